@@ -1,0 +1,322 @@
+//! All that is known of one device.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::{Arc, LazyLock};
+use std::time::{Duration, SystemTime};
+
+use indexmap::IndexMap;
+use tokio::time::Instant;
+
+use super::changes::{Change, Changes};
+use super::{Settings, convert, presentation};
+use crate::link::{Counter, Key, Line, LineSettings, StationMeters, StationSettings};
+use crate::model::{Event, Identity, Kind, OptionsByPoint, Point, PointOptions, Row, Slots, Update, Value, find_row};
+
+const HISTORY_LENGTH: usize = 60;
+/// A noisy line is logged as a warning no more often than this.
+const WARN_EVERY: Duration = Duration::from_secs(10);
+
+#[derive(Clone, Debug)]
+pub struct DeviceSettings {
+    pub station: StationSettings,
+    pub line: LineSettings,
+    pub family: &'static str,
+    pub title: &'static str,
+    pub manufacturer: Option<&'static str>,
+    pub name: String,
+    pub area: Option<String>,
+    pub raw: bool,
+    pub options: OptionsByPoint,
+    pub catalog: Arc<[Row]>,
+}
+
+/// A device and its points as users see them.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Description {
+    pub id: Arc<str>,
+    pub name: String,
+    pub area: Option<String>,
+    pub family: &'static str,
+    pub title: &'static str,
+    pub manufacturer: Option<&'static str>,
+    pub identity: Identity,
+    pub points: Vec<Arc<Point>>,
+    /// The device has said which points it has.
+    pub complete: bool,
+}
+
+pub enum Standing {
+    Present(Arc<Point>),
+    /// The device has not yet said whether it has it.
+    Undecided,
+    Gone,
+}
+
+pub struct Slot {
+    /// As the device has it, and as users see it.
+    pub point: Arc<Point>,
+    pub shown: Arc<Point>,
+    options: Option<Box<PointOptions>>,
+    /// The last reading, while the device has stayed online since.
+    reading: Option<Value>,
+    published: Option<Value>,
+    pub publications: u32,
+    pub history: VecDeque<(SystemTime, f64)>,
+    /// For the status page: the last event, in words.
+    pub last_event: Option<String>,
+}
+
+impl Slot {
+    pub fn options(&self) -> &PointOptions {
+        static NONE: LazyLock<PointOptions> = LazyLock::new(PointOptions::default);
+        self.options.as_deref().unwrap_or(&NONE)
+    }
+
+    pub fn text(&self) -> Option<String> {
+        self.published.as_ref().map(|value| convert::text(value, self.point.kind, self.options()))
+    }
+
+    /// Publishes the reading if `worthwhile` says so of the value last published and the new one.
+    pub fn publish_if(
+        &mut self,
+        device: &Arc<str>,
+        changes: &mut Changes,
+        worthwhile: impl Fn(&Value, &Value, &PointOptions) -> bool,
+    ) {
+        let Some(value) = self.reading.as_ref().map(|reading| convert::outward(reading, self.options())) else {
+            return;
+        };
+        if self.published.as_ref().is_none_or(|last| worthwhile(last, &value, self.options())) {
+            self.published = Some(value);
+            self.publications = self.publications.wrapping_add(1);
+            self.repeat(device, changes);
+        }
+    }
+
+    fn repeat(&self, device: &Arc<str>, changes: &mut Changes) {
+        if let Some(text) = self.text() {
+            changes.push(Change::State { device: device.clone(), point: self.shown.clone(), text });
+        }
+    }
+
+    /// Keeps the last value of each second in which the value changed.
+    fn record(&mut self) {
+        let Some(number) = self.published.as_ref().and_then(Value::number) else { return };
+        let now = SystemTime::now();
+        match self.history.back_mut() {
+            Some((_, last)) if *last == number => {}
+            Some((time, last)) if now.duration_since(*time).is_ok_and(|age| age.as_secs() == 0) => *last = number,
+            _ => {
+                self.history.drain(..(self.history.len() + 1).saturating_sub(HISTORY_LENGTH));
+                self.history.push_back((now, number));
+            }
+        }
+    }
+}
+
+pub struct Device {
+    pub settings: DeviceSettings,
+    pub key: Key,
+    pub line: Arc<Line>,
+    pub description: Arc<Description>,
+    pub slots: IndexMap<String, Slot>,
+    /// Sensors that an earlier run announced and that are missing now.
+    missing: Vec<String>,
+    pub online: bool,
+    pub last_error: Option<(SystemTime, String)>,
+    last_warning: Option<Instant>,
+    pub errors: u64,
+    pub meters: Arc<StationMeters>,
+    pub dropped_events: Arc<Counter>,
+    pub outcomes: BTreeMap<&'static str, u64>,
+    pub commands_under_way: usize,
+}
+
+impl Device {
+    pub fn new(settings: DeviceSettings, key: Key, line: Arc<Line>) -> Self {
+        Self {
+            description: Arc::new(Description { id: settings.station.id.clone(), ..Description::default() }),
+            settings,
+            key,
+            line,
+            slots: IndexMap::new(),
+            missing: Vec::new(),
+            online: false,
+            last_error: None,
+            last_warning: None,
+            errors: 0,
+            meters: Arc::default(),
+            dropped_events: Arc::default(),
+            outcomes: BTreeMap::new(),
+            commands_under_way: 0,
+        }
+    }
+
+    pub fn id(&self) -> &Arc<str> {
+        &self.settings.station.id
+    }
+
+    /// The point with this name, if the configuration lets the device have it.
+    pub fn allowed(&self, name: &str) -> Option<(&Row, Point)> {
+        let enabled = self.settings.options.get(name).and_then(|options| options.enabled);
+        find_row(&self.settings.catalog, name).filter(|(_, point)| enabled.unwrap_or(!point.optional))
+    }
+
+    /// Takes new settings, keeping the readings of the points that stay.
+    pub fn reconfigure(&mut self, settings: DeviceSettings, changes: &mut Changes) {
+        let same_family = std::mem::replace(&mut self.settings, settings).family == self.settings.family;
+        let kept = self.slots.values().map(|slot| slot.point.clone());
+        let points = kept.filter(|point| same_family && self.allowed(&point.name).is_some()).collect();
+        self.describe(points, self.description.complete && same_family, changes);
+    }
+
+    fn describe(&mut self, points: Vec<Arc<Point>>, complete: bool, changes: &mut Changes) {
+        let mut before = std::mem::take(&mut self.slots);
+        self.slots.reserve_exact(points.len());
+        for point in points {
+            let options = self.settings.options.get(&point.name).cloned().map(Box::new);
+            let shown = options.as_ref().map_or_else(|| point.clone(), |o| Arc::new(presentation::present(&point, o)));
+            let slot = match before.swap_remove(&point.name) {
+                Some(old) if old.point == point && old.options == options => old,
+                old => {
+                    let reading = old.filter(|old| old.point.kind == point.kind).and_then(|old| old.reading);
+                    Slot {
+                        point,
+                        shown,
+                        options,
+                        reading,
+                        published: None,
+                        publications: 0,
+                        history: VecDeque::new(),
+                        last_event: None,
+                    }
+                }
+            };
+            self.slots.insert(slot.point.name.clone(), slot);
+        }
+        let DeviceSettings { name, area, family, title, manufacturer, .. } = self.settings.clone();
+        let points = self.slots.values().map(|slot| slot.shown.clone()).collect();
+        let (id, identity) = (self.id().clone(), self.description.identity.clone());
+        self.announce(Description { id, name, area, family, title, manufacturer, identity, points, complete }, changes);
+        for (name, slot) in &mut self.slots {
+            if self.missing.contains(name) {
+                slot.reading.get_or_insert(Value::Unknown);
+            }
+            slot.publish_if(&self.description.id, changes, |_, _, _| false);
+        }
+    }
+
+    fn announce(&mut self, description: Description, changes: &mut Changes) {
+        if *self.description != description {
+            self.description = Arc::new(description);
+            changes.push(Change::Described { description: self.description.clone(), replay: false });
+        }
+    }
+
+    fn take_points(&mut self, mut points: Vec<Arc<Point>>, changes: &mut Changes) {
+        self.missing.retain(|name| points.iter().all(|point| point.name != *name));
+        points.extend(self.missing.iter().filter_map(|name| Some(Arc::new(self.allowed(name)?.1))));
+        self.describe(points, true, changes);
+    }
+
+    pub fn claim(&mut self, name: &str, changes: &mut Changes) -> Standing {
+        if !self.slots.contains_key(name) {
+            match self.allowed(name) {
+                Some(_) if !self.description.complete => return Standing::Undecided,
+                Some((row, point)) if row.slots == Slots::Rom => {
+                    let points = self.slots.values().map(|slot| slot.point.clone()).chain([Arc::new(point)]).collect();
+                    self.missing.push(name.to_owned());
+                    self.describe(points, true, changes);
+                }
+                _ => {}
+            }
+        }
+        self.slots.get(name).map_or(Standing::Gone, |slot| Standing::Present(slot.shown.clone()))
+    }
+
+    pub fn replay(&self, changes: &mut Changes) {
+        changes.push(Change::Described { description: self.description.clone(), replay: true });
+        self.slots.values().for_each(|slot| slot.repeat(self.id(), changes));
+        changes.push(Change::Errors(self.id().clone(), self.errors));
+        changes.push(Change::Availability(self.id().clone(), self.online));
+    }
+
+    /// Readings are forgotten, so that none is sent again as if it were fresh. The broker keeps the last ones.
+    pub fn go_offline(&mut self, changes: &mut Changes) {
+        self.slots.values_mut().for_each(|slot| (slot.reading, slot.published) = (None, None));
+        if std::mem::take(&mut self.online) {
+            changes.push(Change::Availability(self.id().clone(), false));
+        }
+    }
+
+    fn count_error(&mut self, message: String, changes: &mut Changes) {
+        self.errors += 1;
+        self.last_error = Some((SystemTime::now(), message));
+        changes.push(Change::Errors(self.id().clone(), self.errors));
+    }
+
+    fn take_event(&mut self, event: Event, settings: &Settings, changes: &mut Changes) {
+        let Some(slot) = self.slots.get_mut(event.point) else { return };
+        if settings.watched {
+            let details =
+                event.details.iter().map(|(_, value)| value.as_str().map_or_else(|| value.to_string(), str::to_owned));
+            slot.last_event = Some([event.kind.to_owned()].into_iter().chain(details).collect::<Vec<_>>().join(" · "));
+        }
+        let expires =
+            Instant::now() + if slot.point.kind == Kind::Tag { settings.tag_expiry } else { settings.event_expiry };
+        let (device, dropped) = (self.id().clone(), self.dropped_events.clone());
+        changes.push(Change::Event { device, event, time: SystemTime::now(), expires, dropped });
+    }
+
+    pub fn update(&mut self, update: Update, settings: &Settings, changes: &mut Changes) {
+        let id = self.id().clone();
+        let device = &*id;
+        match update {
+            Update::Value(name, value) => {
+                let slot = self.slots.get_mut(&name).filter(|slot| slot.reading.as_ref() != Some(&value));
+                let Some(slot) = slot else { return };
+                slot.reading = Some(value);
+                slot.publish_if(&id, changes, convert::has_moved);
+                if settings.watched {
+                    slot.record();
+                }
+            }
+            Update::Points(points) => self.take_points(points.into_iter().map(Arc::new).collect(), changes),
+            Update::Identity(identity) => {
+                self.announce(Description { identity, ..(*self.description).clone() }, changes)
+            }
+            Update::Event(event) => self.take_event(event, settings, changes),
+            Update::EventDropped(why) => {
+                self.dropped_events.add(1);
+                tracing::warn!(device, "dropped an event: {why}");
+            }
+            Update::Online => {
+                tracing::info!(device, "online");
+                self.online = true;
+                for name in &self.missing {
+                    let Some(slot) = self.slots.get_mut(name) else { continue };
+                    slot.reading.get_or_insert(Value::Unknown);
+                    slot.publish_if(&id, changes, |_, _, _| false);
+                }
+                changes.push(Change::Availability(id, true));
+            }
+            Update::Offline(reason) => {
+                tracing::warn!(device, "offline: {reason}");
+                self.go_offline(changes);
+                self.count_error(reason, changes);
+            }
+            Update::Fault(message) => {
+                let now = Instant::now();
+                if self.last_warning.is_none_or(|last| now - last >= WARN_EVERY) {
+                    self.last_warning = Some(now);
+                    tracing::warn!(device, "{message}");
+                } else {
+                    tracing::debug!(device, "{message}");
+                }
+                self.count_error(message, changes);
+            }
+            Update::Notice(message) => tracing::warn!(device, "{message}"),
+            Update::Done(..) => {}
+        }
+    }
+}

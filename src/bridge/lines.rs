@@ -1,0 +1,93 @@
+//! Starts, changes and stops lines so that they match the configuration.
+
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+
+use tokio::time::Instant;
+
+use super::changes::Change;
+use super::device::{Device, DeviceSettings};
+use super::{Bridge, State};
+use crate::link::{Key, Line, LineMeters, LineTask, Station, Switchboard};
+
+pub struct Lines {
+    bridge: Arc<Bridge>,
+    running: HashMap<String, (Arc<Line>, LineTask)>,
+    switchboard: Switchboard,
+    last_key: Key,
+}
+
+impl Lines {
+    pub fn new(bridge: Arc<Bridge>) -> Self {
+        Self { bridge, running: HashMap::new(), switchboard: Switchboard::default(), last_key: 0 }
+    }
+
+    /// Makes these the devices. A line whose own settings are as before keeps its connection.
+    pub async fn apply(&mut self, devices: Vec<DeviceSettings>) {
+        let wanted: HashMap<String, _> = devices.iter().map(|device| (device.line.name(), &device.line)).collect();
+        self.stop_lines(|name, line| wanted.get(name).is_none_or(|settings| **settings != line.settings)).await;
+        let bridge = self.bridge.clone();
+        let State { devices: known, positions, changes, settings: own, .. } = &mut *bridge.state();
+        let ids: HashSet<_> = devices.iter().map(|device| &device.station.id).collect();
+        known.retain(|id, device| {
+            if !ids.contains(id) {
+                device.line.retire(device.key);
+                changes.push(Change::Removed(id.clone()));
+            }
+            ids.contains(id)
+        });
+        for settings in devices {
+            let id = settings.station.id.clone();
+            let line = self.line_for(&settings, own.watched);
+            let is_new = !known.contains_key(&id);
+            let device = known.entry(id.clone()).or_insert_with(|| Device::new(settings.clone(), 0, line.clone()));
+            if is_new || device.settings.station != settings.station || !Arc::ptr_eq(&device.line, &line) {
+                device.line.retire(device.key);
+                device.go_offline(changes);
+                self.last_key += 1;
+                (device.key, device.line) = (self.last_key, line);
+                let now = Instant::now().into_std();
+                device.line.add(Station::new(
+                    device.key,
+                    settings.station.clone(),
+                    device.meters.clone(),
+                    bridge.clone(),
+                    now,
+                ));
+            }
+            device.reconfigure(settings, changes);
+            if is_new {
+                changes.push(Change::Errors(id.clone(), 0));
+                changes.push(Change::Availability(id, false));
+            }
+        }
+        *positions = known.values().enumerate().map(|(position, device)| (device.key, position)).collect();
+    }
+
+    fn line_for(&mut self, device: &DeviceSettings, traced: bool) -> Arc<Line> {
+        let (line, _) = self.running.entry(device.line.name()).or_insert_with(|| {
+            let (observer, congested) = (self.bridge.clone(), self.bridge.congested.clone());
+            let meters = LineMeters::new(traced);
+            Line::start(device.line.clone(), &device.station, meters, observer, congested, self.switchboard.clone())
+        });
+        line.clone()
+    }
+
+    async fn stop_lines(&mut self, chosen: impl Fn(&str, &Line) -> bool) {
+        let stopping: Vec<_> = self
+            .running
+            .extract_if(|name, (line, _)| chosen(name, line))
+            .map(|(_, (line, task))| line.stop(task))
+            .collect();
+        for stopped in stopping {
+            stopped.await;
+        }
+    }
+
+    /// Answers every command, closes every port, and marks every device offline.
+    pub async fn stop(mut self) {
+        self.stop_lines(|_, _| true).await;
+        let State { devices, changes, .. } = &mut *self.bridge.state();
+        devices.values_mut().for_each(|device| device.go_offline(changes));
+    }
+}

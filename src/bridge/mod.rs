@@ -1,0 +1,142 @@
+//! The latest state of every device, point options, and the routing of commands. Knows no family and no topic.
+
+mod changes;
+mod classes;
+mod commands;
+mod convert;
+mod device;
+mod lines;
+mod payload;
+mod presentation;
+mod view;
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use indexmap::IndexMap;
+use tokio::sync::{Notify, watch};
+
+pub use changes::Change;
+pub use commands::{Order, Verb};
+pub use device::{Description, DeviceSettings, Standing};
+pub use lines::Lines;
+#[cfg(test)]
+pub use payload::Payload;
+pub use payload::{LARGEST_PAYLOAD, raw_command};
+pub use presentation::check_options;
+pub use view::DeviceView;
+
+use crate::link::{Key, Observer};
+use crate::model::{Ticket, Update};
+use changes::Changes;
+use commands::Pending;
+use device::Device;
+
+/// The id under which the bridge itself appears among the devices.
+pub const OWN_ID: &str = "bridge";
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Settings {
+    /// How long events and results wait for the broker, and how long tag reads do.
+    pub event_expiry: Duration,
+    pub tag_expiry: Duration,
+    /// Keep histories and traces for the status page.
+    pub watched: bool,
+}
+
+pub struct Bridge {
+    state: Mutex<State>,
+    changed: Arc<Notify>,
+    congested: watch::Receiver<bool>,
+}
+
+struct State {
+    settings: Settings,
+    devices: IndexMap<Arc<str>, Device>,
+    /// Where each running station's device is in `devices`.
+    positions: HashMap<Key, usize>,
+    pending: HashMap<Ticket, Pending>,
+    last_ticket: Ticket,
+    changes: Changes,
+}
+
+impl Bridge {
+    pub fn new(settings: Settings) -> Arc<Self> {
+        let (congestion, congested) = watch::channel(false);
+        let changed = Arc::new(Notify::new());
+        let changes = Changes::new(changed.clone(), congestion);
+        let state = State {
+            settings,
+            devices: IndexMap::new(),
+            positions: HashMap::new(),
+            pending: HashMap::new(),
+            last_ticket: 0,
+            changes,
+        };
+        Arc::new(Self { state: Mutex::new(state), changed, congested })
+    }
+
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Says whether changes can be published. While they cannot, only events and results are kept.
+    pub fn set_connected(&self, connected: bool) {
+        self.state().changes.set_connected(connected);
+    }
+
+    pub fn is_connected(&self) -> bool {
+        self.state().changes.is_connected()
+    }
+
+    /// Drops the events and results that have waited too long.
+    pub fn expire_waiting(&self) {
+        self.state().changes.expire();
+    }
+
+    pub fn next_change(&self) -> Option<Change> {
+        self.state().changes.pop()
+    }
+
+    /// Waits until there may be a change.
+    pub async fn changed(&self) {
+        self.changed.notified().await;
+    }
+
+    /// Queues all that is known of a device, behind the changes that led to it.
+    pub fn replay(&self, id: &Arc<str>) {
+        let State { devices, changes, .. } = &mut *self.state();
+        match devices.get(id) {
+            Some(device) => device.replay(changes),
+            None => changes.push(Change::Removed(id.clone())),
+        }
+        changes.push(Change::Replayed);
+    }
+
+    pub fn descriptions(&self) -> Vec<Arc<Description>> {
+        self.state().devices.values().map(|device| device.description.clone()).collect()
+    }
+
+    pub fn has_device(&self, id: &str) -> bool {
+        self.state().devices.contains_key(id)
+    }
+
+    /// What is to become of a point that an earlier run announced.
+    pub fn standing(&self, device: &str, point: &str) -> Standing {
+        let State { devices, changes, .. } = &mut *self.state();
+        devices.get_mut(device).map_or(Standing::Gone, |device| device.claim(point, changes))
+    }
+}
+
+impl Observer for Bridge {
+    fn observe(&self, key: Key, update: Update) {
+        let state = &mut *self.state();
+        if let Update::Done(ticket, outcome) = update {
+            return state.finish(ticket, outcome);
+        }
+        if let Some(&position) = state.positions.get(&key) {
+            state.devices[position].update(update, &state.settings, &mut state.changes);
+        }
+    }
+}

@@ -1,0 +1,269 @@
+//! From what a user sent to a command in the device's own terms.
+
+use std::time::Duration;
+
+use serde_json::{Map, Value as Json};
+
+use super::convert;
+use crate::model::{
+    Action, Command, Kind, Point, PointOptions, Span, Value, nearest, parse_decimal, parse_typed_number, quoted,
+};
+
+pub const LARGEST_PAYLOAD: usize = 4096;
+
+type OtherKeys<'a> = Vec<(&'a str, String)>;
+
+/// A payload, before it is known what it is for.
+pub enum Payload<'a> {
+    Plain(&'a str),
+    Object(Map<String, Json>, &'a str),
+    Unreadable(String),
+}
+
+impl<'a> Payload<'a> {
+    pub fn parse(bytes: &'a [u8]) -> Self {
+        if bytes.len() > LARGEST_PAYLOAD {
+            return Self::Unreadable(format!(
+                "the payload is {} bytes, and the limit is {LARGEST_PAYLOAD}",
+                bytes.len()
+            ));
+        }
+        let Ok(text) = str::from_utf8(bytes) else { return Self::Unreadable("the payload is not UTF-8 text".into()) };
+        let text = text.trim_start_matches('\u{feff}');
+        if text.is_empty() {
+            return Self::Unreadable("the payload is empty".into());
+        }
+        match text.trim_start().starts_with('{').then(|| serde_json::from_str(text)) {
+            Some(Ok(object)) => Self::Object(object, text),
+            _ => Self::Plain(text),
+        }
+    }
+
+    pub fn id(&self) -> Option<Json> {
+        if let Self::Object(object, _) = self { object.get("id").cloned() } else { None }
+    }
+
+    /// The value, and the other keys that came with it. Free text that is no command in JSON is taken as it stands.
+    fn parts(&self, is_text: bool) -> Result<(String, OtherKeys<'_>), String> {
+        match self {
+            Self::Unreadable(why) => Err(why.clone()),
+            Self::Object(object, _) if object.contains_key("value") => {
+                let others =
+                    object.iter().filter(|(key, value)| !matches!(key.as_str(), "value" | "id") && !value.is_null());
+                let others = others.map(|(key, value)| Ok((key.as_str(), scalar(key, value)?)));
+                Ok((scalar("value", &object["value"])?, others.collect::<Result<_, String>>()?))
+            }
+            Self::Object(_, text) | Self::Plain(text) if is_text => Ok(((*text).to_owned(), Vec::new())),
+            Self::Object(..) => Err(r#"a JSON command needs a `value`, as in {"value":"ON"}"#.into()),
+            Self::Plain(text) if text.trim_start().starts_with('{') => {
+                Err(r#"it is not valid JSON; write it like {"value":"ON"}"#.into())
+            }
+            Self::Plain(text) => Ok(((*text).to_owned(), Vec::new())),
+        }
+    }
+
+    pub fn raw_command(&self) -> Result<Command, String> {
+        let (frame, others) = self.parts(false)?;
+        if let Some((key, _)) = others.first() {
+            return Err(format!("a raw command takes only `value` and `id`, not {}", quoted(key)));
+        }
+        if frame.is_empty() || frame.contains(char::is_control) {
+            return Err("a raw frame is one line without control characters; its line end is added for you".into());
+        }
+        Ok(Command::new("raw", Action::Raw(frame)))
+    }
+
+    pub fn command(&self, point: &Point, options: &PointOptions) -> Result<Command, String> {
+        let (mut text, others) = self.parts(matches!(point.kind, Kind::Text(_) | Kind::Message(_)))?;
+        if matches!(self, Self::Plain(_)) {
+            text.truncate(text.trim_end_matches(['\r', '\n']).len());
+        }
+        let mut command = Command::new(&point.name, action(&text, point.kind, options)?);
+        for (key, value) in others {
+            match key {
+                "for" => command.hold = Some(hold(&value, point)?),
+                // Home Assistant and Node-RED both count a transition in bare seconds.
+                "transition" if point.kind == Kind::Dimmer => {
+                    let seconds = parse_decimal(&value).map(|seconds| format!("{seconds}s"));
+                    command.fade = Some(seconds.unwrap_or(value).parse::<Span>()?.0);
+                }
+                _ if point.extras.contains(&key) => command.extras.push((key.to_owned(), value)),
+                // Passing over a misspelt `for` would leave an output on for good.
+                _ => {
+                    let known = ["value", "id", "for"].into_iter().chain(point.extras.iter().copied());
+                    let near = nearest(key, known).unwrap_or_default();
+                    return Err(format!("this point takes no {}; did you mean `{near}`?", quoted(key)));
+                }
+            }
+        }
+        // A switch's ON then OFF may be meant as a pulse, and loading a counter is an act in itself.
+        let holds_a_level = matches!(point.kind, Kind::Dimmer | Kind::Number(_) | Kind::Select(_) | Kind::Text(_));
+        command.mergeable = holds_a_level && point.extras.is_empty() && command.action != Action::Toggle;
+        Ok(command)
+    }
+}
+
+/// Checks a raw frame that does not come through the bridge.
+pub fn raw_command(payload: &[u8]) -> Result<Command, String> {
+    Payload::parse(payload).raw_command()
+}
+
+fn scalar(key: &str, value: &Json) -> Result<String, String> {
+    match value {
+        Json::String(text) => Ok(text.clone()),
+        Json::Bool(flag) => Ok(flag.to_string()),
+        Json::Number(number) => Ok(Value::from(number.as_f64()).to_string()),
+        _ => Err(format!("{} must be text, a number, true or false", quoted(key))),
+    }
+}
+
+fn hold(text: &str, point: &Point) -> Result<Duration, String> {
+    let longest = point.timer.ok_or("`for` needs a timer in the device, and it has none for this point")?;
+    let hold = text.parse::<Span>().map_err(|why| format!("`for`: {why}"))?.0;
+    if hold.is_zero() || hold > longest || hold.subsec_nanos() != 0 {
+        return Err(format!("the device's timer takes whole seconds from 1s to {}s", longest.as_secs()));
+    }
+    Ok(hold)
+}
+
+fn action(text: &str, kind: Kind, options: &PointOptions) -> Result<Action, String> {
+    let word = text.trim().trim_matches(['"', '\'']).trim().to_lowercase();
+    let expected = |forms: &str| format!("{} is not {forms}", quoted(text));
+    let level = |on: bool| Action::Set(convert::outward(&on.into(), options));
+    Ok(match (kind, word.as_str()) {
+        (Kind::Switch | Kind::Dimmer, "toggle") => Action::Toggle,
+        (Kind::Switch | Kind::Dimmer, "on" | "true") | (Kind::Switch, "1") | (Kind::Gate, "open") => level(true),
+        (Kind::Switch | Kind::Dimmer, "off" | "false") | (Kind::Switch, "0") | (Kind::Gate, "close" | "closed") => {
+            level(false)
+        }
+        (Kind::Switch, _) => return Err(expected("ON, OFF or TOGGLE")),
+        (Kind::Gate, _) => return Err(expected("OPEN or CLOSE")),
+        (Kind::Button, "press") => Action::Press,
+        (Kind::Button, _) => return Err(expected("PRESS")),
+        (Kind::Select(choices), _) => {
+            let squeezed = |text: &str| text.to_lowercase().replace([' ', '_'], "");
+            let choice = choices.iter().find(|choice| squeezed(choice) == squeezed(&word));
+            Action::Set((*choice.ok_or_else(|| expected(&format!("one of: {}", choices.join(", "))))?).into())
+        }
+        (Kind::Message(_), _) if text.is_empty() => return Err("the message is empty".into()),
+        (Kind::Text(longest) | Kind::Message(longest), _) if text.chars().count() > longest => {
+            return Err(format!("the text is {} characters, and the limit is {longest}", text.chars().count()));
+        }
+        (Kind::Text(_) | Kind::Message(_), _) => Action::Set(text.into()),
+        _ => {
+            let range = kind.range().ok_or("this point takes no commands")?;
+            let number =
+                convert::inward(parse_typed_number(&word).ok_or_else(|| expected("a number such as 12.5"))?, options);
+            if !range.holds(number) {
+                let shown = convert::outward_range(range, options);
+                let steps = shown.step.map(|step| format!(" in steps of {step}")).unwrap_or_default();
+                return Err(expected(&format!("from {} to {}{steps}", shown.min, shown.max)));
+            }
+            Action::Set(number.into())
+        }
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::model::Range;
+    use crate::rig::seeded;
+
+    fn command(kind: Kind, payload: &str) -> Result<Command, String> {
+        Payload::parse(payload.as_bytes()).command(&Point::new("p", "P", kind).timer(255), &PointOptions::default())
+    }
+
+    #[test]
+    fn a_switch_takes_every_usual_spelling() {
+        for payload in [
+            "ON",
+            "on",
+            " On\r\n",
+            "\"ON\"",
+            "'true'",
+            "1",
+            "\u{feff}ON",
+            r#"{"value":true}"#,
+            r#"{"value":1.0,"id":7}"#,
+        ] {
+            assert_eq!(command(Kind::Switch, payload).unwrap().action, Action::Set(true.into()), "{payload}");
+        }
+    }
+
+    #[test]
+    fn a_doubtful_switch_command_is_refused() {
+        for (payload, why) in [
+            ("", "empty"),
+            ("2", "not ON, OFF or TOGGLE"),
+            ("None", "not ON, OFF or TOGGLE"),
+            (r#"{"value":"ON""#, "not valid JSON"),
+            (r#"{"state":"ON"}"#, "needs a `value`"),
+            (r#"{"value":null}"#, "must be text"),
+            (r#"{"value":"ON","fro":"5s"}"#, "did you mean `for`"),
+            (r#"{"value":"ON","for":5}"#, "`5s`"),
+            (r#"{"value":"ON","for":"1.5s"}"#, "whole seconds"),
+            (r#"{"value":"ON","for":"0s"}"#, "whole seconds"),
+            (r#"{"value":"ON","for":"256s"}"#, "to 255s"),
+        ] {
+            let error = command(Kind::Switch, payload).unwrap_err();
+            assert!(error.contains(why), "{payload}: {error}");
+        }
+    }
+
+    #[test]
+    fn a_decimal_comma_is_taken_only_where_it_cannot_group_thousands() {
+        let kind = Kind::Number(Range::decimal(-1e6, 1e6));
+        for (payload, number) in
+            [("250,5", 250.5), ("0,500", 0.5), ("1234,567", 1234.567), ("-1,25", -1.25), ("1e-3", 0.001)]
+        {
+            assert_eq!(command(kind, payload).unwrap().action, Action::Set(number.into()));
+        }
+        for payload in ["1,500", "-12,345", "1,234.5", "1,2,3", "nan", "inf", "1e999", "2000000"] {
+            assert!(command(kind, payload).is_err(), "{payload}");
+        }
+    }
+
+    #[test]
+    fn text_stays_as_it_was_typed() {
+        for (payload, text) in
+            [("\"hi\" ~RL1~\n", "\"hi\" ~RL1~"), ("{a}", "{a}"), (r#"{"a":1}"#, r#"{"a":1}"#), (r#"{"value":""}"#, "")]
+        {
+            assert_eq!(command(Kind::Text(20), payload).unwrap().action, Action::Set(text.into()));
+        }
+    }
+
+    #[test]
+    fn only_levels_are_merged() {
+        assert!(command(Kind::Dimmer, "40").unwrap().mergeable);
+        for (kind, payload) in
+            [(Kind::Dimmer, "TOGGLE"), (Kind::Switch, "ON"), (Kind::Button, "PRESS"), (Kind::Message(9), "hi")]
+        {
+            assert!(!command(kind, payload).unwrap().mergeable);
+        }
+    }
+
+    proptest! {
+        #![proptest_config(seeded(2000))]
+
+        #[test]
+        fn no_payload_panics_or_gives_a_number_out_of_range(
+            payload in prop_oneof![
+                any::<Vec<u8>>(),
+                r#"[-+0-9.,e ]{0,12}"#.prop_map(String::into_bytes),
+                r#"\{"(value|id)":("?[-0-9.eON]{0,6}"?|null|\[\]),"(for|transition|x)":"?[0-9]{0,22}[.,]?[0-9]?(s|M|ms|)"?\}"#.prop_map(String::into_bytes),
+            ],
+        ) {
+            let payload = Payload::parse(&payload);
+            _ = payload.raw_command();
+            for kind in [Kind::Switch, Kind::Dimmer, Kind::Counter(Range::whole(0, 255)), Kind::Select(&["a"]), Kind::Text(4), Kind::Gate] {
+                let command = payload.command(&Point::new("p", "P", kind).timer(255), &PointOptions::default());
+                if let Ok(Command { action: Action::Set(Value::Number(number)), .. }) = command {
+                    prop_assert!(kind.range().unwrap().holds(number));
+                }
+            }
+        }
+    }
+}

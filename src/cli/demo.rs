@@ -1,0 +1,129 @@
+//! `fieldbridge demo`
+
+use std::collections::{HashMap, HashSet};
+use std::net::{Ipv4Addr, TcpListener};
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use super::run::Running;
+use super::{Failure, say, signals};
+use crate::config::{Config, Surroundings};
+use crate::model::printable;
+use crate::mqtt::Watcher;
+use crate::sim::{Bus, Endpoint, Server};
+
+/// Each device's id, its family, and how its simulator is set up.
+const DEVICES: [(&str, &str, &str); 4] =
+    [("garage", "laurent", "equip"), ("press", "om621", ""), ("gate", "gsnet", "nestor"), ("panel", "swse", "")];
+
+const FIRST_VALUES: Duration = Duration::from_millis(300);
+
+const CONFIG: &str = "
+mqtt:
+  url: embedded
+  listen: 127.0.0.1:${broker}
+web:
+  listen: 127.0.0.1:${page}
+devices:
+  garage:
+    type: laurent
+    port: ${garage}
+    name: Garage
+    points:
+      relay_1: {name: Door light, as: light}
+      input_1: {name: Door, device_class: door}
+      input_4_count: {name: Water, scale: 0.01, unit: m³, device_class: water}
+      temperature_28091fea09000047: {name: Workshop}
+      uptime: {deadband: 60}
+  press:
+    type: om621
+    port: ${press}
+    name: Press
+  gate:
+    type: gsnet
+    port: ${gate}
+    name: Front gate
+    address: 052
+    model: nestor
+  panel:
+    type: swse
+    port: ${panel}
+    name: Panel
+";
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// The broker's port on loopback; 0 for a free one [default: 1883, or a free one if that is taken]
+    #[arg(long, value_name = "N")]
+    broker_port: Option<u16>,
+    /// The status page's port on loopback; 0 for a free one [default: 8099, or a free one if that is taken]
+    #[arg(long, value_name = "N")]
+    web_port: Option<u16>,
+}
+
+fn port(chosen: Option<u16>, usual: u16) -> String {
+    chosen.unwrap_or_else(|| TcpListener::bind((Ipv4Addr::LOCALHOST, usual)).map_or(0, |_| usual)).to_string()
+}
+
+fn introduce(running: &Running) {
+    let broker = format!("-h 127.0.0.1 -p {}", running.mqtt.embedded_address().port());
+    say("fieldbridge is running with four simulated devices. Ctrl-C stops it.\n");
+    running.page.inspect(|page| say(format_args!("Status page: http://{page}/\n")));
+    say("In another terminal, watch everything:\n");
+    say(format_args!("  mosquitto_sub {broker} -v -t 'fieldbridge/#'\n\nand give commands:\n"));
+    for (point, payload) in [
+        ("garage/relay_1", "ON"),
+        ("garage/relay_2", r#"'{"value":"ON","for":"5s","id":"demo"}'"#),
+        ("press/limit_1_threshold", "250.5"),
+        ("gate/gate", "CLOSE"),
+        ("panel/contact_a", "TOGGLE"),
+    ] {
+        say(format_args!("  mosquitto_pub {broker} -t fieldbridge/{point}/set -m {payload}"));
+    }
+    say("\nChanges, as a subscriber sees them:\n");
+}
+
+async fn show_changes(running: &Running) -> Result<(), String> {
+    let mut watcher = Watcher::subscribe(&running.mqtt, "fieldbridge/#".into()).await?;
+    let mut awaited: HashSet<_> = DEVICES.iter().map(|(id, ..)| format!("fieldbridge/{id}/availability")).collect();
+    // The first values of some 130 points would push the introduction off the screen.
+    let mut quiet_until = None;
+    loop {
+        let (topic, payload) = watcher.next().await?;
+        if payload == "online" && awaited.remove(&topic) && awaited.is_empty() {
+            introduce(running);
+            quiet_until = Some(Instant::now() + FIRST_VALUES);
+        }
+        if quiet_until.is_some_and(|until| until <= Instant::now()) && !topic.ends_with("/info") {
+            say(format_args!("  {} {}", printable(topic.as_bytes()), printable(payload.as_bytes())));
+        }
+    }
+}
+
+pub async fn main(arguments: Arguments) -> Result<(), Failure> {
+    if !cfg!(feature = "embedded-broker") {
+        return Err(Failure::usage(
+            "the demo needs the embedded broker, which this build leaves out; build with default features",
+        ));
+    }
+    let stop = signals::stop()?;
+    let mut variables =
+        HashMap::from([("broker", port(arguments.broker_port, 1883)), ("page", port(arguments.web_port, 8099))]);
+    let mut simulators = Vec::new();
+    for (id, family, set_up) in DEVICES {
+        let mut bus = Bus::new(family, &[], Instant::now())?;
+        [set_up, "wander on"].into_iter().try_for_each(|control| bus.control(control, Instant::now()))?;
+        let server = Server::start(bus, &Endpoint::Listen((Ipv4Addr::LOCALHOST, 0).into()), false).await;
+        let server = server.map_err(|error| format!("cannot start the simulated {family} on loopback: {error}"))?;
+        variables.insert(id, server.port.clone());
+        simulators.push(server);
+    }
+    let surroundings = Surroundings { folder: Path::new("."), variable: &|name| variables.get(name).cloned() };
+    let running = Running::start(Config::parse("the demo's settings", CONFIG.as_bytes(), &surroundings)?).await?;
+    let result = tokio::select! {
+        () = stop => Ok(()),
+        result = show_changes(&running) => result,
+    };
+    running.stop().await;
+    Ok(result?)
+}

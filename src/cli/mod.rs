@@ -1,0 +1,139 @@
+//! A file per subcommand. This is the only place that wires the rest together.
+
+mod check;
+mod demo;
+mod health;
+mod logging;
+mod run;
+mod scan;
+mod send;
+mod signals;
+mod simulate;
+
+use std::io::Write;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{CommandFactory, Parser, Subcommand};
+
+use crate::config::{self, Config};
+
+/// Puts OM 621 meters, Laurent I/O modules, GS-NET modules and SWSE boards on MQTT.
+#[derive(Parser)]
+#[command(name = "fieldbridge", version)]
+struct Arguments {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten)]
+    logging: logging::Arguments,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run the bridge. SIGHUP reloads the configuration.
+    Run(ConfigFile),
+    /// Validate the configuration and print it resolved, without opening a port.
+    Check(ConfigFile),
+    /// Run the bridge with a broker and a simulated device of each family.
+    Demo(demo::Arguments),
+    /// Run a simulated device on a pty or a TCP port.
+    Simulate(simulate::Arguments),
+    /// Find the devices on a port, or list the serial ports.
+    Scan(scan::Arguments),
+    /// Send one raw frame to a device and print its reply.
+    Send(send::Arguments),
+    /// Ask the broker whether the bridge is online; exit 0 if it is.
+    Health(ConfigFile),
+    /// Print the JSON Schema of the configuration, for editors.
+    Schema,
+    /// Print a shell's completion script.
+    Completions { shell: clap_complete::Shell },
+}
+
+#[derive(clap::Args)]
+struct ConfigFile {
+    /// The configuration file.
+    #[arg(
+        short = 'c',
+        long = "config",
+        value_name = "FILE",
+        default_value = "bridge.yaml",
+        env = "FIELDBRIDGE_CONFIG"
+    )]
+    path: PathBuf,
+}
+
+impl ConfigFile {
+    fn load(&self) -> Result<Config, Failure> {
+        let config = Config::load(&self.path).map_err(Failure::usage)?;
+        config.warnings.iter().for_each(|warning| tracing::warn!("{}: {warning}", self.path.display()));
+        Ok(config)
+    }
+}
+
+struct Failure {
+    code: u8,
+    message: String,
+}
+
+impl Failure {
+    /// The configuration or the command line is wrong, so trying again will not help.
+    fn usage(message: impl Into<String>) -> Self {
+        Self { code: 2, message: message.into() }
+    }
+}
+
+impl From<String> for Failure {
+    fn from(message: String) -> Self {
+        Self { code: 1, message }
+    }
+}
+
+/// Unlike `println!`, this does not panic when the reader has gone.
+fn say(text: impl std::fmt::Display) {
+    _ = writeln!(std::io::stdout(), "{text}");
+}
+
+fn remark(text: impl std::fmt::Display) {
+    _ = writeln!(std::io::stderr(), "{text}");
+}
+
+async fn dispatch(command: Command) -> Result<(), Failure> {
+    match command {
+        Command::Run(file) => run::main(file).await?,
+        Command::Check(file) => check::main(&file)?,
+        Command::Demo(arguments) => demo::main(arguments).await?,
+        Command::Simulate(arguments) => simulate::main(arguments).await?,
+        Command::Scan(arguments) => scan::main(arguments).await?,
+        Command::Send(arguments) => send::main(arguments).await?,
+        Command::Health(file) => health::main(&file).await?,
+        Command::Schema => say(format_args!("{:#}", config::schema())),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Arguments::command(), "fieldbridge", &mut script);
+            say(String::from_utf8_lossy(&script).trim_end());
+        }
+    }
+    Ok(())
+}
+
+/// Runs the command that the process's arguments name.
+pub fn main() -> ExitCode {
+    let arguments = Arguments::parse();
+    arguments.logging.install();
+    // One thread: all work here is a few microseconds between waits, and handing it over would cost more.
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+    let result = runtime.map_err(|error| format!("cannot start: {error}").into()).and_then(|runtime| {
+        let result = runtime.block_on(dispatch(arguments.command));
+        // A blocked read of standard input or a name lookup must not hold up the exit.
+        runtime.shutdown_background();
+        result
+    });
+    result.map_or_else(
+        |failure| {
+            arguments.logging.report(&failure.message);
+            ExitCode::from(failure.code)
+        },
+        |()| ExitCode::SUCCESS,
+    )
+}

@@ -1,0 +1,202 @@
+//! `fieldbridge scan`
+
+use std::ops::RangeInclusive;
+use std::time::Duration;
+
+use indicatif::{ProgressBar, ProgressStyle};
+use serde_json::{Map, Value as Json, json};
+
+use super::{Failure, remark, say, signals};
+use crate::devices::{self, FAMILIES, Family, Finding, Format, Parity, Sweep, Via};
+use crate::link::{Port, Sweeper, Unrecognised};
+use crate::model::{Span, printable};
+
+const USUAL_BAUDS: [u32; 8] = [9600, 19_200, 38_400, 4800, 2400, 1200, 57_600, 115_200];
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// A serial path, tcp://HOST:PORT or rfc2217://HOST:PORT. Without one, the serial ports are listed.
+    port: Option<Port>,
+    /// Look for this family only: laurent, om621, gsnet or swse.
+    #[arg(long = "type", value_name = "TYPE")]
+    family: Option<String>,
+    /// Try only these addresses, such as 1-20 [default: OM 621 0-31, GS-NET 1-999, SWSE 0-20]
+    #[arg(long, value_name = "FIRST-LAST", value_parser = range)]
+    addresses: Option<RangeInclusive<u16>>,
+    /// The line's speed, or `auto` to try the usual ones.
+    #[arg(long, default_value = "9600", value_parser = bauds)]
+    baud: Bauds,
+    /// The line's parity.
+    #[arg(long, default_value = "none", value_parser = ["none", "even", "odd"])]
+    parity: String,
+    /// How long to wait for each reply.
+    #[arg(long, default_value = "100ms")]
+    timeout: Span,
+}
+
+#[derive(Clone)]
+struct Bauds(Vec<u32>);
+
+fn bauds(text: &str) -> Result<Bauds, &'static str> {
+    let one = || text.parse().ok().filter(|baud| (50..=4_000_000).contains(baud)).map(|baud| vec![baud]);
+    (text == "auto").then(|| USUAL_BAUDS.into()).or_else(one).map(Bauds).ok_or("write a rate such as 9600, or `auto`")
+}
+
+fn range(text: &str) -> Result<RangeInclusive<u16>, &'static str> {
+    let (first, last) = text.split_once('-').unwrap_or((text, text));
+    let ends = first.parse().ok().zip(last.parse().ok()).filter(|(first, last)| first <= last && *last <= 999);
+    ends.map(|(first, last)| first..=last).ok_or("write a number or a range from 0 to 999, such as 1-20")
+}
+
+struct Pass {
+    family: &'static Family,
+    sweep: Sweep,
+}
+
+struct Scan {
+    port: Port,
+    wait: Duration,
+    bar: ProgressBar,
+    seen: Unrecognised,
+    devices: Map<String, Json>,
+}
+
+impl Scan {
+    fn note(&mut self, family: &Family, format: Format, finding: Finding) {
+        let id = [family.name, &finding.address].join("_").trim_end_matches('_').to_owned();
+        self.bar.suspend(|| remark(format_args!("Found {id}: {}", finding.identity)));
+        let mut settings = json!({"type": family.name, "port": self.port});
+        let line = [
+            ("baud", (self.port.via() == Via::Serial).then(|| format.baud.into())),
+            ("parity", (format.parity != Parity::None).then(|| json!(format.parity))),
+            ("echo", self.seen.echo.then_some(true.into())),
+        ];
+        for (key, value) in line.into_iter().filter_map(|(key, value)| Some((key, value?))).chain(finding.settings) {
+            settings[key] = value;
+        }
+        self.devices.insert(id, settings);
+    }
+
+    async fn run(&mut self, passes: Vec<Pass>) -> Result<(), String> {
+        let mut open: Option<(Format, Sweeper)> = None;
+        let mut found_with = None;
+        for Pass { family, mut sweep } in passes {
+            // All devices on a line have one speed and one framing, so after a find the others are not tried.
+            if found_with.is_some_and(|found| found != (sweep.format, sweep.framing.name)) {
+                self.bar.dec_length(sweep.probes.len() as u64);
+                continue;
+            }
+            let reusable = open.take().filter(|(format, _)| *format == sweep.format || self.port.via() != Via::Serial);
+            let (_, sweeper) = open.insert(match reusable {
+                Some(open) => open,
+                None => (sweep.format, Sweeper::open(&self.port, sweep.format, sweep.framing).await?),
+            });
+            sweeper.reframe(sweep.framing);
+            self.announce(&sweep);
+            for probe in &mut sweep.probes {
+                let finding = sweeper.probe(&mut **probe, self.wait, &mut self.seen).await;
+                self.bar.inc(1);
+                let Some(finding) = finding.map_err(|error| format!("lost {}: {error}", self.port))? else { continue };
+                let alone = finding.address.is_empty();
+                self.note(family, sweep.format, finding);
+                found_with = Some((sweep.format, sweep.framing.name));
+                if alone {
+                    return Ok(());
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn announce(&self, sweep: &Sweep) {
+        let speed =
+            if self.port.via() == Via::Serial { format!(" at {} baud", sweep.format.baud) } else { String::new() };
+        self.bar.set_message(format!("{}{speed}", sweep.title));
+        if self.bar.is_hidden() {
+            let (done, all) = (self.bar.position(), self.bar.length().unwrap_or_default());
+            let left = Duration::from_secs((self.wait * (all - done) as u32).as_secs());
+            remark(format_args!("[{done}/{all}, about {} left] {}{speed}", Span(left), sweep.title));
+        }
+    }
+
+    fn diagnosis(&self) -> String {
+        match self.seen {
+            Unrecognised { bytes: 1.., ref sample, .. } => format!(
+                "{} bytes of garbage came, starting `{}`. Something is there: try --baud auto or --parity even, \
+                 and on RS-485 swap A and B",
+                self.seen.bytes,
+                printable(sample)
+            ),
+            Unrecognised { echo: true, .. } => {
+                "only our own echo came back, so the adapter works. Check the device's power, \
+                swap A and B on RS-485, and try --baud auto"
+                    .into()
+            }
+            _ => "there was only silence. Check the device's power and the wiring (swap RX and TX, or A and B), \
+                then try --baud auto and a longer --timeout"
+                .into(),
+        }
+    }
+}
+
+fn list_ports() -> Result<(), Failure> {
+    let links =
+        ["/dev/serial/by-id", "/dev/serial/by-path"].into_iter().flat_map(std::fs::read_dir).flatten().flatten();
+    let links: Vec<String> = links.map(|link| link.path().display().to_string()).collect();
+    let ports = tokio_serial::available_ports().map_err(|error| format!("cannot list the serial ports: {error}"))?;
+    if ports.is_empty() {
+        remark(
+            "There is no serial port. Plug an adapter in, or name a serial server: fieldbridge scan tcp://HOST:PORT",
+        );
+    }
+    for name in ports.into_iter().map(|port| port.port_name) {
+        match links.iter().find(|link| Port::Serial((*link).clone()).canonical() == Port::Serial(name.clone())) {
+            Some(stable) => say(format_args!("{stable}  (now {name})")),
+            None => say(name),
+        }
+    }
+    Ok(())
+}
+
+pub async fn main(arguments: Arguments) -> Result<(), Failure> {
+    let Some(port) = arguments.port else { return list_ports() };
+    if arguments.baud.0.len() > 1 && port.via() != Via::Serial {
+        return Err(Failure::usage(
+            "a tcp:// port's speed is set in the serial server; use rfc2217:// for --baud auto",
+        ));
+    }
+    let chosen = arguments.family.as_deref().map(devices::family).transpose().map_err(Failure::usage)?;
+    let parity = serde_json::from_value(arguments.parity.into()).unwrap_or(Parity::None);
+    let mut passes = Vec::new();
+    for baud in arguments.baud.0 {
+        for family in FAMILIES.iter().filter(|family| chosen.is_none_or(|chosen| chosen.name == family.name)) {
+            let sweeps = (family.sweeps)(arguments.addresses.clone()).into_iter();
+            passes.extend(sweeps.map(|sweep| Pass {
+                family,
+                sweep: Sweep { format: Format { baud, parity, ..sweep.format }, ..sweep },
+            }));
+        }
+    }
+    // The quick sweeps of every speed go before the slow ones of any. Ties keep the families' order.
+    passes.sort_by_key(|pass| [1, 100].map(|size| pass.sweep.probes.len() > size));
+    let style = ProgressStyle::with_template("{msg:34} [{wide_bar}] {pos}/{len}, {eta} left")
+        .map_err(|error| error.to_string())?;
+    let bar = ProgressBar::new(passes.iter().map(|pass| pass.sweep.probes.len() as u64).sum())
+        .with_style(style.progress_chars("=> "));
+    let mut scan = Scan { port, wait: arguments.timeout.0, bar, seen: Unrecognised::default(), devices: Map::new() };
+    let stop = signals::stop()?;
+    let result = tokio::select! {
+        result = scan.run(passes) => result,
+        () = stop => {
+            remark("Interrupted; this is what was found so far.");
+            Ok(())
+        }
+    };
+    scan.bar.finish_and_clear();
+    say(crate::config::print(&json!({"devices": scan.devices})).trim_end());
+    result?;
+    if scan.devices.is_empty() {
+        return Err(format!("no device found on {}: {}", scan.port, scan.diagnosis()).into());
+    }
+    Ok(())
+}

@@ -1,0 +1,84 @@
+//! `fieldbridge simulate`
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::time::Instant;
+
+use tokio::io::{AsyncBufReadExt, BufReader};
+
+use super::{Failure, say, signals};
+use crate::sim::{Bus, Endpoint, Server};
+
+/// Prints the `port` to configure, and then what it hears (<), sends (>) and does (=).
+/// Each line on standard input is a control; `help` lists the device's own.
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// laurent, om621, gsnet or swse.
+    #[arg(value_name = "TYPE")]
+    family: String,
+    /// Listen on TCP instead of making a pty; port 0 picks a free one.
+    #[arg(long, value_name = "ADDRESS:PORT", group = "endpoint")]
+    listen: Option<SocketAddr>,
+    /// Dial in to a bridge's listen:// port.
+    #[arg(long, value_name = "ADDRESS:PORT", group = "endpoint")]
+    dial: Option<SocketAddr>,
+    /// Make a symlink to the pty.
+    #[arg(long, value_name = "PATH", group = "endpoint")]
+    link: Option<PathBuf>,
+    /// The device's address; several put several devices on the line.
+    #[arg(long, value_delimiter = ',')]
+    address: Vec<String>,
+    /// Take as long as a line at this speed would.
+    #[arg(long)]
+    baud: Option<u32>,
+    /// A control to apply at start, such as `wander on` or `model 128`.
+    #[arg(long = "with", value_name = "CONTROL")]
+    controls: Vec<String>,
+    /// Run this many, each on a port of its own.
+    #[arg(long, default_value_t = 1, conflicts_with = "link", value_parser = clap::value_parser!(u16).range(1..=2000))]
+    count: u16,
+    /// Print only the ports.
+    #[arg(long)]
+    quiet: bool,
+}
+
+async fn obey_input(servers: &[Server]) {
+    let mut lines = BufReader::new(tokio::io::stdin()).lines();
+    while let Ok(Some(line)) = lines.next_line().await {
+        let mut result = Ok(());
+        for server in servers {
+            result = result.and(server.control(&line).await);
+        }
+        say(result.map_or_else(|why| format!("error: {why}"), |()| "ok".into()));
+    }
+    std::future::pending().await
+}
+
+pub async fn main(arguments: Arguments) -> Result<(), Failure> {
+    let Arguments { family, listen, dial, link, address, baud, mut controls, count, quiet } = arguments;
+    let family = crate::devices::family(&family).map_err(Failure::usage)?.name;
+    let endpoint = listen.map(Endpoint::Listen).or(dial.map(Endpoint::Dial)).unwrap_or(Endpoint::Pty(link));
+    controls.extend(baud.map(|baud| format!("baud {baud}")));
+    let stop = signals::stop()?;
+    let mut servers = Vec::new();
+    for _ in 0..count {
+        let mut bus =
+            Bus::new(family, &address, Instant::now()).map_err(|why| Failure::usage(format!("--address: {why}")))?;
+        for control in &controls {
+            bus.control(control, Instant::now()).map_err(|why| Failure::usage(format!("--with `{control}`: {why}")))?;
+        }
+        bus.record.clear();
+        let server = Server::start(bus, &endpoint, !quiet).await;
+        let server = server.map_err(|error| format!("cannot open the simulator's port: {error}; choose another"))?;
+        say(format_args!("port: {}", server.port));
+        servers.push(server);
+    }
+    tokio::select! {
+        () = stop => {}
+        () = obey_input(&servers) => {}
+    }
+    // Lets each simulator see that it is dropped, and remove its symlink.
+    drop(servers);
+    tokio::task::yield_now().await;
+    Ok(())
+}

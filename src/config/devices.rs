@@ -1,0 +1,279 @@
+//! The `devices:` block: each device's settings, and the lines that they share.
+
+use std::cell::Cell;
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use schemars::JsonSchema;
+use serde::Deserialize;
+use serde_json::{Value as Json, json};
+
+use super::reader::{Fault, Reader};
+use crate::bridge::{DeviceSettings, OWN_ID, check_options};
+use crate::devices::{self, Family, Format, Parity, Profile, Setup, Via};
+use crate::link::{LineSettings, Port, StationSettings};
+use crate::model::{OptionsByPoint, Row, Slots, Span, find_row, nearest, quoted};
+
+const MOST_DEVICES: usize = 2000;
+pub const LONGEST_ID: usize = 64;
+/// A typical request and its reply, whose time on a slow line is added to the default time-out.
+const EXCHANGE_BYTES: usize = 48;
+
+/// The keys that every family has.
+#[derive(Deserialize, JsonSchema)]
+pub struct Common {
+    /// The device family.
+    #[serde(rename = "type")]
+    _family: String,
+    /// A serial path, `tcp://HOST:PORT`, `rfc2217://HOST:PORT`, or `listen://ADDRESS:PORT`.
+    #[schemars(with = "String")]
+    port: Port,
+    /// The name shown in Home Assistant; the device's id when left out.
+    name: Option<String>,
+    /// The area suggested to Home Assistant.
+    area: Option<String>,
+    /// The line's speed.
+    baud: Option<u32>,
+    /// 7 or 8.
+    data_bits: Option<u8>,
+    /// The line's parity.
+    parity: Option<Parity>,
+    /// 1 or 2.
+    stop_bits: Option<u8>,
+    /// The adapter hears its own bytes.
+    echo: Option<bool>,
+    /// The least silence on the line before a request.
+    gap: Option<Span>,
+    /// How often values are read; `0s` is as fast as the line allows.
+    poll: Option<Span>,
+    /// How long a reply may take.
+    timeout: Option<Span>,
+    /// How long a command may wait for the line.
+    command_expiry: Option<Span>,
+    /// Accept frames on `<device>/raw/set`.
+    raw: Option<bool>,
+    /// Options for single points, by name.
+    #[serde(default)]
+    points: OptionsByPoint,
+}
+
+impl Common {
+    fn validate(&self) -> Result<(), (&'static str, String)> {
+        let outside = |span: Option<Span>, least: u64, most: u64| {
+            span.is_some_and(|span| !(least..=most).contains(&(span.0.as_millis() as u64)))
+        };
+        let faults = [
+            ("baud", self.baud.is_some_and(|baud| !(50..=4_000_000).contains(&baud)), "from 50 to 4000000"),
+            ("data_bits", self.data_bits.is_some_and(|bits| !matches!(bits, 7 | 8)), "7 or 8"),
+            ("stop_bits", self.stop_bits.is_some_and(|bits| !matches!(bits, 1 | 2)), "1 or 2"),
+            ("gap", outside(self.gap, 0, 2000), "at most 2s"),
+            ("timeout", outside(self.timeout, 1, 60_000), "from 1ms to 60s"),
+            ("command_expiry", outside(self.command_expiry, 10, 600_000), "from 10ms to 10m"),
+        ];
+        faults
+            .into_iter()
+            .find(|(_, wrong, _)| *wrong)
+            .map_or(Ok(()), |(key, _, allowed)| Err((key, format!("it must be {allowed}"))))
+    }
+}
+
+struct Draft<'a> {
+    id: &'a str,
+    reader: Reader<'a>,
+    common: Common,
+    family: &'static Family,
+    profile: Arc<dyn Profile>,
+    catalog: Arc<[Row]>,
+}
+
+pub fn read(block: &Reader, warnings: &mut Vec<String>) -> Result<Vec<DeviceSettings>, Fault> {
+    if block.is_null() {
+        return Err(block.fault("no devices are listed; add some as in bridge.yaml.example, or write `devices: {}`"));
+    }
+    if let Some((_, extra)) = block.entries()?.nth(MOST_DEVICES) {
+        return Err(extra.fault(format!("the limit is {MOST_DEVICES} devices; split them between bridges")));
+    }
+    let drafts: Vec<Draft> =
+        block.entries()?.map(|(id, reader)| draft(id, reader, warnings)).collect::<Result<_, _>>()?;
+    let line_of = |draft: &Draft| (draft.common.port.canonical(), caller(draft).map(|caller| caller.to_uppercase()));
+    let keys: Vec<_> = drafts.iter().map(line_of).collect();
+    let mut lines: HashMap<_, Vec<&Draft>> = HashMap::new();
+    for (key, draft) in keys.iter().zip(&drafts) {
+        let neighbours = lines.entry(key).or_default();
+        neighbours.iter().try_for_each(|neighbour| check_neighbours(neighbour, draft))?;
+        neighbours.push(draft);
+    }
+    Ok(keys.iter().zip(&drafts).map(|(key, draft)| settings(draft, line(&lines[key]))).collect())
+}
+
+fn caller(draft: &Draft) -> Option<String> {
+    draft.profile.caller().filter(|_| draft.common.port.via() == Via::DialIn).map(|caller| caller.name)
+}
+
+fn draft<'a>(id: &'a str, reader: Reader<'a>, warnings: &mut Vec<String>) -> Result<Draft<'a>, Fault> {
+    let sound_id =
+        (1..=LONGEST_ID).contains(&id.len()) && id.bytes().all(|b| b.is_ascii_alphanumeric() || b"_-".contains(&b));
+    if !sound_id || id == OWN_ID {
+        let rule = format!("a device's id is up to {LONGEST_ID} of A-Z a-z 0-9 _ - and is not `{OWN_ID}`");
+        return Err(reader.fault(format!("{rule}; put any other text in `name`")));
+    }
+    let (common_keys, family_keys) = (Cell::new(&[][..]), Cell::new(&[][..]));
+    let common = reader.sharing(&common_keys).read::<Common>();
+    if reader.child("type").is_null() {
+        // Without the family its keys are not known, so only a slip for `type` itself can be named.
+        reader.expect_keys(|key| strsim::damerau_levenshtein(&key.to_lowercase(), "type") > 1, &["type"])?;
+        return Err(reader.fault("`type` is missing; add it"));
+    }
+    let family =
+        devices::family(&reader.child("type").read::<String>()?).map_err(|why| reader.child("type").fault(why))?;
+    let profile = reader.place(devices::read_profile(family, reader.sharing(&family_keys)));
+    // A misspelt key is the cause of the missing one, so it is named first.
+    reader.expect_keys(|_| false, &[common_keys.get(), family_keys.get()].concat())?;
+    let (mut common, profile) = (common?, profile?);
+    reader.check(common.validate().and_then(|()| profile.validate(common.port.via())))?;
+    if common.port.via() == Via::DialIn && profile.caller().is_none() {
+        return Err(reader
+            .child("port")
+            .fault(format!("a {} cannot dial in; use a serial path or tcp://", family.name)));
+    }
+    let catalog = profile.catalog();
+    for (name, options) in &common.points {
+        let place = reader.child("points").child(name);
+        let (row, point) = find_row(&catalog, name).ok_or_else(|| place.fault(unknown_point(&catalog, name)))?;
+        place.check(check_options(row, &point, options))?;
+        if point.optional && options.enabled.is_none() {
+            warnings.push(format!("devices.{id}.points.{name} is off by default; add `enabled: true` to get it"));
+        }
+    }
+    profile.imply(&mut common.points);
+    common.points.retain(|name, _| find_row(&catalog, name).is_some());
+    Ok(Draft { id, reader, common, family, profile, catalog })
+}
+
+fn unknown_point(catalog: &[Row], name: &str) -> String {
+    let names = catalog.iter().flat_map(|row| {
+        let slots = row.slots.all();
+        let pattern = (row.slots == Slots::Rom).then(|| row.name("<16 lower-case hex digits>"));
+        slots.into_iter().map(|slot| row.name(&slot)).chain(pattern)
+    });
+    let near = find_row(catalog, &name.to_lowercase()).map(|(_, point)| point.name).or_else(|| nearest(name, names));
+    format!(
+        "unknown point {} for a device with these settings; did you mean `{}`?",
+        quoted(name),
+        near.unwrap_or_default()
+    )
+}
+
+fn check_neighbours(first: &Draft, second: &Draft) -> Result<(), Fault> {
+    fn differ<T: PartialEq>(a: Option<T>, b: Option<T>) -> bool {
+        a.zip(b).is_some_and(|(a, b)| a != b)
+    }
+    let (a, b, other) = (&first.common, &second.common, first.id);
+    let fault = |key: &str, why: String| Err(second.reader.child(key).fault(why));
+    let conflicts = [
+        ("port", std::mem::discriminant(&a.port) != std::mem::discriminant(&b.port)),
+        ("baud", differ(a.baud, b.baud)),
+        ("data_bits", differ(a.data_bits, b.data_bits)),
+        ("parity", differ(a.parity, b.parity)),
+        ("stop_bits", differ(a.stop_bits, b.stop_bits)),
+        ("echo", differ(a.echo, b.echo)),
+        ("gap", differ(a.gap, b.gap)),
+    ];
+    if let Some((key, _)) = conflicts.into_iter().find(|(_, conflict)| *conflict) {
+        return fault(
+            key,
+            format!("this conflicts with the `{key}` of `{other}`, which shares the port; make them the same"),
+        );
+    }
+    let (own_framing, other_framing) = (second.profile.framing().name, first.profile.framing().name);
+    match (first.profile.address(), second.profile.address()) {
+        _ if caller(second).is_some() => {
+            fault("serial", format!("this is a duplicate of the serial number of `{other}`"))
+        }
+        _ if own_framing != other_framing => fault(
+            "port",
+            format!("{own_framing} conflict with the {other_framing} of `{other}` on the same port; use another port"),
+        ),
+        (Some(taken), Some(address)) if first.family.name == second.family.name && taken == address => fault(
+            "address",
+            format!("duplicate address {address}: `{other}` has it on the same port; give each its own"),
+        ),
+        (Some(_), Some(_)) => Ok(()),
+        _ => fault("port", format!("`{other}` has the same port, and a device without an address needs one to itself")),
+    }
+}
+
+/// A line setting that one device gives holds for all on the line.
+fn line(drafts: &[&Draft]) -> LineSettings {
+    let (first, usual) = (drafts[0], drafts[0].profile.default_format());
+    let commons = || drafts.iter().map(|draft| &draft.common);
+    LineSettings {
+        port: first.common.port.clone(),
+        format: Format {
+            baud: commons().find_map(|common| common.baud).unwrap_or(usual.baud),
+            data_bits: commons().find_map(|common| common.data_bits).unwrap_or(usual.data_bits),
+            parity: commons().find_map(|common| common.parity).unwrap_or(usual.parity),
+            stop_bits: commons().find_map(|common| common.stop_bits).unwrap_or(usual.stop_bits),
+        },
+        echo: commons().find_map(|common| common.echo).unwrap_or(false),
+        gap: commons().find_map(|common| common.gap).map_or(Duration::ZERO, |gap| gap.0),
+        caller: caller(first),
+        framing: first.profile.framing().name,
+    }
+}
+
+fn settings(draft: &Draft, line: LineSettings) -> DeviceSettings {
+    let Draft { common, profile, family, .. } = draft;
+    let slowness = line.format.time_for(EXCHANGE_BYTES).saturating_sub(Format::USUAL.time_for(EXCHANGE_BYTES));
+    let usual_timeout = profile.default_timeout() + Duration::from_millis(slowness.as_millis() as u64);
+    let for_driver = common.points.iter().map(|(name, options)| (name.clone(), options.for_driver()));
+    // Naming a sensor by its id is what gives it an entity while it is missing.
+    let names_a_sensor = |name: &str| find_row(&draft.catalog, name).is_some_and(|(row, _)| row.slots == Slots::Rom);
+    let setup = Setup {
+        via: common.port.via(),
+        poll: common.poll.map_or(profile.default_poll(), |poll| poll.0),
+        options: for_driver.filter(|(name, options)| *options != Default::default() || names_a_sensor(name)).collect(),
+        raw_only: false,
+    };
+    DeviceSettings {
+        station: StationSettings {
+            id: draft.id.into(),
+            profile: profile.clone(),
+            setup,
+            timeout: common.timeout.map_or(usual_timeout, |timeout| timeout.0),
+            expiry: common.command_expiry.unwrap_or(Span::seconds(5)).0,
+        },
+        line,
+        family: family.name,
+        title: family.title,
+        manufacturer: family.manufacturer,
+        name: common.name.clone().filter(|name| !name.trim().is_empty()).unwrap_or_else(|| draft.id.to_owned()),
+        area: common.area.clone(),
+        raw: common.raw.unwrap_or(false),
+        options: common.points.clone(),
+        catalog: draft.catalog.clone(),
+    }
+}
+
+pub fn summary(device: &DeviceSettings) -> Json {
+    let (line, station) = (&device.line, &device.station);
+    let has_format = line.port.via() == Via::Serial || line.format != station.profile.default_format();
+    let format = has_format.then_some(line.format);
+    let head = json!({"type": device.family, "port": line.port, "name": device.name, "area": device.area});
+    let tail = json!({
+        "baud": format.map(|format| format.baud),
+        "data_bits": format.map(|format| format.data_bits),
+        "parity": format.map(|format| format.parity),
+        "stop_bits": format.map(|format| format.stop_bits),
+        "echo": line.echo,
+        "gap": Span(line.gap),
+        "poll": Span(station.setup.poll),
+        "timeout": Span(station.timeout),
+        "command_expiry": Span(station.expiry),
+        "raw": device.raw,
+        "points": (!device.options.is_empty()).then_some(&device.options),
+    });
+    let parts = [head, station.profile.summary(), tail];
+    parts.iter().filter_map(Json::as_object).flatten().map(|(key, value)| (key.clone(), value.clone())).collect()
+}

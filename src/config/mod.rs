@@ -1,0 +1,109 @@
+//! From a file's bytes to validated settings, with errors that name the place.
+
+mod devices;
+mod encoding;
+mod reader;
+mod schema;
+#[cfg(test)]
+mod tests;
+mod tree;
+mod yaml;
+
+use std::io::Read;
+use std::path::Path;
+
+use serde_json::{Value as Json, json};
+
+pub use schema::schema;
+pub use yaml::print;
+
+use crate::bridge::DeviceSettings;
+use crate::{mqtt, web};
+use reader::{Fault, Reader};
+
+const LARGEST_FILE: u64 = 2 << 20;
+const BLOCKS: &[&str] = &["mqtt", "homeassistant", "web", "devices"];
+
+#[derive(Debug)]
+pub struct Config {
+    pub mqtt: mqtt::Settings,
+    pub home_assistant: mqtt::HomeAssistant,
+    pub web: Option<web::Settings>,
+    pub devices: Vec<DeviceSettings>,
+    /// What is valid but probably not meant.
+    pub warnings: Vec<String>,
+}
+
+/// What a file can refer to outside itself.
+pub struct Surroundings<'a> {
+    /// Relative paths start here.
+    pub folder: &'a Path,
+    pub variable: &'a dyn Fn(&str) -> Option<String>,
+}
+
+fn read_bounded(path: &Path) -> Result<Vec<u8>, String> {
+    let mut bytes = Vec::new();
+    std::fs::File::open(path)
+        .and_then(|file| file.take(LARGEST_FILE + 1).read_to_end(&mut bytes))
+        .map_err(|error| error.to_string())?;
+    if bytes.len() as u64 > LARGEST_FILE { Err("it is over the limit of 2 MiB".into()) } else { Ok(bytes) }
+}
+
+impl Config {
+    pub fn load(path: &Path) -> Result<Self, String> {
+        let name = path.display().to_string();
+        let bytes =
+            read_bounded(path).map_err(|why| format!("cannot read {name}: {why}; name your settings file with -c"))?;
+        let folder = path.parent().unwrap_or(Path::new("."));
+        Self::parse(&name, &bytes, &Surroundings { folder, variable: &|name| std::env::var(name).ok() })
+    }
+
+    pub fn parse(name: &str, bytes: &[u8], surroundings: &Surroundings) -> Result<Self, String> {
+        let at_line = |(line, why): (usize, String)| format!("{name}:{line}: {why}");
+        let text = encoding::decode(bytes).map_err(at_line)?;
+        let read = |tree| Self::read(&Reader::root(&tree::resolve(tree)?, surroundings));
+        read(yaml::parse(&text).map_err(at_line)?).map_err(|fault: Fault| {
+            let line = fault.place.map_or(1, |place| yaml::line_of(&text, place));
+            at_line((
+                line,
+                if fault.path.is_empty() { fault.message } else { format!("{}: {}", fault.path, fault.message) },
+            ))
+        })
+    }
+
+    fn read(root: &Reader) -> Result<Self, Fault> {
+        root.expect_keys(|key| key.starts_with("x-") || key.starts_with('.'), BLOCKS).map_err(|fault| Fault {
+            message: format!("{} (a block that only holds anchors can start with `x-`)", fault.message),
+            ..fault
+        })?;
+        let mut mqtt: mqtt::Settings = root.child("mqtt").read()?;
+        for path in [&mut mqtt.ca_file, &mut mqtt.cert_file, &mut mqtt.key_file].into_iter().flatten() {
+            *path = root.surroundings.folder.join(&path);
+        }
+        root.child("mqtt").check(mqtt.validate())?;
+        let home_assistant: mqtt::HomeAssistant = root.child("homeassistant").read()?;
+        root.child("homeassistant").check(home_assistant.validate())?;
+        let web: Option<web::Settings> = root.child("web").read()?;
+        root.child("web").check(web.as_ref().map_or(Ok(()), web::Settings::validate))?;
+        let mut warnings = Vec::new();
+        let devices = devices::read(&root.child("devices"), &mut warnings)?;
+        Ok(Self { mqtt, home_assistant, web, devices, warnings })
+    }
+
+    /// The settings with every default filled in and every secret masked.
+    pub fn summary(&self) -> Json {
+        let devices: serde_json::Map<_, _> =
+            self.devices.iter().map(|device| (device.station.id.to_string(), devices::summary(device))).collect();
+        let mut summary =
+            json!({"mqtt": self.mqtt, "homeassistant": self.home_assistant, "web": self.web, "devices": devices});
+        drop_nulls(&mut summary);
+        summary
+    }
+}
+
+fn drop_nulls(json: &mut Json) {
+    if let Json::Object(object) = json {
+        object.retain(|_, value| !value.is_null());
+        object.values_mut().for_each(drop_nulls);
+    }
+}

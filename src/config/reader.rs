@@ -1,0 +1,309 @@
+//! Reads settings types from the tree. Each scalar is text until the type asked for says what it is.
+
+use std::cell::Cell;
+use std::fmt;
+
+use serde::de::{self, DeserializeOwned, DeserializeSeed, IntoDeserializer, Visitor};
+
+use super::Surroundings;
+use super::tree::{self, Entry, Node, Place};
+use crate::model::{nearest, parse_typed_number, quoted};
+
+/// Keys whose value can instead come from the file that `<key>_file` names.
+pub const SECRET_KEYS: [&str; 2] = ["password", "token"];
+
+#[derive(Debug)]
+pub struct Fault {
+    pub place: Option<Place>,
+    pub path: String,
+    pub message: String,
+}
+
+impl fmt::Display for Fault {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.message)
+    }
+}
+
+impl std::error::Error for Fault {}
+
+impl de::Error for Fault {
+    fn custom<T: fmt::Display>(message: T) -> Self {
+        Self { place: None, path: String::new(), message: message.to_string() }
+    }
+
+    fn missing_field(field: &'static str) -> Self {
+        Self::custom(format!("`{field}` is missing; add it"))
+    }
+}
+
+#[derive(Clone)]
+pub struct Reader<'a> {
+    node: &'a Node,
+    place: Option<Place>,
+    path: String,
+    pub surroundings: &'a Surroundings<'a>,
+    /// Set when a block holds the keys of several types: the keys asked for go here, and no other is an error yet.
+    asked: Option<&'a Cell<&'static [&'static str]>>,
+    /// The text is the name of a file that holds the value.
+    names_file: bool,
+}
+
+impl<'a> Reader<'a> {
+    pub fn root(node: &'a Node, surroundings: &'a Surroundings<'a>) -> Self {
+        Self { node, place: None, path: String::new(), surroundings, asked: None, names_file: false }
+    }
+
+    fn entry(&self, entry: &'a Entry) -> Self {
+        Self {
+            place: Some(entry.place),
+            path: tree::join(&self.path, &entry.key),
+            ..Self::root(&entry.value, self.surroundings)
+        }
+    }
+
+    pub fn entries(&self) -> Result<impl Iterator<Item = (&'a str, Self)> + use<'a, '_>, Fault> {
+        let entries = match self.node {
+            Node::Map(entries) => &entries[..],
+            Node::Null => &[],
+            _ => {
+                return Err(
+                    self.fault("expected an indented block of `key: value` lines, with a space after each colon")
+                );
+            }
+        };
+        Ok(entries.iter().map(|entry| (entry.key.as_str(), self.entry(entry))))
+    }
+
+    /// The value of a key, which is null and at this block's place if the key is missing.
+    pub fn child(&self, key: &str) -> Self {
+        let found = self.entries().ok().and_then(|mut entries| entries.find(|(name, _)| *name == key));
+        let missing = || Self {
+            place: self.place,
+            path: tree::join(&self.path, key),
+            ..Self::root(&Node::Null, self.surroundings)
+        };
+        found.map_or_else(missing, |(_, child)| child)
+    }
+
+    pub fn is_null(&self) -> bool {
+        matches!(self.node, Node::Null)
+    }
+
+    pub fn fault(&self, message: impl Into<String>) -> Fault {
+        Fault { place: self.place, path: self.path.clone(), message: message.into() }
+    }
+
+    /// Places the verdict of a settings type's own validation.
+    pub fn check(&self, verdict: Result<(), (&'static str, String)>) -> Result<(), Fault> {
+        verdict.map_err(|(key, why)| self.child(key).fault(why))
+    }
+
+    pub fn place<T>(&self, result: Result<T, Fault>) -> Result<T, Fault> {
+        result.map_err(|fault| if fault.path.is_empty() { self.fault(fault.message) } else { fault })
+    }
+
+    pub fn read<T: DeserializeOwned>(&self) -> Result<T, Fault> {
+        self.place(T::deserialize(self.clone()))
+    }
+
+    pub fn sharing(&self, asked: &'a Cell<&'static [&'static str]>) -> Self {
+        Self { asked: Some(asked), ..self.clone() }
+    }
+
+    pub fn expect_keys(&self, also: impl Fn(&str) -> bool, known: &[&str]) -> Result<(), Fault> {
+        let files = SECRET_KEYS.iter().filter(|key| known.contains(key)).map(|key| format!("{key}_file"));
+        let known: Vec<String> = known.iter().map(|key| (*key).to_owned()).chain(files).collect();
+        let Some((key, _)) = self.entries()?.find(|(key, _)| !also(key) && !known.iter().any(|known| known == key))
+        else {
+            return Ok(());
+        };
+        // In `{password:secret}` the secret is part of the key.
+        let (shown, advice) = match key.split_once([':', '=']) {
+            Some((start, _)) => (start, "write a colon and a space after a key".to_owned()),
+            None => (key, format!("did you mean `{}`?", nearest(key, &known).map_or("", String::as_str))),
+        };
+        Err(Fault {
+            path: tree::join(&self.path, shown),
+            ..self.child(key).fault(format!("unknown key {}; {advice}", quoted(shown)))
+        })
+    }
+
+    fn text(&self) -> Result<String, Fault> {
+        let Node::Scalar(text) = self.node else {
+            return Err(self.fault("expected a single value; put it in quotes if it has brackets or colons"));
+        };
+        let text = substitute(text, self.surroundings.variable).map_err(|why| self.fault(why))?;
+        if !self.names_file {
+            return Ok(text);
+        }
+        let path = self.surroundings.folder.join(text);
+        let secret =
+            super::read_bounded(&path).and_then(|bytes| super::encoding::decode(&bytes).map_err(|(_, why)| why));
+        let secret = secret.map_err(|why| self.fault(format!("cannot read {}: {why}", path.display())))?;
+        Ok(secret.trim_end_matches(['\r', '\n']).to_owned())
+    }
+
+    fn number(&self) -> Result<f64, Fault> {
+        let text = self.text()?;
+        parse_typed_number(text.trim())
+            .ok_or_else(|| self.fault(format!("{} is not a number; write it like 12 or 0.5", quoted(&text))))
+    }
+
+    fn whole(&self, largest: u32) -> Result<u32, Fault> {
+        let number = self.number()?;
+        let sound = number.fract() == 0.0 && (0.0..=largest.into()).contains(&number);
+        sound
+            .then_some(number as u32)
+            .ok_or_else(|| self.fault(format!("{number} is out of range here, or not a whole number")))
+    }
+
+    /// The entries that are set, with `<secret>_file` standing in for its secret.
+    fn fields(&self, known: &[&'static str]) -> Result<Vec<(&'a str, Self)>, Fault> {
+        let mut fields = Vec::new();
+        for (key, child) in self.entries()?.filter(|(_, child)| !child.is_null()) {
+            match key.strip_suffix("_file").filter(|secret| SECRET_KEYS.contains(secret) && known.contains(secret)) {
+                Some(secret) if !self.child(secret).is_null() => {
+                    return Err(child.fault(format!("`{secret}` is set too; keep one")));
+                }
+                Some(secret) => fields.push((secret, Self { names_file: true, ..child })),
+                None if known.contains(&key) => fields.push((key, child)),
+                None => {}
+            }
+        }
+        Ok(fields)
+    }
+}
+
+/// Replaces each `${NAME}`; `$${` is a literal `${`.
+fn substitute(text: &str, variable: &dyn Fn(&str) -> Option<String>) -> Result<String, String> {
+    let (mut done, mut rest) = (String::new(), text);
+    while let Some((before, after)) = rest.split_once("${") {
+        done += before;
+        if before.ends_with('$') {
+            done.push('{');
+            rest = after;
+            continue;
+        }
+        let is_name = |name: &str| !name.is_empty() && name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_');
+        let (name, after) = after
+            .split_once('}')
+            .filter(|(name, _)| is_name(name))
+            .ok_or("write a variable as ${NAME}, or a literal ${ as $${")?;
+        done += &variable(name)
+            .ok_or_else(|| format!("the environment variable {name} is not set; set it, or write the value here"))?;
+        rest = after;
+    }
+    Ok(done + rest)
+}
+
+struct Items<'a> {
+    items: std::vec::IntoIter<(&'a str, Reader<'a>)>,
+    value: Option<Reader<'a>>,
+}
+
+impl<'a> Items<'a> {
+    fn new(items: Vec<(&'a str, Reader<'a>)>) -> Self {
+        Self { items: items.into_iter(), value: None }
+    }
+}
+
+impl<'de> de::MapAccess<'de> for Items<'_> {
+    type Error = Fault;
+
+    fn next_key_seed<K: DeserializeSeed<'de>>(&mut self, seed: K) -> Result<Option<K::Value>, Fault> {
+        let Some((key, value)) = self.items.next() else { return Ok(None) };
+        self.value = Some(value);
+        seed.deserialize(key.into_deserializer()).map(Some)
+    }
+
+    fn next_value_seed<V: DeserializeSeed<'de>>(&mut self, seed: V) -> Result<V::Value, Fault> {
+        let value = self.value.take().ok_or_else(|| <Fault as de::Error>::custom("a value came before its key"))?;
+        value.place(seed.deserialize(value.clone()))
+    }
+}
+
+impl<'de> de::SeqAccess<'de> for Items<'_> {
+    type Error = Fault;
+
+    fn next_element_seed<T: DeserializeSeed<'de>>(&mut self, seed: T) -> Result<Option<T::Value>, Fault> {
+        self.items.next().map(|(_, item)| seed.deserialize(item)).transpose()
+    }
+}
+
+impl<'de> de::Deserializer<'de> for Reader<'_> {
+    type Error = Fault;
+
+    fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
+        visitor.visit_string(self.text()?)
+    }
+
+    fn deserialize_bool<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
+        match self.text()?.trim().to_lowercase().as_str() {
+            "true" | "yes" | "y" | "on" | "1" => visitor.visit_bool(true),
+            "false" | "no" | "n" | "off" | "0" => visitor.visit_bool(false),
+            other => Err(self.fault(format!("{} is neither true nor false", quoted(other)))),
+        }
+    }
+
+    fn deserialize_u8<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
+        visitor.visit_u32(self.whole(u8::MAX.into())?)
+    }
+
+    fn deserialize_u16<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
+        visitor.visit_u32(self.whole(u16::MAX.into())?)
+    }
+
+    fn deserialize_u32<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
+        visitor.visit_u32(self.whole(u32::MAX)?)
+    }
+
+    fn deserialize_f64<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
+        visitor.visit_f64(self.number()?)
+    }
+
+    fn deserialize_option<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
+        if self.is_null() { visitor.visit_none() } else { visitor.visit_some(self) }
+    }
+
+    fn deserialize_seq<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
+        let nodes = if let Node::List(nodes) = self.node { &nodes[..] } else { std::slice::from_ref(self.node) };
+        visitor.visit_seq(Items::new(nodes.iter().map(|node| ("", Self { node, ..self.clone() })).collect()))
+    }
+
+    fn deserialize_map<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
+        visitor.visit_map(Items::new(self.entries()?.collect()))
+    }
+
+    fn deserialize_struct<V: Visitor<'de>>(
+        self,
+        _: &str,
+        fields: &'static [&'static str],
+        visitor: V,
+    ) -> Result<V::Value, Fault> {
+        match self.asked {
+            Some(asked) => asked.set(fields),
+            None => self.expect_keys(|_| false, fields)?,
+        }
+        visitor.visit_map(Items::new(self.fields(fields)?))
+    }
+
+    fn deserialize_enum<V: Visitor<'de>>(
+        self,
+        _: &str,
+        variants: &'static [&'static str],
+        visitor: V,
+    ) -> Result<V::Value, Fault> {
+        let text = self.text()?;
+        let bare = |name: &str| name.to_lowercase().replace(['_', '-', ' '], "");
+        match variants.iter().find(|variant| bare(variant) == bare(&text)) {
+            Some(variant) => visitor.visit_enum(variant.into_deserializer()),
+            None => Err(self.fault(format!("{} is not one of: {}", quoted(&text), variants.join(", ")))),
+        }
+    }
+
+    serde::forward_to_deserialize_any! {
+        i8 i16 i32 i64 u64 f32 char str string bytes byte_buf unit unit_struct newtype_struct tuple tuple_struct
+        identifier ignored_any
+    }
+}

@@ -1,0 +1,229 @@
+use proptest::prelude::*;
+
+use crate::rig::{config, seeded};
+
+const CLEAN: &str = r#"mqtt:
+  username: bridge
+  password: "007"
+devices:
+  gate:
+    type: gsnet
+    name: Ворота 門
+    port: /dev/line
+    address: 52
+    baud: 19200
+    poll: 1500ms
+    echo: true
+    raw: false
+    points:
+      sensor_1: {scale: 0.5}
+"#;
+
+fn summary(yaml: impl AsRef<[u8]>) -> String {
+    let config = config(yaml.as_ref()).unwrap();
+    format!("{} {:?}", config.summary(), config.mqtt.password.as_ref().map(|password| password.expose()))
+}
+
+fn error(yaml: impl AsRef<[u8]>) -> String {
+    config(yaml.as_ref()).unwrap_err()
+}
+
+fn utf16(text: &str, order: fn(u16) -> [u8; 2]) -> Vec<u8> {
+    text.encode_utf16().flat_map(order).collect()
+}
+
+#[test]
+fn a_file_reads_the_same_however_it_was_saved() {
+    let marked = format!("\u{feff}{CLEAN}");
+    let saved = [
+        marked.clone().into_bytes(),
+        CLEAN.replace('\n', "\r\n").into_bytes(),
+        CLEAN.replace('\n', "\r").into_bytes(),
+        CLEAN.replace("  ", "\u{a0}\u{a0}").into_bytes(),
+        utf16(&marked, u16::to_le_bytes),
+        utf16(&marked, u16::to_be_bytes),
+        utf16(CLEAN, u16::to_le_bytes),
+    ];
+    saved.iter().for_each(|bytes| assert_eq!(summary(bytes), summary(CLEAN)));
+    assert!(summary(CLEAN).contains("Ворота 門"));
+}
+
+#[test]
+fn a_file_reads_the_same_however_it_was_typed() {
+    for (clean, typed) in [
+        ("52", "052"),
+        ("52", "'52'"),
+        ("19200", "\"19200\""),
+        ("\"007\"", "007"),
+        ("true", "on"),
+        ("true", "Yes"),
+        ("false", "off"),
+        ("gsnet", "GS-NET"),
+        ("1500ms", "1.5s"),
+        ("{scale: 0.5}", "\n        scale: 0,5"),
+        ("    baud: 19200", "    <<: [{baud: 19200, address: 1}, {baud: 300}]"),
+    ] {
+        assert_eq!(summary(CLEAN.replace(clean, typed)), summary(CLEAN), "{typed}");
+    }
+    let anchored = format!("x-line: &line {{baud: 19200}}\n{}", CLEAN.replace("baud: 19200", "<<: *line"));
+    assert_eq!(summary(anchored), summary(CLEAN));
+}
+
+#[test]
+fn a_password_is_kept_as_typed_and_never_printed() {
+    for (typed, password) in [
+        ("1.50", "1.50"),
+        ("0x1F", "0x1F"),
+        ("1e3", "1e3"),
+        ("no", "no"),
+        ("a${SECRET}$${b}", "ahunter2${b}"),
+        (&"9".repeat(50), &"9".repeat(50)),
+    ] {
+        let config = config(CLEAN.replace("\"007\"", typed).as_bytes()).unwrap();
+        assert_eq!(config.mqtt.password.as_ref().unwrap().expose(), password);
+        assert_eq!(config.summary()["mqtt"]["password"], "********");
+    }
+    for yaml in [
+        "mqtt: {url: 'mqtt://u:hunter2@h'}",
+        "mqtt: {password:hunter2}",
+        "mqtt: {password: [hunter2]}",
+        "mqtt:\n  password: !hunter2",
+    ] {
+        assert!(!error(yaml).contains("hunter2"), "{yaml}");
+    }
+}
+
+#[test]
+fn a_code_page_is_refused_by_name() {
+    let (bytes, ..) = encoding_rs::WINDOWS_1251.encode(CLEAN);
+    assert!(error(bytes).starts_with("bridge.yaml:7: this is not UTF-8: it looks like Windows-1251"));
+}
+
+#[test]
+fn a_mistake_is_named_with_its_line_key_and_cure() {
+    for (clean, wrong, start, cause) in [
+        ("address", "adress", "9: devices.gate.adress", "did you mean `address`"),
+        ("    address: 52\n", "", "5: devices.gate", "`address` is missing"),
+        ("type", "tpye", "6: devices.gate.tpye", "did you mean `type`"),
+        ("gsnet", "gsnot", "6: devices.gate.type", "did you mean `gsnet`"),
+        ("username", "user", "2: mqtt.user", "did you mean `username`"),
+        ("devices", "device", "4: device", "did you mean `devices`"),
+        ("sensor_1", "sensr_1", "15: devices.gate.points.sensr_1", "did you mean `sensor_1`"),
+        ("scale: 0.5", "scael: 2", "15: devices.gate.points.sensor_1.scael", "did you mean `scale`"),
+        ("scale: 0.5", "scale: 1,5", "15: devices.gate.points.sensor_1.5", "unknown key"),
+        ("scale: 0.5", "scale: 0", "15: devices.gate.points.sensor_1.scale", "not 0"),
+        ("scale: 0.5", "scale: .nan", "15: devices.gate.points.sensor_1.scale", "not a number"),
+        ("scale: 0.5", "invert: true", "15: devices.gate.points.sensor_1.invert", "does not apply"),
+        ("scale: 0.5", "unit: m3, device_class: water", "15: devices.gate.points.sensor_1.unit", "did you mean `m³`"),
+        ("scale: 0.5", "device_class: energy", "15: devices.gate.points.sensor_1.device_class", "needs a `unit`"),
+        (
+            "scale: 0.5",
+            "device_class: door",
+            "15: devices.gate.points.sensor_1.device_class",
+            "not a device class of a sensor",
+        ),
+        (
+            "scale: 0.5",
+            "unit: kWh, device_class: energy, state_class: measurement",
+            "15: devices.gate.points.sensor_1.state_class",
+            "warns",
+        ),
+        ("echo: true", "baud: 9600", "12: devices.gate.baud", "duplicate key"),
+        ("1500ms", "5", "11: devices.gate.poll", "`5s`"),
+        ("    poll", "\tpoll", "11", "tab"),
+        ("\"007\"", "${UNSET}", "3: mqtt.password", "UNSET is not set"),
+        ("password: \"007\"", "password_file: nowhere", "3: mqtt.password_file", "cannot read"),
+        ("52", "1000", "9: devices.gate.address", "1 to 999"),
+        ("true", "maybe", "12: devices.gate.echo", "neither true nor false"),
+        ("/dev/line", "192.168.0.4:4001", "8: devices.gate.port", "write tcp://192.168.0.4:4001"),
+        ("/dev/line", "listen://0.0.0.0:1", "8: devices.gate.port", "cannot dial in"),
+        ("gate:", "bridge:", "5: devices.bridge", "is not `bridge`"),
+        ("gate:", "ворота:", "5: devices.ворота", "put any other text in `name`"),
+        ("username: bridge", "base_topic: a/#", "2: mqtt.base_topic", "no `+`, `#`"),
+        ("mqtt:\n", "web: {listen: '0.0.0.0:80'}\nmqtt:\n", "1: web.listen", "set `token`"),
+    ] {
+        let message = error(CLEAN.replacen(clean, wrong, 1));
+        assert!(message.starts_with(&format!("bridge.yaml:{start}: ")) && message.contains(cause), "{message}");
+    }
+}
+
+#[test]
+#[cfg(feature = "embedded-broker")]
+fn the_embedded_broker_leaves_loopback_only_with_a_password() {
+    let mqtt = |more: &str| format!("devices: {{}}\nmqtt: {{url: embedded, listen: '0.0.0.0:1883', {more}}}");
+    assert!(error(mqtt("username: a, password: ''")).contains("off loopback"));
+    assert!(config(mqtt("username: a, password: b").as_bytes()).is_ok());
+}
+
+#[test]
+fn devices_on_one_port_must_agree_also_through_a_symlink() {
+    let folder = tempfile::tempdir().unwrap();
+    let (port, link) = (folder.path().join("unplugged"), folder.path().join("link"));
+    std::os::unix::fs::symlink("unplugged", &link).unwrap();
+    let yaml = |second: &str| {
+        format!(
+            "devices:\n  a: {{type: om621, port: {}, baud: 4800}}\n  b: {{port: {}, {second}}}",
+            port.display(),
+            link.display()
+        )
+    };
+    let devices = config(yaml("type: om621, address: 1").as_bytes()).unwrap().devices;
+    assert_eq!((&devices[0].line, devices[1].line.format.baud), (&devices[1].line, 4800));
+    for (second, cause) in [
+        ("type: om621, address: 00", "duplicate address 00"),
+        ("type: om621, address: 1, baud: 9600", "conflicts with the `baud` of `a`"),
+        ("type: om621, address: 1, protocol: messbus_rs485", "DIN MessBus conflict"),
+        ("type: swse", "needs one to itself"),
+    ] {
+        let message = error(yaml(second));
+        assert!(message.starts_with("bridge.yaml:3: devices.b") && message.contains(cause), "{message}");
+    }
+}
+
+#[test]
+fn a_route_is_checked_against_the_boards_buffer() {
+    let yaml = |hops: usize, more: &str| {
+        format!("devices:\n  a: {{type: swse, port: p, address: 001, base: 000, via: {:?}, {more}}}", vec![100; hops])
+    };
+    assert!(config(yaml(10, "").as_bytes()).is_ok());
+    assert!(error(yaml(11, "")).contains("50 bytes, and a board takes 49"));
+    assert!(error(yaml(10, "counter: {sensor: L, apply: Bc}")).contains("50 bytes"));
+}
+
+#[test]
+fn past_a_limit_a_file_is_refused() {
+    let nested = (1..10).fold("x-0: &a0 [x, x, x, x, x, x, x, x, x]\n".to_owned(), |yaml, level| {
+        yaml + &format!("x-{level}: &a{level} [{}]\n", vec![format!("*a{}", level - 1); 9].join(", "))
+    });
+    let flat = format!("x-a: &a [{}]\nx-b: [{}]", "1,".repeat(2000), "*a,".repeat(2000));
+    let wordy = format!("x-a: &a {}\nx-b: [{}]", "y".repeat(100_000), "*a,".repeat(2000));
+    let devices =
+        (0..2001).fold("devices:\n".to_owned(), |yaml, id| yaml + &format!("  d{id}: {{type: swse, port: p{id}}}\n"));
+    for yaml in [nested, flat, wordy, devices, "[".repeat(1_000_000), "x-a: &a [*a]".into()] {
+        let message = error(yaml);
+        assert!(message.contains("limit") && message.len() < 1000, "{message}");
+    }
+    assert!(super::Config::load("/dev/zero".as_ref()).unwrap_err().contains("limit of 2 MiB"));
+}
+
+#[test]
+fn what_check_prints_is_itself_the_same_configuration() {
+    let printed = super::print(&config(CLEAN.as_bytes()).unwrap().summary());
+    assert_eq!(super::print(&config(printed.as_bytes()).unwrap().summary()), printed);
+}
+
+proptest! {
+    #![proptest_config(seeded(1000))]
+
+    #[test]
+    fn no_damage_to_a_file_panics(edits in prop::collection::vec((0..CLEAN.len(), r"[-\[\]{}:,&*!|>'#%?$\t\n 0-9é]{0,3}", 0..4usize), 1..4)) {
+        let mut bytes = CLEAN.as_bytes().to_vec();
+        for (at, text, cut) in edits {
+            let at = at.min(bytes.len());
+            bytes.splice(at..(at + cut).min(bytes.len()), text.into_bytes());
+        }
+        if let Err(message) = config(&bytes) {
+            prop_assert!(message.starts_with("bridge.yaml:"), "{}", message);
+        }
+    }
+}

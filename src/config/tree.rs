@@ -1,0 +1,61 @@
+//! The file as a tree of text, with merge keys applied.
+
+use std::collections::HashSet;
+
+use super::reader::Fault;
+use crate::model::quoted;
+
+/// A key's position among the file's nodes, from which its line can be found.
+pub type Place = usize;
+
+pub enum Node {
+    Null,
+    Scalar(String),
+    List(Vec<Node>),
+    Map(Vec<Entry>),
+}
+
+pub struct Entry {
+    pub key: String,
+    pub place: Place,
+    pub value: Node,
+}
+
+pub fn resolve(node: Node) -> Result<Node, Fault> {
+    resolve_at(node, "")
+}
+
+pub fn join(path: &str, key: &str) -> String {
+    let key: String = key.chars().take(64).filter(|c| !c.is_control()).collect();
+    if path.is_empty() { key } else { format!("{path}.{key}") }
+}
+
+fn resolve_at(node: Node, path: &str) -> Result<Node, Fault> {
+    let entries = match node {
+        Node::Map(entries) => entries,
+        Node::List(items) => {
+            return items.into_iter().map(|item| resolve_at(item, path)).collect::<Result<_, _>>().map(Node::List);
+        }
+        other => return Ok(other),
+    };
+    let (mut own, mut inherited, mut keys) = (Vec::new(), Vec::new(), HashSet::new());
+    for Entry { key, place, value } in entries {
+        let path = join(path, &key);
+        let fault = |message: String| Fault { place: Some(place), path: path.clone(), message };
+        let value = resolve_at(value, &path)?;
+        if key == "<<" {
+            for source in if let Node::List(sources) = value { sources } else { vec![value] } {
+                let Node::Map(entries) = source else {
+                    return Err(fault("only blocks of keys can be merged, as in `<<: *name`".into()));
+                };
+                inherited.extend(entries);
+            }
+        } else if keys.insert(key.clone()) {
+            own.push(Entry { key, place, value });
+        } else {
+            return Err(fault(format!("{} is a duplicate key; remove or rename one", quoted(&key))));
+        }
+    }
+    own.extend(inherited.into_iter().filter(|entry| keys.insert(entry.key.clone())));
+    Ok(Node::Map(own))
+}

@@ -1,0 +1,139 @@
+//! The contract between a line and the protocol of one device.
+//!
+//! A driver works in jobs: a poll or a command, of one or more exchanges, during which it has the line to itself.
+
+use std::time::{Duration, Instant};
+
+use crate::model::{Code, Command, Event, Outcome, Update, Value};
+
+pub trait Driver: Send {
+    /// Forgets the session. Called at start and whenever the device is lost.
+    fn reset(&mut self, cx: &mut Context);
+
+    /// Whether the session is set up and the first readings are in. Until then it is polled without pause.
+    fn ready(&self) -> bool;
+
+    fn due(&self) -> Due;
+
+    /// Starts the next poll, from the background work or from the rest.
+    fn poll(&mut self, background: bool, cx: &mut Context) -> Step;
+
+    fn command(&mut self, command: Command, cx: &mut Context) -> Step;
+
+    /// Takes a frame. Only one that is `awaited` came after this driver's request and can be its reply.
+    fn hear(&mut self, frame: &[u8], awaited: bool, cx: &mut Context) -> Heard;
+
+    /// Carries on after a request that did not wait for a reply.
+    fn proceed(&mut self, cx: &mut Context) -> Step;
+
+    /// Drops the job, whose reply never came.
+    fn abandon(&mut self, cx: &mut Context);
+
+    /// Does the work of [`Due::timer`].
+    fn tick(&mut self, _cx: &mut Context) {}
+
+    /// Starts a last job before a clean stop.
+    fn farewell(&mut self) -> Option<Request> {
+        None
+    }
+
+    /// How long a healthy device may be deaf.
+    fn patience(&self) -> Duration {
+        Duration::ZERO
+    }
+}
+
+/// When a driver next has work.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Due {
+    pub urgent: Option<Instant>,
+    /// Polls that should only use spare line time.
+    pub background: Option<Instant>,
+    /// Work that does not need the line.
+    pub timer: Option<Instant>,
+}
+
+/// The time, and where a driver leaves what it has learnt.
+pub struct Context {
+    pub now: Instant,
+    pub updates: Vec<Update>,
+}
+
+impl Context {
+    pub fn new(now: Instant) -> Self {
+        Self { now, updates: Vec::new() }
+    }
+
+    pub fn tell(&mut self, update: Update) {
+        self.updates.push(update);
+    }
+
+    pub fn value(&mut self, point: impl Into<String>, value: impl Into<Value>) {
+        self.tell(Update::Value(point.into(), value.into()));
+    }
+
+    pub fn event(&mut self, point: &'static str, kind: &'static str, details: Vec<(&'static str, serde_json::Value)>) {
+        self.tell(Update::Event(Event { point, kind, details }));
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Request {
+    /// May be empty, to go on listening.
+    pub bytes: Vec<u8>,
+    pub wait: Wait,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Wait {
+    /// Silence is a time-out.
+    Reply,
+    /// Frames may follow; silence ends them.
+    Quiet,
+    Nothing,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Step {
+    Send(Request),
+    /// The job is over. A poll's outcome goes nowhere.
+    Done(Outcome),
+    /// The device answers but cannot be used, and asking again sooner than `retry` will not help.
+    Unusable {
+        reason: String,
+        retry: Duration,
+    },
+}
+
+impl Step {
+    pub const OK: Self = Self::Done(Outcome::OK);
+
+    pub fn ask(bytes: impl Into<Vec<u8>>) -> Self {
+        Self::Send(Request { bytes: bytes.into(), wait: Wait::Reply })
+    }
+
+    pub fn tell(bytes: impl Into<Vec<u8>>) -> Self {
+        Self::Send(Request { bytes: bytes.into(), wait: Wait::Nothing })
+    }
+
+    pub fn fail(code: Code, message: impl Into<String>) -> Self {
+        Self::Done(code.because(message))
+    }
+
+    /// For a command that the point has no use for; the bridge checks for this first.
+    pub fn unsupported(command: &Command) -> Self {
+        Self::fail(Code::UnknownPoint, format!("the device has no `{}` that takes this command", command.point))
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Heard {
+    /// The reply, and what comes next.
+    Reply(Step),
+    /// Something the device says unasked.
+    Report,
+    /// A sound frame that is not for this job.
+    Foreign,
+    /// A frame that makes no sense, and why.
+    Garbled(String),
+}

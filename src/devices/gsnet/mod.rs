@@ -1,0 +1,118 @@
+//! GS-NET modules: numbered modules behind a base station.
+
+mod driver;
+mod frame;
+mod points;
+mod scan;
+#[cfg(test)]
+mod tests;
+
+use std::any::Any;
+use std::sync::Arc;
+use std::time::Duration;
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::{Driver, Family, Framing, Profile, Setup, Via};
+use crate::model::{OptionsByPoint, Row, Span};
+
+pub static FAMILY: Family = Family {
+    name: "gsnet",
+    aliases: &[],
+    title: "GS-NET module",
+    manufacturer: None,
+    schema: Settings::json_schema,
+    sweeps: scan::sweeps,
+};
+
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+pub struct Settings {
+    /// The module's number.
+    #[schemars(range(min = 1, max = 999))]
+    address: u16,
+    /// `nestor` for the gate module.
+    #[serde(default)]
+    model: Model,
+    /// How many sensors a generic module has. Counted from its first reply when left out.
+    #[schemars(range(max = 16))]
+    sensors: Option<u16>,
+    /// How many relays a generic module has. They cannot be detected.
+    #[schemars(range(max = 9))]
+    relays: Option<u16>,
+    /// How long a NESTOR's gate takes to move. Its contact is polled fast for this long after a trigger.
+    #[serde(default = "usual_travel_time")]
+    travel_time: Span,
+}
+
+fn usual_travel_time() -> Span {
+    Span::seconds(30)
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+enum Model {
+    #[default]
+    Generic,
+    Nestor,
+}
+
+impl Profile for Settings {
+    fn validate(&self, _via: Via) -> Result<(), (&'static str, String)> {
+        if !(1..=999).contains(&self.address) {
+            return Err(("address", "a module's number is 1 to 999; 000 is the base station".into()));
+        }
+        for (key, count, most) in [("sensors", self.sensors, points::MOST_SENSORS), ("relays", self.relays, 9)] {
+            if count.is_some() && self.model == Model::Nestor {
+                return Err((key, format!("a NESTOR's points are fixed; remove `{key}` or `model`")));
+            }
+            if count.is_some_and(|count| count > most) {
+                return Err((key, format!("a module has at most {most} {key}")));
+            }
+        }
+        Ok(())
+    }
+
+    fn catalog(&self) -> Arc<[Row]> {
+        points::rows(self, self.sensors.unwrap_or(points::MOST_SENSORS)).into()
+    }
+
+    fn driver(&self, setup: Setup) -> Box<dyn Driver> {
+        Box::new(driver::Module::new(self.clone(), setup))
+    }
+
+    fn framing(&self) -> Framing {
+        Framing::CARRIAGE_RETURN
+    }
+
+    fn address(&self) -> Option<String> {
+        Some(format!("{:03}", self.address))
+    }
+
+    fn default_poll(&self) -> Duration {
+        Duration::from_secs(2)
+    }
+
+    fn default_timeout(&self) -> Duration {
+        Duration::from_secs(1)
+    }
+
+    /// The cover is the contact and the trigger together, so it must not disagree with either.
+    fn imply(&self, options: &mut OptionsByPoint) {
+        let invert = ["gate", "gate_open"].iter().find_map(|name| options.get(*name)?.invert);
+        for name in invert.iter().flat_map(|_| ["gate", "gate_open"]) {
+            options.entry(name.into()).or_default().invert.get_or_insert(invert == Some(true));
+        }
+        if options.get("gate_trigger").is_some_and(|trigger| trigger.read_only == Some(true)) {
+            options.entry("gate".into()).or_default().read_only.get_or_insert(true);
+        }
+    }
+
+    fn summary(&self) -> serde_json::Value {
+        serde_json::json!(self)
+    }
+
+    fn same_as(&self, other: &dyn Any) -> bool {
+        other.downcast_ref() == Some(self)
+    }
+}

@@ -1,0 +1,95 @@
+//! What has been found out about a module.
+
+use std::collections::HashMap;
+
+use crate::model::Value;
+
+/// Lines that are read together as a string of bits.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Bits {
+    Relays,
+    Inputs,
+    Outputs,
+}
+
+impl Bits {
+    pub const ALL: [Self; 3] = [Self::Relays, Self::Inputs, Self::Outputs];
+
+    pub fn command(self) -> &'static str {
+        ["RDR", "RD", "RID"][self as usize]
+    }
+
+    pub fn point(self) -> &'static str {
+        ["relay", "input", "output"][self as usize]
+    }
+}
+
+/// The ways to ask for volts, in the order they are tried.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum Volts {
+    #[default]
+    Vlt,
+    Flt,
+    OneByOne,
+}
+
+#[derive(Default)]
+pub struct Facts {
+    /// The last value of each point, settings included.
+    pub values: HashMap<String, Value>,
+    pub widths: [usize; 3],
+    pub adc_channels: usize,
+    pub volts: Volts,
+    /// The firmware has no `MSG`.
+    pub old: bool,
+    /// Old firmware's once-a-second stream is on.
+    pub streaming: bool,
+    /// Old firmware's single temperature sensor has given a reading.
+    pub old_temperature: bool,
+    pub model: String,
+    pub answers_gsm: bool,
+    pub gsm_in_use: bool,
+    /// Every DS18B20 seen or configured.
+    pub sensors: Vec<String>,
+    /// The ROM id at each index from 1, as last read.
+    pub indexes: Vec<Option<String>>,
+}
+
+impl Facts {
+    pub fn has(&self, bits: Bits, line: usize) -> bool {
+        line <= self.widths[bits as usize]
+    }
+
+    pub fn knows(&self, point: &str) -> bool {
+        self.values.get(point).is_some_and(|value| *value != Value::Unknown)
+    }
+
+    pub fn is_on(&self, point: &str) -> bool {
+        self.values.get(point) == Some(&Value::Bool(true))
+    }
+
+    pub fn text(&self, point: &str) -> Option<&str> {
+        if let Value::Text(text) = self.values.get(point)? { Some(text) } else { None }
+    }
+
+    pub fn number(&self, point: &str) -> Option<f64> {
+        self.values.get(point)?.number()
+    }
+
+    pub fn is_input(&self, io_line: usize) -> bool {
+        self.text(&format!("io_{io_line}_direction")) == Some("input")
+    }
+
+    pub fn uses_wiegand(&self) -> bool {
+        self.text("wiegand_mode").is_some_and(|mode| mode != "off")
+    }
+
+    pub fn uses_ds18b20(&self) -> bool {
+        ["one_wire_a_mode", "one_wire_b_mode"].iter().any(|bus| self.text(bus) == Some("DS18B20"))
+    }
+
+    /// The first Laurent or a Laurent-2, which alone among old modules have inputs and an ADC.
+    pub fn is_old_with_io(&self) -> bool {
+        self.old && self.adc_channels > 0 && self.has(Bits::Inputs, 1)
+    }
+}

@@ -1,0 +1,130 @@
+//! KernelChip Laurent I/O modules.
+
+mod commands;
+mod driver;
+mod facts;
+mod frame;
+mod points;
+mod query;
+mod readings;
+mod reports;
+mod scan;
+mod session;
+mod spec;
+#[cfg(test)]
+mod tests;
+
+use std::any::Any;
+use std::sync::{Arc, LazyLock};
+use std::time::Duration;
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::{Caller, Driver, Family, Framing, Profile, Setup, Via};
+use crate::model::{Row, Secret, Span};
+
+pub static FAMILY: Family = Family {
+    name: "laurent",
+    aliases: &["laurent2", "laurent5", "laurent5g", "laurent112", "laurent128"],
+    title: "Laurent",
+    manufacturer: Some("KernelChip"),
+    schema: Settings::json_schema,
+    sweeps: scan::sweeps,
+};
+
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(default)]
+pub struct Settings {
+    /// Without one, the factory password is tried if the module turns out to be locked.
+    password: Option<Secret>,
+    /// The module's serial number. Any other module is not sent the password. Required with `listen://`.
+    serial: Option<String>,
+    /// The module's own end of the link, if it does not follow from `port`: `rs232` behind a serial server.
+    interface: Option<Interface>,
+    /// How often settings are read again, and with them what is in use.
+    settings_poll: Span,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self { password: None, serial: None, interface: None, settings_poll: Span::seconds(30) }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+enum Interface {
+    TcpServer,
+    TcpClient,
+    Rs232,
+}
+
+impl Interface {
+    fn letter(self) -> char {
+        match self {
+            Self::TcpServer => 'S',
+            Self::TcpClient => 'C',
+            Self::Rs232 => 'U',
+        }
+    }
+}
+
+impl Profile for Settings {
+    fn validate(&self, via: Via) -> Result<(), (&'static str, String)> {
+        let sendable = |text: &str| !text.contains(char::is_control) && super::text::encode(text).is_ok();
+        if self.password.as_ref().is_some_and(|password| !sendable(password.expose())) {
+            return Err(("password", "it holds a line end or a character outside Windows-1251; retype it".into()));
+        }
+        if via == Via::DialIn && self.serial.is_none() {
+            let why = "a module that dials in is recognised by its serial number; add `serial:`";
+            return Err(("port", format!("{why} (any value will do at first: the log names each unknown caller)")));
+        }
+        if self.settings_poll.0 < Duration::from_millis(100) {
+            return Err(("settings_poll", "this reads some fifty settings each time; use 100ms or more".into()));
+        }
+        Ok(())
+    }
+
+    fn catalog(&self) -> Arc<[Row]> {
+        static ROWS: LazyLock<Arc<[Row]>> = LazyLock::new(|| points::TABLE.iter().map(|spec| spec.row.clone()).collect());
+        ROWS.clone()
+    }
+
+    fn driver(&self, setup: Setup) -> Box<dyn Driver> {
+        Box::new(driver::Module::new(self.clone(), setup))
+    }
+
+    fn framing(&self) -> Framing {
+        frame::FRAMING
+    }
+
+    fn address(&self) -> Option<String> {
+        None
+    }
+
+    fn default_poll(&self) -> Duration {
+        Duration::from_secs(1)
+    }
+
+    fn default_timeout(&self) -> Duration {
+        Duration::from_secs(1)
+    }
+
+    fn caller(&self) -> Option<Caller> {
+        let answer = |frame: &[u8]| frame::identity_in(frame)?.serial;
+        Some(Caller { name: self.serial.clone()?, question: frame::WHO_ARE_YOU, answer })
+    }
+
+    fn show(&self, frame: &[u8]) -> String {
+        frame::masked(&crate::model::printable(frame))
+    }
+
+    fn summary(&self) -> serde_json::Value {
+        serde_json::json!(self)
+    }
+
+    fn same_as(&self, other: &dyn Any) -> bool {
+        other.downcast_ref() == Some(self)
+    }
+}

@@ -1,0 +1,257 @@
+//! The point table. A setting that others depend on comes before them.
+
+use std::sync::LazyLock;
+
+use super::facts::{Bits, Facts};
+use super::spec::{HEX_TEXT, Presence, Source, Spec};
+use crate::model::{Kind, Point, Range, Slots};
+
+use Kind::{BinarySensor, Button, Counter, Number, Select, Sensor, Switch};
+use Slots::{Numbers, One};
+
+pub const GSM_STATES: &[&str] = &["off", "connecting", "ready"];
+pub const GSM_ERRORS: &[&str] = &["ok", "no PIN", "no SIM card", "wrong PIN", "PUK needed", "other"];
+pub const GSM_COUNTS: [&str; 4] = ["sms_received", "sms_sent", "calls_received", "calls_made"];
+/// The most lines that one string of bits may have.
+pub const MOST_LINES: u16 = 32;
+const OFF_ON: &[&str] = &["OFF", "ON"];
+
+pub static TABLE: LazyLock<Vec<Spec>> = LazyLock::new(|| {
+    let groups = [lines(), analog(), Bank::INPUTS.rows(), Bank::IO.rows(), one_wire(), logic(), lcd(), gsm(), system()];
+    groups.into_iter().flatten().collect()
+});
+
+fn setting(name: &str, label: &str, kind: Kind, slots: Slots) -> Spec {
+    Spec::new(Point::new(name, label, kind).config().optional(), slots, "")
+}
+
+fn is_pwm(facts: &Facts, line: usize) -> bool {
+    facts.is_on(&format!("pwm_{line}_mode"))
+}
+
+#[rustfmt::skip]
+fn lines() -> Vec<Spec> {
+    let bits = |bits: Bits, point: Point, about| {
+        Spec::new(point, Numbers(1, MOST_LINES), about).source(Source::Bits(bits)).only_if(move |facts, n| facts.has(bits, n))
+    };
+    let mut io = Spec::new(Point::new("io_{}", "IO {}", Switch).timer(255), Numbers(1, 8), "A switch or a sensor, by its direction.");
+    io.row = io.row.or_input();
+    vec![
+        bits(Bits::Relays, Point::new("relay_{}", "Relay {}", Switch).timer(255), "As many as the module has.")
+            .write("REL,{},{v}").reports(&["RELE"]),
+        bits(Bits::Inputs, Point::new("input_{}", "Input {}", BinarySensor), "As many as the module has.").reports(&["IN", "EIN"]),
+        bits(Bits::Outputs, Point::new("output_{}", "Output {}", Switch).timer(255), "A power output that is not in PWM mode.")
+            .write("WR,{},{v}").reports(&["OUT"]).only_if(|facts, n| facts.has(Bits::Outputs, n) && !is_pwm(facts, n)),
+        io.read("IOR,{}", "IOR,{},").write("IOW,{},{v}").reports(&["IOO", "IOI", "EIOI", "IOD"])
+            .only_if(|facts, n| facts.knows(&format!("io_{n}_direction"))),
+        Spec::new(Point::new("pwm_{}", "PWM {}", Kind::Dimmer), Numbers(1, 4), "A power output in PWM mode. Takes `transition`.")
+            .register("PWM,{}", "PWM,{},").reports(&["PWM"]).only_if(|facts, n| is_pwm(facts, n) || n == 1 && facts.is_old_with_io()),
+        setting("io_{}_direction", "IO {} direction", Select(&["output", "input"]), Numbers(1, 8))
+            .read("IOD,GET,{}", "IOD,{},").write("IOD,SET,{},{v}").detect(),
+        setting("pwm_{}_mode", "PWM {} mode", Switch, Numbers(1, 4)).register("PSM,{}", "PSM,{},").detect(),
+        Spec::new(Point::new("pwm_frequency", "PWM frequency", Number(Range::whole(1, 10_000))).unit("Hz").config().optional(), One, "")
+            .register("PFR", "PFR,"),
+        Spec::new(Point::new("cancel_timers", "Commands cancel timers", Switch).config().optional(), One,
+            "Whether a later command to an output cancels its running `for`.").register("PPO,MOD", "PPO,MOD,"),
+    ]
+}
+
+#[rustfmt::skip]
+fn analog() -> Vec<Spec> {
+    const CHANNELS: Slots = Numbers(1, 8);
+    const SENSORS: Slots = Numbers(2, 5);
+    let free = |facts: &Facts, n: usize| n <= facts.adc_channels && !(facts.uses_wiegand() && matches!(n, 2 | 4));
+    let measures_current = |facts: &Facts, n| facts.text(&format!("current_{n}_mode")).is_some_and(|mode| mode != "off");
+    let wide = Number(Range::decimal(-1e6, 1e6));
+    vec![
+        Spec::new(Point::new("adc_{}", "ADC {}", Sensor).unit("V").class("voltage").measurement().decimals(2), CHANNELS,
+            "Not on a channel that Wiegand or a current sensor uses.")
+            .source(Source::Volts).reports(&["ADCV"]).presence(move |facts, n| Presence::of(free(facts, n), !measures_current(facts, n))),
+        Spec::new(Point::new("adc_{}_raw", "ADC {} code", Sensor).measurement().diagnostic().optional(), CHANNELS, "0 to 1023.")
+            .source(Source::RawCodes).reports(&["ADCR"]).only_if(move |facts, n| free(facts, n) && !facts.old),
+        Spec::new(Point::new("current_{}", "Current {}", Sensor).unit("A").class("current").measurement().decimals(2), SENSORS,
+            "On a channel set up for a current sensor.").reports(&["ACS"]).only_if(move |facts, n| free(facts, n) && measures_current(facts, n)),
+        setting("adc_{}_factor", "ADC {} factor", wide, Numbers(1, 5)).register("ACF,{}", "ACF,{},"),
+        setting("current_{}_mode", "Current {} mode", Select(&["off", "AC", "DC"]), SENSORS)
+            .register("ACS,{},MOD", "ACS,MOD,{},").words(&["OFF", "AC", "DC"]).detect(),
+        setting("current_{}_sensor", "Current {} sensor", Select(&["not set", "KACS-05", "KACS-20", "KACS-30"]), SENSORS)
+            .register("ACS,{},TYP", "ACS,TYP,{},").words(&["NOT_SET", "KACS-05", "KACS-20", "KACS-30"]),
+        Spec::new(Point::new("current_{}_offset", "Current {} offset", Number(Range::whole(0, 65_534))).unit("mA").config().optional(), SENSORS, "")
+            .register("ACS,{},OFS", "ACS,OFS,{},"),
+        setting("loop_{}_enabled", "4-20 mA {} enabled", Switch, SENSORS).register("420,{},MOD", "420,MOD,{},"),
+        setting("loop_{}_min", "4-20 mA {} value at 4 mA", wide, SENSORS).register("420,{},MIN", "420,MIN,{},"),
+        setting("loop_{}_max", "4-20 mA {} value at 20 mA", wide, SENSORS).register("420,{},MAX", "420,MAX,{},"),
+        Spec::new(Point::new("loop_{}_unit", "4-20 mA {} unit", Kind::TextSensor).diagnostic().optional(), SENSORS, "")
+            .read("420,{},TXT,GET", "420,TXT,{},"),
+    ]
+}
+
+/// The lines that can count pulses: the inputs, or the IO lines.
+#[derive(Clone, Copy)]
+pub struct Bank {
+    pub point: &'static str,
+    label: &'static str,
+    pub letter: &'static str,
+    pub lines: u16,
+    report: &'static [&'static str],
+}
+
+impl Bank {
+    pub const INPUTS: Self = Self { point: "input", label: "Input", letter: "L", lines: 6, report: &["IPLL"] };
+    pub const IO: Self = Self { point: "io", label: "IO", letter: "I", lines: 8, report: &["IPLI"] };
+
+    fn can_count(self, facts: &Facts, n: usize) -> bool {
+        !facts.old && if self.letter == "L" { facts.has(Bits::Inputs, n) } else { facts.is_input(n) }
+    }
+
+    fn counts(self, facts: &Facts, n: usize) -> bool {
+        self.can_count(facts, n) && facts.is_on(&format!("{}_{n}_count_enabled", self.point))
+    }
+
+    fn meters(self, facts: &Facts, n: usize) -> bool {
+        self.counts(facts, n) && facts.number(&format!("{}_{n}_flow_interval", self.point)).is_some_and(|s| s > 0.0)
+    }
+
+    #[rustfmt::skip]
+    fn rows(self) -> Vec<Spec> {
+        let slots = Numbers(1, self.lines);
+        let point = |name, label, kind| Point::new(format!("{}_{{}}_{name}", self.point), format!("{} {{}} {label}", self.label), kind);
+        let path = |command: &str| format!("{command},{},{{}}", self.letter);
+        let can_count = move |facts: &Facts, n| self.can_count(facts, n);
+        let metering = move |facts: &Facts, n| Presence::of(self.can_count(facts, n), self.meters(facts, n));
+        // `also` is the command that the manual prints in this one's reply.
+        let setting = |point: Point, command: &str, also: &str| {
+            Spec::new(point.config().optional(), slots, "").register(&path(command), format!("{},|{},", path(command), path(also))).only_if(can_count)
+        };
+        vec![
+            Spec::new(point("count", "count", Counter(Range::whole(0, u32::MAX))).increasing().icon("mdi:counter"), slots, "Where the counter is enabled.")
+                .register(&path("IPL,VAL"), path("IPL,VAL") + ",").reports(self.report)
+                .presence(move |facts, n| match facts.is_old_with_io() && facts.streaming && self.letter == "L" {
+                    true => Presence::of(n <= 4, true),
+                    false => Presence::of(self.can_count(facts, n), self.counts(facts, n)),
+                }),
+            Spec::new(point("rate", "rate", Sensor).measurement().icon("mdi:speedometer"), slots,
+                "Where the flow meter runs, in the module's unit. Unknown until its first report.").reports(&["FLM"]).presence(metering),
+            Spec::new(point("total", "total", Counter(Range::decimal(0, 1e12))).increasing().icon("mdi:sigma"), slots,
+                "Where the flow meter runs, in the module's unit.")
+                .register(&path("FLM,VAL"), path("FLM,VAL") + ",").reports(&["FLM"]).presence(metering),
+            Spec::new(point("count_reset", "reset count", Button).config().optional(), slots, "").write(path("IPL,RST")).only_if(can_count),
+            setting(point("count_enabled", "counter enabled", Switch), "IPL,ENB", "IPL,EVT").detect_if(can_count),
+            setting(point("count_direction", "counter direction", Select(&["up", "down"])), "IPL,DIR", "IPL,MEM")
+                .detect_if(move |facts, n| self.counts(facts, n)),
+            setting(point("count_edge", "counter edge", Select(&["rising", "falling", "both"])), "IPL,EVT", "IPL,EVT"),
+            setting(point("flow_interval", "flow interval", Number(Range::whole(0, 255))).unit("s"), "FLM,DT", "FLM,DT")
+                .detect_if(move |facts, n| self.counts(facts, n)),
+            setting(point("count_saved", "counter kept over power-off", Switch), "IPL,MEM", "IPL,MEM"),
+            setting(point("flow_factor", "flow factor", Number(Range::decimal(-1e6, 1e6))), "FLM,COF", "FLM,COF"),
+            Spec::new(point("flow_unit", "flow unit", Kind::TextSensor).diagnostic().optional(), slots, "")
+                .read(path("FLM,TXT") + ",H,GET", path("FLM,TXT") + ",H,").words(HEX_TEXT).only_if(can_count)
+                .detect_if(move |facts, n| self.meters(facts, n)),
+            Spec::new(point("debounce", "debounce", Number(Range { min: 0.0, max: 6375.0, step: Some(25.0) })).unit("ms").config().optional(), slots, "")
+                .read(path("DZG,GET"), path("DZG") + ",").write(path("DZG,SET") + ",{v}").only_if(can_count),
+        ]
+    }
+}
+
+#[rustfmt::skip]
+fn one_wire() -> Vec<Spec> {
+    let celsius = |name, label| Point::new(name, label, Sensor).unit("°C").class("temperature").measurement().decimals(1);
+    let bus_b = |prefix: &'static str| move |facts: &Facts, _| facts.text("one_wire_b_mode").is_some_and(|mode| mode.starts_with(prefix));
+    let power = |name, label, bus: &str| {
+        setting(name, label, Switch, One).register(&format!("OWI,{bus},PWR"), format!("OWI,{bus},PWR,")).words(OFF_ON)
+    };
+    vec![
+        Spec::new(celsius("temperature_{}", "Temperature {}"), Slots::Rom, "A DS18B20, by its ROM id. Unknown while it is missing.")
+            .source(Source::Temperature).reports(&["1WT"]),
+        Spec::new(celsius("temperature", "Temperature"), One, "The single sensor of old firmware.")
+            .source(Source::OldTemperature).presence(|facts, _| Presence::of(facts.is_old_with_io(), facts.old_temperature)),
+        Spec::new(celsius("dht_temperature", "DHT temperature"), One, "With a DHT on bus B.")
+            .source(Source::Dht).reports(&["HMD"]).only_if(bus_b("DHT")),
+        Spec::new(Point::new("dht_humidity", "DHT humidity", Sensor).unit("%").class("humidity").measurement().decimals(0), One, "With a DHT on bus B.")
+            .source(Source::Dht).reports(&["HMD"]).only_if(bus_b("DHT")),
+        Spec::new(Point::new("ibutton", "iButton", Kind::Tag).icon("mdi:key"), One, "With bus B in iButton mode. Details: `tag`, `hex`.")
+            .reports(&["IBUT"]).only_if(bus_b("iButton")),
+        Spec::new(Point::new("rfid", "RFID", Kind::Tag).icon("mdi:nfc"), One, "With Wiegand on. Details: `tag`.")
+            .reports(&["RFID"]).presence(|facts, _| Presence::of(!facts.old, facts.uses_wiegand())),
+        Spec::new(Point::new("tag_count", "Stored tags", Sensor).diagnostic().optional(), One, "").read("RFD,GET,NUM", "RFD,NUM,"),
+        Spec::new(Point::new("tag_{}", "Stored tag {}", Kind::Text(16)).config().optional(), Numbers(1, 1000), "In hex.")
+            .read("RFD,{},GET,H", "RFD,{},H,").write("RFD,{},SET,H,{v}"),
+        setting("wiegand_mode", "Wiegand mode", Select(&["off", "Wiegand-26", "Wiegand-42"]), One).register("WGN", "WGN,").detect(),
+        setting("one_wire_a_mode", "1-Wire A mode", Select(&["off", "DS18B20"]), One).register("OWI,A,MOD", "OWI,A,MOD,|OWI,A,PWR,").detect(),
+        setting("one_wire_b_mode", "1-Wire B mode", Select(&["off", "DS18B20", "DHT-11", "iButton", "DHT-22"]), One)
+            .register("OWI,B,MOD", "OWI,B,MOD,|OWI,B,PWR,").detect(),
+        power("one_wire_a_power", "1-Wire A power", "A"),
+        power("one_wire_b_power", "1-Wire B power", "B"),
+        Spec::new(Point::new("one_wire_scan", "Scan for sensors", Button).config().icon("mdi:magnify"), One, "With a bus in DS18B20 mode.")
+            .write("TMP,SCAN").only_if(|facts, _| facts.uses_ds18b20()),
+    ]
+}
+
+#[rustfmt::skip]
+fn logic() -> Vec<Spec> {
+    const RULES: Slots = Numbers(1, 50);
+    vec![
+        Spec::new(Point::new("var_{}", "Variable {}", Number(Range::decimal(-1e12, 1e12))).extras(&["save"]).optional(), Numbers(1, 10),
+            r#"`"save":true` also writes it to flash."#).register("VAR,{}", "VAR,{},"),
+        Spec::new(Point::new("cat_{}", "Rule {}", Switch).config().optional(), RULES, "Whether the CAT rule is active.")
+            .register("CAT,{}", "CAT,{},").words(OFF_ON).detect_if(|_, n| n == 1),
+        Spec::new(Point::new("cat_{}_count", "Rule {} count", Sensor).increasing().diagnostic().optional(), RULES, "")
+            .read("CAC,{},GET", "CAC,{},|CAT,{},").reports(&["ECAT"]),
+        setting("cat_{}_count_reset", "Rule {} reset count", Button, RULES).write("CAC,{},RST"),
+        Spec::new(Point::new("cat", "Rule", Kind::Event(&["triggered", "cleared"])).icon("mdi:script-text"), One,
+            "Details: `rule`, `type` (the module's letter), `count`.").reports(&["ECAT"]).only_if(|facts, _| facts.knows("cat_1")),
+        Spec::new(Point::new("script_{}_run", "Run script {}", Button).extras(&["count"]).optional(), Numbers(1, 10),
+            r#"`"count":3` repeats it; 0 is for ever."#).write("SCR,{},RUN"),
+        Spec::new(Point::new("script_{}_stop", "Stop script {}", Button).optional(), Numbers(1, 10), "").write("SCR,{},STOP"),
+    ]
+}
+
+#[rustfmt::skip]
+fn lcd() -> Vec<Spec> {
+    let size = |name, label, most: u8, word: &str| {
+        setting(name, label, Number(Range::whole(1, most)), One).register(&format!("LCD,{word}"), format!("LCD,{word},"))
+    };
+    vec![
+        Spec::new(Point::new("lcd_line_{}", "LCD line {}", Kind::Text(40)).assumed().optional(), Numbers(1, 4), "On the page being shown.")
+            .write("LCD,WR,0,L,H,{},{v}").words(HEX_TEXT),
+        Spec::new(Point::new("lcd_clear", "Clear LCD", Button).optional(), One, "").write("LCD,CLN,ALL"),
+        size("lcd_page", "LCD page", 255, "PG"),
+        size("lcd_pages", "LCD pages", 255, "PAGE"),
+        size("lcd_lines", "LCD lines", 4, "LINE"),
+        size("lcd_columns", "LCD columns", 40, "CHAR").detect(),
+    ]
+}
+
+#[rustfmt::skip]
+fn gsm() -> Vec<Spec> {
+    const PHONES: Slots = Numbers(1, 300);
+    let row = |point, slots, about| Spec::new(point, slots, about).presence(|facts, _| Presence::of(facts.answers_gsm, facts.gsm_in_use));
+    let status = |point: Point| row(point.diagnostic(), One, "").source(Source::Gsm).reports(&["GST"]);
+    let count = |(name, label)| status(Point::new(name, label, Sensor).increasing().optional());
+    let mut rows = vec![
+        status(Point::new("gsm_state", "GSM state", Kind::EnumSensor(GSM_STATES)).icon("mdi:sim")),
+        status(Point::new("gsm_error", "GSM error", Kind::EnumSensor(GSM_ERRORS)).icon("mdi:sim-alert")),
+        status(Point::new("gsm_signal", "GSM signal", Sensor).unit("dBm").class("signal_strength").measurement()),
+        row(Point::new("sms", "SMS", Kind::Event(&["received"])).icon("mdi:message-text"), One, "Details: `from`, `text`.").reports(&["ISMS"]),
+        row(Point::new("call", "Call", Kind::Event(&["incoming"])).icon("mdi:phone"), One, "Details: `from`.").reports(&["ICAL"]),
+        row(Point::new("sms_send_{}", "SMS to number {}", Kind::Message(96)).optional(), PHONES, "To a slot of the module's phone book.")
+            .write("SMS,SND,{},H,{v}").words(HEX_TEXT),
+        row(Point::new("dial_{}", "Call number {}", Button).icon("mdi:phone").optional(), PHONES, "A slot of the module's phone book.").write("RNG,DO,{}"),
+        row(Point::new("gsm_restart", "Restart GSM", Button).class("restart").config().optional(), One, "").write("GSM,RST"),
+    ];
+    rows.extend(GSM_COUNTS.into_iter().zip(["SMS received", "SMS sent", "Calls received", "Calls made"]).map(count));
+    rows
+}
+
+#[rustfmt::skip]
+fn system() -> Vec<Spec> {
+    vec![
+        Spec::new(Point::new("uptime", "Uptime", Sensor).unit("s").class("duration").decimals(0).diagnostic(), One,
+            "Changes every second; `deadband: 60` quietens it.").reports(&["TIME"]).only_if(|facts, _| !facts.old || facts.streaming),
+        Spec::new(Point::new("clock", "Clock", Kind::TextSensor).icon("mdi:clock").diagnostic().optional(), One, "The module's own time, to the minute.")
+            .reports(&["TIME"]),
+        Spec::new(Point::new("dhcp", "DHCP lease", Kind::Event(&["leased"])).icon("mdi:ip").diagnostic(), One, "Details: `address`.").reports(&["DHCP"]),
+        Spec::new(Point::new("reboot", "Restart", Button).class("restart").config(), One, "Not acknowledged, so its result is unconfirmed.")
+            .write("RST").only_if(|_, _| true),
+    ]
+}

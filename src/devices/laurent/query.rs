@@ -1,0 +1,123 @@
+//! The questions that the driver asks, and how their answers start.
+
+use super::driver::Module;
+use super::facts::{Bits, Volts};
+use super::points::TABLE;
+use super::spec::Source;
+
+pub const FACTORY_PASSWORD: &str = "Laurent";
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Query {
+    Identify,
+    Login,
+    /// Is this report on?
+    Subscription(&'static str),
+    Subscribe(&'static str, bool),
+    /// Are we still logged in and subscribed?
+    Heartbeat,
+    OldEvents,
+    OldStream,
+    Bits(Bits),
+    Volts,
+    OldVolts(usize),
+    RawCodes,
+    OldTemperature,
+    Dht,
+    Gsm,
+    SensorCount,
+    /// The temperature of the sensor with this ROM id.
+    Temperature(String),
+    /// The ROM id at an index. A reading is published only if its sensor is still the one there.
+    Rom { index: usize, reading: Option<(String, Option<f64>)> },
+    /// A row of the table and a slot.
+    Register(usize, usize),
+    /// As `Register`, if it can tell what is in use.
+    Detect(usize, usize),
+}
+
+/// A request, and the starts of the replies that answer it, separated by `|`.
+pub type Wording = (String, String);
+
+fn register(row: usize, slot: usize) -> Option<Wording> {
+    let Source::Register { request, replies } = &TABLE[row].source else { return None };
+    Some((request.replace("{}", &slot.to_string()), replies.replace("{}", &slot.to_string())))
+}
+
+impl Module {
+    /// How to ask, unless the question does not apply to this module.
+    pub(super) fn word(&self, query: &Query) -> Option<Wording> {
+        let (facts, interface) = (&self.facts, self.interface.letter());
+        let fixed = |request: &str, replies: &str| Some((request.to_owned(), replies.to_owned()));
+        match query {
+            Query::Identify => fixed("INF", "INF,"),
+            Query::Login => {
+                let password = self.settings.password.as_ref().map(|password| password.expose());
+                let password = password.or(self.was_denied.then_some(FACTORY_PASSWORD))?;
+                fixed(&format!("PSW,SET,{password}"), "PSW,SET,OK")
+            }
+            Query::Heartbeat if facts.old || self.setup.raw_only => self.word(&Query::Bits(Bits::Relays)),
+            Query::Heartbeat => self.word(&Query::Subscription("TIME")),
+            Query::Subscription(name) if *name == "TSMS" || !facts.old => {
+                Some((format!("MSG,{interface},{name},GET"), format!("MSG,{interface},{name},")))
+            }
+            Query::Subscribe(name, on) => {
+                fixed(&format!("MSG,{interface},{name},SET,{}", if *on { "ON" } else { "OFF" }), "MSG,SET,OK")
+            }
+            Query::OldEvents if facts.old => fixed("EVT,ON", "EVT,OK"),
+            Query::OldStream if facts.old => fixed("DAT,ON", "DAT,OK|TIME,"),
+            Query::Bits(bits) => Some((format!("{},ALL", bits.command()), format!("{0},ALL,|{0},", bits.command()))),
+            Query::Volts if facts.volts != Volts::OneByOne => {
+                let request = if facts.volts == Volts::Vlt { "ADC,VLT,ALL" } else { "ADC,FLT,ALL" };
+                fixed(request, "ADC,VLT,ALL,|ADC,FLT,ALL,|ADC,RAW,VLT,")
+            }
+            Query::OldVolts(channel) if facts.volts == Volts::OneByOne => {
+                Some((format!("ADC,{channel}"), format!("ADC,{channel},")))
+            }
+            Query::RawCodes => fixed("ADC,RAW,ALL", "ADC,RAW,ALL,"),
+            Query::OldTemperature if facts.is_old_with_io() => fixed("TMP", "TMP,"),
+            Query::Dht => fixed("HMD,VAL,GET", "HMD,VAL,"),
+            Query::Gsm if !facts.old => fixed("GST,GET", "GST,"),
+            Query::SensorCount if facts.uses_ds18b20() => fixed("TMP,GET,NUM", "TMP,NUM,"),
+            Query::Temperature(rom) => {
+                let index = self.index_of(rom)?;
+                Some((format!("TMP,VAL,{index}"), format!("TMP,VAL,{index},")))
+            }
+            Query::Rom { index, .. } => Some((format!("TMP,ADR,{index}"), format!("TMP,ADR,{index},"))),
+            Query::Register(row, slot) if !facts.old => register(*row, *slot),
+            Query::Detect(row, slot) if !facts.old => {
+                TABLE[*row].detect.as_ref().filter(|worth_asking| worth_asking(facts, *slot))?;
+                register(*row, *slot)
+            }
+            _ => None,
+        }
+    }
+
+    pub(super) fn index_of(&self, rom: &str) -> Option<usize> {
+        self.facts.indexes.iter().position(|known| known.as_deref() == Some(rom)).map(|position| position + 1)
+    }
+
+    /// The question that reads a point.
+    pub(super) fn query_for(&self, row: usize, slot: &str) -> Option<Query> {
+        let number = slot.parse().unwrap_or(0);
+        Some(match TABLE[row].source {
+            Source::Nothing => return None,
+            Source::Register { .. } if self.facts.old => return None,
+            Source::Register { .. } => Query::Register(row, number),
+            Source::Bits(bits) => Query::Bits(bits),
+            Source::Volts if self.facts.volts == Volts::OneByOne => Query::OldVolts(number),
+            Source::Volts => Query::Volts,
+            Source::RawCodes => Query::RawCodes,
+            Source::Temperature => Query::Temperature(slot.to_owned()),
+            Source::OldTemperature => Query::OldTemperature,
+            Source::Dht => Query::Dht,
+            Source::Gsm => Query::Gsm,
+        })
+    }
+}
+
+/// What follows the start of `body`, if it starts as one of `replies` does.
+pub fn answer_in<'a>(body: &'a str, replies: &str) -> Option<&'a str> {
+    // `#PFR,SET,OK` starts like `#PFR,400`, but is an earlier write's acknowledgement.
+    replies.split('|').find_map(|start| body.strip_prefix(start)).filter(|rest| !rest.ends_with(",OK"))
+}

@@ -1,0 +1,275 @@
+//! One instrument's polls and commands.
+
+use std::time::{Duration, Instant};
+
+use super::points::{self, ACTIONS, DISPLAY, IDENTIFICATION, Pace, TABLE};
+use super::wire::{Answer, Operation, Progress, Wire};
+use super::{Protocol, Settings, ascii, messbus, number};
+use crate::devices::agenda::Agenda;
+use crate::devices::{Context, Driver, Due, Heard, Setup, Step, text};
+use crate::model::{Action, Code, Command, Identity, Kind, Outcome, Point, Update, Value};
+
+const STATISTICS_EVERY: Duration = Duration::from_secs(5);
+
+/// An enabled point with its codes.
+struct Entry {
+    point: Point,
+    select: Option<String>,
+    write: Option<String>,
+    pace: Pace,
+}
+
+enum Job {
+    Probe,
+    Identify,
+    Read(String),
+    Write { entry: usize, value: Value },
+    ReadBack { entry: usize, value: Value },
+    Press,
+    Raw,
+}
+
+pub struct Meter {
+    address: u8,
+    protocol: Protocol,
+    settings_poll: Duration,
+    setup: Setup,
+    entries: Vec<Entry>,
+    wire: Box<dyn Wire>,
+    agenda: Agenda<String>,
+    job: Job,
+    probed: bool,
+    identified: bool,
+}
+
+impl Meter {
+    pub fn new(settings: &Settings, setup: Setup) -> Self {
+        let &Settings { address, protocol, bcc, settings_poll } = settings;
+        let mut entries = Vec::new();
+        for quantity in TABLE.iter() {
+            let row = if protocol == Protocol::MessbusRs232 { quantity.streamed_row() } else { Some(quantity.row.clone()) };
+            let Some(row) = row else { continue };
+            for slot in row.slots.all() {
+                let point = row.point(&slot);
+                let select = quantity.select.filter(|_| !point.assumed).map(|code| points::code(code, &slot));
+                let write = quantity.write.map(|code| points::code(code, &slot));
+                entries.extend(setup.wants(&point).then_some(Entry { point, select, write, pace: quantity.pace }));
+            }
+        }
+        let wire: Box<dyn Wire> = match protocol {
+            Protocol::Ascii => Box::new(ascii::Ascii::new(address)),
+            Protocol::MessbusRs485 => Box::new(messbus::Polled::new(address, bcc)),
+            Protocol::MessbusRs232 => Box::new(messbus::Stream::new(address, bcc)),
+        };
+        let (agenda, settings_poll) = (Agenda::new(), settings_poll.0);
+        let (job, probed, identified) = (Job::Probe, false, false);
+        Self { address, protocol, settings_poll, setup, entries, wire, agenda, job, probed, identified }
+    }
+
+    fn plan(&mut self, now: Instant) {
+        self.agenda = Agenda::new();
+        for entry in &self.entries {
+            let Some(code) = entry.select.clone() else { continue };
+            let (every, background) = match (self.setup.own_poll(&entry.point.name), entry.pace) {
+                (Some(every), _) => (every, false),
+                (None, Pace::Measurement) => (self.setup.poll, false),
+                (None, Pace::Statistic) => (self.setup.poll.max(STATISTICS_EVERY), true),
+                (None, Pace::Setting) => (self.settings_poll, true),
+            };
+            self.agenda.add(code, every, background, now);
+        }
+        if self.agenda.due().urgent.is_none() {
+            // With no measurement enabled, something must still show that the instrument is there.
+            self.agenda.add(DISPLAY.to_owned(), STATISTICS_EVERY, false, now);
+        }
+    }
+
+    fn start(&mut self, job: Job, operation: Operation) -> Step {
+        self.job = job;
+        self.wire.start(operation)
+    }
+
+    /// Gives every point that `code` selects its value from `data`, or makes it unknown.
+    fn publish(&self, code: &str, data: Option<&str>, cx: &mut Context) {
+        let display = data.and_then(number::parse_display);
+        for Entry { point, .. } in self.entries.iter().filter(|entry| entry.select.as_deref() == Some(code)) {
+            let limit = point.name.strip_prefix("limit_").and_then(|limit| limit.parse::<u8>().ok());
+            let value = match (code, limit) {
+                (DISPLAY, Some(limit)) => display.map(|(relays, _)| relays >> (limit - 1) & 1 == 1).into(),
+                (DISPLAY, None) => display.and_then(|(_, shown)| shown).into(),
+                _ => data.map_or(Value::Unknown, |data| number::decode(point.kind, data)),
+            };
+            cx.value(&point.name, value);
+        }
+    }
+
+    fn raw(&mut self, frame: &str) -> Step {
+        let own_start = format!("#{:02}", self.address);
+        let body = frame.strip_prefix(&own_start).unwrap_or(frame).to_owned();
+        if !body.is_ascii() || body.contains('#') || !(2..=12).contains(&body.len()) {
+            let form = "a frame is a digit, a letter and at most 10 ASCII characters of data, such as `1L250.5`";
+            return Step::fail(Code::Invalid, format!("{form}; it may start with {own_start}"));
+        }
+        // A selection is only good until the next poll, so it is fetched in the same job.
+        let selects = body.len() == 2 && !ACTIONS.contains(&body.as_str()) && self.protocol != Protocol::MessbusRs232;
+        self.start(Job::Raw, if selects { Operation::Read(body) } else { Operation::Order { body, repeatable: false } })
+    }
+
+    fn raw_outcome(&self, answer: Answer) -> Outcome {
+        let accepted = answer != Answer::Refused;
+        let reply = match (answer, self.protocol) {
+            (Answer::Sent, _) => return Outcome::UNCONFIRMED,
+            (Answer::Data(data), Protocol::Ascii) => format!(">{data}"),
+            (Answer::Data(data), _) => data,
+            (_, Protocol::Ascii) => format!("{}{:02}", if accepted { '!' } else { '?' }, self.address),
+            _ => if accepted { "<DLE>1" } else { "<NAK>" }.to_owned(),
+        };
+        Outcome::of_raw(accepted, reply)
+    }
+
+    fn finish(&mut self, answer: Answer, cx: &mut Context) -> Step {
+        let data = if let Answer::Data(data) = &answer { Some(data.as_str()) } else { None };
+        let plain = || match answer {
+            Answer::Refused => Code::Refused.because("the instrument refused; the item may not apply in its present mode"),
+            Answer::Sent => Outcome::UNCONFIRMED,
+            _ => Outcome::OK,
+        };
+        match std::mem::replace(&mut self.job, Job::Probe) {
+            Job::Probe => {
+                // A stream cannot be asked who it is.
+                (self.probed, self.identified) = (true, self.protocol == Protocol::MessbusRs232);
+                for entry in self.entries.iter().filter(|entry| entry.point.assumed) {
+                    cx.value(&entry.point.name, Value::Unknown);
+                }
+            }
+            Job::Identify => {
+                self.identified = true;
+                cx.tell(Update::Identity(Identity { firmware: data.map(text::label), ..Identity::default() }));
+            }
+            Job::Read(code) => {
+                self.publish(&code, data, cx);
+                self.agenda.answered(&code);
+            }
+            Job::Write { .. } if answer == Answer::Refused => {}
+            Job::Write { entry, value } => match self.entries[entry].select.clone() {
+                Some(code) => return self.start(Job::ReadBack { entry, value }, Operation::Read(code)),
+                None => cx.value(&self.entries[entry].point.name, value),
+            },
+            Job::ReadBack { entry, value } => {
+                let Entry { point, select, .. } = &self.entries[entry];
+                self.publish(select.as_deref().unwrap_or_default(), data, cx);
+                return Step::Done(Outcome::of_read_back(data.is_some_and(|d| number::decode(point.kind, d) == value)));
+            }
+            Job::Press => {
+                for code in self.entries.iter().filter(|e| e.pace != Pace::Setting).filter_map(|e| e.select.as_ref()) {
+                    self.agenda.hasten(code, cx.now);
+                }
+            }
+            Job::Raw => return Step::Done(self.raw_outcome(answer)),
+        }
+        Step::Done(plain())
+    }
+}
+
+impl Driver for Meter {
+    fn reset(&mut self, cx: &mut Context) {
+        (self.probed, self.identified) = (false, false);
+        self.wire.reset();
+        self.plan(cx.now);
+        cx.tell(Update::Points(self.entries.iter().map(|entry| entry.point.clone()).collect()));
+    }
+
+    fn ready(&self) -> bool {
+        self.identified && self.agenda.first_round_done()
+    }
+
+    fn due(&self) -> Due {
+        self.agenda.due()
+    }
+
+    fn poll(&mut self, background: bool, cx: &mut Context) -> Step {
+        if !self.probed {
+            return self.start(Job::Probe, Operation::Probe);
+        }
+        if !self.identified {
+            return self.start(Job::Identify, Operation::Read(IDENTIFICATION.into()));
+        }
+        match self.agenda.take(background, cx.now) {
+            Some(code) => self.start(Job::Read(code.clone()), Operation::Read(code)),
+            None => Step::OK,
+        }
+    }
+
+    fn command(&mut self, command: Command, _cx: &mut Context) -> Step {
+        if let Action::Raw(frame) = &command.action {
+            return self.raw(frame);
+        }
+        let Some(index) = self.entries.iter().position(|entry| entry.point.name == command.point) else {
+            return Step::unsupported(&command);
+        };
+        let Entry { point, select, write, .. } = &self.entries[index];
+        match (&command.action, select.clone(), write.clone()) {
+            (Action::Read, Some(code), _) => self.start(Job::Read(code.clone()), Operation::Read(code)),
+            (Action::Read, None, _) => Step::OK,
+            (Action::Press, _, Some(body)) if point.kind == Kind::Button => {
+                self.start(Job::Press, Operation::Order { body, repeatable: false })
+            }
+            (Action::Set(value), _, Some(code)) => match number::encode(point.kind, value) {
+                Ok(data) => {
+                    let order = Operation::Order { body: code + &data, repeatable: true };
+                    self.start(Job::Write { entry: index, value: value.clone() }, order)
+                }
+                Err(why) => Step::fail(Code::Invalid, why),
+            },
+            _ => Step::unsupported(&command),
+        }
+    }
+
+    fn hear(&mut self, frame: &[u8], awaited: bool, cx: &mut Context) -> Heard {
+        match self.wire.hear(frame, awaited) {
+            Progress::Next(step) => Heard::Reply(step),
+            Progress::Done(answer) => Heard::Reply(self.finish(answer, cx)),
+            Progress::Streamed(data) => {
+                self.publish(DISPLAY, Some(&data), cx);
+                // While the stream shows the display, there is nothing to ask.
+                if number::parse_display(&data).is_some() {
+                    self.agenda.postpone(&DISPLAY.to_owned(), cx.now);
+                }
+                Heard::Report
+            }
+            Progress::Foreign => Heard::Foreign,
+            Progress::Garbled(why) => Heard::Garbled(why),
+        }
+    }
+
+    fn proceed(&mut self, cx: &mut Context) -> Step {
+        match self.wire.proceed() {
+            Progress::Next(step) => step,
+            Progress::Done(answer) => self.finish(answer, cx),
+            _ => Step::OK,
+        }
+    }
+
+    fn abandon(&mut self, cx: &mut Context) {
+        let code = match std::mem::replace(&mut self.job, Job::Probe) {
+            Job::Read(code) => Some(code),
+            Job::Write { entry, .. } | Job::ReadBack { entry, .. } => {
+                let Entry { point, select, .. } = &self.entries[entry];
+                match select {
+                    Some(code) => self.agenda.hasten(code, cx.now),
+                    None => cx.value(&point.name, Value::Unknown),
+                }
+                None
+            }
+            // An instrument that keeps its name to itself can still be read.
+            Job::Identify => {
+                self.identified = true;
+                None
+            }
+            _ => None,
+        };
+        if self.agenda.missed(code.as_ref(), cx.now) {
+            self.publish(&code.unwrap_or_default(), None, cx);
+        }
+    }
+}

@@ -1,0 +1,118 @@
+//! Orbit Merret OM 621 panel counters.
+
+mod ascii;
+mod driver;
+mod messbus;
+mod number;
+mod points;
+mod scan;
+#[cfg(test)]
+mod tests;
+mod wire;
+
+use std::any::Any;
+use std::sync::{Arc, LazyLock};
+use std::time::Duration;
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::{Driver, Family, Format, Framing, Profile, Setup, Via};
+use crate::model::{Row, Span};
+
+pub static FAMILY: Family = Family {
+    name: "om621",
+    aliases: &[],
+    title: "OM 621",
+    manufacturer: Some("Orbit Merret"),
+    schema: Settings::json_schema,
+    sweeps: scan::sweeps,
+};
+
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(default)]
+pub struct Settings {
+    /// The instrument's address.
+    #[schemars(range(max = 31))]
+    address: u8,
+    /// The protocol set in the instrument's menu, and for MessBus its interface card.
+    protocol: Protocol,
+    /// Which characters the MessBus checksum covers.
+    bcc: BccRange,
+    /// How often settings are read again.
+    settings_poll: Span,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self { address: 0, protocol: Protocol::Ascii, bcc: BccRange::IncludeStart, settings_poll: Span::seconds(600) }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+enum Protocol {
+    Ascii,
+    MessbusRs232,
+    MessbusRs485,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+enum BccRange {
+    IncludeStart,
+    ExcludeStart,
+}
+
+impl Profile for Settings {
+    fn validate(&self, _via: Via) -> Result<(), (&'static str, String)> {
+        if self.address > 31 {
+            return Err(("address", "an instrument's address is 0 to 31".into()));
+        }
+        Ok(())
+    }
+
+    fn catalog(&self) -> Arc<[Row]> {
+        static ROWS: LazyLock<Arc<[Row]>> = LazyLock::new(|| points::TABLE.iter().map(|q| q.row.clone()).collect());
+        if self.protocol != Protocol::MessbusRs232 {
+            return ROWS.clone();
+        }
+        points::TABLE.iter().filter_map(points::Quantity::streamed_row).collect()
+    }
+
+    fn driver(&self, setup: Setup) -> Box<dyn Driver> {
+        Box::new(driver::Meter::new(self, setup))
+    }
+
+    fn framing(&self) -> Framing {
+        match self.protocol {
+            Protocol::Ascii => Framing::CARRIAGE_RETURN,
+            Protocol::MessbusRs485 => messbus::FRAMING,
+            Protocol::MessbusRs232 => Framing { unsolicited: true, ..messbus::FRAMING },
+        }
+    }
+
+    fn address(&self) -> Option<String> {
+        (self.protocol != Protocol::MessbusRs232).then(|| format!("{:02}", self.address))
+    }
+
+    fn default_poll(&self) -> Duration {
+        Duration::from_secs(1)
+    }
+
+    fn default_timeout(&self) -> Duration {
+        Duration::from_millis(if self.protocol == Protocol::MessbusRs232 { 1500 } else { 300 })
+    }
+
+    fn default_format(&self) -> Format {
+        if self.protocol == Protocol::Ascii { Format::USUAL } else { messbus::FORMAT }
+    }
+
+    fn summary(&self) -> serde_json::Value {
+        serde_json::json!(self)
+    }
+
+    fn same_as(&self, other: &dyn Any) -> bool {
+        other.downcast_ref() == Some(self)
+    }
+}

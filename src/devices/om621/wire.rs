@@ -1,0 +1,46 @@
+//! What the driver needs from a protocol, be it ASCII or MessBus.
+
+use crate::devices::Step;
+
+pub enum Operation {
+    /// Finds out whether and how the instrument answers.
+    Probe,
+    /// Selects a quantity and fetches it.
+    Read(String),
+    /// A code with its data. Only a `repeatable` one may be sent again.
+    Order { body: String, repeatable: bool },
+}
+
+#[derive(Debug, PartialEq)]
+pub enum Answer {
+    Data(String),
+    Accepted,
+    Refused,
+    /// Sent, on a link without acknowledgements.
+    Sent,
+}
+
+#[derive(Debug, PartialEq)]
+pub enum Progress {
+    /// The operation goes on with this step.
+    Next(Step),
+    Done(Answer),
+    /// Data that the instrument streams.
+    Streamed(String),
+    Foreign,
+    Garbled(String),
+}
+
+pub trait Wire: Send {
+    /// Forgets what was learnt about the instrument.
+    fn reset(&mut self) {}
+
+    fn start(&mut self, operation: Operation) -> Step;
+
+    fn hear(&mut self, frame: &[u8], awaited: bool) -> Progress;
+
+    /// Carries on after a step that waited for nothing.
+    fn proceed(&mut self) -> Progress {
+        Progress::Done(Answer::Sent)
+    }
+}

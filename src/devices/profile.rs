@@ -1,0 +1,165 @@
+//! What the rest of the program may ask about a family and about one configured device.
+
+use std::any::Any;
+use std::fmt::Debug;
+use std::ops::RangeInclusive;
+use std::sync::Arc;
+use std::time::Duration;
+
+use schemars::{JsonSchema, Schema, SchemaGenerator};
+use serde::{Deserialize, Serialize};
+
+use super::{Driver, Framing};
+use crate::model::{OptionsByPoint, Point, Row, printable};
+
+pub struct Family {
+    pub name: &'static str,
+    /// Other names for `type`, in lower case without punctuation.
+    pub aliases: &'static [&'static str],
+    pub title: &'static str,
+    pub manufacturer: Option<&'static str>,
+    pub schema: fn(&mut SchemaGenerator) -> Schema,
+    /// The read-only searches for devices of this family, over the given addresses or the usual ones.
+    pub sweeps: fn(Option<RangeInclusive<u16>>) -> Vec<Sweep>,
+}
+
+/// A device's family-specific settings.
+pub trait Profile: Any + Debug + Send + Sync {
+    /// Checks what the types cannot, naming the key at fault.
+    fn validate(&self, via: Via) -> Result<(), (&'static str, String)>;
+
+    /// Every point that a device with these settings might have.
+    fn catalog(&self) -> Arc<[Row]>;
+
+    fn driver(&self, setup: Setup) -> Box<dyn Driver>;
+
+    fn framing(&self) -> Framing;
+
+    /// What tells this device from others on its line. Without one it needs the line to itself.
+    fn address(&self) -> Option<String>;
+
+    fn default_poll(&self) -> Duration;
+
+    fn default_timeout(&self) -> Duration;
+
+    fn default_format(&self) -> Format {
+        Format::USUAL
+    }
+
+    /// Adds the options that follow from others.
+    fn imply(&self, _options: &mut OptionsByPoint) {}
+
+    /// How to recognise this device when it dials in.
+    fn caller(&self) -> Option<Caller> {
+        None
+    }
+
+    /// A frame as it may appear in a log, without secrets.
+    fn show(&self, frame: &[u8]) -> String {
+        printable(frame)
+    }
+
+    /// The settings for printing, without secrets.
+    fn summary(&self) -> serde_json::Value;
+
+    fn same_as(&self, other: &dyn Any) -> bool;
+}
+
+/// How the bridge reaches a device.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Via {
+    Serial,
+    Tcp,
+    DialIn,
+}
+
+/// What a driver needs from the settings that all families share.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Setup {
+    pub via: Via,
+    pub poll: Duration,
+    pub options: OptionsByPoint,
+    /// Do no more than a raw frame needs: no subscriptions, no watchdog.
+    pub raw_only: bool,
+}
+
+impl Setup {
+    /// What the configuration says about having this point, if anything.
+    pub fn enabled(&self, name: &str) -> Option<bool> {
+        self.options.get(name)?.enabled
+    }
+
+    pub fn wants(&self, point: &Point) -> bool {
+        !self.raw_only && self.enabled(&point.name).unwrap_or(!point.optional)
+    }
+
+    pub fn own_poll(&self, name: &str) -> Option<Duration> {
+        Some(self.options.get(name)?.poll?.0)
+    }
+}
+
+/// The shape of a character on a serial line.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Format {
+    pub baud: u32,
+    pub data_bits: u8,
+    pub parity: Parity,
+    pub stop_bits: u8,
+}
+
+impl Format {
+    pub const USUAL: Self = Self { baud: 9600, data_bits: 8, parity: Parity::None, stop_bits: 1 };
+
+    pub fn time_for(&self, bytes: usize) -> Duration {
+        let bits = 1 + self.data_bits + u8::from(self.parity != Parity::None) + self.stop_bits;
+        Duration::from_secs_f64(bytes as f64 * f64::from(bits) / f64::from(self.baud))
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Parity {
+    None,
+    Even,
+    Odd,
+}
+
+/// How a device that dials in is asked who it is.
+#[derive(Clone, Debug)]
+pub struct Caller {
+    pub name: String,
+    pub question: &'static [u8],
+    pub answer: fn(&[u8]) -> Option<String>,
+}
+
+/// One pass of a scan: a protocol, and a probe for each address.
+pub struct Sweep {
+    pub title: &'static str,
+    pub format: Format,
+    pub framing: Framing,
+    pub probes: Vec<Box<dyn Probe>>,
+}
+
+/// Looks for one device, with requests that change nothing.
+pub trait Probe {
+    fn request(&self) -> Vec<u8>;
+
+    /// Takes a frame, or `None` when the time ran out.
+    fn hear(&mut self, frame: Option<&[u8]>) -> Probed;
+}
+
+#[derive(Debug, PartialEq)]
+pub enum Probed {
+    Nothing,
+    /// Send [`Probe::request`] once more; it may have changed.
+    Again,
+    Found(Finding),
+}
+
+#[derive(Debug, PartialEq)]
+pub struct Finding {
+    /// Empty for a device that has its line to itself, which ends the scan.
+    pub address: String,
+    pub settings: Vec<(&'static str, serde_json::Value)>,
+    pub identity: String,
+}

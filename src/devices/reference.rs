@@ -1,0 +1,81 @@
+//! Keeps the generated parts of the docs current. `UPDATE_DOCS=1 cargo test --lib reference` rewrites them.
+
+use std::path::Path;
+
+use crate::model::{Kind, Row, Slots};
+
+const START: &str = "<!-- points: generated from the point table -->\n";
+const END: &str = "<!-- end of points -->\n";
+
+fn table_row(row: &Row) -> String {
+    let point = &row.point;
+    let (slot, slots) = match row.slots {
+        Slots::One => ("", String::new()),
+        Slots::Numbers(first, last) => ("N", format!(" ({first}-{last})")),
+        Slots::TwoDigits => ("NN", " (00-99)".into()),
+        Slots::Letters(first, last) => ("X", format!(" ({first}-{last})")),
+        Slots::Rom => ("ROM", String::new()),
+    };
+    let mut values: Vec<String> = point.kind.options().iter().map(|option| format!("`{option}`")).collect();
+    values.extend(point.kind.range().map(|range| format!("{} to {}", range.min, range.max)));
+    values.extend(
+        point
+            .kind
+            .range()
+            .and_then(|range| range.step)
+            .filter(|step| *step > 1.0)
+            .map(|step| format!("steps of {step}")),
+    );
+    if let Kind::Text(longest) | Kind::Message(longest) = point.kind {
+        values.push(format!("up to {longest} characters"));
+    }
+    values.extend(point.unit.as_deref().map(str::to_owned));
+    values.extend(point.timer.map(|timer| format!("`for` up to {}s", timer.as_secs())));
+    values.extend(point.assumed.then(|| "assumed".into()));
+    let (default, label) = (if point.optional { "off" } else { "on" }, point.label.replace("{}", slot));
+    let about = format!("{label}. {}", row.about);
+    format!(
+        "| `{}`{slots} | {} | {} | {default} | {} |\n",
+        row.name(slot),
+        point.kind.name(),
+        values.join(", "),
+        about.trim()
+    )
+}
+
+fn check(path: &str, wanted: impl FnOnce(&str) -> String) {
+    let path = Path::new(env!("CARGO_MANIFEST_DIR")).join(path);
+    let present = std::fs::read_to_string(&path).unwrap();
+    let wanted = wanted(&present);
+    if std::env::var_os("UPDATE_DOCS").is_some() {
+        std::fs::write(&path, wanted).unwrap();
+    } else {
+        assert!(present == wanted, "{} is out of date; run UPDATE_DOCS=1 cargo test --lib reference", path.display());
+    }
+}
+
+#[test]
+fn each_familys_page_lists_its_points() {
+    for family in super::FAMILIES {
+        let variants: &[&str] =
+            if family.name == "gsnet" { &["address: 1, relays: 9", "address: 1, model: nestor"] } else { &[""] };
+        let mut rows = indexmap::IndexSet::new();
+        for settings in variants {
+            let yaml = format!("devices: {{d: {{type: {}, port: p, {settings}}}}}", family.name);
+            rows.extend(crate::rig::config(yaml.as_bytes()).unwrap().devices[0].catalog.iter().map(table_row));
+        }
+        let table = format!(
+            "| Point | Kind | Values | Default | What it is |\n|---|---|---|---|---|\n{}",
+            rows.into_iter().collect::<String>()
+        );
+        check(&format!("docs/{}.md", family.name), |page| {
+            let (before, after) = (page.split_once(START).unwrap().0, page.split_once(END).unwrap().1);
+            [before, START, &table, END, after].concat()
+        });
+    }
+}
+
+#[test]
+fn the_schema_is_the_one_that_the_settings_types_give() {
+    check("docs/bridge.schema.json", |_| format!("{:#}\n", crate::config::schema()));
+}

@@ -1,0 +1,438 @@
+//! One board's polls and commands.
+
+use std::time::Duration;
+
+use super::frame::{self, CONTACTS, ESC, Envelope, Firmware, LONGEST_REQUEST, Levels, Reply};
+use super::points::{self, FINE_RANGE, FULL_RANGE};
+use super::{Settings, Watchdog};
+use crate::devices::agenda::Agenda;
+use crate::devices::{Context, Driver, Due, Heard, Request, Setup, Step, Wait, text};
+use crate::model::{Action, Code, Command, Outcome, Update, Value, printable, round_to};
+
+/// `?%` forgets what it has reported, so everything is read at least this often.
+const VERIFY_EVERY: Duration = Duration::from_secs(3);
+const VOLTAGES_EVERY: Duration = Duration::from_secs(2);
+const FEED_WATCHDOG_EVERY: Duration = Duration::from_secs(10);
+const DEAF_AFTER_FIRING: Duration = Duration::from_secs(4);
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Read {
+    Identity,
+    Contacts,
+    Changes,
+    Counter,
+    Voltage(usize),
+    Watchdog,
+}
+
+/// What a read is for.
+#[derive(Clone)]
+enum Then {
+    Finish,
+    Toggle(usize),
+    Expect(usize, bool),
+    Load { count: u8, sensor: usize, apply: String },
+    ExpectCount(u8),
+    /// The watchdog was just armed, and is not armed again whatever the answer.
+    CheckArmed,
+}
+
+#[derive(Clone)]
+enum Job {
+    Read(Read, Then),
+    /// A write, and the read that confirms it.
+    Write(Read, Then),
+    Disarm,
+    /// `anyone` when the frame changes the ids that its reply carries.
+    Raw { anyone: bool },
+}
+
+pub struct Board {
+    settings: Settings,
+    setup: Setup,
+    envelope: Envelope,
+    agenda: Agenda<Read>,
+    /// The job, and the command on the wire.
+    job: Option<(Job, String)>,
+    firmware: Option<Firmware>,
+    levels: [bool; CONTACTS],
+    /// `levels` is complete and no change can have been lost since, so `?%` will do.
+    in_step: bool,
+    shifted: bool,
+    /// The firing of the watchdog has been told, and it has not been armed since.
+    fired: bool,
+    arming_refused: bool,
+    escape: bool,
+}
+
+fn name(prefix: &str, contact: usize) -> String {
+    format!("{prefix}_{}", frame::letter(contact, false))
+}
+
+impl Board {
+    pub fn new(settings: Settings, setup: Setup) -> Self {
+        Self {
+            envelope: settings.envelope(),
+            settings,
+            setup,
+            agenda: Agenda::new(),
+            job: None,
+            firmware: None,
+            levels: [false; CONTACTS],
+            in_step: false,
+            shifted: false,
+            fired: false,
+            arming_refused: false,
+            escape: true,
+        }
+    }
+
+    /// The configured watchdog and its time in the firmware's units, if this board has one.
+    fn watchdog(&self) -> Option<(&Watchdog, u8)> {
+        let watchdog = self.settings.watchdog.as_ref().filter(|_| !self.setup.raw_only)?;
+        let units = watchdog.after.0.div_duration_f64(self.firmware.as_ref()?.watchdog_unit?);
+        Some((watchdog, units.round().clamp(1.0, 255.0) as u8))
+    }
+
+    fn range(&self, contact: usize) -> f64 {
+        self.setup.options.get(&name("voltage", contact)).and_then(|options| options.range).unwrap_or(FULL_RANGE)
+    }
+
+    fn send_frame(&mut self, job: Job, body: String, mut bytes: Vec<u8>) -> Step {
+        if bytes.len() > LONGEST_REQUEST {
+            return Step::fail(Code::Invalid, format!("with its route the request is over {LONGEST_REQUEST} bytes"));
+        }
+        if std::mem::take(&mut self.escape) {
+            bytes.insert(0, ESC);
+        }
+        self.job = Some((job, body));
+        Step::ask(bytes)
+    }
+
+    fn send(&mut self, job: Job, body: String) -> Step {
+        let bytes = self.envelope.request(&body);
+        self.send_frame(job, body, bytes)
+    }
+
+    fn read(&mut self, read: Read, then: Then) -> Step {
+        let asked = match read {
+            Read::Identity => '?',
+            Read::Contacts => '=',
+            Read::Changes => '%',
+            Read::Counter => '#',
+            Read::Watchdog => 'R',
+            Read::Voltage(contact) => frame::letter(contact, self.range(contact) != FINE_RANGE),
+        };
+        self.send(Job::Read(read, then), format!("?{asked}"))
+    }
+
+    fn switch(&mut self, contact: usize, on: bool) -> Step {
+        self.send(Job::Write(Read::Contacts, Then::Expect(contact, on)), format!("={}", frame::letter(contact, on)))
+    }
+
+    fn identified(&mut self, firmware: Firmware, cx: &mut Context) {
+        let mut points = points::of_board(&self.settings, &firmware);
+        points.retain(|point| self.setup.wants(point));
+        cx.tell(Update::Identity(firmware.identity.clone()));
+        self.firmware = Some(firmware);
+        if self.settings.watchdog.is_some() && self.watchdog().is_none() && !self.setup.raw_only {
+            cx.tell(Update::Notice("`watchdog` is configured, but this board's firmware has none".into()));
+        }
+        let own_polls = (0..CONTACTS).filter_map(|contact| self.setup.own_poll(&name("contact", contact)));
+        let feeding = self.watchdog().map(|_| FEED_WATCHDOG_EVERY);
+        let poll = own_polls.chain(feeding).fold(self.setup.poll, Duration::min);
+        let verify = poll.max(VERIFY_EVERY);
+        self.agenda.add(Read::Contacts, verify, false, cx.now);
+        self.agenda.add(Read::Changes, poll, false, cx.now);
+        for point in &points {
+            let (read, every) = match point.name.split_once('_').map(|(kind, rest)| (kind, frame::one_contact(rest))) {
+                Some(("voltage", Ok(contact))) => (Read::Voltage(contact), poll.max(VOLTAGES_EVERY)),
+                Some(("watchdog", _)) => (Read::Watchdog, verify),
+                None if point.name == "counter" => (Read::Counter, verify),
+                _ => continue,
+            };
+            self.agenda.add(read, self.setup.own_poll(&point.name).unwrap_or(every), false, cx.now);
+        }
+        if self.watchdog().is_some() {
+            self.agenda.add(Read::Watchdog, verify, false, cx.now);
+        }
+        cx.tell(Update::Points(points));
+    }
+
+    fn take_levels(&mut self, levels: &Levels, cx: &mut Context) {
+        for &(contact, on) in &levels.contacts {
+            self.levels[contact] = on;
+            cx.value(name("contact", contact), on);
+        }
+        if levels.counter_changed {
+            self.agenda.hasten(&Read::Counter, cx.now);
+        }
+        if levels.watchdog_fired && !std::mem::replace(&mut self.fired, true) {
+            cx.event("watchdog", "fired", Vec::new());
+            self.agenda.hasten(&Read::Watchdog, cx.now);
+        }
+    }
+
+    /// Publishes a reply's data and goes on with the job; `None` if the data is damaged.
+    fn take_data(&mut self, read: Read, then: Then, data: &[u8], cx: &mut Context) -> Option<Step> {
+        let mut count = 0;
+        match read {
+            Read::Identity => self.identified(Firmware::parse(data)?, cx),
+            Read::Changes => self.take_levels(&Levels::parse(data, false)?, cx),
+            Read::Contacts => {
+                let levels = Levels::parse(data, true)?;
+                self.take_levels(&levels, cx);
+                (self.in_step, self.shifted) = (true, levels.shifted);
+                self.agenda.postpone(&Read::Contacts, cx.now);
+                self.agenda.answered(&Read::Changes);
+            }
+            Read::Counter => {
+                count = frame::hex(data, 2)?;
+                cx.value("counter", f64::from(count));
+            }
+            Read::Voltage(contact) => {
+                let steps = Some(frame::hex(data.strip_prefix(b"=")?, 3)?).filter(|steps| *steps < 1024);
+                cx.value(name("voltage", contact), steps.map(|s| round_to(f64::from(s) * self.range(contact) / 1024.0, 4)));
+            }
+            Read::Watchdog => {
+                let armed = Some(data == b"w").filter(|armed| *armed || data.is_empty())?;
+                return Some(self.take_watchdog(armed, &then, cx));
+            }
+        }
+        self.agenda.answered(&read);
+        Some(match then {
+            Then::Finish | Then::CheckArmed => Step::OK,
+            Then::Toggle(contact) => self.switch(contact, !self.levels[contact]),
+            Then::Expect(contact, on) => Step::Done(Outcome::of_read_back(self.levels[contact] == on)),
+            // The counter may already have counted down.
+            Then::ExpectCount(loaded) => Step::Done(Outcome::of_read_back(count <= loaded.into())),
+            Then::Load { count, sensor, apply } => {
+                // The letter's case must be the sensor's level now, or one count is lost at once.
+                let body = format!("#{count:02X}{}{apply}", frame::letter(sensor, self.levels[sensor]));
+                self.send(Job::Write(Read::Counter, Then::ExpectCount(count)), body)
+            }
+        })
+    }
+
+    fn take_watchdog(&mut self, armed: bool, then: &Then, cx: &mut Context) -> Step {
+        cx.value("watchdog_armed", armed);
+        self.fired &= !armed;
+        // One left armed by an earlier run may hold other contacts or another time.
+        let first_look = !self.agenda.first_round_done();
+        match self.watchdog() {
+            Some((watchdog, units)) if (!armed || first_look) && !self.arming_refused && matches!(then, Then::Finish) => {
+                let body = format!("R{units:02X}{}", watchdog.apply);
+                self.send(Job::Write(Read::Watchdog, Then::CheckArmed), body)
+            }
+            _ => {
+                self.agenda.answered(&Read::Watchdog);
+                Step::OK
+            }
+        }
+    }
+
+    fn refused(&mut self, job: &Job, data: &[u8], cx: &mut Context) -> Step {
+        self.escape = true;
+        let message = format!("the board refused the request at `{}`", printable(data));
+        match job {
+            Job::Read(Read::Identity, _) => return Step::Unusable { reason: message, retry: VERIFY_EVERY },
+            Job::Read(read, _) => self.give_up_on(*read, cx),
+            Job::Write(Read::Watchdog, _) => {
+                self.arming_refused = true;
+                self.agenda.answered(&Read::Watchdog);
+                cx.tell(Update::Notice(format!("the watchdog is not armed: {message}; check its `apply`")));
+            }
+            // Letters before the bad one have taken effect.
+            _ => self.lose_step(cx),
+        }
+        Step::fail(Code::Refused, message)
+    }
+
+    fn give_up_on(&mut self, read: Read, cx: &mut Context) {
+        self.agenda.answered(&read);
+        match read {
+            Read::Identity => {}
+            Read::Changes => self.in_step = false,
+            Read::Contacts => {
+                self.in_step = false;
+                self.agenda.answered(&Read::Changes);
+                (0..CONTACTS).for_each(|contact| cx.value(name("contact", contact), Value::Unknown));
+            }
+            Read::Counter => cx.value("counter", Value::Unknown),
+            Read::Voltage(contact) => cx.value(name("voltage", contact), Value::Unknown),
+            Read::Watchdog => cx.value("watchdog_armed", Value::Unknown),
+        }
+    }
+
+    /// A reply to `?%` may have been lost, and with it changes and flags.
+    fn lose_step(&mut self, cx: &mut Context) {
+        self.in_step = false;
+        for read in [Read::Contacts, Read::Counter, Read::Watchdog] {
+            self.agenda.hasten(&read, cx.now);
+        }
+    }
+
+    fn load_counter(&mut self, command: &Command, count: f64) -> Result<Step, Outcome> {
+        let invalid = |why: String| Code::Invalid.because(why);
+        let configured = self.settings.counter.as_ref();
+        let sensor = command.extra("sensor").or(configured.map(|counter| counter.sensor.as_str())).ok_or_else(|| {
+            invalid(r#"no sensor to count; configure `counter:` or send {"value":2,"sensor":"L","apply":"Bc"}"#.into())
+        })?;
+        let sensor = frame::one_contact(sensor).map_err(invalid)?;
+        let apply = command.extra("apply").or(configured.map(|counter| counter.apply.as_str())).unwrap_or("").to_owned();
+        let is_switch = |contact| self.firmware.as_ref().is_some_and(|firmware| firmware.is_switch(contact));
+        if count < 1.0 {
+            return Err(invalid("a count is 1 to 255; press `counter_stop` to clear the counter".into()));
+        }
+        if is_switch(sensor) {
+            return Err(invalid(format!("contact {} is a switch, and cannot be counted", frame::letter(sensor, true))));
+        }
+        for (contact, _) in frame::contacts(&apply).map_err(invalid)? {
+            let point = name("contact", contact);
+            let locked = self.setup.options.get(&point).is_some_and(|o| o.read_only == Some(true) || o.enabled == Some(false));
+            if !is_switch(contact) {
+                return Err(invalid(format!("`{point}` is a sensor on this board, and cannot be applied")));
+            }
+            if locked && command.extra("apply").is_some() {
+                return Err(Code::ReadOnly.because(format!("`{point}` is read-only or disabled in the configuration")));
+            }
+        }
+        Ok(self.read(Read::Contacts, Then::Load { count: count as u8, sensor, apply }))
+    }
+
+    fn raw(&mut self, frame: &str, cx: &mut Context) -> Step {
+        let own_start = format!("{}{}", self.envelope.route, self.envelope.address);
+        let is_command = |body: &&str| body.starts_with(['?', '=', '#', 'R', ':', '^']);
+        let (body, bytes) = match frame.strip_prefix('!') {
+            Some(body) => (body, format!("{frame}\r").into_bytes()),
+            None => {
+                let body = frame.strip_prefix(&own_start).filter(is_command).unwrap_or(frame);
+                (body, self.envelope.request(body))
+            }
+        };
+        if !frame.is_ascii() || !is_command(&body) {
+            return Step::fail(Code::Invalid, "a frame is one command for this board, such as `?=`, `=Bc` or `:12`");
+        }
+        self.lose_step(cx);
+        self.send_frame(Job::Raw { anyone: frame.starts_with('!') || body.starts_with([':', '^']) }, body.into(), bytes)
+    }
+
+    /// The data of `reply`, if it answers the job.
+    fn data_for<'a>(&self, job: &Job, body: &str, reply: &Reply<'a>) -> Option<&'a [u8]> {
+        let command = frame::echoed_command(body);
+        if matches!(job, Job::Raw { anyone: true }) {
+            let arrived = self.envelope.route.is_empty() || self.envelope.is_for_host(reply);
+            return reply.data_from("!", command).filter(|_| arrived);
+        }
+        let data = reply.data_from(&self.envelope.address, command).filter(|_| self.envelope.is_for_host(reply))?;
+        // `+=` acknowledges a write and `+=Ab…` answers a read; neither may pass for the other.
+        let fits = match job {
+            Job::Write(..) | Job::Disarm => data.is_empty(),
+            Job::Read(Read::Contacts | Read::Counter, _) => !data.is_empty(),
+            _ => true,
+        };
+        (fits || !reply.accepted).then_some(data)
+    }
+}
+
+impl Driver for Board {
+    fn reset(&mut self, _cx: &mut Context) {
+        self.agenda = Agenda::new();
+        (self.job, self.firmware) = (None, None);
+        (self.in_step, self.arming_refused, self.escape) = (false, false, true);
+    }
+
+    fn ready(&self) -> bool {
+        self.firmware.is_some() && self.agenda.first_round_done()
+    }
+
+    fn due(&self) -> Due {
+        self.agenda.due()
+    }
+
+    fn poll(&mut self, _background: bool, cx: &mut Context) -> Step {
+        let read = match self.agenda.take(false, cx.now) {
+            None => Read::Identity,
+            Some(Read::Changes) if !self.in_step || self.shifted => Read::Contacts,
+            Some(read) => read,
+        };
+        self.read(read, Then::Finish)
+    }
+
+    fn command(&mut self, command: Command, cx: &mut Context) -> Step {
+        let (kind, rest) = command.point.split_once('_').unwrap_or((&command.point, ""));
+        match (&command.action, kind, frame::one_contact(rest)) {
+            (Action::Raw(frame), ..) => self.raw(frame, cx),
+            (Action::Read, "contact", _) => self.read(Read::Contacts, Then::Finish),
+            (Action::Read, "voltage", Ok(contact)) => self.read(Read::Voltage(contact), Then::Finish),
+            (Action::Read, "counter", _) => self.read(Read::Counter, Then::Finish),
+            (Action::Read, "watchdog", _) => self.read(Read::Watchdog, Then::CheckArmed),
+            (Action::Set(Value::Bool(on)), "contact", Ok(contact)) => self.switch(contact, *on),
+            (Action::Toggle, "contact", Ok(contact)) => self.read(Read::Contacts, Then::Toggle(contact)),
+            (Action::Set(Value::Number(count)), "counter", _) => self.load_counter(&command, *count).unwrap_or_else(Step::Done),
+            (Action::Press, "counter", _) => self.send(Job::Write(Read::Counter, Then::ExpectCount(0)), "#".into()),
+            _ => Step::unsupported(&command),
+        }
+    }
+
+    fn hear(&mut self, frame: &[u8], awaited: bool, cx: &mut Context) -> Heard {
+        let Some(reply) = Reply::parse(frame) else {
+            // A request on its way from one board to the next.
+            let is_hop = !self.envelope.route.is_empty() && frame.first().is_some_and(u8::is_ascii_alphanumeric);
+            return if is_hop { Heard::Foreign } else { Heard::Garbled("it has no `+` or `-` at its start".into()) };
+        };
+        let job = self.job.clone().filter(|_| awaited);
+        let Some((data, job)) = job.and_then(|(job, body)| Some((self.data_for(&job, &body, &reply)?, job))) else {
+            let own = |command| reply.data_from(&self.envelope.address, command).is_some();
+            if self.envelope.is_for_host(&reply) && own(b'%') {
+                self.lose_step(cx);
+            } else if awaited && own(b'?') && self.envelope.base.is_empty() && self.firmware.is_none() {
+                return Heard::Garbled(format!("the board answers to a base; set `base: \"{}\"`", reply.base));
+            }
+            return Heard::Foreign;
+        };
+        Heard::Reply(match job {
+            Job::Raw { .. } => {
+                self.escape = !reply.accepted;
+                Step::Done(Outcome::of_raw(reply.accepted, text::decode(frame).into_owned()))
+            }
+            _ if !reply.accepted => self.refused(&job, data, cx),
+            Job::Disarm => {
+                cx.value("watchdog_armed", false);
+                Step::OK
+            }
+            Job::Write(read, then) => self.read(read, then),
+            Job::Read(read, then) => match self.take_data(read, then, data, cx) {
+                Some(step) => step,
+                None => {
+                    self.lose_step(cx);
+                    return Heard::Garbled("its data is not what this request gives".into());
+                }
+            },
+        })
+    }
+
+    fn proceed(&mut self, _cx: &mut Context) -> Step {
+        Step::OK
+    }
+
+    fn abandon(&mut self, cx: &mut Context) {
+        self.escape = true;
+        self.lose_step(cx);
+        let read = if let Some((Job::Read(read, _), _)) = self.job.take() { Some(read) } else { None };
+        if let (true, Some(read)) = (self.agenda.missed(read.as_ref(), cx.now), read) {
+            self.give_up_on(read, cx);
+        }
+    }
+
+    fn farewell(&mut self) -> Option<Request> {
+        self.watchdog().filter(|(watchdog, _)| watchdog.disarm_on_stop)?;
+        self.job = Some((Job::Disarm, "R".into()));
+        Some(Request { bytes: self.envelope.request("R"), wait: Wait::Reply })
+    }
+
+    fn patience(&self) -> Duration {
+        let has_watchdog = self.firmware.as_ref().is_some_and(|firmware| firmware.watchdog_unit.is_some());
+        if has_watchdog { DEAF_AFTER_FIRING } else { Duration::ZERO }
+    }
+}

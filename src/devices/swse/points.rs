@@ -1,0 +1,53 @@
+//! The point table.
+
+use super::Settings;
+use super::frame::Firmware;
+use crate::model::{Kind, Point, Range, Row, Slots};
+
+pub const FINE_RANGE: f64 = 2.56;
+pub const FULL_RANGE: f64 = 5.0;
+
+pub fn rows(settings: &Settings) -> Vec<Row> {
+    // Home Assistant can load the counter only if the configuration says what it counts.
+    let counter = if settings.counter.is_some() { Kind::Number } else { Kind::Counter }(Range::whole(0, 255));
+    let voltage = Point::new("voltage_{}", "Voltage {}", Kind::Sensor).unit("V").class("voltage").measurement().decimals(2);
+    vec![
+        Point::new("contact_{}", "Contact {}", Kind::Switch)
+            .row(Slots::Letters('a', 'n'), "A switch or a sensor, by the board's mode.")
+            .or_input(),
+        Row {
+            ranges: &[FULL_RANGE, FINE_RANGE],
+            ..voltage.row(Slots::Letters('k', 'n'), "Firmware `adc`. `range: 2.56` picks the fine range.")
+        },
+        Point::new("counter", "Counter", counter)
+            .icon("mdi:counter")
+            .extras(&["sensor", "apply"])
+            .row(Slots::One, "Firmware `c`. Edges left until the switches are applied; setting it starts a count."),
+        Point::new("counter_stop", "Stop counter", Kind::Button)
+            .icon("mdi:stop")
+            .row(Slots::One, "Firmware `c`. Stops and clears the counter."),
+        Point::new("watchdog_armed", "Watchdog armed", Kind::BinarySensor)
+            .icon("mdi:dog-side")
+            .diagnostic()
+            .row(Slots::One, "Firmware `r`."),
+        Point::new("watchdog", "Watchdog", Kind::Event(&["fired"])).row(Slots::One, "Firmware `r`."),
+    ]
+}
+
+/// The points of a board with this firmware.
+pub fn of_board(settings: &Settings, firmware: &Firmware) -> Vec<Point> {
+    let mut points = Vec::new();
+    for row in rows(settings) {
+        for (index, slot) in row.slots.all().iter().enumerate() {
+            let point = row.point(slot);
+            points.extend(match point.name.split('_').next() {
+                Some("contact") if !firmware.is_switch(index) => Some(Point { kind: Kind::BinarySensor, ..point }),
+                Some("voltage") if !firmware.adc => None,
+                Some("counter") if !firmware.counter => None,
+                Some("watchdog") if firmware.watchdog_unit.is_none() => None,
+                _ => Some(point),
+            });
+        }
+    }
+    points
+}

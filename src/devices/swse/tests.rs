@@ -1,0 +1,216 @@
+use std::time::Duration;
+
+use super::frame::Firmware;
+use crate::model::Kind;
+use crate::rig::{Rig, check_any_input};
+
+fn board(settings: &str, controls: &[&str]) -> Rig {
+    Rig::new("swse", settings, controls)
+}
+
+fn guarded(settings: &str) -> Rig {
+    board(&format!("watchdog: {{after: 119s, apply: aBC, {settings}}}"), &["mode SWSW", "firmware r20"])
+}
+
+/// Sends each frame raw to a board that is left alone otherwise, and expects the manual's reply from the simulator.
+fn replay(rig: &mut Rig, exchanges: &[(&str, &str)]) {
+    for (request, reply) in exchanges {
+        rig.bus.receive(format!("{request}\r").as_bytes(), rig.now);
+        assert_eq!(String::from_utf8_lossy(&rig.bus.advance(rig.now)).replace('\n', ""), *reply, "{request}");
+    }
+}
+
+#[test]
+fn the_manuals_exchanges_as_the_driver_makes_them() {
+    let mut rig = Rig::line("swse", &["points: {voltage_l: {range: 2.56}, voltage_m: {enabled: false}, voltage_n: {enabled: false}}"], &[], &[]);
+    rig.script(&[
+        ("\x1b??\r", "+? Устройство v2_12cadc SWSE 001\r\n"),
+        ("?=\r", "+=AbCdefghijklmn\r\n"),
+        ("?%\r", "+%K\r\n"),
+        ("?K\r", "+K=011\r\n"),
+        ("?l\r", "+l=020\r\n"),
+        ("?#\r", "+#01\r\n"),
+    ]);
+    assert_eq!(rig.finish_script().identity(), "SWSE|v2_12cadc|001");
+    assert_eq!(rig.values("contact_a contact_b contact_c contact_k voltage_k voltage_l counter"), "ON OFF ON ON 0.083 0.08 1");
+    assert_eq!(rig.script(&[("=B\r", "+=\r\n"), ("?=\r", "+=ABCdefghijklmn\r\n")]).set("contact_b", "ON"), "ok");
+    rig.script(&[("?=\r", "+=AbCDEFGHijkLmn\r"), ("#02LBc\r", "+#\r"), ("?#\r", "+#02\r")]);
+    assert_eq!(rig.set("counter", r#"{"value":2,"sensor":"L","apply":"Bc"}"#), "ok");
+    assert_eq!(rig.script(&[("#\r", "+#\r"), ("?#\r", "+#00\r")]).set("counter_stop", "PRESS"), "ok");
+    assert_eq!(rig.script(&[("=a\r", "-=a\r")]).set("contact_a", "OFF"), "refused");
+}
+
+#[test]
+fn the_manuals_terminal_session_as_the_simulator_answers_it() {
+    let mut rig = Rig::line("swse", &[""], &[], &[]);
+    #[rustfmt::skip]
+    replay(&mut rig, &[
+        ("=AbCdef", "+=\r"), ("?%", "+%AC\r"), ("?%", "+%\r"), ("?=", "+=AbCdefghijklmn\r"),
+        ("!:1", "+1:\r"), ("1^2", "2+1^\r"), ("1=AbCdEFGh", "2+1=\r"), ("1?%", "2+1%EFG\r"), ("1?=", "2+1=AbCdEFGhijklmn\r"),
+        ("1=O", "2-1=O\r"), ("1=N", "2-1=N\r"), ("1:3P", "2+3P:\r"), ("3P^3F", "3F+3P^\r"), ("!^", "+3P^\r"), ("!:", "+:\r"),
+        ("=a", "+=\r"), ("?%", "+%a\r"), ("?=", "+=abCdEFGhijklmn\r"), ("#", "+#\r"), ("#03LgH", "+#\r"), ("?#", "+#02\r"),
+        ("=AbCdEfG", "+=\r"), ("=Bc", "+=\r"), ("=K", "-=K\r"), ("=AaaaaAAaaaAAAaaAAAAaA", "+=\r"), ("=AbCdZe", "-=Z\r"),
+        ("#02LBc", "+#\r"), ("?#", "+#01\r"),
+        (":12", "+12:\r"), ("13=A", ""), ("14=BC", ""), ("12=D", "+12=\r"), ("12^45", "45+12^\r"), ("12=D", "45+12=\r"),
+        ("12^", "+12^\r"), ("12:", "+:\r"), (":3", "+3:\r"), ("3^0", "0+3^\r"),
+        ("1>2>3=AB", "2>3=AB\r3=AB\r2+3=\r1+3=\r0+3=\r"),
+    ]);
+    replay(&mut Rig::line("swse", &[""], &[], &["mode SESE"]), &[("=AbCdEfG", "-=\r")]);
+    replay(&mut Rig::line("swse", &[""], &[], &["volts K 0.081"]), &[("?K", "+K=011\r"), ("?k", "+k=020\r")]);
+    let watchdog = [("R03aBC", "+R\r"), ("?R", "+Rw\r"), ("R", "+R\r"), ("?R", "+R\r")];
+    replay(&mut Rig::line("swse", &[""], &[], &["mode SWSW", "firmware r20"]), &watchdog);
+}
+
+#[test]
+fn the_identity_is_read_in_any_encoding_and_spelling() {
+    for (reply, counter, adc) in [
+        (" Устройство v2_12 с SWSE 001".as_bytes(), true, false),
+        (" Устройство v2_8с SWSE".as_bytes(), true, false),
+        (b" \xd3\xf1\xf2 v2_12\xf1adc SESE", true, true),
+        (b" \x93\xe1\xe2 v2_12adc SwSe 7", false, true),
+        (b" x v2_11 SWSE", false, false),
+    ] {
+        let firmware = Firmware::parse(reply).unwrap();
+        assert_eq!((firmware.counter, firmware.adc, firmware.watchdog_unit), (counter, adc, None));
+    }
+    assert_eq!(Firmware::parse(b" x v2_12 r20 SWSW 1").unwrap().watchdog_unit, Some(Duration::from_millis(39_500)));
+    assert_eq!(Firmware::parse(b" x v2_12 SWXX"), None);
+}
+
+#[test]
+fn mode_and_firmware_decide_the_points() {
+    for (mode, firmware, expected) in [("SWSE", "cadc", [8, 4, 2, 0]), ("SESE", "adc", [0, 4, 0, 0]), ("SWSW", "r20", [14, 0, 0, 2]), ("SWSE", "", [8, 0, 0, 0])] {
+        let rig = board("", &[&format!("mode {mode}"), &format!("firmware {firmware}")]);
+        let switches = rig.points().values().filter(|point| point.kind == Kind::Switch).count();
+        assert_eq!([switches, rig.count("voltage"), rig.count("counter"), rig.count("watchdog")], expected);
+        assert_eq!(rig.count("contact"), 14);
+    }
+}
+
+#[test]
+fn changes_are_polled_fast_and_everything_every_few_seconds() {
+    let mut rig = board("poll: 0s", &["baud 9600", "firmware"]);
+    rig.wire.clear();
+    assert_eq!(rig.control("contacts L").run(20).value("contact_l"), "ON");
+    rig.run(9975);
+    assert!(rig.sent("?%") > 1200 && rig.sent("?=") == 3, "{} {}", rig.sent("?%"), rig.sent("?="));
+}
+
+#[test]
+fn a_change_in_a_lost_or_damaged_reply_is_recovered_at_once() {
+    let mut rig = board("", &["firmware"]);
+    rig.run(100).control("contacts L").control("drop").run(800);
+    assert_eq!((rig.value("contact_l"), rig.sent("\x1b?=")), ("ON".into(), 1));
+    rig.control("contacts M").script(&[("?%\r", "+%M~\r")]).finish_script().run(700);
+    assert_eq!((rig.value("contact_m"), rig.sent("\x1b?=")), ("ON".into(), 2));
+}
+
+#[test]
+fn a_board_that_letters_its_sensors_k_to_p_is_read_by_position_and_kept_off_changes() {
+    let mut rig = board("", &["shifted", "firmware"]);
+    assert_eq!(rig.control("contacts I").run(300).values("contact_i contact_k"), "ON OFF");
+    assert_eq!(rig.sent("?%"), 0);
+    assert_eq!(rig.script(&[("?=\r", "+=ABCDEFGHklmnop\r")]).get("contact_h"), "ON");
+}
+
+#[test]
+fn ids_are_text_and_boards_share_a_line() {
+    let mut rig = Rig::line("swse", &["address: 001", "address: 1", "address: 12"], &["1", "12", "001"], &["@001 contacts I"]);
+    assert_eq!(rig.run(1000).set("contact_a", "ON"), "ok");
+    assert_eq!((rig.did(), rig.value("contact_i")), (vec!["001 contact_a 1"], "ON".into()));
+    rig.focus = 1;
+    assert_eq!(rig.values("contact_a contact_i"), "OFF OFF");
+}
+
+#[test]
+fn overheard_hops_are_not_the_reply() {
+    let mut rig = Rig::line("swse", &["address: 3, base: 0, via: [1, 2]"], &["3"], &["base 0", "baud 9600"]);
+    assert_eq!((rig.run(2000).set("contact_a", "ON"), rig.log()), ("ok", String::new()));
+    assert_eq!(rig.run(150).script(&[]).raw("=AB"), "0+3=");
+    assert_eq!(rig.sent("1>2>3=AB\r"), 1);
+    rig.control("baud 0").run(200);
+    assert_eq!(rig.script(&[("1>2>3=B\r", "2>3=B\r3=B\r2+3=\r1+3=\r")]).set("contact_b", "ON"), "timeout");
+}
+
+#[test]
+fn a_forgotten_base_is_named_and_any_single_board_answers_to_the_broadcast() {
+    let mut rig = Rig::line("swse", &["address: 7"], &["7"], &["base 0"]);
+    assert!(rig.run(1000).log().contains(r#"set `base: "0"`"#));
+    let mut rig = Rig::line("swse", &["address: '!'"], &["K1"], &["base 00", "volts K 1.25"]);
+    assert_eq!((rig.run(1000).set("contact_a", "ON"), rig.value("voltage_k")), ("ok", "1.25".into()));
+}
+
+#[test]
+fn the_counter_is_loaded_with_the_sensors_present_level_and_read_on_its_flag() {
+    let mut rig = board("counter: {sensor: L, apply: Bc}, points: {counter: {poll: 1h}}", &[]);
+    assert_eq!((rig.set("counter", "2"), rig.value("counter"), rig.sent("#02lBc")), ("ok", "2".into(), 1));
+    assert_eq!(rig.control("contacts L").run(250).value("counter"), "1");
+    assert_eq!(rig.control("contacts l").run(250).values("counter contact_b"), "0 ON");
+}
+
+#[test]
+fn a_counter_command_cannot_reach_what_a_direct_one_could_not() {
+    let mut rig = board("points: {contact_b: {read_only: true}}", &[]);
+    for (payload, code) in [
+        ("2", "invalid"),
+        (r#"{"value":0,"sensor":"L"}"#, "invalid"),
+        (r#"{"value":2,"sensor":"A"}"#, "invalid"),
+        (r#"{"value":2,"sensor":"L","apply":"K"}"#, "invalid"),
+        (r#"{"value":2,"sensor":"L","apply":"A\r=C"}"#, "invalid"),
+        (r#"{"value":2,"sensor":"L","apply":"B"}"#, "read_only"),
+    ] {
+        assert_eq!(rig.set("counter", payload), code, "{payload}");
+    }
+    assert_eq!(rig.sent("#0"), 0);
+}
+
+#[test]
+fn the_watchdog_is_left_alone_unless_configured() {
+    let mut rig = board("", &["mode SWSW", "firmware r20"]);
+    rig.scheduler.retire(|_| true);
+    assert!(rig.run(100).wire.iter().all(|(_, frame)| !frame.starts_with('R')));
+    assert_eq!(rig.value("watchdog_armed"), "OFF");
+}
+
+#[test]
+fn a_fired_watchdog_is_told_once_and_armed_again_and_its_deafness_is_tolerated() {
+    let mut rig = guarded("");
+    assert_eq!((rig.sent("R03aBC\r"), rig.value("watchdog_armed")), (1, "ON".into()));
+    assert_eq!(rig.run(600_000).did(), [""; 0]);
+    rig.control("fire").run(10_000);
+    assert_eq!((rig.events(), rig.availability()), (vec!["watchdog fired".into()], vec![true]));
+    assert_eq!((rig.sent("R03aBC\r"), rig.value("watchdog_armed")), (2, "ON".into()));
+}
+
+#[test]
+fn a_clean_stop_disarms_the_watchdog_unless_told_otherwise() {
+    for (settings, firings) in [("", 0), ("disarm_on_stop: no", 3)] {
+        let mut rig = guarded(settings);
+        rig.scheduler.retire(|_| true);
+        assert_eq!(rig.run(200_000).did().len(), firings);
+        assert!(rig.scheduler.is_empty());
+    }
+}
+
+#[test]
+fn a_slow_poll_still_feeds_the_watchdog() {
+    let settings = "poll: 1h, watchdog: {after: 40s, apply: A}";
+    assert_eq!(board(settings, &["mode SWSW", "firmware r20"]).run(600_000).did(), [""; 0]);
+}
+
+#[test]
+fn addresses_are_set_through_raw_frames() {
+    let mut rig = board("", &[]);
+    assert_eq!([rig.set("raw", "2=A"), rig.set("raw", &format!("={}", "A".repeat(48)))], ["invalid"; 2]);
+    assert_eq!(rig.raw(":12"), "+12:");
+    let mut rig = Rig::line("swse", &["address: 12"], &["12"], &[]);
+    assert_eq!([rig.run(500).raw("12?#"), rig.raw("^45")], ["+12#00", "45+12^"]);
+}
+
+#[test]
+fn any_input_is_survived_however_it_is_split() {
+    let line = |settings: &'static str| move || Rig::line("swse", &[settings], &[], &[]);
+    let pattern = "0?[+-]é?(=[aA][bB]cdefgh(ijklmn|klmnop)#?R?|%[a-pA-Pé#R]{0,4}|[K-N]=[0-9A-Gé]{2,4}|#[0-9é]{0,3}|Rw?|\\? é ?v[0-9]с?r[0-9]{0,6} S[EW]S[EW])\r";
+    check_any_input(line("watchdog: {after: 2m, apply: A}"), pattern);
+    check_any_input(line("address: '!'"), pattern);
+}

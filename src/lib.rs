@@ -1,0 +1,17 @@
+//! fieldbridge puts OM 621 meters, Laurent I/O modules, GS-NET modules and SWSE boards on MQTT.
+//!
+//! It is a program: see its README for the commands, the configuration and the topics.
+
+mod bridge;
+mod cli;
+mod config;
+mod devices;
+mod link;
+mod model;
+mod mqtt;
+#[cfg(test)]
+mod rig;
+mod sim;
+mod web;
+
+pub use cli::main;

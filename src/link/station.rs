@@ -1,0 +1,147 @@
+//! One device as its line sees it: a driver, and whether it answers.
+
+use std::any::Any;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::{Backoff, StationMeters};
+use crate::devices::{Context, Driver, Due, Profile, Setup};
+use crate::model::Update;
+
+/// So many time-outs in a row make a device offline.
+const MISSES_ALLOWED: u32 = 3;
+
+/// Names a station. A device that is reconfigured gets a new one.
+pub type Key = u64;
+
+/// Where a line's news goes.
+pub trait Observer: Send + Sync {
+    fn observe(&self, key: Key, update: Update);
+}
+
+#[derive(Clone, Debug)]
+pub struct StationSettings {
+    pub id: Arc<str>,
+    pub profile: Arc<dyn Profile>,
+    pub setup: Setup,
+    pub timeout: Duration,
+    /// How long a command may wait for the line.
+    pub expiry: Duration,
+}
+
+impl PartialEq for StationSettings {
+    fn eq(&self, other: &Self) -> bool {
+        (&self.id, &self.setup, self.timeout, self.expiry) == (&other.id, &other.setup, other.timeout, other.expiry)
+            && self.profile.same_as(&*other.profile as &dyn Any)
+    }
+}
+
+pub struct Station {
+    pub key: Key,
+    pub settings: StationSettings,
+    pub(super) meters: Arc<StationMeters>,
+    pub(super) driver: Box<dyn Driver>,
+    observer: Arc<dyn Observer>,
+    pub(super) online: bool,
+    /// It has replied since it was last lost.
+    pub(super) answering: bool,
+    /// It has failed on this connection, so its probes are rationed.
+    pub(super) suspect: bool,
+    pub(super) leaving: bool,
+    /// Not to be asked before this: while it is silent, and while it is known to be unusable.
+    probe_at: Instant,
+    held_until: Instant,
+    backoff: Backoff,
+    pub(super) last_served: Instant,
+    misses: Option<(u32, Instant)>,
+    offline_reason: String,
+}
+
+impl Station {
+    pub fn new(
+        key: Key,
+        settings: StationSettings,
+        meters: Arc<StationMeters>,
+        observer: Arc<dyn Observer>,
+        now: Instant,
+    ) -> Self {
+        Self {
+            key,
+            driver: settings.profile.driver(settings.setup.clone()),
+            settings,
+            meters,
+            observer,
+            online: false,
+            answering: false,
+            suspect: false,
+            leaving: false,
+            probe_at: now,
+            held_until: now,
+            backoff: Backoff::up_to(Duration::from_secs(5)),
+            last_served: now,
+            misses: None,
+            offline_reason: String::new(),
+        }
+    }
+
+    pub(super) fn tell(&self, update: Update) {
+        self.observer.observe(self.key, update);
+    }
+
+    /// Calls the driver and passes on what it learnt.
+    pub(super) fn drive<T>(&mut self, now: Instant, call: impl FnOnce(&mut dyn Driver, &mut Context) -> T) -> T {
+        let mut cx = Context::new(now);
+        let result = call(&mut *self.driver, &mut cx);
+        cx.updates.into_iter().for_each(|update| self.tell(update));
+        result
+    }
+
+    /// When it next wants the line. While it is silent it must also wait for `probe_gate`.
+    pub(super) fn due(&self, probe_gate: Option<Instant>) -> Due {
+        let due = self.driver.due();
+        if self.driver.ready() {
+            return due;
+        }
+        let gate = probe_gate.filter(|_| self.suspect && !self.answering);
+        let earliest = self.probe_at.max(self.held_until).max(self.last_served);
+        Due { urgent: Some(gate.map_or(earliest, |gate| gate.max(earliest))), background: None, timer: due.timer }
+    }
+
+    pub(super) fn connected(&mut self, now: Instant) {
+        (self.suspect, self.probe_at) = (false, self.probe_at.min(now));
+    }
+
+    pub(super) fn replied(&mut self) {
+        (self.answering, self.misses) = (true, None);
+    }
+
+    pub(super) fn come_online_if_ready(&mut self) {
+        if !self.online && self.answering && self.driver.ready() {
+            self.online = true;
+            self.backoff.reset();
+            self.offline_reason.clear();
+            self.tell(Update::Online);
+        }
+    }
+
+    /// Notes a time-out; true if the device is to be given up on.
+    pub(super) fn missed(&mut self, now: Instant) -> bool {
+        let (count, since) = self.misses.get_or_insert((0, now));
+        *count += 1;
+        !self.answering || *count >= MISSES_ALLOWED && now - *since >= self.driver.patience()
+    }
+
+    pub(super) fn lose(&mut self, reason: &str, now: Instant) {
+        (self.online, self.answering, self.suspect, self.misses) = (false, false, true, None);
+        self.probe_at = now + self.backoff.next();
+        if self.offline_reason != reason {
+            self.offline_reason = reason.to_owned();
+            self.tell(Update::Offline(reason.to_owned()));
+        }
+        self.drive(now, |driver, cx| driver.reset(cx));
+    }
+
+    pub(super) fn hold(&mut self, until: Instant) {
+        self.held_until = until;
+    }
+}

@@ -1,0 +1,188 @@
+use std::time::Duration;
+
+use crate::rig::Rig;
+
+/// Each family's settings, an output, two values for it, and a reading.
+const FAMILIES: [(&str, &str, &str, [&str; 2], (&str, &str)); 4] = [
+    ("laurent", "password: Laurent", "relay_1", ["ON", "OFF"], ("adc_1", "0")),
+    ("om621", "address: 0", "limit_1_threshold", ["5", "6"], ("channel_b", "42")),
+    ("gsnet", "address: 52, relays: 1", "relay_1", ["ON", "OFF"], ("sensor_2", "22")),
+    ("swse", "poll: 200ms", "contact_a", ["ON", "OFF"], ("voltage_k", "0")),
+];
+
+fn meters(count: usize, alive: usize, settings: &str) -> Rig {
+    let addresses: Vec<String> = (0..count).map(|address| address.to_string()).collect();
+    let devices: Vec<String> = addresses.iter().map(|address| format!("address: {address}, {settings}")).collect();
+    let addresses: Vec<&str> = addresses.iter().take(alive).map(String::as_str).collect();
+    Rig::line("om621", &devices.iter().map(String::as_str).collect::<Vec<_>>(), &addresses, &["baud 9600"])
+}
+
+#[test]
+fn start_up_and_reconnection_write_no_output() {
+    for (family, settings, ..) in FAMILIES {
+        let mut rig = Rig::new(family, settings, &[]);
+        rig.scheduler.closed("unplugged", rig.now);
+        rig.run(1000);
+        rig.scheduler.opened(rig.now);
+        assert_eq!((rig.run(5000).availability(), rig.did().len()), (vec![true, false, true], 0), "{family}");
+    }
+}
+
+#[test]
+fn a_silent_peer_is_offline_within_ten_seconds_and_then_given_up() {
+    for (family, settings, output, [on, _], _) in FAMILIES {
+        let mut rig = Rig::new(family, &format!("port: 'tcp://peer:1', {settings}"), &[]);
+        assert!(!rig.control("power off").run(9990).is_online(), "{family}");
+        assert_eq!(rig.set(output, on), "offline");
+        assert!(rig.run(3000).scheduler.peer_is_gone(), "{family}");
+        assert_eq!((rig.control("power on").run(8000).is_online(), rig.did().len()), (true, 0), "{family}");
+    }
+}
+
+#[test]
+fn a_whole_silent_bus_behind_tcp_is_given_up_within_ten_seconds() {
+    let mut rig = meters(32, 32, "port: 'tcp://peer:1'");
+    assert!(rig.run(10_000).control("power off").run(9000).scheduler.peer_is_gone());
+    assert!(!meters(2, 1, "port: 'tcp://peer:1', poll: 1h").run(600_000).scheduler.peer_is_gone());
+}
+
+#[test]
+fn an_echo_is_never_taken_for_a_reply_and_the_log_suggests_the_setting() {
+    for (family, settings, output, [on, _], _) in FAMILIES {
+        for (echo, advised) in [("true", false), ("false", true)] {
+            let mut rig = Rig::new(family, &format!("echo: {echo}, {settings}"), &["echo on"]);
+            assert_eq!((rig.set(output, on), rig.log().contains("set `echo: true`")), ("ok", advised), "{family}");
+            assert!(!rig.control("power off").run(10_000).is_online());
+        }
+    }
+    let messbus = Rig::new("om621", "protocol: messbus_rs485, echo: true", &["protocol messbus_rs485", "echo on"]);
+    assert_eq!((messbus.value("channel_b"), messbus.log()), ("42".into(), String::new()));
+    assert!(Rig::new("om621", "echo: true", &[]).log().contains("did not come back"));
+}
+
+#[test]
+fn noise_split_frames_and_an_endless_line_are_skipped() {
+    for (family, settings, output, [on, off], (point, reading)) in FAMILIES {
+        let mut rig = Rig::new(family, settings, &[]);
+        assert_eq!(rig.control("split").control("split").set(output, on), "ok");
+        rig.hear(b"\xfe\x01junk\r\n").hear(vec![b'7'; 100_000]).hear(b"\r\n").run(3000);
+        assert_eq!((rig.set(output, off), rig.history(point)), ("ok", vec![reading.into()]), "{family}");
+        assert!(rig.log().contains("without end"), "{family}");
+    }
+}
+
+#[test]
+fn a_late_reply_is_not_taken_for_the_next_requests() {
+    for delay in [310, 450, 590] {
+        let mut rig = Rig::new("om621", "points: {channel_a: {poll: 1h}}", &["immediate"]);
+        rig.run(400).control(&format!("delay {delay}"));
+        let asked = rig.wire.len();
+        rig.get("channel_a");
+        rig.run(3000);
+        assert_eq!([rig.history("channel_b"), rig.history("math")], [["42"], ["1276.5"]]);
+        assert!(rig.wire[asked + 1].0 - rig.wire[asked].0 >= Duration::from_millis(delay + 300));
+    }
+}
+
+#[test]
+fn a_line_that_never_falls_quiet_takes_its_devices_offline_and_says_so() {
+    let mut rig = Rig::new("om621", "", &[]);
+    rig.control("power off");
+    (0..100).for_each(|_| _ = rig.hear("\x7f").run(100));
+    assert!(!rig.is_online() && rig.log().contains("never falls quiet"));
+    assert!(rig.control("power on").run(6000).is_online());
+}
+
+#[test]
+fn dead_devices_together_take_under_a_twentieth_of_the_line() {
+    let exchanges = |count| {
+        let mut rig = meters(count, 1, "poll: 0s");
+        rig.run(20_000).wire.clear();
+        (rig.run(200_000).sent("#00"), rig.wire.len())
+    };
+    let (alone, _) = exchanges(1);
+    for count in [2, 9] {
+        let (living, all) = exchanges(count);
+        assert!(living * 100 > alone * 95 && all > living, "{living} of {alone}");
+    }
+}
+
+#[test]
+fn a_dead_neighbour_is_found_again() {
+    let mut rig = meters(2, 2, "");
+    rig.run(2000).control("@01 power off").run(60_000).control("@01 power on").run(20_000);
+    assert_eq!(rig.availability(), [true]);
+    rig.focus = 1;
+    assert_eq!(rig.availability(), [true, false, true]);
+}
+
+#[test]
+fn the_gap_is_counted_from_the_last_byte_on_the_wire() {
+    let mut rig = Rig::new("swse", "gap: 20ms, poll: 0s", &["baud 9600", "firmware"]);
+    rig.wire.clear();
+    let gaps: Vec<_> = rig.run(500).wire.windows(2).map(|pair| (pair[1].0 - pair[0].0).as_millis()).collect();
+    // Three bytes out and four back take 7.3 ms.
+    assert!(gaps.len() > 10 && gaps.iter().all(|gap| *gap == 27), "{gaps:?}");
+    // MessBus's acknowledgement gets no reply, so there the last byte is our own.
+    let mut rig = Rig::new("om621", "protocol: messbus_rs485, gap: 20ms, baud: 1200", &["protocol messbus_rs485"]);
+    let after_acks =
+        rig.run(1000).wire.windows(2).filter(|pair| pair[0].1 == "\x101").map(|pair| pair[1].0 - pair[0].0);
+    assert_eq!(after_acks.min().unwrap().as_millis(), 20 + 15);
+}
+
+#[test]
+fn a_flood_of_commands_cannot_starve_polling() {
+    let mut rig = Rig::new("swse", "command_expiry: 1m", &["baud 9600"]);
+    let tickets: Vec<_> = (0..250).map(|n| rig.submit("contact_a", ["ON", "OFF"][n % 2])).collect();
+    assert_eq!(rig.control("volts K 2.5").run(2500).value("voltage_k"), "2.5");
+    assert!(rig.did().len() < 250 && tickets.into_iter().all(|ticket| rig.code(ticket) == "ok"));
+}
+
+#[test]
+fn quick_commands_end_as_the_last_one_asked() {
+    for (family, settings, output, [first, last], _) in FAMILIES {
+        let mut rig = Rig::new(family, settings, &["baud 115200"]);
+        let tickets = [rig.submit(output, first), rig.submit(output, last)];
+        let expected = if family == "om621" { ["superseded", "ok"] } else { ["ok", "ok"] };
+        assert_eq!(tickets.map(|ticket| rig.code(ticket)), expected);
+        assert_eq!(rig.run(5000).value(output), last);
+        assert!(rig.history(output).len() <= 3);
+    }
+}
+
+#[test]
+fn a_read_begun_before_a_write_is_published_before_it() {
+    let mut rig = Rig::new("swse", "timeout: 1s", &["firmware"]);
+    rig.control("delay 500").run(300);
+    assert_eq!(rig.set("contact_a", "ON"), "ok");
+    assert_eq!(rig.run(5000).history("contact_a"), ["OFF", "ON"]);
+}
+
+#[test]
+fn a_command_that_waits_too_long_expires_unsent() {
+    let mut rig = Rig::new("gsnet", "address: 52, relays: 2, timeout: 4s", &[]);
+    rig.control("drop");
+    let tickets = [rig.submit("relay_1", "ON"), rig.submit("relay_2", "ON")];
+    assert_eq!(tickets.map(|ticket| rig.code(ticket)), ["timeout", "expired"]);
+    assert_eq!(rig.run(30_000).did(), ["052 relay_1 1"]);
+}
+
+#[test]
+fn commands_under_way_are_answered_when_the_link_fails_and_not_sent_later() {
+    let mut rig = Rig::new("gsnet", "address: 52, relays: 2", &[]);
+    rig.control("drop");
+    let tickets = [rig.submit("relay_1", "ON"), rig.submit("relay_2", "ON")];
+    rig.run(10);
+    rig.scheduler.closed("unplugged", rig.now);
+    rig.scheduler.opened(rig.now);
+    assert_eq!(tickets.map(|ticket| rig.code(ticket)), ["timeout", "offline"]);
+    assert_eq!(rig.run(30_000).did(), ["052 relay_1 1"]);
+}
+
+#[test]
+fn an_idle_line_has_no_deadline_before_its_next_poll() {
+    let mut rig = Rig::new("gsnet", "address: 52, poll: 10s", &[]);
+    assert_eq!((rig.scheduler.deadline().unwrap() - rig.now).as_secs(), 9);
+    rig.scheduler.closed("unplugged", rig.now);
+    assert_eq!(rig.scheduler.deadline(), None);
+}

@@ -1,0 +1,108 @@
+//! Commands and how they end.
+
+use std::time::Duration;
+
+use super::Value;
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Action {
+    Read,
+    Set(Value),
+    Toggle,
+    Press,
+    Raw(String),
+}
+
+/// A checked command, in the device's own units.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Command {
+    pub point: String,
+    pub action: Action,
+    /// `for`: the device undoes the command after this long.
+    pub hold: Option<Duration>,
+    /// `transition`: the device moves to the value over this long.
+    pub fade: Option<Duration>,
+    pub extras: Vec<(String, String)>,
+    /// Only the last of several such commands matters, as when a slider is dragged.
+    pub mergeable: bool,
+}
+
+impl Command {
+    pub fn new(point: impl Into<String>, action: Action) -> Self {
+        Self { point: point.into(), action, hold: None, fade: None, extras: Vec::new(), mergeable: false }
+    }
+
+    pub fn extra(&self, key: &str) -> Option<&str> {
+        self.extras.iter().find(|(name, _)| name == key).map(|(_, value)| value.as_str())
+    }
+}
+
+/// Why a command failed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Code {
+    Invalid,
+    UnknownPoint,
+    ReadOnly,
+    Retained,
+    Offline,
+    Busy,
+    Expired,
+    Superseded,
+    Timeout,
+    Refused,
+    Mismatch,
+}
+
+impl Code {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Invalid => "invalid",
+            Self::UnknownPoint => "unknown_point",
+            Self::ReadOnly => "read_only",
+            Self::Retained => "retained",
+            Self::Offline => "offline",
+            Self::Busy => "busy",
+            Self::Expired => "expired",
+            Self::Superseded => "superseded",
+            Self::Timeout => "timeout",
+            Self::Refused => "refused",
+            Self::Mismatch => "mismatch",
+        }
+    }
+
+    pub fn because(self, message: impl Into<String>) -> Outcome {
+        Outcome { error: Some((self, message.into())), ..Outcome::OK }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Outcome {
+    pub error: Option<(Code, String)>,
+    /// What the device answered to a raw frame.
+    pub reply: Option<String>,
+    /// Sent, on a link where the device does not acknowledge it.
+    pub unconfirmed: bool,
+}
+
+impl Outcome {
+    pub const OK: Self = Self { error: None, reply: None, unconfirmed: false };
+    pub const UNCONFIRMED: Self = Self { error: None, reply: None, unconfirmed: true };
+
+    /// How a write ends, given what was read back.
+    pub fn of_read_back(agrees: bool) -> Self {
+        if agrees {
+            return Self::OK;
+        }
+        Code::Mismatch.because("the device took the command but reads back another value; see the point's state")
+    }
+
+    /// How a raw exchange ends.
+    pub fn of_raw(accepted: bool, reply: String) -> Self {
+        let outcome = if accepted { Self::OK } else { Code::Refused.because("the device refused the frame") };
+        Self { reply: Some(reply), ..outcome }
+    }
+
+    pub fn code(&self) -> Option<Code> {
+        self.error.as_ref().map(|(code, _)| *code)
+    }
+}

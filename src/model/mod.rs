@@ -1,0 +1,15 @@
+//! The shared words: point, value, command, outcome, event.
+
+mod command;
+mod options;
+mod point;
+mod setting;
+mod update;
+mod value;
+
+pub use command::{Action, Code, Command, Outcome};
+pub use options::{Appearance, OptionsByPoint, PointOptions, StateClass};
+pub use point::{Category, Kind, Point, PointSummary, Range, Row, Slots, find_row};
+pub use setting::{Secret, Span, nearest};
+pub use update::{Event, Identity, Ticket, Update};
+pub use value::{Value, parse_decimal, parse_hex, parse_typed_number, parse_unsigned, printable, quoted, round_to};

@@ -1,0 +1,159 @@
+//! Small types that settings all over the program are made of.
+
+use std::borrow::Cow;
+use std::fmt;
+use std::str::FromStr;
+use std::time::Duration;
+
+use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
+use serde::{Deserialize, Serialize, Serializer};
+
+use super::{parse_decimal, quoted};
+
+/// Text that never shows in a log or in the printed settings.
+#[derive(Clone, PartialEq, Deserialize)]
+#[serde(transparent)]
+pub struct Secret(String);
+
+impl Secret {
+    pub const MASK: &str = "********";
+
+    pub fn expose(&self) -> &str {
+        &self.0
+    }
+
+    /// Compares in constant time.
+    pub fn matches(&self, offered: &[u8]) -> bool {
+        subtle::ConstantTimeEq::ct_eq(self.0.as_bytes(), offered).into()
+    }
+}
+
+impl fmt::Debug for Secret {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(Self::MASK)
+    }
+}
+
+impl Serialize for Secret {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_str(Self::MASK)
+    }
+}
+
+impl JsonSchema for Secret {
+    fn schema_name() -> Cow<'static, str> {
+        "Secret".into()
+    }
+
+    fn json_schema(_: &mut SchemaGenerator) -> Schema {
+        json_schema!({"type": ["string", "number"]})
+    }
+}
+
+/// A duration as people write it: `500ms`, `1.5s`, `2m 30s`.
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]
+#[serde(try_from = "String", into = "String")]
+pub struct Span(pub Duration);
+
+impl Span {
+    const LONGEST: Duration = Duration::from_secs(7 * 24 * 3600);
+
+    pub const fn seconds(seconds: u64) -> Self {
+        Self(Duration::from_secs(seconds))
+    }
+}
+
+impl FromStr for Span {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let text = text.trim();
+        // `1,500s` could be 1.5 s or 1500 s, so only shorter fractions may use a comma.
+        let short_fraction = |(_, rest): (&str, &str)| rest.bytes().take_while(u8::is_ascii_digit).count() < 3;
+        let dotted =
+            if text.split_once(',').is_some_and(short_fraction) { text.replace(',', ".") } else { text.into() };
+        match parse_decimal(&dotted) {
+            Some(0.0) => return Ok(Self(Duration::ZERO)),
+            Some(number) if number > 0.0 => {
+                return Err(format!("{} has no unit; write `{number}s` or `{number}ms`", quoted(text)));
+            }
+            _ => {}
+        }
+        match humantime::parse_duration(&dotted) {
+            Ok(duration) if duration <= Self::LONGEST => Ok(Self(duration)),
+            Ok(_) => Err(format!("{} is longer than the limit of 7 days (`m` is minutes, `M` months)", quoted(text))),
+            Err(_) => Err(format!("{} is not a duration; write it like `500ms`, `5s` or `2m`", quoted(text))),
+        }
+    }
+}
+
+impl TryFrom<String> for Span {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        text.parse()
+    }
+}
+
+impl fmt::Display for Span {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        humantime::format_duration(self.0).fmt(f)
+    }
+}
+
+impl From<Span> for String {
+    fn from(span: Span) -> Self {
+        span.to_string()
+    }
+}
+
+impl JsonSchema for Span {
+    fn schema_name() -> Cow<'static, str> {
+        "Duration".into()
+    }
+
+    fn json_schema(_: &mut SchemaGenerator) -> Schema {
+        json_schema!({"type": "string", "pattern": "^([0-9][0-9.,]* *[a-zµ]+ *)+$|\\$\\{", "examples": ["500ms", "5s"]})
+    }
+}
+
+/// The candidate that `wrong` is most likely a slip for.
+pub fn nearest<S: AsRef<str>>(wrong: &str, candidates: impl IntoIterator<Item = S>) -> Option<S> {
+    let wrong: String = wrong.to_lowercase().chars().take(64).collect();
+    let distance = |candidate: &S| {
+        let candidate = candidate.as_ref().to_lowercase();
+        let shared_start = candidate.chars().zip(wrong.chars()).take_while(|(a, b)| a == b).count();
+        let edits = strsim::damerau_levenshtein(&wrong, &candidate);
+        // `user` for `username` is many edits, but no stranger than one.
+        let extends = shared_start >= 4 && shared_start == wrong.len().min(candidate.len());
+        (if extends { edits.min(2) } else { edits }, edits, usize::MAX - shared_start)
+    };
+    candidates.into_iter().min_by_key(distance)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn durations_read_as_people_write_them() {
+        for (text, millis) in [("1.5s", 1500), ("1,5s", 1500), ("500 ms", 500), ("2m 30s", 150_000), ("0", 0)] {
+            assert_eq!(text.parse(), Ok(Span(Duration::from_millis(millis))), "{text}");
+        }
+    }
+
+    #[test]
+    fn a_doubtful_duration_is_refused_with_a_suggestion() {
+        for (text, hint) in [("5", "`5s`"), ("1M", "`m` is minutes"), ("-1s", "not a duration"), ("1,500s", "not a")] {
+            let error = text.parse::<Span>().unwrap_err();
+            assert!(error.contains(hint), "{error}");
+        }
+    }
+
+    #[test]
+    fn the_nearest_name_is_the_likely_one() {
+        assert_eq!(nearest("adress", ["baud", "address", "base"]), Some("address"));
+        assert_eq!(nearest("user", ["url", "username"]), Some("username"));
+        assert_eq!(nearest("baudrate", ["address", "baud"]), Some("baud"));
+    }
+}

@@ -1,0 +1,40 @@
+//! What a line tells the rest of the program about a device.
+
+use serde::Serialize;
+
+use super::{Outcome, Point, Value};
+
+/// Ties an outcome to its command.
+pub type Ticket = u64;
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize)]
+pub struct Identity {
+    pub model: Option<String>,
+    pub firmware: Option<String>,
+    pub serial: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Event {
+    pub point: &'static str,
+    pub kind: &'static str,
+    pub details: Vec<(&'static str, serde_json::Value)>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Update {
+    /// Every enabled point that the device has now.
+    Points(Vec<Point>),
+    Identity(Identity),
+    Value(String, Value),
+    Event(Event),
+    /// An event that could not be trusted, and why.
+    EventDropped(String),
+    Online,
+    Offline(String),
+    /// A time-out, a damaged frame or the like, after which work goes on.
+    Fault(String),
+    /// Something the owner should know that is no fault of the line.
+    Notice(String),
+    Done(Ticket, Outcome),
+}

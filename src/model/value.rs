@@ -1,0 +1,154 @@
+//! Values, and the strict text forms that every family reads them from.
+
+use std::fmt::{self, Write};
+
+/// What a point holds.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Value {
+    Unknown,
+    Bool(bool),
+    Number(f64),
+    Text(String),
+}
+
+impl Value {
+    pub fn number(&self) -> Option<f64> {
+        match self {
+            Self::Number(number) => Some(*number),
+            _ => None,
+        }
+    }
+}
+
+impl From<bool> for Value {
+    fn from(on: bool) -> Self {
+        Self::Bool(on)
+    }
+}
+
+impl From<f64> for Value {
+    fn from(number: f64) -> Self {
+        Self::Number(number)
+    }
+}
+
+impl From<&str> for Value {
+    fn from(text: &str) -> Self {
+        Self::Text(text.to_owned())
+    }
+}
+
+impl<T: Into<Value>> From<Option<T>> for Value {
+    fn from(reading: Option<T>) -> Self {
+        reading.map_or(Self::Unknown, Into::into)
+    }
+}
+
+impl fmt::Display for Value {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Unknown => f.write_str("None"),
+            Self::Bool(on) => f.write_str(if *on { "ON" } else { "OFF" }),
+            // Adding zero turns -0 into 0.
+            Self::Number(number) => write!(f, "{}", number + 0.0),
+            Self::Text(text) => f.write_str(text),
+        }
+    }
+}
+
+/// Reads a sign, digits and at most one point. Unlike `str::parse`, it takes no `inf`, `nan` or exponent.
+pub fn parse_decimal(text: &str) -> Option<f64> {
+    let digits = text.strip_prefix(['+', '-']).unwrap_or(text);
+    let plain = digits.bytes().all(|byte| byte.is_ascii_digit() || byte == b'.');
+    text.parse().ok().filter(|number: &f64| plain && number.is_finite())
+}
+
+/// Reads a number as a person or a program wrote it.
+pub fn parse_typed_number(text: &str) -> Option<f64> {
+    // `1,500` is one and a half to some and fifteen hundred to others.
+    let ambiguous = text.split_once(',').is_some_and(|(whole, fraction)| {
+        let whole = whole.trim_start_matches(['+', '-']);
+        fraction.len() == 3 && (1..=3).contains(&whole.len()) && !whole.starts_with('0')
+    });
+    let text = text.replace(',', ".").to_lowercase();
+    // Programs print small numbers with an exponent.
+    let mantissa = text.split_once('e').map_or(&*text, |(mantissa, _)| mantissa);
+    parse_decimal(mantissa).and(text.parse().ok()).filter(|number: &f64| !ambiguous && number.is_finite())
+}
+
+/// Reads digits and nothing else.
+pub fn parse_unsigned(text: &str) -> Option<u32> {
+    text.parse().ok().filter(|_| !text.starts_with('+'))
+}
+
+/// Reads pairs of hex digits.
+pub fn parse_hex(text: &str) -> Option<Vec<u8>> {
+    let nibble = |byte: &u8| char::from(*byte).to_digit(16);
+    text.as_bytes()
+        .chunks(2)
+        .map(|pair| u8::try_from(nibble(pair.first()?)? * 16 + nibble(pair.get(1)?)?).ok())
+        .collect()
+}
+
+pub fn round_to(number: f64, decimals: usize) -> f64 {
+    format!("{number:.decimals$}").parse().unwrap_or(number) + 0.0
+}
+
+/// Shows bytes from a wire on one line, naming the control characters.
+pub fn printable(bytes: &[u8]) -> String {
+    let mut shown = String::new();
+    for chunk in bytes.utf8_chunks() {
+        for character in chunk.valid().chars() {
+            match character {
+                '\x02' => shown.push_str("<STX>"),
+                '\x03' => shown.push_str("<ETX>"),
+                '\x05' => shown.push_str("<ENQ>"),
+                '\n' => shown.push_str("<LF>"),
+                '\r' => shown.push_str("<CR>"),
+                '\x10' => shown.push_str("<DLE>"),
+                '\x15' => shown.push_str("<NAK>"),
+                '\x1b' => shown.push_str("<ESC>"),
+                other if other.is_control() => _ = write!(shown, "<{:02X}>", u32::from(other)),
+                other => shown.push(other),
+            }
+        }
+        for byte in chunk.invalid() {
+            _ = write!(shown, "<{byte:02X}>");
+        }
+    }
+    shown
+}
+
+/// Somebody's text, cut short and made safe to repeat in a message.
+pub fn quoted(text: &str) -> String {
+    const LIMIT: usize = 60;
+    let start: String = text.chars().take(LIMIT).collect();
+    format!("`{}{}`", printable(start.as_bytes()), if start.len() < text.len() { "…" } else { "" })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_plain_decimals_are_numbers() {
+        for (text, number) in [("022", 22.0), ("-1.5", -1.5), ("+3.", 3.0), (".5", 0.5)] {
+            assert_eq!(parse_decimal(text), Some(number));
+        }
+        for text in ["", "-", ".", "nan", "inf", "1e3", "1.2.3", "1 2", "--1", "0x10", &"9".repeat(400)] {
+            assert_eq!(parse_decimal(text), None, "{text}");
+        }
+    }
+
+    #[test]
+    fn numbers_print_without_exponent_or_negative_zero() {
+        assert_eq!(Value::Number(-0.0).to_string(), "0");
+        assert_eq!(Value::Number(0.000_000_1).to_string(), "0.0000001");
+        assert_eq!(Value::Number(4_294_967_295.0).to_string(), "4294967295");
+    }
+
+    #[test]
+    fn wire_bytes_print_on_one_line() {
+        assert_eq!(printable(b"\x1b?=\r\n\xff\x00"), "<ESC>?=<CR><LF><FF><00>");
+    }
+}

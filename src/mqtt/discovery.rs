@@ -1,0 +1,179 @@
+//! Home Assistant's discovery messages.
+
+use serde_json::{Value as Json, json};
+
+use super::topics::{AVAILABILITY, OFFLINE, ONLINE, errors_point};
+use super::{Message, Topics};
+use crate::bridge::{Description, OWN_ID};
+use crate::model::{Category, Kind, Point};
+
+const VERSION: &str = env!("CARGO_PKG_VERSION");
+/// Sends users' text as a JSON string, so that it can be empty or look like a command.
+const TEXT_COMMAND: &str = r#"{"value":{{ value | tojson }}}"#;
+const FADE: &str = r#"{% if transition is defined %},"transition":{{ transition }}{% endif %}"#;
+
+/// The platforms that a point is announced on.
+pub fn platforms(point: &Point) -> &'static [&'static str] {
+    match point.kind {
+        Kind::Button | Kind::Message(_) if point.read_only => &[],
+        Kind::Gate if point.read_only => &["binary_sensor"],
+        Kind::Sensor | Kind::TextSensor | Kind::EnumSensor(_) | Kind::Counter(_) => &["sensor"],
+        Kind::BinarySensor => &["binary_sensor"],
+        Kind::Switch if !point.light => &["switch"],
+        Kind::Switch | Kind::Dimmer => &["light"],
+        Kind::Number(_) => &["number"],
+        Kind::Select(_) => &["select"],
+        Kind::Text(_) => &["text"],
+        Kind::Button => &["button"],
+        Kind::Message(_) => &["notify"],
+        Kind::Gate => &["cover"],
+        Kind::Event(_) => &["event"],
+        Kind::Tag => &["event", "tag"],
+    }
+}
+
+/// Home Assistant rejects `null` where it would take a missing key.
+fn without_nulls(mut json: Json) -> Json {
+    if let Some(object) = json.as_object_mut() {
+        object.retain(|_, value| !value.is_null());
+    }
+    json
+}
+
+fn merged(mut json: Json, more: Json) -> Json {
+    if let (Some(object), Json::Object(more)) = (json.as_object_mut(), more) {
+        object.extend(more);
+    }
+    without_nulls(json)
+}
+
+fn entity_id(platform: &str, words: &[&str]) -> String {
+    let joined = words.join("_").to_lowercase().replace('-', "_");
+    format!("{platform}.{}", joined.split('_').filter(|word| !word.is_empty()).collect::<Vec<_>>().join("_"))
+}
+
+/// The keys that depend on the kind of point.
+fn kind_keys(point: &Point, platform: &str) -> Json {
+    match point.kind {
+        Kind::Sensor | Kind::Counter(_) => {
+            json!({"unit_of_measurement": point.unit, "state_class": point.state_class, "suggested_display_precision": point.decimals})
+        }
+        Kind::EnumSensor(options) => json!({"device_class": "enum", "options": options}),
+        Kind::Dimmer => json!({
+            "schema": "template",
+            "command_on_template": format!(
+                r#"{{"value":{{% if brightness is defined %}}{{{{ [1, (brightness / 2.55) | round | int] | max }}}}{{% else %}}"ON"{{% endif %}}{FADE}}}"#
+            ),
+            "command_off_template": format!(r#"{{"value":0{FADE}}}"#),
+            "state_template": "{{ 'None' if value == 'None' else 'on' if value | float > 0 else 'off' }}",
+            "brightness_template": "{{ '' if value == 'None' else (value | float * 2.55) | round | int }}",
+        }),
+        Kind::Number(range) => json!({
+            "min": range.min,
+            "max": range.max,
+            "step": range.step.unwrap_or_default().max(0.001),
+            "mode": "box",
+            "unit_of_measurement": point.unit,
+        }),
+        Kind::Select(options) => json!({"options": options}),
+        // A text entity would show `None` as if it were the text.
+        Kind::Text(longest) => {
+            json!({"max": longest, "command_template": TEXT_COMMAND, "value_template": "{{ '' if value == 'None' else value }}"})
+        }
+        Kind::Message(_) => json!({"command_template": TEXT_COMMAND}),
+        Kind::Gate if platform == "cover" => json!({"payload_open": "OPEN", "payload_close": "CLOSE"}),
+        Kind::Gate => json!({"payload_on": "open", "payload_off": "closed", "device_class": "opening"}),
+        Kind::Event(_) | Kind::Tag => json!({"event_types": point.kind.options()}),
+        Kind::TextSensor | Kind::BinarySensor | Kind::Switch | Kind::Button => json!({}),
+    }
+}
+
+impl Topics {
+    fn origin() -> Json {
+        json!({"name": "fieldbridge", "sw_version": VERSION})
+    }
+
+    fn device_block(&self, device: &Description) -> Json {
+        without_nulls(json!({
+            "identifiers": [format!("{}-{}", self.node, device.id)],
+            "name": device.name,
+            "manufacturer": device.manufacturer,
+            "model": device.identity.model.as_deref().unwrap_or(device.title),
+            "sw_version": device.identity.firmware,
+            "serial_number": device.identity.serial,
+            "suggested_area": device.area,
+            "via_device": self.node,
+        }))
+    }
+
+    fn message(&self, platform: &str, device: &str, point: &str, config: &Json) -> Message {
+        Message::retained(self.discovery(platform, &format!("{device}-{point}")), config.to_string())
+    }
+
+    pub(super) fn announce_point(&self, device: &Description, point: &Point, platform: &str) -> Message {
+        let state_topic = self.point(&device.id, &point.name);
+        if platform == "tag" {
+            let config = json!({"topic": state_topic, "value_template": "{{ value_json.tag }}", "device": self.device_block(device)});
+            return self.message(platform, &device.id, &point.name, &config);
+        }
+        let category = match point.category {
+            Category::Primary => None,
+            Category::Config if point.writable() => Some("config"),
+            Category::Config | Category::Diagnostic => Some("diagnostic"),
+        };
+        let listens = !matches!(point.kind, Kind::Button | Kind::Message(_));
+        // Only a bridge with a name of its own puts that into entity ids.
+        let site = if self.base == "fieldbridge" { "" } else { &self.node };
+        let common = json!({
+            "name": point.label,
+            "unique_id": format!("{}-{}-{}", self.node, device.id, point.name),
+            "default_entity_id": entity_id(platform, &[site, &device.id, &point.name]),
+            "state_topic": listens.then_some(state_topic),
+            "command_topic": (point.writable() && platform != "sensor").then(|| self.under(&device.id, &point.name, "set")),
+            "qos": 1,
+            "availability": [{"topic": self.bridge_state()}, {"topic": self.point(&device.id, AVAILABILITY)}],
+            "availability_mode": "all",
+            "device_class": point.device_class,
+            "entity_category": category,
+            "icon": point.icon,
+            "optimistic": (point.assumed && point.writable()).then_some(true),
+            "device": self.device_block(device),
+            "origin": Self::origin(),
+        });
+        let mut config = merged(common, kind_keys(point, platform));
+        if platform == "cover" {
+            // Here `null` is how the stop button is left out.
+            config["payload_stop"] = Json::Null;
+        }
+        self.message(platform, &device.id, &point.name, &config)
+    }
+
+    fn announce_own(&self, platform: &str, point: &str, keys: Json) -> Message {
+        let name = if self.base == "fieldbridge" { self.base.clone() } else { format!("fieldbridge {}", self.base) };
+        let common = json!({
+            "unique_id": format!("{}-{OWN_ID}-{point}", self.node),
+            "default_entity_id": entity_id(platform, &[&self.node, OWN_ID, point]),
+            "state_topic": self.point(OWN_ID, point),
+            "entity_category": "diagnostic",
+            "device": {"identifiers": [self.node], "name": name, "model": "fieldbridge", "sw_version": VERSION},
+            "origin": Self::origin(),
+        });
+        self.message(platform, OWN_ID, point, &merged(common, keys))
+    }
+
+    pub(super) fn announce_bridge(&self) -> Message {
+        let keys =
+            json!({"name": "Connection", "device_class": "connectivity", "payload_on": ONLINE, "payload_off": OFFLINE});
+        self.announce_own("binary_sensor", "state", keys)
+    }
+
+    pub(super) fn announce_errors(&self, device: &Description) -> Message {
+        let keys = json!({
+            "name": format!("{} errors", device.name),
+            "state_class": "total_increasing",
+            "icon": "mdi:alert-circle-outline",
+            "availability": [{"topic": self.bridge_state()}],
+        });
+        self.announce_own("sensor", &errors_point(&device.id), keys)
+    }
+}

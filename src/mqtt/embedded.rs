@@ -1,0 +1,88 @@
+//! The built-in broker. It has a thread of its own, so its clients cannot hold up a line.
+
+use std::net::SocketAddr;
+
+use rmqtt::context::ServerContext;
+use rmqtt::hook::{Handler, HookResult, Parameter, ReturnType, Type};
+use rmqtt::net::Builder;
+use rmqtt::server::MqttServer;
+use rmqtt::types::AuthResult;
+use tokio::sync::oneshot;
+
+use super::Settings;
+use crate::model::Secret;
+
+/// Room for a subscriber to be sent every retained message of a large site at once.
+const LONGEST_QUEUE: usize = 200_000;
+const LARGEST_PACKET: u32 = 16 << 20;
+
+struct Login {
+    username: String,
+    password: Secret,
+}
+
+#[async_trait::async_trait]
+impl Handler for Login {
+    async fn hook(&self, parameter: &Parameter, _: Option<HookResult>) -> ReturnType {
+        let known = matches!(parameter, Parameter::ClientAuthenticate(client)
+            if client.username().is_some_and(|name| **name == *self.username)
+                && client.password().is_some_and(|password| self.password.matches(password)));
+        let verdict = if known { AuthResult::Allow(false, None) } else { AuthResult::BadUsernameOrPassword };
+        (false, Some(HookResult::AuthResult(verdict)))
+    }
+}
+
+/// Starts the broker for the rest of the process's life, and returns where it listens.
+pub async fn start(settings: &Settings) -> Result<SocketAddr, String> {
+    let address = settings.embedded_address();
+    let password = settings.password.clone().filter(|password| !password.expose().is_empty());
+    let login = settings.username.clone().zip(password).map(|(username, password)| Login { username, password });
+    let (started, outcome) = oneshot::channel();
+    let failed = |why: String| format!("cannot start the embedded broker on {address}: {why}");
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()
+        .map_err(|error| failed(error.to_string()))?;
+    let serve = async move {
+        match build(address, login).await {
+            Ok((server, bound)) => {
+                _ = started.send(Ok(bound));
+                if let Err(error) = server.run().await {
+                    tracing::error!("the embedded broker has stopped: {error}");
+                }
+            }
+            Err(error) => _ = started.send(Err(error.to_string())),
+        }
+    };
+    let thread = std::thread::Builder::new().name("broker".into()).stack_size(8 << 20);
+    thread.spawn(move || runtime.block_on(serve)).map_err(|error| failed(error.to_string()))?;
+    let outcome = outcome.await.unwrap_or_else(|_| Err("its thread ended".into()));
+    outcome.map_err(|why| failed(format!("{why}; stop what is using that port, or choose another")))
+}
+
+async fn build(address: SocketAddr, login: Option<Login>) -> rmqtt::Result<(MqttServer, SocketAddr)> {
+    let listener = Builder::new()
+        .name("fieldbridge")
+        .laddr(address)
+        .reuseaddr(Some(true))
+        .nodelay(true)
+        .max_connections(1000)
+        .max_mqueue_len(LONGEST_QUEUE)
+        .max_packet_size(LARGEST_PACKET)
+        .allow_anonymous(login.is_none())
+        .bind()?
+        .tcp()?;
+    let bound = listener.local_addr()?;
+    let context = ServerContext::new()
+        .busy_check_enable(false)
+        .plugins_config_map_add("rmqtt-retainer", r#"max_payload_size = "16MB""#)
+        .build()
+        .await;
+    rmqtt_retainer::register(&context, true, true).await?;
+    if let Some(login) = login {
+        let hooks = context.extends.hook_mgr().register();
+        hooks.add(Type::ClientAuthenticate, Box::new(login)).await;
+        hooks.start().await;
+    }
+    Ok((MqttServer::new(context).listener_by_id(listener, bound.port()).build(), bound))
+}

@@ -1,0 +1,196 @@
+//! The `mqtt:` and `homeassistant:` blocks.
+
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::path::PathBuf;
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use url::Url;
+
+use crate::model::{Secret, Span};
+
+/// The broker, and this bridge's place on it.
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+#[schemars(rename = "Mqtt")]
+pub struct Settings {
+    /// `mqtt://`, `mqtts://`, `ws://` or `wss://`, or `embedded` to run the built-in broker.
+    #[schemars(with = "String")]
+    pub url: Broker,
+    /// The user name; for the embedded broker, the one that clients must give.
+    pub username: Option<String>,
+    /// The password; for the embedded broker, the one that clients must give.
+    pub password: Option<Secret>,
+    /// Where every topic starts. It also names this bridge.
+    pub base_topic: String,
+    /// Made from `base_topic` when left out.
+    pub client_id: Option<String>,
+    /// Where the embedded broker listens: 127.0.0.1:1883 when left out.
+    pub listen: Option<SocketAddr>,
+    /// Trust the certificates in this PEM file instead of the system's.
+    pub ca_file: Option<PathBuf>,
+    /// A client certificate, in PEM.
+    pub cert_file: Option<PathBuf>,
+    /// The client certificate's key, in PEM.
+    pub key_file: Option<PathBuf>,
+    /// How long events and results wait for an absent broker.
+    pub event_expiry: Span,
+    /// How long RFID and iButton reads wait for an absent broker.
+    pub tag_expiry: Span,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            url: Broker::try_from("mqtt://127.0.0.1:1883".to_owned()).unwrap_or(Broker::Embedded),
+            username: None,
+            password: None,
+            base_topic: "fieldbridge".into(),
+            client_id: None,
+            listen: None,
+            ca_file: None,
+            cert_file: None,
+            key_file: None,
+            event_expiry: Span::seconds(60),
+            tag_expiry: Span::seconds(5),
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
+#[serde(try_from = "String", into = "String")]
+pub enum Broker {
+    Embedded,
+    Remote(Url),
+}
+
+impl TryFrom<String> for Broker {
+    type Error = &'static str;
+
+    // No message repeats the text, which may hold a password.
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        const FORM: &str = "write it like mqtt://192.168.0.2:1883 (or mqtts://, ws://, wss://), or `embedded`";
+        if text.trim().eq_ignore_ascii_case("embedded") {
+            return Ok(Self::Embedded);
+        }
+        if text.contains('@') {
+            return Err("the URL must not hold credentials; put them in `username` and `password`");
+        }
+        let url = Url::parse(text.trim()).map_err(|_| FORM)?;
+        if url.query().is_some() || url.fragment().is_some() {
+            return Err("the URL must not have a `?` or `#` part");
+        }
+        let sound = matches!(url.scheme(), "mqtt" | "mqtts" | "ws" | "wss")
+            && url.host_str().is_some_and(|host| !host.is_empty());
+        sound.then_some(Self::Remote(url)).ok_or(FORM)
+    }
+}
+
+impl From<Broker> for String {
+    fn from(broker: Broker) -> Self {
+        match broker {
+            Broker::Embedded => "embedded".into(),
+            Broker::Remote(url) => url.into(),
+        }
+    }
+}
+
+fn check_topic(topic: &str) -> Result<(), String> {
+    let forbidden =
+        |c: char| matches!(c, '+' | '#' | '\u{fdd0}'..='\u{fdef}') || c.is_control() || u32::from(c) & 0xfffe == 0xfffe;
+    if topic.len() > 200 || topic.starts_with('$') || topic.contains(forbidden) || topic.split('/').any(str::is_empty) {
+        return Err(
+            "write a topic of up to 200 bytes like `site/barn`: no `+`, `#` or leading `$`, and no `/` at its ends"
+                .into(),
+        );
+    }
+    Ok(())
+}
+
+impl Settings {
+    pub fn is_embedded(&self) -> bool {
+        self.url == Broker::Embedded
+    }
+
+    pub fn uses_tls(&self) -> bool {
+        matches!(&self.url, Broker::Remote(url) if matches!(url.scheme(), "mqtts" | "wss"))
+    }
+
+    pub fn embedded_address(&self) -> SocketAddr {
+        self.listen.unwrap_or((Ipv4Addr::LOCALHOST, 1883).into())
+    }
+
+    /// Where a client on this machine reaches the embedded broker.
+    pub fn embedded_client_address(&self) -> SocketAddr {
+        match self.embedded_address() {
+            SocketAddr::V4(any) if any.ip().is_unspecified() => (Ipv4Addr::LOCALHOST, any.port()).into(),
+            SocketAddr::V6(any) if any.ip().is_unspecified() => (Ipv6Addr::LOCALHOST, any.port()).into(),
+            address => address,
+        }
+    }
+
+    /// Checks what the types cannot, naming the key at fault.
+    pub fn validate(&self) -> Result<(), (&'static str, String)> {
+        check_topic(&self.base_topic).map_err(|why| ("base_topic", why))?;
+        let embedded = self.is_embedded();
+        let has_password = self.password.as_ref().is_some_and(|password| !password.expose().is_empty());
+        let too_long = |text: Option<&str>| text.is_some_and(|text| text.len() > 8192);
+        let faults = [
+            (
+                "url",
+                embedded && !cfg!(feature = "embedded-broker"),
+                "this build has no embedded broker; give a broker's URL",
+            ),
+            ("listen", !embedded && self.listen.is_some(), "it is only for `url: embedded`; remove it"),
+            (
+                "listen",
+                embedded && !self.embedded_address().ip().is_loopback() && !has_password,
+                "off loopback anyone could switch your outputs; set `username` and `password`",
+            ),
+            (
+                "password",
+                has_password && self.username.as_ref().is_none_or(String::is_empty),
+                "MQTT takes a password only with a `username`; add one",
+            ),
+            ("password", too_long(self.password.as_ref().map(Secret::expose)), "it is over 8 KiB"),
+            ("username", too_long(self.username.as_deref()), "it is over 8 KiB"),
+            (
+                "client_id",
+                self.client_id.as_ref().is_some_and(|id| !(1..=200).contains(&id.len())),
+                "it must be 1 to 200 bytes",
+            ),
+            ("ca_file", self.ca_file.is_some() && !self.uses_tls(), "it needs a `url` of mqtts:// or wss://"),
+            ("cert_file", self.cert_file.is_some() && !self.uses_tls(), "it needs a `url` of mqtts:// or wss://"),
+            ("cert_file", self.cert_file.is_some() && self.key_file.is_none(), "it needs its `key_file`"),
+            ("key_file", self.key_file.is_some() && self.cert_file.is_none(), "it needs its `cert_file`"),
+            ("event_expiry", self.event_expiry.0.as_secs() == 0, "it must be 1s or more"),
+            ("tag_expiry", self.tag_expiry.0.as_secs() == 0, "it must be 1s or more"),
+        ];
+        if let Some((key, _, why)) = faults.into_iter().find(|(_, wrong, _)| *wrong) {
+            return Err((key, why.into()));
+        }
+        self.uses_tls().then(|| super::tls::client_config(self)).transpose().map(drop)
+    }
+}
+
+/// Home Assistant discovery.
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct HomeAssistant {
+    /// Announce every point.
+    pub enabled: bool,
+    /// The prefix that Home Assistant's MQTT integration listens to.
+    pub discovery_prefix: String,
+}
+
+impl Default for HomeAssistant {
+    fn default() -> Self {
+        Self { enabled: true, discovery_prefix: "homeassistant".into() }
+    }
+}
+
+impl HomeAssistant {
+    pub fn validate(&self) -> Result<(), (&'static str, String)> {
+        check_topic(&self.discovery_prefix).map_err(|why| ("discovery_prefix", why))
+    }
+}

@@ -1,0 +1,311 @@
+//! A test bench: the real configuration, scheduler and drivers against a simulated bus, on a clock that jumps.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::path::Path;
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use proptest::prelude::*;
+use proptest::test_runner::{Config as Cases, RngSeed, TestRunner};
+
+use crate::bridge::{DeviceSettings, Payload};
+use crate::config::{Config, Surroundings};
+use crate::link::{Key, LineMeters, Observer, Scheduler, Station};
+use crate::model::{Action, Code, Command, Outcome, Point, Ticket, Update};
+use crate::sim::Bus;
+
+/// Property tests run the same cases every time.
+pub fn seeded(cases: u32) -> Cases {
+    Cases { cases, rng_seed: RngSeed::Fixed(621), failure_persistence: None, ..Cases::default() }
+}
+
+pub fn config(yaml: &[u8]) -> Result<Config, String> {
+    let variable = |name: &str| (name == "SECRET").then(|| "hunter2".to_owned());
+    Config::parse("bridge.yaml", yaml, &Surroundings { folder: Path::new("."), variable: &variable })
+}
+
+#[derive(Default)]
+struct News(Mutex<Vec<(Key, Update)>>);
+
+impl Observer for News {
+    fn observe(&self, key: Key, update: Update) {
+        self.0.lock().unwrap().push((key, update));
+    }
+}
+
+pub struct Rig {
+    pub scheduler: Scheduler,
+    pub bus: Bus,
+    pub now: Instant,
+    /// The device that commands go to and questions are about.
+    pub focus: Key,
+    /// Every frame that the bridge sent, and when.
+    pub wire: Vec<(Instant, String)>,
+    devices: Vec<DeviceSettings>,
+    news: Arc<News>,
+    /// Requests that must come next, and the replies to give in the simulator's place.
+    script: VecDeque<(String, Vec<u8>)>,
+    last_ticket: Ticket,
+}
+
+impl Rig {
+    /// One device that has had a second to come online. `settings` are its keys in flow style.
+    pub fn new(family: &str, settings: &str, controls: &[&str]) -> Self {
+        let mut rig = Self::line(family, &[settings], &[], controls);
+        rig.run(1000);
+        rig
+    }
+
+    /// Devices on one line that has only just been opened, and simulators at `addresses`.
+    pub fn line(family: &str, devices: &[&str], addresses: &[&str], controls: &[&str]) -> Self {
+        let mut yaml = "devices:\n".to_owned();
+        for (index, settings) in devices.iter().enumerate() {
+            let port = match family {
+                _ if settings.contains("port:") => "",
+                "laurent" => "port: 'tcp://device:2424',",
+                _ => "port: /dev/line,",
+            };
+            yaml += &format!("  d{index}: {{type: {family}, {port} {settings}}}\n");
+        }
+        let devices = config(yaml.as_bytes()).unwrap().devices;
+        let now = Instant::now();
+        let mut bus = Bus::new(family, &addresses.iter().map(|a| (*a).to_owned()).collect::<Vec<_>>(), now).unwrap();
+        controls.iter().for_each(|control| bus.control(control, now).unwrap());
+        bus.record.clear();
+        let (line, news) = (devices[0].line.clone(), Arc::<News>::default());
+        let mut scheduler =
+            Scheduler::new(line, devices[0].station.profile.framing(), Arc::<LineMeters>::default(), now);
+        for (key, device) in (0..).zip(&devices) {
+            scheduler.add(Station::new(key, device.station.clone(), Arc::default(), news.clone(), now), now);
+        }
+        scheduler.opened(now);
+        Self { scheduler, bus, now, focus: 0, wire: Vec::new(), devices, news, script: VecDeque::new(), last_ticket: 0 }
+    }
+
+    /// Lets the time pass, or less of it if `done` comes true.
+    fn run_until(&mut self, millis: u64, done: impl Fn(&Self) -> bool) {
+        let end = self.now + Duration::from_millis(millis);
+        while !done(self) {
+            let arrived = self.bus.advance(self.now);
+            if !arrived.is_empty() {
+                self.scheduler.receive(&arrived, self.now);
+            } else if let Some(bytes) = self.scheduler.advance(self.now) {
+                self.wire.push((self.now, String::from_utf8_lossy(&bytes).into_owned()));
+                // Even an unpaced exchange takes time, or `poll: 0s` would never let the clock move.
+                self.now += Duration::from_micros(50);
+                match self.script.pop_front() {
+                    Some((request, reply)) => {
+                        assert_eq!(String::from_utf8_lossy(&bytes), request);
+                        self.scheduler.receive(&reply, self.now);
+                    }
+                    None => self.bus.receive(&bytes, self.now),
+                }
+            } else if !done(self) {
+                let next = self.scheduler.deadline().into_iter().chain(self.bus.deadline()).fold(end, Instant::min);
+                self.now = next.max(self.now + Duration::from_micros(1));
+            }
+            if self.now >= end {
+                return;
+            }
+        }
+    }
+
+    pub fn run(&mut self, millis: u64) -> &mut Self {
+        self.run_until(millis, |_| false);
+        self
+    }
+
+    /// Controls the simulator, and lets a moment pass.
+    pub fn control(&mut self, line: &str) -> &mut Self {
+        self.bus.control(line, self.now).unwrap();
+        self.run(5)
+    }
+
+    /// Gives the bridge these bytes as if the device had sent them.
+    pub fn hear(&mut self, bytes: impl AsRef<[u8]>) -> &mut Self {
+        self.scheduler.receive(bytes.as_ref(), self.now);
+        self.run(1)
+    }
+
+    /// The next requests must be these, and get these replies.
+    pub fn script(&mut self, exchanges: &[(&str, &str)]) -> &mut Self {
+        self.script.extend(exchanges.iter().map(|(request, reply)| ((*request).to_owned(), reply.as_bytes().to_vec())));
+        self
+    }
+
+    pub fn finish_script(&mut self) -> &mut Self {
+        self.run_until(60_000, |rig| rig.script.is_empty());
+        assert_eq!(self.script, [], "these requests never came");
+        self
+    }
+
+    fn queue(&mut self, command: Result<Command, String>) -> Ticket {
+        self.last_ticket += 1;
+        let command = command.map_err(|why| Code::Invalid.because(why));
+        if let Err(outcome) =
+            command.and_then(|command| self.scheduler.submit(self.focus, self.last_ticket, command, self.now))
+        {
+            self.news.observe(self.focus, Update::Done(self.last_ticket, outcome));
+        }
+        self.last_ticket
+    }
+
+    pub fn submit(&mut self, point: &str, payload: &str) -> Ticket {
+        let payload = Payload::parse(payload.as_bytes());
+        let options = self.devices[self.focus as usize].options.get(point).cloned().unwrap_or_default();
+        self.queue(if point == "raw" { payload.raw_command() } else { payload.command(&self.point(point), &options) })
+    }
+
+    /// Waits for a command's one outcome.
+    pub fn outcome(&mut self, ticket: Ticket) -> Outcome {
+        let outcomes = |rig: &Self| {
+            let news = rig.news.0.lock().unwrap();
+            let done =
+                news.iter().filter_map(|(_, update)| if let Update::Done(t, o) = update { Some((t, o)) } else { None });
+            done.filter(|(done, _)| **done == ticket).map(|(_, outcome)| outcome.clone()).collect::<Vec<_>>()
+        };
+        self.run_until(120_000, |rig| !outcomes(rig).is_empty());
+        assert_eq!(self.script, [], "these requests never came");
+        let [outcome] = &outcomes(self)[..] else { panic!("not exactly one outcome") };
+        outcome.clone()
+    }
+
+    /// `ok`, or the error's code.
+    pub fn code(&mut self, ticket: Ticket) -> &'static str {
+        self.outcome(ticket).code().map_or("ok", Code::name)
+    }
+
+    pub fn set(&mut self, point: &str, payload: &str) -> &'static str {
+        let ticket = self.submit(point, payload);
+        self.code(ticket)
+    }
+
+    pub fn raw(&mut self, frame: &str) -> String {
+        let ticket = self.submit("raw", frame);
+        let outcome = self.outcome(ticket);
+        outcome.reply.unwrap_or_else(|| panic!("{frame}: {:?}", outcome.error))
+    }
+
+    /// Reads a point now.
+    pub fn get(&mut self, point: &str) -> String {
+        let ticket = self.queue(Ok(Command::new(point, Action::Read)));
+        self.outcome(ticket);
+        self.value(point)
+    }
+
+    /// Something of each update about the device in focus.
+    pub fn updates<T>(&self, pick: impl Fn(&Update) -> Option<T>) -> Vec<T> {
+        self.news
+            .0
+            .lock()
+            .unwrap()
+            .iter()
+            .filter(|(key, _)| *key == self.focus)
+            .filter_map(|(_, update)| pick(update))
+            .collect()
+    }
+
+    /// Every value that a point has had, without repeats.
+    pub fn history(&self, point: &str) -> Vec<String> {
+        let mut values = self.updates(|update| match update {
+            Update::Value(name, value) if name == point => Some(value.to_string()),
+            _ => None,
+        });
+        values.dedup();
+        values
+    }
+
+    pub fn value(&self, point: &str) -> String {
+        self.history(point).pop().unwrap_or_else(|| panic!("{point} has never had a value"))
+    }
+
+    pub fn values(&self, points: &str) -> String {
+        points.split(' ').map(|point| self.value(point)).collect::<Vec<_>>().join(" ")
+    }
+
+    pub fn points(&self) -> BTreeMap<String, Point> {
+        let last =
+            self.updates(|update| if let Update::Points(points) = update { Some(points.clone()) } else { None }).pop();
+        last.unwrap_or_default().into_iter().map(|point| (point.name.clone(), point)).collect()
+    }
+
+    pub fn point(&self, name: &str) -> Point {
+        self.points().remove(name).unwrap_or_else(|| panic!("there is no point {name}"))
+    }
+
+    pub fn count(&self, prefix: &str) -> usize {
+        self.points().keys().filter(|name| name.starts_with(prefix)).count()
+    }
+
+    /// Each event as `point kind key=value…`.
+    pub fn events(&self) -> Vec<String> {
+        self.updates(|update| {
+            let Update::Event(event) = update else { return None };
+            let details = event.details.iter().map(|(key, value)| format!(" {key}={value}"));
+            Some(format!("{} {}{}", event.point, event.kind, details.collect::<String>()))
+        })
+    }
+
+    /// Each time it came online (true) or went offline.
+    pub fn availability(&self) -> Vec<bool> {
+        self.updates(|update| {
+            matches!(update, Update::Online | Update::Offline(_)).then_some(*update == Update::Online)
+        })
+    }
+
+    pub fn is_online(&self) -> bool {
+        self.availability().last() == Some(&true)
+    }
+
+    pub fn log(&self) -> String {
+        let line = |update: &Update| match update {
+            Update::Offline(text) | Update::Fault(text) | Update::Notice(text) | Update::EventDropped(text) => {
+                Some(text.clone())
+            }
+            _ => None,
+        };
+        self.updates(line).join("\n")
+    }
+
+    pub fn identity(&self) -> String {
+        let identity = self
+            .updates(|update| if let Update::Identity(identity) = update { Some(identity.clone()) } else { None })
+            .pop();
+        identity
+            .map(|it| [it.model, it.firmware, it.serial].map(Option::unwrap_or_default).join("|"))
+            .unwrap_or_default()
+    }
+
+    /// How many frames sent hold this text.
+    pub fn sent(&self, text: &str) -> usize {
+        self.wire.iter().filter(|(_, frame)| frame.contains(text)).count()
+    }
+
+    /// What the simulator has carried out.
+    pub fn did(&self) -> Vec<&str> {
+        self.bus.record.iter().filter_map(|line| line.strip_prefix("= ")).collect()
+    }
+}
+
+/// Whatever comes in the middle of a job, the driver does not panic, and how the bytes are split changes nothing.
+/// `pattern` is a regular expression for input that is nearly right.
+pub fn check_any_input(make: impl Fn() -> Rig, pattern: &str) {
+    let nearly_right = proptest::string::string_regex(pattern).unwrap().prop_map(String::into_bytes);
+    let input = prop::collection::vec(prop_oneof![6 => nearly_right, 1 => any::<Vec<u8>>()], 1..12);
+    let cases = (input, 0..40usize, 1..9usize);
+    let result = TestRunner::new(seeded(200)).run(&cases, |(input, exchanges, size)| {
+        let [whole, split] = [usize::MAX, size].map(|size| {
+            let mut rig = make();
+            let start = rig.wire.len();
+            rig.run_until(5000, |rig| rig.wire.len() > start + exchanges);
+            for piece in &input {
+                piece.chunks(size).for_each(|chunk| rig.scheduler.receive(chunk, rig.now));
+                _ = rig.scheduler.advance(rig.now);
+            }
+            rig.run(3000).updates(|update| Some(update.clone()))
+        });
+        prop_assert_eq!(whole, split);
+        Ok(())
+    });
+    result.unwrap();
+}

@@ -1,0 +1,268 @@
+//! A Laurent module: its link, its timers and the world around it.
+
+mod commands;
+mod reports;
+
+use std::collections::{BTreeSet, HashMap};
+use std::time::{Duration, Instant};
+
+use super::{Device, Inbox, Output, parse, unescaped, unknown_control};
+
+const CONTROLS: &str = "model 5|5G|2|112|128, equip, password TEXT|off, serial TEXT, interface S|C|U, input LINE 0|1, \
+    io LINE 0|1, adc CHANNEL VOLTS, current CHANNEL AMPERES, pulses L|I LINE COUNT, sensor ROM CELSIUS|missing, \
+    dht FIELDS, report TEXT, sms FROM TEXT, ke COMMAND, lock, reboot, \
+    quirk flt|dollar|unmirrored|collide|stuck|forgetful";
+const SECOND: Duration = Duration::from_secs(1);
+
+#[derive(Clone, Copy, PartialEq)]
+enum Bank {
+    Relay,
+    Output,
+    Io,
+}
+
+struct Fade {
+    channel: usize,
+    from: f64,
+    to: f64,
+    start: Instant,
+    time: Duration,
+}
+
+struct Module {
+    model: &'static str,
+    firmware: &'static str,
+    /// Has `EVT` and `DAT` instead of `MSG`, and none of the newer commands.
+    old: bool,
+    serial: String,
+    password: Option<String>,
+    unlocked: bool,
+    interface: char,
+    inbox: Inbox,
+    quirks: BTreeSet<String>,
+    booted: Instant,
+    next_second: Instant,
+    /// By `Bank`.
+    lines: [Vec<bool>; 3],
+    inputs: Vec<bool>,
+    timers: Vec<(Instant, Bank, usize)>,
+    fades: Vec<Fade>,
+    volts: Vec<f64>,
+    amperes: [f64; 4],
+    /// ROM id in hex, and what the sensor reads.
+    sensors: Vec<(String, String)>,
+    dht: String,
+    /// Settings, variables and counters, by the start of their command.
+    registers: HashMap<String, String>,
+}
+
+pub fn new(address: Option<&str>, now: Instant) -> Result<Box<dyn Device>, String> {
+    if address.is_some() {
+        return Err("a Laurent has no address".into());
+    }
+    let mut module = Module {
+        model: "",
+        firmware: "",
+        old: false,
+        serial: "BG78-NJ7A-6ZU2-K892".into(),
+        password: Some("Laurent".into()),
+        unlocked: false,
+        interface: 'S',
+        inbox: Inbox::default(),
+        quirks: BTreeSet::new(),
+        booted: now.checked_sub(100 * SECOND).unwrap_or(now),
+        next_second: now + SECOND,
+        lines: Default::default(),
+        inputs: Vec::new(),
+        timers: Vec::new(),
+        fades: Vec::new(),
+        volts: Vec::new(),
+        amperes: [0.0; 4],
+        sensors: Vec::new(),
+        dht: "1,1,35.0,26.0".into(),
+        registers: HashMap::new(),
+    };
+    module.become_model("5")?;
+    Ok(Box::new(module))
+}
+
+fn place<'a, T>(items: &'a mut [T], number: &str) -> Result<&'a mut T, String> {
+    parse::<usize>(number)?
+        .checked_sub(1)
+        .and_then(|index| items.get_mut(index))
+        .ok_or(format!("there is no number {number}"))
+}
+
+impl Module {
+    fn become_model(&mut self, name: &str) -> Result<(), String> {
+        let (model, firmware, [relays, outputs, io, inputs, adc]) = match name {
+            "5" => ("Laurent-5", "1.501", [4, 5, 8, 6, 5]),
+            "5G" => ("Laurent-5G", "G.501", [4, 5, 8, 6, 5]),
+            "2" => ("Laurent-2", "L211", [4, 12, 0, 6, 2]),
+            "112" => ("Laurent-112", "LR05", [12, 0, 0, 0, 0]),
+            "128" => ("Laurent-128", "LX11", [28, 0, 0, 0, 0]),
+            _ => return Err("the models are 5, 5G, 2, 112 and 128".into()),
+        };
+        (self.model, self.firmware, self.old) = (model, firmware, io == 0);
+        self.lines = [relays, outputs, io].map(|count| vec![false; count]);
+        (self.inputs, self.volts) = (vec![false; inputs], vec![0.0; adc]);
+        Ok(())
+    }
+
+    /// Puts something of every kind to use.
+    fn equip(&mut self) {
+        let settings = "PSM,4=1 IOD,7=1 IOD,8=1 ACS,5,MOD=AC OWI,A,MOD=1 OWI,B,MOD=2 WGN=1 IPL,ENB,L,4=1 IPL,VAL,L,4=5780 \
+            FLM,VAL,L,4=57.80 FLM,COF,L,4=0.01 FLM,TXT,L,4=eac2f22af7";
+        self.registers.extend(
+            settings.split_whitespace().filter_map(|pair| pair.split_once('=')).map(|(k, v)| (k.into(), v.into())),
+        );
+        self.sensors = vec![("28091FEA09000047".into(), "26.06".into())];
+        self.amperes[3] = 1.25;
+    }
+
+    fn say(&mut self, line: impl AsRef<[u8]>, out: &mut Output) {
+        let cut_short = if self.quirks.remove("collide") { "#RID,ALL," } else { "" };
+        out.send([cut_short.as_bytes(), line.as_ref(), b"\r\n"].concat());
+    }
+
+    fn reboot(&mut self, out: &mut Output) {
+        (self.booted, self.unlocked) = (out.now, false);
+        self.timers.clear();
+        self.lines.iter_mut().for_each(|bank| bank.fill(false));
+        let forgetful = self.quirks.contains("forgetful");
+        self.registers.retain(|key, _| !(matches!(key.as_str(), "EVT" | "DAT") || forgetful && key.starts_with("MSG")));
+        out.did("reboot".into());
+        for line in ["#FLG,AB,11,11", "JConfig from FLASH", "#SLINF", "#FLAGS", "#DATA_SAVE", "#"] {
+            self.say(line, out);
+        }
+    }
+
+    fn write_line(&mut self, bank: Bank, index: usize, on: bool, cause: &str, out: &mut Output) {
+        if let Some(line) = self.lines[bank as usize].get_mut(index).filter(|_| !self.quirks.contains("stuck")) {
+            *line = on;
+            out.did(format!("{}_{} {}{cause}", ["relay", "output", "io"][bank as usize], index + 1, u8::from(on)));
+        }
+    }
+
+    fn add_pulses(&mut self, line: &str, pulses: f64) {
+        let flow = pulses * self.number(&format!("FLM,COF,{line}"));
+        let sums = [("IPL,VAL", pulses, 0), ("FLM,VAL", flow, 2), ("FLM,NEW", flow, 2)];
+        for (register, amount, decimals) in sums {
+            let key = format!("{register},{line}");
+            self.registers.insert(key.clone(), format!("{:.decimals$}", self.number(&key) + amount));
+        }
+    }
+
+    fn set_input(&mut self, line: &str, level: &str, out: &mut Output) -> Result<(), String> {
+        if std::mem::replace(place(&mut self.inputs, line)?, level == "1") != (level == "1") {
+            self.report(format!("EIN,{line},{level}"), out);
+            if self.registers.contains_key("EVT") {
+                self.say(format!("#EVT,IN,{},{line},{level}", self.uptime(out)), out);
+            }
+        }
+        Ok(())
+    }
+
+    fn uptime(&self, out: &Output) -> u64 {
+        (out.now - self.booted).as_secs()
+    }
+}
+
+impl Device for Module {
+    fn address(&self) -> String {
+        self.serial.clone()
+    }
+
+    fn connected(&mut self, interface: char) {
+        (self.interface, self.unlocked, self.inbox) = (interface, false, Inbox::default());
+    }
+
+    fn receive(&mut self, byte: u8, out: &mut Output) {
+        let Some(request) = self.inbox.push(byte, b'\n') else { return };
+        let request = request.trim_ascii_end();
+        out.heard(request);
+        if let Some(reply) = self.answer(&String::from_utf8_lossy(request), out) {
+            self.say(reply, out);
+        }
+    }
+
+    fn tick(&mut self, out: &mut Output) -> Option<Instant> {
+        let now = out.now;
+        for (_, bank, index) in self.timers.extract_if(.., |(at, ..)| *at <= now).collect::<Vec<_>>() {
+            let on = self.lines[bank as usize].get(index) == Some(&true);
+            self.write_line(bank, index, !on, " (timer)", out);
+        }
+        for fade in &self.fades {
+            let share =
+                if now >= fade.start + fade.time { 1.0 } else { (now - fade.start).div_duration_f64(fade.time) };
+            self.registers
+                .insert(format!("PWM,{}", fade.channel), format!("{:.0}", fade.from + (fade.to - fade.from) * share));
+        }
+        self.fades.retain(|fade| now < fade.start + fade.time);
+        if self.next_second <= now {
+            self.next_second = (self.next_second + SECOND).max(now + SECOND / 2);
+            if self.old { self.stream(out) } else { self.timed_reports(out) }
+        }
+        self.timers.iter().map(|(at, ..)| *at).chain([self.next_second]).min()
+    }
+
+    fn control(&mut self, words: &[&str], out: &mut Output) -> Result<(), String> {
+        match *words {
+            ["model", name] => self.become_model(name)?,
+            ["equip"] => self.equip(),
+            ["password", password] => self.password = (password != "off").then(|| password.into()),
+            ["serial", serial] => self.serial = serial.into(),
+            ["interface", letter] => self.interface = parse(letter)?,
+            ["input", line, level] => self.set_input(line, level, out)?,
+            ["io", line, level] => {
+                *place(&mut self.lines[Bank::Io as usize], line)? = level == "1";
+                self.report(format!("EIOI,{line},{level}"), out);
+            }
+            ["adc", channel, volts] => *place(&mut self.volts, channel)? = parse(volts)?,
+            ["current", channel, amperes] => {
+                *place(&mut self.amperes, &parse::<usize>(channel)?.saturating_sub(1).to_string())? = parse(amperes)?;
+            }
+            ["pulses", kind, line, count] => self.add_pulses(&format!("{kind},{line}"), parse(count)?),
+            ["sensor", rom, reading] => {
+                match self.sensors.iter().position(|(known, _)| known.eq_ignore_ascii_case(rom)) {
+                    Some(index) if reading == "missing" => drop(self.sensors.remove(index)),
+                    Some(index) => self.sensors[index].1 = reading.into(),
+                    // A new sensor comes first, which moves the others' indexes as a rescan can.
+                    None => self.sensors.insert(0, (rom.to_uppercase(), reading.into())),
+                }
+            }
+            ["dht", fields] => self.dht = fields.into(),
+            ["report", ref text @ ..] => self.report(unescaped(&text.join(" ")), out),
+            ["sms", from, ref text @ ..] => {
+                let text = unescaped(&text.join(" "));
+                self.report([format!("ISMS,{from},").as_bytes(), &text].concat(), out);
+                if self.is_subscribed("TSMS") {
+                    self.say(text, out);
+                }
+            }
+            ["ke", command] => _ = self.execute(command, out).ok_or("the module refuses that")?,
+            ["lock"] => self.unlocked = false,
+            ["reboot"] => self.reboot(out),
+            ["quirk", name @ ("flt" | "dollar" | "unmirrored" | "collide" | "stuck" | "forgetful")] => {
+                _ = self.quirks.insert(name.into())
+            }
+            _ => return unknown_control(CONTROLS),
+        }
+        Ok(())
+    }
+
+    fn wander(&mut self, second: u32, out: &mut Output) {
+        let wave = (f64::from(second) / 5.0).sin();
+        _ = self.set_input("1", if second / 5 % 2 == 1 { "1" } else { "0" }, out);
+        self.volts.iter_mut().take(1).for_each(|volts| *volts = 2.4 + wave / 2.0);
+        self.sensors
+            .iter_mut()
+            .for_each(|(_, reading)| *reading = format!("{:.2}", 22.0 + (wave * 4.0).round() / 16.0));
+        if self.get("IPL,ENB,L,4") == "1" {
+            self.add_pulses("L,4", f64::from(second % 3));
+        }
+        if second % 20 == 10 {
+            self.report("RFID,40A3C7", out);
+        }
+    }
+}

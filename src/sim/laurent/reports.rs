@@ -1,0 +1,94 @@
+//! What the module says unasked.
+
+use super::commands::{bits, listed};
+use super::{Bank, Module};
+use crate::sim::Output;
+
+impl Module {
+    pub(super) fn is_subscribed(&self, name: &str) -> bool {
+        self.registers.get(&format!("MSG,{},{name}", self.interface)).is_some_and(|state| state == "ON")
+    }
+
+    pub(super) fn report(&mut self, text: impl AsRef<[u8]>, out: &mut Output) {
+        let name = text.as_ref().split(|byte| *byte == b',').next().unwrap_or_default();
+        if self.is_subscribed(&String::from_utf8_lossy(name)) {
+            self.say([b"#M,", text.as_ref()].concat(), out);
+        }
+    }
+
+    pub(super) fn all_volts(&self) -> String {
+        listed(self.volts.iter().map(|volts| format!("{volts:.3}")))
+    }
+
+    pub(super) fn raw_codes(&self) -> String {
+        listed(self.volts.iter().map(|volts| format!("{:.0}", (volts * 1023.0 / 5.0).clamp(0.0, 1023.0))))
+    }
+
+    pub(super) fn gsm_status(&self) -> Option<&'static str> {
+        self.model.ends_with('G').then_some("2,0,0,1,1,0,-73")
+    }
+
+    pub(super) fn old_temperature(&self) -> &str {
+        self.sensors.first().map_or("-273", |(_, reading)| reading)
+    }
+
+    fn registers_of(&self, prefix: &str, count: usize) -> impl Iterator<Item = String> {
+        (1..=count).map(move |number| self.get(&format!("{prefix},{number}")).to_owned())
+    }
+
+    pub(super) fn timed_reports(&mut self, out: &mut Output) {
+        let uptime = self.uptime(out);
+        let directions: String = self.registers_of("IOD", 8).collect();
+        let io = |wanted: char| -> String {
+            let levels = bits(&self.lines[Bank::Io as usize]);
+            levels
+                .chars()
+                .zip(directions.chars())
+                .map(|(level, direction)| if direction == wanted { level } else { 'x' })
+                .collect()
+        };
+        let mut reports = vec![
+            format!("TIME,{uptime},2026,8,31,1,{},{},{}", uptime / 3600 % 24, uptime / 60 % 60, uptime % 60),
+            format!("RELE,{}", bits(&self.lines[Bank::Relay as usize])),
+            format!("IN,{}", bits(&self.inputs)),
+            format!("IOD,{directions}"),
+            format!("IOI,{}", io('1')),
+            format!("IOO,{}", io('0')),
+            format!("OUT,{}", bits(&self.lines[Bank::Output as usize])),
+            format!("ADCR,{}", self.raw_codes()),
+            format!("ADCV,{}", self.all_volts()),
+            format!("PWM,{}", listed(self.registers_of("PWM", 4))),
+            format!("HMD,{}", self.dht),
+            format!("IPLL,{}", listed(self.registers_of("IPL,VAL,L", 6))),
+            format!("IPLI,{}", listed(self.registers_of("IPL,VAL,I", 8))),
+            format!("ACS,{}", listed(self.amperes.map(|amperes| format!("{amperes:.3}")))),
+        ];
+        reports.extend(self.sensors.iter().map(|(rom, reading)| format!("1WT,{rom},{reading}")));
+        reports.extend(self.gsm_status().map(|status| format!("GST,{status}")));
+        for line in (1..=6).map(|line| format!("L,{line}")).chain((1..=8).map(|line| format!("I,{line}"))) {
+            if self.get(&format!("IPL,ENB,{line}")) == "1" && self.get(&format!("FLM,DT,{line}")) != "0" {
+                let rate = self.registers.remove(&format!("FLM,NEW,{line}")).unwrap_or("0.00".into());
+                reports.push(format!("FLM,{line},{rate},{}", self.get(&format!("FLM,VAL,{line}"))));
+            }
+        }
+        reports.into_iter().for_each(|report| self.report(report, out));
+    }
+
+    /// Old firmware's `DAT` stream, whose lines look like replies.
+    pub(super) fn stream(&mut self, out: &mut Output) {
+        if !self.registers.contains_key("DAT") {
+            return;
+        }
+        let mut lines = vec![
+            format!("#TIME,{}", self.uptime(out)),
+            format!("#RD,ALL,{}", bits(&self.inputs)),
+            format!("#RID,ALL,{}", bits(&self.lines[Bank::Output as usize])),
+            format!("#RDR,ALL,{}", bits(&self.lines[Bank::Relay as usize])),
+            format!("#TMP,{}", self.old_temperature()),
+        ];
+        lines.extend((1..).zip(&self.volts).map(|(channel, volts)| format!("#ADC,{channel},{volts:.3}")));
+        let counts = (1..=4).map(|line| (line, self.number(&format!("IPL,VAL,L,{line}")) as u64));
+        lines.extend(counts.map(|(line, count)| format!("#INT,{line},I,{},{}", count / 32_766, count % 32_766)));
+        lines.into_iter().for_each(|line| self.say(line, out));
+    }
+}

@@ -1,0 +1,108 @@
+//! Simulated devices, written from the manuals. They share no code with the drivers, so they can disagree with them.
+
+mod bus;
+mod gsnet;
+mod laurent;
+mod om621;
+mod server;
+mod swse;
+
+use std::str::FromStr;
+use std::time::Instant;
+
+pub use bus::Bus;
+pub use server::{Endpoint, Server};
+
+type Maker = fn(Option<&str>, Instant) -> Result<Box<dyn Device>, String>;
+
+const FAMILIES: [(&str, Maker); 4] =
+    [("laurent", laurent::new), ("om621", om621::new), ("gsnet", gsnet::new), ("swse", swse::new)];
+
+trait Device: Send {
+    fn address(&self) -> String;
+
+    fn receive(&mut self, byte: u8, out: &mut Output);
+
+    /// Does what is due, and says when there will be more.
+    fn tick(&mut self, out: &mut Output) -> Option<Instant>;
+
+    /// Changes the device or the world around it.
+    fn control(&mut self, words: &[&str], out: &mut Output) -> Result<(), String>;
+
+    /// Lets the inputs move on by a second.
+    fn wander(&mut self, second: u32, out: &mut Output);
+
+    /// A host has connected over the link that a Laurent calls `interface`.
+    fn connected(&mut self, _interface: char) {}
+}
+
+/// The time, and what a device sends and does.
+struct Output {
+    now: Instant,
+    frames: Vec<Vec<u8>>,
+    record: Vec<String>,
+}
+
+impl Output {
+    fn send(&mut self, frame: impl Into<Vec<u8>>) {
+        self.frames.push(frame.into());
+    }
+
+    fn heard(&mut self, request: &[u8]) {
+        self.record.push(format!("< {}", escaped(request)));
+    }
+
+    /// Notes that an output was written or an action carried out.
+    fn did(&mut self, what: String) {
+        self.record.push(format!("= {what}"));
+    }
+}
+
+fn escaped(bytes: &[u8]) -> String {
+    let show = |&byte: &u8| match byte {
+        b'\r' => r"\r".to_owned(),
+        b'\n' => r"\n".to_owned(),
+        b' '..=b'~' if byte != b'\\' => char::from(byte).to_string(),
+        _ => format!(r"\x{byte:02x}"),
+    };
+    bytes.iter().map(show).collect()
+}
+
+/// Reads `\r`, `\n` and `\xHH`.
+fn unescaped(text: &str) -> Vec<u8> {
+    let mut parts = text.split('\\');
+    let mut bytes = parts.next().unwrap_or_default().as_bytes().to_vec();
+    for part in parts {
+        let hex = part.strip_prefix('x').and_then(|rest| u8::from_str_radix(rest.get(..2)?, 16).ok());
+        let (byte, length) = match part.as_bytes().first() {
+            Some(b'r') => (b'\r', 1),
+            Some(b'n') => (b'\n', 1),
+            _ => hex.map_or((b'\\', 0), |byte| (byte, 3)),
+        };
+        bytes.push(byte);
+        bytes.extend_from_slice(&part.as_bytes()[length..]);
+    }
+    bytes
+}
+
+fn parse<T: FromStr>(word: &str) -> Result<T, String> {
+    word.parse().map_err(|_| format!("`{word}` is not a value that fits here"))
+}
+
+fn unknown_control<T>(controls: &str) -> Result<T, String> {
+    Err(format!("no such control; this device has: {controls}"))
+}
+
+/// Gathers a request up to its end, as a device's small buffer does.
+#[derive(Default)]
+struct Inbox(Vec<u8>);
+
+impl Inbox {
+    fn push(&mut self, byte: u8, end: u8) -> Option<Vec<u8>> {
+        if byte == end {
+            return Some(std::mem::take(&mut self.0));
+        }
+        self.0.extend((self.0.len() < 512).then_some(byte));
+        None
+    }
+}

@@ -1,0 +1,189 @@
+//! An OM 621 and its protocols.
+
+mod instrument;
+
+use std::time::{Duration, Instant};
+
+use super::{Device, Inbox, Output, parse, unknown_control};
+use instrument::{Done, Instrument};
+
+const CONTROLS: &str = "value CODE TEXT, protocol ascii|messbus_rs232|messbus_rs485, bcc include_start|exclude_start, \
+    immediate, status CHARACTER, refuse CODE, ignore CODE, stuck CODE, corrupt COUNT, nak COUNT, restart";
+const STREAM_EVERY: Duration = Duration::from_millis(100);
+
+const STX: u8 = 0x02;
+const ETX: u8 = 0x03;
+const ENQ: u8 = 0x05;
+const DLE: u8 = 0x10;
+const NAK: u8 = 0x15;
+
+#[derive(PartialEq)]
+enum Protocol {
+    Ascii,
+    Polled,
+    Streaming,
+}
+
+struct Meter {
+    address: u8,
+    instrument: Instrument,
+    protocol: Protocol,
+    inbox: Inbox,
+    /// Answers a selection with the data at once.
+    immediate: bool,
+    bcc_skips_start: bool,
+    /// A code that gets no answer at all.
+    ignored: String,
+    /// So many data frames go out with a wrong BCC, and so many commands are taken to have one.
+    corrupt: u32,
+    naks: u32,
+    addressed: bool,
+    awaits_acknowledgement: bool,
+    next_frame: Instant,
+}
+
+pub fn new(address: Option<&str>, now: Instant) -> Result<Box<dyn Device>, String> {
+    Ok(Box::new(Meter {
+        address: Some(parse(address.unwrap_or("0"))?)
+            .filter(|address| *address <= 31)
+            .ok_or("an address is 0 to 31")?,
+        instrument: Instrument::new(),
+        protocol: Protocol::Ascii,
+        inbox: Inbox::default(),
+        immediate: false,
+        bcc_skips_start: false,
+        ignored: String::new(),
+        corrupt: 0,
+        naks: 0,
+        addressed: false,
+        awaits_acknowledgement: false,
+        next_frame: now,
+    }))
+}
+
+fn count_down(left: &mut u32) -> bool {
+    std::mem::replace(left, left.saturating_sub(1)) > 0
+}
+
+impl Meter {
+    fn execute(&mut self, body: &str, out: &mut Output) -> Done {
+        let done = self.instrument.execute(body);
+        if done == Done::Changed {
+            out.did(format!("{} {body}", self.address()));
+        }
+        done
+    }
+
+    fn ascii(&mut self, request: &[u8], out: &mut Output) {
+        let (text, address) = (String::from_utf8_lossy(request), self.address());
+        let Some(body) = text.rsplit_once('#').and_then(|(_, rest)| rest.strip_prefix(&address)) else { return };
+        out.heard(request);
+        let reply = match (!body.is_empty()).then(|| self.execute(body, out)) {
+            _ if body == self.ignored && !body.is_empty() => return,
+            Some(Done::Refused) => format!("?{address}"),
+            Some(Done::Selected) if !self.immediate && !matches!(body, "1Y" | "1Z") => format!("!{address}"),
+            Some(Done::Changed) => format!("!{address}"),
+            Some(Done::Selected) | None => format!(">{}", self.instrument.data()),
+        };
+        out.send(reply + "\r");
+    }
+
+    fn bcc(&self, frame: &[u8]) -> u8 {
+        frame[usize::from(self.bcc_skips_start)..].iter().fold(0, |bcc, byte| bcc ^ byte)
+    }
+
+    fn send_data(&mut self, out: &mut Output) {
+        let mut frame = [&[0x60 + self.address], self.instrument.data().as_bytes(), &[ETX]].concat();
+        frame.push(self.bcc(&frame) ^ if count_down(&mut self.corrupt) { 0x21 } else { 0 });
+        self.awaits_acknowledgement = true;
+        out.send(frame);
+    }
+
+    fn take_command(&mut self, frame: &[u8], bcc: u8, out: &mut Output) {
+        let text = String::from_utf8_lossy(&frame[1..frame.len() - 1]);
+        let polled = self.protocol == Protocol::Polled;
+        let Some(body) = text.strip_prefix(&format!("${}", self.address())).filter(|_| self.addressed || !polled)
+        else {
+            return;
+        };
+        out.heard(&[frame, &[bcc]].concat());
+        let accepted =
+            bcc == self.bcc(frame) && !count_down(&mut self.naks) && self.execute(body, out) != Done::Refused;
+        if polled {
+            out.send(if accepted { &[DLE, b'1'][..] } else { &[NAK] });
+        }
+        self.addressed = false;
+    }
+
+    fn messbus(&mut self, byte: u8, out: &mut Output) {
+        let polled = self.protocol == Protocol::Polled;
+        let before = std::mem::take(&mut self.inbox.0);
+        match (&before[..], byte) {
+            ([STX, .., ETX], bcc) => self.take_command(&before, bcc, out),
+            (_, STX) => self.inbox.0.push(STX),
+            ([.., called], ENQ) => {
+                (self.addressed, self.awaits_acknowledgement) = (*called == 0x40 + self.address, false);
+                if polled && self.addressed {
+                    out.heard(&[*called, ENQ]);
+                    out.send([0x60 + self.address, ENQ]);
+                } else if polled && *called == 0x60 + self.address {
+                    out.heard(&[*called, ENQ]);
+                    self.send_data(out);
+                }
+            }
+            ([.., DLE], b'1') if std::mem::take(&mut self.awaits_acknowledgement) => out.heard(&[DLE, b'1']),
+            (_, NAK) if self.awaits_acknowledgement && polled => {
+                out.heard(&[NAK]);
+                self.send_data(out);
+            }
+            _ => self.inbox.0 = [&before[before.len().saturating_sub(64)..], &[byte]].concat(),
+        }
+    }
+}
+
+impl Device for Meter {
+    fn address(&self) -> String {
+        format!("{:02}", self.address)
+    }
+
+    fn receive(&mut self, byte: u8, out: &mut Output) {
+        if self.protocol != Protocol::Ascii {
+            self.messbus(byte, out);
+        } else if let Some(request) = self.inbox.push(byte, b'\r') {
+            self.ascii(&request, out);
+        }
+    }
+
+    fn tick(&mut self, out: &mut Output) -> Option<Instant> {
+        if self.protocol == Protocol::Streaming && self.next_frame <= out.now {
+            self.next_frame = out.now + STREAM_EVERY;
+            self.send_data(out);
+        }
+        (self.protocol == Protocol::Streaming).then_some(self.next_frame)
+    }
+
+    fn control(&mut self, words: &[&str], _out: &mut Output) -> Result<(), String> {
+        match *words {
+            ["value", code, ref text @ ..] => self.instrument.set(code, text.join(" ")),
+            ["protocol", "ascii"] => self.protocol = Protocol::Ascii,
+            ["protocol", "messbus_rs485"] => self.protocol = Protocol::Polled,
+            ["protocol", "messbus_rs232"] => self.protocol = Protocol::Streaming,
+            ["bcc", range] => self.bcc_skips_start = range == "exclude_start",
+            ["immediate"] => self.immediate = true,
+            ["status", character] => self.instrument.status = Some(parse(character)?),
+            ["refuse", code] => self.instrument.refused = code.into(),
+            ["stuck", code] => self.instrument.stuck = code.into(),
+            ["ignore", code] => self.ignored = code.into(),
+            ["corrupt", count] => self.corrupt = parse(count)?,
+            ["nak", count] => self.naks = parse(count)?,
+            ["restart"] => self.instrument.forget_selection(),
+            _ => return unknown_control(CONTROLS),
+        }
+        Ok(())
+    }
+
+    fn wander(&mut self, second: u32, _out: &mut Output) {
+        self.instrument.set("1x", format!("{:.1}", 1200.0 + 150.0 * (f64::from(second) / 6.0).sin()));
+        self.instrument.set("2x", (self.instrument.number("2x") + 3.0).to_string());
+    }
+}

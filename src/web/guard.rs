@@ -1,0 +1,78 @@
+//! Who may ask. The page can switch outputs, so a foreign web site must not be able to use it.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use axum::extract::{Request, State};
+use axum::http::uri::Authority;
+use axum::http::{HeaderMap, HeaderValue, Method, StatusCode, header};
+use axum::middleware::Next;
+use axum::response::{IntoResponse, Response};
+use base64::prelude::{BASE64_STANDARD, Engine};
+
+use super::{Settings, Site};
+
+const POLICY: &str = "default-src 'self'; img-src data:; frame-ancestors 'none'; base-uri 'none'; form-action 'none'";
+
+fn text(headers: &HeaderMap, name: impl header::AsHeaderName) -> Option<&str> {
+    headers.get(name).map(|value| value.to_str().unwrap_or("?"))
+}
+
+/// Another's host name can be made to resolve to us, and then passes the browser's same-origin rule.
+fn is_own_host(settings: &Settings, host: &str) -> bool {
+    let Ok(authority) = host.parse::<Authority>() else { return false };
+    let name = authority.host();
+    let listening = settings.listen.ip();
+    // Off loopback a container or a router may map any address to ours, and the token guards that.
+    let own_address = |address: IpAddr| address.is_loopback() || !listening.is_loopback();
+    name.trim_matches(['[', ']']).parse().is_ok_and(own_address)
+        || settings.hosts.iter().map(String::as_str).chain(["localhost"]).any(|known| known.eq_ignore_ascii_case(name))
+}
+
+fn has_token(settings: &Settings, headers: &HeaderMap) -> bool {
+    let Some(token) = &settings.token else { return true };
+    match text(headers, header::AUTHORIZATION).and_then(|value| value.split_once(' ')) {
+        Some((scheme, offered)) if scheme.eq_ignore_ascii_case("bearer") => token.matches(offered.as_bytes()),
+        Some((scheme, encoded)) if scheme.eq_ignore_ascii_case("basic") => {
+            let login = BASE64_STANDARD.decode(encoded).unwrap_or_default();
+            login.splitn(2, |byte| *byte == b':').nth(1).is_some_and(|offered| token.matches(offered))
+        }
+        _ => false,
+    }
+}
+
+fn refusal(settings: &Settings, request: &Request) -> Option<Response> {
+    let headers = request.headers();
+    let host = text(headers, header::HOST).unwrap_or_default();
+    let foreign_origin =
+        text(headers, header::ORIGIN).is_some_and(|origin| origin.split_once("://").is_none_or(|(_, own)| own != host));
+    let cross_site =
+        request.method() != Method::GET && text(headers, "sec-fetch-site").is_some_and(|site| site != "same-origin");
+    if !is_own_host(settings, host) {
+        return Some(
+            (StatusCode::FORBIDDEN, "This host name is not the bridge's. If it is, add it to `web.hosts`.\n")
+                .into_response(),
+        );
+    }
+    if foreign_origin || cross_site {
+        return Some((StatusCode::FORBIDDEN, "Requests from other web sites are refused.\n").into_response());
+    }
+    let challenge = [(header::WWW_AUTHENTICATE, r#"Basic realm="fieldbridge", charset="UTF-8""#)];
+    let advice = "Give `web.token` as the password with any user name, or as a bearer token.\n";
+    (!has_token(settings, headers)).then(|| (StatusCode::UNAUTHORIZED, challenge, advice).into_response())
+}
+
+pub async fn admit(State(site): State<Arc<Site>>, request: Request, next: Next) -> Response {
+    let mut response = match refusal(&site.settings, &request) {
+        // Closing keeps a stranger from holding one of the few connections.
+        Some(refusal) => ([(header::CONNECTION, "close")], refusal).into_response(),
+        None => next.run(request).await,
+    };
+    let protections = [
+        (header::CONTENT_SECURITY_POLICY, POLICY),
+        (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
+        (header::CACHE_CONTROL, "no-store"),
+    ];
+    response.headers_mut().extend(protections.map(|(name, value)| (name, HeaderValue::from_static(value))));
+    response
+}

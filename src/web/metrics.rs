@@ -1,0 +1,87 @@
+//! `/metrics`, in Prometheus's text format.
+
+use std::fmt::{Display, Write};
+use std::sync::Arc;
+
+use axum::extract::State;
+use axum::http::header;
+use axum::response::IntoResponse;
+use indexmap::IndexMap;
+
+use super::Site;
+use crate::bridge::DeviceView;
+use crate::link::{LineMeters, StationMeters};
+
+#[derive(Default)]
+struct Report {
+    text: String,
+    metric: &'static str,
+}
+
+impl Report {
+    fn metric(&mut self, name: &'static str, kind: &str, help: &str) {
+        self.metric = name;
+        _ = writeln!(self.text, "# HELP fieldbridge_{name} {help}\n# TYPE fieldbridge_{name} {kind}");
+    }
+
+    fn sample(&mut self, suffix: &str, labels: &[(&str, &str)], value: impl Display) {
+        let escaped = |text: &str| text.replace('\\', r"\\").replace('"', r#"\""#).replace('\n', r"\n");
+        let labels: Vec<_> = labels.iter().map(|(key, text)| format!(r#"{key}="{}""#, escaped(text))).collect();
+        let labels = if labels.is_empty() { String::new() } else { format!("{{{}}}", labels.join(",")) };
+        _ = writeln!(self.text, "fieldbridge_{}{suffix}{labels} {value}", self.metric);
+    }
+
+    fn reply_times(&mut self, device: &str, meters: &StationMeters) {
+        let bounds = StationMeters::REPLY_BOUNDS.iter().map(f64::to_string).chain(["+Inf".to_owned()]);
+        let mut count = 0;
+        for (bound, replies) in bounds.zip(&meters.replies) {
+            count += replies.get();
+            self.sample("_bucket", &[("device", device), ("le", &bound)], count);
+        }
+        self.sample("_sum", &[("device", device)], meters.reply_time.seconds());
+        self.sample("_count", &[("device", device)], count);
+    }
+}
+
+type Metric<T, V> = (&'static str, &'static str, &'static str, fn(&T) -> V);
+
+const PER_DEVICE: [Metric<DeviceView, u64>; 5] = [
+    ("device_online", "gauge", "Whether the device answers.", |device| device.online.into()),
+    ("requests_total", "counter", "Frames sent.", |device| device.meters.requests.get()),
+    ("timeouts_total", "counter", "Requests that got no reply.", |device| device.meters.timeouts.get()),
+    ("bad_frames_total", "counter", "Garbled frames skipped.", |device| device.meters.bad_frames.get()),
+    ("dropped_events_total", "counter", "Events never published.", |device| device.dropped_events),
+];
+
+const PER_LINE: [Metric<LineMeters, f64>; 2] = [
+    ("reconnects_total", "counter", "Times the port was opened again.", |line| line.reconnects.get() as f64),
+    ("line_busy_seconds_total", "counter", "Time in exchanges; its rate is the line's utilisation.", |line| {
+        line.busy_time.seconds()
+    }),
+];
+
+pub async fn report(State(site): State<Arc<Site>>) -> impl IntoResponse {
+    let devices = site.bridge.devices();
+    let lines: IndexMap<_, _> =
+        devices.iter().map(|device| (device.line.settings.name(), &device.line.meters)).collect();
+    let mut report = Report::default();
+    report.metric("broker_connected", "gauge", "Whether the broker is connected.");
+    report.sample("", &[], u8::from(site.bridge.is_connected()));
+    for (name, kind, help, value) in PER_DEVICE {
+        report.metric(name, kind, help);
+        devices.iter().for_each(|device| report.sample("", &[("device", &device.description.id)], value(device)));
+    }
+    for (name, kind, help, value) in PER_LINE {
+        report.metric(name, kind, help);
+        lines.iter().for_each(|(line, meters)| report.sample("", &[("line", line)], value(meters)));
+    }
+    report.metric("reply_seconds", "histogram", "Time from a request to its reply.");
+    devices.iter().for_each(|device| report.reply_times(&device.description.id, &device.meters));
+    report.metric("commands_total", "counter", "Commands, by how they ended.");
+    for device in &devices {
+        for (outcome, count) in &device.outcomes {
+            report.sample("", &[("device", &device.description.id), ("outcome", outcome)], count);
+        }
+    }
+    ([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], report.text)
+}

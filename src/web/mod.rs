@@ -1,0 +1,122 @@
+//! The status page, health and metrics.
+
+mod api;
+mod guard;
+mod metrics;
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::extract::{DefaultBodyLimit, State};
+use axum::http::{StatusCode, header};
+use axum::response::IntoResponse;
+use axum::routing::{get, post};
+use axum::{Json, Router, middleware};
+use hyper_util::rt::{TokioIo, TokioTimer};
+use hyper_util::service::TowerToHyperService;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use tokio::net::TcpListener;
+use tokio::task::JoinSet;
+
+use crate::bridge::{Bridge, LARGEST_PAYLOAD};
+use crate::model::Secret;
+
+/// Browsers must not be able to use up the file descriptors that lines need.
+const MOST_CONNECTIONS: usize = 64;
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
+const LONGEST_CONNECTION: Duration = Duration::from_secs(900);
+
+/// The status page. Without this block nothing listens.
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+#[schemars(rename = "Web")]
+pub struct Settings {
+    /// An IP address and a port, such as 127.0.0.1:8099.
+    pub listen: SocketAddr,
+    /// Asked of every request. Required off loopback.
+    pub token: Option<Secret>,
+    /// The host names that the page is opened by, beside `localhost` and IP addresses.
+    #[serde(default)]
+    pub hosts: Vec<String>,
+}
+
+impl Settings {
+    pub fn validate(&self) -> Result<(), (&'static str, String)> {
+        match &self.token {
+            Some(token) if token.expose().is_empty() => {
+                Err(("token", "it is empty; make one with `openssl rand -hex 16`".into()))
+            }
+            None if !self.listen.ip().is_loopback() => {
+                Err(("listen", "off loopback anyone could switch your outputs; set `token` or `token_file`".into()))
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+struct Site {
+    settings: Settings,
+    bridge: Arc<Bridge>,
+    /// What a point's topic starts with.
+    base_topic: String,
+}
+
+/// Serves in the background, and returns where.
+pub async fn start(settings: Settings, base_topic: String, bridge: Arc<Bridge>) -> Result<SocketAddr, String> {
+    let failed =
+        |error| format!("cannot serve the status page on {}: {error}; choose another `web.listen`", settings.listen);
+    let listener = TcpListener::bind(settings.listen).await.map_err(failed)?;
+    let address = listener.local_addr().map_err(failed)?;
+    let site = Arc::new(Site { settings, bridge, base_topic });
+    let file =
+        |kind: &'static str, text: &'static str| get(move || async move { ([(header::CONTENT_TYPE, kind)], text) });
+    let router = Router::new()
+        .route("/", file("text/html; charset=utf-8", include_str!("page/index.html")))
+        .route("/style.css", file("text/css; charset=utf-8", include_str!("page/style.css")))
+        .route("/page.js", file("text/javascript; charset=utf-8", include_str!("page/page.js")))
+        .route("/healthz", get(health))
+        .route("/metrics", get(metrics::report))
+        .route("/api/devices", get(api::devices))
+        .route("/api/devices/{device}", get(api::device))
+        .route("/api/devices/{device}/{point}/{verb}", post(api::command))
+        // Room for a payload that is too large to be refused as such.
+        .layer(DefaultBodyLimit::max(4 * LARGEST_PAYLOAD))
+        .layer(middleware::from_fn_with_state(site.clone(), guard::admit))
+        .with_state(site);
+    tokio::spawn(accept(listener, router));
+    Ok(address)
+}
+
+async fn accept(listener: TcpListener, router: Router) {
+    let mut connections = JoinSet::new();
+    loop {
+        tokio::select! {
+            accepted = listener.accept(), if connections.len() < MOST_CONNECTIONS => {
+                let Ok((stream, _)) = accepted else {
+                    tokio::time::sleep(Duration::from_secs(1)).await;
+                    continue;
+                };
+                let connection = hyper::server::conn::http1::Builder::new()
+                    .timer(TokioTimer::new())
+                    .header_read_timeout(REQUEST_TIMEOUT)
+                    .max_buf_size(64 << 10)
+                    .serve_connection(TokioIo::new(stream), TowerToHyperService::new(router.clone()));
+                connections.spawn(tokio::time::timeout(LONGEST_CONNECTION, connection));
+            }
+            Some(_) = connections.join_next() => {}
+        }
+    }
+}
+
+/// A device that is offline is no reason to restart the bridge, so only the broker decides.
+async fn health(State(site): State<Arc<Site>>) -> impl IntoResponse {
+    let (connected, devices) = (site.bridge.is_connected(), site.bridge.devices());
+    let online = devices.iter().filter(|device| device.online).count();
+    let status = if connected { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE };
+    (
+        status,
+        Json(serde_json::json!({"broker_connected": connected, "devices": devices.len(), "devices_online": online})),
+    )
+}
