@@ -23,6 +23,8 @@ pub struct Bus {
     outgoing: VecDeque<(Instant, Vec<u8>)>,
     wire_free: Instant,
     baud: Option<u32>,
+    /// At any other speed than this, the host is not understood and hears noise.
+    only_baud: Option<u32>,
     echo: bool,
     /// One for each of the next frames.
     faults: VecDeque<Fault>,
@@ -48,6 +50,7 @@ impl Bus {
             outgoing: VecDeque::new(),
             wire_free: now,
             baud: None,
+            only_baud: None,
             echo: false,
             faults: VecDeque::new(),
             chaos: None,
@@ -64,6 +67,16 @@ impl Bus {
     pub fn connected(&mut self, interface: char) {
         self.outgoing.clear();
         self.devices.iter_mut().for_each(|(device, _)| device.connected(interface));
+    }
+
+    /// Takes bytes from a host whose port is set to `baud`.
+    pub fn receive_at(&mut self, baud: Option<u32>, bytes: &[u8], now: Instant) {
+        match self.only_baud.zip(baud) {
+            Some((own, hosts)) if own != hosts => {
+                self.transmit(bytes.iter().map(|byte| byte | 0xe0).collect(), Duration::ZERO, now)
+            }
+            _ => self.receive(bytes, now),
+        }
     }
 
     pub fn receive(&mut self, bytes: &[u8], now: Instant) {
@@ -106,6 +119,7 @@ impl Bus {
         match *words {
             [] => {}
             ["baud", rate] => self.baud = Some(parse(rate)?).filter(|rate| *rate > 0),
+            ["only", rate] => self.only_baud = Some(parse(rate)?),
             ["echo", state] => self.echo = state == "on",
             ["wander", state] => self.wandering = (state == "on").then_some((now, 0)),
             ["power", state] => {

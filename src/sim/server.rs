@@ -61,7 +61,9 @@ fn open_pty(link: Option<&Path>) -> io::Result<(SerialStream, SerialStream)> {
 fn hang_up(wire: &mut Wire, host: &mut Option<TcpStream>) -> Result<(), String> {
     match wire {
         Wire::Pty { link: None, .. } => return Err("a new pty would have another name; use --link".into()),
-        Wire::Pty { near, far, link } => (*near, *far) = open_pty(link.as_deref()).map_err(|error| error.to_string())?,
+        Wire::Pty { near, far, link } => {
+            (*near, *far) = open_pty(link.as_deref()).map_err(|error| error.to_string())?
+        }
         _ => *host = None,
     }
     Ok(())
@@ -80,7 +82,8 @@ impl Server {
         let (wire, port) = match endpoint {
             Endpoint::Pty(link) => {
                 let (near, far) = open_pty(link.as_deref())?;
-                let port = link.as_ref().map_or_else(|| far.name().unwrap_or_default(), |link| link.display().to_string());
+                let port =
+                    link.as_ref().map_or_else(|| far.name().unwrap_or_default(), |link| link.display().to_string());
                 bus.connected('U');
                 (Wire::Pty { near, far, link: link.clone() }, port)
             }
@@ -168,7 +171,10 @@ async fn serve(mut bus: Bus, mut wire: Wire, mut controls: mpsc::Receiver<Contro
         }
         tokio::select! {
             arrival = arrival(&mut wire, &mut host, &mut buffer, redial_at) => match arrival {
-                Arrival::Bytes(count) => bus.receive(&buffer[..count], Instant::now()),
+                Arrival::Bytes(count) => {
+                    let baud = if let Wire::Pty { far, .. } = &wire { far.baud_rate().ok() } else { None };
+                    bus.receive_at(baud, &buffer[..count], Instant::now());
+                }
                 Arrival::HungUp => (host, redial_at) = (None, Instant::now() + REDIAL),
                 Arrival::Host(stream, interface) => {
                     _ = stream.set_nodelay(true);

@@ -1,0 +1,80 @@
+//! SIGHUP.
+
+use crate::support::{Process, Sim, Site, device};
+
+fn reload(bridge: &Process, logged: &str) -> String {
+    let from = bridge.err.len();
+    bridge.signal("HUP");
+    bridge.err.wait_from(from, logged)
+}
+
+#[test]
+fn devices_and_options_are_added_changed_and_removed_while_other_lines_stay_connected() {
+    let site = Site::new();
+    let (garage, meters, gate) =
+        (Sim::tcp("laurent", &[]), Sim::tcp("om621 --address 1,2", &[]), Sim::tcp("gsnet", &[]));
+    let first = device("one", "om621", &meters, "address: 1");
+    let bridge = site.run(&[
+        device("garage", "laurent", &garage, ""),
+        first.clone(),
+        device("gate", "gsnet", &gate, "address: 52"),
+    ]);
+    let (client, from) = (&site.client, site.client.len());
+    let options = "name: Barn, points: {relay_1: {as: light}, input_1: {invert: true}}";
+    site.configure(&[
+        device("garage", "laurent", &garage, options),
+        first,
+        device("two", "om621", &meters, "address: 2"),
+    ]);
+    reload(&bridge, "reloaded");
+    client.expect("two/availability", "online");
+    client.expect("garage/input_1", "ON");
+    for erased in [
+        "gate/sensor_1",
+        "gate/availability",
+        "homeassistant/sensor/fieldbridge/gate-sensor_1/config",
+        "homeassistant/switch/fieldbridge/garage-relay_1/config",
+    ] {
+        client.expect(erased, "");
+    }
+    assert_eq!(client.json("homeassistant/light/fieldbridge/garage-relay_1/config")["device"]["name"], "Barn");
+    assert_eq!(client.set("gate/reboot", "PRESS"), "unknown_point");
+    assert_eq!([client.payloads(from, "garage/availability"), client.payloads(from, "one/availability")], [[""; 0]; 2]);
+
+    // Enabling a point sets that one device up again, on the connection it has.
+    site.configure(&[device(
+        "garage",
+        "laurent",
+        &garage,
+        "points: {var_1: {enabled: true}, relay_2: {enabled: false}}",
+    )]);
+    reload(&bridge, "reloaded");
+    client.expect("garage/var_1", "0");
+    client.expect("garage/relay_2", "");
+    client.expect("garage/input_1", "OFF");
+    assert_eq!([&garage, &meters].map(|sim| (sim.did().len(), sim.out.count("connected"))), [(0, 1); 2]);
+}
+
+#[test]
+fn a_changed_line_is_closed_before_it_is_opened_again() {
+    let (site, sim) = (Site::new(), Sim::start("swse", &[]));
+    let bridge = site.run(&[device("panel", "swse", &sim, "")]);
+    let from = site.client.len();
+    site.configure(&[device("panel", "swse", &sim, "baud: 19200")]);
+    reload(&bridge, "reloaded");
+    site.client.wait_from(from, "panel/availability", |payload| payload == "online");
+    assert_eq!((site.client.set("panel/contact_a", "ON"), bridge.err.count("busy")), ("ok".into(), 0));
+}
+
+#[test]
+fn a_broken_file_changes_nothing_and_what_needs_a_restart_is_named() {
+    let (site, sim) = (Site::new(), Sim::tcp("laurent", &[]));
+    let bridge = site.run(&[device("garage", "laurent", &sim, "")]);
+    site.configure(&[device("garage", "laurent", &sim, "pol: 1s")]);
+    assert!(reload(&bridge, "nothing has changed").contains("bridge.yaml:4: devices.garage.pol"));
+    std::fs::write(site.path("bridge.yaml"), "").unwrap();
+    reload(&bridge, "nothing has changed");
+    site.configure_with("base_topic: other", "", &[device("garage", "laurent", &sim, "")]);
+    assert!(reload(&bridge, "takes a restart").contains("`mqtt:`"));
+    assert_eq!((site.client.set("garage/relay_1", "ON"), sim.out.count("connected")), ("ok".into(), 1));
+}

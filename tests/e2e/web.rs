@@ -1,0 +1,147 @@
+//! The status page's server. The page itself is tested in a browser, under `tests/interop`.
+
+use std::io::{Read, Write};
+use std::net::TcpStream;
+
+use crate::support::{Process, Sim, Site, device, eventually};
+
+struct Page {
+    site: Site,
+    sim: Sim,
+    bridge: Process,
+    address: String,
+}
+
+impl Page {
+    fn start(keys: &str) -> Self {
+        let (site, sim) = (Site::new(), Sim::tcp("laurent", &["password hunter2"]));
+        site.configure_with(
+            "",
+            &format!("web: {{listen: '127.0.0.1:0', {keys}}}"),
+            &[device("garage", "laurent", &sim, "password: hunter2")],
+        );
+        let bridge = site.start("garage");
+        let address = bridge.err.wait_for("status page").split('/').nth(2).unwrap().to_owned();
+        Self { site, sim, bridge, address }
+    }
+
+    /// `headers` are lines, and come instead of our own `Host` if they start with one.
+    fn ask(&self, request: &str, headers: &str, body: &str) -> (u16, String) {
+        let host = if headers.starts_with("Host") { String::new() } else { format!("Host: {}\n", self.address) };
+        let head = format!("{request} HTTP/1.1\n{host}{headers}Connection: close\nContent-Length: {}\n\n", body.len());
+        let (mut stream, mut response) = (TcpStream::connect(&self.address).unwrap(), String::new());
+        stream.write_all((head.replace('\n', "\r\n") + body).as_bytes()).unwrap();
+        stream.read_to_string(&mut response).unwrap();
+        (response[9..12].parse().unwrap(), response.split_once("\r\n\r\n").unwrap().1.to_owned())
+    }
+}
+
+const SWITCH: &str = "POST /api/devices/garage/relay_1/set";
+
+#[test]
+fn a_command_from_the_page_takes_the_path_of_any_other() {
+    let page = Page::start("");
+    assert_eq!(page.ask(SWITCH, "", r#"{"value":"ON","id":5}"#), (200, r#"{"ok":true,"id":5}"#.into()));
+    page.site.client.expect("garage/relay_1/result", r#"{"ok":true,"id":5}"#);
+    assert!(page.ask("POST /api/devices/garage/input_1/set", "", "ON").1.contains("read_only"));
+    assert_eq!(page.ask("POST /api/devices/garage/%23/set", "", "ON").0, 404);
+    assert_eq!(page.sim.did(), ["relay_1 1"]);
+    let (_, details) = page.ask("GET /api/devices/garage", "", "");
+    assert!(
+        details.contains("$KE,PSW,SET,********") && details.contains("$KE,REL,1,1") && !details.contains("hunter2")
+    );
+}
+
+#[test]
+fn a_foreign_host_or_origin_is_refused() {
+    let page = Page::start("hosts: [pi.local]");
+    for headers in [
+        "Host: evil.example\n",
+        "Host: 127.0.0.1.evil.example\n",
+        "Origin: http://evil.example\n",
+        "Origin: null\n",
+        "Origin: http://127.0.0.1:1\n",
+        "Sec-Fetch-Site: cross-site\n",
+    ] {
+        assert_eq!(page.ask(SWITCH, headers, "ON").0, 403, "{headers}");
+    }
+    assert_eq!((page.ask("GET /api/devices/garage/relay_1/set", "", "").0, page.sim.did().len()), (405, 0));
+    for headers in ["Host: localhost:1\n", "Host: PI.local\nOrigin: https://PI.local\n"] {
+        assert_eq!(page.ask(SWITCH, headers, "ON").0, 200, "{headers}");
+    }
+}
+
+#[test]
+fn a_token_is_asked_of_every_route() {
+    let page = Page::start("token: s3cret");
+    for request in ["GET /", "GET /healthz", "GET /metrics", "GET /api/devices", SWITCH] {
+        let status = |authorization: &str| page.ask(request, &format!("Authorization: {authorization}\n"), "").0;
+        assert_eq!(
+            ["", "Bearer s3cre", "Basic czNjcmV0Og==", "Bearer s3cret", "Basic bWU6czNjcmV0"].map(status),
+            [401, 401, 401, 200, 200]
+        );
+    }
+    assert!(!page.bridge.err.text().contains("s3cret"));
+}
+
+#[test]
+fn a_browser_that_stops_reading_holds_up_nothing() {
+    let page = Page::start("");
+    let request = format!("GET /api/devices/garage HTTP/1.1\r\nHost: {}\r\n\r\n", page.address);
+    let mut stalled = [(); 3].map(|()| TcpStream::connect(&page.address).unwrap());
+    stalled.iter_mut().for_each(|stream| stream.write_all(request.repeat(300).as_bytes()).unwrap());
+    assert_eq!((page.site.client.set("garage/relay_1", "ON"), page.ask("GET /healthz", "", "").0), ("ok".into(), 200));
+}
+
+#[test]
+fn health_follows_the_broker_and_metrics_count_what_happened() {
+    let mut page = Page::start("");
+    page.site.client.set("garage/relay_1", "ON");
+    page.site.client.set("garage/relay_1", "what");
+    page.sim.control(r"send junk\r\n");
+    page.sim.control("hangup");
+    eventually(|| "a second login".into(), || (page.bridge.err.count(" online ") == 2).then_some(()));
+    let (_, metrics) = page.ask("GET /metrics", "", "");
+    let line = format!(r#"{{line="{}"}}"#, page.sim.port);
+    let value = |name: &str| {
+        let sample = metrics.lines().find_map(|sample| sample.strip_prefix(&format!("fieldbridge_{name} ")));
+        sample.unwrap_or_else(|| panic!("no {name} in {metrics}")).parse::<f64>().unwrap()
+    };
+    for (name, expected) in [
+        (r#"commands_total{device="garage",outcome="ok"}"#, 1.0),
+        (r#"commands_total{device="garage",outcome="invalid"}"#, 1.0),
+        (r#"bad_frames_total{device="garage"}"#, 1.0),
+        (r#"timeouts_total{device="garage"}"#, 0.0),
+        (r#"dropped_events_total{device="garage"}"#, 0.0),
+        (&format!("reconnects_total{line}"), 1.0),
+    ] {
+        assert_eq!(value(name), expected, "{name}");
+    }
+    assert!(value(r#"requests_total{device="garage"}"#) >= value(r#"reply_seconds_bucket{device="garage",le="+Inf"}"#));
+    assert!(
+        value(r#"reply_seconds_count{device="garage"}"#) > 100.0
+            && value(&format!("line_busy_seconds_total{line}")) > 0.0
+    );
+    assert_eq!(
+        page.ask("GET /healthz", "", ""),
+        (200, r#"{"broker_connected":true,"devices":1,"devices_online":1}"#.into())
+    );
+    page.site.broker.kill();
+    eventually(|| "503".into(), || (page.ask("GET /healthz", "", "").0 == 503).then_some(()));
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn nothing_listens_without_a_web_block() {
+    let listens = |bridge: &Process| {
+        let open = std::fs::read_dir(format!("/proc/{}/fd", bridge.id()))
+            .unwrap()
+            .filter_map(|fd| fd.ok()?.path().read_link().ok());
+        let open: Vec<_> = open.map(|target| target.display().to_string()).collect();
+        let table = std::fs::read_to_string("/proc/net/tcp").unwrap();
+        let mut sockets = table.lines().map(|line| line.split_whitespace().collect::<Vec<_>>());
+        sockets.any(|fields| fields[3] == "0A" && open.contains(&format!("socket:[{}]", fields[9])))
+    };
+    let site = Site::new();
+    assert_eq!((listens(&site.run(&[])), listens(&Page::start("").bridge)), (false, true));
+}
