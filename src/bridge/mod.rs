@@ -28,6 +28,7 @@ pub use presentation::check_options;
 pub use view::DeviceView;
 
 use crate::link::{Key, Observer};
+pub use crate::link::{LineMeters, StationMeters};
 use crate::model::{Ticket, Update};
 use changes::Changes;
 use commands::Pending;

@@ -1,12 +1,12 @@
 //! The task that owns a port and carries out its scheduler's decisions.
 
-use std::pin::{Pin, pin};
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::sync::{mpsc, watch};
 use tokio::task::JoinHandle;
-use tokio::time::{Instant, Sleep, sleep, timeout};
+use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use super::dial_in::{Calls, Switchboard};
 use super::scheduler::Scheduler;
@@ -206,7 +206,7 @@ impl Task {
 
     /// Serves commands and timers until `opening` ends; `None` if the line is stopped first.
     async fn while_closed<T>(&mut self, opening: impl Future<Output = T>) -> Option<T> {
-        let (mut opening, mut timer) = (pin!(opening), pin!(sleep(Duration::ZERO)));
+        let mut opening = pin!(opening);
         loop {
             // Stations that are on their way must be there to hear how the opening ends.
             self.obey_all();
@@ -214,17 +214,16 @@ impl Task {
             if self.stopping {
                 return None;
             }
-            let timed = self.set_timer(timer.as_mut());
+            let timer = self.timer();
             tokio::select! {
                 control = self.inbox.recv() => self.obey(control),
                 opened = &mut opening => return Some(opened),
-                () = &mut timer, if timed => {}
+                () = timer => {}
             }
         }
     }
 
     async fn while_open(&mut self, transport: &mut Transport, opener: &mut Opener, backoff: &mut Backoff) -> Ended {
-        let mut timer = pin!(sleep(Duration::ZERO));
         let mut buffer = vec![0; 2048];
         loop {
             while let Some(bytes) = self.scheduler.advance(now()) {
@@ -246,7 +245,7 @@ impl Task {
             if *self.congested.borrow() && !self.stopping {
                 _ = self.congested.wait_for(|congested| !congested).await;
             }
-            let timed = self.set_timer(timer.as_mut());
+            let timer = self.timer();
             tokio::select! {
                 // Input first: what has already arrived must not be taken for the reply to the next request.
                 biased;
@@ -258,15 +257,21 @@ impl Task {
                     Err(error) => return Ended::Failed(error.to_string()),
                 },
                 control = self.inbox.recv(), if !self.stopping => self.obey(control),
-                () = &mut timer, if timed => {}
+                () = timer => {}
                 call = opener.next_call() => return Ended::Replaced(call),
             }
         }
     }
 
-    fn set_timer(&self, timer: Pin<&mut Sleep>) -> bool {
-        let deadline = self.scheduler.deadline().map(Instant::from_std);
-        deadline.map(|deadline| timer.reset(deadline)).is_some()
+    /// A new timer each time, because one that is reset to later still wakes the thread at its old time.
+    fn timer(&self) -> impl Future<Output = ()> + use<> {
+        let deadline = self.scheduler.deadline();
+        async move {
+            match deadline {
+                Some(deadline) => sleep_until(deadline.into()).await,
+                None => std::future::pending().await,
+            }
+        }
     }
 
     fn obey_all(&mut self) {

@@ -13,7 +13,7 @@ use tokio::time::timeout;
 use super::settings::{Broker, Settings};
 use super::tls;
 
-pub const KEEP_ALIVE: Duration = Duration::from_secs(15);
+pub const KEEP_ALIVE: Duration = Duration::from_secs(10);
 /// A broker that takes or acknowledges nothing for this long is gone.
 pub const STALL: Duration = Duration::from_secs(10);
 /// The protocol's own limit. With any less, one large retained message would end every connection.

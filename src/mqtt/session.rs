@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use rumqttc::{Packet, PubAck, Publish, QoS, Subscribe, SubscribeFilter, SubscribeReasonCode, Unsubscribe};
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, sleep_until};
 
 use super::connection::{Connection, Dialer, KEEP_ALIVE, STALL};
 use super::publisher::Publisher;
@@ -142,19 +142,13 @@ impl<'a> Session<'a> {
 
     async fn run(&mut self, mut stop: Pin<&mut impl Future<Output = ()>>) -> Result<(), String> {
         let bridge = self.publisher.bridge.clone();
-        let mut timer = pin!(sleep(KEEP_ALIVE));
         loop {
             self.fill_window();
             self.flush().await?;
-            // A timer that fires early only finds nothing to do, and moving it costs more than that.
-            let deadline = self.deadline();
-            if deadline < timer.deadline() || timer.is_elapsed() {
-                timer.as_mut().reset(deadline);
-            }
             tokio::select! {
                 biased;
                 () = &mut stop => break,
-                () = &mut timer => self.take_time()?,
+                () = sleep_until(self.deadline()) => self.take_time()?,
                 packet = self.connection.read() => {
                     if self.take_packet(packet?) {
                         // The frame goes to the device before the acknowledgement goes to the broker.

@@ -2,9 +2,12 @@
 
 use std::io;
 use std::net::SocketAddr;
+use std::os::fd::OwnedFd;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
+use rustix::fs::{Mode, OFlags};
+use rustix::termios;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{mpsc, oneshot};
@@ -31,7 +34,7 @@ enum Wire {
     /// The far end is kept open, or reads would fail whenever no host has it.
     Pty {
         near: SerialStream,
-        far: SerialStream,
+        far: OwnedFd,
         link: Option<PathBuf>,
     },
     Listen(TcpListener),
@@ -46,15 +49,17 @@ impl Drop for Wire {
     }
 }
 
-fn open_pty(link: Option<&Path>) -> io::Result<(SerialStream, SerialStream)> {
+fn open_pty(link: Option<&Path>) -> io::Result<(SerialStream, OwnedFd, String)> {
     let (near, far) = SerialStream::pair()?;
+    let path = far.name().unwrap_or_default();
     if let Some(link) = link {
         if link.is_symlink() {
             std::fs::remove_file(link)?;
         }
-        std::os::unix::fs::symlink(far.name().unwrap_or_default(), link)?;
+        std::os::unix::fs::symlink(&path, link)?;
     }
-    Ok((near, far))
+    let far = rustix::fs::open(&path, OFlags::RDWR | OFlags::NOCTTY | OFlags::CLOEXEC, Mode::empty())?;
+    Ok((near, far, link.map_or(path, |link| link.display().to_string())))
 }
 
 /// Drops the connection, or replaces the pty as replugging an adapter would.
@@ -62,7 +67,7 @@ fn hang_up(wire: &mut Wire, host: &mut Option<TcpStream>) -> Result<(), String> 
     match wire {
         Wire::Pty { link: None, .. } => return Err("a new pty would have another name; use --link".into()),
         Wire::Pty { near, far, link } => {
-            (*near, *far) = open_pty(link.as_deref()).map_err(|error| error.to_string())?
+            (*near, *far, _) = open_pty(link.as_deref()).map_err(|error| error.to_string())?
         }
         _ => *host = None,
     }
@@ -81,9 +86,8 @@ impl Server {
     pub async fn start(mut bus: Bus, endpoint: &Endpoint, verbose: bool) -> io::Result<Self> {
         let (wire, port) = match endpoint {
             Endpoint::Pty(link) => {
-                let (near, far) = open_pty(link.as_deref())?;
-                let port =
-                    link.as_ref().map_or_else(|| far.name().unwrap_or_default(), |link| link.display().to_string());
+                let (near, far, port) = open_pty(link.as_deref())?;
+
                 bus.connected('U');
                 (Wire::Pty { near, far, link: link.clone() }, port)
             }
@@ -124,7 +128,7 @@ async fn arrival(wire: &mut Wire, host: &mut Option<TcpStream>, buffer: &mut [u8
         Wire::Pty { near, far, .. } => {
             let count = near.read(buffer).await.unwrap_or_default();
             // A host that is killed would leave the pty locked against the next one.
-            _ = far.set_exclusive(false);
+            _ = termios::ioctl_tiocnxcl(far);
             Arrival::Bytes(count)
         }
         Wire::Listen(listener) => tokio::select! {
@@ -172,7 +176,7 @@ async fn serve(mut bus: Bus, mut wire: Wire, mut controls: mpsc::Receiver<Contro
         tokio::select! {
             arrival = arrival(&mut wire, &mut host, &mut buffer, redial_at) => match arrival {
                 Arrival::Bytes(count) => {
-                    let baud = if let Wire::Pty { far, .. } = &wire { far.baud_rate().ok() } else { None };
+                    let baud = if let Wire::Pty { far, .. } = &wire { termios::tcgetattr(far).ok().map(|line| line.output_speed()) } else { None };
                     bus.receive_at(baud, &buffer[..count], Instant::now());
                 }
                 Arrival::HungUp => (host, redial_at) = (None, Instant::now() + REDIAL),

@@ -9,8 +9,7 @@ use axum::response::IntoResponse;
 use indexmap::IndexMap;
 
 use super::Site;
-use crate::bridge::DeviceView;
-use crate::link::{LineMeters, StationMeters};
+use crate::bridge::{DeviceView, LineMeters, StationMeters};
 
 #[derive(Default)]
 struct Report {

@@ -12,6 +12,10 @@ use crate::model::{Action, Code, Command, Outcome, Update, Value, printable, rou
 /// `?%` forgets what it has reported, so everything is read at least this often.
 const VERIFY_EVERY: Duration = Duration::from_secs(3);
 const VOLTAGES_EVERY: Duration = Duration::from_secs(2);
+/// With `poll: 0s` the line is wanted for the contacts.
+const VOLTAGES_ON_A_FULL_LINE: Duration = Duration::from_secs(10);
+/// The `#` flag is what brings a read; this only backs it up.
+const COUNTER_EVERY: Duration = Duration::from_secs(30);
 const FEED_WATCHDOG_EVERY: Duration = Duration::from_secs(10);
 const DEAF_AFTER_FIRING: Duration = Duration::from_secs(4);
 
@@ -142,13 +146,14 @@ impl Board {
         let feeding = self.watchdog().map(|_| FEED_WATCHDOG_EVERY);
         let poll = own_polls.chain(feeding).fold(self.setup.poll, Duration::min);
         let verify = poll.max(VERIFY_EVERY);
+        let voltages = if poll.is_zero() { VOLTAGES_ON_A_FULL_LINE } else { poll.max(VOLTAGES_EVERY) };
         self.agenda.add(Read::Contacts, verify, false, cx.now);
         self.agenda.add(Read::Changes, poll, false, cx.now);
         for point in &points {
             let (read, every) = match point.name.split_once('_').map(|(kind, rest)| (kind, frame::one_contact(rest))) {
-                Some(("voltage", Ok(contact))) => (Read::Voltage(contact), poll.max(VOLTAGES_EVERY)),
+                Some(("voltage", Ok(contact))) => (Read::Voltage(contact), voltages),
                 Some(("watchdog", _)) => (Read::Watchdog, verify),
-                None if point.name == "counter" => (Read::Counter, verify),
+                None if point.name == "counter" => (Read::Counter, poll.max(COUNTER_EVERY)),
                 _ => continue,
             };
             self.agenda.add(read, self.setup.own_poll(&point.name).unwrap_or(every), false, cx.now);

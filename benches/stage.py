@@ -1,0 +1,70 @@
+"""The broker and the processes under measurement. Everything is on loopback and stops with its `with` block."""
+
+import json
+import socket
+import subprocess
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from client import HOST
+
+Process = subprocess.Popen[bytes]
+Figures = dict[str, float]
+
+
+def free_port() -> int:
+    with socket.create_server((HOST, 0)) as listener:
+        return int(listener.getsockname()[1])
+
+
+def cpu_seconds(process: Process) -> float:
+    # Linux's CPU clock of a whole process.
+    return time.clock_gettime((~process.pid << 3) | 2)
+
+
+def status(process: Process, key: str) -> int:
+    return int(Path(f"/proc/{process.pid}/status").read_text().split(f"\n{key}:")[1].split()[0])
+
+
+class Stage:
+    def __init__(self, folder: Path, fieldbridge: str) -> None:
+        self.folder, self.fieldbridge, self.port = folder, fieldbridge, free_port()
+
+    @contextmanager
+    def process(self, command: Sequence[str | Path], env: Mapping[str, str] | None = None) -> Iterator[Process]:
+        with (self.folder / "log").open("ab") as log:
+            process = subprocess.Popen(command, env=env, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=log)
+        try:
+            yield process
+        finally:
+            process.kill()
+            process.wait()
+
+    @contextmanager
+    def broker(self) -> Iterator[Process]:
+        settings = self.folder / "broker.conf"
+        settings.write_text(
+            f"listener {self.port} {HOST}\nallow_anonymous true\nset_tcp_nodelay true\n"
+            "max_queued_messages 100000\nlog_dest none\n"
+        )
+        with self.process(["mosquitto", "-c", settings]) as broker:
+            for _ in range(500):
+                with socket.socket() as probe:
+                    if probe.connect_ex((HOST, self.port)) == 0:
+                        break
+                time.sleep(0.01)
+            yield broker
+
+    @contextmanager
+    def simulator(self, *arguments: str, count: int = 1) -> Iterator[tuple[Process, list[str]]]:
+        with self.process([self.fieldbridge, "simulate", *arguments, f"--count={count}"]) as simulator:
+            assert simulator.stdout
+            yield simulator, [simulator.stdout.readline().decode().split()[1] for _ in range(count)]
+
+    def bridge_command(self, devices: Mapping[str, Mapping[str, object]]) -> list[str | Path]:
+        settings = self.folder / "bridge.yaml"
+        mqtt = {"url": f"mqtt://{HOST}:{self.port}", "base_topic": "io"}
+        settings.write_text(json.dumps({"mqtt": mqtt, "devices": devices}, indent=1))
+        return [self.fieldbridge, "run", "-c", settings]

@@ -1,0 +1,14 @@
+name: fieldbridge
+description: OM 621 meters, Laurent modules, GS-NET modules and SWSE boards on MQTT
+version: 0.1.0
+slug: fieldbridge
+arch: [aarch64, amd64]
+startup: application
+boot: auto
+uart: true
+services: [mqtt:need]
+map: [addon_config:rw]
+options:
+  log_level: info
+schema:
+  log_level: list(error|warn|info|debug|trace)

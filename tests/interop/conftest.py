@@ -1,0 +1,147 @@
+"""A broker, simulators and the bridge, all on loopback. FIELDBRIDGE names the binary."""
+
+import json
+import os
+import random
+import shutil
+import signal
+import socket
+import subprocess
+import threading
+import time
+from pathlib import Path
+
+import paho.mqtt.client as mqtt
+import pytest
+
+ROOT = Path(__file__).resolve().parents[2]
+BINARY = os.environ.get("FIELDBRIDGE", str(ROOT / "target/debug/fieldbridge"))
+
+
+def free_port():
+    """Below the ports that the kernel hands out, so that it stays free while its server is restarted."""
+    while True:
+        with socket.socket() as probe:
+            try:
+                probe.bind(("127.0.0.1", port := random.randrange(12_000, 20_000)))
+            except OSError:
+                continue
+            return port
+
+
+def eventually(found, what="", timeout=40):
+    deadline = time.monotonic() + timeout
+    while not (result := found()):
+        assert time.monotonic() < deadline, f"gave up waiting for {what() if callable(what) else what}"
+        time.sleep(0.05)
+    return result
+
+
+def accepts(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+class Process:
+    """A child and its own children, with standard output and error gathered in `lines`."""
+
+    def __init__(self, *command, **options):
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
+        self.child = subprocess.Popen(command, text=True, start_new_session=True, **pipes, **options)
+        self.lines = []
+        threading.Thread(target=self.follow, daemon=True).start()
+
+    def follow(self):
+        for line in self.child.stdout:
+            self.lines.append(line.rstrip("\n"))
+
+    def wait_for(self, text, start=0):
+        matching = (lambda: [line for line in self.lines[start:] if text in line])
+        return eventually(matching, lambda: f"{text} after {self.lines[-20:]}")[0]
+
+    def end(self, how=signal.SIGKILL):
+        if self.child.poll() is None:
+            os.killpg(self.child.pid, how)
+        return self.child.wait(30)
+
+
+class Simulator(Process):
+    def __init__(self, family, *arguments):
+        super().__init__(BINARY, "simulate", family, "--listen=127.0.0.1:0", *arguments)
+        self.port = self.wait_for("port: ").split()[1]
+
+    def control(self, line):
+        start = len(self.lines)
+        print(line, file=self.child.stdin, flush=True)
+        eventually(lambda: "ok" in self.lines[start:], lambda: self.lines[start:])
+
+    def did(self, what, start=0):
+        eventually(lambda: f"= {what}" in self.lines[start:], lambda: f"{what} in {self.done()}")
+
+    def done(self):
+        return [line[2:] for line in self.lines if line.startswith("= ")]
+
+
+class Listener:
+    def __init__(self, port):
+        self.messages = []
+        self.client = mqtt.Client(mqtt.CallbackAPIVersion.VERSION2)
+        self.client.on_connect = lambda client, *_: client.subscribe("#", 1)
+        self.client.on_message = lambda _, __, m: self.messages.append((m.topic, m.payload.decode()))
+        self.client.connect("127.0.0.1", port)
+        self.client.loop_start()
+
+    def expect(self, topic, payload, start=0):
+        seen = (lambda: [p for t, p in self.messages[start:] if t == topic])
+        eventually(lambda: seen()[-1:] == [payload], lambda: f"{payload} on {topic}, which had {seen()}")
+
+
+class Site:
+    def __init__(self, folder):
+        self.folder, self.port, self.processes, self.listeners = folder, free_port(), [], []
+
+    def keep(self, process):
+        self.processes.append(process)
+        return process
+
+    def start(self, *command, **options):
+        return self.keep(Process(*command, **options))
+
+    def simulate(self, family, *arguments):
+        return self.keep(Simulator(family, *arguments))
+
+    def listen(self):
+        self.listeners.append(Listener(self.port))
+        return self.listeners[-1]
+
+    def start_broker(self, settings="allow_anonymous true"):
+        file = self.folder / "mosquitto.conf"
+        file.write_text(f"user root\nlistener {self.port} 127.0.0.1\n{settings}\n")
+        broker = self.start(shutil.which("mosquitto") or "/usr/sbin/mosquitto", "-c", file)
+        eventually(lambda: accepts(self.port), "mosquitto")
+        return broker
+
+    def configure(self, devices, **blocks):
+        settings = {"mqtt": {"url": f"mqtt://127.0.0.1:{self.port}"}, "devices": devices, **blocks}
+        (self.folder / "bridge.yaml").write_text(json.dumps(settings, ensure_ascii=False, indent=1))
+
+    def start_bridge(self):
+        return self.start(BINARY, "run", cwd=self.folder)
+
+    def start_demo(self, binary=BINARY):
+        demo = self.start(binary, "demo", f"--broker-port={self.port}", "--web-port=0", cwd=self.folder)
+        demo.wait_for("  fieldbridge/press/channel_a ")
+        return demo
+
+    def close(self):
+        for listener in self.listeners:
+            listener.client.disconnect()
+        for process in reversed(self.processes):
+            process.end()
+
+
+@pytest.fixture
+def site(tmp_path):
+    site = Site(tmp_path)
+    yield site
+    site.close()

@@ -1,0 +1,154 @@
+"""Each way of installing. The builds are debug ones in the checkout's target folder, to save time."""
+
+import http.server
+import json
+import os
+import re
+import shlex
+import subprocess
+import tarfile
+import threading
+import tomllib
+from pathlib import Path
+
+import jsonschema
+import pytest
+import yaml
+from conftest import BINARY, ROOT, eventually
+
+VERSION = tomllib.loads((ROOT / "Cargo.toml").read_text())["package"]["version"]
+TARGET = ["--target-dir", ROOT / "target/installing"]
+
+
+def install(site, *source):
+    subprocess.run(["cargo", "install", "--locked", "--debug", "--root", site.folder, *TARGET, *source], check=True)
+    return site.folder / "bin/fieldbridge"
+
+
+def packaged(site):
+    subprocess.run(["cargo", "package", "--locked", "--no-verify", "--allow-dirty", *TARGET], cwd=ROOT, check=True)
+    with tarfile.open(TARGET[1] / f"package/fieldbridge-{VERSION}.crate") as crate:
+        crate.extractall(site.folder)
+    return ["--path", site.folder / f"fieldbridge-{VERSION}"]
+
+
+@pytest.mark.parametrize(
+    "source",
+    [lambda _: ["--path", ROOT], lambda _: ["--git", ROOT.as_uri(), "fieldbridge"], packaged],
+    ids=["path", "git", "crate"],
+)
+def test_an_installed_binary_runs_the_demo_outside_the_checkout(site, source):
+    site.start_demo(install(site, *source(site)))
+    site.listen().expect("fieldbridge/garage/availability", "online")
+
+
+def test_the_add_ons_sources_build_without_the_embedded_broker(site):
+    subprocess.run([ROOT / "docker/addon/assemble", site.folder / "addon"], check=True)
+    copied = re.findall(r"^COPY (?!--from)(.+) \S+$", (site.folder / "addon/Dockerfile").read_text(), re.M)
+    assert all((site.folder / "addon" / name).exists() for name in " ".join(copied).split())
+    binary = install(site, "--path", site.folder / "addon", "--no-default-features")
+    site.start_broker()
+    site.configure({"panel": {"type": "swse", "port": site.simulate("swse").port}})
+    site.start(binary, "run", cwd=site.folder)
+    site.listen().expect("fieldbridge/panel/availability", "online")
+    demo = subprocess.run([binary, "demo", "--broker-port=0", "--web-port=0"], capture_output=True, text=True)
+    assert demo.returncode == 2 and "needs the embedded broker" in demo.stderr
+
+
+@pytest.fixture
+def supervisor(site):
+    """Offers a broker as the Supervisor's /services/mqtt does, to the right token only."""
+    password = "p \"$w'#: {x}"
+
+    class Handler(http.server.BaseHTTPRequestHandler):
+        def do_GET(self):
+            known = (self.path, self.headers["Authorization"]) == ("/services/mqtt", "Bearer right")
+            data = {"host": "127.0.0.1", "port": site.port, "ssl": False, "username": "addons", "password": password}
+            self.send_response(200 if known else 400)
+            self.end_headers()
+            self.wfile.write(json.dumps({"result": "ok", "data": data} if known else {"result": "error"}).encode())
+
+    subprocess.run(["mosquitto_passwd", "-c", "-b", site.folder / "passwords", "addons", password], check=True)
+    site.start_broker(f"password_file {site.folder / 'passwords'}")
+    (site.folder / "options.json").write_text('{"log_level": "debug"}')
+    with http.server.HTTPServer(("127.0.0.1", 0), Handler) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        yield os.environ | {
+            "PATH": f"{Path(BINARY).parent}:{os.environ['PATH']}",
+            "SUPERVISOR_URL": f"http://127.0.0.1:{server.server_port}",
+            "FIELDBRIDGE_CONFIG": str(site.folder / "bridge.yaml"),
+            "ADDON_OPTIONS": str(site.folder / "options.json"),
+        }
+        server.shutdown()
+
+
+def test_the_add_on_takes_its_broker_from_the_supervisor(site, supervisor):
+    def start(token):
+        return site.start("sh", ROOT / "docker/addon/start", env=supervisor | {"SUPERVISOR_TOKEN": token})
+
+    refused = start("wrong")
+    refused.wait_for("install and start the Mosquitto broker add-on")
+    assert refused.child.wait(30) == 1
+    first = start("right")
+    first.wait_for("connected to the broker")
+    first.end()
+    file = site.folder / "bridge.yaml"
+    devices = f"devices: {{panel: {{type: swse, port: '{site.simulate('swse').port}'}}}}"
+    file.write_text(file.read_text().replace("devices: {}", devices))
+    second = start("right")
+    second.wait_for("is open")
+    second.wait_for("connected to the broker")
+    assert "$w" not in "".join(first.lines + second.lines) + file.read_text()
+    assert yaml.safe_load((ROOT / "docker/addon/config.yaml").read_text())["version"] == VERSION
+
+
+def test_the_images_commands_and_the_compose_files_settings_work(site):
+    dockerfile = (ROOT / "docker/Dockerfile").read_text()
+    copied = " ".join(re.findall(r"^COPY (?!--from)(.+) \S+$", dockerfile, re.M)).split()
+    let_in = re.findall(r"^!(.+)$", (ROOT / "docker/Dockerfile.dockerignore").read_text(), re.M)
+    assert copied == let_in and all((ROOT / name).exists() for name in copied)
+    assert re.search(r"^USER (?!root|0)", dockerfile, re.M)
+    health, command = (json.loads(words) for words in re.findall(r"CMD (\[.+\])", dockerfile))
+    services = yaml.safe_load((ROOT / "docker/compose.yaml").read_text())["services"]
+    assert all((ROOT / "docker" / volume.split(":")[0]).exists() for each in services.values() for volume in each["volumes"])
+
+    site.start_broker((ROOT / "docker/mosquitto.conf").read_text().replace("listener 1883", ""))
+    settings = (ROOT / "docker/config/bridge.yaml").read_text().replace("mosquitto:1883", f"127.0.0.1:{site.port}")
+    port = services["fieldbridge"]["devices"][0].rsplit(":", 1)[1]
+    assert port in settings
+    (site.folder / "in-container.yaml").write_text(settings.replace(port, site.simulate("om621", "--address=1").port))
+    env = os.environ | {"FIELDBRIDGE_CONFIG": str(site.folder / "in-container.yaml")}
+
+    def is_healthy():
+        return subprocess.run([BINARY, *health[1:]], env=env).returncode == 0
+
+    assert not is_healthy()
+    site.start(BINARY, *command, env=env)
+    eventually(is_healthy)
+    site.listen().expect("fieldbridge/press/availability", "online")
+
+
+def test_systemd_accepts_the_unit_and_finds_it_hardened(tmp_path):
+    unit = tmp_path / "fieldbridge.service"
+    text = (ROOT / "docker/systemd/fieldbridge.service").read_text()
+    unit.write_text(text.replace("/usr/local/bin/fieldbridge", shlex.quote(BINARY)))
+    verified = subprocess.run(["systemd-analyze", "verify", unit], capture_output=True, text=True)
+    assert (verified.returncode, verified.stderr) == (0, "")
+    subprocess.run(["systemd-analyze", "security", "--offline=true", "--threshold=20", unit], check=True)
+
+
+def test_the_schema_takes_every_example_and_catches_mistakes():
+    schema = json.loads(subprocess.check_output([BINARY, "schema"]))
+    jsonschema.Draft7Validator.check_schema(schema)
+    validator = jsonschema.Draft7Validator(schema)
+    for file in [ROOT / "bridge.yaml.example", ROOT / "docker/config/bridge.yaml", *(ROOT / "examples").glob("*.yaml")]:
+        validator.validate(yaml.safe_load(file.read_text()))
+    validator.validate({"devices": {"a": {"type": "laurent", "port": "p", "password_file": "f"}}})
+    for wrong in (
+        {"type": "gsnet"},
+        {"type": "om621", "adress": 1},
+        {"type": "om621", "poll": "5"},
+        {"type": "laurent", "address": 1},
+        {"type": "swse", "points": {"contact_a": {"nmae": "x"}}},
+    ):
+        assert not validator.is_valid({"devices": {"a": {"port": "p", **wrong}}}), wrong

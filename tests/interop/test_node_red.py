@@ -1,0 +1,92 @@
+"""The example flows in a real Node-RED against the demo. Only the broker's port is changed."""
+
+import json
+import os
+import shutil
+import subprocess
+
+import pytest
+from conftest import ROOT, Site, eventually, free_port
+
+FLOWS = sorted((ROOT / "examples").glob("*.json"))
+CORE_NODES = {"tab", "comment", "mqtt-broker", "mqtt in", "mqtt out", "inject", "switch", "change", "debug"}
+
+
+class NodeRed:
+    def __init__(self, site):
+        modules = subprocess.check_output([ROOT / "tests/interop/install-node-red"], text=True).strip()
+        # Every file holds the same broker node, which an import keeps once.
+        nodes = {node["id"]: node for file in FLOWS for node in json.loads(file.read_text())}
+        nodes["fb-broker"]["port"] = str(site.port)
+        (site.folder / "flows.json").write_text(json.dumps(list(nodes.values())))
+        settings = site.folder / "settings.js"
+        shutil.copy(ROOT / "benches/rivals/node-red-settings.js", settings)
+        settings.write_text(settings.read_text().replace('"warn"', '"info"'))
+        self.port = free_port()
+        env = os.environ | {"UI_PORT": str(self.port)}
+        command = [f"{modules}/node/bin/node", f"{modules}/node-red/red.js", "-u", site.folder, "-s", settings, "flows.json"]
+        self.process = site.start(*command, env=env)
+        self.process.wait_for("Connected to broker")
+
+    def press(self, node):
+        subprocess.run(["curl", "-fsS", "--noproxy", "*", "-X", "POST", f"http://127.0.0.1:{self.port}/inject/{node}"], check=True)
+
+    def debugged(self, name, text):
+        """Waits until the debug node of this name has shown the text."""
+
+        def shown():
+            blocks = "\n".join(self.process.lines).split("[info] ")
+            return any(block.startswith(f"[debug:{name}]") and text in block for block in blocks)
+
+        eventually(shown, lambda: f"{text} from {name} after {self.process.lines[-10:]}")
+
+
+@pytest.fixture(scope="module")
+def running(tmp_path_factory):
+    site = Site(tmp_path_factory.mktemp("node-red"))
+    try:
+        site.start_demo()
+        yield site.listen(), NodeRed(site)
+    finally:
+        site.close()
+
+
+def test_the_flows_use_only_core_nodes():
+    assert len(FLOWS) == 4
+    assert {node["type"] for file in FLOWS for node in json.loads(file.read_text())} <= CORE_NODES
+
+
+def test_every_point_is_watched(running):
+    _, node_red = running
+    for shown in ("garage/relay_1 = OFF", "press/limit_1_threshold = 1000", "gate/gate = open", "panel/contact_a = OFF"):
+        node_red.debugged("point", shown)
+
+
+def test_an_input_switches_a_contact_of_another_family(running):
+    listener, _ = running
+    for level in ("ON", "OFF"):
+        start = len(listener.messages)
+        listener.expect("fieldbridge/garage/input_1", level, start)
+        listener.expect("fieldbridge/panel/contact_b", level, start)
+
+
+def test_a_command_is_sent_and_its_result_handled(running):
+    listener, node_red = running
+    node_red.press("fb-pump-good")
+    listener.expect("fieldbridge/garage/relay_2", "ON")
+    node_red.debugged("done", "pump")
+    node_red.press("fb-pump-bad")
+    node_red.debugged("failed", "invalid: the device")
+
+
+def test_only_a_known_tag_opens_the_door(running):
+    listener, node_red = running
+    listener.client.publish("fieldbridge/garage/rfid", '{"event_type":"scanned","tag":"BADBAD"}')
+    node_red.debugged("unknown tag", "BADBAD")
+    start = len(listener.messages)
+    # The demo's reader sees the known tag every twenty seconds.
+    listener.expect("fieldbridge/garage/relay_3", "ON", start)
+    listener.expect("fieldbridge/garage/relay_3", "OFF", start)
+    tags = [payload for topic, payload in listener.messages if topic == "fieldbridge/garage/rfid"]
+    commands = [topic for topic, _ in listener.messages if topic == "fieldbridge/garage/relay_3/set"]
+    assert len(commands) <= sum("40A3C7" in tag for tag in tags)
