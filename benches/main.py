@@ -26,7 +26,15 @@ def relays(stage: Stage, arguments: argparse.Namespace) -> Iterator[Row]:
     for name in ("flows.json", "node-red-settings.js"):
         shutil.copy(RIVALS / name, stage.folder)
     modules, settings = arguments.node_modules, stage.folder / "node-red-settings.js"
-    node_red = [modules / "node/bin/node", modules / "node-red/red.js", "-u", stage.folder, "-s", settings, "flows.json"]
+    node_red = [
+        modules / "node/bin/node",
+        modules / "node-red/red.js",
+        "-u",
+        stage.folder,
+        "-s",
+        settings,
+        "flows.json",
+    ]
     contenders = {
         "fieldbridge": Relay(
             lambda port: stage.bridge_command({"d": {"type": "laurent", "port": f"tcp://{HOST}:{port}"}}),
@@ -50,7 +58,9 @@ def relays(stage: Stage, arguments: argparse.Namespace) -> Iterator[Row]:
         return statistics.median(figures["fieldbridge"][key] / figures[rival][key] for figures in rounds)
 
     def listed(key: str, form: str) -> str:
-        return ", ".join(f"{name} {statistics.median(each[name][key] for each in rounds):{form}}" for name in contenders)
+        return ", ".join(
+            f"{name} {statistics.median(each[name][key] for each in rounds):{form}}" for name in contenders
+        )
 
     for title, key in (("Set-topic to frame, p50", "set_ms"), ("Report to subscriber, p50", "report_ms")):
         to_bare, ahead = ratio(key, "bare relay"), max(ratio(key, "Python"), ratio(key, "Node-RED")) < 1
@@ -60,7 +70,12 @@ def relays(stage: Stage, arguments: argparse.Namespace) -> Iterator[Row]:
     text = f"{to_bare:.0%} of the bare relay ({listed('per_second', '.0f')})"
     yield "Reports a second, none lost", text, "at least 90%, ahead of both", to_bare >= 0.9 and ahead
     share = ratio("start_ms", "Node-RED")
-    yield "Start to first command", f"1/{1 / share:.0f} of Node-RED (ms: {listed('start_ms', '.0f')})", "1/10", share <= 0.1
+    yield (
+        "Start to first command",
+        f"1/{1 / share:.0f} of Node-RED (ms: {listed('start_ms', '.0f')})",
+        "1/10",
+        share <= 0.1,
+    )
     yield "Memory with one device", f"MiB: {listed('rss_mib', '.1f')}", "ahead of both", ratio("rss_mib", "Python") < 1
 
 
@@ -80,14 +95,20 @@ def idle(stage: Stage) -> Iterator[Row]:
         figures = load.idle(stage)
     memory, cpu, needless = figures["rss_mib"], figures["cpu_percent"], figures["needless_wakes"]
     yield "Memory, one device of each family", f"{memory:.1f} MiB", "at most 8 MiB", memory <= 8
-    yield "CPU when idle", f"{cpu:.3f}% of a core, {figures['wakes_per_second']:.0f} wake-ups a second", "under 0.2%", cpu < 0.2
+    yield (
+        "CPU when idle",
+        f"{cpu:.3f}% of a core, {figures['wakes_per_second']:.0f} wake-ups a second",
+        "under 0.2%",
+        cpu < 0.2,
+    )
     yield "Wake-ups in 6 s with nothing due", f"{needless:.0f}", "none", needless == 0
 
 
 def scale(stage: Stage) -> Iterator[Row]:
     few, many = load.many_modules(stage, 100), load.many_modules(stage, 1000)
     for count, figures in ((100, few), (1000, many)):
-        text = "{peak_mib:.0f} MiB at peak, {cpu_percent:.1f}% of a core, all discovery in {announce_s:.1f} s and again in {again_s:.1f} s"
+        text = "{peak_mib:.0f} MiB at peak, {cpu_percent:.1f}% of a core, "
+        text += "all discovery in {announce_s:.1f} s and again in {again_s:.1f} s"
         met = figures["peak_mib"] <= 128 and figures["cpu_percent"] <= 50
         yield f"{count} Laurents reporting", text.format(**figures), "128 MiB, half a core", met
     growth = [many[key] / few[key] for key in ("peak_mib", "cpu_percent", "announce_s")]

@@ -73,7 +73,9 @@ def command_waits(stage: Stage, record: Record) -> Figures:
 def meters(stage: Stage) -> Figures:
     with stage.simulator("om621", "--baud=9600", "--address=" + ",".join(map(str, METERS))) as (simulator, [port]):
         record = Record(simulator)
-        reads = [b"#%02d%s\r" % (a, body) for code in (b"1x", b"2x", b"9x", b"1X") for a in METERS for body in (code, b"")]
+        reads = [
+            b"#%02d%s\r" % (a, body) for code in (b"1x", b"2x", b"9x", b"1X") for a in METERS for body in (code, b"")
+        ]
         bare_loop(port, reads, b"\r")
         bare = record.rate(b"#")
         devices = {f"m{a}": {"type": "om621", "port": port, "address": a, "poll": "0s"} for a in METERS}

@@ -2,8 +2,10 @@ use std::time::Duration;
 
 use crate::rig::Rig;
 
-/// Each family's settings, an output, two values for it, and a reading.
-const FAMILIES: [(&str, &str, &str, [&str; 2], (&str, &str)); 4] = [
+/// A family, its settings, an output, two values for it, and a reading.
+type Case<'a> = (&'a str, &'a str, &'a str, [&'a str; 2], (&'a str, &'a str));
+
+const FAMILIES: [Case; 4] = [
     ("laurent", "password: Laurent", "relay_1", ["ON", "OFF"], ("adc_1", "0")),
     ("om621", "address: 0", "limit_1_threshold", ["5", "6"], ("channel_b", "42")),
     ("gsnet", "address: 52, relays: 1", "relay_1", ["ON", "OFF"], ("sensor_2", "22")),

@@ -130,7 +130,6 @@ impl Topics {
             "default_entity_id": entity_id(platform, &[site, &device.id, &point.name]),
             "state_topic": listens.then_some(state_topic),
             "command_topic": (point.writable() && platform != "sensor").then(|| self.under(&device.id, &point.name, "set")),
-            "qos": 1,
             "availability": [{"topic": self.bridge_state()}, {"topic": self.point(&device.id, AVAILABILITY)}],
             "availability_mode": "all",
             "device_class": point.device_class,

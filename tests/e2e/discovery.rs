@@ -27,7 +27,6 @@ fn a_point_is_announced_as_the_contract_says() {
         "default_entity_id": "switch.garage_relay_1",
         "state_topic": "fieldbridge/garage/relay_1",
         "command_topic": "fieldbridge/garage/relay_1/set",
-        "qos": 1,
         "availability": [{"topic": "fieldbridge/bridge/state"}, {"topic": "fieldbridge/garage/availability"}],
         "availability_mode": "all",
         "icon": "mdi:gate",

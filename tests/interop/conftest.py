@@ -56,7 +56,9 @@ class Process:
             self.lines.append(line.rstrip("\n"))
 
     def wait_for(self, text, start=0):
-        matching = (lambda: [line for line in self.lines[start:] if text in line])
+        def matching():
+            return [line for line in self.lines[start:] if text in line]
+
         return eventually(matching, lambda: f"{text} after {self.lines[-20:]}")[0]
 
     def end(self, how=signal.SIGKILL):
@@ -86,13 +88,15 @@ class Listener:
     def __init__(self, port):
         self.messages = []
         self.client = mqtt.Client(mqtt.CallbackAPIVersion.VERSION2)
-        self.client.on_connect = lambda client, *_: client.subscribe("#", 1)
+        self.client.on_connect = lambda client, *_: client.subscribe("#")
         self.client.on_message = lambda _, __, m: self.messages.append((m.topic, m.payload.decode()))
         self.client.connect("127.0.0.1", port)
         self.client.loop_start()
 
     def expect(self, topic, payload, start=0):
-        seen = (lambda: [p for t, p in self.messages[start:] if t == topic])
+        def seen():
+            return [p for t, p in self.messages[start:] if t == topic]
+
         eventually(lambda: seen()[-1:] == [payload], lambda: f"{payload} on {topic}, which had {seen()}")
 
 

@@ -32,5 +32,7 @@ def test_a_recipe_prints_what_the_page_shows(environment, block):
     lines = block.splitlines()
     script = "\n".join(line[2:] for line in lines if line.startswith("$ "))
     expected = "\n".join(line for line in lines if not line.startswith("$ "))
-    printed = subprocess.run(["bash", "-ec", script], env=environment, stdout=subprocess.PIPE, text=True, timeout=60, check=True)
+    printed = subprocess.run(
+        ["bash", "-ec", script], env=environment, stdout=subprocess.PIPE, text=True, timeout=60, check=True
+    )
     assert re.fullmatch(".+".join(map(re.escape, expected.split("…"))), printed.stdout.rstrip("\n")), printed.stdout

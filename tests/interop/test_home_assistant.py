@@ -68,7 +68,10 @@ class House:
         self.press = site.simulate("om621")
         self.gate = site.simulate("gsnet", "--address=52,53", "--with=@052 nestor", "--with=travel 300")
         self.panel = site.simulate("swse", "--address=1,2", "--with=@2 mode SWSW", "--with=@2 firmware r20")
-        old, stream = site.simulate("laurent", "--with=model 2"), site.simulate("om621", "--with=protocol messbus_rs232")
+        old, stream = (
+            site.simulate("laurent", "--with=model 2"),
+            site.simulate("om621", "--with=protocol messbus_rs232"),
+        )
         garage = every_point("laurent") | {
             "relay_1": {"name": "Porch {{ 1 + 1 }}", "as": "light"},
             "relay_4": {"read_only": True},
@@ -147,7 +150,10 @@ def test_entities_look_native(house):
 
 
 def test_counters_suit_the_energy_dashboard(house):
-    for name, state, kind, unit in (("garage-input_4_count", "57.8", "water", "m³"), ("press-channel_b", "21", "energy", "kWh")):
+    for name, state, kind, unit in (
+        ("garage-input_4_count", "57.8", "water", "m³"),
+        ("press-channel_b", "21", "energy", "kWh"),
+    ):
         expected = {"device_class": kind, "unit_of_measurement": unit, "state_class": "total_increasing"}
         assert expected.items() <= house.ha.attributes(name, state).items()
 
@@ -306,7 +312,9 @@ def test_check_knows_the_units_and_classes_that_home_assistant_does(tmp_path):
         "import json; from homeassistant.components.sensor.const import DEVICE_CLASS_UNITS as units;"
         "print(json.dumps([(kind, unit) for kind in units for unit in units[kind]]))"
     )
-    python = subprocess.check_output(["bash", "-c", "echo ${HA_HOME:-$HOME/.cache/ha-probe}/venv/bin/python"], text=True)
+    python = subprocess.check_output(
+        ["bash", "-c", "echo ${HA_HOME:-$HOME/.cache/ha-probe}/venv/bin/python"], text=True
+    )
     pairs = json.loads(subprocess.check_output([python.strip(), "-c", script]))
     points = [{"channel_a": {"device_class": kind, "unit": unit}} for kind, unit in pairs]
     devices = {f"d{n}": {"type": "om621", "port": f"p{n}", "points": each} for n, each in enumerate(points)}

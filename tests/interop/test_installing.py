@@ -110,7 +110,9 @@ def test_the_images_commands_and_the_compose_files_settings_work(site):
     assert re.search(r"^USER (?!root|0)", dockerfile, re.M)
     health, command = (json.loads(words) for words in re.findall(r"CMD (\[.+\])", dockerfile))
     services = yaml.safe_load((ROOT / "docker/compose.yaml").read_text())["services"]
-    assert all((ROOT / "docker" / volume.split(":")[0]).exists() for each in services.values() for volume in each["volumes"])
+    assert all(
+        (ROOT / "docker" / volume.split(":")[0]).exists() for each in services.values() for volume in each["volumes"]
+    )
 
     site.start_broker((ROOT / "docker/mosquitto.conf").read_text().replace("listener 1883", ""))
     settings = (ROOT / "docker/config/bridge.yaml").read_text().replace("mosquitto:1883", f"127.0.0.1:{site.port}")

@@ -15,21 +15,32 @@ CORE_NODES = {"tab", "comment", "mqtt-broker", "mqtt in", "mqtt out", "inject", 
 class NodeRed:
     def __init__(self, site):
         modules = subprocess.check_output([ROOT / "tests/interop/install-node-red"], text=True).strip()
-        # Every file holds the same broker node, which an import keeps once.
+        # A broker node that several files hold is kept once, as in an import.
         nodes = {node["id"]: node for file in FLOWS for node in json.loads(file.read_text())}
-        nodes["fb-broker"]["port"] = str(site.port)
+        for broker in ("fb-broker", "fb-watch-broker"):
+            nodes[broker]["port"] = str(site.port)
         (site.folder / "flows.json").write_text(json.dumps(list(nodes.values())))
         settings = site.folder / "settings.js"
         shutil.copy(ROOT / "benches/rivals/node-red-settings.js", settings)
         settings.write_text(settings.read_text().replace('"warn"', '"info"'))
         self.port = free_port()
         env = os.environ | {"UI_PORT": str(self.port)}
-        command = [f"{modules}/node/bin/node", f"{modules}/node-red/red.js", "-u", site.folder, "-s", settings, "flows.json"]
+        command = [
+            f"{modules}/node/bin/node",
+            f"{modules}/node-red/red.js",
+            "-u",
+            site.folder,
+            "-s",
+            settings,
+            "flows.json",
+        ]
         self.process = site.start(*command, env=env)
-        self.process.wait_for("Connected to broker")
+        eventually(lambda: sum("Connected to broker" in line for line in self.process.lines) == 2)
 
     def press(self, node):
-        subprocess.run(["curl", "-fsS", "--noproxy", "*", "-X", "POST", f"http://127.0.0.1:{self.port}/inject/{node}"], check=True)
+        subprocess.run(
+            ["curl", "-fsS", "--noproxy", "*", "-X", "POST", f"http://127.0.0.1:{self.port}/inject/{node}"], check=True
+        )
 
     def debugged(self, name, text):
         """Waits until the debug node of this name has shown the text."""
@@ -58,7 +69,12 @@ def test_the_flows_use_only_core_nodes():
 
 def test_every_point_is_watched(running):
     _, node_red = running
-    for shown in ("garage/relay_1 = OFF", "press/limit_1_threshold = 1000", "gate/gate = open", "panel/contact_a = OFF"):
+    for shown in (
+        "garage/relay_1 = OFF",
+        "press/limit_1_threshold = 1000",
+        "gate/gate = open",
+        "panel/contact_a = OFF",
+    ):
         node_red.debugged("point", shown)
 
 

@@ -24,8 +24,8 @@ def visit(browser):
     def visit(line, **options):
         address = re.search(r"http://[\d.:]+/", line)[0]
         page = browser.new_context(permissions=["clipboard-read", "clipboard-write"], **options).new_page()
-        page.on("pageerror", complaints.append)
-        page.on("dialog", complaints.append)
+        for event in ("pageerror", "dialog"):
+            page.on(event, lambda complaint: complaints.append(complaint))
         page.on("request", lambda request: request.url.startswith(address) or complaints.append(request.url))
         page.goto(address)
         pages.append(page)
@@ -95,7 +95,12 @@ def test_it_fits_a_phone_and_a_desk_in_light_and_dark(site, visit):
     backgrounds = set()
     for name, width, scheme in (("desk", 1200, "light"), ("phone", 360, "light"), ("phone", 360, "dark")):
         page = visit(line, viewport={"width": width, "height": 760}, color_scheme=scheme)
-        for device, point in (("Press", "channel_a"), ("Front gate", "gate"), ("Panel", "voltage_k"), ("Garage", "adc_1")):
+        for device, point in (
+            ("Press", "channel_a"),
+            ("Front gate", "gate"),
+            ("Panel", "voltage_k"),
+            ("Garage", "adc_1"),
+        ):
             page.get_by_role("link", name=device).click()
             expect(page.locator(f"#point-{point}")).to_be_visible()
             page.evaluate("document.getElementById('more').open = true")

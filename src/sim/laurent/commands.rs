@@ -98,10 +98,10 @@ impl Module {
             _ => return None,
         };
         if self.get("PPO,MOD") == "1" {
-            self.timers.retain(|(_, timed, line)| (*timed, *line) != (bank, index));
+            self.timers.retain(|(_, timed, line, _)| (*timed, *line) != (bank, index));
         }
         self.write_line(bank, index, on, "", out);
-        self.timers.extend(seconds.map(|seconds| (out.now + Duration::from_secs(seconds as u64), bank, index)));
+        self.timers.extend(seconds.map(|seconds| (out.now + Duration::from_secs(seconds as u64), bank, index, !on)));
         Some(())
     }
 

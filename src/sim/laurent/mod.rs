@@ -45,7 +45,8 @@ struct Module {
     /// By `Bank`.
     lines: [Vec<bool>; 3],
     inputs: Vec<bool>,
-    timers: Vec<(Instant, Bank, usize)>,
+    /// When a line goes back, and to which level.
+    timers: Vec<(Instant, Bank, usize, bool)>,
     fades: Vec<Fade>,
     volts: Vec<f64>,
     amperes: [f64; 4],
@@ -188,9 +189,8 @@ impl Device for Module {
 
     fn tick(&mut self, out: &mut Output) -> Option<Instant> {
         let now = out.now;
-        for (_, bank, index) in self.timers.extract_if(.., |(at, ..)| *at <= now).collect::<Vec<_>>() {
-            let on = self.lines[bank as usize].get(index) == Some(&true);
-            self.write_line(bank, index, !on, " (timer)", out);
+        for (_, bank, index, level) in self.timers.extract_if(.., |(at, ..)| *at <= now).collect::<Vec<_>>() {
+            self.write_line(bank, index, level, " (timer)", out);
         }
         for fade in &self.fades {
             let share =

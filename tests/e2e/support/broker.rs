@@ -18,8 +18,11 @@ static USE_MOSQUITTO: LazyLock<bool> = LazyLock::new(|| {
         _ => mosquitto().is_some(),
     };
     // Written directly, since the test runner would hide `eprintln!`.
-    writeln!(std::io::stderr(), "end-to-end tests use {}", if chosen { "mosquitto" } else { "the embedded broker" })
-        .unwrap();
+    _ = writeln!(
+        std::io::stderr(),
+        "end-to-end tests use {}",
+        if chosen { "mosquitto" } else { "the embedded broker" }
+    );
     chosen
 });
 
