@@ -1,7 +1,6 @@
 """Measures fieldbridge beside a bare Rust relay, a Python script and Node-RED, and prints a Markdown table."""
 
 import argparse
-import resource
 import shutil
 import statistics
 import sys
@@ -124,9 +123,6 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=8)
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
     arguments = parser.parse_args()
-    # A thousand simulators have two sockets each.
-    _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
-    resource.setrlimit(resource.RLIMIT_NOFILE, (min(most_files, 8192), most_files))
     print("| Figure | Measured | Target | Met |\n|---|---|---|---|")
     with tempfile.TemporaryDirectory() as folder:
         stage = Stage(Path(folder), arguments.fieldbridge)

@@ -16,7 +16,7 @@ const CONGESTED_AT: usize = 2048;
 /// Events and results that may wait for an absent broker.
 const MOST_WAITING: usize = 4096;
 /// Results that may wait for a slow one. Commands keep coming then, so only this bounds them.
-const MOST_QUEUED: usize = 65_536;
+const MOST_RESULTS: usize = 65_536;
 
 pub enum Change {
     /// With `replay`, publish it even if it is as before.
@@ -86,7 +86,12 @@ impl Change {
 
 pub struct Changes {
     queue: VecDeque<Change>,
+    /// How many in `queue` are results. Holding the lines back would not slow those.
+    results: usize,
+    /// Events and results while there is no broker, and events until the bridge has said that it is online.
+    waiting: VecDeque<Change>,
     connected: bool,
+    released: bool,
     congested: bool,
     changed: Arc<Notify>,
     congestion: watch::Sender<bool>,
@@ -94,7 +99,8 @@ pub struct Changes {
 
 impl Changes {
     pub fn new(changed: Arc<Notify>, congestion: watch::Sender<bool>) -> Self {
-        Self { queue: VecDeque::new(), connected: false, congested: false, changed, congestion }
+        let (queue, waiting) = Default::default();
+        Self { queue, results: 0, waiting, connected: false, released: false, congested: false, changed, congestion }
     }
 
     pub fn is_connected(&self) -> bool {
@@ -102,40 +108,63 @@ impl Changes {
     }
 
     pub fn set_connected(&mut self, connected: bool) {
-        self.connected = connected;
-        // States are sent afresh on the next connection, so these would only be stale.
-        self.queue.retain(|change| change.expires().is_some());
+        (self.connected, self.released, self.results) = (connected, false, 0);
         self.set_congested(false);
+        // Pushing again drops the states, which would be stale by the next connection.
+        let unsent = [std::mem::take(&mut self.waiting), std::mem::take(&mut self.queue)];
+        unsent.into_iter().flatten().for_each(|change| self.push(change));
+    }
+
+    pub fn release(&mut self) {
+        self.released = true;
+        std::mem::take(&mut self.waiting).into_iter().for_each(|change| self.push(change));
     }
 
     pub fn expire(&mut self) {
-        self.queue.retain(|change| !change.drop_if_expired());
+        self.waiting.retain(|change| !change.drop_if_expired());
+    }
+
+    pub fn drop_waiting(&mut self, why: &str) {
+        self.waiting.drain(..).for_each(|change| change.dropped(why));
     }
 
     pub fn push(&mut self, change: Change) {
         match (&change, self.queue.back()) {
-            _ if !self.connected && change.expires().is_none() => return,
+            (Change::Event { .. }, _) if !self.released => return self.hold(change),
+            (Change::Result { .. }, _) if !self.connected => return self.hold(change),
+            _ if !self.connected => return,
             (Change::Errors(device, _), Some(Change::Errors(last, _))) if device == last => _ = self.queue.pop_back(),
-            _ if !self.connected && self.queue.len() >= MOST_WAITING => {
-                self.queue.pop_front().inspect(|oldest| oldest.dropped("too many were waiting for the broker"));
-            }
-            (Change::Result { .. }, _) if self.queue.len() >= MOST_QUEUED => {
+            (Change::Result { .. }, _) if self.results >= MOST_RESULTS => {
                 return change.dropped("commands are coming faster than the broker takes their results");
             }
+            (Change::Result { .. }, _) => self.results += 1,
             _ => {}
         }
         self.queue.push_back(change);
         self.changed.notify_one();
-        if self.connected && self.queue.len() >= CONGESTED_AT {
+        if self.queue.len() - self.results >= CONGESTED_AT {
             self.set_congested(true);
         }
     }
 
-    pub fn pop(&mut self) -> Option<Change> {
-        if self.queue.len() <= CONGESTED_AT / 2 {
-            self.set_congested(false);
+    fn hold(&mut self, change: Change) {
+        if self.waiting.len() >= MOST_WAITING {
+            self.waiting.pop_front().inspect(|oldest| oldest.dropped("too many were waiting for the broker"));
         }
-        std::iter::from_fn(|| self.queue.pop_front()).find(|change| !change.drop_if_expired())
+        self.waiting.push_back(change);
+    }
+
+    pub fn pop(&mut self) -> Option<Change> {
+        loop {
+            if self.queue.len() - self.results <= CONGESTED_AT / 2 {
+                self.set_congested(false);
+            }
+            let change = self.queue.pop_front()?;
+            self.results -= usize::from(matches!(change, Change::Result { .. }));
+            if !change.drop_if_expired() {
+                return Some(change);
+            }
+        }
     }
 
     fn set_congested(&mut self, congested: bool) {
@@ -170,6 +199,8 @@ mod tests {
         changes.push(event("sms", 60, &dropped));
         tokio::time::advance(Duration::from_secs(6)).await;
         changes.set_connected(true);
+        assert!(changes.pop().is_none(), "events wait until the bridge is online");
+        changes.release();
         assert!(matches!(changes.pop(), Some(Change::Event { event, .. }) if event.point == "sms"));
         assert!(changes.pop().is_none());
         assert_eq!(dropped.get(), 1);
@@ -179,13 +210,21 @@ mod tests {
     async fn waiting_events_are_bounded_and_each_one_dropped_is_counted() {
         let (mut changes, dropped) = (changes().0, Arc::default());
         (0..MOST_WAITING + 7).for_each(|_| changes.push(event("sms", 60, &dropped)));
-        assert_eq!((changes.queue.len(), dropped.get()), (MOST_WAITING, 7));
+        assert_eq!((changes.waiting.len(), dropped.get()), (MOST_WAITING, 7));
     }
 
     #[test]
     fn a_slow_broker_holds_the_lines_back_and_an_absent_one_does_not() {
         let (mut changes, congested) = changes();
         changes.set_connected(true);
+        let expires = Instant::now() + Duration::from_secs(60);
+        let result = || Change::Result { device: "d".into(), point: "p".into(), json: String::new(), expires };
+        (0..MOST_RESULTS + 1).for_each(|_| changes.push(result()));
+        assert_eq!(
+            (*congested.borrow(), changes.queue.len()),
+            (false, MOST_RESULTS),
+            "a flood of commands holds up no line"
+        );
         (0..CONGESTED_AT).for_each(|_| changes.push(Change::Availability("d".into(), true)));
         assert!(*congested.borrow());
         changes.set_connected(false);

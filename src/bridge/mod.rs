@@ -27,8 +27,8 @@ pub use payload::{LARGEST_PAYLOAD, raw_command};
 pub use presentation::check_options;
 pub use view::DeviceView;
 
+pub use crate::link::{Alarm, LineMeters, StationMeters};
 use crate::link::{Key, Observer};
-pub use crate::link::{LineMeters, StationMeters};
 use crate::model::{Ticket, Update};
 use changes::Changes;
 use commands::Pending;
@@ -85,6 +85,16 @@ impl Bridge {
     /// Says whether changes can be published. While they cannot, only events and results are kept.
     pub fn set_connected(&self, connected: bool) {
         self.state().changes.set_connected(connected);
+    }
+
+    /// Lets the events that have waited go out.
+    pub fn release_events(&self) {
+        self.state().changes.release();
+    }
+
+    /// Logs the events and results that will now never be published.
+    pub fn drop_waiting(&self, why: &str) {
+        self.state().changes.drop_waiting(why);
     }
 
     pub fn is_connected(&self) -> bool {

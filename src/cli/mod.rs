@@ -15,8 +15,11 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use crate::config::{self, Config};
+
+const MOST_FILES: u64 = 8192;
 
 /// Puts OM 621 meters, Laurent I/O modules, GS-NET modules and SWSE boards on MQTT.
 #[derive(Parser)]
@@ -117,10 +120,18 @@ async fn dispatch(command: Command) -> Result<(), Failure> {
     Ok(())
 }
 
+/// A line has a port and a timer, and the usual soft limit of 1024 would stop at 500 of them.
+fn allow_many_files() {
+    let limit = getrlimit(Resource::Nofile);
+    let wanted = limit.maximum.map_or(MOST_FILES, |most| most.min(MOST_FILES));
+    _ = setrlimit(Resource::Nofile, Rlimit { current: limit.current.map(|current| current.max(wanted)), ..limit });
+}
+
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
     let arguments = Arguments::parse();
     arguments.logging.install();
+    allow_many_files();
     // One thread: all work here is a few microseconds between waits, and handing it over would cost more.
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
     let result = runtime.map_err(|error| format!("cannot start: {error}").into()).and_then(|runtime| {

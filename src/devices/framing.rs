@@ -48,6 +48,13 @@ impl Framer {
         self.skipping = false;
     }
 
+    /// The start of a frame whose end has not come.
+    pub fn take_partial(&mut self) -> Option<Vec<u8>> {
+        let partial = Some(self.buffer.trim_ascii().to_vec()).filter(|partial| !self.skipping && !partial.is_empty());
+        self.clear();
+        partial
+    }
+
     pub fn push(&mut self, byte: u8) -> Option<Piece> {
         self.buffer.push(byte);
         if let Some(frame) = (self.framing.cut)(&self.buffer) {

@@ -6,12 +6,12 @@ use std::time::Duration;
 
 use tokio::sync::{mpsc, watch};
 use tokio::task::JoinHandle;
-use tokio::time::{Instant, sleep, sleep_until, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::dial_in::{Calls, Switchboard};
 use super::scheduler::Scheduler;
 use super::transport::Transport;
-use super::{Backoff, Key, LineMeters, Observer, Port, Station, StationSettings};
+use super::{Alarm, Backoff, Key, LineMeters, Observer, Port, Station, StationSettings};
 use crate::devices::{Caller, Format, Framing};
 use crate::model::{Command, Ticket, Update};
 
@@ -76,7 +76,15 @@ impl Line {
         let (framing, caller) = (profile.framing(), profile.caller());
         let scheduler = Scheduler::new(settings.clone(), framing, meters.clone(), now());
         let opener = Opener { settings: settings.clone(), caller, switchboard, calls: None };
-        let task = Task { scheduler, inbox, observer, congested, meters: meters.clone(), stopping: false };
+        let task = Task {
+            scheduler,
+            inbox,
+            observer,
+            congested,
+            meters: meters.clone(),
+            alarm: Alarm::default(),
+            stopping: false,
+        };
         (Arc::new(Self { settings, meters, control }), tokio::spawn(task.run(opener)))
     }
 
@@ -143,6 +151,7 @@ struct Task {
     observer: Arc<dyn Observer>,
     congested: watch::Receiver<bool>,
     meters: Arc<LineMeters>,
+    alarm: Alarm,
     stopping: bool,
 }
 
@@ -152,6 +161,20 @@ impl Drop for Task {
         self.scheduler.closed("the line has stopped", now());
         self.inbox.close();
         self.obey_all();
+    }
+}
+
+/// However it is closed, a command that was given up on must not reach the device minutes later.
+struct Open {
+    transport: Transport,
+    settled: bool,
+}
+
+impl Drop for Open {
+    fn drop(&mut self) {
+        if !self.settled {
+            self.transport.discard_unsent();
+        }
     }
 }
 
@@ -180,16 +203,12 @@ impl Task {
             let reason = match self.while_closed(opening).await {
                 None => return,
                 Some(Err(reason)) => reason,
-                Some(Ok(mut transport)) => {
+                Some(Ok(transport)) => {
                     tracing::debug!("{} is open", opener.settings.name());
                     self.meters.reconnects.add(std::mem::replace(&mut was_open, true).into());
                     self.scheduler.opened(now());
-                    let ended = self.while_open(&mut transport, &mut opener, &mut backoff).await;
-                    if !matches!(ended, Ended::Stopped) {
-                        // Before any wait, or a USB adapter would return under a new name.
-                        transport.abort();
-                    }
-                    match ended {
+                    // The port is closed before any wait, or a USB adapter would return under a new name.
+                    match self.while_open(Open { transport, settled: false }, &mut opener, &mut backoff).await {
                         Ended::Stopped => return,
                         Ended::Failed(why) => format!("lost {}: {why}; reconnecting", opener.settings.port),
                         Ended::Replaced(transport) => {
@@ -214,26 +233,26 @@ impl Task {
             if self.stopping {
                 return None;
             }
-            let timer = self.timer();
             tokio::select! {
                 control = self.inbox.recv() => self.obey(control),
                 opened = &mut opening => return Some(opened),
-                () = timer => {}
+                () = self.alarm.wait(self.scheduler.deadline()) => {}
             }
         }
     }
 
-    async fn while_open(&mut self, transport: &mut Transport, opener: &mut Opener, backoff: &mut Backoff) -> Ended {
+    async fn while_open(&mut self, mut open: Open, opener: &mut Opener, backoff: &mut Backoff) -> Ended {
         let mut buffer = vec![0; 2048];
         loop {
             while let Some(bytes) = self.scheduler.advance(now()) {
-                match timeout(WRITE_TIMEOUT, transport.write(&bytes)).await {
+                match timeout(WRITE_TIMEOUT, open.transport.write(&bytes)).await {
                     Ok(Ok(())) => {}
                     Ok(Err(error)) => return Ended::Failed(error.to_string()),
                     Err(_) => return Ended::Failed("it takes no more bytes".into()),
                 }
             }
             if self.stopping && self.scheduler.is_empty() {
+                open.settled = self.scheduler.was_last_request_heard();
                 return Ended::Stopped;
             }
             if self.scheduler.peer_is_gone() {
@@ -242,14 +261,11 @@ impl Task {
             if self.scheduler.any_online() {
                 backoff.reset();
             }
-            if *self.congested.borrow() && !self.stopping {
-                _ = self.congested.wait_for(|congested| !congested).await;
-            }
-            let timer = self.timer();
+            self.while_congested().await;
             tokio::select! {
                 // Input first: what has already arrived must not be taken for the reply to the next request.
                 biased;
-                read = transport.read(&mut buffer) => match read {
+                read = open.transport.read(&mut buffer) => match read {
                     Ok(count) => {
                         self.scheduler.receive(&buffer[..count], now());
                         self.obey_all();
@@ -257,19 +273,20 @@ impl Task {
                     Err(error) => return Ended::Failed(error.to_string()),
                 },
                 control = self.inbox.recv(), if !self.stopping => self.obey(control),
-                () = timer => {}
+                () = self.alarm.wait(self.scheduler.deadline()) => {}
                 call = opener.next_call() => return Ended::Replaced(call),
             }
         }
     }
 
-    /// A new timer each time, because one that is reset to later still wakes the thread at its old time.
-    fn timer(&self) -> impl Future<Output = ()> + use<> {
-        let deadline = self.scheduler.deadline();
-        async move {
-            match deadline {
-                Some(deadline) => sleep_until(deadline.into()).await,
-                None => std::future::pending().await,
+    /// Neither reads nor sends until the broker has caught up, but commands still expire and a stop is heard.
+    async fn while_congested(&mut self) {
+        while *self.congested.borrow_and_update() && !self.stopping {
+            self.scheduler.expire_commands(now());
+            tokio::select! {
+                Ok(()) = self.congested.changed() => {}
+                control = self.inbox.recv() => self.obey(control),
+                () = self.alarm.wait(self.scheduler.next_expiry()) => {}
             }
         }
     }

@@ -1,5 +1,6 @@
 //! One task per line: transports, the scheduler, time-outs and reconnection. Knows no family.
 
+mod alarm;
 mod backoff;
 mod dial_in;
 mod line;
@@ -13,7 +14,9 @@ mod sweep;
 #[cfg(test)]
 mod tests;
 mod transport;
+mod turns;
 
+pub use alarm::Alarm;
 pub use backoff::Backoff;
 pub use dial_in::Switchboard;
 pub use line::{Line, LineSettings, LineTask};

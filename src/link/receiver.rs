@@ -33,6 +33,11 @@ impl Receiver {
         self.loose_bytes = 0;
     }
 
+    pub fn take_partial_frame(&mut self) -> Option<Vec<u8>> {
+        self.loose_bytes = 0;
+        self.framer.take_partial()
+    }
+
     pub fn forget_echo(&mut self) {
         self.sent.clear();
         self.matched = 0;

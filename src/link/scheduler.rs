@@ -1,29 +1,18 @@
-//! Decides who has the line. It takes bytes and the time, and says what to send and when to wake.
+//! Runs a line's jobs, one exchange at a time. It takes bytes and the time, and says what to send and when to wake.
 
-use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::receiver::Receiver;
+use super::station::MISSES_ALLOWED;
+use super::turns::{Turn, Turns};
 use super::{Key, LineMeters, LineSettings, Station};
 use crate::devices::{Framing, Heard, Piece, Request, Step, Wait};
 use crate::model::{Code, Command, Outcome, Span, Ticket, Update};
 
-/// A poll that is due gets a turn after so many commands, and background work after so many polls.
-const COMMANDS_PER_POLL: u32 = 4;
-const POLLS_PER_BACKGROUND: u32 = 10;
-/// After a failed probe the line is left to the living for this many times what the probe cost.
-const PROBE_PAUSE: u32 = 25;
 /// A network peer that has ignored three requests over this long is taken to be gone.
 const PEER_SILENCE: Duration = Duration::from_millis(4500);
 const LONGEST_SETTLING: Duration = Duration::from_secs(5);
-
-struct Queued {
-    key: Key,
-    ticket: Ticket,
-    command: Command,
-    expires: Instant,
-}
 
 struct Job {
     station: usize,
@@ -31,13 +20,19 @@ struct Job {
     started: Instant,
     /// Something of it has gone out, so it may have taken effect.
     sent: bool,
+    replied: bool,
+    /// Some of what came was too long to keep.
+    lost_input: bool,
 }
 
 enum Phase {
     Closed,
     Idle,
-    /// The request goes out once the gap has passed.
-    Sending(Request),
+    /// The request goes out once the gap has passed, unless the line is still not silent by `until`.
+    Sending {
+        request: Request,
+        until: Instant,
+    },
     Awaiting {
         wait: Wait,
         since: Instant,
@@ -57,16 +52,13 @@ pub struct Scheduler {
     meters: Arc<LineMeters>,
     receiver: Receiver,
     stations: Vec<Station>,
-    queue: VecDeque<Queued>,
+    turns: Turns,
     phase: Phase,
     job: Option<Job>,
     /// The station that unclaimed input is blamed on.
     last_addressed: usize,
     /// When the last byte left or will leave the wire.
     wire_free: Instant,
-    probe_gate: Instant,
-    commands_in_a_row: u32,
-    polls_in_a_row: u32,
     /// Requests since the last byte came, and when the first was sent.
     unanswered: Option<(u32, Instant)>,
     peer_is_gone: bool,
@@ -80,14 +72,11 @@ impl Scheduler {
             framing,
             meters,
             stations: Vec::new(),
-            queue: VecDeque::new(),
+            turns: Turns::default(),
             phase: Phase::Closed,
             job: None,
             last_addressed: 0,
             wire_free: now,
-            probe_gate: now,
-            commands_in_a_row: 0,
-            polls_in_a_row: 0,
             unanswered: None,
             peer_is_gone: false,
         }
@@ -100,10 +89,10 @@ impl Scheduler {
 
     /// Lets the chosen stations finish the job in hand and take their leave.
     pub fn retire(&mut self, chosen: impl Fn(Key) -> bool) {
-        self.stations.iter_mut().filter(|station| chosen(station.key)).for_each(|station| station.leaving = true);
-        self.fail_queued(Code::Offline, "the bridge is stopping, or reloading this device", |queued| {
-            chosen(queued.key)
-        });
+        for station in self.stations.iter_mut().filter(|station| chosen(station.key)) {
+            station.leaving = true;
+            self.turns.cancel(station, "the bridge is stopping, or reloading this device");
+        }
     }
 
     pub fn framing(&self) -> Framing {
@@ -122,19 +111,23 @@ impl Scheduler {
         self.peer_is_gone
     }
 
+    pub fn was_last_request_heard(&self) -> bool {
+        self.unanswered.is_none()
+    }
+
+    pub fn expire_commands(&mut self, now: Instant) {
+        self.turns.expire(&self.stations, now);
+    }
+
+    pub fn next_expiry(&self) -> Option<Instant> {
+        self.turns.next_expiry()
+    }
+
     /// Queues a command, or hands back how it fails.
     pub fn submit(&mut self, key: Key, ticket: Ticket, command: Command, now: Instant) -> Result<(), Outcome> {
         let station = self.stations.iter().find(|station| station.key == key && station.online && !station.leaving);
         let station = station.ok_or_else(|| Code::Offline.because("the device is offline"))?;
-        let last_alike =
-            self.queue.iter().rposition(|queued| queued.key == key && queued.command.point == command.point);
-        if let Some(earlier) = last_alike.filter(|at| command.mergeable && self.queue[*at].command.mergeable)
-            && let Some(earlier) = self.queue.remove(earlier)
-        {
-            station
-                .tell(Update::Done(earlier.ticket, Code::Superseded.because("a newer value replaced it in the queue")));
-        }
-        self.queue.push_back(Queued { key, ticket, command, expires: now + station.settings.expiry });
+        self.turns.queue(station, ticket, command, now);
         Ok(())
     }
 
@@ -168,6 +161,7 @@ impl Scheduler {
             match piece {
                 Piece::Frame(frame) => self.take_frame(&frame, now),
                 Piece::Overlong => {
+                    self.job.iter_mut().for_each(|job| job.lost_input = true);
                     self.bad_frame("a line without end is being skipped; check `baud` and the wiring".into())
                 }
             }
@@ -176,9 +170,7 @@ impl Scheduler {
 
     /// Does all that is due, up to the next bytes to send.
     pub fn advance(&mut self, now: Instant) -> Option<Vec<u8>> {
-        self.fail_queued(Code::Expired, "the line was busy for longer than `command_expiry`", |queued| {
-            queued.expires <= now
-        });
+        self.expire_commands(now);
         for station in &mut self.stations {
             if station.driver.due().timer.is_some_and(|timer| timer <= now) {
                 station.drive(now, |driver, cx| driver.tick(cx));
@@ -192,12 +184,12 @@ impl Scheduler {
                     return None;
                 }
                 Phase::Idle => self.start_job(now).then_some(())?,
-                Phase::Sending(_) if self.send_at() <= now || self.settings.gap.is_zero() => match self.send(now) {
-                    bytes if bytes.is_empty() => {}
-                    bytes => return Some(bytes),
-                },
+                Phase::Sending { .. } if self.send_at() <= now || self.settings.gap.is_zero() => return self.send(now),
+                // A device that speaks unasked need never leave a gap, and is on a line of its own.
+                Phase::Sending { until, .. } if until <= now && self.framing.unsolicited => return self.send(now),
+                Phase::Sending { until, .. } if until <= now => self.time_out(until, now),
                 Phase::Awaiting { wait: Wait::Reply, since, until } if until <= now => self.time_out(since, now),
-                Phase::Awaiting { until, .. } if until <= now => self.proceed(now),
+                Phase::Awaiting { wait, until, .. } if until <= now => self.proceed(wait, now),
                 Phase::Settling { since, until, .. } if until <= now => {
                     self.meters.busy_time.add_time(now - since);
                     self.phase = Phase::Idle;
@@ -210,56 +202,18 @@ impl Scheduler {
 
     /// When `advance` next has work.
     pub fn deadline(&self) -> Option<Instant> {
-        let idle = matches!(self.phase, Phase::Idle);
-        let gate = self.probe_gate();
-        let stations = self
-            .stations
-            .iter()
-            .map(|station| station.due(gate))
-            .flat_map(|due| [due.timer, due.urgent.filter(|_| idle), due.background.filter(|_| idle)]);
+        let timers = self.stations.iter().filter_map(|station| station.driver.due().timer);
         let phase = match self.phase {
             Phase::Closed => None,
-            Phase::Idle => self.next_command().map(|_| self.wire_free),
-            Phase::Sending(_) => Some(self.send_at()),
+            Phase::Idle => self.turns.next_due(&self.stations),
+            Phase::Sending { until, .. } => Some(self.send_at().min(until)),
             Phase::Awaiting { until, .. } | Phase::Settling { until, .. } => Some(until),
         };
-        stations.flatten().chain(phase).chain(self.queue.iter().map(|queued| queued.expires)).min()
+        timers.chain(phase).chain(self.next_expiry()).min()
     }
 
     fn send_at(&self) -> Instant {
         self.wire_free + self.settings.gap
-    }
-
-    /// Probes are rationed only while there is a neighbour to slow down.
-    fn probe_gate(&self) -> Option<Instant> {
-        self.stations.iter().any(|station| station.answering).then_some(self.probe_gate)
-    }
-
-    fn next_command(&self) -> Option<(usize, usize)> {
-        self.queue.iter().enumerate().find_map(|(at, queued)| {
-            let station =
-                self.stations.iter().position(|station| station.key == queued.key && station.driver.ready())?;
-            Some((at, station))
-        })
-    }
-
-    /// The station that has waited longest, and whether its turn is for background work.
-    fn next_poll(&self, now: Instant) -> Option<(usize, bool)> {
-        let (mut urgent, mut background) = (None, None);
-        let gate = self.probe_gate();
-        for (index, station) in self.stations.iter().enumerate() {
-            let due = station.due(gate);
-            // One that has begun to answer finishes starting before silent ones use up the line.
-            let starting = station.answering && !station.online;
-            for (best, at) in [(&mut urgent, due.urgent), (&mut background, due.background)] {
-                let claim = at
-                    .filter(|at| *at <= now)
-                    .map(|at| (!starting, at.max(station.last_served), station.last_served, index));
-                *best = claim.into_iter().chain(*best).min();
-            }
-        }
-        let background = background.filter(|_| urgent.is_none() || self.polls_in_a_row >= POLLS_PER_BACKGROUND);
-        background.map(|(.., index)| (index, true)).or(urgent.map(|(.., index)| (index, false)))
     }
 
     fn start_job(&mut self, now: Instant) -> bool {
@@ -272,27 +226,17 @@ impl Scheduler {
             }
             return true;
         }
-        let command = self.next_command();
-        let polls_may_go = command.is_none() || self.commands_in_a_row >= COMMANDS_PER_POLL;
-        if let Some((station, background)) = polls_may_go.then(|| self.next_poll(now)).flatten() {
-            self.commands_in_a_row = 0;
-            self.polls_in_a_row = if background { 0 } else { self.polls_in_a_row.saturating_add(1) };
-            let step = self.stations[station].drive(now, |driver, cx| driver.poll(background, cx));
-            self.begin(station, None, step, now);
-            return true;
-        }
-        let Some((queued, station)) = command.and_then(|(at, station)| Some((self.queue.remove(at)?, station))) else {
-            self.commands_in_a_row = 0;
-            return false;
-        };
-        self.commands_in_a_row = self.commands_in_a_row.saturating_add(1);
-        let step = self.stations[station].drive(now, |driver, cx| driver.command(queued.command, cx));
-        self.begin(station, Some(queued.ticket), step, now);
+        let Some((station, turn)) = self.turns.take(&self.stations, now) else { return false };
+        let (ticket, step) = self.stations[station].drive(now, |driver, cx| match turn {
+            Turn::Poll { background } => (None, driver.poll(background, cx)),
+            Turn::Command(ticket, command) => (Some(ticket), driver.command(command, cx)),
+        });
+        self.begin(station, ticket, step, now);
         true
     }
 
     fn begin(&mut self, station: usize, ticket: Option<Ticket>, step: Step, now: Instant) {
-        self.job = Some(Job { station, ticket, started: now, sent: false });
+        self.job = Some(Job { station, ticket, started: now, sent: false, replied: false, lost_input: false });
         self.last_addressed = station;
         self.take_step(station, step, now);
     }
@@ -304,8 +248,22 @@ impl Scheduler {
             Step::Send(Request { bytes, wait }) if bytes.is_empty() => {
                 self.phase = Phase::Awaiting { wait, since: now, until: now + self.stations[station].settings.timeout };
             }
-            Step::Send(request) => self.phase = Phase::Sending(request),
-            Step::Done(outcome) => {
+            Step::Send(request) => {
+                self.phase = Phase::Sending {
+                    request,
+                    until: self.send_at().max(now) + self.stations[station].settings.timeout,
+                };
+            }
+            Step::Done(mut outcome) => {
+                // Only a whole job counts: a meter may acknowledge every selection and never give its data.
+                if self.job.as_ref().is_some_and(|job| job.replied) {
+                    self.stations[station].forgive_misses();
+                }
+                if outcome.reply.is_some() && self.job.as_ref().is_some_and(|job| job.lost_input) {
+                    outcome
+                        .error
+                        .get_or_insert((Code::Invalid, "a line over 1024 bytes is missing from `reply`".into()));
+                }
                 self.end_job(outcome, now);
                 if !self.stations[station].leaving {
                     self.stations[station].come_online_if_ready();
@@ -319,11 +277,11 @@ impl Scheduler {
         }
     }
 
-    fn send(&mut self, now: Instant) -> Vec<u8> {
-        let (Phase::Sending(Request { bytes, wait }), Some(job)) =
+    fn send(&mut self, now: Instant) -> Option<Vec<u8>> {
+        let (Phase::Sending { request: Request { bytes, wait }, .. }, Some(job)) =
             (std::mem::replace(&mut self.phase, Phase::Idle), &mut self.job)
         else {
-            return Vec::new();
+            return None;
         };
         let station = &self.stations[job.station];
         job.sent = true;
@@ -336,10 +294,16 @@ impl Scheduler {
         self.wire_free = self.wire_free.max(now) + self.settings.time_on_wire(bytes.len());
         let until = if wait == Wait::Nothing { now } else { self.wire_free + station.settings.timeout };
         self.phase = Phase::Awaiting { wait, since: now, until };
-        bytes
+        Some(bytes)
     }
 
-    fn proceed(&mut self, now: Instant) {
+    fn proceed(&mut self, wait: Wait, now: Instant) {
+        // Silence ends the last line of a dump as well as a line end would.
+        if wait == Wait::Quiet
+            && let Some(frame) = self.receiver.take_partial_frame()
+        {
+            return self.take_frame(&frame, now);
+        }
         let step = self.stations[self.last_addressed].drive(now, |driver, cx| driver.proceed(cx));
         self.take_step(self.last_addressed, step, now);
     }
@@ -354,7 +318,8 @@ impl Scheduler {
         self.meters.frame(&station.settings.id, false, || station.settings.profile.show(frame));
         match station.drive(now, |driver, cx| driver.hear(frame, asked_at.is_some(), cx)) {
             Heard::Reply(step) => {
-                station.replied();
+                station.answering = true;
+                self.job.iter_mut().for_each(|job| job.replied = true);
                 station.meters.replied(now - asked_at.unwrap_or(now));
                 self.take_step(index, step, now);
             }
@@ -393,7 +358,9 @@ impl Scheduler {
     }
 
     fn explain_silence(&self, timeout: Duration) -> String {
-        let advice = if self.receiver.misses_echo() {
+        let advice = if matches!(self.phase, Phase::Sending { .. }) {
+            "the line was never silent for the `gap`; check for a second master or noise"
+        } else if self.receiver.misses_echo() {
             "the request did not come back as `echo: true` expects; remove that unless the adapter echoes"
         } else if self.receiver.loose_bytes > 0 && !self.framing.unsolicited {
             "bytes came but made no frame; check `baud`, `parity` and the protocol"
@@ -413,7 +380,7 @@ impl Scheduler {
             self.peer_is_gone = self.settings.port.is_network() && *count >= 3 && now - *since >= PEER_SILENCE;
         }
         let station = &mut self.stations[index];
-        let was_answering = station.answering;
+        let (was_answering, was_online) = (station.answering, station.online);
         station.meters.timeouts.add(1);
         station.drive(now, |driver, cx| driver.abandon(cx));
         if was_answering {
@@ -421,10 +388,15 @@ impl Scheduler {
         }
         let lost = station.missed(now);
         let doubt = "the command may or may not have taken effect, and is not sent again";
-        self.end_job(Code::Timeout.because(format!("no reply within {}; {doubt}", Span(timeout))), now);
+        let outcome = match &self.job {
+            Some(job) if job.sent => Code::Timeout.because(format!("no reply within {}; {doubt}", Span(timeout))),
+            _ => Code::Expired.because("the line was never silent for the `gap`; nothing was sent"),
+        };
+        self.end_job(outcome, now);
         if lost {
-            if !was_answering && self.stations[index].suspect && self.probe_gate().is_some() {
-                self.probe_gate = now + (now - asked_at + timeout) * PROBE_PAUSE;
+            if !was_online && self.stations[index].suspect && self.any_online() {
+                let time_outs = if was_answering { MISSES_ALLOWED } else { 1 };
+                self.turns.ration_probes((now - asked_at + timeout) * time_outs, now);
             }
             self.lose(index, &reason, now);
         }
@@ -443,18 +415,7 @@ impl Scheduler {
     }
 
     fn lose(&mut self, station: usize, reason: &str, now: Instant) {
-        let key = self.stations[station].key;
         self.stations[station].lose(reason, now);
-        self.fail_queued(Code::Offline, "the device went offline before its turn came", |queued| queued.key == key);
-    }
-
-    fn fail_queued(&mut self, code: Code, why: &str, chosen: impl Fn(&Queued) -> bool) {
-        let stations = &self.stations;
-        self.queue.retain(|queued| {
-            let station = chosen(queued).then(|| stations.iter().find(|station| station.key == queued.key)).flatten();
-            station
-                .map(|s| s.tell(Update::Done(queued.ticket, code.because(format!("{why}; nothing was sent")))))
-                .is_none()
-        });
+        self.turns.cancel(&self.stations[station], "the device went offline before its turn came");
     }
 }

@@ -9,7 +9,7 @@ use crate::devices::{Context, Driver, Due, Profile, Setup};
 use crate::model::Update;
 
 /// So many time-outs in a row make a device offline.
-const MISSES_ALLOWED: u32 = 3;
+pub const MISSES_ALLOWED: u32 = 3;
 
 /// Names a station. A device that is reconfigured gets a new one.
 pub type Key = u64;
@@ -111,8 +111,8 @@ impl Station {
         (self.suspect, self.probe_at) = (false, self.probe_at.min(now));
     }
 
-    pub(super) fn replied(&mut self) {
-        (self.answering, self.misses) = (true, None);
+    pub(super) fn forgive_misses(&mut self) {
+        self.misses = None;
     }
 
     pub(super) fn come_online_if_ready(&mut self) {

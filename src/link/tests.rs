@@ -188,3 +188,18 @@ fn an_idle_line_has_no_deadline_before_its_next_poll() {
     rig.scheduler.closed("unplugged", rig.now);
     assert_eq!(rig.scheduler.deadline(), None);
 }
+
+#[test]
+fn a_command_that_finds_no_gap_is_never_sent_late() {
+    let mut rig = Rig::new("swse", "gap: 50ms", &[]);
+    rig.run(150).hear("\x7f");
+    let ticket = rig.submit("contact_a", "ON");
+    (0..700).for_each(|_| _ = rig.hear("\x7f").run(9));
+    assert!(matches!(rig.code(ticket), "expired" | "offline") && !rig.is_online());
+    assert_eq!((rig.run(10_000).is_online(), rig.did().len()), (true, 0));
+}
+
+#[test]
+fn a_meter_that_acknowledges_but_gives_no_data_goes_offline() {
+    assert!(!Rig::new("om621", "", &[]).control("ignore fetch").run(10_000).is_online());
+}

@@ -43,9 +43,9 @@ impl Transport {
         if count == 0 { Err(io::Error::new(ErrorKind::UnexpectedEof, end)) } else { Ok(count) }
     }
 
-    /// Closes and discards what is unsent, or a command given up on could reach the device minutes later.
-    pub fn abort(self) {
-        let stream = match &self {
+    /// Makes closing the port throw away what has not left yet.
+    pub fn discard_unsent(&self) {
+        let stream = match self {
             Self::Serial(port) => {
                 return drop(tokio_serial::SerialPort::clear(port, tokio_serial::ClearBuffer::Output));
             }

@@ -25,6 +25,7 @@ pub struct Leftovers {
     count: usize,
     /// Devices that our own discovery or info names. Other topics under the base may be somebody else's.
     ours: HashSet<String>,
+    pub has_seen_info: bool,
 }
 
 /// The filters whose retained messages `note` wants.
@@ -54,6 +55,7 @@ fn device_and_point<'a>(topics: &Topics, topic: &'a str) -> Option<(&'a str, &'a
 impl Leftovers {
     pub fn note(&mut self, topics: &Topics, topic: &str, payload: &[u8]) {
         if topic == topics.bridge_info() {
+            self.has_seen_info = true;
             return self.ours.extend(info::device_ids(payload).into_iter().take(MOST_LEFTOVERS));
         }
         let mut ends = topic.rsplit('/').skip(1);

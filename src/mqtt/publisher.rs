@@ -55,6 +55,11 @@ impl Publisher {
         self.replay_all();
     }
 
+    /// An erasure that may not have arrived; no replay would make up for it.
+    pub fn erase_again(&mut self, topic: String) {
+        self.outbox.push_front(Message::erasure(topic));
+    }
+
     pub fn replay_all(&mut self) {
         let current = self.bridge.descriptions().into_iter().rev().map(|description| description.id.clone());
         self.to_replay.extend(current.chain(self.announced.keys().cloned()));
@@ -66,6 +71,7 @@ impl Publisher {
 
     pub fn survey_done(&mut self) {
         self.surveyed = true;
+        self.publish_info();
         for device in self.leftovers.devices() {
             self.outbox.extend(self.leftovers.sweep(&device, &self.topics, &self.bridge));
         }
@@ -73,6 +79,10 @@ impl Publisher {
 
     pub fn publish_info(&mut self) {
         self.info_due = None;
+        // Some brokers look up retained messages late, and the earlier run's must be read before it is replaced.
+        if !self.surveyed && !self.leftovers.has_seen_info {
+            return;
+        }
         self.outbox.push_back(Message::retained(self.topics.bridge_info(), info::payload(&self.bridge.descriptions())));
     }
 
@@ -91,6 +101,8 @@ impl Publisher {
             if !self.replaying && std::mem::take(&mut self.owes_online) {
                 self.publish_info();
                 self.outbox.push_back(Message::retained(self.topics.bridge_state(), ONLINE));
+                // Only now are the entities that they are for available.
+                self.bridge.release_events();
                 continue;
             }
             match self.bridge.next_change() {

@@ -6,13 +6,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use rumqttc::{Packet, PubAck, Publish, QoS, Subscribe, SubscribeFilter, SubscribeReasonCode, Unsubscribe};
-use tokio::time::{Instant, sleep, sleep_until};
+use tokio::time::{Instant, sleep};
 
 use super::connection::{Connection, Dialer, KEEP_ALIVE, STALL};
 use super::publisher::Publisher;
 use super::topics::{OFFLINE, ONLINE};
 use super::{Message, Topics, leftovers};
-use crate::bridge::{Bridge, Change, Order};
+use crate::bridge::{Alarm, Bridge, Change, Order};
 use crate::model::Span;
 
 /// Publishes that may await their acknowledgement.
@@ -46,7 +46,7 @@ pub async fn serve(mut dialer: Dialer, topics: Topics, bridge: Arc<Bridge>, stop
         };
         let attempt = tokio::select! {
             attempt = attempt => attempt,
-            () = &mut stop => return,
+            () = &mut stop => break,
         };
         let longest = match attempt {
             Ok(connection) => {
@@ -55,7 +55,7 @@ pub async fn serve(mut dialer: Dialer, topics: Topics, bridge: Arc<Bridge>, stop
                 let mut session = Session::new(connection, &mut publisher);
                 let ended = session.run(stop.as_mut()).await;
                 session.abandon();
-                let Err(why) = ended else { return };
+                let Err(why) = ended else { break };
                 short_lives = if began.elapsed() < SHORT_LIFE { short_lives + 1 } else { 1 };
                 (failures, last_complaint) = (short_lives - 1, String::new());
                 let cause = if short_lives < 3 { String::new() } else { takeover_hint(&dialer) };
@@ -76,6 +76,7 @@ pub async fn serve(mut dialer: Dialer, topics: Topics, bridge: Arc<Bridge>, stop
         failures = failures.saturating_add(1);
         tracing::debug!("connecting to the broker again in {}", Span(wait));
     }
+    bridge.drop_waiting("the bridge stopped before the broker could take it");
 }
 
 fn takeover_hint(dialer: &Dialer) -> String {
@@ -86,12 +87,19 @@ fn takeover_hint(dialer: &Dialer) -> String {
     )
 }
 
+struct Unacknowledged {
+    id: u16,
+    /// The event or result that it carries, or the topic that it erases.
+    change: Option<Change>,
+    erases: Option<String>,
+}
+
 struct Session<'a> {
     connection: Connection,
     publisher: &'a mut Publisher,
     outgoing: Vec<Packet>,
-    /// Unacknowledged publishes, oldest first, each with the event or result that it carries.
-    in_flight: VecDeque<(u16, Option<Change>)>,
+    /// Oldest first.
+    in_flight: VecDeque<Unacknowledged>,
     last_id: u16,
     /// Since when an answer from the broker is overdue, if one is expected.
     last_heard: Instant,
@@ -113,7 +121,6 @@ impl<'a> Session<'a> {
         commands.extend(topics.home_assistant.enabled.then(|| topics.birth()));
         let mut outgoing = vec![subscribe(COMMANDS_ID, commands, QoS::AtLeastOnce)];
         if !publisher.surveyed {
-            // Before anything is published, so that the earlier run's `bridge/info` is still there.
             outgoing.push(subscribe(SURVEY_ID, leftovers::filters(topics).into(), QoS::AtMostOnce));
         }
         publisher.connected();
@@ -135,20 +142,21 @@ impl<'a> Session<'a> {
     /// An unacknowledged event may or may not have arrived, and is never sent twice.
     fn abandon(self) {
         self.publisher.bridge.set_connected(false);
-        for change in self.in_flight.into_iter().filter_map(|(_, change)| change) {
-            change.dropped("the connection was lost before the broker acknowledged it");
+        for Unacknowledged { change, erases, .. } in self.in_flight {
+            change.inspect(|change| change.dropped("the connection was lost before the broker acknowledged it"));
+            erases.into_iter().for_each(|topic| self.publisher.erase_again(topic));
         }
     }
 
     async fn run(&mut self, mut stop: Pin<&mut impl Future<Output = ()>>) -> Result<(), String> {
-        let bridge = self.publisher.bridge.clone();
+        let (bridge, mut alarm) = (self.publisher.bridge.clone(), Alarm::default());
         loop {
             self.fill_window();
             self.flush().await?;
             tokio::select! {
                 biased;
                 () = &mut stop => break,
-                () = sleep_until(self.deadline()) => self.take_time()?,
+                () = alarm.wait(Some(self.deadline().into_std())) => self.take_time()?,
                 packet = self.connection.read() => {
                     if self.take_packet(packet?) {
                         // The frame goes to the device before the acknowledgement goes to the broker.
@@ -179,6 +187,8 @@ impl<'a> Session<'a> {
     }
 
     async fn farewell(&mut self) -> Result<(), String> {
+        // Even a short run leaves its list of devices, by which the next one knows its own leftovers.
+        self.publisher.survey_done();
         self.drain().await?;
         self.publish(Message::retained(self.publisher.topics.bridge_state(), OFFLINE), None);
         self.drain().await?;
@@ -213,7 +223,11 @@ impl<'a> Session<'a> {
             self.last_heard = Instant::now();
         }
         self.last_id = self.last_id.wrapping_add(1).max(FIRST_PUBLISH_ID);
-        self.in_flight.push_back((self.last_id, change));
+        self.in_flight.push_back(Unacknowledged {
+            id: self.last_id,
+            change,
+            erases: payload.is_empty().then(|| topic.clone()),
+        });
         let (qos, pkid) = (QoS::AtLeastOnce, self.last_id);
         self.outgoing.push(Packet::Publish(Publish { dup: false, qos, retain, topic, pkid, payload: payload.into() }));
     }
@@ -261,7 +275,7 @@ impl<'a> Session<'a> {
         match packet {
             Packet::Publish(message) => return self.take_message(&message),
             Packet::PubAck(ack) => {
-                let position = self.in_flight.iter().position(|(id, _)| *id == ack.pkid);
+                let position = self.in_flight.iter().position(|sent| sent.id == ack.pkid);
                 position.and_then(|position| self.in_flight.remove(position));
             }
             Packet::PingResp => self.pinged = false,

@@ -49,7 +49,9 @@ fn everything_returns_after_a_broker_that_was_absent_or_restarted_empty_and_noth
             site.client.expect(&format!("{}/availability", point.split('/').next().unwrap()), "online");
             assert_eq!(site.client.set(point, value), "ok");
         }
-        assert_eq!(site.client.payloads(from, "press/channel_b"), [last]);
+        site.client.expect("press/channel_b", last);
+        site.client.wait_from(from, "bridge/info", |_| true);
+        assert!(site.client.payloads(from, "press/channel_b").iter().all(|value| value == last));
         let retained = site.client.retained();
         for topic in [
             "bridge/info",
@@ -163,4 +165,31 @@ fn two_bridges_with_one_client_id_back_off_and_say_so() {
     let both = |text: &str| bridges.iter().any(|bridge| bridge.err.count(text) > 0).then_some(());
     eventually(|| "the hint".into(), || both("is another bridge running with the client id"));
     eventually(|| "a longer wait".into(), || both("again in 1s 600ms"));
+}
+
+#[test]
+fn an_erasure_that_died_with_the_connection_is_made_again() {
+    let (mut site, sim) = (Site::new(), Sim::tcp("gsnet", &[]));
+    let bridge = site.run(&[device("gate", "gsnet", &sim, "address: 52")]);
+    site.broker.process.as_ref().unwrap().signal("STOP");
+    site.configure(&[]);
+    bridge.signal("HUP");
+    bridge.err.wait_for("it has not answered");
+    bridge.signal("STOP");
+    site.broker.restart();
+    site.client.wait_for_subscription(2);
+    bridge.signal("CONT");
+    site.client.expect("homeassistant/sensor/fieldbridge/gate-sensor_1/config", "");
+}
+
+#[test]
+fn an_event_that_is_still_waiting_at_a_stop_is_logged() {
+    let (mut site, sim) = (Site::new(), Sim::tcp("laurent", &[]));
+    let bridge = site.run(&[device("garage", "laurent", &sim, "")]);
+    site.broker.kill();
+    bridge.err.wait_for("lost the broker");
+    sim.control("report ECAT,T,3,1");
+    bridge.err.wait_for("< #M,ECAT");
+    bridge.stop();
+    assert_eq!(bridge.err.count("dropped an event of `cat`: the bridge stopped"), 1);
 }

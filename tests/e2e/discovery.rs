@@ -119,7 +119,7 @@ fn our_own_leftovers_are_erased_at_start_and_nobody_elses() {
 fn without_discovery_leftover_states_are_still_erased() {
     let (site, sim) = (Site::new(), Sim::tcp("gsnet", &[]));
     site.configure_with("", "homeassistant: {enabled: false}", &[device("gate", "gsnet", &sim, "address: 52")]);
-    site.start("gate").stop();
+    site.start("gate bridge/state").stop();
     assert_eq!(retained_about(&site, "homeassistant"), [""; 0]);
     site.configure_with("", "homeassistant: {enabled: false}", &[]);
     let _bridge = site.start("");

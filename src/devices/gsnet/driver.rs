@@ -48,6 +48,9 @@ pub struct Module {
     /// The job, and the command on the wire.
     job: Option<(Job, String)>,
     identified: bool,
+    ready: bool,
+    /// How often `RC0` was refused while the number of sensors was unknown.
+    refusals: u8,
     /// How many fields `RC0` gives, and a different count that was seen once.
     width: Option<usize>,
     doubted_width: Option<usize>,
@@ -65,6 +68,8 @@ impl Module {
             agenda: Agenda::new(),
             job: None,
             identified: false,
+            ready: false,
+            refusals: 0,
             width: None,
             doubted_width: None,
             relays: BTreeMap::new(),
@@ -191,9 +196,9 @@ impl Module {
     }
 
     fn answered(&mut self, read: Read, cx: &mut Context) {
-        let was_ready = self.ready();
         self.agenda.answered(&read);
-        if !was_ready && self.ready() {
+        if !self.ready && self.identified && self.agenda.first_round_done() {
+            self.ready = true;
             for point in self.points().into_iter().filter(|point| point.assumed) {
                 cx.value(point.name, Value::Unknown);
             }
@@ -299,7 +304,7 @@ fn collect(dump: &mut String, line: &str) -> Step {
 impl Driver for Module {
     fn reset(&mut self, cx: &mut Context) {
         // A gate goes on moving while the link is down, so `travel` stays.
-        (self.job, self.identified, self.gate_open) = (None, false, None);
+        (self.job, self.identified, self.ready, self.gate_open) = (None, false, false, None);
         self.relays.clear();
         self.agenda = Agenda::new();
         let has_sensors = self.settings.sensors != Some(0);
@@ -310,7 +315,7 @@ impl Driver for Module {
     }
 
     fn ready(&self) -> bool {
-        self.identified && self.agenda.first_round_done()
+        self.ready
     }
 
     fn due(&self) -> Due {
@@ -349,11 +354,17 @@ impl Driver for Module {
 
     fn hear(&mut self, frame: &[u8], awaited: bool, cx: &mut Context) -> Heard {
         let (line, module) = (text::decode(frame), self.settings.address);
-        let reply = Reply::parse(&line);
+        let (reply, uncounted) = (Reply::parse(&line), self.sensors().is_none());
         let Some((job, body)) = self.job.as_mut().filter(|_| awaited) else { return Heard::Foreign };
         let own_reply = reply.as_ref().filter(|reply| reply.answers(module, body));
         let is_status = body == "RST" && frame::is_status_of(&line, module);
         let step = match (job, own_reply) {
+            // Taking one PK to mean that there are no sensors would erase their entities.
+            (Job::Read(Read::All), Some(reply)) if !reply.accepted && uncounted && self.refusals < 2 => {
+                self.refusals += 1;
+                let reason = "the sensors were answered with PK; if the module has none, set `sensors: 0`".into();
+                Step::Unusable { reason, retry: self.setup.poll }
+            }
             (Job::Dump(dump), own) if own.is_none_or(|own| own.accepted) => return Heard::Reply(collect(dump, &line)),
             (Job::Raw, None) if is_status => Step::Done(Outcome::of_raw(true, line.to_string())),
             (_, None) if is_status => {
@@ -398,7 +409,13 @@ impl Driver for Module {
         let read = if let Some(Job::Read(read)) = job { Some(read) } else { None };
         let lost = self.agenda.missed(read.as_ref(), cx.now);
         match job {
-            Some(Job::Read(Read::All)) if lost => self.publish_all(&[], cx),
+            Some(Job::Read(read)) if lost => {
+                match read {
+                    Read::Field(field) => self.publish_field(field, None, cx),
+                    _ => self.publish_all(&[], cx),
+                }
+                self.answered(read, cx);
+            }
             Some(Job::Relay { name, .. } | Job::Parameter { name, .. }) => {
                 self.relays.remove(&name);
                 cx.value(name, Value::Unknown);

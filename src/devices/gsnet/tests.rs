@@ -155,3 +155,27 @@ fn any_input_is_survived_however_it_is_split() {
     check_any_input(line("address: 52, poll: 100ms, points: {sensor_2: {poll: 70ms}}"), pattern);
     check_any_input(line("address: 52, poll: 100ms, model: nestor"), pattern);
 }
+
+#[test]
+fn one_pk_at_start_does_not_take_the_sensors_away_but_a_module_may_have_none() {
+    let mut rig = Rig::line("gsnet", &["address: 52, relays: 1"], &[], &[]);
+    rig.script(&[("ATX000052RST\r", "GS-IO\r"), ("ATX000052RC0\r", "PK052RC0\r")]).run(3000);
+    let announced = rig.updates(|update| if let crate::model::Update::Points(points) = update { Some(points.len()) } else { None });
+    assert!(!announced.is_empty() && announced.iter().all(|points| *points == 6));
+    assert_eq!(generic(&["fields"]).run(5000).set("relay_1", "ON"), "ok");
+}
+
+#[test]
+fn a_pulse_leaves_what_is_assumed_as_it_was() {
+    let mut rig = Rig::new("gsnet", "address: 52, model: nestor, points: {parameter_01: {enabled: true}}", &["nestor"]);
+    assert_eq!([rig.set("parameter_01", "5"), rig.set("gate_trigger", "PRESS")], ["ok"; 2]);
+    assert_eq!(rig.run(60_000).value("parameter_01"), "5");
+}
+
+#[test]
+fn a_dump_keeps_an_unended_last_line_and_owns_up_to_a_lost_one() {
+    assert_eq!(generic(&[]).script(&[("ATX000052VHM\r", "a\r\nb")]).raw("VHM"), "a\nb");
+    let mut rig = generic(&[]);
+    let ticket = rig.script(&[("ATX000052VHM\r", &format!("a\r{}\rb\r", "x".repeat(2000)))]).submit("raw", "VHM");
+    assert_eq!((rig.code(ticket), rig.outcome(ticket).reply), ("invalid", Some("a\nb".into())));
+}

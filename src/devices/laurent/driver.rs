@@ -8,6 +8,7 @@ use indexmap::IndexMap;
 use super::commands::{Then, Write};
 use super::facts::Facts;
 use super::query::{self, Query};
+use super::reports::distrust;
 use super::session::{Active, Chore};
 use super::{Interface, Settings, frame};
 use crate::devices::agenda::Agenda;
@@ -17,6 +18,8 @@ use crate::model::{Code, Command, Outcome, Update};
 /// After this much silence the module is asked whether it is still there.
 pub const HEARTBEAT: Duration = Duration::from_secs(3);
 
+/// Old firmware's stream stops at a reboot, which nothing else need show.
+const STREAM_SILENCE: Duration = Duration::from_secs(5);
 const DENIED: &str = "Access denied";
 
 pub enum Job {
@@ -74,6 +77,9 @@ pub struct Module {
     pub(super) levels: HashMap<String, f64>,
     /// Until when, and for how many more characters, lines may be the rest of an SMS.
     pub(super) sms_tail: Option<(Instant, usize)>,
+    pub(super) uptime_heard: Option<Instant>,
+    /// The last timed report of each name, while nothing else has touched its points. Most say the same every second.
+    pub(super) last_reports: Vec<String>,
 }
 
 impl Module {
@@ -105,6 +111,8 @@ impl Module {
             heard_sensors: HashMap::new(),
             levels: HashMap::new(),
             sms_tail: None,
+            uptime_heard: None,
+            last_reports: Vec::new(),
         }
     }
 
@@ -187,6 +195,9 @@ impl Driver for Module {
     }
 
     fn poll(&mut self, background: bool, cx: &mut Context) -> Step {
+        if self.facts.old && self.uptime_heard.is_some_and(|heard| cx.now - heard > STREAM_SILENCE) {
+            self.restart(cx.now);
+        }
         if self.chores.is_empty() {
             match self.agenda.take(background, cx.now) {
                 Some(Task::Heartbeat) => self.chores.push_back(Chore::Ask(Query::Heartbeat)),
@@ -204,18 +215,20 @@ impl Driver for Module {
 
     fn hear(&mut self, frame: &[u8], awaited: bool, cx: &mut Context) -> Heard {
         let line = text::decode(frame);
-        let may_be_sms = self.continues_sms(&line, cx.now);
+        if self.continues_sms(&line, cx.now) {
+            return distrust(&line, cx);
+        }
         let Some(body) = frame::body(&line) else {
-            let expected = may_be_sms || line.contains("JConfig");
-            return if expected { Heard::Report } else { Heard::Garbled("it has no `#`".into()) };
+            return if line.contains("JConfig") { Heard::Report } else { Heard::Garbled("it has no `#`".into()) };
         };
         if line.strip_suffix(body).is_some_and(|lost| lost.len() > 2 && lost.starts_with('#')) {
             cx.tell(Update::Fault("a line was cut short by the next, and is skipped".into()));
         }
         self.agenda.postpone(&Task::Heartbeat, cx.now);
         if let Some(report) = body.strip_prefix("M,") {
-            return if may_be_sms { self.distrust(report, cx) } else { self.take_report(report, cx) };
+            return self.take_report(report, cx);
         }
+        self.last_reports.clear();
         let logging_in = matches!(self.job, Some(Job::Ask { query: Query::Identify | Query::Login, .. }));
         if awaited && body.starts_with(DENIED) && !logging_in {
             return Heard::Reply(self.denied(cx));
@@ -231,14 +244,18 @@ impl Driver for Module {
 
     fn abandon(&mut self, cx: &mut Context) {
         self.held = None;
+        self.last_reports.clear();
         self.agenda.hasten(&Task::Heartbeat, cx.now);
         match self.job.take() {
             Some(Job::Write(write)) => self.unconfirmed(&write, cx),
             Some(Job::Ask { query, .. }) => {
                 // A session cannot do without these, but any other question that is ignored twice is passed over.
-                let essential = matches!(query, Query::Identify | Query::Login | Query::Subscription("TSMS"));
+                let essential = matches!(query, Query::Identify | Query::Login | Query::Generation);
                 if self.unanswered.replace(query.clone()).as_ref() != Some(&query) || essential {
                     self.chores.push_front(Chore::Ask(query));
+                } else if query != Query::Heartbeat {
+                    self.chores.push_front(Chore::Forget(query));
+                    self.chores.push_front(Chore::Ask(Query::Heartbeat));
                 }
             }
             _ => {}

@@ -11,6 +11,8 @@ pub const FACTORY_PASSWORD: &str = "Laurent";
 pub enum Query {
     Identify,
     Login,
+    /// Does the firmware have `MSG`?
+    Generation,
     /// Is this report on?
     Subscription(&'static str),
     Subscribe(&'static str, bool),
@@ -49,6 +51,7 @@ impl Module {
     pub(super) fn word(&self, query: &Query) -> Option<Wording> {
         let (facts, interface) = (&self.facts, self.interface.letter());
         let fixed = |request: &str, replies: &str| Some((request.to_owned(), replies.to_owned()));
+        let subscription = |name| Some((format!("MSG,{interface},{name},GET"), format!("MSG,{interface},{name},")));
         match query {
             Query::Identify => fixed("INF", "INF,"),
             Query::Login => {
@@ -57,10 +60,8 @@ impl Module {
                 fixed(&format!("PSW,SET,{password}"), "PSW,SET,OK")
             }
             Query::Heartbeat if facts.old || self.setup.raw_only => self.word(&Query::Bits(Bits::Relays)),
-            Query::Heartbeat => self.word(&Query::Subscription("TIME")),
-            Query::Subscription(name) if *name == "TSMS" || !facts.old => {
-                Some((format!("MSG,{interface},{name},GET"), format!("MSG,{interface},{name},")))
-            }
+            Query::Heartbeat | Query::Generation => subscription("TIME"),
+            Query::Subscription(name) if !facts.old => subscription(name),
             Query::Subscribe(name, on) => {
                 fixed(&format!("MSG,{interface},{name},SET,{}", if *on { "ON" } else { "OFF" }), "MSG,SET,OK")
             }

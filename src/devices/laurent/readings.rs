@@ -8,7 +8,6 @@ use super::frame;
 use super::points::{GSM_COUNTS, GSM_ERRORS, GSM_STATES, MOST_LINES, TABLE};
 use super::query::Query;
 use super::session::Chore;
-use super::spec::Source;
 use crate::devices::Context;
 use crate::model::{Kind, Value, parse_decimal, parse_unsigned};
 
@@ -263,26 +262,26 @@ impl Module {
             }
             _ => None,
         };
-        let contradicts = match *query {
-            Query::Bits(bits) => self.facts.has(bits, 1),
-            _ => fact.as_ref().is_some_and(|name| self.facts.knows(name)),
-        };
-        if contradicts && !self.believe(query) || *query == Query::Volts {
+        if fact.as_ref().is_some_and(|name| self.facts.knows(name)) && !self.believe(query) {
             return Answered::Ask(query.clone());
         }
-        if let Query::Bits(bits) = *query
-            && std::mem::take(&mut self.facts.widths[bits as usize]) > 0
-        {
+        if let Query::Bits(bits) = *query && std::mem::take(&mut self.facts.widths[bits as usize]) > 0 {
             self.remember(Chore::Describe);
         }
         if let Some(name) = fact {
             self.set_fact(name, Value::Unknown, cx);
         }
-        let readable = self.active.iter().filter(|(_, active)| !matches!(TABLE[active.row].source, Source::Nothing));
-        let unread = readable.filter(|(_, active)| self.query_for(active.row, &active.slot).as_ref() == Some(query));
+        self.forget_readings(query, cx);
+        Answered::Refused
+    }
+
+    /// Makes unknown the points that a question reads, except the settings that other points depend on.
+    pub(super) fn forget_readings(&mut self, query: &Query, cx: &mut Context) {
+        let readings = self.active.iter().filter(|(_, active)| TABLE[active.row].detect.is_none());
+        let unread = readings.filter(|(_, active)| self.query_for(active.row, &active.slot).as_ref() == Some(query));
         for name in unread.map(|(name, _)| name.clone()).collect::<Vec<_>>() {
             self.set(name, Value::Unknown, cx);
         }
-        Answered::Refused
+        self.last_reports.clear();
     }
 }

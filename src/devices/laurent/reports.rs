@@ -16,6 +16,8 @@ use crate::model::{Update, parse_decimal, parse_hex, parse_unsigned};
 const SMS_LENGTH: usize = 160;
 /// The time that a whole SMS takes on a serial line at 9600 baud.
 const SMS_ON_SERIAL: Duration = Duration::from_millis(200);
+/// The timed reports that give states and nothing else, so that a repeat can be passed over.
+const SUMMARIES: [&str; 14] = ["RELE", "IN", "OUT", "IOD", "IOI", "IOO", "ADCV", "ADCR", "ACS", "PWM", "IPLL", "IPLI", "HMD", "GST"];
 const OLD_COUNTS_PER_CYCLE: f64 = 32_766.0;
 
 fn number_in(field: &str, last: usize) -> Result<usize, &'static str> {
@@ -24,6 +26,15 @@ fn number_in(field: &str, last: usize) -> Result<usize, &'static str> {
 
 fn heard(taken: Taken) -> Heard {
     taken.map_or_else(|why| Heard::Garbled(why.into()), |()| Heard::Report)
+}
+
+/// Passes over a line that a stranger may have written. Timed reports bring any real change within a second.
+pub fn distrust(line: &str, cx: &mut Context) -> Heard {
+    let report = frame::body(line).and_then(|body| body.strip_prefix("M,")).map(frame::head);
+    if let Some(name @ ("RFID" | "IBUT" | "ICAL" | "ISMS" | "ECAT" | "DHCP")) = report {
+        cx.tell(Update::EventDropped(format!("the {name} report directly after an SMS may be part of its text")));
+    }
+    Heard::Report
 }
 
 impl Module {
@@ -41,21 +52,26 @@ impl Module {
         false
     }
 
-    /// Passes over a report that a stranger may have written. Timed reports bring any real change within a second.
-    pub(super) fn distrust(&mut self, report: &str, cx: &mut Context) -> Heard {
-        if let name @ ("RFID" | "IBUT" | "ICAL" | "ISMS" | "ECAT" | "DHCP") = frame::head(report) {
-            cx.tell(Update::EventDropped(format!("the {name} report directly after an SMS may be part of its text")));
-        }
-        Heard::Report
-    }
-
     pub(super) fn take_report(&mut self, report: &str, cx: &mut Context) -> Heard {
         let (name, values) = report.split_once(',').unwrap_or((report, ""));
         // Reports left on by an earlier session come before it is known how to read them.
-        if self.active.is_empty() {
+        if self.active.is_empty() || self.last_reports.iter().any(|last| last == report) {
             return Heard::Report;
         }
-        heard(match name {
+        let taken = self.take_fields(name, values, cx);
+        match name {
+            "EIN" | "EIOI" => self.last_reports.clear(),
+            _ if SUMMARIES.contains(&name) => {
+                self.last_reports.retain(|last| frame::head(last) != name);
+                self.last_reports.extend(taken.is_ok().then(|| report.to_owned()));
+            }
+            _ => {}
+        }
+        heard(taken)
+    }
+
+    fn take_fields(&mut self, name: &str, values: &str, cx: &mut Context) -> Taken {
+        match name {
             "EIN" => self.take_edge("input", self.facts.widths[Bits::Inputs as usize], values, cx),
             "EIOI" => self.take_edge("io", Bank::IO.lines.into(), values, cx),
             "RELE" => self.set_bits(Bits::Relays, values, cx),
@@ -78,7 +94,7 @@ impl Module {
             "TIME" => self.take_time(values, cx),
             "ECAT" => self.take_rule(values, cx),
             _ => take_event(name, values, cx),
-        })
+        }
     }
 
     /// Takes a line that is neither a report nor the awaited reply.
@@ -201,6 +217,7 @@ impl Module {
             cx.tell(Update::Notice("the module has restarted; logging in and reading everything again".into()));
             self.restart(cx.now);
         }
+        self.uptime_heard = Some(cx.now);
         self.set("uptime".into(), uptime, cx);
         Ok(())
     }

@@ -26,6 +26,8 @@ pub enum Chore {
     /// Decide what must be polled, given which reports are on.
     Plan,
     Ready,
+    /// The module answers, but not this question, so what it last gave no longer stands.
+    Forget(Query),
 }
 
 /// A point that the module has and the configuration wants.
@@ -49,10 +51,12 @@ impl Module {
         self.agenda = Agenda::new();
         self.agenda.add(Task::Heartbeat, HEARTBEAT, false, now + HEARTBEAT);
         self.chores = [Query::Identify, Query::Login].into_iter().map(Chore::Ask).collect();
+        (self.uptime_heard, self.last_reports) = (None, Vec::new());
         if self.setup.raw_only {
             self.chores.extend([Chore::Ask(Query::Heartbeat), Chore::Ready]);
             return;
         }
+        self.chores.push_back(Chore::Ask(Query::Generation));
         let every = self.settings.settings_poll.0;
         self.agenda.add(Task::Detect, every, true, now + every);
         self.detect();
@@ -92,6 +96,7 @@ impl Module {
                 Chore::Describe => self.describe(cx),
                 Chore::Plan => self.plan(cx.now),
                 Chore::Ready => self.ready = true,
+                Chore::Forget(query) => self.forget_readings(&query, cx),
                 Chore::Ask(query) => {
                     if let Some(step) = self.ask_or_give_up(query, Then::Finish, cx) {
                         return step;
@@ -160,6 +165,7 @@ impl Module {
     }
 
     fn describe(&mut self, cx: &mut Context) {
+        self.last_reports.clear();
         let wanted = self.wanted();
         let before = std::mem::replace(&mut self.active, wanted);
         let first = !self.ready && !self.chores.contains(&Chore::Ready);
@@ -214,8 +220,10 @@ impl Module {
     pub(super) fn take_answer(&mut self, query: &Query, answer: Option<&str>, cx: &mut Context) -> Answered {
         let is_on = answer.map(|state| matches!(state.trim(), "ON" | "1"));
         match (query, answer) {
-            // The first request may have been spoilt by stray bytes in the module's buffer.
-            (Query::Identify, None) if !self.believe(query) => return Answered::Ask(Query::Identify),
+            // These are asked once a session, and noise on the line can spoil a request into `#ERR`.
+            (Query::Identify | Query::Generation | Query::Bits(_) | Query::Volts | Query::Gsm, None) if !self.believe(query) => {
+                return Answered::Ask(query.clone());
+            }
             (Query::Identify, _) => return self.identified(answer, cx),
             (Query::Login, None) => {
                 let cause = match self.settings.password {
@@ -224,16 +232,9 @@ impl Module {
                 };
                 return Answered::Unusable(cause.into(), RETRY_LOGIN);
             }
-            (Query::Subscription("TSMS"), None) if !self.facts.old && !self.believe(query) => {
-                return Answered::Ask(query.clone());
-            }
-            (Query::Subscription("TSMS"), _) => {
-                self.facts.old = answer.is_none();
-                self.doubted.retain(|doubted| doubted != query);
-                if is_on == Some(true) {
-                    return Answered::Ask(Query::Subscribe("TSMS", false));
-                }
-            }
+            (Query::Generation, _) => self.facts.old = answer.is_none(),
+            (Query::Subscription("TSMS"), _) if is_on == Some(true) => return Answered::Ask(Query::Subscribe("TSMS", false)),
+            (Query::Subscription("TSMS"), _) => {}
             (Query::Subscribe("TSMS", _), None) => {
                 let why = "the TSMS report is on and will not go off; with it a stranger's SMS could pose as the module";
                 return Answered::Unusable(format!("{why}. Switch it off in the module's settings"), RETRY_LOGIN);
@@ -248,7 +249,7 @@ impl Module {
                 self.restart(cx.now);
             }
             (Query::OldStream, _) => self.facts.streaming = answer.is_some(),
-            (Query::Volts, None) if self.facts.adc_channels == 0 || self.believe(query) => {
+            (Query::Volts, None) => {
                 self.facts.volts = if self.facts.volts == Volts::Vlt { Volts::Flt } else { Volts::OneByOne };
                 if self.facts.volts == Volts::Flt {
                     return Answered::Ask(Query::Volts);

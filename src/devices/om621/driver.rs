@@ -103,7 +103,16 @@ impl Meter {
         }
     }
 
-    fn raw(&mut self, frame: &str) -> Step {
+    /// A point may have been written without a read-back.
+    fn doubt(&mut self, entry: usize, cx: &mut Context) {
+        match &self.entries[entry] {
+            Entry { select: Some(code), .. } => self.agenda.hasten(code, cx.now),
+            Entry { point, .. } if point.assumed => cx.value(&point.name, Value::Unknown),
+            _ => {}
+        }
+    }
+
+    fn raw(&mut self, frame: &str, cx: &mut Context) -> Step {
         let own_start = format!("#{:02}", self.address);
         let body = frame.strip_prefix(&own_start).unwrap_or(frame).to_owned();
         if !body.is_ascii() || body.contains('#') || !(2..=12).contains(&body.len()) {
@@ -112,6 +121,8 @@ impl Meter {
         }
         // A selection is only good until the next poll, so it is fetched in the same job.
         let selects = body.len() == 2 && !ACTIONS.contains(&body.as_str()) && self.protocol != Protocol::MessbusRs232;
+        let written = self.entries.iter().position(|entry| entry.write.as_ref().is_some_and(|code| body.starts_with(code)));
+        written.inspect(|entry| self.doubt(*entry, cx));
         self.start(Job::Raw, if selects { Operation::Read(body) } else { Operation::Order { body, repeatable: false } })
     }
 
@@ -200,9 +211,9 @@ impl Driver for Meter {
         }
     }
 
-    fn command(&mut self, command: Command, _cx: &mut Context) -> Step {
+    fn command(&mut self, command: Command, cx: &mut Context) -> Step {
         if let Action::Raw(frame) = &command.action {
-            return self.raw(frame);
+            return self.raw(frame, cx);
         }
         let Some(index) = self.entries.iter().position(|entry| entry.point.name == command.point) else {
             return Step::unsupported(&command);
@@ -254,11 +265,7 @@ impl Driver for Meter {
         let code = match std::mem::replace(&mut self.job, Job::Probe) {
             Job::Read(code) => Some(code),
             Job::Write { entry, .. } | Job::ReadBack { entry, .. } => {
-                let Entry { point, select, .. } = &self.entries[entry];
-                match select {
-                    Some(code) => self.agenda.hasten(code, cx.now),
-                    None => cx.value(&point.name, Value::Unknown),
-                }
+                self.doubt(entry, cx);
                 None
             }
             // An instrument that keeps its name to itself can still be read.

@@ -231,3 +231,9 @@ fn any_input_is_survived_however_it_is_split() {
         check_any_input(line(protocol), "[ab]\x05|\x101|\x15|[abé][0-? ]{0,3}\x03[\x00-\x7f]");
     }
 }
+
+#[test]
+fn a_raw_write_is_followed_by_a_read() {
+    let mut rig = meter("", &[]);
+    assert_eq!((rig.raw("1L250.5"), rig.run(100).value("limit_1_threshold")), ("!01".into(), "250.5".into()));
+}

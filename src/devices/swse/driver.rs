@@ -221,9 +221,13 @@ impl Board {
 
     fn take_watchdog(&mut self, armed: bool, then: &Then, cx: &mut Context) -> Step {
         cx.value("watchdog_armed", armed);
+        let first_look = !self.agenda.first_round_done();
+        // The flag comes once, and a board that has lost power is disarmed too; so without the flag there is no event.
+        if !armed && !self.fired && !first_look && self.watchdog().is_some() && !self.arming_refused {
+            cx.tell(Update::Notice("the watchdog was found disarmed: it fired unheard, or the board restarted".into()));
+        }
         self.fired &= !armed;
         // One left armed by an earlier run may hold other contacts or another time.
-        let first_look = !self.agenda.first_round_done();
         match self.watchdog() {
             Some((watchdog, units)) if (!armed || first_look) && !self.arming_refused && matches!(then, Then::Finish) => {
                 let body = format!("R{units:02X}{}", watchdog.apply);

@@ -214,3 +214,11 @@ fn any_input_is_survived_however_it_is_split() {
     check_any_input(line("watchdog: {after: 2m, apply: A}"), pattern);
     check_any_input(line("address: '!'"), pattern);
 }
+
+#[test]
+fn a_watchdog_found_disarmed_without_its_flag_is_logged_and_armed_but_is_no_event() {
+    let mut rig = guarded("");
+    rig.raw("R");
+    assert_eq!((rig.run(100).sent("R03aBC\r"), rig.events().len()), (2, 0));
+    assert!(rig.log().contains("found disarmed"));
+}

@@ -32,7 +32,7 @@ struct Meter {
     /// Answers a selection with the data at once.
     immediate: bool,
     bcc_skips_start: bool,
-    /// A code that gets no answer at all.
+    /// A code, or `fetch`, that gets no answer at all.
     ignored: String,
     /// So many data frames go out with a wrong BCC, and so many commands are taken to have one.
     corrupt: u32,
@@ -79,7 +79,7 @@ impl Meter {
         let Some(body) = text.rsplit_once('#').and_then(|(_, rest)| rest.strip_prefix(&address)) else { return };
         out.heard(request);
         let reply = match (!body.is_empty()).then(|| self.execute(body, out)) {
-            _ if body == self.ignored && !body.is_empty() => return,
+            _ if self.ignored == if body.is_empty() { "fetch" } else { body } => return,
             Some(Done::Refused) => format!("?{address}"),
             Some(Done::Selected) if !self.immediate && !matches!(body, "1Y" | "1Z") => format!("!{address}"),
             Some(Done::Changed) => format!("!{address}"),

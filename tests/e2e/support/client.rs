@@ -142,9 +142,18 @@ impl Client {
 
     /// What a new subscriber is given.
     pub fn retained(&self) -> BTreeMap<String, String> {
-        let (newcomer, mark) = (Self::connect(self.port, "#"), format!("test/mark-{}", unique()));
-        newcomer.publish(&mark, "end", false);
-        newcomer.expect(&mark, "end");
+        // A broker may send them after live messages, so wait for one that is known to be there and then for quiet.
+        let mark = unique().to_string();
+        self.publish("test/mark", mark.clone(), true);
+        self.expect("test/mark", &mark);
+        let newcomer = Self::connect(self.port, "#");
+        newcomer.wait_from(0, "test/mark", |_| true);
+        let mut counts = std::iter::repeat_with(|| {
+            std::thread::sleep(Duration::from_millis(100));
+            newcomer.since(0).iter().filter(|message| message.retained).count()
+        });
+        let mut last = None;
+        counts.find(|count| last.replace(*count) == Some(*count));
         newcomer
             .since(0)
             .into_iter()

@@ -142,3 +142,18 @@ fn a_counter_is_never_given_a_cut_number_or_an_unconfirmed_fall() {
     assert_eq!((rig.run(2000).history("input_4_count"), rig.history("input_4_total")), (vec!["5780".into()], vec!["57.8".into()]));
     assert_eq!(rig.control("ke IPL,RST,L,4").run(1100).history("input_4_count"), ["5780", "0"]);
 }
+
+#[test]
+fn sms_text_cannot_pose_as_a_reply() {
+    let mut rig = equipped();
+    rig.script(&[("$KE,REL,1,1\r\n", "#M,ISMS,+7,x\r\n#Access denied\r\n#REL,ERR\r\n")]);
+    assert_eq!(rig.set("relay_1", "ON"), "timeout");
+}
+
+#[test]
+fn a_timed_report_that_repeats_still_corrects_what_came_between() {
+    let mut rig = equipped();
+    rig.hear("#M,EIN,2,1\r\n").script(&[("$KE,RDR,ALL\r\n", "#RDR,ALL,1000\r\n")]).get("relay_1");
+    assert_eq!(rig.values("input_2 relay_1"), "ON ON");
+    assert_eq!(rig.run(1000).values("input_2 relay_1"), "OFF OFF");
+}

@@ -184,3 +184,29 @@ fn any_input_is_survived_however_it_is_split() {
     check_any_input(|| module("", &["model 2"]), &pattern);
     check_any_input(|| with_everything(&[]), &pattern);
 }
+
+#[test]
+fn one_refusal_at_start_hides_nothing_and_firmware_without_tsms_is_not_old() {
+    let mut rig = Rig::line("laurent", &[""], &[], &["password off"]);
+    rig.script(&[
+        ("$KE,INF\r\n", "#INF,Laurent-5,L505,1\r\n"),
+        ("$KE,MSG,S,TIME,GET\r\n", "#MSG,S,TIME,OFF\r\n"),
+        ("$KE,MSG,S,TSMS,GET\r\n", "#ERR\r\n"),
+        ("$KE,RDR,ALL\r\n", "#ERR\r\n"),
+    ]);
+    assert_eq!([rig.run(500).count("relay_"), rig.count("io_")], [4, 8]);
+}
+
+#[test]
+fn old_firmware_has_its_stream_switched_on_again_after_a_reboot() {
+    let mut rig = module("", &["model 2", "password off"]);
+    rig.run(2000).control("reboot").control("pulses L 1 9").run(8000);
+    assert_eq!(rig.value("input_1_count"), "9");
+}
+
+#[test]
+fn a_question_that_goes_unanswered_makes_its_point_unknown_and_the_module_stays_online() {
+    let mut rig = module("points: {var_1: {enabled: true}}", &[]);
+    rig.script(&[("$KE,VAR,1,GET\r\n", ""), ("$KE,VAR,1,GET\r\n", "")]).run(7000);
+    assert_eq!((rig.history("var_1").join(" "), rig.availability()), ("0 None 0".into(), vec![true]));
+}
