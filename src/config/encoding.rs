@@ -19,10 +19,11 @@ pub fn decode(bytes: &[u8]) -> Result<String, (usize, String)> {
         let why = "this is not UTF-8: it looks like Windows-1251 or another code page; save the file as UTF-8";
         return Err((line_of(char::REPLACEMENT_CHARACTER), why.into()));
     }
-    // What is copied from a web page is often indented with no-break spaces.
+    // What is copied from a web page often has no-break spaces in its indentation and after its keys.
     let indented = |line: &str| {
         let rest = line.trim_start_matches([' ', '\u{a0}', '\u{feff}']);
-        line[..line.len() - rest.len()].replace('\u{a0}', " ").replace('\u{feff}', "") + rest
+        line[..line.len() - rest.len()].replace('\u{a0}', " ").replace('\u{feff}', "")
+            + &rest.replacen(":\u{a0}", ": ", 1)
     };
     Ok(text.split_inclusive('\n').map(indented).collect())
 }

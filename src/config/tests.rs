@@ -39,7 +39,7 @@ fn a_file_reads_the_same_however_it_was_saved() {
         marked.clone().into_bytes(),
         CLEAN.replace('\n', "\r\n").into_bytes(),
         CLEAN.replace('\n', "\r").into_bytes(),
-        CLEAN.replace("  ", "\u{a0}\u{a0}").into_bytes(),
+        CLEAN.replace("  ", "\u{a0}\u{a0}").replace("type: ", "type:\u{a0}").into_bytes(),
         utf16(&marked, u16::to_le_bytes),
         utf16(&marked, u16::to_be_bytes),
         utf16(CLEAN, u16::to_le_bytes),

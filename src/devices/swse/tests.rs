@@ -12,7 +12,7 @@ fn guarded(settings: &str) -> Rig {
     board(&format!("watchdog: {{after: 119s, apply: aBC, {settings}}}"), &["mode SWSW", "firmware r20"])
 }
 
-/// Sends each frame raw to a board that is left alone otherwise, and expects the manual's reply from the simulator.
+/// Sends each request straight to the simulator, and expects the manual's reply.
 fn replay(rig: &mut Rig, exchanges: &[(&str, &str)]) {
     for (request, reply) in exchanges {
         rig.bus.receive(format!("{request}\r").as_bytes(), rig.now);
@@ -59,6 +59,32 @@ fn the_manuals_terminal_session_as_the_simulator_answers_it() {
     replay(&mut Rig::line("swse", &[""], &[], &["volts K 0.081"]), &[("?K", "+K=011\r"), ("?k", "+k=020\r")]);
     let watchdog = [("R03aBC", "+R\r"), ("?R", "+Rw\r"), ("R", "+R\r"), ("?R", "+R\r")];
     replay(&mut Rig::line("swse", &[""], &[], &["mode SWSW", "firmware r20"]), &watchdog);
+}
+
+#[test]
+fn the_manuals_addressing_and_routing_examples_as_the_simulator_answers_them() {
+    let addressed = [("1=AbCdef", "+1=\r"), ("2=BC", "+2=\r"), ("1?%", "+1%AC\r"), ("2?%", "+2%BC\r")];
+    replay(&mut Rig::line("swse", &[""], &["1", "2"], &[]), &addressed);
+    #[rustfmt::skip]
+    replay(&mut Rig::line("swse", &[""], &["1", "2", "3"], &["base 0"]), &[
+        ("1^0", "0+1^\r"), ("1>2^1", "2^1\r1+2^\r0+2^\r"), ("1>2>3^2", "2>3^2\r3^2\r2+3^\r1+3^\r0+3^\r"),
+        ("1>4>3^4", "4>3^4\r3^4\r4+3^\r1+3^\r0+3^\r"), ("1^2", "2+1^\r"), ("1+3?", "2+3?\r"),
+    ]);
+}
+
+#[test]
+fn the_manuals_counter_watchdog_and_broadcast_examples_as_the_driver_reads_them() {
+    let mut rig = board("", &["contacts ACDEFGH"]);
+    rig.script(&[("?#\r", "+#00\r")]).get("counter");
+    assert_eq!(rig.script(&[("?%\r", "+%LBc\r")]).finish_script().values("counter contact_l contact_b contact_c"), "0 ON ON OFF");
+    assert_eq!(rig.script(&[("?%\r", "+%gH\r")]).finish_script().values("contact_g contact_h"), "OFF ON");
+    let mut rig = guarded("");
+    rig.run(100).script(&[("?%\r", "+%R\r"), ("?R\r", "+R\r"), ("R03aBC\r", "+R\r"), ("?R\r", "+Rw\r")]);
+    assert_eq!((rig.finish_script().events(), rig.value("watchdog_armed")), (vec!["watchdog fired".into()], "ON".into()));
+    let mut rig = Rig::line("swse", &["address: '!'"], &[], &[]);
+    assert_eq!(rig.script(&[("\x1b!??\r", "000+001? Устройство v2_8с SWSE\r")]).finish_script().identity(), "SWSE|v2_8c|");
+    let mut rig = Rig::line("swse", &["address: 3, base: 2, via: 1"], &["3"], &[]);
+    assert_eq!(rig.script(&[("\x1b1>3??\r", "3??\r")]).finish_script().log(), "");
 }
 
 #[test]

@@ -17,6 +17,8 @@ type Levels = [bool; 14];
 struct Board {
     id: String,
     base: String,
+    /// The base of the board nearest the host, which a routed reply ends up with.
+    host: String,
     inbox: Inbox,
     mode: String,
     firmware: String,
@@ -181,12 +183,18 @@ impl Device for Board {
         let hops: Vec<&str> = text.split('>').collect();
         let (last, route) = (hops[hops.len() - 1], &hops[..hops.len() - 1]);
         let Some(body) = last.strip_prefix('!').or_else(|| last.strip_prefix(&self.id)) else { return };
+        if body.starts_with('+') {
+            return out.send(format!("{}{body}\r", self.base));
+        }
         let Some(reply) = self.answer(body, out) else { return };
         out.heard(&request);
         // The host overhears the request going out, board by board, and the reply coming back.
         (1..hops.len()).for_each(|hop| out.send(hops[hop..].join(">") + "\r"));
         route.iter().rev().for_each(|hop| out.send([hop.as_bytes(), &reply, b"\r"].concat()));
-        out.send([self.base.as_bytes(), &reply, b"\r\n"].concat());
+        if route.is_empty() {
+            self.host.clone_from(&self.base);
+        }
+        out.send([self.host.as_bytes(), &reply, b"\r\n"].concat());
     }
 
     fn tick(&mut self, out: &mut Output) -> Option<Instant> {
@@ -205,7 +213,7 @@ impl Device for Board {
             ["mode", mode @ ("SWSE" | "SESE" | "SWSW")] => self.mode = mode.into(),
             ["firmware"] => self.firmware.clear(),
             ["firmware", suffix] => self.firmware = suffix.into(),
-            ["base", id] => self.base = id.into(),
+            ["base", id] => (self.base, self.host) = (id.into(), id.into()),
             ["shifted"] => self.shifted = true,
             ["unit", millis] => self.unit = Duration::from_millis(parse::<u32>(millis)?.into()),
             ["fire"] => self.watchdog.as_mut().ok_or("the watchdog is not armed")?.2 = out.now,
