@@ -51,9 +51,9 @@ pub async fn serve(mut dialer: Dialer, topics: Topics, bridge: Arc<Bridge>, stop
         let longest = match attempt {
             Ok(connection) => {
                 tracing::info!("connected to the broker at {}", dialer.address);
-                let began = Instant::now();
                 let mut session = Session::new(connection, &mut publisher);
                 let ended = session.run(stop.as_mut()).await;
+                let began = session.began;
                 session.abandon();
                 let Err(why) = ended else { break };
                 short_lives = if began.elapsed() < SHORT_LIFE { short_lives + 1 } else { 1 };
@@ -101,6 +101,7 @@ struct Session<'a> {
     /// Oldest first.
     in_flight: VecDeque<Unacknowledged>,
     last_id: u16,
+    began: Instant,
     /// Since when an answer from the broker is overdue, if one is expected.
     last_heard: Instant,
     pinged: bool,
@@ -132,6 +133,7 @@ impl<'a> Session<'a> {
             outgoing,
             in_flight,
             last_id: 0,
+            began: now,
             last_heard: now,
             pinged: false,
             last_sent: now,
@@ -246,6 +248,8 @@ impl<'a> Session<'a> {
 
     fn deadline(&self) -> Instant {
         let watchdog = if self.expects_answer() { self.last_heard + STALL } else { self.last_sent + KEEP_ALIVE };
+        // On a whole second, so that the timer is not set anew for every packet.
+        let watchdog = self.began + Duration::from_secs((watchdog - self.began).as_secs() + 1);
         [self.survey_ends, self.publisher.info_due].into_iter().flatten().fold(watchdog, Instant::min)
     }
 

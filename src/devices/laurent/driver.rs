@@ -67,6 +67,7 @@ pub struct Module {
     pub(super) doubted: Vec<Query>,
     /// The question that last timed out.
     unanswered: Option<Query>,
+    heartbeat_moved: Option<Instant>,
     /// A point being written, whose reports may predate the write.
     pub(super) held: Option<String>,
     /// The last published count of each counter, and whether a lower one has been seen since.
@@ -106,6 +107,7 @@ impl Module {
             subscribed: Vec::new(),
             doubted: Vec::new(),
             unanswered: None,
+            heartbeat_moved: None,
             held: None,
             counts: HashMap::new(),
             heard_sensors: HashMap::new(),
@@ -224,7 +226,11 @@ impl Driver for Module {
         if line.strip_suffix(body).is_some_and(|lost| lost.len() > 2 && lost.starts_with('#')) {
             cx.tell(Update::Fault("a line was cut short by the next, and is skipped".into()));
         }
-        self.agenda.postpone(&Task::Heartbeat, cx.now);
+        // Moving a deadline is a system call, which should not stand between each report and its publication.
+        if self.heartbeat_moved.is_none_or(|moved| cx.now - moved >= HEARTBEAT / 6) {
+            self.heartbeat_moved = Some(cx.now);
+            self.agenda.postpone(&Task::Heartbeat, cx.now);
+        }
         if let Some(report) = body.strip_prefix("M,") {
             return self.take_report(report, cx);
         }
