@@ -3,9 +3,13 @@
 mod agenda;
 mod driver;
 mod framing;
+mod gsnet;
+mod laurent;
+mod om621;
 mod profile;
 #[cfg(test)]
 mod reference;
+mod swse;
 mod text;
 
 use std::sync::Arc;
@@ -14,10 +18,9 @@ pub use driver::{Context, Driver, Due, Heard, Request, Step, Wait};
 pub use framing::{Framer, Framing, Piece};
 pub use profile::{Caller, Family, Finding, Format, Parity, Probe, Probed, Profile, Setup, Sweep, Via};
 
+// The modules are declared above and not in here, where rustfmt would not find them.
 macro_rules! families {
     ($($family:ident),*) => {
-        $(mod $family;)*
-
         pub static FAMILIES: &[&Family] = &[$(&$family::FAMILY),*];
 
         /// Reads the keys that belong to `family` from one device's settings.

@@ -25,10 +25,19 @@ enum Read {
 enum Job {
     Read(Read),
     /// Reads the contact, to decide whether the gate needs a pulse.
-    Approach { open: bool },
+    Approach {
+        open: bool,
+    },
     Pulse,
-    Relay { name: String, on: bool, hold: Option<Duration> },
-    Parameter { name: String, data: String },
+    Relay {
+        name: String,
+        on: bool,
+        hold: Option<Duration>,
+    },
+    Parameter {
+        name: String,
+        data: String,
+    },
     Press,
     Raw,
     Dump(String),
@@ -256,7 +265,10 @@ impl Module {
         let own_start = format!("ATX000{:03}", self.settings.address);
         let body = frame.strip_prefix(&own_start).unwrap_or(frame);
         if body.starts_with("ATX") {
-            return Step::fail(Code::Invalid, format!("this module's frames start with {own_start}; or leave that out"));
+            return Step::fail(
+                Code::Invalid,
+                format!("this module's frames start with {own_start}; or leave that out"),
+            );
         }
         if !body.is_ascii() || !(3..=frame::LONGEST_BODY).contains(&body.len()) {
             return Step::fail(Code::Invalid, "a frame is a command of 3 ASCII characters and at most 16 of data");

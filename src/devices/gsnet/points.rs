@@ -11,9 +11,10 @@ pub const NESTOR_FIELDS: [&str; 3] = ["gate_open", "temperature", "humidity"];
 pub fn rows(settings: &Settings, sensors: u16) -> Vec<Row> {
     let mut rows = match settings.model {
         Model::Generic => vec![
-            Point::new("sensor_{}", "Sensor {}", Kind::Sensor)
-                .measurement()
-                .row(Slots::Numbers(1, sensors), "A field of the `RC0` reply. The protocol does not say what it means."),
+            Point::new("sensor_{}", "Sensor {}", Kind::Sensor).measurement().row(
+                Slots::Numbers(1, sensors),
+                "A field of the `RC0` reply. The protocol does not say what it means.",
+            ),
             Point::new("relay_{}", "Relay {}", Kind::Switch)
                 .assumed()
                 .timer(99_998)
@@ -41,7 +42,10 @@ pub fn rows(settings: &Settings, sensors: u16) -> Vec<Row> {
     };
     rows.extend([
         Point::new("reboot", "Restart", Kind::Button).class("restart").config().row(Slots::One, "`RAB`."),
-        Point::new("reset_counters", "Reset counters", Kind::Button).icon("mdi:counter").config().row(Slots::One, "`RAC`."),
+        Point::new("reset_counters", "Reset counters", Kind::Button)
+            .icon("mdi:counter")
+            .config()
+            .row(Slots::One, "`RAC`."),
         Point::new("parameter_{}", "Parameter {}", Kind::Text(16))
             .config()
             .assumed()

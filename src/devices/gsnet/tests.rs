@@ -11,7 +11,8 @@ fn nestor() -> Rig {
 #[test]
 fn the_manuals_exchanges() {
     let mut rig = Rig::line("gsnet", &["address: 052, model: nestor"], &[], &[]);
-    rig.script(&[("ATX000052RST\r", "NESTOR V10c - MOD: 52\r"), ("ATX000052RC0\r", "OK052RC0#1;022;045\r")]).finish_script();
+    rig.script(&[("ATX000052RST\r", "NESTOR V10c - MOD: 52\r"), ("ATX000052RC0\r", "OK052RC0#1;022;045\r")])
+        .finish_script();
     assert_eq!(rig.identity(), "NESTOR V10c - MOD: 52|V10c|");
     assert_eq!(rig.values("gate_open temperature humidity"), "ON 22 45");
     assert_eq!(rig.script(&[("ATX000052TR199999\r", "OK052TR199999\r")]).set("gate_trigger", "PRESS"), "ok");
@@ -34,7 +35,10 @@ fn a_reply_that_has_lost_a_field_moves_no_reading_to_another_point() {
 
 #[test]
 fn a_damaged_or_impossible_field_is_unknown() {
-    assert_eq!(nestor().control("fields 7;0x2;145").run(2500).values("gate_open temperature humidity"), "None None None");
+    assert_eq!(
+        nestor().control("fields 7;0x2;145").run(2500).values("gate_open temperature humidity"),
+        "None None None"
+    );
 }
 
 #[test]
@@ -73,8 +77,11 @@ fn pk_is_refused_and_assumes_nothing() {
 
 #[test]
 fn a_relay_is_unknown_again_after_a_time_out_a_reboot_or_a_raw_write() {
-    let upsets: [fn(&mut Rig) -> &'static str; 3] =
-        [|rig| rig.control("drop").set("relay_1", "OFF"), |rig| rig.set("reboot", "PRESS"), |rig| rig.set("raw", "TR100000")];
+    let upsets: [fn(&mut Rig) -> &'static str; 3] = [
+        |rig| rig.control("drop").set("relay_1", "OFF"),
+        |rig| rig.set("reboot", "PRESS"),
+        |rig| rig.set("raw", "TR100000"),
+    ];
     for (upset, code) in upsets.into_iter().zip(["timeout", "ok", "ok"]) {
         let mut rig = generic(&[]);
         rig.set("relay_1", "ON");
@@ -145,7 +152,10 @@ fn erasing_and_dumping_are_raw_only_and_a_dump_comes_whole() {
     assert_eq!(["RAZ", "RHC", "VHM"].map(|command| rig.sent(command)), [0; 3]);
     assert_eq!(rig.raw("VHM"), lines.join("\n"));
     assert_eq!([rig.raw("ATX000052RHC"), rig.raw("RST")], ["OK052RHC", "GS-IO V10c - MOD: 52"]);
-    assert_eq!(["ATX000053RAZ", "RC0\rRAZ", "P0112345678901234567", "XYZ"].map(|f| rig.set("raw", f)), ["invalid", "invalid", "invalid", "refused"]);
+    assert_eq!(
+        ["ATX000053RAZ", "RC0\rRAZ", "P0112345678901234567", "XYZ"].map(|f| rig.set("raw", f)),
+        ["invalid", "invalid", "invalid", "refused"]
+    );
 }
 
 #[test]
@@ -160,7 +170,8 @@ fn any_input_is_survived_however_it_is_split() {
 fn one_pk_at_start_does_not_take_the_sensors_away_but_a_module_may_have_none() {
     let mut rig = Rig::line("gsnet", &["address: 52, relays: 1"], &[], &[]);
     rig.script(&[("ATX000052RST\r", "GS-IO\r"), ("ATX000052RC0\r", "PK052RC0\r")]).run(3000);
-    let announced = rig.updates(|update| if let crate::model::Update::Points(points) = update { Some(points.len()) } else { None });
+    let announced =
+        rig.updates(|update| if let crate::model::Update::Points(points) = update { Some(points.len()) } else { None });
     assert!(!announced.is_empty() && announced.iter().all(|points| *points == 6));
     assert_eq!(generic(&["fields"]).run(5000).set("relay_1", "ON"), "ok");
 }

@@ -68,7 +68,10 @@ impl Module {
             return Step::fail(Code::Invalid, format!("Windows-1251 has no {}", quoted(&lacking.to_string())));
         }
         if body.to_ascii_uppercase().starts_with(&format!("MSG,{},TSMS,SET,ON", self.interface.letter())) {
-            return Step::fail(Code::Invalid, "with TSMS on, a stranger's SMS could pose as the module; use the `sms` event");
+            return Step::fail(
+                Code::Invalid,
+                "with TSMS on, a stranger's SMS could pose as the module; use the `sms` event",
+            );
         }
         if matches!(body, "RST" | "DEFAULT") {
             return self.reboot(body);
@@ -84,8 +87,10 @@ impl Module {
         match self.compose(command) {
             Ok(write) => {
                 let step = Step::ask(frame::request(&write.request));
-                let lit = [&write.wanted, &write.before].into_iter().find_map(|v| v.number().filter(|level| *level > 0.0));
-                self.levels.extend(lit.filter(|_| write.point.starts_with("pwm")).map(|lit| (write.point.clone(), lit)));
+                let lit =
+                    [&write.wanted, &write.before].into_iter().find_map(|v| v.number().filter(|level| *level > 0.0));
+                self.levels
+                    .extend(lit.filter(|_| write.point.starts_with("pwm")).map(|lit| (write.point.clone(), lit)));
                 self.held = Some(write.point.clone());
                 self.job = Some(Job::Write(write));
                 step
@@ -96,7 +101,8 @@ impl Module {
 
     /// The value that a command asks for, given the point's present one.
     fn resolve(&self, command: &Command, kind: Kind, before: &Value) -> Result<Value, String> {
-        let lit = before.number().filter(|level| *level > 0.0).or(self.levels.get(&command.point).copied()).unwrap_or(100.0);
+        let lit =
+            before.number().filter(|level| *level > 0.0).or(self.levels.get(&command.point).copied()).unwrap_or(100.0);
         let level = |on: bool| Value::Number(if on { lit } else { 0.0 });
         Ok(match (&command.action, kind, before) {
             (Action::Toggle, _, Value::Bool(on)) => Value::Bool(!on),
@@ -133,7 +139,9 @@ impl Module {
         let mut request = match (spec.row.point.kind, fade) {
             (Kind::Dimmer, _) if self.facts.old => format!("PWM,SET,{data}"),
             (_, Some(seconds)) if seconds > LONGEST_FADE => return Err(format!("a fade is at most {LONGEST_FADE}s")),
-            (_, Some(seconds)) => format!("PWM,{slot},DRV,{},{data},{seconds}", before.number().ok_or("the level is unknown")?),
+            (_, Some(seconds)) => {
+                format!("PWM,{slot},DRV,{},{data},{seconds}", before.number().ok_or("the level is unknown")?)
+            }
             _ => template.replace("{}", slot).replace("{v}", &data),
         };
         if let Some(hold) = command.hold {
@@ -191,7 +199,8 @@ impl Module {
                     (Value::Number(_), _) if write.fading => true,
                     (Value::Number(now), Value::Number(wanted)) => {
                         // A running counter has moved on, but is nearer to what was written than to where it was.
-                        let moved_on = write.before.number().is_some_and(|before| (now - wanted).abs() < (now - before).abs());
+                        let moved_on =
+                            write.before.number().is_some_and(|before| (now - wanted).abs() < (now - before).abs());
                         let float_error = if counting { 0.0 } else { wanted.abs() * f64::from(f32::EPSILON) };
                         (now - wanted).abs() <= float_error || counting && moved_on && (now - wanted).abs() <= 100.0
                     }

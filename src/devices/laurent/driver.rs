@@ -90,7 +90,8 @@ impl Module {
             Via::DialIn => Interface::TcpClient,
             Via::Serial => Interface::Rs232,
         });
-        let sensors = setup.options.keys().filter_map(|name| name.strip_prefix("temperature_")).map(str::to_owned).collect();
+        let sensors =
+            setup.options.keys().filter_map(|name| name.strip_prefix("temperature_")).map(str::to_owned).collect();
         Self {
             settings,
             setup,
@@ -129,7 +130,9 @@ impl Module {
     /// The end of the job, or its next request, if `body` is its reply.
     fn take_reply(&mut self, body: &str, cx: &mut Context) -> Option<Heard> {
         let refuses = |request: &str| {
-            body == "ERR" || body.starts_with(DENIED) || frame::same_command(request, body) && frame::has_field(body, "ERR")
+            body == "ERR"
+                || body.starts_with(DENIED)
+                || frame::same_command(request, body) && frame::has_field(body, "ERR")
         };
         let step = match self.job.as_ref()? {
             Job::Reboot => return None,
@@ -176,7 +179,10 @@ impl Module {
             let reason = "the module accepts the password but stays locked; check its security settings".into();
             return Step::Unusable { reason, retry: super::session::RETRY_LOGIN };
         }
-        Step::fail(Code::Refused, "the module had locked itself and did nothing; logging in again, so send it once more")
+        Step::fail(
+            Code::Refused,
+            "the module had locked itself and did nothing; logging in again, so send it once more",
+        )
     }
 }
 

@@ -35,7 +35,8 @@ pub fn has_field(body: &str, wanted: &str) -> bool {
 
 /// Whether a reply belongs to the same command as a request. Some do not mirror it.
 pub fn same_command(request: &str, reply: &str) -> bool {
-    matches!((head(request), head(reply)), ("CAC", "CAT") | ("RDR", "RID") | ("GSM", "GMD")) || head(request) == head(reply)
+    matches!((head(request), head(reply)), ("CAC", "CAT") | ("RDR", "RID") | ("GSM", "GMD"))
+        || head(request) == head(reply)
 }
 
 pub fn identity(fields: &str) -> Identity {

@@ -87,7 +87,8 @@ impl Profile for Settings {
     }
 
     fn catalog(&self) -> Arc<[Row]> {
-        static ROWS: LazyLock<Arc<[Row]>> = LazyLock::new(|| points::TABLE.iter().map(|spec| spec.row.clone()).collect());
+        static ROWS: LazyLock<Arc<[Row]>> =
+            LazyLock::new(|| points::TABLE.iter().map(|spec| spec.row.clone()).collect());
         ROWS.clone()
     }
 

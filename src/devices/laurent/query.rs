@@ -31,7 +31,10 @@ pub enum Query {
     /// The temperature of the sensor with this ROM id.
     Temperature(String),
     /// The ROM id at an index. A reading is published only if its sensor is still the one there.
-    Rom { index: usize, reading: Option<(String, Option<f64>)> },
+    Rom {
+        index: usize,
+        reading: Option<(String, Option<f64>)>,
+    },
     /// A row of the table and a slot.
     Register(usize, usize),
     /// As `Register`, if it can tell what is in use.

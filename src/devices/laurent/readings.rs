@@ -81,7 +81,8 @@ impl Module {
 
     pub(super) fn set_bits(&mut self, bits: Bits, levels: &str, cx: &mut Context) -> Taken {
         let levels = levels.trim();
-        if levels.len() != self.facts.widths[bits as usize] || !levels.bytes().all(|level| matches!(level, b'0' | b'1')) {
+        if levels.len() != self.facts.widths[bits as usize] || !levels.bytes().all(|level| matches!(level, b'0' | b'1'))
+        {
             return Err("it is not one 0 or 1 for each line");
         }
         for (line, level) in (1..).zip(levels.bytes()) {
@@ -176,7 +177,8 @@ impl Module {
         let taken = match *query {
             Query::Bits(bits) => {
                 let (width, known) = (answer.trim().len(), self.facts.widths[bits as usize]);
-                let sound = (1..=MOST_LINES.into()).contains(&width) && answer.trim().bytes().all(|b| b"01".contains(&b));
+                let sound =
+                    (1..=MOST_LINES.into()).contains(&width) && answer.trim().bytes().all(|b| b"01".contains(&b));
                 if sound && width != known {
                     if known > 0 && !self.believe(query) {
                         return Answered::Ask(query.clone());
@@ -207,7 +209,9 @@ impl Module {
             Query::SensorCount => self.take_sensor_count(answer),
             Query::Temperature(ref rom) => {
                 let reading = Some((rom.clone(), celsius(answer)));
-                return self.index_of(rom).map_or(Answered::Refused, |index| Answered::Ask(Query::Rom { index, reading }));
+                return self
+                    .index_of(rom)
+                    .map_or(Answered::Refused, |index| Answered::Ask(Query::Rom { index, reading }));
             }
             Query::Rom { index, ref reading } => self.take_rom(index, reading.as_ref(), answer, cx),
             Query::Register(row, slot) | Query::Detect(row, slot) => self.take_register(row, slot, answer, cx),
@@ -226,7 +230,13 @@ impl Module {
         Ok(())
     }
 
-    fn take_rom(&mut self, index: usize, reading: Option<&(String, Option<f64>)>, answer: &str, cx: &mut Context) -> Taken {
+    fn take_rom(
+        &mut self,
+        index: usize,
+        reading: Option<&(String, Option<f64>)>,
+        answer: &str,
+        cx: &mut Context,
+    ) -> Taken {
         let rom = frame::rom(answer.trim()).ok_or(UNREADABLE)?;
         self.add_sensor(&rom);
         match reading {
@@ -265,7 +275,9 @@ impl Module {
         if fact.as_ref().is_some_and(|name| self.facts.knows(name)) && !self.believe(query) {
             return Answered::Ask(query.clone());
         }
-        if let Query::Bits(bits) = *query && std::mem::take(&mut self.facts.widths[bits as usize]) > 0 {
+        if let Query::Bits(bits) = *query
+            && std::mem::take(&mut self.facts.widths[bits as usize]) > 0
+        {
             self.remember(Chore::Describe);
         }
         if let Some(name) = fact {

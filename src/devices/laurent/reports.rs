@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant};
 
+use super::Interface;
 use super::driver::{Module, Task};
 use super::facts::Bits;
 use super::frame::{self, SMS_START};
@@ -9,7 +10,6 @@ use super::points::Bank;
 use super::query::Query;
 use super::readings::{Taken, UNREADABLE, WRONG_COUNT, bit, celsius, fields, within};
 use super::session::Chore;
-use super::Interface;
 use crate::devices::{Context, Heard, text};
 use crate::model::{Update, parse_decimal, parse_hex, parse_unsigned};
 
@@ -17,7 +17,8 @@ const SMS_LENGTH: usize = 160;
 /// The time that a whole SMS takes on a serial line at 9600 baud.
 const SMS_ON_SERIAL: Duration = Duration::from_millis(200);
 /// The timed reports that give states and nothing else, so that a repeat can be passed over.
-const SUMMARIES: [&str; 14] = ["RELE", "IN", "OUT", "IOD", "IOI", "IOO", "ADCV", "ADCR", "ACS", "PWM", "IPLL", "IPLI", "HMD", "GST"];
+const SUMMARIES: [&str; 14] =
+    ["RELE", "IN", "OUT", "IOD", "IOI", "IOO", "ADCV", "ADCR", "ACS", "PWM", "IPLL", "IPLI", "HMD", "GST"];
 const OLD_COUNTS_PER_CYCLE: f64 = 32_766.0;
 
 fn number_in(field: &str, last: usize) -> Result<usize, &'static str> {
@@ -135,12 +136,18 @@ impl Module {
     }
 
     fn take_io(&mut self, directions: bool, levels: &str, cx: &mut Context) -> Taken {
-        if levels.len() != usize::from(Bank::IO.lines) || !levels.bytes().all(|level| matches!(level, b'0' | b'1' | b'x')) {
+        if levels.len() != usize::from(Bank::IO.lines)
+            || !levels.bytes().all(|level| matches!(level, b'0' | b'1' | b'x'))
+        {
             return Err("it is not one 0, 1 or x for each line");
         }
         for (line, level) in (1..).zip(levels.bytes()).filter(|(_, level)| *level != b'x') {
             if directions {
-                self.set_fact(format!("io_{line}_direction"), if level == b'1' { "input" } else { "output" }.into(), cx);
+                self.set_fact(
+                    format!("io_{line}_direction"),
+                    if level == b'1' { "input" } else { "output" }.into(),
+                    cx,
+                );
             } else {
                 self.set(format!("io_{line}"), level == b'1', cx);
             }
@@ -148,7 +155,14 @@ impl Module {
         Ok(())
     }
 
-    fn take_four(&mut self, point: &str, first: usize, values: &str, read: fn(&str) -> Option<f64>, cx: &mut Context) -> Taken {
+    fn take_four(
+        &mut self,
+        point: &str,
+        first: usize,
+        values: &str,
+        read: fn(&str) -> Option<f64>,
+        cx: &mut Context,
+    ) -> Taken {
         for (channel, field) in (first..).zip(fields::<4>(values)?) {
             self.set(format!("{point}_{channel}"), read(field.trim()), cx);
         }
@@ -156,7 +170,8 @@ impl Module {
     }
 
     fn take_counts(&mut self, bank: Bank, values: &str, cx: &mut Context) -> Taken {
-        let counts: Vec<u32> = values.split(',').map(|count| parse_unsigned(count.trim())).collect::<Option<_>>().ok_or(UNREADABLE)?;
+        let counts: Vec<u32> =
+            values.split(',').map(|count| parse_unsigned(count.trim())).collect::<Option<_>>().ok_or(UNREADABLE)?;
         if counts.len() != usize::from(bank.lines) {
             return Err(WRONG_COUNT);
         }
@@ -191,7 +206,8 @@ impl Module {
         let index = number_in(index, 64)?;
         if let Some(Some(rom)) = self.facts.indexes.get(index - 1) {
             let reading = Some((rom.clone(), Some(reading).filter(|celsius| (-55.0..=125.0).contains(celsius))));
-            self.chores.retain(|chore| !matches!(chore, Chore::Ask(Query::Rom { index: i, reading: Some(_) }) if *i == index));
+            self.chores
+                .retain(|chore| !matches!(chore, Chore::Ask(Query::Rom { index: i, reading: Some(_) }) if *i == index));
             self.chores.push_back(Chore::Ask(Query::Rom { index, reading }));
         }
         Ok(())

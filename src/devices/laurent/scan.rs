@@ -20,7 +20,8 @@ impl Probe for Module {
 
     fn hear(&mut self, frame: Option<&[u8]>) -> Probed {
         frame.and_then(frame::identity_in).map_or(Probed::Nothing, |identity| {
-            let parts: Vec<String> = [identity.model, identity.firmware, identity.serial].into_iter().flatten().collect();
+            let parts: Vec<String> =
+                [identity.model, identity.firmware, identity.serial].into_iter().flatten().collect();
             Probed::Found(Finding { address: String::new(), settings: Vec::new(), identity: parts.join(" ") })
         })
     }

@@ -206,7 +206,9 @@ impl Module {
             match self.setup.own_poll(name) {
                 Some(every) => polls.push((Task::Poll(query), every, false)),
                 None if reported => {}
-                None if spec.row.point.category == Category::Primary => polls.push((Task::Poll(query), self.setup.poll, false)),
+                None if spec.row.point.category == Category::Primary => {
+                    polls.push((Task::Poll(query), self.setup.poll, false))
+                }
                 None => polls.push((Task::Poll(query), self.settings.settings_poll.0, true)),
             }
         }
@@ -221,7 +223,9 @@ impl Module {
         let is_on = answer.map(|state| matches!(state.trim(), "ON" | "1"));
         match (query, answer) {
             // These are asked once a session, and noise on the line can spoil a request into `#ERR`.
-            (Query::Identify | Query::Generation | Query::Bits(_) | Query::Volts | Query::Gsm, None) if !self.believe(query) => {
+            (Query::Identify | Query::Generation | Query::Bits(_) | Query::Volts | Query::Gsm, None)
+                if !self.believe(query) =>
+            {
                 return Answered::Ask(query.clone());
             }
             (Query::Identify, _) => return self.identified(answer, cx),
@@ -233,13 +237,18 @@ impl Module {
                 return Answered::Unusable(cause.into(), RETRY_LOGIN);
             }
             (Query::Generation, _) => self.facts.old = answer.is_none(),
-            (Query::Subscription("TSMS"), _) if is_on == Some(true) => return Answered::Ask(Query::Subscribe("TSMS", false)),
+            (Query::Subscription("TSMS"), _) if is_on == Some(true) => {
+                return Answered::Ask(Query::Subscribe("TSMS", false));
+            }
             (Query::Subscription("TSMS"), _) => {}
             (Query::Subscribe("TSMS", _), None) => {
-                let why = "the TSMS report is on and will not go off; with it a stranger's SMS could pose as the module";
+                let why =
+                    "the TSMS report is on and will not go off; with it a stranger's SMS could pose as the module";
                 return Answered::Unusable(format!("{why}. Switch it off in the module's settings"), RETRY_LOGIN);
             }
-            (Query::Subscription(name), Some(_)) if is_on == Some(false) => return Answered::Ask(Query::Subscribe(name, true)),
+            (Query::Subscription(name), Some(_)) if is_on == Some(false) => {
+                return Answered::Ask(Query::Subscribe(name, true));
+            }
             (Query::Subscription(name) | Query::Subscribe(name, true), _) => {
                 self.subscribed.retain(|known| known != name);
                 self.subscribed.extend(answer.map(|_| name));
@@ -273,7 +282,8 @@ impl Module {
     fn identified(&mut self, answer: Option<&str>, cx: &mut Context) -> Answered {
         let identity = frame::identity(answer.unwrap_or_default());
         let serial = identity.serial.as_deref().unwrap_or("none");
-        if let Some(expected) = self.settings.serial.as_ref().filter(|expected| !expected.eq_ignore_ascii_case(serial)) {
+        if let Some(expected) = self.settings.serial.as_ref().filter(|expected| !expected.eq_ignore_ascii_case(serial))
+        {
             let found = format!("the module's serial number is {}, not {}", quoted(serial), quoted(expected));
             return Answered::Unusable(format!("{found}; check `serial` and `port`"), RETRY_LOGIN);
         }

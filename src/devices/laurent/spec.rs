@@ -36,7 +36,10 @@ pub enum Source {
     Dht,
     Gsm,
     /// A request for this value alone, and how its reply may start, separated by `|`.
-    Register { request: String, replies: String },
+    Register {
+        request: String,
+        replies: String,
+    },
 }
 
 /// In a request, `{}` stands for the slot and `{v}` for the value.
@@ -146,9 +149,11 @@ impl Spec {
                 options.iter().position(|known| known == option).map(word).ok_or("no such option".into())
             }
             // In hex the module expands no `~XX~`, and neither a comma nor a line end can break the frame.
-            (_, Value::Text(text)) if self.words == HEX_TEXT => text::encode(text).map(|bytes| frame::hex(&bytes)).map_err(
-                |lacking| format!("the module's Windows-1251 has no {}; leave it out", quoted(&lacking.to_string())),
-            ),
+            (_, Value::Text(text)) if self.words == HEX_TEXT => {
+                text::encode(text).map(|bytes| frame::hex(&bytes)).map_err(|lacking| {
+                    format!("the module's Windows-1251 has no {}; leave it out", quoted(&lacking.to_string()))
+                })
+            }
             (_, Value::Text(tag)) => parse_hex(tag)
                 .filter(|bytes| matches!(bytes.len(), 3 | 5 | 8))
                 .map(|bytes| frame::hex(&bytes))

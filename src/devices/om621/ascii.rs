@@ -20,9 +20,10 @@ pub enum Reply {
 pub fn parse(frame: &[u8]) -> Option<Reply> {
     match frame {
         [b'>', data @ ..] => Some(Reply::Data(text::decode(data).into_owned())),
-        [mark @ (b'!' | b'?'), address @ ..] if address.len() == 2 => {
-            Some(Reply::Acknowledgement { address: parse_unsigned(str::from_utf8(address).ok()?)?, accepted: *mark == b'!' })
-        }
+        [mark @ (b'!' | b'?'), address @ ..] if address.len() == 2 => Some(Reply::Acknowledgement {
+            address: parse_unsigned(str::from_utf8(address).ok()?)?,
+            accepted: *mark == b'!',
+        }),
         _ => None,
     }
 }
@@ -30,9 +31,14 @@ pub fn parse(frame: &[u8]) -> Option<Reply> {
 #[derive(Clone, Copy, PartialEq)]
 enum Stage {
     /// `data_seen` after one probe was answered with data, which could also have been a late reply.
-    Probing { data_seen: bool },
+    Probing {
+        data_seen: bool,
+    },
     /// Waiting for the answer to a selection, which may be the data itself or an acknowledgement.
-    Selecting { data: bool, acknowledgement: bool },
+    Selecting {
+        data: bool,
+        acknowledgement: bool,
+    },
     Fetching,
     Ordering,
 }
@@ -62,7 +68,10 @@ impl Wire for Ascii {
             Operation::Order { body, .. } => self.ask(Stage::Ordering, &body),
             Operation::Read(code) => {
                 let either = [IDENTIFICATION, CONFIGURATION].contains(&code.as_str());
-                self.ask(Stage::Selecting { data: either || self.immediate, acknowledgement: either || !self.immediate }, &code)
+                self.ask(
+                    Stage::Selecting { data: either || self.immediate, acknowledgement: either || !self.immediate },
+                    &code,
+                )
             }
         }
     }
@@ -90,7 +99,9 @@ impl Wire for Ascii {
                 self.immediate = true;
                 Progress::Done(Answer::Accepted)
             }
-            (Reply::Data(data), Stage::Fetching | Stage::Selecting { data: true, .. }) => Progress::Done(Answer::Data(data)),
+            (Reply::Data(data), Stage::Fetching | Stage::Selecting { data: true, .. }) => {
+                Progress::Done(Answer::Data(data))
+            }
             _ => Progress::Foreign,
         }
     }

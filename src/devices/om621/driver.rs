@@ -47,7 +47,8 @@ impl Meter {
         let &Settings { address, protocol, bcc, settings_poll } = settings;
         let mut entries = Vec::new();
         for quantity in TABLE.iter() {
-            let row = if protocol == Protocol::MessbusRs232 { quantity.streamed_row() } else { Some(quantity.row.clone()) };
+            let row =
+                if protocol == Protocol::MessbusRs232 { quantity.streamed_row() } else { Some(quantity.row.clone()) };
             let Some(row) = row else { continue };
             for slot in row.slots.all() {
                 let point = row.point(&slot);
@@ -121,7 +122,8 @@ impl Meter {
         }
         // A selection is only good until the next poll, so it is fetched in the same job.
         let selects = body.len() == 2 && !ACTIONS.contains(&body.as_str()) && self.protocol != Protocol::MessbusRs232;
-        let written = self.entries.iter().position(|entry| entry.write.as_ref().is_some_and(|code| body.starts_with(code)));
+        let written =
+            self.entries.iter().position(|entry| entry.write.as_ref().is_some_and(|code| body.starts_with(code)));
         written.inspect(|entry| self.doubt(*entry, cx));
         self.start(Job::Raw, if selects { Operation::Read(body) } else { Operation::Order { body, repeatable: false } })
     }
@@ -141,7 +143,9 @@ impl Meter {
     fn finish(&mut self, answer: Answer, cx: &mut Context) -> Step {
         let data = if let Answer::Data(data) = &answer { Some(data.as_str()) } else { None };
         let plain = || match answer {
-            Answer::Refused => Code::Refused.because("the instrument refused; the item may not apply in its present mode"),
+            Answer::Refused => {
+                Code::Refused.because("the instrument refused; the item may not apply in its present mode")
+            }
             Answer::Sent => Outcome::UNCONFIRMED,
             _ => Outcome::OK,
         };

@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
+use super::BccRange;
 use super::points::DISPLAY;
 use super::wire::{Answer, Operation, Progress, Wire};
-use super::BccRange;
 use crate::devices::{Format, Framing, Step, text};
 
 const STX: u8 = 0x02;
@@ -158,7 +158,9 @@ impl Wire for Polled {
     fn hear(&mut self, frame: &[u8], awaited: bool) -> Progress {
         match (&self.stage, frame) {
             _ if !awaited => Progress::Foreign,
-            (Stage::Addressing, _) if frame == poll(self.station.address) => Progress::Next(self.ask(Stage::Commanding)),
+            (Stage::Addressing, _) if frame == poll(self.station.address) => {
+                Progress::Next(self.ask(Stage::Commanding))
+            }
             (Stage::Commanding, [DLE, _]) if self.fetch => {
                 self.repeats_left = REPEATS;
                 Progress::Next(self.ask(Stage::Fetching))

@@ -43,9 +43,11 @@ pub fn decode(kind: Kind, data: &str) -> Value {
 
 pub fn encode(kind: Kind, value: &Value) -> Result<String, String> {
     match (kind, value) {
-        (Kind::Select(options), Value::Text(option)) => {
-            options.iter().position(|known| known == option).map(|index| index.to_string()).ok_or("no such option".into())
-        }
+        (Kind::Select(options), Value::Text(option)) => options
+            .iter()
+            .position(|known| known == option)
+            .map(|index| index.to_string())
+            .ok_or("no such option".into()),
         (_, Value::Text(text)) if text.bytes().all(|byte| matches!(byte, b' '..=b'~') && byte != b'#') => {
             Ok(format!("{text:<2}"))
         }

@@ -75,7 +75,11 @@ const UNLISTED: Kind = Kind::Number(Range { min: 0.0, max: 15.0, step: Some(1.0)
 const SOURCE: Kind = Kind::Select(&["off", "channel A", "channel B", "filtered A", "filtered B", "maths"]);
 
 pub static TABLE: LazyLock<Vec<Quantity>> = LazyLock::new(|| {
-    measurements().into_iter().chain(usual_settings()).chain(rare_settings().into_iter().map(Quantity::optional)).collect()
+    measurements()
+        .into_iter()
+        .chain(usual_settings())
+        .chain(rare_settings().into_iter().map(Quantity::optional))
+        .collect()
 });
 
 fn measurements() -> Vec<Quantity> {

@@ -7,7 +7,8 @@ use super::{BccRange, ascii, messbus};
 use crate::devices::{Finding, Format, Framing, Probe, Probed, Sweep, text};
 
 pub fn sweeps(addresses: Option<RangeInclusive<u16>>) -> Vec<Sweep> {
-    let addresses = || (0..=31).filter(|address| addresses.as_ref().is_none_or(|range| range.contains(&(*address).into())));
+    let addresses =
+        || (0..=31).filter(|address| addresses.as_ref().is_none_or(|range| range.contains(&(*address).into())));
     let by_ascii = addresses().map(|address| Box::new(Ascii { address, identity: None }) as Box<dyn Probe>);
     let by_messbus = addresses().map(|address| Box::new(MessBus { address: Some(address) }) as Box<dyn Probe>);
     let listening: Box<dyn Probe> = Box::new(MessBus { address: None });
@@ -34,7 +35,9 @@ impl Probe for Ascii {
         let identity = match frame.and_then(ascii::parse) {
             Some(ascii::Reply::Data(data)) if self.identity.replace(data.clone()).is_none() => return Probed::Again,
             Some(ascii::Reply::Data(data)) => text::label(&data),
-            Some(ascii::Reply::Acknowledgement { address, .. }) if address == u32::from(self.address) => "OM 621".into(),
+            Some(ascii::Reply::Acknowledgement { address, .. }) if address == u32::from(self.address) => {
+                "OM 621".into()
+            }
             _ => return Probed::Nothing,
         };
         let settings = vec![("address", self.address.into())];

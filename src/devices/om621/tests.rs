@@ -25,7 +25,9 @@ fn the_documented_exchanges() {
 
 #[test]
 fn numbers_may_be_padded_and_anything_else_is_no_reading() {
-    for (data, number) in [(" 1234.5", 1234.5), ("-   12.", -12.0), ("+ 0.5 ", 0.5), ("P 12.5", 12.5), ("w -3", -3.0), ("000042", 42.0)] {
+    for (data, number) in
+        [(" 1234.5", 1234.5), ("-   12.", -12.0), ("+ 0.5 ", 0.5), ("P 12.5", 12.5), ("w -3", -3.0), ("000042", 42.0)]
+    {
         assert_eq!(parse(data), Some(number), "{data}");
     }
     for data in ["", "------", "E. OVER", "12 34", "3 12.5", "P12.5", "--5", "1.2.3", "1e5", "12345678901"] {
@@ -37,7 +39,9 @@ fn numbers_may_be_padded_and_anything_else_is_no_reading() {
 fn the_relay_character_can_look_like_a_reply_of_its_own() {
     assert_eq!(parse_display("12.5"), None);
     let mut rig = meter("", &[]);
-    for (reply, expected) in [(">? 12.5\r", "12.5 ON ON ON ON"), (">> -1.\r", "-1 OFF ON ON ON"), (">1 E.OVER\r", "None ON OFF OFF OFF")] {
+    for (reply, expected) in
+        [(">? 12.5\r", "12.5 ON ON ON ON"), (">> -1.\r", "-1 OFF ON ON ON"), (">1 E.OVER\r", "None ON OFF OFF OFF")]
+    {
         rig.script(&[("#011X\r", "!01\r"), ("#01\r", reply)]).get("display");
         assert_eq!(rig.values("display limit_1 limit_2 limit_3 limit_4"), expected);
     }
@@ -63,7 +67,8 @@ fn a_value_that_does_not_fit_the_display_is_not_sent() {
 
 #[test]
 fn every_writable_row_is_taken_by_the_instrument_and_reads_back() {
-    let points: Vec<_> = TABLE.iter().flat_map(|q| q.row.slots.all().into_iter().map(|slot| q.row.point(&slot))).collect();
+    let points: Vec<_> =
+        TABLE.iter().flat_map(|q| q.row.slots.all().into_iter().map(|slot| q.row.point(&slot))).collect();
     let enabled: Vec<_> = points.iter().map(|point| format!("{}: {{enabled: true}}", point.name)).collect();
     let settings = format!("points: {{{}}}", enabled.join(", "));
     for mut rig in [meter(&settings, &[]), meter(&settings, &["immediate"]), polled(&settings, &[])] {
@@ -88,7 +93,13 @@ fn every_writable_row_is_taken_by_the_instrument_and_reads_back() {
 #[test]
 fn lists_go_by_index_and_constants_by_number() {
     let mut rig = meter("", &[]);
-    for (point, payload) in [("gate_time", "2 s"), ("input_filter", "10hz"), ("limit_1_type", "batch"), ("constant_f", "-2"), ("set_tare", "PRESS")] {
+    for (point, payload) in [
+        ("gate_time", "2 s"),
+        ("input_filter", "10hz"),
+        ("limit_1_type", "batch"),
+        ("constant_f", "-2"),
+        ("set_tare", "PRESS"),
+    ] {
         rig.set(point, payload);
     }
     assert_eq!(rig.did(), ["01 6Z3", "01 2Z15", "01 1t2", "01 6Q-2", "01 3T"]);
@@ -170,13 +181,29 @@ fn messbus_addresses_commands_polls_and_acknowledges() {
 #[test]
 fn a_messbus_bcc_may_be_any_character() {
     let mut rig = polled("", &[]);
-    for (data, bcc) in [("P 12", '\x11'), ("p 11", '\x32'), ("P 9", '\x2b'), ("Q 12", '\x10'), ("T 12", '\x15'), ("P 98", '\x13'), ("P 19", '\x1a')] {
-        rig.script(&[("A\x05", "a\x05"), ("\x02$011x\x03m", "\x101"), ("a\x05", &format!("a{data}\x03{bcc}")), ("\x101", "")]);
+    for (data, bcc) in [
+        ("P 12", '\x11'),
+        ("p 11", '\x32'),
+        ("P 9", '\x2b'),
+        ("Q 12", '\x10'),
+        ("T 12", '\x15'),
+        ("P 98", '\x13'),
+        ("P 19", '\x1a'),
+    ] {
+        rig.script(&[
+            ("A\x05", "a\x05"),
+            ("\x02$011x\x03m", "\x101"),
+            ("a\x05", &format!("a{data}\x03{bcc}")),
+            ("\x101", ""),
+        ]);
         assert_eq!(rig.get("channel_a"), data[2..]);
     }
     let mut framer = crate::devices::Framer::new(super::messbus::FRAMING);
     let pieces = b"aa\x03\x03ag\x03\x05\x101".iter().filter_map(|byte| framer.push(*byte));
-    assert_eq!(pieces.collect::<Vec<_>>(), [&b"aa\x03\x03"[..], b"ag\x03\x05", b"\x101"].map(|frame| crate::devices::Piece::Frame(frame.into())));
+    assert_eq!(
+        pieces.collect::<Vec<_>>(),
+        [&b"aa\x03\x03"[..], b"ag\x03\x05", b"\x101"].map(|frame| crate::devices::Piece::Frame(frame.into()))
+    );
 }
 
 #[test]
@@ -217,14 +244,24 @@ fn a_stream_is_kept_on_the_display_and_writes_are_unconfirmed() {
 #[test]
 fn a_raw_selection_is_fetched_before_a_poll_can_change_it() {
     let mut rig = meter("", &[]);
-    assert_eq!(["2x", "#011L9", "4N", "1Y", "0?"].map(|frame| rig.raw(frame)), ["> 42", "!01", "!01", ">OM 621, 041-13012004", "?01"]);
+    assert_eq!(
+        ["2x", "#011L9", "4N", "1Y", "0?"].map(|frame| rig.raw(frame)),
+        ["> 42", "!01", "!01", ">OM 621, 041-13012004", "?01"]
+    );
     assert_eq!(rig.set("raw", "#021N"), "invalid");
 }
 
 #[test]
 fn any_input_is_survived_however_it_is_split() {
     let line = |protocol: &'static str| {
-        move || Rig::line("om621", &[&format!("address: 1, protocol: {protocol}")], &["1"], &[&format!("protocol {protocol}")])
+        move || {
+            Rig::line(
+                "om621",
+                &[&format!("address: 1, protocol: {protocol}")],
+                &["1"],
+                &[&format!("protocol {protocol}")],
+            )
+        }
     };
     check_any_input(line("ascii"), "([!?]0[12é]|>[0-?Pé]? ?[-+ .0-9é]{0,12})\r");
     for protocol in ["messbus_rs485", "messbus_rs232"] {

@@ -35,7 +35,11 @@ enum Then {
     Finish,
     Toggle(usize),
     Expect(usize, bool),
-    Load { count: u8, sensor: usize, apply: String },
+    Load {
+        count: u8,
+        sensor: usize,
+        apply: String,
+    },
     ExpectCount(u8),
     /// The watchdog was just armed, and is not armed again whatever the answer.
     CheckArmed,
@@ -48,7 +52,9 @@ enum Job {
     Write(Read, Then),
     Disarm,
     /// `anyone` when the frame changes the ids that its reply carries.
-    Raw { anyone: bool },
+    Raw {
+        anyone: bool,
+    },
 }
 
 pub struct Board {
@@ -197,7 +203,10 @@ impl Board {
             }
             Read::Voltage(contact) => {
                 let steps = Some(frame::hex(data.strip_prefix(b"=")?, 3)?).filter(|steps| *steps < 1024);
-                cx.value(name("voltage", contact), steps.map(|s| round_to(f64::from(s) * self.range(contact) / 1024.0, 4)));
+                cx.value(
+                    name("voltage", contact),
+                    steps.map(|s| round_to(f64::from(s) * self.range(contact) / 1024.0, 4)),
+                );
             }
             Read::Watchdog => {
                 let armed = Some(data == b"w").filter(|armed| *armed || data.is_empty())?;
@@ -229,7 +238,9 @@ impl Board {
         self.fired &= !armed;
         // One left armed by an earlier run may hold other contacts or another time.
         match self.watchdog() {
-            Some((watchdog, units)) if (!armed || first_look) && !self.arming_refused && matches!(then, Then::Finish) => {
+            Some((watchdog, units))
+                if (!armed || first_look) && !self.arming_refused && matches!(then, Then::Finish) =>
+            {
                 let body = format!("R{units:02X}{}", watchdog.apply);
                 self.send(Job::Write(Read::Watchdog, Then::CheckArmed), body)
             }
@@ -284,11 +295,15 @@ impl Board {
     fn load_counter(&mut self, command: &Command, count: f64) -> Result<Step, Outcome> {
         let invalid = |why: String| Code::Invalid.because(why);
         let configured = self.settings.counter.as_ref();
-        let sensor = command.extra("sensor").or(configured.map(|counter| counter.sensor.as_str())).ok_or_else(|| {
-            invalid(r#"no sensor to count; configure `counter:` or send {"value":2,"sensor":"L","apply":"Bc"}"#.into())
-        })?;
+        let sensor =
+            command.extra("sensor").or(configured.map(|counter| counter.sensor.as_str())).ok_or_else(|| {
+                invalid(
+                    r#"no sensor to count; configure `counter:` or send {"value":2,"sensor":"L","apply":"Bc"}"#.into(),
+                )
+            })?;
         let sensor = frame::one_contact(sensor).map_err(invalid)?;
-        let apply = command.extra("apply").or(configured.map(|counter| counter.apply.as_str())).unwrap_or("").to_owned();
+        let apply =
+            command.extra("apply").or(configured.map(|counter| counter.apply.as_str())).unwrap_or("").to_owned();
         let is_switch = |contact| self.firmware.as_ref().is_some_and(|firmware| firmware.is_switch(contact));
         if count < 1.0 {
             return Err(invalid("a count is 1 to 255; press `counter_stop` to clear the counter".into()));
@@ -298,7 +313,8 @@ impl Board {
         }
         for (contact, _) in frame::contacts(&apply).map_err(invalid)? {
             let point = name("contact", contact);
-            let locked = self.setup.options.get(&point).is_some_and(|o| o.read_only == Some(true) || o.enabled == Some(false));
+            let locked =
+                self.setup.options.get(&point).is_some_and(|o| o.read_only == Some(true) || o.enabled == Some(false));
             if !is_switch(contact) {
                 return Err(invalid(format!("`{point}` is a sensor on this board, and cannot be applied")));
             }
@@ -378,7 +394,9 @@ impl Driver for Board {
             (Action::Read, "watchdog", _) => self.read(Read::Watchdog, Then::CheckArmed),
             (Action::Set(Value::Bool(on)), "contact", Ok(contact)) => self.switch(contact, *on),
             (Action::Toggle, "contact", Ok(contact)) => self.read(Read::Contacts, Then::Toggle(contact)),
-            (Action::Set(Value::Number(count)), "counter", _) => self.load_counter(&command, *count).unwrap_or_else(Step::Done),
+            (Action::Set(Value::Number(count)), "counter", _) => {
+                self.load_counter(&command, *count).unwrap_or_else(Step::Done)
+            }
             (Action::Press, "counter", _) => self.send(Job::Write(Read::Counter, Then::ExpectCount(0)), "#".into()),
             _ => Step::unsupported(&command),
         }

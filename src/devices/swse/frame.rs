@@ -27,7 +27,8 @@ pub struct Reply<'a> {
 impl<'a> Reply<'a> {
     pub fn parse(frame: &'a [u8]) -> Option<Self> {
         let sign = frame.iter().take(4).position(|byte| matches!(byte, b'+' | b'-'))?;
-        let base = str::from_utf8(&frame[..sign]).ok().filter(|base| base.bytes().all(|b| b.is_ascii_alphanumeric()))?;
+        let base =
+            str::from_utf8(&frame[..sign]).ok().filter(|base| base.bytes().all(|b| b.is_ascii_alphanumeric()))?;
         Some(Self { base, accepted: frame[sign] == b'+', rest: &frame[sign + 1..] })
     }
 
@@ -135,9 +136,10 @@ impl Firmware {
     pub fn parse(data: &[u8]) -> Option<Self> {
         let start = data.windows(2).position(|pair| pair[0] == b'v' && pair[1].is_ascii_digit())?;
         let data = &data[start..];
-        let (at, mode, switches) = [("SWSE", 8), ("SESE", 0), ("SWSW", CONTACTS)].into_iter().find_map(|(mode, count)| {
-            Some((data.windows(4).position(|word| word.eq_ignore_ascii_case(mode.as_bytes()))?, mode, count))
-        })?;
+        let (at, mode, switches) =
+            [("SWSE", 8), ("SESE", 0), ("SWSW", CONTACTS)].into_iter().find_map(|(mode, count)| {
+                Some((data.windows(4).position(|word| word.eq_ignore_ascii_case(mode.as_bytes()))?, mode, count))
+            })?;
         // The only letter here that is ever Cyrillic is `c`, in whichever encoding.
         let version: String = String::from_utf8_lossy(&data[..at])
             .chars()

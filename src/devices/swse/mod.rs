@@ -86,14 +86,19 @@ impl Settings {
 
     fn validate_ids(&self) -> Result<(), (&'static str, String)> {
         let address = self.address.iter().filter(|address| *address != "!").map(|id| ("address", id));
-        for (key, id) in address.chain(self.base.iter().map(|id| ("base", id))).chain(self.via.iter().map(|id| ("via", id))) {
+        for (key, id) in
+            address.chain(self.base.iter().map(|id| ("base", id))).chain(self.via.iter().map(|id| ("via", id)))
+        {
             if !(1..=3).contains(&id.len()) || !id.bytes().all(|byte| byte.is_ascii_alphanumeric()) {
-                return Err((key, format!("{} is not a board id, which is 1 to 3 ASCII letters or digits", quoted(id))));
+                return Err((
+                    key,
+                    format!("{} is not a board id, which is 1 to 3 ASCII letters or digits", quoted(id)),
+                ));
             }
         }
         let addressed = self.address.as_ref().is_some_and(|address| address != "!");
         let routable = addressed && self.base.is_some();
- if !routable && !self.via.is_empty() {
+        if !routable && !self.via.is_empty() {
             return Err(("via", "a route needs the board's `address` and the host's `base`".into()));
         }
         if self.base.is_some() && self.address.is_none() {
@@ -116,7 +121,10 @@ impl Profile for Settings {
                 return Err(("watchdog", "`apply` names no contact; write letters such as `aBC`".into()));
             }
             if !(30..=10_000).contains(&after.0.as_secs()) {
-                return Err(("watchdog", "`after` must be from 30s to 2h 46m, which is what the board can time".into()));
+                return Err((
+                    "watchdog",
+                    "`after` must be from 30s to 2h 46m, which is what the board can time".into(),
+                ));
             }
             longest = longest.max("R00".len() + apply.len());
         }

@@ -10,7 +10,8 @@ pub const FULL_RANGE: f64 = 5.0;
 pub fn rows(settings: &Settings) -> Vec<Row> {
     // Home Assistant can load the counter only if the configuration says what it counts.
     let counter = if settings.counter.is_some() { Kind::Number } else { Kind::Counter }(Range::whole(0, 255));
-    let voltage = Point::new("voltage_{}", "Voltage {}", Kind::Sensor).unit("V").class("voltage").measurement().decimals(2);
+    let voltage =
+        Point::new("voltage_{}", "Voltage {}", Kind::Sensor).unit("V").class("voltage").measurement().decimals(2);
     vec![
         Point::new("contact_{}", "Contact {}", Kind::Switch)
             .row(Slots::Letters('a', 'n'), "A switch or a sensor, by the board's mode.")

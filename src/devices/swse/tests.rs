@@ -22,7 +22,12 @@ fn replay(rig: &mut Rig, exchanges: &[(&str, &str)]) {
 
 #[test]
 fn the_manuals_exchanges_as_the_driver_makes_them() {
-    let mut rig = Rig::line("swse", &["points: {voltage_l: {range: 2.56}, voltage_m: {enabled: false}, voltage_n: {enabled: false}}"], &[], &[]);
+    let mut rig = Rig::line(
+        "swse",
+        &["points: {voltage_l: {range: 2.56}, voltage_m: {enabled: false}, voltage_n: {enabled: false}}"],
+        &[],
+        &[],
+    );
     rig.script(&[
         ("\x1b??\r", "+? Устройство v2_12cadc SWSE 001\r\n"),
         ("?=\r", "+=AbCdefghijklmn\r\n"),
@@ -32,7 +37,10 @@ fn the_manuals_exchanges_as_the_driver_makes_them() {
         ("?#\r", "+#01\r\n"),
     ]);
     assert_eq!(rig.finish_script().identity(), "SWSE|v2_12cadc|001");
-    assert_eq!(rig.values("contact_a contact_b contact_c contact_k voltage_k voltage_l counter"), "ON OFF ON ON 0.083 0.08 1");
+    assert_eq!(
+        rig.values("contact_a contact_b contact_c contact_k voltage_k voltage_l counter"),
+        "ON OFF ON ON 0.083 0.08 1"
+    );
     assert_eq!(rig.script(&[("=B\r", "+=\r\n"), ("?=\r", "+=ABCdefghijklmn\r\n")]).set("contact_b", "ON"), "ok");
     rig.script(&[("?=\r", "+=AbCDEFGHijkLmn\r"), ("#02LBc\r", "+#\r"), ("?#\r", "+#02\r")]);
     assert_eq!(rig.set("counter", r#"{"value":2,"sensor":"L","apply":"Bc"}"#), "ok");
@@ -76,13 +84,22 @@ fn the_manuals_addressing_and_routing_examples_as_the_simulator_answers_them() {
 fn the_manuals_counter_watchdog_and_broadcast_examples_as_the_driver_reads_them() {
     let mut rig = board("", &["contacts ACDEFGH"]);
     rig.script(&[("?#\r", "+#00\r")]).get("counter");
-    assert_eq!(rig.script(&[("?%\r", "+%LBc\r")]).finish_script().values("counter contact_l contact_b contact_c"), "0 ON ON OFF");
+    assert_eq!(
+        rig.script(&[("?%\r", "+%LBc\r")]).finish_script().values("counter contact_l contact_b contact_c"),
+        "0 ON ON OFF"
+    );
     assert_eq!(rig.script(&[("?%\r", "+%gH\r")]).finish_script().values("contact_g contact_h"), "OFF ON");
     let mut rig = guarded("");
     rig.run(100).script(&[("?%\r", "+%R\r"), ("?R\r", "+R\r"), ("R03aBC\r", "+R\r"), ("?R\r", "+Rw\r")]);
-    assert_eq!((rig.finish_script().events(), rig.value("watchdog_armed")), (vec!["watchdog fired".into()], "ON".into()));
+    assert_eq!(
+        (rig.finish_script().events(), rig.value("watchdog_armed")),
+        (vec!["watchdog fired".into()], "ON".into())
+    );
     let mut rig = Rig::line("swse", &["address: '!'"], &[], &[]);
-    assert_eq!(rig.script(&[("\x1b!??\r", "000+001? Устройство v2_8с SWSE\r")]).finish_script().identity(), "SWSE|v2_8c|");
+    assert_eq!(
+        rig.script(&[("\x1b!??\r", "000+001? Устройство v2_8с SWSE\r")]).finish_script().identity(),
+        "SWSE|v2_8c|"
+    );
     let mut rig = Rig::line("swse", &["address: 3, base: 2, via: 1"], &["3"], &[]);
     assert_eq!(rig.script(&[("\x1b1>3??\r", "3??\r")]).finish_script().log(), "");
 }
@@ -105,7 +122,12 @@ fn the_identity_is_read_in_any_encoding_and_spelling() {
 
 #[test]
 fn mode_and_firmware_decide_the_points() {
-    for (mode, firmware, expected) in [("SWSE", "cadc", [8, 4, 2, 0]), ("SESE", "adc", [0, 4, 0, 0]), ("SWSW", "r20", [14, 0, 0, 2]), ("SWSE", "", [8, 0, 0, 0])] {
+    for (mode, firmware, expected) in [
+        ("SWSE", "cadc", [8, 4, 2, 0]),
+        ("SESE", "adc", [0, 4, 0, 0]),
+        ("SWSW", "r20", [14, 0, 0, 2]),
+        ("SWSE", "", [8, 0, 0, 0]),
+    ] {
         let rig = board("", &[&format!("mode {mode}"), &format!("firmware {firmware}")]);
         let switches = rig.points().values().filter(|point| point.kind == Kind::Switch).count();
         assert_eq!([switches, rig.count("voltage"), rig.count("counter"), rig.count("watchdog")], expected);
@@ -141,7 +163,8 @@ fn a_board_that_letters_its_sensors_k_to_p_is_read_by_position_and_kept_off_chan
 
 #[test]
 fn ids_are_text_and_boards_share_a_line() {
-    let mut rig = Rig::line("swse", &["address: 001", "address: 1", "address: 12"], &["1", "12", "001"], &["@001 contacts I"]);
+    let mut rig =
+        Rig::line("swse", &["address: 001", "address: 1", "address: 12"], &["1", "12", "001"], &["@001 contacts I"]);
     assert_eq!(rig.run(1000).set("contact_a", "ON"), "ok");
     assert_eq!((rig.did(), rig.value("contact_i")), (vec!["001 contact_a 1"], "ON".into()));
     rig.focus = 1;

@@ -17,7 +17,11 @@ fn the_manuals_writes() {
         ("output_3", "ON", "WR,3,1>WR,OK RID,ALL>RID,ALL,01100"),
         ("io_3", "ON", "IOW,3,1>IOW,OK IOR,3>IOR,3,1"),
         ("pwm_2", "60", "PWM,2,SET,60>PWM,SET,OK PWM,2,GET>PWM,2,60"),
-        ("pwm_2", r#"{"value":0,"transition":20}"#, "PWM,2,GET>PWM,2,100 PWM,2,DRV,100,0,20>PWM,DRV,OK PWM,2,GET>PWM,2,100"),
+        (
+            "pwm_2",
+            r#"{"value":0,"transition":20}"#,
+            "PWM,2,GET>PWM,2,100 PWM,2,DRV,100,0,20>PWM,DRV,OK PWM,2,GET>PWM,2,100",
+        ),
         ("pwm_frequency", "5", "PFR,SET,5>PFR,SET,OK PFR,GET>PFR,5"),
         ("adc_2_factor", "2.35", "ACF,2,SET,2.35>ACF,SET,OK ACF,2,GET>ACF,2,2.35"),
         ("current_3_sensor", "KACS-20", "ACS,3,TYP,SET,KACS-20>ACS,TYP,SET,OK ACS,3,TYP,GET>ACS,TYP,3,KACS-20"),
@@ -28,7 +32,11 @@ fn the_manuals_writes() {
         ("input_5_debounce", "200", "DZG,SET,L,5,8>DZG,SET,OK DZG,GET,L,5>DZG,L,5,8"),
         ("one_wire_b_power", "OFF", "OWI,B,PWR,SET,OFF>OWI,PWR,SET,OK OWI,B,PWR,GET>OWI,B,PWR,0"),
         ("wiegand_mode", "Wiegand-42", "WGN,SET,2>WGN,SET,OK WGN,GET>WGN,2"),
-        ("tag_35", "01e83f4f0100008f", "RFD,35,SET,H,01E83F4F0100008F>RFD,SET,OK RFD,35,GET,H>RFD,35,H,8,01E83F4F0100008F"),
+        (
+            "tag_35",
+            "01e83f4f0100008f",
+            "RFD,35,SET,H,01E83F4F0100008F>RFD,SET,OK RFD,35,GET,H>RFD,35,H,8,01E83F4F0100008F",
+        ),
         ("cat_23", "OFF", "CAT,23,SET,OFF>CAT,SET,OK CAT,23,GET>CAT,23,OFF"),
         ("cat_17_count_reset", "PRESS", "CAC,17,RST>CAT,RST,OK CAC,17,GET>CAC,17,0"),
         ("var_3", r#"{"value":167,"save":true}"#, "VAR,3,SET,167,S>VAR,SET,OK VAR,3,GET>VAR,3,167"),
@@ -80,14 +88,20 @@ fn a_timed_relay_drops_though_the_bridge_has_gone() {
 fn a_write_that_does_not_take_is_a_mismatch() {
     let mut rig = module("", &["equip"]);
     rig.control("quirk stuck");
-    assert_eq!([("relay_1", "ON"), ("pwm_4", "30"), ("input_4_count", "5779")].map(|(p, v)| rig.set(p, v)), ["mismatch"; 3]);
+    assert_eq!(
+        [("relay_1", "ON"), ("pwm_4", "30"), ("input_4_count", "5779")].map(|(p, v)| rig.set(p, v)),
+        ["mismatch"; 3]
+    );
     assert_eq!(rig.values("relay_1 pwm_4 input_4_count"), "OFF 0 5780");
 }
 
 #[test]
 fn each_kind_of_refusal_is_refused() {
     let mut rig = enabled("sms_send_9 dial_9 script_9_run", &["model 5G"]);
-    assert_eq!([("sms_send_9", "hi"), ("dial_9", "PRESS"), ("script_9_run", "PRESS")].map(|(p, v)| rig.set(p, v)), ["refused"; 3]);
+    assert_eq!(
+        [("sms_send_9", "hi"), ("dial_9", "PRESS"), ("script_9_run", "PRESS")].map(|(p, v)| rig.set(p, v)),
+        ["refused"; 3]
+    );
     for refusal in ["#REL,ERR\r\n", "#ERR\r\n"] {
         assert_eq!(rig.script(&[("$KE,REL,1,1\r\n", refusal)]).set("relay_1", "ON"), "refused");
     }
@@ -106,13 +120,16 @@ fn users_text_goes_in_hex_so_that_it_stays_text() {
     let mut rig = enabled("sms_send_1 lcd_line_2", &["model 5G"]);
     assert_eq!([rig.set("sms_send_1", "~RL1~,кВт\r\n$KE,REL,1,1"), rig.set("lcd_line_2", "~TM~")], ["ok"; 2]);
     assert_eq!(rig.did(), [r"sms 1 ~RL1~,\xea\xc2\xf2\r\n$KE,REL,1,1", "lcd 2 [~TM~            ]"]);
-    let too_long = [rig.set("sms_send_1", &"я".repeat(97)), rig.set("lcd_line_2", &"x".repeat(17)), rig.set("sms_send_1", "🙂")];
+    let too_long =
+        [rig.set("sms_send_1", &"я".repeat(97)), rig.set("lcd_line_2", &"x".repeat(17)), rig.set("sms_send_1", "🙂")];
     assert_eq!((too_long, rig.set("sms_send_1", &"я".repeat(96))), (["invalid"; 3], "ok"));
 }
 
 #[test]
 fn what_times_out_is_never_sent_again() {
-    for (point, payload, faults) in [("relay_1", "TOGGLE", &["pass", "drop"][..]), ("sms_send_1", "hi", &["drop"]), ("dial_1", "PRESS", &["drop"])] {
+    for (point, payload, faults) in
+        [("relay_1", "TOGGLE", &["pass", "drop"][..]), ("sms_send_1", "hi", &["drop"]), ("dial_1", "PRESS", &["drop"])]
+    {
         let mut rig = enabled("sms_send_1 dial_1", &["model 5G"]);
         rig.run(100);
         faults.iter().for_each(|fault| _ = rig.control(fault));
@@ -132,7 +149,8 @@ fn a_reboot_is_sent_unconfirmed_and_a_setting_changes_the_points_at_once() {
 #[test]
 fn raw_frames_get_replies_that_do_not_mirror_them() {
     let mut rig = module("", &["model 5G", "quirk unmirrored"]);
-    let replies = ["$KE", "RDR,3", "$KE,WRA,x11xx", "CAC,17,RST", "GSM,STAT", "SEC,SET,OFF", "NOPE"].map(|frame| rig.raw(frame));
+    let replies =
+        ["$KE", "RDR,3", "$KE,WRA,x11xx", "CAC,17,RST", "GSM,STAT", "SEC,SET,OFF", "NOPE"].map(|frame| rig.raw(frame));
     assert_eq!(replies, ["#OK", "#RID,3,0", "#WRA,OK,2", "#CAT,RST,OK", "#GSM,STAT,2.0", "#SEC,OK", "#ERR"]);
     assert_eq!(rig.script(&[("$KE,PWM,2,MM\r\n", "#PWM,PP,OK\r\n")]).raw("PWM,2,MM"), "#PWM,PP,OK");
 }

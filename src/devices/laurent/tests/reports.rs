@@ -11,7 +11,14 @@ fn equipped() -> Rig {
 
 #[test]
 fn every_report_in_the_manual_becomes_state() {
-    let in_use = ["ke PSM,1,SET,1", "ke ACS,2,MOD,SET,AC", "ke WGN,SET,0", "ke IPL,ENB,L,6,SET,1", "ke IOD,SET,6,1", "ke IPL,ENB,I,6,SET,1"];
+    let in_use = [
+        "ke PSM,1,SET,1",
+        "ke ACS,2,MOD,SET,AC",
+        "ke WGN,SET,0",
+        "ke IPL,ENB,L,6,SET,1",
+        "ke IOD,SET,6,1",
+        "ke IPL,ENB,I,6,SET,1",
+    ];
     let mut rig = with_everything(&in_use);
     for (line, points, values) in [
         ("#M,EIN,2,1", "input_2", "ON"),
@@ -44,7 +51,15 @@ fn every_report_in_the_manual_becomes_state() {
 #[test]
 fn every_event_in_the_manual_becomes_an_event() {
     let mut rig = module("", &["model 5G", "ke WGN,SET,1", "ke OWI,B,MOD,SET,3"]);
-    for report in ["RFID,40A3C7", "IBUT,1.232.63.79.1.0.0.143", "ICAL,+79161234567", "ISMS,+79161234567, Hello!", "DHCP,10.56.72.189", "ECAT,T,3,12", "ECAT,T,3,GREEN"] {
+    for report in [
+        "RFID,40A3C7",
+        "IBUT,1.232.63.79.1.0.0.143",
+        "ICAL,+79161234567",
+        "ISMS,+79161234567, Hello!",
+        "DHCP,10.56.72.189",
+        "ECAT,T,3,12",
+        "ECAT,T,3,GREEN",
+    ] {
         rig.control(&format!("report {report}"));
     }
     let expected = [
@@ -62,7 +77,10 @@ fn every_event_in_the_manual_becomes_an_event() {
 #[test]
 fn a_report_between_a_request_and_its_reply_is_published_and_the_reply_still_taken() {
     let mut rig = module("", &[]);
-    rig.script(&[("$KE,REL,2,1\r\n", "#M,EIN,2,1\r\n#REL,OK\r\n"), ("$KE,RDR,ALL\r\n", "#M,EIN,2,0\r\n#RDR,ALL,0100\r\n")]);
+    rig.script(&[
+        ("$KE,REL,2,1\r\n", "#M,EIN,2,1\r\n#REL,OK\r\n"),
+        ("$KE,RDR,ALL\r\n", "#M,EIN,2,0\r\n#RDR,ALL,0100\r\n"),
+    ]);
     assert_eq!(rig.set("relay_2", "ON"), "ok");
     assert_eq!(rig.history("input_2"), ["OFF", "ON", "OFF"]);
 }
@@ -70,7 +88,10 @@ fn a_report_between_a_request_and_its_reply_is_published_and_the_reply_still_tak
 #[test]
 fn a_report_composed_before_a_write_does_not_make_the_switch_jump_back() {
     let mut rig = module("", &[]);
-    rig.script(&[("$KE,REL,2,1\r\n", "#M,RELE,0100\r\n#REL,OK\r\n#M,RELE,1000\r\n"), ("$KE,RDR,ALL\r\n", "#RDR,ALL,1100\r\n")]);
+    rig.script(&[
+        ("$KE,REL,2,1\r\n", "#M,RELE,0100\r\n#REL,OK\r\n#M,RELE,1000\r\n"),
+        ("$KE,RDR,ALL\r\n", "#RDR,ALL,1100\r\n"),
+    ]);
     assert_eq!(rig.set("relay_2", "ON"), "ok");
     assert_eq!((rig.history("relay_2"), rig.value("relay_1")), (vec!["OFF".into(), "ON".into()], "ON".into()));
 }
@@ -78,7 +99,9 @@ fn a_report_composed_before_a_write_does_not_make_the_switch_jump_back() {
 #[test]
 fn sms_text_stays_text_whatever_it_looks_like() {
     let mut rig = equipped();
-    rig.control(r"sms +7 a,b #M,EIN,1,1\n#M,RELE,1111").control(r"sms +7 \xcf\xf0\xe8\xe2\xe5\xf2").control("sms +7 Привет");
+    rig.control(r"sms +7 a,b #M,EIN,1,1\n#M,RELE,1111")
+        .control(r"sms +7 \xcf\xf0\xe8\xe2\xe5\xf2")
+        .control("sms +7 Привет");
     rig.control(r"sms +7 hi\r\n#M,RFID,40A3C7\r\n#M,EIN,1,1");
     let texts = [r"a,b #M,EIN,1,1\n#M,RELE,1111", "Привет", "Привет", "hi"];
     assert_eq!(rig.events(), texts.map(|text| format!(r#"sms received from="+7" text="{text}""#)));
@@ -119,7 +142,10 @@ fn a_missing_sensor_is_unknown_and_keeps_its_point() {
     rig.control("sensor 28091FEA09000047 missing").run(11_000);
     assert_eq!(rig.value(SENSOR), "None");
     assert_eq!(rig.run(60_000).count(SENSOR), 1);
-    assert_eq!(module("points: {temperature_28aa00000000000b: {name: Pool}}", &[]).value("temperature_28aa00000000000b"), "None");
+    assert_eq!(
+        module("points: {temperature_28aa00000000000b: {name: Pool}}", &[]).value("temperature_28aa00000000000b"),
+        "None"
+    );
 }
 
 #[test]
@@ -129,17 +155,30 @@ fn a_reading_by_index_is_published_only_under_the_rom_id_that_is_there() {
     assert!(rig.hear("#M,DS18,1,A2014B467FFF0F10D9\r\n").log().contains("CRC"));
     rig.control("sensor 28AA00000000000B 55").get(SENSOR);
     rig.run(3000);
-    assert_eq!((rig.history(SENSOR), rig.value("temperature_28aa00000000000b")), (["20", "26.0625", "20"].map(String::from).into(), "55".into()));
+    assert_eq!(
+        (rig.history(SENSOR), rig.value("temperature_28aa00000000000b")),
+        (["20", "26.0625", "20"].map(String::from).into(), "55".into())
+    );
 }
 
 #[test]
 fn a_counter_is_never_given_a_cut_number_or_an_unconfirmed_fall() {
     let mut rig = equipped();
-    for line in ["#M,IPLL,0,0,0,57#M,EIN,1,1", "#M,IPLL,0,0,0,57", "#M,IPLL,0,0,0,,0,0", "#M,IPLL,0,0,0,0,0,0", "#M,IPLL,0,0,0,578,0,0", "#M,FLM,L,4,0,5"] {
+    for line in [
+        "#M,IPLL,0,0,0,57#M,EIN,1,1",
+        "#M,IPLL,0,0,0,57",
+        "#M,IPLL,0,0,0,,0,0",
+        "#M,IPLL,0,0,0,0,0,0",
+        "#M,IPLL,0,0,0,578,0,0",
+        "#M,FLM,L,4,0,5",
+    ] {
         rig.hear(format!("{line}\r\n"));
     }
     rig.script(&[("$KE,IPL,VAL,L,4,GET\r\n", "#IPL,VAL,L,4,57\r\n")]).get("input_4_count");
-    assert_eq!((rig.run(2000).history("input_4_count"), rig.history("input_4_total")), (vec!["5780".into()], vec!["57.8".into()]));
+    assert_eq!(
+        (rig.run(2000).history("input_4_count"), rig.history("input_4_total")),
+        (vec!["5780".into()], vec!["57.8".into()])
+    );
     assert_eq!(rig.control("ke IPL,RST,L,4").run(1100).history("input_4_count"), ["5780", "0"]);
 }
 

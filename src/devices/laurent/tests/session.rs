@@ -11,7 +11,8 @@ fn names(rig: &Rig) -> String {
 fn the_logged_session_of_a_laurent_128() {
     let mut rig = Rig::line("laurent", &["password: Laurent"], &[], &["model 128", "password off"]);
     rig.scheduler.receive(b"#FLG,AB,11,11\r\nJConfig from FLASH\r\n", rig.now);
-    rig.script(&[("$KE,INF\r\n", "#INF,Laurent-128,LX11,1234\r\n"), ("$KE,PSW,SET,Laurent\r\n", "#PSW,SET,OK\r\n")]).run(500);
+    rig.script(&[("$KE,INF\r\n", "#INF,Laurent-128,LX11,1234\r\n"), ("$KE,PSW,SET,Laurent\r\n", "#PSW,SET,OK\r\n")])
+        .run(500);
     assert_eq!(rig.script(&[("$KE,RDR,ALL\r\n", "#RDR,ALL,0000000000000000000000000001\r\n")]).get("relay_28"), "ON");
     assert_eq!((rig.identity(), rig.log()), ("Laurent-128|LX11|1234".into(), String::new()));
 }
@@ -46,7 +47,10 @@ fn what_is_in_use_is_found_and_typed_whichever_way_the_replies_are_printed() {
 fn points_follow_changes_made_on_the_module() {
     let mut rig = module("", &["ke OWI,A,MOD,SET,1"]);
     rig.control("ke IOD,SET,2,1").control("sensor 28AA00000000000B 19.5").run(1100);
-    assert_eq!((rig.point("io_2").kind, rig.value("temperature_28aa00000000000b")), (Kind::BinarySensor, "19.5".into()));
+    assert_eq!(
+        (rig.point("io_2").kind, rig.value("temperature_28aa00000000000b")),
+        (Kind::BinarySensor, "19.5".into())
+    );
     rig.control("ke PSM,1,SET,1").control("ke IPL,ENB,I,2,SET,1").run(31_000);
     assert_eq!([rig.count("pwm_1"), rig.count("output_1"), rig.count("io_2_count")], [1, 0, 1]);
     assert_eq!(rig.availability(), [true]);
@@ -55,7 +59,10 @@ fn points_follow_changes_made_on_the_module() {
 #[test]
 fn only_what_has_no_report_is_polled_and_only_what_differs_is_written() {
     let mut rig = module("points: {var_2: {enabled: true}, adc_1: {enabled: false}}", &["ke MSG,S,RELE,SET,ON"]);
-    assert_eq!(["MSG,S,RELE,SET", "MSG,S,IN,SET,ON", "MSG,S,ADCR", "MSG,S,PWM"].map(|text| rig.sent(text)), [0, 1, 0, 0]);
+    assert_eq!(
+        ["MSG,S,RELE,SET", "MSG,S,IN,SET,ON", "MSG,S,ADCR", "MSG,S,PWM"].map(|text| rig.sent(text)),
+        [0, 1, 0, 0]
+    );
     rig.wire.clear();
     rig.run(20_000);
     assert_eq!((rig.sent("$KE,VAR,2,GET"), rig.wire.len()), (20, 20));
@@ -92,7 +99,10 @@ fn a_wrong_password_in_either_spelling_is_named_and_tried_slowly() {
 
 #[test]
 fn without_a_password_the_factory_one_is_tried_only_if_the_module_is_locked() {
-    assert_eq!([module("", &["password off"]), module("", &[])].map(|rig| (rig.is_online(), rig.sent("PSW"))), [(true, 0), (true, 1)]);
+    assert_eq!(
+        [module("", &["password off"]), module("", &[])].map(|rig| (rig.is_online(), rig.sent("PSW"))),
+        [(true, 0), (true, 1)]
+    );
     assert!(module("", &["password other"]).log().contains("set `password`"));
 }
 
@@ -150,7 +160,10 @@ fn relay_boards_take_their_counts_from_their_replies() {
         let mut rig = module("", &[model]);
         assert_eq!((rig.count("relay_"), rig.points().len()), (relays, relays + 1));
         assert_eq!(rig.control("ke REL,12,1").run(1100).value("relay_12"), "ON");
-        assert_eq!([rig.set("relay_12", "TOGGLE"), rig.set("relay_1", r#"{"value":"ON","for":"5s"}"#)], ["ok", "invalid"]);
+        assert_eq!(
+            [rig.set("relay_12", "TOGGLE"), rig.set("relay_1", r#"{"value":"ON","for":"5s"}"#)],
+            ["ok", "invalid"]
+        );
     }
 }
 
@@ -162,13 +175,28 @@ fn old_firmware_is_heard_through_evt_and_a_stream_that_may_already_be_running() 
     assert_eq!(rig.control("input 3 1").value("input_3"), "ON");
     assert_eq!((rig.set("pwm_1", "40"), rig.sent("$KE,PWM,SET,40\r\n"), rig.point("pwm_1").assumed), ("ok", 1, true));
     rig.hear("#TIME,26240\r\n#RD,ALL,100000\r\n#RID,ALL,010000000000\r\n#RDR,ALL,1000\r\n#ADC,1,0.500\r\n#TMP,-273\r\n#INT,1,I,0,106\r\n");
-    assert_eq!(rig.values("uptime input_1 output_2 relay_1 adc_1 temperature input_1_count"), "26240 ON ON ON 0.5 None 106");
-    assert_eq!((rig.hear("#IMPL,3,T,1208,2,3612\r\n").value("input_3_count"), rig.log()), ("69144".into(), String::new()));
+    assert_eq!(
+        rig.values("uptime input_1 output_2 relay_1 adc_1 temperature input_1_count"),
+        "26240 ON ON ON 0.5 None 106"
+    );
+    assert_eq!(
+        (rig.hear("#IMPL,3,T,1208,2,3612\r\n").value("input_3_count"), rig.log()),
+        ("69144".into(), String::new())
+    );
 }
 
 #[test]
 fn secrets_are_masked_wherever_they_stand() {
-    for line in ["$KE,PSW,SET,hunter2", "$ke,psw,new,hunter2", "#PSW,7,hunter2", "#RD,#PSW,7,hunter2", "$KE,PIN,SET,hunter2", "#PIN,hunter2", "#CLO,KEY,hunter2", "$KE,URL,RUN,a,80,x?psw=hunter2"] {
+    for line in [
+        "$KE,PSW,SET,hunter2",
+        "$ke,psw,new,hunter2",
+        "#PSW,7,hunter2",
+        "#RD,#PSW,7,hunter2",
+        "$KE,PIN,SET,hunter2",
+        "#PIN,hunter2",
+        "#CLO,KEY,hunter2",
+        "$KE,URL,RUN,a,80,x?psw=hunter2",
+    ] {
         assert!(!masked(line).contains("hunter2"), "{line}");
     }
     assert_eq!(["#PSW,SET,OK", "#PSW,SET,ERR"].map(masked), ["#PSW,SET,OK", "#PSW,SET,ERR"]);
