@@ -75,7 +75,8 @@ def relays(stage: Stage, arguments: argparse.Namespace) -> Iterator[Row]:
         "1/10",
         share <= 0.1,
     )
-    yield "Memory with one device", f"MiB: {listed('rss_mib', '.1f')}", "ahead of both", ratio("rss_mib", "Python") < 1
+    ahead = max(ratio("rss_mib", "Python"), ratio("rss_mib", "Node-RED")) < 1
+    yield "Memory with one device", f"MiB: {listed('rss_mib', '.1f')}", "ahead of both", ahead
 
 
 def paced_lines(stage: Stage) -> Iterator[Row]:
