@@ -56,16 +56,19 @@ def relays(stage: Stage, arguments: argparse.Namespace) -> Iterator[Row]:
     def ratio(key: str, rival: str) -> float:
         return statistics.median(figures["fieldbridge"][key] / figures[rival][key] for figures in rounds)
 
+    def to_both(key: str) -> list[float]:
+        return [ratio(key, rival) for rival in ("Python", "Node-RED")]
+
     def listed(key: str, form: str) -> str:
         return ", ".join(
             f"{name} {statistics.median(each[name][key] for each in rounds):{form}}" for name in contenders
         )
 
     for title, key in (("Set-topic to frame, p50", "set_ms"), ("Report to subscriber, p50", "report_ms")):
-        to_bare, ahead = ratio(key, "bare relay"), max(ratio(key, "Python"), ratio(key, "Node-RED")) < 1
+        to_bare, ahead = ratio(key, "bare relay"), max(to_both(key)) < 1
         text = f"{to_bare:.2f}x the bare relay (ms: {listed(key, '.3f')})"
         yield title, text, "at most 1.25x, ahead of both", to_bare <= 1.25 and ahead
-    to_bare, ahead = ratio("per_second", "bare relay"), min(ratio("per_second", r) for r in ("Python", "Node-RED")) > 1
+    to_bare, ahead = ratio("per_second", "bare relay"), min(to_both("per_second")) > 1
     text = f"{to_bare:.0%} of the bare relay ({listed('per_second', '.0f')})"
     yield "Reports a second, none lost", text, "at least 90%, ahead of both", to_bare >= 0.9 and ahead
     share = ratio("start_ms", "Node-RED")
@@ -75,8 +78,7 @@ def relays(stage: Stage, arguments: argparse.Namespace) -> Iterator[Row]:
         "1/10",
         share <= 0.1,
     )
-    ahead = max(ratio("rss_mib", "Python"), ratio("rss_mib", "Node-RED")) < 1
-    yield "Memory with one device", f"MiB: {listed('rss_mib', '.1f')}", "ahead of both", ahead
+    yield "Memory with one device", f"MiB: {listed('rss_mib', '.1f')}", "ahead of both", max(to_both("rss_mib")) < 1
 
 
 def paced_lines(stage: Stage) -> Iterator[Row]:
