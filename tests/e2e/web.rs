@@ -1,9 +1,9 @@
 //! The status page's server. The page itself is tested in a browser, under `tests/interop`.
 
-use std::io::{Read, Write};
+use std::io::Write;
 use std::net::TcpStream;
 
-use crate::support::{Process, Sim, Site, device, eventually};
+use crate::support::{Process, Sim, Site, device, eventually, http, page_address};
 
 struct Page {
     site: Site,
@@ -21,18 +21,12 @@ impl Page {
             &[device("garage", "laurent", &sim, "password: hunter2")],
         );
         let bridge = site.start("garage");
-        let address = bridge.err.wait_for("status page").split('/').nth(2).unwrap().to_owned();
+        let address = page_address(&bridge);
         Self { site, sim, bridge, address }
     }
 
-    /// `headers` are lines, and come instead of our own `Host` if they start with one.
     fn ask(&self, request: &str, headers: &str, body: &str) -> (u16, String) {
-        let host = if headers.starts_with("Host") { String::new() } else { format!("Host: {}\n", self.address) };
-        let head = format!("{request} HTTP/1.1\n{host}{headers}Connection: close\nContent-Length: {}\n\n", body.len());
-        let (mut stream, mut response) = (TcpStream::connect(&self.address).unwrap(), String::new());
-        stream.write_all((head.replace('\n', "\r\n") + body).as_bytes()).unwrap();
-        stream.read_to_string(&mut response).unwrap();
-        (response[9..12].parse().unwrap(), response.split_once("\r\n\r\n").unwrap().1.to_owned())
+        http(&self.address, request, headers, body)
     }
 }
 

@@ -1,5 +1,6 @@
 mod broker;
 mod client;
+mod http;
 mod process;
 
 use std::net::TcpListener;
@@ -10,6 +11,7 @@ use std::time::{Duration, Instant};
 
 pub use broker::Broker;
 pub use client::{Client, Message};
+pub use http::{http, page_address};
 pub use process::{Process, fieldbridge, run};
 
 /// Waits for something that should happen at once. The limit only ends a test that has failed.
