@@ -5,8 +5,9 @@ use std::net::{Ipv4Addr, TcpListener};
 use std::path::Path;
 use std::time::{Duration, Instant};
 
+use super::outlet::Outlet;
 use super::run::Running;
-use super::{Failure, say, signals};
+use super::{Failure, logging, say, signals};
 use crate::config::{Config, Surroundings};
 use crate::model::printable;
 use crate::mqtt::Watcher;
@@ -84,6 +85,7 @@ fn introduce(running: &Running) {
 }
 
 async fn show_changes(running: &Running) -> Result<(), String> {
+    let screen = Outlet::open(std::io::stdout(), drop).map_err(|error| format!("cannot start a thread: {error}"))?;
     let mut watcher = Watcher::subscribe(&running.mqtt, "fieldbridge/#".into()).await?;
     let mut awaited: HashSet<_> = DEVICES.iter().map(|(id, ..)| format!("fieldbridge/{id}/availability")).collect();
     // The first values of some 130 points would push the introduction off the screen.
@@ -95,7 +97,7 @@ async fn show_changes(running: &Running) -> Result<(), String> {
             quiet_until = Some(Instant::now() + FIRST_VALUES);
         }
         if quiet_until.is_some_and(|until| until <= Instant::now()) && !topic.ends_with("/info") {
-            say(format_args!("  {} {}", printable(topic.as_bytes()), printable(payload.as_bytes())));
+            screen.send(format!("  {} {}\n", printable(topic.as_bytes()), printable(payload.as_bytes())).as_bytes());
         }
     }
 }
@@ -107,6 +109,7 @@ pub async fn main(arguments: Arguments) -> Result<(), Failure> {
         ));
     }
     let stop = signals::stop()?;
+    logging::never_block()?;
     let mut variables =
         HashMap::from([("broker", port(arguments.broker_port, 1883)), ("page", port(arguments.web_port, 8099))]);
     let mut simulators = Vec::new();

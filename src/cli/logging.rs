@@ -1,11 +1,46 @@
 //! The log, on standard error.
 
-use std::io::IsTerminal;
+use std::io::{IsTerminal, Stderr, Write};
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use clap::{ArgAction, ValueEnum};
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::filter::Targets;
+use tracing_subscriber::fmt::writer::EitherWriter;
 use tracing_subscriber::prelude::*;
+
+use super::outlet::Outlet;
+
+/// How long an exit waits for the log's reader.
+const LAST_LINES: Duration = Duration::from_secs(1);
+
+static OUTLET: OnceLock<Arc<Outlet>> = OnceLock::new();
+
+/// From now on a reader that has stopped costs lines, and no time.
+pub fn never_block() -> Result<(), String> {
+    let report_gap = |count| tracing::warn!("dropped {count} log line(s), because the log was not being read");
+    let outlet = Outlet::open(std::io::stderr(), report_gap);
+    _ = OUTLET.set(outlet.map_err(|error| format!("cannot start the log's thread: {error}"))?);
+    Ok(())
+}
+
+pub fn dropped_lines() -> u64 {
+    OUTLET.get().map_or(0, |outlet| outlet.dropped_lines())
+}
+
+pub fn finish() {
+    if let Some(outlet) = OUTLET.get() {
+        outlet.finish(LAST_LINES);
+    }
+}
+
+fn writer() -> EitherWriter<&'static Outlet, Stderr> {
+    match OUTLET.get() {
+        Some(outlet) => EitherWriter::A(outlet),
+        None => EitherWriter::B(std::io::stderr()),
+    }
+}
 
 #[derive(clap::Args)]
 #[group(id = "logging")]
@@ -32,8 +67,7 @@ impl Arguments {
         let level = [self.log_level, LevelFilter::DEBUG, LevelFilter::TRACE][usize::from(self.verbose.min(2))];
         // Only our own lines: a library's could hold a password.
         let ours = Targets::new().with_target("fieldbridge", level);
-        let layer =
-            tracing_subscriber::fmt::layer().with_writer(std::io::stderr).with_target(false).log_internal_errors(false);
+        let layer = tracing_subscriber::fmt::layer().with_writer(writer).with_target(false).log_internal_errors(false);
         let coloured = std::io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
         let layer = match self.log_format {
             Format::Text => layer.with_ansi(coloured).boxed(),
@@ -45,7 +79,7 @@ impl Arguments {
     /// Says why the command failed.
     pub fn report(&self, message: &str) {
         match self.log_format {
-            Format::Text => super::remark(format_args!("error: {message}")),
+            Format::Text => _ = writer().write_all(format!("error: {message}\n").as_bytes()),
             Format::Json => tracing::error!("{message}"),
         }
     }

@@ -4,6 +4,7 @@ mod check;
 mod demo;
 mod health;
 mod logging;
+mod outlet;
 mod run;
 mod scan;
 mod send;
@@ -140,11 +141,9 @@ pub fn main() -> ExitCode {
         runtime.shutdown_background();
         result
     });
-    result.map_or_else(
-        |failure| {
-            arguments.logging.report(&failure.message);
-            ExitCode::from(failure.code)
-        },
-        |()| ExitCode::SUCCESS,
-    )
+    if let Err(failure) = &result {
+        arguments.logging.report(&failure.message);
+    }
+    logging::finish();
+    result.map_or_else(|failure| ExitCode::from(failure.code), |()| ExitCode::SUCCESS)
 }

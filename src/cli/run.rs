@@ -8,7 +8,7 @@ use tokio::signal::unix::SignalKind;
 use tokio::sync::oneshot;
 use tokio::task::JoinHandle;
 
-use super::{ConfigFile, Failure, signals};
+use super::{ConfigFile, Failure, logging, signals};
 use crate::bridge::{self, Bridge, Lines};
 use crate::config::Config;
 use crate::mqtt::{self, Dialer, Topics};
@@ -35,7 +35,7 @@ impl Running {
         mqtt::start_broker(&mut mqtt).await?;
         let dialer = Dialer::new(&mqtt, None)?;
         let page = match web {
-            Some(web) => Some(web::start(web, mqtt.base_topic.clone(), bridge.clone()).await?),
+            Some(web) => Some(web::start(web, mqtt.base_topic.clone(), bridge.clone(), logging::dropped_lines).await?),
             None => None,
         };
         page.inspect(|address| tracing::info!("the status page is at http://{address}/"));
@@ -73,6 +73,7 @@ async fn feed_watchdog() {
 
 pub async fn main(file: ConfigFile) -> Result<(), Failure> {
     let (mut stop, mut hang_up) = (pin!(signals::stop()?), signals::listen(SignalKind::hangup())?);
+    logging::never_block()?;
     let config = file.load()?;
     let at_start = (config.mqtt.clone(), config.home_assistant.clone(), config.web.clone());
     tracing::info!("fieldbridge {} is starting with {} device(s)", env!("CARGO_PKG_VERSION"), config.devices.len());

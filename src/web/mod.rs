@@ -61,15 +61,21 @@ struct Site {
     bridge: Arc<Bridge>,
     /// What a point's topic starts with.
     base_topic: String,
+    dropped_log_lines: fn() -> u64,
 }
 
 /// Serves in the background, and returns where.
-pub async fn start(settings: Settings, base_topic: String, bridge: Arc<Bridge>) -> Result<SocketAddr, String> {
+pub async fn start(
+    settings: Settings,
+    base_topic: String,
+    bridge: Arc<Bridge>,
+    dropped_log_lines: fn() -> u64,
+) -> Result<SocketAddr, String> {
     let failed =
         |error| format!("cannot serve the status page on {}: {error}; choose another `web.listen`", settings.listen);
     let listener = TcpListener::bind(settings.listen).await.map_err(failed)?;
     let address = listener.local_addr().map_err(failed)?;
-    let site = Arc::new(Site { settings, bridge, base_topic });
+    let site = Arc::new(Site { settings, bridge, base_topic, dropped_log_lines });
     let file =
         |kind: &'static str, text: &'static str| get(move || async move { ([(header::CONTENT_TYPE, kind)], text) });
     let router = Router::new()

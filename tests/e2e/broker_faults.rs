@@ -95,7 +95,7 @@ fn memory_stays_flat_through_a_long_outage() {
             sim.control(&format!(r"send {reports}#M,ISMS,1,a\r\n#M,DHCP,1.1.1.1\r\n{}#M,TIME,9,1,1,1,1,1,1,1\r\n#M,TIME,0,1,1,1,1,1,1,1\r\n", r"#\r\n".repeat(60)));
             bridge.err.wait_from(logged, "has restarted");
         }
-        bridge.resident_kib()
+        bridge.memory_kib("VmRSS")
     };
     let (settled, later) = (flood(3), flood(12));
     assert!(later < settled + 1024, "{settled} KiB, then {later} KiB");

@@ -67,10 +67,16 @@ pub struct Process {
 
 impl Process {
     pub fn start(command: &mut Command) -> Self {
-        let spawned = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn();
+        Self::with_log(command, Stdio::piped())
+    }
+
+    /// `err` follows the log only if that is `Stdio::piped()`.
+    pub fn with_log(command: &mut Command, log: impl Into<Stdio>) -> Self {
+        let spawned = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(log).spawn();
         let mut child = spawned.unwrap_or_else(|error| panic!("cannot start {command:?}: {error}"));
         let (out, err) = (Lines::default(), Lines::default());
-        let readers = vec![out.follow(child.stdout.take().unwrap()), err.follow(child.stderr.take().unwrap())];
+        let mut readers = vec![out.follow(child.stdout.take().unwrap())];
+        readers.extend(child.stderr.take().map(|log| err.follow(log)));
         Self { child: Mutex::new(child), readers: Mutex::new(readers), out, err }
     }
 
@@ -100,9 +106,10 @@ impl Process {
         assert_eq!(self.exit_code(), 0, "{}", self.err.text());
     }
 
-    pub fn resident_kib(&self) -> u64 {
+    /// `VmRSS` for now, or `VmHWM` for the peak.
+    pub fn memory_kib(&self, measure: &str) -> u64 {
         let status = std::fs::read_to_string(format!("/proc/{}/status", self.id())).unwrap();
-        status.split_once("VmRSS:").unwrap().1.split_whitespace().next().unwrap().parse().unwrap()
+        status.split_once(&format!("{measure}:")).unwrap().1.split_whitespace().next().unwrap().parse().unwrap()
     }
 }
 
