@@ -1,6 +1,8 @@
 //! The built-in broker. It has a thread of its own, so its clients cannot hold up a line.
 
 use std::net::SocketAddr;
+use std::num::NonZeroU16;
+use std::time::Duration;
 
 use rmqtt::context::ServerContext;
 use rmqtt::hook::{Handler, HookResult, Parameter, ReturnType, Type};
@@ -15,6 +17,12 @@ use crate::model::Secret;
 /// Room for a subscriber to be sent every retained message of a large site at once.
 const LONGEST_QUEUE: usize = 200_000;
 const LARGEST_PACKET: u32 = 16 << 20;
+const LONGEST_ABSENCE: Duration = Duration::from_secs(2 * 3600);
+const WINDOW: NonZeroU16 = NonZeroU16::new(128).unwrap();
+const RETAINER: &str = r#"
+max_payload_size = "16MB"
+retained_message_ttl = "0s"
+"#;
 
 struct Login {
     username: String,
@@ -69,15 +77,18 @@ async fn build(address: SocketAddr, login: Option<Login>) -> rmqtt::Result<(Mqtt
         .max_connections(1000)
         .max_mqueue_len(LONGEST_QUEUE)
         .max_packet_size(LARGEST_PACKET)
+        // By default everything expires after 5 minutes, and what is unacknowledged for 20 s is sent twice.
+        .message_expiry_interval(Duration::ZERO)
+        .message_retry_interval(Duration::ZERO)
+        // A session holds its client's queue, so none may outlive its client for ever.
+        .max_session_expiry_interval(LONGEST_ABSENCE)
+        .max_inflight(WINDOW)
         .allow_anonymous(login.is_none())
         .bind()?
         .tcp()?;
     let bound = listener.local_addr()?;
-    let context = ServerContext::new()
-        .busy_check_enable(false)
-        .plugins_config_map_add("rmqtt-retainer", r#"max_payload_size = "16MB""#)
-        .build()
-        .await;
+    let context =
+        ServerContext::new().busy_check_enable(false).plugins_config_map_add("rmqtt-retainer", RETAINER).build().await;
     rmqtt_retainer::register(&context, true, true).await?;
     if let Some(login) = login {
         let hooks = context.extends.hook_mgr().register();
