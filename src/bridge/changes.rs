@@ -15,8 +15,14 @@ use crate::model::{Event, Point};
 const CONGESTED_AT: usize = 2048;
 /// Events and results that may wait for an absent broker.
 const MOST_WAITING: usize = 4096;
-/// Results that may wait for a slow one. Commands keep coming then, so only this bounds them.
-const MOST_RESULTS: usize = 65_536;
+/// Bytes of results that may wait for a slow one. Commands keep coming then, so only this bounds them.
+const MOST_RESULT_BYTES: usize = 8 << 20;
+
+/// Where a sender wants its result, and what it will know it by.
+pub struct ReturnAddress {
+    pub place: String,
+    pub correlation: Option<Vec<u8>>,
+}
 
 pub enum Change {
     /// With `replay`, publish it even if it is as before.
@@ -45,6 +51,8 @@ pub enum Change {
         device: Arc<str>,
         point: String,
         json: String,
+        /// Instead of the point's own place for results.
+        to: Option<Box<ReturnAddress>>,
         expires: Instant,
     },
 }
@@ -55,6 +63,13 @@ impl Change {
             Self::Event { expires, .. } | Self::Result { expires, .. } => Some(*expires),
             _ => None,
         }
+    }
+
+    /// What a result takes in the queue; nothing for another change.
+    fn result_bytes(&self) -> usize {
+        let Self::Result { device, point, json, to, .. } = self else { return 0 };
+        let address = to.as_ref().map_or(0, |to| to.place.len() + to.correlation.as_ref().map_or(0, Vec::len));
+        size_of::<Self>() + device.len() + point.len() + json.len() + address
     }
 
     /// Logs and counts an event or result that will never be published.
@@ -88,6 +103,7 @@ pub struct Changes {
     queue: VecDeque<Change>,
     /// How many in `queue` are results. Holding the lines back would not slow those.
     results: usize,
+    result_bytes: usize,
     /// Events and results while there is no broker, and events until the bridge has said that it is online.
     waiting: VecDeque<Change>,
     connected: bool,
@@ -100,7 +116,17 @@ pub struct Changes {
 impl Changes {
     pub fn new(changed: Arc<Notify>, congestion: watch::Sender<bool>) -> Self {
         let (queue, waiting) = Default::default();
-        Self { queue, results: 0, waiting, connected: false, released: false, congested: false, changed, congestion }
+        Self {
+            queue,
+            results: 0,
+            result_bytes: 0,
+            waiting,
+            connected: false,
+            released: false,
+            congested: false,
+            changed,
+            congestion,
+        }
     }
 
     pub fn is_connected(&self) -> bool {
@@ -109,6 +135,7 @@ impl Changes {
 
     pub fn set_connected(&mut self, connected: bool) {
         (self.connected, self.released, self.results) = (connected, false, 0);
+        self.result_bytes = 0;
         self.set_congested(false);
         // Pushing again drops the states, which would be stale by the next connection.
         let unsent = [std::mem::take(&mut self.waiting), std::mem::take(&mut self.queue)];
@@ -134,10 +161,13 @@ impl Changes {
             (Change::Result { .. }, _) if !self.connected => return self.hold(change),
             _ if !self.connected => return,
             (Change::Errors(device, _), Some(Change::Errors(last, _))) if device == last => _ = self.queue.pop_back(),
-            (Change::Result { .. }, _) if self.results >= MOST_RESULTS => {
+            (Change::Result { .. }, _) if self.result_bytes >= MOST_RESULT_BYTES => {
                 return change.dropped("commands are coming faster than the broker takes their results");
             }
-            (Change::Result { .. }, _) => self.results += 1,
+            (Change::Result { .. }, _) => {
+                self.results += 1;
+                self.result_bytes += change.result_bytes();
+            }
             _ => {}
         }
         self.queue.push_back(change);
@@ -161,6 +191,7 @@ impl Changes {
             }
             let change = self.queue.pop_front()?;
             self.results -= usize::from(matches!(change, Change::Result { .. }));
+            self.result_bytes -= change.result_bytes();
             if !change.drop_if_expired() {
                 return Some(change);
             }
@@ -218,13 +249,11 @@ mod tests {
         let (mut changes, congested) = changes();
         changes.set_connected(true);
         let expires = Instant::now() + Duration::from_secs(60);
-        let result = || Change::Result { device: "d".into(), point: "p".into(), json: String::new(), expires };
-        (0..MOST_RESULTS + 1).for_each(|_| changes.push(result()));
-        assert_eq!(
-            (*congested.borrow(), changes.queue.len()),
-            (false, MOST_RESULTS),
-            "a flood of commands holds up no line"
-        );
+        let result =
+            || Change::Result { device: "d".into(), point: "p".into(), json: "x".repeat(1000), to: None, expires };
+        let most = MOST_RESULT_BYTES.div_ceil(result().result_bytes());
+        (0..most + 1).for_each(|_| changes.push(result()));
+        assert_eq!((*congested.borrow(), changes.queue.len()), (false, most), "a flood of commands holds up no line");
         (0..CONGESTED_AT).for_each(|_| changes.push(Change::Availability("d".into(), true)));
         assert!(*congested.borrow());
         changes.set_connected(false);

@@ -1,13 +1,15 @@
 //! The path of a command, from whoever sent it to its one result.
 
 use std::sync::Arc;
+use std::time::{Duration, SystemTime};
 
 use serde_json::{Value as Json, json};
 use tokio::sync::oneshot;
 use tokio::time::Instant;
 
-use super::changes::Change;
+use super::changes::{Change, ReturnAddress};
 use super::device::Device;
+use super::once::{OnceKey, Recollection};
 use super::payload::Payload;
 use super::{Bridge, State};
 use crate::model::{Action, Code, Command, Outcome, Ticket, nearest, quoted};
@@ -27,26 +29,41 @@ impl Verb {
     }
 }
 
+/// Who gets a result beside those who listen to the point.
+pub enum ReplyTo {
+    Caller(oneshot::Sender<Json>),
+    Address(Box<ReturnAddress>),
+}
+
 /// A command as it arrived.
 pub struct Order<'a> {
     pub device: &'a str,
     pub point: &'a str,
     pub verb: Verb,
-    pub payload: &'a [u8],
-    /// The broker had stored it, so nobody is asking for it now.
+    pub payload: Payload<'a>,
+    /// The broker has stored it, so it cannot be known that anybody is asking for it now.
     pub retained: bool,
-    /// Gets the result too.
-    pub reply: Option<oneshot::Sender<Json>>,
+    /// How long its sender lets it wait, apart from any `until`.
+    pub lifetime: Option<Duration>,
+    pub reply: Option<ReplyTo>,
 }
 
-pub struct Pending {
+/// Somebody who is owed a result.
+struct Asker {
     device: Arc<str>,
     point: String,
     verb: Verb,
     id: Option<Json>,
-    reply: Option<oneshot::Sender<Json>>,
+    reply: Option<ReplyTo>,
+}
+
+/// A command that is on its line.
+pub struct Pending {
+    asker: Asker,
     /// How often the point had been published when the command came.
     publications: Option<u32>,
+    once: Option<OnceKey>,
+    repeats: Vec<Asker>,
 }
 
 fn result_json(outcome: &Outcome, id: Option<Json>) -> Json {
@@ -80,7 +97,25 @@ fn offline(device: &Device) -> Outcome {
     Code::Offline.because(format!("`{}` is offline, so nothing was sent: {cause}", device.id()))
 }
 
-fn check(device: &Device, order: &Order, payload: &Payload) -> Result<Command, Outcome> {
+fn busy() -> Outcome {
+    Code::Busy.because(format!("{MOST_UNDER_WAY} commands are already waiting for this device; send more slowly"))
+}
+
+fn deadline(order: &Order) -> Result<Option<std::time::Instant>, Outcome> {
+    let until = match order.verb {
+        Verb::Set => order.payload.until().map_err(|why| Code::Invalid.because(why))?,
+        Verb::Get => None,
+    };
+    let left = until.map(|until| until.duration_since(SystemTime::now()).unwrap_or_default());
+    match left.into_iter().chain(order.lifetime).min() {
+        Some(Duration::ZERO) => Err(Outcome::past_deadline()),
+        Some(left) => Ok(Instant::now().into_std().checked_add(left)),
+        None => Ok(None),
+    }
+}
+
+fn check(device: &Device, order: &Order) -> Result<Command, Outcome> {
+    let (payload, deadline) = (&order.payload, deadline(order)?);
     let invalid = |why: String| Code::Invalid.because(why);
     let command = match (device.slots.get(order.point), order.verb) {
         (None, Verb::Set) if order.point == "raw" && device.settings.raw => payload.raw_command().map_err(invalid)?,
@@ -100,82 +135,139 @@ fn check(device: &Device, order: &Order, payload: &Payload) -> Result<Command, O
         return Err(offline(device));
     }
     if device.commands_under_way >= MOST_UNDER_WAY {
-        return Err(Code::Busy
-            .because(format!("{MOST_UNDER_WAY} commands are already waiting for this device; send more slowly")));
+        return Err(busy());
     }
-    Ok(command)
+    Ok(Command { deadline, ..command })
 }
 
 impl Bridge {
     pub fn submit(&self, mut order: Order) {
-        let payload = Payload::parse(order.payload);
         let state = &mut *self.state();
-        let device = state.devices.get_mut(order.device);
-        let pending = Pending {
-            device: device.as_ref().map_or_else(|| order.device.into(), |device| device.id().clone()),
+        let known_id = state.devices.get(order.device).map(|device| device.id().clone());
+        let asker = Asker {
+            device: known_id.unwrap_or_else(|| order.device.into()),
             point: order.point.to_owned(),
             verb: order.verb,
-            id: payload.id(),
+            id: order.payload.id(),
             reply: order.reply.take(),
-            publications: device.as_ref().and_then(|device| Some(device.slots.get(order.point)?.publications)),
         };
-        let refusal = match device {
-            _ if order.retained && order.verb == Verb::Get => return,
-            _ if order.retained => Code::Retained.because(
-                "a retained command would run at every start, so it is not run; clear it with an empty retained message",
-            ),
-            None => Code::UnknownPoint.because(format!("there is no device {}; see `bridge/info`", quoted(order.device))),
-            Some(device) => match check(device, &order, &payload) {
-                Err(refusal) => refusal,
-                Ok(command) => {
-                    state.last_ticket += 1;
-                    if device.line.submit(device.key, state.last_ticket, command) {
-                        device.commands_under_way += 1;
-                        state.pending.insert(state.last_ticket, pending);
-                        return;
-                    }
-                    offline(device)
-                }
-            },
-        };
-        state.answer(pending, &refusal);
+        match (order.verb, order.payload.once()) {
+            (Verb::Get, _) if order.retained => {}
+            _ if order.retained => {
+                let why = "a retained command would run at every start, so it is not run; \
+                           clear it with an empty retained message";
+                state.conclude(asker, &Code::Retained.because(why));
+            }
+            (Verb::Get, _) | (_, Ok(None)) => state.start(&order, asker, None),
+            (_, Ok(Some(key))) => state.start_once(&order, asker, OnceKey::new(order.device, order.point, &key)),
+            (_, Err(why)) => state.conclude(asker, &Code::Invalid.because(why)),
+        }
     }
 }
 
 impl State {
-    pub(super) fn finish(&mut self, ticket: Ticket, outcome: Outcome) {
-        let Some(pending) = self.pending.remove(&ticket) else { return };
-        if let Some(device) = self.devices.get_mut(&pending.device) {
-            device.commands_under_way = device.commands_under_way.saturating_sub(1);
-            // Whoever asked is shown the state, whatever the deadband and even if it is as it was.
-            if let (Some(slot), None | Some(Code::Mismatch)) = (device.slots.get_mut(&pending.point), outcome.code()) {
-                let unpublished = pending.publications == Some(slot.publications);
-                slot.publish_if(&pending.device, &mut self.changes, |last, new, _| unpublished || last != new);
+    fn start_once(&mut self, order: &Order, asker: Asker, key: OnceKey) {
+        match self.once.recall(&key) {
+            Recollection::New => self.start(order, asker, Some(key)),
+            Recollection::Running(ticket) => self.await_first(ticket, asker),
+            Recollection::Ended(outcome) => self.answer(asker, &outcome),
+            Recollection::NoRoom => {
+                let why = "the memory for `once` is full with the last 10 minutes' commands; send more slowly";
+                self.conclude(asker, &Code::Busy.because(why));
             }
         }
-        self.answer(pending, &outcome);
     }
 
-    fn answer(&mut self, pending: Pending, outcome: &Outcome) {
-        let Pending { device, point, verb, id, reply, .. } = pending;
+    fn await_first(&mut self, ticket: Ticket, repeat: Asker) {
+        match (self.pending.get_mut(&ticket), self.devices.get_mut(&repeat.device)) {
+            (Some(first), Some(device)) if device.commands_under_way < MOST_UNDER_WAY => {
+                device.commands_under_way += 1;
+                first.repeats.push(repeat);
+            }
+            // A refusal would deny what the first may yet do, and the first's own result is on its way.
+            _ => tracing::debug!(device = &*repeat.device, "left a repeat to the result of its first command"),
+        }
+    }
+
+    fn start(&mut self, order: &Order, asker: Asker, once: Option<OnceKey>) {
+        match self.hand_to_line(order) {
+            Ok((ticket, publications)) => {
+                if let Some(key) = &once {
+                    self.once.note_running(key.clone(), ticket);
+                }
+                self.pending.insert(ticket, Pending { asker, publications, once, repeats: Vec::new() });
+            }
+            Err(refusal) => {
+                if let Some(key) = once {
+                    self.once.note_ended(key, &refusal);
+                }
+                self.conclude(asker, &refusal);
+            }
+        }
+    }
+
+    /// The command's ticket, and how often its point has been published so far.
+    fn hand_to_line(&mut self, order: &Order) -> Result<(Ticket, Option<u32>), Outcome> {
+        let Some(device) = self.devices.get_mut(order.device) else {
+            let why = format!("there is no device {}; see `bridge/info`", quoted(order.device));
+            return Err(Code::UnknownPoint.because(why));
+        };
+        let command = check(device, order)?;
+        self.last_ticket += 1;
+        if !device.line.submit(device.key, self.last_ticket, command) {
+            return Err(offline(device));
+        }
+        device.commands_under_way += 1;
+        Ok((self.last_ticket, device.slots.get(order.point).map(|slot| slot.publications)))
+    }
+
+    pub(super) fn finish(&mut self, ticket: Ticket, outcome: Outcome) {
+        let Some(Pending { asker, publications, once, repeats }) = self.pending.remove(&ticket) else { return };
+        if let Some(device) = self.devices.get_mut(&asker.device) {
+            device.commands_under_way = device.commands_under_way.saturating_sub(1 + repeats.len());
+            // Whoever asked is shown the state, whatever the deadband and even if it is as it was.
+            if let (Some(slot), None | Some(Code::Mismatch)) = (device.slots.get_mut(&asker.point), outcome.code()) {
+                let unpublished = publications == Some(slot.publications);
+                slot.publish_if(&asker.device, &mut self.changes, |last, new, _| unpublished || last != new);
+            }
+        }
+        if let Some(key) = once {
+            self.once.note_ended(key, &outcome);
+        }
+        self.conclude(asker, &outcome);
+        repeats.into_iter().for_each(|repeat| self.answer(repeat, &outcome));
+    }
+
+    /// Logs, counts and answers a command.
+    fn conclude(&mut self, asker: Asker, outcome: &Outcome) {
+        let Asker { device, point, verb, .. } = &asker;
         if let Some((code, message)) = &outcome.error {
             // Every result is published, so only the slip that repeats at each start is worth a warning.
             match code {
-                Code::Retained => tracing::warn!(device = &*device, "{}: {message}", quoted(&point)),
-                _ => tracing::debug!(device = &*device, "{}: {}: {message}", quoted(&point), code.name()),
+                Code::Retained => tracing::warn!(device = &**device, "{}: {message}", quoted(point)),
+                _ => tracing::debug!(device = &**device, "{}: {}: {message}", quoted(point), code.name()),
             }
         }
-        if let (Some(device), Verb::Set) = (self.devices.get_mut(&device), verb) {
+        if let (Some(device), Verb::Set) = (self.devices.get_mut(device), verb) {
             *device.outcomes.entry(outcome.code().map_or("ok", Code::name)).or_default() += 1;
         }
+        self.answer(asker, outcome);
+    }
+
+    fn answer(&mut self, asker: Asker, outcome: &Outcome) {
+        let Asker { device, point, verb, id, reply } = asker;
         let result = result_json(outcome, id);
+        let expires = Instant::now() + self.settings.event_expiry;
+        let addressed =
+            |to| Change::Result { device: device.clone(), point: point.clone(), json: result.to_string(), to, expires };
         // A read that works is answered by the state itself.
         if verb == Verb::Set || outcome.error.is_some() {
-            let expires = Instant::now() + self.settings.event_expiry;
-            self.changes.push(Change::Result { device, point, json: result.to_string(), expires });
+            self.changes.push(addressed(None));
         }
-        if let Some(reply) = reply {
-            _ = reply.send(result);
+        match reply {
+            Some(ReplyTo::Address(address)) => self.changes.push(addressed(Some(address))),
+            Some(ReplyTo::Caller(caller)) => _ = caller.send(result),
+            None => {}
         }
     }
 }

@@ -6,6 +6,7 @@ mod commands;
 mod convert;
 mod device;
 mod lines;
+mod once;
 mod payload;
 mod presentation;
 mod view;
@@ -17,13 +18,11 @@ use std::time::Duration;
 use indexmap::IndexMap;
 use tokio::sync::{Notify, watch};
 
-pub use changes::Change;
-pub use commands::{Order, Verb};
+pub use changes::{Change, ReturnAddress};
+pub use commands::{Order, ReplyTo, Verb};
 pub use device::{Description, DeviceSettings, Standing};
 pub use lines::Lines;
-#[cfg(test)]
-pub use payload::Payload;
-pub use payload::{LARGEST_PAYLOAD, raw_command};
+pub use payload::{LARGEST_PAYLOAD, Payload, raw_command};
 pub use presentation::check_options;
 pub use view::DeviceView;
 
@@ -33,6 +32,7 @@ use crate::model::{Ticket, Update};
 use changes::Changes;
 use commands::Pending;
 use device::Device;
+use once::OnceMemory;
 
 /// The id under which the bridge itself appears among the devices.
 pub const OWN_ID: &str = "bridge";
@@ -59,6 +59,7 @@ struct State {
     positions: HashMap<Key, usize>,
     pending: HashMap<Ticket, Pending>,
     last_ticket: Ticket,
+    once: OnceMemory,
     changes: Changes,
 }
 
@@ -73,6 +74,7 @@ impl Bridge {
             positions: HashMap::new(),
             pending: HashMap::new(),
             last_ticket: 0,
+            once: OnceMemory::default(),
             changes,
         };
         Arc::new(Self { state: Mutex::new(state), changed, congested })

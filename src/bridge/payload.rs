@@ -1,6 +1,6 @@
 //! From what a user sent to a command in the device's own terms.
 
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use serde_json::{Map, Value as Json};
 
@@ -10,6 +10,9 @@ use crate::model::{
 };
 
 pub const LARGEST_PAYLOAD: usize = 4096;
+const LONGEST_ONCE: usize = 128;
+/// The keys that every JSON command may have.
+const COMMON_KEYS: [&str; 4] = ["value", "id", "once", "until"];
 
 type OtherKeys<'a> = Vec<(&'a str, String)>;
 
@@ -23,10 +26,7 @@ pub enum Payload<'a> {
 impl<'a> Payload<'a> {
     pub fn parse(bytes: &'a [u8]) -> Self {
         if bytes.len() > LARGEST_PAYLOAD {
-            return Self::Unreadable(format!(
-                "the payload is {} bytes, and the limit is {LARGEST_PAYLOAD}",
-                bytes.len()
-            ));
+            return Self::too_large(bytes.len());
         }
         let Ok(text) = str::from_utf8(bytes) else { return Self::Unreadable("the payload is not UTF-8 text".into()) };
         let text = text.trim_start_matches('\u{feff}');
@@ -36,6 +36,41 @@ impl<'a> Payload<'a> {
         match text.trim_start().starts_with('{').then(|| serde_json::from_str(text)) {
             Some(Ok(object)) => Self::Object(object, text),
             _ => Self::Plain(text),
+        }
+    }
+
+    pub fn too_large(bytes: usize) -> Self {
+        Self::Unreadable(format!("the payload is {bytes} bytes, and the limit is {LARGEST_PAYLOAD}"))
+    }
+
+    /// A key of a JSON command. Other JSON may be somebody's text.
+    fn key(&self, key: &str) -> Option<&Json> {
+        match self {
+            Self::Object(object, _) if object.contains_key("value") => object.get(key).filter(|json| !json.is_null()),
+            _ => None,
+        }
+    }
+
+    pub fn once(&self) -> Result<Option<String>, String> {
+        let key = match self.key("once") {
+            None => return Ok(None),
+            Some(Json::String(text)) => text.clone(),
+            Some(Json::Number(number)) => number.to_string(),
+            Some(_) => String::new(),
+        };
+        if !(1..=LONGEST_ONCE).contains(&key.len()) {
+            return Err(format!("`once` is a text of 1 to {LONGEST_ONCE} bytes that is new for each command"));
+        }
+        Ok(Some(key))
+    }
+
+    pub fn until(&self) -> Result<Option<SystemTime>, String> {
+        let Some(json) = self.key("until") else { return Ok(None) };
+        match chrono::DateTime::parse_from_rfc3339(json.as_str().unwrap_or_default().trim()) {
+            Ok(time) => Ok(Some(time.into())),
+            Err(_) => {
+                Err("`until` is a time with its zone, like 2026-12-24T18:00:00Z or 2026-12-24T19:00:00+01:00".into())
+            }
         }
     }
 
@@ -49,7 +84,7 @@ impl<'a> Payload<'a> {
             Self::Unreadable(why) => Err(why.clone()),
             Self::Object(object, _) if object.contains_key("value") => {
                 let others =
-                    object.iter().filter(|(key, value)| !matches!(key.as_str(), "value" | "id") && !value.is_null());
+                    object.iter().filter(|(key, value)| !COMMON_KEYS.contains(&key.as_str()) && !value.is_null());
                 let others = others.map(|(key, value)| Ok((key.as_str(), scalar(key, value)?)));
                 Ok((scalar("value", &object["value"])?, others.collect::<Result<_, String>>()?))
             }
@@ -65,7 +100,7 @@ impl<'a> Payload<'a> {
     pub fn raw_command(&self) -> Result<Command, String> {
         let (frame, others) = self.parts(false)?;
         if let Some((key, _)) = others.first() {
-            return Err(format!("a raw command takes only `value` and `id`, not {}", quoted(key)));
+            return Err(format!("a raw command takes only `value`, `id`, `once` and `until`, not {}", quoted(key)));
         }
         if frame.is_empty() || frame.contains(char::is_control) {
             return Err("a raw frame is one line without control characters; its line end is added for you".into());
@@ -90,7 +125,7 @@ impl<'a> Payload<'a> {
                 _ if point.extras.contains(&key) => command.extras.push((key.to_owned(), value)),
                 // Passing over a misspelt `for` would leave an output on for good.
                 _ => {
-                    let known = ["value", "id", "for"].into_iter().chain(point.extras.iter().copied());
+                    let known = COMMON_KEYS.into_iter().chain(["for"]).chain(point.extras.iter().copied());
                     let near = nearest(key, known).unwrap_or_default();
                     return Err(format!("this point takes no {}; did you mean `{near}`?", quoted(key)));
                 }
@@ -233,6 +268,26 @@ mod tests {
         {
             assert_eq!(command(Kind::Text(20), payload).unwrap().action, Action::Set(text.into()));
         }
+    }
+
+    #[test]
+    fn until_takes_any_zone_and_no_time_without_one() {
+        let until = |time: &str| Payload::parse(format!(r#"{{"value":1,"until":{time}}}"#).as_bytes()).until();
+        let noon = SystemTime::UNIX_EPOCH + Duration::from_secs(12 * 3600);
+        for time in ["1970-01-01T12:00:00Z", "1970-01-01T13:30:00.000+01:30", "1970-01-01 07:00:00-05:00"] {
+            assert_eq!(until(&format!("{time:?}")), Ok(Some(noon)), "{time}");
+        }
+        for time in [r#""1970-01-01T12:00:00""#, r#""soon""#, "43200", "true"] {
+            assert!(until(time).is_err(), "{time}");
+        }
+    }
+
+    #[test]
+    fn once_is_a_key_and_not_a_flag() {
+        let once = |key: &str| Payload::parse(format!(r#"{{"value":1,"once":{key}}}"#).as_bytes()).once();
+        assert_eq!(once("9007199254740993"), Ok(Some("9007199254740993".into())));
+        assert_eq!(once("null"), Ok(None));
+        assert!(["true", r#""""#, "[1]"].into_iter().all(|key| once(key).is_err()));
     }
 
     #[test]

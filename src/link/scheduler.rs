@@ -18,6 +18,8 @@ struct Job {
     station: usize,
     ticket: Option<Ticket>,
     started: Instant,
+    /// When it is too late to begin sending.
+    deadline: Option<Instant>,
     /// Something of it has gone out, so it may have taken effect.
     sent: bool,
     replied: bool,
@@ -184,6 +186,7 @@ impl Scheduler {
                     return None;
                 }
                 Phase::Idle => self.start_job(now).then_some(())?,
+                Phase::Sending { .. } if self.is_too_late(now) => self.withdraw_job(now),
                 Phase::Sending { .. } if self.send_at() <= now || self.settings.gap.is_zero() => return self.send(now),
                 // A device that speaks unasked need never leave a gap, and is on a line of its own.
                 Phase::Sending { until, .. } if until <= now && self.framing.unsolicited => return self.send(now),
@@ -216,27 +219,38 @@ impl Scheduler {
         self.wire_free + self.settings.gap
     }
 
+    fn is_too_late(&self, now: Instant) -> bool {
+        self.job.as_ref().is_some_and(|job| !job.sent && job.deadline.is_some_and(|deadline| deadline <= now))
+    }
+
+    fn withdraw_job(&mut self, now: Instant) {
+        self.stations[self.last_addressed].drive(now, |driver, cx| driver.abandon(cx));
+        self.end_job(Outcome::past_deadline(), now);
+        self.phase = Phase::Idle;
+    }
+
     fn start_job(&mut self, now: Instant) -> bool {
         if let Some(index) = self.stations.iter().position(|station| station.leaving) {
             let station = &mut self.stations[index];
             // Clearing `online` makes this the last job, however it ends.
             match std::mem::take(&mut station.online).then(|| station.driver.farewell()).flatten() {
-                Some(request) => self.begin(index, None, Step::Send(request), now),
+                Some(request) => self.begin(index, None, None, Step::Send(request), now),
                 None => drop(self.stations.remove(index)),
             }
             return true;
         }
         let Some((station, turn)) = self.turns.take(&self.stations, now) else { return false };
-        let (ticket, step) = self.stations[station].drive(now, |driver, cx| match turn {
-            Turn::Poll { background } => (None, driver.poll(background, cx)),
-            Turn::Command(ticket, command) => (Some(ticket), driver.command(command, cx)),
+        let (ticket, deadline, step) = self.stations[station].drive(now, |driver, cx| match turn {
+            Turn::Poll { background } => (None, None, driver.poll(background, cx)),
+            Turn::Command(ticket, command) => (Some(ticket), command.deadline, driver.command(command, cx)),
         });
-        self.begin(station, ticket, step, now);
+        self.begin(station, ticket, deadline, step, now);
         true
     }
 
-    fn begin(&mut self, station: usize, ticket: Option<Ticket>, step: Step, now: Instant) {
-        self.job = Some(Job { station, ticket, started: now, sent: false, replied: false, lost_input: false });
+    fn begin(&mut self, station: usize, ticket: Option<Ticket>, deadline: Option<Instant>, step: Step, now: Instant) {
+        self.job =
+            Some(Job { station, ticket, started: now, deadline, sent: false, replied: false, lost_input: false });
         self.last_addressed = station;
         self.take_step(station, step, now);
     }

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use super::{Key, Station};
-use crate::model::{Code, Command, Ticket, Update};
+use crate::model::{Code, Command, Outcome, Ticket, Update};
 
 /// A poll that is due gets a turn after so many commands, and background work after so many polls.
 const COMMANDS_PER_POLL: u32 = 4;
@@ -17,6 +17,18 @@ struct Queued {
     ticket: Ticket,
     command: Command,
     expires: Instant,
+}
+
+impl Queued {
+    fn expiry(&self, now: Instant) -> Option<Outcome> {
+        if now < self.expires {
+            None
+        } else if self.command.deadline == Some(self.expires) {
+            Some(Outcome::past_deadline())
+        } else {
+            Some(Code::Expired.because("the line was busy for longer than `command_expiry`; nothing was sent"))
+        }
+    }
 }
 
 pub enum Turn {
@@ -41,28 +53,30 @@ impl Turns {
         if let Some(Queued { ticket, .. }) = replaced.and_then(|at| self.queue.remove(at)) {
             station.tell(Update::Done(ticket, Code::Superseded.because("a newer value replaced it in the queue")));
         }
-        self.queue.push_back(Queued { key, ticket, command, expires: now + station.settings.expiry });
+        let longest_wait = now + station.settings.expiry;
+        let expires = command.deadline.map_or(longest_wait, |deadline| deadline.min(longest_wait));
+        self.queue.push_back(Queued { key, ticket, command, expires });
     }
 
     /// Answers a station's queued commands as `offline`.
     pub fn cancel(&mut self, station: &Station, why: &str) {
-        self.fail(station, Code::Offline, why, |_| true);
+        self.fail(station, |_| Some(Code::Offline.because(format!("{why}; nothing was sent"))));
     }
 
     pub fn expire(&mut self, stations: &[Station], now: Instant) {
         if self.next_expiry().is_some_and(|first| first <= now) {
-            let why = "the line was busy for longer than `command_expiry`";
-            stations.iter().for_each(|station| self.fail(station, Code::Expired, why, |queued| queued.expires <= now));
+            stations.iter().for_each(|station| self.fail(station, |queued| queued.expiry(now)));
         }
     }
 
-    fn fail(&mut self, station: &Station, code: Code, why: &str, chosen: impl Fn(&Queued) -> bool) {
+    fn fail(&mut self, station: &Station, failure: impl Fn(&Queued) -> Option<Outcome>) {
         self.queue.retain(|queued| {
-            let fails = queued.key == station.key && chosen(queued);
-            if fails {
-                station.tell(Update::Done(queued.ticket, code.because(format!("{why}; nothing was sent"))));
+            if queued.key != station.key {
+                return true;
             }
-            !fails
+            let Some(outcome) = failure(queued) else { return true };
+            station.tell(Update::Done(queued.ticket, outcome));
+            false
         });
     }
 

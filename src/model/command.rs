@@ -1,6 +1,6 @@
 //! Commands and how they end.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::Value;
 
@@ -25,11 +25,21 @@ pub struct Command {
     pub extras: Vec<(String, String)>,
     /// Only the last of several such commands matters, as when a slider is dragged.
     pub mergeable: bool,
+    /// `until`: nothing of it may be sent after this.
+    pub deadline: Option<Instant>,
 }
 
 impl Command {
     pub fn new(point: impl Into<String>, action: Action) -> Self {
-        Self { point: point.into(), action, hold: None, fade: None, extras: Vec::new(), mergeable: false }
+        Self {
+            point: point.into(),
+            action,
+            hold: None,
+            fade: None,
+            extras: Vec::new(),
+            mergeable: false,
+            deadline: None,
+        }
     }
 
     pub fn extra(&self, key: &str) -> Option<&str> {
@@ -94,6 +104,10 @@ impl Outcome {
             return Self::OK;
         }
         Code::Mismatch.because("the device took the command but reads back another value; see the point's state")
+    }
+
+    pub fn past_deadline() -> Self {
+        Code::Expired.because("its deadline has passed, so nothing was sent; if that is wrong, compare the two clocks")
     }
 
     /// How a raw exchange ends.

@@ -12,7 +12,7 @@ use super::connection::{Connection, Dialer, KEEP_ALIVE, STALL};
 use super::publisher::Publisher;
 use super::topics::{OFFLINE, ONLINE};
 use super::{Message, Topics, leftovers};
-use crate::bridge::{Alarm, Bridge, Change, Order};
+use crate::bridge::{Alarm, Bridge, Change, Order, Payload};
 use crate::model::Span;
 
 /// Publishes that may await their acknowledgement.
@@ -304,7 +304,8 @@ impl<'a> Session<'a> {
                 device,
                 point,
                 verb,
-                payload: &message.payload,
+                payload: Payload::parse(&message.payload),
+                lifetime: None,
                 retained: message.retain,
                 reply: None,
             });

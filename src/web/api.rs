@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 use tokio::sync::oneshot;
 
 use super::Site;
-use crate::bridge::{Order, Verb};
+use crate::bridge::{Order, Payload, ReplyTo, Verb};
 use crate::model::{Category, PointSummary};
 
 fn millis(time: SystemTime) -> u64 {
@@ -73,9 +73,10 @@ pub async fn command(
         device: &device,
         point: &point,
         verb,
-        payload: &payload,
+        payload: Payload::parse(&payload),
         retained: false,
-        reply: Some(reply),
+        lifetime: None,
+        reply: Some(ReplyTo::Caller(reply)),
     });
     result.await.map(Json).map_err(|_| StatusCode::SERVICE_UNAVAILABLE)
 }

@@ -8,6 +8,7 @@ mod commands;
 mod discovery;
 mod examples;
 mod lines;
+mod once;
 mod overload;
 mod released;
 mod reload;
