@@ -1,5 +1,6 @@
 mqtt:
   url: mqtt://mosquitto:1883
+  retained_commands: refuse
 
 devices:
   press:

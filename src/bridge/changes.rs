@@ -65,6 +65,10 @@ impl Change {
         }
     }
 
+    pub fn return_address(&self) -> Option<&ReturnAddress> {
+        if let Self::Result { to, .. } = self { to.as_deref() } else { None }
+    }
+
     /// What a result takes in the queue; nothing for another change.
     fn result_bytes(&self) -> usize {
         let Self::Result { device, point, json, to, .. } = self else { return 0 };

@@ -1,23 +1,21 @@
 //! `fieldbridge health`
 
-use std::time::Duration;
-
-use super::{ConfigFile, Failure, say};
+use super::{ConfigFile, Failure, local, say};
 use crate::config::Config;
-use crate::mqtt::{Topics, Watcher};
-
-const PATIENCE: Duration = Duration::from_secs(2);
+use crate::mqtt::{self, Topics};
 
 /// Whether the broker has this configuration's bridge as online.
 pub async fn is_online(config: &Config) -> Result<bool, String> {
-    let topic = Topics::new(&config.mqtt.base_topic, config.home_assistant.clone()).bridge_state();
-    let state = async { Watcher::subscribe(&config.mqtt, topic).await?.next().await };
-    tokio::time::timeout(PATIENCE, state).await.map_or(Ok(false), |state| state.map(|(_, payload)| payload == "online"))
+    if let Some(online) = local::ask(&local::socket_name(&config.mqtt)).await {
+        return Ok(online);
+    }
+    mqtt::is_shown_online(&config.mqtt, &Topics::new(&config.mqtt.base_topic, config.home_assistant.clone())).await
 }
 
 pub async fn main(file: &ConfigFile) -> Result<(), Failure> {
-    let online = is_online(&file.load()?).await?;
-    online
-        .then(|| say("online"))
-        .ok_or_else(|| "the broker does not have the bridge as online; see the bridge's log".to_owned().into())
+    if !is_online(&file.load()?).await? {
+        return Err("the broker does not have the bridge as online; see the bridge's log".to_owned().into());
+    }
+    say("online");
+    Ok(())
 }

@@ -2,7 +2,9 @@
 
 mod check;
 mod demo;
+mod forget;
 mod health;
+mod local;
 mod logging;
 mod outlet;
 mod run;
@@ -46,8 +48,10 @@ enum Command {
     Scan(scan::Arguments),
     /// Send one raw frame to a device and print its reply.
     Send(send::Arguments),
-    /// Ask the broker whether the bridge is online; exit 0 if it is.
+    /// Exit 0 if the broker has the bridge as online.
     Health(ConfigFile),
+    /// Erase what a bridge has left on the broker under a base topic that is no longer used.
+    Forget(forget::Arguments),
     /// Print the JSON Schema of the configuration, for editors.
     Schema,
     /// Print a shell's completion script.
@@ -111,6 +115,7 @@ async fn dispatch(command: Command) -> Result<(), Failure> {
         Command::Scan(arguments) => scan::main(arguments).await?,
         Command::Send(arguments) => send::main(arguments).await?,
         Command::Health(file) => health::main(&file).await?,
+        Command::Forget(arguments) => forget::main(arguments).await?,
         Command::Schema => say(format_args!("{:#}", config::schema())),
         Command::Completions { shell } => {
             let mut script = Vec::new();

@@ -8,10 +8,10 @@ use tokio::signal::unix::SignalKind;
 use tokio::sync::oneshot;
 use tokio::task::JoinHandle;
 
-use super::{ConfigFile, Failure, logging, signals};
+use super::{ConfigFile, Failure, local, logging, signals};
 use crate::bridge::{self, Bridge, Lines};
 use crate::config::Config;
-use crate::mqtt::{self, Dialer, Topics};
+use crate::mqtt::{self, OnlineFlag, Topics, Uplink};
 use crate::web;
 
 /// A running bridge.
@@ -32,8 +32,9 @@ impl Running {
             tag_expiry: mqtt.tag_expiry.0,
             watched: web.is_some(),
         });
+        let (socket_name, online) = (local::socket_name(&mqtt), OnlineFlag::default());
         mqtt::start_broker(&mut mqtt).await?;
-        let dialer = Dialer::new(&mqtt, None)?;
+        tokio::spawn(local::answer(socket_name, online.clone()));
         let page = match web {
             Some(web) => Some(web::start(web, mqtt.base_topic.clone(), bridge.clone(), logging::dropped_lines).await?),
             None => None,
@@ -41,9 +42,9 @@ impl Running {
         page.inspect(|address| tracing::info!("the status page is at http://{address}/"));
         let mut lines = Lines::new(bridge.clone());
         lines.apply(devices).await;
+        let uplink = Uplink::new(&mqtt, Topics::new(&mqtt.base_topic, home_assistant), bridge, online)?;
         let (stop_session, stopped) = oneshot::channel();
-        let topics = Topics::new(&mqtt.base_topic, home_assistant);
-        let session = tokio::spawn(mqtt::serve(dialer, topics, bridge, async { _ = stopped.await }));
+        let session = tokio::spawn(uplink.serve(async { _ = stopped.await }));
         Ok(Self { lines, session, stop_session, mqtt, page })
     }
 

@@ -14,6 +14,7 @@ use crate::model::{Command, Outcome, Update, nearest, printable, quoted};
 
 /// Long enough for a module to dial in.
 const PATIENCE: Duration = Duration::from_secs(60);
+const BROKER_PATIENCE: Duration = Duration::from_secs(3);
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -38,7 +39,7 @@ impl Observer for mpsc::Sender<Update> {
 async fn is_held(config: &Config, device: &DeviceSettings) -> bool {
     match &device.line.port {
         Port::Serial(path) => link::is_held(path, device.line.format),
-        _ => health::is_online(config).await == Ok(true),
+        _ => tokio::time::timeout(BROKER_PATIENCE, health::is_online(config)).await == Ok(Ok(true)),
     }
 }
 

@@ -12,4 +12,6 @@ pub use options::{Appearance, OptionsByPoint, PointOptions, StateClass};
 pub use point::{Category, Kind, Point, PointSummary, Range, Row, Slots, find_row};
 pub use setting::{Secret, Span, nearest};
 pub use update::{Event, Identity, Ticket, Update};
-pub use value::{Value, parse_decimal, parse_hex, parse_typed_number, parse_unsigned, printable, quoted, round_to};
+pub use value::{
+    Value, is_name, parse_decimal, parse_hex, parse_typed_number, parse_unsigned, printable, quoted, round_to,
+};

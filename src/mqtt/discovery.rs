@@ -2,8 +2,9 @@
 
 use serde_json::{Value as Json, json};
 
+use super::Topics;
+use super::message::{Message, Role};
 use super::topics::{AVAILABILITY, OFFLINE, ONLINE, errors_point};
-use super::{Message, Topics};
 use crate::bridge::{Description, OWN_ID};
 use crate::model::{Category, Kind, Point};
 
@@ -107,7 +108,7 @@ impl Topics {
     }
 
     fn message(&self, platform: &str, device: &str, point: &str, config: &Json) -> Message {
-        Message::retained(self.discovery(platform, &format!("{device}-{point}")), config.to_string())
+        Message::new(Role::Discovery, self.discovery(platform, &format!("{device}-{point}")), config.to_string())
     }
 
     pub(super) fn announce_point(&self, device: &Description, point: &Point, platform: &str) -> Message {

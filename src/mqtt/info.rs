@@ -1,17 +1,37 @@
-//! The payload of `bridge/info`.
+//! `bridge/info`: its payload, and when it is published.
 
+use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::Arc;
+use std::time::Duration;
 
 use indexmap::IndexMap;
-use serde::Serialize;
+use serde::de::IgnoredAny;
+use serde::{Deserialize, Serialize};
+use tokio::time::Instant;
 
+use super::Topics;
+use super::message::{Message, Role};
 use crate::bridge::Description;
 use crate::model::{Identity, Point, PointSummary};
 
+/// After it has been sent, the link is left to the rest for this many times as long as that took.
+const REST: u32 = 4;
+
 #[derive(Serialize)]
-struct Info<'a> {
+struct Payload<'a> {
     version: &'static str,
+    discovery_prefix: &'a str,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    omitted: Option<Omitted>,
     devices: IndexMap<&'a str, Device<'a>>,
+}
+
+/// What is left out to fit a broker's limit.
+#[derive(Clone, Copy, PartialEq, Serialize)]
+#[serde(rename_all = "lowercase")]
+enum Omitted {
+    Points,
+    Devices,
 }
 
 #[derive(Serialize)]
@@ -29,21 +49,112 @@ fn by_name<S: serde::Serializer>(points: &[Arc<Point>], serializer: S) -> Result
     serializer.collect_map(points.iter().map(|point| (&point.name, PointSummary::of(point))))
 }
 
-pub fn payload(descriptions: &[Arc<Description>]) -> Vec<u8> {
-    let devices = descriptions.iter().map(|device| {
-        (
-            &*device.id,
-            Device { family: device.family, name: &device.name, identity: &device.identity, points: &device.points },
-        )
+fn message(descriptions: &[Arc<Description>], topics: &Topics, omitted: Option<Omitted>) -> Message {
+    let listed = if omitted == Some(Omitted::Devices) { &[] } else { descriptions };
+    let devices = listed.iter().map(|device| {
+        let points = if omitted.is_some() { &[] } else { &device.points[..] };
+        (&*device.id, Device { family: device.family, name: &device.name, identity: &device.identity, points })
     });
-    serde_json::to_vec(&Info { version: env!("CARGO_PKG_VERSION"), devices: devices.collect() }).unwrap_or_default()
+    let discovery_prefix = &topics.home_assistant.discovery_prefix;
+    let payload = Payload { version: env!("CARGO_PKG_VERSION"), discovery_prefix, omitted, devices: devices.collect() };
+    Message::new(Role::Info, topics.bridge_info(), serde_json::to_vec(&payload).unwrap_or_default())
 }
 
-/// The devices that an earlier run's payload lists.
-pub fn device_ids(payload: &[u8]) -> Vec<String> {
-    #[derive(serde::Deserialize)]
-    struct Listed {
-        devices: IndexMap<String, serde::de::IgnoredAny>,
+#[derive(Default)]
+pub struct Info {
+    due: Option<Instant>,
+    is_in_flight: bool,
+    rests_until: Option<Instant>,
+    /// The hash of what the broker has.
+    published: Option<u64>,
+    omitted: Option<Omitted>,
+}
+
+impl Info {
+    /// Its size grows with the number of devices, and so does the wait that gathers their changes.
+    pub fn note_change(&mut self, devices: usize, now: Instant) {
+        self.due.get_or_insert(now + Duration::from_millis(20 + 2 * devices as u64));
     }
-    serde_json::from_slice::<Listed>(payload).map(|info| info.devices.into_keys().collect()).unwrap_or_default()
+
+    /// The broker may no longer have it, or may now take more of it.
+    pub fn note_lost(&mut self, now: Instant) {
+        *self = Self { due: Some(now), omitted: self.omitted, ..Self::default() };
+    }
+
+    pub fn note_answered(&mut self, sent: Instant, now: Instant) {
+        self.is_in_flight = false;
+        self.rests_until = Some(now + (now - sent) * REST);
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        let due = self.due.filter(|_| !self.is_in_flight)?;
+        Some(self.rests_until.map_or(due, |until| until.max(due)))
+    }
+
+    /// The fullest form that fits, unless the broker has that already.
+    pub fn take(&mut self, descriptions: &[Arc<Description>], topics: &Topics, packet_bytes: usize) -> Option<Message> {
+        self.due = None;
+        let mut fitting = message(descriptions, topics, None);
+        let whole_bytes = fitting.packet_bytes();
+        let mut omitted = None;
+        for part in [Omitted::Points, Omitted::Devices] {
+            if fitting.packet_bytes() > packet_bytes {
+                omitted = Some(part);
+                fitting = message(descriptions, topics, omitted);
+            }
+        }
+        if std::mem::replace(&mut self.omitted, omitted) != omitted && omitted.is_some() {
+            let part = if omitted == Some(Omitted::Points) { "points" } else { "devices" };
+            tracing::warn!(
+                "`bridge/info` is {whole_bytes} bytes, which is over the broker's limit on the size of a packet, so it \
+                 is published without its {part}; raise that limit to get it whole"
+            );
+        }
+        let mut hasher = DefaultHasher::new();
+        fitting.payload.hash(&mut hasher);
+        if self.published.replace(hasher.finish()) == self.published {
+            return None;
+        }
+        self.is_in_flight = true;
+        Some(fitting)
+    }
+}
+
+/// What an earlier run's `bridge/info` says that it left.
+#[derive(Default, Deserialize)]
+pub struct EarlierInfo {
+    pub discovery_prefix: Option<String>,
+    pub devices: IndexMap<String, EarlierDevice>,
+}
+
+#[derive(Default, Deserialize)]
+pub struct EarlierDevice {
+    #[serde(default)]
+    pub points: IndexMap<String, IgnoredAny>,
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::{Value as Json, json};
+
+    use super::super::HomeAssistant;
+    use super::*;
+    use crate::model::Kind;
+
+    #[test]
+    fn it_is_as_whole_as_fits_and_is_sent_again_only_when_changed_or_lost() {
+        let (topics, mut info) = (Topics::new("b", HomeAssistant::default()), Info::default());
+        let points = (0..50).map(|number| Arc::new(Point::new(format!("p{number}"), "P", Kind::Sensor))).collect();
+        let devices = [Arc::new(Description { id: "d".into(), points, ..Description::default() })];
+        let take = |info: &mut Info, limit| {
+            let json: Json = serde_json::from_slice(&info.take(&devices, &topics, limit)?.payload).unwrap();
+            Some((json["omitted"].clone(), json["devices"]["d"]["points"].as_object().map(|points| points.len())))
+        };
+        assert_eq!(take(&mut info, 10_000), Some((Json::Null, Some(50))));
+        assert_eq!(take(&mut info, 10_000), None);
+        info.note_lost(Instant::now());
+        assert_eq!(take(&mut info, 10_000), Some((Json::Null, Some(50))));
+        assert_eq!(take(&mut info, 1000), Some((json!("points"), Some(0))));
+        assert_eq!(take(&mut info, 150), Some((json!("devices"), None)));
+    }
 }

@@ -1,36 +1,41 @@
-//! Finds what earlier runs left retained on the broker, and erases what no longer exists.
+//! What earlier runs left retained on the broker, and which of it no longer exists.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 
 use serde::Deserialize;
 
+use super::message::{Message, Role};
 use super::topics::AVAILABILITY;
-use super::{Message, Topics, discovery, info};
+use super::{Topics, discovery};
 use crate::bridge::{Bridge, OWN_ID, Standing};
 
 /// Retained topics that are held in mind at once.
 const MOST_LEFTOVERS: usize = 200_000;
 
 struct Leftover {
-    topic: String,
     /// Empty for what belongs to the device as a whole.
     point: String,
     /// Set for a discovery message.
     platform: Option<String>,
+    is_under_old_prefix: bool,
 }
+
+impl Leftover {
+    fn erasure(&self, topic: String) -> Message {
+        Message::erasure(if self.platform.is_some() { Role::Discovery } else { Role::State }, topic)
+    }
+}
+
+type ByTopic = BTreeMap<String, Leftover>;
 
 #[derive(Default)]
 pub struct Leftovers {
-    by_device: HashMap<String, Vec<Leftover>>,
+    noted: HashMap<String, ByTopic>,
+    /// What a device may still have: it has not yet said.
+    undecided: HashMap<String, ByTopic>,
     count: usize,
-    /// Devices that our own discovery or info names. Other topics under the base may be somebody else's.
+    /// Devices that our own discovery, error counts or info name. Other topics under the base may be somebody else's.
     ours: HashSet<String>,
-    pub has_seen_info: bool,
-}
-
-/// The filters whose retained messages `note` wants.
-pub fn filters(topics: &Topics) -> [String; 2] {
-    [topics.point("+", "+"), topics.discovery("+", "+")]
 }
 
 /// The state topic of a discovery message, which proves whose it is: two base topics can share a node name.
@@ -42,80 +47,97 @@ struct Announced {
 }
 
 fn device_and_point<'a>(topics: &Topics, topic: &'a str) -> Option<(&'a str, &'a str)> {
+    if let Some((device, point, _)) = topics.command(topic) {
+        return Some((device, point));
+    }
     let mut levels = topics.levels(topic)?;
-    let (device, point) = (levels.next()?, levels.next()?);
-    match (device, point, levels.next()) {
-        (.., Some(last)) if last != "set" || levels.next().is_some() => None,
-        (OWN_ID, ..) => Some((point.strip_suffix("_errors")?, "")),
-        (_, AVAILABILITY, _) => Some((device, "")),
-        _ => Some((device, point)),
+    match (levels.next()?, levels.next()?, levels.next()) {
+        (.., Some(_)) => None,
+        (OWN_ID, point, _) => Some((point.strip_suffix("_errors")?, "")),
+        (device, AVAILABILITY, _) => Some((device, "")),
+        (device, point, _) => Some((device, point)),
     }
 }
 
 impl Leftovers {
+    pub fn claim(&mut self, device: &str) {
+        self.ours.insert(device.to_owned());
+    }
+
     pub fn note(&mut self, topics: &Topics, topic: &str, payload: &[u8]) {
-        if topic == topics.bridge_info() {
-            self.has_seen_info = true;
-            return self.ours.extend(info::device_ids(payload).into_iter().take(MOST_LEFTOVERS));
-        }
-        let mut ends = topic.rsplit('/').skip(1);
-        let platform =
-            ends.next().zip(ends.nth(1)).filter(|(object, platform)| topics.discovery(platform, object) == topic);
-        let announced = platform.and_then(|_| serde_json::from_slice::<Announced>(payload).ok());
-        let own_topic = announced
-            .as_ref()
-            .and_then(|announced| announced.state_topic.as_ref().or(announced.command_topic.as_ref()));
-        let subject = if platform.is_some() { own_topic.map(String::as_str) } else { Some(topic) };
-        let (device, point) = match subject.map(|subject| (subject, device_and_point(topics, subject))) {
-            Some((_, Some(named))) => named,
-            Some((subject, None)) if platform.is_some() && subject == topics.bridge_state() => (OWN_ID, ""),
-            _ => return,
+        let place = topics.discovery_place(topic);
+        let subject = match place {
+            Some(_) => {
+                serde_json::from_slice(payload).ok().and_then(|it: Announced| it.state_topic.or(it.command_topic))
+            }
+            None => Some(topic.to_owned()),
         };
-        if self.count < MOST_LEFTOVERS {
-            self.count += 1;
-            self.ours.extend(platform.map(|_| device.to_owned()));
-            let leftover = Leftover {
-                topic: topic.into(),
-                point: point.into(),
-                platform: platform.map(|(_, platform)| platform.into()),
-            };
-            self.by_device.entry(device.to_owned()).or_default().push(leftover);
+        let Some(subject) = subject.filter(|_| self.count < MOST_LEFTOVERS) else { return };
+        let (device, point) = match device_and_point(topics, &subject) {
+            Some(named) => named,
+            None if place.is_some() && subject == topics.bridge_state() => (OWN_ID, ""),
+            None => return,
+        };
+        if place.is_some() || topic.starts_with(&topics.point(OWN_ID, "")) {
+            self.claim(device);
         }
+        let leftover = Leftover {
+            point: point.into(),
+            platform: place.map(|(_, platform)| platform.into()),
+            is_under_old_prefix: place.is_some_and(|(prefix, _)| prefix != topics.home_assistant.discovery_prefix),
+        };
+        self.count += 1;
+        self.noted.entry(device.to_owned()).or_default().insert(topic.to_owned(), leftover);
     }
 
     pub fn devices(&self) -> Vec<String> {
-        self.by_device.keys().cloned().collect()
+        self.noted.keys().cloned().collect()
     }
 
-    /// Erases all that was still undecided for a device that has left the configuration.
-    pub fn sweep_removed(&mut self, device: &str) -> impl Iterator<Item = Message> {
-        self.by_device.remove(device).into_iter().flatten().map(|leftover| Message::erasure(leftover.topic))
+    pub fn points(&self, device: &str) -> impl Iterator<Item = &str> {
+        self.noted.get(device).into_iter().flat_map(ByTopic::values).map(|leftover| &*leftover.point)
+    }
+
+    /// Erases all that is known of a device, if that is ours.
+    pub fn sweep_whole(&mut self, device: &str) -> Vec<Message> {
+        let leftovers = self.take(device);
+        if !self.ours.contains(device) {
+            return Vec::new();
+        }
+        leftovers.into_iter().map(|(topic, leftover)| leftover.erasure(topic)).collect()
+    }
+
+    fn take(&mut self, device: &str) -> ByTopic {
+        let noted = self.noted.remove(device).into_iter().flatten();
+        noted.chain(self.undecided.remove(device).into_iter().flatten()).collect()
+    }
+
+    pub fn has_undecided(&self, device: &str) -> bool {
+        self.undecided.contains_key(device)
     }
 
     /// Erases what is known to be gone. What an offline device may still have is kept in mind for later.
     pub fn sweep(&mut self, device: &str, topics: &Topics, bridge: &Bridge) -> Vec<Message> {
-        let Some(leftovers) = self.by_device.remove(device) else { return Vec::new() };
-        let configured = device == OWN_ID || bridge.has_device(device);
-        let (mut erasures, mut undecided) = (Vec::new(), Vec::new());
-        for leftover in leftovers.into_iter().filter(|_| configured || self.ours.contains(device)) {
+        if device != OWN_ID && !bridge.has_device(device) {
+            return self.sweep_whole(device);
+        }
+        self.claim(device);
+        let mut erasures = Vec::new();
+        for (topic, leftover) in self.take(device) {
             let gone = match (leftover.platform.as_deref(), bridge.standing(device, &leftover.point)) {
-                (Some(_), _) if !topics.home_assistant.enabled => true,
-                _ if leftover.point.is_empty() => !configured,
+                (Some(_), _) if !topics.home_assistant.enabled || leftover.is_under_old_prefix => true,
+                _ if leftover.point.is_empty() => false,
                 (Some(platform), Standing::Present(point)) => !discovery::platforms(&point).contains(&platform),
                 (None, Standing::Present(point)) => !point.kind.has_state(),
                 (_, Standing::Gone) => true,
                 (_, Standing::Undecided) => {
-                    undecided.push(leftover);
+                    self.undecided.entry(device.to_owned()).or_default().insert(topic, leftover);
                     continue;
                 }
             };
             if gone {
-                tracing::debug!("erasing the leftover {}", leftover.topic);
-                erasures.push(Message::erasure(leftover.topic));
+                erasures.push(leftover.erasure(topic));
             }
-        }
-        if !undecided.is_empty() {
-            self.by_device.insert(device.to_owned(), undecided);
         }
         erasures
     }

@@ -1,23 +1,35 @@
 //! The broker's side: the session, topics, discovery and the embedded broker. Knows no family.
 
-mod connection;
+mod audit;
+mod client;
 mod discovery;
 #[cfg(feature = "embedded-broker")]
 mod embedded;
+mod forget;
+mod inbox;
 mod info;
 mod leftovers;
+mod lessons;
+mod message;
+mod presence;
 mod publisher;
+mod reconnect;
+mod refusals;
+mod sender;
 mod session;
 mod settings;
-mod tls;
+mod survey;
 mod topics;
+mod warnings;
 mod watcher;
+mod window;
 
-pub use connection::Dialer;
-pub use session::serve;
-pub use settings::{HomeAssistant, Settings};
+pub use forget::forget;
+pub use presence::OnlineFlag;
+pub use reconnect::Uplink;
+pub use settings::{HomeAssistant, Settings, check_topic};
 pub use topics::Topics;
-pub use watcher::Watcher;
+pub use watcher::{Watcher, is_shown_online};
 
 /// Starts the embedded broker if the settings ask for it, and points them at it.
 pub async fn start_broker(settings: &mut Settings) -> Result<(), String> {
@@ -28,21 +40,4 @@ pub async fn start_broker(settings: &mut Settings) -> Result<(), String> {
         settings.listen = Some(address);
     }
     settings.validate().map_err(|(_, why)| why)
-}
-
-/// A message on its way to the broker.
-struct Message {
-    topic: String,
-    payload: Vec<u8>,
-    retain: bool,
-}
-
-impl Message {
-    fn retained(topic: String, payload: impl Into<Vec<u8>>) -> Self {
-        Self { topic, payload: payload.into(), retain: true }
-    }
-
-    fn erasure(topic: String) -> Self {
-        Self::retained(topic, [])
-    }
 }

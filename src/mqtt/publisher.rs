@@ -2,21 +2,23 @@
 
 use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 
 use indexmap::IndexSet;
 use tokio::time::Instant;
 
+use super::Topics;
 use super::discovery::platforms;
+use super::info::Info;
 use super::leftovers::Leftovers;
+use super::message::{Message, Role};
 use super::topics::{AVAILABILITY, OFFLINE, ONLINE, errors_point};
-use super::{Message, Topics, info};
 use crate::bridge::{Bridge, Change, Description, OWN_ID};
 use crate::model::{Event, Point};
 
 pub struct Publisher {
-    pub bridge: Arc<Bridge>,
-    pub topics: Topics,
+    bridge: Arc<Bridge>,
+    topics: Topics,
     /// The messages of the change in hand.
     outbox: VecDeque<Message>,
     /// What the broker was last told of each device.
@@ -26,10 +28,8 @@ pub struct Publisher {
     replaying: bool,
     /// `bridge/state` is owed, after the replay: by then no availability left by an earlier run still stands.
     owes_online: bool,
-    pub info_due: Option<Instant>,
+    pub info: Info,
     pub leftovers: Leftovers,
-    /// Everything retained has been seen, so leftovers can be judged.
-    pub surveyed: bool,
 }
 
 impl Publisher {
@@ -42,22 +42,31 @@ impl Publisher {
             to_replay: IndexSet::new(),
             replaying: false,
             owes_online: false,
-            info_due: None,
+            info: Info::default(),
             leftovers: Leftovers::default(),
-            surveyed: false,
         }
     }
 
-    pub fn connected(&mut self) {
-        self.outbox.retain(|message| message.payload.is_empty());
-        (self.replaying, self.owes_online) = (false, false);
+    pub fn connected(&mut self, now: Instant) {
+        self.outbox.retain(Message::is_erasure);
+        self.replaying = false;
+        self.owes_online = false;
         self.bridge.set_connected(true);
-        self.replay_all();
+        self.restore_all(now);
     }
 
-    /// An erasure that may not have arrived; no replay would make up for it.
-    pub fn erase_again(&mut self, topic: String) {
-        self.outbox.push_front(Message::erasure(topic));
+    /// Takes back a message that may not have arrived. A replay makes up for all but an erasure.
+    pub fn take_back(&mut self, message: Message) {
+        message.dropped("the connection was lost before the broker acknowledged it");
+        if message.is_erasure() {
+            self.outbox.push_front(message);
+        }
+    }
+
+    /// For a broker that may have lost any of it.
+    pub fn restore_all(&mut self, now: Instant) {
+        self.info.note_lost(now);
+        self.replay_all();
     }
 
     pub fn replay_all(&mut self) {
@@ -69,28 +78,23 @@ impl Publisher {
         self.owes_online = true;
     }
 
-    pub fn survey_done(&mut self) {
-        self.surveyed = true;
-        self.publish_info();
-        for device in self.leftovers.devices() {
-            self.outbox.extend(self.leftovers.sweep(&device, &self.topics, &self.bridge));
-        }
+    pub fn sweep(&mut self, device: &str) {
+        self.outbox.extend(self.leftovers.sweep(device, &self.topics, &self.bridge));
     }
 
-    pub fn publish_info(&mut self) {
-        self.info_due = None;
-        // Some brokers look up retained messages late, and the earlier run's must be read before it is replaced.
-        if !self.surveyed && !self.leftovers.has_seen_info {
-            return;
-        }
-        self.outbox.push_back(Message::retained(self.topics.bridge_info(), info::payload(&self.bridge.descriptions())));
+    /// It waits for the end of a replay, so that it holds up nothing that is worth more.
+    pub fn info_due(&self) -> Option<Instant> {
+        self.info.deadline().filter(|_| !self.owes_online)
     }
 
-    /// The next message, and the event or result that it carries.
-    pub fn next(&mut self) -> Option<(Message, Option<Change>)> {
+    pub fn publish_info(&mut self, packet_bytes: usize) {
+        self.outbox.extend(self.info.take(&self.bridge.descriptions(), &self.topics, packet_bytes));
+    }
+
+    pub fn next(&mut self) -> Option<Message> {
         loop {
             if let Some(message) = self.outbox.pop_front() {
-                return Some((message, None));
+                return Some(message);
             }
             if !self.replaying
                 && let Some(id) = self.to_replay.pop()
@@ -99,69 +103,61 @@ impl Publisher {
                 self.bridge.replay(&id);
             }
             if !self.replaying && std::mem::take(&mut self.owes_online) {
-                self.publish_info();
-                self.outbox.push_back(Message::retained(self.topics.bridge_state(), ONLINE));
                 // Only now are the entities that they are for available.
                 self.bridge.release_events();
-                continue;
+                return Some(Message::new(Role::Online, self.topics.bridge_state(), ONLINE));
             }
-            match self.bridge.next_change() {
-                Some(change) => {
-                    if let Some(next) = self.take(change) {
-                        return Some(next);
-                    }
-                }
-                None => return None,
-            }
+            let change = self.bridge.next_change()?;
+            self.take(change);
         }
     }
 
-    fn take(&mut self, change: Change) -> Option<(Message, Option<Change>)> {
-        let passing = |topic, payload: String| Message { topic, payload: payload.into(), retain: false };
-        let message = match &change {
-            Change::State { device, point, text } => {
-                Message::retained(self.topics.point(device, &point.name), text.as_str())
+    fn take(&mut self, change: Change) {
+        let state = |device, point, text: String| Message::new(Role::State, self.topics.point(device, point), text);
+        let message = match change {
+            Change::State { ref device, ref point, text } => state(device, &point.name, text),
+            Change::Availability(ref device, online) => {
+                state(device, AVAILABILITY, if online { ONLINE } else { OFFLINE }.into())
             }
-            Change::Availability(device, online) => {
-                Message::retained(self.topics.point(device, AVAILABILITY), if *online { ONLINE } else { OFFLINE })
+            Change::Errors(device, count) => state(OWN_ID, &errors_point(&device), count.to_string()),
+            Change::Event { ref device, ref event, time, .. } => {
+                let (topic, json) = (self.topics.point(device, event.point), event_json(event, time));
+                Message::new(Role::Passing(Box::new(change)), topic, json)
             }
-            Change::Errors(device, count) => {
-                Message::retained(self.topics.point(OWN_ID, &errors_point(device)), count.to_string())
+            Change::Result { ref device, ref point, ref json, ref to, .. } => {
+                let topic =
+                    to.as_ref().map_or_else(|| self.topics.under(device, point, "result"), |to| to.place.clone());
+                let json = json.clone();
+                Message::new(Role::Passing(Box::new(change)), topic, json)
             }
-            Change::Event { device, event, time, .. } => {
-                return Some((passing(self.topics.point(device, event.point), event_json(event, *time)), Some(change)));
-            }
-            Change::Result { device, point, json, .. } => {
-                return Some((passing(self.topics.under(device, point, "result"), json.clone()), Some(change)));
-            }
-            Change::Described { description, replay } => {
-                self.describe(description, *replay);
-                return None;
-            }
-            Change::Removed(device) => {
-                self.remove(device);
-                return None;
-            }
+            Change::Described { description, replay } => return self.describe(&description, replay),
+            Change::Removed(device) => return self.remove(&device),
             Change::Replayed => {
                 self.replaying = false;
-                return None;
+                return;
             }
         };
-        Some((message, None))
+        self.outbox.push_back(message);
     }
 
-    /// Its size grows with the number of devices, and so does the wait that gathers their changes.
-    fn owe_info(&mut self) {
-        self.info_due.get_or_insert(Instant::now() + Duration::from_millis(20 + 2 * self.announced.len() as u64));
+    fn erase_discovery(&mut self, platform: &str, device: &str, point: &str) {
+        if self.topics.home_assistant.enabled {
+            let topic = self.topics.discovery(platform, &format!("{device}-{point}"));
+            self.outbox.push_back(Message::erasure(Role::Discovery, topic));
+        }
+    }
+
+    fn erase_state(&mut self, device: &str, point: &str) {
+        self.outbox.push_back(Message::erasure(Role::State, self.topics.point(device, point)));
     }
 
     fn erase_point(&mut self, device: &str, old: &Point, new: Option<&Point>) {
         let stays = new.map(platforms).unwrap_or_default();
-        for platform in platforms(old).iter().filter(|old| self.topics.home_assistant.enabled && !stays.contains(old)) {
-            self.outbox.push_back(Message::erasure(self.topics.discovery(platform, &format!("{device}-{}", old.name))));
+        for platform in platforms(old).iter().filter(|old| !stays.contains(old)) {
+            self.erase_discovery(platform, device, &old.name);
         }
         if new.is_none() && old.kind.has_state() {
-            self.outbox.push_back(Message::erasure(self.topics.point(device, &old.name)));
+            self.erase_state(device, &old.name);
         }
     }
 
@@ -174,8 +170,8 @@ impl Publisher {
                 new.points.iter().find(|kept| kept.name == point.name).map(|kept| &**kept),
             );
         }
-        if self.surveyed {
-            self.outbox.extend(self.leftovers.sweep(&new.id, &self.topics, &self.bridge));
+        if self.leftovers.has_undecided(&new.id) {
+            self.sweep(&new.id);
         }
         if self.topics.home_assistant.enabled {
             let header = |device: &Description| {
@@ -188,21 +184,19 @@ impl Publisher {
                     .extend(platforms(point).iter().map(|platform| self.topics.announce_point(new, point, platform)));
             }
         }
-        self.owe_info();
+        if old != *new {
+            self.info.note_change(self.announced.len(), Instant::now());
+        }
     }
 
     fn remove(&mut self, device: &Arc<str>) {
         let Some(old) = self.announced.remove(device) else { return };
         old.points.iter().for_each(|point| self.erase_point(device, point, None));
-        self.outbox.extend(self.leftovers.sweep_removed(device));
-        let errors = errors_point(device);
-        if self.topics.home_assistant.enabled {
-            self.outbox.push_back(Message::erasure(self.topics.discovery("sensor", &format!("{OWN_ID}-{errors}"))));
-        }
-        self.outbox.extend(
-            [self.topics.point(OWN_ID, &errors), self.topics.point(device, AVAILABILITY)].map(Message::erasure),
-        );
-        self.owe_info();
+        self.outbox.extend(self.leftovers.sweep_whole(device));
+        self.erase_discovery("sensor", OWN_ID, &errors_point(device));
+        self.erase_state(OWN_ID, &errors_point(device));
+        self.erase_state(device, AVAILABILITY);
+        self.info.note_change(self.announced.len(), Instant::now());
     }
 }
 

@@ -1,322 +1,415 @@
-//! Keeps a connection to the broker: commands in, changes out, and back off when it fails.
+//! One connection to the broker: commands in, changes out.
 
-use std::collections::VecDeque;
-use std::pin::{Pin, pin};
+use std::pin::Pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use rumqttc::{Packet, PubAck, Publish, QoS, Subscribe, SubscribeFilter, SubscribeReasonCode, Unsubscribe};
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, timeout};
 
-use super::connection::{Connection, Dialer, KEEP_ALIVE, STALL};
+use super::Topics;
+use super::audit::Audit;
+use super::client::{Cause, Connection, Delivery, Incoming, Limits, Outgoing, Protocol};
+use super::inbox::{Inbox, LONGEST_TOPIC, Repeats};
+use super::leftovers::Leftovers;
+use super::lessons::Lessons;
+use super::message::{Message, Purpose, Request, Role};
+use super::presence::{Finding, OnlineFlag, Presence};
 use super::publisher::Publisher;
+use super::sender::{Sender, Settled};
+use super::settings::RetainedCommands;
+use super::survey::Survey;
 use super::topics::{OFFLINE, ONLINE};
-use super::{Message, Topics, leftovers};
-use crate::bridge::{Alarm, Bridge, Change, Order, Payload};
-use crate::model::Span;
+use super::warnings::Warnings;
+use crate::bridge::{Alarm, Bridge};
 
-/// Publishes that may await their acknowledgement.
-const WINDOW: usize = 128;
-/// Retained messages have all come once none has for this long.
-const SURVEY_QUIET: Duration = Duration::from_millis(500);
 const FAREWELL_TIMEOUT: Duration = Duration::from_secs(3);
-/// A connection that the broker closes sooner than this was probably taken over.
-const SHORT_LIFE: Duration = Duration::from_secs(60);
-/// A result's topic is longer than its command's, and must still be a valid one.
-const LONGEST_TOPIC: usize = 1024;
 
-/// Packet ids below those of publishes.
-const COMMANDS_ID: u16 = 1;
-const SURVEY_ID: u16 = 2;
-const FIRST_PUBLISH_ID: u16 = 3;
+/// What outlives a connection.
+pub struct Lasting {
+    bridge: Arc<Bridge>,
+    topics: Topics,
+    retained_commands: RetainedCommands,
+    online: OnlineFlag,
+    publisher: Publisher,
+    survey: Option<Survey>,
+    lessons: Lessons,
+    warnings: Warnings,
+}
 
-/// Runs until `stop` ends, and then publishes what is left and `offline`.
-pub async fn serve(mut dialer: Dialer, topics: Topics, bridge: Arc<Bridge>, stop: impl Future<Output = ()>) {
-    dialer.set_will(topics.bridge_state(), OFFLINE);
-    let mut publisher = Publisher::new(bridge.clone(), topics);
-    let mut stop = pin!(stop);
-    let (mut wait, mut failures, mut short_lives, mut last_complaint) = (Duration::ZERO, 0, 0, String::new());
-    loop {
-        let attempt = async {
-            if !wait.is_zero() {
-                sleep(wait).await;
-            }
-            bridge.expire_waiting();
-            dialer.connect().await
-        };
-        let attempt = tokio::select! {
-            attempt = attempt => attempt,
-            () = &mut stop => break,
-        };
-        let longest = match attempt {
-            Ok(connection) => {
-                tracing::info!("connected to the broker at {}", dialer.address);
-                let mut session = Session::new(connection, &mut publisher);
-                let ended = session.run(stop.as_mut()).await;
-                let began = session.began;
-                session.abandon();
-                let Err(why) = ended else { break };
-                short_lives = if began.elapsed() < SHORT_LIFE { short_lives + 1 } else { 1 };
-                (failures, last_complaint) = (short_lives - 1, String::new());
-                let cause = if short_lives < 3 { String::new() } else { takeover_hint(&dialer) };
-                tracing::warn!("lost the broker: {why}{cause}");
-                Duration::from_secs(30)
-            }
-            Err(refusal) => {
-                // The broker itself was away, so nobody took the connection over.
-                short_lives = 0;
-                if std::mem::replace(&mut last_complaint, refusal.message.clone()) != refusal.message {
-                    tracing::warn!("{}. Trying again, and polling the devices meanwhile", refusal.message);
-                }
-                failures = failures.max(if refusal.lasting { 3 } else { 0 });
-                Duration::from_secs(if refusal.lasting { 60 } else { 3 })
-            }
-        };
-        wait = (Duration::from_millis(100) * 2u32.pow(failures.min(10))).min(longest);
-        failures = failures.saturating_add(1);
-        tracing::debug!("connecting to the broker again in {}", Span(wait));
+impl Lasting {
+    pub fn new(bridge: Arc<Bridge>, topics: Topics, retained_commands: RetainedCommands, online: OnlineFlag) -> Self {
+        let publisher = Publisher::new(bridge.clone(), topics.clone());
+        let (lessons, warnings) = Default::default();
+        Self {
+            survey: Some(new_survey(&bridge, &topics)),
+            bridge,
+            topics,
+            retained_commands,
+            online,
+            publisher,
+            lessons,
+            warnings,
+        }
     }
-    bridge.drop_waiting("the bridge stopped before the broker could take it");
+
+    /// Whoever took the connection over may have left something.
+    pub fn survey_again(&mut self) {
+        if self.survey.is_none() {
+            self.publisher.leftovers = Leftovers::default();
+            self.survey = Some(new_survey(&self.bridge, &self.topics));
+        }
+    }
+
+    pub fn forget_lessons(&mut self) {
+        self.lessons = Lessons::default();
+    }
 }
 
-fn takeover_hint(dialer: &Dialer) -> String {
-    format!(
-        ". It keeps closing fresh connections: is another bridge running with the client id `{}`? \
-         Give each its own `mqtt.base_topic` or `mqtt.client_id`",
-        dialer.client_id()
-    )
+fn new_survey(bridge: &Bridge, topics: &Topics) -> Survey {
+    Survey::new(topics.clone(), bridge.descriptions().iter().map(|device| device.id.to_string()).collect())
 }
 
-struct Unacknowledged {
-    id: u16,
-    /// The event or result that it carries, or the topic that it erases.
-    change: Option<Change>,
-    erases: Option<String>,
+pub struct Loss {
+    pub cause: Cause,
+    /// What the broker was found to hang up on.
+    pub lesson: Option<String>,
+    pub had_lone_request: bool,
 }
 
-struct Session<'a> {
+pub struct Session<'a> {
     connection: Connection,
+    bridge: &'a Bridge,
+    topics: &'a Topics,
     publisher: &'a mut Publisher,
-    outgoing: Vec<Packet>,
-    /// Oldest first.
-    in_flight: VecDeque<Unacknowledged>,
-    last_id: u16,
-    began: Instant,
-    /// Since when an answer from the broker is overdue, if one is expected.
-    last_heard: Instant,
-    pinged: bool,
-    last_sent: Instant,
-    survey_ends: Option<Instant>,
+    survey: &'a mut Option<Survey>,
+    warnings: &'a mut Warnings,
+    sender: Sender,
+    repeats: Repeats,
+    inbox: Inbox,
+    presence: Presence,
+    audit: Audit,
+    is_stopping: bool,
 }
 
 impl<'a> Session<'a> {
-    fn new(connection: Connection, publisher: &'a mut Publisher) -> Self {
-        let topics = &publisher.topics;
-        let subscribe = |pkid, paths: Vec<String>, qos| {
-            Packet::Subscribe(Subscribe {
-                pkid,
-                filters: paths.into_iter().map(|path| SubscribeFilter { path, qos }).collect(),
-            })
-        };
-        let mut commands = vec![topics.under("+", "+", "set"), topics.under("+", "+", "get")];
-        commands.extend(topics.home_assistant.enabled.then(|| topics.birth()));
-        let mut outgoing = vec![subscribe(COMMANDS_ID, commands, QoS::AtLeastOnce)];
-        if !publisher.surveyed {
-            outgoing.push(subscribe(SURVEY_ID, leftovers::filters(topics).into(), QoS::AtMostOnce));
-        }
-        publisher.connected();
+    /// Serves the connection until `stop` ends or it is lost.
+    pub async fn serve(
+        connection: Connection,
+        limits: Limits,
+        lasting: &mut Lasting,
+        stop: Pin<&mut impl Future<Output = ()>>,
+    ) -> Result<(), Loss> {
+        let protocol = connection.protocol();
+        let mut session = Session::open(connection, limits, lasting);
+        let ended = session.run(stop).await;
+        let (lessons, unanswered, unsent) = session.sender.into_remains();
+        drop(session.presence);
+        lasting.lessons = lessons;
+        lasting.bridge.set_connected(false);
+        let ended = ended.map_err(|cause| Loss {
+            lesson: lasting.lessons.note_loss(&cause, protocol, &unanswered, Instant::now()),
+            had_lone_request: unanswered.len() == 1,
+            cause,
+        });
+        let in_flight = unanswered.into_iter().filter_map(|sent| sent.request.into_message());
+        in_flight.chain(unsent).for_each(|message| lasting.publisher.take_back(message));
+        ended
+    }
+
+    fn open(connection: Connection, limits: Limits, lasting: &'a mut Lasting) -> Self {
+        let Lasting { bridge, topics, retained_commands, online, publisher, survey, lessons, warnings } = lasting;
         let now = Instant::now();
-        let in_flight = VecDeque::new();
-        Self {
+        let mut sender = Sender::new(limits, std::mem::take(lessons), now);
+        let limits = sender.limits();
+        warn_of_limits(&limits, connection.protocol(), *retained_commands, warnings);
+        let (inbox, subscriptions) = Inbox::open(*retained_commands, &limits, topics);
+        sender.ask(subscriptions);
+        let watched = topics.births().into_iter().chain([topics.bridge_state()]);
+        sender.ask(watched.map(|topic| Request::look_up(Purpose::Listening, vec![topic])));
+        let audit = Audit::new(topics, limits.retain);
+        sender.ask([audit.probe(topics)]);
+        publisher.connected(now);
+        let (repeats, presence) = (Repeats::new(), Presence::new(online.clone()));
+        let is_stopping = false;
+        let mut session = Self {
             connection,
+            bridge,
+            topics,
             publisher,
-            outgoing,
-            in_flight,
-            last_id: 0,
-            began: now,
-            last_heard: now,
-            pinged: false,
-            last_sent: now,
-            survey_ends: None,
-        }
+            survey,
+            warnings,
+            sender,
+            repeats,
+            inbox,
+            presence,
+            audit,
+            is_stopping,
+        };
+        session.resume_survey();
+        session
     }
 
-    /// An unacknowledged event may or may not have arrived, and is never sent twice.
-    fn abandon(self) {
-        self.publisher.bridge.set_connected(false);
-        for Unacknowledged { change, erases, .. } in self.in_flight {
-            change.inspect(|change| change.dropped("the connection was lost before the broker acknowledged it"));
-            erases.into_iter().for_each(|topic| self.publisher.erase_again(topic));
-        }
-    }
-
-    async fn run(&mut self, mut stop: Pin<&mut impl Future<Output = ()>>) -> Result<(), String> {
-        let (bridge, mut alarm) = (self.publisher.bridge.clone(), Alarm::default());
+    async fn run(&mut self, mut stop: Pin<&mut impl Future<Output = ()>>) -> Result<(), Cause> {
+        let (began, mut alarm) = (Instant::now(), Alarm::default());
         loop {
-            self.fill_window();
-            self.flush().await?;
+            self.send();
+            let deadline = self.deadline(began).into_std();
             tokio::select! {
                 biased;
                 () = &mut stop => break,
-                () = alarm.wait(Some(self.deadline().into_std())) => self.take_time()?,
-                packet = self.connection.read() => {
-                    if self.take_packet(packet?) {
+                // Input first: after a pause, what has arrived meanwhile shows that the broker is there.
+                exchanged = self.connection.exchange() => {
+                    exchanged?;
+                    if self.take_packets()? {
                         // The frame goes to the device before the acknowledgement goes to the broker.
                         tokio::task::yield_now().await;
                     }
-                    self.take_waiting_packets().await?;
                 }
-                () = bridge.changed(), if self.in_flight.len() < WINDOW => {}
+                () = alarm.wait(Some(deadline)) => {}
+                () = self.bridge.changed(), if self.sender.wants_more() => {}
+            }
+            if Instant::now().into_std() >= deadline {
+                self.take_time()?;
             }
         }
-        if !matches!(tokio::time::timeout(FAREWELL_TIMEOUT, self.farewell()).await, Ok(Ok(()))) {
+        if !matches!(timeout(FAREWELL_TIMEOUT, self.farewell()).await, Ok(Ok(()))) {
             tracing::warn!("the broker did not take the last messages; it will publish `offline` itself");
         }
         Ok(())
     }
 
-    /// Takes the packets that have already arrived, so that their answers share a write.
-    async fn take_waiting_packets(&mut self) -> Result<(), String> {
-        for _ in 0..WINDOW {
-            let packet = tokio::select! {
-                biased;
-                packet = self.connection.read() => packet?,
-                () = std::future::ready(()) => break,
-            };
-            self.take_packet(packet);
-        }
-        Ok(())
-    }
-
-    async fn farewell(&mut self) -> Result<(), String> {
+    async fn farewell(&mut self) -> Result<(), Cause> {
+        self.is_stopping = true;
+        self.drain().await?;
         // Even a short run leaves its list of devices, by which the next one knows its own leftovers.
-        self.publisher.survey_done();
+        if !self.survey.as_ref().is_some_and(Survey::knows_old_prefix) && self.publisher.info_due().is_some() {
+            self.publisher.publish_info(self.sender.limits().packet_bytes);
+            self.drain().await?;
+        }
+        self.sender.ask([Request::Publish(Message::new(Role::State, self.topics.bridge_state(), OFFLINE))]);
         self.drain().await?;
-        self.publish(Message::retained(self.publisher.topics.bridge_state(), OFFLINE), None);
-        self.drain().await?;
-        self.connection.send([Packet::Disconnect].into_iter()).await
+        self.connection.close().await
     }
 
-    async fn drain(&mut self) -> Result<(), String> {
+    async fn drain(&mut self) -> Result<(), Cause> {
         loop {
-            self.fill_window();
-            self.flush().await?;
-            if self.in_flight.is_empty() {
+            self.send();
+            if self.sender.is_idle() {
                 return Ok(());
             }
-            match self.connection.read().await? {
-                // A replay now would end by saying `online`.
-                Packet::Publish(message) if message.topic == self.publisher.topics.birth() => {}
-                packet => _ = self.take_packet(packet),
+            self.connection.exchange().await?;
+            self.take_packets()?;
+        }
+    }
+
+    fn send(&mut self) {
+        loop {
+            self.sender.fill(&mut self.connection, self.warnings, || {
+                let message = self.publisher.next()?;
+                if matches!(message.role, Role::Online) {
+                    self.presence.note_online_sent();
+                }
+                Some(message)
+            });
+            let settled = self.sender.take_settled();
+            if settled.is_empty() {
+                return;
+            }
+            settled.into_iter().for_each(|settled| self.take_settled(settled, Instant::now()));
+        }
+    }
+
+    fn take_settled(&mut self, settled: Settled, now: Instant) {
+        match settled {
+            Settled::Subscription(Purpose::Listening) => self.inbox.note_granted(now),
+            Settled::Subscription(Purpose::Audit) => self.audit.note_granted(now),
+            Settled::Subscription(Purpose::Presence) => self.presence.note_granted(now),
+            Settled::Subscription(Purpose::Survey) => {
+                self.survey.iter_mut().for_each(|survey| survey.note_granted(now))
+            }
+            Settled::Online => {
+                self.presence.note_online_stored(now);
+                self.sender.ask(self.audit.take_look_up(self.topics, now));
+            }
+            Settled::Info { sent } => self.publisher.info.note_answered(sent, now),
+            Settled::ProbeRefused => self.audit.note_probe_refused(),
+            Settled::SizeLimitChanged => self.publisher.info.note_lost(now),
+            Settled::TooManyRefused => self.publisher.restore_all(now),
+        }
+    }
+
+    fn info_due(&self) -> Option<Instant> {
+        self.publisher.info_due().filter(|_| !self.survey.as_ref().is_some_and(Survey::needs_earlier_info))
+    }
+
+    fn deadline(&self, began: Instant) -> Instant {
+        let (watchdog, retries) = self.sender.deadlines();
+        // On a whole second, so that the timer is not set anew for every packet.
+        let watchdog = began + Duration::from_secs((watchdog - began).as_secs() + 1);
+        let silences = [
+            self.survey.as_ref().and_then(Survey::deadline),
+            self.presence.deadline(),
+            self.audit.deadline(),
+            self.inbox.deadline(),
+        ];
+        let silences = silences.into_iter().filter(|_| !self.connection.is_inside_packet());
+        silences.chain([retries, self.info_due()]).flatten().fold(watchdog, Instant::min)
+    }
+
+    fn take_time(&mut self) -> Result<(), Cause> {
+        let now = Instant::now();
+        self.sender.take_time(self.warnings, now)?;
+        if self.info_due().is_some_and(|due| due <= now) {
+            self.publisher.publish_info(self.sender.limits().packet_bytes);
+        }
+        // What is awaited may be in the packet that is arriving, or behind it.
+        if self.connection.is_inside_packet() {
+            return Ok(());
+        }
+        if let Some(finding) = self.presence.take_time(now) {
+            self.take_finding(finding, now);
+        }
+        for complaint in self.audit.take_complaints(self.topics, now) {
+            self.warnings.give(&complaint, &complaint);
+        }
+        self.sender.ask(self.inbox.take_time(self.topics, now));
+        self.advance_survey(now);
+        Ok(())
+    }
+
+    fn take_finding(&mut self, finding: Finding, now: Instant) {
+        match finding {
+            Finding::LookAgain => {
+                self.sender.ask([Request::look_up(Purpose::Presence, vec![self.topics.bridge_state()])])
+            }
+            Finding::Overwritten => {
+                let warning = "`bridge/state` was overwritten, by an earlier connection's last will or by a second \
+                               bridge with this base topic; publishing everything again";
+                self.warnings.give("overwritten", warning);
+                self.publisher.restore_all(now);
+                if self.survey.is_none() {
+                    self.publisher.leftovers = Leftovers::default();
+                    *self.survey = Some(new_survey(self.bridge, self.topics));
+                    self.resume_survey();
+                }
+            }
+            Finding::Forgotten => {
+                let warning = "the broker has lost retained messages; publishing everything again. If it lets them \
+                               expire, switch that off";
+                self.warnings.give("forgotten", warning);
+                self.publisher.restore_all(now);
             }
         }
     }
 
-    fn fill_window(&mut self) {
-        while self.in_flight.len() < WINDOW
-            && let Some((message, change)) = self.publisher.next()
-        {
-            self.publish(message, change);
-        }
+    fn resume_survey(&mut self) {
+        self.survey.take_if(|_| !self.sender.limits().retain);
+        let Some(survey) = self.survey else { return };
+        self.connection.expect_large(Some(self.topics.bridge_info()));
+        self.sender.ask(survey.resume(&self.publisher.leftovers));
     }
 
-    fn publish(&mut self, Message { topic, payload, retain }: Message, change: Option<Change>) {
-        if !self.expects_answer() {
-            self.last_heard = Instant::now();
+    fn advance_survey(&mut self, now: Instant) {
+        let Some(survey) = self.survey else { return };
+        if survey.deadline().is_none_or(|ends| now < ends) {
+            return;
         }
-        self.last_id = self.last_id.wrapping_add(1).max(FIRST_PUBLISH_ID);
-        self.in_flight.push_back(Unacknowledged {
-            id: self.last_id,
-            change,
-            erases: payload.is_empty().then(|| topic.clone()),
-        });
-        let (qos, pkid) = (QoS::AtLeastOnce, self.last_id);
-        self.outgoing.push(Packet::Publish(Publish { dup: false, qos, retain, topic, pkid, payload: payload.into() }));
+        self.connection.expect_large(None);
+        self.sender.ask(survey.advance(&self.publisher.leftovers));
+        survey.take_released().iter().for_each(|device| self.publisher.sweep(device));
+        self.survey.take_if(|survey| survey.is_done());
     }
 
-    async fn flush(&mut self) -> Result<(), String> {
-        if !self.outgoing.is_empty() {
-            self.connection.send(self.outgoing.drain(..)).await?;
-            self.last_sent = Instant::now();
+    /// Takes all that has arrived, so that the answers share a write. True if there was a command among it.
+    fn take_packets(&mut self) -> Result<bool, Cause> {
+        let (now, mut had_command) = (Instant::now(), false);
+        self.sender.heard(now);
+        while let Some(packet) = self.connection.take_packet()? {
+            match packet {
+                Incoming::Message(message) => had_command |= self.take_message(&message, now),
+                Incoming::Answer { id, refusal } => self.sender.take_answer(id, refusal, self.warnings, now),
+                Incoming::Pong => self.sender.take_pong(now),
+                Incoming::Welcome(..) => return Err(Cause::NotMqtt),
+            }
         }
-        Ok(())
-    }
-
-    fn expects_answer(&self) -> bool {
-        self.pinged || !self.in_flight.is_empty()
-    }
-
-    fn deadline(&self) -> Instant {
-        let watchdog = if self.expects_answer() { self.last_heard + STALL } else { self.last_sent + KEEP_ALIVE };
-        // On a whole second, so that the timer is not set anew for every packet.
-        let watchdog = self.began + Duration::from_secs((watchdog - self.began).as_secs() + 1);
-        [self.survey_ends, self.publisher.info_due].into_iter().flatten().fold(watchdog, Instant::min)
-    }
-
-    fn take_time(&mut self) -> Result<(), String> {
-        let now = Instant::now();
-        if self.expects_answer() && now >= self.last_heard + STALL {
-            return Err(format!("it has not answered for {}", Span(STALL)));
-        }
-        if !self.expects_answer() && now >= self.last_sent + KEEP_ALIVE {
-            (self.pinged, self.last_heard) = (true, now);
-            self.outgoing.push(Packet::PingReq);
-        }
-        if self.publisher.info_due.is_some_and(|due| due <= now) {
-            self.publisher.publish_info();
-        }
-        if self.survey_ends.take_if(|ends| *ends <= now).is_some() {
-            let topics = leftovers::filters(&self.publisher.topics).into();
-            self.outgoing.push(Packet::Unsubscribe(Unsubscribe { pkid: SURVEY_ID, topics }));
-            self.publisher.survey_done();
-        }
-        Ok(())
+        Ok(had_command)
     }
 
     /// True if it was a command.
-    fn take_packet(&mut self, packet: Packet) -> bool {
-        self.last_heard = Instant::now();
-        match packet {
-            Packet::Publish(message) => return self.take_message(&message),
-            Packet::PubAck(ack) => {
-                let position = self.in_flight.iter().position(|sent| sent.id == ack.pkid);
-                position.and_then(|position| self.in_flight.remove(position));
+    fn take_message(&mut self, message: &Delivery, now: Instant) -> bool {
+        if let Some(id) = message.id {
+            self.connection.queue(Outgoing::Acknowledge(id));
+            if self.repeats.is_repeat(id, message) {
+                tracing::debug!("ignored the broker's repeat of a message");
+                return false;
             }
-            Packet::PingResp => self.pinged = false,
-            Packet::SubAck(ack) if ack.pkid == SURVEY_ID => self.survey_ends = Some(self.last_heard + SURVEY_QUIET),
-            Packet::SubAck(ack) if ack.return_codes.contains(&SubscribeReasonCode::Failure) => {
-                tracing::error!("the broker refused a subscription, so commands may not arrive; check this user's ACL");
-            }
-            _ => {}
+        }
+        if message.topic.len() > LONGEST_TOPIC {
+            self.warnings
+                .give("long topic", format_args!("ignored a message whose topic is over {LONGEST_TOPIC} bytes"));
+        } else if Audit::is_probe(message, self.topics) {
+            self.take_probe(message);
+        } else if let Some(order) = self.inbox.take(message, self.topics, self.warnings) {
+            self.bridge.submit(order);
+            return true;
+        } else if !self.is_stopping {
+            // During a stop, a replay would end by saying `online`.
+            self.take_news(message, now);
         }
         false
     }
 
-    fn take_message(&mut self, message: &Publish) -> bool {
-        if message.qos == QoS::AtLeastOnce {
-            self.outgoing.push(Packet::PubAck(PubAck::new(message.pkid)));
+    fn take_probe(&mut self, message: &Delivery) {
+        if !self.audit.hear_probe(message) {
+            return;
         }
-        let publisher = &mut *self.publisher;
-        if message.topic.len() > LONGEST_TOPIC {
-            tracing::warn!("ignored a message whose topic is over {LONGEST_TOPIC} bytes");
-        } else if let Some((device, point, verb)) = publisher.topics.command(&message.topic) {
-            publisher.bridge.submit(Order {
-                device,
-                point,
-                verb,
-                payload: Payload::parse(&message.payload),
-                lifetime: None,
-                retained: message.retain,
-                reply: None,
-            });
-            return true;
-        } else if message.retain && !publisher.surveyed {
-            publisher.leftovers.note(&publisher.topics, &message.topic, &message.payload);
-            self.survey_ends = self.survey_ends.map(|_| self.last_heard + SURVEY_QUIET);
-        } else if !message.retain && message.payload == ONLINE && message.topic == publisher.topics.birth() {
+        tracing::warn!(
+            "another bridge is running with the base topic `{}`, so both take each command and overwrite each other's \
+             states; stop one, or give each its own `mqtt.base_topic`",
+            self.topics.base
+        );
+        // What looks like a leftover may be the other's. Our own probe lets it know of us in turn.
+        self.sender.ask(self.survey.take().into_iter().flat_map(Survey::abandon));
+        self.publisher.leftovers = Leftovers::default();
+        self.sender.ask([self.audit.probe(self.topics)]);
+    }
+
+    fn take_news(&mut self, message: &Delivery, now: Instant) {
+        if message.topic == self.topics.bridge_state() {
+            self.audit.hear_state(message);
+            if message.retain {
+                self.inbox.pass_stored(now);
+            }
+            if let Some(finding) = self.presence.hear(message, now) {
+                self.take_finding(finding, now);
+            }
+        } else if message.retain {
+            if message.topic == self.topics.own_discovery() {
+                self.audit.hear_own_discovery();
+            }
+            if let Some(survey) = self.survey {
+                survey.note(message, &mut self.publisher.leftovers, now);
+            }
+        } else if message.payload == ONLINE && self.topics.births().contains(&message.topic) {
             tracing::info!("Home Assistant has started; publishing everything again");
-            publisher.replay_all();
+            self.publisher.replay_all();
         }
-        false
+    }
+}
+
+fn warn_of_limits(limits: &Limits, protocol: Protocol, policy: RetainedCommands, warnings: &mut Warnings) {
+    if !limits.retain {
+        let harm = "a new subscriber sees no state until it changes";
+        warnings
+            .give("no retain", format_args!("the broker does not retain messages, so {harm}; switch retain on in it"));
+    }
+    if !limits.qos_1 {
+        warnings
+            .give("no QoS 1", "the broker takes only QoS 0, so it may drop a command or a result; allow QoS 1 in it");
+    }
+    if protocol == Protocol::V311 && policy == RetainedCommands::Refuse {
+        let harm = "a live command with the retain flag runs in spite of `retained_commands: refuse`";
+        warnings
+            .give("no flag", format_args!("the connection is MQTT 3.1.1, so {harm}; stored ones are still refused"));
     }
 }

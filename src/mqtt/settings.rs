@@ -37,6 +37,30 @@ pub struct Settings {
     pub event_expiry: Span,
     /// How long RFID and iButton reads wait for an absent broker.
     pub tag_expiry: Span,
+    /// `auto` is MQTT 5, or 3.1.1 if the broker refuses that.
+    pub version: Version,
+    /// What becomes of a live command that carries the retain flag, which only MQTT 5 shows.
+    pub retained_commands: RetainedCommands,
+    /// How long the name look-up, TCP, TLS and the broker's welcome may take together.
+    pub connect_timeout: Span,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[schemars(rename = "MqttVersion", extend("type" = ["string", "integer"], "enum" = ["auto", 5, "5", "3.1.1"]))]
+pub enum Version {
+    #[serde(rename = "auto")]
+    Auto,
+    #[serde(rename = "5")]
+    V5,
+    #[serde(rename = "3.1.1")]
+    V311,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum RetainedCommands {
+    RunOnce,
+    Refuse,
 }
 
 impl Default for Settings {
@@ -53,6 +77,9 @@ impl Default for Settings {
             key_file: None,
             event_expiry: Span::seconds(60),
             tag_expiry: Span::seconds(5),
+            version: Version::Auto,
+            retained_commands: RetainedCommands::RunOnce,
+            connect_timeout: Span::seconds(30),
         }
     }
 }
@@ -95,10 +122,15 @@ impl From<Broker> for String {
     }
 }
 
-fn check_topic(topic: &str) -> Result<(), String> {
+/// Whether a broker would let a client publish there.
+pub fn is_plain_topic(topic: &str) -> bool {
     let forbidden =
         |c: char| matches!(c, '+' | '#' | '\u{fdd0}'..='\u{fdef}') || c.is_control() || u32::from(c) & 0xfffe == 0xfffe;
-    if topic.len() > 200 || topic.starts_with('$') || topic.contains(forbidden) || topic.split('/').any(str::is_empty) {
+    !topic.is_empty() && !topic.starts_with('$') && !topic.contains(forbidden)
+}
+
+pub fn check_topic(topic: &str) -> Result<(), String> {
+    if topic.len() > 200 || !is_plain_topic(topic) || topic.split('/').any(str::is_empty) {
         return Err(
             "write a topic of up to 200 bytes like `site/barn`: no `+`, `#` or leading `$`, and no `/` at its ends"
                 .into(),
@@ -164,12 +196,13 @@ impl Settings {
             ("cert_file", self.cert_file.is_some() && self.key_file.is_none(), "it needs its `key_file`"),
             ("key_file", self.key_file.is_some() && self.cert_file.is_none(), "it needs its `cert_file`"),
             ("event_expiry", self.event_expiry.0.as_secs() == 0, "it must be 1s or more"),
+            ("connect_timeout", self.connect_timeout.0.as_secs() == 0, "it must be 1s or more"),
             ("tag_expiry", self.tag_expiry.0.as_secs() == 0, "it must be 1s or more"),
         ];
         if let Some((key, _, why)) = faults.into_iter().find(|(_, wrong, _)| *wrong) {
             return Err((key, why.into()));
         }
-        self.uses_tls().then(|| super::tls::client_config(self)).transpose().map(drop)
+        self.uses_tls().then(|| super::client::tls::client_config(self)).transpose().map(drop)
     }
 }
 
@@ -181,16 +214,21 @@ pub struct HomeAssistant {
     pub enabled: bool,
     /// The prefix that Home Assistant's MQTT integration listens to.
     pub discovery_prefix: String,
+    /// Where Home Assistant says that it has started. Left out, both `homeassistant/status` and `<discovery_prefix>/status` count.
+    pub status_topic: Option<String>,
 }
 
 impl Default for HomeAssistant {
     fn default() -> Self {
-        Self { enabled: true, discovery_prefix: "homeassistant".into() }
+        Self { enabled: true, discovery_prefix: Self::USUAL_PREFIX.into(), status_topic: None }
     }
 }
 
 impl HomeAssistant {
+    pub const USUAL_PREFIX: &str = "homeassistant";
+
     pub fn validate(&self) -> Result<(), (&'static str, String)> {
-        check_topic(&self.discovery_prefix).map_err(|why| ("discovery_prefix", why))
+        check_topic(&self.discovery_prefix).map_err(|why| ("discovery_prefix", why))?;
+        self.status_topic.as_deref().map_or(Ok(()), check_topic).map_err(|why| ("status_topic", why))
     }
 }

@@ -1,6 +1,7 @@
 //! The names of topics.
 
 use super::HomeAssistant;
+use super::settings::is_plain_topic;
 use crate::bridge::{OWN_ID, Verb};
 
 pub const ONLINE: &str = "online";
@@ -37,12 +38,50 @@ impl Topics {
         self.point(OWN_ID, "info")
     }
 
-    pub fn birth(&self) -> String {
-        format!("{}/status", self.home_assistant.discovery_prefix)
+    pub fn probe(&self) -> String {
+        self.under(OWN_ID, "probe", "set")
+    }
+
+    pub fn command_filters(&self) -> Vec<String> {
+        vec![self.under("+", "+", "set"), self.under("+", "+", "get")]
+    }
+
+    /// Where Home Assistant may say that it has started.
+    pub fn births(&self) -> Vec<String> {
+        let HomeAssistant { enabled, discovery_prefix, status_topic } = &self.home_assistant;
+        let mut births = match status_topic {
+            _ if !enabled => Vec::new(),
+            Some(topic) => vec![topic.clone()],
+            None => [HomeAssistant::USUAL_PREFIX, discovery_prefix].map(|prefix| format!("{prefix}/status")).into(),
+        };
+        births.dedup();
+        births
     }
 
     pub fn discovery(&self, platform: &str, object: &str) -> String {
-        [&self.home_assistant.discovery_prefix, platform, &self.node, object, "config"].join("/")
+        self.discovery_under(&self.home_assistant.discovery_prefix, platform, object)
+    }
+
+    pub fn discovery_under(&self, prefix: &str, platform: &str, object: &str) -> String {
+        [prefix, platform, &self.node, object, "config"].join("/")
+    }
+
+    pub fn own_discovery(&self) -> String {
+        self.discovery("binary_sensor", &format!("{OWN_ID}-state"))
+    }
+
+    /// The prefix and the platform of a discovery topic with our node's name.
+    pub fn discovery_place<'a>(&self, topic: &'a str) -> Option<(&'a str, &'a str)> {
+        let (rest, _object) = topic.strip_suffix("/config")?.rsplit_once('/')?;
+        rest.strip_suffix(&self.node)?.strip_suffix('/')?.rsplit_once('/')
+    }
+
+    /// A response is published with the bridge's rights, so it must not pass for a state, a command or discovery.
+    pub fn may_respond_to(&self, topic: &str) -> bool {
+        let is_under =
+            |tree: &str| topic.strip_prefix(tree).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'));
+        let is_taken = is_under(&self.base) || is_under(&self.home_assistant.discovery_prefix);
+        is_plain_topic(topic) && !is_taken && self.births().iter().all(|birth| birth != topic)
     }
 
     /// The levels of a topic below the base.

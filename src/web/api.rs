@@ -12,7 +12,7 @@ use tokio::sync::oneshot;
 
 use super::Site;
 use crate::bridge::{Order, Payload, ReplyTo, Verb};
-use crate::model::{Category, PointSummary};
+use crate::model::{Category, PointSummary, is_name};
 
 fn millis(time: SystemTime) -> u64 {
     time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_millis() as u64
@@ -64,9 +64,6 @@ pub async fn command(
     payload: Bytes,
 ) -> Result<Json<Value>, StatusCode> {
     // The names become a result's topic, where a wildcard would make the broker hang up.
-    let is_name = |name: &str| {
-        name.len() <= 100 && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-".contains(&byte))
-    };
     let verb = Verb::named(&verb).filter(|_| is_name(&device) && is_name(&point)).ok_or(StatusCode::NOT_FOUND)?;
     let (reply, result) = oneshot::channel();
     site.bridge.submit(Order {

@@ -47,8 +47,8 @@ const READINGS: [(&str, usize, &str); 6] = [
 struct Sent {
     output: usize,
     value: String,
-    /// The broker was killed while it was under way, so it or its result may have died there.
-    excused: bool,
+    /// The broker was killed while it was under way, so it is sent again until it is answered.
+    is_repeated: bool,
 }
 
 struct Run {
@@ -61,6 +61,7 @@ struct Run {
     broker_starts: usize,
     port_kills: usize,
     edges_compared: usize,
+    repeats: usize,
 }
 
 fn deduplicated<T: PartialEq>(items: impl IntoIterator<Item = T>) -> Vec<T> {
@@ -82,7 +83,7 @@ impl Run {
         }
     }
 
-    fn send_command(&mut self, excused: bool) {
+    fn send_command(&mut self, is_repeated: bool) {
         let (output, id) = (self.random.usize(..OUTPUTS.len()), self.sent.len());
         let value = match OUTPUTS[output].1 {
             Takes::Switch => ["ON", "OFF"][self.random.usize(..2)].into(),
@@ -90,12 +91,20 @@ impl Run {
             Takes::Number => (id % 1_000_000).to_string(),
             Takes::Press => "PRESS".to_owned(),
         };
-        self.site.client.publish(
-            &format!("fieldbridge/{}/set", OUTPUTS[output].0),
-            json!({"value": value, "id": id}).to_string(),
-            false,
-        );
-        self.sent.push(Sent { output, value, excused });
+        self.sent.push(Sent { output, value, is_repeated });
+        self.publish_command(id);
+    }
+
+    fn publish_command(&self, id: usize) {
+        let Sent { output, value, is_repeated } = &self.sent[id];
+        let command = json!({"value": value, "id": id, "once": is_repeated.then_some(id)});
+        self.site.client.publish(&format!("fieldbridge/{}/set", OUTPUTS[*output].0), command.to_string(), false);
+    }
+
+    fn unanswered(&self, from: usize, first_id: usize) -> Vec<usize> {
+        let answered: BTreeSet<_> =
+            self.site.client.since(from).iter().filter_map(result_of).map(|(id, _)| id).collect();
+        (first_id..self.sent.len()).filter(|id| !answered.contains(id)).collect()
     }
 
     fn wait_until_online(&self) {
@@ -141,14 +150,14 @@ impl Run {
             bridge.signal("CONT");
             self.site.client.wait_from(restarted, "garage/relay_4/result", |result| result.contains("retained"));
             self.site.client.wait_from(restarted, "bridge/state", |state| state == "online");
-        } else {
-            let answered =
-                || self.site.client.since(from).iter().filter_map(result_of).filter(|(id, _)| *id >= first_id).count();
-            eventually(
-                || format!("the results of batch {number}, of which {} came", answered()),
-                || (answered() >= BATCH).then_some(()),
-            );
+            let unanswered = self.unanswered(from, first_id);
+            self.repeats += unanswered.len();
+            unanswered.into_iter().for_each(|id| self.publish_command(id));
         }
+        eventually(
+            || format!("the results of commands {:?}", self.unanswered(from, first_id)),
+            || self.unanswered(from, first_id).is_empty().then_some(()),
+        );
         self.wait_until_online();
         // A read that is answered shows that all the module said before it has arrived.
         eventually(
@@ -185,25 +194,25 @@ impl Run {
     }
 
     /// Promises 1 and 2. Returns each command's result.
-    fn check_results(&self, messages: &[Message]) -> Vec<Option<String>> {
+    fn check_results(&self, messages: &[Message]) -> Vec<String> {
         let (mut results, mut states) = (vec![None; self.sent.len()], HashMap::new());
         for message in messages {
             let Some((id, code)) = result_of(message) else {
                 states.insert(&*message.topic, &*message.payload);
                 continue;
             };
-            let Sent { output, value, excused } = &self.sent[id];
-            if code == "ok" && !excused && !matches!(&**value, "TOGGLE" | "PRESS") {
+            let Sent { output, value, is_repeated } = &self.sent[id];
+            if code == "ok" && !is_repeated && !matches!(&**value, "TOGGLE" | "PRESS") {
                 assert_eq!(states[OUTPUTS[*output].0], value, "the state at the result of command {id}");
             }
-            assert_eq!(results[id].replace(code), None, "command {id} has two results");
+            let earlier = results[id].replace(code.clone());
+            assert!(earlier.is_none_or(|earlier| *is_repeated && earlier == code), "command {id} has two results");
         }
-        assert!(self.sent.iter().zip(&results).all(|(sent, result)| sent.excused || result.is_some()));
-        results
+        results.into_iter().map(|result| result.expect("a command has no result")).collect()
     }
 
     /// Promise 3: what the devices did is the commands in order, with every `ok` and nothing that was turned down.
-    fn check_nothing_moved_unasked(&self, results: &[Option<String>]) -> usize {
+    fn check_nothing_moved_unasked(&self, results: &[String]) -> usize {
         let records = self.sims.each_ref().map(Sim::did);
         let mut explained = 0;
         for (output, (point, takes, sim, start)) in OUTPUTS.iter().enumerate() {
@@ -220,11 +229,11 @@ impl Run {
                     (Some(number), value) => *takes == Takes::Press || *number == value,
                 };
                 let carried_out: BTreeSet<usize> = reached.iter().filter(|at| fits(at)).map(|at| at + 1).collect();
-                match result.as_deref() {
-                    Some("ok") => reached = carried_out,
-                    Some("timeout") | None => reached.extend(carried_out),
-                    Some("offline" | "superseded" | "expired") => {}
-                    Some(other) => panic!("command {id} to {point} ended as {other}"),
+                match result.as_str() {
+                    "ok" => reached = carried_out,
+                    "timeout" => reached.extend(carried_out),
+                    "offline" | "superseded" | "expired" => {}
+                    other => panic!("command {id} to {point} ended as {other}"),
                 }
                 assert!(!reached.is_empty(), "{point} did not carry out command {id} as its result says");
             }
@@ -317,6 +326,7 @@ fn the_six_promises_hold_under_chaos() {
         broker_starts: 1,
         port_kills: 0,
         edges_compared: 0,
+        repeats: 0,
     };
     run.change_readings();
     run.plant_retained_command();
@@ -332,13 +342,11 @@ fn the_six_promises_hold_under_chaos() {
     let (writes, readings, events) =
         (run.check_nothing_moved_unasked(&results), run.check_readings(&messages), run.check_events(&messages));
     let mut outcomes = BTreeMap::new();
-    results
-        .iter()
-        .for_each(|result| *outcomes.entry(result.as_deref().unwrap_or("lost with the broker")).or_insert(0) += 1);
+    results.iter().for_each(|result| *outcomes.entry(result.as_str()).or_insert(0) += 1);
     let faults = ["(dropped)", "(delayed)", "(twice)", "(split)"]
         .map(|fault| (fault, run.sims.iter().map(|sim| sim.out.count(fault)).sum::<usize>()));
     println!("seed {seed}, {} commands: {outcomes:?}\nframes: {faults:?}", run.sent.len());
-    println!("broker kills: {}, port kills: {}", run.broker_starts - 1, run.port_kills);
+    println!("broker kills: {}, port kills: {}, repeats: {}", run.broker_starts - 1, run.port_kills, run.repeats);
     println!("checked: {writes} writes, {readings} readings, {} input edges, {events} events", run.edges_compared);
     assert!(
         outcomes["ok"] * 2 > commands && run.edges_compared > 0 && faults.iter().all(|(_, count)| *count > 0),

@@ -3,16 +3,20 @@
 //! The tests marked `ignore` need other programs; `.ci/run` installs those and runs them.
 
 mod broker_faults;
+mod broker_limits;
+mod broker_truth;
 mod chaos;
 mod commands;
 mod discovery;
 mod examples;
 mod lines;
+mod mqtt_5;
 mod once;
 mod overload;
 mod released;
 mod reload;
 mod secure_transports;
+mod soak;
 mod support;
 mod tools;
 mod web;

@@ -4,7 +4,7 @@ use std::time::{Duration, SystemTime};
 
 use serde_json::json;
 
-use crate::support::{Sim, Site, device, eventually};
+use crate::support::{Sim, Site, Verdict, device, eventually};
 
 #[test]
 fn a_repeat_gets_the_first_result_under_its_own_id_and_is_not_run() {
@@ -37,4 +37,34 @@ fn nothing_is_sent_after_until_whether_it_passes_before_or_in_the_queue() {
     sim.signal("CONT");
     eventually(|| "the command that could wait".into(), || site.client.latest("garage/relay_2/result"));
     assert_eq!(sim.did(), ["relay_2 1"]);
+}
+
+#[test]
+fn a_command_that_the_broker_delivers_again_runs_once() {
+    const DUPLICATE: u8 = 0b1000;
+    let site = Site::behind(|packet| {
+        if !packet.from_bridge && packet.topic().ends_with("relay_1/set") {
+            let mut again = packet.bytes.clone();
+            again[0] |= DUPLICATE;
+            packet.bytes.extend(again);
+        }
+        Verdict::Pass
+    });
+    let sim = Sim::tcp("laurent", &[]);
+    let _bridge = site.run(&[device("garage", "laurent", &sim, "")]);
+    (0..2).for_each(|_| assert_eq!(site.client.command("garage/relay_1", "TOGGLE")["ok"], true));
+    assert_eq!(site.client.set("garage/relay_2", "ON"), "ok");
+    assert_eq!(sim.did(), ["relay_1 1", "relay_1 0", "relay_2 1"]);
+}
+
+#[test]
+fn clearing_a_stored_command_is_no_command() {
+    let (site, sim) = (Site::new(), Sim::tcp("laurent", &[]));
+    site.client.publish("fieldbridge/garage/relay_1/set", "ON", true);
+    site.client.expect("garage/relay_1/set", "ON");
+    let _bridge = site.run(&[device("garage", "laurent", &sim, "")]);
+    assert_eq!(site.client.json("garage/relay_1/result")["error"], "retained");
+    site.client.publish("fieldbridge/garage/relay_1/set", "", true);
+    assert_eq!(site.client.set("garage/relay_2", "ON"), "ok");
+    assert_eq!(site.client.payloads(0, "garage/relay_1/result").len(), 1);
 }

@@ -1,6 +1,6 @@
 //! Nothing outside can stall or swell the bridge.
 
-use crate::support::{Process, Sim, Site, device, fieldbridge, free_port, http};
+use crate::support::{Broker, Client, MQTT_VERSION, Process, Sim, Site, device, fieldbridge, free_port, http, run};
 
 #[test]
 fn a_log_that_nobody_reads_costs_lines_and_holds_up_neither_commands_nor_a_stop() {
@@ -17,4 +17,36 @@ fn a_log_that_nobody_reads_costs_lines_and_holds_up_neither_commands_nor_a_stop(
     assert!(dropped.unwrap().parse::<u32>().unwrap() > 0);
     bridge.stop();
     site.client.expect("bridge/state", "offline");
+}
+
+#[test]
+#[ignore = "needs mosquitto and mosquitto_pub"]
+fn an_oversized_command_is_refused_without_being_held_over_tcp_or_websocket() {
+    let websocket = free_port();
+    let mut site = Site::with(Broker::mosquitto(&format!(
+        "listener {websocket} 127.0.0.1\nprotocol websockets\nsocket_domain ipv4"
+    )));
+    site.client = Client::connect(site.broker.port, "fieldbridge/bridge/#");
+    let results = Client::connect(site.broker.port, "fieldbridge/+/+/result");
+    // mosquitto sends only some 40 KB a second over WebSocket.
+    for (scheme, port, bytes) in [("mqtt", site.broker.port, 100_000_000), ("ws", websocket, 70_000)] {
+        let url = format!("{scheme}://127.0.0.1:{port}");
+        std::fs::write(site.path("large"), vec![b'x'; bytes]).unwrap();
+        let (sim, from) = (Sim::tcp("laurent", &[]), results.len());
+        let (version, garage) = (&*MQTT_VERSION, device("garage", "laurent", &sim, ""));
+        std::fs::write(
+            site.path("bridge.yaml"),
+            format!("mqtt: {{url: '{url}', version: {version}}}\ndevices: {{{garage}}}"),
+        )
+        .unwrap();
+        let bridge = site.start("bridge/state");
+        let before = bridge.memory_kib("VmHWM");
+        let arguments = format!("-h 127.0.0.1 -p {} -q 1 -t fieldbridge/garage/relay_1/set -f", site.broker.port);
+        run(std::process::Command::new("mosquitto_pub").args(arguments.split(' ')).arg(site.path("large")));
+        results.wait_from(from, "garage/relay_1/result", |result| result.contains(&format!("{bytes} bytes")));
+        assert_eq!(results.set("garage/relay_1", "ON"), "ok");
+        assert!(bridge.memory_kib("VmHWM") < before + 6000);
+        assert_eq!(bridge.err.count("lost the broker"), 0);
+        bridge.stop();
+    }
 }

@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::process::Command;
 
-use crate::support::{Broker, Process, fieldbridge, free_port, run};
+use crate::support::{Broker, MQTT_VERSION, Process, fieldbridge, free_port, run};
 
 /// Makes `<name>.pem` and `<name>.key`, signed by `ca` unless it is one.
 fn certificate(folder: &Path, name: &str, extensions: &str) {
@@ -11,6 +11,10 @@ fn certificate(folder: &Path, name: &str, extensions: &str) {
     let arguments = format!(
         "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2 -subj /CN={name} -keyout {name}.key -out {name}.pem {signer} {extensions}"
     );
+    openssl(folder, &arguments);
+}
+
+fn openssl(folder: &Path, arguments: &str) {
     let (code, _, errors) = run(Command::new("openssl").args(arguments.split_whitespace()).current_dir(folder));
     assert_eq!(code, 0, "{errors}");
 }
@@ -23,18 +27,21 @@ fn each_transport_connects_and_each_certificate_fault_is_named() {
     for (name, extensions) in [
         ("ca", ""),
         ("other-ca", ""),
-        ("server", "-addext subjectAltName=IP:127.0.0.1"),
+        ("server", "-addext subjectAltName=IP:127.0.0.1,IP:::1"),
         ("127.0.0.1", ""),
         ("client", ""),
     ] {
         certificate(folder.path(), name, extensions);
     }
+    // Signed without extensions, which makes it version 1.
+    openssl(folder.path(), "req -new -key client.key -subj /CN=old -out old.csr");
+    openssl(folder.path(), "x509 -req -in old.csr -CA ca.pem -CAkey ca.key -days 2 -out old.pem");
     let [tls, mutual, nameless, ws, wss] = [(); 5].map(|()| free_port());
     let keys = |name: &str| format!("cafile {path}/ca.pem\ncertfile {path}/{name}.pem\nkeyfile {path}/{name}.key");
     let (server, common_name_only) = (keys("server"), keys("127.0.0.1"));
     let _broker = Broker::mosquitto(&format!(
-        "allow_anonymous true\n\
-         listener {tls} 127.0.0.1\n{server}\n\
+        "listener {tls} 127.0.0.1\n{server}\n\
+         listener {tls} ::1\n{server}\n\
          listener {mutual} 127.0.0.1\n{server}\nrequire_certificate true\n\
          listener {nameless} 127.0.0.1\n{common_name_only}\n\
          listener {ws} 127.0.0.1\nprotocol websockets\nsocket_domain ipv4\n\
@@ -45,7 +52,10 @@ fn each_transport_connects_and_each_certificate_fault_is_named() {
         ("mqtts", tls, "ca_file: ca.pem", "other-ca", WORKS),
         ("mqtts", tls, "", "ca", WORKS),
         ("mqtts", mutual, "ca_file: ca.pem, cert_file: client.pem, key_file: client.key", "other-ca", WORKS),
+        ("mqtts", mutual, "ca_file: ca.pem, cert_file: old.pem, key_file: client.key", "other-ca", WORKS),
+        ("mqtts://[::1]", tls, "ca_file: ca.pem", "other-ca", WORKS),
         ("ws", ws, "", "ca", WORKS),
+        ("ws", tls, "", "ca", "does not speak WebSocket"),
         ("wss", wss, "ca_file: ca.pem", "other-ca", WORKS),
         ("mqtts", tls, "", "other-ca", "set `mqtt.ca_file`"),
         ("wss", wss, "ca_file: other-ca.pem", "ca", "set `mqtt.ca_file`"),
@@ -56,7 +66,9 @@ fn each_transport_connects_and_each_certificate_fault_is_named() {
         ("mqtts", tls, "cert_file: client.pem, key_file: ca.key", "ca", "bridge.yaml:1: mqtt.key_file"),
     ] {
         let file = folder.path().join("bridge.yaml");
-        std::fs::write(&file, format!("mqtt: {{url: '{scheme}://127.0.0.1:{port}', {keys}}}\ndevices: {{}}")).unwrap();
+        let place = if scheme.contains("://") { scheme.to_owned() } else { format!("{scheme}://127.0.0.1") };
+        let yaml = format!("mqtt: {{url: '{place}:{port}', version: {}, {keys}}}\ndevices: {{}}", *MQTT_VERSION);
+        std::fs::write(&file, yaml).unwrap();
         let command = |verb: &str| {
             let mut command = fieldbridge(&format!("{verb} -c {}", file.display()));
             command.env("SSL_CERT_FILE", format!("{path}/{system_roots}.pem")).env_remove("SSL_CERT_DIR");

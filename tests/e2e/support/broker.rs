@@ -45,15 +45,16 @@ impl Broker {
     }
 
     pub fn start() -> Self {
-        Self::new(USE_MOSQUITTO.then(|| "allow_anonymous true".into()), "")
+        Self::new(USE_MOSQUITTO.then(|| "allow_anonymous true\nmax_queued_messages 100000".into()), "")
     }
 
     pub fn embedded(keys: &str) -> Self {
         Self::new(None, keys)
     }
 
-    pub fn mosquitto(listener: &str) -> Self {
-        Self::new(Some(listener.into()), "")
+    /// With its default limits, and these lines after its listener.
+    pub fn mosquitto(lines: &str) -> Self {
+        Self::new(Some(format!("allow_anonymous true\n{lines}")), "")
     }
 
     pub fn kill(&mut self) {
@@ -67,9 +68,7 @@ impl Broker {
         let (mut command, settings) = match &self.listener {
             Some(listener) => (
                 Command::new(mosquitto().expect("this test needs mosquitto")),
-                format!(
-                    "user root\nset_tcp_nodelay true\nmax_queued_messages 100000\nlistener {port} 127.0.0.1\n{listener}\n"
-                ),
+                format!("user root\nset_tcp_nodelay true\nlistener {port} 127.0.0.1\n{listener}\n"),
             ),
             None => (
                 fieldbridge("run"),

@@ -97,6 +97,10 @@ impl Client {
         self.client.publish(topic, QoS::AtLeastOnce, retain, payload).unwrap();
     }
 
+    pub fn publish_at_qos_0(&self, topic: &str, payload: &str) {
+        self.client.publish(topic, QoS::AtMostOnce, false, payload).unwrap();
+    }
+
     #[track_caller]
     pub fn wait_from(&self, from: usize, topic: &str, wanted: impl Fn(&str) -> bool) -> String {
         let found = || {

@@ -1,18 +1,25 @@
 mod broker;
 mod client;
 mod http;
+mod middleman;
 mod process;
 
 use std::net::TcpListener;
 use std::ops::Deref;
 use std::path::PathBuf;
+use std::sync::LazyLock;
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::{Duration, Instant};
 
 pub use broker::Broker;
 pub use client::{Client, Message};
 pub use http::{http, page_address};
+pub use middleman::{Middleman, Packet, Verdict};
 pub use process::{Process, fieldbridge, run};
+
+/// The bridge's `mqtt.version`, where a test does not name one.
+pub static MQTT_VERSION: LazyLock<String> =
+    LazyLock::new(|| std::env::var("FIELDBRIDGE_TEST_MQTT").unwrap_or_else(|_| "auto".into()));
 
 /// Waits for something that should happen at once. The limit only ends a test that has failed.
 #[track_caller]
@@ -79,13 +86,29 @@ impl Deref for Sim {
 pub struct Site {
     pub client: Client,
     pub broker: Broker,
+    /// If set, the bridge is configured to connect through it.
+    pub middleman: Option<Middleman>,
     folder: tempfile::TempDir,
 }
 
 impl Site {
     pub fn new() -> Self {
-        let broker = Broker::start();
-        Self { client: Client::connect(broker.port, "#"), broker, folder: tempfile::tempdir().unwrap() }
+        Self::with(Broker::start())
+    }
+
+    pub fn with(broker: Broker) -> Self {
+        Self {
+            client: Client::connect(broker.port, "#"),
+            broker,
+            middleman: None,
+            folder: tempfile::tempdir().unwrap(),
+        }
+    }
+
+    /// A site whose broker seems to the bridge to behave as `rule` says.
+    pub fn behind(rule: impl FnMut(&mut Packet) -> Verdict + Send + 'static) -> Self {
+        let site = Self::new();
+        Self { middleman: Some(Middleman::start(site.broker.port, rule)), ..site }
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
@@ -94,8 +117,12 @@ impl Site {
 
     /// Writes `bridge.yaml`, with more keys for `mqtt:` and one device a line.
     pub fn configure_with(&self, mqtt: &str, blocks: &str, devices: &[String]) -> String {
-        let (port, devices) = (self.broker.port, devices.join(",\n  "));
-        let yaml = format!("mqtt: {{url: 'mqtt://127.0.0.1:{port}', {mqtt}}}\n{blocks}\ndevices: {{\n  {devices}}}\n");
+        let port = self.middleman.as_ref().map_or(self.broker.port, |middleman| middleman.port);
+        let version = if mqtt.contains("version") { String::new() } else { format!("version: {}, ", *MQTT_VERSION) };
+        let devices = devices.join(",\n  ");
+        let yaml = format!(
+            "mqtt: {{url: 'mqtt://127.0.0.1:{port}', {version}{mqtt}}}\n{blocks}\ndevices: {{\n  {devices}}}\n"
+        );
         std::fs::write(self.path("bridge.yaml"), yaml).unwrap();
         self.path("bridge.yaml").display().to_string()
     }

@@ -5,9 +5,10 @@ use std::thread::JoinHandle;
 
 use super::eventually;
 
-/// The binary with these arguments, which are split at spaces.
+/// The binary with these arguments, which are split at spaces. `FIELDBRIDGE_TEST_BINARY` names another build.
 pub fn fieldbridge(arguments: &str) -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_fieldbridge"));
+    let other_build = std::env::var("FIELDBRIDGE_TEST_BINARY");
+    let mut command = Command::new(other_build.as_deref().unwrap_or(env!("CARGO_BIN_EXE_fieldbridge")));
     command.args(arguments.split_whitespace());
     command
 }

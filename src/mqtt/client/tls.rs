@@ -5,9 +5,10 @@ use std::sync::Arc;
 
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
-use rustls::{ClientConfig, RootCertStore};
+use rustls::sign::{CertifiedKey, SingleCertAndKey};
+use rustls::{ClientConfig, Error, InconsistentKeys, RootCertStore};
 
-use super::Settings;
+use crate::mqtt::Settings;
 
 fn certificates(key: &'static str, path: &Path) -> Result<Vec<CertificateDer<'static>>, (&'static str, String)> {
     let found = CertificateDer::pem_file_iter(path).and_then(Iterator::collect::<Result<Vec<_>, _>>);
@@ -32,6 +33,7 @@ pub fn client_config(settings: &Settings) -> Result<Arc<ClientConfig>, (&'static
     }
     #[allow(deprecated, reason = "ring has no post-quantum key exchange, but builds in half the time on a Pi")]
     let provider = rustls::crypto::ring::default_provider();
+    let keys = provider.key_provider;
     let builder = ClientConfig::builder_with_provider(Arc::new(provider))
         .with_safe_default_protocol_versions()
         .map_err(|error| ("url", error.to_string()))?
@@ -41,6 +43,16 @@ pub fn client_config(settings: &Settings) -> Result<Arc<ClientConfig>, (&'static
     };
     let key = PrivateKeyDer::from_pem_file(key_file)
         .map_err(|_| ("key_file", format!("cannot read an unencrypted PEM private key from {}", key_file.display())))?;
-    let config = builder.with_client_auth_cert(certificates("cert_file", cert_file)?, key);
-    config.map(Arc::new).map_err(|error| ("key_file", format!("it does not go with `cert_file`: {error}")))
+    let key = keys
+        .load_private_key(key)
+        .map_err(|error| ("key_file", format!("{error}; use an RSA, ECDSA or Ed25519 key")))?;
+    let identity = CertifiedKey::new(certificates("cert_file", cert_file)?, key);
+    // rustls cannot read a version 1 certificate to compare the keys, but brokers take one.
+    if identity.keys_match() == Err(Error::InconsistentKeys(InconsistentKeys::KeyMismatch)) {
+        return Err((
+            "key_file",
+            "it does not go with `cert_file`; give the key that the certificate was made for".into(),
+        ));
+    }
+    Ok(Arc::new(builder.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(identity)))))
 }

@@ -1,0 +1,128 @@
+//! Reads back what the bridge publishes, because a broker's ACL may drop messages without a word.
+//!
+//! The test message on a set-topic also shows when a second bridge has the same base topic.
+
+use std::collections::HashSet;
+use std::time::Duration;
+
+use bytes::Bytes;
+use tokio::time::Instant;
+
+use super::Topics;
+use super::client::Delivery;
+use super::message::{Message, Purpose, Request, Role};
+use super::topics::ONLINE;
+
+/// How long an echo may come after the last look-up was granted.
+const PATIENCE: Duration = Duration::from_secs(3);
+const TOKEN_DIGITS: usize = 16;
+const MOST_TWINS: usize = 16;
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+enum Echo {
+    Command,
+    State,
+    StoredState,
+    Discovery,
+}
+
+pub struct Audit {
+    token: String,
+    missing: HashSet<Echo>,
+    has_looked_up: bool,
+    verdict_at: Option<Instant>,
+    twins: HashSet<Bytes>,
+}
+
+impl Audit {
+    pub fn new(topics: &Topics, retains: bool) -> Self {
+        let mut missing = HashSet::from([Echo::Command, Echo::State]);
+        if retains {
+            missing.insert(Echo::StoredState);
+            missing.extend(topics.home_assistant.enabled.then_some(Echo::Discovery));
+        }
+        let token = format!("{:016x}", fastrand::u64(..));
+        Self { token, missing, has_looked_up: false, verdict_at: None, twins: HashSet::new() }
+    }
+
+    pub fn probe(&self, topics: &Topics) -> Request {
+        Request::Publish(Message::new(Role::Probe, topics.probe(), self.token.clone()))
+    }
+
+    /// A user that may only read set-topics has all it needs, but cannot be tested.
+    pub fn note_probe_refused(&mut self) {
+        self.missing.remove(&Echo::Command);
+    }
+
+    /// What to ask for once the broker has answered `online`.
+    pub fn take_look_up(&mut self, topics: &Topics, now: Instant) -> Option<Request> {
+        if std::mem::replace(&mut self.has_looked_up, true) {
+            return None;
+        }
+        if self.missing.contains(&Echo::Discovery) {
+            return Some(Request::look_up(Purpose::Audit, vec![topics.own_discovery()]));
+        }
+        self.note_granted(now);
+        None
+    }
+
+    pub fn note_granted(&mut self, now: Instant) {
+        self.verdict_at = Some(now + PATIENCE);
+    }
+
+    pub fn is_probe(message: &Delivery, topics: &Topics) -> bool {
+        message.size == TOKEN_DIGITS && message.topic == topics.probe() && !message.retain
+    }
+
+    /// True if it is from another bridge that has not been heard before.
+    pub fn hear_probe(&mut self, message: &Delivery) -> bool {
+        self.missing.remove(&Echo::Command);
+        let is_foreign = message.payload != self.token;
+        is_foreign && self.twins.len() < MOST_TWINS && self.twins.insert(Bytes::copy_from_slice(&message.payload))
+    }
+
+    pub fn hear_state(&mut self, message: &Delivery) {
+        if message.payload == ONLINE && (self.has_looked_up || !message.retain) {
+            self.missing.remove(&Echo::State);
+            if message.retain {
+                self.missing.remove(&Echo::StoredState);
+            }
+        }
+    }
+
+    pub fn hear_own_discovery(&mut self) {
+        self.missing.remove(&Echo::Discovery);
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        self.verdict_at.filter(|_| !self.missing.is_empty())
+    }
+
+    /// What the broker has kept from us, once it has had its time.
+    pub fn take_complaints(&mut self, topics: &Topics, now: Instant) -> Vec<String> {
+        if self.verdict_at.take_if(|at| *at <= now).is_none() {
+            return Vec::new();
+        }
+        let (base, prefix) = (&topics.base, &topics.home_assistant.discovery_prefix);
+        let lacks = |echo| self.missing.contains(&echo);
+        let rights = |tree: &str| format!("check in its ACL that this user may publish and subscribe to `{tree}/#`");
+        let mut complaints = Vec::new();
+        if lacks(Echo::Command) {
+            let lost = format!("the broker did not pass on a test message to `{}`", topics.probe());
+            complaints.push(format!("{lost}, so commands may not arrive; {}", rights(base)));
+        }
+        if lacks(Echo::State) {
+            let lost = format!("the broker did not pass on `{}`", topics.bridge_state());
+            complaints.push(format!("{lost}, so states may not reach anybody; {}", rights(base)));
+        } else if lacks(Echo::StoredState) {
+            complaints.push("the broker does not retain messages, so a new subscriber sees no state until it changes; switch retain on in the broker".into());
+            return complaints;
+        }
+        if lacks(Echo::Discovery) {
+            let harm = "Home Assistant may see nothing, and old entities are not erased";
+            complaints
+                .push(format!("the broker did not give back the bridge's discovery, so {harm}; {}", rights(prefix)));
+        }
+        complaints
+    }
+}

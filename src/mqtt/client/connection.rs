@@ -1,0 +1,159 @@
+//! One connection to a broker. It reads while it writes, so that a slow link holds up no command.
+
+use std::future::poll_fn;
+use std::io;
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use bytes::{Buf, BytesMut};
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+
+use super::reader::PacketReader;
+use super::socket::Socket;
+use super::websocket::WebSocket;
+use super::{Cause, Incoming, Outgoing, Protocol};
+
+const READ_BYTES: usize = 16 << 10;
+/// A write buffer that has grown past this is given back.
+const LARGEST_IDLE_BUFFER: usize = 128 << 10;
+/// Past this many unsent acknowledgements nothing is read, for a broker that sends and does not listen.
+const MOST_UNSENT_ACKNOWLEDGEMENTS: usize = 65_536;
+
+pub struct Connection {
+    socket: Socket,
+    websocket: Option<WebSocket>,
+    protocol: Protocol,
+    reader: PacketReader,
+    scratch: Box<[u8]>,
+    /// Packets that wait for `unsent` to be written, so that they share the next write.
+    queued: BytesMut,
+    unsent: BytesMut,
+    queued_acknowledgements: usize,
+    needs_flush: bool,
+    /// Held back while there is something to read, which may be the broker's reason.
+    failure: Option<Cause>,
+}
+
+impl Connection {
+    pub(super) fn new(socket: Socket, websocket: Option<WebSocket>, protocol: Protocol) -> Self {
+        Self {
+            socket,
+            websocket,
+            protocol,
+            reader: PacketReader::new(protocol),
+            scratch: vec![0; READ_BYTES].into(),
+            queued: BytesMut::new(),
+            unsent: BytesMut::new(),
+            queued_acknowledgements: 0,
+            needs_flush: false,
+            failure: None,
+        }
+    }
+
+    pub fn protocol(&self) -> Protocol {
+        self.protocol
+    }
+
+    /// Keeps a large stored message on this topic whole.
+    pub fn expect_large(&mut self, topic: Option<String>) {
+        self.reader.expect_large(topic);
+    }
+
+    /// The packet goes out during the next `exchange`.
+    pub fn queue(&mut self, packet: Outgoing) {
+        self.queued_acknowledgements += usize::from(matches!(packet, Outgoing::Acknowledge(_)));
+        packet.write(self.protocol, &mut self.queued);
+    }
+
+    /// Sends what is queued until some bytes have come in. Can be cancelled.
+    pub async fn exchange(&mut self) -> Result<(), Cause> {
+        poll_fn(|cx| {
+            if self.failure.is_none()
+                && let Poll::Ready(Err(error)) = self.poll_write(cx)
+            {
+                self.failure = Some(error.into());
+            }
+            let read = self.poll_read(cx);
+            match self.failure.take_if(|_| read.is_pending()) {
+                Some(cause) => Poll::Ready(Err(cause)),
+                None => read,
+            }
+        })
+        .await
+    }
+
+    /// Whether a packet has begun to arrive, which on a slow link may take long.
+    pub fn is_inside_packet(&self) -> bool {
+        self.reader.is_inside_packet()
+    }
+
+    /// A packet that has come in whole.
+    pub fn take_packet(&mut self) -> Result<Option<Incoming>, Cause> {
+        self.reader.next()
+    }
+
+    /// Waits for the next packet. Can be cancelled.
+    pub async fn next_packet(&mut self) -> Result<Incoming, Cause> {
+        loop {
+            if let Some(packet) = self.take_packet()? {
+                return Ok(packet);
+            }
+            self.exchange().await?;
+        }
+    }
+
+    /// Ends the connection in good order, so that the broker drops the will.
+    pub async fn close(&mut self) -> Result<(), Cause> {
+        self.queue(Outgoing::Disconnect);
+        Ok(poll_fn(|cx| self.poll_write(cx)).await?)
+    }
+
+    fn poll_write(&mut self, cx: &mut Context) -> Poll<io::Result<()>> {
+        while !self.unsent.is_empty() || self.stage_queued() {
+            let written = ready!(Pin::new(&mut self.socket).poll_write(cx, &self.unsent))?;
+            if written == 0 {
+                return Poll::Ready(Err(io::ErrorKind::WriteZero.into()));
+            }
+            self.unsent.advance(written);
+            self.needs_flush = true;
+        }
+        if self.needs_flush {
+            ready!(Pin::new(&mut self.socket).poll_flush(cx))?;
+            self.needs_flush = false;
+        }
+        Poll::Ready(Ok(()))
+    }
+
+    /// Moves the queued packets to the empty `unsent`; false if there is nothing to write.
+    fn stage_queued(&mut self) -> bool {
+        for buffer in [&mut self.unsent, &mut self.queued] {
+            if buffer.is_empty() && buffer.try_reclaim(LARGEST_IDLE_BUFFER) {
+                *buffer = BytesMut::new();
+            }
+        }
+        match &mut self.websocket {
+            Some(websocket) => websocket.wrap(&self.queued.split(), &mut self.unsent),
+            None => std::mem::swap(&mut self.queued, &mut self.unsent),
+        }
+        self.queued_acknowledgements = 0;
+        !self.unsent.is_empty()
+    }
+
+    fn poll_read(&mut self, cx: &mut Context) -> Poll<Result<(), Cause>> {
+        if self.queued_acknowledgements > MOST_UNSENT_ACKNOWLEDGEMENTS {
+            return Poll::Pending;
+        }
+        let mut buffer = ReadBuf::new(&mut self.scratch);
+        ready!(Pin::new(&mut self.socket).poll_read(cx, &mut buffer))?;
+        match (&mut self.websocket, buffer.filled()) {
+            (_, []) => return Poll::Ready(Err(Cause::Closed)),
+            (None, bytes) => self.reader.push(bytes),
+            (Some(websocket), bytes) => {
+                if let Err(cause) = websocket.unwrap(bytes, |packets| self.reader.push(packets)) {
+                    self.failure = Some(cause);
+                }
+            }
+        }
+        Poll::Ready(Ok(()))
+    }
+}

@@ -1,0 +1,15 @@
+//! An MQTT 5 and 3.1.1 client's connection: the socket and the packets. It decides nothing about what is sent.
+
+mod cause;
+mod connection;
+mod dialer;
+mod packet;
+mod reader;
+mod socket;
+pub mod tls;
+mod websocket;
+
+pub use cause::{Cause, Reason};
+pub use connection::Connection;
+pub use dialer::Dialer;
+pub use packet::{Delivery, Incoming, Limits, Outgoing, Protocol, Publication, Subscription};

@@ -1,0 +1,335 @@
+//! Packets as the bridge thinks of them, in either version of the protocol.
+
+use std::fmt;
+use std::time::Duration;
+
+use bytes::{Bytes, BytesMut};
+use rumqttc::mqttbytes::v4;
+use rumqttc::v5::mqttbytes::v5;
+
+use super::{Cause, Reason};
+
+const KEEP_ALIVE_SECONDS: u16 = 20;
+const LARGEST_PACKET: usize = 268_435_455;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Protocol {
+    V5,
+    V311,
+}
+
+impl fmt::Display for Protocol {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(if *self == Self::V5 { "MQTT 5" } else { "MQTT 3.1.1" })
+    }
+}
+
+/// What a broker allows.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Limits {
+    /// Publishes that may await their acknowledgement.
+    pub in_flight: usize,
+    pub packet_bytes: usize,
+    pub retain: bool,
+    pub qos_1: bool,
+    pub subscription_tags: bool,
+    pub keep_alive: Duration,
+}
+
+impl Limits {
+    /// For a broker that names none.
+    pub const NONE: Self = Self {
+        in_flight: u16::MAX as usize,
+        packet_bytes: LARGEST_PACKET,
+        retain: true,
+        qos_1: true,
+        subscription_tags: false,
+        keep_alive: Duration::from_secs(KEEP_ALIVE_SECONDS as u64),
+    };
+}
+
+pub struct Hello<'a> {
+    pub client_id: &'a str,
+    /// The user name and the password.
+    pub login: Option<(&'a str, &'a str)>,
+    pub will: Option<Publication<'a>>,
+}
+
+#[derive(Clone, Copy)]
+pub struct Publication<'a> {
+    pub topic: &'a str,
+    pub payload: &'a Bytes,
+    pub retain: bool,
+    pub qos_1: bool,
+    pub correlation: Option<&'a [u8]>,
+}
+
+impl Publication<'_> {
+    /// The size of its packet, or up to four bytes more.
+    pub fn packet_bytes(&self) -> usize {
+        10 + self.topic.len() + self.payload.len() + self.correlation.map_or(0, |data| 4 + data.len())
+    }
+}
+
+/// Only the filters and the QoS reach a 3.1.1 broker.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Subscription {
+    pub filters: Vec<String>,
+    pub qos_1: bool,
+    pub without_stored: bool,
+    /// Live messages keep the retain flag that their sender gave them.
+    pub keeps_retain_flag: bool,
+    /// Its messages come as `tagged`.
+    pub tags: bool,
+}
+
+/// The numbers are packet ids.
+pub enum Outgoing<'a> {
+    Connect(Hello<'a>),
+    Publish(u16, Publication<'a>),
+    Subscribe(u16, &'a Subscription),
+    Unsubscribe(u16, &'a [String]),
+    Acknowledge(u16),
+    Ping,
+    Disconnect,
+}
+
+/// A message from the broker.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Delivery {
+    pub topic: String,
+    /// Empty if it was too large to keep; `size` is still what it was.
+    pub payload: Bytes,
+    pub size: usize,
+    /// Set if it wants an acknowledgement.
+    pub id: Option<u16>,
+    pub duplicate: bool,
+    pub retain: bool,
+    pub tagged: bool,
+    pub expiry: Option<Duration>,
+    pub response_topic: Option<String>,
+    pub correlation: Option<Bytes>,
+}
+
+#[derive(Debug, PartialEq)]
+pub enum Incoming {
+    /// With the client id, if the broker has chosen one.
+    Welcome(Limits, Option<String>),
+    Message(Delivery),
+    /// To a publish, a subscription or its end.
+    Answer {
+        id: u16,
+        refusal: Option<Reason>,
+    },
+    Pong,
+}
+
+fn v5_qos(qos_1: bool) -> rumqttc::v5::mqttbytes::QoS {
+    if qos_1 { rumqttc::v5::mqttbytes::QoS::AtLeastOnce } else { rumqttc::v5::mqttbytes::QoS::AtMostOnce }
+}
+
+fn v4_qos(qos_1: bool) -> rumqttc::QoS {
+    if qos_1 { rumqttc::QoS::AtLeastOnce } else { rumqttc::QoS::AtMostOnce }
+}
+
+impl Outgoing<'_> {
+    pub fn write(self, protocol: Protocol, buffer: &mut BytesMut) {
+        let is_written = match protocol {
+            Protocol::V5 => self.into_v5().write(buffer, None).is_ok(),
+            Protocol::V311 => self.into_v4().write(buffer, LARGEST_PACKET).is_ok(),
+        };
+        debug_assert!(is_written, "only a packet id of 0, or a size past every limit, cannot be written");
+    }
+
+    fn into_v5(self) -> v5::Packet {
+        match self {
+            Self::Connect(Hello { client_id, login, will }) => v5::Packet::Connect(
+                // No packet size is announced: brokers stall or hang up over a message that is past it.
+                v5::Connect {
+                    keep_alive: KEEP_ALIVE_SECONDS,
+                    client_id: client_id.into(),
+                    clean_start: true,
+                    properties: None,
+                },
+                will.map(|will| {
+                    v5::LastWill::new(will.topic, will.payload.to_vec(), v5_qos(will.qos_1), will.retain, None)
+                }),
+                login.map(|(username, password)| v5::Login::new(username, password)),
+            ),
+            Self::Publish(id, Publication { topic, payload, retain, qos_1, correlation }) => {
+                v5::Packet::Publish(v5::Publish {
+                    dup: false,
+                    qos: v5_qos(qos_1),
+                    retain,
+                    topic: Bytes::copy_from_slice(topic.as_bytes()),
+                    pkid: id,
+                    payload: payload.clone(),
+                    properties: correlation.map(|data| v5::PublishProperties {
+                        correlation_data: Some(Bytes::copy_from_slice(data)),
+                        ..Default::default()
+                    }),
+                })
+            }
+            Self::Subscribe(id, wanted) => {
+                let filter = |path: &String| v5::Filter {
+                    path: path.clone(),
+                    qos: v5_qos(wanted.qos_1),
+                    nolocal: false,
+                    preserve_retain: wanted.keeps_retain_flag,
+                    retain_forward_rule: match wanted.without_stored {
+                        true => v5::RetainForwardRule::Never,
+                        false => v5::RetainForwardRule::OnEverySubscribe,
+                    },
+                };
+                let tag = v5::SubscribeProperties { id: Some(1), user_properties: Vec::new() };
+                let filters = wanted.filters.iter().map(filter).collect();
+                v5::Packet::Subscribe(v5::Subscribe { pkid: id, filters, properties: wanted.tags.then_some(tag) })
+            }
+            Self::Unsubscribe(id, filters) => {
+                v5::Packet::Unsubscribe(v5::Unsubscribe { pkid: id, filters: filters.to_vec(), properties: None })
+            }
+            Self::Acknowledge(id) => v5::Packet::PubAck(v5::PubAck::new(id, None)),
+            Self::Ping => v5::Packet::PingReq(v5::PingReq),
+            Self::Disconnect => {
+                v5::Packet::Disconnect(v5::Disconnect::new(v5::DisconnectReasonCode::NormalDisconnection))
+            }
+        }
+    }
+
+    fn into_v4(self) -> v4::Packet {
+        match self {
+            Self::Connect(Hello { client_id, login, will }) => v4::Packet::Connect(v4::Connect {
+                protocol: rumqttc::Protocol::V4,
+                keep_alive: KEEP_ALIVE_SECONDS,
+                client_id: client_id.into(),
+                clean_session: true,
+                last_will: will
+                    .map(|will| v4::LastWill::new(will.topic, will.payload.to_vec(), v4_qos(will.qos_1), will.retain)),
+                login: login.map(|(username, password)| v4::Login::new(username, password)),
+            }),
+            Self::Publish(id, Publication { topic, payload, retain, qos_1, .. }) => v4::Packet::Publish(v4::Publish {
+                dup: false,
+                qos: v4_qos(qos_1),
+                retain,
+                topic: topic.into(),
+                pkid: id,
+                payload: payload.clone(),
+            }),
+            Self::Subscribe(id, wanted) => {
+                let filter = |path: &String| v4::SubscribeFilter { path: path.clone(), qos: v4_qos(wanted.qos_1) };
+                v4::Packet::Subscribe(v4::Subscribe { pkid: id, filters: wanted.filters.iter().map(filter).collect() })
+            }
+            Self::Unsubscribe(id, filters) => {
+                v4::Packet::Unsubscribe(v4::Unsubscribe { pkid: id, topics: filters.to_vec() })
+            }
+            Self::Acknowledge(id) => v4::Packet::PubAck(v4::PubAck::new(id)),
+            Self::Ping => v4::Packet::PingReq,
+            Self::Disconnect => v4::Packet::Disconnect,
+        }
+    }
+}
+
+const CONNACK: u8 = 2;
+pub const PUBLISH: u8 = 3;
+const PUBACK: u8 = 4;
+const SUBACK: u8 = 9;
+const UNSUBACK: u8 = 11;
+const PINGRESP: u8 = 13;
+const DISCONNECT: u8 = 14;
+
+/// A variable byte integer and how many bytes it takes; `None` until all of it is there.
+pub fn length(bytes: &[u8]) -> Result<Option<(usize, usize)>, Cause> {
+    let Some(last) = bytes.iter().take(4).position(|byte| byte & 0x80 == 0) else {
+        return if bytes.len() < 4 { Ok(None) } else { Err(Cause::NotMqtt) };
+    };
+    let value = bytes[..=last].iter().rev().fold(0, |value, byte| value << 7 | usize::from(byte & 0x7f));
+    Ok(Some((value, last + 1)))
+}
+
+fn first_refusal(codes: &[u8]) -> Option<Reason> {
+    codes.iter().find(|code| **code >= 0x80).map(|code| Reason(*code))
+}
+
+impl Incoming {
+    /// Reads a whole packet, whose body starts at `body_at`.
+    ///
+    /// Reason codes are taken as they stand: rumqttc fails on short forms and on codes that brokers do send.
+    pub fn read(protocol: Protocol, packet: BytesMut, body_at: usize) -> Result<Self, Cause> {
+        let answer = |high: u8, low: u8, refusal| Ok(Self::Answer { id: u16::from_be_bytes([high, low]), refusal });
+        match (packet[0] >> 4, &packet[body_at..]) {
+            (PUBLISH, _) => Delivery::read(protocol, packet).map(Self::Message),
+            (CONNACK, [_, 0]) => Ok(Self::Welcome(Limits::NONE, None)),
+            (CONNACK, [_, 0, ..]) => Self::read_welcome(packet),
+            (CONNACK, &[_, code, ..]) => Err(Cause::Refused(match code {
+                1 => Reason::VERSION,
+                2 => Reason::CLIENT_ID,
+                3 => Reason::UNAVAILABLE,
+                4 => Reason::CREDENTIALS,
+                5 => Reason::NOT_AUTHORIZED,
+                code => Reason(code),
+            })),
+            (PUBACK, &[high, low, code, ..]) => answer(high, low, first_refusal(&[code])),
+            (PUBACK | UNSUBACK, &[high, low, ..]) => answer(high, low, None),
+            (SUBACK, [high, low, rest @ ..]) => {
+                let (properties, prefix) = match protocol {
+                    Protocol::V5 => length(rest)?.ok_or(Cause::NotMqtt)?,
+                    Protocol::V311 => (0, 0),
+                };
+                answer(*high, *low, first_refusal(rest.get(prefix + properties..).ok_or(Cause::NotMqtt)?))
+            }
+            (PINGRESP, []) => Ok(Self::Pong),
+            (DISCONNECT, body) => Err(Cause::Disconnected(Reason(body.first().copied().unwrap_or(0)))),
+            _ => Err(Cause::NotMqtt),
+        }
+    }
+
+    fn read_welcome(mut packet: BytesMut) -> Result<Self, Cause> {
+        let Ok(v5::Packet::ConnAck(welcome)) = v5::Packet::read(&mut packet, None) else { return Err(Cause::NotMqtt) };
+        let usual = Limits { subscription_tags: true, ..Limits::NONE };
+        let Some(named) = welcome.properties else { return Ok(Self::Welcome(usual, None)) };
+        let keep_alive = named.server_keep_alive.filter(|seconds| (1..KEEP_ALIVE_SECONDS).contains(seconds));
+        let limits = Limits {
+            in_flight: named.receive_max.map_or(usual.in_flight, |most| most.max(1).into()),
+            packet_bytes: named.max_packet_size.map_or(usual.packet_bytes, |most| most as usize),
+            retain: named.retain_available != Some(0),
+            qos_1: named.max_qos != Some(0),
+            subscription_tags: named.subscription_identifiers_available != Some(0),
+            keep_alive: keep_alive.map_or(usual.keep_alive, |seconds| Duration::from_secs(seconds.into())),
+        };
+        Ok(Self::Welcome(limits, named.assigned_client_identifier))
+    }
+}
+
+impl Delivery {
+    pub(super) fn read(protocol: Protocol, mut packet: BytesMut) -> Result<Self, Cause> {
+        if protocol == Protocol::V311 {
+            let Ok(v4::Packet::Publish(message)) = v4::Packet::read(&mut packet, LARGEST_PACKET) else {
+                return Err(Cause::NotMqtt);
+            };
+            return Ok(Self {
+                topic: message.topic,
+                size: message.payload.len(),
+                payload: message.payload,
+                id: Some(message.pkid).filter(|id| *id != 0),
+                duplicate: message.dup,
+                retain: message.retain,
+                ..Self::default()
+            });
+        }
+        let Ok(v5::Packet::Publish(message)) = v5::Packet::read(&mut packet, None) else { return Err(Cause::NotMqtt) };
+        let properties = message.properties.unwrap_or_default();
+        Ok(Self {
+            topic: String::from_utf8_lossy(&message.topic).into_owned(),
+            size: message.payload.len(),
+            payload: message.payload,
+            id: Some(message.pkid).filter(|id| *id != 0),
+            duplicate: message.dup,
+            retain: message.retain,
+            tagged: !properties.subscription_identifiers.is_empty(),
+            // Brokers round what is left down to whole seconds.
+            expiry: properties.message_expiry_interval.map(|seconds| Duration::from_secs(seconds.max(1).into())),
+            response_topic: properties.response_topic,
+            correlation: properties.correlation_data,
+        })
+    }
+}

@@ -1,0 +1,198 @@
+//! Cuts the bytes from a broker into packets, and skips a large payload as it comes.
+
+use bytes::{Buf, BufMut, BytesMut};
+
+use super::packet::{PUBLISH, length};
+use super::{Cause, Delivery, Incoming, Protocol};
+
+/// The most that is kept of a packet.
+const LARGEST_KEPT: usize = 64 << 10;
+/// The same for the one topic that is expected to be large.
+const LARGEST_EXPECTED: usize = 16 << 20;
+
+pub struct PacketReader {
+    protocol: Protocol,
+    buffer: BytesMut,
+    /// A message without its payload, and how many bytes of it are still to come.
+    skipping: Option<(Delivery, usize)>,
+    large_topic: Option<String>,
+}
+
+/// Where the parts of a PUBLISH end, counted from the start of its body.
+struct Head {
+    topic_end: usize,
+    id_end: usize,
+    properties_end: usize,
+}
+
+impl PacketReader {
+    pub fn new(protocol: Protocol) -> Self {
+        Self { protocol, buffer: BytesMut::new(), skipping: None, large_topic: None }
+    }
+
+    /// Keeps a large stored message on this topic whole.
+    pub fn expect_large(&mut self, topic: Option<String>) {
+        self.large_topic = topic;
+    }
+
+    pub fn is_inside_packet(&self) -> bool {
+        !self.buffer.is_empty() || self.skipping.is_some()
+    }
+
+    pub fn push(&mut self, bytes: &[u8]) {
+        self.buffer.extend_from_slice(bytes);
+    }
+
+    pub fn next(&mut self) -> Result<Option<Incoming>, Cause> {
+        if let Some((_, left)) = &mut self.skipping {
+            let skipped = self.buffer.len().min(*left);
+            self.buffer.advance(skipped);
+            *left -= skipped;
+            return Ok(self.skipping.take_if(|(_, left)| *left == 0).map(|(message, _)| Incoming::Message(message)));
+        }
+        let Some((body_bytes, prefix)) = length(self.buffer.get(1..).unwrap_or_default())? else { return Ok(None) };
+        let body_at = 1 + prefix;
+        if body_bytes > LARGEST_KEPT {
+            let Some(head) = self.read_head(body_at, body_bytes)? else { return Ok(None) };
+            if !self.is_expected(&head, body_at, body_bytes) {
+                return self.start_skipping(&head, body_at, body_bytes);
+            }
+        }
+        if self.buffer.len() < body_at + body_bytes {
+            return Ok(None);
+        }
+        let packet = self.buffer.split_to(body_at + body_bytes);
+        if body_bytes > LARGEST_KEPT {
+            // Otherwise the buffer would keep that size for good.
+            self.buffer = BytesMut::from(&self.buffer[..]);
+        }
+        Incoming::read(self.protocol, packet, body_at).map(Some)
+    }
+
+    fn read_head(&self, body_at: usize, body_bytes: usize) -> Result<Option<Head>, Cause> {
+        if self.buffer[0] >> 4 != PUBLISH {
+            return Err(Cause::NotMqtt);
+        }
+        let body = &self.buffer[body_at..];
+        let &[high, low, ..] = body else { return Ok(None) };
+        let topic_end = 2 + usize::from(u16::from_be_bytes([high, low]));
+        let has_id = self.buffer[0] & 0b110 != 0;
+        let id_end = topic_end + if has_id { 2 } else { 0 };
+        let Some(rest) = body.get(id_end..) else { return Ok(None) };
+        let properties = if self.protocol == Protocol::V5 { length(rest)? } else { Some((0, 0)) };
+        let Some((properties, prefix)) = properties else { return Ok(None) };
+        let properties_end = id_end + prefix + properties;
+        if properties_end > body_bytes {
+            return Err(Cause::NotMqtt);
+        }
+        Ok(Some(Head { topic_end, id_end, properties_end }))
+    }
+
+    fn is_expected(&self, head: &Head, body_at: usize, body_bytes: usize) -> bool {
+        let topic = &self.buffer[body_at..][2..head.topic_end];
+        let is_stored = self.buffer[0] & 1 == 1;
+        let is_large_topic = self.large_topic.as_ref().is_some_and(|large| large.as_bytes() == topic);
+        is_stored && is_large_topic && body_bytes <= LARGEST_EXPECTED
+    }
+
+    /// Reads the message as if it had no payload, nor properties if those are too large themselves.
+    fn start_skipping(&mut self, head: &Head, body_at: usize, body_bytes: usize) -> Result<Option<Incoming>, Cause> {
+        let keeps_properties = head.properties_end - head.id_end <= LARGEST_KEPT;
+        let kept_end = if keeps_properties { head.properties_end } else { head.id_end };
+        let Some(kept) = self.buffer[body_at..].get(..kept_end) else { return Ok(None) };
+        let no_properties: &[u8] = if keeps_properties { &[] } else { &[0] };
+        let size = kept.len() + no_properties.len();
+        let mut shortened = BytesMut::new();
+        shortened.put_slice(&[self.buffer[0], size as u8 | 0x80, (size >> 7) as u8 | 0x80, (size >> 14) as u8]);
+        shortened.put_slice(kept);
+        shortened.put_slice(no_properties);
+        let message = Delivery { size: body_bytes - kept_end, ..Delivery::read(self.protocol, shortened)? };
+        self.skipping = Some((message, body_at + body_bytes));
+        self.next()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::super::{Limits, Outgoing, Publication, Reason};
+    use super::*;
+    use crate::rig::seeded;
+
+    fn read(protocol: Protocol, bytes: &[u8]) -> Result<Option<Incoming>, Cause> {
+        let mut reader = PacketReader::new(protocol);
+        reader.push(bytes);
+        reader.next()
+    }
+
+    #[test]
+    fn short_forms_and_unlisted_reason_codes_are_read() {
+        let v5 = |bytes| read(Protocol::V5, bytes);
+        assert!(matches!(v5(b"\xe0\x01\x8e"), Err(Cause::Disconnected(Reason::TAKEN_OVER))));
+        assert!(matches!(v5(b"\xe0\x00"), Err(Cause::Disconnected(Reason(0)))));
+        assert!(matches!(v5(b"\x20\x02\x00\x01"), Err(Cause::Refused(Reason::VERSION))));
+        let answer = |refusal| Some(Incoming::Answer { id: 7, refusal });
+        assert_eq!(v5(b"\x40\x03\x00\x07\x95").unwrap(), answer(Some(Reason::TOO_LARGE)));
+        assert_eq!(v5(b"\x40\x03\x00\x07\x10").unwrap(), answer(None));
+        assert_eq!(v5(b"\x90\x09\x00\x07\x04\x1f\x00\x01\xff\x01\x87").unwrap(), answer(Some(Reason::NOT_AUTHORIZED)));
+        assert_eq!(read(Protocol::V311, b"\x90\x03\x00\x07\x80").unwrap(), answer(Some(Reason::UNSPECIFIED)));
+    }
+
+    #[test]
+    fn a_welcome_gives_the_brokers_limits() {
+        let welcome = b"\x20\x12\x00\x00\x0f\x21\x00\x14\x24\x00\x25\x00\x27\x00\x02\x00\x00\x13\x00\x0a";
+        let keep_alive = std::time::Duration::from_secs(10);
+        let limits = Limits {
+            in_flight: 20,
+            packet_bytes: 131_072,
+            retain: false,
+            qos_1: false,
+            subscription_tags: true,
+            keep_alive,
+        };
+        assert_eq!(read(Protocol::V5, welcome).unwrap(), Some(Incoming::Welcome(limits, None)));
+    }
+
+    proptest! {
+        #![proptest_config(seeded(60))]
+
+        #[test]
+        fn a_large_payload_is_skipped_in_any_pieces_and_the_next_packet_is_read(
+            size in 65_500..300_000usize, piece in 1..20_000usize, v5: bool, expected: bool,
+        ) {
+            let (protocol, payload) = (if v5 { Protocol::V5 } else { Protocol::V311 }, vec![b'x'; size].into());
+            let message = Publication { topic: "a/b", payload: &payload, retain: true, qos_1: true, correlation: Some(b"c") };
+            let mut bytes = BytesMut::new();
+            Outgoing::Publish(9, message).write(protocol, &mut bytes);
+            prop_assert!(bytes.len() <= message.packet_bytes());
+            bytes.put_slice(b"\xd0\x00");
+            let (mut reader, mut packets) = (PacketReader::new(protocol), Vec::new());
+            reader.expect_large(expected.then(|| "a/b".into()));
+            for chunk in bytes.chunks(piece) {
+                reader.push(chunk);
+                packets.extend(std::iter::from_fn(|| reader.next().unwrap()));
+                prop_assert!(expected || reader.buffer.len() <= LARGEST_KEPT + 5);
+            }
+            let [Incoming::Message(read), Incoming::Pong] = &packets[..] else { panic!("{packets:?}") };
+            prop_assert_eq!((&*read.topic, read.id, read.size, read.correlation.is_some()), ("a/b", Some(9), size, v5));
+            prop_assert_eq!(read.payload.len() == size, expected || size < 65_525);
+        }
+    }
+
+    proptest! {
+        #![proptest_config(seeded(5000))]
+
+        #[test]
+        fn no_bytes_panic_the_reader(
+            kind in prop::sample::select(vec![0x20u8, 0x30, 0x32, 0x40, 0x90, 0xb0, 0xe0]),
+            body in prop::collection::vec(prop_oneof![0..4u8, 0..44u8, any::<u8>()], 0..30),
+            large: bool,
+            v5: bool,
+        ) {
+            let header = if large { vec![kind, 0x80, 0x80, 0x08] } else { vec![kind, body.len() as u8] };
+            let outcome = read(if v5 { Protocol::V5 } else { Protocol::V311 }, &[header, body].concat());
+            prop_assert!(large || !matches!(outcome, Ok(None)), "a whole packet is read or refused");
+        }
+    }
+}

@@ -1,0 +1,47 @@
+//! Opens the stream to a broker: TCP, and TLS on top of it.
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use rustls::ClientConfig;
+use rustls::pki_types::ServerName;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::{TcpStream, lookup_host};
+use tokio::time::{Instant, timeout};
+use tokio_rustls::TlsConnector;
+
+use super::Cause;
+
+pub trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
+
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> Stream for T {}
+
+pub type Socket = Box<dyn Stream>;
+
+/// `host` is a name or an IP address without brackets.
+pub async fn open(host: &str, port: u16, tls: Option<Arc<ClientConfig>>, deadline: Instant) -> Result<Socket, Cause> {
+    let addresses: Vec<_> = lookup_host((host, port)).await.map_err(Cause::Lookup)?.collect();
+    let stream = reach_any(&addresses, deadline).await.map_err(Cause::Unreachable)?;
+    stream.set_nodelay(true)?;
+    // A large message is given minutes, so the kernel must say if the link has died under it.
+    #[cfg(target_os = "linux")]
+    {
+        _ = socket2::SockRef::from(&stream).set_tcp_user_timeout(Some(std::time::Duration::from_secs(60)));
+    }
+    let Some(tls) = tls else { return Ok(Box::new(stream)) };
+    let name = ServerName::try_from(host.to_owned()).map_err(|error| Cause::Lookup(io::Error::other(error)))?;
+    Ok(Box::new(TlsConnector::from(tls).connect(name, stream).await?))
+}
+
+/// Each address gets its share of the time, so that a dead IPv6 route does not hide a live IPv4 one.
+async fn reach_any(addresses: &[SocketAddr], deadline: Instant) -> io::Result<TcpStream> {
+    let Some((last, others)) = addresses.split_last() else { return Err(io::ErrorKind::NotFound.into()) };
+    for (tried, address) in others.iter().enumerate() {
+        let share = deadline.saturating_duration_since(Instant::now()) / (addresses.len() - tried) as u32;
+        if let Ok(Ok(stream)) = timeout(share, TcpStream::connect(address)).await {
+            return Ok(stream);
+        }
+    }
+    TcpStream::connect(last).await
+}

@@ -1,0 +1,172 @@
+//! MQTT inside WebSocket frames (RFC 6455).
+//!
+//! The WebSocket crates hold each frame whole, and a broker puts a message of any size into one frame.
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+use bytes::{BufMut, BytesMut};
+use ring::digest::{SHA1_FOR_LEGACY_USE_ONLY, digest};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use url::{Position, Url};
+
+use super::Cause;
+use super::socket::Socket;
+
+const LONGEST_RESPONSE: usize = 16 << 10;
+const LONGEST_CONTROL: u64 = 125;
+
+const CONTINUATION: u8 = 0;
+const BINARY: u8 = 2;
+const CLOSE: u8 = 8;
+const PING: u8 = 9;
+const PONG: u8 = 10;
+
+fn proof_of(key: &str) -> String {
+    let salted = format!("{key}258EAFA5-E914-47DA-95CA-C5AB0DC85B11");
+    BASE64_STANDARD.encode(digest(&SHA1_FOR_LEGACY_USE_ONLY, salted.as_bytes()))
+}
+
+pub async fn upgrade(socket: &mut Socket, url: &Url) -> Result<WebSocket, Cause> {
+    let key = BASE64_STANDARD.encode(fastrand::u128(..).to_le_bytes());
+    let (host, path) = (&url[Position::BeforeHost..Position::AfterPort], url.path());
+    let request = format!(
+        "GET {path} HTTP/1.1\r\nHost: {host}\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n\
+         Sec-WebSocket-Version: 13\r\nSec-WebSocket-Key: {key}\r\nSec-WebSocket-Protocol: mqtt\r\n\r\n"
+    );
+    socket.write_all(request.as_bytes()).await?;
+    socket.flush().await?;
+    let mut head = Vec::new();
+    // A byte at a time, so that no frame is read with it.
+    while !head.ends_with(b"\r\n\r\n") && head.len() < LONGEST_RESPONSE {
+        match socket.read_u8().await.map_err(Cause::from) {
+            Ok(byte) => head.push(byte),
+            Err(Cause::Closed) => break,
+            Err(cause) => return Err(cause),
+        }
+    }
+    let mut headers = [httparse::EMPTY_HEADER; 64];
+    let mut response = httparse::Response::new(&mut headers);
+    let is_whole = response.parse(&head).is_ok_and(|status| status.is_complete());
+    let proves = |header: &httparse::Header| {
+        header.name.eq_ignore_ascii_case("sec-websocket-accept") && header.value == proof_of(&key).as_bytes()
+    };
+    if is_whole && response.code == Some(101) && response.headers.iter().any(proves) {
+        Ok(WebSocket::default())
+    } else {
+        Err(Cause::NoWebSocket(response.code))
+    }
+}
+
+#[derive(Default)]
+pub struct WebSocket {
+    /// The header that is coming in.
+    header: Vec<u8>,
+    /// The opcode of the frame that is coming in, and how much of it is left.
+    frame: Option<(u8, u64)>,
+    control: Vec<u8>,
+    /// The last ping's data, until it is answered.
+    owed_pong: Option<Vec<u8>>,
+}
+
+fn write_frame(opcode: u8, payload: &[u8], wire: &mut BytesMut) {
+    wire.put_u8(0x80 | opcode);
+    match u16::try_from(payload.len()) {
+        Ok(size @ ..=125) => wire.put_u8(0x80 | size as u8),
+        Ok(size) => {
+            wire.put_u8(0x80 | 126);
+            wire.put_u16(size);
+        }
+        Err(_) => {
+            wire.put_u8(0x80 | 127);
+            wire.put_u64(payload.len() as u64);
+        }
+    }
+    let mask = fastrand::u32(..).to_be_bytes();
+    wire.put_slice(&mask);
+    wire.extend(payload.iter().zip(mask.iter().cycle()).map(|(byte, mask)| byte ^ mask));
+}
+
+impl WebSocket {
+    /// Adds to `wire` what is owed, and the packets.
+    pub fn wrap(&mut self, packets: &[u8], wire: &mut BytesMut) {
+        if let Some(data) = self.owed_pong.take() {
+            write_frame(PONG, &data, wire);
+        }
+        // Proxies limit the size of a frame, and MQTT lets a packet span several.
+        packets.chunks(16 << 10).for_each(|chunk| write_frame(BINARY, chunk, wire));
+    }
+
+    /// Passes on the MQTT in these bytes, however they are cut.
+    pub fn unwrap(&mut self, mut wire: &[u8], mut take: impl FnMut(&[u8])) -> Result<(), Cause> {
+        loop {
+            let Some((opcode, left)) = &mut self.frame else {
+                let Some(byte) = wire.split_off_first() else { return Ok(()) };
+                self.header.push(*byte);
+                self.read_header()?;
+                continue;
+            };
+            let (part, rest) = wire.split_at((wire.len() as u64).min(*left) as usize);
+            wire = rest;
+            *left -= part.len() as u64;
+            match *opcode {
+                CONTINUATION | BINARY => take(part),
+                _ => self.control.extend_from_slice(part),
+            }
+            if *left > 0 {
+                return Ok(());
+            }
+            let data = std::mem::take(&mut self.control);
+            if *opcode == PING {
+                self.owed_pong = Some(data);
+            }
+            self.frame = None;
+        }
+    }
+
+    fn read_header(&mut self) -> Result<(), Cause> {
+        let size = match self.header[1..] {
+            [size @ ..=125] => size.into(),
+            [126, high, low] => u16::from_be_bytes([high, low]).into(),
+            [127, a, b, c, d, e, f, g, h] => u64::from_be_bytes([a, b, c, d, e, f, g, h]),
+            // A server never masks.
+            [128..=255] => return Err(Cause::NotMqtt),
+            _ => return Ok(()),
+        };
+        let opcode = self.header[0] & 0x7f;
+        self.header.clear();
+        match opcode {
+            CONTINUATION | BINARY => {}
+            PING | PONG if size <= LONGEST_CONTROL => {}
+            CLOSE => return Err(Cause::Closed),
+            _ => return Err(Cause::NotMqtt),
+        }
+        self.frame = Some((opcode, size));
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_handshakes_proof_is_the_rfcs() {
+        assert_eq!(proof_of("dGhlIHNhbXBsZSBub25jZQ=="), "s3pPLMBiTxaQ9kYGzzhZRbK+xOo=");
+    }
+
+    #[test]
+    fn fragments_of_every_size_are_joined_around_a_ping_however_they_arrive() {
+        let (medium, large) = ([b'm'; 256], [b'l'; 65_536]);
+        let wire =
+            [&b"\x02\x03Hel\x89\x02hi\x80\x00\x82\x7e\x01\x00"[..], &medium, b"\x82\x7f\0\0\0\0\0\x01\0\0", &large];
+        for piece in [1, 2, 7, 100_000] {
+            let (mut socket, mut packets, mut answer) = (WebSocket::default(), Vec::new(), BytesMut::new());
+            for chunk in wire.concat().chunks(piece) {
+                socket.unwrap(chunk, |part| packets.extend_from_slice(part)).unwrap();
+            }
+            assert_eq!(packets, [&b"Hel"[..], &medium, &large].concat());
+            socket.wrap(&[], &mut answer);
+            assert_eq!([answer[0], answer[1], answer[6] ^ answer[2], answer[7] ^ answer[3]], *b"\x8a\x82hi");
+            assert!(matches!(socket.unwrap(b"\x88\x00", |_| {}), Err(Cause::Closed)));
+        }
+    }
+}

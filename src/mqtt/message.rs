@@ -1,0 +1,107 @@
+//! What the bridge asks of a broker.
+
+use bytes::Bytes;
+
+use super::client::{Limits, Publication, Subscription};
+use crate::bridge::Change;
+
+pub enum Role {
+    State,
+    Discovery,
+    Info,
+    /// `online` on `bridge/state`.
+    Online,
+    /// Sent to our own set-topics, to see that commands would arrive.
+    Probe,
+    /// An event or a result, which is never sent twice.
+    Passing(Box<Change>),
+}
+
+pub struct Message {
+    pub topic: String,
+    pub payload: Bytes,
+    pub role: Role,
+}
+
+impl Message {
+    pub fn new(role: Role, topic: String, payload: impl Into<Bytes>) -> Self {
+        Self { topic, payload: payload.into(), role }
+    }
+
+    pub fn erasure(role: Role, topic: String) -> Self {
+        Self::new(role, topic, Bytes::new())
+    }
+
+    pub fn is_retained(&self) -> bool {
+        !matches!(self.role, Role::Probe | Role::Passing(_))
+    }
+
+    pub fn is_erasure(&self) -> bool {
+        self.is_retained() && self.payload.is_empty()
+    }
+
+    /// Logs the loss of an event or a result. The rest is published again by and by.
+    pub fn dropped(&self, why: &str) {
+        if let Role::Passing(change) = &self.role {
+            change.dropped(why);
+        }
+    }
+
+    pub fn publication(&self, limits: &Limits) -> Publication<'_> {
+        let correlation = match &self.role {
+            Role::Passing(change) => change.return_address().and_then(|address| address.correlation.as_deref()),
+            _ => None,
+        };
+        let retain = self.is_retained() && limits.retain;
+        Publication { topic: &self.topic, payload: &self.payload, retain, qos_1: limits.qos_1, correlation }
+    }
+
+    pub fn packet_bytes(&self) -> usize {
+        self.publication(&Limits::NONE).packet_bytes()
+    }
+
+    /// The message's kind, for the log.
+    pub fn kind(&self) -> &'static str {
+        match &self.role {
+            Role::State => "a state",
+            Role::Discovery => "Home Assistant's discovery",
+            Role::Info => "the list of devices",
+            Role::Online => "the bridge's state",
+            Role::Probe => "the bridge's test message",
+            Role::Passing(change) if change.return_address().is_some() => "a response",
+            Role::Passing(change) if matches!(**change, Change::Result { .. }) => "a result",
+            Role::Passing(_) => "an event",
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Purpose {
+    /// For the life of the connection.
+    Listening,
+    Audit,
+    /// To see that the broker still holds `online`.
+    Presence,
+    Survey,
+}
+
+pub enum Request {
+    Publish(Message),
+    Subscribe(Purpose, Subscription),
+    Unsubscribe(Vec<String>),
+}
+
+impl Request {
+    /// A subscription at QoS 0.
+    pub fn look_up(purpose: Purpose, filters: Vec<String>) -> Self {
+        Self::Subscribe(purpose, Subscription { filters, ..Subscription::default() })
+    }
+
+    pub fn into_message(self) -> Option<Message> {
+        if let Self::Publish(message) = self { Some(message) } else { None }
+    }
+
+    pub fn message(&self) -> Option<&Message> {
+        if let Self::Publish(message) = self { Some(message) } else { None }
+    }
+}

@@ -1,0 +1,168 @@
+//! Watches `bridge/state`, which shows when somebody has overwritten what we hold on the broker, or it has lost it.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use super::client::Delivery;
+use super::topics::ONLINE;
+
+const CHECK_EVERY: Duration = Duration::from_secs(60);
+/// How long a stored message may come after its subscription was granted.
+const PATIENCE: Duration = Duration::from_secs(5);
+
+/// Whether the broker shows this bridge as online.
+#[derive(Clone, Default)]
+pub struct OnlineFlag(Arc<AtomicBool>);
+
+impl OnlineFlag {
+    pub fn get(&self) -> bool {
+        self.0.load(Ordering::Relaxed)
+    }
+
+    fn set(&self, online: bool) {
+        self.0.store(online, Ordering::Relaxed);
+    }
+}
+
+#[derive(Debug, PartialEq)]
+pub enum Finding {
+    /// It is time to subscribe again, which brings the stored state.
+    LookAgain,
+    Overwritten,
+    Forgotten,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Check {
+    None,
+    Due(Instant),
+    Asked,
+    AwaitedUntil(Instant),
+}
+
+pub struct Presence {
+    flag: OnlineFlag,
+    has_said_online: bool,
+    /// The broker has given back a stored `online`, so its absence means something.
+    has_seen_stored: bool,
+    check: Check,
+}
+
+impl Drop for Presence {
+    fn drop(&mut self) {
+        self.flag.set(false);
+    }
+}
+
+impl Presence {
+    pub fn new(flag: OnlineFlag) -> Self {
+        Self { flag, has_said_online: false, has_seen_stored: false, check: Check::None }
+    }
+
+    pub fn note_online_sent(&mut self) {
+        self.has_said_online = true;
+    }
+
+    pub fn note_online_stored(&mut self, now: Instant) {
+        self.check = Check::Due(now);
+    }
+
+    pub fn note_granted(&mut self, now: Instant) {
+        if self.check == Check::Asked {
+            self.check = Check::AwaitedUntil(now + PATIENCE);
+        }
+    }
+
+    pub fn hear(&mut self, message: &Delivery, now: Instant) -> Option<Finding> {
+        let is_awaited = matches!(self.check, Check::Asked | Check::AwaitedUntil(_));
+        if !self.has_said_online || message.retain && !is_awaited {
+            return None;
+        }
+        if message.payload == ONLINE {
+            self.flag.set(true);
+            if message.retain {
+                self.has_seen_stored = true;
+                self.check = Check::Due(now + CHECK_EVERY);
+            }
+            return None;
+        }
+        // If ours was never stored, this is an earlier run's, and saying `online` again would not help.
+        if message.retain && !self.has_seen_stored {
+            return None;
+        }
+        self.lose();
+        Some(Finding::Overwritten)
+    }
+
+    fn lose(&mut self) {
+        self.flag.set(false);
+        self.has_said_online = false;
+        self.has_seen_stored = false;
+        self.check = Check::None;
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        match self.check {
+            Check::Due(at) | Check::AwaitedUntil(at) => Some(at),
+            Check::None | Check::Asked => None,
+        }
+    }
+
+    pub fn take_time(&mut self, now: Instant) -> Option<Finding> {
+        match self.check {
+            Check::Due(at) if at <= now => {
+                self.check = Check::Asked;
+                Some(Finding::LookAgain)
+            }
+            Check::AwaitedUntil(at) if at <= now && self.has_seen_stored => {
+                self.lose();
+                Some(Finding::Forgotten)
+            }
+            Check::AwaitedUntil(at) if at <= now => {
+                self.check = Check::None;
+                None
+            }
+            _ => None,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn stored(payload: &'static str) -> Delivery {
+        Delivery { payload: payload.into(), retain: true, ..Delivery::default() }
+    }
+
+    fn looking(now: Instant) -> Presence {
+        let mut presence = Presence::new(OnlineFlag::default());
+        presence.note_online_sent();
+        presence.note_online_stored(now);
+        assert_eq!(presence.take_time(now), Some(Finding::LookAgain));
+        presence.note_granted(now);
+        presence
+    }
+
+    #[test]
+    fn a_broker_that_lets_retained_messages_expire_is_found_out_within_a_minute() {
+        let now = Instant::now();
+        let mut presence = looking(now);
+        assert!(presence.hear(&stored("online"), now).is_none() && presence.flag.get());
+        assert_eq!(presence.take_time(now + CHECK_EVERY), Some(Finding::LookAgain));
+        presence.note_granted(now + CHECK_EVERY);
+        assert_eq!(presence.take_time(now + CHECK_EVERY + PATIENCE), Some(Finding::Forgotten));
+        assert!(!presence.flag.get());
+    }
+
+    #[test]
+    fn a_broker_that_drops_our_state_in_silence_is_not_sent_everything_over_and_over() {
+        let now = Instant::now();
+        let mut presence = looking(now);
+        assert_eq!(presence.hear(&stored("offline"), now), None);
+        assert_eq!((presence.take_time(now + PATIENCE), presence.deadline()), (None, None));
+    }
+}

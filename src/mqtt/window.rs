@@ -1,0 +1,248 @@
+//! The requests that await the broker's answer, and whether the broker is still there.
+//!
+//! A broker reads in order, so the answer to a ping shows that it has read all that went before. That stands in for
+//! acknowledgements where there are none: at QoS 0, and when a full queue has dropped them.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use super::client::{Cause, Limits, Outgoing};
+use super::message::Request;
+
+const MOST_IN_FLIGHT: usize = 128;
+/// A broker that says nothing for this long while it owes an answer is gone.
+const STALL: Duration = Duration::from_secs(10);
+/// A message's time on the slowest link that is allowed for is added to that, up to a limit.
+const SLOWEST_BYTES_A_SECOND: usize = 1000;
+const LONGEST_TRANSFER: Duration = Duration::from_secs(600);
+/// A request that has waited this long is followed by a ping.
+const OVERDUE: Duration = Duration::from_secs(4);
+/// Some brokers answer a ping ahead of what they are still storing.
+const AFTER_PONG: Duration = Duration::from_secs(4);
+
+pub struct Sent {
+    pub request: Request,
+    pub at: Instant,
+    /// `None` at QoS 0.
+    id: Option<u16>,
+    number: u64,
+}
+
+/// All requests up to a number, and a time that matters for them.
+#[derive(Clone, Copy)]
+struct Mark {
+    number: u64,
+    at: Instant,
+}
+
+pub struct Window {
+    limits: Limits,
+    /// Oldest first.
+    sent: VecDeque<Sent>,
+    count: u64,
+    /// The one in flight is to stay the only one.
+    is_reserved: bool,
+    ping: Option<Mark>,
+    /// The broker has read these, and will not acknowledge them after this time.
+    overtaken: Option<Mark>,
+    last_heard: Instant,
+    last_sent: Instant,
+}
+
+impl Window {
+    pub fn new(limits: Limits, now: Instant) -> Self {
+        let (ping, overtaken) = (None, None);
+        Self {
+            limits,
+            sent: VecDeque::new(),
+            count: 0,
+            is_reserved: false,
+            ping,
+            overtaken,
+            last_heard: now,
+            last_sent: now,
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.sent.is_empty()
+    }
+
+    pub fn has_room(&self) -> bool {
+        self.is_empty() || !self.is_reserved && self.sent.len() < self.limits.in_flight.min(MOST_IN_FLIGHT)
+    }
+
+    pub fn has_topic(&self, topic: &str) -> bool {
+        self.sent.iter().any(|sent| sent.request.message().is_some_and(|message| message.topic == topic))
+    }
+
+    pub fn into_unanswered(self) -> Vec<Sent> {
+        self.sent.into()
+    }
+
+    /// Takes a request in, and gives its packet.
+    pub fn send(&mut self, request: Request, alone: bool, now: Instant) -> Outgoing<'_> {
+        self.note_sending(now);
+        self.count += 1;
+        self.is_reserved = alone;
+        let id = (self.count % u64::from(u16::MAX)) as u16 + 1;
+        let is_answered = self.limits.qos_1 || request.message().is_none();
+        self.sent.push_back(Sent { request, at: now, id: is_answered.then_some(id), number: self.count });
+        match &self.sent[self.sent.len() - 1].request {
+            Request::Publish(message) => Outgoing::Publish(id, message.publication(&self.limits)),
+            Request::Subscribe(_, subscription) => Outgoing::Subscribe(id, subscription),
+            Request::Unsubscribe(filters) => Outgoing::Unsubscribe(id, filters),
+        }
+    }
+
+    fn note_sending(&mut self, now: Instant) {
+        if !self.is_owed_answer() {
+            self.last_heard = now;
+        }
+        self.last_sent = now;
+    }
+
+    fn is_owed_answer(&self) -> bool {
+        self.ping.is_some() || !self.is_empty()
+    }
+
+    pub fn heard(&mut self, now: Instant) {
+        self.last_heard = now;
+    }
+
+    pub fn take_answered(&mut self, id: u16) -> Option<Sent> {
+        let position = self.sent.iter().position(|sent| sent.id == Some(id))?;
+        self.sent.remove(position)
+    }
+
+    /// The QoS 0 publishes that this pong confirms.
+    pub fn take_pong(&mut self, now: Instant) -> Vec<Sent> {
+        let Some(ping) = self.ping.take() else { return Vec::new() };
+        let confirmed = self.take_where(|sent| sent.id.is_none() && sent.number <= ping.number);
+        if self.sent.front().is_some_and(|oldest| oldest.number <= ping.number) {
+            self.overtaken.get_or_insert(Mark { number: ping.number, at: now + AFTER_PONG });
+        }
+        confirmed
+    }
+
+    /// The requests that the broker has read and is no longer expected to answer.
+    pub fn take_overtaken(&mut self, now: Instant) -> Vec<Sent> {
+        let Some(mark) = self.overtaken.take_if(|mark| mark.at <= now) else { return Vec::new() };
+        self.take_where(|sent| sent.number <= mark.number)
+    }
+
+    fn take_where(&mut self, chosen: impl Fn(&Sent) -> bool) -> Vec<Sent> {
+        let (taken, kept): (Vec<_>, Vec<_>) = self.sent.drain(..).partition(chosen);
+        self.sent.extend(kept);
+        taken
+    }
+
+    /// Whether to send a ping now. If so, it counts as sent.
+    pub fn take_ping(&mut self, now: Instant) -> bool {
+        if now < self.ping_due() {
+            return false;
+        }
+        self.note_sending(now);
+        // A repeat keeps the first one's mark, since either may be the one that is answered.
+        self.ping = Some(Mark { number: self.ping.map_or(self.count, |ping| ping.number), at: now });
+        true
+    }
+
+    fn ping_due(&self) -> Instant {
+        let rest = self.limits.keep_alive / 2;
+        if let Some(ping) = self.ping {
+            return ping.at + rest;
+        }
+        if !self.limits.qos_1
+            && let Some(unconfirmed) = self.sent.iter().find(|sent| sent.id.is_none())
+        {
+            return unconfirmed.at;
+        }
+        match self.sent.front() {
+            Some(oldest) if self.overtaken.is_none() => oldest.at + OVERDUE.min(rest),
+            _ => self.last_sent + rest,
+        }
+    }
+
+    fn patience(&self) -> Duration {
+        let ahead_of_answer = if self.limits.qos_1 { 1 } else { self.sent.len() };
+        let messages = self.sent.iter().take(ahead_of_answer).filter_map(|sent| sent.request.message());
+        let bytes: usize = messages.map(|message| message.payload.len()).sum();
+        STALL + Duration::from_secs((bytes / SLOWEST_BYTES_A_SECOND) as u64).min(LONGEST_TRANSFER)
+    }
+
+    pub fn check_alive(&self, now: Instant) -> Result<(), Cause> {
+        if self.is_owed_answer() && now >= self.last_heard + self.patience() {
+            return Err(Cause::Silent(self.patience()));
+        }
+        Ok(())
+    }
+
+    pub fn deadline(&self) -> Instant {
+        let give_up = self.is_owed_answer().then(|| self.last_heard + self.patience());
+        give_up.into_iter().chain(self.overtaken.map(|mark| mark.at)).fold(self.ping_due(), Instant::min)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::message::{Message, Role};
+    use super::*;
+
+    fn state(bytes: usize) -> Request {
+        Request::Publish(Message::new(Role::State, "t".into(), vec![b'x'; bytes]))
+    }
+
+    fn after(start: Instant, seconds: u64) -> Instant {
+        start + Duration::from_secs(seconds)
+    }
+
+    #[test]
+    fn the_brokers_receive_maximum_is_never_passed() {
+        let now = Instant::now();
+        let mut window = Window::new(Limits { in_flight: 2, ..Limits::NONE }, now);
+        let Outgoing::Publish(first, _) = window.send(state(1), false, now) else { panic!() };
+        window.send(state(1), false, now);
+        assert!(!window.has_room());
+        assert!(window.take_answered(first).is_some() && window.has_room());
+    }
+
+    #[test]
+    fn a_silent_broker_gets_ten_seconds_and_more_for_a_large_message() {
+        let start = Instant::now();
+        for (bytes, seconds) in [(10, 10), (50_000, 60), (5_000_000, 610)] {
+            let mut window = Window::new(Limits::NONE, start);
+            window.send(state(bytes), false, start);
+            assert!(window.check_alive(after(start, seconds - 1)).is_ok());
+            assert!(window.check_alive(after(start, seconds)).is_err());
+        }
+    }
+
+    #[test]
+    fn a_dropped_acknowledgement_frees_its_place_once_a_later_ping_is_answered() {
+        let start = Instant::now();
+        let mut window = Window::new(Limits::NONE, start);
+        window.send(state(1), false, start);
+        assert!(!window.take_ping(after(start, 3)) && window.take_ping(after(start, 4)));
+        window.send(state(1), false, after(start, 4));
+        assert!(window.take_pong(after(start, 4)).is_empty());
+        assert_eq!(
+            (window.take_overtaken(after(start, 7)).len(), window.take_overtaken(after(start, 8)).len()),
+            (0, 1)
+        );
+    }
+
+    #[test]
+    fn at_qos_0_a_ping_confirms_what_went_before_it() {
+        let now = Instant::now();
+        let mut window = Window::new(Limits { qos_1: false, ..Limits::NONE }, now);
+        window.send(state(1), false, now);
+        assert!(window.take_ping(now));
+        window.send(state(1), false, now);
+        assert!(!window.take_ping(now));
+        assert_eq!(window.take_pong(now).len(), 1);
+        assert!(window.take_ping(now));
+    }
+}
