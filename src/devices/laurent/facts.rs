@@ -49,10 +49,6 @@ pub struct Facts {
     pub model: String,
     pub answers_gsm: bool,
     pub gsm_in_use: bool,
-    /// Every DS18B20 seen or configured.
-    pub sensors: Vec<String>,
-    /// The ROM id at each index from 1, as last read.
-    pub indexes: Vec<Option<String>>,
 }
 
 impl Facts {

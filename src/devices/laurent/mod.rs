@@ -1,18 +1,27 @@
 //! KernelChip Laurent I/O modules.
 
-mod commands;
+mod counters;
+mod detection;
+mod dimmers;
 mod driver;
 mod facts;
+mod fields;
 mod frame;
+mod inventory;
+mod login;
 mod points;
 mod query;
 mod readings;
 mod reports;
 mod scan;
-mod session;
+mod sensors;
+mod sms;
 mod spec;
+mod subscriptions;
 #[cfg(test)]
 mod tests;
+mod work;
+mod write;
 
 use std::any::Any;
 use std::sync::{Arc, LazyLock};

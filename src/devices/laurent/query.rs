@@ -1,11 +1,9 @@
 //! The questions that the driver asks, and how their answers start.
 
-use super::driver::Module;
-use super::facts::{Bits, Volts};
+use super::facts::{Bits, Facts, Volts};
 use super::points::TABLE;
+use super::sensors::Sensors;
 use super::spec::Source;
-
-pub const FACTORY_PASSWORD: &str = "Laurent";
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Query {
@@ -49,20 +47,36 @@ fn register(row: usize, slot: usize) -> Option<Wording> {
     Some((request.replace("{}", &slot.to_string()), replies.replace("{}", &slot.to_string())))
 }
 
-impl Module {
+/// How a question ended.
+pub enum Answered {
+    Yes,
+    Refused,
+    /// It takes another question.
+    Ask(Query),
+    Garbled(&'static str),
+    /// The job ends with this.
+    Ends(crate::devices::Step),
+}
+
+/// All that the wording of a question depends on.
+pub struct Phrasing<'a> {
+    pub facts: &'a Facts,
+    pub sensors: &'a Sensors,
+    pub password: Option<&'a str>,
+    pub interface: char,
+    pub raw_only: bool,
+}
+
+impl Phrasing<'_> {
     /// How to ask, unless the question does not apply to this module.
-    pub(super) fn word(&self, query: &Query) -> Option<Wording> {
-        let (facts, interface) = (&self.facts, self.interface.letter());
+    pub fn word(&self, query: &Query) -> Option<Wording> {
+        let (facts, interface) = (self.facts, self.interface);
         let fixed = |request: &str, replies: &str| Some((request.to_owned(), replies.to_owned()));
         let subscription = |name| Some((format!("MSG,{interface},{name},GET"), format!("MSG,{interface},{name},")));
         match query {
             Query::Identify => fixed("INF", "INF,"),
-            Query::Login => {
-                let password = self.settings.password.as_ref().map(|password| password.expose());
-                let password = password.or(self.was_denied.then_some(FACTORY_PASSWORD))?;
-                fixed(&format!("PSW,SET,{password}"), "PSW,SET,OK")
-            }
-            Query::Heartbeat if facts.old || self.setup.raw_only => self.word(&Query::Bits(Bits::Relays)),
+            Query::Login => fixed(&format!("PSW,SET,{}", self.password?), "PSW,SET,OK"),
+            Query::Heartbeat if facts.old || self.raw_only => self.word(&Query::Bits(Bits::Relays)),
             Query::Heartbeat | Query::Generation => subscription("TIME"),
             Query::Subscription(name) if !facts.old => subscription(name),
             Query::Subscribe(name, on) => {
@@ -84,7 +98,7 @@ impl Module {
             Query::Gsm if !facts.old => fixed("GST,GET", "GST,"),
             Query::SensorCount if facts.uses_ds18b20() => fixed("TMP,GET,NUM", "TMP,NUM,"),
             Query::Temperature(rom) => {
-                let index = self.index_of(rom)?;
+                let index = self.sensors.index_of(rom)?;
                 Some((format!("TMP,VAL,{index}"), format!("TMP,VAL,{index},")))
             }
             Query::Rom { index, .. } => Some((format!("TMP,ADR,{index}"), format!("TMP,ADR,{index},"))),
@@ -96,28 +110,24 @@ impl Module {
             _ => None,
         }
     }
+}
 
-    pub(super) fn index_of(&self, rom: &str) -> Option<usize> {
-        self.facts.indexes.iter().position(|known| known.as_deref() == Some(rom)).map(|position| position + 1)
-    }
-
-    /// The question that reads a point.
-    pub(super) fn query_for(&self, row: usize, slot: &str) -> Option<Query> {
-        let number = slot.parse().unwrap_or(0);
-        Some(match TABLE[row].source {
-            Source::Nothing => return None,
-            Source::Register { .. } if self.facts.old => return None,
-            Source::Register { .. } => Query::Register(row, number),
-            Source::Bits(bits) => Query::Bits(bits),
-            Source::Volts if self.facts.volts == Volts::OneByOne => Query::OldVolts(number),
-            Source::Volts => Query::Volts,
-            Source::RawCodes => Query::RawCodes,
-            Source::Temperature => Query::Temperature(slot.to_owned()),
-            Source::OldTemperature => Query::OldTemperature,
-            Source::Dht => Query::Dht,
-            Source::Gsm => Query::Gsm,
-        })
-    }
+/// The question that reads a point.
+pub fn query_for(facts: &Facts, row: usize, slot: &str) -> Option<Query> {
+    let number = slot.parse().unwrap_or(0);
+    Some(match TABLE[row].source {
+        Source::Nothing => return None,
+        Source::Register { .. } if facts.old => return None,
+        Source::Register { .. } => Query::Register(row, number),
+        Source::Bits(bits) => Query::Bits(bits),
+        Source::Volts if facts.volts == Volts::OneByOne => Query::OldVolts(number),
+        Source::Volts => Query::Volts,
+        Source::RawCodes => Query::RawCodes,
+        Source::Temperature => Query::Temperature(slot.to_owned()),
+        Source::OldTemperature => Query::OldTemperature,
+        Source::Dht => Query::Dht,
+        Source::Gsm => Query::Gsm,
+    })
 }
 
 /// What follows the start of `body`, if it starts as one of `replies` does.

@@ -1,0 +1,76 @@
+//! Finding out what is in use, subscribing to it, and polling the rest.
+
+use std::time::Duration;
+
+use super::facts::{Bits, Facts};
+use super::inventory::Inventory;
+use super::points::TABLE;
+use super::query::Query;
+use super::sensors::Sensors;
+use super::subscriptions::Subscriptions;
+use super::work::{Chore, Poll};
+use crate::devices::{Context, Setup};
+use crate::model::{Category, Value};
+
+const OLD_ADC_CHANNELS: usize = 4;
+
+/// The questions that show what is in use, and the description that follows from them.
+pub fn questions(facts: &Facts, subscriptions: &Subscriptions, is_first: bool) -> Vec<Chore> {
+    let mut queries = vec![Query::Subscription("TSMS")];
+    if is_first {
+        queries.extend([Query::OldEvents, Query::OldStream]);
+        queries.extend(Bits::ALL.map(Query::Bits));
+        queries.push(Query::Volts);
+        queries.extend((1..=OLD_ADC_CHANNELS).map(Query::OldVolts));
+        queries.push(Query::Gsm);
+    } else if facts.answers_gsm && !facts.gsm_in_use {
+        queries.push(Query::Gsm);
+    }
+    for (row, spec) in TABLE.iter().enumerate().filter(|(_, spec)| spec.detect.is_some()) {
+        queries.extend(spec.row.slots.all().iter().map(|slot| Query::Detect(row, slot.parse().unwrap_or(0))));
+    }
+    queries.extend([Query::OldTemperature, Query::SensorCount]);
+    queries.extend(subscriptions.names().map(Query::Subscription));
+    queries.into_iter().map(Chore::Ask).chain([Chore::Describe]).collect()
+}
+
+/// Asks for the reports that the points need and that are not yet on.
+pub fn subscribing(inventory: &Inventory, subscriptions: &Subscriptions) -> Vec<Chore> {
+    // TIME shows a reboot, and 1WT a new sensor.
+    let always = ["TIME"].into_iter().chain(inventory.facts.uses_ds18b20().then_some("1WT"));
+    let needed = always.chain(inventory.points().flat_map(|(_, spec)| spec.reports).copied());
+    needed.filter(|name| !subscriptions.has(name)).map(|name| Chore::Ask(Query::Subscription(name))).collect()
+}
+
+/// Gives a new point its first value, or the read that will.
+pub fn first_read(name: &str, inventory: &Inventory, sensors: &Sensors, cx: &mut Context) -> Option<Chore> {
+    match inventory.read_of(name) {
+        // A new sensor's first report is what brought it here.
+        Some(Query::Temperature(rom)) if sensors.was_heard(&rom) => cx.value(name, inventory.facts.number(name)),
+        Some(query) => return Some(Chore::Ask(query)),
+        // Replaces whatever an earlier run left on the topic.
+        None if inventory.has_state(name) => cx.value(name, Value::Unknown),
+        None => {}
+    }
+    None
+}
+
+pub fn polls(
+    inventory: &Inventory,
+    subscriptions: &Subscriptions,
+    setup: &Setup,
+    settings_poll: Duration,
+) -> Vec<Poll> {
+    let mut polls = Vec::new();
+    for (name, spec) in inventory.points() {
+        let Some(query) = inventory.read_of(name) else { continue };
+        let is_reported = spec.reports.first().is_some_and(|report| subscriptions.has(report));
+        match setup.own_poll(name) {
+            Some(every) => polls.push((query, every, false)),
+            None if is_reported => {}
+            None if spec.row.point.category == Category::Primary => polls.push((query, setup.poll, false)),
+            None => polls.push((query, settings_poll, true)),
+        }
+    }
+    polls
+}

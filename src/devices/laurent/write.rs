@@ -1,0 +1,98 @@
+//! A write: its request, and whether a read-back confirms it.
+
+use super::dimmers::Dimmers;
+use super::inventory::Inventory;
+use crate::model::{Action, Command, Kind, Value, parse_unsigned};
+
+const LONGEST_FADE: u64 = 255;
+
+#[derive(Clone)]
+pub struct Write {
+    pub request: String,
+    /// The point whose state this changes, if any.
+    pub point: String,
+    pub wanted: Value,
+    before: Value,
+    fading: bool,
+}
+
+/// The value that a command asks for, given the point's present one.
+fn resolve(command: &Command, kind: Kind, before: &Value, dimmers: &Dimmers) -> Result<Value, String> {
+    let lit = dimmers.on_level(&command.point, before.number());
+    let level = |on: bool| Value::Number(if on { lit } else { 0.0 });
+    Ok(match (&command.action, kind, before) {
+        (Action::Toggle, _, Value::Bool(on)) => Value::Bool(!on),
+        (Action::Toggle, _, Value::Number(present)) => level(*present == 0.0),
+        (Action::Toggle, ..) => return Err("the present state is unknown; send ON or OFF".into()),
+        (Action::Set(Value::Bool(on)), Kind::Dimmer, _) => level(*on),
+        (Action::Set(value), ..) => value.clone(),
+        _ => Value::Number(0.0),
+    })
+}
+
+impl Write {
+    pub fn compose(command: &Command, inventory: &Inventory, dimmers: &mut Dimmers) -> Result<Self, String> {
+        let active = inventory.get(&command.point).ok_or("the module no longer has this point")?;
+        let (spec, slot) = (active.spec(), &active.slot);
+        // A reset button's work shows in its counter.
+        let point = command.point.strip_suffix("_reset").unwrap_or(&command.point).to_owned();
+        let before = inventory.value_of(&point);
+        let mut wanted = resolve(command, spec.row.point.kind, &before, dimmers)?;
+        let mut data = spec.encode(&wanted)?;
+        match &wanted {
+            Value::Bool(_)
+                if command.action == Action::Toggle && spec.row.point.timer.is_some() && !inventory.facts.old =>
+            {
+                data = "2".into();
+            }
+            Value::Text(text) if point.starts_with("lcd_line") => {
+                let columns = inventory.facts.number("lcd_columns").unwrap_or(16.0) as usize;
+                let blanks = columns.checked_sub(text.chars().count());
+                data += &"20".repeat(blanks.ok_or_else(|| format!("the display's lines hold {columns} characters"))?);
+            }
+            Value::Text(_) if point.starts_with("tag_") => wanted = data.as_str().into(),
+            _ => {}
+        }
+        let fade = command.fade.map(|fade| fade.as_secs_f64().round() as u64).filter(|seconds| *seconds > 0);
+        let template = spec.write.as_deref().ok_or("this point cannot be written")?;
+        let mut request = match (spec.row.point.kind, fade) {
+            (Kind::Dimmer, _) if inventory.facts.old => format!("PWM,SET,{data}"),
+            (_, Some(seconds)) if seconds > LONGEST_FADE => return Err(format!("a fade is at most {LONGEST_FADE}s")),
+            (_, Some(seconds)) => {
+                format!("PWM,{slot},DRV,{},{data},{seconds}", before.number().ok_or("the level is unknown")?)
+            }
+            _ => template.replace("{}", slot).replace("{v}", &data),
+        };
+        if let Some(hold) = command.hold {
+            request += &format!(",{}", hold.as_secs());
+        }
+        if let Some(count) = command.extra("count") {
+            request += &format!(",{}", parse_unsigned(count).ok_or("`count` is a whole number; 0 repeats for ever")?);
+        }
+        match command.extra("save") {
+            Some("true") => request += ",S",
+            Some("false") | None => {}
+            Some(_) => return Err("`save` is true or false".into()),
+        }
+        if spec.row.point.kind == Kind::Dimmer {
+            dimmers.note_write(&point, wanted.number(), before.number());
+        }
+        Ok(Self { request, point, wanted, before, fading: fade.is_some() })
+    }
+
+    pub fn is_confirmed_by(&self, read_back: &Value, is_counter: bool) -> bool {
+        let (Value::Number(now), Value::Number(wanted)) = (read_back, &self.wanted) else {
+            return *read_back == self.wanted;
+        };
+        let error = (now - wanted).abs();
+        if self.fading {
+            return true;
+        }
+        if !is_counter && !self.request.starts_with("CAC") {
+            return error <= wanted.abs() * f64::from(f32::EPSILON);
+        }
+        // A running counter has moved on, but is nearer to what was written than to where it was.
+        let has_moved_on = self.before.number().is_some_and(|before| error < (now - before).abs());
+        error == 0.0 || has_moved_on && error <= 100.0
+    }
+}
