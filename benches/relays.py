@@ -35,6 +35,7 @@ class Device:
         self.sock, self.relay = tuned(sock), b"0"
         self.arrival = 0.0
         self.writes = 0
+        self.level, self.next_reports = b"1", 0.0
 
     def serve(self) -> None:
         requests = receive(self.sock)
@@ -50,8 +51,16 @@ class Device:
         replies = {b"INF": b"INF,Laurent-5,1,1", b"RDR,ALL": b"RDR,ALL,%s000" % self.relay, b"RD,ALL": b"RD,010000"}
         return replies.get(body, b"ERR")
 
+    def keep_reporting(self) -> None:
+        """Without its timed reports the bridge would fall back on polling, which the other contenders do not do."""
+        if now() >= self.next_reports:
+            self.next_reports = now() + 1
+            reports = [b"TIME,%d,2026,1,1,1,0,0,0" % now(), b"RELE,%s000" % self.relay, b"IN,0%s0000" % self.level]
+            self.sock.sendall(b"".join(b"#M,%s\r\n" % report for report in reports))
+
     def report(self, levels: list[bytes]) -> None:
         self.sock.sendall(b"".join(b"#M,EIN,2,%s\r\n" % level for level in levels))
+        self.level = levels[-1]
 
 
 def median_ms(step: Callable[[bytes], float], publisher: Client) -> float:
@@ -71,6 +80,7 @@ def reports_per_second(device: Device, subscriber: Client) -> float:
         while running and sent - len(levels) <= MOST_UNDER_WAY - 50:
             device.report([b"0", b"1"] * 25)
             sent += 50
+        device.keep_reporting()
         levels += [LEVELS[payload] for _, payload in subscriber.read()]
     elapsed = now() - start
     assert levels == [b"0", b"1"] * (sent // 2), "reports were lost, doubled or reordered"
@@ -108,6 +118,7 @@ def measure(stage: Stage, relay: Relay) -> Figures:
             figures["rss_mib"] = status(process, "VmRSS") / 1024
 
             def set_relay(level: bytes) -> float:
+                device.keep_reporting()
                 start = now()
                 publisher.publish(relay.set_topic, level)
                 device.serve()
@@ -118,6 +129,7 @@ def measure(stage: Stage, relay: Relay) -> Figures:
                 return took
 
             def report(level: bytes) -> float:
+                device.keep_reporting()
                 start = now()
                 device.report([level])
                 while not (messages := subscriber.read()):

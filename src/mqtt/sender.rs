@@ -73,7 +73,7 @@ impl Sender {
     }
 
     pub fn wants_more(&self) -> bool {
-        self.window.has_room() && self.agenda.is_empty()
+        self.window.is_worth_filling() && self.agenda.is_empty()
     }
 
     pub fn is_idle(&self) -> bool {
@@ -96,7 +96,8 @@ impl Sender {
         mut next_message: impl FnMut() -> Option<Message>,
     ) {
         let now = Instant::now();
-        while self.window.has_room() {
+        let is_worth_filling = self.window.is_worth_filling();
+        while is_worth_filling && self.window.has_room() {
             let next = self.agenda.pop_front();
             let next = next.or_else(|| self.refusals.next().or_else(&mut next_message).map(Request::Publish));
             let Some(request) = next else { break };

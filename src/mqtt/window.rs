@@ -44,6 +44,8 @@ pub struct Window {
     count: u64,
     /// The one in flight is to stay the only one.
     is_reserved: bool,
+    /// The last request took the last place.
+    was_full: bool,
     ping: Option<Mark>,
     /// The broker has read these, and will not acknowledge them after this time.
     overtaken: Option<Mark>,
@@ -59,6 +61,7 @@ impl Window {
             sent: VecDeque::new(),
             count: 0,
             is_reserved: false,
+            was_full: false,
             ping,
             overtaken,
             last_heard: now,
@@ -71,7 +74,17 @@ impl Window {
     }
 
     pub fn has_room(&self) -> bool {
-        self.is_empty() || !self.is_reserved && self.sent.len() < self.limits.in_flight.min(MOST_IN_FLIGHT)
+        self.is_empty() || !self.is_reserved && self.sent.len() < self.size()
+    }
+
+    /// Filling each place as it comes free would cost a write for every message.
+    pub fn is_worth_filling(&self) -> bool {
+        let free = self.size().saturating_sub(self.sent.len());
+        self.has_room() && (!self.was_full || free >= self.size() / 2)
+    }
+
+    fn size(&self) -> usize {
+        self.limits.in_flight.min(MOST_IN_FLIGHT)
     }
 
     pub fn has_topic(&self, topic: &str) -> bool {
@@ -90,6 +103,7 @@ impl Window {
         let id = (self.count % u64::from(u16::MAX)) as u16 + 1;
         let is_answered = self.limits.qos_1 || request.message().is_none();
         self.sent.push_back(Sent { request, at: now, id: is_answered.then_some(id), number: self.count });
+        self.was_full = self.sent.len() >= self.size();
         match &self.sent[self.sent.len() - 1].request {
             Request::Publish(message) => Outgoing::Publish(id, message.publication(&self.limits)),
             Request::Subscribe(_, subscription) => Outgoing::Subscribe(id, subscription),
@@ -207,6 +221,18 @@ mod tests {
         window.send(state(1), false, now);
         assert!(!window.has_room());
         assert!(window.take_answered(first).is_some() && window.has_room());
+    }
+
+    #[test]
+    fn a_full_window_is_filled_again_once_half_of_it_is_free() {
+        let now = Instant::now();
+        let mut window = Window::new(Limits { in_flight: 4, ..Limits::NONE }, now);
+        let ids = [(); 4].map(|()| match window.send(state(1), false, now) {
+            Outgoing::Publish(id, _) => id,
+            _ => panic!(),
+        });
+        let worth = ids.map(|id| window.take_answered(id).is_some() && window.is_worth_filling());
+        assert_eq!(worth, [false, true, true, true]);
     }
 
     #[test]
