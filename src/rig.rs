@@ -10,7 +10,7 @@ use proptest::test_runner::{Config as Cases, RngSeed, TestRunner};
 
 use crate::bridge::{DeviceSettings, Payload};
 use crate::config::{Config, Surroundings};
-use crate::link::{Key, LineMeters, Observer, Scheduler, Station};
+use crate::link::{Key, Leaving, LineMeters, Observer, Scheduler, Station};
 use crate::model::{Action, Code, Command, Outcome, Point, Ticket, Update};
 use crate::sim::Bus;
 
@@ -121,6 +121,23 @@ impl Rig {
         self.run(5)
     }
 
+    pub fn unplug(&mut self) {
+        self.scheduler.closed("unplugged", self.now);
+    }
+
+    pub fn plug_in(&mut self) {
+        self.scheduler.opened(self.now);
+    }
+
+    /// The other end closes the connection. True if that is no outage yet.
+    pub fn excuses_hang_up(&mut self) -> bool {
+        self.scheduler.hung_up("closed", self.now)
+    }
+
+    pub fn stop(&mut self) {
+        self.scheduler.retire(|_| true, Leaving::Stop, self.now);
+    }
+
     /// Gives the bridge these bytes as if the device had sent them.
     pub fn hear(&mut self, bytes: impl AsRef<[u8]>) -> &mut Self {
         self.scheduler.receive(bytes.as_ref(), self.now);
@@ -224,8 +241,15 @@ impl Rig {
     }
 
     pub fn points(&self) -> BTreeMap<String, Point> {
-        let last =
-            self.updates(|update| if let Update::Points(points) = update { Some(points.clone()) } else { None }).pop();
+        let last = self
+            .updates(|update| {
+                if let Update::Points(points) | Update::PointsSoFar(points) = update {
+                    Some(points.clone())
+                } else {
+                    None
+                }
+            })
+            .pop();
         last.unwrap_or_default().into_iter().map(|point| (point.name.clone(), point)).collect()
     }
 
@@ -259,9 +283,11 @@ impl Rig {
 
     pub fn log(&self) -> String {
         let line = |update: &Update| match update {
-            Update::Offline(text) | Update::Fault(text) | Update::Notice(text) | Update::EventDropped(text) => {
-                Some(text.clone())
-            }
+            Update::Offline(text)
+            | Update::Fault(text)
+            | Update::Notice(text)
+            | Update::Alarm(text)
+            | Update::EventDropped(text) => Some(text.clone()),
             _ => None,
         };
         self.updates(line).join("\n")

@@ -213,10 +213,11 @@ impl Device {
         }
     }
 
-    fn take_points(&mut self, mut points: Vec<Arc<Point>>, changes: &mut Changes) {
+    fn take_points(&mut self, points: Vec<Point>, complete: bool, changes: &mut Changes) {
+        let mut points: Vec<_> = points.into_iter().map(Arc::new).collect();
         self.missing.retain(|name| points.iter().all(|point| point.name != *name));
         points.extend(self.missing.iter().filter_map(|name| Some(Arc::new(self.allowed(name)?.1))));
-        self.describe(points, true, changes);
+        self.describe(points, complete, changes);
     }
 
     pub fn claim(&mut self, name: &str, changes: &mut Changes) -> Standing {
@@ -255,8 +256,19 @@ impl Device {
         changes.push(Change::Errors(self.id().clone(), self.errors));
     }
 
+    fn drop_event(&self, why: &str) {
+        self.dropped_events.add(1);
+        tracing::warn!(device = &**self.id(), "dropped an event: {why}");
+    }
+
     fn take_event(&mut self, event: Event, settings: &Settings, changes: &mut Changes) {
-        let Some(slot) = self.slots.get_mut(event.point) else { return };
+        let Some(slot) = self.slots.get_mut(event.point) else {
+            if self.allowed(event.point).is_some() {
+                let why = format!("`{}` was not found to be in use; give it `enabled: true` or `false`", event.point);
+                self.drop_event(&why);
+            }
+            return;
+        };
         if settings.watched {
             let details =
                 event.details.iter().map(|(_, value)| value.as_str().map_or_else(|| value.to_string(), str::to_owned));
@@ -281,15 +293,13 @@ impl Device {
                     slot.record();
                 }
             }
-            Update::Points(points) => self.take_points(points.into_iter().map(Arc::new).collect(), changes),
+            Update::Points(points) => self.take_points(points, true, changes),
+            Update::PointsSoFar(points) => self.take_points(points, false, changes),
             Update::Identity(identity) => {
                 self.announce(Description { identity, ..(*self.description).clone() }, changes)
             }
             Update::Event(event) => self.take_event(event, settings, changes),
-            Update::EventDropped(why) => {
-                self.dropped_events.add(1);
-                tracing::warn!(device, "dropped an event: {why}");
-            }
+            Update::EventDropped(why) => self.drop_event(&why),
             Update::Online => {
                 tracing::info!(device, "online");
                 self.online = true;
@@ -316,7 +326,7 @@ impl Device {
                 self.count_error(message, changes);
             }
             Update::Notice(message) => tracing::warn!(device, "{message}"),
-            Update::Done(..) => {}
+            Update::Done(..) | Update::Alarm(_) => {}
         }
     }
 }

@@ -8,7 +8,7 @@ use tokio::time::Instant;
 use super::changes::Change;
 use super::device::{Device, DeviceSettings};
 use super::{Bridge, State};
-use crate::link::{Key, Line, LineMeters, LineTask, Station, Switchboard};
+use crate::link::{Key, Leaving, Line, LineMeters, LineTask, Station, Switchboard};
 
 pub struct Lines {
     bridge: Arc<Bridge>,
@@ -25,7 +25,8 @@ impl Lines {
     /// Makes these the devices. A line whose own settings are as before keeps its connection.
     pub async fn apply(&mut self, devices: Vec<DeviceSettings>) {
         let wanted: HashMap<String, _> = devices.iter().map(|device| (device.line.name(), &device.line)).collect();
-        self.stop_lines(|name, line| wanted.get(name).is_none_or(|settings| **settings != line.settings)).await;
+        let is_outdated = |name: &str, line: &Line| wanted.get(name).is_none_or(|settings| **settings != line.settings);
+        self.stop_lines(is_outdated, Leaving::Removal).await;
         let bridge = self.bridge.clone();
         let State { devices: known, positions, changes, settings: own, .. } = &mut *bridge.state();
         let ids: HashSet<_> = devices.iter().map(|device| &device.station.id).collect();
@@ -73,11 +74,11 @@ impl Lines {
         line.clone()
     }
 
-    async fn stop_lines(&mut self, chosen: impl Fn(&str, &Line) -> bool) {
+    async fn stop_lines(&mut self, chosen: impl Fn(&str, &Line) -> bool, why: Leaving) {
         let stopping: Vec<_> = self
             .running
             .extract_if(|name, (line, _)| chosen(name, line))
-            .map(|(_, (line, task))| line.stop(task))
+            .map(|(_, (line, task))| line.stop(task, why))
             .collect();
         for stopped in stopping {
             stopped.await;
@@ -86,7 +87,7 @@ impl Lines {
 
     /// Answers every command, closes every port, and marks every device offline.
     pub async fn stop(mut self) {
-        self.stop_lines(|_, _| true).await;
+        self.stop_lines(|_, _| true, Leaving::Stop).await;
         let State { devices, changes, .. } = &mut *self.bridge.state();
         devices.values_mut().for_each(|device| device.go_offline(changes));
     }

@@ -145,11 +145,11 @@ impl Bridge {
 impl Observer for Bridge {
     fn observe(&self, key: Key, update: Update) {
         let state = &mut *self.state();
-        if let Update::Done(ticket, outcome) = update {
-            return state.finish(ticket, outcome);
-        }
-        if let Some(&position) = state.positions.get(&key) {
-            state.devices[position].update(update, &state.settings, &mut state.changes);
+        match (update, state.positions.get(&key)) {
+            (Update::Done(ticket, outcome), _) => state.finish(ticket, outcome),
+            (Update::Alarm(message), _) => tracing::error!("{message}"),
+            (update, Some(&position)) => state.devices[position].update(update, &state.settings, &mut state.changes),
+            (_, None) => {}
         }
     }
 }

@@ -8,7 +8,7 @@ use serde_json::{Map, Value as Json, json};
 
 use super::{Failure, remark, say, signals};
 use crate::devices::{self, FAMILIES, Family, Finding, Format, Parity, Sweep, Via};
-use crate::link::{Port, Sweeper, Unrecognised};
+use crate::link::{Port, Signals, Sweeper, Unrecognised};
 use crate::model::{Span, printable};
 
 const USUAL_BAUDS: [u32; 8] = [9600, 19_200, 38_400, 4800, 2400, 1200, 57_600, 115_200];
@@ -29,6 +29,12 @@ pub struct Arguments {
     /// The line's parity.
     #[arg(long, default_value = "none", value_parser = ["none", "even", "odd"])]
     parity: String,
+    /// The level of DTR, for a cable that draws power from it.
+    #[arg(long, value_name = "true|false")]
+    dtr: Option<bool>,
+    /// The level of RTS.
+    #[arg(long, value_name = "true|false")]
+    rts: Option<bool>,
     /// How long to wait for each reply.
     #[arg(long, default_value = "100ms")]
     timeout: Span,
@@ -55,6 +61,7 @@ struct Pass {
 
 struct Scan {
     port: Port,
+    signals: Signals,
     wait: Duration,
     bar: ProgressBar,
     seen: Unrecognised,
@@ -64,11 +71,16 @@ struct Scan {
 impl Scan {
     fn note(&mut self, family: &Family, format: Format, finding: Finding) {
         let id = [family.name, &finding.address].join("_").trim_end_matches('_').to_owned();
+        if self.devices.contains_key(&id) {
+            return;
+        }
         self.bar.suspend(|| remark(format_args!("Found {id}: {}", finding.identity)));
         let mut settings = json!({"type": family.name, "port": self.port});
         let line = [
             ("baud", (self.port.via() == Via::Serial).then(|| format.baud.into())),
             ("parity", (format.parity != Parity::None).then(|| json!(format.parity))),
+            ("dtr", self.signals.dtr.map(Json::from)),
+            ("rts", self.signals.rts.map(Json::from)),
             ("echo", self.seen.echo.then_some(true.into())),
         ];
         for (key, value) in line.into_iter().filter_map(|(key, value)| Some((key, value?))).chain(finding.settings) {
@@ -79,7 +91,7 @@ impl Scan {
 
     async fn run(&mut self, passes: Vec<Pass>) -> Result<(), String> {
         let mut open: Option<(Format, Sweeper)> = None;
-        let mut found_with = None;
+        let (mut found_with, port) = (None, self.port.clone());
         for Pass { family, mut sweep } in passes {
             // All devices on a line have one speed and one framing, so after a find the others are not tried.
             if found_with.is_some_and(|found| found != (sweep.format, sweep.framing.name)) {
@@ -89,14 +101,15 @@ impl Scan {
             let reusable = open.take().filter(|(format, _)| *format == sweep.format || self.port.via() != Via::Serial);
             let (_, sweeper) = open.insert(match reusable {
                 Some(open) => open,
-                None => (sweep.format, Sweeper::open(&self.port, sweep.format, sweep.framing).await?),
+                None => (sweep.format, Sweeper::open(&self.port, sweep.format, sweep.framing, self.signals).await?),
             });
-            sweeper.reframe(sweep.framing);
+            let lost = |error| format!("lost {port}: {error}");
+            sweeper.reframe(sweep.framing, self.wait).await.map_err(lost)?;
             self.announce(&sweep);
             for probe in &mut sweep.probes {
                 let finding = sweeper.probe(&mut **probe, self.wait, &mut self.seen).await;
                 self.bar.inc(1);
-                let Some(finding) = finding.map_err(|error| format!("lost {}: {error}", self.port))? else { continue };
+                let Some(finding) = finding.map_err(lost)? else { continue };
                 let alone = finding.address.is_empty();
                 self.note(family, sweep.format, finding);
                 found_with = Some((sweep.format, sweep.framing.name));
@@ -169,8 +182,10 @@ pub async fn main(arguments: Arguments) -> Result<(), Failure> {
     let parity = serde_json::from_value(arguments.parity.into()).unwrap_or(Parity::None);
     let mut passes = Vec::new();
     for baud in arguments.baud.0 {
-        for family in FAMILIES.iter().filter(|family| chosen.is_none_or(|chosen| chosen.name == family.name)) {
+        for family in FAMILIES {
+            let is_chosen = chosen.is_none_or(|chosen| chosen.name == family.name);
             let sweeps = (family.sweeps)(arguments.addresses.clone()).into_iter();
+            let sweeps = sweeps.filter(|sweep| is_chosen || sweep.guards_others);
             passes.extend(sweeps.map(|sweep| Pass {
                 family,
                 sweep: Sweep { format: Format { baud, parity, ..sweep.format }, ..sweep },
@@ -183,7 +198,14 @@ pub async fn main(arguments: Arguments) -> Result<(), Failure> {
         .map_err(|error| error.to_string())?;
     let bar = ProgressBar::new(passes.iter().map(|pass| pass.sweep.probes.len() as u64).sum())
         .with_style(style.progress_chars("=> "));
-    let mut scan = Scan { port, wait: arguments.timeout.0, bar, seen: Unrecognised::default(), devices: Map::new() };
+    let mut scan = Scan {
+        port,
+        signals: Signals { dtr: arguments.dtr, rts: arguments.rts },
+        wait: arguments.timeout.0,
+        bar,
+        seen: Unrecognised::default(),
+        devices: Map::new(),
+    };
     let stop = signals::stop()?;
     let result = tokio::select! {
         result = scan.run(passes) => result,

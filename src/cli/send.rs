@@ -38,7 +38,7 @@ impl Observer for mpsc::Sender<Update> {
 /// A network port cannot say who has it, but the broker knows whether the bridge is running.
 async fn is_held(config: &Config, device: &DeviceSettings) -> bool {
     match &device.line.port {
-        Port::Serial(path) => link::is_held(path, device.line.format),
+        Port::Serial(path) => link::is_held(path),
         _ => tokio::time::timeout(BROKER_PATIENCE, health::is_online(config)).await == Ok(Ok(true)),
     }
 }
@@ -78,7 +78,7 @@ async fn exchange(device: &DeviceSettings, command: Command) -> Result<Outcome, 
             }
         }
     };
-    line.stop(task).await;
+    line.stop(task, link::Leaving::Stop).await;
     outcome
 }
 

@@ -2,6 +2,7 @@
 
 use std::cell::Cell;
 use std::collections::HashMap;
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -12,8 +13,8 @@ use serde_json::{Value as Json, json};
 use super::reader::{Fault, Reader};
 use crate::bridge::{DeviceSettings, OWN_ID, check_options};
 use crate::devices::{self, Family, Format, Parity, Profile, Setup, Via};
-use crate::link::{LineSettings, Port, StationSettings};
-use crate::model::{OptionsByPoint, Row, Slots, Span, find_row, nearest, quoted};
+use crate::link::{LineSettings, Port, Signals, StationSettings};
+use crate::model::{Kind, OptionsByPoint, PointOptions, Row, Slots, Span, find_row, nearest, quoted};
 
 const MOST_DEVICES: usize = 2000;
 pub const LONGEST_ID: usize = 64;
@@ -29,6 +30,8 @@ pub struct Common {
     /// A serial path, `tcp://HOST:PORT`, `rfc2217://HOST:PORT`, or `listen://ADDRESS:PORT`.
     #[schemars(with = "String")]
     port: Port,
+    /// With `listen://`, the address of the serial server or module that may dial in.
+    from: Option<IpAddr>,
     /// The name shown in Home Assistant; the device's id when left out.
     name: Option<String>,
     /// The area suggested to Home Assistant.
@@ -41,6 +44,10 @@ pub struct Common {
     parity: Option<Parity>,
     /// 1 or 2.
     stop_bits: Option<u8>,
+    /// The level of DTR, for a cable that draws power from it.
+    dtr: Option<bool>,
+    /// The level of RTS, for a cable that draws power from it.
+    rts: Option<bool>,
     /// The adapter hears its own bytes.
     echo: Option<bool>,
     /// The least silence on the line before a request.
@@ -63,7 +70,11 @@ impl Common {
         let outside = |span: Option<Span>, least: u64, most: u64| {
             span.is_some_and(|span| !(least..=most).contains(&(span.0.as_millis() as u64)))
         };
+        let has_no_signals = self.port.via() != Via::Serial;
         let faults = [
+            ("from", self.from.is_some() && self.port.via() != Via::DialIn, "left out, except with a listen:// port"),
+            ("dtr", self.dtr.is_some() && has_no_signals, "set in the serial server; or use rfc2217://"),
+            ("rts", self.rts.is_some() && has_no_signals, "set in the serial server; or use rfc2217://"),
             ("baud", self.baud.is_some_and(|baud| !(50..=4_000_000).contains(&baud)), "from 50 to 4000000"),
             ("data_bits", self.data_bits.is_some_and(|bits| !matches!(bits, 7 | 8)), "7 or 8"),
             ("stop_bits", self.stop_bits.is_some_and(|bits| !matches!(bits, 1 | 2)), "1 or 2"),
@@ -96,12 +107,16 @@ pub fn read(block: &Reader, warnings: &mut Vec<String>) -> Result<Vec<DeviceSett
     }
     let drafts: Vec<Draft> =
         block.entries()?.map(|(id, reader)| draft(id, reader, warnings)).collect::<Result<_, _>>()?;
-    let line_of = |draft: &Draft| (draft.common.port.canonical(), caller(draft).map(|caller| caller.to_uppercase()));
+    let line_of = |draft: &Draft| {
+        let name = caller(draft).map(|caller| caller.to_uppercase());
+        (draft.common.port.canonical(), name.or(draft.common.from.map(|address| address.to_string())))
+    };
     let keys: Vec<_> = drafts.iter().map(line_of).collect();
     let mut lines: HashMap<_, Vec<&Draft>> = HashMap::new();
     for (key, draft) in keys.iter().zip(&drafts) {
         let neighbours = lines.entry(key).or_default();
         neighbours.iter().try_for_each(|neighbour| check_neighbours(neighbour, draft))?;
+        warnings.extend(neighbours.iter().find_map(|neighbour| mixing_warning(neighbour, draft)));
         neighbours.push(draft);
     }
     Ok(keys.iter().zip(&drafts).map(|(key, draft)| settings(draft, line(&lines[key]))).collect())
@@ -132,10 +147,11 @@ fn draft<'a>(id: &'a str, reader: Reader<'a>, warnings: &mut Vec<String>) -> Res
     reader.expect_keys(|_| false, &[common_keys.get(), family_keys.get()].concat())?;
     let (mut common, profile) = (common?, profile?);
     reader.check(common.validate().and_then(|()| profile.validate(common.port.via())))?;
-    if common.port.via() == Via::DialIn && profile.caller().is_none() {
-        return Err(reader
-            .child("port")
-            .fault(format!("a {} cannot dial in; use a serial path or tcp://", family.name)));
+    if common.port.via() == Via::DialIn && profile.caller().is_none() && common.from.is_none() {
+        let by_name = "or a module's `serial:` (any value will do at first: the log names each unknown caller)";
+        let by_name = if family_keys.get().contains(&"serial") { by_name } else { "" };
+        let why = format!("say who may dial in: add `from:` with the serial server's IP address {by_name}");
+        return Err(reader.child("port").fault(why.trim_end()));
     }
     let catalog = profile.catalog();
     for (name, options) in &common.points {
@@ -165,6 +181,17 @@ fn unknown_point(catalog: &[Row], name: &str) -> String {
     )
 }
 
+fn mixing_warning(first: &Draft, second: &Draft) -> Option<String> {
+    if first.family.name == second.family.name {
+        return None;
+    }
+    Some(format!(
+        "devices.{} shares its port with `{}` of another family. One may take the other's frames for a request, which \
+         costs a pause at each change and may cause errors; give each family its own port if you can",
+        second.id, first.id
+    ))
+}
+
 fn check_neighbours(first: &Draft, second: &Draft) -> Result<(), Fault> {
     fn differ<T: PartialEq>(a: Option<T>, b: Option<T>) -> bool {
         a.zip(b).is_some_and(|(a, b)| a != b)
@@ -177,6 +204,8 @@ fn check_neighbours(first: &Draft, second: &Draft) -> Result<(), Fault> {
         ("data_bits", differ(a.data_bits, b.data_bits)),
         ("parity", differ(a.parity, b.parity)),
         ("stop_bits", differ(a.stop_bits, b.stop_bits)),
+        ("dtr", differ(a.dtr, b.dtr)),
+        ("rts", differ(a.rts, b.rts)),
         ("echo", differ(a.echo, b.echo)),
         ("gap", differ(a.gap, b.gap)),
     ];
@@ -216,6 +245,8 @@ fn line(drafts: &[&Draft]) -> LineSettings {
             parity: commons().find_map(|common| common.parity).unwrap_or(usual.parity),
             stop_bits: commons().find_map(|common| common.stop_bits).unwrap_or(usual.stop_bits),
         },
+        signals: Signals { dtr: commons().find_map(|common| common.dtr), rts: commons().find_map(|common| common.rts) },
+        from: first.common.from,
         echo: commons().find_map(|common| common.echo).unwrap_or(false),
         gap: commons().find_map(|common| common.gap).map_or(Duration::ZERO, |gap| gap.0),
         caller: caller(first),
@@ -227,11 +258,16 @@ fn settings(draft: &Draft, line: LineSettings) -> DeviceSettings {
     let Draft { common, profile, family, .. } = draft;
     let slowness = line.format.time_for(EXCHANGE_BYTES).saturating_sub(Format::USUAL.time_for(EXCHANGE_BYTES));
     let usual_timeout = profile.default_timeout() + Duration::from_millis(slowness.as_millis() as u64);
-    let for_driver = common.points.iter().map(|(name, options)| (name.clone(), options.for_driver()));
+    let for_driver = common.points.iter().map(|(name, options)| {
+        // A gate's driver must know which level of its contact is closed.
+        let is_gate = find_row(&draft.catalog, name).is_some_and(|(_, point)| point.kind == Kind::Gate);
+        (name.clone(), PointOptions { invert: options.invert.filter(|_| is_gate), ..options.for_driver() })
+    });
     // Naming a sensor by its id is what gives it an entity while it is missing.
     let names_a_sensor = |name: &str| find_row(&draft.catalog, name).is_some_and(|(row, _)| row.slots == Slots::Rom);
     let setup = Setup {
         via: common.port.via(),
+        baud: line.format.baud,
         poll: common.poll.map_or(profile.default_poll(), |poll| poll.0),
         options: for_driver.filter(|(name, options)| *options != Default::default() || names_a_sensor(name)).collect(),
         raw_only: false,
@@ -260,12 +296,15 @@ pub fn summary(device: &DeviceSettings) -> Json {
     let (line, station) = (&device.line, &device.station);
     let has_format = line.port.via() == Via::Serial || line.format != station.profile.default_format();
     let format = has_format.then_some(line.format);
-    let head = json!({"type": device.family, "port": line.port, "name": device.name, "area": device.area});
+    let head =
+        json!({"type": device.family, "port": line.port, "from": line.from, "name": device.name, "area": device.area});
     let tail = json!({
         "baud": format.map(|format| format.baud),
         "data_bits": format.map(|format| format.data_bits),
         "parity": format.map(|format| format.parity),
         "stop_bits": format.map(|format| format.stop_bits),
+        "dtr": line.signals.dtr,
+        "rts": line.signals.rts,
         "echo": line.echo,
         "gap": Span(line.gap),
         "poll": Span(station.setup.poll),

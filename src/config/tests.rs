@@ -136,7 +136,7 @@ fn a_mistake_is_named_with_its_line_key_and_cure() {
         ("52", "1000", "9: devices.gate.address", "1 to 999"),
         ("true", "maybe", "12: devices.gate.echo", "neither true nor false"),
         ("/dev/line", "192.168.0.4:4001", "8: devices.gate.port", "write tcp://192.168.0.4:4001"),
-        ("/dev/line", "listen://0.0.0.0:1", "8: devices.gate.port", "cannot dial in"),
+        ("/dev/line", "listen://0.0.0.0:1", "8: devices.gate.port", "add `from:`"),
         ("gate:", "bridge:", "5: devices.bridge", "is not `bridge`"),
         ("gate:", "ворота:", "5: devices.ворота", "put any other text in `name`"),
         ("username: bridge", "base_topic: a/#", "2: mqtt.base_topic", "no `+`, `#`"),

@@ -4,6 +4,8 @@ use std::time::{Duration, Instant};
 
 use super::Due;
 
+const FIRST_RETRY: Duration = Duration::from_secs(5);
+
 struct Item<K> {
     key: K,
     every: Duration,
@@ -11,6 +13,8 @@ struct Item<K> {
     background: bool,
     misses: u8,
     tried: bool,
+    /// Reads in a row that gave nothing.
+    blanks: u8,
 }
 
 pub struct Agenda<K> {
@@ -30,7 +34,7 @@ impl<K: Clone + PartialEq> Agenda<K> {
                 item.every = item.every.min(every);
                 item.background &= background;
             }
-            None => self.items.push(Item { key, every, next: first, background, misses: 0, tried: false }),
+            None => self.items.push(Item { key, every, next: first, background, misses: 0, tried: false, blanks: 0 }),
         }
     }
 
@@ -70,6 +74,10 @@ impl<K: Clone + PartialEq> Agenda<K> {
         }
     }
 
+    pub fn hasten_all(&mut self, at: Instant) {
+        self.items.iter_mut().for_each(|item| item.next = item.next.min(at));
+    }
+
     /// Makes a read due a whole interval from now.
     pub fn postpone(&mut self, key: &K, now: Instant) {
         if let Some(item) = self.item(key) {
@@ -82,6 +90,17 @@ impl<K: Clone + PartialEq> Agenda<K> {
         if let Some(item) = self.item(key) {
             (item.misses, item.tried) = (0, true);
         }
+    }
+
+    /// A read that gave nothing may have met with noise, so it is repeated early, after waits that double.
+    pub fn note_outcome(&mut self, key: &K, has_data: bool, now: Instant) {
+        let Some(item) = self.item(key) else { return };
+        if has_data {
+            item.blanks = 0;
+            return;
+        }
+        item.next = item.next.min(now + FIRST_RETRY * 2u32.pow(item.blanks.into()));
+        item.blanks = (item.blanks + 1).min(20);
     }
 
     /// Notes a time-out, and brings a read forward so that a dead device is found out soon.

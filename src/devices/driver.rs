@@ -2,11 +2,12 @@
 //!
 //! A driver works in jobs: a poll or a command, of one or more exchanges, during which it has the line to itself.
 
+use std::any::Any;
 use std::time::{Duration, Instant};
 
 use crate::model::{Code, Command, Event, Outcome, Update, Value};
 
-pub trait Driver: Send {
+pub trait Driver: Any + Send {
     /// Forgets the session. Called at start and whenever the device is lost.
     fn reset(&mut self, cx: &mut Context);
 
@@ -23,6 +24,9 @@ pub trait Driver: Send {
     /// Takes a frame. Only one that is `awaited` came after this driver's request and can be its reply.
     fn hear(&mut self, frame: &[u8], awaited: bool, cx: &mut Context) -> Heard;
 
+    /// Takes a frame that was damaged on the wire, or the start of one that is too long. It is no reply.
+    fn hear_spoilt(&mut self, _frame: &[u8], _cx: &mut Context) {}
+
     /// Carries on after a request that did not wait for a reply.
     fn proceed(&mut self, cx: &mut Context) -> Step;
 
@@ -32,15 +36,45 @@ pub trait Driver: Send {
     /// Does the work of [`Due::timer`].
     fn tick(&mut self, _cx: &mut Context) {}
 
-    /// Starts a last job before a clean stop.
-    fn farewell(&mut self) -> Option<Request> {
+    /// What the job has received so far and would be lost with it.
+    fn salvage(&mut self) -> Option<String> {
         None
+    }
+
+    /// Takes over what the driver before a reload knew of the same device.
+    fn inherit(&mut self, _earlier: &dyn Any) {}
+
+    /// What is to be feared if the device is left now, without a farewell.
+    fn unfinished(&self, _why: Leaving) -> Option<&'static str> {
+        None
+    }
+
+    /// Starts a job that settles what is [`Self::unfinished`]. It may be tried several times.
+    fn farewell(&mut self) -> Step {
+        Step::OK
+    }
+
+    /// The device must be sent a request this often, whatever else goes on.
+    fn feed_every(&self) -> Option<Duration> {
+        None
+    }
+
+    /// Whether the device may take another family's frames for a request, and answer them.
+    fn overhears(&self) -> bool {
+        false
     }
 
     /// How long a healthy device may be deaf.
     fn patience(&self) -> Duration {
         Duration::ZERO
     }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Leaving {
+    Stop,
+    /// It has left the configuration.
+    Removal,
 }
 
 /// When a driver next has work.
@@ -82,6 +116,8 @@ pub struct Request {
     /// May be empty, to go on listening.
     pub bytes: Vec<u8>,
     pub wait: Wait,
+    /// It goes out only once the line has fallen silent.
+    pub after_silence: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -109,11 +145,23 @@ impl Step {
     pub const OK: Self = Self::Done(Outcome::OK);
 
     pub fn ask(bytes: impl Into<Vec<u8>>) -> Self {
-        Self::Send(Request { bytes: bytes.into(), wait: Wait::Reply })
+        Self::Send(Request { bytes: bytes.into(), wait: Wait::Reply, after_silence: false })
     }
 
     pub fn tell(bytes: impl Into<Vec<u8>>) -> Self {
-        Self::Send(Request { bytes: bytes.into(), wait: Wait::Nothing })
+        Self::Send(Request { bytes: bytes.into(), wait: Wait::Nothing, after_silence: false })
+    }
+
+    /// Takes further frames until the line is quiet.
+    pub fn listen_on() -> Self {
+        Self::Send(Request { bytes: Vec::new(), wait: Wait::Quiet, after_silence: false })
+    }
+
+    pub fn after_silence(self) -> Self {
+        match self {
+            Self::Send(request) => Self::Send(Request { after_silence: true, ..request }),
+            other => other,
+        }
     }
 
     pub fn fail(code: Code, message: impl Into<String>) -> Self {

@@ -1,8 +1,5 @@
 //! Cuts a stream of bytes into frames.
 
-/// The longest frame of any family is an SMS, at a third of this.
-const LONGEST_FRAME: usize = 1024;
-
 #[derive(Clone, Copy, Debug)]
 pub struct Framing {
     /// Devices can share a line only if this is the same.
@@ -11,6 +8,9 @@ pub struct Framing {
     pub cut: fn(&[u8]) -> Option<&[u8]>,
     /// The device speaks unasked, so a quiet line cannot be waited for and no input may be thrown away.
     pub unsolicited: bool,
+    /// The driver itself tells what a serial server had stored from what is live.
+    pub sifts_backlog: bool,
+    pub longest: usize,
 }
 
 impl Framing {
@@ -22,35 +22,49 @@ impl Framing {
             Some(&line[line.iter().take_while(|byte| matches!(byte, b'\n' | 0x00 | 0xff)).count()..])
         },
         unsolicited: false,
+        sifts_backlog: false,
+        longest: 1024,
     };
 }
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Piece {
     Frame(Vec<u8>),
-    /// A frame outgrew the limit; it is skipped up to its end.
-    Overlong,
+    /// The start of a frame that outgrew the limit; it is skipped up to its end.
+    Overlong(Vec<u8>),
+    /// A frame with a byte that the UART knows to be damaged.
+    Damaged(Vec<u8>),
 }
 
 pub struct Framer {
     framing: Framing,
     buffer: Vec<u8>,
     skipping: bool,
+    is_damaged: bool,
 }
 
 impl Framer {
     pub fn new(framing: Framing) -> Self {
-        Self { framing, buffer: Vec::new(), skipping: false }
+        Self { framing, buffer: Vec::new(), skipping: false, is_damaged: false }
     }
 
     pub fn clear(&mut self) {
         self.buffer.clear();
         self.skipping = false;
+        self.is_damaged = false;
+    }
+
+    /// Spoils the frame that the next byte belongs to, unless that is only a bus turning round between frames.
+    pub fn note_damage(&mut self, byte: u8) {
+        let is_glitch = |byte: &u8| matches!(byte, 0x00 | 0xff);
+        let is_between_frames = self.buffer.iter().all(|byte| is_glitch(byte) || *byte == b'\n');
+        self.is_damaged |= !(is_between_frames && is_glitch(&byte));
     }
 
     /// The start of a frame whose end has not come.
     pub fn take_partial(&mut self) -> Option<Vec<u8>> {
-        let partial = Some(self.buffer.trim_ascii().to_vec()).filter(|partial| !self.skipping && !partial.is_empty());
+        let is_sound = !self.skipping && !self.is_damaged;
+        let partial = Some(self.buffer.trim_ascii().to_vec()).filter(|partial| is_sound && !partial.is_empty());
         self.clear();
         partial
     }
@@ -58,16 +72,20 @@ impl Framer {
     pub fn push(&mut self, byte: u8) -> Option<Piece> {
         self.buffer.push(byte);
         if let Some(frame) = (self.framing.cut)(&self.buffer) {
-            let piece = (!self.skipping && !frame.is_empty()).then(|| Piece::Frame(frame.to_vec()));
+            let piece = match frame.to_vec() {
+                frame if self.skipping || frame.is_empty() => None,
+                frame if self.is_damaged => Some(Piece::Damaged(frame)),
+                frame => Some(Piece::Frame(frame)),
+            };
             self.clear();
             return piece;
         }
-        if self.buffer.len() <= LONGEST_FRAME {
+        if self.buffer.len() <= self.framing.longest {
             return None;
         }
         // The last byte may be the first half of the frame's end.
-        self.buffer.drain(..LONGEST_FRAME);
-        (!std::mem::replace(&mut self.skipping, true)).then_some(Piece::Overlong)
+        let start = self.buffer.drain(..self.framing.longest).collect();
+        (!std::mem::replace(&mut self.skipping, true)).then_some(Piece::Overlong(start))
     }
 }
 
@@ -88,6 +106,6 @@ mod tests {
     #[test]
     fn the_tail_of_an_endless_line_is_not_a_frame() {
         let bytes = [&[b'x'; 1025 * 3][..], b">12.5\r!01\r"].concat();
-        assert_eq!(pieces(&bytes), [Piece::Overlong, Piece::Frame(b"!01".into())]);
+        assert_eq!(pieces(&bytes), [Piece::Overlong(vec![b'x'; 1024]), Piece::Frame(b"!01".into())]);
     }
 }

@@ -14,7 +14,7 @@ mod text;
 
 use std::sync::Arc;
 
-pub use driver::{Context, Driver, Due, Heard, Request, Step, Wait};
+pub use driver::{Context, Driver, Due, Heard, Leaving, Request, Step, Wait};
 pub use framing::{Framer, Framing, Piece};
 pub use profile::{Caller, Family, Finding, Format, Parity, Probe, Probed, Profile, Setup, Sweep, Via};
 

@@ -77,6 +77,7 @@ pub enum Via {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Setup {
     pub via: Via,
+    pub baud: u32,
     pub poll: Duration,
     pub options: OptionsByPoint,
     /// Do no more than a raw frame needs: no subscriptions, no watchdog.
@@ -137,6 +138,8 @@ pub struct Sweep {
     pub title: &'static str,
     pub format: Format,
     pub framing: Framing,
+    /// What it finds would take other families' probes for commands, so it is run whatever is looked for.
+    pub guards_others: bool,
     pub probes: Vec<Box<dyn Probe>>,
 }
 

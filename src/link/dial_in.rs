@@ -1,7 +1,7 @@
 //! Takes calls from devices that dial in, and puts each through to its own line.
 
 use std::collections::HashMap;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 use std::time::Duration;
 
@@ -9,6 +9,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::sync::mpsc;
 use tokio::task::{AbortHandle, JoinSet};
+use tokio::time::Instant;
 
 use super::transport::tuned;
 use crate::devices::{Caller, Framer, Framing, Piece};
@@ -18,7 +19,45 @@ const INTRODUCTION_TIMEOUT: Duration = Duration::from_secs(5);
 /// Further callers wait in the kernel's backlog.
 const MOST_STRANGERS: usize = 64;
 
-type Extensions = Arc<Mutex<HashMap<String, mpsc::Sender<TcpStream>>>>;
+const WARN_AGAIN_AFTER: Duration = Duration::from_secs(600);
+
+/// How a device is asked who it is.
+type Introduction = (Caller, Framing);
+
+/// A line that waits for calls.
+struct Extension {
+    introduction: Option<Introduction>,
+    from: Option<IpAddr>,
+    line: mpsc::Sender<TcpStream>,
+}
+
+#[derive(Default)]
+struct Directory {
+    extensions: Vec<Extension>,
+    /// When each warning of a stranger was last given.
+    strangers: HashMap<String, Instant>,
+}
+
+impl Directory {
+    /// The lines that this address may call.
+    fn open_to(&self, peer: IpAddr) -> impl Iterator<Item = &Extension> {
+        let is_open = move |extension: &&Extension| extension.from.is_none_or(|from| from.to_canonical() == peer);
+        self.extensions.iter().filter(|extension| !extension.line.is_closed()).filter(is_open)
+    }
+
+    /// A device dials again every few seconds, for as long as it is not configured.
+    fn report(&mut self, peer: IpAddr, why: &str) {
+        self.strangers.retain(|_, warned| warned.elapsed() < WARN_AGAIN_AFTER);
+        let warning = format!("hung up on {peer}{why}");
+        if self.strangers.contains_key(&warning) || self.strangers.len() >= MOST_STRANGERS {
+            return tracing::debug!("{warning}");
+        }
+        tracing::warn!("{warning}");
+        self.strangers.insert(warning, Instant::now());
+    }
+}
+
+type Extensions = Arc<Mutex<Directory>>;
 
 fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
@@ -55,22 +94,29 @@ impl Calls {
 }
 
 impl Switchboard {
-    pub(super) fn expect(&self, address: SocketAddr, caller: Caller, framing: Framing) -> Result<Calls, String> {
+    pub(super) fn expect(
+        &self,
+        address: SocketAddr,
+        introduction: Option<Introduction>,
+        from: Option<IpAddr>,
+    ) -> Result<Calls, String> {
         let mut listeners = locked(&self.0);
-        let name = caller.name.to_uppercase();
         let listener = match listeners.get(&address).and_then(Weak::upgrade) {
             Some(listener) => listener,
             None => {
                 let socket = bind(address)
                     .map_err(|error| format!("cannot listen on {address}: {error}; choose another port"))?;
                 let extensions = Extensions::default();
-                let task = tokio::spawn(answer_calls(socket, caller, framing, extensions.clone())).abort_handle();
+                let task = tokio::spawn(answer_calls(socket, extensions.clone())).abort_handle();
                 Arc::new(Listener { extensions, task })
             }
         };
         listeners.insert(address, Arc::downgrade(&listener));
-        let (extension, calls) = mpsc::channel(1);
-        locked(&listener.extensions).insert(name, extension);
+        let (line, calls) = mpsc::channel(1);
+        let mut directory = locked(&listener.extensions);
+        directory.extensions.retain(|extension| !extension.line.is_closed());
+        directory.extensions.push(Extension { introduction, from, line });
+        drop(directory);
         Ok(Calls { calls, _listener: listener })
     }
 }
@@ -82,12 +128,12 @@ fn bind(address: SocketAddr) -> std::io::Result<TcpListener> {
     socket.listen(1024)
 }
 
-async fn answer_calls(socket: TcpListener, caller: Caller, framing: Framing, extensions: Extensions) {
+async fn answer_calls(socket: TcpListener, extensions: Extensions) {
     let mut strangers = JoinSet::new();
     loop {
         tokio::select! {
             accepted = socket.accept(), if strangers.len() < MOST_STRANGERS => match accepted {
-                Ok((stream, peer)) => drop(strangers.spawn(put_through(stream, peer, caller.clone(), framing, extensions.clone()))),
+                Ok((stream, peer)) => drop(strangers.spawn(put_through(stream, peer.ip().to_canonical(), extensions.clone()))),
                 Err(error) => {
                     tracing::warn!("cannot take a call: {error}");
                     tokio::time::sleep(Duration::from_secs(1)).await;
@@ -98,19 +144,38 @@ async fn answer_calls(socket: TcpListener, caller: Caller, framing: Framing, ext
     }
 }
 
-async fn put_through(stream: TcpStream, peer: SocketAddr, caller: Caller, framing: Framing, extensions: Extensions) {
+async fn put_through(stream: TcpStream, peer: IpAddr, extensions: Extensions) {
     let Ok(mut stream) = tuned(stream) else { return };
-    let Ok(Some(name)) = tokio::time::timeout(INTRODUCTION_TIMEOUT, ask_name(&mut stream, &caller, framing)).await
-    else {
-        return tracing::warn!("hung up on {peer}, which did not say who it is");
-    };
-    let extension = locked(&extensions).get(&name.to_uppercase()).filter(|extension| !extension.is_closed()).cloned();
-    match extension {
-        Some(extension) => _ = extension.try_send(stream),
-        None => {
-            tracing::warn!("hung up on {peer}: no device has the `serial` {}; add one if it is yours", quoted(&name))
-        }
+    match find_line(&mut stream, peer, &extensions).await {
+        Ok(line) => _ = line.try_send(stream),
+        Err(why) => locked(&extensions).report(peer, &why),
     }
+}
+
+async fn find_line(
+    stream: &mut TcpStream,
+    peer: IpAddr,
+    extensions: &Extensions,
+) -> Result<mpsc::Sender<TcpStream>, String> {
+    let introduction = {
+        let directory = locked(extensions);
+        // A serial server is known by its address alone, and must not be sent another family's question.
+        if let Some(server) = directory.open_to(peer).find(|extension| extension.introduction.is_none()) {
+            return Ok(server.line.clone());
+        }
+        directory.open_to(peer).find_map(|extension| extension.introduction.clone())
+    };
+    let (caller, framing) = introduction.ok_or(": no device has that address as its `from`; add it if it is yours")?;
+    let name = tokio::time::timeout(INTRODUCTION_TIMEOUT, ask_name(stream, &caller, framing)).await;
+    let name =
+        name.ok().flatten().ok_or(", which did not say who it is; a serial server needs its address in `from`")?;
+    let is_named = |extension: &&Extension| {
+        extension.introduction.as_ref().is_some_and(|(caller, _)| caller.name.to_uppercase() == name.to_uppercase())
+    };
+    let line = locked(extensions).open_to(peer).find(is_named).map(|extension| extension.line.clone());
+    line.ok_or_else(|| {
+        format!(": no device has the `serial` {} and takes calls from there; add one if it is yours", quoted(&name))
+    })
 }
 
 async fn ask_name(stream: &mut TcpStream, caller: &Caller, framing: Framing) -> Option<String> {

@@ -10,43 +10,20 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::dial_in::{Calls, Switchboard};
 use super::scheduler::Scheduler;
-use super::transport::Transport;
-use super::{Alarm, Backoff, Key, LineMeters, Observer, Port, Station, StationSettings};
-use crate::devices::{Caller, Format, Framing};
+use super::transport::{Input, Transport};
+use super::{Alarm, Backoff, Key, LineMeters, LineSettings, Observer, Port, Station, StationSettings};
+use crate::devices::{Caller, Framing, Leaving};
 use crate::model::{Command, Ticket, Update};
 
 const WRITE_TIMEOUT: Duration = Duration::from_secs(2);
+const RETRY_WHILE_STOPPING: Duration = Duration::from_millis(300);
 const STOP_TIMEOUT: Duration = Duration::from_secs(4);
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct LineSettings {
-    pub port: Port,
-    pub format: Format,
-    pub echo: bool,
-    /// The least silence before a request.
-    pub gap: Duration,
-    /// On a `listen://` port, whose line this is.
-    pub caller: Option<String>,
-    pub framing: &'static str,
-}
-
-impl LineSettings {
-    pub fn name(&self) -> String {
-        self.caller.as_ref().map_or_else(|| self.port.to_string(), |caller| format!("{}/{caller}", self.port))
-    }
-
-    /// Behind `tcp://` there may be a serial server, which is allowed for only when a gap asks for exactness.
-    pub(super) fn time_on_wire(&self, bytes: usize) -> Duration {
-        let is_serial = matches!(self.port, Port::Serial(_) | Port::Rfc2217(_)) || !self.gap.is_zero();
-        if is_serial { self.format.time_for(bytes) } else { Duration::ZERO }
-    }
-}
 
 enum Control {
     Add(Box<Station>),
     Retire(Key),
     Command(Key, Ticket, Command),
-    Stop,
+    Stop(Leaving),
 }
 
 /// The handle of a running line.
@@ -84,6 +61,7 @@ impl Line {
             meters: meters.clone(),
             alarm: Alarm::default(),
             stopping: false,
+            last_remark: None,
         };
         (Arc::new(Self { settings, meters, control }), tokio::spawn(task.run(opener)))
     }
@@ -102,8 +80,8 @@ impl Line {
     }
 
     /// Asks the line to stop now; the future ends when its port is closed.
-    pub fn stop(&self, mut task: LineTask) -> impl Future<Output = ()> + use<> {
-        _ = self.control.send(Control::Stop);
+    pub fn stop(&self, mut task: LineTask, why: Leaving) -> impl Future<Output = ()> + use<> {
+        _ = self.control.send(Control::Stop(why));
         let deadline = Instant::now() + STOP_TIMEOUT;
         async move {
             if tokio::time::timeout_at(deadline, &mut task).await.is_err() {
@@ -127,13 +105,14 @@ struct Opener {
 
 impl Opener {
     async fn open(&mut self, framing: Framing) -> Result<Transport, String> {
-        if let (Port::Listen(address), Some(caller), None) = (&self.settings.port, &self.caller, &self.calls) {
-            self.calls = Some(self.switchboard.expect(*address, caller.clone(), framing)?);
+        if let (Port::Listen(address), None) = (&self.settings.port, &self.calls) {
+            let introduction = self.caller.clone().map(|caller| (caller, framing));
+            self.calls = Some(self.switchboard.expect(*address, introduction, self.settings.from)?);
         }
         if self.calls.is_some() {
             Ok(self.next_call().await)
         } else {
-            Transport::open(&self.settings.port, self.settings.format).await
+            Transport::open(&self.settings.port, self.settings.format, self.settings.signals).await
         }
     }
 
@@ -153,12 +132,13 @@ struct Task {
     meters: Arc<LineMeters>,
     alarm: Alarm,
     stopping: bool,
+    last_remark: Option<String>,
 }
 
 /// However the task ends, every command it was given is answered and no device stays online.
 impl Drop for Task {
     fn drop(&mut self) {
-        self.scheduler.closed("the line has stopped", now());
+        self.scheduler.finish(now());
         self.inbox.close();
         self.obey_all();
     }
@@ -180,7 +160,9 @@ impl Drop for Open {
 
 enum Ended {
     Stopped,
+    HungUp(String),
     Failed(String),
+    Silent,
     /// The device has dialled in again, so the old connection is dead whatever it looks like.
     Replaced(Transport),
 }
@@ -189,53 +171,88 @@ impl Task {
     async fn run(mut self, mut opener: Opener) {
         let mut backoff = Backoff::up_to(Duration::from_secs(5));
         let (mut wait, mut replacement, mut was_open) = (Duration::ZERO, None, false);
-        let framing = self.scheduler.framing();
+        let (framing, port) = (self.scheduler.framing(), opener.settings.port.clone());
         loop {
+            if !wait.is_zero() {
+                self.rest(wait).await;
+            }
             let opening = async {
-                if let Some(transport) = replacement.take() {
-                    return Ok(transport);
+                match replacement.take() {
+                    Some(transport) => Ok(transport),
+                    None => opener.open(framing).await,
                 }
-                if !wait.is_zero() {
-                    sleep(wait).await;
-                }
-                opener.open(framing).await
             };
-            let reason = match self.while_closed(opening).await {
+            let transport = match self.while_closed(opening, |_| false).await {
                 None => return,
-                Some(Err(reason)) => reason,
-                Some(Ok(transport)) => {
-                    tracing::debug!("{} is open", opener.settings.name());
-                    self.meters.reconnects.add(std::mem::replace(&mut was_open, true).into());
-                    self.scheduler.opened(now());
-                    // The port is closed before any wait, or a USB adapter would return under a new name.
-                    match self.while_open(Open { transport, settled: false }, &mut opener, &mut backoff).await {
-                        Ended::Stopped => return,
-                        Ended::Failed(why) => format!("lost {}: {why}; reconnecting", opener.settings.port),
-                        Ended::Replaced(transport) => {
-                            replacement = Some(transport);
-                            "the device has dialled in anew".to_owned()
-                        }
+                Some(Ok(transport)) => transport,
+                Some(Err(reason)) => {
+                    self.scheduler.closed(&reason, now());
+                    wait = backoff.next();
+                    continue;
+                }
+            };
+            tracing::debug!("{} is open", opener.settings.name());
+            self.meters.reconnects.add(std::mem::replace(&mut was_open, true).into());
+            self.pass_on(transport.remark());
+            self.scheduler.opened(now());
+            let lost = |why: &str| format!("lost {port}: {why}; reconnecting");
+            // The port is closed before any wait, or a USB adapter would return under a new name.
+            match self.while_open(Open { transport, settled: false }, &mut opener, &mut backoff).await {
+                Ended::Stopped => return,
+                Ended::Failed(why) => self.scheduler.closed(&lost(&why), now()),
+                Ended::Silent => {
+                    let why = "the connection is open but silent; check the device and its network";
+                    self.scheduler.gave_up(&lost(why), now());
+                }
+                Ended::HungUp(why) => {
+                    if self.scheduler.hung_up(&lost(&why), now()) {
+                        wait = Duration::ZERO;
+                        continue;
                     }
                 }
-            };
-            self.scheduler.closed(&reason, now());
+                Ended::Replaced(transport) => {
+                    self.scheduler.hung_up("the device has dialled in anew", now());
+                    (replacement, wait) = (Some(transport), Duration::ZERO);
+                    continue;
+                }
+            }
             wait = backoff.next();
         }
     }
 
-    /// Serves commands and timers until `opening` ends; `None` if the line is stopped first.
-    async fn while_closed<T>(&mut self, opening: impl Future<Output = T>) -> Option<T> {
-        let mut opening = pin!(opening);
+    /// Tells of what is wrong with the port's settings, once.
+    fn pass_on(&mut self, remark: Option<&str>) {
+        if let Some(remark) = remark.filter(|_| remark != self.last_remark.as_deref()) {
+            self.scheduler.remark(remark);
+        }
+        self.last_remark = remark.map(str::to_owned);
+    }
+
+    /// Waits before opening the port again. A stop cuts that short, since a farewell may still need the port.
+    async fn rest(&mut self, wait: Duration) {
+        let was_stopping = self.stopping;
+        let wait = if was_stopping { wait.min(RETRY_WHILE_STOPPING) } else { wait };
+        self.while_closed(sleep(wait), |task| task.stopping && !was_stopping).await;
+    }
+
+    /// Serves commands and timers until `waiting` ends; `None` if the line has stopped or it `is_cut_short`.
+    async fn while_closed<T>(
+        &mut self,
+        waiting: impl Future<Output = T>,
+        is_cut_short: impl Fn(&Self) -> bool,
+    ) -> Option<T> {
+        let mut waiting = pin!(waiting);
         loop {
             // Stations that are on their way must be there to hear how the opening ends.
             self.obey_all();
             self.scheduler.advance(now());
-            if self.stopping {
+            if self.stopping && self.scheduler.is_empty() || is_cut_short(self) {
                 return None;
             }
             tokio::select! {
-                control = self.inbox.recv() => self.obey(control),
-                opened = &mut opening => return Some(opened),
+                biased;
+                control = self.inbox.recv(), if !self.stopping => self.obey(control),
+                ended = &mut waiting => return Some(ended),
                 () = self.alarm.wait(self.scheduler.deadline()) => {}
             }
         }
@@ -256,7 +273,7 @@ impl Task {
                 return Ended::Stopped;
             }
             if self.scheduler.peer_is_gone() {
-                return Ended::Failed("the connection is open but silent; check the device and its network".into());
+                return Ended::Silent;
             }
             if self.scheduler.any_online() {
                 backoff.reset();
@@ -266,27 +283,42 @@ impl Task {
                 // Input first: what has already arrived must not be taken for the reply to the next request.
                 biased;
                 read = open.transport.read(&mut buffer) => match read {
-                    Ok(count) => {
-                        self.scheduler.receive(&buffer[..count], now());
-                        self.obey_all();
-                    }
-                    Err(error) => return Ended::Failed(error.to_string()),
+                    Ok(input) => self.receive(&buffer, &input),
+                    Err(error) => return Ended::HungUp(error.to_string()),
                 },
                 control = self.inbox.recv(), if !self.stopping => self.obey(control),
                 () = self.alarm.wait(self.scheduler.deadline()) => {}
                 call = opener.next_call() => return Ended::Replaced(call),
             }
+            // A reload's retiring and adding of one device must be seen together.
+            self.obey_all();
         }
     }
 
-    /// Neither reads nor sends until the broker has caught up, but commands still expire and a stop is heard.
+    fn receive(&mut self, buffer: &[u8], input: &Input) {
+        let (now, mut from) = (now(), 0);
+        for &damaged in &input.damaged {
+            self.scheduler.receive(&buffer[from..damaged], now);
+            self.scheduler.receive_damaged(buffer[damaged], now);
+            from = damaged + 1;
+        }
+        self.scheduler.receive(&buffer[from..input.count], now);
+    }
+
+    /// Neither reads nor sends until the broker has caught up, but commands still expire, a stop is heard,
+    /// and a watchdog is fed.
     async fn while_congested(&mut self) {
         while *self.congested.borrow_and_update() && !self.stopping {
             self.scheduler.expire_commands(now());
+            let must_run_at = self.scheduler.must_run_at(now());
+            if must_run_at.is_some_and(|at| at <= now()) {
+                return;
+            }
             tokio::select! {
+                biased;
                 Ok(()) = self.congested.changed() => {}
                 control = self.inbox.recv() => self.obey(control),
-                () = self.alarm.wait(self.scheduler.next_expiry()) => {}
+                () = self.alarm.wait(must_run_at.into_iter().chain(self.scheduler.next_expiry()).min()) => {}
             }
         }
     }
@@ -300,16 +332,19 @@ impl Task {
     fn obey(&mut self, control: Option<Control>) {
         match control {
             Some(Control::Add(station)) => self.scheduler.add(*station, now()),
-            Some(Control::Retire(key)) => self.scheduler.retire(|other| other == key),
+            Some(Control::Retire(key)) => self.scheduler.retire(|other| other == key, Leaving::Removal, now()),
             Some(Control::Command(key, ticket, command)) => {
                 if let Err(outcome) = self.scheduler.submit(key, ticket, command, now()) {
                     self.observer.observe(key, Update::Done(ticket, outcome));
                 }
             }
-            Some(Control::Stop) | None => {
-                self.stopping = true;
-                self.scheduler.retire(|_| true);
-            }
+            Some(Control::Stop(why)) => self.stop(why),
+            None => self.stop(Leaving::Stop),
         }
+    }
+
+    fn stop(&mut self, why: Leaving) {
+        self.stopping = true;
+        self.scheduler.retire(|_| true, why, now());
     }
 }

@@ -2,13 +2,18 @@
 
 mod alarm;
 mod backoff;
+mod departure;
 mod dial_in;
+mod health;
+mod job;
 mod line;
 mod meters;
 mod port;
 mod receiver;
 mod rfc2217;
 mod scheduler;
+mod serial;
+mod settings;
 mod station;
 mod sweep;
 #[cfg(test)]
@@ -16,14 +21,16 @@ mod tests;
 mod transport;
 mod turns;
 
+pub use crate::devices::Leaving;
 pub use alarm::Alarm;
 pub use backoff::Backoff;
 pub use dial_in::Switchboard;
-pub use line::{Line, LineSettings, LineTask};
+pub use line::{Line, LineTask};
 pub use meters::{Counter, LineMeters, StationMeters};
 pub use port::Port;
 #[cfg(test)]
 pub use scheduler::Scheduler;
+pub use serial::is_held;
+pub use settings::{LineSettings, Signals};
 pub use station::{Key, Observer, Station, StationSettings};
 pub use sweep::{Sweeper, Unrecognised};
-pub use transport::is_held;

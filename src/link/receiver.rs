@@ -54,6 +54,14 @@ impl Receiver {
         self.sent.extend_from_slice(bytes);
     }
 
+    /// A byte that the UART knows to be damaged.
+    pub fn take_damaged(&mut self, byte: u8) -> Vec<Piece> {
+        if !self.misses_echo() {
+            self.framer.note_damage(byte);
+        }
+        self.take(&[byte])
+    }
+
     pub fn take(&mut self, bytes: &[u8]) -> Vec<Piece> {
         let mut pieces = Vec::new();
         for &byte in bytes {

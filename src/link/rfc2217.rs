@@ -6,6 +6,8 @@ use std::time::Duration;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
+use super::Signals;
+use super::transport::Input;
 use crate::devices::{Format, Parity};
 
 const IAC: u8 = 255;
@@ -18,7 +20,18 @@ const SE: u8 = 240;
 const BINARY: u8 = 0;
 const SUPPRESS_GO_AHEAD: u8 = 3;
 const COM_PORT: u8 = 44;
-const BAUD_IS: u8 = 101;
+const BAUD: u8 = 1;
+const DATA_BITS: u8 = 2;
+const PARITY: u8 = 3;
+const STOP_BITS: u8 = 4;
+const CONTROL: u8 = 5;
+const LINE_STATE: u8 = 6;
+const LINE_STATE_MASK: u8 = 10;
+/// The server's answer to a command has this added to its number.
+const ANSWER: u8 = 100;
+/// A framing error, a parity error or an overrun, in a line state.
+const DAMAGE: u8 = 0b1110;
+const MOST_ANSWERS: usize = 32;
 const NEGOTIATION_TIMEOUT: Duration = Duration::from_secs(3);
 const LONGEST_CONTROL: usize = 256;
 
@@ -38,21 +51,31 @@ struct Telnet {
     parameters: Vec<u8>,
     /// Refusals of options, to go out with the next write.
     answers: Vec<u8>,
-    com_port: bool,
-    baud: Option<u32>,
+    /// Whether the server has taken the com port option, once it has said.
+    com_port: Option<bool>,
+    /// Each command that the server has answered, and what it has really set.
+    confirmed: Vec<(u8, Vec<u8>)>,
+    /// Without BINARY, a CR travels as CR NUL.
+    hears_binary: bool,
+    speaks_binary: bool,
+    last_data: u8,
+    has_seen_damage: bool,
 }
 
 impl Telnet {
-    /// Moves the data among `bytes` to the front, and returns how much there is.
-    fn decode(&mut self, bytes: &mut [u8]) -> usize {
-        let mut kept = 0;
+    /// Moves the data among `bytes` to the front.
+    fn decode(&mut self, bytes: &mut [u8]) -> Input {
+        let mut input = Input::default();
         for index in 0..bytes.len() {
             let byte = bytes[index];
             self.state = match (self.state, byte) {
                 (State::Data, IAC) => State::Command,
                 (State::Data, _) | (State::Command, IAC) => {
-                    bytes[kept] = byte;
-                    kept += 1;
+                    let is_padding = !self.speaks_binary && (self.last_data, byte) == (b'\r', 0);
+                    self.last_data = byte;
+                    if !is_padding {
+                        input.keep(bytes, byte, std::mem::take(&mut self.has_seen_damage));
+                    }
                     State::Data
                 }
                 (State::Command, WILL..=DONT) => State::Option(byte),
@@ -61,9 +84,7 @@ impl Telnet {
                 (State::Option(verb), option) => self.take_option(verb, option),
                 (State::Parameters, IAC) => State::CommandInParameters,
                 (State::CommandInParameters, SE) => {
-                    if let [COM_PORT, BAUD_IS, a, b, c, d] = std::mem::take(&mut self.parameters)[..] {
-                        self.baud = Some(u32::from_be_bytes([a, b, c, d]));
-                    }
+                    self.take_parameters();
                     State::Data
                 }
                 (State::Parameters | State::CommandInParameters, _) => {
@@ -72,13 +93,36 @@ impl Telnet {
                 }
             };
         }
-        kept
+        input
+    }
+
+    fn take_parameters(&mut self) {
+        let [COM_PORT, answer @ ANSWER..=u8::MAX, ref value @ ..] = std::mem::take(&mut self.parameters)[..] else {
+            return;
+        };
+        match (answer - ANSWER, value) {
+            (LINE_STATE, [state]) => self.has_seen_damage |= state & DAMAGE != 0,
+            (command @ BAUD..=CONTROL, _) if self.confirmed.len() < MOST_ANSWERS => {
+                self.confirmed.push((command, value.to_vec()));
+            }
+            _ => {}
+        }
+    }
+
+    fn has_answered(&self, command: u8) -> bool {
+        self.confirmed.iter().any(|(answered, _)| *answered == command)
+    }
+
+    fn has_set(&self, setting: &Setting) -> bool {
+        self.confirmed.iter().any(|(command, value)| (*command, value) == (setting.command, &setting.value))
     }
 
     fn take_option(&mut self, verb: u8, option: u8) -> State {
         match (verb, option) {
-            (DO, COM_PORT) => self.com_port = true,
-            (_, BINARY | SUPPRESS_GO_AHEAD | COM_PORT) | (DONT | WONT, _) => {}
+            (DO | DONT, COM_PORT) => self.com_port = Some(verb == DO),
+            (DO | DONT, BINARY) => self.hears_binary = verb == DO,
+            (WILL | WONT, BINARY) => self.speaks_binary = verb == WILL,
+            (_, SUPPRESS_GO_AHEAD | COM_PORT) | (DONT | WONT, _) => {}
             _ if self.answers.len() > LONGEST_CONTROL => {}
             _ => self.answers.extend([IAC, if verb == DO { WONT } else { DONT }, option]),
         }
@@ -90,44 +134,73 @@ fn escaped(bytes: &[u8]) -> impl Iterator<Item = u8> {
     bytes.iter().flat_map(|&byte| std::iter::repeat_n(byte, if byte == IAC { 2 } else { 1 }))
 }
 
+struct Setting {
+    name: &'static str,
+    command: u8,
+    value: Vec<u8>,
+}
+
+/// The baud rate is last: its answer ends the set-up.
+fn settings(format: Format, signals: Signals) -> Vec<Setting> {
+    let parity = match format.parity {
+        Parity::None => 1,
+        Parity::Odd => 2,
+        Parity::Even => 3,
+    };
+    let small = [
+        ("`data_bits`", DATA_BITS, Some(format.data_bits)),
+        ("`parity`", PARITY, Some(parity)),
+        ("`stop_bits`", STOP_BITS, Some(format.stop_bits)),
+        ("no flow control", CONTROL, Some(1)),
+        ("`dtr`", CONTROL, signals.dtr.map(|on| if on { 8 } else { 9 })),
+        ("`rts`", CONTROL, signals.rts.map(|on| if on { 11 } else { 12 })),
+    ];
+    let small =
+        small.into_iter().filter_map(|(name, command, value)| Some(Setting { name, command, value: vec![value?] }));
+    small.chain([Setting { name: "`baud`", command: BAUD, value: format.baud.to_be_bytes().into() }]).collect()
+}
+
 pub struct Rfc2217 {
     pub stream: TcpStream,
+    pub remark: Option<String>,
     telnet: Telnet,
 }
 
 impl Rfc2217 {
-    pub async fn negotiate(stream: TcpStream, format: Format) -> Result<Self, String> {
-        let mut server = Self { stream, telnet: Telnet::default() };
-        match tokio::time::timeout(NEGOTIATION_TIMEOUT, server.set_up(format)).await {
-            Ok(Ok(())) if server.telnet.baud == Some(format.baud) => Ok(server),
-            Ok(Ok(())) => Err(format!("the server will not run at {} baud; check its settings", format.baud)),
-            Ok(Err(error)) => Err(format!("{error}; the server's port may be busy or missing")),
-            Err(_) => Err("the server does not speak RFC 2217; switch that on, or use tcp://".into()),
+    pub async fn negotiate(stream: TcpStream, format: Format, signals: Signals) -> Result<Self, String> {
+        let (mut server, settings) =
+            (Self { stream, remark: None, telnet: Telnet::default() }, settings(format, signals));
+        match tokio::time::timeout(NEGOTIATION_TIMEOUT, server.set_up(&settings)).await {
+            Ok(Ok(())) if server.telnet.com_port == Some(true) => {}
+            Ok(Err(error)) => return Err(format!("{error}; the server's port may be busy or missing")),
+            _ => return Err("the server does not speak RFC 2217; switch that on, or use tcp://".into()),
         }
+        let refused: Vec<_> = settings.iter().filter(|setting| !server.telnet.has_set(setting)).collect();
+        if refused.iter().any(|setting| setting.command == BAUD) {
+            return Err(format!("the server will not run at {} baud; check its settings", format.baud));
+        }
+        // The device may work all the same, so these do not keep the port closed.
+        let names: Vec<_> = refused.iter().map(|setting| setting.name).collect();
+        if !names.is_empty() {
+            server.remark =
+                Some(format!("the serial server has not taken {}; set that in the server", names.join(", ")));
+        }
+        Ok(server)
     }
 
-    async fn set_up(&mut self, format: Format) -> io::Result<()> {
+    async fn set_up(&mut self, settings: &[Setting]) -> io::Result<()> {
         let offers =
             [[WILL, COM_PORT], [WILL, BINARY], [DO, BINARY], [WILL, SUPPRESS_GO_AHEAD], [DO, SUPPRESS_GO_AHEAD]];
         self.telnet.answers.extend(offers.into_iter().flat_map(|[verb, option]| [IAC, verb, option]));
-        self.exchange_until(|telnet| telnet.com_port).await?;
-        let parity = match format.parity {
-            Parity::None => 1,
-            Parity::Odd => 2,
-            Parity::Even => 3,
-        };
-        // Data bits, parity, stop bits, no flow control; then the baud rate, whose answer ends the set-up.
-        let settings: [(u8, &[u8]); 5] = [
-            (2, &[format.data_bits]),
-            (3, &[parity]),
-            (4, &[format.stop_bits]),
-            (5, &[1]),
-            (1, &format.baud.to_be_bytes()),
-        ];
-        for (command, value) in settings {
+        self.exchange_until(|telnet| telnet.com_port.is_some()).await?;
+        if self.telnet.com_port == Some(false) {
+            return Ok(());
+        }
+        let settings = settings.iter().map(|setting| (setting.command, &setting.value[..]));
+        for (command, value) in [(LINE_STATE_MASK, &[DAMAGE][..])].into_iter().chain(settings) {
             self.telnet.answers.extend([IAC, SB, COM_PORT, command].into_iter().chain(escaped(value)).chain([IAC, SE]));
         }
-        self.exchange_until(|telnet| telnet.baud.is_some()).await
+        self.exchange_until(|telnet| telnet.has_answered(BAUD)).await
     }
 
     async fn exchange_until(&mut self, done: fn(&Telnet) -> bool) -> io::Result<()> {
@@ -142,20 +215,25 @@ impl Rfc2217 {
         Ok(())
     }
 
-    /// Zero only at the end of the stream.
-    pub async fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+    /// Empty only at the end of the stream.
+    pub async fn read(&mut self, buffer: &mut [u8]) -> io::Result<Input> {
         loop {
             let count = self.stream.read(buffer).await?;
-            let data = self.telnet.decode(&mut buffer[..count]);
-            if count == 0 || data > 0 {
-                return Ok(data);
+            let input = self.telnet.decode(&mut buffer[..count]);
+            if count == 0 || input.count > 0 {
+                return Ok(input);
             }
         }
     }
 
     pub async fn write(&mut self, bytes: &[u8]) -> io::Result<()> {
         let mut out = std::mem::take(&mut self.telnet.answers);
-        out.extend(escaped(bytes));
+        for (index, byte) in bytes.iter().enumerate() {
+            out.extend(escaped(&[*byte]));
+            if !self.telnet.hears_binary && *byte == b'\r' && bytes.get(index + 1) != Some(&b'\n') {
+                out.push(0);
+            }
+        }
         self.stream.write_all(&out).await
     }
 }
@@ -167,16 +245,35 @@ mod tests {
     #[test]
     fn telnet_commands_are_taken_out_of_the_data_however_it_is_split() {
         let stream = [
-            b'a', IAC, DO, COM_PORT, IAC, IAC, IAC, SB, COM_PORT, BAUD_IS, 0, 0, 0x25, 0x80, IAC, SE, IAC, WILL, 1,
+            b'a',
+            IAC,
+            DO,
+            COM_PORT,
+            IAC,
+            IAC,
+            IAC,
+            SB,
+            COM_PORT,
+            ANSWER + BAUD,
+            0,
+            0,
+            0x25,
+            0x80,
+            IAC,
+            SE,
+            IAC,
+            WILL,
+            1,
             b'b',
         ];
         for size in 1..=stream.len() {
             let (mut telnet, mut data) = (Telnet::default(), Vec::new());
             for chunk in stream.clone().chunks_mut(size) {
-                let count = telnet.decode(chunk);
+                let count = telnet.decode(chunk).count;
                 data.extend_from_slice(&chunk[..count]);
             }
-            assert_eq!((data, telnet.com_port, telnet.baud), (vec![b'a', IAC, b'b'], true, Some(9600)));
+            assert_eq!((data, telnet.com_port), (vec![b'a', IAC, b'b'], Some(true)));
+            assert_eq!(telnet.confirmed, [(BAUD, vec![0, 0, 0x25, 0x80])]);
             assert_eq!(telnet.answers, [IAC, DONT, 1]);
         }
     }

@@ -4,12 +4,16 @@ use std::any::Any;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use super::departure::Departure;
 use super::{Backoff, StationMeters};
 use crate::devices::{Context, Driver, Due, Profile, Setup};
 use crate::model::Update;
 
 /// So many time-outs in a row make a device offline.
 pub const MISSES_ALLOWED: u32 = 3;
+
+/// The reasons of one outage that are kept in mind, so that each is told once.
+const MOST_REASONS: usize = 8;
 
 /// Names a station. A device that is reconfigured gets a new one.
 pub type Key = u64;
@@ -47,14 +51,15 @@ pub struct Station {
     pub(super) answering: bool,
     /// It has failed on this connection, so its probes are rationed.
     pub(super) suspect: bool,
-    pub(super) leaving: bool,
+    pub(super) departure: Option<Departure>,
     /// Not to be asked before this: while it is silent, and while it is known to be unusable.
     probe_at: Instant,
     held_until: Instant,
     backoff: Backoff,
     pub(super) last_served: Instant,
+    last_asked: Instant,
     misses: Option<(u32, Instant)>,
-    offline_reason: String,
+    offline_reasons: Vec<String>,
 }
 
 impl Station {
@@ -74,13 +79,14 @@ impl Station {
             online: false,
             answering: false,
             suspect: false,
-            leaving: false,
+            departure: None,
             probe_at: now,
             held_until: now,
             backoff: Backoff::up_to(Duration::from_secs(5)),
             last_served: now,
+            last_asked: now,
             misses: None,
-            offline_reason: String::new(),
+            offline_reasons: Vec::new(),
         }
     }
 
@@ -107,6 +113,34 @@ impl Station {
         Due { urgent: Some(gate.map_or(earliest, |gate| gate.max(earliest))), background: None, timer: due.timer }
     }
 
+    /// When it must get a request at the latest.
+    pub(super) fn feed_due(&self) -> Option<Instant> {
+        Some(self.last_asked + self.driver.feed_every()?)
+    }
+
+    pub(super) fn note_asked(&mut self, now: Instant) {
+        self.last_asked = now;
+    }
+
+    pub(super) fn is_leaving(&self) -> bool {
+        self.departure.is_some()
+    }
+
+    /// Whether this is the same device under new settings.
+    pub(super) fn succeeds(&self, earlier: &Self) -> bool {
+        let (own, other) = (&self.settings, &earlier.settings);
+        own.id == other.id && own.profile.address() == other.profile.address() && self.is_of_family(earlier)
+    }
+
+    pub(super) fn is_of_family(&self, other: &Self) -> bool {
+        (&*self.settings.profile as &dyn Any).type_id() == (&*other.settings.profile as &dyn Any).type_id()
+    }
+
+    /// The first reason that was told for the present outage.
+    pub(super) fn offline_reason(&self) -> Option<&str> {
+        self.offline_reasons.first().map(String::as_str)
+    }
+
     pub(super) fn connected(&mut self, now: Instant) {
         (self.suspect, self.probe_at) = (false, self.probe_at.min(now));
     }
@@ -119,7 +153,7 @@ impl Station {
         if !self.online && self.answering && self.driver.ready() {
             self.online = true;
             self.backoff.reset();
-            self.offline_reason.clear();
+            self.offline_reasons.clear();
             self.tell(Update::Online);
         }
     }
@@ -134,8 +168,8 @@ impl Station {
     pub(super) fn lose(&mut self, reason: &str, now: Instant) {
         (self.online, self.answering, self.suspect, self.misses) = (false, false, true, None);
         self.probe_at = now + self.backoff.next();
-        if self.offline_reason != reason {
-            self.offline_reason = reason.to_owned();
+        if self.offline_reasons.len() < MOST_REASONS && self.offline_reasons.iter().all(|told| told != reason) {
+            self.offline_reasons.push(reason.to_owned());
             self.tell(Update::Offline(reason.to_owned()));
         }
         self.drive(now, |driver, cx| driver.reset(cx));

@@ -4,11 +4,14 @@ use std::time::Duration;
 
 use tokio::time::{Instant, timeout_at};
 
-use super::Port;
 use super::receiver::Receiver;
 use super::transport::Transport;
+use super::{Port, Signals};
 use crate::devices::{Finding, Format, Framing, Piece, Probe, Probed};
 use crate::model::printable;
+
+/// ESC and CR, of which one or the other empties any family's buffer.
+const CLEAR: &[u8] = b"\x1b\r";
 
 /// What came back that was no device's answer.
 #[derive(Default)]
@@ -25,13 +28,26 @@ pub struct Sweeper {
 }
 
 impl Sweeper {
-    pub async fn open(port: &Port, format: Format, framing: Framing) -> Result<Self, String> {
-        Ok(Self { transport: Transport::open(port, format).await?, receiver: Receiver::new(framing, false), format })
+    pub async fn open(port: &Port, format: Format, framing: Framing, signals: Signals) -> Result<Self, String> {
+        let transport = Transport::open(port, format, signals).await?;
+        transport.remark().inspect(|remark| tracing::warn!("{remark}"));
+        Ok(Self { transport, receiver: Receiver::new(framing, false), format })
     }
 
     /// Goes on to another protocol without reopening the port.
-    pub fn reframe(&mut self, framing: Framing) {
+    ///
+    /// Ends what earlier probes have left in the devices' buffers, and drops the answers to that and any backlog.
+    pub async fn reframe(&mut self, framing: Framing, wait: Duration) -> std::io::Result<()> {
         self.receiver = Receiver::new(framing, false);
+        self.transport.write(CLEAR).await?;
+        let (until, mut buffer) = (Instant::now() + self.format.time_for(16) + wait, [0; 256]);
+        while let Ok(input) = timeout_at(until, self.transport.read(&mut buffer)).await {
+            input?;
+            if Instant::now() >= until {
+                break;
+            }
+        }
+        Ok(())
     }
 
     pub async fn probe(
@@ -65,8 +81,8 @@ impl Sweeper {
         let mut deadline = Instant::now() + self.format.time_for(request.len()) + wait;
         let latest = deadline + self.format.time_for(100);
         let (echoes, mut heard, mut buffer) = (self.receiver.echoes, Vec::new(), [0; 256]);
-        while let Ok(count) = timeout_at(deadline, self.transport.read(&mut buffer)).await {
-            let bytes = &buffer[..count?];
+        while let Ok(input) = timeout_at(deadline, self.transport.read(&mut buffer)).await {
+            let bytes = &buffer[..input?.count];
             tracing::trace!("< {}", printable(bytes));
             heard.extend_from_slice(bytes);
             for piece in self.receiver.take(bytes) {

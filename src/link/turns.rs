@@ -33,6 +33,7 @@ impl Queued {
 
 pub enum Turn {
     Poll { background: bool },
+    Feeding,
     Command(Ticket, Command),
 }
 
@@ -98,11 +99,19 @@ impl Turns {
     pub fn next_due(&self, stations: &[Station]) -> Option<Instant> {
         let gate = self.probe_gate(stations);
         let polls = stations.iter().map(|station| station.due(gate)).flat_map(|due| [due.urgent, due.background]);
-        polls.flatten().chain(self.next_command(stations).map(|(_, station)| stations[station].last_served)).min()
+        polls
+            .flatten()
+            .chain(stations.iter().filter_map(Station::feed_due))
+            .chain(self.next_command(stations).map(|(_, station)| stations[station].last_served))
+            .min()
     }
 
     /// The next turn, and the index of the station that gets it.
     pub fn take(&mut self, stations: &[Station], now: Instant) -> Option<(usize, Turn)> {
+        let hungry = stations.iter().enumerate().filter_map(|(index, station)| Some((station.feed_due()?, index)));
+        if let Some((_, station)) = hungry.filter(|(due, _)| *due <= now).min() {
+            return Some((station, Turn::Feeding));
+        }
         let command = self.next_command(stations);
         if (command.is_none() || self.commands_in_a_row >= COMMANDS_PER_POLL)
             && let Some((station, background)) = self.next_poll(stations, now)

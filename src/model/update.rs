@@ -25,6 +25,8 @@ pub struct Event {
 pub enum Update {
     /// Every enabled point that the device has now.
     Points(Vec<Point>),
+    /// The same, from a device that may have more than it would tell.
+    PointsSoFar(Vec<Point>),
     Identity(Identity),
     Value(String, Value),
     Event(Event),
@@ -36,5 +38,7 @@ pub enum Update {
     Fault(String),
     /// Something the owner should know that is no fault of the line.
     Notice(String),
+    /// The device may be left in a dangerous state. It names the device, which may have left the configuration.
+    Alarm(String),
     Done(Ticket, Outcome),
 }

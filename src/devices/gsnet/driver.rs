@@ -307,7 +307,7 @@ fn collect(dump: &mut String, line: &str) -> Step {
     }
     dump.push_str(line);
     if dump.len() <= LONGEST_DUMP {
-        return Step::Send(Request { bytes: Vec::new(), wait: Wait::Quiet });
+        return Step::Send(Request { bytes: Vec::new(), wait: Wait::Quiet, after_silence: false });
     }
     let outcome = Code::Invalid.because("the dump is over the limit of 512 KiB; `reply` holds its start");
     Step::Done(Outcome { reply: Some(std::mem::take(dump)), ..outcome })

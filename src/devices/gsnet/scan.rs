@@ -8,7 +8,13 @@ use crate::devices::{Finding, Format, Framing, Probe, Probed, Sweep, text};
 pub fn sweeps(addresses: Option<RangeInclusive<u16>>) -> Vec<Sweep> {
     let modules = addresses.unwrap_or(1..=999).filter(|module| (1..=999).contains(module));
     let probes = modules.map(|module| Box::new(Module { module, sensors: None }) as Box<dyn Probe>).collect();
-    vec![Sweep { title: "GS-NET", format: Format::USUAL, framing: Framing::CARRIAGE_RETURN, probes }]
+    vec![Sweep {
+        title: "GS-NET",
+        format: Format::USUAL,
+        framing: Framing::CARRIAGE_RETURN,
+        guards_others: false,
+        probes,
+    }]
 }
 
 /// Asks for the sensors first, because only that reply names the module.

@@ -6,10 +6,16 @@ use crate::devices::{Framing, text};
 use crate::model::{Identity, Secret, parse_hex};
 
 /// Only CR LF ends a line, so a bare LF in an SMS stays part of its text.
-pub const FRAMING: Framing =
-    Framing { name: "Laurent commands", cut: |buffer| buffer.strip_suffix(b"\r\n"), unsolicited: true };
+pub const FRAMING: Framing = Framing {
+    name: "Laurent commands",
+    cut: |buffer| buffer.strip_suffix(b"\r\n"),
+    unsolicited: true,
+    sifts_backlog: true,
+    longest: 8192,
+};
 
 pub const WHO_ARE_YOU: &[u8] = b"$KE,INF\r\n";
+pub const DENIED: &str = "Access denied";
 pub const SMS_START: &str = "M,ISMS,";
 
 /// `body` must be text that Windows-1251 can hold.
@@ -20,9 +26,16 @@ pub fn request(body: &str) -> Vec<u8> {
 
 /// What follows the `#` of the last message on a line. Anything before it was cut short.
 pub fn body(line: &str) -> Option<&str> {
-    let starts = || line.match_indices('#').filter_map(|(at, _)| line.get(at + 1..));
     let wrong_password = || line.strip_prefix('$').filter(|rest| *rest == "PSW,SET,ERR");
-    starts().find(|body| body.starts_with(SMS_START)).or_else(|| starts().next_back()).or_else(wrong_password)
+    line.rsplit_once('#').map(|(_, body)| body).or_else(wrong_password)
+}
+
+/// Whether a line has the form of a reply or a report, and not merely a hash tag's.
+pub fn is_modules_own(line: &[u8]) -> bool {
+    let Some(body) = line.strip_prefix(b"#") else { return false };
+    let name = body.split(|byte| *byte == b',').next().unwrap_or_default();
+    let is_command = body.contains(&b',') && name.iter().all(|byte| byte.is_ascii_uppercase() || byte.is_ascii_digit());
+    is_command || matches!(body, b"OK" | b"ERR") || body.starts_with(DENIED.as_bytes())
 }
 
 pub fn head(body: &str) -> &str {

@@ -6,7 +6,13 @@ use super::frame;
 use crate::devices::{Finding, Format, Probe, Probed, Sweep};
 
 pub fn sweeps(_addresses: Option<RangeInclusive<u16>>) -> Vec<Sweep> {
-    vec![Sweep { title: "Laurent", format: Format::USUAL, framing: frame::FRAMING, probes: vec![Box::new(Module)] }]
+    vec![Sweep {
+        title: "Laurent",
+        format: Format::USUAL,
+        framing: frame::FRAMING,
+        guards_others: false,
+        probes: vec![Box::new(Module)],
+    }]
 }
 
 /// The identity is given even while the module is locked, so no password is sent.

@@ -26,7 +26,7 @@ pub const FRAMING: Framing = Framing {
         [.., _, ENQ] | [.., DLE, b'1'] => Some(&buffer[buffer.len() - 2..]),
         _ => None,
     },
-    unsolicited: false,
+    ..Framing::CARRIAGE_RETURN
 };
 
 pub fn poll(address: u8) -> Vec<u8> {

@@ -12,9 +12,21 @@ pub fn sweeps(addresses: Option<RangeInclusive<u16>>) -> Vec<Sweep> {
     let by_ascii = addresses().map(|address| Box::new(Ascii { address, identity: None }) as Box<dyn Probe>);
     let by_messbus = addresses().map(|address| Box::new(MessBus { address: Some(address) }) as Box<dyn Probe>);
     let listening: Box<dyn Probe> = Box::new(MessBus { address: None });
-    let messbus = |title, probes| Sweep { title, format: messbus::FORMAT, framing: messbus::FRAMING, probes };
+    let messbus = |title, probes| Sweep {
+        title,
+        format: messbus::FORMAT,
+        framing: messbus::FRAMING,
+        guards_others: false,
+        probes,
+    };
     vec![
-        Sweep { title: "OM 621", format: Format::USUAL, framing: Framing::CARRIAGE_RETURN, probes: by_ascii.collect() },
+        Sweep {
+            title: "OM 621",
+            format: Format::USUAL,
+            framing: Framing::CARRIAGE_RETURN,
+            guards_others: false,
+            probes: by_ascii.collect(),
+        },
         messbus("OM 621, MessBus stream", vec![listening]),
         messbus("OM 621, MessBus", by_messbus.collect()),
     ]

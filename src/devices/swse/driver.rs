@@ -1,12 +1,14 @@
 //! One board's polls and commands.
 
+use std::any::Any;
 use std::time::Duration;
 
+use super::Settings;
 use super::frame::{self, CONTACTS, ESC, Envelope, Firmware, LONGEST_REQUEST, Levels, Reply};
 use super::points::{self, FINE_RANGE, FULL_RANGE};
-use super::{Settings, Watchdog};
+use super::watchdog::{DISARM, Keeper};
 use crate::devices::agenda::Agenda;
-use crate::devices::{Context, Driver, Due, Heard, Request, Setup, Step, Wait, text};
+use crate::devices::{Context, Driver, Due, Heard, Leaving, Setup, Step, text};
 use crate::model::{Action, Code, Command, Outcome, Update, Value, printable, round_to};
 
 /// `?%` forgets what it has reported, so everything is read at least this often.
@@ -16,7 +18,8 @@ const VOLTAGES_EVERY: Duration = Duration::from_secs(2);
 const VOLTAGES_ON_A_FULL_LINE: Duration = Duration::from_secs(10);
 /// The `#` flag is what brings a read; this only backs it up.
 const COUNTER_EVERY: Duration = Duration::from_secs(30);
-const FEED_WATCHDOG_EVERY: Duration = Duration::from_secs(10);
+/// With a watchdog, contacts are polled at least this often, so that its firing is heard of.
+const WATCH_EVERY: Duration = Duration::from_secs(10);
 const DEAF_AFTER_FIRING: Duration = Duration::from_secs(4);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -41,7 +44,7 @@ enum Then {
         apply: String,
     },
     ExpectCount(u8),
-    /// The watchdog was just armed, and is not armed again whatever the answer.
+    /// The watchdog was just written, and is not written again whatever the answer.
     CheckArmed,
 }
 
@@ -69,9 +72,9 @@ pub struct Board {
     /// `levels` is complete and no change can have been lost since, so `?%` will do.
     in_step: bool,
     shifted: bool,
-    /// The firing of the watchdog has been told, and it has not been armed since.
-    fired: bool,
-    arming_refused: bool,
+    watchdog: Keeper,
+    /// The last reply was a refusal of this read.
+    last_refused: Option<Read>,
     escape: bool,
 }
 
@@ -83,6 +86,7 @@ impl Board {
     pub fn new(settings: Settings, setup: Setup) -> Self {
         Self {
             envelope: settings.envelope(),
+            watchdog: Keeper::new(settings.watchdog.clone().filter(|_| !setup.raw_only)),
             settings,
             setup,
             agenda: Agenda::new(),
@@ -91,17 +95,9 @@ impl Board {
             levels: [false; CONTACTS],
             in_step: false,
             shifted: false,
-            fired: false,
-            arming_refused: false,
+            last_refused: None,
             escape: true,
         }
-    }
-
-    /// The configured watchdog and its time in the firmware's units, if this board has one.
-    fn watchdog(&self) -> Option<(&Watchdog, u8)> {
-        let watchdog = self.settings.watchdog.as_ref().filter(|_| !self.setup.raw_only)?;
-        let units = watchdog.after.0.div_duration_f64(self.firmware.as_ref()?.watchdog_unit?);
-        Some((watchdog, units.round().clamp(1.0, 255.0) as u8))
     }
 
     fn range(&self, contact: usize) -> f64 {
@@ -144,13 +140,12 @@ impl Board {
         let mut points = points::of_board(&self.settings, &firmware);
         points.retain(|point| self.setup.wants(point));
         cx.tell(Update::Identity(firmware.identity.clone()));
+        self.watchdog.note_firmware(firmware.watchdog_unit, cx);
+        let has_watchdog = firmware.watchdog_unit.is_some() && !self.setup.raw_only;
         self.firmware = Some(firmware);
-        if self.settings.watchdog.is_some() && self.watchdog().is_none() && !self.setup.raw_only {
-            cx.tell(Update::Notice("`watchdog` is configured, but this board's firmware has none".into()));
-        }
         let own_polls = (0..CONTACTS).filter_map(|contact| self.setup.own_poll(&name("contact", contact)));
-        let feeding = self.watchdog().map(|_| FEED_WATCHDOG_EVERY);
-        let poll = own_polls.chain(feeding).fold(self.setup.poll, Duration::min);
+        let watching = (has_watchdog && self.settings.watchdog.is_some()).then_some(WATCH_EVERY);
+        let poll = own_polls.chain(watching).fold(self.setup.poll, Duration::min);
         let verify = poll.max(VERIFY_EVERY);
         let voltages = if poll.is_zero() { VOLTAGES_ON_A_FULL_LINE } else { poll.max(VOLTAGES_EVERY) };
         self.agenda.add(Read::Contacts, verify, false, cx.now);
@@ -164,7 +159,7 @@ impl Board {
             };
             self.agenda.add(read, self.setup.own_poll(&point.name).unwrap_or(every), false, cx.now);
         }
-        if self.watchdog().is_some() {
+        if has_watchdog {
             self.agenda.add(Read::Watchdog, verify, false, cx.now);
         }
         cx.tell(Update::Points(points));
@@ -178,7 +173,7 @@ impl Board {
         if levels.counter_changed {
             self.agenda.hasten(&Read::Counter, cx.now);
         }
-        if levels.watchdog_fired && !std::mem::replace(&mut self.fired, true) {
+        if levels.watchdog_fired && self.watchdog.note_fired() {
             cx.event("watchdog", "fired", Vec::new());
             self.agenda.hasten(&Read::Watchdog, cx.now);
         }
@@ -230,38 +225,26 @@ impl Board {
 
     fn take_watchdog(&mut self, armed: bool, then: &Then, cx: &mut Context) -> Step {
         cx.value("watchdog_armed", armed);
-        let first_look = !self.agenda.first_round_done();
-        // The flag comes once, and a board that has lost power is disarmed too; so without the flag there is no event.
-        if !armed && !self.fired && !first_look && self.watchdog().is_some() && !self.arming_refused {
-            cx.tell(Update::Notice("the watchdog was found disarmed: it fired unheard, or the board restarted".into()));
-        }
-        self.fired &= !armed;
-        // One left armed by an earlier run may hold other contacts or another time.
-        match self.watchdog() {
-            Some((watchdog, units))
-                if (!armed || first_look) && !self.arming_refused && matches!(then, Then::Finish) =>
-            {
-                let body = format!("R{units:02X}{}", watchdog.apply);
-                self.send(Job::Write(Read::Watchdog, Then::CheckArmed), body)
-            }
-            _ => {
-                self.agenda.answered(&Read::Watchdog);
-                Step::OK
-            }
-        }
+        self.agenda.answered(&Read::Watchdog);
+        self.watchdog.note_state(armed, cx);
+        let correction = if matches!(then, Then::Finish) { self.watchdog.correction(cx) } else { None };
+        correction.map_or(Step::OK, |body| self.send(Job::Write(Read::Watchdog, Then::CheckArmed), body))
     }
 
-    fn refused(&mut self, job: &Job, data: &[u8], cx: &mut Context) -> Step {
+    fn refused(&mut self, job: &Job, data: &[u8], last_refused: Option<Read>, cx: &mut Context) -> Step {
         self.escape = true;
         let message = format!("the board refused the request at `{}`", printable(data));
         match job {
-            Job::Read(Read::Identity, _) => return Step::Unusable { reason: message, retry: VERIFY_EVERY },
-            Job::Read(read, _) => self.give_up_on(*read, cx),
-            Job::Write(Read::Watchdog, _) => {
-                self.arming_refused = true;
-                self.agenda.answered(&Read::Watchdog);
-                cx.tell(Update::Notice(format!("the watchdog is not armed: {message}; check its `apply`")));
+            // Noise can spoil one request into a refusal.
+            Job::Read(read, then) if last_refused != Some(*read) => {
+                self.last_refused = Some(*read);
+                return self.read(*read, then.clone());
             }
+            Job::Read(Read::Identity | Read::Contacts, _) => {
+                return Step::Unusable { reason: format!("{message}, as it does every read"), retry: VERIFY_EVERY };
+            }
+            Job::Read(read, _) => self.give_up_on(*read, cx),
+            Job::Write(Read::Watchdog, _) => self.watchdog.note_failure(&message, cx),
             // Letters before the bad one have taken effect.
             _ => self.lose_step(cx),
         }
@@ -338,6 +321,9 @@ impl Board {
         if !frame.is_ascii() || !is_command(&body) {
             return Step::fail(Code::Invalid, "a frame is one command for this board, such as `?=`, `=Bc` or `:12`");
         }
+        if body.starts_with('R') && !self.setup.raw_only {
+            self.watchdog.note_raw_frame();
+        }
         self.lose_step(cx);
         self.send_frame(Job::Raw { anyone: frame.starts_with('!') || body.starts_with([':', '^']) }, body.into(), bytes)
     }
@@ -364,7 +350,7 @@ impl Driver for Board {
     fn reset(&mut self, _cx: &mut Context) {
         self.agenda = Agenda::new();
         (self.job, self.firmware) = (None, None);
-        (self.in_step, self.arming_refused, self.escape) = (false, false, true);
+        (self.in_step, self.last_refused, self.escape) = (false, None, true);
     }
 
     fn ready(&self) -> bool {
@@ -411,22 +397,28 @@ impl Driver for Board {
         let job = self.job.clone().filter(|_| awaited);
         let Some((data, job)) = job.and_then(|(job, body)| Some((self.data_for(&job, &body, &reply)?, job))) else {
             let own = |command| reply.data_from(&self.envelope.address, command).is_some();
-            if self.envelope.is_for_host(&reply) && own(b'%') {
+            if self.envelope.is_for_host(&reply) && (own(b'%') || own(b'=')) {
                 self.lose_step(cx);
             } else if awaited && own(b'?') && self.envelope.base.is_empty() && self.firmware.is_none() {
                 return Heard::Garbled(format!("the board answers to a base; set `base: \"{}\"`", reply.base));
             }
             return Heard::Foreign;
         };
+        let last_refused = self.last_refused.take();
         Heard::Reply(match job {
             Job::Raw { .. } => {
                 self.escape = !reply.accepted;
                 Step::Done(Outcome::of_raw(reply.accepted, text::decode(frame).into_owned()))
             }
-            _ if !reply.accepted => self.refused(&job, data, cx),
+            _ if !reply.accepted => self.refused(&job, data, last_refused, cx),
             Job::Disarm => {
+                self.watchdog.note_disarmed();
                 cx.value("watchdog_armed", false);
                 Step::OK
+            }
+            Job::Write(Read::Watchdog, then) => {
+                self.watchdog.note_acknowledged();
+                self.read(Read::Watchdog, then)
             }
             Job::Write(read, then) => self.read(read, then),
             Job::Read(read, then) => match self.take_data(read, then, data, cx) {
@@ -452,10 +444,24 @@ impl Driver for Board {
         }
     }
 
-    fn farewell(&mut self) -> Option<Request> {
-        self.watchdog().filter(|(watchdog, _)| watchdog.disarm_on_stop)?;
-        self.job = Some((Job::Disarm, "R".into()));
-        Some(Request { bytes: self.envelope.request("R"), wait: Wait::Reply })
+    fn inherit(&mut self, earlier: &dyn Any) {
+        if let Some(earlier) = earlier.downcast_ref::<Self>() {
+            self.watchdog.inherit(&earlier.watchdog);
+        }
+    }
+
+    fn unfinished(&self, why: Leaving) -> Option<&'static str> {
+        let danger =
+            "its watchdog may still be armed, and will then switch its contacts; disarm it with `fieldbridge send`";
+        self.watchdog.needs_disarming(why).then_some(danger)
+    }
+
+    fn farewell(&mut self) -> Step {
+        self.send(Job::Disarm, DISARM.into())
+    }
+
+    fn feed_every(&self) -> Option<Duration> {
+        self.watchdog.feed_every()
     }
 
     fn patience(&self) -> Duration {

@@ -6,6 +6,7 @@ mod points;
 mod scan;
 #[cfg(test)]
 mod tests;
+mod watchdog;
 
 use std::any::Any;
 use std::sync::Arc;

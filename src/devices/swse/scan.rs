@@ -5,6 +5,8 @@ use std::ops::RangeInclusive;
 use super::frame::{ESC, Firmware, Reply};
 use crate::devices::{Finding, Format, Framing, Probe, Probed, Sweep};
 
+const ANYONE: &str = "!";
+
 pub fn sweeps(addresses: Option<RangeInclusive<u16>>) -> Vec<Sweep> {
     let mut ids = Vec::new();
     for number in addresses.unwrap_or(0..=20).filter(|number| *number <= 999) {
@@ -12,15 +14,21 @@ pub fn sweeps(addresses: Option<RangeInclusive<u16>>) -> Vec<Sweep> {
         ids.extend((1..=3).map(|width| format!("{number:0width$}")));
     }
     ids.dedup();
-    let sweep = |title, ids: Vec<String>| {
-        let probes = ids.into_iter().map(|address| Box::new(Board { address }) as Box<dyn Probe>).collect();
-        Sweep { title, format: Format::USUAL, framing: Framing::CARRIAGE_RETURN, probes }
+    // Ids may hold letters, and the wildcard finds such a board where it is alone.
+    ids.push(ANYONE.into());
+    let sweep = |title, ids: Vec<String>, guards_others| {
+        let probes = ids
+            .into_iter()
+            .map(|address| Box::new(Board { address, is_asked_again: false }) as Box<dyn Probe>)
+            .collect();
+        Sweep { title, format: Format::USUAL, framing: Framing::CARRIAGE_RETURN, guards_others, probes }
     };
-    vec![sweep("SWSE without an id", vec![String::new()]), sweep("SWSE", ids)]
+    vec![sweep("SWSE without an id", vec![String::new()], true), sweep("SWSE", ids, false)]
 }
 
 struct Board {
     address: String,
+    is_asked_again: bool,
 }
 
 impl Probe for Board {
@@ -30,14 +38,20 @@ impl Probe for Board {
 
     fn hear(&mut self, frame: Option<&[u8]>) -> Probed {
         let found = frame.and_then(Reply::parse).and_then(|reply| {
-            let identity = Firmware::parse(reply.data_from(&self.address, b'?')?)?.identity;
-            let ids = [("address", self.address.as_str()), ("base", reply.base)];
+            let (address, data) =
+                reply.data_from_anyone(b'?').filter(|(id, _)| [*id, ANYONE].contains(&&*self.address))?;
+            let identity = Firmware::parse(data)?.identity;
+            let ids = [("address", address), ("base", reply.base)];
             Some(Finding {
-                address: self.address.clone(),
+                address: address.to_owned(),
                 settings: ids.into_iter().filter(|(_, id)| !id.is_empty()).map(|(key, id)| (key, id.into())).collect(),
                 identity: format!("{} {}", identity.model?, identity.firmware?),
             })
         });
+        // Missing a board without an id would expose it to the other probes.
+        if frame.is_none() && self.address.is_empty() && !std::mem::replace(&mut self.is_asked_again, true) {
+            return Probed::Again;
+        }
         found.map_or(Probed::Nothing, Probed::Found)
     }
 }

@@ -216,7 +216,7 @@ fn a_counter_command_cannot_reach_what_a_direct_one_could_not() {
 #[test]
 fn the_watchdog_is_left_alone_unless_configured() {
     let mut rig = board("", &["mode SWSW", "firmware r20"]);
-    rig.scheduler.retire(|_| true);
+    rig.stop();
     assert!(rig.run(100).wire.iter().all(|(_, frame)| !frame.starts_with('R')));
     assert_eq!(rig.value("watchdog_armed"), "OFF");
 }
@@ -235,7 +235,7 @@ fn a_fired_watchdog_is_told_once_and_armed_again_and_its_deafness_is_tolerated()
 fn a_clean_stop_disarms_the_watchdog_unless_told_otherwise() {
     for (settings, firings) in [("", 0), ("disarm_on_stop: no", 3)] {
         let mut rig = guarded(settings);
-        rig.scheduler.retire(|_| true);
+        rig.stop();
         assert_eq!(rig.run(200_000).did().len(), firings);
         assert!(rig.scheduler.is_empty());
     }
@@ -270,4 +270,40 @@ fn a_watchdog_found_disarmed_without_its_flag_is_logged_and_armed_but_is_no_even
     rig.raw("R");
     assert_eq!((rig.run(100).sent("R03aBC\r"), rig.events().len()), (2, 0));
     assert!(rig.log().contains("found disarmed"));
+}
+
+#[test]
+fn a_watchdog_is_fed_whatever_the_poll_and_however_many_neighbours_are_dead() {
+    let guarded = "address: 1, poll: 1h, timeout: 5s, watchdog: {after: 40s, apply: A}";
+    let devices = [guarded, "address: 2, timeout: 5s", "address: 3, timeout: 5s"];
+    let mut rig = Rig::line("swse", &devices, &["1"], &["firmware r20"]);
+    rig.run(600_000).control("@1 power off").run(15_000).control("@1 power on").run(600_000);
+    assert_eq!((rig.did(), rig.events()), (vec![], vec![]));
+    assert!(rig.bus.control("fire", rig.now).is_ok(), "it is armed");
+}
+
+#[test]
+fn arming_and_disarming_are_repeated_until_the_board_confirms() {
+    let mut rig = Rig::line("swse", &["watchdog: {after: 119s, apply: A}"], &[], &["firmware r20"]);
+    // Each of these replies is lost in turn, the arming's among them.
+    for passed in 0..6 {
+        (0..passed).for_each(|_| _ = rig.control("pass"));
+        rig.control("drop").run(2000);
+    }
+    assert_eq!(rig.raw("?R"), "+Rw");
+    rig.bus.control("drop", rig.now).unwrap();
+    let before = rig.wire.len();
+    rig.stop();
+    rig.run(3000);
+    assert_eq!(rig.wire[before..].iter().filter(|(_, frame)| frame.ends_with("R\r")).count(), 2);
+    assert_eq!(rig.log().matches("still armed").count(), 0);
+}
+
+#[test]
+fn a_watchdog_that_cannot_be_disarmed_is_reported_loudly() {
+    let mut rig = guarded("");
+    rig.control("power off").stop();
+    rig.run(10_000);
+    let alarms = rig.updates(|update| matches!(update, crate::model::Update::Alarm(_)).then_some(()));
+    assert_eq!(alarms.len(), 1, "{}", rig.log());
 }

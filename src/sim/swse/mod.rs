@@ -199,7 +199,9 @@ impl Device for Board {
 
     fn tick(&mut self, out: &mut Output) -> Option<Instant> {
         if let Some((_, levels)) = self.firing.take_if(|(until, _)| *until <= out.now) {
-            (self.levels, self.fired) = (levels, true);
+            let switches = self.switches();
+            self.levels[..switches].copy_from_slice(&levels[..switches]);
+            self.fired = true;
         }
         if let Some((_, letters, _)) = self.watchdog.take_if(|(.., fires)| *fires <= out.now) {
             self.firing = Some((out.now + DEAF, self.levels));

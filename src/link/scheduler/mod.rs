@@ -1,52 +1,25 @@
 //! Runs a line's jobs, one exchange at a time. It takes bytes and the time, and says what to send and when to wake.
 
+mod connection;
+mod input;
+
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use super::departure::{self, Departure};
+use super::health::Health;
+use super::job::{Errand, Job, Phase};
 use super::receiver::Receiver;
 use super::station::MISSES_ALLOWED;
 use super::turns::{Turn, Turns};
 use super::{Key, LineMeters, LineSettings, Station};
-use crate::devices::{Framing, Heard, Piece, Request, Step, Wait};
+use crate::devices::{Framing, Leaving, Request, Step, Wait};
 use crate::model::{Code, Command, Outcome, Span, Ticket, Update};
 
-/// A network peer that has ignored three requests over this long is taken to be gone.
-const PEER_SILENCE: Duration = Duration::from_millis(4500);
-const LONGEST_SETTLING: Duration = Duration::from_secs(5);
-
-struct Job {
-    station: usize,
-    ticket: Option<Ticket>,
-    started: Instant,
-    /// When it is too late to begin sending.
-    deadline: Option<Instant>,
-    /// Something of it has gone out, so it may have taken effect.
-    sent: bool,
-    replied: bool,
-    /// Some of what came was too long to keep.
-    lost_input: bool,
-}
-
-enum Phase {
-    Closed,
-    Idle,
-    /// The request goes out once the gap has passed, unless the line is still not silent by `until`.
-    Sending {
-        request: Request,
-        until: Instant,
-    },
-    Awaiting {
-        wait: Wait,
-        since: Instant,
-        until: Instant,
-    },
-    /// After a time-out: input is dropped until the line has been quiet for `quiet`.
-    Settling {
-        quiet: Duration,
-        since: Instant,
-        until: Instant,
-    },
-}
+/// How long a device that speaks unasked may go on before it leaves the silence that was asked for.
+const LONGEST_MONOLOGUE: Duration = Duration::from_secs(60);
+/// The longest wait for a reply while a farewell is owed.
+const HURRIED_TIMEOUT: Duration = Duration::from_millis(600);
 
 pub struct Scheduler {
     settings: LineSettings,
@@ -61,9 +34,9 @@ pub struct Scheduler {
     last_addressed: usize,
     /// When the last byte left or will leave the wire.
     wire_free: Instant,
-    /// Requests since the last byte came, and when the first was sent.
-    unanswered: Option<(u32, Instant)>,
-    peer_is_gone: bool,
+    /// Until when a reply to a request of an earlier connection may still come.
+    late_until: Instant,
+    health: Health,
 }
 
 impl Scheduler {
@@ -79,8 +52,8 @@ impl Scheduler {
             job: None,
             last_addressed: 0,
             wire_free: now,
-            unanswered: None,
-            peer_is_gone: false,
+            late_until: now,
+            health: Health::new(now),
         }
     }
 
@@ -90,11 +63,43 @@ impl Scheduler {
     }
 
     /// Lets the chosen stations finish the job in hand and take their leave.
-    pub fn retire(&mut self, chosen: impl Fn(Key) -> bool) {
-        for station in self.stations.iter_mut().filter(|station| chosen(station.key)) {
-            station.leaving = true;
+    pub fn retire(&mut self, chosen: impl Fn(Key) -> bool, why: Leaving, now: Instant) {
+        for station in self.stations.iter_mut().filter(|station| chosen(station.key) && !station.is_leaving()) {
+            station.departure = Some(Departure::new(why, now));
             self.turns.cancel(station, "the bridge is stopping, or reloading this device");
         }
+        let is_hurried = self.is_hurried();
+        if let (Phase::Awaiting { until, .. } | Phase::Settling { until, .. }, true) = (&mut self.phase, is_hurried) {
+            *until = (*until).min(now + HURRIED_TIMEOUT);
+        }
+    }
+
+    /// The line's end, however far its stations have got with leaving.
+    pub fn finish(&mut self, now: Instant) {
+        self.closed("the line has stopped", now);
+        self.stations.drain(..).for_each(|station| departure::raise_alarm(&station));
+    }
+
+    fn is_hurried(&self) -> bool {
+        self.stations.iter().any(departure::owes_farewell)
+    }
+
+    fn timeout_of(&self, station: usize) -> Duration {
+        let timeout = self.stations[station].settings.timeout;
+        if self.is_hurried() { timeout.min(HURRIED_TIMEOUT) } else { timeout }
+    }
+
+    /// Tells every station's owner.
+    pub fn remark(&self, notice: &str) {
+        self.stations.iter().for_each(|station| station.tell(Update::Notice(notice.to_owned())));
+    }
+
+    /// Until when the line may pause for a slow broker; `None` for as long as it takes.
+    pub fn must_run_at(&self, now: Instant) -> Option<Instant> {
+        if self.is_hurried() || self.job.as_ref().is_some_and(|job| job.errand == Errand::Feeding) {
+            return Some(now);
+        }
+        self.stations.iter().filter_map(Station::feed_due).min()
     }
 
     pub fn framing(&self) -> Framing {
@@ -110,11 +115,11 @@ impl Scheduler {
     }
 
     pub fn peer_is_gone(&self) -> bool {
-        self.peer_is_gone
+        self.settings.port.is_network() && self.health.is_gone()
     }
 
     pub fn was_last_request_heard(&self) -> bool {
-        self.unanswered.is_none()
+        self.health.was_last_request_heard()
     }
 
     pub fn expire_commands(&mut self, now: Instant) {
@@ -127,47 +132,11 @@ impl Scheduler {
 
     /// Queues a command, or hands back how it fails.
     pub fn submit(&mut self, key: Key, ticket: Ticket, command: Command, now: Instant) -> Result<(), Outcome> {
-        let station = self.stations.iter().find(|station| station.key == key && station.online && !station.leaving);
+        let station =
+            self.stations.iter().find(|station| station.key == key && station.online && !station.is_leaving());
         let station = station.ok_or_else(|| Code::Offline.because("the device is offline"))?;
         self.turns.queue(station, ticket, command, now);
         Ok(())
-    }
-
-    pub fn opened(&mut self, now: Instant) {
-        self.phase = Phase::Idle;
-        self.receiver.clear();
-        self.stations.iter_mut().for_each(|station| station.connected(now));
-    }
-
-    pub fn closed(&mut self, reason: &str, now: Instant) {
-        let code = if self.job.as_ref().is_some_and(|job| job.sent) { Code::Timeout } else { Code::Offline };
-        self.end_job(code.because(format!("the link failed before the command was confirmed: {reason}")), now);
-        (self.phase, self.unanswered, self.peer_is_gone) = (Phase::Closed, None, false);
-        (0..self.stations.len()).for_each(|station| self.lose(station, reason, now));
-    }
-
-    pub fn receive(&mut self, bytes: &[u8], now: Instant) {
-        (self.wire_free, self.unanswered) = (now, None);
-        let echoes_before = self.receiver.echoes;
-        let pieces = self.receiver.take(bytes);
-        let Some(blamed) = self.stations.get(self.last_addressed).or(self.stations.first()) else { return };
-        if echoes_before == 0 && self.receiver.echoes > 0 && !self.settings.echo {
-            blamed
-                .tell(Update::Notice("the line echoes what is sent, as two-wire adapters do; set `echo: true`".into()));
-        }
-        if !self.framing.unsolicited {
-            self.keep_settling(now);
-        }
-        self.last_addressed = self.last_addressed.min(self.stations.len() - 1);
-        for piece in pieces {
-            match piece {
-                Piece::Frame(frame) => self.take_frame(&frame, now),
-                Piece::Overlong => {
-                    self.job.iter_mut().for_each(|job| job.lost_input = true);
-                    self.bad_frame("a line without end is being skipped; check `baud` and the wiring".into())
-                }
-            }
-        }
     }
 
     /// Does all that is due, up to the next bytes to send.
@@ -181,13 +150,21 @@ impl Scheduler {
         // Jobs that need no exchange end at once; the limit keeps a run of them from holding up other lines.
         for _ in 0..64 {
             match self.phase {
-                Phase::Closed => {
-                    self.stations.retain(|station| !station.leaving);
+                Phase::Reopening { ref reason, until } if until <= now => self.closed(&reason.clone(), now),
+                Phase::Closed | Phase::Reopening { .. } => {
+                    departure::let_go(&mut self.stations, now);
                     return None;
                 }
-                Phase::Idle => self.start_job(now).then_some(())?,
-                Phase::Sending { .. } if self.is_too_late(now) => self.withdraw_job(now),
-                Phase::Sending { .. } if self.send_at() <= now || self.settings.gap.is_zero() => return self.send(now),
+                Phase::Draining { latest } if self.drained_at(latest) <= now => self.phase = Phase::Idle,
+                Phase::Idle => {
+                    if !self.start_job(now) {
+                        return None;
+                    }
+                }
+                Phase::Sending { .. } if self.job.as_ref().is_some_and(|job| job.is_too_late(now)) => {
+                    self.withdraw_job(Outcome::past_deadline(), now);
+                }
+                Phase::Sending { gap, .. } if gap.is_zero() || self.wire_free + gap <= now => return self.send(now),
                 // A device that speaks unasked need never leave a gap, and is on a line of its own.
                 Phase::Sending { until, .. } if until <= now && self.framing.unsolicited => return self.send(now),
                 Phase::Sending { until, .. } if until <= now => self.time_out(until, now),
@@ -207,66 +184,68 @@ impl Scheduler {
     pub fn deadline(&self) -> Option<Instant> {
         let timers = self.stations.iter().filter_map(|station| station.driver.due().timer);
         let phase = match self.phase {
-            Phase::Closed => None,
+            Phase::Closed => departure::deadline(&self.stations),
+            Phase::Reopening { until, .. } => {
+                Some(departure::deadline(&self.stations).map_or(until, |at| at.min(until)))
+            }
+            Phase::Draining { latest } => Some(self.drained_at(latest)),
             Phase::Idle => self.turns.next_due(&self.stations),
-            Phase::Sending { until, .. } => Some(self.send_at().min(until)),
+            Phase::Sending { gap, until, .. } => Some((self.wire_free + gap).min(until)),
             Phase::Awaiting { until, .. } | Phase::Settling { until, .. } => Some(until),
         };
         timers.chain(phase).chain(self.next_expiry()).min()
     }
 
-    fn send_at(&self) -> Instant {
-        self.wire_free + self.settings.gap
-    }
-
-    fn is_too_late(&self, now: Instant) -> bool {
-        self.job.as_ref().is_some_and(|job| !job.sent && job.deadline.is_some_and(|deadline| deadline <= now))
-    }
-
-    fn withdraw_job(&mut self, now: Instant) {
+    fn withdraw_job(&mut self, outcome: Outcome, now: Instant) {
         self.stations[self.last_addressed].drive(now, |driver, cx| driver.abandon(cx));
-        self.end_job(Outcome::past_deadline(), now);
+        self.end_job(outcome, now);
         self.phase = Phase::Idle;
     }
 
     fn start_job(&mut self, now: Instant) -> bool {
-        if let Some(index) = self.stations.iter().position(|station| station.leaving) {
-            let station = &mut self.stations[index];
-            // Clearing `online` makes this the last job, however it ends.
-            match std::mem::take(&mut station.online).then(|| station.driver.farewell()).flatten() {
-                Some(request) => self.begin(index, None, None, Step::Send(request), now),
-                None => drop(self.stations.remove(index)),
-            }
+        departure::let_go(&mut self.stations, now);
+        if let Some(station) = departure::next_farewell(&mut self.stations) {
+            let step = self.stations[station].driver.farewell();
+            self.begin(station, Errand::Farewell, step, now);
             return true;
         }
         let Some((station, turn)) = self.turns.take(&self.stations, now) else { return false };
-        let (ticket, deadline, step) = self.stations[station].drive(now, |driver, cx| match turn {
-            Turn::Poll { background } => (None, None, driver.poll(background, cx)),
-            Turn::Command(ticket, command) => (Some(ticket), command.deadline, driver.command(command, cx)),
+        self.stations[station].note_asked(now);
+        let (errand, step) = self.stations[station].drive(now, |driver, cx| match turn {
+            Turn::Poll { background } => (Errand::Poll, driver.poll(background, cx)),
+            Turn::Feeding => (Errand::Feeding, driver.poll(false, cx)),
+            Turn::Command(ticket, command) => (Errand::Command(ticket, command.deadline), driver.command(command, cx)),
         });
-        self.begin(station, ticket, deadline, step, now);
+        self.begin(station, errand, step, now);
         true
     }
 
-    fn begin(&mut self, station: usize, ticket: Option<Ticket>, deadline: Option<Instant>, step: Step, now: Instant) {
-        self.job =
-            Some(Job { station, ticket, started: now, deadline, sent: false, replied: false, lost_input: false });
-        self.last_addressed = station;
-        self.take_step(station, step, now);
+    fn begin(&mut self, station: usize, errand: Errand, step: Step, now: Instant) {
+        self.job = Some(Job::new(station, errand, now));
+        let last = self.stations.get(std::mem::replace(&mut self.last_addressed, station));
+        let next = &self.stations[station];
+        // It may be answering what it overheard.
+        let may_be_speaking = next.driver.overhears() && last.is_some_and(|last| !last.is_of_family(next));
+        self.take_step(station, if may_be_speaking { step.after_silence() } else { step }, now);
     }
 
     fn take_step(&mut self, station: usize, step: Step, now: Instant) {
         self.phase = Phase::Idle;
         match step {
             // Going on listening is no new frame, so it needs no gap and must not miss what has already come.
-            Step::Send(Request { bytes, wait }) if bytes.is_empty() => {
-                self.phase = Phase::Awaiting { wait, since: now, until: now + self.stations[station].settings.timeout };
+            Step::Send(Request { bytes, wait, .. }) if bytes.is_empty() => {
+                self.phase = Phase::Awaiting { wait, since: now, until: now + self.timeout_of(station) };
             }
             Step::Send(request) => {
-                self.phase = Phase::Sending {
-                    request,
-                    until: self.send_at().max(now) + self.stations[station].settings.timeout,
+                let may_be_behind = self.may_have_backlog() && !self.framing.unsolicited && self.health.has_one_reply();
+                let needs_silence = request.after_silence || may_be_behind;
+                let gap =
+                    if needs_silence { self.settings.silence().max(self.settings.gap) } else { self.settings.gap };
+                let patience = match needs_silence && self.framing.unsolicited {
+                    true => LONGEST_MONOLOGUE,
+                    false => self.timeout_of(station),
                 };
+                self.phase = Phase::Sending { request, gap, until: (self.wire_free + gap).max(now) + patience };
             }
             Step::Done(mut outcome) => {
                 // Only a whole job counts: a meter may acknowledge every selection and never give its data.
@@ -276,10 +255,10 @@ impl Scheduler {
                 if outcome.reply.is_some() && self.job.as_ref().is_some_and(|job| job.lost_input) {
                     outcome
                         .error
-                        .get_or_insert((Code::Invalid, "a line over 1024 bytes is missing from `reply`".into()));
+                        .get_or_insert((Code::Invalid, "a damaged or overlong line is missing from `reply`".into()));
                 }
                 self.end_job(outcome, now);
-                if !self.stations[station].leaving {
+                if !self.stations[station].is_leaving() {
                     self.stations[station].come_online_if_ready();
                 }
             }
@@ -292,13 +271,14 @@ impl Scheduler {
     }
 
     fn send(&mut self, now: Instant) -> Option<Vec<u8>> {
-        let (Phase::Sending { request: Request { bytes, wait }, .. }, Some(job)) =
+        let (Phase::Sending { request: Request { bytes, wait, .. }, .. }, Some(job)) =
             (std::mem::replace(&mut self.phase, Phase::Idle), &mut self.job)
         else {
             return None;
         };
-        let station = &self.stations[job.station];
         job.sent = true;
+        let index = job.station;
+        let station = &self.stations[index];
         station.meters.requests.add(1);
         self.meters.frame(&station.settings.id, true, || station.settings.profile.show(&bytes));
         if !self.framing.unsolicited {
@@ -306,7 +286,7 @@ impl Scheduler {
         }
         self.receiver.sending(&bytes);
         self.wire_free = self.wire_free.max(now) + self.settings.time_on_wire(bytes.len());
-        let until = if wait == Wait::Nothing { now } else { self.wire_free + station.settings.timeout };
+        let until = if wait == Wait::Nothing { now } else { self.wire_free + self.timeout_of(index) };
         self.phase = Phase::Awaiting { wait, since: now, until };
         Some(bytes)
     }
@@ -320,55 +300,6 @@ impl Scheduler {
         }
         let step = self.stations[self.last_addressed].drive(now, |driver, cx| driver.proceed(cx));
         self.take_step(self.last_addressed, step, now);
-    }
-
-    fn take_frame(&mut self, frame: &[u8], now: Instant) {
-        let index = self.last_addressed;
-        let asked_at = match self.phase {
-            Phase::Awaiting { wait: Wait::Reply | Wait::Quiet, since, .. } => Some(since),
-            _ => None,
-        };
-        let station = &mut self.stations[index];
-        self.meters.frame(&station.settings.id, false, || station.settings.profile.show(frame));
-        match station.drive(now, |driver, cx| driver.hear(frame, asked_at.is_some(), cx)) {
-            Heard::Reply(step) => {
-                station.answering = true;
-                self.job.iter_mut().for_each(|job| job.replied = true);
-                station.meters.replied(now - asked_at.unwrap_or(now));
-                self.take_step(index, step, now);
-            }
-            Heard::Report => {}
-            Heard::Foreign => {
-                self.keep_settling(now);
-                // It may be a neighbour's late reply, and tell that driver that it has missed something.
-                for (_, other) in self.stations.iter_mut().enumerate().filter(|(other, _)| *other != index) {
-                    other.drive(now, |driver, cx| driver.hear(frame, false, cx));
-                }
-            }
-            Heard::Garbled(why) => {
-                let shown: String = station.settings.profile.show(frame).chars().take(80).collect();
-                self.bad_frame(format!("skipped the garbled frame `{shown}`: {why}"));
-            }
-        }
-    }
-
-    fn bad_frame(&self, message: String) {
-        let station = &self.stations[self.last_addressed];
-        station.meters.bad_frames.add(1);
-        station.tell(Update::Fault(message));
-    }
-
-    fn keep_settling(&mut self, now: Instant) {
-        let Phase::Settling { quiet, since, until } = &mut self.phase else { return };
-        let endless = now - *since > LONGEST_SETTLING.max(*quiet * 3);
-        if !(endless && self.framing.unsolicited) {
-            *until = now + *quiet;
-        }
-        if endless && !self.framing.unsolicited {
-            self.meters.busy_time.add_time(now - std::mem::replace(since, now));
-            let reason = "the line never falls quiet; check `baud`, the protocol, and for a second master or noise";
-            (0..self.stations.len()).for_each(|station| self.lose(station, reason, now));
-        }
     }
 
     fn explain_silence(&self, timeout: Duration) -> String {
@@ -389,9 +320,7 @@ impl Scheduler {
         let timeout = self.stations[index].settings.timeout;
         let reason = self.explain_silence(timeout);
         if self.stations[index].online || !self.any_online() {
-            let (count, since) = self.unanswered.get_or_insert((0, asked_at));
-            *count += 1;
-            self.peer_is_gone = self.settings.port.is_network() && *count >= 3 && now - *since >= PEER_SILENCE;
+            self.health.note_time_out(asked_at, now);
         }
         let station = &mut self.stations[index];
         let (was_answering, was_online) = (station.answering, station.online);
@@ -415,7 +344,9 @@ impl Scheduler {
             self.lose(index, &reason, now);
         }
         self.receiver.forget_echo();
-        self.phase = Phase::Settling { quiet: timeout, since: now, until: now + timeout };
+        // A farewell's reply names its request, and there is no time to lose.
+        let quiet = if self.is_hurried() { Duration::ZERO } else { timeout };
+        self.phase = Phase::Settling { quiet, since: now, until: now + quiet };
     }
 
     fn end_job(&mut self, outcome: Outcome, now: Instant) {
@@ -423,7 +354,7 @@ impl Scheduler {
         let station = &mut self.stations[job.station];
         station.last_served = now;
         self.meters.busy_time.add_time(now - job.started);
-        if let Some(ticket) = job.ticket {
+        if let Errand::Command(ticket, _) = job.errand {
             station.tell(Update::Done(ticket, outcome));
         }
     }

@@ -1,0 +1,66 @@
+//! How stations leave a line: after their farewells, or with an alarm.
+
+use std::any::Any;
+use std::time::{Duration, Instant};
+
+use super::Station;
+use crate::devices::Leaving;
+use crate::model::Update;
+
+/// How long farewells are tried. A stop waits a little longer than this.
+const LONGEST_DEPARTURE: Duration = Duration::from_millis(3700);
+const MOST_FAREWELLS: u32 = 8;
+
+pub struct Departure {
+    why: Leaving,
+    until: Instant,
+    farewells: u32,
+}
+
+impl Departure {
+    pub fn new(why: Leaving, now: Instant) -> Self {
+        Self { why, until: now + LONGEST_DEPARTURE, farewells: 0 }
+    }
+}
+
+pub fn owes_farewell(station: &Station) -> bool {
+    station.departure.as_ref().is_some_and(|departure| station.driver.unfinished(departure.why).is_some())
+}
+
+pub fn deadline(stations: &[Station]) -> Option<Instant> {
+    stations.iter().filter_map(|station| Some(station.departure.as_ref()?.until)).min()
+}
+
+/// Removes the leaving stations that have nothing more to do, or no more time for it.
+pub fn let_go(stations: &mut Vec<Station>, now: Instant) {
+    for index in (0..stations.len()).rev() {
+        let station = &stations[index];
+        let Some(departure) = &station.departure else { continue };
+        let heir = stations.iter().position(|other| !other.is_leaving() && other.succeeds(station));
+        let may_try_again = now < departure.until && departure.farewells < MOST_FAREWELLS;
+        if heir.is_none() && owes_farewell(station) && may_try_again {
+            continue;
+        }
+        let gone = stations.remove(index);
+        match heir {
+            Some(heir) => stations[heir - usize::from(heir > index)].driver.inherit(&*gone.driver as &dyn Any),
+            None => raise_alarm(&gone),
+        }
+    }
+}
+
+pub fn raise_alarm(station: &Station) {
+    if let Some(danger) = station.departure.as_ref().and_then(|departure| station.driver.unfinished(departure.why)) {
+        station
+            .tell(Update::Alarm(format!("`{}` did not answer as the bridge left it: {danger}", station.settings.id)));
+    }
+}
+
+/// The station whose farewell is to be tried next. They take turns, so that a dead one does not use up the time.
+pub fn next_farewell(stations: &mut [Station]) -> Option<usize> {
+    let departures =
+        stations.iter_mut().enumerate().filter_map(|(index, station)| Some((index, station.departure.as_mut()?)));
+    let (index, departure) = departures.min_by_key(|(_, departure)| departure.farewells)?;
+    departure.farewells += 1;
+    Some(index)
+}

@@ -1,0 +1,64 @@
+//! What a connection's own behaviour says of it: whether its peer is gone, and whether its end is an outage.
+
+use std::time::{Duration, Instant};
+
+/// A network peer that has ignored three requests over this long is taken to be gone.
+const PEER_SILENCE: Duration = Duration::from_millis(4500);
+/// A server that hangs up sooner than this after a call is refusing it, and not closing an idle one.
+const SHORTEST_IDLE_LIFE: Duration = Duration::from_millis(500);
+
+pub struct Health {
+    opened: Instant,
+    replies: u32,
+    /// Requests since the last byte came, and when the first was sent.
+    unanswered: Option<(u32, Instant)>,
+    is_gone: bool,
+    /// A close has crossed a request, and no reply has come since.
+    has_crossed: bool,
+}
+
+impl Health {
+    pub fn new(now: Instant) -> Self {
+        Self { opened: now, replies: 0, unanswered: None, is_gone: false, has_crossed: false }
+    }
+
+    pub fn note_opened(&mut self, now: Instant) {
+        *self = Self { has_crossed: self.has_crossed, ..Self::new(now) };
+    }
+
+    pub fn note_input(&mut self) {
+        self.unanswered = None;
+    }
+
+    pub fn note_reply(&mut self) {
+        self.replies = self.replies.saturating_add(1);
+        self.has_crossed = false;
+    }
+
+    pub fn note_time_out(&mut self, asked_at: Instant, now: Instant) {
+        let (count, since) = self.unanswered.get_or_insert((0, asked_at));
+        *count += 1;
+        self.is_gone = *count >= 3 && now - *since >= PEER_SILENCE;
+    }
+
+    pub fn is_gone(&self) -> bool {
+        self.is_gone
+    }
+
+    pub fn was_last_request_heard(&self) -> bool {
+        self.unanswered.is_none()
+    }
+
+    /// The first reply may have been a stored one, with the real one still to come.
+    pub fn has_one_reply(&self) -> bool {
+        self.replies == 1
+    }
+
+    /// Whether the peer's close can be its way with an idle connection. It may cross one poll, but not each.
+    pub fn excuses_close(&mut self, crosses_poll: bool, now: Instant) -> bool {
+        let has_served = self.replies > 0 || now - self.opened >= SHORTEST_IDLE_LIFE;
+        let crosses_again = crosses_poll && self.has_crossed;
+        self.has_crossed |= crosses_poll;
+        has_served && self.unanswered.is_none() && !crosses_again
+    }
+}

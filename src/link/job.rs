@@ -1,0 +1,72 @@
+//! A line's job, and where its exchange stands.
+
+use std::time::{Duration, Instant};
+
+use crate::devices::{Request, Wait};
+use crate::model::Ticket;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Errand {
+    Poll,
+    /// A poll that must not wait for a slow broker.
+    Feeding,
+    /// With the time after which it is too late to begin sending.
+    Command(Ticket, Option<Instant>),
+    Farewell,
+}
+
+pub struct Job {
+    pub station: usize,
+    pub errand: Errand,
+    pub started: Instant,
+    /// Something of it has gone out, so it may have taken effect.
+    pub sent: bool,
+    pub replied: bool,
+    /// Some of what came was damaged, or too long to keep.
+    pub lost_input: bool,
+}
+
+impl Job {
+    pub fn new(station: usize, errand: Errand, now: Instant) -> Self {
+        Self { station, errand, started: now, sent: false, replied: false, lost_input: false }
+    }
+
+    pub fn is_poll(&self) -> bool {
+        matches!(self.errand, Errand::Poll | Errand::Feeding)
+    }
+
+    pub fn is_too_late(&self, now: Instant) -> bool {
+        !self.sent && matches!(self.errand, Errand::Command(_, Some(deadline)) if deadline <= now)
+    }
+}
+
+pub enum Phase {
+    Closed,
+    /// Closed while idle. That is an outage, for this reason, only if it is not open again by `until`.
+    Reopening {
+        reason: String,
+        until: Instant,
+    },
+    /// Just opened: what a serial server had stored is dropped, until the line is silent or at the `latest`.
+    Draining {
+        latest: Instant,
+    },
+    Idle,
+    /// The request goes out once the line has been silent for `gap`, unless it still is not by `until`.
+    Sending {
+        request: Request,
+        gap: Duration,
+        until: Instant,
+    },
+    Awaiting {
+        wait: Wait,
+        since: Instant,
+        until: Instant,
+    },
+    /// After a time-out: input is dropped until the line has been quiet for `quiet`.
+    Settling {
+        quiet: Duration,
+        since: Instant,
+        until: Instant,
+    },
+}

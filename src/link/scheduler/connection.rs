@@ -1,0 +1,88 @@
+//! What the scheduler does when its port opens and closes.
+
+use std::time::{Duration, Instant};
+
+use super::Scheduler;
+use crate::devices::Wait;
+use crate::link::Station;
+use crate::link::health::Health;
+use crate::link::job::Phase;
+use crate::model::{Code, Outcome};
+
+const LONGEST_DRAINING: Duration = Duration::from_secs(2);
+const LONGEST_REOPENING: Duration = Duration::from_secs(5);
+
+impl Scheduler {
+    pub fn opened(&mut self, now: Instant) {
+        self.phase = Phase::Idle;
+        if self.may_have_backlog() || now < self.late_until {
+            // A stream never falls silent.
+            let longest = if self.framing.unsolicited { self.settings.silence() } else { LONGEST_DRAINING };
+            self.phase = Phase::Draining { latest: now + longest };
+            self.wire_free = now;
+        }
+        self.health.note_opened(now);
+        self.receiver.clear();
+        self.stations.iter_mut().for_each(|station| station.connected(now));
+    }
+
+    pub(super) fn may_have_backlog(&self) -> bool {
+        self.settings.port.is_network() && !self.framing.sifts_backlog
+    }
+
+    /// The other end has closed the connection. True if that is no outage as long as it takes a new one.
+    pub fn hung_up(&mut self, reason: &str, now: Instant) -> bool {
+        let is_idle = self.job.as_ref().is_none_or(|job| job.is_poll() && !job.replied);
+        let loses_nothing = is_idle && self.settings.port.is_network() && !self.framing.unsolicited;
+        if !(loses_nothing && self.any_online() && self.health.excuses_close(self.job.is_some(), now)) {
+            self.closed(reason, now);
+            return false;
+        }
+        self.note_reply_owed();
+        if self.job.is_some() {
+            self.withdraw_job(Outcome::OK, now);
+        }
+        self.phase = Phase::Reopening { reason: reason.to_owned(), until: now + LONGEST_REOPENING };
+        true
+    }
+
+    /// The bridge has hung up on a silent peer, which is no news about a device that was known to be silent.
+    pub fn gave_up(&mut self, reason: &str, now: Instant) {
+        self.close(reason, now, |station| station.offline_reason().unwrap_or(reason).to_owned());
+    }
+
+    pub fn closed(&mut self, reason: &str, now: Instant) {
+        self.close(reason, now, |_| reason.to_owned());
+    }
+
+    fn close(&mut self, reason: &str, now: Instant, reason_for: impl Fn(&Station) -> String) {
+        self.note_reply_owed();
+        if let Some(job) = &self.job {
+            let code = if job.sent { Code::Timeout } else { Code::Offline };
+            let outcome = code.because(format!("the link failed before the command was confirmed: {reason}"));
+            let reply = self.stations[job.station].driver.salvage();
+            self.end_job(Outcome { reply, ..outcome }, now);
+        }
+        self.phase = Phase::Closed;
+        self.health = Health::new(now);
+        for station in 0..self.stations.len() {
+            self.lose(station, &reason_for(&self.stations[station]), now);
+        }
+    }
+
+    fn note_reply_owed(&mut self) {
+        match self.phase {
+            _ if self.framing.unsolicited => {}
+            Phase::Awaiting { wait: Wait::Reply, until, .. } => {
+                self.late_until = until + self.timeout_of(self.last_addressed)
+            }
+            Phase::Settling { until, .. } => self.late_until = until,
+            _ => {}
+        }
+    }
+
+    pub(super) fn drained_at(&self, latest: Instant) -> Instant {
+        let silent_at = latest.min(self.wire_free + self.settings.silence());
+        if self.is_hurried() { silent_at } else { silent_at.max(self.late_until) }
+    }
+}

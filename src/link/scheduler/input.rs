@@ -1,0 +1,113 @@
+//! What the scheduler does with the bytes that come in.
+
+use std::time::{Duration, Instant};
+
+use super::Scheduler;
+use crate::devices::{Heard, Piece, Wait};
+use crate::link::job::Phase;
+use crate::link::receiver::Receiver;
+use crate::model::Update;
+
+const LONGEST_SETTLING: Duration = Duration::from_secs(5);
+const LONGEST_BURST: Duration = Duration::from_secs(2);
+
+impl Scheduler {
+    pub fn receive(&mut self, bytes: &[u8], now: Instant) {
+        self.take_input(now, |receiver| receiver.take(bytes));
+    }
+
+    /// Takes a byte that the UART knows to be damaged.
+    pub fn receive_damaged(&mut self, byte: u8, now: Instant) {
+        self.take_input(now, |receiver| receiver.take_damaged(byte));
+    }
+
+    fn take_input(&mut self, now: Instant, cut: impl FnOnce(&mut Receiver) -> Vec<Piece>) {
+        self.wire_free = now;
+        self.health.note_input();
+        let echoes_before = self.receiver.echoes;
+        let pieces = cut(&mut self.receiver);
+        if self.stations.is_empty() || matches!(self.phase, Phase::Draining { .. }) {
+            return;
+        }
+        self.last_addressed = self.last_addressed.min(self.stations.len() - 1);
+        if echoes_before == 0 && self.receiver.echoes > 0 && !self.settings.echo {
+            let notice = "the line echoes what is sent, as two-wire adapters do; set `echo: true`";
+            self.stations[self.last_addressed].tell(Update::Notice(notice.into()));
+        }
+        if !self.framing.unsolicited {
+            self.keep_settling(now);
+        }
+        for piece in pieces {
+            match piece {
+                Piece::Frame(frame) => self.take_frame(&frame, now),
+                Piece::Overlong(start) => self.take_spoilt(&start, "a line without end is being skipped", now),
+                Piece::Damaged(frame) => self.take_spoilt(&frame, "skipped a frame with a damaged byte", now),
+            }
+        }
+    }
+
+    fn take_spoilt(&mut self, frame: &[u8], what: &str, now: Instant) {
+        self.job.iter_mut().for_each(|job| job.lost_input = true);
+        self.stations[self.last_addressed].drive(now, |driver, cx| driver.hear_spoilt(frame, cx));
+        self.bad_frame(format!("{what}; check `baud`, `parity` and the wiring"));
+    }
+
+    pub(super) fn take_frame(&mut self, frame: &[u8], now: Instant) {
+        let index = self.last_addressed;
+        let asked_at = match self.phase {
+            Phase::Awaiting { wait: Wait::Reply | Wait::Quiet, since, .. } => Some(since),
+            _ => None,
+        };
+        let station = &mut self.stations[index];
+        self.meters.frame(&station.settings.id, false, || station.settings.profile.show(frame));
+        match station.drive(now, |driver, cx| driver.hear(frame, asked_at.is_some(), cx)) {
+            Heard::Reply(step) => {
+                station.answering = true;
+                self.health.note_reply();
+                self.job.iter_mut().for_each(|job| job.replied = true);
+                station.meters.replied(now - asked_at.unwrap_or(now));
+                self.take_step(index, step, now);
+            }
+            Heard::Report => self.allow_for_report(frame.len()),
+            Heard::Foreign => {
+                self.keep_settling(now);
+                // It may be a neighbour's late reply, and tell that driver that it has missed something.
+                for (_, other) in self.stations.iter_mut().enumerate().filter(|(other, _)| *other != index) {
+                    other.drive(now, |driver, cx| driver.hear(frame, false, cx));
+                }
+            }
+            Heard::Garbled(why) => {
+                let shown: String = station.settings.profile.show(frame).chars().take(80).collect();
+                self.bad_frame(format!("skipped the garbled frame `{shown}`: {why}"));
+            }
+        }
+    }
+
+    /// A reply has to wait behind reports, which on a slow line can take longer than the time-out.
+    fn allow_for_report(&mut self, bytes: usize) {
+        let longest = self.timeout_of(self.last_addressed) + LONGEST_BURST;
+        if let Phase::Awaiting { wait: Wait::Reply, since, until } = &mut self.phase {
+            let extended = *until + self.settings.time_on_wire(bytes);
+            *until = extended.min(*since + longest).max(*until);
+        }
+    }
+
+    fn bad_frame(&self, message: String) {
+        let station = &self.stations[self.last_addressed];
+        station.meters.bad_frames.add(1);
+        station.tell(Update::Fault(message));
+    }
+
+    fn keep_settling(&mut self, now: Instant) {
+        let Phase::Settling { quiet, since, until } = &mut self.phase else { return };
+        let endless = now - *since > LONGEST_SETTLING.max(*quiet * 3);
+        if !(endless && self.framing.unsolicited) {
+            *until = now + *quiet;
+        }
+        if endless && !self.framing.unsolicited {
+            self.meters.busy_time.add_time(now - std::mem::replace(since, now));
+            let reason = "the line never falls quiet; check `baud`, the protocol, and for a second master or noise";
+            (0..self.stations.len()).for_each(|station| self.lose(station, reason, now));
+        }
+    }
+}

@@ -1,0 +1,156 @@
+//! A serial port of this machine.
+
+use std::io::{self, ErrorKind};
+use std::os::fd::OwnedFd;
+
+use rustix::fs::{FlockOperation, Mode, OFlags, flock};
+use rustix::io::Errno;
+use rustix::termios::{InputModes, OptionalActions, tcgetattr, tcsetattr};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio_serial::{ClearBuffer, DataBits, SerialPort, SerialStream, StopBits};
+
+use super::Signals;
+use super::transport::Input;
+use crate::devices::{Format, Parity};
+
+/// Takes apart the kernel's marks: FF 00 goes before a damaged byte, and a sound FF comes twice.
+#[derive(Clone, Copy, Default)]
+enum Marks {
+    #[default]
+    Data,
+    Escaped,
+    Damaged,
+}
+
+impl Marks {
+    /// Moves the data among `bytes` to the front.
+    fn decode(&mut self, bytes: &mut [u8]) -> Input {
+        let mut input = Input::default();
+        for index in 0..bytes.len() {
+            *self = match (*self, bytes[index]) {
+                (Self::Data, 0xff) => Self::Escaped,
+                (Self::Escaped, 0x00) => Self::Damaged,
+                (state, byte) => {
+                    input.keep(bytes, byte, matches!(state, Self::Damaged));
+                    Self::Data
+                }
+            };
+        }
+        input
+    }
+}
+
+pub struct Serial {
+    port: SerialStream,
+    marks: Marks,
+    pub remark: Option<String>,
+}
+
+/// Opens the port without changing it. The serial library would change its settings first, and on failing
+/// clear the exclusive flag of whoever has it.
+fn open_if_free(path: &str) -> Result<OwnedFd, Errno> {
+    let flags = OFlags::RDWR | OFlags::NOCTTY | OFlags::NONBLOCK | OFlags::CLOEXEC;
+    let port = rustix::fs::open(path, flags, Mode::empty())?;
+    flock(&port, FlockOperation::NonBlockingLockExclusive).map_err(|_| Errno::BUSY)?;
+    flock(&port, FlockOperation::Unlock)?;
+    Ok(port)
+}
+
+/// Whether another program has this serial port open for itself.
+pub fn is_held(path: &str) -> bool {
+    open_if_free(path).is_err_and(|error| error == Errno::BUSY)
+}
+
+/// Has damaged bytes marked. Otherwise they vanish, and `123` with its 2 damaged is a sound 13.
+fn mark_damage(port: &OwnedFd) -> Result<(), Errno> {
+    let mut settings = tcgetattr(port)?;
+    settings.input_modes.remove(InputModes::IGNPAR | InputModes::IGNBRK | InputModes::BRKINT | InputModes::ISTRIP);
+    settings.input_modes.insert(InputModes::INPCK | InputModes::PARMRK);
+    tcsetattr(port, OptionalActions::Now, &settings)
+}
+
+impl Serial {
+    pub fn open(path: &str, format: Format, signals: Signals) -> Result<Self, String> {
+        Self::set_up(path, format, signals).map_err(|error| explain(&error))
+    }
+
+    fn set_up(path: &str, format: Format, signals: Signals) -> tokio_serial::Result<Self> {
+        let failure = |error: Errno| match error {
+            Errno::BUSY => tokio_serial::Error::new(tokio_serial::ErrorKind::NoDevice, ""),
+            error => io::Error::from(error).into(),
+        };
+        let terminal = open_if_free(path).map_err(failure)?;
+        let parity = match format.parity {
+            Parity::None => tokio_serial::Parity::None,
+            Parity::Even => tokio_serial::Parity::Even,
+            Parity::Odd => tokio_serial::Parity::Odd,
+        };
+        let builder = tokio_serial::new(path, format.baud)
+            .data_bits(if format.data_bits == 7 { DataBits::Seven } else { DataBits::Eight })
+            .stop_bits(if format.stop_bits == 2 { StopBits::Two } else { StopBits::One })
+            .parity(parity);
+        let mut port = SerialStream::open(&builder)?;
+        mark_damage(&terminal).map_err(failure)?;
+        let dtr = signals.dtr.map_or(Ok(()), |level| port.write_data_terminal_ready(level));
+        let rts = signals.rts.map_or(Ok(()), |level| port.write_request_to_send(level));
+        let remark = dtr.and(rts).err().map(|error| format!("{path} does not take `dtr` or `rts`: {error}"));
+        // What came while nobody listened answers no request of ours.
+        port.clear(ClearBuffer::Input)?;
+        Ok(Self { port, marks: Marks::default(), remark })
+    }
+
+    /// Empty only once the port has gone.
+    pub async fn read(&mut self, buffer: &mut [u8]) -> io::Result<Input> {
+        loop {
+            let count = self.port.read(buffer).await?;
+            let input = self.marks.decode(&mut buffer[..count]);
+            if count == 0 || input.count > 0 {
+                return Ok(input);
+            }
+        }
+    }
+
+    pub async fn write(&mut self, bytes: &[u8]) -> io::Result<()> {
+        self.port.write_all(bytes).await
+    }
+
+    pub fn discard_unsent(&self) {
+        _ = self.port.clear(ClearBuffer::Output);
+    }
+}
+
+fn explain(error: &tokio_serial::Error) -> String {
+    match error.kind {
+        tokio_serial::ErrorKind::Io(ErrorKind::NotFound) => {
+            "it is missing; plug the adapter in, or run `fieldbridge scan` to list the ports".into()
+        }
+        tokio_serial::ErrorKind::Io(ErrorKind::PermissionDenied) => {
+            "permission denied; add this user to the `dialout` group and log in again".into()
+        }
+        tokio_serial::ErrorKind::NoDevice => "it is busy; stop the other program that has it open".into(),
+        _ => format!("{error}; check that it is a serial port and takes these line settings"),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_port_without_permission_names_the_dialout_group() {
+        let denied = tokio_serial::Error::from(io::Error::from(ErrorKind::PermissionDenied));
+        assert_eq!(explain(&denied), "permission denied; add this user to the `dialout` group and log in again");
+    }
+
+    #[test]
+    fn a_marked_byte_is_damaged_and_a_doubled_ff_is_data_however_they_are_split() {
+        for size in 1..8 {
+            let (mut marks, mut seen) = (Marks::default(), Vec::new());
+            for chunk in b"1\xff\x002\xff\xff3".to_vec().chunks_mut(size) {
+                let input = marks.decode(chunk);
+                seen.extend((0..input.count).map(|at| (chunk[at], input.damaged.contains(&at))));
+            }
+            assert_eq!(seen, [(b'1', false), (b'2', true), (0xff, false), (b'3', false)]);
+        }
+    }
+}

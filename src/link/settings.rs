@@ -1,0 +1,52 @@
+//! What the configuration says about a line.
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use super::Port;
+use crate::devices::Format;
+
+/// A pause this long, and the time of so many characters, is the end of what a device or a serial server had to say.
+const SILENCE: Duration = Duration::from_millis(100);
+const SILENT_CHARACTERS: usize = 16;
+
+/// The levels of a serial port's control lines, where they are not left as they are.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Signals {
+    pub dtr: Option<bool>,
+    pub rts: Option<bool>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct LineSettings {
+    pub port: Port,
+    pub format: Format,
+    pub signals: Signals,
+    pub echo: bool,
+    /// The least silence before a request.
+    pub gap: Duration,
+    /// On a `listen://` port, whose line this is.
+    pub caller: Option<String>,
+    /// On a `listen://` port, the only address that may call.
+    pub from: Option<IpAddr>,
+    pub framing: &'static str,
+}
+
+impl LineSettings {
+    pub fn name(&self) -> String {
+        match self.caller.clone().or(self.from.map(|address| address.to_string())) {
+            Some(caller) => format!("{}/{caller}", self.port),
+            None => self.port.to_string(),
+        }
+    }
+
+    pub(super) fn silence(&self) -> Duration {
+        SILENCE + self.format.time_for(SILENT_CHARACTERS)
+    }
+
+    /// Behind `tcp://` there may be a serial server, which is allowed for only when a gap asks for exactness.
+    pub(super) fn time_on_wire(&self, bytes: usize) -> Duration {
+        let is_serial = matches!(self.port, Port::Serial(_) | Port::Rfc2217(_)) || !self.gap.is_zero();
+        if is_serial { self.format.time_for(bytes) } else { Duration::ZERO }
+    }
+}
