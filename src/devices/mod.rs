@@ -3,6 +3,7 @@
 mod agenda;
 mod driver;
 mod framing;
+mod gate;
 mod gsnet;
 mod laurent;
 mod om621;

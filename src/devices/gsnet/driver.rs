@@ -1,16 +1,18 @@
 //! One module's polls and commands.
 
-use std::collections::BTreeMap;
+use std::any::Any;
 use std::time::{Duration, Instant};
 
+use super::fields::{Fields, MOST_READ_SINGLY};
 use super::frame::{self, Reply};
-use super::points::{self, MOST_SENSORS, NESTOR_FIELDS};
+use super::points::{self, NESTOR_FIELDS};
+use super::relays::Relays;
 use super::{Model, Settings};
 use crate::devices::agenda::Agenda;
-use crate::devices::{Context, Driver, Due, Heard, Request, Setup, Step, Wait, text};
-use crate::model::{Action, Code, Command, Identity, Outcome, Point, Update, Value};
+use crate::devices::gate::{FOLLOW_EVERY, Gate};
+use crate::devices::{Context, Driver, Due, Heard, Setup, Step, text};
+use crate::model::{Action, Code, Command, Identity, Outcome, Point, Update, Value, quoted};
 
-const FOLLOW_EVERY: Duration = Duration::from_millis(250);
 const LONGEST_DUMP: usize = 512 * 1024;
 const PULSE: &str = "TR199999";
 
@@ -24,6 +26,10 @@ enum Read {
 
 enum Job {
     Read(Read),
+    /// `RC0` was refused, as it is for one bad sensor, so these readings were asked for one by one.
+    Singly(Vec<Option<f64>>),
+    /// All else was refused. The status shows whether the module can be reached at all.
+    Witness,
     /// Reads the contact, to decide whether the gate needs a pulse.
     Approach {
         open: bool,
@@ -43,47 +49,41 @@ enum Job {
     Dump(String),
 }
 
-/// A gate that was triggered a moment ago.
-struct Travel {
-    until: Instant,
-    /// The contact at the trigger; `None` once it has changed.
-    from: Option<bool>,
-}
-
 pub struct Module {
     settings: Settings,
     setup: Setup,
     agenda: Agenda<Read>,
-    /// The job, and the command on the wire.
-    job: Option<(Job, String)>,
+    job: Option<Job>,
+    /// The command that was last sent.
+    body: String,
+    /// The last one that switched a relay.
+    last_switching: String,
     identified: bool,
     ready: bool,
-    /// How often `RC0` was refused while the number of sensors was unknown.
-    refusals: u8,
-    /// How many fields `RC0` gives, and a different count that was seen once.
-    width: Option<usize>,
-    doubted_width: Option<usize>,
-    /// Acknowledged relays: their state, and when the module's timer drops them.
-    relays: BTreeMap<String, (bool, Option<Instant>)>,
-    gate_open: Option<bool>,
-    travel: Option<Travel>,
+    fields: Fields,
+    relays: Relays,
+    gate: Gate,
+    /// The gate's contact is being read fast.
+    is_following: bool,
 }
 
 impl Module {
     pub fn new(settings: Settings, setup: Setup) -> Self {
+        let is_nestor = settings.model == Model::Nestor;
+        let sensors = if is_nestor { Some(NESTOR_FIELDS.len()) } else { settings.sensors.map(usize::from) };
         Self {
+            gate: Gate::new(settings.travel_time.0),
             settings,
             setup,
             agenda: Agenda::new(),
             job: None,
+            body: String::new(),
+            last_switching: String::new(),
             identified: false,
             ready: false,
-            refusals: 0,
-            width: None,
-            doubted_width: None,
-            relays: BTreeMap::new(),
-            gate_open: None,
-            travel: None,
+            fields: Fields::new(sensors, is_nestor),
+            relays: Relays::default(),
+            is_following: false,
         }
     }
 
@@ -91,10 +91,9 @@ impl Module {
         self.settings.model == Model::Nestor
     }
 
-    /// How many sensors there are, once that is known.
-    fn sensors(&self) -> Option<usize> {
-        let counted = self.width.map(|width| width.min(MOST_SENSORS.into()));
-        if self.is_nestor() { Some(NESTOR_FIELDS.len()) } else { self.settings.sensors.map(usize::from).or(counted) }
+    /// Whether the contact's 1 is the closed gate.
+    fn is_inverted(&self) -> bool {
+        self.setup.options.get("gate").is_some_and(|options| options.invert == Some(true))
     }
 
     fn field_name(&self, field: usize) -> String {
@@ -105,33 +104,46 @@ impl Module {
     }
 
     fn points(&self) -> Vec<Point> {
-        let rows = points::rows(&self.settings, self.sensors().unwrap_or(0) as u16);
+        let rows = points::rows(&self.settings, self.fields.count() as u16);
         let all = rows.iter().flat_map(|row| row.slots.all().into_iter().map(|slot| row.point(&slot)));
         all.filter(|point| self.setup.wants(point)).collect()
     }
 
     fn describe(&mut self, cx: &mut Context) {
-        cx.tell(Update::Points(self.points()));
-        for field in 1..=self.sensors().unwrap_or(0) {
+        let is_complete = self.fields.certain_count().is_some();
+        cx.tell(if is_complete { Update::Points(self.points()) } else { Update::PointsSoFar(self.points()) });
+        self.plan_own_polls(cx.now);
+    }
+
+    fn plan_own_polls(&mut self, now: Instant) {
+        for field in 1..=self.fields.count() {
             if let Some(every) = self.setup.own_poll(&self.field_name(field)) {
-                self.agenda.add(if field <= 9 { Read::Field(field) } else { Read::All }, every, false, cx.now);
+                let read = if field <= MOST_READ_SINGLY { Read::Field(field) } else { Read::All };
+                self.agenda.add(read, every, false, now);
             }
         }
     }
 
-    /// Withdraws what was assumed about the relays, after anything that may have moved them.
-    fn forget_relays(&mut self, cx: &mut Context) {
-        self.relays.clear();
-        for relay in 1..=self.settings.relays.unwrap_or(0) {
-            cx.value(format!("relay_{relay}"), Value::Unknown);
+    fn follow_gate(&mut self, now: Instant) {
+        let is_moving = self.gate.moves_until().is_some();
+        if std::mem::replace(&mut self.is_following, is_moving) == is_moving {
+            return;
+        }
+        if is_moving {
+            self.agenda.add(Read::Field(1), FOLLOW_EVERY, false, now);
+        } else {
+            self.agenda.retain(|read| *read != Read::Field(1));
+            self.plan_own_polls(now);
         }
     }
 
     fn send(&mut self, job: Job, body: impl Into<String>) -> Step {
-        let body = body.into();
-        let step = Step::ask(frame::request(self.settings.address, &body));
-        self.job = Some((job, body));
-        step
+        self.job = Some(job);
+        self.body = body.into();
+        if self.body.starts_with("TR") {
+            self.last_switching.clone_from(&self.body);
+        }
+        Step::ask(frame::request(self.settings.address, &self.body))
     }
 
     fn read(&mut self, read: Read) -> Step {
@@ -148,14 +160,11 @@ impl Module {
         let within = |low: f64, high: f64| reading.filter(|number| (low..=high).contains(number));
         match name.as_str() {
             "gate_open" => {
-                self.gate_open = reading.filter(|n| *n == 0.0 || *n == 1.0).map(|n| n == 1.0);
-                if let Some(travel) = &mut self.travel
-                    && self.gate_open.is_some_and(|open| travel.from != Some(open))
-                {
-                    travel.from = None;
-                }
-                cx.value(name, self.gate_open);
-                cx.value("gate", self.gate_open);
+                let level = reading.filter(|number| *number == 0.0 || *number == 1.0).map(|number| number == 1.0);
+                self.gate.note_contact(level.map(|level| level != self.is_inverted()), cx.now);
+                self.follow_gate(cx.now);
+                cx.value(name, level);
+                cx.value("gate", level);
             }
             "temperature" => cx.value(name, within(-55.0, 125.0)),
             "humidity" => cx.value(name, within(0.0, 100.0)),
@@ -163,45 +172,52 @@ impl Module {
         }
     }
 
-    fn publish_all(&mut self, fields: &[Option<f64>], cx: &mut Context) {
-        for field in 1..=self.sensors().unwrap_or(0) {
-            self.publish_field(field, fields.get(field - 1).copied().flatten(), cx);
+    fn publish_all(&mut self, readings: &[Option<f64>], cx: &mut Context) {
+        for field in 1..=self.fields.count() {
+            self.publish_field(field, readings.get(field - 1).copied().flatten(), cx);
         }
     }
 
-    /// A lost or extra `;` would put readings under the wrong points, so a new count must come twice.
-    fn check_width(&mut self, width: usize, cx: &mut Context) -> Result<(), String> {
-        let expected = self.width.or(self.sensors()).unwrap_or(width);
-        let doubted = self.doubted_width.take();
-        if width != expected && (doubted != Some(width) || self.is_nestor() && width < expected) {
-            self.doubted_width = Some(width);
-            return Err(format!("it has {width} fields where {expected} were expected"));
+    fn take_all(&mut self, reply: &Reply, cx: &mut Context) -> Result<Step, String> {
+        if !reply.accepted {
+            return Ok(self.read_singly(Vec::new(), cx));
         }
-        if self.width.replace(width) != Some(width) {
+        let readings = reply.fields();
+        if self.fields.check_width(readings.len())? {
             self.describe(cx);
         }
-        Ok(())
+        self.publish_all(&readings, cx);
+        self.answered(Read::All, cx);
+        Ok(Step::OK)
     }
 
-    fn take_reading(&mut self, read: Read, reply: &Reply, cx: &mut Context) -> Result<Outcome, String> {
-        let fields = if reply.accepted { reply.fields() } else { Vec::new() };
-        match read {
-            Read::Status => {}
-            Read::All if reply.accepted => {
-                self.check_width(fields.len(), cx)?;
-                self.publish_all(&fields, cx);
-            }
-            Read::All => {
-                if self.sensors().is_none() {
-                    cx.tell(Update::Points(self.points()));
-                }
-                self.publish_all(&[], cx);
-            }
-            Read::Field(_) if fields.len() > 1 => return Err("it has more than the one field asked for".into()),
-            Read::Field(field) => self.publish_field(field, fields.first().copied().flatten(), cx),
+    fn read_singly(&mut self, readings: Vec<Option<f64>>, cx: &mut Context) -> Step {
+        let next = readings.len() + 1;
+        if next <= self.fields.last_to_try() {
+            return self.send(Job::Singly(readings), format!("RC{next}"));
         }
-        self.answered(read, cx);
-        Ok(if reply.accepted { Outcome::OK } else { refusal() })
+        if readings.iter().all(Option::is_none) {
+            return self.send(Job::Witness, "RST");
+        }
+        self.take_singles(&readings, cx);
+        Step::OK
+    }
+
+    fn take_singles(&mut self, readings: &[Option<f64>], cx: &mut Context) {
+        if self.fields.note_singles(readings.iter().rposition(Option::is_some).map_or(0, |last| last + 1)) {
+            let why =
+                "`RC0` was answered with PK, so the sensors could not be counted; set `sensors`, to 0 if it has none";
+            cx.tell(Update::Notice(why.into()));
+            self.describe(cx);
+        }
+        self.publish_all(readings, cx);
+        self.answered(Read::All, cx);
+    }
+
+    fn take_field(&mut self, field: usize, reply: &Reply, cx: &mut Context) -> Result<(), String> {
+        self.publish_field(field, one_field(reply)?, cx);
+        self.answered(Read::Field(field), cx);
+        Ok(())
     }
 
     fn answered(&mut self, read: Read, cx: &mut Context) {
@@ -214,40 +230,52 @@ impl Module {
         }
     }
 
-    fn take_status(&mut self, line: &str, cx: &mut Context) {
+    fn take_status(&mut self, line: &str, cx: &mut Context) -> Step {
         let status = text::label(line);
+        let says_nestor = status.to_uppercase().contains("NESTOR");
+        if self.is_nestor() && !says_nestor && !self.setup.raw_only {
+            let found = format!("it calls itself {}, and not a NESTOR", quoted(&status));
+            let reason = format!("{found}; a gate's pulse would latch its relay on, so check `address` and `model`");
+            return Step::Unusable { reason, retry: self.setup.poll };
+        }
+        if says_nestor && !self.is_nestor() && !self.identified {
+            let notice = "it says it is a NESTOR, which takes any relay command for a pulse; set `model: nestor`";
+            cx.tell(Update::Notice(notice.into()));
+        }
         let is_version = |word: &&str| word.strip_prefix('V').is_some_and(|rest| rest.starts_with(char::is_numeric));
         let firmware = status.split_whitespace().find(is_version).map(str::to_owned);
-        if status.starts_with("NESTOR") && !self.is_nestor() && !self.identified && self.settings.relays.is_none() {
-            cx.tell(Update::Notice("it says it is a NESTOR; set `model: nestor` to get its gate".into()));
-        }
         cx.tell(Update::Identity(Identity { model: Some(status), firmware, serial: None }));
         self.identified = true;
         self.answered(Read::Status, cx);
+        Step::OK
     }
 
-    /// The gate counts as moving from the moment a pulse is sent, since even an unacknowledged one may have worked.
+    /// Takes the status, or `None` for PK.
+    fn take_witness(&mut self, status: Option<&str>, cx: &mut Context) -> Step {
+        let Some(status) = status else {
+            let reason = "every request is answered with PK; check that the base can reach the module".into();
+            return Step::Unusable { reason, retry: self.setup.poll };
+        };
+        if self.identified && self.settings.sensors != Some(0) {
+            self.take_singles(&[], cx);
+        }
+        self.take_status(status, cx)
+    }
+
+    fn note_pulse(&mut self, now: Instant) {
+        self.gate.note_pulse(now);
+        self.follow_gate(now);
+    }
+
     fn pulse(&mut self, now: Instant) -> Step {
-        self.travel = Some(Travel { until: now + self.settings.travel_time.0, from: self.gate_open });
-        self.agenda.add(Read::Field(1), FOLLOW_EVERY, false, now);
+        self.note_pulse(now);
         self.send(Job::Pulse, PULSE)
     }
 
-    fn approach(&mut self, open: bool, now: Instant) -> Step {
-        match self.gate_open {
-            None => Step::fail(Code::Refused, "the gate's contact cannot be read, so no pulse was sent"),
-            Some(_) if self.travel.as_ref().is_some_and(|travel| travel.from.is_some()) => {
-                Step::fail(Code::Busy, "the gate is still moving after the last pulse; another one could stop it")
-            }
-            Some(is_open) if is_open == open => Step::OK,
-            Some(_) => self.pulse(now),
-        }
-    }
-
     fn switch_relay(&mut self, command: &Command, relay: &str) -> Step {
-        let on = match (&command.action, self.relays.get(&command.point)) {
+        let on = match (&command.action, self.relays.is_on(&command.point)) {
             (Action::Set(Value::Bool(on)), _) => *on,
-            (Action::Toggle, Some((on, _))) => !on,
+            (Action::Toggle, Some(on)) => !on,
             (Action::Toggle, None) => {
                 return Step::fail(Code::Invalid, "the relay cannot be read and its state is unknown; send ON or OFF");
             }
@@ -259,6 +287,22 @@ impl Module {
             (false, Some(_)) => return Step::fail(Code::Invalid, "the module can time only an energised relay"),
         };
         self.send(Job::Relay { name: command.point.clone(), on, hold: command.hold }, format!("TR{relay}{seconds:05}"))
+    }
+
+    /// Withdraws what a command that is not one of the points' may have outdated.
+    fn note_outside_command(&mut self, body: &str, cx: &mut Context) {
+        if body.starts_with("TR") || matches!(body, "RAB" | "RAZ") {
+            self.relays.forget_all(cx);
+        }
+        if body.starts_with("TR") && self.is_nestor() {
+            self.note_pulse(cx.now);
+        }
+        for point in self.points() {
+            let Some(number) = point.name.strip_prefix("parameter_") else { continue };
+            if body == "RAZ" || body.starts_with(&format!("P{number}")) {
+                cx.value(point.name, Value::Unknown);
+            }
+        }
     }
 
     fn raw(&mut self, frame: &str, cx: &mut Context) -> Step {
@@ -273,32 +317,63 @@ impl Module {
         if !body.is_ascii() || !(3..=frame::LONGEST_BODY).contains(&body.len()) {
             return Step::fail(Code::Invalid, "a frame is a command of 3 ASCII characters and at most 16 of data");
         }
-        if body.starts_with("TR") || matches!(body, "RAB" | "RAZ") {
-            self.forget_relays(cx);
-        }
-        if self.is_nestor() && body == PULSE {
-            self.pulse(cx.now);
-        }
+        self.note_outside_command(body, cx);
         self.send(if body.starts_with("VHM") { Job::Dump(String::new()) } else { Job::Raw }, body)
     }
 
-    fn acknowledged(&mut self, job: Job, reply: &Reply, line: &str, cx: &mut Context) -> Step {
-        match job {
-            Job::Raw | Job::Dump(_) => return Step::Done(Outcome::of_raw(reply.accepted, line.to_owned())),
-            Job::Pulse if !reply.accepted => self.travel.iter_mut().for_each(|travel| travel.from = None),
-            Job::Relay { name, on, hold } if reply.accepted => {
-                self.relays.insert(name.clone(), (on, hold.map(|hold| cx.now + hold)));
-                cx.value(name, on);
+    /// Takes the reply to the job. An error leaves the job waiting.
+    fn take_reply(&mut self, reply: &Reply, line: &str, cx: &mut Context) -> Result<Step, String> {
+        let status = Some(line).filter(|_| reply.accepted);
+        match &mut self.job {
+            // Noise can spoil one request into PK.
+            Some(Job::Read(Read::Status)) if !reply.accepted => return Ok(self.send(Job::Witness, "RST")),
+            Some(Job::Read(Read::Status)) => return Ok(self.take_status(line, cx)),
+            Some(Job::Witness) => return Ok(self.take_witness(status, cx)),
+            Some(Job::Read(Read::All)) => return self.take_all(reply, cx),
+            Some(Job::Singly(readings)) => {
+                readings.push(one_field(reply)?);
+                let readings = std::mem::take(readings);
+                return Ok(self.read_singly(readings, cx));
             }
-            Job::Parameter { name, data } if reply.accepted => cx.value(name, Value::Text(data)),
+            &mut Some(Job::Read(Read::Field(field))) => self.take_field(field, reply, cx)?,
+            &mut Some(Job::Approach { open }) => {
+                self.take_field(1, reply, cx)?;
+                let settled = self.gate.settle(open != self.is_inverted());
+                return Ok(settled.map_or_else(|| self.pulse(cx.now), Step::Done));
+            }
+            Some(Job::Raw | Job::Dump(_)) => return Ok(Step::Done(Outcome::of_raw(reply.accepted, line.to_owned()))),
+            Some(Job::Pulse) if !reply.accepted => self.gate.note_pulse_refused(),
+            Some(Job::Relay { name, on, hold }) if reply.accepted => {
+                self.relays.assume(name.clone(), *on, hold.map(|hold| cx.now + hold), cx);
+            }
+            Some(Job::Parameter { name, data }) if reply.accepted => cx.value(&*name, data.as_str()),
             _ => {}
         }
-        Step::Done(if reply.accepted { Outcome::OK } else { refusal() })
+        if !reply.accepted {
+            return Ok(Step::fail(
+                Code::Refused,
+                "the module answered PK: it lacks this feature, or its interface did not respond",
+            ));
+        }
+        Ok(Step::OK)
+    }
+
+    /// A reply that is not to our request may be to a second master's.
+    fn overhear(&mut self, reply: &Reply, cx: &mut Context) {
+        let address = self.settings.address;
+        let is_ours_again = reply.answers(address, &self.body) || reply.answers(address, &self.last_switching);
+        if reply.module == address && reply.accepted && !is_ours_again {
+            self.note_outside_command(reply.echo, cx);
+        }
     }
 }
 
-fn refusal() -> Outcome {
-    Code::Refused.because("the module answered PK: it lacks this feature, or its interface did not respond")
+fn one_field(reply: &Reply) -> Result<Option<f64>, String> {
+    match reply.fields()[..] {
+        [reading] if reply.accepted => Ok(reading),
+        [_, _, ..] if reply.accepted => Err("it has more than the one field asked for".into()),
+        _ => Ok(None),
+    }
 }
 
 fn collect(dump: &mut String, line: &str) -> Step {
@@ -307,7 +382,7 @@ fn collect(dump: &mut String, line: &str) -> Step {
     }
     dump.push_str(line);
     if dump.len() <= LONGEST_DUMP {
-        return Step::Send(Request { bytes: Vec::new(), wait: Wait::Quiet, after_silence: false });
+        return Step::listen_on();
     }
     let outcome = Code::Invalid.because("the dump is over the limit of 512 KiB; `reply` holds its start");
     Step::Done(Outcome { reply: Some(std::mem::take(dump)), ..outcome })
@@ -315,13 +390,15 @@ fn collect(dump: &mut String, line: &str) -> Step {
 
 impl Driver for Module {
     fn reset(&mut self, cx: &mut Context) {
-        // A gate goes on moving while the link is down, so `travel` stays.
-        (self.job, self.identified, self.ready, self.gate_open) = (None, false, false, None);
-        self.relays.clear();
+        (self.job, self.identified, self.ready) = (None, false, false);
+        self.gate.note_contact(None, cx.now);
+        self.relays = Relays::default();
+        self.fields.forget_singles();
+        self.is_following = false;
         self.agenda = Agenda::new();
         let has_sensors = self.settings.sensors != Some(0);
         self.agenda.add(if has_sensors { Read::All } else { Read::Status }, self.setup.poll, false, cx.now);
-        if self.sensors().is_some() {
+        if self.fields.certain_count().is_some() {
             self.describe(cx);
         }
     }
@@ -331,8 +408,7 @@ impl Driver for Module {
     }
 
     fn due(&self) -> Due {
-        let drops = self.relays.values().filter_map(|(_, until)| *until);
-        Due { timer: drops.chain(self.travel.as_ref().map(|travel| travel.until)).min(), ..self.agenda.due() }
+        Due { timer: self.relays.next_drop().into_iter().chain(self.gate.moves_until()).min(), ..self.agenda.due() }
     }
 
     fn poll(&mut self, _background: bool, cx: &mut Context) -> Step {
@@ -351,7 +427,7 @@ impl Driver for Module {
             (Action::Press, ("gate", "trigger")) => self.pulse(cx.now),
             (Action::Press, ("reset", "counters")) => self.send(Job::Press, "RAC"),
             (Action::Press, ("reboot", "")) => {
-                self.forget_relays(cx);
+                self.relays.forget_all(cx);
                 self.send(Job::Press, "RAB")
             }
             (Action::Set(Value::Text(data)), ("parameter", number)) => {
@@ -366,86 +442,67 @@ impl Driver for Module {
 
     fn hear(&mut self, frame: &[u8], awaited: bool, cx: &mut Context) -> Heard {
         let (line, module) = (text::decode(frame), self.settings.address);
-        let (reply, uncounted) = (Reply::parse(&line), self.sensors().is_none());
-        let Some((job, body)) = self.job.as_mut().filter(|_| awaited) else { return Heard::Foreign };
-        let own_reply = reply.as_ref().filter(|reply| reply.answers(module, body));
-        let is_status = body == "RST" && frame::is_status_of(&line, module);
-        let step = match (job, own_reply) {
-            // Taking one PK to mean that there are no sensors would erase their entities.
-            (Job::Read(Read::All), Some(reply)) if !reply.accepted && uncounted && self.refusals < 2 => {
-                self.refusals += 1;
-                let reason = "the sensors were answered with PK; if the module has none, set `sensors: 0`".into();
-                Step::Unusable { reason, retry: self.setup.poll }
-            }
-            (Job::Dump(dump), own) if own.is_none_or(|own| own.accepted) => return Heard::Reply(collect(dump, &line)),
-            (Job::Raw, None) if is_status => Step::Done(Outcome::of_raw(true, line.to_string())),
-            (_, None) if is_status => {
-                self.take_status(&line, cx);
-                Step::OK
-            }
-            (_, None) if reply.is_some() => return Heard::Foreign,
-            (_, None) => return Heard::Garbled("it does not start with OK or PK and a module's number".into()),
-            (Job::Read(Read::Status), Some(reply)) if !reply.accepted => Step::Unusable {
-                reason: "the status request was answered with PK; check that the base can reach the module".into(),
-                retry: self.setup.poll,
-            },
-            (Job::Read(Read::Status), Some(_)) => {
-                self.take_status(&line, cx);
-                Step::OK
-            }
-            (&mut Job::Read(read), Some(reply)) => match self.take_reading(read, reply, cx) {
-                Ok(outcome) => Step::Done(outcome),
+        let reply = Reply::parse(&line);
+        let own_reply = reply.as_ref().filter(|reply| awaited && reply.answers(module, &self.body));
+        let is_status = awaited && self.body == "RST" && frame::is_status_of(&line, module);
+        // A record may carry PK for a bad measurement. Only a bare PK at the start refuses the dump.
+        let is_bare_refusal = own_reply.is_some_and(|reply| !reply.accepted && reply.fields().is_empty());
+        let step = match (&mut self.job, own_reply, &reply) {
+            (Some(Job::Dump(dump)), ..) if awaited && !(dump.is_empty() && is_bare_refusal) => collect(dump, &line),
+            (Some(Job::Raw), ..) if is_status => Step::Done(Outcome::of_raw(true, line.to_string())),
+            (Some(Job::Witness), ..) if is_status => self.take_witness(Some(&line), cx),
+            _ if is_status => self.take_status(&line, cx),
+            (_, Some(reply), _) => match self.take_reply(reply, &line, cx) {
+                Ok(step) => step,
                 Err(why) => return Heard::Garbled(why),
             },
-            (&mut Job::Approach { open }, Some(reply)) => match self.take_reading(Read::Field(1), reply, cx) {
-                Ok(_) => self.approach(open, cx.now),
-                Err(why) => return Heard::Garbled(why),
-            },
-            (_, Some(reply)) => match self.job.take() {
-                Some((job, _)) => self.acknowledged(job, reply, &line, cx),
-                None => Step::OK,
-            },
+            (_, None, Some(other)) => {
+                self.overhear(other, cx);
+                return Heard::Foreign;
+            }
+            _ if awaited => return Heard::Garbled("it does not start with OK or PK and a module's number".into()),
+            _ => return Heard::Foreign,
         };
         Heard::Reply(step)
     }
 
     fn proceed(&mut self, _cx: &mut Context) -> Step {
-        match self.job.take() {
-            Some((Job::Dump(dump), _)) => Step::Done(Outcome::of_raw(true, dump)),
-            _ => Step::OK,
-        }
+        self.salvage().map_or(Step::OK, |dump| Step::Done(Outcome::of_raw(true, dump)))
+    }
+
+    fn salvage(&mut self) -> Option<String> {
+        if let Some(Job::Dump(dump)) = self.job.take() { Some(dump).filter(|dump| !dump.is_empty()) } else { None }
     }
 
     fn abandon(&mut self, cx: &mut Context) {
-        let job = self.job.take().map(|(job, _)| job);
-        let read = if let Some(Job::Read(read)) = job { Some(read) } else { None };
-        let lost = self.agenda.missed(read.as_ref(), cx.now);
-        match job {
-            Some(Job::Read(read)) if lost => {
-                match read {
-                    Read::Field(field) => self.publish_field(field, None, cx),
-                    _ => self.publish_all(&[], cx),
-                }
-                self.answered(read, cx);
+        let job = self.job.take();
+        let read = match job {
+            Some(Job::Read(read)) => Some(read),
+            Some(Job::Singly(_) | Job::Witness) => Some(Read::All),
+            _ => None,
+        };
+        let is_lost = self.agenda.missed(read.as_ref(), cx.now);
+        if let Some(Job::Relay { name, .. } | Job::Parameter { name, .. }) = job {
+            self.relays.forget(&name, cx);
+        }
+        if let Some(read) = read.filter(|_| is_lost) {
+            match read {
+                Read::Field(field) => self.publish_field(field, None, cx),
+                _ => self.publish_all(&[], cx),
             }
-            Some(Job::Relay { name, .. } | Job::Parameter { name, .. }) => {
-                self.relays.remove(&name);
-                cx.value(name, Value::Unknown);
-            }
-            _ => {}
+            self.answered(read, cx);
         }
     }
 
     fn tick(&mut self, cx: &mut Context) {
-        for (name, relay) in &mut self.relays {
-            if relay.1.is_some_and(|until| until <= cx.now) {
-                *relay = (false, None);
-                cx.value(name, false);
-            }
-        }
-        if self.travel.take_if(|travel| travel.until <= cx.now).is_some() {
-            self.agenda.retain(|read| *read != Read::Field(1));
-            self.describe(cx);
+        self.relays.take_time(cx);
+        self.gate.take_time(cx.now);
+        self.follow_gate(cx.now);
+    }
+
+    fn inherit(&mut self, earlier: &dyn Any) {
+        if let Some(earlier) = earlier.downcast_ref::<Self>() {
+            self.gate.inherit(&earlier.gate);
         }
     }
 }

@@ -13,7 +13,7 @@ pub fn request(module: u16, body: &str) -> Vec<u8> {
 pub struct Reply<'a> {
     pub accepted: bool,
     pub module: u16,
-    echo: &'a str,
+    pub echo: &'a str,
     data: Option<&'a str>,
 }
 
@@ -46,6 +46,9 @@ impl<'a> Reply<'a> {
 /// Whether a line can be this module's answer to `RST`, which is free text.
 pub fn is_status_of(line: &str, module: u16) -> bool {
     let named = line.rsplit_once("MOD:").and_then(|(_, number)| parse_unsigned(number.trim()));
-    let is_text = line.len() >= 3 && !line.chars().any(char::is_control);
+    // Other families' frames have punctuation among their first characters.
+    let is_words =
+        line.chars().take(4).all(|c| c.is_alphanumeric() || c == ' ') || named.is_some() || line.starts_with("GS-");
+    let is_text = is_words && line.len() >= 3 && !line.chars().any(char::is_control);
     is_text && !line.starts_with("ATX") && Reply::parse(line).is_none() && named.is_none_or(|n| n == u32::from(module))
 }

@@ -1,8 +1,10 @@
 //! GS-NET modules: numbered modules behind a base station.
 
 mod driver;
+mod fields;
 mod frame;
 mod points;
+mod relays;
 mod scan;
 #[cfg(test)]
 mod tests;

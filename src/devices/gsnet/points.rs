@@ -19,6 +19,11 @@ pub fn rows(settings: &Settings, sensors: u16) -> Vec<Row> {
                 .assumed()
                 .timer(99_998)
                 .row(Slots::Numbers(1, settings.relays.unwrap_or(0)), "As last acknowledged; unknown until then."),
+            Point::new("relay_0", "Relay 0", Kind::Switch)
+                .assumed()
+                .timer(99_998)
+                .optional()
+                .row(Slots::One, "For a module that counts its relays from 0."),
         ],
         Model::Nestor => vec![
             Point::new("gate", "Gate", Kind::Gate)

@@ -71,7 +71,7 @@ fn a_lasting_command_cancels_the_assumed_timer() {
 fn pk_is_refused_and_assumes_nothing() {
     let mut rig = generic(&[]);
     assert_eq!((rig.set("relay_3", "ON"), rig.value("relay_3")), ("refused", "None".into()));
-    assert_eq!(rig.control("interface off").run(2500).value("sensor_2"), "None");
+    assert!(!rig.control("interface off").run(2500).is_online());
     assert!(!generic(&["interface off"]).is_online());
 }
 
@@ -189,4 +189,50 @@ fn a_dump_keeps_an_unended_last_line_and_owns_up_to_a_lost_one() {
     let mut rig = generic(&[]);
     let ticket = rig.script(&[("ATX000052VHM\r", &format!("a\r{}\rb\r", "x".repeat(2000)))]).submit("raw", "VHM");
     assert_eq!((rig.code(ticket), rig.outcome(ticket).reply), ("invalid", Some("a\nb".into())));
+}
+
+#[test]
+fn an_opening_gate_is_busy_even_once_its_contact_has_changed() {
+    let mut rig = nestor();
+    rig.control("early").control("travel 8000");
+    assert_eq!(rig.set("gate", "OPEN"), "ok");
+    assert_eq!(rig.run(2000).value("gate_open"), "ON");
+    assert_eq!([rig.set("gate", "CLOSE"), rig.set("gate", "OPEN")], ["busy", "ok"]);
+    assert_eq!(rig.did(), ["052 pulse"]);
+    assert_eq!((rig.run(9000).set("gate", "CLOSE"), rig.did().len()), ("ok", 2));
+}
+
+#[test]
+fn a_gates_pulse_is_never_sent_to_a_module_that_is_no_nestor() {
+    let mut rig = Rig::new("gsnet", "address: 052, model: nestor", &[]);
+    assert_eq!((rig.run(5000).is_online(), rig.sent("TR")), (false, 0));
+    assert!(rig.log().contains("not a NESTOR"), "{}", rig.log());
+}
+
+#[test]
+fn one_refused_sensor_leaves_its_neighbours_their_readings() {
+    let mut rig = generic(&[]);
+    rig.script(&[
+        ("ATX000052RC0\r", "PK052RC0\r"),
+        ("ATX000052RC1\r", "OK052RC1#1\r"),
+        ("ATX000052RC2\r", "PK052RC2\r"),
+        ("ATX000052RC3\r", "OK052RC3#046\r"),
+    ]);
+    assert_eq!(rig.finish_script().values("sensor_2 sensor_3"), "None 46");
+}
+
+#[test]
+fn a_dump_that_the_link_cuts_short_is_still_handed_over() {
+    let mut rig = generic(&["log one two"]);
+    let dump = rig.submit("raw", "VHM");
+    rig.run(100).unplug();
+    let outcome = rig.outcome(dump);
+    assert_eq!((outcome.reply.as_deref(), outcome.error.is_some()), (Some("one\ntwo"), true));
+}
+
+#[test]
+fn a_second_masters_switching_makes_the_relays_unknown() {
+    let mut rig = generic(&[]);
+    assert_eq!(rig.set("relay_1", "ON"), "ok");
+    assert_eq!(rig.hear("OK052TR100000\r").value("relay_1"), "None");
 }

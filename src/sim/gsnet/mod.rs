@@ -4,7 +4,8 @@ use std::time::{Duration, Instant};
 
 use super::{Device, Inbox, Output, parse, unknown_control};
 
-const CONTROLS: &str = "nestor, fields A;B;C, relays COUNT, travel MILLISECONDS, log LINE..., interface on|off";
+const CONTROLS: &str =
+    "nestor, early, fields A;B;C, field NUMBER TEXT, relays COUNT, travel MILLISECONDS, log LINE..., interface on|off";
 
 struct Module {
     number: u16,
@@ -15,6 +16,9 @@ struct Module {
     relays: Vec<Option<Instant>>,
     travel: Duration,
     gate_arrives: Option<Instant>,
+    /// The contact opens as soon as the gate leaves its post, instead of at the end of its travel.
+    early: bool,
+    is_opening: bool,
     log: Vec<String>,
     /// When off, the base answers PK for it.
     interface: bool,
@@ -29,6 +33,8 @@ pub fn new(address: Option<&str>, _now: Instant) -> Result<Box<dyn Device>, Stri
         relays: vec![None; 2],
         travel: Duration::from_secs(2),
         gate_arrives: None,
+        early: false,
+        is_opening: false,
         log: Vec::new(),
         interface: true,
     }))
@@ -48,6 +54,10 @@ impl Module {
                 if self.nestor {
                     // As on most gates, a pulse while it moves stops it.
                     self.gate_arrives = self.gate_arrives.xor(Some(out.now + self.travel));
+                    self.is_opening = self.fields.first().is_some_and(|contact| contact == "0");
+                    if self.early && self.is_opening {
+                        self.fields[0] = "1".into();
+                    }
                     out.did(format!("{number:03} pulse"));
                 } else {
                     *timer = (1..99_999).contains(&seconds).then(|| out.now + Duration::from_secs(seconds));
@@ -101,7 +111,7 @@ impl Device for Module {
         if let (Some(_), Some(contact)) =
             (self.gate_arrives.take_if(|arrives| *arrives <= out.now), self.fields.first_mut())
         {
-            *contact = if contact == "1" { "0" } else { "1" }.into();
+            *contact = if self.is_opening { "1" } else { "0" }.into();
         }
         self.relays.iter().chain([&self.gate_arrives]).flatten().min().copied()
     }
@@ -109,6 +119,11 @@ impl Device for Module {
     fn control(&mut self, words: &[&str], _out: &mut Output) -> Result<(), String> {
         match *words {
             ["nestor"] => (self.nestor, self.relays) = (true, vec![None]),
+            ["early"] => self.early = true,
+            ["field", number, text] => {
+                let index = parse::<usize>(number)?.wrapping_sub(1);
+                *self.fields.get_mut(index).ok_or("there is no such field")? = text.into();
+            }
             ["fields"] => self.fields.clear(),
             ["fields", fields] => self.fields = fields.split(';').map(String::from).collect(),
             ["relays", count] => self.relays = vec![None; parse::<u8>(count)?.into()],
