@@ -48,38 +48,21 @@ pub struct Ascii {
     /// The instrument answers a selection with data at once. Learnt by the probe and then held to.
     immediate: bool,
     stage: Stage,
+    /// A second master has been heard during this operation. Data names neither instrument nor quantity.
+    is_disturbed: bool,
 }
 
 impl Ascii {
     pub fn new(address: u8) -> Self {
-        Self { address, immediate: false, stage: Stage::Ordering }
+        Self { address, immediate: false, stage: Stage::Ordering, is_disturbed: false }
     }
 
     fn ask(&mut self, stage: Stage, body: &str) -> Step {
         self.stage = stage;
         Step::ask(request(self.address, body))
     }
-}
 
-impl Wire for Ascii {
-    fn start(&mut self, operation: Operation) -> Step {
-        match operation {
-            Operation::Probe => self.ask(Stage::Probing { data_seen: false }, PROBE),
-            Operation::Order { body, .. } => self.ask(Stage::Ordering, &body),
-            Operation::Read(code) => {
-                let either = [IDENTIFICATION, CONFIGURATION].contains(&code.as_str());
-                self.ask(
-                    Stage::Selecting { data: either || self.immediate, acknowledgement: either || !self.immediate },
-                    &code,
-                )
-            }
-        }
-    }
-
-    fn hear(&mut self, frame: &[u8], awaited: bool) -> Progress {
-        let Some(reply) = parse(frame) else {
-            return Progress::Garbled("it is neither `>` and data, nor `!` or `?` and an address".into());
-        };
+    fn take(&mut self, reply: Reply, awaited: bool) -> Progress {
         match (reply, self.stage) {
             _ if !awaited => Progress::Foreign,
             (Reply::Acknowledgement { address, .. }, _) if address != u32::from(self.address) => Progress::Foreign,
@@ -104,5 +87,39 @@ impl Wire for Ascii {
             }
             _ => Progress::Foreign,
         }
+    }
+}
+
+impl Wire for Ascii {
+    fn start(&mut self, operation: Operation) -> Step {
+        self.is_disturbed = false;
+        match operation {
+            Operation::Probe => self.ask(Stage::Probing { data_seen: false }, PROBE),
+            Operation::Order { body, .. } => self.ask(Stage::Ordering, &body),
+            Operation::Read(code) => {
+                let either = [IDENTIFICATION, CONFIGURATION].contains(&code.as_str());
+                self.ask(
+                    Stage::Selecting { data: either || self.immediate, acknowledgement: either || !self.immediate },
+                    &code,
+                )
+            }
+        }
+    }
+
+    fn hear(&mut self, frame: &[u8], awaited: bool) -> Progress {
+        let Some(reply) = parse(frame) else {
+            self.is_disturbed |= frame.starts_with(b"#");
+            return Progress::Garbled("it is neither `>` and data, nor `!` or `?` and an address".into());
+        };
+        let progress = self.take(reply, awaited);
+        self.is_disturbed |= progress == Progress::Foreign;
+        match progress {
+            Progress::Done(Answer::Data(_)) if self.is_disturbed => Progress::Done(Answer::Disturbed),
+            progress => progress,
+        }
+    }
+
+    fn note_spoilt(&mut self) {
+        self.is_disturbed = true;
     }
 }

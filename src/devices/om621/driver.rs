@@ -10,6 +10,9 @@ use crate::devices::{Context, Driver, Due, Heard, Setup, Step, text};
 use crate::model::{Action, Code, Command, Identity, Kind, Outcome, Point, Update, Value};
 
 const STATISTICS_EVERY: Duration = Duration::from_secs(5);
+/// How often a read that a second master has disturbed is begun again.
+const MOST_RESTARTS: u8 = 3;
+const RETRY_AFTER: Duration = Duration::from_secs(3);
 
 /// An enabled point with its codes.
 struct Entry {
@@ -23,8 +26,16 @@ enum Job {
     Probe,
     Identify,
     Read(String),
-    Write { entry: usize, value: Value },
-    ReadBack { entry: usize, value: Value },
+    /// Readings were refused. The display, which every mode has, shows whether everything is.
+    Witness,
+    Write {
+        entry: usize,
+        value: Value,
+    },
+    ReadBack {
+        entry: usize,
+        value: Value,
+    },
     Press,
     Raw,
 }
@@ -40,6 +51,10 @@ pub struct Meter {
     job: Job,
     probed: bool,
     identified: bool,
+    /// The last read of a measurement was not refused.
+    gives_data: bool,
+    /// The code that the job is reading, and how often it has begun again.
+    reading: (String, u8),
 }
 
 impl Meter {
@@ -64,7 +79,20 @@ impl Meter {
         };
         let (agenda, settings_poll) = (Agenda::new(), settings_poll.0);
         let (job, probed, identified) = (Job::Probe, false, false);
-        Self { address, protocol, settings_poll, setup, entries, wire, agenda, job, probed, identified }
+        Self {
+            address,
+            protocol,
+            settings_poll,
+            setup,
+            entries,
+            wire,
+            agenda,
+            job,
+            probed,
+            identified,
+            gives_data: false,
+            reading: Default::default(),
+        }
     }
 
     fn plan(&mut self, now: Instant) {
@@ -87,11 +115,15 @@ impl Meter {
 
     fn start(&mut self, job: Job, operation: Operation) -> Step {
         self.job = job;
+        if let Operation::Read(code) = &operation {
+            self.reading = (code.clone(), 0);
+        }
         self.wire.start(operation)
     }
 
     /// Gives every point that `code` selects its value from `data`, or makes it unknown.
-    fn publish(&self, code: &str, data: Option<&str>, cx: &mut Context) {
+    fn publish(&mut self, code: &str, data: Option<&str>, cx: &mut Context) {
+        self.agenda.note_outcome(&code.to_owned(), data.is_some(), cx.now);
         let display = data.and_then(number::parse_display);
         for Entry { point, .. } in self.entries.iter().filter(|entry| entry.select.as_deref() == Some(code)) {
             let limit = point.name.strip_prefix("limit_").and_then(|limit| limit.parse::<u8>().ok());
@@ -104,13 +136,58 @@ impl Meter {
         }
     }
 
-    /// A point may have been written without a read-back.
-    fn doubt(&mut self, entry: usize, cx: &mut Context) {
-        match &self.entries[entry] {
-            Entry { select: Some(code), .. } => self.agenda.hasten(code, cx.now),
-            Entry { point, .. } if point.assumed => cx.value(&point.name, Value::Unknown),
-            _ => {}
+    /// Something may have been written with this request. Most menu items come and go with others, so all are read again.
+    fn doubt(&mut self, request: &str, cx: &mut Context) {
+        for Entry { point, select, write, .. } in &self.entries {
+            match (select, write) {
+                (Some(code), _) => self.agenda.hasten(code, cx.now),
+                (None, Some(code)) if point.assumed && request.starts_with(code) => {
+                    cx.value(&point.name, Value::Unknown)
+                }
+                _ => {}
+            }
         }
+    }
+
+    /// A list has a point for its index and may have one for its names, and writing either outdates the other.
+    fn assume(&self, entry: usize, value: Value, cx: &mut Context) {
+        let written = &self.entries[entry];
+        for twin in self.entries.iter().filter(|twin| twin.write == written.write && twin.point != written.point) {
+            cx.value(&twin.point.name, Value::Unknown);
+        }
+        cx.value(&written.point.name, value);
+    }
+
+    fn read_settings_again(&mut self, now: Instant) {
+        let settings = self.entries.iter().filter(|entry| entry.pace == Pace::Setting);
+        settings.filter_map(|entry| entry.select.as_ref()).for_each(|code| self.agenda.hasten(code, now));
+    }
+
+    fn read_again(&mut self, cx: &mut Context) -> Step {
+        let why = "a second master is using the line, so a reading could be another quantity's; let it have one master";
+        let (code, restarts) = &mut self.reading;
+        *restarts += 1;
+        if *restarts > MOST_RESTARTS {
+            let code = code.clone();
+            self.publish(&code, None, cx);
+            self.agenda.answered(&code);
+            return Step::fail(Code::Timeout, why);
+        }
+        cx.tell(Update::Fault(why.into()));
+        self.wire.start(Operation::Read(code.clone())).after_silence()
+    }
+
+    fn take_reading(&mut self, code: &str, data: Option<&str>, cx: &mut Context) -> Option<Step> {
+        let is_measurement = |entry: &Entry| entry.pace == Pace::Measurement && entry.select.as_deref() == Some(code);
+        let counts = code == DISPLAY || self.entries.iter().any(is_measurement);
+        let gave_data = self.gives_data;
+        if counts || data.is_some() {
+            self.gives_data = data.is_some();
+        }
+        self.publish(code, data, cx);
+        self.agenda.answered(&code.to_owned());
+        let is_suspect = counts && data.is_none() && !gave_data;
+        is_suspect.then(|| self.start(Job::Witness, Operation::Read(DISPLAY.into())))
     }
 
     fn raw(&mut self, frame: &str, cx: &mut Context) -> Step {
@@ -122,9 +199,9 @@ impl Meter {
         }
         // A selection is only good until the next poll, so it is fetched in the same job.
         let selects = body.len() == 2 && !ACTIONS.contains(&body.as_str()) && self.protocol != Protocol::MessbusRs232;
-        let written =
-            self.entries.iter().position(|entry| entry.write.as_ref().is_some_and(|code| body.starts_with(code)));
-        written.inspect(|entry| self.doubt(*entry, cx));
+        if !selects {
+            self.doubt(&body, cx);
+        }
         self.start(Job::Raw, if selects { Operation::Read(body) } else { Operation::Order { body, repeatable: false } })
     }
 
@@ -141,11 +218,12 @@ impl Meter {
     }
 
     fn finish(&mut self, answer: Answer, cx: &mut Context) -> Step {
+        if answer == Answer::Disturbed && !matches!(self.job, Job::Probe) {
+            return self.read_again(cx);
+        }
         let data = if let Answer::Data(data) = &answer { Some(data.as_str()) } else { None };
         let plain = || match answer {
-            Answer::Refused => {
-                Code::Refused.because("the instrument refused; the item may not apply in its present mode")
-            }
+            Answer::Refused => refusal(),
             Answer::Sent => Outcome::UNCONFIRMED,
             _ => Outcome::OK,
         };
@@ -162,18 +240,32 @@ impl Meter {
                 cx.tell(Update::Identity(Identity { firmware: data.map(text::label), ..Identity::default() }));
             }
             Job::Read(code) => {
-                self.publish(&code, data, cx);
-                self.agenda.answered(&code);
+                if let Some(step) = self.take_reading(&code, data, cx) {
+                    return step;
+                }
+            }
+            Job::Witness if data.is_none() => {
+                let reason =
+                    "the instrument refuses every reading; check that it is an OM 621, and not in its menu".into();
+                return Step::Unusable { reason, retry: RETRY_AFTER };
+            }
+            Job::Witness => {
+                self.gives_data = true;
+                return Step::Done(refusal());
             }
             Job::Write { .. } if answer == Answer::Refused => {}
-            Job::Write { entry, value } => match self.entries[entry].select.clone() {
-                Some(code) => return self.start(Job::ReadBack { entry, value }, Operation::Read(code)),
-                None => cx.value(&self.entries[entry].point.name, value),
-            },
+            Job::Write { entry, value } => {
+                self.read_settings_again(cx.now);
+                match self.entries[entry].select.clone() {
+                    Some(code) => return self.start(Job::ReadBack { entry, value }, Operation::Read(code)),
+                    None => self.assume(entry, value, cx),
+                }
+            }
             Job::ReadBack { entry, value } => {
-                let Entry { point, select, .. } = &self.entries[entry];
-                self.publish(select.as_deref().unwrap_or_default(), data, cx);
-                return Step::Done(Outcome::of_read_back(data.is_some_and(|d| number::decode(point.kind, d) == value)));
+                let code = self.entries[entry].select.clone().unwrap_or_default();
+                self.publish(&code, data, cx);
+                let kind = self.entries[entry].point.kind;
+                return Step::Done(Outcome::of_read_back(data.is_some_and(|data| number::decode(kind, data) == value)));
             }
             Job::Press => {
                 for code in self.entries.iter().filter(|e| e.pace != Pace::Setting).filter_map(|e| e.select.as_ref()) {
@@ -186,9 +278,13 @@ impl Meter {
     }
 }
 
+fn refusal() -> Outcome {
+    Code::Refused.because("the instrument refused; the item may not apply in its present mode")
+}
+
 impl Driver for Meter {
     fn reset(&mut self, cx: &mut Context) {
-        (self.probed, self.identified) = (false, false);
+        (self.probed, self.identified, self.gives_data) = (false, false, false);
         self.wire.reset();
         self.plan(cx.now);
         cx.tell(Update::Points(self.entries.iter().map(|entry| entry.point.clone()).collect()));
@@ -257,6 +353,14 @@ impl Driver for Meter {
         }
     }
 
+    fn hear_spoilt(&mut self, _frame: &[u8], _cx: &mut Context) {
+        self.wire.note_spoilt();
+    }
+
+    fn overhears(&self) -> bool {
+        self.protocol == Protocol::Ascii
+    }
+
     fn proceed(&mut self, cx: &mut Context) -> Step {
         match self.wire.proceed() {
             Progress::Next(step) => step,
@@ -269,7 +373,7 @@ impl Driver for Meter {
         let code = match std::mem::replace(&mut self.job, Job::Probe) {
             Job::Read(code) => Some(code),
             Job::Write { entry, .. } | Job::ReadBack { entry, .. } => {
-                self.doubt(entry, cx);
+                self.doubt(&self.entries[entry].write.clone().unwrap_or_default(), cx);
                 None
             }
             // An instrument that keeps its name to itself can still be read.

@@ -109,12 +109,21 @@ pub struct Polled {
     body: String,
     fetch: bool,
     repeats_left: u8,
+    /// The instrument has been heard taking a second master's call during this operation.
+    is_disturbed: bool,
 }
 
 impl Polled {
     pub fn new(address: u8, range: BccRange) -> Self {
         let station = Station { address, range, other_range_fits: 0 };
-        Self { station, stage: Stage::Fetching, body: String::new(), fetch: false, repeats_left: 0 }
+        Self {
+            station,
+            stage: Stage::Fetching,
+            body: String::new(),
+            fetch: false,
+            repeats_left: 0,
+            is_disturbed: false,
+        }
     }
 
     fn ask(&mut self, stage: Stage) -> Step {
@@ -146,6 +155,7 @@ impl Polled {
 
 impl Wire for Polled {
     fn start(&mut self, operation: Operation) -> Step {
+        self.is_disturbed = false;
         (self.body, self.fetch, self.repeats_left) = match operation {
             // Under the wrong BCC range every command is refused, so only a bare poll can show the cause.
             Operation::Probe => (String::new(), true, REPEATS),
@@ -156,6 +166,7 @@ impl Wire for Polled {
     }
 
     fn hear(&mut self, frame: &[u8], awaited: bool) -> Progress {
+        self.is_disturbed |= matches!(self.stage, Stage::Fetching) && frame == poll(self.station.address);
         match (&self.stage, frame) {
             _ if !awaited => Progress::Foreign,
             (Stage::Addressing, _) if frame == poll(self.station.address) => {
@@ -184,6 +195,7 @@ impl Wire for Polled {
 
     fn proceed(&mut self) -> Progress {
         match &mut self.stage {
+            Stage::Acknowledging(_) if self.is_disturbed => Progress::Done(Answer::Disturbed),
             Stage::Acknowledging(data) => Progress::Done(Answer::Data(std::mem::take(data))),
             _ => Progress::Done(Answer::Sent),
         }

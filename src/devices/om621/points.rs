@@ -61,7 +61,7 @@ fn action(name: &str, label: &str, code: &'static str) -> Quantity {
 fn settings(name: &str, label: &str, slots: Slots, codes: &'static str, kind: Kind) -> Quantity {
     let (select, write) = codes.split_once(' ').map_or((None, codes), |(select, write)| (Some(select), write));
     let point = Point { assumed: select.is_none(), ..Point::new(name, label, kind).config() };
-    let about = if kind == UNLISTED { "The index in a list that the manual leaves unclear." } else { "" };
+    let about = if kind == UNLISTED { "The index in the menu's list, from 0." } else { "" };
     Quantity { row: point.row(slots, about), select, write: Some(write), pace: Pace::Setting }
 }
 
@@ -149,9 +149,10 @@ fn usual_settings() -> Vec<Quantity> {
 fn rare_settings() -> Vec<Quantity> {
     use Kind::{Number, Select, Text};
     const FORMAT: Kind = Select(&["000000.", "00000.0", "0000.00", "000.000", "00.0000", "0.00000", "floating"]);
+    const FILTER: Kind = Select(&["off", "exponential", "nth value", "dead band", "rounding"]);
     const ALLOW: Kind = Select(&["deny", "allow"]);
     const EDIT: Kind = Select(&["deny", "show", "edit"]);
-    let filter_constant = Number(Range::decimal(0, 999_999));
+    let filter_constant = Number(Range::decimal(0.000_01, 999_999));
     let configuration = Point::new("configuration", "Configuration", Kind::TextSensor).diagnostic();
     vec![
         Quantity {
@@ -163,15 +164,17 @@ fn rare_settings() -> Vec<Quantity> {
         setting("backup", "Counter backup", "3n 3m", Select(&["always", "never"])),
         setting("frequency_filter", "Frequency filter", "3Y 3Z", UNLISTED),
         setting("hold_mode", "Hold input mode", "4n 4m", UNLISTED),
+        setting("hold_mode_option", "Hold input mode by name", "4n 4m", Select(&[
+            "display", "display and data", "display, data and analog output", "everything", "password",
+        ])),
         setting("input_a", "Channel A input", "9I", UNLISTED),
         setting("input_b", "Channel B input", "9i", UNLISTED),
         setting("overflow_mode_a", "Channel A overflow mode", "1p 1o", UNLISTED),
         setting("overflow_value_a", "Channel A overflow value", "3p 3o", DECIMAL),
         setting("filter_constant_a", "Channel A filter constant", "4J 4I", filter_constant),
         setting("filter_constant_b", "Channel B filter constant", "4j 4i", filter_constant),
-        setting("filter_mode_b", "Channel B filter mode", "3j 3i", Select(&[
-            "off", "exponential", "nth value", "dead band", "rounding",
-        ])),
+        setting("filter_mode_a", "Channel A filter mode", "3J 3I", FILTER),
+        setting("filter_mode_b", "Channel B filter mode", "3j 3i", FILTER),
         setting("format_a", "Channel A format", "7I", FORMAT),
         setting("format_b", "Channel B format", "7i", FORMAT),
         setting("format_math", "Maths format", "7P", FORMAT),
@@ -183,6 +186,9 @@ fn rare_settings() -> Vec<Quantity> {
             "off", "polynomial", "logarithm", "1/polynomial", "exponential", "power", "root",
         ])),
         setting("key_function", "Key function", "3s 3r", UNLISTED),
+        setting("key_function_option", "Key function by name", "3s 3r", Select(&[
+            "off", "reset counter A", "reset counter B", "reset sum", "reset minimum and maximum", "menu", "temporary value",
+        ])),
         setting("temporary_value", "Temporarily shown value", "4s 4r", Select(&[
             "channel A", "channel B", "filtered A", "filtered B", "maths", "sum", "tare", "limit 1", "limit 2",
         ])),

@@ -85,7 +85,8 @@ fn every_writable_row_is_taken_by_the_instrument_and_reads_back() {
         let written = codes.len();
         codes.sort();
         codes.dedup();
-        assert_eq!(codes.len(), written, "two rows share a code");
+        let twins = points.iter().filter(|point| point.name.ends_with("_option")).count();
+        assert_eq!(codes.len() + twins, written, "two rows share a code");
         assert_eq!(rig.value("configuration"), "DUAL,4 LIM,RS485,AO");
     }
 }
@@ -125,8 +126,8 @@ fn how_selections_are_answered_is_learnt_once_and_held_to() {
     let immediate = meter("", &["immediate"]);
     assert_eq!((immediate.values("channel_a channel_b"), immediate.sent("#01\r")), ("1234.5 42".into(), 0));
     let mut rig = meter("", &[]);
-    assert_eq!(rig.script(&[("#012x\r", "> 999\r!01\r"), ("#01\r", "> 43\r")]).get("channel_b"), "43");
-    assert_eq!(rig.history("channel_b"), ["42", "43"]);
+    assert_eq!(rig.script(&[("#012x\r", "> 999\r!01\r"), ("#01\r", "> 43\r")]).get("channel_b"), "42");
+    assert_eq!(rig.history("channel_b"), ["42"], "data that came unasked casts doubt on the fetch, which is repeated");
 }
 
 #[test]
@@ -217,7 +218,7 @@ fn a_bad_bcc_is_answered_with_nak_and_the_repeat_is_taken() {
 fn after_a_nak_a_setting_is_repeated_and_an_action_is_not() {
     let mut rig = polled("", &[]);
     assert_eq!((rig.control("nak 1").set("limit_1_threshold", "5"), rig.sent("1L5")), ("ok", 2));
-    assert_eq!((rig.control("nak 1").set("reset_a", "PRESS"), rig.sent("1N")), ("refused", 1));
+    assert_eq!((rig.run(5000).control("nak 1").set("reset_a", "PRESS"), rig.sent("1N")), ("refused", 1));
 }
 
 #[test]
@@ -273,4 +274,27 @@ fn any_input_is_survived_however_it_is_split() {
 fn a_raw_write_is_followed_by_a_read() {
     let mut rig = meter("", &[]);
     assert_eq!((rig.raw("1L250.5"), rig.run(100).value("limit_1_threshold")), ("!01".into(), "250.5".into()));
+}
+
+#[test]
+fn a_second_masters_selection_is_not_published_as_ours() {
+    let mut rig = meter("", &[]);
+    rig.script(&[("#012x\r", "!01\r#011x\r!01\r"), ("#01\r", "> 1234.5\r")]);
+    assert_eq!((rig.get("channel_b"), rig.history("channel_b")), ("42".into(), vec!["42".into()]));
+    assert!(rig.log().contains("second master"), "{}", rig.log());
+}
+
+#[test]
+fn a_write_has_the_other_settings_read_again() {
+    let mut rig = meter("", &[]);
+    rig.run(5000).control("value 2K 77");
+    assert_eq!(rig.set("limit_1_threshold", "5"), "ok");
+    assert_eq!(rig.run(5000).value("limit_2_threshold"), "77");
+}
+
+#[test]
+fn a_setting_that_was_refused_by_chance_is_soon_read_again() {
+    let mut rig = meter("", &["refuse 1K"]);
+    assert_eq!(rig.run(2000).value("limit_1_threshold"), "None");
+    assert_eq!(rig.control("refuse none").run(10_000).value("limit_1_threshold"), "1000");
 }

@@ -18,6 +18,8 @@ pub enum Answer {
     Refused,
     /// Sent, on a link without acknowledgements.
     Sent,
+    /// Somebody else spoke to the instrument between the selection and its data.
+    Disturbed,
 }
 
 #[derive(Debug, PartialEq)]
@@ -38,6 +40,9 @@ pub trait Wire: Send {
     fn start(&mut self, operation: Operation) -> Step;
 
     fn hear(&mut self, frame: &[u8], awaited: bool) -> Progress;
+
+    /// A frame came that cannot be read, and so may have been anybody's.
+    fn note_spoilt(&mut self) {}
 
     /// Carries on after a step that waited for nothing.
     fn proceed(&mut self) -> Progress {

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 /// Write code and select code. `n` is a limit, 1 to 4, and `k` a constant, 1 to 6.
 const SETTINGS: &str = "nL:nK nH:nG nC:nD nf:ne nt:nu nF:nE 1I:1J 2I:2J 1i:1j 2i:2j kQ:kR 7Q:7R 4Z:4Y 6Z:6Y 2Z:2Y 3Z:3Y \
-    4M:5M 4A:4B 3A:3B 1A:1B 2A:2B 1r:1s 2r:2s 3r:3s 4r:4s 5r:5s 7r:7s 8r:8s 3m:3n 4m:4n 1o:1p 3o:3p 4I:4J 4i:4j 3i:3j";
+    4M:5M 4A:4B 3A:3B 1A:1B 2A:2B 1r:1s 2r:2s 3r:3s 4r:4s 5r:5s 7r:7s 8r:8s 3m:3n 4m:4n 1o:1p 3o:3p 3I:3J 4I:4J 4i:4j 3i:3j";
 const WRITE_ONLY: &str = "9I 9i 7I 7i 7P 8I 8i 8P 5P 6P 1a 2a 3a 4a 5a 6a 7a 8a nl nh nd";
 const READINGS: [&str; 9] = ["1x", "2x", "9x", "1X", "1M", "2M", "2T", "1Y", "1Z"];
 
