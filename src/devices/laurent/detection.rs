@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use indexmap::IndexSet;
+
 use super::facts::{Bits, Facts};
 use super::inventory::Inventory;
 use super::points::TABLE;
@@ -15,9 +17,10 @@ use crate::model::{Category, Value};
 const OLD_ADC_CHANNELS: usize = 4;
 
 /// The questions that show what is in use, and the description that follows from them.
-pub fn questions(facts: &Facts, subscriptions: &Subscriptions, is_first: bool) -> Vec<Chore> {
-    let mut queries = vec![Query::Subscription("TSMS")];
-    if is_first {
+/// Only a whole detection asks for what cannot change, such as the number of relays.
+pub fn questions(facts: &Facts, subscriptions: &Subscriptions, is_whole: bool) -> Vec<Chore> {
+    let mut queries = vec![Query::Unwanted("TSMS")];
+    if is_whole {
         queries.extend([Query::OldEvents, Query::OldStream]);
         queries.extend(Bits::ALL.map(Query::Bits));
         queries.push(Query::Volts);
@@ -34,12 +37,11 @@ pub fn questions(facts: &Facts, subscriptions: &Subscriptions, is_first: bool) -
     queries.into_iter().map(Chore::Ask).chain([Chore::Describe]).collect()
 }
 
-/// Asks for the reports that the points need and that are not yet on.
-pub fn subscribing(inventory: &Inventory, subscriptions: &Subscriptions) -> Vec<Chore> {
+pub fn needed_reports(inventory: &Inventory) -> Vec<&'static str> {
     // TIME shows a reboot, and 1WT a new sensor.
     let always = ["TIME"].into_iter().chain(inventory.facts.uses_ds18b20().then_some("1WT"));
-    let needed = always.chain(inventory.points().flat_map(|(_, spec)| spec.reports).copied());
-    needed.filter(|name| !subscriptions.has(name)).map(|name| Chore::Ask(Query::Subscription(name))).collect()
+    let needed: IndexSet<_> = always.chain(inventory.points().flat_map(|(_, spec)| spec.reports).copied()).collect();
+    needed.into_iter().collect()
 }
 
 /// Gives a new point its first value, or the read that will.
@@ -64,7 +66,7 @@ pub fn polls(
     let mut polls = Vec::new();
     for (name, spec) in inventory.points() {
         let Some(query) = inventory.read_of(name) else { continue };
-        let is_reported = spec.reports.first().is_some_and(|report| subscriptions.has(report));
+        let is_reported = subscriptions.cover(spec.reports);
         match setup.own_poll(name) {
             Some(every) => polls.push((query, every, false)),
             None if is_reported => {}

@@ -1,30 +1,49 @@
-//! One module: its parts, the job on the wire, and the routing of each line to the job or a report.
+//! The job on the wire, and the routing of each line to that job, to an SMS or to the session.
 
-use std::time::{Duration, Instant};
+use std::any::Any;
 
-use super::counters::Counters;
+use super::Settings;
 use super::dimmers::Dimmers;
-use super::facts::Volts;
-use super::inventory::Inventory;
-use super::login::{self, Login};
-use super::query::{self, Answered, Phrasing, Query};
-use super::readings::Readings;
-use super::sensors::Sensors;
-use super::sms::{self, SmsGuard};
-use super::subscriptions::Subscriptions;
-use super::work::{Chore, Task, Work};
+use super::frame::{self, DENIED};
+use super::query::{self, Answered, Query};
+use super::session::{Next, Session};
+use super::sms::SmsGuard;
+use super::spec::Spec;
+use super::work::{Chore, Task};
 use super::write::Write;
-use super::{Interface, Settings, detection, frame, reports};
-use crate::devices::{Context, Driver, Due, Heard, Setup, Step, Via, text};
+use crate::devices::{Context, Driver, Due, Heard, Setup, Step, text};
 use crate::model::{Action, Code, Command, Kind, Outcome, Update, Value, quoted};
 
-const DENIED: &str = "Access denied";
-
 enum Job {
-    Ask { query: Query, request: String, replies: String, then: Then },
+    Ask {
+        query: Query,
+        request: String,
+        replies: String,
+        then: Then,
+    },
     Write(Write),
     Raw(String),
     Reboot,
+    /// Asks for the identity to find the end of an SMS. With the job that it interrupted, and what looked like its reply.
+    EndSms(Option<Box<(Job, String)>>),
+}
+
+impl Job {
+    /// Whether a line refuses this job or grants it; `None` if it is no reply to it.
+    fn is_refused_by(&self, body: &str) -> Option<bool> {
+        let (request, is_granted) = match self {
+            Self::Ask { request, replies, .. } => (request, query::answer_in(body, replies).is_some()),
+            Self::Write(Write { request, .. }) => {
+                (request, frame::same_command(request, body) && frame::has_field(body, "OK"))
+            }
+            Self::Raw(request) => (request, frame::same_command(request, body) || body == "OK"),
+            Self::Reboot | Self::EndSms(_) => return None,
+        };
+        let is_refused = body == "ERR"
+            || body.starts_with(DENIED)
+            || frame::same_command(request, body) && frame::has_field(body, "ERR");
+        (is_refused || is_granted).then_some(is_refused)
+    }
 }
 
 /// What a read is for.
@@ -37,133 +56,33 @@ enum Then {
 }
 
 pub struct Module {
-    setup: Setup,
-    settings_poll: Duration,
-    interface: Interface,
-    login: Login,
-    subscriptions: Subscriptions,
+    session: Session,
     sms: SmsGuard,
-    inventory: Inventory,
-    counters: Counters,
     dimmers: Dimmers,
-    sensors: Sensors,
-    work: Work,
     job: Option<Job>,
 }
 
 impl Module {
     pub fn new(settings: Settings, setup: Setup) -> Self {
-        let interface = settings.interface.unwrap_or(match setup.via {
-            Via::Tcp => Interface::TcpServer,
-            Via::DialIn => Interface::TcpClient,
-            Via::Serial => Interface::Rs232,
-        });
-        let sensors = setup.options.keys().filter_map(|name| name.strip_prefix("temperature_")).map(str::to_owned);
         Self {
-            sensors: Sensors::new(sensors.collect()),
-            setup,
-            settings_poll: settings.settings_poll.0,
-            interface,
-            login: Login::new(settings.password, settings.serial),
-            subscriptions: Subscriptions::default(),
-            sms: SmsGuard::new(interface == Interface::Rs232),
-            inventory: Inventory::default(),
-            counters: Counters::default(),
+            session: Session::new(settings, setup),
+            sms: SmsGuard::default(),
             dimmers: Dimmers::default(),
-            work: Work::new(),
             job: None,
         }
     }
 
-    fn readings<'a>(&'a mut self, cx: &'a mut Context) -> Readings<'a> {
-        let Self { inventory, counters, sensors, work, .. } = self;
-        Readings { inventory, counters, sensors, work, cx }
-    }
-
     fn end_job(&mut self) -> Option<Job> {
-        self.inventory.hold(None);
+        self.session.inventory.hold(None);
         self.job.take()
-    }
-
-    /// Starts the session over: after a new connection, a reboot or a re-lock.
-    fn restart(&mut self, now: Instant) {
-        self.login.set_fresh(false);
-        self.inventory.facts.values.remove("uptime");
-        self.subscriptions = Subscriptions::default();
-        self.sensors.forget_heard();
-        self.work.restart((!self.setup.raw_only).then_some(self.settings_poll), now);
-        self.work.queue([Query::Identify, Query::Login].map(Chore::Ask));
-        if self.setup.raw_only {
-            return self.work.queue([Chore::Ask(Query::Heartbeat), Chore::Ready]);
-        }
-        self.work.queue([Chore::Ask(Query::Generation)]);
-        self.detect();
-    }
-
-    fn detect(&mut self) {
-        self.work.queue(detection::questions(&self.inventory.facts, &self.subscriptions, !self.work.is_ready()));
-    }
-
-    fn describe(&mut self, cx: &mut Context) {
-        self.subscriptions.forget_repeats();
-        let is_first = self.work.is_before_first_description();
-        let new_points = self.inventory.describe(&self.setup, self.sensors.all(), is_first, cx);
-        let mut chores = detection::subscribing(&self.inventory, &self.subscriptions);
-        chores.push(Chore::Plan);
-        chores.extend(
-            new_points.iter().filter_map(|name| detection::first_read(name, &self.inventory, &self.sensors, cx)),
-        );
-        chores.extend(is_first.then_some(Chore::Ready));
-        chores.into_iter().for_each(|chore| self.work.remember(chore));
-    }
-
-    fn next_chore(&mut self, cx: &mut Context) -> Step {
-        while let Some(chore) = self.work.next_chore() {
-            match chore {
-                Chore::Describe => self.describe(cx),
-                Chore::Plan => {
-                    let polls = detection::polls(&self.inventory, &self.subscriptions, &self.setup, self.settings_poll);
-                    self.work.set_polls(polls, cx.now);
-                }
-                Chore::Ready => self.work.set_ready(),
-                Chore::Forget(query) => {
-                    self.inventory.forget_readings(&query, cx);
-                    self.subscriptions.forget_repeats();
-                }
-                Chore::Ask(query) => {
-                    if let Some(step) = self.ask_or_give_up(query, cx) {
-                        return step;
-                    }
-                }
-            }
-        }
-        Step::OK
     }
 
     /// Puts a question on the wire, unless it does not apply.
     fn ask(&mut self, query: Query, then: Then) -> Option<Step> {
-        let phrasing = Phrasing {
-            facts: &self.inventory.facts,
-            sensors: &self.sensors,
-            password: self.login.password(),
-            interface: self.interface.letter(),
-            raw_only: self.setup.raw_only,
-        };
-        let (request, replies) = phrasing.word(&query)?;
+        let (request, replies) = self.session.word(&query)?;
         let step = Step::ask(frame::request(&request));
         self.job = Some(Job::Ask { query, request, replies, then });
         Some(step)
-    }
-
-    fn ask_or_give_up(&mut self, query: Query, cx: &mut Context) -> Option<Step> {
-        // A sensor without an index cannot be asked, and is missing unless its reports say otherwise.
-        if let Query::Temperature(rom) = &query
-            && self.sensors.index_of(rom).is_none()
-            && !self.sensors.was_heard(rom)
-        {
-            self.inventory.set(format!("temperature_{rom}"), Value::Unknown, cx);
-        }
-        self.ask(query, Then::Finish)
     }
 
     fn reboot(&mut self, body: &str) -> Step {
@@ -176,7 +95,7 @@ impl Module {
         if let Err(lacking) = text::encode(body) {
             return Step::fail(Code::Invalid, format!("Windows-1251 has no {}", quoted(&lacking.to_string())));
         }
-        if body.to_ascii_uppercase().starts_with(&format!("MSG,{},TSMS,SET,ON", self.interface.letter())) {
+        if body.to_ascii_uppercase().starts_with(&format!("MSG,{},TSMS,SET,ON", self.session.interface_letter())) {
             return Step::fail(
                 Code::Invalid,
                 "with TSMS on, a stranger's SMS could pose as the module; use the `sms` event",
@@ -186,35 +105,44 @@ impl Module {
             return self.reboot(body);
         }
         if !frame::has_field(body, "GET") {
-            self.work.hasten(&Task::Detect, cx.now);
+            self.session.work.read_all_again(cx.now);
+            // What is assumed of a point no longer stands once its own command has been sent by hand.
+            let is_outdated =
+                |spec: &Spec| spec.write.as_ref().is_some_and(|write| frame::head(write) == frame::head(body));
+            self.session.inventory.forget_unreadable(|_, spec| is_outdated(spec), cx);
+            self.session.forget_repeats();
         }
         self.job = Some(Job::Raw(body.to_owned()));
         Step::ask(frame::request(body))
     }
 
-    fn write(&mut self, command: &Command) -> Step {
-        let write = match Write::compose(command, &self.inventory, &mut self.dimmers) {
+    fn write(&mut self, command: &Command, cx: &Context) -> Step {
+        let write = match Write::compose(command, &self.session.inventory, &mut self.dimmers, cx.now) {
             Ok(write) => write,
             Err(why) => return Step::fail(Code::Invalid, why),
         };
         let step = Step::ask(frame::request(&write.request));
-        self.inventory.hold(Some(write.point.clone()));
+        self.session.inventory.hold(Some(write.point.clone()));
         self.job = Some(Job::Write(write));
         step
     }
 
     /// The module has taken the write; read it back where that can be done.
     fn acknowledged(&mut self, write: Write, cx: &mut Context) -> Step {
-        self.counters.note_written(&write.point);
-        let read = self.inventory.read_of(&write.point);
+        self.session.counters.note_written(&write.point);
+        if write.point.starts_with("lcd_") && !write.point.starts_with("lcd_line_") {
+            self.session.inventory.forget_unreadable(|name, _| name.starts_with("lcd_line_"), cx);
+        }
+        let read = self.session.inventory.read_of(&write.point);
         if let Some(step) = read.and_then(|query| self.ask(query, Then::Confirm(write.clone()))) {
             return step;
         }
         self.end_job();
         match write.point.as_str() {
-            "one_wire_scan" => self.work.hasten(&Task::Detect, cx.now),
-            "lcd_clear" => (1..=4).for_each(|line| self.inventory.set(format!("lcd_line_{line}"), Value::Unknown, cx)),
-            point if self.inventory.has_state(point) => self.inventory.set(write.point, write.wanted, cx),
+            "one_wire_scan" => self.session.work.hasten(&Task::Detect, cx.now),
+            point if self.session.inventory.has_state(point) => {
+                self.session.inventory.set(write.point, write.wanted, cx)
+            }
             _ => {}
         }
         Step::OK
@@ -222,234 +150,203 @@ impl Module {
 
     /// The write may or may not have happened.
     fn unconfirmed(&mut self, write: Write, cx: &mut Context) {
-        match self.inventory.read_of(&write.point) {
-            Some(query) => self.work.remember(Chore::Ask(query)),
-            None if self.inventory.has_state(&write.point) => self.inventory.set(write.point, Value::Unknown, cx),
+        match self.session.inventory.read_of(&write.point) {
+            Some(query) => self.session.work.remember(Chore::Ask(query)),
+            None if self.session.inventory.has_state(&write.point) => {
+                self.session.inventory.set(write.point, Value::Unknown, cx)
+            }
             None => {}
         }
     }
 
     /// Goes on after a read that was `answered` rather than refused.
-    fn carry_on(&mut self, then: Then, answered: bool) -> Step {
+    fn carry_on(&mut self, then: Then, answered: bool, cx: &Context) -> Step {
         match then {
             Then::Confirm(write) => {
-                let read_back = self.inventory.value_of(&write.point);
-                Step::Done(Outcome::of_read_back(write.is_confirmed_by(&read_back, self.counters.has(&write.point))))
+                let read_back = self.session.inventory.value_of(&write.point);
+                Step::Done(Outcome::of_read_back(
+                    write.is_confirmed_by(&read_back, self.session.counters.has(&write.point)),
+                ))
             }
             _ if !answered => Step::fail(Code::Refused, "the module refused to read this point"),
-            Then::Write(command) => self.write(&command),
+            Then::Write(command) => self.write(&command, cx),
             Then::Finish => Step::OK,
         }
     }
 
     /// The end of the job, or its next request, if `body` is its reply.
     fn take_reply(&mut self, body: &str, cx: &mut Context) -> Option<Heard> {
-        let refuses = |request: &str| {
-            body == "ERR"
-                || body.starts_with(DENIED)
-                || frame::same_command(request, body) && frame::has_field(body, "ERR")
-        };
-        let step = match self.job.as_ref()? {
-            Job::Raw(request) if frame::same_command(request, body) || matches!(body, "OK" | "ERR") => {
-                let outcome = Outcome::of_raw(!refuses(request), frame::masked(&format!("#{body}")));
+        let job = self.job.as_ref()?;
+        let is_refused = job.is_refused_by(body)?;
+        let is_logging_in = matches!(job, Job::Ask { query: Query::Identify | Query::Login, .. });
+        let step = match job {
+            _ if body.starts_with(DENIED) && !is_logging_in => {
                 self.end_job();
-                Step::Done(outcome)
+                self.session.denied(cx.now)
             }
-            Job::Write(write) if refuses(&write.request) => {
-                self.end_job();
-                Step::fail(Code::Refused, format!("the module answered #{}", text::label(body)))
-            }
-            Job::Write(write) if frame::same_command(&write.request, body) && frame::has_field(body, "OK") => {
-                self.acknowledged(write.clone(), cx)
-            }
-            Job::Reboot | Job::Raw(_) | Job::Write(_) => return None,
-            Job::Ask { query, request, replies, then } => {
-                let answer = if refuses(request) { None } else { Some(query::answer_in(body, replies)?) };
+            Job::Ask { query, replies, then, .. } => {
+                let answer = query::answer_in(body, replies).filter(|_| !is_refused);
                 return Some(self.answered(query.clone(), answer, then.clone(), cx));
+            }
+            Job::Write(write) if !is_refused => self.acknowledged(write.clone(), cx),
+            Job::Write(_) => {
+                self.end_job();
+                self.session.work.suspect_lock();
+                refusal(body)
+            }
+            _ => {
+                self.end_job();
+                Step::Done(raw_outcome(is_refused, body))
             }
         };
         Some(Heard::Reply(step))
     }
 
     fn answered(&mut self, query: Query, answer: Option<&str>, then: Then, cx: &mut Context) -> Heard {
-        let held = self.inventory.hold(None);
-        let answered = self.take_answer(&query, answer, cx);
+        let held = self.session.inventory.hold(None);
+        let answered = self.session.take_answer(&query, answer, cx);
         if let Answered::Garbled(why) = answered {
-            self.inventory.hold(held);
+            self.session.inventory.hold(held);
             return Heard::Garbled(why.into());
         }
         self.job = None;
-        self.login.set_fresh(query == Query::Login && matches!(answered, Answered::Yes));
-        self.work.note_answered(query);
-        Heard::Reply(match answered {
-            Answered::Ask(next) => self.ask(next, then).unwrap_or(Step::OK),
-            Answered::Ends(step) => step,
-            answered => self.carry_on(then, matches!(answered, Answered::Yes)),
+        self.session.work.note_answered(query);
+        Heard::Reply(match (answered, then) {
+            (Answered::Ask(next), then) => self.ask(next, then).unwrap_or(Step::OK),
+            (Answered::Ends(_), Then::Confirm(_)) => Step::Done(Outcome::of_read_back(false)),
+            (Answered::Ends(step), _) => step,
+            (answered, then) => self.carry_on(then, matches!(answered, Answered::Yes), cx),
         })
     }
 
-    /// Acts on the answer to a question; `None` is a refusal.
-    fn take_answer(&mut self, query: &Query, answer: Option<&str>, cx: &mut Context) -> Answered {
-        let is_on = answer.map(|state| matches!(state.trim(), "ON" | "1"));
-        let facts = &mut self.inventory.facts;
-        match (query, answer) {
-            // These are asked once a session, and noise on the line can spoil a request into `#ERR`.
-            (Query::Identify | Query::Generation | Query::Bits(_) | Query::Volts | Query::Gsm, None)
-                if !self.work.believe(query) =>
-            {
-                return Answered::Ask(query.clone());
-            }
-            (Query::Identify, _) => return self.identified(answer, cx),
-            (Query::Login, None) => return Answered::Ends(self.login.rejected()),
-            (Query::Generation, _) => facts.old = answer.is_none(),
-            (Query::Subscription("TSMS"), _) if is_on == Some(true) => {
-                return Answered::Ask(Query::Subscribe("TSMS", false));
-            }
-            (Query::Subscription("TSMS"), _) => {}
-            (Query::Subscribe("TSMS", _), None) => {
-                let why =
-                    "the TSMS report is on and will not go off; with it a stranger's SMS could pose as the module";
-                return Answered::Ends(login::unusable(format!("{why}. Switch it off in the module's settings")));
-            }
-            (Query::Subscription(name), Some(_)) if is_on == Some(false) => {
-                return Answered::Ask(Query::Subscribe(name, true));
-            }
-            (Query::Subscription(name) | Query::Subscribe(name, true), _) => {
-                self.subscriptions.set(name, answer.is_some())
-            }
-            (Query::Heartbeat, Some(_)) if self.subscriptions.has("TIME") && is_on == Some(false) => {
-                cx.tell(Update::Notice("the module has dropped its subscriptions; setting it up again".into()));
-                self.restart(cx.now);
-            }
-            (Query::OldStream, _) => facts.streaming = answer.is_some(),
-            (Query::Volts, None) => {
-                facts.volts = if facts.volts == Volts::Vlt { Volts::Flt } else { Volts::OneByOne };
-                if facts.volts == Volts::Flt {
-                    return Answered::Ask(Query::Volts);
-                }
-                facts.adc_channels = 0;
-            }
-            (Query::Login | Query::Heartbeat | Query::OldEvents | Query::Subscribe(..), _) => {}
-            _ => return self.readings(cx).take_reading(query, answer),
-        }
-        if answer.is_some() { Answered::Yes } else { Answered::Refused }
+    fn end_sms(&mut self, interrupted: Option<Box<(Job, String)>>) -> Step {
+        self.job = Some(Job::EndSms(interrupted));
+        Step::ask(frame::WHO_ARE_YOU).after_silence()
     }
 
-    fn identified(&mut self, answer: Option<&str>, cx: &mut Context) -> Answered {
-        let identity = frame::identity(answer.unwrap_or_default());
-        if let Err(step) = self.login.check_identity(&identity) {
-            return Answered::Ends(step);
+    /// Takes a line that follows an SMS.
+    fn hear_beside_sms(&mut self, frame: &[u8], awaited: bool, cx: &mut Context) -> Heard {
+        let line = text::decode(frame);
+        let body = line.strip_prefix('#').filter(|_| awaited).unwrap_or_default();
+        if matches!(self.job, Some(Job::EndSms(_))) && self.session.is_identity(body) {
+            self.sms.close(self.session.reason_to_drop(), cx);
+            let Some(Job::EndSms(Some(interrupted))) = self.job.take() else { return Heard::Reply(Step::OK) };
+            return Heard::Reply(self.resume(interrupted.0, &interrupted.1, cx));
         }
-        self.inventory.facts.model = identity.model.clone().unwrap_or_default();
-        self.inventory.facts.volts = Volts::Vlt;
-        cx.tell(Update::Identity(identity));
-        Answered::Yes
+        self.sms.take(frame, false);
+        match self.job.take_if(|job| job.is_refused_by(body).is_some()) {
+            Some(job) => Heard::Reply(self.end_sms(Some(Box::new((job, body.to_owned()))))),
+            None => Heard::Report,
+        }
     }
 
-    fn denied(&mut self, cx: &mut Context) -> Step {
-        let verdict = self.login.denied();
-        self.end_job();
-        self.restart(cx.now);
-        let why = "the module had locked itself and did nothing; logging in again, so send it once more";
-        verdict.err().unwrap_or_else(|| Step::fail(Code::Refused, why))
+    /// Goes on with a job whose reply may have been an SMS's text. A read can be repeated, and a write read back.
+    fn resume(&mut self, job: Job, seeming_reply: &str, cx: &mut Context) -> Step {
+        let is_refused = job.is_refused_by(seeming_reply) == Some(true);
+        match job {
+            Job::Ask { query, then, .. } => self.ask(query, then).unwrap_or(Step::OK),
+            Job::Write(write) if self.session.inventory.read_of(&write.point).is_some() => self.acknowledged(write, cx),
+            Job::Write(write) => {
+                self.end_job();
+                self.unconfirmed(write, cx);
+                let doubt =
+                    "the reply came together with an SMS and cannot be trusted; the command may have taken effect";
+                if is_refused { Step::fail(Code::Timeout, doubt) } else { Step::Done(Outcome::UNCONFIRMED) }
+            }
+            _ => Step::Done(Outcome { unconfirmed: true, ..raw_outcome(is_refused, seeming_reply) }),
+        }
     }
 
-    fn watch_uptime(&mut self, body: &str, cx: &mut Context) {
-        let Some(uptime) = reports::uptime_in(body, self.inventory.facts.old) else { return };
-        if self.inventory.facts.number("uptime").is_some_and(|last| uptime < last) {
-            cx.tell(Update::Notice("the module has restarted; logging in and reading everything again".into()));
-            self.restart(cx.now);
+    fn drop_job(&mut self, job: Job, cx: &mut Context) {
+        match job {
+            Job::Write(write) => self.unconfirmed(write, cx),
+            Job::Ask { query, .. } => self.session.work.note_unanswered(query),
+            Job::EndSms(Some(interrupted)) => self.drop_job(interrupted.0, cx),
+            _ => {}
         }
-        self.subscriptions.note_uptime(cx.now);
     }
+}
 
-    fn take_report(&mut self, body: &str, report: &str, cx: &mut Context) -> Heard {
-        // Reports left on by an earlier session come before it is known how to read them.
-        if self.inventory.is_empty() || self.subscriptions.is_repeat(report) {
-            return Heard::Report;
-        }
-        self.watch_uptime(body, cx);
-        let taken = self.readings(cx).take_report(report);
-        self.subscriptions.note_report(report, taken.is_ok());
-        reports::heard(taken)
-    }
+fn refusal(body: &str) -> Step {
+    Step::fail(Code::Refused, format!("the module answered #{}", text::label(body)))
+}
 
-    fn take_stray(&mut self, body: &str, cx: &mut Context) -> Heard {
-        if !self.inventory.is_empty() {
-            self.watch_uptime(body, cx);
-        }
-        self.readings(cx).take_stray(body)
-    }
+fn raw_outcome(is_refused: bool, body: &str) -> Outcome {
+    Outcome::of_raw(!is_refused, frame::masked(&format!("#{body}")))
 }
 
 impl Driver for Module {
     fn reset(&mut self, cx: &mut Context) {
+        self.sms.close(self.session.reason_to_drop(), cx);
         self.end_job();
-        self.restart(cx.now);
+        self.session.reset(cx.now);
     }
 
     fn ready(&self) -> bool {
-        self.work.is_ready()
+        self.session.work.is_ready() && !self.sms.is_open()
     }
 
     fn due(&self) -> Due {
-        Due { timer: self.sensors.next_timeout(), ..self.work.due() }
+        self.session.due()
     }
 
     fn poll(&mut self, background: bool, cx: &mut Context) -> Step {
-        if self.inventory.facts.old && self.subscriptions.has_stream_stopped(cx.now) {
-            self.restart(cx.now);
+        if self.sms.is_open() {
+            return self.end_sms(None);
         }
-        match self.work.next_task(background, cx.now) {
-            Some(Task::Heartbeat) => self.work.queue([Chore::Ask(Query::Heartbeat)]),
-            Some(Task::Poll(query)) => self.work.queue([Chore::Ask(query)]),
-            Some(Task::Detect) => self.detect(),
-            None => {}
+        match self.session.next(background, cx) {
+            Next::Ask(query) => self.ask(query, Then::Finish).unwrap_or(Step::OK),
+            Next::End(step) => step,
         }
-        self.next_chore(cx)
     }
 
     fn command(&mut self, command: Command, cx: &mut Context) -> Step {
         if let Action::Raw(frame) = &command.action {
             return self.raw(frame, cx);
         }
-        let Some(active) = self.inventory.get(&command.point) else { return Step::unsupported(&command) };
+        let Some(active) = self.session.inventory.get(&command.point) else { return Step::unsupported(&command) };
         let is_dimmer = active.spec().row.point.kind == Kind::Dimmer;
-        let read = self.inventory.read_of(&command.point);
+        let read = self.session.inventory.read_of(&command.point);
         match command.action {
-            // A point that only reports has nothing newer than its last report.
-            Action::Read => read.and_then(|query| self.ask_or_give_up(query, cx)).unwrap_or(Step::OK),
+            Action::Read => {
+                // A point that only reports has nothing newer than its last report.
+                let read = read.filter(|query| self.session.can_ask(query, cx));
+                read.and_then(|query| self.ask(query, Then::Finish)).unwrap_or(Step::OK)
+            }
             Action::Press if command.point == "reboot" => self.reboot("RST"),
             ref action if *action == Action::Toggle || is_dimmer && command.fade.is_some() => {
                 let step = read.and_then(|query| self.ask(query, Then::Write(command.clone())));
-                step.unwrap_or_else(|| self.write(&command))
+                step.unwrap_or_else(|| self.write(&command, cx))
             }
-            _ => self.write(&command),
+            _ => self.write(&command, cx),
         }
     }
 
     fn hear(&mut self, frame: &[u8], awaited: bool, cx: &mut Context) -> Heard {
-        let line = text::decode(frame);
-        if self.sms.continues_sms(&line, cx.now) {
-            return sms::distrust(&line, cx);
+        if self.sms.is_open() {
+            return self.hear_beside_sms(frame, awaited, cx);
         }
+        if self.sms.take(frame, false) {
+            return Heard::Report;
+        }
+        let line = text::decode(frame);
         let Some(body) = frame::body(&line) else {
             return if line.contains("JConfig") { Heard::Report } else { Heard::Garbled("it has no `#`".into()) };
         };
         if line.strip_suffix(body).is_some_and(|lost| lost.len() > 2 && lost.starts_with('#')) {
             cx.tell(Update::Fault("a line was cut short by the next, and is skipped".into()));
         }
-        self.work.note_alive(cx.now);
-        if let Some(report) = body.strip_prefix("M,") {
-            return self.take_report(body, report, cx);
+        self.session.note_alive(cx);
+        if body.starts_with("M,") {
+            return self.session.take_unasked(body, cx);
         }
-        self.subscriptions.forget_repeats();
-        let logging_in = matches!(self.job, Some(Job::Ask { query: Query::Identify | Query::Login, .. }));
-        if awaited && body.starts_with(DENIED) && !logging_in {
-            return Heard::Reply(self.denied(cx));
-        }
+        self.session.forget_repeats();
         let reply = if awaited { self.take_reply(body, cx) } else { None };
-        reply.unwrap_or_else(|| self.take_stray(body, cx))
+        reply.unwrap_or_else(|| self.session.take_unasked(body, cx))
+    }
+
+    fn hear_spoilt(&mut self, frame: &[u8], _cx: &mut Context) {
+        self.sms.take(frame, true);
     }
 
     fn proceed(&mut self, cx: &mut Context) -> Step {
@@ -459,20 +356,20 @@ impl Driver for Module {
     }
 
     fn abandon(&mut self, cx: &mut Context) {
-        self.subscriptions.forget_repeats();
-        self.work.hasten(&Task::Heartbeat, cx.now);
-        match self.end_job() {
-            Some(Job::Write(write)) => self.unconfirmed(write, cx),
-            Some(Job::Ask { query, .. }) => self.work.note_unanswered(query),
-            _ => {}
+        self.session.forget_repeats();
+        self.session.work.hasten(&Task::Heartbeat, cx.now);
+        if let Some(job) = self.end_job() {
+            self.drop_job(job, cx);
         }
     }
 
     fn tick(&mut self, cx: &mut Context) {
-        let silent = self.sensors.take_silent(cx.now);
-        // Without reports a sensor is only as talkative as its polls, and those find it missing themselves.
-        for rom in silent.iter().filter(|_| self.subscriptions.has("1WT")) {
-            self.inventory.set(format!("temperature_{rom}"), Value::Unknown, cx);
+        self.session.take_time(cx);
+    }
+
+    fn inherit(&mut self, earlier: &dyn Any) {
+        if let Some(earlier) = earlier.downcast_ref::<Self>() {
+            self.dimmers = earlier.dimmers.clone();
         }
     }
 }

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use crate::model::Value;
+use crate::model::{Identity, Value};
 
 /// Lines that are read together as a string of bits.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -46,7 +46,9 @@ pub struct Facts {
     pub streaming: bool,
     /// Old firmware's single temperature sensor has given a reading.
     pub old_temperature: bool,
-    pub model: String,
+    pub identity: Identity,
+    /// It has answered `MSG`, so a later refusal of that is no sign of old firmware.
+    pub has_answered_msg: bool,
     pub answers_gsm: bool,
     pub gsm_in_use: bool,
 }
@@ -82,6 +84,16 @@ impl Facts {
 
     pub fn uses_ds18b20(&self) -> bool {
         ["one_wire_a_mode", "one_wire_b_mode"].iter().any(|bus| self.text(bus) == Some("DS18B20"))
+    }
+
+    pub fn model(&self) -> &str {
+        self.identity.model.as_deref().unwrap_or_default()
+    }
+
+    /// The first Laurent or a Laurent-2, whatever its firmware: twelve outputs, and one PWM that cannot be read.
+    pub fn has_single_pwm(&self) -> bool {
+        let looks_like_one = self.model() == "Laurent-2" || self.widths[Bits::Outputs as usize] == 12;
+        self.is_old_with_io() || looks_like_one && !self.knows("pwm_1_mode")
     }
 
     /// The first Laurent or a Laurent-2, which alone among old modules have inputs and an ADC.

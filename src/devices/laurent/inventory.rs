@@ -56,6 +56,20 @@ impl Inventory {
         self.get(point).and_then(|active| query_for(&self.facts, active.row, &active.slot))
     }
 
+    /// Whether this question has given a point its present value.
+    pub fn has_read(&self, query: &Query) -> bool {
+        self.points().any(|(name, _)| self.facts.knows(name) && self.read_of(name).as_ref() == Some(query))
+    }
+
+    /// Makes unknown the chosen points among those that cannot be read.
+    pub fn forget_unreadable(&mut self, chosen: impl Fn(&str, &Spec) -> bool, cx: &mut Context) {
+        let points = self.points().filter(|(name, spec)| chosen(name, spec) && self.has_state(name));
+        let unreadable = points.filter(|(name, _)| self.read_of(name).is_none());
+        for name in unreadable.map(|(name, _)| name.to_owned()).collect::<Vec<_>>() {
+            self.set(name, Value::Unknown, cx);
+        }
+    }
+
     pub fn value_of(&self, point: &str) -> Value {
         self.facts.values.get(point).cloned().unwrap_or(Value::Unknown)
     }

@@ -18,7 +18,7 @@ pub struct Login {
     serial: Option<String>,
     /// The module has said that it is locked.
     was_denied: bool,
-    /// The password was accepted, and no other request since.
+    /// The password was accepted, and no request has been granted since.
     is_fresh: bool,
 }
 
@@ -41,6 +41,8 @@ impl Login {
     }
 
     pub fn rejected(&mut self) -> Step {
+        // The refusal may have had another cause than a lock, so the next try goes without.
+        self.was_denied = false;
         unusable(match self.password {
             Some(_) => "wrong password: the module rejected it; check `password`",
             None => "the module is locked and rejected the factory password; set `password`",
@@ -55,7 +57,9 @@ impl Login {
     pub fn denied(&mut self) -> Result<(), Step> {
         self.was_denied = true;
         if self.is_fresh {
-            return Err(unusable("the module accepts the password but stays locked; check its security settings"));
+            return Err(unusable(
+                "the module accepts the password but refuses everything else; check its security settings",
+            ));
         }
         Ok(())
     }

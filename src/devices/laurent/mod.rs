@@ -1,5 +1,6 @@
 //! KernelChip Laurent I/O modules.
 
+mod budget;
 mod counters;
 mod detection;
 mod dimmers;
@@ -15,6 +16,7 @@ mod readings;
 mod reports;
 mod scan;
 mod sensors;
+mod session;
 mod sms;
 mod spec;
 mod subscriptions;
@@ -47,7 +49,7 @@ pub static FAMILY: Family = Family {
 pub struct Settings {
     /// Without one, the factory password is tried if the module turns out to be locked.
     password: Option<Secret>,
-    /// The module's serial number. Any other module is not sent the password. Required with `listen://`.
+    /// The module's serial number. Any other module is not sent the password. It names a module that dials in.
     serial: Option<String>,
     /// The module's own end of the link, if it does not follow from `port`: `rs232` behind a serial server.
     interface: Option<Interface>,
@@ -80,14 +82,10 @@ impl Interface {
 }
 
 impl Profile for Settings {
-    fn validate(&self, via: Via) -> Result<(), (&'static str, String)> {
+    fn validate(&self, _via: Via) -> Result<(), (&'static str, String)> {
         let sendable = |text: &str| !text.contains(char::is_control) && super::text::encode(text).is_ok();
         if self.password.as_ref().is_some_and(|password| !sendable(password.expose())) {
             return Err(("password", "it holds a line end or a character outside Windows-1251; retype it".into()));
-        }
-        if via == Via::DialIn && self.serial.is_none() {
-            let why = "a module that dials in is recognised by its serial number; add `serial:`";
-            return Err(("port", format!("{why} (any value will do at first: the log names each unknown caller)")));
         }
         if self.settings_poll.0 < Duration::from_millis(100) {
             return Err(("settings_poll", "this reads some fifty settings each time; use 100ms or more".into()));

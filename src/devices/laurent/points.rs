@@ -45,7 +45,7 @@ fn lines() -> Vec<Spec> {
         io.read("IOR,{}", "IOR,{},").write("IOW,{},{v}").reports(&["IOO", "IOI", "EIOI", "IOD"])
             .only_if(|facts, n| facts.knows(&format!("io_{n}_direction"))),
         Spec::new(Point::new("pwm_{}", "PWM {}", Kind::Dimmer), Numbers(1, 4), "A power output in PWM mode. Takes `transition`.")
-            .register("PWM,{}", "PWM,{},").reports(&["PWM"]).only_if(|facts, n| is_pwm(facts, n) || n == 1 && facts.is_old_with_io()),
+            .register("PWM,{}", "PWM,{},").reports(&["PWM"]).only_if(|facts, n| is_pwm(facts, n) || n == 1 && facts.has_single_pwm()),
         setting("io_{}_direction", "IO {} direction", Select(&["output", "input"]), Numbers(1, 8))
             .read("IOD,GET,{}", "IOD,{},").write("IOD,SET,{},{v}").detect(),
         setting("pwm_{}_mode", "PWM {} mode", Switch, Numbers(1, 4)).register("PSM,{}", "PSM,{},").detect(),
@@ -199,7 +199,7 @@ fn logic() -> Vec<Spec> {
             .read("CAC,{},GET", "CAC,{},|CAT,{},").reports(&["ECAT"]),
         setting("cat_{}_count_reset", "Rule {} reset count", Button, RULES).write("CAC,{},RST"),
         Spec::new(Point::new("cat", "Rule", Kind::Event(&["triggered", "cleared"])).icon("mdi:script-text"), One,
-            "Details: `rule`, `type` (the module's letter), `count`.").reports(&["ECAT"]).only_if(|facts, _| facts.knows("cat_1")),
+            "Details: `rule`, `type` (the module's letter), `count`.").reports(&["ECAT"]).only_if(|facts, _| facts.knows("cat_1") || !facts.old && facts.model().starts_with("Laurent-5")),
         Spec::new(Point::new("script_{}_run", "Run script {}", Button).extras(&["count"]).optional(), Numbers(1, 10),
             r#"`"count":3` repeats it; 0 is for ever."#).write("SCR,{},RUN"),
         Spec::new(Point::new("script_{}_stop", "Stop script {}", Button).optional(), Numbers(1, 10), "").write("SCR,{},STOP"),
@@ -215,8 +215,8 @@ fn lcd() -> Vec<Spec> {
         Spec::new(Point::new("lcd_line_{}", "LCD line {}", Kind::Text(40)).assumed().optional(), Numbers(1, 4), "On the page being shown.")
             .write("LCD,WR,0,L,H,{},{v}").words(HEX_TEXT),
         Spec::new(Point::new("lcd_clear", "Clear LCD", Button).optional(), One, "").write("LCD,CLN,ALL"),
-        size("lcd_page", "LCD page", 255, "PG"),
-        size("lcd_pages", "LCD pages", 255, "PAGE"),
+        size("lcd_page", "LCD page", 10, "PG"),
+        size("lcd_pages", "LCD pages", 10, "PAGE"),
         size("lcd_lines", "LCD lines", 4, "LINE"),
         size("lcd_columns", "LCD columns", 40, "CHAR").detect(),
     ]
@@ -232,7 +232,7 @@ fn gsm() -> Vec<Spec> {
         status(Point::new("gsm_state", "GSM state", Kind::EnumSensor(GSM_STATES)).icon("mdi:sim")),
         status(Point::new("gsm_error", "GSM error", Kind::EnumSensor(GSM_ERRORS)).icon("mdi:sim-alert")),
         status(Point::new("gsm_signal", "GSM signal", Sensor).unit("dBm").class("signal_strength").measurement()),
-        row(Point::new("sms", "SMS", Kind::Event(&["received"])).icon("mdi:message-text"), One, "Details: `from`, `text`.").reports(&["ISMS"]),
+        row(Point::new("sms", "SMS", Kind::Event(&["received"])).icon("mdi:message-text"), One, "Details: `from`, `text`, and `cut` if some text may be missing.").reports(&["ISMS"]),
         row(Point::new("call", "Call", Kind::Event(&["incoming"])).icon("mdi:phone"), One, "Details: `from`.").reports(&["ICAL"]),
         row(Point::new("sms_send_{}", "SMS to number {}", Kind::Message(96)).optional(), PHONES, "To a slot of the module's phone book.")
             .write("SMS,SND,{},H,{v}").words(HEX_TEXT),

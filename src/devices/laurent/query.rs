@@ -4,6 +4,8 @@ use super::facts::{Bits, Facts, Volts};
 use super::points::TABLE;
 use super::sensors::Sensors;
 use super::spec::Source;
+use crate::devices::Step;
+use crate::model::Kind;
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Query {
@@ -13,6 +15,8 @@ pub enum Query {
     Generation,
     /// Is this report on?
     Subscription(&'static str),
+    /// Is this report on, although it must be off?
+    Unwanted(&'static str),
     Subscribe(&'static str, bool),
     /// Are we still logged in and subscribed?
     Heartbeat,
@@ -39,6 +43,24 @@ pub enum Query {
     Detect(usize, usize),
 }
 
+impl Query {
+    /// Whether it asks for a value, and not about the session.
+    pub fn is_reading(&self) -> bool {
+        !matches!(
+            self,
+            Self::Identify
+                | Self::Login
+                | Self::Generation
+                | Self::Subscription(_)
+                | Self::Unwanted(_)
+                | Self::Subscribe(..)
+                | Self::Heartbeat
+                | Self::OldEvents
+                | Self::OldStream
+        )
+    }
+}
+
 /// A request, and the starts of the replies that answer it, separated by `|`.
 pub type Wording = (String, String);
 
@@ -55,7 +77,7 @@ pub enum Answered {
     Ask(Query),
     Garbled(&'static str),
     /// The job ends with this.
-    Ends(crate::devices::Step),
+    Ends(Step),
 }
 
 /// All that the wording of a question depends on.
@@ -78,7 +100,7 @@ impl Phrasing<'_> {
             Query::Login => fixed(&format!("PSW,SET,{}", self.password?), "PSW,SET,OK"),
             Query::Heartbeat if facts.old || self.raw_only => self.word(&Query::Bits(Bits::Relays)),
             Query::Heartbeat | Query::Generation => subscription("TIME"),
-            Query::Subscription(name) if !facts.old => subscription(name),
+            Query::Subscription(name) | Query::Unwanted(name) if !facts.old => subscription(name),
             Query::Subscribe(name, on) => {
                 fixed(&format!("MSG,{interface},{name},SET,{}", if *on { "ON" } else { "OFF" }), "MSG,SET,OK")
             }
@@ -118,6 +140,7 @@ pub fn query_for(facts: &Facts, row: usize, slot: &str) -> Option<Query> {
     Some(match TABLE[row].source {
         Source::Nothing => return None,
         Source::Register { .. } if facts.old => return None,
+        Source::Register { .. } if TABLE[row].row.point.kind == Kind::Dimmer && facts.has_single_pwm() => return None,
         Source::Register { .. } => Query::Register(row, number),
         Source::Bits(bits) => Query::Bits(bits),
         Source::Volts if facts.volts == Volts::OneByOne => Query::OldVolts(number),

@@ -86,7 +86,7 @@ impl Readings<'_> {
         let [state, error, counts @ .., signal] = fields::<7>(values)?;
         let named = |names: &[&'static str], field: &str| names.get(field.trim().parse::<usize>().ok()?).copied();
         let state = named(GSM_STATES, state);
-        let in_use = self.inventory.facts.model.ends_with('G') || state.is_some_and(|state| state != "off");
+        let in_use = self.inventory.facts.model().ends_with('G') || state.is_some_and(|state| state != "off");
         if in_use && !std::mem::replace(&mut self.inventory.facts.gsm_in_use, true) && self.work.is_ready() {
             self.work.remember(Chore::Describe);
         }
@@ -145,7 +145,7 @@ impl Readings<'_> {
                 self.set_bits(bits, answer)
             }
             Query::Volts => {
-                if !self.work.is_ready() {
+                if !self.work.is_ready() && self.inventory.facts.adc_channels == 0 {
                     self.inventory.facts.adc_channels = answer.split(',').count().min(MOST_ADC_CHANNELS);
                 }
                 self.set_adc(false, answer)
@@ -174,7 +174,6 @@ impl Readings<'_> {
             Query::Register(row, slot) | Query::Detect(row, slot) => self.take_register(row, slot, answer),
             _ => Ok(()),
         };
-        self.work.drop_doubt(query);
         taken.map_or_else(Answered::Garbled, |()| Answered::Yes)
     }
 
@@ -215,23 +214,26 @@ impl Readings<'_> {
         Ok(())
     }
 
+    /// What was once found stays: a refusal makes readings unknown, and withdraws no point.
     fn take_refusal(&mut self, query: &Query) -> Answered {
-        let fact = match *query {
+        let setting = match *query {
             Query::Register(row, slot) | Query::Detect(row, slot) if TABLE[row].detect.is_some() => {
                 Some(TABLE[row].row.name(&slot.to_string()))
             }
             _ => None,
         };
-        if fact.as_ref().is_some_and(|name| self.inventory.facts.knows(name)) && !self.work.believe(query) {
+        let was_granted =
+            self.inventory.has_read(query) || setting.as_ref().is_some_and(|name| self.inventory.facts.knows(name));
+        let is_first_look = !self.work.is_ready();
+        // Noise on the line can spoil a request into `#ERR`.
+        if (was_granted || is_first_look) && !self.work.believe(query) {
             return Answered::Ask(query.clone());
         }
-        if let Query::Bits(bits) = *query
-            && std::mem::take(&mut self.inventory.facts.widths[bits as usize]) > 0
-        {
-            self.work.remember(Chore::Describe);
+        if was_granted {
+            self.work.suspect_lock();
         }
-        if let Some(name) = fact {
-            self.set_fact(name, Value::Unknown);
+        if let Some(name) = setting.filter(|name| self.inventory.get(name).is_some()) {
+            self.cx.value(name, Value::Unknown);
         }
         self.inventory.forget_readings(query, self.cx);
         Answered::Refused

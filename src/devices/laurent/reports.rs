@@ -17,6 +17,12 @@ pub fn heard(taken: Taken) -> Heard {
     taken.map_or_else(|why| Heard::Garbled(why.into()), |()| Heard::Report)
 }
 
+/// The name of a report that comes once, so that the next second's does not make up for its loss.
+pub fn event_name(body: &str) -> Option<&str> {
+    let name = frame::head(body.strip_prefix("M,").unwrap_or(body));
+    matches!(name, "RFID" | "IBUT" | "ICAL" | "ISMS" | "ECAT" | "DHCP" | "EIN" | "EIOI" | "EVT").then_some(name)
+}
+
 /// The uptime in a report, or in a line of old firmware's stream.
 pub fn uptime_in(body: &str, is_old: bool) -> Option<f64> {
     let field = match body.strip_prefix("M,TIME,") {
@@ -38,6 +44,9 @@ impl Readings<'_> {
             "IOD" | "IOI" | "IOO" => self.take_io(name == "IOD", values.trim()),
             "ADCV" | "ADCR" => self.set_adc(name == "ADCR", values),
             "ACS" => self.take_four("current", 2, values, parse_decimal),
+            "PWM" if self.inventory.facts.has_single_pwm() => {
+                fields(values).map(|[level]| self.set("pwm_1".into(), within(level, 0.0, 100.0)))
+            }
             "PWM" => self.take_four("pwm", 1, values, |level| within(level, 0.0, 100.0)),
             "IPLL" => self.take_counts(Bank::INPUTS, values),
             "IPLI" => self.take_counts(Bank::IO, values),
@@ -67,7 +76,7 @@ impl Readings<'_> {
         if bits.is_none() && !matches!(name, "TIME" | "ADC" | "TMP" | "INT" | "IMPL" | "EVT") {
             return Heard::Foreign;
         }
-        if !self.inventory.facts.old || self.inventory.is_empty() {
+        if !self.inventory.facts.old {
             return Heard::Report;
         }
         heard(match (name, bits) {
@@ -209,10 +218,6 @@ fn take_event(name: &str, values: &str, cx: &mut Context) -> Taken {
             cx.event("ibutton", "scanned", vec![("tag", values.trim().into()), ("hex", hex.into())]);
         }
         "ICAL" => cx.event("call", "incoming", vec![("from", text::label(values).into())]),
-        "ISMS" => {
-            let (from, text) = values.split_once(',').ok_or(WRONG_COUNT)?;
-            cx.event("sms", "received", vec![("from", text::label(from).into()), ("text", text.trim().into())]);
-        }
         "DHCP" => {
             let address: std::net::Ipv4Addr = values.trim().parse().map_err(|_| UNREADABLE)?;
             cx.event("dhcp", "leased", vec![("address", address.to_string().into())]);

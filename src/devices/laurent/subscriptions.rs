@@ -10,9 +10,24 @@ const STREAM_SILENCE: Duration = Duration::from_secs(5);
 const SUMMARIES: [&str; 14] =
     ["RELE", "IN", "OUT", "IOD", "IOI", "IOO", "ADCV", "ADCR", "ACS", "PWM", "IPLL", "IPLI", "HMD", "GST"];
 
+/// A timed report that has not come for this long, and through two reviews, has stopped.
+const REPORT_SILENCE: Duration = Duration::from_secs(4);
+
+pub fn is_timed(name: &str) -> bool {
+    name == "TIME" || SUMMARIES.contains(&name)
+}
+
+struct Subscription {
+    name: &'static str,
+    heard: Instant,
+    /// Reviews since it was heard. After a pause of the bridge itself, the first comes before the reports are read.
+    reviews: u8,
+    has_stopped: bool,
+}
+
 #[derive(Default)]
 pub struct Subscriptions {
-    on: Vec<&'static str>,
+    on: Vec<Subscription>,
     uptime_heard: Option<Instant>,
     /// The last timed report of each name, while nothing else has touched its points. Most say the same every second.
     last_reports: Vec<String>,
@@ -20,16 +35,52 @@ pub struct Subscriptions {
 
 impl Subscriptions {
     pub fn names(&self) -> impl Iterator<Item = &'static str> {
-        self.on.iter().copied()
+        self.on.iter().map(|subscription| subscription.name)
     }
 
     pub fn has(&self, name: &str) -> bool {
-        self.on.contains(&name)
+        self.names().any(|known| known == name)
     }
 
-    pub fn set(&mut self, name: &'static str, is_on: bool) {
-        self.on.retain(|known| *known != name);
-        self.on.extend(is_on.then_some(name));
+    pub fn stopped(&self) -> Vec<&'static str> {
+        self.on.iter().filter(|subscription| subscription.has_stopped).map(|subscription| subscription.name).collect()
+    }
+
+    /// Whether the report can be relied on. One that is not timed is taken to come while TIME does.
+    fn comes(&self, name: &str) -> bool {
+        let witness = if is_timed(name) { name } else { "TIME" };
+        self.has(name) && !self.on.iter().any(|subscription| subscription.name == witness && subscription.has_stopped)
+    }
+
+    /// Whether a point with these reports needs no polling.
+    pub fn cover(&self, reports: &[&str]) -> bool {
+        let Some((first, others)) = reports.split_first() else { return false };
+        self.comes(first) && others.iter().all(|name| !is_timed(name) || self.comes(name))
+    }
+
+    pub fn set(&mut self, name: &'static str, is_on: bool, now: Instant) {
+        if !is_on {
+            self.on.retain(|subscription| subscription.name != name);
+        } else if !self.has(name) {
+            self.on.push(Subscription { name, heard: now, reviews: 0, has_stopped: false });
+        }
+    }
+
+    pub fn note_heard(&mut self, name: &str, now: Instant) {
+        if let Some(subscription) = self.on.iter_mut().find(|subscription| subscription.name == name) {
+            (subscription.heard, subscription.reviews) = (now, 0);
+        }
+    }
+
+    /// True if a timed report has stopped or come back.
+    pub fn review(&mut self, now: Instant) -> bool {
+        let mut has_changed = false;
+        for subscription in self.on.iter_mut().filter(|subscription| is_timed(subscription.name)) {
+            subscription.reviews = subscription.reviews.saturating_add(1);
+            let has_stopped = subscription.reviews >= 2 && now - subscription.heard > REPORT_SILENCE;
+            has_changed |= std::mem::replace(&mut subscription.has_stopped, has_stopped) != has_stopped;
+        }
+        has_changed
     }
 
     pub fn note_uptime(&mut self, now: Instant) {

@@ -37,6 +37,7 @@ pub struct Work {
     agenda: Agenda<Task>,
     started: Option<Instant>,
     is_ready: bool,
+    is_polls_turn: bool,
     /// Questions whose last answer contradicted what was known, and are believed if it comes again.
     doubted: Vec<Query>,
     /// The question that last timed out.
@@ -52,6 +53,7 @@ impl Work {
             agenda: Agenda::new(),
             started: None,
             is_ready: false,
+            is_polls_turn: false,
             doubted,
             unanswered: None,
             heartbeat_moved: None,
@@ -116,13 +118,30 @@ impl Work {
         self.chores.pop_front()
     }
 
-    /// The task that is due, once the chores are done.
+    /// The task that is due. On a slow line a detection takes many seconds, so polls take turns with chores.
     pub fn next_task(&mut self, background: bool, now: Instant) -> Option<Task> {
-        if self.chores.is_empty() { self.agenda.take(background, now) } else { None }
+        if self.chores.is_empty() {
+            return self.agenda.take(background, now);
+        }
+        self.is_polls_turn = !self.is_polls_turn;
+        let is_due = self.agenda.due().urgent.is_some_and(|due| due <= now);
+        let may_go_first = is_due && self.is_polls_turn && self.is_ready && self.unanswered.is_none();
+        if may_go_first { self.agenda.take(false, now) } else { None }
     }
 
     pub fn hasten(&mut self, task: &Task, now: Instant) {
         self.agenda.hasten(task, now);
+    }
+
+    /// After something that may have changed anything.
+    pub fn read_all_again(&mut self, now: Instant) {
+        self.agenda.hasten_all(now);
+    }
+
+    /// A refusal of what was granted before may be a lock, which some modules do not name.
+    pub fn suspect_lock(&mut self) {
+        self.cancel(|chore| *chore == Chore::Ask(Query::Heartbeat));
+        self.do_first(Chore::Ask(Query::Heartbeat));
     }
 
     pub fn set_polls(&mut self, polls: Vec<Poll>, now: Instant) {
@@ -135,13 +154,15 @@ impl Work {
         }
     }
 
-    /// The module has spoken, so the heartbeat can wait.
-    pub fn note_alive(&mut self, now: Instant) {
+    /// The module has spoken, so the heartbeat can wait. True at most twice a second.
+    pub fn note_alive(&mut self, now: Instant) -> bool {
         // Moving a deadline is a system call, which should not stand between each report and its publication.
-        if self.heartbeat_moved.is_none_or(|moved| now - moved >= HEARTBEAT / 6) {
-            self.heartbeat_moved = Some(now);
-            self.agenda.postpone(&Task::Heartbeat, now);
+        if self.heartbeat_moved.is_some_and(|moved| now - moved < HEARTBEAT / 6) {
+            return false;
         }
+        self.heartbeat_moved = Some(now);
+        self.agenda.postpone(&Task::Heartbeat, now);
+        true
     }
 
     pub fn note_answered(&mut self, query: Query) {

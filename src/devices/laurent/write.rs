@@ -1,10 +1,14 @@
 //! A write: its request, and whether a read-back confirms it.
 
-use super::dimmers::Dimmers;
+use std::time::{Duration, Instant};
+
+use super::dimmers::{Dimmer, Dimmers};
 use super::inventory::Inventory;
 use crate::model::{Action, Command, Kind, Value, parse_unsigned};
 
 const LONGEST_FADE: u64 = 255;
+/// The level that is known may be this old.
+const LAST_REPORT: Duration = Duration::from_millis(1500);
 
 #[derive(Clone)]
 pub struct Write {
@@ -17,12 +21,12 @@ pub struct Write {
 }
 
 /// The value that a command asks for, given the point's present one.
-fn resolve(command: &Command, kind: Kind, before: &Value, dimmers: &Dimmers) -> Result<Value, String> {
-    let lit = dimmers.on_level(&command.point, before.number());
+fn resolve(command: &Command, kind: Kind, before: &Value, dimmer: Option<Dimmer>) -> Result<Value, String> {
+    let lit = dimmer.map_or(0.0, |dimmer| dimmer.on_level);
     let level = |on: bool| Value::Number(if on { lit } else { 0.0 });
     Ok(match (&command.action, kind, before) {
         (Action::Toggle, _, Value::Bool(on)) => Value::Bool(!on),
-        (Action::Toggle, _, Value::Number(present)) => level(*present == 0.0),
+        (Action::Toggle, Kind::Dimmer, Value::Number(_)) => level(dimmer.is_some_and(|dimmer| !dimmer.is_on)),
         (Action::Toggle, ..) => return Err("the present state is unknown; send ON or OFF".into()),
         (Action::Set(Value::Bool(on)), Kind::Dimmer, _) => level(*on),
         (Action::Set(value), ..) => value.clone(),
@@ -31,13 +35,22 @@ fn resolve(command: &Command, kind: Kind, before: &Value, dimmers: &Dimmers) -> 
 }
 
 impl Write {
-    pub fn compose(command: &Command, inventory: &Inventory, dimmers: &mut Dimmers) -> Result<Self, String> {
+    pub fn compose(
+        command: &Command,
+        inventory: &Inventory,
+        dimmers: &mut Dimmers,
+        now: Instant,
+    ) -> Result<Self, String> {
         let active = inventory.get(&command.point).ok_or("the module no longer has this point")?;
         let (spec, slot) = (active.spec(), &active.slot);
         // A reset button's work shows in its counter.
         let point = command.point.strip_suffix("_reset").unwrap_or(&command.point).to_owned();
         let before = inventory.value_of(&point);
-        let mut wanted = resolve(command, spec.row.point.kind, &before, dimmers)?;
+        let dimmer = (spec.row.point.kind == Kind::Dimmer).then(|| dimmers.get(&point, before.number(), now));
+        let mut wanted = resolve(command, spec.row.point.kind, &before, dimmer)?;
+        if point.ends_with("_flow_factor") && wanted == Value::Number(0.0) {
+            return Err("the module takes no flow factor of 0".into());
+        }
         let mut data = spec.encode(&wanted)?;
         match &wanted {
             Value::Bool(_)
@@ -56,7 +69,7 @@ impl Write {
         let fade = command.fade.map(|fade| fade.as_secs_f64().round() as u64).filter(|seconds| *seconds > 0);
         let template = spec.write.as_deref().ok_or("this point cannot be written")?;
         let mut request = match (spec.row.point.kind, fade) {
-            (Kind::Dimmer, _) if inventory.facts.old => format!("PWM,SET,{data}"),
+            (Kind::Dimmer, _) if inventory.facts.has_single_pwm() => format!("PWM,SET,{data}"),
             (_, Some(seconds)) if seconds > LONGEST_FADE => return Err(format!("a fade is at most {LONGEST_FADE}s")),
             (_, Some(seconds)) => {
                 format!("PWM,{slot},DRV,{},{data},{seconds}", before.number().ok_or("the level is unknown")?)
@@ -74,8 +87,13 @@ impl Write {
             Some("false") | None => {}
             Some(_) => return Err("`save` is true or false".into()),
         }
-        if spec.row.point.kind == Kind::Dimmer {
-            dimmers.note_write(&point, wanted.number(), before.number());
+        if let (Some(dimmer), Some(level)) = (dimmer, wanted.number()) {
+            dimmers.note_write(
+                &point,
+                dimmer,
+                level,
+                now + fade.map_or(Duration::ZERO, |seconds| Duration::from_secs(seconds) + LAST_REPORT),
+            );
         }
         Ok(Self { request, point, wanted, before, fading: fade.is_some() })
     }

@@ -62,6 +62,7 @@ impl Module {
                 "#PSW,SET,OK".into()
             }
             (_, Some(_)) => if self.quirks.contains("dollar") { "$PSW,SET,ERR" } else { "#PSW,SET,ERR" }.into(),
+            _ if self.password.is_some() && !self.unlocked && self.quirks.contains("terse") => "#ERR".into(),
             _ if self.password.is_some() && !self.unlocked => "#Access denied. Password is needed.".into(),
             ("RST", _) => {
                 self.reboot(out);

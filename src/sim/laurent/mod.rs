@@ -11,7 +11,7 @@ use super::{Device, Inbox, Output, parse, unescaped, unknown_control};
 const CONTROLS: &str = "model 5|5G|2|112|128, equip, password TEXT|off, serial TEXT, interface S|C|U, input LINE 0|1, \
     io LINE 0|1, adc CHANNEL VOLTS, current CHANNEL AMPERES, pulses L|I LINE COUNT, sensor ROM CELSIUS|missing, \
     dht FIELDS, report TEXT, sms FROM TEXT, ke COMMAND, lock, reboot, \
-    quirk flt|dollar|unmirrored|collide|stuck|forgetful";
+    quirk flt|dollar|unmirrored|collide|stuck|forgetful|terse";
 const SECOND: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, PartialEq)]
@@ -243,7 +243,7 @@ impl Device for Module {
             ["ke", command] => _ = self.execute(command, out).ok_or("the module refuses that")?,
             ["lock"] => self.unlocked = false,
             ["reboot"] => self.reboot(out),
-            ["quirk", name @ ("flt" | "dollar" | "unmirrored" | "collide" | "stuck" | "forgetful")] => {
+            ["quirk", name @ ("flt" | "dollar" | "unmirrored" | "collide" | "stuck" | "forgetful" | "terse")] => {
                 _ = self.quirks.insert(name.into())
             }
             _ => return unknown_control(CONTROLS),

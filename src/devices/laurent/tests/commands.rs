@@ -103,7 +103,7 @@ fn each_kind_of_refusal_is_refused() {
         ["refused"; 3]
     );
     for refusal in ["#REL,ERR\r\n", "#ERR\r\n"] {
-        assert_eq!(rig.script(&[("$KE,REL,1,1\r\n", refusal)]).set("relay_1", "ON"), "refused");
+        assert_eq!(rig.run(100).script(&[("$KE,REL,1,1\r\n", refusal)]).set("relay_1", "ON"), "refused");
     }
 }
 

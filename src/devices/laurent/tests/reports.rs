@@ -60,7 +60,7 @@ fn every_event_in_the_manual_becomes_an_event() {
         "ECAT,T,3,12",
         "ECAT,T,3,GREEN",
     ] {
-        rig.control(&format!("report {report}"));
+        rig.control(&format!("report {report}")).run(300);
     }
     let expected = [
         r#"rfid scanned tag="40A3C7""#,
@@ -99,12 +99,13 @@ fn a_report_composed_before_a_write_does_not_make_the_switch_jump_back() {
 #[test]
 fn sms_text_stays_text_whatever_it_looks_like() {
     let mut rig = equipped();
-    rig.control(r"sms +7 a,b #M,EIN,1,1\n#M,RELE,1111")
-        .control(r"sms +7 \xcf\xf0\xe8\xe2\xe5\xf2")
-        .control("sms +7 Привет");
-    rig.control(r"sms +7 hi\r\n#M,RFID,40A3C7\r\n#M,EIN,1,1");
-    let texts = [r"a,b #M,EIN,1,1\n#M,RELE,1111", "Привет", "Привет", "hi"];
-    assert_eq!(rig.events(), texts.map(|text| format!(r#"sms received from="+7" text="{text}""#)));
+    for text in [r"a,b #M,EIN,1,1\n#M,RELE,1111", r"\xcf\xf0\xe8\xe2\xe5\xf2", "Привет", r"one\r\ntwo"] {
+        rig.control(&format!("sms +7 {text}")).run(300);
+    }
+    rig.control(r"sms +7 hi\r\n#M,RFID,40A3C7\r\n#M,EIN,1,1").run(300);
+    let texts =
+        [r#""a,b #M,EIN,1,1\n#M,RELE,1111""#, r#""Привет""#, r#""Привет""#, r#""one\r\ntwo""#, r#""hi" cut=true"#];
+    assert_eq!(rig.events(), texts.map(|text| format!(r#"sms received from="+7" text={text}"#)));
     assert_eq!((rig.history("input_1"), rig.history("relay_1")), (vec!["OFF".into()], vec!["OFF".into()]));
     assert!(rig.log().contains("RFID report directly after an SMS"));
 }
@@ -186,7 +187,8 @@ fn a_counter_is_never_given_a_cut_number_or_an_unconfirmed_fall() {
 fn sms_text_cannot_pose_as_a_reply() {
     let mut rig = equipped();
     rig.script(&[("$KE,REL,1,1\r\n", "#M,ISMS,+7,x\r\n#Access denied\r\n#REL,ERR\r\n")]);
-    assert_eq!(rig.set("relay_1", "ON"), "timeout");
+    assert_eq!(rig.set("relay_1", "ON"), "mismatch", "the read-back decides, and the simulator never saw the write");
+    assert_eq!(rig.availability(), [true]);
 }
 
 #[test]

@@ -220,6 +220,7 @@ fn one_refusal_at_start_hides_nothing_and_firmware_without_tsms_is_not_old() {
         ("$KE,INF\r\n", "#INF,Laurent-5,L505,1\r\n"),
         ("$KE,MSG,S,TIME,GET\r\n", "#MSG,S,TIME,OFF\r\n"),
         ("$KE,MSG,S,TSMS,GET\r\n", "#ERR\r\n"),
+        ("$KE,MSG,S,TSMS,GET\r\n", "#ERR\r\n"),
         ("$KE,RDR,ALL\r\n", "#ERR\r\n"),
     ]);
     assert_eq!([rig.run(500).count("relay_"), rig.count("io_")], [4, 8]);
@@ -237,4 +238,70 @@ fn a_question_that_goes_unanswered_makes_its_point_unknown_and_the_module_stays_
     let mut rig = module("points: {var_1: {enabled: true}}", &[]);
     rig.script(&[("$KE,VAR,1,GET\r\n", ""), ("$KE,VAR,1,GET\r\n", "")]).run(7000);
     assert_eq!((rig.history("var_1").join(" "), rig.availability()), ("0 None 0".into(), vec![true]));
+}
+
+#[test]
+fn a_module_that_locks_itself_with_a_bare_refusal_is_logged_in_again_and_keeps_its_points() {
+    let mut rig = module("password: Laurent", &["quirk terse"]);
+    let points = rig.points().len();
+    assert_eq!(rig.control("lock").set("relay_1", "ON"), "refused");
+    assert_eq!(rig.run(40_000).set("relay_1", "ON"), "ok");
+    assert_eq!(rig.points().len(), points);
+}
+
+#[test]
+fn a_report_that_stops_is_made_up_for_by_polling() {
+    let mut rig = module("", &[]);
+    rig.control("ke MSG,S,RELE,SET,OFF").control("ke REL,3,1");
+    assert_eq!(rig.run(10_000).value("relay_3"), "ON");
+    assert!(rig.log().contains("the reports RELE do not come"), "{}", rig.log());
+}
+
+#[test]
+fn reports_that_do_not_fit_the_line_are_left_off_and_named() {
+    let mut rig = module("port: /dev/line, baud: 2400", &["interface U", "equip", "baud 2400"]);
+    assert!(rig.run(60_000).log().contains("do not fit 2400 baud"), "{}", rig.log());
+    assert_eq!(rig.control("adc 1 2.5").run(15_000).value("adc_1"), "2.5");
+    assert_eq!((rig.set("relay_1", "ON"), rig.availability()), ("ok", vec![true]));
+}
+
+#[test]
+fn the_time_that_reports_take_does_not_count_against_a_reply() {
+    let controls = ["model 5G", "interface U", "equip", "baud 4800"];
+    let mut rig = module("port: /dev/line, baud: 4800, timeout: 300ms", &controls);
+    assert_eq!((rig.run(120_000).is_online(), rig.log().matches("no reply").count()), (true, 0));
+}
+
+#[test]
+fn a_long_sms_on_a_slow_line_never_becomes_a_tag() {
+    let mut rig = module("port: /dev/line, baud: 4800", &["model 5G", "interface U", "equip", "baud 4800"]);
+    rig.run(20_000).hear("#M,ISMS,+7,hello\r\n");
+    for _ in 0..100 {
+        rig.hear("#M,RFID,40A3C7\r\n").run(35);
+    }
+    let events = rig.run(5000).events();
+    assert!(matches!(&events[..], [sms] if sms.starts_with("sms received")), "{events:?}");
+}
+
+#[test]
+fn a_stored_answer_does_not_make_the_reports_behind_it_live() {
+    let mut rig = module("", &["equip"]);
+    rig.run(2000).unplug();
+    rig.plug_in();
+    rig.script(&[("$KE,INF\r\n", "#INF,Laurent-5,1.501,BG78-NJ7A-6ZU2-K892\r\n#M,RFID,40A3C7\r\n")]).run(2000);
+    assert_eq!((rig.events(), rig.is_online()), (vec![], true));
+    assert!(rig.log().contains("may have waited in a serial server"), "{}", rig.log());
+}
+
+#[test]
+fn lines_whose_count_went_unanswered_at_start_are_found_later() {
+    let mut rig = Rig::line("laurent", &[""], &[], &["password off"]);
+    rig.script(&[
+        ("$KE,INF\r\n", "#INF,Laurent-5,L505,1\r\n"),
+        ("$KE,MSG,S,TIME,GET\r\n", "#MSG,S,TIME,OFF\r\n"),
+        ("$KE,MSG,S,TSMS,GET\r\n", "#MSG,S,TSMS,OFF\r\n"),
+        ("$KE,RDR,ALL\r\n", ""),
+        ("$KE,RDR,ALL\r\n", ""),
+    ]);
+    assert_eq!([rig.run(10_000).count("relay_"), rig.run(30_000).count("relay_")], [0, 4]);
 }
