@@ -23,9 +23,9 @@ fn meters(count: usize, alive: usize, settings: &str) -> Rig {
 fn start_up_and_reconnection_write_no_output() {
     for (family, settings, ..) in FAMILIES {
         let mut rig = Rig::new(family, settings, &[]);
-        rig.scheduler.closed("unplugged", rig.now);
+        rig.unplug();
         rig.run(1000);
-        rig.scheduler.opened(rig.now);
+        rig.plug_in();
         assert_eq!((rig.run(5000).availability(), rig.did().len()), (vec![true, false, true], 0), "{family}");
     }
 }
@@ -175,8 +175,8 @@ fn commands_under_way_are_answered_when_the_link_fails_and_not_sent_later() {
     rig.control("drop");
     let tickets = [rig.submit("relay_1", "ON"), rig.submit("relay_2", "ON")];
     rig.run(10);
-    rig.scheduler.closed("unplugged", rig.now);
-    rig.scheduler.opened(rig.now);
+    rig.unplug();
+    rig.plug_in();
     assert_eq!(tickets.map(|ticket| rig.code(ticket)), ["timeout", "offline"]);
     assert_eq!(rig.run(30_000).did(), ["052 relay_1 1"]);
 }
@@ -185,7 +185,7 @@ fn commands_under_way_are_answered_when_the_link_fails_and_not_sent_later() {
 fn an_idle_line_has_no_deadline_before_its_next_poll() {
     let mut rig = Rig::new("gsnet", "address: 52, poll: 10s", &[]);
     assert_eq!((rig.scheduler.deadline().unwrap() - rig.now).as_secs(), 9);
-    rig.scheduler.closed("unplugged", rig.now);
+    rig.unplug();
     assert_eq!(rig.scheduler.deadline(), None);
 }
 
@@ -202,4 +202,70 @@ fn a_command_that_finds_no_gap_is_never_sent_late() {
 #[test]
 fn a_meter_that_acknowledges_but_gives_no_data_goes_offline() {
     assert!(!Rig::new("om621", "", &[]).control("ignore fetch").run(10_000).is_online());
+}
+
+#[test]
+fn what_a_serial_server_has_kept_is_no_reply_and_no_reading() {
+    let backlogs = [
+        ("om621", "address: 0", "!00\r> 999\r!00\r> 999\r", ("channel_a", "1234.5")),
+        ("gsnet", "address: 52", "GS-IO V10c - MOD: 52\rOK052RC0#1;999;999\r", ("sensor_2", "22")),
+        ("swse", "poll: 1s", "+? x v2_12cadc SWSE 001\r\n+=ABCDEFGHIJKLMN\r\n", ("contact_a", "OFF")),
+        ("laurent", "poll: 1s", "#M,RELE,1111\r\n#M,RFID,40A3C7\r\n", ("relay_1", "OFF")),
+    ];
+    for (family, settings, backlog, (point, state)) in backlogs {
+        let mut rig = Rig::new(family, &format!("port: 'tcp://server:1', {settings}"), &[]);
+        rig.run(2000).unplug();
+        rig.plug_in();
+        rig.bus
+            .control(&format!("send {}", backlog.escape_default().to_string().replace(' ', r"\x20")), rig.now)
+            .unwrap();
+        assert_eq!((rig.run(3000).history(point), rig.events()), (vec![state.to_owned()], vec![]), "{family}");
+        assert!(rig.is_online(), "{family}");
+    }
+}
+
+#[test]
+fn an_idle_close_is_no_outage_unless_the_server_stays_away() {
+    for (family, settings, output, [on, _], _) in &FAMILIES[1..] {
+        let settings = format!("port: 'tcp://server:1', poll: 1h, {}", settings.replace("poll: 200ms", ""));
+        let mut rig = Rig::new(family, &settings, &[]);
+        assert!(rig.run(20_500).excuses_hang_up(), "{family}");
+        let waiting = rig.submit(output, on);
+        rig.run(50).plug_in();
+        assert_eq!((rig.code(waiting), rig.availability()), ("ok", vec![true]), "{family}");
+        assert!(rig.run(20_000).excuses_hang_up(), "{family}");
+        assert_eq!(rig.run(6000).availability(), [true, false], "{family}");
+    }
+}
+
+#[test]
+fn a_byte_that_the_uart_calls_damaged_spoils_its_frame() {
+    let mut rig = Rig::new("laurent", "port: /dev/line", &[]);
+    rig.scheduler.receive(b"#M,ADCV,", rig.now);
+    rig.scheduler.receive_damaged(b'7', rig.now);
+    rig.hear(".000,0.000,0.000,0.000,0.000\r\n");
+    assert_eq!(rig.history("adc_1"), ["0"]);
+    assert!(rig.log().contains("damaged byte"), "{}", rig.log());
+    assert_eq!(rig.hear("#M,ADCV,7.000,0.000,0.000,0.000,0.000\r\n").value("adc_1"), "7");
+}
+
+#[test]
+fn an_outage_is_told_once_however_often_the_port_is_tried() {
+    for (family, settings, ..) in FAMILIES {
+        let mut rig = Rig::new(family, settings, &[]);
+        for _ in 0..5 {
+            rig.run(1000).unplug();
+        }
+        assert_eq!(rig.log(), "unplugged", "{family}");
+    }
+}
+
+#[test]
+fn a_reply_that_outlives_its_connection_is_not_taken_for_the_next_requests() {
+    let mut rig = Rig::new("om621", "port: 'tcp://server:1', poll: 1h, timeout: 500ms", &["immediate"]);
+    rig.run(5000).control("delay 400");
+    rig.submit("raw", "2x");
+    rig.run(10).unplug();
+    rig.plug_in();
+    assert_eq!((rig.run(3000).history("channel_a"), rig.is_online()), (vec!["1234.5".into()], true));
 }

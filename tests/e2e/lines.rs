@@ -1,7 +1,7 @@
 //! What goes wrong on the devices' side, and each kind of port.
 
 use std::io::{Read, Write};
-use std::net::TcpStream;
+use std::net::{TcpListener, TcpStream};
 use std::process::Command;
 
 use crate::support::{Families, Process, Sim, Site, device, eventually, free_port};
@@ -150,4 +150,35 @@ fn tcp_and_rfc2217_ports_work_through_ser2net() {
     let (_, line, _) = crate::support::run(Command::new("stty").args(["-a", "-F", &sims[1].port]));
     assert!(line.contains("speed 19200") && line.contains(" cstopb"), "{line}");
     bridge.err.wait_for("does not speak RFC 2217");
+}
+
+#[test]
+fn a_serial_server_may_dial_in_for_any_family_but_only_from_its_own_address() {
+    let site = Site::new();
+    let [own, other] = [free_port(), free_port()].map(|port| format!("127.0.0.1:{port}"));
+    let meter = Sim::start(&format!("om621 --dial {own}"), &[]);
+    let stranger = Sim::start(&format!("swse --dial {other}"), &[]);
+    site.configure(&[
+        format!("press: {{type: om621, port: 'listen://{own}', from: 127.0.0.1}}"),
+        format!("panel: {{type: swse, port: 'listen://{other}', from: 127.0.0.2}}"),
+    ]);
+    let bridge = site.start("press");
+    assert_eq!((site.client.set("press/limit_1_threshold", "5"), meter.did().len()), ("ok".into(), 1));
+    bridge.err.wait_for("hung up on 127.0.0.1: no device has that address as its `from`");
+    assert_eq!((site.client.set("panel/contact_a", "ON"), stranger.out.count("< ")), ("offline".into(), 0));
+}
+
+#[test]
+fn a_setting_that_an_rfc2217_server_does_not_take_is_named() {
+    let (site, server) = (Site::new(), TcpListener::bind("127.0.0.1:0").unwrap());
+    let port = format!("rfc2217://{}", server.local_addr().unwrap());
+    site.configure(&[format!("press: {{type: om621, port: '{port}', parity: even, dtr: true, rts: false}}")]);
+    let bridge = site.start("");
+    let (mut stream, _) = server.accept().unwrap();
+    stream.write_all(&[255, 253, 44]).unwrap();
+    // It keeps no parity and RTS on, and takes the rest.
+    let answers: [&[u8]; 7] =
+        [&[102, 8], &[103, 1], &[104, 1], &[105, 1], &[105, 8], &[105, 11], &[101, 0, 0, 0x25, 0x80]];
+    stream.write_all(&answers.map(|answer| [&[255, 250, 44], answer, &[255, 240]].concat()).concat()).unwrap();
+    bridge.err.wait_for("the serial server has not taken `parity`, `rts`; set that in the server");
 }

@@ -83,10 +83,17 @@ fn scan_finds_the_baud_rate() {
 
 #[test]
 fn scan_never_sends_a_meters_request_to_a_board_that_would_take_it_for_a_command() {
-    let board = Sim::start("swse", &[]);
-    scan(&board, "--timeout 500ms");
-    board.control("");
-    assert_eq!(board.out.since(0).iter().filter(|line| line.starts_with('<')).collect::<Vec<_>>(), ["< ??"]);
+    for choice in ["", "--type om621"] {
+        let board = Sim::start("swse", &[]);
+        scan(&board, format!("--timeout 500ms {choice}").trim());
+        board.control("");
+        assert_eq!(board.out.since(0).iter().filter(|line| line.starts_with('<')).collect::<Vec<_>>(), ["< ??"]);
+    }
+}
+
+#[test]
+fn scan_finds_a_lone_board_whose_id_has_letters() {
+    scan_and_run(&Sim::start("swse --address Kx", &[]), "--type swse --addresses 1", "swse_Kx");
 }
 
 #[test]
