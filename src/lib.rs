@@ -12,6 +12,8 @@ mod mqtt;
 #[cfg(test)]
 mod rig;
 mod sim;
+#[cfg(test)]
+mod simulation;
 mod web;
 
 pub use cli::main;

@@ -13,6 +13,10 @@ pub struct Alarm {
 impl Alarm {
     /// Never ends without a deadline. Can be cancelled.
     pub async fn wait(&mut self, deadline: Option<Instant>) {
+        #[cfg(test)]
+        if super::stand_in::is_installed() {
+            return sleep_until(deadline).await;
+        }
         #[cfg(target_os = "linux")]
         {
             self.timer = self.timer.take().or_else(|| linux::Timer::new().ok());
@@ -23,10 +27,14 @@ impl Alarm {
                 return;
             }
         }
-        match deadline {
-            Some(deadline) => tokio::time::sleep_until(deadline.into()).await,
-            None => std::future::pending().await,
-        }
+        sleep_until(deadline).await;
+    }
+}
+
+async fn sleep_until(deadline: Option<Instant>) {
+    match deadline {
+        Some(deadline) => tokio::time::sleep_until(deadline.into()).await,
+        None => std::future::pending().await,
     }
 }
 

@@ -14,6 +14,8 @@ mod rfc2217;
 mod scheduler;
 mod serial;
 mod settings;
+#[cfg(test)]
+pub mod stand_in;
 mod station;
 mod sweep;
 #[cfg(test)]

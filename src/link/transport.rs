@@ -40,10 +40,16 @@ pub enum Transport {
     Serial(Serial),
     Tcp(TcpStream),
     Rfc2217(Rfc2217),
+    #[cfg(test)]
+    StandIn(tokio::io::DuplexStream),
 }
 
 impl Transport {
     pub async fn open(port: &Port, format: Format, signals: Signals) -> Result<Self, String> {
+        #[cfg(test)]
+        if let Some(opened) = super::stand_in::open() {
+            return opened.map(Self::StandIn);
+        }
         let opened = match port {
             Port::Serial(path) => Serial::open(path, format, signals).map(Self::Serial),
             Port::Tcp(address) => connect(address).await.map(Self::Tcp),
@@ -71,6 +77,8 @@ impl Transport {
             Self::Serial(port) => (port.read(buffer).await?, "the port has gone, as when an adapter is unplugged"),
             Self::Tcp(stream) => (Input::sound(stream.read(buffer).await?), "the other end closed the connection"),
             Self::Rfc2217(server) => (server.read(buffer).await?, "the serial server closed the connection"),
+            #[cfg(test)]
+            Self::StandIn(stream) => (Input::sound(stream.read(buffer).await?), "the simulation hung up"),
         };
         if input.count == 0 { Err(io::Error::new(ErrorKind::UnexpectedEof, end)) } else { Ok(input) }
     }
@@ -81,6 +89,8 @@ impl Transport {
             Self::Serial(port) => return port.discard_unsent(),
             Self::Tcp(stream) => stream,
             Self::Rfc2217(server) => &server.stream,
+            #[cfg(test)]
+            Self::StandIn(_) => return,
         };
         _ = socket2::SockRef::from(stream).set_linger(Some(Duration::ZERO));
     }
@@ -90,6 +100,8 @@ impl Transport {
             Self::Serial(port) => port.write(bytes).await,
             Self::Tcp(stream) => stream.write_all(bytes).await,
             Self::Rfc2217(server) => server.write(bytes).await,
+            #[cfg(test)]
+            Self::StandIn(stream) => stream.write_all(bytes).await,
         }
     }
 }

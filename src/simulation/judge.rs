@@ -1,0 +1,246 @@
+//! Holds what the bridge publishes, and what the devices do, against what was asked and what is so.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::time::Duration;
+
+use serde_json::Value as Json;
+use tokio::time::Instant;
+
+use super::site::{GATE_TRAVEL, Site, Write};
+use crate::bridge::Change;
+
+const UNKNOWN: &str = "None";
+/// How long after it was so a state or an event may still be published.
+const LATEST: Duration = Duration::from_secs(15);
+const LONGEST_COMMAND: Duration = Duration::from_secs(90);
+/// A board that could be reached for this long has no excuse for its watchdog.
+const TIME_TO_FIND_A_BOARD: Duration = Duration::from_secs(40);
+const LONGEST_STORM: Duration = Duration::from_secs(600);
+const TRAIL: usize = 60;
+
+struct Asked {
+    write: Write,
+    at: Instant,
+    was_done: bool,
+    is_answered: bool,
+}
+
+#[derive(Default)]
+struct Truth {
+    present: String,
+    /// Earlier states, and until when each held.
+    past: VecDeque<(String, Instant)>,
+    published: Option<String>,
+    is_assumed: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Tally {
+    pub commands: u64,
+    pub commands_ok: u64,
+    pub states: u64,
+    pub events: u64,
+    pub calms: u64,
+}
+
+impl std::ops::AddAssign for Tally {
+    fn add_assign(&mut self, other: Self) {
+        self.commands += other.commands;
+        self.commands_ok += other.commands_ok;
+        self.states += other.states;
+        self.events += other.events;
+        self.calms += other.calms;
+    }
+}
+
+pub struct Judge {
+    heading: String,
+    start: Instant,
+    trail: VecDeque<(Instant, String)>,
+    truths: BTreeMap<String, Truth>,
+    asked: BTreeMap<u64, Asked>,
+    is_online: BTreeMap<String, bool>,
+    tags_read: BTreeMap<String, Instant>,
+    last_pulses: BTreeMap<String, Instant>,
+    reachable_since: Option<Instant>,
+    last_result: String,
+    tally: Tally,
+}
+
+impl Judge {
+    pub fn new(seed: u64, site: &Site) -> Self {
+        Self {
+            heading: format!("seed {seed}\n{}{:?}", site.yaml(0), site.controls),
+            start: Instant::now(),
+            trail: VecDeque::new(),
+            truths: BTreeMap::new(),
+            asked: BTreeMap::new(),
+            is_online: BTreeMap::new(),
+            tags_read: BTreeMap::new(),
+            last_pulses: BTreeMap::new(),
+            reachable_since: Some(Instant::now()),
+            last_result: String::new(),
+            tally: Tally::default(),
+        }
+    }
+
+    pub fn tally(&self) -> Tally {
+        self.tally
+    }
+
+    pub fn note(&mut self, line: String) {
+        if self.trail.len() >= TRAIL {
+            self.trail.pop_front();
+        }
+        self.trail.push_back((Instant::now(), line));
+    }
+
+    fn require(&self, holds: bool, complaint: impl FnOnce() -> String) {
+        let show = |(at, line): &(Instant, String)| format!("{:10.3} {line}\n", (*at - self.start).as_secs_f64());
+        assert!(holds, "{}\n{}{}", self.heading, self.trail.iter().map(show).collect::<String>(), complaint());
+    }
+
+    pub fn set_reachable(&mut self, is_reachable: bool) {
+        self.reachable_since = is_reachable.then(|| self.reachable_since.unwrap_or_else(Instant::now));
+    }
+
+    pub fn note_truth(&mut self, path: &str, state: String) {
+        let truth = self.truths.entry(path.to_owned()).or_default();
+        truth.past.retain(|(_, until)| until.elapsed() <= LATEST);
+        truth.past.push_back((std::mem::replace(&mut truth.present, state), Instant::now()));
+    }
+
+    pub fn note_tag(&mut self, tag: String) {
+        self.tags_read.retain(|_, at| at.elapsed() <= LATEST);
+        self.tags_read.insert(tag, Instant::now());
+    }
+
+    /// A bridge that has only just started cannot know of a pulse.
+    pub fn note_restart(&mut self) {
+        self.last_pulses.clear();
+    }
+
+    /// The id to send it under.
+    pub fn note_command(&mut self, write: &Write) -> u64 {
+        self.tally.commands += 1;
+        let id = self.tally.commands;
+        self.note(format!("command {id}: {} {}", write.path, write.payload));
+        self.asked.insert(id, Asked { write: write.clone(), at: Instant::now(), was_done: false, is_answered: false });
+        id
+    }
+
+    /// Takes a line of the simulators' record.
+    pub fn take_record(&mut self, line: String) {
+        let deed = line.strip_prefix("= ").map(str::to_owned);
+        // A Laurent's timed reports would crowd all else out of the trail.
+        let is_routine =
+            line.starts_with("> #M,") && !["(", "RFID", "ISMS", "EIN"].iter().any(|mark| line.contains(mark));
+        if !is_routine {
+            self.note(line);
+        }
+        match deed.as_deref() {
+            None => {}
+            Some("reboot") => {
+                ["d0/relay_1", "d0/relay_2"].into_iter().for_each(|path| self.note_truth(path, "OFF".into()));
+            }
+            Some(deed) if deed.ends_with("(watchdog)") => {
+                let is_excused = self.reachable_since.is_none_or(|since| since.elapsed() < TIME_TO_FIND_A_BOARD);
+                self.require(is_excused, || "a watchdog fired while its board could be reached".into());
+            }
+            // Old firmware's reports are switched on, which moves nothing.
+            Some(deed) if deed.starts_with("EVT ") || deed.starts_with("DAT ") => {}
+            Some(deed) => self.take_deed(deed),
+        }
+    }
+
+    fn take_deed(&mut self, deed: &str) {
+        let candidates = self.asked.values_mut().filter(|asked| !asked.was_done && asked.write.deed == deed);
+        let write = candidates.min_by_key(|asked| asked.is_answered).map(|asked| {
+            asked.was_done = true;
+            asked.write.clone()
+        });
+        self.require(write.is_some(), || format!("`{deed}` was done unasked, or twice"));
+        match write {
+            Some(Write { path, state: Some(state), .. }) => self.note_truth(&path, state),
+            _ => {
+                let last = self.last_pulses.insert(deed.to_owned(), Instant::now());
+                self.require(last.is_none_or(|at| at.elapsed() >= GATE_TRAVEL), || "a moving gate was pulsed".into());
+            }
+        }
+    }
+
+    pub fn take_change(&mut self, change: Change) {
+        match change {
+            Change::State { device, point, text } => {
+                self.take_state(format!("{device}/{}", point.name), text, point.assumed)
+            }
+            Change::Availability(device, is_online) => {
+                self.note(format!("{device} online: {is_online}"));
+                self.is_online.insert(device.to_string(), is_online);
+            }
+            Change::Event { event, .. } if event.point == "rfid" => {
+                let tag = event.details[0].1.as_str().unwrap_or_default();
+                let is_live = self.tags_read.remove(tag).is_some_and(|at| at.elapsed() <= LATEST);
+                self.require(is_live, || format!("the tag {tag} was not read just now"));
+                self.tally.events += 1;
+            }
+            Change::Result { json, .. } => self.take_result(&json),
+            _ => {}
+        }
+    }
+
+    fn take_state(&mut self, path: String, text: String, is_assumed: bool) {
+        let Some(truth) = self.truths.get_mut(&path) else { return };
+        let was_so = truth.past.iter().any(|(state, until)| *state == text && until.elapsed() <= LATEST);
+        let is_true = text == UNKNOWN || text == truth.present || was_so;
+        (truth.published, truth.is_assumed) = (Some(text.clone()), is_assumed);
+        self.note(format!("published {path} {text}"));
+        self.require(is_true, || format!("{path} is {}, and was not {text} just now", self.truths[&path].present));
+        self.tally.states += 1;
+    }
+
+    fn take_result(&mut self, json: &str) {
+        self.note(format!("result {json}"));
+        self.last_result = json.to_owned();
+        let result: Json = serde_json::from_str(json).unwrap();
+        let id = result["id"].as_u64().unwrap();
+        self.require(self.asked.get(&id).is_some_and(|asked| !asked.is_answered), || "a second result".into());
+        let Some(mut asked) = self.asked.remove(&id) else { return };
+        self.tally.commands_ok += u64::from(result["ok"] == true);
+        if let (Some(state), Some(true)) = (&asked.write.state, result["ok"].as_bool()) {
+            let is_so = self.truths.get(&asked.write.path).is_some_and(|truth| truth.present == *state);
+            self.require(asked.was_done || is_so, || "the result is ok, and nothing was done".into());
+        }
+        // A request whose end was damaged lies in the device until the next one ends it.
+        if result["error"] == "timeout" && !asked.was_done {
+            asked.is_answered = true;
+            self.asked.insert(id, asked);
+        }
+    }
+
+    pub fn check_all_are_answered(&mut self) {
+        self.asked.retain(|_, asked| !asked.is_answered || asked.at.elapsed() <= LONGEST_STORM);
+        let overdue = self.asked.iter().find(|(_, asked)| !asked.is_answered && asked.at.elapsed() > LONGEST_COMMAND);
+        self.require(overdue.is_none(), || format!("command {:?} has no result", overdue.map(|(id, _)| id)));
+    }
+
+    /// Since `before`, a command has worked and any tag has been published.
+    pub fn check_useful(&self, before: Tally, has_read_tag: bool) {
+        let has_worked = self.tally.commands_ok > before.commands_ok;
+        self.require(has_worked, || format!("a command failed on a calm line: {}", self.last_result));
+        self.require(self.tally.events > before.events || !has_read_tag, || "a tag was lost on a calm line".into());
+    }
+
+    /// After a while without faults, all that is published is so.
+    pub fn check_calm(&mut self, site: &Site) {
+        self.check_all_are_answered();
+        for device in site.living_devices() {
+            self.require(self.is_online.get(&device) == Some(&true), || format!("{device} is still offline"));
+        }
+        for (path, Truth { present, published, is_assumed, .. }) in &self.truths {
+            let is_right = published.as_ref().is_some_and(|text| text == present || *is_assumed && text == UNKNOWN);
+            self.require(is_right, || format!("{path} is {present}, and is published as {published:?}"));
+        }
+        self.tally.calms += 1;
+    }
+}

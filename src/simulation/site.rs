@@ -1,0 +1,197 @@
+//! A line drawn from a seed: its configuration, its simulators, and what can be done to them.
+
+use std::time::Duration;
+
+use fastrand::Rng;
+
+pub const FAMILIES: [&str; 4] = ["om621", "gsnet", "swse", "laurent"];
+pub const GATE_TRAVEL: Duration = Duration::from_secs(12);
+
+/// A point that the world changes.
+pub struct Input {
+    pub path: String,
+    /// The control that sets it, and its state afterwards, for a number that is never used twice.
+    pub change: Box<dyn Fn(u32) -> (String, String)>,
+}
+
+/// A command, what the simulator notes when it carries that out, and the state that follows.
+#[derive(Clone)]
+pub struct Write {
+    pub path: String,
+    pub payload: String,
+    pub deed: String,
+    pub state: Option<String>,
+}
+
+#[derive(Default)]
+pub struct Site {
+    pub family: &'static str,
+    /// The keys of each device. Those without an address have no simulator.
+    devices: Vec<String>,
+    pub addresses: Vec<String>,
+    pub controls: Vec<String>,
+    pub inputs: Vec<Input>,
+    pub writes: Vec<Write>,
+    /// Controls that a device is meant to recover from.
+    pub upsets: Vec<&'static str>,
+    pub is_network: bool,
+    pub reads_tags: bool,
+    pub poll: Duration,
+    pub timeout: Duration,
+    line_keys: String,
+}
+
+pub fn pick<T: Clone>(random: &mut Rng, choices: &[T]) -> T {
+    choices[random.usize(..choices.len())].clone()
+}
+
+fn on_off(is_on: bool) -> String {
+    if is_on { "ON" } else { "OFF" }.into()
+}
+
+impl Site {
+    pub fn draw(family: &'static str, polls: &[u64], random: &mut Rng) -> Self {
+        let (poll, timeout) =
+            (Duration::from_secs(pick(random, polls)), Duration::from_millis(pick(random, &[500, 1000])));
+        let mut site = Self { family, is_network: random.bool(), poll, timeout, ..Self::default() };
+        let baud = pick(random, if family == "laurent" { &[4800, 9600, 115_200] } else { &[2400, 9600, 19_200] });
+        let port = if site.is_network { "'tcp://line:1'" } else { "/dev/line" };
+        site.line_keys = format!("type: {family}, port: {port}");
+        if family != "laurent" || !site.is_network {
+            site.line_keys += &format!(", baud: {baud}");
+            site.controls.push(format!("baud {baud}"));
+        }
+        let count = random.usize(1..=2);
+        let has_dead_neighbour = random.bool();
+        match family {
+            "om621" => site.add_meters(count, has_dead_neighbour, random),
+            "gsnet" => site.add_modules(count, has_dead_neighbour, random),
+            "swse" => site.add_boards(count, has_dead_neighbour, random),
+            _ => site.add_laurent(random),
+        }
+        site
+    }
+
+    /// Each `edition` differs a little, so that a reload makes every device anew.
+    pub fn yaml(&self, edition: u32) -> String {
+        let (poll, timeout) = (self.poll.as_secs(), self.timeout.as_millis() + u128::from(edition % 2));
+        let entry = |(index, keys)| {
+            format!("  d{index}: {{{}, poll: {poll}s, timeout: {timeout}ms, {keys}}}\n", self.line_keys)
+        };
+        format!("devices:\n{}", self.devices.iter().enumerate().map(entry).collect::<String>())
+    }
+
+    pub fn living_devices(&self) -> impl Iterator<Item = String> {
+        (0..self.addresses.len().max(1)).map(|index| format!("d{index}"))
+    }
+
+    fn either_reading(&mut self, controls: &[&str], random: &mut Rng) {
+        self.controls.extend(controls.iter().filter(|_| random.bool()).map(|control| (*control).to_owned()));
+    }
+
+    fn add_input(&mut self, path: String, change: impl Fn(u32) -> (String, String) + 'static) {
+        self.inputs.push(Input { path, change: Box::new(change) });
+    }
+
+    fn add_switch(&mut self, path: String, deed: String) {
+        for is_on in [false, true] {
+            let (payload, deed) = (on_off(is_on), format!("{deed} {}", u8::from(is_on)));
+            self.writes.push(Write { path: path.clone(), state: Some(payload.clone()), payload, deed });
+        }
+    }
+
+    fn add_meters(&mut self, count: usize, has_dead_neighbour: bool, random: &mut Rng) {
+        let protocol = pick(random, &["ascii", "ascii", "messbus_rs485"]);
+        let keys = |address| format!("address: {address}, protocol: {protocol}, settings_poll: 1h");
+        self.controls.push(format!("protocol {protocol}"));
+        self.either_reading(&["immediate"], random);
+        for index in 0..count {
+            let address = format!("{:02}", index + 1);
+            self.devices.push(keys(index + 1));
+            for (point, code) in [("channel_a", "1x"), ("channel_b", "2x")] {
+                let address = address.clone();
+                self.add_input(format!("d{index}/{point}"), move |n| {
+                    (format!("@{address} value {code} {n}"), n.to_string())
+                });
+            }
+            for threshold in (1..=3).map(|step| format!("-{}", index * 10 + step)) {
+                let (path, deed) = (format!("d{index}/limit_1_threshold"), format!("{address} 1L{threshold}"));
+                self.writes.push(Write { path, deed, state: Some(threshold.clone()), payload: threshold });
+            }
+            self.addresses.push(address);
+        }
+        self.devices.extend(has_dead_neighbour.then(|| keys(9)));
+    }
+
+    fn add_modules(&mut self, count: usize, has_dead_neighbour: bool, random: &mut Rng) {
+        for index in 0..count {
+            let address = format!("{:03}", 52 + index);
+            let is_nestor = random.bool();
+            if is_nestor {
+                self.devices
+                    .push(format!("address: {address}, model: nestor, travel_time: {}s", GATE_TRAVEL.as_secs() + 2));
+                self.controls.push(format!("@{address} nestor"));
+                self.controls.push(format!("@{address} travel {}", GATE_TRAVEL.as_millis()));
+                self.either_reading(&[&format!("@{address} early")], random);
+                for payload in ["OPEN", "CLOSE"].map(String::from) {
+                    self.writes.push(Write {
+                        path: format!("d{index}/gate"),
+                        payload,
+                        deed: format!("{address} pulse"),
+                        state: None,
+                    });
+                }
+            } else {
+                self.devices.push(format!("address: {address}, relays: 2"));
+                self.add_switch(format!("d{index}/relay_1"), format!("{address} relay_1"));
+            }
+            let points = if is_nestor { ["temperature", "humidity"] } else { ["sensor_2", "sensor_3"] };
+            for (field, point) in (2..).zip(points) {
+                let address = address.clone();
+                self.add_input(format!("d{index}/{point}"), move |n| {
+                    // Each field has values of its own, within what a NESTOR can measure.
+                    let value = if is_nestor { n % 10 * 4 + index as u32 * 2 + field } else { n };
+                    (format!("@{address} field {field} {value:03}"), value.to_string())
+                });
+            }
+            self.addresses.push(address);
+        }
+        self.devices.extend(has_dead_neighbour.then(|| "address: 099, relays: 1".to_owned()));
+    }
+
+    fn add_boards(&mut self, count: usize, has_dead_neighbour: bool, random: &mut Rng) {
+        for (index, id) in ["P", "Q"].into_iter().take(count).enumerate() {
+            let mut keys = format!("address: {id}");
+            if random.bool() {
+                keys += ", watchdog: {after: 80s, apply: H}";
+                self.controls.push(format!("@{id} firmware r20"));
+            }
+            self.devices.push(keys);
+            self.addresses.push(id.to_owned());
+            self.add_switch(format!("d{index}/contact_a"), format!("{id} contact_a"));
+            self.add_switch(format!("d{index}/contact_b"), format!("{id} contact_b"));
+            self.add_input(format!("d{index}/contact_i"), move |n| {
+                (format!("@{id} contacts {}", if n % 2 == 1 { 'I' } else { 'i' }), on_off(n % 2 == 1))
+            });
+        }
+        self.devices.extend(has_dead_neighbour.then(|| "address: Z".to_owned()));
+    }
+
+    fn add_laurent(&mut self, random: &mut Rng) {
+        let model = pick(random, &["5", "5", "5G", "5G", "2"]);
+        self.devices.push("password: Laurent".into());
+        self.controls.push(format!("model {model}"));
+        self.either_reading(&["quirk flt", "quirk dollar", "quirk forgetful", "quirk terse"], random);
+        if model != "2" {
+            self.controls.push("equip".into());
+            self.reads_tags = true;
+        }
+        self.upsets = vec!["lock", "reboot", "quirk collide"];
+        for line in 1..=2 {
+            self.add_switch(format!("d0/relay_{line}"), format!("relay_{line}"));
+            self.add_input(format!("d0/input_{line}"), move |n| {
+                (format!("input {line} {}", n % 2), on_off(n % 2 == 1))
+            });
+        }
+    }
+}
