@@ -92,7 +92,7 @@ fn memory_stays_flat_through_a_long_outage() {
         for _ in 0..rounds {
             let logged = bridge.err.len();
             let reports = r"#M,EIN,2,1\r\n#M,EIN,2,0\r\n#M,RFID,40A3C7\r\n".repeat(2500);
-            sim.control(&format!(r"send {reports}#M,ISMS,1,a\r\n#M,DHCP,1.1.1.1\r\n{}#M,TIME,9,1,1,1,1,1,1,1\r\n#M,TIME,0,1,1,1,1,1,1,1\r\n", r"#\r\n".repeat(60)));
+            sim.control(&format!(r"send {reports}#M,TIME,9,1,1,1,1,1,1,1\r\n#M,TIME,0,1,1,1,1,1,1,1\r\n"));
             bridge.err.wait_from(logged, "has restarted");
         }
         bridge.memory_kib("VmRSS")

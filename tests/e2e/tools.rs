@@ -100,7 +100,7 @@ fn scan_finds_a_lone_board_whose_id_has_letters() {
 fn an_interrupted_scan_prints_what_it_has() {
     let sim = Sim::tcp("gsnet --address 2", &[]);
     let scan = Process::start(&mut fieldbridge(&format!("scan {} --type GS-NET", sim.port)));
-    assert!(scan.err.wait_for("left").contains("0/999"));
+    assert!(scan.err.wait_for("left").contains("0/1000"));
     scan.err.wait_for("Found gsnet_002");
     scan.signal("INT");
     assert_eq!(scan.exit_code(), 0);
