@@ -7,13 +7,12 @@ use super::fields::{Fields, MOST_READ_SINGLY};
 use super::frame::{self, Reply};
 use super::points::{self, NESTOR_FIELDS};
 use super::relays::Relays;
-use super::{Model, Settings};
+use super::{Model, Settings, dump};
 use crate::devices::agenda::Agenda;
 use crate::devices::gate::{FOLLOW_EVERY, Gate};
 use crate::devices::{Context, Driver, Due, Heard, Setup, Step, text};
 use crate::model::{Action, Code, Command, Identity, Outcome, Point, Update, Value, quoted};
 
-const LONGEST_DUMP: usize = 512 * 1024;
 const PULSE: &str = "TR199999";
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -376,18 +375,6 @@ fn one_field(reply: &Reply) -> Result<Option<f64>, String> {
     }
 }
 
-fn collect(dump: &mut String, line: &str) -> Step {
-    if !dump.is_empty() {
-        dump.push('\n');
-    }
-    dump.push_str(line);
-    if dump.len() <= LONGEST_DUMP {
-        return Step::listen_on();
-    }
-    let outcome = Code::Invalid.because("the dump is over the limit of 512 KiB; `reply` holds its start");
-    Step::Done(Outcome { reply: Some(std::mem::take(dump)), ..outcome })
-}
-
 impl Driver for Module {
     fn reset(&mut self, cx: &mut Context) {
         (self.job, self.identified, self.ready) = (None, false, false);
@@ -448,7 +435,9 @@ impl Driver for Module {
         // A record may carry PK for a bad measurement. Only a bare PK at the start refuses the dump.
         let is_bare_refusal = own_reply.is_some_and(|reply| !reply.accepted && reply.fields().is_empty());
         let step = match (&mut self.job, own_reply, &reply) {
-            (Some(Job::Dump(dump)), ..) if awaited && !(dump.is_empty() && is_bare_refusal) => collect(dump, &line),
+            (Some(Job::Dump(dump)), ..) if awaited && !(dump.is_empty() && is_bare_refusal) => {
+                dump::collect(dump, &line)
+            }
             (Some(Job::Raw), ..) if is_status => Step::Done(Outcome::of_raw(true, line.to_string())),
             (Some(Job::Witness), ..) if is_status => self.take_witness(Some(&line), cx),
             _ if is_status => self.take_status(&line, cx),

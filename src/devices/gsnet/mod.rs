@@ -1,6 +1,7 @@
 //! GS-NET modules: numbered modules behind a base station.
 
 mod driver;
+mod dump;
 mod fields;
 mod frame;
 mod points;
