@@ -224,6 +224,8 @@ fn a_large_site_restarts_within_mosquittos_default_limits_and_its_leftovers_are_
     let start = |devices: &[String]| Process::start(&mut fieldbridge(&format!("run -c {}", site.configure(devices))));
     let first = start(&devices);
     site.client.wait_from(0, "bridge/info", |info| info.matches("relay_4").count() == count);
+    // A device is described before its states are read, and only then has states to leave behind.
+    eventually(|| "every device to be online".into(), || (first.err.count("online device") == count).then_some(()));
     first.stop();
     // The last one to be looked at.
     let last = devices.iter().max_by_key(|device| device.split(':').next()).unwrap().clone();
