@@ -231,12 +231,14 @@ impl Judge {
         self.require(self.tally.events > before.events || !has_read_tag, || "a tag was lost on a calm line".into());
     }
 
+    pub fn are_all_online(&self, site: &Site) -> bool {
+        site.living_devices().all(|device| self.is_online.get(&device) == Some(&true))
+    }
+
     /// After a while without faults, all that is published is so.
     pub fn check_calm(&mut self, site: &Site) {
         self.check_all_are_answered();
-        for device in site.living_devices() {
-            self.require(self.is_online.get(&device) == Some(&true), || format!("{device} is still offline"));
-        }
+        self.require(self.are_all_online(site), || format!("a device is still offline: {:?}", self.is_online));
         for (path, Truth { present, published, is_assumed, .. }) in &self.truths {
             let is_right = published.as_ref().is_some_and(|text| text == present || *is_assumed && text == UNKNOWN);
             self.require(is_right, || format!("{path} is {present}, and is published as {published:?}"));

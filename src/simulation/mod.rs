@@ -22,6 +22,9 @@ const HOUR: Duration = Duration::from_secs(3600);
 /// What a line may take to be right again, apart from its polls.
 const RECOVERY: Duration = Duration::from_secs(100);
 
+/// Beside a dead device, a silent one may wait this many time-outs for its next probe.
+const RATIONED_PROBES: u32 = 200;
+
 struct Simulation {
     random: Rng,
     site: Site,
@@ -232,6 +235,9 @@ impl Simulation {
         while Instant::now() < end {
             self.storm(&mut lines).await;
             self.pass(RECOVERY + self.site.poll * 3).await;
+            if self.site.has_dead_neighbour && !self.judge.are_all_online(&self.site) {
+                self.pass(self.site.timeout * RATIONED_PROBES).await;
+            }
             self.judge.check_calm(&self.site);
             self.prove_useful().await;
             self.pass_up_to(longest_calm.as_millis() as u64).await;

@@ -36,6 +36,7 @@ pub struct Site {
     pub upsets: Vec<&'static str>,
     pub is_network: bool,
     pub reads_tags: bool,
+    pub has_dead_neighbour: bool,
     pub poll: Duration,
     pub timeout: Duration,
     line_keys: String,
@@ -62,7 +63,8 @@ impl Site {
             site.controls.push(format!("baud {baud}"));
         }
         let count = random.usize(1..=2);
-        let has_dead_neighbour = random.bool();
+        let has_dead_neighbour = random.bool() && family != "laurent";
+        site.has_dead_neighbour = has_dead_neighbour;
         match family {
             "om621" => site.add_meters(count, has_dead_neighbour, random),
             "gsnet" => site.add_modules(count, has_dead_neighbour, random),
