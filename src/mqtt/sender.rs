@@ -73,7 +73,11 @@ impl Sender {
     }
 
     pub fn wants_more(&self) -> bool {
-        self.window.is_worth_filling() && self.agenda.is_empty()
+        self.window.has_room() && self.agenda.is_empty()
+    }
+
+    pub fn pause(&self, now: Instant) -> Option<Instant> {
+        self.window.pause(now)
     }
 
     pub fn is_idle(&self) -> bool {
@@ -96,8 +100,7 @@ impl Sender {
         mut next_message: impl FnMut() -> Option<Message>,
     ) {
         let now = Instant::now();
-        let is_worth_filling = self.window.is_worth_filling();
-        while is_worth_filling && self.window.has_room() {
+        while self.window.has_room() {
             let next = self.agenda.pop_front();
             let next = next.or_else(|| self.refusals.next().or_else(&mut next_message).map(Request::Publish));
             let Some(request) = next else { break };

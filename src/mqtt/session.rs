@@ -152,8 +152,12 @@ impl<'a> Session<'a> {
     async fn run(&mut self, mut stop: Pin<&mut impl Future<Output = ()>>) -> Result<(), Cause> {
         let (began, mut alarm) = (Instant::now(), Alarm::default());
         loop {
-            self.send();
+            let pause = self.sender.pause(Instant::now());
+            if pause.is_none() {
+                self.send();
+            }
             let deadline = self.deadline(began).into_std();
+            let wake = pause.map_or(deadline, |until| deadline.min(until.into_std()));
             tokio::select! {
                 biased;
                 () = &mut stop => break,
@@ -165,8 +169,8 @@ impl<'a> Session<'a> {
                         tokio::task::yield_now().await;
                     }
                 }
-                () = alarm.wait(Some(deadline)) => {}
-                () = self.bridge.changed(), if self.sender.wants_more() => {}
+                () = alarm.wait(Some(wake)) => {}
+                () = self.bridge.changed(), if pause.is_none() && self.sender.wants_more() => {}
             }
             if Instant::now().into_std() >= deadline {
                 self.take_time()?;

@@ -12,6 +12,8 @@ use super::client::{Cause, Limits, Outgoing};
 use super::message::Request;
 
 const MOST_IN_FLIGHT: usize = 128;
+/// A broker with Nagle's algorithm on holds its further acknowledgements back until it is sent something.
+const LONGEST_PAUSE: Duration = Duration::from_micros(600);
 /// A broker that says nothing for this long while it owes an answer is gone.
 const STALL: Duration = Duration::from_secs(10);
 /// A message's time on the slowest link that is allowed for is added to that, up to a limit.
@@ -77,10 +79,10 @@ impl Window {
         self.is_empty() || !self.is_reserved && self.sent.len() < self.size()
     }
 
-    /// Filling each place as it comes free would cost a write for every message.
-    pub fn is_worth_filling(&self) -> bool {
-        let free = self.size().saturating_sub(self.sent.len());
-        self.has_room() && (!self.was_full || free >= self.size() / 2)
+    /// Until when free places are saved up, since filling each at once would cost a write for every message.
+    pub fn pause(&self, now: Instant) -> Option<Instant> {
+        let is_gathering = self.was_full && self.has_room() && self.sent.len() > self.size() / 2;
+        Some(self.last_sent + LONGEST_PAUSE).filter(|until| is_gathering && now < *until)
     }
 
     fn size(&self) -> usize {
@@ -224,15 +226,17 @@ mod tests {
     }
 
     #[test]
-    fn a_full_window_is_filled_again_once_half_of_it_is_free() {
+    fn a_full_window_is_filled_again_once_half_of_it_is_free_or_after_a_moment() {
         let now = Instant::now();
         let mut window = Window::new(Limits { in_flight: 4, ..Limits::NONE }, now);
         let ids = [(); 4].map(|()| match window.send(state(1), false, now) {
             Outgoing::Publish(id, _) => id,
             _ => panic!(),
         });
-        let worth = ids.map(|id| window.take_answered(id).is_some() && window.is_worth_filling());
-        assert_eq!(worth, [false, true, true, true]);
+        window.take_answered(ids[0]);
+        assert_eq!((window.pause(now), window.pause(now + LONGEST_PAUSE)), (Some(now + LONGEST_PAUSE), None));
+        window.take_answered(ids[1]);
+        assert_eq!(window.pause(now), None);
     }
 
     #[test]
