@@ -73,9 +73,10 @@ def test_text_from_devices_stays_text_and_secrets_stay_out(site, visit):
     bridge = site.start_bridge()
     page = visit(bridge.wait_for("status page"), http_credentials={"username": "me", "password": "s3cret"})
     expect(page.locator("nav .status")).to_have_text("online")
-    module.control(f"sms +7 {markup}")
     module.control(rf"send {markup}\r\n")
     module.control(r"send #PSW,7,hunter2\r\n")
+    # Last, because lines that directly follow an SMS are taken for its text.
+    module.control(f"sms +7 {markup}")
     for where in ("#name", "#identity", "#point-sms .value", "#trace", "#error"):
         expect(page.locator(where)).to_contain_text(markup)
     expect(page.locator("#trace")).to_contain_text("#PSW,********")
