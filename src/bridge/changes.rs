@@ -25,11 +25,7 @@ pub struct ReturnAddress {
 }
 
 pub enum Change {
-    /// With `replay`, publish it even if it is as before.
-    Described {
-        description: Arc<Description>,
-        replay: bool,
-    },
+    Described(Arc<Description>),
     Removed(Arc<str>),
     /// The end of a device's replay.
     Replayed,

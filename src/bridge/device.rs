@@ -209,7 +209,7 @@ impl Device {
     fn announce(&mut self, description: Description, changes: &mut Changes) {
         if *self.description != description {
             self.description = Arc::new(description);
-            changes.push(Change::Described { description: self.description.clone(), replay: false });
+            changes.push(Change::Described(self.description.clone()));
         }
     }
 
@@ -236,7 +236,7 @@ impl Device {
     }
 
     pub fn replay(&self, changes: &mut Changes) {
-        changes.push(Change::Described { description: self.description.clone(), replay: true });
+        changes.push(Change::Described(self.description.clone()));
         self.slots.values().for_each(|slot| slot.repeat(self.id(), changes));
         changes.push(Change::Errors(self.id().clone(), self.errors));
         changes.push(Change::Availability(self.id().clone(), self.online));

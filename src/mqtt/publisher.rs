@@ -1,6 +1,6 @@
 //! Turns the bridge's changes into messages, in order.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::{HashMap, HashSet, VecDeque};
 use std::sync::Arc;
 use std::time::SystemTime;
 
@@ -26,6 +26,8 @@ pub struct Publisher {
     /// Devices still to be published in full, last first. One at a time keeps memory flat and live changes flowing.
     to_replay: IndexSet<Arc<str>>,
     replaying: bool,
+    /// Devices whose discovery is to be sent whole. A live change may do that, and then the replay need not.
+    owed_discovery: HashSet<Arc<str>>,
     /// `bridge/state` is owed, after the replay: by then no availability left by an earlier run still stands.
     owes_online: bool,
     pub info: Info,
@@ -41,6 +43,7 @@ impl Publisher {
             announced: HashMap::new(),
             to_replay: IndexSet::new(),
             replaying: false,
+            owed_discovery: HashSet::new(),
             owes_online: false,
             info: Info::default(),
             leftovers: Leftovers::default(),
@@ -72,6 +75,7 @@ impl Publisher {
     pub fn replay_all(&mut self) {
         let current = self.bridge.descriptions().into_iter().rev().map(|description| description.id.clone());
         self.to_replay.extend(current.chain(self.announced.keys().cloned()));
+        self.owed_discovery = self.to_replay.iter().cloned().collect();
         if self.topics.home_assistant.enabled && !self.owes_online {
             self.outbox.push_back(self.topics.announce_bridge());
         }
@@ -130,7 +134,7 @@ impl Publisher {
                 let json = json.clone();
                 Message::new(Role::Passing(Box::new(change)), topic, json)
             }
-            Change::Described { description, replay } => return self.describe(&description, replay),
+            Change::Described(description) => return self.describe(&description),
             Change::Removed(device) => return self.remove(&device),
             Change::Replayed => {
                 self.replaying = false;
@@ -161,7 +165,8 @@ impl Publisher {
         }
     }
 
-    fn describe(&mut self, new: &Arc<Description>, replay: bool) {
+    fn describe(&mut self, new: &Arc<Description>) {
+        let is_owed = self.owed_discovery.remove(&new.id);
         let old = self.announced.insert(new.id.clone(), new.clone()).unwrap_or_default();
         for point in &old.points {
             self.erase_point(
@@ -177,8 +182,8 @@ impl Publisher {
             let header = |device: &Description| {
                 (device.name.clone(), device.area.clone(), device.identity.clone(), device.family)
             };
-            let all = replay || header(&old) != header(new);
-            self.outbox.extend((replay || old.name != new.name).then(|| self.topics.announce_errors(new)));
+            let all = is_owed || header(&old) != header(new);
+            self.outbox.extend((is_owed || old.name != new.name).then(|| self.topics.announce_errors(new)));
             for point in new.points.iter().filter(|point| all || !old.points.contains(point)) {
                 self.outbox
                     .extend(platforms(point).iter().map(|platform| self.topics.announce_point(new, point, platform)));
@@ -207,4 +212,32 @@ fn event_json(event: &Event, time: SystemTime) -> String {
         json[key] = value.clone();
     }
     json.to_string()
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::super::HomeAssistant;
+    use super::*;
+    use crate::bridge::{Lines, Settings};
+
+    #[tokio::test(start_paused = true)]
+    async fn a_device_that_is_announced_ahead_of_its_replay_is_not_announced_again() {
+        let expiry = Duration::from_secs(60);
+        let bridge = Bridge::new(Settings { event_expiry: expiry, tag_expiry: expiry, watched: false });
+        let devices = |name: &str| {
+            let yaml = format!(
+                "devices: {{a: {{type: swse, port: /nowhere/a}}, b: {{type: swse, port: /nowhere/b, name: {name}}}}}"
+            );
+            crate::rig::config(yaml.as_bytes()).unwrap().devices
+        };
+        let mut lines = Lines::new(bridge.clone());
+        lines.apply(devices("Old")).await;
+        let mut publisher = Publisher::new(bridge, Topics::new("base", HomeAssistant::default()));
+        publisher.connected(Instant::now());
+        lines.apply(devices("New")).await;
+        let topics: Vec<_> = std::iter::from_fn(|| publisher.next()).map(|message| message.topic).collect();
+        assert_eq!(topics.iter().filter(|topic| topic.ends_with("bridge-b_errors/config")).count(), 1);
+    }
 }
