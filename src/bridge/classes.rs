@@ -103,12 +103,20 @@ pub fn check_unit(class: &str, unit: Option<&str>) -> Result<(), String> {
         return Ok(());
     }
     let list = units.split('|').map(|unit| if unit.is_empty() { "none" } else { unit }).collect::<Vec<_>>().join(", ");
-    let guess = nearest(&given.replace('3', "³").replace('2', "²"), units.split('|')).unwrap_or_default();
-    Err(match unit {
-        None => format!("Home Assistant needs a `unit` for the device class `{class}`: one of {list}"),
-        Some(unit) => format!(
-            "Home Assistant would reject the unit {} for the device class `{class}`; did you mean `{guess}`? It takes {list}",
-            quoted(unit)
-        ),
-    })
+    let Some(unit) = unit else {
+        return Err(format!("Home Assistant needs a `unit` for the device class `{class}`: one of {list}"));
+    };
+    let guess = likely_unit(&given, units).map(|guess| format!("did you mean `{guess}`? ")).unwrap_or_default();
+    let unit = quoted(unit);
+    Err(format!("Home Assistant would reject the unit {unit} for the device class `{class}`; {guess}it takes {list}"))
+}
+
+/// The unit that was typed without the signs that a keyboard lacks. Any other letter would be another unit.
+fn likely_unit(given: &str, units: &'static str) -> Option<&'static str> {
+    let typable = |unit: &str| {
+        let plain = unit.replace('³', "3").replace(['²', '₂'], "2").replace('μ', "u").replace('С', "C");
+        plain.replace("deg", "").replace(['°', 'º', '^', ' '], "").to_lowercase()
+    };
+    nearest(given, units.split('|').filter(|unit| typable(unit) == typable(given)))
+        .or_else(|| units.split('|').find(|unit| !unit.is_empty() && typable(unit) == typable(given)))
 }

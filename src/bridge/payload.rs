@@ -6,7 +6,7 @@ use serde_json::{Map, Value as Json};
 
 use super::convert;
 use crate::model::{
-    Action, Command, Kind, Point, PointOptions, Span, Value, nearest, parse_decimal, parse_typed_number, quoted,
+    Action, Command, Kind, Point, PointOptions, Span, Value, parse_decimal, parse_typed_number, quoted, suggest,
 };
 
 pub const LARGEST_PAYLOAD: usize = 4096;
@@ -126,8 +126,7 @@ impl<'a> Payload<'a> {
                 // Passing over a misspelt `for` would leave an output on for good.
                 _ => {
                     let known = COMMON_KEYS.into_iter().chain(["for"]).chain(point.extras.iter().copied());
-                    let near = nearest(key, known).unwrap_or_default();
-                    return Err(format!("this point takes no {}; did you mean `{near}`?", quoted(key)));
+                    return Err(format!("this point takes no {}; {}", quoted(key), suggest(key, known)));
                 }
             }
         }

@@ -1,7 +1,7 @@
 //! How point options change a point, and which of them make sense for it.
 
 use super::{classes, convert};
-use crate::model::{Appearance, Kind, Point, PointOptions, Row, StateClass, nearest, quoted};
+use crate::model::{Appearance, Kind, Point, PointOptions, Row, StateClass, quoted, suggest};
 
 /// The kind that a point has when it takes no commands.
 fn locked(kind: Kind) -> Kind {
@@ -107,9 +107,7 @@ fn check_class(row: &Row, point: &Point, options: &PointOptions) -> Verdict {
         }
         if shown.light || !known.contains(&class.as_str()) {
             let kind = if shown.light { "light" } else { shown.kind.name() };
-            let advice = nearest(class, known)
-                .filter(|_| !shown.light)
-                .map_or("remove it".into(), |near| format!("did you mean `{near}`?"));
+            let advice = if shown.light || known.is_empty() { "remove it".into() } else { suggest(class, known) };
             return Err(("device_class", format!("{} is not a device class of a {kind}; {advice}", quoted(class))));
         }
         if shown.kind.is_numeric() {

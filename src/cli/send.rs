@@ -10,7 +10,7 @@ use super::{ConfigFile, Failure, health, say};
 use crate::bridge::{DeviceSettings, raw_command};
 use crate::config::Config;
 use crate::link::{self, Key, Line, LineMeters, Observer, Port, Station, Switchboard};
-use crate::model::{Command, Outcome, Update, nearest, printable, quoted};
+use crate::model::{Command, Outcome, Update, printable, quoted, suggest};
 
 /// Long enough for a module to dial in.
 const PATIENCE: Duration = Duration::from_secs(60);
@@ -85,8 +85,7 @@ async fn exchange(device: &DeviceSettings, command: Command) -> Result<Outcome, 
 pub async fn main(arguments: Arguments) -> Result<(), Failure> {
     let config = arguments.file.load()?;
     let device = config.devices.iter().find(|device| *device.station.id == arguments.device).ok_or_else(|| {
-        let near = nearest(&arguments.device, config.devices.iter().map(|device| &*device.station.id));
-        let advice = near.map_or("add it first".into(), |near| format!("did you mean `{near}`?"));
+        let advice = suggest(&arguments.device, config.devices.iter().map(|device| &*device.station.id));
         Failure::usage(format!(
             "{} has no device {}; {advice}",
             arguments.file.path.display(),

@@ -14,7 +14,9 @@ use super::reader::{Fault, Reader};
 use crate::bridge::{DeviceSettings, OWN_ID, check_options};
 use crate::devices::{self, Family, Format, Parity, Profile, Setup, Via};
 use crate::link::{LineSettings, Port, Signals, StationSettings};
-use crate::model::{Kind, OptionsByPoint, PointOptions, Row, Slots, Span, find_row, nearest, quoted};
+use crate::model::{
+    Category, Kind, OptionsByPoint, PointOptions, Row, Slots, Span, find_row, list_of, nearest, quoted,
+};
 
 const MOST_DEVICES: usize = 2000;
 pub const LONGEST_ID: usize = 64;
@@ -174,11 +176,12 @@ fn unknown_point(catalog: &[Row], name: &str) -> String {
         slots.into_iter().map(|slot| row.name(&slot)).chain(pattern)
     });
     let near = find_row(catalog, &name.to_lowercase()).map(|(_, point)| point.name).or_else(|| nearest(name, names));
-    format!(
-        "unknown point {} for a device with these settings; did you mean `{}`?",
-        quoted(name),
-        near.unwrap_or_default()
-    )
+    let usual = catalog.iter().filter(|row| !row.point.optional && row.point.category == Category::Primary);
+    let advice = match near {
+        Some(near) => format!("did you mean `{near}`?"),
+        None => format!("its everyday points are {}; its page lists all", list_of(usual.map(|row| row.name("N")))),
+    };
+    format!("unknown point {} for a device with these settings; {advice}", quoted(name))
 }
 
 fn mixing_warning(first: &Draft, second: &Draft) -> Option<String> {

@@ -7,7 +7,7 @@ use serde::de::{self, DeserializeOwned, DeserializeSeed, IntoDeserializer, Visit
 
 use super::Surroundings;
 use super::tree::{self, Entry, Node, Place};
-use crate::model::{nearest, parse_typed_number, quoted};
+use crate::model::{parse_typed_number, quoted, suggest};
 
 /// Keys whose value can instead come from the file that `<key>_file` names.
 pub const SECRET_KEYS: [&str; 2] = ["password", "token"];
@@ -121,7 +121,7 @@ impl<'a> Reader<'a> {
         // In `{password:secret}` the secret is part of the key.
         let (shown, advice) = match key.split_once([':', '=']) {
             Some((start, _)) => (start, "write a colon and a space after a key".to_owned()),
-            None => (key, format!("did you mean `{}`?", nearest(key, &known).map_or("", String::as_str))),
+            None => (key, suggest(key, &known)),
         };
         Err(Fault {
             path: tree::join(&self.path, shown),

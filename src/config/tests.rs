@@ -115,6 +115,10 @@ fn a_mistake_is_named_with_its_line_key_and_cure() {
         ("scale: 0.5", "scale: .nan", "15: devices.gate.points.sensor_1.scale", "not a number"),
         ("scale: 0.5", "invert: true", "15: devices.gate.points.sensor_1.invert", "does not apply"),
         ("scale: 0.5", "unit: m3, device_class: water", "15: devices.gate.points.sensor_1.unit", "did you mean `m³`"),
+        ("scale: 0.5", "unit: C, device_class: temperature", "15: devices.gate.points.sensor_1.unit", "mean `°C`"),
+        ("scale: 0.5", "unit: R, device_class: temperature", "15: devices.gate.points.sensor_1.unit", "`; it takes K"),
+        ("sensor_1", "porch", "15: devices.gate.points.porch", "everyday points are `sensor_N`"),
+        ("echo", "colour", "12: devices.gate.colour", "use one of `type`, `port`"),
         ("scale: 0.5", "device_class: energy", "15: devices.gate.points.sensor_1.device_class", "needs a `unit`"),
         (
             "scale: 0.5",

@@ -45,11 +45,6 @@ pub fn family(name: &str) -> Result<&'static Family, String> {
     let bare: String = name.chars().filter(|c| c.is_alphanumeric()).flat_map(char::to_lowercase).collect();
     let names = || FAMILIES.iter().map(|family| family.name);
     FAMILIES.iter().copied().find(|family| family.name == bare || family.aliases.contains(&&*bare)).ok_or_else(|| {
-        format!(
-            "{} is not a device type; did you mean `{}`? The types are {}",
-            crate::model::quoted(name),
-            crate::model::nearest(&bare, names()).unwrap_or_default(),
-            names().collect::<Vec<_>>().join(", ")
-        )
+        format!("{} is not a device type; {}", crate::model::quoted(name), crate::model::suggest(&bare, names()))
     })
 }

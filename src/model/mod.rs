@@ -1,5 +1,6 @@
 //! The shared words: point, value, command, outcome, event.
 
+mod advice;
 mod command;
 mod options;
 mod point;
@@ -7,10 +8,11 @@ mod setting;
 mod update;
 mod value;
 
+pub use advice::{list_of, nearest, suggest};
 pub use command::{Action, Code, Command, Outcome};
 pub use options::{Appearance, OptionsByPoint, PointOptions, StateClass};
 pub use point::{Category, Kind, Point, PointSummary, Range, Row, Slots, find_row};
-pub use setting::{Secret, Span, nearest};
+pub use setting::{Secret, Span};
 pub use update::{Event, Identity, Ticket, Update};
 pub use value::{
     Value, is_name, parse_decimal, parse_hex, parse_typed_number, parse_unsigned, printable, quoted, round_to,

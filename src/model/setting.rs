@@ -117,20 +117,6 @@ impl JsonSchema for Span {
     }
 }
 
-/// The candidate that `wrong` is most likely a slip for.
-pub fn nearest<S: AsRef<str>>(wrong: &str, candidates: impl IntoIterator<Item = S>) -> Option<S> {
-    let wrong: String = wrong.to_lowercase().chars().take(64).collect();
-    let distance = |candidate: &S| {
-        let candidate = candidate.as_ref().to_lowercase();
-        let shared_start = candidate.chars().zip(wrong.chars()).take_while(|(a, b)| a == b).count();
-        let edits = strsim::damerau_levenshtein(&wrong, &candidate);
-        // `user` for `username` is many edits, but no stranger than one.
-        let extends = shared_start >= 4 && shared_start == wrong.len().min(candidate.len());
-        (if extends { edits.min(2) } else { edits }, edits, usize::MAX - shared_start)
-    };
-    candidates.into_iter().min_by_key(distance)
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -148,12 +134,5 @@ mod tests {
             let error = text.parse::<Span>().unwrap_err();
             assert!(error.contains(hint), "{error}");
         }
-    }
-
-    #[test]
-    fn the_nearest_name_is_the_likely_one() {
-        assert_eq!(nearest("adress", ["baud", "address", "base"]), Some("address"));
-        assert_eq!(nearest("user", ["url", "username"]), Some("username"));
-        assert_eq!(nearest("baudrate", ["address", "baud"]), Some("baud"));
     }
 }
