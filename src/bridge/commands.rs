@@ -143,7 +143,11 @@ fn check(device: &Device, order: &Order) -> Result<Command, Outcome> {
 impl Bridge {
     pub fn submit(&self, mut order: Order) {
         let state = &mut *self.state();
-        let known_id = state.devices.get(order.device).map(|device| device.id().clone());
+        let device = state.devices.get(order.device);
+        if !device.is_some_and(|device| device.takes_text(order.point)) {
+            order.payload.read_state_as_value();
+        }
+        let known_id = device.map(|device| device.id().clone());
         let asker = Asker {
             device: known_id.unwrap_or_else(|| order.device.into()),
             point: order.point.to_owned(),

@@ -28,9 +28,17 @@ pub fn outward(value: &Value, options: &PointOptions) -> Value {
     }
 }
 
-pub fn inward(number: f64, options: &PointOptions) -> f64 {
+fn inward(number: f64, options: &PointOptions) -> f64 {
     let (scale, offset) = (options.scale.unwrap_or(1.0), options.offset.unwrap_or(0.0));
-    if is_scaled(options) { tidy((number - offset) / scale, number.abs().max(offset.abs()) / scale) } else { number }
+    tidy((number - offset) / scale, number.abs().max(offset.abs()) / scale)
+}
+
+/// The number in the device's `range` that is nearest to a user's; `None` if that is out of range.
+pub fn nearest_inward(number: f64, range: Range, options: &PointOptions) -> Option<f64> {
+    if !outward_range(range, options).spans(number) {
+        return None;
+    }
+    range.nearest(inward(number, options)).map(|nearest| tidy(nearest, nearest))
 }
 
 pub fn outward_range(range: Range, options: &PointOptions) -> Range {

@@ -162,6 +162,10 @@ impl Device {
         find_row(&self.settings.catalog, name).filter(|(_, point)| enabled.unwrap_or(!point.optional))
     }
 
+    pub fn takes_text(&self, point: &str) -> bool {
+        self.slots.get(point).is_some_and(|slot| slot.point.kind.takes_text())
+    }
+
     /// Takes new settings, keeping the readings of the points that stay.
     pub fn reconfigure(&mut self, settings: DeviceSettings, changes: &mut Changes) {
         let same_family = std::mem::replace(&mut self.settings, settings).family == self.settings.family;

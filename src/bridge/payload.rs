@@ -43,6 +43,16 @@ impl<'a> Payload<'a> {
         Self::Unreadable(format!("the payload is {bytes} bytes, and the limit is {LARGEST_PAYLOAD}"))
     }
 
+    /// Takes `state` for `value`, as other bridges do. Not for a text point, to which such JSON is the text.
+    pub fn read_state_as_value(&mut self) {
+        if let Self::Object(object, _) = self
+            && !object.contains_key("value")
+            && let Some(state) = object.remove("state")
+        {
+            object.insert("value".into(), state);
+        }
+    }
+
     /// A key of a JSON command. Other JSON may be somebody's text.
     fn key(&self, key: &str) -> Option<&Json> {
         match self {
@@ -109,7 +119,7 @@ impl<'a> Payload<'a> {
     }
 
     pub fn command(&self, point: &Point, options: &PointOptions) -> Result<Command, String> {
-        let (mut text, others) = self.parts(matches!(point.kind, Kind::Text(_) | Kind::Message(_)))?;
+        let (mut text, others) = self.parts(point.kind.takes_text())?;
         if matches!(self, Self::Plain(_)) {
             text.truncate(text.trim_end_matches(['\r', '\n']).len());
         }
@@ -117,11 +127,7 @@ impl<'a> Payload<'a> {
         for (key, value) in others {
             match key {
                 "for" => command.hold = Some(hold(&value, point)?),
-                // Home Assistant and Node-RED both count a transition in bare seconds.
-                "transition" if point.kind == Kind::Dimmer => {
-                    let seconds = parse_decimal(&value).map(|seconds| format!("{seconds}s"));
-                    command.fade = Some(seconds.unwrap_or(value).parse::<Span>()?.0);
-                }
+                "transition" if point.kind == Kind::Dimmer => command.fade = Some(duration(&value)?),
                 _ if point.extras.contains(&key) => command.extras.push((key.to_owned(), value)),
                 // Passing over a misspelt `for` would leave an output on for good.
                 _ => {
@@ -151,9 +157,15 @@ fn scalar(key: &str, value: &Json) -> Result<String, String> {
     }
 }
 
+/// Home Assistant and Node-RED both count in bare seconds.
+fn duration(text: &str) -> Result<Duration, String> {
+    let unit = if parse_decimal(text.trim()).is_some() { "s" } else { "" };
+    Ok(format!("{}{unit}", text.trim()).parse::<Span>()?.0)
+}
+
 fn hold(text: &str, point: &Point) -> Result<Duration, String> {
     let longest = point.timer.ok_or("`for` needs a timer in the device, and it has none for this point")?;
-    let hold = text.parse::<Span>().map_err(|why| format!("`for`: {why}"))?.0;
+    let hold = duration(text).map_err(|why| format!("`for`: {why}"))?;
     if hold.is_zero() || hold > longest || hold.subsec_nanos() != 0 {
         return Err(format!("the device's timer takes whole seconds from 1s to {}s", longest.as_secs()));
     }
@@ -172,7 +184,7 @@ fn action(text: &str, kind: Kind, options: &PointOptions) -> Result<Action, Stri
         }
         (Kind::Switch, _) => return Err(expected("ON, OFF or TOGGLE")),
         (Kind::Gate, _) => return Err(expected("OPEN or CLOSE")),
-        (Kind::Button, "press") => Action::Press,
+        (Kind::Button, "press" | "on" | "true" | "1") => Action::Press,
         (Kind::Button, _) => return Err(expected("PRESS")),
         (Kind::Select(choices), _) => {
             let squeezed = |text: &str| text.to_lowercase().replace([' ', '_'], "");
@@ -186,14 +198,12 @@ fn action(text: &str, kind: Kind, options: &PointOptions) -> Result<Action, Stri
         (Kind::Text(_) | Kind::Message(_), _) => Action::Set(text.into()),
         _ => {
             let range = kind.range().ok_or("this point takes no commands")?;
-            let number =
-                convert::inward(parse_typed_number(&word).ok_or_else(|| expected("a number such as 12.5"))?, options);
-            if !range.holds(number) {
+            let number = parse_typed_number(&word).ok_or_else(|| expected("a number such as 12.5"))?;
+            let Some(nearest) = convert::nearest_inward(number, range, options) else {
                 let shown = convert::outward_range(range, options);
-                let steps = shown.step.map(|step| format!(" in steps of {step}")).unwrap_or_default();
-                return Err(expected(&format!("from {} to {}{steps}", shown.min, shown.max)));
-            }
-            Action::Set(number.into())
+                return Err(expected(&format!("from {} to {}", shown.min, shown.max)));
+            };
+            Action::Set(nearest.into())
         }
     })
 }
@@ -234,10 +244,10 @@ mod tests {
             ("2", "not ON, OFF or TOGGLE"),
             ("None", "not ON, OFF or TOGGLE"),
             (r#"{"value":"ON""#, "not valid JSON"),
-            (r#"{"state":"ON"}"#, "needs a `value`"),
+            (r#"{"power":"ON"}"#, "needs a `value`"),
             (r#"{"value":null}"#, "must be text"),
             (r#"{"value":"ON","fro":"5s"}"#, "did you mean `for`"),
-            (r#"{"value":"ON","for":5}"#, "`5s`"),
+            (r#"{"value":"ON","for":-5}"#, "not a duration"),
             (r#"{"value":"ON","for":"1.5s"}"#, "whole seconds"),
             (r#"{"value":"ON","for":"0s"}"#, "whole seconds"),
             (r#"{"value":"ON","for":"256s"}"#, "to 255s"),
@@ -258,6 +268,37 @@ mod tests {
         for payload in ["1,500", "-12,345", "1,234.5", "1,2,3", "nan", "inf", "1e999", "2000000"] {
             assert!(command(kind, payload).is_err(), "{payload}");
         }
+    }
+
+    #[test]
+    fn a_bare_number_in_for_is_seconds() {
+        for payload in [r#"{"value":"ON","for":5}"#, r#"{"value":"ON","for":"5"}"#, r#"{"value":"ON","for":5.0}"#] {
+            assert_eq!(command(Kind::Switch, payload).unwrap().hold, Some(Duration::from_secs(5)));
+        }
+    }
+
+    #[test]
+    fn a_button_is_pressed_by_on_and_never_by_off() {
+        for payload in ["PRESS", "ON", "true", "1", r#"{"value":true}"#] {
+            assert_eq!(command(Kind::Button, payload).unwrap().action, Action::Press);
+        }
+        assert!(["OFF", "false", "0", "TOGGLE"].iter().all(|payload| command(Kind::Button, payload).is_err()));
+    }
+
+    #[test]
+    fn a_number_is_rounded_to_what_the_device_holds_but_not_into_its_range() {
+        let stepped = |step| Kind::Number(Range { min: 0.0, max: 110.0, step: Some(step) });
+        for (kind, payload, number) in [
+            (Kind::Dimmer, "50.4", 50.0),
+            (Kind::Dimmer, "100.00000000000001", 100.0),
+            (stepped(0.1), "0.3", 0.3),
+            (stepped(25.0), "40", 50.0),
+            (stepped(40.0), "110", 80.0),
+            (Kind::Number(Range::decimal(0, 1)), "0.30000000000000004", 0.3),
+        ] {
+            assert_eq!(command(kind, payload).unwrap().action, Action::Set(number.into()), "{payload}");
+        }
+        assert!(["100.4", "-0.4"].iter().all(|payload| command(Kind::Dimmer, payload).is_err()));
     }
 
     #[test]

@@ -5,6 +5,9 @@ use std::time::Duration;
 
 use super::StateClass;
 
+/// The part of a step that is put down to binary arithmetic.
+const DUST: f64 = 1e-9;
+
 /// The numbers a point accepts.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Range {
@@ -24,7 +27,21 @@ impl Range {
     }
 
     pub fn holds(&self, number: f64) -> bool {
-        (self.min..=self.max).contains(&number) && self.step.is_none_or(|step| (number / step).fract() == 0.0)
+        let is_on_step = |step: f64| (number / step - (number / step).round()).abs() < DUST;
+        (self.min..=self.max).contains(&number) && self.step.is_none_or(is_on_step)
+    }
+
+    /// Whether the number is between the ends, or past one by no more than binary arithmetic errs.
+    pub fn spans(&self, number: f64) -> bool {
+        let slack = |end: f64| DUST * 1e-4 * end.abs().max(1.0);
+        (self.min - slack(self.min)..=self.max + slack(self.max)).contains(&number)
+    }
+
+    /// The nearest number that it holds, if it holds any.
+    pub fn nearest(&self, number: f64) -> Option<f64> {
+        let Some(step) = self.step else { return Some(number.min(self.max).max(self.min)) };
+        let (lowest, highest) = ((self.min / step - DUST).ceil(), (self.max / step + DUST).floor());
+        (lowest <= highest).then(|| (number / step).round().clamp(lowest, highest) * step)
     }
 }
 
@@ -84,6 +101,10 @@ impl Kind {
 
     pub fn is_numeric(&self) -> bool {
         matches!(self, Self::Sensor | Self::Counter(_) | Self::Number(_))
+    }
+
+    pub fn takes_text(&self) -> bool {
+        matches!(self, Self::Text(_) | Self::Message(_))
     }
 
     pub fn is_binary(&self) -> bool {

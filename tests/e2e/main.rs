@@ -13,6 +13,7 @@ mod lines;
 mod mqtt_5;
 mod once;
 mod overload;
+mod payloads;
 mod released;
 mod reload;
 mod secure_transports;

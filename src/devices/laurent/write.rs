@@ -29,9 +29,16 @@ fn resolve(command: &Command, kind: Kind, before: &Value, dimmer: Option<Dimmer>
         (Action::Toggle, Kind::Dimmer, Value::Number(_)) => level(dimmer.is_some_and(|dimmer| !dimmer.is_on)),
         (Action::Toggle, ..) => return Err("the present state is unknown; send ON or OFF".into()),
         (Action::Set(Value::Bool(on)), Kind::Dimmer, _) => level(*on),
+        (Action::Set(Value::Number(number)), ..) => Value::Number(without_excess_decimals(*number)),
         (Action::Set(value), ..) => value.clone(),
         _ => Value::Number(0.0),
     })
+}
+
+/// The module keeps a fraction in single precision, so the endless decimals that `scale` can give are of no use.
+fn without_excess_decimals(number: f64) -> f64 {
+    let is_endless = number.to_string().split_once('.').is_some_and(|(_, decimals)| decimals.len() > 6);
+    if is_endless && number.abs() < 1e6 { (number as f32).to_string().parse().unwrap_or(number) } else { number }
 }
 
 impl Write {

@@ -325,13 +325,16 @@ impl Driver for Meter {
             (Action::Press, _, Some(body)) if point.kind == Kind::Button => {
                 self.start(Job::Press, Operation::Order { body, repeatable: false })
             }
-            (Action::Set(value), _, Some(code)) => match number::encode(point.kind, value) {
-                Ok(data) => {
-                    let order = Operation::Order { body: code + &data, repeatable: true };
-                    self.start(Job::Write { entry: index, value: value.clone() }, order)
+            (Action::Set(value), _, Some(code)) => {
+                let value = number::nearest_shown(value);
+                match number::encode(point.kind, &value) {
+                    Ok(data) => {
+                        let order = Operation::Order { body: code + &data, repeatable: true };
+                        self.start(Job::Write { entry: index, value }, order)
+                    }
+                    Err(why) => Step::fail(Code::Invalid, why),
                 }
-                Err(why) => Step::fail(Code::Invalid, why),
-            },
+            }
             _ => Step::unsupported(&command),
         }
     }

@@ -1,6 +1,6 @@
 //! Values as the instrument prints and takes them.
 
-use crate::model::{Kind, Value, parse_decimal};
+use crate::model::{Kind, Value, parse_decimal, round_to};
 
 const POSITIONS: usize = 6;
 const LONGEST_DATA: usize = 10;
@@ -52,8 +52,19 @@ pub fn encode(kind: Kind, value: &Value) -> Result<String, String> {
             Ok(format!("{text:<2}"))
         }
         (_, Value::Text(_)) => Err("a label is printable ASCII, without `#`".into()),
-        _ => Some(value.to_string()).filter(|text| text.replace('.', "").len() <= POSITIONS).ok_or_else(|| {
-            format!("{value} does not fit the display's six positions, of which a minus takes one; use fewer decimals")
-        }),
+        _ => Some(value.to_string())
+            .filter(|text| fits(text))
+            .ok_or_else(|| format!("{value} does not fit the display's six positions, of which a minus takes one")),
     }
+}
+
+fn fits(number: &str) -> bool {
+    number.replace('.', "").len() <= POSITIONS
+}
+
+/// A number with as many of its decimals as the display has room for.
+pub fn nearest_shown(value: &Value) -> Value {
+    let Some(number) = value.number() else { return value.clone() };
+    let mut roundings = (0..POSITIONS).rev().map(|decimals| Value::Number(round_to(number, decimals)));
+    roundings.find(|rounded| fits(&rounded.to_string())).unwrap_or(Value::Number(number))
 }

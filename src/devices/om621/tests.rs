@@ -54,15 +54,16 @@ fn overflow_a_refusal_or_an_index_off_the_list_makes_the_point_unknown() {
 }
 
 #[test]
-fn a_value_that_does_not_fit_the_display_is_not_sent() {
+fn a_value_is_rounded_to_fit_the_display_and_one_that_cannot_is_not_sent() {
     let mut rig = meter("", &[]);
-    for payload in ["1234.567", "-123456", "-1234.56", "1000000", "0.000001"] {
-        assert_eq!(rig.set("limit_1_threshold", payload), "invalid", "{payload}");
+    assert_eq!(["-123456", "1000000"].map(|payload| rig.set("limit_1_threshold", payload)), ["invalid"; 2]);
+    assert_eq!(rig.sent("#011L"), 0);
+    let exact = ["999999", "-99999", "1234.56", "-0.1234"].map(|payload| (payload, payload));
+    for (payload, shown) in
+        [("1234.567", "1234.57"), ("-1234.56", "-1234.6"), ("0.000001", "0")].into_iter().chain(exact)
+    {
+        assert_eq!((rig.set("limit_2_threshold", payload), rig.value("limit_2_threshold")), ("ok", shown.into()));
     }
-    for payload in ["999999", "-99999", "1234.56", "-0.1234"] {
-        assert_eq!((rig.set("limit_2_threshold", payload), rig.value("limit_2_threshold")), ("ok", payload.into()));
-    }
-    assert_eq!((rig.sent("#011L"), rig.set("limit_1_delay", "1.5")), (0, "invalid"));
 }
 
 #[test]
