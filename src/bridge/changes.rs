@@ -19,6 +19,7 @@ const MOST_WAITING: usize = 4096;
 const MOST_RESULT_BYTES: usize = 8 << 20;
 
 /// Where a sender wants its result, and what it will know it by.
+#[derive(Clone)]
 pub struct ReturnAddress {
     pub place: String,
     pub correlation: Option<Vec<u8>>,

@@ -11,7 +11,7 @@ use super::changes::{Change, ReturnAddress};
 use super::device::Device;
 use super::once::{OnceKey, Recollection};
 use super::payload::Payload;
-use super::{Bridge, State};
+use super::{Bridge, SEVERAL_POINTS, State, several};
 use crate::model::{Action, Code, Command, Outcome, Ticket, nearest, quoted};
 
 /// Commands that one device may have queued or running.
@@ -55,6 +55,8 @@ struct Asker {
     verb: Verb,
     id: Option<Json>,
     reply: Option<ReplyTo>,
+    /// Its results may share a response topic with others, so they name the point.
+    is_one_of_several: bool,
 }
 
 /// A command that is on its line.
@@ -118,6 +120,9 @@ fn check(device: &Device, order: &Order) -> Result<Command, Outcome> {
     let (payload, deadline) = (&order.payload, deadline(order)?);
     let invalid = |why: String| Code::Invalid.because(why);
     let command = match (device.slots.get(order.point), order.verb) {
+        (None, _) if order.point == SEVERAL_POINTS => {
+            return Err(invalid(several::split(payload).err().unwrap_or_default()));
+        }
         (None, Verb::Set) if order.point == "raw" && device.settings.raw => payload.raw_command().map_err(invalid)?,
         (None, Verb::Set) if order.point == "raw" => {
             return Err(Code::UnknownPoint.because("raw access is off; give the device `raw: true`"));
@@ -141,7 +146,24 @@ fn check(device: &Device, order: &Order) -> Result<Command, Outcome> {
 }
 
 impl Bridge {
-    pub fn submit(&self, mut order: Order) {
+    pub fn submit(&self, order: Order) {
+        if order.point != SEVERAL_POINTS {
+            return self.submit_one(order, false);
+        }
+        let commands = match several::split(&order.payload) {
+            Ok(commands) => commands,
+            Err(why) => return self.submit_one(Order { payload: Payload::Unreadable(why), ..order }, false),
+        };
+        for (point, payload) in &commands {
+            let reply = match &order.reply {
+                Some(ReplyTo::Address(address)) => Some(ReplyTo::Address(address.clone())),
+                _ => None,
+            };
+            self.submit_one(Order { point, payload: Payload::parse(payload.as_bytes()), reply, ..order }, true);
+        }
+    }
+
+    fn submit_one(&self, mut order: Order, is_one_of_several: bool) {
         let state = &mut *self.state();
         let device = state.devices.get(order.device);
         if !device.is_some_and(|device| device.takes_text(order.point)) {
@@ -154,6 +176,7 @@ impl Bridge {
             verb: order.verb,
             id: order.payload.id(),
             reply: order.reply.take(),
+            is_one_of_several,
         };
         match (order.verb, order.payload.once()) {
             (Verb::Get, _) if order.retained => {}
@@ -259,8 +282,11 @@ impl State {
     }
 
     fn answer(&mut self, asker: Asker, outcome: &Outcome) {
-        let Asker { device, point, verb, id, reply } = asker;
-        let result = result_json(outcome, id);
+        let Asker { device, point, verb, id, reply, is_one_of_several } = asker;
+        let mut result = result_json(outcome, id);
+        if is_one_of_several {
+            result["point"] = point.as_str().into();
+        }
         let expires = Instant::now() + self.settings.event_expiry;
         let addressed =
             |to| Change::Result { device: device.clone(), point: point.clone(), json: result.to_string(), to, expires };

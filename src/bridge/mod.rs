@@ -9,6 +9,7 @@ mod lines;
 mod once;
 mod payload;
 mod presentation;
+mod several;
 mod view;
 
 use std::collections::HashMap;
@@ -24,6 +25,7 @@ pub use device::{Description, DeviceSettings, Standing};
 pub use lines::Lines;
 pub use payload::{LARGEST_PAYLOAD, Payload, raw_command};
 pub use presentation::check_options;
+pub use several::SEVERAL_POINTS;
 pub use view::DeviceView;
 
 pub use crate::link::{Alarm, LineMeters, StationMeters};

@@ -9,9 +9,10 @@ use tokio::time::Instant;
 use super::Topics;
 use super::client::{Delivery, Limits, Subscription};
 use super::message::{Purpose, Request};
+use super::overlap::Overlap;
 use super::settings::RetainedCommands;
 use super::warnings::Warnings;
-use crate::bridge::{Order, Payload, ReplyTo, ReturnAddress};
+use crate::bridge::{Order, Payload, ReplyTo, ReturnAddress, SEVERAL_POINTS};
 use crate::model::quoted;
 
 /// A result's topic is longer than its command's, and must still be a valid one. Also for correlation data.
@@ -55,6 +56,7 @@ pub struct Inbox {
     tagging: Tagging,
     /// The topics on which the broker was found to hold a command.
     stored: HashSet<String>,
+    overlap: Overlap,
 }
 
 fn subscriptions(topics: &Topics, kind: Subscription) -> impl Iterator<Item = Request> {
@@ -67,10 +69,14 @@ fn subscriptions(topics: &Topics, kind: Subscription) -> impl Iterator<Item = Re
 impl Inbox {
     pub fn open(policy: RetainedCommands, limits: &Limits, topics: &Topics) -> (Self, impl Iterator<Item = Request>) {
         let tags = policy == RetainedCommands::RunOnce && limits.subscription_tags;
-        let inbox =
-            Self { tagging: if tags { Tagging::AwaitingGrant } else { Tagging::Never }, stored: HashSet::new() };
+        let tagging = if tags { Tagging::AwaitingGrant } else { Tagging::Never };
+        let inbox = Self { tagging, stored: HashSet::new(), overlap: Overlap::default() };
         let keeps_retain_flag = tags || policy == RetainedCommands::Refuse;
         (inbox, subscriptions(topics, Subscription { keeps_retain_flag, ..Subscription::default() }))
+    }
+
+    pub fn note_survey(&mut self, is_running: bool) {
+        self.overlap.note_survey(is_running, Instant::now());
     }
 
     pub fn note_granted(&mut self, now: Instant) {
@@ -119,7 +125,11 @@ impl Inbox {
         if message.size == 0 && (self.stored.remove(&message.topic) || message.retain) {
             return None;
         }
-        let is_live = self.is_live(message);
+        let may_be_looked_up = point == SEVERAL_POINTS && self.overlap.is_possible(Instant::now());
+        if may_be_looked_up && self.overlap.is_copy(message, Instant::now()) {
+            return None;
+        }
+        let is_live = self.is_live(message) && !(may_be_looked_up && message.retain);
         if !is_live && self.stored.len() < MOST_STORED {
             self.stored.insert(message.topic.clone());
         }
@@ -183,7 +193,7 @@ mod tests {
         inbox.note_granted(Instant::now());
         assert!(inbox.take_time(&topics, Instant::now()).is_empty());
         inbox.pass_stored(Instant::now());
-        assert_eq!(inbox.take_time(&topics, Instant::now()).len(), 2);
+        assert_eq!(inbox.take_time(&topics, Instant::now()).len(), 3);
         assert!(!runs(&mut inbox, true), "a broker might send the stored one again");
         tokio::time::advance(STORED_COME_WITHIN).await;
         assert_eq!((runs(&mut inbox, false), runs(&mut inbox, true)), (true, true));

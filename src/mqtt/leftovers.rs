@@ -7,7 +7,7 @@ use serde::Deserialize;
 use super::message::{Message, Role};
 use super::topics::AVAILABILITY;
 use super::{Topics, discovery};
-use crate::bridge::{Bridge, OWN_ID, Standing};
+use crate::bridge::{Bridge, OWN_ID, SEVERAL_POINTS, Standing};
 
 /// Retained topics that are held in mind at once.
 const MOST_LEFTOVERS: usize = 200_000;
@@ -48,7 +48,7 @@ struct Announced {
 
 fn device_and_point<'a>(topics: &Topics, topic: &'a str) -> Option<(&'a str, &'a str)> {
     if let Some((device, point, _)) = topics.command(topic) {
-        return Some((device, point));
+        return Some((device, if point == SEVERAL_POINTS { "" } else { point }));
     }
     let mut levels = topics.levels(topic)?;
     match (levels.next()?, levels.next()?, levels.next()) {

@@ -11,6 +11,7 @@ mod info;
 mod leftovers;
 mod lessons;
 mod message;
+mod overlap;
 mod presence;
 mod publisher;
 mod reconnect;

@@ -129,8 +129,7 @@ impl Publisher {
                 Message::new(Role::Passing(Box::new(change)), topic, json)
             }
             Change::Result { ref device, ref point, ref json, ref to, .. } => {
-                let topic =
-                    to.as_ref().map_or_else(|| self.topics.under(device, point, "result"), |to| to.place.clone());
+                let topic = to.as_ref().map_or_else(|| self.topics.result(device, point), |to| to.place.clone());
                 let json = json.clone();
                 Message::new(Role::Passing(Box::new(change)), topic, json)
             }

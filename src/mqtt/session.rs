@@ -328,6 +328,7 @@ impl<'a> Session<'a> {
     fn take_packets(&mut self) -> Result<bool, Cause> {
         let (now, mut had_command) = (Instant::now(), false);
         self.sender.heard(now);
+        self.inbox.note_survey(self.survey.is_some());
         while let Some(packet) = self.connection.take_packet()? {
             match packet {
                 Incoming::Message(message) => had_command |= self.take_message(&message, now),

@@ -2,7 +2,7 @@
 
 use super::HomeAssistant;
 use super::settings::is_plain_topic;
-use crate::bridge::{OWN_ID, Verb};
+use crate::bridge::{OWN_ID, SEVERAL_POINTS, Verb};
 
 pub const ONLINE: &str = "online";
 pub const OFFLINE: &str = "offline";
@@ -43,7 +43,11 @@ impl Topics {
     }
 
     pub fn command_filters(&self) -> Vec<String> {
-        vec![self.under("+", "+", "set"), self.under("+", "+", "get")]
+        vec![self.under("+", "+", "set"), self.under("+", "+", "get"), self.point("+", "set")]
+    }
+
+    pub fn result(&self, device: &str, point: &str) -> String {
+        if point == SEVERAL_POINTS { self.point(device, "result") } else { self.under(device, point, "result") }
     }
 
     /// Where Home Assistant may say that it has started.
@@ -92,7 +96,11 @@ impl Topics {
     /// The device, the point and the verb of a command topic.
     pub fn command<'a>(&self, topic: &'a str) -> Option<(&'a str, &'a str, Verb)> {
         let mut levels = self.levels(topic)?;
-        Some((levels.next()?, levels.next()?, Verb::named(levels.next()?)?)).filter(|_| levels.next().is_none())
+        match [(); 4].map(|()| levels.next()) {
+            [Some(device), Some("set"), None, _] => Some((device, SEVERAL_POINTS, Verb::Set)),
+            [Some(device), Some(point), Some(verb), None] => Some((device, point, Verb::named(verb)?)),
+            _ => None,
+        }
     }
 }
 

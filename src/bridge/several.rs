@@ -1,0 +1,62 @@
+//! Several commands for one device in one message.
+
+use serde_json::{Map, Value as Json};
+
+use super::Payload;
+use crate::model::{is_name, quoted};
+
+/// Stands for the point of such a message. No topic level or path segment can be this.
+pub const SEVERAL_POINTS: &str = "/";
+
+/// Keys that hold for each of the commands.
+const SHARED_KEYS: [&str; 3] = ["id", "once", "until"];
+
+/// Each point and its own payload, in the order written.
+pub fn split(payload: &Payload) -> Result<Vec<(String, String)>, String> {
+    const FORM: &str = r#"send a JSON object of points and commands, like {"relay_1":"ON","relay_2":"OFF"}"#;
+    let object = match payload {
+        Payload::Object(object, _) => object,
+        Payload::Plain(_) => return Err(FORM.into()),
+        Payload::Unreadable(why) => return Err(why.clone()),
+    };
+    let (shared, commands): (Vec<_>, Vec<_>) = object.iter().partition(|(key, _)| SHARED_KEYS.contains(&key.as_str()));
+    if let Some((key, _)) = commands.iter().find(|(key, _)| !is_name(key)) {
+        return Err(format!("{} cannot be a point's name, so none of the commands was run", quoted(key)));
+    }
+    if commands.is_empty() {
+        return Err(FORM.into());
+    }
+    let with_shared_keys = |command: &Json| {
+        let mut keys: Map<_, _> = shared.iter().map(|&(key, value)| (key.clone(), value.clone())).collect();
+        match command {
+            Json::Object(own) => keys.extend(own.clone()),
+            value => _ = keys.insert("value".into(), value.clone()),
+        }
+        if !keys.contains_key("value") {
+            // Here an object is always a command, and never a text point's text.
+            let state = keys.remove("state").unwrap_or_default();
+            keys.insert("value".into(), state);
+        }
+        Json::Object(keys).to_string()
+    };
+    Ok(commands.into_iter().map(|(point, command)| (point.clone(), with_shared_keys(command))).collect())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_command_gets_the_shared_keys_unless_it_has_its_own() {
+        let commands = split(&Payload::parse(br#"{"b":true,"id":1,"a":{"state":"ON","id":2}}"#)).unwrap();
+        let commands: Vec<_> = commands.iter().map(|(point, json)| format!("{point} {json}")).collect();
+        assert_eq!(commands, [r#"b {"id":1,"value":true}"#, r#"a {"id":2,"value":"ON"}"#]);
+    }
+
+    #[test]
+    fn a_message_without_commands_or_with_a_wildcard_is_refused_whole() {
+        for payload in ["ON", "{}", r#"{"id":1}"#, r#"{"a":1,"b/#":1}"#, "[1]", ""] {
+            assert!(split(&Payload::parse(payload.as_bytes())).is_err(), "{payload}");
+        }
+    }
+}
