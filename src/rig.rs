@@ -169,8 +169,12 @@ impl Rig {
 
     pub fn submit(&mut self, point: &str, payload: &str) -> Ticket {
         let payload = Payload::parse(payload.as_bytes());
-        let options = self.devices[self.focus as usize].options.get(point).cloned().unwrap_or_default();
-        self.queue(if point == "raw" { payload.raw_command() } else { payload.command(&self.point(point), &options) })
+        if point == "raw" {
+            return self.queue(payload.raw_command());
+        }
+        let point = self.point(point);
+        let options = self.devices[self.focus as usize].options.of(&point).unwrap_or_default();
+        self.queue(payload.command(&point, &options))
     }
 
     /// Waits for a command's one outcome.

@@ -26,7 +26,7 @@ pub struct DeviceSettings {
     pub name: String,
     pub area: Option<String>,
     pub raw: bool,
-    pub options: OptionsByPoint,
+    pub options: Arc<OptionsByPoint>,
     pub catalog: Arc<[Row]>,
 }
 
@@ -56,7 +56,7 @@ pub struct Slot {
     /// As the device has it, and as users see it.
     pub point: Arc<Point>,
     pub shown: Arc<Point>,
-    options: Option<Box<PointOptions>>,
+    options: Option<Arc<PointOptions>>,
     /// The last reading, while the device has stayed online since.
     reading: Option<Value>,
     published: Option<Value>,
@@ -158,7 +158,7 @@ impl Device {
 
     /// The point with this name, if the configuration lets the device have it.
     pub fn allowed(&self, name: &str) -> Option<(&Row, Point)> {
-        let enabled = self.settings.options.get(name).and_then(|options| options.enabled);
+        let enabled = self.settings.options.pick(name, |options| options.enabled);
         find_row(&self.settings.catalog, name).filter(|(_, point)| enabled.unwrap_or(!point.optional))
     }
 
@@ -178,7 +178,7 @@ impl Device {
         let mut before = std::mem::take(&mut self.slots);
         self.slots.reserve_exact(points.len());
         for point in points {
-            let options = self.settings.options.get(&point.name).cloned().map(Box::new);
+            let options = self.settings.options.of(&point);
             let shown = options.as_ref().map_or_else(|| point.clone(), |o| Arc::new(presentation::present(&point, o)));
             let slot = match before.swap_remove(&point.name) {
                 Some(old) if old.point == point && old.options == options => old,

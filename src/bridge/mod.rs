@@ -7,6 +7,7 @@ mod convert;
 mod device;
 mod lines;
 mod once;
+mod option_check;
 mod payload;
 mod presentation;
 mod several;
@@ -23,8 +24,8 @@ pub use changes::{Change, ReturnAddress};
 pub use commands::{Order, ReplyTo, Verb};
 pub use device::{Description, DeviceSettings, Standing};
 pub use lines::Lines;
+pub use option_check::check_options;
 pub use payload::{LARGEST_PAYLOAD, Payload, raw_command};
-pub use presentation::check_options;
 pub use several::SEVERAL_POINTS;
 pub use view::DeviceView;
 

@@ -8,15 +8,15 @@ use std::time::Duration;
 
 use schemars::JsonSchema;
 use serde::Deserialize;
+use serde::de::IgnoredAny;
 use serde_json::{Value as Json, json};
 
+use super::points;
 use super::reader::{Fault, Reader};
-use crate::bridge::{DeviceSettings, OWN_ID, check_options};
-use crate::devices::{self, Family, Format, Parity, Profile, Setup, Via};
+use crate::bridge::{DeviceSettings, OWN_ID};
+use crate::devices::{self, DriverOptions, Family, Format, Parity, Profile, Setup, Via};
 use crate::link::{LineSettings, Port, Signals, StationSettings};
-use crate::model::{
-    Category, Kind, OptionsByPoint, PointOptions, Row, Slots, Span, find_row, list_of, nearest, quoted,
-};
+use crate::model::{Kind, OptionsByPoint, PointOptions, Row, Slots, Span};
 
 const MOST_DEVICES: usize = 2000;
 pub const LONGEST_ID: usize = 64;
@@ -62,9 +62,10 @@ pub struct Common {
     command_expiry: Option<Span>,
     /// Accept frames on `<device>/raw/set`.
     raw: Option<bool>,
-    /// Options for single points, by name.
-    #[serde(default)]
-    points: OptionsByPoint,
+    /// Options for points, by name or by a pattern such as `io_*`.
+    #[serde(rename = "points")]
+    #[schemars(with = "Option<std::collections::BTreeMap<String, PointOptions>>")]
+    _points: Option<IgnoredAny>,
 }
 
 impl Common {
@@ -98,6 +99,7 @@ struct Draft<'a> {
     family: &'static Family,
     profile: Arc<dyn Profile>,
     catalog: Arc<[Row]>,
+    points: Arc<OptionsByPoint>,
 }
 
 pub fn read(block: &Reader, warnings: &mut Vec<String>) -> Result<Vec<DeviceSettings>, Fault> {
@@ -107,8 +109,9 @@ pub fn read(block: &Reader, warnings: &mut Vec<String>) -> Result<Vec<DeviceSett
     if let Some((_, extra)) = block.entries()?.nth(MOST_DEVICES) {
         return Err(extra.fault(format!("the limit is {MOST_DEVICES} devices; split them between bridges")));
     }
+    let mut shared = points::Shared::default();
     let drafts: Vec<Draft> =
-        block.entries()?.map(|(id, reader)| draft(id, reader, warnings)).collect::<Result<_, _>>()?;
+        block.entries()?.map(|(id, reader)| draft(id, reader, &mut shared, warnings)).collect::<Result<_, _>>()?;
     let line_of = |draft: &Draft| {
         let name = caller(draft).map(|caller| caller.to_uppercase());
         (draft.common.port.canonical(), name.or(draft.common.from.map(|address| address.to_string())))
@@ -128,7 +131,12 @@ fn caller(draft: &Draft) -> Option<String> {
     draft.profile.caller().filter(|_| draft.common.port.via() == Via::DialIn).map(|caller| caller.name)
 }
 
-fn draft<'a>(id: &'a str, reader: Reader<'a>, warnings: &mut Vec<String>) -> Result<Draft<'a>, Fault> {
+fn draft<'a>(
+    id: &'a str,
+    reader: Reader<'a>,
+    shared: &mut points::Shared<'a>,
+    warnings: &mut Vec<String>,
+) -> Result<Draft<'a>, Fault> {
     let sound_id =
         (1..=LONGEST_ID).contains(&id.len()) && id.bytes().all(|b| b.is_ascii_alphanumeric() || b"_-".contains(&b));
     if !sound_id || id == OWN_ID {
@@ -147,7 +155,7 @@ fn draft<'a>(id: &'a str, reader: Reader<'a>, warnings: &mut Vec<String>) -> Res
     let profile = reader.place(devices::read_profile(family, reader.sharing(&family_keys)));
     // A misspelt key is the cause of the missing one, so it is named first.
     reader.expect_keys(|_| false, &[common_keys.get(), family_keys.get()].concat())?;
-    let (mut common, profile) = (common?, profile?);
+    let (common, profile) = (common?, profile?);
     reader.check(common.validate().and_then(|()| profile.validate(common.port.via())))?;
     if common.port.via() == Via::DialIn && profile.caller().is_none() && common.from.is_none() {
         let by_name = "or a module's `serial:` (any value will do at first: the log names each unknown caller)";
@@ -156,32 +164,9 @@ fn draft<'a>(id: &'a str, reader: Reader<'a>, warnings: &mut Vec<String>) -> Res
         return Err(reader.child("port").fault(why.trim_end()));
     }
     let catalog = profile.catalog();
-    for (name, options) in &common.points {
-        let place = reader.child("points").child(name);
-        let (row, point) = find_row(&catalog, name).ok_or_else(|| place.fault(unknown_point(&catalog, name)))?;
-        place.check(check_options(row, &point, options))?;
-        if point.optional && options.enabled.is_none() {
-            warnings.push(format!("devices.{id}.points.{name} is off by default; add `enabled: true` to get it"));
-        }
-    }
-    profile.imply(&mut common.points);
-    common.points.retain(|name, _| find_row(&catalog, name).is_some());
-    Ok(Draft { id, reader, common, family, profile, catalog })
-}
-
-fn unknown_point(catalog: &[Row], name: &str) -> String {
-    let names = catalog.iter().flat_map(|row| {
-        let slots = row.slots.all();
-        let pattern = (row.slots == Slots::Rom).then(|| row.name("<16 lower-case hex digits>"));
-        slots.into_iter().map(|slot| row.name(&slot)).chain(pattern)
-    });
-    let near = find_row(catalog, &name.to_lowercase()).map(|(_, point)| point.name).or_else(|| nearest(name, names));
-    let usual = catalog.iter().filter(|row| !row.point.optional && row.point.category == Category::Primary);
-    let advice = match near {
-        Some(near) => format!("did you mean `{near}`?"),
-        None => format!("its everyday points are {}; its page lists all", list_of(usual.map(|row| row.name("N")))),
-    };
-    format!("unknown point {} for a device with these settings; {advice}", quoted(name))
+    let mut points = points::read(&reader.child("points"), &catalog, shared, warnings)?;
+    profile.imply(&mut points);
+    Ok(Draft { id, reader, common, family, profile, catalog, points: Arc::new(points) })
 }
 
 fn mixing_warning(first: &Draft, second: &Draft) -> Option<String> {
@@ -258,21 +243,20 @@ fn line(drafts: &[&Draft]) -> LineSettings {
 }
 
 fn settings(draft: &Draft, line: LineSettings) -> DeviceSettings {
-    let Draft { common, profile, family, .. } = draft;
+    let Draft { common, profile, family, catalog, points, .. } = draft;
     let slowness = line.format.time_for(EXCHANGE_BYTES).saturating_sub(Format::USUAL.time_for(EXCHANGE_BYTES));
     let usual_timeout = profile.default_timeout() + Duration::from_millis(slowness.as_millis() as u64);
-    let for_driver = common.points.iter().map(|(name, options)| {
-        // A gate's driver must know which level of its contact is closed.
-        let is_gate = find_row(&draft.catalog, name).is_some_and(|(_, point)| point.kind == Kind::Gate);
-        (name.clone(), PointOptions { invert: options.invert.filter(|_| is_gate), ..options.for_driver() })
-    });
-    // Naming a sensor by its id is what gives it an entity while it is missing.
-    let names_a_sensor = |name: &str| find_row(&draft.catalog, name).is_some_and(|(row, _)| row.slots == Slots::Rom);
+    let sensor_rows: Vec<_> = catalog.iter().filter(|row| row.slots == Slots::Rom).collect();
+    let names = points.named().map(|(name, _)| name);
+    let named_sensors = names.filter(|name| sensor_rows.iter().any(|row| row.slot_of(name).is_some()));
+    let mut own_gates = catalog.iter().filter(|row| row.point.kind == Kind::Gate);
     let setup = Setup {
         via: common.port.via(),
         baud: line.format.baud,
         poll: common.poll.map_or(profile.default_poll(), |poll| poll.0),
-        options: for_driver.filter(|(name, options)| *options != Default::default() || names_a_sensor(name)).collect(),
+        options: DriverOptions::new(points.clone()),
+        named_sensors: named_sensors.map(str::to_owned).collect(),
+        inverts_gate: own_gates.any(|row| points.pick(&row.point.name, |options| options.invert) == Some(true)),
         raw_only: false,
     };
     DeviceSettings {
@@ -290,7 +274,7 @@ fn settings(draft: &Draft, line: LineSettings) -> DeviceSettings {
         name: common.name.clone().filter(|name| !name.trim().is_empty()).unwrap_or_else(|| draft.id.to_owned()),
         area: common.area.clone(),
         raw: common.raw.unwrap_or(false),
-        options: common.points.clone(),
+        options: points.clone(),
         catalog: draft.catalog.clone(),
     }
 }
@@ -314,7 +298,7 @@ pub fn summary(device: &DeviceSettings) -> Json {
         "timeout": Span(station.timeout),
         "command_expiry": Span(station.expiry),
         "raw": device.raw,
-        "points": (!device.options.is_empty()).then_some(&device.options),
+        "points": (!device.options.is_empty()).then(|| points::summary(&device.options)),
     });
     let parts = [head, station.profile.summary(), tail];
     parts.iter().filter_map(Json::as_object).flatten().map(|(key, value)| (key.clone(), value.clone())).collect()

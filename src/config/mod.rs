@@ -2,6 +2,7 @@
 
 mod devices;
 mod encoding;
+mod points;
 mod reader;
 mod schema;
 #[cfg(test)]

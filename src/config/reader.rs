@@ -86,6 +86,14 @@ impl<'a> Reader<'a> {
         found.map_or_else(missing, |(_, child)| child)
     }
 
+    pub fn node(&self) -> &'a Node {
+        self.node
+    }
+
+    pub fn path(&self) -> &str {
+        &self.path
+    }
+
     pub fn is_null(&self) -> bool {
         matches!(self.node, Node::Null)
     }
@@ -302,8 +310,12 @@ impl<'de> de::Deserializer<'de> for Reader<'_> {
         }
     }
 
+    fn deserialize_ignored_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
+        visitor.visit_unit()
+    }
+
     serde::forward_to_deserialize_any! {
         i8 i16 i32 i64 u64 f32 char str string bytes byte_buf unit unit_struct newtype_struct tuple tuple_struct
-        identifier ignored_any
+        identifier
     }
 }

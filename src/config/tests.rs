@@ -117,6 +117,8 @@ fn a_mistake_is_named_with_its_line_key_and_cure() {
         ("scale: 0.5", "unit: m3, device_class: water", "15: devices.gate.points.sensor_1.unit", "did you mean `m³`"),
         ("scale: 0.5", "unit: C, device_class: temperature", "15: devices.gate.points.sensor_1.unit", "mean `°C`"),
         ("scale: 0.5", "unit: R, device_class: temperature", "15: devices.gate.points.sensor_1.unit", "`; it takes K"),
+        ("sensor_1", "porch_*", "15: devices.gate.points.porch_*", "no point matches `porch_*`"),
+        ("sensor_1", "re*", "15: devices.gate.points.re*.scale", "does not apply"),
         ("sensor_1", "porch", "15: devices.gate.points.porch", "everyday points are `sensor_N`"),
         ("echo", "colour", "12: devices.gate.colour", "use one of `type`, `port`"),
         ("scale: 0.5", "device_class: energy", "15: devices.gate.points.sensor_1.device_class", "needs a `unit`"),

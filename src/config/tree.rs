@@ -1,6 +1,7 @@
 //! The file as a tree of text, with merge keys applied.
 
 use std::collections::HashSet;
+use std::hash::{Hash, Hasher};
 
 use super::reader::Fault;
 use crate::model::quoted;
@@ -8,6 +9,7 @@ use crate::model::quoted;
 /// A key's position among the file's nodes, from which its line can be found.
 pub type Place = usize;
 
+#[derive(PartialEq, Eq, Hash)]
 pub enum Node {
     Null,
     Scalar(String),
@@ -19,6 +21,21 @@ pub struct Entry {
     pub key: String,
     pub place: Place,
     pub value: Node,
+}
+
+/// Blocks are the same wherever they stand.
+impl PartialEq for Entry {
+    fn eq(&self, other: &Self) -> bool {
+        (&self.key, &self.value) == (&other.key, &other.value)
+    }
+}
+
+impl Eq for Entry {}
+
+impl Hash for Entry {
+    fn hash<H: Hasher>(&self, hasher: &mut H) {
+        (&self.key, &self.value).hash(hasher);
+    }
 }
 
 pub fn resolve(node: Node) -> Result<Node, Fault> {

@@ -10,6 +10,7 @@ mod om621;
 mod profile;
 #[cfg(test)]
 mod reference;
+mod setup;
 mod swse;
 mod text;
 
@@ -17,7 +18,8 @@ use std::sync::Arc;
 
 pub use driver::{Context, Driver, Due, Heard, Leaving, Request, Step, Wait};
 pub use framing::{Framer, Framing, Piece};
-pub use profile::{Caller, Family, Finding, Format, Parity, Probe, Probed, Profile, Setup, Sweep, Via};
+pub use profile::{Caller, Family, Finding, Format, Parity, Probe, Probed, Profile, Sweep, Via};
+pub use setup::{DriverOptions, Setup};
 
 // The modules are declared above and not in here, where rustfmt would not find them.
 macro_rules! families {

@@ -9,8 +9,8 @@ use std::time::Duration;
 use schemars::{JsonSchema, Schema, SchemaGenerator};
 use serde::{Deserialize, Serialize};
 
-use super::{Driver, Framing};
-use crate::model::{OptionsByPoint, Point, Row, printable};
+use super::{Driver, Framing, Setup};
+use crate::model::{OptionsByPoint, Row, printable};
 
 pub struct Family {
     pub name: &'static str,
@@ -71,32 +71,6 @@ pub enum Via {
     Serial,
     Tcp,
     DialIn,
-}
-
-/// What a driver needs from the settings that all families share.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Setup {
-    pub via: Via,
-    pub baud: u32,
-    pub poll: Duration,
-    pub options: OptionsByPoint,
-    /// Do no more than a raw frame needs: no subscriptions, no watchdog.
-    pub raw_only: bool,
-}
-
-impl Setup {
-    /// What the configuration says about having this point, if anything.
-    pub fn enabled(&self, name: &str) -> Option<bool> {
-        self.options.get(name)?.enabled
-    }
-
-    pub fn wants(&self, point: &Point) -> bool {
-        !self.raw_only && self.enabled(&point.name).unwrap_or(!point.optional)
-    }
-
-    pub fn own_poll(&self, name: &str) -> Option<Duration> {
-        Some(self.options.get(name)?.poll?.0)
-    }
 }
 
 /// The shape of a character on a serial line.

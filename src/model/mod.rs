@@ -1,6 +1,7 @@
 //! The shared words: point, value, command, outcome, event.
 
 mod advice;
+mod by_point;
 mod command;
 mod options;
 mod point;
@@ -9,8 +10,9 @@ mod update;
 mod value;
 
 pub use advice::{list_of, nearest, suggest};
+pub use by_point::{OptionsByPoint, is_pattern, matches_pattern};
 pub use command::{Action, Code, Command, Outcome};
-pub use options::{Appearance, OptionsByPoint, PointOptions, StateClass};
+pub use options::{Appearance, PointOptions, StateClass};
 pub use point::{Category, Kind, Point, PointSummary, Range, Row, Slots, find_row};
 pub use setting::{Secret, Span};
 pub use update::{Event, Identity, Ticket, Update};

@@ -1,50 +1,62 @@
 //! What the configuration says about one point.
 
-use std::collections::BTreeMap;
-
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::Span;
+use super::{Kind, Span};
 
-pub type OptionsByPoint = BTreeMap<String, PointOptions>;
+/// Declares each option once, for the struct and for merging.
+macro_rules! point_options {
+    ($($(#[$attribute:meta])* $name:ident: $type:ty,)*) => {
+        /// Options of one point.
+        #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
+        #[serde(default, deny_unknown_fields)]
+        pub struct PointOptions {
+            $($(#[$attribute])* #[serde(skip_serializing_if = "Option::is_none")] pub $name: Option<$type>,)*
+        }
 
-/// Options of one point.
-#[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
-#[serde(default, deny_unknown_fields)]
-pub struct PointOptions {
+        impl PointOptions {
+            /// These, and where they say nothing, the other's.
+            pub fn or(self, other: Self) -> Self {
+                Self { $($name: self.$name.or(other.$name),)* }
+            }
+        }
+    };
+}
+
+point_options! {
     /// The name shown in Home Assistant and on the status page.
-    pub name: Option<String>,
+    name: String,
     /// Switch on a point that is off by default, or hide one.
-    pub enabled: Option<bool>,
+    enabled: bool,
     /// Refuse every command to this point.
-    pub read_only: Option<bool>,
+    read_only: bool,
     /// Swap ON and OFF, in states and in commands.
-    pub invert: Option<bool>,
+    invert: bool,
     /// Published = reading × scale + offset. Commands are converted back.
-    pub scale: Option<f64>,
+    scale: f64,
     /// Added after `scale`.
-    pub offset: Option<f64>,
+    offset: f64,
     /// Round to this many decimals.
     #[schemars(range(max = 10))]
-    pub precision: Option<u8>,
+    precision: u8,
     /// Publish only when the value has moved this far from the last one published.
-    pub deadband: Option<f64>,
+    deadband: f64,
     /// The unit of the published value.
-    pub unit: Option<String>,
+    unit: String,
     /// A Home Assistant device class.
-    pub device_class: Option<String>,
+    device_class: String,
     /// A Home Assistant state class; follows from `device_class` when left out.
-    pub state_class: Option<StateClass>,
+    state_class: StateClass,
     /// An icon such as `mdi:gate`.
-    pub icon: Option<String>,
+    icon: String,
     /// How often to read this point, if not as often as its device.
-    pub poll: Option<Span>,
+    poll: Span,
     /// Show a switch as a light.
     #[serde(rename = "as")]
-    pub appearance: Option<Appearance>,
+    appearance: Appearance,
     /// The measuring range in volts, where there is a choice.
-    pub range: Option<f64>,
+    range: f64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
@@ -64,8 +76,28 @@ pub enum StateClass {
 }
 
 impl PointOptions {
-    /// The options that a driver acts on. The rest change only how a point is shown.
-    pub fn for_driver(&self) -> Self {
-        Self { enabled: self.enabled, read_only: self.read_only, poll: self.poll, range: self.range, ..Self::default() }
+    /// Removes the options that do not apply to this kind of point, and names them.
+    pub fn remove_misplaced(&mut self, kind: Kind) -> Vec<&'static str> {
+        let mut removed = Vec::new();
+        if !kind.is_binary() {
+            removed.push(("invert", self.invert.take() == Some(true)));
+        }
+        if !kind.is_numeric() {
+            removed.extend([
+                ("scale", self.scale.take().is_some()),
+                ("offset", self.offset.take().is_some()),
+                ("precision", self.precision.take().is_some()),
+                ("deadband", self.deadband.take().is_some()),
+                ("unit", self.unit.take().is_some()),
+                ("state_class", self.state_class.take().is_some()),
+            ]);
+        }
+        if !kind.has_state() {
+            removed.push(("poll", self.poll.take().is_some()));
+        }
+        if kind != Kind::Switch && (kind, self.appearance) != (Kind::Dimmer, Some(Appearance::Light)) {
+            removed.push(("as", self.appearance.take().is_some()));
+        }
+        removed.into_iter().filter(|(_, was_set)| *was_set).map(|(key, _)| key).collect()
     }
 }

@@ -307,6 +307,9 @@ impl Row {
 
     /// The slot that makes this row's name into `name`.
     pub fn slot_of<'a>(&self, name: &'a str) -> Option<&'a str> {
+        if name.bytes().next() != self.point.name.bytes().next() {
+            return None;
+        }
         let (before, after) = self.point.name.split_once("{}").unwrap_or((&self.point.name, ""));
         name.strip_prefix(before)?.strip_suffix(after).filter(|slot| self.slots.holds(slot))
     }

@@ -90,11 +90,6 @@ impl Module {
         self.settings.model == Model::Nestor
     }
 
-    /// Whether the contact's 1 is the closed gate.
-    fn is_inverted(&self) -> bool {
-        self.setup.options.get("gate").is_some_and(|options| options.invert == Some(true))
-    }
-
     fn field_name(&self, field: usize) -> String {
         match NESTOR_FIELDS.get(field - 1) {
             Some(name) if self.is_nestor() => (*name).to_owned(),
@@ -160,7 +155,7 @@ impl Module {
         match name.as_str() {
             "gate_open" => {
                 let level = reading.filter(|number| *number == 0.0 || *number == 1.0).map(|number| number == 1.0);
-                self.gate.note_contact(level.map(|level| level != self.is_inverted()), cx.now);
+                self.gate.note_contact(level.map(|level| level != self.setup.inverts_gate), cx.now);
                 self.follow_gate(cx.now);
                 cx.value(name, level);
                 cx.value("gate", level);
@@ -337,7 +332,7 @@ impl Module {
             &mut Some(Job::Read(Read::Field(field))) => self.take_field(field, reply, cx)?,
             &mut Some(Job::Approach { open }) => {
                 self.take_field(1, reply, cx)?;
-                let settled = self.gate.settle(open != self.is_inverted());
+                let settled = self.gate.settle(open != self.setup.inverts_gate);
                 return Ok(settled.map_or_else(|| self.pulse(cx.now), Step::Done));
             }
             Some(Job::Raw | Job::Dump(_)) => return Ok(Step::Done(Outcome::of_raw(reply.accepted, line.to_owned()))),

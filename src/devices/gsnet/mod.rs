@@ -102,12 +102,14 @@ impl Profile for Settings {
 
     /// The cover is the contact and the trigger together, so it must not disagree with either.
     fn imply(&self, options: &mut OptionsByPoint) {
-        let invert = ["gate", "gate_open"].iter().find_map(|name| options.get(*name)?.invert);
-        for name in invert.iter().flat_map(|_| ["gate", "gate_open"]) {
-            options.entry(name.into()).or_default().invert.get_or_insert(invert == Some(true));
+        if self.model != Model::Nestor {
+            return;
         }
-        if options.get("gate_trigger").is_some_and(|trigger| trigger.read_only == Some(true)) {
-            options.entry("gate".into()).or_default().read_only.get_or_insert(true);
+        if let Some(invert) = ["gate", "gate_open"].iter().find_map(|name| options.pick(name, |own| own.invert)) {
+            ["gate", "gate_open"].iter().for_each(|name| _ = options.edit(name).invert.get_or_insert(invert));
+        }
+        if options.pick("gate_trigger", |trigger| trigger.read_only) == Some(true) {
+            options.edit("gate").read_only.get_or_insert(true);
         }
     }
 

@@ -118,9 +118,7 @@ impl Inventory {
         for (row, spec) in TABLE.iter().enumerate() {
             let slots = match spec.row.slots {
                 Slots::Rom => sensors.to_vec(),
-                _ if spec.row.point.optional => {
-                    setup.options.keys().filter_map(|name| spec.row.slot_of(name)).map(str::to_owned).collect()
-                }
+                _ if spec.row.point.optional => setup.slots_of_interest(&spec.row),
                 slots => slots.all(),
             };
             for slot in slots {

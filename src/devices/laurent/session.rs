@@ -48,7 +48,8 @@ impl Session {
             Via::DialIn => Interface::TcpClient,
             Via::Serial => Interface::Rs232,
         });
-        let sensors = setup.options.keys().filter_map(|name| name.strip_prefix("temperature_")).map(str::to_owned);
+        let sensors =
+            setup.named_sensors.iter().filter_map(|name| name.strip_prefix("temperature_")).map(str::to_owned);
         Self {
             sensors: Sensors::new(sensors.collect()),
             setup,

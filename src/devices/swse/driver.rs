@@ -101,7 +101,7 @@ impl Board {
     }
 
     fn range(&self, contact: usize) -> f64 {
-        self.setup.options.get(&name("voltage", contact)).and_then(|options| options.range).unwrap_or(FULL_RANGE)
+        self.setup.range(&name("voltage", contact)).unwrap_or(FULL_RANGE)
     }
 
     fn send_frame(&mut self, job: Job, body: String, mut bytes: Vec<u8>) -> Step {
@@ -296,8 +296,7 @@ impl Board {
         }
         for (contact, _) in frame::contacts(&apply).map_err(invalid)? {
             let point = name("contact", contact);
-            let locked =
-                self.setup.options.get(&point).is_some_and(|o| o.read_only == Some(true) || o.enabled == Some(false));
+            let locked = self.setup.is_read_only(&point) || self.setup.enabled(&point) == Some(false);
             if !is_switch(contact) {
                 return Err(invalid(format!("`{point}` is a sensor on this board, and cannot be applied")));
             }

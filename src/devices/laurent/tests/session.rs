@@ -305,3 +305,11 @@ fn lines_whose_count_went_unanswered_at_start_are_found_later() {
     ]);
     assert_eq!([rig.run(10_000).count("relay_"), rig.run(30_000).count("relay_")], [0, 4]);
 }
+
+#[test]
+fn a_pattern_hides_or_enables_points_and_an_exact_name_wins() {
+    let points =
+        "io_*: {enabled: false}, io_1: {enabled: true}, var_1*: {enabled: true}, temperature_*47: {enabled: false}";
+    let rig = Rig::new("laurent", &format!("points: {{{points}}}"), &["equip"]);
+    assert_eq!(["io_", "var_", "temperature_28091"].map(|prefix| rig.count(prefix)), [1, 2, 0]);
+}

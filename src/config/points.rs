@@ -1,0 +1,121 @@
+//! A device's `points:` block.
+
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+
+use serde_json::{Value as Json, json};
+
+use super::reader::{Fault, Reader};
+use super::tree::Node;
+use crate::bridge::check_options;
+use crate::model::{
+    Category, OptionsByPoint, PointOptions, Row, Slots, find_row, is_pattern, list_of, matches_pattern, nearest, quoted,
+};
+
+const MOST_PATTERNS: usize = 64;
+const LONGEST_PATTERN: usize = 100;
+const MOST_WARNINGS: usize = 100;
+
+/// What devices with the same blocks need not read or search again.
+#[derive(Default)]
+pub struct Shared<'a> {
+    options: HashMap<&'a Node, Arc<PointOptions>>,
+    /// Catalogs and options go by their address.
+    sound_patterns: HashSet<(*const Row, &'a str, *const PointOptions)>,
+}
+
+pub fn read<'a>(
+    block: &Reader<'a>,
+    catalog: &[Row],
+    shared: &mut Shared<'a>,
+    warnings: &mut Vec<String>,
+) -> Result<OptionsByPoint, Fault> {
+    let mut table = OptionsByPoint::default();
+    let mut entries = Vec::new();
+    for (key, place) in block.entries()? {
+        let options = match shared.options.get(place.node()) {
+            Some(options) => options.clone(),
+            None => Arc::new(place.read()?),
+        };
+        shared.options.entry(place.node()).or_insert_with(|| options.clone());
+        if is_pattern(key) && (key.len() > LONGEST_PATTERN || table.patterns().count() == MOST_PATTERNS) {
+            return Err(place.fault(format!("the limit is {MOST_PATTERNS} patterns of {LONGEST_PATTERN} characters")));
+        }
+        table.insert(key.to_owned(), options.clone());
+        entries.push((key, place, options));
+    }
+    for (key, place, own) in &entries {
+        if !is_pattern(key) {
+            check_named(key, place, own, &table, catalog, warnings)?;
+        } else if shared.sound_patterns.insert((catalog.as_ptr(), key, Arc::as_ptr(own))) {
+            check_pattern(key, place, own, &table, catalog)?;
+        }
+    }
+    Ok(table)
+}
+
+fn check_named(
+    name: &str,
+    place: &Reader,
+    own: &PointOptions,
+    table: &OptionsByPoint,
+    catalog: &[Row],
+    warnings: &mut Vec<String>,
+) -> Result<(), Fault> {
+    let (row, point) = find_row(catalog, name).ok_or_else(|| place.fault(unknown_point(catalog, name)))?;
+    let all = table.of(&point).unwrap_or_default();
+    place.check(check_options(row, &point, own, &all))?;
+    if point.optional && all.enabled.is_none() && warnings.len() < MOST_WARNINGS {
+        warnings.push(format!("{} is off by default; add `enabled: true` to get it", place.path()));
+    }
+    Ok(())
+}
+
+/// A pattern's options must suit one of its points. The others get those that apply to them.
+fn check_pattern(
+    pattern: &str,
+    place: &Reader,
+    own: &PointOptions,
+    table: &OptionsByPoint,
+    catalog: &[Row],
+) -> Result<(), Fault> {
+    let mut first_fault = None;
+    for row in catalog {
+        let slots = if row.slots == Slots::Rom { vec![sensor_id_for(pattern)] } else { row.slots.all() };
+        let Some(slot) = slots.into_iter().find(|slot| matches_pattern(pattern, &row.name(slot))) else { continue };
+        let point = row.point(&slot);
+        let all = own.clone().or(Arc::unwrap_or_clone(table.of(&point).unwrap_or_default()));
+        match place.check(check_options(row, &point, own, &all)) {
+            Ok(()) => return Ok(()),
+            Err(fault) => _ = first_fault.get_or_insert(fault),
+        }
+    }
+    Err(first_fault
+        .unwrap_or_else(|| place.fault(format!("no point matches {}; {}", quoted(pattern), everyday(catalog)))))
+}
+
+/// No sensor's id is known yet, so it is taken to be what the pattern asks for.
+fn sensor_id_for(pattern: &str) -> String {
+    let id = pattern.rsplit('_').next().unwrap_or_default().replace('*', "");
+    if id.bytes().all(|byte| byte.is_ascii_hexdigit()) { id } else { String::new() }
+}
+
+fn everyday(catalog: &[Row]) -> String {
+    let usual = catalog.iter().filter(|row| !row.point.optional && row.point.category == Category::Primary);
+    format!("its everyday points are {}; its page lists all", list_of(usual.map(|row| row.name("N"))))
+}
+
+fn unknown_point(catalog: &[Row], name: &str) -> String {
+    let names = catalog.iter().flat_map(|row| {
+        let slots = row.slots.all();
+        let pattern = (row.slots == Slots::Rom).then(|| row.name("<16 lower-case hex digits>"));
+        slots.into_iter().map(|slot| row.name(&slot)).chain(pattern)
+    });
+    let near = find_row(catalog, &name.to_lowercase()).map(|(_, point)| point.name).or_else(|| nearest(name, names));
+    let advice = near.map_or_else(|| everyday(catalog), |near| format!("did you mean `{near}`?"));
+    format!("unknown point {} for a device with these settings; {advice}", quoted(name))
+}
+
+pub fn summary(table: &OptionsByPoint) -> Json {
+    table.entries().map(|(key, options)| (key, json!(options))).collect()
+}

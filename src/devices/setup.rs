@@ -1,0 +1,76 @@
+//! What a driver needs from the settings that all families share.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::Via;
+use crate::model::{OptionsByPoint, Point, PointOptions, Row, Span};
+
+/// A reload restarts a driver when this has changed.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Setup {
+    pub via: Via,
+    pub baud: u32,
+    pub poll: Duration,
+    pub options: DriverOptions,
+    /// The points named by a sensor's id, which have an entity even while it is missing.
+    pub named_sensors: Vec<String>,
+    /// The contact of the device's own gate is ON when it is closed.
+    pub inverts_gate: bool,
+    /// Do no more than a raw frame needs: no subscriptions, no watchdog.
+    pub raw_only: bool,
+}
+
+/// The point options that a driver acts on. The rest change only how a point is shown.
+#[derive(Clone, Debug)]
+pub struct DriverOptions(Arc<OptionsByPoint>);
+
+type Acted = (Option<bool>, Option<bool>, Option<Span>, Option<f64>);
+
+impl DriverOptions {
+    pub fn new(options: Arc<OptionsByPoint>) -> Self {
+        Self(options)
+    }
+
+    fn acted_on(&self) -> impl Iterator<Item = (&str, Acted)> {
+        let acted = |options: &PointOptions| (options.enabled, options.read_only, options.poll, options.range);
+        self.0.entries().map(move |(key, options)| (key, acted(options))).filter(|(_, it)| *it != Acted::default())
+    }
+}
+
+impl PartialEq for DriverOptions {
+    fn eq(&self, other: &Self) -> bool {
+        self.acted_on().eq(other.acted_on())
+    }
+}
+
+impl Setup {
+    /// What the configuration says about having this point, if anything.
+    pub fn enabled(&self, name: &str) -> Option<bool> {
+        self.options.0.pick(name, |options| options.enabled)
+    }
+
+    pub fn wants(&self, point: &Point) -> bool {
+        !self.raw_only && self.enabled(&point.name).unwrap_or(!point.optional)
+    }
+
+    /// The slots of a row that the configuration may have enabled, without going through a thousand for nothing.
+    pub fn slots_of_interest(&self, row: &Row) -> Vec<String> {
+        if self.options.0.patterns().any(|(_, options)| options.enabled == Some(true)) {
+            return row.slots.all();
+        }
+        self.options.0.named().filter_map(|(name, _)| row.slot_of(name)).map(str::to_owned).collect()
+    }
+
+    pub fn is_read_only(&self, name: &str) -> bool {
+        self.options.0.pick(name, |options| options.read_only) == Some(true)
+    }
+
+    pub fn own_poll(&self, name: &str) -> Option<Duration> {
+        self.options.0.pick(name, |options| options.poll).map(|poll| poll.0)
+    }
+
+    pub fn range(&self, name: &str) -> Option<f64> {
+        self.options.0.pick(name, |options| options.range)
+    }
+}
