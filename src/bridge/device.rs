@@ -1,18 +1,18 @@
 //! All that is known of one device.
 
-use std::collections::{BTreeMap, VecDeque};
-use std::sync::{Arc, LazyLock};
+use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use indexmap::IndexMap;
 use tokio::time::Instant;
 
 use super::changes::{Change, Changes};
-use super::{Settings, convert, presentation};
+use super::slot::Slot;
+use super::{Settings, convert};
 use crate::link::{Counter, Key, Line, LineSettings, StationMeters, StationSettings};
-use crate::model::{Event, Identity, Kind, OptionsByPoint, Point, PointOptions, Row, Slots, Update, Value, find_row};
+use crate::model::{Event, Identity, Kind, OptionsByPoint, Point, Row, Slots, Update, find_row};
 
-const HISTORY_LENGTH: usize = 60;
 /// A noisy line is logged as a warning no more often than this.
 const WARN_EVERY: Duration = Duration::from_secs(10);
 
@@ -50,68 +50,6 @@ pub enum Standing {
     /// The device has not yet said whether it has it.
     Undecided,
     Gone,
-}
-
-pub struct Slot {
-    /// As the device has it, and as users see it.
-    pub point: Arc<Point>,
-    pub shown: Arc<Point>,
-    options: Option<Arc<PointOptions>>,
-    /// The last reading, while the device has stayed online since.
-    reading: Option<Value>,
-    published: Option<Value>,
-    pub publications: u32,
-    pub history: VecDeque<(SystemTime, f64)>,
-    /// For the status page: the last event, in words.
-    pub last_event: Option<String>,
-}
-
-impl Slot {
-    pub fn options(&self) -> &PointOptions {
-        static NONE: LazyLock<PointOptions> = LazyLock::new(PointOptions::default);
-        self.options.as_deref().unwrap_or(&NONE)
-    }
-
-    pub fn text(&self) -> Option<String> {
-        self.published.as_ref().map(|value| convert::text(value, self.point.kind, self.options()))
-    }
-
-    /// Publishes the reading if `worthwhile` says so of the value last published and the new one.
-    pub fn publish_if(
-        &mut self,
-        device: &Arc<str>,
-        changes: &mut Changes,
-        worthwhile: impl Fn(&Value, &Value, &PointOptions) -> bool,
-    ) {
-        let Some(value) = self.reading.as_ref().map(|reading| convert::outward(reading, self.options())) else {
-            return;
-        };
-        if self.published.as_ref().is_none_or(|last| worthwhile(last, &value, self.options())) {
-            self.published = Some(value);
-            self.publications = self.publications.wrapping_add(1);
-            self.repeat(device, changes);
-        }
-    }
-
-    fn repeat(&self, device: &Arc<str>, changes: &mut Changes) {
-        if let Some(text) = self.text() {
-            changes.push(Change::State { device: device.clone(), point: self.shown.clone(), text });
-        }
-    }
-
-    /// Keeps the last value of each second in which the value changed.
-    fn record(&mut self) {
-        let Some(number) = self.published.as_ref().and_then(Value::number) else { return };
-        let now = SystemTime::now();
-        match self.history.back_mut() {
-            Some((_, last)) if *last == number => {}
-            Some((time, last)) if now.duration_since(*time).is_ok_and(|age| age.as_secs() == 0) => *last = number,
-            _ => {
-                self.history.drain(..(self.history.len() + 1).saturating_sub(HISTORY_LENGTH));
-                self.history.push_back((now, number));
-            }
-        }
-    }
 }
 
 pub struct Device {
@@ -179,23 +117,8 @@ impl Device {
         self.slots.reserve_exact(points.len());
         for point in points {
             let options = self.settings.options.of(&point);
-            let shown = options.as_ref().map_or_else(|| point.clone(), |o| Arc::new(presentation::present(&point, o)));
-            let slot = match before.swap_remove(&point.name) {
-                Some(old) if old.point == point && old.options == options => old,
-                old => {
-                    let reading = old.filter(|old| old.point.kind == point.kind).and_then(|old| old.reading);
-                    Slot {
-                        point,
-                        shown,
-                        options,
-                        reading,
-                        published: None,
-                        publications: 0,
-                        history: VecDeque::new(),
-                        last_event: None,
-                    }
-                }
-            };
+            let earlier = before.swap_remove(&point.name);
+            let slot = Slot::new(point, options, earlier);
             self.slots.insert(slot.point.name.clone(), slot);
         }
         let DeviceSettings { name, area, family, title, manufacturer, .. } = self.settings.clone();
@@ -204,7 +127,7 @@ impl Device {
         self.announce(Description { id, name, area, family, title, manufacturer, identity, points, complete }, changes);
         for (name, slot) in &mut self.slots {
             if self.missing.contains(name) {
-                slot.reading.get_or_insert(Value::Unknown);
+                slot.assume_unknown();
             }
             slot.publish_if(&self.description.id, changes, |_, _, _| false);
         }
@@ -241,14 +164,14 @@ impl Device {
 
     pub fn replay(&self, changes: &mut Changes) {
         changes.push(Change::Described(self.description.clone()));
-        self.slots.values().for_each(|slot| slot.repeat(self.id(), changes));
+        self.slots.values().for_each(|slot| slot.replay(self.id(), changes));
         changes.push(Change::Errors(self.id().clone(), self.errors));
         changes.push(Change::Availability(self.id().clone(), self.online));
     }
 
     /// Readings are forgotten, so that none is sent again as if it were fresh. The broker keeps the last ones.
     pub fn go_offline(&mut self, changes: &mut Changes) {
-        self.slots.values_mut().for_each(|slot| (slot.reading, slot.published) = (None, None));
+        self.slots.values_mut().for_each(Slot::forget);
         if std::mem::take(&mut self.online) {
             changes.push(Change::Availability(self.id().clone(), false));
         }
@@ -289,9 +212,10 @@ impl Device {
         let device = &*id;
         match update {
             Update::Value(name, value) => {
-                let slot = self.slots.get_mut(&name).filter(|slot| slot.reading.as_ref() != Some(&value));
-                let Some(slot) = slot else { return };
-                slot.reading = Some(value);
+                let Some(slot) = self.slots.get_mut(&name) else { return };
+                if !slot.take_reading(value) {
+                    return;
+                }
                 slot.publish_if(&id, changes, convert::has_moved);
                 if settings.watched {
                     slot.record();
@@ -309,7 +233,7 @@ impl Device {
                 self.online = true;
                 for name in &self.missing {
                     let Some(slot) = self.slots.get_mut(name) else { continue };
-                    slot.reading.get_or_insert(Value::Unknown);
+                    slot.assume_unknown();
                     slot.publish_if(&id, changes, |_, _, _| false);
                 }
                 changes.push(Change::Availability(id, true));

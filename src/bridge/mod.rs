@@ -11,6 +11,7 @@ mod option_check;
 mod payload;
 mod presentation;
 mod several;
+mod slot;
 mod view;
 
 use std::collections::HashMap;

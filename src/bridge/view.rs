@@ -41,7 +41,7 @@ impl Bridge {
     }
 
     pub fn points_and_line(&self, device: &str) -> Option<(Vec<PointView>, Arc<Line>)> {
-        let view = |slot: &super::device::Slot| PointView {
+        let view = |slot: &super::slot::Slot| PointView {
             point: slot.shown.clone(),
             state: slot.text().or_else(|| slot.last_event.clone()),
             history: slot.history.iter().copied().collect(),

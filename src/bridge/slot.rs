@@ -1,0 +1,101 @@
+//! One point of a running device: its reading, and what was published of it.
+
+use std::collections::VecDeque;
+use std::sync::{Arc, LazyLock};
+use std::time::SystemTime;
+
+use super::changes::{Change, Changes};
+use super::{convert, presentation};
+use crate::model::{Point, PointOptions, Value};
+
+const HISTORY_LENGTH: usize = 60;
+
+pub struct Slot {
+    /// As the device has it, and as users see it.
+    pub point: Arc<Point>,
+    pub shown: Arc<Point>,
+    options: Option<Arc<PointOptions>>,
+    /// The last reading, while the device has stayed online since.
+    reading: Option<Value>,
+    published: Option<Value>,
+    pub publications: u32,
+    pub history: VecDeque<(SystemTime, f64)>,
+    /// For the status page: the last event, in words.
+    pub last_event: Option<String>,
+}
+
+impl Slot {
+    /// Keeps what still holds of the point's earlier slot.
+    pub fn new(point: Arc<Point>, options: Option<Arc<PointOptions>>, earlier: Option<Self>) -> Self {
+        let reading = match earlier {
+            Some(earlier) if earlier.point == point && earlier.options == options => return earlier,
+            Some(earlier) if earlier.point.kind == point.kind => earlier.reading,
+            _ => None,
+        };
+        let shown = options.as_ref().map_or_else(|| point.clone(), |own| Arc::new(presentation::present(&point, own)));
+        let history = VecDeque::new();
+        Self { point, shown, options, reading, published: None, publications: 0, history, last_event: None }
+    }
+
+    /// False if it is as before.
+    pub fn take_reading(&mut self, value: Value) -> bool {
+        let is_new = self.reading.as_ref() != Some(&value);
+        self.reading = Some(value);
+        is_new
+    }
+
+    pub fn assume_unknown(&mut self) {
+        self.reading.get_or_insert(Value::Unknown);
+    }
+
+    pub fn forget(&mut self) {
+        self.reading = None;
+        self.published = None;
+    }
+
+    pub fn options(&self) -> &PointOptions {
+        static NONE: LazyLock<PointOptions> = LazyLock::new(PointOptions::default);
+        self.options.as_deref().unwrap_or(&NONE)
+    }
+
+    pub fn text(&self) -> Option<String> {
+        self.published.as_ref().map(|value| convert::text(value, self.point.kind, self.options()))
+    }
+
+    /// Publishes the reading if `worthwhile` says so of the value last published and the new one.
+    pub fn publish_if(
+        &mut self,
+        device: &Arc<str>,
+        changes: &mut Changes,
+        worthwhile: impl Fn(&Value, &Value, &PointOptions) -> bool,
+    ) {
+        let Some(value) = self.reading.as_ref().map(|reading| convert::outward(reading, self.options())) else {
+            return;
+        };
+        if self.published.as_ref().is_none_or(|last| worthwhile(last, &value, self.options())) {
+            self.published = Some(value);
+            self.publications = self.publications.wrapping_add(1);
+            self.replay(device, changes);
+        }
+    }
+
+    pub fn replay(&self, device: &Arc<str>, changes: &mut Changes) {
+        if let Some(text) = self.text() {
+            changes.push(Change::State { device: device.clone(), point: self.shown.clone(), text });
+        }
+    }
+
+    /// Keeps the last value of each second in which the value changed.
+    pub fn record(&mut self) {
+        let Some(number) = self.published.as_ref().and_then(Value::number) else { return };
+        let now = SystemTime::now();
+        match self.history.back_mut() {
+            Some((_, last)) if *last == number => {}
+            Some((time, last)) if now.duration_since(*time).is_ok_and(|age| age.as_secs() == 0) => *last = number,
+            _ => {
+                self.history.drain(..(self.history.len() + 1).saturating_sub(HISTORY_LENGTH));
+                self.history.push_back((now, number));
+            }
+        }
+    }
+}
