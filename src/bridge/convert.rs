@@ -33,18 +33,58 @@ fn inward(number: f64, options: &PointOptions) -> f64 {
     tidy((number - offset) / scale, number.abs().max(offset.abs()) / scale)
 }
 
-/// The number in the device's `range` that is nearest to a user's; `None` if that is out of range.
-pub fn nearest_inward(number: f64, range: Range, options: &PointOptions) -> Option<f64> {
-    if !outward_range(range, options).spans(number) {
-        return None;
-    }
-    range.nearest(inward(number, options)).map(|nearest| tidy(nearest, nearest))
+/// A reading as it is published. A setting is shown whatever its `min` and `max`, since it is no measurement.
+pub fn state(reading: &Value, kind: Kind, options: &PointOptions) -> Value {
+    let value = outward(reading, options);
+    let is_outside =
+        |number| options.min.is_some_and(|min| number < min) || options.max.is_some_and(|max| number > max);
+    if value.number().is_some_and(is_outside) && !matches!(kind, Kind::Number(_)) { Value::Unknown } else { value }
 }
 
-pub fn outward_range(range: Range, options: &PointOptions) -> Range {
+fn scaled_range(range: Range, options: &PointOptions) -> Range {
     let (a, b) = (scaled(range.min, options), scaled(range.max, options));
     let step = range.step.map(|step| step * options.scale.unwrap_or(1.0).abs()).map(|step| tidy(step, step));
     Range { min: a.min(b), max: a.max(b), step }
+}
+
+/// What a command may ask for, in published units.
+pub fn accepted_range(range: Range, options: &PointOptions) -> Range {
+    let whole = scaled_range(range, options);
+    Range {
+        min: whole.min.max(options.min.unwrap_or(f64::MIN)),
+        max: whole.max.min(options.max.unwrap_or(f64::MAX)),
+        ..whole
+    }
+}
+
+/// The part of the device's `range` that `min` and `max` leave, if they leave any.
+pub fn limited_range(range: Range, options: &PointOptions) -> Option<Range> {
+    if options.min.is_none() && options.max.is_none() {
+        return Some(range);
+    }
+    let accepted = Some(accepted_range(range, options)).filter(|accepted| accepted.min <= accepted.max)?;
+    let (a, b) = (inward(accepted.min, options), inward(accepted.max, options));
+    let part = Range { min: a.min(b).max(range.min), max: a.max(b).min(range.max), ..range };
+    Some(Range { min: part.nearest(part.min)?, max: part.nearest(part.max)?, ..range })
+}
+
+/// The number in the device's `range` that is nearest to a user's; `None` if that is out of range.
+pub fn nearest_inward(number: f64, range: Range, options: &PointOptions) -> Option<f64> {
+    if !accepted_range(range, options).spans(number) {
+        return None;
+    }
+    limited_range(range, options)?.nearest(inward(number, options)).map(|nearest| tidy(nearest, nearest))
+}
+
+/// The range that users are shown. Its ends are values that the device can hold, and include their own rounding.
+pub fn outward_range(range: Range, options: &PointOptions) -> Range {
+    let shown = match limited_range(range, options) {
+        Some(limited) if range.step.is_some() => scaled_range(limited, options),
+        Some(_) => accepted_range(range, options),
+        None => scaled_range(range, options),
+    };
+    let rounded = |end: f64| options.precision.map_or(end, |decimals| round_to(end, decimals.into()));
+    Range { min: shown.min.min(rounded(shown.min)), max: shown.max.max(rounded(shown.max)), ..shown }
 }
 
 /// A state as it is published.
@@ -93,6 +133,25 @@ mod tests {
             outward_range(Range::whole(0, 100), &options(-0.1, 0.0)),
             Range { min: -10.0, max: 0.0, step: Some(0.1) }
         );
+    }
+
+    #[test]
+    fn a_reading_outside_min_and_max_is_unknown_and_a_setting_is_shown_as_it_is() {
+        let loop_of_10_bar = PointOptions { min: Some(-0.2), max: Some(10.5), ..options(4.0, -2.5) };
+        let shown = |volts: f64, kind| state(&volts.into(), kind, &loop_of_10_bar).to_string();
+        assert_eq!([0.0, 0.575, 3.25, 3.3].map(|volts| shown(volts, Kind::Sensor)), ["None", "-0.2", "10.5", "None"]);
+        assert_eq!(shown(0.0, Kind::Number(Range::whole(0, 9))), "-2.5");
+    }
+
+    #[test]
+    fn rounding_never_takes_a_command_past_min_or_max() {
+        let (range, limits) =
+            (Range::whole(0, 100), PointOptions { min: Some(-5.3), max: Some(-1.1), ..options(-0.5, 0.0) });
+        assert_eq!(
+            [-5.4, -5.3, -1.1, -1.0].map(|number| nearest_inward(number, range, &limits)),
+            [None, Some(10.0), Some(3.0), None]
+        );
+        assert_eq!(outward_range(range, &limits), Range { min: -5.0, max: -1.5, step: Some(0.5) });
     }
 
     #[test]

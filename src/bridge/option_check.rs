@@ -1,7 +1,7 @@
 //! Which options make sense for a point.
 
-use super::classes;
 use super::presentation::present;
+use super::{classes, convert};
 use crate::model::{Kind, Point, PointOptions, Row, quoted, suggest};
 
 type Verdict = Result<(), (&'static str, String)>;
@@ -14,6 +14,7 @@ pub fn check_options(row: &Row, point: &Point, own: &PointOptions, all: &PointOp
         return Err((key, format!("`{name}` is a {kind}, to which `{key}` does not apply; remove it")));
     }
     check_values(row, own)?;
+    check_limits(point, all)?;
     if own.device_class.is_none() && own.state_class.is_none() {
         return Ok(());
     }
@@ -40,6 +41,19 @@ fn check_values(row: &Row, options: &PointOptions) -> Verdict {
         return Err(("range", format!("the ranges are {:?}", row.ranges)));
     }
     Ok(())
+}
+
+fn check_limits(point: &Point, options: &PointOptions) -> Verdict {
+    if options.min.zip(options.max).is_some_and(|(min, max)| min > max) {
+        return Err(("min", "it is above `max`; swap them".into()));
+    }
+    let Some(range) = point.kind.range().filter(|range| convert::limited_range(*range, options).is_none()) else {
+        return Ok(());
+    };
+    let whole = convert::accepted_range(range, &PointOptions { min: None, max: None, ..options.clone() });
+    let why =
+        format!("`min` and `max` leave none of the point's values, which are from {} to {}", whole.min, whole.max);
+    Err((if options.min.is_some() { "min" } else { "max" }, why))
 }
 
 fn check_class(row: &Row, point: &Point, options: &PointOptions) -> Verdict {

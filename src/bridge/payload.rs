@@ -200,7 +200,7 @@ fn action(text: &str, kind: Kind, options: &PointOptions) -> Result<Action, Stri
             let range = kind.range().ok_or("this point takes no commands")?;
             let number = parse_typed_number(&word).ok_or_else(|| expected("a number such as 12.5"))?;
             let Some(nearest) = convert::nearest_inward(number, range, options) else {
-                let shown = convert::outward_range(range, options);
+                let shown = convert::accepted_range(range, options);
                 return Err(expected(&format!("from {} to {}", shown.min, shown.max)));
             };
             Action::Set(nearest.into())

@@ -69,7 +69,8 @@ impl Slot {
         changes: &mut Changes,
         worthwhile: impl Fn(&Value, &Value, &PointOptions) -> bool,
     ) {
-        let Some(value) = self.reading.as_ref().map(|reading| convert::outward(reading, self.options())) else {
+        let Some(value) = self.reading.as_ref().map(|reading| convert::state(reading, self.point.kind, self.options()))
+        else {
             return;
         };
         if self.published.as_ref().is_none_or(|last| worthwhile(last, &value, self.options())) {

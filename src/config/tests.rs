@@ -119,6 +119,7 @@ fn a_mistake_is_named_with_its_line_key_and_cure() {
         ("scale: 0.5", "unit: R, device_class: temperature", "15: devices.gate.points.sensor_1.unit", "`; it takes K"),
         ("sensor_1", "porch_*", "15: devices.gate.points.porch_*", "no point matches `porch_*`"),
         ("sensor_1", "re*", "15: devices.gate.points.re*.scale", "does not apply"),
+        ("scale: 0.5", "min: 2, max: 1", "15: devices.gate.points.sensor_1.min", "above `max`"),
         ("sensor_1", "porch", "15: devices.gate.points.porch", "everyday points are `sensor_N`"),
         ("echo", "colour", "12: devices.gate.colour", "use one of `type`, `port`"),
         ("scale: 0.5", "device_class: energy", "15: devices.gate.points.sensor_1.device_class", "needs a `unit`"),

@@ -42,6 +42,10 @@ point_options! {
     precision: u8,
     /// Publish only when the value has moved this far from the last one published.
     deadband: f64,
+    /// In published units. A reading below it is unknown, and a command below it is invalid.
+    min: f64,
+    /// In published units. A reading above it is unknown, and a command above it is invalid.
+    max: f64,
     /// The unit of the published value.
     unit: String,
     /// A Home Assistant device class.
@@ -88,6 +92,8 @@ impl PointOptions {
                 ("offset", self.offset.take().is_some()),
                 ("precision", self.precision.take().is_some()),
                 ("deadband", self.deadband.take().is_some()),
+                ("min", self.min.take().is_some()),
+                ("max", self.max.take().is_some()),
                 ("unit", self.unit.take().is_some()),
                 ("state_class", self.state_class.take().is_some()),
             ]);

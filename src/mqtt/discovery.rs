@@ -74,6 +74,10 @@ fn kind_keys(point: &Point, platform: &str) -> Json {
             "max": range.max,
             "step": range.step.unwrap_or_default().max(0.001),
             "mode": "box",
+            // It would log an error and keep the old state.
+            "value_template": format!(
+                "{{{{ value if value != 'None' and {} <= value | float <= {} else 'None' }}}}", range.min, range.max
+            ),
             "unit_of_measurement": point.unit,
         }),
         Kind::Select(options) => json!({"options": options}),
