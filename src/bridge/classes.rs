@@ -1,7 +1,7 @@
 //! Home Assistant's device classes, as of 2026.12, and the units and state classes that each takes.
 
 use crate::model::StateClass::{self, Measurement, MeasurementAngle, Total, TotalIncreasing};
-use crate::model::{Kind, nearest, quoted};
+use crate::model::{Appearance, Kind, Point, nearest, quoted};
 
 /// The state classes allowed; the first is the default.
 type States = &'static [StateClass];
@@ -77,7 +77,17 @@ const BINARY: &str = "battery battery_charging carbon_monoxide cold connectivity
     light lock moisture motion moving occupancy opening plug power presence problem running safety smoke sound tamper \
     update vibration window";
 
-/// The classes that a point of this kind can have.
+/// The classes that a point can have.
+pub fn of_point(point: &Point) -> Vec<&'static str> {
+    match point.appearance {
+        Appearance::Switch => of_kind(point.kind),
+        Appearance::Valve => vec!["water", "gas"],
+        Appearance::Button => of_kind(Kind::Button),
+        Appearance::Gate => of_kind(Kind::Gate),
+        Appearance::Light | Appearance::Fan | Appearance::Siren | Appearance::Lock => Vec::new(),
+    }
+}
+
 pub fn of_kind(kind: Kind) -> Vec<&'static str> {
     let names = match kind {
         _ if kind.is_numeric() => return NUMERIC.iter().map(|(class, ..)| *class).collect(),

@@ -2,7 +2,7 @@
 
 use super::presentation::present;
 use super::{classes, convert};
-use crate::model::{Kind, Point, PointOptions, Row, quoted, suggest};
+use crate::model::{Appearance, Kind, Point, PointOptions, Row, quoted, suggest};
 
 type Verdict = Result<(), (&'static str, String)>;
 
@@ -15,6 +15,7 @@ pub fn check_options(row: &Row, point: &Point, own: &PointOptions, all: &PointOp
     }
     check_values(row, own)?;
     check_limits(point, all)?;
+    check_output(row, own, all)?;
     if own.device_class.is_none() && own.state_class.is_none() {
         return Ok(());
     }
@@ -56,16 +57,50 @@ fn check_limits(point: &Point, options: &PointOptions) -> Verdict {
     Err((if options.min.is_some() { "min" } else { "max" }, why))
 }
 
+/// Checks what a switch is said to drive.
+fn check_output(row: &Row, own: &PointOptions, all: &PointOptions) -> Verdict {
+    let is_gate = all.appearance == Some(Appearance::Gate);
+    let is_inverted = all.invert == Some(true);
+    let pulse = all.pulse_time();
+    let faults = [
+        ("pulse", own.pulse.is_some() && pulse.is_none(), "it is for `as: button`, `lock` or `gate`; add one of them"),
+        ("contact", own.contact.is_some() && !is_gate, "it is for a gate; add `as: gate`"),
+        ("travel_time", own.travel_time.is_some() && !is_gate, "it is for a gate; add `as: gate`"),
+        ("travel_time", own.travel_time.is_some_and(|time| time.0.as_secs() == 0), "it must be 1s or more"),
+        (
+            "as",
+            is_gate && all.contact.is_none(),
+            "a gate needs a `contact`, the point that is ON while it is not closed; without one, use `as: button`",
+        ),
+        (
+            "invert",
+            is_gate && is_inverted,
+            "a gate's pulse is always ON; if its state is the wrong way round, invert its contact",
+        ),
+        (
+            "invert",
+            pulse.is_some() && is_inverted && row.times_only_on,
+            "this device can time only an ON; remove `invert`",
+        ),
+    ];
+    if let Some((key, _, why)) = faults.into_iter().find(|(_, wrong, _)| *wrong) {
+        return Err((key, why.into()));
+    }
+    let key = if own.pulse.is_some() { "pulse" } else { "as" };
+    pulse.map_or(Ok(()), |pulse| row.point.check_timer(pulse)).map_err(|why| (key, format!("a pulse {why}")))
+}
+
 fn check_class(row: &Row, point: &Point, options: &PointOptions) -> Verdict {
-    let shown = present(point, options);
+    let kind = if options.appearance == Some(Appearance::Gate) { Kind::Gate } else { point.kind };
+    let shown = present(&Point { kind, ..point.clone() }, options);
     if let Some(class) = &options.device_class {
-        let mut known = classes::of_kind(shown.kind);
-        if row.may_be_input {
+        let mut known = classes::of_point(&shown);
+        if row.may_be_input && shown.appearance == Appearance::Switch {
             known.extend(classes::of_kind(Kind::BinarySensor));
         }
-        if shown.light || !known.contains(&class.as_str()) {
-            let kind = if shown.light { "light" } else { shown.kind.name() };
-            let advice = if shown.light || known.is_empty() { "remove it".into() } else { suggest(class, known) };
+        if !known.contains(&class.as_str()) {
+            let kind = shown.shown_as();
+            let advice = if known.is_empty() { "remove it".into() } else { suggest(class, known) };
             return Err(("device_class", format!("{} is not a device class of a {kind}; {advice}", quoted(class))));
         }
         if shown.kind.is_numeric() {

@@ -6,7 +6,8 @@ use serde_json::{Map, Value as Json};
 
 use super::convert;
 use crate::model::{
-    Action, Command, Kind, Point, PointOptions, Span, Value, parse_decimal, parse_typed_number, quoted, suggest,
+    Action, Appearance, Command, Kind, Point, PointOptions, Span, Value, parse_decimal, parse_typed_number, quoted,
+    suggest,
 };
 
 pub const LARGEST_PAYLOAD: usize = 4096;
@@ -126,7 +127,7 @@ impl<'a> Payload<'a> {
         let mut command = Command::new(&point.name, action(&text, point.kind, options)?);
         for (key, value) in others {
             match key {
-                "for" => command.hold = Some(hold(&value, point)?),
+                "for" => command.hold = Some(duration(&value).map_err(|why| format!("`for`: {why}"))?),
                 "transition" if point.kind == Kind::Dimmer => command.fade = Some(duration(&value)?),
                 _ if point.extras.contains(&key) => command.extras.push((key.to_owned(), value)),
                 // Passing over a misspelt `for` would leave an output on for good.
@@ -136,6 +137,7 @@ impl<'a> Payload<'a> {
                 }
             }
         }
+        command.hold = checked_hold(&command, point, options)?;
         // A switch's ON then OFF may be meant as a pulse, and loading a counter is an act in itself.
         let holds_a_level = matches!(point.kind, Kind::Dimmer | Kind::Number(_) | Kind::Select(_) | Kind::Text(_));
         command.mergeable = holds_a_level && point.extras.is_empty() && command.action != Action::Toggle;
@@ -163,26 +165,52 @@ fn duration(text: &str) -> Result<Duration, String> {
     Ok(format!("{}{unit}", text.trim()).parse::<Span>()?.0)
 }
 
-fn hold(text: &str, point: &Point) -> Result<Duration, String> {
-    let longest = point.timer.ok_or("`for` needs a timer in the device, and it has none for this point")?;
-    let hold = duration(text).map_err(|why| format!("`for`: {why}"))?;
-    if hold.is_zero() || hold > longest || hold.subsec_nanos() != 0 {
-        return Err(format!("the device's timer takes whole seconds from 1s to {}s", longest.as_secs()));
+/// How long the device is to keep to the command: its `for`, or else the point's `pulse`.
+fn checked_hold(command: &Command, point: &Point, options: &PointOptions) -> Result<Option<Duration>, String> {
+    let pulse = options.pulse_time().filter(|_| point.kind == Kind::Switch);
+    let starts_pulse = command.action == switch_to(true, options);
+    let (name, hold) = match (command.hold, pulse) {
+        (Some(_), Some(_)) if !starts_pulse => return Err("`for` would end by leaving this pulsed output on".into()),
+        (Some(hold), _) => ("`for`", hold),
+        (None, Some(pulse)) if starts_pulse => ("a pulse", pulse),
+        (None, _) => return Ok(None),
+    };
+    point.check_timer(hold).map_err(|why| format!("{name} {why}"))?;
+    Ok(Some(hold))
+}
+
+fn switch_to(on: bool, options: &PointOptions) -> Action {
+    Action::Set(convert::outward(&on.into(), options))
+}
+
+/// The action, or the words that it would have taken.
+fn switch_action(word: &str, options: &PointOptions) -> Result<Action, &'static str> {
+    use Appearance::{Button, Gate, Lock, Valve};
+    match (options.appearance, word) {
+        (Some(Gate), _) => Err("a command for a gate whose device is still starting"),
+        (_, "on" | "true" | "1") | (Some(Button), "press") | (Some(Lock), "unlock") | (Some(Valve), "open") => {
+            Ok(switch_to(true, options))
+        }
+        (Some(Button), _) => Err("PRESS"),
+        (_, "off" | "false" | "0") | (Some(Lock), "lock") | (Some(Valve), "close" | "closed") => {
+            Ok(switch_to(false, options))
+        }
+        // It could leave a pulsed output on.
+        (_, "toggle") if options.pulse_time().is_none() => Ok(Action::Toggle),
+        (Some(Lock), _) => Err("LOCK or UNLOCK"),
+        (Some(Valve), _) => Err("OPEN or CLOSE"),
+        _ => Err("ON, OFF or TOGGLE"),
     }
-    Ok(hold)
 }
 
 fn action(text: &str, kind: Kind, options: &PointOptions) -> Result<Action, String> {
     let word = text.trim().trim_matches(['"', '\'']).trim().to_lowercase();
     let expected = |forms: &str| format!("{} is not {forms}", quoted(text));
-    let level = |on: bool| Action::Set(convert::outward(&on.into(), options));
     Ok(match (kind, word.as_str()) {
-        (Kind::Switch | Kind::Dimmer, "toggle") => Action::Toggle,
-        (Kind::Switch | Kind::Dimmer, "on" | "true") | (Kind::Switch, "1") | (Kind::Gate, "open") => level(true),
-        (Kind::Switch | Kind::Dimmer, "off" | "false") | (Kind::Switch, "0") | (Kind::Gate, "close" | "closed") => {
-            level(false)
-        }
-        (Kind::Switch, _) => return Err(expected("ON, OFF or TOGGLE")),
+        (Kind::Switch, word) => switch_action(word, options).map_err(expected)?,
+        (Kind::Dimmer, "toggle") => Action::Toggle,
+        (Kind::Dimmer, "on" | "true") | (Kind::Gate, "open") => switch_to(true, options),
+        (Kind::Dimmer, "off" | "false") | (Kind::Gate, "close" | "closed") => switch_to(false, options),
         (Kind::Gate, _) => return Err(expected("OPEN or CLOSE")),
         (Kind::Button, "press" | "on" | "true" | "1") => Action::Press,
         (Kind::Button, _) => return Err(expected("PRESS")),
@@ -299,6 +327,34 @@ mod tests {
             assert_eq!(command(kind, payload).unwrap().action, Action::Set(number.into()), "{payload}");
         }
         assert!(["100.4", "-0.4"].iter().all(|payload| command(Kind::Dimmer, payload).is_err()));
+    }
+
+    #[test]
+    fn an_output_takes_the_words_of_what_it_drives_and_a_pulsed_one_is_never_left_on() {
+        let relay = Point::new("p", "P", Kind::Switch).timer(255);
+        let order = |point: &Point, options: &str, payload: &str| {
+            let options = serde_json::from_str(options).unwrap();
+            let command = Payload::parse(payload.as_bytes()).command(point, &options).ok()?;
+            Some((command.action, command.hold.map(|hold| hold.as_secs())))
+        };
+        let set = |on: bool, seconds| Some((Action::Set(on.into()), seconds));
+        let strike = r#"{"as":"lock","pulse":"3s"}"#;
+        for (options, payload, expected) in [
+            (r#"{"as":"valve"}"#, "OPEN", set(true, None)),
+            (r#"{"as":"valve","invert":true}"#, "CLOSE", set(true, None)),
+            (r#"{"as":"button"}"#, "PRESS", set(true, Some(1))),
+            (r#"{"as":"button"}"#, "OFF", None),
+            (r#"{"as":"lock"}"#, "UNLOCK", set(true, None)),
+            (r#"{"as":"lock","pulse":"3s","invert":true}"#, "UNLOCK", set(false, Some(3))),
+            (strike, "ON", set(true, Some(3))),
+            (strike, r#"{"value":"UNLOCK","for":9}"#, set(true, Some(9))),
+            (strike, "LOCK", set(false, None)),
+            (strike, "TOGGLE", None),
+            (strike, r#"{"value":"LOCK","for":9}"#, None),
+        ] {
+            assert_eq!(order(&relay, options, payload), expected, "{options} {payload}");
+        }
+        assert_eq!(order(&Point { timer: None, ..relay }, strike, "UNLOCK"), None);
     }
 
     #[test]

@@ -27,11 +27,13 @@ pub fn present(point: &Point, options: &PointOptions) -> Point {
         Kind::Counter(range) => Kind::Counter(convert::outward_range(range, options)),
         kind => kind,
     };
-    shown.light = shown.kind == Kind::Switch && options.appearance == Some(Appearance::Light);
+    // A gate's driver makes it one. Until it has, it is still the switch that it was.
+    let appearance = options.appearance.filter(|appearance| *appearance != Appearance::Gate);
+    shown.appearance = appearance.filter(|_| shown.kind == Kind::Switch).unwrap_or(Appearance::Switch);
     shown.decimals = options.precision.or(shown.decimals.filter(|_| options.scale.is_none()));
+    let known = classes::of_point(&shown);
     let fits = |class: &str| {
-        !shown.light
-            && classes::of_kind(shown.kind).contains(&class)
+        known.contains(&class)
             && (!shown.kind.is_numeric() || classes::check_unit(class, shown.unit.as_deref()).is_ok())
     };
     let own_class = options.device_class.as_deref().filter(|class| fits(class));

@@ -257,6 +257,7 @@ fn settings(draft: &Draft, line: LineSettings) -> DeviceSettings {
         options: DriverOptions::new(points.clone()),
         named_sensors: named_sensors.map(str::to_owned).collect(),
         inverts_gate: own_gates.any(|row| points.pick(&row.point.name, |options| options.invert) == Some(true)),
+        gates: points::gates(points, catalog),
         raw_only: false,
     };
     DeviceSettings {

@@ -8,8 +8,10 @@ use serde_json::{Value as Json, json};
 use super::reader::{Fault, Reader};
 use super::tree::Node;
 use crate::bridge::check_options;
+use crate::devices::Wiring;
 use crate::model::{
-    Category, OptionsByPoint, PointOptions, Row, Slots, find_row, is_pattern, list_of, matches_pattern, nearest, quoted,
+    Appearance, Category, OptionsByPoint, PointOptions, Row, Slots, find_row, is_pattern, list_of, matches_pattern,
+    nearest, quoted,
 };
 
 const MOST_PATTERNS: usize = 64;
@@ -65,10 +67,48 @@ fn check_named(
     let (row, point) = find_row(catalog, name).ok_or_else(|| place.fault(unknown_point(catalog, name)))?;
     let all = table.of(&point).unwrap_or_default();
     place.check(check_options(row, &point, own, &all))?;
+    if let Some(contact) = all.contact.as_deref().filter(|_| all.appearance == Some(Appearance::Gate)) {
+        place.check(check_contact(contact, table, catalog).map_err(|why| ("contact", why)))?;
+    }
     if point.optional && all.enabled.is_none() && warnings.len() < MOST_WARNINGS {
         warnings.push(format!("{} is off by default; add `enabled: true` to get it", place.path()));
     }
     Ok(())
+}
+
+fn check_contact(name: &str, table: &OptionsByPoint, catalog: &[Row]) -> Result<(), String> {
+    let (_, contact) = find_row(catalog, name).ok_or_else(|| unknown_point(catalog, name))?;
+    if !contact.kind.is_binary() || contact.assumed {
+        return Err(format!(
+            "`{name}` is not ON or OFF as read from the device; name the input that the contact is wired to"
+        ));
+    }
+    if table.pick(name, |options| options.appearance) == Some(Appearance::Gate) {
+        return Err(format!("`{name}` is a gate itself; name the input that the contact is wired to"));
+    }
+    if !table.pick(name, |options| options.enabled).unwrap_or(!contact.optional) {
+        return Err(format!("`{name}` is switched off, and the gate needs it; give it `enabled: true`"));
+    }
+    Ok(())
+}
+
+pub fn gates(table: &OptionsByPoint, catalog: &[Row]) -> Vec<Wiring> {
+    let wiring = |name: &str| {
+        let options = table.of(&find_row(catalog, name)?.1)?;
+        let contact = options.contact.clone()?;
+        Some(Wiring {
+            relay: name.to_owned(),
+            is_inverted: table.pick(&contact, |options| options.invert) == Some(true),
+            contact,
+            pulse: options.pulse_time()?,
+            travel_time: options.travel_time.unwrap_or(PointOptions::USUAL_TRAVEL_TIME).0,
+        })
+    };
+    table
+        .named()
+        .filter(|(_, own)| own.appearance == Some(Appearance::Gate))
+        .filter_map(|(name, _)| wiring(name))
+        .collect()
 }
 
 /// A pattern's options must suit one of its points. The others get those that apply to them.
@@ -79,6 +119,9 @@ fn check_pattern(
     table: &OptionsByPoint,
     catalog: &[Row],
 ) -> Result<(), Fault> {
+    if own.appearance == Some(Appearance::Gate) {
+        return Err(place.child("as").fault("each gate has its own contact, so give each by its own name"));
+    }
     let mut first_fault = None;
     for row in catalog {
         let slots = if row.slots == Slots::Rom { vec![sensor_id_for(pattern)] } else { row.slots.all() };

@@ -36,6 +36,10 @@ impl Gate {
         self.travel = earlier.travel;
     }
 
+    pub fn is_open(&self) -> Option<bool> {
+        self.is_open
+    }
+
     pub fn note_contact(&mut self, is_open: Option<bool>, now: Instant) {
         self.is_open = is_open;
         let Some(is_open) = is_open else { return };

@@ -13,6 +13,7 @@ mod reference;
 mod setup;
 mod swse;
 mod text;
+mod wired_gates;
 
 use std::sync::Arc;
 
@@ -20,6 +21,7 @@ pub use driver::{Context, Driver, Due, Heard, Leaving, Request, Step, Wait};
 pub use framing::{Framer, Framing, Piece};
 pub use profile::{Caller, Family, Finding, Format, Parity, Probe, Probed, Profile, Sweep, Via};
 pub use setup::{DriverOptions, Setup};
+pub use wired_gates::{WiredGates, Wiring};
 
 // The modules are declared above and not in here, where rustfmt would not find them.
 macro_rules! families {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::Via;
+use super::{Via, Wiring};
 use crate::model::{OptionsByPoint, Point, PointOptions, Row, Span};
 
 /// A reload restarts a driver when this has changed.
@@ -17,6 +17,7 @@ pub struct Setup {
     pub named_sensors: Vec<String>,
     /// The contact of the device's own gate is ON when it is closed.
     pub inverts_gate: bool,
+    pub gates: Vec<Wiring>,
     /// Do no more than a raw frame needs: no subscriptions, no watchdog.
     pub raw_only: bool,
 }

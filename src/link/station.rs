@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use super::departure::Departure;
 use super::{Backoff, StationMeters};
-use crate::devices::{Context, Driver, Due, Profile, Setup};
+use crate::devices::{Context, Driver, Due, Profile, Setup, WiredGates};
 use crate::model::Update;
 
 /// So many time-outs in a row make a device offline.
@@ -72,7 +72,10 @@ impl Station {
     ) -> Self {
         Self {
             key,
-            driver: settings.profile.driver(settings.setup.clone()),
+            driver: Box::new(WiredGates::around(
+                settings.profile.driver(settings.setup.clone()),
+                &settings.setup.gates,
+            )),
             settings,
             meters,
             observer,

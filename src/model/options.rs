@@ -1,5 +1,7 @@
 //! What the configuration says about one point.
 
+use std::time::Duration;
+
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -56,9 +58,15 @@ point_options! {
     icon: String,
     /// How often to read this point, if not as often as its device.
     poll: Span,
-    /// Show a switch as a light.
+    /// What a switch drives.
     #[serde(rename = "as")]
     appearance: Appearance,
+    /// For a `button`, `lock` or `gate`: how long the output is on, by the device's own timer.
+    pulse: Span,
+    /// For a `gate`: the point of the same device that is ON while the gate is not closed.
+    contact: String,
+    /// For a `gate`: how long it may be moving after a pulse.
+    travel_time: Span,
     /// The measuring range in volts, where there is a choice.
     range: f64,
 }
@@ -68,6 +76,27 @@ point_options! {
 pub enum Appearance {
     Switch,
     Light,
+    Fan,
+    Valve,
+    Siren,
+    Lock,
+    Button,
+    Gate,
+}
+
+impl Appearance {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Switch => "switch",
+            Self::Light => "light",
+            Self::Fan => "fan",
+            Self::Valve => "valve",
+            Self::Siren => "siren",
+            Self::Lock => "lock",
+            Self::Button => "button",
+            Self::Gate => "gate",
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
@@ -80,6 +109,17 @@ pub enum StateClass {
 }
 
 impl PointOptions {
+    pub const USUAL_TRAVEL_TIME: Span = Span::seconds(30);
+
+    /// How long the output is on for each command, if it is not left on.
+    pub fn pulse_time(&self) -> Option<Duration> {
+        match self.appearance? {
+            Appearance::Button | Appearance::Gate => Some(self.pulse.unwrap_or(Span::seconds(1)).0),
+            Appearance::Lock => self.pulse.map(|pulse| pulse.0),
+            _ => None,
+        }
+    }
+
     /// Removes the options that do not apply to this kind of point, and names them.
     pub fn remove_misplaced(&mut self, kind: Kind) -> Vec<&'static str> {
         let mut removed = Vec::new();
@@ -103,6 +143,13 @@ impl PointOptions {
         }
         if kind != Kind::Switch && (kind, self.appearance) != (Kind::Dimmer, Some(Appearance::Light)) {
             removed.push(("as", self.appearance.take().is_some()));
+        }
+        if kind != Kind::Switch {
+            removed.extend([
+                ("pulse", self.pulse.take().is_some()),
+                ("contact", self.contact.take().is_some()),
+                ("travel_time", self.travel_time.take().is_some()),
+            ]);
         }
         removed.into_iter().filter(|(_, was_set)| *was_set).map(|(key, _)| key).collect()
     }

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::time::Duration;
 
-use super::StateClass;
+use super::{Appearance, StateClass};
 
 /// The part of a step that is put down to binary arithmetic.
 const DUST: f64 = 1e-9;
@@ -153,8 +153,8 @@ pub struct Point {
     /// The state is what was last written, since the device cannot be asked.
     pub assumed: bool,
     pub read_only: bool,
-    /// A switch that is shown as a light.
-    pub light: bool,
+    /// What a switch is shown as.
+    pub appearance: Appearance,
     /// The longest `for` that the device can time itself.
     pub timer: Option<Duration>,
     /// Further keys that a JSON command may carry.
@@ -176,7 +176,7 @@ impl Point {
             optional: false,
             assumed: false,
             read_only: false,
-            light: false,
+            appearance: Appearance::Switch,
             timer: None,
             extras: &[],
         }
@@ -184,6 +184,25 @@ impl Point {
 
     pub fn writable(&self) -> bool {
         self.kind.takes_commands() && !self.read_only
+    }
+
+    /// Whether the device can end a command after this long. The error goes on from what wants that.
+    pub fn check_timer(&self, time: Duration) -> Result<(), String> {
+        let Some(longest) = self.timer else {
+            return Err(
+                "needs a timer in the device, so that it ends even if the bridge fails, and it has none for this point"
+                    .into(),
+            );
+        };
+        if time.is_zero() || time > longest || time.subsec_nanos() != 0 {
+            return Err(format!("is timed by the device, which takes whole seconds from 1s to {}s", longest.as_secs()));
+        }
+        Ok(())
+    }
+
+    /// Its kind, or what it drives.
+    pub fn shown_as(&self) -> &'static str {
+        if self.kind == Kind::Switch { self.appearance.name() } else { self.kind.name() }
     }
 
     pub fn unit(self, unit: &'static str) -> Self {
@@ -236,7 +255,7 @@ impl Point {
 
     /// Makes this the template of a row: `{}` in its name and label stands for each slot.
     pub fn row(self, slots: Slots, about: &'static str) -> Row {
-        Row { point: self, slots, about, may_be_input: false, ranges: &[] }
+        Row { point: self, slots, about, may_be_input: false, times_only_on: false, ranges: &[] }
     }
 }
 
@@ -287,6 +306,8 @@ pub struct Row {
     pub about: &'static str,
     /// A switch here, but a binary sensor where the device has it as an input.
     pub may_be_input: bool,
+    /// Its timer can end an ON, but not an OFF.
+    pub times_only_on: bool,
     /// The values that the point option `range` takes.
     pub ranges: &'static [f64],
 }
@@ -294,6 +315,10 @@ pub struct Row {
 impl Row {
     pub fn or_input(self) -> Self {
         Self { may_be_input: true, ..self }
+    }
+
+    pub fn timing_only_on(self) -> Self {
+        Self { times_only_on: true, ..self }
     }
 
     pub fn name(&self, slot: &str) -> String {
@@ -326,6 +351,8 @@ pub struct PointSummary<'a> {
     name: &'a str,
     #[serde(rename = "type")]
     kind: &'static str,
+    #[serde(rename = "as", skip_serializing_if = "Option::is_none")]
+    appearance: Option<Appearance>,
     writable: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     unit: Option<&'a str>,
@@ -344,7 +371,8 @@ impl<'a> PointSummary<'a> {
         let range = point.kind.range();
         Self {
             name: &point.label,
-            kind: point.kind.name(),
+            kind: if point.appearance == Appearance::Button { "button" } else { point.kind.name() },
+            appearance: Some(point.appearance).filter(|appearance| *appearance != Appearance::Switch),
             writable: point.writable(),
             unit: point.unit.as_deref(),
             min: range.map(|range| range.min),

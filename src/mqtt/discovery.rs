@@ -6,11 +6,12 @@ use super::Topics;
 use super::message::{Message, Role};
 use super::topics::{AVAILABILITY, OFFLINE, ONLINE, errors_point};
 use crate::bridge::{Description, OWN_ID};
-use crate::model::{Category, Kind, Point};
+use crate::model::{Appearance, Category, Kind, Point};
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 /// Sends users' text as a JSON string, so that it can be empty or look like a command.
 const TEXT_COMMAND: &str = r#"{"value":{{ value | tojson }}}"#;
+const SIREN_COMMAND: &str = r#"{"value":"{{ value }}"{% if duration is defined %},"for":{{ duration }}{% endif %}}"#;
 const FADE: &str = r#"{% if transition is defined %},"transition":{{ transition }}{% endif %}"#;
 
 /// The platforms that a point is announced on.
@@ -20,8 +21,16 @@ pub fn platforms(point: &Point) -> &'static [&'static str] {
         Kind::Gate if point.read_only => &["binary_sensor"],
         Kind::Sensor | Kind::TextSensor | Kind::EnumSensor(_) | Kind::Counter(_) => &["sensor"],
         Kind::BinarySensor => &["binary_sensor"],
-        Kind::Switch if !point.light => &["switch"],
-        Kind::Switch | Kind::Dimmer => &["light"],
+        Kind::Switch => match point.appearance {
+            Appearance::Switch | Appearance::Gate => &["switch"],
+            Appearance::Light => &["light"],
+            Appearance::Fan => &["fan"],
+            Appearance::Valve => &["valve"],
+            Appearance::Siren => &["siren"],
+            Appearance::Lock => &["lock"],
+            Appearance::Button => &["button"],
+        },
+        Kind::Dimmer => &["light"],
         Kind::Number(_) => &["number"],
         Kind::Select(_) => &["select"],
         Kind::Text(_) => &["text"],
@@ -89,6 +98,11 @@ fn kind_keys(point: &Point, platform: &str) -> Json {
         Kind::Gate if platform == "cover" => json!({"payload_open": "OPEN", "payload_close": "CLOSE"}),
         Kind::Gate => json!({"payload_on": "open", "payload_off": "closed", "device_class": "opening"}),
         Kind::Event(_) | Kind::Tag => json!({"event_types": point.kind.options()}),
+        Kind::Switch if platform == "valve" => json!({"state_open": "ON", "state_closed": "OFF"}),
+        Kind::Switch if platform == "lock" => json!({"state_unlocked": "ON", "state_locked": "OFF"}),
+        Kind::Switch if platform == "siren" => {
+            json!({"command_template": SIREN_COMMAND, "support_duration": point.timer.is_some(), "support_volume_set": false})
+        }
         Kind::TextSensor | Kind::BinarySensor | Kind::Switch | Kind::Button => json!({}),
     }
 }
@@ -126,7 +140,7 @@ impl Topics {
             Category::Config if point.writable() => Some("config"),
             Category::Config | Category::Diagnostic => Some("diagnostic"),
         };
-        let listens = !matches!(point.kind, Kind::Button | Kind::Message(_));
+        let listens = !matches!(platform, "button" | "notify");
         // Only a bridge with a name of its own puts that into entity ids.
         let site = if self.base == "fieldbridge" { "" } else { &self.node };
         let common = json!({

@@ -18,7 +18,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{Driver, Family, Framing, Profile, Setup, Via};
-use crate::model::{OptionsByPoint, Row, Span};
+use crate::model::{OptionsByPoint, PointOptions, Row, Span};
 
 pub static FAMILY: Family = Family {
     name: "gsnet",
@@ -49,7 +49,7 @@ pub struct Settings {
 }
 
 fn usual_travel_time() -> Span {
-    Span::seconds(30)
+    PointOptions::USUAL_TRAVEL_TIME
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]

@@ -18,12 +18,14 @@ pub fn rows(settings: &Settings, sensors: u16) -> Vec<Row> {
             Point::new("relay_{}", "Relay {}", Kind::Switch)
                 .assumed()
                 .timer(99_998)
-                .row(Slots::Numbers(1, settings.relays.unwrap_or(0)), "As last acknowledged; unknown until then."),
+                .row(Slots::Numbers(1, settings.relays.unwrap_or(0)), "As last acknowledged; unknown until then.")
+                .timing_only_on(),
             Point::new("relay_0", "Relay 0", Kind::Switch)
                 .assumed()
                 .timer(99_998)
                 .optional()
-                .row(Slots::One, "For a module that counts its relays from 0."),
+                .row(Slots::One, "For a module that counts its relays from 0.")
+                .timing_only_on(),
         ],
         Model::Nestor => vec![
             Point::new("gate", "Gate", Kind::Gate)

@@ -48,7 +48,7 @@ async function copy(button, topic) {
 
 function controls(about, command) {
   const button = (text, value) => element("button", { type: "button", ariaLabel: `${about.name}: ${text}`, onclick: () => command(value) }, text);
-  const buttons = { switch: [["On", "ON"], ["Off", "OFF"]], gate: [["Open", "OPEN"], ["Close", "CLOSE"]], button: [["Press", "PRESS"]] }[about.type];
+  const buttons = { lock: [["Unlock", "UNLOCK"], ["Lock", "LOCK"]], valve: [["Open", "OPEN"], ["Close", "CLOSE"]] }[about.as] ?? { switch: [["On", "ON"], ["Off", "OFF"]], gate: [["Open", "OPEN"], ["Close", "CLOSE"]], button: [["Press", "PRESS"]] }[about.type];
   if (buttons) return element("div", { className: "controls" }, ...buttons.map(([text, value]) => button(text, value)));
   const field = about.options
     ? element("select", {}, element("option", { value: "" }, "choose…"), ...about.options.map((option) => element("option", {}, option)))
