@@ -12,7 +12,7 @@ use super::device::Device;
 use super::once::{OnceKey, Recollection};
 use super::payload::Payload;
 use super::{Bridge, SEVERAL_POINTS, State, several};
-use crate::model::{Action, Code, Command, Outcome, Ticket, nearest, quoted};
+use crate::model::{Action, Code, Command, Outcome, Ticket, nearest, printable, quoted};
 
 /// Commands that one device may have queued or running.
 const MOST_UNDER_WAY: usize = 256;
@@ -95,7 +95,7 @@ fn unknown_point(device: &Device, name: &str) -> Outcome {
 }
 
 fn offline(device: &Device) -> Outcome {
-    let cause = device.last_error.as_ref().map_or("it has not answered yet", |(_, error)| error);
+    let cause = device.outage.as_deref().unwrap_or("it has not answered yet");
     Code::Offline.because(format!("`{}` is offline, so nothing was sent: {cause}", device.id()))
 }
 
@@ -268,15 +268,19 @@ impl State {
     /// Logs, counts and answers a command.
     fn conclude(&mut self, asker: Asker, outcome: &Outcome) {
         let Asker { device, point, verb, .. } = &asker;
-        if let Some((code, message)) = &outcome.error {
-            // Every result is published, so only the slip that repeats at each start is worth a warning.
-            match code {
-                Code::Retained => tracing::warn!(device = &**device, "{}: {message}", quoted(point)),
-                _ => tracing::debug!(device = &**device, "{}: {}: {message}", quoted(point), code.name()),
+        let failure = outcome.error.as_ref().filter(|(code, _)| Code::FAILURES.contains(code));
+        match (self.devices.get_mut(device), verb, failure) {
+            (Some(device), Verb::Set, _) => {
+                *device.outcomes.entry(outcome.code().map_or("ok", Code::name)).or_default() += 1;
+                if let Some((code, message)) = failure {
+                    device.note_failure(point, *code, message, &self.settings, &mut self.changes);
+                }
             }
-        }
-        if let (Some(device), Verb::Set) = (self.devices.get_mut(device), verb) {
-            *device.outcomes.entry(outcome.code().map_or("ok", Code::name)).or_default() += 1;
+            (None, Verb::Set, Some((code, message))) => {
+                self.stray_failures.note(&printable(device.as_bytes()), point, *code, message);
+            }
+            (_, _, Some((_, message))) => tracing::debug!(device = &**device, "{}: {message}", quoted(point)),
+            (_, _, None) => {}
         }
         self.answer(asker, outcome);
     }

@@ -1,6 +1,6 @@
 //! All that is known of one device.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
@@ -8,10 +8,11 @@ use indexmap::IndexMap;
 use tokio::time::Instant;
 
 use super::changes::{Change, Changes};
+use super::failures::{self, FAILURE_EVENT, FailureLog, failure_point};
 use super::slot::Slot;
 use super::{Settings, convert};
 use crate::link::{Counter, Key, Line, LineSettings, StationMeters, StationSettings};
-use crate::model::{Event, Identity, Kind, OptionsByPoint, Point, Row, Slots, Update, find_row};
+use crate::model::{Code, Event, Identity, Kind, OptionsByPoint, Point, Row, Slots, Update, find_row, list_of};
 
 /// A noisy line is logged as a warning no more often than this.
 const WARN_EVERY: Duration = Duration::from_secs(10);
@@ -62,7 +63,12 @@ pub struct Device {
     missing: Vec<String>,
     pub online: bool,
     pub last_error: Option<(SystemTime, String)>,
+    /// Why it is offline.
+    pub outage: Option<String>,
     last_warning: Option<Instant>,
+    failures: FailureLog,
+    /// Configured points that the log has said it lacks.
+    lacking: HashSet<String>,
     pub errors: u64,
     pub meters: Arc<StationMeters>,
     pub dropped_events: Arc<Counter>,
@@ -81,7 +87,10 @@ impl Device {
             missing: Vec::new(),
             online: false,
             last_error: None,
+            outage: None,
             last_warning: None,
+            failures: FailureLog::default(),
+            lacking: HashSet::new(),
             errors: 0,
             meters: Arc::default(),
             dropped_events: Arc::default(),
@@ -110,6 +119,9 @@ impl Device {
         let kept = self.slots.values().map(|slot| slot.point.clone());
         let points = kept.filter(|point| same_family && self.allowed(&point.name).is_some()).collect();
         self.describe(points, self.description.complete && same_family, changes);
+        if self.online && self.description.complete {
+            self.warn_of_lacking_points();
+        }
     }
 
     fn describe(&mut self, points: Vec<Arc<Point>>, complete: bool, changes: &mut Changes) {
@@ -145,9 +157,53 @@ impl Device {
         self.missing.retain(|name| points.iter().all(|point| point.name != *name));
         points.extend(self.missing.iter().filter_map(|name| Some(Arc::new(self.allowed(name)?.1))));
         self.describe(points, complete, changes);
+        if complete {
+            self.warn_of_lacking_points();
+        }
+    }
+
+    fn warn_of_lacking_points(&mut self) {
+        let options = &self.settings.options;
+        let names = options.named().map(|(name, _)| name);
+        let absent = names.filter(|name| !self.slots.contains_key(*name) && !self.lacking.contains(*name));
+        let absent: Vec<_> = absent.filter(|name| self.allowed(name).is_some()).collect();
+        self.lacking.extend(absent.iter().map(|name| (*name).to_owned()));
+        let (insisted, rest): (Vec<_>, Vec<_>) =
+            absent.into_iter().partition(|name| options.pick(name, |own| own.enabled).is_some());
+        for (names, advice) in [
+            (insisted, "check its model, firmware and own settings, or remove that from `points:`"),
+            (rest, "remove that from `points:`, or switch it on in the device, or try `enabled: true`"),
+        ] {
+            if !names.is_empty() {
+                tracing::warn!(device = &**self.id(), "the device lacks or does not use {}; {advice}", list_of(names));
+            }
+        }
+    }
+
+    pub fn note_failure(&mut self, point: &str, code: Code, message: &str, settings: &Settings, changes: &mut Changes) {
+        let id = self.id().clone();
+        self.last_error = Some((SystemTime::now(), failures::describe(point, code, message)));
+        // Home Assistant has already set an assumed state to what it asked for. A mismatch has published the state.
+        if let Some(slot) =
+            self.slots.get_mut(point).filter(|slot| slot.shown.assumed && self.online && code != Code::Mismatch)
+        {
+            slot.assume_unknown();
+            slot.publish_if(&id, changes, |_, _, _| true);
+        }
+        if self.failures.note(&id, point, code, message) {
+            let details = vec![("point", point.into()), ("message", message.into())];
+            self.queue_event(
+                Event { point: FAILURE_EVENT, kind: code.name(), details },
+                settings.event_expiry,
+                changes,
+            );
+        }
     }
 
     pub fn claim(&mut self, name: &str, changes: &mut Changes) -> Standing {
+        if name == FAILURE_EVENT {
+            return Standing::Present(failure_point().clone());
+        }
         if !self.slots.contains_key(name) {
             match self.allowed(name) {
                 Some(_) if !self.description.complete => return Standing::Undecided,
@@ -201,8 +257,12 @@ impl Device {
                 event.details.iter().map(|(_, value)| value.as_str().map_or_else(|| value.to_string(), str::to_owned));
             slot.last_event = Some([event.kind.to_owned()].into_iter().chain(details).collect::<Vec<_>>().join(" · "));
         }
-        let expires =
-            Instant::now() + if slot.point.kind == Kind::Tag { settings.tag_expiry } else { settings.event_expiry };
+        let expiry = if slot.point.kind == Kind::Tag { settings.tag_expiry } else { settings.event_expiry };
+        self.queue_event(event, expiry, changes);
+    }
+
+    fn queue_event(&self, event: Event, expiry: Duration, changes: &mut Changes) {
+        let expires = Instant::now() + expiry;
         let (device, dropped) = (self.id().clone(), self.dropped_events.clone());
         changes.push(Change::Event { device, event, time: SystemTime::now(), expires, dropped });
     }
@@ -231,6 +291,7 @@ impl Device {
             Update::Online => {
                 tracing::info!(device, "online");
                 self.online = true;
+                self.outage = None;
                 for name in &self.missing {
                     let Some(slot) = self.slots.get_mut(name) else { continue };
                     slot.assume_unknown();
@@ -241,6 +302,7 @@ impl Device {
             Update::Offline(reason) => {
                 tracing::warn!(device, "offline: {reason}");
                 self.go_offline(changes);
+                self.outage = Some(reason.clone());
                 self.count_error(reason, changes);
             }
             Update::Fault(message) => {

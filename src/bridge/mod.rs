@@ -5,6 +5,7 @@ mod classes;
 mod commands;
 mod convert;
 mod device;
+mod failures;
 mod lines;
 mod once;
 mod option_check;
@@ -24,6 +25,7 @@ use tokio::sync::{Notify, watch};
 pub use changes::{Change, ReturnAddress};
 pub use commands::{Order, ReplyTo, Verb};
 pub use device::{Description, DeviceSettings, Standing};
+pub use failures::{FAILURE_EVENT, failure_point};
 pub use lines::Lines;
 pub use option_check::check_options;
 pub use payload::{LARGEST_PAYLOAD, Payload, raw_command};
@@ -36,6 +38,7 @@ use crate::model::{Ticket, Update};
 use changes::Changes;
 use commands::Pending;
 use device::Device;
+use failures::FailureLog;
 use once::OnceMemory;
 
 /// The id under which the bridge itself appears among the devices.
@@ -64,6 +67,8 @@ struct State {
     pending: HashMap<Ticket, Pending>,
     last_ticket: Ticket,
     once: OnceMemory,
+    /// Of commands to devices that do not exist.
+    stray_failures: FailureLog,
     changes: Changes,
 }
 
@@ -79,6 +84,7 @@ impl Bridge {
             pending: HashMap::new(),
             last_ticket: 0,
             once: OnceMemory::default(),
+            stray_failures: FailureLog::default(),
             changes,
         };
         Arc::new(Self { state: Mutex::new(state), changed, congested })

@@ -64,7 +64,21 @@ pub enum Code {
 }
 
 impl Code {
-    pub fn name(self) -> &'static str {
+    /// All but `Superseded`, which is how dragging a slider works.
+    pub const FAILURES: [Self; 10] = [
+        Self::Invalid,
+        Self::UnknownPoint,
+        Self::ReadOnly,
+        Self::Retained,
+        Self::Offline,
+        Self::Busy,
+        Self::Expired,
+        Self::Timeout,
+        Self::Refused,
+        Self::Mismatch,
+    ];
+
+    pub const fn name(self) -> &'static str {
         match self {
             Self::Invalid => "invalid",
             Self::UnknownPoint => "unknown_point",

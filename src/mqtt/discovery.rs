@@ -5,7 +5,7 @@ use serde_json::{Value as Json, json};
 use super::Topics;
 use super::message::{Message, Role};
 use super::topics::{AVAILABILITY, OFFLINE, ONLINE, errors_point};
-use crate::bridge::{Description, OWN_ID};
+use crate::bridge::{Description, FAILURE_EVENT, OWN_ID};
 use crate::model::{Appearance, Category, Kind, Point};
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
@@ -143,13 +143,18 @@ impl Topics {
         let listens = !matches!(platform, "button" | "notify");
         // Only a bridge with a name of its own puts that into entity ids.
         let site = if self.base == "fieldbridge" { "" } else { &self.node };
+        let mut availability = vec![json!({"topic": self.bridge_state()})];
+        // A command to an offline device fails too, and that must be seen.
+        if point.name != FAILURE_EVENT {
+            availability.push(json!({"topic": self.point(&device.id, AVAILABILITY)}));
+        }
         let common = json!({
             "name": point.label,
             "unique_id": format!("{}-{}-{}", self.node, device.id, point.name),
             "default_entity_id": entity_id(platform, &[site, &device.id, &point.name]),
             "state_topic": listens.then_some(state_topic),
             "command_topic": (point.writable() && platform != "sensor").then(|| self.under(&device.id, &point.name, "set")),
-            "availability": [{"topic": self.bridge_state()}, {"topic": self.point(&device.id, AVAILABILITY)}],
+            "availability": availability,
             "availability_mode": "all",
             "device_class": point.device_class,
             "entity_category": category,

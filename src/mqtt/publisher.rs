@@ -13,7 +13,7 @@ use super::info::Info;
 use super::leftovers::Leftovers;
 use super::message::{Message, Role};
 use super::topics::{AVAILABILITY, OFFLINE, ONLINE, errors_point};
-use crate::bridge::{Bridge, Change, Description, OWN_ID};
+use crate::bridge::{Bridge, Change, Description, OWN_ID, failure_point};
 use crate::model::{Event, Point};
 
 pub struct Publisher {
@@ -183,7 +183,8 @@ impl Publisher {
             };
             let all = is_owed || header(&old) != header(new);
             self.outbox.extend((is_owed || old.name != new.name).then(|| self.topics.announce_errors(new)));
-            for point in new.points.iter().filter(|point| all || !old.points.contains(point)) {
+            let changed = new.points.iter().filter(|point| all || !old.points.contains(point));
+            for point in changed.chain(all.then(failure_point)) {
                 self.outbox
                     .extend(platforms(point).iter().map(|platform| self.topics.announce_point(new, point, platform)));
             }
@@ -195,7 +196,7 @@ impl Publisher {
 
     fn remove(&mut self, device: &Arc<str>) {
         let Some(old) = self.announced.remove(device) else { return };
-        old.points.iter().for_each(|point| self.erase_point(device, point, None));
+        old.points.iter().chain([failure_point()]).for_each(|point| self.erase_point(device, point, None));
         self.outbox.extend(self.leftovers.sweep_whole(device));
         self.erase_discovery("sensor", OWN_ID, &errors_point(device));
         self.erase_state(OWN_ID, &errors_point(device));

@@ -15,12 +15,14 @@ use super::leftovers::Leftovers;
 use super::message::{Purpose, Request};
 use super::topics::errors_point;
 use super::{HomeAssistant, Topics, check_topic};
-use crate::bridge::OWN_ID;
+use crate::bridge::{FAILURE_EVENT, OWN_ID};
 use crate::model::is_name;
 
 /// Points that are asked for at once. Each has a state and a discovery message.
 const POINTS_AT_ONCE: usize = 450;
 const USUAL_POINTS: usize = 64;
+/// What a device has beside its points takes as much as this many of them.
+const BESIDE_POINTS: usize = 3;
 /// The least that brokers allow.
 const FILTERS_A_PACKET: usize = 8;
 /// Stored messages have all come once none has for this long. A slice's stragglers are caught during the next.
@@ -198,7 +200,7 @@ impl Survey {
     fn expected_points(&self, device: &str) -> usize {
         match self.earlier_points(device).len() {
             0 => USUAL_POINTS,
-            listed => listed,
+            listed => listed + BESIDE_POINTS,
         }
     }
 
@@ -248,6 +250,7 @@ impl Survey {
         let mut objects = BTreeSet::new();
         for device in devices {
             let points = self.earlier_points(device).iter().map(String::as_str).chain(leftovers.points(device));
+            let points = points.chain([FAILURE_EVENT]);
             objects.extend(points.filter(|point| is_name(point)).map(|point| format!("{device}-{point}")));
             objects.insert(format!("{OWN_ID}-{}", errors_point(device)));
         }

@@ -9,6 +9,7 @@ mod chaos;
 mod commands;
 mod discovery;
 mod examples;
+mod failures;
 mod lines;
 mod mqtt_5;
 mod once;
