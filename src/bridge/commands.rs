@@ -257,6 +257,7 @@ impl State {
                 let unpublished = publications == Some(slot.publications);
                 slot.publish_if(&asker.device, &mut self.changes, |last, new, _| unpublished || last != new);
             }
+            device.publish_snapshot(&mut self.changes);
         }
         if let Some(key) = once {
             self.once.note_ended(key, &outcome);

@@ -10,6 +10,7 @@ use tokio::time::Instant;
 use super::changes::{Change, Changes};
 use super::failures::{self, FAILURE_EVENT, FailureLog, failure_point};
 use super::slot::Slot;
+use super::snapshot::{SNAPSHOT, Snapshot, snapshot_point};
 use super::{Settings, convert};
 use crate::link::{Counter, Key, Line, LineSettings, StationMeters, StationSettings};
 use crate::model::{Code, Event, Identity, Kind, OptionsByPoint, Point, Row, Slots, Update, find_row, list_of};
@@ -27,8 +28,15 @@ pub struct DeviceSettings {
     pub name: String,
     pub area: Option<String>,
     pub raw: bool,
+    pub json: bool,
     pub options: Arc<OptionsByPoint>,
     pub catalog: Arc<[Row]>,
+}
+
+impl DeviceSettings {
+    pub fn repeat_intervals(&self) -> HashSet<Duration> {
+        self.options.entries().filter_map(|(_, options)| Some(options.repeat?.0)).collect()
+    }
 }
 
 /// A device and its points as users see them.
@@ -42,6 +50,7 @@ pub struct Description {
     pub manufacturer: Option<&'static str>,
     pub identity: Identity,
     pub points: Vec<Arc<Point>>,
+    pub has_snapshot: bool,
     /// The device has said which points it has.
     pub complete: bool,
 }
@@ -67,6 +76,8 @@ pub struct Device {
     pub outage: Option<String>,
     last_warning: Option<Instant>,
     failures: FailureLog,
+    snapshot: Snapshot,
+    pub repeat_intervals: HashSet<Duration>,
     /// Configured points that the log has said it lacks.
     lacking: HashSet<String>,
     pub errors: u64,
@@ -90,6 +101,8 @@ impl Device {
             outage: None,
             last_warning: None,
             failures: FailureLog::default(),
+            snapshot: Snapshot::default(),
+            repeat_intervals: HashSet::new(),
             lacking: HashSet::new(),
             errors: 0,
             meters: Arc::default(),
@@ -122,6 +135,17 @@ impl Device {
         if self.online && self.description.complete {
             self.warn_of_lacking_points();
         }
+        self.repeat_intervals = self.settings.repeat_intervals();
+        if !self.settings.json {
+            self.snapshot = Snapshot::default();
+        }
+        self.publish_snapshot(changes);
+    }
+
+    pub fn publish_snapshot(&mut self, changes: &mut Changes) {
+        if self.settings.json && self.online {
+            self.snapshot.publish_if_changed(&self.settings.station.id, self.slots.values(), changes);
+        }
     }
 
     fn describe(&mut self, points: Vec<Arc<Point>>, complete: bool, changes: &mut Changes) {
@@ -133,10 +157,13 @@ impl Device {
             let slot = Slot::new(point, options, earlier);
             self.slots.insert(slot.point.name.clone(), slot);
         }
-        let DeviceSettings { name, area, family, title, manufacturer, .. } = self.settings.clone();
+        let DeviceSettings { name, area, family, title, manufacturer, json: has_snapshot, .. } = self.settings.clone();
         let points = self.slots.values().map(|slot| slot.shown.clone()).collect();
         let (id, identity) = (self.id().clone(), self.description.identity.clone());
-        self.announce(Description { id, name, area, family, title, manufacturer, identity, points, complete }, changes);
+        self.announce(
+            Description { id, name, area, family, title, manufacturer, identity, points, has_snapshot, complete },
+            changes,
+        );
         for (name, slot) in &mut self.slots {
             if self.missing.contains(name) {
                 slot.assume_unknown();
@@ -204,6 +231,9 @@ impl Device {
         if name == FAILURE_EVENT {
             return Standing::Present(failure_point().clone());
         }
+        if name == SNAPSHOT && self.settings.json {
+            return Standing::Present(snapshot_point().clone());
+        }
         if !self.slots.contains_key(name) {
             match self.allowed(name) {
                 Some(_) if !self.description.complete => return Standing::Undecided,
@@ -221,6 +251,7 @@ impl Device {
     pub fn replay(&self, changes: &mut Changes) {
         changes.push(Change::Described(self.description.clone()));
         self.slots.values().for_each(|slot| slot.replay(self.id(), changes));
+        self.snapshot.replay(self.id(), changes);
         changes.push(Change::Errors(self.id().clone(), self.errors));
         changes.push(Change::Availability(self.id().clone(), self.online));
     }
@@ -228,6 +259,7 @@ impl Device {
     /// Readings are forgotten, so that none is sent again as if it were fresh. The broker keeps the last ones.
     pub fn go_offline(&mut self, changes: &mut Changes) {
         self.slots.values_mut().for_each(Slot::forget);
+        self.snapshot = Snapshot::default();
         if std::mem::take(&mut self.online) {
             changes.push(Change::Availability(self.id().clone(), false));
         }

@@ -7,6 +7,7 @@ use tokio::time::Instant;
 
 use super::changes::Change;
 use super::device::{Device, DeviceSettings};
+use super::repeats::Repeats;
 use super::{Bridge, State};
 use crate::link::{Key, Leaving, Line, LineMeters, LineTask, Station, Switchboard};
 
@@ -14,12 +15,19 @@ pub struct Lines {
     bridge: Arc<Bridge>,
     running: HashMap<String, (Arc<Line>, LineTask)>,
     switchboard: Switchboard,
+    repeats: Repeats,
     last_key: Key,
 }
 
 impl Lines {
     pub fn new(bridge: Arc<Bridge>) -> Self {
-        Self { bridge, running: HashMap::new(), switchboard: Switchboard::default(), last_key: 0 }
+        Self {
+            bridge,
+            running: HashMap::new(),
+            switchboard: Switchboard::default(),
+            repeats: Repeats::default(),
+            last_key: 0,
+        }
     }
 
     /// Makes these the devices. A line whose own settings are as before keeps its connection.
@@ -27,6 +35,7 @@ impl Lines {
         let wanted: HashMap<String, _> = devices.iter().map(|device| (device.line.name(), &device.line)).collect();
         let is_outdated = |name: &str, line: &Line| wanted.get(name).is_none_or(|settings| **settings != line.settings);
         self.stop_lines(is_outdated, Leaving::Removal).await;
+        self.repeats.apply(&self.bridge, &devices);
         let bridge = self.bridge.clone();
         let State { devices: known, positions, changes, settings: own, .. } = &mut *bridge.state();
         let ids: HashSet<_> = devices.iter().map(|device| &device.station.id).collect();

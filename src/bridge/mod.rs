@@ -11,13 +11,15 @@ mod once;
 mod option_check;
 mod payload;
 mod presentation;
+mod repeats;
 mod several;
 mod slot;
+mod snapshot;
 mod view;
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use indexmap::IndexMap;
 use tokio::sync::{Notify, watch};
@@ -30,6 +32,7 @@ pub use lines::Lines;
 pub use option_check::check_options;
 pub use payload::{LARGEST_PAYLOAD, Payload, raw_command};
 pub use several::SEVERAL_POINTS;
+pub use snapshot::SNAPSHOT;
 pub use view::DeviceView;
 
 pub use crate::link::{Alarm, LineMeters, StationMeters};
@@ -51,6 +54,11 @@ pub struct Settings {
     pub tag_expiry: Duration,
     /// Keep histories and traces for the status page.
     pub watched: bool,
+}
+
+/// RFC 3339 in UTC, as every payload gives a time.
+pub fn timestamp(time: SystemTime) -> String {
+    humantime::format_rfc3339_millis(time.max(SystemTime::UNIX_EPOCH)).to_string()
 }
 
 pub struct Bridge {
@@ -152,14 +160,29 @@ impl Bridge {
     }
 }
 
+impl State {
+    fn observe(&mut self, key: Key, updates: impl IntoIterator<Item = Update>) {
+        let position = self.positions.get(&key).copied();
+        for update in updates {
+            match (update, position) {
+                (Update::Done(ticket, outcome), _) => self.finish(ticket, outcome),
+                (Update::Alarm(message), _) => tracing::error!("{message}"),
+                (update, Some(position)) => self.devices[position].update(update, &self.settings, &mut self.changes),
+                (_, None) => {}
+            }
+        }
+        if let Some(position) = position {
+            self.devices[position].publish_snapshot(&mut self.changes);
+        }
+    }
+}
+
 impl Observer for Bridge {
     fn observe(&self, key: Key, update: Update) {
-        let state = &mut *self.state();
-        match (update, state.positions.get(&key)) {
-            (Update::Done(ticket, outcome), _) => state.finish(ticket, outcome),
-            (Update::Alarm(message), _) => tracing::error!("{message}"),
-            (update, Some(&position)) => state.devices[position].update(update, &state.settings, &mut state.changes),
-            (_, None) => {}
-        }
+        self.state().observe(key, [update]);
+    }
+
+    fn observe_together(&self, key: Key, updates: Vec<Update>) {
+        self.state().observe(key, updates);
     }
 }

@@ -32,6 +32,7 @@ fn check_values(row: &Row, options: &PointOptions) -> Verdict {
         ),
         ("offset", options.offset.is_some_and(|offset| offset.abs() > 1e12), "at most 1e12 in size"),
         ("precision", options.precision.is_some_and(|decimals| decimals > 10), "0 to 10"),
+        ("repeat", options.repeat.is_some_and(|every| every.0.as_millis() < 100), "100ms or more"),
         ("deadband", options.deadband.is_some_and(|deadband| deadband < 0.0), "0 or more"),
         ("icon", options.icon.as_ref().is_some_and(|icon| !icon.contains(':')), "a set and a name, like `mdi:gate`"),
     ];

@@ -21,6 +21,7 @@ pub fn present(point: &Point, options: &PointOptions) -> Point {
     shown.icon = options.icon.clone().map(Into::into).or(shown.icon);
     shown.unit = options.unit.clone().map(Into::into).or(shown.unit).filter(|unit| !unit.is_empty());
     shown.read_only = options.read_only == Some(true);
+    shown.repeats = options.repeat.is_some();
     shown.kind = match shown.kind {
         kind if shown.read_only => locked(kind),
         Kind::Number(range) => Kind::Number(convert::outward_range(range, options)),

@@ -58,6 +58,10 @@ impl Slot {
         self.options.as_deref().unwrap_or(&NONE)
     }
 
+    pub fn published(&self) -> Option<&Value> {
+        self.published.as_ref()
+    }
+
     pub fn text(&self) -> Option<String> {
         self.published.as_ref().map(|value| convert::text(value, self.point.kind, self.options()))
     }

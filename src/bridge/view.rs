@@ -4,9 +4,10 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::SystemTime;
 
+use super::slot::Slot;
 use super::{Bridge, Description};
 use crate::link::{Line, StationMeters};
-use crate::model::Point;
+use crate::model::{Point, Value};
 
 pub struct DeviceView {
     pub description: Arc<Description>,
@@ -40,8 +41,19 @@ impl Bridge {
         self.state().devices.values().map(view).collect()
     }
 
+    /// Each number, and 1 or 0 for each ON or OFF, that is known of a device which is online.
+    pub fn numbers(&self, device: &str) -> Vec<(Arc<Point>, f64)> {
+        let number = |slot: &Slot| match slot.published()? {
+            Value::Bool(on) => Some((slot.point.clone(), f64::from(*on))),
+            other => Some((slot.point.clone(), other.number()?)),
+        };
+        let state = self.state();
+        let slots = state.devices.get(device).filter(|device| device.online).map(|device| device.slots.values());
+        slots.into_iter().flatten().filter_map(number).collect()
+    }
+
     pub fn points_and_line(&self, device: &str) -> Option<(Vec<PointView>, Arc<Line>)> {
-        let view = |slot: &super::slot::Slot| PointView {
+        let view = |slot: &Slot| PointView {
             point: slot.shown.clone(),
             state: slot.text().or_else(|| slot.last_event.clone()),
             history: slot.history.iter().copied().collect(),

@@ -62,6 +62,8 @@ pub struct Common {
     command_expiry: Option<Span>,
     /// Accept frames on `<device>/raw/set`.
     raw: Option<bool>,
+    /// Also publish all values in one message, on `<device>/json`.
+    json: Option<bool>,
     /// Options for points, by name or by a pattern such as `io_*`.
     #[serde(rename = "points")]
     #[schemars(with = "Option<std::collections::BTreeMap<String, PointOptions>>")]
@@ -275,6 +277,7 @@ fn settings(draft: &Draft, line: LineSettings) -> DeviceSettings {
         name: common.name.clone().filter(|name| !name.trim().is_empty()).unwrap_or_else(|| draft.id.to_owned()),
         area: common.area.clone(),
         raw: common.raw.unwrap_or(false),
+        json: common.json.unwrap_or(false),
         options: points.clone(),
         catalog: draft.catalog.clone(),
     }
@@ -299,6 +302,7 @@ pub fn summary(device: &DeviceSettings) -> Json {
         "timeout": Span(station.timeout),
         "command_expiry": Span(station.expiry),
         "raw": device.raw,
+        "json": device.json,
         "points": (!device.options.is_empty()).then(|| points::summary(&device.options)),
     });
     let parts = [head, station.profile.summary(), tail];

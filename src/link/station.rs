@@ -21,6 +21,11 @@ pub type Key = u64;
 /// Where a line's news goes.
 pub trait Observer: Send + Sync {
     fn observe(&self, key: Key, update: Update);
+
+    /// What one frame has brought.
+    fn observe_together(&self, key: Key, updates: Vec<Update>) {
+        updates.into_iter().for_each(|update| self.observe(key, update));
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -101,7 +106,9 @@ impl Station {
     pub(super) fn drive<T>(&mut self, now: Instant, call: impl FnOnce(&mut dyn Driver, &mut Context) -> T) -> T {
         let mut cx = Context::new(now);
         let result = call(&mut *self.driver, &mut cx);
-        cx.updates.into_iter().for_each(|update| self.tell(update));
+        if !cx.updates.is_empty() {
+            self.observer.observe_together(self.key, cx.updates);
+        }
         result
     }
 

@@ -58,6 +58,8 @@ point_options! {
     icon: String,
     /// How often to read this point, if not as often as its device.
     poll: Span,
+    /// Publish this often even if unchanged, while the device is online.
+    repeat: Span,
     /// What a switch drives.
     #[serde(rename = "as")]
     appearance: Appearance,
@@ -139,7 +141,7 @@ impl PointOptions {
             ]);
         }
         if !kind.has_state() {
-            removed.push(("poll", self.poll.take().is_some()));
+            removed.extend([("poll", self.poll.take().is_some()), ("repeat", self.repeat.take().is_some())]);
         }
         if kind != Kind::Switch && (kind, self.appearance) != (Kind::Dimmer, Some(Appearance::Light)) {
             removed.push(("as", self.appearance.take().is_some()));

@@ -153,6 +153,8 @@ pub struct Point {
     /// The state is what was last written, since the device cannot be asked.
     pub assumed: bool,
     pub read_only: bool,
+    /// Its state is published again even if unchanged.
+    pub repeats: bool,
     /// What a switch is shown as.
     pub appearance: Appearance,
     /// The longest `for` that the device can time itself.
@@ -176,6 +178,7 @@ impl Point {
             optional: false,
             assumed: false,
             read_only: false,
+            repeats: false,
             appearance: Appearance::Switch,
             timer: None,
             extras: &[],

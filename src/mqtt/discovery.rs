@@ -159,6 +159,7 @@ impl Topics {
             "device_class": point.device_class,
             "entity_category": category,
             "icon": point.icon,
+            "force_update": (point.repeats && platform.ends_with("sensor")).then_some(true),
             "optimistic": (point.assumed && point.writable()).then_some(true),
             "device": self.device_block(device),
             "origin": Self::origin(),

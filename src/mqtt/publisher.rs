@@ -13,7 +13,7 @@ use super::info::Info;
 use super::leftovers::Leftovers;
 use super::message::{Message, Role};
 use super::topics::{AVAILABILITY, OFFLINE, ONLINE, errors_point};
-use crate::bridge::{Bridge, Change, Description, OWN_ID, failure_point};
+use crate::bridge::{Bridge, Change, Description, OWN_ID, SNAPSHOT, failure_point, timestamp};
 use crate::model::{Event, Point};
 
 pub struct Publisher {
@@ -174,6 +174,9 @@ impl Publisher {
                 new.points.iter().find(|kept| kept.name == point.name).map(|kept| &**kept),
             );
         }
+        if old.has_snapshot && !new.has_snapshot {
+            self.erase_state(&new.id, SNAPSHOT);
+        }
         if self.leftovers.has_undecided(&new.id) {
             self.sweep(&new.id);
         }
@@ -201,13 +204,15 @@ impl Publisher {
         self.erase_discovery("sensor", OWN_ID, &errors_point(device));
         self.erase_state(OWN_ID, &errors_point(device));
         self.erase_state(device, AVAILABILITY);
+        if old.has_snapshot {
+            self.erase_state(device, SNAPSHOT);
+        }
         self.info.note_change(self.announced.len(), Instant::now());
     }
 }
 
 fn event_json(event: &Event, time: SystemTime) -> String {
-    let time = humantime::format_rfc3339_millis(time.max(SystemTime::UNIX_EPOCH)).to_string();
-    let mut json = serde_json::json!({"event_type": event.kind, "time": time});
+    let mut json = serde_json::json!({"event_type": event.kind, "time": timestamp(time)});
     for (key, value) in &event.details {
         json[key] = value.clone();
     }

@@ -76,6 +76,12 @@ pub async fn report(State(site): State<Arc<Site>>) -> impl IntoResponse {
         report.metric(name, kind, help);
         lines.iter().for_each(|(line, meters)| report.sample("", &[("line", line)], value(meters)));
     }
+    report.metric("point_value", "gauge", "A point's number, or 1 for ON. Absent while it is unknown or offline.");
+    for id in devices.iter().map(|device| &device.description.id) {
+        for (point, number) in site.bridge.numbers(id) {
+            report.sample("", &[("device", id), ("point", &point.name)], number + 0.0);
+        }
+    }
     report.metric("reply_seconds", "histogram", "Time from a request to its reply.");
     devices.iter().for_each(|device| report.reply_times(&device.description.id, &device.meters));
     report.metric("commands_total", "counter", "Commands, by how they ended.");

@@ -10,6 +10,7 @@ mod commands;
 mod discovery;
 mod examples;
 mod failures;
+mod historians;
 mod lines;
 mod mqtt_5;
 mod once;
