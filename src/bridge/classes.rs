@@ -101,6 +101,11 @@ pub fn of_kind(kind: Kind) -> Vec<&'static str> {
     names.split_whitespace().collect()
 }
 
+/// Home Assistant wants a doorbell to have the event `ring`.
+pub fn suits_events(class: &str, kind: Kind) -> bool {
+    class != "doorbell" || kind.options().contains(&"ring")
+}
+
 pub fn state_classes(class: &str) -> Option<States> {
     NUMERIC.iter().find(|(name, ..)| *name == class).map(|(_, states, _)| *states)
 }

@@ -11,7 +11,7 @@ use super::changes::{Change, ReturnAddress};
 use super::device::Device;
 use super::once::{OnceKey, Recollection};
 use super::payload::Payload;
-use super::{Bridge, SEVERAL_POINTS, State, several};
+use super::{Bridge, OWN_ID, RELOAD, SEVERAL_POINTS, State, several};
 use crate::model::{Action, Code, Command, Outcome, Ticket, nearest, printable, quoted};
 
 /// Commands that one device may have queued or running.
@@ -235,12 +235,16 @@ impl State {
 
     /// The command's ticket, and how often its point has been published so far.
     fn hand_to_line(&mut self, order: &Order) -> Result<(Ticket, Option<u32>), Outcome> {
+        self.last_ticket += 1;
+        if (order.device, order.point) == (OWN_ID, RELOAD) {
+            deadline(order)?;
+            return self.reloader.request(order, self.last_ticket).map(|()| (self.last_ticket, None));
+        }
         let Some(device) = self.devices.get_mut(order.device) else {
             let why = format!("there is no device {}; see `bridge/info`", quoted(order.device));
             return Err(Code::UnknownPoint.because(why));
         };
         let command = check(device, order)?;
-        self.last_ticket += 1;
         if !device.line.submit(device.key, self.last_ticket, command) {
             return Err(offline(device));
         }

@@ -152,7 +152,12 @@ impl Device {
         let mut before = std::mem::take(&mut self.slots);
         self.slots.reserve_exact(points.len());
         for point in points {
-            let options = self.settings.options.of(&point);
+            let mut options = self.settings.options.of(&point);
+            if let Some(options) =
+                options.as_mut().filter(|_| point.dormant && self.settings.options.asks_for(&point.name))
+            {
+                Arc::make_mut(options).enabled = Some(true);
+            }
             let earlier = before.swap_remove(&point.name);
             let slot = Slot::new(point, options, earlier);
             self.slots.insert(slot.point.name.clone(), slot);

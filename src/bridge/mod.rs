@@ -11,6 +11,7 @@ mod once;
 mod option_check;
 mod payload;
 mod presentation;
+mod reload;
 mod repeats;
 mod several;
 mod slot;
@@ -29,8 +30,9 @@ pub use commands::{Order, ReplyTo, Verb};
 pub use device::{Description, DeviceSettings, Standing};
 pub use failures::{FAILURE_EVENT, failure_point};
 pub use lines::Lines;
-pub use option_check::check_options;
+pub use option_check::{check_options, unused_options};
 pub use payload::{LARGEST_PAYLOAD, Payload, raw_command};
+pub use reload::RELOAD;
 pub use several::SEVERAL_POINTS;
 pub use snapshot::SNAPSHOT;
 pub use view::DeviceView;
@@ -43,6 +45,7 @@ use commands::Pending;
 use device::Device;
 use failures::FailureLog;
 use once::OnceMemory;
+use reload::Reloader;
 
 /// The id under which the bridge itself appears among the devices.
 pub const OWN_ID: &str = "bridge";
@@ -75,6 +78,7 @@ struct State {
     pending: HashMap<Ticket, Pending>,
     last_ticket: Ticket,
     once: OnceMemory,
+    reloader: Reloader,
     /// Of commands to devices that do not exist.
     stray_failures: FailureLog,
     changes: Changes,
@@ -92,6 +96,7 @@ impl Bridge {
             pending: HashMap::new(),
             last_ticket: 0,
             once: OnceMemory::default(),
+            reloader: Reloader::default(),
             stray_failures: FailureLog::default(),
             changes,
         };

@@ -1,8 +1,8 @@
 //! Which options make sense for a point.
 
-use super::presentation::present;
+use super::presentation::{present, usable_icon};
 use super::{classes, convert};
-use crate::model::{Appearance, Kind, Point, PointOptions, Row, quoted, suggest};
+use crate::model::{Appearance, Category, Kind, Point, PointOptions, Row, quoted, suggest};
 
 type Verdict = Result<(), (&'static str, String)>;
 
@@ -14,6 +14,14 @@ pub fn check_options(row: &Row, point: &Point, own: &PointOptions, all: &PointOp
         return Err((key, format!("`{name}` is a {kind}, to which `{key}` does not apply; remove it")));
     }
     check_values(row, own)?;
+    let is_sensor =
+        !point.kind.takes_commands() || all.read_only == Some(true) || matches!(point.kind, Kind::Counter(_));
+    if own.entity_category == Some(Category::Config) && is_sensor {
+        return Err((
+            "entity_category",
+            "Home Assistant takes `config` only for what it can set; use `diagnostic`".into(),
+        ));
+    }
     check_limits(point, all)?;
     check_output(row, own, all)?;
     if own.device_class.is_none() && own.state_class.is_none() {
@@ -21,6 +29,18 @@ pub fn check_options(row: &Row, point: &Point, own: &PointOptions, all: &PointOp
     }
     let (device_class, state_class) = (own.device_class.clone(), own.state_class);
     check_class(row, point, &PointOptions { device_class, state_class, ..all.clone() })
+}
+
+/// Options that are accepted but left unused, because Home Assistant would reject the entity.
+pub fn unused_options(point: &Point, options: &PointOptions) -> Vec<(&'static str, &'static str)> {
+    let mut unused = Vec::new();
+    if options.icon.as_deref().is_some_and(|icon| usable_icon(icon).is_none()) {
+        unused.push(("icon", "an icon's name has no spaces; write it like `mdi:garage-open`"));
+    }
+    if options.device_class.as_deref().is_some_and(|class| !classes::suits_events(class, point.kind)) {
+        unused.push(("device_class", "a doorbell needs an event `ring`, which this point lacks; use `button`"));
+    }
+    unused
 }
 
 fn check_values(row: &Row, options: &PointOptions) -> Verdict {

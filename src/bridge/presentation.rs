@@ -14,11 +14,19 @@ fn locked(kind: Kind) -> Kind {
     }
 }
 
+/// Home Assistant rejects an entity whose icon has a space in it.
+pub fn usable_icon(icon: &str) -> Option<&str> {
+    Some(icon.trim()).filter(|icon| !icon.contains(char::is_whitespace))
+}
+
 /// The point as users see it. Whatever Home Assistant would reject for what the device turned out to have is left out.
 pub fn present(point: &Point, options: &PointOptions) -> Point {
     let mut shown = point.clone();
     shown.label = options.name.clone().unwrap_or(shown.label);
-    shown.icon = options.icon.clone().map(Into::into).or(shown.icon);
+    shown.is_whole_device &= options.name.is_none();
+    shown.dormant &= options.enabled.is_none();
+    shown.category = options.entity_category.unwrap_or(shown.category);
+    shown.icon = options.icon.as_deref().and_then(usable_icon).map(|icon| icon.to_owned().into()).or(shown.icon);
     shown.unit = options.unit.clone().map(Into::into).or(shown.unit).filter(|unit| !unit.is_empty());
     shown.read_only = options.read_only == Some(true);
     shown.repeats = options.repeat.is_some();
@@ -35,6 +43,7 @@ pub fn present(point: &Point, options: &PointOptions) -> Point {
     let known = classes::of_point(&shown);
     let fits = |class: &str| {
         known.contains(&class)
+            && classes::suits_events(class, shown.kind)
             && (!shown.kind.is_numeric() || classes::check_unit(class, shown.unit.as_deref()).is_ok())
     };
     let own_class = options.device_class.as_deref().filter(|class| fits(class));

@@ -12,6 +12,7 @@ mod scan;
 mod send;
 mod signals;
 mod simulate;
+mod systemd;
 
 use std::io::Write;
 use std::path::PathBuf;

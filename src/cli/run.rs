@@ -2,20 +2,22 @@
 
 use std::net::SocketAddr;
 use std::pin::pin;
+use std::sync::Arc;
 
-use sd_notify::NotifyState;
 use tokio::signal::unix::SignalKind;
 use tokio::sync::oneshot;
 use tokio::task::JoinHandle;
 
-use super::{ConfigFile, Failure, local, logging, signals};
+use super::{ConfigFile, Failure, local, logging, signals, systemd};
 use crate::bridge::{self, Bridge, Lines};
 use crate::config::Config;
+use crate::model::{Code, Outcome};
 use crate::mqtt::{self, OnlineFlag, Topics, Uplink};
 use crate::web;
 
 /// A running bridge.
 pub struct Running {
+    bridge: Arc<Bridge>,
     lines: Lines,
     session: JoinHandle<()>,
     stop_session: oneshot::Sender<()>,
@@ -35,17 +37,19 @@ impl Running {
         let (socket_name, online) = (local::socket_name(&mqtt), OnlineFlag::default());
         mqtt::start_broker(&mut mqtt).await?;
         tokio::spawn(local::answer(socket_name, online.clone()));
-        let page = match web {
+        let page = match web.clone() {
             Some(web) => Some(web::start(web, mqtt.base_topic.clone(), bridge.clone(), logging::dropped_lines).await?),
             None => None,
         };
         page.inspect(|address| tracing::info!("the status page is at http://{address}/"));
         let mut lines = Lines::new(bridge.clone());
         lines.apply(devices).await;
-        let uplink = Uplink::new(&mqtt, Topics::new(&mqtt.base_topic, home_assistant), bridge, online)?;
+        let link = web.zip(page).and_then(|(web, address)| web.link(address));
+        let topics = Topics { page: link, ..Topics::new(&mqtt.base_topic, home_assistant) };
+        let uplink = Uplink::new(&mqtt, topics, bridge.clone(), online)?;
         let (stop_session, stopped) = oneshot::channel();
         let session = tokio::spawn(uplink.serve(async { _ = stopped.await }));
-        Ok(Self { lines, session, stop_session, mqtt, page })
+        Ok(Self { bridge, lines, session, stop_session, mqtt, page })
     }
 
     /// The lines go first, so that every command's result can still be published.
@@ -56,56 +60,69 @@ impl Running {
     }
 }
 
-/// Tells systemd, if that is what started us.
-fn notify(state: NotifyState) {
-    if let Err(error) = sd_notify::notify(&[state]) {
-        tracing::warn!("cannot notify systemd: {error}");
+/// The blocks that only a restart changes.
+struct FixedBlocks(mqtt::Settings, mqtt::HomeAssistant, Option<web::Settings>);
+
+impl FixedBlocks {
+    fn changed_in(&self, config: &Config) -> impl Iterator<Item = &'static str> {
+        let blocks = [
+            ("mqtt", config.mqtt != self.0),
+            ("homeassistant", config.home_assistant != self.1),
+            ("web", config.web != self.2),
+        ];
+        blocks.into_iter().filter(|(_, has_changed)| *has_changed).map(|(block, _)| block)
     }
 }
 
-/// This shares the lines' thread, so it falls silent when they are stuck.
-async fn feed_watchdog() {
-    let Some(limit) = sd_notify::watchdog_enabled() else { return };
-    loop {
-        notify(NotifyState::Watchdog);
-        tokio::time::sleep(limit / 3).await;
+async fn reload(file: &ConfigFile, fixed: &FixedBlocks, lines: &mut Lines) -> Outcome {
+    let config = match file.load() {
+        Ok(config) => config,
+        Err(failure) => {
+            let why = format!("not reloaded, so nothing has changed: {}", failure.message);
+            tracing::error!("{why}");
+            return Code::Refused.because(why);
+        }
+    };
+    let mut report = vec![format!("reloaded {} with {} device(s)", file.path.display(), config.devices.len())];
+    for block in fixed.changed_in(&config) {
+        let warning = format!("`{block}:` has changed, which takes a restart; it stays as it was until then");
+        tracing::warn!("{warning}");
+        report.push(warning);
     }
+    lines.apply(config.devices).await;
+    tracing::info!("{}", report[0]);
+    report.extend(config.warnings);
+    Outcome { reply: Some(report.join("\n")), ..Outcome::OK }
 }
 
 pub async fn main(file: ConfigFile) -> Result<(), Failure> {
     let (mut stop, mut hang_up) = (pin!(signals::stop()?), signals::listen(SignalKind::hangup())?);
     logging::never_block()?;
     let config = file.load()?;
-    let at_start = (config.mqtt.clone(), config.home_assistant.clone(), config.web.clone());
+    let fixed = FixedBlocks(config.mqtt.clone(), config.home_assistant.clone(), config.web.clone());
     tracing::info!("fieldbridge {} is starting with {} device(s)", env!("CARGO_PKG_VERSION"), config.devices.len());
     let mut running = Running::start(config).await?;
-    notify(NotifyState::Ready);
-    tokio::spawn(feed_watchdog());
+    let mut requests = running.bridge.accept_reloads();
+    systemd::notify("READY=1");
+    tokio::spawn(systemd::feed_watchdog());
     loop {
-        tokio::select! {
+        let ticket = tokio::select! {
             () = &mut stop => break,
             _ = &mut running.session => return Err("the MQTT session has failed, which is a bug; please report it".to_owned().into()),
-            _ = hang_up.recv() => {}
-        }
-        match file.load() {
-            Err(failure) => tracing::error!("not reloaded, so nothing has changed: {}", failure.message),
-            Ok(Config { mqtt, home_assistant, web, devices, .. }) => {
-                let changed = [
-                    ("mqtt", mqtt != at_start.0),
-                    ("homeassistant", home_assistant != at_start.1),
-                    ("web", web != at_start.2),
-                ];
-                for (block, _) in changed.into_iter().filter(|(_, changed)| *changed) {
-                    tracing::warn!("`{block}:` has changed, which takes a restart; it stays as it was until then");
-                }
-                let count = devices.len();
-                running.lines.apply(devices).await;
-                tracing::info!("reloaded {} with {count} device(s)", file.path.display());
-            }
+            _ = hang_up.recv() => None,
+            ticket = requests.recv() => ticket,
+        };
+        let outcome = reload(&file, &fixed, &mut running.lines).await;
+        if let Some(ticket) = ticket {
+            running.bridge.finish_reload(ticket, outcome);
         }
     }
-    notify(NotifyState::Stopping);
+    systemd::notify("STOPPING=1");
     tracing::info!("stopping");
+    requests.close();
+    while let Ok(ticket) = requests.try_recv() {
+        running.bridge.finish_reload(ticket, Code::Offline.because("the bridge is stopping"));
+    }
     running.stop().await;
     Ok(())
 }

@@ -13,6 +13,7 @@ use serde_json::{Value as Json, json};
 
 use super::points;
 use super::reader::{Fault, Reader};
+use super::warnings::Warnings;
 use crate::bridge::{DeviceSettings, OWN_ID};
 use crate::devices::{self, DriverOptions, Family, Format, Parity, Profile, Setup, Via};
 use crate::link::{LineSettings, Port, Signals, StationSettings};
@@ -104,7 +105,7 @@ struct Draft<'a> {
     points: Arc<OptionsByPoint>,
 }
 
-pub fn read(block: &Reader, warnings: &mut Vec<String>) -> Result<Vec<DeviceSettings>, Fault> {
+pub fn read(block: &Reader, warnings: &mut Warnings) -> Result<Vec<DeviceSettings>, Fault> {
     if block.is_null() {
         return Err(block.fault("no devices are listed; add some as in bridge.yaml.example, or write `devices: {}`"));
     }
@@ -123,7 +124,9 @@ pub fn read(block: &Reader, warnings: &mut Vec<String>) -> Result<Vec<DeviceSett
     for (key, draft) in keys.iter().zip(&drafts) {
         let neighbours = lines.entry(key).or_default();
         neighbours.iter().try_for_each(|neighbour| check_neighbours(neighbour, draft))?;
-        warnings.extend(neighbours.iter().find_map(|neighbour| mixing_warning(neighbour, draft)));
+        if let Some(warning) = neighbours.iter().find_map(|neighbour| mixing_warning(neighbour, draft)) {
+            warnings.add(&draft.reader, warning);
+        }
         neighbours.push(draft);
     }
     Ok(keys.iter().zip(&drafts).map(|(key, draft)| settings(draft, line(&lines[key]))).collect())
@@ -137,7 +140,7 @@ fn draft<'a>(
     id: &'a str,
     reader: Reader<'a>,
     shared: &mut points::Shared<'a>,
-    warnings: &mut Vec<String>,
+    warnings: &mut Warnings,
 ) -> Result<Draft<'a>, Fault> {
     let sound_id =
         (1..=LONGEST_ID).contains(&id.len()) && id.bytes().all(|b| b.is_ascii_alphanumeric() || b"_-".contains(&b));
@@ -176,9 +179,9 @@ fn mixing_warning(first: &Draft, second: &Draft) -> Option<String> {
         return None;
     }
     Some(format!(
-        "devices.{} shares its port with `{}` of another family. One may take the other's frames for a request, which \
+        "it shares its port with `{}` of another family. One may take the other's frames for a request, which \
          costs a pause at each change and may cause errors; give each family its own port if you can",
-        second.id, first.id
+        first.id
     ))
 }
 

@@ -8,6 +8,7 @@ mod schema;
 #[cfg(test)]
 mod tests;
 mod tree;
+mod warnings;
 mod yaml;
 
 use std::io::Read;
@@ -21,6 +22,7 @@ pub use yaml::print;
 use crate::bridge::DeviceSettings;
 use crate::{mqtt, web};
 use reader::{Fault, Reader};
+use warnings::Warnings;
 
 const LARGEST_FILE: u64 = 2 << 20;
 const BLOCKS: &[&str] = &["mqtt", "homeassistant", "web", "devices"];
@@ -86,9 +88,9 @@ impl Config {
         root.child("homeassistant").check(home_assistant.validate())?;
         let web: Option<web::Settings> = root.child("web").read()?;
         root.child("web").check(web.as_ref().map_or(Ok(()), web::Settings::validate))?;
-        let mut warnings = Vec::new();
+        let mut warnings = Warnings::default();
         let devices = devices::read(&root.child("devices"), &mut warnings)?;
-        Ok(Self { mqtt, home_assistant, web, devices, warnings })
+        Ok(Self { mqtt, home_assistant, web, devices, warnings: warnings.into_lines() })
     }
 
     /// The settings with every default filled in and every secret masked.

@@ -7,16 +7,16 @@ use serde_json::{Value as Json, json};
 
 use super::reader::{Fault, Reader};
 use super::tree::Node;
-use crate::bridge::check_options;
+use super::warnings::Warnings;
+use crate::bridge::{check_options, unused_options};
 use crate::devices::Wiring;
 use crate::model::{
-    Appearance, Category, OptionsByPoint, PointOptions, Row, Slots, find_row, is_pattern, list_of, matches_pattern,
-    nearest, quoted,
+    Appearance, Category, OptionsByPoint, Point, PointOptions, Row, Slots, find_row, is_pattern, list_of,
+    matches_pattern, nearest, quoted,
 };
 
 const MOST_PATTERNS: usize = 64;
 const LONGEST_PATTERN: usize = 100;
-const MOST_WARNINGS: usize = 100;
 
 /// What devices with the same blocks need not read or search again.
 #[derive(Default)]
@@ -30,7 +30,7 @@ pub fn read<'a>(
     block: &Reader<'a>,
     catalog: &[Row],
     shared: &mut Shared<'a>,
-    warnings: &mut Vec<String>,
+    warnings: &mut Warnings,
 ) -> Result<OptionsByPoint, Fault> {
     let mut table = OptionsByPoint::default();
     let mut entries = Vec::new();
@@ -50,7 +50,7 @@ pub fn read<'a>(
         if !is_pattern(key) {
             check_named(key, place, own, &table, catalog, warnings)?;
         } else if shared.sound_patterns.insert((catalog.as_ptr(), key, Arc::as_ptr(own))) {
-            check_pattern(key, place, own, &table, catalog)?;
+            check_pattern(key, place, own, &table, catalog, warnings)?;
         }
     }
     Ok(table)
@@ -62,7 +62,7 @@ fn check_named(
     own: &PointOptions,
     table: &OptionsByPoint,
     catalog: &[Row],
-    warnings: &mut Vec<String>,
+    warnings: &mut Warnings,
 ) -> Result<(), Fault> {
     let (row, point) = find_row(catalog, name).ok_or_else(|| place.fault(unknown_point(catalog, name)))?;
     let all = table.of(&point).unwrap_or_default();
@@ -70,10 +70,17 @@ fn check_named(
     if let Some(contact) = all.contact.as_deref().filter(|_| all.appearance == Some(Appearance::Gate)) {
         place.check(check_contact(contact, table, catalog).map_err(|why| ("contact", why)))?;
     }
-    if point.optional && all.enabled.is_none() && warnings.len() < MOST_WARNINGS {
-        warnings.push(format!("{} is off by default; add `enabled: true` to get it", place.path()));
+    if point.optional && all.enabled.is_none() {
+        warnings.add(place, "it is off by default; add `enabled: true` to get it");
     }
+    warn_of_unused(place, &point, own, warnings);
     Ok(())
+}
+
+fn warn_of_unused(place: &Reader, point: &Point, options: &PointOptions, warnings: &mut Warnings) {
+    for (key, why) in unused_options(point, options) {
+        warnings.add(&place.child(key), format_args!("it is not used, because {why}"));
+    }
 }
 
 fn check_contact(name: &str, table: &OptionsByPoint, catalog: &[Row]) -> Result<(), String> {
@@ -118,6 +125,7 @@ fn check_pattern(
     own: &PointOptions,
     table: &OptionsByPoint,
     catalog: &[Row],
+    warnings: &mut Warnings,
 ) -> Result<(), Fault> {
     if own.appearance == Some(Appearance::Gate) {
         return Err(place.child("as").fault("each gate has its own contact, so give each by its own name"));
@@ -129,7 +137,10 @@ fn check_pattern(
         let point = row.point(&slot);
         let all = own.clone().or(Arc::unwrap_or_clone(table.of(&point).unwrap_or_default()));
         match place.check(check_options(row, &point, own, &all)) {
-            Ok(()) => return Ok(()),
+            Ok(()) => {
+                warn_of_unused(place, &point, own, warnings);
+                return Ok(());
+            }
             Err(fault) => _ = first_fault.get_or_insert(fault),
         }
     }

@@ -32,7 +32,16 @@ fn table_row(row: &Row) -> String {
     values.extend(point.unit.as_deref().map(str::to_owned));
     values.extend(point.timer.map(|timer| format!("`for` up to {}s", timer.as_secs())));
     values.extend(point.assumed.then(|| "assumed".into()));
-    let (default, label) = (if point.optional { "off" } else { "on" }, point.label.replace("{}", slot));
+    let (default, label) = (
+        if point.optional {
+            "off"
+        } else if point.dormant {
+            "on; entity disabled"
+        } else {
+            "on"
+        },
+        point.label.replace("{}", slot),
+    );
     let about = format!("{label}. {}", row.about);
     format!(
         "| `{}`{slots} | {} | {} | {default} | {} |\n",

@@ -62,6 +62,11 @@ impl OptionsByPoint {
         self.patterns.iter().filter(move |(pattern, _)| matches_pattern(pattern, name)).map(|(_, options)| &**options)
     }
 
+    /// Whether the user has asked for this very point, by its name or with `enabled`.
+    pub fn asks_for(&self, name: &str) -> bool {
+        self.named.contains_key(name) || self.pick(name, |options| options.enabled) == Some(true)
+    }
+
     /// One option of the point with this name.
     pub fn pick<T>(&self, name: &str, option: impl Fn(&PointOptions) -> Option<T>) -> Option<T> {
         self.named.get(name).and_then(|own| option(own)).or_else(|| self.matching(name).find_map(option))

@@ -5,7 +5,7 @@ use std::time::Duration;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Kind, Span};
+use super::{Category, Kind, Span};
 
 /// Declares each option once, for the struct and for merging.
 macro_rules! point_options {
@@ -56,6 +56,8 @@ point_options! {
     state_class: StateClass,
     /// An icon such as `mdi:gate`.
     icon: String,
+    /// Where Home Assistant lists it on the device's page.
+    entity_category: Category,
     /// How often to read this point, if not as often as its device.
     poll: Span,
     /// Publish this often even if unchanged, while the device is online.

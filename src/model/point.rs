@@ -128,8 +128,10 @@ impl Kind {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, serde::Deserialize, serde::Serialize, schemars::JsonSchema)]
+#[serde(rename_all = "snake_case")]
 pub enum Category {
+    #[serde(rename = "none")]
     Primary,
     Config,
     Diagnostic,
@@ -150,6 +152,10 @@ pub struct Point {
     pub decimals: Option<u8>,
     /// Off until the configuration enables it.
     pub optional: bool,
+    /// Seldom wanted, or changing all the time, so its entity starts disabled. Its topics are there all the same.
+    pub dormant: bool,
+    /// It is the device itself to its users, as a gate module's gate is.
+    pub is_whole_device: bool,
     /// The state is what was last written, since the device cannot be asked.
     pub assumed: bool,
     pub read_only: bool,
@@ -176,6 +182,8 @@ impl Point {
             icon: None,
             decimals: None,
             optional: false,
+            dormant: false,
+            is_whole_device: false,
             assumed: false,
             read_only: false,
             repeats: false,
@@ -242,6 +250,14 @@ impl Point {
 
     pub fn optional(self) -> Self {
         Self { optional: true, ..self }
+    }
+
+    pub fn dormant(self) -> Self {
+        Self { dormant: true, ..self }
+    }
+
+    pub fn whole_device(self) -> Self {
+        Self { is_whole_device: true, ..self }
     }
 
     pub fn assumed(self) -> Self {

@@ -5,7 +5,7 @@ use serde_json::{Value as Json, json};
 use super::Topics;
 use super::message::{Message, Role};
 use super::topics::{AVAILABILITY, OFFLINE, ONLINE, errors_point};
-use crate::bridge::{Description, FAILURE_EVENT, OWN_ID};
+use crate::bridge::{Description, FAILURE_EVENT, OWN_ID, RELOAD};
 use crate::model::{Appearance, Category, Kind, Point};
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
@@ -62,11 +62,33 @@ fn entity_id(platform: &str, words: &[&str]) -> String {
     format!("{platform}.{}", joined.split('_').filter(|word| !word.is_empty()).collect::<Vec<_>>().join("_"))
 }
 
+/// Home Assistant puts the device's name before it, so it does not repeat that. `None` is the device's name alone.
+fn entity_name(point: &Point, device_name: &str) -> Option<String> {
+    let device_words: Vec<_> = device_name.split_whitespace().map(str::to_lowercase).collect();
+    let words: Vec<_> = point.label.split_whitespace().collect();
+    let lower: Vec<_> = words.iter().map(|word| word.to_lowercase()).collect();
+    let repeated = (1..=words.len()).rev().find(|count| device_words.ends_with(&lower[..*count])).unwrap_or(0);
+    let rest = words[repeated..].join(" ");
+    match rest.chars().next() {
+        _ if point.is_whole_device => None,
+        None => None,
+        // `Relay 1` on a device called `Relay` is still best left as it is.
+        Some(first) if repeated == 0 || !first.is_alphabetic() => Some(point.label.clone()),
+        Some(first) => Some(first.to_uppercase().chain(rest.chars().skip(1)).collect()),
+    }
+}
+
+/// Of the two signs for micro, a device class takes only the Greek letter.
+fn unit(point: &Point) -> Option<String> {
+    let unit = point.unit.as_deref()?;
+    Some(if point.device_class.is_some() { unit.replace('µ', "μ") } else { unit.to_owned() })
+}
+
 /// The keys that depend on the kind of point.
 fn kind_keys(point: &Point, platform: &str) -> Json {
     match point.kind {
         Kind::Sensor | Kind::Counter(_) => {
-            json!({"unit_of_measurement": point.unit, "state_class": point.state_class, "suggested_display_precision": point.decimals})
+            json!({"unit_of_measurement": unit(point), "state_class": point.state_class, "suggested_display_precision": point.decimals})
         }
         Kind::EnumSensor(options) => json!({"device_class": "enum", "options": options}),
         Kind::Dimmer => json!({
@@ -87,7 +109,7 @@ fn kind_keys(point: &Point, platform: &str) -> Json {
             "value_template": format!(
                 "{{{{ value if value != 'None' and {} <= value | float <= {} else 'None' }}}}", range.min, range.max
             ),
-            "unit_of_measurement": point.unit,
+            "unit_of_measurement": unit(point),
         }),
         Kind::Select(options) => json!({"options": options}),
         // A text entity would show `None` as if it were the text.
@@ -122,6 +144,7 @@ impl Topics {
             "serial_number": device.identity.serial,
             "suggested_area": device.area,
             "via_device": self.node,
+            "configuration_url": self.page.as_ref().map(|page| format!("{page}#{}", device.id)),
         }))
     }
 
@@ -135,9 +158,10 @@ impl Topics {
             let config = json!({"topic": state_topic, "value_template": "{{ value_json.tag }}", "device": self.device_block(device)});
             return self.message(platform, &device.id, &point.name, &config);
         }
+        let is_settable = point.writable() && platform != "sensor";
         let category = match point.category {
             Category::Primary => None,
-            Category::Config if point.writable() => Some("config"),
+            Category::Config if is_settable => Some("config"),
             Category::Config | Category::Diagnostic => Some("diagnostic"),
         };
         let listens = !matches!(platform, "button" | "notify");
@@ -149,15 +173,15 @@ impl Topics {
             availability.push(json!({"topic": self.point(&device.id, AVAILABILITY)}));
         }
         let common = json!({
-            "name": point.label,
             "unique_id": format!("{}-{}-{}", self.node, device.id, point.name),
             "default_entity_id": entity_id(platform, &[site, &device.id, &point.name]),
             "state_topic": listens.then_some(state_topic),
-            "command_topic": (point.writable() && platform != "sensor").then(|| self.under(&device.id, &point.name, "set")),
+            "command_topic": is_settable.then(|| self.under(&device.id, &point.name, "set")),
             "availability": availability,
             "availability_mode": "all",
             "device_class": point.device_class,
             "entity_category": category,
+            "enabled_by_default": point.dormant.then_some(false),
             "icon": point.icon,
             "force_update": (point.repeats && platform.ends_with("sensor")).then_some(true),
             "optimistic": (point.assumed && point.writable()).then_some(true),
@@ -165,6 +189,7 @@ impl Topics {
             "origin": Self::origin(),
         });
         let mut config = merged(common, kind_keys(point, platform));
+        config["name"] = entity_name(point, &device.name).into();
         if platform == "cover" {
             // Here `null` is how the stop button is left out.
             config["payload_stop"] = Json::Null;
@@ -179,7 +204,13 @@ impl Topics {
             "default_entity_id": entity_id(platform, &[&self.node, OWN_ID, point]),
             "state_topic": self.point(OWN_ID, point),
             "entity_category": "diagnostic",
-            "device": {"identifiers": [self.node], "name": name, "model": "fieldbridge", "sw_version": VERSION},
+            "device": without_nulls(json!({
+                "identifiers": [self.node],
+                "name": name,
+                "model": "fieldbridge",
+                "sw_version": VERSION,
+                "configuration_url": self.page,
+            })),
             "origin": Self::origin(),
         });
         self.message(platform, OWN_ID, point, &merged(common, keys))
@@ -191,6 +222,18 @@ impl Topics {
         self.announce_own("binary_sensor", "state", keys)
     }
 
+    pub(super) fn announce_reload(&self) -> Message {
+        let keys = json!({
+            "name": "Reload configuration",
+            "state_topic": null,
+            "command_topic": self.under(OWN_ID, RELOAD, "set"),
+            "entity_category": "config",
+            "icon": "mdi:reload",
+            "availability": [{"topic": self.bridge_state()}],
+        });
+        self.announce_own("button", RELOAD, keys)
+    }
+
     pub(super) fn announce_errors(&self, device: &Description) -> Message {
         let keys = json!({
             "name": format!("{} errors", device.name),
@@ -199,5 +242,24 @@ impl Topics {
             "availability": [{"topic": self.bridge_state()}],
         });
         self.announce_own("sensor", &errors_point(&device.id), keys)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_entitys_name_does_not_repeat_its_devices() {
+        for (device, label, name) in [
+            ("Front gate", "Gate", None),
+            ("Front gate", "Gate contact", Some("Contact")),
+            ("Garage door", "garage  door", None),
+            ("Floodgate", "Gate", Some("Gate")),
+            ("Relay", "Relay 1", Some("Relay 1")),
+            ("Press", "", None),
+        ] {
+            assert_eq!(entity_name(&Point::new("p", label, Kind::Sensor), device).as_deref(), name, "{device} {label}");
+        }
     }
 }

@@ -7,7 +7,7 @@ use serde::Deserialize;
 use super::message::{Message, Role};
 use super::topics::AVAILABILITY;
 use super::{Topics, discovery};
-use crate::bridge::{Bridge, OWN_ID, SEVERAL_POINTS, Standing};
+use crate::bridge::{Bridge, OWN_ID, RELOAD, SEVERAL_POINTS, Standing};
 
 /// Retained topics that are held in mind at once.
 const MOST_LEFTOVERS: usize = 200_000;
@@ -48,7 +48,8 @@ struct Announced {
 
 fn device_and_point<'a>(topics: &Topics, topic: &'a str) -> Option<(&'a str, &'a str)> {
     if let Some((device, point, _)) = topics.command(topic) {
-        return Some((device, if point == SEVERAL_POINTS { "" } else { point }));
+        let is_of_whole = point == SEVERAL_POINTS || (device, point) == (OWN_ID, RELOAD);
+        return Some((device, if is_of_whole { "" } else { point }));
     }
     let mut levels = topics.levels(topic)?;
     match (levels.next()?, levels.next()?, levels.next()) {

@@ -77,7 +77,7 @@ impl Publisher {
         self.to_replay.extend(current.chain(self.announced.keys().cloned()));
         self.owed_discovery = self.to_replay.iter().cloned().collect();
         if self.topics.home_assistant.enabled && !self.owes_online {
-            self.outbox.push_back(self.topics.announce_bridge());
+            self.outbox.extend([self.topics.announce_bridge(), self.topics.announce_reload()]);
         }
         self.owes_online = true;
     }

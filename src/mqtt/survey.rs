@@ -15,7 +15,7 @@ use super::leftovers::Leftovers;
 use super::message::{Purpose, Request};
 use super::topics::errors_point;
 use super::{HomeAssistant, Topics, check_topic};
-use crate::bridge::{FAILURE_EVENT, OWN_ID};
+use crate::bridge::{FAILURE_EVENT, OWN_ID, RELOAD};
 use crate::model::is_name;
 
 /// Points that are asked for at once. Each has a state and a discovery message.
@@ -241,7 +241,8 @@ impl Survey {
         if has_unlisted_points {
             steps.extend(STATELESS_PLATFORMS.map(|platform| Step::Slice(self.discovery_filters(platform, "+"))));
         }
-        steps.push(Step::Look(self.discovery_filters("+", &format!("{OWN_ID}-state"))));
+        let own = ["state", RELOAD].map(|point| self.discovery_filters("+", &format!("{OWN_ID}-{point}")));
+        steps.push(Step::Look(own.concat()));
         steps
     }
 

@@ -14,12 +14,14 @@ pub struct Topics {
     /// The base topic as it may appear in an id.
     pub node: String,
     pub home_assistant: HomeAssistant,
+    /// The status page's address, for discovery to link to.
+    pub page: Option<String>,
 }
 
 impl Topics {
     pub fn new(base: &str, home_assistant: HomeAssistant) -> Self {
         let node = base.chars().map(|c| if c.is_ascii_alphanumeric() || c == '-' { c } else { '_' }).collect();
-        Self { base: base.to_owned(), node, home_assistant }
+        Self { base: base.to_owned(), node, home_assistant, page: None }
     }
 
     pub fn point(&self, device: &str, point: &str) -> String {

@@ -25,8 +25,9 @@ fn is_own_host(settings: &Settings, host: &str) -> bool {
     let listening = settings.listen.ip();
     // Off loopback a container or a router may map any address to ours, and the token guards that.
     let own_address = |address: IpAddr| address.is_loopback() || !listening.is_loopback();
-    name.trim_matches(['[', ']']).parse().is_ok_and(own_address)
-        || settings.hosts.iter().map(String::as_str).chain(["localhost"]).any(|known| known.eq_ignore_ascii_case(name))
+    let linked = settings.url.as_ref().and_then(|url| url.host_str());
+    let mut names = settings.hosts.iter().map(String::as_str).chain(linked).chain(["localhost"]);
+    name.trim_matches(['[', ']']).parse().is_ok_and(own_address) || names.any(|known| known.eq_ignore_ascii_case(name))
 }
 
 fn has_token(settings: &Settings, headers: &HeaderMap) -> bool {

@@ -19,6 +19,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tokio::net::TcpListener;
 use tokio::task::JoinSet;
+use url::Url;
 
 use crate::bridge::{Bridge, LARGEST_PAYLOAD};
 use crate::model::Secret;
@@ -40,10 +41,31 @@ pub struct Settings {
     /// The host names that the page is opened by, beside `localhost` and IP addresses.
     #[serde(default)]
     pub hosts: Vec<String>,
+    /// The page's address as a browser opens it, for the link in Home Assistant.
+    #[schemars(with = "Option<String>")]
+    pub url: Option<Url>,
 }
 
 impl Settings {
+    /// How a browser on another machine opens the page that listens on `address`, if that is known.
+    pub fn link(&self, address: SocketAddr) -> Option<String> {
+        match (&self.url, self.hosts.first()) {
+            (Some(url), _) => Some(url.to_string()),
+            _ if address.ip().is_loopback() => None,
+            (None, Some(host)) => Url::parse(&format!("http://{host}:{}/", address.port())).ok().map(String::from),
+            (None, None) => (!address.ip().is_unspecified()).then(|| format!("http://{address}/")),
+        }
+    }
+
     pub fn validate(&self) -> Result<(), (&'static str, String)> {
+        let is_plain = |url: &Url| {
+            let has_extras =
+                !url.username().is_empty() || url.password().is_some() || url.query().or(url.fragment()).is_some();
+            matches!(url.scheme(), "http" | "https") && !has_extras
+        };
+        if self.url.as_ref().is_some_and(|url| !is_plain(url)) {
+            return Err(("url", "write it like http://bridge.local:8099/, without a password, `?` or `#`".into()));
+        }
         match &self.token {
             Some(token) if token.expose().is_empty() => {
                 Err(("token", "it is empty; make one with `openssl rand -hex 16`".into()))
@@ -125,4 +147,24 @@ async fn health(State(site): State<Arc<Site>>) -> impl IntoResponse {
         status,
         Json(serde_json::json!({"broker_connected": connected, "devices": devices.len(), "devices_online": online})),
     )
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_link_is_given_only_where_another_machine_could_follow_it() {
+        for (keys, link) in [
+            ("listen: '127.0.0.1:80'", None),
+            ("listen: '0.0.0.0:80'", None),
+            ("listen: '192.0.2.1:81'", Some("http://192.0.2.1:81/")),
+            ("listen: '0.0.0.0:81', hosts: [pi.local]", Some("http://pi.local:81/")),
+            ("listen: '127.0.0.1:80', url: 'https://home.example/bridge/'", Some("https://home.example/bridge/")),
+        ] {
+            let web = crate::rig::config(format!("devices: {{}}\nweb: {{token: t, {keys}}}").as_bytes())
+                .unwrap()
+                .web
+                .unwrap();
+            assert_eq!(web.link(web.listen).as_deref(), link);
+        }
+    }
 }

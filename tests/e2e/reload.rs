@@ -78,3 +78,21 @@ fn a_broken_file_changes_nothing_and_what_needs_a_restart_is_named() {
     assert!(reload(&bridge, "takes a restart").contains("`mqtt:`"));
     assert_eq!((site.client.set("garage/relay_1", "ON"), sim.out.count("connected")), ("ok".into(), 1));
 }
+
+#[test]
+fn a_command_reloads_and_its_result_says_how_that_went() {
+    let (site, sim) = (Site::new(), Sim::tcp("swse", &[]));
+    let _bridge = site.run(&[]);
+    site.configure_with("event_expiry: 5s", "", &[device("b", "swse", &sim, "")]);
+    assert_eq!(site.client.set("bridge/reload", "OFF"), "invalid");
+    let reply = site.client.command("bridge/reload", "PRESS")["reply"].to_string();
+    assert!(reply.contains("with 1 device(s)") && reply.contains("`mqtt:` has changed"), "{reply}");
+    site.client.expect("b/availability", "online");
+    site.configure(&[device("b", "swse", &sim, "adress: 1")]);
+    let result = site.client.command("bridge/reload", "PRESS");
+    assert!(
+        result["error"] == "refused" && result["message"].to_string().contains("did you mean `address`"),
+        "{result}"
+    );
+    assert_eq!(site.client.set("b/contact_a", "ON"), "ok");
+}

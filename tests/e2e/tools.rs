@@ -192,3 +192,18 @@ fn completions_name_the_commands() {
         assert!(code == 0 && script.contains("simulate") && script.contains("broker-port"));
     }
 }
+
+#[test]
+#[cfg(target_os = "linux")]
+fn readiness_reaches_an_abstract_socket() {
+    use std::os::linux::net::SocketAddrExt;
+    use std::os::unix::net::{SocketAddr, UnixDatagram};
+    let (site, name) = (Site::new(), format!("fieldbridge-test-{}", std::process::id()));
+    let systemd = UnixDatagram::bind_addr(&SocketAddr::from_abstract_name(&name).unwrap()).unwrap();
+    systemd.set_read_timeout(Some(std::time::Duration::from_secs(40))).unwrap();
+    let _bridge =
+        Process::start(fieldbridge("run -c").arg(site.configure(&[])).env("NOTIFY_SOCKET", format!("@{name}")));
+    let mut buffer = [0; 7];
+    systemd.recv(&mut buffer).unwrap();
+    assert_eq!(&buffer, b"READY=1");
+}

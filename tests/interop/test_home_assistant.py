@@ -7,43 +7,10 @@ import subprocess
 
 import pytest
 from conftest import BINARY, ROOT, Site, eventually
+from home_assistant import HomeAssistant
 
-PROBE = ROOT / "tests/interop/ha/probe"
 # Of the rows with hundreds of slots, the first and last stand for the rest.
 MOST_SLOTS = 50
-
-
-class HomeAssistant:
-    def __init__(self, site):
-        command = [PROBE, "--broker", f"127.0.0.1:{site.port}", "--config-dir", site.folder / "ha"]
-        self.child = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
-        assert json.loads(self.child.stdout.readline())["ready"]
-
-    def ask(self, op, **arguments):
-        print(json.dumps({"op": op, **arguments}), file=self.child.stdin, flush=True)
-        answer = json.loads(self.child.stdout.readline())
-        assert answer["ok"], (arguments, answer)
-        return answer
-
-    def call(self, service, entity_id, **data):
-        self.ask("call", service=service, data={"entity_id": entity_id, **data})
-
-    def entity(self, name, state=None):
-        return self.ask("wait", unique_id=f"fieldbridge-{name}", state=state, timeout=60)["entity"]
-
-    def attributes(self, name, state=None):
-        return self.entity(name, state)["attributes"]
-
-    def entities(self):
-        return {e["unique_id"]: e for e in self.ask("entities")["entities"] if e["unique_id"].startswith("fieldbridge")}
-
-    def problems(self):
-        log = self.ask("log", clear=True)
-        return [record["message"] for record in log["records"]] + log["issues"]
-
-    def stop(self):
-        self.child.stdin.close()
-        self.child.wait(60)
 
 
 def every_point(family, leave_out=()):
@@ -58,6 +25,10 @@ def every_point(family, leave_out=()):
         slots = slots if len(slots) <= MOST_SLOTS else [slots[0], slots[-1]]
         names += [re.sub("NN|N|X", slot, name) for slot in slots if "ROM" not in name]
     return {name: {"enabled": True} for name in names if not name.startswith(leave_out)}
+
+
+def is_unavailable(entity):
+    return entity["state"] in (None, "unavailable") and not entity["disabled"]
 
 
 class House:
@@ -99,7 +70,7 @@ class House:
         self.wait_until_whole()
 
     def unavailable(self):
-        return [name for name, entity in self.ha.entities().items() if entity["state"] in (None, "unavailable")]
+        return [name for name, entity in self.ha.entities().items() if is_unavailable(entity)]
 
     def wait_until_whole(self):
         for name in ("garage-uptime", "old-relay_1", "press-access_brightness", "stream-display", "guard-contact_n"):
@@ -125,7 +96,8 @@ def test_every_point_becomes_an_entity(house):
     listener = house.site.listen()
     info = json.loads(eventually(lambda: dict(listener.messages).get("fieldbridge/bridge/info")))
     points = {f"fieldbridge-{id}-{point}" for id, device in info["devices"].items() for point in device["points"]}
-    own = {"fieldbridge-bridge-state"} | {f"fieldbridge-bridge-{id}_errors" for id in house.devices}
+    own = {"fieldbridge-bridge-state", "fieldbridge-bridge-reload"}
+    own |= {f"fieldbridge-{name}" for id in house.devices for name in (f"bridge-{id}_errors", f"{id}-command_failed")}
     eventually(lambda: set(house.ha.entities()) == points | own, lambda: (points | own) ^ set(house.ha.entities()))
     assert len(points) > 600
     platforms = {entity["platform"] for entity in house.ha.entities().values()}

@@ -30,6 +30,7 @@ pub fn rows(settings: &Settings, sensors: u16) -> Vec<Row> {
         Model::Nestor => vec![
             Point::new("gate", "Gate", Kind::Gate)
                 .class("gate")
+                .whole_device()
                 .row(Slots::One, "Pulses the relay only if the gate is not already where it is asked to go."),
             Point::new("gate_open", "Gate contact", Kind::BinarySensor).class("opening").row(Slots::One, "ON is open."),
             Point::new("gate_trigger", "Trigger gate", Kind::Button).icon("mdi:gate").row(Slots::One, "One pulse."),
@@ -51,6 +52,7 @@ pub fn rows(settings: &Settings, sensors: u16) -> Vec<Row> {
         Point::new("reboot", "Restart", Kind::Button).class("restart").config().row(Slots::One, "`RAB`."),
         Point::new("reset_counters", "Reset counters", Kind::Button)
             .icon("mdi:counter")
+            .dormant()
             .config()
             .row(Slots::One, "`RAC`."),
         Point::new("parameter_{}", "Parameter {}", Kind::Text(16))

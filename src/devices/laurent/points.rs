@@ -231,7 +231,7 @@ fn gsm() -> Vec<Spec> {
     let mut rows = vec![
         status(Point::new("gsm_state", "GSM state", Kind::EnumSensor(GSM_STATES)).icon("mdi:sim")),
         status(Point::new("gsm_error", "GSM error", Kind::EnumSensor(GSM_ERRORS)).icon("mdi:sim-alert")),
-        status(Point::new("gsm_signal", "GSM signal", Sensor).unit("dBm").class("signal_strength").measurement()),
+        status(Point::new("gsm_signal", "GSM signal", Sensor).unit("dBm").class("signal_strength").measurement().dormant()),
         row(Point::new("sms", "SMS", Kind::Event(&["received"])).icon("mdi:message-text"), One, "Details: `from`, `text`, and `cut` if some text may be missing.").reports(&["ISMS"]),
         row(Point::new("call", "Call", Kind::Event(&["incoming"])).icon("mdi:phone"), One, "Details: `from`.").reports(&["ICAL"]),
         row(Point::new("sms_send_{}", "SMS to number {}", Kind::Message(96)).optional(), PHONES, "To a slot of the module's phone book.")
@@ -246,11 +246,11 @@ fn gsm() -> Vec<Spec> {
 #[rustfmt::skip]
 fn system() -> Vec<Spec> {
     vec![
-        Spec::new(Point::new("uptime", "Uptime", Sensor).unit("s").class("duration").decimals(0).diagnostic(), One,
+        Spec::new(Point::new("uptime", "Uptime", Sensor).unit("s").class("duration").decimals(0).diagnostic().dormant(), One,
             "Changes every second; `deadband: 60` quietens it.").reports(&["TIME"]).only_if(|facts, _| !facts.old || facts.streaming),
         Spec::new(Point::new("clock", "Clock", Kind::TextSensor).icon("mdi:clock").diagnostic().optional(), One, "The module's own time, to the minute.")
             .reports(&["TIME"]),
-        Spec::new(Point::new("dhcp", "DHCP lease", Kind::Event(&["leased"])).icon("mdi:ip").diagnostic(), One, "Details: `address`.").reports(&["DHCP"]),
+        Spec::new(Point::new("dhcp", "DHCP lease", Kind::Event(&["leased"])).icon("mdi:ip").diagnostic().dormant(), One, "Details: `address`.").reports(&["DHCP"]),
         Spec::new(Point::new("reboot", "Restart", Button).class("restart").config(), One, "Not acknowledged, so its result is unconfirmed.")
             .write("RST").only_if(|_, _| true),
     ]

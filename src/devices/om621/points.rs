@@ -60,7 +60,8 @@ fn action(name: &str, label: &str, code: &'static str) -> Quantity {
 /// `codes` is the select code and the write code, or the write code alone.
 fn settings(name: &str, label: &str, slots: Slots, codes: &'static str, kind: Kind) -> Quantity {
     let (select, write) = codes.split_once(' ').map_or((None, codes), |(select, write)| (Some(select), write));
-    let point = Point { assumed: select.is_none(), ..Point::new(name, label, kind).config() };
+    let dormant = name != "limit_{}_threshold";
+    let point = Point { assumed: select.is_none(), dormant, ..Point::new(name, label, kind).config() };
     let about = if kind == UNLISTED { "The index in the menu's list, from 0." } else { "" };
     Quantity { row: point.row(slots, about), select, write: Some(write), pace: Pace::Setting }
 }

@@ -62,6 +62,7 @@ class Probe(logging.Handler):
             "area": device.area_id,
             "model": getattr(device, "model", None),
             "firmware": getattr(device, "sw_version", None),
+            "link": getattr(device, "configuration_url", None),
             "via_device": None if is_child else linked_id,
             "parent_device": linked_id if is_child else None,
         }

@@ -1,0 +1,43 @@
+//! The command that asks for the configuration to be read again.
+
+use tokio::sync::mpsc::{self, error::TrySendError};
+
+use super::{Bridge, Order, Verb};
+use crate::model::{Code, Kind, Outcome, Point, PointOptions, Ticket};
+
+/// A point of the bridge itself.
+pub const RELOAD: &str = "reload";
+const MOST_WAITING: usize = 8;
+
+/// Where requests go, if somebody has a file to read.
+#[derive(Default)]
+pub struct Reloader(Option<mpsc::Sender<Ticket>>);
+
+impl Reloader {
+    pub fn request(&self, order: &Order, ticket: Ticket) -> Result<(), Outcome> {
+        if order.verb == Verb::Get {
+            return Err(Code::Invalid.because("`reload` has no state to read"));
+        }
+        let button = Point::new(RELOAD, "", Kind::Button);
+        order.payload.command(&button, &PointOptions::default()).map_err(|why| Code::Invalid.because(why))?;
+        match self.0.as_ref().map(|requests| requests.try_send(ticket)) {
+            Some(Ok(())) => Ok(()),
+            Some(Err(TrySendError::Full(_))) => Err(Code::Busy.because("several reloads are already waiting")),
+            Some(Err(TrySendError::Closed(_))) => Err(Code::Offline.because("the bridge is stopping")),
+            None => Err(Code::Refused.because("this bridge was not started from a file")),
+        }
+    }
+}
+
+impl Bridge {
+    /// Each ticket that comes is owed a call of [`Self::finish_reload`].
+    pub fn accept_reloads(&self) -> mpsc::Receiver<Ticket> {
+        let (sender, receiver) = mpsc::channel(MOST_WAITING);
+        self.state().reloader = Reloader(Some(sender));
+        receiver
+    }
+
+    pub fn finish_reload(&self, ticket: Ticket, outcome: Outcome) {
+        self.state().finish(ticket, outcome);
+    }
+}
