@@ -82,6 +82,10 @@ impl Rig {
         Self { scheduler, bus, now, focus: 0, wire: Vec::new(), devices, news, script: VecDeque::new(), last_ticket: 0 }
     }
 
+    pub fn devices(&self) -> &[DeviceSettings] {
+        &self.devices
+    }
+
     /// Lets the time pass, or less of it if `done` comes true.
     fn run_until(&mut self, millis: u64, done: impl Fn(&Self) -> bool) {
         let end = self.now + Duration::from_millis(millis);

@@ -13,6 +13,16 @@ use crate::model::{Span, printable};
 
 const USUAL_BAUDS: [u32; 8] = [9600, 19_200, 38_400, 4800, 2400, 1200, 57_600, 115_200];
 
+const BLOCKS_TO_FILL_IN: &str = "\
+mqtt:
+  url: mqtt://127.0.0.1:1883    # your broker, or `embedded`
+  # username: bridge
+  # password: 'in quotes'
+  retained_commands: refuse
+
+web:                            # the status page; without this block nothing listens
+  listen: 127.0.0.1:8099";
+
 #[derive(clap::Args)]
 pub struct Arguments {
     /// A serial path, tcp://HOST:PORT or rfc2217://HOST:PORT. Without one, the serial ports are listed.
@@ -66,6 +76,7 @@ struct Scan {
     bar: ProgressBar,
     seen: Unrecognised,
     devices: Map<String, Json>,
+    to_do: Vec<String>,
 }
 
 impl Scan {
@@ -75,6 +86,10 @@ impl Scan {
             return;
         }
         self.bar.suspend(|| remark(format_args!("Found {id}: {}", finding.identity)));
+        if let Some(to_do) = finding.to_do {
+            self.bar.suspend(|| remark(format_args!("{id}: {to_do}")));
+            self.to_do.push(format!("# {id}: {to_do}\n"));
+        }
         let mut settings = json!({"type": family.name, "port": self.port});
         let line = [
             ("baud", (self.port.via() == Via::Serial).then(|| format.baud.into())),
@@ -133,21 +148,23 @@ impl Scan {
     }
 
     fn diagnosis(&self) -> String {
+        let speed = match self.port.via() {
+            Via::Serial => "try --baud auto or --parity even",
+            _ => "check the port's number, and behind a serial server its speed and parity",
+        };
         match self.seen {
             Unrecognised { bytes: 1.., ref sample, .. } => format!(
-                "{} bytes of garbage came, starting `{}`. Something is there: try --baud auto or --parity even, \
-                 and on RS-485 swap A and B",
+                "{} bytes of garbage came, starting `{}`. Something is there: {speed}, and on RS-485 swap A and B",
                 self.seen.bytes,
                 printable(sample)
             ),
-            Unrecognised { echo: true, .. } => {
-                "only our own echo came back, so the adapter works. Check the device's power, \
-                swap A and B on RS-485, and try --baud auto"
-                    .into()
-            }
-            _ => "there was only silence. Check the device's power and the wiring (swap RX and TX, or A and B), \
-                then try --baud auto and a longer --timeout"
-                .into(),
+            Unrecognised { echo: true, .. } => format!(
+                "only our own echo came back, so the adapter works. Check the device's power, swap A and B on RS-485, and {speed}"
+            ),
+            _ => format!(
+                "there was only silence. Check the device's power and the wiring (swap RX and TX, or A and B), \
+                then {speed}, and try a longer --timeout"
+            ),
         }
     }
 }
@@ -205,6 +222,7 @@ pub async fn main(arguments: Arguments) -> Result<(), Failure> {
         bar,
         seen: Unrecognised::default(),
         devices: Map::new(),
+        to_do: Vec::new(),
     };
     let stop = signals::stop()?;
     let result = tokio::select! {
@@ -215,10 +233,11 @@ pub async fn main(arguments: Arguments) -> Result<(), Failure> {
         }
     };
     scan.bar.finish_and_clear();
-    say(crate::config::print(&json!({"devices": scan.devices})).trim_end());
     result?;
     if scan.devices.is_empty() {
         return Err(format!("no device found on {}: {}", scan.port, scan.diagnosis()).into());
     }
+    let devices = crate::config::print(&json!({"devices": scan.devices}));
+    say(format_args!("{}{devices}\n{BLOCKS_TO_FILL_IN}", scan.to_do.concat()));
     Ok(())
 }

@@ -6,18 +6,19 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use indexmap::IndexMap;
 use schemars::JsonSchema;
 use serde::Deserialize;
 use serde::de::IgnoredAny;
 use serde_json::{Value as Json, json};
 
-use super::points;
 use super::reader::{Fault, Reader};
 use super::warnings::Warnings;
+use super::{load, points, ports, slips};
 use crate::bridge::{DeviceSettings, OWN_ID};
 use crate::devices::{self, DriverOptions, Family, Format, Parity, Profile, Setup, Via};
 use crate::link::{LineSettings, Port, Signals, StationSettings};
-use crate::model::{Kind, OptionsByPoint, PointOptions, Row, Slots, Span};
+use crate::model::{Kind, OptionsByPoint, PointOptions, Row, Slots, Span, list_of};
 
 const MOST_DEVICES: usize = 2000;
 pub const LONGEST_ID: usize = 64;
@@ -31,8 +32,8 @@ pub struct Common {
     #[serde(rename = "type")]
     _family: String,
     /// A serial path, `tcp://HOST:PORT`, `rfc2217://HOST:PORT`, or `listen://ADDRESS:PORT`.
-    #[schemars(with = "String")]
-    port: Port,
+    #[serde(rename = "port")]
+    _port: String,
     /// With `listen://`, the address of the serial server or module that may dial in.
     from: Option<IpAddr>,
     /// The name shown in Home Assistant; the device's id when left out.
@@ -72,13 +73,13 @@ pub struct Common {
 }
 
 impl Common {
-    fn validate(&self) -> Result<(), (&'static str, String)> {
+    fn validate(&self, via: Via) -> Result<(), (&'static str, String)> {
         let outside = |span: Option<Span>, least: u64, most: u64| {
             span.is_some_and(|span| !(least..=most).contains(&(span.0.as_millis() as u64)))
         };
-        let has_no_signals = self.port.via() != Via::Serial;
+        let has_no_signals = via != Via::Serial;
         let faults = [
-            ("from", self.from.is_some() && self.port.via() != Via::DialIn, "left out, except with a listen:// port"),
+            ("from", self.from.is_some() && via != Via::DialIn, "left out, except with a listen:// port"),
             ("dtr", self.dtr.is_some() && has_no_signals, "set in the serial server; or use rfc2217://"),
             ("rts", self.rts.is_some() && has_no_signals, "set in the serial server; or use rfc2217://"),
             ("baud", self.baud.is_some_and(|baud| !(50..=4_000_000).contains(&baud)), "from 50 to 4000000"),
@@ -99,6 +100,7 @@ struct Draft<'a> {
     id: &'a str,
     reader: Reader<'a>,
     common: Common,
+    port: Port,
     family: &'static Family,
     profile: Arc<dyn Profile>,
     catalog: Arc<[Row]>,
@@ -117,7 +119,7 @@ pub fn read(block: &Reader, warnings: &mut Warnings) -> Result<Vec<DeviceSetting
         block.entries()?.map(|(id, reader)| draft(id, reader, &mut shared, warnings)).collect::<Result<_, _>>()?;
     let line_of = |draft: &Draft| {
         let name = caller(draft).map(|caller| caller.to_uppercase());
-        (draft.common.port.canonical(), name.or(draft.common.from.map(|address| address.to_string())))
+        (draft.port.canonical(), name.or(draft.common.from.map(|address| address.to_string())))
     };
     let keys: Vec<_> = drafts.iter().map(line_of).collect();
     let mut lines: HashMap<_, Vec<&Draft>> = HashMap::new();
@@ -129,11 +131,28 @@ pub fn read(block: &Reader, warnings: &mut Warnings) -> Result<Vec<DeviceSetting
         }
         neighbours.push(draft);
     }
-    Ok(keys.iter().zip(&drafts).map(|(key, draft)| settings(draft, line(&lines[key]))).collect())
+    let devices: Vec<_> = keys.iter().zip(&drafts).map(|(key, draft)| settings(draft, line(&lines[key]))).collect();
+    warn_of_overloads(&drafts, &devices, warnings);
+    Ok(devices)
+}
+
+fn warn_of_overloads(drafts: &[Draft], devices: &[DeviceSettings], warnings: &mut Warnings) {
+    let mut lines: IndexMap<_, Vec<_>> = IndexMap::new();
+    for (draft, device) in drafts.iter().zip(devices) {
+        lines.entry(device.line.name()).or_default().push((draft, device));
+    }
+    for line in lines.values() {
+        let has_known_speed =
+            line.iter().any(|(draft, _)| draft.port.via() == Via::Serial || draft.common.baud.is_some());
+        let devices: Vec<_> = line.iter().map(|(_, device)| *device).collect();
+        if let Some(warning) = load::overload_warning(&devices).filter(|_| has_known_speed) {
+            warnings.add(&line[0].0.reader, warning);
+        }
+    }
 }
 
 fn caller(draft: &Draft) -> Option<String> {
-    draft.profile.caller().filter(|_| draft.common.port.via() == Via::DialIn).map(|caller| caller.name)
+    draft.profile.caller().filter(|_| draft.port.via() == Via::DialIn).map(|caller| caller.name)
 }
 
 fn draft<'a>(
@@ -148,12 +167,15 @@ fn draft<'a>(
         let rule = format!("a device's id is up to {LONGEST_ID} of A-Z a-z 0-9 _ - and is not `{OWN_ID}`");
         return Err(reader.fault(format!("{rule}; put any other text in `name`")));
     }
+    slips::expect_block(&reader, &format!("`{id}: {{type: …, port: …}}`"))?;
     let (common_keys, family_keys) = (Cell::new(&[][..]), Cell::new(&[][..]));
     let common = reader.sharing(&common_keys).read::<Common>();
     if reader.child("type").is_null() {
         // Without the family its keys are not known, so only a slip for `type` itself can be named.
-        reader.expect_keys(|key| strsim::damerau_levenshtein(&key.to_lowercase(), "type") > 1, &["type"])?;
-        return Err(reader.fault("`type` is missing; add it"));
+        let is_other = |key: &str| key != "platform" && strsim::damerau_levenshtein(&key.to_lowercase(), "type") > 1;
+        reader.expect_keys(is_other, &["type"])?;
+        let types = list_of(devices::FAMILIES.iter().map(|family| family.name));
+        return Err(reader.fault(format!("`type` is missing; add one of {types}")));
     }
     let family =
         devices::family(&reader.child("type").read::<String>()?).map_err(|why| reader.child("type").fault(why))?;
@@ -161,8 +183,14 @@ fn draft<'a>(
     // A misspelt key is the cause of the missing one, so it is named first.
     reader.expect_keys(|_| false, &[common_keys.get(), family_keys.get()].concat())?;
     let (common, profile) = (common?, profile?);
-    reader.check(common.validate().and_then(|()| profile.validate(common.port.via())))?;
-    if common.port.via() == Via::DialIn && profile.caller().is_none() && common.from.is_none() {
+    let port = ports::read(&reader.child("port"), family.usual_tcp_port, warnings)?;
+    slips::warn_of_empty_secrets(&reader, warnings);
+    if common.baud.is_some() && port.via() != Via::Serial && profile.is_networked() {
+        let why = "it has no effect on a device's own network port; behind a serial server, set `interface` too";
+        warnings.add(&reader.child("baud"), why);
+    }
+    reader.check(common.validate(port.via()).and_then(|()| profile.validate(port.via())))?;
+    if port.via() == Via::DialIn && profile.caller().is_none() && common.from.is_none() {
         let by_name = "or a module's `serial:` (any value will do at first: the log names each unknown caller)";
         let by_name = if family_keys.get().contains(&"serial") { by_name } else { "" };
         let why = format!("say who may dial in: add `from:` with the serial server's IP address {by_name}");
@@ -171,7 +199,7 @@ fn draft<'a>(
     let catalog = profile.catalog();
     let mut points = points::read(&reader.child("points"), &catalog, shared, warnings)?;
     profile.imply(&mut points);
-    Ok(Draft { id, reader, common, family, profile, catalog, points: Arc::new(points) })
+    Ok(Draft { id, reader, common, port, family, profile, catalog, points: Arc::new(points) })
 }
 
 fn mixing_warning(first: &Draft, second: &Draft) -> Option<String> {
@@ -192,7 +220,7 @@ fn check_neighbours(first: &Draft, second: &Draft) -> Result<(), Fault> {
     let (a, b, other) = (&first.common, &second.common, first.id);
     let fault = |key: &str, why: String| Err(second.reader.child(key).fault(why));
     let conflicts = [
-        ("port", std::mem::discriminant(&a.port) != std::mem::discriminant(&b.port)),
+        ("port", std::mem::discriminant(&first.port) != std::mem::discriminant(&second.port)),
         ("baud", differ(a.baud, b.baud)),
         ("data_bits", differ(a.data_bits, b.data_bits)),
         ("parity", differ(a.parity, b.parity)),
@@ -231,7 +259,7 @@ fn line(drafts: &[&Draft]) -> LineSettings {
     let (first, usual) = (drafts[0], drafts[0].profile.default_format());
     let commons = || drafts.iter().map(|draft| &draft.common);
     LineSettings {
-        port: first.common.port.clone(),
+        port: first.port.clone(),
         format: Format {
             baud: commons().find_map(|common| common.baud).unwrap_or(usual.baud),
             data_bits: commons().find_map(|common| common.data_bits).unwrap_or(usual.data_bits),
@@ -248,7 +276,7 @@ fn line(drafts: &[&Draft]) -> LineSettings {
 }
 
 fn settings(draft: &Draft, line: LineSettings) -> DeviceSettings {
-    let Draft { common, profile, family, catalog, points, .. } = draft;
+    let Draft { common, port, profile, family, catalog, points, .. } = draft;
     let slowness = line.format.time_for(EXCHANGE_BYTES).saturating_sub(Format::USUAL.time_for(EXCHANGE_BYTES));
     let usual_timeout = profile.default_timeout() + Duration::from_millis(slowness.as_millis() as u64);
     let sensor_rows: Vec<_> = catalog.iter().filter(|row| row.slots == Slots::Rom).collect();
@@ -256,7 +284,7 @@ fn settings(draft: &Draft, line: LineSettings) -> DeviceSettings {
     let named_sensors = names.filter(|name| sensor_rows.iter().any(|row| row.slot_of(name).is_some()));
     let mut own_gates = catalog.iter().filter(|row| row.point.kind == Kind::Gate);
     let setup = Setup {
-        via: common.port.via(),
+        via: port.via(),
         baud: line.format.baud,
         poll: common.poll.map_or(profile.default_poll(), |poll| poll.0),
         options: DriverOptions::new(points.clone()),

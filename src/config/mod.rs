@@ -2,9 +2,12 @@
 
 mod devices;
 mod encoding;
+mod load;
 mod points;
+mod ports;
 mod reader;
 mod schema;
+mod slips;
 #[cfg(test)]
 mod tests;
 mod tree;
@@ -25,7 +28,12 @@ use reader::{Fault, Reader};
 use warnings::Warnings;
 
 const LARGEST_FILE: u64 = 2 << 20;
-const BLOCKS: &[&str] = &["mqtt", "homeassistant", "web", "devices"];
+const BLOCK_FORMS: [(&str, &str); 4] = [
+    ("mqtt", "`mqtt: {url: mqtt://192.168.0.2:1883}`"),
+    ("homeassistant", "`homeassistant: {enabled: false}`, or leave it out, since discovery is on by default"),
+    ("web", "`web: {listen: 127.0.0.1:8099}`"),
+    ("devices", "`devices: {garage: {type: …, port: …}}`, with an id of your choice for each device"),
+];
 
 #[derive(Debug)]
 pub struct Config {
@@ -75,10 +83,19 @@ impl Config {
     }
 
     fn read(root: &Reader) -> Result<Self, Fault> {
-        root.expect_keys(|key| key.starts_with("x-") || key.starts_with('.'), BLOCKS).map_err(|fault| Fault {
-            message: format!("{} (a block that only holds anchors can start with `x-`)", fault.message),
-            ..fault
-        })?;
+        root.expect_keys(|key| key.starts_with("x-") || key.starts_with('.'), &BLOCK_FORMS.map(|(block, _)| block))
+            .map_err(|fault| Fault {
+                message: format!("{} (a block that only holds anchors can start with `x-`)", fault.message),
+                ..fault
+            })?;
+        let mut warnings = Warnings::default();
+        for (block, form) in BLOCK_FORMS {
+            slips::expect_block(&root.child(block), form)?;
+        }
+        for (block, usual_port) in [("mqtt", 1883), ("web", 8099)] {
+            slips::check_listen(&root.child(block).child("listen"), usual_port)?;
+            slips::warn_of_empty_secrets(&root.child(block), &mut warnings);
+        }
         let mut mqtt: mqtt::Settings = root.child("mqtt").read()?;
         for path in [&mut mqtt.ca_file, &mut mqtt.cert_file, &mut mqtt.key_file].into_iter().flatten() {
             *path = root.surroundings.folder.join(&path);
@@ -88,7 +105,6 @@ impl Config {
         root.child("homeassistant").check(home_assistant.validate())?;
         let web: Option<web::Settings> = root.child("web").read()?;
         root.child("web").check(web.as_ref().map_or(Ok(()), web::Settings::validate))?;
-        let mut warnings = Warnings::default();
         let devices = devices::read(&root.child("devices"), &mut warnings)?;
         Ok(Self { mqtt, home_assistant, web, devices, warnings: warnings.into_lines() })
     }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use serde_json::{Value as Json, json};
 
 use super::reader::{Fault, Reader};
+use super::slips;
 use super::tree::Node;
 use super::warnings::Warnings;
 use crate::bridge::{check_options, unused_options};
@@ -32,9 +33,11 @@ pub fn read<'a>(
     shared: &mut Shared<'a>,
     warnings: &mut Warnings,
 ) -> Result<OptionsByPoint, Fault> {
+    slips::expect_block(block, "`points: {relay_1: {name: Porch light}}`")?;
     let mut table = OptionsByPoint::default();
     let mut entries = Vec::new();
     for (key, place) in block.entries()? {
+        slips::expect_point_options(key, &place)?;
         let options = match shared.options.get(place.node()) {
             Some(options) => options.clone(),
             None => Arc::new(place.read()?),

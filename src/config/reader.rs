@@ -5,8 +5,8 @@ use std::fmt;
 
 use serde::de::{self, DeserializeOwned, DeserializeSeed, IntoDeserializer, Visitor};
 
-use super::Surroundings;
 use super::tree::{self, Entry, Node, Place};
+use super::{Surroundings, slips};
 use crate::model::{parse_typed_number, quoted, suggest};
 
 /// Keys whose value can instead come from the file that `<key>_file` names.
@@ -129,7 +129,7 @@ impl<'a> Reader<'a> {
         // In `{password:secret}` the secret is part of the key.
         let (shown, advice) = match key.split_once([':', '=']) {
             Some((start, _)) => (start, "write a colon and a space after a key".to_owned()),
-            None => (key, suggest(key, &known)),
+            None => (key, slips::foreign_key(key, &known).map_or_else(|| suggest(key, &known), str::to_owned)),
         };
         Err(Fault {
             path: tree::join(&self.path, shown),

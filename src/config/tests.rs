@@ -234,3 +234,61 @@ proptest! {
         }
     }
 }
+
+/// The error, or else the warnings and the resolved settings.
+fn said(yaml: &str) -> String {
+    config(yaml.as_bytes()).map_or_else(|error| error, |config| format!("{:?} {}", config.warnings, config.summary()))
+}
+
+#[test]
+fn a_bare_address_is_a_laurents_tcp_port_and_for_others_leads_to_the_form() {
+    for (family, port, expected) in [
+        ("laurent", "192.0.2.1", r#""port":"tcp://192.0.2.1:2424""#),
+        ("laurent", "Garage.local:2425", r#""port":"tcp://garage.local:2425""#),
+        ("laurent", "tcp://garage", r#""port":"tcp://garage:2424""#),
+        ("laurent", "fd00::7", r#""port":"tcp://[fd00::7]:2424""#),
+        ("laurent", "./line", r#""port":"./line""#),
+        ("laurent", "ttyUSB0", "write /dev/ttyUSB0"),
+        ("laurent", "2424", "write tcp://HOST:2424"),
+        ("om621", "192.0.2.1", "write tcp://192.0.2.1:PORT"),
+        ("om621", "COM3", "`fieldbridge scan` lists"),
+    ] {
+        let text = said(&format!("devices: {{d: {{type: {family}, port: '{port}'}}}}"));
+        assert!(text.contains(expected), "{port}: {text}");
+    }
+}
+
+#[test]
+fn each_ordinary_slip_leads_to_its_fix() {
+    let laurent = |line: &str| format!("devices:\n  d:\n    type: laurent\n    port: 192.0.2.1\n    {line}\n");
+    let top = |lines: &str| format!("{lines}\ndevices: {{}}");
+    for (yaml, fix) in [
+        (laurent("password: !secret door"), "`password_file`"),
+        (
+            laurent("password: #k7x2"),
+            "devices.d.password: it has no value; if it starts with `#` or `&`, put it in quotes",
+        ),
+        (top("mqtt:\n  username: a\n  password: &k7x2"), "mqtt.password: it has no value"),
+        (laurent("update_interval: 5s"), "`poll: 5s`"),
+        (laurent("address: 192.0.2.1"), "a network address goes in `port`"),
+        (laurent("baud: 9600"), "it has no effect"),
+        (laurent("points: {relay_1: Porch light}"), "`relay_1: {name: Porch light}`"),
+        (laurent("points: {relay_1: false}"), "`relay_1: {enabled: false}`"),
+        (laurent("points: [relay_1]"), "leave out the dashes"),
+        (laurent("points: {adc_1: {accuracy_decimals: 1}}"), "`precision`"),
+        (laurent("points: {adc_1: {unit_of_measurement: V}}"), "did you mean `unit`"),
+        (laurent("points: {relay_1: {icon: 'mdi:garage open'}}"), "icon: it is not used"),
+        ("devices:\n  - type: laurent".into(), "with an id of your choice"),
+        ("devices: {d: {platform: laurent}}".into(), "it is called `type`"),
+        (top("web: {listen: 8080}"), "`127.0.0.1:8080`"),
+        (top("web: {port: 8080}"), "`listen: 127.0.0.1:8099`"),
+        (top("web: 8099"), "`web: {listen: 127.0.0.1:8099}`"),
+        (top("homeassistant: true"), "on by default"),
+        (top("frontend: {port: 8080}"), "the status page is `web:"),
+        (top("mqtt: {server: 'mqtt://h'}"), "`url: mqtt://HOST:1883`"),
+        (top("mqtt: {topic_prefix: a}"), "`base_topic`"),
+    ] {
+        let text = said(&yaml);
+        assert!(text.contains(fix) && !text.contains("k7x2"), "{yaml}: {text}");
+    }
+}

@@ -156,6 +156,10 @@ fn explain(text: &str, error: &serde_yaml::Error) -> (usize, String) {
     let message = error.to_string();
     let why = if line[..line.len() - line.trim_start().len()].contains('\t') {
         "this line is indented with a tab, which YAML forbids; use spaces".to_owned()
+    } else if line.contains(": !secret ") || line.contains(": !env_var ") {
+        "there is no `!secret` here; write ${VARIABLE}, or name a file in `password_file` or `token_file`".to_owned()
+    } else if line.contains(": !include") {
+        "there is no `!include` here; keep all in one file, where anchors can share a block".to_owned()
     } else if message.contains("repetition limit") {
         "aliases repeat past the limit of 100 times the file's size".to_owned()
     } else if line.contains("${") && message.contains("flow") {

@@ -18,6 +18,8 @@ pub struct Family {
     pub aliases: &'static [&'static str],
     pub title: &'static str,
     pub manufacturer: Option<&'static str>,
+    /// The TCP port of a device that has a network socket of its own.
+    pub usual_tcp_port: Option<u16>,
     pub schema: fn(&mut SchemaGenerator) -> Schema,
     /// The read-only searches for devices of this family, over the given addresses or the usual ones.
     pub sweeps: fn(Option<RangeInclusive<u16>>) -> Vec<Sweep>,
@@ -46,6 +48,16 @@ pub trait Profile: Any + Debug + Send + Sync {
         Format::USUAL
     }
 
+    /// The reads that recur ahead of background work, by a typical reply's size.
+    fn polling(&self, _setup: &Setup) -> Vec<Polling> {
+        Vec::new()
+    }
+
+    /// Whether a network port leads to the device itself, with no serial line in between.
+    fn is_networked(&self) -> bool {
+        false
+    }
+
     /// Adds the options that follow from others.
     fn imply(&self, _options: &mut OptionsByPoint) {}
 
@@ -63,6 +75,15 @@ pub trait Profile: Any + Debug + Send + Sync {
     fn summary(&self) -> serde_json::Value;
 
     fn same_as(&self, other: &dyn Any) -> bool;
+}
+
+/// What one recurring read takes of a line.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Polling {
+    pub every: Duration,
+    /// Both ways.
+    pub bytes: usize,
+    pub exchanges: u32,
 }
 
 /// How the bridge reaches a device.
@@ -139,4 +160,6 @@ pub struct Finding {
     pub address: String,
     pub settings: Vec<(&'static str, serde_json::Value)>,
     pub identity: String,
+    /// What the user must still fill in.
+    pub to_do: Option<&'static str>,
 }

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::departure::Departure;
-use super::{Backoff, StationMeters};
-use crate::devices::{Context, Driver, Due, Profile, Setup, WiredGates};
+use super::{Backoff, Port, StationMeters};
+use crate::devices::{Context, Driver, Due, Profile, Setup, Via, WiredGates};
 use crate::model::Update;
 
 /// So many time-outs in a row make a device offline.
@@ -144,6 +144,17 @@ impl Station {
 
     pub(super) fn is_of_family(&self, other: &Self) -> bool {
         (&*self.settings.profile as &dyn Any).type_id() == (&*other.settings.profile as &dyn Any).type_id()
+    }
+
+    /// The settings that could keep it from being understood, after `start`.
+    pub(super) fn things_to_check(&self, start: &str, port: &Port) -> String {
+        let (profile, is_network) = (&self.settings.profile, self.settings.setup.via != Via::Serial);
+        if is_network && profile.is_networked() {
+            return format!("check its network, and that {port} is its port for commands");
+        }
+        let address = if profile.address().is_some() { "`address`, " } else { "" };
+        let speed = if is_network { "the serial server's speed and parity" } else { "`baud` and `parity`" };
+        format!("check {start}, {address}{speed}")
     }
 
     /// The first reason that was told for the present outage.

@@ -269,3 +269,17 @@ fn a_reply_that_outlives_its_connection_is_not_taken_for_the_next_requests() {
     rig.plug_in();
     assert_eq!((rig.run(3000).history("channel_a"), rig.is_online()), (vec!["1234.5".into()], true));
 }
+
+#[test]
+fn advice_on_silence_names_only_what_the_link_has() {
+    for (family, keys, named) in [
+        ("laurent", "", [false, false, false]),
+        ("laurent", "interface: rs232", [false, false, true]),
+        ("laurent", "port: /dev/line", [false, true, false]),
+        ("om621", "", [true, true, false]),
+        ("om621", "port: 'tcp://server:1'", [true, false, true]),
+    ] {
+        let log = Rig::line(family, &[keys], &[], &["power off"]).run(3000).log();
+        assert_eq!(["`address`", "`baud`", "serial server"].map(|word| log.contains(word)), named, "{log}");
+    }
+}

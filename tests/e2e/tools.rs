@@ -16,7 +16,7 @@ fn scan_and_run(sim: &Sim, arguments: &str, ids: &str) -> String {
     let site = Site::new();
     std::fs::write(
         site.path("bridge.yaml"),
-        format!("mqtt: {{url: 'mqtt://127.0.0.1:{}'}}\n{found}", site.broker.port),
+        found.replace(":1883", &format!(":{}", site.broker.port)).replace(":8099", ":0"),
     )
     .unwrap();
     site.start(ids).stop();
@@ -46,7 +46,10 @@ fn check_prints_the_settings_without_secrets_or_exits_2_and_opens_no_port() {
 
 #[test]
 fn scan_finds_each_family_and_prints_what_run_accepts() {
-    scan_and_run(&Sim::tcp("laurent", &[]), "--timeout 300ms", "laurent");
+    for (control, is_locked) in [("", true), ("quirk terse", true), ("password off", false)] {
+        let found = scan_and_run(&Sim::tcp("laurent", &[control]), "--timeout 300ms", "laurent");
+        assert_eq!(found.contains("needs a password"), is_locked, "{control}");
+    }
     scan_and_run(&Sim::start("swse", &[]), "--timeout 300ms", "swse");
     scan_and_run(&Sim::start("swse --address 2,002", &["base 0"]), "--type swse --addresses 1-3", "swse_2 swse_002");
     assert!(
@@ -113,7 +116,7 @@ fn a_scan_that_finds_nothing_says_what_it_saw() {
         [(&["power off"][..], "only silence"), (&["power off", "echo on"], "our own echo"), (&["only 1200"], "garbage")]
     {
         let (code, found, remarks) = scan(&Sim::start("gsnet --address 1", controls), "--type gsnet --addresses 1-3");
-        assert!(code == 1 && found == "devices: {}" && remarks.contains(seen), "{remarks}");
+        assert!(code == 1 && found.is_empty() && remarks.contains(seen), "{remarks}");
     }
 }
 

@@ -17,7 +17,7 @@ use std::time::Duration;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Driver, Family, Framing, Profile, Setup, Via};
+use super::{Driver, Family, Framing, Polling, Profile, Setup, Via};
 use crate::model::{OptionsByPoint, PointOptions, Row, Span};
 
 pub static FAMILY: Family = Family {
@@ -25,6 +25,7 @@ pub static FAMILY: Family = Family {
     aliases: &[],
     title: "GS-NET module",
     manufacturer: None,
+    usual_tcp_port: None,
     schema: Settings::json_schema,
     sweeps: scan::sweeps,
 };
@@ -98,6 +99,19 @@ impl Profile for Settings {
 
     fn default_timeout(&self) -> Duration {
         Duration::from_secs(1)
+    }
+
+    fn polling(&self, setup: &Setup) -> Vec<Polling> {
+        let read = |every, fields: usize| Polling {
+            every,
+            bytes: "ATX000052RC0\rOK052RC0\r".len() + 4 * fields,
+            exchanges: 1,
+        };
+        let rows = self.catalog();
+        let names = rows.iter().flat_map(|row| row.slots.all().into_iter().map(|slot| row.name(&slot)));
+        let own_polls = names.filter_map(|name| setup.own_poll(&name)).map(|every| read(every, 1));
+        let sensors = self.sensors.map_or(points::NESTOR_FIELDS.len(), usize::from);
+        own_polls.take(sensors).chain([read(setup.poll, sensors)]).collect()
     }
 
     /// The cover is the contact and the trigger together, so it must not disagree with either.

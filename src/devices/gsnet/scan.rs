@@ -47,6 +47,6 @@ impl Probe for Module {
             ("sensors", sensors.min(super::points::MOST_SENSORS.into()).into())
         };
         let settings = vec![("address", self.module.into()), shape];
-        Probed::Found(Finding { address: format!("{:03}", self.module), settings, identity })
+        Probed::Found(Finding { address: format!("{:03}", self.module), settings, identity, to_do: None })
     }
 }

@@ -40,6 +40,7 @@ pub static FAMILY: Family = Family {
     aliases: &["laurent2", "laurent5", "laurent5g", "laurent112", "laurent128"],
     title: "Laurent",
     manufacturer: Some("KernelChip"),
+    usual_tcp_port: Some(2424),
     schema: Settings::json_schema,
     sweeps: scan::sweeps,
 };
@@ -117,6 +118,10 @@ impl Profile for Settings {
 
     fn default_timeout(&self) -> Duration {
         Duration::from_secs(1)
+    }
+
+    fn is_networked(&self) -> bool {
+        self.interface != Some(Interface::Rs232)
     }
 
     fn caller(&self) -> Option<Caller> {

@@ -95,16 +95,30 @@ impl Meter {
         }
     }
 
+    /// How often it is read, and whether only in spare time.
+    fn pace_of(&self, entry: &Entry) -> (Duration, bool) {
+        match (self.setup.own_poll(&entry.point.name), entry.pace) {
+            (Some(every), _) => (every, false),
+            (None, Pace::Measurement) => (self.setup.poll, false),
+            (None, Pace::Statistic) => (self.setup.poll.max(STATISTICS_EVERY), true),
+            (None, Pace::Setting) => (self.settings_poll, true),
+        }
+    }
+
+    /// How often each code is read that is not left to spare time.
+    pub fn urgent_intervals(&self) -> Vec<Duration> {
+        let reads = self.entries.iter().filter_map(|entry| Some((entry.select.as_ref()?, self.pace_of(entry))));
+        let mut reads: Vec<_> = reads.filter(|(_, (_, background))| !background).collect();
+        reads.sort();
+        reads.dedup_by_key(|(code, _)| *code);
+        reads.into_iter().map(|(_, (every, _))| every).collect()
+    }
+
     fn plan(&mut self, now: Instant) {
         self.agenda = Agenda::new();
         for entry in &self.entries {
             let Some(code) = entry.select.clone() else { continue };
-            let (every, background) = match (self.setup.own_poll(&entry.point.name), entry.pace) {
-                (Some(every), _) => (every, false),
-                (None, Pace::Measurement) => (self.setup.poll, false),
-                (None, Pace::Statistic) => (self.setup.poll.max(STATISTICS_EVERY), true),
-                (None, Pace::Setting) => (self.settings_poll, true),
-            };
+            let (every, background) = self.pace_of(entry);
             self.agenda.add(code, every, background, now);
         }
         if self.agenda.due().urgent.is_none() {

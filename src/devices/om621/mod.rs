@@ -17,7 +17,7 @@ use std::time::Duration;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Driver, Family, Format, Framing, Profile, Setup, Via};
+use super::{Driver, Family, Format, Framing, Polling, Profile, Setup, Via};
 use crate::model::{Row, Span};
 
 pub static FAMILY: Family = Family {
@@ -25,6 +25,7 @@ pub static FAMILY: Family = Family {
     aliases: &[],
     title: "OM 621",
     manufacturer: Some("Orbit Merret"),
+    usual_tcp_port: None,
     schema: Settings::json_schema,
     sweeps: scan::sweeps,
 };
@@ -106,6 +107,16 @@ impl Profile for Settings {
 
     fn default_format(&self) -> Format {
         if self.protocol == Protocol::Ascii { Format::USUAL } else { messbus::FORMAT }
+    }
+
+    fn polling(&self, setup: &Setup) -> Vec<Polling> {
+        let (bytes, exchanges) = match self.protocol {
+            Protocol::Ascii => ("#011x\r!01\r#01\r>1234.5\r".len(), 2),
+            Protocol::MessbusRs485 => (28, 3),
+            Protocol::MessbusRs232 => return Vec::new(),
+        };
+        let intervals = driver::Meter::new(self, setup.clone()).urgent_intervals();
+        intervals.into_iter().map(|every| Polling { every, bytes, exchanges }).collect()
     }
 
     fn summary(&self) -> serde_json::Value {

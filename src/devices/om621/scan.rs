@@ -53,7 +53,7 @@ impl Probe for Ascii {
             _ => return Probed::Nothing,
         };
         let settings = vec![("address", self.address.into())];
-        Probed::Found(Finding { address: format!("{:02}", self.address), settings, identity })
+        Probed::Found(Finding { address: format!("{:02}", self.address), settings, identity, to_do: None })
     }
 }
 
@@ -74,6 +74,6 @@ impl Probe for MessBus {
         let mut settings = vec![("address", address.into()), ("protocol", protocol.into())];
         settings.extend((range != BccRange::IncludeStart).then(|| ("bcc", range.name().into())));
         let address = self.address.map(|address| format!("{address:02}")).unwrap_or_default();
-        Probed::Found(Finding { address, settings, identity: "DIN MessBus".into() })
+        Probed::Found(Finding { address, settings, identity: "DIN MessBus".into(), to_do: None })
     }
 }

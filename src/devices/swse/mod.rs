@@ -15,7 +15,7 @@ use std::time::Duration;
 use schemars::{JsonSchema, Schema};
 use serde::{Deserialize, Serialize};
 
-use super::{Driver, Family, Framing, Profile, Setup, Via};
+use super::{Driver, Family, Framing, Polling, Profile, Setup, Via};
 use crate::model::{Row, Span, quoted};
 use frame::{Envelope, LONGEST_REQUEST};
 
@@ -24,6 +24,7 @@ pub static FAMILY: Family = Family {
     aliases: &["sese", "swsw"],
     title: "Contact board",
     manufacturer: None,
+    usual_tcp_port: None,
     schema: Settings::json_schema,
     sweeps: scan::sweeps,
 };
@@ -159,6 +160,13 @@ impl Profile for Settings {
 
     fn default_timeout(&self) -> Duration {
         Duration::from_millis(300) * (1 + self.via.len() as u32)
+    }
+
+    fn polling(&self, setup: &Setup) -> Vec<Polling> {
+        let own_polls = ('a'..='n').filter_map(|contact| setup.own_poll(&format!("contact_{contact}")));
+        // With nothing changed, the reply is the request and a sign.
+        let bytes = 2 * self.envelope().request("?%").len() + 1;
+        vec![Polling { every: own_polls.fold(setup.poll, Duration::min), bytes, exchanges: 1 }]
     }
 
     fn summary(&self) -> serde_json::Value {

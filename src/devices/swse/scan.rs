@@ -43,6 +43,7 @@ impl Probe for Board {
             let identity = Firmware::parse(data)?.identity;
             let ids = [("address", address), ("base", reply.base)];
             Some(Finding {
+                to_do: None,
                 address: address.to_owned(),
                 settings: ids.into_iter().filter(|(_, id)| !id.is_empty()).map(|(key, id)| (key, id.into())).collect(),
                 identity: format!("{} {}", identity.model?, identity.firmware?),

@@ -49,7 +49,8 @@ impl Scheduler {
     fn take_spoilt(&mut self, frame: &[u8], what: &str, now: Instant) {
         self.job.iter_mut().for_each(|job| job.lost_input = true);
         self.stations[self.last_addressed].drive(now, |driver, cx| driver.hear_spoilt(frame, cx));
-        self.bad_frame(format!("{what}; check `baud`, `parity` and the wiring"));
+        let advice = self.stations[self.last_addressed].things_to_check("the wiring", &self.settings.port);
+        self.bad_frame(format!("{what}; {advice}"));
     }
 
     pub(super) fn take_frame(&mut self, frame: &[u8], now: Instant) {

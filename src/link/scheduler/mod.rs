@@ -303,14 +303,15 @@ impl Scheduler {
     }
 
     fn explain_silence(&self, timeout: Duration) -> String {
+        let check = |start| self.stations[self.last_addressed].things_to_check(start, &self.settings.port);
         let advice = if matches!(self.phase, Phase::Sending { .. }) {
-            "the line was never silent for the `gap`; check for a second master or noise"
+            "the line was never silent for the `gap`; check for a second master or noise".into()
         } else if self.receiver.misses_echo() {
-            "the request did not come back as `echo: true` expects; remove that unless the adapter echoes"
+            "the request did not come back as `echo: true` expects; remove that unless the adapter echoes".into()
         } else if self.receiver.loose_bytes > 0 && !self.framing.unsolicited {
-            "bytes came but made no frame; check `baud`, `parity` and the protocol"
+            format!("bytes came but made no frame; {}", check("the protocol"))
         } else {
-            "check its power, wiring, `address` and `baud`"
+            check("its power, wiring")
         };
         format!("no reply on {} within {}: {advice}", self.settings.port, Span(timeout))
     }

@@ -1,0 +1,98 @@
+//! Ordinary slips in a configuration, each with its fix.
+
+use std::net::SocketAddr;
+
+use super::reader::{Fault, Reader, SECRET_KEYS};
+use super::tree::Node;
+use super::warnings::Warnings;
+use crate::model::quoted;
+
+/// Keys of zigbee2mqtt, ESPHome and Home Assistant; the key of ours that tells which block they are in; and what to write.
+const FOREIGN_KEYS: &[(&str, &str, &str)] = &[
+    ("frontend web_server http api", "web", "the status page is `web: {listen: 127.0.0.1:8099}`"),
+    ("serial uart modbus", "devices", "each device under `devices:` has its own `port` and `baud`"),
+    (
+        "sensor switch binary_sensor light cover",
+        "devices",
+        "list the device under `devices:`, and its points appear by themselves",
+    ),
+    ("advanced logger log_level", "devices", "the log's level is set with --log-level"),
+    ("server broker host hostname address ip port", "base_topic", "write the broker as `url: mqtt://HOST:1883`"),
+    ("topic_prefix prefix topic", "base_topic", "it is called `base_topic` here"),
+    ("pass passwd", "password", "it is called `password` here"),
+    ("ca certificate_authority", "ca_file", "name a PEM file in `ca_file`"),
+    ("cert client_certificate", "cert_file", "name a PEM file in `cert_file`"),
+    ("key client_certificate_key", "key_file", "name a PEM file in `key_file`"),
+    ("discovery discovery_prefix", "base_topic", "discovery is set under `homeassistant:`"),
+    ("keepalive qos retain", "base_topic", "the bridge chooses this itself; remove it"),
+    ("discovery_topic prefix", "discovery_prefix", "it is called `discovery_prefix` here"),
+    ("port host", "hosts", "write the address and the port together, as in `listen: 127.0.0.1:8099`"),
+    ("auth_token auth password", "hosts", "it is called `token` here"),
+    ("update_interval scan_interval interval poll_interval", "poll", "it is called `poll` here, as in `poll: 5s`"),
+    ("friendly_name label", "name", "it is called `name` here"),
+    ("platform", "type", "it is called `type` here"),
+    (
+        "host hostname ip ip_address url path device",
+        "port",
+        "that goes in `port`, as tcp://HOST:PORT or a path under /dev",
+    ),
+    ("address", "port", "this type has no address on its line; a network address goes in `port`"),
+    ("slave slave_id unit_id id", "address", "it is called `address` here"),
+    ("speed", "baud", "it is called `baud` here"),
+    ("entities sensors switches", "points", "options for single points go under `points:`"),
+    ("accuracy_decimals decimals round", "precision", "it is called `precision` here"),
+    ("multiply multiplier factor filters", "scale", "use `scale`, `offset`, `precision` and `deadband`"),
+    ("delta", "deadband", "it is called `deadband` here"),
+    ("min_value max_value", "min", "they are called `min` and `max` here"),
+    ("force_update heartbeat", "repeat", "use `repeat`, as in `repeat: 1m`"),
+    ("disabled disabled_by_default internal hidden", "deadband", "write `enabled: false`"),
+    ("type platform", "as", "say what a switch drives with `as`, as in `as: light`"),
+];
+
+/// What to write for another program's key, in a block that has the `known` keys.
+pub fn foreign_key(key: &str, known: &[String]) -> Option<&'static str> {
+    let applies = |(keys, sign, _): &&(&str, &str, &str)| {
+        keys.split(' ').any(|foreign| foreign.eq_ignore_ascii_case(key)) && known.iter().any(|own| own == sign)
+    };
+    FOREIGN_KEYS.iter().find(applies).map(|(.., advice)| *advice)
+}
+
+/// Refuses a value or a list where a block is needed, showing the block's `form`.
+pub fn expect_block(block: &Reader, form: &str) -> Result<(), Fault> {
+    match block.node() {
+        Node::Null | Node::Map(_) => Ok(()),
+        Node::List(_) => Err(block.fault(format!("this is a list; leave out the dashes, and write it like {form}"))),
+        Node::Scalar(_) => {
+            Err(block.fault(format!("this needs keys, with a space after each colon; write it like {form}")))
+        }
+    }
+}
+
+pub fn expect_point_options(name: &str, options: &Reader) -> Result<(), Fault> {
+    let example = match options.node() {
+        Node::Map(_) | Node::Null => return Ok(()),
+        Node::Scalar(_) if options.read::<bool>().is_ok() => format!("enabled: {}", options.read::<bool>()?),
+        Node::Scalar(text) if !text.contains(':') => format!("name: {text}"),
+        _ => "name: Porch light".to_owned(),
+    };
+    expect_block(options, &quoted(&format!("{name}: {{{example}}}")))
+}
+
+/// `usual_port` is for the example.
+pub fn check_listen(listen: &Reader, usual_port: u16) -> Result<(), Fault> {
+    let Some(text) = listen.read::<Option<String>>()?.filter(|text| text.parse::<SocketAddr>().is_err()) else {
+        return Ok(());
+    };
+    let port = text.rsplit(':').next().and_then(|port| port.parse().ok()).unwrap_or(usual_port);
+    Err(listen.fault(format!(
+        "it needs an IP address and a port: `127.0.0.1:{port}` for this machine, or `0.0.0.0:{port}` for the network"
+    )))
+}
+
+pub fn warn_of_empty_secrets(block: &Reader, warnings: &mut Warnings) {
+    for (key, value) in block.entries().into_iter().flatten() {
+        if SECRET_KEYS.contains(&key) && value.is_null() {
+            warnings.add(&value, "it has no value; if it starts with `#` or `&`, put it in quotes");
+        }
+    }
+}
