@@ -3,6 +3,6 @@
 use super::{ConfigFile, Failure, say};
 
 pub fn main(file: &ConfigFile) -> Result<(), Failure> {
-    say(crate::config::print(&file.load()?.summary()).trim_end());
+    file.load()?.summary().for_each(|part| say(part.strip_suffix('\n').unwrap_or(&part)));
     Ok(())
 }

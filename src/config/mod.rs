@@ -109,14 +109,19 @@ impl Config {
         Ok(Self { mqtt, home_assistant, web, devices, warnings: warnings.into_lines() })
     }
 
-    /// The settings with every default filled in and every secret masked.
-    pub fn summary(&self) -> Json {
-        let devices: serde_json::Map<_, _> =
-            self.devices.iter().map(|device| (device.station.id.to_string(), devices::summary(device))).collect();
-        let mut summary =
-            json!({"mqtt": self.mqtt, "homeassistant": self.home_assistant, "web": self.web, "devices": devices});
-        drop_nulls(&mut summary);
-        summary
+    /// The settings in YAML, with every default filled in and every secret masked. A device at a time keeps memory flat.
+    pub fn summary(&self) -> impl Iterator<Item = String> {
+        let tidy = |mut json: Json| {
+            drop_nulls(&mut json);
+            print(&json)
+        };
+        let mut head = tidy(json!({"mqtt": self.mqtt, "homeassistant": self.home_assistant, "web": self.web}));
+        head += if self.devices.is_empty() { "devices: {}\n" } else { "devices:\n" };
+        let devices = self.devices.iter().map(move |device| {
+            let alone = tidy(json!({"devices": {&*device.station.id: devices::summary(device)}}));
+            alone.trim_start_matches("devices:\n").to_owned()
+        });
+        std::iter::once(head).chain(devices)
     }
 }
 

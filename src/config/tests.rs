@@ -19,9 +19,13 @@ devices:
       sensor_1: {scale: 0.5}
 "#;
 
+fn printed(config: &super::Config) -> String {
+    config.summary().collect()
+}
+
 fn summary(yaml: impl AsRef<[u8]>) -> String {
     let config = config(yaml.as_ref()).unwrap();
-    format!("{} {:?}", config.summary(), config.mqtt.password.as_ref().map(|password| password.expose()))
+    format!("{} {:?}", printed(&config), config.mqtt.password.as_ref().map(|password| password.expose()))
 }
 
 fn error(yaml: impl AsRef<[u8]>) -> String {
@@ -81,7 +85,7 @@ fn a_password_is_kept_as_typed_and_never_printed() {
     ] {
         let config = config(CLEAN.replace("\"007\"", typed).as_bytes()).unwrap();
         assert_eq!(config.mqtt.password.as_ref().unwrap().expose(), password);
-        assert_eq!(config.summary()["mqtt"]["password"], "********");
+        assert!(printed(&config).contains("password: '********'\n"));
     }
     for yaml in [
         "mqtt: {url: 'mqtt://u:hunter2@h'}",
@@ -215,8 +219,8 @@ fn past_a_limit_a_file_is_refused() {
 
 #[test]
 fn what_check_prints_is_itself_the_same_configuration() {
-    let printed = super::print(&config(CLEAN.as_bytes()).unwrap().summary());
-    assert_eq!(super::print(&config(printed.as_bytes()).unwrap().summary()), printed);
+    let first = printed(&config(CLEAN.as_bytes()).unwrap());
+    assert_eq!(printed(&config(first.as_bytes()).unwrap()), first);
 }
 
 proptest! {
@@ -237,17 +241,17 @@ proptest! {
 
 /// The error, or else the warnings and the resolved settings.
 fn said(yaml: &str) -> String {
-    config(yaml.as_bytes()).map_or_else(|error| error, |config| format!("{:?} {}", config.warnings, config.summary()))
+    config(yaml.as_bytes()).map_or_else(|error| error, |config| format!("{:?} {}", config.warnings, printed(&config)))
 }
 
 #[test]
 fn a_bare_address_is_a_laurents_tcp_port_and_for_others_leads_to_the_form() {
     for (family, port, expected) in [
-        ("laurent", "192.0.2.1", r#""port":"tcp://192.0.2.1:2424""#),
-        ("laurent", "Garage.local:2425", r#""port":"tcp://garage.local:2425""#),
-        ("laurent", "tcp://garage", r#""port":"tcp://garage:2424""#),
-        ("laurent", "fd00::7", r#""port":"tcp://[fd00::7]:2424""#),
-        ("laurent", "./line", r#""port":"./line""#),
+        ("laurent", "192.0.2.1", "port: tcp://192.0.2.1:2424\n"),
+        ("laurent", "Garage.local:2425", "port: tcp://garage.local:2425\n"),
+        ("laurent", "tcp://garage", "port: tcp://garage:2424\n"),
+        ("laurent", "fd00::7", "port: tcp://[fd00::7]:2424\n"),
+        ("laurent", "./line", "port: ./line\n"),
         ("laurent", "ttyUSB0", "write /dev/ttyUSB0"),
         ("laurent", "2424", "write tcp://HOST:2424"),
         ("om621", "192.0.2.1", "write tcp://192.0.2.1:PORT"),

@@ -74,5 +74,6 @@ fn resolve_at(node: Node, path: &str) -> Result<Node, Fault> {
         }
     }
     own.extend(inherited.into_iter().filter(|entry| keys.insert(entry.key.clone())));
+    own.shrink_to_fit();
     Ok(Node::Map(own))
 }

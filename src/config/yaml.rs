@@ -111,7 +111,10 @@ impl<'de> Visitor<'de> for &Walk {
             match access.next_key_seed(self)? {
                 Some(Node::Scalar(key)) => entries.push(Entry { key, place, value: access.next_value_seed(self)? }),
                 Some(_) => return Err(A::Error::custom("a key must be plain text; put it in quotes")),
-                None => return Ok(Node::Map(entries)),
+                None => {
+                    entries.shrink_to_fit();
+                    return Ok(Node::Map(entries));
+                }
             }
         }
     }
@@ -120,6 +123,7 @@ impl<'de> Visitor<'de> for &Walk {
 /// The tree, or the line at fault and why.
 pub fn parse(text: &str) -> Result<Node, (usize, String)> {
     check_brackets(text)?;
+    check_size(text)?;
     let first = Walk::default();
     let second = |_| Walk { scalars: first.scalars.take().into(), second: true, ..Walk::default() }.run(text);
     first.run(text).map(drop).and_then(second).map_err(|error| explain(text, &error))
@@ -148,6 +152,38 @@ fn check_brackets(text: &str) -> Result<(), (usize, String)> {
         }
     }
     Ok(())
+}
+
+/// The parser holds the whole file before a walk can count it, so the signs that each begin a value are counted first.
+fn check_size(text: &str) -> Result<(), (usize, String)> {
+    let mut values = 0;
+    for (number, line) in (1..).zip(text.split('\n')) {
+        let parts = line.split(['\r', '\u{85}', '\u{2028}', '\u{2029}']);
+        for part in parts.filter(|part| !part.trim_start().starts_with('#')) {
+            values += values_in(part.as_bytes());
+        }
+        if values > MOST_NODES {
+            return Err((number, format!("the file is over the limit of {MOST_NODES} values")));
+        }
+    }
+    Ok(())
+}
+
+/// A comma counts only after a value that had no key, so that a valid file is not taken for larger than it is.
+fn values_in(line: &[u8]) -> usize {
+    let (mut values, mut has_key) = (0, false);
+    for pair in line.iter().zip(line.iter().skip(1).chain(b" ")) {
+        match pair {
+            (b'?' | b':', b' ' | b'\t' | b',') => {
+                values += 2;
+                has_key = true;
+            }
+            (b'-', b' ' | b'\t') | (b'[', _) => values += 1,
+            (b',', _) => values += usize::from(!std::mem::take(&mut has_key)),
+            _ => {}
+        }
+    }
+    values
 }
 
 fn explain(text: &str, error: &serde_yaml::Error) -> (usize, String) {
