@@ -334,7 +334,6 @@ pub fn summary(device: &DeviceSettings) -> Json {
         "command_expiry": Span(station.expiry),
         "raw": device.raw,
         "json": device.json,
-        "points": (!device.options.is_empty()).then(|| points::summary(&device.options)),
     });
     let parts = [head, station.profile.summary(), tail];
     parts.iter().filter_map(Json::as_object).flatten().map(|(key, value)| (key.clone(), value.clone())).collect()

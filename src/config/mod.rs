@@ -119,7 +119,7 @@ impl Config {
         head += if self.devices.is_empty() { "devices: {}\n" } else { "devices:\n" };
         let devices = self.devices.iter().map(move |device| {
             let alone = tidy(json!({"devices": {&*device.station.id: devices::summary(device)}}));
-            alone.trim_start_matches("devices:\n").to_owned()
+            alone.trim_start_matches("devices:\n").to_owned() + &points::summary(&device.options)
         });
         std::iter::once(head).chain(devices)
     }

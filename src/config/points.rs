@@ -3,7 +3,7 @@
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
-use serde_json::{Value as Json, json};
+use serde_json::json;
 
 use super::reader::{Fault, Reader};
 use super::slips;
@@ -173,6 +173,16 @@ fn unknown_point(catalog: &[Row], name: &str) -> String {
     format!("unknown point {} for a device with these settings; {advice}", quoted(name))
 }
 
-pub fn summary(table: &OptionsByPoint) -> Json {
-    table.entries().map(|(key, options)| (key, json!(options))).collect()
+/// The block as it stands in a device's YAML. Options that are shared are printed once and copied.
+pub fn summary(table: &OptionsByPoint) -> String {
+    let mut printed = HashMap::new();
+    let mut block = if table.is_empty() { String::new() } else { "    points:\n".to_owned() };
+    for (key, options) in table.entries() {
+        let lines: &String = printed
+            .entry(std::ptr::from_ref(options))
+            .or_insert_with(|| super::print(&json!(options)).lines().map(|line| format!("        {line}\n")).collect());
+        let quote = if is_pattern(key) { "'" } else { "" };
+        block.extend(["      ", quote, key, quote, ":\n", lines]);
+    }
+    block
 }

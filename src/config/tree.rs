@@ -43,8 +43,12 @@ pub fn resolve(node: Node) -> Result<Node, Fault> {
 }
 
 pub fn join(path: &str, key: &str) -> String {
-    let key: String = key.chars().take(64).filter(|c| !c.is_control()).collect();
-    if path.is_empty() { key } else { format!("{path}.{key}") }
+    let mut joined = String::with_capacity(path.len() + 1 + key.len().min(64));
+    if !path.is_empty() {
+        joined.extend([path, "."]);
+    }
+    joined.extend(key.chars().take(64).filter(|c| !c.is_control()));
+    joined
 }
 
 fn resolve_at(node: Node, path: &str) -> Result<Node, Fault> {

@@ -13,6 +13,8 @@ use super::tree::{Entry, Node, Place};
 /// With aliases expanded.
 const MOST_NODES: usize = 500_000;
 const MOST_TEXT: usize = 16 << 20;
+/// The parser's own limit.
+const DEEPEST: usize = 128;
 /// The parser's time grows with the square of this.
 const MOST_OPEN_BRACKETS: usize = 200;
 
@@ -161,6 +163,9 @@ fn check_size(text: &str) -> Result<(), (usize, String)> {
         let parts = line.split(['\r', '\u{85}', '\u{2028}', '\u{2029}']);
         for part in parts.filter(|part| !part.trim_start().starts_with('#')) {
             values += values_in(part.as_bytes());
+            if part.split_whitespace().take_while(|word| matches!(*word, "-" | "?" | ":")).nth(DEEPEST).is_some() {
+                return Err((number, format!("blocks are nested past the limit of {DEEPEST}")));
+            }
         }
         if values > MOST_NODES {
             return Err((number, format!("the file is over the limit of {MOST_NODES} values")));
@@ -172,14 +177,15 @@ fn check_size(text: &str) -> Result<(), (usize, String)> {
 /// A comma counts only after a value that had no key, so that a valid file is not taken for larger than it is.
 fn values_in(line: &[u8]) -> usize {
     let (mut values, mut has_key) = (0, false);
-    for pair in line.iter().zip(line.iter().skip(1).chain(b" ")) {
-        match pair {
-            (b'?' | b':', b' ' | b'\t' | b',') => {
+    let (before, after) = (b",".iter().chain(line), line.iter().skip(1).chain(b" "));
+    for signs in before.zip(line).zip(after) {
+        match signs {
+            ((_, b'?' | b':'), b' ' | b'\t' | b',') | ((b',', b'?') | (b'"' | b'\'', b':'), _) => {
                 values += 2;
                 has_key = true;
             }
-            (b'-', b' ' | b'\t') | (b'[', _) => values += 1,
-            (b',', _) => values += usize::from(!std::mem::take(&mut has_key)),
+            ((_, b'-'), b' ' | b'\t') | ((_, b'['), _) => values += 1,
+            ((_, b','), _) => values += usize::from(!std::mem::take(&mut has_key)),
             _ => {}
         }
     }
