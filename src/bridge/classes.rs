@@ -80,15 +80,15 @@ const BINARY: &str = "battery battery_charging carbon_monoxide cold connectivity
 /// The classes that a point can have.
 pub fn of_point(point: &Point) -> Vec<&'static str> {
     match point.appearance {
-        Appearance::Switch => of_kind(point.kind),
+        Appearance::Switch => of_kind(&point.kind),
         Appearance::Valve => vec!["water", "gas"],
-        Appearance::Button => of_kind(Kind::Button),
-        Appearance::Gate => of_kind(Kind::Gate),
+        Appearance::Button => of_kind(&Kind::Button),
+        Appearance::Gate => of_kind(&Kind::Gate),
         Appearance::Light | Appearance::Fan | Appearance::Siren | Appearance::Lock => Vec::new(),
     }
 }
 
-pub fn of_kind(kind: Kind) -> Vec<&'static str> {
+pub fn of_kind(kind: &Kind) -> Vec<&'static str> {
     let names = match kind {
         _ if kind.is_numeric() => return NUMERIC.iter().map(|(class, ..)| *class).collect(),
         Kind::BinarySensor => BINARY,
@@ -102,8 +102,8 @@ pub fn of_kind(kind: Kind) -> Vec<&'static str> {
 }
 
 /// Home Assistant wants a doorbell to have the event `ring`.
-pub fn suits_events(class: &str, kind: Kind) -> bool {
-    class != "doorbell" || kind.options().contains(&"ring")
+pub fn suits_events(class: &str, kind: &Kind) -> bool {
+    class != "doorbell" || kind.options().iter().any(|event| event == "ring")
 }
 
 pub fn state_classes(class: &str) -> Option<States> {

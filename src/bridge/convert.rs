@@ -34,7 +34,7 @@ fn inward(number: f64, options: &PointOptions) -> f64 {
 }
 
 /// A reading as it is published. A setting is shown whatever its `min` and `max`, since it is no measurement.
-pub fn state(reading: &Value, kind: Kind, options: &PointOptions) -> Value {
+pub fn state(reading: &Value, kind: &Kind, options: &PointOptions) -> Value {
     let value = outward(reading, options);
     let is_outside =
         |number| options.min.is_some_and(|min| number < min) || options.max.is_some_and(|max| number > max);
@@ -88,7 +88,7 @@ pub fn outward_range(range: Range, options: &PointOptions) -> Range {
 }
 
 /// A state as it is published.
-pub fn text(value: &Value, kind: Kind, options: &PointOptions) -> String {
+pub fn text(value: &Value, kind: &Kind, options: &PointOptions) -> String {
     match (value, kind, options.precision) {
         (Value::Bool(open), Kind::Gate, _) => if *open { "open" } else { "closed" }.to_owned(),
         (Value::Number(number), _, Some(decimals)) => format!("{number:.0$}", usize::from(decimals)),
@@ -138,7 +138,7 @@ mod tests {
     #[test]
     fn a_reading_outside_min_and_max_is_unknown_and_a_setting_is_shown_as_it_is() {
         let loop_of_10_bar = PointOptions { min: Some(-0.2), max: Some(10.5), ..options(4.0, -2.5) };
-        let shown = |volts: f64, kind| state(&volts.into(), kind, &loop_of_10_bar).to_string();
+        let shown = |volts: f64, kind| state(&volts.into(), &kind, &loop_of_10_bar).to_string();
         assert_eq!([0.0, 0.575, 3.25, 3.3].map(|volts| shown(volts, Kind::Sensor)), ["None", "-0.2", "10.5", "None"]);
         assert_eq!(shown(0.0, Kind::Number(Range::whole(0, 9))), "-2.5");
     }

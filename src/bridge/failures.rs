@@ -16,16 +16,9 @@ const MOST_WARNINGS: usize = 5;
 const MOST_EVENTS: u32 = 50;
 
 pub fn failure_point() -> &'static Arc<Point> {
-    static NAMES: [&str; Code::FAILURES.len()] = {
-        let (mut names, mut index) = ([""; Code::FAILURES.len()], 0);
-        while index < names.len() {
-            names[index] = Code::FAILURES[index].name();
-            index += 1;
-        }
-        names
-    };
     static POINT: LazyLock<Arc<Point>> = LazyLock::new(|| {
-        Arc::new(Point::new(FAILURE_EVENT, "Command failed", Kind::Event(&NAMES)).diagnostic().icon("mdi:alert"))
+        let kind = Kind::event(&Code::FAILURES.map(Code::name));
+        Arc::new(Point::new(FAILURE_EVENT, "Command failed", kind).diagnostic().icon("mdi:alert"))
     });
     &POINT
 }

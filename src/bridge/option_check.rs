@@ -9,7 +9,7 @@ type Verdict = Result<(), (&'static str, String)>;
 /// Checks the options under one key, naming the one at fault. `all` also has what other keys give the point.
 pub fn check_options(row: &Row, point: &Point, own: &PointOptions, all: &PointOptions) -> Verdict {
     let range = (own.range.is_some() && row.ranges.is_empty()).then_some("range");
-    if let Some(key) = own.clone().remove_misplaced(point.kind).into_iter().chain(range).next() {
+    if let Some(key) = own.clone().remove_misplaced(&point.kind).into_iter().chain(range).next() {
         let (name, kind) = (&point.name, point.kind.name());
         return Err((key, format!("`{name}` is a {kind}, to which `{key}` does not apply; remove it")));
     }
@@ -37,7 +37,7 @@ pub fn unused_options(point: &Point, options: &PointOptions) -> Vec<(&'static st
     if options.icon.as_deref().is_some_and(|icon| usable_icon(icon).is_none()) {
         unused.push(("icon", "an icon's name has no spaces; write it like `mdi:garage-open`"));
     }
-    if options.device_class.as_deref().is_some_and(|class| !classes::suits_events(class, point.kind)) {
+    if options.device_class.as_deref().is_some_and(|class| !classes::suits_events(class, &point.kind)) {
         unused.push(("device_class", "a doorbell needs an event `ring`, which this point lacks; use `button`"));
     }
     unused
@@ -112,12 +112,12 @@ fn check_output(row: &Row, own: &PointOptions, all: &PointOptions) -> Verdict {
 }
 
 fn check_class(row: &Row, point: &Point, options: &PointOptions) -> Verdict {
-    let kind = if options.appearance == Some(Appearance::Gate) { Kind::Gate } else { point.kind };
+    let kind = if options.appearance == Some(Appearance::Gate) { Kind::Gate } else { point.kind.clone() };
     let shown = present(&Point { kind, ..point.clone() }, options);
     if let Some(class) = &options.device_class {
         let mut known = classes::of_point(&shown);
         if row.may_be_input && shown.appearance == Appearance::Switch {
-            known.extend(classes::of_kind(Kind::BinarySensor));
+            known.extend(classes::of_kind(&Kind::BinarySensor));
         }
         if !known.contains(&class.as_str()) {
             let kind = shown.shown_as();

@@ -124,7 +124,7 @@ impl<'a> Payload<'a> {
         if matches!(self, Self::Plain(_)) {
             text.truncate(text.trim_end_matches(['\r', '\n']).len());
         }
-        let mut command = Command::new(&point.name, action(&text, point.kind, options)?);
+        let mut command = Command::new(&point.name, action(&text, &point.kind, options)?);
         for (key, value) in others {
             match key {
                 "for" => command.hold = Some(duration(&value).map_err(|why| format!("`for`: {why}"))?),
@@ -203,7 +203,7 @@ fn switch_action(word: &str, options: &PointOptions) -> Result<Action, &'static 
     }
 }
 
-fn action(text: &str, kind: Kind, options: &PointOptions) -> Result<Action, String> {
+fn action(text: &str, kind: &Kind, options: &PointOptions) -> Result<Action, String> {
     let word = text.trim().trim_matches(['"', '\'']).trim().to_lowercase();
     let expected = |forms: &str| format!("{} is not {forms}", quoted(text));
     Ok(match (kind, word.as_str()) {
@@ -217,10 +217,10 @@ fn action(text: &str, kind: Kind, options: &PointOptions) -> Result<Action, Stri
         (Kind::Select(choices), _) => {
             let squeezed = |text: &str| text.to_lowercase().replace([' ', '_'], "");
             let choice = choices.iter().find(|choice| squeezed(choice) == squeezed(&word));
-            Action::Set((*choice.ok_or_else(|| expected(&format!("one of: {}", choices.join(", "))))?).into())
+            Action::Set(choice.ok_or_else(|| expected(&format!("one of: {}", choices.join(", "))))?.as_str().into())
         }
         (Kind::Message(_), _) if text.is_empty() => return Err("the message is empty".into()),
-        (Kind::Text(longest) | Kind::Message(longest), _) if text.chars().count() > longest => {
+        (Kind::Text(longest) | Kind::Message(longest), _) if text.chars().count() > *longest => {
             return Err(format!("the text is {} characters, and the limit is {longest}", text.chars().count()));
         }
         (Kind::Text(_) | Kind::Message(_), _) => Action::Set(text.into()),
@@ -291,10 +291,10 @@ mod tests {
         for (payload, number) in
             [("250,5", 250.5), ("0,500", 0.5), ("1234,567", 1234.567), ("-1,25", -1.25), ("1e-3", 0.001)]
         {
-            assert_eq!(command(kind, payload).unwrap().action, Action::Set(number.into()));
+            assert_eq!(command(kind.clone(), payload).unwrap().action, Action::Set(number.into()));
         }
         for payload in ["1,500", "-12,345", "1,234.5", "1,2,3", "nan", "inf", "1e999", "2000000"] {
-            assert!(command(kind, payload).is_err(), "{payload}");
+            assert!(command(kind.clone(), payload).is_err(), "{payload}");
         }
     }
 
@@ -409,8 +409,8 @@ mod tests {
         ) {
             let payload = Payload::parse(&payload);
             _ = payload.raw_command();
-            for kind in [Kind::Switch, Kind::Dimmer, Kind::Counter(Range::whole(0, 255)), Kind::Select(&["a"]), Kind::Text(4), Kind::Gate] {
-                let command = payload.command(&Point::new("p", "P", kind).timer(255), &PointOptions::default());
+            for kind in [Kind::Switch, Kind::Dimmer, Kind::Counter(Range::whole(0, 255)), Kind::select(&["a"]), Kind::Text(4), Kind::Gate] {
+                let command = payload.command(&Point::new("p", "P", kind.clone()).timer(255), &PointOptions::default());
                 if let Ok(Command { action: Action::Set(Value::Number(number)), .. }) = command {
                     prop_assert!(kind.range().unwrap().holds(number));
                 }

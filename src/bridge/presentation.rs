@@ -43,7 +43,7 @@ pub fn present(point: &Point, options: &PointOptions) -> Point {
     let known = classes::of_point(&shown);
     let fits = |class: &str| {
         known.contains(&class)
-            && classes::suits_events(class, shown.kind)
+            && classes::suits_events(class, &shown.kind)
             && (!shown.kind.is_numeric() || classes::check_unit(class, shown.unit.as_deref()).is_ok())
     };
     let own_class = options.device_class.as_deref().filter(|class| fits(class));

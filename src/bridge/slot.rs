@@ -63,7 +63,7 @@ impl Slot {
     }
 
     pub fn text(&self) -> Option<String> {
-        self.published.as_ref().map(|value| convert::text(value, self.point.kind, self.options()))
+        self.published.as_ref().map(|value| convert::text(value, &self.point.kind, self.options()))
     }
 
     /// Publishes the reading if `worthwhile` says so of the value last published and the new one.
@@ -73,7 +73,8 @@ impl Slot {
         changes: &mut Changes,
         worthwhile: impl Fn(&Value, &Value, &PointOptions) -> bool,
     ) {
-        let Some(value) = self.reading.as_ref().map(|reading| convert::state(reading, self.point.kind, self.options()))
+        let Some(value) =
+            self.reading.as_ref().map(|reading| convert::state(reading, &self.point.kind, self.options()))
         else {
             return;
         };

@@ -76,7 +76,7 @@ impl OptionsByPoint {
     pub fn of(&self, point: &Point) -> Option<Arc<PointOptions>> {
         self.matching(&point.name).fold(self.named.get(&point.name).cloned(), |stronger, weaker| {
             let mut weaker = weaker.clone();
-            weaker.remove_misplaced(point.kind);
+            weaker.remove_misplaced(&point.kind);
             Some(Arc::new(Arc::unwrap_or_clone(stronger.unwrap_or_default()).or(weaker)))
         })
     }

@@ -78,7 +78,7 @@ impl Code {
         Self::Mismatch,
     ];
 
-    pub const fn name(self) -> &'static str {
+    pub fn name(self) -> &'static str {
         match self {
             Self::Invalid => "invalid",
             Self::UnknownPoint => "unknown_point",

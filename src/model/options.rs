@@ -125,7 +125,7 @@ impl PointOptions {
     }
 
     /// Removes the options that do not apply to this kind of point, and names them.
-    pub fn remove_misplaced(&mut self, kind: Kind) -> Vec<&'static str> {
+    pub fn remove_misplaced(&mut self, kind: &Kind) -> Vec<&'static str> {
         let mut removed = Vec::new();
         if !kind.is_binary() {
             removed.push(("invert", self.invert.take() == Some(true)));
@@ -145,10 +145,10 @@ impl PointOptions {
         if !kind.has_state() {
             removed.extend([("poll", self.poll.take().is_some()), ("repeat", self.repeat.take().is_some())]);
         }
-        if kind != Kind::Switch && (kind, self.appearance) != (Kind::Dimmer, Some(Appearance::Light)) {
+        if *kind != Kind::Switch && (kind, self.appearance) != (&Kind::Dimmer, Some(Appearance::Light)) {
             removed.push(("as", self.appearance.take().is_some()));
         }
-        if kind != Kind::Switch {
+        if *kind != Kind::Switch {
             removed.extend([
                 ("pulse", self.pulse.take().is_some()),
                 ("contact", self.contact.take().is_some()),

@@ -1,6 +1,7 @@
 //! Points, and the table rows they come from.
 
 use std::borrow::Cow;
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use super::{Appearance, StateClass};
@@ -45,19 +46,26 @@ impl Range {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+/// The states or event types that a point has.
+pub type Choices = Arc<[String]>;
+
+fn choices(names: &[&str]) -> Choices {
+    names.iter().map(|name| (*name).to_owned()).collect()
+}
+
+#[derive(Clone, Debug, PartialEq)]
 pub enum Kind {
     Sensor,
     BinarySensor,
     TextSensor,
-    EnumSensor(&'static [&'static str]),
+    EnumSensor(Choices),
     /// A sensor that can also be loaded with a value.
     Counter(Range),
     Switch,
     /// A level from 0 to 100 that can fade.
     Dimmer,
     Number(Range),
-    Select(&'static [&'static str]),
+    Select(Choices),
     /// Text of at most so many characters.
     Text(usize),
     Button,
@@ -65,12 +73,24 @@ pub enum Kind {
     Message(usize),
     /// Open (true) or closed.
     Gate,
-    Event(&'static [&'static str]),
+    Event(Choices),
     /// The event of a key being read.
     Tag,
 }
 
 impl Kind {
+    pub fn select(names: &[&str]) -> Self {
+        Self::Select(choices(names))
+    }
+
+    pub fn enum_sensor(names: &[&str]) -> Self {
+        Self::EnumSensor(choices(names))
+    }
+
+    pub fn event(names: &[&str]) -> Self {
+        Self::Event(choices(names))
+    }
+
     pub fn name(&self) -> &'static str {
         match self {
             Self::Sensor | Self::TextSensor | Self::EnumSensor(_) => "sensor",
@@ -119,10 +139,11 @@ impl Kind {
         }
     }
 
-    pub fn options(&self) -> &'static [&'static str] {
+    pub fn options(&self) -> &[String] {
+        static TAG_EVENTS: LazyLock<Choices> = LazyLock::new(|| choices(&["scanned"]));
         match self {
             Self::EnumSensor(options) | Self::Select(options) | Self::Event(options) => options,
-            Self::Tag => &["scanned"],
+            Self::Tag => &TAG_EVENTS,
             _ => &[],
         }
     }
@@ -380,7 +401,7 @@ pub struct PointSummary<'a> {
     #[serde(skip_serializing_if = "Option::is_none")]
     max: Option<f64>,
     #[serde(skip_serializing_if = "<[_]>::is_empty")]
-    options: &'static [&'static str],
+    options: &'a [String],
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     assumed: bool,
 }

@@ -86,11 +86,11 @@ fn unit(point: &Point) -> Option<String> {
 
 /// The keys that depend on the kind of point.
 fn kind_keys(point: &Point, platform: &str) -> Json {
-    match point.kind {
+    match &point.kind {
         Kind::Sensor | Kind::Counter(_) => {
             json!({"unit_of_measurement": unit(point), "state_class": point.state_class, "suggested_display_precision": point.decimals})
         }
-        Kind::EnumSensor(options) => json!({"device_class": "enum", "options": options}),
+        Kind::EnumSensor(options) => json!({"device_class": "enum", "options": &**options}),
         Kind::Dimmer => json!({
             "schema": "template",
             "command_on_template": format!(
@@ -111,7 +111,7 @@ fn kind_keys(point: &Point, platform: &str) -> Json {
             ),
             "unit_of_measurement": unit(point),
         }),
-        Kind::Select(options) => json!({"options": options}),
+        Kind::Select(options) => json!({"options": &**options}),
         // A text entity would show `None` as if it were the text.
         Kind::Text(longest) => {
             json!({"max": longest, "command_template": TEXT_COMMAND, "value_template": "{{ '' if value == 'None' else value }}"})

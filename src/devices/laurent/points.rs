@@ -6,7 +6,7 @@ use super::facts::{Bits, Facts};
 use super::spec::{HEX_TEXT, Presence, Source, Spec};
 use crate::model::{Kind, Point, Range, Slots};
 
-use Kind::{BinarySensor, Button, Counter, Number, Select, Sensor, Switch};
+use Kind::{BinarySensor, Button, Counter, Number, Sensor, Switch};
 use Slots::{Numbers, One};
 
 pub const GSM_STATES: &[&str] = &["off", "connecting", "ready"];
@@ -46,7 +46,7 @@ fn lines() -> Vec<Spec> {
             .only_if(|facts, n| facts.knows(&format!("io_{n}_direction"))),
         Spec::new(Point::new("pwm_{}", "PWM {}", Kind::Dimmer), Numbers(1, 4), "A power output in PWM mode. Takes `transition`.")
             .register("PWM,{}", "PWM,{},").reports(&["PWM"]).only_if(|facts, n| is_pwm(facts, n) || n == 1 && facts.has_single_pwm()),
-        setting("io_{}_direction", "IO {} direction", Select(&["output", "input"]), Numbers(1, 8))
+        setting("io_{}_direction", "IO {} direction", Kind::select(&["output", "input"]), Numbers(1, 8))
             .read("IOD,GET,{}", "IOD,{},").write("IOD,SET,{},{v}").detect(),
         setting("pwm_{}_mode", "PWM {} mode", Switch, Numbers(1, 4)).register("PSM,{}", "PSM,{},").detect(),
         Spec::new(Point::new("pwm_frequency", "PWM frequency", Number(Range::whole(1, 10_000))).unit("Hz").config().optional(), One, "")
@@ -71,16 +71,16 @@ fn analog() -> Vec<Spec> {
             .source(Source::RawCodes).reports(&["ADCR"]).only_if(move |facts, n| free(facts, n) && !facts.old),
         Spec::new(Point::new("current_{}", "Current {}", Sensor).unit("A").class("current").measurement().decimals(2), SENSORS,
             "On a channel set up for a current sensor.").reports(&["ACS"]).only_if(move |facts, n| free(facts, n) && measures_current(facts, n)),
-        setting("adc_{}_factor", "ADC {} factor", wide, Numbers(1, 5)).register("ACF,{}", "ACF,{},"),
-        setting("current_{}_mode", "Current {} mode", Select(&["off", "AC", "DC"]), SENSORS)
+        setting("adc_{}_factor", "ADC {} factor", wide.clone(), Numbers(1, 5)).register("ACF,{}", "ACF,{},"),
+        setting("current_{}_mode", "Current {} mode", Kind::select(&["off", "AC", "DC"]), SENSORS)
             .register("ACS,{},MOD", "ACS,MOD,{},").words(&["OFF", "AC", "DC"]).detect(),
-        setting("current_{}_sensor", "Current {} sensor", Select(&["not set", "KACS-05", "KACS-20", "KACS-30"]), SENSORS)
+        setting("current_{}_sensor", "Current {} sensor", Kind::select(&["not set", "KACS-05", "KACS-20", "KACS-30"]), SENSORS)
             .register("ACS,{},TYP", "ACS,TYP,{},").words(&["NOT_SET", "KACS-05", "KACS-20", "KACS-30"]),
         Spec::new(Point::new("current_{}_offset", "Current {} offset", Number(Range::whole(0, 65_534))).unit("mA").config().optional(), SENSORS, "")
             .register("ACS,{},OFS", "ACS,OFS,{},"),
         setting("loop_{}_enabled", "4-20 mA {} enabled", Switch, SENSORS).register("420,{},MOD", "420,MOD,{},"),
-        setting("loop_{}_min", "4-20 mA {} value at 4 mA", wide, SENSORS).register("420,{},MIN", "420,MIN,{},"),
-        setting("loop_{}_max", "4-20 mA {} value at 20 mA", wide, SENSORS).register("420,{},MAX", "420,MAX,{},"),
+        setting("loop_{}_min", "4-20 mA {} value at 4 mA", wide.clone(), SENSORS).register("420,{},MIN", "420,MIN,{},"),
+        setting("loop_{}_max", "4-20 mA {} value at 20 mA", wide.clone(), SENSORS).register("420,{},MAX", "420,MAX,{},"),
         Spec::new(Point::new("loop_{}_unit", "4-20 mA {} unit", Kind::TextSensor).diagnostic().optional(), SENSORS, "")
             .read("420,{},TXT,GET", "420,TXT,{},"),
     ]
@@ -137,9 +137,9 @@ impl Bank {
                 .register(&path("FLM,VAL"), path("FLM,VAL") + ",").reports(&["FLM"]).presence(metering),
             Spec::new(point("count_reset", "reset count", Button).config().optional(), slots, "").write(path("IPL,RST")).only_if(can_count),
             setting(point("count_enabled", "counter enabled", Switch), "IPL,ENB", "IPL,EVT").detect_if(can_count),
-            setting(point("count_direction", "counter direction", Select(&["up", "down"])), "IPL,DIR", "IPL,MEM")
+            setting(point("count_direction", "counter direction", Kind::select(&["up", "down"])), "IPL,DIR", "IPL,MEM")
                 .detect_if(move |facts, n| self.counts(facts, n)),
-            setting(point("count_edge", "counter edge", Select(&["rising", "falling", "both"])), "IPL,EVT", "IPL,EVT"),
+            setting(point("count_edge", "counter edge", Kind::select(&["rising", "falling", "both"])), "IPL,EVT", "IPL,EVT"),
             setting(point("flow_interval", "flow interval", Number(Range::whole(0, 255))).unit("s"), "FLM,DT", "FLM,DT")
                 .detect_if(move |facts, n| self.counts(facts, n)),
             setting(point("count_saved", "counter kept over power-off", Switch), "IPL,MEM", "IPL,MEM"),
@@ -176,9 +176,9 @@ fn one_wire() -> Vec<Spec> {
         Spec::new(Point::new("tag_count", "Stored tags", Sensor).diagnostic().optional(), One, "").read("RFD,GET,NUM", "RFD,NUM,"),
         Spec::new(Point::new("tag_{}", "Stored tag {}", Kind::Text(16)).config().optional(), Numbers(1, 1000), "In hex.")
             .read("RFD,{},GET,H", "RFD,{},H,").write("RFD,{},SET,H,{v}"),
-        setting("wiegand_mode", "Wiegand mode", Select(&["off", "Wiegand-26", "Wiegand-42"]), One).register("WGN", "WGN,").detect(),
-        setting("one_wire_a_mode", "1-Wire A mode", Select(&["off", "DS18B20"]), One).register("OWI,A,MOD", "OWI,A,MOD,|OWI,A,PWR,").detect(),
-        setting("one_wire_b_mode", "1-Wire B mode", Select(&["off", "DS18B20", "DHT-11", "iButton", "DHT-22"]), One)
+        setting("wiegand_mode", "Wiegand mode", Kind::select(&["off", "Wiegand-26", "Wiegand-42"]), One).register("WGN", "WGN,").detect(),
+        setting("one_wire_a_mode", "1-Wire A mode", Kind::select(&["off", "DS18B20"]), One).register("OWI,A,MOD", "OWI,A,MOD,|OWI,A,PWR,").detect(),
+        setting("one_wire_b_mode", "1-Wire B mode", Kind::select(&["off", "DS18B20", "DHT-11", "iButton", "DHT-22"]), One)
             .register("OWI,B,MOD", "OWI,B,MOD,|OWI,B,PWR,").detect(),
         power("one_wire_a_power", "1-Wire A power", "A"),
         power("one_wire_b_power", "1-Wire B power", "B"),
@@ -198,7 +198,7 @@ fn logic() -> Vec<Spec> {
         Spec::new(Point::new("cat_{}_count", "Rule {} count", Sensor).increasing().diagnostic().optional(), RULES, "")
             .read("CAC,{},GET", "CAC,{},|CAT,{},").reports(&["ECAT"]),
         setting("cat_{}_count_reset", "Rule {} reset count", Button, RULES).write("CAC,{},RST"),
-        Spec::new(Point::new("cat", "Rule", Kind::Event(&["triggered", "cleared"])).icon("mdi:script-text"), One,
+        Spec::new(Point::new("cat", "Rule", Kind::event(&["triggered", "cleared"])).icon("mdi:script-text"), One,
             "Details: `rule`, `type` (the module's letter), `count`.").reports(&["ECAT"]).only_if(|facts, _| facts.knows("cat_1") || !facts.old && facts.model().starts_with("Laurent-5")),
         Spec::new(Point::new("script_{}_run", "Run script {}", Button).extras(&["count"]).optional(), Numbers(1, 10),
             r#"`"count":3` repeats it; 0 is for ever."#).write("SCR,{},RUN"),
@@ -229,11 +229,11 @@ fn gsm() -> Vec<Spec> {
     let status = |point: Point| row(point.diagnostic(), One, "").source(Source::Gsm).reports(&["GST"]);
     let count = |(name, label)| status(Point::new(name, label, Sensor).increasing().optional());
     let mut rows = vec![
-        status(Point::new("gsm_state", "GSM state", Kind::EnumSensor(GSM_STATES)).icon("mdi:sim")),
-        status(Point::new("gsm_error", "GSM error", Kind::EnumSensor(GSM_ERRORS)).icon("mdi:sim-alert")),
+        status(Point::new("gsm_state", "GSM state", Kind::enum_sensor(GSM_STATES)).icon("mdi:sim")),
+        status(Point::new("gsm_error", "GSM error", Kind::enum_sensor(GSM_ERRORS)).icon("mdi:sim-alert")),
         status(Point::new("gsm_signal", "GSM signal", Sensor).unit("dBm").class("signal_strength").measurement().dormant()),
-        row(Point::new("sms", "SMS", Kind::Event(&["received"])).icon("mdi:message-text"), One, "Details: `from`, `text`, and `cut` if some text may be missing.").reports(&["ISMS"]),
-        row(Point::new("call", "Call", Kind::Event(&["incoming"])).icon("mdi:phone"), One, "Details: `from`.").reports(&["ICAL"]),
+        row(Point::new("sms", "SMS", Kind::event(&["received"])).icon("mdi:message-text"), One, "Details: `from`, `text`, and `cut` if some text may be missing.").reports(&["ISMS"]),
+        row(Point::new("call", "Call", Kind::event(&["incoming"])).icon("mdi:phone"), One, "Details: `from`.").reports(&["ICAL"]),
         row(Point::new("sms_send_{}", "SMS to number {}", Kind::Message(96)).optional(), PHONES, "To a slot of the module's phone book.")
             .write("SMS,SND,{},H,{v}").words(HEX_TEXT),
         row(Point::new("dial_{}", "Call number {}", Button).icon("mdi:phone").optional(), PHONES, "A slot of the module's phone book.").write("RNG,DO,{}"),
@@ -250,7 +250,7 @@ fn system() -> Vec<Spec> {
             "Changes every second; `deadband: 60` quietens it.").reports(&["TIME"]).only_if(|facts, _| !facts.old || facts.streaming),
         Spec::new(Point::new("clock", "Clock", Kind::TextSensor).icon("mdi:clock").diagnostic().optional(), One, "The module's own time, to the minute.")
             .reports(&["TIME"]),
-        Spec::new(Point::new("dhcp", "DHCP lease", Kind::Event(&["leased"])).icon("mdi:ip").diagnostic().dormant(), One, "Details: `address`.").reports(&["DHCP"]),
+        Spec::new(Point::new("dhcp", "DHCP lease", Kind::event(&["leased"])).icon("mdi:ip").diagnostic().dormant(), One, "Details: `address`.").reports(&["DHCP"]),
         Spec::new(Point::new("reboot", "Restart", Button).class("restart").config(), One, "Not acknowledged, so its result is unconfirmed.")
             .write("RST").only_if(|_, _| true),
     ]

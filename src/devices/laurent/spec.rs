@@ -116,7 +116,7 @@ impl Spec {
 
     pub fn decode(&self, field: &str) -> Option<Value> {
         let field = field.trim();
-        match self.row.point.kind {
+        match &self.row.point.kind {
             Kind::Switch => match field {
                 "0" | "OFF" => Some(false.into()),
                 "1" | "ON" => Some(true.into()),
@@ -124,7 +124,7 @@ impl Spec {
             },
             Kind::Select(options) => {
                 let by_word = self.words.iter().position(|word| *word == field.replace(' ', "_"));
-                options.get(by_word.or_else(|| field.parse().ok())?).map(|option| (*option).into())
+                options.get(by_word.or_else(|| field.parse().ok())?).map(|option| option.as_str().into())
             }
             Kind::Text(_) | Kind::TextSensor if self.words == HEX_TEXT => {
                 Some(Value::Text(text::label(&text::decode(&parse_hex(field)?))))
@@ -143,7 +143,7 @@ impl Spec {
 
     pub fn encode(&self, value: &Value) -> Result<String, String> {
         let word = |index: usize| self.words.get(index).map_or_else(|| index.to_string(), |word| (*word).to_owned());
-        match (self.row.point.kind, value) {
+        match (&self.row.point.kind, value) {
             (_, Value::Bool(on)) => Ok(word(usize::from(*on))),
             (Kind::Select(options), Value::Text(option)) => {
                 options.iter().position(|known| known == option).map(word).ok_or("no such option".into())

@@ -21,7 +21,7 @@ pub struct Write {
 }
 
 /// The value that a command asks for, given the point's present one.
-fn resolve(command: &Command, kind: Kind, before: &Value, dimmer: Option<Dimmer>) -> Result<Value, String> {
+fn resolve(command: &Command, kind: &Kind, before: &Value, dimmer: Option<Dimmer>) -> Result<Value, String> {
     let lit = dimmer.map_or(0.0, |dimmer| dimmer.on_level);
     let level = |on: bool| Value::Number(if on { lit } else { 0.0 });
     Ok(match (&command.action, kind, before) {
@@ -54,7 +54,7 @@ impl Write {
         let point = command.point.strip_suffix("_reset").unwrap_or(&command.point).to_owned();
         let before = inventory.value_of(&point);
         let dimmer = (spec.row.point.kind == Kind::Dimmer).then(|| dimmers.get(&point, before.number(), now));
-        let mut wanted = resolve(command, spec.row.point.kind, &before, dimmer)?;
+        let mut wanted = resolve(command, &spec.row.point.kind, &before, dimmer)?;
         if point.ends_with("_flow_factor") && wanted == Value::Number(0.0) {
             return Err("the module takes no flow factor of 0".into());
         }
@@ -75,7 +75,7 @@ impl Write {
         }
         let fade = command.fade.map(|fade| fade.as_secs_f64().round() as u64).filter(|seconds| *seconds > 0);
         let template = spec.write.as_deref().ok_or("this point cannot be written")?;
-        let mut request = match (spec.row.point.kind, fade) {
+        let mut request = match (&spec.row.point.kind, fade) {
             (Kind::Dimmer, _) if inventory.facts.has_single_pwm() => format!("PWM,SET,{data}"),
             (_, Some(seconds)) if seconds > LONGEST_FADE => return Err(format!("a fade is at most {LONGEST_FADE}s")),
             (_, Some(seconds)) => {

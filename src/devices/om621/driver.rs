@@ -144,7 +144,7 @@ impl Meter {
             let value = match (code, limit) {
                 (DISPLAY, Some(limit)) => display.map(|(relays, _)| relays >> (limit - 1) & 1 == 1).into(),
                 (DISPLAY, None) => display.and_then(|(_, shown)| shown).into(),
-                _ => data.map_or(Value::Unknown, |data| number::decode(point.kind, data)),
+                _ => data.map_or(Value::Unknown, |data| number::decode(&point.kind, data)),
             };
             cx.value(&point.name, value);
         }
@@ -278,7 +278,7 @@ impl Meter {
             Job::ReadBack { entry, value } => {
                 let code = self.entries[entry].select.clone().unwrap_or_default();
                 self.publish(&code, data, cx);
-                let kind = self.entries[entry].point.kind;
+                let kind = &self.entries[entry].point.kind;
                 return Step::Done(Outcome::of_read_back(data.is_some_and(|data| number::decode(kind, data) == value)));
             }
             Job::Press => {
@@ -341,7 +341,7 @@ impl Driver for Meter {
             }
             (Action::Set(value), _, Some(code)) => {
                 let value = number::nearest_shown(value);
-                match number::encode(point.kind, &value) {
+                match number::encode(&point.kind, &value) {
                     Ok(data) => {
                         let order = Operation::Order { body: code + &data, repeatable: true };
                         self.start(Job::Write { entry: index, value }, order)

@@ -28,20 +28,20 @@ pub fn parse_display(data: &str) -> Option<(u8, Option<f64>)> {
     }
 }
 
-pub fn decode(kind: Kind, data: &str) -> Value {
+pub fn decode(kind: &Kind, data: &str) -> Value {
     let number = parse(data);
     match kind {
         Kind::TextSensor => Value::Text(crate::devices::text::label(data)),
         Kind::Number(range) => number.filter(|number| range.holds(*number)).into(),
         Kind::Select(options) => {
             let index = number.filter(|index| index.fract() == 0.0 && *index >= 0.0);
-            index.and_then(|index| options.get(index as usize).copied()).into()
+            index.and_then(|index| options.get(index as usize).map(String::as_str)).into()
         }
         _ => number.into(),
     }
 }
 
-pub fn encode(kind: Kind, value: &Value) -> Result<String, String> {
+pub fn encode(kind: &Kind, value: &Value) -> Result<String, String> {
     match (kind, value) {
         (Kind::Select(options), Value::Text(option)) => options
             .iter()

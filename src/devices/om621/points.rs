@@ -62,7 +62,7 @@ fn settings(name: &str, label: &str, slots: Slots, codes: &'static str, kind: Ki
     let (select, write) = codes.split_once(' ').map_or((None, codes), |(select, write)| (Some(select), write));
     let dormant = name != "limit_{}_threshold";
     let point = Point { assumed: select.is_none(), dormant, ..Point::new(name, label, kind).config() };
-    let about = if kind == UNLISTED { "The index in the menu's list, from 0." } else { "" };
+    let about = if point.kind == UNLISTED { "The index in the menu's list, from 0." } else { "" };
     Quantity { row: point.row(slots, about), select, write: Some(write), pace: Pace::Setting }
 }
 
@@ -73,7 +73,7 @@ fn setting(name: &str, label: &str, codes: &'static str, kind: Kind) -> Quantity
 const LIMITS: Slots = Slots::Numbers(1, 4);
 const DECIMAL: Kind = Kind::Number(Range { min: -99_999.0, max: 999_999.0, step: None });
 const UNLISTED: Kind = Kind::Number(Range { min: 0.0, max: 15.0, step: Some(1.0) });
-const SOURCE: Kind = Kind::Select(&["off", "channel A", "channel B", "filtered A", "filtered B", "maths"]);
+const SOURCES: &[&str] = &["off", "channel A", "channel B", "filtered A", "filtered B", "maths"];
 
 pub static TABLE: LazyLock<Vec<Quantity>> = LazyLock::new(|| {
     measurements()
@@ -110,49 +110,49 @@ fn measurements() -> Vec<Quantity> {
 
 #[rustfmt::skip]
 fn usual_settings() -> Vec<Quantity> {
-    use Kind::{Number, Select};
+    use Kind::Number;
     vec![
         settings("limit_{}_threshold", "Limit {} threshold", LIMITS, "{}K {}L", DECIMAL),
         settings("limit_{}_hysteresis", "Limit {} hysteresis", LIMITS, "{}G {}H", Number(Range::decimal(0, 999_999))),
         settings("limit_{}_delay", "Limit {} delay", LIMITS, "{}D {}C", Number(Range::whole(0, 999))),
-        settings("limit_{}_source", "Limit {} source", LIMITS, "{}e {}f", SOURCE),
-        setting("limit_1_type", "Limit 1 type", "1u 1t", Select(&["hysteresis", "window", "batch"])),
-        settings("limit_{}_type", "Limit {} type", Slots::Numbers(2, 4), "{}u {}t", Select(&["hysteresis", "window"])),
-        settings("limit_{}_contact", "Limit {} contact", LIMITS, "{}E {}F", Select(&["make", "break"])),
+        settings("limit_{}_source", "Limit {} source", LIMITS, "{}e {}f", Kind::select(SOURCES)),
+        setting("limit_1_type", "Limit 1 type", "1u 1t", Kind::select(&["hysteresis", "window", "batch"])),
+        settings("limit_{}_type", "Limit {} type", Slots::Numbers(2, 4), "{}u {}t", Kind::select(&["hysteresis", "window"])),
+        settings("limit_{}_contact", "Limit {} contact", LIMITS, "{}E {}F", Kind::select(&["make", "break"])),
         setting("scale_a", "Channel A scale", "1J 1I", DECIMAL),
         setting("offset_a", "Channel A offset", "2J 2I", DECIMAL),
         setting("scale_b", "Channel B scale", "1j 1i", DECIMAL),
         setting("offset_b", "Channel B offset", "2j 2i", DECIMAL),
         settings("constant_{}", "Maths constant {}", Slots::Letters('a', 'f'), "{}R {}Q", DECIMAL),
-        setting("measuring_mode", "Measuring mode", "4Y 4Z", Select(&["single", "up/down", "dual", "quadrature"])),
-        setting("gate_time", "Gate time", "6Y 6Z", Select(&["50 ms", "500 ms", "1 s", "2 s", "5 s", "10 s", "20 s", "50 s"])),
-        setting("divider", "Divider", "7R 7Q", Select(&["1", "10", "60", "100", "1000", "3600"])),
-        setting("input_filter", "Input filter", "2Y 2Z", Select(&[
+        setting("measuring_mode", "Measuring mode", "4Y 4Z", Kind::select(&["single", "up/down", "dual", "quadrature"])),
+        setting("gate_time", "Gate time", "6Y 6Z", Kind::select(&["50 ms", "500 ms", "1 s", "2 s", "5 s", "10 s", "20 s", "50 s"])),
+        setting("divider", "Divider", "7R 7Q", Kind::select(&["1", "10", "60", "100", "1000", "3600"])),
+        setting("input_filter", "Input filter", "2Y 2Z", Kind::select(&[
             "off", "77 kHz", "38 kHz", "19 kHz", "9 kHz", "5 kHz", "2 kHz", "1 kHz",
             "500 Hz", "200 Hz", "100 Hz", "65 Hz", "55 Hz", "45 Hz", "20 Hz", "10 Hz",
         ])),
         setting("min_max_source", "Minimum and maximum source", "5M 4M", UNLISTED),
-        setting("analog_source", "Analog output source", "4B 4A", SOURCE),
-        setting("analog_type", "Analog output type", "3B 3A", Select(&[
+        setting("analog_source", "Analog output source", "4B 4A", Kind::select(SOURCES)),
+        setting("analog_type", "Analog output type", "3B 3A", Kind::select(&[
             "0-20 mA", "4-20 mA", "4-20 mA with error signal", "0-5 mA", "0-2 V", "0-5 V", "0-10 V",
         ])),
         setting("analog_min", "Analog output minimum", "1B 1A", DECIMAL),
         setting("analog_max", "Analog output maximum", "2B 2A", DECIMAL),
-        setting("shown_value", "Shown value", "2s 2r", Select(&[
+        setting("shown_value", "Shown value", "2s 2r", Kind::select(&[
             "channel A", "channel B", "filtered A", "filtered B", "maths", "minimum", "maximum",
         ])),
-        setting("brightness", "Brightness", "8s 8r", Select(&["0 %", "25 %", "50 %", "75 %", "100 %"])),
-        setting("language", "Language", "1s 1r", Select(&["Czech", "English"])),
+        setting("brightness", "Brightness", "8s 8r", Kind::select(&["0 %", "25 %", "50 %", "75 %", "100 %"])),
+        setting("language", "Language", "1s 1r", Kind::select(&["Czech", "English"])),
     ]
 }
 
 #[rustfmt::skip]
 fn rare_settings() -> Vec<Quantity> {
-    use Kind::{Number, Select, Text};
-    const FORMAT: Kind = Select(&["000000.", "00000.0", "0000.00", "000.000", "00.0000", "0.00000", "floating"]);
-    const FILTER: Kind = Select(&["off", "exponential", "nth value", "dead band", "rounding"]);
-    const ALLOW: Kind = Select(&["deny", "allow"]);
-    const EDIT: Kind = Select(&["deny", "show", "edit"]);
+    use Kind::{Number, Text};
+    const FORMAT: &[&str] = &["000000.", "00000.0", "0000.00", "000.000", "00.0000", "0.00000", "floating"];
+    const FILTER: &[&str] = &["off", "exponential", "nth value", "dead band", "rounding"];
+    const ALLOW: &[&str] = &["deny", "allow"];
+    const EDIT: &[&str] = &["deny", "show", "edit"];
     let filter_constant = Number(Range::decimal(0.000_01, 999_999));
     let configuration = Point::new("configuration", "Configuration", Kind::TextSensor).diagnostic();
     vec![
@@ -162,51 +162,51 @@ fn rare_settings() -> Vec<Quantity> {
             write: None,
             pace: Pace::Setting,
         },
-        setting("backup", "Counter backup", "3n 3m", Select(&["always", "never"])),
+        setting("backup", "Counter backup", "3n 3m", Kind::select(&["always", "never"])),
         setting("frequency_filter", "Frequency filter", "3Y 3Z", UNLISTED),
         setting("hold_mode", "Hold input mode", "4n 4m", UNLISTED),
-        setting("hold_mode_option", "Hold input mode by name", "4n 4m", Select(&[
+        setting("hold_mode_option", "Hold input mode by name", "4n 4m", Kind::select(&[
             "display", "display and data", "display, data and analog output", "everything", "password",
         ])),
         setting("input_a", "Channel A input", "9I", UNLISTED),
         setting("input_b", "Channel B input", "9i", UNLISTED),
         setting("overflow_mode_a", "Channel A overflow mode", "1p 1o", UNLISTED),
         setting("overflow_value_a", "Channel A overflow value", "3p 3o", DECIMAL),
-        setting("filter_constant_a", "Channel A filter constant", "4J 4I", filter_constant),
+        setting("filter_constant_a", "Channel A filter constant", "4J 4I", filter_constant.clone()),
         setting("filter_constant_b", "Channel B filter constant", "4j 4i", filter_constant),
-        setting("filter_mode_a", "Channel A filter mode", "3J 3I", FILTER),
-        setting("filter_mode_b", "Channel B filter mode", "3j 3i", FILTER),
-        setting("format_a", "Channel A format", "7I", FORMAT),
-        setting("format_b", "Channel B format", "7i", FORMAT),
-        setting("format_math", "Maths format", "7P", FORMAT),
+        setting("filter_mode_a", "Channel A filter mode", "3J 3I", Kind::select(FILTER)),
+        setting("filter_mode_b", "Channel B filter mode", "3j 3i", Kind::select(FILTER)),
+        setting("format_a", "Channel A format", "7I", Kind::select(FORMAT)),
+        setting("format_b", "Channel B format", "7i", Kind::select(FORMAT)),
+        setting("format_math", "Maths format", "7P", Kind::select(FORMAT)),
         setting("label_a", "Channel A label", "8I", Text(2)),
         setting("label_b", "Channel B label", "8i", Text(2)),
         setting("label_math", "Maths label", "8P", Text(2)),
-        setting("math_operation", "Maths operation", "5P", Select(&["off", "A", "B", "A+B", "A-B", "A*B", "A/B", "(A-B)/B"])),
-        setting("math_function", "Maths function", "6P", Select(&[
+        setting("math_operation", "Maths operation", "5P", Kind::select(&["off", "A", "B", "A+B", "A-B", "A*B", "A/B", "(A-B)/B"])),
+        setting("math_function", "Maths function", "6P", Kind::select(&[
             "off", "polynomial", "logarithm", "1/polynomial", "exponential", "power", "root",
         ])),
         setting("key_function", "Key function", "3s 3r", UNLISTED),
-        setting("key_function_option", "Key function by name", "3s 3r", Select(&[
+        setting("key_function_option", "Key function by name", "3s 3r", Kind::select(&[
             "off", "reset counter A", "reset counter B", "reset sum", "reset minimum and maximum", "menu", "temporary value",
         ])),
-        setting("temporary_value", "Temporarily shown value", "4s 4r", Select(&[
+        setting("temporary_value", "Temporarily shown value", "4s 4r", Kind::select(&[
             "channel A", "channel B", "filtered A", "filtered B", "maths", "sum", "tare", "limit 1", "limit 2",
         ])),
-        setting("menu_shortcut", "Menu shortcut", "5s 5r", Select(&[
+        setting("menu_shortcut", "Menu shortcut", "5s 5r", Kind::select(&[
             "limit 1 threshold", "limit 2 threshold", "scale A", "scale B", "offset A", "offset B",
         ])),
-        setting("enter_function", "Enter key function", "7s 7r", Select(&["off", "tare", "show", "reset counter"])),
-        setting("access_reset_counters", "Access: reset counters", "5a", ALLOW),
-        setting("access_reset_sum", "Access: reset sum", "7a", ALLOW),
-        setting("access_reset_min_max", "Access: reset minimum and maximum", "4a", ALLOW),
-        setting("access_clear_tare", "Access: clear tare", "6a", ALLOW),
-        settings("access_limit_{}_threshold", "Access: limit {} threshold", LIMITS, "{}l", EDIT),
-        settings("access_limit_{}_hysteresis", "Access: limit {} hysteresis", LIMITS, "{}h", EDIT),
-        settings("access_limit_{}_delay", "Access: limit {} delay", LIMITS, "{}d", EDIT),
-        setting("access_data", "Access: data output", "2a", EDIT),
-        setting("access_analog", "Access: analog output", "1a", ALLOW),
-        setting("access_display", "Access: shown value", "8a", ALLOW),
-        setting("access_brightness", "Access: brightness", "3a", EDIT),
+        setting("enter_function", "Enter key function", "7s 7r", Kind::select(&["off", "tare", "show", "reset counter"])),
+        setting("access_reset_counters", "Access: reset counters", "5a", Kind::select(ALLOW)),
+        setting("access_reset_sum", "Access: reset sum", "7a", Kind::select(ALLOW)),
+        setting("access_reset_min_max", "Access: reset minimum and maximum", "4a", Kind::select(ALLOW)),
+        setting("access_clear_tare", "Access: clear tare", "6a", Kind::select(ALLOW)),
+        settings("access_limit_{}_threshold", "Access: limit {} threshold", LIMITS, "{}l", Kind::select(EDIT)),
+        settings("access_limit_{}_hysteresis", "Access: limit {} hysteresis", LIMITS, "{}h", Kind::select(EDIT)),
+        settings("access_limit_{}_delay", "Access: limit {} delay", LIMITS, "{}d", Kind::select(EDIT)),
+        setting("access_data", "Access: data output", "2a", Kind::select(EDIT)),
+        setting("access_analog", "Access: analog output", "1a", Kind::select(ALLOW)),
+        setting("access_display", "Access: shown value", "8a", Kind::select(ALLOW)),
+        setting("access_brightness", "Access: brightness", "3a", Kind::select(EDIT)),
     ]
 }

@@ -74,8 +74,8 @@ fn every_writable_row_is_taken_by_the_instrument_and_reads_back() {
     let settings = format!("points: {{{}}}", enabled.join(", "));
     for mut rig in [meter(&settings, &[]), meter(&settings, &["immediate"]), polled(&settings, &[])] {
         for point in points.iter().filter(|point| point.writable()) {
-            let payload = match point.kind {
-                Kind::Select(options) => options[options.len() - 1],
+            let payload = match &point.kind {
+                Kind::Select(options) => &options[options.len() - 1],
                 Kind::Button => "PRESS",
                 _ => "12",
             };

@@ -31,7 +31,7 @@ pub fn rows(settings: &Settings) -> Vec<Row> {
             .icon("mdi:dog-side")
             .diagnostic()
             .row(Slots::One, "Firmware `r`."),
-        Point::new("watchdog", "Watchdog", Kind::Event(&["fired"])).row(Slots::One, "Firmware `r`."),
+        Point::new("watchdog", "Watchdog", Kind::event(&["fired"])).row(Slots::One, "Firmware `r`."),
     ]
 }
 

@@ -60,9 +60,9 @@ fn every_writable_row_is_taken_by_the_module_and_every_readable_one_has_a_value(
     for point in rig.run(1500).points().into_values() {
         let silent = point.assumed || matches!(&*point.name, "input_1_rate" | "io_1_rate") || !point.kind.has_state();
         assert!(silent || rig.value(&point.name) != "None", "{}", point.name);
-        let payload = match point.kind {
+        let payload = match &point.kind {
             _ if !point.writable() => continue,
-            Kind::Select(options) => options[1],
+            Kind::Select(options) => &options[1],
             Kind::Switch => "ON",
             Kind::Button => "PRESS",
             Kind::Text(_) => "40A3C7",
