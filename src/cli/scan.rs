@@ -109,17 +109,19 @@ impl Scan {
         let (mut found_with, port) = (None, self.port.clone());
         for Pass { family, mut sweep } in passes {
             // All devices on a line have one speed and one framing, so after a find the others are not tried.
-            if found_with.is_some_and(|found| found != (sweep.format, sweep.framing.name)) {
+            if found_with.as_ref().is_some_and(|found| *found != (sweep.format, sweep.framing.name.clone())) {
                 self.bar.dec_length(sweep.probes.len() as u64);
                 continue;
             }
             let reusable = open.take().filter(|(format, _)| *format == sweep.format || self.port.via() != Via::Serial);
             let (_, sweeper) = open.insert(match reusable {
                 Some(open) => open,
-                None => (sweep.format, Sweeper::open(&self.port, sweep.format, sweep.framing, self.signals).await?),
+                None => {
+                    (sweep.format, Sweeper::open(&self.port, sweep.format, sweep.framing.clone(), self.signals).await?)
+                }
             });
             let lost = |error| format!("lost {port}: {error}");
-            sweeper.reframe(sweep.framing, self.wait).await.map_err(lost)?;
+            sweeper.reframe(sweep.framing.clone(), self.wait).await.map_err(lost)?;
             self.announce(&sweep);
             for probe in &mut sweep.probes {
                 let finding = sweeper.probe(&mut **probe, self.wait, &mut self.seen).await;
@@ -127,7 +129,7 @@ impl Scan {
                 let Some(finding) = finding.map_err(lost)? else { continue };
                 let alone = finding.address.is_empty();
                 self.note(family, sweep.format, finding);
-                found_with = Some((sweep.format, sweep.framing.name));
+                found_with = Some((sweep.format, sweep.framing.name.clone()));
                 if alone {
                     return Ok(());
                 }

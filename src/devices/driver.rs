@@ -14,7 +14,18 @@ pub trait Driver: Any + Send {
     /// Whether the session is set up and the first readings are in. Until then it is polled without pause.
     fn ready(&self) -> bool;
 
+    /// Whether the device is there, where that does not follow from its replies.
+    fn is_present(&self) -> Option<bool> {
+        None
+    }
+
     fn due(&self) -> Due;
+
+    /// The port has been opened, also without the device having been lost.
+    fn note_connection(&mut self, _now: Instant) {}
+
+    /// Another device has had the line since this one's last job.
+    fn note_neighbour(&mut self) {}
 
     /// Starts the next poll, from the background work or from the rest.
     fn poll(&mut self, background: bool, cx: &mut Context) -> Step;
@@ -23,6 +34,11 @@ pub trait Driver: Any + Send {
 
     /// Takes a frame. Only one that is `awaited` came after this driver's request and can be its reply.
     fn hear(&mut self, frame: &[u8], awaited: bool, cx: &mut Context) -> Heard;
+
+    /// Whether a frame without content can mean something.
+    fn hears_empty_frames(&self) -> bool {
+        false
+    }
 
     /// Takes a frame that was damaged on the wire, or the start of one that is too long. It is no reply.
     fn hear_spoilt(&mut self, _frame: &[u8], _cx: &mut Context) {}
@@ -118,6 +134,16 @@ pub struct Request {
     pub wait: Wait,
     /// It goes out only once the line has fallen silent.
     pub after_silence: bool,
+    /// Instead of the device's `timeout`.
+    pub timeout: Option<Duration>,
+    /// The reply may be the same bytes, which must then not be taken for an adapter's echo.
+    pub may_be_mirrored: bool,
+}
+
+impl Request {
+    pub fn new(bytes: impl Into<Vec<u8>>, wait: Wait) -> Self {
+        Self { bytes: bytes.into(), wait, after_silence: false, timeout: None, may_be_mirrored: false }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -126,6 +152,8 @@ pub enum Wait {
     Reply,
     /// Frames may follow; silence ends them.
     Quiet,
+    /// Frames may come meanwhile, but one that is unfinished at its end is none.
+    Pause,
     Nothing,
 }
 
@@ -145,16 +173,16 @@ impl Step {
     pub const OK: Self = Self::Done(Outcome::OK);
 
     pub fn ask(bytes: impl Into<Vec<u8>>) -> Self {
-        Self::Send(Request { bytes: bytes.into(), wait: Wait::Reply, after_silence: false })
+        Self::Send(Request::new(bytes, Wait::Reply))
     }
 
     pub fn tell(bytes: impl Into<Vec<u8>>) -> Self {
-        Self::Send(Request { bytes: bytes.into(), wait: Wait::Nothing, after_silence: false })
+        Self::Send(Request::new(bytes, Wait::Nothing))
     }
 
     /// Takes further frames until the line is quiet.
     pub fn listen_on() -> Self {
-        Self::Send(Request { bytes: Vec::new(), wait: Wait::Quiet, after_silence: false })
+        Self::Send(Request::new([], Wait::Quiet))
     }
 
     pub fn after_silence(self) -> Self {

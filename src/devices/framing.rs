@@ -1,11 +1,29 @@
 //! Cuts a stream of bytes into frames.
 
-#[derive(Clone, Copy, Debug)]
+use std::borrow::Cow;
+use std::fmt::Debug;
+use std::sync::Arc;
+use std::time::Duration;
+
+/// Finds the frame, if the last byte of the buffer completes one.
+pub trait Cutter: Debug + Send + Sync {
+    fn cut<'a>(&self, buffer: &'a [u8]) -> Option<&'a [u8]>;
+}
+
+#[derive(Clone, Debug)]
+pub enum Cut {
+    /// As a [`Cutter`] that needs no data.
+    Fixed(fn(&[u8]) -> Option<&[u8]>),
+    By(Arc<dyn Cutter>),
+}
+
+#[derive(Clone, Debug)]
 pub struct Framing {
     /// Devices can share a line only if this is the same.
-    pub name: &'static str,
-    /// The frame, if the last byte of the buffer completes one.
-    pub cut: fn(&[u8]) -> Option<&[u8]>,
+    pub name: Cow<'static, str>,
+    pub cut: Cut,
+    /// A pause this long also ends a frame.
+    pub silence: Option<Duration>,
     /// The device speaks unasked, so a quiet line cannot be waited for and no input may be thrown away.
     pub unsolicited: bool,
     /// The driver itself tells what a serial server had stored from what is live.
@@ -16,11 +34,12 @@ pub struct Framing {
 impl Framing {
     /// Frames that end in CR. An LF and the 00 or FF of a bus turning round may come before one.
     pub const CARRIAGE_RETURN: Self = Self {
-        name: "lines that end in CR",
-        cut: |buffer| {
+        name: Cow::Borrowed("lines that end in CR"),
+        cut: Cut::Fixed(|buffer| {
             let line = buffer.strip_suffix(b"\r")?;
             Some(&line[line.iter().take_while(|byte| matches!(byte, b'\n' | 0x00 | 0xff)).count()..])
-        },
+        }),
+        silence: None,
         unsolicited: false,
         sifts_backlog: false,
         longest: 1024,
@@ -30,6 +49,8 @@ impl Framing {
 #[derive(Clone, Debug, PartialEq)]
 pub enum Piece {
     Frame(Vec<u8>),
+    /// The end of a frame, and nothing before it.
+    Empty,
     /// The start of a frame that outgrew the limit; it is skipped up to its end.
     Overlong(Vec<u8>),
     /// A frame with a byte that the UART knows to be damaged.
@@ -69,16 +90,34 @@ impl Framer {
         partial
     }
 
+    /// How long a pause would complete the frame that has begun.
+    pub fn ending_silence(&self) -> Option<Duration> {
+        self.framing.silence.filter(|_| !self.buffer.is_empty())
+    }
+
+    pub fn end_by_silence(&mut self) -> Option<Piece> {
+        self.complete(self.buffer.clone())
+    }
+
+    fn complete(&mut self, frame: Vec<u8>) -> Option<Piece> {
+        let piece = match frame {
+            _ if self.skipping => None,
+            frame if frame.is_empty() => Some(Piece::Empty),
+            frame if self.is_damaged => Some(Piece::Damaged(frame)),
+            frame => Some(Piece::Frame(frame)),
+        };
+        self.clear();
+        piece
+    }
+
     pub fn push(&mut self, byte: u8) -> Option<Piece> {
         self.buffer.push(byte);
-        if let Some(frame) = (self.framing.cut)(&self.buffer) {
-            let piece = match frame.to_vec() {
-                frame if self.skipping || frame.is_empty() => None,
-                frame if self.is_damaged => Some(Piece::Damaged(frame)),
-                frame => Some(Piece::Frame(frame)),
-            };
-            self.clear();
-            return piece;
+        let frame = match &self.framing.cut {
+            Cut::Fixed(cut) => cut(&self.buffer),
+            Cut::By(cutter) => cutter.cut(&self.buffer),
+        };
+        if let Some(frame) = frame {
+            return self.complete(frame.to_vec());
         }
         if self.buffer.len() <= self.framing.longest {
             return None;
@@ -100,7 +139,10 @@ mod tests {
 
     #[test]
     fn line_feeds_and_bus_glitches_are_not_part_of_a_frame() {
-        assert_eq!(pieces(b"+=\r\n\r\n\xff\x00!01\r"), [Piece::Frame(b"+=".into()), Piece::Frame(b"!01".into())]);
+        assert_eq!(
+            pieces(b"+=\r\n\r\n\xff\x00!01\r"),
+            [Piece::Frame(b"+=".into()), Piece::Empty, Piece::Frame(b"!01".into())]
+        );
     }
 
     #[test]

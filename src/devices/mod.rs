@@ -18,7 +18,7 @@ mod wired_gates;
 use std::sync::Arc;
 
 pub use driver::{Context, Driver, Due, Heard, Leaving, Request, Step, Wait};
-pub use framing::{Framer, Framing, Piece};
+pub use framing::{Cut, Cutter, Framer, Framing, Piece};
 pub use profile::{Caller, Family, Finding, Format, Parity, Polling, Probe, Probed, Profile, Sweep, Via};
 pub use setup::{DriverOptions, Setup};
 pub use wired_gates::{WiredGates, Wiring};

@@ -104,9 +104,9 @@ struct Opener {
 }
 
 impl Opener {
-    async fn open(&mut self, framing: Framing) -> Result<Transport, String> {
+    async fn open(&mut self, framing: &Framing) -> Result<Transport, String> {
         if let (Port::Listen(address), None) = (&self.settings.port, &self.calls) {
-            let introduction = self.caller.clone().map(|caller| (caller, framing));
+            let introduction = self.caller.clone().map(|caller| (caller, framing.clone()));
             self.calls = Some(self.switchboard.expect(*address, introduction, self.settings.from)?);
         }
         if self.calls.is_some() {
@@ -179,7 +179,7 @@ impl Task {
             let opening = async {
                 match replacement.take() {
                     Some(transport) => Ok(transport),
-                    None => opener.open(framing).await,
+                    None => opener.open(&framing).await,
                 }
             };
             let transport = match self.while_closed(opening, |_| false).await {

@@ -1,5 +1,7 @@
 //! From the bytes that arrive to frames, less the echo of our own.
 
+use std::time::Duration;
+
 use crate::devices::{Framer, Framing, Piece};
 
 /// More than this is not waiting to be echoed.
@@ -38,6 +40,15 @@ impl Receiver {
         self.framer.take_partial()
     }
 
+    pub fn ending_silence(&self) -> Option<Duration> {
+        self.framer.ending_silence()
+    }
+
+    pub fn end_by_silence(&mut self) -> Option<Piece> {
+        self.loose_bytes = 0;
+        self.framer.end_by_silence()
+    }
+
     pub fn forget_echo(&mut self) {
         self.sent.clear();
         self.matched = 0;
@@ -67,7 +78,7 @@ impl Receiver {
         for &byte in bytes {
             if self.sent.get(self.matched) == Some(&byte) {
                 self.matched += 1;
-                // No reply in any protocol here equals its request, so an unannounced echo is dropped too.
+                // An unannounced echo is dropped too. A request that its reply may equal is not watched for.
                 if self.matched == self.sent.len() {
                     self.echoes += 1;
                     self.forget_echo();

@@ -1,5 +1,6 @@
 //! What the configuration says about a line.
 
+use std::borrow::Cow;
 use std::net::IpAddr;
 use std::time::Duration;
 
@@ -29,7 +30,7 @@ pub struct LineSettings {
     pub caller: Option<String>,
     /// On a `listen://` port, the only address that may call.
     pub from: Option<IpAddr>,
-    pub framing: &'static str,
+    pub framing: Cow<'static, str>,
 }
 
 impl LineSettings {

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use super::departure::Departure;
 use super::{Backoff, Port, StationMeters};
-use crate::devices::{Context, Driver, Due, Profile, Setup, Via, WiredGates};
+use crate::devices::{Context, Driver, Due, Heard, Profile, Setup, Via, WiredGates};
 use crate::model::Update;
 
 /// So many time-outs in a row make a device offline.
@@ -112,6 +112,14 @@ impl Station {
         result
     }
 
+    pub(super) fn hear(&mut self, frame: &[u8], awaited: bool, now: Instant) -> Heard {
+        let heard = self.drive(now, |driver, cx| driver.hear(frame, awaited, cx));
+        if !self.online && self.driver.is_present() == Some(true) {
+            self.come_online_if_ready();
+        }
+        heard
+    }
+
     /// When it next wants the line. While it is silent it must also wait for `probe_gate`.
     pub(super) fn due(&self, probe_gate: Option<Instant>) -> Due {
         let due = self.driver.due();
@@ -164,6 +172,7 @@ impl Station {
 
     pub(super) fn connected(&mut self, now: Instant) {
         (self.suspect, self.probe_at) = (false, self.probe_at.min(now));
+        self.driver.note_connection(now);
     }
 
     pub(super) fn forgive_misses(&mut self) {
@@ -171,7 +180,11 @@ impl Station {
     }
 
     pub(super) fn come_online_if_ready(&mut self) {
-        if !self.online && self.answering && self.driver.ready() {
+        if !self.online
+            && !self.is_leaving()
+            && self.driver.is_present().unwrap_or(self.answering)
+            && self.driver.ready()
+        {
             self.online = true;
             self.backoff.reset();
             self.offline_reasons.clear();

@@ -1,14 +1,16 @@
 //! Lines to and from a module.
 
+use std::borrow::Cow;
 use std::fmt::Write;
 
-use crate::devices::{Framing, text};
+use crate::devices::{Cut, Framing, text};
 use crate::model::{Identity, Secret, parse_hex};
 
 /// Only CR LF ends a line, so a bare LF in an SMS stays part of its text.
 pub const FRAMING: Framing = Framing {
-    name: "Laurent commands",
-    cut: |buffer| buffer.strip_suffix(b"\r\n"),
+    name: Cow::Borrowed("Laurent commands"),
+    cut: Cut::Fixed(|buffer| buffer.strip_suffix(b"\r\n")),
+    silence: None,
     unsolicited: true,
     sifts_backlog: true,
     longest: 8192,

@@ -1,11 +1,12 @@
 //! DIN MessBus: polled on RS-485, streaming on RS-232.
 
+use std::borrow::Cow;
 use std::time::Duration;
 
 use super::BccRange;
 use super::points::DISPLAY;
 use super::wire::{Answer, Operation, Progress, Wire};
-use crate::devices::{Format, Framing, Step, text};
+use crate::devices::{Cut, Format, Framing, Step, text};
 
 const STX: u8 = 0x02;
 const ETX: u8 = 0x03;
@@ -19,14 +20,17 @@ pub const FORMAT: Format = Format { data_bits: 7, ..Format::USUAL };
 
 /// The BCC can be any character, so what follows an ETX is never taken for the start or end of anything.
 pub const FRAMING: Framing = Framing {
-    name: "DIN MessBus",
-    cut: |buffer| match buffer {
+    name: Cow::Borrowed("DIN MessBus"),
+    cut: Cut::Fixed(|buffer| match buffer {
         [.., ETX, _] => Some(&buffer[buffer.iter().take_while(|byte| matches!(byte, 0x00 | 0xff)).count()..]),
         [.., NAK] => Some(&buffer[buffer.len() - 1..]),
         [.., _, ENQ] | [.., DLE, b'1'] => Some(&buffer[buffer.len() - 2..]),
         _ => None,
-    },
-    ..Framing::CARRIAGE_RETURN
+    }),
+    silence: None,
+    unsolicited: false,
+    sifts_backlog: false,
+    longest: 1024,
 };
 
 pub fn poll(address: u8) -> Vec<u8> {

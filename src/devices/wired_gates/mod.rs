@@ -172,6 +172,22 @@ impl Driver for WiredGates {
         self.driver.ready()
     }
 
+    fn is_present(&self) -> Option<bool> {
+        self.driver.is_present()
+    }
+
+    fn note_connection(&mut self, now: Instant) {
+        self.driver.note_connection(now);
+    }
+
+    fn note_neighbour(&mut self) {
+        self.driver.note_neighbour();
+    }
+
+    fn hears_empty_frames(&self) -> bool {
+        self.driver.hears_empty_frames()
+    }
+
     fn due(&self) -> Due {
         let due = self.driver.due();
         let urgent = self.gates.iter().filter_map(WiredGate::look_due).chain(due.urgent).min();

@@ -15,7 +15,7 @@ const LONGEST_REOPENING: Duration = Duration::from_secs(5);
 impl Scheduler {
     pub fn opened(&mut self, now: Instant) {
         self.phase = Phase::Idle;
-        if self.may_have_backlog() || now < self.late_until {
+        if self.may_have_backlog() || now < self.late_until && !self.framing.sifts_backlog {
             // A stream never falls silent.
             let longest = if self.framing.unsolicited { self.settings.silence() } else { LONGEST_DRAINING };
             self.phase = Phase::Draining { latest: now + longest };

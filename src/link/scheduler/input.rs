@@ -23,6 +23,7 @@ impl Scheduler {
 
     fn take_input(&mut self, now: Instant, cut: impl FnOnce(&mut Receiver) -> Vec<Piece>) {
         self.wire_free = now;
+        self.last_input = now;
         self.health.note_input();
         let echoes_before = self.receiver.echoes;
         let pieces = cut(&mut self.receiver);
@@ -37,12 +38,31 @@ impl Scheduler {
         if !self.framing.unsolicited {
             self.keep_settling(now);
         }
-        for piece in pieces {
-            match piece {
-                Piece::Frame(frame) => self.take_frame(&frame, now),
-                Piece::Overlong(start) => self.take_spoilt(&start, "a line without end is being skipped", now),
-                Piece::Damaged(frame) => self.take_spoilt(&frame, "skipped a frame with a damaged byte", now),
-            }
+        pieces.into_iter().for_each(|piece| self.take_piece(piece, now));
+    }
+
+    pub(super) fn frame_ends_at(&self) -> Option<Instant> {
+        Some(self.last_input + self.receiver.ending_silence()?)
+    }
+
+    pub(super) fn end_frame_by_silence(&mut self, now: Instant) {
+        if self.frame_ends_at().is_none_or(|end| now < end) {
+            return;
+        }
+        let is_heard = !matches!(self.phase, Phase::Draining { .. } | Phase::Closed | Phase::Reopening { .. });
+        if let Some(piece) = self.receiver.end_by_silence().filter(|_| is_heard && !self.stations.is_empty()) {
+            self.last_addressed = self.last_addressed.min(self.stations.len() - 1);
+            self.take_piece(piece, now);
+        }
+    }
+
+    fn take_piece(&mut self, piece: Piece, now: Instant) {
+        match piece {
+            Piece::Frame(frame) => self.take_frame(&frame, now),
+            Piece::Empty if self.stations[self.last_addressed].driver.hears_empty_frames() => self.take_frame(&[], now),
+            Piece::Empty => {}
+            Piece::Overlong(start) => self.take_spoilt(&start, "a line without end is being skipped", now),
+            Piece::Damaged(frame) => self.take_spoilt(&frame, "skipped a frame with a damaged byte", now),
         }
     }
 
@@ -56,12 +76,12 @@ impl Scheduler {
     pub(super) fn take_frame(&mut self, frame: &[u8], now: Instant) {
         let index = self.last_addressed;
         let asked_at = match self.phase {
-            Phase::Awaiting { wait: Wait::Reply | Wait::Quiet, since, .. } => Some(since),
+            Phase::Awaiting { wait: Wait::Reply | Wait::Quiet | Wait::Pause, since, .. } => Some(since),
             _ => None,
         };
         let station = &mut self.stations[index];
         self.meters.frame(&station.settings.id, false, || station.settings.profile.show(frame));
-        match station.drive(now, |driver, cx| driver.hear(frame, asked_at.is_some(), cx)) {
+        match station.hear(frame, asked_at.is_some(), now) {
             Heard::Reply(step) => {
                 station.answering = true;
                 self.health.note_reply();
@@ -74,7 +94,7 @@ impl Scheduler {
                 self.keep_settling(now);
                 // It may be a neighbour's late reply, and tell that driver that it has missed something.
                 for (_, other) in self.stations.iter_mut().enumerate().filter(|(other, _)| *other != index) {
-                    other.drive(now, |driver, cx| driver.hear(frame, false, cx));
+                    other.hear(frame, false, now);
                 }
             }
             Heard::Garbled(why) => {

@@ -34,6 +34,9 @@ pub struct Scheduler {
     last_addressed: usize,
     /// When the last byte left or will leave the wire.
     wire_free: Instant,
+    last_input: Instant,
+    /// How long the last request's reply may take.
+    patience: Duration,
     /// Until when a reply to a request of an earlier connection may still come.
     late_until: Instant,
     health: Health,
@@ -42,7 +45,7 @@ pub struct Scheduler {
 impl Scheduler {
     pub fn new(settings: LineSettings, framing: Framing, meters: Arc<LineMeters>, now: Instant) -> Self {
         Self {
-            receiver: Receiver::new(framing, settings.echo),
+            receiver: Receiver::new(framing.clone(), settings.echo),
             settings,
             framing,
             meters,
@@ -52,6 +55,8 @@ impl Scheduler {
             job: None,
             last_addressed: 0,
             wire_free: now,
+            last_input: now,
+            patience: Duration::ZERO,
             late_until: now,
             health: Health::new(now),
         }
@@ -85,8 +90,21 @@ impl Scheduler {
     }
 
     fn timeout_of(&self, station: usize) -> Duration {
-        let timeout = self.stations[station].settings.timeout;
+        self.hurry(self.stations[station].settings.timeout)
+    }
+
+    fn hurry(&self, timeout: Duration) -> Duration {
         if self.is_hurried() { timeout.min(HURRIED_TIMEOUT) } else { timeout }
+    }
+
+    /// Waits for what follows a request, which has left the wire at `sent`.
+    fn await_reply(&mut self, request: &Request, sent: Instant, now: Instant) {
+        self.patience = request.timeout.unwrap_or(self.stations[self.last_addressed].settings.timeout);
+        let until = match request.wait {
+            Wait::Nothing => now,
+            _ => sent + self.hurry(self.patience) + self.framing.silence.unwrap_or_default(),
+        };
+        self.phase = Phase::Awaiting { wait: request.wait, since: now, until };
     }
 
     /// Tells every station's owner.
@@ -103,7 +121,7 @@ impl Scheduler {
     }
 
     pub fn framing(&self) -> Framing {
-        self.framing
+        self.framing.clone()
     }
 
     pub fn is_empty(&self) -> bool {
@@ -142,6 +160,7 @@ impl Scheduler {
     /// Does all that is due, up to the next bytes to send.
     pub fn advance(&mut self, now: Instant) -> Option<Vec<u8>> {
         self.expire_commands(now);
+        self.end_frame_by_silence(now);
         for station in &mut self.stations {
             if station.driver.due().timer.is_some_and(|timer| timer <= now) {
                 station.drive(now, |driver, cx| driver.tick(cx));
@@ -193,7 +212,7 @@ impl Scheduler {
             Phase::Sending { gap, until, .. } => Some((self.wire_free + gap).min(until)),
             Phase::Awaiting { until, .. } | Phase::Settling { until, .. } => Some(until),
         };
-        timers.chain(phase).chain(self.next_expiry()).min()
+        timers.chain(phase).chain(self.frame_ends_at()).chain(self.next_expiry()).min()
     }
 
     fn withdraw_job(&mut self, outcome: Outcome, now: Instant) {
@@ -211,6 +230,9 @@ impl Scheduler {
         }
         let Some((station, turn)) = self.turns.take(&self.stations, now) else { return false };
         self.stations[station].note_asked(now);
+        if station != self.last_addressed {
+            self.stations[station].driver.note_neighbour();
+        }
         let (errand, step) = self.stations[station].drive(now, |driver, cx| match turn {
             Turn::Poll { background } => (Errand::Poll, driver.poll(background, cx)),
             Turn::Feeding => (Errand::Feeding, driver.poll(false, cx)),
@@ -233,9 +255,7 @@ impl Scheduler {
         self.phase = Phase::Idle;
         match step {
             // Going on listening is no new frame, so it needs no gap and must not miss what has already come.
-            Step::Send(Request { bytes, wait, .. }) if bytes.is_empty() => {
-                self.phase = Phase::Awaiting { wait, since: now, until: now + self.timeout_of(station) };
-            }
+            Step::Send(request) if request.bytes.is_empty() => self.await_reply(&request, now, now),
             Step::Send(request) => {
                 let may_be_behind = self.may_have_backlog() && !self.framing.unsolicited && self.health.has_one_reply();
                 let needs_silence = request.after_silence || may_be_behind;
@@ -258,9 +278,7 @@ impl Scheduler {
                         .get_or_insert((Code::Invalid, "a damaged or overlong line is missing from `reply`".into()));
                 }
                 self.end_job(outcome, now);
-                if !self.stations[station].is_leaving() {
-                    self.stations[station].come_online_if_ready();
-                }
+                self.stations[station].come_online_if_ready();
             }
             Step::Unusable { reason, retry } => {
                 self.end_job(Code::Offline.because(&reason), now);
@@ -271,24 +289,24 @@ impl Scheduler {
     }
 
     fn send(&mut self, now: Instant) -> Option<Vec<u8>> {
-        let (Phase::Sending { request: Request { bytes, wait, .. }, .. }, Some(job)) =
+        let (Phase::Sending { request, .. }, Some(job)) =
             (std::mem::replace(&mut self.phase, Phase::Idle), &mut self.job)
         else {
             return None;
         };
         job.sent = true;
-        let index = job.station;
-        let station = &self.stations[index];
+        let (station, bytes) = (&self.stations[job.station], &request.bytes);
         station.meters.requests.add(1);
-        self.meters.frame(&station.settings.id, true, || station.settings.profile.show(&bytes));
+        self.meters.frame(&station.settings.id, true, || station.settings.profile.show(bytes));
         if !self.framing.unsolicited {
             self.receiver.drop_partial_frame();
         }
-        self.receiver.sending(&bytes);
+        if self.settings.echo || !request.may_be_mirrored {
+            self.receiver.sending(bytes);
+        }
         self.wire_free = self.wire_free.max(now) + self.settings.time_on_wire(bytes.len());
-        let until = if wait == Wait::Nothing { now } else { self.wire_free + self.timeout_of(index) };
-        self.phase = Phase::Awaiting { wait, since: now, until };
-        Some(bytes)
+        self.await_reply(&request, self.wire_free, now);
+        Some(request.bytes)
     }
 
     fn proceed(&mut self, wait: Wait, now: Instant) {
@@ -318,7 +336,8 @@ impl Scheduler {
 
     fn time_out(&mut self, asked_at: Instant, now: Instant) {
         let index = self.last_addressed;
-        let timeout = self.stations[index].settings.timeout;
+        let usual = self.stations[index].settings.timeout;
+        let timeout = if matches!(self.phase, Phase::Awaiting { .. }) { self.patience } else { usual };
         let reason = self.explain_silence(timeout);
         if self.stations[index].online || !self.any_online() {
             self.health.note_time_out(asked_at, now);
@@ -346,7 +365,7 @@ impl Scheduler {
         }
         self.receiver.forget_echo();
         // A farewell's reply names its request, and there is no time to lose.
-        let quiet = if self.is_hurried() { Duration::ZERO } else { timeout };
+        let quiet = if self.is_hurried() { Duration::ZERO } else { timeout.max(usual) };
         self.phase = Phase::Settling { quiet, since: now, until: now + quiet };
     }
 
