@@ -9,6 +9,7 @@ mod devices;
 mod link;
 mod model;
 mod mqtt;
+mod played;
 #[cfg(test)]
 mod rig;
 mod sim;

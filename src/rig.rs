@@ -9,7 +9,7 @@ use proptest::prelude::*;
 use proptest::test_runner::{Config as Cases, RngSeed, TestRunner};
 
 use crate::bridge::{DeviceSettings, Payload};
-use crate::config::{Config, Surroundings};
+use crate::config::{Config, DescriptionFile, Surroundings};
 use crate::link::{Key, Leaving, LineMeters, Observer, Scheduler, Station};
 use crate::model::{Action, Code, Command, Outcome, Point, Ticket, Update};
 use crate::sim::Bus;
@@ -22,6 +22,14 @@ pub fn seeded(cases: u32) -> Cases {
 pub fn config(yaml: &[u8]) -> Result<Config, String> {
     let variable = |name: &str| (name == "SECRET").then(|| "hunter2".to_owned());
     Config::parse("bridge.yaml", yaml, &Surroundings { folder: Path::new("."), variable: &variable })
+}
+
+/// The family's simulator, or the players of a description.
+pub fn simulator(family: &str, model: Option<&str>, addresses: &[String], now: Instant) -> Bus {
+    let Some(model) = model else { return Bus::new(family, addresses, now).unwrap() };
+    let mut bus = crate::played::bus(&DescriptionFile::load(model, Path::new("")).unwrap(), addresses, now).unwrap();
+    bus.connected('U');
+    bus
 }
 
 #[derive(Default)]
@@ -69,7 +77,8 @@ impl Rig {
         }
         let devices = config(yaml.as_bytes()).unwrap().devices;
         let now = Instant::now();
-        let mut bus = Bus::new(family, &addresses.iter().map(|a| (*a).to_owned()).collect::<Vec<_>>(), now).unwrap();
+        let addresses: Vec<_> = addresses.iter().map(|address| (*address).to_owned()).collect();
+        let mut bus = simulator(family, devices[0].station.profile.description_name(), &addresses, now);
         controls.iter().for_each(|control| bus.control(control, now).unwrap());
         bus.record.clear();
         let (line, news) = (devices[0].line.clone(), Arc::<News>::default());

@@ -22,7 +22,8 @@ fn sources(folder: impl AsRef<Path>) -> Vec<(PathBuf, String)> {
         .unwrap()
         .map(|entry| entry.unwrap().path());
     let mut found = Vec::new();
-    for path in paths.filter(|path| !matches!(path.file_stem().unwrap().to_str(), Some("tests" | "reference" | "page")))
+    for path in paths
+        .filter(|path| !matches!(path.file_stem().unwrap().to_str(), Some("tests" | "reference" | "page" | "models")))
     {
         if path.is_dir() {
             found.extend(sources(path));

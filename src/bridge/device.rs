@@ -24,7 +24,7 @@ pub struct DeviceSettings {
     pub line: LineSettings,
     pub family: &'static str,
     pub title: &'static str,
-    pub manufacturer: Option<&'static str>,
+    pub manufacturer: Option<String>,
     pub name: String,
     pub area: Option<String>,
     pub raw: bool,
@@ -35,7 +35,11 @@ pub struct DeviceSettings {
 
 impl DeviceSettings {
     pub fn repeat_intervals(&self) -> HashSet<Duration> {
-        self.options.entries().filter_map(|(_, options)| Some(options.repeat?.0)).collect()
+        self.options
+            .entries()
+            .chain(self.options.defaults())
+            .filter_map(|(_, options)| Some(options.repeat?.0))
+            .collect()
     }
 }
 
@@ -47,7 +51,7 @@ pub struct Description {
     pub area: Option<String>,
     pub family: &'static str,
     pub title: &'static str,
-    pub manufacturer: Option<&'static str>,
+    pub manufacturer: Option<String>,
     pub identity: Identity,
     pub points: Vec<Arc<Point>>,
     pub has_snapshot: bool,

@@ -27,6 +27,7 @@ use tokio::sync::{Notify, watch};
 
 pub use changes::{Change, ReturnAddress};
 pub use commands::{Order, ReplyTo, Verb};
+pub use convert::state as published_value;
 pub use device::{Description, DeviceSettings, Standing};
 pub use failures::{FAILURE_EVENT, failure_point};
 pub use lines::Lines;

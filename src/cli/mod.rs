@@ -6,6 +6,7 @@ mod forget;
 mod health;
 mod local;
 mod logging;
+mod models;
 mod outlet;
 mod run;
 mod scan;
@@ -25,7 +26,7 @@ use crate::config::{self, Config};
 
 const MOST_FILES: u64 = 8192;
 
-/// Puts OM 621 meters, Laurent I/O modules, GS-NET modules and SWSE boards on MQTT.
+/// Puts OM 621 meters, Laurent I/O modules, GS-NET modules, SWSE boards and text devices that you describe on MQTT.
 #[derive(Parser)]
 #[command(name = "fieldbridge", version)]
 struct Arguments {
@@ -40,11 +41,13 @@ enum Command {
     /// Run the bridge. SIGHUP reloads the configuration.
     Run(ConfigFile),
     /// Validate the configuration and print it resolved, without opening a port.
-    Check(ConfigFile),
+    Check(check::Arguments),
     /// Run the bridge with a broker and a simulated device of each family.
     Demo(demo::Arguments),
     /// Run a simulated device on a pty or a TCP port.
     Simulate(simulate::Arguments),
+    /// List the built-in descriptions of custom devices, or print one.
+    Models(models::Arguments),
     /// Find the devices on a port, or list the serial ports.
     Scan(scan::Arguments),
     /// Send one raw frame to a device and print its reply.
@@ -54,7 +57,11 @@ enum Command {
     /// Erase what a bridge has left on the broker under a base topic that is no longer used.
     Forget(forget::Arguments),
     /// Print the JSON Schema of the configuration, for editors.
-    Schema,
+    Schema {
+        /// The schema of a custom device's description instead.
+        #[arg(long)]
+        model: bool,
+    },
     /// Print a shell's completion script.
     Completions { shell: clap_complete::Shell },
 }
@@ -110,14 +117,16 @@ fn remark(text: impl std::fmt::Display) {
 async fn dispatch(command: Command) -> Result<(), Failure> {
     match command {
         Command::Run(file) => run::main(file).await?,
-        Command::Check(file) => check::main(&file)?,
+        Command::Check(arguments) => check::main(&arguments)?,
+        Command::Models(arguments) => models::main(&arguments)?,
         Command::Demo(arguments) => demo::main(arguments).await?,
         Command::Simulate(arguments) => simulate::main(arguments).await?,
         Command::Scan(arguments) => scan::main(arguments).await?,
         Command::Send(arguments) => send::main(arguments).await?,
         Command::Health(file) => health::main(&file).await?,
         Command::Forget(arguments) => forget::main(arguments).await?,
-        Command::Schema => say(format_args!("{:#}", config::schema())),
+        Command::Schema { model: false } => say(format_args!("{:#}", config::schema())),
+        Command::Schema { model: true } => say(format_args!("{:#}", config::description_schema())),
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Arguments::command(), "fieldbridge", &mut script);

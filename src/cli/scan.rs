@@ -198,6 +198,11 @@ pub async fn main(arguments: Arguments) -> Result<(), Failure> {
         ));
     }
     let chosen = arguments.family.as_deref().map(devices::family).transpose().map_err(Failure::usage)?;
+    if chosen.is_some_and(|family| (family.sweeps)(None).is_empty()) {
+        return Err(Failure::usage(
+            "this type cannot be scanned for; configure the device, and try it with `fieldbridge send`",
+        ));
+    }
     let parity = serde_json::from_value(arguments.parity.into()).unwrap_or(Parity::None);
     let mut passes = Vec::new();
     for baud in arguments.baud.0 {

@@ -1,21 +1,27 @@
 //! `fieldbridge simulate`
 
 use std::net::SocketAddr;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Instant;
 
 use tokio::io::{AsyncBufReadExt, BufReader};
 
 use super::{Failure, say, signals};
+use crate::config::DescriptionFile;
+use crate::devices::custom;
+use crate::played;
 use crate::sim::{Bus, Endpoint, Server};
 
 /// Prints the `port` to configure, and then what it hears (<), sends (>) and does (=).
 /// Each line on standard input is a control; `help` lists the device's own.
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// laurent, om621, gsnet or swse.
+    /// laurent, om621, gsnet, swse or custom.
     #[arg(value_name = "TYPE")]
     family: String,
+    /// For `custom`: a name from `fieldbridge models`, or a description's file.
+    #[arg(long, value_name = "NAME|FILE")]
+    model: Option<String>,
     /// Listen on TCP instead of making a pty; port 0 picks a free one.
     #[arg(long, value_name = "ADDRESS:PORT", group = "endpoint")]
     listen: Option<SocketAddr>,
@@ -55,15 +61,28 @@ async fn obey_input(servers: &[Server]) {
 }
 
 pub async fn main(arguments: Arguments) -> Result<(), Failure> {
-    let Arguments { family, listen, dial, link, address, baud, mut controls, count, quiet } = arguments;
+    let Arguments { family, model, listen, dial, link, address, baud, mut controls, count, quiet } = arguments;
     let family = crate::devices::family(&family).map_err(Failure::usage)?.name;
+    let file = match (family == custom::FAMILY.name, model) {
+        (true, Some(model)) => Some(DescriptionFile::load(&model, Path::new("")).map_err(Failure::usage)?),
+        (true, None) => {
+            return Err(Failure::usage("say which device with --model; `fieldbridge models` lists those built in"));
+        }
+        (false, Some(_)) => {
+            return Err(Failure::usage("--model is for `custom`; choose this family's model with --with"));
+        }
+        (false, None) => None,
+    };
     let endpoint = listen.map(Endpoint::Listen).or(dial.map(Endpoint::Dial)).unwrap_or(Endpoint::Pty(link));
     controls.extend(baud.map(|baud| format!("baud {baud}")));
     let stop = signals::stop()?;
     let mut servers = Vec::new();
     for _ in 0..count {
-        let mut bus =
-            Bus::new(family, &address, Instant::now()).map_err(|why| Failure::usage(format!("--address: {why}")))?;
+        let bus = match &file {
+            Some(file) => played::bus(file, &address, Instant::now()),
+            None => Bus::new(family, &address, Instant::now()),
+        };
+        let mut bus = bus.map_err(|why| Failure::usage(format!("--address: {why}")))?;
         for control in &controls {
             bus.control(control, Instant::now()).map_err(|why| Failure::usage(format!("--with `{control}`: {why}")))?;
         }

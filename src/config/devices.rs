@@ -12,10 +12,12 @@ use serde::Deserialize;
 use serde::de::IgnoredAny;
 use serde_json::{Value as Json, json};
 
+use super::descriptions::Descriptions;
 use super::reader::{Fault, Reader};
 use super::warnings::Warnings;
 use super::{load, points, ports, slips};
 use crate::bridge::{DeviceSettings, OWN_ID};
+use crate::devices::custom::Line;
 use crate::devices::{self, DriverOptions, Family, Format, Parity, Profile, Setup, Via};
 use crate::link::{LineSettings, Port, Signals, StationSettings};
 use crate::model::{Kind, OptionsByPoint, PointOptions, Row, Slots, Span, list_of};
@@ -82,18 +84,27 @@ impl Common {
             ("from", self.from.is_some() && via != Via::DialIn, "left out, except with a listen:// port"),
             ("dtr", self.dtr.is_some() && has_no_signals, "set in the serial server; or use rfc2217://"),
             ("rts", self.rts.is_some() && has_no_signals, "set in the serial server; or use rfc2217://"),
-            ("baud", self.baud.is_some_and(|baud| !(50..=4_000_000).contains(&baud)), "from 50 to 4000000"),
-            ("data_bits", self.data_bits.is_some_and(|bits| !matches!(bits, 7 | 8)), "7 or 8"),
-            ("stop_bits", self.stop_bits.is_some_and(|bits| !matches!(bits, 1 | 2)), "1 or 2"),
-            ("gap", outside(self.gap, 0, 2000), "at most 2s"),
             ("timeout", outside(self.timeout, 1, 60_000), "from 1ms to 60s"),
             ("command_expiry", outside(self.command_expiry, 10, 600_000), "from 10ms to 10m"),
         ];
-        faults
-            .into_iter()
-            .find(|(_, wrong, _)| *wrong)
-            .map_or(Ok(()), |(key, _, allowed)| Err((key, format!("it must be {allowed}"))))
+        let &Self { baud, data_bits, parity, stop_bits, gap, dtr, rts, .. } = self;
+        first_fault(faults).and_then(|()| check_line(&Line { baud, data_bits, parity, stop_bits, gap, dtr, rts }))
     }
+}
+
+pub fn check_line(line: &Line) -> Result<(), (&'static str, String)> {
+    first_fault([
+        ("baud", line.baud.is_some_and(|baud| !(50..=4_000_000).contains(&baud)), "from 50 to 4000000"),
+        ("data_bits", line.data_bits.is_some_and(|bits| !matches!(bits, 7 | 8)), "7 or 8"),
+        ("stop_bits", line.stop_bits.is_some_and(|bits| !matches!(bits, 1 | 2)), "1 or 2"),
+        ("gap", line.gap.is_some_and(|gap| gap.0.as_millis() > 2000), "at most 2s"),
+    ])
+}
+
+/// Each key, whether it is wrong, and what it must be.
+fn first_fault<const N: usize>(faults: [(&'static str, bool, &str); N]) -> Result<(), (&'static str, String)> {
+    let first = faults.into_iter().find(|(_, wrong, _)| *wrong);
+    first.map_or(Ok(()), |(key, _, allowed)| Err((key, format!("it must be {allowed}"))))
 }
 
 struct Draft<'a> {
@@ -114,9 +125,11 @@ pub fn read(block: &Reader, warnings: &mut Warnings) -> Result<Vec<DeviceSetting
     if let Some((_, extra)) = block.entries()?.nth(MOST_DEVICES) {
         return Err(extra.fault(format!("the limit is {MOST_DEVICES} devices; split them between bridges")));
     }
-    let mut shared = points::Shared::default();
-    let drafts: Vec<Draft> =
-        block.entries()?.map(|(id, reader)| draft(id, reader, &mut shared, warnings)).collect::<Result<_, _>>()?;
+    let (mut shared, mut descriptions) = (points::Shared::default(), Descriptions::default());
+    let drafts: Vec<Draft> = block
+        .entries()?
+        .map(|(id, reader)| draft(id, reader, &mut shared, &mut descriptions, warnings))
+        .collect::<Result<_, _>>()?;
     let line_of = |draft: &Draft| {
         let name = caller(draft).map(|caller| caller.to_uppercase());
         (draft.port.canonical(), name.or(draft.common.from.map(|address| address.to_string())))
@@ -159,6 +172,7 @@ fn draft<'a>(
     id: &'a str,
     reader: Reader<'a>,
     shared: &mut points::Shared<'a>,
+    descriptions: &mut Descriptions,
     warnings: &mut Warnings,
 ) -> Result<Draft<'a>, Fault> {
     let sound_id =
@@ -182,7 +196,11 @@ fn draft<'a>(
     let profile = reader.place(devices::read_profile(family, reader.sharing(&family_keys)));
     // A misspelt key is the cause of the missing one, so it is named first.
     reader.expect_keys(|_| false, &[common_keys.get(), family_keys.get()].concat())?;
-    let (common, profile) = (common?, profile?);
+    let (common, mut profile) = (common?, profile?);
+    if let Some(name) = profile.description_name() {
+        let description = descriptions.get(name, &reader.child("model"), warnings)?;
+        profile = profile.described_by(description).unwrap_or(profile);
+    }
     let port = ports::read(&reader.child("port"), family.usual_tcp_port, warnings)?;
     slips::warn_of_empty_secrets(&reader, warnings);
     if common.baud.is_some() && port.via() != Via::Serial && profile.is_networked() {
@@ -197,7 +215,7 @@ fn draft<'a>(
         return Err(reader.child("port").fault(why.trim_end()));
     }
     let catalog = profile.catalog();
-    let mut points = points::read(&reader.child("points"), &catalog, shared, warnings)?;
+    let mut points = points::read(&reader.child("points"), &catalog, profile.default_options(), shared, warnings)?;
     profile.imply(&mut points);
     Ok(Draft { id, reader, common, port, family, profile, catalog, points: Arc::new(points) })
 }
@@ -258,6 +276,9 @@ fn check_neighbours(first: &Draft, second: &Draft) -> Result<(), Fault> {
 fn line(drafts: &[&Draft]) -> LineSettings {
     let (first, usual) = (drafts[0], drafts[0].profile.default_format());
     let commons = || drafts.iter().map(|draft| &draft.common);
+    let needs = first.profile.usual_line();
+    let signal =
+        |given: Option<bool>, needed: Option<bool>| given.or(needed.filter(|_| first.port.via() == Via::Serial));
     LineSettings {
         port: first.port.clone(),
         format: Format {
@@ -266,10 +287,13 @@ fn line(drafts: &[&Draft]) -> LineSettings {
             parity: commons().find_map(|common| common.parity).unwrap_or(usual.parity),
             stop_bits: commons().find_map(|common| common.stop_bits).unwrap_or(usual.stop_bits),
         },
-        signals: Signals { dtr: commons().find_map(|common| common.dtr), rts: commons().find_map(|common| common.rts) },
+        signals: Signals {
+            dtr: signal(commons().find_map(|common| common.dtr), needs.dtr),
+            rts: signal(commons().find_map(|common| common.rts), needs.rts),
+        },
         from: first.common.from,
         echo: commons().find_map(|common| common.echo).unwrap_or(false),
-        gap: commons().find_map(|common| common.gap).map_or(Duration::ZERO, |gap| gap.0),
+        gap: commons().find_map(|common| common.gap).or(needs.gap).map_or(Duration::ZERO, |gap| gap.0),
         caller: caller(first),
         framing: first.profile.framing().name,
     }
@@ -304,7 +328,7 @@ fn settings(draft: &Draft, line: LineSettings) -> DeviceSettings {
         line,
         family: family.name,
         title: family.title,
-        manufacturer: family.manufacturer,
+        manufacturer: profile.manufacturer().or(family.manufacturer).map(str::to_owned),
         name: common.name.clone().filter(|name| !name.trim().is_empty()).unwrap_or_else(|| draft.id.to_owned()),
         area: common.area.clone(),
         raw: common.raw.unwrap_or(false),

@@ -1,5 +1,6 @@
 //! From a file's bytes to validated settings, with errors that name the place.
 
+mod descriptions;
 mod devices;
 mod encoding;
 mod load;
@@ -19,7 +20,8 @@ use std::path::Path;
 
 use serde_json::{Value as Json, json};
 
-pub use schema::schema;
+pub use descriptions::DescriptionFile;
+pub use schema::{description_schema, schema};
 pub use yaml::print;
 
 use crate::bridge::DeviceSettings;
@@ -60,6 +62,25 @@ fn read_bounded(path: &Path) -> Result<Vec<u8>, String> {
     if bytes.len() as u64 > LARGEST_FILE { Err("it is over the limit of 2 MiB".into()) } else { Ok(bytes) }
 }
 
+/// Reads a file's tree, and puts the file's name and the line before any fault.
+fn read_yaml<T>(
+    name: &str,
+    bytes: &[u8],
+    surroundings: &Surroundings,
+    read: impl FnOnce(Reader) -> Result<T, Fault>,
+) -> Result<T, String> {
+    let at_line = |(line, why): (usize, String)| format!("{name}:{line}: {why}");
+    let text = encoding::decode(bytes).map_err(at_line)?;
+    let tree = tree::resolve(yaml::parse(&text).map_err(at_line)?);
+    tree.and_then(|tree| read(Reader::root(&tree, surroundings))).map_err(|fault| {
+        let line = fault.place.map_or(1, |place| yaml::line_of(&text, place));
+        at_line((
+            line,
+            if fault.path.is_empty() { fault.message } else { format!("{}: {}", fault.path, fault.message) },
+        ))
+    })
+}
+
 impl Config {
     pub fn load(path: &Path) -> Result<Self, String> {
         let name = path.display().to_string();
@@ -70,16 +91,7 @@ impl Config {
     }
 
     pub fn parse(name: &str, bytes: &[u8], surroundings: &Surroundings) -> Result<Self, String> {
-        let at_line = |(line, why): (usize, String)| format!("{name}:{line}: {why}");
-        let text = encoding::decode(bytes).map_err(at_line)?;
-        let read = |tree| Self::read(&Reader::root(&tree::resolve(tree)?, surroundings));
-        read(yaml::parse(&text).map_err(at_line)?).map_err(|fault: Fault| {
-            let line = fault.place.map_or(1, |place| yaml::line_of(&text, place));
-            at_line((
-                line,
-                if fault.path.is_empty() { fault.message } else { format!("{}: {}", fault.path, fault.message) },
-            ))
-        })
+        read_yaml(name, bytes, surroundings, |root| Self::read(&root))
     }
 
     fn read(root: &Reader) -> Result<Self, Fault> {

@@ -1,6 +1,6 @@
 //! A device's `points:` block.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 
 use serde_json::json;
@@ -27,14 +27,15 @@ pub struct Shared<'a> {
     sound_patterns: HashSet<(*const Row, &'a str, *const PointOptions)>,
 }
 
+/// `table` has the defaults.
 pub fn read<'a>(
     block: &Reader<'a>,
     catalog: &[Row],
+    mut table: OptionsByPoint,
     shared: &mut Shared<'a>,
     warnings: &mut Warnings,
 ) -> Result<OptionsByPoint, Fault> {
     slips::expect_block(block, "`points: {relay_1: {name: Porch light}}`")?;
-    let mut table = OptionsByPoint::default();
     let mut entries = Vec::new();
     for (key, place) in block.entries()? {
         slips::expect_point_options(key, &place)?;
@@ -57,6 +58,16 @@ pub fn read<'a>(
         }
     }
     Ok(table)
+}
+
+/// Checks the options that stand beside the points of a description.
+pub fn check_defaults(
+    block: &Reader,
+    table: &OptionsByPoint,
+    catalog: &[Row],
+    warnings: &mut Warnings,
+) -> Result<(), Fault> {
+    table.defaults().try_for_each(|(name, own)| check_named(name, &block.child(name), own, table, catalog, warnings))
 }
 
 fn check_named(
@@ -105,7 +116,7 @@ fn check_contact(name: &str, table: &OptionsByPoint, catalog: &[Row]) -> Result<
 pub fn gates(table: &OptionsByPoint, catalog: &[Row]) -> Vec<Wiring> {
     let wiring = |name: &str| {
         let options = table.of(&find_row(catalog, name)?.1)?;
-        let contact = options.contact.clone()?;
+        let contact = options.contact.clone().filter(|_| options.appearance == Some(Appearance::Gate))?;
         Some(Wiring {
             relay: name.to_owned(),
             is_inverted: table.pick(&contact, |options| options.invert) == Some(true),
@@ -114,11 +125,8 @@ pub fn gates(table: &OptionsByPoint, catalog: &[Row]) -> Vec<Wiring> {
             travel_time: options.travel_time.unwrap_or(PointOptions::USUAL_TRAVEL_TIME).0,
         })
     };
-    table
-        .named()
-        .filter(|(_, own)| own.appearance == Some(Appearance::Gate))
-        .filter_map(|(name, _)| wiring(name))
-        .collect()
+    let gates = table.named().chain(table.defaults()).filter(|(_, own)| own.appearance == Some(Appearance::Gate));
+    gates.map(|(name, _)| name).collect::<BTreeSet<_>>().into_iter().filter_map(wiring).collect()
 }
 
 /// A pattern's options must suit one of its points. The others get those that apply to them.

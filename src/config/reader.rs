@@ -5,7 +5,7 @@ use std::fmt;
 
 use serde::de::{self, DeserializeOwned, DeserializeSeed, IntoDeserializer, Visitor};
 
-use super::tree::{self, Entry, Node, Place};
+use super::tree::{self, Node, Place};
 use super::{Surroundings, slips};
 use crate::model::{parse_typed_number, quoted, suggest};
 
@@ -47,19 +47,43 @@ pub struct Reader<'a> {
     asked: Option<&'a Cell<&'static [&'static str]>>,
     /// The text is the name of a file that holds the value.
     names_file: bool,
+    /// `${…}` is text like any other.
+    is_literal: bool,
+    /// A key of this block that is left to another type.
+    hidden: Option<&'static str>,
 }
 
 impl<'a> Reader<'a> {
     pub fn root(node: &'a Node, surroundings: &'a Surroundings<'a>) -> Self {
-        Self { node, place: None, path: String::new(), surroundings, asked: None, names_file: false }
+        Self {
+            node,
+            place: None,
+            path: String::new(),
+            surroundings,
+            asked: None,
+            names_file: false,
+            is_literal: false,
+            hidden: None,
+        }
     }
 
-    fn entry(&self, entry: &'a Entry) -> Self {
-        Self {
-            place: Some(entry.place),
-            path: tree::join(&self.path, &entry.key),
-            ..Self::root(&entry.value, self.surroundings)
-        }
+    pub fn literal(self) -> Self {
+        Self { is_literal: true, ..self }
+    }
+
+    pub fn hiding(self, key: &'static str) -> Self {
+        Self { hidden: Some(key), ..self }
+    }
+
+    fn inner(&self, key: &str, node: &'a Node, place: Option<Place>) -> Self {
+        let path = tree::join(&self.path, key);
+        Self { place, path, is_literal: self.is_literal, ..Self::root(node, self.surroundings) }
+    }
+
+    /// A list has no places of its own, so an item that is a block takes its first key's.
+    fn item(&self, index: usize, node: &'a Node) -> Self {
+        let first_key = if let Node::Map(entries) = node { entries.first() } else { None };
+        self.inner(&index.to_string(), node, first_key.map(|entry| entry.place).or(self.place))
     }
 
     pub fn entries(&self) -> Result<impl Iterator<Item = (&'a str, Self)> + use<'a, '_>, Fault> {
@@ -72,18 +96,16 @@ impl<'a> Reader<'a> {
                 );
             }
         };
-        Ok(entries.iter().map(|entry| (entry.key.as_str(), self.entry(entry))))
+        Ok(entries.iter().map(|entry| (entry.key.as_str(), self.inner(&entry.key, &entry.value, Some(entry.place)))))
     }
 
-    /// The value of a key, which is null and at this block's place if the key is missing.
+    /// The value of a key or an item of a list, which is null and at this block's place if the key is missing.
     pub fn child(&self, key: &str) -> Self {
-        let found = self.entries().ok().and_then(|mut entries| entries.find(|(name, _)| *name == key));
-        let missing = || Self {
-            place: self.place,
-            path: tree::join(&self.path, key),
-            ..Self::root(&Node::Null, self.surroundings)
+        let found = match self.node {
+            Node::List(items) => key.parse().ok().and_then(|index: usize| Some(self.item(index, items.get(index)?))),
+            _ => self.entries().ok().and_then(|mut entries| Some(entries.find(|(name, _)| *name == key)?.1)),
         };
-        found.map_or_else(missing, |(_, child)| child)
+        found.unwrap_or_else(|| self.inner(key, &Node::Null, self.place))
     }
 
     pub fn node(&self) -> &'a Node {
@@ -141,6 +163,9 @@ impl<'a> Reader<'a> {
         let Node::Scalar(text) = self.node else {
             return Err(self.fault("expected a single value; put it in quotes if it has brackets or colons"));
         };
+        if self.is_literal {
+            return Ok(text.clone());
+        }
         let text = substitute(text, self.surroundings.variable).map_err(|why| self.fault(why))?;
         if !self.names_file {
             return Ok(text);
@@ -169,7 +194,7 @@ impl<'a> Reader<'a> {
     /// The entries that are set, with `<secret>_file` standing in for its secret.
     fn fields(&self, known: &[&'static str]) -> Result<Vec<(&'a str, Self)>, Fault> {
         let mut fields = Vec::new();
-        for (key, child) in self.entries()?.filter(|(_, child)| !child.is_null()) {
+        for (key, child) in self.entries()?.filter(|(key, child)| !child.is_null() && Some(*key) != self.hidden) {
             match key.strip_suffix("_file").filter(|secret| SECRET_KEYS.contains(secret) && known.contains(secret)) {
                 Some(secret) if !self.child(secret).is_null() => {
                     return Err(child.fault(format!("`{secret}` is set too; keep one")));
@@ -235,7 +260,7 @@ impl<'de> de::SeqAccess<'de> for Items<'_> {
     type Error = Fault;
 
     fn next_element_seed<T: DeserializeSeed<'de>>(&mut self, seed: T) -> Result<Option<T::Value>, Fault> {
-        self.items.next().map(|(_, item)| seed.deserialize(item)).transpose()
+        self.items.next().map(|(_, item)| item.place(seed.deserialize(item.clone()))).transpose()
     }
 }
 
@@ -243,6 +268,18 @@ impl<'de> de::Deserializer<'de> for Reader<'_> {
     type Error = Fault;
 
     fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
+        match self.node {
+            Node::List(_) => self.deserialize_seq(visitor),
+            Node::Map(_) => self.deserialize_map(visitor),
+            _ => self.deserialize_string(visitor),
+        }
+    }
+
+    fn deserialize_str<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
+        self.deserialize_string(visitor)
+    }
+
+    fn deserialize_string<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
         visitor.visit_string(self.text()?)
     }
 
@@ -275,8 +312,11 @@ impl<'de> de::Deserializer<'de> for Reader<'_> {
     }
 
     fn deserialize_seq<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
-        let nodes = if let Node::List(nodes) = self.node { &nodes[..] } else { std::slice::from_ref(self.node) };
-        visitor.visit_seq(Items::new(nodes.iter().map(|node| ("", Self { node, ..self.clone() })).collect()))
+        let items = match self.node {
+            Node::List(nodes) => nodes.iter().enumerate().map(|(index, node)| ("", self.item(index, node))).collect(),
+            _ => vec![("", self)],
+        };
+        visitor.visit_seq(Items::new(items))
     }
 
     fn deserialize_map<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
@@ -315,7 +355,7 @@ impl<'de> de::Deserializer<'de> for Reader<'_> {
     }
 
     serde::forward_to_deserialize_any! {
-        i8 i16 i32 i64 u64 f32 char str string bytes byte_buf unit unit_struct newtype_struct tuple tuple_struct
+        i8 i16 i32 i64 u64 f32 char bytes byte_buf unit unit_struct newtype_struct tuple tuple_struct
         identifier
     }
 }

@@ -7,6 +7,8 @@ use serde_json::{Value as Json, json};
 use super::devices::{Common, LONGEST_ID};
 use super::reader::SECRET_KEYS;
 use crate::devices::FAMILIES;
+use crate::devices::custom::{PointSource, Source};
+use crate::model::PointOptions;
 use crate::{mqtt, web};
 
 pub fn schema() -> Json {
@@ -50,6 +52,28 @@ pub fn schema() -> Json {
         "definitions": generator.take_definitions(true),
     });
     add_secret_files(&mut schema);
+    schema
+}
+
+/// The JSON Schema of a custom device's description.
+pub fn description_schema() -> Json {
+    let mut generator = SchemaSettings::draft07().into_generator();
+    let mut point = PointSource::json_schema(&mut generator).to_value();
+    let options = PointOptions::json_schema(&mut generator).to_value();
+    for (key, option) in options["properties"].as_object().into_iter().flatten() {
+        if point["properties"].get(key).is_none() {
+            point["properties"][key] = option.clone();
+        }
+    }
+    point["additionalProperties"] = false.into();
+    let mut schema = Source::json_schema(&mut generator).to_value();
+    schema["$schema"] = "http://json-schema.org/draft-07/schema#".into();
+    schema["title"] = "fieldbridge device description".into();
+    schema["properties"]["points"] =
+        json!({"description": "The points, by name.", "type": "object", "additionalProperties": point});
+    schema["patternProperties"] = json!({"^(x-|\\.)": true});
+    schema["required"] = json!(["format", "points"]);
+    schema["definitions"] = generator.take_definitions(true).into();
     schema
 }
 

@@ -10,6 +10,7 @@ use crate::model::quoted;
 /// Keys of zigbee2mqtt, ESPHome and Home Assistant; the key of ours that tells which block they are in; and what to write.
 const FOREIGN_KEYS: &[(&str, &str, &str)] = &[
     ("frontend web_server http api", "web", "the status page is `web: {listen: 127.0.0.1:8099}`"),
+    ("format", "devices", "this looks like a device's description; check it with `fieldbridge check --model FILE`"),
     ("serial uart modbus", "devices", "each device under `devices:` has its own `port` and `baud`"),
     (
         "sensor switch binary_sensor light cover",

@@ -1,6 +1,7 @@
 //! The driver trait and the device families. Nothing here does I/O or reads a clock.
 
 mod agenda;
+pub mod custom;
 mod driver;
 mod framing;
 mod gate;
@@ -19,7 +20,7 @@ use std::sync::Arc;
 
 pub use driver::{Context, Driver, Due, Heard, Leaving, Request, Step, Wait};
 pub use framing::{Cut, Cutter, Framer, Framing, Piece};
-pub use profile::{Caller, Family, Finding, Format, Parity, Polling, Probe, Probed, Profile, Sweep, Via};
+pub use profile::{Caller, Family, Finding, Format, Parity, Polling, Probe, Probed, Profile, Sweep, UsualLine, Via};
 pub use setup::{DriverOptions, Setup};
 pub use wired_gates::{WiredGates, Wiring};
 
@@ -42,7 +43,7 @@ macro_rules! families {
 }
 
 // In the order that `scan` tries them: an SWSE board without an address would take a meter's `#01…` for a command.
-families!(swse, laurent, om621, gsnet);
+families!(swse, laurent, om621, gsnet, custom);
 
 /// Finds a family by any of its names, whatever their case and punctuation.
 pub fn family(name: &str) -> Result<&'static Family, String> {

@@ -9,8 +9,9 @@ use std::time::Duration;
 use schemars::{JsonSchema, Schema, SchemaGenerator};
 use serde::{Deserialize, Serialize};
 
+use super::custom::Description;
 use super::{Driver, Framing, Setup};
-use crate::model::{OptionsByPoint, Row, printable};
+use crate::model::{OptionsByPoint, Row, Span, printable};
 
 pub struct Family {
     pub name: &'static str,
@@ -27,6 +28,16 @@ pub struct Family {
 
 /// A device's family-specific settings.
 pub trait Profile: Any + Debug + Send + Sync {
+    /// The description that these settings are incomplete without, as the configuration names it.
+    fn description_name(&self) -> Option<&str> {
+        None
+    }
+
+    /// These settings, completed by that description.
+    fn described_by(&self, _description: Arc<Description>) -> Option<Arc<dyn Profile>> {
+        None
+    }
+
     /// Checks what the types cannot, naming the key at fault.
     fn validate(&self, via: Via) -> Result<(), (&'static str, String)>;
 
@@ -46,6 +57,20 @@ pub trait Profile: Any + Debug + Send + Sync {
 
     fn default_format(&self) -> Format {
         Format::USUAL
+    }
+
+    fn usual_line(&self) -> UsualLine {
+        UsualLine::default()
+    }
+
+    /// The options that its points have unless the configuration gives others.
+    fn default_options(&self) -> OptionsByPoint {
+        OptionsByPoint::default()
+    }
+
+    /// Where its family does not say.
+    fn manufacturer(&self) -> Option<&str> {
+        None
     }
 
     /// The reads that recur ahead of background work, by a typical reply's size.
@@ -75,6 +100,14 @@ pub trait Profile: Any + Debug + Send + Sync {
     fn summary(&self) -> serde_json::Value;
 
     fn same_as(&self, other: &dyn Any) -> bool;
+}
+
+/// What a device needs of its line unless the configuration says otherwise.
+#[derive(Clone, Copy, Default)]
+pub struct UsualLine {
+    pub gap: Option<Span>,
+    pub dtr: Option<bool>,
+    pub rts: Option<bool>,
 }
 
 /// What one recurring read takes of a line.

@@ -65,7 +65,7 @@ fn check(path: &str, wanted: impl FnOnce(&str) -> String) {
 
 #[test]
 fn each_familys_page_lists_its_points() {
-    for family in super::FAMILIES {
+    for family in super::FAMILIES.iter().filter(|family| family.name != super::custom::FAMILY.name) {
         let variants: &[&str] =
             if family.name == "gsnet" { &["address: 1, relays: 9", "address: 1, model: nestor"] } else { &[""] };
         let mut rows = indexmap::IndexSet::new();
@@ -87,4 +87,5 @@ fn each_familys_page_lists_its_points() {
 #[test]
 fn the_schema_is_the_one_that_the_settings_types_give() {
     check("docs/bridge.schema.json", |_| format!("{:#}\n", crate::config::schema()));
+    check("docs/description.schema.json", |_| format!("{:#}\n", crate::config::description_schema()));
 }

@@ -11,6 +11,8 @@ use super::serial::Serial;
 use super::{Port, Signals};
 use crate::devices::Format;
 
+const PROBE_AFTER: Duration = Duration::from_secs(20);
+const PROBE_EVERY: Duration = Duration::from_secs(5);
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// What a read has put at the start of its buffer.
@@ -117,5 +119,8 @@ async fn connect(address: &str) -> Result<TcpStream, String> {
 
 pub fn tuned(stream: TcpStream) -> io::Result<TcpStream> {
     stream.set_nodelay(true)?;
+    // A device that is never asked would not show that its end of the connection is gone.
+    let probing = socket2::TcpKeepalive::new().with_time(PROBE_AFTER).with_interval(PROBE_EVERY).with_retries(3);
+    socket2::SockRef::from(&stream).set_tcp_keepalive(&probing)?;
     Ok(stream)
 }

@@ -11,6 +11,8 @@ pub struct OptionsByPoint {
     named: BTreeMap<String, Arc<PointOptions>>,
     /// The one that wins comes first.
     patterns: Vec<(String, Arc<PointOptions>)>,
+    /// From a device's description. All else wins over them.
+    defaults: BTreeMap<String, Arc<PointOptions>>,
 }
 
 pub fn is_pattern(key: &str) -> bool {
@@ -26,6 +28,14 @@ pub fn matches_pattern(pattern: &str, name: &str) -> bool {
 }
 
 impl OptionsByPoint {
+    pub fn with_defaults(defaults: impl Iterator<Item = (String, Arc<PointOptions>)>) -> Self {
+        Self { defaults: defaults.collect(), ..Self::default() }
+    }
+
+    pub fn defaults(&self) -> impl Iterator<Item = (&str, &PointOptions)> {
+        self.defaults.iter().map(|(name, options)| (name.as_str(), &**options))
+    }
+
     /// Of two patterns the one with more letters wins, or else the later one.
     pub fn insert(&mut self, key: String, options: Arc<PointOptions>) {
         if !is_pattern(&key) {
@@ -58,8 +68,10 @@ impl OptionsByPoint {
         self.patterns().chain(self.named())
     }
 
+    /// What a point gets beside its own entry, the strongest first.
     fn matching(&self, name: &str) -> impl Iterator<Item = &PointOptions> {
-        self.patterns.iter().filter(move |(pattern, _)| matches_pattern(pattern, name)).map(|(_, options)| &**options)
+        let patterns = self.patterns.iter().filter(move |(pattern, _)| matches_pattern(pattern, name));
+        patterns.map(|(_, options)| options).chain(self.defaults.get(name)).map(|options| &**options)
     }
 
     /// Whether the user has asked for this very point, by its name or with `enabled`.

@@ -182,7 +182,13 @@ impl Publisher {
         }
         if self.topics.home_assistant.enabled {
             let header = |device: &Description| {
-                (device.name.clone(), device.area.clone(), device.identity.clone(), device.family)
+                (
+                    device.name.clone(),
+                    device.area.clone(),
+                    device.identity.clone(),
+                    device.manufacturer.clone(),
+                    device.family,
+                )
             };
             let all = is_owed || header(&old) != header(new);
             self.outbox.extend((is_owed || old.name != new.name).then(|| self.topics.announce_errors(new)));

@@ -40,13 +40,19 @@ impl Bus {
     /// A device of the family at each address, or one at its usual address.
     pub fn new(family: &str, addresses: &[String], now: Instant) -> Result<Self, String> {
         let (_, make) = FAMILIES.iter().find(|(name, _)| *name == family).ok_or("this family has no simulator")?;
+        Self::of(addresses, now, |address| make(address, now))
+    }
+
+    /// What `make` gives for each address, or for none.
+    pub fn of(
+        addresses: &[String],
+        now: Instant,
+        make: impl Fn(Option<&str>) -> Result<Box<dyn Device>, String>,
+    ) -> Result<Self, String> {
         let addresses: Vec<_> =
             if addresses.is_empty() { vec![None] } else { addresses.iter().map(|a| Some(a.as_str())).collect() };
         Ok(Self {
-            devices: addresses
-                .into_iter()
-                .map(|address| Ok((make(address, now)?, true)))
-                .collect::<Result<_, String>>()?,
+            devices: addresses.into_iter().map(|address| Ok((make(address)?, true))).collect::<Result<_, String>>()?,
             outgoing: VecDeque::new(),
             wire_free: now,
             baud: None,
@@ -67,6 +73,8 @@ impl Bus {
     pub fn connected(&mut self, interface: char) {
         self.outgoing.clear();
         self.devices.iter_mut().for_each(|(device, _)| device.connected(interface));
+        // A device may greet its host.
+        self.next_tick = Some(self.next_tick.map_or(self.wire_free, |tick| tick.min(self.wire_free)));
     }
 
     /// Takes bytes from a host whose port is set to `baud`.

@@ -18,7 +18,7 @@ type Maker = fn(Option<&str>, Instant) -> Result<Box<dyn Device>, String>;
 const FAMILIES: [(&str, Maker); 4] =
     [("laurent", laurent::new), ("om621", om621::new), ("gsnet", gsnet::new), ("swse", swse::new)];
 
-trait Device: Send {
+pub trait Device: Send {
     fn address(&self) -> String;
 
     fn receive(&mut self, byte: u8, out: &mut Output);
@@ -37,23 +37,23 @@ trait Device: Send {
 }
 
 /// The time, and what a device sends and does.
-struct Output {
-    now: Instant,
+pub struct Output {
+    pub now: Instant,
     frames: Vec<Vec<u8>>,
     record: Vec<String>,
 }
 
 impl Output {
-    fn send(&mut self, frame: impl Into<Vec<u8>>) {
+    pub fn send(&mut self, frame: impl Into<Vec<u8>>) {
         self.frames.push(frame.into());
     }
 
-    fn heard(&mut self, request: &[u8]) {
+    pub fn heard(&mut self, request: &[u8]) {
         self.record.push(format!("< {}", escaped(request)));
     }
 
     /// Notes that an output was written or an action carried out.
-    fn did(&mut self, what: String) {
+    pub fn did(&mut self, what: String) {
         self.record.push(format!("= {what}"));
     }
 }

@@ -15,9 +15,10 @@ use tokio::time::{Instant, sleep_until};
 use crate::bridge::{Bridge, Lines, Order, Payload, Settings, Verb};
 use crate::rig::config;
 use judge::{Judge, Tally};
-use site::{FAMILIES, Site, pick};
+use site::{Site, pick};
 use wire::Wire;
 
+const FAMILIES: [&str; 5] = ["om621", "gsnet", "swse", "laurent", "custom"];
 const HOUR: Duration = Duration::from_secs(3600);
 /// What a line may take to be right again, apart from its polls.
 const RECOVERY: Duration = Duration::from_secs(100);
@@ -44,9 +45,9 @@ fn new_bridge() -> Arc<Bridge> {
 }
 
 impl Simulation {
-    fn new(seed: u64, polls: &[u64]) -> Self {
+    fn new(family: &'static str, seed: u64, polls: &[u64]) -> Self {
         let mut random = Rng::with_seed(seed);
-        let site = Site::draw(FAMILIES[seed as usize % FAMILIES.len()], polls, &mut random);
+        let site = Site::draw(family, polls, &mut random);
         let (wire, judge) = (Wire::new(&site, random.bool()), Judge::new(seed, &site));
         let mut simulation = Self { random, site, wire, judge, bridge: new_bridge(), serial: 0 };
         (0..simulation.site.inputs.len()).for_each(|input| simulation.change_input(input));
@@ -250,9 +251,9 @@ impl Simulation {
     }
 }
 
-fn simulate(seed: u64, polls: &[u64], length: Duration, longest_calm: Duration) -> Tally {
+fn simulate(family: &'static str, seed: u64, polls: &[u64], length: Duration, longest_calm: Duration) -> Tally {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build().unwrap();
-    runtime.block_on(async { Simulation::new(seed, polls).run(length, longest_calm).await })
+    runtime.block_on(async { Simulation::new(family, seed, polls).run(length, longest_calm).await })
 }
 
 /// `SEEDS=FIRST..END`, or else `usual`.
@@ -262,14 +263,19 @@ fn seeds(usual: std::ops::Range<u64>) -> std::ops::Range<u64> {
     first.parse().unwrap()..end.parse().unwrap()
 }
 
-/// Tries every seed, also after one has failed. `lengths` are by family.
-fn simulate_all(seeds: std::ops::Range<u64>, polls: &[u64], lengths: [Duration; 4], longest_calm: Duration) {
+/// Tries every seed, also after one has failed. The seeds take the families in turn, each for its time.
+fn simulate_all(
+    seeds: std::ops::Range<u64>,
+    polls: &[u64],
+    families: &[(&'static str, Duration)],
+    longest_calm: Duration,
+) {
     let mut failed = Vec::new();
     let (mut sum, mut time) = (Tally::default(), Duration::ZERO);
     for seed in seeds {
-        let length = lengths[seed as usize % FAMILIES.len()];
+        let (family, length) = families[seed as usize % families.len()];
         time += length;
-        match std::panic::catch_unwind(|| simulate(seed, polls, length, longest_calm)) {
+        match std::panic::catch_unwind(|| simulate(family, seed, polls, length, longest_calm)) {
             Ok(tally) => sum += tally,
             Err(_) => failed.push(seed),
         }
@@ -281,20 +287,27 @@ fn simulate_all(seeds: std::ops::Range<u64>, polls: &[u64], lengths: [Duration; 
 
 #[test]
 fn half_an_hour_on_each_of_a_few_lines() {
-    simulate_all(seeds(0..48), &[1, 2, 10, 60], [HOUR / 2; 4], Duration::ZERO);
+    simulate_all(seeds(0..60), &[1, 2, 10, 60], &FAMILIES.map(|family| (family, HOUR / 2)), Duration::ZERO);
 }
 
 #[test]
 #[ignore = "takes a long time; see docs/reliability.md"]
 fn a_thousand_days() {
     // An hour of a Laurent's reports takes as long to simulate as a day of some other lines.
-    simulate_all(seeds(1000..1880), &[10, 30, 60], [12, 48, 48, 4].map(|hours| HOUR * hours), HOUR);
+    let families = [("om621", 12), ("gsnet", 48), ("swse", 48), ("laurent", 4)];
+    simulate_all(seeds(1000..1880), &[10, 30, 60], &families.map(|(family, hours)| (family, HOUR * hours)), HOUR);
+}
+
+#[test]
+#[ignore = "takes a long time; see docs/reliability.md"]
+fn a_hundred_days_of_custom_devices() {
+    simulate_all(seeds(2000..2200), &[10, 30, 60], &[("custom", HOUR * 12)], HOUR);
 }
 
 #[test]
 fn a_seed_repeats_exactly() {
-    for seed in 0..4 {
-        let [first, second] = [(); 2].map(|()| simulate(seed, &[2], HOUR / 6, Duration::ZERO));
+    for (seed, family) in (0..).zip(FAMILIES) {
+        let [first, second] = [(); 2].map(|()| simulate(family, seed, &[2], HOUR / 6, Duration::ZERO));
         assert_eq!(first, second);
         assert!(first.commands > 0 && first.states > 0 && first.calms > 0, "{first:?}");
     }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-pub const FAMILIES: [&str; 4] = ["om621", "gsnet", "swse", "laurent"];
+pub const DESCRIPTION: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/src/simulation/described.yaml");
 pub const GATE_TRAVEL: Duration = Duration::from_secs(12);
 
 /// A point that the world changes.
@@ -69,6 +69,7 @@ impl Site {
             "om621" => site.add_meters(count, has_dead_neighbour, random),
             "gsnet" => site.add_modules(count, has_dead_neighbour, random),
             "swse" => site.add_boards(count, has_dead_neighbour, random),
+            "custom" => site.add_described(count, has_dead_neighbour),
             _ => site.add_laurent(random),
         }
         site
@@ -177,6 +178,24 @@ impl Site {
             });
         }
         self.devices.extend(has_dead_neighbour.then(|| "address: Z".to_owned()));
+    }
+
+    fn add_described(&mut self, count: usize, has_dead_neighbour: bool) {
+        let keys = |address: &str| format!("model: '{DESCRIPTION}', address: {address}");
+        for (index, address) in ["A", "B"].into_iter().take(count).enumerate() {
+            self.devices.push(keys(address));
+            self.addresses.push(address.to_owned());
+            for point in ["level", "first", "second"] {
+                self.add_input(format!("d{index}/{point}"), move |n| {
+                    (format!("@{address} set {point} {n}"), n.to_string())
+                });
+            }
+            for (point, state) in [("pump", "ON"), ("pump", "OFF"), ("lamp", "ON"), ("lamp", "OFF")] {
+                let (path, deed) = (format!("d{index}/{point}"), format!("{address} {point} {state}"));
+                self.writes.push(Write { path, deed, payload: state.into(), state: Some(state.into()) });
+            }
+        }
+        self.devices.extend(has_dead_neighbour.then(|| keys("Z")));
     }
 
     fn add_laurent(&mut self, random: &mut Rng) {

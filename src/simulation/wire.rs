@@ -8,7 +8,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt, DuplexStream};
 use tokio::sync::mpsc;
 use tokio::time::Instant;
 
-use super::site::Site;
+use super::site::{DESCRIPTION, Site};
 use crate::link::stand_in;
 use crate::sim::Bus;
 
@@ -45,7 +45,12 @@ impl Wire {
             let (ours, theirs) = tokio::io::duplex(1 << 20);
             if refuses.get() || opened.send(ours).is_err() { Err("the line is broken".into()) } else { Ok(theirs) }
         });
-        let bus = Bus::new(site.family, &site.addresses, now()).unwrap();
+        let bus = crate::rig::simulator(
+            site.family,
+            (site.family == "custom").then_some(DESCRIPTION),
+            &site.addresses,
+            now(),
+        );
         let backlog = (keeps_backlog && site.is_network).then(VecDeque::new);
         let interface = (site.family == "laurent" && site.is_network && !keeps_backlog).then_some('S');
         let mut wire = Self { bus, is_broken, openings, connection: None, backlog, interface, damage: None };

@@ -7,6 +7,7 @@ mod broker_limits;
 mod broker_truth;
 mod chaos;
 mod commands;
+mod custom;
 mod discovery;
 mod examples;
 mod failures;

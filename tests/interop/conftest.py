@@ -17,6 +17,8 @@ import pytest
 ROOT = Path(__file__).resolve().parents[2]
 BINARY = os.environ.get("FIELDBRIDGE", str(ROOT / "target/debug/fieldbridge"))
 
+HA_PYTHON = Path(os.environ.get("HA_HOME", Path.home() / ".cache/ha-probe")) / "venv/bin/python"
+
 
 def free_port():
     """Below the ports that the kernel hands out, so that it stays free while its server is restarted."""
@@ -92,6 +94,13 @@ class Listener:
         self.client.on_message = lambda _, __, m: self.messages.append((m.topic, m.payload.decode()))
         self.client.connect("127.0.0.1", port)
         self.client.loop_start()
+
+    def command(self, point, payload):
+        """`ok`, or the error's code."""
+        start, topic = len(self.messages), f"fieldbridge/{point}"
+        self.client.publish(f"{topic}/set", payload, qos=1)
+        result = eventually(lambda: dict(self.messages[start:]).get(f"{topic}/result"), f"a result for {point}")
+        return json.loads(result).get("error", "ok")
 
     def expect(self, topic, payload, start=0):
         def seen():

@@ -6,7 +6,7 @@ import signal
 import subprocess
 
 import pytest
-from conftest import BINARY, ROOT, Site, eventually
+from conftest import BINARY, HA_PYTHON, ROOT, Site, eventually
 from home_assistant import HomeAssistant
 
 # Of the rows with hundreds of slots, the first and last stand for the rest.
@@ -284,10 +284,7 @@ def test_check_knows_the_units_and_classes_that_home_assistant_does(tmp_path):
         "import json; from homeassistant.components.sensor.const import DEVICE_CLASS_UNITS as units;"
         "print(json.dumps([(kind, unit) for kind in units for unit in units[kind]]))"
     )
-    python = subprocess.check_output(
-        ["bash", "-c", "echo ${HA_HOME:-$HOME/.cache/ha-probe}/venv/bin/python"], text=True
-    )
-    pairs = json.loads(subprocess.check_output([python.strip(), "-c", script]))
+    pairs = json.loads(subprocess.check_output([HA_PYTHON, "-c", script]))
     points = [{"channel_a": {"device_class": kind, "unit": unit}} for kind, unit in pairs]
     devices = {f"d{n}": {"type": "om621", "port": f"p{n}", "points": each} for n, each in enumerate(points)}
     (tmp_path / "bridge.yaml").write_text(json.dumps({"devices": devices}, ensure_ascii=False))

@@ -140,6 +140,29 @@ def test_a_new_installation_is_tidy(yard):
     assert entities["fieldbridge-garage-input_2"]["device"]["link"] == "http://localhost:1/page/#garage"
 
 
+def test_the_built_in_descriptions_give_working_entities(yard):
+    for line in subprocess.check_output([BINARY, "models"], text=True).splitlines():
+        model = line.split()[0]
+        port = yard.site.simulate("custom", f"--model={model}").port
+        yard.devices[model] = {"type": "custom", "model": model, "port": port}
+    yard.configure()
+    assert yard.listener.command("bridge/reload", "PRESS") == "ok"
+    for name, state in [
+        ("voltronic_pi30-battery", "87"),
+        ("megatec-load", "14"),
+        ("dcon-input_0", "on"),
+        ("mt_sics-weight", "100"),
+    ]:
+        yard.ha.entity(name, state)
+    assert yard.ha.entity("julabo-setpoint", "30")["device"]["model"] == "Julabo circulator"
+    yard.ha.entity("pjlink-input", "HDMI 1")
+    yard.ha.call("select.select_option", "select.pjlink_input", option="Video")
+    yard.ha.entity("pjlink-input", "Video")
+    yard.ha.entity("korad-current_limit", "1.5")
+    yard.ha.call("number.set_value", "number.korad_current_limit", value=0.25)
+    yard.ha.entity("korad-current_limit", "0.25")
+
+
 def accepted_options(folder, family, point, chance):
     """Grows a set of options one by one, keeping each that `check` takes."""
     options = {"enabled": True}

@@ -353,6 +353,9 @@ impl Scheduler {
         let doubt = "the command may or may not have taken effect, and is not sent again";
         let outcome = match &self.job {
             Some(job) if job.sent => Code::Timeout.because(format!("no reply within {}; {doubt}", Span(timeout))),
+            _ if matches!(self.phase, Phase::Awaiting { .. }) => {
+                Code::Expired.because("the device did not greet; nothing was sent")
+            }
             _ => Code::Expired.because("the line was never silent for the `gap`; nothing was sent"),
         };
         self.end_job(outcome, now);

@@ -1,0 +1,22 @@
+//! The descriptions that come with the program.
+
+/// Each one's name and file.
+pub const BUILT_IN: [(&str, &str); 7] = [
+    ("dcon", include_str!("models/dcon.yaml")),
+    ("julabo", include_str!("models/julabo.yaml")),
+    ("korad", include_str!("models/korad.yaml")),
+    ("megatec", include_str!("models/megatec.yaml")),
+    ("mt_sics", include_str!("models/mt_sics.yaml")),
+    ("pjlink", include_str!("models/pjlink.yaml")),
+    ("voltronic_pi30", include_str!("models/voltronic_pi30.yaml")),
+];
+
+const ALIASES: [(&str, &str); 2] = [("voltronic", "voltronicpi30"), ("pi30", "voltronicpi30")];
+
+/// The file with this name, whatever its case, dashes and underscores.
+pub fn built_in(name: &str) -> Option<&'static str> {
+    let bare = |name: &str| name.to_lowercase().replace(['_', '-', ' '], "");
+    let wanted = bare(name);
+    let wanted = ALIASES.iter().find(|(alias, _)| *alias == wanted).map_or(&*wanted, |(_, name)| name);
+    BUILT_IN.iter().find(|(known, _)| bare(known) == wanted).map(|(_, file)| *file)
+}

@@ -1,0 +1,136 @@
+//! The checksum of a frame.
+
+use crc::{CRC_16_MODBUS, CRC_16_XMODEM, Crc};
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+use super::form::{code_as_byte, wire_bytes};
+use super::source::Text;
+
+static XMODEM: Crc<u16> = Crc::<u16>::new(&CRC_16_XMODEM);
+static MODBUS: Crc<u16> = Crc::<u16>::new(&CRC_16_MODBUS);
+
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Checksum {
+    #[serde(rename = "type")]
+    algorithm: Algorithm,
+    /// How it is written; `hex` when left out.
+    #[serde(rename = "as")]
+    notation: Option<Notation>,
+    /// Which byte of a CRC comes first. It is the high one, except for `crc16_modbus` as bytes.
+    order: Option<Order>,
+    /// How many bytes at the frame's start it leaves out.
+    #[serde(default)]
+    skip: u8,
+    /// What stands between the text and the checksum.
+    #[serde(default)]
+    before: String,
+    /// Bytes of the checksum that are raised by one.
+    #[serde(default)]
+    avoid: Vec<Text>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+enum Algorithm {
+    Sum8,
+    Xor8,
+    Lrc,
+    Crc16Xmodem,
+    Crc16Modbus,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+enum Notation {
+    Hex,
+    Bytes,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+enum Order {
+    HighFirst,
+    LowFirst,
+}
+
+impl Checksum {
+    pub fn validate(&self) -> Result<(), (&'static str, String)> {
+        if self.avoid.len() > 16 || self.avoid.iter().any(|code| code_as_byte(code.0.as_bytes()).is_none()) {
+            return Err(("avoid", "write up to 16 bytes, like [0x28, 0x0d]".into()));
+        }
+        Ok(())
+    }
+
+    pub fn is_binary(&self) -> bool {
+        self.notation == Some(Notation::Bytes)
+    }
+
+    /// What follows the text of a frame that begins with `covered`.
+    pub fn trailer(&self, covered: &[u8]) -> Vec<u8> {
+        let covered = covered.get(self.skip.into()..).unwrap_or_default();
+        let sum = || covered.iter().fold(0u8, |sum, byte| sum.wrapping_add(*byte));
+        let mut bytes = match self.algorithm {
+            Algorithm::Sum8 => vec![sum()],
+            Algorithm::Lrc => vec![sum().wrapping_neg()],
+            Algorithm::Xor8 => vec![covered.iter().fold(0, |parity, byte| parity ^ byte)],
+            Algorithm::Crc16Xmodem => XMODEM.checksum(covered).to_be_bytes().into(),
+            Algorithm::Crc16Modbus => MODBUS.checksum(covered).to_be_bytes().into(),
+        };
+        let is_modbus_rtu = self.algorithm == Algorithm::Crc16Modbus && self.is_binary();
+        if self.order.map_or(is_modbus_rtu, |order| order == Order::LowFirst) {
+            bytes.reverse();
+        }
+        for byte in &mut bytes {
+            if self.avoid.iter().any(|code| code_as_byte(code.0.as_bytes()) == Some(*byte)) {
+                *byte = byte.wrapping_add(1);
+            }
+        }
+        if !self.is_binary() {
+            bytes = bytes.iter().flat_map(|byte| format!("{byte:02X}").into_bytes()).collect();
+        }
+        [wire_bytes(&self.before), bytes].concat()
+    }
+
+    /// The frame without its checksum, or else the checksum that it should have had.
+    pub fn verify<'a>(&self, frame: &'a [u8]) -> Result<&'a [u8], Vec<u8>> {
+        let (covered, given) = frame.split_at(frame.len().saturating_sub(self.trailer(&[]).len()));
+        let expected = self.trailer(covered);
+        let agrees = if self.is_binary() { given == expected } else { given.eq_ignore_ascii_case(&expected) };
+        if agrees { Ok(covered) } else { Err(expected) }
+    }
+
+    /// Whether these bytes end in a checksum, or in the start of one.
+    pub fn may_end(&self, bytes: &[u8]) -> bool {
+        let mut starts = bytes.len().saturating_sub(self.trailer(&[]).len())..bytes.len();
+        starts.any(|start| self.trailer(&bytes[..start]).starts_with(&bytes[start..]))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn each_algorithm_gives_its_published_value() {
+        let voltronic = json!({"type": "crc16_xmodem", "as": "bytes", "avoid": ["0x28", "0x0d", "0x0a"]});
+        for (keys, covered, trailer) in [
+            (json!({"type": "sum8"}), &b"$012"[..], &b"B7"[..]),
+            (json!({"type": "xor8", "skip": 1, "before": "*"}), b"$GPGLL,4916.45,N,12311.12,W,225444,A", b"*31"),
+            (json!({"type": "lrc"}), b"\x01\x03\x00\x00\x00\x01", b"FB"),
+            (json!({"type": "crc16_xmodem"}), b"123456789", b"31C3"),
+            (json!({"type": "crc16_modbus"}), b"123456789", b"4B37"),
+            (json!({"type": "crc16_modbus", "order": "low_first"}), b"123456789", b"374B"),
+            (json!({"type": "crc16_modbus", "as": "bytes"}), b"\x01\x03\x00\x00\x00\x01", b"\x84\x0a"),
+            (voltronic, b"POP02", b"\xe2\x0b"),
+        ] {
+            let checksum: Checksum = serde_json::from_value(keys).unwrap();
+            assert_eq!(checksum.trailer(covered), trailer, "{checksum:?}");
+            assert_eq!(checksum.verify(&[covered, trailer].concat()), Ok(covered));
+            assert!(checksum.verify(&[covered, b"0", trailer].concat()).is_err());
+        }
+    }
+}

@@ -1,0 +1,435 @@
+//! The jobs of one described device.
+
+use std::any::Any;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::Settings;
+use super::description::{Description, Readings, Reply};
+use super::hearing::{Awaited, Meaning};
+use super::login::Login;
+use super::pattern::Token;
+use super::requests::pause;
+use super::schedule::{self, Schedule};
+use super::states::States;
+use super::task::{Doubtful, Order, Purpose, Task};
+use crate::devices::{Context, Driver, Due, Heard, Setup, Step, Via, Wait};
+use crate::model::{Action, Code, Command, Identity, Outcome, Span, Update, Value};
+
+/// The time for a refusal or a stray line after a request that has no answer.
+const USUAL_SETTLE: Duration = Duration::from_millis(100);
+/// A frame that comes this soon after the port was opened may have begun before.
+const JOINING: Duration = Duration::from_millis(200);
+/// A blank line may be the whole reply, or come ahead of it.
+const AFTER_BLANK: Duration = Duration::from_millis(200);
+const RETRY_LOGIN: Duration = Duration::from_secs(3);
+const RETRY_PASSWORD: Duration = Duration::from_secs(30);
+
+pub struct Device {
+    settings: Arc<Settings>,
+    description: Arc<Description>,
+    setup: Setup,
+    login: Login,
+    schedule: Schedule,
+    states: States,
+    task: Task,
+    is_ready: bool,
+    /// Until a frame has come, when the port was opened.
+    opened: Option<Instant>,
+    has_reported: bool,
+    /// The last report, or else the start of waiting for one.
+    quiet_since: Option<Instant>,
+}
+
+impl Device {
+    pub fn new(settings: Arc<Settings>, setup: Setup) -> Self {
+        let description = settings.description.clone();
+        Self {
+            login: Login::new(description.clone()),
+            schedule: Schedule::new(schedule::intervals(&description, &setup)),
+            states: States::new(description.clone()),
+            settings,
+            description,
+            setup,
+            task: Task::Idle,
+            is_ready: false,
+            opened: None,
+            has_reported: false,
+            quiet_since: None,
+        }
+    }
+
+    /// A login that follows a greeting lasts as long as its connection. Another is lost if the device restarts.
+    fn logs_in_once(&self) -> bool {
+        self.description.greetings() > 0 && self.setup.via != Via::Serial
+    }
+
+    /// When a device that is never asked is given up on.
+    fn stale_at(&self) -> Option<Instant> {
+        let stale = self.description.stale.filter(|_| !self.schedule.has_recurring_reads() && !self.setup.raw_only)?;
+        Some(self.quiet_since? + stale)
+    }
+
+    /// Goes through what is left of `connect`, and then starts the task.
+    fn begin(&mut self, goal: Task, cx: &mut Context) -> Step {
+        let Some(step) = self.login.pending() else { return self.start(goal, cx) };
+        self.task = Task::Login { goal: Box::new(goal), complaint: None };
+        match (&step.ask, &step.reply) {
+            (None, _) => Step::ask([]),
+            (Some(ask), Some(_)) => self.settings.send_plain(ask, Wait::Reply, None, step.reply.as_slice()),
+            (Some(ask), None) => self.settings.send_plain(ask, Wait::Pause, Some(USUAL_SETTLE), &[]),
+        }
+    }
+
+    fn start(&mut self, task: Task, cx: &mut Context) -> Step {
+        let step = match &task {
+            Task::Read { read, .. } => {
+                let read = &self.description.reads[*read];
+                self.settings.send_plain(&read.ask, Wait::Reply, read.timeout, &[])
+            }
+            Task::Write(order) => return self.write(order.clone()),
+            Task::Raw(text) => self.settings.send(Some(text.clone()), Wait::Quiet, None, &[]),
+            Task::Join => pause(Some(JOINING)),
+            _ => return self.finish(Outcome::OK, cx),
+        };
+        self.task = task;
+        step
+    }
+
+    fn finish(&mut self, outcome: Outcome, cx: &mut Context) -> Step {
+        self.task = Task::Idle;
+        self.become_ready_if_done(cx);
+        Step::Done(outcome)
+    }
+
+    fn become_ready_if_done(&mut self, cx: &mut Context) {
+        if !self.is_ready && self.login.pending().is_none() && self.schedule.is_first_round_done() {
+            self.is_ready = true;
+            self.states.fill_gaps(cx);
+        }
+    }
+
+    fn write(&mut self, order: Order) -> Step {
+        let description = self.description.clone();
+        let (text, write) = match (self.settings.compose(&order), &description.specs[order.point].write) {
+            (Ok(text), Some(write)) => (text, write),
+            (failed, _) => return Step::fail(Code::Invalid, failed.err().unwrap_or_default()),
+        };
+        if write.acks.is_empty() {
+            self.task = Task::Settle(order);
+            return self.settings.send(Some(text), Wait::Pause, Some(write.settle.unwrap_or(USUAL_SETTLE)), &[]);
+        }
+        self.task = Task::Write(order);
+        self.settings.send(Some(text), Wait::Reply, write.timeout, &write.acks)
+    }
+
+    /// The device has taken the write, as far as it says.
+    fn confirm(&mut self, order: Order, cx: &mut Context) -> Step {
+        if let Some(read) = self.description.read_of(order.point) {
+            return self.start(Task::read(read, Purpose::ReadBack(order)), cx);
+        }
+        let outcome =
+            if !self.description.specs[order.point].acks().is_empty() { Outcome::OK } else { Outcome::UNCONFIRMED };
+        if self.description.specs[order.point].point.assumed {
+            let opposite = (order.value == false.into()).into();
+            self.states.set(order.point, order.value, cx);
+            order.hold.inspect(|hold| self.states.end(order.point, cx.now + *hold, opposite));
+        }
+        self.finish(outcome, cx)
+    }
+
+    fn toggle(&mut self, point: usize, hold: Option<Duration>, cx: &mut Context) -> Step {
+        match *self.states.value(point) {
+            Value::Bool(on) => self.begin(Task::Write(Order { point, value: (!on).into(), hold }), cx),
+            _ => self.finish(Code::Invalid.because("the present state is unknown; send ON or OFF"), cx),
+        }
+    }
+
+    /// Ends a read. Without readings it was refused.
+    fn take_read(&mut self, read: usize, purpose: Purpose, readings: Option<Readings>, cx: &mut Context) -> Step {
+        let is_refused = readings.is_none();
+        self.schedule.note_answer(read, !is_refused, cx.now);
+        self.states.set_all(readings.unwrap_or_else(|| self.description.reads[read].reply.all_unknown()), cx);
+        let outcome = match purpose {
+            Purpose::Poll if is_refused => Code::Refused.because("the device refused to read this point"),
+            Purpose::Poll => Outcome::OK,
+            Purpose::Toggle { point, hold } => return self.toggle(point, hold, cx),
+            Purpose::ReadBack(Order { point, value, hold }) => {
+                hold.inspect(|hold| self.schedule.hasten(read, cx.now + *hold + USUAL_SETTLE));
+                Outcome::of_read_back(self.description.specs[point].agrees(&value, self.states.value(point)))
+            }
+        };
+        self.finish(outcome, cx)
+    }
+
+    fn take_report(&mut self, report: &Reply, readings: Readings, is_first: bool, cx: &mut Context) {
+        let shows_start = self.description.replies.shows_start()
+            || matches!(report.pattern.tokens().first(), Some(Token::Literal { .. }));
+        if is_first && !shows_start {
+            return;
+        }
+        self.states.set_all(readings, cx);
+        self.has_reported = true;
+        self.quiet_since = Some(cx.now);
+        // A device that is never asked goes offline instead.
+        if let (Some(stale), None) = (self.description.stale, self.stale_at()) {
+            let unread = report.points().filter(|point| self.description.read_of(*point).is_none());
+            unread.for_each(|point| self.states.end(point, cx.now + stale, Value::Unknown));
+        }
+        self.become_ready_if_done(cx);
+    }
+
+    fn fail_login(&self, why: &str) -> Step {
+        let ask = self.login.pending().and_then(|step| step.ask.as_ref());
+        let (advice, retry) = match ask.is_some_and(|ask| ask.tokens().contains(&Token::Password)) {
+            true => ("check `password`", RETRY_PASSWORD),
+            false => ("check `model` and the device's own settings", RETRY_LOGIN),
+        };
+        Step::Unusable { reason: format!("`connect` failed: {why}; {advice}"), retry }
+    }
+
+    fn refused(&mut self, frame: &[u8], cx: &mut Context) -> Step {
+        let answer = format!("the device answered `{}`", self.settings.masked(frame));
+        match self.task.clone() {
+            Task::Login { .. } => self.fail_login(&answer),
+            Task::Read { read, purpose: Purpose::ReadBack(order), so_far }
+                if so_far != Some(Doubtful::Refusal) && self.description.specs[order.point].acks().is_empty() =>
+            {
+                self.task = Task::Read { read, purpose: Purpose::ReadBack(order), so_far: Some(Doubtful::Refusal) };
+                pause(None)
+            }
+            Task::Read { read, purpose, .. } => self.take_read(read, purpose, None, cx),
+            _ => self.finish(Code::Refused.because(answer), cx),
+        }
+    }
+
+    fn answered(&mut self, cx: &mut Context) -> Step {
+        match std::mem::replace(&mut self.task, Task::Idle) {
+            Task::Login { goal, .. } => {
+                self.login.advance();
+                self.begin(*goal, cx)
+            }
+            Task::Write(order) => {
+                match self.description.specs[order.point].write.as_ref().and_then(|write| write.settle) {
+                    Some(settle) => {
+                        self.task = Task::Settle(order);
+                        pause(Some(settle))
+                    }
+                    None => self.confirm(order, cx),
+                }
+            }
+            _ => Step::OK,
+        }
+    }
+
+    /// A frame that is not what was awaited, and why.
+    fn hear_stray(&mut self, frame: &[u8], why: Option<String>, awaited: bool, cx: &mut Context) -> Heard {
+        let expects_answer = self.login.pending().is_some_and(|step| step.reply.is_some());
+        match (&mut self.task, why) {
+            _ if frame.trim_ascii().is_empty() => Heard::Report,
+            (Task::Raw(_), _) if awaited => {
+                Heard::Reply(self.finish(Outcome::of_raw(true, self.settings.masked(frame)), cx))
+            }
+            (Task::Settle(_), _) => Heard::Report,
+            (Task::Login { .. }, _) if !expects_answer => Heard::Report,
+            // It may be a banner, so the right answer is still waited for.
+            (Task::Login { complaint: complaint @ None, .. }, Some(why)) if awaited => {
+                *complaint = Some(format!("the device said `{}`, and {why}", self.settings.masked(frame)));
+                Heard::Reply(pause(None))
+            }
+            (_, Some(why)) => Heard::Garbled(why),
+            (_, None) => Heard::Foreign,
+        }
+    }
+
+    fn hear_values(&mut self, readings: Readings, is_blank: bool, cx: &mut Context) -> Heard {
+        let Task::Read { read, purpose, so_far } = self.task.clone() else { return Heard::Foreign };
+        if !is_blank {
+            return Heard::Reply(self.take_read(read, purpose, Some(readings), cx));
+        }
+        if so_far.is_some() {
+            return Heard::Report;
+        }
+        // After a write the blank line is likely to be its answer, so the reply gets its full time.
+        let timeout = if matches!(purpose, Purpose::ReadBack(_)) { None } else { Some(AFTER_BLANK) };
+        self.task = Task::Read { read, purpose, so_far: Some(Doubtful::Blank) };
+        Heard::Reply(pause(timeout))
+    }
+}
+
+impl Driver for Device {
+    fn reset(&mut self, cx: &mut Context) {
+        self.task = Task::Idle;
+        self.is_ready = false;
+        self.has_reported = false;
+        self.quiet_since = Some(cx.now);
+        if !self.logs_in_once() {
+            self.login.ask_again();
+        }
+        self.schedule.restart(cx.now);
+        self.states = States::new(self.description.clone());
+        let points = self.description.specs.iter().map(|spec| &spec.point).filter(|point| self.setup.wants(point));
+        cx.tell(Update::Identity(Identity { model: self.description.model.clone(), ..Identity::default() }));
+        cx.tell(Update::Points(points.cloned().collect()));
+    }
+
+    fn ready(&self) -> bool {
+        self.is_ready
+    }
+
+    fn is_present(&self) -> Option<bool> {
+        (!self.schedule.has_recurring_reads()).then(|| self.has_reported || self.stale_at().is_none())
+    }
+
+    fn due(&self) -> Due {
+        let urgent = self.schedule.due().urgent.into_iter().chain(self.stale_at()).min();
+        Due { urgent, background: None, timer: self.states.deadline() }
+    }
+
+    fn note_connection(&mut self, now: Instant) {
+        self.login.await_greeting();
+        self.opened = Some(now).filter(|_| self.setup.via == Via::Serial);
+        self.quiet_since = Some(now);
+    }
+
+    fn note_neighbour(&mut self) {
+        if self.description.is_selected_by_connect() {
+            self.login.ask_again();
+        }
+    }
+
+    fn poll(&mut self, _background: bool, cx: &mut Context) -> Step {
+        if let Some(stale) = self.description.stale.filter(|_| self.stale_at().is_some_and(|at| at <= cx.now)) {
+            let reason = format!(
+                "no report has come for {}; check its power, its wiring and that it is set to send",
+                Span(stale)
+            );
+            return Step::Unusable { reason, retry: Duration::ZERO };
+        }
+        let goal = match self.schedule.take(cx.now) {
+            Some(read) => Task::read(read, Purpose::Poll),
+            None if !self.is_ready && !self.description.reports.is_empty() => Task::Join,
+            None => Task::Idle,
+        };
+        self.begin(goal, cx)
+    }
+
+    fn command(&mut self, command: Command, cx: &mut Context) -> Step {
+        if let Action::Raw(frame) = &command.action {
+            self.states.forget_assumed(cx);
+            self.schedule.hasten_all(cx.now);
+            return self.begin(Task::Raw(frame.clone().into_bytes()), cx);
+        }
+        let Some(point) = self.description.specs.iter().position(|spec| spec.point.name == command.point) else {
+            return Step::unsupported(&command);
+        };
+        let hold = command.hold;
+        let value = match (command.action, self.description.read_of(point)) {
+            (Action::Read, Some(read)) => return self.begin(Task::read(read, Purpose::Poll), cx),
+            (Action::Toggle, Some(read)) => return self.begin(Task::read(read, Purpose::Toggle { point, hold }), cx),
+            (Action::Toggle, None) => return self.toggle(point, hold, cx),
+            (Action::Read | Action::Raw(_), _) => return Step::OK,
+            (Action::Set(value), _) => value,
+            (Action::Press, _) => Value::Unknown,
+        };
+        let order = Order { point, value, hold };
+        match self.settings.compose(&order) {
+            Ok(_) => self.begin(Task::Write(order), cx),
+            Err(why) => Step::fail(Code::Invalid, why),
+        }
+    }
+
+    fn hear(&mut self, frame: &[u8], awaited: bool, cx: &mut Context) -> Heard {
+        let is_first = self.opened.take().is_some_and(|opened| cx.now < opened + JOINING);
+        let (description, settings) = (self.description.clone(), self.settings.clone());
+        let known = settings.known();
+        let place = match description.replies.open(frame, &known) {
+            Ok(Some(place)) => place,
+            Ok(None) => return Heard::Foreign,
+            Err(why) => return self.hear_stray(frame, Some(why).filter(|_| !is_first || awaited), awaited, cx),
+        };
+        let text = &frame[place.clone()];
+        let expected = if awaited {
+            self.task.awaited(&description, description.connect.get(self.login.position()))
+        } else {
+            Awaited::Nothing
+        };
+        let is_raw = awaited && matches!(self.task, Task::Raw(_));
+        let meaning = description.meaning(text, expected, &known);
+        if !matches!(meaning, Meaning::Answer) && self.login.hear_greeting(text, &known) {
+            // The neighbours on its line are greeted too.
+            return Heard::Foreign;
+        }
+        match meaning {
+            Meaning::Values(readings) => self.hear_values(readings, text.is_empty(), cx),
+            Meaning::Answer => Heard::Reply(self.answered(cx)),
+            Meaning::Refusal if is_raw => Heard::Reply(self.finish(Outcome::of_raw(false, settings.masked(frame)), cx)),
+            Meaning::Refusal => Heard::Reply(self.refused(frame, cx)),
+            Meaning::Report(report, readings) => {
+                self.take_report(report, readings, is_first, cx);
+                Heard::Report
+            }
+            Meaning::Ignored => Heard::Report,
+            Meaning::Foreign if !is_raw => Heard::Foreign,
+            Meaning::Foreign => self.hear_stray(frame, None, awaited, cx),
+            Meaning::Unmatched(mismatch) => {
+                self.hear_stray(frame, mismatch.map(|it| it.explain(place.start)), awaited, cx)
+            }
+        }
+    }
+
+    fn hears_empty_frames(&self) -> bool {
+        true
+    }
+
+    fn proceed(&mut self, cx: &mut Context) -> Step {
+        match self.task.clone() {
+            Task::Login { complaint: Some(complaint), .. } => self.fail_login(&complaint),
+            Task::Login { .. } => self.answered(cx),
+            Task::Read { read, purpose, so_far } => {
+                let blank = (so_far == Some(Doubtful::Blank)).then(|| self.description.reads[read].reply.all_unknown());
+                self.take_read(read, purpose, blank, cx)
+            }
+            Task::Settle(order) => self.confirm(order, cx),
+            Task::Raw(_) => self.finish(Outcome::UNCONFIRMED, cx),
+            Task::Write(_) | Task::Idle | Task::Join => self.finish(Outcome::OK, cx),
+        }
+    }
+
+    fn abandon(&mut self, cx: &mut Context) {
+        let read = match std::mem::replace(&mut self.task, Task::Idle) {
+            Task::Read { read, .. } => Some(read),
+            Task::Write(Order { point, .. }) | Task::Settle(Order { point, .. }) => {
+                match self.description.read_of(point) {
+                    Some(read) => self.schedule.hasten(read, cx.now),
+                    None if self.description.specs[point].point.kind.has_state() => {
+                        self.states.set(point, Value::Unknown, cx)
+                    }
+                    None => {}
+                }
+                None
+            }
+            // On a serial line a device greets when it is switched on, which may be long ago.
+            Task::Login { .. } if self.setup.via == Via::Serial => {
+                self.login.skip_greeting();
+                None
+            }
+            _ => None,
+        };
+        // The answer may be missing because another device was selected meanwhile.
+        self.note_neighbour();
+        if let (true, Some(read)) = (self.schedule.note_time_out(read, cx.now), read) {
+            self.states.set_all(self.description.reads[read].reply.all_unknown(), cx);
+        }
+    }
+
+    fn tick(&mut self, cx: &mut Context) {
+        self.states.take_time(cx);
+    }
+
+    fn inherit(&mut self, earlier: &dyn Any) {
+        if let Some(earlier) = earlier.downcast_ref::<Self>().filter(|_| self.logs_in_once()) {
+            self.login.inherit(&earlier.login);
+        }
+    }
+}

@@ -1,0 +1,200 @@
+//! Text devices that a YAML file describes.
+
+mod built_in;
+mod checksum;
+mod description;
+mod driver;
+mod envelope;
+mod examples;
+mod form;
+mod hearing;
+mod login;
+mod matcher;
+mod pattern;
+mod player;
+mod requests;
+mod schedule;
+mod source;
+mod spec;
+mod states;
+mod task;
+#[cfg(test)]
+mod tests;
+
+use std::any::Any;
+use std::sync::Arc;
+use std::time::Duration;
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+pub use built_in::{BUILT_IN, built_in};
+pub use description::{Description, Flaw, SourcePoint};
+pub use examples::is_as_written;
+pub use player::{Act, Player};
+pub use source::{Example, Line, PointSource, Source};
+
+use super::{Driver, Family, Format, Framing, Polling, Profile, Setup, UsualLine, Via};
+use crate::model::{OptionsByPoint, Row, Secret, printable, quoted};
+use pattern::{Known, Token};
+use source::Text;
+
+pub static FAMILY: Family = Family {
+    name: "custom",
+    aliases: &[],
+    title: "Custom device",
+    manufacturer: None,
+    usual_tcp_port: None,
+    schema: Settings::json_schema,
+    // What is harmless to one device may start another.
+    sweeps: |_| Vec::new(),
+};
+
+/// For a reply whose length is not known.
+const USUAL_FIELD: usize = 5;
+
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+pub struct Settings {
+    /// A name from `fieldbridge models`, or the path of a description from the configuration's folder.
+    model: String,
+    /// What `{address}` stands for in the description, as text.
+    address: Option<Text>,
+    /// What `{password}` stands for in the description.
+    password: Option<Secret>,
+    #[serde(skip)]
+    description: Arc<Description>,
+}
+
+impl Settings {
+    fn known(&self) -> Known<'_> {
+        let address = self.address.as_ref().map(|address| &address.0).or(self.description.address.as_ref());
+        let password = self.password.as_ref().map(Secret::expose);
+        Known { address: address.map_or("", String::as_str), is_any_address: false, password }
+    }
+
+    fn masked(&self, frame: &[u8]) -> String {
+        let shown = printable(frame);
+        match self.password.as_ref().filter(|password| !password.expose().is_empty()) {
+            Some(password) => shown.replace(password.expose(), Secret::MASK),
+            None => shown,
+        }
+    }
+
+    fn has_address(&self) -> bool {
+        self.description.tokens().any(|token| matches!(token, Token::Address(_)))
+    }
+}
+
+impl Profile for Settings {
+    fn description_name(&self) -> Option<&str> {
+        Some(&self.model)
+    }
+
+    fn described_by(&self, description: Arc<Description>) -> Option<Arc<dyn Profile>> {
+        Some(Arc::new(Self { description, ..self.clone() }))
+    }
+
+    fn validate(&self, _via: Via) -> Result<(), (&'static str, String)> {
+        let (known, end) = (self.known(), &self.description.requests.end);
+        let has_password = self.description.tokens().any(|token| *token == Token::Password);
+        let values = [
+            ("address", self.has_address(), Some(known.address).filter(|it| !it.is_empty())),
+            ("password", has_password, known.password),
+        ];
+        for (key, is_used, value) in values {
+            let breaks_frame = |text: &str| text.contains(char::is_control) || text.bytes().any(|byte| end == &[byte]);
+            match value {
+                None if is_used => {
+                    return Err((key, format!("the description uses `{{{key}}}`; give the device its `{key}`")));
+                }
+                Some(text) if text.len() > 100 || breaks_frame(text) => {
+                    return Err((key, "it must be up to 100 characters, without the end of a frame".into()));
+                }
+                _ => {}
+            }
+        }
+        if self
+            .description
+            .tokens()
+            .any(|token| matches!(token, Token::Address(_)) && token.text(&known, false).is_none())
+        {
+            return Err((
+                "address",
+                format!("{} does not fit its place in the description's frames", quoted(known.address)),
+            ));
+        }
+        Ok(())
+    }
+
+    fn catalog(&self) -> Arc<[Row]> {
+        self.description.catalog()
+    }
+
+    fn default_options(&self) -> OptionsByPoint {
+        self.description.default_options()
+    }
+
+    fn manufacturer(&self) -> Option<&str> {
+        self.description.manufacturer.as_deref()
+    }
+
+    fn driver(&self, setup: Setup) -> Box<dyn Driver> {
+        Box::new(driver::Device::new(Arc::new(self.clone()), setup))
+    }
+
+    fn framing(&self) -> Framing {
+        self.description.framing()
+    }
+
+    fn address(&self) -> Option<String> {
+        self.has_address().then(|| self.known().address.to_owned())
+    }
+
+    fn default_poll(&self) -> Duration {
+        self.description.poll.map_or(Duration::from_secs(1), |poll| poll.0)
+    }
+
+    fn default_timeout(&self) -> Duration {
+        self.description.timeout.map_or(Duration::from_secs(1), |timeout| timeout.0)
+    }
+
+    fn default_format(&self) -> Format {
+        let (line, usual) = (&self.description.line, Format::USUAL);
+        Format {
+            baud: line.baud.unwrap_or(usual.baud),
+            data_bits: line.data_bits.unwrap_or(usual.data_bits),
+            parity: line.parity.unwrap_or(usual.parity),
+            stop_bits: line.stop_bits.unwrap_or(usual.stop_bits),
+        }
+    }
+
+    fn usual_line(&self) -> UsualLine {
+        let line = &self.description.line;
+        UsualLine { gap: line.gap, dtr: line.dtr, rts: line.rts }
+    }
+
+    fn polling(&self, setup: &Setup) -> Vec<Polling> {
+        let (known, description) = (self.known(), &self.description);
+        let polling = |(read, every): (usize, Duration)| {
+            let read = &description.reads[read];
+            let tokens = read.ask.tokens().iter().chain(read.reply.pattern.tokens());
+            let text: usize = tokens.map(|token| token.width(&known, false).unwrap_or(USUAL_FIELD)).sum();
+            let around = [&description.requests, &description.replies]
+                .map(|it| it.wrap(&[], &known).map_or(0, |frame| frame.len()));
+            Polling { every, bytes: text + around.iter().sum::<usize>(), exchanges: 1 }
+        };
+        schedule::intervals(description, setup).into_iter().map(polling).collect()
+    }
+
+    fn show(&self, frame: &[u8]) -> String {
+        self.masked(frame)
+    }
+
+    fn summary(&self) -> serde_json::Value {
+        serde_json::json!(self)
+    }
+
+    fn same_as(&self, other: &dyn Any) -> bool {
+        other.downcast_ref() == Some(self)
+    }
+}

@@ -1,0 +1,335 @@
+//! One described point: how its value is read from a field and written into a frame.
+
+use std::time::Duration;
+
+use super::form::{Form, code_as_byte, decimal, wire_bytes};
+use super::pattern::{Known, Names, Pattern};
+use super::source::{Pace, PointSource, PointType, Values, Writes};
+use crate::model::{Kind, Point, Range, Value, quoted, suggest};
+
+/// Home Assistant's limit on a state.
+const LONGEST_TEXT: usize = 255;
+const LARGEST_NUMBER: f64 = 1e12;
+const LONGEST_WAIT: Duration = Duration::from_secs(60);
+
+type Verdict<T> = Result<T, (&'static str, String)>;
+
+#[derive(Debug, PartialEq)]
+pub struct Spec {
+    pub point: Point,
+    /// The name of the field that gives its value.
+    pub field: String,
+    pub bit: Option<u8>,
+    /// Each state and its codes.
+    pub codes: Vec<(Value, Vec<Vec<u8>>)>,
+    stand_ins: Vec<Vec<u8>>,
+    pub pace: Option<Pace>,
+    pub write: Option<Write>,
+}
+
+#[derive(Debug, PartialEq)]
+pub struct Write {
+    /// A template for any value, or a frame for each.
+    pub frames: Vec<(Option<Value>, Pattern)>,
+    pub timed: Option<Pattern>,
+    pub acks: Vec<Pattern>,
+    pub timeout: Option<Duration>,
+    pub settle: Option<Duration>,
+}
+
+impl PointSource {
+    fn is_binary(&self) -> bool {
+        matches!(self.kind, PointType::BinarySensor | PointType::Switch)
+    }
+
+    /// Whether the field that it takes must be a number.
+    pub fn takes_number(&self) -> bool {
+        self.bit.is_some() || matches!(self.kind, PointType::Sensor | PointType::Number) && self.values.is_none()
+    }
+
+    fn state(&self, name: &str) -> Result<Value, String> {
+        match name.to_lowercase().as_str() {
+            "on" | "true" if self.is_binary() => Ok(true.into()),
+            "off" | "false" if self.is_binary() => Ok(false.into()),
+            _ if self.is_binary() => {
+                Err(format!(r#"{} is no state of this point; write {{"ON": …, "OFF": …}}"#, quoted(name)))
+            }
+            _ if name == "None" => Err("`None` means unknown; call the state something else".into()),
+            _ if name.trim().is_empty() || name.len() > LONGEST_TEXT || name.contains(char::is_control) => {
+                Err(format!("a state is 1 to {LONGEST_TEXT} characters on one line"))
+            }
+            _ => Ok(name.into()),
+        }
+    }
+
+    fn codes(&self) -> Verdict<Vec<(Value, Vec<Vec<u8>>)>> {
+        let named: Vec<(&str, Vec<&str>)> = match (&self.values, &self.write) {
+            (Some(_), _) if matches!(self.kind, PointType::Number | PointType::Button) => {
+                return Err(("values", "it is for states with names; use `type: select`".into()));
+            }
+            (Some(Values::Coded(states)), _) => {
+                states.iter().map(|(name, codes)| (&**name, codes.iter().collect())).collect()
+            }
+            (Some(Values::Listed(states)), _) => states.iter().map(|name| (&*name.0, vec![&*name.0])).collect(),
+            (None, _) if self.is_binary() => vec![("ON", vec!["1"]), ("OFF", vec!["0"])],
+            (None, Some(Writes::ByState(frames))) if self.kind == PointType::Select => {
+                frames.keys().map(|name| (&**name, vec![&**name])).collect()
+            }
+            (None, _) if self.kind == PointType::Select => Vec::new(),
+            (None, _) => return Ok(Vec::new()),
+        };
+        if named.is_empty() || named.len() > 256 || named.iter().any(|(_, codes)| codes.is_empty()) {
+            return Err(("values", "list 1 to 256 states, each with its code, like {Low: 1, High: 2}".into()));
+        }
+        let coded =
+            |(name, codes): (&str, Vec<&str>)| Ok((self.state(name)?, codes.into_iter().map(wire_bytes).collect()));
+        named.into_iter().map(coded).collect::<Result<_, String>>().map_err(|why| ("values", why))
+    }
+
+    fn frames(
+        &self,
+        name: &str,
+        writes: &Writes,
+        codes: &[(Value, Vec<Vec<u8>>)],
+    ) -> Result<Vec<(Option<Value>, Pattern)>, String> {
+        let frames = match writes {
+            Writes::Template(text) if self.kind == PointType::Button => {
+                return Ok(vec![(None, Pattern::parse_template(&text.0, &Names::NONE)?)]);
+            }
+            Writes::Template(text) => return Ok(vec![(None, self.template(name, &text.0, false)?)]),
+            Writes::ByState(_) if codes.is_empty() => {
+                return Err(r#"this needs a template in quotes, like "SET {}""#.into());
+            }
+            Writes::ByState(frames) => frames,
+        };
+        let frame = |(state, text): (&String, &super::source::Text)| {
+            let value = self.state(state)?;
+            if codes.iter().all(|(known, _)| *known != value) && !self.is_binary() {
+                let advice = suggest(state, codes.iter().map(|(known, _)| known.to_string()));
+                return Err(format!("{} is not in `values`; {advice}", quoted(state)));
+            }
+            Ok((Some(value), Pattern::parse_template(&text.0, &Names::NONE)?))
+        };
+        frames.iter().map(frame).collect()
+    }
+
+    fn template(&self, name: &str, text: &str, is_timed: bool) -> Result<Pattern, String> {
+        let is_number = |field: &str| match field {
+            "seconds" if is_timed => Some(true),
+            _ => (field == name).then_some(self.kind == PointType::Number),
+        };
+        let advice = |_: &str| "write `{}` for the value".into();
+        let template =
+            Pattern::parse_template(text, &Names { own: Some(name), is_number: &is_number, advice: &advice })?;
+        let needed = if is_timed { "seconds" } else { name };
+        if template.fields().all(|(_, field, _)| field != needed) {
+            return Err(if is_timed { "it needs `{seconds}`" } else { "it needs `{}` where the value goes" }.into());
+        }
+        Ok(template)
+    }
+
+    fn write(&self, name: &str, codes: &[(Value, Vec<Vec<u8>>)]) -> Verdict<Option<Write>> {
+        let is_sensor = matches!(self.kind, PointType::Sensor | PointType::BinarySensor);
+        let faults = [
+            ("write", self.write.is_some() && is_sensor, "a sensor cannot be written; use `type: number` or `switch`"),
+            ("type", self.write.is_none() && self.kind == PointType::Button, "a button needs a `write`"),
+            (
+                "ack",
+                self.write.is_none() && self.ack.is_some(),
+                "it is for the answer to a `write`; a read's is `reply`",
+            ),
+            (
+                "write_for",
+                self.write_for.is_some() && (self.kind != PointType::Switch || self.write.is_none()),
+                "it is for a switch with a `write`",
+            ),
+            (
+                "write_for",
+                self.write_for.is_some() != self.longest_for.is_some(),
+                "it goes together with `longest_for`",
+            ),
+            (
+                "timeout",
+                self.timeout.is_some_and(|time| time.0.is_zero() || time.0 > LONGEST_WAIT),
+                "it must be from 1ms to 60s",
+            ),
+            ("settle", self.settle.is_some_and(|time| time.0 > LONGEST_WAIT), "it must be at most 60s"),
+        ];
+        if let Some((key, _, why)) = faults.into_iter().find(|(_, wrong, _)| *wrong) {
+            return Err((key, why.into()));
+        }
+        let Some(writes) = &self.write else { return Ok(None) };
+        // An answer may repeat the value, which only the read-back is believed about.
+        let in_answer = Names { own: Some(name), is_number: &|field| (field == name).then_some(false), ..Names::NONE };
+        let acks = self.ack.iter().flat_map(|acks| acks.iter()).map(|ack| Pattern::parse_matching(ack, &in_answer));
+        Ok(Some(Write {
+            frames: self.frames(name, writes, codes).map_err(|why| ("write", why))?,
+            timed: self
+                .write_for
+                .as_ref()
+                .map(|text| self.template(name, text, true))
+                .transpose()
+                .map_err(|why| ("write_for", why))?,
+            acks: acks.collect::<Result<_, _>>().map_err(|why| ("ack", why))?,
+            timeout: self.timeout.map(|timeout| timeout.0),
+            settle: self.settle.map(|settle| settle.0),
+        }))
+    }
+
+    fn shown_kind(&self, codes: &[(Value, Vec<Vec<u8>>)], write: Option<&Write>) -> Kind {
+        let states = || codes.iter().map(|(state, _)| state.to_string()).collect();
+        let form = write.map(Write::form).unwrap_or_default();
+        match (self.kind, write.is_some()) {
+            (PointType::Button, _) => Kind::Button,
+            (_, true) if self.is_binary() => Kind::Switch,
+            (_, false) if self.is_binary() => Kind::BinarySensor,
+            (_, true) if !codes.is_empty() => Kind::Select(states()),
+            (_, false) if !codes.is_empty() => Kind::EnumSensor(states()),
+            (PointType::Text, true) => Kind::Text(form.width.unwrap_or(LONGEST_TEXT)),
+            (PointType::Text, false) => Kind::TextSensor,
+            (_, true) => {
+                Kind::Number(Range { min: -LARGEST_NUMBER, max: LARGEST_NUMBER, step: self.step.or(form.step()) })
+            }
+            (_, false) => Kind::Sensor,
+        }
+    }
+}
+
+impl Write {
+    /// The form in which the value is written.
+    pub fn form(&self) -> Form {
+        let field = self.frames.first().and_then(|(_, template)| template.fields().next());
+        field.map(|(.., form)| form).unwrap_or_default()
+    }
+}
+
+fn label(name: &str) -> String {
+    let (first, rest) = name.split_at(1);
+    first.to_uppercase() + &rest.replace('_', " ")
+}
+
+/// Dashes and the like, which a display shows when it has nothing.
+fn is_blank(field: &[u8]) -> bool {
+    field.iter().all(|byte| b"-+.*? ".contains(byte))
+}
+
+fn is_code(field: &[u8], code: &[u8], form: Form) -> bool {
+    if form.is_byte() {
+        return code_as_byte(code) == field.first().copied();
+    }
+    let is_same_number = || form.read_number(field).is_some_and(|number| Some(number) == form.read_number(code));
+    field.trim_ascii() == code.trim_ascii() || is_same_number()
+}
+
+fn text_of(field: &[u8]) -> String {
+    let text =
+        str::from_utf8(field).map_or_else(|_| field.iter().map(|byte| char::from(*byte)).collect(), str::to_owned);
+    text.trim().chars().filter(|character| !character.is_control()).take(LONGEST_TEXT).collect()
+}
+
+impl Spec {
+    /// `name` must be a valid one.
+    pub fn new(name: &str, source: &PointSource) -> Verdict<Self> {
+        if source.step.is_some_and(|step| source.kind != PointType::Number || !(1e-9..=1e9).contains(&step)) {
+            return Err(("step", "it is for a number, and must be above 0".into()));
+        }
+        if source.bit.is_some_and(|bit| bit > 63) {
+            return Err(("bit", "it must be from 0 to 63".into()));
+        }
+        let codes = source.codes()?;
+        let write = source.write(name, &codes)?;
+        let mut point = Point::new(name, label(name), source.shown_kind(&codes, write.as_ref()));
+        point.timer = source.longest_for.map(|longest| longest.0);
+        if point.kind == Kind::Sensor {
+            point = point.measurement();
+        }
+        let field = source.from.clone().unwrap_or_else(|| name.to_owned());
+        let stand_ins = source.unknown.iter().map(wire_bytes).collect();
+        Ok(Self { point, field, bit: source.bit, codes, stand_ins, pace: source.poll, write })
+    }
+
+    pub fn acks(&self) -> &[Pattern] {
+        self.write.as_ref().map_or(&[], |write| &write.acks)
+    }
+
+    /// The value in a field of a reply; `None` if the field cannot be one.
+    pub fn read(&self, field: &[u8], form: Form, stand_ins: &[Vec<u8>]) -> Option<Value> {
+        let is_same = |listed: &Vec<u8>| {
+            listed.trim_ascii() == field.trim_ascii()
+                || decimal(listed).is_some_and(|number| decimal(field) == Some(number) && form.bits().is_none())
+        };
+        if self.stand_ins.iter().chain(stand_ins).any(is_same) {
+            return Some(Value::Unknown);
+        }
+        match self.bit {
+            Some(_) if is_blank(field) && !form.is_byte() => Some(Value::Unknown),
+            Some(bit) => self.read_plain(&[b'0' + (form.read_bits(field)? >> bit & 1) as u8], Form::default()),
+            None => self.read_plain(field, form),
+        }
+    }
+
+    /// As `read`, for a field that holds this point alone. A code that is not listed is unknown.
+    pub fn read_plain(&self, field: &[u8], form: Form) -> Option<Value> {
+        if !self.codes.is_empty() {
+            let with_code = |is_it: &dyn Fn(&[u8]) -> bool| {
+                self.codes.iter().find(|(_, codes)| codes.iter().any(|code| is_it(code)))
+            };
+            let state = with_code(&|code| code == field && !form.is_byte())
+                .or_else(|| with_code(&|code| is_code(field, code, form)));
+            return Some(state.map_or(Value::Unknown, |(state, _)| state.clone()));
+        }
+        match self.point.kind {
+            _ if is_blank(field) && !form.is_byte() => Some(Value::Unknown),
+            Kind::TextSensor | Kind::Text(_) => {
+                let longest = if let Kind::Text(longest) = self.point.kind { longest } else { LONGEST_TEXT };
+                let text = text_of(field);
+                Some(Some(&*text).filter(|text| (1..=longest).contains(&text.chars().count())).into())
+            }
+            _ => form.read_number(field),
+        }
+    }
+
+    /// A value as a field; `None` if it does not fit.
+    pub fn field_for(&self, value: &Value, form: Form) -> Option<Vec<u8>> {
+        match (self.codes.iter().find(|(state, _)| state == value), value) {
+            (Some((_, codes)), _) => form.write_text(codes.first()?),
+            (None, Value::Number(number)) => form.write_number(*number),
+            (None, Value::Text(text)) if self.codes.is_empty() => form.write_text(text.as_bytes()),
+            _ => None,
+        }
+    }
+
+    /// The text of the frame that writes `value`, for `hold` if the device is to undo it.
+    pub fn request(&self, value: &Value, hold: Option<Duration>, known: &Known) -> Result<Vec<u8>, String> {
+        let write = self.write.as_ref().ok_or("this point cannot be written")?;
+        let template = match (hold, &write.timed) {
+            (None, _) => write
+                .frames
+                .iter()
+                .find(|(state, _)| state.as_ref().is_none_or(|state| state == value))
+                .map(|(_, frame)| frame),
+            (Some(_), Some(timed)) if timed.fields().count() > 1 || *value == true.into() => Some(timed),
+            (Some(_), _) => return Err("the device can time only an ON".into()),
+        };
+        let template =
+            template.ok_or_else(|| format!("the device has no command for {}", quoted(&value.to_string())))?;
+        let field = |name: &str, form: Form| match hold.filter(|_| name == "seconds") {
+            Some(hold) => form.write_number(hold.as_secs_f64()),
+            None => self.field_for(value, form),
+        };
+        template
+            .fill(known, field)
+            .ok_or_else(|| format!("{} does not fit its place in the device's command", quoted(&value.to_string())))
+    }
+
+    /// Whether a read-back shows what was written, at the precision that it was written with.
+    pub fn agrees(&self, written: &Value, read: &Value) -> bool {
+        let form = self.write.as_ref().map(Write::form).unwrap_or_default();
+        match (written, read) {
+            (Value::Number(written), Value::Number(read)) => form.as_written(*written) == form.as_written(*read),
+            (Value::Text(written), Value::Text(read)) => written.trim() == read,
+            (Value::Text(written), Value::Unknown) => written.trim().is_empty(),
+            _ => written == read,
+        }
+    }
+}

@@ -1,0 +1,108 @@
+//! Framing, logins, reports and shared lines.
+
+use super::{device, line};
+use crate::rig::Rig;
+
+const SCALE: &str = "receive: {end: \"\\r\\n\"}\nreports: ['{weight} kg']\nignore: ['HELLO{...}']\nstale: 3s\npoints: {weight: {type: sensor}}";
+
+#[test]
+fn a_device_that_is_never_asked_is_online_only_while_it_reports() {
+    let mut rig = line(SCALE, &[""], &[], &["quiet"]);
+    assert!(!rig.run(1000).hear("HELLO 1\r\n").is_online());
+    assert!(rig.hear("12.5 kg\r\n").run(2900).is_online());
+    assert!(!rig.run(200).is_online() && rig.log().contains("no report has come for 3s"));
+    assert!(rig.run(60_000).hear("13 kg\r\n").is_online());
+    assert_eq!((rig.availability(), rig.value("weight"), rig.wire.len()), (vec![true, false, true], "13".into(), 0));
+}
+
+#[test]
+fn the_tail_of_a_frame_that_began_before_the_port_was_opened_is_no_reading() {
+    let mut rig = line(SCALE, &[""], &[], &["quiet"]);
+    rig.hear("2.5 kg\r\n112.5 kg\r\n");
+    assert_eq!(rig.history("weight"), ["112.5"]);
+}
+
+#[test]
+fn a_report_between_a_request_and_its_reply_is_not_the_reply() {
+    let mut rig =
+        device("reports: ['!{alarm}']\nstale: 1m\npoints: {name: {type: text, read: N}, alarm: {type: binary_sensor}}");
+    assert_eq!(rig.control("quiet").script(&[("N\r", "!1\rOven\r")]).get("name"), "Oven");
+    assert_eq!([rig.value("alarm"), rig.run(61_000).value("alarm")], ["ON", "None"]);
+}
+
+#[test]
+fn frames_of_a_fixed_length_are_found_again_by_their_start() {
+    let mut rig = line(
+        "receive: {start: \"\\x02\", length: 5}\nreports: ['{a:4}']\npoints: {a: {type: sensor}}",
+        &[""],
+        &[],
+        &["quiet"],
+    );
+    rig.run(500).hear("34\x021234\x0212\x025678");
+    assert_eq!(rig.history("a"), ["None", "1234", "5678"]);
+}
+
+#[test]
+fn a_checksum_byte_that_equals_the_end_does_not_cut_its_frame() {
+    let mut rig = device("checksum: {type: xor8, as: bytes}\npoints: {a: {type: text, read: A}}");
+    assert_eq!(rig.script(&[("AA\r", "AL\r\r")]).get("a"), "AL");
+    rig.script(&[("AA\r", "AM\x0e\r")]).get("a");
+    assert!(rig.value("a") == "AL" && rig.log().contains("its checksum should be `<0C>`"), "{}", rig.log());
+}
+
+#[test]
+fn a_login_follows_each_connection_and_its_password_is_never_shown() {
+    let login = "connect: [{reply: READY}, {ask: 'LOGIN {password}', reply: OK}]\npoints: {a: {type: switch, read: A, write: 'A{}'}}";
+    let keys = "password: sesame, port: 'tcp://device:1'";
+    let mut rig = line(login, &[keys], &[], &[]);
+    assert!(rig.run(1500).excuses_hang_up());
+    let ticket = rig.submit("a", "ON");
+    rig.plug_in();
+    assert_eq!((rig.run(300).sent("A1"), rig.sent("LOGIN")), (0, 1), "nothing goes ahead of the greeting");
+    rig.bus.connected('S');
+    assert_eq!((rig.code(ticket), rig.sent("LOGIN sesame\r"), rig.availability()), ("ok", 2, vec![true]));
+    assert_eq!(rig.devices()[0].station.profile.show(b"LOGIN sesame"), "LOGIN ********");
+
+    let mut rig = line(login, &[keys], &[], &[]);
+    rig.script(&[("LOGIN sesame\r", "BAD sesame\r")]).run(20_000);
+    assert!(rig.log().contains("`BAD ********`") && rig.log().contains("check `password`"), "{}", rig.log());
+    assert_eq!((rig.sent("LOGIN"), rig.sent("A\r")), (1, 0));
+}
+
+fn each_device_has_its_own_value(mut rig: Rig) {
+    rig.run(10_000);
+    for (focus, value) in [(0, "11"), (1, "22")] {
+        rig.focus = focus;
+        assert_eq!((rig.history("a"), rig.set("a", "7")), (vec![value.to_owned()], "ok"));
+    }
+    assert_eq!(rig.did(), ["1 a 7", "2 a 7"]);
+}
+
+#[test]
+fn devices_share_a_line_by_an_address_in_each_request_or_in_their_login() {
+    for description in [
+        "points: {a: {type: number, read: '{address:02}A', write: '{address:02}A={}'}}",
+        "connect: [{ask: 'ADR {address}', reply: OK}]\npoints: {a: {type: number, read: A, write: 'A={}'}}",
+    ] {
+        let devices = ["address: 1", "address: 2", "address: 3"];
+        each_device_has_its_own_value(line(description, &devices, &["1", "2"], &["@1 set a 11", "@2 set a 22"]));
+    }
+}
+
+#[test]
+fn a_late_bare_number_is_not_taken_for_the_next_point() {
+    let mut rig =
+        line("points: {a: {type: sensor, read: A}, b: {type: sensor, read: B}}", &[""], &[], &["set a 1", "set b 2"]);
+    rig.run(1500).control("delay 1400").run(10_000);
+    assert_eq!([rig.history("a"), rig.history("b")], [["1"], ["2"]]);
+}
+
+#[test]
+fn reads_that_a_device_ignores_are_unknown_and_leave_it_online() {
+    let points = "points: {a: {type: sensor, read: A}, b: {type: sensor, read: B}, c: {type: sensor, read: C}, d: {type: sensor, read: D}}";
+    let mut rig = line(points, &["timeout: 200ms"], &[], &[]);
+    rig.bus = line("points: {d: {type: sensor, read: D}}", &[""], &[], &[]).bus;
+    assert_eq!(rig.run(120_000).values("a b c d"), "None None None 0");
+    assert_eq!(rig.availability().iter().skip_while(|online| !**online).count(), 1, "{}", rig.log());
+    assert!(rig.sent("D") > 100);
+}

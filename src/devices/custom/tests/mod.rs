@@ -1,0 +1,30 @@
+mod built_in;
+mod checking;
+mod lines;
+mod values;
+
+use std::io::Write;
+
+use crate::rig::Rig;
+
+/// For a description that says nothing of its frames.
+const LINES: &str = "send: {end: \"\\r\"}\nreceive: {end: \"\\r\"}\n";
+
+fn whole(description: &str) -> String {
+    format!("format: 1\n{}{description}", if description.contains("receive:") { "" } else { LINES })
+}
+
+/// Devices with these keys on a line that has only just been opened.
+fn line(description: &str, devices: &[&str], addresses: &[&str], controls: &[&str]) -> Rig {
+    let mut file = tempfile::NamedTempFile::new().unwrap();
+    file.write_all(whole(description).as_bytes()).unwrap();
+    let devices: Vec<_> = devices.iter().map(|keys| format!("model: '{}', {keys}", file.path().display())).collect();
+    Rig::line("custom", &devices.iter().map(String::as_str).collect::<Vec<_>>(), addresses, controls)
+}
+
+/// One device that has come online, and will not be polled again during a test.
+fn device(description: &str) -> Rig {
+    let mut rig = line(description, &["poll: 1h"], &[], &[]);
+    assert!(rig.run(1000).is_online(), "{}", rig.log());
+    rig
+}
