@@ -37,7 +37,7 @@ fn the_guides_description_is_checked_played_and_bridged_as_the_guide_says() {
     let from = site.client.len();
     assert_eq!(site.client.set("bridge/reload", "PRESS"), "ok");
     assert_eq!(site.client.payloads(from, "oven/availability"), [""; 0], "an unchanged description restarts nothing");
-    std::fs::write(&file, description.replace("door", "lid")).unwrap();
+    std::fs::write(&file, description.replace("door:", "lid:")).unwrap();
     assert_eq!(site.client.set("bridge/reload", "PRESS"), "ok");
     site.client.expect("oven/lid", "OFF");
     site.client.expect("homeassistant/binary_sensor/fieldbridge/oven-door/config", "");
