@@ -15,6 +15,7 @@ mod rig;
 mod sim;
 #[cfg(test)]
 mod simulation;
+mod transcript;
 mod web;
 
 pub use cli::main;

@@ -10,7 +10,7 @@ use proptest::test_runner::{Config as Cases, RngSeed, TestRunner};
 
 use crate::bridge::{DeviceSettings, Payload};
 use crate::config::{Config, DescriptionFile, Surroundings};
-use crate::link::{Key, Leaving, LineMeters, Observer, Scheduler, Station};
+use crate::link::{Key, Leaving, LineMeters, Observer, Recorder, Scheduler, Station};
 use crate::model::{Action, Code, Command, Outcome, Point, Ticket, Update};
 use crate::sim::Bus;
 
@@ -66,6 +66,16 @@ impl Rig {
 
     /// Devices on one line that has only just been opened, and simulators at `addresses`.
     pub fn line(family: &str, devices: &[&str], addresses: &[&str], controls: &[&str]) -> Self {
+        Self::recorded_line(family, devices, addresses, controls, Recorder::default())
+    }
+
+    pub fn recorded_line(
+        family: &str,
+        devices: &[&str],
+        addresses: &[&str],
+        controls: &[&str],
+        recorder: Recorder,
+    ) -> Self {
         let mut yaml = "devices:\n".to_owned();
         for (index, settings) in devices.iter().enumerate() {
             let port = match family {
@@ -83,7 +93,7 @@ impl Rig {
         bus.record.clear();
         let (line, news) = (devices[0].line.clone(), Arc::<News>::default());
         let mut scheduler =
-            Scheduler::new(line, devices[0].station.profile.framing(), Arc::<LineMeters>::default(), now);
+            Scheduler::new(line, devices[0].station.profile.framing(), Arc::new(LineMeters::new(recorder)), now);
         for (key, device) in (0..).zip(&devices) {
             scheduler.add(Station::new(key, device.station.clone(), Arc::default(), news.clone(), now), now);
         }

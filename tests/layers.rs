@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-const MAY_USE: [(&str, &[&str]); 8] = [
+const MAY_USE: [(&str, &[&str]); 9] = [
     ("model", &[]),
     ("devices", &["model"]),
     ("link", &["model", "devices"]),
@@ -10,6 +10,7 @@ const MAY_USE: [(&str, &[&str]); 8] = [
     ("mqtt", &["model", "bridge"]),
     ("web", &["model", "bridge"]),
     ("config", &["model", "devices", "link", "bridge", "mqtt", "web"]),
+    ("transcript", &["model", "devices", "link", "bridge", "config"]),
     ("sim", &[]),
 ];
 
@@ -60,7 +61,8 @@ fn drivers_do_no_io_and_read_no_clock() {
 
 #[test]
 fn only_devices_and_simulators_know_the_families() {
-    for (path, text) in ["model", "link", "bridge", "mqtt", "web", "config"].into_iter().flat_map(sources) {
+    for (path, text) in ["model", "link", "bridge", "mqtt", "web", "config", "transcript"].into_iter().flat_map(sources)
+    {
         for family in ["laurent", "om621", "gsnet", "swse"] {
             assert!(!text.to_lowercase().contains(family), "{} knows {family}", path.display());
         }

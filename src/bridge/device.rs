@@ -357,7 +357,7 @@ impl Device {
                 self.count_error(message, changes);
             }
             Update::Notice(message) => tracing::warn!(device, "{message}"),
-            Update::Done(..) | Update::Alarm(_) => {}
+            Update::Done(..) | Update::Alarm(_) | Update::Unclaimed(_) => {}
         }
     }
 }

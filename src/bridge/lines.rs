@@ -9,13 +9,14 @@ use super::changes::Change;
 use super::device::{Device, DeviceSettings};
 use super::repeats::Repeats;
 use super::{Bridge, State};
-use crate::link::{Key, Leaving, Line, LineMeters, LineTask, Station, Switchboard};
+use crate::link::{Key, Leaving, Line, LineMeters, LineTask, Recorder, Sink, Station, Switchboard};
 
 pub struct Lines {
     bridge: Arc<Bridge>,
     running: HashMap<String, (Arc<Line>, LineTask)>,
     switchboard: Switchboard,
     repeats: Repeats,
+    sink: Option<Sink>,
     last_key: Key,
 }
 
@@ -26,8 +27,14 @@ impl Lines {
             running: HashMap::new(),
             switchboard: Switchboard::default(),
             repeats: Repeats::default(),
+            sink: None,
             last_key: 0,
         }
+    }
+
+    /// The lines that start from now on pass all their frames to this.
+    pub fn record_to(&mut self, sink: Option<Sink>) {
+        self.sink = sink;
     }
 
     /// Makes these the devices. A line whose own settings are as before keeps its connection.
@@ -77,7 +84,7 @@ impl Lines {
     fn line_for(&mut self, device: &DeviceSettings, traced: bool) -> Arc<Line> {
         let (line, _) = self.running.entry(device.line.name()).or_insert_with(|| {
             let (observer, congested) = (self.bridge.clone(), self.bridge.congested.clone());
-            let meters = LineMeters::new(traced);
+            let meters = LineMeters::new(Recorder::new(traced, self.sink.clone()));
             Line::start(device.line.clone(), &device.station, meters, observer, congested, self.switchboard.clone())
         });
         line.clone()

@@ -38,7 +38,7 @@ pub use several::SEVERAL_POINTS;
 pub use snapshot::SNAPSHOT;
 pub use view::DeviceView;
 
-pub use crate::link::{Alarm, LineMeters, StationMeters};
+pub use crate::link::{Alarm, Happening, LineMeters, StationMeters};
 use crate::link::{Key, Observer};
 use crate::model::{Ticket, Update};
 use changes::Changes;

@@ -122,7 +122,7 @@ pub async fn main(arguments: Arguments) -> Result<(), Failure> {
         simulators.push(server);
     }
     let surroundings = Surroundings { folder: Path::new("."), variable: &|name| variables.get(name).cloned() };
-    let running = Running::start(Config::parse("the demo's settings", CONFIG.as_bytes(), &surroundings)?).await?;
+    let running = Running::start(Config::parse("the demo's settings", CONFIG.as_bytes(), &surroundings)?, None).await?;
     let result = tokio::select! {
         () = stop => Ok(()),
         result = show_changes(&running) => result,

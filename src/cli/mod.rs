@@ -2,12 +2,15 @@
 
 mod check;
 mod demo;
+mod diagnose;
+mod direct;
 mod forget;
 mod health;
 mod local;
 mod logging;
 mod models;
 mod outlet;
+mod recording;
 mod run;
 mod scan;
 mod send;
@@ -39,7 +42,7 @@ struct Arguments {
 #[derive(Subcommand)]
 enum Command {
     /// Run the bridge. SIGHUP reloads the configuration.
-    Run(ConfigFile),
+    Run(run::Arguments),
     /// Validate the configuration and print it resolved, without opening a port.
     Check(check::Arguments),
     /// Run the bridge with a broker and a simulated device of each family.
@@ -52,6 +55,8 @@ enum Command {
     Scan(scan::Arguments),
     /// Send one raw frame to a device and print its reply.
     Send(send::Arguments),
+    /// Talk to a device without moving anything, or read a transcript, and report what it does.
+    Diagnose(diagnose::Arguments),
     /// Exit 0 if the broker has the bridge as online.
     Health(ConfigFile),
     /// Erase what a bridge has left on the broker under a base topic that is no longer used.
@@ -116,7 +121,8 @@ fn remark(text: impl std::fmt::Display) {
 
 async fn dispatch(command: Command) -> Result<(), Failure> {
     match command {
-        Command::Run(file) => run::main(file).await?,
+        Command::Run(arguments) => run::main(arguments).await?,
+        Command::Diagnose(arguments) => diagnose::main(arguments).await?,
         Command::Check(arguments) => check::main(&arguments)?,
         Command::Models(arguments) => models::main(&arguments)?,
         Command::Demo(arguments) => demo::main(arguments).await?,

@@ -8,12 +8,22 @@ use tokio::signal::unix::SignalKind;
 use tokio::sync::oneshot;
 use tokio::task::JoinHandle;
 
+use super::recording::{self, Recording};
 use super::{ConfigFile, Failure, local, logging, signals, systemd};
 use crate::bridge::{self, Bridge, Lines};
 use crate::config::Config;
+use crate::link::Sink;
 use crate::model::{Code, Outcome};
 use crate::mqtt::{self, OnlineFlag, Topics, Uplink};
 use crate::web;
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    #[command(flatten)]
+    file: ConfigFile,
+    #[command(flatten)]
+    recording: recording::Arguments,
+}
 
 /// A running bridge.
 pub struct Running {
@@ -27,7 +37,7 @@ pub struct Running {
 }
 
 impl Running {
-    pub async fn start(config: Config) -> Result<Self, String> {
+    pub async fn start(config: Config, sink: Option<Sink>) -> Result<Self, String> {
         let Config { mut mqtt, home_assistant, web, devices, .. } = config;
         let bridge = Bridge::new(bridge::Settings {
             event_expiry: mqtt.event_expiry.0,
@@ -43,6 +53,7 @@ impl Running {
         };
         page.inspect(|address| tracing::info!("the status page is at http://{address}/"));
         let mut lines = Lines::new(bridge.clone());
+        lines.record_to(sink);
         lines.apply(devices).await;
         let link = web.zip(page).and_then(|(web, address)| web.link(address));
         let topics = Topics { page: link, ..Topics::new(&mqtt.base_topic, home_assistant) };
@@ -95,13 +106,15 @@ async fn reload(file: &ConfigFile, fixed: &FixedBlocks, lines: &mut Lines) -> Ou
     Outcome { reply: Some(report.join("\n")), ..Outcome::OK }
 }
 
-pub async fn main(file: ConfigFile) -> Result<(), Failure> {
+pub async fn main(arguments: Arguments) -> Result<(), Failure> {
+    let file = arguments.file;
     let (mut stop, mut hang_up) = (pin!(signals::stop()?), signals::listen(SignalKind::hangup())?);
     logging::never_block()?;
     let config = file.load()?;
     let fixed = FixedBlocks(config.mqtt.clone(), config.home_assistant.clone(), config.web.clone());
     tracing::info!("fieldbridge {} is starting with {} device(s)", env!("CARGO_PKG_VERSION"), config.devices.len());
-    let mut running = Running::start(config).await?;
+    let recording = Recording::start(&arguments.recording, &config.devices)?;
+    let mut running = Running::start(config, recording.clone().map(Recording::sink)).await?;
     let mut requests = running.bridge.accept_reloads();
     systemd::notify("READY=1");
     tokio::spawn(systemd::feed_watchdog());
@@ -113,6 +126,9 @@ pub async fn main(file: ConfigFile) -> Result<(), Failure> {
             ticket = requests.recv() => ticket,
         };
         let outcome = reload(&file, &fixed, &mut running.lines).await;
+        if let Some(recording) = recording.as_ref().filter(|_| outcome.error.is_none()) {
+            recording.write("# the configuration was reloaded, so the head may no longer hold\n");
+        }
         if let Some(ticket) = ticket {
             running.bridge.finish_reload(ticket, outcome);
         }
@@ -124,5 +140,6 @@ pub async fn main(file: ConfigFile) -> Result<(), Failure> {
         running.bridge.finish_reload(ticket, Code::Offline.because("the bridge is stopping"));
     }
     running.stop().await;
+    recording.inspect(|recording| recording.finish());
     Ok(())
 }

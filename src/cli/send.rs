@@ -1,20 +1,17 @@
 //! `fieldbridge send`
 
-use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::sync::{mpsc, watch};
 use tokio::time::Instant;
 
-use super::{ConfigFile, Failure, health, say};
+use super::direct::{self, Direct, is_held};
+use super::{ConfigFile, Failure, say};
 use crate::bridge::{DeviceSettings, raw_command};
-use crate::config::Config;
-use crate::link::{self, Key, Line, LineMeters, Observer, Port, Station, Switchboard};
-use crate::model::{Command, Outcome, Update, printable, quoted, suggest};
+use crate::link::Recorder;
+use crate::model::{Command, Outcome, Update, printable};
 
 /// Long enough for a module to dial in.
 const PATIENCE: Duration = Duration::from_secs(60);
-const BROKER_PATIENCE: Duration = Duration::from_secs(3);
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -27,49 +24,22 @@ pub struct Arguments {
     frame: String,
 }
 
-impl Observer for mpsc::Sender<Update> {
-    fn observe(&self, _: Key, update: Update) {
-        if matches!(update, Update::Online | Update::Offline(_) | Update::Done(..)) {
-            _ = self.try_send(update);
-        }
-    }
-}
-
-/// A network port cannot say who has it, but the broker knows whether the bridge is running.
-async fn is_held(config: &Config, device: &DeviceSettings) -> bool {
-    match &device.line.port {
-        Port::Serial(path) => link::is_held(path),
-        _ => tokio::time::timeout(BROKER_PATIENCE, health::is_online(config)).await == Ok(Ok(true)),
-    }
-}
-
 async fn exchange(device: &DeviceSettings, command: Command) -> Result<Outcome, String> {
-    let (observer, mut updates) = mpsc::channel(16);
-    let observer = Arc::new(observer);
-    let mut settings = device.station.clone();
-    settings.setup.raw_only = true;
-    let (_congestion, congested) = watch::channel(false);
-    let (line, task) = Line::start(
-        device.line.clone(),
-        &settings,
-        LineMeters::new(false),
-        observer.clone(),
-        congested,
-        Switchboard::default(),
-    );
-    line.add(Station::new(0, settings, Arc::default(), observer, Instant::now().into_std()));
+    let mut device = device.clone();
+    device.station.setup.raw_only = true;
+    let mut direct = Direct::open(&device, Recorder::default());
     let mut command = Some(command);
     let deadline = Instant::now() + PATIENCE;
     let outcome = loop {
         let update = if command.is_some() {
-            tokio::time::timeout_at(deadline, updates.recv()).await.ok().flatten()
+            tokio::time::timeout_at(deadline, direct.next_update()).await.ok().flatten()
         } else {
-            updates.recv().await
+            direct.next_update().await
         };
         match update {
             Some(Update::Done(_, outcome)) => break Ok(outcome),
             Some(Update::Offline(why)) => break Err(why),
-            Some(_) => _ = command.take().map(|command| line.submit(0, 0, command)),
+            Some(_) => _ = command.take().map(|command| direct.submit(command)),
             None => {
                 break Err(format!(
                     "nothing came on {} for a minute; check that the device dials in",
@@ -78,20 +48,13 @@ async fn exchange(device: &DeviceSettings, command: Command) -> Result<Outcome, 
             }
         }
     };
-    line.stop(task, link::Leaving::Stop).await;
+    direct.close().await;
     outcome
 }
 
 pub async fn main(arguments: Arguments) -> Result<(), Failure> {
     let config = arguments.file.load()?;
-    let device = config.devices.iter().find(|device| *device.station.id == arguments.device).ok_or_else(|| {
-        let advice = suggest(&arguments.device, config.devices.iter().map(|device| &*device.station.id));
-        Failure::usage(format!(
-            "{} has no device {}; {advice}",
-            arguments.file.path.display(),
-            quoted(&arguments.device)
-        ))
-    })?;
+    let device = direct::find(&config, &arguments.file, &arguments.device)?;
     let command = raw_command(arguments.frame.as_bytes()).map_err(Failure::usage)?;
     if is_held(&config, device).await {
         let (port, topic) = (&device.line.port, format!("{}/{}/raw", config.mqtt.base_topic, arguments.device));

@@ -315,6 +315,7 @@ fn settings(draft: &Draft, line: LineSettings) -> DeviceSettings {
         named_sensors: named_sensors.map(str::to_owned).collect(),
         inverts_gate: own_gates.any(|row| points.pick(&row.point.name, |options| options.invert) == Some(true)),
         gates: points::gates(points, catalog),
+        is_passive: false,
         raw_only: false,
     };
     DeviceSettings {

@@ -123,18 +123,24 @@ impl Config {
 
     /// The settings in YAML, with every default filled in and every secret masked. A device at a time keeps memory flat.
     pub fn summary(&self) -> impl Iterator<Item = String> {
-        let tidy = |mut json: Json| {
-            drop_nulls(&mut json);
-            print(&json)
-        };
-        let mut head = tidy(json!({"mqtt": self.mqtt, "homeassistant": self.home_assistant, "web": self.web}));
+        let mut head =
+            print_without_nulls(json!({"mqtt": self.mqtt, "homeassistant": self.home_assistant, "web": self.web}));
         head += if self.devices.is_empty() { "devices: {}\n" } else { "devices:\n" };
-        let devices = self.devices.iter().map(move |device| {
-            let alone = tidy(json!({"devices": {&*device.station.id: devices::summary(device)}}));
-            alone.trim_start_matches("devices:\n").to_owned() + &points::summary(&device.options)
-        });
-        std::iter::once(head).chain(devices)
+        std::iter::once(head).chain(self.devices.iter().map(|device| device_summary(device, |_| ())))
     }
+}
+
+/// A device's entry under `devices:`, after an `edit` of its keys.
+pub fn device_summary(device: &DeviceSettings, edit: impl FnOnce(&mut Json)) -> String {
+    let mut keys = devices::summary(device);
+    edit(&mut keys);
+    let alone = print_without_nulls(json!({"devices": {&*device.station.id: keys}}));
+    alone.trim_start_matches("devices:\n").to_owned() + &points::summary(&device.options)
+}
+
+fn print_without_nulls(mut json: Json) -> String {
+    drop_nulls(&mut json);
+    print(&json)
 }
 
 fn drop_nulls(json: &mut Json) {

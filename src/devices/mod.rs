@@ -1,7 +1,9 @@
 //! The driver trait and the device families. Nothing here does I/O or reads a clock.
 
 mod agenda;
+mod assumption;
 pub mod custom;
+mod disguise;
 mod driver;
 mod framing;
 mod gate;
@@ -18,6 +20,8 @@ mod wired_gates;
 
 use std::sync::Arc;
 
+pub use assumption::{Assumption, Evidence, Exchange, Verdict};
+pub use disguise::Disguise;
 pub use driver::{Context, Driver, Due, Heard, Leaving, Request, Step, Wait};
 pub use framing::{Cut, Cutter, Framer, Framing, Piece};
 pub use profile::{Caller, Family, Finding, Format, Parity, Polling, Probe, Probed, Profile, Sweep, UsualLine, Via};

@@ -10,7 +10,7 @@ use schemars::{JsonSchema, Schema, SchemaGenerator};
 use serde::{Deserialize, Serialize};
 
 use super::custom::Description;
-use super::{Driver, Framing, Setup};
+use super::{Assumption, Disguise, Driver, Framing, Setup};
 use crate::model::{OptionsByPoint, Row, Span, printable};
 
 pub struct Family {
@@ -22,6 +22,8 @@ pub struct Family {
     /// The TCP port of a device that has a network socket of its own.
     pub usual_tcp_port: Option<u16>,
     pub schema: fn(&mut SchemaGenerator) -> Schema,
+    /// What its driver takes for granted without having seen it on hardware.
+    pub assumptions: &'static [Assumption],
     /// The read-only searches for devices of this family, over the given addresses or the usual ones.
     pub sweeps: fn(Option<RangeInclusive<u16>>) -> Vec<Sweep>,
 }
@@ -91,9 +93,28 @@ pub trait Profile: Any + Debug + Send + Sync {
         None
     }
 
-    /// A frame as it may appear in a log, without secrets.
+    /// A frame, with or without its end, as it may appear in a log or a transcript.
+    fn hide_secrets(&self, frame: &[u8]) -> Vec<u8> {
+        frame.to_vec()
+    }
+
     fn show(&self, frame: &[u8]) -> String {
-        printable(frame)
+        printable(&self.hide_secrets(frame))
+    }
+
+    /// A frame with its end, and with stand-ins for serial numbers, phone numbers, tags and messages.
+    fn disguise(&self, frame: &[u8], _disguise: &Disguise) -> Vec<u8> {
+        frame.to_vec()
+    }
+
+    /// Whether a frame is one that the device sends by itself, and so answers no request.
+    fn is_unasked(&self, _frame: &[u8]) -> bool {
+        false
+    }
+
+    /// Raw frames that change nothing, and whose replies bear on the family's assumptions.
+    fn inquiries(&self) -> &'static [&'static str] {
+        &[]
     }
 
     /// The settings for printing, without secrets.

@@ -5,6 +5,8 @@ use std::path::Path;
 use crate::model::{Kind, Row, Slots};
 
 const START: &str = "<!-- points: generated from the point table -->\n";
+const LIST_START: &str = "<!-- assumptions: generated from the driver's list -->\n";
+const LIST_END: &str = "<!-- end of assumptions -->\n";
 const END: &str = "<!-- end of points -->\n";
 
 fn table_row(row: &Row) -> String {
@@ -64,7 +66,7 @@ fn check(path: &str, wanted: impl FnOnce(&str) -> String) {
 }
 
 #[test]
-fn each_familys_page_lists_its_points() {
+fn each_familys_page_lists_its_points_and_assumptions() {
     for family in super::FAMILIES.iter().filter(|family| family.name != super::custom::FAMILY.name) {
         let variants: &[&str] =
             if family.name == "gsnet" { &["address: 1, relays: 9", "address: 1, model: nestor"] } else { &[""] };
@@ -79,9 +81,24 @@ fn each_familys_page_lists_its_points() {
         );
         check(&format!("docs/{}.md", family.name), |page| {
             let (before, after) = (page.split_once(START).unwrap().0, page.split_once(END).unwrap().1);
-            [before, START, &table, END, after].concat()
+            let list: String = family.assumptions.iter().map(|assumption| bullet(assumption.text)).collect();
+            let between = after.split_once(LIST_START).unwrap().0;
+            [before, START, &table, END, between, LIST_START, &list, LIST_END, after.split_once(LIST_END).unwrap().1]
+                .concat()
         });
     }
+}
+
+/// A bullet, in lines that fit the page.
+fn bullet(text: &str) -> String {
+    let mut lines = vec!["-".to_owned()];
+    for word in text.split_whitespace() {
+        match lines.last_mut().filter(|line| line.len() + word.len() < 120) {
+            Some(line) => line.extend([" ", word]),
+            None => lines.push(format!("  {word}")),
+        }
+    }
+    lines.join("\n") + "\n"
 }
 
 #[test]

@@ -18,6 +18,8 @@ pub struct Setup {
     /// The contact of the device's own gate is ON when it is closed.
     pub inverts_gate: bool,
     pub gates: Vec<Wiring>,
+    /// Only look on: leave a watchdog as it is found.
+    pub is_passive: bool,
     /// Do no more than a raw frame needs: no subscriptions, no watchdog.
     pub raw_only: bool,
 }

@@ -1,11 +1,9 @@
-//! What a line counts and records for those who watch it.
+//! What a line counts for those who watch it.
 
-use std::collections::VecDeque;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, Mutex, PoisonError};
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
-const TRACED_FRAMES: usize = 200;
+use super::Recorder;
 
 #[derive(Default)]
 pub struct Counter(AtomicU64);
@@ -47,46 +45,15 @@ impl StationMeters {
     }
 }
 
-#[derive(Clone)]
-pub struct TracedFrame {
-    pub number: u64,
-    pub time: SystemTime,
-    pub device: Arc<str>,
-    pub sent: bool,
-    pub text: String,
-}
-
 #[derive(Default)]
 pub struct LineMeters {
     pub reconnects: Counter,
     pub busy_time: Counter,
-    trace: Option<Mutex<VecDeque<TracedFrame>>>,
+    pub recorder: Recorder,
 }
 
 impl LineMeters {
-    pub fn new(traced: bool) -> Self {
-        Self { trace: traced.then(Mutex::default), ..Self::default() }
-    }
-
-    /// Logs and records a frame. `text` is only called if anybody is looking.
-    pub fn frame(&self, device: &Arc<str>, sent: bool, text: impl FnOnce() -> String) {
-        if self.trace.is_none() && !tracing::enabled!(tracing::Level::TRACE) {
-            return;
-        }
-        let text = text();
-        tracing::trace!(device = &**device, "{} {text}", if sent { '>' } else { '<' });
-        if let Some(trace) = &self.trace {
-            let mut trace = trace.lock().unwrap_or_else(PoisonError::into_inner);
-            let number = trace.back().map_or(1, |last| last.number + 1);
-            if trace.len() == TRACED_FRAMES {
-                trace.pop_front();
-            }
-            trace.push_back(TracedFrame { number, time: SystemTime::now(), device: device.clone(), sent, text });
-        }
-    }
-
-    pub fn trace(&self) -> Vec<TracedFrame> {
-        let frames = |trace: &Mutex<VecDeque<_>>| trace.lock().unwrap_or_else(PoisonError::into_inner).clone().into();
-        self.trace.as_ref().map(frames).unwrap_or_default()
+    pub fn new(recorder: Recorder) -> Self {
+        Self { recorder, ..Self::default() }
     }
 }

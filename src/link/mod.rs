@@ -10,6 +10,7 @@ mod line;
 mod meters;
 mod port;
 mod receiver;
+mod recorder;
 mod rfc2217;
 mod scheduler;
 mod serial;
@@ -30,7 +31,7 @@ pub use dial_in::Switchboard;
 pub use line::{Line, LineTask};
 pub use meters::{Counter, LineMeters, StationMeters};
 pub use port::Port;
-#[cfg(test)]
+pub use recorder::{Entry, Happening, Recorder, Sink};
 pub use scheduler::Scheduler;
 pub use serial::is_held;
 pub use settings::{LineSettings, Signals};

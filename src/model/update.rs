@@ -36,6 +36,8 @@ pub enum Update {
     Offline(String),
     /// A time-out, a damaged frame or the like, after which work goes on.
     Fault(String),
+    /// A frame that was neither a reply nor a report, which on a shared line is no fault.
+    Unclaimed(String),
     /// Something the owner should know that is no fault of the line.
     Notice(String),
     /// The device may be left in a dangerous state. It names the device, which may have left the configuration.

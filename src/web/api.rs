@@ -11,8 +11,8 @@ use serde_json::{Value, json};
 use tokio::sync::oneshot;
 
 use super::Site;
-use crate::bridge::{Order, Payload, ReplyTo, Verb};
-use crate::model::{Category, PointSummary, is_name};
+use crate::bridge::{Happening, Order, Payload, ReplyTo, Verb};
+use crate::model::{Category, PointSummary, is_name, printable};
 
 fn millis(time: SystemTime) -> u64 {
     time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_millis() as u64
@@ -50,8 +50,11 @@ pub async fn device(State(site): State<Arc<Site>>, Path(id): Path<String>) -> Re
             "history": view.history.into_iter().map(|(time, number)| json!([millis(time), number])).collect::<Value>(),
         })
     });
-    let trace = line.meters.trace().into_iter().map(|frame| {
-        json!({"number": frame.number, "time": millis(frame.time), "device": &*frame.device, "sent": frame.sent, "text": frame.text})
+    let trace = line.meters.recorder.recent().into_iter().filter_map(|(number, entry)| {
+        let (Happening::Sent(bytes) | Happening::Received(bytes)) = &entry.what else { return None };
+        let time = millis(SystemTime::now() - entry.at.elapsed());
+        let sent = matches!(entry.what, Happening::Sent(_));
+        Some(json!({"number": number, "time": time, "device": &*entry.device, "sent": sent, "text": printable(bytes)}))
     });
     Ok(Json(
         json!({"now": millis(SystemTime::now()), "points": points.collect::<Value>(), "trace": trace.collect::<Value>()}),

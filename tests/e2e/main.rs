@@ -8,6 +8,7 @@ mod broker_truth;
 mod chaos;
 mod commands;
 mod custom;
+mod diagnose;
 mod discovery;
 mod examples;
 mod failures;

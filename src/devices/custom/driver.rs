@@ -13,7 +13,7 @@ use super::requests::pause;
 use super::schedule::{self, Schedule};
 use super::states::States;
 use super::task::{Doubtful, Order, Purpose, Task};
-use crate::devices::{Context, Driver, Due, Heard, Setup, Step, Via, Wait};
+use crate::devices::{Context, Driver, Due, Heard, Profile, Setup, Step, Via, Wait};
 use crate::model::{Action, Code, Command, Identity, Outcome, Span, Update, Value};
 
 /// The time for a refusal or a stray line after a request that has no answer.
@@ -189,7 +189,7 @@ impl Device {
     }
 
     fn refused(&mut self, frame: &[u8], cx: &mut Context) -> Step {
-        let answer = format!("the device answered `{}`", self.settings.masked(frame));
+        let answer = format!("the device answered `{}`", self.settings.show(frame));
         match self.task.clone() {
             Task::Login { .. } => self.fail_login(&answer),
             Task::Read { read, purpose: Purpose::ReadBack(order), so_far }
@@ -228,13 +228,13 @@ impl Device {
         match (&mut self.task, why) {
             _ if frame.trim_ascii().is_empty() => Heard::Report,
             (Task::Raw(_), _) if awaited => {
-                Heard::Reply(self.finish(Outcome::of_raw(true, self.settings.masked(frame)), cx))
+                Heard::Reply(self.finish(Outcome::of_raw(true, self.settings.show(frame)), cx))
             }
             (Task::Settle(_), _) => Heard::Report,
             (Task::Login { .. }, _) if !expects_answer => Heard::Report,
             // It may be a banner, so the right answer is still waited for.
             (Task::Login { complaint: complaint @ None, .. }, Some(why)) if awaited => {
-                *complaint = Some(format!("the device said `{}`, and {why}", self.settings.masked(frame)));
+                *complaint = Some(format!("the device said `{}`, and {why}", self.settings.show(frame)));
                 Heard::Reply(pause(None))
             }
             (_, Some(why)) => Heard::Garbled(why),
@@ -363,7 +363,7 @@ impl Driver for Device {
         match meaning {
             Meaning::Values(readings) => self.hear_values(readings, text.is_empty(), cx),
             Meaning::Answer => Heard::Reply(self.answered(cx)),
-            Meaning::Refusal if is_raw => Heard::Reply(self.finish(Outcome::of_raw(false, settings.masked(frame)), cx)),
+            Meaning::Refusal if is_raw => Heard::Reply(self.finish(Outcome::of_raw(false, settings.show(frame)), cx)),
             Meaning::Refusal => Heard::Reply(self.refused(frame, cx)),
             Meaning::Report(report, readings) => {
                 self.take_report(report, readings, is_first, cx);

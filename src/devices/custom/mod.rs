@@ -34,8 +34,9 @@ pub use examples::is_as_written;
 pub use player::{Act, Player};
 pub use source::{Example, Line, PointSource, Source};
 
+use super::disguise::edit_as_text;
 use super::{Driver, Family, Format, Framing, Polling, Profile, Setup, UsualLine, Via};
-use crate::model::{OptionsByPoint, Row, Secret, printable, quoted};
+use crate::model::{OptionsByPoint, Row, Secret, quoted};
 use pattern::{Known, Token};
 use source::Text;
 
@@ -45,6 +46,7 @@ pub static FAMILY: Family = Family {
     title: "Custom device",
     manufacturer: None,
     usual_tcp_port: None,
+    assumptions: &[],
     schema: Settings::json_schema,
     // What is harmless to one device may start another.
     sweeps: |_| Vec::new(),
@@ -70,14 +72,6 @@ impl Settings {
         let address = self.address.as_ref().map(|address| &address.0).or(self.description.address.as_ref());
         let password = self.password.as_ref().map(Secret::expose);
         Known { address: address.map_or("", String::as_str), is_any_address: false, password }
-    }
-
-    fn masked(&self, frame: &[u8]) -> String {
-        let shown = printable(frame);
-        match self.password.as_ref().filter(|password| !password.expose().is_empty()) {
-            Some(password) => shown.replace(password.expose(), Secret::MASK),
-            None => shown,
-        }
     }
 
     fn has_address(&self) -> bool {
@@ -186,8 +180,32 @@ impl Profile for Settings {
         schedule::intervals(description, setup).into_iter().map(polling).collect()
     }
 
-    fn show(&self, frame: &[u8]) -> String {
-        self.masked(frame)
+    fn hide_secrets(&self, frame: &[u8]) -> Vec<u8> {
+        let known = self.known();
+        let Some(password) = known.password.map(|password| password.bytes().map(char::from).collect::<String>()) else {
+            return frame.to_vec();
+        };
+        let hide = |bytes: &[u8]| {
+            edit_as_text(
+                bytes,
+                |text| if password.is_empty() { text.into() } else { text.replace(&password, Secret::MASK) },
+            )
+        };
+        let (hidden, requests) = (hide(frame), &self.description.requests);
+        // A request's checksum would tell something of its password, so it is made anew.
+        let whole = frame.strip_suffix(&requests.end[..]).filter(|_| hidden != frame);
+        let text = whole.and_then(|whole| Some(&whole[requests.open(whole, &known).ok()??]));
+        text.and_then(|text| requests.wrap(&hide(text), &known)).unwrap_or(hidden)
+    }
+
+    fn is_unasked(&self, frame: &[u8]) -> bool {
+        let (known, description) = (self.known(), &self.description);
+        let frame = frame.strip_suffix(&description.replies.end[..]).unwrap_or(frame);
+        let Ok(Some(place)) = description.replies.open(frame, &known) else { return false };
+        let matches = |pattern: &pattern::Pattern| pattern.matches(&frame[place.clone()], &known);
+        let mut reports = description.reports.iter().map(|report| &report.pattern).chain(&description.ignore);
+        reports.any(matches)
+            && !description.reads.iter().any(|read| read.reply.pattern.exactness() > 0 && matches(&read.reply.pattern))
     }
 
     fn summary(&self) -> serde_json::Value {

@@ -1,5 +1,6 @@
 //! GS-NET modules: numbered modules behind a base station.
 
+mod assumptions;
 mod driver;
 mod dump;
 mod fields;
@@ -27,6 +28,7 @@ pub static FAMILY: Family = Family {
     manufacturer: None,
     usual_tcp_port: None,
     schema: Settings::json_schema,
+    assumptions: assumptions::ASSUMPTIONS,
     sweeps: scan::sweeps,
 };
 
@@ -125,6 +127,10 @@ impl Profile for Settings {
         if options.pick("gate_trigger", |trigger| trigger.read_only) == Some(true) {
             options.edit("gate").read_only.get_or_insert(true);
         }
+    }
+
+    fn inquiries(&self) -> &'static [&'static str] {
+        &["RC1"]
     }
 
     fn summary(&self) -> serde_json::Value {

@@ -1,5 +1,6 @@
 //! KernelChip Laurent I/O modules.
 
+mod assumptions;
 mod budget;
 mod counters;
 mod detection;
@@ -11,6 +12,7 @@ mod frame;
 mod inventory;
 mod login;
 mod points;
+mod privacy;
 mod query;
 mod readings;
 mod reports;
@@ -32,7 +34,8 @@ use std::time::Duration;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Caller, Driver, Family, Framing, Profile, Setup, Via};
+use super::disguise::edit_as_text;
+use super::{Caller, Disguise, Driver, Family, Framing, Profile, Setup, Via};
 use crate::model::{Row, Secret, Span};
 
 pub static FAMILY: Family = Family {
@@ -42,6 +45,7 @@ pub static FAMILY: Family = Family {
     manufacturer: Some("KernelChip"),
     usual_tcp_port: Some(2424),
     schema: Settings::json_schema,
+    assumptions: assumptions::ASSUMPTIONS,
     sweeps: scan::sweeps,
 };
 
@@ -129,8 +133,22 @@ impl Profile for Settings {
         Some(Caller { name: self.serial.clone()?, question: frame::WHO_ARE_YOU, answer })
     }
 
-    fn show(&self, frame: &[u8]) -> String {
-        frame::masked(&crate::model::printable(frame))
+    fn hide_secrets(&self, frame: &[u8]) -> Vec<u8> {
+        edit_as_text(frame, frame::masked)
+    }
+
+    fn disguise(&self, frame: &[u8], disguise: &Disguise) -> Vec<u8> {
+        edit_as_text(frame, |line| privacy::disguised(line, disguise))
+    }
+
+    fn is_unasked(&self, frame: &[u8]) -> bool {
+        let is_of_old_stream =
+            ["#TIME,", "#EVT,IN,", "#IMPL,", "#INT,"].iter().any(|start| frame.starts_with(start.as_bytes()));
+        frame.starts_with(b"#M,") || is_of_old_stream || !matches!(frame.first(), Some(b'#' | b'$'))
+    }
+
+    fn inquiries(&self) -> &'static [&'static str] {
+        &assumptions::INQUIRIES
     }
 
     fn summary(&self) -> serde_json::Value {

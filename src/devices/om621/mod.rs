@@ -1,6 +1,7 @@
 //! Orbit Merret OM 621 panel counters.
 
 mod ascii;
+mod assumptions;
 mod driver;
 mod messbus;
 mod number;
@@ -17,7 +18,8 @@ use std::time::Duration;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Driver, Family, Format, Framing, Polling, Profile, Setup, Via};
+use super::disguise::edit_as_text;
+use super::{Disguise, Driver, Family, Format, Framing, Polling, Profile, Setup, Via};
 use crate::model::{Row, Span};
 
 pub static FAMILY: Family = Family {
@@ -27,6 +29,7 @@ pub static FAMILY: Family = Family {
     manufacturer: Some("Orbit Merret"),
     usual_tcp_port: None,
     schema: Settings::json_schema,
+    assumptions: assumptions::ASSUMPTIONS,
     sweeps: scan::sweeps,
 };
 
@@ -117,6 +120,23 @@ impl Profile for Settings {
         };
         let intervals = driver::Meter::new(self, setup.clone()).urgent_intervals();
         intervals.into_iter().map(|every| Polling { every, bytes, exchanges }).collect()
+    }
+
+    fn disguise(&self, frame: &[u8], disguise: &Disguise) -> Vec<u8> {
+        if !frame.windows(3).any(|word| word == b"OM " || word == b"OM6") {
+            return frame.to_vec();
+        }
+        // The identification may end in a serial number.
+        let checksum = usize::from(matches!(frame, [.., 0x03, _]));
+        let (text, bcc) = frame.split_at(frame.len() - checksum);
+        let mut masked = edit_as_text(text, |text| disguise.long_numbers(text, 6));
+        let change = text.iter().chain(&masked).fold(0, |change, byte| change ^ byte);
+        masked.extend(bcc.first().map(|bcc| bcc ^ change));
+        masked
+    }
+
+    fn is_unasked(&self, frame: &[u8]) -> bool {
+        self.protocol == Protocol::MessbusRs232 && matches!(frame, [0x60..=0x7f, .., 0x03, _])
     }
 
     fn summary(&self) -> serde_json::Value {

@@ -86,7 +86,10 @@ impl Board {
     pub fn new(settings: Settings, setup: Setup) -> Self {
         Self {
             envelope: settings.envelope(),
-            watchdog: Keeper::new(settings.watchdog.clone().filter(|_| !setup.raw_only)),
+            watchdog: match setup.is_passive {
+                true => Keeper::hands_off(),
+                false => Keeper::new(settings.watchdog.clone().filter(|_| !setup.raw_only)),
+            },
             settings,
             setup,
             agenda: Agenda::new(),

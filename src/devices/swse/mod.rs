@@ -1,5 +1,6 @@
 //! SWSE, SESE and SWSW contact boards.
 
+mod assumptions;
 mod driver;
 mod frame;
 mod points;
@@ -15,7 +16,8 @@ use std::time::Duration;
 use schemars::{JsonSchema, Schema};
 use serde::{Deserialize, Serialize};
 
-use super::{Driver, Family, Framing, Polling, Profile, Setup, Via};
+use super::disguise::edit_as_text;
+use super::{Disguise, Driver, Family, Framing, Polling, Profile, Setup, Via};
 use crate::model::{Row, Span, quoted};
 use frame::{Envelope, LONGEST_REQUEST};
 
@@ -26,6 +28,7 @@ pub static FAMILY: Family = Family {
     manufacturer: None,
     usual_tcp_port: None,
     schema: Settings::json_schema,
+    assumptions: assumptions::ASSUMPTIONS,
     sweeps: scan::sweeps,
 };
 
@@ -167,6 +170,14 @@ impl Profile for Settings {
         // With nothing changed, the reply is the request and a sign.
         let bytes = 2 * self.envelope().request("?%").len() + 1;
         vec![Polling { every: own_polls.fold(setup.poll, Duration::min), bytes, exchanges: 1 }]
+    }
+
+    fn disguise(&self, frame: &[u8], disguise: &Disguise) -> Vec<u8> {
+        edit_as_text(frame, |line| {
+            let mode = ["SWSE", "SESE", "SWSW"].iter().find_map(|mode| line.to_ascii_uppercase().rfind(mode));
+            let (start, serial) = line.split_at(mode.map_or(line.len(), |at| at + 4));
+            format!("{start}{}", disguise.code(serial))
+        })
     }
 
     fn summary(&self) -> serde_json::Value {

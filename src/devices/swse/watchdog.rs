@@ -46,6 +46,11 @@ impl Keeper {
         }
     }
 
+    /// Neither arms nor disarms.
+    pub fn hands_off() -> Self {
+        Self { is_by_hand: true, ..Self::new(None) }
+    }
+
     pub fn inherit(&mut self, earlier: &Self) {
         self.may_be_armed = earlier.may_be_armed;
         self.is_by_hand = earlier.is_by_hand && earlier.wanted.is_none();

@@ -4,9 +4,9 @@ use std::time::{Duration, Instant};
 
 use super::Scheduler;
 use crate::devices::Wait;
-use crate::link::Station;
 use crate::link::health::Health;
 use crate::link::job::Phase;
+use crate::link::{Happening, Station};
 use crate::model::{Code, Outcome};
 
 const LONGEST_DRAINING: Duration = Duration::from_secs(2);
@@ -14,6 +14,7 @@ const LONGEST_REOPENING: Duration = Duration::from_secs(5);
 
 impl Scheduler {
     pub fn opened(&mut self, now: Instant) {
+        self.record(now, || Happening::Opened);
         self.phase = Phase::Idle;
         if self.may_have_backlog() || now < self.late_until && !self.framing.sifts_backlog {
             // A stream never falls silent.
@@ -38,6 +39,7 @@ impl Scheduler {
             self.closed(reason, now);
             return false;
         }
+        self.record_close(now);
         self.note_reply_owed();
         if self.job.is_some() {
             self.withdraw_job(Outcome::OK, now);
@@ -56,6 +58,7 @@ impl Scheduler {
     }
 
     fn close(&mut self, reason: &str, now: Instant, reason_for: impl Fn(&Station) -> String) {
+        self.record_close(now);
         self.note_reply_owed();
         if let Some(job) = &self.job {
             let code = if job.sent { Code::Timeout } else { Code::Offline };

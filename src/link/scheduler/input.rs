@@ -13,11 +13,13 @@ const LONGEST_BURST: Duration = Duration::from_secs(2);
 
 impl Scheduler {
     pub fn receive(&mut self, bytes: &[u8], now: Instant) {
+        self.record_input(bytes, now);
         self.take_input(now, |receiver| receiver.take(bytes));
     }
 
     /// Takes a byte that the UART knows to be damaged.
     pub fn receive_damaged(&mut self, byte: u8, now: Instant) {
+        self.record_input(&[byte], now);
         self.take_input(now, |receiver| receiver.take_damaged(byte));
     }
 
@@ -49,6 +51,7 @@ impl Scheduler {
         if self.frame_ends_at().is_none_or(|end| now < end) {
             return;
         }
+        self.record_rest();
         let is_heard = !matches!(self.phase, Phase::Draining { .. } | Phase::Closed | Phase::Reopening { .. });
         if let Some(piece) = self.receiver.end_by_silence().filter(|_| is_heard && !self.stations.is_empty()) {
             self.last_addressed = self.last_addressed.min(self.stations.len() - 1);
@@ -79,8 +82,8 @@ impl Scheduler {
             Phase::Awaiting { wait: Wait::Reply | Wait::Quiet | Wait::Pause, since, .. } => Some(since),
             _ => None,
         };
+        self.trace('<', frame);
         let station = &mut self.stations[index];
-        self.meters.frame(&station.settings.id, false, || station.settings.profile.show(frame));
         match station.hear(frame, asked_at.is_some(), now) {
             Heard::Reply(step) => {
                 station.answering = true;
@@ -91,6 +94,7 @@ impl Scheduler {
             }
             Heard::Report => self.allow_for_report(frame.len()),
             Heard::Foreign => {
+                station.tell(Update::Unclaimed(station.settings.profile.show(frame)));
                 self.keep_settling(now);
                 // It may be a neighbour's late reply, and tell that driver that it has missed something.
                 for (_, other) in self.stations.iter_mut().enumerate().filter(|(other, _)| *other != index) {

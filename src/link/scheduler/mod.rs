@@ -2,6 +2,7 @@
 
 mod connection;
 mod input;
+mod recording;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -10,9 +11,10 @@ use super::departure::{self, Departure};
 use super::health::Health;
 use super::job::{Errand, Job, Phase};
 use super::receiver::Receiver;
+use super::recorder::Gatherer;
 use super::station::MISSES_ALLOWED;
 use super::turns::{Turn, Turns};
-use super::{Key, LineMeters, LineSettings, Station};
+use super::{Happening, Key, LineMeters, LineSettings, Station};
 use crate::devices::{Framing, Leaving, Request, Step, Wait};
 use crate::model::{Code, Command, Outcome, Span, Ticket, Update};
 
@@ -26,6 +28,7 @@ pub struct Scheduler {
     framing: Framing,
     meters: Arc<LineMeters>,
     receiver: Receiver,
+    gatherer: Gatherer,
     stations: Vec<Station>,
     turns: Turns,
     phase: Phase,
@@ -46,6 +49,7 @@ impl Scheduler {
     pub fn new(settings: LineSettings, framing: Framing, meters: Arc<LineMeters>, now: Instant) -> Self {
         Self {
             receiver: Receiver::new(framing.clone(), settings.echo),
+            gatherer: Gatherer::new(framing.clone()),
             settings,
             framing,
             meters,
@@ -233,6 +237,11 @@ impl Scheduler {
         if station != self.last_addressed {
             self.stations[station].driver.note_neighbour();
         }
+        if let Turn::Command(_, command) = &turn {
+            self.meters
+                .recorder
+                .record(&self.stations[station].settings, now, || Happening::Command(Box::new(command.clone())));
+        }
         let (errand, step) = self.stations[station].drive(now, |driver, cx| match turn {
             Turn::Poll { background } => (Errand::Poll, driver.poll(background, cx)),
             Turn::Feeding => (Errand::Feeding, driver.poll(false, cx)),
@@ -297,10 +306,12 @@ impl Scheduler {
         job.sent = true;
         let (station, bytes) = (&self.stations[job.station], &request.bytes);
         station.meters.requests.add(1);
-        self.meters.frame(&station.settings.id, true, || station.settings.profile.show(bytes));
+        self.trace('>', bytes);
         if !self.framing.unsolicited {
+            self.record_rest();
             self.receiver.drop_partial_frame();
         }
+        self.record(now, || Happening::Sent(bytes.clone()));
         if self.settings.echo || !request.may_be_mirrored {
             self.receiver.sending(bytes);
         }

@@ -1,0 +1,76 @@
+//! Talking to one configured device without the bridge, as `send` and `diagnose` do.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::sync::{mpsc, watch};
+use tokio::time::Instant;
+
+use super::{ConfigFile, Failure, health};
+use crate::bridge::DeviceSettings;
+use crate::config::Config;
+use crate::link::{self, Key, Leaving, Line, LineMeters, LineTask, Observer, Port, Recorder, Station, Switchboard};
+use crate::model::{Command, Update, quoted, suggest};
+
+const BROKER_PATIENCE: Duration = Duration::from_secs(3);
+
+impl Observer for mpsc::Sender<Update> {
+    fn observe(&self, _: Key, update: Update) {
+        if matches!(update, Update::Online | Update::Offline(_) | Update::Done(..)) {
+            _ = self.try_send(update);
+        }
+    }
+}
+
+/// A network port cannot say who has it, but the broker knows whether the bridge is running.
+pub async fn is_held(config: &Config, device: &DeviceSettings) -> bool {
+    match &device.line.port {
+        Port::Serial(path) => link::is_held(path),
+        _ => tokio::time::timeout(BROKER_PATIENCE, health::is_online(config)).await == Ok(Ok(true)),
+    }
+}
+
+pub fn find<'a>(config: &'a Config, file: &ConfigFile, id: &str) -> Result<&'a DeviceSettings, Failure> {
+    config.devices.iter().find(|device| *device.station.id == *id).ok_or_else(|| {
+        let advice = suggest(id, config.devices.iter().map(|device| &*device.station.id));
+        Failure::usage(format!("{} has no device {}; {advice}", file.path.display(), quoted(id)))
+    })
+}
+
+/// A line with one device on it.
+pub struct Direct {
+    line: Arc<Line>,
+    task: LineTask,
+    updates: mpsc::Receiver<Update>,
+}
+
+impl Direct {
+    pub fn open(device: &DeviceSettings, recorder: Recorder) -> Self {
+        let (observer, updates) = mpsc::channel(16);
+        let (observer, station) = (Arc::new(observer), &device.station);
+        let (meters, never_congested) = (LineMeters::new(recorder), watch::channel(false).1);
+        let (line, task) = Line::start(
+            device.line.clone(),
+            station,
+            meters,
+            observer.clone(),
+            never_congested,
+            Switchboard::default(),
+        );
+        line.add(Station::new(0, station.clone(), Arc::default(), observer, Instant::now().into_std()));
+        Self { line, task, updates }
+    }
+
+    pub fn submit(&self, command: Command) {
+        self.line.submit(0, 0, command);
+    }
+
+    /// That the device is online or offline, or how a command has ended.
+    pub async fn next_update(&mut self) -> Option<Update> {
+        self.updates.recv().await
+    }
+
+    pub async fn close(self) {
+        self.line.stop(self.task, Leaving::Stop).await;
+    }
+}

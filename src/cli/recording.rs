@@ -1,0 +1,104 @@
+//! Writes a transcript to a file while a command runs.
+
+use std::fs::{File, OpenOptions};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::{Duration, Instant};
+
+use super::Failure;
+use super::outlet::Outlet;
+use crate::bridge::DeviceSettings;
+use crate::link::Sink;
+use crate::transcript::{LARGEST, Privacy, Writer};
+
+const FULL: &str = "# the transcript has reached its limit, and ends here\n";
+
+#[derive(clap::Args)]
+#[group(id = "recording")]
+pub struct Arguments {
+    /// Write a transcript of the frames to this file, up to 16 MiB.
+    #[arg(long, value_name = "FILE")]
+    pub record: Option<PathBuf>,
+    /// Leave serial numbers, phone numbers, tags and SMS text in it. Passwords and keys are always masked.
+    #[arg(long)]
+    unmasked: bool,
+}
+
+impl Arguments {
+    pub fn privacy(&self) -> Privacy {
+        if self.unmasked { Privacy::Unmasked } else { Privacy::Masked }
+    }
+}
+
+/// Only its owner may read it, since it shows what a building does.
+pub fn create(path: &Path) -> Result<File, Failure> {
+    let file = OpenOptions::new().write(true).create(true).truncate(true).mode(0o600).open(path);
+    file.map_err(|error| Failure::usage(format!("cannot write {}: {error}; name another file", path.display())))
+}
+
+/// A slow disk costs lines of it, and never holds up a device.
+pub struct Recording {
+    outlet: Arc<Outlet>,
+    writer: Writer,
+    size: AtomicUsize,
+}
+
+impl Recording {
+    pub fn start(arguments: &Arguments, devices: &[DeviceSettings]) -> Result<Option<Arc<Self>>, Failure> {
+        let Some(path) = &arguments.record else { return Ok(None) };
+        let (mut file, writer) = (create(path)?, Writer::new(Instant::now(), arguments.privacy()));
+        let head = writer.head(devices);
+        let failed = |error| format!("cannot write {}: {error}", path.display());
+        std::io::Write::write_all(&mut file, head.as_bytes()).map_err(failed)?;
+        let on_gap = |count| tracing::warn!("the transcript lacks {count} line(s) that its disk did not take in time");
+        Ok(Some(Arc::new(Self {
+            outlet: Outlet::open(file, on_gap).map_err(failed)?,
+            writer,
+            size: head.len().into(),
+        })))
+    }
+
+    pub fn write(&self, line: &str) {
+        let size = self.size.load(Ordering::Relaxed);
+        if size + line.len() + FULL.len() <= LARGEST {
+            self.size.store(size + line.len(), Ordering::Relaxed);
+            self.outlet.send(line.as_bytes());
+        } else if size < LARGEST {
+            self.size.store(LARGEST, Ordering::Relaxed);
+            self.outlet.send(FULL.as_bytes());
+            tracing::warn!("the transcript has reached 16 MiB, so recording has stopped; the bridge goes on");
+        }
+    }
+
+    pub fn sink(self: Arc<Self>) -> Sink {
+        Arc::new(move |entry, profile| self.write(&self.writer.line(entry, profile)))
+    }
+
+    pub fn finish(&self) {
+        self.outlet.finish(Duration::from_secs(2));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_recording_stops_at_its_limit_and_says_so() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let arguments = Arguments { record: Some(file.path().into()), unmasked: false };
+        let recording = Recording::start(&arguments, &[]).ok().flatten().unwrap();
+        for _ in 0..40 {
+            recording.write(&"#\n".repeat(250_000));
+            recording.finish();
+        }
+        let text = std::fs::read_to_string(file.path()).unwrap();
+        assert!(
+            (LARGEST - 500_000..=LARGEST).contains(&text.len())
+                && text.ends_with(FULL)
+                && text.matches(FULL).count() == 1
+        );
+    }
+}

@@ -1,0 +1,117 @@
+//! One line of a transcript's body, both ways.
+
+use std::fmt;
+use std::str::FromStr;
+use std::time::Duration;
+
+use serde_json::{Map, Value as Json};
+
+use super::Record;
+use crate::link::Happening;
+use crate::model::{Action, Command, Value, parse_decimal, quoted};
+
+const LONGEST: Duration = Duration::from_secs(366 * 86_400);
+
+pub fn escaped(bytes: &[u8]) -> String {
+    let show = |(index, byte): (usize, &u8)| match *byte {
+        b'\r' => r"\r".to_owned(),
+        b'\n' => r"\n".to_owned(),
+        b'\\' => r"\\".to_owned(),
+        // An editor would trim it.
+        b' ' if index == 0 || index + 1 == bytes.len() => r"\x20".to_owned(),
+        b' '..=b'~' => char::from(*byte).to_string(),
+        _ => format!(r"\x{byte:02x}"),
+    };
+    bytes.iter().enumerate().map(show).collect()
+}
+
+pub fn unescaped(text: &str) -> Result<Vec<u8>, String> {
+    let (mut bytes, mut rest) = (Vec::new(), text);
+    while let Some((plain, escape)) = rest.split_once('\\') {
+        let hex = || u8::from_str_radix(escape.strip_prefix('x')?.get(..2)?, 16).ok();
+        let (byte, length) = match escape.as_bytes().first() {
+            Some(b'r') => (b'\r', 1),
+            Some(b'n') => (b'\n', 1),
+            Some(b'\\') => (b'\\', 1),
+            _ => (hex().ok_or(r"a backslash must begin \r, \n, \\ or \xHH")?, 3),
+        };
+        bytes.extend(plain.bytes().chain([byte]));
+        rest = &escape[length..];
+    }
+    bytes.extend(rest.bytes());
+    Ok(bytes)
+}
+
+fn command_json(command: &Command) -> Json {
+    let (verb, value) = match &command.action {
+        Action::Set(Value::Bool(on)) => ("set", Json::from(*on)),
+        Action::Set(Value::Number(number)) => ("set", Json::from(*number)),
+        Action::Set(other) => ("set", other.to_string().into()),
+        Action::Raw(frame) => ("raw", frame.as_str().into()),
+        Action::Read => ("get", true.into()),
+        Action::Toggle => ("toggle", true.into()),
+        Action::Press => ("press", true.into()),
+    };
+    let times = [("for", command.hold), ("transition", command.fade)];
+    let times = times.into_iter().filter_map(|(key, time)| Some((key, Json::from(time?.as_secs_f64()))));
+    let extras = command.extras.iter().map(|(key, text)| (key.as_str(), text.as_str().into()));
+    [(verb, value)].into_iter().chain(times).chain(extras).collect()
+}
+
+fn seconds(seconds: Option<f64>) -> Option<Duration> {
+    Duration::try_from_secs_f64(seconds?).ok().filter(|time| *time <= LONGEST)
+}
+
+fn command(text: &str) -> Option<Command> {
+    let (point, json) = text.split_once(' ')?;
+    let (mut command, mut action) = (Command::new(point, Action::Read), None);
+    for (key, value) in serde_json::from_str::<Map<String, Json>>(json).ok()? {
+        match (key.as_str(), value) {
+            ("set", Json::Bool(on)) => action = Some(Action::Set(on.into())),
+            ("set", Json::String(text)) => action = Some(Action::Set(Value::Text(text))),
+            ("set", number) => action = Some(Action::Set(number.as_f64()?.into())),
+            ("raw", Json::String(frame)) => action = Some(Action::Raw(frame)),
+            ("get", _) => action = Some(Action::Read),
+            ("toggle", _) => action = Some(Action::Toggle),
+            ("press", _) => action = Some(Action::Press),
+            ("for", time) => command.hold = Some(seconds(time.as_f64())?),
+            ("transition", time) => command.fade = Some(seconds(time.as_f64())?),
+            (_, text) => command.extras.push((key, text.as_str()?.to_owned())),
+        }
+    }
+    Some(Command { action: action?, ..command })
+}
+
+impl fmt::Display for Record {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:.4} {} ", self.at.as_secs_f64(), self.device)?;
+        match &self.what {
+            Happening::Opened => f.write_str("open"),
+            Happening::Closed => f.write_str("close"),
+            Happening::Sent(bytes) => write!(f, "> {}", escaped(bytes)),
+            Happening::Received(bytes) => write!(f, "< {}", escaped(bytes)),
+            Happening::Command(command) => write!(f, "! {} {}", command.point, command_json(command)),
+        }
+    }
+}
+
+impl FromStr for Record {
+    type Err = String;
+
+    fn from_str(line: &str) -> Result<Self, String> {
+        let mut words = line.trim().splitn(4, ' ');
+        let [time, device, mark, rest] = [(); 4].map(|()| words.next().unwrap_or_default());
+        let at = seconds(parse_decimal(time)).ok_or_else(|| format!("{} is not a time in seconds", quoted(time)))?;
+        let what = match mark {
+            "open" => Happening::Opened,
+            "close" => Happening::Closed,
+            ">" => Happening::Sent(unescaped(rest)?),
+            "<" => Happening::Received(unescaped(rest)?),
+            "!" => {
+                Happening::Command(Box::new(command(rest).ok_or(r#"write a command like `! relay_1 {"set":true}`"#)?))
+            }
+            _ => return Err("after the time and the device comes `>`, `<`, `!`, `open` or `close`".into()),
+        };
+        Ok(Self { at, device: device.to_owned(), what })
+    }
+}
