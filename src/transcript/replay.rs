@@ -17,8 +17,8 @@ use crate::model::{Ticket, Update};
 const OVERTIME: Duration = Duration::from_millis(500);
 /// So that `poll: 0s` lets the clock move.
 const LEAST_EXCHANGE: Duration = Duration::from_micros(50);
-/// Lets a poll that went out just before a command do so again.
-const COMMAND_LAG: Duration = Duration::from_millis(2);
+/// A command comes this much early or late, so that it keeps its order with a poll that was due with it.
+const COMMAND_PLAY: Duration = Duration::from_millis(2);
 const MOST_STEPS: usize = 3_000_000;
 
 #[derive(Default)]
@@ -76,9 +76,16 @@ impl<'a> Answers<'a> {
         Some(self.exchanges[position])
     }
 
-    /// A recording may end between a request and its reply, which is not the device's silence.
-    fn gave_unfinished_last(&self) -> bool {
-        self.last.is_some_and(|(last, _)| last + 1 == self.exchanges.len() && self.exchanges[last].replies.is_empty())
+    fn has_reached(&self, position: usize) -> bool {
+        self.last.map_or(0, |(last, _)| last + 1) >= position
+    }
+
+    /// A recording may end between a request and its reply, which is not the device's silence. After its end, an old
+    /// reply given again would undo what was reported since.
+    fn have_run_out(&self, is_over: bool) -> bool {
+        self.last.is_some_and(|(last, was_repeat)| {
+            was_repeat && is_over || last + 1 == self.exchanges.len() && self.exchanges[last].replies.is_empty()
+        })
     }
 }
 
@@ -88,24 +95,26 @@ impl Transcript {
         let (mut replay, conversation) = (Replay::default(), self.conversation(devices));
         let Some(first) = devices.first() else { return replay };
         let (start, news) = (Instant::now(), Arc::new(Mutex::new(Vec::new())));
-        let mut scheduler = Scheduler::new(first.line.clone(), first.station.profile.framing(), Arc::default(), start);
-        for (key, device) in (0..).zip(devices) {
-            scheduler.add(Station::new(key, device.station.clone(), Arc::default(), news.clone(), start), start);
-        }
         let first_record =
             self.records.iter().find(|record| devices.iter().any(|device| *device.station.id == record.device));
+        let mut now = start + first_record.map(|record| record.at).unwrap_or_default();
+        let mut scheduler = Scheduler::new(first.line.clone(), first.station.profile.framing(), Arc::default(), now);
+        for (key, device) in (0..).zip(devices) {
+            scheduler.add(Station::new(key, device.station.clone(), Arc::default(), news.clone(), now), now);
+        }
         // The page's download begins in the middle of a connection.
         if first_record.is_some_and(|record| record.what != Happening::Opened) {
-            scheduler.opened(start);
+            scheduler.opened(now);
         }
         let (mut answers, mut timeline) = (Answers::new(&conversation), &conversation.timeline[..]);
         let mut commands =
             timeline.iter().filter(|(record, _)| matches!(record.what, Happening::Command(_))).peekable();
         let mut arrivals: BTreeMap<(Instant, usize), &[u8]> = BTreeMap::new();
-        let (mut now, mut count, end) = (start, 0, start + self.length() + OVERTIME);
+        let (mut count, end) = (0, start + self.length() + OVERTIME);
         for _ in 0..MOST_STEPS {
-            let next_record = timeline.first().map(|(record, _)| match record.what {
-                Happening::Command(_) => start + record.at + COMMAND_LAG,
+            let next_record = timeline.first().map(|(record, before)| match record.what {
+                Happening::Command(_) if answers.has_reached(*before) => start + record.at.saturating_sub(COMMAND_PLAY),
+                Happening::Command(_) => start + record.at + COMMAND_PLAY,
                 _ => start + record.at,
             });
             if let Some(arrival) = arrivals.first_entry().filter(|arrival| arrival.key().0 <= now) {
@@ -132,7 +141,8 @@ impl Transcript {
                 let request = devices.iter().fold(bytes, |bytes, device| device.station.profile.hide_secrets(&bytes));
                 let reach = commands.peek().map_or(usize::MAX, |(_, before)| *before);
                 let answer = answers.take(&request, reach);
-                if answer.is_some() && answers.gave_unfinished_last() && timeline.is_empty() {
+                let is_over = now + COMMAND_PLAY + OVERTIME >= end;
+                if answer.is_some() && timeline.is_empty() && answers.have_run_out(is_over) {
                     break;
                 }
                 let replies = match (answer, &self.otherwise) {
