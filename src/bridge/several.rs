@@ -9,7 +9,7 @@ use crate::model::{is_name, quoted};
 pub const SEVERAL_POINTS: &str = "/";
 
 /// Keys that hold for each of the commands.
-const SHARED_KEYS: [&str; 3] = ["id", "once", "until"];
+const SHARED_KEYS: [&str; 5] = ["id", "once", "until", "for", "transition"];
 
 /// Each point and its own payload, in the order written.
 pub fn split(payload: &Payload) -> Result<Vec<(String, String)>, String> {
@@ -51,6 +51,12 @@ mod tests {
         let commands = split(&Payload::parse(br#"{"b":true,"id":1,"a":{"state":"ON","id":2}}"#)).unwrap();
         let commands: Vec<_> = commands.iter().map(|(point, json)| format!("{point} {json}")).collect();
         assert_eq!(commands, [r#"b {"id":1,"value":true}"#, r#"a {"id":2,"value":"ON"}"#]);
+    }
+
+    #[test]
+    fn a_time_beside_the_points_is_not_lost() {
+        let commands = split(&Payload::parse(br#"{"a":"ON","for":5}"#)).unwrap();
+        assert_eq!(commands, [("a".into(), r#"{"for":5,"value":"ON"}"#.into())]);
     }
 
     #[test]
