@@ -8,6 +8,11 @@ use std::time::Duration;
 /// Finds the frame, if the last byte of the buffer completes one.
 pub trait Cutter: Debug + Send + Sync {
     fn cut<'a>(&self, buffer: &'a [u8]) -> Option<&'a [u8]>;
+
+    /// A longer pause within a frame spoils it.
+    fn longest_stall(&self) -> Option<Duration> {
+        None
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -53,7 +58,7 @@ pub enum Piece {
     Empty,
     /// The start of a frame that outgrew the limit; it is skipped up to its end.
     Overlong(Vec<u8>),
-    /// A frame with a byte that the UART knows to be damaged.
+    /// A frame with a byte that the UART knows to be damaged, or with too long a pause.
     Damaged(Vec<u8>),
 }
 
@@ -80,6 +85,13 @@ impl Framer {
         let is_glitch = |byte: &u8| matches!(byte, 0x00 | 0xff);
         let is_between_frames = self.buffer.iter().all(|byte| is_glitch(byte) || *byte == b'\n');
         self.is_damaged |= !(is_between_frames && is_glitch(&byte));
+    }
+
+    pub fn note_pause(&mut self, pause: Duration) {
+        let Cut::By(cutter) = &self.framing.cut else { return };
+        if cutter.longest_stall().is_some_and(|longest| pause > longest) {
+            self.is_damaged |= self.buffer.iter().any(u8::is_ascii_graphic);
+        }
     }
 
     /// The start of a frame whose end has not come.

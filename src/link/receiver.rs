@@ -40,6 +40,10 @@ impl Receiver {
         self.framer.take_partial()
     }
 
+    pub fn note_pause(&mut self, pause: Duration) {
+        self.framer.note_pause(pause);
+    }
+
     pub fn ending_silence(&self) -> Option<Duration> {
         self.framer.ending_silence()
     }

@@ -20,8 +20,6 @@ use crate::model::{Action, Code, Command, Identity, Outcome, Span, Update, Value
 const USUAL_SETTLE: Duration = Duration::from_millis(100);
 /// A frame that comes this soon after the port was opened may have begun before.
 const JOINING: Duration = Duration::from_millis(200);
-/// A blank line may be the whole reply, or come ahead of it.
-const AFTER_BLANK: Duration = Duration::from_millis(200);
 const RETRY_LOGIN: Duration = Duration::from_secs(3);
 const RETRY_PASSWORD: Duration = Duration::from_secs(30);
 
@@ -250,10 +248,9 @@ impl Device {
         if so_far.is_some() {
             return Heard::Report;
         }
-        // After a write the blank line is likely to be its answer, so the reply gets its full time.
-        let timeout = if matches!(purpose, Purpose::ReadBack(_)) { None } else { Some(AFTER_BLANK) };
+        // A blank line may be the whole reply or come ahead of it, so the reply gets its full time.
         self.task = Task::Read { read, purpose, so_far: Some(Doubtful::Blank) };
-        Heard::Reply(pause(timeout))
+        Heard::Reply(pause(self.description.reads[read].timeout))
     }
 }
 
@@ -288,7 +285,7 @@ impl Driver for Device {
 
     fn note_connection(&mut self, now: Instant) {
         self.login.await_greeting();
-        self.opened = Some(now).filter(|_| self.setup.via == Via::Serial);
+        self.opened = Some(now).filter(|_| !self.logs_in_once());
         self.quiet_since = Some(now);
     }
 
@@ -362,7 +359,14 @@ impl Driver for Device {
         }
         match meaning {
             Meaning::Values(readings) => self.hear_values(readings, text.is_empty(), cx),
-            Meaning::Answer => Heard::Reply(self.answered(cx)),
+            Meaning::Answer => {
+                if let Meaning::Report(report, readings) = description.meaning(text, Awaited::Nothing, &known)
+                    && report.pattern.exactness() > 0
+                {
+                    self.take_report(report, readings, false, cx);
+                }
+                Heard::Reply(self.answered(cx))
+            }
             Meaning::Refusal if is_raw => Heard::Reply(self.finish(Outcome::of_raw(false, settings.show(frame)), cx)),
             Meaning::Refusal => Heard::Reply(self.refused(frame, cx)),
             Meaning::Report(report, readings) => {

@@ -15,6 +15,10 @@ use crate::model::{Span, printable};
 
 const LONGEST_FRAME: usize = 1024;
 const LONGEST_END: usize = 16;
+/// Only a pause shows where frames begin that have nothing but a length.
+const PAUSE_BETWEEN_REPORTS: Duration = Duration::from_millis(100);
+/// What follows a longer pause may be the rest of the frame or another one.
+const LONGEST_STALL: Duration = Duration::from_secs(2);
 
 /// For one direction.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -84,12 +88,29 @@ impl Envelope {
         if let Some(Token::Literal { bytes, .. }) = self.start.tokens().first() { bytes } else { &[] }
     }
 
+    fn is_noise(&self, byte: u8) -> bool {
+        !self.is_binary && matches!(byte, b'\r' | b'\n' | 0x00 | 0xff)
+    }
+
+    fn has_only_length(&self) -> bool {
+        self.length.is_some() && self.end.is_empty() && self.first_bytes().is_empty()
+    }
+
     /// Where the text is in a frame without its end. `None` if it is for another address.
     pub fn open(&self, frame: &[u8], known: &Known) -> Result<Option<Range<usize>>, String> {
-        let is_noise = |byte: &&u8| !self.is_binary && matches!(byte, b'\r' | b'\n' | 0x00 | 0xff);
+        let missing = self.length.map_or(0, |length| length.saturating_sub(frame.len() + self.end.len()));
+        if missing > 0 && self.silence.is_none() {
+            return Err(format!("it is {missing} byte(s) short of `length`"));
+        }
+        let is_sound = |begin: &usize| self.checksum.as_ref().is_some_and(|it| it.verify(&frame[*begin..]).is_ok());
         let begin = match self.first_bytes() {
-            [] => frame.iter().take_while(is_noise).count(),
-            start => memmem::find(frame, start).ok_or_else(|| format!("it lacks the start `{}`", printable(start)))?,
+            [] => frame.iter().take_while(|byte| self.is_noise(**byte)).count(),
+            start => {
+                let first =
+                    memmem::find(frame, start).ok_or_else(|| format!("it lacks the start `{}`", printable(start)))?;
+                // A frame that was cut short must not take the next one with it.
+                [first].into_iter().chain(memmem::rfind(frame, start)).find(is_sound).unwrap_or(first)
+            }
         };
         let mut frame = &frame[begin..];
         if !self.is_binary && !self.checksum.as_ref().is_some_and(Checksum::is_binary) {
@@ -127,7 +148,7 @@ impl Envelope {
         Framing {
             name: format!("frames that {}", traits.into_iter().flatten().collect::<Vec<_>>().join(" and ")).into(),
             cut: Cut::By(Arc::new(self.clone())),
-            silence: self.silence,
+            silence: self.silence.or((has_reports && self.has_only_length()).then_some(PAUSE_BETWEEN_REPORTS)),
             unsolicited: has_reports,
             // What comes before the greeting is dropped anyway, and waiting for silence would drop the greeting.
             sifts_backlog: has_greeting,
@@ -137,9 +158,16 @@ impl Envelope {
 }
 
 impl Cutter for Envelope {
+    fn longest_stall(&self) -> Option<Duration> {
+        (self.length.is_none() && self.checksum.is_none()).then_some(LONGEST_STALL)
+    }
+
     fn cut<'a>(&self, buffer: &'a [u8]) -> Option<&'a [u8]> {
         if let Some(length) = self.length {
             let frame = &buffer[buffer.len().checked_sub(length)?..];
+            if self.has_only_length() && frame.first().is_some_and(|byte| self.is_noise(*byte)) {
+                return None;
+            }
             let (start, is_text) = (self.first_bytes(), !self.is_binary && self.binary_checksum().is_none());
             // A frame that was cut short must not take the next one's start with it.
             let is_whole = |rest: &[u8]| !is_text || start.is_empty() || memmem::find(rest, start).is_none();

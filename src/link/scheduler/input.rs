@@ -24,6 +24,7 @@ impl Scheduler {
     }
 
     fn take_input(&mut self, now: Instant, cut: impl FnOnce(&mut Receiver) -> Vec<Piece>) {
+        self.receiver.note_pause(now.saturating_duration_since(self.last_input));
         self.wire_free = now;
         self.last_input = now;
         self.health.note_input();
@@ -65,7 +66,7 @@ impl Scheduler {
             Piece::Empty if self.stations[self.last_addressed].driver.hears_empty_frames() => self.take_frame(&[], now),
             Piece::Empty => {}
             Piece::Overlong(start) => self.take_spoilt(&start, "a line without end is being skipped", now),
-            Piece::Damaged(frame) => self.take_spoilt(&frame, "skipped a frame with a damaged byte", now),
+            Piece::Damaged(frame) => self.take_spoilt(&frame, "skipped a frame with a damaged byte or a gap", now),
         }
     }
 

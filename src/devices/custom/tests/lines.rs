@@ -106,3 +106,36 @@ fn reads_that_a_device_ignores_are_unknown_and_leave_it_online() {
     assert_eq!(rig.availability().iter().skip_while(|online| !**online).count(), 1, "{}", rig.log());
     assert!(rig.sent("D") > 100);
 }
+
+#[test]
+fn a_frame_that_was_cut_short_does_not_join_the_next() {
+    let mut rig = line(SCALE, &[""], &[], &["quiet"]);
+    rig.run(500).hear("1").run(2500).hear("2.5 kg\r\n3 kg\r\n");
+    assert_eq!(rig.history("weight"), ["None", "3"]);
+    let sentences = "receive: {start: $, end: \"\\r\\n\"}\nchecksum: {type: xor8, skip: 1, before: '*'}\n\
+        reports: ['T,{a}']\npoints: {a: {type: sensor}}";
+    assert_eq!(line(sentences, &[""], &[], &["quiet"]).run(500).hear("$T,9$T,1*49\r\n").value("a"), "1");
+}
+
+#[test]
+fn frames_with_nothing_but_a_length_are_found_again_after_a_pause_and_behind_noise() {
+    let mut rig = line("receive: {length: 4}\nreports: ['{a}']\npoints: {a: {type: sensor}}", &[""], &[], &["quiet"]);
+    rig.run(500).hear("34").run(500).hear("5678").run(500).hear("\x001234");
+    assert_eq!(rig.history("a"), ["None", "5678", "1234"]);
+}
+
+#[test]
+fn a_reply_that_comes_late_after_a_blank_line_is_still_the_reply() {
+    let mut rig = line("points: {a: {type: sensor, read: A}}", &["poll: 5s, timeout: 1s"], &[], &[]);
+    rig.run(1000).script(&[("A\r", "\r")]).finish_script();
+    assert_eq!(rig.run(400).hear("12\r").history("a"), ["0", "12"]);
+}
+
+#[test]
+fn a_report_that_repeats_the_write_or_is_its_answer_gives_the_state() {
+    for ack in ["", ", ack: 'V={...}'"] {
+        let mut rig = device(&format!("reports: ['V={{a}}']\npoints: {{a: {{type: number, write: 'V={{}}'{ack}}}}}"));
+        assert_eq!(rig.control("quiet").script(&[("V=7\r", "V=7\r")]).set("a", "7"), "ok");
+        assert_eq!(rig.value("a"), "7");
+    }
+}
