@@ -41,7 +41,7 @@ impl Lines {
     pub async fn apply(&mut self, devices: Vec<DeviceSettings>) {
         let wanted: HashMap<String, _> = devices.iter().map(|device| (device.line.name(), &device.line)).collect();
         let is_outdated = |name: &str, line: &Line| wanted.get(name).is_none_or(|settings| **settings != line.settings);
-        self.stop_lines(is_outdated, Leaving::Removal).await;
+        let departed = self.stop_lines(is_outdated, Leaving::Removal).await;
         self.repeats.apply(&self.bridge, &devices);
         let bridge = self.bridge.clone();
         let State { devices: known, positions, changes, settings: own, .. } = &mut *bridge.state();
@@ -64,13 +64,15 @@ impl Lines {
                 self.last_key += 1;
                 (device.key, device.line) = (self.last_key, line);
                 let now = Instant::now().into_std();
-                device.line.add(Station::new(
-                    device.key,
-                    settings.station.clone(),
-                    device.meters.clone(),
-                    bridge.clone(),
-                    now,
-                ));
+                let mut station =
+                    Station::new(device.key, settings.station.clone(), device.meters.clone(), bridge.clone(), now);
+                let is_same_device = |(line, earlier): &&(String, Station)| {
+                    station.succeeds(earlier) && (*line == settings.line.name() || station.has_id_of(earlier))
+                };
+                if let Some((_, earlier)) = departed.iter().find(is_same_device) {
+                    station.inherit(earlier);
+                }
+                device.line.add(station);
             }
             device.reconfigure(settings, changes);
             if is_new {
@@ -90,15 +92,18 @@ impl Lines {
         line.clone()
     }
 
-    async fn stop_lines(&mut self, chosen: impl Fn(&str, &Line) -> bool, why: Leaving) {
+    /// Returns their stations, each with its line's name.
+    async fn stop_lines(&mut self, chosen: impl Fn(&str, &Line) -> bool, why: Leaving) -> Vec<(String, Station)> {
         let stopping: Vec<_> = self
             .running
             .extract_if(|name, (line, _)| chosen(name, line))
-            .map(|(_, (line, task))| line.stop(task, why))
+            .map(|(name, (line, task))| (name, line.stop(task, why)))
             .collect();
-        for stopped in stopping {
-            stopped.await;
+        let mut departed = Vec::new();
+        for (name, stopped) in stopping {
+            departed.extend(stopped.await.into_iter().map(|station| (name.clone(), station)));
         }
+        departed
     }
 
     /// Answers every command, closes every port, and marks every device offline.

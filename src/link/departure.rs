@@ -1,6 +1,5 @@
 //! How stations leave a line: after their farewells, or with an alarm.
 
-use std::any::Any;
 use std::time::{Duration, Instant};
 
 use super::Station;
@@ -31,8 +30,9 @@ pub fn deadline(stations: &[Station]) -> Option<Instant> {
     stations.iter().filter_map(|station| Some(station.departure.as_ref()?.until)).min()
 }
 
-/// Removes the leaving stations that have nothing more to do, or no more time for it.
-pub fn let_go(stations: &mut Vec<Station>, now: Instant) {
+/// Removes the leaving stations that have nothing more to do, or no more time for it. Returns those without an heir.
+pub fn let_go(stations: &mut Vec<Station>, now: Instant) -> Vec<Station> {
+    let mut departed = Vec::new();
     for index in (0..stations.len()).rev() {
         let station = &stations[index];
         let Some(departure) = &station.departure else { continue };
@@ -43,10 +43,14 @@ pub fn let_go(stations: &mut Vec<Station>, now: Instant) {
         }
         let gone = stations.remove(index);
         match heir {
-            Some(heir) => stations[heir - usize::from(heir > index)].driver.inherit(&*gone.driver as &dyn Any),
-            None => raise_alarm(&gone),
+            Some(heir) => stations[heir - usize::from(heir > index)].inherit(&gone),
+            None => {
+                raise_alarm(&gone);
+                departed.push(gone);
+            }
         }
     }
+    departed
 }
 
 pub fn raise_alarm(station: &Station) {

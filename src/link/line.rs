@@ -34,7 +34,8 @@ pub struct Line {
     control: mpsc::UnboundedSender<Control>,
 }
 
-pub type LineTask = JoinHandle<()>;
+/// Ends with the stations that the line had.
+pub type LineTask = JoinHandle<Vec<Station>>;
 
 impl Line {
     /// Starts a line for stations like `example`.
@@ -80,14 +81,15 @@ impl Line {
     }
 
     /// Asks the line to stop now; the future ends when its port is closed.
-    pub fn stop(&self, mut task: LineTask, why: Leaving) -> impl Future<Output = ()> + use<> {
+    pub fn stop(&self, mut task: LineTask, why: Leaving) -> impl Future<Output = Vec<Station>> + use<> {
         _ = self.control.send(Control::Stop(why));
         let deadline = Instant::now() + STOP_TIMEOUT;
         async move {
-            if tokio::time::timeout_at(deadline, &mut task).await.is_err() {
-                task.abort();
-                _ = task.await;
+            if let Ok(ended) = tokio::time::timeout_at(deadline, &mut task).await {
+                return ended.unwrap_or_default();
             }
+            task.abort();
+            task.await.unwrap_or_default()
         }
     }
 }
@@ -168,7 +170,12 @@ enum Ended {
 }
 
 impl Task {
-    async fn run(mut self, mut opener: Opener) {
+    async fn run(mut self, opener: Opener) -> Vec<Station> {
+        self.serve(opener).await;
+        self.scheduler.finish(now())
+    }
+
+    async fn serve(&mut self, mut opener: Opener) {
         let mut backoff = Backoff::up_to(Duration::from_secs(5));
         let (mut wait, mut replacement, mut was_open) = (Duration::ZERO, None, false);
         let (framing, port) = (self.scheduler.framing(), opener.settings.port.clone());

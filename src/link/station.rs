@@ -145,9 +145,16 @@ impl Station {
     }
 
     /// Whether this is the same device under new settings.
-    pub(super) fn succeeds(&self, earlier: &Self) -> bool {
-        let (own, other) = (&self.settings, &earlier.settings);
-        own.id == other.id && own.profile.address() == other.profile.address() && self.is_of_family(earlier)
+    pub fn succeeds(&self, earlier: &Self) -> bool {
+        self.settings.profile.address() == earlier.settings.profile.address() && self.is_of_family(earlier)
+    }
+
+    pub fn has_id_of(&self, other: &Self) -> bool {
+        self.settings.id == other.settings.id
+    }
+
+    pub fn inherit(&mut self, earlier: &Self) {
+        self.driver.inherit(&*earlier.driver as &dyn Any);
     }
 
     pub(super) fn is_of_family(&self, other: &Self) -> bool {

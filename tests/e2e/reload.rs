@@ -67,6 +67,21 @@ fn a_changed_line_is_closed_before_it_is_opened_again() {
 }
 
 #[test]
+fn a_moving_gate_gets_no_second_pulse_when_its_line_is_reopened_or_its_device_renamed() {
+    let (site, sim) = (Site::new(), Sim::tcp("laurent", &[]));
+    let gate = "points: {relay_1: {as: gate, contact: input_1, travel_time: 5m}}";
+    let bridge = site.run(&[device("garage", "laurent", &sim, gate)]);
+    assert_eq!(site.client.set("garage/relay_1", "OPEN"), "ok");
+    for (id, gap) in [("garage", "2ms"), ("barn", "2ms"), ("shed", "3ms")] {
+        let from = site.client.len();
+        site.configure(&[device(id, "laurent", &sim, &format!("gap: {gap}, {gate}"))]);
+        reload(&bridge, "reloaded");
+        site.client.wait_from(from, &format!("{id}/availability"), |payload| payload == "online");
+        assert_eq!(site.client.set(&format!("{id}/relay_1"), "OPEN"), "busy", "{id}");
+    }
+}
+
+#[test]
 fn a_broken_file_changes_nothing_and_what_needs_a_restart_is_named() {
     let (site, sim) = (Site::new(), Sim::tcp("laurent", &[]));
     let bridge = site.run(&[device("garage", "laurent", &sim, "")]);

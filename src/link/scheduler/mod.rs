@@ -30,6 +30,8 @@ pub struct Scheduler {
     receiver: Receiver,
     gatherer: Gatherer,
     stations: Vec<Station>,
+    /// Those that have left since a station was last added.
+    departed: Vec<Station>,
     turns: Turns,
     phase: Phase,
     job: Option<Job>,
@@ -54,6 +56,7 @@ impl Scheduler {
             framing,
             meters,
             stations: Vec::new(),
+            departed: Vec::new(),
             turns: Turns::default(),
             phase: Phase::Closed,
             job: None,
@@ -69,6 +72,7 @@ impl Scheduler {
     pub fn add(&mut self, mut station: Station, now: Instant) {
         station.drive(now, |driver, cx| driver.reset(cx));
         self.stations.push(station);
+        self.departed.clear();
     }
 
     /// Lets the chosen stations finish the job in hand and take their leave.
@@ -83,10 +87,11 @@ impl Scheduler {
         }
     }
 
-    /// The line's end, however far its stations have got with leaving.
-    pub fn finish(&mut self, now: Instant) {
+    /// The line's end, however far its stations have got with leaving. Returns them, for their heirs on other lines.
+    pub fn finish(&mut self, now: Instant) -> Vec<Station> {
         self.closed("the line has stopped", now);
-        self.stations.drain(..).for_each(|station| departure::raise_alarm(&station));
+        self.stations.iter().for_each(departure::raise_alarm);
+        self.stations.drain(..).chain(self.departed.drain(..)).collect()
     }
 
     fn is_hurried(&self) -> bool {
@@ -175,7 +180,7 @@ impl Scheduler {
             match self.phase {
                 Phase::Reopening { ref reason, until } if until <= now => self.closed(&reason.clone(), now),
                 Phase::Closed | Phase::Reopening { .. } => {
-                    departure::let_go(&mut self.stations, now);
+                    self.departed.extend(departure::let_go(&mut self.stations, now));
                     return None;
                 }
                 Phase::Draining { latest } if self.drained_at(latest) <= now => self.phase = Phase::Idle,
@@ -226,7 +231,7 @@ impl Scheduler {
     }
 
     fn start_job(&mut self, now: Instant) -> bool {
-        departure::let_go(&mut self.stations, now);
+        self.departed.extend(departure::let_go(&mut self.stations, now));
         if let Some(station) = departure::next_farewell(&mut self.stations) {
             let step = self.stations[station].driver.farewell();
             self.begin(station, Errand::Farewell, step, now);
