@@ -11,6 +11,7 @@ use super::changes::{Change, Changes};
 use super::failures::{self, FAILURE_EVENT, FailureLog, failure_point};
 use super::slot::Slot;
 use super::snapshot::{SNAPSHOT, Snapshot, snapshot_point};
+use super::troubles::Troubles;
 use super::{Settings, convert};
 use crate::link::{Counter, Key, Line, LineSettings, StationMeters, StationSettings};
 use crate::model::{Code, Event, Identity, Kind, OptionsByPoint, Point, Row, Slots, Update, find_row, list_of};
@@ -75,7 +76,7 @@ pub struct Device {
     /// Sensors that an earlier run announced and that are missing now.
     missing: Vec<String>,
     pub online: bool,
-    pub last_error: Option<(SystemTime, String)>,
+    pub troubles: Troubles,
     /// Why it is offline.
     pub outage: Option<String>,
     last_warning: Option<Instant>,
@@ -101,7 +102,7 @@ impl Device {
             slots: IndexMap::new(),
             missing: Vec::new(),
             online: false,
-            last_error: None,
+            troubles: Troubles::default(),
             outage: None,
             last_warning: None,
             failures: FailureLog::default(),
@@ -218,7 +219,7 @@ impl Device {
 
     pub fn note_failure(&mut self, point: &str, code: Code, message: &str, settings: &Settings, changes: &mut Changes) {
         let id = self.id().clone();
-        self.last_error = Some((SystemTime::now(), failures::describe(point, code, message)));
+        self.troubles.note_error(failures::describe(point, code, message));
         // Home Assistant has already set an assumed state to what it asked for. A mismatch has published the state.
         if let Some(slot) =
             self.slots.get_mut(point).filter(|slot| slot.shown.assumed && self.online && code != Code::Mismatch)
@@ -276,7 +277,7 @@ impl Device {
 
     fn count_error(&mut self, message: String, changes: &mut Changes) {
         self.errors += 1;
-        self.last_error = Some((SystemTime::now(), message));
+        self.troubles.note_error(message);
         changes.push(Change::Errors(self.id().clone(), self.errors));
     }
 
@@ -296,7 +297,8 @@ impl Device {
         if settings.watched {
             let details =
                 event.details.iter().map(|(_, value)| value.as_str().map_or_else(|| value.to_string(), str::to_owned));
-            slot.last_event = Some([event.kind.to_owned()].into_iter().chain(details).collect::<Vec<_>>().join(" · "));
+            let text = [event.kind.to_owned()].into_iter().chain(details).collect::<Vec<_>>().join(" · ");
+            slot.last_event = Some((SystemTime::now(), text));
         }
         let expiry = if slot.point.kind == Kind::Tag { settings.tag_expiry } else { settings.event_expiry };
         self.queue_event(event, expiry, changes);
@@ -356,7 +358,10 @@ impl Device {
                 }
                 self.count_error(message, changes);
             }
-            Update::Notice(message) => tracing::warn!(device, "{message}"),
+            Update::Notice(message) => {
+                tracing::warn!(device, "{message}");
+                self.troubles.note_warning(message);
+            }
             Update::Done(..) | Update::Alarm(_) | Update::Unclaimed(_) => {}
         }
     }

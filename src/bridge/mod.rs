@@ -16,6 +16,7 @@ mod repeats;
 mod several;
 mod slot;
 mod snapshot;
+mod troubles;
 mod view;
 
 use std::collections::HashMap;
@@ -36,7 +37,7 @@ pub use payload::{LARGEST_PAYLOAD, Payload, raw_command};
 pub use reload::RELOAD;
 pub use several::SEVERAL_POINTS;
 pub use snapshot::SNAPSHOT;
-pub use view::DeviceView;
+pub use view::{DeviceView, PointView};
 
 pub use crate::link::{Alarm, Happening, LineMeters, StationMeters};
 use crate::link::{Key, Observer};

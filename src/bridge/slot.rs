@@ -21,7 +21,7 @@ pub struct Slot {
     pub publications: u32,
     pub history: VecDeque<(SystemTime, f64)>,
     /// For the status page: the last event, in words.
-    pub last_event: Option<String>,
+    pub last_event: Option<(SystemTime, String)>,
 }
 
 impl Slot {

@@ -5,7 +5,8 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use super::slot::Slot;
-use super::{Bridge, Description};
+use super::troubles::Troubles;
+use super::{Bridge, Description, DeviceSettings};
 use crate::link::{Line, StationMeters};
 use crate::model::{Point, Value};
 
@@ -13,7 +14,8 @@ pub struct DeviceView {
     pub description: Arc<Description>,
     pub line: Arc<Line>,
     pub online: bool,
-    pub last_error: Option<(SystemTime, String)>,
+    pub outage: Option<String>,
+    pub troubles: Troubles,
     pub errors: u64,
     pub meters: Arc<StationMeters>,
     pub dropped_events: u64,
@@ -23,6 +25,7 @@ pub struct DeviceView {
 pub struct PointView {
     pub point: Arc<Point>,
     pub state: Option<String>,
+    pub event_time: Option<SystemTime>,
     pub history: Vec<(SystemTime, f64)>,
 }
 
@@ -32,7 +35,8 @@ impl Bridge {
             description: device.description.clone(),
             line: device.line.clone(),
             online: device.online,
-            last_error: device.last_error.clone(),
+            outage: device.outage.clone(),
+            troubles: device.troubles.clone(),
             errors: device.errors,
             meters: device.meters.clone(),
             dropped_events: device.dropped_events.get(),
@@ -52,10 +56,19 @@ impl Bridge {
         slots.into_iter().flatten().filter_map(number).collect()
     }
 
+    /// The device's line, and all the devices on it.
+    pub fn line_of(&self, device: &str) -> Option<(Arc<Line>, Vec<DeviceSettings>)> {
+        let state = self.state();
+        let line = &state.devices.get(device)?.line;
+        let neighbours = state.devices.values().filter(|other| Arc::ptr_eq(&other.line, line));
+        Some((line.clone(), neighbours.map(|device| device.settings.clone()).collect()))
+    }
+
     pub fn points_and_line(&self, device: &str) -> Option<(Vec<PointView>, Arc<Line>)> {
         let view = |slot: &Slot| PointView {
             point: slot.shown.clone(),
-            state: slot.text().or_else(|| slot.last_event.clone()),
+            state: slot.text().or_else(|| slot.last_event.clone().map(|(_, text)| text)),
+            event_time: slot.last_event.as_ref().map(|(time, _)| *time),
             history: slot.history.iter().copied().collect(),
         };
         self.state().devices.get(device).map(|device| (device.slots.values().map(view).collect(), device.line.clone()))

@@ -8,14 +8,20 @@ use std::time::{Duration, Instant};
 use super::outlet::Outlet;
 use super::run::Running;
 use super::{Failure, logging, say, signals};
-use crate::config::{Config, Surroundings};
+use crate::config::{Config, DescriptionFile, Surroundings};
 use crate::model::printable;
 use crate::mqtt::Watcher;
 use crate::sim::{Bus, Endpoint, Server};
+use crate::{devices, played};
 
-/// Each device's id, its family, and how its simulator is set up.
-const DEVICES: [(&str, &str, &str); 4] =
-    [("garage", "laurent", "equip"), ("press", "om621", ""), ("gate", "gsnet", "nestor"), ("panel", "swse", "")];
+/// Each device's id, its family or built-in description, and how its simulator is set up.
+const DEVICES: [(&str, &str, &[&str]); 5] = [
+    ("garage", "laurent", &["equip", "door 4 3"]),
+    ("press", "om621", &[]),
+    ("gate", "gsnet", &["nestor"]),
+    ("panel", "swse", &[]),
+    ("ups", "megatec", &[]),
+];
 
 const FIRST_VALUES: Duration = Duration::from_millis(300);
 
@@ -32,7 +38,11 @@ devices:
     name: Garage
     points:
       relay_1: {name: Door light, as: light}
+      relay_4: {name: Garage door, as: gate, contact: input_3, travel_time: 3s, device_class: garage}
       input_1: {name: Door, device_class: door}
+      input_3: {name: Garage door contact, device_class: garage_door}
+      input_4_total: {name: Water total, unit: m³}
+      input_4_rate: {name: Water flow, unit: m³/h}
       input_4_count: {name: Water, scale: 0.01, unit: m³, device_class: water}
       temperature_28091fea09000047: {name: Workshop}
       uptime: {deadband: 60}
@@ -50,6 +60,11 @@ devices:
     type: swse
     port: ${panel}
     name: Panel
+  ups:
+    type: custom
+    model: megatec
+    port: ${ups}
+    name: UPS
 ";
 
 #[derive(clap::Args)]
@@ -68,7 +83,7 @@ fn port(chosen: Option<u16>, usual: u16) -> String {
 
 fn introduce(running: &Running) {
     let broker = format!("-h 127.0.0.1 -p {}", running.mqtt.embedded_address().port());
-    say("fieldbridge is running with four simulated devices. Ctrl-C stops it.\n");
+    say("fieldbridge is running with five simulated devices. Ctrl-C stops it.\n");
     running.page.inspect(|page| say(format_args!("Status page: http://{page}/\n")));
     say("In another terminal, watch everything:\n");
     say(format_args!("  mosquitto_sub {broker} -v -t 'fieldbridge/#'\n\nand give commands:\n"));
@@ -114,8 +129,11 @@ pub async fn main(arguments: Arguments) -> Result<(), Failure> {
         HashMap::from([("broker", port(arguments.broker_port, 1883)), ("page", port(arguments.web_port, 8099))]);
     let mut simulators = Vec::new();
     for (id, family, set_up) in DEVICES {
-        let mut bus = Bus::new(family, &[], Instant::now())?;
-        [set_up, "wander on"].into_iter().try_for_each(|control| bus.control(control, Instant::now()))?;
+        let mut bus = match devices::family(family) {
+            Ok(_) => Bus::new(family, &[], Instant::now())?,
+            Err(_) => played::bus(&DescriptionFile::load(family, Path::new(""))?, &[], Instant::now())?,
+        };
+        set_up.iter().chain(&["wander on"]).try_for_each(|control| bus.control(control, Instant::now()))?;
         let server = Server::start(bus, &Endpoint::Listen((Ipv4Addr::LOCALHOST, 0).into()), false).await;
         let server = server.map_err(|error| format!("cannot start the simulated {family} on loopback: {error}"))?;
         variables.insert(id, server.port.clone());

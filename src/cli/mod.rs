@@ -10,6 +10,7 @@ mod local;
 mod logging;
 mod models;
 mod outlet;
+mod page_tools;
 mod recording;
 mod run;
 mod scan;

@@ -8,6 +8,7 @@ use tokio::signal::unix::SignalKind;
 use tokio::sync::oneshot;
 use tokio::task::JoinHandle;
 
+use super::page_tools::PageTools;
 use super::recording::{self, Recording};
 use super::{ConfigFile, Failure, local, logging, signals, systemd};
 use crate::bridge::{self, Bridge, Lines};
@@ -48,7 +49,10 @@ impl Running {
         mqtt::start_broker(&mut mqtt).await?;
         tokio::spawn(local::answer(socket_name, online.clone()));
         let page = match web.clone() {
-            Some(web) => Some(web::start(web, mqtt.base_topic.clone(), bridge.clone(), logging::dropped_lines).await?),
+            Some(web) => {
+                let tools = Box::new(PageTools::new(bridge.clone()));
+                Some(web::start(web, mqtt.base_topic.clone(), bridge.clone(), tools).await?)
+            }
             None => None,
         };
         page.inspect(|address| tracing::info!("the status page is at http://{address}/"));

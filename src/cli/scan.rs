@@ -23,7 +23,7 @@ mqtt:
 web:                            # the status page; without this block nothing listens
   listen: 127.0.0.1:8099";
 
-#[derive(clap::Args)]
+#[derive(clap::Parser)]
 pub struct Arguments {
     /// A serial path, tcp://HOST:PORT or rfc2217://HOST:PORT. Without one, the serial ports are listed.
     port: Option<Port>,
@@ -69,8 +69,11 @@ struct Pass {
     sweep: Sweep,
 }
 
-struct Scan {
+pub struct Scan {
     port: Port,
+    passes: Vec<Pass>,
+    /// Takes what is found, and the progress while there is no bar to show it.
+    tell: fn(&str),
     signals: Signals,
     wait: Duration,
     bar: ProgressBar,
@@ -85,9 +88,9 @@ impl Scan {
         if self.devices.contains_key(&id) {
             return;
         }
-        self.bar.suspend(|| remark(format_args!("Found {id}: {}", finding.identity)));
+        self.bar.suspend(|| (self.tell)(&format!("Found {id}: {}", finding.identity)));
         if let Some(to_do) = finding.to_do {
-            self.bar.suspend(|| remark(format_args!("{id}: {to_do}")));
+            self.bar.suspend(|| (self.tell)(&format!("{id}: {to_do}")));
             self.to_do.push(format!("# {id}: {to_do}\n"));
         }
         let mut settings = json!({"type": family.name, "port": self.port});
@@ -104,10 +107,10 @@ impl Scan {
         self.devices.insert(id, settings);
     }
 
-    async fn run(&mut self, passes: Vec<Pass>) -> Result<(), String> {
+    pub async fn run(&mut self) -> Result<(), String> {
         let mut open: Option<(Format, Sweeper)> = None;
         let (mut found_with, port) = (None, self.port.clone());
-        for Pass { family, mut sweep } in passes {
+        for Pass { family, mut sweep } in std::mem::take(&mut self.passes) {
             // All devices on a line have one speed and one framing, so after a find the others are not tried.
             if found_with.as_ref().is_some_and(|found| *found != (sweep.format, sweep.framing.name.clone())) {
                 self.bar.dec_length(sweep.probes.len() as u64);
@@ -145,8 +148,16 @@ impl Scan {
         if self.bar.is_hidden() {
             let (done, all) = (self.bar.position(), self.bar.length().unwrap_or_default());
             let left = Duration::from_secs((self.wait * (all - done) as u32).as_secs());
-            remark(format_args!("[{done}/{all}, about {} left] {}{speed}", Span(left), sweep.title));
+            (self.tell)(&format!("[{done}/{all}, about {} left] {}{speed}", Span(left), sweep.title));
         }
+    }
+
+    /// What was found, as it goes into the configuration.
+    pub fn block(&self) -> Result<String, String> {
+        if self.devices.is_empty() {
+            return Err(format!("no device found on {}: {}", self.port, self.diagnosis()));
+        }
+        Ok(self.to_do.concat() + &crate::config::print(&json!({"devices": self.devices})))
     }
 
     fn diagnosis(&self) -> String {
@@ -171,27 +182,33 @@ impl Scan {
     }
 }
 
-fn list_ports() -> Result<(), Failure> {
+/// Each port's most stable name, and its present one.
+pub fn serial_ports() -> Result<Vec<(String, String)>, String> {
     let links =
         ["/dev/serial/by-id", "/dev/serial/by-path"].into_iter().flat_map(std::fs::read_dir).flatten().flatten();
     let links: Vec<String> = links.map(|link| link.path().display().to_string()).collect();
     let ports = tokio_serial::available_ports().map_err(|error| format!("cannot list the serial ports: {error}"))?;
+    let with_stable_name = |name: String| {
+        let stable = links.iter().find(|link| Port::Serial((*link).clone()).canonical() == Port::Serial(name.clone()));
+        (stable.unwrap_or(&name).clone(), name)
+    };
+    Ok(ports.into_iter().map(|port| with_stable_name(port.port_name)).collect())
+}
+
+fn list_ports() -> Result<(), Failure> {
+    let ports = serial_ports()?;
     if ports.is_empty() {
         remark(
             "There is no serial port. Plug an adapter in, or name a serial server: fieldbridge scan tcp://HOST:PORT",
         );
     }
-    for name in ports.into_iter().map(|port| port.port_name) {
-        match links.iter().find(|link| Port::Serial((*link).clone()).canonical() == Port::Serial(name.clone())) {
-            Some(stable) => say(format_args!("{stable}  (now {name})")),
-            None => say(name),
-        }
+    for (stable, name) in ports {
+        if stable == name { say(name) } else { say(format_args!("{stable}  (now {name})")) }
     }
     Ok(())
 }
 
-pub async fn main(arguments: Arguments) -> Result<(), Failure> {
-    let Some(port) = arguments.port else { return list_ports() };
+pub fn plan(port: Port, arguments: Arguments, bar: ProgressBar, tell: fn(&str)) -> Result<Scan, Failure> {
     if arguments.baud.0.len() > 1 && port.via() != Via::Serial {
         return Err(Failure::usage(
             "a tcp:// port's speed is set in the serial server; use rfc2217:// for --baud auto",
@@ -218,22 +235,29 @@ pub async fn main(arguments: Arguments) -> Result<(), Failure> {
     }
     // The quick sweeps of every speed go before the slow ones of any. Ties keep the families' order.
     passes.sort_by_key(|pass| [1, 100].map(|size| pass.sweep.probes.len() > size));
-    let style = ProgressStyle::with_template("{msg:34} [{wide_bar}] {pos}/{len}, {eta} left")
-        .map_err(|error| error.to_string())?;
-    let bar = ProgressBar::new(passes.iter().map(|pass| pass.sweep.probes.len() as u64).sum())
-        .with_style(style.progress_chars("=> "));
-    let mut scan = Scan {
+    bar.set_length(passes.iter().map(|pass| pass.sweep.probes.len() as u64).sum());
+    Ok(Scan {
         port,
+        passes,
+        tell,
         signals: Signals { dtr: arguments.dtr, rts: arguments.rts },
         wait: arguments.timeout.0,
         bar,
         seen: Unrecognised::default(),
         devices: Map::new(),
         to_do: Vec::new(),
-    };
+    })
+}
+
+pub async fn main(arguments: Arguments) -> Result<(), Failure> {
+    let Some(port) = arguments.port.clone() else { return list_ports() };
+    let style = ProgressStyle::with_template("{msg:34} [{wide_bar}] {pos}/{len}, {eta} left")
+        .map_err(|error| error.to_string())?;
+    let bar = ProgressBar::no_length().with_style(style.progress_chars("=> "));
+    let mut scan = plan(port, arguments, bar, |text| remark(text))?;
     let stop = signals::stop()?;
     let result = tokio::select! {
-        result = scan.run(passes) => result,
+        result = scan.run() => result,
         () = stop => {
             remark("Interrupted; this is what was found so far.");
             Ok(())
@@ -241,10 +265,6 @@ pub async fn main(arguments: Arguments) -> Result<(), Failure> {
     };
     scan.bar.finish_and_clear();
     result?;
-    if scan.devices.is_empty() {
-        return Err(format!("no device found on {}: {}", scan.port, scan.diagnosis()).into());
-    }
-    let devices = crate::config::print(&json!({"devices": scan.devices}));
-    say(format_args!("{}{devices}\n{BLOCKS_TO_FILL_IN}", scan.to_do.concat()));
+    say(format_args!("{}\n{BLOCKS_TO_FILL_IN}", scan.block()?));
     Ok(())
 }

@@ -193,7 +193,7 @@ pub struct Sweep {
 }
 
 /// Looks for one device, with requests that change nothing.
-pub trait Probe {
+pub trait Probe: Send {
     fn request(&self) -> Vec<u8>;
 
     /// Takes a frame, or `None` when the time ran out.

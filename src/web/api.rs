@@ -11,11 +11,46 @@ use serde_json::{Value, json};
 use tokio::sync::oneshot;
 
 use super::Site;
-use crate::bridge::{Happening, Order, Payload, ReplyTo, Verb};
-use crate::model::{Category, PointSummary, is_name, printable};
+use crate::bridge::{Happening, Order, Payload, PointView, ReplyTo, Verb};
+use crate::model::{Category, Kind, Point, PointSummary, is_name, printable};
 
 fn millis(time: SystemTime) -> u64 {
     time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_millis() as u64
+}
+
+fn trouble((time, message): &(SystemTime, String)) -> Value {
+    json!({"time": millis(*time), "message": message})
+}
+
+fn group(point: &Point) -> &'static str {
+    match point.kind {
+        _ if point.category != Category::Primary => "settings",
+        Kind::Event(_) | Kind::Tag => "events",
+        Kind::Counter(_) => "measurements",
+        Kind::Button => "actions",
+        _ if point.writable() => "outputs",
+        _ if point.kind.is_binary() => "inputs",
+        _ => "measurements",
+    }
+}
+
+/// What a slip of the finger could not undo: loading a counter, and each of the device's own buttons, which reset,
+/// restart or start something. A relay that is shown as a button is none of those.
+fn asks_first(point: &Point) -> bool {
+    matches!(point.kind, Kind::Button | Kind::Counter(_))
+}
+
+fn point(view: PointView) -> Value {
+    json!({
+        "id": view.point.name,
+        "about": PointSummary::of(&view.point),
+        "primary": view.point.category == Category::Primary,
+        "group": group(&view.point),
+        "asks_first": asks_first(&view.point),
+        "state": view.state,
+        "event_time": view.event_time.map(millis),
+        "history": view.history.into_iter().map(|(time, number)| json!([millis(time), number])).collect::<Value>(),
+    })
 }
 
 pub async fn devices(State(site): State<Arc<Site>>) -> Json<Value> {
@@ -28,11 +63,15 @@ pub async fn devices(State(site): State<Arc<Site>>) -> Json<Value> {
             "line": device.line.settings.name(),
             "online": device.online,
             "errors": device.errors,
-            "last_error": device.last_error.map(|(time, message)| json!({"time": millis(time), "message": message})),
+            "last_error": device.troubles.last_error().map(trouble),
+            "recent": device.troubles.recent().map(trouble).collect::<Value>(),
+            "outage": device.outage,
+            "line_busy_seconds": device.line.meters.busy_time.seconds(),
         })
     });
     Json(json!({
         "version": env!("CARGO_PKG_VERSION"),
+        "now": millis(SystemTime::now()),
         "base_topic": site.base_topic,
         "broker_connected": site.bridge.is_connected(),
         "devices": devices.collect::<Value>(),
@@ -41,17 +80,12 @@ pub async fn devices(State(site): State<Arc<Site>>) -> Json<Value> {
 
 pub async fn device(State(site): State<Arc<Site>>, Path(id): Path<String>) -> Result<Json<Value>, StatusCode> {
     let (points, line) = site.bridge.points_and_line(&id).ok_or(StatusCode::NOT_FOUND)?;
-    let points = points.into_iter().map(|view| {
-        json!({
-            "id": view.point.name,
-            "about": PointSummary::of(&view.point),
-            "primary": view.point.category == Category::Primary,
-            "state": view.state,
-            "history": view.history.into_iter().map(|(time, number)| json!([millis(time), number])).collect::<Value>(),
-        })
-    });
+    let points = points.into_iter().map(point);
     let trace = line.meters.recorder.recent().into_iter().filter_map(|(number, entry)| {
         let (Happening::Sent(bytes) | Happening::Received(bytes)) = &entry.what else { return None };
+        if bytes == b"\n" {
+            return None;
+        }
         let time = millis(SystemTime::now() - entry.at.elapsed());
         let sent = matches!(entry.what, Happening::Sent(_));
         Some(json!({"number": number, "time": time, "device": &*entry.device, "sent": sent, "text": printable(bytes)}))

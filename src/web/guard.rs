@@ -12,7 +12,8 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 
 use super::{Settings, Site};
 
-const POLICY: &str = "default-src 'self'; img-src data:; frame-ancestors 'none'; base-uri 'none'; form-action 'none'";
+const POLICY: &str = "default-src 'self'; img-src data:; frame-ancestors 'self'; base-uri 'none'; form-action 'none'";
+const FORWARDED_HOST: &str = "x-forwarded-host";
 
 fn text(headers: &HeaderMap, name: impl header::AsHeaderName) -> Option<&str> {
     headers.get(name).map(|value| value.to_str().unwrap_or("?"))
@@ -31,7 +32,7 @@ fn is_own_host(settings: &Settings, host: &str) -> bool {
 }
 
 fn has_token(settings: &Settings, headers: &HeaderMap) -> bool {
-    let Some(token) = &settings.token else { return true };
+    let Some(token) = &settings.token else { return settings.listen.ip().is_loopback() };
     match text(headers, header::AUTHORIZATION).and_then(|value| value.split_once(' ')) {
         Some((scheme, offered)) if scheme.eq_ignore_ascii_case("bearer") => token.matches(offered.as_bytes()),
         Some((scheme, encoded)) if scheme.eq_ignore_ascii_case("basic") => {
@@ -42,25 +43,35 @@ fn has_token(settings: &Settings, headers: &HeaderMap) -> bool {
     }
 }
 
+/// A proxy may put its own `Host` in place of the browser's, and then passes that on in another header.
+fn is_own_origin(settings: &Settings, headers: &HeaderMap, origin: &str) -> bool {
+    let mut hosts = [header::HOST.as_str(), FORWARDED_HOST].into_iter().filter_map(|name| text(headers, name));
+    settings.url.as_ref().is_some_and(|url| url.origin().ascii_serialization() == origin)
+        || origin.split_once("://").is_some_and(|(_, own)| hosts.any(|host| host == own))
+}
+
 fn refusal(settings: &Settings, request: &Request) -> Option<Response> {
     let headers = request.headers();
+    let is_trusted = settings.trusted_proxy.is_some_and(|proxy| request.extensions().get() == Some(&proxy));
     let host = text(headers, header::HOST).unwrap_or_default();
-    let foreign_origin =
-        text(headers, header::ORIGIN).is_some_and(|origin| origin.split_once("://").is_none_or(|(_, own)| own != host));
+    let foreign_origin = text(headers, header::ORIGIN).is_some_and(|origin| !is_own_origin(settings, headers, origin));
     let cross_site =
         request.method() != Method::GET && text(headers, "sec-fetch-site").is_some_and(|site| site != "same-origin");
-    if !is_own_host(settings, host) {
+    let forwarded = text(headers, FORWARDED_HOST).filter(|_| headers.contains_key(header::ORIGIN));
+    if !is_trusted && ![host].into_iter().chain(forwarded).all(|host| is_own_host(settings, host)) {
         return Some(
             (StatusCode::FORBIDDEN, "This host name is not the bridge's. If it is, add it to `web.hosts`.\n")
                 .into_response(),
         );
     }
     if foreign_origin || cross_site {
-        return Some((StatusCode::FORBIDDEN, "Requests from other web sites are refused.\n").into_response());
+        let advice = "Requests from other web sites are refused. Behind a proxy, set `web.url`.\n";
+        return Some((StatusCode::FORBIDDEN, advice).into_response());
     }
     let challenge = [(header::WWW_AUTHENTICATE, r#"Basic realm="fieldbridge", charset="UTF-8""#)];
     let advice = "Give `web.token` as the password with any user name, or as a bearer token.\n";
-    (!has_token(settings, headers)).then(|| (StatusCode::UNAUTHORIZED, challenge, advice).into_response())
+    (!is_trusted && !has_token(settings, headers))
+        .then(|| (StatusCode::UNAUTHORIZED, challenge, advice).into_response())
 }
 
 pub async fn admit(State(site): State<Arc<Site>>, request: Request, next: Next) -> Response {
@@ -76,4 +87,26 @@ pub async fn admit(State(site): State<Arc<Site>>, request: Request, next: Next) 
     ];
     response.headers_mut().extend(protections.map(|(name, value)| (name, HeaderValue::from_static(value))));
     response
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_the_trusted_proxy_needs_no_token_and_even_it_passes_on_no_other_site() {
+        let config = crate::rig::config(b"devices: {}\nweb: {listen: '0.0.0.0:80', trusted_proxy: 192.0.2.2}");
+        let settings = config.unwrap().web.unwrap();
+        for (peer, host, origin, refused) in [
+            ("192.0.2.2", "home.example", "https://home.example", None),
+            ("192.0.2.2", "home.example", "https://other.example", Some(403)),
+            ("192.0.2.3", "192.0.2.1", "http://192.0.2.1", Some(401)),
+            ("127.0.0.1", "localhost", "http://localhost", Some(401)),
+        ] {
+            let request = Request::post("/").header("host", host).header("origin", origin);
+            let request = request.extension(peer.parse::<IpAddr>().unwrap()).body(Default::default()).unwrap();
+            assert_eq!(refusal(&settings, &request).map(|it| it.status().as_u16()), refused, "{peer} {origin}");
+        }
+        assert!(crate::rig::config(b"devices: {}\nweb: {listen: '127.0.0.1:80', trusted_proxy: 127.0.0.1}").is_err());
+    }
 }

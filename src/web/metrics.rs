@@ -67,7 +67,7 @@ pub async fn report(State(site): State<Arc<Site>>) -> impl IntoResponse {
     report.metric("broker_connected", "gauge", "Whether the broker is connected.");
     report.sample("", &[], u8::from(site.bridge.is_connected()));
     report.metric("dropped_log_lines_total", "counter", "Lines that the log's reader did not take in time.");
-    report.sample("", &[], (site.dropped_log_lines)());
+    report.sample("", &[], site.tools.dropped_log_lines());
     for (name, kind, help, value) in PER_DEVICE {
         report.metric(name, kind, help);
         devices.iter().for_each(|device| report.sample("", &[("device", &device.description.id)], value(device)));

@@ -3,16 +3,18 @@
 mod api;
 mod guard;
 mod metrics;
+mod tools;
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::extract::{DefaultBodyLimit, State};
+use axum::extract::{DefaultBodyLimit, Request, State};
 use axum::http::{StatusCode, header};
-use axum::response::IntoResponse;
+use axum::middleware::Next;
+use axum::response::{IntoResponse, Redirect, Response};
 use axum::routing::{get, post};
-use axum::{Json, Router, middleware};
+use axum::{Extension, Json, Router, middleware};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
 use schemars::JsonSchema;
@@ -23,6 +25,8 @@ use url::Url;
 
 use crate::bridge::{Bridge, LARGEST_PAYLOAD};
 use crate::model::Secret;
+
+pub use tools::{ScanProgress, ScanRequest, Tools};
 
 /// Browsers must not be able to use up the file descriptors that lines need.
 const MOST_CONNECTIONS: usize = 64;
@@ -41,9 +45,11 @@ pub struct Settings {
     /// The host names that the page is opened by, beside `localhost` and IP addresses.
     #[serde(default)]
     pub hosts: Vec<String>,
-    /// The page's address as a browser opens it, for the link in Home Assistant.
+    /// The page's address as a browser opens it, for the link in Home Assistant and for a proxy.
     #[schemars(with = "Option<String>")]
     pub url: Option<Url>,
+    /// The IP address of a proxy that logs users in itself. Its requests need no token, and may name any host.
+    pub trusted_proxy: Option<IpAddr>,
 }
 
 impl Settings {
@@ -66,11 +72,15 @@ impl Settings {
         if self.url.as_ref().is_some_and(|url| !is_plain(url)) {
             return Err(("url", "write it like http://bridge.local:8099/, without a password, `?` or `#`".into()));
         }
+        if self.trusted_proxy.is_some_and(|proxy| proxy.is_loopback() || proxy.is_unspecified()) {
+            let why = "any program or browser on this machine would be let in; have the proxy send the token instead";
+            return Err(("trusted_proxy", why.into()));
+        }
         match &self.token {
             Some(token) if token.expose().is_empty() => {
                 Err(("token", "it is empty; make one with `openssl rand -hex 16`".into()))
             }
-            None if !self.listen.ip().is_loopback() => {
+            None if !self.listen.ip().is_loopback() && self.trusted_proxy.is_none() => {
                 Err(("listen", "off loopback anyone could switch your outputs; set `token` or `token_file`".into()))
             }
             _ => Ok(()),
@@ -83,7 +93,7 @@ struct Site {
     bridge: Arc<Bridge>,
     /// What a point's topic starts with.
     base_topic: String,
-    dropped_log_lines: fn() -> u64,
+    tools: Box<dyn Tools>,
 }
 
 /// Serves in the background, and returns where.
@@ -91,30 +101,53 @@ pub async fn start(
     settings: Settings,
     base_topic: String,
     bridge: Arc<Bridge>,
-    dropped_log_lines: fn() -> u64,
+    tools: Box<dyn Tools>,
 ) -> Result<SocketAddr, String> {
     let failed =
         |error| format!("cannot serve the status page on {}: {error}; choose another `web.listen`", settings.listen);
     let listener = TcpListener::bind(settings.listen).await.map_err(failed)?;
     let address = listener.local_addr().map_err(failed)?;
-    let site = Arc::new(Site { settings, bridge, base_topic, dropped_log_lines });
+    let site = Arc::new(Site { settings, bridge, base_topic, tools });
     let file =
         |kind: &'static str, text: &'static str| get(move || async move { ([(header::CONTENT_TYPE, kind)], text) });
-    let router = Router::new()
+    let script = |text| file("text/javascript; charset=utf-8", text);
+    let routes = Router::new()
         .route("/", file("text/html; charset=utf-8", include_str!("page/index.html")))
         .route("/style.css", file("text/css; charset=utf-8", include_str!("page/style.css")))
-        .route("/page.js", file("text/javascript; charset=utf-8", include_str!("page/page.js")))
+        .route("/page.js", script(include_str!("page/page.js")))
+        .route("/common.js", script(include_str!("page/common.js")))
+        .route("/points.js", script(include_str!("page/points.js")))
+        .route("/scan.js", script(include_str!("page/scan.js")))
         .route("/healthz", get(health))
         .route("/metrics", get(metrics::report))
         .route("/api/devices", get(api::devices))
         .route("/api/devices/{device}", get(api::device))
         .route("/api/devices/{device}/{point}/{verb}", post(api::command))
+        .route("/api/devices/{device}/transcript", get(tools::transcript))
+        .route("/api/ports", get(tools::ports))
+        .route("/api/scan", get(tools::scan_progress).post(tools::start_scan).delete(tools::stop_scan))
         // Room for a payload that is too large to be refused as such.
         .layer(DefaultBodyLimit::max(4 * LARGEST_PAYLOAD))
-        .layer(middleware::from_fn_with_state(site.clone(), guard::admit))
-        .with_state(site);
+        .with_state(site.clone());
+    // A router around the routes, so that the prefix is gone before they are matched.
+    let router = Router::new()
+        .fallback_service(routes)
+        .layer(middleware::from_fn_with_state(site.clone(), drop_prefix))
+        .layer(middleware::from_fn_with_state(site, guard::admit));
     tokio::spawn(accept(listener, router));
     Ok(address)
+}
+
+/// For a proxy that passes on the path of `web.url`.
+async fn drop_prefix(State(site): State<Arc<Site>>, mut request: Request, next: Next) -> Response {
+    let prefix = site.settings.url.as_ref().map_or("", |url| url.path().trim_end_matches('/'));
+    match request.uri().path().strip_prefix(prefix) {
+        // The page's links are relative, so they need the slash.
+        Some("") => return Redirect::temporary(&format!("{prefix}/")).into_response(),
+        Some(rest) if rest.starts_with('/') => *request.uri_mut() = rest.parse().unwrap_or_default(),
+        _ => {}
+    }
+    next.run(request).await
 }
 
 async fn accept(listener: TcpListener, router: Router) {
@@ -122,15 +155,16 @@ async fn accept(listener: TcpListener, router: Router) {
     loop {
         tokio::select! {
             accepted = listener.accept(), if connections.len() < MOST_CONNECTIONS => {
-                let Ok((stream, _)) = accepted else {
+                let Ok((stream, peer)) = accepted else {
                     tokio::time::sleep(Duration::from_secs(1)).await;
                     continue;
                 };
+                let service = router.clone().layer(Extension(peer.ip().to_canonical()));
                 let connection = hyper::server::conn::http1::Builder::new()
                     .timer(TokioTimer::new())
                     .header_read_timeout(REQUEST_TIMEOUT)
                     .max_buf_size(64 << 10)
-                    .serve_connection(TokioIo::new(stream), TowerToHyperService::new(router.clone()));
+                    .serve_connection(TokioIo::new(stream), TowerToHyperService::new(service));
                 connections.spawn(tokio::time::timeout(LONGEST_CONNECTION, connection));
             }
             Some(_) = connections.join_next() => {}

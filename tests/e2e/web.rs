@@ -139,3 +139,55 @@ fn nothing_listens_without_a_web_block() {
     let site = Site::new();
     assert_eq!((listens(&site.run(&[])), listens(&Page::start("").bridge)), (false, true));
 }
+
+#[test]
+fn behind_a_proxy_it_answers_under_its_path_and_to_its_own_origin_only() {
+    let page = Page::start("url: 'https://home.example/bridge/', hosts: [pi.local]");
+    let statuses = ["/bridge", "/bridge/", "/bridge/page.js", "/page.js", "/bridgehealthz"];
+    assert_eq!(statuses.map(|path| page.ask(&format!("GET {path}"), "", "").0), [307, 200, 200, 200, 404]);
+    for (headers, status) in [
+        ("Origin: https://home.example\n", 200),
+        ("Origin: http://pi.local:81\nX-Forwarded-Host: pi.local:81\n", 200),
+        ("Origin: http://pi.local:82\nX-Forwarded-Host: pi.local:81\n", 403),
+        ("Origin: http://other.example\nX-Forwarded-Host: other.example\n", 403),
+    ] {
+        assert_eq!(page.ask("POST /bridge/api/devices/garage/relay_1/get", headers, "").0, status, "{headers}");
+    }
+}
+
+#[test]
+fn the_recent_frames_come_as_a_masked_transcript() {
+    let page = Page::start("");
+    let (status, text) = page.ask("GET /api/devices/garage/transcript", "", "");
+    assert!(
+        status == 200 && text.starts_with("fieldbridge transcript 1\n") && text.contains(" garage > $KE"),
+        "{text}"
+    );
+    assert!(!text.contains("hunter2") && !text.contains("BG78"), "{text}");
+    assert_eq!(page.ask("GET /api/devices/nobody/transcript", "", "").0, 404);
+}
+
+#[test]
+fn a_scan_takes_only_a_free_serial_port_and_passes_the_guards() {
+    let (site, used, free) = (Site::new(), Sim::start("swse", &[]), Sim::start("om621", &[]));
+    let devices = [device("panel", "swse", &used, "")];
+    site.configure_with("", "web: {listen: '127.0.0.1:0', token: s3cret}", &devices);
+    let bridge = site.start("panel");
+    let (address, token) = (page_address(&bridge), "Authorization: Bearer s3cret\n");
+    let link = site.path("adapter");
+    std::os::unix::fs::symlink(std::fs::canonicalize(&free.port).unwrap(), &link).unwrap();
+    let scan = |port: &str, headers: &str| {
+        http(&address, "POST /api/scan", headers, &format!(r#"{{"port":"{port}","type":"gsnet"}}"#))
+    };
+    let (link, file) = (link.to_str().unwrap(), site.path("bridge.yaml"));
+    assert_eq!([scan(link, "").0, scan(link, &format!("{token}Origin: http://other.example\n")).0], [401, 403]);
+    assert!(scan(&used.port, token).1.contains("in use by `panel`"));
+    for port in [file.to_str().unwrap(), &format!("tcp://{address}")] {
+        assert!(scan(port, token).1.contains("not a serial port of this machine"), "{port}");
+    }
+    assert!(scan(link, token).1.contains(r#""running":true"#));
+    assert!(scan(link, token).1.contains("is being scanned"));
+    http(&address, "DELETE /api/scan", token, "");
+    eventually(|| "the scan's end".into(), || http(&address, "GET /api/scan", token, "").1.find(r#""running":false"#));
+    assert_eq!(free.did(), [""; 0]);
+}

@@ -84,7 +84,11 @@ def supervisor(site):
 
 def test_the_add_on_takes_its_broker_from_the_supervisor(site, supervisor):
     def start(token):
-        return site.start("sh", ROOT / "docker/addon/start", env=supervisor | {"SUPERVISOR_TOKEN": token})
+        return site.start(
+            "sh",
+            ROOT / "docker/addon/start",
+            env=supervisor | {"SUPERVISOR_TOKEN": token, "ADDON_LISTEN": "127.0.0.1:0"},
+        )
 
     refused = start("wrong")
     refused.wait_for("install and start the Mosquitto broker add-on")

@@ -284,7 +284,9 @@ impl Player {
                 let piece = &mut self.pieces[position][token];
                 let number = form.read_number(piece).and_then(|value| value.number()).filter(|_| is_measured);
                 let step = if piece.contains(&b'.') { 0.1 } else { 1.0 };
-                if let Some(moved) = number.and_then(|number| form.write_number(number + change * step)) {
+                let moved = number.and_then(|number| form.write_number(number + change * step));
+                // Without its decimal point it would go on in larger steps, and drift away.
+                if let Some(moved) = moved.filter(|moved| moved.contains(&b'.') == piece.contains(&b'.')) {
                     *piece = moved;
                 }
             }

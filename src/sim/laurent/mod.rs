@@ -10,7 +10,7 @@ use super::{Device, Inbox, Output, parse, unescaped, unknown_control};
 
 const CONTROLS: &str = "model 5|5G|2|112|128, equip, password TEXT|off, serial TEXT, interface S|C|U, input LINE 0|1, \
     io LINE 0|1, adc CHANNEL VOLTS, current CHANNEL AMPERES, pulses L|I LINE COUNT, sensor ROM CELSIUS|missing, \
-    dht FIELDS, report TEXT, sms FROM TEXT, ke COMMAND, lock, reboot, \
+    dht FIELDS, report TEXT, sms FROM TEXT, ke COMMAND, lock, reboot, door RELAY INPUT, \
     quirk flt|dollar|unmirrored|collide|stuck|forgetful|terse";
 const SECOND: Duration = Duration::from_secs(1);
 
@@ -48,6 +48,8 @@ struct Module {
     /// When a line goes back, and to which level.
     timers: Vec<(Instant, Bank, usize, bool)>,
     fades: Vec<Fade>,
+    /// Each pulse of the relay at this index opens or closes a door, whose contact is this input.
+    door: Option<(usize, String)>,
     volts: Vec<f64>,
     amperes: [f64; 4],
     /// ROM id in hex, and what the sensor reads.
@@ -77,6 +79,7 @@ pub fn new(address: Option<&str>, now: Instant) -> Result<Box<dyn Device>, Strin
         inputs: Vec::new(),
         timers: Vec::new(),
         fades: Vec::new(),
+        door: None,
         volts: Vec::new(),
         amperes: [0.0; 4],
         sensors: Vec::new(),
@@ -142,6 +145,12 @@ impl Module {
         if let Some(line) = self.lines[bank as usize].get_mut(index).filter(|_| !self.quirks.contains("stuck")) {
             *line = on;
             out.did(format!("{}_{} {}{cause}", ["relay", "output", "io"][bank as usize], index + 1, u8::from(on)));
+        }
+        if let Some((_, input)) =
+            self.door.clone().filter(|(relay, _)| (bank, index, on) == (Bank::Relay, *relay, false))
+        {
+            let is_open = place(&mut self.inputs, &input).is_ok_and(|level| *level);
+            _ = self.set_input(&input, if is_open { "0" } else { "1" }, out);
         }
     }
 
@@ -241,6 +250,7 @@ impl Device for Module {
                 }
             }
             ["ke", command] => _ = self.execute(command, out).ok_or("the module refuses that")?,
+            ["door", relay, input] => self.door = Some((parse::<usize>(relay)?.saturating_sub(1), input.into())),
             ["lock"] => self.unlocked = false,
             ["reboot"] => self.reboot(out),
             ["quirk", name @ ("flt" | "dollar" | "unmirrored" | "collide" | "stuck" | "forgetful" | "terse")] => {

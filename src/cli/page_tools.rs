@@ -1,0 +1,134 @@
+//! What the status page offers of the command line's tools.
+
+use std::path::Path;
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::time::Instant;
+
+use clap::Parser;
+use indicatif::ProgressBar;
+use tokio::sync::Notify;
+
+use super::{logging, scan};
+use crate::bridge::Bridge;
+use crate::devices::FAMILIES;
+use crate::link::Port;
+use crate::transcript::{Privacy, Writer};
+use crate::web::{ScanProgress, ScanRequest, Tools};
+
+struct Scanning {
+    port: String,
+    bar: ProgressBar,
+    stop: Notify,
+    result: OnceLock<Result<String, String>>,
+}
+
+pub struct PageTools {
+    bridge: Arc<Bridge>,
+    last_scan: Mutex<Option<Arc<Scanning>>>,
+}
+
+/// Such as socat and the simulators make. Other pseudo-terminals are somebody's screen.
+fn is_link_to_virtual_port(path: &Path) -> bool {
+    let folder = path.parent().and_then(|folder| folder.canonicalize().ok());
+    folder.is_some_and(|folder| !folder.starts_with("/proc"))
+        && path.read_link().is_ok_and(|target| target.starts_with("/dev/pts"))
+}
+
+impl PageTools {
+    pub fn new(bridge: Arc<Bridge>) -> Self {
+        Self { bridge, last_scan: Mutex::default() }
+    }
+
+    fn last_scan(&self) -> MutexGuard<'_, Option<Arc<Scanning>>> {
+        self.last_scan.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn user_of(&self, path: &str) -> Option<Arc<str>> {
+        let port = Port::Serial(path.into()).canonical();
+        let user = self.bridge.devices().into_iter().find(|device| device.line.settings.port.canonical() == port);
+        user.map(|device| device.description.id.clone())
+    }
+
+    /// A browser must not be able to aim the probes at another machine, or at any file.
+    fn check_port(&self, path: &str) -> Result<(), String> {
+        let port = Port::Serial(path.into()).canonical();
+        let is_listed =
+            scan::serial_ports().unwrap_or_default().into_iter().any(|(_, name)| port == Port::Serial(name));
+        match self.user_of(path) {
+            Some(device) => Err(format!("{path} is in use by `{device}`; remove that device and reload first")),
+            None if is_listed || is_link_to_virtual_port(Path::new(path)) => Ok(()),
+            None => Err(format!("{path} is not a serial port of this machine; choose one from the list")),
+        }
+    }
+}
+
+impl Tools for PageTools {
+    fn dropped_log_lines(&self) -> u64 {
+        logging::dropped_lines()
+    }
+
+    fn transcript(&self, device: &str) -> Option<String> {
+        let (line, devices) = self.bridge.line_of(device)?;
+        let entries: Vec<_> = line.meters.recorder.recent().into_iter().map(|(_, entry)| entry).collect();
+        let writer = Writer::new(entries.first().map_or_else(Instant::now, |entry| entry.at), Privacy::Masked);
+        let head = writer.head(&devices);
+        let lines = entries.iter().filter_map(|entry| {
+            let device = devices.iter().find(|device| device.station.id == entry.device)?;
+            Some(writer.line(entry, &*device.station.profile))
+        });
+        Some(head + &lines.collect::<String>())
+    }
+
+    fn free_ports(&self) -> Vec<String> {
+        let ports = scan::serial_ports().unwrap_or_default().into_iter().map(|(stable, _)| stable);
+        ports.filter(|port| self.user_of(port).is_none()).collect()
+    }
+
+    fn scannable_types(&self) -> Vec<&'static str> {
+        FAMILIES.iter().filter(|family| !(family.sweeps)(None).is_empty()).map(|family| family.name).collect()
+    }
+
+    fn start_scan(&self, request: ScanRequest) -> Result<(), String> {
+        let mut last = self.last_scan();
+        if let Some(running) = last.as_ref().filter(|scanning| scanning.result.get().is_none()) {
+            return Err(format!("{} is being scanned; stop that first", running.port));
+        }
+        self.check_port(&request.port)?;
+        let options = [("type", request.family), ("baud", request.baud), ("addresses", request.addresses)];
+        let flags = options.into_iter().filter_map(|(name, value)| Some(format!("--{name}={}", value?)));
+        let arguments = scan::Arguments::try_parse_from(["scan".to_owned()].into_iter().chain(flags))
+            .map_err(|error| error.to_string().lines().next().unwrap_or_default().replacen("error: ", "", 1))?;
+        let (port, bar) = (request.port, ProgressBar::hidden());
+        let mut scan = scan::plan(Port::Serial(port.clone()), arguments, bar.clone(), |text| tracing::debug!("{text}"))
+            .map_err(|failure| failure.message)?;
+        tracing::info!("scanning {port}, as asked on the status page");
+        let scanning =
+            last.insert(Arc::new(Scanning { port, bar, stop: Notify::new(), result: OnceLock::new() })).clone();
+        tokio::spawn(async move {
+            let result = tokio::select! {
+                result = scan.run() => result.and_then(|()| scan.block()),
+                () = scanning.stop.notified() => scan.block().map_err(|_| "stopped before anything was found".into()),
+            };
+            _ = scanning.result.set(result);
+        });
+        Ok(())
+    }
+
+    fn stop_scan(&self) {
+        self.last_scan().as_ref().inspect(|scanning| scanning.stop.notify_one());
+    }
+
+    fn scan_progress(&self) -> Option<ScanProgress> {
+        let scanning = self.last_scan().clone()?;
+        let result = scanning.result.get().cloned();
+        Some(ScanProgress {
+            port: scanning.port.clone(),
+            running: result.is_none(),
+            done: scanning.bar.position(),
+            total: scanning.bar.length().unwrap_or_default(),
+            step: scanning.bar.message(),
+            block: result.clone().and_then(Result::ok),
+            error: result.and_then(Result::err),
+        })
+    }
+}

@@ -1,0 +1,72 @@
+//! The page's transcripts and scans. The work is done above this layer.
+
+use std::sync::Arc;
+
+use axum::Json;
+use axum::body::Bytes;
+use axum::extract::{Path, State};
+use axum::http::{StatusCode, header};
+use axum::response::IntoResponse;
+use serde::{Deserialize, Serialize};
+
+use super::Site;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ScanRequest {
+    pub port: String,
+    #[serde(rename = "type")]
+    pub family: Option<String>,
+    pub baud: Option<String>,
+    pub addresses: Option<String>,
+}
+
+/// The last scan, which may still be running.
+#[derive(Serialize)]
+pub struct ScanProgress {
+    pub port: String,
+    pub running: bool,
+    pub done: u64,
+    pub total: u64,
+    pub step: String,
+    /// What to paste into the configuration.
+    pub block: Option<String>,
+    pub error: Option<String>,
+}
+
+pub trait Tools: Send + Sync {
+    fn dropped_log_lines(&self) -> u64;
+    /// The recent frames of a device's line.
+    fn transcript(&self, device: &str) -> Option<String>;
+    fn free_ports(&self) -> Vec<String>;
+    fn scannable_types(&self) -> Vec<&'static str>;
+    fn start_scan(&self, request: ScanRequest) -> Result<(), String>;
+    fn stop_scan(&self);
+    fn scan_progress(&self) -> Option<ScanProgress>;
+}
+
+pub(super) async fn transcript(State(site): State<Arc<Site>>, Path(id): Path<String>) -> impl IntoResponse {
+    let text = site.tools.transcript(&id).ok_or(StatusCode::NOT_FOUND);
+    text.map(|text| ([(header::CONTENT_DISPOSITION, format!("attachment; filename=\"{id}-transcript.txt\""))], text))
+}
+
+pub(super) async fn ports(State(site): State<Arc<Site>>) -> impl IntoResponse {
+    Json(serde_json::json!({"ports": site.tools.free_ports(), "types": site.tools.scannable_types()}))
+}
+
+pub(super) async fn scan_progress(State(site): State<Arc<Site>>) -> Json<Option<ScanProgress>> {
+    Json(site.tools.scan_progress())
+}
+
+pub(super) async fn start_scan(State(site): State<Arc<Site>>, body: Bytes) -> impl IntoResponse {
+    let request = serde_json::from_slice(&body).map_err(|error| format!(r#"send {{"port":"/dev/ttyUSB0"}}: {error}"#));
+    match request.and_then(|request| site.tools.start_scan(request)) {
+        Ok(()) => Ok(Json(site.tools.scan_progress())),
+        Err(why) => Err((StatusCode::BAD_REQUEST, why)),
+    }
+}
+
+pub(super) async fn stop_scan(State(site): State<Arc<Site>>) -> Json<Option<ScanProgress>> {
+    site.tools.stop_scan();
+    Json(site.tools.scan_progress())
+}
