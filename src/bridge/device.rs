@@ -9,6 +9,7 @@ use tokio::time::Instant;
 
 use super::changes::{Change, Changes};
 use super::failures::{self, FAILURE_EVENT, FailureLog, failure_point};
+use super::option_check::unfit_output;
 use super::slot::Slot;
 use super::snapshot::{SNAPSHOT, Snapshot, snapshot_point};
 use super::troubles::Troubles;
@@ -83,7 +84,7 @@ pub struct Device {
     failures: FailureLog,
     snapshot: Snapshot,
     pub repeat_intervals: HashSet<Duration>,
-    /// Configured points that the log has said it lacks.
+    /// Configured points that the log has said it lacks, and the warnings of those that it cannot drive.
     lacking: HashSet<String>,
     pub errors: u64,
     pub meters: Arc<StationMeters>,
@@ -207,14 +208,26 @@ impl Device {
         self.lacking.extend(absent.iter().map(|name| (*name).to_owned()));
         let (insisted, rest): (Vec<_>, Vec<_>) =
             absent.into_iter().partition(|name| options.pick(name, |own| own.enabled).is_some());
+        let mut warnings = Vec::new();
         for (names, advice) in [
             (insisted, "check its model, firmware and own settings, or remove that from `points:`"),
             (rest, "remove that from `points:`, or switch it on in the device, or try `enabled: true`"),
         ] {
             if !names.is_empty() {
-                tracing::warn!(device = &**self.id(), "the device lacks or does not use {}; {advice}", list_of(names));
+                warnings.push(format!("the device lacks or does not use {}; {advice}", list_of(names)));
             }
         }
+        for (name, own) in options.named() {
+            let has_point = |name: &str| self.slots.contains_key(name);
+            let unfit = self.slots.get(name).and_then(|slot| unfit_output(&slot.point, own, has_point));
+            warnings.extend(unfit.filter(|why| self.lacking.insert(why.clone())));
+        }
+        warnings.into_iter().for_each(|warning| self.warn(warning));
+    }
+
+    fn warn(&mut self, message: String) {
+        tracing::warn!(device = &**self.id(), "{message}");
+        self.troubles.note_warning(message);
     }
 
     pub fn note_failure(&mut self, point: &str, code: Code, message: &str, settings: &Settings, changes: &mut Changes) {
@@ -358,10 +371,7 @@ impl Device {
                 }
                 self.count_error(message, changes);
             }
-            Update::Notice(message) => {
-                tracing::warn!(device, "{message}");
-                self.troubles.note_warning(message);
-            }
+            Update::Notice(message) => self.warn(message),
             Update::Done(..) | Update::Alarm(_) | Update::Unclaimed(_) => {}
         }
     }

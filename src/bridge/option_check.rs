@@ -43,6 +43,24 @@ pub fn unused_options(point: &Point, options: &PointOptions) -> Vec<(&'static st
     unused
 }
 
+/// Why the device, as it has turned out to be, cannot drive what the options say.
+pub fn unfit_output(point: &Point, options: &PointOptions, has_point: impl Fn(&str) -> bool) -> Option<String> {
+    let name = &point.name;
+    match point.kind {
+        Kind::BinarySensor if options.appearance.is_some() => {
+            Some(format!("`{name}` is an input on this device; make it an output there, or remove its `as`"))
+        }
+        Kind::Gate => options.contact.as_deref().filter(|contact| !has_point(contact)).map(|contact| {
+            format!("the device lacks `{contact}`, so the gate `{name}` will not move; choose another `contact`")
+        }),
+        Kind::Switch => {
+            let why = point.check_timer(options.pulse_time()?).err()?;
+            Some(format!("`{name}` cannot be pulsed: a pulse {why}"))
+        }
+        _ => None,
+    }
+}
+
 fn check_values(row: &Row, options: &PointOptions) -> Verdict {
     let out_of_range = [
         (

@@ -32,6 +32,9 @@ fn doubt(path: &str) -> Option<String> {
         return None;
     }
     Some(match path {
+        _ if path.starts_with("tcp:") || path.starts_with("rfc2217:") => {
+            format!("write {}", path.replacen(':', "://", 1))
+        }
         _ if path.starts_with("dev/") => format!("write /{path}"),
         _ if path.starts_with("usb-") => format!("write /dev/serial/by-id/{path}"),
         _ if is_serial_name(path) => format!("write /dev/{path}"),

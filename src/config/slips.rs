@@ -7,6 +7,8 @@ use super::tree::Node;
 use super::warnings::Warnings;
 use crate::model::quoted;
 
+const POINT_OPTION: &str = "a point and its options go under `points:`, as in `points: {relay_1: {name: Pump}}`";
+
 /// Keys of zigbee2mqtt, ESPHome and Home Assistant; the key of ours that tells which block they are in; and what to write.
 const FOREIGN_KEYS: &[(&str, &str, &str)] = &[
     ("frontend web_server http api", "web", "the status page is `web: {listen: 127.0.0.1:8099}`"),
@@ -41,6 +43,7 @@ const FOREIGN_KEYS: &[(&str, &str, &str)] = &[
     ("slave slave_id unit_id id", "address", "it is called `address` here"),
     ("speed", "baud", "it is called `baud` here"),
     ("entities sensors switches", "points", "options for single points go under `points:`"),
+    ("repeat deadband scale offset unit precision invert device_class as pulse", "points", POINT_OPTION),
     ("accuracy_decimals decimals round", "precision", "it is called `precision` here"),
     ("multiply multiplier factor filters", "scale", "use `scale`, `offset`, `precision` and `deadband`"),
     ("delta", "deadband", "it is called `deadband` here"),
@@ -55,7 +58,9 @@ pub fn foreign_key(key: &str, known: &[String]) -> Option<&'static str> {
     let applies = |(keys, sign, _): &&(&str, &str, &str)| {
         keys.split(' ').any(|foreign| foreign.eq_ignore_ascii_case(key)) && known.iter().any(|own| own == sign)
     };
-    FOREIGN_KEYS.iter().find(applies).map(|(.., advice)| *advice)
+    let is_numbered = key.rsplit_once('_').is_some_and(|(_, number)| number.parse::<u16>().is_ok());
+    let is_stray_point = is_numbered && known.iter().any(|own| own == "points");
+    FOREIGN_KEYS.iter().find(applies).map(|(.., advice)| *advice).or(is_stray_point.then_some(POINT_OPTION))
 }
 
 /// Refuses a value or a list where a block is needed, showing the block's `form`.

@@ -296,3 +296,17 @@ fn each_ordinary_slip_leads_to_its_fix() {
         assert!(text.contains(fix) && !text.contains("k7x2"), "{yaml}: {text}");
     }
 }
+
+#[test]
+fn a_point_or_its_option_beside_the_devices_keys_is_sent_to_points() {
+    for keys in ["relay_1: {name: Pump}", "repeat: 5s"] {
+        let yaml = format!("devices: {{d: {{type: swse, port: /dev/line, {keys}}}}}");
+        assert!(crate::rig::config(yaml.as_bytes()).err().unwrap().contains("go under `points:`"), "{keys}");
+    }
+}
+
+#[test]
+fn a_network_port_without_its_slashes_is_warned_of() {
+    let config = crate::rig::config(b"devices: {d: {type: swse, port: 'tcp:host:2424'}}").unwrap();
+    assert!(config.warnings[0].contains("write tcp://host:2424"), "{:?}", config.warnings);
+}

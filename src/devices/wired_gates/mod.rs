@@ -40,8 +40,12 @@ impl WiredGate {
         Command::new(&self.wiring.contact, Action::Read)
     }
 
-    fn take_relay_point(&mut self, points: &mut [Point]) {
+    fn take_relay_point(&mut self, points: &mut [Point], cx: &mut Context) {
         let relay = points.iter_mut().find(|point| point.name == self.wiring.relay && point.kind == Kind::Switch);
+        let new = relay.as_deref().filter(|relay| self.relay.as_ref() != Some(relay));
+        if let Some(why) = new.and_then(|relay| relay.check_timer(self.wiring.pulse).err()) {
+            cx.tell(Update::Notice(format!("the gate `{}` will not move: a pulse {why}", self.wiring.relay)));
+        }
         self.relay = relay.as_deref().cloned();
         if let Some(point) = relay {
             *point = Point { kind: Kind::Gate, timer: None, assumed: false, ..point.clone() }.class("gate");
@@ -114,7 +118,7 @@ impl WiredGates {
     fn pass_on(&mut self, mut update: Update, cx: &mut Context) {
         match &mut update {
             Update::Points(points) | Update::PointsSoFar(points) => {
-                self.gates.iter_mut().for_each(|wired| wired.take_relay_point(points));
+                self.gates.iter_mut().for_each(|wired| wired.take_relay_point(points, cx));
                 cx.tell(update);
                 self.gates.iter().filter(|wired| wired.gate.is_open().is_some()).for_each(|wired| wired.tell_state(cx));
             }

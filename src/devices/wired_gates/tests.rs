@@ -44,6 +44,7 @@ fn a_pulse_that_was_refused_may_be_tried_again_and_one_that_timed_out_may_not() 
 #[test]
 fn firmware_without_a_timer_gets_no_pulse() {
     let mut rig = garage("", &["model 2", "input 2 0"]);
+    assert_eq!(rig.log().matches("will not move").count(), 1, "{}", rig.log());
     assert_eq!((rig.set("relay_1", "OPEN"), rig.sent("KE,REL")), ("invalid", 0));
 }
 
