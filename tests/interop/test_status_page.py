@@ -204,7 +204,7 @@ def test_a_device_is_found_and_added_without_a_shell_behind_a_proxy(site, visit)
     page.get_by_label("Addresses").fill("1-20")
     page.get_by_role("button", name="Scan").click()
     expect(page.get_by_role("progressbar")).to_be_visible()
-    expect(page.locator("#scan-block")).to_contain_text("om621_3")
+    expect(page.locator("#scan-block")).to_contain_text("om621_03")
     if folder := os.environ.get("SCREENSHOTS"):
         page.screenshot(path=f"{folder}/scan.png")
 
