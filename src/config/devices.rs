@@ -158,7 +158,7 @@ fn warn_of_overloads(drafts: &[Draft], devices: &[DeviceSettings], warnings: &mu
         let has_known_speed =
             line.iter().any(|(draft, _)| draft.port.via() == Via::Serial || draft.common.baud.is_some());
         let devices: Vec<_> = line.iter().map(|(_, device)| *device).collect();
-        if let Some(warning) = load::overload_warning(&devices).filter(|_| has_known_speed) {
+        if has_known_speed && let Some(warning) = load::overload_warning(&devices) {
             warnings.add(&line[0].0.reader, warning);
         }
     }

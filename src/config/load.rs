@@ -64,6 +64,14 @@ mod tests {
     }
 
     #[test]
+    fn points_of_a_module_that_reports_count_only_with_their_own_poll() {
+        for (points, warnings) in [("", 0), ("'relay_*': {poll: 100ms}", 0), ("adc_1: {poll: 20ms}", 1)] {
+            let yaml = format!("devices: {{d: {{type: laurent, port: /dev/line, baud: 9600, points: {{{points}}}}}}}");
+            assert_eq!(config(yaml.as_bytes()).unwrap().warnings.len(), warnings, "{points}");
+        }
+    }
+
+    #[test]
     fn only_a_line_of_known_speed_that_is_asked_too_much_is_warned_of() {
         for (keys, warnings) in [
             ("port: /dev/line, poll: 50ms", 1),

@@ -9,12 +9,15 @@ use super::inventory::Inventory;
 use super::points::TABLE;
 use super::query::Query;
 use super::sensors::Sensors;
+use super::spec::Source;
 use super::subscriptions::Subscriptions;
 use super::work::{Chore, Poll};
-use crate::devices::{Context, Setup};
+use crate::devices::{Context, Polling, Setup};
 use crate::model::{Category, Value};
 
 const OLD_ADC_CHANNELS: usize = 4;
+/// The bytes of a read and its reply.
+const USUAL_EXCHANGE: usize = 32;
 
 /// The questions that show what is in use, and the description that follows from them.
 /// Only a whole detection asks for what cannot change, such as the number of relays.
@@ -55,6 +58,25 @@ pub fn first_read(name: &str, inventory: &Inventory, sensors: &Sensors, cx: &mut
         None => {}
     }
     None
+}
+
+/// What the points' own `poll` ask of the line. The rest is reported, or depends on what the module turns out to have.
+pub fn own_polling(setup: &Setup) -> Vec<Polling> {
+    let mut intervals = Vec::new();
+    for spec in TABLE.iter() {
+        let row = &spec.row;
+        let slots = if row.point.optional { setup.slots_of_interest(row) } else { row.slots.all() };
+        let names = slots.iter().map(|slot| row.name(slot));
+        let enabled = names.filter(|name| setup.enabled(name).unwrap_or(!row.point.optional));
+        let own = enabled.filter_map(|name| setup.own_poll(&name));
+        match spec.source {
+            Source::Nothing => {}
+            Source::Register { .. } => intervals.extend(own),
+            // One request reads the whole row.
+            _ => intervals.extend(own.min()),
+        }
+    }
+    intervals.into_iter().map(|every| Polling { every, bytes: USUAL_EXCHANGE, exchanges: 1 }).collect()
 }
 
 pub fn polls(

@@ -124,6 +124,10 @@ impl Profile for Settings {
         Duration::from_secs(1)
     }
 
+    fn polling(&self, setup: &Setup) -> Vec<super::Polling> {
+        detection::own_polling(setup)
+    }
+
     fn is_networked(&self) -> bool {
         self.interface != Some(Interface::Rs232)
     }
