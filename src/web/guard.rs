@@ -54,10 +54,11 @@ fn refusal(settings: &Settings, request: &Request) -> Option<Response> {
     let headers = request.headers();
     let is_trusted = settings.trusted_proxy.is_some_and(|proxy| request.extensions().get() == Some(&proxy));
     let host = text(headers, header::HOST).unwrap_or_default();
-    let foreign_origin = text(headers, header::ORIGIN).is_some_and(|origin| !is_own_origin(settings, headers, origin));
+    let origin = text(headers, header::ORIGIN);
+    let foreign_origin = origin.is_some_and(|origin| !is_own_origin(settings, headers, origin));
     let cross_site =
         request.method() != Method::GET && text(headers, "sec-fetch-site").is_some_and(|site| site != "same-origin");
-    let forwarded = text(headers, FORWARDED_HOST).filter(|_| headers.contains_key(header::ORIGIN));
+    let forwarded = text(headers, FORWARDED_HOST).filter(|name| origin.is_some_and(|origin| origin.ends_with(name)));
     if !is_trusted && ![host].into_iter().chain(forwarded).all(|host| is_own_host(settings, host)) {
         return Some(
             (StatusCode::FORBIDDEN, "This host name is not the bridge's. If it is, add it to `web.hosts`.\n")

@@ -148,6 +148,7 @@ fn behind_a_proxy_it_answers_under_its_path_and_to_its_own_origin_only() {
     for (headers, status) in [
         ("Origin: https://home.example\n", 200),
         ("Origin: http://pi.local:81\nX-Forwarded-Host: pi.local:81\n", 200),
+        ("Host: pi.local\nOrigin: http://pi.local\nX-Forwarded-Host: outer.example\n", 200),
         ("Origin: http://pi.local:82\nX-Forwarded-Host: pi.local:81\n", 403),
         ("Origin: http://other.example\nX-Forwarded-Host: other.example\n", 403),
     ] {
