@@ -40,7 +40,7 @@ const LONGEST_CONNECTION: Duration = Duration::from_secs(900);
 pub struct Settings {
     /// An IP address and a port, such as 127.0.0.1:8099.
     pub listen: SocketAddr,
-    /// Asked of every request. Required off loopback.
+    /// Asked of every request. Required off loopback, unless only `trusted_proxy` is to be let in.
     pub token: Option<Secret>,
     /// The host names that the page is opened by, beside `localhost` and IP addresses.
     #[serde(default)]
