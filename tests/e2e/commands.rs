@@ -40,7 +40,7 @@ fn a_bad_command_gets_its_code_and_sends_nothing() {
         ("garage/relay_1", too_long.as_bytes(), "invalid"),
         ("panel/contact_a", br#"{"value":"ON","for":"5s"}"#, "invalid"),
         ("press/limit_1_threshold", b"1,500", "invalid"),
-        ("press/limit_1_threshold", b"1234.567", "invalid"),
+        ("press/limit_1_threshold", b"12345678", "invalid"),
         ("garage/relay_4", b"ON", "read_only"),
         ("garage/input_1", b"ON", "read_only"),
         ("panel/contact_k", b"ON", "read_only"),
@@ -71,7 +71,7 @@ fn point_options_apply_in_both_directions() {
         [
             client.set("garage/relay_1", "OFF"),
             client.set("garage/input_4_count", "12,34"),
-            client.set("garage/input_4_count", "0.005")
+            client.set("garage/input_4_count", "-0.5")
         ],
         ["ok", "ok", "invalid"]
     );
