@@ -90,7 +90,11 @@ fn a_saved_transcript_gives_the_same_report_with_slow_replies_and_strange_frames
     let live =
         Process::start(&mut fieldbridge(&format!("diagnose -c {file} g --listen 3s --record {}", saved.display())));
     sim.out.wait_for("RC1");
-    sim.control(r"send WHAT\r");
+    // One that comes during a raw inquiry is that inquiry's answer.
+    for _ in 0..4 {
+        sim.control(r"send WHAT\r");
+        std::thread::sleep(std::time::Duration::from_millis(400));
+    }
     assert_eq!(live.exit_code(), 0);
     let report = live.out.text();
     assert!(report.contains("sensor_2 = 22") && report.contains("`WHAT`"), "{report}");
