@@ -31,8 +31,8 @@ fn several_commands_in_one_message_run_once_in_order_each_with_its_result() {
     let (site, sim) = (Site::new(), Sim::tcp("laurent", &[]));
     // A start's look for leftovers overlaps with these topics.
     let _bridge = site.run(&[device("l", "laurent", &sim, "")]);
-    let commands = r#"{"relay_4":"TOGGLE","nothing":1,"relay_2":{"state":"ON"},"id":7}"#;
     for round in 1..=15 {
+        let commands = format!(r#"{{"relay_4":"TOGGLE","nothing":{round},"relay_2":{{"state":"ON"}},"id":7}}"#);
         site.client.publish("fieldbridge/l/set", commands, false);
         eventually(
             || "the results".into(),
