@@ -20,6 +20,10 @@ BINARY = os.environ.get("FIELDBRIDGE", str(ROOT / "target/debug/fieldbridge"))
 HA_PYTHON = Path(os.environ.get("HA_HOME", Path.home() / ".cache/ha-probe")) / "venv/bin/python"
 
 
+def pytest_configure(config):
+    config.addinivalue_line("markers", "packaging: compiles everything again, so .ci/packaging runs it")
+
+
 def free_port():
     """Below the ports that the kernel hands out, so that it stays free while its server is restarted."""
     while True:

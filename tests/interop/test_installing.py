@@ -32,6 +32,7 @@ def packaged(site):
     return ["--path", site.folder / f"fieldbridge-{VERSION}"]
 
 
+@pytest.mark.packaging
 @pytest.mark.parametrize(
     "source",
     [lambda _: ["--path", ROOT], lambda _: ["--git", ROOT.as_uri(), "fieldbridge"], packaged],
@@ -42,6 +43,7 @@ def test_an_installed_binary_runs_the_demo_outside_the_checkout(site, source):
     site.listen().expect("fieldbridge/garage/availability", "online")
 
 
+@pytest.mark.packaging
 def test_the_add_ons_sources_build_without_the_embedded_broker(site):
     subprocess.run([ROOT / "docker/addon/assemble", site.folder / "addon"], check=True)
     copied = re.findall(r"^COPY (?!--from)(.+) \S+$", (site.folder / "addon/Dockerfile").read_text(), re.M)
