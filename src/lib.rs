@@ -10,11 +10,9 @@ mod link;
 mod model;
 mod mqtt;
 mod played;
-#[cfg(test)]
-mod rig;
 mod sim;
 #[cfg(test)]
-mod simulation;
+mod test_support;
 mod transcript;
 mod web;
 

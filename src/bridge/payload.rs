@@ -242,7 +242,7 @@ mod tests {
 
     use super::*;
     use crate::model::Range;
-    use crate::rig::seeded;
+    use crate::test_support::seeded;
 
     fn command(kind: Kind, payload: &str) -> Result<Command, String> {
         Payload::parse(payload.as_bytes()).command(&Point::new("p", "P", kind).timer(255), &PointOptions::default())

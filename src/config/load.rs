@@ -44,7 +44,7 @@ pub fn overload_warning(devices: &[&DeviceSettings]) -> Option<String> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::rig::{Rig, config};
+    use crate::test_support::{Rig, config};
 
     #[test]
     fn the_warning_says_what_an_overloaded_line_really_gives() {

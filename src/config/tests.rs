@@ -1,6 +1,6 @@
 use proptest::prelude::*;
 
-use crate::rig::{config, seeded};
+use crate::test_support::{config, seeded};
 
 const CLEAN: &str = r#"mqtt:
   username: bridge
@@ -301,12 +301,12 @@ fn each_ordinary_slip_leads_to_its_fix() {
 fn a_point_or_its_option_beside_the_devices_keys_is_sent_to_points() {
     for keys in ["relay_1: {name: Pump}", "repeat: 5s"] {
         let yaml = format!("devices: {{d: {{type: swse, port: /dev/line, {keys}}}}}");
-        assert!(crate::rig::config(yaml.as_bytes()).err().unwrap().contains("go under `points:`"), "{keys}");
+        assert!(crate::test_support::config(yaml.as_bytes()).err().unwrap().contains("go under `points:`"), "{keys}");
     }
 }
 
 #[test]
 fn a_network_port_without_its_slashes_is_warned_of() {
-    let config = crate::rig::config(b"devices: {d: {type: swse, port: 'tcp:host:2424'}}").unwrap();
+    let config = crate::test_support::config(b"devices: {d: {type: swse, port: 'tcp:host:2424'}}").unwrap();
     assert!(config.warnings[0].contains("write tcp://host:2424"), "{:?}", config.warnings);
 }

@@ -73,7 +73,7 @@ fn each_familys_page_lists_its_points_and_assumptions() {
         let mut rows = indexmap::IndexSet::new();
         for settings in variants {
             let yaml = format!("devices: {{d: {{type: {}, port: p, {settings}}}}}", family.name);
-            rows.extend(crate::rig::config(yaml.as_bytes()).unwrap().devices[0].catalog.iter().map(table_row));
+            rows.extend(crate::test_support::config(yaml.as_bytes()).unwrap().devices[0].catalog.iter().map(table_row));
         }
         let table = format!(
             "| Point | Kind | Values | Default | What it is |\n|---|---|---|---|---|\n{}",

@@ -1,6 +1,6 @@
 use std::time::Duration;
 
-use crate::rig::Rig;
+use crate::test_support::Rig;
 
 /// A family, its settings, an output, two values for it, and a reading.
 type Case<'a> = (&'a str, &'a str, &'a str, [&'a str; 2], (&'a str, &'a str));

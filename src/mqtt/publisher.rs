@@ -241,7 +241,7 @@ mod tests {
             let yaml = format!(
                 "devices: {{a: {{type: swse, port: /nowhere/a}}, b: {{type: swse, port: /nowhere/b, name: {name}}}}}"
             );
-            crate::rig::config(yaml.as_bytes()).unwrap().devices
+            crate::test_support::config(yaml.as_bytes()).unwrap().devices
         };
         let mut lines = Lines::new(bridge.clone());
         lines.apply(devices("Old")).await;

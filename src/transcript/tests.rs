@@ -10,7 +10,7 @@ use super::{Privacy, Transcript, Writer};
 use crate::bridge::published_value;
 use crate::link::{Key, Recorder};
 use crate::model::{Code, Point, Update};
-use crate::rig::{Rig, seeded};
+use crate::test_support::{Rig, seeded};
 
 /// What the bridge would publish, and each request that the transcript lacks.
 fn published(transcript: &Transcript) -> String {

@@ -96,7 +96,7 @@ mod tests {
 
     #[test]
     fn only_the_trusted_proxy_needs_no_token_and_even_it_passes_on_no_other_site() {
-        let config = crate::rig::config(b"devices: {}\nweb: {listen: '0.0.0.0:80', trusted_proxy: 192.0.2.2}");
+        let config = crate::test_support::config(b"devices: {}\nweb: {listen: '0.0.0.0:80', trusted_proxy: 192.0.2.2}");
         let settings = config.unwrap().web.unwrap();
         for (peer, host, origin, refused) in [
             ("192.0.2.2", "home.example", "https://home.example", None),
@@ -108,6 +108,9 @@ mod tests {
             let request = request.extension(peer.parse::<IpAddr>().unwrap()).body(Default::default()).unwrap();
             assert_eq!(refusal(&settings, &request).map(|it| it.status().as_u16()), refused, "{peer} {origin}");
         }
-        assert!(crate::rig::config(b"devices: {}\nweb: {listen: '127.0.0.1:80', trusted_proxy: 127.0.0.1}").is_err());
+        assert!(
+            crate::test_support::config(b"devices: {}\nweb: {listen: '127.0.0.1:80', trusted_proxy: 127.0.0.1}")
+                .is_err()
+        );
     }
 }

@@ -194,7 +194,7 @@ mod tests {
             ("listen: '0.0.0.0:81', hosts: [pi.local]", Some("http://pi.local:81/")),
             ("listen: '127.0.0.1:80', url: 'https://home.example/bridge/'", Some("https://home.example/bridge/")),
         ] {
-            let web = crate::rig::config(format!("devices: {{}}\nweb: {{token: t, {keys}}}").as_bytes())
+            let web = crate::test_support::config(format!("devices: {{}}\nweb: {{token: t, {keys}}}").as_bytes())
                 .unwrap()
                 .web
                 .unwrap();

@@ -238,7 +238,7 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::rig::seeded;
+    use crate::test_support::seeded;
 
     #[test]
     fn a_number_is_written_in_its_form_or_not_at_all() {

@@ -118,7 +118,7 @@ mod tests {
 
     use super::super::pattern::Names;
     use super::*;
-    use crate::rig::seeded;
+    use crate::test_support::seeded;
 
     /// Fields that start with `t` are text, and the others numbers.
     const NAMES: Names =

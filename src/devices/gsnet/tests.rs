@@ -1,4 +1,4 @@
-use crate::rig::{Rig, check_any_input};
+use crate::test_support::{Rig, check_any_input};
 
 fn generic(controls: &[&str]) -> Rig {
     Rig::new("gsnet", "address: 052, relays: 3, points: {parameter_07: {enabled: true}}", controls)

@@ -1,7 +1,7 @@
 use super::number::{parse, parse_display};
 use super::points::TABLE;
 use crate::model::Kind;
-use crate::rig::{Rig, check_any_input};
+use crate::test_support::{Rig, check_any_input};
 
 fn meter(settings: &str, controls: &[&str]) -> Rig {
     let mut rig = Rig::line("om621", &[&format!("address: 1, {settings}")], &["1"], controls);

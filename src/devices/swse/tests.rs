@@ -2,7 +2,7 @@ use std::time::Duration;
 
 use super::frame::Firmware;
 use crate::model::Kind;
-use crate::rig::{Rig, check_any_input};
+use crate::test_support::{Rig, check_any_input};
 
 fn board(settings: &str, controls: &[&str]) -> Rig {
     Rig::new("swse", settings, controls)

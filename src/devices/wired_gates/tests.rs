@@ -1,4 +1,4 @@
-use crate::rig::{Rig, config};
+use crate::test_support::{Rig, config};
 
 const PULSE: &str = "$KE,REL,1,1,2\r\n";
 

@@ -118,7 +118,7 @@ mod tests {
 
     use super::super::{Limits, Outgoing, Publication, Reason};
     use super::*;
-    use crate::rig::seeded;
+    use crate::test_support::seeded;
 
     fn read(protocol: Protocol, bytes: &[u8]) -> Result<Option<Incoming>, Cause> {
         let mut reader = PacketReader::new(protocol);

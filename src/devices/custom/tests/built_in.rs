@@ -2,7 +2,7 @@
 
 use super::super::BUILT_IN;
 use crate::config::DescriptionFile;
-use crate::rig::{Rig, check_any_input};
+use crate::test_support::{Rig, check_any_input};
 
 fn built_in(name: &str) -> Rig {
     let mut rig = Rig::line("custom", &[&format!("model: {name}, poll: 1h")], &[], &[]);

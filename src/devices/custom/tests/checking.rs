@@ -4,7 +4,7 @@ use proptest::prelude::*;
 
 use super::super::BUILT_IN;
 use crate::config::DescriptionFile;
-use crate::rig::{config, seeded};
+use crate::test_support::{config, seeded};
 
 const SOUND: &str = r#"format: 1
 send: {end: "\r"}

@@ -1,7 +1,7 @@
 //! Framing, logins, reports and shared lines.
 
 use super::{device, line};
-use crate::rig::Rig;
+use crate::test_support::Rig;
 
 const SCALE: &str = "receive: {end: \"\\r\\n\"}\nreports: ['{weight} kg']\nignore: ['HELLO{...}']\nstale: 3s\npoints: {weight: {type: sensor}}";
 

@@ -5,7 +5,7 @@ mod values;
 
 use std::io::Write;
 
-use crate::rig::Rig;
+use crate::test_support::Rig;
 
 /// For a description that says nothing of its frames.
 const LINES: &str = "send: {end: \"\\r\"}\nreceive: {end: \"\\r\"}\n";

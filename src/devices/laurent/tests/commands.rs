@@ -1,6 +1,6 @@
 use super::{module, with_everything};
 use crate::model::Kind;
-use crate::rig::Rig;
+use crate::test_support::Rig;
 
 fn enabled(names: &str, controls: &[&str]) -> Rig {
     let points: Vec<_> = names.split(' ').map(|name| format!("{name}: {{enabled: true}}")).collect();

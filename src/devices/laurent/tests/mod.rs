@@ -3,7 +3,7 @@ mod reports;
 mod session;
 
 use super::points::TABLE;
-use crate::rig::Rig;
+use crate::test_support::Rig;
 
 fn module(settings: &str, controls: &[&str]) -> Rig {
     Rig::new("laurent", settings, controls)

@@ -1,5 +1,5 @@
 use super::{module, with_everything};
-use crate::rig::Rig;
+use crate::test_support::Rig;
 
 const SENSOR: &str = "temperature_28091fea09000047";
 

@@ -1,7 +1,7 @@
 use super::super::frame::masked;
 use super::{module, with_everything};
 use crate::model::{Kind, StateClass};
-use crate::rig::{Rig, check_any_input};
+use crate::test_support::{Rig, check_any_input};
 
 fn names(rig: &Rig) -> String {
     rig.points().into_keys().collect::<Vec<_>>().join(" ")

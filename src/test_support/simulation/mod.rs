@@ -13,7 +13,7 @@ use fastrand::Rng;
 use tokio::time::{Instant, sleep_until};
 
 use crate::bridge::{Bridge, Lines, Order, Payload, Settings, Verb};
-use crate::rig::config;
+use crate::test_support::config;
 use judge::{Judge, Tally};
 use site::{Site, pick};
 use wire::Wire;

@@ -1,36 +1,17 @@
 //! A test bench: the real configuration, scheduler and drivers against a simulated bus, on a clock that jumps.
 
 use std::collections::{BTreeMap, VecDeque};
-use std::path::Path;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use proptest::prelude::*;
-use proptest::test_runner::{Config as Cases, RngSeed, TestRunner};
+use proptest::test_runner::TestRunner;
 
+use super::{config, seeded, simulator};
 use crate::bridge::{DeviceSettings, Payload};
-use crate::config::{Config, DescriptionFile, Surroundings};
 use crate::link::{Key, Leaving, LineMeters, Observer, Recorder, Scheduler, Station};
 use crate::model::{Action, Code, Command, Outcome, Point, Ticket, Update};
 use crate::sim::Bus;
-
-/// Property tests run the same cases every time.
-pub fn seeded(cases: u32) -> Cases {
-    Cases { cases, rng_seed: RngSeed::Fixed(621), failure_persistence: None, ..Cases::default() }
-}
-
-pub fn config(yaml: &[u8]) -> Result<Config, String> {
-    let variable = |name: &str| (name == "SECRET").then(|| "hunter2".to_owned());
-    Config::parse("bridge.yaml", yaml, &Surroundings { folder: Path::new("."), variable: &variable })
-}
-
-/// The family's simulator, or the players of a description.
-pub fn simulator(family: &str, model: Option<&str>, addresses: &[String], now: Instant) -> Bus {
-    let Some(model) = model else { return Bus::new(family, addresses, now).unwrap() };
-    let mut bus = crate::played::bus(&DescriptionFile::load(model, Path::new("")).unwrap(), addresses, now).unwrap();
-    bus.connected('U');
-    bus
-}
 
 #[derive(Default)]
 struct News(Mutex<Vec<(Key, Update)>>);

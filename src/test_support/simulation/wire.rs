@@ -45,7 +45,7 @@ impl Wire {
             let (ours, theirs) = tokio::io::duplex(1 << 20);
             if refuses.get() || opened.send(ours).is_err() { Err("the line is broken".into()) } else { Ok(theirs) }
         });
-        let bus = crate::rig::simulator(
+        let bus = crate::test_support::simulator(
             site.family,
             (site.family == "custom").then_some(DESCRIPTION),
             &site.addresses,

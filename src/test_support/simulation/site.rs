@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-pub const DESCRIPTION: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/src/simulation/described.yaml");
+pub const DESCRIPTION: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/src/test_support/simulation/described.yaml");
 pub const GATE_TRAVEL: Duration = Duration::from_secs(12);
 
 /// A point that the world changes.
