@@ -5,7 +5,8 @@ use std::collections::HashMap;
 use std::path::Path;
 use std::sync::Arc;
 
-use super::reader::{Fault, Reader};
+use super::fault::Fault;
+use super::reader::Reader;
 use super::warnings::Warnings;
 use super::{Surroundings, points, read_bounded, read_yaml, slips};
 use crate::bridge::published_value;

@@ -13,7 +13,8 @@ use serde::de::IgnoredAny;
 use serde_json::{Value as Json, json};
 
 use super::descriptions::Descriptions;
-use super::reader::{Fault, Reader};
+use super::fault::Fault;
+use super::reader::Reader;
 use super::warnings::Warnings;
 use super::{load, points, ports, slips};
 use crate::bridge::{DeviceSettings, OWN_ID};

@@ -3,6 +3,7 @@
 mod descriptions;
 mod devices;
 mod encoding;
+mod fault;
 mod load;
 mod points;
 mod ports;
@@ -26,7 +27,8 @@ pub use yaml::print;
 
 use crate::bridge::DeviceSettings;
 use crate::{mqtt, web};
-use reader::{Fault, Reader};
+use fault::Fault;
+use reader::Reader;
 use warnings::Warnings;
 
 const LARGEST_FILE: u64 = 2 << 20;

@@ -5,7 +5,8 @@ use std::sync::Arc;
 
 use serde_json::json;
 
-use super::reader::{Fault, Reader};
+use super::fault::Fault;
+use super::reader::Reader;
 use super::slips;
 use super::tree::Node;
 use super::warnings::Warnings;

@@ -3,7 +3,8 @@
 use std::net::IpAddr;
 use std::path::Path;
 
-use super::reader::{Fault, Reader};
+use super::fault::Fault;
+use super::reader::Reader;
 use super::warnings::Warnings;
 use crate::link::Port;
 

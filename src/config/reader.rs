@@ -1,41 +1,16 @@
 //! Reads settings types from the tree. Each scalar is text until the type asked for says what it is.
 
 use std::cell::Cell;
-use std::fmt;
 
 use serde::de::{self, DeserializeOwned, DeserializeSeed, IntoDeserializer, Visitor};
 
-use super::tree::{self, Node, Place};
+use super::fault::{Fault, Place};
+use super::tree::{self, Node};
 use super::{Surroundings, slips};
 use crate::model::{parse_typed_number, quoted, suggest};
 
 /// Keys whose value can instead come from the file that `<key>_file` names.
 pub const SECRET_KEYS: [&str; 2] = ["password", "token"];
-
-#[derive(Debug)]
-pub struct Fault {
-    pub place: Option<Place>,
-    pub path: String,
-    pub message: String,
-}
-
-impl fmt::Display for Fault {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.message)
-    }
-}
-
-impl std::error::Error for Fault {}
-
-impl de::Error for Fault {
-    fn custom<T: fmt::Display>(message: T) -> Self {
-        Self { place: None, path: String::new(), message: message.to_string() }
-    }
-
-    fn missing_field(field: &'static str) -> Self {
-        Self::custom(format!("`{field}` is missing; add it"))
-    }
-}
 
 #[derive(Clone)]
 pub struct Reader<'a> {

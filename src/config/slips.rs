@@ -2,7 +2,8 @@
 
 use std::net::SocketAddr;
 
-use super::reader::{Fault, Reader, SECRET_KEYS};
+use super::fault::Fault;
+use super::reader::{Reader, SECRET_KEYS};
 use super::tree::Node;
 use super::warnings::Warnings;
 use crate::model::quoted;

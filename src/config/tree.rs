@@ -3,11 +3,8 @@
 use std::collections::HashSet;
 use std::hash::{Hash, Hasher};
 
-use super::reader::Fault;
+use super::fault::{Fault, Place};
 use crate::model::quoted;
-
-/// A key's position among the file's nodes, from which its line can be found.
-pub type Place = usize;
 
 #[derive(PartialEq, Eq, Hash)]
 pub enum Node {

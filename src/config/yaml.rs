@@ -8,7 +8,8 @@ use std::fmt;
 
 use serde::de::{DeserializeSeed, Deserializer, EnumAccess, Error, MapAccess, SeqAccess, Visitor};
 
-use super::tree::{Entry, Node, Place};
+use super::fault::Place;
+use super::tree::{Entry, Node};
 
 /// With aliases expanded.
 const MOST_NODES: usize = 500_000;
