@@ -16,7 +16,7 @@ use super::descriptions::Descriptions;
 use super::fault::Fault;
 use super::reader::Reader;
 use super::warnings::Warnings;
-use super::{load, points, ports, slips};
+use super::{points, polling, ports, slips};
 use crate::bridge::{DeviceSettings, OWN_ID};
 use crate::devices::custom::Line;
 use crate::devices::{self, DriverOptions, Family, Format, Parity, Profile, Setup, Via};
@@ -159,7 +159,7 @@ fn warn_of_overloads(drafts: &[Draft], devices: &[DeviceSettings], warnings: &mu
         let has_known_speed =
             line.iter().any(|(draft, _)| draft.port.via() == Via::Serial || draft.common.baud.is_some());
         let devices: Vec<_> = line.iter().map(|(_, device)| *device).collect();
-        if has_known_speed && let Some(warning) = load::overload_warning(&devices) {
+        if has_known_speed && let Some(warning) = polling::overload_warning(&devices) {
             warnings.add(&line[0].0.reader, warning);
         }
     }

@@ -24,7 +24,8 @@ pub fn slowed_poll(devices: &[&DeviceSettings]) -> Option<Duration> {
         return None;
     }
     // The line takes the reads in turn, so the rare ones keep their pace and the others share the rest.
-    let (mut low, mut high) = (Duration::ZERO, reads.iter().map(|(cost, _)| *cost).sum::<Duration>());
+    let mut low = Duration::ZERO;
+    let mut high = reads.iter().map(|(cost, _)| *cost).sum::<Duration>();
     while high - low > Duration::from_millis(1) {
         let middle = (low + high) / 2;
         if load(middle) > 1.0 { low = middle } else { high = middle }
@@ -33,7 +34,8 @@ pub fn slowed_poll(devices: &[&DeviceSettings]) -> Option<Duration> {
 }
 
 pub fn overload_warning(devices: &[&DeviceSettings]) -> Option<String> {
-    let (every, line) = (Span(slowed_poll(devices)?), &devices.first()?.line);
+    let every = Span(slowed_poll(devices)?);
+    let line = &devices.first()?.line;
     Some(format!(
         "the devices on {} ask for more polling than {} baud carries, so values will be read about every {every} at \
          best; lengthen `poll`, disable points, or raise `baud`",
