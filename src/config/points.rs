@@ -28,6 +28,13 @@ pub struct Shared<'a> {
     sound_patterns: HashSet<(*const Row, &'a str, *const PointOptions)>,
 }
 
+/// What one entry is checked against.
+#[derive(Clone, Copy)]
+struct Device<'a> {
+    table: &'a OptionsByPoint,
+    catalog: &'a [Row],
+}
+
 /// `table` has the defaults.
 pub fn read<'a>(
     block: &Reader<'a>,
@@ -51,11 +58,12 @@ pub fn read<'a>(
         table.insert(key.to_owned(), options.clone());
         entries.push((key, place, options));
     }
+    let device = Device { table: &table, catalog };
     for (key, place, own) in &entries {
         if !is_pattern(key) {
-            check_named(key, place, own, &table, catalog, warnings)?;
+            check_named(key, place, own, device, warnings)?;
         } else if shared.sound_patterns.insert((catalog.as_ptr(), key, Arc::as_ptr(own))) {
-            check_pattern(key, place, own, &table, catalog, warnings)?;
+            check_pattern(key, place, own, device, warnings)?;
         }
     }
     Ok(table)
@@ -68,15 +76,15 @@ pub fn check_defaults(
     catalog: &[Row],
     warnings: &mut Warnings,
 ) -> Result<(), Fault> {
-    table.defaults().try_for_each(|(name, own)| check_named(name, &block.child(name), own, table, catalog, warnings))
+    let device = Device { table, catalog };
+    table.defaults().try_for_each(|(name, own)| check_named(name, &block.child(name), own, device, warnings))
 }
 
 fn check_named(
     name: &str,
     place: &Reader,
     own: &PointOptions,
-    table: &OptionsByPoint,
-    catalog: &[Row],
+    Device { table, catalog }: Device,
     warnings: &mut Warnings,
 ) -> Result<(), Fault> {
     let (row, point) = find_row(catalog, name).ok_or_else(|| place.fault(unknown_point(catalog, name)))?;
@@ -135,8 +143,7 @@ fn check_pattern(
     pattern: &str,
     place: &Reader,
     own: &PointOptions,
-    table: &OptionsByPoint,
-    catalog: &[Row],
+    Device { table, catalog }: Device,
     warnings: &mut Warnings,
 ) -> Result<(), Fault> {
     if own.appearance == Some(Appearance::Gate) {
