@@ -69,7 +69,8 @@ impl DescriptionFile {
         let keys = Cell::new(&[][..]);
         let source = root.sharing(&keys).read::<Source>();
         root.expect_keys(|key| key.starts_with("x-") || key.starts_with('.'), keys.get())?;
-        let (source, block) = (source?, root.child("points"));
+        let source = source?;
+        let block = root.child("points");
         slips::expect_block(&block, "`points: {level: {type: sensor, read: LEVEL}}`")?;
         let points: Vec<_> =
             block.entries()?.map(|(name, point)| read_point(name, &point)).collect::<Result<_, _>>()?;
@@ -93,7 +94,8 @@ fn place(root: &Reader, flaw: Flaw) -> Fault {
 
 fn read_point(name: &str, point: &Reader) -> Result<SourcePoint, Fault> {
     slips::expect_block(point, &quoted(&format!("{name}: {{type: sensor, read: …}}")))?;
-    let (own_keys, option_keys) = (Cell::new(&[][..]), Cell::new(&[][..]));
+    let own_keys = Cell::new(&[][..]);
+    let option_keys = Cell::new(&[][..]);
     let source = point.sharing(&own_keys).read::<PointSource>();
     // Here `poll` can also be `once`, and belongs to the read.
     let options = point.sharing(&option_keys).hiding("poll").read::<PointOptions>();
@@ -106,7 +108,8 @@ fn read_point(name: &str, point: &Reader) -> Result<SourcePoint, Fault> {
 fn run_example(description: &Description, example: &Example, place: &Reader) -> Result<(), Fault> {
     let matches = description.try_example(example).map_err(|why| place.child("reply").fault(why))?;
     let difference = |(point, value): &(usize, _)| {
-        let (spec, options) = (&description.specs[*point], &description.options[*point]);
+        let spec = &description.specs[*point];
+        let options = &description.options[*point];
         let written = example.values.get(&spec.point.name)?.as_ref().map(|text| text.0.as_str());
         let state = published_value(value, &spec.point.kind, options);
         let why =

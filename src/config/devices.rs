@@ -126,7 +126,8 @@ pub fn read(block: &Reader, warnings: &mut Warnings) -> Result<Vec<DeviceSetting
     if let Some((_, extra)) = block.entries()?.nth(MOST_DEVICES) {
         return Err(extra.fault(format!("the limit is {MOST_DEVICES} devices; split them between bridges")));
     }
-    let (mut shared, mut descriptions) = (points::Shared::default(), Descriptions::default());
+    let mut shared = points::Shared::default();
+    let mut descriptions = Descriptions::default();
     let drafts: Vec<Draft> = block
         .entries()?
         .map(|(id, reader)| draft(id, reader, &mut shared, &mut descriptions, warnings))
@@ -183,7 +184,8 @@ fn draft<'a>(
         return Err(reader.fault(format!("{rule}; put any other text in `name`")));
     }
     slips::expect_block(&reader, &format!("`{id}: {{type: …, port: …}}`"))?;
-    let (common_keys, family_keys) = (Cell::new(&[][..]), Cell::new(&[][..]));
+    let common_keys = Cell::new(&[][..]);
+    let family_keys = Cell::new(&[][..]);
     let common = reader.sharing(&common_keys).read::<Common>();
     if reader.child("type").is_null() {
         // Without the family its keys are not known, so only a slip for `type` itself can be named.
@@ -197,7 +199,8 @@ fn draft<'a>(
     let profile = reader.place(devices::read_profile(family, reader.sharing(&family_keys)));
     // A misspelt key is the cause of the missing one, so it is named first.
     reader.expect_keys(|_| false, &[common_keys.get(), family_keys.get()].concat())?;
-    let (common, mut profile) = (common?, profile?);
+    let common = common?;
+    let mut profile = profile?;
     if let Some(name) = profile.description_name() {
         let description = descriptions.get(name, &reader.child("model"), warnings)?;
         profile = profile.described_by(description).unwrap_or(profile);
@@ -236,7 +239,9 @@ fn check_neighbours(first: &Draft, second: &Draft) -> Result<(), Fault> {
     fn differ<T: PartialEq>(a: Option<T>, b: Option<T>) -> bool {
         a.zip(b).is_some_and(|(a, b)| a != b)
     }
-    let (a, b, other) = (&first.common, &second.common, first.id);
+    let a = &first.common;
+    let b = &second.common;
+    let other = first.id;
     let fault = |key: &str, why: String| Err(second.reader.child(key).fault(why));
     let conflicts = [
         ("port", std::mem::discriminant(&first.port) != std::mem::discriminant(&second.port)),
@@ -255,7 +260,8 @@ fn check_neighbours(first: &Draft, second: &Draft) -> Result<(), Fault> {
             format!("this conflicts with the `{key}` of `{other}`, which shares the port; make them the same"),
         );
     }
-    let (own_framing, other_framing) = (second.profile.framing().name, first.profile.framing().name);
+    let own_framing = second.profile.framing().name;
+    let other_framing = first.profile.framing().name;
     match (first.profile.address(), second.profile.address()) {
         _ if caller(second).is_some() => {
             fault("serial", format!("this is a duplicate of the serial number of `{other}`"))
@@ -275,7 +281,8 @@ fn check_neighbours(first: &Draft, second: &Draft) -> Result<(), Fault> {
 
 /// A line setting that one device gives holds for all on the line.
 fn line(drafts: &[&Draft]) -> LineSettings {
-    let (first, usual) = (drafts[0], drafts[0].profile.default_format());
+    let first = drafts[0];
+    let usual = drafts[0].profile.default_format();
     let commons = || drafts.iter().map(|draft| &draft.common);
     let needs = first.profile.usual_line();
     let signal =
@@ -341,7 +348,8 @@ fn settings(draft: &Draft, line: LineSettings) -> DeviceSettings {
 }
 
 pub fn summary(device: &DeviceSettings) -> Json {
-    let (line, station) = (&device.line, &device.station);
+    let line = &device.line;
+    let station = &device.station;
     let has_format = line.port.via() == Via::Serial || line.format != station.profile.default_format();
     let format = has_format.then_some(line.format);
     let head =

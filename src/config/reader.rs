@@ -161,9 +161,10 @@ impl<'a> Reader<'a> {
     fn whole(&self, largest: u32) -> Result<u32, Fault> {
         let number = self.number()?;
         let sound = number.fract() == 0.0 && (0.0..=largest.into()).contains(&number);
-        sound
-            .then_some(number as u32)
-            .ok_or_else(|| self.fault(format!("{number} is out of range here, or not a whole number")))
+        if !sound {
+            return Err(self.fault(format!("{number} is out of range here, or not a whole number")));
+        }
+        Ok(number as u32)
     }
 
     /// The entries that are set, with `<secret>_file` standing in for its secret.
@@ -185,7 +186,8 @@ impl<'a> Reader<'a> {
 
 /// Replaces each `${NAME}`; `$${` is a literal `${`.
 fn substitute(text: &str, variable: &dyn Fn(&str) -> Option<String>) -> Result<String, String> {
-    let (mut done, mut rest) = (String::new(), text);
+    let mut done = String::new();
+    let mut rest = text;
     while let Some((before, after)) = rest.split_once("${") {
         done += before;
         if before.ends_with('$') {

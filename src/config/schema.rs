@@ -15,8 +15,8 @@ pub fn schema() -> Json {
     let mut generator = SchemaSettings::draft07().into_generator();
     let mut families = Vec::new();
     for family in FAMILIES {
-        let (common, own) =
-            (Common::json_schema(&mut generator).to_value(), (family.schema)(&mut generator).to_value());
+        let common = Common::json_schema(&mut generator).to_value();
+        let own = (family.schema)(&mut generator).to_value();
         let both = |key: &'static str| [&common[key], &own[key]];
         let mut properties: Json =
             both("properties").into_iter().filter_map(Json::as_object).flatten().map(|(k, v)| (k, v.clone())).collect();

@@ -56,7 +56,9 @@ fn resolve_at(node: Node, path: &str) -> Result<Node, Fault> {
         }
         other => return Ok(other),
     };
-    let (mut own, mut inherited, mut keys) = (Vec::new(), Vec::new(), HashSet::new());
+    let mut own = Vec::new();
+    let mut inherited = Vec::new();
+    let mut keys = HashSet::new();
     for Entry { key, place, value } in entries {
         let path = join(path, &key);
         let fault = |message: String| Fault { place: Some(place), path: path.clone(), message };

@@ -177,8 +177,10 @@ fn check_size(text: &str) -> Result<(), (usize, String)> {
 
 /// A comma counts only after a value that had no key, so that a valid file is not taken for larger than it is.
 fn values_in(line: &[u8]) -> usize {
-    let (mut values, mut has_key) = (0, false);
-    let (before, after) = (b",".iter().chain(line), line.iter().skip(1).chain(b" "));
+    let mut values = 0;
+    let mut has_key = false;
+    let before = b",".iter().chain(line);
+    let after = line.iter().skip(1).chain(b" ");
     for signs in before.zip(line).zip(after) {
         match signs {
             ((_, b'?' | b':'), b' ' | b'\t' | b',') | ((b',', b'?') | (b'"' | b'\'', b':'), _) => {

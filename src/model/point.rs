@@ -41,7 +41,8 @@ impl Range {
     /// The nearest number that it holds, if it holds any.
     pub fn nearest(&self, number: f64) -> Option<f64> {
         let Some(step) = self.step else { return Some(number.min(self.max).max(self.min)) };
-        let (lowest, highest) = ((self.min / step - DUST).ceil(), (self.max / step + DUST).floor());
+        let lowest = (self.min / step - DUST).ceil();
+        let highest = (self.max / step + DUST).floor();
         (lowest <= highest).then(|| (number / step).round().clamp(lowest, highest) * step)
     }
 }
