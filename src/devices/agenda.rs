@@ -88,7 +88,8 @@ impl<K: Clone + PartialEq> Agenda<K> {
     pub fn answered(&mut self, key: &K) {
         self.answered_since_miss = true;
         if let Some(item) = self.item(key) {
-            (item.misses, item.tried) = (0, true);
+            item.misses = 0;
+            item.tried = true;
         }
     }
 

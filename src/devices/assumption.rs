@@ -68,8 +68,8 @@ impl Evidence {
     /// `holds` gets each request and its reply, which is empty if none came, and says what they show, if anything.
     pub fn by_exchanges(&self, holds: impl Fn(&str, &str) -> Option<bool>) -> Verdict {
         weigh(self.exchanges.iter().filter_map(|exchange| {
-            let (request, reply) =
-                (line(&exchange.request), exchange.reply().map(|(_, frame)| line(frame)).unwrap_or_default());
+            let request = line(&exchange.request);
+            let reply = exchange.reply().map(|(_, frame)| line(frame)).unwrap_or_default();
             let holds = holds(&request, &reply)?;
             let answer =
                 if reply.is_empty() { "nothing".to_owned() } else { format!("`{}`", printable(reply.as_bytes())) };

@@ -136,7 +136,11 @@ impl Framer {
         }
         // The last byte may be the first half of the frame's end.
         let start = self.buffer.drain(..self.framing.longest).collect();
-        (!std::mem::replace(&mut self.skipping, true)).then_some(Piece::Overlong(start))
+        if self.skipping {
+            return None;
+        }
+        self.skipping = true;
+        Some(Piece::Overlong(start))
     }
 }
 

@@ -70,7 +70,8 @@ impl Reply {
     pub fn read(&self, text: &[u8], specs: &[Spec], known: &Known) -> Result<Readings, Mismatch> {
         let places = self.pattern.locate(text, known)?;
         let read = |&(token, point): &(usize, usize)| {
-            let (field, spec) = (&text[places[token].clone()], &specs[point]);
+            let field = &text[places[token].clone()];
+            let spec = &specs[point];
             let Token::Field { form, .. } = self.pattern.tokens()[token] else { return Ok((point, Value::Unknown)) };
             let value = spec.read(field, form, &self.unknown_fields).ok_or_else(|| Mismatch {
                 at: places[token].start + form.number_length(field),

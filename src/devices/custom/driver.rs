@@ -131,7 +131,9 @@ impl Device {
         if self.description.specs[order.point].point.assumed {
             let opposite = (order.value == false.into()).into();
             self.states.set(order.point, order.value, cx);
-            order.hold.inspect(|hold| self.states.end(order.point, cx.now + *hold, opposite));
+            if let Some(hold) = order.hold {
+                self.states.end(order.point, cx.now + hold, opposite);
+            }
         }
         self.finish(outcome, cx)
     }
@@ -153,7 +155,9 @@ impl Device {
             Purpose::Poll => Outcome::OK,
             Purpose::Toggle { point, hold } => return self.toggle(point, hold, cx),
             Purpose::ReadBack(Order { point, value, hold }) => {
-                hold.inspect(|hold| self.schedule.hasten(read, cx.now + *hold + USUAL_SETTLE));
+                if let Some(hold) = hold {
+                    self.schedule.hasten(read, cx.now + hold + USUAL_SETTLE);
+                }
                 Outcome::of_read_back(self.description.specs[point].agrees(&value, self.states.value(point)))
             }
         };
@@ -338,7 +342,8 @@ impl Driver for Device {
 
     fn hear(&mut self, frame: &[u8], awaited: bool, cx: &mut Context) -> Heard {
         let is_first = self.opened.take().is_some_and(|opened| cx.now < opened + JOINING);
-        let (description, settings) = (self.description.clone(), self.settings.clone());
+        let description = self.description.clone();
+        let settings = self.settings.clone();
         let known = settings.known();
         let place = match description.replies.open(frame, &known) {
             Ok(Some(place)) => place,

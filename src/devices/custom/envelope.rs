@@ -56,7 +56,8 @@ impl Envelope {
     }
 
     pub fn of_replies(receive: &Receive, checksum: Option<&Checksum>) -> Verdict<Self> {
-        let (length, silence) = (receive.length.map(usize::from), receive.silence.map(|silence| silence.0));
+        let length = receive.length.map(usize::from);
+        let silence = receive.silence.map(|silence| silence.0);
         if length.is_some_and(|length| !(1..=LONGEST_FRAME).contains(&length)) {
             return Err(("length", format!("it must be from 1 to {LONGEST_FRAME}")));
         }
@@ -168,7 +169,8 @@ impl Cutter for Envelope {
             if self.has_only_length() && frame.first().is_some_and(|byte| self.is_noise(*byte)) {
                 return None;
             }
-            let (start, is_text) = (self.first_bytes(), !self.is_binary && self.binary_checksum().is_none());
+            let start = self.first_bytes();
+            let is_text = !self.is_binary && self.binary_checksum().is_none();
             // A frame that was cut short must not take the next one's start with it.
             let is_whole = |rest: &[u8]| !is_text || start.is_empty() || memmem::find(rest, start).is_none();
             return frame.strip_suffix(&self.end[..]).filter(|frame| frame.strip_prefix(start).is_some_and(is_whole));

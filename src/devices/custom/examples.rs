@@ -60,8 +60,10 @@ impl Description {
 
     /// Every way to read an example, or why there is none. An answer without values matches in no way.
     pub fn try_example(&self, example: &Example) -> Result<Vec<Match<'_>>, String> {
-        let (candidates, frame) = (self.candidates(example)?, wire_bytes(&example.reply.0));
-        let (mut matches, mut closest) = (Vec::new(), None);
+        let candidates = self.candidates(example)?;
+        let frame = wire_bytes(&example.reply.0);
+        let mut matches = Vec::new();
+        let mut closest = None;
         for address in ADDRESSES {
             let known = Known { address, is_any_address: true, password: None };
             let (offset, text) = self.example_text(&frame, &known)?;

@@ -109,7 +109,8 @@ impl Form {
             "b" => Style::Bits,
             _ => Style::Decimals(rest.strip_prefix('.')?.strip_suffix('f')?.parse().ok().filter(|count| *count <= 10)?),
         };
-        let (pads_with_zeros, has_sign) = (width.starts_with('0'), spec.starts_with('+'));
+        let pads_with_zeros = width.starts_with('0');
+        let has_sign = spec.starts_with('+');
         let width = if width.is_empty() { None } else { Some(width.parse().ok()?) };
         Some(Self { style, width, pads_with_zeros, has_sign })
     }

@@ -41,7 +41,8 @@ impl Matcher<'_> {
 
     /// The length of a token that has no width. A wrong guess shows as a mismatch of what follows.
     fn open_length(&self, index: usize, rest: &[u8]) -> usize {
-        let (token, later) = (&self.tokens[index], &self.tokens[index + 1..]);
+        let token = &self.tokens[index];
+        let later = &self.tokens[index + 1..];
         let number_length = match token {
             Token::Field { form, is_number: true, .. } => Some(form.number_length(rest)),
             _ => None,
@@ -95,7 +96,8 @@ impl Pattern {
     pub fn locate(&self, text: &[u8], known: &Known) -> Result<Vec<Range<usize>>, Mismatch> {
         let in_utf8 = !text.is_ascii() && str::from_utf8(text).is_ok();
         let matcher = Matcher { tokens: self.tokens(), known, in_utf8, counts_fields: self.fields().next().is_some() };
-        let (mut places, mut at) = (Vec::with_capacity(self.tokens().len()), 0);
+        let mut places = Vec::with_capacity(self.tokens().len());
+        let mut at = 0;
         for index in 0..self.tokens().len() {
             let length = matcher.length(index, &text[at..]).map_err(|it| Mismatch { at: at + it.at, ..it })?;
             places.push(at..at + length);

@@ -89,7 +89,8 @@ impl Profile for Settings {
     }
 
     fn validate(&self, _via: Via) -> Result<(), (&'static str, String)> {
-        let (known, end) = (self.known(), &self.description.requests.end);
+        let known = self.known();
+        let end = &self.description.requests.end;
         let has_password = self.description.tokens().any(|token| *token == Token::Password);
         let values = [
             ("address", self.has_address(), Some(known.address).filter(|it| !it.is_empty())),
@@ -153,7 +154,8 @@ impl Profile for Settings {
     }
 
     fn default_format(&self) -> Format {
-        let (line, usual) = (&self.description.line, Format::USUAL);
+        let line = &self.description.line;
+        let usual = Format::USUAL;
         Format {
             baud: line.baud.unwrap_or(usual.baud),
             data_bits: line.data_bits.unwrap_or(usual.data_bits),
@@ -168,7 +170,8 @@ impl Profile for Settings {
     }
 
     fn polling(&self, setup: &Setup) -> Vec<Polling> {
-        let (known, description) = (self.known(), &self.description);
+        let known = self.known();
+        let description = &self.description;
         let polling = |(read, every): (usize, Duration)| {
             let read = &description.reads[read];
             let tokens = read.ask.tokens().iter().chain(read.reply.pattern.tokens());
@@ -191,7 +194,8 @@ impl Profile for Settings {
                 |text| if password.is_empty() { text.into() } else { text.replace(&password, Secret::MASK) },
             )
         };
-        let (hidden, requests) = (hide(frame), &self.description.requests);
+        let hidden = hide(frame);
+        let requests = &self.description.requests;
         // A request's checksum would tell something of its password, so it is made anew.
         let whole = frame.strip_suffix(&requests.end[..]).filter(|_| hidden != frame);
         let text = whole.and_then(|whole| Some(&whole[requests.open(whole, &known).ok()??]));
@@ -199,7 +203,8 @@ impl Profile for Settings {
     }
 
     fn is_unasked(&self, frame: &[u8]) -> bool {
-        let (known, description) = (self.known(), &self.description);
+        let known = self.known();
+        let description = &self.description;
         let frame = frame.strip_suffix(&description.replies.end[..]).unwrap_or(frame);
         let Ok(Some(place)) = description.replies.open(frame, &known) else { return false };
         let matches = |pattern: &pattern::Pattern| pattern.matches(&frame[place.clone()], &known);

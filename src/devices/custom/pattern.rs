@@ -109,7 +109,8 @@ impl Token {
 
 /// The text up to the next placeholder, and the rest.
 fn split_literal(text: &str) -> Result<(String, &str), String> {
-    let (mut literal, mut rest) = (String::new(), text);
+    let mut literal = String::new();
+    let mut rest = text;
     while let Some(character) = rest.chars().next() {
         let is_doubled = rest.starts_with("{{") || rest.starts_with("}}");
         match character {
@@ -137,7 +138,9 @@ impl Pattern {
         let mut tokens = Vec::new();
         let (mut before, mut rest) = split_literal(text)?;
         loop {
-            tokens.extend((!before.is_empty()).then(|| Token::literal(&before)));
+            if !before.is_empty() {
+                tokens.push(Token::literal(&before));
+            }
             if tokens.len() > MOST_TOKENS {
                 return Err(format!("it is over the limit of {} fields", MOST_TOKENS / 2));
             }
@@ -154,7 +157,8 @@ impl Pattern {
             } else {
                 tokens.push(Token::placeholder(inside, names)?);
             }
-            (before, rest) = (after, unread);
+            before = after;
+            rest = unread;
         }
         Ok(Self { tokens })
     }

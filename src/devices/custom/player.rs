@@ -101,7 +101,8 @@ impl Player {
 
     /// Puts a value into every frame that has its point. False if it fits none.
     fn set(&mut self, point: usize, value: &Value) -> bool {
-        let (spec, mut fits) = (&self.description.specs[point], self.description.specs[point].point.assumed);
+        let spec = &self.description.specs[point];
+        let mut fits = self.description.specs[point].point.assumed;
         for (reply, pieces) in self.description.value_replies().zip(&mut self.pieces) {
             for (token, _, form) in reply.pattern.fields().filter(|(token, ..)| reply.feeds.contains(&(*token, point)))
             {
@@ -152,7 +153,8 @@ impl Player {
         let write = spec.write.as_ref()?;
         let templates = write.frames.iter().map(|(state, template)| (state.clone(), template));
         write.timed.iter().map(|timed| (Some(true.into()), timed)).chain(templates).find_map(|(mut value, template)| {
-            let (places, mut seconds) = (template.locate(text, &self.known()).ok()?, None);
+            let places = template.locate(text, &self.known()).ok()?;
+            let mut seconds = None;
             for (token, name, form) in template.fields() {
                 let field = &text[places[token].clone()];
                 match name == spec.point.name {
@@ -201,7 +203,8 @@ impl Player {
         let asks = |ask: &Option<Pattern>, known: Known| ask.as_ref().is_some_and(|ask| ask.matches(text, &known));
         let anybody = Known { is_any_address: true, ..self.known() };
         let Some(position) = description.connect.iter().position(|step| asks(&step.ask, anybody)) else { return false };
-        let (step, later) = (&description.connect[position], &description.connect[position + 1..]);
+        let step = &description.connect[position];
+        let later = &description.connect[position + 1..];
         let is_ours = asks(&step.ask, self.known());
         if description.is_selected_by_connect() && step.ask.as_ref().is_some_and(Pattern::has_address) {
             self.is_selected = is_ours;
@@ -226,8 +229,9 @@ impl Player {
             return self.say_values(position, &description.reads[position].reply, acts);
         }
         let may_be_anothers = description.reads.iter().any(|read| read.ask.has_address());
-        if !self.take_write(text, now, acts) && !may_be_anothers {
-            description.refused.first().inspect(|refusal| self.say(refusal, |_, token| zero(token), acts));
+        let is_taken = self.take_write(text, now, acts);
+        if let Some(refusal) = description.refused.first().filter(|_| !is_taken && !may_be_anothers) {
+            self.say(refusal, |_, token| zero(token), acts);
         }
     }
 
@@ -303,7 +307,8 @@ impl Player {
         };
         match *words {
             ["set", name, ..] => {
-                let (point, text) = (find(name)?, words[2..].join(" "));
+                let point = find(name)?;
+                let text = words[2..].join(" ");
                 let spec = &description.specs[point];
                 let state = spec
                     .codes

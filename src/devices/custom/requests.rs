@@ -43,7 +43,8 @@ impl Settings {
 
     /// The text of a write, which must not be able to end its frame or begin another.
     pub(super) fn compose(&self, order: &Order) -> Result<Vec<u8>, String> {
-        let (spec, end) = (&self.description.specs[order.point], &self.description.requests.end);
+        let spec = &self.description.specs[order.point];
+        let end = &self.description.requests.end;
         if let (Value::Text(text), true) = (&order.value, spec.codes.is_empty()) {
             // Half of an end could be completed by the template.
             let has_end = text.bytes().any(|byte| end.contains(&byte));

@@ -144,7 +144,10 @@ impl Inventory {
         let mut point = TABLE[active.row].row.point(&active.slot);
         point.unit = active.unit.clone().map(Into::into).or(point.unit);
         match point.kind {
-            Kind::Switch if active.reversed => (point.kind, point.timer) = (Kind::BinarySensor, None),
+            Kind::Switch if active.reversed => {
+                point.kind = Kind::BinarySensor;
+                point.timer = None;
+            }
             Kind::Counter(_) if active.reversed => point.state_class = Some(StateClass::Total),
             Kind::Counter(_) if self.facts.old => point.kind = Kind::Sensor,
             Kind::Dimmer if self.facts.old => point.assumed = true,

@@ -92,7 +92,8 @@ pub struct Phrasing<'a> {
 impl Phrasing<'_> {
     /// How to ask, unless the question does not apply to this module.
     pub fn word(&self, query: &Query) -> Option<Wording> {
-        let (facts, interface) = (self.facts, self.interface);
+        let facts = self.facts;
+        let interface = self.interface;
         let fixed = |request: &str, replies: &str| Some((request.to_owned(), replies.to_owned()));
         let subscription = |name| Some((format!("MSG,{interface},{name},GET"), format!("MSG,{interface},{name},")));
         match query {

@@ -87,8 +87,9 @@ impl Readings<'_> {
         let named = |names: &[&'static str], field: &str| names.get(field.trim().parse::<usize>().ok()?).copied();
         let state = named(GSM_STATES, state);
         let in_use = self.inventory.facts.model().ends_with('G') || state.is_some_and(|state| state != "off");
-        if in_use && !std::mem::replace(&mut self.inventory.facts.gsm_in_use, true) && self.work.is_ready() {
-            self.work.remember(Chore::Describe);
+        if in_use && !self.inventory.facts.gsm_in_use {
+            self.inventory.facts.gsm_in_use = true;
+            self.describe_again();
         }
         self.inventory.facts.answers_gsm = true;
         self.set("gsm_state".into(), state);
@@ -102,13 +103,18 @@ impl Readings<'_> {
 
     pub fn set_old_temperature(&mut self, field: &str) {
         let reading = celsius(field);
-        if reading.is_some()
-            && !std::mem::replace(&mut self.inventory.facts.old_temperature, true)
-            && self.work.is_ready()
-        {
-            self.work.remember(Chore::Describe);
+        if reading.is_some() && !self.inventory.facts.old_temperature {
+            self.inventory.facts.old_temperature = true;
+            self.describe_again();
         }
         self.set("temperature".into(), reading);
+    }
+
+    /// Before the session is ready, its first description is still to come.
+    fn describe_again(&mut self) {
+        if self.work.is_ready() {
+            self.work.remember(Chore::Describe);
+        }
     }
 
     fn add_sensor(&mut self, rom: &str) {
@@ -132,7 +138,8 @@ impl Readings<'_> {
         let Some(answer) = answer else { return self.take_refusal(query) };
         let taken = match *query {
             Query::Bits(bits) => {
-                let (width, known) = (answer.trim().len(), self.inventory.facts.widths[bits as usize]);
+                let width = answer.trim().len();
+                let known = self.inventory.facts.widths[bits as usize];
                 let sound =
                     (1..=MOST_LINES.into()).contains(&width) && answer.trim().bytes().all(|b| b"01".contains(&b));
                 if sound && width != known {
@@ -201,7 +208,8 @@ impl Readings<'_> {
 
     fn take_register(&mut self, row: usize, slot: usize, answer: &str) -> Taken {
         let spec = &TABLE[row];
-        let (name, value) = (spec.row.name(&slot.to_string()), spec.decode(answer));
+        let name = spec.row.name(&slot.to_string());
+        let value = spec.decode(answer);
         match spec.row.point.kind {
             Kind::Counter(_) => self.set_count(name, value.and_then(|value| value.number()), true),
             // What is in use stays as it was rather than follow a damaged reply.

@@ -78,7 +78,8 @@ impl Session {
 
     /// For a new connection.
     pub fn reset(&mut self, now: Instant) {
-        (self.is_identified, self.is_live) = (false, false);
+        self.is_identified = false;
+        self.is_live = false;
         self.restart(now);
     }
 
@@ -145,7 +146,9 @@ impl Session {
     }
 
     pub fn word(&self, query: &Query) -> Option<Wording> {
-        let (facts, sensors, password) = (&self.inventory.facts, &self.sensors, self.login.password());
+        let facts = &self.inventory.facts;
+        let sensors = &self.sensors;
+        let password = self.login.password();
         Phrasing { facts, sensors, password, interface: self.interface.letter(), raw_only: self.setup.raw_only }
             .word(query)
     }
@@ -174,7 +177,9 @@ impl Session {
         chores.extend(
             new_points.iter().filter_map(|name| detection::first_read(name, &self.inventory, &self.sensors, cx)),
         );
-        chores.extend(is_first.then_some(Chore::Ready));
+        if is_first {
+            chores.push(Chore::Ready);
+        }
         chores.into_iter().for_each(|chore| self.work.remember(chore));
     }
 

@@ -68,7 +68,9 @@ impl SmsGuard {
             (None, _) => cx.tell(Update::EventDropped("the ISMS report is unreadable".into())),
             (Some((from, text)), None) => {
                 let mut details = vec![("from", text::label(from).into()), ("text", text.trim().into())];
-                details.extend(is_cut.then(|| ("cut", true.into())));
+                if is_cut {
+                    details.push(("cut", true.into()));
+                }
                 cx.event("sms", "received", details);
             }
         }

@@ -68,7 +68,8 @@ impl Subscriptions {
 
     pub fn note_heard(&mut self, name: &str, now: Instant) {
         if let Some(subscription) = self.on.iter_mut().find(|subscription| subscription.name == name) {
-            (subscription.heard, subscription.reviews) = (now, 0);
+            subscription.heard = now;
+            subscription.reviews = 0;
         }
     }
 
@@ -100,7 +101,9 @@ impl Subscriptions {
             "EIN" | "EIOI" => self.forget_repeats(),
             name if SUMMARIES.contains(&name) => {
                 self.last_reports.retain(|last| frame::head(last) != name);
-                self.last_reports.extend(was_taken.then(|| report.to_owned()));
+                if was_taken {
+                    self.last_reports.push(report.to_owned());
+                }
             }
             _ => {}
         }

@@ -47,14 +47,13 @@ pub struct Work {
 
 impl Work {
     pub fn new() -> Self {
-        let (chores, doubted) = Default::default();
         Self {
-            chores,
+            chores: VecDeque::new(),
             agenda: Agenda::new(),
             started: None,
             is_ready: false,
             is_polls_turn: false,
-            doubted,
+            doubted: Vec::new(),
             unanswered: None,
             heartbeat_moved: None,
         }
@@ -185,7 +184,9 @@ impl Work {
     pub fn believe(&mut self, query: &Query) -> bool {
         let again = self.doubted.contains(query);
         self.doubted.retain(|doubted| doubted != query);
-        self.doubted.extend((!again).then(|| query.clone()));
+        if !again {
+            self.doubted.push(query.clone());
+        }
         again
     }
 

@@ -49,7 +49,8 @@ impl Write {
         now: Instant,
     ) -> Result<Self, String> {
         let active = inventory.get(&command.point).ok_or("the module no longer has this point")?;
-        let (spec, slot) = (active.spec(), &active.slot);
+        let spec = active.spec();
+        let slot = &active.slot;
         // A reset button's work shows in its counter.
         let point = command.point.strip_suffix("_reset").unwrap_or(&command.point).to_owned();
         let before = inventory.value_of(&point);

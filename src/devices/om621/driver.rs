@@ -69,7 +69,9 @@ impl Meter {
                 let point = row.point(&slot);
                 let select = quantity.select.filter(|_| !point.assumed).map(|code| points::code(code, &slot));
                 let write = quantity.write.map(|code| points::code(code, &slot));
-                entries.extend(setup.wants(&point).then_some(Entry { point, select, write, pace: quantity.pace }));
+                if setup.wants(&point) {
+                    entries.push(Entry { point, select, write, pace: quantity.pace });
+                }
             }
         }
         let wire: Box<dyn Wire> = match protocol {
@@ -77,19 +79,17 @@ impl Meter {
             Protocol::MessbusRs485 => Box::new(messbus::Polled::new(address, bcc)),
             Protocol::MessbusRs232 => Box::new(messbus::Stream::new(address, bcc)),
         };
-        let (agenda, settings_poll) = (Agenda::new(), settings_poll.0);
-        let (job, probed, identified) = (Job::Probe, false, false);
         Self {
             address,
             protocol,
-            settings_poll,
+            settings_poll: settings_poll.0,
             setup,
             entries,
             wire,
-            agenda,
-            job,
-            probed,
-            identified,
+            agenda: Agenda::new(),
+            job: Job::Probe,
+            probed: false,
+            identified: false,
             gives_data: false,
             reading: Default::default(),
         }
@@ -244,7 +244,8 @@ impl Meter {
         match std::mem::replace(&mut self.job, Job::Probe) {
             Job::Probe => {
                 // A stream cannot be asked who it is.
-                (self.probed, self.identified) = (true, self.protocol == Protocol::MessbusRs232);
+                self.probed = true;
+                self.identified = self.protocol == Protocol::MessbusRs232;
                 for entry in self.entries.iter().filter(|entry| entry.point.assumed) {
                     cx.value(&entry.point.name, Value::Unknown);
                 }
@@ -298,7 +299,9 @@ fn refusal() -> Outcome {
 
 impl Driver for Meter {
     fn reset(&mut self, cx: &mut Context) {
-        (self.probed, self.identified, self.gives_data) = (false, false, false);
+        self.probed = false;
+        self.identified = false;
+        self.gives_data = false;
         self.wire.reset();
         self.plan(cx.now);
         cx.tell(Update::Points(self.entries.iter().map(|entry| entry.point.clone()).collect()));

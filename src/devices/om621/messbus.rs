@@ -160,12 +160,15 @@ impl Polled {
 impl Wire for Polled {
     fn start(&mut self, operation: Operation) -> Step {
         self.is_disturbed = false;
-        (self.body, self.fetch, self.repeats_left) = match operation {
+        let (body, fetch, repeats) = match operation {
             // Under the wrong BCC range every command is refused, so only a bare poll can show the cause.
             Operation::Probe => (String::new(), true, REPEATS),
             Operation::Read(code) => (code, true, REPEATS),
             Operation::Order { body, repeatable } => (body, false, if repeatable { REPEATS } else { 0 }),
         };
+        self.body = body;
+        self.fetch = fetch;
+        self.repeats_left = repeats;
         self.ask(if self.body.is_empty() { Stage::Fetching } else { Stage::Addressing })
     }
 

@@ -72,7 +72,9 @@ impl Probe for MessBus {
         let Some(messbus::Data { address, range: Some(range), .. }) = data else { return Probed::Nothing };
         let protocol = if self.address.is_some() { "messbus_rs485" } else { "messbus_rs232" };
         let mut settings = vec![("address", address.into()), ("protocol", protocol.into())];
-        settings.extend((range != BccRange::IncludeStart).then(|| ("bcc", range.name().into())));
+        if range != BccRange::IncludeStart {
+            settings.push(("bcc", range.name().into()));
+        }
         let address = self.address.map(|address| format!("{address:02}")).unwrap_or_default();
         Probed::Found(Finding { address, settings, identity: "DIN MessBus".into(), to_do: None })
     }

@@ -34,15 +34,14 @@ pub struct Keeper {
 
 impl Keeper {
     pub fn new(wanted: Option<Watchdog>) -> Self {
-        let (may_be_armed, is_by_hand, has_told_firing, has_told_failure) = Default::default();
         Self {
             wanted,
             unit: None,
             arming: Arming::Unknown,
-            may_be_armed,
-            is_by_hand,
-            has_told_firing,
-            has_told_failure,
+            may_be_armed: false,
+            is_by_hand: false,
+            has_told_firing: false,
+            has_told_failure: false,
         }
     }
 
@@ -67,7 +66,8 @@ impl Keeper {
     }
 
     pub fn note_firmware(&mut self, unit: Option<Duration>, cx: &mut Context) {
-        (self.unit, self.arming) = (unit, Arming::Unknown);
+        self.unit = unit;
+        self.arming = Arming::Unknown;
         let Some(wanted) = &self.wanted else { return };
         match self.time() {
             None => cx.tell(Update::Notice("`watchdog` is configured, but this board's firmware has none".into())),
@@ -97,7 +97,10 @@ impl Keeper {
     pub fn note_state(&mut self, is_armed: bool, cx: &mut Context) {
         self.may_be_armed = is_armed;
         match (self.arming, is_armed) {
-            (Arming::Acknowledged, true) => (self.arming, self.has_told_failure) = (Arming::Confirmed, false),
+            (Arming::Acknowledged, true) => {
+                self.arming = Arming::Confirmed;
+                self.has_told_failure = false;
+            }
             (Arming::Acknowledged, false) => self.note_failure("it took the request but reads back as disarmed", cx),
             (Arming::Confirmed, false) => {
                 self.arming = Arming::Unknown;

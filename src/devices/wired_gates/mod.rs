@@ -262,7 +262,9 @@ impl Driver for WiredGates {
         self.driver.inherit(&*earlier.driver as &dyn Any);
         for wired in &mut self.gates {
             let same = earlier.gates.iter().find(|other| other.wiring.relay == wired.wiring.relay);
-            same.inspect(|same| wired.gate.inherit(&same.gate));
+            if let Some(same) = same {
+                wired.gate.inherit(&same.gate);
+            }
         }
     }
 
