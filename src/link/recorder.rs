@@ -59,7 +59,9 @@ impl Recorder {
             other => other,
         };
         let entry = Entry { at, device: station.id.clone(), what };
-        self.sink.as_ref().inspect(|sink| sink(&entry, &*station.profile));
+        if let Some(sink) = self.sink.as_ref() {
+            sink(&entry, &*station.profile);
+        }
         if let Some(recent) = &self.recent {
             let mut recent = recent.lock().unwrap_or_else(PoisonError::into_inner);
             let number = recent.back().map_or(1, |(last, _)| last + 1);

@@ -88,7 +88,9 @@ impl Telnet {
                     State::Data
                 }
                 (State::Parameters | State::CommandInParameters, _) => {
-                    self.parameters.extend((self.parameters.len() < LONGEST_CONTROL).then_some(byte));
+                    if self.parameters.len() < LONGEST_CONTROL {
+                        self.parameters.push(byte);
+                    }
                     State::Parameters
                 }
             };
@@ -168,8 +170,8 @@ pub struct Rfc2217 {
 
 impl Rfc2217 {
     pub async fn negotiate(stream: TcpStream, format: Format, signals: Signals) -> Result<Self, String> {
-        let (mut server, settings) =
-            (Self { stream, remark: None, telnet: Telnet::default() }, settings(format, signals));
+        let mut server = Self { stream, remark: None, telnet: Telnet::default() };
+        let settings = settings(format, signals);
         match tokio::time::timeout(NEGOTIATION_TIMEOUT, server.set_up(&settings)).await {
             Ok(Ok(())) if server.telnet.com_port == Some(true) => {}
             Ok(Err(error)) => return Err(format!("{error}; the server's port may be busy or missing")),

@@ -163,7 +163,8 @@ impl Station {
 
     /// The settings that could keep it from being understood, after `start`.
     pub(super) fn things_to_check(&self, start: &str, port: &Port) -> String {
-        let (profile, is_network) = (&self.settings.profile, self.settings.setup.via != Via::Serial);
+        let profile = &self.settings.profile;
+        let is_network = self.settings.setup.via != Via::Serial;
         if is_network && profile.is_networked() {
             return format!("check its network, and that {port} is its port for commands");
         }
@@ -178,7 +179,8 @@ impl Station {
     }
 
     pub(super) fn connected(&mut self, now: Instant) {
-        (self.suspect, self.probe_at) = (false, self.probe_at.min(now));
+        self.suspect = false;
+        self.probe_at = self.probe_at.min(now);
         self.driver.note_connection(now);
     }
 

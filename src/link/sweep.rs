@@ -30,7 +30,9 @@ pub struct Sweeper {
 impl Sweeper {
     pub async fn open(port: &Port, format: Format, framing: Framing, signals: Signals) -> Result<Self, String> {
         let transport = Transport::open(port, format, signals).await?;
-        transport.remark().inspect(|remark| tracing::warn!("{remark}"));
+        if let Some(remark) = transport.remark() {
+            tracing::warn!("{remark}");
+        }
         Ok(Self { transport, receiver: Receiver::new(framing, false), format })
     }
 
@@ -40,7 +42,8 @@ impl Sweeper {
     pub async fn reframe(&mut self, framing: Framing, wait: Duration) -> std::io::Result<()> {
         self.receiver = Receiver::new(framing, false);
         self.transport.write(CLEAR).await?;
-        let (until, mut buffer) = (Instant::now() + self.format.time_for(16) + wait, [0; 256]);
+        let until = Instant::now() + self.format.time_for(16) + wait;
+        let mut buffer = [0; 256];
         while let Ok(input) = timeout_at(until, self.transport.read(&mut buffer)).await {
             input?;
             if Instant::now() >= until {
@@ -80,7 +83,9 @@ impl Sweeper {
         let wait = if request.is_empty() { wait * 10 } else { wait };
         let mut deadline = Instant::now() + self.format.time_for(request.len()) + wait;
         let latest = deadline + self.format.time_for(100);
-        let (echoes, mut heard, mut buffer) = (self.receiver.echoes, Vec::new(), [0; 256]);
+        let echoes = self.receiver.echoes;
+        let mut heard = Vec::new();
+        let mut buffer = [0; 256];
         while let Ok(input) = timeout_at(deadline, self.transport.read(&mut buffer)).await {
             let bytes = &buffer[..input?.count];
             tracing::trace!("< {}", printable(bytes));

@@ -134,7 +134,8 @@ impl Turns {
 
     /// The station that has waited longest, and whether its turn is for background work.
     fn next_poll(&self, stations: &[Station], now: Instant) -> Option<(usize, bool)> {
-        let (mut urgent, mut background) = (None, None);
+        let mut urgent = None;
+        let mut background = None;
         let gate = self.probe_gate(stations);
         for (index, station) in stations.iter().enumerate() {
             let due = station.due(gate);

@@ -71,7 +71,9 @@ impl Scheduler {
     }
 
     fn take_spoilt(&mut self, frame: &[u8], what: &str, now: Instant) {
-        self.job.iter_mut().for_each(|job| job.lost_input = true);
+        if let Some(job) = &mut self.job {
+            job.lost_input = true;
+        }
         self.stations[self.last_addressed].drive(now, |driver, cx| driver.hear_spoilt(frame, cx));
         let advice = self.stations[self.last_addressed].things_to_check("the wiring", &self.settings.port);
         self.bad_frame(format!("{what}; {advice}"));
@@ -89,7 +91,9 @@ impl Scheduler {
             Heard::Reply(step) => {
                 station.answering = true;
                 self.health.note_reply();
-                self.job.iter_mut().for_each(|job| job.replied = true);
+                if let Some(job) = &mut self.job {
+                    job.replied = true;
+                }
                 station.meters.replied(now - asked_at.unwrap_or(now));
                 self.take_step(index, step, now);
             }

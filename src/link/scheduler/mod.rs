@@ -309,7 +309,8 @@ impl Scheduler {
             return None;
         };
         job.sent = true;
-        let (station, bytes) = (&self.stations[job.station], &request.bytes);
+        let station = &self.stations[job.station];
+        let bytes = &request.bytes;
         station.meters.requests.add(1);
         self.trace('>', bytes);
         if !self.framing.unsolicited {
@@ -359,7 +360,8 @@ impl Scheduler {
             self.health.note_time_out(asked_at, now);
         }
         let station = &mut self.stations[index];
-        let (was_answering, was_online) = (station.answering, station.online);
+        let was_answering = station.answering;
+        let was_online = station.online;
         station.meters.timeouts.add(1);
         station.drive(now, |driver, cx| driver.abandon(cx));
         if was_answering {
