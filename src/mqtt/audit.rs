@@ -39,7 +39,9 @@ impl Audit {
         let mut missing = HashSet::from([Echo::Command, Echo::State]);
         if retains {
             missing.insert(Echo::StoredState);
-            missing.extend(topics.home_assistant.enabled.then_some(Echo::Discovery));
+            if topics.home_assistant.enabled {
+                missing.insert(Echo::Discovery);
+            }
         }
         let token = format!("{:016x}", fastrand::u64(..));
         Self { token, missing, has_looked_up: false, verdict_at: None, twins: HashSet::new() }
@@ -103,7 +105,8 @@ impl Audit {
         if self.verdict_at.take_if(|at| *at <= now).is_none() {
             return Vec::new();
         }
-        let (base, prefix) = (&topics.base, &topics.home_assistant.discovery_prefix);
+        let base = &topics.base;
+        let prefix = &topics.home_assistant.discovery_prefix;
         let lacks = |echo| self.missing.contains(&echo);
         let rights = |tree: &str| format!("check in its ACL that this user may publish and subscribe to `{tree}/#`");
         let mut complaints = Vec::new();

@@ -43,7 +43,8 @@ fn refused(topic: &str) -> String {
 
 /// The erasures of all but the bridge's state and info, and whether there is an info.
 async fn find_leftovers(watcher: &mut Watcher, topics: &Topics) -> Result<(Vec<Message>, bool), String> {
-    let (mut survey, mut leftovers) = (Survey::thorough(topics.clone()), Leftovers::default());
+    let mut survey = Survey::thorough(topics.clone());
+    let mut leftovers = Leftovers::default();
     let mut has_info = false;
     watcher.connection().expect_large(Some(topics.bridge_info()));
     watcher.ask(survey.advance(&leftovers));

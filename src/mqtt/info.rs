@@ -103,7 +103,9 @@ impl Info {
                 fitting = message(descriptions, topics, omitted);
             }
         }
-        if std::mem::replace(&mut self.omitted, omitted) != omitted && omitted.is_some() {
+        let is_news = self.omitted != omitted;
+        self.omitted = omitted;
+        if is_news && omitted.is_some() {
             let part = if omitted == Some(Omitted::Points) { "points" } else { "devices" };
             tracing::warn!(
                 "`bridge/info` is {whole_bytes} bytes, which is over the broker's limit on the size of a packet, so it \
@@ -112,9 +114,10 @@ impl Info {
         }
         let mut hasher = DefaultHasher::new();
         fitting.payload.hash(&mut hasher);
-        if self.published.replace(hasher.finish()) == self.published {
+        if self.published == Some(hasher.finish()) {
             return None;
         }
+        self.published = Some(hasher.finish());
         self.is_in_flight = true;
         Some(fitting)
     }

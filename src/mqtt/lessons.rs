@@ -232,7 +232,8 @@ impl Lessons {
     }
 
     fn bar(&mut self, request: &Request) -> String {
-        let (subject, group) = (Subject::of(request), Subject::group_of(request));
+        let subject = Subject::of(request);
+        let group = Subject::group_of(request);
         let bars = self.bars_by_group.entry(group.clone()).or_default();
         *bars = bars.saturating_add(1);
         let barred = match group {

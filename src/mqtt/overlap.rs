@@ -55,7 +55,8 @@ impl Overlap {
         if self.unpaired.len() == MOST_UNPAIRED {
             self.unpaired.pop_front();
         }
-        let (topic, payload) = (message.topic.clone(), message.payload.to_vec());
+        let topic = message.topic.clone();
+        let payload = message.payload.to_vec();
         self.unpaired.push_back(Unpaired { topic, payload, is_qos_1, at: now });
         false
     }

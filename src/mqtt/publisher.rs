@@ -125,7 +125,8 @@ impl Publisher {
             }
             Change::Errors(device, count) => state(OWN_ID, &errors_point(&device), count.to_string()),
             Change::Event { ref device, ref event, time, .. } => {
-                let (topic, json) = (self.topics.point(device, event.point), event_json(event, time));
+                let topic = self.topics.point(device, event.point);
+                let json = event_json(event, time);
                 Message::new(Role::Passing(Box::new(change)), topic, json)
             }
             Change::Result { ref device, ref point, ref json, ref to, .. } => {
@@ -191,7 +192,9 @@ impl Publisher {
                 )
             };
             let all = is_owed || header(&old) != header(new);
-            self.outbox.extend((is_owed || old.name != new.name).then(|| self.topics.announce_errors(new)));
+            if is_owed || old.name != new.name {
+                self.outbox.push_back(self.topics.announce_errors(new));
+            }
             let changed = new.points.iter().filter(|point| all || !old.points.contains(point));
             for point in changed.chain(all.then(failure_point)) {
                 self.outbox

@@ -41,9 +41,11 @@ impl Uplink {
 
     /// Runs until `stop` ends, and then publishes what is left and `offline`.
     pub async fn serve(mut self, stop: impl Future<Output = ()>) {
-        let (mut stop, mut wait) = (pin!(stop), Duration::ZERO);
+        let mut stop = pin!(stop);
+        let mut wait = Duration::ZERO;
         loop {
-            let (bridge, dialer) = (&self.bridge, &self.dialer);
+            let bridge = &self.bridge;
+            let dialer = &self.dialer;
             let attempt = async move {
                 if !wait.is_zero() {
                     sleep(wait).await;

@@ -134,7 +134,9 @@ impl Sender {
         if message.packet_bytes() <= limit {
             return Some(request);
         }
-        let (kind, topic, bytes) = (message.kind(), quoted(&message.topic), message.packet_bytes());
+        let kind = message.kind();
+        let topic = quoted(&message.topic);
+        let bytes = message.packet_bytes();
         let excess = format!("{bytes} bytes, over the broker's limit of {limit} on the size of a packet");
         warnings.give(kind, format_args!("{kind} for {topic} is {excess}; raise that limit"));
         if let Some(shorter) = without_reply(message) {
@@ -216,7 +218,8 @@ impl Sender {
                 return;
             }
         };
-        let (kind, topic) = (message.kind(), quoted(&message.topic));
+        let kind = message.kind();
+        let topic = quoted(&message.topic);
         warnings.give(&format!("{kind} {}", reason.0), format_args!("the broker refused {kind} for {topic}: {reason}"));
         if reason == Reason::TOO_LARGE {
             self.lessons.note_too_large(&message);

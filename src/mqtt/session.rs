@@ -39,7 +39,6 @@ pub struct Lasting {
 impl Lasting {
     pub fn new(bridge: Arc<Bridge>, topics: Topics, retained_commands: RetainedCommands, online: OnlineFlag) -> Self {
         let publisher = Publisher::new(bridge.clone(), topics.clone());
-        let (lessons, warnings) = Default::default();
         Self {
             survey: Some(new_survey(&bridge, &topics)),
             bridge,
@@ -47,8 +46,8 @@ impl Lasting {
             retained_commands,
             online,
             publisher,
-            lessons,
-            warnings,
+            lessons: Lessons::default(),
+            warnings: Warnings::default(),
         }
     }
 
@@ -129,7 +128,8 @@ impl<'a> Session<'a> {
         let audit = Audit::new(topics, limits.retain);
         sender.ask([audit.probe(topics)]);
         publisher.connected(now);
-        let (repeats, presence) = (Repeats::new(), Presence::new(online.clone()));
+        let repeats = Repeats::new();
+        let presence = Presence::new(online.clone());
         let is_stopping = false;
         let mut session = Self {
             connection,
@@ -150,7 +150,8 @@ impl<'a> Session<'a> {
     }
 
     async fn run(&mut self, mut stop: Pin<&mut impl Future<Output = ()>>) -> Result<(), Cause> {
-        let (began, mut alarm) = (Instant::now(), Alarm::default());
+        let began = Instant::now();
+        let mut alarm = Alarm::default();
         loop {
             let pause = self.sender.pause(Instant::now());
             if pause.is_none() {
@@ -229,7 +230,9 @@ impl<'a> Session<'a> {
             Settled::Subscription(Purpose::Audit) => self.audit.note_granted(now),
             Settled::Subscription(Purpose::Presence) => self.presence.note_granted(now),
             Settled::Subscription(Purpose::Survey) => {
-                self.survey.iter_mut().for_each(|survey| survey.note_granted(now))
+                if let Some(survey) = &mut self.survey {
+                    survey.note_granted(now);
+                }
             }
             Settled::Online => {
                 self.presence.note_online_stored(now);
@@ -326,7 +329,8 @@ impl<'a> Session<'a> {
 
     /// Takes all that has arrived, so that the answers share a write. True if there was a command among it.
     fn take_packets(&mut self) -> Result<bool, Cause> {
-        let (now, mut had_command) = (Instant::now(), false);
+        let now = Instant::now();
+        let mut had_command = false;
         self.sender.heard(now);
         self.inbox.note_survey(self.survey.is_some());
         while let Some(packet) = self.connection.take_packet()? {

@@ -226,7 +226,9 @@ impl Survey {
             None => self.configured.iter().for_each(|device| _ = devices.remove(device)),
         }
         let has_unlisted_points = devices.iter().any(|device| self.earlier_points(device).is_empty());
-        let (mut steps, mut batch, mut points) = (Vec::new(), Vec::new(), 0);
+        let mut steps = Vec::new();
+        let mut batch = Vec::new();
+        let mut points = 0;
         while let Some(device) = devices.pop_first() {
             points += self.expected_points(&device);
             batch.push(device);

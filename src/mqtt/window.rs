@@ -57,15 +57,14 @@ pub struct Window {
 
 impl Window {
     pub fn new(limits: Limits, now: Instant) -> Self {
-        let (ping, overtaken) = (None, None);
         Self {
             limits,
             sent: VecDeque::new(),
             count: 0,
             is_reserved: false,
             was_full: false,
-            ping,
-            overtaken,
+            ping: None,
+            overtaken: None,
             last_heard: now,
             last_sent: now,
         }

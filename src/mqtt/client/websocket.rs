@@ -27,7 +27,8 @@ fn proof_of(key: &str) -> String {
 
 pub async fn upgrade(socket: &mut Socket, url: &Url) -> Result<WebSocket, Cause> {
     let key = BASE64_STANDARD.encode(fastrand::u128(..).to_le_bytes());
-    let (host, path) = (&url[Position::BeforeHost..Position::AfterPort], url.path());
+    let host = &url[Position::BeforeHost..Position::AfterPort];
+    let path = url.path();
     let request = format!(
         "GET {path} HTTP/1.1\r\nHost: {host}\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n\
          Sec-WebSocket-Version: 13\r\nSec-WebSocket-Key: {key}\r\nSec-WebSocket-Protocol: mqtt\r\n\r\n"
