@@ -135,7 +135,9 @@ impl Changes {
     }
 
     pub fn set_connected(&mut self, connected: bool) {
-        (self.connected, self.released, self.results) = (connected, false, 0);
+        self.connected = connected;
+        self.released = false;
+        self.results = 0;
         self.result_bytes = 0;
         self.set_congested(false);
         // Pushing again drops the states, which would be stale by the next connection.
@@ -179,8 +181,10 @@ impl Changes {
     }
 
     fn hold(&mut self, change: Change) {
-        if self.waiting.len() >= MOST_WAITING {
-            self.waiting.pop_front().inspect(|oldest| oldest.dropped("too many were waiting for the broker"));
+        if self.waiting.len() >= MOST_WAITING
+            && let Some(oldest) = self.waiting.pop_front()
+        {
+            oldest.dropped("too many were waiting for the broker");
         }
         self.waiting.push_back(change);
     }

@@ -117,7 +117,8 @@ fn deadline(order: &Order) -> Result<Option<std::time::Instant>, Outcome> {
 }
 
 fn check(device: &Device, order: &Order) -> Result<Command, Outcome> {
-    let (payload, deadline) = (&order.payload, deadline(order)?);
+    let payload = &order.payload;
+    let deadline = deadline(order)?;
     let invalid = |why: String| Code::Invalid.because(why);
     let command = match (device.slots.get(order.point), order.verb) {
         (None, _) if order.point == SEVERAL_POINTS => {

@@ -12,7 +12,8 @@ fn is_scaled(options: &PointOptions) -> bool {
 }
 
 fn scaled(number: f64, options: &PointOptions) -> f64 {
-    let (product, offset) = (number * options.scale.unwrap_or(1.0), options.offset.unwrap_or(0.0));
+    let product = number * options.scale.unwrap_or(1.0);
+    let offset = options.offset.unwrap_or(0.0);
     if is_scaled(options) { tidy(product + offset, product.abs().max(offset.abs())) } else { number }
 }
 
@@ -29,7 +30,8 @@ pub fn outward(value: &Value, options: &PointOptions) -> Value {
 }
 
 fn inward(number: f64, options: &PointOptions) -> f64 {
-    let (scale, offset) = (options.scale.unwrap_or(1.0), options.offset.unwrap_or(0.0));
+    let scale = options.scale.unwrap_or(1.0);
+    let offset = options.offset.unwrap_or(0.0);
     tidy((number - offset) / scale, number.abs().max(offset.abs()) / scale)
 }
 
@@ -42,7 +44,8 @@ pub fn state(reading: &Value, kind: &Kind, options: &PointOptions) -> Value {
 }
 
 fn scaled_range(range: Range, options: &PointOptions) -> Range {
-    let (a, b) = (scaled(range.min, options), scaled(range.max, options));
+    let a = scaled(range.min, options);
+    let b = scaled(range.max, options);
     let step = range.step.map(|step| step * options.scale.unwrap_or(1.0).abs()).map(|step| tidy(step, step));
     Range { min: a.min(b), max: a.max(b), step }
 }
@@ -63,7 +66,8 @@ pub fn limited_range(range: Range, options: &PointOptions) -> Option<Range> {
         return Some(range);
     }
     let accepted = Some(accepted_range(range, options)).filter(|accepted| accepted.min <= accepted.max)?;
-    let (a, b) = (inward(accepted.min, options), inward(accepted.max, options));
+    let a = inward(accepted.min, options);
+    let b = inward(accepted.max, options);
     let part = Range { min: a.min(b).max(range.min), max: a.max(b).min(range.max), ..range };
     Some(Range { min: part.nearest(part.min)?, max: part.nearest(part.max)?, ..range })
 }

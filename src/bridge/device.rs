@@ -84,8 +84,10 @@ pub struct Device {
     failures: FailureLog,
     snapshot: Snapshot,
     pub repeat_intervals: HashSet<Duration>,
-    /// Configured points that the log has said it lacks, and the warnings of those that it cannot drive.
+    /// Configured points that the log has said it lacks.
     lacking: HashSet<String>,
+    /// The warnings that were given of outputs that it cannot drive.
+    unfit: HashSet<String>,
     pub errors: u64,
     pub meters: Arc<StationMeters>,
     pub dropped_events: Arc<Counter>,
@@ -110,6 +112,7 @@ impl Device {
             snapshot: Snapshot::default(),
             repeat_intervals: HashSet::new(),
             lacking: HashSet::new(),
+            unfit: HashSet::new(),
             errors: 0,
             meters: Arc::default(),
             dropped_events: Arc::default(),
@@ -170,7 +173,8 @@ impl Device {
         }
         let DeviceSettings { name, area, family, title, manufacturer, json: has_snapshot, .. } = self.settings.clone();
         let points = self.slots.values().map(|slot| slot.shown.clone()).collect();
-        let (id, identity) = (self.id().clone(), self.description.identity.clone());
+        let id = self.id().clone();
+        let identity = self.description.identity.clone();
         self.announce(
             Description { id, name, area, family, title, manufacturer, identity, points, has_snapshot, complete },
             changes,
@@ -220,7 +224,10 @@ impl Device {
         for (name, own) in options.named() {
             let has_point = |name: &str| self.slots.contains_key(name);
             let unfit = self.slots.get(name).and_then(|slot| unfit_output(&slot.point, own, has_point));
-            warnings.extend(unfit.filter(|why| self.lacking.insert(why.clone())));
+            if let Some(why) = unfit.filter(|why| !self.unfit.contains(why)) {
+                self.unfit.insert(why.clone());
+                warnings.push(why);
+            }
         }
         warnings.into_iter().for_each(|warning| self.warn(warning));
     }

@@ -62,7 +62,8 @@ impl Lines {
                 device.line.retire(device.key);
                 device.go_offline(changes);
                 self.last_key += 1;
-                (device.key, device.line) = (self.last_key, line);
+                device.key = self.last_key;
+                device.line = line;
                 let now = Instant::now().into_std();
                 let mut station =
                     Station::new(device.key, settings.station.clone(), device.meters.clone(), bridge.clone(), now);

@@ -10,7 +10,8 @@ type Verdict = Result<(), (&'static str, String)>;
 pub fn check_options(row: &Row, point: &Point, own: &PointOptions, all: &PointOptions) -> Verdict {
     let range = (own.range.is_some() && row.ranges.is_empty()).then_some("range");
     if let Some(key) = own.clone().remove_misplaced(&point.kind).into_iter().chain(range).next() {
-        let (name, kind) = (&point.name, point.kind.name());
+        let name = &point.name;
+        let kind = point.kind.name();
         return Err((key, format!("`{name}` is a {kind}, to which `{key}` does not apply; remove it")));
     }
     check_values(row, own)?;
@@ -27,7 +28,8 @@ pub fn check_options(row: &Row, point: &Point, own: &PointOptions, all: &PointOp
     if own.device_class.is_none() && own.state_class.is_none() {
         return Ok(());
     }
-    let (device_class, state_class) = (own.device_class.clone(), own.state_class);
+    let device_class = own.device_class.clone();
+    let state_class = own.state_class;
     check_class(row, point, &PointOptions { device_class, state_class, ..all.clone() })
 }
 

@@ -84,7 +84,9 @@ fn port(chosen: Option<u16>, usual: u16) -> String {
 fn introduce(running: &Running) {
     let broker = format!("-h 127.0.0.1 -p {}", running.mqtt.embedded_address().port());
     say("fieldbridge is running with five simulated devices. Ctrl-C stops it.\n");
-    running.page.inspect(|page| say(format_args!("Status page: http://{page}/\n")));
+    if let Some(page) = running.page {
+        say(format_args!("Status page: http://{page}/\n"));
+    }
     say("In another terminal, watch everything:\n");
     say(format_args!("  mosquitto_sub {broker} -v -t 'fieldbridge/#'\n\nand give commands:\n"));
     for (point, payload) in [

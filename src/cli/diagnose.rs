@@ -63,13 +63,15 @@ async fn record(device: &DeviceSettings, arguments: &Arguments) -> Result<(Strin
     let text = Arc::new(Mutex::new(writer.head(std::slice::from_ref(&device))));
     let growing = text.clone();
     let sink: Sink = Arc::new(move |entry, profile| {
-        let (mut text, line) = (growing.lock().unwrap_or_else(PoisonError::into_inner), writer.line(entry, profile));
+        let mut text = growing.lock().unwrap_or_else(PoisonError::into_inner);
+        let line = writer.line(entry, profile);
         if text.len() + line.len() <= LARGEST {
             *text += &line;
         }
     });
-    let (stop, mut direct, mut trouble) =
-        (signals::stop()?, Direct::open(&device, Recorder::new(false, Some(sink))), None);
+    let stop = signals::stop()?;
+    let mut direct = Direct::open(&device, Recorder::new(false, Some(sink)));
+    let mut trouble = None;
     tokio::select! {
         _ = timeout(LONGEST, converse(&mut direct, &device, arguments.listen.0, &mut trouble)) => {}
         () = stop => remark("Interrupted; this is what was seen so far."),
@@ -84,7 +86,9 @@ fn judge(transcript: &Transcript, trouble: Option<String>) -> Result<(), Failure
     for device in &transcript.devices {
         let diagnosis = Diagnosis::new(transcript, device);
         say(&diagnosis);
-        silent.extend((!diagnosis.came_online).then_some(&*device.station.id));
+        if !diagnosis.came_online {
+            silent.push(&*device.station.id);
+        }
     }
     if silent.is_empty() {
         return Ok(());

@@ -98,7 +98,8 @@ impl Tools for PageTools {
         let flags = options.into_iter().filter_map(|(name, value)| Some(format!("--{name}={}", value?)));
         let arguments = scan::Arguments::try_parse_from(["scan".to_owned()].into_iter().chain(flags))
             .map_err(|error| error.to_string().lines().next().unwrap_or_default().replacen("error: ", "", 1))?;
-        let (port, bar) = (request.port, ProgressBar::hidden());
+        let port = request.port;
+        let bar = ProgressBar::hidden();
         let mut scan = scan::plan(Port::Serial(port.clone()), arguments, bar.clone(), |text| tracing::debug!("{text}"))
             .map_err(|failure| failure.message)?;
         tracing::info!("scanning {port}, as asked on the status page");
@@ -115,7 +116,9 @@ impl Tools for PageTools {
     }
 
     fn stop_scan(&self) {
-        self.last_scan().as_ref().inspect(|scanning| scanning.stop.notify_one());
+        if let Some(scanning) = self.last_scan().as_ref() {
+            scanning.stop.notify_one();
+        }
     }
 
     fn scan_progress(&self) -> Option<ScanProgress> {

@@ -48,7 +48,8 @@ pub struct Recording {
 impl Recording {
     pub fn start(arguments: &Arguments, devices: &[DeviceSettings]) -> Result<Option<Arc<Self>>, Failure> {
         let Some(path) = &arguments.record else { return Ok(None) };
-        let (mut file, writer) = (create(path)?, Writer::new(Instant::now(), arguments.privacy()));
+        let mut file = create(path)?;
+        let writer = Writer::new(Instant::now(), arguments.privacy());
         let head = writer.head(devices);
         let failed = |error| format!("cannot write {}: {error}", path.display());
         std::io::Write::write_all(&mut file, head.as_bytes()).map_err(failed)?;

@@ -55,7 +55,9 @@ impl Running {
             }
             None => None,
         };
-        page.inspect(|address| tracing::info!("the status page is at http://{address}/"));
+        if let Some(address) = page {
+            tracing::info!("the status page is at http://{address}/");
+        }
         let mut lines = Lines::new(bridge.clone());
         lines.record_to(sink);
         lines.apply(devices).await;
@@ -144,6 +146,8 @@ pub async fn main(arguments: Arguments) -> Result<(), Failure> {
         running.bridge.finish_reload(ticket, Code::Offline.because("the bridge is stopping"));
     }
     running.stop().await;
-    recording.inspect(|recording| recording.finish());
+    if let Some(recording) = recording {
+        recording.finish();
+    }
     Ok(())
 }

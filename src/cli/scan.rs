@@ -109,7 +109,8 @@ impl Scan {
 
     pub async fn run(&mut self) -> Result<(), String> {
         let mut open: Option<(Format, Sweeper)> = None;
-        let (mut found_with, port) = (None, self.port.clone());
+        let mut found_with = None;
+        let port = self.port.clone();
         for Pass { family, mut sweep } in std::mem::take(&mut self.passes) {
             // All devices on a line have one speed and one framing, so after a find the others are not tried.
             if found_with.as_ref().is_some_and(|found| *found != (sweep.format, sweep.framing.name.clone())) {
@@ -146,7 +147,8 @@ impl Scan {
             if self.port.via() == Via::Serial { format!(" at {} baud", sweep.format.baud) } else { String::new() };
         self.bar.set_message(format!("{}{speed}", sweep.title));
         if self.bar.is_hidden() {
-            let (done, all) = (self.bar.position(), self.bar.length().unwrap_or_default());
+            let done = self.bar.position();
+            let all = self.bar.length().unwrap_or_default();
             let left = Duration::from_secs((self.wait * (all - done) as u32).as_secs());
             (self.tell)(&format!("[{done}/{all}, about {} left] {}{speed}", Span(left), sweep.title));
         }

@@ -57,7 +57,8 @@ pub async fn main(arguments: Arguments) -> Result<(), Failure> {
     let device = direct::find(&config, &arguments.file, &arguments.device)?;
     let command = raw_command(arguments.frame.as_bytes()).map_err(Failure::usage)?;
     if is_held(&config, device).await {
-        let (port, topic) = (&device.line.port, format!("{}/{}/raw", config.mqtt.base_topic, arguments.device));
+        let port = &device.line.port;
+        let topic = format!("{}/{}/raw", config.mqtt.base_topic, arguments.device);
         let advice = format!(
             "Stop it, or give the device `raw: true`, publish the frame to {topic}/set and read {topic}/result"
         );

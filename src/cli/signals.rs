@@ -8,7 +8,8 @@ pub fn listen(kind: SignalKind) -> Result<Signal, String> {
 
 /// Ends on SIGTERM or Ctrl-C. Both are caught from this call on, not from the first poll.
 pub fn stop() -> Result<impl Future<Output = ()>, String> {
-    let (mut terminate, mut interrupt) = (listen(SignalKind::terminate())?, listen(SignalKind::interrupt())?);
+    let mut terminate = listen(SignalKind::terminate())?;
+    let mut interrupt = listen(SignalKind::interrupt())?;
     Ok(async move {
         tokio::select! {
             _ = terminate.recv() => {}

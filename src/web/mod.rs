@@ -174,7 +174,8 @@ async fn accept(listener: TcpListener, router: Router) {
 
 /// A device that is offline is no reason to restart the bridge, so only the broker decides.
 async fn health(State(site): State<Arc<Site>>) -> impl IntoResponse {
-    let (connected, devices) = (site.bridge.is_connected(), site.bridge.devices());
+    let connected = site.bridge.is_connected();
+    let devices = site.bridge.devices();
     let online = devices.iter().filter(|device| device.online).count();
     let status = if connected { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE };
     (
