@@ -102,7 +102,9 @@ impl Inbox {
         if byte == end {
             return Some(std::mem::take(&mut self.0));
         }
-        self.0.extend((self.0.len() < 512).then_some(byte));
+        if self.0.len() < 512 {
+            self.0.push(byte);
+        }
         None
     }
 }

@@ -159,7 +159,9 @@ fn print(record: &mut Vec<String>, verbose: bool) {
 }
 
 async fn serve(mut bus: Bus, mut wire: Wire, mut controls: mpsc::Receiver<Control>, verbose: bool) {
-    let (mut host, mut buffer, mut redial_at) = (None::<TcpStream>, vec![0; 1024], Instant::now());
+    let mut host = None::<TcpStream>;
+    let mut buffer = vec![0; 1024];
+    let mut redial_at = Instant::now();
     loop {
         let bytes = bus.advance(Instant::now());
         // The record goes first, so that it is complete by the time anybody has seen the reply.

@@ -34,10 +34,16 @@ fn rounded_up(time: Duration) -> Span {
 
 impl<'a> Diagnosis<'a> {
     pub fn new(transcript: &Transcript, device: &'a DeviceSettings) -> Self {
-        let (identity, points, values, not_understood, troubles) = Default::default();
-        let evidence = transcript.evidence(device);
-        let mut diagnosis =
-            Self { device, evidence, came_online: false, identity, points, values, not_understood, troubles };
+        let mut diagnosis = Self {
+            device,
+            evidence: transcript.evidence(device),
+            came_online: false,
+            identity: Identity::default(),
+            points: Vec::new(),
+            values: Default::default(),
+            not_understood: Default::default(),
+            troubles: Default::default(),
+        };
         let line = transcript.line_of(device);
         let key = line.iter().position(|other| other.station.id == device.station.id).unwrap_or(0) as Key;
         let replay = transcript.replay(&line);
@@ -69,7 +75,8 @@ impl<'a> Diagnosis<'a> {
     }
 
     fn write_findings(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (id, line) = (&self.device.station.id, &self.device.line);
+        let id = &self.device.station.id;
+        let line = &self.device.line;
         let state = if self.came_online { "answers" } else { "did NOT come online" };
         writeln!(f, "{id} ({} on {}) {state}.", self.device.family, line.port)?;
         let Identity { model, firmware, serial } = &self.identity;
@@ -95,7 +102,8 @@ impl<'a> Diagnosis<'a> {
         times.sort();
         writeln!(f, "\nReply times, for {} of {} requests:", times.len(), exchanges.len())?;
         let Some(&slowest) = times.last() else { return writeln!(f, "  none") };
-        let (usual, millis) = (times[times.len() / 2], |time: Duration| time.as_secs_f64() * 1000.0);
+        let usual = times[times.len() / 2];
+        let millis = |time: Duration| time.as_secs_f64() * 1000.0;
         writeln!(f, "  usually {:.1} ms, and at most {:.1} ms", millis(usual), millis(slowest))?;
         let polling = self.device.station.profile.polling(&self.device.station.setup);
         let round = (usual + self.device.line.gap) * polling.iter().map(|read| read.exchanges).sum::<u32>().max(1);

@@ -26,7 +26,8 @@ pub fn escaped(bytes: &[u8]) -> String {
 }
 
 pub fn unescaped(text: &str) -> Result<Vec<u8>, String> {
-    let (mut bytes, mut rest) = (Vec::new(), text);
+    let mut bytes = Vec::new();
+    let mut rest = text;
     while let Some((plain, escape)) = rest.split_once('\\') {
         let hex = || u8::from_str_radix(escape.strip_prefix('x')?.get(..2)?, 16).ok();
         let (byte, length) = match escape.as_bytes().first() {
@@ -64,7 +65,8 @@ fn seconds(seconds: Option<f64>) -> Option<Duration> {
 
 fn command(text: &str) -> Option<Command> {
     let (point, json) = text.split_once(' ')?;
-    let (mut command, mut action) = (Command::new(point, Action::Read), None);
+    let mut command = Command::new(point, Action::Read);
+    let mut action = None;
     for (key, value) in serde_json::from_str::<Map<String, Json>>(json).ok()? {
         match (key.as_str(), value) {
             ("set", Json::Bool(on)) => action = Some(Action::Set(on.into())),

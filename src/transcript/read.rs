@@ -31,7 +31,8 @@ pub(super) struct Conversation<'a> {
 
 impl Transcript {
     pub fn load(path: &Path) -> Result<Self, String> {
-        let (name, mut bytes) = (path.display().to_string(), Vec::new());
+        let name = path.display().to_string();
+        let mut bytes = Vec::new();
         // Room for the line ends that mail may have made longer.
         let most = 2 * LARGEST as u64;
         let read = std::fs::File::open(path).and_then(|file| file.take(most + 1).read_to_end(&mut bytes));
@@ -80,7 +81,8 @@ impl Transcript {
     }
 
     pub(super) fn conversation(&self, devices: &[&DeviceSettings]) -> Conversation<'_> {
-        let (mut conversation, mut is_asking) = (Conversation::default(), false);
+        let mut conversation = Conversation::default();
+        let mut is_asking = false;
         for record in &self.records {
             let Some(device) = devices.iter().find(|device| *device.station.id == record.device) else { continue };
             let profile = &device.station.profile;

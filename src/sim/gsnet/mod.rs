@@ -84,7 +84,8 @@ impl Device for Module {
 
     fn receive(&mut self, byte: u8, out: &mut Output) {
         let Some(request) = self.inbox.push(byte, b'\r') else { return };
-        let (text, number) = (String::from_utf8_lossy(&request), self.address());
+        let text = String::from_utf8_lossy(&request);
+        let number = self.address();
         let body = text.split_once(&format!("ATX000{number}")).and_then(|(_, body)| body.split_at_checked(3));
         let Some((command, data)) = body else { return };
         out.heard(&request);
@@ -95,7 +96,8 @@ impl Device for Module {
             "VHM" if self.interface && !self.log.is_empty() => {
                 self.log.drain(..).for_each(|line| out.send(line + "\r"))
             }
-            _ => match self.interface.then(|| self.execute(command, data, out)).flatten() {
+            _ if !self.interface => out.send(format!("PK{number}{command}{data}\r")),
+            _ => match self.execute(command, data, out) {
                 Some(end) => out.send(format!("OK{number}{command}{end}\r")),
                 None => out.send(format!("PK{number}{command}{data}\r")),
             },

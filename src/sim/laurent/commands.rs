@@ -47,7 +47,9 @@ impl Module {
     fn store(&mut self, key: &str, value: &str, out: &mut Output) {
         if !self.quirks.contains("stuck") {
             self.registers.insert(key.to_owned(), value.to_owned());
-            out.record.extend((!key.starts_with("MSG")).then(|| format!("= {key} {value}")));
+            if !key.starts_with("MSG") {
+                out.record.push(format!("= {key} {value}"));
+            }
         }
     }
 

@@ -107,9 +107,12 @@ impl Module {
             "128" => ("Laurent-128", "LX11", [28, 0, 0, 0, 0]),
             _ => return Err("the models are 5, 5G, 2, 112 and 128".into()),
         };
-        (self.model, self.firmware, self.old) = (model, firmware, io == 0);
+        self.model = model;
+        self.firmware = firmware;
+        self.old = io == 0;
         self.lines = [relays, outputs, io].map(|count| vec![false; count]);
-        (self.inputs, self.volts) = (vec![false; inputs], vec![0.0; adc]);
+        self.inputs = vec![false; inputs];
+        self.volts = vec![0.0; adc];
         Ok(())
     }
 
@@ -130,7 +133,8 @@ impl Module {
     }
 
     fn reboot(&mut self, out: &mut Output) {
-        (self.booted, self.unlocked) = (out.now, false);
+        self.booted = out.now;
+        self.unlocked = false;
         self.timers.clear();
         self.lines.iter_mut().for_each(|bank| bank.fill(false));
         let forgetful = self.quirks.contains("forgetful");
@@ -184,7 +188,9 @@ impl Device for Module {
     }
 
     fn connected(&mut self, interface: char) {
-        (self.interface, self.unlocked, self.inbox) = (interface, false, Inbox::default());
+        self.interface = interface;
+        self.unlocked = false;
+        self.inbox = Inbox::default();
     }
 
     fn receive(&mut self, byte: u8, out: &mut Output) {

@@ -75,7 +75,8 @@ impl Meter {
     }
 
     fn ascii(&mut self, request: &[u8], out: &mut Output) {
-        let (text, address) = (String::from_utf8_lossy(request), self.address());
+        let text = String::from_utf8_lossy(request);
+        let address = self.address();
         let Some(body) = text.rsplit_once('#').and_then(|(_, rest)| rest.strip_prefix(&address)) else { return };
         out.heard(request);
         let reply = match (!body.is_empty()).then(|| self.execute(body, out)) {
@@ -122,7 +123,8 @@ impl Meter {
             ([STX, .., ETX], bcc) => self.take_command(&before, bcc, out),
             (_, STX) => self.inbox.0.push(STX),
             ([.., called], ENQ) => {
-                (self.addressed, self.awaits_acknowledgement) = (*called == 0x40 + self.address, false);
+                self.addressed = *called == 0x40 + self.address;
+                self.awaits_acknowledgement = false;
                 if polled && self.addressed {
                     out.heard(&[*called, ENQ]);
                     out.send([0x60 + self.address, ENQ]);

@@ -76,7 +76,8 @@ impl Board {
     fn follow_sensor(&mut self, out: &mut Output) {
         let Some((sensor, seen, letters)) = self.counting.clone() else { return };
         if self.levels[sensor] != seen {
-            (self.count, self.count_changed) = (self.count.saturating_sub(1), true);
+            self.count = self.count.saturating_sub(1);
+            self.count_changed = true;
             self.counting = (self.count > 0).then(|| (sensor, !seen, letters.clone()));
             if self.count == 0 {
                 _ = self.apply(&letters, " (counter)", out);
@@ -92,8 +93,12 @@ impl Board {
             .map(|(index, letter)| if self.levels[index] { letter.to_ascii_uppercase() } else { letter })
             .collect();
         self.reported = self.levels;
-        letters.extend(std::mem::take(&mut self.count_changed).then_some('#'));
-        letters.extend(std::mem::take(&mut self.fired).then_some('R'));
+        if std::mem::take(&mut self.count_changed) {
+            letters.push('#');
+        }
+        if std::mem::take(&mut self.fired) {
+            letters.push('R');
+        }
         letters
     }
 
@@ -123,7 +128,8 @@ impl Board {
                 let (count, letters) = numbered()?;
                 let letter = letters.chars().next().ok_or("")?;
                 let (sensor, level) = contact(letter).filter(|(index, _)| *index >= self.switches()).ok_or(letter)?;
-                (self.count, self.counting) = (count, Some((sensor, level, letters[1..].to_owned())));
+                self.count = count;
+                self.counting = Some((sensor, level, letters[1..].to_owned()));
                 self.follow_sensor(out);
             }
             'R' if self.firmware.starts_with('r') && rest.is_empty() => self.watchdog = None,
@@ -181,7 +187,8 @@ impl Device for Board {
         let Some(request) = request.filter(|request| request.len() < BUFFER) else { return };
         let text = String::from_utf8_lossy(&request);
         let hops: Vec<&str> = text.split('>').collect();
-        let (last, route) = (hops[hops.len() - 1], &hops[..hops.len() - 1]);
+        let last = hops[hops.len() - 1];
+        let route = &hops[..hops.len() - 1];
         let Some(body) = last.strip_prefix('!').or_else(|| last.strip_prefix(&self.id)) else { return };
         if body.starts_with('+') {
             return out.send(format!("{}{body}\r", self.base));
