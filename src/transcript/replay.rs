@@ -3,10 +3,12 @@
 //! A driver need not ask in the recorded order, so that a transcript outlives changes to it. Each request gets the next
 //! reply that was recorded for it, and what came unasked comes at its time.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
+use std::ops::ControlFlow;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
+use super::Record;
 use super::read::{Conversation, Transcript};
 use crate::bridge::DeviceSettings;
 use crate::devices::Exchange;
@@ -89,15 +91,36 @@ impl<'a> Answers<'a> {
     }
 }
 
-impl Transcript {
-    /// `devices` share a line.
-    pub(super) fn replay(&self, devices: &[&DeviceSettings]) -> Replay {
-        let (mut replay, conversation) = (Replay::default(), self.conversation(devices));
-        let Some(first) = devices.first() else { return replay };
-        let (start, news) = (Instant::now(), Arc::new(Mutex::new(Vec::new())));
-        let first_record =
-            self.records.iter().find(|record| devices.iter().any(|device| *device.station.id == record.device));
-        let mut now = start + first_record.map(|record| record.at).unwrap_or_default();
+/// A replay under way.
+struct Player<'a> {
+    transcript: &'a Transcript,
+    devices: &'a [&'a DeviceSettings],
+    scheduler: Scheduler,
+    news: Arc<Mutex<Vec<(Key, Update)>>>,
+    answers: Answers<'a>,
+    /// What is still to come unasked, each with the number of exchanges before it.
+    timeline: &'a [(&'a Record, usize)],
+    /// That number for each command that is still to come.
+    commands_ahead: VecDeque<usize>,
+    /// Replies on their way, by their time and their order.
+    arrivals: BTreeMap<(Instant, usize), &'a [u8]>,
+    replies_sent: usize,
+    start: Instant,
+    now: Instant,
+    replay: Replay,
+}
+
+impl<'a> Player<'a> {
+    fn new(
+        transcript: &'a Transcript,
+        devices: &'a [&'a DeviceSettings],
+        conversation: &'a Conversation,
+    ) -> Option<Self> {
+        let first = devices.first()?;
+        let start = Instant::now();
+        let news = Arc::new(Mutex::new(Vec::new()));
+        let first_record = transcript.records.iter().find(|record| key_of(devices, record).is_some());
+        let now = start + first_record.map(|record| record.at).unwrap_or_default();
         let mut scheduler = Scheduler::new(first.line.clone(), first.station.profile.framing(), Arc::default(), now);
         for (key, device) in (0..).zip(devices) {
             scheduler.add(Station::new(key, device.station.clone(), Arc::default(), news.clone(), now), now);
@@ -106,65 +129,112 @@ impl Transcript {
         if first_record.is_some_and(|record| record.what != Happening::Opened) {
             scheduler.opened(now);
         }
-        let (mut answers, mut timeline) = (Answers::new(&conversation), &conversation.timeline[..]);
-        let mut commands =
-            timeline.iter().filter(|(record, _)| matches!(record.what, Happening::Command(_))).peekable();
-        let mut arrivals: BTreeMap<(Instant, usize), &[u8]> = BTreeMap::new();
-        let (mut count, end) = (0, start + self.length() + OVERTIME);
+        let commands = conversation.timeline.iter().filter(|(record, _)| matches!(record.what, Happening::Command(_)));
+        Some(Self {
+            transcript,
+            devices,
+            scheduler,
+            news,
+            answers: Answers::new(conversation),
+            timeline: &conversation.timeline,
+            commands_ahead: commands.map(|(_, before)| *before).collect(),
+            arrivals: BTreeMap::new(),
+            replies_sent: 0,
+            start,
+            now,
+            replay: Replay::default(),
+        })
+    }
+
+    fn run(mut self) -> Replay {
+        let end = self.start + self.transcript.length() + OVERTIME;
         for _ in 0..MOST_STEPS {
-            let next_record = timeline.first().map(|(record, before)| match record.what {
-                Happening::Command(_) if answers.has_reached(*before) => start + record.at.saturating_sub(COMMAND_PLAY),
-                Happening::Command(_) => start + record.at + COMMAND_PLAY,
-                _ => start + record.at,
-            });
-            if let Some(arrival) = arrivals.first_entry().filter(|arrival| arrival.key().0 <= now) {
-                scheduler.receive(arrival.remove(), now);
-            } else if let Some(((record, before), rest)) = timeline.split_first().filter(|_| next_record <= Some(now)) {
-                timeline = rest;
-                match &record.what {
-                    Happening::Opened => scheduler.opened(now),
-                    Happening::Closed => _ = scheduler.hung_up("the connection was closed", now),
-                    Happening::Received(frame) | Happening::Sent(frame) => scheduler.receive(frame, now),
-                    Happening::Command(command) => {
-                        let key =
-                            devices.iter().position(|device| *device.station.id == record.device).unwrap_or(0) as Key;
-                        let ticket = replay.commands.len() as Ticket;
-                        replay.commands.push(command.point.clone());
-                        commands.next();
-                        answers.floor = *before;
-                        if let Err(outcome) = scheduler.submit(key, ticket, (**command).clone(), now) {
-                            news.observe(key, Update::Done(ticket, outcome));
-                        }
-                    }
-                }
-            } else if let Some(bytes) = scheduler.advance(now) {
-                let request = devices.iter().fold(bytes, |bytes, device| device.station.profile.hide_secrets(&bytes));
-                let reach = commands.peek().map_or(usize::MAX, |(_, before)| *before);
-                let answer = answers.take(&request, reach);
-                let is_over = now + COMMAND_PLAY + OVERTIME >= end;
-                if answer.is_some() && timeline.is_empty() && answers.have_run_out(is_over) {
-                    break;
-                }
-                let replies = match (answer, &self.otherwise) {
-                    (Some(exchange), _) => exchange.replies.iter().map(|(delay, frame)| (*delay, &frame[..])).collect(),
-                    (None, Some(reply)) => vec![(Duration::ZERO, &reply[..])],
-                    (None, None) => {
-                        replay.unrecorded.push(request);
-                        Vec::new()
-                    }
-                };
-                for (delay, frame) in replies {
-                    count += 1;
-                    arrivals.insert((now + delay.max(LEAST_EXCHANGE), count), frame);
-                }
-            } else if now < end {
-                let next = [scheduler.deadline(), arrivals.keys().next().map(|(at, _)| *at), next_record];
-                now = next.into_iter().flatten().fold(end, Instant::min).max(now + Duration::from_micros(1));
-            } else {
+            if self.step(end).is_break() {
                 break;
             }
         }
-        replay.updates = std::mem::take(&mut news.lock().unwrap_or_else(PoisonError::into_inner));
-        replay
+        let updates = std::mem::take(&mut *self.news.lock().unwrap_or_else(PoisonError::into_inner));
+        Replay { updates, ..self.replay }
+    }
+
+    /// Does the next thing that is due, or else moves the clock.
+    fn step(&mut self, end: Instant) -> ControlFlow<()> {
+        let next_record = self.next_record_at();
+        if let Some(arrival) = self.arrivals.first_entry().filter(|arrival| arrival.key().0 <= self.now) {
+            self.scheduler.receive(arrival.remove(), self.now);
+        } else if next_record.is_some_and(|at| at <= self.now) {
+            self.play_next_record();
+        } else if let Some(request) = self.scheduler.advance(self.now) {
+            return self.answer(request, end);
+        } else if self.now < end {
+            let next = [self.scheduler.deadline(), self.arrivals.keys().next().map(|(at, _)| *at), next_record];
+            self.now = next.into_iter().flatten().fold(end, Instant::min).max(self.now + Duration::from_micros(1));
+        } else {
+            return ControlFlow::Break(());
+        }
+        ControlFlow::Continue(())
+    }
+
+    fn next_record_at(&self) -> Option<Instant> {
+        let (record, before) = self.timeline.first()?;
+        let at = match record.what {
+            Happening::Command(_) if self.answers.has_reached(*before) => record.at.saturating_sub(COMMAND_PLAY),
+            Happening::Command(_) => record.at + COMMAND_PLAY,
+            _ => record.at,
+        };
+        Some(self.start + at)
+    }
+
+    fn play_next_record(&mut self) {
+        let Some((record, before)) = self.timeline.split_off_first() else { return };
+        match &record.what {
+            Happening::Opened => self.scheduler.opened(self.now),
+            Happening::Closed => _ = self.scheduler.hung_up("the connection was closed", self.now),
+            Happening::Received(frame) | Happening::Sent(frame) => self.scheduler.receive(frame, self.now),
+            Happening::Command(command) => {
+                let key = key_of(self.devices, record).unwrap_or(0);
+                let ticket = self.replay.commands.len() as Ticket;
+                self.replay.commands.push(command.point.clone());
+                self.commands_ahead.pop_front();
+                self.answers.floor = *before;
+                if let Err(outcome) = self.scheduler.submit(key, ticket, (**command).clone(), self.now) {
+                    self.news.observe(key, Update::Done(ticket, outcome));
+                }
+            }
+        }
+    }
+
+    /// Breaks off where the recording was stopped, since its silence from there on is not the device's.
+    fn answer(&mut self, request: Vec<u8>, end: Instant) -> ControlFlow<()> {
+        let request = self.devices.iter().fold(request, |bytes, device| device.station.profile.hide_secrets(&bytes));
+        let reach = self.commands_ahead.front().copied().unwrap_or(usize::MAX);
+        let answer = self.answers.take(&request, reach);
+        let is_over = self.now + COMMAND_PLAY + OVERTIME >= end;
+        if answer.is_some() && self.timeline.is_empty() && self.answers.have_run_out(is_over) {
+            return ControlFlow::Break(());
+        }
+        match (answer, &self.transcript.otherwise) {
+            (Some(exchange), _) => exchange.replies.iter().for_each(|(delay, frame)| self.send_reply(*delay, frame)),
+            (None, Some(reply)) => self.send_reply(Duration::ZERO, reply),
+            (None, None) => self.replay.unrecorded.push(request),
+        }
+        ControlFlow::Continue(())
+    }
+
+    fn send_reply(&mut self, delay: Duration, frame: &'a [u8]) {
+        self.replies_sent += 1;
+        self.arrivals.insert((self.now + delay.max(LEAST_EXCHANGE), self.replies_sent), frame);
+    }
+}
+
+fn key_of(devices: &[&DeviceSettings], record: &Record) -> Option<Key> {
+    devices.iter().position(|device| *device.station.id == record.device).map(|position| position as Key)
+}
+
+impl Transcript {
+    /// `devices` share a line.
+    pub(super) fn replay(&self, devices: &[&DeviceSettings]) -> Replay {
+        let conversation = self.conversation(devices);
+        Player::new(self, devices, &conversation).map(Player::run).unwrap_or_default()
     }
 }
