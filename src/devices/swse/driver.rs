@@ -1,64 +1,21 @@
-//! One board's polls and commands.
+//! One board's jobs, from the request to what its reply says of the points.
 
 use std::any::Any;
 use std::time::Duration;
 
 use super::Settings;
+use super::counter::Load;
 use super::frame::{self, CONTACTS, ESC, Envelope, Firmware, LONGEST_REQUEST, Levels, Reply};
-use super::points::{self, FINE_RANGE, FULL_RANGE};
+use super::job::{Job, Read, Then};
+use super::plan::{self, VERIFY_EVERY, WatchdogUse};
+use super::points::{self, FINE_RANGE, FULL_RANGE, name};
+use super::raw::Raw;
 use super::watchdog::{DISARM, Keeper};
 use crate::devices::agenda::Agenda;
 use crate::devices::{Context, Driver, Due, Heard, Leaving, Setup, Step, text};
 use crate::model::{Action, Code, Command, Outcome, Update, Value, printable, round_to};
 
-/// `?%` forgets what it has reported, so everything is read at least this often.
-const VERIFY_EVERY: Duration = Duration::from_secs(3);
-const VOLTAGES_EVERY: Duration = Duration::from_secs(2);
-/// With `poll: 0s` the line is wanted for the contacts.
-const VOLTAGES_ON_A_FULL_LINE: Duration = Duration::from_secs(10);
-/// The `#` flag is what brings a read; this only backs it up.
-const COUNTER_EVERY: Duration = Duration::from_secs(30);
-/// With a watchdog, contacts are polled at least this often, so that its firing is heard of.
-const WATCH_EVERY: Duration = Duration::from_secs(10);
 const DEAF_AFTER_FIRING: Duration = Duration::from_secs(4);
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-enum Read {
-    Identity,
-    Contacts,
-    Changes,
-    Counter,
-    Voltage(usize),
-    Watchdog,
-}
-
-/// What a read is for.
-#[derive(Clone)]
-enum Then {
-    Finish,
-    Toggle(usize),
-    Expect(usize, bool),
-    Load {
-        count: u8,
-        sensor: usize,
-        apply: String,
-    },
-    ExpectCount(u8),
-    /// The watchdog was just written, and is not written again whatever the answer.
-    CheckArmed,
-}
-
-#[derive(Clone)]
-enum Job {
-    Read(Read, Then),
-    /// A write, and the read that confirms it.
-    Write(Read, Then),
-    Disarm,
-    /// `anyone` when the frame changes the ids that its reply carries.
-    Raw {
-        anyone: bool,
-    },
-}
 
 pub struct Board {
     settings: Settings,
@@ -76,10 +33,6 @@ pub struct Board {
     /// The last reply was a refusal of this read.
     last_refused: Option<Read>,
     escape: bool,
-}
-
-fn name(prefix: &str, contact: usize) -> String {
-    format!("{prefix}_{}", frame::letter(contact, false))
 }
 
 impl Board {
@@ -144,26 +97,14 @@ impl Board {
         points.retain(|point| self.setup.wants(point));
         cx.tell(Update::Identity(firmware.identity.clone()));
         self.watchdog.note_firmware(firmware.watchdog_unit, cx);
-        let has_watchdog = firmware.watchdog_unit.is_some() && !self.setup.raw_only;
+        let watchdog = match self.settings.watchdog {
+            _ if firmware.watchdog_unit.is_none() || self.setup.raw_only => WatchdogUse::None,
+            None => WatchdogUse::Unconfigured,
+            Some(_) => WatchdogUse::Configured,
+        };
         self.firmware = Some(firmware);
-        let own_polls = (0..CONTACTS).filter_map(|contact| self.setup.own_poll(&name("contact", contact)));
-        let watching = (has_watchdog && self.settings.watchdog.is_some()).then_some(WATCH_EVERY);
-        let poll = own_polls.chain(watching).fold(self.setup.poll, Duration::min);
-        let verify = poll.max(VERIFY_EVERY);
-        let voltages = if poll.is_zero() { VOLTAGES_ON_A_FULL_LINE } else { poll.max(VOLTAGES_EVERY) };
-        self.agenda.add(Read::Contacts, verify, false, cx.now);
-        self.agenda.add(Read::Changes, poll, false, cx.now);
-        for point in &points {
-            let (read, every) = match point.name.split_once('_').map(|(kind, rest)| (kind, frame::one_contact(rest))) {
-                Some(("voltage", Ok(contact))) => (Read::Voltage(contact), voltages),
-                Some(("watchdog", _)) => (Read::Watchdog, verify),
-                None if point.name == "counter" => (Read::Counter, poll.max(COUNTER_EVERY)),
-                _ => continue,
-            };
-            self.agenda.add(read, self.setup.own_poll(&point.name).unwrap_or(every), false, cx.now);
-        }
-        if has_watchdog {
-            self.agenda.add(Read::Watchdog, verify, false, cx.now);
+        for (read, every) in plan::reads(&points, &self.setup, watchdog) {
+            self.agenda.add(read, every, false, cx.now);
         }
         cx.tell(Update::Points(points));
     }
@@ -191,7 +132,8 @@ impl Board {
             Read::Contacts => {
                 let levels = Levels::parse(data, true)?;
                 self.take_levels(&levels, cx);
-                (self.in_step, self.shifted) = (true, levels.shifted);
+                self.in_step = true;
+                self.shifted = levels.shifted;
                 self.agenda.postpone(&Read::Contacts, cx.now);
                 self.agenda.answered(&Read::Changes);
             }
@@ -218,10 +160,8 @@ impl Board {
             Then::Expect(contact, on) => Step::Done(Outcome::of_read_back(self.levels[contact] == on)),
             // The counter may already have counted down.
             Then::ExpectCount(loaded) => Step::Done(Outcome::of_read_back(count <= loaded.into())),
-            Then::Load { count, sensor, apply } => {
-                // The letter's case must be the sensor's level now, or one count is lost at once.
-                let body = format!("#{count:02X}{}{apply}", frame::letter(sensor, self.levels[sensor]));
-                self.send(Job::Write(Read::Counter, Then::ExpectCount(count)), body)
+            Then::Load(load) => {
+                self.send(Job::Write(Read::Counter, Then::ExpectCount(load.count)), load.body(&self.levels))
             }
         })
     }
@@ -278,81 +218,45 @@ impl Board {
         }
     }
 
-    fn load_counter(&mut self, command: &Command, count: f64) -> Result<Step, Outcome> {
-        let invalid = |why: String| Code::Invalid.because(why);
-        let configured = self.settings.counter.as_ref();
-        let sensor =
-            command.extra("sensor").or(configured.map(|counter| counter.sensor.as_str())).ok_or_else(|| {
-                invalid(
-                    r#"no sensor to count; configure `counter:` or send {"value":2,"sensor":"L","apply":"Bc"}"#.into(),
-                )
-            })?;
-        let sensor = frame::one_contact(sensor).map_err(invalid)?;
-        let apply =
-            command.extra("apply").or(configured.map(|counter| counter.apply.as_str())).unwrap_or("").to_owned();
-        let is_switch = |contact| self.firmware.as_ref().is_some_and(|firmware| firmware.is_switch(contact));
-        if count < 1.0 {
-            return Err(invalid("a count is 1 to 255; press `counter_stop` to clear the counter".into()));
+    fn load_counter(&mut self, command: &Command, count: f64) -> Step {
+        match Load::check(command, count, &self.settings, &self.setup, self.firmware.as_ref()) {
+            Ok(load) => self.read(Read::Contacts, Then::Load(load)),
+            Err(refusal) => Step::Done(refusal),
         }
-        if is_switch(sensor) {
-            return Err(invalid(format!("contact {} is a switch, and cannot be counted", frame::letter(sensor, true))));
-        }
-        for (contact, _) in frame::contacts(&apply).map_err(invalid)? {
-            let point = name("contact", contact);
-            let locked = self.setup.is_read_only(&point) || self.setup.enabled(&point) == Some(false);
-            if !is_switch(contact) {
-                return Err(invalid(format!("`{point}` is a sensor on this board, and cannot be applied")));
-            }
-            if locked && command.extra("apply").is_some() {
-                return Err(Code::ReadOnly.because(format!("`{point}` is read-only or disabled in the configuration")));
-            }
-        }
-        Ok(self.read(Read::Contacts, Then::Load { count: count as u8, sensor, apply }))
     }
 
     fn raw(&mut self, frame: &str, cx: &mut Context) -> Step {
-        let own_start = format!("{}{}", self.envelope.route, self.envelope.address);
-        let is_command = |body: &&str| body.starts_with(['?', '=', '#', 'R', ':', '^']);
-        let (body, bytes) = match frame.strip_prefix('!') {
-            Some(body) => (body, format!("{frame}\r").into_bytes()),
-            None => {
-                let body = frame.strip_prefix(&own_start).filter(is_command).unwrap_or(frame);
-                (body, self.envelope.request(body))
-            }
+        let raw = match Raw::parse(frame, &self.envelope) {
+            Ok(raw) => raw,
+            Err(why) => return Step::fail(Code::Invalid, why),
         };
-        if !frame.is_ascii() || !is_command(&body) {
-            return Step::fail(Code::Invalid, "a frame is one command for this board, such as `?=`, `=Bc` or `:12`");
-        }
-        if body.starts_with('R') && !self.setup.raw_only {
+        if raw.body.starts_with('R') && !self.setup.raw_only {
             self.watchdog.note_raw_frame();
         }
         self.lose_step(cx);
-        self.send_frame(Job::Raw { anyone: frame.starts_with('!') || body.starts_with([':', '^']) }, body.into(), bytes)
+        self.send_frame(Job::Raw { anyone: raw.is_answered_by_anyone }, raw.body.into(), raw.bytes)
     }
 
-    /// The data of `reply`, if it answers the job.
-    fn data_for<'a>(&self, job: &Job, body: &str, reply: &Reply<'a>) -> Option<&'a [u8]> {
-        let command = frame::echoed_command(body);
-        if matches!(job, Job::Raw { anyone: true }) {
-            let arrived = self.envelope.route.is_empty() || self.envelope.is_for_host(reply);
-            return reply.data_from("!", command).filter(|_| arrived);
+    /// Takes a reply that is not to the job. It may be a late one of this board's, whose news is then lost.
+    fn overhear(&mut self, reply: &Reply, awaited: bool, cx: &mut Context) -> Heard {
+        let own = |command| reply.data_from(&self.envelope.address, command).is_some();
+        if self.envelope.is_for_host(reply) && (own(b'%') || own(b'=')) {
+            self.lose_step(cx);
+        } else if awaited && own(b'?') && self.envelope.base.is_empty() && self.firmware.is_none() {
+            return Heard::Garbled(format!("the board answers to a base; set `base: \"{}\"`", reply.base));
         }
-        let data = reply.data_from(&self.envelope.address, command).filter(|_| self.envelope.is_for_host(reply))?;
-        // `+=` acknowledges a write and `+=Ab…` answers a read; neither may pass for the other.
-        let fits = match job {
-            Job::Write(..) | Job::Disarm => data.is_empty(),
-            Job::Read(Read::Contacts | Read::Counter, _) => !data.is_empty(),
-            _ => true,
-        };
-        (fits || !reply.accepted).then_some(data)
+        Heard::Foreign
     }
 }
 
 impl Driver for Board {
     fn reset(&mut self, _cx: &mut Context) {
         self.agenda = Agenda::new();
-        (self.job, self.firmware) = (None, None);
-        (self.in_step, self.last_refused, self.escape) = (false, None, true);
+        self.job = None;
+        self.firmware = None;
+        self.in_step = false;
+        self.last_refused = None;
+        self.escape = true;
     }
 
     fn ready(&self) -> bool {
@@ -382,9 +286,7 @@ impl Driver for Board {
             (Action::Read, "watchdog", _) => self.read(Read::Watchdog, Then::CheckArmed),
             (Action::Set(Value::Bool(on)), "contact", Ok(contact)) => self.switch(contact, *on),
             (Action::Toggle, "contact", Ok(contact)) => self.read(Read::Contacts, Then::Toggle(contact)),
-            (Action::Set(Value::Number(count)), "counter", _) => {
-                self.load_counter(&command, *count).unwrap_or_else(Step::Done)
-            }
+            (Action::Set(Value::Number(count)), "counter", _) => self.load_counter(&command, *count),
             (Action::Press, "counter", _) => self.send(Job::Write(Read::Counter, Then::ExpectCount(0)), "#".into()),
             _ => Step::unsupported(&command),
         }
@@ -396,16 +298,8 @@ impl Driver for Board {
             let is_hop = !self.envelope.route.is_empty() && frame.first().is_some_and(u8::is_ascii_alphanumeric);
             return if is_hop { Heard::Foreign } else { Heard::Garbled("it has no `+` or `-` at its start".into()) };
         };
-        let job = self.job.clone().filter(|_| awaited);
-        let Some((data, job)) = job.and_then(|(job, body)| Some((self.data_for(&job, &body, &reply)?, job))) else {
-            let own = |command| reply.data_from(&self.envelope.address, command).is_some();
-            if self.envelope.is_for_host(&reply) && (own(b'%') || own(b'=')) {
-                self.lose_step(cx);
-            } else if awaited && own(b'?') && self.envelope.base.is_empty() && self.firmware.is_none() {
-                return Heard::Garbled(format!("the board answers to a base; set `base: \"{}\"`", reply.base));
-            }
-            return Heard::Foreign;
-        };
+        let Some((job, body)) = self.job.clone().filter(|_| awaited) else { return self.overhear(&reply, awaited, cx) };
+        let Some(data) = job.data_in(&reply, &body, &self.envelope) else { return self.overhear(&reply, awaited, cx) };
         let last_refused = self.last_refused.take();
         Heard::Reply(match job {
             Job::Raw { .. } => {
@@ -441,7 +335,8 @@ impl Driver for Board {
         self.escape = true;
         self.lose_step(cx);
         let read = if let Some((Job::Read(read, _), _)) = self.job.take() { Some(read) } else { None };
-        if let (true, Some(read)) = (self.agenda.missed(read.as_ref(), cx.now), read) {
+        let is_lost = self.agenda.missed(read.as_ref(), cx.now);
+        if let Some(read) = read.filter(|_| is_lost) {
             self.give_up_on(read, cx);
         }
     }

@@ -1,9 +1,13 @@
 //! SWSE, SESE and SWSW contact boards.
 
 mod assumptions;
+mod counter;
 mod driver;
 mod frame;
+mod job;
+mod plan;
 mod points;
+mod raw;
 mod scan;
 #[cfg(test)]
 mod tests;

@@ -52,3 +52,8 @@ pub fn of_board(settings: &Settings, firmware: &Firmware) -> Vec<Point> {
     }
     points
 }
+
+/// The name of a point that belongs to a contact, such as `voltage_k`.
+pub fn name(prefix: &str, contact: usize) -> String {
+    format!("{prefix}_{}", super::frame::letter(contact, false))
+}

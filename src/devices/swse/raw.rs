@@ -1,0 +1,30 @@
+//! A frame that the user has typed.
+
+use super::frame::Envelope;
+
+pub struct Raw<'a> {
+    /// The command, without the route and the address.
+    pub body: &'a str,
+    pub bytes: Vec<u8>,
+    /// Its reply may carry other ids than the configured ones.
+    pub is_answered_by_anyone: bool,
+}
+
+impl<'a> Raw<'a> {
+    pub fn parse(frame: &'a str, envelope: &Envelope) -> Result<Self, &'static str> {
+        let own_start = format!("{}{}", envelope.route, envelope.address);
+        let is_command = |body: &&str| body.starts_with(['?', '=', '#', 'R', ':', '^']);
+        let (body, bytes) = match frame.strip_prefix('!') {
+            Some(body) => (body, format!("{frame}\r").into_bytes()),
+            None => {
+                let body = frame.strip_prefix(&own_start).filter(is_command).unwrap_or(frame);
+                (body, envelope.request(body))
+            }
+        };
+        if !frame.is_ascii() || !is_command(&body) {
+            return Err("a frame must be one command for this board, such as `?=`, `=Bc` or `:12`");
+        }
+        let is_answered_by_anyone = frame.starts_with('!') || body.starts_with([':', '^']);
+        Ok(Self { body, bytes, is_answered_by_anyone })
+    }
+}
