@@ -1,52 +1,22 @@
-//! One module's polls and commands.
+//! One module's jobs, from the request to what its reply says of the points.
 
 use std::any::Any;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
+use super::commands::{self, Composed};
 use super::fields::{Fields, MOST_READ_SINGLY};
 use super::frame::{self, Reply};
+use super::job::{Job, Read};
 use super::points::{self, NESTOR_FIELDS};
 use super::relays::Relays;
+use super::status::Status;
 use super::{Model, Settings, dump};
 use crate::devices::agenda::Agenda;
 use crate::devices::gate::{FOLLOW_EVERY, Gate};
 use crate::devices::{Context, Driver, Due, Heard, Setup, Step, text};
-use crate::model::{Action, Code, Command, Identity, Outcome, Point, Update, Value, quoted};
+use crate::model::{Action, Code, Command, Outcome, Point, Update, Value};
 
 const PULSE: &str = "TR199999";
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-enum Read {
-    Status,
-    All,
-    /// One field, from 1.
-    Field(usize),
-}
-
-enum Job {
-    Read(Read),
-    /// `RC0` was refused, as it is for one bad sensor, so these readings were asked for one by one.
-    Singly(Vec<Option<f64>>),
-    /// All else was refused. The status shows whether the module can be reached at all.
-    Witness,
-    /// Reads the contact, to decide whether the gate needs a pulse.
-    Approach {
-        open: bool,
-    },
-    Pulse,
-    Relay {
-        name: String,
-        on: bool,
-        hold: Option<Duration>,
-    },
-    Parameter {
-        name: String,
-        data: String,
-    },
-    Press,
-    Raw,
-    Dump(String),
-}
 
 pub struct Module {
     settings: Settings,
@@ -120,9 +90,10 @@ impl Module {
 
     fn follow_gate(&mut self, now: Instant) {
         let is_moving = self.gate.moves_until().is_some();
-        if std::mem::replace(&mut self.is_following, is_moving) == is_moving {
+        if self.is_following == is_moving {
             return;
         }
+        self.is_following = is_moving;
         if is_moving {
             self.agenda.add(Read::Field(1), FOLLOW_EVERY, false, now);
         } else {
@@ -141,12 +112,14 @@ impl Module {
     }
 
     fn read(&mut self, read: Read) -> Step {
-        let body = match read {
-            Read::Status => "RST".to_owned(),
-            Read::All => "RC0".to_owned(),
-            Read::Field(field) => format!("RC{field}"),
-        };
-        self.send(Job::Read(read), body)
+        self.send(Job::Read(read), read.body())
+    }
+
+    fn send_composed(&mut self, composed: Composed) -> Step {
+        match composed {
+            Ok((job, body)) => self.send(job, body),
+            Err(why) => Step::fail(Code::Invalid, why),
+        }
     }
 
     fn publish_field(&mut self, field: usize, reading: Option<f64>, cx: &mut Context) {
@@ -209,7 +182,7 @@ impl Module {
     }
 
     fn take_field(&mut self, field: usize, reply: &Reply, cx: &mut Context) -> Result<(), String> {
-        self.publish_field(field, one_field(reply)?, cx);
+        self.publish_field(field, reply.one_field()?, cx);
         self.answered(Read::Field(field), cx);
         Ok(())
     }
@@ -225,20 +198,15 @@ impl Module {
     }
 
     fn take_status(&mut self, line: &str, cx: &mut Context) -> Step {
-        let status = text::label(line);
-        let says_nestor = status.to_uppercase().contains("NESTOR");
-        if self.is_nestor() && !says_nestor && !self.setup.raw_only {
-            let found = format!("it calls itself {}, and not a NESTOR", quoted(&status));
-            let reason = format!("{found}; a gate's pulse would latch its relay on, so check `address` and `model`");
+        let status = Status::parse(line);
+        if let Some(reason) = status.objection_as_nestor().filter(|_| self.is_nestor() && !self.setup.raw_only) {
             return Step::Unusable { reason, retry: self.setup.poll };
         }
-        if says_nestor && !self.is_nestor() && !self.identified {
+        if status.says_nestor() && !self.is_nestor() && !self.identified {
             let notice = "it says it is a NESTOR, which takes any relay command for a pulse; set `model: nestor`";
             cx.tell(Update::Notice(notice.into()));
         }
-        let is_version = |word: &&str| word.strip_prefix('V').is_some_and(|rest| rest.starts_with(char::is_numeric));
-        let firmware = status.split_whitespace().find(is_version).map(str::to_owned);
-        cx.tell(Update::Identity(Identity { model: Some(status), firmware, serial: None }));
+        cx.tell(Update::Identity(status.into_identity()));
         self.identified = true;
         self.answered(Read::Status, cx);
         Step::OK
@@ -266,23 +234,6 @@ impl Module {
         self.send(Job::Pulse, PULSE)
     }
 
-    fn switch_relay(&mut self, command: &Command, relay: &str) -> Step {
-        let on = match (&command.action, self.relays.is_on(&command.point)) {
-            (Action::Set(Value::Bool(on)), _) => *on,
-            (Action::Toggle, Some(on)) => !on,
-            (Action::Toggle, None) => {
-                return Step::fail(Code::Invalid, "the relay cannot be read and its state is unknown; send ON or OFF");
-            }
-            _ => return Step::unsupported(command),
-        };
-        let seconds = match (on, command.hold) {
-            (true, hold) => hold.map_or(99_999, |hold| hold.as_secs()),
-            (false, None) => 0,
-            (false, Some(_)) => return Step::fail(Code::Invalid, "the module can time only an energised relay"),
-        };
-        self.send(Job::Relay { name: command.point.clone(), on, hold: command.hold }, format!("TR{relay}{seconds:05}"))
-    }
-
     /// Withdraws what a command that is not one of the points' may have outdated.
     fn note_outside_command(&mut self, body: &str, cx: &mut Context) {
         if body.starts_with("TR") || matches!(body, "RAB" | "RAZ") {
@@ -300,19 +251,11 @@ impl Module {
     }
 
     fn raw(&mut self, frame: &str, cx: &mut Context) -> Step {
-        let own_start = format!("ATX000{:03}", self.settings.address);
-        let body = frame.strip_prefix(&own_start).unwrap_or(frame);
-        if body.starts_with("ATX") {
-            return Step::fail(
-                Code::Invalid,
-                format!("this module's frames start with {own_start}; or leave that out"),
-            );
+        let composed = commands::raw(frame, self.settings.address);
+        if let Ok((_, body)) = &composed {
+            self.note_outside_command(body, cx);
         }
-        if !body.is_ascii() || !(3..=frame::LONGEST_BODY).contains(&body.len()) {
-            return Step::fail(Code::Invalid, "a frame is a command of 3 ASCII characters and at most 16 of data");
-        }
-        self.note_outside_command(body, cx);
-        self.send(if body.starts_with("VHM") { Job::Dump(String::new()) } else { Job::Raw }, body)
+        self.send_composed(composed)
     }
 
     /// Takes the reply to the job. An error leaves the job waiting.
@@ -325,7 +268,7 @@ impl Module {
             Some(Job::Witness) => return Ok(self.take_witness(status, cx)),
             Some(Job::Read(Read::All)) => return self.take_all(reply, cx),
             Some(Job::Singly(readings)) => {
-                readings.push(one_field(reply)?);
+                readings.push(reply.one_field()?);
                 let readings = std::mem::take(readings);
                 return Ok(self.read_singly(readings, cx));
             }
@@ -362,17 +305,11 @@ impl Module {
     }
 }
 
-fn one_field(reply: &Reply) -> Result<Option<f64>, String> {
-    match reply.fields()[..] {
-        [reading] if reply.accepted => Ok(reading),
-        [_, _, ..] if reply.accepted => Err("it has more than the one field asked for".into()),
-        _ => Ok(None),
-    }
-}
-
 impl Driver for Module {
     fn reset(&mut self, cx: &mut Context) {
-        (self.job, self.identified, self.ready) = (None, false, false);
+        self.job = None;
+        self.identified = false;
+        self.ready = false;
         self.gate.note_contact(None, cx.now);
         self.relays = Relays::default();
         self.fields.forget_singles();
@@ -404,7 +341,13 @@ impl Driver for Module {
             (Action::Raw(frame), _) => self.raw(frame, cx),
             (Action::Read, ("relay" | "parameter", _)) => Step::OK,
             (Action::Read, _) => self.read(Read::All),
-            (_, ("relay", relay)) => self.switch_relay(&command, relay),
+            (Action::Set(Value::Bool(on)), ("relay", relay)) => {
+                self.send_composed(commands::switching(&command, relay, Some(*on)))
+            }
+            (Action::Toggle, ("relay", relay)) => {
+                let opposite = self.relays.is_on(name).map(|on| !on);
+                self.send_composed(commands::switching(&command, relay, opposite))
+            }
             (Action::Set(Value::Bool(open)), ("gate", "")) => self.send(Job::Approach { open: *open }, "RC1"),
             (Action::Press, ("gate", "trigger")) => self.pulse(cx.now),
             (Action::Press, ("reset", "counters")) => self.send(Job::Press, "RAC"),
@@ -413,17 +356,15 @@ impl Driver for Module {
                 self.send(Job::Press, "RAB")
             }
             (Action::Set(Value::Text(data)), ("parameter", number)) => {
-                if data.is_empty() || !data.chars().all(|c| c.is_ascii_alphanumeric() || "+-.".contains(c)) {
-                    return Step::fail(Code::Invalid, "a parameter is 1 to 16 digits, ASCII letters, `+`, `-` or `.`");
-                }
-                self.send(Job::Parameter { name: name.to_owned(), data: data.clone() }, format!("P{number}{data}"))
+                self.send_composed(commands::parameter(name, number, data))
             }
             _ => Step::unsupported(&command),
         }
     }
 
     fn hear(&mut self, frame: &[u8], awaited: bool, cx: &mut Context) -> Heard {
-        let (line, module) = (text::decode(frame), self.settings.address);
+        let line = text::decode(frame);
+        let module = self.settings.address;
         let reply = Reply::parse(&line);
         let own_reply = reply.as_ref().filter(|reply| awaited && reply.answers(module, &self.body));
         let is_status = awaited && self.body == "RST" && frame::is_status_of(&line, module);
@@ -460,11 +401,7 @@ impl Driver for Module {
 
     fn abandon(&mut self, cx: &mut Context) {
         let job = self.job.take();
-        let read = match job {
-            Some(Job::Read(read)) => Some(read),
-            Some(Job::Singly(_) | Job::Witness) => Some(Read::All),
-            _ => None,
-        };
+        let read = job.as_ref().and_then(Job::read);
         let is_lost = self.agenda.missed(read.as_ref(), cx.now);
         if let Some(Job::Relay { name, .. } | Job::Parameter { name, .. }) = job {
             self.relays.forget(&name, cx);

@@ -41,6 +41,15 @@ impl<'a> Reply<'a> {
         let data = self.data.map(|data| data.strip_suffix(';').unwrap_or(data)).filter(|data| !data.is_empty());
         data.map_or_else(Vec::new, |data| data.split(';').map(|field| parse_decimal(field.trim())).collect())
     }
+
+    /// The answer to a request for one field.
+    pub fn one_field(&self) -> Result<Option<f64>, String> {
+        match self.fields()[..] {
+            [reading] if self.accepted => Ok(reading),
+            [_, _, ..] if self.accepted => Err("it has more than the one field asked for".into()),
+            _ => Ok(None),
+        }
+    }
 }
 
 /// Whether a line can be this module's answer to `RST`, which is free text.

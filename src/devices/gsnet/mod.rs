@@ -1,13 +1,16 @@
 //! GS-NET modules: numbered modules behind a base station.
 
 mod assumptions;
+mod commands;
 mod driver;
 mod dump;
 mod fields;
 mod frame;
+mod job;
 mod points;
 mod relays;
 mod scan;
+mod status;
 #[cfg(test)]
 mod tests;
 
