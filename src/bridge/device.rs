@@ -362,13 +362,13 @@ impl Device {
                 }
                 changes.push(Change::Availability(id, true));
             }
-            Update::Offline(reason) => {
+            Update::Offline(_, reason) => {
                 tracing::warn!(device, "offline: {reason}");
                 self.go_offline(changes);
                 self.outage = Some(reason.clone());
                 self.count_error(reason, changes);
             }
-            Update::Fault(message) => {
+            Update::Fault(_, message) => {
                 let now = Instant::now();
                 if self.last_warning.is_none_or(|last| now - last >= WARN_EVERY) {
                     self.last_warning = Some(now);

@@ -42,7 +42,7 @@ async fn converse(direct: &mut Direct, device: &DeviceSettings, listen: Duration
         let patience = if trouble.is_some() { SECOND_CHANCE } else { LONGEST };
         match timeout(patience, direct.next_update()).await {
             Ok(Some(Update::Online)) => break,
-            Ok(Some(Update::Offline(why))) => _ = trouble.get_or_insert(why),
+            Ok(Some(Update::Offline(_, why))) => _ = trouble.get_or_insert(why),
             _ => return,
         }
     }

@@ -16,7 +16,7 @@ const BROKER_PATIENCE: Duration = Duration::from_secs(3);
 
 impl Observer for mpsc::Sender<Update> {
     fn observe(&self, _: Key, update: Update) {
-        if matches!(update, Update::Online | Update::Offline(_) | Update::Done(..)) {
+        if matches!(update, Update::Online | Update::Offline(..) | Update::Done(..)) {
             _ = self.try_send(update);
         }
     }

@@ -38,7 +38,7 @@ async fn exchange(device: &DeviceSettings, command: Command) -> Result<Outcome, 
         };
         match update {
             Some(Update::Done(_, outcome)) => break Ok(outcome),
-            Some(Update::Offline(why)) => break Err(why),
+            Some(Update::Offline(_, why)) => break Err(why),
             Some(_) => _ = command.take().map(|command| direct.submit(command)),
             None => {
                 break Err(format!(

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use super::departure::Departure;
 use super::{Backoff, Port, StationMeters};
 use crate::devices::{Context, Driver, Due, Heard, Profile, Setup, Via, WiredGates};
-use crate::model::Update;
+use crate::model::{Trouble, Update};
 
 /// So many time-outs in a row make a device offline.
 pub const MISSES_ALLOWED: u32 = 3;
@@ -208,12 +208,15 @@ impl Station {
         !self.answering || *count >= MISSES_ALLOWED && now - *since >= self.driver.patience()
     }
 
-    pub(super) fn lose(&mut self, reason: &str, now: Instant) {
-        (self.online, self.answering, self.suspect, self.misses) = (false, false, true, None);
+    pub(super) fn lose(&mut self, cause: Trouble, reason: &str, now: Instant) {
+        self.online = false;
+        self.answering = false;
+        self.suspect = true;
+        self.misses = None;
         self.probe_at = now + self.backoff.next();
         if self.offline_reasons.len() < MOST_REASONS && self.offline_reasons.iter().all(|told| told != reason) {
             self.offline_reasons.push(reason.to_owned());
-            self.tell(Update::Offline(reason.to_owned()));
+            self.tell(Update::Offline(cause, reason.to_owned()));
         }
         self.drive(now, |driver, cx| driver.reset(cx));
     }

@@ -15,7 +15,7 @@ pub use command::{Action, Code, Command, Outcome};
 pub use options::{Appearance, PointOptions, StateClass};
 pub use point::{Category, Kind, Point, PointSummary, Range, Row, Slots, find_row};
 pub use setting::{Secret, Span};
-pub use update::{Event, Identity, Ticket, Update};
+pub use update::{Event, Identity, Ticket, Trouble, Update};
 pub use value::{
     Value, is_name, parse_decimal, parse_hex, parse_typed_number, parse_unsigned, printable, quoted, round_to,
 };

@@ -21,6 +21,14 @@ pub struct Event {
     pub details: Vec<(&'static str, serde_json::Value)>,
 }
 
+/// The cause of a fault or an outage.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Trouble {
+    NoReply,
+    BadFrame,
+    Other,
+}
+
 #[derive(Clone, Debug, PartialEq)]
 pub enum Update {
     /// Every enabled point that the device has now.
@@ -33,9 +41,9 @@ pub enum Update {
     /// An event that could not be trusted, and why.
     EventDropped(String),
     Online,
-    Offline(String),
+    Offline(Trouble, String),
     /// A time-out, a damaged frame or the like, after which work goes on.
-    Fault(String),
+    Fault(Trouble, String),
     /// A frame that was neither a reply nor a report, which on a shared line is no fault.
     Unclaimed(String),
     /// Something the owner should know that is no fault of the line.

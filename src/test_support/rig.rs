@@ -281,7 +281,7 @@ impl Rig {
     /// Each time it came online (true) or went offline.
     pub fn availability(&self) -> Vec<bool> {
         self.updates(|update| {
-            matches!(update, Update::Online | Update::Offline(_)).then_some(*update == Update::Online)
+            matches!(update, Update::Online | Update::Offline(..)).then_some(*update == Update::Online)
         })
     }
 
@@ -291,8 +291,8 @@ impl Rig {
 
     pub fn log(&self) -> String {
         let line = |update: &Update| match update {
-            Update::Offline(text)
-            | Update::Fault(text)
+            Update::Offline(_, text)
+            | Update::Fault(_, text)
             | Update::Notice(text)
             | Update::Alarm(text)
             | Update::EventDropped(text) => Some(text.clone()),

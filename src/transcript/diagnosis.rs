@@ -10,7 +10,7 @@ use super::read::Transcript;
 use crate::bridge::{DeviceSettings, published_value};
 use crate::devices::{self, Evidence, Verdict};
 use crate::link::Key;
-use crate::model::{Identity, Point, Span, Update, Value, printable};
+use crate::model::{Identity, Point, Span, Trouble, Update, Value, printable};
 
 const MOST_LISTED: usize = 50;
 /// A time-out leaves room for a reply this many times slower than the slowest seen.
@@ -64,10 +64,10 @@ impl<'a> Diagnosis<'a> {
             Update::Unclaimed(frame) => {
                 *self.not_understood.entry(format!("`{frame}` answers no request and is no report")).or_default() += 1;
             }
-            Update::Fault(why) if why.starts_with("skipped") => *self.not_understood.entry(why).or_default() += 1,
-            Update::Fault(why) | Update::Offline(why)
-                if has_gaps && self.came_online && why.starts_with("no reply") => {}
-            Update::Fault(why) | Update::Offline(why) | Update::Notice(why) | Update::EventDropped(why) => {
+            Update::Fault(Trouble::BadFrame, why) => *self.not_understood.entry(why).or_default() += 1,
+            Update::Fault(Trouble::NoReply, _) | Update::Offline(Trouble::NoReply, _)
+                if has_gaps && self.came_online => {}
+            Update::Fault(_, why) | Update::Offline(_, why) | Update::Notice(why) | Update::EventDropped(why) => {
                 *self.troubles.entry(why).or_default() += 1;
             }
             Update::Event(_) | Update::Alarm(_) | Update::Done(..) => {}

@@ -51,8 +51,8 @@ fn published(transcript: &Transcript) -> String {
                     )
                 }
                 Update::Online => writeln!(text, "{id}/availability online"),
-                Update::Offline(_) => writeln!(text, "{id}/availability offline"),
-                Update::Fault(why) => writeln!(text, "# {id}: {why}"),
+                Update::Offline(..) => writeln!(text, "{id}/availability offline"),
+                Update::Fault(_, why) => writeln!(text, "# {id}: {why}"),
                 _ => continue,
             };
         }

@@ -12,7 +12,7 @@ use super::spec::Spec;
 use super::work::{Chore, Task};
 use super::write::Write;
 use crate::devices::{Context, Driver, Due, Heard, Setup, Step, text};
-use crate::model::{Action, Code, Command, Kind, Outcome, Update, Value, quoted};
+use crate::model::{Action, Code, Command, Kind, Outcome, Trouble, Update, Value, quoted};
 
 enum Job {
     Ask {
@@ -334,7 +334,7 @@ impl Driver for Module {
             return if line.contains("JConfig") { Heard::Report } else { Heard::Garbled("it has no `#`".into()) };
         };
         if line.strip_suffix(body).is_some_and(|lost| lost.len() > 2 && lost.starts_with('#')) {
-            cx.tell(Update::Fault("a line was cut short by the next, and is skipped".into()));
+            cx.tell(Update::Fault(Trouble::BadFrame, "a line was cut short by the next, and is skipped".into()));
         }
         self.session.note_alive(cx);
         if body.starts_with("M,") {

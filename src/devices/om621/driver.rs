@@ -7,7 +7,7 @@ use super::wire::{Answer, Operation, Progress, Wire};
 use super::{Protocol, Settings, ascii, messbus, number};
 use crate::devices::agenda::Agenda;
 use crate::devices::{Context, Driver, Due, Heard, Setup, Step, text};
-use crate::model::{Action, Code, Command, Identity, Kind, Outcome, Point, Update, Value};
+use crate::model::{Action, Code, Command, Identity, Kind, Outcome, Point, Trouble, Update, Value};
 
 const STATISTICS_EVERY: Duration = Duration::from_secs(5);
 /// How often a read that a second master has disturbed is begun again.
@@ -187,7 +187,7 @@ impl Meter {
             self.agenda.answered(&code);
             return Step::fail(Code::Timeout, why);
         }
-        cx.tell(Update::Fault(why.into()));
+        cx.tell(Update::Fault(Trouble::Other, why.into()));
         self.wire.start(Operation::Read(code.clone())).after_silence()
     }
 

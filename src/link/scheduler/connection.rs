@@ -7,7 +7,7 @@ use crate::devices::Wait;
 use crate::link::health::Health;
 use crate::link::job::Phase;
 use crate::link::{Happening, Station};
-use crate::model::{Code, Outcome};
+use crate::model::{Code, Outcome, Trouble};
 
 const LONGEST_DRAINING: Duration = Duration::from_secs(2);
 const LONGEST_REOPENING: Duration = Duration::from_secs(5);
@@ -69,7 +69,7 @@ impl Scheduler {
         self.phase = Phase::Closed;
         self.health = Health::new(now);
         for station in 0..self.stations.len() {
-            self.lose(station, &reason_for(&self.stations[station]), now);
+            self.lose(station, Trouble::Other, &reason_for(&self.stations[station]), now);
         }
     }
 

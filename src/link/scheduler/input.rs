@@ -6,7 +6,7 @@ use super::Scheduler;
 use crate::devices::{Heard, Piece, Wait};
 use crate::link::job::Phase;
 use crate::link::receiver::Receiver;
-use crate::model::Update;
+use crate::model::{Trouble, Update};
 
 const LONGEST_SETTLING: Duration = Duration::from_secs(5);
 const LONGEST_BURST: Duration = Duration::from_secs(2);
@@ -125,7 +125,7 @@ impl Scheduler {
     fn bad_frame(&self, message: String) {
         let station = &self.stations[self.last_addressed];
         station.meters.bad_frames.add(1);
-        station.tell(Update::Fault(message));
+        station.tell(Update::Fault(Trouble::BadFrame, message));
     }
 
     fn keep_settling(&mut self, now: Instant) {
@@ -137,7 +137,7 @@ impl Scheduler {
         if endless && !self.framing.unsolicited {
             self.meters.busy_time.add_time(now - std::mem::replace(since, now));
             let reason = "the line never falls quiet; check `baud`, the protocol, and for a second master or noise";
-            (0..self.stations.len()).for_each(|station| self.lose(station, reason, now));
+            (0..self.stations.len()).for_each(|station| self.lose(station, Trouble::Other, reason, now));
         }
     }
 }

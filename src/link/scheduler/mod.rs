@@ -16,7 +16,7 @@ use super::station::MISSES_ALLOWED;
 use super::turns::{Turn, Turns};
 use super::{Happening, Key, LineMeters, LineSettings, Station};
 use crate::devices::{Framing, Leaving, Request, Step, Wait};
-use crate::model::{Code, Command, Outcome, Span, Ticket, Update};
+use crate::model::{Code, Command, Outcome, Span, Ticket, Trouble, Update};
 
 /// How long a device that speaks unasked may go on before it leaves the silence that was asked for.
 const LONGEST_MONOLOGUE: Duration = Duration::from_secs(60);
@@ -297,7 +297,7 @@ impl Scheduler {
             Step::Unusable { reason, retry } => {
                 self.end_job(Code::Offline.because(&reason), now);
                 self.stations[station].hold(now + retry);
-                self.lose(station, &reason, now);
+                self.lose(station, Trouble::Other, &reason, now);
             }
         }
     }
@@ -365,7 +365,7 @@ impl Scheduler {
         station.meters.timeouts.add(1);
         station.drive(now, |driver, cx| driver.abandon(cx));
         if was_answering {
-            station.tell(Update::Fault(reason.clone()));
+            station.tell(Update::Fault(Trouble::NoReply, reason.clone()));
         }
         let lost = station.missed(now);
         let doubt = "the command may or may not have taken effect, and is not sent again";
@@ -382,7 +382,7 @@ impl Scheduler {
                 let time_outs = if was_answering { MISSES_ALLOWED } else { 1 };
                 self.turns.ration_probes((now - asked_at + timeout) * time_outs, now);
             }
-            self.lose(index, &reason, now);
+            self.lose(index, Trouble::NoReply, &reason, now);
         }
         self.receiver.forget_echo();
         // A farewell's reply names its request, and there is no time to lose.
@@ -400,8 +400,8 @@ impl Scheduler {
         }
     }
 
-    fn lose(&mut self, station: usize, reason: &str, now: Instant) {
-        self.stations[station].lose(reason, now);
+    fn lose(&mut self, station: usize, cause: Trouble, reason: &str, now: Instant) {
+        self.stations[station].lose(cause, reason, now);
         self.turns.cancel(&self.stations[station], "the device went offline before its turn came");
     }
 }
