@@ -9,12 +9,12 @@ use super::changes::Change;
 use super::device::{Device, DeviceSettings};
 use super::repeats::Repeats;
 use super::{Bridge, State};
-use crate::link::{Key, Leaving, Line, LineMeters, LineTask, Recorder, Sink, Station, Switchboard};
+use crate::link::{Key, Leaving, Line, LineMeters, LineTask, Recorder, Shared, Sink, Station};
 
 pub struct Lines {
     bridge: Arc<Bridge>,
     running: HashMap<String, (Arc<Line>, LineTask)>,
-    switchboard: Switchboard,
+    shared: Shared,
     repeats: Repeats,
     sink: Option<Sink>,
     last_key: Key,
@@ -23,9 +23,9 @@ pub struct Lines {
 impl Lines {
     pub fn new(bridge: Arc<Bridge>) -> Self {
         Self {
+            shared: Shared::new(bridge.clone(), bridge.congested.clone()),
             bridge,
             running: HashMap::new(),
-            switchboard: Switchboard::default(),
             repeats: Repeats::default(),
             sink: None,
             last_key: 0,
@@ -86,9 +86,8 @@ impl Lines {
 
     fn line_for(&mut self, device: &DeviceSettings, traced: bool) -> Arc<Line> {
         let (line, _) = self.running.entry(device.line.name()).or_insert_with(|| {
-            let (observer, congested) = (self.bridge.clone(), self.bridge.congested.clone());
             let meters = LineMeters::new(Recorder::new(traced, self.sink.clone()));
-            Line::start(device.line.clone(), &device.station, meters, observer, congested, self.switchboard.clone())
+            Line::start(device.line.clone(), &device.station, meters, &self.shared)
         });
         line.clone()
     }

@@ -9,7 +9,7 @@ use tokio::time::Instant;
 use super::{ConfigFile, Failure, health};
 use crate::bridge::DeviceSettings;
 use crate::config::Config;
-use crate::link::{self, Key, Leaving, Line, LineMeters, LineTask, Observer, Port, Recorder, Station, Switchboard};
+use crate::link::{self, Key, Leaving, Line, LineMeters, LineTask, Observer, Port, Recorder, Shared, Station};
 use crate::model::{Command, Update, quoted, suggest};
 
 const BROKER_PATIENCE: Duration = Duration::from_secs(3);
@@ -47,16 +47,11 @@ pub struct Direct {
 impl Direct {
     pub fn open(device: &DeviceSettings, recorder: Recorder) -> Self {
         let (observer, updates) = mpsc::channel(16);
-        let (observer, station) = (Arc::new(observer), &device.station);
-        let (meters, never_congested) = (LineMeters::new(recorder), watch::channel(false).1);
-        let (line, task) = Line::start(
-            device.line.clone(),
-            station,
-            meters,
-            observer.clone(),
-            never_congested,
-            Switchboard::default(),
-        );
+        let observer = Arc::new(observer);
+        let (_, never_congested) = watch::channel(false);
+        let shared = Shared::new(observer.clone(), never_congested);
+        let station = &device.station;
+        let (line, task) = Line::start(device.line.clone(), station, LineMeters::new(recorder), &shared);
         line.add(Station::new(0, station.clone(), Arc::default(), observer, Instant::now().into_std()));
         Self { line, task, updates }
     }

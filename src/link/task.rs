@@ -1,0 +1,286 @@
+//! The task that owns a port and carries out its scheduler's decisions.
+
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::sync::{mpsc, watch};
+use tokio::time::{Instant, sleep, timeout};
+
+use super::opener::Opener;
+use super::scheduler::Scheduler;
+use super::transport::{Input, Transport};
+use super::{Alarm, Backoff, Key, LineMeters, Observer, Shared, Station};
+use crate::devices::Leaving;
+use crate::model::{Command, Ticket, Update};
+
+const READ_BYTES: usize = 2048;
+const WRITE_TIMEOUT: Duration = Duration::from_secs(2);
+const RETRY_WHILE_STOPPING: Duration = Duration::from_millis(300);
+
+pub enum Control {
+    Add(Box<Station>),
+    Retire(Key),
+    Command(Key, Ticket, Command),
+    Stop(Leaving),
+}
+
+fn now() -> std::time::Instant {
+    Instant::now().into_std()
+}
+
+pub struct Task {
+    scheduler: Scheduler,
+    inbox: mpsc::UnboundedReceiver<Control>,
+    observer: Arc<dyn Observer>,
+    congested: watch::Receiver<bool>,
+    meters: Arc<LineMeters>,
+    alarm: Alarm,
+    stopping: bool,
+    last_remark: Option<String>,
+}
+
+/// However the task ends, every command it was given is answered and no device stays online.
+impl Drop for Task {
+    fn drop(&mut self) {
+        self.scheduler.finish(now());
+        self.inbox.close();
+        self.obey_all();
+    }
+}
+
+/// However it is closed, a command that was given up on must not reach the device minutes later.
+struct Open {
+    transport: Transport,
+    settled: bool,
+}
+
+impl Drop for Open {
+    fn drop(&mut self) {
+        if !self.settled {
+            self.transport.discard_unsent();
+        }
+    }
+}
+
+enum Ended {
+    Stopped,
+    HungUp(String),
+    Failed(String),
+    Silent,
+    /// The device has dialled in again, so the old connection is dead whatever it looks like.
+    Replaced(Transport),
+}
+
+impl Task {
+    pub fn new(
+        scheduler: Scheduler,
+        inbox: mpsc::UnboundedReceiver<Control>,
+        meters: Arc<LineMeters>,
+        shared: &Shared,
+    ) -> Self {
+        Self {
+            scheduler,
+            inbox,
+            observer: shared.observer.clone(),
+            congested: shared.congested.clone(),
+            meters,
+            alarm: Alarm::default(),
+            stopping: false,
+            last_remark: None,
+        }
+    }
+
+    pub async fn run(mut self, mut opener: Opener) -> Vec<Station> {
+        self.serve(&mut opener).await;
+        self.scheduler.finish(now())
+    }
+
+    async fn serve(&mut self, opener: &mut Opener) {
+        let mut backoff = Backoff::up_to(Duration::from_secs(5));
+        let mut wait = Duration::ZERO;
+        let mut replacement = None;
+        let mut was_open = false;
+        let framing = self.scheduler.framing();
+        let port = opener.settings().port.clone();
+        loop {
+            if !wait.is_zero() {
+                self.rest(wait).await;
+            }
+            let opening = async {
+                match replacement.take() {
+                    Some(transport) => Ok(transport),
+                    None => opener.open(&framing).await,
+                }
+            };
+            let transport = match self.while_closed(opening, |_| false).await {
+                None => return,
+                Some(Ok(transport)) => transport,
+                Some(Err(reason)) => {
+                    self.scheduler.closed(&reason, now());
+                    wait = backoff.next();
+                    continue;
+                }
+            };
+            tracing::debug!("{} is open", opener.settings().name());
+            if was_open {
+                self.meters.reconnects.add(1);
+            }
+            was_open = true;
+            self.pass_on(transport.remark());
+            self.scheduler.opened(now());
+            let lost = |why: &str| format!("lost {port}: {why}; reconnecting");
+            // The port is closed before any wait, or a USB adapter would return under a new name.
+            match self.while_open(Open { transport, settled: false }, opener, &mut backoff).await {
+                Ended::Stopped => return,
+                Ended::Failed(why) => self.scheduler.closed(&lost(&why), now()),
+                Ended::Silent => {
+                    let why = "the connection is open but silent; check the device and its network";
+                    self.scheduler.gave_up(&lost(why), now());
+                }
+                Ended::HungUp(why) => {
+                    if self.scheduler.hung_up(&lost(&why), now()) {
+                        wait = Duration::ZERO;
+                        continue;
+                    }
+                }
+                Ended::Replaced(transport) => {
+                    self.scheduler.hung_up("the device has dialled in anew", now());
+                    replacement = Some(transport);
+                    wait = Duration::ZERO;
+                    continue;
+                }
+            }
+            wait = backoff.next();
+        }
+    }
+
+    /// Tells of what is wrong with the port's settings, once.
+    fn pass_on(&mut self, remark: Option<&str>) {
+        if let Some(remark) = remark.filter(|_| remark != self.last_remark.as_deref()) {
+            self.scheduler.remark(remark);
+        }
+        self.last_remark = remark.map(str::to_owned);
+    }
+
+    /// Waits before opening the port again. A stop cuts that short, since a farewell may still need the port.
+    async fn rest(&mut self, wait: Duration) {
+        let was_stopping = self.stopping;
+        let wait = if was_stopping { wait.min(RETRY_WHILE_STOPPING) } else { wait };
+        self.while_closed(sleep(wait), |task| task.stopping && !was_stopping).await;
+    }
+
+    /// Serves commands and timers until `waiting` ends; `None` if the line has stopped or it `is_cut_short`.
+    async fn while_closed<T>(
+        &mut self,
+        waiting: impl Future<Output = T>,
+        is_cut_short: impl Fn(&Self) -> bool,
+    ) -> Option<T> {
+        let mut waiting = pin!(waiting);
+        loop {
+            // Stations that are on their way must be there to hear how the opening ends.
+            self.obey_all();
+            self.scheduler.advance(now());
+            if self.stopping && self.scheduler.is_empty() || is_cut_short(self) {
+                return None;
+            }
+            tokio::select! {
+                biased;
+                control = self.inbox.recv(), if !self.stopping => self.obey(control),
+                ended = &mut waiting => return Some(ended),
+                () = self.alarm.wait(self.scheduler.deadline()) => {}
+            }
+        }
+    }
+
+    async fn while_open(&mut self, mut open: Open, opener: &mut Opener, backoff: &mut Backoff) -> Ended {
+        let mut buffer = vec![0; READ_BYTES];
+        loop {
+            while let Some(bytes) = self.scheduler.advance(now()) {
+                match timeout(WRITE_TIMEOUT, open.transport.write(&bytes)).await {
+                    Ok(Ok(())) => {}
+                    Ok(Err(error)) => return Ended::Failed(error.to_string()),
+                    Err(_) => return Ended::Failed("it takes no more bytes".into()),
+                }
+            }
+            if self.stopping && self.scheduler.is_empty() {
+                open.settled = self.scheduler.was_last_request_heard();
+                return Ended::Stopped;
+            }
+            if self.scheduler.peer_is_gone() {
+                return Ended::Silent;
+            }
+            if self.scheduler.any_online() {
+                backoff.reset();
+            }
+            self.while_congested().await;
+            tokio::select! {
+                // Input first: what has already arrived must not be taken for the reply to the next request.
+                biased;
+                read = open.transport.read(&mut buffer) => match read {
+                    Ok(input) => self.receive(&buffer, &input),
+                    Err(error) => return Ended::HungUp(error.to_string()),
+                },
+                control = self.inbox.recv(), if !self.stopping => self.obey(control),
+                () = self.alarm.wait(self.scheduler.deadline()) => {}
+                call = opener.next_call() => return Ended::Replaced(call),
+            }
+            // A reload's retiring and adding of one device must be seen together.
+            self.obey_all();
+        }
+    }
+
+    fn receive(&mut self, buffer: &[u8], input: &Input) {
+        let now = now();
+        let mut from = 0;
+        for &damaged in &input.damaged {
+            self.scheduler.receive(&buffer[from..damaged], now);
+            self.scheduler.receive_damaged(buffer[damaged], now);
+            from = damaged + 1;
+        }
+        self.scheduler.receive(&buffer[from..input.count], now);
+    }
+
+    /// Neither reads nor sends until the broker has caught up, but commands still expire, a stop is heard,
+    /// and a watchdog is fed.
+    async fn while_congested(&mut self) {
+        while *self.congested.borrow_and_update() && !self.stopping {
+            self.scheduler.expire_commands(now());
+            let must_run_at = self.scheduler.must_run_at(now());
+            if must_run_at.is_some_and(|at| at <= now()) {
+                return;
+            }
+            tokio::select! {
+                biased;
+                Ok(()) = self.congested.changed() => {}
+                control = self.inbox.recv() => self.obey(control),
+                () = self.alarm.wait(must_run_at.into_iter().chain(self.scheduler.next_expiry()).min()) => {}
+            }
+        }
+    }
+
+    fn obey_all(&mut self) {
+        while let Ok(control) = self.inbox.try_recv() {
+            self.obey(Some(control));
+        }
+    }
+
+    fn obey(&mut self, control: Option<Control>) {
+        match control {
+            Some(Control::Add(station)) => self.scheduler.add(*station, now()),
+            Some(Control::Retire(key)) => self.scheduler.retire(|other| other == key, Leaving::Removal, now()),
+            Some(Control::Command(key, ticket, command)) => {
+                if let Err(outcome) = self.scheduler.submit(key, ticket, command, now()) {
+                    self.observer.observe(key, Update::Done(ticket, outcome));
+                }
+            }
+            Some(Control::Stop(why)) => self.stop(why),
+            None => self.stop(Leaving::Stop),
+        }
+    }
+
+    fn stop(&mut self, why: Leaving) {
+        self.stopping = true;
+        self.scheduler.retire(|_| true, why, now());
+    }
+}
