@@ -37,7 +37,7 @@ pub fn check_options(row: &Row, point: &Point, own: &PointOptions, all: &PointOp
 pub fn unused_options(point: &Point, options: &PointOptions) -> Vec<(&'static str, &'static str)> {
     let mut unused = Vec::new();
     if options.icon.as_deref().is_some_and(|icon| usable_icon(icon).is_none()) {
-        unused.push(("icon", "an icon's name has no spaces; write it like `mdi:garage-open`"));
+        unused.push(("icon", "an icon's name cannot have spaces; write it like `mdi:garage-open`"));
     }
     if options.device_class.as_deref().is_some_and(|class| !classes::suits_events(class, &point.kind)) {
         unused.push(("device_class", "a doorbell needs an event `ring`, which this point lacks; use `button`"));

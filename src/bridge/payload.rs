@@ -70,7 +70,7 @@ impl<'a> Payload<'a> {
             Some(_) => String::new(),
         };
         if !(1..=LONGEST_ONCE).contains(&key.len()) {
-            return Err(format!("`once` is a text of 1 to {LONGEST_ONCE} bytes that is new for each command"));
+            return Err(format!("`once` must be a text of 1 to {LONGEST_ONCE} bytes that is new for each command"));
         }
         Ok(Some(key))
     }
@@ -80,7 +80,8 @@ impl<'a> Payload<'a> {
         match chrono::DateTime::parse_from_rfc3339(json.as_str().unwrap_or_default().trim()) {
             Ok(time) => Ok(Some(time.into())),
             Err(_) => {
-                Err("`until` is a time with its zone, like 2026-12-24T18:00:00Z or 2026-12-24T19:00:00+01:00".into())
+                Err("`until` must be a time with its zone, like 2026-12-24T18:00:00Z or 2026-12-24T19:00:00+01:00"
+                    .into())
             }
         }
     }
@@ -114,7 +115,7 @@ impl<'a> Payload<'a> {
             return Err(format!("a raw command takes only `value`, `id`, `once` and `until`, not {}", quoted(key)));
         }
         if frame.is_empty() || frame.contains(char::is_control) {
-            return Err("a raw frame is one line without control characters; its line end is added for you".into());
+            return Err("a raw frame must be one line without control characters; its line end is added for you".into());
         }
         Ok(Command::new("raw", Action::Raw(frame)))
     }

@@ -133,7 +133,7 @@ pub async fn main(arguments: Arguments) -> Result<(), Failure> {
         };
         let outcome = reload(&file, &fixed, &mut running.lines).await;
         if let Some(recording) = recording.as_ref().filter(|_| outcome.error.is_none()) {
-            recording.write("# the configuration was reloaded, so the head may no longer hold\n");
+            recording.write("# the configuration was reloaded, so the settings above may be out of date\n");
         }
         if let Some(ticket) = ticket {
             running.bridge.finish_reload(ticket, outcome);

@@ -215,7 +215,8 @@ fn draft<'a>(
     if port.via() == Via::DialIn && profile.caller().is_none() && common.from.is_none() {
         let by_name = "or a module's `serial:` (any value will do at first: the log names each unknown caller)";
         let by_name = if family_keys.get().contains(&"serial") { by_name } else { "" };
-        let why = format!("say who may dial in: add `from:` with the serial server's IP address {by_name}");
+        let why =
+            format!("the bridge must know who may dial in; add `from:` with the serial server's IP address {by_name}");
         return Err(reader.child("port").fault(why.trim_end()));
     }
     let catalog = profile.catalog();

@@ -162,7 +162,7 @@ fn a_mistake_is_named_with_its_line_key_and_cure() {
 #[cfg(feature = "embedded-broker")]
 fn the_embedded_broker_leaves_loopback_only_with_a_password() {
     let mqtt = |more: &str| format!("devices: {{}}\nmqtt: {{url: embedded, listen: '0.0.0.0:1883', {more}}}");
-    assert!(error(mqtt("username: a, password: ''")).contains("off loopback"));
+    assert!(error(mqtt("username: a, password: ''")).contains("other machines can reach"));
     assert!(config(mqtt("username: a, password: b").as_bytes()).is_ok());
 }
 

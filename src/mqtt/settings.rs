@@ -177,7 +177,7 @@ impl Settings {
             (
                 "listen",
                 embedded && !self.embedded_address().ip().is_loopback() && !has_password,
-                "off loopback anyone could switch your outputs; set `username` and `password`",
+                "other machines can reach this address, so anyone could switch your outputs; set `username` and `password`",
             ),
             (
                 "password",

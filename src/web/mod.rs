@@ -73,7 +73,7 @@ impl Settings {
             return Err(("url", "write it like http://bridge.local:8099/, without a password, `?` or `#`".into()));
         }
         if self.trusted_proxy.is_some_and(|proxy| proxy.is_loopback() || proxy.is_unspecified()) {
-            let why = "any program or browser on this machine would be let in; have the proxy send the token instead";
+            let why = "this address would let in every program and browser on this machine; have the proxy send the token instead";
             return Err(("trusted_proxy", why.into()));
         }
         match &self.token {
@@ -81,7 +81,7 @@ impl Settings {
                 Err(("token", "it is empty; make one with `openssl rand -hex 16`".into()))
             }
             None if !self.listen.ip().is_loopback() && self.trusted_proxy.is_none() => {
-                Err(("listen", "off loopback anyone could switch your outputs; set `token` or `token_file`".into()))
+                Err(("listen", "other machines can reach this address, so anyone could switch your outputs; set `token` or `token_file`".into()))
             }
             _ => Ok(()),
         }

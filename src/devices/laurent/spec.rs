@@ -157,7 +157,7 @@ impl Spec {
             (_, Value::Text(tag)) => parse_hex(tag)
                 .filter(|bytes| matches!(bytes.len(), 3 | 5 | 8))
                 .map(|bytes| frame::hex(&bytes))
-                .ok_or("a tag is 6 or 10 hex digits for RFID, or 16 for an iButton".into()),
+                .ok_or("a tag must be 6 or 10 hex digits for RFID, or 16 for an iButton".into()),
             (kind, Value::Number(number)) => {
                 Ok(Value::Number(number / kind.range().and_then(|range| range.step).unwrap_or(1.0)).to_string())
             }

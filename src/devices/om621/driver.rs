@@ -178,7 +178,7 @@ impl Meter {
     }
 
     fn read_again(&mut self, cx: &mut Context) -> Step {
-        let why = "a second master is using the line, so a reading could be another quantity's; let it have one master";
+        let why = "a second master is using the line, so a reading could be another quantity's; take the other master off the line";
         let (code, restarts) = &mut self.reading;
         *restarts += 1;
         if *restarts > MOST_RESTARTS {
@@ -208,7 +208,7 @@ impl Meter {
         let own_start = format!("#{:02}", self.address);
         let body = frame.strip_prefix(&own_start).unwrap_or(frame).to_owned();
         if !body.is_ascii() || body.contains('#') || !(2..=12).contains(&body.len()) {
-            let form = "a frame is a digit, a letter and at most 10 ASCII characters of data, such as `1L250.5`";
+            let form = "a frame must be a digit, a letter and at most 10 ASCII characters of data, such as `1L250.5`";
             return Step::fail(Code::Invalid, format!("{form}; it may start with {own_start}"));
         }
         // A selection is only good until the next poll, so it is fetched in the same job.

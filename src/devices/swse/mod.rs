@@ -111,7 +111,7 @@ impl Settings {
             return Err(("via", "a route needs the board's `address` and the host's `base`".into()));
         }
         if self.base.is_some() && self.address.is_none() {
-            return Err(("base", "a board has a base only once it has an `address`; add that".into()));
+            return Err(("base", "`base` needs an `address` too; add that".into()));
         }
         Ok(())
     }

@@ -106,7 +106,7 @@ impl Keeper {
                 self.arming = Arming::Unknown;
                 // The flag comes once, and a board that has lost power is disarmed too; so without it there is no event.
                 if !self.has_told_firing {
-                    let notice = "the watchdog was found disarmed: it fired unheard, or the board restarted";
+                    let notice = "the watchdog was found disarmed: either it fired and that reply was lost, or the board restarted";
                     cx.tell(Update::Notice(notice.into()));
                 }
             }

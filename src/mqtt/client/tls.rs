@@ -28,7 +28,7 @@ pub fn client_config(settings: &Settings) -> Result<Arc<ClientConfig>, (&'static
     if roots.add_parsable_certificates(trusted).0 == 0 {
         return Err((
             "url",
-            "there is no certificate to trust; install `ca-certificates`, or set a sound `ca_file`".into(),
+            "there is no certificate to trust; install `ca-certificates`, or name a valid one in `ca_file`".into(),
         ));
     }
     #[allow(deprecated, reason = "ring has no post-quantum key exchange, but builds in half the time on a Pi")]
