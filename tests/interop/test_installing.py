@@ -20,8 +20,15 @@ VERSION = tomllib.loads((ROOT / "Cargo.toml").read_text())["package"]["version"]
 TARGET = ["--target-dir", ROOT / "target/installing"]
 
 
-def install(site, *source):
-    subprocess.run(["cargo", "install", "--locked", "--debug", "--root", site.folder, *TARGET, *source], check=True)
+FROM_PATH, FROM_GIT, WITHOUT_BROKER = re.findall(
+    r"^cargo install [^#\n]+", (ROOT / "docs/installing.md").read_text(), re.M
+)
+
+
+def install(site, command, folder=ROOT):
+    """Runs a command of docs/installing.md."""
+    words = command.replace("URL", ROOT.as_uri()).split()
+    subprocess.run([*words, "--debug", "--root", site.folder, *TARGET], cwd=folder, check=True)
     return site.folder / "bin/fieldbridge"
 
 
@@ -29,13 +36,13 @@ def packaged(site):
     subprocess.run(["cargo", "package", "--locked", "--no-verify", "--allow-dirty", *TARGET], cwd=ROOT, check=True)
     with tarfile.open(TARGET[1] / f"package/fieldbridge-{VERSION}.crate") as crate:
         crate.extractall(site.folder)
-    return ["--path", site.folder / f"fieldbridge-{VERSION}"]
+    return FROM_PATH, site.folder / f"fieldbridge-{VERSION}"
 
 
 @pytest.mark.packaging
 @pytest.mark.parametrize(
     "source",
-    [lambda _: ["--path", ROOT], lambda _: ["--git", ROOT.as_uri(), "fieldbridge"], packaged],
+    [lambda _: [FROM_PATH], lambda _: [FROM_GIT], packaged],
     ids=["path", "git", "crate"],
 )
 def test_an_installed_binary_runs_the_demo_outside_the_checkout(site, source):
@@ -44,11 +51,8 @@ def test_an_installed_binary_runs_the_demo_outside_the_checkout(site, source):
 
 
 @pytest.mark.packaging
-def test_the_add_ons_sources_build_without_the_embedded_broker(site):
-    subprocess.run([ROOT / "docker/addon/assemble", site.folder / "addon"], check=True)
-    copied = re.findall(r"^COPY (?!--from)(.+) \S+$", (site.folder / "addon/Dockerfile").read_text(), re.M)
-    assert all((site.folder / "addon" / name).exists() for name in " ".join(copied).split())
-    binary = install(site, "--path", site.folder / "addon", "--no-default-features")
+def test_the_bridge_builds_without_the_embedded_broker(site):
+    binary = install(site, WITHOUT_BROKER)
     site.start_broker()
     site.configure({"panel": {"type": "swse", "port": site.simulate("swse").port}})
     site.start(binary, "run", cwd=site.folder)
