@@ -44,6 +44,7 @@ def seconds_until_announced(stage: Stage, modules: int, began: float) -> float:
     subscriber = Client(stage.port, b"discovery", b"homeassistant/#", qos=0)
     topics: set[bytes] = set()
     while len(topics) < modules * ANNOUNCEMENTS_PER_MODULE + 1:
+        assert time.perf_counter() < began + 60, f"only {len(topics)} discovery messages came in a minute"
         topics.update(topic for topic, _ in subscriber.read())
     subscriber.sock.close()
     return subscriber.arrival - began

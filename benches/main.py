@@ -48,7 +48,7 @@ def relays(stage: Stage, arguments: argparse.Namespace) -> Iterator[Row]:
     rounds: list[dict[str, Figures]] = []
     for number in range(arguments.rounds):
         print(f"round {number + 1} of {arguments.rounds}", file=sys.stderr)
-        with stage.broker():
+        with stage.broker(no_delay=True):
             # Each round starts with another contender.
             order = [list(contenders)[(number + step) % len(contenders)] for step in range(len(contenders))]
             rounds.append({name: measure(stage, contenders[name]) for name in order})

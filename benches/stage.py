@@ -1,11 +1,12 @@
 """The broker and the processes under measurement. Everything is on loopback and stops with its `with` block."""
 
 import json
+import random
 import socket
 import subprocess
 import time
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from client import HOST
@@ -15,8 +16,12 @@ Figures = dict[str, float]
 
 
 def free_port() -> int:
-    with socket.create_server((HOST, 0)) as listener:
-        return int(listener.getsockname()[1])
+    """Below the ports that the kernel hands out, so that no simulator can take it while the broker restarts."""
+    handed_out = int(Path("/proc/sys/net/ipv4/ip_local_port_range").read_text().split()[0])
+    for port in random.sample(range(handed_out // 2, handed_out), 100):
+        with suppress(OSError), socket.create_server((HOST, port)):
+            return port
+    raise OSError("found no free port")
 
 
 def cpu_seconds(process: Process) -> float:
@@ -43,11 +48,12 @@ class Stage:
             process.wait()
 
     @contextmanager
-    def broker(self) -> Iterator[Process]:
+    def broker(self, no_delay: bool = False) -> Iterator[Process]:
+        """mosquitto with its default limits. `no_delay` turns Nagle's algorithm off."""
         settings = self.folder / "broker.conf"
         settings.write_text(
-            f"listener {self.port} {HOST}\nallow_anonymous true\nset_tcp_nodelay true\n"
-            "max_queued_messages 100000\nlog_dest none\n"
+            f"listener {self.port} {HOST}\nallow_anonymous true\nlog_dest none\n"
+            f"set_tcp_nodelay {json.dumps(no_delay)}\n"
         )
         with self.process(["mosquitto", "-c", settings]) as broker:
             for _ in range(500):
@@ -55,6 +61,7 @@ class Stage:
                     if probe.connect_ex((HOST, self.port)) == 0:
                         break
                 time.sleep(0.01)
+            assert broker.poll() is None, f"mosquitto could not start on port {self.port}"
             yield broker
 
     @contextmanager
