@@ -7,6 +7,7 @@ from client import HOST, Client
 from stage import Figures, Process, Stage, cpu_seconds, status
 
 LISTEN = f"--listen={HOST}:0"
+MODULES = ["laurent", LISTEN, "--quiet", "--with=equip", "--with=wander on"]
 # What an equipped simulator has in use, its error count, and its tag scanner.
 ANNOUNCEMENTS_PER_MODULE = 40
 
@@ -51,8 +52,7 @@ def seconds_until_announced(stage: Stage, modules: int, began: float) -> float:
 
 
 def many_modules(stage: Stage, modules: int) -> Figures:
-    arguments = ["laurent", LISTEN, "--quiet", "--with=equip", "--with=wander on"]
-    with stage.simulator(*arguments, count=modules) as (_, ports), ExitStack() as first_broker:
+    with stage.simulator(*MODULES, count=modules) as (_, ports), ExitStack() as first_broker:
         first_broker.enter_context(stage.broker())
         command = stage.bridge_command({f"m{n}": {"type": "laurent", "port": port} for n, port in enumerate(ports)})
         began = time.perf_counter()

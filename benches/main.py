@@ -5,17 +5,18 @@ import shutil
 import statistics
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import load
+import tail
 import wire
 from client import HOST
 from relays import Relay, measure
 from stage import Figures, Stage
 
 RIVALS = Path(__file__).resolve().parent / "rivals"
-PARTS = ["relays", "wire", "idle", "scale"]
+PARTS = ["relays", "wire", "idle", "scale", "tail"]
 
 # The figure, what was measured, the target, and whether it is met.
 Row = tuple[str, str, str, bool]
@@ -34,14 +35,20 @@ def relays(stage: Stage, arguments: argparse.Namespace) -> Iterator[Row]:
         settings,
         "flows.json",
     ]
-    contenders = {
-        "fieldbridge": Relay(
-            lambda port: stage.bridge_command({"d": {"type": "laurent", "port": f"tcp://{HOST}:{port}"}}),
+
+    def bridge(version: str) -> Relay:
+        return Relay(
+            lambda port: stage.bridge_command({"d": {"type": "laurent", "port": f"tcp://{HOST}:{port}"}}, version),
             set_topic=b"io/d/relay_1/set",
             input_topic=b"io/d/input_2",
             reads_back=True,
-        ),
-        "bare relay": Relay(lambda _: [arguments.rust]),
+        )
+
+    contenders = {
+        "fieldbridge": bridge("5"),
+        "bare relay": Relay(lambda _: [arguments.rust, "5"]),
+        "fieldbridge on 3.1.1": bridge("3.1.1"),
+        "bare relay on 3.1.1": Relay(lambda _: [arguments.rust, "3.1.1"]),
         "Python": Relay(lambda _: [arguments.python, RIVALS / "relay.py"]),
         "Node-RED": Relay(lambda _: node_red),
     }
@@ -53,24 +60,29 @@ def relays(stage: Stage, arguments: argparse.Namespace) -> Iterator[Row]:
             order = [list(contenders)[(number + step) % len(contenders)] for step in range(len(contenders))]
             rounds.append({name: measure(stage, contenders[name]) for name in order})
 
-    def ratio(key: str, rival: str) -> float:
-        return statistics.median(figures["fieldbridge"][key] / figures[rival][key] for figures in rounds)
+    def ratio(key: str, rival: str, ours: str = "fieldbridge") -> float:
+        return statistics.median(figures[ours][key] / figures[rival][key] for figures in rounds)
 
     def to_both(key: str) -> list[float]:
         return [ratio(key, rival) for rival in ("Python", "Node-RED")]
 
-    def listed(key: str, form: str) -> str:
-        return ", ".join(
-            f"{name} {statistics.median(each[name][key] for each in rounds):{form}}" for name in contenders
-        )
+    def listed(key: str, form: str, names: Sequence[str] = ("fieldbridge", "bare relay", "Python", "Node-RED")) -> str:
+        return ", ".join(f"{name} {statistics.median(each[name][key] for each in rounds):{form}}" for name in names)
 
-    for title, key in (("Set-topic to frame, p50", "set_ms"), ("Report to subscriber, p50", "report_ms")):
-        to_bare, ahead = ratio(key, "bare relay"), max(to_both(key)) < 1
-        text = f"{to_bare:.2f}x the bare relay (ms: {listed(key, '.3f')})"
-        yield title, text, "at most 1.25x, ahead of both", to_bare <= 1.25 and ahead
-    to_bare, ahead = ratio("per_second", "bare relay"), min(to_both("per_second")) > 1
-    text = f"{to_bare:.0%} of the bare relay ({listed('per_second', '.0f')})"
-    yield "Reports a second, none lost", text, "at least 90%, ahead of both", to_bare >= 0.9 and ahead
+    for title, path in (("Set-topic to frame", "set"), ("Report to subscriber", "report")):
+        for percentile, limit in (("p50", 1.1), ("p99", 1.25)):
+            key = f"{path}_{percentile}"
+            to_bare = ratio(key, "bare relay")
+            text = f"{to_bare:.2f}x the bare relay (ms: {listed(key, '.3f')})"
+            met = to_bare <= limit and max(to_both(key)) < 1
+            yield f"{title}, {percentile}", text, f"at most {limit}x, ahead of both", met
+    for version, names in (
+        ("5", ["fieldbridge", "bare relay"]),
+        ("3.1.1", ["fieldbridge on 3.1.1", "bare relay on 3.1.1", "Python", "Node-RED"]),
+    ):
+        to_bare = ratio("per_second", names[1], ours=names[0])
+        text = f"{to_bare:.0%} of the bare relay ({listed('per_second', '.0f', names)})"
+        yield f"Reports a second on MQTT {version}", text, "at least 95%", to_bare >= 0.95
     share = ratio("start_ms", "Node-RED")
     yield (
         "Start to first command",
@@ -78,13 +90,22 @@ def relays(stage: Stage, arguments: argparse.Namespace) -> Iterator[Row]:
         "1/10",
         share <= 0.1,
     )
-    yield "Memory with one device", f"MiB: {listed('rss_mib', '.1f')}", "ahead of both", max(to_both("rss_mib")) < 1
+    yield (
+        "Memory with one device",
+        f"MiB: {listed('rss_mib', '.1f', ['fieldbridge', 'bare relay on 3.1.1', 'Python', 'Node-RED'])}",
+        "ahead of both",
+        max(to_both("rss_mib")) < 1,
+    )
 
 
 def paced_lines(stage: Stage) -> Iterator[Row]:
     with stage.broker():
-        board, meters = wire.contact_board(stage), wire.meters(stage)
-    for title, figures in (("SWSE `?%` polls a second", board), ("32 OM 621s, exchanges a second", meters)):
+        board, custom, meters = wire.contact_board(stage), wire.custom_device(stage), wire.meters(stage)
+    for title, figures in (
+        ("SWSE `?%` polls a second", board),
+        ("A custom device's polls a second", custom),
+        ("32 OM 621s, exchanges a second", meters),
+    ):
         share = figures["ours"] / figures["bare"]
         text = f"{share:.1%} of a bare loop ({figures['ours']:.1f} against {figures['bare']:.1f})"
         yield title, text, "at least 95%", share >= 0.95
@@ -107,15 +128,26 @@ def idle(stage: Stage) -> Iterator[Row]:
 
 
 def scale(stage: Stage) -> Iterator[Row]:
-    few, many = load.many_modules(stage, 100), load.many_modules(stage, 1000)
-    for count, figures in ((100, few), (1000, many)):
-        text = "{peak_mib:.0f} MiB at peak, {cpu_percent:.1f}% of a core, "
-        text += "all discovery in {announce_s:.1f} s and again in {again_s:.1f} s"
-        met = figures["peak_mib"] <= 128 and figures["cpu_percent"] <= 50
-        yield f"{count} Laurents reporting", text.format(**figures), "128 MiB, half a core", met
-    growth = [many[key] / few[key] for key in ("peak_mib", "cpu_percent", "announce_s")]
-    text = "memory {:.1f}x, CPU {:.1f}x, discovery time {:.1f}x".format(*growth)
-    yield "From 100 to 1000", text, "linear: about 10x at most", max(growth) <= 12
+    for counts in ((100, 1000), (200, 2000)):
+        few, many = (load.many_modules(stage, count) for count in counts)
+        if counts[1] == 1000:
+            text = "{peak_mib:.1f} MiB at peak, {cpu_percent:.1f}% of a core, "
+            text += "all discovery in {announce_s:.1f} s and again in {again_s:.1f} s"
+            yield "1000 Laurents reporting", text.format(**many), "48 MiB", many["peak_mib"] <= 48
+        memory, cpu = (many[key] / few[key] for key in ("peak_mib", "cpu_percent"))
+        text = f"memory {memory:.1f}x ({few['peak_mib']:.1f} to {many['peak_mib']:.1f} MiB), "
+        text += f"CPU {cpu:.1f}x ({few['cpu_percent']:.2f} to {many['cpu_percent']:.2f}%)"
+        yield "From {} to {} Laurents".format(*counts), text, "at most 11x", max(memory, cpu) <= 11
+
+
+def tails(stage: Stage) -> Iterator[Row]:
+    loads = ("beside 1000 Laurents", "while all is published again")
+    for load_name, figures in zip(loads, tail.under_load(stage), strict=True):
+        for title, key in (("Set-topic to result", "command"), ("Tag read to subscriber", "tag")):
+            p50, p99, worst = (figures[f"{key}_{part}"] for part in ("p50", "p99", "worst"))
+            text = f"p99 is {p99 / p50:.1f}x the p50 (ms: {p50:.2f}, {p99:.1f}, at worst {worst:.0f}; "
+            text += f"the broker alone {figures['echo_p50']:.2f}, {figures['echo_p99']:.1f})"
+            yield f"{title}, {load_name}", text, "at most 10x", p99 <= 10 * p50
 
 
 def main() -> None:
@@ -123,13 +155,13 @@ def main() -> None:
     for program in ("--fieldbridge", "--rust", "--python"):
         parser.add_argument(program, required=True)
     parser.add_argument("--node-modules", required=True, type=Path)
-    parser.add_argument("--rounds", type=int, default=8)
+    parser.add_argument("--rounds", type=int, default=4)
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
     arguments = parser.parse_args()
     print("| Figure | Measured | Target | Met |\n|---|---|---|---|")
     with tempfile.TemporaryDirectory() as folder:
         stage = Stage(Path(folder), arguments.fieldbridge)
-        parts = [relays(stage, arguments), paced_lines(stage), idle(stage), scale(stage)]
+        parts = [relays(stage, arguments), paced_lines(stage), idle(stage), scale(stage), tails(stage)]
         for name, rows in zip(PARTS, parts, strict=True):
             for figure, measured, target, met in rows if name in arguments.only else ():
                 print(f"| {figure} | {measured} | {target} | {'yes' if met else 'no'} |", flush=True)

@@ -2,14 +2,13 @@
 
 import os
 import socket
-import statistics
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
 from client import HOST, Client, readable, receive, tuned
-from stage import Figures, Stage, free_port, status
+from stage import Figures, Stage, free_port, percentiles, status
 
 SAMPLES = 1100
 FLOOD_SECONDS = 2
@@ -63,14 +62,14 @@ class Device:
         self.level = levels[-1]
 
 
-def median_ms(step: Callable[[bytes], float], publisher: Client) -> float:
+def sample(step: Callable[[bytes], float], publisher: Client) -> list[float]:
     samples = []
     for index in range(SAMPLES):
         samples.append(step(b"%d" % (index & 1)))
         publisher.discard()
         time.sleep(0.001)
     # The first tenth is warm-up.
-    return statistics.median(samples[SAMPLES // 10 :]) * 1000
+    return samples[SAMPLES // 10 :]
 
 
 def reports_per_second(device: Device, subscriber: Client) -> float:
@@ -137,6 +136,6 @@ def measure(stage: Stage, relay: Relay) -> Figures:
                 assert [LEVELS[payload] for _, payload in messages] == [level]
                 return subscriber.arrival - start
 
-            figures["set_ms"] = median_ms(set_relay, publisher)
-            figures["report_ms"] = median_ms(report, publisher)
+            figures |= percentiles(sample(set_relay, publisher), "set")
+            figures |= percentiles(sample(report, publisher), "report")
             return figures | {"per_second": reports_per_second(device, subscriber)}

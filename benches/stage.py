@@ -3,6 +3,7 @@
 import json
 import random
 import socket
+import statistics
 import subprocess
 import time
 from collections.abc import Iterator, Mapping, Sequence
@@ -27,6 +28,12 @@ def free_port() -> int:
 def cpu_seconds(process: Process) -> float:
     # Linux's CPU clock of a whole process.
     return time.clock_gettime((~process.pid << 3) | 2)
+
+
+def percentiles(seconds: Sequence[float], name: str) -> Figures:
+    """In milliseconds."""
+    cuts = statistics.quantiles(seconds, n=100, method="inclusive")
+    return {f"{name}_p50": cuts[49] * 1000, f"{name}_p99": cuts[98] * 1000, f"{name}_worst": max(seconds) * 1000}
 
 
 def status(process: Process, key: str) -> int:
@@ -70,8 +77,8 @@ class Stage:
             assert simulator.stdout
             yield simulator, [simulator.stdout.readline().decode().split()[1] for _ in range(count)]
 
-    def bridge_command(self, devices: Mapping[str, Mapping[str, object]]) -> list[str | Path]:
+    def bridge_command(self, devices: Mapping[str, Mapping[str, object]], version: str = "auto") -> list[str | Path]:
         settings = self.folder / "bridge.yaml"
-        mqtt = {"url": f"mqtt://{HOST}:{self.port}", "base_topic": "io"}
+        mqtt = {"url": f"mqtt://{HOST}:{self.port}", "base_topic": "io", "version": version}
         settings.write_text(json.dumps({"mqtt": mqtt, "devices": devices}, indent=1))
         return [self.fieldbridge, "run", "-c", settings]

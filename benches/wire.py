@@ -56,6 +56,17 @@ def contact_board(stage: Stage) -> Figures:
             return {"bare": bare, "ours": record.rate(b"?%")}
 
 
+def custom_device(stage: Stage) -> Figures:
+    with stage.simulator("custom", "--model=dcon", "--baud=9600") as (simulator, [port]):
+        record = Record(simulator)
+        bare_loop(port, [b"$016\r"], b"\r")
+        bare = record.rate(b"$016")
+        device = {"type": "custom", "model": "dcon", "port": port, "poll": "0s"}
+        with stage.process(stage.bridge_command({"module": device})):
+            time.sleep(SECONDS + 1)
+            return {"bare": bare, "ours": record.rate(b"$016")}
+
+
 def command_waits(stage: Stage, record: Record) -> Figures:
     """From a publish until its frame reaches the meter: the time, and the most fetches that went first."""
     publisher, waits, reads_ahead = Client(stage.port, b"pub"), [], 0
