@@ -50,6 +50,11 @@ pub trait Profile: Any + Debug + Send + Sync {
 
     fn framing(&self) -> Framing;
 
+    /// Whether these bytes of a device that speaks unasked hold no event, so that they can wait under load.
+    fn is_routine(&self, _input: &[u8]) -> bool {
+        false
+    }
+
     /// What tells this device from others on its line. Without one it needs the line to itself.
     fn address(&self) -> Option<String>;
 

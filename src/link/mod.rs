@@ -9,6 +9,7 @@ mod job;
 mod line;
 mod meters;
 mod opener;
+mod pace;
 mod port;
 mod receiver;
 mod recorder;

@@ -1,5 +1,6 @@
 //! The task that owns a port and carries out its scheduler's decisions.
 
+use std::io;
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
@@ -8,6 +9,7 @@ use tokio::sync::{mpsc, watch};
 use tokio::time::{Instant, sleep, timeout};
 
 use super::opener::Opener;
+use super::pace::Pace;
 use super::scheduler::Scheduler;
 use super::transport::{Input, Transport};
 use super::{Alarm, Backoff, Key, LineMeters, Observer, Shared, Station};
@@ -34,6 +36,7 @@ pub struct Task {
     inbox: mpsc::UnboundedReceiver<Control>,
     observer: Arc<dyn Observer>,
     congested: watch::Receiver<bool>,
+    pace: Arc<Pace>,
     meters: Arc<LineMeters>,
     alarm: Alarm,
     stopping: bool,
@@ -84,6 +87,7 @@ impl Task {
             inbox,
             observer: shared.observer.clone(),
             congested: shared.congested.clone(),
+            pace: shared.pace.clone(),
             meters,
             alarm: Alarm::default(),
             stopping: false,
@@ -214,23 +218,50 @@ impl Task {
                 backoff.reset();
             }
             self.while_congested().await;
+            let mut input = Input::default();
             tokio::select! {
                 // Input first: what has already arrived must not be taken for the reply to the next request.
                 biased;
                 read = open.transport.read(&mut buffer) => match read {
-                    Ok(input) => self.receive(&buffer, &input),
+                    Ok(read) => input = read,
                     Err(error) => return Ended::HungUp(error.to_string()),
                 },
                 control = self.inbox.recv(), if !self.stopping => self.obey(control),
                 () = self.alarm.wait(self.scheduler.deadline()) => {}
                 call = opener.next_call() => return Ended::Replaced(call),
             }
+            let waited = self.await_turn(&mut open.transport, &mut buffer, &mut input).await;
+            self.receive(&buffer, &input);
+            if let Err(error) = waited {
+                return Ended::HungUp(error.to_string());
+            }
             // A reload's retiring and adding of one device must be seen together.
             self.obey_all();
         }
     }
 
+    /// Leaves routine work until the other lines have had their turns. A command or an event ends the wait.
+    async fn await_turn(&mut self, transport: &mut Transport, buffer: &mut [u8], input: &mut Input) -> io::Result<()> {
+        if self.pace.try_turn() {
+            return Ok(());
+        }
+        let pace = self.pace.clone();
+        let mut turn = pin!(pace.turn());
+        while input.count < buffer.len() && !self.stopping && self.scheduler.can_wait(&buffer[..input.count]) {
+            tokio::select! {
+                biased;
+                more = transport.read(&mut buffer[input.count..]) => input.append(more?),
+                () = &mut turn => break,
+                control = self.inbox.recv() => self.obey(control),
+            }
+        }
+        Ok(())
+    }
+
     fn receive(&mut self, buffer: &[u8], input: &Input) {
+        if input.count == 0 {
+            return;
+        }
         let now = now();
         let mut from = 0;
         for &damaged in &input.damaged {

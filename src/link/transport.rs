@@ -28,6 +28,12 @@ impl Input {
         Self { count, damaged: Vec::new() }
     }
 
+    /// Adds what a further read has put behind it.
+    pub fn append(&mut self, more: Self) {
+        self.damaged.extend(more.damaged.iter().map(|at| self.count + at));
+        self.count += more.count;
+    }
+
     /// Adds a byte, for a decoder that works in place.
     pub fn keep(&mut self, buffer: &mut [u8], byte: u8, is_damaged: bool) {
         if is_damaged {

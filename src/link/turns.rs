@@ -81,6 +81,10 @@ impl Turns {
         });
     }
 
+    pub fn has_commands(&self) -> bool {
+        !self.queue.is_empty()
+    }
+
     pub fn next_expiry(&self) -> Option<Instant> {
         self.queue.iter().map(|queued| queued.expires).min()
     }

@@ -108,6 +108,11 @@ impl Profile for Settings {
         Box::new(driver::Module::new(self.clone(), setup))
     }
 
+    fn is_routine(&self, input: &[u8]) -> bool {
+        let messages = input.split(|byte| *byte == b'#');
+        !messages.filter_map(|body| body.utf8_chunks().next()).any(|start| reports::is_awaited(start.valid()))
+    }
+
     fn framing(&self) -> Framing {
         frame::FRAMING
     }

@@ -23,6 +23,16 @@ pub fn event_name(body: &str) -> Option<&str> {
     matches!(name, "RFID" | "IBUT" | "ICAL" | "ISMS" | "ECAT" | "DHCP" | "EIN" | "EIOI" | "EVT").then_some(name)
 }
 
+/// Whether a message is an event that somebody may be waiting for, such as a tag at a door.
+pub fn is_awaited(body: &str) -> bool {
+    event_name(body).is_some_and(|name| !is_edge(name))
+}
+
+/// An edge only changes a state, which the next reading gives too.
+pub fn is_edge(name: &str) -> bool {
+    matches!(name, "EIN" | "EIOI" | "EVT")
+}
+
 /// The uptime in a report, or in a line of old firmware's stream.
 pub fn uptime_in(body: &str, is_old: bool) -> Option<f64> {
     let field = match body.strip_prefix("M,TIME,") {

@@ -352,8 +352,7 @@ impl Session {
     pub fn take_unasked(&mut self, body: &str, cx: &mut Context) -> Heard {
         let report = body.strip_prefix("M,");
         if let Some(reason) = self.reason_to_drop() {
-            // An edge is made up for by the first reading.
-            if let Some(name) = reports::event_name(body).filter(|name| !matches!(*name, "EIN" | "EIOI" | "EVT")) {
+            if let Some(name) = reports::event_name(body).filter(|name| !reports::is_edge(name)) {
                 cx.tell(Update::EventDropped(format!("the {name} report {reason}")));
             }
             return Heard::Report;

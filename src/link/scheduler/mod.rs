@@ -129,6 +129,17 @@ impl Scheduler {
         self.stations.iter().filter_map(Station::feed_due).min()
     }
 
+    /// Whether all that there is to do is routine, given the input that has yet to be taken.
+    pub fn can_wait(&self, input: &[u8]) -> bool {
+        let has_command = self.turns.has_commands() || self.job.as_ref().is_some_and(|job| !job.is_poll());
+        let is_routine = |station: &Station| {
+            let may_have_event =
+                self.framing.unsolicited && !input.is_empty() && !station.settings.profile.is_routine(input);
+            !may_have_event && !station.is_leaving() && station.feed_due().is_none()
+        };
+        !has_command && self.stations.iter().all(is_routine)
+    }
+
     pub fn framing(&self) -> Framing {
         self.framing.clone()
     }
