@@ -8,11 +8,14 @@ use tokio::sync::{Notify, watch};
 use tokio::time::Instant;
 
 use super::Description;
+use super::lanes::Lanes;
 use crate::link::Counter;
 use crate::model::{Event, Point};
 
 /// Past this many changes the lines stop reading until the broker has caught up.
 const CONGESTED_AT: usize = 2048;
+/// And so many more for each device, so that all can report at once without that holding up a command.
+const ROOM_FOR_A_DEVICE: usize = 8;
 /// Events and results that may wait for an absent broker.
 const MOST_WAITING: usize = 4096;
 /// Bytes of results that may wait for a slow one. Commands keep coming then, so only this bounds them.
@@ -29,7 +32,7 @@ pub enum Change {
     Described(Arc<Description>),
     Removed(Arc<str>),
     /// The end of a device's replay.
-    Replayed,
+    Replayed(Arc<str>),
     Availability(Arc<str>, bool),
     Errors(Arc<str>, u64),
     State {
@@ -55,6 +58,19 @@ pub enum Change {
 }
 
 impl Change {
+    pub fn device(&self) -> &str {
+        match self {
+            Self::Described(description) => &description.id,
+            Self::Replayed(device)
+            | Self::Removed(device)
+            | Self::Availability(device, _)
+            | Self::Errors(device, _)
+            | Self::State { device, .. }
+            | Self::Event { device, .. }
+            | Self::Result { device, .. } => device,
+        }
+    }
+
     fn expires(&self) -> Option<Instant> {
         match self {
             Self::Event { expires, .. } | Self::Result { expires, .. } => Some(*expires),
@@ -101,7 +117,8 @@ impl Change {
 }
 
 pub struct Changes {
-    queue: VecDeque<Change>,
+    queue: Lanes,
+    congested_at: usize,
     /// How many in `queue` are results. Holding the lines back would not slow those.
     results: usize,
     result_bytes: usize,
@@ -116,18 +133,22 @@ pub struct Changes {
 
 impl Changes {
     pub fn new(changed: Arc<Notify>, congestion: watch::Sender<bool>) -> Self {
-        let (queue, waiting) = Default::default();
         Self {
-            queue,
+            queue: Lanes::default(),
+            congested_at: CONGESTED_AT,
             results: 0,
             result_bytes: 0,
-            waiting,
+            waiting: VecDeque::new(),
             connected: false,
             released: false,
             congested: false,
             changed,
             congestion,
         }
+    }
+
+    pub fn make_room_for(&mut self, devices: usize) {
+        self.congested_at = CONGESTED_AT + devices * ROOM_FOR_A_DEVICE;
     }
 
     pub fn is_connected(&self) -> bool {
@@ -141,8 +162,9 @@ impl Changes {
         self.result_bytes = 0;
         self.set_congested(false);
         // Pushing again drops the states, which would be stale by the next connection.
-        let unsent = [std::mem::take(&mut self.waiting), std::mem::take(&mut self.queue)];
-        unsent.into_iter().flatten().for_each(|change| self.push(change));
+        let waiting = std::mem::take(&mut self.waiting);
+        let queued = std::mem::take(&mut self.queue).into_changes();
+        waiting.into_iter().chain(queued).for_each(|change| self.push(change));
     }
 
     pub fn release(&mut self) {
@@ -159,23 +181,22 @@ impl Changes {
     }
 
     pub fn push(&mut self, change: Change) {
-        match (&change, self.queue.back()) {
-            (Change::Event { .. }, _) if !self.released => return self.hold(change),
-            (Change::Result { .. }, _) if !self.connected => return self.hold(change),
+        match &change {
+            Change::Event { .. } if !self.released => return self.hold(change),
+            Change::Result { .. } if !self.connected => return self.hold(change),
             _ if !self.connected => return,
-            (Change::Errors(device, _), Some(Change::Errors(last, _))) if device == last => _ = self.queue.pop_back(),
-            (Change::Result { .. }, _) if self.result_bytes >= MOST_RESULT_BYTES => {
+            Change::Result { .. } if self.result_bytes >= MOST_RESULT_BYTES => {
                 return change.dropped("commands are coming faster than the broker takes their results");
             }
-            (Change::Result { .. }, _) => {
+            Change::Result { .. } => {
                 self.results += 1;
                 self.result_bytes += change.result_bytes();
             }
             _ => {}
         }
-        self.queue.push_back(change);
+        self.queue.push(change);
         self.changed.notify_one();
-        if self.queue.len() - self.results >= CONGESTED_AT {
+        if self.queue.len() - self.results >= self.congested_at {
             self.set_congested(true);
         }
     }
@@ -191,10 +212,10 @@ impl Changes {
 
     pub fn pop(&mut self) -> Option<Change> {
         loop {
-            if self.queue.len() - self.results <= CONGESTED_AT / 2 {
+            if self.queue.len() - self.results <= self.congested_at / 2 {
                 self.set_congested(false);
             }
-            let change = self.queue.pop_front()?;
+            let change = self.queue.pop()?;
             self.results -= usize::from(matches!(change, Change::Result { .. }));
             self.result_bytes -= change.result_bytes();
             if !change.drop_if_expired() {

@@ -45,6 +45,7 @@ impl Lines {
         self.repeats.apply(&self.bridge, &devices);
         let bridge = self.bridge.clone();
         let State { devices: known, positions, changes, settings: own, .. } = &mut *bridge.state();
+        changes.make_room_for(devices.len());
         let ids: HashSet<_> = devices.iter().map(|device| &device.station.id).collect();
         known.retain(|id, device| {
             if !ids.contains(id) {

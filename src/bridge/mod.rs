@@ -6,6 +6,7 @@ mod commands;
 mod convert;
 mod device;
 mod failures;
+mod lanes;
 mod lines;
 mod once;
 mod option_check;
@@ -149,7 +150,7 @@ impl Bridge {
             Some(device) => device.replay(changes),
             None => changes.push(Change::Removed(id.clone())),
         }
-        changes.push(Change::Replayed);
+        changes.push(Change::Replayed(id.clone()));
     }
 
     pub fn descriptions(&self) -> Vec<Arc<Description>> {

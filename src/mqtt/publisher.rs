@@ -136,7 +136,7 @@ impl Publisher {
             }
             Change::Described(description) => return self.describe(&description),
             Change::Removed(device) => return self.remove(&device),
-            Change::Replayed => {
+            Change::Replayed(_) => {
                 self.replaying = false;
                 return;
             }
