@@ -151,6 +151,10 @@ impl Changes {
         self.congested_at = CONGESTED_AT + devices * ROOM_FOR_A_DEVICE;
     }
 
+    pub fn len(&self) -> usize {
+        self.queue.len()
+    }
+
     pub fn is_connected(&self) -> bool {
         self.connected
     }

@@ -134,6 +134,11 @@ impl Bridge {
         self.state().changes.expire();
     }
 
+    /// How many changes are waiting to be published.
+    pub fn backlog(&self) -> usize {
+        self.state().changes.len()
+    }
+
     pub fn next_change(&self) -> Option<Change> {
         self.state().changes.pop()
     }

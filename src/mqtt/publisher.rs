@@ -16,6 +16,10 @@ use super::topics::{AVAILABILITY, OFFLINE, ONLINE, errors_point};
 use crate::bridge::{Bridge, Change, Description, OWN_ID, SNAPSHOT, failure_point, timestamp};
 use crate::model::{Event, Point};
 
+/// A device's replay waits behind the whole queue. So that a busy queue cannot make a replay endless, one more device
+/// joins it for so many changes that are waiting. Many more would fill the queue, which pauses the lines.
+const BACKLOG_FOR_A_REPLAY: usize = 512;
+
 pub struct Publisher {
     bridge: Arc<Bridge>,
     topics: Topics,
@@ -23,9 +27,10 @@ pub struct Publisher {
     outbox: VecDeque<Message>,
     /// What the broker was last told of each device.
     announced: HashMap<Arc<str>, Arc<Description>>,
-    /// Devices still to be published in full, last first. One at a time keeps memory flat and live changes flowing.
+    /// Devices still to be published in full, last first. A few at a time keeps memory flat and live changes flowing.
     to_replay: IndexSet<Arc<str>>,
-    replaying: bool,
+    /// Devices whose replay is in the queue.
+    replaying: usize,
     /// Devices whose discovery is to be sent whole. A live change may do that, and then the replay need not.
     owed_discovery: HashSet<Arc<str>>,
     /// `bridge/state` is owed, after the replay: by then no availability left by an earlier run still stands.
@@ -42,7 +47,7 @@ impl Publisher {
             outbox: VecDeque::new(),
             announced: HashMap::new(),
             to_replay: IndexSet::new(),
-            replaying: false,
+            replaying: 0,
             owed_discovery: HashSet::new(),
             owes_online: false,
             info: Info::default(),
@@ -52,7 +57,7 @@ impl Publisher {
 
     pub fn connected(&mut self, now: Instant) {
         self.outbox.retain(Message::is_erasure);
-        self.replaying = false;
+        self.replaying = 0;
         self.owes_online = false;
         self.bridge.set_connected(true);
         self.restore_all(now);
@@ -100,19 +105,25 @@ impl Publisher {
             if let Some(message) = self.outbox.pop_front() {
                 return Some(message);
             }
-            if !self.replaying
-                && let Some(id) = self.to_replay.pop()
-            {
-                self.replaying = true;
-                self.bridge.replay(&id);
-            }
-            if !self.replaying && std::mem::take(&mut self.owes_online) {
+            self.replay_more();
+            if self.replaying == 0 && self.owes_online {
+                self.owes_online = false;
                 // Only now are the entities that they are for available.
                 self.bridge.release_events();
                 return Some(Message::new(Role::Online, self.topics.bridge_state(), ONLINE));
             }
             let change = self.bridge.next_change()?;
             self.take(change);
+        }
+    }
+
+    fn replay_more(&mut self) {
+        if self.to_replay.is_empty() || self.replaying > self.bridge.backlog() / BACKLOG_FOR_A_REPLAY {
+            return;
+        }
+        if let Some(id) = self.to_replay.pop() {
+            self.replaying += 1;
+            self.bridge.replay(&id);
         }
     }
 
@@ -137,7 +148,7 @@ impl Publisher {
             Change::Described(description) => return self.describe(&description),
             Change::Removed(device) => return self.remove(&device),
             Change::Replayed(_) => {
-                self.replaying = false;
+                self.replaying = self.replaying.saturating_sub(1);
                 return;
             }
         };
@@ -234,7 +245,7 @@ mod tests {
 
     use super::super::HomeAssistant;
     use super::*;
-    use crate::bridge::{Lines, Settings};
+    use crate::bridge::{Lines, Order, Payload, Settings, Verb};
 
     #[tokio::test(start_paused = true)]
     async fn a_device_that_is_announced_ahead_of_its_replay_is_not_announced_again() {
@@ -253,5 +264,34 @@ mod tests {
         lines.apply(devices("New")).await;
         let topics: Vec<_> = std::iter::from_fn(|| publisher.next()).map(|message| message.topic).collect();
         assert_eq!(topics.iter().filter(|topic| topic.ends_with("bridge-b_errors/config")).count(), 1);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_replay_ends_soon_although_the_queue_never_gets_shorter() {
+        const BACKLOG: usize = 2000;
+        let expiry = Duration::from_secs(60);
+        let bridge = Bridge::new(Settings { event_expiry: expiry, tag_expiry: expiry, watched: false });
+        let devices: String =
+            (0..60).map(|number| format!("d{number}: {{type: swse, port: /nowhere/{number}}},")).collect();
+        let mut lines = Lines::new(bridge.clone());
+        lines.apply(crate::test_support::config(format!("devices: {{{devices}}}").as_bytes()).unwrap().devices).await;
+        let mut publisher = Publisher::new(bridge.clone(), Topics::new("base", HomeAssistant::default()));
+        publisher.connected(Instant::now());
+        let mut messages = std::iter::from_fn(|| {
+            while bridge.backlog() < BACKLOG {
+                let payload = Payload::parse(b"");
+                bridge.submit(Order {
+                    device: OWN_ID,
+                    point: "x",
+                    verb: Verb::Get,
+                    payload,
+                    retained: false,
+                    lifetime: None,
+                    reply: None,
+                });
+            }
+            publisher.next()
+        });
+        assert!(messages.position(|message| matches!(message.role, Role::Online)).unwrap() < 25 * BACKLOG);
     }
 }
