@@ -156,6 +156,7 @@ impl<'a> Session<'a> {
             let pause = self.sender.pause(Instant::now());
             if pause.is_none() {
                 self.send();
+                self.connection.invite_more();
             }
             let deadline = self.deadline(began).into_std();
             let wake = pause.map_or(deadline, |until| deadline.min(until.into_std()));

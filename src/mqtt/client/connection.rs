@@ -30,6 +30,8 @@ pub struct Connection {
     unsent: BytesMut,
     queued_acknowledgements: usize,
     needs_flush: bool,
+    /// Bytes have come since the last write, which would have acknowledged them to TCP.
+    has_read_last: bool,
     /// Held back while there is something to read, which may be the broker's reason.
     failure: Option<Cause>,
 }
@@ -46,6 +48,7 @@ impl Connection {
             unsent: BytesMut::new(),
             queued_acknowledgements: 0,
             needs_flush: false,
+            has_read_last: false,
             failure: None,
         }
     }
@@ -82,6 +85,15 @@ impl Connection {
         .await
     }
 
+    /// A broker with Nagle's algorithm on, as mosquitto is by default, holds the next command back until TCP has
+    /// acknowledged its last packet. With nothing to write, that has to be asked for.
+    pub fn invite_more(&mut self) {
+        if self.has_read_last && self.queued.is_empty() && self.unsent.is_empty() {
+            self.has_read_last = false;
+            self.socket.acknowledge_at_once();
+        }
+    }
+
     /// Whether a packet has begun to arrive, which on a slow link may take long.
     pub fn is_inside_packet(&self) -> bool {
         self.reader.is_inside_packet()
@@ -116,6 +128,7 @@ impl Connection {
             }
             self.unsent.advance(written);
             self.needs_flush = true;
+            self.has_read_last = false;
         }
         if self.needs_flush {
             ready!(Pin::new(&mut self.socket).poll_flush(cx))?;
@@ -145,6 +158,7 @@ impl Connection {
         }
         let mut buffer = ReadBuf::new(&mut self.scratch);
         ready!(Pin::new(&mut self.socket).poll_read(cx, &mut buffer))?;
+        self.has_read_last = true;
         match (&mut self.websocket, buffer.filled()) {
             (_, []) => return Poll::Ready(Err(Cause::Closed)),
             (None, bytes) => self.reader.push(bytes),

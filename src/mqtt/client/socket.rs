@@ -10,12 +10,33 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpStream, lookup_host};
 use tokio::time::{Instant, timeout};
 use tokio_rustls::TlsConnector;
+use tokio_rustls::client::TlsStream;
 
 use super::Cause;
 
-pub trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
+pub trait Stream: AsyncRead + AsyncWrite + Send + Unpin {
+    fn tcp(&self) -> &TcpStream;
 
-impl<T: AsyncRead + AsyncWrite + Send + Unpin> Stream for T {}
+    /// Has TCP acknowledge what was read now, and not up to 40 ms later.
+    fn acknowledge_at_once(&self) {
+        #[cfg(target_os = "linux")]
+        {
+            _ = self.tcp().set_quickack(true);
+        }
+    }
+}
+
+impl Stream for TcpStream {
+    fn tcp(&self) -> &TcpStream {
+        self
+    }
+}
+
+impl Stream for TlsStream<TcpStream> {
+    fn tcp(&self) -> &TcpStream {
+        self.get_ref().0
+    }
+}
 
 pub type Socket = Box<dyn Stream>;
 
