@@ -16,6 +16,7 @@ use crate::model::{Identity, Point, PointSummary};
 
 /// After it has been sent, the link is left to the rest for this many times as long as that took.
 const REST: u32 = 4;
+const ROOM_FOR_A_POINT: usize = 128;
 
 #[derive(Serialize)]
 struct Payload<'a> {
@@ -57,7 +58,11 @@ fn message(descriptions: &[Arc<Description>], topics: &Topics, omitted: Option<O
     });
     let discovery_prefix = &topics.home_assistant.discovery_prefix;
     let payload = Payload { version: env!("CARGO_PKG_VERSION"), discovery_prefix, omitted, devices: devices.collect() };
-    Message::new(Role::Info, topics.bridge_info(), serde_json::to_vec(&payload).unwrap_or_default())
+    let points: usize = listed.iter().map(|device| device.points.len()).sum();
+    // Growing to megabytes would leave each smaller copy behind in the heap.
+    let mut json = Vec::with_capacity(points * ROOM_FOR_A_POINT);
+    _ = serde_json::to_writer(&mut json, &payload);
+    Message::new(Role::Info, topics.bridge_info(), json)
 }
 
 #[derive(Default)]

@@ -1,11 +1,12 @@
 //! One connection to a broker. It reads while it writes, so that a slow link holds up no command.
 
+use std::collections::VecDeque;
 use std::future::poll_fn;
 use std::io;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
-use bytes::{Buf, BytesMut};
+use bytes::{Buf, Bytes, BytesMut};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use super::reader::PacketReader;
@@ -14,6 +15,8 @@ use super::websocket::WebSocket;
 use super::{Cause, Incoming, Outgoing, Protocol};
 
 const READ_BYTES: usize = 16 << 10;
+/// A larger payload is not copied whole, but sent in pieces of this size.
+const PIECE_BYTES: usize = 64 << 10;
 /// A write buffer that has grown past this is given back.
 const LARGEST_IDLE_BUFFER: usize = 128 << 10;
 /// Past this many unsent acknowledgements nothing is read, for a broker that sends and does not listen.
@@ -27,6 +30,8 @@ pub struct Connection {
     scratch: Box<[u8]>,
     /// Packets that wait for `unsent` to be written, so that they share the next write.
     queued: BytesMut,
+    /// Large payloads, and what was queued before each. They go ahead of `queued`.
+    parts: VecDeque<Bytes>,
     unsent: BytesMut,
     queued_acknowledgements: usize,
     needs_flush: bool,
@@ -45,6 +50,7 @@ impl Connection {
             reader: PacketReader::new(protocol),
             scratch: vec![0; READ_BYTES].into(),
             queued: BytesMut::new(),
+            parts: VecDeque::new(),
             unsent: BytesMut::new(),
             queued_acknowledgements: 0,
             needs_flush: false,
@@ -65,7 +71,13 @@ impl Connection {
     /// The packet goes out during the next `exchange`.
     pub fn queue(&mut self, packet: Outgoing) {
         self.queued_acknowledgements += usize::from(matches!(packet, Outgoing::Acknowledge(_)));
-        packet.write(self.protocol, &mut self.queued);
+        match packet {
+            Outgoing::Publish(id, publication) if publication.payload.len() > PIECE_BYTES => {
+                let payload = Outgoing::write_head(id, publication, self.protocol, &mut self.queued);
+                self.parts.extend([self.queued.split().freeze(), payload]);
+            }
+            packet => packet.write(self.protocol, &mut self.queued),
+        }
     }
 
     /// Sends what is queued until some bytes have come in. Can be cancelled.
@@ -88,7 +100,7 @@ impl Connection {
     /// A broker with Nagle's algorithm on, as mosquitto is by default, holds the next command back until TCP has
     /// acknowledged its last packet. With nothing to write, that has to be asked for.
     pub fn invite_more(&mut self) {
-        if self.has_read_last && self.queued.is_empty() && self.unsent.is_empty() {
+        if self.has_read_last && self.queued.is_empty() && self.parts.is_empty() && self.unsent.is_empty() {
             self.has_read_last = false;
             self.socket.acknowledge_at_once();
         }
@@ -143,6 +155,15 @@ impl Connection {
             if buffer.is_empty() && buffer.try_reclaim(LARGEST_IDLE_BUFFER) {
                 *buffer = BytesMut::new();
             }
+        }
+        if let Some(part) = self.parts.front_mut() {
+            let piece = part.split_to(part.len().min(PIECE_BYTES));
+            self.parts.pop_front_if(|part| part.is_empty());
+            match &mut self.websocket {
+                Some(websocket) => websocket.wrap(&piece, &mut self.unsent),
+                None => self.unsent.extend_from_slice(&piece),
+            }
+            return true;
         }
         match &mut self.websocket {
             Some(websocket) => websocket.wrap(&self.queued.split(), &mut self.unsent),

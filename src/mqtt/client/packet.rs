@@ -3,7 +3,7 @@
 use std::fmt;
 use std::time::Duration;
 
-use bytes::{Bytes, BytesMut};
+use bytes::{BufMut, Bytes, BytesMut};
 use rumqttc::mqttbytes::v4;
 use rumqttc::v5::mqttbytes::v5;
 
@@ -139,6 +139,23 @@ impl Outgoing<'_> {
             Protocol::V311 => self.into_v4().write(buffer, LARGEST_PACKET).is_ok(),
         };
         debug_assert!(is_written, "only a packet id of 0, or a size past every limit, cannot be written");
+    }
+
+    /// Writes all but the payload of a publish. That is given back to follow as it is, which saves a copy.
+    pub fn write_head(id: u16, publication: Publication, protocol: Protocol, buffer: &mut BytesMut) -> Bytes {
+        let mut bare = BytesMut::new();
+        Outgoing::Publish(id, Publication { payload: &Bytes::new(), ..publication }).write(protocol, &mut bare);
+        let length_bytes = 1 + bare[1..].iter().take_while(|byte| **byte >= 0x80).count();
+        let fields = &bare[1 + length_bytes..];
+        buffer.put_u8(bare[0]);
+        let mut length = fields.len() + publication.payload.len();
+        while length >= 0x80 {
+            buffer.put_u8(length as u8 | 0x80);
+            length >>= 7;
+        }
+        buffer.put_u8(length as u8);
+        buffer.put_slice(fields);
+        publication.payload.clone()
     }
 
     fn into_v5(self) -> v5::Packet {
@@ -331,5 +348,24 @@ impl Delivery {
             response_topic: properties.response_topic,
             correlation: properties.correlation_data,
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_head_and_its_payload_are_the_packet_that_the_codec_writes() {
+        for (protocol, topic, size) in [(Protocol::V5, 1, 0), (Protocol::V5, 200, 16_181), (Protocol::V311, 9, 3 << 20)]
+        {
+            let (topic, payload) = ("t".repeat(topic), Bytes::from(vec![7; size]));
+            let publication =
+                Publication { topic: &topic, payload: &payload, retain: true, qos_1: true, correlation: Some(b"c") };
+            let (mut whole, mut head) = (BytesMut::new(), BytesMut::new());
+            Outgoing::Publish(5, publication).write(protocol, &mut whole);
+            let rest = Outgoing::write_head(5, publication, protocol, &mut head);
+            assert!(whole == [&head[..], &rest].concat());
+        }
     }
 }
