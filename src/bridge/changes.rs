@@ -42,7 +42,7 @@ pub enum Change {
     },
     Event {
         device: Arc<str>,
-        event: Event,
+        event: Box<Event>,
         time: SystemTime,
         expires: Instant,
         dropped: Arc<Counter>,
@@ -244,7 +244,13 @@ mod tests {
     fn event(point: &'static str, seconds: u64, dropped: &Arc<Counter>) -> Change {
         let (event, expires) =
             (Event { point, kind: "x", details: Vec::new() }, Instant::now() + Duration::from_secs(seconds));
-        Change::Event { device: "d".into(), event, time: SystemTime::now(), expires, dropped: dropped.clone() }
+        Change::Event {
+            device: "d".into(),
+            event: Box::new(event),
+            time: SystemTime::now(),
+            expires,
+            dropped: dropped.clone(),
+        }
     }
 
     fn changes() -> (Changes, watch::Receiver<bool>) {

@@ -258,7 +258,9 @@ impl State {
         if let Some(device) = self.devices.get_mut(&asker.device) {
             device.commands_under_way = device.commands_under_way.saturating_sub(1 + repeats.len());
             // Whoever asked is shown the state, whatever the deadband and even if it is as it was.
-            if let (Some(slot), None | Some(Code::Mismatch)) = (device.slots.get_mut(&asker.point), outcome.code()) {
+            if let (Some(slot), None | Some(Code::Mismatch)) =
+                (device.slots.get_mut(asker.point.as_str()), outcome.code())
+            {
                 let unpublished = publications == Some(slot.publications);
                 slot.publish_if(&asker.device, &mut self.changes, |last, new, _| unpublished || last != new);
             }

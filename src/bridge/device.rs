@@ -5,11 +5,13 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use indexmap::IndexMap;
+use smol_str::SmolStr;
 use tokio::time::Instant;
 
 use super::changes::{Change, Changes};
 use super::failures::{self, FAILURE_EVENT, FailureLog, failure_point};
 use super::option_check::unfit_output;
+use super::pool::Pool;
 use super::slot::Slot;
 use super::snapshot::{SNAPSHOT, Snapshot, snapshot_point};
 use super::troubles::Troubles;
@@ -73,7 +75,7 @@ pub struct Device {
     pub key: Key,
     pub line: Arc<Line>,
     pub description: Arc<Description>,
-    pub slots: IndexMap<String, Slot>,
+    pub slots: IndexMap<SmolStr, Slot>,
     /// Sensors that an earlier run announced and that are missing now.
     missing: Vec<String>,
     pub online: bool,
@@ -167,9 +169,9 @@ impl Device {
             {
                 Arc::make_mut(options).enabled = Some(true);
             }
-            let earlier = before.swap_remove(&point.name);
+            let earlier = before.swap_remove(point.name.as_str());
             let slot = Slot::new(point, options, earlier);
-            self.slots.insert(slot.point.name.clone(), slot);
+            self.slots.insert(slot.point.name.as_str().into(), slot);
         }
         let DeviceSettings { name, area, family, title, manufacturer, json: has_snapshot, .. } = self.settings.clone();
         let points = self.slots.values().map(|slot| slot.shown.clone()).collect();
@@ -180,7 +182,7 @@ impl Device {
             changes,
         );
         for (name, slot) in &mut self.slots {
-            if self.missing.contains(name) {
+            if self.missing.iter().any(|missing| missing == name) {
                 slot.assume_unknown();
             }
             slot.publish_if(&self.description.id, changes, |_, _, _| false);
@@ -194,8 +196,7 @@ impl Device {
         }
     }
 
-    fn take_points(&mut self, points: Vec<Point>, complete: bool, changes: &mut Changes) {
-        let mut points: Vec<_> = points.into_iter().map(Arc::new).collect();
+    fn take_points(&mut self, mut points: Vec<Arc<Point>>, complete: bool, changes: &mut Changes) {
         self.missing.retain(|name| points.iter().all(|point| point.name != *name));
         points.extend(self.missing.iter().filter_map(|name| Some(Arc::new(self.allowed(name)?.1))));
         self.describe(points, complete, changes);
@@ -318,7 +319,7 @@ impl Device {
             let details =
                 event.details.iter().map(|(_, value)| value.as_str().map_or_else(|| value.to_string(), str::to_owned));
             let text = [event.kind.to_owned()].into_iter().chain(details).collect::<Vec<_>>().join(" · ");
-            slot.last_event = Some((SystemTime::now(), text));
+            slot.note_event(text);
         }
         let expiry = if slot.point.kind == Kind::Tag { settings.tag_expiry } else { settings.event_expiry };
         self.queue_event(event, expiry, changes);
@@ -326,16 +327,17 @@ impl Device {
 
     fn queue_event(&self, event: Event, expiry: Duration, changes: &mut Changes) {
         let expires = Instant::now() + expiry;
-        let (device, dropped) = (self.id().clone(), self.dropped_events.clone());
-        changes.push(Change::Event { device, event, time: SystemTime::now(), expires, dropped });
+        let device = self.id().clone();
+        let dropped = self.dropped_events.clone();
+        changes.push(Change::Event { device, event: Box::new(event), time: SystemTime::now(), expires, dropped });
     }
 
-    pub fn update(&mut self, update: Update, settings: &Settings, changes: &mut Changes) {
+    pub fn update(&mut self, update: Update, settings: &Settings, pool: &mut Pool, changes: &mut Changes) {
         let id = self.id().clone();
         let device = &*id;
         match update {
             Update::Value(name, value) => {
-                let Some(slot) = self.slots.get_mut(&name) else { return };
+                let Some(slot) = self.slots.get_mut(name.as_str()) else { return };
                 if !slot.take_reading(value) {
                     return;
                 }
@@ -344,8 +346,8 @@ impl Device {
                     slot.record();
                 }
             }
-            Update::Points(points) => self.take_points(points, true, changes),
-            Update::PointsSoFar(points) => self.take_points(points, false, changes),
+            Update::Points(points) => self.take_points(pool.share(points), true, changes),
+            Update::PointsSoFar(points) => self.take_points(pool.share(points), false, changes),
             Update::Identity(identity) => {
                 self.announce(Description { identity, ..(*self.description).clone() }, changes)
             }
@@ -356,7 +358,7 @@ impl Device {
                 self.online = true;
                 self.outage = None;
                 for name in &self.missing {
-                    let Some(slot) = self.slots.get_mut(name) else { continue };
+                    let Some(slot) = self.slots.get_mut(name.as_str()) else { continue };
                     slot.assume_unknown();
                     slot.publish_if(&id, changes, |_, _, _| false);
                 }

@@ -11,6 +11,7 @@ mod lines;
 mod once;
 mod option_check;
 mod payload;
+mod pool;
 mod presentation;
 mod reload;
 mod repeats;
@@ -48,6 +49,7 @@ use commands::Pending;
 use device::Device;
 use failures::FailureLog;
 use once::OnceMemory;
+use pool::Pool;
 use reload::Reloader;
 
 /// The id under which the bridge itself appears among the devices.
@@ -81,6 +83,7 @@ struct State {
     pending: HashMap<Ticket, Pending>,
     last_ticket: Ticket,
     once: OnceMemory,
+    pool: Pool,
     reloader: Reloader,
     /// Of commands to devices that do not exist.
     stray_failures: FailureLog,
@@ -99,6 +102,7 @@ impl Bridge {
             pending: HashMap::new(),
             last_ticket: 0,
             once: OnceMemory::default(),
+            pool: Pool::default(),
             reloader: Reloader::default(),
             stray_failures: FailureLog::default(),
             changes,
@@ -180,7 +184,9 @@ impl State {
             match (update, position) {
                 (Update::Done(ticket, outcome), _) => self.finish(ticket, outcome),
                 (Update::Alarm(message), _) => tracing::error!("{message}"),
-                (update, Some(position)) => self.devices[position].update(update, &self.settings, &mut self.changes),
+                (update, Some(position)) => {
+                    self.devices[position].update(update, &self.settings, &mut self.pool, &mut self.changes)
+                }
                 (_, None) => {}
             }
         }

@@ -19,9 +19,15 @@ pub struct Slot {
     reading: Option<Value>,
     published: Option<Value>,
     pub publications: u32,
-    pub history: VecDeque<(SystemTime, f64)>,
-    /// For the status page: the last event, in words.
-    pub last_event: Option<(SystemTime, String)>,
+    past: Option<Box<Past>>,
+}
+
+/// What only the status page needs.
+#[derive(Default)]
+struct Past {
+    history: VecDeque<(SystemTime, f64)>,
+    /// In words.
+    last_event: Option<(SystemTime, String)>,
 }
 
 impl Slot {
@@ -33,8 +39,7 @@ impl Slot {
             _ => None,
         };
         let shown = options.as_ref().map_or_else(|| point.clone(), |own| Arc::new(presentation::present(&point, own)));
-        let history = VecDeque::new();
-        Self { point, shown, options, reading, published: None, publications: 0, history, last_event: None }
+        Self { point, shown, options, reading, published: None, publications: 0, past: None }
     }
 
     /// False if it is as before.
@@ -91,16 +96,29 @@ impl Slot {
         }
     }
 
+    pub fn history(&self) -> impl Iterator<Item = (SystemTime, f64)> {
+        self.past.iter().flat_map(|past| past.history.iter().copied())
+    }
+
+    pub fn last_event(&self) -> Option<&(SystemTime, String)> {
+        self.past.as_ref()?.last_event.as_ref()
+    }
+
+    pub fn note_event(&mut self, text: String) {
+        self.past.get_or_insert_default().last_event = Some((SystemTime::now(), text));
+    }
+
     /// Keeps the last value of each second in which the value changed.
     pub fn record(&mut self) {
         let Some(number) = self.published.as_ref().and_then(Value::number) else { return };
         let now = SystemTime::now();
-        match self.history.back_mut() {
+        let history = &mut self.past.get_or_insert_default().history;
+        match history.back_mut() {
             Some((_, last)) if *last == number => {}
             Some((time, last)) if now.duration_since(*time).is_ok_and(|age| age.as_secs() == 0) => *last = number,
             _ => {
-                self.history.drain(..(self.history.len() + 1).saturating_sub(HISTORY_LENGTH));
-                self.history.push_back((now, number));
+                history.drain(..(history.len() + 1).saturating_sub(HISTORY_LENGTH));
+                history.push_back((now, number));
             }
         }
     }

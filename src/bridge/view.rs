@@ -67,9 +67,9 @@ impl Bridge {
     pub fn points_and_line(&self, device: &str) -> Option<(Vec<PointView>, Arc<Line>)> {
         let view = |slot: &Slot| PointView {
             point: slot.shown.clone(),
-            state: slot.text().or_else(|| slot.last_event.clone().map(|(_, text)| text)),
-            event_time: slot.last_event.as_ref().map(|(time, _)| *time),
-            history: slot.history.iter().copied().collect(),
+            state: slot.text().or_else(|| slot.last_event().map(|(_, text)| text.clone())),
+            event_time: slot.last_event().map(|(time, _)| *time),
+            history: slot.history().collect(),
         };
         self.state().devices.get(device).map(|device| (device.slots.values().map(view).collect(), device.line.clone()))
     }
