@@ -40,7 +40,7 @@ impl Line {
         let scheduler = Scheduler::new(settings.clone(), profile.framing(), meters.clone(), Instant::now().into_std());
         let opener = Opener::new(settings.clone(), profile.caller(), shared.switchboard.clone());
         let task = Task::new(scheduler, inbox, meters.clone(), shared);
-        (Arc::new(Self { settings, meters, control }), tokio::spawn(task.run(opener)))
+        (Arc::new(Self { settings, meters, control }), tokio::spawn(Box::new(task).run(Box::new(opener))))
     }
 
     pub fn add(&self, station: Station) {
@@ -53,7 +53,7 @@ impl Line {
 
     /// False if the line has ended, in which case no outcome follows.
     pub fn submit(&self, key: Key, ticket: Ticket, command: Command) -> bool {
-        self.control.send(Control::Command(key, ticket, command)).is_ok()
+        self.control.send(Control::Command(key, ticket, Box::new(command))).is_ok()
     }
 
     /// Asks the line to stop now; the future ends when its port is closed.

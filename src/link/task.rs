@@ -16,14 +16,14 @@ use super::{Alarm, Backoff, Key, LineMeters, Observer, Shared, Station};
 use crate::devices::Leaving;
 use crate::model::{Command, Ticket, Update};
 
-const READ_BYTES: usize = 2048;
+const READ_BYTES: usize = 1024;
 const WRITE_TIMEOUT: Duration = Duration::from_secs(2);
 const RETRY_WHILE_STOPPING: Duration = Duration::from_millis(300);
 
 pub enum Control {
     Add(Box<Station>),
     Retire(Key),
-    Command(Key, Ticket, Command),
+    Command(Key, Ticket, Box<Command>),
     Stop(Leaving),
 }
 
@@ -95,7 +95,8 @@ impl Task {
         }
     }
 
-    pub async fn run(mut self, mut opener: Opener) -> Vec<Station> {
+    /// Both are boxed, since a future keeps room for its arguments twice.
+    pub async fn run(mut self: Box<Self>, mut opener: Box<Opener>) -> Vec<Station> {
         self.serve(&mut opener).await;
         self.scheduler.finish(now())
     }
@@ -114,7 +115,8 @@ impl Task {
             let opening = async {
                 match replacement.take() {
                     Some(transport) => Ok(transport),
-                    None => opener.open(&framing).await,
+                    // Boxed, or every line would keep room for an opening while it is open.
+                    None => Box::pin(opener.open(&framing)).await,
                 }
             };
             let transport = match self.while_closed(opening, |_| false).await {
@@ -301,7 +303,7 @@ impl Task {
             Some(Control::Add(station)) => self.scheduler.add(*station, now()),
             Some(Control::Retire(key)) => self.scheduler.retire(|other| other == key, Leaving::Removal, now()),
             Some(Control::Command(key, ticket, command)) => {
-                if let Err(outcome) = self.scheduler.submit(key, ticket, command, now()) {
+                if let Err(outcome) = self.scheduler.submit(key, ticket, *command, now()) {
                     self.observer.observe(key, Update::Done(ticket, outcome));
                 }
             }

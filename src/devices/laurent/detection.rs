@@ -1,5 +1,6 @@
 //! Finding out what is in use, subscribing to it, and polling the rest.
 
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use indexmap::IndexSet;
@@ -13,7 +14,7 @@ use super::spec::Source;
 use super::subscriptions::Subscriptions;
 use super::work::{Chore, Poll};
 use crate::devices::{Context, Polling, Setup};
-use crate::model::{Category, Value};
+use crate::model::{Category, Slots, Value};
 
 const OLD_ADC_CHANNELS: usize = 4;
 /// The bytes of a read and its reply.
@@ -32,12 +33,27 @@ pub fn questions(facts: &Facts, subscriptions: &Subscriptions, is_whole: bool) -
     } else if facts.answers_gsm && !facts.gsm_in_use {
         queries.push(Query::Gsm);
     }
-    for (row, spec) in TABLE.iter().enumerate().filter(|(_, spec)| spec.detect.is_some()) {
-        queries.extend(spec.row.slots.all().iter().map(|slot| Query::Detect(row, slot.parse().unwrap_or(0))));
+    let rows = TABLE
+        .iter()
+        .enumerate()
+        .filter(|(_, spec)| spec.detect.is_some())
+        .map(|(row, _)| Chore::DetectFrom { row, slot: *slots_of(row).start() });
+    let last_queries =
+        [Query::OldTemperature, Query::SensorCount].into_iter().chain(subscriptions.names().map(Query::Subscription));
+    queries
+        .into_iter()
+        .map(Chore::Ask)
+        .chain(rows)
+        .chain(last_queries.map(Chore::Ask))
+        .chain([Chore::Describe])
+        .collect()
+}
+
+pub fn slots_of(row: usize) -> RangeInclusive<usize> {
+    match TABLE[row].row.slots {
+        Slots::Numbers(first, last) => first.into()..=last.into(),
+        _ => 0..=0,
     }
-    queries.extend([Query::OldTemperature, Query::SensorCount]);
-    queries.extend(subscriptions.names().map(Query::Subscription));
-    queries.into_iter().map(Chore::Ask).chain([Chore::Describe]).collect()
 }
 
 pub fn needed_reports(inventory: &Inventory) -> Vec<&'static str> {

@@ -1,6 +1,8 @@
 //! What has been found out about a module.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
+
+use smol_str::SmolStr;
 
 use crate::model::{Identity, Value};
 
@@ -36,7 +38,7 @@ pub enum Volts {
 #[derive(Default)]
 pub struct Facts {
     /// The last value of each point, settings included.
-    pub values: HashMap<String, Value>,
+    pub values: BTreeMap<SmolStr, Value>,
     pub widths: [usize; 3],
     pub adc_channels: usize,
     pub volts: Volts,

@@ -1,6 +1,7 @@
 //! The points that a module has, and the way of their values to the bridge.
 
 use indexmap::IndexMap;
+use smol_str::SmolStr;
 
 use super::facts::Facts;
 use super::points::TABLE;
@@ -13,10 +14,10 @@ use crate::model::{Kind, Point, Slots, StateClass, Update, Value};
 #[derive(Clone, PartialEq)]
 pub struct Active {
     row: usize,
-    pub slot: String,
+    pub slot: SmolStr,
     /// An IO line that is an input, or a counter that counts down.
     reversed: bool,
-    unit: Option<String>,
+    unit: Option<Box<str>>,
 }
 
 impl Active {
@@ -29,7 +30,7 @@ impl Active {
 pub struct Inventory {
     pub facts: Facts,
     /// The points that the bridge has been told of.
-    active: IndexMap<String, Active>,
+    active: IndexMap<SmolStr, Active>,
     /// A point being written, whose reports may predate the write.
     held: Option<String>,
 }
@@ -87,10 +88,10 @@ impl Inventory {
             return;
         }
         let value = value.into();
-        if self.active.contains_key(&name) {
-            cx.value(&name, value.clone());
+        self.facts.values.insert(name.as_str().into(), value.clone());
+        if self.active.contains_key(name.as_str()) {
+            cx.value(name, value);
         }
-        self.facts.values.insert(name, value);
     }
 
     /// Makes unknown the points that a question reads, except the settings that other points depend on.
@@ -110,10 +111,10 @@ impl Inventory {
             cx.tell(Update::Points(self.active.values().map(|active| self.point(active)).collect()));
         }
         let changed = self.active.iter().filter(|(name, active)| anew || before.get(*name) != Some(active));
-        changed.map(|(name, _)| name.clone()).collect()
+        changed.map(|(name, _)| name.to_string()).collect()
     }
 
-    fn wanted(&self, setup: &Setup, sensors: &[String]) -> IndexMap<String, Active> {
+    fn wanted(&self, setup: &Setup, sensors: &[String]) -> IndexMap<SmolStr, Active> {
         let mut wanted = IndexMap::new();
         for (row, spec) in TABLE.iter().enumerate() {
             let slots = match spec.row.slots {
@@ -131,18 +132,19 @@ impl Inventory {
                     let fact = |suffix: &str| self.facts.text(&format!("{name}_{suffix}"));
                     let meter = name.strip_suffix("_rate").or_else(|| name.strip_suffix("_total"));
                     let unit = meter.and_then(|line| self.facts.text(&format!("{line}_flow_unit")));
-                    let unit = unit.filter(|unit| !unit.is_empty()).map(str::to_owned);
+                    let unit = unit.filter(|unit| !unit.is_empty()).map(Box::from);
                     let reversed = matches!(fact("direction"), Some("input" | "down"));
-                    wanted.insert(name, Active { row, slot, reversed, unit });
+                    wanted.insert(name.into(), Active { row, slot: slot.into(), reversed, unit });
                 }
             }
         }
+        wanted.shrink_to_fit();
         wanted
     }
 
     fn point(&self, active: &Active) -> Point {
         let mut point = TABLE[active.row].row.point(&active.slot);
-        point.unit = active.unit.clone().map(Into::into).or(point.unit);
+        point.unit = active.unit.as_deref().map(|unit| unit.to_owned().into()).or(point.unit);
         match point.kind {
             Kind::Switch if active.reversed => {
                 point.kind = Kind::BinarySensor;

@@ -35,7 +35,7 @@ pub enum Query {
     /// The ROM id at an index. A reading is published only if its sensor is still the one there.
     Rom {
         index: usize,
-        reading: Option<(String, Option<f64>)>,
+        reading: Option<Box<(String, Option<f64>)>>,
     },
     /// A row of the table and a slot.
     Register(usize, usize),

@@ -30,7 +30,7 @@ impl Readings<'_> {
 
     /// Sets a setting that may change which points there are.
     pub fn set_fact(&mut self, name: String, value: Value) {
-        if self.work.is_ready() && self.inventory.facts.values.get(&name).unwrap_or(&Value::Unknown) != &value {
+        if self.work.is_ready() && self.inventory.facts.values.get(name.as_str()).unwrap_or(&Value::Unknown) != &value {
             // The change may make further settings worth reading, and a detection ends by describing.
             self.work.hasten(&Task::Detect, self.cx.now);
         }
@@ -171,13 +171,13 @@ impl Readings<'_> {
             }
             Query::SensorCount => self.take_sensor_count(answer),
             Query::Temperature(ref rom) => {
-                let reading = Some((rom.clone(), celsius(answer)));
+                let reading = Some(Box::new((rom.clone(), celsius(answer))));
                 return self
                     .sensors
                     .index_of(rom)
                     .map_or(Answered::Refused, |index| Answered::Ask(Query::Rom { index, reading }));
             }
-            Query::Rom { index, ref reading } => self.take_rom(index, reading.as_ref(), answer),
+            Query::Rom { index, ref reading } => self.take_rom(index, reading.as_deref(), answer),
             Query::Register(row, slot) | Query::Detect(row, slot) => self.take_register(row, slot, answer),
             _ => Ok(()),
         };

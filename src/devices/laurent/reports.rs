@@ -175,7 +175,7 @@ impl Readings<'_> {
             let reading = Some((rom.to_owned(), Some(reading).filter(|celsius| (-55.0..=125.0).contains(celsius))));
             self.work
                 .cancel(|chore| matches!(chore, Chore::Ask(Query::Rom { index: i, reading: Some(_) }) if *i == index));
-            self.work.remember(Chore::Ask(Query::Rom { index, reading }));
+            self.work.remember(Chore::Ask(Query::Rom { index, reading: reading.map(Box::new) }));
         }
         Ok(())
     }

@@ -131,6 +131,12 @@ impl Session {
                 // Every module has some lines, so this one refuses everything.
                 Chore::Describe if self.inventory.facts.widths == [0; 3] => return Next::End(self.denied(cx.now)),
                 Chore::Describe => self.describe(cx),
+                Chore::DetectFrom { row, slot } => {
+                    if slot < *detection::slots_of(row).end() {
+                        self.work.do_first(Chore::DetectFrom { row, slot: slot + 1 });
+                    }
+                    self.work.do_first(Chore::Ask(Query::Detect(row, slot)));
+                }
                 Chore::Plan => self.plan(cx),
                 Chore::Ready => self.work.set_ready(),
                 Chore::Forget(query) => {

@@ -9,10 +9,17 @@ use crate::devices::agenda::Agenda;
 
 /// After this much silence the module is asked whether it is still there.
 const HEARTBEAT: Duration = Duration::from_secs(3);
+/// Without it, the first chore that goes ahead of a detection would double the queue's memory.
+const ROOM_TO_GO_FIRST: usize = 4;
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Chore {
     Ask(Query),
+    /// Ask for the settings of a row that can tell what is in use, from a slot on. As one chore they take less room.
+    DetectFrom {
+        row: usize,
+        slot: usize,
+    },
     /// Tell the bridge which points there are, and subscribe to them.
     Describe,
     /// Decide what must be polled, given which reports are on.
@@ -91,6 +98,8 @@ impl Work {
     }
 
     pub fn queue(&mut self, chores: impl IntoIterator<Item = Chore>) {
+        let chores: Vec<_> = chores.into_iter().collect();
+        self.chores.reserve_exact(chores.len() + ROOM_TO_GO_FIRST);
         self.chores.extend(chores);
     }
 

@@ -71,6 +71,8 @@ impl Scheduler {
 
     pub fn add(&mut self, mut station: Station, now: Instant) {
         station.drive(now, |driver, cx| driver.reset(cx));
+        // Most lines have one, and a push would make room for four.
+        self.stations.reserve_exact(1);
         self.stations.push(station);
         self.departed.clear();
     }
