@@ -1,51 +1,49 @@
-//! Lets a command ask the bridge that runs on this machine whether it is online.
-//!
-//! Asking the broker takes a second connection, and a broker that makes the client id from the user name or the
-//! certificate would throw the bridge off for it.
+//! Sockets on which a command reaches the bridge that runs on this machine.
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::io;
 use std::time::Duration;
 
-use tokio::io::AsyncReadExt;
-use tokio::io::AsyncWriteExt;
 use tokio::net::{UnixListener, UnixStream};
-use tokio::time::{sleep, timeout};
 
-use crate::mqtt::{OnlineFlag, Settings};
-
-const PATIENCE: Duration = Duration::from_secs(2);
 const RETRY_AFTER: Duration = Duration::from_secs(10);
 
-/// The socket of the bridge with these settings. On Linux it is abstract, so it needs no folder and leaves no file.
-pub fn socket_name(settings: &Settings) -> String {
-    let mut hasher = DefaultHasher::new();
-    (String::from(settings.url.clone()), settings.listen, &settings.base_topic).hash(&mut hasher);
-    let name = format!("fieldbridge-{:016x}", hasher.finish());
-    if cfg!(target_os = "linux") { format!("\0{name}") } else { std::env::temp_dir().join(name).display().to_string() }
+pub struct Socket {
+    name: String,
 }
 
-async fn listen(name: &str) -> io::Result<UnixListener> {
-    if !cfg!(target_os = "linux") && UnixStream::connect(name).await.is_err() {
-        _ = std::fs::remove_file(name);
-    }
-    UnixListener::bind(name)
-}
-
-pub async fn answer(name: String, online: OnlineFlag) {
-    loop {
-        // A second copy has the name only after the first has stopped.
-        if let Ok(listener) = listen(&name).await {
-            while let Ok((mut caller, _)) = listener.accept().await {
-                _ = caller.write_u8(online.get().into()).await;
-            }
+impl Socket {
+    /// Both sides work the name out from `identity`. On Linux it is abstract, so it needs no folder and leaves no file.
+    pub fn named_after(identity: impl Hash) -> Self {
+        let mut hasher = DefaultHasher::new();
+        identity.hash(&mut hasher);
+        let name = format!("fieldbridge-{:016x}", hasher.finish());
+        if cfg!(target_os = "linux") {
+            return Self { name: format!("\0{name}") };
         }
-        sleep(RETRY_AFTER).await;
+        Self { name: std::env::temp_dir().join(name).display().to_string() }
     }
-}
 
-/// `None` if no such bridge runs here. One that does not answer is stuck, and so not online.
-pub async fn ask(name: &str) -> Option<bool> {
-    let mut bridge = UnixStream::connect(name).await.ok()?;
-    Some(matches!(timeout(PATIENCE, bridge.read_u8()).await, Ok(Ok(1))))
+    pub async fn connect(&self) -> io::Result<UnixStream> {
+        UnixStream::connect(&self.name).await
+    }
+
+    async fn listen(&self) -> io::Result<UnixListener> {
+        if !cfg!(target_os = "linux") && self.connect().await.is_err() {
+            _ = std::fs::remove_file(&self.name);
+        }
+        UnixListener::bind(&self.name)
+    }
+
+    pub async fn serve<F: Future<Output = ()>>(self, answer: impl Fn(UnixStream) -> F) {
+        loop {
+            // A second copy has the name only after the first has stopped.
+            if let Ok(listener) = self.listen().await {
+                while let Ok((caller, _)) = listener.accept().await {
+                    answer(caller).await;
+                }
+            }
+            tokio::time::sleep(RETRY_AFTER).await;
+        }
+    }
 }

@@ -10,7 +10,7 @@ use tokio::task::JoinHandle;
 
 use super::page_tools::PageTools;
 use super::recording::{self, Recording};
-use super::{ConfigFile, Failure, local, logging, signals, systemd};
+use super::{ConfigFile, Failure, health, logging, signals, systemd};
 use crate::bridge::{self, Bridge, Lines};
 use crate::config::Config;
 use crate::link::Sink;
@@ -45,9 +45,10 @@ impl Running {
             tag_expiry: mqtt.tag_expiry.0,
             watched: web.is_some(),
         });
-        let (socket_name, online) = (local::socket_name(&mqtt), OnlineFlag::default());
+        let online = OnlineFlag::default();
+        let health_socket = health::socket(&mqtt);
         mqtt::start_broker(&mut mqtt).await?;
-        tokio::spawn(local::answer(socket_name, online.clone()));
+        tokio::spawn(health::answer(health_socket, online.clone()));
         let page = match web.clone() {
             Some(web) => {
                 let tools = Box::new(PageTools::new(bridge.clone()));
