@@ -12,6 +12,7 @@ mod models;
 mod outlet;
 mod page_tools;
 mod recording;
+mod reload;
 mod run;
 mod scan;
 mod send;
@@ -46,6 +47,8 @@ enum Command {
     Run(run::Arguments),
     /// Validate the configuration and print it resolved, without opening a port.
     Check(check::Arguments),
+    /// Have the running bridge read its configuration again, and say whether it took it.
+    Reload(ConfigFile),
     /// Run the bridge with a broker and a simulated device of each family.
     Demo(demo::Arguments),
     /// Run a simulated device on a pty or a TCP port.
@@ -123,6 +126,7 @@ fn remark(text: impl std::fmt::Display) {
 async fn dispatch(command: Command) -> Result<(), Failure> {
     match command {
         Command::Run(arguments) => run::main(arguments).await?,
+        Command::Reload(file) => reload::main(&file).await?,
         Command::Diagnose(arguments) => diagnose::main(arguments).await?,
         Command::Check(arguments) => check::main(&arguments)?,
         Command::Models(arguments) => models::main(&arguments)?,

@@ -10,11 +10,12 @@ use tokio::task::JoinHandle;
 
 use super::page_tools::PageTools;
 use super::recording::{self, Recording};
+use super::reload::{self, Caller};
 use super::{ConfigFile, Failure, health, logging, signals, systemd};
 use crate::bridge::{self, Bridge, Lines};
 use crate::config::Config;
 use crate::link::Sink;
-use crate::model::{Code, Outcome};
+use crate::model::{Code, Outcome, Ticket};
 use crate::mqtt::{self, OnlineFlag, Topics, Uplink};
 use crate::web;
 
@@ -92,8 +93,15 @@ impl FixedBlocks {
     }
 }
 
-async fn reload(file: &ConfigFile, fixed: &FixedBlocks, lines: &mut Lines) -> Outcome {
-    let config = match file.load() {
+/// Who has asked for a reload, and so where its outcome goes.
+enum Asker {
+    Signal,
+    Command(Ticket),
+    Program(Caller),
+}
+
+async fn reload(arguments: &Arguments, fixed: &FixedBlocks, lines: &mut Lines) -> Outcome {
+    let config = match arguments.file.load() {
         Ok(config) => config,
         Err(failure) => {
             let why = format!("not reloaded, so nothing has changed: {}", failure.message);
@@ -101,7 +109,8 @@ async fn reload(file: &ConfigFile, fixed: &FixedBlocks, lines: &mut Lines) -> Ou
             return Code::Refused.because(why);
         }
     };
-    let mut report = vec![format!("reloaded {} with {} device(s)", file.path.display(), config.devices.len())];
+    let name = arguments.file.path.display();
+    let mut report = vec![format!("reloaded {name} with {} device(s)", config.devices.len())];
     for block in fixed.changed_in(&config) {
         let warning = format!("`{block}:` has changed, which takes a restart; it stays as it was until then");
         tracing::warn!("{warning}");
@@ -114,34 +123,39 @@ async fn reload(file: &ConfigFile, fixed: &FixedBlocks, lines: &mut Lines) -> Ou
 }
 
 pub async fn main(arguments: Arguments) -> Result<(), Failure> {
-    let file = arguments.file;
-    let (mut stop, mut hang_up) = (pin!(signals::stop()?), signals::listen(SignalKind::hangup())?);
+    let mut stop = pin!(signals::stop()?);
+    let mut hang_up = signals::listen(SignalKind::hangup())?;
     logging::never_block()?;
-    let config = file.load()?;
+    let config = arguments.file.load()?;
     let fixed = FixedBlocks(config.mqtt.clone(), config.home_assistant.clone(), config.web.clone());
     tracing::info!("fieldbridge {} is starting with {} device(s)", env!("CARGO_PKG_VERSION"), config.devices.len());
     let recording = Recording::start(&arguments.recording, &config.devices)?;
+    let mut callers = reload::accept_callers(&arguments.file.path);
     let mut running = Running::start(config, recording.clone().map(Recording::sink)).await?;
     let mut requests = running.bridge.accept_reloads();
     systemd::notify("READY=1");
     tokio::spawn(systemd::feed_watchdog());
     loop {
-        let ticket = tokio::select! {
+        let asker = tokio::select! {
             () = &mut stop => break,
             _ = &mut running.session => return Err("the MQTT session has failed, which is a bug; please report it".to_owned().into()),
-            _ = hang_up.recv() => None,
-            ticket = requests.recv() => ticket,
+            _ = hang_up.recv() => Asker::Signal,
+            Some(ticket) = requests.recv() => Asker::Command(ticket),
+            Some(caller) = callers.recv() => Asker::Program(caller),
         };
-        let outcome = reload(&file, &fixed, &mut running.lines).await;
+        let outcome = reload(&arguments, &fixed, &mut running.lines).await;
         if let Some(recording) = recording.as_ref().filter(|_| outcome.error.is_none()) {
             recording.write("# the configuration was reloaded, so the settings above may be out of date\n");
         }
-        if let Some(ticket) = ticket {
-            running.bridge.finish_reload(ticket, outcome);
+        match asker {
+            Asker::Signal => {}
+            Asker::Command(ticket) => running.bridge.finish_reload(ticket, outcome),
+            Asker::Program(caller) => caller.tell(outcome).await,
         }
     }
     systemd::notify("STOPPING=1");
     tracing::info!("stopping");
+    drop(callers);
     requests.close();
     while let Ok(ticket) = requests.try_recv() {
         running.bridge.finish_reload(ticket, Code::Offline.because("the bridge is stopping"));

@@ -1,6 +1,6 @@
-//! SIGHUP.
+//! Reloading: by SIGHUP, by a topic and by `fieldbridge reload`.
 
-use crate::support::{Process, Sim, Site, device};
+use crate::support::{Process, Sim, Site, device, fieldbridge, run};
 
 fn reload(bridge: &Process, logged: &str) -> String {
     let from = bridge.err.len();
@@ -122,4 +122,21 @@ fn an_output_that_the_device_cannot_drive_as_configured_is_warned_of_once() {
     reload(&bridge, "reloaded");
     let warnings = ["`relay_1` cannot be pulsed", "lacks `io_1`, so the gate", "`io_7` is an input"];
     assert_eq!(warnings.map(|warning| bridge.err.count(warning)), [1; 3], "{}", bridge.err.text());
+}
+
+#[test]
+fn the_reload_command_gives_the_verdict_of_the_running_bridge() {
+    let (site, sim) = (Site::new(), Sim::tcp("swse", &[]));
+    let reload = || run(fieldbridge("reload").current_dir(site.path("")).env("BOARD", "Known only here"));
+    let (code, _, log) = reload();
+    assert!(code == 1 && log.contains("no bridge on this machine was started with bridge.yaml"), "{log}");
+    let _bridge = site.run(&[]);
+
+    site.configure(&[device("b", "swse", &sim, "name: '${BOARD}'")]);
+    let (code, _, log) = reload();
+    assert!(code == 2 && log.contains("nothing has changed") && log.contains("BOARD is not set"), "{log}");
+
+    let file = site.configure(&[device("b", "swse", &sim, "")]);
+    assert_eq!(reload(), (0, format!("reloaded {file} with 1 device(s)"), String::new()));
+    site.client.expect("b/availability", "online");
 }

@@ -1,0 +1,84 @@
+//! `fieldbridge reload`
+//!
+//! Only the running bridge can say whether it takes a file: its variables and its rights may not be the caller's.
+
+use std::path::Path;
+use std::time::Duration;
+
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::UnixStream;
+use tokio::sync::mpsc;
+use tokio::time::timeout;
+
+use super::local::Socket;
+use super::{ConfigFile, Failure, say};
+use crate::model::Outcome;
+
+const MOST_WAITING: usize = 8;
+const LONGEST_ANSWER: u64 = 1 << 20;
+const WRITE_PATIENCE: Duration = Duration::from_secs(1);
+const RELOAD_PATIENCE: Duration = Duration::from_secs(60);
+
+/// The bridge's report, or why nothing was reloaded.
+type Answer = Result<String, String>;
+
+/// The file may be broken, so its place names the socket, and not what it says.
+fn socket(file: &Path) -> Socket {
+    let file = std::path::absolute(file).unwrap_or_else(|_| file.to_owned());
+    let folder = file.parent().and_then(|folder| folder.canonicalize().ok());
+    // Containers on the host's network share sockets, and all have their file at one path.
+    let container = std::fs::read_link("/proc/self/ns/pid").ok();
+    Socket::named_after((folder, file.file_name(), container))
+}
+
+/// A `fieldbridge reload` that waits for its answer.
+pub struct Caller(UnixStream);
+
+impl Caller {
+    fn may_reload(&self) -> bool {
+        let own_user = rustix::process::geteuid().as_raw();
+        self.0.peer_cred().is_ok_and(|caller| caller.uid() == 0 || caller.uid() == own_user)
+    }
+
+    pub async fn tell(self, outcome: Outcome) {
+        match outcome.error {
+            Some((_, why)) => self.write(Err(why)).await,
+            None => self.write(Ok(outcome.reply.unwrap_or_default())).await,
+        }
+    }
+
+    async fn write(mut self, answer: Answer) {
+        let bytes = serde_json::to_vec(&answer).unwrap_or_default();
+        _ = timeout(WRITE_PATIENCE, self.0.write_all(&bytes)).await;
+    }
+}
+
+async fn admit(caller: Caller, waiting: mpsc::Sender<Caller>) {
+    if !caller.may_reload() {
+        return caller.write(Err("only root and the bridge's own user may reload it; use sudo".into())).await;
+    }
+    if let Err(refused) = waiting.try_send(caller) {
+        refused.into_inner().write(Err("the bridge is stopping, or busy with other reloads; try again".into())).await;
+    }
+}
+
+/// The running bridge's side.
+pub fn accept_callers(file: &Path) -> mpsc::Receiver<Caller> {
+    let (waiting, callers) = mpsc::channel(MOST_WAITING);
+    tokio::spawn(socket(file).serve(move |stream| admit(Caller(stream), waiting.clone())));
+    callers
+}
+
+pub async fn main(file: &ConfigFile) -> Result<(), Failure> {
+    let Ok(bridge) = socket(&file.path).connect().await else {
+        let name = file.path.display();
+        return Err(format!("no bridge on this machine was started with {name}; name its file with -c").into());
+    };
+    let mut bytes = Vec::new();
+    _ = timeout(RELOAD_PATIENCE, bridge.take(LONGEST_ANSWER).read_to_end(&mut bytes)).await;
+    let Ok(answer) = serde_json::from_slice::<Answer>(&bytes) else {
+        return Err("the bridge did not say how the reload went; see its log".to_owned().into());
+    };
+    say(answer.map_err(Failure::usage)?);
+    Ok(())
+}
