@@ -2,6 +2,7 @@
 
 mod alarm;
 mod backoff;
+mod denial;
 mod departure;
 mod dial_in;
 mod health;

@@ -1,6 +1,6 @@
 //! A serial port of this machine.
 
-use std::io::{self, ErrorKind};
+use std::io;
 use std::os::fd::OwnedFd;
 
 use rustix::fs::{FlockOperation, Mode, OFlags, flock};
@@ -10,8 +10,11 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio_serial::{ClearBuffer, DataBits, SerialPort, SerialStream, StopBits};
 
 use super::Signals;
+use super::denial::{self, Host};
 use super::transport::Input;
 use crate::devices::{Format, Parity};
+
+const BUSY: &str = "it is busy; stop the other program that has it open";
 
 /// Takes apart the kernel's marks: FF 00 goes before a damaged byte, and a sound FF comes twice.
 #[derive(Clone, Copy, Default)]
@@ -71,15 +74,11 @@ fn mark_damage(port: &OwnedFd) -> Result<(), Errno> {
 
 impl Serial {
     pub fn open(path: &str, format: Format, signals: Signals) -> Result<Self, String> {
-        Self::set_up(path, format, signals).map_err(|error| explain(&error))
+        let terminal = open_if_free(path).map_err(|error| explain_opening(path, error))?;
+        Self::set_up(path, &terminal, format, signals).map_err(|error| explain(&error))
     }
 
-    fn set_up(path: &str, format: Format, signals: Signals) -> tokio_serial::Result<Self> {
-        let failure = |error: Errno| match error {
-            Errno::BUSY => tokio_serial::Error::new(tokio_serial::ErrorKind::NoDevice, ""),
-            error => io::Error::from(error).into(),
-        };
-        let terminal = open_if_free(path).map_err(failure)?;
+    fn set_up(path: &str, terminal: &OwnedFd, format: Format, signals: Signals) -> tokio_serial::Result<Self> {
         let parity = match format.parity {
             Parity::None => tokio_serial::Parity::None,
             Parity::Even => tokio_serial::Parity::Even,
@@ -90,7 +89,7 @@ impl Serial {
             .stop_bits(if format.stop_bits == 2 { StopBits::Two } else { StopBits::One })
             .parity(parity);
         let mut port = SerialStream::open(&builder)?;
-        mark_damage(&terminal).map_err(failure)?;
+        mark_damage(terminal).map_err(io::Error::from)?;
         let dtr = signals.dtr.map_or(Ok(()), |level| port.write_data_terminal_ready(level));
         let rts = signals.rts.map_or(Ok(()), |level| port.write_request_to_send(level));
         let remark = dtr.and(rts).err().map(|error| format!("{path} does not take `dtr` or `rts`: {error}"));
@@ -119,15 +118,19 @@ impl Serial {
     }
 }
 
+fn explain_opening(path: &str, error: Errno) -> String {
+    match error {
+        Errno::NOENT => "it is missing; plug the adapter in, or run `fieldbridge scan` to list the ports".into(),
+        Errno::ACCESS => denial::by_file_rights(path, Host::detect()),
+        Errno::PERM => denial::by_device_policy(path, Host::detect()),
+        Errno::BUSY => BUSY.into(),
+        error => explain(&io::Error::from(error).into()),
+    }
+}
+
 fn explain(error: &tokio_serial::Error) -> String {
     match error.kind {
-        tokio_serial::ErrorKind::Io(ErrorKind::NotFound) => {
-            "it is missing; plug the adapter in, or run `fieldbridge scan` to list the ports".into()
-        }
-        tokio_serial::ErrorKind::Io(ErrorKind::PermissionDenied) => {
-            "permission denied; add this user to the `dialout` group and log in again".into()
-        }
-        tokio_serial::ErrorKind::NoDevice => "it is busy; stop the other program that has it open".into(),
+        tokio_serial::ErrorKind::NoDevice => BUSY.into(),
         _ => format!("{error}; check that it is a serial port and takes these line settings"),
     }
 }
@@ -135,12 +138,6 @@ fn explain(error: &tokio_serial::Error) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn a_port_without_permission_names_the_dialout_group() {
-        let denied = tokio_serial::Error::from(io::Error::from(ErrorKind::PermissionDenied));
-        assert_eq!(explain(&denied), "permission denied; add this user to the `dialout` group and log in again");
-    }
 
     #[test]
     fn a_marked_byte_is_damaged_and_a_doubled_ff_is_data_however_they_are_split() {
