@@ -1,5 +1,6 @@
 //! A file per subcommand. This is the only place that wires the rest together.
 
+mod addon;
 mod check;
 mod demo;
 mod diagnose;
@@ -71,6 +72,9 @@ enum Command {
         #[arg(long)]
         model: bool,
     },
+    /// Start as Home Assistant's add-on.
+    #[command(hide = true)]
+    Addon(addon::Arguments),
     /// Print a shell's completion script.
     Completions { shell: clap_complete::Shell },
 }
@@ -127,6 +131,7 @@ async fn dispatch(command: Command) -> Result<(), Failure> {
     match command {
         Command::Run(arguments) => run::main(arguments).await?,
         Command::Reload(file) => reload::main(&file).await?,
+        Command::Addon(arguments) => addon::main(arguments).await?,
         Command::Diagnose(arguments) => diagnose::main(arguments).await?,
         Command::Check(arguments) => check::main(&arguments)?,
         Command::Models(arguments) => models::main(&arguments)?,

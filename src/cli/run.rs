@@ -11,7 +11,7 @@ use tokio::task::JoinHandle;
 use super::page_tools::PageTools;
 use super::recording::{self, Recording};
 use super::reload::{self, Caller};
-use super::{ConfigFile, Failure, health, logging, signals, systemd};
+use super::{ConfigFile, Failure, addon, health, logging, signals, systemd};
 use crate::bridge::{self, Bridge, Lines};
 use crate::config::Config;
 use crate::link::Sink;
@@ -25,6 +25,17 @@ pub struct Arguments {
     file: ConfigFile,
     #[command(flatten)]
     recording: recording::Arguments,
+    /// Where Home Assistant's ingress finds the status page, if the file has no `web` block.
+    #[arg(long, hide = true)]
+    ingress: Option<SocketAddr>,
+}
+
+impl Arguments {
+    fn load(&self) -> Result<Config, Failure> {
+        let mut config = self.file.load()?;
+        config.web = config.web.or(self.ingress.map(addon::ingress_page));
+        Ok(config)
+    }
 }
 
 /// A running bridge.
@@ -101,7 +112,7 @@ enum Asker {
 }
 
 async fn reload(arguments: &Arguments, fixed: &FixedBlocks, lines: &mut Lines) -> Outcome {
-    let config = match arguments.file.load() {
+    let config = match arguments.load() {
         Ok(config) => config,
         Err(failure) => {
             let why = format!("not reloaded, so nothing has changed: {}", failure.message);
@@ -126,7 +137,7 @@ pub async fn main(arguments: Arguments) -> Result<(), Failure> {
     let mut stop = pin!(signals::stop()?);
     let mut hang_up = signals::listen(SignalKind::hangup())?;
     logging::never_block()?;
-    let config = arguments.file.load()?;
+    let config = arguments.load()?;
     let fixed = FixedBlocks(config.mqtt.clone(), config.home_assistant.clone(), config.web.clone());
     tracing::info!("fieldbridge {} is starting with {} device(s)", env!("CARGO_PKG_VERSION"), config.devices.len());
     let recording = Recording::start(&arguments.recording, &config.devices)?;

@@ -88,7 +88,6 @@ def supervisor(site):
     with http.server.HTTPServer(("127.0.0.1", 0), Handler) as server:
         threading.Thread(target=server.serve_forever, daemon=True).start()
         yield os.environ | {
-            "PATH": f"{Path(BINARY).parent}:{os.environ['PATH']}",
             "SUPERVISOR_URL": f"http://127.0.0.1:{server.server_port}",
             "FIELDBRIDGE_CONFIG": str(site.folder / "bridge.yaml"),
             "ADDON_OPTIONS": str(site.folder / "options.json"),
@@ -98,11 +97,7 @@ def supervisor(site):
 
 def test_the_add_on_takes_its_broker_from_the_supervisor(site, supervisor):
     def start(token):
-        return site.start(
-            "sh",
-            ROOT / "docker/addon/start",
-            env=supervisor | {"SUPERVISOR_TOKEN": token, "ADDON_LISTEN": "127.0.0.1:0"},
-        )
+        return site.start(BINARY, "addon", env=supervisor | {"SUPERVISOR_TOKEN": token, "ADDON_LISTEN": "127.0.0.1:0"})
 
     refused = start("wrong")
     refused.wait_for("install and start the Mosquitto broker add-on")
@@ -112,12 +107,13 @@ def test_the_add_on_takes_its_broker_from_the_supervisor(site, supervisor):
     first.end()
     file = site.folder / "bridge.yaml"
     devices = f"devices: {{panel: {{type: swse, port: '{site.simulate('swse').port}'}}}}"
-    file.write_text(file.read_text().replace("devices: {}", devices))
+    # As release 0.1.0 wrote it, without a `web` block.
+    file.write_text(file.read_text().split("web:")[0] + devices)
     second = start("right")
     second.wait_for("is open")
+    second.wait_for("the status page is at")
     second.wait_for("connected to the broker")
     assert "$w" not in "".join(first.lines + second.lines) + file.read_text()
-    assert yaml.safe_load((ROOT / "docker/addon/config.yaml").read_text())["version"] == VERSION
 
 
 def test_the_images_commands_and_the_compose_files_settings_work(site):

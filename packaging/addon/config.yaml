@@ -1,6 +1,6 @@
 name: fieldbridge
 description: OM 621 meters, Laurent modules, GS-NET modules and SWSE boards on MQTT
-version: 0.1.0
+version: 0.2.0
 slug: fieldbridge
 arch: [aarch64, amd64]
 startup: application
@@ -10,7 +10,13 @@ ingress: true
 ingress_port: 8099
 panel_icon: mdi:serial-port
 services: [mqtt:need]
-map: [addon_config:rw]
+map:
+  - type: app_config
+    read_only: false
+ports:
+  8003/tcp: 8003
+ports_description:
+  8003/tcp: For devices that dial in to listen://0.0.0.0:8003
 options:
   log_level: info
 schema:

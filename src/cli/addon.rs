@@ -1,0 +1,132 @@
+//! `fieldbridge addon`: what Home Assistant's Supervisor starts. It finds the broker, and then becomes `fieldbridge run`.
+
+use std::io::{ErrorKind, Write};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use serde::Deserialize;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+use url::{Position, Url};
+
+use super::{ConfigFile, Failure};
+use crate::web;
+
+/// Where ingress requests come from, on every installation.
+const SUPERVISOR: IpAddr = IpAddr::V4(Ipv4Addr::new(172, 30, 32, 2));
+const TOKEN_VARIABLE: &str = "SUPERVISOR_TOKEN";
+const PATIENCE: Duration = Duration::from_secs(10);
+const LONGEST_ANSWER: u64 = 64 << 10;
+
+const FIRST_CONFIGURATION: &str = "\
+mqtt:                          # filled in from the Supervisor at each start
+  url: ${MQTT_URL}
+  username: ${MQTT_USERNAME}
+  password: ${MQTT_PASSWORD}
+  retained_commands: refuse
+
+web:                           # the status page, which only Home Assistant's ingress may open
+  listen: ${ADDON_LISTEN}
+  trusted_proxy: 172.30.32.2
+
+devices: {}                    # replace {} with your devices, and reload on the status page
+";
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    #[command(flatten)]
+    file: ConfigFile,
+    #[arg(long, env = "SUPERVISOR_URL", default_value = "http://supervisor")]
+    supervisor: Url,
+    #[arg(long, env = "ADDON_OPTIONS", default_value = "/data/options.json")]
+    options: PathBuf,
+    #[arg(long, env = "ADDON_LISTEN", default_value = "0.0.0.0:8099")]
+    listen: SocketAddr,
+}
+
+#[derive(Deserialize)]
+struct Answer {
+    data: Broker,
+}
+
+#[derive(Deserialize)]
+struct Broker {
+    host: String,
+    port: u16,
+    #[serde(default)]
+    ssl: bool,
+    username: Option<String>,
+    password: Option<String>,
+}
+
+#[derive(Deserialize)]
+struct Options {
+    log_level: String,
+}
+
+/// The status page for a file that has no `web` block.
+pub fn ingress_page(listen: SocketAddr) -> web::Settings {
+    web::Settings { listen, token: None, hosts: Vec::new(), url: None, trusted_proxy: Some(SUPERVISOR) }
+}
+
+/// HTTP/1.0 has the body come in one piece, up to the end of the connection.
+async fn fetch(supervisor: &Url, token: &str) -> std::io::Result<String> {
+    let host = supervisor.host_str().unwrap_or_default();
+    let mut stream = TcpStream::connect((host, supervisor.port().unwrap_or(80))).await?;
+    let authority = &supervisor[Position::BeforeHost..Position::AfterPort];
+    let request = format!("GET /services/mqtt HTTP/1.0\r\nHost: {authority}\r\nAuthorization: Bearer {token}\r\n\r\n");
+    stream.write_all(request.as_bytes()).await?;
+    let mut response = String::new();
+    stream.take(LONGEST_ANSWER).read_to_string(&mut response).await?;
+    Ok(response)
+}
+
+async fn ask_for_broker(supervisor: &Url) -> Result<Broker, String> {
+    let token = std::env::var(TOKEN_VARIABLE)
+        .map_err(|_| format!("{TOKEN_VARIABLE} is not set; outside Home Assistant's add-on, use `fieldbridge run`"))?;
+    let response = tokio::time::timeout(PATIENCE, fetch(supervisor, &token)).await;
+    let response = response
+        .unwrap_or_else(|elapsed| Err(elapsed.into()))
+        .map_err(|error| format!("cannot ask the Supervisor for the broker: {error}; restart the add-on"))?;
+    let (_, body) = response.split_once("\r\n\r\n").unwrap_or_default();
+    match serde_json::from_str::<Answer>(body) {
+        Ok(answer) => Ok(answer.data),
+        Err(_) => {
+            Err("the Supervisor has no MQTT broker to offer; install and start the Mosquitto broker add-on".into())
+        }
+    }
+}
+
+fn write_first_configuration(path: &Path) -> Result<(), String> {
+    let written = std::fs::File::create_new(path).and_then(|mut file| file.write_all(FIRST_CONFIGURATION.as_bytes()));
+    match written {
+        Ok(()) => tracing::info!("wrote bridge.yaml in this add-on's folder under app_configs; add your devices there"),
+        Err(error) if error.kind() == ErrorKind::AlreadyExists => {}
+        Err(error) => return Err(format!("cannot write {}: {error}; reinstall the add-on", path.display())),
+    }
+    Ok(())
+}
+
+fn log_level(options: &Path) -> Option<String> {
+    let options: Options = serde_json::from_slice(&std::fs::read(options).ok()?).ok()?;
+    Some(options.log_level)
+}
+
+pub async fn main(arguments: Arguments) -> Result<(), Failure> {
+    let broker = ask_for_broker(&arguments.supervisor).await?;
+    write_first_configuration(&arguments.file.path)?;
+    let scheme = if broker.ssl { "mqtts" } else { "mqtt" };
+    let mut bridge = std::process::Command::new(std::env::args_os().next().unwrap_or_default());
+    bridge.args(["run", "--ingress", &arguments.listen.to_string(), "--config"]).arg(&arguments.file.path);
+    bridge.env_remove(TOKEN_VARIABLE);
+    bridge.envs([
+        ("MQTT_URL", format!("{scheme}://{}:{}", broker.host, broker.port)),
+        ("MQTT_USERNAME", broker.username.unwrap_or_default()),
+        ("MQTT_PASSWORD", broker.password.unwrap_or_default()),
+        ("ADDON_LISTEN", arguments.listen.to_string()),
+        ("FIELDBRIDGE_LOG", log_level(&arguments.options).unwrap_or_else(|| "info".into())),
+    ]);
+    Err(format!("cannot start the bridge: {}; reinstall the add-on", bridge.exec()).into())
+}
