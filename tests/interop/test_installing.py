@@ -146,9 +146,9 @@ def test_the_images_commands_and_the_compose_files_settings_work(site):
 
 def test_systemd_accepts_the_unit_and_finds_it_hardened(tmp_path):
     unit = tmp_path / "fieldbridge.service"
-    text = (ROOT / "docker/systemd/fieldbridge.service").read_text()
-    unit.write_text(text.replace("/usr/local/bin/fieldbridge", shlex.quote(BINARY)))
-    verified = subprocess.run(["systemd-analyze", "verify", unit], capture_output=True, text=True)
+    text = (ROOT / "packaging/fieldbridge.service").read_text()
+    unit.write_text(text.replace("/usr/bin/fieldbridge", shlex.quote(BINARY)))
+    verified = subprocess.run(["systemd-analyze", "verify", "--man=no", unit], capture_output=True, text=True)
     assert (verified.returncode, verified.stderr) == (0, "")
     subprocess.run(["systemd-analyze", "security", "--offline=true", "--threshold=20", unit], check=True)
 
@@ -157,7 +157,8 @@ def test_the_schema_takes_every_example_and_catches_mistakes():
     schema = json.loads(subprocess.check_output([BINARY, "schema"]))
     jsonschema.Draft7Validator.check_schema(schema)
     validator = jsonschema.Draft7Validator(schema)
-    for file in [ROOT / "bridge.yaml.example", ROOT / "docker/config/bridge.yaml", *(ROOT / "examples").glob("*.yaml")]:
+    shipped = [ROOT / name for name in ("bridge.yaml.example", "docker/config/bridge.yaml", "packaging/bridge.yaml")]
+    for file in [*shipped, *(ROOT / "examples").glob("*.yaml")]:
         validator.validate(yaml.safe_load(file.read_text()))
     validator.validate({"devices": {"a": {"type": "laurent", "port": "p", "password_file": "f"}}})
     for wrong in (
