@@ -1,16 +1,24 @@
 # From the repository's root: docker build -f docker/Dockerfile -t fieldbridge .
-FROM rust:1.95-alpine AS build
-RUN apk add --no-cache musl-dev
-WORKDIR /build
-COPY Cargo.toml Cargo.lock README.md ./
-COPY src src
-RUN cargo build --release --locked
+# That compiles the bridge. With `--build-arg SOURCE=prebuilt` it takes the binary that packaging/release has built.
+ARG SOURCE=compiled
 
-FROM alpine:3.22
-RUN adduser -D -H -u 10001 fieldbridge && addgroup fieldbridge dialout
-COPY --from=build /build/target/release/fieldbridge /usr/local/bin/fieldbridge
+FROM rust:1.95-bookworm AS compiler
+WORKDIR /build
+COPY Cargo.toml Cargo.lock build.rs layout.ld README.md docker/gather ./
+COPY benches/rivals/relay.rs benches/rivals/
+COPY src src
+RUN cargo build --release --locked && ./gather target/release/fieldbridge /gathered
+
+FROM scratch AS compiled
+COPY --from=compiler /gathered /
+
+FROM scratch AS prebuilt
+ARG TARGETARCH
+COPY target/image/${TARGETARCH} /
+
+FROM ${SOURCE}
 USER fieldbridge
-ENV FIELDBRIDGE_CONFIG=/config/bridge.yaml
+ENV PATH=/usr/local/bin FIELDBRIDGE_CONFIG=/config/bridge.yaml
 HEALTHCHECK --interval=30s --timeout=10s --start-period=15s CMD ["fieldbridge", "health"]
 ENTRYPOINT ["fieldbridge"]
 CMD ["run"]

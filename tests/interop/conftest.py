@@ -9,6 +9,7 @@ import socket
 import subprocess
 import threading
 import time
+import tomllib
 from pathlib import Path
 
 import paho.mqtt.client as mqtt
@@ -16,6 +17,7 @@ import pytest
 
 ROOT = Path(__file__).resolve().parents[2]
 BINARY = os.environ.get("FIELDBRIDGE", str(ROOT / "target/debug/fieldbridge"))
+VERSION = tomllib.loads((ROOT / "Cargo.toml").read_text())["package"]["version"]
 
 HA_PYTHON = Path(os.environ.get("HA_HOME", Path.home() / ".cache/ha-probe")) / "venv/bin/python"
 

@@ -5,18 +5,18 @@ import json
 import os
 import re
 import shlex
+import shutil
 import subprocess
 import tarfile
 import threading
-import tomllib
-from pathlib import Path
+import urllib.error
+import urllib.request
 
 import jsonschema
 import pytest
 import yaml
-from conftest import BINARY, ROOT, eventually
+from conftest import BINARY, ROOT, VERSION, eventually, free_port
 
-VERSION = tomllib.loads((ROOT / "Cargo.toml").read_text())["package"]["version"]
 TARGET = ["--target-dir", ROOT / "target/installing"]
 
 
@@ -116,23 +116,60 @@ def test_the_add_on_takes_its_broker_from_the_supervisor(site, supervisor):
     assert "$w" not in "".join(first.lines + second.lines) + file.read_text()
 
 
-def test_the_images_commands_and_the_compose_files_settings_work(site):
-    dockerfile = (ROOT / "docker/Dockerfile").read_text()
-    copied = " ".join(re.findall(r"^COPY (?!--from)(.+) \S+$", dockerfile, re.M)).split()
-    let_in = re.findall(r"^!(.+)$", (ROOT / "docker/Dockerfile.dockerignore").read_text(), re.M)
-    assert copied == let_in and all((ROOT / name).exists() for name in copied)
-    assert re.search(r"^USER (?!root|0)", dockerfile, re.M)
-    health, command = (json.loads(words) for words in re.findall(r"CMD (\[.+\])", dockerfile))
-    services = yaml.safe_load((ROOT / "docker/compose.yaml").read_text())["services"]
-    assert all(
-        (ROOT / "docker" / volume.split(":")[0]).exists() for each in services.values() for volume in each["volumes"]
+def test_the_add_on_and_the_compose_file_name_this_version_and_the_ports_that_are_used():
+    addon = yaml.safe_load((ROOT / "packaging/addon/config.yaml").read_text())
+    assert (addon["version"], addon["map"]) == (VERSION, [{"type": "app_config", "read_only": False}])
+    assert f"0.0.0.0:{addon['ingress_port']}" in subprocess.check_output([BINARY, "addon", "--help"], text=True)
+    # The page must be reachable through ingress only.
+    assert list(addon["ports"]) == list(addon["ports_description"]) == ["8003/tcp"]
+    service = yaml.safe_load((ROOT / "docker/compose.yaml").read_text())["services"]["fieldbridge"]
+    web = yaml.safe_load((ROOT / "docker/config/bridge.yaml").read_text())["web"]
+    assert (service["image"], service["ports"], web["listen"]) == (
+        f"fieldbridge:{VERSION}",
+        ["8099:8099"],
+        "0.0.0.0:8099",
     )
 
+
+def test_the_files_that_the_image_is_compiled_from_are_let_in_and_make_a_whole_package(tmp_path):
+    compiler = (ROOT / "docker/Dockerfile").read_text().split("FROM scratch")[0]
+    let_in = re.findall(r"^!(.+)$", (ROOT / "docker/Dockerfile.dockerignore").read_text(), re.M)
+    for sources, place in re.findall(r"^COPY (.+) (\S+)$", compiler, re.M):
+        for name in sources.split():
+            assert name in let_in
+            if (ROOT / name).is_dir():
+                shutil.copytree(ROOT / name, tmp_path / place)
+            else:
+                (tmp_path / place).mkdir(parents=True, exist_ok=True)
+                shutil.copy(ROOT / name, tmp_path / place)
+    metadata = subprocess.check_output(["cargo", "metadata", "--no-deps", "--format-version=1"], cwd=tmp_path)
+    assert all(os.path.exists(target["src_path"]) for target in json.loads(metadata)["packages"][0]["targets"])
+
+
+def test_the_compose_files_settings_work_and_its_page_asks_for_the_token(site):
+    dockerfile = (ROOT / "docker/Dockerfile").read_text()
+    health, command = (json.loads(words) for words in re.findall(r"CMD (\[.+\])", dockerfile))
+    compose = yaml.safe_load((ROOT / "docker/compose.yaml").read_text())
+    mounted = [volume.split(":")[0] for each in compose["services"].values() for volume in each["volumes"]]
+    assert all(name in compose["volumes"] or (ROOT / "docker" / name).exists() for name in mounted)
+
+    make_token = ["sh", ROOT / "docker/make-token", site.folder / "token"]
+    assert subprocess.check_output([*make_token, "quietly"]) == b""
+    token = (site.folder / "token").read_text()
+    assert len(token) == 32 and subprocess.check_output([*make_token, "show"], text=True) == token + "\n"
+
     site.start_broker((ROOT / "docker/mosquitto.conf").read_text().replace("listener 1883", ""))
-    settings = (ROOT / "docker/config/bridge.yaml").read_text().replace("mosquitto:1883", f"127.0.0.1:{site.port}")
-    port = services["fieldbridge"]["devices"][0].rsplit(":", 1)[1]
-    assert port in settings
-    (site.folder / "in-container.yaml").write_text(settings.replace(port, site.simulate("om621", "--address=1").port))
+    settings, page = (ROOT / "docker/config/bridge.yaml").read_text(), f"127.0.0.1:{free_port()}"
+    port = compose["services"]["fieldbridge"]["devices"][0].rsplit(":", 1)[1]
+    for inside, here in {
+        "mosquitto:1883": f"127.0.0.1:{site.port}",
+        "0.0.0.0:8099": page,
+        "/token/token": "token",
+        port: site.simulate("om621", "--address=1").port,
+    }.items():
+        assert inside in settings
+        settings = settings.replace(inside, here)
+    (site.folder / "in-container.yaml").write_text(settings)
     env = os.environ | {"FIELDBRIDGE_CONFIG": str(site.folder / "in-container.yaml")}
 
     def is_healthy():
@@ -142,6 +179,13 @@ def test_the_images_commands_and_the_compose_files_settings_work(site):
     site.start(BINARY, *command, env=env)
     eventually(is_healthy)
     site.listen().expect("fieldbridge/press/availability", "online")
+    browser = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    with pytest.raises(urllib.error.HTTPError, match="401"):
+        browser.open(f"http://{page}/")
+    assert (
+        browser.open(urllib.request.Request(f"http://{page}/", headers={"Authorization": f"Bearer {token}"})).status
+        == 200
+    )
 
 
 def test_systemd_accepts_the_unit_and_finds_it_hardened(tmp_path):
