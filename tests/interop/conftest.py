@@ -23,7 +23,9 @@ HA_PYTHON = Path(os.environ.get("HA_HOME", Path.home() / ".cache/ha-probe")) / "
 
 
 def pytest_configure(config):
-    config.addinivalue_line("markers", "packaging: compiles everything again, so .ci/packaging runs it")
+    config.addinivalue_line(
+        "markers", "packaging: compiles everything again or needs the release built, so .ci/packaging runs it"
+    )
 
 
 def free_port():
