@@ -135,9 +135,9 @@ class Site:
         self.listeners.append(Listener(self.port))
         return self.listeners[-1]
 
-    def start_broker(self, settings="allow_anonymous true"):
+    def start_broker(self, settings="allow_anonymous true", before=""):
         file = self.folder / "mosquitto.conf"
-        file.write_text(f"user root\nlistener {self.port} 127.0.0.1\n{settings}\n")
+        file.write_text(f"{before}\nuser root\nlistener {self.port} 127.0.0.1\n{settings}\n")
         broker = self.start(shutil.which("mosquitto") or "/usr/sbin/mosquitto", "-c", file)
         eventually(lambda: accepts(self.port), "mosquitto")
         return broker
