@@ -1,8 +1,11 @@
 //! Keeps the generated parts of the docs current. `UPDATE_DOCS=1 cargo test --lib reference` rewrites them.
 
+use std::collections::BTreeMap;
 use std::path::Path;
 
-use crate::model::{Kind, Row, Slots};
+use indexmap::IndexSet;
+
+use crate::model::{Category, Kind, Point, Row, Slots};
 
 const START: &str = "<!-- points: generated from the point table -->\n";
 const LIST_START: &str = "<!-- assumptions: generated from the driver's list -->\n";
@@ -33,25 +36,44 @@ fn table_row(row: &Row) -> String {
     }
     values.extend(point.unit.as_deref().map(str::to_owned));
     values.extend(point.timer.map(|timer| format!("`for` up to {}s", timer.as_secs())));
-    values.extend(point.assumed.then(|| "assumed".into()));
-    let (default, label) = (
-        if point.optional {
-            "off"
-        } else if point.dormant {
-            "on; entity disabled"
-        } else {
-            "on"
-        },
-        point.label.replace("{}", slot),
-    );
-    let about = format!("{label}. {}", row.about);
-    format!(
-        "| `{}`{slots} | {} | {} | {default} | {} |\n",
-        row.name(slot),
-        point.kind.name(),
-        values.join(", "),
-        about.trim()
-    )
+    if point.assumed {
+        values.push("assumed".into());
+    }
+    let about = format!("{}. {}", point.label.replace("{}", slot), row.about);
+    format!("| `{}`{slots} | {} | {} | {} |\n", row.name(slot), point.kind.name(), values.join(", "), about.trim())
+}
+
+/// In the order of the page.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Section {
+    Everyday,
+    Settings,
+    Dormant,
+    Optional,
+}
+
+impl Section {
+    fn of(point: &Point) -> Self {
+        match point.category {
+            _ if point.optional => Self::Optional,
+            _ if point.dormant => Self::Dormant,
+            Category::Primary => Self::Everyday,
+            _ => Self::Settings,
+        }
+    }
+
+    fn heading(self) -> &'static str {
+        match self {
+            Self::Everyday => "### Everyday points",
+            Self::Settings => "### Settings and diagnostics",
+            Self::Dormant => {
+                "### Rarely needed\n\nThese have their topics, but their entities start disabled in Home Assistant."
+            }
+            Self::Optional => {
+                "### Off until you enable them\n\nName one under `points:` with `enabled: true` to get it."
+            }
+        }
+    }
 }
 
 fn check(path: &str, wanted: impl FnOnce(&str) -> String) {
@@ -70,15 +92,19 @@ fn each_familys_page_lists_its_points_and_assumptions() {
     for family in super::FAMILIES.iter().filter(|family| family.name != super::custom::FAMILY.name) {
         let variants: &[&str] =
             if family.name == "gsnet" { &["address: 1, relays: 9", "address: 1, model: nestor"] } else { &[""] };
-        let mut rows = indexmap::IndexSet::new();
+        let mut sections: BTreeMap<Section, IndexSet<String>> = BTreeMap::new();
         for settings in variants {
             let yaml = format!("devices: {{d: {{type: {}, port: p, {settings}}}}}", family.name);
-            rows.extend(crate::test_support::config(yaml.as_bytes()).unwrap().devices[0].catalog.iter().map(table_row));
+            for row in crate::test_support::config(yaml.as_bytes()).unwrap().devices[0].catalog.iter() {
+                sections.entry(Section::of(&row.point)).or_default().insert(table_row(row));
+            }
         }
-        let table = format!(
-            "| Point | Kind | Values | Default | What it is |\n|---|---|---|---|---|\n{}",
-            rows.into_iter().collect::<String>()
-        );
+        let mut table = String::new();
+        for (section, rows) in sections {
+            table.extend([section.heading(), "\n\n| Point | Kind | Values | What it is |\n|---|---|---|---|\n"]);
+            table.extend(rows);
+            table.push('\n');
+        }
         check(&format!("docs/{}.md", family.name), |page| {
             let (before, after) = (page.split_once(START).unwrap().0, page.split_once(END).unwrap().1);
             let list: String = family.assumptions.iter().map(|assumption| bullet(assumption.text)).collect();
