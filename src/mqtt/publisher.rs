@@ -247,21 +247,41 @@ mod tests {
     use super::*;
     use crate::bridge::{Lines, Order, Payload, Settings, Verb};
 
+    fn bridge() -> Arc<Bridge> {
+        let expiry = Duration::from_secs(60);
+        Bridge::new(Settings { event_expiry: expiry, tag_expiry: expiry, watched: false })
+    }
+
+    async fn configure(lines: &mut Lines, devices: &str) {
+        let config = crate::test_support::config(format!("devices: {{{devices}}}").as_bytes());
+        lines.apply(config.unwrap().devices).await;
+    }
+
+    fn boards(count: usize) -> String {
+        (0..count).map(|number| format!("d{number}: {{type: swse, port: /nowhere/{number}}},")).collect()
+    }
+
+    fn connected(bridge: &Arc<Bridge>) -> Publisher {
+        let mut publisher = Publisher::new(bridge.clone(), Topics::new("base", HomeAssistant::default()));
+        publisher.connected(Instant::now());
+        publisher
+    }
+
+    /// Makes a result that fails at once.
+    fn ask_for_nothing(bridge: &Bridge, device: &str) {
+        let payload = Payload::parse(b"");
+        let verb = Verb::Get;
+        bridge.submit(Order { device, point: "x", verb, payload, retained: false, lifetime: None, reply: None });
+    }
+
     #[tokio::test(start_paused = true)]
     async fn a_device_that_is_announced_ahead_of_its_replay_is_not_announced_again() {
-        let expiry = Duration::from_secs(60);
-        let bridge = Bridge::new(Settings { event_expiry: expiry, tag_expiry: expiry, watched: false });
-        let devices = |name: &str| {
-            let yaml = format!(
-                "devices: {{a: {{type: swse, port: /nowhere/a}}, b: {{type: swse, port: /nowhere/b, name: {name}}}}}"
-            );
-            crate::test_support::config(yaml.as_bytes()).unwrap().devices
-        };
+        let bridge = bridge();
+        let devices = |name| format!("{} b: {{type: swse, port: /nowhere/b, name: {name}}}", boards(1));
         let mut lines = Lines::new(bridge.clone());
-        lines.apply(devices("Old")).await;
-        let mut publisher = Publisher::new(bridge, Topics::new("base", HomeAssistant::default()));
-        publisher.connected(Instant::now());
-        lines.apply(devices("New")).await;
+        configure(&mut lines, &devices("Old")).await;
+        let mut publisher = connected(&bridge);
+        configure(&mut lines, &devices("New")).await;
         let topics: Vec<_> = std::iter::from_fn(|| publisher.next()).map(|message| message.topic).collect();
         assert_eq!(topics.iter().filter(|topic| topic.ends_with("bridge-b_errors/config")).count(), 1);
     }
@@ -269,29 +289,32 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn a_replay_ends_soon_although_the_queue_never_gets_shorter() {
         const BACKLOG: usize = 2000;
-        let expiry = Duration::from_secs(60);
-        let bridge = Bridge::new(Settings { event_expiry: expiry, tag_expiry: expiry, watched: false });
-        let devices: String =
-            (0..60).map(|number| format!("d{number}: {{type: swse, port: /nowhere/{number}}},")).collect();
+        let bridge = bridge();
         let mut lines = Lines::new(bridge.clone());
-        lines.apply(crate::test_support::config(format!("devices: {{{devices}}}").as_bytes()).unwrap().devices).await;
-        let mut publisher = Publisher::new(bridge.clone(), Topics::new("base", HomeAssistant::default()));
-        publisher.connected(Instant::now());
+        configure(&mut lines, &boards(60)).await;
+        let mut publisher = connected(&bridge);
         let mut messages = std::iter::from_fn(|| {
             while bridge.backlog() < BACKLOG {
-                let payload = Payload::parse(b"");
-                bridge.submit(Order {
-                    device: OWN_ID,
-                    point: "x",
-                    verb: Verb::Get,
-                    payload,
-                    retained: false,
-                    lifetime: None,
-                    reply: None,
-                });
+                ask_for_nothing(&bridge, OWN_ID);
             }
             publisher.next()
         });
         assert!(messages.position(|message| matches!(message.role, Role::Online)).unwrap() < 25 * BACKLOG);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn the_bridge_says_online_only_after_every_availability_whichever_device_results_take_ahead() {
+        for busy in ["d0", "d1", "d2"] {
+            let bridge = bridge();
+            let mut lines = Lines::new(bridge.clone());
+            configure(&mut lines, &boards(3)).await;
+            let mut publisher = connected(&bridge);
+            let messages = std::iter::from_fn(|| {
+                (0..3).for_each(|_| ask_for_nothing(&bridge, busy));
+                publisher.next()
+            });
+            let before_online = messages.take_while(|message| !matches!(message.role, Role::Online));
+            assert_eq!(before_online.filter(|message| message.topic.ends_with(AVAILABILITY)).count(), 3, "{busy}");
+        }
     }
 }
