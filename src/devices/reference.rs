@@ -39,8 +39,8 @@ fn table_row(row: &Row) -> String {
     if point.assumed {
         values.push("assumed".into());
     }
-    let about = format!("{}. {}", point.label.replace("{}", slot), row.about);
-    format!("| `{}`{slots} | {} | {} | {} |\n", row.name(slot), point.kind.name(), values.join(", "), about.trim())
+    let about = if row.about.is_empty() { point.label.replace("{}", slot) + "." } else { row.about.to_owned() };
+    format!("| `{}`{slots} | {} | {} | {about} |\n", row.name(slot), point.kind.name(), values.join(", "))
 }
 
 /// In the order of the page.

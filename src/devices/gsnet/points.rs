@@ -13,53 +13,52 @@ pub fn rows(settings: &Settings, sensors: u16) -> Vec<Row> {
         Model::Generic => vec![
             Point::new("sensor_{}", "Sensor {}", Kind::Sensor).measurement().row(
                 Slots::Numbers(1, sensors),
-                "A field of the `RC0` reply. The protocol does not say what it means.",
+                "A reading of a generic module. The protocol does not say what it measures, so give it a `name` and a `unit`.",
             ),
             Point::new("relay_{}", "Relay {}", Kind::Switch)
                 .assumed()
                 .timer(99_998)
-                .row(Slots::Numbers(1, settings.relays.unwrap_or(0)), "As last acknowledged; unknown until then.")
+                .row(Slots::Numbers(1, settings.relays.unwrap_or(0)), "A relay of a generic module. Its state is the last command that the module accepted.")
                 .timing_only_on(),
             Point::new("relay_0", "Relay 0", Kind::Switch)
                 .assumed()
                 .timer(99_998)
                 .optional()
-                .row(Slots::One, "For a module that counts its relays from 0.")
+                .row(Slots::One, "The first relay of a module that counts its relays from 0.")
                 .timing_only_on(),
         ],
         Model::Nestor => vec![
             Point::new("gate", "Gate", Kind::Gate)
                 .class("gate")
                 .whole_device()
-                .row(Slots::One, "Pulses the relay only if the gate is not already where it is asked to go."),
-            Point::new("gate_open", "Gate contact", Kind::BinarySensor).class("opening").row(Slots::One, "ON is open."),
-            Point::new("gate_trigger", "Trigger gate", Kind::Button).icon("mdi:gate").row(Slots::One, "One pulse."),
+                .row(Slots::One, "A NESTOR's gate. `OPEN` or `CLOSE` pulses the relay, unless the gate is there already."),
+            Point::new("gate_open", "Gate contact", Kind::BinarySensor).class("opening").row(Slots::One, "A NESTOR's gate contact. `ON` means that the gate is open."),
+            Point::new("gate_trigger", "Trigger gate", Kind::Button).icon("mdi:gate").row(Slots::One, "Pulses a NESTOR's relay once."),
             Point::new("temperature", "Temperature", Kind::Sensor)
                 .unit("°C")
                 .class("temperature")
                 .measurement()
                 .decimals(0)
-                .row(Slots::One, ""),
+                .row(Slots::One, "The temperature at a NESTOR."),
             Point::new("humidity", "Humidity", Kind::Sensor)
                 .unit("%")
                 .class("humidity")
                 .measurement()
                 .decimals(0)
-                .row(Slots::One, ""),
+                .row(Slots::One, "The humidity at a NESTOR."),
         ],
     };
     rows.extend([
-        Point::new("reboot", "Restart", Kind::Button).class("restart").config().row(Slots::One, "`RAB`."),
+        Point::new("reboot", "Restart", Kind::Button).class("restart").config().row(Slots::One, "Restarts the module."),
         Point::new("reset_counters", "Reset counters", Kind::Button)
             .icon("mdi:counter")
             .dormant()
             .config()
-            .row(Slots::One, "`RAC`."),
-        Point::new("parameter_{}", "Parameter {}", Kind::Text(16))
-            .config()
-            .assumed()
-            .optional()
-            .row(Slots::TwoDigits, "Sent as typed, leading zeros included. It cannot be read."),
+            .row(Slots::One, "Resets the module's counters."),
+        Point::new("parameter_{}", "Parameter {}", Kind::Text(16)).config().assumed().optional().row(
+            Slots::TwoDigits,
+            "A parameter of the module. It is sent as you type it, with any leading zeros, and cannot be read.",
+        ),
     ]);
     rows
 }

@@ -34,17 +34,17 @@ fn lines() -> Vec<Spec> {
     let bits = |bits: Bits, point: Point, about| {
         Spec::new(point, Numbers(1, MOST_LINES), about).source(Source::Bits(bits)).only_if(move |facts, n| facts.has(bits, n))
     };
-    let mut io = Spec::new(Point::new("io_{}", "IO {}", Switch).timer(255), Numbers(1, 8), "A switch or a sensor, by its direction.");
+    let mut io = Spec::new(Point::new("io_{}", "IO {}", Switch).timer(255), Numbers(1, 8), "An IO pin. It is a switch if the module has it as an output, and a binary sensor if as an input.");
     io.row = io.row.or_input();
     vec![
-        bits(Bits::Relays, Point::new("relay_{}", "Relay {}", Switch).timer(255), "As many as the module has.")
+        bits(Bits::Relays, Point::new("relay_{}", "Relay {}", Switch).timer(255), "A relay. You get as many as the module has.")
             .write("REL,{},{v}").reports(&["RELE"]),
-        bits(Bits::Inputs, Point::new("input_{}", "Input {}", BinarySensor), "As many as the module has.").reports(&["IN", "EIN"]),
-        bits(Bits::Outputs, Point::new("output_{}", "Output {}", Switch).timer(255), "A power output that is not in PWM mode.")
+        bits(Bits::Inputs, Point::new("input_{}", "Input {}", BinarySensor), "An input, such as a door contact. You get as many as the module has.").reports(&["IN", "EIN"]),
+        bits(Bits::Outputs, Point::new("output_{}", "Output {}", Switch).timer(255), "A power output that the module has not put in PWM mode.")
             .write("WR,{},{v}").reports(&["OUT"]).only_if(|facts, n| facts.has(Bits::Outputs, n) && !is_pwm(facts, n)),
         io.read("IOR,{}", "IOR,{},").write("IOW,{},{v}").reports(&["IOO", "IOI", "EIOI", "IOD"])
             .only_if(|facts, n| facts.knows(&format!("io_{n}_direction"))),
-        Spec::new(Point::new("pwm_{}", "PWM {}", Kind::Dimmer), Numbers(1, 4), "A power output in PWM mode. Takes `transition`.")
+        Spec::new(Point::new("pwm_{}", "PWM {}", Kind::Dimmer), Numbers(1, 4), "A power output in PWM mode, as a percentage. A command with `transition` fades it.")
             .register("PWM,{}", "PWM,{},").reports(&["PWM"]).only_if(|facts, n| is_pwm(facts, n) || n == 1 && facts.has_single_pwm()),
         setting("io_{}_direction", "IO {} direction", Kind::select(&["output", "input"]), Numbers(1, 8))
             .read("IOD,GET,{}", "IOD,{},").write("IOD,SET,{},{v}").detect(),
@@ -65,12 +65,12 @@ fn analog() -> Vec<Spec> {
     let wide = Number(Range::decimal(-1e6, 1e6));
     vec![
         Spec::new(Point::new("adc_{}", "ADC {}", Sensor).unit("V").class("voltage").measurement().decimals(2), CHANNELS,
-            "Not on a channel that Wiegand or a current sensor uses.")
+            "The voltage at an analog input, unless a Wiegand reader or a current sensor uses that input.")
             .source(Source::Volts).reports(&["ADCV"]).presence(move |facts, n| Presence::of(free(facts, n), !measures_current(facts, n))),
-        Spec::new(Point::new("adc_{}_raw", "ADC {} code", Sensor).measurement().diagnostic().optional(), CHANNELS, "0 to 1023.")
+        Spec::new(Point::new("adc_{}_raw", "ADC {} code", Sensor).measurement().diagnostic().optional(), CHANNELS, "The unscaled reading of an analog input, from 0 to 1023.")
             .source(Source::RawCodes).reports(&["ADCR"]).only_if(move |facts, n| free(facts, n) && !facts.old),
         Spec::new(Point::new("current_{}", "Current {}", Sensor).unit("A").class("current").measurement().decimals(2), SENSORS,
-            "On a channel set up for a current sensor.").reports(&["ACS"]).only_if(move |facts, n| free(facts, n) && measures_current(facts, n)),
+            "The current, on an analog input that the module has set up for a current sensor.").reports(&["ACS"]).only_if(move |facts, n| free(facts, n) && measures_current(facts, n)),
         setting("adc_{}_factor", "ADC {} factor", wide.clone(), Numbers(1, 5)).register("ACF,{}", "ACF,{},"),
         setting("current_{}_mode", "Current {} mode", Kind::select(&["off", "AC", "DC"]), SENSORS)
             .register("ACS,{},MOD", "ACS,MOD,{},").words(&["OFF", "AC", "DC"]).detect(),
@@ -124,16 +124,16 @@ impl Bank {
             Spec::new(point.config().optional(), slots, "").register(&path(command), format!("{},|{},", path(command), path(also))).only_if(can_count)
         };
         vec![
-            Spec::new(point("count", "count", Counter(Range::whole(0, u32::MAX))).increasing().icon("mdi:counter"), slots, "Where the counter is enabled.")
+            Spec::new(point("count", "count", Counter(Range::whole(0, u32::MAX))).increasing().icon("mdi:counter"), slots, "The pulses counted on this pin, if its counter is switched on in the module.")
                 .register(&path("IPL,VAL"), path("IPL,VAL") + ",").reports(self.report)
                 .presence(move |facts, n| match facts.is_old_with_io() && facts.streaming && self.letter == "L" {
                     true => Presence::of(n <= 4, true),
                     false => Presence::of(self.can_count(facts, n), self.counts(facts, n)),
                 }),
             Spec::new(point("rate", "rate", Sensor).measurement().icon("mdi:speedometer"), slots,
-                "Where the flow meter runs, in the module's unit. Unknown until its first report.").reports(&["FLM"]).presence(metering),
+                "The rate of a flow meter on this pin, in the unit set in the module. It is unknown until first reported.").reports(&["FLM"]).presence(metering),
             Spec::new(point("total", "total", Counter(Range::decimal(0, 1e12))).increasing().icon("mdi:sigma"), slots,
-                "Where the flow meter runs, in the module's unit.")
+                "The total of a flow meter on this pin, in the unit set in the module.")
                 .register(&path("FLM,VAL"), path("FLM,VAL") + ",").reports(&["FLM"]).presence(metering),
             Spec::new(point("count_reset", "reset count", Button).config().optional(), slots, "").write(path("IPL,RST")).only_if(can_count),
             setting(point("count_enabled", "counter enabled", Switch), "IPL,ENB", "IPL,EVT").detect_if(can_count),
@@ -161,20 +161,20 @@ fn one_wire() -> Vec<Spec> {
         setting(name, label, Switch, One).register(&format!("OWI,{bus},PWR"), format!("OWI,{bus},PWR,")).words(OFF_ON)
     };
     vec![
-        Spec::new(celsius("temperature_{}", "Temperature {}"), Slots::Rom, "A DS18B20, by its ROM id. Unknown while it is missing.")
+        Spec::new(celsius("temperature_{}", "Temperature {}"), Slots::Rom, "A DS18B20 sensor. `ROM` stands for the sensor's own id. It is unknown while the sensor is missing.")
             .source(Source::Temperature).reports(&["1WT"]),
-        Spec::new(celsius("temperature", "Temperature"), One, "The single sensor of old firmware.")
+        Spec::new(celsius("temperature", "Temperature"), One, "The one temperature sensor of a module with old firmware.")
             .source(Source::OldTemperature).presence(|facts, _| Presence::of(facts.is_old_with_io(), facts.old_temperature)),
-        Spec::new(celsius("dht_temperature", "DHT temperature"), One, "With a DHT on bus B.")
+        Spec::new(celsius("dht_temperature", "DHT temperature"), One, "The temperature from a DHT sensor on 1-Wire bus B.")
             .source(Source::Dht).reports(&["HMD"]).only_if(bus_b("DHT")),
-        Spec::new(Point::new("dht_humidity", "DHT humidity", Sensor).unit("%").class("humidity").measurement().decimals(0), One, "With a DHT on bus B.")
+        Spec::new(Point::new("dht_humidity", "DHT humidity", Sensor).unit("%").class("humidity").measurement().decimals(0), One, "The humidity from that sensor.")
             .source(Source::Dht).reports(&["HMD"]).only_if(bus_b("DHT")),
-        Spec::new(Point::new("ibutton", "iButton", Kind::Tag).icon("mdi:key"), One, "With bus B in iButton mode. Details: `tag`, `hex`.")
+        Spec::new(Point::new("ibutton", "iButton", Kind::Tag).icon("mdi:key"), One, "A key was touched to an iButton reader on bus B. The event has its `tag`, and the same as `hex`.")
             .reports(&["IBUT"]).only_if(bus_b("iButton")),
-        Spec::new(Point::new("rfid", "RFID", Kind::Tag).icon("mdi:nfc"), One, "With Wiegand on. Details: `tag`.")
+        Spec::new(Point::new("rfid", "RFID", Kind::Tag).icon("mdi:nfc"), One, "A card was held to a Wiegand reader. The event has its `tag`.")
             .reports(&["RFID"]).presence(|facts, _| Presence::of(!facts.old, facts.uses_wiegand())),
         Spec::new(Point::new("tag_count", "Stored tags", Sensor).diagnostic().optional(), One, "").read("RFD,GET,NUM", "RFD,NUM,"),
-        Spec::new(Point::new("tag_{}", "Stored tag {}", Kind::Text(16)).config().optional(), Numbers(1, 1000), "In hex.")
+        Spec::new(Point::new("tag_{}", "Stored tag {}", Kind::Text(16)).config().optional(), Numbers(1, 1000), "A tag that is stored in the module, in hex.")
             .read("RFD,{},GET,H", "RFD,{},H,").write("RFD,{},SET,H,{v}"),
         setting("wiegand_mode", "Wiegand mode", Kind::select(&["off", "Wiegand-26", "Wiegand-42"]), One).register("WGN", "WGN,").detect(),
         setting("one_wire_a_mode", "1-Wire A mode", Kind::select(&["off", "DS18B20"]), One).register("OWI,A,MOD", "OWI,A,MOD,|OWI,A,PWR,").detect(),
@@ -182,7 +182,7 @@ fn one_wire() -> Vec<Spec> {
             .register("OWI,B,MOD", "OWI,B,MOD,|OWI,B,PWR,").detect(),
         power("one_wire_a_power", "1-Wire A power", "A"),
         power("one_wire_b_power", "1-Wire B power", "B"),
-        Spec::new(Point::new("one_wire_scan", "Scan for sensors", Button).config().icon("mdi:magnify"), One, "With a bus in DS18B20 mode.")
+        Spec::new(Point::new("one_wire_scan", "Scan for sensors", Button).config().icon("mdi:magnify"), One, "Makes the module look for DS18B20 sensors. It is there if a bus is set up for them.")
             .write("TMP,SCAN").only_if(|facts, _| facts.uses_ds18b20()),
     ]
 }
@@ -192,16 +192,16 @@ fn logic() -> Vec<Spec> {
     const RULES: Slots = Numbers(1, 50);
     vec![
         Spec::new(Point::new("var_{}", "Variable {}", Number(Range::decimal(-1e12, 1e12))).extras(&["save"]).optional(), Numbers(1, 10),
-            r#"`"save":true` also writes it to flash."#).register("VAR,{}", "VAR,{},"),
-        Spec::new(Point::new("cat_{}", "Rule {}", Switch).config().optional(), RULES, "Whether the CAT rule is active.")
+            r#"A variable of the module. A command with `"save":true` also writes it to flash."#).register("VAR,{}", "VAR,{},"),
+        Spec::new(Point::new("cat_{}", "Rule {}", Switch).config().optional(), RULES, "Whether one of the module's own rules, which its manual calls CAT, is active.")
             .register("CAT,{}", "CAT,{},").words(OFF_ON).detect_if(|_, n| n == 1),
         Spec::new(Point::new("cat_{}_count", "Rule {} count", Sensor).increasing().diagnostic().optional(), RULES, "")
             .read("CAC,{},GET", "CAC,{},|CAT,{},").reports(&["ECAT"]),
         setting("cat_{}_count_reset", "Rule {} reset count", Button, RULES).write("CAC,{},RST"),
         Spec::new(Point::new("cat", "Rule", Kind::event(&["triggered", "cleared"])).icon("mdi:script-text"), One,
-            "Details: `rule`, `type` (the module's letter), `count`.").reports(&["ECAT"]).only_if(|facts, _| facts.knows("cat_1") || !facts.old && facts.model().starts_with("Laurent-5")),
+            "One of the module's own rules (CAT) has fired or cleared. The event has its `rule` number, its `type` letter and its `count`.").reports(&["ECAT"]).only_if(|facts, _| facts.knows("cat_1") || !facts.old && facts.model().starts_with("Laurent-5")),
         Spec::new(Point::new("script_{}_run", "Run script {}", Button).extras(&["count"]).optional(), Numbers(1, 10),
-            r#"`"count":3` repeats it; 0 is for ever."#).write("SCR,{},RUN"),
+            r#"Runs a script of the module. A command with `"count":3` runs it three times, and with 0 for ever."#).write("SCR,{},RUN"),
         Spec::new(Point::new("script_{}_stop", "Stop script {}", Button).optional(), Numbers(1, 10), "").write("SCR,{},STOP"),
     ]
 }
@@ -212,7 +212,7 @@ fn lcd() -> Vec<Spec> {
         setting(name, label, Number(Range::whole(1, most)), One).register(&format!("LCD,{word}"), format!("LCD,{word},"))
     };
     vec![
-        Spec::new(Point::new("lcd_line_{}", "LCD line {}", Kind::Text(40)).assumed().optional(), Numbers(1, 4), "On the page being shown.")
+        Spec::new(Point::new("lcd_line_{}", "LCD line {}", Kind::Text(40)).assumed().optional(), Numbers(1, 4), "A line of the LCD, on the page that it is showing.")
             .write("LCD,WR,0,L,H,{},{v}").words(HEX_TEXT),
         Spec::new(Point::new("lcd_clear", "Clear LCD", Button).optional(), One, "").write("LCD,CLN,ALL"),
         size("lcd_page", "LCD page", 10, "PG"),
@@ -232,11 +232,11 @@ fn gsm() -> Vec<Spec> {
         status(Point::new("gsm_state", "GSM state", Kind::enum_sensor(GSM_STATES)).icon("mdi:sim")),
         status(Point::new("gsm_error", "GSM error", Kind::enum_sensor(GSM_ERRORS)).icon("mdi:sim-alert")),
         status(Point::new("gsm_signal", "GSM signal", Sensor).unit("dBm").class("signal_strength").measurement().dormant()),
-        row(Point::new("sms", "SMS", Kind::event(&["received"])).icon("mdi:message-text"), One, "Details: `from`, `text`, and `cut` if some text may be missing.").reports(&["ISMS"]),
-        row(Point::new("call", "Call", Kind::event(&["incoming"])).icon("mdi:phone"), One, "Details: `from`.").reports(&["ICAL"]),
-        row(Point::new("sms_send_{}", "SMS to number {}", Kind::Message(96)).optional(), PHONES, "To a slot of the module's phone book.")
+        row(Point::new("sms", "SMS", Kind::event(&["received"])).icon("mdi:message-text"), One, "An SMS has come. The event has `from` and `text`, and `cut` if some text may be missing.").reports(&["ISMS"]),
+        row(Point::new("call", "Call", Kind::event(&["incoming"])).icon("mdi:phone"), One, "Somebody is calling the module. The event has the number as `from`.").reports(&["ICAL"]),
+        row(Point::new("sms_send_{}", "SMS to number {}", Kind::Message(96)).optional(), PHONES, "Sends an SMS to entry N of the module's phone book.")
             .write("SMS,SND,{},H,{v}").words(HEX_TEXT),
-        row(Point::new("dial_{}", "Call number {}", Button).icon("mdi:phone").optional(), PHONES, "A slot of the module's phone book.").write("RNG,DO,{}"),
+        row(Point::new("dial_{}", "Call number {}", Button).icon("mdi:phone").optional(), PHONES, "Calls entry N of the module's phone book.").write("RNG,DO,{}"),
         row(Point::new("gsm_restart", "Restart GSM", Button).class("restart").config().optional(), One, "").write("GSM,RST"),
     ];
     rows.extend(GSM_COUNTS.into_iter().zip(["SMS received", "SMS sent", "Calls received", "Calls made"]).map(count));
@@ -247,11 +247,11 @@ fn gsm() -> Vec<Spec> {
 fn system() -> Vec<Spec> {
     vec![
         Spec::new(Point::new("uptime", "Uptime", Sensor).unit("s").class("duration").decimals(0).diagnostic().dormant(), One,
-            "Changes every second; `deadband: 60` quietens it.").reports(&["TIME"]).only_if(|facts, _| !facts.old || facts.streaming),
+            "The time since the module started. With `deadband: 60` it is published once a minute, and not every second.").reports(&["TIME"]).only_if(|facts, _| !facts.old || facts.streaming),
         Spec::new(Point::new("clock", "Clock", Kind::TextSensor).icon("mdi:clock").diagnostic().optional(), One, "The module's own time, to the minute.")
             .reports(&["TIME"]),
-        Spec::new(Point::new("dhcp", "DHCP lease", Kind::event(&["leased"])).icon("mdi:ip").diagnostic().dormant(), One, "Details: `address`.").reports(&["DHCP"]),
-        Spec::new(Point::new("reboot", "Restart", Button).class("restart").config(), One, "Not acknowledged, so its result is unconfirmed.")
+        Spec::new(Point::new("dhcp", "DHCP lease", Kind::event(&["leased"])).icon("mdi:ip").diagnostic().dormant(), One, "The module was given an IP address. The event has it as `address`.").reports(&["DHCP"]),
+        Spec::new(Point::new("reboot", "Restart", Button).class("restart").config(), One, "Restarts the module. The module does not answer that, so the result is unconfirmed.")
             .write("RST").only_if(|_, _| true),
     ]
 }

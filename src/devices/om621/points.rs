@@ -36,6 +36,10 @@ impl Quantity {
         Some(row)
     }
 
+    fn about(self, about: &'static str) -> Self {
+        Self { row: Row { about, ..self.row }, ..self }
+    }
+
     fn optional(mut self) -> Self {
         self.row.point.optional = true;
         self
@@ -62,8 +66,7 @@ fn settings(name: &str, label: &str, slots: Slots, codes: &'static str, kind: Ki
     let (select, write) = codes.split_once(' ').map_or((None, codes), |(select, write)| (Some(select), write));
     let dormant = name != "limit_{}_threshold";
     let point = Point { assumed: select.is_none(), dormant, ..Point::new(name, label, kind).config() };
-    let about = if point.kind == UNLISTED { "The index in the menu's list, from 0." } else { "" };
-    Quantity { row: point.row(slots, about), select, write: Some(write), pace: Pace::Setting }
+    Quantity { row: point.row(slots, ""), select, write: Some(write), pace: Pace::Setting }
 }
 
 fn setting(name: &str, label: &str, codes: &'static str, kind: Kind) -> Quantity {
@@ -86,19 +89,20 @@ pub static TABLE: LazyLock<Vec<Quantity>> = LazyLock::new(|| {
 fn measurements() -> Vec<Quantity> {
     let relay = Point::new("limit_{}", "Limit {}", Kind::BinarySensor).icon("mdi:electric-switch");
     vec![
-        reading("channel_a", "Channel A", "1x", Pace::Measurement),
-        reading("channel_b", "Channel B", "2x", Pace::Measurement),
-        reading("math", "Maths result", "9x", Pace::Measurement),
-        reading("display", "Display", DISPLAY, Pace::Measurement),
+        reading("channel_a", "Channel A", "1x", Pace::Measurement).about("The count or the frequency at input A."),
+        reading("channel_b", "Channel B", "2x", Pace::Measurement).about("The count or the frequency at input B."),
+        reading("math", "Maths result", "9x", Pace::Measurement)
+            .about("What the meter calculates from the channels, such as their sum."),
+        reading("display", "Display", DISPLAY, Pace::Measurement).about("The number that the meter is showing."),
         Quantity {
-            row: relay.row(LIMITS, "The limit's relay."),
+            row: relay.row(LIMITS, "Whether the relay of limit N is on. The meter switches it by itself."),
             select: Some(DISPLAY),
             write: None,
             pace: Pace::Measurement,
         },
-        reading("minimum", "Minimum", "1M", Pace::Statistic),
-        reading("maximum", "Maximum", "2M", Pace::Statistic),
-        reading("tare", "Tare", "2T", Pace::Statistic),
+        reading("minimum", "Minimum", "1M", Pace::Statistic).about("The lowest value since `reset_min_max`."),
+        reading("maximum", "Maximum", "2M", Pace::Statistic).about("The highest value since `reset_min_max`."),
+        reading("tare", "Tare", "2T", Pace::Statistic).about("The value that `set_tare` has stored."),
         action("reset_a", "Reset counter A", "1N"),
         action("reset_b", "Reset counter B", "2N"),
         action("reset_sum", "Reset sum", "3N"),

@@ -14,24 +14,24 @@ pub fn rows(settings: &Settings) -> Vec<Row> {
         Point::new("voltage_{}", "Voltage {}", Kind::Sensor).unit("V").class("voltage").measurement().decimals(2);
     vec![
         Point::new("contact_{}", "Contact {}", Kind::Switch)
-            .row(Slots::Letters('a', 'n'), "A switch or a sensor, by the board's mode.")
+            .row(Slots::Letters('a', 'n'), "A contact. The kind of board decides whether it is a switch or a binary sensor.")
             .or_input(),
         Row {
             ranges: &[FULL_RANGE, FINE_RANGE],
-            ..voltage.row(Slots::Letters('k', 'n'), "Firmware `adc`. `range: 2.56` picks the fine range.")
+            ..voltage.row(Slots::Letters('k', 'n'), "The voltage at a contact, up to 5 V, or more finely with `range: 2.56`. It needs the feature `adc`.")
         },
         Point::new("counter", "Counter", counter)
             .icon("mdi:counter")
             .extras(&["sensor", "apply"])
-            .row(Slots::One, "Firmware `c`. Edges left until the switches are applied; setting it starts a count."),
+            .row(Slots::One, "How many edges [the counter](#the-counter) still waits for. Setting it starts a count. It needs the feature `c`."),
         Point::new("counter_stop", "Stop counter", Kind::Button)
             .icon("mdi:stop")
-            .row(Slots::One, "Firmware `c`. Stops and clears the counter."),
+            .row(Slots::One, "Stops and clears the counter."),
         Point::new("watchdog_armed", "Watchdog armed", Kind::BinarySensor)
             .icon("mdi:dog-side")
             .diagnostic()
-            .row(Slots::One, "Firmware `r`."),
-        Point::new("watchdog", "Watchdog", Kind::event(&["fired"])).row(Slots::One, "Firmware `r`."),
+            .row(Slots::One, "Whether the watchdog is armed."),
+        Point::new("watchdog", "Watchdog", Kind::event(&["fired"])).row(Slots::One, "[The watchdog](#the-watchdog) has fired. It needs the feature `r`."),
     ]
 }
 
