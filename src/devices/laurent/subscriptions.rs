@@ -10,8 +10,9 @@ const STREAM_SILENCE: Duration = Duration::from_secs(5);
 const SUMMARIES: [&str; 14] =
     ["RELE", "IN", "OUT", "IOD", "IOI", "IOO", "ADCV", "ADCR", "ACS", "PWM", "IPLL", "IPLI", "HMD", "GST"];
 
-/// A timed report that has not come for this long, and through two reviews, has stopped.
+/// A timed report that has not come for this long has stopped, if an earlier review has found it overdue.
 const REPORT_SILENCE: Duration = Duration::from_secs(4);
+const OVERDUE: Duration = Duration::from_secs(2);
 
 pub fn is_timed(name: &str) -> bool {
     name == "TIME" || SUMMARIES.contains(&name)
@@ -20,8 +21,8 @@ pub fn is_timed(name: &str) -> bool {
 struct Subscription {
     name: &'static str,
     heard: Instant,
-    /// Reviews since it was heard. After a pause of the bridge itself, the first comes before the reports are read.
-    reviews: u8,
+    /// At the last review. One is not enough: after a pause of the bridge itself, it comes before the reports are read.
+    was_overdue: bool,
     has_stopped: bool,
 }
 
@@ -62,14 +63,14 @@ impl Subscriptions {
         if !is_on {
             self.on.retain(|subscription| subscription.name != name);
         } else if !self.has(name) {
-            self.on.push(Subscription { name, heard: now, reviews: 0, has_stopped: false });
+            self.on.push(Subscription { name, heard: now, was_overdue: false, has_stopped: false });
         }
     }
 
     pub fn note_heard(&mut self, name: &str, now: Instant) {
         if let Some(subscription) = self.on.iter_mut().find(|subscription| subscription.name == name) {
             subscription.heard = now;
-            subscription.reviews = 0;
+            subscription.was_overdue = false;
         }
     }
 
@@ -77,9 +78,11 @@ impl Subscriptions {
     pub fn review(&mut self, now: Instant) -> bool {
         let mut has_changed = false;
         for subscription in self.on.iter_mut().filter(|subscription| is_timed(subscription.name)) {
-            subscription.reviews = subscription.reviews.saturating_add(1);
-            let has_stopped = subscription.reviews >= 2 && now - subscription.heard > REPORT_SILENCE;
-            has_changed |= std::mem::replace(&mut subscription.has_stopped, has_stopped) != has_stopped;
+            let silence = now - subscription.heard;
+            let has_stopped = subscription.was_overdue && silence > REPORT_SILENCE;
+            has_changed |= subscription.has_stopped != has_stopped;
+            subscription.has_stopped = has_stopped;
+            subscription.was_overdue = silence > OVERDUE;
         }
         has_changed
     }

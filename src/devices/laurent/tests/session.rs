@@ -258,6 +258,16 @@ fn a_report_that_stops_is_made_up_for_by_polling() {
 }
 
 #[test]
+fn a_pause_of_the_bridge_itself_is_not_taken_for_reports_that_have_stopped() {
+    for millis in (0..1000).step_by(100) {
+        let mut rig = module("", &[]);
+        rig.run(3000 + millis).get("relay_1");
+        rig.now += std::time::Duration::from_secs(6);
+        assert_eq!(rig.run(3000).log(), "", "{millis} ms into a second");
+    }
+}
+
+#[test]
 fn reports_that_do_not_fit_the_line_are_left_off_and_named() {
     let mut rig = module("port: /dev/line, baud: 2400", &["interface U", "equip", "baud 2400"]);
     assert!(rig.run(60_000).log().contains("do not fit 2400 baud"), "{}", rig.log());
