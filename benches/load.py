@@ -51,6 +51,15 @@ def seconds_until_announced(stage: Stage, modules: int, began: float) -> float:
     return subscriber.arrival - began
 
 
+def wait_until_online(stage: Stage, modules: int) -> None:
+    """A module is announced before it is read for the first time, and online only after that."""
+    subscriber = Client(stage.port, b"availability", b"io/+/availability", qos=0)
+    online: set[bytes] = set()
+    while len(online) < modules:
+        online.update(topic for topic, payload in subscriber.read() if payload == b"online")
+    subscriber.sock.close()
+
+
 def many_modules(stage: Stage, modules: int) -> Figures:
     with stage.simulator(*MODULES, count=modules) as (_, ports), ExitStack() as first_broker:
         first_broker.enter_context(stage.broker())
@@ -58,8 +67,9 @@ def many_modules(stage: Stage, modules: int) -> Figures:
         began = time.perf_counter()
         with stage.process(command) as bridge:
             figures = {"announce_s": seconds_until_announced(stage, modules, began)}
+            wait_until_online(stage, modules)
             time.sleep(3)
-            # Long enough to take in one round of detection.
+            # Takes in exactly one round of detection.
             figures |= watch(bridge, 30)
             first_broker.close()
             with stage.broker():
