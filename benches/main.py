@@ -5,6 +5,7 @@ import shutil
 import statistics
 import sys
 import tempfile
+import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -13,7 +14,7 @@ import tail
 import wire
 from client import HOST
 from relays import Relay, measure
-from stage import Figures, Stage
+from stage import Figures, Stage, stolen_seconds
 
 RIVALS = Path(__file__).resolve().parent / "rivals"
 PARTS = ["relays", "wire", "idle", "scale", "tail"]
@@ -150,6 +151,15 @@ def tails(stage: Stage) -> Iterator[Row]:
             yield f"{title}, {load_name}", text, "at most 10x", p99 <= 10 * p50
 
 
+def print_part(name: str, rows: Iterator[Row]) -> None:
+    began = time.monotonic()
+    stolen_before = stolen_seconds()
+    for figure, measured, target, met in rows:
+        print(f"| {figure} | {measured} | {target} | {'yes' if met else 'no'} |", flush=True)
+    share = (stolen_seconds() - stolen_before) / (time.monotonic() - began)
+    print(f"| Processor time that the host took during `{name}` | {share:.1%} | | |", flush=True)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     for program in ("--fieldbridge", "--rust", "--python"):
@@ -163,8 +173,8 @@ def main() -> None:
         stage = Stage(Path(folder), arguments.fieldbridge)
         parts = [relays(stage, arguments), paced_lines(stage), idle(stage), scale(stage), tails(stage)]
         for name, rows in zip(PARTS, parts, strict=True):
-            for figure, measured, target, met in rows if name in arguments.only else ():
-                print(f"| {figure} | {measured} | {target} | {'yes' if met else 'no'} |", flush=True)
+            if name in arguments.only:
+                print_part(name, rows)
 
 
 if __name__ == "__main__":

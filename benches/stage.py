@@ -1,6 +1,7 @@
 """The broker and the processes under measurement. Everything is on loopback and stops with its `with` block."""
 
 import json
+import os
 import random
 import socket
 import statistics
@@ -28,6 +29,12 @@ def free_port() -> int:
 def cpu_seconds(process: Process) -> float:
     # Linux's CPU clock of a whole process.
     return time.clock_gettime((~process.pid << 3) | 2)
+
+
+def stolen_seconds() -> float:
+    """How long the host of a virtual machine has kept a core from it, on average."""
+    ticks = int(Path("/proc/stat").read_text().split()[8])
+    return ticks / os.sysconf("SC_CLK_TCK") / os.sysconf("SC_NPROCESSORS_ONLN")
 
 
 def percentiles(seconds: Sequence[float], name: str) -> Figures:
