@@ -38,6 +38,8 @@ pub struct Command {
     pub mergeable: bool,
     /// The point has `invert`, so the user's OFF is the device's ON.
     pub is_inverted: bool,
+    /// It is the user's OFF, or a shutter's STOP. A gate's CLOSE is not, since that starts a motor.
+    pub is_off: bool,
     /// It may go to a device that is silent.
     pub wakes: bool,
     /// `until`: nothing of it may be sent after this.
@@ -59,6 +61,7 @@ impl Command {
             extras: Vec::new(),
             mergeable: false,
             is_inverted: false,
+            is_off: false,
             wakes: false,
             deadline: None,
             asked_at: None,
@@ -66,9 +69,9 @@ impl Command {
         }
     }
 
-    /// It is the user's OFF, for good.
+    /// Whether it is an OFF or a STOP with no `for`, which is safe however late it comes.
     pub fn stops(&self) -> bool {
-        self.action == Action::Set(self.is_inverted.into()) && self.hold.is_none()
+        self.is_off && self.hold.is_none()
     }
 
     pub fn extra(&self, key: &str) -> Option<&str> {

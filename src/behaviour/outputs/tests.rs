@@ -238,3 +238,29 @@ fn check_names_the_line_and_the_cause() {
     let warnings = check("gsnet\n    address: 1\n    relays: 2\n    raw: true", FAN).unwrap().warnings.join("\n");
     assert!(warnings.contains("acknowledged OFF") && warnings.contains("raw frames get round"), "{warnings}");
 }
+
+#[test]
+fn off_and_stop_pass_a_flood_of_commands_that_wait_and_supersede_them() {
+    let fan = "relay_3: {interlock: fan}, relay_4: {interlock: fan}";
+    let mut rig = module(&format!("relay_1: {{as: shutter, down: relay_2, travel_time: 60s}}, {fan}"), false);
+    let flood: Vec<_> = (0..20).map(|n| rig.submit("relay_1", ["OPEN", "CLOSE"][n % 2])).collect();
+    assert_eq!((rig.set("relay_1", "STOP"), rig.code(flood[19])), ("ok", "superseded"));
+    let flood: Vec<_> = (0..20).map(|n| rig.submit(["relay_3", "relay_4"][n % 2], "ON")).collect();
+    let start = rig.now;
+    let offs = ["relay_3", "relay_4"].map(|relay| rig.submit(relay, "OFF"));
+    assert_eq!((offs.map(|off| rig.code(off)), rig.code(flood[19])), (["ok"; 2], "superseded"));
+    assert!((rig.now - start).as_millis() < 100);
+    rig.wire.clear();
+    assert_eq!((rig.run(20_000).sent("KE,REL"), rig.values("relay_1 relay_3 relay_4")), (0, "stopped OFF OFF".into()));
+}
+
+#[test]
+fn off_does_not_expire_unless_its_sender_says_so() {
+    let mut rig = board("");
+    rig.set("contact_a", "ON");
+    let now = rig.now;
+    let limited = rig.submit_with("contact_c", "OFF", |command| command.deadline = Some(now));
+    let tickets = [rig.submit("contact_a", "OFF"), rig.submit("contact_b", "ON"), limited];
+    rig.now += std::time::Duration::from_secs(30);
+    assert_eq!(tickets.map(|ticket| rig.code(ticket)), ["ok", "expired", "expired"]);
+}

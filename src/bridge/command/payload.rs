@@ -145,6 +145,7 @@ impl<'a> Payload<'a> {
         command.hold = checked_hold(&command, point, options)?;
         command.wakes = point.wakes;
         command.is_inverted = options.invert == Some(true) && point.kind != Kind::Shutter;
+        command.is_off = is_off(&command.action, point, options);
         // A switch's ON then OFF may be meant as a pulse, and loading a counter is an act in itself.
         let holds_a_level = matches!(point.kind, Kind::Dimmer | Kind::Number(_) | Kind::Select(_) | Kind::Text(_));
         command.mergeable = holds_a_level && point.extras.is_empty() && command.action != Action::Toggle;
@@ -205,6 +206,15 @@ fn checked_hold(command: &Command, point: &Point, options: &PointOptions) -> Res
 
 fn switch_to(on: bool, options: &PointOptions) -> Action {
     Action::Set(convert::outward(&on.into(), options))
+}
+
+fn is_off(action: &Action, point: &Point, options: &PointOptions) -> bool {
+    match point.kind {
+        Kind::Switch => *action == switch_to(false, options) && !point.is_setting(),
+        Kind::Dimmer => *action == Action::Set(false.into()) || *action == Action::Set(0.0.into()),
+        Kind::Shutter => *action == Action::Set(false.into()),
+        _ => false,
+    }
 }
 
 /// The action, or the words that it would have taken.

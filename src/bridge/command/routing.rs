@@ -18,6 +18,8 @@ use crate::util::clock;
 
 /// Commands that one device may have queued or running.
 const MOST_UNDER_WAY: usize = 256;
+/// Further places in the queue for OFF and STOP, so that a flood of other commands cannot keep those out.
+const RESERVED_FOR_OFF: usize = 256;
 
 /// Somebody who is owed a result.
 struct Asker {
@@ -121,7 +123,8 @@ fn check(device: &Device, order: &Order, source: Source) -> Result<Command, Outc
     if !device.takes_commands() && !command.wakes {
         return Err(offline(device));
     }
-    if device.commands_under_way >= MOST_UNDER_WAY {
+    let limit = if command.stops() { MOST_UNDER_WAY + RESERVED_FOR_OFF } else { MOST_UNDER_WAY };
+    if device.commands_under_way >= limit {
         return Err(busy());
     }
     Ok(Command { deadline, asked_at: clock::now().checked_sub(order.age), ..command })

@@ -10,8 +10,13 @@ pub enum Errand {
     Poll,
     /// A watchdog's poll or a behaviour's act, which must not wait for a slow broker.
     Urgent,
-    /// With the time after which it is too late to move anything.
-    Command(Ticket, Option<Instant>),
+    Command {
+        ticket: Ticket,
+        /// After this it is too late to move anything.
+        deadline: Option<Instant>,
+        /// It is an OFF or a STOP, which a pause of the process does not expire.
+        stops: bool,
+    },
     Farewell,
 }
 
@@ -52,8 +57,8 @@ impl Job {
     pub fn expiry_before(&self, request: &Request, now: Instant) -> Option<Outcome> {
         match self.errand {
             _ if self.sent && !request.moves => None,
-            Errand::Command(_, Some(deadline)) if deadline <= now => Some(Outcome::past_deadline()),
-            Errand::Command(..) if self.is_outdated => Some(
+            Errand::Command { deadline: Some(deadline), .. } if deadline <= now => Some(Outcome::past_deadline()),
+            Errand::Command { stops: false, .. } if self.is_outdated => Some(
                 Code::Expired.because("the bridge was held up for longer than `command_expiry`; nothing was moved"),
             ),
             _ => None,

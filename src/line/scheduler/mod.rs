@@ -313,7 +313,8 @@ impl Scheduler {
             Turn::Feeding => (Errand::Urgent, served.poll(false, now)),
             Turn::Act => (Errand::Urgent, served.act(now)),
             Turn::Command { ticket, command, .. } => {
-                (Errand::Command(ticket, command.deadline), served.command(command, now))
+                let errand = Errand::Command { ticket, deadline: command.deadline, stops: command.stops() };
+                (errand, served.command(command, now))
             }
         };
         self.begin(station, errand, step, now);
@@ -411,12 +412,12 @@ impl Scheduler {
         let owes_more = station.unfinished_departure().is_some();
         self.meters.busy_time.add_time(now - job.started);
         match (job.errand, station.put_off.take(), &mut station.departure) {
-            (Errand::Command(..), Some(wait), None) => self.turns.put_back(station, wait),
-            (Errand::Command(ticket, _), Some(_), _) => {
+            (Errand::Command { .. }, Some(wait), None) => self.turns.put_back(station, wait),
+            (Errand::Command { ticket, .. }, Some(_), _) => {
                 let why = "the bridge is stopping, or reloading this device; it was not switched";
                 station.tell(Update::Done(ticket, Code::Offline.because(why)));
             }
-            (Errand::Command(ticket, _), ..) => station.tell(Update::Done(ticket, outcome)),
+            (Errand::Command { ticket, .. }, ..) => station.tell(Update::Done(ticket, outcome)),
             // Each output takes a farewell of its own, and only those that fail use up the tries.
             (Errand::Farewell, _, Some(leave)) if job.replied && outcome.error.is_none() && owes_more => {
                 leave.farewells = leave.farewells.saturating_sub(1);

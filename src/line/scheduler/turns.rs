@@ -1,12 +1,12 @@
 //! Whose turn it is: the queue of commands, and its balance with the polls.
 
-use std::collections::VecDeque;
+use std::collections::{HashSet, VecDeque};
 use std::time::{Duration, Instant};
 
 use super::station::ProbeGates;
 use crate::behaviour::Wait;
 use crate::line::{Key, Station};
-use crate::model::{Code, Command, Outcome, Ticket, Update};
+use crate::model::{Action, Code, Command, Outcome, Ticket, Update};
 
 /// A poll that is due gets a turn after so many commands, and background work after so many polls.
 const COMMANDS_PER_POLL: u32 = 4;
@@ -20,16 +20,17 @@ struct Queued {
     key: Key,
     ticket: Ticket,
     command: Command,
-    expires: Instant,
+    expires: Option<Instant>,
     /// It has had its turn, and given it up to wait.
     wait: Option<Wait>,
     waits: u8,
 }
 
 impl Queued {
+    /// OFF and STOP expire only at a deadline that their sender has given.
     fn wait_from(&mut self, start: Instant, station: &Station) {
-        let longest_wait = start + station.settings.expiry;
-        self.expires = self.command.deadline.map_or(longest_wait, |deadline| deadline.min(longest_wait));
+        let longest_wait = (!self.command.stops()).then(|| start + station.settings.expiry);
+        self.expires = self.command.deadline.into_iter().chain(longest_wait).min();
     }
 
     /// Whether a later command must stay behind this one while it waits.
@@ -39,13 +40,13 @@ impl Queued {
             own.batch.is_some() && own.batch == other.batch
                 || station.settings.behaviours.are_related(&own.point, &other.point)
         };
-        self.key == later.key && self.wait.is_some_and(|wait| wait.is_for_storing || is_related())
+        self.key == later.key && !other.is_off && self.wait.is_some_and(|wait| wait.is_for_storing || is_related())
     }
 
     fn expiry(&self, now: Instant) -> Option<Outcome> {
-        if now < self.expires {
+        if self.expires.is_none_or(|expires| now < expires) {
             None
-        } else if self.command.deadline == Some(self.expires) {
+        } else if self.command.deadline == self.expires {
             Some(Outcome::past_deadline())
         } else {
             Some(Code::Expired.because("the line was busy for longer than `command_expiry`; nothing was sent"))
@@ -81,15 +82,37 @@ impl Turns {
         if let Some(Queued { ticket, .. }) = replaced.and_then(|at| self.queue.remove(at)) {
             station.tell(Update::Done(ticket, Code::Superseded.because("a newer value replaced it in the queue")));
         }
-        if command.stops() {
-            let is_waiting = |it: &Queued| it.key == key && it.command.point == command.point && it.waits > 0;
-            let why = "a later command ended it while it waited for its interlock; it was not switched on";
-            self.fail(station, |queued| is_waiting(queued).then(|| Code::Superseded.because(why)));
-        }
         let start = command.asked_at.unwrap_or(now);
-        let mut queued = Queued { key, ticket, command, expires: now, wait: None, waits: 0 };
+        let mut queued = Queued { key, ticket, command, expires: None, wait: None, waits: 0 };
         queued.wait_from(start, station);
         self.queue.push_back(queued);
+        self.supersede_waiting(station);
+    }
+
+    /// Ends each command that waits, or is held up by one that does, if an OFF or STOP to its point has followed it.
+    /// That OFF goes ahead, so the earlier command would otherwise undo it.
+    fn supersede_waiting(&mut self, station: &Station) {
+        let own = || self.queue.iter().filter(|queued| queued.key == station.key);
+        let waiting: Vec<_> = own().filter(|queued| queued.wait.is_some()).collect();
+        if waiting.is_empty() {
+            return;
+        }
+        let is_blocked = |queued: &Queued| {
+            let mut earlier = waiting.iter().take_while(|other| other.ticket < queued.ticket);
+            queued.wait.is_some() || earlier.any(|other| other.holds_up(queued, station))
+        };
+        let mut switched_off = HashSet::new();
+        let mut superseded = HashSet::new();
+        for queued in own().rev() {
+            let command = &queued.command;
+            if switched_off.contains(&command.point) && command.action != Action::Read && is_blocked(queued) {
+                superseded.insert(queued.ticket);
+            } else if command.is_off {
+                switched_off.insert(&command.point);
+            }
+        }
+        let why = "a later OFF or STOP ended it while it waited for an interlock, a rest or the disk";
+        self.fail(station, |queued| superseded.contains(&queued.ticket).then(|| Code::Superseded.because(why)));
     }
 
     /// Lets the command that has just had its turn begin again after a wait, ahead of those that came later.
@@ -103,6 +126,7 @@ impl Turns {
         }
         queued.wait_from(wait.until, station);
         self.queue.insert(self.queue.partition_point(|earlier| earlier.ticket < queued.ticket), *queued);
+        self.supersede_waiting(station);
     }
 
     pub fn note_stored(&mut self, key: Key, now: Instant) {
@@ -140,7 +164,7 @@ impl Turns {
     }
 
     pub fn next_expiry(&self) -> Option<Instant> {
-        self.queue.iter().map(|queued| queued.expires).min()
+        self.queue.iter().filter_map(|queued| queued.expires).min()
     }
 
     /// Holds back every silent station, after one of them has wasted `cost` of the line.

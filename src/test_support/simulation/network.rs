@@ -64,7 +64,9 @@ impl Simulation {
     /// Puts a command that nobody is waiting for into the bridge's socket, at once.
     pub(super) fn send_command_that_will_be_stale(&mut self) {
         let Some(network) = &mut self.network else { return };
-        let write = pick(&mut self.random, &self.site.writes);
+        // An OFF never goes stale.
+        let writes: Vec<_> = self.site.writes.iter().filter(|write| write.payload != "OFF").cloned().collect();
+        let write = pick(&mut self.random, &writes);
         let weather = std::mem::take(&mut network.broker.weather);
         network.broker.publish(&Message {
             topic: format!("{BASE}{}/set", write.path),
