@@ -1,7 +1,6 @@
 # A shutter, a watering valve, a two-speed fan and a wall button, which all go on working without the broker.
 mqtt:
   url: mqtt://127.0.0.1:1883
-  retained_commands: refuse
 
 devices:
   house:

@@ -11,7 +11,6 @@ mqtt:
   url: mqtt://127.0.0.1:1883
   # username: fieldbridge
   # password: ${MQTT_PASSWORD}        # anyone can read this file, so set secrets in /etc/fieldbridge/environment
-  retained_commands: refuse           # a command that the broker keeps could come again unasked
 
 web:
   listen: 0.0.0.0:8099

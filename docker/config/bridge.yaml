@@ -1,6 +1,5 @@
 mqtt:
   url: mqtt://mosquitto:1883
-  retained_commands: refuse
 
 web:
   listen: 0.0.0.0:8099

@@ -25,7 +25,6 @@ mqtt:                          # filled in from the Supervisor at each start
   url: ${MQTT_URL}
   username: ${MQTT_USERNAME}
   password: ${MQTT_PASSWORD}
-  retained_commands: refuse
 
 web:                           # the status page, which only Home Assistant's ingress may open
   listen: ${ADDON_LISTEN}

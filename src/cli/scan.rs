@@ -11,7 +11,6 @@ mqtt:
   url: mqtt://127.0.0.1:1883    # your broker, or `embedded`
   # username: bridge
   # password: 'in quotes'
-  retained_commands: refuse
 
 web:                            # the status page; without this block nothing listens
   listen: 127.0.0.1:8099";

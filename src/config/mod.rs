@@ -43,6 +43,8 @@ use yaml::reader::Reader;
 
 pub const LARGEST_FILE: u64 = 2 << 20;
 const USUAL_RECORD_LIMIT: Size = Size(64 << 20);
+/// A key of `mqtt` that has no effect. Users' files have it, so it is no error.
+const RETAINED_COMMANDS: &str = "retained_commands";
 const BLOCK_FORMS: [(&str, &str); 4] = [
     ("mqtt", "`mqtt: {url: mqtt://192.168.0.2:1883}`"),
     ("homeassistant", "`homeassistant: {enabled: false}`, or leave it out, since discovery is on by default"),
@@ -165,7 +167,8 @@ impl Config {
             common_mistakes::check_listen(&root.child(block).child("listen"), usual_port)?;
             common_mistakes::warn_of_empty_secrets(&root.child(block), &mut warnings);
         }
-        let mut mqtt: mqtt::Settings = root.child("mqtt").read()?;
+        common_mistakes::warn_of_run_once(&root.child("mqtt").child(RETAINED_COMMANDS), &mut warnings)?;
+        let mut mqtt: mqtt::Settings = root.child("mqtt").hiding(RETAINED_COMMANDS).read()?;
         for path in [&mut mqtt.ca_file, &mut mqtt.cert_file, &mut mqtt.key_file].into_iter().flatten() {
             *path = root.surroundings.folder.join(&path);
         }

@@ -245,6 +245,15 @@ fn said(yaml: &str) -> String {
 }
 
 #[test]
+fn retained_commands_changes_no_setting_and_is_warned_of_unless_it_refuses() {
+    let read = |keys: &str| config(format!("mqtt: {{{keys}}}\ndevices: {{}}").as_bytes()).unwrap();
+    let (plain, refusing, running) = (read(""), read("retained_commands: refuse"), read("retained_commands: run_once"));
+    assert_eq!([&refusing.mqtt, &running.mqtt], [&plain.mqtt; 2]);
+    assert_eq!(refusing.warnings, [""; 0]);
+    assert!(running.warnings[0].starts_with("mqtt.retained_commands: it has no effect"), "{:?}", running.warnings);
+}
+
+#[test]
 fn a_bare_address_is_a_laurents_tcp_port_and_for_others_leads_to_the_form() {
     for (family, port, expected) in [
         ("laurent", "192.0.2.1", "port: tcp://192.0.2.1:2424\n"),

@@ -42,8 +42,6 @@ pub struct Settings {
     pub tag_expiry: Span,
     /// `auto` is MQTT 5, or 3.1.1 if the broker refuses that.
     pub version: Version,
-    /// What becomes of a live command that carries the retain flag, which only MQTT 5 shows.
-    pub retained_commands: RetainedCommands,
     /// How long the name look-up, TCP, TLS and the broker's welcome may take together.
     pub connect_timeout: Span,
     /// Publishes a second, for a host with a quota. Left out, the bridge finds the pace itself.
@@ -61,13 +59,6 @@ pub enum Version {
     V311,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
-#[serde(rename_all = "snake_case")]
-pub enum RetainedCommands {
-    RunOnce,
-    Refuse,
-}
-
 impl Default for Settings {
     fn default() -> Self {
         Self {
@@ -83,7 +74,6 @@ impl Default for Settings {
             event_expiry: Span::seconds(60),
             tag_expiry: Span::seconds(5),
             version: Version::Auto,
-            retained_commands: RetainedCommands::RunOnce,
             connect_timeout: Span::seconds(30),
             max_rate: None,
         }

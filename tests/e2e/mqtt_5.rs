@@ -8,9 +8,9 @@ use rumqttc::v5::{Client, Connection, Event, MqttOptions};
 
 use crate::support::{Process, Sim, Site, Verdict, device, eventually};
 
-fn start(keys: &str) -> (Site, Sim, Process) {
-    let (site, sim) = (Site::new(), Sim::tcp("laurent", &[]));
-    site.configure_with(&format!("version: 5, {keys}"), "", &[device("garage", "laurent", &sim, "")]);
+fn start(site: Site) -> (Site, Sim, Process) {
+    let sim = Sim::tcp("laurent", &[]);
+    site.configure_with("version: 5", "", &[device("garage", "laurent", &sim, "")]);
     let bridge = site.start("garage bridge/state");
     (site, sim, bridge)
 }
@@ -32,7 +32,6 @@ impl Asker {
         self.0.publish_with_properties(topic, QoS::AtLeastOnce, false, payload, properties).unwrap();
     }
 
-    /// Over MQTT 5, since rmqtt does not tag what a 3.1.1 client sends.
     fn publish_retained(site: &Site, payload: &'static str) -> Self {
         let mut asker = Self::subscribe(site, "nothing");
         asker.0.publish("fieldbridge/garage/relay_1/set", QoS::AtLeastOnce, true, payload).unwrap();
@@ -53,7 +52,7 @@ impl Asker {
 
 #[test]
 fn a_response_topic_gets_the_result_with_its_correlation_data_unless_it_is_the_bridges_own() {
-    let (site, sim, bridge) = start("");
+    let (site, sim, bridge) = start(Site::new());
     let mut asker = Asker::subscribe(&site, "replies/#");
     let too_deep = format!("replies{}", "/a".repeat(250));
     let forbidden = ["fieldbridge/garage/lcd_line_1/set", "fieldbridge", "homeassistant/switch/x/config", &too_deep];
@@ -73,30 +72,38 @@ fn a_response_topic_gets_the_result_with_its_correlation_data_unless_it_is_the_b
     assert_eq!(sim.did(), ["relay_1 1", "relay_2 1"]);
 }
 
-/// Sends a command with the retain flag, and gives its result.
-fn send_retained(site: &Site) -> String {
-    let from = site.client.len();
-    let _sender = Asker::publish_retained(site, "TOGGLE");
-    site.client.wait_from(from, "garage/relay_1/result", |_| true)
-}
-
-#[test]
-fn by_default_a_live_retained_command_runs_once_with_one_warning_and_clearing_it_is_no_command() {
-    let (site, sim, bridge) = start("");
-    eventually(|| "the list of devices".into(), || site.client.latest("bridge/info"));
-    (0..2).for_each(|_| assert_eq!(send_retained(&site), r#"{"ok":true}"#));
-    Asker::publish_retained(&site, "");
+fn refuses_live_retained_commands(site: Site) {
+    let (site, sim, _bridge) = start(site);
+    let _over_mqtt_5 = Asker::publish_retained(&site, "ON");
+    site.client.publish("fieldbridge/garage/relay_3/set", "ON", true);
+    for point in ["relay_1", "relay_3"] {
+        assert_eq!(site.client.json(&format!("garage/{point}/result"))["error"], "retained");
+    }
+    site.client.publish("fieldbridge/garage/relay_1/set", "", true);
     assert_eq!(site.client.set("garage/relay_2", "ON"), "ok");
-    assert_eq!((sim.did().len(), site.client.payloads(0, "garage/relay_1/result").len()), (3, 2));
-    assert_eq!(bridge.err.count("WARN a command to `fieldbridge/garage/relay_1/set` has the retain flag"), 1);
-}
-
-#[test]
-fn a_live_retained_command_can_be_refused() {
-    let (site, sim, _bridge) = start("retained_commands: refuse");
-    assert!(send_retained(&site).contains(r#""error":"retained""#));
-    assert_eq!(site.client.set("garage/relay_2", "ON"), "ok");
+    assert_eq!(site.client.payloads(0, "garage/relay_1/result").len(), 1, "clearing it is no command");
     assert_eq!(sim.did(), ["relay_2 1"]);
+}
+
+#[test]
+fn a_live_retained_command_is_refused_whichever_version_its_sender_speaks() {
+    refuses_live_retained_commands(Site::new());
+}
+
+#[test]
+#[cfg(feature = "embedded-broker")]
+fn the_embedded_broker_shows_the_retain_flag_too() {
+    refuses_live_retained_commands(Site::with(crate::support::Broker::embedded("")));
+}
+
+#[test]
+fn on_3_1_1_a_live_retained_command_runs_and_the_log_has_no_warning_of_that() {
+    let (site, sim) = (Site::new(), Sim::tcp("laurent", &[]));
+    site.configure_with("version: 3.1.1", "", &[device("garage", "laurent", &sim, "")]);
+    let bridge = site.start("garage bridge/state");
+    site.client.publish("fieldbridge/garage/relay_1/set", "ON", true);
+    assert_eq!(site.client.json("garage/relay_1/result")["ok"], true);
+    assert_eq!(bridge.err.count("retain flag"), 0);
 }
 
 #[test]

@@ -36,6 +36,13 @@ const ANNOUNCED: [&str; 8] = [
     "event_types",
     "unit_of_measurement",
 ];
+/// What was released and has been changed on purpose, as a part of the line that reports its loss. Each has its
+/// upgrade step in `CHANGELOG.md`.
+const CHANGED_ON_PURPOSE: [&str; 2] = [
+    // A command with the retain flag is always refused. The key still opens, but is no setting.
+    r#" keys Mqtt lacks "retained_commands""#,
+    " mqtt retained_commands was ",
+];
 
 pub fn files(folder: &Path) -> Vec<PathBuf> {
     let mut paths: Vec<_> = folder.read_dir().unwrap().map(|entry| entry.unwrap().path()).collect();
@@ -162,7 +169,9 @@ fn each_releases_configurations_flags_and_routes_still_work() {
             "configurations": resolved_configurations(&release),
         });
         let released = stored(&release, "offer.json", || present.clone());
-        assert_eq!(losses("", &released, &present), [""; 0]);
+        let mut lost = losses("", &released, &present);
+        lost.retain(|loss| !CHANGED_ON_PURPOSE.iter().any(|change| loss.contains(change)));
+        assert_eq!(lost, [""; 0]);
     }
 }
 

@@ -22,7 +22,7 @@ pub struct Reader<'a> {
     names_file: bool,
     /// `${…}` is text like any other.
     is_literal: bool,
-    /// A key of this block that is left to another type.
+    /// A key of this block that the caller reads separately.
     hidden: Option<&'static str>,
 }
 
@@ -317,7 +317,7 @@ impl<'de> de::Deserializer<'de> for Reader<'_> {
     ) -> Result<V::Value, Fault> {
         match self.asked {
             Some(asked) => asked.set(fields),
-            None => self.expect_keys(|_| false, fields)?,
+            None => self.expect_keys(|key| Some(key) == self.hidden, fields)?,
         }
         visitor.visit_map(Items::new(self.fields(fields)?))
     }

@@ -37,7 +37,6 @@ pub struct Dialer {
     /// The one in use, or to be tried first.
     current: usize,
     tls: Option<Arc<ClientConfig>>,
-    is_embedded: bool,
     is_known_by_name: bool,
     version: Version,
     patience: Backoff,
@@ -61,7 +60,6 @@ impl Dialer {
             nodes,
             current: 0,
             tls: tls.map_err(|(key, why)| format!("mqtt.{key}: {why}"))?,
-            is_embedded: settings.is_embedded(),
             is_known_by_name: settings.username.is_some() || settings.cert_file.is_some(),
             version: settings.version,
             patience: Backoff::new(first_patience, longest_patience),
@@ -212,8 +210,6 @@ impl Dialer {
                 }
                 limits.retain &= terms.retain;
                 limits.qos_1 &= terms.qos_1;
-                // It tags nothing that a 3.1.1 client has sent.
-                limits.subscription_tags &= !self.is_embedded;
                 Ok(Agreement { connection, limits, terms, is_guess: false, may_share_id })
             }
             Ok(_) => Err(Cause::NotMqtt),

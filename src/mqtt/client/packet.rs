@@ -33,7 +33,6 @@ pub struct Limits {
     pub packet_bytes: usize,
     pub retain: bool,
     pub qos_1: bool,
-    pub subscription_tags: bool,
     pub keep_alive: Duration,
 }
 
@@ -44,7 +43,6 @@ impl Limits {
         packet_bytes: LARGEST_PACKET,
         retain: true,
         qos_1: true,
-        subscription_tags: false,
         keep_alive: Duration::from_secs(KEEP_ALIVE_SECONDS as u64),
     };
 }
@@ -77,11 +75,8 @@ impl Publication<'_> {
 pub struct Subscription {
     pub filters: Vec<String>,
     pub qos_1: bool,
-    pub without_stored: bool,
     /// Live messages keep the retain flag that their sender gave them.
     pub keeps_retain_flag: bool,
-    /// Its messages come as `tagged`.
-    pub tags: bool,
 }
 
 /// The numbers are packet ids.
@@ -106,7 +101,6 @@ pub struct Delivery {
     pub id: Option<u16>,
     pub duplicate: bool,
     pub retain: bool,
-    pub tagged: bool,
     pub expiry: Option<Duration>,
     pub response_topic: Option<String>,
     pub correlation: Option<Bytes>,
@@ -194,14 +188,10 @@ impl Outgoing<'_> {
                     qos: v5_qos(wanted.qos_1),
                     nolocal: false,
                     preserve_retain: wanted.keeps_retain_flag,
-                    retain_forward_rule: match wanted.without_stored {
-                        true => v5::RetainForwardRule::Never,
-                        false => v5::RetainForwardRule::OnEverySubscribe,
-                    },
+                    retain_forward_rule: v5::RetainForwardRule::OnEverySubscribe,
                 };
-                let tag = v5::SubscribeProperties { id: Some(1), user_properties: Vec::new() };
                 let filters = wanted.filters.iter().map(filter).collect();
-                v5::Packet::Subscribe(v5::Subscribe { pkid: id, filters, properties: wanted.tags.then_some(tag) })
+                v5::Packet::Subscribe(v5::Subscribe { pkid: id, filters, properties: None })
             }
             Self::Unsubscribe(id, filters) => {
                 v5::Packet::Unsubscribe(v5::Unsubscribe { pkid: id, filters: filters.to_vec(), properties: None })
@@ -309,7 +299,6 @@ impl Incoming {
             packet_bytes: named.number(properties::LARGEST_PACKET).map_or(usual.packet_bytes, |most| most as usize),
             retain: named.number(properties::HAS_RETAIN) != Some(0),
             qos_1: named.number(properties::HIGHEST_QOS) != Some(0),
-            subscription_tags: named.number(properties::HAS_SUBSCRIPTION_TAGS) != Some(0),
             keep_alive: keep_alive.filter(|named| !named.is_zero()).unwrap_or(Duration::MAX).min(usual.keep_alive),
         };
         Self::Welcome(limits, named.text(properties::ASSIGNED_CLIENT_ID))
@@ -330,7 +319,6 @@ impl Delivery {
             id: Some(id).filter(|id| *id != 0),
             duplicate: header & 0b1000 != 0,
             retain: header & 1 != 0,
-            tagged: given.bytes(properties::SUBSCRIPTION_TAG).is_some(),
             // Brokers round what is left down to whole seconds.
             expiry: given.number(properties::MESSAGE_EXPIRY).map(|seconds| Duration::from_secs(seconds.max(1).into())),
             response_topic: given.text(properties::RESPONSE_TOPIC),

@@ -7,7 +7,6 @@ use super::Cause;
 pub const MESSAGE_EXPIRY: u8 = 0x02;
 pub const RESPONSE_TOPIC: u8 = 0x08;
 pub const CORRELATION: u8 = 0x09;
-pub const SUBSCRIPTION_TAG: u8 = 0x0b;
 pub const ASSIGNED_CLIENT_ID: u8 = 0x12;
 pub const KEEP_ALIVE: u8 = 0x13;
 pub const SERVER_REFERENCE: u8 = 0x1c;
@@ -17,7 +16,6 @@ pub const HIGHEST_QOS: u8 = 0x24;
 pub const HAS_RETAIN: u8 = 0x25;
 const USER_PROPERTY: u8 = 0x26;
 pub const LARGEST_PACKET: u8 = 0x27;
-pub const HAS_SUBSCRIPTION_TAGS: u8 = 0x29;
 
 /// A variable byte integer and how many bytes it takes; `None` until all of it is there.
 pub fn length(bytes: &[u8]) -> Result<Option<(usize, usize)>, Cause> {
@@ -67,7 +65,7 @@ impl<'a> Fields<'a> {
                 0x13 | 0x21..=0x23 => list.take(2)?,
                 0x02 | 0x11 | 0x18 | 0x27 => list.take(4)?,
                 0x03 | 0x08 | 0x09 | 0x12 | 0x15 | 0x16 | 0x1a | 0x1c | 0x1f => list.counted()?,
-                SUBSCRIPTION_TAG => list.variable().map(|_| &[])?,
+                0x0b => list.variable().map(|_| &[])?,
                 USER_PROPERTY => list.counted().and_then(|_name| list.counted())?,
                 _ => return Err(Cause::NotMqtt),
             };

@@ -159,24 +159,17 @@ mod tests {
 
     #[test]
     fn text_that_a_broker_passes_on_unchecked_does_not_end_the_connection() {
-        // A content type and a user property that are not UTF-8, and two tags.
+        // A content type and a user property that are not UTF-8, and two subscription identifiers.
         let publish = b"\x30\x16\x00\x02a\xff\x0f\x03\x00\x01\xff\x26\x00\x01\xfe\x00\x01\xfe\x0b\x01\x0b\x02ON";
         let Ok(Some(Incoming::Message(message))) = read(Protocol::V5, publish) else { panic!() };
-        assert!(message.payload == "ON" && message.tagged);
+        assert_eq!(message.payload, "ON");
     }
 
     #[test]
     fn a_welcome_gives_the_brokers_limits() {
         let welcome = b"\x20\x12\x00\x00\x0f\x21\x00\x14\x24\x00\x25\x00\x27\x00\x02\x00\x00\x13\x00\x0a";
         let keep_alive = std::time::Duration::from_secs(10);
-        let limits = Limits {
-            in_flight: 20,
-            packet_bytes: 131_072,
-            retain: false,
-            qos_1: false,
-            subscription_tags: true,
-            keep_alive,
-        };
+        let limits = Limits { in_flight: 20, packet_bytes: 131_072, retain: false, qos_1: false, keep_alive };
         assert_eq!(read(Protocol::V5, welcome).unwrap(), Some(Incoming::Welcome(limits, None)));
     }
 

@@ -45,7 +45,6 @@ impl Session {
             tracing::debug!("left a command to the bridge under ours");
         } else if let Some(order) = self.inbox.take(message, &self.topics, &mut self.warnings, now) {
             self.bridge.submit(Order { age, ..order });
-            self.sender.ask(self.inbox.take_fallback());
             return true;
         } else if !self.is_stopping() {
             // During a stop, a replay would end by saying `online`.

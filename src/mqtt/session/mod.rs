@@ -16,7 +16,6 @@ use super::publish::{Publisher, Rows};
 use super::request::{Message, Purpose, Request, Role};
 use super::self_check::{EchoCheck, Finding, Neighbours, OnlineFlag, Presence};
 use super::send::{Sender, Settled};
-use super::settings::RetainedCommands;
 use super::topics::OFFLINE;
 use super::{Settings, Topics, hourly_warnings};
 use crate::bridge::Bridge;
@@ -42,7 +41,6 @@ pub struct Loss {
 pub struct Session {
     bridge: Arc<Bridge>,
     topics: Topics,
-    retained_commands: RetainedCommands,
     online: OnlineFlag,
     publisher: Publisher,
     rows: Rows,
@@ -78,11 +76,10 @@ impl Session {
             stage: Stage::Running,
             acknowledgements: Vec::new(),
             redeliveries: Redeliveries::new(),
-            inbox: Inbox::new(settings.retained_commands, &Limits::NONE),
+            inbox: Inbox::default(),
             presence: Presence::new(online.clone()),
             echo: EchoCheck::new(&topics, true),
             has_heard_status: false,
-            retained_commands: settings.retained_commands,
             bridge,
             topics,
             online,
@@ -95,7 +92,7 @@ impl Session {
         (self.began, self.protocol) = (now, protocol);
         self.acknowledgements.clear();
         self.redeliveries = Redeliveries::new();
-        self.inbox = Inbox::new(self.retained_commands, &limits);
+        self.inbox = Inbox::default();
         self.presence = Presence::new(self.online.clone());
         self.echo = EchoCheck::new(&self.topics, limits.retain);
         self.has_heard_status = false;
@@ -117,7 +114,7 @@ impl Session {
         self.stage =
             if announces && !self.is_introduced { Stage::Introducing(introductions.len()) } else { Stage::Running };
         self.sender.ask(introductions.into_iter().map(look_up(Purpose::Node)));
-        self.sender.ask(self.inbox.subscriptions(topics));
+        self.sender.ask(Inbox::subscriptions(topics));
         self.sender.ask(topics.births().into_iter().chain([topics.bridge_state()]).map(look_up(Purpose::Listening)));
         if !self.sender.limits().retain {
             self.cleanup.abandon();
@@ -127,17 +124,12 @@ impl Session {
 
     fn warn_of_limits(&mut self, now: Instant) {
         let limits = self.sender.limits();
-        let hides_flag = self.protocol == Protocol::V311 && self.retained_commands == RetainedCommands::Refuse;
         let warnings = [
             (
                 !limits.retain,
                 "the broker does not retain messages, so a new subscriber sees no state until it changes; switch retain on in it",
             ),
             (!limits.qos_1, "the broker takes only QoS 0, so it may drop a command or a result; allow QoS 1 in it"),
-            (
-                hides_flag,
-                "the connection is MQTT 3.1.1, so a live command with the retain flag runs in spite of `retained_commands: refuse`; stored ones are still refused",
-            ),
         ];
         for (_, warning) in warnings.into_iter().filter(|(applies, _)| *applies) {
             self.warnings.warn(warning, now, warning);
@@ -270,7 +262,7 @@ impl Session {
     fn settle(&mut self, settled: Settled, now: Instant) {
         match settled {
             Settled::Granted(subscription) => {
-                self.sender.ask(self.inbox.note_granted(subscription, now));
+                self.sender.ask(self.inbox.note_granted(subscription));
                 self.bridge.set_broker_outage(self.inbox.deafness().as_deref());
             }
             Settled::Denied(subscription, why) => {

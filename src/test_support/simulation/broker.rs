@@ -117,8 +117,7 @@ impl Client {
 
     fn deliver(&mut self, message: &Message, filter: &Filter, delay: Duration, is_doubled: bool) {
         self.last_packet_id = self.last_packet_id % u16::MAX + 1;
-        let properties = self.is_v5.then_some(if filter.tags { &[0x0b, 1][..] } else { &[] });
-        let mut bytes = packets::publish(message, filter.qos_1.then_some(self.last_packet_id), properties);
+        let mut bytes = packets::publish(message, filter.qos_1.then_some(self.last_packet_id), self.is_v5);
         self.send(bytes.clone(), delay);
         if is_doubled && filter.qos_1 {
             bytes[0] |= 8;
@@ -311,8 +310,7 @@ impl Broker {
         }
         client.answer(0x90, id, &vec![0; filters.len()], weather.latency);
         for filter in filters {
-            let gives_stored =
-                !filter.without_stored && (self.habits.gives_wildcards_stored || !filter.text.contains('+'));
+            let gives_stored = self.habits.gives_wildcards_stored || !filter.text.contains('+');
             for (topic, payload) in
                 self.stored.iter().filter(|(it, _)| gives_stored && rumqttc::matches(it, &filter.text))
             {

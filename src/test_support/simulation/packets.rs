@@ -14,8 +14,6 @@ pub struct Filter {
     pub text: String,
     pub qos_1: bool,
     pub keeps_retain_flag: bool,
-    pub without_stored: bool,
-    pub tags: bool,
 }
 
 pub enum Packet {
@@ -45,10 +43,9 @@ fn text(body: &mut Bytes) -> String {
     String::from_utf8(body.split_to(count).into()).unwrap()
 }
 
-/// True if there are any.
-fn skip_properties(body: &mut Bytes, is_v5: bool) -> bool {
+fn skip_properties(body: &mut Bytes, is_v5: bool) {
     let count = if is_v5 { length(body).unwrap() } else { 0 };
-    !body.split_to(count).is_empty()
+    body.advance(count);
 }
 
 impl Packet {
@@ -69,19 +66,19 @@ impl Packet {
             }
             4 => Self::Acknowledge,
             8 => {
-                let (id, tags) = (body.get_u16(), skip_properties(body, is_v5));
+                let id = body.get_u16();
+                skip_properties(body, is_v5);
                 let filter = |(text, options): (String, u8)| Filter {
                     text,
                     qos_1: options & 3 != 0,
                     keeps_retain_flag: options & 8 != 0,
-                    without_stored: options & 0x20 != 0,
-                    tags,
                 };
                 let filters = std::iter::from_fn(|| body.has_remaining().then(|| (text(body), body.get_u8())));
                 Self::Subscribe(id, filters.map(filter).collect())
             }
             10 => {
-                let (id, _) = (body.get_u16(), skip_properties(body, is_v5));
+                let id = body.get_u16();
+                skip_properties(body, is_v5);
                 Self::Unsubscribe(id, std::iter::from_fn(|| body.has_remaining().then(|| text(body))).collect())
             }
             12 => Self::Ping,
@@ -111,13 +108,15 @@ pub fn packet(header: u8, body: &[u8]) -> Vec<u8> {
     [&bytes, &[left as u8][..], body].concat()
 }
 
-/// `properties` are `None` on 3.1.1.
-pub fn publish(message: &Message, id: Option<u16>, properties: Option<&[u8]>) -> Vec<u8> {
+pub fn publish(message: &Message, id: Option<u16>, is_v5: bool) -> Vec<u8> {
     let mut body = Vec::new();
     body.put_u16(message.topic.len() as u16);
     body.put(message.topic.as_bytes());
     body.extend(id.iter().flat_map(|id| id.to_be_bytes()));
-    body.extend(properties.into_iter().flat_map(|it| [&[it.len() as u8], it].concat()));
+    if is_v5 {
+        // The length of its properties.
+        body.put_u8(0);
+    }
     body.put(message.payload.as_bytes());
     packet(0x30 | u8::from(id.is_some()) << 1 | u8::from(message.retain), &body)
 }
