@@ -6,6 +6,7 @@ pub mod copy;
 mod keeping;
 mod lines;
 mod options;
+mod outages;
 mod outline;
 mod queue;
 pub mod record;
@@ -36,7 +37,7 @@ pub use state::device::{DeviceSettings, Standing};
 pub use state::snapshot::{JsonOptions, SNAPSHOT};
 pub use state::view::{DeviceView, PointView};
 
-use crate::behaviour::{News, Outages};
+use crate::behaviour::Outages;
 use crate::line::{Key, Observer};
 use crate::model::{Outage, Ticket, Update};
 use crate::util::clock;
@@ -45,6 +46,7 @@ use command::once::OnceMemory;
 use command::reload::Reloader;
 use command::routing::Pending;
 use keeping::Keeping;
+use outages::BrokerOutage;
 use queue::changes::Changes;
 use state::device::Device;
 use state::shared_points::SharedPoints;
@@ -85,7 +87,7 @@ struct State {
     /// Of commands to devices that do not exist.
     stray_failures: FailureLog,
     changes: Changes,
-    broker_outage: Option<String>,
+    broker_outage: BrokerOutage,
     outages: Outages,
     /// Of alarms, each with its own device.
     owed_rules: Vec<(Arc<str>, Rule)>,
@@ -97,6 +99,7 @@ impl Bridge {
     pub fn new(settings: Settings) -> Arc<Self> {
         let changed = Arc::new(Notify::new());
         let changes = Changes::new(changed.clone());
+        let now = clock::now();
         let state = State {
             settings,
             devices: IndexMap::new(),
@@ -108,8 +111,8 @@ impl Bridge {
             reloader: Reloader::default(),
             stray_failures: FailureLog::default(),
             changes,
-            broker_outage: Some("it has not answered yet".into()),
-            outages: vec![(Outage::Broker, clock::now())],
+            broker_outage: BrokerOutage::until_first_connection(now),
+            outages: vec![(Outage::Broker, now)],
             owed_rules: Vec::new(),
             keeping: None,
         };
@@ -123,28 +126,6 @@ impl Bridge {
     /// Says whether changes can be published. While they cannot, only events and results are kept.
     pub fn set_connected(&self, connected: bool) {
         self.state().changes.set_connected(connected);
-    }
-
-    /// Says why the broker is not connected, or brings no commands, in the log's words.
-    pub fn set_broker_outage(&self, cause: Option<&str>) {
-        self.state().broker_outage = cause.map(str::to_owned);
-        self.set_outage(Outage::Broker, cause.is_some());
-    }
-
-    /// Tells the devices with a `fail_safe` when one begins or ends.
-    pub fn set_outage(&self, outage: Outage, lasts: bool) {
-        let State { outages, devices, .. } = &mut *self.state();
-        if lasts == outages.iter().any(|(known, _)| *known == outage) {
-            return;
-        }
-        outages.retain(|(known, _)| *known != outage);
-        outages.extend(lasts.then(|| (outage, clock::now())));
-        let concerned = devices.values().filter(|device| !device.settings.station.behaviours.fail_safes.is_empty());
-        concerned.for_each(|device| device.line.tell(device.key, News::Outages(outages.clone())));
-    }
-
-    pub fn broker_outage(&self) -> Option<String> {
-        self.state().broker_outage.clone()
     }
 
     /// Takes what an earlier process has kept. From now on, somebody must answer [`Self::take_kept`].

@@ -65,10 +65,14 @@ impl Inbox {
     }
 
     /// Why commands cannot arrive, if they cannot.
-    pub fn deafness(&self) -> Option<String> {
-        let (filter, why) =
-            self.denied.iter().map(|(it, why)| (it.concat(), why)).find(|(it, _)| it.ends_with("/set"))?;
-        Some(format!("no command reaches the bridge, for lack of a subscription to `{filter}`: {why}"))
+    pub fn subscription_error(&self, topics: &Topics) -> Option<String> {
+        let set_filters = topics.command_filters().into_iter().filter(|filter| filter.ends_with("/set"));
+        let lacking: Vec<_> = set_filters.map(|filter| vec![filter]).filter(|it| !self.granted.contains(it)).collect();
+        let (filters, why) = match lacking.iter().find_map(|filters| self.denied.get_key_value(filters)) {
+            Some((filters, why)) => (filters, why.as_str()),
+            None => (lacking.first()?, "the broker has not granted it yet"),
+        };
+        Some(format!("no command reaches the bridge, for lack of a subscription to `{}`: {why}", filters.concat()))
     }
 
     /// The subscription at QoS 1 that is to replace one at QoS 0.

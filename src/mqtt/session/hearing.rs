@@ -3,8 +3,7 @@
 use std::time::{Duration, Instant};
 
 use super::Session;
-use crate::bridge::Order;
-use crate::model::Outage;
+use crate::bridge::{Order, Verb};
 use crate::mqtt::client::{Cause, Delivery, Incoming};
 use crate::mqtt::commands::LONGEST_TOPIC;
 use crate::mqtt::self_check::{EchoCheck, Owner};
@@ -14,6 +13,7 @@ impl Session {
     /// Bytes have come, whether or not they complete a packet.
     pub fn note_input(&mut self, now: Instant) {
         self.sender.heard(now);
+        self.probation.note_input(now);
     }
 
     /// `age` is how long it may have waited to be read. True if it was a command.
@@ -44,6 +44,10 @@ impl Session {
         } else if self.is_for_nested_bridge(message) {
             tracing::debug!("left a command to the bridge under ours");
         } else if let Some(order) = self.inbox.take(message, &self.topics, &mut self.warnings, now) {
+            // A stored command comes at every connection, and so proves nothing.
+            if order.verb == Verb::Set && !order.retained {
+                self.probation.note_command();
+            }
             self.bridge.submit(Order { age, ..order });
             return true;
         } else if !self.is_stopping() {
@@ -97,20 +101,21 @@ impl Session {
                 self.warnings.warn(&warning, now, &warning);
             }
         } else if self.topics.births().contains(&message.topic) {
-            self.take_home_assistants_status(message);
+            self.take_home_assistants_status(message, now);
         }
     }
 
-    fn take_home_assistants_status(&mut self, message: &Delivery) {
+    fn take_home_assistants_status(&mut self, message: &Delivery, now: Instant) {
         let is_online = message.payload == ONLINE;
         if !is_online && message.payload != OFFLINE {
             return;
         }
         // Its return may have been missed with the last connection, and then this is a new outage.
         if !message.retain && !std::mem::replace(&mut self.has_heard_status, true) {
-            self.bridge.set_outage(Outage::HomeAssistant, false);
+            self.offline_since = None;
         }
-        self.bridge.set_outage(Outage::HomeAssistant, !is_online);
+        self.offline_since = (!is_online).then(|| self.offline_since.unwrap_or(now));
+        self.bridge.set_home_assistant_outage(self.offline_since);
         if is_online && !message.retain {
             tracing::info!("Home Assistant has started; publishing everything again");
             self.publisher.replay_all();

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 
 use super::cleanup::{Cleanup, Leftovers, Search};
 use super::client::{Cause, Limits, Outgoing, Protocol};
-use super::commands::{Inbox, Redeliveries};
+use super::commands::{Inbox, Probation, Redeliveries};
 use super::publish::{Publisher, Rows};
 use super::request::{Message, Purpose, Request, Role};
 use super::self_check::{EchoCheck, Finding, Neighbours, OnlineFlag, Presence};
@@ -49,6 +49,7 @@ pub struct Session {
     neighbours: Neighbours,
     warnings: LogThrottle,
     is_introduced: bool,
+    offline_since: Option<Instant>,
     // The rest is of one connection.
     began: Instant,
     protocol: Protocol,
@@ -56,6 +57,7 @@ pub struct Session {
     acknowledgements: Vec<u16>,
     redeliveries: Redeliveries,
     inbox: Inbox,
+    probation: Probation,
     presence: Presence,
     echo: EchoCheck,
     has_heard_status: bool,
@@ -71,12 +73,14 @@ impl Session {
             neighbours: Neighbours::default(),
             warnings: hourly_warnings(),
             is_introduced: false,
+            offline_since: None,
             began: now,
             protocol: Protocol::V5,
             stage: Stage::Running,
             acknowledgements: Vec::new(),
             redeliveries: Redeliveries::new(),
             inbox: Inbox::default(),
+            probation: Probation::default(),
             presence: Presence::new(online.clone()),
             echo: EchoCheck::new(&topics, true),
             has_heard_status: false,
@@ -93,6 +97,7 @@ impl Session {
         self.acknowledgements.clear();
         self.redeliveries = Redeliveries::new();
         self.inbox = Inbox::default();
+        self.probation = Probation::default();
         self.presence = Presence::new(self.online.clone());
         self.echo = EchoCheck::new(&self.topics, limits.retain);
         self.has_heard_status = false;
@@ -101,7 +106,16 @@ impl Session {
         self.sender.ask([self.echo.probe(&self.topics)]);
         self.publisher.connected(now);
         self.rows.note_connection();
-        self.bridge.set_broker_outage(None);
+        self.review_subscriptions(now);
+    }
+
+    /// The broker's outage is lifted once commands can arrive.
+    fn review_subscriptions(&mut self, now: Instant) {
+        let error = self.inbox.subscription_error(&self.topics);
+        if error.is_none() {
+            self.probation.note_subscribed(now);
+        }
+        self.bridge.set_broker_outage(error.as_deref());
     }
 
     fn subscribe(&mut self) {
@@ -140,6 +154,11 @@ impl Session {
         let had_lone_request = self.sender.in_flight() == 1;
         let (guess, unconfirmed) = self.sender.lost(cause, self.protocol, now);
         self.presence.lose();
+        let complaint = format!("lost the broker: {cause}");
+        match self.probation.has_passed(cause, now) {
+            true => self.bridge.begin_broker_outage(&complaint, now),
+            false => self.bridge.set_broker_outage(Some(&complaint)),
+        }
         self.bridge.set_connected(false);
         unconfirmed.into_iter().for_each(|message| self.publisher.take_back(message));
         Loss { guess, had_lone_request }
@@ -263,11 +282,11 @@ impl Session {
         match settled {
             Settled::Granted(subscription) => {
                 self.sender.ask(self.inbox.note_granted(subscription));
-                self.bridge.set_broker_outage(self.inbox.deafness().as_deref());
+                self.review_subscriptions(now);
             }
             Settled::Denied(subscription, why) => {
                 self.sender.ask(self.inbox.note_denied(subscription, why));
-                self.bridge.set_broker_outage(self.inbox.deafness().as_deref());
+                self.review_subscriptions(now);
             }
             Settled::Subscription(
                 Purpose::Commands | Purpose::Listening | Purpose::ListeningLate | Purpose::Reading,

@@ -2,6 +2,7 @@ use std::collections::BTreeMap;
 
 use super::*;
 use crate::bridge::{self, Order, Payload, Verb};
+use crate::model::Outage;
 use crate::mqtt::HomeAssistant;
 use crate::mqtt::client::{Delivery, Incoming, Reason};
 
@@ -75,6 +76,22 @@ impl Bench {
         self
     }
 
+    fn reconnect(&mut self, cause: Cause) -> &mut Self {
+        self.session.lost(&cause, self.now);
+        self.session.connected(Protocol::V5, Limits::NONE, self.now);
+        self
+    }
+
+    fn outage_start(&self, outage: Outage) -> Option<Instant> {
+        self.session.bridge.outage_start(outage)
+    }
+
+    /// Gives the start of the outage that follows a connection that has worked.
+    fn begin_outage(&mut self) -> Option<Instant> {
+        self.run(60).reconnect(Cause::Closed);
+        Some(self.now)
+    }
+
     fn topics(&self, wanted: impl Fn(&str, &str) -> bool) -> Vec<&str> {
         self.published.iter().filter(|(topic, text)| wanted(topic, text)).map(|(topic, _)| &**topic).collect()
     }
@@ -144,6 +161,62 @@ fn a_refused_subscription_is_an_outage_until_it_is_granted_in_any_form() {
     assert!(bench.run(19).session.bridge.broker_outage().unwrap().contains("b/+/+/set"));
     assert_eq!(bench.run(30).session.bridge.broker_outage(), None);
     assert!(bench.subscribed.contains(&("b/+/+/set".into(), true)));
+}
+
+#[test]
+fn a_connection_whose_subscriptions_are_never_answered_does_not_lift_an_outage() {
+    let mut bench = Bench::new(&[]);
+    let start = bench.begin_outage();
+    for _ in 0..60 {
+        bench.session.transmit(bench.now, &mut |_| ());
+        bench.now += Duration::from_secs(1);
+        bench.hear(Incoming::Pong);
+        bench.session.take_time(false, bench.now).unwrap();
+        assert_eq!(bench.outage_start(Outage::Broker), start);
+    }
+    assert_eq!(bench.reconnect(Cause::Closed).outage_start(Outage::Broker), start);
+}
+
+#[test]
+fn an_outage_lasts_until_every_set_topic_is_granted() {
+    for (refused, lasts) in [("b/+/+/set", true), ("b/+/set", true), ("b/+/+/get", false)] {
+        let mut bench = Bench::new(&[]);
+        let start = bench.begin_outage();
+        bench.refuse = Box::new(move |filter, _| (filter == refused).then_some(Reason(0x80)));
+        bench.run(60).reconnect(Cause::Closed).run(60);
+        assert_eq!(bench.outage_start(Outage::Broker), start.filter(|_| lasts), "{refused}");
+    }
+}
+
+#[test]
+fn an_outage_goes_on_through_short_connections_that_bring_only_a_stored_command() {
+    let mut bench = Bench::new(&[("b/d/p/set", "ON")]);
+    let start = bench.begin_outage();
+    for _ in 0..10 {
+        assert_eq!(bench.run(4).outage_start(Outage::Broker), None);
+        assert_eq!(bench.reconnect(Cause::Closed).outage_start(Outage::Broker), start);
+    }
+}
+
+#[test]
+fn a_new_outage_follows_a_connection_that_has_lasted_or_brought_a_command() {
+    let mut bench = Bench::new(&[]);
+    bench.run(5).reconnect(Cause::Closed);
+    assert_eq!(bench.outage_start(Outage::Broker), Some(bench.now));
+    bench.run(1).hear(Bench::message("b/d/p/set", "ON", false));
+    bench.reconnect(Cause::Closed);
+    assert_eq!(bench.outage_start(Outage::Broker), Some(bench.now));
+}
+
+#[test]
+fn a_connection_that_falls_silent_has_lasted_only_until_its_last_input() {
+    let (mut bench, silence) = (Bench::new(&[]), Duration::from_secs(20));
+    let start = bench.begin_outage();
+    bench.run(1).now += silence;
+    assert_eq!(bench.reconnect(Cause::Silent(silence)).outage_start(Outage::Broker), start);
+    bench.run(60).now += silence;
+    bench.reconnect(Cause::Silent(silence));
+    assert_eq!(bench.outage_start(Outage::Broker), Some(bench.now));
 }
 
 #[test]
