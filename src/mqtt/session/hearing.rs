@@ -7,7 +7,7 @@ use crate::bridge::{Order, Verb};
 use crate::mqtt::client::{Cause, Delivery, Incoming};
 use crate::mqtt::commands::LONGEST_TOPIC;
 use crate::mqtt::self_check::{EchoCheck, Owner};
-use crate::mqtt::topics::{OFFLINE, ONLINE};
+use crate::mqtt::topics::ONLINE;
 
 impl Session {
     /// Bytes have come, whether or not they complete a packet.
@@ -106,17 +106,9 @@ impl Session {
     }
 
     fn take_home_assistants_status(&mut self, message: &Delivery, now: Instant) {
-        let is_online = message.payload == ONLINE;
-        if !is_online && message.payload != OFFLINE {
-            return;
-        }
-        // Its return may have been missed with the last connection, and then this is a new outage.
-        if !message.retain && !std::mem::replace(&mut self.has_heard_status, true) {
-            self.offline_since = None;
-        }
-        self.offline_since = (!is_online).then(|| self.offline_since.unwrap_or(now));
-        self.bridge.set_home_assistant_outage(self.offline_since);
-        if is_online && !message.retain {
+        self.sender.ask(self.home_assistant.handle(message, now));
+        self.bridge.set_home_assistant_outage(self.home_assistant.offline_since());
+        if message.payload == ONLINE && !message.retain {
             tracing::info!("Home Assistant has started; publishing everything again");
             self.publisher.replay_all();
         }

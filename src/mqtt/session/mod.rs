@@ -3,6 +3,7 @@
 //! It does no I/O. It takes packets and the time, and says what to send and when to wake.
 
 mod hearing;
+mod home_assistant;
 #[cfg(test)]
 mod tests;
 
@@ -20,6 +21,7 @@ use super::topics::OFFLINE;
 use super::{Settings, Topics, hourly_warnings};
 use crate::bridge::Bridge;
 use crate::util::LogThrottle;
+use home_assistant::HomeAssistantStatus;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Stage {
@@ -49,7 +51,7 @@ pub struct Session {
     neighbours: Neighbours,
     warnings: LogThrottle,
     is_introduced: bool,
-    offline_since: Option<Instant>,
+    home_assistant: HomeAssistantStatus,
     // The rest is of one connection.
     began: Instant,
     protocol: Protocol,
@@ -60,7 +62,6 @@ pub struct Session {
     probation: Probation,
     presence: Presence,
     echo: EchoCheck,
-    has_heard_status: bool,
 }
 
 impl Session {
@@ -73,7 +74,7 @@ impl Session {
             neighbours: Neighbours::default(),
             warnings: hourly_warnings(),
             is_introduced: false,
-            offline_since: None,
+            home_assistant: HomeAssistantStatus::default(),
             began: now,
             protocol: Protocol::V5,
             stage: Stage::Running,
@@ -83,7 +84,6 @@ impl Session {
             probation: Probation::default(),
             presence: Presence::new(online.clone()),
             echo: EchoCheck::new(&topics, true),
-            has_heard_status: false,
             bridge,
             topics,
             online,
@@ -100,7 +100,7 @@ impl Session {
         self.probation = Probation::default();
         self.presence = Presence::new(self.online.clone());
         self.echo = EchoCheck::new(&self.topics, limits.retain);
-        self.has_heard_status = false;
+        self.home_assistant.note_connection();
         self.warn_of_limits(now);
         self.subscribe();
         self.sender.ask([self.echo.probe(&self.topics)]);

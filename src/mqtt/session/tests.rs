@@ -92,11 +92,20 @@ impl Bench {
         Some(self.now)
     }
 
+    fn say_status(&mut self, status: &str, retain: bool) -> &mut Self {
+        if retain {
+            self.stored.insert(STATUS.into(), status.into());
+        }
+        self.hear(Self::message(STATUS, status, false));
+        self.run(1)
+    }
+
     fn topics(&self, wanted: impl Fn(&str, &str) -> bool) -> Vec<&str> {
         self.published.iter().filter(|(topic, text)| wanted(topic, text)).map(|(topic, _)| &**topic).collect()
     }
 }
 
+const STATUS: &str = "homeassistant/status";
 const OWN_DISCOVERY: &str = "homeassistant/binary_sensor/b/bridge-state/config";
 
 #[test]
@@ -217,6 +226,41 @@ fn a_connection_that_falls_silent_has_lasted_only_until_its_last_input() {
     bench.run(60).now += silence;
     bench.reconnect(Cause::Silent(silence));
     assert_eq!(bench.outage_start(Outage::Broker), Some(bench.now));
+}
+
+#[test]
+fn a_reconnection_changes_no_outage_of_home_assistant_whichever_of_its_messages_it_retains() {
+    for (retains_birth, retains_will) in [(false, false), (true, false), (false, true), (true, true)] {
+        let mut bench = Bench::new(&[]);
+        for _ in 0..2 {
+            bench.run(1).say_status("online", retains_birth).reconnect(Cause::Closed).run(1);
+            assert_eq!(bench.outage_start(Outage::HomeAssistant), None, "{retains_birth} {retains_will}");
+            let start = Some(bench.now);
+            bench.say_status("offline", retains_will).reconnect(Cause::Closed).run(1);
+            assert_eq!(bench.outage_start(Outage::HomeAssistant), start, "{retains_birth} {retains_will}");
+        }
+    }
+}
+
+#[test]
+fn a_status_that_was_stored_while_the_bridge_was_away_counts() {
+    let mut bench = Bench::new(&[(STATUS, "online")]);
+    bench.run(1).say_status("offline", true);
+    for (status, is_out) in [("online", false), ("offline", true)] {
+        bench.stored.insert(STATUS.into(), status.into());
+        bench.reconnect(Cause::Closed).run(1);
+        assert_eq!(bench.outage_start(Outage::HomeAssistant).is_some(), is_out);
+    }
+}
+
+#[test]
+fn a_second_will_begins_a_new_outage_only_if_a_birth_may_have_been_missed() {
+    let mut bench = Bench::new(&[]);
+    let first = Some(bench.run(1).now);
+    bench.say_status("offline", false).say_status("offline", false);
+    assert_eq!(bench.outage_start(Outage::HomeAssistant), first);
+    let second = Some(bench.reconnect(Cause::Closed).run(1).now);
+    assert_eq!(bench.say_status("offline", false).outage_start(Outage::HomeAssistant), second);
 }
 
 #[test]
