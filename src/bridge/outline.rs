@@ -1,5 +1,6 @@
 //! A device as users see it.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use crate::model::{Identity, Point};
@@ -15,6 +16,8 @@ pub struct Outline {
     pub manufacturer: Option<String>,
     pub identity: Identity,
     pub points: Vec<Arc<Point>>,
+    /// The shutters whose position was last published as unknown.
+    pub lost_shutters: BTreeSet<String>,
     pub has_snapshot: bool,
     /// The device has said which points it has.
     pub complete: bool,

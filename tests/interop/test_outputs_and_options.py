@@ -132,7 +132,7 @@ def test_after_a_failure_the_state_that_was_asked_for_does_not_stay(yard, point,
 
 
 def test_a_shutter_is_a_cover_with_a_position(yard):
-    assert yard.ha.attributes("garage-output_3")["device_class"] == "shutter"
+    assert yard.ha.attributes("garage-output_3", "unknown")["device_class"] == "shutter"
     yard.ha.call("cover.close_cover", "cover.garage_output_3")
     assert yard.ha.attributes("garage-output_3", "closed")["current_position"] == 0
     yard.ha.call("cover.set_cover_position", "cover.garage_output_3", position=50)

@@ -190,7 +190,7 @@ impl Topics {
         });
         let mut config = merged(common, kind_keys(point, platform));
         if point.kind == Kind::Shutter {
-            config = merged(config, self.position_keys(device, point));
+            config = merged(config, self.shutter_keys(device, point));
         }
         config["name"] = entity_name(point, &device.name).into();
         if point.kind == Kind::Gate && platform == "cover" {
@@ -200,12 +200,19 @@ impl Topics {
         self.message(platform, &device.id, &point.name, &config)
     }
 
-    fn position_keys(&self, device: &Outline, shutter: &Point) -> Json {
+    /// Home Assistant would read `stopped` by the last position that it had, however old. A template sees only its
+    /// own topic, so the discovery message itself says what `stopped` means. The bridge says `closed` at 0.
+    fn shutter_keys(&self, device: &Outline, shutter: &Point) -> Json {
+        let stopped_as = |state| format!("{{{{ '{state}' if value == 'stopped' else value }}}}");
         let position = format!("{}_position", shutter.name);
         if device.points.iter().all(|point| point.name != position) {
-            return json!({});
+            return json!({"value_template": stopped_as("open")});
         }
+        let is_lost = device.lost_shutters.contains(&shutter.name);
         json!({
+            "value_template": stopped_as(if is_lost { "None" } else { "open" }),
+            // A change of encoding makes it subscribe again, and so read the retained state with the new template.
+            "encoding": is_lost.then_some("ascii"),
             "position_topic": self.point(&device.id, &position),
             "position_template": "{{ '' if value == 'None' else value }}",
             "set_position_topic": self.under(&device.id, &shutter.name, "set"),

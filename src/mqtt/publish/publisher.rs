@@ -252,7 +252,10 @@ impl Publisher {
             if is_owed || old.name != new.name {
                 self.outbox.push_back(self.topics.announce_errors(new));
             }
-            let changed = new.points.iter().filter(|point| all || !old.points.contains(point));
+            // A shutter's discovery also depends on its position point, and on whether that is known.
+            let is_changed =
+                |point: &Arc<Point>| !old.points.contains(point) || point.kind == Kind::Shutter && old != *new;
+            let changed = new.points.iter().filter(|point| all || is_changed(point));
             for point in changed.chain(all.then(failure_point)) {
                 self.outbox
                     .extend(platforms(point).iter().map(|platform| self.topics.announce_point(new, point, platform)));

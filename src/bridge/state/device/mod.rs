@@ -2,6 +2,7 @@
 
 mod history;
 mod settings;
+mod shutters;
 
 use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
@@ -190,8 +191,21 @@ impl Device {
         let points = self.slots.values().map(|slot| slot.shown.clone()).collect();
         let id = self.id().clone();
         let identity = self.description.identity.clone();
+        let lost_shutters = self.description.lost_shutters.clone();
         self.announce(
-            Outline { id, name, area, family, title, manufacturer, identity, points, has_snapshot, complete },
+            Outline {
+                id,
+                name,
+                area,
+                family,
+                title,
+                manufacturer,
+                identity,
+                points,
+                lost_shutters,
+                has_snapshot,
+                complete,
+            },
             changes,
         );
         for (name, slot) in &mut self.slots {
@@ -385,6 +399,7 @@ impl Device {
                     slot.record();
                 }
                 self.record_state(&name, changes);
+                self.follow_shutter_position(&name, changes);
             }
             Update::Time(name, time) => {
                 let date = time.map(clock::date_of);

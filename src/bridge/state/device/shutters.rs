@@ -1,0 +1,25 @@
+//! Which of a device's shutters have lost their position.
+
+use super::Device;
+use crate::bridge::queue::changes::Changes;
+use crate::model::Value;
+
+impl Device {
+    /// Keeps the outline current after a reading of `point`, if that is a shutter's position.
+    pub(super) fn follow_shutter_position(&mut self, point: &str, changes: &mut Changes) {
+        let shutters = &self.settings.station.behaviours.shutters;
+        let Some(shutter) = shutters.iter().find(|it| it.position_point.as_deref() == Some(point)) else { return };
+        let (name, _) = &shutter.outputs[0];
+        let is_lost = self.slots.get(point).is_some_and(|slot| slot.published() == Some(&Value::Unknown));
+        if is_lost == self.description.lost_shutters.contains(name) {
+            return;
+        }
+        let mut outline = (*self.description).clone();
+        if is_lost {
+            outline.lost_shutters.insert(name.clone());
+        } else {
+            outline.lost_shutters.remove(name);
+        }
+        self.announce(outline, changes);
+    }
+}
