@@ -86,6 +86,7 @@ def test_the_package_installs_upgrades_over_an_edited_file_and_goes_away(root):
     assert "edit: true" in inside("env", "WEB_TOKEN=a", "fieldbridge", "check", "-c", CONFIGURATION)
     assert (root / "etc/fieldbridge/environment").stat().st_mode & 0o777 == 0o600
     assert json.loads((root / "usr/share/fieldbridge/bridge.schema.json").read_text())["properties"]["devices"]
+    assert f"## {VERSION}" in (root / "usr/share/doc/fieldbridge/CHANGELOG.md").read_text()
     assert "reload" in inside("bash", "-c", ". /usr/share/bash-completion/completions/fieldbridge; type _fieldbridge")
     manual = output("man", "--warnings", "--local-file", root / "usr/share/man/man1/fieldbridge.1.gz")
     assert "--record <FILE>" in manual and "warning:" not in manual
