@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use super::{Failure, say};
 use crate::config::{Config, DescriptionFile, Surroundings};
 use crate::daemon::Running;
+use crate::daemon::data_lock::DataAccess;
 use crate::daemon::queued_writer::QueuedWriter;
 use crate::daemon::{logging, signals};
 use crate::families;
@@ -173,6 +174,7 @@ pub async fn main(arguments: Arguments) -> Result<(), Failure> {
     let surroundings = Surroundings { folder: Path::new("."), variable: &|name| variables.get(name).cloned() };
     let running = Running::start(
         Config::parse("the demo's settings", CONFIG.as_bytes(), &surroundings)?,
+        &DataAccess::Unlocked,
         None,
         crate::tools::page::tools,
     )

@@ -14,7 +14,7 @@ mod settings;
 mod simulate;
 
 use std::io::Write;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
@@ -93,10 +93,14 @@ struct ConfigFile {
     path: PathBuf,
 }
 
+fn log_warnings(path: &Path, config: &Config) {
+    config.warnings.iter().for_each(|warning| tracing::warn!("{}: {warning}", path.display()));
+}
+
 impl ConfigFile {
     fn load(&self) -> Result<Config, Failure> {
         let config = Config::load(&self.path).map_err(Failure::usage)?;
-        config.warnings.iter().for_each(|warning| tracing::warn!("{}: {warning}", self.path.display()));
+        log_warnings(&self.path, &config);
         Ok(config)
     }
 

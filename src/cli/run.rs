@@ -1,8 +1,11 @@
 //! `fieldbridge run`
 
 use std::net::SocketAddr;
+use std::path::Path;
 
-use super::{ConfigFile, Failure, addon};
+use super::{ConfigFile, Failure, addon, log_warnings};
+use crate::config::{Config, DataPaths, MainFile, Mistake};
+use crate::daemon::data_lock::{self, DataAccess};
 use crate::daemon::recording::{self, Recording};
 use crate::daemon::signals::Signals;
 use crate::daemon::{self, Source, logging};
@@ -19,16 +22,36 @@ pub struct Arguments {
     ingress: Option<SocketAddr>,
 }
 
+/// Logs the warnings, and adds what the command line says.
+fn complete(mut config: Config, path: &Path, ingress: Option<SocketAddr>) -> Config {
+    log_warnings(path, &config);
+    config.web = config.web.or(ingress.map(addon::ingress_page));
+    config
+}
+
+/// The lock comes before the devices, since the page's devices are among the stored data.
+fn lock_and_load(path: &Path) -> Result<(Config, DataPaths, DataAccess), Failure> {
+    let wrong = |mistake: Mistake| Failure::usage(mistake.to_string());
+    let file = MainFile::read(path).map_err(wrong)?;
+    let request = file.data_request();
+    let (data, access) = data_lock::lock(&request, file.mqtt())?;
+    if data.folder != request.shared_folder() {
+        tracing::info!("another bridge was here first, so this one's folder is {}", data.folder.display());
+    }
+    let config = file.finish(&data, None).map_err(wrong)?;
+    Ok((config, data, access))
+}
+
 pub async fn main(arguments: Arguments) -> Result<(), Failure> {
     let signals = Signals::listen()?;
     logging::never_block()?;
+    let Arguments { file: ConfigFile { path }, recording, ingress } = arguments;
+    let (config, data, access) = lock_and_load(&path)?;
+    let config = complete(config, &path, ingress);
     let load = || {
-        let mut config = arguments.file.load().map_err(|failure| failure.message)?;
-        config.web = config.web.or(arguments.ingress.map(addon::ingress_page));
-        Ok(config)
+        let config = Config::reload(&data, None).map_err(|mistake| mistake.to_string())?;
+        Ok(complete(config, &data.configuration, ingress))
     };
-    let config = load().map_err(|why: String| Failure::usage(why))?;
-    let recording = Recording::start(&arguments.recording, &config.devices).map_err(Failure::usage)?;
-    Ok(daemon::serve(signals, config, Source { path: &arguments.file.path, load: &load }, recording, page::tools)
-        .await?)
+    let recording = Recording::start(&recording, &config.devices).map_err(Failure::usage)?;
+    Ok(daemon::serve(signals, config, &access, Source { path: &path, load: &load }, recording, page::tools).await?)
 }

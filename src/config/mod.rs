@@ -3,6 +3,7 @@
 mod behaviours;
 mod clashes;
 mod common_mistakes;
+mod data;
 mod descriptions;
 mod devices;
 mod document;
@@ -26,6 +27,7 @@ use std::path::{Path, PathBuf};
 
 use serde_json::{Value as Json, json};
 
+pub use data::{Choice, DataPaths, DataRequest, Owners};
 pub use descriptions::{Described, DescriptionFile};
 pub use document::Mistake;
 pub use page_devices::{Entries, PageFile};
@@ -60,8 +62,8 @@ pub struct Config {
     pub devices: Vec<DeviceSettings>,
     pub state_file: Option<PathBuf>,
     pub record_limit: Size,
-    /// Where the page's devices are, if the configuration is a file.
-    pub page_file: Option<PageFile>,
+    /// Where its stored data is, if the configuration is a file.
+    pub data: Option<DataPaths>,
     /// What is valid but probably not meant.
     pub warnings: Vec<String>,
 }
@@ -81,35 +83,59 @@ fn read_bounded(path: &Path) -> Result<Vec<u8>, String> {
     if bytes.len() as u64 > LARGEST_FILE { Err("it is over the limit of 2 MiB".into()) } else { Ok(bytes) }
 }
 
-fn usual_state_file(configuration: &Path) -> PathBuf {
-    let folders = std::env::var_os("STATE_DIRECTORY").unwrap_or_default();
-    let folder = std::env::split_paths(&folders).find(|folder| !folder.as_os_str().is_empty());
-    folder.map_or_else(|| configuration.with_added_extension("state.json"), |folder| folder.join("state.json"))
+/// A configuration file that is read up to its devices. Those need the page's file, and so the bridge's stored data.
+pub struct MainFile {
+    path: PathBuf,
+    document: Document,
+    blocks: Config,
+    warnings: Warnings,
 }
 
-impl Config {
-    pub fn load(path: &Path) -> Result<Self, String> {
-        Self::load_with(path, None).map_err(|mistake| mistake.to_string())
-    }
+fn surroundings_of(path: &Path) -> Surroundings<'_> {
+    Surroundings { folder: path.parent().unwrap_or(Path::new(".")), variable: &|name| std::env::var(name).ok() }
+}
 
-    /// `draft` stands for the page's file.
-    pub fn load_with(path: &Path, draft: Option<&[u8]>) -> Result<Self, Mistake> {
+impl MainFile {
+    pub fn read(path: &Path) -> Result<Self, Mistake> {
         let name = path.display().to_string();
         let bytes =
             read_bounded(path).map_err(|why| format!("cannot read {name}: {why}; name your settings file with -c"))?;
-        let surroundings = Surroundings {
-            folder: path.parent().unwrap_or(Path::new(".")),
-            variable: &|name| std::env::var(name).ok(),
+        let document = Document::parse(&name, &bytes)?;
+        let surroundings = surroundings_of(path);
+        let root = Reader::root(&document.tree, &surroundings);
+        let (blocks, warnings) = Config::read_blocks(&root).map_err(|fault| document.place(fault))?;
+        Ok(Self { path: path.to_owned(), document, blocks, warnings })
+    }
+
+    pub fn mqtt(&self) -> &mqtt::Settings {
+        &self.blocks.mqtt
+    }
+
+    pub fn data_request(&self) -> DataRequest {
+        let (state_file, choice) = match &self.blocks.state_file {
+            Some(named) => (named.clone(), Choice::Named),
+            None => (data::default_state_file(&self.path), Choice::Default),
         };
-        let own = Document::parse(&name, &bytes)?;
+        DataRequest {
+            configuration: self.path.clone(),
+            state_file,
+            choice,
+            base_topic: self.blocks.mqtt.base_topic.clone(),
+            is_edited: self.blocks.is_edited(),
+        }
+    }
+
+    /// Reads the devices, with those of the page. `draft` stands for the page's file.
+    pub fn finish(self, data: &DataPaths, draft: Option<&[u8]>) -> Result<Config, Mistake> {
+        let Self { path, document: own, blocks, warnings } = self;
+        let surroundings = surroundings_of(&path);
         let root = Reader::root(&own.tree, &surroundings);
-        let (config, warnings) = Self::read_blocks(&root).map_err(|fault| own.place(fault))?;
-        let page_file = PageFile::beside(&config.state_file.clone().unwrap_or_else(|| usual_state_file(path)), path);
-        let bytes = draft.map_or_else(|| page_file.read_if_ours(config.is_edited()), |draft| Ok(draft.to_vec()))?;
+        let page_file = data.page_file();
+        let bytes = draft.map_or_else(|| page_file.read_if_ours(blocks.is_edited()), |draft| Ok(draft.to_vec()))?;
         let page = Document::parse(&page_file.path.display().to_string(), &bytes)?;
         let added =
             page_devices::devices(Reader::root(&page.tree, &surroundings)).map_err(|fault| page.place(fault))?;
-        let config = Self { page_file: Some(page_file), ..config };
+        let config = Config { data: Some(data.clone()), ..blocks };
         config.with_devices(&root, Some(&added), warnings).map_err(|fault| {
             let is_within = |device: Reader| {
                 fault.path.strip_prefix(device.path()).is_some_and(|rest| rest.is_empty() || rest.starts_with('.'))
@@ -118,17 +144,26 @@ impl Config {
             if is_added { &page } else { &own }.place(fault)
         })
     }
+}
+
+impl Config {
+    /// For a command that only looks at the stored data.
+    pub fn load(path: &Path) -> Result<Self, String> {
+        let file = MainFile::read(path).map_err(|mistake| mistake.to_string())?;
+        let data = file.data_request().resolve();
+        file.finish(&data, None).map_err(|mistake| mistake.to_string())
+    }
+
+    /// For a running bridge, whose stored data stays where it was at the start. `draft` stands for the page's file.
+    pub fn reload(data: &DataPaths, draft: Option<&[u8]>) -> Result<Self, Mistake> {
+        MainFile::read(&data.configuration)?.finish(data, draft)
+    }
 
     pub fn parse(name: &str, bytes: &[u8], surroundings: &Surroundings) -> Result<Self, String> {
         read_yaml(name, bytes, surroundings, |root| {
             let (config, warnings) = Self::read_blocks(&root)?;
             config.with_devices(&root, None, warnings)
         })
-    }
-
-    /// The one that it names, or else the usual one for its file.
-    pub fn state_path(&self) -> Option<PathBuf> {
-        self.state_file.clone().or_else(|| Some(usual_state_file(&self.page_file.as_ref()?.configuration)))
     }
 
     pub fn is_edited(&self) -> bool {
@@ -188,7 +223,7 @@ impl Config {
                 devices: Vec::new(),
                 state_file,
                 record_limit,
-                page_file: None,
+                data: None,
                 warnings: Vec::new(),
             },
             warnings,

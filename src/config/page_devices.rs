@@ -11,6 +11,8 @@ use super::{Document, Mistake, Surroundings, print, read_bounded};
 use crate::families::built_in;
 
 const FORMAT: u32 = 1;
+/// The first line has the configuration's name between these. It tells the file from another program's.
+const FIRST_LINE: (&str, &str) = ("# fieldbridge's page keeps the devices that it adds to ", " here.");
 /// The keys with which the page could reach past a device.
 const SITE_KEYS: [&str; 2] = ["raw", "password_file"];
 
@@ -69,15 +71,16 @@ pub(super) fn devices<'a>(root: Reader<'a>) -> Result<Reader<'a>, Fault> {
     Ok(block)
 }
 
-impl PageFile {
-    pub(super) fn beside(state_file: &Path, configuration: &Path) -> Self {
-        Self { path: state_file.with_file_name("devices.yaml"), configuration: configuration.to_owned() }
-    }
+/// The name of the configuration whose page has written these bytes, if any has.
+pub(super) fn owner_in(bytes: &[u8]) -> Option<&str> {
+    let line = bytes.split(|byte| *byte == b'\n').next()?;
+    str::from_utf8(line).ok()?.strip_prefix(FIRST_LINE.0)?.strip_suffix(FIRST_LINE.1)
+}
 
-    /// It tells the file from another program's or another bridge's.
+impl PageFile {
     fn first_line(&self) -> String {
         let owner = self.configuration.file_name().unwrap_or_default().to_string_lossy();
-        format!("# fieldbridge's page keeps the devices that it adds to {} here.\n", owner.escape_debug())
+        format!("{}{}{}\n", FIRST_LINE.0, owner.escape_debug(), FIRST_LINE.1)
     }
 
     /// Empty if there is no file.
@@ -97,7 +100,7 @@ impl PageFile {
     pub(super) fn read_if_ours(&self, is_edited: bool) -> Result<Vec<u8>, String> {
         match self.read() {
             read if is_edited => read,
-            read => Ok(read.ok().filter(|bytes| bytes.starts_with(self.first_line().as_bytes())).unwrap_or_default()),
+            read => Ok(read.ok().filter(|bytes| owner_in(bytes).is_some()).unwrap_or_default()),
         }
     }
 

@@ -1,5 +1,6 @@
 //! The running bridge as a process: its start, reloads, signals, log and sockets.
 
+pub mod data_lock;
 pub mod durable;
 pub mod health;
 mod local_socket;

@@ -1,24 +1,24 @@
 //! Wires the lines, the bridge, the MQTT session and the status page together.
 
 use std::net::SocketAddr;
-use std::path::PathBuf;
 use std::sync::Arc;
 
 use tokio::sync::oneshot;
 use tokio::task::JoinHandle;
 
+use super::data_lock::DataAccess;
 use super::health;
 use super::record_store::RecordStore;
 use super::state_file::StateFile;
 use crate::bridge::{self, Bridge, Lines};
-use crate::config::{Config, PageFile};
+use crate::config::{Config, DataPaths};
 use crate::line::Sink;
 use crate::mqtt::{self, OnlineFlag, Topics, Uplink};
 use crate::util::{vital, watch_for_pauses};
 use crate::web;
 
-/// Makes what the status page offers beside the bridge itself, with the file that it may edit.
-pub type MakeTools = fn(Arc<Bridge>, Option<PageFile>) -> Box<dyn web::Tools>;
+/// Makes what the status page offers beside the bridge itself, with the stored data if it may edit that.
+pub type MakeTools = fn(Arc<Bridge>, Option<DataPaths>) -> Box<dyn web::Tools>;
 
 /// A running bridge.
 pub struct Running {
@@ -34,13 +34,13 @@ pub struct Running {
 }
 
 fn start_keepers(
-    state_file: PathBuf,
+    data: DataPaths,
     record_limit: u64,
     bridge: &Arc<Bridge>,
 ) -> Vec<(oneshot::Sender<()>, JoinHandle<()>)> {
-    let (store, ledger) = RecordStore::open(&state_file, record_limit);
+    let (store, ledger) = RecordStore::open_folder(data.record, data.record_owner, record_limit);
     let woken = store.attach(ledger, bridge);
-    let file = StateFile::open(state_file);
+    let file = StateFile::open(data.state_file);
     bridge.start_keeping(file.stored().clone());
     let [(stop_file, file_stopped), (stop_store, store_stopped)] = [oneshot::channel(), oneshot::channel()];
     vec![
@@ -50,9 +50,15 @@ fn start_keepers(
 }
 
 impl Running {
-    pub async fn start(config: Config, sink: Option<Sink>, make_tools: MakeTools) -> Result<Self, String> {
-        let (state_file, edited_file) = (config.state_path(), config.page_file.clone().filter(|_| config.is_edited()));
-        let Config { mut mqtt, home_assistant, web, devices, record_limit, .. } = config;
+    pub async fn start(
+        mut config: Config,
+        access: &DataAccess,
+        sink: Option<Sink>,
+        make_tools: MakeTools,
+    ) -> Result<Self, String> {
+        config.data.take_if(|_| matches!(access, DataAccess::Denied(_)));
+        let edited_data = config.data.clone().filter(|_| config.is_edited());
+        let Config { mut mqtt, home_assistant, web, devices, record_limit, data, .. } = config;
         let bridge = Bridge::new(bridge::Settings {
             event_expiry: mqtt.event_expiry.0,
             tag_expiry: mqtt.tag_expiry.0,
@@ -65,7 +71,7 @@ impl Running {
         tokio::spawn(vital("the health check", health::answer(health_socket, online.clone(), bridge.clone())));
         let page = match web.clone() {
             Some(web) => {
-                let tools = make_tools(bridge.clone(), edited_file);
+                let tools = make_tools(bridge.clone(), edited_data);
                 Some(web::start(web, mqtt.base_topic.clone(), bridge.clone(), tools).await?)
             }
             None => None,
@@ -73,7 +79,8 @@ impl Running {
         if let Some(address) = page {
             tracing::info!("the status page is at http://{address}/");
         }
-        let keepers = state_file.map(|path| start_keepers(path, record_limit.0, &bridge)).unwrap_or_default();
+        let keepers = data.map(|data| start_keepers(data, record_limit.0, &bridge)).unwrap_or_default();
+        access.enforce(&bridge);
         let mut lines = Lines::new(bridge.clone());
         lines.record_to(sink);
         lines.apply(devices).await;

@@ -3,6 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use super::data_lock::DataAccess;
 use super::recording::Recording;
 use super::reload_socket::{self, Caller};
 use super::running::{MakeTools, Running};
@@ -68,6 +69,7 @@ async fn reload(source: &Source<'_>, fixed: &FixedBlocks, lines: &mut Lines) -> 
 pub async fn serve(
     Signals { mut stop, mut hang_up }: Signals,
     config: Config,
+    access: &DataAccess,
     source: Source<'_>,
     recording: Option<Arc<Recording>>,
     make_tools: MakeTools,
@@ -81,7 +83,7 @@ pub async fn serve(
     );
     tracing::info!("fieldbridge {} is starting with {} device(s)", env!("CARGO_PKG_VERSION"), config.devices.len());
     let mut callers = reload_socket::accept_callers(source.path);
-    let mut running = Running::start(config, recording.clone().map(Recording::sink), make_tools).await?;
+    let mut running = Running::start(config, access, recording.clone().map(Recording::sink), make_tools).await?;
     settings_socket::accept_callers(source.path, running.bridge.clone());
     let mut requests = running.bridge.accept_reloads();
     systemd::notify("READY=1");

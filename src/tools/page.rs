@@ -11,7 +11,7 @@ use super::editor::Editor;
 use super::scan;
 use crate::bridge::Bridge;
 use crate::bridge::copy::SavedSettings;
-use crate::config::PageFile;
+use crate::config::DataPaths;
 use crate::daemon::logging;
 use crate::driver::Via;
 use crate::families::FAMILIES;
@@ -46,8 +46,8 @@ fn in_the_forms_words(message: String) -> String {
     FIELDS.iter().fold(message, |message, (flag, field)| message.replace(flag, field))
 }
 
-pub fn tools(bridge: Arc<Bridge>, edited: Option<PageFile>) -> Box<dyn Tools> {
-    let editor = edited.map(|file| Arc::new(Editor::new(bridge.clone(), file)) as _);
+pub fn tools(bridge: Arc<Bridge>, edited: Option<DataPaths>) -> Box<dyn Tools> {
+    let editor = edited.map(|data| Arc::new(Editor::new(bridge.clone(), data)) as _);
     Box::new(PageTools { bridge, editor, last_scan: Mutex::default() })
 }
 

@@ -163,7 +163,9 @@ fn wrong_credentials_are_named_and_the_right_ones_may_come_from_a_file_or_the_en
 #[test]
 fn two_bridges_with_one_client_id_back_off_and_say_so() {
     let site = Site::new();
-    let bridges = [site.run(&[]), site.start("")];
+    let first = site.run(&[]);
+    std::fs::copy(site.path("bridge.yaml"), site.path("copy.yaml")).unwrap();
+    let bridges = [first, Process::start(fieldbridge("run -c").arg(site.path("copy.yaml")))];
     let both = |text: &str| bridges.iter().any(|bridge| bridge.err.count(text) > 0).then_some(());
     eventually(|| "the hint".into(), || both("is another bridge running with the client id"));
     eventually(|| "a longer wait".into(), || both("again in 1s 600ms"));

@@ -43,6 +43,7 @@ fn a_broker_that_refuses_hangs_up_on_or_ignores_mqtt_5_gets_3_1_1_unless_that_is
         let (_sim, bridge) = start_garage(&site, "version: auto, connect_timeout: 2s");
         bridge.err.wait_for("over MQTT 3.1.1");
         expect_working(&site);
+        drop(bridge);
         let strict = Process::start(&mut fieldbridge(&format!(
             "run -c {}",
             site.configure_with("version: 5, connect_timeout: 1s", "", &[])

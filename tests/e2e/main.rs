@@ -28,6 +28,7 @@ mod reload;
 mod secure_transports;
 mod settings;
 mod soak;
+mod stored_data;
 mod support;
 mod tools;
 mod web;

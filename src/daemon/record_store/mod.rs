@@ -6,7 +6,7 @@ mod segments;
 mod tests;
 
 use std::io;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
@@ -33,7 +33,7 @@ const WARN_EVERY: Duration = Duration::from_secs(600);
 #[derive(Deserialize, Serialize)]
 struct Contents {
     format: u64,
-    /// The name of the state file beside the folder. Another bridge's rows must not be taken for ours.
+    /// The name of its bridge's state file. Another bridge's rows must not be taken for ours.
     owner: String,
     /// The bridge has stopped cleanly, so no number is missing here.
     is_complete: bool,
@@ -54,9 +54,7 @@ pub struct RecordStore {
 
 impl RecordStore {
     /// Writes nothing, unless it has to set something aside.
-    pub fn open(state_file: &Path, limit: u64) -> (Self, Ledger) {
-        let folder = state_file.with_file_name("record");
-        let owner = state_file.file_name().unwrap_or_default().to_string_lossy().into_owned();
+    pub fn open_folder(folder: PathBuf, owner: String, limit: u64) -> (Self, Ledger) {
         let warnings = LogThrottle::new(WARN_EVERY, 4);
         let mut store =
             Self { folder, owner, limit, segments: Err(String::new()), is_in_use: false, dropped: 0, warnings };
@@ -70,6 +68,13 @@ impl RecordStore {
             _ => Ledger::starting_anew(hours),
         };
         (store, ledger)
+    }
+
+    /// The store of a lone bridge with this state file.
+    #[cfg(test)]
+    pub fn open(state_file: &std::path::Path, limit: u64) -> (Self, Ledger) {
+        let owner = state_file.file_name().unwrap_or_default().to_string_lossy().into_owned();
+        Self::open_folder(state_file.with_file_name("record"), owner, limit)
     }
 
     fn has_set_aside(&self) -> bool {

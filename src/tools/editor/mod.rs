@@ -13,7 +13,7 @@ use tokio::sync::{Mutex, Semaphore, oneshot};
 
 use super::scan;
 use crate::bridge::{Bridge, DeviceSettings, OWN_ID, Order, Payload, RELOAD, ReplyTo, Verb};
-use crate::config::{self, Config, Entries, Mistake, PageFile};
+use crate::config::{self, Config, DataPaths, Entries, Mistake, PageFile};
 use crate::daemon::durable::replace_privately;
 use crate::families::built_in_models;
 use crate::line::Port;
@@ -24,6 +24,7 @@ const MOST_UNDER_WAY: usize = 8;
 
 pub struct Editor {
     bridge: Arc<Bridge>,
+    data: DataPaths,
     file: PageFile,
     /// Keyed, so that a revision says nothing of a password.
     revisions: RandomState,
@@ -72,9 +73,10 @@ fn outlasts(shown: &Point, old: &DeviceSettings, new: &DeviceSettings) -> bool {
 }
 
 impl Editor {
-    pub fn new(bridge: Arc<Bridge>, file: PageFile) -> Self {
+    pub fn new(bridge: Arc<Bridge>, data: DataPaths) -> Self {
+        let file = data.page_file();
         let places = Semaphore::new(MOST_UNDER_WAY);
-        Self { bridge, file, revisions: RandomState::new(), last_change: Mutex::default(), places }
+        Self { bridge, data, file, revisions: RandomState::new(), last_change: Mutex::default(), places }
     }
 
     fn entries(&self) -> Result<Entries, Refusal> {
@@ -113,8 +115,7 @@ impl Editor {
     /// The configuration as it would be.
     fn check(&self, draft: &Entries, present: &Entries, id: &str) -> Result<Config, Refusal> {
         let text = self.file.print(draft);
-        let config = Config::load_with(&self.file.configuration, Some(text.as_bytes()))
-            .map_err(|mistake| placed(mistake, id))?;
+        let config = Config::reload(&self.data, Some(text.as_bytes())).map_err(|mistake| placed(mistake, id))?;
         let port_of = |entries: &Entries| entries.get(id).map(|keys| keys["port"].clone());
         let port = config.devices.iter().find(|device| *device.station.id == *id).map(|device| &device.line.port);
         match port {

@@ -1,0 +1,165 @@
+//! The lock that keeps a second process off a bridge's stored data.
+
+use std::fs::{File, TryLockError};
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use serde::{Deserialize, Serialize};
+
+use super::durable::{replace, set_aside};
+use crate::bridge::{Bridge, KeptByDevice};
+use crate::config::{Choice, DataPaths, DataRequest, Owners};
+use crate::mqtt;
+use crate::util::vital;
+
+/// A bridge that was just told to stop may take this long to let go.
+const WAIT_BEFORE_REFUSING: Duration = Duration::from_secs(5);
+const WAIT_BEFORE_STARTING_WITHOUT_DATA: Duration = Duration::from_secs(2);
+const WAIT_FOR_OWNERS: Duration = Duration::from_secs(2);
+const RETRY_EVERY: Duration = Duration::from_millis(20);
+
+/// What the lock file says of the process that holds it.
+#[derive(Deserialize, Serialize)]
+struct Holder {
+    process: u32,
+    configuration: PathBuf,
+    client_id: String,
+}
+
+/// Whether a bridge may use its stored data.
+pub enum DataAccess {
+    /// The kernel frees the lock when the process ends, in whatever way.
+    Locked { _lock: File },
+    /// The folder is missing or read-only, or its file system has no locks. Each write that fails says so itself.
+    Unlocked,
+    /// Another bridge has it, and this says which.
+    Denied(String),
+}
+
+impl DataAccess {
+    /// Where it is denied, the bridge refuses the timers that it would have to store, as it does on a full disk.
+    pub(super) fn enforce(&self, bridge: &Arc<Bridge>) {
+        let Self::Denied(why) = self else { return };
+        tracing::warn!("this bridge stores no timer, no record and no edit, because {why}");
+        let (bridge, refusal) = (bridge.clone(), Err(why.clone()));
+        bridge.start_keeping(KeptByDevice::new());
+        tokio::spawn(vital("the refusal of timers", async move {
+            loop {
+                bridge.kept_changed().await;
+                let (_, receipts) = bridge.take_kept();
+                receipts.answer(&refusal);
+            }
+        }));
+    }
+}
+
+/// A lock works on a file that is open for reading too, such as one that another user has made.
+fn open(path: &Path) -> io::Result<File> {
+    File::options().write(true).create(true).truncate(false).open(path).or_else(|_| File::open(path))
+}
+
+/// Bridges that start together take turns, so that none overwrites another's entry in the list of owners.
+fn lock_folder(folder: &Path) -> Option<File> {
+    let folder = File::open(folder).ok()?;
+    let deadline = Instant::now() + WAIT_FOR_OWNERS;
+    while matches!(folder.try_lock(), Err(TryLockError::WouldBlock)) && Instant::now() < deadline {
+        std::thread::sleep(RETRY_EVERY);
+    }
+    Some(folder)
+}
+
+fn read_owners(request: &DataRequest) -> Owners {
+    Owners::read(request).unwrap_or_else(|why| {
+        let path = Owners::path(request);
+        let outcome = set_aside(&path).map_or("It is left as it is".into(), |it| format!("It is now {}", it.display()));
+        let advice = "If several bridges share that folder, check that each still has its devices";
+        tracing::warn!("cannot use {}: {why}. {outcome}. {advice}", path.display());
+        Owners::default()
+    })
+}
+
+fn write_owners(request: &DataRequest, owners: &Owners) {
+    let path = Owners::path(request);
+    let written = serde_json::to_vec_pretty(owners).map_err(io::Error::from).and_then(|json| replace(&path, &json));
+    // A bridge with nothing to store needs no folder, and any other warns when its own write fails.
+    if let Err(error) = written {
+        tracing::debug!("cannot write {}: {error}", path.display());
+    }
+}
+
+fn create_subfolders(paths: &DataPaths) {
+    let files = [&paths.lock, &paths.page_devices, &paths.record];
+    let folders = files.into_iter().filter_map(|file| file.parent()).chain([&*paths.folder]);
+    folders.filter(|folder| !folder.is_dir()).for_each(|folder| _ = std::fs::create_dir(folder));
+}
+
+/// Gives no access while another process has the lock.
+fn try_lock(request: &DataRequest, ourselves: &Holder) -> (DataPaths, Option<DataAccess>) {
+    let Some(_turn) = lock_folder(request.shared_folder()) else {
+        return (request.resolve(), Some(DataAccess::Unlocked));
+    };
+    let listed = read_owners(request);
+    let mut owners = listed.clone();
+    let paths = owners.assign(request);
+    create_subfolders(&paths);
+    let locked = open(&paths.lock).map_err(TryLockError::Error).and_then(|file| file.try_lock().map(|()| file));
+    let access = match locked {
+        Ok(mut file) => {
+            // The text only serves another process's message, so a full disk may lose it.
+            _ = file.set_len(0);
+            _ = file.write_all(&serde_json::to_vec(ourselves).unwrap_or_default());
+            DataAccess::Locked { _lock: file }
+        }
+        Err(TryLockError::WouldBlock) => return (paths, None),
+        Err(TryLockError::Error(error)) => {
+            tracing::debug!("cannot lock {}: {error}", paths.lock.display());
+            DataAccess::Unlocked
+        }
+    };
+    if owners != listed {
+        write_owners(request, &owners);
+    }
+    (paths, Some(access))
+}
+
+fn describe(paths: &DataPaths, holder: Option<&Holder>) -> String {
+    let who = holder.map_or("another process".into(), |holder| {
+        format!("the bridge that was started with {} (process {})", holder.configuration.display(), holder.process)
+    });
+    format!(
+        "the stored data at {} is in use by {who}, which holds {}",
+        paths.state_file.display(),
+        paths.lock.display()
+    )
+}
+
+/// Finds the bridge's data, lists it as that bridge's, and locks it. It blocks, so it is for the start only.
+///
+/// A file that has got another client id since the holder read it describes another bridge. That one starts, but is
+/// denied the data. Data of its own would be left behind at its next start, with any timer that was stored there.
+pub fn lock(request: &DataRequest, mqtt: &mqtt::Settings) -> Result<(DataPaths, DataAccess), String> {
+    let configuration = std::path::absolute(&request.configuration).unwrap_or_else(|_| request.configuration.clone());
+    let client_id = mqtt.client_id.clone().unwrap_or_else(|| format!("fieldbridge-{}", mqtt.base_topic));
+    let ourselves = Holder { process: std::process::id(), configuration, client_id };
+    let began = Instant::now();
+    loop {
+        let paths = match try_lock(request, &ourselves) {
+            (paths, Some(access)) => return Ok((paths, access)),
+            (paths, None) => paths,
+        };
+        let holder: Option<Holder> = serde_json::from_slice(&std::fs::read(&paths.lock).unwrap_or_default()).ok();
+        let has_our_id = holder.as_ref().is_some_and(|holder| holder.client_id == ourselves.client_id);
+        let is_same_bridge = has_our_id || request.choice == Choice::Named;
+        let cause = describe(&paths, holder.as_ref());
+        if is_same_bridge && began.elapsed() >= WAIT_BEFORE_REFUSING {
+            return Err(format!("{cause}; stop that one, or give this one its own configuration and `state_file`"));
+        }
+        if !is_same_bridge && began.elapsed() >= WAIT_BEFORE_STARTING_WITHOUT_DATA {
+            let advice = "stop that one and restart this one, or give this one its own configuration file";
+            return Ok((paths, DataAccess::Denied(format!("{cause}; {advice}"))));
+        }
+        std::thread::sleep(RETRY_EVERY);
+    }
+}
