@@ -76,7 +76,11 @@ impl<'a> Reader<'a> {
     pub fn child(&self, key: &str) -> Self {
         let found = match self.node {
             Node::List(items) => key.parse().ok().and_then(|index: usize| Some(self.item(index, items.get(index)?))),
-            _ => self.entries().ok().and_then(|mut entries| Some(entries.find(|(name, _)| *name == key)?.1)),
+            Node::Map(entries) => {
+                let entry = entries.iter().find(|entry| entry.key == key);
+                entry.map(|entry| self.inner(key, &entry.value, Some(entry.place)))
+            }
+            _ => None,
         };
         found.unwrap_or_else(|| self.inner(key, &Node::Null, self.place))
     }
