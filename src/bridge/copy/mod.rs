@@ -59,9 +59,14 @@ impl<'a> Copier<'a> {
     /// In the order of the family's table. What the driver says of an enabled point outranks that.
     fn points(&self) -> Vec<Arc<Point>> {
         let rows = self.device.catalog.iter().filter(|row| row.point.is_setting() && !row.point.is_never_copied);
-        let names = rows.flat_map(|row| row.slots.all().into_iter().map(|slot| row.name(&slot)));
+        let listed = rows.flat_map(|row| row.slots.all().into_iter().map(|slot| row.point(&slot)));
         let state = self.bridge.state();
-        names.filter_map(|name| state.devices.get(self.id())?.setting(&name)).collect()
+        let Some(device) = state.devices.get(self.id()) else { return Vec::new() };
+        let as_enabled = |point: Point| match device.slots.get(point.name.as_str()) {
+            Some(slot) => slot.point.clone(),
+            None => Arc::new(point),
+        };
+        listed.map(as_enabled).filter(|point| point.is_setting()).collect()
     }
 
     /// Fails only if the device has gone.

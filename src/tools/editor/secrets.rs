@@ -1,5 +1,7 @@
 //! Keeps a device's password and tags from the browser, and puts them back into what it sends.
 
+use std::collections::HashMap;
+
 use serde_json::{Map, Value as Json};
 
 use crate::model::{Rules, Secret};
@@ -50,8 +52,9 @@ pub fn with_secrets(mut keys: Keys, stored: Option<&Json>) -> Result<Keys, Refus
     }
     keys.retain(|_, value| !value.is_null());
     for (point, rules) in rules_of(&mut keys) {
-        let tags = || stored["points"][point]["when"].as_object().into_iter().flat_map(Map::keys).enumerate();
-        rename(rules, |_, key| tags().find(|(index, _)| stand_in(*index) == key).map_or(key, |(_, tag)| tag.clone()));
+        let tags = stored["points"][point]["when"].as_object().into_iter().flat_map(Map::keys);
+        let tags: HashMap<_, _> = tags.enumerate().map(|(index, tag)| (stand_in(index), tag)).collect();
+        rename(rules, |_, key| tags.get(&key).map_or(key, |tag| (*tag).clone()));
     }
     Ok(keys)
 }
