@@ -6,9 +6,11 @@ use std::time::{Duration, Instant};
 
 use indexmap::IndexMap;
 use serde::Serialize;
+use serde_json::value::RawValue;
 
+use super::point_lists::PointLists;
 use crate::bridge::Outline;
-use crate::model::{Identity, Point, PointSummary};
+use crate::model::Identity;
 use crate::mqtt::Topics;
 use crate::mqtt::request::{Message, Role};
 
@@ -42,18 +44,26 @@ struct Device<'a> {
     identity: &'a Identity,
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     json: bool,
-    #[serde(serialize_with = "by_name")]
-    points: &'a [Arc<Point>],
+    #[serde(serialize_with = "as_printed")]
+    points: Option<Arc<RawValue>>,
 }
 
-fn by_name<S: serde::Serializer>(points: &[Arc<Point>], serializer: S) -> Result<S::Ok, S::Error> {
-    serializer.collect_map(points.iter().map(|point| (&point.name, PointSummary::of(point))))
+fn as_printed<S: serde::Serializer>(points: &Option<Arc<RawValue>>, serializer: S) -> Result<S::Ok, S::Error> {
+    match points {
+        Some(printed) => RawValue::serialize(printed, serializer),
+        None => serde_json::Map::new().serialize(serializer),
+    }
 }
 
-fn message(descriptions: &[Arc<Outline>], topics: &Topics, omitted: Option<Omitted>) -> Message {
+fn message(
+    descriptions: &[Arc<Outline>],
+    lists: &mut PointLists,
+    topics: &Topics,
+    omitted: Option<Omitted>,
+) -> Message {
     let listed = if omitted == Some(Omitted::Devices) { &[] } else { descriptions };
     let devices = listed.iter().map(|device| {
-        let points = if omitted.is_some() { &[] } else { &device.points[..] };
+        let points = omitted.is_none().then(|| lists.prepare(device));
         let Outline { family, name, identity, has_snapshot, .. } = &**device;
         (&*device.id, Device { family, name, identity, json: *has_snapshot, points })
     });
@@ -73,6 +83,7 @@ pub struct Info {
     rests_until: Option<Instant>,
     /// The hash of what the broker has.
     published: Option<u64>,
+    pub(super) point_lists: PointLists,
     omitted: Option<Omitted>,
 }
 
@@ -84,7 +95,8 @@ impl Info {
 
     /// The broker may no longer have it, or may now take more of it.
     pub fn note_lost(&mut self, now: Instant) {
-        *self = Self { due: Some(now), omitted: self.omitted, ..Self::default() };
+        let point_lists = std::mem::take(&mut self.point_lists);
+        *self = Self { due: Some(now), omitted: self.omitted, point_lists, ..Self::default() };
     }
 
     pub fn note_answered(&mut self, sent: Instant, now: Instant) {
@@ -100,13 +112,13 @@ impl Info {
     /// The fullest form that fits, unless the broker has that already.
     pub fn take(&mut self, descriptions: &[Arc<Outline>], topics: &Topics, packet_bytes: usize) -> Option<Message> {
         self.due = None;
-        let mut fitting = message(descriptions, topics, None);
+        let mut fitting = message(descriptions, &mut self.point_lists, topics, None);
         let whole_bytes = fitting.packet_bytes();
         let mut omitted = None;
         for part in [Omitted::Points, Omitted::Devices] {
             if fitting.packet_bytes() > packet_bytes {
                 omitted = Some(part);
-                fitting = message(descriptions, topics, omitted);
+                fitting = message(descriptions, &mut self.point_lists, topics, omitted);
             }
         }
         let is_news = self.omitted != omitted;
@@ -134,7 +146,7 @@ mod tests {
     use serde_json::{Value as Json, json};
 
     use super::*;
-    use crate::model::Kind;
+    use crate::model::{Kind, Point};
     use crate::mqtt::HomeAssistant;
 
     #[test]

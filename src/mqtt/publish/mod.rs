@@ -2,6 +2,7 @@
 
 mod discovery;
 mod info;
+mod point_lists;
 mod publisher;
 mod rows;
 

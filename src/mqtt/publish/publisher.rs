@@ -1,6 +1,6 @@
 //! Turns the bridge's changes into messages, in order.
 
-use std::collections::{BTreeMap, HashSet, VecDeque};
+use std::collections::{BTreeMap, HashMap, HashSet, VecDeque};
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
@@ -22,11 +22,28 @@ const BACKLOG_FOR_A_REPLAY: usize = 512;
 /// states are sent again this long after the last discovery.
 const TIMES_TO_SUBSCRIBE: [Duration; 2] = [Duration::from_secs(5), Duration::from_secs(30)];
 
+/// What waits in the outbox.
+enum Queued {
+    Message(Message),
+    /// It is built when its turn comes. Building those of a large device at once would make timers end late.
+    Discovery {
+        device: Arc<Outline>,
+        point: Arc<Point>,
+        platform: &'static str,
+    },
+}
+
+impl Queued {
+    fn message(&self) -> Option<&Message> {
+        if let Self::Message(message) = self { Some(message) } else { None }
+    }
+}
+
 pub struct Publisher {
     bridge: Arc<Bridge>,
     topics: Topics,
     /// The messages of the change in hand.
-    outbox: VecDeque<Message>,
+    outbox: VecDeque<Queued>,
     /// What the broker was last told of each device.
     announced: BTreeMap<Arc<str>, Arc<Outline>>,
     /// Devices still to be published in full, last first. A few at a time keeps memory flat and live changes flowing.
@@ -65,7 +82,7 @@ impl Publisher {
     }
 
     pub fn connected(&mut self, now: Instant) {
-        self.outbox.retain(Message::is_erasure);
+        self.outbox.retain(|queued| queued.message().is_some_and(Message::is_erasure));
         self.replaying = 0;
         self.owes_online = false;
         self.bridge.set_connected(true);
@@ -76,7 +93,7 @@ impl Publisher {
     pub fn take_back(&mut self, message: Message) {
         message.dropped("the connection was lost before the broker acknowledged it");
         if message.is_erasure() {
-            self.outbox.push_front(message);
+            self.outbox.push_front(Queued::Message(message));
         }
     }
 
@@ -111,17 +128,19 @@ impl Publisher {
     pub fn replay_all(&mut self) {
         self.replay_states();
         self.owed_discovery = self.to_replay.iter().cloned().collect();
-        if self.topics.home_assistant.enabled && !self.outbox.iter().any(|it| it.topic == self.topics.own_discovery()) {
-            self.outbox.extend([
-                self.topics.announce_bridge(),
-                self.topics.announce_reload(),
-                self.topics.announce_failures(),
-            ]);
+        let own_discovery = self.topics.own_discovery();
+        let is_queued = self.outbox.iter().filter_map(Queued::message).any(|it| it.topic == own_discovery);
+        if self.topics.home_assistant.enabled && !is_queued {
+            self.queue([self.topics.announce_bridge(), self.topics.announce_reload(), self.topics.announce_failures()]);
         }
     }
 
+    fn queue(&mut self, messages: impl IntoIterator<Item = Message>) {
+        self.outbox.extend(messages.into_iter().map(Queued::Message));
+    }
+
     pub fn erase(&mut self, erasures: Vec<Message>) {
-        self.outbox.extend(erasures);
+        self.queue(erasures);
     }
 
     pub fn take_touched(&mut self) -> Vec<Arc<str>> {
@@ -134,12 +153,20 @@ impl Publisher {
     }
 
     pub fn publish_info(&mut self, packet_bytes: usize) {
-        self.outbox.extend(self.info.take(&self.bridge.descriptions(), &self.topics, packet_bytes));
+        let info = self.info.take(&self.bridge.descriptions(), &self.topics, packet_bytes);
+        self.queue(info);
     }
 
     pub fn next(&mut self, now: Instant) -> Option<Message> {
         loop {
-            if let Some(message) = self.outbox.pop_front() {
+            if let Some(queued) = self.outbox.pop_front() {
+                let message = match queued {
+                    Queued::Message(message) => message,
+                    Queued::Discovery { .. } if !self.may_announce => continue,
+                    Queued::Discovery { device, point, platform } => {
+                        self.topics.announce_point(&device, &point, platform)
+                    }
+                };
                 if matches!(message.role, Role::Discovery) {
                     if !self.may_announce && message.topic.starts_with(&self.topics.home_assistant.discovery_prefix) {
                         continue;
@@ -197,18 +224,18 @@ impl Publisher {
                 return;
             }
         };
-        self.outbox.push_back(message);
+        self.queue([message]);
     }
 
     fn erase_discovery(&mut self, platform: &str, device: &str, point: &str) {
         if self.topics.home_assistant.enabled {
             let topic = self.topics.discovery(platform, &format!("{device}-{point}"));
-            self.outbox.push_back(Message::erasure(Role::Discovery, topic));
+            self.queue([Message::erasure(Role::Discovery, topic)]);
         }
     }
 
     fn erase_state(&mut self, device: &str, point: &str) {
-        self.outbox.push_back(Message::erasure(Role::State, self.topics.point(device, point)));
+        self.queue([Message::erasure(Role::State, self.topics.point(device, point))]);
     }
 
     fn erase_point(&mut self, device: &str, old: &Point, new: Option<&Point>) {
@@ -227,12 +254,9 @@ impl Publisher {
     fn describe(&mut self, new: &Arc<Outline>, now: Instant) {
         let is_owed = self.owed_discovery.remove(&new.id);
         let old = self.announced.insert(new.id.clone(), new.clone()).unwrap_or_default();
+        let new_points = points_by_name(new);
         for point in &old.points {
-            self.erase_point(
-                &new.id,
-                point,
-                new.points.iter().find(|kept| kept.name == point.name).map(|kept| &**kept),
-            );
+            self.erase_point(&new.id, point, new_points.get(&*point.name).map(|kept| kept.as_ref()));
         }
         if old.has_snapshot && !new.has_snapshot {
             self.erase_state(&new.id, SNAPSHOT);
@@ -250,17 +274,20 @@ impl Publisher {
             };
             let all = is_owed || header(&old) != header(new);
             if is_owed || old.name != new.name {
-                self.outbox.push_back(self.topics.announce_errors(new));
+                self.queue([self.topics.announce_errors(new)]);
             }
+            let old_points = points_by_name(&old);
             // A shutter's discovery also depends on its position point, and on whether that is known.
-            let is_changed =
-                |point: &Arc<Point>| !old.points.contains(point) || point.kind == Kind::Shutter && old != *new;
+            let is_changed = |point: &Arc<Point>| {
+                old_points.get(&*point.name) != Some(&point) || point.kind == Kind::Shutter && old != *new
+            };
             let changed = new.points.iter().filter(|point| all || is_changed(point));
             for point in changed.chain(all.then(failure_point)) {
-                self.outbox
-                    .extend(platforms(point).iter().map(|platform| self.topics.announce_point(new, point, platform)));
+                let discovery = |&platform| Queued::Discovery { device: new.clone(), point: point.clone(), platform };
+                self.outbox.extend(platforms(point).iter().map(discovery));
             }
         }
+        self.info.point_lists.prepare(new);
         if old != *new {
             self.info.note_change(self.announced.len(), now);
         }
@@ -270,6 +297,7 @@ impl Publisher {
         let Some(old) = self.announced.remove(device) else { return };
         old.points.iter().chain([failure_point()]).for_each(|point| self.erase_point(device, point, None));
         self.touched.push(device.clone());
+        self.info.point_lists.remove(device);
         self.erase_discovery("sensor", OWN_ID, &errors_point(device));
         self.erase_state(OWN_ID, &errors_point(device));
         self.erase_state(device, AVAILABILITY);
@@ -278,6 +306,10 @@ impl Publisher {
         }
         self.info.note_change(self.announced.len(), now);
     }
+}
+
+fn points_by_name(device: &Outline) -> HashMap<&str, &Arc<Point>> {
+    device.points.iter().map(|point| (&*point.name, point)).collect()
 }
 
 fn event_json(event: &Event, time: SystemTime) -> String {
