@@ -181,7 +181,7 @@ pub fn main() -> ExitCode {
     let arguments = Arguments::parse();
     arguments.logging.install();
     allow_many_files();
-    // One thread: all work here is a few microseconds between waits, and handing it over would cost more.
+    // One thread: most work is a few microseconds between waits, and handing it over would cost more.
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
     let result = runtime.map_err(|error| format!("cannot start: {error}").into()).and_then(|runtime| {
         let result = runtime.block_on(supervise(dispatch(arguments.command))).unwrap_or_else(|death| Err(death.into()));

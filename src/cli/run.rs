@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 use std::path::Path;
+use std::sync::Arc;
 
 use super::{ConfigFile, Failure, addon, log_warnings};
 use crate::config::{Config, DataPaths, MainFile, Mistake};
@@ -10,6 +11,7 @@ use crate::daemon::recording::{self, Recording};
 use crate::daemon::signals::Signals;
 use crate::daemon::{self, Source, logging};
 use crate::tools::page;
+use crate::util::run_parsing;
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -46,12 +48,14 @@ pub async fn main(arguments: Arguments) -> Result<(), Failure> {
     let signals = Signals::listen()?;
     logging::never_block()?;
     let Arguments { file: ConfigFile { path }, recording, ingress } = arguments;
-    let (config, data, access) = lock_and_load(&path)?;
+    // A reload uses again the memory that this frees, since it is on the same thread.
+    let file = path.clone();
+    let (config, data, access) = run_parsing(move || lock_and_load(&file)).await?;
     let config = complete(config, &path, ingress);
-    let load = || {
+    let load = Arc::new(move || {
         let config = Config::reload(&data, None).map_err(|mistake| mistake.to_string())?;
         Ok(complete(config, &data.configuration, ingress))
-    };
+    });
     let recording = Recording::start(&recording, &config.devices).map_err(Failure::usage)?;
-    Ok(daemon::serve(signals, config, &access, Source { path: &path, load: &load }, recording, page::tools).await?)
+    Ok(daemon::serve(signals, config, &access, Source { path: &path, load }, recording, page::tools).await?)
 }

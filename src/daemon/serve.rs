@@ -9,16 +9,17 @@ use super::reload_socket::{self, Caller};
 use super::running::{MakeTools, Running};
 use super::signals::Signals;
 use super::{settings_socket, systemd};
-use crate::bridge::Lines;
+use crate::bridge::{Bridge, DeviceSettings, Lines};
 use crate::config::Config;
 use crate::model::{Code, Outcome, Size, Ticket};
-use crate::util::vital;
+use crate::util::{run_blocking, run_parsing, vital};
 use crate::{mqtt, web};
 
 /// Where the configuration comes from.
 pub struct Source<'a> {
     pub path: &'a Path,
-    pub load: &'a dyn Fn() -> Result<Config, String>,
+    /// It is called on the parsing thread.
+    pub load: Arc<dyn Fn() -> Result<Config, String> + Send + Sync>,
 }
 
 /// The blocks that only a restart changes.
@@ -44,16 +45,46 @@ enum Asker {
     Program(Caller),
 }
 
-async fn reload(source: &Source<'_>, fixed: &FixedBlocks, lines: &mut Lines) -> Outcome {
-    let config = match (source.load)() {
-        Ok(config) => config,
+impl Asker {
+    async fn answer(self, bridge: &Bridge, outcome: Outcome) {
+        match self {
+            Self::Signal => {}
+            Self::Command(ticket) => bridge.finish_reload(ticket, outcome),
+            Self::Program(caller) => caller.tell(outcome).await,
+        }
+    }
+}
+
+fn stopping() -> Outcome {
+    Code::Offline.because("the bridge is stopping")
+}
+
+struct Loaded {
+    config: Config,
+    /// While these are held, replacing the devices' settings frees little on the lines' thread.
+    previous: Vec<DeviceSettings>,
+}
+
+async fn load(source: &Source<'_>, bridge: Arc<Bridge>) -> Result<Loaded, String> {
+    let load = source.load.clone();
+    run_parsing(move || {
+        let config = load()?;
+        let previous = bridge.descriptions().iter().filter_map(|device| bridge.settings_of(&device.id)).collect();
+        Ok(Loaded { config, previous })
+    })
+    .await
+}
+
+async fn apply(loaded: Result<Loaded, String>, path: &Path, fixed: &FixedBlocks, lines: &mut Lines) -> Outcome {
+    let Loaded { config, previous } = match loaded {
+        Ok(loaded) => loaded,
         Err(why) => {
             let why = format!("not reloaded, so nothing has changed: {why}");
             tracing::error!("{why}");
             return Code::Refused.because(why);
         }
     };
-    let name = source.path.display();
+    let name = path.display();
     let mut report = vec![format!("reloaded {name} with {} device(s)", config.devices.len())];
     for block in fixed.changed_in(&config) {
         let warning = format!("`{block}:` has changed, which takes a restart; it stays as it was until then");
@@ -61,6 +92,7 @@ async fn reload(source: &Source<'_>, fixed: &FixedBlocks, lines: &mut Lines) -> 
         report.push(warning);
     }
     lines.apply(config.devices).await;
+    run_blocking(move || drop(previous)).await;
     tracing::info!("{}", report[0]);
     report.extend(config.warnings);
     Outcome { reply: Some(report.join("\n")), ..Outcome::OK }
@@ -95,25 +127,29 @@ pub async fn serve(
             Some(ticket) = requests.recv() => Asker::Command(ticket),
             Some(caller) = callers.recv() => Asker::Program(caller),
         };
-        let outcome = reload(&source, &fixed, &mut running.lines).await;
+        // A file on a dead network share may never come, and that must not keep the bridge from stopping.
+        let loaded = tokio::select! {
+            () = &mut stop => {
+                asker.answer(&running.bridge, stopping()).await;
+                break;
+            }
+            loaded = load(&source, running.bridge.clone()) => loaded,
+        };
+        let outcome = apply(loaded, source.path, &fixed, &mut running.lines).await;
         if let Some((code, message)) = &outcome.error {
             running.bridge.note_failed_reload(*code, message);
         }
         if let Some(recording) = recording.as_ref().filter(|_| outcome.error.is_none()) {
             recording.write("# the configuration was reloaded, so the settings above may be out of date\n");
         }
-        match asker {
-            Asker::Signal => {}
-            Asker::Command(ticket) => running.bridge.finish_reload(ticket, outcome),
-            Asker::Program(caller) => caller.tell(outcome).await,
-        }
+        asker.answer(&running.bridge, outcome).await;
     }
     systemd::notify("STOPPING=1");
     tracing::info!("stopping");
     drop(callers);
     requests.close();
     while let Ok(ticket) = requests.try_recv() {
-        running.bridge.finish_reload(ticket, Code::Offline.because("the bridge is stopping"));
+        running.bridge.finish_reload(ticket, stopping());
     }
     running.stop().await;
     if let Some(recording) = recording {

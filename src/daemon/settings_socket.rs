@@ -12,7 +12,7 @@ use tokio::time::timeout;
 use super::local_socket::{Socket, is_privileged};
 use crate::bridge::Bridge;
 use crate::bridge::copy::{Copier, Restore, SavedSettings};
-use crate::util::vital;
+use crate::util::{run_blocking, vital};
 
 const LONGEST_MESSAGE: u64 = 4 << 20;
 const REQUEST_PATIENCE: Duration = Duration::from_secs(60);
@@ -70,7 +70,8 @@ async fn answer(caller: UnixStream, bridge: Arc<Bridge>) {
     }
     let mut lines = BufReader::new(reader.take(LONGEST_MESSAGE)).lines();
     let Ok(Ok(Some(request))) = timeout(REQUEST_PATIENCE, lines.next_line()).await else { return };
-    let Ok((device, work)) = serde_json::from_str::<(String, Work)>(&request) else { return };
+    let parsed = run_blocking(move || serde_json::from_str::<(String, Work)>(&request)).await;
+    let Ok((device, work)) = parsed else { return };
     // It holds a few lines for each setting at most.
     let (outbox, mut messages) = tokio::sync::mpsc::unbounded_channel();
     let working = async move {

@@ -1,12 +1,16 @@
 //! Small tools that every layer may use. They know nothing of devices or of MQTT.
 
 mod backoff;
+mod blocking;
 pub mod clock;
+mod parsing_thread;
 mod pause;
 mod throttle;
 mod vital;
 
 pub use backoff::Backoff;
+pub use blocking::run_blocking;
+pub use parsing_thread::run_parsing;
 pub use pause::{InputAge, current_pause, watch_for_pauses};
 pub use throttle::LogThrottle;
 #[cfg(feature = "embedded-broker")]

@@ -6,6 +6,7 @@ use std::time::SystemTime;
 use axum::body::Bytes;
 use axum::extract::{Path, State};
 use axum::http::StatusCode;
+use axum::response::Response;
 use axum::{Extension, Json};
 use indexmap::IndexSet;
 use serde_json::{Value, json};
@@ -70,7 +71,11 @@ fn point(view: PointView) -> Value {
     })
 }
 
-pub async fn devices(State(site): State<Arc<Site>>, Extension(visitor): Extension<Visitor>) -> Json<Value> {
+pub async fn devices(State(site): State<Arc<Site>>, Extension(visitor): Extension<Visitor>) -> Response {
+    site.answer(move |site| list_devices(site, &visitor)).await
+}
+
+fn list_devices(site: &Site, visitor: &Visitor) -> Json<Value> {
     let devices = site.bridge.devices().into_iter().map(|device| {
         json!({
             "id": &*device.description.id,
@@ -101,10 +106,14 @@ pub async fn devices(State(site): State<Arc<Site>>, Extension(visitor): Extensio
     }))
 }
 
-pub async fn device(State(site): State<Arc<Site>>, Path(id): Path<String>) -> Result<Json<Value>, StatusCode> {
-    let (points, line) = site.bridge.points_and_line(&id).ok_or(StatusCode::NOT_FOUND)?;
+pub async fn device(State(site): State<Arc<Site>>, Path(id): Path<String>) -> Response {
+    site.answer(move |site| show_device(site, &id)).await
+}
+
+fn show_device(site: &Site, id: &str) -> Result<Json<Value>, StatusCode> {
+    let (points, line) = site.bridge.points_and_line(id).ok_or(StatusCode::NOT_FOUND)?;
     let points = points.into_iter().map(point);
-    let profiles = site.bridge.line_of(&id).map(|(_, devices)| devices).unwrap_or_default();
+    let profiles = site.bridge.line_of(id).map(|(_, devices)| devices).unwrap_or_default();
     let trace = line.meters.recorder.recent().into_iter().filter_map(|(number, entry)| {
         let (Happening::Sent(bytes) | Happening::Received(bytes)) = &entry.what else { return None };
         if bytes == b"\n" {

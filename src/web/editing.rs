@@ -1,5 +1,6 @@
 //! The routes by which the page adds, changes and removes devices. The work is done above this layer.
 
+use std::collections::HashSet;
 use std::pin::Pin;
 use std::sync::Arc;
 
@@ -15,6 +16,7 @@ use super::Site;
 use super::guard::Visitor;
 use crate::bridge::forms;
 use crate::model::{Kind, find_row};
+use crate::util::{run_blocking, run_parsing};
 
 #[derive(Deserialize)]
 #[serde(tag = "action", rename_all = "snake_case")]
@@ -72,7 +74,7 @@ pub enum Refusal {
 }
 
 pub trait Editor: Send + Sync {
-    /// The page's devices without their secrets, and what the forms are made from.
+    /// The page's devices without their secrets, and what the forms are made from. This and the download block.
     fn overview(&self) -> Result<Value, Refusal>;
     fn download(&self) -> Result<String, Refusal>;
     fn edit(
@@ -105,7 +107,8 @@ pub(super) async fn overview(
     State(site): State<Arc<Site>>,
     Extension(visitor): Extension<Visitor>,
 ) -> impl IntoResponse {
-    editor(&site, &visitor).map(|editor| editor.overview().map(Json))
+    let editor = editor(&site, &visitor)?;
+    Ok::<_, Denial>(run_parsing(move || editor.overview().map(Json).into_response()).await)
 }
 
 pub(super) async fn download(
@@ -113,7 +116,8 @@ pub(super) async fn download(
     Extension(visitor): Extension<Visitor>,
 ) -> impl IntoResponse {
     let name = [(header::CONTENT_DISPOSITION, "attachment; filename=\"devices.yaml\"")];
-    editor(&site, &visitor).map(|editor| editor.download().map(|text| (name, text)))
+    let editor = editor(&site, &visitor)?;
+    Ok::<_, Denial>(run_parsing(move || editor.download().map(|text| (name, text))).await)
 }
 
 pub(super) async fn edit(
@@ -123,7 +127,8 @@ pub(super) async fn edit(
 ) -> Result<Response, Denial> {
     let editor = editor(&site, &visitor)?;
     let advice = "Send JSON whose `action` is save, test, remove or undo.\n";
-    let request = serde_json::from_slice(&body).map_err(|_| (StatusCode::BAD_REQUEST, advice))?;
+    let request = run_blocking(move || serde_json::from_slice(&body)).await;
+    let request = request.map_err(|_| (StatusCode::BAD_REQUEST, advice))?;
     // A browser that goes away must not leave a save half done.
     let editing = tokio::spawn(editor.edit(request, visitor.name));
     Ok(editing
@@ -133,12 +138,17 @@ pub(super) async fn edit(
         .into_response())
 }
 
+pub(super) async fn points(State(site): State<Arc<Site>>, Path(id): Path<String>) -> Response {
+    site.answer(move |site| list_points(site, &id)).await
+}
+
 /// Every point that the device may have, those that it is known to have first.
-pub(super) async fn points(State(site): State<Arc<Site>>, Path(id): Path<String>) -> Result<Json<Value>, StatusCode> {
+fn list_points(site: &Site, id: &str) -> Result<Json<Value>, StatusCode> {
     let (device, (live, _)) =
-        site.bridge.settings_of(&id).zip(site.bridge.points_and_line(&id)).ok_or(StatusCode::NOT_FOUND)?;
+        site.bridge.settings_of(id).zip(site.bridge.points_and_line(id)).ok_or(StatusCode::NOT_FOUND)?;
     let all = device.catalog.iter().flat_map(|row| row.slots.all().into_iter().map(|slot| row.point(&slot)));
-    let others = all.filter(|point| live.iter().all(|view| view.point.name != point.name)).map(|point| (point, false));
+    let live_names: HashSet<_> = live.iter().map(|view| &view.point.name).collect();
+    let others = all.filter(|point| !live_names.contains(&point.name)).map(|point| (point, false));
     let listed = live.iter().map(|view| ((*view.point).clone(), true)).chain(others).map(|(point, is_live)| {
         let is_output = matches!(point.kind, Kind::Switch | Kind::Gate | Kind::Shutter);
         json!({"id": point.name, "name": point.label, "is_live": is_live, "is_output": is_output, "is_contact": point.kind.is_binary()})

@@ -6,7 +6,7 @@ use std::time::SystemTime;
 
 use axum::extract::State;
 use axum::http::header;
-use axum::response::IntoResponse;
+use axum::response::Response;
 use indexmap::IndexMap;
 
 use super::Site;
@@ -73,7 +73,11 @@ const OF_RECORD: [Metric<Backlog, Option<f64>>; 4] = [
     ("record_dropped_rows_total", "counter", "Rows for which there was no room.", |it| Some(it.dropped as f64)),
 ];
 
-pub async fn report(State(site): State<Arc<Site>>) -> impl IntoResponse {
+pub async fn report(State(site): State<Arc<Site>>) -> Response {
+    site.answer(|site| ([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], print(site))).await
+}
+
+fn print(site: &Site) -> String {
     let devices = site.bridge.devices();
     let lines: IndexMap<_, _> =
         devices.iter().map(|device| (device.line.settings.name(), &device.line.meters)).collect();
@@ -113,5 +117,5 @@ pub async fn report(State(site): State<Arc<Site>>) -> impl IntoResponse {
             report.sample("", &[("device", &device.description.id), ("outcome", outcome)], count);
         }
     }
-    ([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], report.text)
+    report.text
 }

@@ -20,13 +20,18 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 use tokio::net::TcpListener;
+use tokio::sync::Semaphore;
 use url::Url;
 
 use crate::bridge::Bridge;
 use crate::model::Secret;
+use crate::util::run_blocking;
 
 pub use editing::{Edit, EditRequest, Editor, Refusal, Reply};
 pub use tools::{ScanProgress, ScanRequest, Tools};
+
+/// Each thread keeps the memory of its largest answer. With two, one slow answer does not hold up the rest.
+const MOST_THREADS: usize = 2;
 
 /// The status page. Without this block nothing listens.
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
@@ -101,6 +106,20 @@ struct Site {
     /// What a point's topic starts with.
     base_topic: String,
     tools: Box<dyn Tools>,
+    threads: Arc<Semaphore>,
+}
+
+impl Site {
+    /// Makes and serialises an answer on a blocking thread. That is for each answer that grows with the configuration.
+    async fn answer<R: IntoResponse>(self: Arc<Self>, make: impl FnOnce(&Self) -> R + Send + 'static) -> Response {
+        // The work holds the permit, since it goes on when its browser has left.
+        let permit = self.threads.clone().acquire_owned().await;
+        run_blocking(move || {
+            let _permit = permit;
+            make(&self).into_response()
+        })
+        .await
+    }
 }
 
 /// Serves in the background, and returns where.
@@ -114,7 +133,7 @@ pub async fn start(
         |error| format!("cannot serve the status page on {}: {error}; choose another `web.listen`", settings.listen);
     let listener = TcpListener::bind(settings.listen).await.map_err(failed)?;
     let address = listener.local_addr().map_err(failed)?;
-    let site = Arc::new(Site { settings, bridge, base_topic, tools });
+    let site = Arc::new(Site { settings, bridge, base_topic, tools, threads: Arc::new(Semaphore::new(MOST_THREADS)) });
     let file =
         |kind: &'static str, text: &'static str| get(move || async move { ([(header::CONTENT_TYPE, kind)], text) });
     let script = |text| file("text/javascript; charset=utf-8", text);

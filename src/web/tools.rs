@@ -8,6 +8,7 @@ use axum::extract::{Path, State};
 use axum::http::{StatusCode, header};
 use axum::response::IntoResponse;
 use serde::{Deserialize, Serialize};
+use serde_json::json;
 
 use super::{Editor, Site};
 use crate::bridge::copy::{Copier, SavedSettings};
@@ -54,18 +55,19 @@ pub trait Tools: Send + Sync {
 }
 
 pub(super) async fn transcript(State(site): State<Arc<Site>>, Path(id): Path<String>) -> impl IntoResponse {
-    let text = site.tools.transcript(&id).ok_or(StatusCode::NOT_FOUND);
-    text.map(|text| ([(header::CONTENT_DISPOSITION, format!("attachment; filename=\"{id}-transcript.txt\""))], text))
+    let name = [(header::CONTENT_DISPOSITION, format!("attachment; filename=\"{id}-transcript.txt\""))];
+    site.answer(move |site| site.tools.transcript(&id).map(|text| (name, text)).ok_or(StatusCode::NOT_FOUND)).await
 }
 
 pub(super) async fn settings(State(site): State<Arc<Site>>, Path(id): Path<String>) -> impl IntoResponse {
     let saved = async { Copier::new(&site.bridge, &id)?.save().await }.await;
     let name = [(header::CONTENT_DISPOSITION, format!("attachment; filename=\"{id}-settings.yaml\""))];
-    saved.map(|file| (name, site.tools.print_settings(&file))).map_err(|why| (StatusCode::CONFLICT, why))
+    let saved = saved.map_err(|why| (StatusCode::CONFLICT, why));
+    site.answer(|site| saved.map(|file| (name, site.tools.print_settings(&file)))).await
 }
 
 pub(super) async fn ports(State(site): State<Arc<Site>>) -> impl IntoResponse {
-    Json(serde_json::json!({"ports": site.tools.free_ports(), "types": site.tools.scannable_types()}))
+    site.answer(|site| Json(json!({"ports": site.tools.free_ports(), "types": site.tools.scannable_types()}))).await
 }
 
 pub(super) async fn scan_progress(State(site): State<Arc<Site>>) -> Json<Option<ScanProgress>> {

@@ -27,6 +27,7 @@ mod released_files;
 mod reload;
 mod secure_transports;
 mod settings;
+mod slow_work;
 mod soak;
 mod stored_data;
 mod support;

@@ -18,9 +18,20 @@ use crate::daemon::durable::replace_privately;
 use crate::families::built_in_models;
 use crate::line::Port;
 use crate::model::{Point, find_row, is_name, quoted};
+use crate::util::run_parsing;
 use crate::web::{self, Edit, EditRequest, Refusal, Reply};
 
 const MOST_UNDER_WAY: usize = 8;
+
+/// The devices before the last change, and their revision after it.
+type LastChange = Option<(Entries, String)>;
+
+/// What is left to do once an edit has been checked and perhaps written.
+enum NextStep {
+    Try(Box<DeviceSettings>),
+    Confirm { vanishing: Vec<String> },
+    Reload { warnings: Vec<String> },
+}
 
 pub struct Editor {
     bridge: Arc<Bridge>,
@@ -28,8 +39,8 @@ pub struct Editor {
     file: PageFile,
     /// Keyed, so that a revision says nothing of a password.
     revisions: RandomState,
-    /// Held throughout an edit. It has the devices before the last change, and their revision after it.
-    last_change: Mutex<Option<(Entries, String)>>,
+    /// Held throughout an edit.
+    last_change: Arc<Mutex<LastChange>>,
     /// An edit goes on when its browser has left, so the limit on connections does not bound those that wait.
     places: Semaphore,
 }
@@ -76,7 +87,7 @@ impl Editor {
     pub fn new(bridge: Arc<Bridge>, data: DataPaths) -> Self {
         let file = data.page_file();
         let places = Semaphore::new(MOST_UNDER_WAY);
-        Self { bridge, data, file, revisions: RandomState::new(), last_change: Mutex::default(), places }
+        Self { bridge, data, file, revisions: RandomState::new(), last_change: Arc::default(), places }
     }
 
     fn entries(&self) -> Result<Entries, Refusal> {
@@ -145,15 +156,14 @@ impl Editor {
         names
     }
 
-    async fn write(&self, entries: &Entries) -> Result<(), Refusal> {
-        let (path, text) = (self.file.path.clone(), self.file.print(entries));
+    fn write(&self, entries: &Entries) -> Result<(), Refusal> {
+        let text = self.file.print(entries);
         if text.len() as u64 > config::LARGEST_FILE {
             return Err(Refusal::Failure(
                 "the page's devices would be over the limit of 2 MiB, so nothing has changed".into(),
             ));
         }
-        let written = tokio::task::spawn_blocking(move || replace_privately(&path, text.as_bytes())).await;
-        written.unwrap_or_else(|error| Err(error.into())).map_err(|error| {
+        replace_privately(&self.file.path, text.as_bytes()).map_err(|error| {
             let advice = "make room or its folder writable, or name another with `state_file`";
             Refusal::Failure(format!(
                 "cannot write {}: {error}. Nothing has changed; {advice}",
@@ -178,15 +188,31 @@ impl Editor {
         )))
     }
 
-    async fn perform(
-        &self,
-        EditRequest { edit, revision, confirmed }: EditRequest,
-        by: &str,
-    ) -> Result<Reply, Refusal> {
+    async fn perform(self: Arc<Self>, request: EditRequest, by: String) -> Result<Reply, Refusal> {
         let crowded =
             |_| Refusal::Conflict(format!("{MOST_UNDER_WAY} other edits are under way; try again in a moment"));
         let _place = self.places.try_acquire().map_err(crowded)?;
-        let mut last_change = self.last_change.lock().await;
+        let mut last_change = self.last_change.clone().lock_owned().await;
+        let editor = self.clone();
+        let (next_step, _held_to_the_end) = run_parsing(move || {
+            let next_step = editor.check_and_write(request, &by, &mut last_change);
+            (next_step, last_change)
+        })
+        .await;
+        match next_step? {
+            NextStep::Try(device) => Ok(trial::try_device(&self.bridge, *device).await),
+            NextStep::Confirm { vanishing } => Ok(Reply::Vanishing(vanishing)),
+            NextStep::Reload { warnings } => self.reload().await.map(|()| Reply::Saved { warnings }),
+        }
+    }
+
+    /// This takes as long as reading the whole configuration does, so it is for the parsing thread.
+    fn check_and_write(
+        &self,
+        EditRequest { edit, revision, confirmed }: EditRequest,
+        by: &str,
+        last_change: &mut LastChange,
+    ) -> Result<NextStep, Refusal> {
         let present = self.entries()?;
         let (draft, id, deed) = match edit {
             Edit::Test { id, keys } => {
@@ -194,7 +220,7 @@ impl Editor {
                 let device = config.devices.into_iter().find(|device| *device.station.id == id);
                 let device = device.ok_or_else(|| mistake("", "it has no keys"))?;
                 tracing::info!("trying {} from the page, for {by}", device.line.port);
-                return Ok(trial::try_device(&self.bridge, device).await);
+                return Ok(NextStep::Try(Box::new(device)));
             }
             Edit::Save { id, keys } => {
                 self.expect_revision(&id, &present, revision.as_ref())?;
@@ -222,16 +248,15 @@ impl Editor {
         let config = self.check(&draft, &present, &id)?;
         let vanishing = self.vanishing(&config);
         if !confirmed && !vanishing.is_empty() {
-            return Ok(Reply::Vanishing(vanishing));
+            return Ok(NextStep::Confirm { vanishing });
         }
-        self.write(&draft).await?;
+        self.write(&draft)?;
         tracing::info!("{deed} on the page, by {by}");
         *last_change = Some((present, self.revision(&self.entries()?)));
-        self.reload().await?;
         let is_own = |warning: &String| {
             warning.strip_prefix(&format!("devices.{id}")).is_some_and(|rest| rest.starts_with(['.', ':']))
         };
-        Ok(Reply::Saved { warnings: config.warnings.into_iter().filter(is_own).collect() })
+        Ok(NextStep::Reload { warnings: config.warnings.into_iter().filter(is_own).collect() })
     }
 
     /// Those that are built in, and the files beside the configuration that say that they are descriptions.
@@ -273,6 +298,6 @@ impl web::Editor for Editor {
         request: EditRequest,
         by: String,
     ) -> Pin<Box<dyn Future<Output = Result<Reply, Refusal>> + Send>> {
-        Box::pin(async move { self.perform(request, &by).await })
+        Box::pin(self.perform(request, by))
     }
 }
