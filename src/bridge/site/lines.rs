@@ -4,12 +4,12 @@ use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::queue::change::Change;
-use super::state::device::{Device, DeviceSettings};
-use super::state::repeats::Repeats;
-use super::succession::Succession;
-use super::{Bridge, State};
 use crate::behaviour::News;
+use crate::bridge::queue::change::Change;
+use crate::bridge::state::device::{Device, DeviceSettings};
+use crate::bridge::state::repeats::Repeats;
+use crate::bridge::succession::Succession;
+use crate::bridge::{Bridge, State};
 use crate::line::{Handover, Key, Leaving, Line, LineMeters, LineTask, Recorder, Shared, Sink, Station};
 use crate::model::Kept;
 use crate::util::clock;

@@ -1,0 +1,3 @@
+//! Which hardware each configured device is, and what is known of that hardware.
+
+pub mod lines;
