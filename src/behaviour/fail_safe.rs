@@ -3,12 +3,13 @@
 use std::time::Instant;
 
 use super::retry::Retry;
-use super::{Behaviour, Context, Departure, FailSafeSettings, Interruption, Memory, News, Next};
-use crate::model::{Act, Action, Cause, Code, Command, Outage, Outcome, Point, Update};
+use super::{Behaviour, Context, Departure, FailSafeSettings, Interruption, News, Next, Trust};
+use crate::model::{Act, Action, Cause, Code, Command, Outage, Outcome, Point, SavedState, Update};
 
 /// The outages that last, each with its start.
 pub type Outages = Vec<(Outage, Instant)>;
 
+#[derive(Clone, Debug)]
 pub struct FailSafe {
     settings: FailSafeSettings,
     outages: Outages,
@@ -40,6 +41,13 @@ impl FailSafe {
             .min()
     }
 
+    /// Whoever can still give a command has the last word over an act that has not worked yet.
+    fn give_way_to_command(&mut self, point: &str, now: Instant) {
+        if point == self.settings.command.point && self.first_due().is_some_and(|due| due <= now) {
+            self.served = self.outages.clone();
+        }
+    }
+
     fn finish(&mut self, outcome: &Outcome, cx: &mut Context) {
         if self.retry.note(outcome, cx.now) {
             let FailSafeSettings { command, value, .. } = &self.settings;
@@ -65,15 +73,18 @@ impl Behaviour for FailSafe {
                 self.retry.put_off(cx.now);
             }
             News::Leaving(Departure::Stop) | News::Online | News::Stored(..) => self.retry.put_off(cx.now),
+            News::OffQueued(point) | News::OffFailed(point) if !self.settings.command.is_off => {
+                self.give_way_to_command(point, cx.now)
+            }
             _ => {}
         }
     }
 
-    /// Whoever can still give a command has the last word over an act that has not worked yet.
     fn take_command(&mut self, command: &Command, cx: &mut Context) -> Option<Next> {
-        let is_rival = command.point == self.settings.command.point && command.action != Action::Read;
-        if is_rival && self.first_due().is_some_and(|due| due <= cx.now) {
-            self.served = self.outages.clone();
+        // An OFF that fails must not take the place of the fail-safe's own.
+        let are_both_off = command.is_off && self.settings.command.is_off;
+        if command.action != Action::Read && !are_both_off {
+            self.give_way_to_command(&command.point, cx.now);
         }
         None
     }
@@ -104,15 +115,15 @@ impl Behaviour for FailSafe {
         departure == Departure::Stop && self.settings.causes.contains(&Outage::Stop) && !is_served && self.has_point
     }
 
-    fn remember(&self, memories: &mut Vec<Memory>) {
-        memories.push(Memory::FailSafe(self.settings.command.point.clone(), self.served.clone()));
+    fn save(&self, state: &mut SavedState) {
+        if !self.served.is_empty() {
+            state.fail_safes.insert(self.settings.command.point.clone(), self.served.clone());
+        }
     }
 
-    fn recall(&mut self, memory: &Memory) {
-        if let Memory::FailSafe(point, served) = memory
-            && *point == self.settings.command.point
-        {
-            self.served = served.clone();
+    fn restore(&mut self, saved: &SavedState, trust: Trust, _: &mut Context) {
+        if trust == Trust::Full {
+            self.served = saved.fail_safes.get(&self.settings.command.point).cloned().unwrap_or_default();
         }
     }
 }

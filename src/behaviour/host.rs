@@ -7,10 +7,12 @@ use super::fail_safe::FailSafe;
 use super::gate::Gate;
 use super::input::Input;
 use super::outputs::Outputs;
+use super::saving::Saving;
 use super::shutter::Shutter;
-use super::{Behaviour, Behaviours, Context, Departure, Interruption, Memory, News, Next};
-use crate::model::{Command, Kept, Outcome, Point, Update};
+use super::{Behaviour, Behaviours, Context, Departure, Interruption, News, Next, Revision, Roles, Trust};
+use crate::model::{Command, Identity, Outcome, Point, SavedState, Update};
 
+#[derive(Clone, Debug)]
 pub struct Host {
     /// From the top down.
     behaviours: Vec<Box<dyn Behaviour>>,
@@ -18,19 +20,19 @@ pub struct Host {
     acting: Vec<usize>,
     added_points: Vec<(Option<String>, Point)>,
     is_online: bool,
-    /// What the state file has been given. `None` where that was a forerunner's.
-    kept: Option<Kept>,
+    /// The state that was last announced.
+    saved: SavedState,
+    saving: Saving,
     updates: Vec<Update>,
-    receipt: Option<u64>,
 }
 
 impl Host {
-    pub fn new(settings: &Behaviours) -> Self {
+    pub fn new(settings: &Behaviours, roles: Roles) -> Self {
         let mut behaviours: Vec<Box<dyn Behaviour>> = Vec::new();
         behaviours.extend(settings.fail_safes.iter().map(|it| Box::new(FailSafe::new(it.clone())) as _));
         behaviours.extend(settings.gates.iter().map(|gate| Box::new(Gate::new(gate.clone())) as _));
         behaviours.extend(settings.shutters.iter().map(|it| Box::new(Shutter::new(it.clone())) as _));
-        behaviours.push(Box::new(Outputs::new(&settings.outputs)));
+        behaviours.push(Box::new(Outputs::new(&settings.outputs, roles)));
         behaviours.extend(settings.inputs.iter().map(|input| Box::new(Input::new(input.clone())) as _));
         behaviours.extend(settings.alarms.iter().map(|alarm| Box::new(NumberAlarm::new(alarm.clone())) as _));
         Self {
@@ -38,18 +40,15 @@ impl Host {
             acting: Vec::new(),
             added_points: settings.added_points.clone(),
             is_online: false,
-            kept: Some(Kept::new()),
+            saved: SavedState::default(),
+            saving: Saving::default(),
             updates: Vec::new(),
-            receipt: None,
         }
     }
 
     fn call<T>(&mut self, index: usize, now: Instant, call: impl FnOnce(&mut dyn Behaviour, &mut Context) -> T) -> T {
-        let (is_online, receipt) = (self.is_online, self.receipt);
-        let mut cx = Context { now, age: Duration::ZERO, is_online, updates: &mut self.updates, receipt };
-        let result = call(&mut *self.behaviours[index], &mut cx);
-        self.receipt = cx.receipt;
-        result
+        let Self { behaviours, is_online, updates, saving, .. } = self;
+        call(&mut *behaviours[index], &mut Context { now, age: Duration::ZERO, is_online: *is_online, updates, saving })
     }
 
     /// From the bottom up, so that each sees the device's points before those above have changed them.
@@ -73,6 +72,10 @@ impl Host {
                     cx.age = age;
                     is_taken |= behaviour.take_value(point, value, cx);
                 }),
+                Update::Identity(Identity { serial: Some(serial), .. }) => {
+                    self.take_news(News::Identified(serial.clone()), now)
+                }
+                Update::Restarted => self.take_news(News::DeviceRestarted, now),
                 _ => {}
             }
             if !is_taken {
@@ -93,7 +96,8 @@ impl Host {
         match &news {
             News::Online => self.is_online = true,
             News::Lost => self.is_online = false,
-            News::Restored(kept) => self.kept = Some(kept.clone()),
+            News::Inherited(saved) => return self.restore(saved, Trust::MaybeOtherDevice, now),
+            News::Stored(revision, answer) => self.saving.handle_answer(*revision, answer),
             _ => {}
         }
         self.call_all(now, |behaviour, cx| behaviour.take_news(&news, cx));
@@ -102,11 +106,13 @@ impl Host {
     /// All that is to be told by now.
     pub fn settle(&mut self, now: Instant) -> Vec<Update> {
         self.call_all(now, |behaviour, cx| behaviour.settle(cx));
-        let mut kept = Kept::new();
-        self.behaviours.iter().for_each(|behaviour| behaviour.keep(&mut kept));
-        if self.kept.as_ref() != Some(&kept) || self.receipt.is_some() {
-            self.kept = Some(kept.clone());
-            self.updates.push(Update::Keep(kept, self.receipt.take()));
+        // The states that a job passes through on its way would only wear the disk.
+        if self.acting.is_empty() || self.saving.is_requested() {
+            let state = self.save();
+            if state != self.saved || self.saving.is_requested() {
+                self.saved = state.clone();
+                self.updates.push(Update::Save(Box::new(state), self.saving.next_revision()));
+            }
         }
         std::mem::take(&mut self.updates)
     }
@@ -185,16 +191,32 @@ impl Host {
         self.behaviours.iter().any(|behaviour| behaviour.owes_farewell(departure))
     }
 
-    pub fn remember(&self) -> Vec<Memory> {
-        let mut memories = Vec::new();
-        self.behaviours.iter().for_each(|behaviour| behaviour.remember(&mut memories));
-        memories
+    /// All that must outlive a reload and a restart.
+    pub fn save(&self) -> SavedState {
+        let mut state = SavedState::default();
+        self.behaviours.iter().for_each(|behaviour| behaviour.save(&mut state));
+        state
     }
 
-    pub fn recall(&mut self, memories: &[Memory]) {
-        self.kept = None;
-        for behaviour in &mut self.behaviours {
-            memories.iter().for_each(|memory| behaviour.recall(memory));
+    pub fn restore(&mut self, saved: &SavedState, trust: Trust, now: Instant) {
+        if trust != Trust::MaybeOtherDevice {
+            self.saved = saved.clone();
         }
+        self.call_all(now, |behaviour, cx| behaviour.restore(saved, trust, cx));
+    }
+
+    /// From now on each [`Update::Save`] is answered by [`News::Stored`], and some commands wait for that.
+    pub fn use_state_file(&mut self) {
+        self.saving.has_state_file = true;
+    }
+
+    /// The revision of the last [`Update::Save`].
+    pub fn revision(&self) -> Revision {
+        self.saving.latest()
+    }
+
+    /// Whether the disk has taken or refused that revision.
+    pub fn is_answered(&self, revision: Revision) -> bool {
+        self.saving.is_answered(revision)
     }
 }

@@ -10,28 +10,36 @@ mod host;
 mod input;
 mod outputs;
 mod retry;
+mod saving;
 mod settings;
 mod shutter;
 
+use std::fmt::Debug;
 use std::time::{Duration, Instant};
+
+use dyn_clone::DynClone;
 
 pub use fail_safe::Outages;
 pub use host::Host;
+pub use outputs::Roles;
+pub use retry::Retry;
+pub use saving::{BRIEF_WAIT, Revision};
 pub use settings::{
     AlarmSettings, Behaviours, FailSafeSettings, GateSettings, InputSettings, OutputSettings, ShutterSettings, Trigger,
     Wiring,
 };
 
-use crate::model::{Command, Kept, Outcome, Point, Update, Value};
+use crate::model::{Command, Outcome, Point, SavedState, Update, Value};
+use saving::Saving;
 
-/// What a behaviour knows that must outlive it in a reload. It is plain data, and names its own points.
-#[derive(Clone, Debug)]
-pub enum Memory {
-    Alarm(Box<alarm::NumberAlarm>),
-    FailSafe(String, Outages),
-    Gate(Box<gate::GateMemory>),
-    Output(Box<outputs::Output>),
-    Shutter(shutter::ShutterMemory),
+/// How far a saved state can be trusted.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Trust {
+    Full,
+    /// It comes from a state file that may have missed later changes.
+    MaybeOutdated,
+    /// It may belong to other hardware, so only what keeps outputs off is taken from it.
+    MaybeOtherDevice,
 }
 
 /// How a job goes on.
@@ -77,10 +85,19 @@ pub enum News {
     /// The device is gone, and its values with it.
     Lost,
     Outages(Outages),
-    /// What an earlier process has left.
-    Restored(Kept),
-    /// The answer to each [`Update::Keep`] up to this receipt, or why it could not be stored.
-    Stored(u64, Result<(), String>),
+    /// The device has told its serial number.
+    Identified(String),
+    DeviceRestarted,
+    /// A reload has changed the options of the running device.
+    Roles(Roles),
+    /// The saved state of a device that may or may not be this one.
+    Inherited(Box<SavedState>),
+    /// An OFF or STOP for this point has been queued.
+    OffQueued(String),
+    /// An OFF or STOP for this point has ended without being sent.
+    OffFailed(String),
+    /// The answer to each [`Update::Save`] up to this revision, or why it could not be stored.
+    Stored(Revision, Result<(), String>),
     /// The device is being left for good, or until the bridge starts again. It is said before each try.
     Leaving(Departure),
 }
@@ -98,8 +115,7 @@ pub struct Context<'a> {
     age: Duration,
     is_online: bool,
     updates: &'a mut Vec<Update>,
-    /// Set to have what is kept stored now, and answered under this number.
-    receipt: Option<u64>,
+    saving: &'a mut Saving,
 }
 
 impl Context<'_> {
@@ -112,7 +128,9 @@ impl Context<'_> {
     }
 }
 
-trait Behaviour: Send {
+dyn_clone::clone_trait_object!(Behaviour);
+
+trait Behaviour: Debug + DynClone + Send {
     /// May change the device's points. What it tells comes after them.
     fn shape_points(&mut self, _points: &mut [Point], _cx: &mut Context) {}
 
@@ -163,11 +181,9 @@ trait Behaviour: Send {
         false
     }
 
-    fn remember(&self, _memories: &mut Vec<Memory>) {}
+    /// Adds what must outlive a reload and a restart.
+    fn save(&self, _state: &mut SavedState) {}
 
     /// Takes what concerns it, and leaves the rest.
-    fn recall(&mut self, _memory: &Memory) {}
-
-    /// Adds what must outlive the process.
-    fn keep(&self, _kept: &mut Kept) {}
+    fn restore(&mut self, _saved: &SavedState, _trust: Trust, _cx: &mut Context) {}
 }

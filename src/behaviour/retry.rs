@@ -25,6 +25,10 @@ impl Retry {
         self.not_before.map_or(due, |earliest| earliest.max(due))
     }
 
+    pub fn has_failed(&self) -> bool {
+        self.has_failed
+    }
+
     pub fn put_off(&mut self, until: Instant) {
         self.not_before = Some(until);
     }

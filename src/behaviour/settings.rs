@@ -97,6 +97,16 @@ impl ShutterSettings {
         (self.travel_time(is_down) / 10).clamp(Duration::from_millis(500), Duration::from_secs(5))
     }
 
+    /// Its outputs and how they are wired. A position means nothing once this has changed.
+    pub fn wiring_in_words(&self) -> String {
+        let [first, second] =
+            self.outputs.clone().map(|(name, is_inverted)| if is_inverted { format!("inverted {name}") } else { name });
+        match self.wiring {
+            Wiring::UpAndDown => format!("up: {first}, down: {second}"),
+            Wiring::Direction => format!("power: {first}, direction: {second}"),
+        }
+    }
+
     /// No run is as long as this.
     pub fn longest_on(&self) -> Duration {
         let is_down = self.close_time > self.open_time;
@@ -107,11 +117,10 @@ impl ShutterSettings {
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct OutputSettings {
     pub point: String,
-    pub is_inverted: bool,
     /// It must not be left on through a stop.
     pub is_pulsed: bool,
-    /// It runs a shutter, which must not go on where the bridge cannot follow it.
-    pub is_motor: bool,
+    /// The shutter whose motor it drives. That must not run on where the bridge cannot follow it.
+    pub shutter: Option<String>,
     pub max_on: Option<Duration>,
     pub min_off: Option<Duration>,
     pub interlock: Option<String>,
@@ -139,5 +148,4 @@ pub struct AlarmSettings {
     pub alarm: Alarm,
     /// The options that make the published number of a reading.
     pub conversion: PointOptions,
-    pub has_rules: bool,
 }

@@ -3,15 +3,14 @@
 mod acts;
 mod command;
 pub mod copy;
-mod keeping;
 mod options;
 mod outages;
 mod outline;
 mod queue;
 pub mod record;
-mod site;
+pub mod site;
 mod state;
-mod succession;
+mod timers;
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -25,9 +24,8 @@ pub use command::failures::{FAILURE_EVENT, failure_point};
 pub use command::order::{Order, ReplyTo, Verb};
 pub use command::payload::{LARGEST_PAYLOAD, Payload, command_for, raw_command};
 pub use command::reload::RELOAD;
-pub use command::rules::Rule;
+pub use command::rules::{Effect, Rule};
 pub use command::several::{SEVERAL_POINTS, SHARED_KEYS};
-pub use keeping::{KeptByDevice, Receipts};
 pub use options::check::{check_options, unused_options};
 pub use options::form::forms;
 pub use outline::Outline;
@@ -41,13 +39,14 @@ use crate::behaviour::Outages;
 use crate::line::{Key, Observer};
 use crate::model::{Outage, Ticket, Update};
 use crate::util::clock;
+use command::alarms::OwedCommand;
 use command::failures::FailureLog;
 use command::once::OnceMemory;
 use command::reload::Reloader;
 use command::routing::Pending;
-use keeping::Keeping;
 use outages::BrokerOutage;
 use queue::changes::Changes;
+use site::store::{Receipts, Restored, StateStore, StoredDevice};
 use state::device::Device;
 use state::shared_points::SharedPoints;
 
@@ -71,7 +70,7 @@ pub fn timestamp(time: SystemTime) -> String {
 pub struct Bridge {
     state: Mutex<State>,
     changed: Arc<Notify>,
-    kept_changed: Arc<Notify>,
+    saved_state_changed: Arc<Notify>,
 }
 
 struct State {
@@ -89,16 +88,17 @@ struct State {
     changes: Changes,
     broker_outage: BrokerOutage,
     outages: Outages,
-    /// Of alarms, each with its own device.
-    owed_rules: Vec<(Arc<str>, Rule)>,
-    /// `None` where there is no state file.
-    keeping: Option<Keeping>,
+    owed_commands: Vec<OwedCommand>,
+    store: StateStore,
+    /// Wakes [`Bridge::serve_timers`].
+    timers_changed: Arc<Notify>,
 }
 
 impl Bridge {
     pub fn new(settings: Settings) -> Arc<Self> {
         let changed = Arc::new(Notify::new());
         let changes = Changes::new(changed.clone());
+        let saved_state_changed = Arc::new(Notify::new());
         let now = clock::now();
         let state = State {
             settings,
@@ -113,10 +113,11 @@ impl Bridge {
             changes,
             broker_outage: BrokerOutage::until_first_connection(now),
             outages: vec![(Outage::Broker, now)],
-            owed_rules: Vec::new(),
-            keeping: None,
+            owed_commands: Vec::new(),
+            store: StateStore::new(saved_state_changed.clone()),
+            timers_changed: Arc::default(),
         };
-        Arc::new(Self { state: Mutex::new(state), changed, kept_changed: Arc::default() })
+        Arc::new(Self { state: Mutex::new(state), changed, saved_state_changed })
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
@@ -128,17 +129,17 @@ impl Bridge {
         self.state().changes.set_connected(connected);
     }
 
-    /// Takes what an earlier process has kept. From now on, somebody must answer [`Self::take_kept`].
-    pub fn start_keeping(&self, kept: KeptByDevice) {
-        self.state().keeping = Some(Keeping::new(kept, self.kept_changed.clone()));
+    /// Takes what an earlier process has saved. From now on, somebody must answer [`Self::take_saved_state`].
+    pub fn restore(&self, restored: Restored) {
+        self.state().store.restore(restored);
     }
 
-    pub async fn kept_changed(&self) {
-        self.kept_changed.notified().await;
+    pub async fn saved_state_changed(&self) {
+        self.saved_state_changed.notified().await;
     }
 
-    pub fn take_kept(&self) -> (KeptByDevice, Receipts) {
-        self.state().keeping.as_mut().map(Keeping::take).unwrap_or_default()
+    pub fn take_saved_state(&self) -> (Vec<StoredDevice>, Receipts) {
+        self.state().store.take_snapshot()
     }
 
     pub fn with_journal<T>(&self, call: impl FnOnce(&mut record::Journal) -> T) -> T {
@@ -212,22 +213,28 @@ impl State {
     fn observe(&mut self, key: Key, updates: impl IntoIterator<Item = Update>) {
         let position = self.positions.get(&key).copied();
         for update in updates {
+            match (&update, self.store.id_of(key)) {
+                (Update::Left, _) => self.store.detach(key),
+                (Update::Offline(..), Some(entry)) => self.store.pass_on_offs(entry),
+                _ => {}
+            }
             match (update, position) {
                 (Update::Done(ticket, outcome), _) => self.finish(ticket, outcome),
                 (Update::Alarm(message), _) => tracing::error!("{message}"),
-                (Update::Keep(kept, receipt), Some(position)) => {
-                    let device = &self.devices[position];
-                    let receipt = receipt.map(|receipt| (device.line.clone(), key, receipt));
-                    self.keeping.iter_mut().for_each(|it| it.note(device.id(), kept.clone(), receipt.clone()));
+                (Update::Save(state, revision), _) => {
+                    self.store.handle_save(key, *state, revision);
+                    self.store.end_finished_cleanup(key);
                 }
                 (Update::Acted(act), None) => tracing::info!("on a device that is leaving, {}", acts::describe(&act)),
                 (update, Some(position)) if self.devices[position].admits(key, &update, &mut self.changes) => {
-                    let is_back = matches!(update, Update::Online);
+                    let was_online = self.devices[position].online;
+                    let is_outage = matches!(update, Update::Offline(..));
                     let set_off = self.rules_for(position, &update);
                     self.devices[position].update(update, &self.settings, &mut self.pool, &mut self.changes);
                     set_off.into_iter().for_each(|set_off| self.react(position, set_off));
-                    if is_back {
-                        self.run_owed_rules(position);
+                    let device = &self.devices[position];
+                    if is_outage || device.online != was_online {
+                        self.hasten_owed_commands(&device.id().clone(), device.online);
                     }
                 }
                 (Update::Event(event), _) => {

@@ -178,9 +178,8 @@ impl Points<'_> {
             let until_point = if shows_end { self.add(point, UNTIL, &mut behaviours)? } else { None };
             behaviours.outputs.push(OutputSettings {
                 point: point.name.clone(),
-                is_inverted: options.invert == Some(true),
                 is_pulsed: options.pulse_time().is_some(),
-                is_motor: false,
+                shutter: None,
                 max_on: options.max_on.map(|span| span.0),
                 min_off: options.min_off.map(|span| span.0),
                 interlock: options.interlock.clone(),
@@ -240,9 +239,8 @@ impl Points<'_> {
             }
             self.add(&point, ALARM, behaviours)?;
             let name = format!("{}{ALARM}", point.name);
-            let has_rules = self.table.pick(&name, |own| own.when.as_ref().map(drop)).is_some();
             let conversion = PointOptions { scale, offset, precision, min, max, ..PointOptions::default() };
-            let settings = AlarmSettings { subject: point.name, point: name, alarm, conversion, has_rules };
+            let settings = AlarmSettings { subject: point.name, point: name, alarm, conversion };
             match gate {
                 Some(gate) => behaviours.gates[gate].alarm = Some(settings),
                 None => behaviours.alarms.push(settings),

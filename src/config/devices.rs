@@ -1,7 +1,7 @@
 //! The `devices:` block: each device's settings, and the lines that they share.
 
 use std::cell::Cell;
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
@@ -18,7 +18,7 @@ use super::ports::{check_line, first_fault};
 use super::warnings::Warnings;
 use super::yaml::fault::Fault;
 use super::yaml::reader::Reader;
-use super::{behaviours, clashes, common_mistakes, points, polling, ports, rules, shutters};
+use super::{behaviours, clashes, common_mistakes, connection, points, polling, ports, rules, shutters};
 use crate::behaviour::Behaviours;
 use crate::bridge::record::{RECORD, RecordOptions};
 use crate::bridge::{DeviceSettings, JsonOptions, OWN_ID};
@@ -26,7 +26,9 @@ use crate::driver::{DriverOptions, Family, Format, Parity, Profile, Setup, Via};
 use crate::families;
 use crate::families::described::Line;
 use crate::line::{LineSettings, Port, Signals, StationSettings};
-use crate::model::{FlagOr, OptionsByPoint, PointOptions, Row, Slots, Span, find_row, list_of, matches_pattern};
+use crate::model::{
+    FlagOr, OptionsByPoint, PointOptions, Row, Secret, Slots, Span, find_row, list_of, matches_pattern,
+};
 
 const MOST_DEVICES: usize = 2000;
 pub const LONGEST_ID: usize = 64;
@@ -408,10 +410,11 @@ fn settings(draft: &Draft, line: LineSettings) -> DeviceSettings {
         poll: common.poll.map_or(profile.traits().poll, |poll| poll.0),
         options: DriverOptions::new(points.clone()),
         named_sensors: named_sensors.map(str::to_owned).collect(),
+        hidden: BTreeSet::new(),
         is_passive: false,
         raw_only: false,
     };
-    DeviceSettings {
+    let device = DeviceSettings {
         station: StationSettings {
             id: draft.id.into(),
             profile: profile.clone(),
@@ -432,7 +435,9 @@ fn settings(draft: &Draft, line: LineSettings) -> DeviceSettings {
         options: points.clone(),
         catalog: draft.catalog.clone(),
         rules: Vec::new(),
-    }
+        connection: Secret::new(String::new()),
+    };
+    DeviceSettings { connection: connection::keys(summary(&device), &draft.reader), ..device }
 }
 
 pub fn summary(device: &DeviceSettings) -> Json {

@@ -3,6 +3,7 @@
 mod behaviours;
 mod clashes;
 mod common_mistakes;
+mod connection;
 mod data;
 mod descriptions;
 mod devices;
@@ -27,6 +28,7 @@ use std::path::{Path, PathBuf};
 
 use serde_json::{Value as Json, json};
 
+pub use connection::read_connection;
 pub use data::{Choice, DataPaths, DataRequest, Owners};
 pub use descriptions::{Described, DescriptionFile};
 pub use document::Mistake;

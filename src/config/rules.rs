@@ -8,8 +8,8 @@ use super::point_names::{added_point, unknown_point};
 use super::yaml::fault::Fault;
 use super::yaml::reader::Reader;
 use crate::behaviour::Behaviours;
-use crate::bridge::{Rule, command_for};
-use crate::model::{Kind, Point, PointOptions, Rules, find_row, list_of, quoted, suggest};
+use crate::bridge::{Effect, Rule, command_for};
+use crate::model::{Action, Command, Kind, Point, PointOptions, Rules, find_row, list_of, quoted, suggest};
 
 /// Of one device. A pattern can multiply them.
 const MOST_RULES: usize = 10_000;
@@ -30,8 +30,18 @@ fn trigger(key: &str, point: &Point, options: &PointOptions) -> Result<String, S
     }
 }
 
-/// The device, the point and the payload.
-fn command<'a>(target: &'a str, payload: &Json, own: &'a str, devices: &Devices) -> Result<[String; 3], String> {
+fn effect(command: &Command, kind: &Kind) -> Effect {
+    let holds_a_level =
+        matches!(kind, Kind::Switch | Kind::Dimmer | Kind::Shutter | Kind::Number(_) | Kind::Select(_) | Kind::Text(_));
+    match command.action {
+        _ if command.stops() => Effect::Off,
+        Action::Set(_) if holds_a_level && command.hold.is_none() => Effect::Level,
+        _ => Effect::Momentary,
+    }
+}
+
+/// `cause` is the point that has the rule, and its trigger.
+fn rule(cause: (&str, &str), target: &str, payload: &Json, own: &str, devices: &Devices) -> Result<Rule, String> {
     let (id, name) = target.split_once('/').unwrap_or((own, target));
     let no_device = || format!("there is no device {}; {}", quoted(id), suggest(id, devices.keys()));
     let device = devices.get(id).ok_or_else(no_device)?;
@@ -40,8 +50,16 @@ fn command<'a>(target: &'a str, payload: &Json, own: &'a str, devices: &Devices)
         return Err(format!("`{name}` is switched off; give it `enabled: true`"));
     }
     let payload = payload.as_str().map_or_else(|| payload.to_string(), str::to_owned);
-    command_for(&point, &device.table.of(&point).unwrap_or_default(), &payload)?;
-    Ok([id.to_owned(), point.name, payload])
+    let options = device.table.of(&point).unwrap_or_default();
+    let command = command_for(&point, &options, &payload)?;
+    Ok(Rule {
+        source: cause.0.to_owned(),
+        trigger: cause.1.to_owned(),
+        device: id.into(),
+        effect: effect(&command, &options.kind_of(&point)),
+        point: point.name,
+        payload,
+    })
 }
 
 fn of_point(
@@ -59,17 +77,8 @@ fn of_point(
             return Err(place.fault("it needs a command, as in `{relay_1: TOGGLE}`"));
         }
         for (target, payload) in commands {
-            let checked = command(target, payload, own, devices).map_err(|why| place.child(target).fault(why));
-            let [device, target, payload] = checked?;
-            let (source, trigger) = (point.name.clone(), trigger.clone());
-            rules.push(Rule {
-                source,
-                trigger,
-                is_lasting: point.is_alarm,
-                device: device.into(),
-                point: target,
-                payload,
-            });
+            let checked = rule((&point.name, &trigger), target, payload, own, devices);
+            rules.push(checked.map_err(|why| place.child(target).fault(why))?);
         }
     }
     Ok(rules)

@@ -58,13 +58,12 @@ pub fn settings(name: &str, options: &PointOptions, table: &OptionsByPoint) -> O
 /// Puts the shutter's outputs in the place of any that other options have given them.
 pub fn guard_outputs(shutter: &ShutterSettings, outputs: &mut Vec<OutputSettings>) {
     let is_paired = shutter.wiring == Wiring::UpAndDown;
-    for (index, (point, is_inverted)) in shutter.outputs.iter().cloned().enumerate() {
+    for (index, (point, _)) in shutter.outputs.iter().cloned().enumerate() {
         let own = outputs.extract_if(.., |output| output.point == point).next().unwrap_or_default();
         // The relay that chooses the way must not move under power, as it would at a `max_on`.
         outputs.extend((index == 0 || is_paired).then(|| OutputSettings {
             point,
-            is_inverted,
-            is_motor: true,
+            shutter: Some(shutter.outputs[0].0.clone()),
             max_on: own.max_on.into_iter().chain([shutter.longest_on()]).min(),
             // A name that no configuration would have.
             interlock: is_paired.then(|| format!("\0{}", shutter.outputs[0].0)),

@@ -9,7 +9,8 @@ use std::time::{Duration, Instant};
 use serde::{Deserialize, Serialize};
 
 use super::durable::{replace, set_aside};
-use crate::bridge::{Bridge, KeptByDevice};
+use crate::bridge::Bridge;
+use crate::bridge::site::store::{Restored, Trust};
 use crate::config::{Choice, DataPaths, DataRequest, Owners};
 use crate::mqtt;
 use crate::util::vital;
@@ -44,11 +45,11 @@ impl DataAccess {
         let Self::Denied(why) = self else { return };
         tracing::warn!("this bridge stores no timer, no record and no edit, because {why}");
         let (bridge, refusal) = (bridge.clone(), Err(why.clone()));
-        bridge.start_keeping(KeptByDevice::new());
+        bridge.restore(Restored { devices: Vec::new(), trust: Trust::Full });
         tokio::spawn(vital("the refusal of timers", async move {
             loop {
-                bridge.kept_changed().await;
-                let (_, receipts) = bridge.take_kept();
+                bridge.saved_state_changed().await;
+                let (_, receipts) = bridge.take_saved_state();
                 receipts.answer(&refusal);
             }
         }));

@@ -25,6 +25,11 @@ fn replace_as(mode: u32, path: &Path, bytes: &[u8]) -> io::Result<()> {
         std::fs::rename(&draft, path)
     });
     written.inspect_err(|_| _ = std::fs::remove_file(&draft))?;
+    sync_folder_of(path)
+}
+
+/// Makes a change of the file's name outlast a power cut.
+pub fn sync_folder_of(path: &Path) -> io::Result<()> {
     File::open(path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new(".")))?.sync_all()
 }
 

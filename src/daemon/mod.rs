@@ -13,7 +13,7 @@ mod running;
 mod serve;
 pub mod settings_socket;
 pub mod signals;
-mod state_file;
+pub mod state_file;
 mod systemd;
 
 pub use running::Running;

@@ -26,27 +26,27 @@ pub struct Running {
     pub(super) lines: Lines,
     session: JoinHandle<()>,
     stop_session: oneshot::Sender<()>,
-    /// Those that write the state file and the record, each with what stops it when dropped.
-    keepers: Vec<(oneshot::Sender<()>, JoinHandle<()>)>,
+    writers: Vec<Writer>,
     /// The broker's settings, with the embedded one's real address.
     pub mqtt: mqtt::Settings,
     pub page: Option<SocketAddr>,
 }
 
-fn start_keepers(
-    data: DataPaths,
-    record_limit: u64,
-    bridge: &Arc<Bridge>,
-) -> Vec<(oneshot::Sender<()>, JoinHandle<()>)> {
-    let (store, ledger) = RecordStore::open_folder(data.record, data.record_owner, record_limit);
+/// A task that writes stored data, with what stops it when dropped.
+type Writer = (oneshot::Sender<()>, JoinHandle<()>);
+
+fn spawn_writer<F>(name: &'static str, serve: impl FnOnce(oneshot::Receiver<()>) -> F) -> Writer
+where
+    F: Future<Output = ()> + Send + 'static,
+{
+    let (stop, stopped) = oneshot::channel();
+    (stop, tokio::spawn(vital(name, serve(stopped))))
+}
+
+fn start_record_store(data: &DataPaths, record_limit: u64, bridge: &Arc<Bridge>) -> Writer {
+    let (store, ledger) = RecordStore::open_folder(data.record.clone(), data.record_owner.clone(), record_limit);
     let woken = store.attach(ledger, bridge);
-    let file = StateFile::open(data.state_file);
-    bridge.start_keeping(file.stored().clone());
-    let [(stop_file, file_stopped), (stop_store, store_stopped)] = [oneshot::channel(), oneshot::channel()];
-    vec![
-        (stop_file, tokio::spawn(vital("the writing of the state file", file.serve(bridge.clone(), file_stopped)))),
-        (stop_store, tokio::spawn(vital("the record's store", store.serve(bridge.clone(), woken, store_stopped)))),
-    ]
+    spawn_writer("the record's store", |stopped| store.serve(bridge.clone(), woken, stopped))
 }
 
 impl Running {
@@ -79,17 +79,27 @@ impl Running {
         if let Some(address) = page {
             tracing::info!("the status page is at http://{address}/");
         }
-        let keepers = data.map(|data| start_keepers(data, record_limit.0, &bridge)).unwrap_or_default();
+        let mut writers = Vec::new();
+        let mut state_file = None;
+        if let Some(data) = &data {
+            writers.push(start_record_store(data, record_limit.0, &bridge));
+            let file = state_file.insert(StateFile::open(data.state_file.clone(), &devices));
+            bridge.restore(file.restored(&data.configuration));
+        }
         access.enforce(&bridge);
         let mut lines = Lines::new(bridge.clone());
         lines.record_to(sink);
         lines.apply(devices).await;
+        // Only now has each device dropped what it could not trust, so that must not be written back any sooner.
+        if let Some(file) = state_file {
+            writers.push(spawn_writer("the writing of the state file", |stopped| file.serve(bridge.clone(), stopped)));
+        }
         let link = web.zip(page).and_then(|(web, address)| web.link(address));
         let topics = Topics { page: link, ..Topics::new(&mqtt.base_topic, home_assistant) };
         let uplink = Uplink::new(&mqtt, topics, bridge.clone(), online)?;
         let (stop_session, stopped) = oneshot::channel();
         let session = tokio::spawn(vital("the MQTT session", uplink.serve(async { _ = stopped.await })));
-        Ok(Self { bridge, lines, session, stop_session, keepers, mqtt, page })
+        Ok(Self { bridge, lines, session, stop_session, writers, mqtt, page })
     }
 
     /// The lines go first, so that every command's result can still be published.
@@ -97,7 +107,7 @@ impl Running {
         self.lines.stop().await;
         drop(self.stop_session);
         _ = self.session.await;
-        for (stop, writing) in self.keepers {
+        for (stop, writing) in self.writers {
             drop(stop);
             _ = writing.await;
         }

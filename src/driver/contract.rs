@@ -88,8 +88,8 @@ pub enum Leaving {
     Stop,
     /// It has left the configuration.
     Removal,
-    /// Its line is closed for new settings, and the device stays in the configuration.
-    Reopening,
+    /// Another station takes its saved state over, so its outputs are left as they are.
+    Handover,
 }
 
 /// When a driver next has work.

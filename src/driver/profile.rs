@@ -53,6 +53,11 @@ pub trait Profile: Keys + Debug + Send + Sync {
 
     fn traits(&self) -> Traits;
 
+    /// Where the device has this output, for a family in which users choose the names of points.
+    fn output_address(&self, _point: &str) -> Option<String> {
+        None
+    }
+
     /// The options that its points have unless the configuration gives others.
     fn default_options(&self) -> OptionsByPoint {
         OptionsByPoint::default()

@@ -1,8 +1,10 @@
 //! What a driver needs from the settings that all families share.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
+use crate::behaviour::Roles;
 use crate::model::{OptionsByPoint, Point, PointOptions, Row, Span};
 
 #[derive(Clone, Debug, PartialEq)]
@@ -13,6 +15,8 @@ pub struct Setup {
     pub options: DriverOptions,
     /// The points named by a sensor's id, which have an entity even while it is missing.
     pub named_sensors: Vec<String>,
+    /// The outputs that are disabled, and that the driver serves all the same for the sake of a guard or a timer.
+    pub hidden: BTreeSet<String>,
     /// Only look on: leave a watchdog as it is found.
     pub is_passive: bool,
     /// Do no more than a raw frame needs: no subscriptions, no watchdog.
@@ -53,9 +57,13 @@ impl Setup {
         polls_alike == *other && self.options.acted_on(false).eq(other.options.acted_on(false))
     }
 
-    /// What the configuration says about having this point, if anything.
+    /// Whether the driver is to serve this point, if anything says so.
     pub fn enabled(&self, name: &str) -> Option<bool> {
-        self.options.0.pick(name, |options| options.enabled)
+        self.hidden.contains(name).then_some(true).or_else(|| self.options.0.pick(name, |options| options.enabled))
+    }
+
+    pub fn roles(&self) -> Roles {
+        Roles { options: self.options.0.clone(), hidden: self.hidden.clone() }
     }
 
     /// Whether the configuration names this point.
@@ -77,7 +85,7 @@ impl Setup {
 
     /// Whether the device must not be told to switch this output by itself.
     pub fn is_reserved(&self, name: &str) -> bool {
-        self.options.0.pick(name, is_reserved) == Some(true)
+        self.options.0.pick(name, is_reserved) == Some(true) || self.hidden.contains(name)
     }
 
     /// Whether the bridge sees to it that this output is not on at the wrong time.

@@ -46,6 +46,7 @@ impl Line {
         )
     }
 
+    /// If the station succeeds another, that one leaves.
     pub fn add(&self, station: Station) {
         _ = self.control.send(Control::Add(Box::new(station)));
     }
@@ -64,8 +65,13 @@ impl Line {
         _ = self.control.send(Control::Tell(key, Box::new(news)));
     }
 
-    pub fn retire(&self, key: Key) {
-        _ = self.control.send(Control::Retire(key));
+    pub fn retire(&self, key: Key, why: Leaving) {
+        _ = self.control.send(Control::Retire(key, why));
+    }
+
+    /// Has the line close its port and end once no station is left on it.
+    pub fn end_with_last_station(&self) {
+        _ = self.control.send(Control::EndWithLastStation);
     }
 
     /// False if the line has ended, in which case no outcome follows.

@@ -8,6 +8,6 @@ pub struct Handover {
     pub settings: LineSettings,
     /// Until when a reply to its last request may still come.
     pub late_until: Instant,
-    /// Each knows things that outlast a connection, such as a timer that runs or a gate that moves.
+    /// Their drivers know things that outlast a connection, such as whether a watchdog is armed.
     pub stations: Vec<Station>,
 }

@@ -37,21 +37,16 @@ pub struct LineSettings {
 }
 
 impl LineSettings {
+    /// On a `listen://` port, the name or the address of who dials in.
+    pub fn calling_party(&self) -> Option<String> {
+        self.caller.clone().or(self.from.map(|address| address.to_string()))
+    }
+
     pub fn name(&self) -> String {
-        match self.caller.clone().or(self.from.map(|address| address.to_string())) {
+        match self.calling_party() {
             Some(caller) => format!("{}/{caller}", self.port),
             None => self.port.to_string(),
         }
-    }
-
-    /// Every name that is known for where it leads. Two lines that share one are the same wire.
-    pub async fn places(&self, deadline: tokio::time::Instant) -> Vec<String> {
-        let address = match self.port.canonical() {
-            Port::Tcp(address) => address,
-            port => return vec![Self { port, ..self.clone() }.name()],
-        };
-        let found = tokio::time::timeout_at(deadline, tokio::net::lookup_host(address.clone())).await;
-        found.into_iter().flatten().flatten().map(|found| found.to_string()).chain([address]).collect()
     }
 
     pub(super) fn silence(&self) -> Duration {
@@ -80,6 +75,10 @@ impl StationSettings {
     /// It must not act by itself.
     pub fn only_looks_on(&self) -> bool {
         self.setup.is_passive || self.setup.raw_only
+    }
+
+    pub fn has_timing_of(&self, other: &Self) -> bool {
+        (&self.setup, self.timeout, self.expiry) == (&other.setup, other.timeout, other.expiry)
     }
 
     /// Whether the two differ in nothing but their timing, so that a running station needs no new set-up.

@@ -29,7 +29,8 @@ const RETRY_WHILE_STOPPING: Duration = Duration::from_millis(300);
 pub enum Control {
     Add(Box<Station>),
     Retune(Key, Box<StationSettings>),
-    Retire(Key),
+    Retire(Key, Leaving),
+    EndWithLastStation,
     Tell(Key, Box<News>),
     ExpectLateReply(Instant),
     Command(Key, Ticket, Box<Command>),
@@ -48,6 +49,7 @@ pub struct LineRunner {
     paused_until: Instant,
     /// Once it is stopping, when it must have ended.
     ends_by: Option<Instant>,
+    ends_with_last_station: bool,
     last_remark: Option<String>,
 }
 
@@ -111,6 +113,7 @@ impl LineRunner {
             input_age: InputAge::default(),
             paused_until: now(),
             ends_by: None,
+            ends_with_last_station: false,
             last_remark: None,
         }
     }
@@ -266,7 +269,6 @@ impl LineRunner {
             if let Err(error) = waited {
                 return Ended::HungUp(error.to_string());
             }
-            // A reload's retiring and adding of one device must be seen together.
             self.obey_all();
         }
     }
@@ -276,7 +278,7 @@ impl LineRunner {
     }
 
     fn has_ended(&self) -> bool {
-        self.ends_by.is_some_and(|end| self.scheduler.is_empty() || end <= now())
+        self.ends_with_last_station && self.scheduler.is_empty() || self.ends_by.is_some_and(|end| end <= now())
     }
 
     fn deadline(&self) -> Option<Instant> {
@@ -367,7 +369,8 @@ impl LineRunner {
             Some(Control::Retune(key, settings)) => self.scheduler.retune(key, *settings, now()),
             Some(Control::Tell(key, news)) => self.scheduler.tell(key, *news, now()),
             Some(Control::ExpectLateReply(until)) => self.scheduler.expect_late_reply(until),
-            Some(Control::Retire(key)) => self.scheduler.retire(|other| other == key, Leaving::Removal, now()),
+            Some(Control::Retire(key, why)) => self.scheduler.retire(|other| other == key, why, now()),
+            Some(Control::EndWithLastStation) => self.ends_with_last_station = true,
             Some(Control::Command(key, ticket, command)) => {
                 if let Err(outcome) = self.scheduler.submit(key, ticket, *command, now()) {
                     self.observer.observe(key, Update::Done(ticket, outcome));
@@ -379,6 +382,7 @@ impl LineRunner {
     }
 
     fn stop(&mut self, why: Leaving) {
+        self.ends_with_last_station = true;
         self.ends_by.get_or_insert(now() + LONGEST_STOP);
         self.scheduler.retire(|_| true, why, now());
     }

@@ -13,16 +13,6 @@ pub enum Action {
     Raw(String),
 }
 
-/// What a command's `hold` is to the device.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum HoldAs {
-    Asked,
-    /// It only stands behind the bridge's timer. Where a later command would not take its place, it is left out.
-    Backstop,
-    /// The same for an output that already has the level, so without it there is nothing to write.
-    Renewal,
-}
-
 /// A checked command, in the device's own units.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Command {
@@ -30,14 +20,11 @@ pub struct Command {
     pub action: Action,
     /// `for`: the command is undone after this long.
     pub hold: Option<Duration>,
-    pub hold_as: HoldAs,
     /// `transition`: the device moves to the value over this long.
     pub fade: Option<Duration>,
     pub extras: Vec<(String, String)>,
     /// Only the last of several such commands matters, as when a slider is dragged.
     pub mergeable: bool,
-    /// The point has `invert`, so the user's OFF is the device's ON.
-    pub is_inverted: bool,
     /// It is the user's OFF, or a shutter's STOP. A gate's CLOSE is not, since that starts a motor.
     pub is_off: bool,
     /// It may go to a device that is silent.
@@ -56,11 +43,9 @@ impl Command {
             point: point.into(),
             action,
             hold: None,
-            hold_as: HoldAs::Asked,
             fade: None,
             extras: Vec::new(),
             mergeable: false,
-            is_inverted: false,
             is_off: false,
             wakes: false,
             deadline: None,

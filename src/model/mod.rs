@@ -7,10 +7,10 @@ mod by_point;
 mod command;
 pub mod convert;
 mod fail_safe;
-mod kept;
 mod options;
 mod point;
 mod reactions;
+mod saved;
 mod setting;
 mod update;
 mod value;
@@ -19,12 +19,15 @@ pub use advice::{list_of, nearest, suggest};
 pub use alarm::Alarm;
 pub use appearance::{Appearance, StateClass};
 pub use by_point::{OptionsByPoint, is_pattern, matches_pattern};
-pub use command::{Action, Code, Command, HoldAs, Outcome, Ticket};
+pub use command::{Action, Code, Command, Outcome, Ticket};
 pub use fail_safe::{FailSafe, Outage};
-pub use kept::{Kept, KeptPoint, TimerEnd};
 pub use options::PointOptions;
-pub use point::{Category, Kind, OwnTimer, Point, PointSummary, Range, Row, Slots, find_row};
+pub use point::{Category, Kind, OwnTimer, Point, PointSummary, Range, Replacement, Row, Slots, find_row};
 pub use reactions::{FlagOr, GESTURES, GestureTimes, Rules};
+pub use saved::{
+    Bias, DeviceTimer, End, GateRun, RunBy, SavedAlarm, SavedGate, SavedOutput, SavedShutter, SavedState, SecondRun,
+    ShutterRun, Timer,
+};
 pub use setting::{Secret, Size, Span};
 pub use update::{Act, Cause, Event, Identity, Trouble, Update};
 pub use value::{

@@ -170,6 +170,16 @@ pub struct OwnTimer {
     pub longest: Duration,
     /// It can end an ON, but not an OFF.
     pub is_only_for_on: bool,
+    pub replacement: Replacement,
+}
+
+/// Whether a later write takes the place of a device's running timer.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Replacement {
+    Always,
+    Never,
+    /// It depends on the switch of the device with this name.
+    IfSettingIsOn(&'static str),
 }
 
 impl OwnTimer {
@@ -315,8 +325,9 @@ impl Point {
         Self { assumed: true, ..self }
     }
 
-    pub fn timer(self, seconds: u64) -> Self {
-        Self { timer: Some(OwnTimer { longest: Duration::from_secs(seconds), is_only_for_on: false }), ..self }
+    pub fn timer(self, seconds: u64, replacement: Replacement) -> Self {
+        let longest = Duration::from_secs(seconds);
+        Self { timer: Some(OwnTimer { longest, is_only_for_on: false, replacement }), ..self }
     }
 
     pub fn timing_only_on(self) -> Self {

@@ -18,6 +18,10 @@ pub struct Secret(String);
 impl Secret {
     pub const MASK: &str = "********";
 
+    pub fn new(text: String) -> Self {
+        Self(text)
+    }
+
     pub fn expose(&self) -> &str {
         &self.0
     }

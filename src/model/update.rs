@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Code, Kept, Outcome, Point, Ticket, Value};
+use super::{Code, Outcome, Point, SavedState, Ticket, Value};
 
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
 pub struct Identity {
@@ -86,8 +86,10 @@ pub enum Update {
     /// An input has been seen to go ON or OFF, or has made this gesture, at most so long ago.
     Triggered(String, &'static str, Duration),
     Acted(Act),
-    /// All that is to outlive the process, and the number under which to say that it is stored.
-    Keep(Kept, Option<u64>),
+    /// All that is to outlive a reload or a restart, and the number under which to say that it is stored.
+    Save(Box<SavedState>, u64),
+    /// The device shows that it has restarted.
+    Restarted,
     /// An event that could not be trusted, and why.
     EventDropped(String),
     Online,

@@ -8,11 +8,11 @@ use proptest::prelude::*;
 use proptest::test_runner::TestRunner;
 
 use super::{config, seeded, simulator};
-use crate::behaviour::News;
+use crate::behaviour::{News, Revision, Trust};
 use crate::bridge::{DeviceSettings, Payload};
 use crate::families::{described, modbus};
 use crate::line::{Key, Leaving, LineMeters, Observer, Recorder, Scheduler, Station};
-use crate::model::{Action, Code, Command, Kept, Outcome, Point, Ticket, Update};
+use crate::model::{Action, Code, Command, Outcome, Point, SavedState, Ticket, Update};
 use crate::sim::Bus;
 
 #[derive(Default)]
@@ -183,23 +183,42 @@ impl Rig {
 
     /// Sets the device in focus up again, as a reload with other settings does.
     pub fn reload(&mut self) {
-        self.scheduler.retire(|key| key == self.focus, Leaving::Removal, self.now);
-        self.scheduler.add(self.new_station(), self.now);
+        let mut station = self.new_station();
+        station.succeed(self.focus);
+        self.scheduler.add(station, self.now);
     }
 
-    /// Starts anew with the one device, and nothing but what it has kept.
+    /// Starts anew with the one device, and nothing but what it has saved.
     pub fn crash_and_restart(&mut self) {
+        self.restart_with(|_| {});
+    }
+
+    /// The same, with a last word on the station before it starts.
+    pub fn restart_with(&mut self, prepare: impl FnOnce(&mut Station)) {
         let mut station = self.new_station();
-        station.prepare(News::Restored(self.kept()), self.now);
+        station.restore(&self.saved().after_gap(), Trust::Full, self.now);
+        prepare(&mut station);
         let (line, framing) = (self.devices[0].line.clone(), self.scheduler.framing());
         self.scheduler = Scheduler::new(line, framing, self.meters.clone(), self.now);
         self.scheduler.add(station, self.now);
         self.scheduler.opened(self.now);
     }
 
-    pub fn kept(&self) -> Kept {
-        let mut all = self.updates(|update| if let Update::Keep(kept, _) = update { Some(kept.clone()) } else { None });
-        all.pop().unwrap_or_default()
+    fn last_save(&self) -> Option<(SavedState, Revision)> {
+        self.updates(
+            |it| if let Update::Save(state, revision) = it { Some(((**state).clone(), *revision)) } else { None },
+        )
+        .pop()
+    }
+
+    pub fn saved(&self) -> SavedState {
+        self.last_save().map(|(state, _)| state).unwrap_or_default()
+    }
+
+    /// Says how the writing of all that the device has saved so far has ended.
+    pub fn store(&mut self, answer: Result<(), &str>) -> &mut Self {
+        let revision = self.last_save().map_or(0, |(_, revision)| revision);
+        self.tell(News::Stored(revision, answer.map_err(str::to_owned)))
     }
 
     pub fn acts(&self) -> Vec<String> {
@@ -418,7 +437,8 @@ pub fn check_any_input(make: impl Fn() -> Rig, pattern: &str) {
                 piece.chunks(size).for_each(|chunk| rig.scheduler.receive(chunk, rig.now));
                 _ = rig.scheduler.advance(rig.now);
             }
-            rig.run(3000).updates(|update| Some(update.clone()))
+            // The two rigs start at different times, which a saved state would show.
+            rig.run(3000).updates(|update| Some(update.clone()).filter(|it| !matches!(it, Update::Save(..))))
         });
         prop_assert_eq!(whole, split);
         Ok(())

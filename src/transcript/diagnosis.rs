@@ -95,7 +95,12 @@ impl<'a> Diagnosis<'a> {
                 *self.troubles.entry(why).or_default() += 1;
             }
             Update::Event(_) | Update::Left | Update::Alarm(_) | Update::Done(..) => {}
-            Update::Time(..) | Update::Acted(_) | Update::Aged(_) | Update::Triggered(..) | Update::Keep(..) => {}
+            Update::Time(..)
+            | Update::Acted(_)
+            | Update::Aged(_)
+            | Update::Triggered(..)
+            | Update::Save(..)
+            | Update::Restarted => {}
         }
     }
 

@@ -15,6 +15,11 @@ pub struct Flag {
 }
 
 impl Flag {
+    /// For an alarm whose reading is yet to come.
+    pub fn restored(was_raised: bool) -> Self {
+        Self { was_raised, ..Self::default() }
+    }
+
     pub fn was_raised(self) -> bool {
         self.was_raised
     }
@@ -29,15 +34,14 @@ impl Flag {
         if !std::mem::replace(&mut self.is_told, true) || earlier != level {
             cx.value(&settings.point, level);
         }
-        let Some(is_raised) = level.filter(|_| earlier != level) else { return };
-        match (std::mem::replace(&mut self.was_raised, is_raised), is_raised) {
-            (false, true) => cx.tell(Update::Notice(format!("alarm: `{}` {}", settings.subject, why()))),
-            (true, false) => cx.tell(Update::Notice(format!("the alarm of `{}` has ended", settings.subject))),
-            _ => {}
-        }
-        // Unlike an input's, its first reading counts if it is a problem.
-        if settings.has_rules && (is_raised || earlier.is_some()) {
-            cx.tell(Update::Triggered(settings.point.clone(), if is_raised { "ON" } else { "OFF" }, Duration::ZERO));
-        }
+        // An unknown reading neither ends an alarm nor begins it again. A first reading counts if it is a problem.
+        let Some(is_raised) = level.filter(|is_raised| *is_raised != self.was_raised) else { return };
+        self.was_raised = is_raised;
+        let (notice, trigger) = match is_raised {
+            true => (format!("alarm: `{}` {}", settings.subject, why()), "ON"),
+            false => (format!("the alarm of `{}` has ended", settings.subject), "OFF"),
+        };
+        cx.tell(Update::Notice(notice));
+        cx.tell(Update::Triggered(settings.point.clone(), trigger, Duration::ZERO));
     }
 }

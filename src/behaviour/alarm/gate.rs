@@ -4,6 +4,7 @@ use std::time::{Duration, Instant};
 
 use super::flag::Flag;
 use crate::behaviour::{AlarmSettings, Context};
+use crate::model::SavedAlarm;
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct GateAlarm {
@@ -47,8 +48,12 @@ impl GateAlarm {
         self.deadlines(settings).into_iter().flatten().filter(|time| *time > judged).min()
     }
 
-    /// It is judged again once its successor has read the contact.
-    pub fn handed_over(self) -> Self {
-        Self { judged: None, ..self }
+    pub fn save(&self) -> SavedAlarm {
+        SavedAlarm { is_raised: self.flag.was_raised(), since: self.open_since, expected: self.expected }
+    }
+
+    /// It is judged again once the contact has been read.
+    pub fn restored(saved: SavedAlarm) -> Self {
+        Self { expected: saved.expected, open_since: saved.since, judged: None, flag: Flag::restored(saved.is_raised) }
     }
 }

@@ -9,8 +9,8 @@ use std::time::Instant;
 
 pub use gate::GateAlarm;
 
-use super::{AlarmSettings, Behaviour, Context, Memory, News};
-use crate::model::{Kind, Point, Value, convert};
+use super::{AlarmSettings, Behaviour, Context, News, Trust};
+use crate::model::{Kind, Point, SavedAlarm, SavedState, Value, convert};
 use flag::Flag;
 
 #[derive(Clone, Debug)]
@@ -76,15 +76,17 @@ impl Behaviour for NumberAlarm {
         self.raised_at().filter(|_| self.reading.is_some() && !self.flag.was_raised())
     }
 
-    fn remember(&self, memories: &mut Vec<Memory>) {
-        memories.push(Memory::Alarm(Box::new(self.clone())));
+    fn save(&self, state: &mut SavedState) {
+        let saved = SavedAlarm { is_raised: self.flag.was_raised(), since: self.past_since, expected: None };
+        if !saved.is_idle() {
+            state.alarms.insert(self.settings.subject.clone(), saved);
+        }
     }
 
-    fn recall(&mut self, memory: &Memory) {
-        if let Memory::Alarm(earlier) = memory
-            && earlier.settings.subject == self.settings.subject
-        {
-            (self.past_since, self.flag) = (earlier.past_since, earlier.flag);
+    fn restore(&mut self, saved: &SavedState, _: Trust, _: &mut Context) {
+        if let Some(saved) = saved.alarms.get(&self.settings.subject) {
+            self.past_since = saved.since;
+            self.flag = Flag::restored(saved.is_raised);
         }
     }
 }

@@ -25,14 +25,20 @@ fn a_number_must_stand_past_its_bound_and_come_back_past_the_hysteresis() {
 }
 
 #[test]
-fn a_first_reading_past_the_bound_counts_after_an_outage_but_not_after_a_reload() {
-    let mut rig = tank("{above: 80}", "0.9");
-    rig.reload();
-    assert_eq!((rig.run(3000).value("adc_1_alarm"), triggers(&rig)), ("ON".into(), "ON".into()));
-    rig.unplug();
-    assert_eq!(rig.run(100).value("adc_1_alarm"), "None");
-    rig.plug_in();
-    assert_eq!(triggers(rig.run(3000)), "ON ON");
+fn an_alarm_triggers_once_when_it_begins_and_once_when_it_ends_whatever_comes_between() {
+    let interruptions: [fn(&mut Rig); 3] = [Rig::reload, Rig::crash_and_restart, |rig| {
+        rig.unplug();
+        assert_eq!(rig.run(100).value("adc_1_alarm"), "None");
+        rig.plug_in();
+    }];
+    for interrupt in interruptions {
+        let mut rig = tank("{above: 80}", "0.9");
+        interrupt(&mut rig);
+        assert_eq!((rig.run(3000).value("adc_1_alarm"), triggers(&rig)), ("ON".into(), "ON".into()));
+        rig.bus.control("adc 1 0.5", rig.now).unwrap();
+        interrupt(&mut rig);
+        assert_eq!(triggers(rig.run(3000)), "ON OFF");
+    }
 }
 
 #[test]

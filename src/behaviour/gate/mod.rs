@@ -9,23 +9,18 @@ mod travel;
 use std::time::{Duration, Instant};
 
 use super::alarm::GateAlarm;
-use super::{Behaviour, Context, GateSettings, Interruption, Memory, News, Next, Trigger};
-use crate::model::{Action, Code, Command, Kind, Outcome, Point, Value};
+use super::saving::{BRIEF_WAIT, Progress, WriteAhead};
+use super::{Behaviour, Context, GateSettings, Interruption, News, Next, Trigger, Trust};
+use crate::model::{Action, Code, Command, GateRun, Kind, Outcome, Point, SavedGate, SavedState, Value};
 use travel::Travel;
 
 /// How often the contact is read while the gate may be moving.
 const FOLLOW_EVERY: Duration = Duration::from_millis(250);
-
-#[derive(Clone, Debug)]
-pub struct GateMemory {
-    settings: GateSettings,
-    travel: Travel,
-    was_energised: Option<bool>,
-    alarm: GateAlarm,
-}
+/// A planned pulse is forgotten after this time, since its command has then ended.
+const PLANNED_FOR: Duration = Duration::from_secs(5);
 
 /// What the command on the line is for.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Debug)]
 enum Purpose {
     Look,
     /// Reads the contact, to decide whether the gate needs a pulse.
@@ -38,6 +33,7 @@ enum Purpose {
     Pulse(Option<bool>),
 }
 
+#[derive(Clone, Debug)]
 pub struct Gate {
     settings: GateSettings,
     travel: Travel,
@@ -47,6 +43,8 @@ pub struct Gate {
     was_energised: Option<bool>,
     last_look: Option<Instant>,
     purpose: Purpose,
+    /// A pulse is saved before it is given, so that the gate counts as moving after a crash too.
+    planned_pulse: Option<WriteAhead>,
     alarm: GateAlarm,
     has_read_contact: bool,
 }
@@ -61,6 +59,7 @@ impl Gate {
             was_energised: None,
             last_look: None,
             purpose: Purpose::Look,
+            planned_pulse: None,
             alarm: GateAlarm::default(),
             has_read_contact: false,
         }
@@ -90,7 +89,15 @@ impl Gate {
         }
     }
 
-    fn pulse(&mut self, now: Instant) -> Next {
+    fn pulse(&mut self, cx: &mut Context) -> Next {
+        let now = cx.now;
+        let planned = *self.planned_pulse.get_or_insert_with(|| cx.saving.request(now));
+        // A relay's pulse waits for the disk together with its timer.
+        if let (Trigger::Button(_), Progress::Waiting(wait)) =
+            (&self.settings.trigger, cx.saving.progress(planned, BRIEF_WAIT, now))
+        {
+            return Next::Later(wait);
+        }
         let command = match &self.settings.trigger {
             Trigger::Button(button) => Command::new(button, Action::Press),
             &Trigger::Relay(time) => {
@@ -103,12 +110,14 @@ impl Gate {
     }
 
     fn note_pulse_ended(&mut self, opens: Option<bool>, now: Instant) {
+        self.planned_pulse = None;
         self.travel.note_pulse_ended(now);
         opens.inspect(|opens| self.alarm.expect(*opens, self.settings.travel_time, now));
     }
 
     /// The contact has just been read.
-    fn move_if_needed(&mut self, open: Option<bool>, now: Instant) -> Next {
+    fn move_if_needed(&mut self, open: Option<bool>, cx: &mut Context) -> Next {
+        let now = cx.now;
         let open = open.unwrap_or(self.is_open == Some(false));
         Next::Done(match self.is_open {
             None => Code::Refused.because("the gate's contact cannot be read, so no pulse was sent"),
@@ -120,7 +129,7 @@ impl Gate {
                 self.alarm.expect(open, Duration::ZERO, now);
                 Outcome::OK
             }
-            Some(_) => return self.pulse(now),
+            Some(_) => return self.pulse(cx),
         })
     }
 }
@@ -161,7 +170,7 @@ impl Behaviour for Gate {
 
     fn take_command(&mut self, command: &Command, cx: &mut Context) -> Option<Next> {
         if command.action == Action::Press && self.is_button(&command.point) {
-            return Some(self.pulse(cx.now));
+            return Some(self.pulse(cx));
         }
         let is_inverted = match self.settings.trigger {
             _ if command.point != self.settings.point => return None,
@@ -199,8 +208,9 @@ impl Behaviour for Gate {
             (Purpose::Approach { open, is_outdated: true }, None) => {
                 return Next::Run(self.read_contact(Purpose::Approach { open, is_outdated: false }));
             }
-            (Purpose::Approach { open, .. }, None) => return self.move_if_needed(open, now),
+            (Purpose::Approach { open, .. }, None) => return self.move_if_needed(open, cx),
             (Purpose::Pulse(_), Some(Code::Invalid | Code::Refused | Code::UnknownPoint | Code::Busy)) => {
+                self.planned_pulse = None;
                 self.travel.take_pulse_back();
             }
             (Purpose::Pulse(opens), _) => self.note_pulse_ended(opens, now),
@@ -227,35 +237,42 @@ impl Behaviour for Gate {
     }
 
     fn settle(&mut self, cx: &mut Context) {
+        self.travel.expire(cx.now);
+        self.planned_pulse.take_if(|planned| planned.started + PLANNED_FOR <= cx.now);
         if let Some(settings) = self.settings.alarm.as_ref().filter(|_| self.has_read_contact) {
             self.alarm.judge(self.is_open, settings, cx);
         }
     }
 
     fn wake_at(&self) -> Option<Instant> {
-        self.alarm.wake_at(self.settings.alarm.as_ref()?)
+        let alarm = self.settings.alarm.as_ref().and_then(|settings| self.alarm.wake_at(settings));
+        let planned = self.planned_pulse.map(|planned| planned.started + PLANNED_FOR);
+        [alarm, planned, self.travel.ends_at()].into_iter().flatten().min()
     }
 
-    fn remember(&self, memories: &mut Vec<Memory>) {
-        let Self { settings, travel, was_energised, .. } = self;
-        memories.push(Memory::Gate(Box::new(GateMemory {
-            settings: settings.clone(),
-            travel: travel.clone(),
-            was_energised: *was_energised,
-            alarm: self.alarm.handed_over(),
-        })));
+    fn save(&self, state: &mut SavedState) {
+        let GateSettings { point, contact, is_inverted, .. } = &self.settings;
+        let planned = self.planned_pulse.map(|it| GateRun { since: it.started + BRIEF_WAIT, is_opening: false });
+        let contact_level = self.travel.was_open().map(|was_open| was_open != *is_inverted);
+        let run = planned.or(self.travel.last_run());
+        if run.is_some() || contact_level.is_some() {
+            state.gates.insert(point.clone(), SavedGate { contact: contact.clone(), contact_level, run });
+        }
+        if self.settings.alarm.is_some() && !self.alarm.save().is_idle() {
+            state.alarms.insert(point.clone(), self.alarm.save());
+        }
     }
 
-    fn recall(&mut self, memory: &Memory) {
-        let Memory::Gate(earlier) = memory else { return };
-        let GateSettings { point, contact, is_inverted, .. } = &earlier.settings;
-        if *point == self.settings.point {
-            let has_same_contact = *contact == self.settings.contact && *is_inverted == self.settings.is_inverted;
-            self.travel.inherit(&earlier.travel, has_same_contact);
-            self.was_energised = earlier.was_energised;
-            if has_same_contact && earlier.settings.alarm.is_some() {
-                self.alarm = earlier.alarm;
-            }
+    fn restore(&mut self, saved: &SavedState, trust: Trust, _: &mut Context) {
+        let GateSettings { point, contact, is_inverted, .. } = &self.settings;
+        let Some(gate) = saved.gates.get(point) else { return };
+        let has_same_contact = gate.contact == *contact;
+        let contact_level = gate.contact_level.filter(|_| has_same_contact && trust == Trust::Full);
+        self.travel.restore(gate.run, contact_level.map(|level| level != *is_inverted));
+        // A relay that is found energised has been pulsed meanwhile.
+        self.was_energised = Some(false);
+        if let Some(alarm) = saved.alarms.get(point).filter(|_| self.settings.alarm.is_some()) {
+            self.alarm = GateAlarm::restored(*alarm);
         }
     }
 }

@@ -2,12 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-#[derive(Clone, Copy, Debug)]
-struct Run {
-    since: Instant,
-    /// The contact has shown it leaving the closed position.
-    is_opening: bool,
-}
+use crate::model::GateRun as Run;
 
 #[derive(Clone, Debug)]
 pub struct Travel {
@@ -23,9 +18,27 @@ impl Travel {
         Self { time, was_open: None, last_run: None, before_pulse: None }
     }
 
-    pub fn inherit(&mut self, earlier: &Self, has_same_contact: bool) {
-        self.last_run = earlier.last_run;
-        self.was_open = earlier.was_open.filter(|_| has_same_contact);
+    pub fn restore(&mut self, run: Option<Run>, was_open: Option<bool>) {
+        self.last_run = run;
+        self.was_open = was_open;
+    }
+
+    pub fn last_run(&self) -> Option<Run> {
+        self.last_run
+    }
+
+    pub fn was_open(&self) -> Option<bool> {
+        self.was_open
+    }
+
+    /// When the last run is over.
+    pub fn ends_at(&self) -> Option<Instant> {
+        self.last_run.map(|run| run.since + self.time)
+    }
+
+    /// Forgets a run that is over.
+    pub fn expire(&mut self, now: Instant) {
+        self.last_run = self.run(now);
     }
 
     fn run(&self, now: Instant) -> Option<Run> {

@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use crate::model::GestureTimes;
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Debug)]
 enum Stage {
     /// Nothing comes before the next press.
     Idle,
@@ -14,6 +14,7 @@ enum Stage {
     Held,
 }
 
+#[derive(Clone, Debug)]
 pub struct Gestures {
     times: GestureTimes,
     stage: Stage,

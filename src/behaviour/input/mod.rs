@@ -14,7 +14,7 @@ use gestures::Gestures;
 const LONGEST_LAG: Duration = Duration::from_millis(500);
 
 /// A change that has not stood for long enough yet.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Debug)]
 struct Change {
     counts_at: Instant,
     /// The earliest that it can have happened.
@@ -22,6 +22,7 @@ struct Change {
     is_timely: bool,
 }
 
+#[derive(Clone, Debug)]
 pub struct Input {
     settings: InputSettings,
     /// The device has it, and as an input.

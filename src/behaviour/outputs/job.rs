@@ -1,53 +1,71 @@
-//! The way of one write to an output: past its rest and its interlock, through the state file, to the device.
+//! The way of one write to an output: past the device's timer, its rest and its interlock, through the state file, to
+//! the device.
 
 use std::time::{Duration, Instant};
 
 use super::Outputs;
-use super::output::{Proposal, Timer, safer};
+use super::output::{Backstop, PendingTimer, Replaceability, Write};
+use super::switch::READINGS_TO_CONFIRM;
+use crate::behaviour::saving::{BRIEF_WAIT, Progress};
 use crate::behaviour::{Context, Next, Wait};
-use crate::model::{Act, Action, Cause, Code, Command, HoldAs, Outcome, Span, TimerEnd, Update, Value};
+use crate::model::{Act, Action, Cause, Code, Command, End, Outcome, Replacement, RunBy, Span, Timer, Update, Value};
 
-/// How long a command waits for its timer to be stored.
-pub const LONGEST_STORING: Duration = Duration::from_secs(5);
-const BETWEEN_RENEWALS: Duration = Duration::from_secs(2);
+/// How long a command waits for a timer that it must not start unsaved.
+const LONGEST_STORING: Duration = Duration::from_secs(5);
 /// A stored end may be this much later than the true one.
 const STORED_SLACK: Duration = Duration::from_millis(100);
 
+#[derive(Clone, Debug)]
 pub struct Job {
-    index: usize,
+    pub index: usize,
     command: Command,
     /// Why the bridge has started it by itself.
     cause: Option<Cause>,
+    pub stage: Stage,
     /// The partners that were found or switched off.
     cleared: Vec<usize>,
-    stage: Stage,
+    /// How often the output itself has been read.
+    pub readings: u8,
+    /// Whether a write takes the place of the device's timer, once the device has been asked.
+    pub replaces: Option<bool>,
     /// When the last write went out.
     sent: Option<Instant>,
 }
 
-enum Stage {
+/// What the command on the line is for.
+#[derive(Clone, Copy, Debug)]
+pub enum Stage {
     /// Reads the output, for a toggle.
     Resolving,
-    /// Reads a partner, or switches it off.
-    Checking(usize),
-    Clearing(usize, Option<bool>),
-    Switching {
-        level: bool,
-        is_timed_by_device: bool,
-        renewal: Option<Instant>,
+    /// Reads the output, to see whether the device's timer has ended.
+    ReadingOutput,
+    /// Reads the setting that says whether a write replaces the device's timer.
+    ReadingSetting,
+    ReadingPartner(usize),
+    ClearingPartner {
+        partner: usize,
+        was_on: Option<bool>,
     },
-    /// Reads the output, so that a renewal does not switch it on again.
-    Looking,
-    Renewing(Option<Instant>),
+    Switching {
+        is_on: bool,
+        run_by: RunBy,
+        backstop: Option<Backstop>,
+    },
+    /// The stages of the bridge's own checks and renewals.
+    Checking,
+    AskingIfReplaced,
+    PreparingRenewal,
+    Renewing(Backstop),
 }
 
-fn read(point: &str) -> Command {
+pub fn read(point: &str) -> Command {
     Command::new(point, Action::Read)
 }
 
 impl Job {
     pub fn new(index: usize, command: Command, cause: Option<Cause>) -> Self {
-        Self { index, command, cause, cleared: Vec::new(), stage: Stage::Resolving, sent: None }
+        let stage = Stage::Resolving;
+        Self { index, command, cause, stage, cleared: Vec::new(), readings: 0, replaces: None, sent: None }
     }
 
     pub fn note_sent(&mut self, now: Instant) {
@@ -61,118 +79,174 @@ impl Job {
 }
 
 impl Outputs {
-    fn run(&mut self, job: Job, stage: Stage, command: Command) -> Next {
+    pub(super) fn run(&mut self, job: Job, stage: Stage, command: Command) -> Next {
         self.job = Some(Job { stage, sent: None, ..job });
         Next::Run(command)
     }
 
-    pub(super) fn write_for(&self, index: usize, level: bool) -> Command {
-        let output = &self.outputs[index];
-        Command { is_inverted: output.settings.is_inverted, ..Command::new(output.name(), Action::Set(level.into())) }
+    pub(super) fn read_output(&mut self, mut job: Job, stage: Stage) -> Next {
+        job.readings += 1;
+        let command = read(self.outputs[job.index].name());
+        self.run(job, stage, command)
     }
 
-    pub(super) fn begin_renewal(&mut self, index: usize) -> Next {
-        let command = read(self.outputs[index].name());
-        self.run(Job::new(index, command.clone(), None), Stage::Looking, command)
+    pub(super) fn write_for(&self, index: usize, is_on: bool) -> Command {
+        let output = &self.outputs[index];
+        Command::new(output.name(), Action::Set(output.level_for(is_on).into()))
+    }
+
+    /// Whether a write replaces the device's timer, or else the setting that must be read to know that. The setting
+    /// is read each time, since the owner may have changed it at the device.
+    pub(super) fn replaces(&self, job: &Job) -> Result<bool, &'static str> {
+        match self.outputs[job.index].switch.replacement() {
+            Replacement::Always => Ok(true),
+            Replacement::Never => Ok(false),
+            Replacement::IfSettingIsOn(setting) => job.replaces.ok_or(setting),
+        }
     }
 
     pub(super) fn proceed(&mut self, job: Job, cx: &mut Context) -> Next {
         let output = &self.outputs[job.index];
         let Action::Set(Value::Bool(level)) = job.command.action else {
-            let command = read(output.name());
-            return self.run(job, Stage::Resolving, command);
+            return self.read_output(job, Stage::Resolving);
         };
-        if level == output.level_for(false) {
-            return self.switch(job, level, cx);
+        let is_on = output.level_for(level);
+        if !is_on && job.command.hold.is_none() {
+            return self.switch(job, false, cx);
         }
+        if let Some(timer) = output.state.device_timer {
+            let may_have_ended = timer.earliest_end <= cx.now && !output.switch.is_assumed;
+            if may_have_ended && job.readings < READINGS_TO_CONFIRM {
+                return self.read_output(job, Stage::ReadingOutput);
+            }
+            match self.replaces(&job) {
+                Ok(true) => {}
+                Ok(false) => return self.refuse_for_device_timer(job, cx),
+                Err(setting) => return self.run(job, Stage::ReadingSetting, read(setting)),
+            }
+        }
+        if is_on { self.pass_guards(job, cx) } else { self.switch(job, false, cx) }
+    }
+
+    fn refuse_for_device_timer(&mut self, job: Job, cx: &mut Context) -> Next {
+        let advice = self.advise_on_device_timer(job.index, cx);
+        let why = "the device's timer of an earlier command is still running, and would undo this one";
+        Next::Done(self.end(job, Code::Busy.because(format!("{why}; send it later, or {advice}")), cx))
+    }
+
+    /// Takes an ON past the output's rest and its interlock.
+    fn pass_guards(&mut self, job: Job, cx: &mut Context) -> Next {
+        let output = &self.outputs[job.index];
         if let Some(until) = output.rests_until().filter(|until| cx.now < *until) {
             let left = Span(Duration::from_secs((until - cx.now).as_secs() + 1));
             return match job.cause {
-                Some(_) => self.put_off(job, Wait { until, is_for_storing: false }),
+                Some(_) => self.put_off(job, until),
                 None => Next::Done(Code::Busy.because(format!("it rests for `min_off`; send ON again in {left}"))),
             };
         }
         let unchecked = self.partners(job.index).find(|partner| !job.cleared.contains(partner));
         match unchecked {
             Some(partner) if self.outputs[partner].switch.is_assumed => return self.clear(job, partner),
-            Some(partner) => return self.run(job, Stage::Checking(partner), read(self.outputs[partner].name())),
+            Some(partner) => return self.run(job, Stage::ReadingPartner(partner), read(self.outputs[partner].name())),
             None => {}
         }
+        let mut partners = self.partners(job.index).map(|partner| &self.outputs[partner]);
+        let may_come_on =
+            |it: &&super::Output| it.state.device_timer.is_some() && it.replaceability != Replaceability::AtItsStart;
+        if let Some(partner) = partners.find(may_come_on) {
+            let why = format!("the device's timer for `{}` may still switch that on; send it later", partner.name());
+            drop(partners);
+            return Next::Done(self.end(job, Code::Busy.because(why), cx));
+        }
+        drop(partners);
         let wait_after = |partner: usize| {
             let wait = self.outputs[partner].settings.interlock_wait.max(output.settings.interlock_wait);
             self.outputs[partner].off_since().unwrap_or(cx.now) + wait
         };
         match self.partners(job.index).map(wait_after).max() {
-            Some(until) if cx.now < until && output.is_on() != Some(true) => {
-                self.put_off(job, Wait { until, is_for_storing: false })
-            }
-            _ => self.switch(job, level, cx),
+            Some(until) if cx.now < until && !output.is_confirmed_as(true) => self.put_off(job, until),
+            _ => self.switch(job, true, cx),
         }
     }
 
-    fn put_off(&mut self, job: Job, wait: Wait) -> Next {
+    fn put_off(&mut self, job: Job, until: Instant) -> Next {
         if job.cause.is_some() {
-            self.outputs[job.index].retry.put_off(wait.until);
+            self.outputs[job.index].retry.put_off(until);
         }
-        Next::Later(wait)
+        Next::Later(Wait { until, is_for_storing: false })
     }
 
     fn clear(&mut self, job: Job, partner: usize) -> Next {
-        let off = self.write_for(partner, self.outputs[partner].level_for(false));
-        self.run(job, Stage::Clearing(partner, self.outputs[partner].is_on()), off)
+        let stage = Stage::ClearingPartner { partner, was_on: self.outputs[partner].is_on() };
+        self.run(job, stage, self.write_for(partner, false))
     }
 
     /// A device's timer may outlive a later OFF and then invert the output, so none runs beside an interlock.
-    fn is_for_device(&self, index: usize, level: bool, hold: Duration, now: Instant) -> bool {
+    fn is_for_device(&self, index: usize, is_on: bool, hold: Duration, now: Instant) -> bool {
         let output = &self.outputs[index];
-        let is_within_guards = match level == output.level_for(true) {
+        let is_within_guards = match is_on {
             true => output.limit_from(now).is_none_or(|limit| now + hold <= limit),
             false => !output.is_guarded(),
         };
-        let is_linked = output.settings.interlock.is_some() || output.settings.is_motor;
-        output.switch.can_time(level, hold) && is_within_guards && !is_linked
+        let is_linked = output.settings.interlock.is_some() || output.is_motor();
+        output.switch.can_time(output.level_for(is_on), hold) && is_within_guards && !is_linked
     }
 
-    fn switch(&mut self, job: Job, level: bool, cx: &mut Context) -> Next {
-        let mut command = job.command.clone();
-        if command.hold.is_some_and(|hold| self.is_for_device(job.index, level, hold, cx.now)) {
-            return self.run(job, Stage::Switching { level, is_timed_by_device: true, renewal: None }, command);
-        }
-        let is_on = level == self.outputs[job.index].level_for(true);
-        let end = command.hold.take().map(|hold| TimerEnd { at: cx.now + hold, level: !level, is_off: is_on });
-        if let Some(not_yet) = end.and_then(|end| self.store(job.index, end, cx)) {
+    fn switch(&mut self, job: Job, is_on: bool, cx: &mut Context) -> Next {
+        let hold = job.command.hold;
+        let is_for_device = hold.is_some_and(|hold| self.is_for_device(job.index, is_on, hold, cx.now));
+        let limit = self.outputs[job.index].limit_from(cx.now).filter(|_| is_on);
+        let first_end = hold.map(|hold| cx.now + hold).into_iter().chain(limit).min();
+        if let Some(end) = first_end.filter(|_| is_on)
+            && let Some(not_yet) = self.save_first(&job, end, is_for_device, cx)
+        {
             return not_yet;
         }
-        let output = &self.outputs[job.index];
-        let limit = output.limit_from(cx.now).filter(|_| is_on);
-        let first_end = end.map(|end| end.at).into_iter().chain(limit).min();
-        let backstop = first_end.and_then(|end| output.backstop(level, end, cx.now));
-        if let Some((hold, _)) = backstop {
-            (command.hold, command.hold_as) = (Some(hold), HoldAs::Backstop);
+        let mut command = job.command.clone();
+        if is_for_device {
+            return self.run(job, Stage::Switching { is_on, run_by: RunBy::Device, backstop: None }, command);
         }
-        let renewal = backstop.and_then(|(_, renewal)| renewal);
-        self.run(job, Stage::Switching { level, is_timed_by_device: false, renewal }, command)
+        let possible = first_end.and_then(|end| self.outputs[job.index].backstop(is_on, end, cx.now));
+        let backstop = match possible.map(|_| self.replaces(&job)) {
+            Some(Err(setting)) => return self.run(job, Stage::ReadingSetting, read(setting)),
+            Some(Ok(false)) => {
+                self.suggest_backstop(job.index, cx);
+                None
+            }
+            Some(Ok(true)) | None => possible,
+        };
+        command.hold = backstop.map(|backstop| backstop.hold);
+        let run_by = if backstop.is_some() { RunBy::BridgeWithBackstop } else { RunBy::Bridge };
+        self.run(job, Stage::Switching { is_on, run_by, backstop }, command)
     }
 
-    /// How the job goes on, unless the end is safely stored.
-    fn store(&mut self, index: usize, end: TimerEnd<Instant>, cx: &mut Context) -> Option<Next> {
-        let last_receipt = self.last_receipt.as_mut()?;
-        let proposal = &mut self.outputs[index].proposal;
-        proposal.take_if(|it| it.end.level != end.level || it.end.at > end.at + STORED_SLACK);
-        let Proposal { answer, made, .. } = proposal.get_or_insert_with(|| {
-            *last_receipt += 1;
-            cx.receipt = Some(*last_receipt);
-            Proposal { end, receipt: *last_receipt, answer: None, made: cx.now }
-        });
-        let until = *made + LONGEST_STORING;
-        let why = match answer {
-            Some(Ok(())) => return None,
-            Some(Err(why)) => why.clone(),
-            None if cx.now < until => return Some(Next::Later(Wait { until, is_for_storing: true })),
-            None => format!("the state file was not written within {}; check its disk", Span(LONGEST_STORING)),
-        };
-        *proposal = None;
-        Some(Next::Done(Code::Refused.because(format!("nothing was switched, as its timer cannot be stored: {why}"))))
+    /// Saves that the output is owed an OFF at `end`, before it goes on. Returns how the job goes on if it cannot
+    /// switch yet.
+    fn save_first(&mut self, job: &Job, end: Instant, is_for_device: bool, cx: &mut Context) -> Option<Next> {
+        let output = &mut self.outputs[job.index];
+        // After a crash, `max_on` is kept by reading the output.
+        if job.command.hold.is_none() && !output.switch.is_assumed {
+            return None;
+        }
+        // A failing disk must not block a shutter or a gate. A start without a sound state file switches those off.
+        let needs_saving = job.command.hold.is_some() && !is_for_device && !output.is_momentary();
+        output.pending.take_if(|pending| pending.timer.at > end + STORED_SLACK);
+        let timer = Timer { at: end, end: End::Off, run_by: if is_for_device { RunBy::Device } else { RunBy::Bridge } };
+        let pending = output.pending.get_or_insert_with(|| PendingTimer { timer, write: cx.saving.request(cx.now) });
+        match cx.saving.progress(pending.write, if needs_saving { LONGEST_STORING } else { BRIEF_WAIT }, cx.now) {
+            Progress::Waiting(wait) => {
+                if job.cause.is_some() {
+                    output.retry.put_off(wait.until);
+                }
+                Some(Next::Later(wait))
+            }
+            Progress::Failed(why) if needs_saving => {
+                output.pending = None;
+                let why = format!("nothing was switched, as its timer cannot be stored: {why}");
+                Some(Next::Done(Code::Refused.because(why)))
+            }
+            Progress::Saved | Progress::Failed(_) => None,
+        }
     }
 
     pub(super) fn carry_on(&mut self, mut job: Job, outcome: Outcome, cx: &mut Context) -> Next {
@@ -184,98 +258,121 @@ impl Outputs {
                 };
                 job.command.action = Action::Set((!level).into());
             }
-            Stage::Checking(partner) if is_ok && self.outputs[partner].is_on() == Some(false) => {
+            Stage::ReadingOutput => {}
+            Stage::ReadingSetting => _ = job.replaces.get_or_insert(false),
+            Stage::ReadingPartner(partner) if is_ok && self.outputs[partner].is_confirmed_as(false) => {
                 job.cleared.push(partner)
             }
-            Stage::Checking(partner) => return self.clear(job, partner),
-            Stage::Clearing(partner, was_on) => match self.end_clearing(partner, was_on, outcome, cx) {
+            Stage::ReadingPartner(partner) => return self.clear(job, partner),
+            Stage::ClearingPartner { partner, was_on } => match self.end_clearing(&job, partner, was_on, outcome, cx) {
                 Ok(()) => job.cleared.push(partner),
-                Err(failure) => return Next::Done(self.end(job, failure, cx)),
+                Err(failure) => return Next::Done(self.end(Job { stage: Stage::Resolving, ..job }, failure, cx)),
             },
-            Stage::Looking if is_ok => return self.renew(job, cx),
+            Stage::PreparingRenewal if is_ok => return self.renew(job, cx),
             _ => return Next::Done(self.end(job, outcome, cx)),
         }
         self.proceed(job, cx)
     }
 
+    /// The write that a job has just made.
+    pub(super) fn write_of(&self, job: &Job, index: usize, is_on: bool, outcome: &Outcome, now: Instant) -> Write {
+        let output = &self.outputs[index];
+        let is_acknowledged = outcome.error.is_none() && (!outcome.unconfirmed || output.switch.is_assumed);
+        Write {
+            is_on,
+            sent: job.sent.unwrap_or(now),
+            is_confirmed: is_acknowledged && output.is_on() == Some(is_on),
+            timer: None,
+            device_hold: None,
+            replaces_device_timer: job.replaces == Some(true),
+        }
+    }
+
     fn end_clearing(
         &mut self,
+        job: &Job,
         partner: usize,
         was_on: Option<bool>,
         mut outcome: Outcome,
         cx: &mut Context,
     ) -> Result<(), Outcome> {
+        let mut write = self.write_of(job, partner, false, &outcome, cx.now);
         let partner = &mut self.outputs[partner];
-        if outcome.error.is_none() && partner.is_on() != Some(false) {
+        if outcome.may_have_moved() {
+            // The interlock does not end a timed OFF, whose own end passes the interlock later.
+            write.timer = partner.state.timer.filter(|timer| timer.end.is_on());
+            partner.handle_write(write, cx.now);
+        }
+        if outcome.error.is_none() && !write.is_confirmed {
             outcome = Outcome::of_read_back(false);
         }
-        if was_on != Some(false) && !partner.settings.is_motor {
+        if was_on != Some(false) && !partner.is_motor() {
             cx.tell(Update::Acted(Act::new(Cause::Interlock, partner.name(), "OFF", &outcome)));
         }
         let Some((code, why)) = outcome.error else { return Ok(()) };
         Err(code.because(format!("it was not switched on, because `{}` did not go off: {why}", partner.name())))
     }
 
-    fn renew(&mut self, job: Job, cx: &mut Context) -> Next {
-        let output = &mut self.outputs[job.index];
-        let running = output.next_end().filter(|(.., end_level)| output.switch.level == Some(!end_level));
-        let backstop = running.and_then(|(end, _, level)| Some((!level, output.backstop(!level, end, cx.now)?)));
-        let Some((level, (hold, renewal))) = backstop else {
-            output.renewal = None;
-            return Next::Done(Outcome::OK);
-        };
-        let command = Command { hold: Some(hold), hold_as: HoldAs::Renewal, ..self.write_for(job.index, level) };
-        self.run(job, Stage::Renewing(renewal), command)
-    }
-
     pub(super) fn end(&mut self, job: Job, mut outcome: Outcome, cx: &mut Context) -> Outcome {
-        let is_routine = self.outputs[job.index].settings.is_motor && !self.outputs[job.index].is_cut_short;
-        if let Stage::Switching { level, is_timed_by_device, renewal } = job.stage {
-            self.outputs[job.index].proposal = None;
-            if outcome.may_have_moved() {
-                self.note_switching(&job, level, is_timed_by_device, &outcome, cx.now);
-                self.outputs[job.index].renewal = renewal;
+        let is_routine = self.is_routine(job.index);
+        match job.stage {
+            Stage::Checking | Stage::AskingIfReplaced | Stage::PreparingRenewal | Stage::Renewing(_) => {
+                self.end_check(&job, &outcome, cx);
+                return outcome;
             }
-            outcome.is_timed_by_bridge = outcome.error.is_none() && job.command.hold.is_some() && !is_timed_by_device;
-        }
-        let output = &mut self.outputs[job.index];
-        match (job.stage, job.cause, job.command.action) {
-            (Stage::Renewing(next), ..) if outcome.error.is_none() => output.renewal = next,
-            (Stage::Looking | Stage::Renewing(_), ..) => output.renewal = Some(cx.now + BETWEEN_RENEWALS),
-            (_, Some(cause), Action::Set(Value::Bool(level))) => {
-                let is_news = output.retry.note(&outcome, cx.now);
-                if is_news && (outcome.error.is_some() || !is_routine) {
-                    let value = Value::Bool(output.level_for(level));
-                    cx.tell(Update::Acted(Act::new(cause, output.name(), value, &outcome)));
+            Stage::ClearingPartner { partner, was_on } if outcome.may_have_moved() => {
+                outcome = self.end_clearing(&job, partner, was_on, outcome, cx).err().unwrap_or(Outcome::OK);
+            }
+            Stage::Switching { is_on, run_by, backstop } => {
+                self.outputs[job.index].pending = None;
+                if outcome.may_have_moved() && !self.end_switching(&job, is_on, run_by, backstop, &outcome, cx.now) {
+                    // The bridge's own write is tried again until it is confirmed.
+                    outcome.error = outcome.error.or(job.cause.and(Outcome::of_read_back(false).error));
                 }
+                outcome.is_timed_by_bridge =
+                    outcome.error.is_none() && job.command.hold.is_some() && run_by != RunBy::Device;
             }
             _ => {}
+        }
+        let output = &mut self.outputs[job.index];
+        if let (Some(cause), Action::Set(Value::Bool(level))) = (job.cause, job.command.action) {
+            let is_news = output.retry.note(&outcome, cx.now);
+            if is_news && (outcome.error.is_some() || !is_routine) {
+                let value = Value::Bool(output.level_for(level));
+                cx.tell(Update::Acted(Act::new(cause, output.name(), value, &outcome)));
+            }
         }
         outcome
     }
 
-    /// A later command ends a timer. Where it is not sure that it has worked, the safer of the two stands.
-    fn note_switching(&mut self, job: &Job, level: bool, is_devices: bool, outcome: &Outcome, now: Instant) {
+    /// Whether the OFF that the bridge owes is no news: the planned end of a motor's run, or an OFF that only makes
+    /// sure of what the device's timer has done.
+    fn is_routine(&self, index: usize) -> bool {
+        let output = &self.outputs[index];
+        let timer = output.state.timer.filter(|timer| timer.end == End::Off);
+        let is_kept_off = output.state.timer.is_none() && output.state.device_timer.is_some_and(|it| it.is_overridden);
+        let is_devices = is_kept_off || timer.is_some_and(|timer| timer.run_by == RunBy::Device);
+        let is_cut_short = output.state.timer.is_some_and(|timer| timer.end == End::CutShort);
+        output.is_motor() && !is_cut_short || output.switch.is_assumed && is_devices
+    }
+
+    /// Returns whether the write is confirmed.
+    fn end_switching(
+        &mut self,
+        job: &Job,
+        is_on: bool,
+        run_by: RunBy,
+        backstop: Option<Backstop>,
+        outcome: &Outcome,
+        now: Instant,
+    ) -> bool {
+        let mut write = self.write_of(job, job.index, is_on, outcome, now);
         let output = &mut self.outputs[job.index];
-        let (start, is_on) = (job.sent.unwrap_or(now), level == output.level_for(true));
-        let has_begun = output.switch.level == Some(level);
-        let end = job.command.hold.map(|hold| TimerEnd { at: start + hold, level: !level, is_off: is_on });
-        let new = end.map(|end| Timer { end, is_devices, has_begun });
-        let may_stand = |old: &Timer| !old.is_devices && (old.end.is_off || job.cause.is_some());
-        output.timer = match (output.timer.filter(|old| outcome.error.is_some() && may_stand(old)), new) {
-            (Some(old), Some(new)) if !is_devices => Some(Timer { end: safer(old.end, new.end), ..new }),
-            (old, new) => old.or(new),
-        };
-        let is_unread = matches!(outcome.error, Some((Code::Timeout, _)));
-        if is_on && (is_unread || output.is_on() != Some(false)) {
-            output.note_on(start);
-        }
-        if outcome.error.is_none() {
-            output.is_cut_short = false;
-            output.retry = Default::default();
-            if !is_on {
-                output.note_off();
-            }
-        }
+        let end = if is_on { End::Off } else { End::On { drives: Some(self.roles.drives(output.name())) } };
+        write.timer = job.command.hold.map(|hold| Timer { at: write.sent + hold, end, run_by });
+        write.device_hold = if run_by == RunBy::Device { job.command.hold } else { backstop.map(|it| it.hold) };
+        output.handle_write(write, now);
+        output.renewal = backstop.and_then(|backstop| backstop.renewal);
+        write.is_confirmed
     }
 }

@@ -1,44 +1,67 @@
 //! Timers, `max_on`, `min_off` and interlocks. Every write to a switch passes here last.
+//!
+//! Two rules shape it. An OFF that is owed stays owed until it is confirmed, and no single reading is trusted to end
+//! it. An ON that the bridge gives by itself is dropped as soon as anything makes it doubtful.
 
+mod checks;
+mod duties;
 mod job;
 mod output;
+mod roles;
+mod switch;
 #[cfg(test)]
 mod tests;
 
 use std::time::Instant;
 
-pub use output::Output;
+pub use roles::Roles;
 
-use super::{Behaviour, Context, Departure, Interruption, Memory, News, Next, OutputSettings};
-use crate::model::{Action, Code, Command, Kept, Kind, Outcome, Point, Value};
-use job::{Job, LONGEST_STORING};
-use output::Switch;
+use super::{Behaviour, Context, Departure, Interruption, News, Next, OutputSettings, Trust};
+use crate::model::{Action, Code, Command, Kind, Outcome, Point, Replacement, RunBy, SavedOutput, SavedState, Value};
+use job::Job;
+use output::Output;
+use switch::Switch;
 
+#[derive(Clone, Debug)]
 pub struct Outputs {
-    /// Those with options, and those that have needed the bridge's timer.
+    roles: Roles,
+    /// Those with options, and those that have been timed.
     outputs: Vec<Output>,
     other_switches: Vec<Switch>,
     job: Option<Job>,
-    /// `None` where there is no state file.
-    last_receipt: Option<u64>,
+    /// Of the unit that the outputs' state belongs to.
+    serial: Option<String>,
+    has_advised: bool,
+    has_suggested_backstop: bool,
 }
 
 impl Outputs {
-    pub fn new(settings: &[OutputSettings]) -> Self {
-        let outputs = settings.iter().map(|settings| Output::new(settings.clone(), Switch::default())).collect();
-        Self { outputs, other_switches: Vec::new(), job: None, last_receipt: None }
+    pub fn new(settings: &[OutputSettings], roles: Roles) -> Self {
+        Self {
+            outputs: settings.iter().map(|settings| Output::new(settings.clone(), Switch::default(), &roles)).collect(),
+            roles,
+            other_switches: Vec::new(),
+            job: None,
+            serial: None,
+            has_advised: false,
+            has_suggested_backstop: false,
+        }
     }
 
     fn position(&self, point: &str) -> Option<usize> {
         self.outputs.iter().position(|output| output.name() == point)
     }
 
+    fn find(&mut self, point: &str) -> Option<&mut Output> {
+        self.outputs.iter_mut().find(|output| output.name() == point)
+    }
+
     /// Finds an output, or begins to follow one that has no options.
-    fn follow(&mut self, point: &str, is_inverted: bool) -> usize {
+    fn follow(&mut self, point: &str) -> usize {
         self.position(point).unwrap_or_else(|| {
             let switch = self.other_switches.extract_if(.., |switch| switch.name == point).next();
-            let settings = OutputSettings { point: point.into(), is_inverted, ..OutputSettings::default() };
-            self.outputs.push(Output::new(settings, switch.unwrap_or_default()));
+            let settings = OutputSettings { point: point.into(), ..OutputSettings::default() };
+            self.outputs.push(Output::new(settings, switch.unwrap_or_default(), &self.roles));
             self.outputs.len() - 1
         })
     }
@@ -48,76 +71,126 @@ impl Outputs {
         let is_partner =
             move |other: &usize| group.is_some() && self.outputs[*other].settings.interlock.as_ref() == group;
         // A pattern may name outputs that this unit lacks.
-        let exists = |other: &usize| !self.outputs[*other].switch.name.is_empty();
+        let exists = |other: &usize| self.outputs[*other].switch.exists();
         (0..self.outputs.len()).filter(move |other| *other != index).filter(is_partner).filter(exists)
     }
 
-    fn first_due(&self) -> Option<(Instant, usize)> {
-        self.outputs.iter().enumerate().filter_map(|(index, output)| Some((output.due()?, index))).min()
+    /// Ends the timed OFFs of a unit that another has replaced, and forgets what was wrongly taken over from one.
+    fn handle_serial(&mut self, serial: &str, cx: &mut Context) {
+        let is_another_unit = self.serial.replace(serial.to_owned()).is_some_and(|earlier| earlier != serial);
+        for output in &mut self.outputs {
+            if output.inherited_from.take().is_some_and(|origin| origin != serial) {
+                output.set_timer(None);
+                output.state.on_since = None;
+                output.state.device_timer = None;
+            } else if is_another_unit {
+                output.cancel_on("another unit answers in its place", cx);
+            }
+        }
     }
 
-    /// Whether the device does all that the command asks without help.
-    fn is_left_to_device(&self, command: &Command) -> bool {
-        let Some(switch) = self.other_switches.iter().find(|switch| switch.name == command.point) else {
-            return self.position(&command.point).is_none();
-        };
-        let level = command.action == Action::Set(true.into());
-        command.hold.is_none_or(|hold| switch.can_time(level, hold))
+    /// Takes what guards the outputs of a device that may or may not be this one.
+    fn restore_in_doubt(&mut self, saved: &SavedState, cx: &mut Context) {
+        if self.serial.as_ref().zip(saved.serial.as_ref()).is_some_and(|(own, other)| own != other) {
+            return;
+        }
+        for (point, earlier) in &saved.outputs {
+            let index = self.follow(point);
+            let output = &mut self.outputs[index];
+            if output.switch.was_commanded {
+                continue;
+            }
+            let on_since = output.state.on_since;
+            output.restore(&SavedOutput { needs_renewal: false, on_since, ..earlier.clone() }, &self.roles, cx);
+            output.state.timer.take_if(|timer| timer.end.is_on());
+            output.inherited_from = saved.serial.clone().filter(|_| self.serial.is_none());
+        }
     }
 }
 
 impl Behaviour for Outputs {
     fn shape_points(&mut self, points: &mut [Point], _: &mut Context) {
-        let earlier = std::mem::take(&mut self.other_switches);
+        let mut earlier = std::mem::take(&mut self.other_switches);
         let has_point = |name: &str| points.iter().any(|point| point.name == name && point.kind == Kind::Switch);
         self.outputs.iter_mut().filter(|it| !has_point(it.name())).for_each(|it| it.switch = Switch::default());
-        for switch in points.iter().filter(|point| point.kind == Kind::Switch).map(Switch::of) {
-            match self.position(&switch.name).map(|index| &mut self.outputs[index]) {
-                Some(output) => output.switch = Switch { level: output.switch.level, ..switch },
-                None => {
-                    let level = earlier.iter().find(|it| it.name == switch.name).and_then(|it| it.level);
-                    self.other_switches.push(Switch { level, ..switch });
-                }
+        for point in points.iter().filter(|point| point.kind == Kind::Switch) {
+            if let Some(output) = self.find(&point.name) {
+                output.switch.describe(point);
+                continue;
             }
+            let mut switch = earlier.extract_if(.., |switch| switch.name == point.name).next().unwrap_or_default();
+            switch.describe(point);
+            self.other_switches.push(switch);
         }
         self.other_switches.shrink_to_fit();
         self.outputs.iter_mut().for_each(Output::forget_told);
     }
 
     fn take_value(&mut self, point: &str, value: &Value, cx: &mut Context) -> bool {
+        if let Some(job) = &mut self.job
+            && matches!(self.outputs[job.index].switch.replacement(), Replacement::IfSettingIsOn(name) if name == point)
+        {
+            job.replaces = value.level();
+        }
         if let Some(output) = self.outputs.iter_mut().find(|output| output.switch.name == point) {
-            output.take_level(value.level(), cx);
+            output.handle_reading(value.level(), cx);
         } else if let Some(switch) = self.other_switches.iter_mut().find(|switch| switch.name == point) {
-            switch.level = value.level();
+            switch.handle_reading(value.level());
         }
         false
     }
 
     fn take_news(&mut self, news: &News, cx: &mut Context) {
         match news {
-            News::Online => self.outputs.iter_mut().for_each(|output| output.note_online(cx.now)),
+            News::Online => {
+                for output in &mut self.outputs {
+                    output.retry.put_off(cx.now);
+                    output.forget_told();
+                }
+            }
             News::Lost => {
-                self.other_switches.iter_mut().for_each(|switch| switch.level = None);
-                self.outputs.iter_mut().for_each(|output| output.note_lost(cx));
-            }
-            News::Restored(kept) => {
-                self.last_receipt = Some(0);
-                for (point, kept) in kept.iter().filter(|(_, kept)| kept.timer.is_some() || kept.on_since.is_some()) {
-                    let index = self.follow(point, kept.timer.is_some_and(|end| end.level == end.is_off));
-                    self.outputs[index].restore(kept, cx.now);
+                self.other_switches.iter_mut().for_each(|switch| _ = switch.handle_reading(None));
+                for output in &mut self.outputs {
+                    output.handle_reading(None, cx);
+                    if output.is_motor() {
+                        output.cut_short(cx.now);
+                    }
                 }
             }
-            News::Stored(receipt, answer) => {
-                let proposals = self.outputs.iter_mut().filter_map(|output| output.proposal.as_mut());
-                for proposal in proposals.filter(|proposal| proposal.receipt <= *receipt) {
-                    proposal.answer.get_or_insert_with(|| answer.clone());
+            News::Identified(serial) => self.handle_serial(serial, cx),
+            News::DeviceRestarted => {
+                // An OFF is still kept up, because the sign of a restart is one reading too.
+                self.outputs.iter_mut().for_each(|it| _ = it.state.device_timer.take_if(|timer| !timer.is_overridden));
+            }
+            News::Roles(roles) => {
+                self.roles = roles.clone();
+                self.outputs.iter_mut().for_each(|output| output.apply_role(roles, cx));
+            }
+            News::OffQueued(point) => {
+                if let Some(output) = self.find(point) {
+                    output.state.timer.take_if(|timer| timer.end.is_on() && timer.run_by == RunBy::Bridge);
                 }
             }
-            News::Outages(_) => {}
+            News::OffFailed(point) => {
+                if let Some(output) = self.find(point) {
+                    output.cancel_on("a later OFF was given for it", cx);
+                }
+            }
+            News::Stored(..) => {
+                let waiting = self.outputs.iter_mut().filter(|it| it.pending.is_some() && !it.retry.has_failed());
+                waiting.for_each(|output| output.retry.put_off(cx.now));
+            }
             News::Leaving(departure) => {
-                let owing = self.outputs.iter_mut().filter(|output| output.must_be_off_at(*departure));
-                owing.for_each(|output| output.cut_short(cx.now));
+                for output in &mut self.outputs {
+                    if *departure == Departure::Removal {
+                        output.state.prepare_removal(cx.now);
+                    }
+                    if output.must_be_off_at(*departure) {
+                        output.cut_short(cx.now);
+                    }
+                }
             }
+            News::Outages(_) | News::Inherited(_) => {}
         }
     }
 
@@ -129,45 +202,46 @@ impl Behaviour for Outputs {
             if clashes {
                 output.clash.get_or_insert(cx.now);
             }
-            output.timer.take_if(|timer| timer.is_devices && timer.end.at <= cx.now);
-            // Its command has ended without coming back for it.
-            output.proposal.take_if(|proposal| proposal.made + LONGEST_STORING * 3 <= cx.now);
+            output.expire(cx.now);
             output.tell_until(cx);
         }
     }
 
     fn wake_at(&self) -> Option<Instant> {
-        let times = self.outputs.iter().flat_map(|output| {
-            let shown = output.timer.filter(|timer| timer.is_devices).map(|timer| timer.end.at);
-            [shown, output.proposal.as_ref().map(|proposal| proposal.made + LONGEST_STORING * 3)]
-        });
-        times.flatten().min()
+        self.outputs.iter().filter_map(Output::next_expiry).min()
     }
 
     fn take_command(&mut self, command: &Command, cx: &mut Context) -> Option<Next> {
-        let is_switching = matches!(command.action, Action::Set(Value::Bool(_)) | Action::Toggle);
-        if !is_switching || self.is_left_to_device(command) {
+        if !matches!(command.action, Action::Set(Value::Bool(_)) | Action::Toggle) {
             return None;
         }
-        let index = self.follow(&command.point, command.is_inverted);
-        // One without options learns of `invert` only from its commands.
-        if !self.outputs[index].is_guarded() {
-            self.outputs[index].settings.is_inverted = command.is_inverted;
+        match self.other_switches.iter_mut().find(|switch| switch.name == command.point) {
+            Some(switch) if command.hold.is_none() => {
+                switch.was_commanded = true;
+                return None;
+            }
+            Some(_) => {}
+            None => _ = self.position(&command.point)?,
         }
+        let index = self.follow(&command.point);
+        self.outputs[index].switch.was_commanded = true;
+        self.outputs[index].inherited_from = None;
         Some(self.proceed(Job::new(index, command.clone(), None), cx))
     }
 
     fn due(&self) -> Option<Instant> {
-        self.first_due().map(|(due, _)| due)
+        self.outputs.iter().flat_map(Output::duties).map(|(at, _)| at).min()
     }
 
     fn act(&mut self, cx: &mut Context) -> Next {
-        let Some((_, index)) = self.first_due() else { return Next::Done(Outcome::OK) };
-        match self.outputs[index].next_end() {
-            Some((at, cause, level)) if at <= cx.now => {
-                self.proceed(Job::new(index, self.write_for(index, level), Some(cause)), cx)
-            }
-            _ => self.begin_renewal(index),
+        let first_due = |(index, output): (usize, &Output)| {
+            let (at, duty) = output.duties().find(|(at, _)| *at <= cx.now)?;
+            Some((!matches!(duty, duties::Duty::SwitchOff(_)), at, index, duty))
+        };
+        let due = self.outputs.iter().enumerate().filter_map(first_due);
+        match due.min_by_key(|(can_wait, at, ..)| (*can_wait, *at)) {
+            Some((.., index, duty)) => self.start_duty(index, duty, cx),
+            None => Next::Done(Outcome::OK),
         }
     }
 
@@ -192,23 +266,29 @@ impl Behaviour for Outputs {
         self.outputs.iter().any(|output| output.must_be_off_at(departure))
     }
 
-    fn remember(&self, memories: &mut Vec<Memory>) {
-        memories.extend(self.outputs.iter().cloned().map(Box::new).map(Memory::Output));
+    fn save(&self, state: &mut SavedState) {
+        let saved = self.outputs.iter().filter_map(|output| Some((output.save()?, output.name())));
+        state.outputs.extend(saved.map(|(output, name)| (name.to_owned(), output)));
+        state.serial = self.serial.clone().filter(|_| !state.outputs.is_empty());
     }
 
-    fn recall(&mut self, memory: &Memory) {
-        let Memory::Output(earlier) = memory else { return };
-        if earlier.timer.is_some() || self.position(earlier.name()).is_some() {
-            let index = self.follow(earlier.name(), earlier.settings.is_inverted);
-            self.outputs[index].inherit(earlier);
+    fn restore(&mut self, saved: &SavedState, trust: Trust, cx: &mut Context) {
+        if trust == Trust::MaybeOtherDevice {
+            return self.restore_in_doubt(saved, cx);
         }
-    }
-
-    fn keep(&self, kept: &mut Kept) {
-        for output in &self.outputs {
-            let Some(own) = output.kept() else { continue };
-            let point = kept.entry(output.name().to_owned()).or_default();
-            (point.timer, point.on_since, point.is_backed) = (own.timer, own.on_since, own.is_backed);
+        self.serial.clone_from(&saved.serial);
+        for (point, earlier) in &saved.outputs {
+            let index = self.follow(point);
+            self.outputs[index].restore(earlier, &self.roles, cx);
+        }
+        if trust == Trust::MaybeOutdated {
+            for output in &mut self.outputs {
+                output.cancel_on("the state file may have missed a later command", cx);
+                output.state.went_off = output.settings.min_off.map(|_| cx.now);
+                if output.is_momentary() {
+                    output.state.cut_short(cx.now);
+                }
+            }
         }
     }
 }

@@ -1,82 +1,106 @@
-//! What is known of one output, and when it must be switched back.
+//! The state of one output, and how readings, writes and a new configuration change it.
 
 use std::time::{Duration, Instant};
 
-use smol_str::SmolStr;
-
+use super::roles::Roles;
+use super::switch::Switch;
 use crate::behaviour::retry::Retry;
+use crate::behaviour::saving::WriteAhead;
 use crate::behaviour::{Context, Departure, OutputSettings};
-use crate::model::{Cause, KeptPoint, OwnTimer, Point, TimerEnd, Update};
+use crate::model::{Act, Cause, Code, DeviceTimer, End, Replacement, RunBy, SavedOutput, Timer, Update};
 
-/// A device that counts whole seconds may be one out, and its clock fast by one part in so many.
-const BACKSTOP_MARGIN: Duration = Duration::from_secs(2);
+/// A device that counts whole seconds may be one out, and its clock wrong by one part in so many.
+const ROUNDING: Duration = Duration::from_secs(1);
 const DRIFT: u32 = 50;
+/// A backstop ends at least this long after the bridge's timer.
+const BACKSTOP_MARGIN: Duration = Duration::from_secs(2);
+/// A backstop that needs renewing lasts at least this long.
+const SHORTEST_RENEWED: Duration = Duration::from_secs(10);
+/// A pending timer is dropped after this time, since its command has then ended.
+const PENDING_FOR: Duration = Duration::from_secs(15);
 
-/// What every switch has, whether or not it is ever timed.
-#[derive(Clone, Debug, Default)]
-pub struct Switch {
-    pub name: SmolStr,
-    pub timer: Option<OwnTimer>,
-    pub is_assumed: bool,
-    pub level: Option<bool>,
-}
-
-impl Switch {
-    pub fn of(point: &Point) -> Self {
-        Self { name: point.name.as_str().into(), timer: point.timer, is_assumed: point.assumed, level: None }
-    }
-
-    pub fn can_time(&self, level: bool, time: Duration) -> bool {
-        self.timer.is_some_and(|timer| timer.can_time(level, time))
-    }
-}
-
-#[derive(Clone, Copy, Debug)]
-pub struct Timer {
-    pub end: TimerEnd<Instant>,
-    /// The device ends it, and the bridge only shows it.
-    pub is_devices: bool,
-    /// The output was seen to follow, so a reading of the other level means that something else has ended it.
-    pub has_begun: bool,
-}
-
-/// A timer that is to be stored before it starts.
+/// A timer that is saved before its output is switched on.
 #[derive(Clone, Debug)]
-pub struct Proposal {
-    pub end: TimerEnd<Instant>,
-    pub receipt: u64,
-    pub answer: Option<Result<(), String>>,
-    pub made: Instant,
+pub struct PendingTimer {
+    pub timer: Timer,
+    pub write: WriteAhead,
+}
+
+/// The device's timer, set to end a little after the bridge's.
+#[derive(Clone, Copy, Debug)]
+pub struct Backstop {
+    pub hold: Duration,
+    /// When it must be set again, if it cannot cover the whole time.
+    pub renewal: Option<Instant>,
+}
+
+/// A write that has gone out, and so may have moved the output.
+#[derive(Clone, Copy, Debug)]
+pub struct Write {
+    pub is_on: bool,
+    pub sent: Instant,
+    pub is_confirmed: bool,
+    /// The timer that it starts.
+    pub timer: Option<Timer>,
+    /// The time that the device was given, for that timer or as a backstop.
+    pub device_hold: Option<Duration>,
+    /// The device has just said that a write takes the place of its running timer.
+    pub replaces_device_timer: bool,
+}
+
+/// What is known of whether a later write replaces the device's running timer.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum Replaceability {
+    #[default]
+    Unknown,
+    /// It was so when the timer started. Such a timer needs no saving.
+    AtItsStart,
+    /// The device was asked after an OFF, and did not say that it is so.
+    Denied,
 }
 
 #[derive(Clone, Debug, Default)]
 pub struct Output {
     pub settings: OutputSettings,
     pub switch: Switch,
-    pub timer: Option<Timer>,
-    pub proposal: Option<Proposal>,
+    pub state: SavedOutput,
+    pub pending: Option<PendingTimer>,
+    pub replaceability: Replaceability,
     /// Since when it is owed an OFF for being on together with a partner.
     pub clash: Option<Instant>,
-    /// When the device's timer behind ours is to be set anew.
+    /// When its backstop is to be set anew.
     pub renewal: Option<Instant>,
     pub retry: Retry,
-    /// A motor's run has been ended ahead of its time.
-    pub is_cut_short: bool,
-    on_since: Option<Instant>,
-    /// Since when it is known to be off, and when it last went off.
+    /// When it was last read to check on it, and how often since its timer has ended.
+    pub last_check: Option<Instant>,
+    pub checks_since_end: u8,
+    /// The serial number of the unit that its state has come from, if that may be another unit.
+    pub inherited_from: Option<String>,
+    /// Since when it is known to be off.
     off_since: Option<Instant>,
-    went_off: Option<Instant>,
+    /// The time of a device's timer whose request was not acknowledged, and may still lie in the device.
+    unacknowledged_hold: Option<Duration>,
     told_until: Option<Option<Instant>>,
 }
 
-/// Of two ends that may each be the true one, the one that leaves the output on for less.
-pub fn safer(one: TimerEnd<Instant>, other: TimerEnd<Instant>) -> TimerEnd<Instant> {
-    if (!one.is_off, one.at) <= (!other.is_off, other.at) { one } else { other }
+fn tolerance(hold: Duration) -> Duration {
+    hold / DRIFT + ROUNDING
+}
+
+/// Of two timers that may each be the true one, the one that leaves the output on for less.
+fn safer(one: Timer, other: Timer) -> Timer {
+    if (one.end.is_on(), one.at) <= (other.end.is_on(), other.at) { one } else { other }
 }
 
 impl Output {
-    pub fn new(settings: OutputSettings, switch: Switch) -> Self {
-        Self { settings, switch, ..Self::default() }
+    pub fn new(settings: OutputSettings, switch: Switch, roles: &Roles) -> Self {
+        let state = SavedOutput {
+            is_inverted: Some(roles.is_inverted(&settings.point)),
+            shutter: settings.shutter.clone(),
+            has_max_on: settings.max_on.is_some(),
+            ..SavedOutput::default()
+        };
+        Self { settings, switch, state, ..Self::default() }
     }
 
     pub fn name(&self) -> &str {
@@ -85,46 +109,29 @@ impl Output {
 
     /// The device's level for the user's ON or OFF, and the other way round.
     pub fn level_for(&self, is_on: bool) -> bool {
-        is_on != self.settings.is_inverted
+        is_on != (self.state.is_inverted == Some(true))
     }
 
+    /// Going by the last reading alone.
     pub fn is_on(&self) -> Option<bool> {
         self.switch.level.map(|level| self.level_for(level))
+    }
+
+    pub fn is_confirmed_as(&self, is_on: bool) -> bool {
+        self.switch.confirmed_level() == Some(self.level_for(is_on))
     }
 
     pub fn is_guarded(&self) -> bool {
         self.settings.max_on.or(self.settings.min_off).is_some() || self.settings.interlock.is_some()
     }
 
-    pub fn take_level(&mut self, level: Option<bool>, cx: &Context) {
-        let was_seen_off = self.is_on() == Some(false);
-        self.switch.level = level;
-        match self.is_on() {
-            Some(true) => self.note_on(cx.now - cx.age),
-            Some(false) => {
-                let has_run = self.on_since.take().is_some() && !was_seen_off;
-                self.went_off = has_run.then_some(cx.now).or(self.went_off);
-                self.off_since.get_or_insert(cx.now);
-                self.clash = None;
-            }
-            None => self.off_since = None,
-        }
-        if let Some((timer, level)) = self.timer.as_mut().zip(level) {
-            timer.has_begun |= level != timer.end.level;
-            self.timer.take_if(|timer| timer.has_begun && level == timer.end.level);
-        }
+    pub fn is_motor(&self) -> bool {
+        self.settings.shutter.is_some()
     }
 
-    /// It is on, or may be.
-    pub fn note_on(&mut self, since: Instant) {
-        self.on_since.get_or_insert(since);
-        self.off_since = None;
-    }
-
-    /// It has taken an OFF, whether or not a reading has shown that.
-    pub fn note_off(&mut self) {
-        self.clash = None;
-        self.on_since = None;
+    /// Whether it is on only for a moment at a time, and so must not stay on while no bridge runs.
+    pub fn is_momentary(&self) -> bool {
+        self.is_motor() || self.settings.is_pulsed
     }
 
     pub fn off_since(&self) -> Option<Instant> {
@@ -132,70 +139,248 @@ impl Output {
     }
 
     pub fn rests_until(&self) -> Option<Instant> {
-        Some(self.went_off? + self.settings.min_off?).filter(|_| self.is_on() != Some(true))
+        Some(self.state.went_off? + self.settings.min_off?)
     }
 
     /// The end of `max_on`, which for an output that is off would count from `now`.
     pub fn limit_from(&self, now: Instant) -> Option<Instant> {
-        Some(self.on_since.unwrap_or(now) + self.settings.max_on?)
+        Some(self.state.on_since.unwrap_or(now) + self.settings.max_on?)
     }
 
-    fn limit(&self) -> Option<Instant> {
-        self.limit_from(self.on_since?)
+    pub fn limit(&self) -> Option<Instant> {
+        self.limit_from(self.state.on_since?)
     }
 
-    /// The next write that the bridge owes it: when, why and the level.
-    pub fn next_end(&self) -> Option<(Instant, Cause, bool)> {
-        let off = self.level_for(false);
-        let timer = self.timer.filter(|timer| !timer.is_devices).map(|timer| timer.end);
-        let ends = [
-            self.clash.map(|since| (since, Cause::Interlock, off)),
-            timer.map(|end| (end.at, Cause::Timer, end.level)),
-            self.limit().map(|limit| (limit, Cause::MaxOn, off)),
-        ];
-        ends.into_iter().flatten().min_by_key(|(at, ..)| *at)
+    /// When the timer has certainly ended. A device's own may end a little late.
+    pub fn end_of(&self, timer: Timer) -> Instant {
+        if timer.run_by == RunBy::Device { timer.at + ROUNDING } else { timer.at }
     }
 
-    pub fn due(&self) -> Option<Instant> {
-        let (end, ..) = self.next_end()?;
-        Some(self.retry.delay(self.renewal.map_or(end, |renewal| renewal.min(end))))
+    pub fn handle_reading(&mut self, level: Option<bool>, cx: &Context) {
+        let read_at = cx.now - cx.age;
+        let is_first = self.switch.handle_reading(level);
+        match self.is_on() {
+            Some(true) => self.mark_on(read_at),
+            Some(false) => {
+                if is_first {
+                    self.start_rest(cx.now);
+                }
+                self.off_since.get_or_insert(cx.now);
+                self.clash = None;
+            }
+            None => return self.off_since = None,
+        }
+        if let Some((timer, hold)) = self.state.device_timer.as_mut().zip(self.unacknowledged_hold.take()) {
+            timer.latest_end = cx.now + hold + tolerance(hold);
+        }
+        if self.is_confirmed_as(false) {
+            self.state.on_since = None;
+        } else if self.is_confirmed_as(true) {
+            self.state.went_off = None;
+        }
+        if !self.switch.is_assumed {
+            self.end_confirmed_timers(read_at);
+        }
     }
 
-    /// The device's timer that can stand behind an end, and when that needs renewing.
-    pub fn backstop(&self, level: bool, end: Instant, now: Instant) -> Option<(Duration, Option<Instant>)> {
-        let longest = self.switch.timer?.longest;
+    /// Ends the timers that the readings up to `read_at` have shown to be over.
+    fn end_confirmed_timers(&mut self, read_at: Instant) {
+        let Some(level) = self.switch.confirmed_level() else { return };
+        let is_on = self.level_for(level);
+        let is_timer_over = self.state.timer.is_some_and(|timer| match timer.end {
+            End::Off | End::CutShort => !is_on && self.end_of(timer) <= read_at,
+            End::CancelOn => false,
+            // Something else has switched it on, and that has the last word.
+            End::On { .. } => is_on,
+        });
+        if is_timer_over {
+            self.set_timer(None);
+        }
+        self.state.device_timer.take_if(|timer| match timer.is_overridden {
+            true => !is_on && timer.latest_end <= read_at,
+            false => level == timer.end_level && timer.earliest_end <= read_at,
+        });
+    }
+
+    fn mark_on(&mut self, since: Instant) {
+        self.state.on_since.get_or_insert(since);
+        self.off_since = None;
+    }
+
+    fn start_rest(&mut self, now: Instant) {
+        if self.state.on_since.is_some() && self.settings.min_off.is_some() {
+            self.state.went_off = Some(now);
+        }
+    }
+
+    pub fn set_timer(&mut self, timer: Option<Timer>) {
+        self.state.timer = timer;
+        self.checks_since_end = 0;
+        self.retry = Retry::default();
+    }
+
+    pub fn handle_write(&mut self, write: Write, now: Instant) {
+        self.switch.handle_write(write.is_confirmed);
+        self.track_device_timer(write, now);
+        // After a write that may have failed, an OFF stays owed, and an ON stays only if the write was ON too.
+        let standing = self.state.timer.filter(|old| !write.is_confirmed && (!old.end.is_on() || write.is_on));
+        let timer = standing.into_iter().chain(write.timer).reduce(safer);
+        if timer != self.state.timer || write.is_confirmed {
+            self.set_timer(timer);
+        }
+        if write.is_on {
+            return self.mark_on(write.sent);
+        }
+        self.start_rest(now);
+        if write.is_confirmed {
+            self.state.on_since = None;
+            self.clash = None;
+        }
+    }
+
+    /// Follows the device's own timer through a write, unless every write is known to replace it.
+    pub fn track_device_timer(&mut self, write: Write, now: Instant) {
+        if self.switch.replacement() == Replacement::Always {
+            return;
+        }
+        let running = self.state.device_timer.filter(|_| !(write.replaces_device_timer && write.is_confirmed));
+        self.state.device_timer = match write.device_hold {
+            Some(hold) => {
+                self.replaceability =
+                    if write.replaces_device_timer { Replaceability::AtItsStart } else { Replaceability::Unknown };
+                self.unacknowledged_hold = (!write.is_confirmed).then_some(hold);
+                // A timer that may never have started may be over at any time.
+                let least = if write.is_confirmed { hold.saturating_sub(tolerance(hold)) } else { Duration::ZERO };
+                let latest_end = now + hold + tolerance(hold);
+                Some(DeviceTimer {
+                    earliest_end: write.sent + least,
+                    latest_end: running.map_or(latest_end, |old| old.latest_end.max(latest_end)),
+                    end_level: self.level_for(!write.is_on),
+                    is_overridden: false,
+                })
+            }
+            None if write.is_on => running,
+            None => {
+                let is_over = |timer: &DeviceTimer| write.is_confirmed && timer.latest_end <= write.sent;
+                let running = running.filter(|timer| !is_over(timer));
+                running.map(|timer| DeviceTimer { is_overridden: true, ..timer })
+            }
+        };
+    }
+
+    /// The backstop for an output that is switched to `is_on` now and back at `end`, if the device can time one.
+    pub fn backstop(&self, is_on: bool, end: Instant, now: Instant) -> Option<Backstop> {
+        let own = self.switch.timer.filter(|own| own.replacement != Replacement::Never)?;
         let left = end.saturating_duration_since(now);
         let wanted = left + left / DRIFT + BACKSTOP_MARGIN;
-        let hold = Duration::from_secs((wanted.as_secs() + 1).min(longest.as_secs()));
-        // One that ends in ON would get round every guard.
-        let is_sound = self.switch.can_time(level, hold) && (level == self.level_for(true) || !self.is_guarded());
-        let is_long_enough = hold > wanted || hold >= BACKSTOP_MARGIN * 5;
-        (is_sound && is_long_enough).then(|| (hold, (hold <= wanted).then(|| now + hold / 2)))
+        let hold = Duration::from_secs((wanted.as_secs() + 1).min(own.longest.as_secs()));
+        let covers_all = hold > wanted;
+        // A device's timer that switches on would bypass the guards, and would come early if it were not renewed.
+        let is_safe = if is_on { covers_all || hold >= SHORTEST_RENEWED } else { covers_all && !self.is_guarded() };
+        let renewal = (!covers_all).then(|| now + hold / 2);
+        (is_safe && own.can_time(self.level_for(is_on), hold)).then_some(Backstop { hold, renewal })
     }
 
     /// Has its timer end now, if that switches it off.
     pub fn cut_short(&mut self, now: Instant) {
-        if let Some(timer) = self.timer.as_mut().filter(|timer| timer.end.is_off && !timer.is_devices) {
-            timer.end.at = timer.end.at.min(now);
-            self.is_cut_short = true;
+        if self.state.has_off_timer() {
+            self.state.cut_short(now);
             self.retry.put_off(now);
         }
     }
 
+    /// Makes sure that no timer switches it on, and says why on `acted`.
+    pub fn cancel_on(&mut self, why: &str, cx: &mut Context) {
+        if self.state.cancel_on(cx.now) {
+            let outcome = Code::Refused.because(format!("its timed OFF was not ended, so it stays off: {why}"));
+            cx.tell(Update::Acted(Act::new(Cause::Timer, self.name(), "ON", &outcome)));
+        }
+    }
+
     pub fn must_be_off_at(&self, departure: Departure) -> bool {
-        let has_timer = self.timer.is_some_and(|timer| timer.end.is_off && !timer.is_devices);
-        has_timer && (departure == Departure::Removal || self.settings.is_motor || self.settings.is_pulsed)
+        match departure {
+            Departure::Removal => self.state.has_off_timer() || self.state.is_on_under_max_on(),
+            Departure::Stop => {
+                let is_ended_by_bridge = self.state.timer.is_some_and(|timer| timer.run_by != RunBy::Device);
+                self.is_momentary() && self.state.has_off_timer() && is_ended_by_bridge
+            }
+        }
     }
 
-    pub fn note_online(&mut self, now: Instant) {
-        self.retry.put_off(now);
-        self.forget_told();
+    /// Holds its timer against what the configuration makes of it now.
+    pub fn apply_role(&mut self, roles: &Roles, cx: &mut Context) {
+        let is_inverted = roles.is_inverted(self.name());
+        if self.state.is_inverted.replace(is_inverted) == Some(!is_inverted) {
+            return self.swap_on_and_off(cx);
+        }
+        let Some(Timer { end: End::On { drives }, run_by, .. }) = self.state.timer else { return };
+        let has_same_role = roles.may_stay_on(self.name()) && drives.is_none_or(|it| it == roles.drives(self.name()));
+        let would_bypass_guards = run_by != RunBy::Bridge && self.is_guarded();
+        if !has_same_role || would_bypass_guards {
+            self.cancel_on("the configuration has given it another role", cx);
+        }
     }
 
-    pub fn note_lost(&mut self, cx: &Context) {
-        self.take_level(None, cx);
-        if self.settings.is_motor {
+    /// After a change of `invert`, the level that a timer ends with means the opposite.
+    fn swap_on_and_off(&mut self, cx: &mut Context) {
+        self.state.on_since = (self.is_on() == Some(true)).then_some(cx.now);
+        self.off_since = None;
+        self.renewal = None;
+        if let Some(timer) = &mut self.state.device_timer {
+            timer.is_overridden = false;
+        }
+        if let Some(timer) = &mut self.state.timer {
+            timer.end = if timer.end.is_on() { End::Off } else { End::On { drives: None } };
+        }
+        self.cancel_on("the configuration has changed its `invert`", cx);
+    }
+
+    pub fn save(&self) -> Option<SavedOutput> {
+        let pending = self.pending.as_ref().map(|pending| pending.timer);
+        let counts_time_on = self.settings.max_on.or(self.settings.min_off).is_some();
+        let saved = SavedOutput {
+            timer: self.state.timer.into_iter().chain(pending).reduce(safer),
+            device_timer: self.state.device_timer.filter(|_| self.replaceability != Replaceability::AtItsStart),
+            needs_renewal: self.renewal.is_some(),
+            on_since: self.state.on_since.filter(|_| counts_time_on),
+            ..self.state.clone()
+        };
+        saved.is_worth_saving().then_some(saved)
+    }
+
+    pub fn restore(&mut self, saved: &SavedOutput, roles: &Roles, cx: &mut Context) {
+        let SavedOutput { shutter, has_max_on, .. } = std::mem::take(&mut self.state);
+        self.state = SavedOutput { shutter, has_max_on, ..saved.clone() };
+        self.renewal = saved.needs_renewal.then_some(cx.now);
+        self.apply_role(roles, cx);
+        // A motor must not run on in another role, nor another load as a motor.
+        let has_other_motor = saved.shutter != self.state.shutter;
+        if has_other_motor || saved.timer.is_some_and(|timer| timer.end == End::CutShort) {
             self.cut_short(cx.now);
+        }
+    }
+
+    /// When each thing that simply runs out does so.
+    fn expiries(&self) -> [Option<Instant>; 4] {
+        let pending = self.pending.as_ref().map(|pending| pending.write.started + PENDING_FOR);
+        let devices_on = self.state.timer.filter(|timer| timer.end.is_on() && timer.run_by == RunBy::Device);
+        let device_timer = self.state.device_timer.filter(|timer| !timer.is_overridden);
+        let rest = self.state.went_off.map(|since| since + self.settings.min_off.unwrap_or_default());
+        [pending, devices_on.map(|timer| self.end_of(timer)), device_timer.map(|timer| timer.latest_end), rest]
+    }
+
+    pub fn next_expiry(&self) -> Option<Instant> {
+        self.expiries().into_iter().flatten().min()
+    }
+
+    pub fn expire(&mut self, now: Instant) {
+        let [pending, timer, device_timer, rest] = self.expiries().map(|end| end.is_some_and(|end| end <= now));
+        self.pending.take_if(|_| pending);
+        self.state.timer.take_if(|_| timer);
+        self.state.device_timer.take_if(|_| device_timer);
+        self.state.went_off.take_if(|_| rest);
+        if self.state.timer.is_none() && self.limit().is_none() {
+            self.renewal = None;
         }
     }
 
@@ -205,35 +390,11 @@ impl Output {
 
     pub fn tell_until(&mut self, cx: &mut Context) {
         let Some(point) = self.settings.until_point.as_ref().filter(|_| cx.is_online) else { return };
-        let until = self.timer.map(|timer| timer.end.at).into_iter().chain(self.limit()).min();
+        let running = self.state.timer.filter(|timer| self.is_on() != Some(timer.end.is_on()));
+        let limit = self.limit().filter(|_| self.is_on() != Some(false));
+        let until = running.map(|timer| timer.at).into_iter().chain(limit).min();
         if self.told_until.replace(until) != Some(until) {
             cx.tell(Update::Time(point.clone(), until));
         }
-    }
-
-    pub fn kept(&self) -> Option<KeptPoint<Instant>> {
-        let running = self.timer.filter(|timer| !timer.is_devices).map(|timer| timer.end);
-        let timer = running.into_iter().chain(self.proposal.as_ref().map(|proposal| proposal.end)).reduce(safer);
-        let on_since = self.on_since.filter(|_| self.settings.max_on.is_some());
-        let is_backed = self.renewal.is_some();
-        (timer.is_some() || on_since.is_some()).then(|| KeptPoint { timer, on_since, is_backed, ..Default::default() })
-    }
-
-    pub fn restore(&mut self, kept: &KeptPoint<Instant>, now: Instant) {
-        self.timer = kept.timer.map(|end| Timer { end, is_devices: false, has_begun: true });
-        self.on_since = kept.on_since;
-        self.renewal = kept.is_backed.then_some(now);
-        if self.settings.is_motor {
-            self.cut_short(now);
-        }
-    }
-
-    /// Takes over from the same output under earlier settings.
-    pub fn inherit(&mut self, earlier: &Self) {
-        let is_as_before = self.settings.is_inverted == earlier.settings.is_inverted;
-        self.timer = earlier.timer;
-        self.renewal = earlier.renewal;
-        self.on_since = earlier.on_since.filter(|_| is_as_before);
-        self.went_off = earlier.went_off;
     }
 }

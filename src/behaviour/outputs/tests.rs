@@ -1,5 +1,5 @@
-use crate::behaviour::News;
-use crate::model::{Kept, Update};
+use crate::line::Station;
+use crate::model::Update;
 use crate::test_support::{Rig, config};
 
 const FAN: &str = "'relay_*': {interlock: fan, interlock_wait: 400ms}";
@@ -96,20 +96,21 @@ fn an_end_that_is_lost_is_sent_again_and_so_is_one_whose_off_was_lost() {
 #[test]
 fn a_timer_is_stored_before_its_output_is_switched_and_a_failure_to_store_fails_only_it() {
     let mut rig = board("");
-    rig.tell(News::Restored(Kept::new()));
+    rig.restart_with(Station::use_state_file);
+    rig.run(1000);
     let [timed, plain] = [rig.submit("contact_a", &on_for("1h")), rig.submit("contact_b", "ON")];
-    assert!(rig.run(2000).did().is_empty() && rig.kept()["contact_a"].timer.is_some());
-    rig.tell(News::Stored(1, Err("cannot write state.json".into())));
+    assert!(rig.run(2000).did().is_empty() && rig.saved().outputs["contact_a"].timer.is_some());
+    rig.store(Err("cannot write state.json"));
     assert!(rig.outcome(timed).error.unwrap().1.contains("state.json"));
-    assert_eq!((rig.code(plain), rig.value("contact_a"), rig.kept().len()), ("ok", "OFF".into(), 0));
+    assert_eq!((rig.code(plain), rig.value("contact_a"), rig.saved().outputs.len()), ("ok", "OFF".into(), 0));
     assert_eq!(rig.set("contact_a", &on_for("1h")), "refused", "a disk that never answers");
 
     let timed = rig.submit("contact_a", &on_for("1h"));
-    rig.run(10).tell(News::Stored(3, Ok(())));
+    rig.run(10).store(Ok(())).run(10).store(Ok(()));
     assert_eq!((rig.code(timed), rig.value("contact_a")), ("ok", "ON".into()));
     rig.run(1_800_000).crash_and_restart();
     assert_eq!([rig.run(1_799_000).value("contact_a"), rig.run(2000).value("contact_a")], ["ON", "OFF"]);
-    assert!(rig.kept().is_empty());
+    assert!(rig.saved().is_empty());
 }
 
 #[test]
@@ -122,7 +123,7 @@ fn a_reload_keeps_a_timer_and_a_stop_ends_only_a_pulse() {
     rig.set("contact_b", "UNLOCK");
     rig.stop();
     assert_eq!(rig.run(1000).values("contact_a contact_b"), "ON OFF");
-    assert!(rig.scheduler.is_empty() && rig.kept().contains_key("contact_a"));
+    assert!(rig.scheduler.is_empty() && rig.saved().outputs.contains_key("contact_a"));
 }
 
 #[test]

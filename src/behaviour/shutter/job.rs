@@ -3,9 +3,9 @@
 use std::time::{Duration, Instant};
 
 use super::reckoning::{CLOSED, OPEN, end_of};
-use super::{FIRST, LONGEST_PAUSE, SECOND, SecondRun, Shutter};
+use super::{FIRST, LONGEST_PAUSE, SECOND, Shutter};
 use crate::behaviour::{Next, Wait, Wiring};
-use crate::model::{Action, Command, Outcome};
+use crate::model::{Action, Command, Outcome, SecondRun};
 
 /// For the contacts of the relay that chooses the way to come to rest.
 const DIRECTION_SETTLES: Duration = Duration::from_millis(100);
@@ -17,7 +17,7 @@ pub enum Goal {
 }
 
 /// What the command on the line is for.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Debug)]
 pub enum Stage {
     /// Switches an output off, and perhaps another after it.
     Stopping {
@@ -46,7 +46,7 @@ impl Shutter {
         let (point, is_inverted) = &self.settings.outputs[output];
         let command = Command::new(point, Action::Set((is_on != *is_inverted).into()));
         self.stage = Some(stage);
-        Next::Run(Command { hold, is_inverted: *is_inverted, ..command })
+        Next::Run(Command { hold, ..command })
     }
 
     fn wait_until(&mut self, until: Instant) -> Next {

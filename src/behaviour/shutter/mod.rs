@@ -7,8 +7,10 @@ mod tests;
 
 use std::time::{Duration, Instant};
 
-use super::{Behaviour, Context, Interruption, Memory, News, Next, ShutterSettings, Wiring};
-use crate::model::{Action, Code, Command, Kept, Kind, Outcome, Point, Value, round_to};
+use super::{Behaviour, Context, Interruption, News, Next, ShutterSettings, Trust, Wiring};
+use crate::model::{
+    Action, Code, Command, Kind, Outcome, Point, SavedOutput, SavedShutter, SavedState, SecondRun, Value,
+};
 use job::{Goal, Stage};
 use reckoning::{CLOSED, OPEN, Reckoning, end_of};
 
@@ -19,21 +21,7 @@ const SHOW_EVERY: Duration = Duration::from_secs(1);
 /// The second run towards a position is given up if it cannot start within this after the first.
 const LONGEST_PAUSE: Duration = Duration::from_secs(10);
 
-/// The way to a position, once an end has been found.
-#[derive(Clone, Copy, Debug)]
-pub struct SecondRun {
-    to: f64,
-    latest_start: Instant,
-}
-
 #[derive(Clone, Debug)]
-pub struct ShutterMemory {
-    settings: ShutterSettings,
-    reckoning: Reckoning,
-    stopped_at: Option<Instant>,
-    then: Option<SecondRun>,
-}
-
 pub struct Shutter {
     settings: ShutterSettings,
     /// The device has both, as outputs.
@@ -159,15 +147,10 @@ impl Behaviour for Shutter {
                     self.reckoning.lose_track();
                 }
             }
-            News::Restored(kept) => {
-                let was_running =
-                    self.settings.outputs.iter().any(|(it, _)| kept.get(it).is_some_and(|it| it.timer.is_some()));
-                let own = kept.get(self.name()).cloned().unwrap_or_default();
-                self.reckoning = Reckoning::at_rest(own.position.filter(|_| !was_running), own.went_down);
-            }
             News::Leaving(_) => self.then = None,
             News::Stored(..) => self.put_off = None,
-            News::Outages(_) => {}
+            News::OffQueued(point) | News::OffFailed(point) if point == self.name() => self.then = None,
+            _ => {}
         }
     }
 
@@ -226,30 +209,26 @@ impl Behaviour for Shutter {
         }
     }
 
-    fn remember(&self, memories: &mut Vec<Memory>) {
-        let (settings, reckoning) = (self.settings.clone(), self.reckoning.clone());
-        memories.push(Memory::Shutter(ShutterMemory {
-            settings,
-            reckoning,
-            stopped_at: self.stopped_at,
-            then: self.then,
-        }));
-    }
-
-    fn recall(&mut self, memory: &Memory) {
-        if let Memory::Shutter(earlier) = memory
-            && (&earlier.settings.outputs, earlier.settings.wiring) == (&self.settings.outputs, self.settings.wiring)
-        {
-            (self.reckoning, self.stopped_at, self.then) =
-                (earlier.reckoning.clone(), earlier.stopped_at, earlier.then);
+    fn save(&self, state: &mut SavedState) {
+        if self.reckoning.went_down().is_some() {
+            let wiring = Some(self.settings.wiring_in_words());
+            let saved = SavedShutter { wiring, second_run: self.then, ..self.reckoning.save() };
+            state.shutters.insert(self.name().to_owned(), saved);
         }
     }
 
-    fn keep(&self, kept: &mut Kept) {
-        if let Some(went_down) = self.reckoning.went_down() {
-            let own = kept.entry(self.name().to_owned()).or_default();
-            own.position = self.reckoning.resting_position().map(|position| round_to(position, 2));
-            own.went_down = Some(went_down);
+    fn restore(&mut self, saved: &SavedState, trust: Trust, _: &mut Context) {
+        let is_wired_alike = |saved: &&SavedShutter| {
+            saved.wiring.as_ref().is_none_or(|wiring| *wiring == self.settings.wiring_in_words())
+        };
+        if let Some(saved) = saved.shutters.get(self.name()).filter(is_wired_alike).filter(|_| trust == Trust::Full) {
+            self.reckoning = Reckoning::restored(saved);
+            self.then = saved.second_run;
+        }
+        // A timer that was not saved as this shutter's has run the motor unseen.
+        let is_foreign_timer = |output: &SavedOutput| output.timer.is_some() && output.shutter.is_none();
+        if self.settings.outputs.iter().any(|(name, _)| saved.outputs.get(name).is_some_and(is_foreign_timer)) {
+            self.reckoning.lose_track();
         }
     }
 }

@@ -3,19 +3,12 @@
 use std::time::{Duration, Instant};
 
 use crate::behaviour::ShutterSettings;
+use crate::model::{SavedShutter, ShutterRun as Run, round_to};
 
 pub const OPEN: f64 = 100.0;
 pub const CLOSED: f64 = 0.0;
 /// A motor that is seen to be off this long after it was due may have stopped at any time in between.
 const LATEST_STOP: Duration = Duration::from_millis(500);
-
-#[derive(Clone, Copy, Debug)]
-struct Run {
-    is_down: bool,
-    since: Instant,
-    /// When it is to stop, if that is short of the end.
-    planned_stop: Option<Instant>,
-}
 
 #[derive(Clone, Debug, Default)]
 pub struct Reckoning {
@@ -30,8 +23,14 @@ pub fn end_of(is_down: bool) -> f64 {
 }
 
 impl Reckoning {
-    pub fn at_rest(position: Option<f64>, went_down: Option<bool>) -> Self {
-        Self { position: position.filter(|it| (CLOSED..=OPEN).contains(it)), run: None, went_down }
+    pub fn restored(saved: &SavedShutter) -> Self {
+        let position = saved.position.filter(|position| (CLOSED..=OPEN).contains(position));
+        Self { position, run: saved.run, went_down: saved.went_down }
+    }
+
+    pub fn save(&self) -> SavedShutter {
+        let position = self.position.map(|position| round_to(position, 2));
+        SavedShutter { wiring: None, position, went_down: self.went_down, run: self.run, second_run: None }
     }
 
     /// Whether it runs down, if it runs.

@@ -1,5 +1,6 @@
 //! From what somebody has sent to its one result.
 
+pub mod alarms;
 pub mod failures;
 pub mod once;
 pub mod order;

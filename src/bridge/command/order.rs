@@ -7,7 +7,7 @@ use tokio::sync::oneshot;
 
 use super::payload::Payload;
 use crate::bridge::ReturnAddress;
-use crate::model::Outcome;
+use crate::model::{Outcome, Ticket};
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Verb {
@@ -35,7 +35,7 @@ impl Source {
         match reply {
             None | Some(ReplyTo::Address(_)) => Self::Mqtt,
             Some(ReplyTo::Caller(_)) => Self::Page,
-            Some(ReplyTo::Rule(_)) => Self::Rule,
+            Some(ReplyTo::Rule { .. }) => Self::Rule,
             Some(ReplyTo::Copier(_)) => Self::Restore,
         }
     }
@@ -55,7 +55,11 @@ pub enum ReplyTo {
     Caller(oneshot::Sender<Json>),
     Address(Box<ReturnAddress>),
     /// The bridge has sent this payload itself, so nobody who listens is waiting for its result.
-    Rule(String),
+    Rule {
+        payload: String,
+        /// Names this attempt at a command that an alarm owes.
+        attempt: Option<Ticket>,
+    },
     /// Whoever saves or restores settings, which are in the device's units and need not be enabled.
     Copier(oneshot::Sender<Outcome>),
 }

@@ -144,7 +144,6 @@ impl<'a> Payload<'a> {
         }
         command.hold = checked_hold(&command, point, options)?;
         command.wakes = point.wakes;
-        command.is_inverted = options.invert == Some(true) && point.kind != Kind::Shutter;
         command.is_off = is_off(&command.action, point, options);
         // A switch's ON then OFF may be meant as a pulse, and loading a counter is an act in itself.
         let holds_a_level = matches!(point.kind, Kind::Dimmer | Kind::Number(_) | Kind::Select(_) | Kind::Text(_));
@@ -286,7 +285,7 @@ mod tests {
     use crate::test_support::seeded;
 
     fn command(kind: Kind, payload: &str) -> Result<Command, String> {
-        Payload::parse(payload.as_bytes()).command(&Point::new("p", "P", kind).timer(255), &PointOptions::default())
+        Payload::parse(payload.as_bytes()).command(&Point::new("p", "P", kind), &PointOptions::default())
     }
 
     #[test]
@@ -371,7 +370,7 @@ mod tests {
 
     #[test]
     fn an_output_takes_the_words_of_what_it_drives_and_a_pulsed_one_is_never_left_on() {
-        let relay = Point::new("p", "P", Kind::Switch).timer(255);
+        let relay = Point::new("p", "P", Kind::Switch);
         let order = |point: &Point, options: &str, payload: &str| {
             let options = serde_json::from_str(options).unwrap();
             let command = Payload::parse(payload.as_bytes()).command(point, &options).ok()?;
@@ -449,7 +448,7 @@ mod tests {
             let payload = Payload::parse(&payload);
             _ = payload.raw_command();
             for kind in [Kind::Switch, Kind::Dimmer, Kind::Counter(Range::whole(0, 255)), Kind::select(&["a"]), Kind::Text(4), Kind::Gate] {
-                let command = payload.command(&Point::new("p", "P", kind.clone()).timer(255), &PointOptions::default());
+                let command = payload.command(&Point::new("p", "P", kind.clone()), &PointOptions::default());
                 if let Ok(Command { action: Action::Set(Value::Number(number)), .. }) = command {
                     prop_assert!(kind.range().unwrap().holds(number));
                 }

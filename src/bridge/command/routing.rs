@@ -7,7 +7,7 @@ use serde_json::{Value as Json, json};
 
 use super::once::{OnceKey, Recollection};
 use super::order::{Order, ReplyTo, Source, Verb};
-use super::payload::Payload;
+use super::payload::{Payload, command_for};
 use super::several;
 use crate::bridge::queue::change::Change;
 use crate::bridge::state::device::Device;
@@ -32,11 +32,19 @@ struct Asker {
     batch: Option<Ticket>,
 }
 
+/// A command that its line has taken.
+struct Accepted {
+    ticket: Ticket,
+    publications: Option<u32>,
+    is_off: bool,
+}
+
 /// A command that is on its line.
 pub struct Pending {
     asker: Asker,
     /// How often the point had been published when the command came.
     publications: Option<u32>,
+    is_off: bool,
     once: Option<OnceKey>,
     repeats: Vec<Asker>,
 }
@@ -96,6 +104,13 @@ fn copying(device: &Device, order: &Order) -> Result<Command, Outcome> {
         Verb::Get => Ok(Command::new(order.point, Action::Read)),
         Verb::Set => order.payload.command(&point, &PointOptions::default()).map_err(|why| Code::Invalid.because(why)),
     }
+}
+
+/// Whether the order is an OFF or a STOP, also for a device that has not said yet which points it has.
+fn is_off(device: &Device, order: &Order) -> bool {
+    let Some((_, point)) = device.allowed(order.point).filter(|_| order.verb == Verb::Set) else { return false };
+    let options = device.settings.options.of(&point).unwrap_or_default();
+    command_for(&point, &options, &order.payload.value()).is_ok_and(|command| command.is_off)
 }
 
 fn check(device: &Device, order: &Order, source: Source) -> Result<Command, Outcome> {
@@ -169,8 +184,8 @@ impl State {
         match (order.verb, order.payload.once()) {
             (Verb::Get, _) if order.retained => {}
             _ if order.retained => {
-                let why = "a retained command would run at every start, so it is not run; \
-                           clear it with an empty retained message";
+                let why = "a retained command would run again at every connection, so it is not run; \
+                           publish it without retain, and clear this one with an empty retained message";
                 self.conclude(asker, &Code::Retained.because(why));
             }
             (Verb::Get, _) | (_, Ok(None)) => self.start(&order, asker, None),
@@ -208,28 +223,44 @@ impl State {
     }
 
     fn start(&mut self, order: &Order, asker: Asker, once: Option<OnceKey>) {
+        if order.verb == Verb::Set && !matches!(asker.reply, Some(ReplyTo::Rule { attempt: Some(_), .. })) {
+            self.give_way_to_command(order.device, order.point);
+        }
         match self.hand_to_line(order, &asker) {
-            Ok((ticket, publications)) => {
+            Ok(Accepted { ticket, publications, is_off }) => {
                 if let Some(key) = &once {
                     self.once.note_running(key.clone(), ticket);
                 }
-                self.pending.insert(ticket, Pending { asker, publications, once, repeats: Vec::new() });
+                self.pending.insert(ticket, Pending { asker, publications, is_off, once, repeats: Vec::new() });
             }
             Err(refusal) => {
                 if let Some(key) = once {
                     self.once.note_ended(key, &refusal);
+                }
+                if self.devices.get(order.device).is_some_and(|device| is_off(device, order)) {
+                    self.handle_failed_off(&asker, &refusal);
                 }
                 self.conclude(asker, &refusal);
             }
         }
     }
 
-    /// The command's ticket, and how often its point has been published so far.
-    fn hand_to_line(&mut self, order: &Order, asker: &Asker) -> Result<(Ticket, Option<u32>), Outcome> {
+    /// Tells the device of an OFF that it has not been given, so that no earlier timer switches the output on.
+    fn handle_failed_off(&mut self, asker: &Asker, outcome: &Outcome) {
+        if let (Some(device), Some(Code::Offline | Code::Expired)) = (self.devices.get(&asker.device), outcome.code()) {
+            self.store.handle_failed_off(device.entry, &asker.point, clock::now());
+        }
+    }
+
+    fn hand_to_line(&mut self, order: &Order, asker: &Asker) -> Result<Accepted, Outcome> {
         let ticket = self.next_ticket();
         if (order.device, order.point) == (OWN_ID, RELOAD) {
             deadline(order)?;
-            return self.reloader.request(order, ticket).map(|()| (ticket, None));
+            return self.reloader.request(order, ticket).map(|()| Accepted {
+                ticket,
+                publications: None,
+                is_off: false,
+            });
         }
         let Some(device) = self.devices.get_mut(order.device) else {
             let why = format!("there is no device {}; see `bridge/info`", quoted(order.device));
@@ -245,16 +276,20 @@ impl State {
             source,
             id: asker.id.clone(),
         });
+        let is_off = command.is_off;
         if !device.line.submit(device.key, ticket, command) {
             return Err(offline(device));
         }
         request.into_iter().for_each(|request| device.known_settings.note_request(request));
         device.commands_under_way += 1;
-        Ok((ticket, device.slots.get(order.point).map(|slot| slot.publications)))
+        Ok(Accepted { ticket, publications: device.slots.get(order.point).map(|slot| slot.publications), is_off })
     }
 
     pub fn finish(&mut self, ticket: Ticket, outcome: Outcome) {
-        let Some(Pending { asker, publications, once, repeats }) = self.pending.remove(&ticket) else { return };
+        let Some(Pending { asker, publications, is_off, once, repeats }) = self.pending.remove(&ticket) else { return };
+        if is_off {
+            self.handle_failed_off(&asker, &outcome);
+        }
         if let Some(device) = self.devices.get_mut(&asker.device) {
             device.commands_under_way = device.commands_under_way.saturating_sub(1 + repeats.len());
             device.known_settings.note_outcome(ticket, &outcome);
@@ -280,7 +315,7 @@ impl State {
         let Asker { device, point, verb, .. } = &asker;
         let failure = outcome.error.as_ref().filter(|(code, _)| Code::FAILURES.contains(code));
         match (self.devices.get_mut(device), verb, failure) {
-            _ if matches!(asker.reply, Some(ReplyTo::Rule(_))) => {}
+            _ if matches!(asker.reply, Some(ReplyTo::Rule { .. })) => {}
             (Some(device), Verb::Set, _) => {
                 *device.outcomes.entry(outcome.code().map_or("ok", Code::name)).or_default() += 1;
                 if let Some((code, message)) = failure {
@@ -302,7 +337,10 @@ impl State {
             _ = copier.send(outcome.clone());
             return;
         }
-        if let Some(ReplyTo::Rule(payload)) = &reply {
+        if let Some(ReplyTo::Rule { payload, attempt }) = &reply {
+            if attempt.is_some_and(|attempt| !self.handle_attempt(attempt, outcome)) {
+                return;
+            }
             let act = Act::new(Cause::Rule, &point, payload, outcome);
             let target = self.devices.get_mut(&device);
             return target.into_iter().for_each(|target| target.note_act(&act, &self.settings, &mut self.changes));
@@ -321,7 +359,7 @@ impl State {
         match reply {
             Some(ReplyTo::Address(address)) => self.changes.push(addressed(Some(address))),
             Some(ReplyTo::Caller(caller)) => _ = caller.send(result),
-            Some(ReplyTo::Rule(_) | ReplyTo::Copier(_)) | None => {}
+            Some(ReplyTo::Rule { .. } | ReplyTo::Copier(_)) | None => {}
         }
     }
 }

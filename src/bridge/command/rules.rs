@@ -8,17 +8,27 @@ use super::payload::Payload;
 use crate::bridge::State;
 use crate::model::{Kind, Update, parse_hex};
 
+/// What a rule's command does, which says whether it may be sent twice.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Effect {
+    /// An OFF or a STOP.
+    Off,
+    /// It gives a level, so a second time changes nothing.
+    Level,
+    /// A toggle, a pulse, a press or a message.
+    Momentary,
+}
+
 /// One command of a `when`.
 #[derive(Clone, PartialEq)]
 pub struct Rule {
     pub source: String,
     /// A level, a gesture or a tag.
     pub trigger: String,
-    /// Its trigger is a condition that stands, so a target that is offline gets the command when it is back.
-    pub is_lasting: bool,
     pub device: Arc<str>,
     pub point: String,
     pub payload: String,
+    pub effect: Effect,
 }
 
 impl std::fmt::Debug for Rule {
@@ -27,9 +37,17 @@ impl std::fmt::Debug for Rule {
     }
 }
 
+#[derive(Clone, Copy, PartialEq)]
+enum SourceKind {
+    Input,
+    Tag,
+    Alarm { is_raised: bool },
+}
+
 /// The rules that an update of a point sets off, and how old that may be.
 pub struct SetOff {
     source: String,
+    kind: SourceKind,
     rules: Vec<Rule>,
     age: Duration,
 }
@@ -42,48 +60,45 @@ impl State {
     pub fn rules_for(&self, position: usize, update: &Update) -> Option<SetOff> {
         let device = &self.devices[position];
         let rules = &device.settings.rules;
-        let (source, triggers, age): (&str, Vec<&str>, _) = match update {
-            _ if rules.is_empty() || device.settings.station.only_looks_on() => return None,
-            Update::Triggered(source, trigger, age) => (source, vec![trigger], *age),
-            Update::Event(read) if read.age <= self.settings.tag_expiry => {
+        let is_alarm = |name: &str| device.settings.station.behaviours.all_alarms().any(|alarm| alarm.point == name);
+        let (source, kind, triggers, age): (&str, _, Vec<&str>, _) = match update {
+            _ if device.settings.station.only_looks_on() => return None,
+            Update::Triggered(source, trigger, age) if is_alarm(source) => {
+                (source, SourceKind::Alarm { is_raised: *trigger == "ON" }, vec![trigger], *age)
+            }
+            Update::Triggered(source, trigger, age) => (source, SourceKind::Input, vec![trigger], *age),
+            Update::Event(read) if !rules.is_empty() && read.age <= self.settings.tag_expiry => {
                 device.slots.get(&*read.point).filter(|slot| slot.point.kind == Kind::Tag)?;
-                (&read.point, read.details.iter().filter_map(|(_, tag)| tag.as_str()).collect(), read.age)
+                let tags = read.details.iter().filter_map(|(_, tag)| tag.as_str()).collect();
+                (&read.point, SourceKind::Tag, tags, read.age)
             }
             _ => return None,
         };
         let is_set_off =
             |rule: &&Rule| rule.source == source && triggers.iter().any(|it| is_same_trigger(&rule.trigger, it));
-        Some(SetOff { source: source.to_owned(), rules: rules.iter().filter(is_set_off).cloned().collect(), age })
+        Some(SetOff { source: source.to_owned(), kind, rules: rules.iter().filter(is_set_off).cloned().collect(), age })
     }
 
     /// Follows an update of the device at `position`, once that has been taken.
-    pub fn react(&mut self, position: usize, SetOff { source, rules, age }: SetOff) {
-        let id = self.devices[position].id().clone();
-        self.owed_rules.retain(|(owner, rule)| (owner, &rule.source) != (&id, &source));
-        let is_away = |rule: &&Rule| self.devices.get(&rule.device).is_some_and(|target| !target.takes_commands());
-        let owed = rules.iter().filter(|rule| rule.is_lasting && rule.trigger == "ON").filter(is_away);
-        self.owed_rules.extend(owed.map(|rule| (id.clone(), rule.clone())));
-        self.run_rules(&rules, age);
+    pub fn react(&mut self, position: usize, SetOff { source, kind, rules, age }: SetOff) {
+        let owner = self.devices[position].id().clone();
+        match kind {
+            SourceKind::Alarm { is_raised } => self.handle_alarm(&owner, &source, is_raised, rules),
+            SourceKind::Input | SourceKind::Tag => self.run_rules(&rules, age),
+        }
     }
 
-    /// For a device that has come online.
-    pub fn run_owed_rules(&mut self, position: usize) {
-        let target = self.devices[position].id();
-        let owed: Vec<_> = self.owed_rules.extract_if(.., |(_, rule)| rule.device == *target).collect();
-        let stands = |(owner, rule): &(Arc<str>, Rule)| {
-            self.devices
-                .get(owner)
-                .is_some_and(|owner| owner.settings.rules.contains(rule) && owner.shows_on(&rule.source))
-        };
-        let rules: Vec<_> = owed.into_iter().filter(stands).map(|(_, rule)| rule).collect();
-        self.run_rules(&rules, Duration::ZERO);
+    /// Follows a new configuration.
+    pub(in crate::bridge) fn reload_rules(&mut self) {
+        self.reload_owed_commands();
     }
 
     fn run_rules(&mut self, rules: &[Rule], age: Duration) {
         let batch = self.next_ticket();
         for Rule { device, point, payload, .. } in rules {
             let order = Order::new(device, point, Verb::Set, Payload::parse(payload.as_bytes()));
-            self.submit(Order { age, reply: Some(ReplyTo::Rule(payload.clone())), ..order }, Some(batch));
+            let reply = ReplyTo::Rule { payload: payload.clone(), attempt: None };
+            self.submit(Order { age, reply: Some(reply), ..order }, Some(batch));
         }
     }
 }

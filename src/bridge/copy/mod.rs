@@ -49,7 +49,7 @@ impl<'a> Copier<'a> {
                 device.outage.as_deref().unwrap_or("it has not answered yet")
             ));
         }
-        Ok(Self { bridge, device: device.settings.clone(), identity: device.description.identity.clone() })
+        Ok(Self { bridge, device: (*device.settings).clone(), identity: device.description.identity.clone() })
     }
 
     fn id(&self) -> &Arc<str> {

@@ -1,33 +1,78 @@
-//! Starts, changes and stops lines so that they match the configuration.
+//! Carries out the plan: starts, changes and stops lines and stations so that they match the configuration.
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use crate::behaviour::News;
+use tokio::task::JoinSet;
+
+use super::cleanup;
+use super::identity::Aliases;
+use super::plan::{Step, plan, ports_to_look_up};
+use super::record::DeviceRecord;
+use super::store::{Entry, EntryId};
+use crate::behaviour::{News, Trust};
 use crate::bridge::queue::change::Change;
 use crate::bridge::state::device::{Device, DeviceSettings};
 use crate::bridge::state::repeats::Repeats;
-use crate::bridge::succession::Succession;
 use crate::bridge::{Bridge, State};
-use crate::line::{Handover, Key, Leaving, Line, LineMeters, LineTask, Recorder, Shared, Sink, Station};
-use crate::model::Kept;
-use crate::util::clock;
+use crate::line::{Handover, Key, Leaving, Line, LineMeters, LineSettings, LineTask, Recorder, Shared, Sink, Station};
+use crate::line::{StationMeters, StationSettings};
+use crate::model::{SavedState, find_row, list_of};
+use crate::util::{clock, vital};
 
 /// What a device may take to be set up anew, and to take the write that ends a timer.
 const SETTING_UP: Duration = Duration::from_secs(3);
 const ENDING: Duration = Duration::from_secs(1);
 const LONGEST_WAIT_FOR_TIMERS: Duration = Duration::from_secs(6);
+const LONGEST_WAIT_FOR_STATIONS: Duration = Duration::from_secs(4);
 const LOOK_EVERY: Duration = Duration::from_millis(20);
+/// After devices with this many kinds of points have been set up, the running lines get a turn.
+const ROWS_IN_A_TURN: usize = 1000;
+
+type RunningLines = HashMap<String, (Arc<Line>, LineTask)>;
 
 pub struct Lines {
     bridge: Arc<Bridge>,
-    running: HashMap<String, (Arc<Line>, LineTask)>,
+    running: RunningLines,
+    /// The lines that only removed devices are on. Each ends with its last station.
+    for_cleanup: RunningLines,
+    /// The stopped lines on which a reply may still come, and until when.
+    late_replies: Vec<(LineSettings, Instant)>,
     shared: Shared,
     repeats: Repeats,
-    succession: Succession,
+    /// The task that serves the bridge's own timers.
+    timers: JoinSet<()>,
     sink: Option<Sink>,
     last_key: Key,
+}
+
+/// A plan, with all that its steps refer to.
+struct Transition {
+    steps: Vec<Step>,
+    old: Vec<EntryId>,
+    new: Vec<Arc<DeviceSettings>>,
+    aliases: Aliases,
+    /// The stations of the lines that were stopped for it.
+    stopped: HashMap<Key, Station>,
+}
+
+impl Transition {
+    /// The entries of the devices that leave the configuration, or have left it earlier.
+    fn removed(&self) -> impl Iterator<Item = EntryId> {
+        self.steps.iter().filter_map(|step| match step {
+            Step::Replace { old, .. } | Step::Remove { old } => Some(self.old[*old]),
+            _ => None,
+        })
+    }
+
+    /// The entries of the devices that are set up anew, each with its new settings.
+    fn moved(&self) -> impl Iterator<Item = (EntryId, &DeviceSettings)> {
+        self.steps.iter().filter_map(|step| match step {
+            Step::Move { old, new } => Some((self.old[*old], &*self.new[*new])),
+            _ => None,
+        })
+    }
 }
 
 impl Lines {
@@ -36,8 +81,10 @@ impl Lines {
             shared: Shared::new(bridge.clone()),
             bridge,
             running: HashMap::new(),
+            for_cleanup: HashMap::new(),
+            late_replies: Vec::new(),
             repeats: Repeats::default(),
-            succession: Succession::default(),
+            timers: JoinSet::new(),
             sink: None,
             last_key: 0,
         }
@@ -50,118 +97,334 @@ impl Lines {
 
     /// Makes these the devices. A line whose own settings are as before keeps its connection.
     pub async fn apply(&mut self, devices: Vec<DeviceSettings>) {
-        self.let_timers_end(&devices).await;
-        let wanted: HashMap<String, _> = devices.iter().map(|device| (device.line.name(), &device.line)).collect();
-        let is_outdated = |name: &str, line: &Line| wanted.get(name).is_none_or(|settings| **settings != line.settings);
-        self.retire_removed(&devices);
-        let stopped = self.stop_lines(is_outdated, Leaving::Reopening).await;
-        let starting = wanted.iter().filter(|(name, _)| !self.running.contains_key(*name));
-        self.succession.prepare(stopped, starting.map(|(_, line)| *line).collect()).await;
+        if self.timers.is_empty() {
+            self.timers.spawn(vital("the bridge's own timers", self.bridge.clone().serve_timers()));
+        }
         self.repeats.apply(&self.bridge, &devices);
+        let mut transition = self.plan(devices).await;
+        self.take_off_removed(&transition).await;
+        self.let_timers_end(&transition).await;
+        self.stop_outdated_lines(&mut transition).await;
+        self.bridge.state().drop_devices_other_than(&transition.new);
+        let mut rows = 0;
+        for step in &transition.steps {
+            rows += self.carry_out(*step, &transition);
+            if rows >= ROWS_IN_A_TURN {
+                rows = 0;
+                tokio::task::yield_now().await;
+            }
+        }
+        transition.removed().for_each(|entry| self.start_cleanup(entry, &transition.aliases));
+        self.for_cleanup.values().for_each(|(line, _)| line.end_with_last_station());
+        self.bridge.state().finish_transition();
+    }
+
+    async fn plan(&self, devices: Vec<DeviceSettings>) -> Transition {
+        let new: Vec<_> = devices.into_iter().map(Arc::new).collect();
+        let ports = ports_to_look_up(&self.bridge.state().store.previous(), &new);
+        let aliases = Aliases::look_up(ports).await;
+        let store = &self.bridge.state().store;
+        let steps = plan(&store.previous(), &new, &aliases);
+        Transition { steps, old: store.entries.keys().copied().collect(), new, aliases, stopped: HashMap::new() }
+    }
+
+    /// Has the removed devices switch off what they must, while all others still run.
+    async fn take_off_removed(&self, transition: &Transition) {
+        for id in transition.removed() {
+            let state = self.bridge.state();
+            let Some(entry) = state.store.entries.get(&id) else { continue };
+            let is_news = entry.record.removal.is_none();
+            if is_news {
+                warn_of_removal(&entry.record);
+            }
+            if let Some((line, key)) = &entry.station {
+                line.retire(*key, if is_news { Leaving::Removal } else { Leaving::Handover });
+            }
+        }
+        self.wait_for_stations(transition.removed().collect()).await;
+    }
+
+    async fn wait_for_stations(&self, leaving: Vec<EntryId>) {
+        let has_station = |state: &State, id| state.store.entries.get(id).is_some_and(|entry| entry.station.is_some());
+        self.wait_while(LONGEST_WAIT_FOR_STATIONS, |state| leaving.iter().any(|id| has_station(state, id))).await;
+    }
+
+    async fn wait_while(&self, longest: Duration, holds: impl Fn(&State) -> bool) {
+        let latest = clock::now() + longest;
+        while clock::now() < latest && holds(&self.bridge.state()) {
+            tokio::time::sleep(LOOK_EVERY).await;
+        }
+    }
+
+    /// A pulse or a shutter's run that ended while its device is being set up anew would end late.
+    async fn let_timers_end(&self, transition: &Transition) {
+        let would_end_late = |state: &State, id: EntryId| {
+            let Some(entry) = state.store.entries.get(&id).filter(|entry| entry.station.is_some()) else {
+                return false;
+            };
+            let soon = clock::now() - ENDING..clock::now() + SETTING_UP;
+            let is_online = state.devices.get(entry.record.id.as_str()).is_some_and(|device| device.online);
+            is_online && entry.record.state.bridge_timers().any(|end| soon.contains(&end))
+        };
+        self.wait_while(LONGEST_WAIT_FOR_TIMERS, |state| transition.moved().any(|(id, _)| would_end_late(state, id)))
+            .await;
+    }
+
+    async fn stop_outdated_lines(&mut self, transition: &mut Transition) {
+        let wanted: HashMap<String, _> =
+            transition.new.iter().map(|device| (device.line.name(), &device.line)).collect();
+        let is_outdated = |name: &String, line: &Line| wanted.get(name).is_none_or(|it| **it != line.settings);
+        let mut outdated: Vec<_> = self.running.extract_if(|name, (line, _)| is_outdated(name, line)).collect();
+        outdated.extend(self.for_cleanup.drain());
+        // A device can also leave a line that goes on, for another spelling of the same port.
+        let mut changing_lines = Vec::new();
+        for (id, device) in transition.moved() {
+            let station = self.bridge.state().store.entries.get(&id).and_then(|entry| entry.station.clone());
+            if let Some((line, key)) = station.filter(|(line, _)| line.settings != device.line) {
+                line.retire(key, Leaving::Handover);
+                changing_lines.push(id);
+            }
+        }
+        let handovers = stop_lines(outdated, Leaving::Handover).await;
+        self.wait_for_stations(changing_lines).await;
+        for Handover { settings, late_until, stations } in handovers {
+            self.late_replies.push((settings, late_until));
+            transition.stopped.extend(stations.into_iter().map(|station| (station.key, station)));
+        }
+        self.late_replies.retain(|(_, until)| clock::now() < *until);
+    }
+
+    /// Returns how many kinds of points it has set up.
+    fn carry_out(&mut self, step: Step, transition: &Transition) -> usize {
         let bridge = self.bridge.clone();
-        let State { devices: known, positions, changes, settings: own, keeping, outages, .. } = &mut *bridge.state();
-        let ids: HashSet<_> = devices.iter().map(|device| &device.station.id).collect();
-        known.retain(|id, device| {
+        let state = &mut *bridge.state();
+        let (Step::Keep { new, .. }
+        | Step::Retune { new, .. }
+        | Step::Move { new, .. }
+        | Step::Replace { new, .. }
+        | Step::Add { new }) = step
+        else {
+            return 0;
+        };
+        let settings = &transition.new[new];
+        let known = match step {
+            Step::Keep { old, .. } | Step::Retune { old, .. } | Step::Move { old, .. } => Some(transition.old[old]),
+            _ => None,
+        };
+        let entry = state.store.assign(known, settings);
+        let is_new = !state.devices.contains_key(&settings.station.id);
+        match step {
+            Step::Keep { .. } => {}
+            Step::Retune { .. } => {
+                let device = &state.devices[&settings.station.id];
+                device.line.retune(device.key, settings.station.clone());
+            }
+            _ => self.start_device(state, entry, settings, transition),
+        }
+        if let Step::Replace { old, .. } = step {
+            state.store.replace(transition.old[old], entry);
+        }
+        state.reconfigure_device(settings.clone(), is_new);
+        settings.catalog.len()
+    }
+
+    fn start_device(
+        &mut self,
+        state: &mut State,
+        entry: EntryId,
+        settings: &Arc<DeviceSettings>,
+        transition: &Transition,
+    ) {
+        let id = &settings.station.id;
+        let line = self.line_for(settings, false, state.settings.watched, &transition.aliases);
+        let (position, meters) = {
+            let slot = state.devices.entry(id.clone());
+            let position = slot.index();
+            (position, slot.or_insert_with(|| Device::new(settings.clone(), line.clone())).meters.clone())
+        };
+        let station = self.new_station(state, entry, settings.station.clone(), settings, meters);
+        let predecessor = state.store.entries.get(&entry).and_then(|entry| transition.stopped.get(&entry.last_key?));
+        let key = launch(state, entry, station, predecessor, &line);
+        let device = &mut state.devices[position];
+        for earlier in [device.key].into_iter().chain(device.leaving_key) {
+            state.positions.remove(&earlier);
+        }
+        device.replace_station(entry, line, key, &mut state.changes);
+        state.positions.extend([key].into_iter().chain(device.leaving_key).map(|key| (key, position)));
+    }
+
+    fn new_station(
+        &mut self,
+        state: &State,
+        entry: EntryId,
+        mut settings: StationSettings,
+        device: &DeviceSettings,
+        meters: Arc<StationMeters>,
+    ) -> Station {
+        if let Some(entry) = state.store.entries.get(&entry) {
+            hide_disabled_outputs(&mut settings, &entry.record.state, device);
+        }
+        self.last_key += 1;
+        let mut station = Station::new(self.last_key, settings, meters, self.bridge.clone(), clock::now());
+        if state.store.has_state_file {
+            station.use_state_file();
+        }
+        station.prepare(News::Outages(state.outages.clone()), clock::now());
+        station
+    }
+
+    /// Keeps trying a removed device that is still owed an OFF.
+    fn start_cleanup(&mut self, id: EntryId, aliases: &Aliases) {
+        let bridge = self.bridge.clone();
+        let state = &mut *bridge.state();
+        let Some(entry) = state.store.entries.get_mut(&id) else { return };
+        entry.record.mark_removed(clock::now());
+        if !entry.record.owes_off() {
+            return;
+        }
+        let (name, outputs) = (entry.record.id.clone(), entry.owed_offs());
+        let device = entry.settings.clone().filter(|device| entry.record.has_outputs_of(device));
+        let line = device.as_ref().and_then(|device| self.line_for_cleanup(device, aliases));
+        let Some((device, line)) = device.zip(line) else {
+            tracing::error!(
+                "cannot reach `{name}` as it was configured, and {outputs} may still be on there; check it"
+            );
+            return state.store.pass_on_offs(id);
+        };
+        tracing::warn!("{outputs} may still be on at {}, where `{name}` was; trying to switch off", device.line.port);
+        let station = self.new_station(state, id, cleanup::station_settings(&device), &device, Arc::default());
+        launch(state, id, station, None, &line);
+    }
+
+    /// There is none if the configuration now uses the wire for another protocol.
+    fn line_for_cleanup(&mut self, device: &DeviceSettings, aliases: &Aliases) -> Option<Arc<Line>> {
+        let mut configured = self.running.values().map(|(line, _)| line);
+        match configured.find(|line| aliases.are_same_wire(&line.settings, &device.line)) {
+            Some(line) => (line.settings.framing == device.line.framing).then(|| line.clone()),
+            None => Some(self.line_for(device, true, false, aliases)),
+        }
+    }
+
+    fn line_for(
+        &mut self,
+        device: &DeviceSettings,
+        is_for_cleanup: bool,
+        is_traced: bool,
+        aliases: &Aliases,
+    ) -> Arc<Line> {
+        let lines = if is_for_cleanup { &mut self.for_cleanup } else { &mut self.running };
+        let (line, _) = lines.entry(device.line.name()).or_insert_with(|| {
+            let meters = LineMeters::new(Recorder::new(is_traced, self.sink.clone().filter(|_| !is_for_cleanup)));
+            let (line, task) = Line::start(device.line.clone(), &device.station, meters, &self.shared);
+            let late = self.late_replies.iter().filter(|(stopped, _)| aliases.are_same_wire(stopped, &device.line));
+            late.for_each(|(_, until)| line.expect_late_reply(*until));
+            (line, task)
+        });
+        line.clone()
+    }
+
+    /// As the end of the process does.
+    #[cfg(test)]
+    pub fn abort(self) {
+        self.running.values().chain(self.for_cleanup.values()).for_each(|(_, task)| task.abort());
+    }
+
+    /// Answers every command, closes every port, and marks every device offline.
+    pub async fn stop(mut self) {
+        self.timers.abort_all();
+        stop_lines(self.running.drain().chain(self.for_cleanup.drain()).collect(), Leaving::Stop).await;
+        let State { devices, changes, .. } = &mut *self.bridge.state();
+        devices.values_mut().for_each(|device| device.go_offline(changes));
+    }
+}
+
+fn warn_of_removal(record: &DeviceRecord) {
+    let left = format!("`{}` has left the configuration, or now stands for other hardware", record.id);
+    if record.owes_off() {
+        tracing::warn!("{left}; switching off its {}", list_of(record.state.owed_offs()));
+    }
+    let paused: Vec<_> = record.state.paused_outputs().collect();
+    if !paused.is_empty() {
+        tracing::warn!("{left}; the bridge will not end the timed OFF of its {}", list_of(paused));
+    }
+}
+
+/// A timer must end even if its output has been disabled meanwhile.
+fn hide_disabled_outputs(station: &mut StationSettings, saved: &SavedState, device: &DeviceSettings) {
+    let points = saved.outputs.keys().filter_map(|name| find_row(&device.catalog, name));
+    let disabled: Vec<_> = points.filter(|(_, point)| !station.setup.wants(point)).map(|(_, it)| it.name).collect();
+    station.setup.hidden.extend(disabled);
+}
+
+/// Gives a station the state of its hardware, and puts it on its line. `predecessor` is from a line that has stopped.
+fn launch(
+    state: &mut State,
+    id: EntryId,
+    mut station: Station,
+    predecessor: Option<&Station>,
+    line: &Arc<Line>,
+) -> Key {
+    let (key, now) = (station.key, clock::now());
+    match state.store.entries.get_mut(&id) {
+        // That one may still be in the middle of a job, so its state is handed over when it leaves.
+        Some(Entry { station: Some((its_line, earlier)), .. }) if Arc::ptr_eq(its_line, line) => {
+            station.succeed(*earlier)
+        }
+        Some(Entry { record, settings: Some(settings), .. }) => {
+            station.restore(&record.state, state.store.trust, now);
+            record.set_state(station.saved_state(), settings);
+        }
+        _ => {}
+    }
+    if let Some(predecessor) = predecessor {
+        station.inherit_connection(predecessor, now);
+    }
+    state.store.attach(id, line.clone(), key);
+    line.add(station);
+    key
+}
+
+async fn stop_lines(lines: Vec<(String, (Arc<Line>, LineTask))>, why: Leaving) -> Vec<Handover> {
+    let stopping: Vec<_> = lines.into_iter().map(|(_, (line, task))| line.stop(task, why)).collect();
+    let mut handovers = Vec::new();
+    for stopped in stopping {
+        handovers.extend(stopped.await);
+    }
+    handovers
+}
+
+impl State {
+    fn drop_devices_other_than(&mut self, wanted: &[Arc<DeviceSettings>]) {
+        let Self { devices, positions, changes, .. } = self;
+        let ids: HashSet<_> = wanted.iter().map(|device| &device.station.id).collect();
+        devices.retain(|id, device| {
             if !ids.contains(id) {
-                device.line.retire(device.key);
                 device.record_outage(changes);
                 changes.shares.remove(id);
                 changes.push(Change::Removed(id.clone()));
             }
             ids.contains(id)
         });
-        let is_first = known.is_empty() && self.last_key == 0;
-        let timed = keeping.as_mut().map(|keeping| keeping.retain(|id| ids.iter().any(|it| ***it == *id)));
-        for id in timed.into_iter().flatten().filter(|_| is_first) {
-            tracing::warn!("`{id}` had a running timer and has left the configuration; check its outputs");
-        }
-        for settings in devices {
-            let id = settings.station.id.clone();
-            let line = self.line_for(&settings, own.watched);
-            let is_new = !known.contains_key(&id);
-            let device = known.entry(id.clone()).or_insert_with(|| Device::new(settings.clone(), 0, line.clone()));
-            if !is_new && Arc::ptr_eq(&device.line, &line) && device.settings.station.can_become(&settings.station) {
-                line.retune(device.key, settings.station.clone());
-            } else {
-                self.last_key += 1;
-                let (key, meters) = (self.last_key, device.meters.clone());
-                let mut station = Station::new(key, settings.station.clone(), meters, bridge.clone(), clock::now());
-                station.prepare(News::Outages(outages.clone()), clock::now());
-                if let Some(keeping) = keeping {
-                    // A device that is already running hands over what it knows.
-                    let kept = if is_new { keeping.of(&id) } else { Kept::new() };
-                    station.prepare(News::Restored(kept), clock::now());
-                }
-                self.succession.hand_over(&mut station, &line);
-                device.replace_station(station, line, settings.family, changes);
-            }
-            device.reconfigure(settings, changes);
-            if is_new {
-                changes.push(Change::Errors(id.clone(), 0));
-                changes.push(Change::Availability(id, false));
-            }
-        }
         positions.clear();
-        for (position, device) in known.values().enumerate() {
+        for (position, device) in devices.values().enumerate() {
             positions.extend([device.key].into_iter().chain(device.leaving_key).map(|key| (key, position)));
         }
     }
 
-    /// A pulse or a shutter's run that ended while its device is being set up anew would end late.
-    async fn let_timers_end(&self, wanted: &[DeviceSettings]) {
-        let latest = clock::now() + LONGEST_WAIT_FOR_TIMERS;
-        while clock::now() < latest && self.would_delay_timer(wanted) {
-            tokio::time::sleep(LOOK_EVERY).await;
+    fn reconfigure_device(&mut self, settings: Arc<DeviceSettings>, is_new: bool) {
+        let id = settings.station.id.clone();
+        self.devices[&id].reconfigure(settings, &mut self.changes);
+        if is_new {
+            self.changes.push(Change::Errors(id.clone(), 0));
+            self.changes.push(Change::Availability(id, false));
         }
     }
 
-    fn would_delay_timer(&self, wanted: &[DeviceSettings]) -> bool {
-        let State { devices, keeping: Some(keeping), .. } = &*self.bridge.state() else { return false };
-        let soon = clock::now() - ENDING..clock::now() + SETTING_UP;
-        let runs_on = |old: &DeviceSettings| {
-            wanted.iter().any(|new| old.line == new.line && old.station.can_become(&new.station))
-        };
-        devices.values().any(|it| it.online && keeping.has_timer_ending(it.id(), &soon) && !runs_on(&it.settings))
-    }
-
-    /// Those that are gone for good must know it before their line is closed. One may only have got a new id.
-    fn retire_removed(&self, wanted: &[DeviceSettings]) {
-        let known = &self.bridge.state().devices;
-        let ids: HashSet<_> = wanted.iter().map(|device| &device.station.id).collect();
-        let kind = |device: &DeviceSettings| (device.family, device.station.profile.address());
-        let new: HashSet<_> = wanted.iter().filter(|it| !known.contains_key(&it.station.id)).map(kind).collect();
-        let removed = known.values().filter(|it| !ids.contains(it.id()) && !new.contains(&kind(&it.settings)));
-        removed.for_each(|device| device.line.retire(device.key));
-    }
-
-    fn line_for(&mut self, device: &DeviceSettings, traced: bool) -> Arc<Line> {
-        let (line, _) = self.running.entry(device.line.name()).or_insert_with(|| {
-            let meters = LineMeters::new(Recorder::new(traced, self.sink.clone()));
-            Line::start(device.line.clone(), &device.station, meters, &self.shared)
-        });
-        line.clone()
-    }
-
-    async fn stop_lines(&mut self, chosen: impl Fn(&str, &Line) -> bool, why: Leaving) -> Vec<Handover> {
-        let chosen = self.running.extract_if(|name, (line, _)| chosen(name, line));
-        let stopping: Vec<_> = chosen.map(|(_, (line, task))| line.stop(task, why)).collect();
-        let mut handovers = Vec::new();
-        for stopped in stopping {
-            handovers.extend(stopped.await);
-        }
-        handovers
-    }
-
-    /// As the end of the process does.
-    #[cfg(test)]
-    pub fn abort(self) {
-        self.running.values().for_each(|(_, task)| task.abort());
-    }
-
-    /// Answers every command, closes every port, and marks every device offline.
-    pub async fn stop(mut self) {
-        self.stop_lines(|_, _| true, Leaving::Stop).await;
-        let State { devices, changes, .. } = &mut *self.bridge.state();
-        devices.values_mut().for_each(|device| device.go_offline(changes));
+    fn finish_transition(&mut self) {
+        self.store.trust = Trust::Full;
+        self.store.entries.retain(|_, entry| entry.record.removal.is_none() || !entry.record.is_empty());
+        self.store.mark_changed();
+        self.reload_rules();
+        self.timers_changed.notify_one();
     }
 }

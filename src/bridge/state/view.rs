@@ -64,7 +64,7 @@ impl Bridge {
     }
 
     pub fn settings_of(&self, device: &str) -> Option<DeviceSettings> {
-        self.state().devices.get(device).map(|device| device.settings.clone())
+        self.state().devices.get(device).map(|device| (*device.settings).clone())
     }
 
     /// The device's line, and all the devices on it.
@@ -72,7 +72,7 @@ impl Bridge {
         let state = self.state();
         let line = &state.devices.get(device)?.line;
         let neighbours = state.devices.values().filter(|other| Arc::ptr_eq(&other.line, line));
-        Some((line.clone(), neighbours.map(|device| device.settings.clone()).collect()))
+        Some((line.clone(), neighbours.map(|device| (*device.settings).clone()).collect()))
     }
 
     pub fn points_and_line(&self, device: &str) -> Option<(Vec<PointView>, Arc<Line>)> {

@@ -89,6 +89,12 @@ impl<'a> Reader<'a> {
         self.node
     }
 
+    /// A single value with its variables left in, so that a reader of a configuration gets the same from it.
+    pub fn as_written(&self) -> Option<String> {
+        let Node::Scalar(text) = self.node else { return None };
+        Some(if self.is_literal { escape_variables(text) } else { text.clone() })
+    }
+
     pub fn path(&self) -> &str {
         &self.path
     }
@@ -199,6 +205,11 @@ impl<'a> Reader<'a> {
 }
 
 /// Replaces each `${NAME}`; `$${` is a literal `${`.
+/// Makes text that [`substitute`] leaves as it is.
+pub fn escape_variables(text: &str) -> String {
+    text.replace("${", "$${")
+}
+
 fn substitute(text: &str, is_secret: bool, variable: &dyn Fn(&str) -> Option<String>) -> Result<String, String> {
     let mut done = String::new();
     let mut rest = text;

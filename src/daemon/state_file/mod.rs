@@ -1,113 +1,89 @@
-//! The state file, in which running timers and shutters' positions outlive the process.
+//! The state file, in which the saved state of each device outlives the process.
 
-use std::collections::BTreeMap;
+pub mod clocks;
+pub mod format;
+mod reserved;
+#[cfg(test)]
+mod tests;
+
 use std::fs::File;
 use std::io::{self, Read};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
 use tokio::sync::oneshot;
 
-use super::durable::{replace, set_aside};
-use crate::bridge::{Bridge, KeptByDevice};
-use crate::model::KeptPoint;
+use super::durable::set_aside;
+use crate::bridge::site::store::{Restored, StoredDevice, Trust};
+use crate::bridge::{Bridge, DeviceSettings};
+use crate::config::read_connection;
 use crate::util::clock;
+use clocks::Clocks;
+use reserved::ReservedFile;
 
-const FORMAT: u64 = 1;
 const LARGEST: u64 = 16 << 20;
-const RETRY_EVERY: Duration = Duration::from_secs(10);
-/// Longer than any timer.
-const LONG_AGO: Duration = Duration::from_secs(8 * 24 * 3600);
+const RETRY_EVERY: Duration = Duration::from_secs(1);
+/// The space that is reserved: enough for some dozen timers, and more for each output that has a guard.
+const LEAST_RESERVED: u64 = 32 << 10;
+const RESERVED_PER_GUARD: u64 = 2 << 10;
 
-#[derive(Deserialize, Serialize)]
-struct Contents {
-    format: u64,
-    written: Clocks,
-    /// Each time is in milliseconds after `written`.
-    devices: BTreeMap<String, BTreeMap<String, KeptPoint<i64>>>,
-}
-
-#[derive(Clone, Deserialize, Serialize)]
-struct Clocks {
-    /// Changes when the machine starts.
-    boot: String,
-    uptime_ms: i64,
-    unix_ms: i64,
-}
-
-impl Clocks {
-    fn read() -> Self {
-        let boot = std::fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default().trim().to_owned();
-        let unix = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-        Self { boot, uptime_ms: clock::uptime().as_millis() as i64, unix_ms: unix.as_millis() as i64 }
-    }
-
-    /// The most that may have passed. A machine without a clock of its own cannot know how long it was off.
-    fn since(&self, earlier: &Self) -> Duration {
-        let by_uptime = u64::try_from(self.uptime_ms.saturating_sub(earlier.uptime_ms)).ok();
-        let by_date = u64::try_from(self.unix_ms.saturating_sub(earlier.unix_ms)).unwrap_or_default();
-        let by_uptime = by_uptime.filter(|_| self.boot == earlier.boot);
-        by_uptime.map_or(LONG_AGO, |millis| Duration::from_millis(millis.max(by_date)).min(LONG_AGO))
-    }
-}
-
-fn encode(kept: &KeptByDevice, written: Clocks, now: Instant) -> Vec<u8> {
-    let offset = |time: Instant| (time - now).as_millis() as i64 - (now - time).as_millis() as i64;
-    let devices = kept.clone().into_iter().map(|(device, points)| {
-        (device, points.into_iter().map(|(point, kept)| (point, kept.with_times(offset))).collect())
-    });
-    serde_json::to_vec_pretty(&Contents { format: FORMAT, written, devices: devices.collect() }).unwrap_or_default()
-}
-
-fn decode(bytes: &[u8], clocks: &Clocks, now: Instant) -> Result<KeptByDevice, String> {
-    let json: serde_json::Value = serde_json::from_slice(bytes).map_err(|error| format!("it is damaged: {error}"))?;
-    if json["format"].as_u64().is_some_and(|format| format > FORMAT) {
-        return Err("it is from a later release".into());
-    }
-    let contents: Contents = serde_json::from_value(json).map_err(|error| format!("it is damaged: {error}"))?;
-    let written = now.checked_sub(clocks.since(&contents.written)).unwrap_or(now);
-    let time = |offset: i64| {
-        let span = Duration::from_millis(offset.unsigned_abs()).min(LONG_AGO);
-        if offset < 0 { written.checked_sub(span).unwrap_or(written) } else { written + span }
-    };
-    let devices = contents.devices.into_iter().map(|(device, points)| {
-        (device, points.into_iter().map(|(point, kept)| (point, kept.with_times(time))).collect())
-    });
-    Ok(devices.collect())
+#[derive(Clone, Copy, PartialEq)]
+enum Condition {
+    UpToDate,
+    /// The last write has failed, or did so before this process started.
+    Outdated,
+    /// What is in its place could be neither read nor set aside, and must not be overwritten.
+    Blocked,
 }
 
 pub struct StateFile {
     path: PathBuf,
+    file: ReservedFile,
     /// What the file is known to hold.
-    stored: KeptByDevice,
-    /// It could be neither read nor set aside, and must not be overwritten.
-    is_in_the_way: bool,
-    has_failed: bool,
+    stored: Vec<StoredDevice>,
+    condition: Condition,
+    has_warned: bool,
+}
+
+/// How many outputs, gates and alarms may come to have a saved state without any `for`.
+fn count_guards(devices: &[DeviceSettings]) -> u64 {
+    let behaviours = devices.iter().map(|device| &device.station.behaviours);
+    behaviours.map(|it| (it.outputs.len() + it.gates.len() + it.alarms.len()) as u64).sum()
 }
 
 impl StateFile {
-    pub fn open(path: PathBuf) -> Self {
-        let mut file = Self { path, stored: KeptByDevice::new(), is_in_the_way: false, has_failed: false };
-        let mut bytes = Vec::new();
-        let read = match File::open(&file.path).and_then(|opened| opened.take(LARGEST).read_to_end(&mut bytes)) {
-            Ok(_) => decode(&bytes, &Clocks::read(), clock::now()),
-            Err(error) if matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory) => {
-                return file;
-            }
-            Err(error) => Err(error.to_string()),
-        };
-        match read {
-            Ok(kept) => file.stored = kept,
-            Err(why) => file.pass_over(&why),
+    /// Reads the file, and reserves its space if `devices` will need it. It blocks, so it is for the start only.
+    pub fn open(path: PathBuf, devices: &[DeviceSettings]) -> Self {
+        let guards = count_guards(devices);
+        let capacity = (LEAST_RESERVED + guards * RESERVED_PER_GUARD).min(LARGEST / 2);
+        let file = ReservedFile::new(path.clone(), capacity);
+        let mut this = Self { path, file, stored: Vec::new(), condition: Condition::UpToDate, has_warned: false };
+        if this.outdated_mark().exists() {
+            this.condition = Condition::Outdated;
         }
-        file
+        match read(&this.path) {
+            Ok(stored) => this.stored = stored,
+            Err(why) => this.pass_over(&why),
+        }
+        // A file that cannot be written now may have missed changes earlier too.
+        if this.condition != Condition::Blocked && (guards > 0 || !this.stored.is_empty()) {
+            let text = format::encode(&this.stored, Clocks::read(), clock::now());
+            if let Err(error) = this.file.replace(&text) {
+                this.handle_failure(&error);
+            }
+        }
+        this
+    }
+
+    /// An empty file, which a full disk still has room for. It says that the state file has missed a change.
+    fn outdated_mark(&self) -> PathBuf {
+        self.path.with_added_extension("outdated")
     }
 
     fn pass_over(&mut self, why: &str) {
         let moved = if self.path.is_file() { set_aside(&self.path).ok() } else { None };
-        self.is_in_the_way = moved.is_none();
+        self.condition = if moved.is_some() { Condition::Outdated } else { Condition::Blocked };
         let fate = moved.map_or("It is left as it is".into(), |moved| format!("It is now {}", moved.display()));
         tracing::warn!(
             "cannot use the state file {}: {why}. {fate}. Its timers and positions are lost, so check the outputs",
@@ -115,106 +91,79 @@ impl StateFile {
         );
     }
 
-    pub fn stored(&self) -> &KeptByDevice {
-        &self.stored
-    }
-
-    async fn store(&mut self, kept: KeptByDevice) -> Result<(), String> {
-        if kept == self.stored {
-            self.has_failed = false;
-            return Ok(());
-        }
-        self.is_in_the_way &= self.path.symlink_metadata().is_ok();
-        let (path, bytes) = (self.path.clone(), encode(&kept, Clocks::read(), clock::now()));
-        let written = match self.is_in_the_way {
-            true => Err(io::Error::other("something that could not be read is in its place")),
-            false => {
-                tokio::task::spawn_blocking(move || replace(&path, &bytes)).await.unwrap_or_else(|it| Err(it.into()))
-            }
+    /// What it holds, as the old site. Paths in a device's keys start at the folder of `configuration`.
+    pub fn restored(&self, configuration: &Path) -> Restored {
+        let device = |StoredDevice { record, connection }: &StoredDevice| {
+            let settings = connection.as_ref().map(|keys| read_connection(record, keys, configuration)).transpose();
+            let settings = settings.inspect_err(|why| tracing::debug!("{why}")).ok().flatten();
+            (record.clone(), settings)
         };
-        let advice = "make room or the folder writable, or name another with `state_file`";
-        let written = written.map_err(|error| format!("cannot write {}: {error}; {advice}", self.path.display()));
-        match &written {
-            Ok(()) => self.stored = kept,
-            Err(why) if !self.has_failed => tracing::warn!("{why}"),
-            Err(_) => {}
-        }
-        self.has_failed = written.is_err();
-        written
+        let trust = if self.condition == Condition::UpToDate { Trust::Full } else { Trust::MaybeOutdated };
+        Restored { devices: self.stored.iter().map(device).collect(), trust }
     }
 
-    /// Writes each change, and the last one once `stop` has ended.
+    /// Returns the failure in words.
+    fn handle_failure(&mut self, error: &io::Error) -> String {
+        let advice = "make room or the folder writable, or name another with `state_file`";
+        let why = format!("cannot write {}: {error}; {advice}", self.path.display());
+        if !std::mem::replace(&mut self.has_warned, true) {
+            tracing::warn!("{why}");
+        }
+        if self.condition == Condition::UpToDate {
+            self.condition = Condition::Outdated;
+        }
+        _ = File::create(self.outdated_mark());
+        why
+    }
+
+    /// It blocks.
+    fn store(&mut self, devices: Vec<StoredDevice>) -> Result<(), String> {
+        if self.condition == Condition::Blocked && self.path.symlink_metadata().is_ok() {
+            let error = io::Error::other("something that could not be read is in its place");
+            return if devices.is_empty() { Ok(()) } else { Err(self.handle_failure(&error)) };
+        }
+        if devices != self.stored {
+            let text = format::encode(&devices, Clocks::read(), clock::now());
+            self.file.replace(&text).map_err(|error| self.handle_failure(&error))?;
+            self.stored = devices;
+            self.has_warned = false;
+        }
+        if std::mem::replace(&mut self.condition, Condition::UpToDate) != Condition::UpToDate {
+            _ = std::fs::remove_file(self.outdated_mark());
+        }
+        Ok(())
+    }
+
+    /// Writes each change on another thread, and the last one once `stop` has ended.
     pub async fn serve(mut self, bridge: Arc<Bridge>, mut stop: oneshot::Receiver<()>) {
         let mut is_stopping = false;
         while !is_stopping {
             tokio::select! {
-                () = bridge.kept_changed() => {}
-                () = tokio::time::sleep(RETRY_EVERY), if self.has_failed => {}
+                () = bridge.saved_state_changed() => {}
+                () = tokio::time::sleep(RETRY_EVERY), if self.condition == Condition::Outdated => {}
                 _ = &mut stop => is_stopping = true,
             }
-            let (kept, receipts) = bridge.take_kept();
-            receipts.answer(&self.store(kept).await);
+            let (devices, receipts) = bridge.take_saved_state();
+            if self.condition == Condition::UpToDate && devices == self.stored {
+                receipts.answer(&Ok(()));
+                continue;
+            }
+            let answer;
+            (answer, self) = match tokio::task::spawn_blocking(move || (self.store(devices), self)).await {
+                Ok(ended) => ended,
+                Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
+                Err(_) => return,
+            };
+            receipts.answer(&answer);
         }
     }
 }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    const FORMAT_1: &str = r#"{"format": 1, "written": {"boot": "a", "uptime_ms": 50000, "unix_ms": 1798000000000},
-        "devices": {"garden": {"relay_1": {"timer": {"at": 600000, "level": false, "is_off": true}, "on_since": -2000,
-        "is_backed": true, "position": 40.0, "went_down": false}}}}"#;
-
-    fn clocks(boot: &str, uptime_seconds: i64, unix_seconds: i64) -> Clocks {
-        let unix_ms = 1_798_000_000_000 + unix_seconds * 1000;
-        Clocks { boot: boot.into(), uptime_ms: 50_000 + uptime_seconds * 1000, unix_ms }
-    }
-
-    #[test]
-    fn format_1_is_read_and_written_whole() {
-        let now = Instant::now();
-        let kept = decode(FORMAT_1.as_bytes(), &clocks("a", 0, 0), now).unwrap();
-        let json = |bytes: &[u8]| serde_json::from_slice::<serde_json::Value>(bytes).unwrap();
-        assert_eq!(json(&encode(&kept, clocks("a", 0, 0), now)), json(FORMAT_1.as_bytes()));
-    }
-
-    #[test]
-    fn a_doubtful_time_ends_a_timer_early_and_never_late() {
-        let now = Instant::now();
-        for (present, seconds_left) in [
-            (clocks("a", 100, 100), 500),
-            (clocks("a", 100, -86_400), 500),
-            (clocks("a", 100, 400), 200),
-            (clocks("b", 100, 1), 0),
-            (clocks("a", -1, 1), 0),
-        ] {
-            let kept = decode(FORMAT_1.as_bytes(), &present, now).unwrap();
-            assert_eq!((kept["garden"]["relay_1"].timer.unwrap().at - now).as_secs(), seconds_left);
-        }
-    }
-
-    #[tokio::test]
-    async fn a_damaged_or_later_file_is_set_aside_and_nothing_is_written_without_a_change() {
-        let folder = tempfile::tempdir().unwrap();
-        let path = folder.path().join("state.json");
-        for (number, text) in (1..).zip([&FORMAT_1[..90], r#"{"format": 2}"#, ""]) {
-            std::fs::write(&path, text).unwrap();
-            StateFile::open(path.clone()).store(KeptByDevice::new()).await.unwrap();
-            assert_eq!(std::fs::read_to_string(path.with_added_extension(format!("unread-{number}"))).unwrap(), text);
-            assert!(!path.exists());
-        }
-    }
-
-    #[tokio::test]
-    async fn a_write_that_fails_names_the_file_and_works_once_it_can() {
-        let folder = tempfile::tempdir().unwrap();
-        let path = folder.path().join("missing/state.json");
-        let kept = decode(FORMAT_1.as_bytes(), &clocks("a", 0, 0), clock::now()).unwrap();
-        let mut file = StateFile::open(path.clone());
-        assert!(file.store(kept.clone()).await.unwrap_err().contains("missing/state.json"));
-        std::fs::create_dir(path.parent().unwrap()).unwrap();
-        file.store(kept).await.unwrap();
-        assert_eq!(StateFile::open(path).stored()["garden"]["relay_1"].position, Some(40.0));
+fn read(path: &Path) -> Result<Vec<StoredDevice>, String> {
+    let mut bytes = Vec::new();
+    match File::open(path).and_then(|opened| opened.take(LARGEST).read_to_end(&mut bytes)) {
+        Ok(_) => format::decode(&bytes, &Clocks::read(), clock::now()),
+        Err(error) if matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory) => Ok(Vec::new()),
+        Err(error) => Err(error.to_string()),
     }
 }

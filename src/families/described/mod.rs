@@ -184,6 +184,13 @@ impl Profile for Settings {
         usual_traits(line, *poll, *timeout, manufacturer.clone())
     }
 
+    fn output_address(&self, point: &str) -> Option<String> {
+        let spec = self.description.specs.iter().find(|spec| spec.point.name == point)?;
+        // The frame that switches it on stands for its place.
+        let frame = spec.request(&true.into(), None, &Known { password: Some(""), ..self.known() }).ok()?;
+        Some(in_hex(&frame))
+    }
+
     fn polling(&self, setup: &Setup) -> Vec<Polling> {
         let known = self.known();
         let description = &self.description;

@@ -1,7 +1,7 @@
 //! The point table.
 
 use super::{Model, Settings};
-use crate::model::{Kind, Point, Row, Slots};
+use crate::model::{Kind, Point, Replacement, Row, Slots};
 
 pub const MOST_SENSORS: u16 = 16;
 
@@ -17,11 +17,11 @@ pub fn rows(settings: &Settings, sensors: u16) -> Vec<Row> {
             ),
             Point::new("relay_{}", "Relay {}", Kind::Switch)
                 .assumed()
-                .timer(99_998).timing_only_on()
+                .timer(99_998, Replacement::Always).timing_only_on()
                 .row(Slots::Numbers(1, settings.relays.unwrap_or(0)), "A relay of a generic module. Its state is the last command that the module accepted."),
             Point::new("relay_0", "Relay 0", Kind::Switch)
                 .assumed()
-                .timer(99_998).timing_only_on()
+                .timer(99_998, Replacement::Always).timing_only_on()
                 .optional()
                 .row(Slots::One, "The first relay of a module that counts its relays from 0."),
         ],

@@ -1,22 +1,17 @@
 //! The job on the wire, and the routing of each line to that job, to an SMS or to the session.
 
-use std::time::Instant;
-
 use super::Settings;
-use super::points::CANCEL_TIMERS;
 use super::session::{Next, Session};
 use super::setup::work::{Chore, Task};
 use super::spec::Spec;
 use super::values::dimmers::Dimmers;
-use super::values::timers::{Check, Timers};
 use super::values::write::Write;
-use super::values::{timers, write};
 use super::wire::frame::DENIED;
 use super::wire::query::{Answered, Query};
 use super::wire::sms::SmsGuard;
 use super::wire::{frame, query};
 use crate::driver::{Context, Driver, Due, Heard, LineEvent, Setup, Step, text};
-use crate::model::{Action, Code, Command, HoldAs, Outcome, Trouble, Update, Value, quoted};
+use crate::model::{Action, Code, Command, Outcome, Trouble, Update, Value, quoted};
 
 enum Job {
     Ask {
@@ -24,7 +19,6 @@ enum Job {
         request: String,
         replies: String,
         then: Then,
-        asked: Instant,
     },
     Write(Write),
     Raw(String),
@@ -73,21 +67,12 @@ enum Then {
     /// The command depends on the present state.
     Write(Command),
     Confirm(Write),
-    /// The write may go out only if it cancels the timer that is running.
-    ReplaceTimer(Write),
-    /// The command keeps its timer only if a later one would cancel that.
-    Backstop(Command),
-    /// An OFF to this point may have cancelled its timer.
-    ForgetTimer(String),
-    /// A timer may have undone an OFF to this point.
-    KeepOff(String),
 }
 
 pub struct Module {
     session: Session,
     sms: SmsGuard,
     dimmers: Dimmers,
-    timers: Timers,
     job: Option<Job>,
 }
 
@@ -97,7 +82,6 @@ impl Module {
             session: Session::new(settings, setup),
             sms: SmsGuard::default(),
             dimmers: Dimmers::default(),
-            timers: Timers::default(),
             job: None,
         }
     }
@@ -108,10 +92,10 @@ impl Module {
     }
 
     /// Puts a question on the wire, unless it does not apply.
-    fn ask(&mut self, query: Query, then: Then, cx: &Context) -> Option<Step> {
+    fn ask(&mut self, query: Query, then: Then) -> Option<Step> {
         let (request, replies) = self.session.word(&query)?;
         let step = Step::ask(frame::request(&request));
-        self.job = Some(Job::Ask { query, request, replies, then, asked: cx.now });
+        self.job = Some(Job::Ask { query, request, replies, then });
         Some(step)
     }
 
@@ -151,64 +135,20 @@ impl Module {
             Ok(write) => write,
             Err(why) => return Step::fail(Code::Invalid, why),
         };
-        if self.timers.is_running(&write.point) && write.switching.is_some_and(|switching| !switching.is_off) {
-            return self.ask_whether_timers_cancel(Then::ReplaceTimer(write), cx);
-        }
-        self.send_write(write)
-    }
-
-    fn send_write(&mut self, write: Write) -> Step {
         let step = Step::ask(frame::request(&write.request)).moving(true);
         self.session.inventory.hold(Some(write.point.clone()));
         self.job = Some(Job::Write(write));
         step
     }
 
-    /// It is asked each time, as the owner may have changed it on the module's own page.
-    fn ask_whether_timers_cancel(&mut self, then: Then, cx: &mut Context) -> Step {
-        let step = Query::cancel_timers().and_then(|query| self.ask(query, then.clone(), cx));
-        step.unwrap_or_else(|| self.carry_on(then, false, cx))
-    }
-
-    /// Starts the job that sees to an OFF which came while a timer ran, if one is due.
-    fn check_timer(&mut self, cx: &mut Context) -> Option<Step> {
-        self.timers.forget_ended(self.uptime(), cx.now);
-        let (point, check) = self.timers.take_check(cx.now)?;
-        match (check, self.session.inventory.read_of(&point)) {
-            (Check::Setting, _) => Some(self.ask_whether_timers_cancel(Then::ForgetTimer(point), cx)),
-            (Check::Output, Some(query)) => self.ask(query, Then::KeepOff(point), cx),
-            (Check::Output, None) => {
-                self.timers.forget(&point);
-                None
-            }
-        }
-    }
-
-    fn uptime(&self) -> Option<f64> {
-        self.session.inventory.facts.number("uptime")
-    }
-
-    fn note_switching(&mut self, write: &Write, is_acknowledged: bool) {
-        if let Some(switching) = write.switching {
-            self.timers.note_write(&write.point, switching, is_acknowledged, self.uptime());
-        }
-    }
-
-    /// Whether what a command does depends on how its point is now.
-    fn needs_present_state(&self, command: &Command) -> bool {
-        let is_off = matches!(command.action, Action::Set(Value::Bool(level)) if write::is_off(command, level));
-        command.action == Action::Toggle || command.fade.is_some() || self.timers.is_running(&command.point) && !is_off
-    }
-
     /// The module has taken the write; read it back where that can be done.
     fn acknowledged(&mut self, write: Write, cx: &mut Context) -> Step {
-        self.note_switching(&write, true);
         self.session.counters.note_written(&write.point);
         if write.point.starts_with("lcd_") && !write.point.starts_with("lcd_line_") {
             self.session.inventory.forget_unreadable(|name, _| name.starts_with("lcd_line_"), cx);
         }
         let read = self.session.inventory.read_of(&write.point);
-        if let Some(step) = read.and_then(|query| self.ask(query, Then::Confirm(write.clone()), cx)) {
+        if let Some(step) = read.and_then(|query| self.ask(query, Then::Confirm(write.clone()))) {
             return step;
         }
         self.end_job();
@@ -224,7 +164,6 @@ impl Module {
 
     /// The write may or may not have happened.
     fn unconfirmed(&mut self, write: Write, cx: &mut Context) {
-        self.note_switching(&write, false);
         match self.session.inventory.read_of(&write.point) {
             Some(query) => self.session.work.remember(Chore::Ask(query)),
             None if self.session.inventory.has_state(&write.point) => {
@@ -236,39 +175,7 @@ impl Module {
 
     /// Goes on after a read that was `answered` rather than refused.
     fn carry_on(&mut self, then: Then, answered: bool, cx: &mut Context) -> Step {
-        let cancels_timers = answered && self.session.inventory.facts.is_on(CANCEL_TIMERS);
         match then {
-            Then::ReplaceTimer(write) if cancels_timers => self.send_write(write),
-            Then::ReplaceTimer(Write { point, .. }) => {
-                self.timers.advise(&point, cx);
-                let why = "the module's timer of an earlier command is still running, and would undo this one";
-                Step::fail(Code::Busy, format!("{why}; send it later, or {}", timers::ADVICE))
-            }
-            Then::Backstop(command) if cancels_timers => {
-                match Write::compose(&command, &self.session.inventory, &mut self.dimmers, cx.now) {
-                    Ok(write) => self.send_write(write),
-                    Err(why) => Step::fail(Code::Invalid, why),
-                }
-            }
-            Then::Backstop(command) => {
-                self.timers.suggest_backstop(&command.point, cx);
-                match command.hold_as {
-                    HoldAs::Renewal => Step::OK,
-                    _ => self.command(Command { hold: None, hold_as: HoldAs::Asked, ..command }, cx),
-                }
-            }
-            Then::ForgetTimer(point) => {
-                match cancels_timers {
-                    true => self.timers.forget(&point),
-                    false => self.timers.advise(&point, cx),
-                }
-                Step::OK
-            }
-            Then::KeepOff(point) => {
-                let found = self.session.inventory.value_of(&point).level();
-                let Some(level) = self.timers.correction(&point, found, cx) else { return Step::OK };
-                self.write(&Command { is_inverted: level, ..Command::new(point, Action::Set(level.into())) }, cx)
-            }
             Then::Confirm(write) => {
                 let read_back = self.session.inventory.value_of(&write.point);
                 Step::Done(Outcome::of_read_back(
@@ -291,9 +198,9 @@ impl Module {
                 self.end_job();
                 self.session.denied(cx.now)
             }
-            Job::Ask { query, replies, then, asked, .. } => {
+            Job::Ask { query, replies, then, .. } => {
                 let answer = query::answer_in(body, replies).filter(|_| !is_refused);
-                return Some(self.answered(query.clone(), *asked, answer, then.clone(), cx));
+                return Some(self.answered(query.clone(), answer, then.clone(), cx));
             }
             Job::Write(write) if !is_refused => self.acknowledged(write.clone(), cx),
             Job::Write(_) => {
@@ -309,7 +216,7 @@ impl Module {
         Some(Heard::Reply(step))
     }
 
-    fn answered(&mut self, query: Query, asked: Instant, answer: Option<&str>, then: Then, cx: &mut Context) -> Heard {
+    fn answered(&mut self, query: Query, answer: Option<&str>, then: Then, cx: &mut Context) -> Heard {
         let held = self.session.inventory.hold(None);
         let answered = self.session.take_answer(&query, answer, cx);
         if let Answered::Garbled(why) = answered {
@@ -317,13 +224,9 @@ impl Module {
             return Heard::Garbled(why.into());
         }
         self.job = None;
-        let inventory = &self.session.inventory;
-        let is_read =
-            |point: &str| matches!(answered, Answered::Yes) && inventory.read_of(point).as_ref() == Some(&query);
-        self.timers.note_read(|point| inventory.value_of(point).level().filter(|_| is_read(point)), asked, cx.now);
         self.session.work.note_answered(query);
         Heard::Reply(match (answered, then) {
-            (Answered::Ask(next), then) => self.ask(next, then, cx).unwrap_or(Step::OK),
+            (Answered::Ask(next), then) => self.ask(next, then).unwrap_or(Step::OK),
             (Answered::Ends(_), Then::Confirm(_)) => Step::Done(Outcome::of_read_back(false)),
             (Answered::Ends(step), _) => step,
             (answered, then) => self.carry_on(then, matches!(answered, Answered::Yes), cx),
@@ -355,7 +258,7 @@ impl Module {
     fn resume(&mut self, job: Job, seeming_reply: &str, cx: &mut Context) -> Step {
         let is_refused = job.is_refused_by(seeming_reply) == Some(true);
         match job {
-            Job::Ask { query, then, .. } => self.ask(query, then, cx).unwrap_or(Step::OK),
+            Job::Ask { query, then, .. } => self.ask(query, then).unwrap_or(Step::OK),
             Job::Write(write) if self.session.inventory.read_of(&write.point).is_some() => self.acknowledged(write, cx),
             Job::Write(write) => {
                 self.end_job();
@@ -388,9 +291,7 @@ fn raw_outcome(is_refused: bool, body: &str) -> Outcome {
 impl Driver for Module {
     fn reset(&mut self, cx: &mut Context) {
         self.sms.close(self.session.reason_to_drop(), cx);
-        if let Some(Job::Write(write)) = self.end_job().map(Job::interrupted) {
-            self.note_switching(&write, false);
-        }
+        self.end_job();
         self.session.reset(cx.now);
     }
 
@@ -399,21 +300,15 @@ impl Driver for Module {
     }
 
     fn due(&self) -> Due {
-        let due = self.session.due();
-        Due { urgent: due.urgent.into_iter().chain(self.timers.next_check()).min(), ..due }
+        self.session.due()
     }
 
     fn poll(&mut self, background: bool, cx: &mut Context) -> Step {
         if self.sms.is_open() {
             return self.end_sms(None);
         }
-        if self.ready()
-            && let Some(step) = self.check_timer(cx)
-        {
-            return step;
-        }
         match self.session.next(background, cx) {
-            Next::Ask(query) => self.ask(query, Then::Finish, cx).unwrap_or(Step::OK),
+            Next::Ask(query) => self.ask(query, Then::Finish).unwrap_or(Step::OK),
             Next::End(step) => step,
         }
     }
@@ -425,18 +320,17 @@ impl Driver for Module {
         if !self.session.inventory.reach(&command.point) {
             return Step::unsupported(&command);
         }
-        self.timers.forget_ended(self.uptime(), cx.now);
         let read = self.session.inventory.read_of(&command.point);
         match command.action {
             Action::Read => {
                 // A point that only reports has nothing newer than its last report.
                 let read = read.filter(|query| self.session.can_ask(query, cx));
-                read.and_then(|query| self.ask(query, Then::Finish, cx)).unwrap_or(Step::OK)
+                read.and_then(|query| self.ask(query, Then::Finish)).unwrap_or(Step::OK)
             }
             Action::Press if command.point == "reboot" => self.reboot("RST"),
-            _ if command.hold_as != HoldAs::Asked => self.ask_whether_timers_cancel(Then::Backstop(command), cx),
-            _ if self.needs_present_state(&command) => {
-                let step = read.and_then(|query| self.ask(query, Then::Write(command.clone()), cx));
+            // What these do depends on how their point is now.
+            _ if command.action == Action::Toggle || command.fade.is_some() => {
+                let step = read.and_then(|query| self.ask(query, Then::Write(command.clone())));
                 step.unwrap_or_else(|| self.write(&command, cx))
             }
             _ => self.write(&command, cx),
@@ -491,7 +385,6 @@ impl Driver for Module {
             LineEvent::Succeeds(earlier) => {
                 if let Some(earlier) = earlier.downcast_ref::<Self>() {
                     self.dimmers = earlier.dimmers.clone();
-                    self.timers = earlier.timers.clone();
                 }
             }
             _ => {}

@@ -4,7 +4,7 @@ use std::sync::LazyLock;
 
 use super::setup::facts::{Bits, Facts};
 use super::spec::{HEX_TEXT, Presence, Source, Spec};
-use crate::model::{Kind, Point, Range, Slots};
+use crate::model::{Kind, Point, Range, Replacement, Slots};
 
 use Kind::{BinarySensor, Button, Counter, Number, Sensor, Switch};
 use Slots::{Numbers, One};
@@ -14,7 +14,9 @@ pub const GSM_ERRORS: &[&str] = &["ok", "no PIN", "no SIM card", "wrong PIN", "P
 pub const GSM_COUNTS: [&str; 4] = ["sms_received", "sms_sent", "calls_received", "calls_made"];
 /// The most lines that one string of bits may have.
 pub const MOST_LINES: u16 = 32;
-pub const CANCEL_TIMERS: &str = "cancel_timers";
+const CANCEL_TIMERS: &str = "cancel_timers";
+/// Without that setting, a timer outlives any later command.
+const IF_CANCELLING: Replacement = Replacement::IfSettingIsOn(CANCEL_TIMERS);
 /// Each bank of outputs, and the setting that brings them back on after a power cut.
 pub const RESTORED: [(&str, &str); 3] =
     [("relay_", "restore_relays"), ("output_", "restore_outputs"), ("io_", "restore_io")];
@@ -39,13 +41,13 @@ fn lines() -> Vec<Spec> {
         Spec::new(point, Numbers(1, MOST_LINES), about).source(Source::Bits(bits)).only_if(move |facts, n| facts.has(bits, n))
     };
     let restoring = |name, label, bank: &str| setting(name, label, Switch, One).register(&format!("SAV,{bank}"), format!("SAV,{bank},")).words(OFF_ON);
-    let mut io = Spec::new(Point::new("io_{}", "IO {}", Switch).timer(255), Numbers(1, 8), "An IO pin. It is a switch if the module has it as an output, and a binary sensor if as an input.");
+    let mut io = Spec::new(Point::new("io_{}", "IO {}", Switch).timer(255, IF_CANCELLING), Numbers(1, 8), "An IO pin. It is a switch if the module has it as an output, and a binary sensor if as an input.");
     io.row = io.row.or_input();
     vec![
-        bits(Bits::Relays, Point::new("relay_{}", "Relay {}", Switch).timer(255), "A relay. You get as many as the module has.")
+        bits(Bits::Relays, Point::new("relay_{}", "Relay {}", Switch).timer(255, IF_CANCELLING), "A relay. You get as many as the module has.")
             .write("REL,{},{v}").reports(&["RELE"]),
         bits(Bits::Inputs, Point::new("input_{}", "Input {}", BinarySensor), "An input, such as a door contact. You get as many as the module has.").reports(&["IN", "EIN"]),
-        bits(Bits::Outputs, Point::new("output_{}", "Output {}", Switch).timer(255), "A power output that the module has not put in PWM mode.")
+        bits(Bits::Outputs, Point::new("output_{}", "Output {}", Switch).timer(255, IF_CANCELLING), "A power output that the module has not put in PWM mode.")
             .write("WR,{},{v}").reports(&["OUT"]).only_if(|facts, n| facts.has(Bits::Outputs, n) && !is_pwm(facts, n)),
         io.read("IOR,{}", "IOR,{},").write("IOW,{},{v}").reports(&["IOO", "IOI", "EIOI", "IOD"])
             .only_if(|facts, n| facts.knows(&format!("io_{n}_direction"))),

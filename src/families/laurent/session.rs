@@ -35,6 +35,8 @@ pub struct Session {
     /// The module has answered twice on this connection. What came before, the first answer included, may have waited
     /// in a serial server.
     is_live: bool,
+    /// It outlasts a connection, which a restart of the module ends.
+    last_uptime: Option<f64>,
     pub inventory: Inventory,
     pub counters: Counters,
     pub work: Work,
@@ -68,6 +70,7 @@ impl Session {
             recheck: Recheck::default(),
             is_identified: false,
             is_live: false,
+            last_uptime: None,
             counters: Counters::default(),
             work: Work::new(),
         }
@@ -410,6 +413,9 @@ impl Session {
 
     fn watch_uptime(&mut self, body: &str, cx: &mut Context) {
         let Some(uptime) = reports::uptime_in(body, self.inventory.facts.old) else { return };
+        if self.last_uptime.replace(uptime).is_some_and(|last| uptime < last) {
+            cx.tell(Update::Restarted);
+        }
         if self.inventory.facts.number("uptime").is_some_and(|last| uptime < last) {
             cx.tell(Update::Notice("the module has restarted; logging in and reading everything again".into()));
             self.restart(cx.now);

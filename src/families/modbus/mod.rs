@@ -18,6 +18,7 @@ pub use format::source::{PointSource, Source};
 
 use crate::driver::{Driver, Family, Framing, Polling, Profile, Setup, Traits, Via};
 use crate::model::{OptionsByPoint, Row};
+use format::register::Content;
 use run::{driver, plan};
 use wire::framing::Mode;
 
@@ -127,6 +128,14 @@ impl Profile for Settings {
             numbering_bytes: if self.mode() == Mode::Tcp { 2 } else { 0 },
             ..self.description.traits()
         }
+    }
+
+    fn output_address(&self, point: &str) -> Option<String> {
+        let register = self.description.registers.iter().find(|register| register.point.name == point)?;
+        Some(match register.content {
+            Content::Number { mask: Some(mask), .. } => format!("{}, mask {mask:#x}", register.own),
+            _ => register.own.to_string(),
+        })
     }
 
     fn polling(&self, setup: &Setup) -> Vec<Polling> {

@@ -10,6 +10,8 @@ use crate::model::Update;
 /// How long farewells are tried. A stop waits a little longer than this.
 const LONGEST_DEPARTURE: Duration = Duration::from_millis(3700);
 const MOST_FAREWELLS: u32 = 8;
+/// How long a station that has left is kept for a successor that was already on its way.
+const KEPT_FOR: Duration = Duration::from_secs(60);
 
 impl Leave {
     pub fn new(why: Leaving, now: Instant) -> Self {
@@ -34,21 +36,35 @@ pub fn deadline(stations: &[Station]) -> Option<Instant> {
     stations.iter().filter_map(|station| Some(station.departure.as_ref()?.until)).min()
 }
 
-/// Removes the leaving stations that have nothing more to do, or no more time for it. Returns those without an heir.
+pub fn has_just_left(station: &Station, now: Instant) -> bool {
+    station.departure.as_ref().is_some_and(|departure| now < departure.until + KEPT_FOR)
+}
+
+/// Removes the leaving stations that have nothing more to do, or no more time for it. Returns those without a successor.
 pub fn let_go(stations: &mut Vec<Station>, now: Instant) -> Vec<Station> {
-    let mut departed = Vec::new();
-    for index in (0..stations.len()).rev() {
-        let station = &stations[index];
-        let Some(departure) = &station.departure else { continue };
-        let heir = stations.iter().position(|other| !other.is_leaving() && other.succeeds(station));
+    remove(stations, now, |station, has_successor| {
+        let Some(departure) = &station.departure else { return false };
         let may_try_again = now < departure.until && departure.farewells < MOST_FAREWELLS;
-        if heir.is_none() && owes_farewell(station) && may_try_again {
-            continue;
-        }
-        let gone = stations.remove(index);
-        gone.tell(Update::Left);
-        match heir {
-            Some(heir) => stations[heir - usize::from(heir > index)].inherit(&gone, now),
+        has_successor || !owes_farewell(station) || !may_try_again
+    })
+}
+
+/// The same for a line that ends, however far its stations have got.
+pub fn let_all_go(stations: &mut Vec<Station>, now: Instant) -> Vec<Station> {
+    remove(stations, now, |_, _| true)
+}
+
+/// The oldest go first, since a successor may be leaving too.
+fn remove(stations: &mut Vec<Station>, now: Instant, is_done: impl Fn(&Station, bool) -> bool) -> Vec<Station> {
+    let successor_of = |stations: &[Station], key| stations.iter().position(|other| other.predecessor() == Some(key));
+    let has_successor =
+        |stations: &[Station], it: &Station| it.is_leaving() && successor_of(stations, it.key).is_some();
+    let mut departed = Vec::new();
+    while let Some(index) = stations.iter().position(|station| is_done(station, has_successor(stations, station))) {
+        let mut gone = stations.remove(index);
+        gone.leave();
+        match successor_of(stations, gone.key) {
+            Some(successor) => stations[successor].inherit(&gone, now),
             None => {
                 raise_alarm(&gone);
                 departed.push(gone);
@@ -58,7 +74,7 @@ pub fn let_go(stations: &mut Vec<Station>, now: Instant) -> Vec<Station> {
     departed
 }
 
-pub fn raise_alarm(station: &Station) {
+fn raise_alarm(station: &Station) {
     if let Some(danger) = danger_of_leaving(station) {
         station
             .tell(Update::Alarm(format!("`{}` did not answer as the bridge left it: {danger}", station.settings.id)));

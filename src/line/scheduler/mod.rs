@@ -39,7 +39,7 @@ pub struct Scheduler {
     /// For the frames that are logged.
     echo_mask: EchoMask,
     stations: Vec<Station>,
-    /// Those that have left since a station was last added.
+    /// Those that have just left. A successor may already be on its way.
     departed: Vec<Station>,
     turns: Turns,
     phase: Phase,
@@ -82,12 +82,19 @@ impl Scheduler {
         }
     }
 
+    /// If the station succeeds another, that one leaves.
     pub fn add(&mut self, mut station: Station, now: Instant) {
-        station.drive(now, |driver, cx| driver.reset(cx));
+        station.start(now);
+        if let Some(key) = station.predecessor() {
+            self.retire(|other| other == key, Leaving::Handover, now);
+            if let Some(predecessor) = self.departed.iter().find(|departed| departed.key == key) {
+                station.inherit(predecessor, now);
+            }
+        }
         // Most lines have one, and a push would make room for four.
         self.stations.reserve_exact(1);
         self.stations.push(station);
-        self.departed.clear();
+        self.departed.retain(|departed| leaving::has_just_left(departed, now));
     }
 
     /// Lets the chosen stations finish the job in hand and take their leave.
@@ -105,8 +112,8 @@ impl Scheduler {
     /// The line's end, however far its stations have got with leaving.
     pub fn finish(&mut self, now: Instant) -> Handover {
         self.closed("the line has stopped", now);
-        self.stations.iter().for_each(leaving::raise_alarm);
-        let stations = self.stations.drain(..).chain(self.departed.drain(..)).collect();
+        self.departed.extend(leaving::let_all_go(&mut self.stations, now));
+        let stations = std::mem::take(&mut self.departed);
         Handover { settings: self.settings.clone(), late_until: self.late_until, stations }
     }
 
@@ -217,9 +224,12 @@ impl Scheduler {
     pub fn submit(&mut self, key: Key, ticket: Ticket, command: Command, now: Instant) -> Result<(), Outcome> {
         let may_wake = command.wakes && !matches!(self.phase, Phase::Closed);
         let takes_commands =
-            |station: &&Station| (station.online || station.answering || may_wake) && !station.is_leaving();
-        let station = self.stations.iter().find(|station| station.key == key).filter(takes_commands);
+            |station: &&mut Station| (station.online || station.answering || may_wake) && !station.is_leaving();
+        let station = self.stations.iter_mut().find(|station| station.key == key).filter(takes_commands);
         let station = station.ok_or_else(|| Code::Offline.because("the device is offline"))?;
+        if command.stops() {
+            station.take_news(News::OffQueued(command.point.clone()), now);
+        }
         self.turns.queue(station, ticket, command, now);
         Ok(())
     }
@@ -417,7 +427,7 @@ impl Scheduler {
                 let why = "the bridge is stopping, or reloading this device; it was not switched";
                 station.tell(Update::Done(ticket, Code::Offline.because(why)));
             }
-            (Errand::Command { ticket, .. }, ..) => station.tell(Update::Done(ticket, outcome)),
+            (Errand::Command { ticket, .. }, ..) => station.answer(ticket, outcome, now),
             // Each output takes a farewell of its own, and only those that fail use up the tries.
             (Errand::Farewell, _, Some(leave)) if job.replied && outcome.error.is_none() && owes_more => {
                 leave.farewells = leave.farewells.saturating_sub(1);

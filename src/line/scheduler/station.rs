@@ -1,15 +1,16 @@
 //! One device as its line sees it: a driver, and whether it answers.
 
 use std::any::Any;
+use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use crate::behaviour::{Departure, Host, Interruption, News, Next, Wait};
+use crate::behaviour::{BRIEF_WAIT, Departure, Host, Interruption, News, Next, Revision, Trust, Wait};
 use crate::driver::Leaving;
 use crate::driver::{Context, Driver, Due, Heard, LineEvent, Step, Via};
 use crate::line::StationSettings;
 use crate::line::{Port, StationMeters};
-use crate::model::{Command, Outcome, Trouble, Update};
+use crate::model::{Command, Outcome, SavedState, Ticket, Trouble, Update};
 use crate::util::Backoff;
 
 /// So many time-outs in a row make a device offline.
@@ -41,12 +42,29 @@ pub(super) struct ProbeGates {
     pub suspect: Option<Instant>,
 }
 
+/// The station on the same line whose state this one takes over when that has left.
+struct Predecessor {
+    key: Key,
+    /// The points whose OFF has failed meanwhile.
+    failed_offs: BTreeSet<String>,
+}
+
+/// A result that waits until what its command has changed is on the disk, so that a crash cannot undo it.
+struct HeldResult {
+    ticket: Ticket,
+    outcome: Outcome,
+    revision: Revision,
+    until: Instant,
+}
+
 pub struct Station {
     pub key: Key,
     pub settings: StationSettings,
     pub(super) meters: Arc<StationMeters>,
     pub(super) driver: Box<dyn Driver>,
     behaviours: Host,
+    predecessor: Option<Predecessor>,
+    held_results: VecDeque<HeldResult>,
     /// The last poll was a behaviour's, so the driver's own go next.
     has_just_acted: bool,
     /// What the job that has just ended is waiting for, to begin again.
@@ -81,13 +99,15 @@ impl Station {
         now: Instant,
     ) -> Self {
         let behaviours = match settings.only_looks_on() {
-            true => Host::new(&settings.behaviours.without_acts()),
-            false => Host::new(&settings.behaviours),
+            true => Host::new(&settings.behaviours.without_acts(), settings.setup.roles()),
+            false => Host::new(&settings.behaviours, settings.setup.roles()),
         };
         Self {
             key,
             driver: settings.profile.driver(settings.setup.clone()),
             behaviours,
+            predecessor: None,
+            held_results: VecDeque::new(),
             put_off: None,
             has_just_acted: false,
             settings,
@@ -109,11 +129,19 @@ impl Station {
         }
     }
 
-    pub(super) fn retune(&mut self, settings: StationSettings, now: Instant) {
+    /// Lets the driver and the behaviours say what they know from the start.
+    pub(super) fn start(&mut self, now: Instant) {
+        self.drive(now, |driver, cx| driver.reset(cx));
+        self.settle(now);
+    }
+
+    pub(super) fn retune(&mut self, mut settings: StationSettings, now: Instant) {
+        settings.setup.hidden.clone_from(&self.settings.setup.hidden);
         if settings.setup != self.settings.setup {
             self.note(LineEvent::NewPolls(settings.setup.clone()), now);
         }
         self.settings = settings;
+        self.take_news(News::Roles(self.settings.setup.roles()), now);
     }
 
     pub(super) fn tell(&self, update: Update) {
@@ -137,12 +165,43 @@ impl Station {
         if self.may_misread {
             updates.retain(|update| !matches!(update, Update::Value(..)));
         }
+        for update in &mut updates {
+            if let Update::Points(points) | Update::PointsSoFar(points) = update {
+                points.retain(|point| !self.settings.setup.hidden.contains(&point.name));
+            }
+        }
         if !updates.is_empty() {
             self.observer.observe_together(self.key, updates);
         }
+        self.release_results(now);
+    }
+
+    /// Gives the result of a command that has had the line.
+    pub(super) fn answer(&mut self, ticket: Ticket, outcome: Outcome, now: Instant) {
+        let (revision, until) = (self.behaviours.revision(), now + BRIEF_WAIT);
+        self.held_results.push_back(HeldResult { ticket, outcome, revision, until });
+        self.release_results(now);
+    }
+
+    fn release_results(&mut self, now: Instant) {
+        let is_due = |held: &mut HeldResult| self.behaviours.is_answered(held.revision) || held.until <= now;
+        while let Some(HeldResult { ticket, outcome, .. }) = self.held_results.pop_front_if(is_due) {
+            self.observer.observe(self.key, Update::Done(ticket, outcome));
+        }
+    }
+
+    /// Says the last things that it has to say.
+    pub(super) fn leave(&mut self) {
+        for HeldResult { ticket, outcome, .. } in std::mem::take(&mut self.held_results) {
+            self.tell(Update::Done(ticket, outcome));
+        }
+        self.tell(Update::Left);
     }
 
     pub fn take_news(&mut self, news: News, now: Instant) {
+        if let (News::OffQueued(point) | News::OffFailed(point), Some(predecessor)) = (&news, &mut self.predecessor) {
+            predecessor.failed_offs.insert(point.clone());
+        }
         self.behaviours.take_news(news, now);
         self.settle(now);
     }
@@ -154,7 +213,8 @@ impl Station {
 
     /// When it has work that does not need the line.
     pub(super) fn wake_at(&self) -> Option<Instant> {
-        self.driver.due().timer.into_iter().chain(self.behaviours.wake_at()).min()
+        let result = self.held_results.front().map(|held| held.until);
+        [self.driver.due().timer, self.behaviours.wake_at(), result].into_iter().flatten().min()
     }
 
     pub(super) fn take_time(&mut self, now: Instant) {
@@ -164,6 +224,7 @@ impl Station {
         if self.behaviours.wake_at().is_some_and(|wake| wake <= now) {
             self.settle(now);
         }
+        self.release_results(now);
     }
 
     /// When an output must be seen to, which goes ahead of all else.
@@ -181,7 +242,7 @@ impl Station {
         let departure = match self.departure.as_ref()?.why {
             Leaving::Stop => Departure::Stop,
             Leaving::Removal => Departure::Removal,
-            Leaving::Reopening => return None,
+            Leaving::Handover => return None,
         };
         self.behaviours.owes_farewell(departure).then_some(departure)
     }
@@ -302,18 +363,43 @@ impl Station {
         self.departure.is_some()
     }
 
-    /// Whether this is the same device under new settings.
-    pub fn succeeds(&self, earlier: &Self) -> bool {
-        self.settings.profile.address() == earlier.settings.profile.address() && self.is_of_family(earlier)
+    /// Must be called before it joins a line.
+    pub fn use_state_file(&mut self) {
+        self.behaviours.use_state_file();
     }
 
-    pub fn has_id_of(&self, other: &Self) -> bool {
-        self.settings.id == other.settings.id
+    /// Must be called before it joins a line.
+    pub fn restore(&mut self, saved: &SavedState, trust: Trust, now: Instant) {
+        self.behaviours.restore(saved, trust, now);
     }
 
-    pub fn inherit(&mut self, earlier: &Self, now: Instant) {
-        self.note(LineEvent::Succeeds(&*earlier.driver as &dyn Any), now);
-        self.behaviours.recall(&earlier.behaviours.remember());
+    pub fn saved_state(&self) -> SavedState {
+        self.behaviours.save()
+    }
+
+    /// Has it take the place and the state of a station on the line that it is about to join.
+    pub fn succeed(&mut self, key: Key) {
+        self.predecessor = Some(Predecessor { key, failed_offs: BTreeSet::new() });
+    }
+
+    pub(super) fn predecessor(&self) -> Option<Key> {
+        self.predecessor.as_ref().map(|predecessor| predecessor.key)
+    }
+
+    /// Takes what the driver of an earlier station knew of the same device.
+    pub fn inherit_connection(&mut self, earlier: &Self, now: Instant) {
+        let mut cx = Context::new(now);
+        self.driver.note(LineEvent::Succeeds(&*earlier.driver as &dyn Any), &mut cx);
+    }
+
+    /// Takes over from its predecessor, which has left.
+    pub(super) fn inherit(&mut self, earlier: &Self, now: Instant) {
+        self.inherit_connection(earlier, now);
+        self.restore(&earlier.saved_state(), Trust::Full, now);
+        for point in self.predecessor.take().into_iter().flat_map(|predecessor| predecessor.failed_offs) {
+            self.behaviours.take_news(News::OffFailed(point), now);
+        }
+        self.settle(now);
     }
 
     pub(super) fn is_of_family(&self, other: &Self) -> bool {

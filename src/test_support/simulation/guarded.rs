@@ -10,7 +10,9 @@ use tokio::time::Instant;
 use super::site::pick;
 use super::warden::{Load, MAX_ON, RUN, TRAVEL};
 use super::{RECOVERY, Simulation, new_bridge};
-use crate::bridge::{Bridge, KeptByDevice, Lines, Order, Payload, Verb};
+use crate::bridge::site::store::{Restored, StoredDevice, Trust};
+use crate::bridge::{Bridge, Lines, Order, Payload, Verb};
+use crate::config::read_connection;
 
 /// The device's outputs for [`Load::ALL`], and its input for a wall button.
 fn points(family: &str) -> ([&'static str; 5], Option<&'static str>) {
@@ -48,16 +50,21 @@ fn timed_on() -> String {
 
 /// Stands for the state file, on a card that is slow at times.
 #[derive(Clone, Default)]
-pub struct Card(Arc<Mutex<KeptByDevice>>);
+pub struct Card(Arc<Mutex<Vec<StoredDevice>>>);
 
 impl Card {
     pub fn serve(&self, bridge: Arc<Bridge>, mut random: Rng) -> tokio::task::JoinHandle<()> {
         let stored = self.0.clone();
-        bridge.start_keeping(stored.lock().unwrap().clone());
+        let with_settings = |StoredDevice { record, connection }: StoredDevice| {
+            let settings = connection.map(|keys| read_connection(&record, &keys, "bridge.yaml".as_ref()).unwrap());
+            (record, settings)
+        };
+        let devices = stored.lock().unwrap().iter().cloned().map(with_settings).collect();
+        bridge.restore(Restored { devices, trust: Trust::Full });
         tokio::spawn(async move {
             loop {
-                bridge.kept_changed().await;
-                let (kept, receipts) = bridge.take_kept();
+                bridge.saved_state_changed().await;
+                let (kept, receipts) = bridge.take_saved_state();
                 tokio::time::sleep(Duration::from_millis(pick(&mut random, &[1, 1, 30, 400]))).await;
                 *stored.lock().unwrap() = kept;
                 receipts.answer(&Ok(()));

@@ -112,7 +112,7 @@ pub async fn try_device(bridge: &Bridge, mut device: DeviceSettings) -> Reply {
     let verdict = report(&findings.borrow(), &device);
     match own_task {
         Some(task) => _ = line.stop(task, Leaving::Stop).await,
-        None => line.retire(KEY),
+        None => line.retire(KEY, Leaving::Removal),
     }
     verdict
 }

@@ -25,8 +25,9 @@ use crate::bridge::options::check::unfit_output;
 use crate::bridge::queue::change::Change;
 use crate::bridge::queue::changes::Changes;
 use crate::bridge::record::Recording;
+use crate::bridge::site::store::EntryId;
 use crate::bridge::{acts, timestamp};
-use crate::line::{Counter, Key, Line, Station, StationMeters};
+use crate::line::{Counter, Key, Line, StationMeters};
 use crate::model::{Act, Code, Event, Kind, Point, Row, Slots, Update, Value, convert, find_row, list_of};
 use crate::util::{LogThrottle, clock};
 
@@ -41,7 +42,9 @@ pub enum Standing {
 }
 
 pub struct Device {
-    pub settings: DeviceSettings,
+    pub settings: Arc<DeviceSettings>,
+    /// Where the store has what is known of its hardware.
+    pub entry: EntryId,
     pub key: Key,
     /// An earlier station that is still ending its last job.
     pub leaving_key: Option<Key>,
@@ -74,11 +77,13 @@ pub struct Device {
 }
 
 impl Device {
-    pub fn new(settings: DeviceSettings, key: Key, line: Arc<Line>) -> Self {
+    /// It has neither an entry nor a station until [`Self::replace_station`].
+    pub fn new(settings: Arc<DeviceSettings>, line: Arc<Line>) -> Self {
         Self {
             description: Arc::new(Outline { id: settings.station.id.clone(), ..Outline::default() }),
             settings,
-            key,
+            entry: 0,
+            key: 0,
             leaving_key: None,
             line,
             slots: IndexMap::new(),
@@ -125,17 +130,16 @@ impl Device {
         self.slots.get(point).is_some_and(|slot| slot.point.kind.takes_text())
     }
 
-    /// The station so far is still heard until it has left, unless the new one is of another `family`.
-    pub fn replace_station(&mut self, station: Station, line: Arc<Line>, family: &str, changes: &mut Changes) {
-        self.line.retire(self.key);
-        if self.online && family == self.settings.family {
+    /// The station so far is still heard until it has left, if the new one succeeds it.
+    pub fn replace_station(&mut self, entry: EntryId, line: Arc<Line>, key: Key, changes: &mut Changes) {
+        if self.online && entry == self.entry {
             self.leaving_key.get_or_insert(self.key);
         } else {
             self.go_offline(changes);
         }
-        self.key = station.key;
+        self.entry = entry;
+        self.key = key;
         changes.shares.assign(self.id(), line.brake.clone());
-        line.add(station);
         self.line = line;
     }
 
@@ -152,7 +156,7 @@ impl Device {
     }
 
     /// Takes new settings, keeping the readings of the points that stay.
-    pub fn reconfigure(&mut self, settings: DeviceSettings, changes: &mut Changes) {
+    pub fn reconfigure(&mut self, settings: Arc<DeviceSettings>, changes: &mut Changes) {
         let same_family = std::mem::replace(&mut self.settings, settings).family == self.settings.family;
         if !same_family {
             self.known_settings = KnownSettings::default();
@@ -186,7 +190,9 @@ impl Device {
             let slot = Slot::new(point, options, earlier);
             self.slots.insert(slot.point.name.as_str().into(), slot);
         }
-        let DeviceSettings { name, area, family, title, manufacturer, json, .. } = self.settings.clone();
+        let DeviceSettings { name, area, family, title, manufacturer, json, .. } = &*self.settings;
+        let (name, area, family, title, manufacturer) =
+            (name.clone(), area.clone(), *family, *title, manufacturer.clone());
         let has_snapshot = json.is_some();
         let points = self.slots.values().map(|slot| slot.shown.clone()).collect();
         let id = self.id().clone();
@@ -260,7 +266,7 @@ impl Device {
         warnings.into_iter().for_each(|warning| self.warn(warning));
     }
 
-    fn warn(&mut self, message: String) {
+    pub fn warn(&mut self, message: String) {
         tracing::warn!(device = &**self.id(), "{message}");
         self.troubles.note_warning(message);
     }
@@ -452,7 +458,12 @@ impl Device {
             }
             Update::Left => self.go_offline(changes),
             Update::Notice(message) => self.warn(message),
-            Update::Done(..) | Update::Triggered(..) | Update::Keep(..) | Update::Alarm(_) | Update::Unclaimed(_) => {}
+            Update::Done(..)
+            | Update::Triggered(..)
+            | Update::Save(..)
+            | Update::Restarted
+            | Update::Alarm(_)
+            | Update::Unclaimed(_) => {}
         }
     }
 }

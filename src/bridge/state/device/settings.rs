@@ -7,7 +7,7 @@ use std::time::Duration;
 use crate::bridge::record::RecordOptions;
 use crate::bridge::{JsonOptions, Rule};
 use crate::line::{LineSettings, StationSettings};
-use crate::model::{OptionsByPoint, Row};
+use crate::model::{Kind, OptionsByPoint, Row, Secret, find_row};
 
 #[derive(Clone, Debug)]
 pub struct DeviceSettings {
@@ -24,9 +24,17 @@ pub struct DeviceSettings {
     pub options: Arc<OptionsByPoint>,
     pub catalog: Arc<[Row]>,
     pub rules: Vec<Rule>,
+    /// The keys that reach it, as JSON, for the time after it has left the configuration. They may hold its password.
+    pub connection: Secret,
 }
 
 impl DeviceSettings {
+    /// Where the device has this output, if it has it. The names of a built-in family are its addresses.
+    pub fn output_address(&self, name: &str) -> Option<String> {
+        find_row(&self.catalog, name).filter(|(_, point)| point.kind == Kind::Switch)?;
+        Some(self.station.profile.output_address(name).unwrap_or_else(|| name.to_owned()))
+    }
+
     pub fn repeat_intervals(&self) -> HashSet<Duration> {
         self.options
             .entries()

@@ -8,7 +8,7 @@ use super::source::{Pace, PointSource, PointType, Writes};
 use crate::driver::numbers::parse_integer;
 use crate::families::described::codec::form::{Form, decimal, is_blank, wire_bytes};
 use crate::families::described::codec::pattern::{Case, Known, Names, Pattern};
-use crate::model::{Kind, OwnTimer, Point, Range, Value, in_hex, quoted, suggest};
+use crate::model::{Kind, OwnTimer, Point, Range, Replacement, Value, in_hex, quoted, suggest};
 
 /// The type of an event that has no `values`.
 pub const PLAIN_EVENT: &str = "fired";
@@ -243,7 +243,11 @@ impl Spec {
         point.wakes = source.wakes;
         let timed = write.as_ref().and_then(|write| write.timed.as_ref());
         let is_only_for_on = timed.is_some_and(|timed| timed.fields().count() == 1);
-        point.timer = source.longest_for.map(|longest| OwnTimer { longest: longest.0, is_only_for_on });
+        point.timer = source.longest_for.map(|longest| OwnTimer {
+            longest: longest.0,
+            is_only_for_on,
+            replacement: Replacement::Always,
+        });
         if point.kind == Kind::Sensor {
             point = point.measurement();
         }

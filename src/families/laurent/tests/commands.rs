@@ -13,7 +13,7 @@ fn the_manuals_writes() {
         one_wire_b_power wiegand_mode tag_35 cat_23 cat_17_count cat_17_count_reset var_3 script_1_run script_6_stop dial_4 loop_2_min";
     for (point, payload, exchanges) in [
         ("relay_2", "ON", "REL,2,1>REL,OK RDR,ALL>RDR,ALL,0100"),
-        ("relay_3", r#"{"value":"TOGGLE","for":"7s"}"#, "RDR,ALL>RDR,ALL,0100 REL,3,2,7>REL,OK RDR,ALL>RDR,ALL,0110"),
+        ("relay_3", r#"{"value":"TOGGLE","for":"7s"}"#, "RDR,ALL>RDR,ALL,0100 REL,3,1,7>REL,OK RDR,ALL>RDR,ALL,0110"),
         ("output_3", "ON", "WR,3,1>WR,OK RID,ALL>RID,ALL,01100"),
         ("io_3", "ON", "IOW,3,1>IOW,OK IOR,3>IOR,3,1"),
         ("pwm_2", "60", "PWM,2,SET,60>PWM,SET,OK PWM,2,GET>PWM,2,60"),

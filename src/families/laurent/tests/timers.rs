@@ -57,7 +57,7 @@ fn with_cancel_timers_a_later_command_takes_the_timers_place() {
 }
 
 #[test]
-fn an_off_is_made_good_after_an_outage_but_a_timer_alone_writes_nothing() {
+fn an_off_is_owed_through_an_outage_until_a_reading_after_its_time_confirms_it() {
     let mut rig = unlocked_two_seconds_ago(LOCK, &["quirk inverting"]);
     assert_eq!(rig.set("relay_1", "LOCK"), "ok");
     rig.unplug();
@@ -67,7 +67,8 @@ fn an_off_is_made_good_after_an_outage_but_a_timer_alone_writes_nothing() {
     let mut rig = unlocked_two_seconds_ago(LOCK, &[]);
     rig.unplug();
     rig.run(60_000).control("ke REL,1,1").plug_in();
-    assert_eq!(rig.run(5000).value("relay_1"), "ON");
+    assert_eq!((rig.run(5000).value("relay_1"), rig.acts()), ("OFF".into(), vec!["timer relay_1 OFF ok".into()]));
+    assert_eq!(rig.control("ke REL,1,1").run(5000).value("relay_1"), "ON", "nothing is owed any more");
 }
 
 #[test]
@@ -90,11 +91,12 @@ fn a_restart_of_the_module_ends_its_timers() {
 }
 
 #[test]
-fn an_output_that_will_not_stay_off_is_not_fought_over() {
+fn an_output_that_will_not_go_off_is_tried_less_and_less_often_and_told_of_once() {
     let mut rig = unlocked_two_seconds_ago(LOCK, &[]);
     assert_eq!(rig.control("quirk stuck").set("relay_1", "LOCK"), "mismatch");
-    assert_eq!(rig.run(60_000).sent("REL,1,0"), 1 + 3);
-    assert!(rig.log().contains("does not stay off"), "{}", rig.log());
+    let in_first_minute = rig.run(60_000).sent("REL,1,0");
+    assert_eq!(rig.run(60_000).sent("REL,1,0") - in_first_minute, 6);
+    assert_eq!(rig.acts(), ["timer relay_1 OFF mismatch"]);
 }
 
 #[test]

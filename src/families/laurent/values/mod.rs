@@ -5,5 +5,4 @@ pub mod dimmers;
 pub mod inventory;
 pub mod readings;
 pub mod sensors;
-pub mod timers;
 pub mod write;

@@ -4,7 +4,6 @@ use std::time::{Duration, Instant};
 
 use super::dimmers::{Dimmer, Dimmers};
 use super::inventory::Inventory;
-use super::timers::Switching;
 use crate::model::{Action, Command, Kind, Value, parse_unsigned};
 
 const LONGEST_FADE: u64 = 255;
@@ -17,8 +16,6 @@ pub struct Write {
     /// The point whose state this changes, if any.
     pub point: String,
     pub wanted: Value,
-    /// For an output that has a timer.
-    pub switching: Option<Switching>,
     before: Value,
     fading: bool,
 }
@@ -36,11 +33,6 @@ fn resolve(command: &Command, kind: &Kind, before: &Value, dimmer: Option<Dimmer
         (Action::Set(value), ..) => value.clone(),
         _ => Value::Number(0.0),
     })
-}
-
-/// Whether a command that gives an output this level is the user's OFF, and for good.
-pub fn is_off(command: &Command, level: bool) -> bool {
-    level == command.is_inverted && command.hold.is_none()
 }
 
 /// The module keeps a fraction in single precision, so the endless decimals that `scale` can give are of no use.
@@ -111,13 +103,7 @@ impl Write {
                 now + fade.map_or(Duration::ZERO, |seconds| Duration::from_secs(seconds) + LAST_REPORT),
             );
         }
-        let switching = wanted.level().filter(|_| spec.row.point.timer.is_some()).map(|level| Switching {
-            level,
-            hold: command.hold,
-            is_off: is_off(command, level),
-            sent: now,
-        });
-        Ok(Self { request, point, wanted, switching, before, fading: fade.is_some() })
+        Ok(Self { request, point, wanted, before, fading: fade.is_some() })
     }
 
     pub fn is_confirmed_by(&self, read_back: &Value, is_counter: bool) -> bool {

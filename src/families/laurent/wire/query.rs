@@ -1,7 +1,7 @@
 //! The questions that the driver asks, and how their answers start.
 
 use crate::driver::Step;
-use crate::families::laurent::points::{CANCEL_TIMERS, TABLE};
+use crate::families::laurent::points::TABLE;
 use crate::families::laurent::setup::facts::{Bits, Facts, Volts};
 use crate::families::laurent::spec::Source;
 use crate::families::laurent::values::sensors::Sensors;
@@ -45,10 +45,6 @@ pub enum Query {
 
 impl Query {
     /// Do commands cancel timers?
-    pub fn cancel_timers() -> Option<Self> {
-        TABLE.iter().position(|spec| spec.row.point.name == CANCEL_TIMERS).map(|row| Self::Register(row, 0))
-    }
-
     pub fn reads_text(&self) -> bool {
         matches!(self, Self::Register(row, _) if TABLE[*row].row.point.kind == Kind::TextSensor)
     }

@@ -11,7 +11,9 @@ use crate::families::described::{
     Flaw, Line, Text, check_count, check_name, check_timeout, flaw, label, named_state, usual_traits, within,
 };
 use crate::families::modbus::wire::pdu::{Span, Table};
-use crate::model::{self, Kind, OptionsByPoint, OwnTimer, Point, PointOptions, Range, Row, Slots, Value, quoted};
+use crate::model::{
+    self, Kind, OptionsByPoint, OwnTimer, Point, PointOptions, Range, Replacement, Row, Slots, Value, quoted,
+};
 
 const MOST_POINTS: usize = 2000;
 const MOST_REGISTERS: u16 = 125;
@@ -278,7 +280,11 @@ fn register(name: &str, source: &PointSource, file: &Source) -> Verdict<Register
     }
     let mut point = Point::new(name, label(name), source.kind(&content, count, &codes));
     point.assumed = source.write_only && point.kind.has_state();
-    point.timer = source.timer.as_ref().map(|timer| OwnTimer { longest: timer.longest.0, is_only_for_on: true });
+    point.timer = source.timer.as_ref().map(|timer| OwnTimer {
+        longest: timer.longest.0,
+        is_only_for_on: true,
+        replacement: if timer.replaceable { Replacement::Always } else { Replacement::Never },
+    });
     let inherited = file.unknown.iter().filter(|_| !table.has_bits());
     Ok(Register {
         point: if point.kind == Kind::Sensor { point.measurement() } else { point },

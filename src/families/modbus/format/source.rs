@@ -114,6 +114,9 @@ pub struct TimerSource {
     pub unit: Span,
     /// The longest that the device can time.
     pub longest: Span,
+    /// A later write takes the place of the running timer. Only then does it stand behind the bridge's.
+    #[serde(default)]
+    pub replaceable: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Deserialize, JsonSchema)]

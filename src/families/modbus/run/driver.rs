@@ -12,7 +12,7 @@ use crate::families::modbus::format::description::Description;
 use crate::families::modbus::format::register::Data;
 use crate::families::modbus::wire::framing::Mode;
 use crate::families::modbus::wire::pdu::{self, Exception};
-use crate::model::{Action, Code, Command, HoldAs, Identity, Outcome, Update, Value, in_hex, list_of};
+use crate::model::{Action, Code, Command, Identity, Outcome, Update, Value, in_hex, list_of};
 
 const LONGEST_REQUEST: usize = 253;
 /// So often may a gateway say that a unit is silent before it is offline.
@@ -334,13 +334,11 @@ impl Driver for Unit {
                 return self.read(Task::Get(point), point);
             }
             (Action::Read, _) => return Step::OK,
-            // It is not known that a later write ends the unit's timer, so that does not stand behind the bridge's.
-            _ if command.hold_as == HoldAs::Renewal => return Step::OK,
             (Action::Set(value), Some(point)) => (point, Some(value.clone())),
             (Action::Press, Some(point)) => (point, Some(Value::Unknown)),
             (Action::Toggle, Some(point)) => (point, None),
         };
-        let order = Order { point, value, hold: command.hold.filter(|_| command.hold_as == HoldAs::Asked) };
+        let order = Order { point, value, hold: command.hold };
         let register = &self.description.registers[point];
         if register.is_written_in_context() || order.value.is_none() && register.is_read() {
             return self.read(Task::Prepare(order), point);

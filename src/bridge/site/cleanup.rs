@@ -1,0 +1,88 @@
+//! Removed devices that are still owed an OFF. Each keeps a station, without topics, until that is confirmed.
+
+use std::time::{Duration, Instant};
+
+use super::store::{Entry, EntryId, StateStore};
+use crate::behaviour::{Behaviours, News};
+use crate::bridge::DeviceSettings;
+use crate::line::{Key, Leaving, StationSettings};
+use crate::model::list_of;
+
+/// How long a removed device is remembered, and tried if it is owed an OFF.
+const REMEMBERED_FOR: Duration = Duration::from_secs(3600);
+
+/// The settings of a station that does nothing but carry out the OFFs of its saved state.
+pub fn station_settings(device: &DeviceSettings) -> StationSettings {
+    let mut station = StationSettings { behaviours: Behaviours::default(), ..device.station.clone() };
+    station.setup.is_passive = true;
+    station
+}
+
+impl Entry {
+    /// The outputs that are owed an OFF, for the log.
+    pub fn owed_offs(&self) -> String {
+        list_of(self.record.state.owed_offs())
+    }
+
+    fn forgotten_at(&self) -> Option<Instant> {
+        Some(self.record.removal?.since + REMEMBERED_FOR)
+    }
+
+    fn end_station(&self) {
+        if let Some((line, key)) = &self.station {
+            line.retire(*key, Leaving::Handover);
+        }
+    }
+}
+
+impl StateStore {
+    /// Ends the station of a removed device once nothing more is owed.
+    pub fn end_finished_cleanup(&mut self, key: Key) {
+        let Some(entry) = self.entry_of(key).filter(|entry| entry.record.removal.is_some()) else { return };
+        if !entry.record.owes_off() {
+            tracing::info!("the outputs of the removed `{}` are off", entry.record.id);
+            entry.end_station();
+        }
+    }
+
+    /// A replaced device that cannot be reached may have moved, so its OFFs also go to the device that has its id now.
+    pub fn pass_on_offs(&mut self, id: EntryId) {
+        let successor = self.entries.get_mut(&id).and_then(|entry| entry.successor.take());
+        let Some(Entry { settings: Some(settings), station: Some((line, key)), .. }) =
+            successor.and_then(|successor| self.entries.get(&successor))
+        else {
+            return;
+        };
+        let (settings, line, key) = (settings.clone(), line.clone(), *key);
+        let Some(entry) = self.entries.get_mut(&id) else { return };
+        let owed = entry.record.pass_on_to(&settings);
+        if !owed.outputs.is_empty() {
+            tracing::warn!(
+                "`{}` cannot be reached where it was, and may be the same device. Unless its serial number shows \
+                 otherwise, {} will be switched off at {} too",
+                entry.record.id,
+                list_of(owed.owed_offs()),
+                settings.line.port
+            );
+            line.tell(key, News::Inherited(Box::new(owed)));
+        }
+        self.mark_changed();
+    }
+
+    pub fn next_to_forget(&self) -> Option<Instant> {
+        self.entries.values().filter_map(Entry::forgotten_at).min()
+    }
+
+    pub fn forget_removed(&mut self, now: Instant) {
+        let is_due = |entry: &Entry| entry.forgotten_at().is_some_and(|at| at <= now);
+        let forgotten: Vec<_> = self.entries.extract_if(.., |_, entry| is_due(entry)).collect();
+        for (_, entry) in forgotten {
+            if entry.record.owes_off() {
+                let (id, outputs) = (&entry.record.id, entry.owed_offs());
+                tracing::error!("gave up on the removed `{id}`, where {outputs} may still be on; switch off by hand");
+            }
+            entry.end_station();
+            self.mark_changed();
+        }
+    }
+}

@@ -1,0 +1,70 @@
+//! The one rule for whether two configured devices are the same hardware.
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::bridge::DeviceSettings;
+use crate::line::{LineSettings, Port};
+
+const LONGEST_LOOK_UP: Duration = Duration::from_secs(2);
+
+/// Where a device is on its wire. Its id is no part of this, since a user can give that to other hardware.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Deserialize, Serialize)]
+pub struct DeviceIdentity {
+    pub family: String,
+    pub port: Port,
+    /// On a `listen://` port, who dials in.
+    pub caller: Option<String>,
+    pub address: Option<String>,
+}
+
+impl DeviceIdentity {
+    pub fn of(device: &DeviceSettings) -> Self {
+        Self {
+            family: device.family.to_owned(),
+            port: device.line.port.clone(),
+            caller: device.line.calling_party(),
+            address: device.station.profile.address(),
+        }
+    }
+}
+
+/// Where ports lead. One port can be spelt in many ways, such as a host's name and its address, or a symlink.
+#[derive(Default)]
+pub struct Aliases(HashMap<Port, Vec<Port>>);
+
+impl Aliases {
+    /// A name that cannot be looked up in time is known only by its own spelling.
+    pub async fn look_up(ports: impl IntoIterator<Item = Port>) -> Self {
+        let deadline = tokio::time::Instant::now() + LONGEST_LOOK_UP;
+        let mut aliases = HashMap::new();
+        for port in ports {
+            if aliases.contains_key(&port) {
+                continue;
+            }
+            let mut spellings = vec![port.canonical()];
+            if let Port::Tcp(address) = port.canonical() {
+                let found = tokio::time::timeout_at(deadline, tokio::net::lookup_host(address)).await;
+                spellings.extend(found.into_iter().flatten().flatten().map(|found| Port::Tcp(found.to_string())));
+            }
+            aliases.insert(port, spellings);
+        }
+        Self(aliases)
+    }
+
+    fn ports<'a>(&'a self, port: &'a Port) -> impl Iterator<Item = &'a Port> {
+        std::iter::once(port).chain(self.0.get(port).into_iter().flatten())
+    }
+
+    /// The same device under each spelling of its port.
+    pub fn spellings<'a>(&'a self, identity: &'a DeviceIdentity) -> impl Iterator<Item = DeviceIdentity> {
+        self.ports(&identity.port).map(|port| DeviceIdentity { port: port.clone(), ..identity.clone() })
+    }
+
+    pub fn are_same_wire(&self, one: &LineSettings, other: &LineSettings) -> bool {
+        let is_shared = |port: &Port| self.ports(&other.port).any(|others| others == port);
+        self.ports(&one.port).any(is_shared) && one.calling_party() == other.calling_party()
+    }
+}

@@ -1,0 +1,198 @@
+//! The plan from the old site to the new one. It does no I/O.
+
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+
+use super::identity::{Aliases, DeviceIdentity};
+use super::record::DeviceRecord;
+use crate::bridge::DeviceSettings;
+use crate::line::Port;
+
+/// A device of the old site.
+pub struct Previous<'a> {
+    pub record: &'a DeviceRecord,
+    /// Its settings, if it is configured and running. It is not after a restart, nor once it has been removed.
+    pub running: Option<&'a DeviceSettings>,
+}
+
+/// What becomes of one device. `old` and `new` are its places in the two lists.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Step {
+    /// Nothing has changed that its station would notice.
+    Keep {
+        old: usize,
+        new: usize,
+    },
+    /// Its station takes the new settings while it runs.
+    Retune {
+        old: usize,
+        new: usize,
+    },
+    /// The same hardware is set up anew, perhaps under another id, and its saved state moves with it.
+    Move {
+        old: usize,
+        new: usize,
+    },
+    /// The id now stands for what may be other hardware. The old device is removed, and the new one starts afresh.
+    Replace {
+        old: usize,
+        new: usize,
+    },
+    Remove {
+        old: usize,
+    },
+    Add {
+        new: usize,
+    },
+}
+
+/// The ports whose other spellings could change the plan.
+pub fn ports_to_look_up(old: &[Previous], new: &[Arc<DeviceSettings>]) -> Vec<Port> {
+    let old: HashSet<_> = old.iter().filter_map(|previous| previous.record.identity.clone()).collect();
+    let new: HashSet<_> = new.iter().map(|device| DeviceIdentity::of(device)).collect();
+    if old.is_subset(&new) || new.is_subset(&old) {
+        return Vec::new();
+    }
+    old.symmetric_difference(&new).map(|identity| identity.port.clone()).collect()
+}
+
+/// The pairs that have been found so far.
+struct Pairing<'a> {
+    old: &'a [Previous<'a>],
+    new: &'a [Arc<DeviceSettings>],
+    /// For each new device, the old one that it was paired with.
+    partners: Vec<Option<usize>>,
+    taken: HashSet<usize>,
+}
+
+impl Pairing<'_> {
+    /// Pairs the devices that are still single, share a key and fit. A configured device goes before a removed one.
+    fn pair_by<K: Eq + std::hash::Hash>(
+        &mut self,
+        keys_of_old: impl Fn(&DeviceRecord) -> Vec<K>,
+        keys_of_new: impl Fn(&DeviceSettings) -> Vec<K>,
+        fits: impl Fn(&DeviceRecord, &DeviceSettings) -> bool,
+    ) {
+        let mut candidates: HashMap<K, Vec<usize>> = HashMap::new();
+        for (index, previous) in self.old.iter().enumerate().filter(|(index, _)| !self.taken.contains(index)) {
+            keys_of_old(previous.record).into_iter().for_each(|key| candidates.entry(key).or_default().push(index));
+        }
+        for (partner, device) in self.partners.iter_mut().zip(self.new).filter(|(partner, _)| partner.is_none()) {
+            let keys = keys_of_new(device);
+            let found = keys.iter().filter_map(|key| candidates.get(key)).flatten().copied();
+            let free = found.filter(|index| !self.taken.contains(index) && fits(self.old[*index].record, device));
+            *partner = free.min_by_key(|index| self.old[*index].record.removal.is_some());
+            self.taken.extend(*partner);
+        }
+    }
+}
+
+fn step_for_same_hardware(previous: &Previous, device: &DeviceSettings, old: usize, new: usize) -> Step {
+    match previous.running.filter(|it| it.line == device.line && it.station.can_become(&device.station)) {
+        Some(running) if running.station.has_timing_of(&device.station) && running.options == device.options => {
+            Step::Keep { old, new }
+        }
+        Some(_) => Step::Retune { old, new },
+        None => Step::Move { old, new },
+    }
+}
+
+/// Gives a step for each new device in their order, and then one for each old device that has no place any more.
+pub fn plan(old: &[Previous], new: &[Arc<DeviceSettings>], aliases: &Aliases) -> Vec<Step> {
+    let mut pairing = Pairing { old, new, partners: vec![None; new.len()], taken: HashSet::new() };
+    let id_of_old = |record: &DeviceRecord| vec![record.id.clone()];
+    let id_of_new = |device: &DeviceSettings| vec![device.station.id.to_string()];
+
+    // A port's own spelling goes first, since a name may lead elsewhere than it did.
+    for aliases in [&Aliases::default(), aliases] {
+        pairing.pair_by(
+            |record| record.identity.iter().flat_map(|identity| aliases.spellings(identity)).collect(),
+            |device| aliases.spellings(&DeviceIdentity::of(device)).collect(),
+            DeviceRecord::has_outputs_of,
+        );
+    }
+    pairing.pair_by(id_of_old, id_of_new, |record, _| record.identity.is_none());
+    let same_hardware = pairing.taken.clone();
+
+    pairing.pair_by(id_of_old, id_of_new, |record, device| {
+        let is_of_family = record.identity.as_ref().is_some_and(|identity| identity.family == device.family);
+        is_of_family && record.removal.is_none_or(|removal| !removal.is_passed_on)
+    });
+
+    let step_for_new = |(index, partner): (usize, &Option<usize>)| match *partner {
+        Some(same) if same_hardware.contains(&same) => step_for_same_hardware(&old[same], &new[index], same, index),
+        Some(old) => Step::Replace { old, new: index },
+        None => Step::Add { new: index },
+    };
+    let removed = (0..old.len()).filter(|old| !pairing.taken.contains(old)).map(|old| Step::Remove { old });
+    pairing.partners.iter().enumerate().map(step_for_new).chain(removed).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::model::SavedState;
+    use crate::test_support::config;
+
+    fn site(devices: &str) -> Vec<Arc<DeviceSettings>> {
+        let devices = config(format!("devices: {{{devices}}}").as_bytes()).unwrap().devices;
+        devices.into_iter().map(Arc::new).collect()
+    }
+
+    /// The steps in words, where each old device has `relay_2` saved.
+    async fn steps(old: &str, new: &str, is_restart: bool) -> String {
+        let (old, new) = (site(old), site(new));
+        let record_of = |device: &Arc<DeviceSettings>| {
+            let state = SavedState { outputs: [("relay_2".into(), Default::default())].into(), ..Default::default() };
+            let mut record = DeviceRecord::new(String::new(), state);
+            record.assign_to(device);
+            record
+        };
+        let records: Vec<_> = old.iter().map(record_of).collect();
+        let previous = records.iter().zip(&old);
+        let previous: Vec<_> =
+            previous.map(|(record, device)| Previous { record, running: (!is_restart).then_some(&**device) }).collect();
+        let aliases = Aliases::look_up(ports_to_look_up(&previous, &new)).await;
+        let words: Vec<_> = plan(&previous, &new, &aliases).iter().map(|step| format!("{step:?}")).collect();
+        words.join(", ").replace(" { ", " ").replace(" }", "").replace(": ", " ").replace(", new", " new")
+    }
+
+    fn laurent(id: &str, port: u16, more: &str) -> String {
+        format!("{id}: {{type: laurent, port: 'tcp://127.0.0.1:{port}', {more}}},")
+    }
+
+    #[tokio::test]
+    async fn state_belongs_to_the_hardware_and_an_id_alone_proves_nothing() {
+        let a = &laurent("a", 1, "");
+        for (new, expected) in [
+            (laurent("a", 1, "name: Barn"), "Keep old 0 new 0"),
+            (laurent("a", 1, "poll: 3s"), "Retune old 0 new 0"),
+            (laurent("a", 1, "points: {relay_1: {invert: true}}"), "Retune old 0 new 0"),
+            (laurent("a", 1, "points: {relay_1: {max_on: 1m}}"), "Move old 0 new 0"),
+            (laurent("b", 1, "gap: 1ms").replace("127.0.0.1", "localhost"), "Move old 0 new 0"),
+            (laurent("a", 2, ""), "Replace old 0 new 0"),
+            (laurent("b", 2, ""), "Add new 0, Remove old 0"),
+            (laurent("a", 2, "") + &laurent("b", 1, ""), "Add new 0, Move old 0 new 1"),
+            ("a: {type: swse, port: 'tcp://127.0.0.1:1'}".into(), "Add new 0, Remove old 0"),
+        ] {
+            assert_eq!(steps(a, &new, false).await, expected, "{new}");
+            let after_restart = expected.replace("Keep", "Move").replace("Retune", "Move");
+            assert_eq!(steps(a, &new, true).await, after_restart, "{new}");
+        }
+        let swapped = laurent("a", 2, "") + &laurent("b", 1, "");
+        assert_eq!(
+            steps(&(a.clone() + &laurent("b", 2, "")), &swapped, false).await,
+            "Move old 1 new 0, Move old 0 new 1"
+        );
+    }
+
+    #[tokio::test]
+    async fn another_address_or_the_loss_of_a_saved_output_replaces_a_device() {
+        let module = |address: u8, relays: u8| {
+            format!("a: {{type: gsnet, port: /dev/line, address: {address}, relays: {relays}}}")
+        };
+        assert_eq!(steps(&module(1, 2), &module(1, 3), false).await, "Move old 0 new 0");
+        assert_eq!(steps(&module(1, 2), &module(1, 1), false).await, "Replace old 0 new 0");
+        assert_eq!(steps(&module(1, 2), &module(2, 2), false).await, "Replace old 0 new 0");
+    }
+}

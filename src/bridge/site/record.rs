@@ -1,0 +1,127 @@
+//! All that is saved of one piece of hardware. The names of the fields are the state file's format.
+
+use std::collections::BTreeMap;
+use std::time::Instant;
+
+use serde::{Deserialize, Serialize};
+
+use super::identity::DeviceIdentity;
+use crate::bridge::DeviceSettings;
+use crate::model::{Bias, SavedOutput, SavedState};
+
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
+pub struct DeviceRecord<Time = Instant> {
+    /// The id that the configuration has last given it.
+    pub id: String,
+    /// Format 1 of the state file knew a device only by its id.
+    pub identity: Option<DeviceIdentity>,
+    /// Where the device has each output of `state`, which an edit of its description can change.
+    pub output_addresses: BTreeMap<String, String>,
+    pub state: SavedState<Time>,
+    /// By the name of each alarm that stands, or whose end still owes a command.
+    pub alarm_commands: BTreeMap<String, AlarmCommands>,
+    pub removal: Option<Removal<Time>>,
+}
+
+/// How far the rules of an alarm have got since it last began or ended.
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
+pub struct AlarmCommands {
+    pub is_raised: bool,
+    /// The device, the point and the payload of each command that is no longer owed.
+    pub done: Vec<[String; 3]>,
+}
+
+/// The device has left the configuration.
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]
+pub struct Removal<Time = Instant> {
+    pub since: Time,
+    /// Its owed OFFs have also been given to the device that has its id now.
+    pub is_passed_on: bool,
+}
+
+impl<Time> DeviceRecord<Time> {
+    /// For a device that is known only by its id.
+    pub fn new(id: String, state: SavedState<Time>) -> Self {
+        let (output_addresses, alarm_commands) = (BTreeMap::new(), BTreeMap::new());
+        Self { id, identity: None, output_addresses, state, alarm_commands, removal: None }
+    }
+
+    pub fn map_times<Other>(self, convert: &impl Fn(Time, Bias) -> Other) -> DeviceRecord<Other> {
+        let Self { id, identity, output_addresses, state, alarm_commands, removal } = self;
+        let removal =
+            removal.map(|Removal { since, is_passed_on }| Removal { since: convert(since, Bias::Late), is_passed_on });
+        DeviceRecord { id, identity, output_addresses, state: state.map_times(convert), alarm_commands, removal }
+    }
+}
+
+impl DeviceRecord {
+    pub fn is_empty(&self) -> bool {
+        self.state.is_empty() && self.alarm_commands.is_empty()
+    }
+
+    pub fn owes_off(&self) -> bool {
+        self.state.owed_offs().next().is_some()
+    }
+
+    /// Makes this the record of a configured device.
+    pub fn assign_to(&mut self, device: &DeviceSettings) {
+        self.id = device.station.id.to_string();
+        self.identity = Some(DeviceIdentity::of(device));
+        self.removal = None;
+        let has_alarm = |name: &String| device.station.behaviours.all_alarms().any(|alarm| alarm.point == *name);
+        self.alarm_commands.retain(|name, _| has_alarm(name));
+        self.find_outputs(device);
+    }
+
+    /// Takes the state that the station of `device` has announced.
+    pub fn set_state(&mut self, state: SavedState, device: &DeviceSettings) {
+        match self.removal {
+            // The station of a removed device follows only its outputs.
+            Some(_) => self.state.outputs = state.outputs,
+            None => self.state = state,
+        }
+        self.find_outputs(device);
+    }
+
+    fn find_outputs(&mut self, device: &DeviceSettings) {
+        let addressed = |name: &String| Some((name.clone(), device.output_address(name)?));
+        self.output_addresses = self.state.outputs.keys().filter_map(addressed).collect();
+    }
+
+    fn is_same_output(&self, name: &str, device: &DeviceSettings) -> bool {
+        self.output_addresses.get(name).is_none_or(|address| device.output_address(name).as_ref() == Some(address))
+    }
+
+    /// Whether these settings give each saved output the same name and address.
+    pub fn has_outputs_of(&self, device: &DeviceSettings) -> bool {
+        self.output_addresses.keys().all(|name| self.is_same_output(name, device))
+    }
+
+    /// Makes every OFF due now, and every ON never.
+    pub fn mark_removed(&mut self, now: Instant) {
+        self.removal.get_or_insert(Removal { since: now, is_passed_on: false });
+        self.state.outputs.values_mut().for_each(|output| output.prepare_removal(now));
+        self.state.outputs.retain(|_, output| output.is_worth_saving());
+        self.state.shutters.values_mut().for_each(|shutter| shutter.second_run = None);
+    }
+
+    /// What can only hold a command back, and so does no harm to a device that turns out to be other hardware.
+    pub fn restrictions(&self) -> SavedState {
+        let mut state = self.state.clone();
+        for output in state.outputs.values_mut() {
+            *output = SavedOutput { is_inverted: output.is_inverted, went_off: output.went_off, ..Default::default() };
+        }
+        state.outputs.retain(|_, output| output.is_worth_saving());
+        state
+    }
+
+    /// The owed OFFs, for a device that may be this one under another port or address.
+    pub fn pass_on_to(&mut self, device: &DeviceSettings) -> SavedState {
+        if let Some(removal) = &mut self.removal {
+            removal.is_passed_on = true;
+        }
+        let mut outputs = self.state.outputs.clone();
+        outputs.retain(|name, output| output.owes_off() && self.is_same_output(name, device));
+        SavedState { serial: self.state.serial.clone(), outputs, ..SavedState::default() }
+    }
+}

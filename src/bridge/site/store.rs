@@ -1,0 +1,202 @@
+//! Holds the record of each piece of hardware, for the next plan and for whoever writes the state file.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+use std::time::Instant;
+
+use tokio::sync::Notify;
+
+use super::plan::Previous;
+use super::record::DeviceRecord;
+pub use crate::behaviour::Trust;
+use crate::behaviour::{News, Revision};
+use crate::bridge::DeviceSettings;
+use crate::line::{Key, Line};
+use crate::model::{SavedState, Secret};
+
+/// Names an entry for as long as the process runs.
+pub type EntryId = u64;
+
+/// A device as the state file has it.
+#[derive(Clone, Debug, PartialEq)]
+pub struct StoredDevice {
+    pub record: DeviceRecord,
+    /// How to reach it, if it is owed an OFF.
+    pub connection: Option<Secret>,
+}
+
+/// What an earlier process has left.
+pub struct Restored {
+    /// Each with the settings that reach it, if those are known.
+    pub devices: Vec<(DeviceRecord, Option<DeviceSettings>)>,
+    pub trust: Trust,
+}
+
+pub struct Entry {
+    pub record: DeviceRecord,
+    /// The last settings that it was run with.
+    pub settings: Option<Arc<DeviceSettings>>,
+    /// The newest station that runs it.
+    pub station: Option<(Arc<Line>, Key)>,
+    /// The key of that station, also once it has left.
+    pub last_key: Option<Key>,
+    /// For a device that was replaced, the entry of the one that has its id now.
+    pub successor: Option<EntryId>,
+}
+
+/// The stations that wait to hear whether their state is stored.
+#[derive(Default)]
+pub struct Receipts(BTreeMap<Key, (Arc<Line>, Revision)>);
+
+impl Receipts {
+    pub fn answer(self, answer: &Result<(), String>) {
+        for (key, (line, revision)) in self.0 {
+            line.tell(key, News::Stored(revision, answer.clone()));
+        }
+    }
+}
+
+pub struct StateStore {
+    pub entries: BTreeMap<EntryId, Entry>,
+    last_id: EntryId,
+    /// The entry and the line of each station, also of one that is still ending its last job.
+    stations: HashMap<Key, (EntryId, Arc<Line>)>,
+    receipts: Receipts,
+    changed: Arc<Notify>,
+    pub has_state_file: bool,
+    /// How far the records can be trusted. Only those of the state file can be in doubt.
+    pub trust: Trust,
+}
+
+impl StateStore {
+    pub fn new(changed: Arc<Notify>) -> Self {
+        Self {
+            entries: BTreeMap::new(),
+            last_id: 0,
+            stations: HashMap::new(),
+            receipts: Receipts::default(),
+            changed,
+            has_state_file: false,
+            trust: Trust::Full,
+        }
+    }
+
+    /// Makes the devices of the state file the old site.
+    pub fn restore(&mut self, restored: Restored) {
+        self.has_state_file = true;
+        self.trust = restored.trust;
+        for (record, settings) in restored.devices {
+            self.insert(record, settings.map(Arc::new));
+        }
+    }
+
+    fn insert(&mut self, record: DeviceRecord, settings: Option<Arc<DeviceSettings>>) -> EntryId {
+        self.last_id += 1;
+        self.entries.insert(self.last_id, Entry { record, settings, station: None, last_key: None, successor: None });
+        self.last_id
+    }
+
+    /// Gives a configured device the entry of its hardware, or a new one if that is not known.
+    pub fn assign(&mut self, known: Option<EntryId>, device: &Arc<DeviceSettings>) -> EntryId {
+        let known = known.filter(|id| self.entries.contains_key(id));
+        let id = known.unwrap_or_else(|| self.insert(DeviceRecord::new(String::new(), SavedState::default()), None));
+        self.entries.entry(id).and_modify(|entry| {
+            entry.record.assign_to(device);
+            entry.settings = Some(device.clone());
+            entry.successor = None;
+        });
+        id
+    }
+
+    /// Gives a device that has started in another's place what can do it no harm.
+    pub fn replace(&mut self, old: EntryId, new: EntryId) {
+        let Some(replaced) = self.entries.get_mut(&old) else { return };
+        replaced.successor = Some(new);
+        let restrictions = replaced.record.restrictions();
+        let alarm_commands = std::mem::take(&mut replaced.record.alarm_commands);
+        if let Some(Entry { record, settings: Some(settings), station: Some((line, key)), .. }) =
+            self.entries.get_mut(&new)
+        {
+            record.alarm_commands = alarm_commands;
+            record.assign_to(settings);
+            line.tell(*key, News::Inherited(Box::new(restrictions)));
+        }
+    }
+
+    /// The old site, in the order of [`Self::entries`].
+    pub fn previous(&self) -> Vec<Previous<'_>> {
+        fn previous(entry: &Entry) -> Previous<'_> {
+            let is_running = entry.station.is_some() && entry.record.removal.is_none();
+            Previous { record: &entry.record, running: entry.settings.as_deref().filter(|_| is_running) }
+        }
+        self.entries.values().map(previous).collect()
+    }
+
+    pub fn attach(&mut self, id: EntryId, line: Arc<Line>, key: Key) {
+        self.stations.insert(key, (id, line.clone()));
+        if let Some(entry) = self.entries.get_mut(&id) {
+            entry.station = Some((line, key));
+            entry.last_key = Some(key);
+        }
+    }
+
+    /// The station has left its line.
+    pub fn detach(&mut self, key: Key) {
+        if let Some(entry) = self.entry_of(key) {
+            entry.station.take_if(|(_, newest)| *newest == key);
+        }
+        self.stations.remove(&key);
+    }
+
+    pub fn id_of(&self, key: Key) -> Option<EntryId> {
+        self.stations.get(&key).map(|(id, _)| *id)
+    }
+
+    pub fn entry_of(&mut self, key: Key) -> Option<&mut Entry> {
+        self.entries.get_mut(&self.id_of(key)?)
+    }
+
+    /// Has the state file written, after a change to a record.
+    pub fn mark_changed(&self) {
+        self.changed.notify_one();
+    }
+
+    pub fn handle_save(&mut self, key: Key, state: SavedState, revision: Revision) {
+        let Some((_, line)) = self.stations.get(&key) else { return };
+        if self.has_state_file {
+            self.receipts.0.insert(key, (line.clone(), revision));
+        }
+        if let Some(Entry { record, settings: Some(settings), .. }) = self.entry_of(key) {
+            record.set_state(state, settings);
+        }
+        self.mark_changed();
+    }
+
+    /// An OFF that could not be sent is still a later command, so no timer may switch the output on after it.
+    pub fn handle_failed_off(&mut self, id: EntryId, point: &str, now: Instant) {
+        let Some(entry) = self.entries.get_mut(&id) else { return };
+        if let Some((line, key)) = &entry.station {
+            return line.tell(*key, News::OffFailed(point.to_owned()));
+        }
+        if let Some(shutter) = entry.record.state.shutters.get_mut(point) {
+            shutter.second_run = None;
+        }
+        if let Some(output) = entry.record.state.outputs.get_mut(point) {
+            output.cancel_on(now);
+        }
+        self.mark_changed();
+    }
+
+    /// What the state file is to hold, and who waits for that.
+    pub fn take_snapshot(&mut self) -> (Vec<StoredDevice>, Receipts) {
+        let stored = |entry: &Entry| {
+            if entry.record.is_empty() {
+                return None;
+            }
+            let record = DeviceRecord { state: entry.record.state.clone().after_gap(), ..entry.record.clone() };
+            let connection = entry.settings.as_ref().filter(|_| record.owes_off()).map(|it| it.connection.clone());
+            (!record.is_empty()).then_some(StoredDevice { record, connection })
+        };
+        (self.entries.values().filter_map(stored).collect(), std::mem::take(&mut self.receipts))
+    }
+}

@@ -1,0 +1,76 @@
+//! The keys that reach a device. The state file keeps them, so that an output can still be switched off after its
+//! device was taken out of the configuration while the bridge was stopped.
+
+use std::path::Path;
+
+use serde_json::{Value as Json, json};
+
+use super::yaml::reader::{Reader, escape_variables};
+use super::{Config, surroundings_of};
+use crate::bridge::DeviceSettings;
+use crate::bridge::site::record::DeviceRecord;
+use crate::model::Secret;
+
+/// The keys of a summary that say what is published, and not how the device is reached.
+const LEFT_OUT: [&str; 6] = ["name", "area", "raw", "record", "json", "password"];
+
+/// A password stays as it is written, so one from a variable or a file is not copied.
+pub(super) fn keys(mut summary: Json, written: &Reader) -> Secret {
+    if let Some(keys) = summary.as_object_mut() {
+        keys.retain(|key, value| !value.is_null() && !LEFT_OUT.contains(&key.as_str()));
+        for value in keys.values_mut() {
+            *value = value.as_str().map_or_else(|| value.clone(), |text| escape_variables(text).into());
+        }
+        for key in ["password", "password_file"] {
+            keys.extend(written.child(key).as_written().map(|text| (key.to_owned(), text.into())));
+        }
+    }
+    Secret::new(summary.to_string())
+}
+
+/// The settings of the device that `keys` reach. Paths in them start at the folder of `configuration`.
+pub fn read_connection(record: &DeviceRecord, keys: &Secret, configuration: &Path) -> Result<DeviceSettings, String> {
+    let mut device: Json = serde_json::from_str(keys.expose()).unwrap_or_default();
+    let outputs = record.state.outputs.iter().filter(|(name, _)| record.output_addresses.contains_key(*name));
+    let points: Json =
+        outputs.map(|(name, output)| (name, json!({"invert": output.is_inverted == Some(true)}))).collect();
+    device.as_object_mut().and_then(|keys| keys.insert("points".into(), points));
+    let text = json!({"devices": {&record.id: device}}).to_string();
+    let config = Config::parse("the state file", text.as_bytes(), &surroundings_of(configuration))?;
+    config.devices.into_iter().next().ok_or_else(|| format!("the state file has no keys for `{}`", record.id))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::bridge::site::identity::DeviceIdentity;
+    use crate::test_support::config;
+
+    fn device(keys: &str) -> DeviceSettings {
+        config(format!("devices: {{d: {{{keys}}}}}").as_bytes()).unwrap().devices.remove(0)
+    }
+
+    #[test]
+    fn the_keys_reach_the_same_device_in_every_family() {
+        for keys in [
+            "type: laurent, port: 192.168.0.101, password: 'a$${b}'",
+            "type: laurent, port: 'listen://0.0.0.0:8003', serial: BG78",
+            "type: gsnet, port: /dev/line, address: 52, relays: 2, baud: 2400, parity: even",
+            "type: swse, port: 'rfc2217://server:7000', address: P, watchdog: {after: 80s, apply: H}",
+            "type: modbus, port: 'tcp://gateway:502', model: waveshare_relay, address: 7, framing: rtu",
+            "type: custom, port: /dev/line, model: korad",
+        ] {
+            let device = device(keys);
+            let record = DeviceRecord::new("d".into(), Default::default());
+            let read = read_connection(&record, &device.connection, Path::new("bridge.yaml")).unwrap();
+            assert_eq!((DeviceIdentity::of(&read), &read.line), (DeviceIdentity::of(&device), &device.line));
+            assert!(read.station.can_become(&device.station), "{keys}");
+        }
+    }
+
+    #[test]
+    fn a_password_from_a_variable_is_not_copied() {
+        let keys = device("type: laurent, port: /dev/line, password: '${SECRET}'").connection;
+        assert!(keys.expose().contains("${SECRET}") && !keys.expose().contains("hunter2"));
+    }
+}

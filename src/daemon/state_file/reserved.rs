@@ -1,0 +1,90 @@
+//! A file that can still be replaced when its disk is full.
+//!
+//! A spare file beside it holds the space. Each version is written over the spare, and the two then swap names, so a
+//! power cut leaves either the old version or the new one. Both files are filled up with spaces, which JSON allows.
+
+use std::fs::{File, Permissions};
+use std::io;
+use std::os::unix::fs::{FileExt, OpenOptionsExt, PermissionsExt};
+use std::path::PathBuf;
+
+use rustix::fs::{CWD, RenameFlags, renameat_with};
+
+use crate::daemon::durable::sync_folder_of;
+
+/// Only the bridge's user may read it, since it can hold a device's password.
+const MODE: u32 = 0o600;
+
+#[derive(Clone)]
+pub struct ReservedFile {
+    path: PathBuf,
+    /// The size that both files are kept at.
+    capacity: u64,
+    /// Past this, both files hold only spaces. It is unknown until each has been written once.
+    longest_text: usize,
+    writes: u64,
+}
+
+impl ReservedFile {
+    pub fn new(path: PathBuf, capacity: u64) -> Self {
+        Self { path, capacity, longest_text: 0, writes: 0 }
+    }
+
+    fn spare_path(&self) -> PathBuf {
+        self.path.with_added_extension("spare")
+    }
+
+    /// Opens the spare, and grows it as far as the disk allows.
+    fn open_spare(&self) -> io::Result<File> {
+        let spare = File::options().write(true).create(true).truncate(false).mode(MODE).open(self.spare_path())?;
+        // A file system without modes refuses this.
+        _ = spare.set_permissions(Permissions::from_mode(MODE));
+        let size = spare.metadata()?.len();
+        _ = spare.write_all_at(&vec![b' '; self.capacity.saturating_sub(size) as usize], size);
+        Ok(spare)
+    }
+
+    pub fn replace(&mut self, text: &[u8]) -> io::Result<()> {
+        self.longest_text = self.longest_text.max(text.len());
+        self.capacity = self.capacity.max((text.len() as u64 * 2).next_power_of_two());
+        let spare = self.open_spare()?;
+        let size = spare.metadata()?.len() as usize;
+        let earlier_text = if self.writes < 2 { size } else { self.longest_text.min(size) };
+        let mut bytes = text.to_vec();
+        bytes.resize(text.len().max(earlier_text), b' ');
+        spare.write_all_at(&bytes, 0)?;
+        spare.sync_data()?;
+        let is_file = self.path.symlink_metadata().is_ok_and(|metadata| metadata.is_file());
+        // The first version has nothing to swap with, and some file systems cannot swap.
+        if !is_file || renameat_with(CWD, self.spare_path(), CWD, &self.path, RenameFlags::EXCHANGE).is_err() {
+            std::fs::rename(self.spare_path(), &self.path)?;
+        }
+        self.writes += 1;
+        sync_folder_of(&self.path)?;
+        _ = self.open_spare();
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::os::unix::fs::MetadataExt;
+
+    use super::*;
+
+    #[test]
+    fn each_version_is_whole_and_takes_no_new_space() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("state.json");
+        std::fs::write(&path, "x".repeat(100)).unwrap();
+        let mut file = ReservedFile::new(path.clone(), 4096);
+        let mut files_used = std::collections::BTreeSet::new();
+        for text in ["first", "a longer second", "third", "4", "5"] {
+            file.replace(text.as_bytes()).unwrap();
+            assert_eq!(std::fs::read_to_string(&path).unwrap().trim_end(), text);
+            let both = [&path, &file.spare_path()].map(|path| path.metadata().unwrap());
+            files_used.extend(both.map(|it| (it.ino(), it.len(), it.mode() & 0o777)));
+        }
+        assert!(files_used.len() == 2 && files_used.iter().all(|(_, size, mode)| (*size, *mode) == (4096, 0o600)));
+    }
+}

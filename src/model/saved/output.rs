@@ -1,0 +1,156 @@
+//! The saved state of one output: its timers, and the times that its guards count from.
+
+use std::time::Instant;
+
+use serde::{Deserialize, Serialize};
+
+use super::Bias;
+use crate::model::Appearance;
+
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
+#[serde(default)]
+pub struct SavedOutput<Time = Instant> {
+    /// ON and OFF below are the user's words, so they depend on this. Format 1 of the state file had it only for timers.
+    pub is_inverted: Option<bool>,
+    /// The shutter whose motor it drives.
+    pub shutter: Option<String>,
+    pub has_max_on: bool,
+    pub timer: Option<Timer<Time>>,
+    pub device_timer: Option<DeviceTimer<Time>>,
+    /// The device's timer stands behind the bridge's, and must be renewed before it runs out.
+    pub needs_renewal: bool,
+    /// Since when it is on, or may be.
+    pub on_since: Option<Time>,
+    /// The start of its rest under `min_off`.
+    pub went_off: Option<Time>,
+}
+
+/// The end of a `for` or a pulse.
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]
+pub struct Timer<Time = Instant> {
+    pub at: Time,
+    pub end: End,
+    pub run_by: RunBy,
+}
+
+/// What happens when a timer ends.
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum End {
+    Off,
+    /// The output goes off as soon as it can be reached, ahead of its time.
+    CutShort,
+    /// OFF is written even if the output reads as off, because the device's timer would switch it on.
+    CancelOn,
+    /// The output goes on if it still drives the same thing. Format 1 of the state file did not say what that was.
+    On {
+        drives: Option<Appearance>,
+    },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum RunBy {
+    Bridge,
+    /// The bridge only checks afterwards that the output has gone off.
+    Device,
+    /// The device's timer ends a little later, in case the bridge fails.
+    BridgeWithBackstop,
+}
+
+/// A timer that runs in the device, and that a later write may fail to replace.
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]
+pub struct DeviceTimer<Time = Instant> {
+    pub earliest_end: Time,
+    pub latest_end: Time,
+    /// The device's level after it.
+    pub end_level: bool,
+    /// An OFF has come since it started. Its end may undo that, so the output is kept off until then.
+    pub is_overridden: bool,
+}
+
+impl End {
+    pub fn is_on(self) -> bool {
+        matches!(self, Self::On { .. })
+    }
+}
+
+impl<Time> Default for SavedOutput<Time> {
+    fn default() -> Self {
+        Self {
+            is_inverted: None,
+            shutter: None,
+            has_max_on: false,
+            timer: None,
+            device_timer: None,
+            needs_renewal: false,
+            on_since: None,
+            went_off: None,
+        }
+    }
+}
+
+impl<Time> SavedOutput<Time> {
+    pub(super) fn map_times<Other>(self, convert: &impl Fn(Time, Bias) -> Other) -> SavedOutput<Other> {
+        let Self { is_inverted, shutter, has_max_on, timer, device_timer, needs_renewal, on_since, went_off } = self;
+        let timer = timer.map(|Timer { at, end, run_by }| {
+            // After a reboot of the machine, an OFF that the device was to carry out is checked at once.
+            let bias = if end.is_on() { Bias::Late } else { Bias::Early };
+            Timer { at: convert(at, bias), end, run_by }
+        });
+        let device_timer = device_timer.map(|timer| DeviceTimer {
+            earliest_end: convert(timer.earliest_end, Bias::Early),
+            latest_end: convert(timer.latest_end, Bias::Late),
+            end_level: timer.end_level,
+            is_overridden: timer.is_overridden,
+        });
+        let on_since = on_since.map(|since| convert(since, Bias::Early));
+        let went_off = went_off.map(|since| convert(since, Bias::Late));
+        SavedOutput { is_inverted, shutter, has_max_on, timer, device_timer, needs_renewal, on_since, went_off }
+    }
+
+    /// Whether it holds anything but settings.
+    pub fn is_worth_saving(&self) -> bool {
+        self.timer.is_some() || self.device_timer.is_some() || self.on_since.is_some() || self.went_off.is_some()
+    }
+
+    pub fn has_off_timer(&self) -> bool {
+        self.timer.as_ref().is_some_and(|timer| !timer.end.is_on())
+    }
+
+    pub fn is_on_under_max_on(&self) -> bool {
+        self.has_max_on && self.on_since.is_some()
+    }
+
+    pub fn owes_off(&self) -> bool {
+        let is_kept_off = self.device_timer.as_ref().is_some_and(|timer| timer.is_overridden);
+        self.has_off_timer() || self.is_on_under_max_on() || is_kept_off
+    }
+}
+
+impl SavedOutput {
+    /// Makes sure that no timer switches the output on. Returns whether one would have.
+    pub fn cancel_on(&mut self, now: Instant) -> bool {
+        let Some(cancelled) = self.timer.take_if(|timer| timer.end.is_on()) else { return false };
+        if cancelled.run_by != RunBy::Bridge {
+            self.timer = Some(Timer { at: now, end: End::CancelOn, run_by: RunBy::Bridge });
+        }
+        true
+    }
+
+    /// Makes an OFF due now.
+    pub fn cut_short(&mut self, now: Instant) {
+        if self.timer.is_none_or(|timer| timer.end != End::CancelOn) {
+            let at = self.timer.map_or(now, |timer| timer.at.min(now));
+            self.timer = Some(Timer { at, end: End::CutShort, run_by: RunBy::Bridge });
+        }
+    }
+
+    /// Its device leaves the configuration, so every OFF is due now and no ON ever is.
+    pub fn prepare_removal(&mut self, now: Instant) {
+        self.timer.take_if(|timer| timer.end.is_on());
+        if self.has_off_timer() || self.is_on_under_max_on() {
+            self.cut_short(now);
+        }
+    }
+}
