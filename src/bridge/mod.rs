@@ -44,6 +44,7 @@ use command::failures::FailureLog;
 use command::once::OnceMemory;
 use command::reload::Reloader;
 use command::routing::Pending;
+use command::rule_limit::RuleLimit;
 use outages::BrokerOutage;
 use queue::changes::Changes;
 use site::store::{Receipts, Restored, StateStore, StoredDevice};
@@ -89,6 +90,8 @@ struct State {
     broker_outage: BrokerOutage,
     outages: Outages,
     owed_commands: Vec<OwedCommand>,
+    /// By the device and the point that has the rules.
+    rule_limits: HashMap<(Arc<str>, String), RuleLimit>,
     store: StateStore,
     /// Wakes [`Bridge::serve_timers`].
     timers_changed: Arc<Notify>,
@@ -114,6 +117,7 @@ impl Bridge {
             broker_outage: BrokerOutage::until_first_connection(now),
             outages: vec![(Outage::Broker, now)],
             owed_commands: Vec::new(),
+            rule_limits: HashMap::new(),
             store: StateStore::new(saved_state_changed.clone()),
             timers_changed: Arc::default(),
         };

@@ -52,11 +52,13 @@ fn rule(cause: (&str, &str), target: &str, payload: &Json, own: &str, devices: &
     let payload = payload.as_str().map_or_else(|| payload.to_string(), str::to_owned);
     let options = device.table.of(&point).unwrap_or_default();
     let command = command_for(&point, &options, &payload)?;
+    let is_off = |word: &&str| command_for(&point, &options, word).is_ok_and(|command| command.is_off);
     Ok(Rule {
         source: cause.0.to_owned(),
         trigger: cause.1.to_owned(),
         device: id.into(),
         effect: effect(&command, &options.kind_of(&point)),
+        off_payload: ["OFF", "STOP"].into_iter().find(is_off),
         point: point.name,
         payload,
     })

@@ -7,5 +7,6 @@ pub mod order;
 pub mod payload;
 pub mod reload;
 pub mod routing;
+pub mod rule_limit;
 pub mod rules;
 pub mod several;

@@ -5,8 +5,10 @@ use std::time::Duration;
 
 use super::order::{Order, ReplyTo, Verb};
 use super::payload::Payload;
+use super::rule_limit::{BURST, QUIET, RuleLimit, Verdict};
 use crate::bridge::State;
-use crate::model::{Kind, Update, parse_hex};
+use crate::model::{Kind, Span, Update, parse_hex};
+use crate::util::clock;
 
 /// What a rule's command does, which says whether it may be sent twice.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -29,6 +31,8 @@ pub struct Rule {
     pub point: String,
     pub payload: String,
     pub effect: Effect,
+    /// The payload that switches its target off, unless that has no such command.
+    pub off_payload: Option<&'static str>,
 }
 
 impl std::fmt::Debug for Rule {
@@ -82,14 +86,50 @@ impl State {
     /// Follows an update of the device at `position`, once that has been taken.
     pub fn react(&mut self, position: usize, SetOff { source, kind, rules, age }: SetOff) {
         let owner = self.devices[position].id().clone();
+        // An output cannot feed a card reader.
+        let is_limited = kind != SourceKind::Tag && !rules.is_empty();
+        let verdict = if is_limited { self.count_trigger(&owner, &source) } else { Verdict::Run };
+        let is_allowed = |rule: &Rule| verdict == Verdict::Run || rule.effect == Effect::Off;
+        let (allowed, dropped): (Vec<_>, Vec<_>) = rules.into_iter().partition(is_allowed);
         match kind {
-            SourceKind::Alarm { is_raised } => self.handle_alarm(&owner, &source, is_raised, rules),
-            SourceKind::Input | SourceKind::Tag => self.run_rules(&rules, age),
+            SourceKind::Alarm { is_raised } => {
+                self.handle_alarm(&owner, &source, is_raised, allowed);
+                dropped.iter().for_each(|rule| self.set_done(&owner, rule, true));
+            }
+            SourceKind::Input | SourceKind::Tag => self.run_rules(&allowed, age),
         }
+        if verdict == Verdict::StopNow {
+            self.stop_loop(position, &source);
+        }
+    }
+
+    fn count_trigger(&mut self, owner: &Arc<str>, source: &str) -> Verdict {
+        let now = clock::now();
+        let limit = self.rule_limits.entry((owner.clone(), source.to_owned())).or_insert_with(|| RuleLimit::new(now));
+        limit.handle_trigger(now)
+    }
+
+    /// Switches off all that the rules of `source` may have left on.
+    fn stop_loop(&mut self, position: usize, source: &str) {
+        let device = &mut self.devices[position];
+        device.warn(format!(
+            "`{source}` has set off its rules more than {BURST} times in quick succession, so they may feed their own \
+             input. What they switch is switched off, and they rest until `{source}` has been still for {}. Check the \
+             wiring and the `when`, or give a bouncing contact a `debounce`",
+            Span(QUIET)
+        ));
+        let mut offs: Vec<Rule> = Vec::new();
+        for rule in device.settings.rules.iter().filter(|rule| rule.source == source && rule.effect != Effect::Off) {
+            let is_listed = offs.iter().any(|off| (&off.device, &off.point) == (&rule.device, &rule.point));
+            let payload = rule.off_payload.filter(|_| !is_listed);
+            offs.extend(payload.map(|payload| Rule { payload: payload.to_owned(), ..rule.clone() }));
+        }
+        self.run_rules(&offs, Duration::ZERO);
     }
 
     /// Follows a new configuration.
     pub(in crate::bridge) fn reload_rules(&mut self) {
+        self.rule_limits.retain(|(owner, _), _| self.devices.contains_key(owner));
         self.reload_owed_commands();
     }
 
