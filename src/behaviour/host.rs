@@ -180,6 +180,11 @@ impl Host {
         self.first_due(is_urgent).map(|(due, _)| due)
     }
 
+    /// When an output next needs an OFF that must not be late.
+    pub fn deadline(&self) -> Option<Instant> {
+        self.behaviours.iter().filter_map(|behaviour| behaviour.deadline()).min()
+    }
+
     /// Starts that job, if it is due.
     pub fn act(&mut self, is_urgent: bool, now: Instant) -> Option<Next> {
         let (_, index) = self.first_due(is_urgent).filter(|(due, _)| *due <= now)?;

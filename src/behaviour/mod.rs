@@ -159,6 +159,11 @@ trait Behaviour: Debug + DynClone + Send {
         None
     }
 
+    /// When it next has an OFF to write that must not be late.
+    fn deadline(&self) -> Option<Instant> {
+        None
+    }
+
     /// Such a job goes ahead of everything else on the line.
     fn is_urgent(&self) -> bool {
         true

@@ -38,6 +38,13 @@ impl Output {
         })
     }
 
+    /// The next time at which the bridge must switch it off, unless that has failed before.
+    pub fn deadline(&self) -> Option<Instant> {
+        let timer = self.state.timer.filter(|timer| timer.end == End::Off && timer.run_by != RunBy::Device);
+        let ends = timer.map(|timer| timer.at).into_iter().chain(self.limit());
+        ends.min().filter(|_| self.switch.exists() && !self.retry.has_failed())
+    }
+
     fn duty_at_end(&self, timer: Timer) -> Option<(Instant, Duty)> {
         let duty = match timer.end {
             End::On { .. } if timer.run_by == RunBy::Device => return None,

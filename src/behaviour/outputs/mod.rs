@@ -233,6 +233,10 @@ impl Behaviour for Outputs {
         self.outputs.iter().flat_map(Output::duties).map(|(at, _)| at).min()
     }
 
+    fn deadline(&self) -> Option<Instant> {
+        self.outputs.iter().filter_map(Output::deadline).min()
+    }
+
     fn act(&mut self, cx: &mut Context) -> Next {
         let first_due = |(index, output): (usize, &Output)| {
             let (at, duty) = output.duties().find(|(at, _)| *at <= cx.now)?;

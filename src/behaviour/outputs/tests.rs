@@ -265,3 +265,22 @@ fn off_does_not_expire_unless_its_sender_says_so() {
     rig.now += std::time::Duration::from_secs(30);
     assert_eq!(tickets.map(|ticket| rig.code(ticket)), ["ok", "expired", "expired"]);
 }
+
+#[test]
+fn a_timer_ends_on_time_whenever_a_neighbour_falls_silent_and_that_is_still_polled_between_timers() {
+    for silent_from in (0..3000).step_by(150) {
+        let mut rig = Rig::line("swse", &["address: P", "address: Q"], &["P", "Q"], &[]);
+        rig.run(3000).set("contact_a", &on_for("3s"));
+        rig.run(silent_from).control("@Q power off").focus = 1;
+        let command = rig.submit("contact_a", "ON");
+        assert_ne!(rig.code(command), "expired");
+        assert_eq!(millis_between(rig.run(6000), "P=A", "P=a"), 3000, "silent from {silent_from} ms");
+    }
+    let mut rig = Rig::line("swse", &["address: P", "address: Q"], &["P", "Q"], &[]);
+    rig.run(3000).control("@Q contacts I");
+    (0..40).for_each(|_| _ = rig.run(500).set("contact_a", &on_for("1s")));
+    rig.control("@Q contacts i");
+    (0..20).for_each(|_| _ = rig.run(500).set("contact_a", &on_for("1s")));
+    rig.focus = 1;
+    assert!(rig.history("contact_i").ends_with(&["ON".into(), "OFF".into()]));
+}

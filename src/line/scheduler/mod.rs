@@ -1,6 +1,7 @@
 //! Runs a line's jobs, one exchange at a time. It takes bytes and the time, and says what to send and when to wake.
 
 mod connection;
+mod deadlines;
 pub mod deframer;
 mod input;
 mod job;

@@ -232,6 +232,11 @@ impl Station {
         self.behaviours.due(true).filter(|_| self.online && self.driver.ready())
     }
 
+    /// When it next has an OFF to write that must not be late.
+    pub(super) fn deadline(&self) -> Option<Instant> {
+        self.behaviours.deadline().filter(|_| self.online && self.driver.ready())
+    }
+
     pub(super) fn act(&mut self, now: Instant) -> Step {
         let next = self.behaviours.act(true, now);
         self.follow(next.unwrap_or(Next::Done(Outcome::OK)), now)

@@ -3,6 +3,7 @@
 use std::collections::{HashSet, VecDeque};
 use std::time::{Duration, Instant};
 
+use super::deadlines::Deadlines;
 use super::station::ProbeGates;
 use crate::behaviour::Wait;
 use crate::line::{Key, Station};
@@ -15,6 +16,8 @@ const POLLS_PER_BACKGROUND: u32 = 10;
 const PROBE_PAUSE: u32 = 25;
 /// So often may a command give up the line to wait for its interlock, whose partner something keeps switching on.
 const MOST_WAITS: u8 = 8;
+/// A command is held back for a neighbour's deadline only if it then has this long left before it expires.
+const TIME_FOR_OFF: Duration = Duration::from_millis(500);
 
 struct Queued {
     key: Key,
@@ -68,6 +71,9 @@ pub struct Turns {
     running: Option<Box<Queued>>,
     /// An act or a waiting command that is due so soon that a probe which gets no answer could make it late.
     imminent_turn: Option<Instant>,
+    /// The stations whose polls, and those whose commands, wait for a neighbour's deadline.
+    polls_held: HashSet<Key>,
+    commands_held: HashSet<Key>,
     probe_gate: Option<Instant>,
     commands_in_a_row: u32,
     polls_in_a_row: u32,
@@ -181,7 +187,8 @@ impl Turns {
     /// When a free line next has a turn to give.
     pub fn next_due(&self, stations: &[Station]) -> Option<Instant> {
         let gates = self.probe_gates(stations);
-        let polls = stations.iter().map(|station| station.due(gates)).flat_map(|due| [due.urgent, due.background]);
+        let may_poll = stations.iter().filter(|station| !self.polls_held.contains(&station.key));
+        let polls = may_poll.map(|station| station.due(gates)).flat_map(|due| [due.urgent, due.background]);
         polls
             .flatten()
             .chain(stations.iter().filter_map(Station::feed_due))
@@ -203,6 +210,7 @@ impl Turns {
         let longest_probe = stations.iter().map(|station| station.settings.timeout * 2).max().unwrap_or_default();
         let waits = self.queue.iter().filter_map(|queued| Some(queued.wait?.until));
         self.imminent_turn = waits.chain(act.map(|(due, _)| due)).filter(|due| *due <= now + longest_probe).max();
+        self.hold_back_for_deadlines(stations, now);
         let command = self.next_command(stations, now);
         if (command.is_none() || self.commands_in_a_row >= COMMANDS_PER_POLL)
             && let Some((station, background)) = self.next_poll(stations, now)
@@ -222,13 +230,36 @@ impl Turns {
         Some((station, Turn::Command { ticket, command, is_first_try }))
     }
 
+    fn hold_back_for_deadlines(&mut self, stations: &[Station], now: Instant) {
+        let (deadlines, gates) = (Deadlines::of(stations, now), self.probe_gates(stations));
+        self.polls_held.clear();
+        self.commands_held.clear();
+        for (index, station) in stations.iter().enumerate() {
+            let Some(deadline) = deadlines.at_risk_from(index, station, now) else { continue };
+            if deadlines.hold_back_poll(index, station, station.due(gates).urgent.unwrap_or(now), now) {
+                self.polls_held.insert(station.key);
+            }
+            // A device's commands keep their order, so either all of them wait or none does.
+            let can_wait = |queued: &Queued| {
+                !queued.command.is_off && queued.expires.is_some_and(|expires| deadline + TIME_FOR_OFF < expires)
+            };
+            if self.queue.iter().filter(|queued| queued.key == station.key).all(can_wait) {
+                self.commands_held.insert(station.key);
+            }
+        }
+    }
+
     /// The commands that nothing holds up: the place of each in the queue, its station, and any wait of its own.
     fn unhindered(&self, stations: &[Station]) -> impl Iterator<Item = (usize, usize, Option<Instant>)> {
         self.queue.iter().enumerate().filter_map(|(at, queued)| {
             let takes_it = |station: &Station| station.driver.ready() || queued.command.wakes;
             let station = stations.iter().position(|station| station.key == queued.key && takes_it(station))?;
             let is_held_up = self.queue.range(..at).any(|earlier| earlier.holds_up(queued, &stations[station]));
-            (!is_held_up).then_some((at, station, queued.wait.map(|wait| wait.until)))
+            (!is_held_up && !self.commands_held.contains(&queued.key)).then_some((
+                at,
+                station,
+                queued.wait.map(|wait| wait.until),
+            ))
         })
     }
 
@@ -252,7 +283,7 @@ impl Turns {
         let mut urgent = None;
         let mut background = None;
         let gates = self.probe_gates(stations);
-        for (index, station) in stations.iter().enumerate() {
+        for (index, station) in stations.iter().enumerate().filter(|(_, it)| !self.polls_held.contains(&it.key)) {
             let due = station.due(gates);
             // One that has begun to answer finishes starting before silent ones use up the line.
             let starting = station.answering && !station.online;
