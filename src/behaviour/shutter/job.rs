@@ -9,6 +9,8 @@ use crate::model::{Action, Command, Outcome, SecondRun};
 
 /// For the contacts of the relay that chooses the way to come to rest.
 const DIRECTION_SETTLES: Duration = Duration::from_millis(100);
+/// How long a direction that was written counts without being read. It covers the wait for the state file.
+const DIRECTION_IS_FRESH_FOR: Duration = Duration::from_secs(3);
 
 #[derive(Clone, Copy)]
 pub enum Goal {
@@ -23,7 +25,8 @@ pub enum Stage {
     Stopping {
         next: Option<usize>,
     },
-    ReadingDirection(f64),
+    /// With the level that the direction had before this reading.
+    ReadingDirection(f64, Option<bool>),
     /// Switches the power off, so that the direction can be changed.
     Unpowering(f64),
     Turning,
@@ -64,10 +67,10 @@ impl Shutter {
                 self.switch(Stage::Stopping { next: Some(other) }, running, false, None)
             }
             (Goal::Position(goal), Wiring::Direction) if !self.is_assumed => {
-                self.stage = Some(Stage::ReadingDirection(goal));
+                self.stage = Some(Stage::ReadingDirection(goal, self.levels[SECOND]));
                 Next::Run(Command::new(&self.settings.outputs[SECOND].0, Action::Read))
             }
-            (Goal::Position(goal), _) => self.head_for(goal, now),
+            (Goal::Position(goal), _) => self.head_for(goal, false, now),
         }
     }
 
@@ -84,10 +87,13 @@ impl Shutter {
         }
     }
 
-    fn head_for(&mut self, goal: f64, now: Instant) -> Next {
+    /// `is_direction_read` says that two readings agree on the output that chooses the way.
+    fn head_for(&mut self, goal: f64, is_direction_read: bool, now: Instant) -> Next {
         let Some(Leg { is_down, to, then }) = self.leg_to(goal, now) else { return self.start(Goal::Stop, now) };
         if self.settings.wiring == Wiring::Direction {
-            if self.levels[SECOND] != Some(is_down) {
+            // A relay that cannot be read may have dropped, as in a restart of its module, so it is set for each run.
+            let was_just_set = self.turned_at.is_some_and(|at| now < at + DIRECTION_IS_FRESH_FOR);
+            if self.levels[SECOND] != Some(is_down) || !(is_direction_read || was_just_set) {
                 return self.switch(Stage::Unpowering(goal), FIRST, false, None);
             }
             let rested = self.stopped_at.filter(|_| self.reckoning.went_down() != Some(is_down));
@@ -117,6 +123,9 @@ impl Shutter {
     }
 
     pub(super) fn carry_on(&mut self, stage: Stage, outcome: Outcome, now: Instant) -> Next {
+        if matches!(stage, Stage::Starting { .. } | Stage::Stopping { .. }) {
+            self.turned_at = None;
+        }
         if outcome.error.is_some() {
             self.then = None;
             if outcome.may_have_moved() {
@@ -127,7 +136,7 @@ impl Shutter {
         match stage {
             Stage::Stopping { next: Some(other) } => self.switch(Stage::Stopping { next: None }, other, false, None),
             Stage::Stopping { next: None } => Next::Done(outcome),
-            Stage::ReadingDirection(goal) => self.head_for(goal, now),
+            Stage::ReadingDirection(goal, before) => self.head_for(goal, before == self.levels[SECOND], now),
             Stage::Unpowering(goal) => self.turn(goal, now),
             Stage::Turning => {
                 self.turned_at = Some(now);

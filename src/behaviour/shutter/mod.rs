@@ -31,6 +31,7 @@ pub struct Shutter {
     levels: [Option<bool>; 2],
     reckoning: Reckoning,
     stopped_at: Option<Instant>,
+    /// When the direction was set for the run that is about to start.
     turned_at: Option<Instant>,
     then: Option<SecondRun>,
     /// The earliest time for that run.

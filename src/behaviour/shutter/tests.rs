@@ -160,3 +160,13 @@ fn check_refuses_a_shutter_that_cannot_work() {
         assert!(error.contains(cause), "{points}: {error}");
     }
 }
+
+#[test]
+fn a_direction_that_cannot_be_read_is_set_before_each_run() {
+    let points = "relay_1: {as: shutter, direction: relay_2, travel_time: 10s}";
+    let mut rig = Rig::line("gsnet", &[&format!("address: 52, relays: 2, points: {{{points}}}")], &["52"], &[]);
+    for run in 1..=3 {
+        assert_eq!(rig.run(3000).set("relay_1", "CLOSE"), "ok");
+        assert_eq!((rig.run(500).set("relay_1", "STOP"), rig.sent("TR299999")), ("ok", run));
+    }
+}
