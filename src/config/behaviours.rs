@@ -50,6 +50,21 @@ impl Points<'_> {
 
     /// The enabled points that have such options.
     pub fn with(&self, is_of_interest: impl Fn(&PointOptions) -> bool) -> Vec<Optioned> {
+        self.among(|point| self.is_enabled(point), is_of_interest)
+    }
+
+    /// The disabled points that have a guard, which belongs to the hardware and so still holds. A pattern does not
+    /// guard a point that is off by default, since the unit may well lack it.
+    pub fn hidden_with_guards(&self) -> Vec<Optioned> {
+        let is_hidden = |point: &Point| !self.is_enabled(point) && !self.table.passes_over(point);
+        self.among(is_hidden, |options| options.acts())
+    }
+
+    fn among(
+        &self,
+        is_chosen: impl Fn(&Point) -> bool,
+        is_of_interest: impl Fn(&PointOptions) -> bool,
+    ) -> Vec<Optioned> {
         if !self.table.entries().chain(self.table.defaults()).any(|(_, options)| is_of_interest(options)) {
             return Vec::new();
         }
@@ -58,13 +73,15 @@ impl Points<'_> {
         let sensors = sensors.filter_map(|(row, point)| (row.slots == Slots::Rom).then_some(point));
         let points =
             self.catalog.iter().flat_map(|row| row.slots.all().into_iter().map(|slot| row.point(&slot))).chain(sensors);
-        let optioned =
-            points.filter(|point| self.is_enabled(point)).filter_map(|it| Some((it.clone(), self.table.of(&it)?)));
+        let optioned = points.filter(is_chosen).filter_map(|it| Some((it.clone(), self.table.of(&it)?)));
         optioned.filter(|(_, options)| is_of_interest(options)).collect()
     }
 
     /// Adds a point for the sake of an option, unless it is switched off. Gives its name.
     fn add(&self, subject: &Point, suffix: &str, behaviours: &mut Behaviours) -> Result<Option<String>, Fault> {
+        if !self.is_enabled(subject) {
+            return Ok(None);
+        }
         let name = format!("{}{suffix}", subject.name);
         self.expect_free(&name, &subject.name)?;
         let Some((_, mut point)) = added_point(self.catalog, &name).filter(|(_, it)| self.is_enabled(it)) else {
@@ -129,7 +146,7 @@ impl Points<'_> {
 
     fn check_interlocks(&self, points: &[Optioned], has_raw: bool, warnings: &mut Warnings) -> Result<(), Fault> {
         let mut seen = BTreeSet::new();
-        for (point, options) in points {
+        for (point, options) in points.iter().filter(|(point, _)| self.is_enabled(point)) {
             let Some(group) = options.interlock.as_ref().or(options.is_shutter().then_some(&point.name)) else {
                 continue;
             };
@@ -163,6 +180,7 @@ impl Points<'_> {
             .named()
             .filter(|(name, own)| own.enabled == Some(true) && find_row(self.catalog, name).is_none());
         let shown: Vec<_> = shown.filter_map(|(name, _)| name.strip_suffix(UNTIL)).collect();
+        points.extend(self.hidden_with_guards());
         for (_, point) in shown.iter().filter_map(|name| find_row(self.catalog, name)) {
             if points.iter().all(|(other, _)| other.name != point.name) {
                 points.push((point.clone(), self.table.of(&point).unwrap_or_default()));
@@ -170,10 +188,17 @@ impl Points<'_> {
         }
         self.check_interlocks(&points, has_raw, warnings)?;
         for (point, options) in &points {
-            behaviours.fail_safes.extend(self.fail_safe(point, options)?);
+            match self.fail_safe(point, options) {
+                Ok(fail_safe) => behaviours.fail_safes.extend(fail_safe),
+                Err(fault) if self.is_enabled(point) => return Err(fault),
+                Err(fault) => {
+                    let why = format_args!("this disabled point's fail-safe cannot act: {}", fault.message);
+                    warnings.add(&self.place(&point.name, "fail_safe"), why);
+                }
+            }
         }
         for (point, options) in points.iter().filter(|(point, _)| point.kind == Kind::Switch) {
-            behaviours.gates.extend(self.gate(point, options));
+            behaviours.gates.extend(self.gate(point, options).filter(|_| self.is_enabled(point)));
             let shows_end = options.guards_output() || shown.contains(&point.name.as_str());
             let until_point = if shows_end { self.add(point, UNTIL, &mut behaviours)? } else { None };
             behaviours.outputs.push(OutputSettings {
@@ -194,7 +219,9 @@ impl Points<'_> {
             behaviours.shutters.push(ShutterSettings { position_point, ..shutter });
         }
         if let Some((point, _)) = points.iter().find(|(_, options)| options.acts()) {
-            self.add_acted(&point.name, &mut behaviours)?;
+            let added = self.add_acted(&point.name, &mut behaviours);
+            // A disabled point's acts are only logged if the device has a point of that name.
+            added.or_else(|fault| if self.is_enabled(point) { Err(fault) } else { Ok(()) })?;
         }
         for (point, options) in self.inputs() {
             let gestures = options.gesture_times();

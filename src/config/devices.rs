@@ -1,7 +1,7 @@
 //! The `devices:` block: each device's settings, and the lines that they share.
 
 use std::cell::Cell;
-use std::collections::{BTreeSet, HashMap};
+use std::collections::HashMap;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
@@ -410,7 +410,7 @@ fn settings(draft: &Draft, line: LineSettings) -> DeviceSettings {
         poll: common.poll.map_or(profile.traits().poll, |poll| poll.0),
         options: DriverOptions::new(points.clone()),
         named_sensors: named_sensors.map(str::to_owned).collect(),
-        hidden: BTreeSet::new(),
+        hidden: draft.points().hidden_with_guards().into_iter().map(|(point, _)| point.name).collect(),
         is_passive: false,
         raw_only: false,
     };

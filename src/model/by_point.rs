@@ -79,6 +79,12 @@ impl OptionsByPoint {
         self.named.contains_key(name) || self.pick(name, |options| options.enabled) == Some(true)
     }
 
+    /// Whether the point is off by default, and the user has not named it.
+    pub fn passes_over(&self, point: &Point) -> bool {
+        let by_description = self.defaults.get(&point.name).and_then(|options| options.enabled);
+        !by_description.unwrap_or(!point.optional) && !self.named.contains_key(&point.name)
+    }
+
     /// One option of the point with this name.
     pub fn pick<T>(&self, name: &str, option: impl Fn(&PointOptions) -> Option<T>) -> Option<T> {
         self.named.get(name).and_then(|own| option(own)).or_else(|| self.matching(name).find_map(option))

@@ -284,3 +284,29 @@ fn a_timer_ends_on_time_whenever_a_neighbour_falls_silent_and_that_is_still_poll
     rig.focus = 1;
     assert!(rig.history("contact_i").ends_with(&["ON".into(), "OFF".into()]));
 }
+
+#[test]
+fn a_disabled_output_keeps_its_guards_and_has_no_point() {
+    let hidden = "relay_2: {interlock: fan, enabled: false}, relay_3: {max_on: 5s, enabled: false}, \
+                  relay_4: {fail_safe: {value: 'OFF', causes: stop}, enabled: false}";
+    let mut rig = module(&format!("relay_1: {{interlock: fan}}, {hidden}"), false);
+    (2..=4).for_each(|relay| _ = rig.raw(&format!("REL,{relay},1")));
+    assert_eq!((rig.set("relay_1", "ON"), rig.count("relay_")), ("ok", 2), "relay_1 and its `_until`");
+    rig.run(7000).stop();
+    assert_eq!(rig.run(1000).did()[3..], ["relay_2 0", "relay_1 1", "relay_3 0", "relay_4 0"]);
+}
+
+#[test]
+fn a_pattern_guards_no_output_that_is_off_by_default_and_a_disabled_points_mistake_is_a_warning() {
+    let read = |points: &str| {
+        let yaml =
+            format!("devices: {{d: {{type: modbus, port: /dev/line, model: waveshare_relay, points: {{{points}}}}}}}");
+        let config = config(yaml.as_bytes()).unwrap();
+        (Vec::from_iter(config.devices[0].station.setup.hidden.clone()).join(" "), config.warnings.len())
+    };
+    assert_eq!(
+        read("'relay_*': {max_on: 1m}, relay_2: {enabled: false}, relay_9: {name: Far}"),
+        ("relay_2 relay_9".into(), 0)
+    );
+    assert_eq!(read("relay_2: {enabled: false, fail_safe: {value: TOGGLE, after: 1s}}"), ("relay_2".into(), 1));
+}
