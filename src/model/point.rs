@@ -415,6 +415,9 @@ impl Row {
 
     /// The slot that makes this row's name into `name`.
     pub fn slot_of<'a>(&self, name: &'a str) -> Option<&'a str> {
+        if self.slots == Slots::One {
+            return (name == self.point.name).then_some("");
+        }
         if name.bytes().next() != self.point.name.bytes().next() {
             return None;
         }

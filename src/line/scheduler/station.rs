@@ -65,6 +65,8 @@ pub struct Station {
     behaviours: Host,
     predecessor: Option<Predecessor>,
     held_results: VecDeque<HeldResult>,
+    /// The driver has been asked or has heard something since it was last reset.
+    has_session: bool,
     /// The last poll was a behaviour's, so the driver's own go next.
     has_just_acted: bool,
     /// What the job that has just ended is waiting for, to begin again.
@@ -109,6 +111,7 @@ impl Station {
             predecessor: None,
             held_results: VecDeque::new(),
             put_off: None,
+            has_session: false,
             has_just_acted: false,
             settings,
             meters,
@@ -131,7 +134,7 @@ impl Station {
 
     /// Lets the driver and the behaviours say what they know from the start.
     pub(super) fn start(&mut self, now: Instant) {
-        self.drive(now, |driver, cx| driver.reset(cx));
+        self.reset_driver(now);
         self.settle(now);
     }
 
@@ -151,6 +154,7 @@ impl Station {
     /// Calls the driver and passes on what it learnt.
     pub(super) fn drive<T>(&mut self, now: Instant, call: impl FnOnce(&mut dyn Driver, &mut Context) -> T) -> T {
         let mut cx = Context { input_age: self.input_age, ..Context::new(now) };
+        self.has_session = true;
         let result = call(&mut *self.driver, &mut cx);
         if !cx.updates.is_empty() {
             self.behaviours.take_updates(cx.updates, self.input_age, now);
@@ -474,7 +478,15 @@ impl Station {
         if !self.is_leaving() {
             self.take_news(News::Lost, now);
         }
+        // A reset lists all points again, which for a large device on a port that stays away is slow and needless.
+        if self.has_session {
+            self.reset_driver(now);
+        }
+    }
+
+    fn reset_driver(&mut self, now: Instant) {
         self.drive(now, |driver, cx| driver.reset(cx));
+        self.has_session = false;
     }
 
     pub(super) fn hold(&mut self, until: Instant) {
