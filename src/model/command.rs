@@ -20,6 +20,8 @@ pub struct Command {
     pub action: Action,
     /// `for`: the command is undone after this long.
     pub hold: Option<Duration>,
+    /// The bridge ends it, and the device's timer for `hold` only stands behind that.
+    pub is_backstop: bool,
     /// `transition`: the device moves to the value over this long.
     pub fade: Option<Duration>,
     pub extras: Vec<(String, String)>,
@@ -43,6 +45,7 @@ impl Command {
             point: point.into(),
             action,
             hold: None,
+            is_backstop: false,
             fade: None,
             extras: Vec::new(),
             mergeable: false,

@@ -72,6 +72,10 @@ impl Job {
         self.sent = Some(now);
     }
 
+    pub fn has_written(&self) -> bool {
+        self.sent.is_some()
+    }
+
     /// What was read before a pause may be old.
     pub fn note_pause(&mut self) {
         self.cleared.clear();
@@ -216,6 +220,7 @@ impl Outputs {
             Some(Ok(true)) | None => possible,
         };
         command.hold = backstop.map(|backstop| backstop.hold);
+        command.is_backstop = backstop.is_some();
         let run_by = if backstop.is_some() { RunBy::BridgeWithBackstop } else { RunBy::Bridge };
         self.run(job, Stage::Switching { is_on, run_by, backstop }, command)
     }

@@ -258,6 +258,10 @@ impl Behaviour for Outputs {
         let outcome = match interruption {
             Interruption::Sent => return self.job.iter_mut().for_each(|job| job.note_sent(cx.now)),
             Interruption::Paused => return self.job.iter_mut().for_each(Job::note_pause),
+            // A write of several frames may be withdrawn after its first.
+            Interruption::Withdrawn if self.job.as_ref().is_some_and(Job::has_written) => {
+                Code::Timeout.because("the write was cut short")
+            }
             Interruption::Withdrawn | Interruption::PutOff(_) => Code::Expired.because("nothing was sent"),
             Interruption::Unanswered => Code::Timeout.because("the device did not answer"),
         };

@@ -252,3 +252,27 @@ proptest! {
         }
     }
 }
+
+#[test]
+fn a_units_timer_stands_behind_the_bridges_only_if_a_later_write_replaces_it() {
+    let board = |more: &str| {
+        let timer = format!("{{coil: 0x0200, unit: 100ms, longest: 60s, {more}}}");
+        unit(&format!("points: {{relay: {{type: switch, coil: 0, timer: {timer}}}}}"), &[])
+    };
+    let writes = |rig: &Rig| pdus(rig).into_iter().filter(|pdu| pdu.starts_with("05")).collect::<Vec<_>>();
+    let on_for = |time: &str| format!(r#"{{"value":"ON","for":"{time}"}}"#);
+
+    let mut rig = board("replaceable: true");
+    assert_eq!([rig.set("relay", &on_for("10s")), rig.set("relay", &on_for("80s"))], ["ok"; 2]);
+    let (ten, sixty) = ("05 02 00 00 64", "05 02 00 02 58");
+    assert_eq!(writes(rig.run(31_000)), [ten, "05 00 00 FF 00", sixty, "05 02 00 02 1C"]);
+
+    let mut rig = board("");
+    assert_eq!([rig.set("relay", &on_for("10s")), rig.set("relay", &on_for("80s"))], ["ok", "busy"]);
+    assert_eq!(
+        [rig.set("relay", "OFF"), rig.set("relay", "ON"), rig.run(12_000).set("relay", &on_for("80s"))],
+        ["ok", "busy", "ok"]
+    );
+    assert_eq!(writes(rig.run(31_000)), [ten, "05 00 00 00 00", "05 00 00 FF 00"]);
+    assert!(rig.log().contains("`replaceable: true`"), "{}", rig.log());
+}

@@ -30,6 +30,8 @@ struct Order {
     /// `None` for a toggle.
     value: Option<Value>,
     hold: Option<Duration>,
+    /// The time for the unit's timer, which is set once the point's own write has switched it on.
+    backstop: Option<Duration>,
 }
 
 #[derive(Clone)]
@@ -41,6 +43,7 @@ enum Task {
     Prepare(Order),
     /// With the value as the point will read if it has worked.
     Write(Order),
+    SetBackstop(Order),
     Settle(Order),
     ReadBack(Order),
     Raw,
@@ -195,6 +198,11 @@ impl Unit {
         self.send(Task::Write(Order { value: Some(written), ..order }), request)
     }
 
+    fn set_backstop(&mut self, order: Order, hold: Duration, cx: &mut Context) -> Step {
+        let Some(timer) = &self.description.registers[order.point].timer else { return self.confirm(order, cx) };
+        self.send(Task::SetBackstop(Order { hold: Some(hold), backstop: None, ..order }), timer.request(hold))
+    }
+
     fn confirm(&mut self, order: Order, cx: &mut Context) -> Step {
         let (point, register) = (order.point, &self.description.registers[order.point]);
         if register.is_read() {
@@ -209,7 +217,7 @@ impl Unit {
 
     fn take_excuse(&mut self, task: Task, exception: Exception, cx: &mut Context) -> Step {
         self.excuses = self.excuses.saturating_add(1);
-        if let Task::Write(order) | Task::ReadBack(order) = task {
+        if let Task::Write(order) | Task::SetBackstop(order) | Task::ReadBack(order) = task {
             self.doubt(order.point, cx);
         } else if !self.is_ready || self.excuses >= EXCUSES_ALLOWED {
             return Step::Unusable {
@@ -241,14 +249,25 @@ impl Unit {
                     (self.description.registers[order.point].span(), self.take_own(order.point, &data, cx));
                 return self.write(order, Some((span, &data)), &before);
             }
-            (Task::Write(order), Ok(_)) => {
+            (Task::Write(order @ Order { backstop: Some(hold), .. }), Ok(_)) => {
+                return self.set_backstop(order, hold, cx);
+            }
+            // The output is on, and the bridge times it all the same.
+            (Task::SetBackstop(order), Err(exception)) => {
+                self.tell_once(
+                    format!("to a write of a `timer` the device answers {exception}; check its address"),
+                    cx,
+                );
+                return self.confirm(Order { hold: None, ..order }, cx);
+            }
+            (Task::Write(order) | Task::SetBackstop(order), Ok(_)) => {
                 let Some(settle) = self.description.registers[order.point].settle else {
                     return self.confirm(order, cx);
                 };
                 self.task = Task::Settle(order);
                 return pause(Some(settle));
             }
-            (Task::ReadBack(Order { point, value, hold }), Ok(data)) => {
+            (Task::ReadBack(Order { point, value, hold, .. }), Ok(data)) => {
                 self.plan.hasten(
                     |points| hold.is_some() && points.contains(&point),
                     cx.now + hold.unwrap_or_default() + AFTER_TIMER,
@@ -338,7 +357,8 @@ impl Driver for Unit {
             (Action::Press, Some(point)) => (point, Some(Value::Unknown)),
             (Action::Toggle, Some(point)) => (point, None),
         };
-        let order = Order { point, value, hold: command.hold };
+        let (hold, backstop) = if command.is_backstop { (None, command.hold) } else { (command.hold, None) };
+        let order = Order { point, value, hold, backstop };
         let register = &self.description.registers[point];
         if register.is_written_in_context() || order.value.is_none() && register.is_read() {
             return self.read(Task::Prepare(order), point);
@@ -375,7 +395,7 @@ impl Driver for Unit {
         self.pauses = 0;
         let key = match std::mem::replace(&mut self.task, Task::Idle) {
             Task::Poll(key) => Some(key),
-            Task::Write(order) | Task::Settle(order) | Task::ReadBack(order) => {
+            Task::Write(order) | Task::SetBackstop(order) | Task::Settle(order) | Task::ReadBack(order) => {
                 self.doubt(order.point, cx);
                 None
             }
