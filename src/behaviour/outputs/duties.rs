@@ -51,7 +51,7 @@ impl Output {
             End::On { .. } => Duty::SwitchOn,
             End::Off | End::CutShort if self.may_have_gone_off(timer) => Duty::Check,
             // An output that is on under `max_on` gets such a timer when its device is removed.
-            End::CutShort if self.state.has_max_on && !self.is_motor() => Duty::SwitchOff(Cause::MaxOn),
+            End::CutShort if self.limit().is_some() && !self.is_motor() => Duty::SwitchOff(Cause::MaxOn),
             End::Off | End::CutShort | End::CancelOn => Duty::SwitchOff(Cause::Timer),
         };
         Some((self.end_of(timer), duty))
@@ -80,7 +80,7 @@ impl Output {
 
     /// One reading of OFF does not end the time under `max_on`, so a second is asked for at once.
     fn second_reading_due(&self) -> Option<Instant> {
-        let first_reading = self.off_since().filter(|_| self.state.is_on_under_max_on())?;
+        let first_reading = self.off_since().filter(|_| self.limit().is_some())?;
         self.last_check.is_none_or(|last| last < first_reading).then_some(first_reading)
     }
 }

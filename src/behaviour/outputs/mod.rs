@@ -101,7 +101,7 @@ impl Outputs {
                 continue;
             }
             let on_since = output.state.on_since;
-            output.restore(&SavedOutput { needs_renewal: false, on_since, ..earlier.clone() }, &self.roles, cx);
+            output.restore(&SavedOutput { needs_renewal: false, on_since, max_on_end: None, ..earlier.clone() }, &self.roles, cx);
             output.state.timer.take_if(|timer| timer.end.is_on());
             output.inherited_from = saved.serial.clone().filter(|_| self.serial.is_none());
         }
@@ -183,7 +183,7 @@ impl Behaviour for Outputs {
             News::Leaving(departure) => {
                 for output in &mut self.outputs {
                     if *departure == Departure::Removal {
-                        output.state.prepare_removal(cx.now);
+                        output.prepare_removal(cx.now);
                     }
                     if output.must_be_off_at(*departure) {
                         output.cut_short(cx.now);

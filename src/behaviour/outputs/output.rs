@@ -97,7 +97,6 @@ impl Output {
         let state = SavedOutput {
             is_inverted: Some(roles.is_inverted(&settings.point)),
             shutter: settings.shutter.clone(),
-            has_max_on: settings.max_on.is_some(),
             ..SavedOutput::default()
         };
         Self { settings, switch, state, ..Self::default() }
@@ -297,9 +296,17 @@ impl Output {
         }
     }
 
+    /// Its device leaves the configuration, so every OFF is due now and no ON ever is.
+    pub fn prepare_removal(&mut self, now: Instant) {
+        if self.limit().is_some() {
+            self.state.cut_short(now);
+        }
+        self.state.prepare_removal(now);
+    }
+
     pub fn must_be_off_at(&self, departure: Departure) -> bool {
         match departure {
-            Departure::Removal => self.state.has_off_timer() || self.state.is_on_under_max_on(),
+            Departure::Removal => self.state.has_off_timer() || self.limit().is_some(),
             Departure::Stop => {
                 let is_ended_by_bridge = self.state.timer.is_some_and(|timer| timer.run_by != RunBy::Device);
                 self.is_momentary() && self.state.has_off_timer() && is_ended_by_bridge
@@ -343,14 +350,19 @@ impl Output {
             device_timer: self.state.device_timer.filter(|_| self.replaceability != Replaceability::AtItsStart),
             needs_renewal: self.renewal.is_some(),
             on_since: self.state.on_since.filter(|_| counts_time_on),
+            max_on_end: self.limit(),
             ..self.state.clone()
         };
         saved.is_worth_saving().then_some(saved)
     }
 
     pub fn restore(&mut self, saved: &SavedOutput, roles: &Roles, cx: &mut Context) {
-        let SavedOutput { shutter, has_max_on, .. } = std::mem::take(&mut self.state);
-        self.state = SavedOutput { shutter, has_max_on, ..saved.clone() };
+        self.state = SavedOutput { shutter: self.settings.shutter.clone(), max_on_end: None, ..saved.clone() };
+        // It was switched on under `max_on`, so that limit still ends this run even if the option has gone.
+        if let Some(at) = saved.max_on_end.filter(|_| self.settings.max_on.is_none()) {
+            let limit = Timer { at, end: End::Off, run_by: RunBy::Bridge };
+            self.state.timer = Some(saved.timer.map_or(limit, |timer| safer(timer, limit)));
+        }
         self.renewal = saved.needs_renewal.then_some(cx.now);
         self.apply_role(roles, cx);
         // A motor must not run on in another role, nor another load as a motor.

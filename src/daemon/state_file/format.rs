@@ -55,7 +55,6 @@ fn migrate(id: String, points: BTreeMap<String, PointOfFormat1>) -> Device {
         let output = SavedOutput {
             // Format 1 shows `invert` only by the level that a timer ends with.
             is_inverted: point.timer.map(|timer| timer.level == timer.is_off),
-            has_max_on: point.on_since.is_some(),
             timer: point.timer.map(|TimerOfFormat1 { at, is_off, .. }| Timer {
                 at,
                 end: if is_off { End::Off } else { End::On { drives: None } },

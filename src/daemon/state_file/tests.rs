@@ -20,10 +20,10 @@ const FORMAT_2: &str = r#"{"format": 2, "written": {"boot": "a", "uptime_ms": 50
         "state": {
             "serial": "BG78",
             "outputs": {"relay_1": {
-                "is_inverted": false, "shutter": null, "has_max_on": true,
+                "is_inverted": false, "shutter": null,
                 "timer": {"at": 9000, "end": {"on": {"drives": "valve"}}, "run_by": "device"},
                 "device_timer": {"earliest_end": 8000, "latest_end": 10000, "end_level": true, "is_overridden": false},
-                "needs_renewal": false, "on_since": -2000, "went_off": -1000}},
+                "needs_renewal": false, "on_since": -2000, "max_on_end": 7000, "went_off": -1000}},
             "shutters": {"relay_2": {"wiring": "up: relay_2, down: relay_3", "position": 40.0, "went_down": false,
                                      "run": null, "second_run": null}},
             "gates": {"relay_4": {"contact": "input_1", "contact_level": true, "run": {"since": -5, "is_opening": true}}},

@@ -14,13 +14,14 @@ pub struct SavedOutput<Time = Instant> {
     pub is_inverted: Option<bool>,
     /// The shutter whose motor it drives.
     pub shutter: Option<String>,
-    pub has_max_on: bool,
     pub timer: Option<Timer<Time>>,
     pub device_timer: Option<DeviceTimer<Time>>,
     /// The device's timer stands behind the bridge's, and must be renewed before it runs out.
     pub needs_renewal: bool,
     /// Since when it is on, or may be.
     pub on_since: Option<Time>,
+    /// The end of its time under `max_on`.
+    pub max_on_end: Option<Time>,
     /// The start of its rest under `min_off`.
     pub went_off: Option<Time>,
 }
@@ -80,11 +81,11 @@ impl<Time> Default for SavedOutput<Time> {
         Self {
             is_inverted: None,
             shutter: None,
-            has_max_on: false,
             timer: None,
             device_timer: None,
             needs_renewal: false,
             on_since: None,
+            max_on_end: None,
             went_off: None,
         }
     }
@@ -92,7 +93,7 @@ impl<Time> Default for SavedOutput<Time> {
 
 impl<Time> SavedOutput<Time> {
     pub(super) fn map_times<Other>(self, convert: &impl Fn(Time, Bias) -> Other) -> SavedOutput<Other> {
-        let Self { is_inverted, shutter, has_max_on, timer, device_timer, needs_renewal, on_since, went_off } = self;
+        let Self { is_inverted, shutter, timer, device_timer, needs_renewal, on_since, max_on_end, went_off } = self;
         let timer = timer.map(|Timer { at, end, run_by }| {
             // After a reboot of the machine, an OFF that the device was to carry out is checked at once.
             let bias = if end.is_on() { Bias::Late } else { Bias::Early };
@@ -105,8 +106,9 @@ impl<Time> SavedOutput<Time> {
             is_overridden: timer.is_overridden,
         });
         let on_since = on_since.map(|since| convert(since, Bias::Early));
+        let max_on_end = max_on_end.map(|end| convert(end, Bias::Early));
         let went_off = went_off.map(|since| convert(since, Bias::Late));
-        SavedOutput { is_inverted, shutter, has_max_on, timer, device_timer, needs_renewal, on_since, went_off }
+        SavedOutput { is_inverted, shutter, timer, device_timer, needs_renewal, on_since, max_on_end, went_off }
     }
 
     /// Whether it holds anything but settings.
@@ -118,13 +120,9 @@ impl<Time> SavedOutput<Time> {
         self.timer.as_ref().is_some_and(|timer| !timer.end.is_on())
     }
 
-    pub fn is_on_under_max_on(&self) -> bool {
-        self.has_max_on && self.on_since.is_some()
-    }
-
     pub fn owes_off(&self) -> bool {
         let is_kept_off = self.device_timer.as_ref().is_some_and(|timer| timer.is_overridden);
-        self.has_off_timer() || self.is_on_under_max_on() || is_kept_off
+        self.has_off_timer() || self.max_on_end.is_some() || is_kept_off
     }
 }
 
@@ -149,7 +147,7 @@ impl SavedOutput {
     /// Its device leaves the configuration, so every OFF is due now and no ON ever is.
     pub fn prepare_removal(&mut self, now: Instant) {
         self.timer.take_if(|timer| timer.end.is_on());
-        if self.has_off_timer() || self.is_on_under_max_on() {
+        if self.has_off_timer() || self.max_on_end.is_some() {
             self.cut_short(now);
         }
     }
