@@ -150,7 +150,7 @@ impl Outputs {
         }
         let unchecked = self.partners(job.index).find(|partner| !job.cleared.contains(partner));
         match unchecked {
-            Some(partner) if self.outputs[partner].switch.is_assumed => return self.clear(job, partner),
+            Some(partner) if self.outputs[partner].switch.is_assumed => return self.clear(job, partner, cx.now),
             Some(partner) => return self.run(job, Stage::ReadingPartner(partner), read(self.outputs[partner].name())),
             None => {}
         }
@@ -180,8 +180,9 @@ impl Outputs {
         Next::Later(Wait { until, is_for_storing: false })
     }
 
-    fn clear(&mut self, job: Job, partner: usize) -> Next {
+    fn clear(&mut self, job: Job, partner: usize, now: Instant) -> Next {
         let stage = Stage::ClearingPartner { partner, was_on: self.outputs[partner].is_on() };
+        self.outputs[partner].prepare_off(now);
         self.run(job, stage, self.write_for(partner, false))
     }
 
@@ -205,6 +206,9 @@ impl Outputs {
             && let Some(not_yet) = self.save_first(&job, end, is_for_device, cx)
         {
             return not_yet;
+        }
+        if !is_on {
+            self.outputs[job.index].prepare_off(cx.now);
         }
         let mut command = job.command.clone();
         if is_for_device {
@@ -268,7 +272,7 @@ impl Outputs {
             Stage::ReadingPartner(partner) if is_ok && self.outputs[partner].is_confirmed_as(false) => {
                 job.cleared.push(partner)
             }
-            Stage::ReadingPartner(partner) => return self.clear(job, partner),
+            Stage::ReadingPartner(partner) => return self.clear(job, partner, cx.now),
             Stage::ClearingPartner { partner, was_on } => match self.end_clearing(&job, partner, was_on, outcome, cx) {
                 Ok(()) => job.cleared.push(partner),
                 Err(failure) => return Next::Done(self.end(Job { stage: Stage::Resolving, ..job }, failure, cx)),

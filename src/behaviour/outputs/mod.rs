@@ -17,7 +17,7 @@ use std::time::Instant;
 pub use roles::Roles;
 
 use super::{Behaviour, Context, Departure, Interruption, News, Next, OutputSettings, Trust};
-use crate::model::{Action, Code, Command, Kind, Outcome, Point, Replacement, RunBy, SavedOutput, SavedState, Value};
+use crate::model::{Action, Code, Command, Kind, Outcome, Point, Replacement, RunBy, SavedState, Value};
 use job::Job;
 use output::Output;
 use switch::Switch;
@@ -100,9 +100,7 @@ impl Outputs {
             if output.switch.was_commanded {
                 continue;
             }
-            let on_since = output.state.on_since;
-            output.restore(&SavedOutput { needs_renewal: false, on_since, max_on_end: None, ..earlier.clone() }, &self.roles, cx);
-            output.state.timer.take_if(|timer| timer.end.is_on());
+            output.inherit(earlier, &self.roles, cx);
             output.inherited_from = saved.serial.clone().filter(|_| self.serial.is_none());
         }
     }
@@ -293,6 +291,10 @@ impl Behaviour for Outputs {
             for output in &mut self.outputs {
                 output.cancel_on("the state file may have missed a later command", cx);
                 output.state.went_off = output.settings.min_off.map(|_| cx.now);
+                // It may be on, which only a reading can rule out.
+                if output.settings.max_on.is_some() {
+                    output.state.on_since.get_or_insert(cx.now);
+                }
                 if output.is_momentary() {
                     output.state.cut_short(cx.now);
                 }

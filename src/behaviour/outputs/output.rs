@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use super::roles::Roles;
 use super::switch::Switch;
 use crate::behaviour::retry::Retry;
-use crate::behaviour::saving::WriteAhead;
+use crate::behaviour::saving::{BRIEF_WAIT, WriteAhead};
 use crate::behaviour::{Context, Departure, OutputSettings};
 use crate::model::{Act, Cause, Code, DeviceTimer, End, Replacement, RunBy, SavedOutput, Timer, Update};
 
@@ -195,6 +195,10 @@ impl Output {
         if is_timer_over {
             self.set_timer(None);
         }
+        // Something has switched it off early, perhaps this bridge just before a crash.
+        if let Some(timer) = self.state.device_timer.as_mut().filter(|timer| read_at < timer.earliest_end) {
+            timer.is_overridden |= !is_on && level == timer.end_level;
+        }
         self.state.device_timer.take_if(|timer| match timer.is_overridden {
             true => !is_on && timer.latest_end <= read_at,
             false => level == timer.end_level && timer.earliest_end <= read_at,
@@ -209,6 +213,14 @@ impl Output {
     fn start_rest(&mut self, now: Instant) {
         if self.state.on_since.is_some() && self.settings.min_off.is_some() {
             self.state.went_off = Some(now);
+        }
+    }
+
+    /// An OFF is about to be written. Unless it is known to be off already, its rest and its wait count from that.
+    pub fn prepare_off(&mut self, now: Instant) {
+        if !self.is_confirmed_as(false) {
+            self.off_since = None;
+            self.state.went_off = self.settings.min_off.map(|_| now);
         }
     }
 
@@ -342,12 +354,24 @@ impl Output {
         self.cancel_on("the configuration has changed its `invert`", cx);
     }
 
+    /// The timer that the write which waits for the disk may have started if the bridge then crashes.
+    fn pending_device_timer(&self) -> Option<DeviceTimer> {
+        let PendingTimer { timer, write } = self.pending.as_ref().filter(|it| it.timer.run_by == RunBy::Device)?;
+        (self.switch.replacement() != Replacement::Always).then(|| DeviceTimer {
+            earliest_end: write.started,
+            latest_end: timer.at + BRIEF_WAIT + tolerance(timer.at - write.started),
+            end_level: self.level_for(false),
+            is_overridden: false,
+        })
+    }
+
     pub fn save(&self) -> Option<SavedOutput> {
         let pending = self.pending.as_ref().map(|pending| pending.timer);
+        let running = self.state.device_timer.filter(|_| self.replaceability != Replaceability::AtItsStart);
         let counts_time_on = self.settings.max_on.or(self.settings.min_off).is_some();
         let saved = SavedOutput {
             timer: self.state.timer.into_iter().chain(pending).reduce(safer),
-            device_timer: self.state.device_timer.filter(|_| self.replaceability != Replaceability::AtItsStart),
+            device_timer: self.pending_device_timer().or(running),
             needs_renewal: self.renewal.is_some(),
             on_since: self.state.on_since.filter(|_| counts_time_on),
             max_on_end: self.limit(),
@@ -370,6 +394,20 @@ impl Output {
         if has_other_motor || saved.timer.is_some_and(|timer| timer.end == End::CutShort) {
             self.cut_short(cx.now);
         }
+    }
+
+    /// Adds the OFFs and the rest of an output that may be this one to its own.
+    pub fn inherit(&mut self, other: &SavedOutput, roles: &Roles, cx: &mut Context) {
+        let (own, renewal) = (self.state.clone(), self.renewal);
+        self.restore(&SavedOutput { max_on_end: None, ..other.clone() }, roles, cx);
+        let owed = self.state.timer.filter(|timer| !timer.end.is_on());
+        self.renewal = renewal;
+        self.state = SavedOutput {
+            timer: own.timer.into_iter().chain(owed).reduce(safer),
+            device_timer: self.state.device_timer.or(own.device_timer),
+            went_off: self.state.went_off.max(own.went_off),
+            ..own
+        };
     }
 
     /// When each thing that simply runs out does so.
