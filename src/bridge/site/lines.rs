@@ -61,7 +61,7 @@ impl Transition {
     /// The entries of the devices that leave the configuration, or have left it earlier.
     fn removed(&self) -> impl Iterator<Item = EntryId> {
         self.steps.iter().filter_map(|step| match step {
-            Step::Replace { old, .. } | Step::Remove { old } => Some(self.old[*old]),
+            Step::Replace { old, .. } | Step::Remove { old, .. } => Some(self.old[*old]),
             _ => None,
         })
     }
@@ -198,6 +198,10 @@ impl Lines {
     fn carry_out(&mut self, step: Step, transition: &Transition) -> usize {
         let bridge = self.bridge.clone();
         let state = &mut *bridge.state();
+        if let Step::Remove { old, successor: Some(new) } = step {
+            let successor = state.devices[&transition.new[new].station.id].entry;
+            state.store.replace(transition.old[old], successor);
+        }
         let (Step::Keep { new, .. }
         | Step::Retune { new, .. }
         | Step::Move { new, .. }
@@ -350,7 +354,7 @@ fn warn_of_removal(record: &DeviceRecord) {
 }
 
 /// A timer must end even if its output has been disabled meanwhile.
-fn hide_disabled_outputs(station: &mut StationSettings, saved: &SavedState, device: &DeviceSettings) {
+pub fn hide_disabled_outputs(station: &mut StationSettings, saved: &SavedState, device: &DeviceSettings) {
     let points = saved.outputs.keys().filter_map(|name| find_row(&device.catalog, name));
     let disabled: Vec<_> = points.filter(|(_, point)| !station.setup.wants(point)).map(|(_, it)| it.name).collect();
     station.setup.hidden.extend(disabled);

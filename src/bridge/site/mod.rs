@@ -4,7 +4,7 @@
 //! those of the new one, the [`store`] holds the saved state of each, and [`lines`] carries the plan out. After a
 //! restart the old site comes from the state file.
 
-mod cleanup;
+pub mod cleanup;
 pub mod identity;
 pub mod lines;
 pub mod plan;

@@ -38,8 +38,10 @@ pub enum Step {
         old: usize,
         new: usize,
     },
+    /// `successor` has its id now, and is back at a place that it had left. So it may be this same hardware.
     Remove {
         old: usize,
+        successor: Option<usize>,
     },
     Add {
         new: usize,
@@ -97,6 +99,12 @@ fn step_for_same_hardware(previous: &Previous, device: &DeviceSettings, old: usi
     }
 }
 
+/// Whether a device with the id of `record` may be that hardware at another port or address.
+fn may_have_become(record: &DeviceRecord, device: &DeviceSettings) -> bool {
+    let is_of_family = record.identity.as_ref().is_some_and(|identity| identity.family == device.family);
+    is_of_family && record.removal.is_none_or(|removal| !removal.is_passed_on)
+}
+
 /// Gives a step for each new device in their order, and then one for each old device that has no place any more.
 pub fn plan(old: &[Previous], new: &[Arc<DeviceSettings>], aliases: &Aliases) -> Vec<Step> {
     let mut pairing = Pairing { old, new, partners: vec![None; new.len()], taken: HashSet::new() };
@@ -114,17 +122,23 @@ pub fn plan(old: &[Previous], new: &[Arc<DeviceSettings>], aliases: &Aliases) ->
     pairing.pair_by(id_of_old, id_of_new, |record, _| record.identity.is_none());
     let same_hardware = pairing.taken.clone();
 
-    pairing.pair_by(id_of_old, id_of_new, |record, device| {
-        let is_of_family = record.identity.as_ref().is_some_and(|identity| identity.family == device.family);
-        is_of_family && record.removal.is_none_or(|removal| !removal.is_passed_on)
-    });
+    pairing.pair_by(id_of_old, id_of_new, may_have_become);
+    let has_returned = |(index, partner): (usize, &Option<usize>)| {
+        old[(*partner)?].record.removal.map(|_| (&*new[index].station.id, index))
+    };
+    let returned: HashMap<_, _> = pairing.partners.iter().enumerate().filter_map(has_returned).collect();
 
     let step_for_new = |(index, partner): (usize, &Option<usize>)| match *partner {
         Some(same) if same_hardware.contains(&same) => step_for_same_hardware(&old[same], &new[index], same, index),
         Some(old) => Step::Replace { old, new: index },
         None => Step::Add { new: index },
     };
-    let removed = (0..old.len()).filter(|old| !pairing.taken.contains(old)).map(|old| Step::Remove { old });
+    let step_for_old = |index: usize| {
+        let record = old[index].record;
+        let successor = returned.get(record.id.as_str()).copied().filter(|it| may_have_become(record, &new[*it]));
+        Step::Remove { old: index, successor }
+    };
+    let removed = (0..old.len()).filter(|old| !pairing.taken.contains(old)).map(step_for_old);
     pairing.partners.iter().enumerate().map(step_for_new).chain(removed).collect()
 }
 
@@ -154,7 +168,8 @@ mod tests {
             previous.map(|(record, device)| Previous { record, running: (!is_restart).then_some(&**device) }).collect();
         let aliases = Aliases::look_up(ports_to_look_up(&previous, &new)).await;
         let words: Vec<_> = plan(&previous, &new, &aliases).iter().map(|step| format!("{step:?}")).collect();
-        words.join(", ").replace(" { ", " ").replace(" }", "").replace(": ", " ").replace(", new", " new")
+        let words = words.join(", ").replace(", successor: None", "");
+        words.replace(" { ", " ").replace(" }", "").replace(": ", " ").replace(", new", " new")
     }
 
     fn laurent(id: &str, port: u16, more: &str) -> String {

@@ -25,6 +25,19 @@ pub struct StoredDevice {
     pub connection: Option<Secret>,
 }
 
+impl StoredDevice {
+    /// There is none for a device of which nothing is to be saved.
+    pub fn of(record: &DeviceRecord, settings: Option<&DeviceSettings>) -> Option<Self> {
+        if record.is_empty() {
+            return None;
+        }
+        let mut record = record.clone();
+        record.state = record.state.after_gap();
+        let connection = settings.filter(|_| record.owes_off()).map(|settings| settings.connection.clone());
+        (!record.is_empty()).then_some(Self { record, connection })
+    }
+}
+
 /// What an earlier process has left.
 pub struct Restored {
     /// Each with the settings that reach it, if those are known.
@@ -189,14 +202,7 @@ impl StateStore {
 
     /// What the state file is to hold, and who waits for that.
     pub fn take_snapshot(&mut self) -> (Vec<StoredDevice>, Receipts) {
-        let stored = |entry: &Entry| {
-            if entry.record.is_empty() {
-                return None;
-            }
-            let record = DeviceRecord { state: entry.record.state.clone().after_gap(), ..entry.record.clone() };
-            let connection = entry.settings.as_ref().filter(|_| record.owes_off()).map(|it| it.connection.clone());
-            (!record.is_empty()).then_some(StoredDevice { record, connection })
-        };
+        let stored = |entry: &Entry| StoredDevice::of(&entry.record, entry.settings.as_deref());
         (self.entries.values().filter_map(stored).collect(), std::mem::take(&mut self.receipts))
     }
 }
