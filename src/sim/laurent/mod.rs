@@ -136,7 +136,8 @@ impl Module {
         self.booted = out.now;
         self.unlocked = false;
         self.timers.clear();
-        self.lines.iter_mut().for_each(|bank| bank.fill(false));
+        let restores_relays = self.get("SAV,REL") == "1";
+        self.lines.iter_mut().skip(usize::from(restores_relays)).for_each(|bank| bank.fill(false));
         let forgetful = self.quirks.contains("forgetful");
         self.registers.retain(|key, _| !(matches!(key.as_str(), "EVT" | "DAT") || forgetful && key.starts_with("MSG")));
         out.did("reboot".into());
