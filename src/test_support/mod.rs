@@ -1,5 +1,6 @@
 //! What the unit tests of several layers share. None of it is in the program.
 
+mod exploration;
 mod rig;
 mod simulation;
 

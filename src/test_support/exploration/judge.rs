@@ -1,0 +1,327 @@
+//! Holds what the model device does against what was asked of it. It knows nothing of the bridge's own state.
+
+use std::time::{Duration, Instant};
+
+use super::scenarios::{Edit, Edits, Guard, INTERLOCK_WAIT, MAX_ON, Scenario, TIME};
+use crate::behaviour::Trust;
+use crate::model::{Action, Command, Outcome, Value};
+
+/// How late an OFF may be once nothing has gone wrong for as long. It covers a retry, and a device's own timer.
+const GRACE: Duration = Duration::from_millis(2500);
+/// A shutter's run goes on a little past its `travel_time`, and a gate's pulse is shorter than that.
+const LONGEST_RUN: Duration = Duration::from_millis(4500);
+
+pub type Verdict = Result<(), &'static str>;
+
+/// What the state file lacked when the last process ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Loss {
+    Nothing,
+    /// The effect of the write during which it died.
+    LastWrite,
+    FailedWrites,
+}
+
+/// What may and must happen to one output.
+#[derive(Clone, Debug, Default)]
+struct Expectation {
+    /// If it is on, it must be off by then.
+    off_by: Option<Instant>,
+    /// From then on, the bridge may switch it off by itself.
+    may_go_off: Option<Instant>,
+    /// The end of a timed OFF that is still in force.
+    may_go_on: Option<Instant>,
+    /// The same for the device's own timer, which goes on whatever the bridge takes the device for.
+    device_may_go_on: bool,
+    went_off: Option<Instant>,
+    went_on: Option<Instant>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Judge {
+    guard: Guard,
+    usual_guard: Guard,
+    /// The other role has no guard.
+    loses_guard: bool,
+    changed_since_on: Edits,
+    is_device_timer_unsaved: bool,
+    loss: Loss,
+    outputs: [Expectation; 2],
+    /// The user's command that is being carried out.
+    command: Option<(usize, Command)>,
+    /// Since when nothing has kept the bridge from the device.
+    calm_since: Option<Instant>,
+    outage_since: Option<Instant>,
+}
+
+fn lower(time: &mut Option<Instant>, to: Instant) {
+    *time = Some(time.map_or(to, |time| time.min(to)));
+}
+
+impl Judge {
+    pub fn new(scenario: &Scenario, now: Instant) -> Self {
+        Self {
+            guard: scenario.guard,
+            usual_guard: scenario.guard,
+            loses_guard: scenario.options[1].is_empty(),
+            changed_since_on: Edits::default(),
+            is_device_timer_unsaved: false,
+            loss: Loss::Nothing,
+            outputs: Default::default(),
+            command: None,
+            calm_since: Some(now),
+            outage_since: None,
+        }
+    }
+
+    pub fn set_calm(&mut self, since: Option<Instant>) {
+        self.calm_since = since;
+    }
+
+    /// Something has happened after which the bridge may prefer to switch off.
+    pub fn excuse_early_off(&mut self, now: Instant) {
+        self.outputs.iter_mut().for_each(|output| lower(&mut output.may_go_off, now));
+    }
+
+    /// Follows a change of the configuration. `before` is the last one that had the device.
+    pub fn handle_edits(&mut self, before: Edits, after: Edits, now: Instant) {
+        let has_changed = |edit| before.has(edit) != after.has(edit);
+        let is_in_doubt = has_changed(Edit::MovePort) || after.has(Edit::Remove);
+        if is_in_doubt || has_changed(Edit::ChangeRole) || has_changed(Edit::Disable) {
+            self.outputs[0].may_go_on = None;
+        }
+        if is_in_doubt {
+            self.outputs[0].device_may_go_on = true;
+            self.excuse_early_off(now);
+        }
+        self.changed_since_on =
+            self.changed_since_on.with(|edit| has_changed(edit) || edit == Edit::Remove && after.has(edit));
+        // With another port and without its id, nothing ties the device to what was known of it.
+        let is_untraceable = has_changed(Edit::MovePort) && (has_changed(Edit::SwapIds) || after.has(Edit::Remove));
+        if self.guard == Guard::Gate && after.has(Edit::Disable) {
+            // A gate that is disabled is not followed.
+            self.outputs[0].went_on = None;
+        }
+        if is_untraceable || self.is_beyond_knowing() {
+            let may_go_on = self.outputs[0].may_go_on;
+            self.outputs = Default::default();
+            self.outputs[0].may_go_on = may_go_on;
+            self.outputs[0].device_may_go_on = true;
+            self.excuse_early_off(now);
+        }
+        self.loss = Loss::Nothing;
+        let guard = if self.loses_guard && after.has(Edit::ChangeRole) { Guard::None } else { self.usual_guard };
+        if std::mem::replace(&mut self.guard, guard) != guard {
+            self.excuse_early_off(now);
+        }
+    }
+
+    /// What was not saved is made up for by the options or the device's timer, and those may have gone too.
+    fn is_beyond_knowing(&self) -> bool {
+        let has_changed = |edit| self.changed_since_on.has(edit);
+        let has_lost_role = has_changed(Edit::Disable) && self.usual_guard != Guard::MaxOn;
+        let has_lost_options = has_lost_role || has_changed(Edit::Remove) || has_changed(Edit::ChangeRole);
+        let is_untraceable = has_changed(Edit::MovePort) && has_changed(Edit::SwapIds);
+        let is_left_to_device = self.is_device_timer_unsaved && self.guard != Guard::MaxOn;
+        self.loss != Loss::Nothing && (has_lost_options || is_untraceable || is_left_to_device)
+    }
+
+    /// The device's own timer has been started while the disk fails.
+    pub fn note_unsaved_device_timer(&mut self) {
+        self.is_device_timer_unsaved = true;
+    }
+
+    pub fn handle_end_of_process(&mut self, loss: Loss) {
+        self.loss = loss;
+    }
+
+    /// Allows for what the bridge cannot know because it was not saved.
+    pub fn handle_start(&mut self, trust: Trust, is_pulsed: bool, now: Instant) {
+        if trust != Trust::Full && is_pulsed {
+            self.excuse_early_off(now);
+        }
+        if trust != Trust::Full && self.usual_guard == Guard::MaxOn {
+            lower(&mut self.outputs[0].may_go_off, now + MAX_ON);
+        }
+        if trust != Trust::Full {
+            for output in self.outputs.iter_mut().filter(|output| output.may_go_on.is_some()) {
+                output.may_go_on = None;
+                output.device_may_go_on = true;
+                lower(&mut output.may_go_off, now);
+            }
+        }
+        if let (Guard::MaxOn, Some(off_by), true) =
+            (self.guard, &mut self.outputs[0].off_by, self.loss != Loss::Nothing)
+        {
+            *off_by = now + MAX_ON;
+        }
+        if self.guard == Guard::Gate && self.loss == Loss::FailedWrites {
+            self.outputs[0].went_on = None;
+        }
+    }
+
+    pub fn set_outage(&mut self, since: Option<Instant>) {
+        self.outage_since = since;
+        if let Some(since) = since {
+            lower(&mut self.outputs[0].may_go_off, since + TIME);
+        }
+    }
+
+    pub fn begin_command(&mut self, output: usize, command: &Command) {
+        self.command = Some((output, command.clone()));
+    }
+
+    /// There is no outcome if the bridge has crashed meanwhile.
+    pub fn end_command(&mut self, outcome: Option<&Outcome>, is_stored: bool, now: Instant) {
+        let Some((index, command)) = self.command.take() else { return };
+        let (output, is_ok) = (&mut self.outputs[index], outcome.is_some_and(|outcome| outcome.error.is_none()));
+        if command.stops() && outcome.is_some() {
+            output.may_go_on = None;
+        }
+        // An OFF that has failed still ends an earlier timed OFF, which the device's timer may try to undo.
+        if command.is_off && !is_ok {
+            lower(&mut output.may_go_off, now);
+        }
+        let is_on_for_good = command.action == Action::Set(true.into()) && command.hold.is_none();
+        if is_ok
+            && is_stored
+            && is_on_for_good
+            && !matches!(self.guard, Guard::MaxOn | Guard::Gate)
+            && self.outage_since.is_none()
+        {
+            output.may_go_off = None;
+        }
+    }
+
+    /// The bridge has sent a write, so it may keep the command's `for` even if that write is lost.
+    pub fn handle_attempt(&mut self, index: usize, now: Instant) {
+        let Some((_, command)) = self.command.as_ref().filter(|(output, _)| *output == index) else { return };
+        let output = &mut self.outputs[index];
+        match command.hold {
+            Some(hold) if command.is_off => lower(&mut output.may_go_on, now + hold),
+            Some(hold) => lower(&mut output.may_go_off, now + hold),
+            None if command.is_off => lower(&mut output.may_go_off, now),
+            None => {}
+        }
+        if !command.is_off {
+            self.changed_since_on = Edits::default();
+            if self.guard == Guard::MaxOn {
+                lower(&mut output.may_go_off, now + MAX_ON);
+            }
+        }
+    }
+
+    /// The bridge has learnt that the output is on, so it has no reason to end a timed OFF again.
+    pub fn handle_confirmed_on(&mut self, index: usize) {
+        self.outputs[index].may_go_on = None;
+    }
+
+    /// Takes a write of the bridge that has reached the device. `levels` are from before it.
+    pub fn handle_write(&mut self, index: usize, level: bool, levels: [bool; 2], now: Instant) -> Verdict {
+        let own_command = self.command.clone().filter(|(output, _)| *output == index).map(|(_, command)| command);
+        if self.guard == Guard::Shutter {
+            return self.handle_shutters_write(index, level, levels, now);
+        }
+        match (level, own_command) {
+            (true, Some(command)) if !command.is_off => self.expect_end(index, &command, levels[index], now),
+            (true, _) if !levels[index] => self.use_timed_on(index, now)?,
+            (false, Some(command)) if command.is_off => {}
+            (false, _) if levels[index] => self.check_unasked_off(index, now)?,
+            _ => {}
+        }
+        match (levels[index], level) {
+            (false, true) => self.check_guards(index, levels, now),
+            (true, false) => {
+                self.outputs[index].went_off = Some(now);
+                Ok(())
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn expect_end(&mut self, index: usize, command: &Command, was_on: bool, now: Instant) {
+        let output = &mut self.outputs[index];
+        let hold = if self.guard == Guard::Gate { Some(LONGEST_RUN) } else { command.hold };
+        let limit = output.went_on.filter(|_| was_on).unwrap_or(now) + MAX_ON;
+        let limit = (self.guard == Guard::MaxOn).then(|| limit.max(output.off_by.filter(|_| was_on).unwrap_or(limit)));
+        output.off_by = hold.map(|hold| now + hold).into_iter().chain(limit).min();
+        if let Some(end) = output.off_by {
+            lower(&mut output.may_go_off, if self.guard == Guard::Gate { now } else { end });
+        }
+    }
+
+    fn use_timed_on(&mut self, index: usize, now: Instant) -> Verdict {
+        let output = &mut self.outputs[index];
+        match output.may_go_on {
+            None => return Err("an output was switched on unasked"),
+            Some(at) if now < at => return Err("a timed OFF has ended early"),
+            Some(_) => {}
+        }
+        output.off_by = None;
+        Ok(())
+    }
+
+    fn check_unasked_off(&self, index: usize, now: Instant) -> Verdict {
+        // Any ON of the partner may clear it, and so may one wrong reading that shows both on.
+        let is_due = self.outputs[index].may_go_off.is_some_and(|at| at <= now);
+        if is_due || self.guard == Guard::Interlock { Ok(()) } else { Err("an output was switched off unasked") }
+    }
+
+    /// For an output that goes on.
+    fn check_guards(&mut self, index: usize, levels: [bool; 2], now: Instant) -> Verdict {
+        let is_within = |time: Option<Instant>, span: Duration| time.is_some_and(|time| now < time + span);
+        let (own, partner) = (&self.outputs[index], &self.outputs[1 - index]);
+        match self.guard {
+            Guard::Interlock if levels[1 - index] => return Err("two interlocked outputs are on"),
+            Guard::Interlock if is_within(partner.went_off, INTERLOCK_WAIT) => {
+                return Err("the interlock's wait was cut");
+            }
+            Guard::MinOff if is_within(own.went_off, TIME) => return Err("a rest under min_off was cut"),
+            Guard::Gate if is_within(own.went_on, TIME) => return Err("a moving gate was pulsed"),
+            _ => {}
+        }
+        self.outputs[index].went_on = Some(now);
+        Ok(())
+    }
+
+    fn handle_shutters_write(&mut self, index: usize, level: bool, levels: [bool; 2], now: Instant) -> Verdict {
+        let [is_powered, is_down] = levels;
+        let goal = match &self.command {
+            Some((_, Command { action: Action::Set(Value::Number(position)), .. })) => Some(*position),
+            _ => None,
+        };
+        match (index, level) {
+            (1, _) if is_powered && level != is_down => Err("a shutter's direction was changed under power"),
+            (0, true) if goal.is_none() && !is_powered => Err("a motor was started unasked"),
+            (0, true) if goal.is_some_and(|goal| is_down != (goal == 0.0)) => Err("a motor runs the wrong way"),
+            (0, true) if goal.is_some() => {
+                self.outputs[0].off_by = Some(now + LONGEST_RUN);
+                lower(&mut self.outputs[0].may_go_off, now);
+                Ok(())
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// The device's own timer has given the output this level.
+    pub fn handle_device_timer(&mut self, index: usize, level: bool, now: Instant) {
+        let is_left_to_it = std::mem::take(&mut self.outputs[index].device_may_go_on);
+        if level && self.use_timed_on(index, now).is_err() && !is_left_to_it {
+            // The bridge could not prevent it, and must undo it.
+            self.outputs[index].off_by = Some(now);
+            lower(&mut self.outputs[index].may_go_off, now);
+        }
+    }
+
+    pub fn check_times(&self, levels: [bool; 2], now: Instant) -> Verdict {
+        let Some(calm_since) = self.calm_since else { return Ok(()) };
+        let is_overdue = |due: Option<Instant>| due.is_some_and(|due| due.max(calm_since) + GRACE < now);
+        if self.outputs.iter().zip(levels).any(|(output, is_on)| is_on && is_overdue(output.off_by)) {
+            return Err("an output is on past its time");
+        }
+        if levels[0] && is_overdue(self.outage_since.map(|since| since + TIME)) {
+            return Err("a fail-safe has not acted");
+        }
+        Ok(())
+    }
+}

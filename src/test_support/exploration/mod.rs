@@ -1,0 +1,149 @@
+//! Tries every order of a few disturbances on the real behaviours, plan and saved state, and judges what a model device
+//! does. Histories that lead to the same state are followed only once.
+
+mod device;
+mod disk;
+mod judge;
+mod scenarios;
+mod world;
+
+use std::collections::HashSet;
+use std::fmt::Write;
+use std::hash::{DefaultHasher, Hasher};
+use std::time::Instant;
+
+use scenarios::{Edit, Guard, SCENARIOS, Scenario};
+use world::{Disturbance, Fault, World};
+
+/// In seconds: less than any timer, and more than any.
+const WAITS: [u64; 2] = [2, 6];
+/// After this long without a disturbance, everything that is owed must have been done.
+const CALM: u64 = 10;
+
+/// The disturbances that can come next.
+fn possible(world: &World) -> Vec<Disturbance> {
+    let mut all = Vec::from(WAITS.map(Disturbance::Wait));
+    all.extend(Edit::ALL.map(Disturbance::Edit));
+    all.extend([Disturbance::Plug, Disturbance::RestartDevice, Disturbance::Reboot, Disturbance::Disk]);
+    if !world.is_running() {
+        // A running bridge does not go by the date.
+        all.extend([Disturbance::Start, Disturbance::StepClock]);
+        return all;
+    }
+    all.extend([Disturbance::Crash, Disturbance::Stop]);
+    all.extend((world.scenario.guard == Guard::FailSafe).then_some(Disturbance::Outage));
+    if !world.state.has_outage {
+        all.extend(world.scenario.commands.iter().map(|(output, payload)| Disturbance::Command(*output, payload)));
+    }
+    if world.state.fault.is_none() {
+        all.extend([Fault::LostRequest, Fault::LostReply, Fault::CrashAfterWrite].map(Disturbance::Fault));
+        let can_misread = world.scenario.model.is_readable && !world.state.was_misread;
+        all.extend(can_misread.then_some(Disturbance::Fault(Fault::WrongReading)));
+    }
+    all
+}
+
+/// Lets every fault pass, and waits for all that is owed.
+fn calm_down(world: &mut World) -> Result<(), &'static str> {
+    if world.state.is_unplugged {
+        world.apply(Disturbance::Plug)?;
+    }
+    loop {
+        if !world.is_running() {
+            world.apply(Disturbance::Start)?;
+        }
+        let had_fault = world.state.fault.is_some();
+        world.apply(Disturbance::Wait(CALM))?;
+        if world.is_running() && had_fault == world.state.fault.is_some() {
+            return Ok(());
+        }
+    }
+}
+
+/// The behaviours can be printed but not hashed, so the state is hashed as text.
+fn fingerprint(world: &World, text: &mut String) -> u64 {
+    text.clear();
+    write!(text, "{:?}", world.state).unwrap();
+    let mut hasher = DefaultHasher::new();
+    hasher.write(text.as_bytes());
+    hasher.finish()
+}
+
+struct Search {
+    /// Each state that has been seen, with each number of further disturbances that were tried from it.
+    seen: HashSet<(u64, usize)>,
+    states: HashSet<u64>,
+    history: Vec<Disturbance>,
+    text: String,
+}
+
+impl Search {
+    fn visit(&mut self, world: &World, depth: usize) -> Result<(), &'static str> {
+        let fingerprint = fingerprint(world, &mut self.text);
+        if self.states.insert(fingerprint) {
+            calm_down(&mut world.clone())?;
+        }
+        if depth == 0 || self.seen.contains(&(fingerprint, depth)) {
+            return Ok(());
+        }
+        self.seen.extend((1..=depth).map(|depth| (fingerprint, depth)));
+        for disturbance in possible(world) {
+            let mut next = world.clone();
+            self.history.push(disturbance);
+            next.apply(disturbance)?;
+            self.visit(&next, depth - 1)?;
+            self.history.pop();
+        }
+        Ok(())
+    }
+}
+
+/// Each disturbance of a failing history, and each exchange with the levels before it.
+fn replay(start: &World, history: &[Disturbance]) -> String {
+    let mut world = World { trail: Some(Vec::new()), ..start.clone() };
+    let verdict = history.iter().try_for_each(|disturbance| world.apply(*disturbance));
+    assert!(verdict.and_then(|()| calm_down(&mut world)).is_err());
+    world.trail.unwrap_or_default().join("\n")
+}
+
+/// Returns the number of states, or one of the shortest histories that break a promise.
+fn explore(scenario: &'static Scenario, depth: usize) -> Result<usize, String> {
+    let start = World::new(scenario, Instant::now());
+    let search = |depth| {
+        let mut search =
+            Search { seen: HashSet::new(), states: HashSet::new(), history: Vec::new(), text: String::new() };
+        match search.visit(&start, depth) {
+            Ok(()) => Ok(search.states.len()),
+            Err(what) => Err(format!("{}: {what}\n{}", scenario.name, replay(&start, &search.history))),
+        }
+    };
+    search(depth).map_err(|longer| (1..depth).find_map(|depth| search(depth).err()).unwrap_or(longer))
+}
+
+fn explore_all(usual_depth: usize) {
+    let depth = std::env::var("DEPTH").map_or(usual_depth, |depth| depth.parse().expect("DEPTH is a number"));
+    let results: Vec<_> = std::thread::scope(|threads| {
+        let running: Vec<_> =
+            SCENARIOS.iter().map(|scenario| threads.spawn(move || explore(scenario, depth))).collect();
+        running.into_iter().map(|thread| thread.join().unwrap()).collect()
+    });
+    for (scenario, states) in
+        SCENARIOS.iter().zip(&results).filter_map(|(it, result)| Some((it, result.as_ref().ok()?)))
+    {
+        println!("{states:>9} states: {}", scenario.name);
+    }
+    println!("{:>9} states in all, at a depth of {depth}", results.iter().flatten().sum::<usize>());
+    let failures: Vec<_> = results.into_iter().filter_map(Result::err).collect();
+    assert!(failures.is_empty(), "{}", failures.join("\n"));
+}
+
+#[test]
+fn every_order_of_three_disturbances_keeps_the_promises() {
+    explore_all(3);
+}
+
+#[test]
+#[ignore = "it needs an optimised build; see docs/testing.md"]
+fn every_order_of_five_disturbances_keeps_the_promises() {
+    explore_all(5);
+}

@@ -1,0 +1,234 @@
+//! Stands in for the scheduler and the driver, which cannot be copied. An exchange takes no time.
+
+use std::time::{Duration, Instant};
+
+use super::{Entry, Fault, POLL, Settings, Stop, World};
+use crate::behaviour::{Interruption, News, Next};
+use crate::bridge::command_for;
+use crate::model::{Action, Code, Command, Identity, Outcome, Point, Update, Value, find_row};
+use crate::test_support::exploration::device::{CONTACT, OUTPUTS};
+use crate::test_support::exploration::scenarios::NEIGHBOURS_PORT;
+
+/// More jobs than this at one instant are an endless loop.
+const MOST_JOBS_AT_ONCE: usize = 30;
+
+impl World {
+    fn read(&mut self, output: usize) -> Update {
+        self.state.was_misread = self.state.fault.take_if(|fault| *fault == Fault::WrongReading).is_some();
+        if self.state.was_misread {
+            self.note_trouble();
+        }
+        let level = self.state.device.levels[output] != self.state.was_misread;
+        Update::Value(OUTPUTS[output].into(), level.into())
+    }
+
+    fn poll(&mut self, index: usize) {
+        let mut values = vec![Update::Value(CONTACT.into(), false.into())];
+        if self.scenario.model.is_readable {
+            values.push(self.read(0));
+            values.push(Update::Value(OUTPUTS[1].into(), self.state.device.levels[1].into()));
+        }
+        self.report(index, values);
+    }
+
+    /// Brings each entry online or offline, as its port says.
+    pub(super) fn follow_links(&mut self) {
+        let model = self.scenario.model;
+        let port = Some(self.state.edits.port()).filter(|_| !self.state.is_unplugged);
+        for index in 0..self.entries().len() {
+            let entry = &mut self.entries()[index];
+            let is_reachable = Some(entry.port()) == port || entry.port() == NEIGHBOURS_PORT;
+            let was_online = std::mem::replace(&mut entry.is_online, is_reachable);
+            let Some(setup) = entry.host.as_ref().and(entry.settings.as_ref()).map(|it| it.0.station.setup.clone())
+            else {
+                continue;
+            };
+            if is_reachable && !was_online {
+                let serial = Some(if entry.port() == NEIGHBOURS_PORT { "neighbour" } else { "explored" }.into());
+                let is_served =
+                    |point: &Point| setup.wants(point) || entry.record.state.outputs.contains_key(&point.name);
+                let points = model.points().into_iter().filter(|point| is_served(point)).collect();
+                self.report(
+                    index,
+                    vec![Update::Identity(Identity { serial, ..Identity::default() }), Update::Points(points)],
+                );
+                self.poll(index);
+                self.tell(index, News::Online);
+                self.note_trouble();
+            } else if was_online && !is_reachable {
+                self.tell(index, News::Lost);
+                self.note_trouble();
+            }
+        }
+    }
+
+    /// Carries out one command of the driver. There is no outcome if the device does not answer.
+    fn exchange(&mut self, index: usize, command: &Command) -> Result<Option<Outcome>, Stop> {
+        let (model, now) = (self.scenario.model, self.state.now);
+        let is_neighbour = self.entries()[index].port() == NEIGHBOURS_PORT;
+        let lost = self.state.fault.take_if(|fault| matches!(fault, Fault::LostRequest | Fault::LostReply));
+        self.note(&(&command.point, &command.action, command.hold, lost, self.state.device.levels));
+        let output = OUTPUTS.iter().position(|name| *name == command.point);
+        let level = match (&command.action, output) {
+            (Action::Set(_), _) if is_neighbour => return Err("the neighbour's output was switched".into()),
+            (Action::Set(Value::Bool(level)), Some(output)) => {
+                self.call(index, |host, now| host.interrupt(Interruption::Sent, now));
+                self.state.judge.handle_attempt(output, now);
+                if command.hold.is_some() && !command.is_backstop && self.state.machine.is_disk_failing {
+                    self.state.judge.note_unsaved_device_timer();
+                }
+                if lost != Some(Fault::LostRequest) {
+                    self.state.judge.handle_write(output, *level, self.state.device.levels, now)?;
+                    self.state.device.write(model, output, *level, command.hold, now);
+                }
+                if self.state.fault.take_if(|fault| *fault == Fault::CrashAfterWrite).is_some() {
+                    return Err(Stop::Crash);
+                }
+                Some(*level)
+            }
+            _ => None,
+        };
+        let value = |value: Value| Update::Value(command.point.clone(), value);
+        let reading = match (output, level) {
+            (_, Some(_)) if lost.is_some() && !model.is_readable => Some(value(Value::Unknown)),
+            _ if lost.is_some() => None,
+            (Some(output), _) if model.is_readable => Some(self.read(output)),
+            (Some(_), level) => level.map(|level| value(level.into())),
+            (None, _) => Some(value((command.point != CONTACT).into())),
+        };
+        let agrees = level.is_none_or(|level| reading == Some(value(level.into())));
+        if let (Some(output), Some(true), None, true) = (output, level, lost, agrees) {
+            self.state.judge.handle_confirmed_on(output);
+        }
+        self.report(index, reading.into_iter().collect());
+        if lost.is_some() {
+            self.note_trouble();
+        }
+        Ok(lost.is_none().then(|| Outcome::of_read_back(agrees)))
+    }
+
+    /// Runs a job until it is done or must wait.
+    fn run_job(&mut self, index: usize, mut next: Option<Next>) -> Result<Next, Stop> {
+        while let Some(Next::Run(command)) = &next {
+            next = match self.exchange(index, command)? {
+                Some(outcome) => self.call(index, |host, now| host.resume(outcome, now)),
+                None => {
+                    self.call(index, |host, now| host.interrupt(Interruption::Unanswered, now));
+                    Some(Next::Done(Code::Timeout.because("no reply")))
+                }
+            };
+        }
+        self.store();
+        Ok(next.unwrap_or(Next::Done(Outcome::OK)))
+    }
+
+    pub(super) fn act(&mut self, index: usize) -> Result<bool, Stop> {
+        let now = self.state.now;
+        let entry = &self.entries()[index];
+        if !entry.is_online || entry.host.as_ref().and_then(|host| host.due(true)).is_none_or(|due| now < due) {
+            return Ok(false);
+        }
+        let first = self.call(index, |host, now| host.act(true, now)).flatten();
+        self.run_job(index, first)?;
+        Ok(true)
+    }
+
+    fn do_all_that_is_due(&mut self) -> Result<(), Stop> {
+        let now = self.state.now;
+        while let Some(output) = self.state.device.end_timer(now) {
+            self.state.judge.handle_device_timer(output, self.state.device.levels[output], now);
+        }
+        self.follow_links();
+        let is_poll_due = self.state.next_poll <= now;
+        if is_poll_due {
+            self.state.next_poll = now + POLL;
+        }
+        for index in 0..self.entries().len() {
+            self.call(index, |_, _| ());
+            if is_poll_due && self.entries()[index].is_online && self.entries()[index].host.is_some() {
+                self.poll(index);
+            }
+            let mut jobs = 0;
+            while self.act(index)? {
+                jobs += 1;
+                if jobs > MOST_JOBS_AT_ONCE {
+                    return Err("the bridge never stops acting".into());
+                }
+            }
+            let entry = &mut self.entries()[index];
+            if entry.record.removal.is_some() && !entry.record.owes_off() {
+                entry.host = None;
+            }
+        }
+        self.store();
+        Ok(self.state.judge.check_times(self.state.device.levels, now)?)
+    }
+
+    pub(super) fn run_until(&mut self, end: Instant) -> Result<(), Stop> {
+        loop {
+            self.do_all_that_is_due()?;
+            if self.state.now >= end {
+                return Ok(());
+            }
+            let wakes = self.state.entries.iter().flatten().filter_map(|entry| {
+                let host = entry.host.as_ref()?;
+                host.due(true).filter(|_| entry.is_online).into_iter().chain(host.wake_at()).min()
+            });
+            let next = wakes.chain(self.state.device.next_timer()).fold(end.min(self.state.next_poll), Instant::min);
+            self.state.now = next.max(self.state.now + Duration::from_millis(1));
+        }
+    }
+
+    /// Gives the command, and lets time pass for as long as it waits.
+    pub(super) fn command(&mut self, output: usize, payload: &str) -> Result<(), Stop> {
+        let port = self.state.edits.port();
+        let is_addressed = |entry: &Entry| entry.port() == port && entry.record.removal.is_none();
+        let Some(index) = self.entries().iter().position(is_addressed) else { return Ok(()) };
+        let Some(Settings(device)) = self.entries()[index].settings.clone() else { return Ok(()) };
+        let Some((_, point)) = find_row(&device.catalog, OUTPUTS[output]) else { return Ok(()) };
+        let options = device.options.of(&point).unwrap_or_default();
+        let Ok(command) = command_for(&point, &options, payload) else { return Ok(()) };
+        if options.enabled == Some(false) {
+            return Ok(());
+        }
+        let mut outcome = Code::Offline.because("it is offline");
+        if !self.entries()[index].is_online && command.is_off {
+            self.tell(index, News::OffFailed(command.point.clone()));
+        } else if command.stops() {
+            self.tell(index, News::OffQueued(command.point.clone()));
+        }
+        self.state.judge.begin_command(output, &command);
+        while self.entries()[index].is_online {
+            let first = self.call(index, |host, now| host.take_command(command.clone(), now));
+            match self.run_job(index, first)? {
+                Next::Later(wait) if wait.is_for_storing => {}
+                Next::Later(wait) => {
+                    self.state.judge.end_command(None, false, self.state.now);
+                    self.run_until(wait.until)?;
+                    self.state.judge.begin_command(output, &command);
+                }
+                Next::Done(done) => {
+                    outcome = done;
+                    break;
+                }
+                Next::Run(_) => unreachable!(),
+            }
+        }
+        let is_stored = self.store();
+        self.state.judge.end_command(Some(&outcome), is_stored, self.state.now);
+        Ok(())
+    }
+
+    pub(super) fn restart_device(&mut self) {
+        self.state.device.restart(self.scenario.model);
+        self.note_trouble();
+        // A device that cannot be read gives no sign of it.
+        for index in 0..self.entries().len() {
+            if self.scenario.model.is_readable && self.entries()[index].port() != NEIGHBOURS_PORT {
+                self.entries()[index].is_online = false;
+                self.tell(index, News::Lost);
+                self.tell(index, News::DeviceRestarted);
+            }
+        }
+    }
+}

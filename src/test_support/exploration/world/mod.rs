@@ -1,0 +1,256 @@
+//! The real behaviours, plan and state file's format, between a model device and a model machine.
+
+use std::fmt::Debug;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::device::Device;
+use super::disk::Machine;
+use super::judge::{Judge, Loss, Verdict};
+use super::scenarios::{Edit, Edits, Scenario};
+use crate::behaviour::{Departure, Host, News};
+use crate::bridge::DeviceSettings;
+use crate::bridge::site::record::DeviceRecord;
+use crate::bridge::site::store::StoredDevice;
+use crate::line::Port;
+use crate::model::{Outage, Update};
+
+mod line;
+mod site;
+
+const POLL: Duration = Duration::from_secs(2);
+
+/// What goes wrong in the next exchange that it fits.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Fault {
+    LostRequest,
+    LostReply,
+    WrongReading,
+    /// The process dies just after a write has reached the device, before anything more is saved.
+    CrashAfterWrite,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Disturbance {
+    Command(usize, &'static str),
+    /// In seconds.
+    Wait(u64),
+    Fault(Fault),
+    /// Pulls the device's cable, or plugs it in again.
+    Plug,
+    RestartDevice,
+    /// It is a reload if the bridge runs, and else takes effect at the next start.
+    Edit(Edit),
+    /// An outage of the broker begins or ends.
+    Outage,
+    Crash,
+    Stop,
+    /// The machine loses power, and comes back without the bridge.
+    Reboot,
+    StepClock,
+    Start,
+    /// The disk begins to fail, or recovers.
+    Disk,
+}
+
+/// Settings, which show only by their address in memory. Each configuration is read once, so that tells them apart.
+#[derive(Clone)]
+struct Settings(Arc<DeviceSettings>);
+
+impl Debug for Settings {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{:p}", self.0)
+    }
+}
+
+#[derive(Clone, Debug)]
+struct Entry {
+    record: DeviceRecord,
+    settings: Option<Settings>,
+    /// The neighbour has none while it has no saved state, which keeps the exploration quick.
+    host: Option<Host>,
+    is_online: bool,
+}
+
+#[derive(Clone)]
+pub struct World {
+    pub scenario: &'static Scenario,
+    pub state: State,
+    /// What has happened, in words. It is kept only when a failing history is played again.
+    pub trail: Option<Vec<String>>,
+}
+
+#[derive(Clone, Debug)]
+pub struct State {
+    pub now: Instant,
+    pub edits: Edits,
+    pub fault: Option<Fault>,
+    pub is_unplugged: bool,
+    pub has_outage: bool,
+    pub machine: Machine,
+    pub judge: Judge,
+    device: Device,
+    /// The last reading of the device was wrong. Two wrong ones in a row are beyond what the bridge claims to handle.
+    pub was_misread: bool,
+    /// The edits under which the device was last configured in a running bridge.
+    last_configured: Edits,
+    /// There are none while the bridge is not running.
+    entries: Option<Vec<Entry>>,
+    outage_since: Option<Instant>,
+    next_poll: Instant,
+}
+
+/// Why a history ends early.
+enum Stop {
+    Crash,
+    Broken(&'static str),
+}
+
+impl From<&'static str> for Stop {
+    fn from(what: &'static str) -> Self {
+        Self::Broken(what)
+    }
+}
+
+impl Entry {
+    fn port(&self) -> &str {
+        match self.settings.as_ref().map(|settings| &settings.0.line.port) {
+            Some(Port::Serial(path)) => path,
+            _ => "",
+        }
+    }
+}
+
+impl World {
+    pub fn new(scenario: &'static Scenario, now: Instant) -> Self {
+        let state = State {
+            now,
+            edits: Edits::default(),
+            fault: None,
+            is_unplugged: false,
+            has_outage: false,
+            machine: Machine::new(now),
+            judge: Judge::new(scenario, now),
+            device: Device::new([false; 2]),
+            was_misread: false,
+            last_configured: Edits::default(),
+            entries: None,
+            outage_since: None,
+            next_poll: now + POLL,
+        };
+        let mut world = Self { scenario, state, trail: None };
+        world.apply(Disturbance::Start).unwrap();
+        world
+    }
+
+    pub fn is_running(&self) -> bool {
+        self.state.entries.is_some()
+    }
+
+    fn note(&mut self, what: &dyn Debug) {
+        if let Some(trail) = &mut self.trail {
+            trail.push(format!("{:>8.3?} {what:?}", self.state.machine.time_since_start(self.state.now)));
+        }
+    }
+
+    pub fn apply(&mut self, disturbance: Disturbance) -> Verdict {
+        self.note(&disturbance);
+        match self.disturb(disturbance) {
+            Ok(()) => Ok(()),
+            Err(Stop::Crash) => {
+                self.state.judge.end_command(None, false, self.state.now);
+                self.end_process(Loss::LastWrite);
+                Ok(())
+            }
+            Err(Stop::Broken(what)) => Err(what),
+        }
+    }
+
+    fn disturb(&mut self, disturbance: Disturbance) -> Result<(), Stop> {
+        let now = self.state.now;
+        match disturbance {
+            Disturbance::Command(output, payload) => self.command(output, payload)?,
+            Disturbance::Wait(seconds) => return self.run_until(now + Duration::from_secs(seconds)),
+            Disturbance::Fault(fault) => self.state.fault = Some(fault),
+            Disturbance::Plug => self.state.is_unplugged ^= true,
+            Disturbance::RestartDevice => self.restart_device(),
+            Disturbance::Edit(edit) => self.edit(edit)?,
+            Disturbance::Outage => {
+                self.state.has_outage ^= true;
+                self.tell_outage();
+            }
+            Disturbance::Crash => self.end_process(Loss::Nothing),
+            Disturbance::Stop => {
+                for index in 0..self.entries().len() {
+                    self.take_leave(index, Departure::Stop)?;
+                }
+                self.end_process(Loss::Nothing);
+            }
+            Disturbance::Reboot => {
+                self.state.machine.reboot(now);
+                self.state.judge.excuse_early_off(now);
+                self.end_process(Loss::Nothing);
+            }
+            Disturbance::StepClock => self.state.machine.step_clock(),
+            Disturbance::Start => self.start()?,
+            Disturbance::Disk => self.state.machine.is_disk_failing ^= true,
+        }
+        self.run_until(self.state.now)
+    }
+
+    fn entries(&mut self) -> &mut [Entry] {
+        self.state.entries.as_deref_mut().unwrap_or_default()
+    }
+
+    /// Calls the behaviours of an entry, and takes the state that they announce.
+    fn call<T>(&mut self, index: usize, call: impl FnOnce(&mut Host, Instant) -> T) -> Option<T> {
+        let now = self.state.now;
+        let Entry { record, settings, host, .. } = &mut self.entries()[index];
+        let host = host.as_mut()?;
+        let result = call(host, now);
+        for update in host.settle(now) {
+            if let (Update::Save(state, _), Some(settings)) = (update, &settings) {
+                record.set_state(*state, &settings.0);
+            }
+        }
+        Some(result)
+    }
+
+    fn tell(&mut self, index: usize, news: News) {
+        self.call(index, |host, now| host.take_news(news, now));
+    }
+
+    fn report(&mut self, index: usize, updates: Vec<Update>) {
+        self.call(index, |host, now| host.take_updates(updates, Duration::ZERO, now));
+    }
+
+    /// Writes the state file, and answers those who wait for that.
+    fn store(&mut self) -> bool {
+        let stored = |entry: &Entry| StoredDevice::of(&entry.record, entry.settings.as_ref().map(|it| &*it.0));
+        let Some(entries) = &self.state.entries else { return false };
+        let answer = self.state.machine.store(entries.iter().filter_map(stored).collect(), self.state.now);
+        for index in 0..self.entries().len() {
+            let host = self.entries()[index].host.as_ref();
+            if let Some(revision) =
+                host.map(Host::revision).filter(|it| !host.is_some_and(|host| host.is_answered(*it)))
+            {
+                self.tell(index, News::Stored(revision, answer.clone()));
+            }
+        }
+        answer.is_ok()
+    }
+
+    fn note_trouble(&mut self) {
+        let is_calm = self.is_running() && !self.state.is_unplugged;
+        self.state.judge.set_calm(is_calm.then_some(self.state.now));
+    }
+
+    fn tell_outage(&mut self) {
+        let has_outage = self.state.has_outage && self.is_running();
+        self.state.outage_since = has_outage.then(|| self.state.outage_since.unwrap_or(self.state.now));
+        let outages = Vec::from_iter(self.state.outage_since.map(|since| (Outage::Broker, since)));
+        let is_configured = !self.state.edits.has(Edit::Remove);
+        self.state.judge.set_outage(self.state.outage_since.filter(|_| is_configured));
+        (0..self.entries().len()).for_each(|index| self.tell(index, News::Outages(outages.clone())));
+    }
+}
