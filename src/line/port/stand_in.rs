@@ -4,16 +4,18 @@ use std::cell::RefCell;
 
 use tokio::io::DuplexStream;
 
-type Opener = Box<dyn Fn() -> Result<DuplexStream, String>>;
+use super::address::Port;
+
+type Opener = Box<dyn Fn(&Port) -> Result<DuplexStream, String>>;
 
 thread_local! {
     static OPENER: RefCell<Option<Opener>> = const { RefCell::new(None) };
 }
 
-pub fn install(opener: impl Fn() -> Result<DuplexStream, String> + 'static) {
+pub fn install(opener: impl Fn(&Port) -> Result<DuplexStream, String> + 'static) {
     OPENER.set(Some(Box::new(opener)));
 }
 
-pub fn open() -> Option<Result<DuplexStream, String>> {
-    OPENER.with_borrow(|opener| opener.as_ref().map(|open| open()))
+pub fn open(port: &Port) -> Option<Result<DuplexStream, String>> {
+    OPENER.with_borrow(|opener| opener.as_ref().map(|open| open(port)))
 }

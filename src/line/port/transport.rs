@@ -27,7 +27,7 @@ pub enum Transport {
 impl Transport {
     pub async fn open(port: &Port, format: Format, signals: Signals) -> Result<Self, String> {
         #[cfg(test)]
-        if let Some(opened) = super::stand_in::open() {
+        if let Some(opened) = super::stand_in::open(port) {
             return opened.map(Self::StandIn);
         }
         let opened = match port {

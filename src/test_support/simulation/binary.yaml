@@ -17,3 +17,4 @@ points:
   out_3: {type: switch, read: "23", reply: "{_} {address:1} 23 {:u8}", write: "33 {:u8}", enabled: false}
   out_4: {type: switch, read: "24", reply: "{_} {address:1} 24 {:u8}", write: "34 {:u8}", enabled: false}
   out_5: {type: switch, read: "25", reply: "{_} {address:1} 25 {:u8}", write: "35 {:u8}", enabled: false}
+  out_6: {type: switch, read: "26", reply: "{_} {address:1} 26 {:u8}", write: "36 {:u8}", enabled: false}

@@ -16,3 +16,4 @@ points:
   out_3: {type: switch, read: OUT3, reply: "{address} OUT3={}", write: "OUT3 {}", enabled: false}
   out_4: {type: switch, read: OUT4, reply: "{address} OUT4={}", write: "OUT4 {}", enabled: false}
   out_5: {type: switch, read: OUT5, reply: "{address} OUT5={}", write: "OUT5 {}", enabled: false}
+  out_6: {type: switch, read: OUT6, reply: "{address} OUT6={}", write: "OUT6 {}", enabled: false}

@@ -1,38 +1,56 @@
-//! The part of a run in which the first device has timers, an interlock, a shutter and a rule, and the bridge crashes.
+//! The part of a run in which the first device has every kind of guard, a shutter and a rule, and the bridge crashes.
 
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use fastrand::Rng;
 use serde_json::json;
-use tokio::time::Instant;
 
-use super::site::pick;
-use super::warden::{Load, MAX_ON, RUN, TRAVEL};
-use super::{RECOVERY, Simulation, new_bridge};
+use super::site::{Site, pick};
+use super::warden::{Load, MAX_ON, REST, RUN, TRAVEL};
+use super::{Simulation, new_bridge};
 use crate::bridge::site::store::{Restored, StoredDevice, Trust};
 use crate::bridge::{Bridge, Lines, Order, Payload, Verb};
 use crate::config::read_connection;
 
+/// How long an outage must last for the fail-safe to act.
+const FAIL_SAFE_AFTER: Duration = Duration::from_secs(10);
+/// No other reading comes near this bound of the alarm.
+pub const ALARM_ABOVE: u32 = 900_000;
+
 /// The device's outputs for [`Load::ALL`], and its input for a wall button.
-fn points(family: &str) -> ([&'static str; 5], Option<&'static str>) {
+fn points(family: &str) -> ([&'static str; 6], Option<&'static str>) {
     match family {
-        "laurent" => (["relay_3", "relay_4", "output_1", "output_2", "output_3"], Some("input_1")),
-        "swse" => (["contact_c", "contact_d", "contact_e", "contact_f", "contact_g"], Some("contact_i")),
-        "gsnet" => (["relay_2", "relay_3", "relay_4", "relay_5", "relay_6"], None),
-        _ => (["out_1", "out_2", "out_3", "out_4", "out_5"], None),
+        "laurent" => (["relay_3", "relay_4", "output_1", "output_2", "output_3", "output_5"], Some("input_1")),
+        "swse" => (["contact_c", "contact_d", "contact_e", "contact_f", "contact_g", "contact_b"], Some("contact_i")),
+        "gsnet" => (["relay_2", "relay_3", "relay_4", "relay_5", "relay_6", "relay_7"], None),
+        _ => (["out_1", "out_2", "out_3", "out_4", "out_5", "out_6"], None),
     }
 }
 
-pub fn options(family: &str) -> String {
-    let ([slow, fast, valve, up, down], button) = points(family);
-    let (max_on, travel) = (MAX_ON.as_secs(), TRAVEL.as_secs());
-    let rule = button.map(|button| format!("{button}: {{when: {{'ON': {{{fast}: TOGGLE}}}}}}"));
-    let enabling = if ["custom", "modbus"].contains(&family) { "'out_*': {enabled: true}, " } else { "" };
+/// Whether the first input is a number with an alarm. Otherwise it is a wall button.
+pub fn has_alarm(site: &Site) -> bool {
+    points(site.family).1.is_none()
+}
+
+pub fn options(site: &Site) -> String {
+    let ([slow, fast, valve, up, down, pump], button) = points(site.family);
+    let [max_on, travel, rest, after] = [MAX_ON, TRAVEL, REST, FAIL_SAFE_AFTER].map(|time| time.as_secs());
+    let gauge = site.inputs[0].path.trim_start_matches("d0/");
+    let rule = match button {
+        Some(button) => format!("{button}: {{when: {{'ON': {{{fast}: TOGGLE}}}}}}"),
+        None => format!(
+            "{gauge}: {{alarm: {{above: {ALARM_ABOVE}}}}}, {gauge}_alarm: {{when: {{'ON': {{{fast}: 'OFF'}}}}}}"
+        ),
+    };
+    let enabling = if ["custom", "modbus"].contains(&site.family) { "'out_*': {enabled: true}, " } else { "" };
+    let wiring = if site.has_direction { "direction" } else { "down" };
+    let [as_valve, as_lock] = if site.layout.has_other_roles { ["as: valve", "as: lock"] } else { [""; 2] };
     format!(
-        "{enabling}{slow}: {{interlock: fan}}, {fast}: {{interlock: fan}}, {valve}: {{max_on: {max_on}s}}, \
-         {up}: {{as: shutter, down: {down}, travel_time: {travel}s}}, {}",
-        rule.unwrap_or_default()
+        "{enabling}{slow}: {{interlock: fan}}, \
+         {fast}: {{interlock: fan, fail_safe: {{value: 'OFF', after: {after}s}}}}, \
+         {valve}: {{max_on: {max_on}s, {as_valve}}}, {pump}: {{min_off: {rest}s, {as_lock}}}, \
+         {up}: {{as: shutter, {wiring}: {down}, travel_time: {travel}s}}, {rule}"
     )
 }
 
@@ -44,8 +62,8 @@ pub fn deed(family: &str, line: &str) -> Option<(Load, bool)> {
     Some((load, matches!(level, "1" | "ON")))
 }
 
-fn timed_on() -> String {
-    json!({"value": "ON", "for": RUN.as_secs()}).to_string()
+pub fn timed(value: &str) -> String {
+    json!({"value": value, "for": RUN.as_secs()}).to_string()
 }
 
 /// Stands for the state file, on a card that is slow at times.
@@ -82,19 +100,20 @@ impl Simulation {
     }
 
     pub(super) fn command_guarded(&mut self) {
-        let timed = timed_on();
+        let (timed, timed_off) = (timed("ON"), timed("OFF"));
         let choices = [
             (Load::Slow, &[&*timed, &*timed, "OFF"][..]),
             (Load::Fast, &["ON", "OFF", "TOGGLE"]),
             (Load::Valve, &["ON", "ON", "OFF", "TOGGLE"]),
             (Load::Up, &["OPEN", "CLOSE", "STOP", "TOGGLE", "30", "80"]),
+            (Load::Pump, &["ON", "ON", "OFF", &*timed_off]),
         ];
         let (load, payloads) = pick(&mut self.random, &choices);
         let payload = pick(&mut self.random, payloads);
         self.command_load(load, payload);
     }
 
-    fn command_load(&mut self, load: Load, payload: &str) {
+    pub(super) fn command_load(&mut self, load: Load, payload: &str) {
         let point = points(self.site.family).0[load as usize];
         self.judge.note(format!("command: {point} {payload}"));
         let warden = self.judge.warden();
@@ -103,9 +122,15 @@ impl Simulation {
             "TOGGLE" if load != Load::Up => [true, false].into_iter().for_each(|is_on| warden.note_cause(load, is_on)),
             "CLOSE" => warden.note_cause(Load::Down, true),
             "TOGGLE" | "30" | "80" => [Load::Up, Load::Down].into_iter().for_each(|load| warden.note_cause(load, true)),
+            _ if payload == timed("OFF") => warden.note_timed_off(),
             _ => warden.note_cause(load, true),
         }
-        self.bridge.submit(Order::new("d0", point, Verb::Set, Payload::parse(payload.as_bytes())));
+        self.bridge.submit(Order::new(
+            &self.site.present_id("d0"),
+            point,
+            Verb::Set,
+            Payload::parse(payload.as_bytes()),
+        ));
     }
 
     pub(super) fn note_input(&mut self, path: &str, state: &str) {
@@ -123,35 +148,5 @@ impl Simulation {
         self.show_the_judge();
         self.judge.note_crash();
         self.start_again(bridge, lines).await;
-    }
-
-    /// Times are kept to the second on a calm line, also through one reload, crash or break.
-    pub(super) async fn prove_punctual(&mut self, lines: &mut Lines) {
-        self.judge.warden().set_calm(true);
-        for _ in 0..3 {
-            self.command_guarded();
-            self.pass_up_to(10_000).await;
-        }
-        self.pass(MAX_ON + Duration::from_secs(10)).await;
-        self.judge.check_all_are_answered();
-
-        self.command_load(Load::Valve, "ON");
-        let way = pick(&mut self.random, &["OPEN", "CLOSE"]);
-        self.command_load(Load::Up, way);
-        self.command_load(Load::Slow, &timed_on());
-        // The upset comes just as the timed output has gone on, or else half way through its run.
-        let (is_at_once, half_way) = (self.random.bool(), Instant::now() + RUN / 2);
-        while Instant::now() < half_way && !(is_at_once && self.judge.warden().is_on(Load::Slow)) {
-            self.pass(Duration::from_millis(20)).await;
-        }
-        match self.random.u8(..4) {
-            0 => self.command_load(Load::Valve, "ON"),
-            1 => self.load(lines).await,
-            2 => self.crash(lines).await,
-            _ => self.wire.hang_up(),
-        }
-        self.pass(RECOVERY).await;
-        self.judge.check_all_are_answered();
-        self.judge.warden().set_calm(false);
     }
 }

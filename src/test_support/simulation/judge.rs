@@ -10,7 +10,7 @@ use super::broker::{Habits, Seen};
 use super::guarded;
 use super::historian::Historian;
 use super::network::BASE;
-use super::site::{GATE_TRAVEL, Site, Write};
+use super::site::{GATE_TRAVEL, Site, Write, first_id};
 use super::warden::Warden;
 use crate::bridge::Change;
 
@@ -52,6 +52,13 @@ pub struct Tally {
     pub calms: u64,
     /// How often a guarded output was written.
     pub guarded_writes: u64,
+    /// Reloads and restarts that changed an id, a port, a role or the set of devices.
+    pub site_changes: u64,
+    /// How often each was seen to do its work.
+    pub alarms: u64,
+    pub fail_safes: u64,
+    pub rests: u64,
+    pub runs_by_direction: u64,
 }
 
 impl std::ops::AddAssign for Tally {
@@ -62,6 +69,11 @@ impl std::ops::AddAssign for Tally {
         self.events += other.events;
         self.calms += other.calms;
         self.guarded_writes += other.guarded_writes;
+        self.site_changes += other.site_changes;
+        self.alarms += other.alarms;
+        self.fail_safes += other.fail_safes;
+        self.rests += other.rests;
+        self.runs_by_direction += other.runs_by_direction;
     }
 }
 
@@ -102,7 +114,7 @@ impl Judge {
             is_lossy: false,
             tally: Tally::default(),
             family: site.family,
-            warden: Warden::default(),
+            warden: Warden::new(site.has_direction),
             historian: site.is_recorded.then(Historian::default),
         }
     }
@@ -111,11 +123,15 @@ impl Judge {
         self.tally
     }
 
+    pub fn tally_mut(&mut self) -> &mut Tally {
+        &mut self.tally
+    }
+
     pub fn warden(&mut self) -> &mut Warden {
         &mut self.warden
     }
 
-    fn uphold(&self, verdict: Result<(), String>) {
+    pub fn uphold(&self, verdict: Result<(), String>) {
         self.require(verdict.is_ok(), || verdict.clone().unwrap_err());
     }
 
@@ -132,7 +148,7 @@ impl Judge {
         self.trail.push_back((Instant::now(), line));
     }
 
-    fn require(&self, holds: bool, complaint: impl FnOnce() -> String) {
+    pub fn require(&self, holds: bool, complaint: impl FnOnce() -> String) {
         let show = |(at, line): &(Instant, String)| format!("{:10.3} {line}\n", (*at - self.start).as_secs_f64());
         assert!(holds, "{}\n{}{}", self.heading, self.trail.iter().map(show).collect::<String>(), complaint());
     }
@@ -236,11 +252,15 @@ impl Judge {
     pub fn take_change(&mut self, change: Change) {
         match change {
             Change::State { device, point, text, .. } => {
-                self.take_state(format!("{device}/{}", point.name), text, point.assumed)
+                self.take_state(format!("{}/{}", first_id(&device), point.name), text, point.assumed)
             }
-            Change::Availability(device, is_online) => self.take_availability(&device, is_online),
+            Change::Availability(device, is_online) => self.take_availability(&first_id(&device), is_online),
+            Change::Removed(device) => self.take_availability(&first_id(&device), false),
             Change::Event { event, .. } if event.point == "rfid" => self.take_tag(event.details[0].1.as_str().unwrap()),
-            Change::Result { json, .. } if !json.contains(r#""id":"#) => self.note(format!("result {json}")),
+            Change::Result { json, .. } if !json.contains(r#""id":"#) => {
+                self.tally.rests += u64::from(json.contains("min_off"));
+                self.note(format!("result {json}"))
+            }
             Change::Result { json, .. } => self.take_result(&json),
             _ => {}
         }

@@ -8,7 +8,9 @@ mod historian;
 mod judge;
 mod network;
 mod packets;
+mod proofs;
 mod site;
+mod site_changes;
 mod warden;
 mod wire;
 
@@ -68,6 +70,8 @@ struct Simulation {
     serial: u32,
     /// Of the configuration that was loaded last.
     edition: u32,
+    /// No command can come from the broker, as far as the fail-safes know.
+    has_outage: bool,
     card: guarded::Card,
     keeper: Option<tokio::task::JoinHandle<()>>,
     folder: tempfile::TempDir,
@@ -85,6 +89,7 @@ impl Simulation {
         let mut site = Site::draw(family, polls, is_guarded, &mut random);
         site.is_recorded = is_recorded;
         let wire = Wire::new(&site, random.bool());
+        wire::install(std::slice::from_ref(&wire));
         let network = has_broker.then(|| Network::new(Broker::new(&mut random)));
         let judge = Judge::new(seed, &site, network.as_ref().map(|network| &network.broker.habits));
         let mut simulation = Self {
@@ -96,6 +101,7 @@ impl Simulation {
             network,
             serial: 0,
             edition: 0,
+            has_outage: false,
             card: Default::default(),
             keeper: None,
             folder: tempfile::tempdir().unwrap(),
@@ -163,7 +169,11 @@ impl Simulation {
 
     fn change_input(&mut self, index: usize) {
         let serial = self.next_serial();
-        let (control, state) = (self.site.inputs[index].change)(serial);
+        self.set_input(index, serial);
+    }
+
+    fn set_input(&mut self, index: usize, number: u32) {
+        let (control, state) = (self.site.inputs[index].change)(number);
         if self.control(&control) {
             let path = self.site.inputs[index].path.clone();
             self.note_input(&path, &state);
@@ -187,7 +197,7 @@ impl Simulation {
         let text = serde_json::json!({"value": write.payload, "id": id}).to_string();
         let (device, point) = write.path.split_once('/').unwrap();
         let payload = Payload::parse(text.as_bytes());
-        self.bridge.submit(Order::new(device, point, Verb::Set, payload));
+        self.bridge.submit(Order::new(&self.site.present_id(device), point, Verb::Set, payload));
     }
 
     fn read_tag(&mut self) {
@@ -336,6 +346,7 @@ impl Simulation {
         for _ in 0..self.random.u32(10..60) {
             match self.random.u8(..4) {
                 0 if self.network.is_some() && self.random.u8(..3) > 0 => self.upset_network().await,
+                0 if self.site.is_guarded && self.random.u8(..4) == 0 => self.upset_guards(lines).await,
                 0 => self.upset(lines).await,
                 _ => self.live(),
             }
@@ -344,6 +355,9 @@ impl Simulation {
             self.judge.check_all_are_answered();
         }
         self.control("chaos off");
+        if self.site.is_guarded {
+            self.end_alarm_and_outage();
+        }
     }
 
     /// On a calm line it is not enough that nothing wrong happens.
@@ -383,6 +397,7 @@ impl Simulation {
             self.prove_useful().await;
             if self.site.is_guarded {
                 self.prove_punctual(&mut lines).await;
+                self.prove_guards(&mut lines).await;
             }
             self.pass_up_to(longest_calm.as_millis() as u64).await;
         }
@@ -408,7 +423,7 @@ fn seeds(usual: std::ops::Range<u64>) -> std::ops::Range<u64> {
 }
 
 /// Tries every seed, also after one has failed. The seeds take the families in turn, each for its time.
-fn simulate_all(seeds: std::ops::Range<u64>, plan: Plan, families: &[(&'static str, Duration)]) {
+fn simulate_all(seeds: std::ops::Range<u64>, plan: Plan, families: &[(&'static str, Duration)]) -> Tally {
     let mut failed = Vec::new();
     let (mut sum, mut time) = (Tally::default(), Duration::ZERO);
     for seed in seeds {
@@ -422,6 +437,7 @@ fn simulate_all(seeds: std::ops::Range<u64>, plan: Plan, families: &[(&'static s
     let days = time.as_secs_f64() / 86_400.0;
     println!("{days:.1} days: {sum:?}");
     assert_eq!(failed, [0; 0], "these seeds failed");
+    sum
 }
 
 #[test]
@@ -450,7 +466,10 @@ const WITH_OUTPUTS: [&str; 4] = ["gsnet", "swse", "laurent", "custom"];
 
 #[test]
 fn half_an_hour_on_each_of_a_few_guarded_devices() {
-    simulate_all(seeds(200..220), Plan { is_guarded: true, ..SHORT }, &WITH_OUTPUTS.map(|family| (family, HOUR / 2)));
+    let families = WITH_OUTPUTS.map(|family| (family, HOUR / 2));
+    let Tally { site_changes, alarms, fail_safes, rests, runs_by_direction, .. } =
+        simulate_all(seeds(200..220), Plan { is_guarded: true, ..SHORT }, &families);
+    assert!(![site_changes, alarms, fail_safes, rests, runs_by_direction].contains(&0), "something was never tried");
 }
 
 #[test]

@@ -12,3 +12,4 @@ points:
   out_3: {type: switch, coil: 6, enabled: false}
   out_4: {type: switch, coil: 8, enabled: false}
   out_5: {type: switch, coil: 10, enabled: false}
+  out_6: {type: switch, coil: 12, enabled: false}

@@ -34,6 +34,7 @@ impl Simulation {
     pub(super) fn start_uplink(&mut self) {
         let Some(network) = &mut self.network else {
             self.bridge.set_connected(true);
+            self.bridge.set_broker_outage(self.has_outage.then_some("it is away"));
             return self.bridge.release_events();
         };
         let config = config(b"devices: {}\nmqtt: {url: ['mqtt://one', 'mqtt://two']}").unwrap();

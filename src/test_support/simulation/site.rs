@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-const FOLDER: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/src/test_support/simulation");
+pub const FOLDER: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/src/test_support/simulation");
 pub const GATE_TRAVEL: Duration = Duration::from_secs(12);
 /// Two editions that lie this far apart differ in a setting of the line.
 pub const EDITIONS_TO_REOPEN: u32 = 3;
@@ -25,13 +25,24 @@ pub struct Write {
     pub state: Option<String>,
 }
 
+/// How the configuration differs from the first one in what its devices and outputs are.
+#[derive(Clone, Copy, Default)]
+pub struct Layout {
+    /// The ids begin with `e` instead of `d`.
+    pub is_renamed: bool,
+    pub is_on_other_port: bool,
+    pub has_other_roles: bool,
+    pub lacks_first_device: bool,
+}
+
 #[derive(Default)]
 pub struct Site {
+    pub layout: Layout,
     pub family: &'static str,
     /// The path of its description, if it has one.
     pub model: String,
     /// The keys of each device. Those without an address have no simulator.
-    devices: Vec<String>,
+    pub devices: Vec<String>,
     pub addresses: Vec<String>,
     pub controls: Vec<String>,
     pub inputs: Vec<Input>,
@@ -43,14 +54,20 @@ pub struct Site {
     pub has_dead_neighbour: bool,
     /// Its first device has the outputs of [`super::guarded`].
     pub is_guarded: bool,
+    /// Its shutter has a `direction` instead of a `down`.
+    pub has_direction: bool,
     pub is_recorded: bool,
     pub poll: Duration,
     pub timeout: Duration,
-    line_keys: String,
+    pub line_keys: String,
 }
 
 pub fn pick<T: Clone>(random: &mut Rng, choices: &[T]) -> T {
     choices[random.usize(..choices.len())].clone()
+}
+
+pub fn first_id(id: &str) -> String {
+    id.replace('e', "d")
 }
 
 fn on_off(is_on: bool) -> String {
@@ -63,8 +80,8 @@ impl Site {
         let (poll, timeout) = (Duration::from_secs(pick(random, polls)), Duration::from_millis(pick(random, timeouts)));
         let mut site = Self { family, is_network: random.bool(), poll, timeout, is_guarded, ..Self::default() };
         let baud = pick(random, if family == "laurent" { &[4800, 9600, 115_200] } else { &[2400, 9600, 19_200] });
-        let port = if site.is_network { "'tcp://127.0.0.1:1'" } else { "/dev/line" };
-        site.line_keys = format!("type: {family}, port: {port}");
+        site.line_keys = format!("type: {family}");
+        site.has_direction = is_guarded && random.bool();
         if family != "laurent" || !site.is_network {
             site.line_keys += &format!(", baud: {baud}");
             site.controls.push(format!("baud {baud}"));
@@ -83,6 +100,16 @@ impl Site {
         site
     }
 
+    pub fn port(&self) -> String {
+        let number = 1 + u8::from(self.layout.is_on_other_port);
+        if self.is_network { format!("tcp://127.0.0.1:{number}") } else { format!("/dev/line{number}") }
+    }
+
+    /// The present id of a device whose first id was this.
+    pub fn present_id(&self, first: &str) -> String {
+        if self.layout.is_renamed { first.replace('d', "e") } else { first.to_owned() }
+    }
+
     /// Editions differ in turn in what a device takes as it runs, what sets it up again, and what reopens its line.
     pub fn yaml(&self, edition: u32) -> String {
         let (poll, timeout) = (self.poll.as_secs(), self.timeout.as_millis() + u128::from(edition % 2));
@@ -90,14 +117,13 @@ impl Site {
         let gap = edition / EDITIONS_TO_REOPEN % 2;
         let varying = format!("timeout: {timeout}ms, gap: {gap}ms, record: {}", self.is_recorded);
         let entry = |(index, keys)| {
-            let guards =
-                if self.is_guarded && index == 0 { super::guarded::options(self.family) } else { String::new() };
-            format!(
-                "  d{index}: {{{}, poll: {poll}s, {varying}, points: {{{points} {guards}}}, {keys}}}\n",
-                self.line_keys
-            )
+            let guards = if self.is_guarded && index == 0 { super::guarded::options(self) } else { String::new() };
+            let (id, port, line_keys) = (self.present_id(&format!("d{index}")), self.port(), &self.line_keys);
+            let points = format!("points: {{{points} {guards}}}");
+            format!("  {id}: {{{line_keys}, port: '{port}', poll: {poll}s, {varying}, {points}, {keys}}},\n")
         };
-        format!("devices:\n{}", self.devices.iter().enumerate().map(entry).collect::<String>())
+        let devices = self.devices.iter().enumerate().skip(usize::from(self.layout.lacks_first_device));
+        format!("devices: {{\n{}}}\n", devices.map(entry).collect::<String>())
     }
 
     pub fn living_devices(&self) -> impl Iterator<Item = String> {
@@ -161,8 +187,8 @@ impl Site {
                     });
                 }
             } else {
-                self.devices.push(format!("address: {address}, relays: 6"));
-                self.controls.push(format!("@{address} relays 6"));
+                self.devices.push(format!("address: {address}, relays: 7"));
+                self.controls.push(format!("@{address} relays 7"));
                 self.add_switch(format!("d{index}/relay_1"), format!("{address} relay_1"));
             }
             let points = if is_nestor { ["temperature", "humidity"] } else { ["sensor_2", "sensor_3"] };
@@ -189,7 +215,9 @@ impl Site {
             self.devices.push(keys);
             self.addresses.push(id.to_owned());
             self.add_switch(format!("d{index}/contact_a"), format!("{id} contact_a"));
-            self.add_switch(format!("d{index}/contact_b"), format!("{id} contact_b"));
+            if !self.is_guarded {
+                self.add_switch(format!("d{index}/contact_b"), format!("{id} contact_b"));
+            }
             self.add_input(format!("d{index}/contact_i"), move |n| {
                 (format!("@{id} contacts {}", if n % 2 == 1 { 'I' } else { 'i' }), on_off(n % 2 == 1))
             });

@@ -8,6 +8,7 @@ use tokio::time::Instant;
 pub const RUN: Duration = Duration::from_secs(20);
 pub const MAX_ON: Duration = Duration::from_secs(45);
 pub const TRAVEL: Duration = Duration::from_secs(15);
+pub const REST: Duration = Duration::from_secs(8);
 const INTERLOCK_WAIT: Duration = Duration::from_millis(500);
 /// How long a command may take to show, with its waits, and with a pause of the process.
 const LONGEST_CAUSE: Duration = Duration::from_secs(90);
@@ -20,21 +21,24 @@ const LATEST_IN_A_CALM: Duration = Duration::from_secs(3);
 pub enum Load {
     /// Is only ever switched on `for` a [`RUN`].
     Slow,
-    /// Interlocked with that, and switched by a wall button too.
+    /// Interlocked with that, and switched by a wall button, an alarm and a fail-safe too.
     Fast,
     Valve,
+    /// With `direction`, this is the motor's power.
     Up,
     Down,
+    /// Has a [`REST`], and gets timed OFFs.
+    Pump,
 }
 
 impl Load {
-    pub const ALL: [Self; 5] = [Self::Slow, Self::Fast, Self::Valve, Self::Up, Self::Down];
+    pub const ALL: [Self; 6] = [Self::Slow, Self::Fast, Self::Valve, Self::Up, Self::Down, Self::Pump];
 
     fn partner(self) -> Option<Self> {
         match self {
             Self::Slow => Some(Self::Fast),
             Self::Fast => Some(Self::Slow),
-            Self::Valve => None,
+            Self::Valve | Self::Pump => None,
             Self::Up => Some(Self::Down),
             Self::Down => Some(Self::Up),
         }
@@ -43,7 +47,7 @@ impl Load {
     fn longest_on(self) -> Option<Duration> {
         match self {
             Self::Slow => Some(RUN),
-            Self::Fast => None,
+            Self::Fast | Self::Pump => None,
             Self::Valve => Some(MAX_ON),
             Self::Up | Self::Down => Some(TRAVEL * 12 / 10),
         }
@@ -63,13 +67,43 @@ pub struct Warden {
     is_calm: bool,
     /// A request without its end lies in the device until the next one comes, so its cause does not age.
     lingering_since: Option<Instant>,
+    has_direction: bool,
+    /// The level of a shutter's `direction`.
+    points_down: bool,
+    /// From when a timed OFF may switch the pump on.
+    pump_returns: Option<Instant>,
+    /// An alarm or an outage may be owed the OFF of [`Load::Fast`], for however long that takes.
+    is_off_owed: bool,
 }
 
 type Verdict = Result<(), String>;
 
 impl Warden {
+    pub fn new(has_direction: bool) -> Self {
+        Self { has_direction, ..Self::default() }
+    }
+
+    pub fn note_timed_off(&mut self) {
+        self.note_cause(Load::Pump, false);
+        self.pump_returns.get_or_insert(Instant::now() + RUN);
+    }
+
+    /// No timed OFF so far may switch the pump on any more.
+    pub fn void_timed_offs(&mut self) {
+        self.pump_returns = None;
+    }
+
+    pub fn set_off_owed(&mut self, is_owed: bool) {
+        self.is_off_owed = is_owed;
+    }
+
+    pub fn points_down(&self) -> bool {
+        self.points_down
+    }
+
     /// A command or an input's change that may switch the load so. Switching one on switches its partner off.
     pub fn note_cause(&mut self, load: Load, is_on: bool) {
+        let load = if self.has_direction && load == Load::Down { Load::Up } else { load };
         self.causes.insert((load, is_on), Instant::now());
         self.unspent.entry(load).or_default().extend(is_on.then(Instant::now));
         if let Some(partner) = load.partner().filter(|_| is_on) {
@@ -104,6 +138,7 @@ impl Warden {
 
     pub fn note_reboot(&mut self) {
         self.on_since.clear();
+        self.points_down = false;
     }
 
     pub fn set_request_lingering(&mut self, is_lingering: bool) {
@@ -128,6 +163,14 @@ impl Warden {
 
     pub fn take_deed(&mut self, load: Load, is_on: bool) -> Verdict {
         self.check_times()?;
+        if self.has_direction && load == Load::Down {
+            let is_turned = std::mem::replace(&mut self.points_down, is_on) != is_on;
+            return if is_turned && self.is_on(Load::Up) {
+                Err("the motor was turned under power".into())
+            } else {
+                Ok(())
+            };
+        }
         let since = self.on_since.get(&load).copied();
         if !is_on {
             self.went_off.extend(self.on_since.remove(&load).map(|_| (load, Instant::now())));
@@ -135,7 +178,8 @@ impl Warden {
             let may_be_due = load.longest_on().is_some() && !self.is_calm || matches!(load, Load::Up | Load::Down);
             let is_due =
                 |since: Instant| load.longest_on().is_some_and(|time| since.elapsed() + LATEST_IN_A_CALM >= time);
-            let is_right = since.is_none_or(is_due) || may_be_due || self.has_cause(load, false);
+            let is_owed = load == Load::Fast && self.is_off_owed;
+            let is_right = since.is_none_or(is_due) || may_be_due || is_owed || self.has_cause(load, false);
             return if is_right { Ok(()) } else { Err(format!("{load:?} went off without a cause")) };
         }
         if let Some(partner) = load.partner().filter(|partner| self.on_since.contains_key(partner)) {
@@ -145,13 +189,23 @@ impl Warden {
         if partner_went_off.is_some_and(|at| at.elapsed() < INTERLOCK_WAIT) {
             return Err(format!("{load:?} went on without the interlock's wait"));
         }
-        if since.is_none() && !self.spend_cause(load) {
+        if load == Load::Pump && self.went_off.get(&load).is_some_and(|at| at.elapsed() < REST) {
+            return Err("the pump's rest was cut".into());
+        }
+        let is_returning = load == Load::Pump && self.pump_returns.is_some_and(|at| at <= Instant::now());
+        if since.is_none() && !is_returning && !self.spend_cause(load) {
             return Err(format!("{load:?} went on without a cause"));
         }
         if since.is_none() || load == Load::Slow && self.has_cause(load, true) {
             self.on_since.insert(load, Instant::now());
         }
         Ok(())
+    }
+
+    /// On a calm line, a device that has been taken out has nothing on that has a time.
+    pub fn check_removed(&self) -> Verdict {
+        let left_on = self.on_since.keys().find(|load| self.is_calm && load.longest_on().is_some());
+        left_on.map_or(Ok(()), |load| Err(format!("{load:?} is on although its device has been taken out")))
     }
 
     pub fn check_times(&self) -> Verdict {

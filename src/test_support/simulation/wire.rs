@@ -1,6 +1,6 @@
 //! What lies between the bridge and the simulators: a port or a serial server, which can break and keep a backlog.
 
-use std::cell::Cell;
+use std::cell::RefCell;
 use std::collections::VecDeque;
 use std::rc::Rc;
 
@@ -17,7 +17,7 @@ const LARGEST_BACKLOG: usize = 1024;
 
 pub struct Wire {
     bus: Bus,
-    is_broken: Rc<Cell<bool>>,
+    socket: Rc<RefCell<Socket>>,
     openings: mpsc::UnboundedReceiver<DuplexStream>,
     connection: Option<DuplexStream>,
     /// What came while nobody was connected, if the serial server keeps that.
@@ -26,6 +26,24 @@ pub struct Wire {
     interface: Option<char>,
     /// Which byte of the next request is to be damaged.
     damage: Option<usize>,
+}
+
+/// Where a wire is plugged in.
+struct Socket {
+    port: String,
+    is_broken: bool,
+    opened: mpsc::UnboundedSender<DuplexStream>,
+}
+
+/// Makes these wires the only ports that there are.
+pub fn install(wires: &[Wire]) {
+    let sockets: Vec<_> = wires.iter().map(|wire| wire.socket.clone()).collect();
+    stand_in::install(move |port| {
+        let mut sockets = sockets.iter().map(|socket| socket.borrow());
+        let socket = sockets.find(|socket| socket.port == port.to_string() && !socket.is_broken);
+        let (ours, theirs) = tokio::io::duplex(1 << 20);
+        socket.and_then(|socket| socket.opened.send(ours).ok()).map(|()| theirs).ok_or("the line is broken".into())
+    });
 }
 
 pub enum Input {
@@ -40,12 +58,7 @@ fn now() -> std::time::Instant {
 impl Wire {
     pub fn new(site: &Site, keeps_backlog: bool) -> Self {
         let (opened, openings) = mpsc::unbounded_channel();
-        let is_broken = Rc::new(Cell::new(false));
-        let refuses = is_broken.clone();
-        stand_in::install(move || {
-            let (ours, theirs) = tokio::io::duplex(1 << 20);
-            if refuses.get() || opened.send(ours).is_err() { Err("the line is broken".into()) } else { Ok(theirs) }
-        });
+        let socket = Rc::new(RefCell::new(Socket { port: site.port(), is_broken: false, opened }));
         let bus = crate::test_support::simulator(
             site.family,
             Some(&*site.model).filter(|model| !model.is_empty()),
@@ -54,7 +67,7 @@ impl Wire {
         );
         let backlog = (keeps_backlog && site.is_network).then(VecDeque::new);
         let interface = (site.family == "laurent" && site.is_network && !keeps_backlog).then_some('S');
-        let mut wire = Self { bus, is_broken, openings, connection: None, backlog, interface, damage: None };
+        let mut wire = Self { bus, socket, openings, connection: None, backlog, interface, damage: None };
         if site.family == "laurent" && !site.is_network {
             wire.control("interface U");
         }
@@ -72,8 +85,13 @@ impl Wire {
     }
 
     pub fn set_broken(&mut self, is_broken: bool) {
-        self.is_broken.set(is_broken);
+        self.socket.borrow_mut().is_broken = is_broken;
         self.connection.take_if(|_| is_broken);
+    }
+
+    pub fn move_to(&mut self, port: String) {
+        self.socket.borrow_mut().port = port;
+        self.hang_up();
     }
 
     pub fn damage_next_request(&mut self, byte: usize) {
@@ -106,7 +124,7 @@ impl Wire {
 
     pub async fn take(&mut self, input: Input) {
         match input {
-            Input::Opened(_) if self.is_broken.get() => {}
+            Input::Opened(_) if self.socket.borrow().is_broken => {}
             Input::Opened(mut connection) => {
                 let backlog: Vec<u8> = self.backlog.iter_mut().flat_map(|kept| kept.drain(..)).collect();
                 self.bus.record.push(format!("opened, with a backlog of {} bytes", backlog.len()));
