@@ -2,6 +2,7 @@
 //!
 //! Storms and calms take turns. The promises are checked throughout, and at the end of each calm all must be right.
 
+mod bench;
 mod broker;
 mod guarded;
 mod historian;
@@ -11,6 +12,7 @@ mod packets;
 mod proofs;
 mod site;
 mod site_changes;
+mod timed_outputs;
 mod warden;
 mod wire;
 
