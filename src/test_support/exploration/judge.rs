@@ -112,6 +112,8 @@ impl Judge {
         self.loss = Loss::Nothing;
         let guard = if self.loses_guard && after.has(Edit::ChangeRole) { Guard::None } else { self.usual_guard };
         if std::mem::replace(&mut self.guard, guard) != guard {
+            // A new `max_on` counts from now.
+            self.outputs[0].went_on = Some(now);
             self.excuse_early_off(now);
         }
     }
@@ -306,7 +308,9 @@ impl Judge {
     /// The device's own timer has given the output this level.
     pub fn handle_device_timer(&mut self, index: usize, level: bool, now: Instant) {
         let is_left_to_it = std::mem::take(&mut self.outputs[index].device_may_go_on);
-        if level && self.use_timed_on(index, now).is_err() && !is_left_to_it {
+        if level && is_left_to_it {
+            self.outputs[index].off_by = None;
+        } else if level && self.use_timed_on(index, now).is_err() {
             // The bridge could not prevent it, and must undo it.
             self.outputs[index].off_by = Some(now);
             lower(&mut self.outputs[index].may_go_off, now);

@@ -120,8 +120,10 @@ fn explore(scenario: &'static Scenario, depth: usize) -> Result<usize, String> {
     search(depth).map_err(|longer| (1..depth).find_map(|depth| search(depth).err()).unwrap_or(longer))
 }
 
-fn explore_all(usual_depth: usize) {
-    let depth = std::env::var("DEPTH").map_or(usual_depth, |depth| depth.parse().expect("DEPTH is a number"));
+/// A depth of more than 3 needs the optimised build of `.ci/explore`.
+#[test]
+fn every_order_of_a_few_disturbances_keeps_the_promises() {
+    let depth = std::env::var("DEPTH").map_or(3, |depth| depth.parse().expect("DEPTH is a number"));
     let results: Vec<_> = std::thread::scope(|threads| {
         let running: Vec<_> =
             SCENARIOS.iter().map(|scenario| threads.spawn(move || explore(scenario, depth))).collect();
@@ -135,15 +137,4 @@ fn explore_all(usual_depth: usize) {
     println!("{:>9} states in all, at a depth of {depth}", results.iter().flatten().sum::<usize>());
     let failures: Vec<_> = results.into_iter().filter_map(Result::err).collect();
     assert!(failures.is_empty(), "{}", failures.join("\n"));
-}
-
-#[test]
-fn every_order_of_three_disturbances_keeps_the_promises() {
-    explore_all(3);
-}
-
-#[test]
-#[ignore = "it needs an optimised build; see docs/testing.md"]
-fn every_order_of_five_disturbances_keeps_the_promises() {
-    explore_all(5);
 }
