@@ -387,6 +387,11 @@ impl Output {
             let limit = Timer { at, end: End::Off, run_by: RunBy::Bridge };
             self.state.timer = Some(saved.timer.map_or(limit, |timer| safer(timer, limit)));
         }
+        // After a reboot, an output that reads as off does not show that the device's timer is over.
+        if saved.timer.is_some_and(|timer| !timer.end.is_on() && timer.at + ROUNDING < cx.now) {
+            let running = self.state.device_timer.iter_mut().filter(|timer| cx.now < timer.latest_end);
+            running.for_each(|timer| timer.is_overridden = true);
+        }
         self.renewal = saved.needs_renewal.then_some(cx.now);
         self.apply_role(roles, cx);
         // A motor must not run on in another role, nor another load as a motor.
