@@ -88,7 +88,10 @@ impl Judge {
         let has_changed = |edit| before.has(edit) != after.has(edit);
         let is_in_doubt = has_changed(Edit::MovePort) || after.has(Edit::Remove);
         if is_in_doubt || has_changed(Edit::ChangeRole) || has_changed(Edit::Disable) {
-            self.outputs[0].may_go_on = None;
+            // The bridge cannot be sure that the device's timer has not only just switched it on.
+            if self.outputs[0].may_go_on.take().is_some() {
+                self.excuse_early_off(now);
+            }
         }
         if is_in_doubt {
             self.outputs[0].device_may_go_on = true;
@@ -159,6 +162,13 @@ impl Judge {
         }
         if self.guard == Guard::Gate && self.loss == Loss::FailedWrites {
             self.outputs[0].went_on = None;
+        }
+    }
+
+    /// An output that is read as on counts as on.
+    pub fn handle_wrong_reading(&mut self, now: Instant) {
+        if self.usual_guard == Guard::MaxOn {
+            lower(&mut self.outputs[0].may_go_off, now + MAX_ON);
         }
     }
 

@@ -16,6 +16,7 @@ impl World {
     fn read(&mut self, output: usize) -> Update {
         self.state.was_misread = self.state.fault.take_if(|fault| *fault == Fault::WrongReading).is_some();
         if self.state.was_misread {
+            self.state.judge.handle_wrong_reading(self.state.now);
             self.note_trouble();
         }
         let level = self.state.device.levels[output] != self.state.was_misread;
