@@ -219,6 +219,8 @@ impl Output {
     /// An OFF is about to be written. Unless it is known to be off already, its rest and its wait count from that.
     pub fn prepare_off(&mut self, now: Instant) {
         if !self.is_confirmed_as(false) {
+            // The read-back must not confirm a reading from before the write.
+            self.switch.handle_write(false);
             self.off_since = None;
             self.state.went_off = self.settings.min_off.map(|_| now);
         }
