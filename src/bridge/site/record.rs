@@ -109,7 +109,9 @@ impl DeviceRecord {
     pub fn restrictions(&self) -> SavedState {
         let mut state = self.state.clone();
         for output in state.outputs.values_mut() {
-            *output = SavedOutput { is_inverted: output.is_inverted, went_off: output.went_off, ..Default::default() };
+            let SavedOutput { is_inverted, went_off, .. } = *output;
+            let device_timer = output.device_timer.filter(|_| !output.owes_off());
+            *output = SavedOutput { is_inverted, went_off, device_timer, ..Default::default() };
         }
         state.outputs.retain(|_, output| output.is_worth_saving());
         state
