@@ -131,7 +131,7 @@ impl Judge {
         self.loss != Loss::Nothing && (has_lost_options || is_untraceable || is_left_to_device)
     }
 
-    /// The device's own timer has been started while the disk fails.
+    /// The device's own timer has been started, and the state file does not say so.
     pub fn note_unsaved_device_timer(&mut self) {
         self.is_device_timer_unsaved = true;
     }
