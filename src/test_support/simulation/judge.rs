@@ -93,6 +93,7 @@ pub struct Judge {
     is_lossy: bool,
     tally: Tally,
     family: &'static str,
+    is_guarded: bool,
     warden: Warden,
     historian: Option<Historian>,
 }
@@ -114,6 +115,7 @@ impl Judge {
             is_lossy: false,
             tally: Tally::default(),
             family: site.family,
+            is_guarded: site.is_guarded,
             warden: Warden::new(site.has_direction),
             historian: site.is_recorded.then(Historian::default),
         }
@@ -212,7 +214,9 @@ impl Judge {
         if !is_routine {
             self.note(line);
         }
-        if let Some((load, is_on)) = deed.as_deref().and_then(|deed| guarded::deed(self.family, deed)) {
+        if let Some((load, is_on)) =
+            deed.as_deref().filter(|_| self.is_guarded).and_then(|deed| guarded::deed(self.family, deed))
+        {
             self.tally.guarded_writes += 1;
             let verdict = self.warden.take_deed(load, is_on);
             return self.uphold(verdict);
