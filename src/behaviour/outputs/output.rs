@@ -80,6 +80,8 @@ pub struct Output {
     off_since: Option<Instant>,
     /// The time of a device's timer whose request was not acknowledged, and may still lie in the device.
     unacknowledged_hold: Option<Duration>,
+    /// No level has been confirmed since its saved state was taken up.
+    is_just_restored: bool,
     told_until: Option<Option<Instant>>,
 }
 
@@ -195,8 +197,11 @@ impl Output {
         if is_timer_over {
             self.set_timer(None);
         }
-        // Something has switched it off early, perhaps this bridge just before a crash.
-        if let Some(timer) = self.state.device_timer.as_mut().filter(|timer| read_at < timer.earliest_end) {
+        // The bridge may have switched it off early, just before a crash.
+        let is_first_since_restore = std::mem::take(&mut self.is_just_restored);
+        if let Some(timer) =
+            self.state.device_timer.as_mut().filter(|it| is_first_since_restore && read_at < it.earliest_end)
+        {
             timer.is_overridden |= !is_on && level == timer.end_level;
         }
         self.state.device_timer.take_if(|timer| match timer.is_overridden {
@@ -394,6 +399,7 @@ impl Output {
             let running = self.state.device_timer.iter_mut().filter(|timer| cx.now < timer.latest_end);
             running.for_each(|timer| timer.is_overridden = true);
         }
+        self.is_just_restored = true;
         self.renewal = saved.needs_renewal.then_some(cx.now);
         self.apply_role(roles, cx);
         // A motor must not run on in another role, nor another load as a motor.
