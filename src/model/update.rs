@@ -85,6 +85,9 @@ pub enum Update {
     Event(Event),
     /// An input has been seen to go ON or OFF, or has made this gesture, at most so long ago.
     Triggered(String, &'static str, Duration),
+    /// An alarm's first reading agrees with its saved state. Its rules may have missed the change to that, if it came
+    /// just as the device's last station was leaving.
+    AlarmAsSaved(String, bool),
     Acted(Act),
     /// All that is to outlive a reload or a restart, and the number under which to say that it is stored.
     Save(Box<SavedState>, u64),

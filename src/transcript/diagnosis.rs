@@ -99,6 +99,7 @@ impl<'a> Diagnosis<'a> {
             | Update::Acted(_)
             | Update::Aged(_)
             | Update::Triggered(..)
+            | Update::AlarmAsSaved(..)
             | Update::Save(..)
             | Update::Restarted => {}
         }

@@ -12,6 +12,7 @@ pub struct Flag {
     /// What it last was while that was known.
     was_raised: bool,
     is_told: bool,
+    has_been_read: bool,
 }
 
 impl Flag {
@@ -35,7 +36,14 @@ impl Flag {
             cx.value(&settings.point, level);
         }
         // An unknown reading neither ends an alarm nor begins it again. A first reading counts if it is a problem.
-        let Some(is_raised) = level.filter(|is_raised| *is_raised != self.was_raised) else { return };
+        let Some(is_raised) = level else { return };
+        let is_first_reading = !std::mem::replace(&mut self.has_been_read, true);
+        if is_raised == self.was_raised {
+            if is_first_reading {
+                cx.tell(Update::AlarmAsSaved(settings.point.clone(), is_raised));
+            }
+            return;
+        }
         self.was_raised = is_raised;
         let (notice, trigger) = match is_raised {
             true => (format!("alarm: `{}` {}", settings.subject, why()), "ON"),

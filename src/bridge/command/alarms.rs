@@ -9,6 +9,7 @@ use super::rules::{Effect, Rule};
 use crate::behaviour::Retry;
 use crate::bridge::State;
 use crate::bridge::site::record::AlarmCommands;
+use crate::bridge::state::device::Device;
 use crate::model::{Code, Outcome, Ticket};
 use crate::util::clock;
 
@@ -51,6 +52,12 @@ impl State {
     fn alarm_commands(&mut self, owner: &str) -> Option<&mut std::collections::BTreeMap<String, AlarmCommands>> {
         let entry = self.store.entries.get_mut(&self.devices.get(owner)?.entry)?;
         Some(&mut entry.record.alarm_commands)
+    }
+
+    /// As far as its rules have heard.
+    pub(super) fn is_alarm_raised(&self, owner: &Device, source: &str) -> bool {
+        let entry = self.store.entries.get(&owner.entry);
+        entry.and_then(|entry| entry.record.alarm_commands.get(source)).is_some_and(|alarm| alarm.is_raised)
     }
 
     /// The alarm `source` of `owner` has begun or ended, and these are its rules for that.

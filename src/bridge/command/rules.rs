@@ -70,6 +70,10 @@ impl State {
             Update::Triggered(source, trigger, age) if is_alarm(source) => {
                 (source, SourceKind::Alarm { is_raised: *trigger == "ON" }, vec![trigger], *age)
             }
+            Update::AlarmAsSaved(source, is_raised) if self.is_alarm_raised(device, source) != *is_raised => {
+                let trigger = if *is_raised { "ON" } else { "OFF" };
+                (source, SourceKind::Alarm { is_raised: *is_raised }, vec![trigger], Duration::ZERO)
+            }
             Update::Triggered(source, trigger, age) => (source, SourceKind::Input, vec![trigger], *age),
             Update::Event(read) if !rules.is_empty() && read.age <= self.settings.tag_expiry => {
                 device.slots.get(&*read.point).filter(|slot| slot.point.kind == Kind::Tag)?;

@@ -215,3 +215,19 @@ fn a_timer_ends_on_a_laurent_that_restarts_with_its_relays_restored() {
         assert_eq!(bench.acts, ["timer OFF ok"]);
     });
 }
+
+#[test]
+fn an_alarm_that_begins_just_as_its_device_is_set_up_anew_gives_its_command() {
+    let points = "channel_a: {alarm: {above: 80}}, channel_a_alarm: {when: {'ON': {a/relay_1: 'OFF'}}}";
+    let meter = Module { keys: "poll: 0s", controls: &["value 1x 10", "baud 9600"], ..METER };
+    for millis in (0..200).step_by(4) {
+        run([LAURENT, meter], async |bench| {
+            bench.load(&[A, ("tank", 1, points)]).await;
+            assert_eq!(bench.set("a", "ON").await, "ok");
+            bench.wires[1].control("value 1x 90");
+            bench.pass(f64::from(millis) / 1000.0).await;
+            bench.load(&[A, ("cistern", 1, points)]).await;
+            assert!(!bench.is_on_after(5.0).await, "after {millis} ms");
+        });
+    }
+}

@@ -460,6 +460,7 @@ impl Device {
             Update::Notice(message) => self.warn(message),
             Update::Done(..)
             | Update::Triggered(..)
+            | Update::AlarmAsSaved(..)
             | Update::Save(..)
             | Update::Restarted
             | Update::Alarm(_)
