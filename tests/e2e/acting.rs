@@ -4,7 +4,7 @@ use serde_json::json;
 
 use crate::support::{Sim, Site, device, eventually};
 
-fn wait_for_deeds(sim: &Sim, deeds: &[&str]) {
+pub fn wait_for_deeds(sim: &Sim, deeds: &[&str]) {
     eventually(|| format!("{deeds:?}, after {:?}", sim.did()), || (sim.did() == deeds).then_some(()));
 }
 

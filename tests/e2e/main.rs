@@ -25,6 +25,7 @@ mod record;
 mod released;
 mod released_files;
 mod reload;
+mod saved_state;
 mod secure_transports;
 mod settings;
 mod slow_work;
