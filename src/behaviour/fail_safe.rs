@@ -3,8 +3,8 @@
 use std::time::Instant;
 
 use super::retry::Retry;
-use super::{Behaviour, Context, Departure, FailSafeSettings, Interruption, News, Next, Trust};
-use crate::model::{Act, Action, Cause, Code, Command, Outage, Outcome, Point, SavedState, Update};
+use super::{Behaviour, Context, Departure, FailSafeSettings, Interruption, News, Next};
+use crate::model::{Act, Action, Cause, Code, Command, Outage, Outcome, Point, SavedState, Trust, Update};
 
 /// The outages that last, each with its start.
 pub type Outages = Vec<(Outage, Instant)>;

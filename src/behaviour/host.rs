@@ -9,8 +9,8 @@ use super::input::Input;
 use super::outputs::Outputs;
 use super::saving::Saving;
 use super::shutter::Shutter;
-use super::{Behaviour, Behaviours, Context, Departure, Interruption, News, Next, Revision, Roles, Trust};
-use crate::model::{Command, Identity, Outcome, Point, SavedState, Update};
+use super::{Behaviour, Behaviours, Context, Departure, Interruption, News, Next, Revision, Roles};
+use crate::model::{Command, Identity, Outcome, Point, SavedState, Trust, Update};
 
 #[derive(Clone, Debug)]
 pub struct Host {

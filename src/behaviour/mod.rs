@@ -29,18 +29,8 @@ pub use settings::{
     Wiring,
 };
 
-use crate::model::{Command, Outcome, Point, SavedState, Update, Value};
+use crate::model::{Command, Outcome, Point, SavedState, Trust, Update, Value};
 use saving::Saving;
-
-/// How far a saved state can be trusted.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Trust {
-    Full,
-    /// It comes from a state file that may have missed later changes.
-    MaybeOutdated,
-    /// It may belong to other hardware, so only what keeps outputs off is taken from it.
-    MaybeOtherDevice,
-}
 
 /// How a job goes on.
 pub enum Next {

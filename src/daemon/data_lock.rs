@@ -10,8 +10,9 @@ use serde::{Deserialize, Serialize};
 
 use super::durable::{replace, set_aside};
 use crate::bridge::Bridge;
-use crate::bridge::site::store::{Restored, Trust};
+use crate::bridge::site::store::Restored;
 use crate::config::{Choice, DataPaths, DataRequest, Owners};
+use crate::model::Trust;
 use crate::mqtt;
 use crate::util::vital;
 

@@ -26,7 +26,7 @@ pub use point::{Category, Kind, OwnTimer, Point, PointSummary, Range, Replacemen
 pub use reactions::{FlagOr, GESTURES, GestureTimes, Rules};
 pub use saved::{
     Bias, DeviceTimer, End, GateRun, RunBy, SavedAlarm, SavedGate, SavedOutput, SavedShutter, SavedState, SecondRun,
-    ShutterRun, Timer,
+    ShutterRun, Timer, Trust,
 };
 pub use setting::{Secret, Size, Span};
 pub use update::{Act, Cause, Event, Identity, Trouble, Update};

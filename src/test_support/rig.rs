@@ -8,11 +8,11 @@ use proptest::prelude::*;
 use proptest::test_runner::TestRunner;
 
 use super::{config, seeded, simulator};
-use crate::behaviour::{News, Revision, Trust};
+use crate::behaviour::{News, Revision};
 use crate::bridge::{DeviceSettings, Payload};
 use crate::families::{described, modbus};
 use crate::line::{Key, Leaving, LineMeters, Observer, Recorder, Scheduler, Station};
-use crate::model::{Action, Code, Command, Outcome, Point, SavedState, Ticket, Update};
+use crate::model::{Action, Code, Command, Outcome, Point, SavedState, Ticket, Trust, Update};
 use crate::sim::Bus;
 
 #[derive(Default)]

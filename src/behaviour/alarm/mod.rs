@@ -9,8 +9,8 @@ use std::time::Instant;
 
 pub use gate::GateAlarm;
 
-use super::{AlarmSettings, Behaviour, Context, News, Trust};
-use crate::model::{Kind, Point, SavedAlarm, SavedState, Value, convert};
+use super::{AlarmSettings, Behaviour, Context, News};
+use crate::model::{Kind, Point, SavedAlarm, SavedState, Trust, Value, convert};
 use flag::Flag;
 
 #[derive(Clone, Debug)]

@@ -10,8 +10,8 @@ use std::time::{Duration, Instant};
 
 use super::alarm::GateAlarm;
 use super::saving::{BRIEF_WAIT, Progress, WriteAhead};
-use super::{Behaviour, Context, GateSettings, Interruption, News, Next, Trigger, Trust};
-use crate::model::{Action, Code, Command, GateRun, Kind, Outcome, Point, SavedGate, SavedState, Value};
+use super::{Behaviour, Context, GateSettings, Interruption, News, Next, Trigger};
+use crate::model::{Action, Code, Command, GateRun, Kind, Outcome, Point, SavedGate, SavedState, Trust, Value};
 use travel::Travel;
 
 /// How often the contact is read while the gate may be moving.

@@ -16,8 +16,8 @@ use std::time::Instant;
 
 pub use roles::Roles;
 
-use super::{Behaviour, Context, Departure, Interruption, News, Next, OutputSettings, Trust};
-use crate::model::{Action, Code, Command, Kind, Outcome, Point, Replacement, RunBy, SavedState, Value};
+use super::{Behaviour, Context, Departure, Interruption, News, Next, OutputSettings};
+use crate::model::{Action, Code, Command, Kind, Outcome, Point, Replacement, RunBy, SavedState, Trust, Value};
 use job::Job;
 use output::Output;
 use switch::Switch;

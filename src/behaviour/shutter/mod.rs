@@ -7,9 +7,9 @@ mod tests;
 
 use std::time::{Duration, Instant};
 
-use super::{Behaviour, Context, Interruption, News, Next, ShutterSettings, Trust, Wiring};
+use super::{Behaviour, Context, Interruption, News, Next, ShutterSettings, Wiring};
 use crate::model::{
-    Action, Code, Command, Kind, Outcome, Point, SavedOutput, SavedShutter, SavedState, SecondRun, Value,
+    Action, Code, Command, Kind, Outcome, Point, SavedOutput, SavedShutter, SavedState, SecondRun, Trust, Value,
 };
 use job::{Goal, Stage};
 use reckoning::{CLOSED, OPEN, Reckoning, end_of};

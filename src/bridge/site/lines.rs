@@ -11,14 +11,14 @@ use super::identity::Aliases;
 use super::plan::{Step, plan, ports_to_look_up};
 use super::record::DeviceRecord;
 use super::store::{Entry, EntryId};
-use crate::behaviour::{News, Trust};
+use crate::behaviour::News;
 use crate::bridge::queue::change::Change;
 use crate::bridge::state::device::{Device, DeviceSettings};
 use crate::bridge::state::repeats::Repeats;
 use crate::bridge::{Bridge, State};
 use crate::line::{Handover, Key, Leaving, Line, LineMeters, LineSettings, LineTask, Recorder, Shared, Sink, Station};
 use crate::line::{StationMeters, StationSettings};
-use crate::model::{SavedState, find_row, list_of};
+use crate::model::{SavedState, Trust, find_row, list_of};
 use crate::util::{clock, vital};
 
 /// What a device may take to be set up anew, and to take the write that ends a timer.

@@ -8,11 +8,10 @@ use tokio::sync::Notify;
 
 use super::plan::Previous;
 use super::record::DeviceRecord;
-pub use crate::behaviour::Trust;
 use crate::behaviour::{News, Revision};
 use crate::bridge::DeviceSettings;
 use crate::line::{Key, Line};
-use crate::model::{SavedState, Secret};
+use crate::model::{SavedState, Secret, Trust};
 
 /// Names an entry for as long as the process runs.
 pub type EntryId = u64;

@@ -15,9 +15,10 @@ use std::time::Duration;
 use tokio::sync::oneshot;
 
 use super::durable::set_aside;
-use crate::bridge::site::store::{Restored, StoredDevice, Trust};
+use crate::bridge::site::store::{Restored, StoredDevice};
 use crate::bridge::{Bridge, DeviceSettings};
 use crate::config::read_connection;
+use crate::model::Trust;
 use crate::util::clock;
 use clocks::Clocks;
 use reserved::ReservedFile;

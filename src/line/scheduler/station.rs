@@ -5,12 +5,12 @@ use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use crate::behaviour::{BRIEF_WAIT, Departure, Host, Interruption, News, Next, Revision, Trust, Wait};
+use crate::behaviour::{BRIEF_WAIT, Departure, Host, Interruption, News, Next, Revision, Wait};
 use crate::driver::Leaving;
 use crate::driver::{Context, Driver, Due, Heard, LineEvent, Step, Via};
 use crate::line::StationSettings;
 use crate::line::{Port, StationMeters};
-use crate::model::{Command, Outcome, SavedState, Ticket, Trouble, Update};
+use crate::model::{Command, Outcome, SavedState, Ticket, Trouble, Trust, Update};
 use crate::util::Backoff;
 
 /// So many time-outs in a row make a device offline.

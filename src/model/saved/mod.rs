@@ -22,6 +22,16 @@ pub enum Bias {
     Late,
 }
 
+/// How far a saved state can be trusted.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Trust {
+    Full,
+    /// It comes from a state file that may have missed later changes.
+    MaybeOutdated,
+    /// It may belong to other hardware, so only what keeps outputs off is taken from it.
+    MaybeOtherDevice,
+}
+
 /// Each map is by point name.
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 #[serde(default)]

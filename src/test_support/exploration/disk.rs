@@ -3,10 +3,10 @@
 use std::time::{Duration, Instant};
 
 use super::judge::Loss;
-use crate::behaviour::Trust;
 use crate::bridge::site::store::StoredDevice;
 use crate::daemon::state_file::clocks::Clocks;
 use crate::daemon::state_file::format::{decode, encode};
+use crate::model::Trust;
 
 #[derive(Clone, Debug)]
 pub struct Machine {

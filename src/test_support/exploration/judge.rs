@@ -3,8 +3,7 @@
 use std::time::{Duration, Instant};
 
 use super::scenarios::{Edit, Edits, Guard, INTERLOCK_WAIT, MAX_ON, Scenario, TIME};
-use crate::behaviour::Trust;
-use crate::model::{Action, Command, Outcome, Value};
+use crate::model::{Action, Command, Outcome, Trust, Value};
 
 /// How late an OFF may be once nothing has gone wrong for as long. It covers a retry, and a device's own timer.
 const GRACE: Duration = Duration::from_millis(2500);

@@ -9,9 +9,10 @@ use serde_json::json;
 use super::site::{Site, pick};
 use super::warden::{Load, MAX_ON, REST, RUN, TRAVEL};
 use super::{Simulation, new_bridge};
-use crate::bridge::site::store::{Restored, StoredDevice, Trust};
+use crate::bridge::site::store::{Restored, StoredDevice};
 use crate::bridge::{Bridge, Lines, Order, Payload, Verb};
 use crate::config::read_connection;
+use crate::model::Trust;
 
 /// How long an outage must last for the fail-safe to act.
 const FAIL_SAFE_AFTER: Duration = Duration::from_secs(10);

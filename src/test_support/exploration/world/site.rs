@@ -1,7 +1,7 @@
 //! Stands in for `Lines`, which cannot be copied: it carries the real plan out at a start and a reload.
 
 use super::{Entry, Settings, Stop, World};
-use crate::behaviour::{Departure, Host, News, Trust};
+use crate::behaviour::{Departure, Host, News};
 use crate::bridge::DeviceSettings;
 use crate::bridge::site::cleanup;
 use crate::bridge::site::identity::Aliases;
@@ -10,7 +10,7 @@ use crate::bridge::site::plan::{Previous, Step, plan};
 use crate::bridge::site::record::DeviceRecord;
 use crate::bridge::site::store::StoredDevice;
 use crate::line::StationSettings;
-use crate::model::SavedState;
+use crate::model::{SavedState, Trust};
 use crate::test_support::exploration::judge::Loss;
 use crate::test_support::exploration::scenarios::{Edit, Edits, NEIGHBOURS_PORT};
 
