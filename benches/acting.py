@@ -7,9 +7,13 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from client import HOST, Client, readable
-from relays import Device, sample
+from relays import Device
 from stage import Figures, Stage, free_port, percentiles
 
+# The bridge stops the rules of an input that changes quickly more often than this, so each round has a new process.
+TRIGGERS = 50
+WARM_UP = 5
+ROUNDS = 22
 TIMERS = 100
 TIMER_SECONDS = 0.25
 now = time.perf_counter
@@ -27,9 +31,8 @@ def serve_the_rest(device: Device, quiet: float) -> None:
         device.serve()
 
 
-def rule(stage: Stage, rival: Sequence[str | Path] = ()) -> Figures:
-    """From a report to the frame that answers it. The rival has the same rule, without a broker in between."""
-    publisher = Client(stage.port, b"pub")
+def rule_round(stage: Stage, rival: Sequence[str | Path]) -> list[float]:
+    samples = []
     with socket.create_server((HOST, 0)) as listener:
         port = listener.getsockname()[1]
         points = {"input_2": {"when": {"ON": {"relay_1": "ON"}, "OFF": {"relay_1": "OFF"}}}}
@@ -38,17 +41,20 @@ def rule(stage: Stage, rival: Sequence[str | Path] = ()) -> Figures:
         with stage.process(rival or stage.bridge_command(own), os.environ | settings):
             device = Device(listener.accept()[0])
             serve_the_rest(device, 1)
-
-            def react(level: bytes) -> float:
+            for index in range(TRIGGERS):
+                level = b"%d" % (index & 1)
                 device.keep_reporting()
                 start = now()
                 device.report([level])
-                took = serve_until_written(device) - start
+                samples.append(serve_until_written(device) - start)
                 assert device.relay == level
-                serve_the_rest(device, 0.001)
-                return took
+                serve_the_rest(device, 0.002)
+    return samples[WARM_UP:]
 
-            return percentiles(sample(react, publisher), "rule")
+
+def rule(stage: Stage, rival: Sequence[str | Path] = ()) -> Figures:
+    """From a report to the frame that answers it. The rival has the same rule, without a broker in between."""
+    return percentiles([took for _ in range(ROUNDS) for took in rule_round(stage, rival)], "rule")
 
 
 def timer(stage: Stage) -> Figures:
