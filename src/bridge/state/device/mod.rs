@@ -4,7 +4,7 @@ mod history;
 mod settings;
 mod shutters;
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
@@ -114,8 +114,21 @@ impl Device {
 
     /// The point with this name, if the configuration lets the device have it.
     pub fn allowed(&self, name: &str) -> Option<(&Row, Point)> {
+        self.allowed_among(&self.settings.catalog, name)
+    }
+
+    fn allowed_among<'a>(&self, rows: &'a [Row], name: &str) -> Option<(&'a Row, Point)> {
         let enabled = self.settings.options.pick(name, |options| options.enabled);
-        find_row(&self.settings.catalog, name).filter(|(_, point)| enabled.unwrap_or(!point.optional))
+        find_row(rows, name).filter(|(_, point)| enabled.unwrap_or(!point.optional))
+    }
+
+    /// Those of its present points that the configuration allows.
+    fn allowed_points(&self) -> Vec<Arc<Point>> {
+        // A description can have thousands of rows, so a row that has a point's own name is found by that.
+        let catalog = &self.settings.catalog[..];
+        let by_name: HashMap<_, _> = catalog.chunks(1).map(|row| (row[0].point.name.as_str(), row)).collect();
+        let is_allowed = |name: &str| self.allowed_among(by_name.get(name).unwrap_or(&catalog), name).is_some();
+        self.slots.values().map(|slot| slot.point.clone()).filter(|point| is_allowed(&point.name)).collect()
     }
 
     pub fn takes_commands(&self) -> bool {
@@ -161,8 +174,7 @@ impl Device {
         if !same_family {
             self.known_settings = KnownSettings::default();
         }
-        let kept = self.slots.values().map(|slot| slot.point.clone());
-        let points = kept.filter(|point| same_family && self.allowed(&point.name).is_some()).collect();
+        let points = if same_family { self.allowed_points() } else { Vec::new() };
         self.describe(points, self.description.complete && same_family, changes);
         // A station that is yet to start will say itself what the device has.
         if self.online && self.description.complete && self.leaving_key.is_none() {
