@@ -129,7 +129,7 @@ impl StateStore {
         if let Some(Entry { record, settings: Some(settings), station: Some((line, key)), .. }) =
             self.entries.get_mut(&new)
         {
-            record.alarm_commands = alarm_commands;
+            record.alarm_commands.extend(alarm_commands);
             record.assign_to(settings);
             line.tell(*key, News::Inherited(Box::new(restrictions)));
         }

@@ -12,7 +12,7 @@ use super::{RECOVERY, Simulation};
 use crate::bridge::Lines;
 
 /// Long enough for a command to get past a dead neighbour's probe.
-const SETTLING: Duration = Duration::from_secs(15);
+const SETTLING: Duration = Duration::from_secs(12);
 
 impl Simulation {
     /// One reload, crash, break or change of the site. Returns that change.
@@ -82,15 +82,21 @@ impl Simulation {
     async fn prove_timed_off(&mut self, lines: &mut Lines) {
         self.judge.warden().void_timed_offs();
         self.command_load(Load::Pump, &timed("OFF"));
-        self.pass(RUN / 4).await;
+        self.pass(SETTLING).await;
         let still_holds = self.upset_once(lines).await.is_none_or(|change| change == SiteChange::Rename);
         self.pass(RECOVERY).await;
         self.require_level(Load::Pump, still_holds, "a timed OFF has ended wrongly");
     }
 
     async fn switch_fan_on(&mut self) {
-        self.command_load(Load::Fast, "ON");
-        self.pass(SETTLING).await;
+        // The first may expire behind a probe.
+        for _ in 0..2 {
+            self.command_load(Load::Fast, "ON");
+            self.pass(SETTLING).await;
+            if self.judge.warden().is_on(Load::Fast) {
+                break;
+            }
+        }
         self.require_level(Load::Fast, true, "the fan has not gone on");
     }
 

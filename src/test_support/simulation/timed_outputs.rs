@@ -231,3 +231,19 @@ fn an_alarm_that_begins_just_as_its_device_is_set_up_anew_gives_its_command() {
         });
     }
 }
+
+#[test]
+fn an_alarms_command_is_not_repeated_when_its_device_has_moved_and_was_taken_out_for_a_while() {
+    let module = Module { output: "lamp", ..MODULES[4] };
+    let points = "level: {alarm: {above: 80}}, level_alarm: {when: {'ON': {OUT: 'OFF'}}}";
+    run([module; 2], async |bench| {
+        bench.wires[0].control("set level 90");
+        bench.load(&[("a", 0, points)]).await;
+        bench.wires[0].move_to(port(2));
+        bench.load(&[("a", 2, points)]).await;
+        assert_eq!(bench.set("a", "ON").await, "ok");
+        bench.load(&[]).await;
+        bench.load(&[("a", 2, points)]).await;
+        assert!(bench.is_on_after(10.0).await);
+    });
+}
