@@ -11,6 +11,7 @@ use crate::util::clock;
 
 /// Longer than any reply can be late.
 const MOVING_A_CABLE: Duration = Duration::from_secs(10);
+const SAVING: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum SiteChange {
@@ -60,6 +61,8 @@ impl Simulation {
             }
         }
         self.take_up_layout(lines).await;
+        // Each change is saved before the next comes, since a new id and a new port at once cannot be traced.
+        self.pass(SAVING).await;
     }
 
     pub(super) fn raise_alarm(&mut self) {
