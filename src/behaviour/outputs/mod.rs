@@ -275,7 +275,8 @@ impl Behaviour for Outputs {
     fn save(&self, state: &mut SavedState) {
         let saved = self.outputs.iter().filter_map(|output| Some((output.save()?, output.name())));
         state.outputs.extend(saved.map(|(output, name)| (name.to_owned(), output)));
-        state.serial = self.serial.clone().filter(|_| !state.outputs.is_empty());
+        let origin = self.outputs.iter().find_map(|output| output.inherited_from.as_ref());
+        state.serial = self.serial.as_ref().or(origin).cloned().filter(|_| !state.outputs.is_empty());
     }
 
     fn restore(&mut self, saved: &SavedState, trust: Trust, cx: &mut Context) {

@@ -200,7 +200,7 @@ impl Output {
         // The bridge may have switched it off early, just before a crash.
         let is_first_since_restore = std::mem::take(&mut self.is_just_restored);
         if let Some(timer) =
-            self.state.device_timer.as_mut().filter(|it| is_first_since_restore && read_at < it.earliest_end)
+            self.state.device_timer.as_mut().filter(|it| is_first_since_restore && read_at < it.latest_end)
         {
             timer.is_overridden |= !is_on && level == timer.end_level;
         }
@@ -375,12 +375,13 @@ impl Output {
     pub fn save(&self) -> Option<SavedOutput> {
         let pending = self.pending.as_ref().map(|pending| pending.timer);
         let running = self.state.device_timer.filter(|_| self.replaceability != Replaceability::AtItsStart);
+        let about_to_go_on = self.pending.as_ref().map(|pending| pending.write.started);
         let counts_time_on = self.settings.max_on.or(self.settings.min_off).is_some();
         let saved = SavedOutput {
             timer: self.state.timer.into_iter().chain(pending).reduce(safer),
             device_timer: self.pending_device_timer().or(running),
             needs_renewal: self.renewal.is_some(),
-            on_since: self.state.on_since.filter(|_| counts_time_on),
+            on_since: self.state.on_since.or(about_to_go_on).filter(|_| counts_time_on),
             max_on_end: self.limit(),
             ..self.state.clone()
         };
@@ -393,11 +394,6 @@ impl Output {
         if let Some(at) = saved.max_on_end.filter(|_| self.settings.max_on.is_none()) {
             let limit = Timer { at, end: End::Off, run_by: RunBy::Bridge };
             self.state.timer = Some(saved.timer.map_or(limit, |timer| safer(timer, limit)));
-        }
-        // After a reboot, an output that reads as off does not show that the device's timer is over.
-        if saved.timer.is_some_and(|timer| !timer.end.is_on() && timer.at + ROUNDING < cx.now) {
-            let running = self.state.device_timer.iter_mut().filter(|timer| cx.now < timer.latest_end);
-            running.for_each(|timer| timer.is_overridden = true);
         }
         self.is_just_restored = true;
         self.renewal = saved.needs_renewal.then_some(cx.now);
@@ -418,6 +414,7 @@ impl Output {
         self.state = SavedOutput {
             timer: own.timer.into_iter().chain(owed).reduce(safer),
             device_timer: self.state.device_timer.or(own.device_timer),
+            on_since: own.on_since.into_iter().chain(self.state.on_since).min(),
             went_off: self.state.went_off.max(own.went_off),
             ..own
         };

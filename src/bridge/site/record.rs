@@ -106,10 +106,11 @@ impl DeviceRecord {
     }
 
     /// What can only hold a command back, and so does no harm to a device that turns out to be other hardware.
-    pub fn restrictions(&self) -> SavedState {
+    pub fn restrictions(&self, now: Instant) -> SavedState {
         let mut state = self.state.clone();
         for output in state.outputs.values_mut() {
-            let SavedOutput { is_inverted, went_off, .. } = *output;
+            // One that was on may have gone off only just now.
+            let (is_inverted, went_off) = (output.is_inverted, output.on_since.map(|_| now).or(output.went_off));
             let device_timer = output.device_timer.filter(|_| !output.owes_off());
             *output = SavedOutput { is_inverted, went_off, device_timer, ..Default::default() };
         }

@@ -12,6 +12,7 @@ use crate::behaviour::{News, Revision};
 use crate::bridge::DeviceSettings;
 use crate::line::{Key, Line};
 use crate::model::{SavedState, Secret, Trust};
+use crate::util::clock;
 
 /// Names an entry for as long as the process runs.
 pub type EntryId = u64;
@@ -124,7 +125,7 @@ impl StateStore {
     pub fn replace(&mut self, old: EntryId, new: EntryId) {
         let Some(replaced) = self.entries.get_mut(&old) else { return };
         replaced.successor = Some(new);
-        let restrictions = replaced.record.restrictions();
+        let restrictions = replaced.record.restrictions(clock::now());
         let alarm_commands = std::mem::take(&mut replaced.record.alarm_commands);
         if let Some(Entry { record, settings: Some(settings), station: Some((line, key)), .. }) =
             self.entries.get_mut(&new)

@@ -32,6 +32,8 @@ struct Expectation {
     may_go_on: Option<Instant>,
     /// The same for the device's own timer, which goes on whatever the bridge takes the device for.
     device_may_go_on: bool,
+    /// Its start under `max_on` was not saved, so the time counts from when the bridge finds it on.
+    counts_from_reading: bool,
     went_off: Option<Instant>,
     went_on: Option<Instant>,
 }
@@ -44,6 +46,8 @@ pub struct Judge {
     loses_guard: bool,
     changed_since_on: Edits,
     is_device_timer_unsaved: bool,
+    /// The device may run timers that the bridge cannot know of.
+    has_unknown_timers: bool,
     loss: Loss,
     outputs: [Expectation; 2],
     /// The user's command that is being carried out.
@@ -65,6 +69,7 @@ impl Judge {
             loses_guard: scenario.options[1].is_empty(),
             changed_since_on: Edits::default(),
             is_device_timer_unsaved: false,
+            has_unknown_timers: false,
             loss: Loss::Nothing,
             outputs: Default::default(),
             command: None,
@@ -108,7 +113,7 @@ impl Judge {
             let may_go_on = self.outputs[0].may_go_on;
             self.outputs = Default::default();
             self.outputs[0].may_go_on = may_go_on;
-            self.outputs[0].device_may_go_on = true;
+            self.has_unknown_timers = true;
             self.excuse_early_off(now);
         }
         self.loss = Loss::Nothing;
@@ -154,11 +159,7 @@ impl Judge {
                 lower(&mut output.may_go_off, now);
             }
         }
-        if let (Guard::MaxOn, Some(off_by), true) =
-            (self.guard, &mut self.outputs[0].off_by, self.loss != Loss::Nothing)
-        {
-            *off_by = now + MAX_ON;
-        }
+        self.outputs[0].counts_from_reading |= self.guard == Guard::MaxOn && self.loss != Loss::Nothing;
         if self.guard == Guard::Gate && self.loss == Loss::FailedWrites {
             self.outputs[0].went_on = None;
         }
@@ -316,7 +317,7 @@ impl Judge {
 
     /// The device's own timer has given the output this level.
     pub fn handle_device_timer(&mut self, index: usize, level: bool, now: Instant) {
-        let is_left_to_it = std::mem::take(&mut self.outputs[index].device_may_go_on);
+        let is_left_to_it = std::mem::take(&mut self.outputs[index].device_may_go_on) || self.has_unknown_timers;
         if level && is_left_to_it {
             self.outputs[index].off_by = None;
         } else if level && self.use_timed_on(index, now).is_err() {
@@ -329,7 +330,10 @@ impl Judge {
     pub fn check_times(&self, levels: [bool; 2], now: Instant) -> Verdict {
         let Some(calm_since) = self.calm_since else { return Ok(()) };
         let is_overdue = |due: Option<Instant>| due.is_some_and(|due| due.max(calm_since) + GRACE < now);
-        if self.outputs.iter().zip(levels).any(|(output, is_on)| is_on && is_overdue(output.off_by)) {
+        let off_by = |output: &Expectation| {
+            output.off_by.map(|time| if output.counts_from_reading { time.max(calm_since + MAX_ON) } else { time })
+        };
+        if self.outputs.iter().zip(levels).any(|(output, is_on)| is_on && is_overdue(off_by(output))) {
             return Err("an output is on past its time");
         }
         if levels[0] && is_overdue(self.outage_since.map(|since| since + TIME)) {

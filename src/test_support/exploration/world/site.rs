@@ -145,7 +145,7 @@ impl World {
             if let Some((new, replaced)) = successor.zip(removed.as_mut())
                 && let Some(host) = &mut entries[new].host
             {
-                host.take_news(News::Inherited(Box::new(replaced.record.restrictions())), now);
+                host.take_news(News::Inherited(Box::new(replaced.record.restrictions(now))), now);
                 if replaced.port() != self.state.edits.port() || self.state.is_unplugged {
                     host.take_news(News::Inherited(Box::new(replaced.record.pass_on_to(&site[new]))), now);
                 }
