@@ -119,6 +119,10 @@ impl Judge {
         self.loss = Loss::Nothing;
         let guard = if self.loses_guard && after.has(Edit::ChangeRole) { Guard::None } else { self.usual_guard };
         if std::mem::replace(&mut self.guard, guard) != guard {
+            if self.outputs[0].counts_from_reading {
+                // The option may have gone before the bridge has found the output on.
+                self.outputs[0].off_by = None;
+            }
             // A new `max_on` counts from now.
             self.outputs[0].went_on = Some(now);
             self.excuse_early_off(now);

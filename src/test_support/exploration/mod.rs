@@ -124,13 +124,16 @@ fn explore(scenario: &'static Scenario, depth: usize) -> Result<usize, String> {
 #[test]
 fn every_order_of_a_few_disturbances_keeps_the_promises() {
     let depth = std::env::var("DEPTH").map_or(3, |depth| depth.parse().expect("DEPTH is a number"));
+    let wanted = std::env::var("SCENARIO").unwrap_or_default();
+    let scenarios: Vec<_> = SCENARIOS.iter().filter(|scenario| scenario.name.contains(&wanted)).collect();
+    assert!(!scenarios.is_empty(), "no scenario has `{wanted}` in its name");
     let results: Vec<_> = std::thread::scope(|threads| {
         let running: Vec<_> =
-            SCENARIOS.iter().map(|scenario| threads.spawn(move || explore(scenario, depth))).collect();
+            scenarios.iter().copied().map(|scenario| threads.spawn(move || explore(scenario, depth))).collect();
         running.into_iter().map(|thread| thread.join().unwrap()).collect()
     });
     for (scenario, states) in
-        SCENARIOS.iter().zip(&results).filter_map(|(it, result)| Some((it, result.as_ref().ok()?)))
+        scenarios.iter().zip(&results).filter_map(|(it, result)| Some((it, result.as_ref().ok()?)))
     {
         println!("{states:>9} states: {}", scenario.name);
     }
