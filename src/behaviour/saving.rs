@@ -7,6 +7,8 @@ use crate::model::Span;
 
 /// How long the disk may hold up something that goes ahead even if it cannot be saved.
 pub const BRIEF_WAIT: Duration = Duration::from_secs(1);
+/// How long a command waits for a timer that it must not start unsaved.
+pub const LONGEST_STORING: Duration = Duration::from_secs(5);
 
 /// Counts the versions of one station's saved state.
 pub type Revision = u64;

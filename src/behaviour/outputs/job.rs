@@ -6,12 +6,10 @@ use std::time::{Duration, Instant};
 use super::Outputs;
 use super::output::{Backstop, PendingTimer, Replaceability, Write};
 use super::switch::READINGS_TO_CONFIRM;
-use crate::behaviour::saving::{BRIEF_WAIT, Progress};
+use crate::behaviour::saving::{BRIEF_WAIT, LONGEST_STORING, Progress};
 use crate::behaviour::{Context, Next, Wait};
 use crate::model::{Act, Action, Cause, Code, Command, End, Outcome, Replacement, RunBy, Span, Timer, Update, Value};
 
-/// How long a command waits for a timer that it must not start unsaved.
-const LONGEST_STORING: Duration = Duration::from_secs(5);
 /// A stored end may be this much later than the true one.
 const STORED_SLACK: Duration = Duration::from_millis(100);
 
@@ -238,7 +236,7 @@ impl Outputs {
             return None;
         }
         // A failing disk must not block a shutter or a gate. A start without a sound state file switches those off.
-        let needs_saving = job.command.hold.is_some() && !is_for_device && !output.is_momentary();
+        let needs_saving = job.command.hold.is_some() && !output.is_momentary();
         output.pending.take_if(|pending| pending.timer.at > end + STORED_SLACK);
         let timer = Timer { at: end, end: End::Off, run_by: if is_for_device { RunBy::Device } else { RunBy::Bridge } };
         let pending = output.pending.get_or_insert_with(|| PendingTimer { timer, write: cx.saving.request(cx.now) });

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use super::roles::Roles;
 use super::switch::Switch;
 use crate::behaviour::retry::Retry;
-use crate::behaviour::saving::{BRIEF_WAIT, WriteAhead};
+use crate::behaviour::saving::{LONGEST_STORING, WriteAhead};
 use crate::behaviour::{Context, Departure, OutputSettings};
 use crate::model::{Act, Cause, Code, DeviceTimer, End, Replacement, RunBy, SavedOutput, Timer, Update};
 
@@ -366,7 +366,7 @@ impl Output {
         let PendingTimer { timer, write } = self.pending.as_ref().filter(|it| it.timer.run_by == RunBy::Device)?;
         (self.switch.replacement() != Replacement::Always).then(|| DeviceTimer {
             earliest_end: write.started,
-            latest_end: timer.at + BRIEF_WAIT + tolerance(timer.at - write.started),
+            latest_end: timer.at + LONGEST_STORING + tolerance(timer.at - write.started),
             end_level: self.level_for(false),
             is_overridden: false,
         })

@@ -127,6 +127,15 @@ fn a_reload_keeps_a_timer_and_a_stop_ends_only_a_pulse() {
 }
 
 #[test]
+fn the_devices_own_timer_is_not_started_unsaved_but_a_pulse_is() {
+    let mut rig = module("relay_2: {as: lock, pulse: 2s}", false);
+    rig.restart_with(Station::use_state_file);
+    rig.run(1000);
+    assert_eq!([rig.set("relay_1", &on_for("5s")), rig.set("relay_2", "UNLOCK")], ["refused", "ok"]);
+    assert_eq!(rig.run(5000).did(), ["relay_2 1", "relay_2 0 (timer)"]);
+}
+
+#[test]
 fn max_on_counts_from_going_on_whoever_did_it() {
     let mut rig = module("relay_1: {max_on: 10s}, relay_2: {max_on: 10s, invert: true}", true);
     assert_eq!((rig.set("relay_1", &on_for("11s")), rig.set("relay_1", "ON")), ("invalid", "ok"));

@@ -76,9 +76,8 @@ impl World {
                 self.call(index, |host, now| host.interrupt(Interruption::Sent, now));
                 self.state.judge.handle_attempt(output, now);
                 // An OFF does not wait for the disk, so a crash can come between the two.
-                let is_unsaved =
-                    self.state.machine.is_disk_failing || !level && self.state.fault == Some(Fault::CrashAfterWrite);
-                if command.hold.is_some() && !command.is_backstop && is_unsaved {
+                let is_unsaved = self.state.machine.is_disk_failing || self.state.fault == Some(Fault::CrashAfterWrite);
+                if !level && command.hold.is_some() && !command.is_backstop && is_unsaved {
                     self.state.judge.note_unsaved_device_timer();
                 }
                 if lost != Some(Fault::LostRequest) {
