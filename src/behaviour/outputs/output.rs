@@ -89,9 +89,12 @@ fn tolerance(hold: Duration) -> Duration {
     hold / DRIFT + ROUNDING
 }
 
-/// Of two timers that may each be the true one, the one that leaves the output on for less.
-fn safer(one: Timer, other: Timer) -> Timer {
-    if (one.end.is_on(), one.at) <= (other.end.is_on(), other.at) { one } else { other }
+/// Of two timers that may each be the true one, the one that leaves the output on for less. The device may still run
+/// a timed OFF that loses here, so then an OFF is written at once.
+fn safer(timers: [Option<Timer>; 2], now: Instant) -> Option<Timer> {
+    let winner = timers.into_iter().flatten().min_by_key(|timer| (timer.end.is_on(), timer.at));
+    let is_left_running = |timer: Timer| Some(timer) != winner && timer.may_switch_on_in_device();
+    if timers.into_iter().flatten().any(is_left_running) { Some(Timer::cancel_on(now)) } else { winner }
 }
 
 impl Output {
@@ -240,11 +243,15 @@ impl Output {
     pub fn handle_write(&mut self, write: Write, now: Instant) {
         self.switch.handle_write(write.is_confirmed);
         self.track_device_timer(write, now);
+        let earlier = self.state.timer;
         // After a write that may have failed, an OFF stays owed, and an ON stays only if the write was ON too.
-        let standing = self.state.timer.filter(|old| !write.is_confirmed && (!old.end.is_on() || write.is_on));
-        let timer = standing.into_iter().chain(write.timer).reduce(safer);
-        if timer != self.state.timer || write.is_confirmed {
-            self.set_timer(timer);
+        if !write.is_on {
+            self.state.cancel_on(now);
+        }
+        let standing = self.state.timer.filter(|_| !write.is_confirmed);
+        self.state.timer = safer([standing, write.timer], now);
+        if self.state.timer != earlier || write.is_confirmed {
+            self.set_timer(self.state.timer);
         }
         if write.is_on {
             return self.mark_on(write.sent);
@@ -373,12 +380,12 @@ impl Output {
     }
 
     pub fn save(&self) -> Option<SavedOutput> {
-        let pending = self.pending.as_ref().map(|pending| pending.timer);
+        let with_pending = |it: &PendingTimer| safer([self.state.timer, Some(it.timer)], it.write.started);
         let running = self.state.device_timer.filter(|_| self.replaceability != Replaceability::AtItsStart);
         let about_to_go_on = self.pending.as_ref().map(|pending| pending.write.started);
         let counts_time_on = self.settings.max_on.or(self.settings.min_off).is_some();
         let saved = SavedOutput {
-            timer: self.state.timer.into_iter().chain(pending).reduce(safer),
+            timer: self.pending.as_ref().map_or(self.state.timer, with_pending),
             device_timer: self.pending_device_timer().or(running),
             needs_renewal: self.renewal.is_some(),
             on_since: self.state.on_since.or(about_to_go_on).filter(|_| counts_time_on),
@@ -393,7 +400,7 @@ impl Output {
         // It was switched on under `max_on`, so that limit still ends this run even if the option has gone.
         if let Some(at) = saved.max_on_end.filter(|_| self.settings.max_on.is_none()) {
             let limit = Timer { at, end: End::Off, run_by: RunBy::Bridge };
-            self.state.timer = Some(saved.timer.map_or(limit, |timer| safer(timer, limit)));
+            self.state.timer = safer([saved.timer, Some(limit)], cx.now);
         }
         self.is_just_restored = true;
         self.renewal = saved.needs_renewal.then_some(cx.now);
@@ -412,7 +419,7 @@ impl Output {
         let owed = self.state.timer.filter(|timer| !timer.end.is_on());
         self.renewal = renewal;
         self.state = SavedOutput {
-            timer: own.timer.into_iter().chain(owed).reduce(safer),
+            timer: safer([own.timer, owed], cx.now),
             device_timer: self.state.device_timer.or(own.device_timer),
             on_since: own.on_since.into_iter().chain(self.state.on_since).min(),
             went_off: self.state.went_off.max(own.went_off),

@@ -94,6 +94,16 @@ fn an_end_that_is_lost_is_sent_again_and_so_is_one_whose_off_was_lost() {
 }
 
 #[test]
+fn a_timed_off_that_a_lost_command_has_ended_is_cancelled_in_the_device() {
+    for (payload, frame) in [("OFF", "$KE,REL,1,0\r\n"), (&on_for("2s"), "$KE,REL,1,1,2\r\n")] {
+        let mut rig = module("", true);
+        rig.set("relay_1", r#"{"value":"OFF","for":20}"#);
+        assert_eq!(rig.spoil(frame, "").set("relay_1", payload), "timeout");
+        assert_eq!(rig.run(30_000).history("relay_1"), ["OFF"], "{payload}");
+    }
+}
+
+#[test]
 fn a_timer_is_stored_before_its_output_is_switched_and_a_failure_to_store_fails_only_it() {
     let mut rig = board("");
     rig.restart_with(Station::use_state_file);
@@ -114,6 +124,15 @@ fn a_timer_is_stored_before_its_output_is_switched_and_a_failure_to_store_fails_
 }
 
 #[test]
+fn the_devices_own_timer_is_not_started_unsaved_but_a_pulse_is() {
+    let mut rig = module("relay_2: {as: lock, pulse: 2s}", false);
+    rig.restart_with(Station::use_state_file);
+    rig.run(1000);
+    assert_eq!([rig.set("relay_1", &on_for("5s")), rig.set("relay_2", "UNLOCK")], ["refused", "ok"]);
+    assert_eq!(rig.run(5000).did(), ["relay_2 1", "relay_2 0 (timer)"]);
+}
+
+#[test]
 fn a_reload_keeps_a_timer_and_a_stop_ends_only_a_pulse() {
     let mut rig = board("contact_b: {as: lock, pulse: 1m}");
     rig.set("contact_a", &on_for("10s"));
@@ -124,15 +143,6 @@ fn a_reload_keeps_a_timer_and_a_stop_ends_only_a_pulse() {
     rig.stop();
     assert_eq!(rig.run(1000).values("contact_a contact_b"), "ON OFF");
     assert!(rig.scheduler.is_empty() && rig.saved().outputs.contains_key("contact_a"));
-}
-
-#[test]
-fn the_devices_own_timer_is_not_started_unsaved_but_a_pulse_is() {
-    let mut rig = module("relay_2: {as: lock, pulse: 2s}", false);
-    rig.restart_with(Station::use_state_file);
-    rig.run(1000);
-    assert_eq!([rig.set("relay_1", &on_for("5s")), rig.set("relay_2", "UNLOCK")], ["refused", "ok"]);
-    assert_eq!(rig.run(5000).did(), ["relay_2 1", "relay_2 0 (timer)"]);
 }
 
 #[test]

@@ -70,6 +70,16 @@ pub struct DeviceTimer<Time = Instant> {
     pub is_overridden: bool,
 }
 
+impl Timer {
+    pub fn cancel_on(now: Instant) -> Self {
+        Self { at: now, end: End::CancelOn, run_by: RunBy::Bridge }
+    }
+
+    pub fn may_switch_on_in_device(self) -> bool {
+        self.end.is_on() && self.run_by != RunBy::Bridge
+    }
+}
+
 impl End {
     pub fn is_on(self) -> bool {
         matches!(self, Self::On { .. })
@@ -130,8 +140,8 @@ impl SavedOutput {
     /// Makes sure that no timer switches the output on. Returns whether one would have.
     pub fn cancel_on(&mut self, now: Instant) -> bool {
         let Some(cancelled) = self.timer.take_if(|timer| timer.end.is_on()) else { return false };
-        if cancelled.run_by != RunBy::Bridge {
-            self.timer = Some(Timer { at: now, end: End::CancelOn, run_by: RunBy::Bridge });
+        if cancelled.may_switch_on_in_device() {
+            self.timer = Some(Timer::cancel_on(now));
         }
         true
     }

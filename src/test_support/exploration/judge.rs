@@ -191,12 +191,12 @@ impl Judge {
     pub fn end_command(&mut self, outcome: Option<&Outcome>, is_stored: bool, now: Instant) {
         let Some((index, command)) = self.command.take() else { return };
         let (output, is_ok) = (&mut self.outputs[index], outcome.is_some_and(|outcome| outcome.error.is_none()));
+        // A command that has failed still ends an earlier timed OFF, which the device's timer may try to undo.
+        if !is_ok && (command.is_off || output.may_go_on.is_some()) {
+            lower(&mut output.may_go_off, now);
+        }
         if command.stops() && outcome.is_some() {
             output.may_go_on = None;
-        }
-        // An OFF that has failed still ends an earlier timed OFF, which the device's timer may try to undo.
-        if command.is_off && !is_ok {
-            lower(&mut output.may_go_off, now);
         }
         let is_on_for_good = command.action == Action::Set(true.into()) && command.hold.is_none();
         if is_ok

@@ -56,7 +56,7 @@ pub struct Scenario {
 
 const TIMED: &[(usize, &str)] = &[(0, ON_FOR), (0, OFF_FOR), (0, "ON"), (0, "OFF")];
 
-pub static SCENARIOS: [Scenario; 9] = [
+pub static SCENARIOS: [Scenario; 10] = [
     Scenario {
         name: "the bridge's timer",
         model: WITHOUT_TIMER,
@@ -67,6 +67,13 @@ pub static SCENARIOS: [Scenario; 9] = [
     Scenario {
         name: "a device's timer that lasts",
         model: LASTING_TIMER,
+        guard: Guard::None,
+        options: ["", "as: lock"],
+        commands: &[(0, ON_FOR), (0, OFF_FOR), (0, "OFF")],
+    },
+    Scenario {
+        name: "a device's timer that is replaced",
+        model: CANCELLING,
         guard: Guard::None,
         options: ["", "as: lock"],
         commands: &[(0, ON_FOR), (0, OFF_FOR), (0, "OFF")],
