@@ -282,7 +282,7 @@ impl Lines {
         let bridge = self.bridge.clone();
         let state = &mut *bridge.state();
         let Some(entry) = state.store.entries.get_mut(&id) else { return };
-        entry.record.mark_removed(clock::now());
+        entry.record.mark_removed(state.store.trust, clock::now());
         if !entry.record.owes_off() {
             return;
         }

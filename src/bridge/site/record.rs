@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::identity::DeviceIdentity;
 use crate::bridge::DeviceSettings;
-use crate::model::{Bias, SavedOutput, SavedState};
+use crate::model::{Bias, SavedOutput, SavedState, Trust};
 
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 pub struct DeviceRecord<Time = Instant> {
@@ -98,7 +98,11 @@ impl DeviceRecord {
     }
 
     /// Makes every OFF due now, and every ON never.
-    pub fn mark_removed(&mut self, now: Instant) {
+    pub fn mark_removed(&mut self, trust: Trust, now: Instant) {
+        // The file may have missed an OFF after which the device's own timer must not switch the output on.
+        if trust == Trust::MaybeOutdated {
+            self.state.outputs.values_mut().for_each(|output| _ = output.cancel_on(now));
+        }
         self.removal.get_or_insert(Removal { since: now, is_passed_on: false });
         self.state.outputs.values_mut().for_each(|output| output.prepare_removal(now));
         self.state.outputs.retain(|_, output| output.is_worth_saving());

@@ -107,7 +107,7 @@ impl World {
             };
             let mut removed = replaced.and_then(|index| old[index].take());
             if let Some(entry) = &mut removed {
-                entry.record.mark_removed(now);
+                entry.record.mark_removed(trust, now);
                 let device = entry.settings.as_ref().filter(|_| entry.record.owes_off());
                 let station =
                     |it: &Settings| self.new_host(cleanup::station_settings(&it.0), &it.0, &entry.record.state, trust);
