@@ -2,7 +2,8 @@
 
 use std::time::{Duration, Instant};
 
-use super::output::{Output, Replaceability};
+use super::device_timer::Replaceability;
+use super::output::Output;
 use super::switch::READINGS_TO_CONFIRM;
 use crate::model::{Cause, DeviceTimer, End, Replacement, RunBy, Timer};
 

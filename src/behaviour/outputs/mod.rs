@@ -4,10 +4,12 @@
 //! it. An ON that the bridge gives by itself is dropped as soon as anything makes it doubtful.
 
 mod checks;
+mod device_timer;
 mod duties;
 mod job;
 mod output;
 mod roles;
+mod saved;
 mod switch;
 #[cfg(test)]
 mod tests;

@@ -2,20 +2,14 @@
 
 use std::time::{Duration, Instant};
 
+use super::device_timer::{ROUNDING, Replaceability, tolerance};
 use super::roles::Roles;
 use super::switch::Switch;
 use crate::behaviour::retry::Retry;
-use crate::behaviour::saving::{LONGEST_STORING, WriteAhead};
+use crate::behaviour::saving::WriteAhead;
 use crate::behaviour::{Context, Departure, OutputSettings};
-use crate::model::{Act, Cause, Code, DeviceTimer, End, Replacement, RunBy, SavedOutput, Timer, Update};
+use crate::model::{Act, Cause, Code, End, RunBy, SavedOutput, Timer, Update};
 
-/// A device that counts whole seconds may be one out, and its clock wrong by one part in so many.
-const ROUNDING: Duration = Duration::from_secs(1);
-const DRIFT: u32 = 50;
-/// A backstop ends at least this long after the bridge's timer.
-const BACKSTOP_MARGIN: Duration = Duration::from_secs(2);
-/// A backstop that needs renewing lasts at least this long.
-const SHORTEST_RENEWED: Duration = Duration::from_secs(10);
 /// A pending timer is dropped after this time, since its command has then ended.
 const PENDING_FOR: Duration = Duration::from_secs(15);
 
@@ -24,14 +18,6 @@ const PENDING_FOR: Duration = Duration::from_secs(15);
 pub struct PendingTimer {
     pub timer: Timer,
     pub write: WriteAhead,
-}
-
-/// The device's timer, set to end a little after the bridge's.
-#[derive(Clone, Copy, Debug)]
-pub struct Backstop {
-    pub hold: Duration,
-    /// When it must be set again, if it cannot cover the whole time.
-    pub renewal: Option<Instant>,
 }
 
 /// A write that has gone out, and so may have moved the output.
@@ -46,17 +32,6 @@ pub struct Write {
     pub device_hold: Option<Duration>,
     /// The device has just said that a write takes the place of its running timer.
     pub replaces_device_timer: bool,
-}
-
-/// What is known of whether a later write replaces the device's running timer.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub enum Replaceability {
-    #[default]
-    Unknown,
-    /// It was so when the timer started. Such a timer needs no saving.
-    AtItsStart,
-    /// The device was asked after an OFF, and did not say that it is so.
-    Denied,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -79,19 +54,15 @@ pub struct Output {
     /// Since when it is known to be off.
     off_since: Option<Instant>,
     /// The time of a device's timer whose request was not acknowledged, and may still lie in the device.
-    unacknowledged_hold: Option<Duration>,
+    pub unacknowledged_hold: Option<Duration>,
     /// No level has been confirmed since its saved state was taken up.
-    is_just_restored: bool,
+    pub is_just_restored: bool,
     told_until: Option<Option<Instant>>,
-}
-
-fn tolerance(hold: Duration) -> Duration {
-    hold / DRIFT + ROUNDING
 }
 
 /// Of two timers that may each be the true one, the one that leaves the output on for less. The device may still run
 /// a timed OFF that loses here, so then an OFF is written at once.
-fn safer(timers: [Option<Timer>; 2], now: Instant) -> Option<Timer> {
+pub fn safer(timers: [Option<Timer>; 2], now: Instant) -> Option<Timer> {
     let winner = timers.into_iter().flatten().min_by_key(|timer| (timer.end.is_on(), timer.at));
     let is_left_running = |timer: Timer| Some(timer) != winner && timer.may_switch_on_in_device();
     if timers.into_iter().flatten().any(is_left_running) { Some(Timer::cancel_on(now)) } else { winner }
@@ -263,49 +234,6 @@ impl Output {
         }
     }
 
-    /// Follows the device's own timer through a write, unless every write is known to replace it.
-    pub fn track_device_timer(&mut self, write: Write, now: Instant) {
-        if self.switch.replacement() == Replacement::Always {
-            return;
-        }
-        let running = self.state.device_timer.filter(|_| !(write.replaces_device_timer && write.is_confirmed));
-        self.state.device_timer = match write.device_hold {
-            Some(hold) => {
-                self.replaceability =
-                    if write.replaces_device_timer { Replaceability::AtItsStart } else { Replaceability::Unknown };
-                self.unacknowledged_hold = (!write.is_confirmed).then_some(hold);
-                // A timer that may never have started may be over at any time.
-                let least = if write.is_confirmed { hold.saturating_sub(tolerance(hold)) } else { Duration::ZERO };
-                let latest_end = now + hold + tolerance(hold);
-                Some(DeviceTimer {
-                    earliest_end: write.sent + least,
-                    latest_end: running.map_or(latest_end, |old| old.latest_end.max(latest_end)),
-                    end_level: self.level_for(!write.is_on),
-                    is_overridden: false,
-                })
-            }
-            None if write.is_on => running,
-            None => {
-                let is_over = |timer: &DeviceTimer| write.is_confirmed && timer.latest_end <= write.sent;
-                let running = running.filter(|timer| !is_over(timer));
-                running.map(|timer| DeviceTimer { is_overridden: true, ..timer })
-            }
-        };
-    }
-
-    /// The backstop for an output that is switched to `is_on` now and back at `end`, if the device can time one.
-    pub fn backstop(&self, is_on: bool, end: Instant, now: Instant) -> Option<Backstop> {
-        let own = self.switch.timer.filter(|own| own.replacement != Replacement::Never)?;
-        let left = end.saturating_duration_since(now);
-        let wanted = left + left / DRIFT + BACKSTOP_MARGIN;
-        let hold = Duration::from_secs((wanted.as_secs() + 1).min(own.longest.as_secs()));
-        let covers_all = hold > wanted;
-        // A device's timer that switches on would bypass the guards, and would come early if it were not renewed.
-        let is_safe = if is_on { covers_all || hold >= SHORTEST_RENEWED } else { covers_all && !self.is_guarded() };
-        let renewal = (!covers_all).then(|| now + hold / 2);
-        (is_safe && own.can_time(self.level_for(is_on), hold)).then_some(Backstop { hold, renewal })
-    }
-
     /// Has its timer end now, if that switches it off.
     pub fn cut_short(&mut self, now: Instant) {
         if self.state.has_off_timer() {
@@ -366,65 +294,6 @@ impl Output {
             timer.end = if timer.end.is_on() { End::Off } else { End::On { drives: None } };
         }
         self.cancel_on("the configuration has changed its `invert`", cx);
-    }
-
-    /// The timer that the write which waits for the disk may have started if the bridge then crashes.
-    fn pending_device_timer(&self) -> Option<DeviceTimer> {
-        let PendingTimer { timer, write } = self.pending.as_ref().filter(|it| it.timer.run_by == RunBy::Device)?;
-        (self.switch.replacement() != Replacement::Always).then(|| DeviceTimer {
-            earliest_end: write.started,
-            latest_end: timer.at + LONGEST_STORING + tolerance(timer.at - write.started),
-            end_level: self.level_for(false),
-            is_overridden: false,
-        })
-    }
-
-    pub fn save(&self) -> Option<SavedOutput> {
-        let with_pending = |it: &PendingTimer| safer([self.state.timer, Some(it.timer)], it.write.started);
-        let running = self.state.device_timer.filter(|_| self.replaceability != Replaceability::AtItsStart);
-        let about_to_go_on = self.pending.as_ref().map(|pending| pending.write.started);
-        let counts_time_on = self.settings.max_on.or(self.settings.min_off).is_some();
-        let saved = SavedOutput {
-            timer: self.pending.as_ref().map_or(self.state.timer, with_pending),
-            device_timer: self.pending_device_timer().or(running),
-            needs_renewal: self.renewal.is_some(),
-            on_since: self.state.on_since.or(about_to_go_on).filter(|_| counts_time_on),
-            max_on_end: self.limit(),
-            ..self.state.clone()
-        };
-        saved.is_worth_saving().then_some(saved)
-    }
-
-    pub fn restore(&mut self, saved: &SavedOutput, roles: &Roles, cx: &mut Context) {
-        self.state = SavedOutput { shutter: self.settings.shutter.clone(), max_on_end: None, ..saved.clone() };
-        // It was switched on under `max_on`, so that limit still ends this run even if the option has gone.
-        if let Some(at) = saved.max_on_end.filter(|_| self.settings.max_on.is_none()) {
-            let limit = Timer { at, end: End::Off, run_by: RunBy::Bridge };
-            self.state.timer = safer([saved.timer, Some(limit)], cx.now);
-        }
-        self.is_just_restored = true;
-        self.renewal = saved.needs_renewal.then_some(cx.now);
-        self.apply_role(roles, cx);
-        // A motor must not run on in another role, nor another load as a motor.
-        let has_other_motor = saved.shutter != self.state.shutter;
-        if has_other_motor || saved.timer.is_some_and(|timer| timer.end == End::CutShort) {
-            self.cut_short(cx.now);
-        }
-    }
-
-    /// Adds the OFFs and the rest of an output that may be this one to its own.
-    pub fn inherit(&mut self, other: &SavedOutput, roles: &Roles, cx: &mut Context) {
-        let (own, renewal) = (self.state.clone(), self.renewal);
-        self.restore(&SavedOutput { max_on_end: None, ..other.clone() }, roles, cx);
-        let owed = self.state.timer.filter(|timer| !timer.end.is_on());
-        self.renewal = renewal;
-        self.state = SavedOutput {
-            timer: safer([own.timer, owed], cx.now),
-            device_timer: self.state.device_timer.or(own.device_timer),
-            on_since: own.on_since.into_iter().chain(self.state.on_since).min(),
-            went_off: self.state.went_off.max(own.went_off),
-            ..own
-        };
     }
 
     /// When each thing that simply runs out does so.

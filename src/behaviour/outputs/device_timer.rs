@@ -1,0 +1,94 @@
+//! The timer that runs in the device: when it can end, and how it stands behind the bridge's.
+
+use std::time::{Duration, Instant};
+
+use super::output::{Output, PendingTimer, Write};
+use crate::behaviour::saving::LONGEST_STORING;
+use crate::model::{DeviceTimer, Replacement, RunBy};
+
+/// A device that counts whole seconds may be one out, and its clock wrong by one part in so many.
+pub const ROUNDING: Duration = Duration::from_secs(1);
+const DRIFT: u32 = 50;
+/// A backstop ends at least this long after the bridge's timer.
+const BACKSTOP_MARGIN: Duration = Duration::from_secs(2);
+/// A backstop that needs renewing lasts at least this long.
+const SHORTEST_RENEWED: Duration = Duration::from_secs(10);
+
+/// The device's timer, set to end a little after the bridge's.
+#[derive(Clone, Copy, Debug)]
+pub struct Backstop {
+    pub hold: Duration,
+    /// When it must be set again, if it cannot cover the whole time.
+    pub renewal: Option<Instant>,
+}
+
+/// What is known of whether a later write replaces the device's running timer.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum Replaceability {
+    #[default]
+    Unknown,
+    /// It was so when the timer started. Such a timer needs no saving.
+    AtItsStart,
+    /// The device was asked after an OFF, and did not say that it is so.
+    Denied,
+}
+
+pub fn tolerance(hold: Duration) -> Duration {
+    hold / DRIFT + ROUNDING
+}
+
+impl Output {
+    /// Follows the device's own timer through a write, unless every write is known to replace it.
+    pub fn track_device_timer(&mut self, write: Write, now: Instant) {
+        if self.switch.replacement() == Replacement::Always {
+            return;
+        }
+        let running = self.state.device_timer.filter(|_| !(write.replaces_device_timer && write.is_confirmed));
+        self.state.device_timer = match write.device_hold {
+            Some(hold) => {
+                self.replaceability =
+                    if write.replaces_device_timer { Replaceability::AtItsStart } else { Replaceability::Unknown };
+                self.unacknowledged_hold = (!write.is_confirmed).then_some(hold);
+                // A timer that may never have started may be over at any time.
+                let least = if write.is_confirmed { hold.saturating_sub(tolerance(hold)) } else { Duration::ZERO };
+                let latest_end = now + hold + tolerance(hold);
+                Some(DeviceTimer {
+                    earliest_end: write.sent + least,
+                    latest_end: running.map_or(latest_end, |old| old.latest_end.max(latest_end)),
+                    end_level: self.level_for(!write.is_on),
+                    is_overridden: false,
+                })
+            }
+            None if write.is_on => running,
+            None => {
+                let is_over = |timer: &DeviceTimer| write.is_confirmed && timer.latest_end <= write.sent;
+                let running = running.filter(|timer| !is_over(timer));
+                running.map(|timer| DeviceTimer { is_overridden: true, ..timer })
+            }
+        };
+    }
+
+    /// The backstop for an output that is switched to `is_on` now and back at `end`, if the device can time one.
+    pub fn backstop(&self, is_on: bool, end: Instant, now: Instant) -> Option<Backstop> {
+        let own = self.switch.timer.filter(|own| own.replacement != Replacement::Never)?;
+        let left = end.saturating_duration_since(now);
+        let wanted = left + left / DRIFT + BACKSTOP_MARGIN;
+        let hold = Duration::from_secs((wanted.as_secs() + 1).min(own.longest.as_secs()));
+        let covers_all = hold > wanted;
+        // A device's timer that switches on would bypass the guards, and would come early if it were not renewed.
+        let is_safe = if is_on { covers_all || hold >= SHORTEST_RENEWED } else { covers_all && !self.is_guarded() };
+        let renewal = (!covers_all).then(|| now + hold / 2);
+        (is_safe && own.can_time(self.level_for(is_on), hold)).then_some(Backstop { hold, renewal })
+    }
+
+    /// The timer that the write which waits for the disk may have started if the bridge then crashes.
+    pub fn pending_device_timer(&self) -> Option<DeviceTimer> {
+        let PendingTimer { timer, write } = self.pending.as_ref().filter(|it| it.timer.run_by == RunBy::Device)?;
+        (self.switch.replacement() != Replacement::Always).then(|| DeviceTimer {
+            earliest_end: write.started,
+            latest_end: timer.at + LONGEST_STORING + tolerance(timer.at - write.started),
+            end_level: self.level_for(false),
+            is_overridden: false,
+        })
+    }
+}
