@@ -1,0 +1,112 @@
+//! The runs of the simulation: which seeds, on which families, for how long.
+
+use std::time::Duration;
+
+use super::judge::Tally;
+use super::{HOUR, Plan, simulate};
+
+const FAMILIES: [&str; 5] = ["om621", "gsnet", "swse", "laurent", "custom"];
+
+const SHORT: Plan = Plan {
+    polls: &[1, 2, 10, 60],
+    longest_calm: Duration::ZERO,
+    has_broker: false,
+    is_guarded: false,
+    is_recorded: false,
+};
+const LONG: Plan = Plan { polls: &[10, 30, 60], longest_calm: HOUR, ..SHORT };
+
+/// `SEEDS=FIRST..END`, or else `usual`.
+fn seeds(usual: std::ops::Range<u64>) -> std::ops::Range<u64> {
+    let Ok(text) = std::env::var("SEEDS") else { return usual };
+    let (first, end) = text.split_once("..").expect("write SEEDS=FIRST..END");
+    first.parse().unwrap()..end.parse().unwrap()
+}
+
+/// Tries every seed, also after one has failed. The seeds take the families in turn, each for its time.
+fn simulate_all(seeds: std::ops::Range<u64>, plan: Plan, families: &[(&'static str, Duration)]) -> Tally {
+    let mut failed = Vec::new();
+    let (mut sum, mut time) = (Tally::default(), Duration::ZERO);
+    for seed in seeds {
+        let (family, length) = families[seed as usize % families.len()];
+        time += length;
+        match std::panic::catch_unwind(|| simulate(family, seed, plan, length)) {
+            Ok(tally) => sum += tally,
+            Err(_) => failed.push(seed),
+        }
+    }
+    let days = time.as_secs_f64() / 86_400.0;
+    println!("{days:.1} days: {sum:?}");
+    assert_eq!(failed, [0; 0], "these seeds failed");
+    sum
+}
+
+#[test]
+fn half_an_hour_on_each_of_a_few_lines() {
+    simulate_all(seeds(0..30), SHORT, &FAMILIES.map(|family| (family, HOUR / 2)));
+}
+
+#[test]
+fn half_an_hour_on_each_of_a_few_brokers() {
+    simulate_all(seeds(100..140), Plan { has_broker: true, ..SHORT }, &FAMILIES.map(|family| (family, HOUR / 2)));
+}
+
+#[test]
+fn half_an_hour_of_the_record_on_each_of_a_few_brokers() {
+    let plan = Plan { has_broker: true, is_recorded: true, ..SHORT };
+    simulate_all(seeds(300..315), plan, &FAMILIES.map(|family| (family, HOUR / 2)));
+}
+
+#[test]
+fn half_an_hour_on_each_of_a_few_modbus_lines() {
+    simulate_all(seeds(400..408), SHORT, &[("modbus", HOUR / 2)]);
+    simulate_all(seeds(408..412), Plan { is_guarded: true, ..SHORT }, &[("modbus", HOUR / 2)]);
+}
+
+const WITH_OUTPUTS: [&str; 4] = ["gsnet", "swse", "laurent", "custom"];
+
+#[test]
+fn half_an_hour_on_each_of_a_few_guarded_devices() {
+    let families = WITH_OUTPUTS.map(|family| (family, HOUR / 2));
+    let Tally { site_changes, alarms, fail_safes, rests, runs_by_direction, .. } =
+        simulate_all(seeds(200..220), Plan { is_guarded: true, ..SHORT }, &families);
+    assert!(![site_changes, alarms, fail_safes, rests, runs_by_direction].contains(&0), "something was never tried");
+}
+
+#[test]
+#[ignore = "takes a long time; see docs/testing.md"]
+fn a_thousand_days_of_guarded_outputs() {
+    let families = [("gsnet", 48), ("swse", 48), ("laurent", 4), ("custom", 20)];
+    let plan = Plan { is_guarded: true, ..LONG };
+    simulate_all(seeds(4000..4800), plan, &families.map(|(family, hours)| (family, HOUR * hours)));
+}
+
+#[test]
+#[ignore = "takes a long time; see docs/testing.md"]
+fn a_hundred_days_through_brokers() {
+    simulate_all(seeds(3000..3600), Plan { has_broker: true, ..LONG }, &FAMILIES.map(|family| (family, HOUR * 4)));
+}
+
+#[test]
+#[ignore = "takes a long time; see docs/testing.md"]
+fn a_thousand_days() {
+    // An hour of a Laurent's reports takes as long to simulate as a day of some other lines.
+    let families = [("om621", 12), ("gsnet", 48), ("swse", 48), ("laurent", 4)];
+    simulate_all(seeds(1000..1880), LONG, &families.map(|(family, hours)| (family, HOUR * hours)));
+}
+
+#[test]
+#[ignore = "takes a long time; see docs/testing.md"]
+fn two_hundred_days_of_described_devices() {
+    simulate_all(seeds(2000..2400), LONG, &[("custom", HOUR * 12), ("modbus", HOUR * 12)]);
+}
+
+#[test]
+fn a_seed_repeats_exactly() {
+    for (seed, family) in (0..).zip(FAMILIES) {
+        let [first, second] = [(); 2]
+            .map(|()| simulate(family, seed, Plan { polls: &[2], has_broker: seed % 2 == 1, ..SHORT }, HOUR / 6));
+        assert_eq!(first, second);
+        assert!(first.commands > 0 && first.states > 0 && first.calms > 0, "{first:?}");
+    }
+}
