@@ -199,7 +199,7 @@ impl Output {
     pub fn prepare_off(&mut self, now: Instant) {
         if !self.is_confirmed_as(false) {
             // The read-back must not confirm a reading from before the write.
-            self.switch.handle_write(false);
+            self.switch.count_readings_anew();
             self.off_since = None;
             self.state.went_off = self.settings.min_off.map(|_| now);
         }

@@ -57,6 +57,10 @@ impl Switch {
         self.agreeing_readings = if is_confirmed { READINGS_TO_CONFIRM } else { 0 };
     }
 
+    pub fn count_readings_anew(&mut self) {
+        self.agreeing_readings = 0;
+    }
+
     /// The level, if it rests on more than one reading. A switch that cannot be read has only its acknowledged write.
     pub fn confirmed_level(&self) -> Option<bool> {
         let needed = if self.is_assumed { 1 } else { READINGS_TO_CONFIRM };

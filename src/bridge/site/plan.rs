@@ -135,9 +135,9 @@ pub fn plan(old: &[Previous], new: &[Arc<DeviceSettings>], aliases: &Aliases) ->
     };
     let step_for_old = |index: usize| {
         let record = old[index].record;
-        let has_news = record.removal.is_none() || record.owes_off();
+        let has_state_to_give = record.removal.is_none() || record.owes_off();
         let successor = returned.get(record.id.as_str()).copied();
-        let successor = successor.filter(|successor| has_news && may_have_become(record, &new[*successor]));
+        let successor = successor.filter(|successor| has_state_to_give && may_have_become(record, &new[*successor]));
         Step::Remove { old: index, successor }
     };
     let removed = (0..old.len()).filter(|old| !pairing.taken.contains(old)).map(step_for_old);

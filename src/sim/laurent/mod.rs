@@ -136,8 +136,11 @@ impl Module {
         self.booted = out.now;
         self.unlocked = false;
         self.timers.clear();
-        let restores_relays = self.get("SAV,REL") == "1";
-        self.lines.iter_mut().skip(usize::from(restores_relays)).for_each(|bank| bank.fill(false));
+        if self.get("SAV,REL") != "1" {
+            self.lines[Bank::Relay as usize].fill(false);
+        }
+        self.lines[Bank::Output as usize].fill(false);
+        self.lines[Bank::Io as usize].fill(false);
         let forgetful = self.quirks.contains("forgetful");
         self.registers.retain(|key, _| !(matches!(key.as_str(), "EVT" | "DAT") || forgetful && key.starts_with("MSG")));
         out.did("reboot".into());
