@@ -2,13 +2,10 @@
 
 use std::time::{Duration, Instant};
 
-use super::output::{Output, PendingTimer, Write};
+use super::output::{DRIFT, Output, PendingTimer, Replaceability, Write, tolerance};
 use crate::behaviour::saving::LONGEST_STORING;
 use crate::model::{DeviceTimer, Replacement, RunBy};
 
-/// A device that counts whole seconds may be one out, and its clock wrong by one part in so many.
-pub const ROUNDING: Duration = Duration::from_secs(1);
-const DRIFT: u32 = 50;
 /// A backstop ends at least this long after the bridge's timer.
 const BACKSTOP_MARGIN: Duration = Duration::from_secs(2);
 /// A backstop that needs renewing lasts at least this long.
@@ -20,21 +17,6 @@ pub struct Backstop {
     pub hold: Duration,
     /// When it must be set again, if it cannot cover the whole time.
     pub renewal: Option<Instant>,
-}
-
-/// What is known of whether a later write replaces the device's running timer.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub enum Replaceability {
-    #[default]
-    Unknown,
-    /// It was so when the timer started. Such a timer needs no saving.
-    AtItsStart,
-    /// The device was asked after an OFF, and did not say that it is so.
-    Denied,
-}
-
-pub fn tolerance(hold: Duration) -> Duration {
-    hold / DRIFT + ROUNDING
 }
 
 impl Output {

@@ -2,8 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::device_timer::Replaceability;
-use super::output::Output;
+use super::output::{Output, Replaceability};
 use super::switch::READINGS_TO_CONFIRM;
 use crate::model::{Cause, DeviceTimer, End, Replacement, RunBy, Timer};
 

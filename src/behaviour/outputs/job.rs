@@ -4,8 +4,8 @@
 use std::time::{Duration, Instant};
 
 use super::Outputs;
-use super::device_timer::{Backstop, Replaceability};
-use super::output::{PendingTimer, Write};
+use super::device_timer::Backstop;
+use super::output::{PendingTimer, Replaceability, Write};
 use super::switch::READINGS_TO_CONFIRM;
 use crate::behaviour::saving::{BRIEF_WAIT, LONGEST_STORING, Progress};
 use crate::behaviour::{Context, Next, Wait};

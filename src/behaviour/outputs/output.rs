@@ -2,7 +2,6 @@
 
 use std::time::{Duration, Instant};
 
-use super::device_timer::{ROUNDING, Replaceability, tolerance};
 use super::roles::Roles;
 use super::switch::Switch;
 use crate::behaviour::retry::Retry;
@@ -10,6 +9,9 @@ use crate::behaviour::saving::WriteAhead;
 use crate::behaviour::{Context, Departure, OutputSettings};
 use crate::model::{Act, Cause, Code, End, RunBy, SavedOutput, Timer, Update};
 
+/// A device that counts whole seconds may be one out, and its clock wrong by one part in so many.
+const ROUNDING: Duration = Duration::from_secs(1);
+pub const DRIFT: u32 = 50;
 /// A pending timer is dropped after this time, since its command has then ended.
 const PENDING_FOR: Duration = Duration::from_secs(15);
 
@@ -32,6 +34,17 @@ pub struct Write {
     pub device_hold: Option<Duration>,
     /// The device has just said that a write takes the place of its running timer.
     pub replaces_device_timer: bool,
+}
+
+/// What is known of whether a later write replaces the device's running timer.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum Replaceability {
+    #[default]
+    Unknown,
+    /// It was so when the timer started. Such a timer needs no saving.
+    AtItsStart,
+    /// The device was asked after an OFF, and did not say that it is so.
+    Denied,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -58,6 +71,10 @@ pub struct Output {
     /// No level has been confirmed since its saved state was taken up.
     pub is_just_restored: bool,
     told_until: Option<Option<Instant>>,
+}
+
+pub fn tolerance(hold: Duration) -> Duration {
+    hold / DRIFT + ROUNDING
 }
 
 /// Of two timers that may each be the true one, the one that leaves the output on for less. The device may still run

@@ -1,7 +1,6 @@
 //! What an output saves, and how it takes that up after a reload or a restart.
 
-use super::device_timer::Replaceability;
-use super::output::{Output, PendingTimer, safer};
+use super::output::{Output, PendingTimer, Replaceability, safer};
 use super::roles::Roles;
 use crate::behaviour::Context;
 use crate::model::{End, RunBy, SavedOutput, Timer};
