@@ -82,7 +82,7 @@ pub fn tolerance(hold: Duration) -> Duration {
 pub fn safer(timers: [Option<Timer>; 2], now: Instant) -> Option<Timer> {
     let winner = timers.into_iter().flatten().min_by_key(|timer| (timer.end.is_on(), timer.at));
     let is_left_running = |timer: Timer| Some(timer) != winner && timer.may_switch_on_in_device();
-    if timers.into_iter().flatten().any(is_left_running) { Some(Timer::cancel_on(now)) } else { winner }
+    if timers.into_iter().flatten().any(is_left_running) { Some(Timer::forced_off(now)) } else { winner }
 }
 
 impl Output {

@@ -71,7 +71,8 @@ pub struct DeviceTimer<Time = Instant> {
 }
 
 impl Timer {
-    pub fn cancel_on(now: Instant) -> Self {
+    /// An OFF that is due now, and is written even if the output reads as off.
+    pub fn forced_off(now: Instant) -> Self {
         Self { at: now, end: End::CancelOn, run_by: RunBy::Bridge }
     }
 
@@ -141,7 +142,7 @@ impl SavedOutput {
     pub fn cancel_on(&mut self, now: Instant) -> bool {
         let Some(cancelled) = self.timer.take_if(|timer| timer.end.is_on()) else { return false };
         if cancelled.may_switch_on_in_device() {
-            self.timer = Some(Timer::cancel_on(now));
+            self.timer = Some(Timer::forced_off(now));
         }
         true
     }
