@@ -132,3 +132,30 @@ impl DeviceRecord {
         SavedState { serial: self.state.serial.clone(), outputs, ..SavedState::default() }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+    use crate::model::{End, RunBy, Timer};
+
+    #[test]
+    fn a_removed_devices_own_timed_off_is_cancelled_if_the_file_may_have_missed_an_off() {
+        let now = Instant::now();
+        for (trust, run_by, expected) in [
+            (Trust::MaybeOutdated, RunBy::Device, Some((End::CancelOn, now))),
+            (Trust::MaybeOutdated, RunBy::BridgeWithBackstop, Some((End::CancelOn, now))),
+            (Trust::MaybeOutdated, RunBy::Bridge, None),
+            (Trust::Full, RunBy::Device, None),
+        ] {
+            let timer = Timer { at: now + Duration::from_secs(60), end: End::On { drives: None }, run_by };
+            let outputs = [("relay_1".into(), SavedOutput { timer: Some(timer), ..Default::default() })].into();
+            let mut record = DeviceRecord::new("barn".into(), SavedState { outputs, ..Default::default() });
+            record.mark_removed(trust, now);
+            let left = record.state.outputs.get("relay_1").and_then(|output| output.timer);
+            assert_eq!(left.map(|timer| (timer.end, timer.at)), expected, "{trust:?}, {run_by:?}");
+            assert_eq!(record.owes_off(), expected.is_some());
+        }
+    }
+}
