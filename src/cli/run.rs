@@ -5,11 +5,12 @@ use std::path::Path;
 use std::sync::Arc;
 
 use super::{ConfigFile, Failure, addon, log_warnings};
-use crate::config::{Config, DataPaths, MainFile, Mistake};
+use crate::config::{Config, DataPaths, MainFile};
 use crate::daemon::data_lock::{self, DataAccess};
 use crate::daemon::recording::{self, Recording};
 use crate::daemon::signals::Signals;
 use crate::daemon::{self, Source, logging};
+use crate::model::ConfigError;
 use crate::tools::page;
 use crate::util::run_parsing;
 
@@ -33,7 +34,7 @@ fn complete(mut config: Config, path: &Path, ingress: Option<SocketAddr>) -> Con
 
 /// The lock comes before the devices, since the page's devices are among the stored data.
 fn lock_and_load(path: &Path) -> Result<(Config, DataPaths, DataAccess), Failure> {
-    let wrong = |mistake: Mistake| Failure::usage(mistake.to_string());
+    let wrong = |mistake: ConfigError| Failure::usage(mistake.to_string());
     let file = MainFile::read(path).map_err(wrong)?;
     let request = file.data_request();
     let (data, access) = data_lock::lock(&request, file.mqtt())?;

@@ -7,15 +7,14 @@ use std::time::Duration;
 use super::point_names::{ACTION, ALARM, POSITION, UNTIL, added_point};
 use super::shutters;
 use super::warnings::Warnings;
-use super::yaml::fault::Fault;
 use super::yaml::reader::Reader;
 use crate::behaviour::{
     AlarmSettings, Behaviours, FailSafeSettings, GateSettings, InputSettings, OutputSettings, ShutterSettings, Trigger,
 };
 use crate::bridge::{ACTED, acted_point, command_for};
 use crate::model::{
-    Action, Appearance, Kind, OptionsByPoint, Outage, Point, PointOptions, Row, Slots, Span, find_row, matches_pattern,
-    quoted,
+    Action, Appearance, ConfigError, Kind, OptionsByPoint, Outage, Point, PointOptions, Row, Slots, Span, find_row,
+    matches_pattern, quoted,
 };
 
 /// The slowest polls that show a press and the pause in a double, and that show a press at all.
@@ -78,7 +77,7 @@ impl Points<'_> {
     }
 
     /// Adds a point for the sake of an option, unless it is switched off. Gives its name.
-    fn add(&self, subject: &Point, suffix: &str, behaviours: &mut Behaviours) -> Result<Option<String>, Fault> {
+    fn add(&self, subject: &Point, suffix: &str, behaviours: &mut Behaviours) -> Result<Option<String>, ConfigError> {
         if !self.is_enabled(subject) {
             return Ok(None);
         }
@@ -94,7 +93,7 @@ impl Points<'_> {
         Ok(Some(name))
     }
 
-    fn expect_free(&self, name: &str, subject: &str) -> Result<(), Fault> {
+    fn expect_free(&self, name: &str, subject: &str) -> Result<(), ConfigError> {
         if find_row(self.catalog, name).is_none() {
             return Ok(());
         }
@@ -116,7 +115,7 @@ impl Points<'_> {
         })
     }
 
-    fn fail_safe(&self, point: &Point, options: &PointOptions) -> Result<Option<FailSafeSettings>, Fault> {
+    fn fail_safe(&self, point: &Point, options: &PointOptions) -> Result<Option<FailSafeSettings>, ConfigError> {
         let Some(fail_safe) = options.fail_safe.clone() else { return Ok(None) };
         let place = self.place(&point.name, "fail_safe");
         let command = command_for(point, options, &fail_safe.value).map_err(|why| place.child("value").fault(why))?;
@@ -144,7 +143,7 @@ impl Points<'_> {
         Ok(Some(FailSafeSettings { command, value: fail_safe.value, after, causes: fail_safe.causes }))
     }
 
-    fn check_interlocks(&self, points: &[Optioned], has_raw: bool, warnings: &mut Warnings) -> Result<(), Fault> {
+    fn check_interlocks(&self, points: &[Optioned], has_raw: bool, warnings: &mut Warnings) -> Result<(), ConfigError> {
         let mut seen = BTreeSet::new();
         for (point, options) in points.iter().filter(|(point, _)| self.is_enabled(point)) {
             let Some(group) = options.interlock.as_ref().or(options.is_shutter().then_some(&point.name)) else {
@@ -172,7 +171,7 @@ impl Points<'_> {
         Ok(())
     }
 
-    pub fn behaviours(&self, has_raw: bool, warnings: &mut Warnings) -> Result<Behaviours, Fault> {
+    pub fn behaviours(&self, has_raw: bool, warnings: &mut Warnings) -> Result<Behaviours, ConfigError> {
         let mut behaviours = Behaviours::default();
         let mut points = self.with(|options| options.acts() || options.pulse_time().is_some());
         let shown = self
@@ -239,7 +238,7 @@ impl Points<'_> {
     }
 
     /// After the gates.
-    pub fn add_alarms(&self, behaviours: &mut Behaviours, warnings: &mut Warnings) -> Result<(), Fault> {
+    pub fn add_alarms(&self, behaviours: &mut Behaviours, warnings: &mut Warnings) -> Result<(), ConfigError> {
         let has_alarm = |options: &PointOptions| options.chosen_alarm().is_some();
         let may_be_sensor = |pattern: &str| {
             self.catalog.iter().any(|row| row.slots == Slots::Rom && matches_pattern(pattern, &row.name("")))
@@ -277,7 +276,7 @@ impl Points<'_> {
     }
 
     /// For a device on whose `subject` the bridge may act.
-    pub fn add_acted(&self, subject: &str, behaviours: &mut Behaviours) -> Result<(), Fault> {
+    pub fn add_acted(&self, subject: &str, behaviours: &mut Behaviours) -> Result<(), ConfigError> {
         self.expect_free(ACTED, subject)?;
         let added = (None, acted_point());
         if self.is_enabled(&added.1) && !behaviours.added_points.contains(&added) {

@@ -3,13 +3,12 @@
 use std::net::SocketAddr;
 
 use super::warnings::Warnings;
-use super::yaml::fault::Fault;
 use super::yaml::reader::Reader;
 use super::yaml::tree::{Node, SECRET_KEYS};
-use crate::model::quoted;
+use crate::model::{ConfigError, quoted};
 
 /// Refuses a value or a list where a block is needed, showing the block's `form`.
-pub fn expect_block(block: &Reader, form: &str) -> Result<(), Fault> {
+pub fn expect_block(block: &Reader, form: &str) -> Result<(), ConfigError> {
     match block.node() {
         Node::Null | Node::Map(_) => Ok(()),
         Node::List(_) => Err(block.fault(format!("this is a list; leave out the dashes, and write it like {form}"))),
@@ -19,7 +18,7 @@ pub fn expect_block(block: &Reader, form: &str) -> Result<(), Fault> {
     }
 }
 
-pub fn expect_point_options(name: &str, options: &Reader) -> Result<(), Fault> {
+pub fn expect_point_options(name: &str, options: &Reader) -> Result<(), ConfigError> {
     let example = match options.node() {
         Node::Map(_) | Node::Null => return Ok(()),
         Node::Scalar(_) if options.read::<bool>().is_ok() => format!("enabled: {}", options.read::<bool>()?),
@@ -30,7 +29,7 @@ pub fn expect_point_options(name: &str, options: &Reader) -> Result<(), Fault> {
 }
 
 /// `usual_port` is for the example.
-pub fn check_listen(listen: &Reader, usual_port: u16) -> Result<(), Fault> {
+pub fn check_listen(listen: &Reader, usual_port: u16) -> Result<(), ConfigError> {
     let Some(text) = listen.read::<Option<String>>()?.filter(|text| text.parse::<SocketAddr>().is_err()) else {
         return Ok(());
     };
@@ -48,7 +47,7 @@ pub fn warn_of_empty_secrets(block: &Reader, warnings: &mut Warnings) {
     }
 }
 
-pub fn warn_of_run_once(policy: &Reader, warnings: &mut Warnings) -> Result<(), Fault> {
+pub fn warn_of_run_once(policy: &Reader, warnings: &mut Warnings) -> Result<(), ConfigError> {
     if policy.read::<Option<String>>()?.is_some_and(|policy| !policy.eq_ignore_ascii_case("refuse")) {
         let advice = "publish commands without retain, and remove this key";
         warnings.add(policy, format_args!("it has no effect: a command with the retain flag is refused; {advice}"));

@@ -8,13 +8,12 @@ use std::sync::Arc;
 use serde::de::DeserializeOwned;
 
 use super::warnings::Warnings;
-use super::yaml::fault::Fault;
 use super::yaml::reader::Reader;
 use super::{Surroundings, common_mistakes, points, read_bounded, read_yaml};
 use crate::driver::{Profile, Via};
-use crate::families::described::{self, Description, Example, Flaw, Line, Reading, is_as_written};
+use crate::families::described::{self, Description, Example, Line, Reading, is_as_written};
 use crate::families::{built_in, built_in_models, modbus};
-use crate::model::{OptionsByPoint, PointOptions, Row, convert, quoted, suggest};
+use crate::model::{ConfigError, OptionsByPoint, PointOptions, Row, convert, quoted, suggest};
 
 const FORMAT: u32 = 1;
 const MOST_EXAMPLES: usize = 200;
@@ -93,7 +92,7 @@ impl DescriptionFile {
         })
     }
 
-    fn read(root: &Reader) -> Result<Self, Fault> {
+    fn read(root: &Reader) -> Result<Self, ConfigError> {
         common_mistakes::expect_block(root, "the descriptions that `fieldbridge models NAME` prints")?;
         match root.child("format").read::<Option<u32>>()? {
             Some(FORMAT) => {}
@@ -126,7 +125,7 @@ impl DescriptionFile {
 /// Each point's name, its own keys and its default options.
 type Points<P> = Vec<(String, P, PointOptions)>;
 
-fn read_source<S: DeserializeOwned, P: DeserializeOwned>(root: &Reader) -> Result<(S, Points<P>), Fault> {
+fn read_source<S: DeserializeOwned, P: DeserializeOwned>(root: &Reader) -> Result<(S, Points<P>), ConfigError> {
     let keys = Cell::new(&[][..]);
     let source = root.sharing(&keys).read::<S>();
     root.expect_keys(|key| key.starts_with("x-") || key.starts_with('.'), keys.get())?;
@@ -136,29 +135,25 @@ fn read_source<S: DeserializeOwned, P: DeserializeOwned>(root: &Reader) -> Resul
     Ok((source, block.entries()?.map(|(name, point)| read_point(name, &point)).collect::<Result<_, _>>()?))
 }
 
-fn read_frames(root: &Reader) -> Result<(Described, Vec<Example>), Fault> {
+fn read_frames(root: &Reader) -> Result<(Described, Vec<Example>), ConfigError> {
     let (mut source, mut points) = read_source(root)?;
-    let description = Description::new(&mut source, &mut points).map_err(|flaw| place(root, flaw))?;
+    let description = root.check(Description::new(&mut source, &mut points))?;
     if source.examples.len() > MOST_EXAMPLES {
         return Err(root.child("examples").fault(format!("it has more than the limit of {MOST_EXAMPLES}")));
     }
     Ok((Described::Frames(Arc::new(description)), source.examples))
 }
 
-fn read_modbus(root: &Reader, warnings: &mut Warnings) -> Result<Described, Fault> {
+fn read_modbus(root: &Reader, warnings: &mut Warnings) -> Result<Described, ConfigError> {
     let (source, points) = read_source(root)?;
-    let description = modbus::Description::new(&source, &points).map_err(|flaw| place(root, flaw))?;
+    let description = root.check(modbus::Description::new(&source, &points))?;
     if let Some((name, (key, doubt))) = points.iter().find_map(|(name, point, _)| Some((name, point.doubt()?))) {
         warnings.add(&root.child("points").child(name).child(key), doubt);
     }
     Ok(Described::Modbus(Arc::new(description)))
 }
 
-fn place(root: &Reader, flaw: Flaw) -> Fault {
-    flaw.path.iter().fold(root.clone(), |block, key| block.child(key)).fault(flaw.why)
-}
-
-fn read_point<P: DeserializeOwned>(name: &str, point: &Reader) -> Result<(String, P, PointOptions), Fault> {
+fn read_point<P: DeserializeOwned>(name: &str, point: &Reader) -> Result<(String, P, PointOptions), ConfigError> {
     common_mistakes::expect_block(point, &quoted(&format!("{name}: {{type: sensor, …}}")))?;
     let own_keys = Cell::new(&[][..]);
     let option_keys = Cell::new(&[][..]);
@@ -171,7 +166,7 @@ fn read_point<P: DeserializeOwned>(name: &str, point: &Reader) -> Result<(String
 }
 
 /// An example holds if any reply or report that takes its frame gives all of its values.
-fn run_example(description: &Description, example: &Example, place: &Reader) -> Result<(), Fault> {
+fn run_example(description: &Description, example: &Example, place: &Reader) -> Result<(), ConfigError> {
     let matches = description.try_example(example).map_err(|why| place.child("reply").fault(why))?;
     let difference = |Reading { point, value, .. }: &Reading| {
         let spec = &description.specs[*point];
@@ -198,7 +193,7 @@ impl Descriptions {
         via: Via,
         place: &Reader,
         warnings: &mut Warnings,
-    ) -> Result<Arc<dyn Profile>, Fault> {
+    ) -> Result<Arc<dyn Profile>, ConfigError> {
         let (custom, modbus) = (described::Settings::of(&*profile), modbus::Settings::of(&*profile));
         let Some(name) = custom.map(described::Settings::model).or(modbus.map(modbus::Settings::model)) else {
             return Ok(profile);
@@ -213,7 +208,7 @@ impl Descriptions {
         }
     }
 
-    fn get(&mut self, name: &str, place: &Reader, warnings: &mut Warnings) -> Result<Described, Fault> {
+    fn get(&mut self, name: &str, place: &Reader, warnings: &mut Warnings) -> Result<Described, ConfigError> {
         if let Some(description) = self.0.get(name) {
             return Ok(description.clone());
         }

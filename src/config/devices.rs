@@ -16,7 +16,6 @@ use super::descriptions::Descriptions;
 use super::point_names::unknown_point;
 use super::ports::{check_line, first_fault};
 use super::warnings::Warnings;
-use super::yaml::fault::Fault;
 use super::yaml::reader::Reader;
 use super::{behaviours, clashes, common_mistakes, connection, points, polling, ports, rules, shutters};
 use crate::behaviour::Behaviours;
@@ -27,7 +26,7 @@ use crate::families;
 use crate::families::described::Line;
 use crate::line::{LineSettings, Port, Signals, StationSettings};
 use crate::model::{
-    FlagOr, OptionsByPoint, PointOptions, Row, Secret, Slots, Span, find_row, list_of, matches_pattern,
+    ConfigError, FlagOr, OptionsByPoint, PointOptions, Row, Secret, Slots, Span, find_row, list_of, matches_pattern,
 };
 
 const MOST_DEVICES: usize = 2000;
@@ -93,7 +92,7 @@ impl Common {
         self.json?.chosen(JsonOptions::default())
     }
 
-    fn validate(&self, via: Via) -> Result<(), (&'static str, String)> {
+    fn validate(&self, via: Via) -> Result<(), ConfigError> {
         let outside = |span: Option<Span>, least: u64, most: u64| {
             span.is_some_and(|span| !(least..=most).contains(&(span.0.as_millis() as u64)))
         };
@@ -139,7 +138,10 @@ impl Draft<'_> {
 }
 
 /// `entries` has each device's id and its keys.
-pub fn read<'a>(entries: Vec<(&'a str, Reader<'a>)>, warnings: &mut Warnings) -> Result<Vec<DeviceSettings>, Fault> {
+pub fn read<'a>(
+    entries: Vec<(&'a str, Reader<'a>)>,
+    warnings: &mut Warnings,
+) -> Result<Vec<DeviceSettings>, ConfigError> {
     if let Some((_, extra)) = entries.get(MOST_DEVICES) {
         return Err(extra.fault(format!("the limit is {MOST_DEVICES} devices; split them between bridges")));
     }
@@ -170,7 +172,7 @@ pub fn read<'a>(entries: Vec<(&'a str, Reader<'a>)>, warnings: &mut Warnings) ->
         let poll_of = |input: &str| (!profile.reports(input)).then(|| setup.own_poll(input).unwrap_or(setup.poll));
         draft.points().warn_of_slow_inputs(poll_of, warnings);
         device.catalog = behaviours::extended(&draft.catalog, behaviours);
-        draft.reader.check(check_record(device).map_err(|why| ("record", why)))?;
+        draft.reader.check(check_record(device).map_err(|why| ConfigError::at("record", why)))?;
     }
     for (key, draft) in keys.iter().zip(&drafts) {
         unmet_needs(draft, &lines[key]).for_each(|warning| warnings.add(&draft.reader, warning));
@@ -182,7 +184,7 @@ pub fn read<'a>(entries: Vec<(&'a str, Reader<'a>)>, warnings: &mut Warnings) ->
     Ok(devices)
 }
 
-fn add_rules(drafts: &[Draft], devices: &mut [DeviceSettings]) -> Result<(), Fault> {
+fn add_rules(drafts: &[Draft], devices: &mut [DeviceSettings]) -> Result<(), ConfigError> {
     let all: rules::Devices = drafts.iter().map(|draft| (draft.id, draft.points())).collect();
     for (position, draft) in drafts.iter().enumerate() {
         let rules = rules::read(draft.id, &draft.behaviours, &all)?;
@@ -235,7 +237,7 @@ fn draft<'a>(
     shared: &mut points::Shared<'a>,
     descriptions: &mut Descriptions,
     warnings: &mut Warnings,
-) -> Result<Draft<'a>, Fault> {
+) -> Result<Draft<'a>, ConfigError> {
     let sound_id =
         (1..=LONGEST_ID).contains(&id.len()) && id.bytes().all(|b| b.is_ascii_alphanumeric() || b"_-".contains(&b));
     if !sound_id || id == OWN_ID {
@@ -255,7 +257,7 @@ fn draft<'a>(
     }
     let family =
         families::family(&reader.child("type").read::<String>()?).map_err(|why| reader.child("type").fault(why))?;
-    let profile = reader.place(families::read_profile(family, reader.sharing(&family_keys)));
+    let profile = reader.check(families::read_profile(family, reader.sharing(&family_keys)));
     // A misspelt key is the cause of the missing one, so it is named first.
     reader.expect_keys(|_| false, &[common_keys.get(), family_keys.get()].concat())?;
     let common = common?;
@@ -321,7 +323,7 @@ fn unmet_needs(draft: &Draft, line: &[&Draft]) -> impl Iterator<Item = String> {
     })
 }
 
-fn check_neighbours(first: &Draft, second: &Draft) -> Result<(), Fault> {
+fn check_neighbours(first: &Draft, second: &Draft) -> Result<(), ConfigError> {
     fn differ<T: PartialEq>(a: Option<T>, b: Option<T>) -> bool {
         a.zip(b).is_some_and(|(a, b)| a != b)
     }

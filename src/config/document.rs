@@ -1,36 +1,9 @@
 //! A file as a tree of text, and its mistakes with their places.
 
 use super::Surroundings;
-use super::yaml::fault::Fault;
 use super::yaml::reader::Reader;
 use super::yaml::{encoding, parser, tree};
-
-/// What is wrong in a file.
-#[derive(Debug)]
-pub struct Mistake {
-    /// The file and the line, where they are known.
-    pub place: String,
-    /// The keys that lead there, joined by dots.
-    pub path: String,
-    pub message: String,
-}
-
-impl std::fmt::Display for Mistake {
-    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
-        let parts: Vec<&str> = [&self.place, &self.path, &self.message]
-            .into_iter()
-            .filter(|it| !it.is_empty())
-            .map(String::as_str)
-            .collect();
-        f.write_str(&parts.join(": "))
-    }
-}
-
-impl From<String> for Mistake {
-    fn from(message: String) -> Self {
-        Self { place: String::new(), path: String::new(), message }
-    }
-}
+use crate::model::{ConfigError, Place};
 
 /// A file as a tree, which can say on which line a fault is.
 pub struct Document {
@@ -40,17 +13,23 @@ pub struct Document {
 }
 
 impl Document {
-    pub fn parse(name: &str, bytes: &[u8]) -> Result<Self, Mistake> {
-        let at_line = |(line, why): (usize, String)| Mistake { place: format!("{name}:{line}"), ..why.into() };
+    pub fn parse(name: &str, bytes: &[u8]) -> Result<Self, ConfigError> {
+        let at_line = |(line, why): (usize, String)| ConfigError {
+            place: Place::Line { file: name.to_owned(), line, path: String::new() },
+            message: why,
+        };
         let text = encoding::decode(bytes).map_err(at_line)?;
         let tree = tree::resolve(parser::parse(&text).map_err(at_line)?);
         let bare = Self { name: name.to_owned(), text, tree: tree::Node::Null };
         Ok(Self { tree: tree.map_err(|fault| bare.place(fault))?, ..bare })
     }
 
-    pub fn place(&self, Fault { place, path, message }: Fault) -> Mistake {
-        let line = place.map_or(1, |place| parser::line_of(&self.text, place));
-        Mistake { place: format!("{}:{line}", self.name), path, message }
+    pub fn place(&self, error: ConfigError) -> ConfigError {
+        let line = match error.place {
+            Place::Node { node: Some(node), .. } => parser::line_of(&self.text, node),
+            _ => 1,
+        };
+        ConfigError { place: Place::Line { file: self.name.clone(), line, path: error.path() }, ..error }
     }
 }
 
@@ -59,7 +38,7 @@ pub fn read_yaml<T>(
     name: &str,
     bytes: &[u8],
     surroundings: &Surroundings,
-    read: impl FnOnce(Reader) -> Result<T, Fault>,
+    read: impl FnOnce(Reader) -> Result<T, ConfigError>,
 ) -> Result<T, String> {
     let document = Document::parse(name, bytes).map_err(|mistake| mistake.to_string())?;
     read(Reader::root(&document.tree, surroundings)).map_err(|fault| document.place(fault).to_string())

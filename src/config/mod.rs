@@ -31,18 +31,16 @@ use serde_json::{Value as Json, json};
 pub use connection::read_connection;
 pub use data::{Choice, DataPaths, DataRequest, Owners};
 pub use descriptions::{Described, DescriptionFile};
-pub use document::Mistake;
 pub use page_devices::{Entries, PageFile};
 pub use saved_settings::{load_saved_settings, print_saved_settings};
 pub use schema::{description_schema, schema};
 pub use yaml::parser::print;
 
 use crate::bridge::DeviceSettings;
-use crate::model::Size;
+use crate::model::{ConfigError, Size};
 use crate::{mqtt, web};
 use document::{Document, read_yaml};
 use warnings::Warnings;
-use yaml::fault::Fault;
 use yaml::reader::Reader;
 
 pub const LARGEST_FILE: u64 = 2 << 20;
@@ -98,7 +96,7 @@ fn surroundings_of(path: &Path) -> Surroundings<'_> {
 }
 
 impl MainFile {
-    pub fn read(path: &Path) -> Result<Self, Mistake> {
+    pub fn read(path: &Path) -> Result<Self, ConfigError> {
         let name = path.display().to_string();
         let bytes =
             read_bounded(path).map_err(|why| format!("cannot read {name}: {why}; name your settings file with -c"))?;
@@ -128,7 +126,7 @@ impl MainFile {
     }
 
     /// Reads the devices, with those of the page. `draft` stands for the page's file.
-    pub fn finish(self, data: &DataPaths, draft: Option<&[u8]>) -> Result<Config, Mistake> {
+    pub fn finish(self, data: &DataPaths, draft: Option<&[u8]>) -> Result<Config, ConfigError> {
         let Self { path, document: own, blocks, warnings } = self;
         let surroundings = surroundings_of(&path);
         let root = Reader::root(&own.tree, &surroundings);
@@ -140,7 +138,7 @@ impl MainFile {
         let config = Config { data: Some(data.clone()), ..blocks };
         config.with_devices(&root, Some(&added), warnings).map_err(|fault| {
             let is_within = |device: Reader| {
-                fault.path.strip_prefix(device.path()).is_some_and(|rest| rest.is_empty() || rest.starts_with('.'))
+                fault.path().strip_prefix(device.path()).is_some_and(|rest| rest.is_empty() || rest.starts_with('.'))
             };
             let is_added = added.entries().is_ok_and(|mut devices| devices.any(|(_, device)| is_within(device)));
             if is_added { &page } else { &own }.place(fault)
@@ -157,7 +155,7 @@ impl Config {
     }
 
     /// For a running bridge, whose stored data stays where it was at the start. `draft` stands for the page's file.
-    pub fn reload(data: &DataPaths, draft: Option<&[u8]>) -> Result<Self, Mistake> {
+    pub fn reload(data: &DataPaths, draft: Option<&[u8]>) -> Result<Self, ConfigError> {
         MainFile::read(&data.configuration)?.finish(data, draft)
     }
 
@@ -172,7 +170,7 @@ impl Config {
         self.web.as_ref().is_some_and(|web| web.edit)
     }
 
-    fn with_devices(self, root: &Reader, added: Option<&Reader>, mut warnings: Warnings) -> Result<Self, Fault> {
+    fn with_devices(self, root: &Reader, added: Option<&Reader>, mut warnings: Warnings) -> Result<Self, ConfigError> {
         let block = root.child("devices");
         let added = added.map(Reader::entries).transpose()?.into_iter().flatten().collect::<Vec<_>>();
         if block.is_null() && added.is_empty() && !self.is_edited() {
@@ -190,9 +188,9 @@ impl Config {
     }
 
     /// All but the devices.
-    fn read_blocks(root: &Reader) -> Result<(Self, Warnings), Fault> {
+    fn read_blocks(root: &Reader) -> Result<(Self, Warnings), ConfigError> {
         let keys = [&BLOCK_FORMS.map(|(block, _)| block)[..], &["state_file", "record_limit"]].concat();
-        root.expect_keys(|key| key.starts_with("x-") || key.starts_with('.'), &keys).map_err(|fault| Fault {
+        root.expect_keys(|key| key.starts_with("x-") || key.starts_with('.'), &keys).map_err(|fault| ConfigError {
             message: format!("{} (a block that only holds anchors can start with `x-`)", fault.message),
             ..fault
         })?;

@@ -4,11 +4,11 @@ use std::path::{Path, PathBuf};
 
 use serde_json::{Map, Value as Json, json};
 
-use super::yaml::fault::Fault;
 use super::yaml::reader::Reader;
 use super::yaml::tree::Node;
-use super::{Document, Mistake, Surroundings, print, read_bounded};
+use super::{Document, Surroundings, print, read_bounded};
 use crate::families::built_in;
+use crate::model::ConfigError;
 
 const FORMAT: u32 = 1;
 /// The first line has the configuration's name between these. It tells the file from another program's.
@@ -39,7 +39,7 @@ fn as_json(node: &Node) -> Json {
     }
 }
 
-fn check_model(model: &Reader) -> Result<(), Fault> {
+fn check_model(model: &Reader) -> Result<(), ConfigError> {
     let Some(name) = model.read::<Option<String>>()?.filter(|name| built_in(name).is_none()) else { return Ok(()) };
     let folder = Path::new(".").join(model.surroundings.folder);
     let is_within = |path: PathBuf| folder.canonicalize().is_ok_and(|folder| path.starts_with(folder));
@@ -51,7 +51,7 @@ fn check_model(model: &Reader) -> Result<(), Fault> {
 }
 
 /// The block of devices, if it has only what the page may set. Nothing in it is a variable.
-pub(super) fn devices<'a>(root: Reader<'a>) -> Result<Reader<'a>, Fault> {
+pub(super) fn devices<'a>(root: Reader<'a>) -> Result<Reader<'a>, ConfigError> {
     let root = root.literal();
     if root.child("format").read::<Option<u32>>()?.is_some_and(|format| format != FORMAT) {
         return Err(root.child("format").fault("a later release has written this file; upgrade fieldbridge"));
@@ -104,7 +104,7 @@ impl PageFile {
         }
     }
 
-    pub fn entries(&self, bytes: &[u8]) -> Result<Entries, Mistake> {
+    pub fn entries(&self, bytes: &[u8]) -> Result<Entries, ConfigError> {
         let document = Document::parse(&self.path.display().to_string(), bytes)?;
         let surroundings = Surroundings { folder: Path::new(""), variable: &|_| None };
         let block = Reader::root(&document.tree, &surroundings).child("devices");

@@ -8,12 +8,12 @@ use serde_json::json;
 use super::common_mistakes;
 use super::point_names::{added_point, everyday, unknown_point};
 use super::warnings::Warnings;
-use super::yaml::fault::Fault;
 use super::yaml::reader::Reader;
 use super::yaml::tree::Node;
 use crate::bridge::{ACTED, acted_point, check_options, unused_options};
 use crate::model::{
-    Appearance, OptionsByPoint, Point, PointOptions, Row, Slots, find_row, is_pattern, matches_pattern, quoted,
+    Appearance, ConfigError, OptionsByPoint, Point, PointOptions, Row, Slots, find_row, is_pattern, matches_pattern,
+    quoted,
 };
 
 const MOST_PATTERNS: usize = 64;
@@ -41,7 +41,7 @@ pub fn read<'a>(
     mut table: OptionsByPoint,
     shared: &mut Shared<'a>,
     warnings: &mut Warnings,
-) -> Result<OptionsByPoint, Fault> {
+) -> Result<OptionsByPoint, ConfigError> {
     common_mistakes::expect_block(block, "`points: {relay_1: {name: Porch light}}`")?;
     let mut entries = Vec::new();
     for (key, place) in block.entries()? {
@@ -74,7 +74,7 @@ pub fn check_defaults(
     table: &OptionsByPoint,
     catalog: &[Row],
     warnings: &mut Warnings,
-) -> Result<(), Fault> {
+) -> Result<(), ConfigError> {
     if let Some((name, _)) = table.defaults().find(|(_, own)| own.when.is_some()) {
         return Err(block.child(name).child("when").fault("rules belong to a site; give them in the configuration"));
     }
@@ -88,7 +88,7 @@ fn check_named(
     own: &PointOptions,
     Device { table, catalog }: Device,
     warnings: &mut Warnings,
-) -> Result<(), Fault> {
+) -> Result<(), ConfigError> {
     let added = added_point(catalog, name).map(|(_, point)| point).or_else(|| (name == ACTED).then(acted_point));
     let added = added.map(|point| point.row(Slots::One, ""));
     let found = find_row(catalog, name).or_else(|| find_row(added.as_slice(), name));
@@ -96,7 +96,7 @@ fn check_named(
     let all = table.of(&point).unwrap_or_default();
     place.check(check_options(row, &point, own, &all))?;
     if let Some(contact) = all.contact.as_deref().filter(|_| all.appearance == Some(Appearance::Gate)) {
-        place.check(check_contact(contact, table, catalog).map_err(|why| ("contact", why)))?;
+        place.check(check_contact(contact, table, catalog).map_err(|why| ConfigError::at("contact", why)))?;
     }
     if point.optional && all.enabled.is_none() {
         warnings.add(place, "it is off by default; add `enabled: true` to get it");
@@ -134,7 +134,7 @@ fn check_pattern(
     own: &PointOptions,
     Device { table, catalog }: Device,
     warnings: &mut Warnings,
-) -> Result<(), Fault> {
+) -> Result<(), ConfigError> {
     if own.appearance.is_some_and(Appearance::is_cover) {
         return Err(place
             .child("as")

@@ -4,10 +4,10 @@ use std::net::IpAddr;
 use std::path::Path;
 
 use super::warnings::Warnings;
-use super::yaml::fault::Fault;
 use super::yaml::reader::Reader;
 use crate::families::described::Line;
 use crate::line::Port;
+use crate::model::ConfigError;
 
 fn is_serial_name(name: &str) -> bool {
     ["tty", "cu.", "rfcomm", "serial", "usb-"].iter().any(|start| name.starts_with(start))
@@ -47,7 +47,7 @@ fn doubt(path: &str) -> Option<String> {
     })
 }
 
-pub fn read(place: &Reader, usual_tcp_port: Option<u16>, warnings: &mut Warnings) -> Result<Port, Fault> {
+pub fn read(place: &Reader, usual_tcp_port: Option<u16>, warnings: &mut Warnings) -> Result<Port, ConfigError> {
     let text: String = place.read()?;
     if let Some(port) = usual_tcp_port.and_then(|usual| on_network(text.trim(), usual)) {
         return Ok(port);
@@ -61,7 +61,7 @@ pub fn read(place: &Reader, usual_tcp_port: Option<u16>, warnings: &mut Warnings
     Ok(port)
 }
 
-pub fn check_line(line: &Line) -> Result<(), (&'static str, String)> {
+pub fn check_line(line: &Line) -> Result<(), ConfigError> {
     first_fault([
         ("baud", line.baud.is_some_and(|baud| !(50..=4_000_000).contains(&baud)), "from 50 to 4000000"),
         ("data_bits", line.data_bits.is_some_and(|bits| !matches!(bits, 7 | 8)), "7 or 8"),
@@ -71,7 +71,7 @@ pub fn check_line(line: &Line) -> Result<(), (&'static str, String)> {
 }
 
 /// Each key, whether it is wrong, and what it must be.
-pub fn first_fault<const N: usize>(faults: [(&'static str, bool, &str); N]) -> Result<(), (&'static str, String)> {
+pub fn first_fault<const N: usize>(faults: [(&'static str, bool, &str); N]) -> Result<(), ConfigError> {
     let first = faults.into_iter().find(|(_, wrong, _)| *wrong);
-    first.map_or(Ok(()), |(key, _, allowed)| Err((key, format!("it must be {allowed}"))))
+    first.map_or(Ok(()), |(key, _, allowed)| Err(ConfigError::at(key, format!("it must be {allowed}"))))
 }

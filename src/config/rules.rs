@@ -5,11 +5,12 @@ use serde_json::Value as Json;
 
 use super::behaviours::Points;
 use super::point_names::{added_point, unknown_point};
-use super::yaml::fault::Fault;
 use super::yaml::reader::Reader;
 use crate::behaviour::Behaviours;
 use crate::bridge::{Effect, Rule, command_for};
-use crate::model::{Action, Command, Kind, Point, PointOptions, Rules, find_row, list_of, quoted, suggest};
+use crate::model::{
+    Action, Command, ConfigError, Kind, Point, PointOptions, Rules, find_row, list_of, quoted, suggest,
+};
 
 /// Of one device. A pattern can multiply them.
 const MOST_RULES: usize = 10_000;
@@ -70,7 +71,7 @@ fn of_point(
     options: &PointOptions,
     own: &str,
     devices: &Devices,
-) -> Result<Vec<Rule>, Fault> {
+) -> Result<Vec<Rule>, ConfigError> {
     let mut rules = Vec::new();
     for (key, commands) in options.when.iter().flat_map(|rules| &rules.0) {
         let place = place.child(key);
@@ -86,7 +87,7 @@ fn of_point(
     Ok(rules)
 }
 
-pub fn read(id: &str, behaviours: &Behaviours, devices: &Devices) -> Result<Vec<Rule>, Fault> {
+pub fn read(id: &str, behaviours: &Behaviours, devices: &Devices) -> Result<Vec<Rule>, ConfigError> {
     let points = &devices[id];
     let mut rules = Vec::new();
     let added = |name: &str| added_point(points.catalog, name).filter(|_| find_row(points.catalog, name).is_none());

@@ -3,10 +3,9 @@
 use std::collections::HashMap;
 
 use super::point_names::unknown_point;
-use super::yaml::fault::Fault;
 use super::yaml::reader::Reader;
 use crate::behaviour::{OutputSettings, ShutterSettings, Wiring};
-use crate::model::{Kind, OptionsByPoint, PointOptions, Row, find_row};
+use crate::model::{ConfigError, Kind, OptionsByPoint, PointOptions, Row, find_row};
 
 fn check_second(first: &str, second: &str, table: &OptionsByPoint, catalog: &[Row]) -> Result<(), String> {
     let (_, point) = find_row(catalog, second).ok_or_else(|| unknown_point(catalog, second))?;
@@ -25,7 +24,7 @@ fn check_second(first: &str, second: &str, table: &OptionsByPoint, catalog: &[Ro
 }
 
 /// Checks each shutter's second output, and makes it read-only.
-pub fn claim_outputs(block: &Reader, table: &mut OptionsByPoint, catalog: &[Row]) -> Result<(), Fault> {
+pub fn claim_outputs(block: &Reader, table: &mut OptionsByPoint, catalog: &[Row]) -> Result<(), ConfigError> {
     let mut shutters: HashMap<String, String> = HashMap::new();
     let names: Vec<_> = table.named().chain(table.defaults()).map(|(name, _)| name.to_owned()).collect();
     for (_, point) in names.iter().filter_map(|name| find_row(catalog, name)) {

@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use super::Via;
 use super::{Assumption, Driver, Framing, Setup, StandIns};
 use crate::behaviour::GateSettings;
-use crate::model::{OptionsByPoint, Row, Span, printable};
+use crate::model::{ConfigError, OptionsByPoint, Row, Span, printable};
 
 pub struct Family {
     pub name: &'static str,
@@ -34,7 +34,7 @@ pub struct Family {
 /// A device's family-specific settings.
 pub trait Profile: Keys + Debug + Send + Sync {
     /// Checks what the types cannot, naming the key at fault.
-    fn validate(&self, via: Via) -> Result<(), (&'static str, String)>;
+    fn validate(&self, via: Via) -> Result<(), ConfigError>;
 
     /// Every point that a device with these settings might have.
     fn catalog(&self) -> Arc<[Row]>;

@@ -40,5 +40,5 @@ pub async fn start_broker(settings: &mut Settings) -> Result<(), String> {
         tracing::info!("the embedded broker is listening on {address}");
         settings.listen = Some(address);
     }
-    settings.validate().map_err(|(_, why)| why)
+    settings.validate().map_err(|error| error.message)
 }

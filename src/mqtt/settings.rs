@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use url::Url;
 
 use super::tls;
-use crate::model::{Secret, Span, is_name};
+use crate::model::{ConfigError, Secret, Span, is_name};
 
 /// The broker, and this bridge's place on it.
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
@@ -193,8 +193,8 @@ impl Settings {
     }
 
     /// Checks what the types cannot, naming the key at fault.
-    pub fn validate(&self) -> Result<(), (&'static str, String)> {
-        check_topic(&self.base_topic).map_err(|why| ("base_topic", why))?;
+    pub fn validate(&self) -> Result<(), ConfigError> {
+        check_topic(&self.base_topic).map_err(|why| ConfigError::at("base_topic", why))?;
         let embedded = self.is_embedded();
         let has_password = self.password.as_ref().is_some_and(|password| !password.expose().is_empty());
         let too_long = |text: Option<&str>| text.is_some_and(|text| text.len() > 8192);
@@ -236,12 +236,12 @@ impl Settings {
             ("tag_expiry", self.tag_expiry.0.as_secs() == 0, "it must be 1s or more"),
         ];
         if let Some((key, _, why)) = faults.into_iter().find(|(_, wrong, _)| *wrong) {
-            return Err((key, why.into()));
+            return Err(ConfigError::at(key, why));
         }
         self.uses_tls().then(|| self.tls_config()).transpose().map(drop)
     }
 
-    pub(super) fn tls_config(&self) -> Result<Arc<rustls::ClientConfig>, (&'static str, String)> {
+    pub(super) fn tls_config(&self) -> Result<Arc<rustls::ClientConfig>, ConfigError> {
         tls::client_config(self.ca_file.as_deref(), self.cert_file.as_deref().zip(self.key_file.as_deref()))
     }
 }
@@ -269,11 +269,11 @@ impl Default for HomeAssistant {
 impl HomeAssistant {
     pub const USUAL_PREFIX: &str = "homeassistant";
 
-    pub fn validate(&self) -> Result<(), (&'static str, String)> {
-        check_topic(&self.discovery_prefix).map_err(|why| ("discovery_prefix", why))?;
+    pub fn validate(&self) -> Result<(), ConfigError> {
+        check_topic(&self.discovery_prefix).map_err(|why| ConfigError::at("discovery_prefix", why))?;
         if self.node_id.as_deref().is_some_and(|id| !is_name(id)) {
-            return Err(("node_id", "it must be up to 100 of A-Z a-z 0-9 _ -".into()));
+            return Err(ConfigError::at("node_id", "it must be up to 100 of A-Z a-z 0-9 _ -"));
         }
-        self.status_topic.as_deref().map_or(Ok(()), check_topic).map_err(|why| ("status_topic", why))
+        self.status_topic.as_deref().map_or(Ok(()), check_topic).map_err(|why| ConfigError::at("status_topic", why))
     }
 }

@@ -24,7 +24,7 @@ use tokio::sync::Semaphore;
 use url::Url;
 
 use crate::bridge::Bridge;
-use crate::model::Secret;
+use crate::model::{ConfigError, Secret};
 use crate::util::run_blocking;
 
 pub use editing::{Edit, EditRequest, Editor, Refusal, Reply};
@@ -68,33 +68,37 @@ impl Settings {
         }
     }
 
-    pub fn validate(&self) -> Result<(), (&'static str, String)> {
+    pub fn validate(&self) -> Result<(), ConfigError> {
         let is_plain = |url: &Url| {
             let has_extras =
                 !url.username().is_empty() || url.password().is_some() || url.query().or(url.fragment()).is_some();
             matches!(url.scheme(), "http" | "https") && !has_extras
         };
         if self.url.as_ref().is_some_and(|url| !is_plain(url)) {
-            return Err(("url", "write it like http://bridge.local:8099/, without a password, `?` or `#`".into()));
+            return Err(ConfigError::at(
+                "url",
+                "write it like http://bridge.local:8099/, without a password, `?` or `#`",
+            ));
         }
         if self.trusted_proxy.is_some_and(|proxy| proxy.is_loopback() || proxy.is_unspecified()) {
             let why = "this address would let in every program and browser on this machine; have the proxy send the token instead";
-            return Err(("trusted_proxy", why.into()));
+            return Err(ConfigError::at("trusted_proxy", why));
         }
         if self.view_token.as_ref().is_some_and(|token| token.expose().is_empty() || Some(token) == self.token.as_ref())
         {
-            return Err((
+            return Err(ConfigError::at(
                 "view_token",
-                "it must differ from `token`, and not be empty; make one with `openssl rand -hex 16`".into(),
+                "it must differ from `token`, and not be empty; make one with `openssl rand -hex 16`",
             ));
         }
         match &self.token {
             Some(token) if token.expose().is_empty() => {
-                Err(("token", "it is empty; make one with `openssl rand -hex 16`".into()))
+                Err(ConfigError::at("token", "it is empty; make one with `openssl rand -hex 16`"))
             }
-            None if !self.listen.ip().is_loopback() && self.trusted_proxy.is_none() => {
-                Err(("listen", "other machines can reach this address, so anyone could switch your outputs; set `token` or `token_file`".into()))
-            }
+            None if !self.listen.ip().is_loopback() && self.trusted_proxy.is_none() => Err(ConfigError::at(
+                "listen",
+                "other machines can reach this address, so anyone could switch your outputs; set `token` or `token_file`",
+            )),
             _ => Ok(()),
         }
     }

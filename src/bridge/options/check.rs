@@ -2,12 +2,12 @@
 
 use super::classes;
 use super::presentation::{present, usable_icon};
-use crate::model::{Alarm, Appearance, Category, Kind, Point, PointOptions, Row, convert, quoted, suggest};
-
-type Verdict = Result<(), (&'static str, String)>;
+use crate::model::{
+    Alarm, Appearance, Category, ConfigError, Kind, Point, PointOptions, Row, convert, quoted, suggest,
+};
 
 /// Checks the options under one key, naming the one at fault. `all` also has what other keys give the point.
-pub fn check_options(row: &Row, point: &Point, own: &PointOptions, all: &PointOptions) -> Verdict {
+pub fn check_options(row: &Row, point: &Point, own: &PointOptions, all: &PointOptions) -> Result<(), ConfigError> {
     let range = (own.range.is_some() && row.ranges.is_empty()).then_some("range");
     let of_inputs =
         [("debounce", own.debounce.is_some()), ("gestures", own.gestures.is_some()), ("when", own.when.is_some())];
@@ -16,20 +16,20 @@ pub fn check_options(row: &Row, point: &Point, own: &PointOptions, all: &PointOp
     if let Some(key) = own.clone().remove_misplaced(&point.kind).into_iter().chain(range).chain(of_input).next() {
         let name = &point.name;
         let kind = point.kind.name();
-        return Err((key, format!("`{name}` is a {kind}, to which `{key}` does not apply; remove it")));
+        return Err(ConfigError::at(key, format!("`{name}` is a {kind}, to which `{key}` does not apply; remove it")));
     }
     check_values(row, own)?;
     let is_sensor =
         !point.kind.takes_commands() || all.read_only == Some(true) || matches!(point.kind, Kind::Counter(_));
     if own.entity_category == Some(Category::Config) && is_sensor {
-        return Err((
+        return Err(ConfigError::at(
             "entity_category",
-            "Home Assistant takes `config` only for what it can set; use `diagnostic`".into(),
+            "Home Assistant takes `config` only for what it can set; use `diagnostic`",
         ));
     }
     check_limits(point, all)?;
     check_output(own, all)?;
-    check_alarm(point, own, all).map_err(|why| ("alarm", why.into()))?;
+    check_alarm(point, own, all).map_err(|why| ConfigError::at("alarm", why))?;
     if own.device_class.is_none() && own.state_class.is_none() {
         return Ok(());
     }
@@ -75,7 +75,7 @@ pub fn unfit_output(point: &Point, options: &PointOptions, has_point: impl Fn(&s
     }
 }
 
-fn check_values(row: &Row, options: &PointOptions) -> Verdict {
+fn check_values(row: &Row, options: &PointOptions) -> Result<(), ConfigError> {
     let mut gesture_times = options.gesture_times().into_iter().flat_map(|it| [it.double(), it.hold()]).flatten();
     let out_of_range = [
         (
@@ -91,17 +91,17 @@ fn check_values(row: &Row, options: &PointOptions) -> Verdict {
         ("icon", options.icon.as_ref().is_some_and(|icon| !icon.contains(':')), "a set and a name, like `mdi:gate`"),
     ];
     if let Some((key, _, allowed)) = out_of_range.into_iter().find(|(_, wrong, _)| *wrong) {
-        return Err((key, format!("it must be {allowed}")));
+        return Err(ConfigError::at(key, format!("it must be {allowed}")));
     }
     if options.range.is_some_and(|range| !row.ranges.contains(&range)) {
-        return Err(("range", format!("the ranges are {:?}", row.ranges)));
+        return Err(ConfigError::at("range", format!("the ranges are {:?}", row.ranges)));
     }
     Ok(())
 }
 
-fn check_limits(point: &Point, options: &PointOptions) -> Verdict {
+fn check_limits(point: &Point, options: &PointOptions) -> Result<(), ConfigError> {
     if options.min.zip(options.max).is_some_and(|(min, max)| min > max) {
-        return Err(("min", "it is above `max`; swap them".into()));
+        return Err(ConfigError::at("min", "it is above `max`; swap them"));
     }
     let Some(range) = point.kind.range().filter(|range| convert::limited_range(*range, options).is_none()) else {
         return Ok(());
@@ -109,7 +109,7 @@ fn check_limits(point: &Point, options: &PointOptions) -> Verdict {
     let whole = convert::accepted_range(range, &PointOptions { min: None, max: None, ..options.clone() });
     let why =
         format!("`min` and `max` leave none of the point's values, which are from {} to {}", whole.min, whole.max);
-    Err((if options.min.is_some() { "min" } else { "max" }, why))
+    Err(ConfigError::at(if options.min.is_some() { "min" } else { "max" }, why))
 }
 
 fn check_alarm(point: &Point, own: &PointOptions, all: &PointOptions) -> Result<(), &'static str> {
@@ -132,7 +132,7 @@ fn check_alarm(point: &Point, own: &PointOptions, all: &PointOptions) -> Result<
 }
 
 /// Checks what a switch is said to drive.
-fn check_output(own: &PointOptions, all: &PointOptions) -> Verdict {
+fn check_output(own: &PointOptions, all: &PointOptions) -> Result<(), ConfigError> {
     let is_gate = all.appearance == Some(Appearance::Gate);
     const FOR_SHUTTER: &str = "it is for a shutter; add `as: shutter`";
     let is_shutter = all.is_shutter();
@@ -186,10 +186,10 @@ fn check_output(own: &PointOptions, all: &PointOptions) -> Verdict {
             "it is for an `interlock` or a shutter; add one",
         ),
     ];
-    faults.into_iter().find(|(_, wrong, _)| *wrong).map_or(Ok(()), |(key, _, why)| Err((key, why.into())))
+    faults.into_iter().find(|(_, wrong, _)| *wrong).map_or(Ok(()), |(key, _, why)| Err(ConfigError::at(key, why)))
 }
 
-fn check_class(row: &Row, point: &Point, options: &PointOptions) -> Verdict {
+fn check_class(row: &Row, point: &Point, options: &PointOptions) -> Result<(), ConfigError> {
     let shown = present(&Point { kind: options.kind_of(point), ..point.clone() }, options);
     if let Some(class) = &options.device_class {
         let mut known = classes::of_point(&shown);
@@ -199,17 +199,20 @@ fn check_class(row: &Row, point: &Point, options: &PointOptions) -> Verdict {
         if !known.contains(&class.as_str()) {
             let kind = shown.shown_as();
             let advice = if known.is_empty() { "remove it".into() } else { suggest(class, known) };
-            return Err(("device_class", format!("{} is not a device class of a {kind}; {advice}", quoted(class))));
+            return Err(ConfigError::at(
+                "device_class",
+                format!("{} is not a device class of a {kind}; {advice}", quoted(class)),
+            ));
         }
         if shown.kind.is_numeric() {
             let key = if options.unit.is_some() { "unit" } else { "device_class" };
-            classes::check_unit(class, shown.unit.as_deref()).map_err(|why| (key, why))?;
+            classes::check_unit(class, shown.unit.as_deref()).map_err(|why| ConfigError::at(key, why))?;
         }
     }
     if options.state_class.is_some() && shown.state_class != options.state_class {
-        return Err((
+        return Err(ConfigError::at(
             "state_class",
-            "Home Assistant warns about this one with this device class or unit; remove it".into(),
+            "Home Assistant warns about this one with this device class or unit; remove it",
         ));
     }
     Ok(())

@@ -35,7 +35,7 @@ fn form_as(row: &Row, point: &Point, appearance: Option<&str>) -> Json {
     let is_taken = |key: &str, sample: &Json| {
         let Ok(own) = serde_json::from_value::<PointOptions>(json!({key: sample})) else { return false };
         let verdict = check_options(row, point, &own, &own.clone().or(context.clone()));
-        verdict.err().is_none_or(|(faulty, _)| faulty != key)
+        verdict.err().is_none_or(|error| error.path() != key)
     };
     let classes = classes::of_point(&present(&Point { kind: context.kind_of(point), ..point.clone() }, &context));
     let samples = samples(row);

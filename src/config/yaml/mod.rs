@@ -1,7 +1,6 @@
 //! From a file's bytes to a tree that knows its lines.
 
 pub mod encoding;
-pub mod fault;
 mod foreign_keys;
 pub mod parser;
 pub mod reader;

@@ -8,8 +8,7 @@ use std::fmt;
 
 use serde::de::{DeserializeSeed, Deserializer, EnumAccess, Error, MapAccess, SeqAccess, Visitor};
 
-use super::fault::Place;
-use super::tree::{Entry, Node};
+use super::tree::{Entry, Node, NodeIndex};
 
 /// With aliases expanded.
 const MOST_NODES: usize = 500_000;
@@ -28,7 +27,7 @@ struct Walk {
     second: bool,
     visited: Cell<usize>,
     text_size: Cell<usize>,
-    stop_at: Option<Place>,
+    stop_at: Option<NodeIndex>,
 }
 
 impl Walk {
@@ -131,7 +130,7 @@ pub fn parse(text: &str) -> Result<Node, (usize, String)> {
     first.run(text).map(drop).and_then(second).map_err(|error| explain(text, &error))
 }
 
-pub fn line_of(text: &str, place: Place) -> usize {
+pub fn line_of(text: &str, place: NodeIndex) -> usize {
     let stopped = Walk { stop_at: Some(place), ..Walk::default() }.run(text).err();
     stopped.and_then(|error| error.location()).map_or(1, |location| location.line())
 }

@@ -4,16 +4,15 @@ use std::cell::Cell;
 
 use serde::de::{self, DeserializeOwned, DeserializeSeed, IntoDeserializer, Visitor};
 
-use super::fault::{Fault, Place};
 use super::foreign_keys::foreign_key;
-use super::tree::{self, CUT_SECRET, Node, SECRET_KEYS};
+use super::tree::{self, CUT_SECRET, Node, NodeIndex, SECRET_KEYS};
 use crate::config::Surroundings;
-use crate::model::{nearest, parse_flag, parse_typed_number, quoted, suggest};
+use crate::model::{ConfigError, Place, nearest, parse_flag, parse_typed_number, quoted, suggest};
 
 #[derive(Clone)]
 pub struct Reader<'a> {
     node: &'a Node,
-    place: Option<Place>,
+    place: Option<NodeIndex>,
     path: String,
     pub surroundings: &'a Surroundings<'a>,
     /// Set when a block holds the keys of several types: the keys asked for go here, and no other is an error yet.
@@ -48,7 +47,7 @@ impl<'a> Reader<'a> {
         Self { hidden: Some(key), ..self }
     }
 
-    fn inner(&self, key: &str, node: &'a Node, place: Option<Place>) -> Self {
+    fn inner(&self, key: &str, node: &'a Node, place: Option<NodeIndex>) -> Self {
         let path = tree::join(&self.path, key);
         Self { place, path, is_literal: self.is_literal, ..Self::root(node, self.surroundings) }
     }
@@ -59,7 +58,7 @@ impl<'a> Reader<'a> {
         self.inner(&index.to_string(), node, first_key.map(|entry| entry.place).or(self.place))
     }
 
-    pub fn entries(&self) -> Result<impl Iterator<Item = (&'a str, Self)> + use<'a, '_>, Fault> {
+    pub fn entries(&self) -> Result<impl Iterator<Item = (&'a str, Self)> + use<'a, '_>, ConfigError> {
         let entries = match self.node {
             Node::Map(entries) => &entries[..],
             Node::Null => &[],
@@ -103,28 +102,32 @@ impl<'a> Reader<'a> {
         matches!(self.node, Node::Null)
     }
 
-    pub fn fault(&self, message: impl Into<String>) -> Fault {
-        Fault { place: self.place, path: self.path.clone(), message: message.into() }
+    pub fn fault(&self, message: impl Into<String>) -> ConfigError {
+        self.error_with_path(self.path.clone(), message)
     }
 
-    /// Places the verdict of a settings type's own validation.
-    pub fn check(&self, verdict: Result<(), (&'static str, String)>) -> Result<(), Fault> {
-        verdict.map_err(|(key, why)| self.child(key).fault(why))
+    /// An error on this node's line that shows another path, since a key may hold a part of a secret.
+    fn error_with_path(&self, path: String, message: impl Into<String>) -> ConfigError {
+        ConfigError { place: Place::Node { node: self.place, path }, message: message.into() }
     }
 
-    pub fn place<T>(&self, result: Result<T, Fault>) -> Result<T, Fault> {
-        result.map_err(|fault| if fault.path.is_empty() { self.fault(fault.message) } else { fault })
+    /// Finds the node of an error whose keys start at this block.
+    pub fn check<T>(&self, result: Result<T, ConfigError>) -> Result<T, ConfigError> {
+        result.map_err(|error| match &error.place {
+            Place::Keys(keys) => keys.iter().fold(self.clone(), |block, key| block.child(key)).fault(error.message),
+            Place::Node { .. } | Place::Line { .. } => error,
+        })
     }
 
-    pub fn read<T: DeserializeOwned>(&self) -> Result<T, Fault> {
-        self.place(T::deserialize(self.clone()))
+    pub fn read<T: DeserializeOwned>(&self) -> Result<T, ConfigError> {
+        self.check(T::deserialize(self.clone()))
     }
 
     pub fn sharing(&self, asked: &'a Cell<&'static [&'static str]>) -> Self {
         Self { asked: Some(asked), ..self.clone() }
     }
 
-    pub fn expect_keys(&self, also: impl Fn(&str) -> bool, known: &[&str]) -> Result<(), Fault> {
+    pub fn expect_keys(&self, also: impl Fn(&str) -> bool, known: &[&str]) -> Result<(), ConfigError> {
         let files = SECRET_KEYS.iter().filter(|key| known.contains(key)).map(|key| format!("{key}_file"));
         let known: Vec<String> = known.iter().map(|key| (*key).to_owned()).chain(files).collect();
         let is_unknown = |(_, (key, _)): &(usize, (&str, Self))| !also(key) && !known.iter().any(|known| known == key);
@@ -134,7 +137,7 @@ impl<'a> Reader<'a> {
         let follows_secret = self.entries()?.take(position).last().is_some_and(|(last, _)| holds_secret(last));
         let is_a_slip = || nearest(key, &known).is_some() || foreign_key(key, &known).is_some();
         if follows_secret && (value.is_null() || !is_a_slip()) {
-            return Err(Fault { path: self.path.clone(), ..value.fault(CUT_SECRET) });
+            return Err(value.error_with_path(self.path.clone(), CUT_SECRET));
         }
         // In `{password:secret}` the secret is part of the key.
         let after_secret = || key.split_once(' ').filter(|(start, _)| SECRET_KEYS.contains(start));
@@ -142,13 +145,11 @@ impl<'a> Reader<'a> {
             Some((start, _)) => (start, "write a colon and a space after a key".to_owned()),
             None => (key, foreign_key(key, &known).map_or_else(|| suggest(key, &known), str::to_owned)),
         };
-        Err(Fault {
-            path: tree::join(&self.path, shown),
-            ..self.child(key).fault(format!("unknown key {}; {advice}", quoted(shown)))
-        })
+        let message = format!("unknown key {}; {advice}", quoted(shown));
+        Err(self.child(key).error_with_path(tree::join(&self.path, shown), message))
     }
 
-    fn text(&self) -> Result<String, Fault> {
+    fn text(&self) -> Result<String, ConfigError> {
         let Node::Scalar(text) = self.node else {
             return Err(self.fault("expected a single value; put it in quotes if it has brackets or colons"));
         };
@@ -172,13 +173,13 @@ impl<'a> Reader<'a> {
         quoted(if let Node::Scalar(text) = self.node { text } else { "" })
     }
 
-    fn number(&self) -> Result<f64, Fault> {
+    fn number(&self) -> Result<f64, ConfigError> {
         let text = self.text()?;
         parse_typed_number(text.trim())
             .ok_or_else(|| self.fault(format!("{} is not a number; write it like 12 or 0.5", self.shown())))
     }
 
-    fn whole(&self, largest: u32) -> Result<u32, Fault> {
+    fn whole(&self, largest: u32) -> Result<u32, ConfigError> {
         let number = self.number()?;
         let sound = number.fract() == 0.0 && (0.0..=largest.into()).contains(&number);
         if !sound {
@@ -188,7 +189,7 @@ impl<'a> Reader<'a> {
     }
 
     /// The entries that are set, with `<secret>_file` standing in for its secret.
-    fn fields(&self, known: &[&'static str]) -> Result<Vec<(&'a str, Self)>, Fault> {
+    fn fields(&self, known: &[&'static str]) -> Result<Vec<(&'a str, Self)>, ConfigError> {
         let mut fields = Vec::new();
         for (key, child) in self.entries()?.filter(|(key, child)| !child.is_null() && Some(*key) != self.hidden) {
             match key.strip_suffix("_file").filter(|secret| SECRET_KEYS.contains(secret) && known.contains(secret)) {
@@ -246,32 +247,33 @@ impl<'a> Items<'a> {
 }
 
 impl<'de> de::MapAccess<'de> for Items<'_> {
-    type Error = Fault;
+    type Error = ConfigError;
 
-    fn next_key_seed<K: DeserializeSeed<'de>>(&mut self, seed: K) -> Result<Option<K::Value>, Fault> {
+    fn next_key_seed<K: DeserializeSeed<'de>>(&mut self, seed: K) -> Result<Option<K::Value>, ConfigError> {
         let Some((key, value)) = self.items.next() else { return Ok(None) };
         self.value = Some(value);
         seed.deserialize(key.into_deserializer()).map(Some)
     }
 
-    fn next_value_seed<V: DeserializeSeed<'de>>(&mut self, seed: V) -> Result<V::Value, Fault> {
-        let value = self.value.take().ok_or_else(|| <Fault as de::Error>::custom("a value came before its key"))?;
-        value.place(seed.deserialize(value.clone()))
+    fn next_value_seed<V: DeserializeSeed<'de>>(&mut self, seed: V) -> Result<V::Value, ConfigError> {
+        let value =
+            self.value.take().ok_or_else(|| <ConfigError as de::Error>::custom("a value came before its key"))?;
+        value.check(seed.deserialize(value.clone()))
     }
 }
 
 impl<'de> de::SeqAccess<'de> for Items<'_> {
-    type Error = Fault;
+    type Error = ConfigError;
 
-    fn next_element_seed<T: DeserializeSeed<'de>>(&mut self, seed: T) -> Result<Option<T::Value>, Fault> {
-        self.items.next().map(|(_, item)| item.place(seed.deserialize(item.clone()))).transpose()
+    fn next_element_seed<T: DeserializeSeed<'de>>(&mut self, seed: T) -> Result<Option<T::Value>, ConfigError> {
+        self.items.next().map(|(_, item)| item.check(seed.deserialize(item.clone()))).transpose()
     }
 }
 
 impl<'de> de::Deserializer<'de> for Reader<'_> {
-    type Error = Fault;
+    type Error = ConfigError;
 
-    fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
+    fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, ConfigError> {
         match self.node {
             Node::List(_) => self.deserialize_seq(visitor),
             Node::Map(_) => self.deserialize_map(visitor),
@@ -279,40 +281,40 @@ impl<'de> de::Deserializer<'de> for Reader<'_> {
         }
     }
 
-    fn deserialize_str<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
+    fn deserialize_str<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, ConfigError> {
         self.deserialize_string(visitor)
     }
 
-    fn deserialize_string<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
+    fn deserialize_string<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, ConfigError> {
         visitor.visit_string(self.text()?)
     }
 
-    fn deserialize_bool<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
+    fn deserialize_bool<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, ConfigError> {
         let flag = parse_flag(&self.text()?);
         visitor.visit_bool(flag.ok_or_else(|| self.fault(format!("{} is neither true nor false", self.shown())))?)
     }
 
-    fn deserialize_u8<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
+    fn deserialize_u8<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, ConfigError> {
         visitor.visit_u32(self.whole(u8::MAX.into())?)
     }
 
-    fn deserialize_u16<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
+    fn deserialize_u16<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, ConfigError> {
         visitor.visit_u32(self.whole(u16::MAX.into())?)
     }
 
-    fn deserialize_u32<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
+    fn deserialize_u32<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, ConfigError> {
         visitor.visit_u32(self.whole(u32::MAX)?)
     }
 
-    fn deserialize_f64<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
+    fn deserialize_f64<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, ConfigError> {
         visitor.visit_f64(self.number()?)
     }
 
-    fn deserialize_option<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
+    fn deserialize_option<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, ConfigError> {
         if self.is_null() { visitor.visit_none() } else { visitor.visit_some(self) }
     }
 
-    fn deserialize_seq<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
+    fn deserialize_seq<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, ConfigError> {
         let items = match self.node {
             Node::List(nodes) => nodes.iter().enumerate().map(|(index, node)| ("", self.item(index, node))).collect(),
             _ => vec![("", self)],
@@ -320,7 +322,7 @@ impl<'de> de::Deserializer<'de> for Reader<'_> {
         visitor.visit_seq(Items::new(items))
     }
 
-    fn deserialize_map<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
+    fn deserialize_map<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, ConfigError> {
         visitor.visit_map(Items::new(self.entries()?.collect()))
     }
 
@@ -329,7 +331,7 @@ impl<'de> de::Deserializer<'de> for Reader<'_> {
         _: &str,
         fields: &'static [&'static str],
         visitor: V,
-    ) -> Result<V::Value, Fault> {
+    ) -> Result<V::Value, ConfigError> {
         match self.asked {
             Some(asked) => asked.set(fields),
             None => self.expect_keys(|key| Some(key) == self.hidden, fields)?,
@@ -342,7 +344,7 @@ impl<'de> de::Deserializer<'de> for Reader<'_> {
         _: &str,
         variants: &'static [&'static str],
         visitor: V,
-    ) -> Result<V::Value, Fault> {
+    ) -> Result<V::Value, ConfigError> {
         let text = self.text()?;
         let bare = |name: &str| name.to_lowercase().replace(['_', '-', ' '], "");
         match variants.iter().find(|variant| bare(variant) == bare(&text)) {
@@ -351,7 +353,7 @@ impl<'de> de::Deserializer<'de> for Reader<'_> {
         }
     }
 
-    fn deserialize_ignored_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
+    fn deserialize_ignored_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, ConfigError> {
         visitor.visit_unit()
     }
 

@@ -3,8 +3,10 @@
 use std::collections::HashSet;
 use std::hash::{Hash, Hasher};
 
-use super::fault::{Fault, Place};
-use crate::model::{Rules, Secret, quoted};
+use crate::model::{ConfigError, Place, Rules, Secret, quoted};
+
+/// A key's position among the file's nodes, from which its line can be found.
+pub type NodeIndex = usize;
 
 /// Keys whose value is never quoted, and can instead come from the file that `<key>_file` names.
 pub const SECRET_KEYS: [&str; 3] = ["password", "token", "view_token"];
@@ -21,7 +23,7 @@ pub enum Node {
 
 pub struct Entry {
     pub key: String,
-    pub place: Place,
+    pub place: NodeIndex,
     pub value: Node,
 }
 
@@ -40,7 +42,7 @@ impl Hash for Entry {
     }
 }
 
-pub fn resolve(node: Node) -> Result<Node, Fault> {
+pub fn resolve(node: Node) -> Result<Node, ConfigError> {
     resolve_at(node, "")
 }
 
@@ -60,7 +62,7 @@ pub fn join(path: &str, key: &str) -> String {
     joined
 }
 
-fn resolve_at(node: Node, path: &str) -> Result<Node, Fault> {
+fn resolve_at(node: Node, path: &str) -> Result<Node, ConfigError> {
     let entries = match node {
         Node::Map(entries) => entries,
         Node::List(items) => {
@@ -74,11 +76,15 @@ fn resolve_at(node: Node, path: &str) -> Result<Node, Fault> {
     for Entry { key, place, value } in entries {
         let is_cut_secret = matches!(value, Node::Null) && SECRET_KEYS.iter().any(|secret| keys.contains(*secret));
         if is_cut_secret && keys.contains(&key) {
-            return Err(Fault { place: Some(place), path: path.to_owned(), message: CUT_SECRET.into() });
+            return Err(ConfigError {
+                place: Place::Node { node: Some(place), path: path.to_owned() },
+                message: CUT_SECRET.into(),
+            });
         }
         let shown = quoted(shown_key(path, &key));
         let path = join(path, &key);
-        let fault = |message: String| Fault { place: Some(place), path: path.clone(), message };
+        let fault =
+            |message: String| ConfigError { place: Place::Node { node: Some(place), path: path.clone() }, message };
         let value = if SECRET_KEYS.contains(&&*key) { value } else { resolve_at(value, &path)? };
         if key == "<<" {
             for source in if let Node::List(sources) = value { sources } else { vec![value] } {

@@ -16,10 +16,9 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 pub use format::built_in::BUILT_IN;
-pub use format::common::{check_name, check_timeout, label, named_state, usual_traits};
+pub use format::common::{check_count, check_name, check_timeout, label, named_state, usual_traits};
 pub use format::description::Description;
 pub use format::examples::is_as_written;
-pub use format::flaw::{Flaw, check_count, flaw, within};
 pub use format::hex::parse_bytes;
 pub use format::reply::Reading;
 pub use format::source::{Example, Line, Pace, PointSource, Source, Texts, Values};
@@ -27,7 +26,7 @@ pub use format::text::Text;
 pub use player::{Act, Player};
 
 use crate::driver::{Driver, Family, Framing, Polling, Profile, Setup, StandIns, Traits, Via, stand_ins};
-use crate::model::{Kind, OptionsByPoint, Row, Secret, in_hex, parse_hex, quoted};
+use crate::model::{ConfigError, Kind, OptionsByPoint, Row, Secret, in_hex, parse_hex, quoted};
 use codec::pattern::{Case, Known, Token};
 use run::{driver, schedule};
 
@@ -126,7 +125,7 @@ fn masked(bytes: &[u8], password: &str) -> Vec<u8> {
 }
 
 impl Profile for Settings {
-    fn validate(&self, _via: Via) -> Result<(), (&'static str, String)> {
+    fn validate(&self, _via: Via) -> Result<(), ConfigError> {
         let known = self.known();
         let end = &self.description.requests.end;
         let has_password = self.description.tokens().any(|token| *token == Token::Password);
@@ -138,10 +137,13 @@ impl Profile for Settings {
             let breaks_frame = |text: &str| text.contains(char::is_control) || text.bytes().any(|byte| end == &[byte]);
             match value {
                 None if is_used => {
-                    return Err((key, format!("the description uses `{{{key}}}`; give the device its `{key}`")));
+                    return Err(ConfigError::at(
+                        key,
+                        format!("the description uses `{{{key}}}`; give the device its `{key}`"),
+                    ));
                 }
                 Some(text) if text.len() > 100 || breaks_frame(text) => {
-                    return Err((key, "it must be up to 100 characters, without the end of a frame".into()));
+                    return Err(ConfigError::at(key, "it must be up to 100 characters, without the end of a frame"));
                 }
                 _ => {}
             }
@@ -151,7 +153,7 @@ impl Profile for Settings {
             .tokens()
             .any(|token| matches!(token, Token::Address(_)) && token.text(&known, false).is_none())
         {
-            return Err((
+            return Err(ConfigError::at(
                 "address",
                 format!("{} does not fit its place in the description's frames", quoted(known.address)),
             ));

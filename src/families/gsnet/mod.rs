@@ -22,7 +22,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::behaviour::{GateSettings, Trigger};
 use crate::driver::{Driver, Family, Framing, Polling, Profile, Setup, Traits, Via};
-use crate::model::{OptionsByPoint, PointOptions, Row, Span};
+use crate::model::{ConfigError, OptionsByPoint, PointOptions, Row, Span};
 
 pub static FAMILY: Family = Family {
     name: "gsnet",
@@ -68,16 +68,16 @@ enum Model {
 }
 
 impl Profile for Settings {
-    fn validate(&self, _via: Via) -> Result<(), (&'static str, String)> {
+    fn validate(&self, _via: Via) -> Result<(), ConfigError> {
         if !(1..=999).contains(&self.address) {
-            return Err(("address", "a module's number is 1 to 999; 000 is the base station".into()));
+            return Err(ConfigError::at("address", "a module's number is 1 to 999; 000 is the base station"));
         }
         for (key, count, most) in [("sensors", self.sensors, points::MOST_SENSORS), ("relays", self.relays, 9)] {
             if count.is_some() && self.model == Model::Nestor {
-                return Err((key, format!("a NESTOR's points are fixed; remove `{key}` or `model`")));
+                return Err(ConfigError::at(key, format!("a NESTOR's points are fixed; remove `{key}` or `model`")));
             }
             if count.is_some_and(|count| count > most) {
-                return Err((key, format!("a module has at most {most} {key}")));
+                return Err(ConfigError::at(key, format!("a module has at most {most} {key}")));
             }
         }
         Ok(())

@@ -20,7 +20,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::driver::stand_ins::edit_as_text;
 use crate::driver::{Caller, Driver, Family, Framing, Profile, Setup, StandIns, Traits, Via};
-use crate::model::{Row, Secret, Span};
+use crate::model::{ConfigError, Row, Secret, Span};
 use setup::detection;
 use wire::{frame, privacy, reports};
 
@@ -74,13 +74,19 @@ impl Interface {
 }
 
 impl Profile for Settings {
-    fn validate(&self, _via: Via) -> Result<(), (&'static str, String)> {
+    fn validate(&self, _via: Via) -> Result<(), ConfigError> {
         let sendable = |text: &str| !text.contains(char::is_control) && crate::driver::text::encode(text).is_ok();
         if self.password.as_ref().is_some_and(|password| !sendable(password.expose())) {
-            return Err(("password", "it holds a line end or a character outside Windows-1251; retype it".into()));
+            return Err(ConfigError::at(
+                "password",
+                "it holds a line end or a character outside Windows-1251; retype it",
+            ));
         }
         if self.settings_poll.0 < Duration::from_millis(100) {
-            return Err(("settings_poll", "this reads some fifty settings each time; use 100ms or more".into()));
+            return Err(ConfigError::at(
+                "settings_poll",
+                "this reads some fifty settings each time; use 100ms or more",
+            ));
         }
         Ok(())
     }

@@ -17,7 +17,7 @@ pub use format::description::Description;
 pub use format::source::{PointSource, Source};
 
 use crate::driver::{Driver, Family, Framing, Polling, Profile, Setup, Traits, Via};
-use crate::model::{OptionsByPoint, Row};
+use crate::model::{ConfigError, OptionsByPoint, Row};
 use format::register::Content;
 use run::{driver, plan};
 use wire::framing::Mode;
@@ -89,14 +89,14 @@ impl Settings {
 }
 
 impl Profile for Settings {
-    fn validate(&self, via: Via) -> Result<(), (&'static str, String)> {
+    fn validate(&self, via: Via) -> Result<(), ConfigError> {
         match self.mode() {
             Mode::Tcp if via == Via::Serial => {
-                Err(("framing", "a serial line carries `rtu` or `ascii`; `tcp` is for the network".into()))
+                Err(ConfigError::at("framing", "a serial line carries `rtu` or `ascii`; `tcp` is for the network"))
             }
-            Mode::Rtu | Mode::Ascii if self.unit() == 0 => Err((
+            Mode::Rtu | Mode::Ascii if self.unit() == 0 => Err(ConfigError::at(
                 "address",
-                "0 is the broadcast, which every unit obeys and none answers; give the unit's own, from 1".into(),
+                "0 is the broadcast, which every unit obeys and none answers; give the unit's own, from 1",
             )),
             _ => Ok(()),
         }

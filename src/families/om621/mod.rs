@@ -19,7 +19,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::driver::stand_ins::edit_as_text;
 use crate::driver::{Driver, Family, Format, Framing, Polling, Profile, Setup, StandIns, Traits, Via};
-use crate::model::{Row, Span};
+use crate::model::{ConfigError, Row, Span};
 
 pub static FAMILY: Family = Family {
     name: "om621",
@@ -69,9 +69,9 @@ enum BccRange {
 }
 
 impl Profile for Settings {
-    fn validate(&self, _via: Via) -> Result<(), (&'static str, String)> {
+    fn validate(&self, _via: Via) -> Result<(), ConfigError> {
         if self.address > 31 {
-            return Err(("address", "an instrument's address is 0 to 31".into()));
+            return Err(ConfigError::at("address", "an instrument's address is 0 to 31"));
         }
         Ok(())
     }

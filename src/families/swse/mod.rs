@@ -21,7 +21,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::driver::stand_ins::edit_as_text;
 use crate::driver::{Driver, Family, Framing, Polling, Profile, Setup, StandIns, Traits, Via};
-use crate::model::{Row, Span, quoted};
+use crate::model::{ConfigError, Row, Span, quoted};
 use frame::{Envelope, LONGEST_REQUEST};
 
 pub static FAMILY: Family = Family {
@@ -93,13 +93,13 @@ impl Settings {
         }
     }
 
-    fn validate_ids(&self) -> Result<(), (&'static str, String)> {
+    fn validate_ids(&self) -> Result<(), ConfigError> {
         let address = self.address.iter().filter(|address| *address != "!").map(|id| ("address", id));
         for (key, id) in
             address.chain(self.base.iter().map(|id| ("base", id))).chain(self.via.iter().map(|id| ("via", id)))
         {
             if !(1..=3).contains(&id.len()) || !id.bytes().all(|byte| byte.is_ascii_alphanumeric()) {
-                return Err((
+                return Err(ConfigError::at(
                     key,
                     format!("{} is not a board id, which is 1 to 3 ASCII letters or digits", quoted(id)),
                 ));
@@ -108,31 +108,31 @@ impl Settings {
         let addressed = self.address.as_ref().is_some_and(|address| address != "!");
         let routable = addressed && self.base.is_some();
         if !routable && !self.via.is_empty() {
-            return Err(("via", "a route needs the board's `address` and the host's `base`".into()));
+            return Err(ConfigError::at("via", "a route needs the board's `address` and the host's `base`"));
         }
         if self.base.is_some() && self.address.is_none() {
-            return Err(("base", "`base` needs an `address` too; add that".into()));
+            return Err(ConfigError::at("base", "`base` needs an `address` too; add that"));
         }
         Ok(())
     }
 }
 
 impl Profile for Settings {
-    fn validate(&self, _via: Via) -> Result<(), (&'static str, String)> {
+    fn validate(&self, _via: Via) -> Result<(), ConfigError> {
         self.validate_ids()?;
         let mut longest = "?=".len();
         if let Some(Counter { sensor, apply }) = &self.counter {
-            frame::one_contact(sensor).and(frame::contacts(apply)).map_err(|why| ("counter", why))?;
+            frame::one_contact(sensor).and(frame::contacts(apply)).map_err(|why| ConfigError::at("counter", why))?;
             longest = "#00L".len() + apply.len();
         }
         if let Some(Watchdog { after, apply, .. }) = &self.watchdog {
-            if frame::contacts(apply).map_err(|why| ("watchdog", why))?.is_empty() {
-                return Err(("watchdog", "`apply` names no contact; write letters such as `aBC`".into()));
+            if frame::contacts(apply).map_err(|why| ConfigError::at("watchdog", why))?.is_empty() {
+                return Err(ConfigError::at("watchdog", "`apply` names no contact; write letters such as `aBC`"));
             }
             if !(30..=10_000).contains(&after.0.as_secs()) {
-                return Err((
+                return Err(ConfigError::at(
                     "watchdog",
-                    "`after` must be from 30s to 2h 46m, which is what the board can time".into(),
+                    "`after` must be from 30s to 2h 46m, which is what the board can time",
                 ));
             }
             longest = longest.max("R00".len() + apply.len());
@@ -140,7 +140,7 @@ impl Profile for Settings {
         let length = self.envelope().request("").len() + longest;
         if length > LONGEST_REQUEST {
             let why = format!("the longest request would be {length} bytes, and a board takes {LONGEST_REQUEST}");
-            return Err(("via", format!("{why}; shorten the route or the ids")));
+            return Err(ConfigError::at("via", format!("{why}; shorten the route or the ids")));
         }
         Ok(())
     }

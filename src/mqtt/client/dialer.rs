@@ -59,7 +59,7 @@ impl Dialer {
         Ok(Self {
             nodes,
             current: 0,
-            tls: tls.map_err(|(key, why)| format!("mqtt.{key}: {why}"))?,
+            tls: tls.map_err(|error| error.within("mqtt").to_string())?,
             is_known_by_name: settings.username.is_some() || settings.cert_file.is_some(),
             version: settings.version,
             patience: Backoff::new(first_patience, longest_patience),

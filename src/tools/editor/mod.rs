@@ -13,11 +13,11 @@ use tokio::sync::{Mutex, Semaphore, oneshot};
 
 use super::scan;
 use crate::bridge::{Bridge, DeviceSettings, OWN_ID, Order, Payload, RELOAD, ReplyTo, Verb};
-use crate::config::{self, Config, DataPaths, Entries, Mistake, PageFile};
+use crate::config::{self, Config, DataPaths, Entries, PageFile};
 use crate::daemon::durable::replace_privately;
 use crate::families::built_in_models;
 use crate::line::Port;
-use crate::model::{Point, find_row, is_name, quoted};
+use crate::model::{ConfigError, Point, find_row, is_name, quoted};
 use crate::util::run_parsing;
 use crate::web::{self, Edit, EditRequest, Refusal, Reply};
 
@@ -50,8 +50,9 @@ fn mistake(field: &str, message: impl Into<String>) -> Refusal {
 }
 
 /// At its field if it lies in this device.
-fn placed(mistake: Mistake, id: &str) -> Refusal {
-    let field = match mistake.path.strip_prefix(&format!("devices.{id}")) {
+fn placed(mistake: ConfigError, id: &str) -> Refusal {
+    let path = mistake.path();
+    let field = match path.strip_prefix(&format!("devices.{id}")) {
         Some("") => Some(""),
         rest => rest.and_then(|rest| rest.strip_prefix('.')),
     };

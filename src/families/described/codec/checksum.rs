@@ -6,7 +6,7 @@ use serde::Deserialize;
 use super::algorithm::Algorithm;
 use super::form::{code_as_byte, wire_bytes};
 use crate::families::described::format::text::Text;
-use crate::model::parse_hex;
+use crate::model::{ConfigError, parse_hex};
 
 #[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
@@ -61,9 +61,9 @@ impl Checksum {
         !self.hex_pairs || covered.get(self.skip.into()..).and_then(spelt_in_hex).is_some()
     }
 
-    pub fn validate(&self) -> Result<(), (&'static str, String)> {
+    pub fn validate(&self) -> Result<(), ConfigError> {
         if self.avoid.len() > 16 || self.avoid.iter().any(|code| code_as_byte(code.0.as_bytes()).is_none()) {
-            return Err(("avoid", "write up to 16 bytes, like [0x28, 0x0d]".into()));
+            return Err(ConfigError::at("avoid", "write up to 16 bytes, like [0x28, 0x0d]"));
         }
         Ok(())
     }

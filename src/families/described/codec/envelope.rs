@@ -13,7 +13,7 @@ use super::pattern::{Case, Known, Names, Pattern, Token};
 use crate::driver::numbers::Layout;
 use crate::driver::{Cut, Framing};
 use crate::families::described::format::source::{LengthField, Receive, Send};
-use crate::model::{Span, printable};
+use crate::model::{ConfigError, Span, printable};
 
 pub const LONGEST_FRAME: usize = 1024;
 const LONGEST_TELEGRAM: usize = 16 << 10;
@@ -32,9 +32,9 @@ pub struct StatedLength {
 }
 
 impl StatedLength {
-    fn new(source: &LengthField) -> Verdict<Self> {
+    fn new(source: &LengthField) -> Result<Self, ConfigError> {
         let layout = Layout::named(source.form.as_deref().unwrap_or("u8")).filter(|layout| layout.bytes <= 2);
-        let layout = layout.ok_or(("length_field", "`as` is `u8`, `u16` or `u16le`".into()))?;
+        let layout = layout.ok_or(ConfigError::at("length_field", "`as` is `u8`, `u16` or `u16le`"))?;
         Ok(Self { at: source.at.into(), layout, plus: source.plus.into() })
     }
 
@@ -69,44 +69,42 @@ pub struct Envelope {
     pub is_binary: bool,
 }
 
-type Verdict<T> = Result<T, (&'static str, String)>;
-
 impl Envelope {
-    fn new(start: &str, end: &str, checksum: Option<&Checksum>, is_hex: bool) -> Verdict<Self> {
-        checksum.map_or(Ok(()), Checksum::validate).map_err(|(_, why)| ("checksum", why))?;
+    fn new(start: &str, end: &str, checksum: Option<&Checksum>, is_hex: bool) -> Result<Self, ConfigError> {
+        checksum.map_or(Ok(()), Checksum::validate).map_err(|error| ConfigError::at("checksum", error.message))?;
         if end.len() > LONGEST_END {
-            return Err(("end", format!("it is over the limit of {LONGEST_END} characters")));
+            return Err(ConfigError::at("end", format!("it is over the limit of {LONGEST_END} characters")));
         }
         if end.contains(r"\r") || end.contains(r"\n") {
-            return Err((
+            return Err(ConfigError::at(
                 "end",
-                r#"put it in double quotes, like "\r", or the backslash is taken as it stands"#.into(),
+                r#"put it in double quotes, like "\r", or the backslash is taken as it stands"#,
             ));
         }
         // A frame may well start with a brace.
         let start = if start == "{" { "{{" } else { start };
-        let start = Pattern::parse_template(start, &Names::NONE).map_err(|why| ("start", why))?;
+        let start = Pattern::parse_template(start, &Names::NONE).map_err(|why| ConfigError::at("start", why))?;
         let checksum = checksum.map(|checksum| if is_hex { checksum.in_bytes_by_default() } else { checksum.clone() });
         let case = if is_hex { Case::Binary } else { Case::Exact };
         Ok(Self { start, end: wire_bytes(end), checksum, case, is_binary: is_hex, ..Self::default() })
     }
 
-    pub fn of_requests(send: &Send, checksum: Option<&Checksum>, is_hex: bool) -> Verdict<Self> {
+    pub fn of_requests(send: &Send, checksum: Option<&Checksum>, is_hex: bool) -> Result<Self, ConfigError> {
         Self::new(&send.start.0, &send.end.0, send.checksum.as_ref().or(checksum), is_hex)
     }
 
-    pub fn of_replies(receive: &Receive, checksum: Option<&Checksum>, is_hex: bool) -> Verdict<Self> {
+    pub fn of_replies(receive: &Receive, checksum: Option<&Checksum>, is_hex: bool) -> Result<Self, ConfigError> {
         let length = receive.length.map(usize::from);
         let silence = receive.silence.map(|silence| silence.0);
         if length.is_some_and(|length| !(1..=LONGEST_FRAME).contains(&length)) {
-            return Err(("length", format!("it must be from 1 to {LONGEST_FRAME}")));
+            return Err(ConfigError::at("length", format!("it must be from 1 to {LONGEST_FRAME}")));
         }
         if silence.is_some_and(|silence| !(1..=5000).contains(&silence.as_millis())) {
-            return Err(("silence", "it must be from 1ms to 5s".into()));
+            return Err(ConfigError::at("silence", "it must be from 1ms to 5s"));
         }
         let dropped = wire_bytes(&receive.drop);
         if !dropped.is_empty() && length.is_some() {
-            return Err(("drop", "it cannot go with `length`, which counts every byte".into()));
+            return Err(ConfigError::at("drop", "it cannot go with `length`, which counts every byte"));
         }
         let stated_length = receive.length_field.as_ref().map(StatedLength::new).transpose()?;
         let last = wire_bytes(&receive.last.0);
@@ -116,12 +114,12 @@ impl Envelope {
             .count()
             > 1
         {
-            return Err(("length", "give only one of `length`, `length_field` and `last`".into()));
+            return Err(ConfigError::at("length", "give only one of `length`, `length_field` and `last`"));
         }
         let aside =
             receive.aside.as_ref().map(|aside| match (&wire_bytes(&aside.start)[..], &wire_bytes(&aside.end)[..]) {
                 ([start], [end]) => Ok((*start, *end)),
-                _ => Err(("aside", "its `start` and its `end` are one character each".to_owned())),
+                _ => Err(ConfigError::at("aside", "its `start` and its `end` are one character each")),
             });
         let plain = Self::new(&receive.start.0, &receive.end.0, receive.checksum.as_ref().or(checksum), is_hex)?;
         let case = if receive.ignore_case && !is_hex { Case::Ignored } else { plain.case };

@@ -1,9 +1,8 @@
 //! What descriptions of frames and of Modbus registers have in common.
 
-use super::flaw::{Flaw, flaw};
 use super::source::{Line, Values};
 use crate::driver::{Format, Traits};
-use crate::model::{Span, Value, is_name, quoted};
+use crate::model::{ConfigError, Place, Span, Value, is_name, quoted};
 
 /// Home Assistant's limit on a state.
 pub const LONGEST_TEXT: usize = 255;
@@ -11,17 +10,21 @@ pub const LONGEST_TEXT: usize = 255;
 const RESERVED: [&str; 9] =
     ["availability", "json", "raw", "set", "result", "command_failed", "address", "password", "_"];
 
-pub fn check_name(name: &str) -> Result<(), Flaw> {
+pub fn check_name(name: &str) -> Result<(), ConfigError> {
     if !is_name(name) || RESERVED.contains(&name) {
         let why = format!("a point's name is made of A-Z a-z 0-9 _ - and is none of {}", RESERVED.join(", "));
-        return Err(Flaw { path: vec!["points".into(), name.into()], why });
+        return Err(ConfigError { place: Place::Keys(vec!["points".into(), name.into()]), message: why });
     }
     Ok(())
 }
 
-pub fn check_timeout(timeout: Option<Span>, key: &str) -> Result<(), Flaw> {
+pub fn check_count(count: usize, most: usize, key: &str) -> Result<(), ConfigError> {
+    if count > most { Err(ConfigError::at(key, format!("it has more than the limit of {most}"))) } else { Ok(()) }
+}
+
+pub fn check_timeout(timeout: Option<Span>, key: &str) -> Result<(), ConfigError> {
     if timeout.is_some_and(|timeout| !(1..=60_000).contains(&timeout.0.as_millis())) {
-        return Err(flaw(key, "it must be from 1ms to 60s"));
+        return Err(ConfigError::at(key, "it must be from 1ms to 60s"));
     }
     Ok(())
 }
@@ -48,13 +51,13 @@ pub fn named_state(name: &str, is_binary: bool) -> Result<Value, String> {
 type Coded<'a> = (&'a str, Vec<&'a str>);
 
 impl Values {
-    pub fn named(&self) -> Result<Vec<Coded<'_>>, (&'static str, String)> {
+    pub fn named(&self) -> Result<Vec<Coded<'_>>, ConfigError> {
         let named: Vec<(_, Vec<_>)> = match self {
             Self::Coded(states) => states.iter().map(|(name, codes)| (&**name, codes.iter().collect())).collect(),
             Self::Listed(states) => states.iter().map(|name| (&*name.0, vec![&*name.0])).collect(),
         };
         if named.is_empty() || named.len() > 256 || named.iter().any(|(_, codes)| codes.is_empty()) {
-            return Err(("values", "list 1 to 256 states, each with its code, like {Low: 1, High: 2}".into()));
+            return Err(ConfigError::at("values", "list 1 to 256 states, each with its code, like {Low: 1, High: 2}"));
         }
         Ok(named)
     }

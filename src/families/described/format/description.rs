@@ -3,8 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::common::check_count;
 use super::common::{check_name, check_timeout};
-use super::flaw::{Flaw, check_count, flaw, within};
 use super::reply::{MOST_PATTERNS, Place, Replies, Reply, patterns};
 use super::source::{Line, Pace, PointSource, ShapeSource, Source, Texts};
 use super::spec::Spec;
@@ -12,7 +12,7 @@ use super::text::Text;
 use crate::driver::Framing;
 use crate::families::described::codec::envelope::Envelope;
 use crate::families::described::codec::pattern::{Known, Names, Pattern, Token};
-use crate::model::{Kind, OptionsByPoint, PointOptions, Row, Slots, Span};
+use crate::model::{ConfigError, Kind, OptionsByPoint, PointOptions, Row, Slots, Span};
 
 const MOST_POINTS: usize = 500;
 
@@ -55,19 +55,19 @@ pub struct Description {
     pub options: Vec<Arc<PointOptions>>,
 }
 
-fn request(text: &str, key: &str) -> Result<Pattern, Flaw> {
-    Pattern::parse_template(text, &Names::NONE).map_err(|why| flaw(key, why))
+fn request(text: &str, key: &str) -> Result<Pattern, ConfigError> {
+    Pattern::parse_template(text, &Names::NONE).map_err(|why| ConfigError::at(key, why))
 }
 
-fn spec((name, source, options): &SourcePoint) -> Result<Spec, Flaw> {
+fn spec((name, source, options): &SourcePoint) -> Result<Spec, ConfigError> {
     check_name(name)?;
-    let mut spec = Spec::new(name, source).map_err(within(&format!("points.{name}")))?;
+    let mut spec = Spec::new(name, source).map_err(|error| error.within(&format!("points.{name}")))?;
     // Its description says what is a setting. A site's `entity_category` only moves an entity.
     spec.point.category = options.entity_category.unwrap_or(spec.point.category);
     Ok(spec)
 }
 
-fn reads(source: &Source, points: &[SourcePoint], replies: &Replies) -> Result<Vec<Read>, Flaw> {
+fn reads(source: &Source, points: &[SourcePoint], replies: &Replies) -> Result<Vec<Read>, ConfigError> {
     check_count(source.reads.len(), MOST_PATTERNS, "reads")?;
     let mut reads = Vec::new();
     for (index, read) in source.reads.iter().enumerate() {
@@ -86,10 +86,13 @@ fn reads(source: &Source, points: &[SourcePoint], replies: &Replies) -> Result<V
         let block = format!("points.{name}");
         let ask = match (&point.read, &point.reply) {
             (Some(_), _) if !spec.point.kind.has_state() => {
-                return Err(flaw(block + ".read", format!("a {} has no state; remove it", spec.point.kind.name())));
+                return Err(ConfigError::at(
+                    block + ".read",
+                    format!("a {} has no state; remove it", spec.point.kind.name()),
+                ));
             }
             (Some(ask), _) => request(&ask.0, &format!("{block}.read"))?,
-            (None, Some(_)) => return Err(flaw(block + ".reply", "it needs its request in `read`")),
+            (None, Some(_)) => return Err(ConfigError::at(block + ".reply", "it needs its request in `read`")),
             (None, None) => continue,
         };
         let bare = [ShapeSource::Whole(Text("{}".into()))];
@@ -106,7 +109,7 @@ fn reads(source: &Source, points: &[SourcePoint], replies: &Replies) -> Result<V
     Ok(reads)
 }
 
-fn reports(source: &Source, points: &[SourcePoint], replies: &Replies) -> Result<Vec<Reply>, Flaw> {
+fn reports(source: &Source, points: &[SourcePoint], replies: &Replies) -> Result<Vec<Reply>, ConfigError> {
     check_count(source.reports.all().len(), MOST_PATTERNS, "reports")?;
     let parse = |shape: &ShapeSource, key: String, owner| {
         replies.parse(
@@ -122,15 +125,15 @@ fn reports(source: &Source, points: &[SourcePoint], replies: &Replies) -> Result
     listed.chain(own).collect()
 }
 
-fn handshakes(source: &Source) -> Result<Vec<Handshake>, Flaw> {
+fn handshakes(source: &Source) -> Result<Vec<Handshake>, ConfigError> {
     check_count(source.connect.len(), 16, "connect")?;
     let mut steps = Vec::new();
     for (index, step) in source.connect.iter().enumerate() {
         let ask = step.ask.as_ref().map(|ask| request(&ask.0, &format!("connect.{index}.ask"))).transpose()?;
         let reply = step.reply.as_ref().map(|reply| Pattern::parse_matching(&reply.0, &Names::NONE)).transpose();
-        let reply = reply.map_err(|why| flaw(format!("connect.{index}.reply"), why))?;
+        let reply = reply.map_err(|why| ConfigError::at(format!("connect.{index}.reply"), why))?;
         if ask.is_none() && reply.is_none() {
-            return Err(flaw(format!("connect.{index}"), "it needs an `ask`, a `reply` or both"));
+            return Err(ConfigError::at(format!("connect.{index}"), "it needs an `ask`, a `reply` or both"));
         }
         steps.push(Handshake { ask, reply });
     }
@@ -148,19 +151,19 @@ fn has_bytes<'a>(mut patterns: impl Iterator<Item = &'a Pattern>) -> bool {
 
 impl Description {
     /// It leaves any hex in them as text.
-    pub fn new(source: &mut Source, points: &mut [SourcePoint]) -> Result<Self, Flaw> {
+    pub fn new(source: &mut Source, points: &mut [SourcePoint]) -> Result<Self, ConfigError> {
         if source.hex {
             source.translate_hex()?;
             points.iter_mut().try_for_each(|(name, point, _)| point.translate_hex(name))?;
         }
         if points.is_empty() {
-            return Err(flaw("points", "list at least one, like `level: {type: sensor, read: LEVEL?}`"));
+            return Err(ConfigError::at("points", "list at least one, like `level: {type: sensor, read: LEVEL?}`"));
         }
         check_count(points.len(), MOST_POINTS, "points")?;
         check_count(source.unknown.iter().count(), 16, "unknown")?;
         check_timeout(source.timeout, "timeout")?;
         let checksum = source.checksum.as_ref();
-        checksum.map_or(Ok(()), |checksum| checksum.validate()).map_err(within("checksum"))?;
+        checksum.map_or(Ok(()), |checksum| checksum.validate()).map_err(|error| error.within("checksum"))?;
         let specs: Vec<_> = points.iter().map(spec).collect::<Result<_, _>>()?;
         let replies = Replies::new(&specs, &source.unknown);
         let mut description = Self {
@@ -171,8 +174,10 @@ impl Description {
             poll: source.poll,
             timeout: source.timeout,
             address: source.address.clone().map(|address| address.0),
-            requests: Envelope::of_requests(&source.send, checksum, source.hex).map_err(within("send"))?,
-            replies: Envelope::of_replies(&source.receive, checksum, source.hex).map_err(within("receive"))?,
+            requests: Envelope::of_requests(&source.send, checksum, source.hex)
+                .map_err(|error| error.within("send"))?,
+            replies: Envelope::of_replies(&source.receive, checksum, source.hex)
+                .map_err(|error| error.within("receive"))?,
             connect: handshakes(source)?,
             refused: patterns(&source.refused, "refused")?,
             reads: reads(source, points, &replies)?,
@@ -192,7 +197,7 @@ impl Description {
     }
 
     /// A point that no frame gives is assumed, if it can be written.
-    fn find_sources(&mut self) -> Result<(), Flaw> {
+    fn find_sources(&mut self) -> Result<(), ConfigError> {
         let given: Vec<_> = self.value_replies().flat_map(Reply::points).collect();
         for (_, spec) in self
             .specs
@@ -205,19 +210,22 @@ impl Description {
                     "nothing gives its value; add `read`, or put `{{{}}}` into a reply or a report",
                     spec.field
                 );
-                return Err(flaw(format!("points.{}", spec.point.name), why));
+                return Err(ConfigError::at(format!("points.{}", spec.point.name), why));
             }
             spec.point.assumed = true;
         }
         Ok(())
     }
 
-    fn check_whole(&self) -> Result<(), Flaw> {
+    fn check_whole(&self) -> Result<(), ConfigError> {
         if !self.replies.has_border() && self.received().next().is_some() {
-            return Err(flaw("receive", r#"say how a reply ends: `{end: "\r"}`, `{length: 5}` or `{silence: 50ms}`"#));
+            return Err(ConfigError::at(
+                "receive",
+                r#"say how a reply ends: `{end: "\r"}`, `{length: 5}` or `{silence: 50ms}`"#,
+            ));
         }
         if self.stale.is_some_and(|stale| stale.as_millis() < 100 || self.reports.is_empty()) {
-            return Err(flaw("stale", "it is for a device with `reports`, and must be 100ms or more"));
+            return Err(ConfigError::at("stale", "it is for a device with `reports`, and must be 100ms or more"));
         }
         Ok(())
     }

@@ -1,9 +1,8 @@
 //! Turns the frames of a description with `hex: true` into the text that all others have.
 
-use super::flaw::{Flaw, flaw};
 use super::source::{PointSource, ShapeSource, Shapes, Source, Texts, Writes};
 use super::text::Text;
-use crate::model::{parse_hex, quoted};
+use crate::model::{ConfigError, parse_hex, quoted};
 
 /// Reads bytes as manuals and logs print them: `DD A5`, `0xDD, 0xA5`, `DD:A5` or `DDA5`.
 pub fn parse_bytes(text: &str) -> Result<Vec<u8>, String> {
@@ -40,8 +39,10 @@ fn as_pattern(hex: &str) -> Result<String, String> {
 
 type Reading = fn(&str) -> Result<String, String>;
 
-fn translate<'a>(texts: impl IntoIterator<Item = &'a mut Text>, read: Reading, key: &str) -> Result<(), Flaw> {
-    texts.into_iter().try_for_each(|text| read(&text.0).map(|read| text.0 = read).map_err(|why| flaw(key, why)))
+fn translate<'a>(texts: impl IntoIterator<Item = &'a mut Text>, read: Reading, key: &str) -> Result<(), ConfigError> {
+    texts
+        .into_iter()
+        .try_for_each(|text| read(&text.0).map(|read| text.0 = read).map_err(|why| ConfigError::at(key, why)))
 }
 
 fn each_text(texts: &mut Texts) -> &mut [Text] {
@@ -51,22 +52,22 @@ fn each_text(texts: &mut Texts) -> &mut [Text] {
     }
 }
 
-fn translate_shapes(shapes: &mut Shapes, key: &str) -> Result<(), Flaw> {
+fn translate_shapes(shapes: &mut Shapes, key: &str) -> Result<(), ConfigError> {
     let shapes = match shapes {
         Shapes::One(shape) => std::slice::from_mut(shape),
         Shapes::Several(shapes) => shapes,
     };
     shapes.iter_mut().enumerate().try_for_each(|(index, shape)| match shape {
         ShapeSource::Whole(text) => translate([text], as_pattern, &format!("{key}.{index}")),
-        _ => Err(flaw(key, "a binary frame has a pattern for all of it; `split` and `json` are for text")),
+        _ => Err(ConfigError::at(key, "a binary frame has a pattern for all of it; `split` and `json` are for text")),
     })
 }
 
 impl PointSource {
-    pub(super) fn translate_hex(&mut self, name: &str) -> Result<(), Flaw> {
+    pub(super) fn translate_hex(&mut self, name: &str) -> Result<(), ConfigError> {
         let key = |key: &str| format!("points.{name}.{key}");
         if self.read.is_some() && self.reply.is_none() {
-            return Err(flaw(key("read"), r#"a binary read needs its `reply`, like "86 {:u16}""#));
+            return Err(ConfigError::at(key("read"), r#"a binary read needs its `reply`, like "86 {:u16}""#));
         }
         translate(&mut self.read, as_pattern, &key("read"))?;
         translate(&mut self.report, as_pattern, &key("report"))?;
@@ -82,7 +83,7 @@ impl PointSource {
 }
 
 impl Source {
-    pub(super) fn translate_hex(&mut self) -> Result<(), Flaw> {
+    pub(super) fn translate_hex(&mut self) -> Result<(), ConfigError> {
         translate([&mut self.send.start], as_pattern, "send.start")?;
         translate([&mut self.send.end], as_characters, "send.end")?;
         translate([&mut self.receive.start], as_pattern, "receive.start")?;

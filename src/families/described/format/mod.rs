@@ -4,7 +4,6 @@ pub mod built_in;
 pub mod common;
 pub mod description;
 pub mod examples;
-pub mod flaw;
 pub mod hex;
 pub mod parts;
 pub mod reply;

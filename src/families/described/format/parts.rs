@@ -4,11 +4,9 @@ use super::source::{PartSource, PointSource, SignSource};
 use crate::driver::numbers::parse_integer;
 use crate::families::described::codec::case::Case;
 use crate::families::described::codec::form::{Form, is_blank, wire_bytes};
-use crate::model::{Value, round_to};
+use crate::model::{ConfigError, Value, round_to};
 
 const MOST_PARTS: usize = 8;
-
-type Verdict<T> = Result<T, (&'static str, String)>;
 
 #[derive(Debug, PartialEq)]
 struct Part {
@@ -31,13 +29,13 @@ pub struct Parts {
 }
 
 impl Part {
-    fn new(source: &PartSource, key: &'static str) -> Verdict<Self> {
+    fn new(source: &PartSource, key: &'static str) -> Result<Self, ConfigError> {
         let bits = |text: &str| parse_integer(text)?.try_into().ok().filter(|mask| *mask > 0);
-        let mask = source.mask.as_ref().map(|mask| bits(&mask.0).ok_or((key, "write a mask like 0x0F".into())));
+        let mask = source.mask.as_ref().map(|mask| bits(&mask.0).ok_or(ConfigError::at(key, "write a mask like 0x0F")));
         let times = Some(source.times.unwrap_or(1.0)).filter(|times| *times > 0.0);
         Ok(Self {
             field: source.from.clone(),
-            times: times.ok_or((key, "`times` must be above 0".into()))?,
+            times: times.ok_or(ConfigError::at(key, "`times` must be above 0"))?,
             mask: mask.transpose()?,
         })
     }
@@ -51,32 +49,35 @@ impl Part {
     }
 }
 
-fn mark(sign: &SignSource) -> Verdict<(String, Mark)> {
+fn mark(sign: &SignSource) -> Result<(String, Mark), ConfigError> {
     let mark = match (sign.bit, &sign.minus, &sign.plus) {
         (Some(bit @ ..64), None, None) => Mark::Bit(bit),
         (None, Some(minus), plus) => {
             Mark::Codes { minus: wire_bytes(&minus.0), plus: plus.as_ref().map(|it| wire_bytes(&it.0)) }
         }
-        _ => return Err(("sign", "give it either `minus` or a `bit` up to 63".into())),
+        _ => return Err(ConfigError::at("sign", "give it either `minus` or a `bit` up to 63")),
     };
     Ok((sign.from.clone(), mark))
 }
 
 impl Parts {
     /// `field` is the point's own. `None` if the point simply has that.
-    pub fn new(source: &PointSource, field: &str) -> Verdict<Option<Self>> {
+    pub fn new(source: &PointSource, field: &str) -> Result<Option<Self>, ConfigError> {
         if source.parts.is_empty() && source.mask.is_none() && source.sign.is_none() {
             return Ok(None);
         }
         if source.bit.is_some() || source.parts.len() > MOST_PARTS {
-            return Err(("bit", format!("give either a `bit`, or a `mask`, a `sign` and up to {MOST_PARTS} `parts`")));
+            return Err(ConfigError::at(
+                "bit",
+                format!("give either a `bit`, or a `mask`, a `sign` and up to {MOST_PARTS} `parts`"),
+            ));
         }
         let mut parts = match (&source.parts[..], &source.mask, &source.from) {
             ([], mask, _) => {
                 vec![Part::new(&PartSource { from: field.into(), times: None, mask: mask.clone() }, "mask")?]
             }
             (parts, None, None) => parts.iter().map(|part| Part::new(part, "parts")).collect::<Result<_, _>>()?,
-            _ => return Err(("parts", "each part has its own `from` and `mask`; remove the point's".into())),
+            _ => return Err(ConfigError::at("parts", "each part has its own `from` and `mask`; remove the point's")),
         };
         parts.sort_by(|one, other| other.times.total_cmp(&one.times));
         Ok(Some(Self { parts, sign: source.sign.as_ref().map(mark).transpose()? }))

@@ -2,14 +2,14 @@
 
 use std::collections::HashMap;
 
-use super::flaw::{Flaw, check_count, flaw};
+use super::common::check_count;
 use super::source::{ShapeSource, Texts};
 use super::spec::Spec;
 use crate::families::described::codec::form::wire_bytes;
 use crate::families::described::codec::matcher::Mismatch;
 use crate::families::described::codec::pattern::{Known, Names, Pattern, Token};
 use crate::families::described::codec::shape::{Item, Joining, Shape};
-use crate::model::{Kind, Value, suggest};
+use crate::model::{ConfigError, Kind, Value, suggest};
 
 /// Of each list. A frame may be tried against all of them.
 pub const MOST_PATTERNS: usize = 200;
@@ -150,10 +150,11 @@ impl Reply {
     }
 }
 
-pub fn patterns(texts: &Texts, key: &str) -> Result<Vec<Pattern>, Flaw> {
+pub fn patterns(texts: &Texts, key: &str) -> Result<Vec<Pattern>, ConfigError> {
     check_count(texts.iter().count(), MOST_PATTERNS, key)?;
-    let parse =
-        |(index, text)| Pattern::parse_matching(text, &Names::NONE).map_err(|why| flaw(format!("{key}.{index}"), why));
+    let parse = |(index, text)| {
+        Pattern::parse_matching(text, &Names::NONE).map_err(|why| ConfigError::at(format!("{key}.{index}"), why))
+    };
     texts.iter().enumerate().map(parse).collect()
 }
 
@@ -185,7 +186,7 @@ impl<'a> Replies<'a> {
         Self { specs, is_number, unknown }
     }
 
-    fn shape(&self, source: &ShapeSource, place: Place) -> Result<Shape, Flaw> {
+    fn shape(&self, source: &ShapeSource, place: Place) -> Result<Shape, ConfigError> {
         let advice = |name: &str| {
             let fields = self.specs.iter().flat_map(Spec::fields).map(|(field, _)| field);
             format!("add it under `points:`, or skip the field with `{{_}}`; {}", suggest(name, fields))
@@ -203,21 +204,22 @@ impl<'a> Replies<'a> {
             ),
         };
         if texts.is_empty() || joining == Joining::Split(Vec::new()) {
-            return Err(flaw(place.key, "it needs at least one item or key, and `split` cannot be empty"));
+            return Err(ConfigError::at(place.key, "it needs at least one item or key, and `split` cannot be empty"));
         }
         check_count(texts.len(), MOST_PATTERNS, place.key)?;
-        let patterns =
-            texts.iter().map(|text| Pattern::parse_matching(text, &names).map_err(|why| flaw(place.key, why)));
+        let patterns = texts
+            .iter()
+            .map(|text| Pattern::parse_matching(text, &names).map_err(|why| ConfigError::at(place.key, why)));
         let patterns: Vec<_> = patterns.collect::<Result<_, _>>()?;
         if matches!(joining, Joining::Json(_))
             && patterns.iter().any(|it| !matches!(it.tokens(), [Token::Field { .. }]))
         {
-            return Err(flaw(place.key, "write each point and its key, like {json: {temperature: temp}}"));
+            return Err(ConfigError::at(place.key, "write each point and its key, like {json: {temperature: temp}}"));
         }
         Ok(Shape { patterns, joining })
     }
 
-    fn fed_by(&self, pattern: &Pattern, place: Place) -> Result<Vec<usize>, Flaw> {
+    fn fed_by(&self, pattern: &Pattern, place: Place) -> Result<Vec<usize>, ConfigError> {
         let is_event = |point: &usize| matches!(self.specs[*point].point.kind, Kind::Event(_));
         let mut fed = Vec::new();
         for (_, name, form) in pattern.fields() {
@@ -225,18 +227,27 @@ impl<'a> Replies<'a> {
             for (point, spec) in self.specs.iter().enumerate().filter(takes_it) {
                 let own = &spec.point.name;
                 if fed.contains(&point) {
-                    return Err(flaw(place.key, format!("`{{{name}}}` is there twice; skip one with `{{_}}`")));
+                    return Err(ConfigError::at(
+                        place.key,
+                        format!("`{{{name}}}` is there twice; skip one with `{{_}}`"),
+                    ));
                 }
                 if let Some(bits) = form.bits().filter(|bits| spec.bit.is_some_and(|bit| usize::from(bit) >= *bits)) {
-                    return Err(flaw(format!("points.{own}.bit"), format!("`{name}` has the bits 0 to {}", bits - 1)));
+                    return Err(ConfigError::at(
+                        format!("points.{own}.bit"),
+                        format!("`{name}` has the bits 0 to {}", bits - 1),
+                    ));
                 }
                 if let Some((lacking, _)) =
                     spec.fields().find(|(field, _)| pattern.fields().all(|(_, it, _)| it != *field))
                 {
-                    return Err(flaw(place.key, format!("`{own}` also needs `{{{lacking}}}` in this pattern")));
+                    return Err(ConfigError::at(
+                        place.key,
+                        format!("`{own}` also needs `{{{lacking}}}` in this pattern"),
+                    ));
                 }
                 if !spec.point.kind.has_state() && !place.is_report {
-                    return Err(flaw(
+                    return Err(ConfigError::at(
                         place.key,
                         format!("`{own}` would fire at each poll; give it a pattern under `reports`"),
                     ));
@@ -248,9 +259,9 @@ impl<'a> Replies<'a> {
         Ok(fed)
     }
 
-    pub fn parse(&self, sources: &[ShapeSource], place: Place) -> Result<Reply, Flaw> {
+    pub fn parse(&self, sources: &[ShapeSource], place: Place) -> Result<Reply, ConfigError> {
         if sources.is_empty() || sources.len() > MOST_SHAPES {
-            return Err(flaw(place.key, format!("give it 1 to {MOST_SHAPES} patterns")));
+            return Err(ConfigError::at(place.key, format!("give it 1 to {MOST_SHAPES} patterns")));
         }
         let (mut variants, mut points) = (Vec::new(), Vec::new());
         for source in sources {

@@ -8,14 +8,12 @@ use super::source::{Pace, PointSource, PointType, Writes};
 use crate::driver::numbers::parse_integer;
 use crate::families::described::codec::form::{Form, decimal, is_blank, wire_bytes};
 use crate::families::described::codec::pattern::{Case, Known, Names, Pattern};
-use crate::model::{Kind, OwnTimer, Point, Range, Replacement, Value, in_hex, quoted, suggest};
+use crate::model::{ConfigError, Kind, OwnTimer, Point, Range, Replacement, Value, in_hex, quoted, suggest};
 
 /// The type of an event that has no `values`.
 pub const PLAIN_EVENT: &str = "fired";
 const LARGEST_NUMBER: f64 = 1e12;
 const LONGEST_WAIT: Duration = Duration::from_secs(60);
-
-type Verdict<T> = Result<T, (&'static str, String)>;
 
 #[derive(Debug, PartialEq)]
 pub struct Spec {
@@ -53,10 +51,10 @@ impl PointSource {
         self.bit.is_some() || matches!(self.kind, PointType::Sensor | PointType::Number) && self.values.is_none()
     }
 
-    fn codes(&self) -> Verdict<Vec<(Value, Vec<Vec<u8>>)>> {
+    fn codes(&self) -> Result<Vec<(Value, Vec<Vec<u8>>)>, ConfigError> {
         let named: Vec<(&str, Vec<&str>)> = match (&self.values, &self.write) {
             (Some(_), _) if matches!(self.kind, PointType::Number | PointType::Button | PointType::Tag) => {
-                return Err(("values", "it is for states with names; use `type: select`".into()));
+                return Err(ConfigError::at("values", "it is for states with names; use `type: select`"));
             }
             (Some(values), _) => values.named()?,
             (None, _) if self.is_binary() => vec![("ON", vec!["1"]), ("OFF", vec!["0"])],
@@ -67,12 +65,12 @@ impl PointSource {
             (None, _) => return Ok(Vec::new()),
         };
         if named.is_empty() || named.len() > 256 {
-            return Err(("values", "list 1 to 256 states, each with its code, like {Low: 1, High: 2}".into()));
+            return Err(ConfigError::at("values", "list 1 to 256 states, each with its code, like {Low: 1, High: 2}"));
         }
         let coded = |(name, codes): (&str, Vec<&str>)| {
             Ok((named_state(name, self.is_binary())?, codes.into_iter().map(wire_bytes).collect()))
         };
-        named.into_iter().map(coded).collect::<Result<_, String>>().map_err(|why| ("values", why))
+        named.into_iter().map(coded).collect::<Result<_, String>>().map_err(|why| ConfigError::at("values", why))
     }
 
     fn frames(
@@ -127,7 +125,7 @@ impl PointSource {
         Ok(template)
     }
 
-    fn write(&self, name: &str, codes: &[(Value, Vec<Vec<u8>>)]) -> Verdict<Option<Write>> {
+    fn write(&self, name: &str, codes: &[(Value, Vec<Vec<u8>>)]) -> Result<Option<Write>, ConfigError> {
         let is_sensor =
             matches!(self.kind, PointType::Sensor | PointType::BinarySensor | PointType::Event | PointType::Tag);
         let faults = [
@@ -157,21 +155,21 @@ impl PointSource {
             ("settle", self.settle.is_some_and(|time| time.0 > LONGEST_WAIT), "it must be at most 60s"),
         ];
         if let Some((key, _, why)) = faults.into_iter().find(|(_, wrong, _)| *wrong) {
-            return Err((key, why.into()));
+            return Err(ConfigError::at(key, why));
         }
         let Some(writes) = &self.write else { return Ok(None) };
         // An answer may repeat the value, which only the read-back is believed about.
         let in_answer = Names { own: Some(name), is_number: &|field| (field == name).then_some(false), ..Names::NONE };
         let acks = self.ack.iter().flat_map(|acks| acks.iter()).map(|ack| Pattern::parse_matching(ack, &in_answer));
         Ok(Some(Write {
-            frames: self.frames(name, writes, codes).map_err(|why| ("write", why))?,
+            frames: self.frames(name, writes, codes).map_err(|why| ConfigError::at("write", why))?,
             timed: self
                 .write_for
                 .as_ref()
                 .map(|text| self.template(name, &text.0, true))
                 .transpose()
-                .map_err(|why| ("write_for", why))?,
-            acks: acks.collect::<Result<_, _>>().map_err(|why| ("ack", why))?,
+                .map_err(|why| ConfigError::at("write_for", why))?,
+            acks: acks.collect::<Result<_, _>>().map_err(|why| ConfigError::at("ack", why))?,
             timeout: self.timeout.map(|timeout| timeout.0),
             settle: self.settle.map(|settle| settle.0),
         }))
@@ -224,15 +222,15 @@ fn text_of(field: &[u8]) -> String {
 
 impl Spec {
     /// `name` must be a valid one.
-    pub fn new(name: &str, source: &PointSource) -> Verdict<Self> {
+    pub fn new(name: &str, source: &PointSource) -> Result<Self, ConfigError> {
         if source.step.is_some_and(|step| source.kind != PointType::Number || !(1e-9..=1e9).contains(&step)) {
-            return Err(("step", "it is for a number, and must be above 0".into()));
+            return Err(ConfigError::at("step", "it is for a number, and must be above 0"));
         }
         if source.bit.is_some_and(|bit| bit > 63) {
-            return Err(("bit", "it must be from 0 to 63".into()));
+            return Err(ConfigError::at("bit", "it must be from 0 to 63"));
         }
         if source.repeats_within.is_some() && !matches!(source.kind, PointType::Event | PointType::Tag) {
-            return Err(("repeats_within", "it is for an event or a tag".into()));
+            return Err(ConfigError::at("repeats_within", "it is for an event or a tag"));
         }
         let codes = source.codes()?;
         let write = source.write(name, &codes)?;

@@ -8,11 +8,12 @@ use super::source::{Data, PointSource, PointType, Source, Swap, TimerSource};
 use crate::driver::Traits;
 use crate::driver::numbers::{ByteOrder, Encoding, Layout, parse_integer};
 use crate::families::described::{
-    Flaw, Line, Text, check_count, check_name, check_timeout, flaw, label, named_state, usual_traits, within,
+    Line, Text, check_count, check_name, check_timeout, label, named_state, usual_traits,
 };
 use crate::families::modbus::wire::pdu::{Span, Table};
 use crate::model::{
-    self, Kind, OptionsByPoint, OwnTimer, Point, PointOptions, Range, Replacement, Row, Slots, Value, quoted,
+    self, ConfigError, Kind, OptionsByPoint, OwnTimer, Point, PointOptions, Range, Replacement, Row, Slots, Value,
+    quoted,
 };
 
 const MOST_POINTS: usize = 2000;
@@ -20,8 +21,6 @@ const MOST_REGISTERS: u16 = 125;
 const MOST_BITS: u16 = 2000;
 /// One write takes no more.
 const LONGEST_STRING: u8 = 123;
-
-type Verdict<T> = Result<T, (&'static str, String)>;
 
 /// A point as its file has it, and its default options.
 pub type SourcePoint = (String, PointSource, PointOptions);
@@ -51,11 +50,14 @@ impl PartialEq for Description {
     }
 }
 
-fn address(text: &Text, key: &'static str) -> Verdict<u16> {
+fn address(text: &Text, key: &'static str) -> Result<u16, ConfigError> {
     let number = parse_integer(&text.0)
-        .ok_or_else(|| (key, format!("{} is no address; write it like 12 or 0x0C", quoted(&text.0))))?;
+        .ok_or_else(|| ConfigError::at(key, format!("{} is no address; write it like 12 or 0x0C", quoted(&text.0))))?;
     number.try_into().map_err(|_| {
-        (key, format!("{number} is past the addresses 0 to 65535; where a manual writes 400001, the wire has 0"))
+        ConfigError::at(
+            key,
+            format!("{number} is past the addresses 0 to 65535; where a manual writes 400001, the wire has 0"),
+        )
     })
 }
 
@@ -88,7 +90,7 @@ impl PointSource {
     }
 
     /// With the number of its registers.
-    fn content(&self, table: Table) -> Verdict<(Content, usize)> {
+    fn content(&self, table: Table) -> Result<(Content, usize), ConfigError> {
         let order = match self.swap {
             None | Some(Swap::None) => ByteOrder::Abcd,
             Some(Swap::Words) => ByteOrder::Cdab,
@@ -101,7 +103,7 @@ impl PointSource {
                 let count =
                     self.count.filter(|count| (1..=LONGEST_STRING).contains(count) && self.kind == PointType::Text);
                 let why = format!("a string needs `type: text`, and a `count` of 1 to {LONGEST_STRING} registers");
-                return count.map(|count| (Content::Text(order), count.into())).ok_or(("data", why));
+                return count.map(|count| (Content::Text(order), count.into())).ok_or(ConfigError::at("data", why));
             }
             Data::Uint16 => (Encoding::Unsigned, 2),
             Data::Int16 => (Encoding::Signed, 2),
@@ -115,18 +117,21 @@ impl PointSource {
             Data::Bcd32 => (Encoding::Bcd, 4),
         };
         let (key, mask) = match (self.bit, &self.mask) {
-            (Some(_), Some(_)) => return Err(("mask", "give either a `bit` or a `mask`".into())),
+            (Some(_), Some(_)) => return Err(ConfigError::at("mask", "give either a `bit` or a `mask`")),
             (Some(bit), None) => ("bit", Some(1 << bit.min(100))),
             (None, mask) => ("mask", mask.as_ref().map(|mask| parse_integer(&mask.0).unwrap_or(0))),
         };
         if mask.is_some_and(|mask: i128| !(1..1 << (8 * bytes)).contains(&mask) || encoding == Encoding::Float) {
-            return Err((key, format!("it must be within the bits 0 to {} of a whole number", 8 * bytes - 1)));
+            return Err(ConfigError::at(
+                key,
+                format!("it must be within the bits 0 to {} of a whole number", 8 * bytes - 1),
+            ));
         }
         let content = Content::Number { layout: Layout { encoding, bytes, order }, mask: mask.map(|mask| mask as u64) };
         Ok((content, if table.has_bits() { 1 } else { bytes / 2 }))
     }
 
-    fn check_keys(&self, table: Table, content: &Content) -> Verdict<()> {
+    fn check_keys(&self, table: Table, content: &Content) -> Result<(), ConfigError> {
         let has_shape = self.data.is_some()
             || self.swap.is_some()
             || self.bit.is_some()
@@ -183,16 +188,19 @@ impl PointSource {
             ),
             ("settle", self.settle.is_some_and(|time| time.0 > Duration::from_secs(60)), "it must be at most 60s"),
         ];
-        faults.into_iter().find(|(_, is_wrong, _)| *is_wrong).map_or(Ok(()), |(key, _, why)| Err((key, why.into())))
+        faults
+            .into_iter()
+            .find(|(_, is_wrong, _)| *is_wrong)
+            .map_or(Ok(()), |(key, _, why)| Err(ConfigError::at(key, why)))
     }
 
-    fn codes(&self, layout: Layout) -> Verdict<Vec<(Value, Vec<String>)>> {
+    fn codes(&self, layout: Layout) -> Result<Vec<(Value, Vec<String>)>, ConfigError> {
         let named = match &self.values {
             _ if self.kind == PointType::Button => {
                 let code = self.press.as_ref().map_or("1", |press| &press.0);
                 layout
                     .write_code(code)
-                    .ok_or(("press", format!("{} does not fit the point's `data`", quoted(code))))?;
+                    .ok_or(ConfigError::at("press", format!("{} does not fit the point's `data`", quoted(code))))?;
                 return Ok(vec![(Value::Unknown, vec![code.into()])]);
             }
             Some(values) => values.named()?,
@@ -200,7 +208,7 @@ impl PointSource {
             None => Vec::new(),
         };
         if let Some(code) = named.iter().flat_map(|(_, codes)| codes).find(|code| layout.write_code(code).is_none()) {
-            return Err((
+            return Err(ConfigError::at(
                 "values",
                 format!(
                     "{} is no number that fits the point's `data`; write like {{Low: 1, High: 0x02}}",
@@ -211,7 +219,7 @@ impl PointSource {
         let coded = |(name, codes): (&str, Vec<&str>)| {
             Ok((named_state(name, self.is_binary())?, codes.into_iter().map(String::from).collect()))
         };
-        named.into_iter().map(coded).collect::<Result<_, String>>().map_err(|why| ("values", why))
+        named.into_iter().map(coded).collect::<Result<_, String>>().map_err(|why| ConfigError::at("values", why))
     }
 
     fn kind(&self, content: &Content, registers: usize, codes: &[(Value, Vec<String>)]) -> Kind {
@@ -238,29 +246,35 @@ impl PointSource {
     }
 }
 
-fn timer(source: &TimerSource) -> Verdict<Timer> {
+fn timer(source: &TimerSource) -> Result<Timer, ConfigError> {
     let (function, text) = match (&source.coil, &source.holding) {
         (Some(text), None) => (5, text),
         (None, Some(text)) => (6, text),
-        _ => return Err(("timer", "give it either a `coil` or a `holding`".into())),
+        _ => return Err(ConfigError::at("timer", "give it either a `coil` or a `holding`")),
     };
     let unit = source.unit.0;
     if unit.is_zero() || !1000u128.is_multiple_of(unit.as_millis()) || source.longest.0 > unit * u16::MAX.into() {
-        return Err(("timer", "its `unit` must divide a second, and `longest` be at most 65535 of those".into()));
+        return Err(ConfigError::at(
+            "timer",
+            "its `unit` must divide a second, and `longest` be at most 65535 of those",
+        ));
     }
     Ok(Timer { function, address: address(text, "timer")?, unit })
 }
 
-fn register(name: &str, source: &PointSource, file: &Source) -> Verdict<Register> {
+fn register(name: &str, source: &PointSource, file: &Source) -> Result<Register, ConfigError> {
     let [(table, text)] = source.places().collect::<Vec<_>>()[..] else {
-        return Err(("type", "give it one of `coil`, `discrete`, `holding` and `input`, with its address".into()));
+        return Err(ConfigError::at(
+            "type",
+            "give it one of `coil`, `discrete`, `holding` and `input`, with its address",
+        ));
     };
     let (content, count) = source.content(table)?;
     source.check_keys(table, &content)?;
     let first = address(text, table.name())?;
     let last = first
         .checked_add(count as u16 - 1)
-        .ok_or((table.name(), format!("its {count} registers go past the address 65535")))?;
+        .ok_or(ConfigError::at(table.name(), format!("its {count} registers go past the address 65535")))?;
     let exponent = source.exponent.as_ref().map(|text| address(text, "exponent")).transpose()?;
     let codes = if let Content::Number { layout, .. } = content { source.codes(layout)? } else { Vec::new() };
     if let Some(code) = source
@@ -269,13 +283,13 @@ fn register(name: &str, source: &PointSource, file: &Source) -> Verdict<Register
         .chain(file.unknown.iter())
         .find(|code| parse_integer(code).is_none() && code.parse::<f64>().is_err())
     {
-        return Err(("unknown", format!("{} is no number; write like [0x8000, -1]", quoted(code))));
+        return Err(ConfigError::at("unknown", format!("{} is no number; write like [0x8000, -1]", quoted(code))));
     }
     let function = source.write_function.or(file.write_function);
     if function == Some(6) && count > 1 && source.is_written() {
-        return Err((
+        return Err(ConfigError::at(
             "data",
-            "function 6 writes one register, and this value has several; give it `write_function: 16`".into(),
+            "function 6 writes one register, and this value has several; give it `write_function: 16`",
         ));
     }
     let mut point = Point::new(name, label(name), source.kind(&content, count, &codes));
@@ -301,20 +315,20 @@ fn register(name: &str, source: &PointSource, file: &Source) -> Verdict<Register
 }
 
 impl Description {
-    pub fn new(source: &Source, points: &[SourcePoint]) -> Result<Self, Flaw> {
+    pub fn new(source: &Source, points: &[SourcePoint]) -> Result<Self, ConfigError> {
         if points.is_empty() {
-            return Err(flaw("points", "list at least one, like `level: {type: sensor, holding: 0}`"));
+            return Err(ConfigError::at("points", "list at least one, like `level: {type: sensor, holding: 0}`"));
         }
         check_count(points.len(), MOST_POINTS, "points")?;
         check_count(source.unknown.iter().count(), 16, "unknown")?;
         check_timeout(source.timeout, "timeout")?;
         if source.write_function.is_some_and(|function| ![5, 6, 15, 16].contains(&function)) {
-            return Err(flaw("write_function", "it is 16 or 15 for a device that takes no single write"));
+            return Err(ConfigError::at("write_function", "it is 16 or 15 for a device that takes no single write"));
         }
         let limit = |given: Option<u16>, most: u16, key| {
             Some(given.unwrap_or(most))
                 .filter(|it| (1..=most).contains(it))
-                .ok_or_else(|| flaw(key, format!("it must be from 1 to {most}")))
+                .ok_or_else(|| ConfigError::at(key, format!("it must be from 1 to {most}")))
         };
         let mut description = Self {
             model: source.model.clone().map(|model| model.0),
@@ -333,10 +347,10 @@ impl Description {
         for (name, point, options) in points {
             check_name(name)?;
             let block = format!("points.{name}");
-            let mut register = register(name, point, source).map_err(within(&block))?;
+            let mut register = register(name, point, source).map_err(|error| error.within(&block))?;
             let (span, most) = (register.span(), description.longest_read(register.own.table));
             if span.count() > most {
-                return Err(flaw(
+                return Err(ConfigError::at(
                     block,
                     format!("it must come from one read, and {span} is over the limit of {most} registers"),
                 ));
