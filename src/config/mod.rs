@@ -1,23 +1,12 @@
 //! From a file's bytes to validated settings, with errors that name the place.
 
-mod behaviours;
-mod clashes;
 mod common_mistakes;
-mod connection;
 mod data;
-mod descriptions;
 mod devices;
-mod document;
 pub mod import;
-mod page_devices;
-mod point_names;
 mod points;
-mod polling;
-mod ports;
-mod rules;
 mod saved_settings;
 mod schema;
-mod shutters;
 #[cfg(test)]
 mod tests;
 mod warnings;
@@ -28,10 +17,10 @@ use std::path::{Path, PathBuf};
 
 use serde_json::{Value as Json, json};
 
-pub use connection::read_connection;
 pub use data::{Choice, DataPaths, DataRequest, Owners};
-pub use descriptions::{Described, DescriptionFile};
-pub use page_devices::{Entries, PageFile};
+pub use devices::connection::read_connection;
+pub use devices::descriptions::{Described, DescriptionFile};
+pub use devices::page_file::{Entries, PageFile};
 pub use saved_settings::{load_saved_settings, print_saved_settings};
 pub use schema::{description_schema, schema};
 pub use yaml::parser::print;
@@ -39,8 +28,8 @@ pub use yaml::parser::print;
 use crate::bridge::DeviceSettings;
 use crate::model::{ConfigError, Size};
 use crate::{mqtt, web};
-use document::{Document, read_yaml};
 use warnings::Warnings;
+use yaml::document::{Document, read_yaml};
 use yaml::reader::Reader;
 
 pub const LARGEST_FILE: u64 = 2 << 20;
@@ -134,7 +123,7 @@ impl MainFile {
         let bytes = draft.map_or_else(|| page_file.read_if_ours(blocks.is_edited()), |draft| Ok(draft.to_vec()))?;
         let page = Document::parse(&page_file.path.display().to_string(), &bytes)?;
         let added =
-            page_devices::devices(Reader::root(&page.tree, &surroundings)).map_err(|fault| page.place(fault))?;
+            devices::page_file::devices(Reader::root(&page.tree, &surroundings)).map_err(|fault| page.place(fault))?;
         let config = Config { data: Some(data.clone()), ..blocks };
         config.with_devices(&root, Some(&added), warnings).map_err(|fault| {
             let is_within = |device: Reader| {

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 
 pub use owners::Owners;
 
-use super::page_devices::PageFile;
+use super::devices::page_file::PageFile;
 
 /// The places of all that one bridge stores.
 #[derive(Clone, Debug, PartialEq)]

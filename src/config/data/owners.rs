@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value as Json;
 
 use super::{Choice, DataPaths, DataRequest, folder_of};
-use crate::config::page_devices::owner_in;
+use crate::config::devices::page_file::owner_in;
 use crate::config::read_bounded;
 
 const FILE_NAME: &str = "fieldbridge-owners.json";

@@ -4,9 +4,9 @@ use std::path::{Path, PathBuf};
 
 use serde_json::{Map, Value as Json, json};
 
-use super::yaml::reader::Reader;
-use super::yaml::tree::Node;
-use super::{Document, Surroundings, print, read_bounded};
+use crate::config::yaml::reader::Reader;
+use crate::config::yaml::tree::Node;
+use crate::config::{Document, Surroundings, print, read_bounded};
 use crate::families::built_in;
 use crate::model::ConfigError;
 
@@ -51,7 +51,7 @@ fn check_model(model: &Reader) -> Result<(), ConfigError> {
 }
 
 /// The block of devices, if it has only what the page may set. Nothing in it is a variable.
-pub(super) fn devices<'a>(root: Reader<'a>) -> Result<Reader<'a>, ConfigError> {
+pub(in crate::config) fn devices<'a>(root: Reader<'a>) -> Result<Reader<'a>, ConfigError> {
     let root = root.literal();
     if root.child("format").read::<Option<u32>>()?.is_some_and(|format| format != FORMAT) {
         return Err(root.child("format").fault("a later release has written this file; upgrade fieldbridge"));
@@ -72,7 +72,7 @@ pub(super) fn devices<'a>(root: Reader<'a>) -> Result<Reader<'a>, ConfigError> {
 }
 
 /// The name of the configuration whose page has written these bytes, if any has.
-pub(super) fn owner_in(bytes: &[u8]) -> Option<&str> {
+pub(in crate::config) fn owner_in(bytes: &[u8]) -> Option<&str> {
     let line = bytes.split(|byte| *byte == b'\n').next()?;
     str::from_utf8(line).ok()?.strip_prefix(FIRST_LINE.0)?.strip_suffix(FIRST_LINE.1)
 }
@@ -97,7 +97,7 @@ impl PageFile {
     }
 
     /// Without `web.edit`, its devices stay, but a file that the page has not written is left alone.
-    pub(super) fn read_if_ours(&self, is_edited: bool) -> Result<Vec<u8>, String> {
+    pub(in crate::config) fn read_if_ours(&self, is_edited: bool) -> Result<Vec<u8>, String> {
         match self.read() {
             read if is_edited => read,
             read => Ok(read.ok().filter(|bytes| owner_in(bytes).is_some()).unwrap_or_default()),

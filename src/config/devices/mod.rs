@@ -1,5 +1,12 @@
 //! The `devices:` block: each device's settings, and the lines that they share.
 
+mod clashes;
+pub mod connection;
+pub mod descriptions;
+pub mod page_file;
+mod polling;
+mod ports;
+
 use std::cell::Cell;
 use std::collections::HashMap;
 use std::net::IpAddr;
@@ -12,15 +19,14 @@ use serde::Deserialize;
 use serde::de::IgnoredAny;
 use serde_json::{Value as Json, json};
 
-use super::descriptions::Descriptions;
-use super::point_names::unknown_point;
-use super::ports::{check_line, first_fault};
-use super::warnings::Warnings;
-use super::yaml::reader::Reader;
-use super::{behaviours, clashes, common_mistakes, connection, points, polling, ports, rules, shutters};
 use crate::behaviour::Behaviours;
 use crate::bridge::record::{RECORD, RecordOptions};
 use crate::bridge::{DeviceSettings, JsonOptions, OWN_ID};
+use crate::config::points::names::unknown_point;
+use crate::config::points::{behaviours, rules, shutters};
+use crate::config::warnings::Warnings;
+use crate::config::yaml::reader::Reader;
+use crate::config::{common_mistakes, points};
 use crate::driver::{DriverOptions, Family, Format, Parity, Profile, Setup, Via};
 use crate::families;
 use crate::families::described::Line;
@@ -28,6 +34,8 @@ use crate::line::{LineSettings, Port, Signals, StationSettings};
 use crate::model::{
     ConfigError, FlagOr, OptionsByPoint, PointOptions, Row, Secret, Slots, Span, find_row, list_of, matches_pattern,
 };
+use descriptions::Descriptions;
+use ports::{check_line, first_fault};
 
 const MOST_DEVICES: usize = 2000;
 pub const LONGEST_ID: usize = 64;

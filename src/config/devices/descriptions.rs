@@ -7,9 +7,9 @@ use std::sync::Arc;
 
 use serde::de::DeserializeOwned;
 
-use super::warnings::Warnings;
-use super::yaml::reader::Reader;
-use super::{Surroundings, common_mistakes, points, read_bounded, read_yaml};
+use crate::config::warnings::Warnings;
+use crate::config::yaml::reader::Reader;
+use crate::config::{Surroundings, common_mistakes, points, read_bounded, read_yaml};
 use crate::driver::{Profile, Via};
 use crate::families::described::{self, Description, Example, Line, Reading, is_as_written};
 use crate::families::{built_in, built_in_models, modbus};

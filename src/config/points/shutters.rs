@@ -2,9 +2,9 @@
 
 use std::collections::HashMap;
 
-use super::point_names::unknown_point;
-use super::yaml::reader::Reader;
+use super::names::unknown_point;
 use crate::behaviour::{OutputSettings, ShutterSettings, Wiring};
+use crate::config::yaml::reader::Reader;
 use crate::model::{ConfigError, Kind, OptionsByPoint, PointOptions, Row, find_row};
 
 fn check_second(first: &str, second: &str, table: &OptionsByPoint, catalog: &[Row]) -> Result<(), String> {

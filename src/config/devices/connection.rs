@@ -5,10 +5,10 @@ use std::path::Path;
 
 use serde_json::{Value as Json, json};
 
-use super::yaml::reader::{Reader, escape_variables};
-use super::{Config, surroundings_of};
 use crate::bridge::DeviceSettings;
 use crate::bridge::site::record::DeviceRecord;
+use crate::config::yaml::reader::{Reader, escape_variables};
+use crate::config::{Config, surroundings_of};
 use crate::model::Secret;
 
 /// The keys of a summary that say what is published, and not how the device is reached.

@@ -1,20 +1,25 @@
 //! A device's `points:` block.
 
+pub mod behaviours;
+pub mod names;
+pub mod rules;
+pub mod shutters;
+
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use serde_json::json;
 
-use super::common_mistakes;
-use super::point_names::{added_point, everyday, unknown_point};
-use super::warnings::Warnings;
-use super::yaml::reader::Reader;
-use super::yaml::tree::Node;
 use crate::bridge::{ACTED, acted_point, check_options, unused_options};
+use crate::config::common_mistakes;
+use crate::config::warnings::Warnings;
+use crate::config::yaml::reader::Reader;
+use crate::config::yaml::tree::Node;
 use crate::model::{
     Appearance, ConfigError, OptionsByPoint, Point, PointOptions, Row, Slots, find_row, is_pattern, matches_pattern,
     quoted,
 };
+use names::{added_point, everyday, unknown_point};
 
 const MOST_PATTERNS: usize = 64;
 const LONGEST_PATTERN: usize = 100;
@@ -171,7 +176,7 @@ pub fn summary(table: &OptionsByPoint, with_rules: bool) -> String {
     for (key, options) in table.entries() {
         let lines: &String = printed.entry(std::ptr::from_ref(options)).or_insert_with(|| {
             let shown = PointOptions { when: options.when.clone().filter(|_| with_rules), ..options.clone() };
-            super::print(&json!(shown)).lines().map(|line| format!("        {line}\n")).collect()
+            crate::config::print(&json!(shown)).lines().map(|line| format!("        {line}\n")).collect()
         });
         let quote = if is_pattern(key) { "'" } else { "" };
         block.extend(["      ", quote, key, quote, ":\n", lines]);

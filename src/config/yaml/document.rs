@@ -1,8 +1,8 @@
 //! A file as a tree of text, and its mistakes with their places.
 
-use super::Surroundings;
-use super::yaml::reader::Reader;
-use super::yaml::{encoding, parser, tree};
+use super::reader::Reader;
+use crate::config::Surroundings;
+use crate::config::yaml::{encoding, parser, tree};
 use crate::model::{ConfigError, Place};
 
 /// A file as a tree, which can say on which line a fault is.

@@ -4,10 +4,10 @@ use indexmap::IndexMap;
 use serde_json::Value as Json;
 
 use super::behaviours::Points;
-use super::point_names::{added_point, unknown_point};
-use super::yaml::reader::Reader;
+use super::names::{added_point, unknown_point};
 use crate::behaviour::Behaviours;
 use crate::bridge::{Effect, Rule, command_for};
+use crate::config::yaml::reader::Reader;
 use crate::model::{
     Action, Command, ConfigError, Kind, Point, PointOptions, Rules, find_row, list_of, quoted, suggest,
 };

@@ -3,8 +3,8 @@
 use std::net::IpAddr;
 use std::path::Path;
 
-use super::warnings::Warnings;
-use super::yaml::reader::Reader;
+use crate::config::warnings::Warnings;
+use crate::config::yaml::reader::Reader;
 use crate::families::described::Line;
 use crate::line::Port;
 use crate::model::ConfigError;

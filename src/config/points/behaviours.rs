@@ -4,14 +4,14 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::point_names::{ACTION, ALARM, POSITION, UNTIL, added_point};
+use super::names::{ACTION, ALARM, POSITION, UNTIL, added_point};
 use super::shutters;
-use super::warnings::Warnings;
-use super::yaml::reader::Reader;
 use crate::behaviour::{
     AlarmSettings, Behaviours, FailSafeSettings, GateSettings, InputSettings, OutputSettings, ShutterSettings, Trigger,
 };
 use crate::bridge::{ACTED, acted_point, command_for};
+use crate::config::warnings::Warnings;
+use crate::config::yaml::reader::Reader;
 use crate::model::{
     Action, Appearance, ConfigError, Kind, OptionsByPoint, Outage, Point, PointOptions, Row, Slots, Span, find_row,
     matches_pattern, quoted,
