@@ -1,6 +1,6 @@
 //! One module's jobs, from the request to what its reply says of the points.
 
-use std::time::Instant;
+use std::time::Duration;
 
 use super::commands::Composed;
 use super::fields::{Fields, MOST_READ_SINGLY};
@@ -71,21 +71,23 @@ impl Module {
     fn describe(&mut self, cx: &mut Context) {
         let is_complete = self.fields.certain_count().is_some();
         cx.tell(if is_complete { Update::Points(self.points()) } else { Update::PointsSoFar(self.points()) });
-        self.plan_own_polls(cx.now);
+        for (read, every) in self.reads() {
+            self.agenda.add(read, every, false, cx.now);
+        }
     }
 
-    fn plan_main_poll(&mut self, now: Instant) {
+    /// The main poll, and a read for each sensor that has a `poll` of its own.
+    fn reads(&self) -> Vec<(Read, Duration)> {
         let has_sensors = self.settings.sensors != Some(0);
-        self.agenda.add(if has_sensors { Read::All } else { Read::Status }, self.setup.poll, false, now);
-    }
-
-    fn plan_own_polls(&mut self, now: Instant) {
+        let main_read = if has_sensors { Read::All } else { Read::Status };
+        let mut reads = vec![(main_read, self.setup.poll)];
         for field in 1..=self.fields.count() {
             if let Some(every) = self.setup.own_poll(&self.field_name(field)) {
                 let read = if field <= MOST_READ_SINGLY { Read::Field(field) } else { Read::All };
-                self.agenda.add(read, every, false, now);
+                reads.push((read, every));
             }
         }
+        reads
     }
 
     fn send(&mut self, job: Job, body: impl Into<String>) -> Step {
@@ -289,8 +291,7 @@ impl Driver for Module {
         self.relays = Relays::default();
         self.fields.forget_singles();
         self.recheck.start(cx.now);
-        self.agenda = Agenda::default();
-        self.plan_main_poll(cx.now);
+        self.agenda = Agenda::new(self.reads(), cx.now);
         if self.fields.certain_count().is_some() {
             self.describe(cx);
         }
@@ -389,10 +390,7 @@ impl Driver for Module {
         match event {
             LineEvent::NewPolls(setup) => {
                 self.setup = setup;
-                let earlier = std::mem::take(&mut self.agenda);
-                self.plan_main_poll(cx.now);
-                self.plan_own_polls(cx.now);
-                self.agenda.carry_on_from(earlier);
+                self.agenda.set_reads(self.reads(), cx.now);
             }
             LineEvent::Closed => cx.partial_reply = self.take_dump(),
             LineEvent::TimerDue => self.relays.take_time(cx),

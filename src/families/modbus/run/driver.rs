@@ -164,7 +164,8 @@ impl Unit {
     }
 
     fn take_poll(&mut self, key: Key, answer: Result<Vec<u8>, Exception>, cx: &mut Context) {
-        self.plan.note_answer(key, answer.is_ok(), cx.now);
+        self.plan.polls.answered(&key);
+        self.plan.polls.note_outcome(&key, answer.is_ok(), cx.now);
         let points = self.plan.points(&key).to_vec();
         match answer {
             Ok(data) => self.take_values(&points, (key.0, &data), cx),
@@ -174,7 +175,7 @@ impl Unit {
                 self.tell_once(format!("to a read of {} the device answers {exception}", key.0), cx);
             }
         }
-        if !self.is_ready && (self.plan.is_first_round_done() || self.setup.raw_only) {
+        if !self.is_ready && (self.plan.polls.first_round_done() || self.setup.raw_only) {
             self.is_ready = true;
             self.forget_assumed(cx);
         }
@@ -327,7 +328,7 @@ impl Driver for Unit {
 
     fn due(&self) -> Due {
         Due {
-            urgent: self.plan.due(),
+            urgent: self.plan.polls.due().urgent,
             background: None,
             timer: self.assumed.iter().filter_map(|(.., ends)| *ends).min(),
         }
@@ -341,7 +342,8 @@ impl Driver for Unit {
         if self.plan.take_recheck(cx.now) {
             self.plan.renew(&self.description, &self.setup, cx.now);
         }
-        self.plan.take(cx.now).map_or(Step::OK, |key| self.send(Task::Poll(key), key.0.read()))
+        let key = self.plan.polls.next_liveness_check().or_else(|| self.plan.polls.take(false, cx.now));
+        key.map_or(Step::OK, |key| self.send(Task::Poll(key), key.0.read()))
     }
 
     fn command(&mut self, command: Command, cx: &mut Context) -> Step {

@@ -5,16 +5,10 @@ use std::time::{Duration, Instant};
 use indexmap::IndexMap;
 
 use crate::driver::Setup;
-use crate::driver::agenda::{Agenda, Recheck};
+use crate::driver::agenda::{Agenda, HEARTBEAT, ONCE, Recheck};
 use crate::families::described::Pace;
 use crate::families::modbus::format::description::Description;
 use crate::families::modbus::wire::pdu::Span;
-
-const ONCE: Duration = Duration::from_secs(10 * 365 * 86_400);
-/// For a unit that has no recurring read to show that it is there.
-const HEARTBEAT: Duration = Duration::from_secs(10);
-/// What the unit refuses or ignores is tried again this often.
-const RETRY: Duration = Duration::from_secs(30);
 
 /// What one read covers, and how often it is made.
 pub type Key = (Span, Duration);
@@ -59,59 +53,42 @@ pub fn blocks(description: &Description, setup: &Setup) -> IndexMap<Key, Vec<usi
     blocks.into_iter().collect()
 }
 
+/// A unit's blocks, which are divided while the unit refuses them, and the poll plan that times their reads.
 #[derive(Default)]
 pub struct Plan {
     blocks: IndexMap<Key, Vec<usize>>,
-    agenda: Agenda<Key>,
+    pub polls: Agenda<Key>,
     /// Runs while a read is divided or set aside.
     recheck: Recheck,
     is_altered: bool,
-    last_answered: Option<Key>,
-    /// A read has timed out, so one that worked before shows whether the unit is still there.
-    needs_witness: bool,
     /// How many reads a start passes over, in case the unit merely ignores those.
     rotation: usize,
 }
 
 impl Plan {
-    fn fill(&mut self, description: &Description, setup: &Setup, now: Instant) -> Agenda<Key> {
+    fn fill(&mut self, description: &Description, setup: &Setup) -> Vec<(Key, Duration)> {
         self.blocks = blocks(description, setup);
         self.is_altered = false;
-        self.last_answered = self.last_answered.filter(|key| self.blocks.contains_key(key));
-        let earlier = std::mem::take(&mut self.agenda);
-        let keys = self.blocks.keys().cycle().skip(self.rotation % self.blocks.len()).take(self.blocks.len());
-        keys.for_each(|key| self.agenda.add(*key, key.1, false, now));
-        earlier
+        let mut reads: Vec<_> = self.blocks.keys().map(|key| (*key, key.1)).collect();
+        reads.rotate_left(self.rotation % self.blocks.len());
+        reads
     }
 
     pub fn restart(&mut self, description: &Description, setup: &Setup, now: Instant) {
-        self.fill(description, setup, now);
-        self.last_answered = None;
+        self.polls = Agenda::new(self.fill(description, setup), now);
         self.recheck = Recheck::default();
     }
 
     /// Keeps the pace of the reads that stay.
     pub fn renew(&mut self, description: &Description, setup: &Setup, now: Instant) {
-        let earlier = self.fill(description, setup, now);
-        self.agenda.carry_on_from(earlier);
+        let reads = self.fill(description, setup);
+        self.polls.set_reads(reads, now);
+        self.polls.retain(|key| self.blocks.contains_key(key));
     }
 
     /// Whether it is time to see if the unit now takes the whole reads.
     pub fn take_recheck(&mut self, now: Instant) -> bool {
         self.is_altered && self.recheck.take(now)
-    }
-
-    pub fn due(&self) -> Option<Instant> {
-        self.agenda.due().urgent
-    }
-
-    pub fn is_first_round_done(&self) -> bool {
-        self.agenda.first_round_done()
-    }
-
-    pub fn take(&mut self, now: Instant) -> Option<Key> {
-        let witness = self.last_answered.filter(|_| std::mem::take(&mut self.needs_witness));
-        witness.or_else(|| self.agenda.take(false, now))
     }
 
     pub fn points(&self, key: &Key) -> &[usize] {
@@ -129,29 +106,20 @@ impl Plan {
     }
 
     pub fn hasten(&mut self, is_chosen: impl Fn(&[usize]) -> bool, at: Instant) {
-        self.blocks.iter().filter(|(_, points)| is_chosen(points)).for_each(|(key, _)| self.agenda.hasten(key, at));
-    }
-
-    pub fn note_answer(&mut self, key: Key, has_data: bool, now: Instant) {
-        self.last_answered = Some(key);
-        self.needs_witness = false;
-        self.agenda.answered(&key);
-        self.agenda.note_outcome(&key, has_data, now);
+        self.blocks.iter().filter(|(_, points)| is_chosen(points)).for_each(|(key, _)| self.polls.hasten(key, at));
     }
 
     /// True if this read goes unanswered while others get through.
     pub fn note_time_out(&mut self, key: Option<Key>, now: Instant) -> bool {
-        self.needs_witness = self.last_answered != key;
-        self.rotation += usize::from(self.last_answered.is_none());
-        self.agenda.missed(key.as_ref(), now)
+        self.rotation += usize::from(!self.polls.has_any_reply());
+        self.polls.missed(key.as_ref(), now)
     }
 
     fn remove(&mut self, key: Key, now: Instant) -> Vec<usize> {
         if !std::mem::replace(&mut self.is_altered, true) && !self.recheck.is_running() {
             self.recheck.start(now);
         }
-        self.agenda.retain(|other| *other != key);
-        self.last_answered.take_if(|last| *last == key);
+        self.polls.retain(|other| *other != key);
         self.blocks.shift_remove(&key).unwrap_or_default()
     }
 
@@ -166,7 +134,7 @@ impl Plan {
         for half in [&points[..border], &points[border..]] {
             let Some(span) = half.iter().map(span_of).reduce(Span::joined) else { continue };
             self.blocks.entry((span, key.1)).or_default().extend(half);
-            self.agenda.add((span, key.1), key.1, false, now);
+            self.polls.add((span, key.1), key.1, false, now);
         }
         true
     }
@@ -174,9 +142,7 @@ impl Plan {
     /// Leaves a read out for a while, unless no other would show that the unit is there.
     pub fn set_aside(&mut self, key: Key, now: Instant) {
         if self.blocks.keys().any(|other| *other != key && other.1 <= key.1.max(HEARTBEAT)) {
-            self.agenda.retain(|other| *other != key);
-            self.agenda.add(key, key.1, false, now + RETRY);
-            self.agenda.answered(&key);
+            self.polls.suspend(key, key.1, now);
         }
     }
 }

@@ -100,7 +100,7 @@ impl Device {
             }
         }
         let name = spec.point.name.clone();
-        if self.connected.is_some_and(|connected| cx.now < connected + BACKLOG || self.schedule.has_recurring_reads()) {
+        if self.connected.is_some_and(|connected| cx.now < connected + BACKLOG || self.has_recurring_reads()) {
             let why = format!("`{name}` came right after connecting, so it may have waited in a serial server");
             return cx.tell(Update::EventDropped(why));
         }

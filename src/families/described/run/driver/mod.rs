@@ -10,9 +10,10 @@ use super::echo::Echo;
 use super::login::Login;
 use super::requests::pause;
 use super::roster::Roster;
-use super::schedule::{self, Schedule};
+use super::schedule;
 use super::states::States;
 use super::task::{Doubtful, Purpose, Task, WriteOrder};
+use crate::driver::agenda::{Agenda, ONCE, SUSPENSION};
 use crate::driver::{Context, Driver, Due, EchoMask, Heard, LineEvent, Needs, Profile, Setup, Step, Via, Wait};
 use crate::families::described::Settings;
 use crate::families::described::codec::pattern::{Case, Token};
@@ -37,7 +38,9 @@ pub struct Device {
     description: Arc<Description>,
     setup: Setup,
     login: Login,
-    schedule: Schedule,
+    /// The reads and their intervals, in the order in which a session begins.
+    intervals: Vec<(usize, Duration)>,
+    plan: Agenda<usize>,
     states: States,
     roster: Roster,
     echo: Echo,
@@ -67,7 +70,8 @@ impl Device {
         let description = settings.description.clone();
         Self {
             login: Login::new(description.clone()),
-            schedule: Schedule::new(schedule::intervals(&description, &setup)),
+            intervals: schedule::intervals(&description, &setup),
+            plan: Agenda::default(),
             states: States::new(description.clone()),
             roster: Roster::new(description.clone(), &setup),
             echo: Echo::default(),
@@ -93,9 +97,38 @@ impl Device {
         self.description.greetings() > 0 && self.setup.via != Via::Serial
     }
 
+    fn has_recurring_reads(&self) -> bool {
+        self.intervals.iter().any(|(_, every)| *every != ONCE)
+    }
+
+    fn next_read(&mut self, now: Instant) -> Option<usize> {
+        if let Some(read) = self.plan.next_liveness_check() {
+            return Some(read);
+        }
+        let is_due = self.plan.due().urgent.is_some_and(|due| due <= now);
+        if is_due || !self.plan.first_round_done() { self.plan.take(false, now) } else { None }
+    }
+
+    /// Plans the retry of a read that has timed out. If the device ignores that read, its points become unknown.
+    fn handle_read_timeout(&mut self, read: usize, cx: &mut Context) {
+        let is_ignored = self.plan.missed(Some(&read), cx.now);
+        let Some(position) = self.intervals.iter().position(|(planned, _)| *planned == read) else { return };
+        if is_ignored {
+            let (_, every) = self.intervals[position];
+            self.plan.suspend(read, every, cx.now);
+            self.states.set_all(self.description.reads[read].reply.all_unknown(), cx);
+        }
+        // The timeout may have been bad luck, so even a rare read is made again soon.
+        self.plan.hasten(&read, cx.now + SUSPENSION);
+        if !self.plan.has_any_reply() {
+            // The next session begins with another read, in case the device only lacks this one.
+            self.intervals[position..].rotate_left(1);
+        }
+    }
+
     /// When a device that is never asked is given up on.
     fn stale_at(&self) -> Option<Instant> {
-        let stale = self.description.stale.filter(|_| !self.schedule.has_recurring_reads() && !self.setup.raw_only)?;
+        let stale = self.description.stale.filter(|_| !self.has_recurring_reads() && !self.setup.raw_only)?;
         Some(self.quiet_since? + stale)
     }
 
@@ -150,7 +183,7 @@ impl Device {
     }
 
     fn become_ready_if_done(&mut self, cx: &mut Context) {
-        if !self.is_ready && self.login.pending().is_none() && self.schedule.is_first_round_done() {
+        if !self.is_ready && self.login.pending().is_none() && self.plan.first_round_done() {
             self.is_ready = true;
             self.states.fill_gaps(cx);
         }
@@ -204,7 +237,8 @@ impl Device {
         let reply = &self.description.reads[read].reply;
         let has_data =
             |readings: &Readings| readings.is_empty() || readings.iter().any(|it| it.value != Value::Unknown);
-        self.schedule.note_answer(read, readings.as_ref().is_some_and(has_data), cx.now);
+        self.plan.answered(&read);
+        self.plan.note_outcome(&read, readings.as_ref().is_some_and(has_data), cx.now);
         let had_data = reply.points().any(|point| *self.states.value(point) != Value::Unknown);
         if is_refused && had_data && !self.logs_in_once() {
             // The device may have restarted between two polls, and forgotten the login.
@@ -217,12 +251,12 @@ impl Device {
             Purpose::Toggle { point, hold } => return self.toggle(point, hold, cx),
             Purpose::ReadBack(WriteOrder { point, value, hold }) => {
                 if let Some(hold) = hold {
-                    self.schedule.hasten(read, cx.now + hold + USUAL_SETTLE);
+                    self.plan.hasten(&read, cx.now + hold + USUAL_SETTLE);
                 }
                 let read_back = self.states.value(point);
                 let agrees = self.description.specs[point].agrees(&value, read_back);
                 if !agrees && *read_back == Value::Unknown {
-                    self.schedule.hasten(read, cx.now + RETRY_READ_BACK);
+                    self.plan.hasten(&read, cx.now + RETRY_READ_BACK);
                     Outcome::UNCONFIRMED
                 } else {
                     Outcome::of_read_back(agrees)
@@ -285,7 +319,7 @@ impl Driver for Device {
         if !self.logs_in_once() {
             self.login.ask_again();
         }
-        self.schedule.restart(cx.now);
+        self.plan = Agenda::new(self.intervals.iter().copied(), cx.now);
         self.states = States::new(self.description.clone());
         cx.tell(Update::Identity(Identity { model: self.description.model.clone(), ..Identity::default() }));
         self.roster.announce(&self.setup, cx);
@@ -296,7 +330,7 @@ impl Driver for Device {
     }
 
     fn due(&self) -> Due {
-        let urgent = self.schedule.due().urgent.into_iter().chain(self.stale_at()).min();
+        let urgent = self.plan.due().urgent.into_iter().chain(self.stale_at()).min();
         Due { urgent, background: None, timer: self.states.deadline() }
     }
 
@@ -311,7 +345,7 @@ impl Driver for Device {
             let reason = format!("no report has come for {}; {advice}", Span(stale));
             return Step::Unusable { reason, retry: Duration::ZERO };
         }
-        let goal = match self.schedule.take(cx.now) {
+        let goal = match self.next_read(cx.now) {
             Some(read) => Task::read(read, Purpose::Poll),
             None if !self.is_ready && !self.description.reports.is_empty() => Task::Join,
             None => Task::Idle,
@@ -327,7 +361,7 @@ impl Driver for Device {
                 Err(why) => return Step::fail(Code::Invalid, why),
             };
             self.states.forget_assumed(cx);
-            self.schedule.hasten_all(cx.now);
+            self.plan.hasten_all(cx.now);
             return self.begin(Task::Raw(text), cx);
         }
         let Some(point) = self.description.specs.iter().position(|spec| spec.point.name == command.point) else {
@@ -382,13 +416,13 @@ impl Driver for Device {
         if let Task::Login { goal, .. } = &task
             && let Task::Read { read, .. } = **goal
         {
-            self.schedule.hasten(read, cx.now);
+            self.plan.hasten(&read, cx.now);
         }
         let read = match task {
             Task::Read { read, .. } => Some(read),
             Task::Write(WriteOrder { point, .. }) | Task::Settle(WriteOrder { point, .. }) => {
                 match self.description.read_of(point) {
-                    Some(read) => self.schedule.hasten(read, cx.now),
+                    Some(read) => self.plan.hasten(&read, cx.now),
                     None if self.description.specs[point].point.kind.has_state() => {
                         self.states.set(point, Value::Unknown, cx)
                     }
@@ -405,20 +439,22 @@ impl Driver for Device {
         };
         // The answer may be missing because another device was selected meanwhile.
         self.note(LineEvent::NeighbourServed, cx);
-        if let (true, Some(read)) = (self.schedule.note_time_out(read, cx.now), read) {
-            self.states.set_all(self.description.reads[read].reply.all_unknown(), cx);
+        match read {
+            Some(read) => self.handle_read_timeout(read, cx),
+            None => _ = self.plan.missed(None, cx.now),
         }
     }
 
     fn needs(&self) -> Needs {
-        let is_present = (!self.schedule.has_recurring_reads()).then(|| self.has_reported || self.stale_at().is_none());
+        let is_present = (!self.has_recurring_reads()).then(|| self.has_reported || self.stale_at().is_none());
         Needs { is_present, hears_empty_frames: true, ..Needs::default() }
     }
 
     fn note(&mut self, event: LineEvent, cx: &mut Context) {
         match event {
             LineEvent::NewPolls(setup) => {
-                self.schedule.set_intervals(schedule::intervals(&self.description, &setup), cx.now);
+                self.intervals = schedule::intervals(&self.description, &setup);
+                self.plan.set_reads(self.intervals.iter().copied(), cx.now);
                 self.setup = setup;
             }
             LineEvent::Opened => {
