@@ -199,6 +199,11 @@ impl Step {
         Self::Send(Request::new([], Wait::Quiet))
     }
 
+    /// Sends nothing, and keeps the line for `time`, or else for the device's `timeout`. Frames may come meanwhile.
+    pub fn pause(time: Option<Duration>) -> Self {
+        Self::Send(Request { timeout: time, ..Request::new([], Wait::Pause) })
+    }
+
     pub fn after_silence(self) -> Self {
         match self {
             Self::Send(request) => Self::Send(Request { after_silence: true, ..request }),

@@ -7,11 +7,10 @@ use super::fields::{Fields, MOST_READ_SINGLY};
 use super::frame::Reply;
 use super::job::{Job, Read};
 use super::points::NESTOR_FIELDS;
-use super::relays::Relays;
 use super::status::Status;
 use super::{Model, Settings, commands, dump, frame, points};
 use crate::driver::agenda::{Agenda, Recheck};
-use crate::driver::{Context, Driver, Due, Heard, LineEvent, Setup, Step, text};
+use crate::driver::{Context, Driver, Due, Heard, LineEvent, PointStates, Setup, Step, text};
 use crate::model::{Action, Code, Command, Outcome, Point, Update, Value};
 
 const PULSE: &str = "TR199999";
@@ -29,7 +28,12 @@ pub struct Module {
     ready: bool,
     fields: Fields,
     recheck: Recheck,
-    relays: Relays,
+    relays: PointStates,
+}
+
+/// A relay's number is one digit.
+fn empty_relay_states() -> PointStates {
+    PointStates::new((0..=9).map(|relay| format!("relay_{relay}")))
 }
 
 impl Module {
@@ -47,7 +51,7 @@ impl Module {
             ready: false,
             fields: Fields::new(sensors, is_nestor),
             recheck: Recheck::default(),
-            relays: Relays::default(),
+            relays: empty_relay_states(),
         }
     }
 
@@ -181,9 +185,7 @@ impl Module {
         self.agenda.answered(&read);
         if !self.ready && self.identified && self.agenda.first_round_done() {
             self.ready = true;
-            for point in self.points().into_iter().filter(|point| point.assumed) {
-                cx.value(point.name, Value::Unknown);
-            }
+            self.relays.forget_assumed(&self.points(), cx);
         }
     }
 
@@ -217,7 +219,7 @@ impl Module {
     /// Withdraws what a command that is not one of the points' may have outdated.
     fn note_outside_command(&mut self, body: &str, cx: &mut Context) {
         if body.starts_with("TR") || matches!(body, "RAB" | "RAZ") {
-            self.relays.forget_all(cx);
+            self.relays.forget_known(cx);
         }
         if body.starts_with("TR") && self.is_nestor() {
             cx.value("gate_trigger", true);
@@ -255,7 +257,10 @@ impl Module {
             &mut Some(Job::Read(Read::Field(field))) => self.take_field(field, reply, cx)?,
             Some(Job::Raw | Job::Dump(_)) => return Ok(Step::Done(Outcome::of_raw(reply.accepted, line.to_owned()))),
             Some(Job::Relay { name, on, hold }) if reply.accepted => {
-                self.relays.assume(name.clone(), *on, hold.map(|hold| cx.now + hold), cx);
+                self.relays.set(name, (*on).into(), cx);
+                if let Some(hold) = *hold {
+                    self.relays.expire_at(name, cx.now + hold, false.into());
+                }
             }
             Some(Job::Parameter { name, data }) if reply.accepted => cx.value(&*name, data.as_str()),
             _ => {}
@@ -288,7 +293,7 @@ impl Driver for Module {
         self.job = None;
         self.identified = false;
         self.ready = false;
-        self.relays = Relays::default();
+        self.relays = empty_relay_states();
         self.fields.forget_singles();
         self.recheck.start(cx.now);
         self.agenda = Agenda::new(self.reads(), cx.now);
@@ -302,7 +307,7 @@ impl Driver for Module {
     }
 
     fn due(&self) -> Due {
-        Due { timer: self.relays.next_drop(), ..self.agenda.due() }
+        Due { timer: self.relays.next_expiry(), ..self.agenda.due() }
     }
 
     fn poll(&mut self, _background: bool, cx: &mut Context) -> Step {
@@ -321,13 +326,13 @@ impl Driver for Module {
                 self.send_composed(commands::switching(&command, relay, Some(*on)))
             }
             (Action::Toggle, ("relay", relay)) => {
-                let opposite = self.relays.is_on(name).map(|on| !on);
+                let opposite = self.relays.value(name).level().map(|on| !on);
                 self.send_composed(commands::switching(&command, relay, opposite))
             }
             (Action::Press, ("gate", "trigger")) => self.send(Job::Press, PULSE),
             (Action::Press, ("reset", "counters")) => self.send(Job::Press, "RAC"),
             (Action::Press, ("reboot", "")) => {
-                self.relays.forget_all(cx);
+                self.relays.forget_known(cx);
                 self.send(Job::Press, "RAB")
             }
             (Action::Set(Value::Text(data)), ("parameter", number)) => {
@@ -375,7 +380,7 @@ impl Driver for Module {
         let read = job.as_ref().and_then(Job::read);
         let is_lost = self.agenda.missed(read.as_ref(), cx.now);
         if let Some(Job::Relay { name, .. } | Job::Parameter { name, .. }) = job {
-            self.relays.forget(&name, cx);
+            self.relays.set(&name, Value::Unknown, cx);
         }
         if let Some(read) = read.filter(|_| is_lost) {
             match read {
@@ -393,7 +398,7 @@ impl Driver for Module {
                 self.agenda.set_reads(self.reads(), cx.now);
             }
             LineEvent::Closed => cx.partial_reply = self.take_dump(),
-            LineEvent::TimerDue => self.relays.take_time(cx),
+            LineEvent::TimerDue => self.relays.handle_timer(cx),
             _ => {}
         }
     }

@@ -8,7 +8,6 @@ mod fields;
 mod frame;
 mod job;
 mod points;
-mod relays;
 mod scan;
 mod status;
 #[cfg(test)]

@@ -7,5 +7,4 @@ mod meaning;
 mod requests;
 mod roster;
 pub mod schedule;
-mod states;
 mod task;

@@ -8,11 +8,6 @@ use crate::families::described::Settings;
 use crate::families::described::codec::pattern::Pattern;
 use crate::model::{Code, Value};
 
-/// Goes on listening for this long, or for the device's `timeout`.
-pub fn pause(time: Option<Duration>) -> Step {
-    Step::Send(Request { timeout: time, ..Request::new([], Wait::Pause) })
-}
-
 impl Settings {
     /// `answers` are the patterns without values that may come back.
     pub(super) fn send(

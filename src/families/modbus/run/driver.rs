@@ -2,11 +2,11 @@
 
 use std::collections::HashSet;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::link::{Link, Verdict};
 use super::plan::{Key, Plan};
-use crate::driver::{Context, Driver, Due, Heard, LineEvent, Needs, Request, Setup, Step, Wait};
+use crate::driver::{Context, Driver, Due, Heard, LineEvent, Needs, PointStates, Setup, Step};
 use crate::families::described::parse_bytes;
 use crate::families::modbus::format::description::Description;
 use crate::families::modbus::format::register::Data;
@@ -59,13 +59,8 @@ pub struct Unit {
     /// While the line is left to fall quiet after a doubtful reply: how many pauses that has taken.
     pauses: u8,
     excuses: u8,
-    /// Of the points that cannot be read: the state, and when the unit's timer turns it off.
-    assumed: Vec<(usize, Value, Option<Instant>)>,
+    assumed: PointStates,
     notices: HashSet<String>,
-}
-
-fn pause(time: Option<Duration>) -> Step {
-    Step::Send(Request { timeout: time, ..Request::new([], Wait::Pause) })
 }
 
 fn refusal(exception: Exception) -> Outcome {
@@ -80,7 +75,7 @@ fn refusal(exception: Exception) -> Outcome {
 impl Unit {
     pub fn new(description: Arc<Description>, mode: Mode, unit: u8, setup: Setup) -> Self {
         let link = Link::new(mode, unit);
-        let (plan, task, assumed, notices) = (Plan::default(), Task::Idle, Vec::new(), HashSet::new());
+        let (plan, task, assumed, notices) = (Plan::default(), Task::Idle, PointStates::default(), HashSet::new());
         Self { description, setup, link, plan, task, is_ready: false, pauses: 0, excuses: 0, assumed, notices }
     }
 
@@ -121,21 +116,22 @@ impl Unit {
         self.description.registers[point].read((span, data)).unwrap_or(Value::Unknown)
     }
 
-    fn assume(&mut self, point: usize, value: Value, ends: Option<Instant>, cx: &mut Context) {
-        cx.value(&self.description.registers[point].point.name, value.clone());
-        self.assumed.retain(|(other, ..)| *other != point);
-        self.assumed.push((point, value, ends));
+    fn assume(&mut self, point: usize, value: Value, hold: Option<Duration>, cx: &mut Context) {
+        let name = &self.description.registers[point].point.name;
+        // Timers that are found expired together are reported in the order of their writes.
+        self.assumed.remove(name);
+        self.assumed.set(name, value, cx);
+        if let Some(hold) = hold {
+            self.assumed.expire_at(name, cx.now + hold, false.into());
+        }
     }
 
     fn forget(&mut self, points: &[usize], cx: &mut Context) {
-        self.assumed.retain(|(point, ..)| !points.contains(point));
-        let points = points.iter().map(|point| &self.description.registers[*point].point);
-        points.filter(|point| point.kind.has_state()).for_each(|point| cx.value(&point.name, Value::Unknown));
+        self.assumed.forget(points.iter().map(|point| &self.description.registers[*point].point), cx);
     }
 
     fn forget_assumed(&mut self, cx: &mut Context) {
-        let registers = self.description.registers.iter().enumerate();
-        self.forget(&registers.filter(|(_, it)| it.point.assumed).map(|(point, _)| point).collect::<Vec<_>>(), cx);
+        self.assumed.forget_assumed(self.description.registers.iter().map(|register| &register.point), cx);
     }
 
     /// A write may have happened.
@@ -210,7 +206,7 @@ impl Unit {
             return self.read(Task::ReadBack(order), point);
         }
         match order.value.filter(|_| register.point.assumed) {
-            Some(value) => self.assume(point, value, order.hold.map(|hold| cx.now + hold), cx),
+            Some(value) => self.assume(point, value, order.hold, cx),
             None => self.plan.hasten(|_| true, cx.now),
         }
         Step::OK
@@ -266,7 +262,7 @@ impl Unit {
                     return self.confirm(order, cx);
                 };
                 self.task = Task::Settle(order);
-                return pause(Some(settle));
+                return Step::pause(Some(settle));
             }
             (Task::ReadBack(Order { point, value, hold, .. }), Ok(data)) => {
                 self.plan.hasten(
@@ -315,7 +311,7 @@ impl Driver for Unit {
         }
         self.is_ready = false;
         self.excuses = 0;
-        self.assumed.clear();
+        self.assumed = PointStates::default();
         self.plan.restart(&self.description, &self.setup, cx.now);
         let points = self.description.registers.iter().map(|it| &it.point).filter(|point| self.setup.wants(point));
         cx.tell(Update::Identity(Identity { model: self.description.model.clone(), ..Identity::default() }));
@@ -327,11 +323,7 @@ impl Driver for Unit {
     }
 
     fn due(&self) -> Due {
-        Due {
-            urgent: self.plan.polls.due().urgent,
-            background: None,
-            timer: self.assumed.iter().filter_map(|(.., ends)| *ends).min(),
-        }
+        Due { urgent: self.plan.polls.due().urgent, background: None, timer: self.assumed.next_expiry() }
     }
 
     fn needs(&self) -> Needs {
@@ -365,8 +357,8 @@ impl Driver for Unit {
         if register.is_written_in_context() || order.value.is_none() && register.is_read() {
             return self.read(Task::Prepare(order), point);
         }
-        let assumed = self.assumed.iter().find(|(other, ..)| *other == point);
-        self.write(order, None, &assumed.map_or(Value::Unknown, |(_, value, _)| value.clone()))
+        let assumed = self.assumed.value(&register.point.name).clone();
+        self.write(order, None, &assumed)
     }
 
     fn hear(&mut self, frame: &[u8], awaited: bool, cx: &mut Context) -> Heard {
@@ -376,7 +368,7 @@ impl Driver for Unit {
             Verdict::Foreign if !awaited || !(1..MOST_PAUSES).contains(&self.pauses) => Heard::Foreign,
             Verdict::Doubtful | Verdict::Foreign => {
                 self.pauses += 1;
-                Heard::Reply(pause(None))
+                Heard::Reply(Step::pause(None))
             }
             Verdict::Garbled => Heard::Garbled("its checksum is wrong, or it is no Modbus frame".into()),
         }
@@ -415,12 +407,7 @@ impl Driver for Unit {
                 self.setup = setup;
                 self.plan.renew(&self.description, &self.setup, cx.now);
             }
-            LineEvent::TimerDue => {
-                let ended = self.assumed.iter().filter(|(.., ends)| ends.is_some_and(|at| at <= cx.now));
-                for point in ended.map(|(point, ..)| *point).collect::<Vec<_>>() {
-                    self.assume(point, false.into(), None, cx);
-                }
-            }
+            LineEvent::TimerDue => self.assumed.handle_timer(cx),
             LineEvent::Succeeds(earlier) => {
                 earlier.downcast_ref::<Self>().into_iter().for_each(|it| self.link.inherit(&it.link))
             }

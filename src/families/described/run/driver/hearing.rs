@@ -1,12 +1,11 @@
 //! What a described device's driver does with a frame.
 
 use super::{BACKLOG, Device, JOINING};
-use crate::driver::{Context, Heard, Profile};
+use crate::driver::{Context, Heard, Profile, Step};
 use crate::families::described::codec::pattern::Token;
 use crate::families::described::format::reply::{Found, Reading, Readings};
 use crate::families::described::format::spec::PLAIN_EVENT;
 use crate::families::described::run::meaning::{Awaited, Meaning, Response};
-use crate::families::described::run::requests::pause;
 use crate::families::described::run::task::{Doubtful, Task};
 use crate::model::{Event, Kind, Outcome, Update, Value, convert, quoted};
 
@@ -126,10 +125,9 @@ impl Device {
             let is_unread = |point: &usize| {
                 self.description.read_of(*point).is_none() && !self.description.specs[*point].is_event()
             };
-            given
-                .into_iter()
-                .filter(is_unread)
-                .for_each(|point| self.states.end(point, cx.now + stale, Value::Unknown));
+            given.into_iter().filter(is_unread).for_each(|point| {
+                self.states.expire_at(&self.description.specs[point].point.name, cx.now + stale, Value::Unknown)
+            });
         }
         self.become_ready_if_done(cx);
     }
@@ -157,7 +155,7 @@ impl Device {
         }
         self.task =
             Task::Read { read, purpose, so_far: Some(Doubtful::Report { waits: (!reply.is_telling()).into() }) };
-        Heard::Reply(pause(self.description.reads[read].timeout))
+        Heard::Reply(Step::pause(self.description.reads[read].timeout))
     }
 
     /// What the description does not expect of a value, in words for the log, and a key that it is said once for.
@@ -195,7 +193,7 @@ impl Device {
             }
         }
         self.roster.admit(&readings, &self.setup, cx);
-        self.states.set_all(readings, cx);
+        self.set_states(readings, cx);
     }
 
     /// A frame that is not what was awaited, and why.
@@ -211,7 +209,7 @@ impl Device {
             // It may be a banner, so the right answer is still waited for.
             (Task::Login { complaint: complaint @ None, .. }, Some(why)) if awaited => {
                 *complaint = Some(format!("the device said `{}`, and {why}", self.settings.show(frame)));
-                Heard::Reply(pause(None))
+                Heard::Reply(Step::pause(None))
             }
             (_, Some(why)) => {
                 self.unmatched = Some(format!("{}: {why}", quoted(&self.settings.show(frame))));
@@ -232,6 +230,6 @@ impl Device {
         }
         // A blank line may be the whole reply or come ahead of it, so the reply gets its full time.
         self.task = Task::Read { read, purpose, so_far: Some(Doubtful::Blank) };
-        Heard::Reply(pause(self.description.reads[read].timeout))
+        Heard::Reply(Step::pause(self.description.reads[read].timeout))
     }
 }

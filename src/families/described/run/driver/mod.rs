@@ -8,13 +8,13 @@ use std::time::{Duration, Instant};
 
 use super::echo::Echo;
 use super::login::Login;
-use super::requests::pause;
 use super::roster::Roster;
 use super::schedule;
-use super::states::States;
 use super::task::{Doubtful, Purpose, Task, WriteOrder};
 use crate::driver::agenda::{Agenda, ONCE, SUSPENSION};
-use crate::driver::{Context, Driver, Due, EchoMask, Heard, LineEvent, Needs, Profile, Setup, Step, Via, Wait};
+use crate::driver::{
+    Context, Driver, Due, EchoMask, Heard, LineEvent, Needs, PointStates, Profile, Setup, Step, Via, Wait,
+};
 use crate::families::described::Settings;
 use crate::families::described::codec::pattern::{Case, Token};
 use crate::families::described::format::description::Description;
@@ -41,7 +41,7 @@ pub struct Device {
     /// The reads and their intervals, in the order in which a session begins.
     intervals: Vec<(usize, Duration)>,
     plan: Agenda<usize>,
-    states: States,
+    states: PointStates,
     roster: Roster,
     echo: Echo,
     /// The read's values if the report that has come turns out to be its only reply.
@@ -65,6 +65,11 @@ pub struct Device {
     quiet_since: Option<Instant>,
 }
 
+fn empty_states(description: &Description) -> PointStates {
+    let points = description.specs.iter().map(|spec| &spec.point);
+    PointStates::new(points.filter(|point| point.kind.has_state()).map(|point| point.name.clone()))
+}
+
 impl Device {
     pub fn new(settings: Arc<Settings>, setup: Setup) -> Self {
         let description = settings.description.clone();
@@ -72,7 +77,7 @@ impl Device {
             login: Login::new(description.clone()),
             intervals: schedule::intervals(&description, &setup),
             plan: Agenda::default(),
-            states: States::new(description.clone()),
+            states: empty_states(&description),
             roster: Roster::new(description.clone(), &setup),
             echo: Echo::default(),
             fallback: Vec::new(),
@@ -97,6 +102,19 @@ impl Device {
         self.description.greetings() > 0 && self.setup.via != Via::Serial
     }
 
+    fn state(&self, point: usize) -> &Value {
+        self.states.value(&self.description.specs[point].point.name)
+    }
+
+    fn set_states(&mut self, readings: Readings, cx: &mut Context) {
+        for reading in readings {
+            let point = &self.description.specs[reading.point].point;
+            if point.kind.has_state() {
+                self.states.set(&point.name, reading.value, cx);
+            }
+        }
+    }
+
     fn has_recurring_reads(&self) -> bool {
         self.intervals.iter().any(|(_, every)| *every != ONCE)
     }
@@ -116,7 +134,7 @@ impl Device {
         if is_ignored {
             let (_, every) = self.intervals[position];
             self.plan.suspend(read, every, cx.now);
-            self.states.set_all(self.description.reads[read].reply.all_unknown(), cx);
+            self.set_states(self.description.reads[read].reply.all_unknown(), cx);
         }
         // The timeout may have been bad luck, so even a rare read is made again soon.
         self.plan.hasten(&read, cx.now + SUSPENSION);
@@ -168,8 +186,8 @@ impl Device {
                 return self.watch_for_echo(step);
             }
             Task::Raw(text) => self.settings.send(Some(text.clone()), Wait::Quiet, None, &[]).moving(true),
-            Task::Join if self.connected.is_some() && self.description.has_events() => pause(Some(BACKLOG)),
-            Task::Join => pause(Some(JOINING)),
+            Task::Join if self.connected.is_some() && self.description.has_events() => Step::pause(Some(BACKLOG)),
+            Task::Join => Step::pause(Some(JOINING)),
             _ => return self.finish(Outcome::OK, cx),
         };
         self.task = task;
@@ -216,16 +234,17 @@ impl Device {
         };
         if self.description.specs[order.point].point.assumed {
             let opposite = (order.value == false.into()).into();
-            self.states.set(order.point, order.value, cx);
+            let name = &self.description.specs[order.point].point.name;
+            self.states.set(name, order.value, cx);
             if let Some(hold) = order.hold {
-                self.states.end(order.point, cx.now + hold, opposite);
+                self.states.expire_at(name, cx.now + hold, opposite);
             }
         }
         self.finish(outcome, cx)
     }
 
     fn toggle(&mut self, point: usize, hold: Option<Duration>, cx: &mut Context) -> Step {
-        match *self.states.value(point) {
+        match *self.state(point) {
             Value::Bool(on) => self.begin(Task::Write(WriteOrder { point, value: (!on).into(), hold }), cx),
             _ => self.finish(Code::Invalid.because("the present state is unknown; send ON or OFF"), cx),
         }
@@ -239,7 +258,7 @@ impl Device {
             |readings: &Readings| readings.is_empty() || readings.iter().any(|it| it.value != Value::Unknown);
         self.plan.answered(&read);
         self.plan.note_outcome(&read, readings.as_ref().is_some_and(has_data), cx.now);
-        let had_data = reply.points().any(|point| *self.states.value(point) != Value::Unknown);
+        let had_data = reply.points().any(|point| *self.state(point) != Value::Unknown);
         if is_refused && had_data && !self.logs_in_once() {
             // The device may have restarted between two polls, and forgotten the login.
             self.login.ask_again();
@@ -253,7 +272,7 @@ impl Device {
                 if let Some(hold) = hold {
                     self.plan.hasten(&read, cx.now + hold + USUAL_SETTLE);
                 }
-                let read_back = self.states.value(point);
+                let read_back = self.state(point);
                 let agrees = self.description.specs[point].agrees(&value, read_back);
                 if !agrees && *read_back == Value::Unknown {
                     self.plan.hasten(&read, cx.now + RETRY_READ_BACK);
@@ -283,7 +302,7 @@ impl Device {
                 if so_far != Some(Doubtful::Refusal) && self.description.specs[order.point].acks().is_empty() =>
             {
                 self.task = Task::Read { read, purpose: Purpose::ReadBack(order), so_far: Some(Doubtful::Refusal) };
-                pause(None)
+                Step::pause(None)
             }
             Task::Read { read, purpose, .. } => self.take_read(read, purpose, None, cx),
             _ => self.finish(Code::Refused.because(answer), cx),
@@ -300,7 +319,7 @@ impl Device {
                 match self.description.specs[order.point].write.as_ref().and_then(|write| write.settle) {
                     Some(settle) => {
                         self.task = Task::Settle(order);
-                        pause(Some(settle))
+                        Step::pause(Some(settle))
                     }
                     None => self.confirm(order, cx),
                 }
@@ -320,7 +339,7 @@ impl Driver for Device {
             self.login.ask_again();
         }
         self.plan = Agenda::new(self.intervals.iter().copied(), cx.now);
-        self.states = States::new(self.description.clone());
+        self.states = empty_states(&self.description);
         cx.tell(Update::Identity(Identity { model: self.description.model.clone(), ..Identity::default() }));
         self.roster.announce(&self.setup, cx);
     }
@@ -331,7 +350,7 @@ impl Driver for Device {
 
     fn due(&self) -> Due {
         let urgent = self.plan.due().urgent.into_iter().chain(self.stale_at()).min();
-        Due { urgent, background: None, timer: self.states.deadline() }
+        Due { urgent, background: None, timer: self.states.next_expiry() }
     }
 
     fn poll(&mut self, _background: bool, cx: &mut Context) -> Step {
@@ -360,7 +379,7 @@ impl Driver for Device {
                 Ok(text) => text,
                 Err(why) => return Step::fail(Code::Invalid, why),
             };
-            self.states.forget_assumed(cx);
+            self.states.forget_assumed(self.description.specs.iter().map(|spec| &spec.point), cx);
             self.plan.hasten_all(cx.now);
             return self.begin(Task::Raw(text), cx);
         }
@@ -395,7 +414,7 @@ impl Driver for Device {
             Task::Login { .. } => self.answered(cx),
             Task::Read { read, purpose, so_far: Some(Doubtful::Report { waits: waits @ 1.. }) } => {
                 self.task = Task::Read { read, purpose, so_far: Some(Doubtful::Report { waits: waits - 1 }) };
-                pause(self.description.reads[read].timeout)
+                Step::pause(self.description.reads[read].timeout)
             }
             Task::Read { read, purpose, so_far: Some(Doubtful::Report { .. }) } => {
                 let readings = std::mem::take(&mut self.fallback);
@@ -423,10 +442,7 @@ impl Driver for Device {
             Task::Write(WriteOrder { point, .. }) | Task::Settle(WriteOrder { point, .. }) => {
                 match self.description.read_of(point) {
                     Some(read) => self.plan.hasten(&read, cx.now),
-                    None if self.description.specs[point].point.kind.has_state() => {
-                        self.states.set(point, Value::Unknown, cx)
-                    }
-                    None => {}
+                    None => self.states.forget([&self.description.specs[point].point], cx),
                 }
                 None
             }
@@ -464,7 +480,7 @@ impl Driver for Device {
                 self.quiet_since = Some(cx.now);
             }
             LineEvent::NeighbourServed if self.description.is_selected_by_connect() => self.login.ask_again(),
-            LineEvent::TimerDue => self.states.take_time(cx),
+            LineEvent::TimerDue => self.states.handle_timer(cx),
             LineEvent::Succeeds(earlier) => {
                 let Some(earlier) = earlier.downcast_ref::<Self>() else { return };
                 self.roster.inherit(&earlier.roster);
