@@ -77,24 +77,31 @@ pub enum Piece {
     Damaged(Vec<u8>),
 }
 
+/// What is known about the frame in a framer's buffer.
+#[derive(Clone, Copy, PartialEq)]
+enum Condition {
+    Intact,
+    Damaged,
+    /// The frame has outgrown the limit and has been reported. The rest of it is skipped.
+    Overlong,
+}
+
 pub struct Framer {
     framing: Framing,
     buffer: Vec<u8>,
-    skipping: bool,
-    is_damaged: bool,
+    condition: Condition,
     /// Some of the buffer has waited to be read, so a silence within it would have gone unseen.
     has_waited: bool,
 }
 
 impl Framer {
     pub fn new(framing: Framing) -> Self {
-        Self { framing, buffer: Vec::new(), skipping: false, is_damaged: false, has_waited: false }
+        Self { framing, buffer: Vec::new(), condition: Condition::Intact, has_waited: false }
     }
 
     pub fn clear(&mut self) {
         self.buffer.clear();
-        self.skipping = false;
-        self.is_damaged = false;
+        self.condition = Condition::Intact;
         self.has_waited = false;
     }
 
@@ -102,13 +109,22 @@ impl Framer {
     pub fn note_damage(&mut self, byte: u8) {
         let is_glitch = |byte: &u8| matches!(byte, 0x00 | 0xff);
         let is_between_frames = self.buffer.iter().all(|byte| is_glitch(byte) || *byte == b'\n');
-        self.is_damaged |= !(is_between_frames && is_glitch(&byte));
+        if !(is_between_frames && is_glitch(&byte)) {
+            self.mark_damaged();
+        }
+    }
+
+    fn mark_damaged(&mut self) {
+        if self.condition == Condition::Intact {
+            self.condition = Condition::Damaged;
+        }
     }
 
     pub fn note_pause(&mut self, pause: Duration) {
         let Cut::By(cutter) = &self.framing.cut else { return };
-        if cutter.longest_stall().is_some_and(|longest| pause > longest) {
-            self.is_damaged |= self.buffer.iter().any(u8::is_ascii_graphic);
+        let is_too_long = cutter.longest_stall().is_some_and(|longest| pause > longest);
+        if is_too_long && self.buffer.iter().any(u8::is_ascii_graphic) {
+            self.mark_damaged();
         }
     }
 
@@ -123,7 +139,7 @@ impl Framer {
 
     /// The start of a frame whose end has not come.
     pub fn take_partial(&mut self) -> Option<Vec<u8>> {
-        let is_sound = !self.skipping && !self.is_damaged;
+        let is_sound = self.condition == Condition::Intact;
         let partial = Some(self.buffer.trim_ascii().to_vec()).filter(|partial| is_sound && !partial.is_empty());
         self.clear();
         partial
@@ -135,18 +151,20 @@ impl Framer {
     }
 
     pub fn end_by_silence(&mut self) -> Option<Piece> {
-        self.is_damaged |= self.has_waited;
+        if self.has_waited {
+            self.mark_damaged();
+        }
         let piece = self.piece_of(self.buffer.clone());
         self.clear();
         piece
     }
 
     fn piece_of(&self, frame: Vec<u8>) -> Option<Piece> {
-        match frame {
-            _ if self.skipping => None,
-            frame if frame.is_empty() => Some(Piece::Empty),
-            frame if self.is_damaged => Some(Piece::Damaged(frame)),
-            frame => Some(Piece::Frame(frame)),
+        match self.condition {
+            Condition::Overlong => None,
+            _ if frame.is_empty() => Some(Piece::Empty),
+            Condition::Damaged => Some(Piece::Damaged(frame)),
+            Condition::Intact => Some(Piece::Frame(frame)),
         }
     }
 
@@ -171,10 +189,10 @@ impl Framer {
         }
         // The last byte may be the first half of the frame's end.
         let start = self.buffer.drain(..self.framing.longest).collect();
-        if self.skipping {
+        if self.condition == Condition::Overlong {
             return None;
         }
-        self.skipping = true;
+        self.condition = Condition::Overlong;
         Some(Piece::Overlong(start))
     }
 }

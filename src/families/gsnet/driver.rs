@@ -15,6 +15,16 @@ use crate::model::{Action, Code, Command, Outcome, Point, Update, Value};
 
 const PULSE: &str = "TR199999";
 
+/// How far the driver has got since the module was last reset or lost.
+#[derive(Clone, Copy, PartialEq)]
+enum Stage {
+    /// The module has not yet given its status.
+    Identifying,
+    /// Each read of the poll plan is being made for the first time.
+    FirstRound,
+    Ready,
+}
+
 pub struct Module {
     settings: Settings,
     setup: Setup,
@@ -24,8 +34,7 @@ pub struct Module {
     body: String,
     /// The last one that switched a relay.
     last_switching: String,
-    identified: bool,
-    ready: bool,
+    stage: Stage,
     fields: Fields,
     recheck: Recheck,
     relays: PointStates,
@@ -47,8 +56,7 @@ impl Module {
             job: None,
             body: String::new(),
             last_switching: String::new(),
-            identified: false,
-            ready: false,
+            stage: Stage::Identifying,
             fields: Fields::new(sensors, is_nestor),
             recheck: Recheck::default(),
             relays: empty_relay_states(),
@@ -183,8 +191,8 @@ impl Module {
 
     fn answered(&mut self, read: Read, cx: &mut Context) {
         self.agenda.answered(&read);
-        if !self.ready && self.identified && self.agenda.first_round_done() {
-            self.ready = true;
+        if self.stage == Stage::FirstRound && self.agenda.first_round_done() {
+            self.stage = Stage::Ready;
             self.relays.forget_assumed(&self.points(), cx);
         }
     }
@@ -194,12 +202,14 @@ impl Module {
         if let Some(reason) = status.objection_as_nestor().filter(|_| self.is_nestor() && !self.setup.raw_only) {
             return Step::Unusable { reason, retry: self.setup.poll };
         }
-        if status.says_nestor() && !self.is_nestor() && !self.identified {
+        if status.says_nestor() && !self.is_nestor() && self.stage == Stage::Identifying {
             let notice = "it says it is a NESTOR, which takes any relay command for a pulse; set `model: nestor`";
             cx.tell(Update::Notice(notice.into()));
         }
         cx.tell(Update::Identity(status.into_identity()));
-        self.identified = true;
+        if self.stage == Stage::Identifying {
+            self.stage = Stage::FirstRound;
+        }
         self.answered(Read::Status, cx);
         Step::OK
     }
@@ -210,7 +220,7 @@ impl Module {
             let reason = "every request is answered with PK; check that the base can reach the module".into();
             return Step::Unusable { reason, retry: self.setup.poll };
         };
-        if self.identified && self.settings.sensors != Some(0) {
+        if self.stage != Stage::Identifying && self.settings.sensors != Some(0) {
             self.take_singles(&[], cx);
         }
         self.take_status(status, cx)
@@ -291,8 +301,7 @@ impl Module {
 impl Driver for Module {
     fn reset(&mut self, cx: &mut Context) {
         self.job = None;
-        self.identified = false;
-        self.ready = false;
+        self.stage = Stage::Identifying;
         self.relays = empty_relay_states();
         self.fields.forget_singles();
         self.recheck.start(cx.now);
@@ -303,7 +312,7 @@ impl Driver for Module {
     }
 
     fn ready(&self) -> bool {
-        self.ready
+        self.stage == Stage::Ready
     }
 
     fn due(&self) -> Due {
@@ -311,7 +320,7 @@ impl Driver for Module {
     }
 
     fn poll(&mut self, _background: bool, cx: &mut Context) -> Step {
-        let read = if self.identified { self.agenda.take(false, cx.now) } else { None };
+        let read = if self.stage != Stage::Identifying { self.agenda.take(false, cx.now) } else { None };
         self.read(read.unwrap_or(Read::Status))
     }
 

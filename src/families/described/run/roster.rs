@@ -11,11 +11,19 @@ use crate::model::{Update, Value};
 /// A device may take turns with several telegrams, so an earlier run's points are left alone for a while.
 const USUAL_ROUND: Duration = Duration::from_secs(30);
 
+/// Whether the device may have points that are not listed yet.
+#[derive(Clone, Copy, PartialEq)]
+enum Progress {
+    AwaitingFirstReadings,
+    /// The list counts as complete with the first readings that come at or after this time.
+    CollectingUntil(Instant),
+    Complete,
+}
+
 pub struct Roster {
     description: Arc<Description>,
     is_listed: Vec<bool>,
-    is_complete: bool,
-    completes_at: Option<Instant>,
+    progress: Progress,
 }
 
 impl Roster {
@@ -23,7 +31,8 @@ impl Roster {
         let is_insisted_on = |point: usize| setup.is_configured(&description.specs[point].point.name);
         let is_listed: Vec<_> =
             (0..description.specs.len()).map(|it| !description.may_be_absent(it) || is_insisted_on(it)).collect();
-        Self { is_complete: !is_listed.contains(&false), is_listed, completes_at: None, description }
+        let progress = if is_listed.contains(&false) { Progress::AwaitingFirstReadings } else { Progress::Complete };
+        Self { description, is_listed, progress }
     }
 
     pub fn inherit(&mut self, earlier: &Self) {
@@ -36,7 +45,7 @@ impl Roster {
     pub fn announce(&self, setup: &Setup, cx: &mut Context) {
         let listed = self.description.specs.iter().zip(&self.is_listed).filter(|(_, is_listed)| **is_listed);
         let points = listed.map(|(spec, _)| &spec.point).filter(|point| setup.wants(point)).cloned().collect();
-        cx.tell(if self.is_complete { Update::Points(points) } else { Update::PointsSoFar(points) });
+        cx.tell(if self.progress == Progress::Complete { Update::Points(points) } else { Update::PointsSoFar(points) });
     }
 
     /// Must come before the readings are told.
@@ -45,9 +54,13 @@ impl Roster {
         for reading in readings.iter().filter(|reading| reading.value != Value::Unknown) {
             has_grown |= !std::mem::replace(&mut self.is_listed[reading.point], true);
         }
-        let completes = !self.is_complete
-            && *self.completes_at.get_or_insert(cx.now + self.description.stale.unwrap_or(USUAL_ROUND)) <= cx.now;
-        self.is_complete |= completes;
+        if self.progress == Progress::AwaitingFirstReadings {
+            self.progress = Progress::CollectingUntil(cx.now + self.description.stale.unwrap_or(USUAL_ROUND));
+        }
+        let completes = matches!(self.progress, Progress::CollectingUntil(end) if end <= cx.now);
+        if completes {
+            self.progress = Progress::Complete;
+        }
         if has_grown || completes {
             self.announce(setup, cx);
         }

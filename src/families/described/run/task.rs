@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use super::meaning::Awaited;
 use crate::families::described::format::description::{Description, Handshake};
+use crate::families::described::format::reply::Readings;
 use crate::model::Value;
 
 #[derive(Clone)]
@@ -22,7 +23,7 @@ pub enum Purpose {
 }
 
 /// What has come that is the reply only if nothing better follows.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone)]
 pub enum Doubtful {
     Blank,
     /// It may belong to the write before.
@@ -30,6 +31,8 @@ pub enum Doubtful {
     /// A report of the same points. A reply that cannot be told from others is waited for twice, as after a time-out.
     Report {
         waits: u8,
+        /// The read's values if the report turns out to be its only reply.
+        fallback: Readings,
     },
 }
 

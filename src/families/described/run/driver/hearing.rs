@@ -134,28 +134,26 @@ impl Device {
 
     /// A report may also be the answer. For a read that is known only once no better one has come.
     fn hear_report_as_response(&mut self, given: &[usize], response: Option<Response>, cx: &mut Context) -> Heard {
-        let (read, purpose, so_far) = match (self.task.clone(), &response) {
+        let (read, so_far) = match (&mut self.task, &response) {
             (Task::Write(_) | Task::Login { .. }, Some(Response::Accepted)) => return Heard::Reply(self.answered(cx)),
-            (Task::Read { read, purpose, so_far }, _) => (read, purpose, so_far),
+            (Task::Read { read, so_far, .. }, _) => (&self.description.reads[*read], so_far),
             _ => return Heard::Report,
         };
-        let (reply, specs) = (&self.description.reads[read].reply, &self.description.specs);
-        if so_far.is_none() {
-            self.fallback = match response {
-                Some(Response::Values(readings)) if readings.iter().all(|it| !specs[it.point].is_free_text()) => {
-                    readings
-                }
-                _ if given.iter().any(|point| reply.gives(*point)) => reply.all_unknown(),
-                _ => return Heard::Report,
-            };
-        }
-        self.fallback.retain(|reading| !given.contains(&reading.point));
-        if so_far.is_some() {
+        if let Some(earlier) = so_far {
+            if let Doubtful::Report { fallback, .. } = earlier {
+                fallback.retain(|reading| !given.contains(&reading.point));
+            }
             return Heard::Report;
         }
-        self.task =
-            Task::Read { read, purpose, so_far: Some(Doubtful::Report { waits: (!reply.is_telling()).into() }) };
-        Heard::Reply(Step::pause(self.description.reads[read].timeout))
+        let is_free_text = |reading: &Reading| self.description.specs[reading.point].is_free_text();
+        let mut fallback = match response {
+            Some(Response::Values(readings)) if !readings.iter().any(is_free_text) => readings,
+            _ if given.iter().any(|point| read.reply.gives(*point)) => read.reply.all_unknown(),
+            _ => return Heard::Report,
+        };
+        fallback.retain(|reading| !given.contains(&reading.point));
+        *so_far = Some(Doubtful::Report { waits: (!read.reply.is_telling()).into(), fallback });
+        Heard::Reply(Step::pause(read.timeout))
     }
 
     /// What the description does not expect of a value, in words for the log, and a key that it is said once for.

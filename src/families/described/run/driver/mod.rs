@@ -44,8 +44,6 @@ pub struct Device {
     states: PointStates,
     roster: Roster,
     echo: Echo,
-    /// The read's values if the report that has come turns out to be its only reply.
-    fallback: Readings,
     /// The last frame that matched nothing, and why.
     unmatched: Option<String>,
     /// Over a network, until the device has replied: when the connection was made.
@@ -80,7 +78,6 @@ impl Device {
             states: empty_states(&description),
             roster: Roster::new(description.clone(), &setup),
             echo: Echo::default(),
-            fallback: Vec::new(),
             unmatched: None,
             connected: None,
             echo_mask: EchoMask::default(),
@@ -299,7 +296,8 @@ impl Device {
         match self.task.clone() {
             Task::Login { .. } => self.fail_login(&answer),
             Task::Read { read, purpose: Purpose::ReadBack(order), so_far }
-                if so_far != Some(Doubtful::Refusal) && self.description.specs[order.point].acks().is_empty() =>
+                if !matches!(so_far, Some(Doubtful::Refusal))
+                    && self.description.specs[order.point].acks().is_empty() =>
             {
                 self.task = Task::Read { read, purpose: Purpose::ReadBack(order), so_far: Some(Doubtful::Refusal) };
                 Step::pause(None)
@@ -412,16 +410,16 @@ impl Driver for Device {
         match self.task.clone() {
             Task::Login { complaint: Some(complaint), .. } => self.fail_login(&complaint),
             Task::Login { .. } => self.answered(cx),
-            Task::Read { read, purpose, so_far: Some(Doubtful::Report { waits: waits @ 1.. }) } => {
-                self.task = Task::Read { read, purpose, so_far: Some(Doubtful::Report { waits: waits - 1 }) };
+            Task::Read { read, purpose, so_far: Some(Doubtful::Report { waits: waits @ 1.., fallback }) } => {
+                self.task = Task::Read { read, purpose, so_far: Some(Doubtful::Report { waits: waits - 1, fallback }) };
                 Step::pause(self.description.reads[read].timeout)
             }
-            Task::Read { read, purpose, so_far: Some(Doubtful::Report { .. }) } => {
-                let readings = std::mem::take(&mut self.fallback);
-                self.take_read(read, purpose, Some(readings), cx)
+            Task::Read { read, purpose, so_far: Some(Doubtful::Report { fallback, .. }) } => {
+                self.take_read(read, purpose, Some(fallback), cx)
             }
             Task::Read { read, purpose, so_far } => {
-                let blank = (so_far == Some(Doubtful::Blank)).then(|| self.description.reads[read].reply.all_unknown());
+                let blank =
+                    matches!(so_far, Some(Doubtful::Blank)).then(|| self.description.reads[read].reply.all_unknown());
                 self.take_read(read, purpose, blank, cx)
             }
             Task::Settle(order) => self.confirm(order, cx),
