@@ -174,6 +174,7 @@ pub async fn main(arguments: Arguments) -> Result<(), Failure> {
     let surroundings = Surroundings { folder: Path::new("."), variable: &|name| variables.get(name).cloned() };
     let running = Running::start(
         Config::parse("the demo's settings", CONFIG.as_bytes(), &surroundings)?,
+        None,
         &DataAccess::Unlocked,
         None,
         crate::tools::page::tools,

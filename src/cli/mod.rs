@@ -7,6 +7,7 @@ mod diagnose;
 mod forget;
 mod import;
 mod models;
+mod reload;
 mod run;
 mod scan;
 mod send;
@@ -22,7 +23,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use crate::bridge::DeviceSettings;
 use crate::config::{self, Config};
-use crate::daemon::{health, logging, reload_socket};
+use crate::daemon::{health, logging};
 use crate::model::{quoted, suggest};
 use crate::util::supervise;
 
@@ -142,7 +143,7 @@ fn remark(text: impl std::fmt::Display) {
 async fn dispatch(command: Command) -> Result<(), Failure> {
     match command {
         Command::Run(arguments) => run::main(arguments).await?,
-        Command::Reload(file) => say(reload_socket::ask(&file.path).await?.map_err(Failure::usage)?),
+        Command::Reload(file) => reload::main(&file).await?,
         Command::Addon(arguments) => addon::main(arguments).await?,
         Command::Diagnose(arguments) => diagnose::main(arguments).await?,
         Command::Check(arguments) => check::main(&arguments)?,

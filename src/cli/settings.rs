@@ -3,8 +3,9 @@
 use std::path::PathBuf;
 
 use super::{ConfigFile, Failure, remark, say};
+use crate::bridge::copy::{SettingsOutcome, SettingsTask};
 use crate::config::{load_saved_settings, print_saved_settings};
-use crate::daemon::settings_socket::{self, Answer, Work};
+use crate::daemon::socket::{Address, Reply, Request, RequestError, send_request};
 use crate::tools::direct::{is_held, with_own_bridge};
 
 #[derive(clap::Subcommand)]
@@ -40,38 +41,49 @@ pub struct Device {
 }
 
 impl Device {
-    async fn perform(&self, work: &Work) -> Result<Answer, Failure> {
-        if let Some(answer) = settings_socket::ask(&self.config.path, &self.id, work, say).await {
-            return answer.map_err(Failure::usage);
+    /// Runs the task in the running bridge if there is one, and otherwise opens the device's port itself.
+    async fn run(&self, task: SettingsTask) -> Result<SettingsOutcome, Failure> {
+        let request = Request::Settings { device: self.id.clone(), task: Box::new(task.clone()) };
+        match send_request(&Address::of_config_file(&self.config.path), &request, say).await {
+            Ok(Reply::Settings(result)) => result.map_err(Failure::usage),
+            Ok(Reply::Starting) | Err(RequestError::NotRunning) => self.run_directly(&task).await,
+            Err(RequestError::PermissionDenied) => {
+                Err(Failure::usage("only root and the bridge's own user may do this; use sudo"))
+            }
+            _ => Err(Failure::usage("the bridge stopped before the end; run this again")),
         }
+    }
+
+    async fn run_directly(&self, task: &SettingsTask) -> Result<SettingsOutcome, Failure> {
         let config = self.config.load()?;
         let device = self.config.device(&config, &self.id)?;
         if is_held(&config, device).await {
             let advice = "stop that, or run this on the bridge's machine and name its file with -c";
             return Err(Failure::usage(format!("{} is held by another bridge or program; {advice}", device.line.port)));
         }
-        let answer =
-            with_own_bridge(device, async |bridge| settings_socket::perform(bridge, &self.id, work, &say).await);
-        answer.await.map_err(Failure::usage)
+        let result = with_own_bridge(device, async |bridge| task.run(bridge, &self.id, &say).await).await;
+        result.map_err(Failure::usage)
     }
 }
 
 pub async fn main(arguments: Arguments) -> Result<(), Failure> {
     let load = |file: &PathBuf| load_saved_settings(file).map_err(Failure::usage);
-    let (device, work) = match &arguments {
-        Arguments::Save(device) => (device, Work::Save),
-        Arguments::Restore { device, file, yes: true } => (device, Work::Restore(load(file)?)),
+    let (device, task) = match &arguments {
+        Arguments::Save(device) => (device, SettingsTask::Save),
+        Arguments::Restore { device, file, yes: true } => (device, SettingsTask::Restore(load(file)?)),
         Arguments::Diff { device, file } | Arguments::Restore { device, file, .. } => {
-            (device, Work::Compare(load(file)?))
+            (device, SettingsTask::Compare(load(file)?))
         }
     };
-    match (device.perform(&work).await?, &arguments) {
-        (Answer::Saved(file), _) => say(print_saved_settings(&file).trim_end()),
-        (Answer::Compared { .. }, Arguments::Restore { yes: false, .. }) => {
+    match (device.run(task).await?, &arguments) {
+        (SettingsOutcome::Saved(file), _) => say(print_saved_settings(&file).trim_end()),
+        (SettingsOutcome::Compared { .. }, Arguments::Restore { yes: false, .. }) => {
             remark("Nothing was written; add --yes for that.")
         }
-        (Answer::Compared { is_same: false }, _) => return Err(format!("`{}` differs from the file", device.id).into()),
-        (Answer::Compared { is_same: true }, _) => {}
+        (SettingsOutcome::Compared { is_same: false }, _) => {
+            return Err(format!("`{}` differs from the file", device.id).into());
+        }
+        (SettingsOutcome::Compared { is_same: true }, _) => {}
     }
     Ok(())
 }

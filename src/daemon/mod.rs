@@ -3,16 +3,16 @@
 pub mod data_lock;
 pub mod durable;
 pub mod health;
-mod local_socket;
+
 pub mod logging;
 pub mod queued_writer;
 pub mod record_store;
 pub mod recording;
-pub mod reload_socket;
+
 mod running;
 mod serve;
-pub mod settings_socket;
 pub mod signals;
+pub mod socket;
 pub mod state_file;
 mod systemd;
 

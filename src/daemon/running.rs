@@ -1,14 +1,15 @@
 //! Wires the lines, the bridge, the MQTT session and the status page together.
 
 use std::net::SocketAddr;
+use std::path::Path;
 use std::sync::Arc;
 
-use tokio::sync::oneshot;
+use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinHandle;
 
 use super::data_lock::DataAccess;
-use super::health;
 use super::record_store::RecordStore;
+use super::socket::{Address, ReloadCaller, Server};
 use super::state_file::StateFile;
 use crate::bridge::{self, Bridge, Lines};
 use crate::config::{Config, DataPaths};
@@ -24,6 +25,7 @@ pub type MakeTools = fn(Arc<Bridge>, Option<DataPaths>) -> Box<dyn web::Tools>;
 pub struct Running {
     pub(super) bridge: Arc<Bridge>,
     pub(super) lines: Lines,
+    pub(super) reload_callers: mpsc::Receiver<ReloadCaller>,
     session: JoinHandle<()>,
     stop_session: oneshot::Sender<()>,
     writers: Vec<Writer>,
@@ -52,6 +54,7 @@ fn start_record_store(data: &DataPaths, record_limit: u64, bridge: &Arc<Bridge>)
 impl Running {
     pub async fn start(
         mut config: Config,
+        config_file: Option<&Path>,
         access: &DataAccess,
         sink: Option<Sink>,
         make_tools: MakeTools,
@@ -65,10 +68,15 @@ impl Running {
             watched: web.is_some(),
         });
         let online = OnlineFlag::default();
-        let health_socket = health::socket(&mqtt);
+        let (server, reload_callers) = Server::new(bridge.clone(), online.clone());
+        if let Some(file) = config_file {
+            server.listen(Address::of_config_file(file));
+        }
+        // Starting the embedded broker changes the settings, and callers know only those in the file.
+        let mqtt_address = Address::of_mqtt_settings(&mqtt);
         mqtt::start_broker(&mut mqtt).await?;
         tokio::spawn(vital("the watch for pauses", watch_for_pauses()));
-        tokio::spawn(vital("the health check", health::answer(health_socket, online.clone(), bridge.clone())));
+        server.listen(mqtt_address);
         let page = match web.clone() {
             Some(web) => {
                 let tools = make_tools(bridge.clone(), edited_data);
@@ -99,11 +107,13 @@ impl Running {
         let uplink = Uplink::new(&mqtt, topics, bridge.clone(), online)?;
         let (stop_session, stopped) = oneshot::channel();
         let session = tokio::spawn(vital("the MQTT session", uplink.serve(async { _ = stopped.await })));
-        Ok(Self { bridge, lines, session, stop_session, writers, mqtt, page })
+        server.mark_started();
+        Ok(Self { bridge, lines, reload_callers, session, stop_session, writers, mqtt, page })
     }
 
     /// The lines go first, so that every command's result can still be published.
     pub async fn stop(self) {
+        drop(self.reload_callers);
         self.lines.stop().await;
         drop(self.stop_session);
         _ = self.session.await;

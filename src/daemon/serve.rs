@@ -5,10 +5,10 @@ use std::sync::Arc;
 
 use super::data_lock::DataAccess;
 use super::recording::Recording;
-use super::reload_socket::{self, Caller};
 use super::running::{MakeTools, Running};
 use super::signals::Signals;
-use super::{settings_socket, systemd};
+use super::socket::ReloadCaller;
+use super::systemd;
 use crate::bridge::{Bridge, DeviceSettings, Lines};
 use crate::config::Config;
 use crate::model::{Code, Outcome, Size, Ticket};
@@ -42,7 +42,7 @@ impl FixedBlocks {
 enum Asker {
     Signal,
     Command(Ticket),
-    Program(Caller),
+    Program(ReloadCaller),
 }
 
 impl Asker {
@@ -50,7 +50,7 @@ impl Asker {
         match self {
             Self::Signal => {}
             Self::Command(ticket) => bridge.finish_reload(ticket, outcome),
-            Self::Program(caller) => caller.tell(outcome).await,
+            Self::Program(caller) => caller.reply(outcome).await,
         }
     }
 }
@@ -114,9 +114,8 @@ pub async fn serve(
         config.record_limit,
     );
     tracing::info!("fieldbridge {} is starting with {} device(s)", env!("CARGO_PKG_VERSION"), config.devices.len());
-    let mut callers = reload_socket::accept_callers(source.path);
-    let mut running = Running::start(config, access, recording.clone().map(Recording::sink), make_tools).await?;
-    settings_socket::accept_callers(source.path, running.bridge.clone());
+    let sink = recording.clone().map(Recording::sink);
+    let mut running = Running::start(config, Some(source.path), access, sink, make_tools).await?;
     let mut requests = running.bridge.accept_reloads();
     systemd::notify("READY=1");
     tokio::spawn(vital("the feeding of systemd's watchdog", systemd::feed_watchdog()));
@@ -125,7 +124,7 @@ pub async fn serve(
             () = &mut stop => break,
             _ = hang_up.recv() => Asker::Signal,
             Some(ticket) = requests.recv() => Asker::Command(ticket),
-            Some(caller) = callers.recv() => Asker::Program(caller),
+            Some(caller) = running.reload_callers.recv() => Asker::Program(caller),
         };
         // A file on a dead network share may never come, and that must not keep the bridge from stopping.
         let loaded = tokio::select! {
@@ -146,7 +145,6 @@ pub async fn serve(
     }
     systemd::notify("STOPPING=1");
     tracing::info!("stopping");
-    drop(callers);
     requests.close();
     while let Ok(ticket) = requests.try_recv() {
         running.bridge.finish_reload(ticket, stopping());

@@ -7,7 +7,7 @@ use crate::model::Identity;
 
 pub const FORMAT: u32 = 1;
 
-#[derive(Debug, Default, Deserialize, Serialize)]
+#[derive(Clone, Debug, Default, Deserialize, Serialize)]
 #[serde(deny_unknown_fields)]
 pub struct SavedSettings {
     pub format: u32,

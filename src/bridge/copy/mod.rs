@@ -2,6 +2,7 @@
 
 mod file;
 mod restore;
+mod task;
 
 use std::sync::Arc;
 use std::time::SystemTime;
@@ -10,7 +11,7 @@ use serde_json::{Value as Json, json};
 use tokio::sync::oneshot;
 
 pub use file::{FORMAT, SavedSettings};
-pub use restore::Restore;
+pub use task::{SettingsOutcome, SettingsTask};
 
 use super::{Bridge, DeviceSettings, Order, Payload, ReplyTo, Verb, timestamp};
 use crate::model::{Code, Identity, Outcome, Point, PointOptions, Value, convert, quoted};

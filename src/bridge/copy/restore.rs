@@ -11,6 +11,9 @@ use crate::model::{Action, Kind, Point, PointOptions, Value, convert, quoted, su
 /// One setting may bring another into being, or put it back, so the list is gone through again.
 const MOST_ROUNDS: usize = 3;
 
+/// Receives each line that the user should see while a comparison or a restore runs.
+pub type OnProgress<'a> = &'a (dyn Fn(String) + Send + Sync);
+
 struct Wanted {
     point: Arc<Point>,
     text: String,
@@ -47,15 +50,11 @@ impl Wanted {
 pub struct Restore<'a> {
     copier: Copier<'a>,
     wanted: Vec<Wanted>,
-    tell: &'a (dyn Fn(String) + Send + Sync),
+    tell: OnProgress<'a>,
 }
 
 impl<'a> Restore<'a> {
-    pub fn new(
-        copier: Copier<'a>,
-        file: &SavedSettings,
-        tell: &'a (dyn Fn(String) + Send + Sync),
-    ) -> Result<Self, String> {
+    pub fn new(copier: Copier<'a>, file: &SavedSettings, tell: OnProgress<'a>) -> Result<Self, String> {
         let (id, family) = (copier.id(), copier.device.family);
         if file.family != family {
             return Err(format!(

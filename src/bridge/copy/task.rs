@@ -1,0 +1,40 @@
+//! What `fieldbridge settings` can ask of a bridge.
+
+use serde::{Deserialize, Serialize};
+
+use super::restore::{OnProgress, Restore};
+use super::{Copier, SavedSettings};
+use crate::bridge::Bridge;
+
+#[derive(Clone, Deserialize, Serialize)]
+pub enum SettingsTask {
+    Save,
+    Compare(SavedSettings),
+    Restore(SavedSettings),
+}
+
+#[derive(Deserialize, Serialize)]
+pub enum SettingsOutcome {
+    Saved(Box<SavedSettings>),
+    /// The result of a comparison. A restore ends with one too.
+    Compared {
+        is_same: bool,
+    },
+}
+
+impl SettingsTask {
+    pub async fn run(
+        &self,
+        bridge: &Bridge,
+        device: &str,
+        on_progress: OnProgress<'_>,
+    ) -> Result<SettingsOutcome, String> {
+        let copier = Copier::new(bridge, device)?;
+        let is_same = match self {
+            Self::Save => return Ok(SettingsOutcome::Saved(Box::new(copier.save().await?))),
+            Self::Compare(file) => Restore::new(copier, file, on_progress)?.compare().await?,
+            Self::Restore(file) => Restore::new(copier, file, on_progress)?.write().await?,
+        };
+        Ok(SettingsOutcome::Compared { is_same })
+    }
+}
