@@ -60,10 +60,7 @@ struct Transition {
 impl Transition {
     /// The entries of the devices that leave the configuration, or have left it earlier.
     fn removed(&self) -> impl Iterator<Item = EntryId> {
-        self.steps.iter().filter_map(|step| match step {
-            Step::Replace { old, .. } | Step::Remove { old, .. } => Some(self.old[*old]),
-            _ => None,
-        })
+        self.steps.iter().filter_map(|step| step.removal()).map(|(old, _)| self.old[old])
     }
 
     /// The entries of the devices that are set up anew, each with its new settings.
@@ -198,24 +195,28 @@ impl Lines {
     fn carry_out(&mut self, step: Step, transition: &Transition) -> usize {
         let bridge = self.bridge.clone();
         let state = &mut *bridge.state();
-        if let Step::Remove { old, successor: Some(new) } = step {
-            let successor = state.devices[&transition.new[new].station.id].entry;
-            state.store.replace(transition.old[old], successor);
+        let mut rows = 0;
+        if let Some(new) = step.new_device() {
+            let settings = &transition.new[new];
+            self.set_up_device(state, step, settings, transition);
+            rows = settings.catalog.len();
         }
-        let (Step::Keep { new, .. }
-        | Step::Retune { new, .. }
-        | Step::Move { new, .. }
-        | Step::Replace { new, .. }
-        | Step::Add { new }) = step
-        else {
-            return 0;
-        };
-        let settings = &transition.new[new];
-        let known = match step {
-            Step::Keep { old, .. } | Step::Retune { old, .. } | Step::Move { old, .. } => Some(transition.old[old]),
-            _ => None,
-        };
-        let entry = state.store.assign(known, settings);
+        if let Some((old, Some(successor))) = step.removal() {
+            let successor_entry = state.devices[&transition.new[successor].station.id].entry;
+            state.store.replace(transition.old[old], successor_entry);
+        }
+        rows
+    }
+
+    fn set_up_device(
+        &mut self,
+        state: &mut State,
+        step: Step,
+        settings: &Arc<DeviceSettings>,
+        transition: &Transition,
+    ) {
+        let known_entry = step.same_hardware().map(|old| transition.old[old]);
+        let entry = state.store.assign(known_entry, settings);
         let is_new = !state.devices.contains_key(&settings.station.id);
         match step {
             Step::Keep { .. } => {}
@@ -225,11 +226,7 @@ impl Lines {
             }
             _ => self.start_device(state, entry, settings, transition),
         }
-        if let Step::Replace { old, .. } = step {
-            state.store.replace(transition.old[old], entry);
-        }
         state.reconfigure_device(settings.clone(), is_new);
-        settings.catalog.len()
     }
 
     fn start_device(

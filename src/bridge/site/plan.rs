@@ -48,6 +48,37 @@ pub enum Step {
     },
 }
 
+impl Step {
+    /// The index of the new device that this step sets up.
+    pub fn new_device(self) -> Option<usize> {
+        match self {
+            Self::Keep { new, .. }
+            | Self::Retune { new, .. }
+            | Self::Move { new, .. }
+            | Self::Replace { new, .. }
+            | Self::Add { new } => Some(new),
+            Self::Remove { .. } => None,
+        }
+    }
+
+    /// The index of the old device that is the same hardware as the new one.
+    pub fn same_hardware(self) -> Option<usize> {
+        match self {
+            Self::Keep { old, .. } | Self::Retune { old, .. } | Self::Move { old, .. } => Some(old),
+            Self::Replace { .. } | Self::Remove { .. } | Self::Add { .. } => None,
+        }
+    }
+
+    /// The index of the old device that this step removes, and that of its successor if it has one.
+    pub fn removal(self) -> Option<(usize, Option<usize>)> {
+        match self {
+            Self::Replace { old, new } => Some((old, Some(new))),
+            Self::Remove { old, successor } => Some((old, successor)),
+            Self::Keep { .. } | Self::Retune { .. } | Self::Move { .. } | Self::Add { .. } => None,
+        }
+    }
+}
+
 /// The ports whose other spellings could change the plan.
 pub fn ports_to_look_up(old: &[Previous], new: &[Arc<DeviceSettings>]) -> Vec<Port> {
     let old: HashSet<_> = old.iter().filter_map(|previous| previous.record.identity.clone()).collect();
