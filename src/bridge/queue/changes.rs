@@ -15,6 +15,17 @@ const MOST_WAITING: usize = 4096;
 /// Bytes of results that may wait for a slow one. Commands keep coming then, so only this bounds them.
 const MOST_RESULT_BYTES: usize = 8 << 20;
 
+/// How far the connection to the broker has got, which decides what can be queued.
+#[derive(Clone, Copy, PartialEq)]
+enum BrokerState {
+    /// Events and results are held back, and all other changes are dropped.
+    Disconnected,
+    /// Events are still held back, because their entities are not available until the bridge is online.
+    Connected,
+    /// The bridge has announced that it is online, and nothing is held back.
+    Online,
+}
+
 pub struct Changes {
     queue: PriorityQueue,
     /// Of all but the results, which holding a line back would not slow.
@@ -24,8 +35,7 @@ pub struct Changes {
     result_bytes: usize,
     /// Events and results while there is no broker, and events until the bridge has said that it is online.
     waiting: VecDeque<Change>,
-    connected: bool,
-    released: bool,
+    broker: BrokerState,
     changed: Arc<Notify>,
 }
 
@@ -37,8 +47,7 @@ impl Changes {
             journal: Journal::new(changed.clone()),
             result_bytes: 0,
             waiting: VecDeque::new(),
-            connected: false,
-            released: false,
+            broker: BrokerState::Disconnected,
             changed,
         }
     }
@@ -48,12 +57,11 @@ impl Changes {
     }
 
     pub fn is_connected(&self) -> bool {
-        self.connected
+        self.broker != BrokerState::Disconnected
     }
 
     pub fn set_connected(&mut self, connected: bool) {
-        self.connected = connected;
-        self.released = false;
+        self.broker = if connected { BrokerState::Connected } else { BrokerState::Disconnected };
         self.result_bytes = 0;
         self.shares.clear();
         // Pushing again drops the states, which would be stale by the next connection.
@@ -63,7 +71,9 @@ impl Changes {
     }
 
     pub fn release(&mut self) {
-        self.released = true;
+        if self.is_connected() {
+            self.broker = BrokerState::Online;
+        }
         std::mem::take(&mut self.waiting).into_iter().for_each(|change| self.push(change));
     }
 
@@ -77,9 +87,9 @@ impl Changes {
 
     pub fn push(&mut self, change: Change) {
         match &change {
-            Change::Event { .. } if !self.released => return self.hold(change),
-            Change::Result { .. } if !self.connected => return self.hold(change),
-            _ if !self.connected => return,
+            Change::Event { .. } if self.broker != BrokerState::Online => return self.hold(change),
+            Change::Result { .. } if !self.is_connected() => return self.hold(change),
+            _ if !self.is_connected() => return,
             Change::Result { .. } if self.result_bytes >= MOST_RESULT_BYTES => {
                 return change.dropped("commands are coming faster than the broker takes their results");
             }

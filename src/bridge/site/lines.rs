@@ -32,6 +32,15 @@ const ROWS_IN_A_TURN: usize = 1000;
 
 type RunningLines = HashMap<String, (Arc<Line>, LineTask)>;
 
+/// What a line is started for.
+#[derive(Clone, Copy)]
+enum LinePurpose {
+    /// The line has configured devices. If it is traced, it keeps its recent frames for the status page.
+    Configured { is_traced: bool },
+    /// The line only sends the pending OFFs of removed devices.
+    Cleanup,
+}
+
 pub struct Lines {
     bridge: Arc<Bridge>,
     running: RunningLines,
@@ -237,7 +246,8 @@ impl Lines {
         transition: &Transition,
     ) {
         let id = &settings.station.id;
-        let line = self.line_for(settings, false, state.settings.watched, &transition.aliases);
+        let purpose = LinePurpose::Configured { is_traced: state.settings.watched };
+        let line = self.line_for(settings, purpose, &transition.aliases);
         let (position, meters) = {
             let slot = state.devices.entry(id.clone());
             let position = slot.index();
@@ -302,20 +312,17 @@ impl Lines {
         let mut configured = self.running.values().map(|(line, _)| line);
         match configured.find(|line| aliases.are_same_wire(&line.settings, &device.line)) {
             Some(line) => (line.settings.framing == device.line.framing).then(|| line.clone()),
-            None => Some(self.line_for(device, true, false, aliases)),
+            None => Some(self.line_for(device, LinePurpose::Cleanup, aliases)),
         }
     }
 
-    fn line_for(
-        &mut self,
-        device: &DeviceSettings,
-        is_for_cleanup: bool,
-        is_traced: bool,
-        aliases: &Aliases,
-    ) -> Arc<Line> {
-        let lines = if is_for_cleanup { &mut self.for_cleanup } else { &mut self.running };
+    fn line_for(&mut self, device: &DeviceSettings, purpose: LinePurpose, aliases: &Aliases) -> Arc<Line> {
+        let (lines, is_traced, sink) = match purpose {
+            LinePurpose::Configured { is_traced } => (&mut self.running, is_traced, self.sink.clone()),
+            LinePurpose::Cleanup => (&mut self.for_cleanup, false, None),
+        };
         let (line, _) = lines.entry(device.line.name()).or_insert_with(|| {
-            let meters = LineMeters::new(Recorder::new(is_traced, self.sink.clone().filter(|_| !is_for_cleanup)));
+            let meters = LineMeters::new(Recorder::new(is_traced, sink));
             let (line, task) = Line::start(device.line.clone(), &device.station, meters, &self.shared);
             let late = self.late_replies.iter().filter(|(stopped, _)| aliases.are_same_wire(stopped, &device.line));
             late.for_each(|(_, until)| line.expect_late_reply(*until));
