@@ -15,6 +15,9 @@ pub const PLAIN_EVENT: &str = "fired";
 const LARGEST_NUMBER: f64 = 1e12;
 const LONGEST_WAIT: Duration = Duration::from_secs(60);
 
+/// A state, and the codes that stand for it in a frame.
+type StateCodes = (Value, Vec<Vec<u8>>);
+
 #[derive(Debug, PartialEq)]
 pub struct Spec {
     pub point: Point,
@@ -24,7 +27,7 @@ pub struct Spec {
     pub parts: Option<Parts>,
     takes_number: bool,
     /// Each state and its codes.
-    pub codes: Vec<(Value, Vec<Vec<u8>>)>,
+    pub codes: Vec<StateCodes>,
     stand_ins: Vec<Vec<u8>>,
     pub pace: Option<Pace>,
     pub repeats_within: Option<Duration>,
@@ -51,7 +54,7 @@ impl PointSource {
         self.bit.is_some() || matches!(self.kind, PointType::Sensor | PointType::Number) && self.values.is_none()
     }
 
-    fn codes(&self) -> Result<Vec<(Value, Vec<Vec<u8>>)>, ConfigError> {
+    fn codes(&self) -> Result<Vec<StateCodes>, ConfigError> {
         let named: Vec<(&str, Vec<&str>)> = match (&self.values, &self.write) {
             (Some(_), _) if matches!(self.kind, PointType::Number | PointType::Button | PointType::Tag) => {
                 return Err(ConfigError::at("values", "it is for states with names; use `type: select`"));
@@ -77,7 +80,7 @@ impl PointSource {
         &self,
         name: &str,
         writes: &Writes,
-        codes: &[(Value, Vec<Vec<u8>>)],
+        codes: &[StateCodes],
     ) -> Result<Vec<(Option<Value>, Pattern)>, String> {
         let frames = match writes {
             Writes::Template(text) if self.kind == PointType::Button => {
@@ -125,7 +128,7 @@ impl PointSource {
         Ok(template)
     }
 
-    fn write(&self, name: &str, codes: &[(Value, Vec<Vec<u8>>)]) -> Result<Option<Write>, ConfigError> {
+    fn write(&self, name: &str, codes: &[StateCodes]) -> Result<Option<Write>, ConfigError> {
         let is_sensor =
             matches!(self.kind, PointType::Sensor | PointType::BinarySensor | PointType::Event | PointType::Tag);
         let faults = [
@@ -175,7 +178,7 @@ impl PointSource {
         }))
     }
 
-    fn shown_kind(&self, codes: &[(Value, Vec<Vec<u8>>)], write: Option<&Write>, parts: Option<&Parts>) -> Kind {
+    fn shown_kind(&self, codes: &[StateCodes], write: Option<&Write>, parts: Option<&Parts>) -> Kind {
         let states = || codes.iter().map(|(state, _)| state.to_string()).collect();
         let form = write.map(Write::form).unwrap_or_default();
         match (self.kind, write.is_some()) {
