@@ -34,7 +34,8 @@ export const address = (path) => new URL(path, location.origin + location.pathna
 export async function ask(path, options, patience = PATIENCE_MS) {
   const response = await fetch(address(path), { ...options, signal: AbortSignal.timeout(patience) });
   if (response.ok) return response.json();
-  if (response.headers.get("content-type") === "application/json") throw Object.assign(new Error(), await response.json());
+  if (response.headers.get("content-type") === "application/json")
+    throw Object.assign(new Error(), await response.json());
   const isOurs = response.headers.get("content-type")?.startsWith("text/plain");
   throw new Error((isOurs && (await response.text())) || `the bridge answered ${response.status}`);
 }
@@ -60,7 +61,9 @@ export async function send(device, point, value, output) {
 export async function copy(source, button) {
   // The clipboard API is missing on plain http from another machine.
   getSelection().selectAllChildren(source);
-  await (navigator.clipboard?.writeText(source.textContent) ?? Promise.reject()).catch(() => document.execCommand("copy"));
+  await (navigator.clipboard?.writeText(source.textContent) ?? Promise.reject()).catch(() =>
+    document.execCommand("copy"),
+  );
   getSelection().removeAllRanges();
   button.classList.add("copied");
   setTimeout(() => button.classList.remove("copied"), 1500);

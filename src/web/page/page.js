@@ -33,7 +33,12 @@ function showTrace(device, trace) {
     const text = `${frame.device === device ? "" : `${frame.device} `}${frame.sent ? ">" : "<"} ${frame.text}`;
     return element("li", { value: frame.number, className: frame.sent ? "sent" : "" }, element("time", {}, time), text);
   };
-  list.prepend(...trace.filter(({ number }) => number > (list.firstChild?.value ?? 0)).reverse().map(line));
+  list.prepend(
+    ...trace
+      .filter(({ number }) => number > (list.firstChild?.value ?? 0))
+      .reverse()
+      .map(line),
+  );
   while (list.children.length > trace.length) list.lastChild.remove();
 }
 
@@ -43,7 +48,11 @@ function showDevices(listed, chosen) {
   show($("offline"), offline.length ? `${offline.length} of ${devices.length} devices offline` : "");
   if (String([...cards.keys()]) !== String(devices.map(({ id }) => id))) {
     cards.clear();
-    for (const { id } of devices) cards.set(id, element("a", { href: `#${id}` }, element("b"), element("span"), element("small"), element("small")));
+    for (const { id } of devices)
+      cards.set(
+        id,
+        element("a", { href: `#${id}` }, element("b"), element("span"), element("small"), element("small")),
+      );
     $("devices").replaceChildren(...cards.values());
   }
   for (const { id, name, type, line, online, errors, outage } of devices) {
@@ -56,7 +65,9 @@ function showDevices(listed, chosen) {
 }
 
 function showAlarms(devices) {
-  const items = devices.flatMap(({ id, name, alarms }) => alarms.map((alarm) => element("li", {}, element("a", { href: `#${id}` }, name), `: ${alarm}`)));
+  const items = devices.flatMap(({ id, name, alarms }) =>
+    alarms.map((alarm) => element("li", {}, element("a", { href: `#${id}` }, name), `: ${alarm}`)),
+  );
   if ($("alarms").textContent !== items.map((item) => item.textContent).join("")) $("alarms").replaceChildren(...items);
 }
 
@@ -70,20 +81,34 @@ function showTroubles({ online, outage, recent }) {
 
 function showBroker({ version, broker_connected, broker_outage }) {
   show($("version"), version);
-  show($("broker"), broker_connected ? "broker connected" : "broker not connected", broker_connected ? "status good" : "status");
+  show(
+    $("broker"),
+    broker_connected ? "broker connected" : "broker not connected",
+    broker_connected ? "status good" : "status",
+  );
   show($("broker-outage"), broker_outage ?? "");
 }
 
 function showRecord({ rows, since, stored_bytes, dropped }) {
-  const waiting = stored_bytes > 0 && rows > 0 && `${rows} rows of the record wait for the broker, since ${clock(since)} (${Math.ceil(stored_bytes / 1024)} KiB).`;
-  show($("record"), [waiting, dropped > 0 && `${dropped} rows were dropped for lack of room.`].filter(Boolean).join(" "));
+  const waiting =
+    stored_bytes > 0 &&
+    rows > 0 &&
+    `${rows} rows of the record wait for the broker, since ${clock(since)} (${Math.ceil(stored_bytes / 1024)} KiB).`;
+  show(
+    $("record"),
+    [waiting, dropped > 0 && `${dropped} rows were dropped for lack of room.`].filter(Boolean).join(" "),
+  );
 }
 
 function showFirstStep({ devices, may_act, may_edit }) {
   $("first-step").hidden = devices.length > 0;
   if (devices.length > 0) return;
-  const inFile = "Scan a port below, or put them in bridge.yaml and reload. With edit: true under web: there, you can add them on this page.";
-  show($("first-step"), `There are no devices yet. ${may_edit ? "Choose “Add a device”, or scan a serial port below." : may_act ? inFile : ""}`);
+  const inFile =
+    "Scan a port below, or put them in bridge.yaml and reload. With edit: true under web: there, you can add them on this page.";
+  show(
+    $("first-step"),
+    `There are no devices yet. ${may_edit ? "Choose “Add a device”, or scan a serial port below." : may_act ? inFile : ""}`,
+  );
   if (!may_edit) $("scan").open = true;
 }
 
@@ -129,7 +154,8 @@ function lost(error) {
 
 // For a request that hangs, a tab that was hidden and a phone that slept.
 function checkContact() {
-  if (!$("live").disabled && Math.abs(Date.now() - lastContact) > STALE_AFTER_MS) lost(new Error("waiting for its answer"));
+  if (!$("live").disabled && Math.abs(Date.now() - lastContact) > STALE_AFTER_MS)
+    lost(new Error("waiting for its answer"));
 }
 
 $("reload").onclick = () => send("bridge", "reload", "PRESS", $("reloaded"));

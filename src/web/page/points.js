@@ -3,8 +3,19 @@
 import { $, clock, copy, element, send, show } from "./common.js";
 import { editPoint, startEditing } from "./edit.js";
 
-const OPEN_CLOSE = [["Open", "OPEN"], ["Close", "CLOSE"]];
-const BUTTONS = { lock: [["Unlock", "UNLOCK"], ["Lock", "LOCK"]], valve: OPEN_CLOSE, gate: OPEN_CLOSE, button: [["Press", "PRESS"]] };
+const OPEN_CLOSE = [
+  ["Open", "OPEN"],
+  ["Close", "CLOSE"],
+];
+const BUTTONS = {
+  lock: [
+    ["Unlock", "UNLOCK"],
+    ["Lock", "LOCK"],
+  ],
+  valve: OPEN_CLOSE,
+  gate: OPEN_CLOSE,
+  button: [["Press", "PRESS"]],
+};
 const groups = document.querySelectorAll("[data-group]");
 const rows = new Map();
 let layout = "";
@@ -13,7 +24,8 @@ let wasOnline = null;
 // Each control is a node, and may have a function that is given the state, or null while that is unknown.
 
 function buttons(about, choices, command) {
-  const button = ([text, value]) => element("button", { type: "button", ariaLabel: `${about.name}: ${text}`, onclick: () => command(value) }, text);
+  const button = ([text, value]) =>
+    element("button", { type: "button", ariaLabel: `${about.name}: ${text}`, onclick: () => command(value) }, text);
   return { node: element("div", { className: "controls" }, ...choices.map(button)) };
 }
 
@@ -27,8 +39,21 @@ function toggle(about, command) {
     if (await command(isOn ? "ON" : "OFF")) lever.ariaChecked = String(isOn);
     underWay.shift();
   };
-  const lever = element("button", { type: "button", className: "toggle", role: "switch", ariaLabel: about.name, onclick });
-  const both = buttons(about, [["On", "ON"], ["Off", "OFF"]], command).node;
+  const lever = element("button", {
+    type: "button",
+    className: "toggle",
+    role: "switch",
+    ariaLabel: about.name,
+    onclick,
+  });
+  const both = buttons(
+    about,
+    [
+      ["On", "ON"],
+      ["Off", "OFF"],
+    ],
+    command,
+  ).node;
   const update = (state) => {
     lever.ariaChecked = String(state === "ON");
     lever.hidden = state === null;
@@ -59,14 +84,30 @@ function slider(about, command) {
 
 function form(about, command) {
   const field = about.options
-    ? element("select", { required: true }, element("option", { value: "" }, "choose…"), ...about.options.map((option) => element("option", {}, option)))
-    : element("input", { required: "min" in about, inputMode: about.min >= 0 ? "decimal" : "text", title: "min" in about ? `${about.min} to ${about.max}` : "" });
+    ? element(
+        "select",
+        { required: true },
+        element("option", { value: "" }, "choose…"),
+        ...about.options.map((option) => element("option", {}, option)),
+      )
+    : element("input", {
+        required: "min" in about,
+        inputMode: about.min >= 0 ? "decimal" : "text",
+        title: "min" in about ? `${about.min} to ${about.max}` : "",
+      });
   field.ariaLabel = about.name;
   const onsubmit = (event) => {
     event.preventDefault();
     command(field.value);
   };
-  return { node: element("form", { className: "controls", onsubmit }, field, element("button", {}, about.type === "message" ? "Send" : "Set")) };
+  return {
+    node: element(
+      "form",
+      { className: "controls", onsubmit },
+      field,
+      element("button", {}, about.type === "message" ? "Send" : "Set"),
+    ),
+  };
 }
 
 // Loading a counter is rare, so its field stays out of the way.
@@ -79,32 +120,76 @@ function loader(about, command) {
 }
 
 function shutter(about, command) {
-  const moves = buttons(about, [["Open", "OPEN"], ["Stop", "STOP"], ["Close", "CLOSE"]], command).node;
-  return { node: element("div", { className: "controls" }, moves, form({ ...about, name: `${about.name}: position` }, command).node) };
+  const moves = buttons(
+    about,
+    [
+      ["Open", "OPEN"],
+      ["Stop", "STOP"],
+      ["Close", "CLOSE"],
+    ],
+    command,
+  ).node;
+  return {
+    node: element(
+      "div",
+      { className: "controls" },
+      moves,
+      form({ ...about, name: `${about.name}: position` }, command).node,
+    ),
+  };
 }
 
 function control({ about, asks_first }, command) {
   if (about.type === "counter") return loader(about, command);
   const choices = BUTTONS[about.as] ?? BUTTONS[about.type];
-  if (choices) return buttons(about, choices, (value) => (!asks_first || confirm(`${about.name}? This cannot be undone.`)) && command(value));
+  if (choices)
+    return buttons(
+      about,
+      choices,
+      (value) => (!asks_first || confirm(`${about.name}? This cannot be undone.`)) && command(value),
+    );
   return ({ switch: toggle, dimmer: slider, shutter }[about.type] ?? form)(about, command);
 }
 
 function makeRow(base, { id: device, mayAct, isEditable }, point) {
   const { id, about } = point;
   const levels = `${base}/${device}/${id}`.split(/(?<=[/_])/).flatMap((level) => [level, element("wbr")]);
-  const topic = element("button", { className: "topic", title: "Copy the topic", onclick: () => copy(topic, topic) }, ...levels);
+  const topic = element(
+    "button",
+    { className: "topic", title: "Copy the topic", onclick: () => copy(topic, topic) },
+    ...levels,
+  );
   const plot = document.createElementNS("http://www.w3.org/2000/svg", "svg");
   const curve = plot.appendChild(document.createElementNS(plot.namespaceURI, "path"));
   plot.setAttribute("viewBox", "0 0 80 24");
-  const [value, time, result] = [element("span"), element("time", { className: "quiet" }), element("output", { className: "result" })];
-  const item = element("li", { id: `point-${id}` }, element("div", { className: "label" }, about.name, topic), plot, value, time);
+  const [value, time, result] = [
+    element("span"),
+    element("time", { className: "quiet" }),
+    element("output", { className: "result" }),
+  ];
+  const item = element(
+    "li",
+    { id: `point-${id}` },
+    element("div", { className: "label" }, about.name, topic),
+    plot,
+    value,
+    time,
+  );
   const row = { item, value, time, plot, curve, result, answeredAt: 0, words: `${id} ${about.name}`.toLowerCase() };
   const command = (wanted) => send(device, id, wanted, result).finally(() => (row.answeredAt = performance.now()));
   const { node, update } = about.writable && mayAct ? control(point, command) : {};
   // A result keeps to its one line, so that no control moves under the finger, until it is tapped.
   result.onclick = () => result.classList.toggle("whole");
-  const edit = element("button", { type: "button", className: "edit", ariaLabel: `Edit ${about.name}`, onclick: () => startEditing(editPoint(device, id)) }, "Edit");
+  const edit = element(
+    "button",
+    {
+      type: "button",
+      className: "edit",
+      ariaLabel: `Edit ${about.name}`,
+      onclick: () => startEditing(editPoint(device, id)),
+    },
+    "Edit",
+  );
   // At the other end from the controls, so that a finger that misses it moves nothing.
   if (isEditable) item.prepend(edit);
   if (node) item.append(node, result);
@@ -134,7 +219,12 @@ $("filter").oninput = () => {
 
 export function showPoints(base, device, { points, now }, askedAt) {
   const { online } = device;
-  const wanted = JSON.stringify([device.id, device.mayAct, device.isEditable, points.map(({ id, about, group }) => [id, about, group])]);
+  const wanted = JSON.stringify([
+    device.id,
+    device.mayAct,
+    device.isEditable,
+    points.map(({ id, about, group }) => [id, about, group]),
+  ]);
   if (layout !== wanted) {
     layout = wanted;
     rows.clear();

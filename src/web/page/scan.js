@@ -8,14 +8,19 @@ async function offerPorts() {
   $("ports").replaceChildren(...ports.map((value) => element("option", { value })));
   $("scan-port").value ||= ports[0] ?? "";
   $("scan-port").placeholder = ports.length ? "" : "no free serial port is plugged in";
-  $("scan-type").replaceChildren(element("option", { value: "" }, "any"), ...types.map((type) => element("option", {}, type)));
+  $("scan-type").replaceChildren(
+    element("option", { value: "" }, "any"),
+    ...types.map((type) => element("option", {}, type)),
+  );
 }
 
 const complain = (error) => show($("scan-refusal"), error.message);
 
 function offerToAdd(devices) {
   const onclick = (id) => () => startEditing(editDevice(undefined, { id, keys: devices[id] }));
-  const items = Object.keys(devices).map((id) => element("li", {}, element("button", { type: "button", className: "primary", onclick: onclick(id) }, `Add ${id}`)));
+  const items = Object.keys(devices).map((id) =>
+    element("li", {}, element("button", { type: "button", className: "primary", onclick: onclick(id) }, `Add ${id}`)),
+  );
   const found = JSON.stringify(devices);
   if ($("scan-devices").dataset.found !== found) $("scan-devices").replaceChildren(...items);
   $("scan-devices").dataset.found = found;
@@ -40,6 +45,10 @@ $("scan-copy").onclick = () => copy($("scan-block"), $("scan-copy"));
 $("scan-form").onsubmit = (event) => {
   event.preventDefault();
   show($("scan-refusal"), "");
-  const given = [...new FormData(event.target)].map(([name, value]) => [name, value.trim()]).filter(([, value]) => value);
-  ask("api/scan", { method: "POST", body: JSON.stringify(Object.fromEntries(given)) }).then(showScan).catch(complain);
+  const given = [...new FormData(event.target)]
+    .map(([name, value]) => [name, value.trim()])
+    .filter(([, value]) => value);
+  ask("api/scan", { method: "POST", body: JSON.stringify(Object.fromEntries(given)) })
+    .then(showScan)
+    .catch(complain);
 };
