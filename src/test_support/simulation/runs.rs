@@ -1,5 +1,6 @@
 //! The runs of the simulation: which seeds, on which families, for how long.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::judge::Tally;
@@ -26,18 +27,33 @@ fn seeds(usual: std::ops::Range<u64>) -> std::ops::Range<u64> {
 /// Tries every seed, also after one has failed. The seeds take the families in turn, each for its time.
 fn simulate_all(seeds: std::ops::Range<u64>, plan: Plan, families: &[(&'static str, Duration)]) -> Tally {
     let mut failed = Vec::new();
-    let (mut sum, mut time) = (Tally::default(), Duration::ZERO);
+    let mut by_family: BTreeMap<&str, Tally> = BTreeMap::new();
+    let mut time = Duration::ZERO;
     for seed in seeds {
         let (family, length) = families[seed as usize % families.len()];
         time += length;
         match std::panic::catch_unwind(|| simulate(family, seed, plan, length)) {
-            Ok(tally) => sum += tally,
+            Ok(tally) => *by_family.entry(family).or_default() += tally,
             Err(_) => failed.push(seed),
         }
+    }
+    let mut sum = Tally::default();
+    for tally in by_family.values() {
+        sum += *tally;
     }
     let days = time.as_secs_f64() / 86_400.0;
     println!("{days:.1} days: {sum:?}");
     assert_eq!(failed, [0; 0], "these seeds failed");
+
+    // A run in which nothing happens breaks no promise, so it must not pass.
+    assert!(!by_family.is_empty(), "no seed was run");
+    for (family, tally) in by_family {
+        assert!(tally.commands_ok > 0, "no command succeeded on {family}: {tally:?}");
+        assert!(tally.commands_ok < tally.commands, "no fault ever failed a command on {family}: {tally:?}");
+        assert!(tally.states > 0, "no state of {family} was checked: {tally:?}");
+        assert!(tally.calms > 0, "{family} was never checked after its faults had ended: {tally:?}");
+        assert!(tally.guarded_writes > 0 || !plan.is_guarded, "no guarded output of {family} moved: {tally:?}");
+    }
     sum
 }
 
