@@ -3,9 +3,9 @@
 mod acts;
 mod command;
 pub mod copy;
+mod device_info;
 mod options;
 mod outages;
-mod outline;
 mod queue;
 pub mod record;
 pub mod site;
@@ -20,15 +20,15 @@ use indexmap::IndexMap;
 use tokio::sync::Notify;
 
 pub use acts::{ACTED, acted_point};
+pub use command::batch::{SEVERAL_POINTS, SHARED_KEYS};
 pub use command::failures::{FAILURE_EVENT, failure_point};
 pub use command::order::{Order, ReplyTo, Verb};
 pub use command::payload::{LARGEST_PAYLOAD, Payload, command_for, raw_command};
 pub use command::reload::RELOAD;
 pub use command::rules::{Effect, Rule};
-pub use command::several::{SEVERAL_POINTS, SHARED_KEYS};
+pub use device_info::Outline;
 pub use options::check::{check_options, unused_options};
 pub use options::form::forms;
-pub use outline::Outline;
 pub use queue::change::{Change, ReturnAddress};
 pub use site::lines::Lines;
 pub use state::device::{DeviceSettings, Standing};
@@ -39,11 +39,11 @@ use crate::behaviour::Outages;
 use crate::line::{Key, Observer};
 use crate::model::{Outage, Ticket, Update};
 use crate::util::clock;
-use command::alarms::OwedCommand;
+use command::alarms::AlarmCommand;
 use command::failures::FailureLog;
-use command::once::OnceMemory;
-use command::reload::Reloader;
-use command::routing::Pending;
+use command::once::OnceCache;
+use command::reload::ReloadQueue;
+use command::routing::PendingCommand;
 use command::rule_limit::RuleLimit;
 use outages::BrokerOutage;
 use queue::changes::Changes;
@@ -79,21 +79,21 @@ struct State {
     devices: IndexMap<Arc<str>, Device>,
     /// Where each running station's device is in `devices`.
     positions: HashMap<Key, usize>,
-    pending: HashMap<Ticket, Pending>,
+    pending: HashMap<Ticket, PendingCommand>,
     last_ticket: Ticket,
-    once: OnceMemory,
-    pool: SharedPoints,
-    reloader: Reloader,
+    once: OnceCache,
+    shared_points: SharedPoints,
+    reload_queue: ReloadQueue,
     /// Of commands to devices that do not exist.
-    stray_failures: FailureLog,
+    unknown_device_failures: FailureLog,
     changes: Changes,
     broker_outage: BrokerOutage,
     outages: Outages,
-    owed_commands: Vec<OwedCommand>,
+    pending_alarm_commands: Vec<AlarmCommand>,
     /// By the device and the point that has the rules.
     rule_limits: HashMap<(Arc<str>, String), RuleLimit>,
     store: StateStore,
-    /// Wakes [`Bridge::serve_timers`].
+    /// Wakes [`Bridge::run_timers`].
     timers_changed: Arc<Notify>,
 }
 
@@ -109,14 +109,14 @@ impl Bridge {
             positions: HashMap::new(),
             pending: HashMap::new(),
             last_ticket: 0,
-            once: OnceMemory::default(),
-            pool: SharedPoints::default(),
-            reloader: Reloader::default(),
-            stray_failures: FailureLog::default(),
+            once: OnceCache::default(),
+            shared_points: SharedPoints::default(),
+            reload_queue: ReloadQueue::default(),
+            unknown_device_failures: FailureLog::default(),
             changes,
             broker_outage: BrokerOutage::until_first_connection(now),
             outages: vec![(Outage::Broker, now)],
-            owed_commands: Vec::new(),
+            pending_alarm_commands: Vec::new(),
             rule_limits: HashMap::new(),
             store: StateStore::new(saved_state_changed.clone()),
             timers_changed: Arc::default(),
@@ -156,8 +156,8 @@ impl Bridge {
     }
 
     /// Logs the events and results that will now never be published.
-    pub fn drop_waiting(&self, why: &str) {
-        self.state().changes.drop_waiting(why);
+    pub fn drop_waiting(&self, reason: &str) {
+        self.state().changes.drop_waiting(reason);
     }
 
     pub fn is_connected(&self) -> bool {
@@ -217,9 +217,9 @@ impl State {
     fn observe(&mut self, key: Key, updates: impl IntoIterator<Item = Update>) {
         let position = self.positions.get(&key).copied();
         for update in updates {
-            match (&update, self.store.id_of(key)) {
+            match (&update, self.store.entry_id_of(key)) {
                 (Update::Left, _) => self.store.detach(key),
-                (Update::Offline(..), Some(entry)) => self.store.pass_on_offs(entry),
+                (Update::Offline(..), Some(entry)) => self.store.forward_pending_offs(entry),
                 _ => {}
             }
             match (update, position) {
@@ -233,12 +233,12 @@ impl State {
                 (update, Some(position)) if self.devices[position].admits(key, &update, &mut self.changes) => {
                     let was_online = self.devices[position].online;
                     let is_outage = matches!(update, Update::Offline(..));
-                    let set_off = self.rules_for(position, &update);
-                    self.devices[position].update(update, &self.settings, &mut self.pool, &mut self.changes);
-                    set_off.into_iter().for_each(|set_off| self.react(position, set_off));
+                    let triggered = self.triggered_rules(position, &update);
+                    self.devices[position].update(update, &self.settings, &mut self.shared_points, &mut self.changes);
+                    triggered.into_iter().for_each(|triggered| self.run_triggered_rules(position, triggered));
                     let device = &self.devices[position];
                     if is_outage || device.online != was_online {
-                        self.hasten_owed_commands(&device.id().clone(), device.online);
+                        self.handle_availability_change(&device.id().clone(), device.online);
                     }
                 }
                 (Update::Event(event), _) => {

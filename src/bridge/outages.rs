@@ -55,7 +55,7 @@ impl Bridge {
 
 impl State {
     fn outage_start(&self, outage: Outage) -> Option<Instant> {
-        self.outages.iter().find(|(known, _)| *known == outage).map(|(_, start)| *start)
+        self.outages.iter().find(|(kind, _)| *kind == outage).map(|(_, start)| *start)
     }
 
     /// Tells the devices with a `fail_safe` of any change.
@@ -63,7 +63,7 @@ impl State {
         if self.outage_start(outage) == start {
             return;
         }
-        self.outages.retain(|(known, _)| *known != outage);
+        self.outages.retain(|(kind, _)| *kind != outage);
         self.outages.extend(start.map(|start| (outage, start)));
         for device in self.devices.values().filter(|it| !it.settings.station.behaviours.fail_safes.is_empty()) {
             device.line.tell(device.key, News::Outages(self.outages.clone()));

@@ -7,14 +7,14 @@ use crate::util::clock;
 
 impl Bridge {
     /// It never ends.
-    pub(super) async fn serve_timers(self: Arc<Self>) {
+    pub(super) async fn run_timers(self: Arc<Self>) {
         let changed = self.state().timers_changed.clone();
         loop {
             let next = {
                 let (state, now) = (&mut *self.state(), clock::now());
-                state.store.forget_removed(now);
-                state.send_owed_commands(now);
-                state.store.next_to_forget().into_iter().chain(state.next_owed_command()).min()
+                state.store.expire_removed(now);
+                state.send_due_alarm_commands(now);
+                state.store.next_expiry().into_iter().chain(state.next_alarm_command_time()).min()
             };
             tokio::select! {
                 () = changed.notified() => {}

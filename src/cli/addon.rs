@@ -15,12 +15,12 @@ use super::{ConfigFile, Failure};
 use crate::web;
 
 /// Where ingress requests come from, on every installation.
-const SUPERVISOR: IpAddr = IpAddr::V4(Ipv4Addr::new(172, 30, 32, 2));
+const SUPERVISOR_ADDRESS: IpAddr = IpAddr::V4(Ipv4Addr::new(172, 30, 32, 2));
 const TOKEN_VARIABLE: &str = "SUPERVISOR_TOKEN";
-const PATIENCE: Duration = Duration::from_secs(10);
-const LONGEST_ANSWER: u64 = 64 << 10;
+const SUPERVISOR_TIMEOUT: Duration = Duration::from_secs(10);
+const MAX_RESPONSE_BYTES: u64 = 64 << 10;
 
-const FIRST_CONFIGURATION: &str = "\
+const INITIAL_CONFIGURATION: &str = "\
 mqtt:                          # filled in from the Supervisor at each start
   url: ${MQTT_URL}
   username: ${MQTT_USERNAME}
@@ -47,7 +47,7 @@ pub struct Arguments {
 }
 
 #[derive(Deserialize)]
-struct Answer {
+struct ServiceResponse {
     data: Broker,
 }
 
@@ -75,40 +75,40 @@ pub fn ingress_page(listen: SocketAddr) -> web::Settings {
         edit: false,
         hosts: Vec::new(),
         url: None,
-        trusted_proxy: Some(SUPERVISOR),
+        trusted_proxy: Some(SUPERVISOR_ADDRESS),
     }
 }
 
 /// HTTP/1.0 has the body come in one piece, up to the end of the connection.
-async fn fetch(supervisor: &Url, token: &str) -> std::io::Result<String> {
+async fn get_mqtt_service(supervisor: &Url, token: &str) -> std::io::Result<String> {
     let host = supervisor.host_str().unwrap_or_default();
     let mut stream = TcpStream::connect((host, supervisor.port().unwrap_or(80))).await?;
     let authority = &supervisor[Position::BeforeHost..Position::AfterPort];
     let request = format!("GET /services/mqtt HTTP/1.0\r\nHost: {authority}\r\nAuthorization: Bearer {token}\r\n\r\n");
     stream.write_all(request.as_bytes()).await?;
     let mut response = String::new();
-    stream.take(LONGEST_ANSWER).read_to_string(&mut response).await?;
+    stream.take(MAX_RESPONSE_BYTES).read_to_string(&mut response).await?;
     Ok(response)
 }
 
-async fn ask_for_broker(supervisor: &Url) -> Result<Broker, String> {
+async fn fetch_broker(supervisor: &Url) -> Result<Broker, String> {
     let token = std::env::var(TOKEN_VARIABLE)
         .map_err(|_| format!("{TOKEN_VARIABLE} is not set; outside Home Assistant's add-on, use `fieldbridge run`"))?;
-    let response = tokio::time::timeout(PATIENCE, fetch(supervisor, &token)).await;
+    let response = tokio::time::timeout(SUPERVISOR_TIMEOUT, get_mqtt_service(supervisor, &token)).await;
     let response = response
         .unwrap_or_else(|elapsed| Err(elapsed.into()))
         .map_err(|error| format!("cannot ask the Supervisor for the broker: {error}; restart the add-on"))?;
     let (_, body) = response.split_once("\r\n\r\n").unwrap_or_default();
-    match serde_json::from_str::<Answer>(body) {
-        Ok(answer) => Ok(answer.data),
+    match serde_json::from_str::<ServiceResponse>(body) {
+        Ok(service) => Ok(service.data),
         Err(_) => {
             Err("the Supervisor has no MQTT broker to offer; install and start the Mosquitto broker add-on".into())
         }
     }
 }
 
-fn write_first_configuration(path: &Path) -> Result<(), String> {
-    let written = std::fs::File::create_new(path).and_then(|mut file| file.write_all(FIRST_CONFIGURATION.as_bytes()));
+fn write_initial_configuration(path: &Path) -> Result<(), String> {
+    let written = std::fs::File::create_new(path).and_then(|mut file| file.write_all(INITIAL_CONFIGURATION.as_bytes()));
     match written {
         Ok(()) => tracing::info!(
             "wrote bridge.yaml in this add-on's folder under app_configs; add your devices in the web UI"
@@ -125,8 +125,8 @@ fn log_level(options: &Path) -> Option<String> {
 }
 
 pub async fn main(arguments: Arguments) -> Result<(), Failure> {
-    let broker = ask_for_broker(&arguments.supervisor).await?;
-    write_first_configuration(&arguments.file.path)?;
+    let broker = fetch_broker(&arguments.supervisor).await?;
+    write_initial_configuration(&arguments.file.path)?;
     let scheme = if broker.ssl { "mqtts" } else { "mqtt" };
     let mut bridge = std::process::Command::new(std::env::args_os().next().unwrap_or_default());
     bridge.args(["run", "--ingress", &arguments.listen.to_string(), "--config"]).arg(&arguments.file.path);

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use super::{ConfigFile, Failure, say};
+use super::{ConfigFile, Failure, print_line};
 use crate::config::DescriptionFile;
 
 #[derive(clap::Args)]
@@ -18,9 +18,14 @@ fn check_description(name: &str) -> Result<(), Failure> {
     let file = DescriptionFile::load(name, Path::new("")).map_err(Failure::usage)?;
     file.warnings.iter().for_each(|warning| tracing::warn!("{name}: {warning}"));
     for point in file.description.catalog().iter().map(|row| &row.point) {
-        say(format_args!("{}: {}{}", point.name, point.kind.name(), if point.assumed { ", assumed" } else { "" }));
+        print_line(format_args!(
+            "{}: {}{}",
+            point.name,
+            point.kind.name(),
+            if point.assumed { ", assumed" } else { "" }
+        ));
     }
-    say(format_args!("The description is valid, and its {} example(s) hold.", file.examples.len()));
+    print_line(format_args!("The description is valid, and its {} example(s) hold.", file.examples.len()));
     Ok(())
 }
 
@@ -28,6 +33,6 @@ pub fn main(arguments: &Arguments) -> Result<(), Failure> {
     if let Some(name) = &arguments.model {
         return check_description(name);
     }
-    arguments.file.load()?.summary().for_each(|part| say(part.strip_suffix('\n').unwrap_or(&part)));
+    arguments.file.load()?.summary().for_each(|part| print_line(part.strip_suffix('\n').unwrap_or(&part)));
     Ok(())
 }

@@ -5,9 +5,9 @@ use std::net::{Ipv4Addr, TcpListener};
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use super::{Failure, say};
+use super::{Failure, print_line};
 use crate::config::{Config, DescriptionFile, Surroundings};
-use crate::daemon::Running;
+use crate::daemon::RunningBridge;
 use crate::daemon::data_lock::DataAccess;
 use crate::daemon::queued_writer::QueuedWriter;
 use crate::daemon::{logging, signals};
@@ -32,7 +32,7 @@ const DEVICES: [(&str, &str, &[&str]); 7] = [
     ),
 ];
 
-const FIRST_VALUES: Duration = Duration::from_millis(300);
+const INITIAL_QUIET_TIME: Duration = Duration::from_millis(300);
 
 const CONFIG: &str = "
 mqtt:
@@ -105,18 +105,18 @@ pub struct Arguments {
     web_port: Option<u16>,
 }
 
-fn port(chosen: Option<u16>, usual: u16) -> String {
-    chosen.unwrap_or_else(|| TcpListener::bind((Ipv4Addr::LOCALHOST, usual)).map_or(0, |_| usual)).to_string()
+fn port(chosen: Option<u16>, default: u16) -> String {
+    chosen.unwrap_or_else(|| TcpListener::bind((Ipv4Addr::LOCALHOST, default)).map_or(0, |_| default)).to_string()
 }
 
-fn introduce(running: &Running) {
+fn print_introduction(running: &RunningBridge) {
     let broker = format!("-h 127.0.0.1 -p {}", running.mqtt.embedded_address().port());
-    say("fieldbridge is running with seven simulated devices. Ctrl-C stops it.\n");
+    print_line("fieldbridge is running with seven simulated devices. Ctrl-C stops it.\n");
     if let Some(page) = running.page {
-        say(format_args!("Status page: http://{page}/\n"));
+        print_line(format_args!("Status page: http://{page}/\n"));
     }
-    say("In another terminal, watch everything:\n");
-    say(format_args!("  mosquitto_sub {broker} -v -t 'fieldbridge/#'\n\nand give commands:\n"));
+    print_line("In another terminal, watch everything:\n");
+    print_line(format_args!("  mosquitto_sub {broker} -v -t 'fieldbridge/#'\n\nand give commands:\n"));
     for (point, payload) in [
         ("garage/relay_1", "ON"),
         ("garage/relay_2", r#"'{"value":"ON","for":"5s","id":"demo"}'"#),
@@ -125,12 +125,12 @@ fn introduce(running: &Running) {
         ("panel/contact_a", "TOGGLE"),
         ("house/contact_a", "40"),
     ] {
-        say(format_args!("  mosquitto_pub {broker} -t fieldbridge/{point}/set -m {payload}"));
+        print_line(format_args!("  mosquitto_pub {broker} -t fieldbridge/{point}/set -m {payload}"));
     }
-    say("\nChanges, as a subscriber sees them:\n");
+    print_line("\nChanges, as a subscriber sees them:\n");
 }
 
-async fn show_changes(running: &Running) -> Result<(), String> {
+async fn print_changes(running: &RunningBridge) -> Result<(), String> {
     let screen =
         QueuedWriter::open(std::io::stdout(), drop).map_err(|error| format!("cannot start a thread: {error}"))?;
     let mut watcher = Watcher::subscribe(&running.mqtt, "fieldbridge/#".into()).await?;
@@ -140,8 +140,8 @@ async fn show_changes(running: &Running) -> Result<(), String> {
     loop {
         let (topic, payload) = watcher.next().await?;
         if payload == "online" && awaited.remove(&topic) && awaited.is_empty() {
-            introduce(running);
-            quiet_until = Some(Instant::now() + FIRST_VALUES);
+            print_introduction(running);
+            quiet_until = Some(Instant::now() + INITIAL_QUIET_TIME);
         }
         if quiet_until.is_some_and(|until| until <= Instant::now()) && !topic.ends_with("/info") {
             screen.send(format!("  {} {}\n", printable(topic.as_bytes()), printable(payload.as_bytes())).as_bytes());
@@ -156,23 +156,23 @@ pub async fn main(arguments: Arguments) -> Result<(), Failure> {
         ));
     }
     let stop = signals::stop()?;
-    logging::never_block()?;
+    logging::make_non_blocking()?;
     let mut variables =
         HashMap::from([("broker", port(arguments.broker_port, 1883)), ("page", port(arguments.web_port, 8099))]);
     let mut simulators = Vec::new();
-    for (id, family, set_up) in DEVICES {
+    for (id, family, controls) in DEVICES {
         let mut bus = match families::family(family) {
             Ok(_) => Bus::new(family, &[], Instant::now())?,
             Err(_) => described_bus::bus(&DescriptionFile::load(family, Path::new(""))?, &[], Instant::now())?,
         };
-        set_up.iter().chain(&["wander on"]).try_for_each(|control| bus.control(control, Instant::now()))?;
+        controls.iter().chain(&["wander on"]).try_for_each(|control| bus.control(control, Instant::now()))?;
         let server = Server::start(bus, &Endpoint::Listen((Ipv4Addr::LOCALHOST, 0).into()), false).await;
         let server = server.map_err(|error| format!("cannot start the simulated {family} on loopback: {error}"))?;
         variables.insert(id, server.port.clone());
         simulators.push(server);
     }
     let surroundings = Surroundings { folder: Path::new("."), variable: &|name| variables.get(name).cloned() };
-    let running = Running::start(
+    let running = RunningBridge::start(
         Config::parse("the demo's settings", CONFIG.as_bytes(), &surroundings)?,
         None,
         &DataAccess::Unlocked,
@@ -182,7 +182,7 @@ pub async fn main(arguments: Arguments) -> Result<(), Failure> {
     .await?;
     let result = tokio::select! {
         () = stop => Ok(()),
-        result = show_changes(&running) => result,
+        result = print_changes(&running) => result,
     };
     running.stop().await;
     Ok(result?)

@@ -7,21 +7,21 @@ use std::time::{Duration, Instant};
 
 use tokio::time::{sleep, timeout};
 
-use super::{ConfigFile, Failure, remark, say};
+use super::{ConfigFile, Failure, print_line, print_to_stderr};
 use crate::bridge::DeviceSettings;
-use crate::daemon::{recording, signals};
+use crate::daemon::{signals, transcript_file};
 use crate::line::{Recorder, Sink};
 use crate::model::{Action, Command, Span, Update};
 use crate::tools::direct::{self, Direct};
 use crate::transcript::{Diagnosis, LARGEST, Transcript, Writer};
 
 /// With the time that closing can take, under a minute.
-const LONGEST: Duration = Duration::from_secs(50);
+const SESSION_TIMEOUT: Duration = Duration::from_secs(50);
 /// A device that is slower than its `timeout` must be measured too.
-const LEAST_TIMEOUT: Duration = Duration::from_secs(2);
-const LONGEST_POLL: Duration = Duration::from_secs(1);
+const MIN_DEVICE_TIMEOUT: Duration = Duration::from_secs(2);
+const MAX_POLL_INTERVAL: Duration = Duration::from_secs(1);
 /// A device that has failed this long after its first failure is not going to answer.
-const SECOND_CHANCE: Duration = Duration::from_secs(8);
+const RETRY_TIMEOUT: Duration = Duration::from_secs(8);
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -31,19 +31,24 @@ pub struct Arguments {
     #[arg(value_name = "DEVICE|FILE")]
     subject: String,
     #[command(flatten)]
-    recording: recording::Arguments,
+    transcript_file: transcript_file::Arguments,
     /// How long to go on listening once the device answers.
     #[arg(long, default_value = "10s")]
     listen: Span,
 }
 
 /// Ends early with the reason if the device does not answer.
-async fn converse(direct: &mut Direct, device: &DeviceSettings, listen: Duration, trouble: &mut Option<String>) {
+async fn probe_device(
+    direct: &mut Direct,
+    device: &DeviceSettings,
+    listen: Duration,
+    first_error: &mut Option<String>,
+) {
     loop {
-        let patience = if trouble.is_some() { SECOND_CHANCE } else { LONGEST };
-        match timeout(patience, direct.next_update()).await {
+        let time_limit = if first_error.is_some() { RETRY_TIMEOUT } else { SESSION_TIMEOUT };
+        match timeout(time_limit, direct.next_update()).await {
             Ok(Some(Update::Online)) => break,
-            Ok(Some(Update::Offline(_, why))) => _ = trouble.get_or_insert(why),
+            Ok(Some(Update::Offline(_, reason))) => _ = first_error.get_or_insert(reason),
             _ => return,
         }
     }
@@ -57,14 +62,14 @@ async fn converse(direct: &mut Direct, device: &DeviceSettings, listen: Duration
 /// The text of the transcript, and why the device first failed, if it did.
 async fn record(device: &DeviceSettings, arguments: &Arguments) -> Result<(String, Option<String>), Failure> {
     let mut device = device.clone();
-    device.station.timeout = device.station.timeout.max(LEAST_TIMEOUT);
-    device.station.setup.poll = device.station.setup.poll.min(LONGEST_POLL);
+    device.station.timeout = device.station.timeout.max(MIN_DEVICE_TIMEOUT);
+    device.station.setup.poll = device.station.setup.poll.min(MAX_POLL_INTERVAL);
     device.station.setup.is_passive = true;
-    let writer = Writer::new(Instant::now(), arguments.recording.privacy());
+    let writer = Writer::new(Instant::now(), arguments.transcript_file.privacy());
     let text = Arc::new(Mutex::new(writer.head(std::slice::from_ref(&device))));
-    let growing = text.clone();
+    let shared_text = text.clone();
     let sink: Sink = Arc::new(move |entry, profile| {
-        let mut text = growing.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut text = shared_text.lock().unwrap_or_else(PoisonError::into_inner);
         let line = writer.line(entry, profile);
         if text.len() + line.len() <= LARGEST {
             *text += &line;
@@ -72,37 +77,37 @@ async fn record(device: &DeviceSettings, arguments: &Arguments) -> Result<(Strin
     });
     let stop = signals::stop()?;
     let mut direct = Direct::open(&device, Recorder::new(false, Some(sink)));
-    let mut trouble = None;
+    let mut first_error = None;
     tokio::select! {
-        _ = timeout(LONGEST, converse(&mut direct, &device, arguments.listen.0, &mut trouble)) => {}
-        () = stop => remark("Interrupted; this is what was seen so far."),
+        _ = timeout(SESSION_TIMEOUT, probe_device(&mut direct, &device, arguments.listen.0, &mut first_error)) => {}
+        () = stop => print_to_stderr("Interrupted; this is what was seen so far."),
     }
     let text = text.lock().unwrap_or_else(PoisonError::into_inner).clone();
     direct.close().await;
-    Ok((text, trouble))
+    Ok((text, first_error))
 }
 
-fn judge(transcript: &Transcript, trouble: Option<String>) -> Result<(), Failure> {
-    let mut silent = Vec::new();
+fn print_diagnoses(transcript: &Transcript, first_error: Option<String>) -> Result<(), Failure> {
+    let mut failed = Vec::new();
     for device in &transcript.devices {
         let diagnosis = Diagnosis::new(transcript, device);
-        say(&diagnosis);
+        print_line(&diagnosis);
         if diagnosis.has_failed() {
-            silent.push(&*device.station.id);
+            failed.push(&*device.station.id);
         }
     }
-    if silent.is_empty() {
+    if failed.is_empty() {
         return Ok(());
     }
-    Err(format!("{} did not come online: {}", silent.join(", "), trouble.as_deref().unwrap_or("see above")).into())
+    Err(format!("{} did not come online: {}", failed.join(", "), first_error.as_deref().unwrap_or("see above")).into())
 }
 
 pub async fn main(arguments: Arguments) -> Result<(), Failure> {
     // No device's id has either.
     if arguments.subject.contains(['.', '/']) {
         let transcript = Transcript::load(Path::new(&arguments.subject)).map_err(Failure::usage)?;
-        say(format_args!("Source: {}\n", crate::model::printable(transcript.source.as_bytes())));
-        return judge(&transcript, None);
+        print_line(format_args!("Source: {}\n", crate::model::printable(transcript.source.as_bytes())));
+        return print_diagnoses(&transcript, None);
     }
     let config = arguments.file.load()?;
     let device = arguments.file.device(&config, &arguments.subject)?;
@@ -110,14 +115,14 @@ pub async fn main(arguments: Arguments) -> Result<(), Failure> {
         let advice = "Stop it first, or download a transcript from its status page and diagnose that file";
         return Err(format!("{} is held by the running bridge or another program. {advice}", device.line.port).into());
     }
-    let path = arguments.recording.record.as_deref();
-    let file = path.map(recording::create).transpose()?;
-    remark(format_args!("Talking to {} for under a minute. No output will be moved.", arguments.subject));
-    let (text, trouble) = record(device, &arguments).await?;
+    let path = arguments.transcript_file.record.as_deref();
+    let file = path.map(transcript_file::create).transpose()?;
+    print_to_stderr(format_args!("Talking to {} for under a minute. No output will be moved.", arguments.subject));
+    let (text, first_error) = record(device, &arguments).await?;
     if let Some((mut file, path)) = file.zip(path) {
         file.write_all(text.as_bytes()).map_err(|error| format!("cannot write {}: {error}", path.display()))?;
-        remark(format_args!("The transcript is in {}. Read it before you pass it on.", path.display()));
+        print_to_stderr(format_args!("The transcript is in {}. Read it before you pass it on.", path.display()));
     }
     let folder = arguments.file.path.parent().unwrap_or(Path::new(""));
-    judge(&Transcript::parse("the transcript", &text, folder)?, trouble)
+    print_diagnoses(&Transcript::parse("the transcript", &text, folder)?, first_error)
 }

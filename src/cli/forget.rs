@@ -1,6 +1,6 @@
 //! `fieldbridge forget`
 
-use super::{ConfigFile, Failure, say};
+use super::{ConfigFile, Failure, print_line};
 use crate::daemon::health;
 use crate::model::printable;
 use crate::mqtt::{self, Topics};
@@ -22,7 +22,7 @@ pub struct Arguments {
 pub async fn main(arguments: Arguments) -> Result<(), Failure> {
     let mut config = arguments.file.load()?;
     if let Some(base) = arguments.base_topic {
-        mqtt::check_topic(&base).map_err(|why| Failure::usage(format!("the base topic is wrong: {why}")))?;
+        mqtt::check_topic(&base).map_err(|reason| Failure::usage(format!("the base topic is wrong: {reason}")))?;
         config.mqtt.base_topic = base;
     }
     let base = &config.mqtt.base_topic;
@@ -32,9 +32,9 @@ pub async fn main(arguments: Arguments) -> Result<(), Failure> {
     let topics = Topics::new(base, config.home_assistant.clone());
     let erased = mqtt::forget(&config.mqtt, &topics, arguments.dry_run).await?;
     if arguments.dry_run {
-        erased.iter().for_each(|topic| say(printable(topic.as_bytes())));
+        erased.iter().for_each(|topic| print_line(printable(topic.as_bytes())));
     }
     let verb = if arguments.dry_run { "Would erase" } else { "Erased" };
-    say(format_args!("{verb} {} topic(s) of the bridge under `{base}`.", erased.len()));
+    print_line(format_args!("{verb} {} topic(s) of the bridge under `{base}`.", erased.len()));
     Ok(())
 }

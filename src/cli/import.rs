@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use super::{Failure, remark, say};
+use super::{Failure, print_line, print_to_stderr};
 use crate::config::import::{Choice, import};
 
 #[derive(clap::Args)]
@@ -19,7 +19,7 @@ pub struct Arguments {
 
 pub fn main(Arguments { file, hub, unit }: Arguments) -> Result<(), Failure> {
     let imported = import(&file, &Choice { hub, unit }).map_err(Failure::usage)?;
-    say(imported.description.trim_end());
-    imported.left_out.iter().for_each(|note| remark(format_args!("Not carried over: {note}")));
+    print_line(imported.description.trim_end());
+    imported.left_out.iter().for_each(|note| print_to_stderr(format_args!("Not carried over: {note}")));
     Ok(())
 }

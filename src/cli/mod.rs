@@ -27,7 +27,7 @@ use crate::daemon::{health, logging};
 use crate::model::{quoted, suggest};
 use crate::util::supervise;
 
-const MOST_FILES: u64 = 8192;
+const MAX_OPEN_FILES: u64 = 8192;
 
 /// Puts OM 621 meters, Laurent I/O modules, GS-NET modules, SWSE boards, Modbus devices and others that you describe on MQTT.
 #[derive(Parser)]
@@ -132,11 +132,11 @@ impl From<String> for Failure {
 }
 
 /// Unlike `println!`, this does not panic when the reader has gone.
-fn say(text: impl std::fmt::Display) {
+fn print_line(text: impl std::fmt::Display) {
     _ = writeln!(std::io::stdout(), "{text}");
 }
 
-fn remark(text: impl std::fmt::Display) {
+fn print_to_stderr(text: impl std::fmt::Display) {
     _ = writeln!(std::io::stderr(), "{text}");
 }
 
@@ -156,24 +156,24 @@ async fn dispatch(command: Command) -> Result<(), Failure> {
         Command::Settings(arguments) => settings::main(arguments).await?,
         Command::Health(file) => match health::outage(&file.load()?).await? {
             Some(cause) => return Err(format!("the broker does not have the bridge as online: {cause}").into()),
-            None => say("online"),
+            None => print_line("online"),
         },
         Command::Forget(arguments) => forget::main(arguments).await?,
-        Command::Schema { model: false } => say(format_args!("{:#}", config::schema())),
-        Command::Schema { model: true } => say(format_args!("{:#}", config::description_schema())),
+        Command::Schema { model: false } => print_line(format_args!("{:#}", config::schema())),
+        Command::Schema { model: true } => print_line(format_args!("{:#}", config::description_schema())),
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Arguments::command(), "fieldbridge", &mut script);
-            say(String::from_utf8_lossy(&script).trim_end());
+            print_line(String::from_utf8_lossy(&script).trim_end());
         }
     }
     Ok(())
 }
 
 /// The usual soft limit of 1024 is too few for the lines of a large site.
-fn allow_many_files() {
+fn raise_open_file_limit() {
     let limit = getrlimit(Resource::Nofile);
-    let wanted = limit.maximum.map_or(MOST_FILES, |most| most.min(MOST_FILES));
+    let wanted = limit.maximum.map_or(MAX_OPEN_FILES, |most| most.min(MAX_OPEN_FILES));
     _ = setrlimit(Resource::Nofile, Rlimit { current: limit.current.map(|current| current.max(wanted)), ..limit });
 }
 
@@ -181,7 +181,7 @@ fn allow_many_files() {
 pub fn main() -> ExitCode {
     let arguments = Arguments::parse();
     arguments.logging.install();
-    allow_many_files();
+    raise_open_file_limit();
     // One thread: most work is a few microseconds between waits, and handing it over would cost more.
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
     let result = runtime.map_err(|error| format!("cannot start: {error}").into()).and_then(|runtime| {

@@ -1,6 +1,6 @@
 //! `fieldbridge models`
 
-use super::{Failure, say};
+use super::{Failure, print_line};
 use crate::config::DescriptionFile;
 use crate::families::{built_in, built_in_models};
 use crate::model::{quoted, suggest};
@@ -14,15 +14,17 @@ pub struct Arguments {
 pub fn main(arguments: &Arguments) -> Result<(), Failure> {
     if let Some(name) = &arguments.name {
         let advice = || suggest(name, built_in_models().map(|(name, ..)| name));
-        say(built_in(name)
-            .ok_or_else(|| Failure::usage(format!("{} is not built in; {}", quoted(name), advice())))?
-            .trim_end());
+        print_line(
+            built_in(name)
+                .ok_or_else(|| Failure::usage(format!("{} is not built in; {}", quoted(name), advice())))?
+                .trim_end(),
+        );
         return Ok(());
     }
     for (name, file, family) in built_in_models() {
         let description = DescriptionFile::parse(name, file.as_bytes())?.description;
         let [model, tried] = description.about();
-        say(format_args!("{name:16}{model} (type: {}). Tried: {tried}", family.name));
+        print_line(format_args!("{name:16}{model} (type: {}). Tried: {tried}", family.name));
     }
     Ok(())
 }

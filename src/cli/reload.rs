@@ -1,12 +1,12 @@
 //! `fieldbridge reload` asks the running bridge to read its configuration file again.
 
-use super::{ConfigFile, Failure, say};
+use super::{ConfigFile, Failure, print_line};
 use crate::daemon::socket::{Address, Reply, Request, RequestError, send_request};
 
 pub async fn main(file: &ConfigFile) -> Result<(), Failure> {
-    match send_request(&Address::of_config_file(&file.path), &Request::Reload, say).await {
+    match send_request(&Address::of_config_file(&file.path), &Request::Reload, print_line).await {
         Ok(Reply::Reload(result)) => {
-            say(result.map_err(Failure::usage)?);
+            print_line(result.map_err(Failure::usage)?);
             Ok(())
         }
         Err(RequestError::NotRunning) => {

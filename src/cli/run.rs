@@ -7,9 +7,9 @@ use std::sync::Arc;
 use super::{ConfigFile, Failure, addon, log_warnings};
 use crate::config::{Config, DataPaths, MainFile};
 use crate::daemon::data_lock::{self, DataAccess};
-use crate::daemon::recording::{self, Recording};
 use crate::daemon::signals::Signals;
-use crate::daemon::{self, Source, logging};
+use crate::daemon::transcript_file::{self, TranscriptFile};
+use crate::daemon::{self, ConfigSource, logging};
 use crate::model::ConfigError;
 use crate::tools::page;
 use crate::util::run_parsing;
@@ -19,14 +19,14 @@ pub struct Arguments {
     #[command(flatten)]
     file: ConfigFile,
     #[command(flatten)]
-    recording: recording::Arguments,
+    transcript_file: transcript_file::Arguments,
     /// Where Home Assistant's ingress finds the status page, if the file has no `web` block.
     #[arg(long, hide = true)]
     ingress: Option<SocketAddr>,
 }
 
 /// Logs the warnings, and adds what the command line says.
-fn complete(mut config: Config, path: &Path, ingress: Option<SocketAddr>) -> Config {
+fn finish_config(mut config: Config, path: &Path, ingress: Option<SocketAddr>) -> Config {
     log_warnings(path, &config);
     config.web = config.web.or(ingress.map(addon::ingress_page));
     config
@@ -34,29 +34,30 @@ fn complete(mut config: Config, path: &Path, ingress: Option<SocketAddr>) -> Con
 
 /// The lock comes before the devices, since the page's devices are among the stored data.
 fn lock_and_load(path: &Path) -> Result<(Config, DataPaths, DataAccess), Failure> {
-    let wrong = |mistake: ConfigError| Failure::usage(mistake.to_string());
-    let file = MainFile::read(path).map_err(wrong)?;
+    let usage_error = |error: ConfigError| Failure::usage(error.to_string());
+    let file = MainFile::read(path).map_err(usage_error)?;
     let request = file.data_request();
     let (data, access) = data_lock::lock(&request, file.mqtt())?;
     if data.folder != request.shared_folder() {
         tracing::info!("another bridge was here first, so this one's folder is {}", data.folder.display());
     }
-    let config = file.finish(&data, None).map_err(wrong)?;
+    let config = file.finish(&data, None).map_err(usage_error)?;
     Ok((config, data, access))
 }
 
 pub async fn main(arguments: Arguments) -> Result<(), Failure> {
     let signals = Signals::listen()?;
-    logging::never_block()?;
-    let Arguments { file: ConfigFile { path }, recording, ingress } = arguments;
+    logging::make_non_blocking()?;
+    let Arguments { file: ConfigFile { path }, transcript_file, ingress } = arguments;
     // A reload uses again the memory that this frees, since it is on the same thread.
     let file = path.clone();
     let (config, data, access) = run_parsing(move || lock_and_load(&file)).await?;
-    let config = complete(config, &path, ingress);
+    let config = finish_config(config, &path, ingress);
     let load = Arc::new(move || {
-        let config = Config::reload(&data, None).map_err(|mistake| mistake.to_string())?;
-        Ok(complete(config, &data.configuration, ingress))
+        let config = Config::reload(&data, None).map_err(|error| error.to_string())?;
+        Ok(finish_config(config, &data.configuration, ingress))
     });
-    let recording = Recording::start(&recording, &config.devices).map_err(Failure::usage)?;
-    Ok(daemon::serve(signals, config, &access, Source { path: &path, load }, recording, page::tools).await?)
+    let transcript_file = TranscriptFile::start(&transcript_file, &config.devices).map_err(Failure::usage)?;
+    Ok(daemon::serve(signals, config, &access, ConfigSource { path: &path, load }, transcript_file, page::tools)
+        .await?)
 }

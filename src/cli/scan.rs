@@ -2,11 +2,11 @@
 
 use indicatif::{ProgressBar, ProgressStyle};
 
-use super::{Failure, remark, say};
+use super::{Failure, print_line, print_to_stderr};
 use crate::daemon::signals;
 use crate::tools::scan::{Arguments, plan, serial_ports};
 
-const BLOCKS_TO_FILL_IN: &str = "\
+const CONFIG_TEMPLATE: &str = "\
 mqtt:
   url: mqtt://127.0.0.1:1883    # your broker, or `embedded`
   # username: bridge
@@ -18,12 +18,12 @@ web:                            # the status page; without this block nothing li
 fn list_ports() -> Result<(), Failure> {
     let ports = serial_ports()?;
     if ports.is_empty() {
-        remark(
+        print_to_stderr(
             "There is no serial port. Plug an adapter in, or name a serial server: fieldbridge scan tcp://HOST:PORT",
         );
     }
     for (stable, name) in ports {
-        if stable == name { say(name) } else { say(format_args!("{stable}  (now {name})")) }
+        if stable == name { print_line(name) } else { print_line(format_args!("{stable}  (now {name})")) }
     }
     Ok(())
 }
@@ -33,17 +33,17 @@ pub async fn main(arguments: Arguments) -> Result<(), Failure> {
     let style = ProgressStyle::with_template("{msg:34} [{wide_bar}] {pos}/{len}, {eta} left")
         .map_err(|error| error.to_string())?;
     let bar = ProgressBar::no_length().with_style(style.progress_chars("=> "));
-    let mut scan = plan(port, arguments, bar.clone(), |text| remark(text)).map_err(Failure::usage)?;
+    let mut scan = plan(port, arguments, bar.clone(), |text| print_to_stderr(text)).map_err(Failure::usage)?;
     let stop = signals::stop()?;
     let result = tokio::select! {
         result = scan.run() => result,
         () = stop => {
-            remark("Interrupted; this is what was found so far.");
+            print_to_stderr("Interrupted; this is what was found so far.");
             Ok(())
         }
     };
     bar.finish_and_clear();
     result?;
-    say(format_args!("{}\n{BLOCKS_TO_FILL_IN}", scan.block()?));
+    print_line(format_args!("{}\n{CONFIG_TEMPLATE}", scan.block()?));
     Ok(())
 }

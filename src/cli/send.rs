@@ -2,7 +2,7 @@
 
 use tokio::time::Instant;
 
-use super::{ConfigFile, Failure, say};
+use super::{ConfigFile, Failure, print_line};
 use crate::bridge::{DeviceSettings, raw_command};
 use crate::line::Recorder;
 use crate::model::{Command, Outcome, Update, printable};
@@ -33,7 +33,7 @@ async fn exchange(device: &DeviceSettings, command: Command) -> Result<Outcome, 
         };
         match update {
             Some(Update::Done(_, outcome)) => break Ok(outcome),
-            Some(Update::Offline(_, why)) => break Err(why),
+            Some(Update::Offline(_, reason)) => break Err(reason),
             Some(_) => _ = command.take().map(|command| direct.submit(command)),
             None => {
                 break Err(format!(
@@ -59,10 +59,12 @@ pub async fn main(arguments: Arguments) -> Result<(), Failure> {
         );
         return Err(format!("{port} is held by the running bridge or another program. {advice}").into());
     }
-    let outcome = exchange(device, command).await.map_err(|why| format!("{}: {why}", arguments.device))?;
-    outcome.reply.iter().flat_map(|reply| reply.lines()).for_each(|line| say(printable(line.as_bytes())));
+    let outcome = exchange(device, command).await.map_err(|reason| format!("{}: {reason}", arguments.device))?;
+    outcome.reply.iter().flat_map(|reply| reply.lines()).for_each(|line| print_line(printable(line.as_bytes())));
     if outcome.unconfirmed {
-        super::remark("Sent. The device does not acknowledge this frame.");
+        super::print_to_stderr("Sent. The device does not acknowledge this frame.");
     }
-    outcome.error.map_or(Ok(()), |(code, why)| Err(format!("{}: {}: {why}", arguments.device, code.name()).into()))
+    outcome
+        .error
+        .map_or(Ok(()), |(code, reason)| Err(format!("{}: {}: {reason}", arguments.device, code.name()).into()))
 }

@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use super::{ConfigFile, Failure, remark, say};
+use super::{ConfigFile, Failure, print_line, print_to_stderr};
 use crate::bridge::copy::{SettingsOutcome, SettingsTask};
 use crate::config::{load_saved_settings, print_saved_settings};
 use crate::daemon::socket::{Address, Reply, Request, RequestError, send_request};
@@ -44,7 +44,7 @@ impl Device {
     /// Runs the task in the running bridge if there is one, and otherwise opens the device's port itself.
     async fn run(&self, task: SettingsTask) -> Result<SettingsOutcome, Failure> {
         let request = Request::Settings { device: self.id.clone(), task: Box::new(task.clone()) };
-        match send_request(&Address::of_config_file(&self.config.path), &request, say).await {
+        match send_request(&Address::of_config_file(&self.config.path), &request, print_line).await {
             Ok(Reply::Settings(result)) => result.map_err(Failure::usage),
             Ok(Reply::Starting) | Err(RequestError::NotRunning) => self.run_directly(&task).await,
             Err(RequestError::PermissionDenied) => {
@@ -61,7 +61,7 @@ impl Device {
             let advice = "stop that, or run this on the bridge's machine and name its file with -c";
             return Err(Failure::usage(format!("{} is held by another bridge or program; {advice}", device.line.port)));
         }
-        let result = with_own_bridge(device, async |bridge| task.run(bridge, &self.id, &say).await).await;
+        let result = with_own_bridge(device, async |bridge| task.run(bridge, &self.id, &print_line).await).await;
         result.map_err(Failure::usage)
     }
 }
@@ -76,9 +76,9 @@ pub async fn main(arguments: Arguments) -> Result<(), Failure> {
         }
     };
     match (device.run(task).await?, &arguments) {
-        (SettingsOutcome::Saved(file), _) => say(print_saved_settings(&file).trim_end()),
+        (SettingsOutcome::Saved(file), _) => print_line(print_saved_settings(&file).trim_end()),
         (SettingsOutcome::Compared { .. }, Arguments::Restore { yes: false, .. }) => {
-            remark("Nothing was written; add --yes for that.")
+            print_to_stderr("Nothing was written; add --yes for that.")
         }
         (SettingsOutcome::Compared { is_same: false }, _) => {
             return Err(format!("`{}` differs from the file", device.id).into());

@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use tokio::io::{AsyncBufReadExt, BufReader};
 
-use super::{Failure, say};
+use super::{Failure, print_line};
 use crate::config::DescriptionFile;
 use crate::daemon::signals;
 use crate::families::{described, modbus};
@@ -49,14 +49,14 @@ pub struct Arguments {
     quiet: bool,
 }
 
-async fn obey_input(servers: &[Server]) {
+async fn apply_controls_from_stdin(servers: &[Server]) {
     let mut lines = BufReader::new(tokio::io::stdin()).lines();
     while let Ok(Some(line)) = lines.next_line().await {
         let mut result = Ok(());
         for server in servers {
             result = result.and(server.control(&line).await);
         }
-        say(result.map_or_else(|why| format!("error: {why}"), |()| "ok".into()));
+        print_line(result.map_or_else(|reason| format!("error: {reason}"), |()| "ok".into()));
     }
     std::future::pending().await
 }
@@ -86,19 +86,20 @@ pub async fn main(arguments: Arguments) -> Result<(), Failure> {
             Some(file) => described_bus::bus(file, &address, Instant::now()),
             None => Bus::new(family, &address, Instant::now()),
         };
-        let mut bus = bus.map_err(|why| Failure::usage(format!("--address: {why}")))?;
+        let mut bus = bus.map_err(|reason| Failure::usage(format!("--address: {reason}")))?;
         for control in &controls {
-            bus.control(control, Instant::now()).map_err(|why| Failure::usage(format!("--with `{control}`: {why}")))?;
+            bus.control(control, Instant::now())
+                .map_err(|reason| Failure::usage(format!("--with `{control}`: {reason}")))?;
         }
         bus.record.clear();
         let server = Server::start(bus, &endpoint, !quiet).await;
         let server = server.map_err(|error| format!("cannot open the simulator's port: {error}; choose another"))?;
-        say(format_args!("port: {}", server.port));
+        print_line(format_args!("port: {}", server.port));
         servers.push(server);
     }
     tokio::select! {
         () = stop => {}
-        () = obey_input(&servers) => {}
+        () = apply_controls_from_stdin(&servers) => {}
     }
     // Lets each simulator see that it is dropped, and remove its symlink.
     drop(servers);

@@ -17,10 +17,10 @@ use crate::mqtt;
 use crate::util::vital;
 
 /// A bridge that was just told to stop may take this long to let go.
-const WAIT_BEFORE_REFUSING: Duration = Duration::from_secs(5);
-const WAIT_BEFORE_STARTING_WITHOUT_DATA: Duration = Duration::from_secs(2);
-const WAIT_FOR_OWNERS: Duration = Duration::from_secs(2);
-const RETRY_EVERY: Duration = Duration::from_millis(20);
+const SAME_BRIDGE_TIMEOUT: Duration = Duration::from_secs(5);
+const OTHER_BRIDGE_TIMEOUT: Duration = Duration::from_secs(2);
+const FOLDER_LOCK_TIMEOUT: Duration = Duration::from_secs(2);
+const RETRY_INTERVAL: Duration = Duration::from_millis(20);
 
 /// What the lock file says of the process that holds it.
 #[derive(Deserialize, Serialize)]
@@ -43,9 +43,9 @@ pub enum DataAccess {
 impl DataAccess {
     /// Where it is denied, the bridge refuses the timers that it would have to store, as it does on a full disk.
     pub(super) fn enforce(&self, bridge: &Arc<Bridge>) {
-        let Self::Denied(why) = self else { return };
-        tracing::warn!("this bridge stores no timer, no record and no edit, because {why}");
-        let (bridge, refusal) = (bridge.clone(), Err(why.clone()));
+        let Self::Denied(reason) = self else { return };
+        tracing::warn!("this bridge stores no timer, no record and no edit, because {reason}");
+        let (bridge, refusal) = (bridge.clone(), Err(reason.clone()));
         bridge.restore(Restored { devices: Vec::new(), trust: Trust::Full });
         tokio::spawn(vital("the refusal of timers", async move {
             loop {
@@ -65,19 +65,19 @@ fn open(path: &Path) -> io::Result<File> {
 /// Bridges that start together take turns, so that none overwrites another's entry in the list of owners.
 fn lock_folder(folder: &Path) -> Option<File> {
     let folder = File::open(folder).ok()?;
-    let deadline = Instant::now() + WAIT_FOR_OWNERS;
+    let deadline = Instant::now() + FOLDER_LOCK_TIMEOUT;
     while matches!(folder.try_lock(), Err(TryLockError::WouldBlock)) && Instant::now() < deadline {
-        std::thread::sleep(RETRY_EVERY);
+        std::thread::sleep(RETRY_INTERVAL);
     }
     Some(folder)
 }
 
 fn read_owners(request: &DataRequest) -> Owners {
-    Owners::read(request).unwrap_or_else(|why| {
+    Owners::read(request).unwrap_or_else(|reason| {
         let path = Owners::path(request);
         let outcome = set_aside(&path).map_or("It is left as it is".into(), |it| format!("It is now {}", it.display()));
         let advice = "If several bridges share that folder, check that each still has its devices";
-        tracing::warn!("cannot use {}: {why}. {outcome}. {advice}", path.display());
+        tracing::warn!("cannot use {}: {reason}. {outcome}. {advice}", path.display());
         Owners::default()
     })
 }
@@ -98,8 +98,8 @@ fn create_subfolders(paths: &DataPaths) {
 }
 
 /// Gives no access while another process has the lock.
-fn try_lock(request: &DataRequest, ourselves: &Holder) -> (DataPaths, Option<DataAccess>) {
-    let Some(_turn) = lock_folder(request.shared_folder()) else {
+fn try_lock(request: &DataRequest, this_process: &Holder) -> (DataPaths, Option<DataAccess>) {
+    let Some(_folder_lock) = lock_folder(request.shared_folder()) else {
         return (request.resolve(), Some(DataAccess::Unlocked));
     };
     let listed = read_owners(request);
@@ -111,7 +111,7 @@ fn try_lock(request: &DataRequest, ourselves: &Holder) -> (DataPaths, Option<Dat
         Ok(mut file) => {
             // The text only serves another process's message, so a full disk may lose it.
             _ = file.set_len(0);
-            _ = file.write_all(&serde_json::to_vec(ourselves).unwrap_or_default());
+            _ = file.write_all(&serde_json::to_vec(this_process).unwrap_or_default());
             DataAccess::Locked { _lock: file }
         }
         Err(TryLockError::WouldBlock) => return (paths, None),
@@ -126,7 +126,7 @@ fn try_lock(request: &DataRequest, ourselves: &Holder) -> (DataPaths, Option<Dat
     (paths, Some(access))
 }
 
-fn describe(paths: &DataPaths, holder: Option<&Holder>) -> String {
+fn describe_conflict(paths: &DataPaths, holder: Option<&Holder>) -> String {
     let who = holder.map_or("another process".into(), |holder| {
         format!("the bridge that was started with {} (process {})", holder.configuration.display(), holder.process)
     });
@@ -144,24 +144,24 @@ fn describe(paths: &DataPaths, holder: Option<&Holder>) -> String {
 pub fn lock(request: &DataRequest, mqtt: &mqtt::Settings) -> Result<(DataPaths, DataAccess), String> {
     let configuration = std::path::absolute(&request.configuration).unwrap_or_else(|_| request.configuration.clone());
     let client_id = mqtt.client_id.clone().unwrap_or_else(|| format!("fieldbridge-{}", mqtt.base_topic));
-    let ourselves = Holder { process: std::process::id(), configuration, client_id };
-    let began = Instant::now();
+    let this_process = Holder { process: std::process::id(), configuration, client_id };
+    let start = Instant::now();
     loop {
-        let paths = match try_lock(request, &ourselves) {
+        let paths = match try_lock(request, &this_process) {
             (paths, Some(access)) => return Ok((paths, access)),
             (paths, None) => paths,
         };
         let holder: Option<Holder> = serde_json::from_slice(&std::fs::read(&paths.lock).unwrap_or_default()).ok();
-        let has_our_id = holder.as_ref().is_some_and(|holder| holder.client_id == ourselves.client_id);
+        let has_our_id = holder.as_ref().is_some_and(|holder| holder.client_id == this_process.client_id);
         let is_same_bridge = has_our_id || request.choice == Choice::Named;
-        let cause = describe(&paths, holder.as_ref());
-        if is_same_bridge && began.elapsed() >= WAIT_BEFORE_REFUSING {
+        let cause = describe_conflict(&paths, holder.as_ref());
+        if is_same_bridge && start.elapsed() >= SAME_BRIDGE_TIMEOUT {
             return Err(format!("{cause}; stop that one, or give this one its own configuration and `state_file`"));
         }
-        if !is_same_bridge && began.elapsed() >= WAIT_BEFORE_STARTING_WITHOUT_DATA {
+        if !is_same_bridge && start.elapsed() >= OTHER_BRIDGE_TIMEOUT {
             let advice = "stop that one and restart this one, or give this one its own configuration file";
             return Ok((paths, DataAccess::Denied(format!("{cause}; {advice}"))));
         }
-        std::thread::sleep(RETRY_EVERY);
+        std::thread::sleep(RETRY_INTERVAL);
     }
 }

@@ -7,24 +7,24 @@ use std::path::{Path, PathBuf};
 
 /// After a power cut the file is either the old one or the new one.
 pub fn replace(path: &Path, bytes: &[u8]) -> io::Result<()> {
-    replace_as(0o666, path, bytes)
+    replace_with_mode(0o666, path, bytes)
 }
 
 /// The same, for a file that only the bridge's user may read.
 pub fn replace_privately(path: &Path, bytes: &[u8]) -> io::Result<()> {
-    replace_as(0o600, path, bytes)
+    replace_with_mode(0o600, path, bytes)
 }
 
-fn replace_as(mode: u32, path: &Path, bytes: &[u8]) -> io::Result<()> {
-    let draft = path.with_added_extension("new");
+fn replace_with_mode(mode: u32, path: &Path, bytes: &[u8]) -> io::Result<()> {
+    let temporary = path.with_added_extension("new");
     // One that a kill has left would keep its own mode.
-    _ = std::fs::remove_file(&draft);
-    let written = File::options().write(true).create_new(true).mode(mode).open(&draft).and_then(|mut file| {
+    _ = std::fs::remove_file(&temporary);
+    let written = File::options().write(true).create_new(true).mode(mode).open(&temporary).and_then(|mut file| {
         file.write_all(bytes)?;
         file.sync_all()?;
-        std::fs::rename(&draft, path)
+        std::fs::rename(&temporary, path)
     });
-    written.inspect_err(|_| _ = std::fs::remove_file(&draft))?;
+    written.inspect_err(|_| _ = std::fs::remove_file(&temporary))?;
     sync_folder_of(path)
 }
 

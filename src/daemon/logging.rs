@@ -13,31 +13,31 @@ use tracing_subscriber::prelude::*;
 use super::queued_writer::QueuedWriter;
 
 /// How long an exit waits for the log's reader.
-const LAST_LINES: Duration = Duration::from_secs(1);
+const FLUSH_TIMEOUT: Duration = Duration::from_secs(1);
 
-static OUTLET: OnceLock<Arc<QueuedWriter>> = OnceLock::new();
+static QUEUED_WRITER: OnceLock<Arc<QueuedWriter>> = OnceLock::new();
 
 /// From now on a reader that has stopped costs lines, and no time.
-pub fn never_block() -> Result<(), String> {
-    let report_gap = |count| tracing::warn!("dropped {count} log line(s), because the log was not being read");
-    let outlet = QueuedWriter::open(std::io::stderr(), report_gap);
-    _ = OUTLET.set(outlet.map_err(|error| format!("cannot start the log's thread: {error}"))?);
+pub fn make_non_blocking() -> Result<(), String> {
+    let report_dropped = |count| tracing::warn!("dropped {count} log line(s), because the log was not being read");
+    let queued = QueuedWriter::open(std::io::stderr(), report_dropped);
+    _ = QUEUED_WRITER.set(queued.map_err(|error| format!("cannot start the log's thread: {error}"))?);
     Ok(())
 }
 
 pub fn dropped_lines() -> u64 {
-    OUTLET.get().map_or(0, |outlet| outlet.dropped_lines())
+    QUEUED_WRITER.get().map_or(0, |queued| queued.dropped_lines())
 }
 
 pub fn finish() {
-    if let Some(outlet) = OUTLET.get() {
-        outlet.finish(LAST_LINES);
+    if let Some(queued) = QUEUED_WRITER.get() {
+        queued.finish(FLUSH_TIMEOUT);
     }
 }
 
 fn writer() -> EitherWriter<&'static QueuedWriter, Stderr> {
-    match OUTLET.get() {
-        Some(outlet) => EitherWriter::A(outlet),
+    match QUEUED_WRITER.get() {
+        Some(queued) => EitherWriter::A(queued),
         None => EitherWriter::B(std::io::stderr()),
     }
 }
@@ -66,14 +66,14 @@ impl Arguments {
     pub fn install(&self) {
         let level = [self.log_level, LevelFilter::DEBUG, LevelFilter::TRACE][usize::from(self.verbose.min(2))];
         // Only our own lines: a library's could hold a password.
-        let ours = Targets::new().with_target("fieldbridge", level);
+        let own_lines = Targets::new().with_target("fieldbridge", level);
         let layer = tracing_subscriber::fmt::layer().with_writer(writer).with_target(false).log_internal_errors(false);
         let coloured = std::io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
         let layer = match self.log_format {
             Format::Text => layer.with_ansi(coloured).boxed(),
             Format::Json => layer.json().flatten_event(true).boxed(),
         };
-        tracing_subscriber::registry().with(layer).with(ours).init();
+        tracing_subscriber::registry().with(layer).with(own_lines).init();
     }
 
     /// Says why the command failed.

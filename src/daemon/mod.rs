@@ -7,7 +7,7 @@ pub mod health;
 pub mod logging;
 pub mod queued_writer;
 pub mod record_store;
-pub mod recording;
+pub mod transcript_file;
 
 mod running;
 mod serve;
@@ -16,5 +16,5 @@ pub mod socket;
 pub mod state_file;
 mod systemd;
 
-pub use running::Running;
-pub use serve::{Source, serve};
+pub use running::RunningBridge;
+pub use serve::{ConfigSource, serve};

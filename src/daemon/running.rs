@@ -22,7 +22,7 @@ use crate::web;
 pub type MakeTools = fn(Arc<Bridge>, Option<DataPaths>) -> Box<dyn web::Tools>;
 
 /// A running bridge.
-pub struct Running {
+pub struct RunningBridge {
     pub(super) bridge: Arc<Bridge>,
     pub(super) lines: Lines,
     pub(super) reload_callers: mpsc::Receiver<ReloadCaller>,
@@ -47,11 +47,11 @@ where
 
 fn start_record_store(data: &DataPaths, record_limit: u64, bridge: &Arc<Bridge>) -> Writer {
     let (store, ledger) = RecordStore::open_folder(data.record.clone(), data.record_owner.clone(), record_limit);
-    let woken = store.attach(ledger, bridge);
-    spawn_writer("the record's store", |stopped| store.serve(bridge.clone(), woken, stopped))
+    let wake_up = store.attach(ledger, bridge);
+    spawn_writer("the record's store", |stopped| store.serve(bridge.clone(), wake_up, stopped))
 }
 
-impl Running {
+impl RunningBridge {
     pub async fn start(
         mut config: Config,
         config_file: Option<&Path>,
@@ -96,7 +96,7 @@ impl Running {
         }
         access.enforce(&bridge);
         let mut lines = Lines::new(bridge.clone());
-        lines.record_to(sink);
+        lines.set_transcript_sink(sink);
         lines.apply(devices).await;
         // Only now has each device dropped what it could not trust, so that must not be written back any sooner.
         if let Some(file) = state_file {

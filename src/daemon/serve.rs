@@ -4,11 +4,11 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::data_lock::DataAccess;
-use super::recording::Recording;
-use super::running::{MakeTools, Running};
+use super::running::{MakeTools, RunningBridge};
 use super::signals::Signals;
 use super::socket::ReloadCaller;
 use super::systemd;
+use super::transcript_file::TranscriptFile;
 use crate::bridge::{Bridge, DeviceSettings, Lines};
 use crate::config::Config;
 use crate::model::{Code, Outcome, Size, Ticket};
@@ -16,17 +16,17 @@ use crate::util::{run_blocking, run_parsing, vital};
 use crate::{mqtt, web};
 
 /// Where the configuration comes from.
-pub struct Source<'a> {
+pub struct ConfigSource<'a> {
     pub path: &'a Path,
     /// It is called on the parsing thread.
     pub load: Arc<dyn Fn() -> Result<Config, String> + Send + Sync>,
 }
 
 /// The blocks that only a restart changes.
-struct FixedBlocks(mqtt::Settings, mqtt::HomeAssistant, Option<web::Settings>, Option<PathBuf>, Size);
+struct RestartOnlySettings(mqtt::Settings, mqtt::HomeAssistant, Option<web::Settings>, Option<PathBuf>, Size);
 
-impl FixedBlocks {
-    fn changed_in(&self, config: &Config) -> impl Iterator<Item = &'static str> {
+impl RestartOnlySettings {
+    fn changed_keys(&self, config: &Config) -> impl Iterator<Item = &'static str> {
         let blocks = [
             ("mqtt", config.mqtt != self.0),
             ("homeassistant", config.home_assistant != self.1),
@@ -39,54 +39,59 @@ impl FixedBlocks {
 }
 
 /// Who has asked for a reload, and so where its outcome goes.
-enum Asker {
+enum Requester {
     Signal,
     Command(Ticket),
-    Program(ReloadCaller),
+    Socket(ReloadCaller),
 }
 
-impl Asker {
-    async fn answer(self, bridge: &Bridge, outcome: Outcome) {
+impl Requester {
+    async fn reply(self, bridge: &Bridge, outcome: Outcome) {
         match self {
             Self::Signal => {}
             Self::Command(ticket) => bridge.finish_reload(ticket, outcome),
-            Self::Program(caller) => caller.reply(outcome).await,
+            Self::Socket(caller) => caller.reply(outcome).await,
         }
     }
 }
 
-fn stopping() -> Outcome {
+fn stopping_outcome() -> Outcome {
     Code::Offline.because("the bridge is stopping")
 }
 
-struct Loaded {
+struct LoadedConfig {
     config: Config,
     /// While these are held, replacing the devices' settings frees little on the lines' thread.
     previous: Vec<DeviceSettings>,
 }
 
-async fn load(source: &Source<'_>, bridge: Arc<Bridge>) -> Result<Loaded, String> {
+async fn load(source: &ConfigSource<'_>, bridge: Arc<Bridge>) -> Result<LoadedConfig, String> {
     let load = source.load.clone();
     run_parsing(move || {
         let config = load()?;
         let previous = bridge.descriptions().iter().filter_map(|device| bridge.settings_of(&device.id)).collect();
-        Ok(Loaded { config, previous })
+        Ok(LoadedConfig { config, previous })
     })
     .await
 }
 
-async fn apply(loaded: Result<Loaded, String>, path: &Path, fixed: &FixedBlocks, lines: &mut Lines) -> Outcome {
-    let Loaded { config, previous } = match loaded {
+async fn apply(
+    loaded: Result<LoadedConfig, String>,
+    path: &Path,
+    restart_only: &RestartOnlySettings,
+    lines: &mut Lines,
+) -> Outcome {
+    let LoadedConfig { config, previous } = match loaded {
         Ok(loaded) => loaded,
-        Err(why) => {
-            let why = format!("not reloaded, so nothing has changed: {why}");
-            tracing::error!("{why}");
-            return Code::Refused.because(why);
+        Err(reason) => {
+            let reason = format!("not reloaded, so nothing has changed: {reason}");
+            tracing::error!("{reason}");
+            return Code::Refused.because(reason);
         }
     };
     let name = path.display();
     let mut report = vec![format!("reloaded {name} with {} device(s)", config.devices.len())];
-    for block in fixed.changed_in(&config) {
+    for block in restart_only.changed_keys(&config) {
         let warning = format!("`{block}:` has changed, which takes a restart; it stays as it was until then");
         tracing::warn!("{warning}");
         report.push(warning);
@@ -102,11 +107,11 @@ pub async fn serve(
     Signals { mut stop, mut hang_up }: Signals,
     config: Config,
     access: &DataAccess,
-    source: Source<'_>,
-    recording: Option<Arc<Recording>>,
+    source: ConfigSource<'_>,
+    transcript_file: Option<Arc<TranscriptFile>>,
     make_tools: MakeTools,
 ) -> Result<(), String> {
-    let fixed = FixedBlocks(
+    let restart_only = RestartOnlySettings(
         config.mqtt.clone(),
         config.home_assistant.clone(),
         config.web.clone(),
@@ -114,44 +119,44 @@ pub async fn serve(
         config.record_limit,
     );
     tracing::info!("fieldbridge {} is starting with {} device(s)", env!("CARGO_PKG_VERSION"), config.devices.len());
-    let sink = recording.clone().map(Recording::sink);
-    let mut running = Running::start(config, Some(source.path), access, sink, make_tools).await?;
+    let sink = transcript_file.clone().map(TranscriptFile::sink);
+    let mut running = RunningBridge::start(config, Some(source.path), access, sink, make_tools).await?;
     let mut requests = running.bridge.accept_reloads();
     systemd::notify("READY=1");
     tokio::spawn(vital("the feeding of systemd's watchdog", systemd::feed_watchdog()));
     loop {
-        let asker = tokio::select! {
+        let requester = tokio::select! {
             () = &mut stop => break,
-            _ = hang_up.recv() => Asker::Signal,
-            Some(ticket) = requests.recv() => Asker::Command(ticket),
-            Some(caller) = running.reload_callers.recv() => Asker::Program(caller),
+            _ = hang_up.recv() => Requester::Signal,
+            Some(ticket) = requests.recv() => Requester::Command(ticket),
+            Some(caller) = running.reload_callers.recv() => Requester::Socket(caller),
         };
         // A file on a dead network share may never come, and that must not keep the bridge from stopping.
         let loaded = tokio::select! {
             () = &mut stop => {
-                asker.answer(&running.bridge, stopping()).await;
+                requester.reply(&running.bridge, stopping_outcome()).await;
                 break;
             }
             loaded = load(&source, running.bridge.clone()) => loaded,
         };
-        let outcome = apply(loaded, source.path, &fixed, &mut running.lines).await;
+        let outcome = apply(loaded, source.path, &restart_only, &mut running.lines).await;
         if let Some((code, message)) = &outcome.error {
-            running.bridge.note_failed_reload(*code, message);
+            running.bridge.publish_reload_failure(*code, message);
         }
-        if let Some(recording) = recording.as_ref().filter(|_| outcome.error.is_none()) {
-            recording.write("# the configuration was reloaded, so the settings above may be out of date\n");
+        if let Some(transcript_file) = transcript_file.as_ref().filter(|_| outcome.error.is_none()) {
+            transcript_file.write("# the configuration was reloaded, so the settings above may be out of date\n");
         }
-        asker.answer(&running.bridge, outcome).await;
+        requester.reply(&running.bridge, outcome).await;
     }
     systemd::notify("STOPPING=1");
     tracing::info!("stopping");
     requests.close();
     while let Ok(ticket) = requests.try_recv() {
-        running.bridge.finish_reload(ticket, stopping());
+        running.bridge.finish_reload(ticket, stopping_outcome());
     }
     running.stop().await;
-    if let Some(recording) = recording {
-        recording.finish();
+    if let Some(transcript_file) = transcript_file {
+        transcript_file.finish();
     }
     Ok(())
 }

@@ -4,22 +4,22 @@ use std::time::Duration;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Backoff {
-    first: Duration,
-    longest: Duration,
+    initial: Duration,
+    max: Duration,
     next: Duration,
 }
 
 impl Backoff {
-    pub const fn new(first: Duration, longest: Duration) -> Self {
-        Self { first, longest, next: first }
+    pub const fn new(initial: Duration, max: Duration) -> Self {
+        Self { initial, max, next: initial }
     }
 
     pub fn reset(&mut self) {
-        self.next = self.first;
+        self.next = self.initial;
     }
 
     pub fn next(&mut self) -> Duration {
-        let wait = self.next.min(self.longest);
+        let wait = self.next.min(self.max);
         self.next = wait.saturating_mul(2);
         wait
     }

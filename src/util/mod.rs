@@ -5,14 +5,14 @@ mod blocking;
 pub mod clock;
 mod parsing_thread;
 mod pause;
+mod supervisor;
 mod throttle;
-mod vital;
 
 pub use backoff::Backoff;
 pub use blocking::run_blocking;
 pub use parsing_thread::run_parsing;
 pub use pause::{InputAge, current_pause, watch_for_pauses};
-pub use throttle::LogThrottle;
 #[cfg(feature = "embedded-broker")]
-pub use vital::report_death;
-pub use vital::{supervise, vital};
+pub use supervisor::report_death;
+pub use supervisor::{supervise, vital};
+pub use throttle::LogThrottle;

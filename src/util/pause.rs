@@ -8,10 +8,10 @@ use std::time::{Duration, Instant};
 
 use super::clock;
 
-const HEARTBEAT: Duration = Duration::from_millis(500);
-const SHORTEST_PAUSE: Duration = Duration::from_secs(1);
+const HEARTBEAT_INTERVAL: Duration = Duration::from_millis(500);
+const MIN_PAUSE: Duration = Duration::from_secs(1);
 /// The time for what has waited to be read.
-const CATCHING_UP: Duration = Duration::from_millis(200);
+const CATCH_UP_TIME: Duration = Duration::from_millis(200);
 
 // One thread runs the lines and the MQTT session, and it is that thread's pauses which matter.
 thread_local! {
@@ -24,7 +24,7 @@ pub fn current_pause() -> Option<Range<Instant>> {
     let now = clock::now();
     let last_seen = LAST_SEEN_RUNNING.get()?;
     LAST_SEEN_RUNNING.set(Some(now));
-    if now - last_seen > SHORTEST_PAUSE {
+    if now - last_seen > MIN_PAUSE {
         PAUSE.set(Some((PAUSE.get().map_or(last_seen, |(start, _)| start), now)));
     }
     PAUSE.get().map(|(start, end)| start..end)
@@ -32,21 +32,21 @@ pub fn current_pause() -> Option<Range<Instant>> {
 
 /// No pause is noticed unless this runs. It never ends.
 pub async fn watch_for_pauses() {
-    struct Watching;
-    impl Drop for Watching {
+    struct ResetOnDrop;
+    impl Drop for ResetOnDrop {
         fn drop(&mut self) {
             LAST_SEEN_RUNNING.set(None);
             PAUSE.set(None);
         }
     }
-    let _watching = Watching;
+    let _reset = ResetOnDrop;
     LAST_SEEN_RUNNING.set(Some(clock::now()));
     loop {
         let Some(pause) = current_pause() else {
-            tokio::time::sleep(HEARTBEAT).await;
+            tokio::time::sleep(HEARTBEAT_INTERVAL).await;
             continue;
         };
-        tokio::time::sleep(CATCHING_UP).await;
+        tokio::time::sleep(CATCH_UP_TIME).await;
         // However long they take, the tasks that have input get their turn first.
         tokio::task::yield_now().await;
         if current_pause().as_ref() == Some(&pause) {
@@ -66,7 +66,7 @@ pub struct InputAge {
 impl InputAge {
     /// The reader itself has not read from `start` until now.
     pub fn note_gap(&mut self, start: Instant) {
-        self.extend(start, clock::now() + CATCHING_UP);
+        self.extend(start, clock::now() + CATCH_UP_TIME);
     }
 
     /// Since when the bytes that were just read may have waited; `None` if they are fresh.
@@ -79,14 +79,14 @@ impl InputAge {
         self.backlog.take_if(|backlog| backlog.end < now);
         let start = self.backlog.as_ref()?.start;
         if may_have_more {
-            self.extend(start, now + SHORTEST_PAUSE);
+            self.extend(start, now + MIN_PAUSE);
         }
         Some(start)
     }
 
     fn extend(&mut self, start: Instant, end: Instant) {
-        let earlier = self.backlog.take().filter(|earlier| earlier.end >= start);
-        self.backlog = Some(earlier.map_or(start..end, |earlier| earlier.start.min(start)..earlier.end.max(end)));
+        let previous = self.backlog.take().filter(|previous| previous.end >= start);
+        self.backlog = Some(previous.map_or(start..end, |previous| previous.start.min(start)..previous.end.max(end)));
     }
 }
 
@@ -96,7 +96,7 @@ mod tests {
 
     use super::*;
 
-    fn seconds(age: &mut InputAge, may_have_more: bool) -> Option<u64> {
+    fn age_in_seconds(age: &mut InputAge, may_have_more: bool) -> Option<u64> {
         age.note_read(may_have_more).map(|since| (clock::now() - since).as_secs())
     }
 
@@ -106,27 +106,27 @@ mod tests {
         let mut age = InputAge::default();
         for is_suspension in [false, true] {
             sleep(Duration::from_secs(60)).await;
-            assert_eq!(seconds(&mut age, true), None, "waiting for input is no pause");
+            assert_eq!(age_in_seconds(&mut age, true), None, "waiting for input is no pause");
             match is_suspension {
                 true => clock::suspend(Duration::from_secs(30)),
                 false => advance(Duration::from_secs(30)).await,
             }
-            assert_eq!(seconds(&mut age, true), Some(30));
+            assert_eq!(age_in_seconds(&mut age, true), Some(30));
             sleep(Duration::from_millis(900)).await;
-            assert_eq!((seconds(&mut age, false), current_pause()), (Some(30), None));
+            assert_eq!((age_in_seconds(&mut age, false), current_pause()), (Some(30), None));
             sleep(Duration::from_millis(200)).await;
-            assert_eq!(seconds(&mut age, false), None);
+            assert_eq!(age_in_seconds(&mut age, false), None);
         }
     }
 
     #[tokio::test(start_paused = true)]
-    async fn a_gap_that_begins_before_the_last_is_caught_up_with_adds_to_it() {
+    async fn a_gap_that_begins_while_catching_up_extends_the_previous_gap() {
         let mut age = InputAge::default();
         for total in [10, 20] {
             let start = clock::now();
             sleep(Duration::from_secs(10)).await;
             age.note_gap(start);
-            assert_eq!(seconds(&mut age, true), Some(total));
+            assert_eq!(age_in_seconds(&mut age, true), Some(total));
         }
     }
 }

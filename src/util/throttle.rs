@@ -5,20 +5,20 @@ use std::time::{Duration, Instant};
 
 pub struct LogThrottle {
     period: Duration,
-    most_kinds: usize,
+    max_kinds: usize,
     /// The kinds that were let through within the period, and when.
     recent: Vec<(String, Instant)>,
 }
 
 impl LogThrottle {
-    /// Lets each kind through once in a `period`, and no more than `most_kinds` of them.
-    pub const fn new(period: Duration, most_kinds: usize) -> Self {
-        Self { period, most_kinds, recent: Vec::new() }
+    /// Lets each kind through once in a `period`, and no more than `max_kinds` of them.
+    pub const fn new(period: Duration, max_kinds: usize) -> Self {
+        Self { period, max_kinds, recent: Vec::new() }
     }
 
     pub fn admits(&mut self, kind: &str, now: Instant) -> bool {
         self.recent.retain(|(_, at)| now < *at + self.period);
-        let is_admitted = self.recent.len() < self.most_kinds && self.recent.iter().all(|(known, _)| known != kind);
+        let is_admitted = self.recent.len() < self.max_kinds && self.recent.iter().all(|(known, _)| known != kind);
         if is_admitted {
             self.recent.push((kind.to_owned(), now));
         }

@@ -14,19 +14,19 @@ use crate::model::{Code, Outcome, Ticket};
 use crate::util::clock;
 
 #[derive(Clone, Copy, PartialEq)]
-enum Progress {
+enum CommandState {
     /// The alarm has only just begun or ended.
     Triggered,
-    UnderWay(Ticket),
+    InFlight(Ticket),
     /// It has failed, or was owed before a reload or a restart.
-    ToRetry,
+    AwaitingRetry,
 }
 
-pub struct OwedCommand {
+pub struct AlarmCommand {
     /// The device that has the alarm.
     owner: Arc<str>,
     rule: Rule,
-    progress: Progress,
+    state: CommandState,
     since: Instant,
     retry: Retry,
 }
@@ -37,7 +37,7 @@ impl Rule {
     }
 
     /// Whether the outcome of its command leaves nothing owed.
-    fn is_settled_by(&self, outcome: &Outcome) -> bool {
+    fn is_completed_by(&self, outcome: &Outcome) -> bool {
         match (self.effect, outcome.code()) {
             (_, None) => true,
             (Effect::Off, _) => false,
@@ -62,23 +62,23 @@ impl State {
 
     /// The alarm `source` of `owner` has begun or ended, and these are its rules for that.
     pub(super) fn handle_alarm(&mut self, owner: &Arc<str>, source: &str, is_raised: bool, rules: Vec<Rule>) {
-        self.owed_commands.retain(|owed| (&owed.owner, &*owed.rule.source) != (owner, source));
+        self.pending_alarm_commands.retain(|pending| (&pending.owner, &*pending.rule.source) != (owner, source));
         if let Some(alarms) = self.alarm_commands(owner) {
             alarms.insert(source.to_owned(), AlarmCommands { is_raised, done: Vec::new() });
         }
         let now = clock::now();
-        self.owe(owner, rules, Progress::Triggered, now);
-        self.forget_if_over(owner, source);
-        self.send_owed_commands(now);
+        self.add_alarm_commands(owner, rules, CommandState::Triggered, now);
+        self.drop_alarm_if_finished(owner, source);
+        self.send_due_alarm_commands(now);
     }
 
-    fn owe(&mut self, owner: &Arc<str>, rules: Vec<Rule>, progress: Progress, since: Instant) {
-        let owed = |rule| OwedCommand { owner: owner.clone(), rule, progress, since, retry: Retry::default() };
-        self.owed_commands.extend(rules.into_iter().map(owed));
+    fn add_alarm_commands(&mut self, owner: &Arc<str>, rules: Vec<Rule>, state: CommandState, since: Instant) {
+        let pending = |rule| AlarmCommand { owner: owner.clone(), rule, state, since, retry: Retry::default() };
+        self.pending_alarm_commands.extend(rules.into_iter().map(pending));
     }
 
     /// Saves whether a command is still owed.
-    pub(super) fn set_done(&mut self, owner: &str, rule: &Rule, is_done: bool) {
+    pub(super) fn set_alarm_command_done(&mut self, owner: &str, rule: &Rule, is_done: bool) {
         if let Some(alarm) = self.alarm_commands(owner).and_then(|alarms| alarms.get_mut(&rule.source)) {
             alarm.done.retain(|target| *target != rule.target());
             alarm.done.extend(is_done.then(|| rule.target()));
@@ -87,23 +87,26 @@ impl State {
     }
 
     /// An alarm that has ended needs no record once it owes nothing.
-    fn forget_if_over(&mut self, owner: &str, source: &str) {
-        let owes_more = self.owed_commands.iter().any(|owed| (&*owed.owner, &*owed.rule.source) == (owner, source));
+    fn drop_alarm_if_finished(&mut self, owner: &str, source: &str) {
+        let has_pending_commands = self
+            .pending_alarm_commands
+            .iter()
+            .any(|pending| (&*pending.owner, &*pending.rule.source) == (owner, source));
         if let Some(alarms) = self.alarm_commands(owner) {
-            alarms.retain(|name, alarm| name != source || alarm.is_raised || owes_more);
+            alarms.retain(|name, alarm| name != source || alarm.is_raised || has_pending_commands);
         }
         self.store.mark_changed();
     }
 
-    fn settle_command(&mut self, index: usize) {
-        let OwedCommand { owner, rule, .. } = self.owed_commands.remove(index);
-        self.set_done(&owner, &rule, true);
-        self.forget_if_over(&owner, &rule.source);
+    fn complete_alarm_command(&mut self, index: usize) {
+        let AlarmCommand { owner, rule, .. } = self.pending_alarm_commands.remove(index);
+        self.set_alarm_command_done(&owner, &rule, true);
+        self.drop_alarm_if_finished(&owner, &rule.source);
     }
 
     /// Works out what is owed under the rules of a new configuration.
-    pub(super) fn reload_owed_commands(&mut self) {
-        let mut earlier = std::mem::take(&mut self.owed_commands);
+    pub(super) fn reload_alarm_commands(&mut self) {
+        let mut previous = std::mem::take(&mut self.pending_alarm_commands);
         let mut alarms = Vec::new();
         for device in self.devices.values() {
             let Some(entry) = self.store.entries.get(&device.entry) else { continue };
@@ -117,52 +120,56 @@ impl State {
                 };
                 let rules =
                     device.settings.rules.iter().filter(|rule| rule.source == *source && rule.trigger == trigger);
-                let owed: Vec<_> = rules.filter(|rule| !is_done(rule)).cloned().collect();
-                alarms.push((device.id().clone(), source.clone(), owed));
+                let pending: Vec<_> = rules.filter(|rule| !is_done(rule)).cloned().collect();
+                alarms.push((device.id().clone(), source.clone(), pending));
             }
         }
         for (owner, source, mut rules) in alarms {
-            let is_still_there = |owed: &mut OwedCommand| {
-                let has_rule = self.devices[&owner].settings.rules.contains(&owed.rule);
-                owed.owner == owner && owed.rule.source == source && has_rule
+            let is_still_configured = |pending: &mut AlarmCommand| {
+                let has_rule = self.devices[&owner].settings.rules.contains(&pending.rule);
+                pending.owner == owner && pending.rule.source == source && has_rule
             };
-            let kept: Vec<_> = earlier.extract_if(.., is_still_there).collect();
-            rules.retain(|rule| kept.iter().all(|owed| owed.rule != *rule));
-            self.owed_commands.extend(kept);
-            self.owe(&owner, rules, Progress::ToRetry, clock::now());
-            self.forget_if_over(&owner, &source);
+            let kept: Vec<_> = previous.extract_if(.., is_still_configured).collect();
+            rules.retain(|rule| kept.iter().all(|pending| pending.rule != *rule));
+            self.pending_alarm_commands.extend(kept);
+            self.add_alarm_commands(&owner, rules, CommandState::AwaitingRetry, clock::now());
+            self.drop_alarm_if_finished(&owner, &source);
         }
     }
 
     /// Anything but an OFF waits for a reading that shows that the alarm still stands.
-    fn owed_command_due(&self, owed: &OwedCommand) -> Option<Instant> {
-        let is_watched = || self.devices.get(&owed.owner).is_some_and(|owner| owner.online);
+    fn alarm_command_due_time(&self, pending: &AlarmCommand) -> Option<Instant> {
+        let is_owner_online = || self.devices.get(&pending.owner).is_some_and(|owner| owner.online);
         // At a start, a target has no failure to report before it has first been tried.
-        let is_target_known = || self.devices.get(&owed.rule.device).is_some_and(|it| it.online || it.outage.is_some());
-        match owed.progress {
-            Progress::Triggered => Some(owed.since),
-            Progress::ToRetry if (owed.rule.effect == Effect::Off || is_watched()) && is_target_known() => {
-                Some(owed.retry.delay(owed.since))
+        let is_target_known =
+            || self.devices.get(&pending.rule.device).is_some_and(|it| it.online || it.outage.is_some());
+        match pending.state {
+            CommandState::Triggered => Some(pending.since),
+            CommandState::AwaitingRetry
+                if (pending.rule.effect == Effect::Off || is_owner_online()) && is_target_known() =>
+            {
+                Some(pending.retry.delay(pending.since))
             }
-            Progress::ToRetry | Progress::UnderWay(_) => None,
+            CommandState::AwaitingRetry | CommandState::InFlight(_) => None,
         }
     }
 
-    pub(in crate::bridge) fn next_owed_command(&self) -> Option<Instant> {
-        self.owed_commands.iter().filter_map(|owed| self.owed_command_due(owed)).min()
+    pub(in crate::bridge) fn next_alarm_command_time(&self) -> Option<Instant> {
+        self.pending_alarm_commands.iter().filter_map(|pending| self.alarm_command_due_time(pending)).min()
     }
 
-    pub(in crate::bridge) fn send_owed_commands(&mut self, now: Instant) {
+    pub(in crate::bridge) fn send_due_alarm_commands(&mut self, now: Instant) {
         let batch = self.next_ticket();
-        let is_due = |state: &Self, owed: &OwedCommand| state.owed_command_due(owed).is_some_and(|due| due <= now);
-        while let Some(index) = self.owed_commands.iter().position(|owed| is_due(self, owed)) {
+        let is_due =
+            |state: &Self, pending: &AlarmCommand| state.alarm_command_due_time(pending).is_some_and(|due| due <= now);
+        while let Some(index) = self.pending_alarm_commands.iter().position(|pending| is_due(self, pending)) {
             let attempt = self.next_ticket();
-            let owed = &mut self.owed_commands[index];
-            owed.progress = Progress::UnderWay(attempt);
-            let (owner, rule) = (owed.owner.clone(), owed.rule.clone());
+            let pending = &mut self.pending_alarm_commands[index];
+            pending.state = CommandState::InFlight(attempt);
+            let (owner, rule) = (pending.owner.clone(), pending.rule.clone());
             // A crash must not repeat it, so it counts as done while it is under way.
             if rule.effect == Effect::Momentary {
-                self.set_done(&owner, &rule, true);
+                self.set_alarm_command_done(&owner, &rule, true);
             }
             let order = Order::new(&rule.device, &rule.point, Verb::Set, Payload::parse(rule.payload.as_bytes()));
             let reply = ReplyTo::Rule { payload: rule.payload.clone(), attempt: Some(attempt) };
@@ -171,42 +178,44 @@ impl State {
     }
 
     /// Takes the outcome of one attempt. Returns whether it is worth an event: a success is, and the first failure.
-    pub(super) fn handle_attempt(&mut self, attempt: Ticket, outcome: &Outcome) -> bool {
-        let Some(index) = self.owed_commands.iter().position(|owed| owed.progress == Progress::UnderWay(attempt))
+    pub(super) fn handle_alarm_attempt(&mut self, attempt: Ticket, outcome: &Outcome) -> bool {
+        let Some(index) =
+            self.pending_alarm_commands.iter().position(|pending| pending.state == CommandState::InFlight(attempt))
         else {
             return true;
         };
-        let owed = &mut self.owed_commands[index];
-        if owed.rule.is_settled_by(outcome) {
-            self.settle_command(index);
+        let pending = &mut self.pending_alarm_commands[index];
+        if pending.rule.is_completed_by(outcome) {
+            self.complete_alarm_command(index);
             return true;
         }
-        owed.progress = Progress::ToRetry;
-        let is_news = owed.retry.note(outcome, clock::now());
-        let (owner, rule) = (owed.owner.clone(), owed.rule.clone());
-        self.set_done(&owner, &rule, false);
+        pending.state = CommandState::AwaitingRetry;
+        let should_report = pending.retry.note(outcome, clock::now());
+        let (owner, rule) = (pending.owner.clone(), pending.rule.clone());
+        self.set_alarm_command_done(&owner, &rule, false);
         self.timers_changed.notify_one();
-        is_news
+        should_report
     }
 
     /// A later command to a point has the last word over what an alarm still owes it, unless that is an OFF.
-    pub(super) fn give_way_to_command(&mut self, device: &str, point: &str) {
-        let gives_way = |owed: &OwedCommand| {
-            let is_target = *owed.rule.device == *device && owed.rule.point == point;
-            is_target && owed.rule.effect != Effect::Off
+    pub(super) fn supersede_alarm_commands(&mut self, device: &str, point: &str) {
+        let is_superseded = |pending: &AlarmCommand| {
+            let is_target = *pending.rule.device == *device && pending.rule.point == point;
+            is_target && pending.rule.effect != Effect::Off
         };
-        while let Some(index) = self.owed_commands.iter().position(gives_way) {
-            self.settle_command(index);
+        while let Some(index) = self.pending_alarm_commands.iter().position(is_superseded) {
+            self.complete_alarm_command(index);
         }
     }
 
     /// A device has come online or gone offline, which may make a command due.
-    pub(in crate::bridge) fn hasten_owed_commands(&mut self, device: &str, is_online: bool) {
-        if self.owed_commands.is_empty() {
+    pub(in crate::bridge) fn handle_availability_change(&mut self, device: &str, is_online: bool) {
+        if self.pending_alarm_commands.is_empty() {
             return;
         }
-        let for_device = self.owed_commands.iter_mut().filter(|owed| is_online && *owed.rule.device == *device);
-        for_device.for_each(|owed| owed.retry.put_off(clock::now()));
+        let for_device =
+            self.pending_alarm_commands.iter_mut().filter(|pending| is_online && *pending.rule.device == *device);
+        for_device.for_each(|pending| pending.retry.put_off(clock::now()));
         self.timers_changed.notify_one();
     }
 }

@@ -11,8 +11,8 @@ pub const FAILURE_EVENT: &str = "command_failed";
 
 const PERIOD: Duration = Duration::from_secs(10);
 /// In each period, and each for another point or cause.
-const MOST_WARNINGS: usize = 5;
-const MOST_EVENTS: u32 = 50;
+const MAX_WARNINGS_PER_PERIOD: usize = 5;
+const MAX_EVENTS_PER_PERIOD: u32 = 50;
 
 pub fn failure_point() -> &'static Arc<Point> {
     static POINT: LazyLock<Arc<Point>> = LazyLock::new(|| {
@@ -30,14 +30,19 @@ pub fn failure_event(point: &str, code: Code, message: &str) -> Event {
 /// Keeps a flood of failures from filling the log or the queue of events.
 pub struct FailureLog {
     warnings: LogThrottle,
-    not_warned: u64,
-    period_ends: Option<Instant>,
-    failures: u32,
+    suppressed_warnings: u64,
+    period_end: Option<Instant>,
+    failures_in_period: u32,
 }
 
 impl Default for FailureLog {
     fn default() -> Self {
-        Self { warnings: LogThrottle::new(PERIOD, MOST_WARNINGS), not_warned: 0, period_ends: None, failures: 0 }
+        Self {
+            warnings: LogThrottle::new(PERIOD, MAX_WARNINGS_PER_PERIOD),
+            suppressed_warnings: 0,
+            period_end: None,
+            failures_in_period: 0,
+        }
     }
 }
 
@@ -45,22 +50,22 @@ impl FailureLog {
     /// True if it may also be an event.
     pub fn note(&mut self, device: &str, point: &str, code: Code, message: &str) -> bool {
         let now = clock::now();
-        if self.period_ends.is_none_or(|end| end <= now) {
-            self.period_ends = Some(now + PERIOD);
-            self.failures = 0;
+        if self.period_end.is_none_or(|end| end <= now) {
+            self.period_end = Some(now + PERIOD);
+            self.failures_in_period = 0;
         }
         let text = describe(point, code, message);
         if !self.warnings.admits(&format!("{} {point}", code.name()), now) {
-            self.not_warned += 1;
+            self.suppressed_warnings += 1;
             tracing::debug!(device, "{text}");
         } else {
-            match std::mem::take(&mut self.not_warned) {
+            match std::mem::take(&mut self.suppressed_warnings) {
                 0 => tracing::warn!(device, "{text}"),
                 more => tracing::warn!(device, "{text} ({more} more had failed since the last warning)"),
             }
         }
-        self.failures = self.failures.saturating_add(1);
-        self.failures <= MOST_EVENTS
+        self.failures_in_period = self.failures_in_period.saturating_add(1);
+        self.failures_in_period <= MAX_EVENTS_PER_PERIOD
     }
 }
 

@@ -1,6 +1,7 @@
 //! From what somebody has sent to its one result.
 
 pub mod alarms;
+pub mod batch;
 pub mod failures;
 pub mod once;
 pub mod order;
@@ -9,4 +10,3 @@ pub mod reload;
 pub mod routing;
 pub mod rule_limit;
 pub mod rules;
-pub mod several;

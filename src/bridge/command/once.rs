@@ -8,10 +8,10 @@ use tokio::time::Instant;
 
 use crate::model::{Outcome, Ticket};
 
-const REMEMBERED_FOR: Duration = Duration::from_secs(600);
-const MOST_BYTES: usize = 8 << 20;
+const RETENTION: Duration = Duration::from_secs(600);
+const MAX_BYTES: usize = 8 << 20;
 /// What an entry takes beside its texts.
-const ENTRY_BYTES: usize = 128;
+const ENTRY_OVERHEAD_BYTES: usize = 128;
 
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct OnceKey(Arc<str>);
@@ -23,50 +23,50 @@ impl OnceKey {
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub enum Recollection {
+pub enum OnceStatus {
     New,
     /// New, and there is no room for it. Forgetting another early could let that one run twice.
-    NoRoom,
+    CacheFull,
     Running(Ticket),
-    Ended(Arc<Outcome>),
+    Finished(Arc<Outcome>),
 }
 
 #[derive(Default)]
-pub struct OnceMemory {
-    known: HashMap<OnceKey, Recollection>,
+pub struct OnceCache {
+    statuses: HashMap<OnceKey, OnceStatus>,
     /// The ended ones, oldest first: when each is forgotten, and its size.
-    ended: VecDeque<(Instant, OnceKey, usize)>,
+    expiries: VecDeque<(Instant, OnceKey, usize)>,
     bytes: usize,
 }
 
-impl OnceMemory {
-    pub fn recall(&mut self, key: &OnceKey) -> Recollection {
+impl OnceCache {
+    pub fn status(&mut self, key: &OnceKey) -> OnceStatus {
         let now = Instant::now();
-        while let Some((_, old, bytes)) = self.ended.pop_front_if(|(until, ..)| *until <= now) {
-            self.known.remove(&old);
+        while let Some((_, expired_key, bytes)) = self.expiries.pop_front_if(|(expiry, ..)| *expiry <= now) {
+            self.statuses.remove(&expired_key);
             self.bytes -= bytes;
         }
-        match self.known.get(key) {
-            Some(known) => known.clone(),
-            None if self.bytes >= MOST_BYTES => Recollection::NoRoom,
-            None => Recollection::New,
+        match self.statuses.get(key) {
+            Some(statuses) => statuses.clone(),
+            None if self.bytes >= MAX_BYTES => OnceStatus::CacheFull,
+            None => OnceStatus::New,
         }
     }
 
-    pub fn note_running(&mut self, key: OnceKey, ticket: Ticket) {
-        self.known.insert(key, Recollection::Running(ticket));
+    pub fn mark_running(&mut self, key: OnceKey, ticket: Ticket) {
+        self.statuses.insert(key, OnceStatus::Running(ticket));
     }
 
-    pub fn note_ended(&mut self, key: OnceKey, outcome: &Outcome) {
+    pub fn mark_finished(&mut self, key: OnceKey, outcome: &Outcome) {
         let mut outcome = outcome.clone();
-        if self.bytes >= MOST_BYTES {
+        if self.bytes >= MAX_BYTES {
             outcome.reply = None;
         }
         let message = outcome.error.as_ref().map_or(0, |(_, message)| message.len());
-        let bytes = ENTRY_BYTES + key.0.len() + message + outcome.reply.as_ref().map_or(0, String::len);
+        let bytes = ENTRY_OVERHEAD_BYTES + key.0.len() + message + outcome.reply.as_ref().map_or(0, String::len);
         self.bytes += bytes;
-        self.ended.push_back((Instant::now() + REMEMBERED_FOR, key.clone(), bytes));
-        self.known.insert(key, Recollection::Ended(Arc::new(outcome)));
+        self.expiries.push_back((Instant::now() + RETENTION, key.clone(), bytes));
+        self.statuses.insert(key, OnceStatus::Finished(Arc::new(outcome)));
     }
 }
 
@@ -80,28 +80,28 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn a_key_is_remembered_for_ten_minutes_after_its_command_has_ended() {
-        let mut memory = OnceMemory::default();
-        memory.note_running(key(1), 7);
+        let mut cache = OnceCache::default();
+        cache.mark_running(key(1), 7);
         tokio::time::advance(Duration::from_secs(900)).await;
-        assert_eq!(memory.recall(&key(1)), Recollection::Running(7));
-        memory.note_ended(key(1), &Outcome::UNCONFIRMED);
+        assert_eq!(cache.status(&key(1)), OnceStatus::Running(7));
+        cache.mark_finished(key(1), &Outcome::UNCONFIRMED);
         tokio::time::advance(Duration::from_secs(599)).await;
-        assert_eq!(memory.recall(&key(1)), Recollection::Ended(Arc::new(Outcome::UNCONFIRMED)));
-        assert_eq!(memory.recall(&OnceKey::new("garage", "relay_2", "1")), Recollection::New);
+        assert_eq!(cache.status(&key(1)), OnceStatus::Finished(Arc::new(Outcome::UNCONFIRMED)));
+        assert_eq!(cache.status(&OnceKey::new("garage", "relay_2", "1")), OnceStatus::New);
         tokio::time::advance(Duration::from_secs(1)).await;
-        assert_eq!(memory.recall(&key(1)), Recollection::New);
+        assert_eq!(cache.status(&key(1)), OnceStatus::New);
     }
 
     #[tokio::test(start_paused = true)]
-    async fn a_full_memory_refuses_new_keys_and_forgets_no_old_one() {
-        let (mut memory, mut count) = (OnceMemory::default(), 0);
-        while memory.recall(&key(count)) == Recollection::New {
-            memory.note_ended(key(count), &Outcome::OK);
+    async fn a_full_cache_refuses_new_keys_and_evicts_no_old_one() {
+        let (mut cache, mut count) = (OnceCache::default(), 0);
+        while cache.status(&key(count)) == OnceStatus::New {
+            cache.mark_finished(key(count), &Outcome::OK);
             count += 1;
         }
         assert!((50_000..66_000).contains(&count), "{count}");
-        assert_eq!(memory.recall(&key(0)), Recollection::Ended(Arc::new(Outcome::OK)));
-        tokio::time::advance(REMEMBERED_FOR).await;
-        assert_eq!(memory.recall(&key(count)), Recollection::New);
+        assert_eq!(cache.status(&key(0)), OnceStatus::Finished(Arc::new(Outcome::OK)));
+        tokio::time::advance(RETENTION).await;
+        assert_eq!(cache.status(&key(count)), OnceStatus::New);
     }
 }

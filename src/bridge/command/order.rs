@@ -36,7 +36,7 @@ impl Source {
             None | Some(ReplyTo::Address(_)) => Self::Mqtt,
             Some(ReplyTo::Caller(_)) => Self::Page,
             Some(ReplyTo::Rule { .. }) => Self::Rule,
-            Some(ReplyTo::Copier(_)) => Self::Restore,
+            Some(ReplyTo::Backup(_)) => Self::Restore,
         }
     }
 
@@ -61,7 +61,7 @@ pub enum ReplyTo {
         attempt: Option<Ticket>,
     },
     /// Whoever saves or restores settings, which are in the device's units and need not be enabled.
-    Copier(oneshot::Sender<Outcome>),
+    Backup(oneshot::Sender<Outcome>),
 }
 
 /// A command as it arrived.

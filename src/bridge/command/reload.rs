@@ -12,19 +12,19 @@ use crate::util::clock;
 
 /// A point of the bridge itself.
 pub const RELOAD: &str = "reload";
-const MOST_WAITING: usize = 8;
+const MAX_QUEUED_RELOADS: usize = 8;
 
 /// Where requests go, if somebody has a file to read.
 #[derive(Default)]
-pub struct Reloader(Option<mpsc::Sender<Ticket>>);
+pub struct ReloadQueue(Option<mpsc::Sender<Ticket>>);
 
-impl Reloader {
+impl ReloadQueue {
     pub fn request(&self, order: &Order, ticket: Ticket) -> Result<(), Outcome> {
         if order.verb == Verb::Get {
             return Err(Code::Invalid.because("`reload` has no state to read"));
         }
         let button = Point::new(RELOAD, "", Kind::Button);
-        order.payload.command(&button, &PointOptions::default()).map_err(|why| Code::Invalid.because(why))?;
+        order.payload.command(&button, &PointOptions::default()).map_err(|reason| Code::Invalid.because(reason))?;
         match self.0.as_ref().map(|requests| requests.try_send(ticket)) {
             Some(Ok(())) => Ok(()),
             Some(Err(TrySendError::Full(_))) => Err(Code::Busy.because("several reloads are already waiting")),
@@ -37,13 +37,13 @@ impl Reloader {
 impl Bridge {
     /// Each ticket that comes is owed a call of [`Self::finish_reload`].
     pub fn accept_reloads(&self) -> mpsc::Receiver<Ticket> {
-        let (sender, receiver) = mpsc::channel(MOST_WAITING);
-        self.state().reloader = Reloader(Some(sender));
+        let (sender, receiver) = mpsc::channel(MAX_QUEUED_RELOADS);
+        self.state().reload_queue = ReloadQueue(Some(sender));
         receiver
     }
 
     /// Tells those who read no result that a reload was refused, whoever asked for it.
-    pub fn note_failed_reload(&self, code: Code, message: &str) {
+    pub fn publish_reload_failure(&self, code: Code, message: &str) {
         let state = &mut *self.state();
         let event = Box::new(failure_event(RELOAD, code, message));
         let expires = clock::now() + state.settings.event_expiry;

@@ -5,10 +5,10 @@ use std::time::{Duration, Instant, SystemTime};
 
 use serde_json::{Value as Json, json};
 
-use super::once::{OnceKey, Recollection};
+use super::batch;
+use super::once::{OnceKey, OnceStatus};
 use super::order::{Order, ReplyTo, Source, Verb};
 use super::payload::{Payload, command_for};
-use super::several;
 use crate::bridge::queue::change::Change;
 use crate::bridge::state::device::Device;
 use crate::bridge::state::known_settings::Request;
@@ -17,12 +17,12 @@ use crate::model::{Act, Action, Cause, Code, Command, Outcome, PointOptions, Tic
 use crate::util::clock;
 
 /// Commands that one device may have queued or running.
-const MOST_UNDER_WAY: usize = 256;
+const MAX_PENDING_PER_DEVICE: usize = 256;
 /// Further places in the queue for OFF and STOP, so that a flood of other commands cannot keep those out.
 const RESERVED_FOR_OFF: usize = 256;
 
 /// Somebody who is owed a result.
-struct Asker {
+struct Requester {
     device: Arc<str>,
     point: String,
     verb: Verb,
@@ -40,13 +40,13 @@ struct Accepted {
 }
 
 /// A command that is on its line.
-pub struct Pending {
-    asker: Asker,
+pub struct PendingCommand {
+    requester: Requester,
     /// How often the point had been published when the command came.
     publications: Option<u32>,
     is_off: bool,
     once: Option<OnceKey>,
-    repeats: Vec<Asker>,
+    duplicates: Vec<Requester>,
 }
 
 fn result_json(outcome: &Outcome, id: Option<Json>) -> Json {
@@ -82,27 +82,30 @@ fn offline(device: &Device) -> Outcome {
 }
 
 fn busy() -> Outcome {
-    Code::Busy.because(format!("{MOST_UNDER_WAY} commands are already waiting for this device; send more slowly"))
+    Code::Busy
+        .because(format!("{MAX_PENDING_PER_DEVICE} commands are already waiting for this device; send more slowly"))
 }
 
 fn deadline(order: &Order) -> Result<Option<Instant>, Outcome> {
     let until = match order.verb {
-        Verb::Set => order.payload.until().map_err(|why| Code::Invalid.because(why))?,
+        Verb::Set => order.payload.until().map_err(|reason| Code::Invalid.because(reason))?,
         Verb::Get => None,
     };
-    let left = until.map(|until| until.duration_since(SystemTime::now()).unwrap_or_default());
-    match left.into_iter().chain(order.lifetime.map(|lifetime| lifetime.saturating_sub(order.age))).min() {
+    let remaining = until.map(|until| until.duration_since(SystemTime::now()).unwrap_or_default());
+    match remaining.into_iter().chain(order.lifetime.map(|lifetime| lifetime.saturating_sub(order.age))).min() {
         Some(Duration::ZERO) => Err(Outcome::past_deadline()),
-        Some(left) => Ok(clock::now().checked_add(left)),
+        Some(remaining) => Ok(clock::now().checked_add(remaining)),
         None => Ok(None),
     }
 }
 
-fn copying(device: &Device, order: &Order) -> Result<Command, Outcome> {
+fn backup_command(device: &Device, order: &Order) -> Result<Command, Outcome> {
     let point = device.setting(order.point).ok_or_else(|| unknown_point(device, order.point))?;
     match order.verb {
         Verb::Get => Ok(Command::new(order.point, Action::Read)),
-        Verb::Set => order.payload.command(&point, &PointOptions::default()).map_err(|why| Code::Invalid.because(why)),
+        Verb::Set => {
+            order.payload.command(&point, &PointOptions::default()).map_err(|reason| Code::Invalid.because(reason))
+        }
     }
 }
 
@@ -113,14 +116,14 @@ fn is_off(device: &Device, order: &Order) -> bool {
     command_for(&point, &options, &order.payload.value()).is_ok_and(|command| command.is_off)
 }
 
-fn check(device: &Device, order: &Order, source: Source) -> Result<Command, Outcome> {
+fn validate(device: &Device, order: &Order, source: Source) -> Result<Command, Outcome> {
     let payload = &order.payload;
     let deadline = deadline(order)?;
-    let invalid = |why: String| Code::Invalid.because(why);
+    let invalid = |reason: String| Code::Invalid.because(reason);
     let command = match (device.slots.get(order.point), order.verb) {
-        _ if source == Source::Restore => copying(device, order)?,
+        _ if source == Source::Restore => backup_command(device, order)?,
         (None, _) if order.point == SEVERAL_POINTS => {
-            return Err(invalid(several::split(payload).err().unwrap_or_default()));
+            return Err(invalid(batch::split(payload).err().unwrap_or_default()));
         }
         (None, Verb::Set) if order.point == "raw" && device.settings.raw => payload.raw_command().map_err(invalid)?,
         (None, Verb::Set) if order.point == "raw" => {
@@ -138,7 +141,7 @@ fn check(device: &Device, order: &Order, source: Source) -> Result<Command, Outc
     if !device.takes_commands() && !command.wakes {
         return Err(offline(device));
     }
-    let limit = if command.stops() { MOST_UNDER_WAY + RESERVED_FOR_OFF } else { MOST_UNDER_WAY };
+    let limit = if command.stops() { MAX_PENDING_PER_DEVICE + RESERVED_FOR_OFF } else { MAX_PENDING_PER_DEVICE };
     if device.commands_under_way >= limit {
         return Err(busy());
     }
@@ -151,9 +154,9 @@ impl Bridge {
         if order.point != SEVERAL_POINTS {
             return state.submit(order, None);
         }
-        let commands = match several::split(&order.payload) {
+        let commands = match batch::split(&order.payload) {
             Ok(commands) => commands,
-            Err(why) => return state.submit(Order { payload: Payload::Unreadable(why), ..order }, None),
+            Err(reason) => return state.submit(Order { payload: Payload::Unreadable(reason), ..order }, None),
         };
         let batch = state.next_ticket();
         for (point, payload) in &commands {
@@ -173,7 +176,7 @@ impl State {
             order.payload.read_state_as_value();
         }
         let known_id = device.map(|device| device.id().clone());
-        let asker = Asker {
+        let requester = Requester {
             device: known_id.unwrap_or_else(|| order.device.into()),
             point: order.point.to_owned(),
             verb: order.verb,
@@ -184,13 +187,13 @@ impl State {
         match (order.verb, order.payload.once()) {
             (Verb::Get, _) if order.retained => {}
             _ if order.retained => {
-                let why = "a retained command would run again at every connection, so it is not run; \
+                let reason = "a retained command would run again at every connection, so it is not run; \
                            publish it without retain, and clear this one with an empty retained message";
-                self.conclude(asker, &Code::Retained.because(why));
+                self.complete(requester, &Code::Retained.because(reason));
             }
-            (Verb::Get, _) | (_, Ok(None)) => self.start(&order, asker, None),
-            (_, Ok(Some(key))) => self.start_once(&order, asker, OnceKey::new(order.device, order.point, &key)),
-            (_, Err(why)) => self.conclude(asker, &Code::Invalid.because(why)),
+            (Verb::Get, _) | (_, Ok(None)) => self.start(&order, requester, None),
+            (_, Ok(Some(key))) => self.start_once(&order, requester, OnceKey::new(order.device, order.point, &key)),
+            (_, Err(reason)) => self.complete(requester, &Code::Invalid.because(reason)),
         }
     }
 
@@ -199,82 +202,85 @@ impl State {
         self.last_ticket
     }
 
-    fn start_once(&mut self, order: &Order, asker: Asker, key: OnceKey) {
-        match self.once.recall(&key) {
-            Recollection::New => self.start(order, asker, Some(key)),
-            Recollection::Running(ticket) => self.await_first(ticket, asker),
-            Recollection::Ended(outcome) => self.answer(asker, &outcome),
-            Recollection::NoRoom => {
-                let why = "the memory for `once` is full with the last 10 minutes' commands; send more slowly";
-                self.conclude(asker, &Code::Busy.because(why));
+    fn start_once(&mut self, order: &Order, requester: Requester, key: OnceKey) {
+        match self.once.status(&key) {
+            OnceStatus::New => self.start(order, requester, Some(key)),
+            OnceStatus::Running(ticket) => self.add_duplicate(ticket, requester),
+            OnceStatus::Finished(outcome) => self.send_result(requester, &outcome),
+            OnceStatus::CacheFull => {
+                let reason = "the memory for `once` is full with the last 10 minutes' commands; send more slowly";
+                self.complete(requester, &Code::Busy.because(reason));
             }
         }
     }
 
-    fn await_first(&mut self, ticket: Ticket, repeat: Asker) {
-        match (self.pending.get_mut(&ticket), self.devices.get_mut(&repeat.device)) {
-            (Some(first), Some(device)) if device.commands_under_way < MOST_UNDER_WAY => {
+    fn add_duplicate(&mut self, ticket: Ticket, duplicate: Requester) {
+        match (self.pending.get_mut(&ticket), self.devices.get_mut(&duplicate.device)) {
+            (Some(first), Some(device)) if device.commands_under_way < MAX_PENDING_PER_DEVICE => {
                 device.commands_under_way += 1;
-                first.repeats.push(repeat);
+                first.duplicates.push(duplicate);
             }
             // A refusal would deny what the first may yet do, and the first's own result is on its way.
-            _ => tracing::debug!(device = &*repeat.device, "left a repeat to the result of its first command"),
+            _ => tracing::debug!(device = &*duplicate.device, "left a repeat to the result of its first command"),
         }
     }
 
-    fn start(&mut self, order: &Order, asker: Asker, once: Option<OnceKey>) {
-        if order.verb == Verb::Set && !matches!(asker.reply, Some(ReplyTo::Rule { attempt: Some(_), .. })) {
-            self.give_way_to_command(order.device, order.point);
+    fn start(&mut self, order: &Order, requester: Requester, once: Option<OnceKey>) {
+        if order.verb == Verb::Set && !matches!(requester.reply, Some(ReplyTo::Rule { attempt: Some(_), .. })) {
+            self.supersede_alarm_commands(order.device, order.point);
         }
-        match self.hand_to_line(order, &asker) {
+        match self.submit_to_line(order, &requester) {
             Ok(Accepted { ticket, publications, is_off }) => {
                 if let Some(key) = &once {
-                    self.once.note_running(key.clone(), ticket);
+                    self.once.mark_running(key.clone(), ticket);
                 }
-                self.pending.insert(ticket, Pending { asker, publications, is_off, once, repeats: Vec::new() });
+                self.pending
+                    .insert(ticket, PendingCommand { requester, publications, is_off, once, duplicates: Vec::new() });
             }
             Err(refusal) => {
                 if let Some(key) = once {
-                    self.once.note_ended(key, &refusal);
+                    self.once.mark_finished(key, &refusal);
                 }
                 if self.devices.get(order.device).is_some_and(|device| is_off(device, order)) {
-                    self.handle_failed_off(&asker, &refusal);
+                    self.handle_failed_off(&requester, &refusal);
                 }
-                self.conclude(asker, &refusal);
+                self.complete(requester, &refusal);
             }
         }
     }
 
     /// Tells the device of an OFF that it has not been given, so that no earlier timer switches the output on.
-    fn handle_failed_off(&mut self, asker: &Asker, outcome: &Outcome) {
-        if let (Some(device), Some(Code::Offline | Code::Expired)) = (self.devices.get(&asker.device), outcome.code()) {
-            self.store.handle_failed_off(device.entry, &asker.point, clock::now());
+    fn handle_failed_off(&mut self, requester: &Requester, outcome: &Outcome) {
+        if let (Some(device), Some(Code::Offline | Code::Expired)) =
+            (self.devices.get(&requester.device), outcome.code())
+        {
+            self.store.handle_failed_off(device.entry, &requester.point, clock::now());
         }
     }
 
-    fn hand_to_line(&mut self, order: &Order, asker: &Asker) -> Result<Accepted, Outcome> {
+    fn submit_to_line(&mut self, order: &Order, requester: &Requester) -> Result<Accepted, Outcome> {
         let ticket = self.next_ticket();
         if (order.device, order.point) == (OWN_ID, RELOAD) {
             deadline(order)?;
-            return self.reloader.request(order, ticket).map(|()| Accepted {
+            return self.reload_queue.request(order, ticket).map(|()| Accepted {
                 ticket,
                 publications: None,
                 is_off: false,
             });
         }
         let Some(device) = self.devices.get_mut(order.device) else {
-            let why = format!("there is no device {}; see `bridge/info`", quoted(order.device));
-            return Err(Code::UnknownPoint.because(why));
+            let reason = format!("there is no device {}; see `bridge/info`", quoted(order.device));
+            return Err(Code::UnknownPoint.because(reason));
         };
-        let source = Source::of(asker.reply.as_ref());
-        let command = Command { batch: asker.batch, ..check(device, order, source)? };
+        let source = Source::of(requester.reply.as_ref());
+        let command = Command { batch: requester.batch, ..validate(device, order, source)? };
         let is_change = order.verb == Verb::Set && device.setting(order.point).is_some();
         let request = is_change.then(|| Request {
             ticket,
             point: command.point.clone(),
             action: command.action.clone(),
             source,
-            id: asker.id.clone(),
+            id: requester.id.clone(),
         });
         let is_off = command.is_off;
         if !device.line.submit(device.key, ticket, command) {
@@ -286,36 +292,39 @@ impl State {
     }
 
     pub fn finish(&mut self, ticket: Ticket, outcome: Outcome) {
-        let Some(Pending { asker, publications, is_off, once, repeats }) = self.pending.remove(&ticket) else { return };
+        let Some(PendingCommand { requester, publications, is_off, once, duplicates }) = self.pending.remove(&ticket)
+        else {
+            return;
+        };
         if is_off {
-            self.handle_failed_off(&asker, &outcome);
+            self.handle_failed_off(&requester, &outcome);
         }
-        if let Some(device) = self.devices.get_mut(&asker.device) {
-            device.commands_under_way = device.commands_under_way.saturating_sub(1 + repeats.len());
+        if let Some(device) = self.devices.get_mut(&requester.device) {
+            device.commands_under_way = device.commands_under_way.saturating_sub(1 + duplicates.len());
             device.known_settings.note_outcome(ticket, &outcome);
             // Whoever asked is shown the state, whatever the deadband and even if it is as it was.
             if let (Some(slot), None | Some(Code::Mismatch)) =
-                (device.slots.get_mut(asker.point.as_str()), outcome.code())
+                (device.slots.get_mut(requester.point.as_str()), outcome.code())
             {
                 let unpublished = publications == Some(slot.publications);
-                slot.publish_if(&asker.device, &mut self.changes, |last, new, _| unpublished || last != new);
-                device.record_state(&asker.point, &mut self.changes);
+                slot.publish_if(&requester.device, &mut self.changes, |last, new, _| unpublished || last != new);
+                device.record_state(&requester.point, &mut self.changes);
             }
             device.end_frame(&mut self.changes);
         }
         if let Some(key) = once {
-            self.once.note_ended(key, &outcome);
+            self.once.mark_finished(key, &outcome);
         }
-        self.conclude(asker, &outcome);
-        repeats.into_iter().for_each(|repeat| self.answer(repeat, &outcome));
+        self.complete(requester, &outcome);
+        duplicates.into_iter().for_each(|duplicate| self.send_result(duplicate, &outcome));
     }
 
     /// Logs, counts and answers a command.
-    fn conclude(&mut self, asker: Asker, outcome: &Outcome) {
-        let Asker { device, point, verb, .. } = &asker;
+    fn complete(&mut self, requester: Requester, outcome: &Outcome) {
+        let Requester { device, point, verb, .. } = &requester;
         let failure = outcome.error.as_ref().filter(|(code, _)| Code::FAILURES.contains(code));
         match (self.devices.get_mut(device), verb, failure) {
-            _ if matches!(asker.reply, Some(ReplyTo::Rule { .. })) => {}
+            _ if matches!(requester.reply, Some(ReplyTo::Rule { .. })) => {}
             (Some(device), Verb::Set, _) => {
                 *device.outcomes.entry(outcome.code().map_or("ok", Code::name)).or_default() += 1;
                 if let Some((code, message)) = failure {
@@ -323,22 +332,22 @@ impl State {
                 }
             }
             (None, Verb::Set, Some((code, message))) => {
-                self.stray_failures.note(&printable(device.as_bytes()), point, *code, message);
+                self.unknown_device_failures.note(&printable(device.as_bytes()), point, *code, message);
             }
             (_, _, Some((_, message))) => tracing::debug!(device = &**device, "{}: {message}", quoted(point)),
             (_, _, None) => {}
         }
-        self.answer(asker, outcome);
+        self.send_result(requester, outcome);
     }
 
-    fn answer(&mut self, asker: Asker, outcome: &Outcome) {
-        let Asker { device, point, verb, id, reply, batch } = asker;
-        if let Some(ReplyTo::Copier(copier)) = reply {
-            _ = copier.send(outcome.clone());
+    fn send_result(&mut self, requester: Requester, outcome: &Outcome) {
+        let Requester { device, point, verb, id, reply, batch } = requester;
+        if let Some(ReplyTo::Backup(backup)) = reply {
+            _ = backup.send(outcome.clone());
             return;
         }
         if let Some(ReplyTo::Rule { payload, attempt }) = &reply {
-            if attempt.is_some_and(|attempt| !self.handle_attempt(attempt, outcome)) {
+            if attempt.is_some_and(|attempt| !self.handle_alarm_attempt(attempt, outcome)) {
                 return;
             }
             let act = Act::new(Cause::Rule, &point, payload, outcome);
@@ -350,16 +359,16 @@ impl State {
             result["point"] = point.as_str().into();
         }
         let expires = clock::now() + self.settings.event_expiry;
-        let addressed =
+        let result_change =
             |to| Change::Result { device: device.clone(), point: point.clone(), json: result.to_string(), to, expires };
         // A read that works is answered by the state itself.
         if verb == Verb::Set || outcome.error.is_some() {
-            self.changes.push(addressed(None));
+            self.changes.push(result_change(None));
         }
         match reply {
-            Some(ReplyTo::Address(address)) => self.changes.push(addressed(Some(address))),
+            Some(ReplyTo::Address(address)) => self.changes.push(result_change(Some(address))),
             Some(ReplyTo::Caller(caller)) => _ = caller.send(result),
-            Some(ReplyTo::Rule { .. } | ReplyTo::Copier(_)) | None => {}
+            Some(ReplyTo::Rule { .. } | ReplyTo::Backup(_)) | None => {}
         }
     }
 }

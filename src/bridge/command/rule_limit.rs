@@ -3,17 +3,17 @@
 use std::time::{Duration, Instant};
 
 /// So many triggers may come at any speed.
-pub const BURST: u32 = 50;
+pub const MAX_BURST: u32 = 50;
 /// Past those, one may come in this time.
 const SUSTAINED_INTERVAL: Duration = Duration::from_millis(500);
 /// Stopped rules work again once their input has been quiet for this long.
-pub const QUIET: Duration = Duration::from_secs(10);
+pub const QUIET_PERIOD: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Copy, Debug)]
 pub enum RuleLimit {
     /// With the time at which the whole burst would be available again.
     Running {
-        rested_at: Instant,
+        refilled_at: Instant,
     },
     Stopped {
         last_trigger: Instant,
@@ -21,7 +21,7 @@ pub enum RuleLimit {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Verdict {
+pub enum RuleAction {
     Run,
     StopNow,
     StayStopped,
@@ -29,24 +29,24 @@ pub enum Verdict {
 
 impl RuleLimit {
     pub fn new(now: Instant) -> Self {
-        Self::Running { rested_at: now }
+        Self::Running { refilled_at: now }
     }
 
-    pub fn handle_trigger(&mut self, now: Instant) -> Verdict {
-        let (next, verdict) = match *self {
-            Self::Stopped { last_trigger } if now < last_trigger + QUIET => {
-                (Self::Stopped { last_trigger: now }, Verdict::StayStopped)
+    pub fn handle_trigger(&mut self, now: Instant) -> RuleAction {
+        let (next, action) = match *self {
+            Self::Stopped { last_trigger } if now < last_trigger + QUIET_PERIOD => {
+                (Self::Stopped { last_trigger: now }, RuleAction::StayStopped)
             }
-            Self::Stopped { .. } => (Self::Running { rested_at: now + SUSTAINED_INTERVAL }, Verdict::Run),
-            Self::Running { rested_at } if rested_at > now + SUSTAINED_INTERVAL * (BURST - 1) => {
-                (Self::Stopped { last_trigger: now }, Verdict::StopNow)
+            Self::Stopped { .. } => (Self::Running { refilled_at: now + SUSTAINED_INTERVAL }, RuleAction::Run),
+            Self::Running { refilled_at } if refilled_at > now + SUSTAINED_INTERVAL * (MAX_BURST - 1) => {
+                (Self::Stopped { last_trigger: now }, RuleAction::StopNow)
             }
-            Self::Running { rested_at } => {
-                (Self::Running { rested_at: rested_at.max(now) + SUSTAINED_INTERVAL }, Verdict::Run)
+            Self::Running { refilled_at } => {
+                (Self::Running { refilled_at: refilled_at.max(now) + SUSTAINED_INTERVAL }, RuleAction::Run)
             }
         };
         *self = next;
-        verdict
+        action
     }
 }
 
@@ -55,21 +55,21 @@ mod tests {
     use super::*;
 
     /// How many of the triggers run, which come so many milliseconds apart.
-    fn runs(limit: &mut RuleLimit, now: &mut Instant, count: usize, millis: u64) -> usize {
+    fn count_runs(limit: &mut RuleLimit, now: &mut Instant, count: usize, millis: u64) -> usize {
         let mut trigger = || {
             *now += Duration::from_millis(millis);
             limit.handle_trigger(*now)
         };
-        (0..count).filter(|_| trigger() == Verdict::Run).count()
+        (0..count).filter(|_| trigger() == RuleAction::Run).count()
     }
 
     #[test]
     fn quick_presses_and_a_slow_blink_run_and_a_loop_stops_until_it_is_quiet() {
         let mut now = Instant::now();
         let limit = &mut RuleLimit::new(now);
-        assert_eq!(runs(limit, &mut now, 60, 100), 60, "both edges of 30 presses in 6 s");
-        assert_eq!(runs(limit, &mut now, 10_000, 600), 10_000);
-        assert_eq!(runs(limit, &mut now, 10_000, 10), 50);
-        assert_eq!([runs(limit, &mut now, 1, 9900), runs(limit, &mut now, 1, 10_000)], [0, 1]);
+        assert_eq!(count_runs(limit, &mut now, 60, 100), 60, "both edges of 30 presses in 6 s");
+        assert_eq!(count_runs(limit, &mut now, 10_000, 600), 10_000);
+        assert_eq!(count_runs(limit, &mut now, 10_000, 10), 50);
+        assert_eq!([count_runs(limit, &mut now, 1, 9900), count_runs(limit, &mut now, 1, 10_000)], [0, 1]);
     }
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::order::{Order, ReplyTo, Verb};
 use super::payload::Payload;
-use super::rule_limit::{BURST, QUIET, RuleLimit, Verdict};
+use super::rule_limit::{MAX_BURST, QUIET_PERIOD, RuleAction, RuleLimit};
 use crate::bridge::State;
 use crate::model::{Kind, Span, Update, parse_hex};
 use crate::util::clock;
@@ -49,7 +49,7 @@ enum SourceKind {
 }
 
 /// The rules that an update of a point sets off, and how old that may be.
-pub struct SetOff {
+pub struct TriggeredRules {
     source: String,
     kind: SourceKind,
     rules: Vec<Rule>,
@@ -61,7 +61,7 @@ fn is_same_trigger(listed: &str, seen: &str) -> bool {
 }
 
 impl State {
-    pub fn rules_for(&self, position: usize, update: &Update) -> Option<SetOff> {
+    pub fn triggered_rules(&self, position: usize, update: &Update) -> Option<TriggeredRules> {
         let device = &self.devices[position];
         let rules = &device.settings.rules;
         let is_alarm = |name: &str| device.settings.station.behaviours.all_alarms().any(|alarm| alarm.point == name);
@@ -82,32 +82,41 @@ impl State {
             }
             _ => return None,
         };
-        let is_set_off =
+        let is_triggered =
             |rule: &&Rule| rule.source == source && triggers.iter().any(|it| is_same_trigger(&rule.trigger, it));
-        Some(SetOff { source: source.to_owned(), kind, rules: rules.iter().filter(is_set_off).cloned().collect(), age })
+        Some(TriggeredRules {
+            source: source.to_owned(),
+            kind,
+            rules: rules.iter().filter(is_triggered).cloned().collect(),
+            age,
+        })
     }
 
     /// Follows an update of the device at `position`, once that has been taken.
-    pub fn react(&mut self, position: usize, SetOff { source, kind, rules, age }: SetOff) {
+    pub fn run_triggered_rules(
+        &mut self,
+        position: usize,
+        TriggeredRules { source, kind, rules, age }: TriggeredRules,
+    ) {
         let owner = self.devices[position].id().clone();
         // An output cannot feed a card reader.
         let is_limited = kind != SourceKind::Tag && !rules.is_empty();
-        let verdict = if is_limited { self.count_trigger(&owner, &source) } else { Verdict::Run };
-        let is_allowed = |rule: &Rule| verdict == Verdict::Run || rule.effect == Effect::Off;
+        let action = if is_limited { self.count_trigger(&owner, &source) } else { RuleAction::Run };
+        let is_allowed = |rule: &Rule| action == RuleAction::Run || rule.effect == Effect::Off;
         let (allowed, dropped): (Vec<_>, Vec<_>) = rules.into_iter().partition(is_allowed);
         match kind {
             SourceKind::Alarm { is_raised } => {
                 self.handle_alarm(&owner, &source, is_raised, allowed);
-                dropped.iter().for_each(|rule| self.set_done(&owner, rule, true));
+                dropped.iter().for_each(|rule| self.set_alarm_command_done(&owner, rule, true));
             }
             SourceKind::Input | SourceKind::Tag => self.run_rules(&allowed, age),
         }
-        if verdict == Verdict::StopNow {
+        if action == RuleAction::StopNow {
             self.stop_loop(position, &source);
         }
     }
 
-    fn count_trigger(&mut self, owner: &Arc<str>, source: &str) -> Verdict {
+    fn count_trigger(&mut self, owner: &Arc<str>, source: &str) -> RuleAction {
         let now = clock::now();
         let limit = self.rule_limits.entry((owner.clone(), source.to_owned())).or_insert_with(|| RuleLimit::new(now));
         limit.handle_trigger(now)
@@ -117,10 +126,10 @@ impl State {
     fn stop_loop(&mut self, position: usize, source: &str) {
         let device = &mut self.devices[position];
         device.warn(format!(
-            "`{source}` has set off its rules more than {BURST} times in quick succession, so they may feed their own \
+            "`{source}` has set off its rules more than {MAX_BURST} times in quick succession, so they may feed their own \
              input. What they switch is switched off, and they rest until `{source}` has been still for {}. Check the \
              wiring and the `when`, or give a bouncing contact a `debounce`",
-            Span(QUIET)
+            Span(QUIET_PERIOD)
         ));
         let mut offs: Vec<Rule> = Vec::new();
         for rule in device.settings.rules.iter().filter(|rule| rule.source == source && rule.effect != Effect::Off) {
@@ -134,7 +143,7 @@ impl State {
     /// Follows a new configuration.
     pub(in crate::bridge) fn reload_rules(&mut self) {
         self.rule_limits.retain(|(owner, _), _| self.devices.contains_key(owner));
-        self.reload_owed_commands();
+        self.reload_alarm_commands();
     }
 
     fn run_rules(&mut self, rules: &[Rule], age: Duration) {

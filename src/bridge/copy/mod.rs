@@ -30,7 +30,7 @@ enum Reading {
     Absent,
 }
 
-fn as_saved(value: &Value, point: &Point) -> Json {
+fn to_saved_json(value: &Value, point: &Point) -> Json {
     match value {
         Value::Bool(_) => value.to_string().into(),
         _ => convert::typed(value, &point.kind, &PointOptions::default()),
@@ -63,28 +63,28 @@ impl<'a> Copier<'a> {
         let listed = rows.flat_map(|row| row.slots.all().into_iter().map(|slot| row.point(&slot)));
         let state = self.bridge.state();
         let Some(device) = state.devices.get(self.id()) else { return Vec::new() };
-        let as_enabled = |point: Point| match device.slots.get(point.name.as_str()) {
+        let prefer_enabled = |point: Point| match device.slots.get(point.name.as_str()) {
             Some(slot) => slot.point.clone(),
             None => Arc::new(point),
         };
-        listed.map(as_enabled).filter(|point| point.is_setting()).collect()
+        listed.map(prefer_enabled).filter(|point| point.is_setting()).collect()
     }
 
     /// Fails only if the device has gone.
-    async fn ask(&self, point: &Point, verb: Verb, payload: &str) -> Result<Outcome, String> {
+    async fn send_command(&self, point: &Point, verb: Verb, payload: &str) -> Result<Outcome, String> {
         let (reply, outcome) = oneshot::channel();
         let order = Order::new(self.id(), &point.name, verb, Payload::parse(payload.as_bytes()));
-        self.bridge.submit(Order { reply: Some(ReplyTo::Copier(reply)), ..order });
+        self.bridge.submit(Order { reply: Some(ReplyTo::Backup(reply)), ..order });
         match outcome.await.map_err(|_| "the bridge has stopped")? {
-            Outcome { error: Some((Code::Offline, why)), .. } => Err(why),
+            Outcome { error: Some((Code::Offline, reason)), .. } => Err(reason),
             outcome => Ok(outcome),
         }
     }
 
     async fn read(&self, point: &Point) -> Result<Reading, String> {
-        let mut outcome = self.ask(point, Verb::Get, "").await?;
+        let mut outcome = self.send_command(point, Verb::Get, "").await?;
         if matches!(outcome.code(), Some(Code::Timeout | Code::Expired)) {
-            outcome = self.ask(point, Verb::Get, "").await?;
+            outcome = self.send_command(point, Verb::Get, "").await?;
         }
         let state = self.bridge.state();
         let value = state.devices.get(self.id()).and_then(|device| device.known_settings.value(&point.name));
@@ -96,11 +96,11 @@ impl<'a> Copier<'a> {
     }
 
     async fn write(&self, point: &Point, text: &str) -> Result<Outcome, String> {
-        self.ask(point, Verb::Set, &json!({"value": text}).to_string()).await
+        self.send_command(point, Verb::Set, &json!({"value": text}).to_string()).await
     }
 
     fn by_hand(&self) -> Vec<String> {
-        self.device.station.profile.traits().copied_by_hand.iter().map(|what| (*what).to_owned()).collect()
+        self.device.station.profile.traits().copied_by_hand.iter().map(|item| (*item).to_owned()).collect()
     }
 
     pub async fn save(&self) -> Result<SavedSettings, String> {
@@ -117,7 +117,7 @@ impl<'a> Copier<'a> {
             match self.read(&point).await? {
                 Reading::Known(value) => {
                     file.assumed.extend(point.assumed.then(|| name.clone()));
-                    file.settings.insert(name, as_saved(&value, &point));
+                    file.settings.insert(name, to_saved_json(&value, &point));
                 }
                 Reading::Unknown if point.assumed => file.write_only.push(name),
                 Reading::Unknown => file.unread.push(name),

@@ -79,16 +79,16 @@ impl Change {
     }
 
     /// Logs and counts an event or result that will never be published.
-    pub fn dropped(&self, why: &str) {
+    pub fn dropped(&self, reason: &str) {
         match self {
             Self::Event { device, event, dropped, .. } => {
                 dropped.add(1);
-                tracing::warn!(device = &**device, "dropped an event of `{}`: {why}", event.point);
+                tracing::warn!(device = &**device, "dropped an event of `{}`: {reason}", event.point);
             }
             Self::Result { device, point, .. } => {
                 tracing::warn!(
                     device = &**device,
-                    "dropped the result of a command to {}: {why}",
+                    "dropped the result of a command to {}: {reason}",
                     crate::model::quoted(point)
                 );
             }
@@ -96,7 +96,7 @@ impl Change {
         }
     }
 
-    pub(super) fn drop_if_expired(&self) -> bool {
+    pub(super) fn report_if_expired(&self) -> bool {
         let expired = self.expires().is_some_and(|expires| expires < clock::now());
         if expired {
             self.dropped("it expired before the broker could take it");

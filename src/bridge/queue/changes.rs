@@ -5,15 +5,15 @@ use std::sync::Arc;
 
 use tokio::sync::Notify;
 
+use super::backpressure::Backpressure;
 use super::change::Change;
 use super::priority::PriorityQueue;
-use super::shares::Shares;
 use crate::bridge::record::Journal;
 
 /// Events and results that may wait for an absent broker.
-const MOST_WAITING: usize = 4096;
+const MAX_HELD: usize = 4096;
 /// Bytes of results that may wait for a slow one. Commands keep coming then, so only this bounds them.
-const MOST_RESULT_BYTES: usize = 8 << 20;
+const MAX_RESULT_BYTES: usize = 8 << 20;
 
 /// How far the connection to the broker has got, which decides what can be queued.
 #[derive(Clone, Copy, PartialEq)]
@@ -29,12 +29,12 @@ enum BrokerState {
 pub struct Changes {
     queue: PriorityQueue,
     /// Of all but the results, which holding a line back would not slow.
-    pub shares: Shares,
+    pub shares: Backpressure,
     /// The record's rows go when nothing else waits.
     pub journal: Journal,
     result_bytes: usize,
     /// Events and results while there is no broker, and events until the bridge has said that it is online.
-    waiting: VecDeque<Change>,
+    held: VecDeque<Change>,
     broker: BrokerState,
     changed: Arc<Notify>,
 }
@@ -43,10 +43,10 @@ impl Changes {
     pub fn new(changed: Arc<Notify>) -> Self {
         Self {
             queue: PriorityQueue::default(),
-            shares: Shares::default(),
+            shares: Backpressure::default(),
             journal: Journal::new(changed.clone()),
             result_bytes: 0,
-            waiting: VecDeque::new(),
+            held: VecDeque::new(),
             broker: BrokerState::Disconnected,
             changed,
         }
@@ -65,24 +65,24 @@ impl Changes {
         self.result_bytes = 0;
         self.shares.clear();
         // Pushing again drops the states, which would be stale by the next connection.
-        let waiting = std::mem::take(&mut self.waiting);
+        let held = std::mem::take(&mut self.held);
         let queued = std::mem::take(&mut self.queue).into_changes();
-        waiting.into_iter().chain(queued).for_each(|change| self.push(change));
+        held.into_iter().chain(queued).for_each(|change| self.push(change));
     }
 
     pub fn release(&mut self) {
         if self.is_connected() {
             self.broker = BrokerState::Online;
         }
-        std::mem::take(&mut self.waiting).into_iter().for_each(|change| self.push(change));
+        std::mem::take(&mut self.held).into_iter().for_each(|change| self.push(change));
     }
 
     pub fn expire(&mut self) {
-        self.waiting.retain(|change| !change.drop_if_expired());
+        self.held.retain(|change| !change.report_if_expired());
     }
 
-    pub fn drop_waiting(&mut self, why: &str) {
-        self.waiting.drain(..).for_each(|change| change.dropped(why));
+    pub fn drop_waiting(&mut self, reason: &str) {
+        self.held.drain(..).for_each(|change| change.dropped(reason));
     }
 
     pub fn push(&mut self, change: Change) {
@@ -90,24 +90,24 @@ impl Changes {
             Change::Event { .. } if self.broker != BrokerState::Online => return self.hold(change),
             Change::Result { .. } if !self.is_connected() => return self.hold(change),
             _ if !self.is_connected() => return,
-            Change::Result { .. } if self.result_bytes >= MOST_RESULT_BYTES => {
+            Change::Result { .. } if self.result_bytes >= MAX_RESULT_BYTES => {
                 return change.dropped("commands are coming faster than the broker takes their results");
             }
             Change::Result { .. } => self.result_bytes += change.result_bytes(),
             _ if self.queue.would_replace(&change) => {}
-            _ => self.shares.note_queued(change.device()),
+            _ => self.shares.record_queued(change.device()),
         }
         self.queue.push(change);
         self.changed.notify_one();
     }
 
     fn hold(&mut self, change: Change) {
-        if self.waiting.len() >= MOST_WAITING
-            && let Some(oldest) = self.waiting.pop_front()
+        if self.held.len() >= MAX_HELD
+            && let Some(oldest) = self.held.pop_front()
         {
             oldest.dropped("too many were waiting for the broker");
         }
-        self.waiting.push_back(change);
+        self.held.push_back(change);
     }
 
     pub fn pop(&mut self) -> Option<Change> {
@@ -115,9 +115,9 @@ impl Changes {
             let change = self.queue.pop()?;
             match change {
                 Change::Result { .. } => self.result_bytes -= change.result_bytes(),
-                _ => self.shares.note_taken(change.device()),
+                _ => self.shares.record_dequeued(change.device()),
             }
-            if !change.drop_if_expired() {
+            if !change.report_if_expired() {
                 return Some(change);
             }
         }
@@ -169,8 +169,8 @@ mod tests {
     #[tokio::test]
     async fn waiting_events_are_bounded_and_each_one_dropped_is_counted() {
         let (mut changes, dropped) = (changes(), Arc::default());
-        (0..MOST_WAITING + 7).for_each(|_| changes.push(event("sms", 60, &dropped)));
-        assert_eq!((changes.waiting.len(), dropped.get()), (MOST_WAITING, 7));
+        (0..MAX_HELD + 7).for_each(|_| changes.push(event("sms", 60, &dropped)));
+        assert_eq!((changes.held.len(), dropped.get()), (MAX_HELD, 7));
     }
 
     #[test]
@@ -181,8 +181,8 @@ mod tests {
         let expires = clock::now() + Duration::from_secs(60);
         let result =
             || Change::Result { device: "d".into(), point: "p".into(), json: "x".repeat(1000), to: None, expires };
-        let most = MOST_RESULT_BYTES.div_ceil(result().result_bytes());
-        (0..most + 1).for_each(|_| changes.push(result()));
-        assert_eq!((changes.shares.is_held("d"), changes.queue.len()), (false, most));
+        let max_results = MAX_RESULT_BYTES.div_ceil(result().result_bytes());
+        (0..max_results + 1).for_each(|_| changes.push(result()));
+        assert_eq!((changes.shares.is_held("d"), changes.queue.len()), (false, max_results));
     }
 }

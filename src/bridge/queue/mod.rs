@@ -1,6 +1,6 @@
 //! What waits to be published.
 
+pub mod backpressure;
 pub mod change;
 pub mod changes;
 pub mod priority;
-pub mod shares;

@@ -8,76 +8,76 @@ use std::collections::VecDeque;
 use crate::bridge::{Change, OWN_ID};
 
 /// Past these the queue is flooded, and overtaking would cost more than it gains.
-const MOST_EXPRESS: usize = 256;
-const MOST_TO_OVERTAKE: usize = 50_000;
+const MAX_URGENT: usize = 256;
+const MAX_TO_OVERTAKE: usize = 50_000;
 /// A flood of commands leaves the other devices at least one place after so many.
-const EXPRESS_IN_A_ROW: usize = 8;
+const MAX_URGENT_IN_A_ROW: usize = 8;
 /// Room for so many is kept once a burst has passed.
-const USUAL_ROOM: usize = 4096;
+const IDLE_CAPACITY: usize = 4096;
 
 #[derive(Default)]
 pub struct PriorityQueue {
-    /// Each is older than all of its device's in `ordinary`.
-    express: VecDeque<Change>,
-    ordinary: VecDeque<Change>,
-    express_in_a_row: usize,
+    /// Each is older than all of its device's in `normal`.
+    urgent: VecDeque<Change>,
+    normal: VecDeque<Change>,
+    urgent_in_a_row: usize,
 }
 
 impl PriorityQueue {
     pub fn len(&self) -> usize {
-        self.express.len() + self.ordinary.len()
+        self.urgent.len() + self.normal.len()
     }
 
     /// Of a run of error counts only the last is kept.
     pub fn would_replace(&self, change: &Change) -> bool {
-        matches!((change, self.ordinary.back()), (Change::Errors(device, _), Some(Change::Errors(last, _))) if device == last)
+        matches!((change, self.normal.back()), (Change::Errors(device, _), Some(Change::Errors(last, _))) if device == last)
     }
 
     pub fn push(&mut self, change: Change) {
         match &change {
-            _ if self.would_replace(&change) => _ = self.ordinary.pop_back(),
+            _ if self.would_replace(&change) => _ = self.normal.pop_back(),
             // The result of a reload follows what the reload did.
             Change::Result { device, .. } | Change::Event { device, .. } if **device != *OWN_ID => {
-                let is_flooded = self.express.len() >= MOST_EXPRESS || self.ordinary.len() >= MOST_TO_OVERTAKE;
+                let is_flooded = self.urgent.len() >= MAX_URGENT || self.normal.len() >= MAX_TO_OVERTAKE;
                 if !is_flooded {
-                    self.hurry(device);
-                    return self.express.push_back(change);
+                    self.promote(device);
+                    return self.urgent.push_back(change);
                 }
             }
             _ => {}
         }
-        self.ordinary.push_back(change);
+        self.normal.push_back(change);
     }
 
-    fn hurry(&mut self, device: &str) {
-        let Some(first) = self.ordinary.iter().position(|change| change.device() == device) else { return };
-        for change in self.ordinary.split_off(first) {
-            let lane = if change.device() == device { &mut self.express } else { &mut self.ordinary };
-            lane.push_back(change);
+    fn promote(&mut self, device: &str) {
+        let Some(first) = self.normal.iter().position(|change| change.device() == device) else { return };
+        for change in self.normal.split_off(first) {
+            let destination = if change.device() == device { &mut self.urgent } else { &mut self.normal };
+            destination.push_back(change);
         }
     }
 
     pub fn pop(&mut self) -> Option<Change> {
-        if !self.express.is_empty() && !self.is_ordinary_due() {
-            self.express_in_a_row += 1;
-            return self.express.pop_front();
+        if !self.urgent.is_empty() && !self.is_normal_due() {
+            self.urgent_in_a_row += 1;
+            return self.urgent.pop_front();
         }
-        self.express_in_a_row = 0;
-        if self.ordinary.is_empty() {
-            self.ordinary.shrink_to(USUAL_ROOM);
+        self.urgent_in_a_row = 0;
+        if self.normal.is_empty() {
+            self.normal.shrink_to(IDLE_CAPACITY);
         }
-        self.ordinary.pop_front()
+        self.normal.pop_front()
     }
 
-    fn is_ordinary_due(&self) -> bool {
-        let Some(next) = self.ordinary.front() else { return false };
-        let is_short = self.express.len() <= MOST_EXPRESS * 2;
+    fn is_normal_due(&self) -> bool {
+        let Some(next) = self.normal.front() else { return false };
+        let is_short = self.urgent.len() <= MAX_URGENT * 2;
         let would_overtake = |earlier: &Change| earlier.device() == next.device();
-        self.express_in_a_row >= EXPRESS_IN_A_ROW && is_short && !self.express.iter().any(would_overtake)
+        self.urgent_in_a_row >= MAX_URGENT_IN_A_ROW && is_short && !self.urgent.iter().any(would_overtake)
     }
 
     pub fn into_changes(self) -> impl Iterator<Item = Change> {
-        self.express.into_iter().chain(self.ordinary)
+        self.urgent.into_iter().chain(self.normal)
     }
 }
 
@@ -108,39 +108,39 @@ mod tests {
 
     #[test]
     fn a_result_goes_ahead_of_other_devices_and_behind_its_own_state() {
-        let mut lanes = PriorityQueue::default();
+        let mut queue = PriorityQueue::default();
         for (index, (device, is_result)) in
             [("a", false), ("b", false), ("a", false), ("b", true), (OWN_ID, true)].into_iter().enumerate()
         {
-            lanes.push(change(device, index, is_result));
+            queue.push(change(device, index, is_result));
         }
-        assert_eq!(std::iter::from_fn(|| lanes.pop()).map(|it| number(&it)).collect::<Vec<_>>(), [1, 3, 0, 2, 4]);
+        assert_eq!(std::iter::from_fn(|| queue.pop()).map(|it| number(&it)).collect::<Vec<_>>(), [1, 3, 0, 2, 4]);
     }
 
     #[test]
     fn a_flood_of_results_does_not_starve_another_device() {
-        let mut lanes = PriorityQueue::default();
-        lanes.push(change("quiet", 0, false));
+        let mut queue = PriorityQueue::default();
+        queue.push(change("quiet", 0, false));
         let mut flood = (1..=20).map(|index| {
-            lanes.push(change("busy", index, true));
-            number(&lanes.pop().unwrap())
+            queue.push(change("busy", index, true));
+            number(&queue.pop().unwrap())
         });
-        assert_eq!(flood.position(|number| number == 0), Some(EXPRESS_IN_A_ROW));
+        assert_eq!(flood.position(|number| number == 0), Some(MAX_URGENT_IN_A_ROW));
     }
 
     proptest! {
         #![proptest_config(crate::test_support::seeded(40))]
         #[test]
         fn each_devices_changes_all_come_and_stay_in_order(steps in prop::collection::vec((0..4usize, any::<bool>(), 0..4), 0..1500)) {
-            let mut lanes = PriorityQueue::default();
+            let mut queue = PriorityQueue::default();
             let mut published = Vec::new();
             for (index, (device, is_result, pause)) in steps.iter().enumerate() {
-                lanes.push(change(&device.to_string(), index, *is_result));
+                queue.push(change(&device.to_string(), index, *is_result));
                 if *pause == 0 {
-                    published.extend(lanes.pop());
+                    published.extend(queue.pop());
                 }
             }
-            published.extend(std::iter::from_fn(|| lanes.pop()));
+            published.extend(std::iter::from_fn(|| queue.pop()));
             prop_assert_eq!(published.len(), steps.len());
             for device in ["0", "1", "2", "3"] {
                 prop_assert!(published.iter().filter(|change| change.device() == device).map(number).is_sorted());

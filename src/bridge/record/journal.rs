@@ -6,33 +6,33 @@ use std::time::{Duration, Instant, SystemTime};
 
 use tokio::sync::Notify;
 
-use super::ledger::{Ledger, hole};
+use super::ledger::{Ledger, gap_json};
 use super::row::{Offer, Row};
 
 /// With the time for the write, a power cut then loses under 5 s.
-const STORE_AFTER: Duration = Duration::from_secs(4);
-const STORE_AT_BYTES: usize = 256 << 10;
+const STORE_DELAY: Duration = Duration::from_secs(4);
+const STORE_THRESHOLD_BYTES: usize = 256 << 10;
 /// For a store that fails or cannot keep up.
-const MOST_FRESH_BYTES: usize = 2 << 20;
-const LOAD_BELOW_ROWS: usize = 2000;
+const MAX_FRESH_BYTES: usize = 2 << 20;
+const LOAD_THRESHOLD_ROWS: usize = 2000;
 /// The start of the year in which this release was made. A clock that is before it has not been set.
-const EARLIEST_UNIX_MS: u64 = 1_767_225_600_000;
+const MIN_VALID_UNIX_MS: u64 = 1_767_225_600_000;
 
 /// What the store is to do.
-pub struct Chore {
+pub struct StoreTask {
     pub append: Vec<Row>,
     pub should_load: bool,
     /// The segments that have been read, up to this one, are delivered.
-    pub first_needed: u64,
+    pub first_needed_segment: u64,
     pub ledger: Ledger,
     pub must_save_ledger: bool,
     /// How many rows had been made.
-    made: u64,
-    ledger_change: u64,
+    rows_added: u64,
+    ledger_version: u64,
 }
 
 #[derive(Default)]
-pub struct Done {
+pub struct StoreResult {
     pub has_appended: bool,
     /// Each with its segment.
     pub loaded: Vec<(u64, Row)>,
@@ -55,42 +55,42 @@ pub struct Backlog {
 pub struct Journal {
     ledger: Ledger,
     /// Counts up when the ledger must be stored before another row goes out.
-    ledger_change: u64,
-    last_change_saved: u64,
+    ledger_version: u64,
+    saved_ledger_version: u64,
     has_store: bool,
     loaded: VecDeque<(u64, Row)>,
     unread: Backlog,
     /// Each with when it was made.
     fresh: VecDeque<(Instant, Row)>,
     fresh_bytes: usize,
-    made: u64,
+    rows_added: u64,
     dropped: u64,
     /// After a write has failed.
     retry_at: Option<Instant>,
-    has_delivered_stored: bool,
+    has_finished_segment: bool,
     /// Each with whether it has been acknowledged.
     in_flight: VecDeque<(Arc<str>, u64, bool)>,
     /// Each device's last row in flight.
-    offered: HashMap<Arc<str>, u64>,
+    last_in_flight: HashMap<Arc<str>, u64>,
     has_warned_of_clock: bool,
-    for_session: Arc<Notify>,
-    for_store: Arc<Notify>,
+    wake_session: Arc<Notify>,
+    wake_store: Arc<Notify>,
 }
 
 impl Journal {
-    pub fn new(for_session: Arc<Notify>) -> Self {
-        Self { for_session, ..Self::default() }
+    pub fn new(wake_session: Arc<Notify>) -> Self {
+        Self { wake_session, ..Self::default() }
     }
 
     /// Takes over from an earlier process. What is returned says when there may be a chore.
     pub fn attach_store(&mut self, ledger: Ledger, unread: Backlog) -> Arc<Notify> {
         (self.ledger, self.unread, self.has_store) = (ledger, unread, true);
-        self.for_store.clone()
+        self.wake_store.clone()
     }
 
     pub fn add(&mut self, device: &Arc<str>, time: SystemTime, mut keys: String, now: Instant) {
         let unix_ms = time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_millis() as u64;
-        if unix_ms < EARLIEST_UNIX_MS {
+        if unix_ms < MIN_VALID_UNIX_MS {
             keys += r#","clock_unset":true"#;
             if !std::mem::replace(&mut self.has_warned_of_clock, true) {
                 tracing::warn!(
@@ -98,20 +98,20 @@ impl Journal {
                 );
             }
         }
-        let (seq, changes_ledger) = self.ledger.number(device);
-        self.ledger_change += u64::from(self.has_store && (changes_ledger || self.made == 0));
+        let (seq, changes_ledger) = self.ledger.next_seq(device);
+        self.ledger_version += u64::from(self.has_store && (changes_ledger || self.rows_added == 0));
         let row = Row { device: device.clone(), seq, unix_ms, keys };
-        self.made += 1;
+        self.rows_added += 1;
         self.fresh_bytes += row.bytes();
         self.fresh.push_back((now, row));
-        while self.fresh_bytes > MOST_FRESH_BYTES {
+        while self.fresh_bytes > MAX_FRESH_BYTES {
             self.dropped += 1;
             self.pop_fresh();
         }
-        if self.fresh.len() == 1 || self.fresh_bytes >= STORE_AT_BYTES || !self.is_ledger_saved() {
-            self.for_store.notify_one();
+        if self.fresh.len() == 1 || self.fresh_bytes >= STORE_THRESHOLD_BYTES || !self.is_ledger_saved() {
+            self.wake_store.notify_one();
         }
-        self.for_session.notify_one();
+        self.wake_session.notify_one();
     }
 
     fn pop_fresh(&mut self) {
@@ -119,7 +119,7 @@ impl Journal {
     }
 
     fn is_ledger_saved(&self) -> bool {
-        self.ledger_change == self.last_change_saved
+        self.ledger_version == self.saved_ledger_version
     }
 
     pub fn in_flight(&self) -> usize {
@@ -131,11 +131,12 @@ impl Journal {
             return None;
         }
         let fresh = self.fresh.iter().map(|(_, row)| row).take_while(|_| self.unread.rows == 0);
-        let last_of = |device: &str| self.offered.get(device).copied().unwrap_or_else(|| self.ledger.delivered(device));
+        let last_of =
+            |device: &str| self.last_in_flight.get(device).copied().unwrap_or_else(|| self.ledger.delivered(device));
         let mut rows = self.loaded.iter().map(|(_, row)| row).chain(fresh).map(|row| (last_of(&row.device), row));
         let (last, row) = rows.find(|(last, row)| row.seq > *last)?;
-        let offer = row.offer(hole(last, row.seq));
-        self.offered.insert(offer.device.clone(), offer.seq);
+        let offer = row.to_outgoing(gap_json(last, row.seq));
+        self.last_in_flight.insert(offer.device.clone(), offer.seq);
         self.in_flight.push_back((offer.device.clone(), offer.seq, false));
         Some(offer)
     }
@@ -144,74 +145,74 @@ impl Journal {
         let offer = self.in_flight.iter_mut().find(|(own, number, _)| *number == seq && **own == *device);
         offer.into_iter().for_each(|(.., is_acknowledged)| *is_acknowledged = true);
         while let Some((device, seq, _)) = self.in_flight.pop_front_if(|(.., is_acknowledged)| *is_acknowledged) {
-            self.ledger.note_delivered(&device, seq);
+            self.ledger.mark_delivered(&device, seq);
         }
-        self.forget_delivered();
+        self.drop_delivered();
     }
 
-    fn forget_delivered(&mut self) {
+    fn drop_delivered(&mut self) {
         while self.fresh.front().is_some_and(|(_, row)| row.seq <= self.ledger.delivered(&row.device)) {
             self.pop_fresh();
         }
         while let Some((segment, _)) =
             self.loaded.pop_front_if(|(_, row)| row.seq <= self.ledger.delivered(&row.device))
         {
-            self.has_delivered_stored |= self.loaded.front().is_none_or(|(next, _)| *next != segment);
+            self.has_finished_segment |= self.loaded.front().is_none_or(|(next, _)| *next != segment);
         }
-        if self.has_delivered_stored || self.should_load() {
-            self.for_store.notify_one();
+        if self.has_finished_segment || self.should_load() {
+            self.wake_store.notify_one();
         }
     }
 
     /// What is in flight may not have arrived, and is offered again.
     pub fn rewind(&mut self) {
         self.in_flight.clear();
-        self.offered.clear();
+        self.last_in_flight.clear();
     }
 
     fn should_load(&self) -> bool {
-        self.unread.rows > 0 && self.loaded.len() < LOAD_BELOW_ROWS
+        self.unread.rows > 0 && self.loaded.len() < LOAD_THRESHOLD_ROWS
     }
 
     /// When fresh rows are to be stored.
     pub fn chore_due(&self) -> Option<Instant> {
-        let (made, _) = self.fresh.front()?;
-        let due = if self.fresh_bytes >= STORE_AT_BYTES { *made } else { *made + STORE_AFTER };
+        let (rows_added, _) = self.fresh.front()?;
+        let due = if self.fresh_bytes >= STORE_THRESHOLD_BYTES { *rows_added } else { *rows_added + STORE_DELAY };
         Some(due).max(self.retry_at)
     }
 
-    /// With `is_last`, all that is fresh is stored.
-    pub fn take_chore(&mut self, is_last: bool, now: Instant) -> Option<Chore> {
-        let should_append = is_last || self.chore_due().is_some_and(|due| due <= now);
-        let (should_load, must_save_ledger) = (self.should_load() && !is_last, !self.is_ledger_saved());
-        (std::mem::take(&mut self.has_delivered_stored) || should_append || should_load || must_save_ledger).then(
-            || Chore {
+    /// With `is_final`, all that is fresh is stored.
+    pub fn take_chore(&mut self, is_final: bool, now: Instant) -> Option<StoreTask> {
+        let should_append = is_final || self.chore_due().is_some_and(|due| due <= now);
+        let (should_load, must_save_ledger) = (self.should_load() && !is_final, !self.is_ledger_saved());
+        (std::mem::take(&mut self.has_finished_segment) || should_append || should_load || must_save_ledger).then(
+            || StoreTask {
                 append: self.fresh.iter().filter(|_| should_append).map(|(_, row)| row.clone()).collect(),
                 should_load,
-                first_needed: self.loaded.front().map_or(u64::MAX, |(segment, _)| *segment),
+                first_needed_segment: self.loaded.front().map_or(u64::MAX, |(segment, _)| *segment),
                 ledger: self.ledger.clone(),
                 must_save_ledger,
-                made: self.made,
-                ledger_change: self.ledger_change,
+                rows_added: self.rows_added,
+                ledger_version: self.ledger_version,
             },
         )
     }
 
-    pub fn finish(&mut self, chore: &Chore, done: Done, now: Instant) {
-        self.last_change_saved = chore.ledger_change;
-        if done.has_appended {
-            while self.fresh.len() as u64 > self.made - chore.made {
+    pub fn finish(&mut self, task: &StoreTask, result: StoreResult, now: Instant) {
+        self.saved_ledger_version = task.ledger_version;
+        if result.has_appended {
+            while self.fresh.len() as u64 > self.rows_added - task.rows_added {
                 self.pop_fresh();
             }
-        } else if !chore.append.is_empty() {
-            self.retry_at = Some(now + STORE_AFTER);
+        } else if !task.append.is_empty() {
+            self.retry_at = Some(now + STORE_DELAY);
         }
-        self.unread = done.unread;
-        self.loaded.extend(done.loaded);
-        let outdated = self.loaded.partition_point(|(segment, _)| *segment < done.first_segment);
+        self.unread = result.unread;
+        self.loaded.extend(result.loaded);
+        let outdated = self.loaded.partition_point(|(segment, _)| *segment < result.first_segment);
         self.dropped += self.loaded.drain(..outdated).count() as u64;
-        self.forget_delivered();
-        self.for_session.notify_one();
+        self.drop_delivered();
+        self.wake_session.notify_one();
     }
 
     pub fn backlog(&self) -> Backlog {

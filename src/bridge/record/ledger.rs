@@ -12,52 +12,52 @@ const ERA: u64 = 1_000_000_000;
 pub struct Ledger {
     /// The era in which a device that is not listed starts.
     first_era: u64,
-    devices: BTreeMap<String, Account>,
+    devices: BTreeMap<String, DeviceCounters>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, Serialize)]
-struct Account {
+struct DeviceCounters {
     numbered: u64,
     delivered: u64,
 }
 
 /// How many rows are missing between two, as JSON: `null` where a crash lies between them.
-pub fn hole(earlier: u64, seq: u64) -> Option<String> {
-    let count = seq.checked_sub(earlier + 1).filter(|count| *count > 0)?;
-    Some(if earlier / ERA == seq / ERA { count.to_string() } else { "null".into() })
+pub fn gap_json(previous_seq: u64, seq: u64) -> Option<String> {
+    let count = seq.checked_sub(previous_seq + 1).filter(|count| *count > 0)?;
+    Some(if previous_seq / ERA == seq / ERA { count.to_string() } else { "null".into() })
 }
 
 impl Ledger {
     /// In place of one that is lost. There are more hours since 1970 than any bridge has had crashes.
-    pub fn starting_anew(hours_since_1970: u64) -> Self {
+    pub fn after_loss(hours_since_1970: u64) -> Self {
         Self { first_era: hours_since_1970, devices: BTreeMap::new() }
     }
 
-    pub fn note_crash(&mut self) {
-        for account in self.devices.values_mut() {
-            account.numbered = (account.numbered / ERA + 1).saturating_mul(ERA);
+    pub fn handle_crash(&mut self) {
+        for counters in self.devices.values_mut() {
+            counters.numbered = (counters.numbered / ERA + 1).saturating_mul(ERA);
         }
     }
 
-    fn account(&mut self, device: &str) -> &mut Account {
+    fn counters(&mut self, device: &str) -> &mut DeviceCounters {
         let numbered = self.first_era.saturating_mul(ERA);
-        self.devices.entry(device.to_owned()).or_insert(Account { numbered, delivered: 0 })
+        self.devices.entry(device.to_owned()).or_insert(DeviceCounters { numbered, delivered: 0 })
     }
 
     /// The next number, and whether the stored ledger no longer rules out that a crash gives it again.
-    pub fn number(&mut self, device: &str) -> (u64, bool) {
+    pub fn next_seq(&mut self, device: &str) -> (u64, bool) {
         let is_new = !self.devices.contains_key(device);
-        let account = self.account(device);
-        account.numbered = account.numbered.saturating_add(1);
-        (account.numbered, is_new || account.numbered.is_multiple_of(ERA))
+        let counters = self.counters(device);
+        counters.numbered = counters.numbered.saturating_add(1);
+        (counters.numbered, is_new || counters.numbered.is_multiple_of(ERA))
     }
 
     pub fn delivered(&self, device: &str) -> u64 {
-        self.devices.get(device).map_or(0, |account| account.delivered)
+        self.devices.get(device).map_or(0, |counters| counters.delivered)
     }
 
-    pub fn note_delivered(&mut self, device: &str, seq: u64) {
-        let account = self.account(device);
-        account.delivered = account.delivered.max(seq);
+    pub fn mark_delivered(&mut self, device: &str, seq: u64) {
+        let counters = self.counters(device);
+        counters.delivered = counters.delivered.max(seq);
     }
 }

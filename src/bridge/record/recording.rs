@@ -42,9 +42,9 @@ impl RecordOptions {
     }
 
     pub fn follows(&self, point: &Point) -> bool {
-        let is_usual = point.category == Category::Primary && point.kind != Kind::Tag;
+        let is_default = point.category == Category::Primary && point.kind != Kind::Tag;
         let is_named = || self.patterns().iter().any(|it| *it == point.name || matches_pattern(it, &point.name));
-        !point.is_secret && if self.points.is_some() { is_named() } else { is_usual }
+        !point.is_secret && if self.points.is_some() { is_named() } else { is_default }
     }
 }
 
@@ -57,7 +57,7 @@ pub struct Recording {
     values: Map<String, Json>,
     age: Duration,
     /// What the rows have said of the device, and what the next is to say.
-    told_online: Option<bool>,
+    recorded_online: Option<bool>,
     is_online: Option<bool>,
 }
 
@@ -69,7 +69,7 @@ impl Recording {
             last: HashMap::new(),
             values: Map::new(),
             age: Duration::ZERO,
-            told_online: None,
+            recorded_online: None,
             is_online: None,
         }
     }
@@ -122,7 +122,7 @@ impl Recording {
     }
 
     fn add_row(&mut self, journal: &mut Journal) {
-        let is_news = std::mem::replace(&mut self.told_online, self.is_online) != self.is_online;
+        let is_news = std::mem::replace(&mut self.recorded_online, self.is_online) != self.is_online;
         let online = is_news.then(|| format!(r#""online":{}"#, json!(self.is_online)));
         let values = Some(std::mem::take(&mut self.values)).filter(|values| !values.is_empty());
         let keys: Vec<_> =

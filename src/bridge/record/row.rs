@@ -32,7 +32,7 @@ impl Row {
     }
 
     /// `lost` is the JSON that marks a hole before it.
-    pub(super) fn offer(&self, lost: Option<String>) -> Offer {
+    pub(super) fn to_outgoing(&self, lost: Option<String>) -> Offer {
         let Self { device, seq, keys, .. } = self;
         let lost = lost.map(|count| format!(r#""lost":{count},"#)).unwrap_or_default();
         let payload = format!(r#"{{"time":"{}","seq":{seq},{lost}{keys}}}"#, timestamp(self.time()));

@@ -9,7 +9,7 @@ use crate::line::{Key, Leaving, StationSettings};
 use crate::model::list_of;
 
 /// How long a removed device is remembered, and tried if it is owed an OFF.
-const REMEMBERED_FOR: Duration = Duration::from_secs(3600);
+const REMOVED_DEVICE_RETENTION: Duration = Duration::from_secs(3600);
 
 /// The settings of a station that does nothing but carry out the OFFs of its saved state.
 pub fn station_settings(device: &DeviceSettings) -> StationSettings {
@@ -24,8 +24,8 @@ impl Entry {
         list_of(self.record.state.owed_offs())
     }
 
-    fn forgotten_at(&self) -> Option<Instant> {
-        Some(self.record.removal?.since + REMEMBERED_FOR)
+    fn expires_at(&self) -> Option<Instant> {
+        Some(self.record.removal?.since + REMOVED_DEVICE_RETENTION)
     }
 
     fn end_station(&self) {
@@ -46,7 +46,7 @@ impl StateStore {
     }
 
     /// A replaced device that cannot be reached may have moved, so its OFFs also go to the device that has its id now.
-    pub fn pass_on_offs(&mut self, id: EntryId) {
+    pub fn forward_pending_offs(&mut self, id: EntryId) {
         let successor = self.entries.get_mut(&id).and_then(|entry| entry.successor.take());
         let Some(Entry { settings: Some(settings), station: Some((line, key)), .. }) =
             successor.and_then(|successor| self.entries.get(&successor))
@@ -55,28 +55,28 @@ impl StateStore {
         };
         let (settings, line, key) = (settings.clone(), line.clone(), *key);
         let Some(entry) = self.entries.get_mut(&id) else { return };
-        let owed = entry.record.pass_on_to(&settings);
-        if !owed.outputs.is_empty() {
+        let forwarded = entry.record.pass_on_to(&settings);
+        if !forwarded.outputs.is_empty() {
             tracing::warn!(
                 "`{}` cannot be reached where it was, and may be the same device. Unless its serial number shows \
                  otherwise, {} will be switched off at {} too",
                 entry.record.id,
-                list_of(owed.owed_offs()),
+                list_of(forwarded.owed_offs()),
                 settings.line.port
             );
-            line.tell(key, News::Inherited(Box::new(owed)));
+            line.tell(key, News::Inherited(Box::new(forwarded)));
         }
         self.mark_changed();
     }
 
-    pub fn next_to_forget(&self) -> Option<Instant> {
-        self.entries.values().filter_map(Entry::forgotten_at).min()
+    pub fn next_expiry(&self) -> Option<Instant> {
+        self.entries.values().filter_map(Entry::expires_at).min()
     }
 
-    pub fn forget_removed(&mut self, now: Instant) {
-        let is_due = |entry: &Entry| entry.forgotten_at().is_some_and(|at| at <= now);
-        let forgotten: Vec<_> = self.entries.extract_if(.., |_, entry| is_due(entry)).collect();
-        for (_, entry) in forgotten {
+    pub fn expire_removed(&mut self, now: Instant) {
+        let is_expired = |entry: &Entry| entry.expires_at().is_some_and(|at| at <= now);
+        let expired: Vec<_> = self.entries.extract_if(.., |_, entry| is_expired(entry)).collect();
+        for (_, entry) in expired {
             if entry.record.owes_off() {
                 let (id, outputs) = (&entry.record.id, entry.owed_offs());
                 tracing::error!("gave up on the removed `{id}`, where {outputs} may still be on; switch off by hand");

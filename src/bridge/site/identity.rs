@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use crate::bridge::DeviceSettings;
 use crate::line::{LineSettings, Port};
 
-const LONGEST_LOOK_UP: Duration = Duration::from_secs(2);
+const LOOKUP_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Where a device is on its wire. Its id is no part of this, since a user can give that to other hardware.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Deserialize, Serialize)]
@@ -38,7 +38,7 @@ pub struct Aliases(HashMap<Port, Vec<Port>>);
 impl Aliases {
     /// A name that cannot be looked up in time is known only by its own spelling.
     pub async fn look_up(ports: impl IntoIterator<Item = Port>) -> Self {
-        let deadline = tokio::time::Instant::now() + LONGEST_LOOK_UP;
+        let deadline = tokio::time::Instant::now() + LOOKUP_TIMEOUT;
         let mut aliases = HashMap::new();
         for port in ports {
             if aliases.contains_key(&port) {

@@ -22,13 +22,13 @@ use crate::model::{SavedState, Trust, find_row, list_of};
 use crate::util::{clock, vital};
 
 /// What a device may take to be set up anew, and to take the write that ends a timer.
-const SETTING_UP: Duration = Duration::from_secs(3);
-const ENDING: Duration = Duration::from_secs(1);
-const LONGEST_WAIT_FOR_TIMERS: Duration = Duration::from_secs(6);
-const LONGEST_WAIT_FOR_STATIONS: Duration = Duration::from_secs(4);
-const LOOK_EVERY: Duration = Duration::from_millis(20);
+const SETUP_TIME: Duration = Duration::from_secs(3);
+const TIMER_WRITE_TIME: Duration = Duration::from_secs(1);
+const TIMER_WAIT_TIMEOUT: Duration = Duration::from_secs(6);
+const STATION_WAIT_TIMEOUT: Duration = Duration::from_secs(4);
+const POLL_INTERVAL: Duration = Duration::from_millis(20);
 /// After devices with this many kinds of points have been set up, the running lines get a turn.
-const ROWS_IN_A_TURN: usize = 1000;
+const ROWS_PER_YIELD: usize = 1000;
 
 type RunningLines = HashMap<String, (Arc<Line>, LineTask)>;
 
@@ -45,7 +45,7 @@ pub struct Lines {
     bridge: Arc<Bridge>,
     running: RunningLines,
     /// The lines that only removed devices are on. Each ends with its last station.
-    for_cleanup: RunningLines,
+    cleanup_lines: RunningLines,
     /// The stopped lines on which a reply may still come, and until when.
     late_replies: Vec<(LineSettings, Instant)>,
     shared: Shared,
@@ -87,7 +87,7 @@ impl Lines {
             shared: Shared::new(bridge.clone()),
             bridge,
             running: HashMap::new(),
-            for_cleanup: HashMap::new(),
+            cleanup_lines: HashMap::new(),
             late_replies: Vec::new(),
             repeats: Repeats::default(),
             timers: JoinSet::new(),
@@ -97,31 +97,31 @@ impl Lines {
     }
 
     /// The lines that start from now on pass all their frames to this.
-    pub fn record_to(&mut self, sink: Option<Sink>) {
+    pub fn set_transcript_sink(&mut self, sink: Option<Sink>) {
         self.sink = sink;
     }
 
     /// Makes these the devices. A line whose own settings are as before keeps its connection.
     pub async fn apply(&mut self, devices: Vec<DeviceSettings>) {
         if self.timers.is_empty() {
-            self.timers.spawn(vital("the bridge's own timers", self.bridge.clone().serve_timers()));
+            self.timers.spawn(vital("the bridge's own timers", self.bridge.clone().run_timers()));
         }
         self.repeats.apply(&self.bridge, &devices);
         let mut transition = self.plan(devices).await;
-        self.take_off_removed(&transition).await;
-        self.let_timers_end(&transition).await;
+        self.retire_removed_stations(&transition).await;
+        self.wait_for_ending_timers(&transition).await;
         self.stop_outdated_lines(&mut transition).await;
         self.bridge.state().drop_devices_other_than(&transition.new);
         let mut rows = 0;
         for step in &transition.steps {
-            rows += self.carry_out(*step, &transition);
-            if rows >= ROWS_IN_A_TURN {
+            rows += self.apply_step(*step, &transition);
+            if rows >= ROWS_PER_YIELD {
                 rows = 0;
                 tokio::task::yield_now().await;
             }
         }
         transition.removed().for_each(|entry| self.start_cleanup(entry, &transition.aliases));
-        self.for_cleanup.values().for_each(|(line, _)| line.end_with_last_station());
+        self.cleanup_lines.values().for_each(|(line, _)| line.end_with_last_station());
         self.bridge.state().finish_transition();
     }
 
@@ -135,16 +135,16 @@ impl Lines {
     }
 
     /// Has the removed devices switch off what they must, while all others still run.
-    async fn take_off_removed(&self, transition: &Transition) {
+    async fn retire_removed_stations(&self, transition: &Transition) {
         for id in transition.removed() {
             let state = self.bridge.state();
             let Some(entry) = state.store.entries.get(&id) else { continue };
-            let is_news = entry.record.removal.is_none();
-            if is_news {
+            let is_newly_removed = entry.record.removal.is_none();
+            if is_newly_removed {
                 warn_of_removal(&entry.record);
             }
             if let Some((line, key)) = &entry.station {
-                line.retire(*key, if is_news { Leaving::Removal } else { Leaving::Handover });
+                line.retire(*key, if is_newly_removed { Leaving::Removal } else { Leaving::Handover });
             }
         }
         self.wait_for_stations(transition.removed().collect()).await;
@@ -152,28 +152,27 @@ impl Lines {
 
     async fn wait_for_stations(&self, leaving: Vec<EntryId>) {
         let has_station = |state: &State, id| state.store.entries.get(id).is_some_and(|entry| entry.station.is_some());
-        self.wait_while(LONGEST_WAIT_FOR_STATIONS, |state| leaving.iter().any(|id| has_station(state, id))).await;
+        self.wait_while(STATION_WAIT_TIMEOUT, |state| leaving.iter().any(|id| has_station(state, id))).await;
     }
 
-    async fn wait_while(&self, longest: Duration, holds: impl Fn(&State) -> bool) {
-        let latest = clock::now() + longest;
-        while clock::now() < latest && holds(&self.bridge.state()) {
-            tokio::time::sleep(LOOK_EVERY).await;
+    async fn wait_while(&self, timeout: Duration, condition: impl Fn(&State) -> bool) {
+        let deadline = clock::now() + timeout;
+        while clock::now() < deadline && condition(&self.bridge.state()) {
+            tokio::time::sleep(POLL_INTERVAL).await;
         }
     }
 
     /// A pulse or a shutter's run that ended while its device is being set up anew would end late.
-    async fn let_timers_end(&self, transition: &Transition) {
+    async fn wait_for_ending_timers(&self, transition: &Transition) {
         let would_end_late = |state: &State, id: EntryId| {
             let Some(entry) = state.store.entries.get(&id).filter(|entry| entry.station.is_some()) else {
                 return false;
             };
-            let soon = clock::now() - ENDING..clock::now() + SETTING_UP;
+            let soon = clock::now() - TIMER_WRITE_TIME..clock::now() + SETUP_TIME;
             let is_online = state.devices.get(entry.record.id.as_str()).is_some_and(|device| device.online);
             is_online && entry.record.state.bridge_timers().any(|end| soon.contains(&end))
         };
-        self.wait_while(LONGEST_WAIT_FOR_TIMERS, |state| transition.moved().any(|(id, _)| would_end_late(state, id)))
-            .await;
+        self.wait_while(TIMER_WAIT_TIMEOUT, |state| transition.moved().any(|(id, _)| would_end_late(state, id))).await;
     }
 
     async fn stop_outdated_lines(&mut self, transition: &mut Transition) {
@@ -181,7 +180,7 @@ impl Lines {
             transition.new.iter().map(|device| (device.line.name(), &device.line)).collect();
         let is_outdated = |name: &String, line: &Line| wanted.get(name).is_none_or(|it| **it != line.settings);
         let mut outdated: Vec<_> = self.running.extract_if(|name, (line, _)| is_outdated(name, line)).collect();
-        outdated.extend(self.for_cleanup.drain());
+        outdated.extend(self.cleanup_lines.drain());
         // A device can also leave a line that goes on, for another spelling of the same port.
         let mut changing_lines = Vec::new();
         for (id, device) in transition.moved() {
@@ -201,7 +200,7 @@ impl Lines {
     }
 
     /// Returns how many kinds of points it has set up.
-    fn carry_out(&mut self, step: Step, transition: &Transition) -> usize {
+    fn apply_step(&mut self, step: Step, transition: &Transition) -> usize {
         let bridge = self.bridge.clone();
         let state = &mut *bridge.state();
         let mut rows = 0;
@@ -255,10 +254,10 @@ impl Lines {
         };
         let station = self.new_station(state, entry, settings.station.clone(), settings, meters);
         let predecessor = state.store.entries.get(&entry).and_then(|entry| transition.stopped.get(&entry.last_key?));
-        let key = launch(state, entry, station, predecessor, &line);
+        let key = launch_station(state, entry, station, predecessor, &line);
         let device = &mut state.devices[position];
-        for earlier in [device.key].into_iter().chain(device.leaving_key) {
-            state.positions.remove(&earlier);
+        for previous_key in [device.key].into_iter().chain(device.leaving_key) {
+            state.positions.remove(&previous_key);
         }
         device.replace_station(entry, line, key, &mut state.changes);
         state.positions.extend([key].into_iter().chain(device.leaving_key).map(|key| (key, position)));
@@ -300,11 +299,11 @@ impl Lines {
             tracing::error!(
                 "cannot reach `{name}` as it was configured, and {outputs} may still be on there; check it"
             );
-            return state.store.pass_on_offs(id);
+            return state.store.forward_pending_offs(id);
         };
         tracing::warn!("{outputs} may still be on at {}, where `{name}` was; trying to switch off", device.line.port);
         let station = self.new_station(state, id, cleanup::station_settings(&device), &device, Arc::default());
-        launch(state, id, station, None, &line);
+        launch_station(state, id, station, None, &line);
     }
 
     /// There is none if the configuration now uses the wire for another protocol.
@@ -319,7 +318,7 @@ impl Lines {
     fn line_for(&mut self, device: &DeviceSettings, purpose: LinePurpose, aliases: &Aliases) -> Arc<Line> {
         let (lines, is_traced, sink) = match purpose {
             LinePurpose::Configured { is_traced } => (&mut self.running, is_traced, self.sink.clone()),
-            LinePurpose::Cleanup => (&mut self.for_cleanup, false, None),
+            LinePurpose::Cleanup => (&mut self.cleanup_lines, false, None),
         };
         let (line, _) = lines.entry(device.line.name()).or_insert_with(|| {
             let meters = LineMeters::new(Recorder::new(is_traced, sink));
@@ -334,13 +333,13 @@ impl Lines {
     /// As the end of the process does.
     #[cfg(test)]
     pub fn abort(self) {
-        self.running.values().chain(self.for_cleanup.values()).for_each(|(_, task)| task.abort());
+        self.running.values().chain(self.cleanup_lines.values()).for_each(|(_, task)| task.abort());
     }
 
     /// Answers every command, closes every port, and marks every device offline.
     pub async fn stop(mut self) {
         self.timers.abort_all();
-        stop_lines(self.running.drain().chain(self.for_cleanup.drain()).collect(), Leaving::Stop).await;
+        stop_lines(self.running.drain().chain(self.cleanup_lines.drain()).collect(), Leaving::Stop).await;
         let State { devices, changes, .. } = &mut *self.bridge.state();
         devices.values_mut().for_each(|device| device.go_offline(changes));
     }
@@ -365,7 +364,7 @@ pub fn hide_disabled_outputs(station: &mut StationSettings, saved: &SavedState, 
 }
 
 /// Gives a station the state of its hardware, and puts it on its line. `predecessor` is from a line that has stopped.
-fn launch(
+fn launch_station(
     state: &mut State,
     id: EntryId,
     mut station: Station,
@@ -375,8 +374,8 @@ fn launch(
     let (key, now) = (station.key, clock::now());
     match state.store.entries.get_mut(&id) {
         // That one may still be in the middle of a job, so its state is handed over when it leaves.
-        Some(Entry { station: Some((its_line, earlier)), .. }) if Arc::ptr_eq(its_line, line) => {
-            station.succeed(*earlier)
+        Some(Entry { station: Some((previous_line, previous_key)), .. }) if Arc::ptr_eq(previous_line, line) => {
+            station.succeed(*previous_key)
         }
         Some(Entry { record, settings: Some(settings), .. }) => {
             station.restore(&record.state, state.store.trust, now);
@@ -392,8 +391,8 @@ fn launch(
     key
 }
 
-async fn stop_lines(lines: Vec<(String, (Arc<Line>, LineTask))>, why: Leaving) -> Vec<Handover> {
-    let stopping: Vec<_> = lines.into_iter().map(|(_, (line, task))| line.stop(task, why)).collect();
+async fn stop_lines(lines: Vec<(String, (Arc<Line>, LineTask))>, reason: Leaving) -> Vec<Handover> {
+    let stopping: Vec<_> = lines.into_iter().map(|(_, (line, task))| line.stop(task, reason)).collect();
     let mut handovers = Vec::new();
     for stopped in stopping {
         handovers.extend(stopped.await);

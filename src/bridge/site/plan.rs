@@ -95,7 +95,7 @@ struct Pairing<'a> {
     new: &'a [Arc<DeviceSettings>],
     /// For each new device, the old one that it was paired with.
     partners: Vec<Option<usize>>,
-    taken: HashSet<usize>,
+    paired_old: HashSet<usize>,
 }
 
 impl Pairing<'_> {
@@ -107,15 +107,15 @@ impl Pairing<'_> {
         fits: impl Fn(&DeviceRecord, &DeviceSettings) -> bool,
     ) {
         let mut candidates: HashMap<K, Vec<usize>> = HashMap::new();
-        for (index, previous) in self.old.iter().enumerate().filter(|(index, _)| !self.taken.contains(index)) {
+        for (index, previous) in self.old.iter().enumerate().filter(|(index, _)| !self.paired_old.contains(index)) {
             keys_of_old(previous.record).into_iter().for_each(|key| candidates.entry(key).or_default().push(index));
         }
         for (partner, device) in self.partners.iter_mut().zip(self.new).filter(|(partner, _)| partner.is_none()) {
             let keys = keys_of_new(device);
             let found = keys.iter().filter_map(|key| candidates.get(key)).flatten().copied();
-            let free = found.filter(|index| !self.taken.contains(index) && fits(self.old[*index].record, device));
+            let free = found.filter(|index| !self.paired_old.contains(index) && fits(self.old[*index].record, device));
             *partner = free.min_by_key(|index| self.old[*index].record.removal.is_some());
-            self.taken.extend(*partner);
+            self.paired_old.extend(*partner);
         }
     }
 }
@@ -131,14 +131,14 @@ fn step_for_same_hardware(previous: &Previous, device: &DeviceSettings, old: usi
 }
 
 /// Whether a device with the id of `record` may be that hardware at another port or address.
-fn may_have_become(record: &DeviceRecord, device: &DeviceSettings) -> bool {
+fn may_be_same_device(record: &DeviceRecord, device: &DeviceSettings) -> bool {
     let is_of_family = record.identity.as_ref().is_some_and(|identity| identity.family == device.family);
     is_of_family && record.removal.is_none_or(|removal| !removal.is_passed_on)
 }
 
 /// Gives a step for each new device in their order, and then one for each old device that has no place any more.
 pub fn plan(old: &[Previous], new: &[Arc<DeviceSettings>], aliases: &Aliases) -> Vec<Step> {
-    let mut pairing = Pairing { old, new, partners: vec![None; new.len()], taken: HashSet::new() };
+    let mut pairing = Pairing { old, new, partners: vec![None; new.len()], paired_old: HashSet::new() };
     let id_of_old = |record: &DeviceRecord| vec![record.id.clone()];
     let id_of_new = |device: &DeviceSettings| vec![device.station.id.to_string()];
 
@@ -151,9 +151,9 @@ pub fn plan(old: &[Previous], new: &[Arc<DeviceSettings>], aliases: &Aliases) ->
         );
     }
     pairing.pair_by(id_of_old, id_of_new, |record, _| record.identity.is_none());
-    let same_hardware = pairing.taken.clone();
+    let same_hardware = pairing.paired_old.clone();
 
-    pairing.pair_by(id_of_old, id_of_new, may_have_become);
+    pairing.pair_by(id_of_old, id_of_new, may_be_same_device);
     let has_returned = |(index, partner): (usize, &Option<usize>)| {
         old[(*partner)?].record.removal.map(|_| (&*new[index].station.id, index))
     };
@@ -168,10 +168,10 @@ pub fn plan(old: &[Previous], new: &[Arc<DeviceSettings>], aliases: &Aliases) ->
         let record = old[index].record;
         let has_state_to_give = record.removal.is_none() || record.owes_off();
         let successor = returned.get(record.id.as_str()).copied();
-        let successor = successor.filter(|successor| has_state_to_give && may_have_become(record, &new[*successor]));
+        let successor = successor.filter(|successor| has_state_to_give && may_be_same_device(record, &new[*successor]));
         Step::Remove { old: index, successor }
     };
-    let removed = (0..old.len()).filter(|old| !pairing.taken.contains(old)).map(step_for_old);
+    let removed = (0..old.len()).filter(|old| !pairing.paired_old.contains(old)).map(step_for_old);
     pairing.partners.iter().enumerate().map(step_for_new).chain(removed).collect()
 }
 
@@ -187,7 +187,7 @@ mod tests {
     }
 
     /// The steps in words, where each old device has `relay_2` saved.
-    async fn steps(old: &str, new: &str, is_restart: bool) -> String {
+    async fn describe_plan(old: &str, new: &str, is_restart: bool) -> String {
         let (old, new) = (site(old), site(new));
         let record_of = |device: &Arc<DeviceSettings>| {
             let state = SavedState { outputs: [("relay_2".into(), Default::default())].into(), ..Default::default() };
@@ -223,13 +223,13 @@ mod tests {
             (laurent("a", 2, "") + &laurent("b", 1, ""), "Add new 0, Move old 0 new 1"),
             ("a: {type: swse, port: 'tcp://127.0.0.1:1'}".into(), "Add new 0, Remove old 0"),
         ] {
-            assert_eq!(steps(a, &new, false).await, expected, "{new}");
+            assert_eq!(describe_plan(a, &new, false).await, expected, "{new}");
             let after_restart = expected.replace("Keep", "Move").replace("Retune", "Move");
-            assert_eq!(steps(a, &new, true).await, after_restart, "{new}");
+            assert_eq!(describe_plan(a, &new, true).await, after_restart, "{new}");
         }
         let swapped = laurent("a", 2, "") + &laurent("b", 1, "");
         assert_eq!(
-            steps(&(a.clone() + &laurent("b", 2, "")), &swapped, false).await,
+            describe_plan(&(a.clone() + &laurent("b", 2, "")), &swapped, false).await,
             "Move old 1 new 0, Move old 0 new 1"
         );
     }
@@ -239,8 +239,8 @@ mod tests {
         let module = |address: u8, relays: u8| {
             format!("a: {{type: gsnet, port: /dev/line, address: {address}, relays: {relays}}}")
         };
-        assert_eq!(steps(&module(1, 2), &module(1, 3), false).await, "Move old 0 new 0");
-        assert_eq!(steps(&module(1, 2), &module(1, 1), false).await, "Replace old 0 new 0");
-        assert_eq!(steps(&module(1, 2), &module(2, 2), false).await, "Replace old 0 new 0");
+        assert_eq!(describe_plan(&module(1, 2), &module(1, 3), false).await, "Move old 0 new 0");
+        assert_eq!(describe_plan(&module(1, 2), &module(1, 1), false).await, "Replace old 0 new 0");
+        assert_eq!(describe_plan(&module(1, 2), &module(2, 2), false).await, "Replace old 0 new 0");
     }
 }

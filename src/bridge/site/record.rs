@@ -70,7 +70,7 @@ impl DeviceRecord {
         self.removal = None;
         let has_alarm = |name: &String| device.station.behaviours.all_alarms().any(|alarm| alarm.point == *name);
         self.alarm_commands.retain(|name, _| has_alarm(name));
-        self.find_outputs(device);
+        self.update_output_addresses(device);
     }
 
     /// Takes the state that the station of `device` has announced.
@@ -80,10 +80,10 @@ impl DeviceRecord {
             Some(_) => self.state.outputs = state.outputs,
             None => self.state = state,
         }
-        self.find_outputs(device);
+        self.update_output_addresses(device);
     }
 
-    fn find_outputs(&mut self, device: &DeviceSettings) {
+    fn update_output_addresses(&mut self, device: &DeviceSettings) {
         let addressed = |name: &String| Some((name.clone(), device.output_address(name)?));
         self.output_addresses = self.state.outputs.keys().filter_map(addressed).collect();
     }
@@ -153,8 +153,8 @@ mod tests {
             let outputs = [("relay_1".into(), SavedOutput { timer: Some(timer), ..Default::default() })].into();
             let mut record = DeviceRecord::new("barn".into(), SavedState { outputs, ..Default::default() });
             record.mark_removed(trust, now);
-            let left = record.state.outputs.get("relay_1").and_then(|output| output.timer);
-            assert_eq!(left.map(|timer| (timer.end, timer.at)), expected, "{trust:?}, {run_by:?}");
+            let remaining = record.state.outputs.get("relay_1").and_then(|output| output.timer);
+            assert_eq!(remaining.map(|timer| (timer.end, timer.at)), expected, "{trust:?}, {run_by:?}");
             assert_eq!(record.owes_off(), expected.is_some());
         }
     }

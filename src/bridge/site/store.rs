@@ -161,12 +161,12 @@ impl StateStore {
         self.stations.remove(&key);
     }
 
-    pub fn id_of(&self, key: Key) -> Option<EntryId> {
+    pub fn entry_id_of(&self, key: Key) -> Option<EntryId> {
         self.stations.get(&key).map(|(id, _)| *id)
     }
 
     pub fn entry_of(&mut self, key: Key) -> Option<&mut Entry> {
-        self.entries.get_mut(&self.id_of(key)?)
+        self.entries.get_mut(&self.entry_id_of(key)?)
     }
 
     /// Has the state file written, after a change to a record.

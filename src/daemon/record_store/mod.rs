@@ -15,23 +15,23 @@ use tokio::sync::{Notify, oneshot};
 
 use super::durable::{replace, set_aside};
 use crate::bridge::Bridge;
-use crate::bridge::record::{Backlog, Chore, Done, Ledger, Row};
+use crate::bridge::record::{Backlog, Ledger, Row, StoreResult, StoreTask};
 use crate::util::{LogThrottle, clock};
 use segments::Segments;
 
 const FORMAT: u64 = 1;
-const LEDGER: &str = "ledger.json";
+const LEDGER_FILE: &str = "ledger.json";
 /// The oldest rows go a segment at a time.
-const SEGMENTS: u64 = 32;
-const LARGEST_SEGMENT: u64 = 2 << 20;
-const ROWS_IN_A_BLOCK: usize = 1000;
-const ROWS_IN_A_READ: usize = 4000;
+const SEGMENTS_PER_LIMIT: u64 = 32;
+const MAX_SEGMENT_BYTES: u64 = 2 << 20;
+const MAX_ROWS_PER_BLOCK: usize = 1000;
+const ROWS_PER_READ: usize = 4000;
 /// Left on the disk for the state file and everything else.
-const KEPT_FREE: u64 = 1 << 20;
-const WARN_EVERY: Duration = Duration::from_secs(600);
+const MIN_FREE_BYTES: u64 = 1 << 20;
+const WARNING_INTERVAL: Duration = Duration::from_secs(600);
 
 #[derive(Deserialize, Serialize)]
-struct Contents {
+struct LedgerFile {
     format: u64,
     /// The name of its bridge's state file. Another bridge's rows must not be taken for ours.
     owner: String,
@@ -47,7 +47,7 @@ pub struct RecordStore {
     /// Or why the folder must be left alone.
     segments: Result<Segments, String>,
     /// This process has written the ledger.
-    is_in_use: bool,
+    has_used_ledger: bool,
     dropped: u64,
     warnings: LogThrottle,
 }
@@ -55,9 +55,9 @@ pub struct RecordStore {
 impl RecordStore {
     /// Writes nothing, unless it has to set something aside.
     pub fn open_folder(folder: PathBuf, owner: String, limit: u64) -> (Self, Ledger) {
-        let warnings = LogThrottle::new(WARN_EVERY, 4);
+        let warnings = LogThrottle::new(WARNING_INTERVAL, 4);
         let mut store =
-            Self { folder, owner, limit, segments: Err(String::new()), is_in_use: false, dropped: 0, warnings };
+            Self { folder, owner, limit, segments: Err(String::new()), has_used_ledger: false, dropped: 0, warnings };
         let ledger = store.read_ledger();
         store.segments = ledger.as_ref().map(|_| Segments::open(store.folder.clone())).map_err(String::clone);
         let hours = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs() / 3600;
@@ -65,7 +65,7 @@ impl RecordStore {
         let ledger = match ledger {
             Ok(Some(ledger)) => ledger,
             Ok(None) if is_new && !store.has_set_aside() => Ledger::default(),
-            _ => Ledger::starting_anew(hours),
+            _ => Ledger::after_loss(hours),
         };
         (store, ledger)
     }
@@ -82,7 +82,7 @@ impl RecordStore {
     }
 
     fn read_ledger(&self) -> Result<Option<Ledger>, String> {
-        let path = self.folder.join(LEDGER);
+        let path = self.folder.join(LEDGER_FILE);
         let json = match std::fs::read(&path) {
             Ok(bytes) => serde_json::from_slice::<serde_json::Value>(&bytes).unwrap_or_default(),
             Err(error) if matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory) => {
@@ -90,56 +90,56 @@ impl RecordStore {
             }
             Err(error) => return Err(format!("its ledger cannot be read: {error}")),
         };
-        let is_later = json["format"].as_u64().is_some_and(|format| format > FORMAT);
-        let (unusable, why) = match serde_json::from_value::<Contents>(json) {
-            _ if is_later => (&self.folder, "is from a later release"),
+        let is_newer_format = json["format"].as_u64().is_some_and(|format| format > FORMAT);
+        let (unusable, reason) = match serde_json::from_value::<LedgerFile>(json) {
+            _ if is_newer_format => (&self.folder, "is from a later release"),
             Err(_) => (&path, "is damaged"),
-            Ok(Contents { owner, .. }) if owner != self.owner => {
+            Ok(LedgerFile { owner, .. }) if owner != self.owner => {
                 return Err(format!("it belongs to the bridge whose state file is {owner}"));
             }
-            Ok(Contents { is_complete, mut ledger, .. }) => {
+            Ok(LedgerFile { is_complete, mut ledger, .. }) => {
                 if !is_complete {
-                    ledger.note_crash();
+                    ledger.handle_crash();
                 }
                 return Ok(Some(ledger));
             }
         };
-        let moved = set_aside(unusable).map_err(|error| format!("it {why}, and cannot be set aside: {error}"))?;
+        let moved = set_aside(unusable).map_err(|error| format!("it {reason}, and cannot be set aside: {error}"))?;
         tracing::warn!(
-            "{} {why}, and is now {}; the record's numbers make a jump",
+            "{} {reason}, and is now {}; the record's numbers make a jump",
             unusable.display(),
             moved.display()
         );
         Ok(None)
     }
 
-    fn warn(&mut self, topic: &str, message: impl std::fmt::Display) {
-        if self.warnings.admits(topic, clock::now()) {
+    fn warn(&mut self, kind: &str, message: impl std::fmt::Display) {
+        if self.warnings.admits(kind, clock::now()) {
             tracing::warn!("the record in {}: {message}", self.folder.display());
         }
     }
 
     fn segments(&mut self) -> io::Result<&mut Segments> {
-        self.segments.as_mut().map_err(|why| io::Error::other(why.clone()))
+        self.segments.as_mut().map_err(|reason| io::Error::other(reason.clone()))
     }
 
     fn save_ledger(&mut self, ledger: &Ledger, is_complete: bool) -> io::Result<()> {
         self.segments()?;
-        self.is_in_use = true;
+        self.has_used_ledger = true;
         std::fs::create_dir(&self.folder).or_else(|error| if self.folder.is_dir() { Ok(()) } else { Err(error) })?;
-        let contents = Contents { format: FORMAT, owner: self.owner.clone(), is_complete, ledger: ledger.clone() };
-        replace(&self.folder.join(LEDGER), &serde_json::to_vec_pretty(&contents)?)
+        let contents = LedgerFile { format: FORMAT, owner: self.owner.clone(), is_complete, ledger: ledger.clone() };
+        replace(&self.folder.join(LEDGER_FILE), &serde_json::to_vec_pretty(&contents)?)
     }
 
     fn is_disk_full(&self, bytes: u64) -> bool {
         rustix::fs::statvfs(&self.folder)
-            .is_ok_and(|disk| disk.f_bavail.saturating_mul(disk.f_frsize) < KEPT_FREE + bytes)
+            .is_ok_and(|disk| disk.f_bavail.saturating_mul(disk.f_frsize) < MIN_FREE_BYTES + bytes)
     }
 
     /// True if older rows had to go.
     fn append(&mut self, rows: &[Row]) -> io::Result<bool> {
-        let segment_bytes = (self.limit / SEGMENTS).min(LARGEST_SEGMENT);
-        let blocks: Vec<u8> = rows.chunks(ROWS_IN_A_BLOCK).flat_map(block::encode).collect();
+        let segment_bytes = (self.limit / SEGMENTS_PER_LIMIT).min(MAX_SEGMENT_BYTES);
+        let blocks: Vec<u8> = rows.chunks(MAX_ROWS_PER_BLOCK).flat_map(block::encode).collect();
         let (bytes, mut has_dropped) = (blocks.len() as u64, false);
         loop {
             let is_over_limit = self.segments()?.bytes() + bytes > self.limit && !self.segments()?.is_empty();
@@ -170,28 +170,30 @@ impl RecordStore {
     }
 
     /// The ledger is saved whenever the oldest stored row changes, so that a hole before it is known after a crash.
-    pub fn perform(&mut self, chore: &Chore, is_last: bool) -> Done {
+    pub fn perform(&mut self, task: &StoreTask, is_final: bool) -> StoreResult {
         let mut has_new_start = false;
-        while let Some(segments) = self.segments.as_mut().ok().filter(|it| it.is_first_delivered(chore.first_needed)) {
+        while let Some(segments) =
+            self.segments.as_mut().ok().filter(|it| it.is_first_delivered(task.first_needed_segment))
+        {
             has_new_start = segments.remove_first().is_some();
         }
-        let has_rows = !chore.append.is_empty();
+        let has_rows = !task.append.is_empty();
         has_new_start |= has_rows && self.segments.as_ref().is_ok_and(Segments::is_empty);
         let mut failure =
-            (has_new_start || chore.must_save_ledger).then(|| self.save_ledger(&chore.ledger, false).err()).flatten();
-        let appended = has_rows.then(|| self.append(&chore.append));
+            (has_new_start || task.must_save_ledger).then(|| self.save_ledger(&task.ledger, false).err()).flatten();
+        let appended = has_rows.then(|| self.append(&task.append));
         let has_appended = matches!(appended, Some(Ok(_)));
-        if is_last && self.is_in_use || matches!(appended, Some(Ok(true))) {
-            failure = self.save_ledger(&chore.ledger, is_last).err();
+        if is_final && self.has_used_ledger || matches!(appended, Some(Ok(true))) {
+            failure = self.save_ledger(&task.ledger, is_final).err();
         }
         if let Some(error) = appended.and_then(Result::err).or(failure) {
             let advice = "make room or the folder writable, or name another with `state_file`";
             let harm = "Only the last rows wait, in memory, and `seq` may go back at a restart";
             self.warn("write", format_args!("cannot write: {error}. {harm}; {advice}"));
         }
-        let loaded = self.segments.as_mut().ok().filter(|_| chore.should_load).map(|it| it.read(ROWS_IN_A_READ));
+        let loaded = self.segments.as_mut().ok().filter(|_| task.should_load).map(|it| it.read(ROWS_PER_READ));
         let first_segment = self.segments.as_ref().map_or(0, Segments::first_number);
-        Done { has_appended, loaded: loaded.unwrap_or_default(), first_segment, unread: self.backlog() }
+        StoreResult { has_appended, loaded: loaded.unwrap_or_default(), first_segment, unread: self.backlog() }
     }
 
     /// Gives the bridge what an earlier process has left. What is returned goes to [`Self::serve`].
@@ -200,25 +202,25 @@ impl RecordStore {
     }
 
     /// Does each chore on another thread, and stores what is left once `stop` has ended.
-    pub async fn serve(mut self, bridge: Arc<Bridge>, woken: Arc<Notify>, mut stop: oneshot::Receiver<()>) {
+    pub async fn serve(mut self, bridge: Arc<Bridge>, wake_up: Arc<Notify>, mut stop: oneshot::Receiver<()>) {
         loop {
-            let is_last = stop.try_recv() != Err(oneshot::error::TryRecvError::Empty);
-            let Some(chore) = bridge.with_journal(|journal| journal.take_chore(is_last, clock::now())) else {
+            let is_final = stop.try_recv() != Err(oneshot::error::TryRecvError::Empty);
+            let Some(task) = bridge.with_journal(|journal| journal.take_chore(is_final, clock::now())) else {
                 tokio::select! {
-                    () = woken.notified() => {}
+                    () = wake_up.notified() => {}
                     () = clock::sleep_until(bridge.with_journal(|journal| journal.chore_due())) => {}
                     _ = &mut stop => {}
                 }
                 continue;
             };
-            let working = tokio::task::spawn_blocking(move || (self.perform(&chore, is_last), chore, self));
-            let (done, chore, store) = match working.await {
-                Ok(ended) if !is_last => ended,
+            let working = tokio::task::spawn_blocking(move || (self.perform(&task, is_final), task, self));
+            let (done, task, store) = match working.await {
+                Ok(ended) if !is_final => ended,
                 Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
                 _ => return,
             };
             self = store;
-            bridge.with_journal(|journal| journal.finish(&chore, done, clock::now()));
+            bridge.with_journal(|journal| journal.finish(&task, done, clock::now()));
         }
     }
 }

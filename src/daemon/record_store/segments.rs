@@ -6,10 +6,10 @@ use std::io::{self, BufReader, Seek, SeekFrom, Write};
 use std::path::PathBuf;
 use std::time::{Duration, SystemTime};
 
-use super::block::{self, Head};
+use super::block::{self, Header};
 use crate::bridge::record::Row;
 
-const ENDING: &str = ".rows";
+const EXTENSION: &str = ".rows";
 
 #[derive(Default)]
 struct Segment {
@@ -31,25 +31,27 @@ impl Segments {
     pub fn open(folder: PathBuf) -> Self {
         let names = fs::read_dir(&folder).into_iter().flatten().flatten().map(|entry| entry.file_name());
         let mut numbers: Vec<u64> =
-            names.filter_map(|name| name.to_str()?.strip_suffix(ENDING)?.parse().ok()).collect();
+            names.filter_map(|name| name.to_str()?.strip_suffix(EXTENSION)?.parse().ok()).collect();
         numbers.sort_unstable();
         let last_number = numbers.last().copied().unwrap_or(0);
         let mut segments = Self { folder, list: VecDeque::new(), last_number, appending: None };
-        segments.list = numbers.into_iter().map(|number| segments.survey(number)).collect();
+        segments.list = numbers.into_iter().map(|number| segments.scan_segment(number)).collect();
         segments
     }
 
     fn path(&self, number: u64) -> PathBuf {
-        self.folder.join(format!("{number:010}{ENDING}"))
+        self.folder.join(format!("{number:010}{EXTENSION}"))
     }
 
     /// It ends at the first block that is not whole.
-    fn survey(&self, number: u64) -> Segment {
+    fn scan_segment(&self, number: u64) -> Segment {
         let (mut segment, path) = (Segment { number, ..Segment::default() }, self.path(number));
         if let Ok(mut file) = File::open(&path).map(BufReader::new) {
-            while let Some(head) = Head::read(&mut file).ok().filter(|head| head.read_packed(&mut file).is_some()) {
-                segment.bytes += head.block_bytes();
-                segment.unread_rows += u64::from(head.rows);
+            while let Some(header) =
+                Header::read(&mut file).ok().filter(|header| header.read_compressed(&mut file).is_some())
+            {
+                segment.bytes += header.block_bytes();
+                segment.unread_rows += u64::from(header.rows);
             }
         }
         if fs::metadata(&path).is_ok_and(|file| file.len() > segment.bytes) {
@@ -108,15 +110,15 @@ impl Segments {
     }
 
     /// Whole blocks of one segment, until there are about so many rows.
-    pub fn read(&mut self, wanted: usize) -> Vec<(u64, Row)> {
+    pub fn read(&mut self, min_rows: usize) -> Vec<(u64, Row)> {
         let Some((index, mut file)) = self.open_unread() else { return Vec::new() };
         let (path, segment, mut rows) = (self.path(self.list[index].number), &mut self.list[index], Vec::new());
-        while rows.len() < wanted && segment.unread_rows > 0 {
+        while rows.len() < min_rows && segment.unread_rows > 0 {
             let block = file.as_mut().ok().and_then(|file| {
-                let head = Head::read(file).ok()?;
-                Some((head, block::decode(head, &head.read_packed(file)?)?))
+                let header = Header::read(file).ok()?;
+                Some((header, block::decode(header, &header.read_compressed(file)?)?))
             });
-            let Some((head, block)) = block else {
+            let Some((header, block)) = block else {
                 tracing::warn!(
                     "cannot read the last {} rows of {}; check its disk",
                     segment.unread_rows,
@@ -126,16 +128,16 @@ impl Segments {
                 self.appending = None;
                 break;
             };
-            segment.read_bytes += head.block_bytes();
-            segment.unread_rows = segment.unread_rows.saturating_sub(head.rows.into());
+            segment.read_bytes += header.block_bytes();
+            segment.unread_rows = segment.unread_rows.saturating_sub(header.rows.into());
             rows.extend(block.into_iter().map(|row| (segment.number, row)));
         }
         rows
     }
 
     pub fn oldest_unread(&self) -> Option<SystemTime> {
-        let head = Head::read(&mut self.open_unread()?.1.ok()?).ok()?;
-        SystemTime::UNIX_EPOCH.checked_add(Duration::from_millis(head.first_unix_ms))
+        let header = Header::read(&mut self.open_unread()?.1.ok()?).ok()?;
+        SystemTime::UNIX_EPOCH.checked_add(Duration::from_millis(header.first_unix_ms))
     }
 
     pub fn is_first_delivered(&self, first_needed: u64) -> bool {

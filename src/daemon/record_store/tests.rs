@@ -21,10 +21,10 @@ impl Process {
         Self { store, journal, now: Instant::now() }
     }
 
-    fn work(&mut self) {
-        while let Some(chore) = self.journal.take_chore(false, self.now) {
-            let done = self.store.perform(&chore, false);
-            self.journal.finish(&chore, done, self.now);
+    fn run_store_tasks(&mut self) {
+        while let Some(task) = self.journal.take_chore(false, self.now) {
+            let done = self.store.perform(&task, false);
+            self.journal.finish(&task, done, self.now);
         }
     }
 
@@ -33,7 +33,7 @@ impl Process {
         for row in 0..rows {
             self.journal.add(&"d".into(), SystemTime::now(), format!(r#""values":{{"a":{row}}}"#), self.now);
             self.now += Duration::from_secs(1);
-            self.work();
+            self.run_store_tasks();
         }
         self
     }
@@ -41,7 +41,7 @@ impl Process {
     /// The number of each row, after that of the rows lost before it.
     fn deliver(&mut self) -> Vec<(u64, Option<Json>)> {
         let mut rows = Vec::new();
-        while let Some(offer) = (self.work(), self.journal.next_offer()).1 {
+        while let Some(offer) = (self.run_store_tasks(), self.journal.next_offer()).1 {
             rows.push((offer.seq, offer.payload.parse::<Json>().unwrap().get("lost").cloned()));
             self.journal.note_acknowledged(&offer.device, offer.seq);
         }
@@ -53,13 +53,13 @@ impl Process {
     }
 }
 
-fn whole(numbers: std::ops::RangeInclusive<u64>) -> Vec<(u64, Option<Json>)> {
+fn without_gaps(numbers: std::ops::RangeInclusive<u64>) -> Vec<(u64, Option<Json>)> {
     numbers.map(|seq| (seq, None)).collect()
 }
 
-fn files(folder: &Path) -> Vec<PathBuf> {
+fn segment_files(folder: &Path) -> Vec<PathBuf> {
     let all = folder.join("record").read_dir().into_iter().flatten().map(|entry| entry.unwrap().path());
-    all.filter(|path| !path.ends_with(LEDGER)).collect()
+    all.filter(|path| !path.ends_with(LEDGER_FILE)).collect()
 }
 
 #[test]
@@ -68,41 +68,44 @@ fn rows_touch_the_disk_only_while_they_wait_and_a_clean_stop_loses_and_repeats_n
     Process::start(folder.path(), 1 << 20).stop();
     assert!(!folder.path().join("record").exists());
     let mut first = Process::start(folder.path(), 1 << 20);
-    assert_eq!((first.add(3).deliver(), files(folder.path()).len()), (whole(1..=3), 0));
+    assert_eq!((first.add(3).deliver(), segment_files(folder.path()).len()), (without_gaps(1..=3), 0));
     let offer = first.add(50).journal.next_offer().unwrap();
     first.journal.note_acknowledged("d", offer.seq);
     first.stop();
     let mut second = Process::start(folder.path(), 1 << 20);
-    assert_eq!((second.add(10).deliver(), files(folder.path()).len()), (whole(5..=63), 0));
+    assert_eq!((second.add(10).deliver(), segment_files(folder.path()).len()), (without_gaps(5..=63), 0));
 }
 
 #[test]
-fn a_crash_loses_only_the_last_seconds_and_its_hole_is_marked() {
+fn a_crash_loses_only_the_last_seconds_and_the_gap_is_marked() {
     let folder = tempfile::tempdir().unwrap();
     let mut first = Process::start(folder.path(), 1 << 20);
     first.add(3).deliver();
     first.add(23);
     let rows = Process::start(folder.path(), 1 << 20).add(1).deliver();
-    assert_eq!(rows, [whole(4..=23), vec![(1_000_000_001, Some(Json::Null))]].concat());
+    assert_eq!(rows, [without_gaps(4..=23), vec![(1_000_000_001, Some(Json::Null))]].concat());
     assert_eq!(Process::start(folder.path(), 1 << 20).add(1).deliver(), [(2_000_000_001, Some(Json::Null))]);
 }
 
 #[test]
-fn past_the_limit_the_oldest_rows_go_and_are_counted() {
+fn past_the_limit_the_oldest_rows_are_dropped_and_counted() {
     let folder = tempfile::tempdir().unwrap();
     let mut process = Process::start(folder.path(), 2000);
     let Backlog { stored_bytes, dropped, .. } = process.add(500).journal.backlog();
     assert!((1500..=2000).contains(&stored_bytes), "{stored_bytes}");
-    assert_eq!(process.deliver(), [vec![(dropped + 1, Some(dropped.into()))], whole(dropped + 2..=500)].concat());
+    assert_eq!(
+        process.deliver(),
+        [vec![(dropped + 1, Some(dropped.into()))], without_gaps(dropped + 2..=500)].concat()
+    );
 }
 
 #[test]
-fn a_store_that_is_cut_at_any_byte_gives_its_whole_blocks_and_marks_the_rest() {
+fn a_store_truncated_at_any_byte_delivers_its_complete_blocks_and_marks_the_gap() {
     let folder = tempfile::tempdir().unwrap();
     let mut process = Process::start(folder.path(), 1 << 20);
     process.add(12);
     process.stop();
-    let [segment, ledger] = [files(folder.path()).remove(0), folder.path().join("record").join(LEDGER)];
+    let [segment, ledger] = [segment_files(folder.path()).remove(0), folder.path().join("record").join(LEDGER_FILE)];
     let [rows, numbers] = [&segment, &ledger].map(|path| std::fs::read(path).unwrap());
     let mut counts = Vec::new();
     for length in 0..=rows.len() {
@@ -110,7 +113,7 @@ fn a_store_that_is_cut_at_any_byte_gives_its_whole_blocks_and_marks_the_rest() {
         std::fs::write(&ledger, &numbers).unwrap();
         let mut sent = Process::start(folder.path(), 1 << 20).add(1).deliver();
         let (last, kept) = (sent.pop().unwrap(), sent.len() as u64);
-        assert_eq!((sent, last), (whole(1..=kept), (13, (kept < 12).then(|| (12 - kept).into()))));
+        assert_eq!((sent, last), (without_gaps(1..=kept), (13, (kept < 12).then(|| (12 - kept).into()))));
         counts.push(kept);
     }
     counts.dedup();
@@ -118,7 +121,7 @@ fn a_store_that_is_cut_at_any_byte_gives_its_whole_blocks_and_marks_the_rest() {
 }
 
 #[test]
-fn what_is_damaged_later_or_another_bridges_is_kept_and_no_number_comes_twice() {
+fn a_damaged_newer_or_foreign_ledger_is_kept_and_no_number_is_reused() {
     let other = r#"{"format":1,"owner":"other.json","is_complete":true,"ledger":{"first_era":0,"devices":{}}}"#;
     for (text, kept_as) in [
         ("{", "record/ledger.json.unread-1"),
@@ -127,7 +130,7 @@ fn what_is_damaged_later_or_another_bridges_is_kept_and_no_number_comes_twice() 
     ] {
         let folder = tempfile::tempdir().unwrap();
         std::fs::create_dir(folder.path().join("record")).unwrap();
-        std::fs::write(folder.path().join("record").join(LEDGER), text).unwrap();
+        std::fs::write(folder.path().join("record").join(LEDGER_FILE), text).unwrap();
         let rows = Process::start(folder.path(), 1 << 20).add(20).deliver();
         assert!(rows.len() == 20 && rows[0].0 > 1 << 40 && rows[0].1 == Some(Json::Null), "{rows:?}");
         assert_eq!(std::fs::read_to_string(folder.path().join(kept_as)).unwrap(), text);

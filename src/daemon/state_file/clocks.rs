@@ -8,7 +8,7 @@ use crate::model::Bias;
 use crate::util::clock;
 
 /// Longer than any timer.
-pub const LONG_AGO: Duration = Duration::from_secs(8 * 24 * 3600);
+pub const MAX_ELAPSED: Duration = Duration::from_secs(8 * 24 * 3600);
 
 #[derive(Clone, Debug, Deserialize, Serialize)]
 pub struct Clocks {
@@ -32,14 +32,14 @@ impl Clocks {
         let between = |now: i64, then: i64| u64::try_from(now.saturating_sub(then)).ok().map(Duration::from_millis);
         let by_uptime = between(self.uptime_ms, earlier.uptime_ms).filter(|_| self.boot == earlier.boot);
         let by_date = between(self.unix_ms, earlier.unix_ms).unwrap_or_default();
-        let passed = match (by_uptime, bias) {
-            (None, Bias::Early) => LONG_AGO,
+        let elapsed = match (by_uptime, bias) {
+            (None, Bias::Early) => MAX_ELAPSED,
             (None, Bias::Late) => Duration::ZERO,
             (Some(by_uptime), _) if !self.boot.is_empty() => by_uptime,
             // Without an id, a reboot shows only in that the two clocks disagree.
             (Some(by_uptime), Bias::Early) => by_uptime.max(by_date),
             (Some(by_uptime), Bias::Late) => by_uptime.min(by_date),
         };
-        passed.min(LONG_AGO)
+        elapsed.min(MAX_ELAPSED)
     }
 }

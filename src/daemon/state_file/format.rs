@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
-use super::clocks::{Clocks, LONG_AGO};
+use super::clocks::{Clocks, MAX_ELAPSED};
 use crate::bridge::site::record::DeviceRecord;
 use crate::bridge::site::store::StoredDevice;
 use crate::model::{Bias, End, RunBy, SavedOutput, SavedShutter, SavedState, Secret, Timer};
@@ -81,22 +81,22 @@ pub fn encode(devices: &[StoredDevice], written: Clocks, now: Instant) -> Vec<u8
 
 pub fn decode(bytes: &[u8], clocks: &Clocks, now: Instant) -> Result<Vec<StoredDevice>, String> {
     // The error names only the place, because the text there may be a password.
-    let damaged = |error: serde_json::Error| format!("it is damaged at line {}", error.line());
-    let head: Contents<serde::de::IgnoredAny> = match serde_json::from_slice::<serde_json::Value>(bytes) {
+    let damage_message = |error: serde_json::Error| format!("it is damaged at line {}", error.line());
+    let header: Contents<serde::de::IgnoredAny> = match serde_json::from_slice::<serde_json::Value>(bytes) {
         Ok(json) if json["format"].as_u64().is_some_and(|format| format > FORMAT) => {
             return Err("it is from a later release".into());
         }
-        _ => serde_json::from_slice(bytes).map_err(damaged)?,
+        _ => serde_json::from_slice(bytes).map_err(damage_message)?,
     };
-    let devices: Vec<Device> = if head.format == FORMAT {
-        serde_json::from_slice::<Contents<_>>(bytes).map_err(damaged)?.devices
+    let devices: Vec<Device> = if header.format == FORMAT {
+        serde_json::from_slice::<Contents<_>>(bytes).map_err(damage_message)?.devices
     } else {
-        let contents: Contents<BTreeMap<_, _>> = serde_json::from_slice(bytes).map_err(damaged)?;
+        let contents: Contents<BTreeMap<_, _>> = serde_json::from_slice(bytes).map_err(damage_message)?;
         contents.devices.into_iter().map(|(id, points)| migrate(id, points)).collect()
     };
     let time = |offset: i64, bias: Bias| {
-        let written = now.checked_sub(clocks.since(&head.written, bias)).unwrap_or(now);
-        let span = Duration::from_millis(offset.unsigned_abs()).min(LONG_AGO);
+        let written = now.checked_sub(clocks.since(&header.written, bias)).unwrap_or(now);
+        let span = Duration::from_millis(offset.unsigned_abs()).min(MAX_ELAPSED);
         if offset < 0 { written.checked_sub(span).unwrap_or(written) } else { written + span }
     };
     let stored = |Device { record, connection }| StoredDevice {

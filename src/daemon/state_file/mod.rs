@@ -23,14 +23,14 @@ use crate::util::clock;
 use clocks::Clocks;
 use reserved::ReservedFile;
 
-const LARGEST: u64 = 16 << 20;
-const RETRY_EVERY: Duration = Duration::from_secs(1);
+const MAX_FILE_BYTES: u64 = 16 << 20;
+const RETRY_INTERVAL: Duration = Duration::from_secs(1);
 /// The space that is reserved: enough for some dozen timers, and more for each output that has a guard.
-const LEAST_RESERVED: u64 = 32 << 10;
-const RESERVED_PER_GUARD: u64 = 2 << 10;
+const MIN_RESERVED_BYTES: u64 = 32 << 10;
+const RESERVED_BYTES_PER_GUARD: u64 = 2 << 10;
 
 #[derive(Clone, Copy, PartialEq)]
-enum Condition {
+enum FileStatus {
     UpToDate,
     /// The last write has failed, or did so before this process started.
     Outdated,
@@ -43,7 +43,7 @@ pub struct StateFile {
     file: ReservedFile,
     /// What the file is known to hold.
     stored: Vec<StoredDevice>,
-    condition: Condition,
+    status: FileStatus,
     has_warned: bool,
 }
 
@@ -57,37 +57,37 @@ impl StateFile {
     /// Reads the file, and reserves its space if `devices` will need it. It blocks, so it is for the start only.
     pub fn open(path: PathBuf, devices: &[DeviceSettings]) -> Self {
         let guards = count_guards(devices);
-        let capacity = (LEAST_RESERVED + guards * RESERVED_PER_GUARD).min(LARGEST / 2);
+        let capacity = (MIN_RESERVED_BYTES + guards * RESERVED_BYTES_PER_GUARD).min(MAX_FILE_BYTES / 2);
         let file = ReservedFile::new(path.clone(), capacity);
-        let mut this = Self { path, file, stored: Vec::new(), condition: Condition::UpToDate, has_warned: false };
-        if this.outdated_mark().exists() {
-            this.condition = Condition::Outdated;
+        let mut state_file = Self { path, file, stored: Vec::new(), status: FileStatus::UpToDate, has_warned: false };
+        if state_file.outdated_marker().exists() {
+            state_file.status = FileStatus::Outdated;
         }
-        match read(&this.path) {
-            Ok(stored) => this.stored = stored,
-            Err(why) => this.pass_over(&why),
+        match read(&state_file.path) {
+            Ok(stored) => state_file.stored = stored,
+            Err(reason) => state_file.handle_unreadable_file(&reason),
         }
         // A file that cannot be written now may have missed changes earlier too.
-        if this.condition != Condition::Blocked && (guards > 0 || !this.stored.is_empty()) {
-            let text = format::encode(&this.stored, Clocks::read(), clock::now());
-            if let Err(error) = this.file.replace(&text) {
-                this.handle_failure(&error);
+        if state_file.status != FileStatus::Blocked && (guards > 0 || !state_file.stored.is_empty()) {
+            let text = format::encode(&state_file.stored, Clocks::read(), clock::now());
+            if let Err(error) = state_file.file.replace(&text) {
+                state_file.handle_failure(&error);
             }
         }
-        this
+        state_file
     }
 
     /// An empty file, which a full disk still has room for. It says that the state file has missed a change.
-    fn outdated_mark(&self) -> PathBuf {
+    fn outdated_marker(&self) -> PathBuf {
         self.path.with_added_extension("outdated")
     }
 
-    fn pass_over(&mut self, why: &str) {
+    fn handle_unreadable_file(&mut self, reason: &str) {
         let moved = if self.path.is_file() { set_aside(&self.path).ok() } else { None };
-        self.condition = if moved.is_some() { Condition::Outdated } else { Condition::Blocked };
+        self.status = if moved.is_some() { FileStatus::Outdated } else { FileStatus::Blocked };
         let fate = moved.map_or("It is left as it is".into(), |moved| format!("It is now {}", moved.display()));
         tracing::warn!(
-            "cannot use the state file {}: {why}. {fate}. Its timers and positions are lost, so check the outputs",
+            "cannot use the state file {}: {reason}. {fate}. Its timers and positions are lost, so check the outputs",
             self.path.display()
         );
     }
@@ -96,30 +96,30 @@ impl StateFile {
     pub fn restored(&self, configuration: &Path) -> Restored {
         let device = |StoredDevice { record, connection }: &StoredDevice| {
             let settings = connection.as_ref().map(|keys| read_connection(record, keys, configuration)).transpose();
-            let settings = settings.inspect_err(|why| tracing::debug!("{why}")).ok().flatten();
+            let settings = settings.inspect_err(|reason| tracing::debug!("{reason}")).ok().flatten();
             (record.clone(), settings)
         };
-        let trust = if self.condition == Condition::UpToDate { Trust::Full } else { Trust::MaybeOutdated };
+        let trust = if self.status == FileStatus::UpToDate { Trust::Full } else { Trust::MaybeOutdated };
         Restored { devices: self.stored.iter().map(device).collect(), trust }
     }
 
     /// Returns the failure in words.
     fn handle_failure(&mut self, error: &io::Error) -> String {
         let advice = "make room or the folder writable, or name another with `state_file`";
-        let why = format!("cannot write {}: {error}; {advice}", self.path.display());
+        let reason = format!("cannot write {}: {error}; {advice}", self.path.display());
         if !std::mem::replace(&mut self.has_warned, true) {
-            tracing::warn!("{why}");
+            tracing::warn!("{reason}");
         }
-        if self.condition == Condition::UpToDate {
-            self.condition = Condition::Outdated;
+        if self.status == FileStatus::UpToDate {
+            self.status = FileStatus::Outdated;
         }
-        _ = File::create(self.outdated_mark());
-        why
+        _ = File::create(self.outdated_marker());
+        reason
     }
 
     /// It blocks.
     fn store(&mut self, devices: Vec<StoredDevice>) -> Result<(), String> {
-        if self.condition == Condition::Blocked && self.path.symlink_metadata().is_ok() {
+        if self.status == FileStatus::Blocked && self.path.symlink_metadata().is_ok() {
             let error = io::Error::other("something that could not be read is in its place");
             return if devices.is_empty() { Ok(()) } else { Err(self.handle_failure(&error)) };
         }
@@ -129,8 +129,8 @@ impl StateFile {
             self.stored = devices;
             self.has_warned = false;
         }
-        if std::mem::replace(&mut self.condition, Condition::UpToDate) != Condition::UpToDate {
-            _ = std::fs::remove_file(self.outdated_mark());
+        if std::mem::replace(&mut self.status, FileStatus::UpToDate) != FileStatus::UpToDate {
+            _ = std::fs::remove_file(self.outdated_marker());
         }
         Ok(())
     }
@@ -141,11 +141,11 @@ impl StateFile {
         while !is_stopping {
             tokio::select! {
                 () = bridge.saved_state_changed() => {}
-                () = tokio::time::sleep(RETRY_EVERY), if self.condition == Condition::Outdated => {}
+                () = tokio::time::sleep(RETRY_INTERVAL), if self.status == FileStatus::Outdated => {}
                 _ = &mut stop => is_stopping = true,
             }
             let (devices, receipts) = bridge.take_saved_state();
-            if self.condition == Condition::UpToDate && devices == self.stored {
+            if self.status == FileStatus::UpToDate && devices == self.stored {
                 receipts.answer(&Ok(()));
                 continue;
             }
@@ -162,7 +162,7 @@ impl StateFile {
 
 fn read(path: &Path) -> Result<Vec<StoredDevice>, String> {
     let mut bytes = Vec::new();
-    match File::open(path).and_then(|opened| opened.take(LARGEST).read_to_end(&mut bytes)) {
+    match File::open(path).and_then(|opened| opened.take(MAX_FILE_BYTES).read_to_end(&mut bytes)) {
         Ok(_) => format::decode(&bytes, &Clocks::read(), clock::now()),
         Err(error) if matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory) => Ok(Vec::new()),
         Err(error) => Err(error.to_string()),

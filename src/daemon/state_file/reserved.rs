@@ -21,13 +21,13 @@ pub struct ReservedFile {
     /// The size that both files are kept at.
     capacity: u64,
     /// Past this, both files hold only spaces. It is unknown until each has been written once.
-    longest_text: usize,
+    max_text_bytes: usize,
     writes: u64,
 }
 
 impl ReservedFile {
     pub fn new(path: PathBuf, capacity: u64) -> Self {
-        Self { path, capacity, longest_text: 0, writes: 0 }
+        Self { path, capacity, max_text_bytes: 0, writes: 0 }
     }
 
     fn spare_path(&self) -> PathBuf {
@@ -45,13 +45,13 @@ impl ReservedFile {
     }
 
     pub fn replace(&mut self, text: &[u8]) -> io::Result<()> {
-        self.longest_text = self.longest_text.max(text.len());
+        self.max_text_bytes = self.max_text_bytes.max(text.len());
         self.capacity = self.capacity.max((text.len() as u64 * 2).next_power_of_two());
         let spare = self.open_spare()?;
         let size = spare.metadata()?.len() as usize;
-        let earlier_text = if self.writes < 2 { size } else { self.longest_text.min(size) };
+        let bytes_to_overwrite = if self.writes < 2 { size } else { self.max_text_bytes.min(size) };
         let mut bytes = text.to_vec();
-        bytes.resize(text.len().max(earlier_text), b' ');
+        bytes.resize(text.len().max(bytes_to_overwrite), b' ');
         spare.write_all_at(&bytes, 0)?;
         spare.sync_data()?;
         let is_file = self.path.symlink_metadata().is_ok_and(|metadata| metadata.is_file());

@@ -69,7 +69,7 @@ fn format_1_gives_its_timers_and_positions_to_the_device_with_its_id() {
 }
 
 #[test]
-fn a_doubtful_time_makes_an_off_early_and_an_on_late() {
+fn an_uncertain_elapsed_time_makes_an_off_early_and_an_on_late() {
     let now = Instant::now();
     for (boot, present, seconds_left) in [
         ("a", clocks("a", 100, 100), [500, 500]),
@@ -87,7 +87,7 @@ fn a_doubtful_time_makes_an_off_early_and_an_on_late() {
 }
 
 #[test]
-fn a_damaged_or_later_file_is_set_aside_and_nothing_is_written_without_a_change() {
+fn a_damaged_or_newer_file_is_set_aside_and_nothing_is_written_without_a_change() {
     let folder = tempfile::tempdir().unwrap();
     let path = folder.path().join("state.json");
     for (number, text) in (1..).zip([&FORMAT_1[..90], r#"{"format": 3}"#, ""]) {
@@ -123,7 +123,7 @@ fn a_file_that_has_missed_a_change_is_not_trusted_until_it_has_been_written_agai
     std::fs::remove_file(&spare).unwrap();
     std::fs::create_dir(&spare).unwrap();
     assert_eq!(trust(&StateFile::open(path.clone(), &[])), Trust::MaybeOutdated, "it cannot be written now");
-    std::fs::remove_file(file.outdated_mark()).unwrap();
+    std::fs::remove_file(file.outdated_marker()).unwrap();
     file.store(Vec::new()).unwrap_err();
     std::fs::remove_dir(&spare).unwrap();
 

@@ -13,18 +13,18 @@ pub const SHARED_KEYS: [&str; 5] = ["id", "once", "until", "for", "transition"];
 
 /// Each point and its own payload, in the order written.
 pub fn split(payload: &Payload) -> Result<Vec<(String, String)>, String> {
-    const FORM: &str = r#"send a JSON object of points and commands, like {"relay_1":"ON","relay_2":"OFF"}"#;
+    const USAGE: &str = r#"send a JSON object of points and commands, like {"relay_1":"ON","relay_2":"OFF"}"#;
     let object = match payload {
         Payload::Object(object, _) => object,
-        Payload::Plain(_) => return Err(FORM.into()),
-        Payload::Unreadable(why) => return Err(why.clone()),
+        Payload::Plain(_) => return Err(USAGE.into()),
+        Payload::Unreadable(reason) => return Err(reason.clone()),
     };
     let (shared, commands): (Vec<_>, Vec<_>) = object.iter().partition(|(key, _)| SHARED_KEYS.contains(&key.as_str()));
     if let Some((key, _)) = commands.iter().find(|(key, _)| !is_name(key)) {
         return Err(format!("{} cannot be a point's name, so none of the commands was run", quoted(key)));
     }
     if commands.is_empty() {
-        return Err(FORM.into());
+        return Err(USAGE.into());
     }
     let with_shared_keys = |command: &Json| {
         let mut keys: Map<_, _> = shared.iter().map(|&(key, value)| (key.clone(), value.clone())).collect();

@@ -4,16 +4,16 @@ use std::sync::LazyLock;
 
 use tokio::sync::watch;
 
-static DEAD: LazyLock<watch::Sender<Option<&'static str>>> = LazyLock::new(watch::Sender::default);
+static FAILED_TASK: LazyLock<watch::Sender<Option<&'static str>>> = LazyLock::new(watch::Sender::default);
 
 /// For something vital that has ended without a panic.
 pub fn report_death(name: &'static str) {
-    DEAD.send_replace(Some(name));
+    FAILED_TASK.send_replace(Some(name));
 }
 
-struct Witness(&'static str);
+struct PanicGuard(&'static str);
 
-impl Drop for Witness {
+impl Drop for PanicGuard {
     fn drop(&mut self) {
         if std::thread::panicking() {
             report_death(self.0);
@@ -26,18 +26,18 @@ pub fn vital<T>(name: &'static str, work: impl Future<Output = T>) -> impl Futur
     // Boxed, since a future keeps room for what it has captured twice.
     let work = Box::pin(work);
     async move {
-        let _witness = Witness(name);
+        let _guard = PanicGuard(name);
         work.await
     }
 }
 
 /// Runs `program`, unless a vital task panics first.
 pub async fn supervise<T>(program: impl Future<Output = T>) -> Result<T, String> {
-    let mut dead = DEAD.subscribe();
+    let mut failed_task = FAILED_TASK.subscribe();
     tokio::select! {
         biased;
-        Ok(()) = dead.changed() => {}
-        ended = program => return Ok(ended),
+        Ok(()) = failed_task.changed() => {}
+        result = program => return Ok(result),
     }
-    Err(format!("{} has failed, which is a bug; please report it", dead.borrow().unwrap_or_default()))
+    Err(format!("{} has failed, which is a bug; please report it", failed_task.borrow().unwrap_or_default()))
 }

@@ -12,7 +12,7 @@ use crate::bridge::DeviceSettings;
 use crate::line::Sink;
 use crate::transcript::{LARGEST, Privacy, Writer};
 
-const FULL: &str = "# the transcript has reached its limit, and ends here\n";
+const LIMIT_REACHED_LINE: &str = "# the transcript has reached its limit, and ends here\n";
 
 #[derive(clap::Args)]
 #[group(id = "recording")]
@@ -38,23 +38,24 @@ pub fn create(path: &Path) -> Result<File, String> {
 }
 
 /// A slow disk costs lines of it, and never holds up a device.
-pub struct Recording {
-    outlet: Arc<QueuedWriter>,
+pub struct TranscriptFile {
+    output: Arc<QueuedWriter>,
     writer: Writer,
     size: AtomicUsize,
 }
 
-impl Recording {
+impl TranscriptFile {
     pub fn start(arguments: &Arguments, devices: &[DeviceSettings]) -> Result<Option<Arc<Self>>, String> {
         let Some(path) = &arguments.record else { return Ok(None) };
         let mut file = create(path)?;
         let writer = Writer::new(Instant::now(), arguments.privacy());
         let head = writer.head(devices);
-        let failed = |error| format!("cannot write {}: {error}", path.display());
-        std::io::Write::write_all(&mut file, head.as_bytes()).map_err(failed)?;
-        let on_gap = |count| tracing::warn!("the transcript lacks {count} line(s) that its disk did not take in time");
+        let write_error = |error| format!("cannot write {}: {error}", path.display());
+        std::io::Write::write_all(&mut file, head.as_bytes()).map_err(write_error)?;
+        let on_dropped =
+            |count| tracing::warn!("the transcript lacks {count} line(s) that its disk did not take in time");
         Ok(Some(Arc::new(Self {
-            outlet: QueuedWriter::open(file, on_gap).map_err(failed)?,
+            output: QueuedWriter::open(file, on_dropped).map_err(write_error)?,
             writer,
             size: head.len().into(),
         })))
@@ -62,12 +63,12 @@ impl Recording {
 
     pub fn write(&self, line: &str) {
         let size = self.size.load(Ordering::Relaxed);
-        if size + line.len() + FULL.len() <= LARGEST {
+        if size + line.len() + LIMIT_REACHED_LINE.len() <= LARGEST {
             self.size.store(size + line.len(), Ordering::Relaxed);
-            self.outlet.send(line.as_bytes());
+            self.output.send(line.as_bytes());
         } else if size < LARGEST {
             self.size.store(LARGEST, Ordering::Relaxed);
-            self.outlet.send(FULL.as_bytes());
+            self.output.send(LIMIT_REACHED_LINE.as_bytes());
             tracing::warn!("the transcript has reached 16 MiB, so recording has stopped; the bridge goes on");
         }
     }
@@ -77,7 +78,7 @@ impl Recording {
     }
 
     pub fn finish(&self) {
-        self.outlet.finish(Duration::from_secs(2));
+        self.output.finish(Duration::from_secs(2));
     }
 }
 
@@ -89,7 +90,7 @@ mod tests {
     fn a_recording_stops_at_its_limit_and_says_so() {
         let file = tempfile::NamedTempFile::new().unwrap();
         let arguments = Arguments { record: Some(file.path().into()), unmasked: false };
-        let recording = Recording::start(&arguments, &[]).ok().flatten().unwrap();
+        let recording = TranscriptFile::start(&arguments, &[]).ok().flatten().unwrap();
         for _ in 0..40 {
             recording.write(&"#\n".repeat(250_000));
             recording.finish();
@@ -97,8 +98,8 @@ mod tests {
         let text = std::fs::read_to_string(file.path()).unwrap();
         assert!(
             (LARGEST - 500_000..=LARGEST).contains(&text.len())
-                && text.ends_with(FULL)
-                && text.matches(FULL).count() == 1
+                && text.ends_with(LIMIT_REACHED_LINE)
+                && text.matches(LIMIT_REACHED_LINE).count() == 1
         );
     }
 }

@@ -1,0 +1,146 @@
+//! Each device's share of the queue. Whoever takes more than the others is held back first.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use crate::line::{Brake, Hold};
+use crate::util::{LogThrottle, clock};
+
+/// A device with so many changes waiting is held back, however empty the queue is.
+const MAX_QUEUED_PER_DEVICE: usize = 512;
+/// Past this many in all, so is each device that has more than the average. Past twice as many, all are.
+const BASE_CAPACITY: usize = 2048;
+/// So that all devices can report at once without that holding up a command.
+const CAPACITY_PER_DEVICE: usize = 8;
+/// A replay fills a device's share once. A stream does it again within this time.
+const REPEATED_OVERRUN_WINDOW: Duration = Duration::from_secs(30);
+/// A quick broker takes half a share in less.
+const MIN_OVERRUN_PAUSE: Duration = Duration::from_secs(1);
+
+struct DeviceQueue {
+    brake: Brake,
+    queued: usize,
+    pause: Option<Pause>,
+    last_overrun: Option<Instant>,
+}
+
+struct Pause {
+    _hold: Hold,
+    since: Instant,
+    /// How many of its changes were waiting then.
+    queued: usize,
+}
+
+pub struct Backpressure {
+    by_device: HashMap<Arc<str>, DeviceQueue>,
+    queued: usize,
+    /// The devices that have any changes waiting.
+    active_devices: usize,
+    warnings: LogThrottle,
+}
+
+impl Default for Backpressure {
+    fn default() -> Self {
+        let warnings = LogThrottle::new(Duration::from_secs(3600), 16);
+        Self { by_device: HashMap::new(), queued: 0, active_devices: 0, warnings }
+    }
+}
+
+impl Backpressure {
+    /// Says which line a device is on.
+    pub fn assign(&mut self, device: &Arc<str>, brake: Brake) {
+        let queued = self.by_device.get(device).map_or(0, |queue| queue.queued);
+        self.by_device.insert(device.clone(), DeviceQueue { brake, queued, pause: None, last_overrun: None });
+    }
+
+    pub fn remove(&mut self, device: &str) {
+        if let Some(queue) = self.by_device.remove(device) {
+            self.queued -= queue.queued;
+            self.active_devices -= usize::from(queue.queued > 0);
+        }
+    }
+
+    pub fn clear(&mut self) {
+        (self.queued, self.active_devices) = (0, 0);
+        self.by_device.values_mut().for_each(|queue| (queue.queued, queue.pause) = (0, None));
+    }
+
+    pub fn is_held(&self, device: &str) -> bool {
+        self.by_device.get(device).is_some_and(|queue| queue.brake.is_on())
+    }
+
+    pub fn record_queued(&mut self, device: &str) {
+        let capacity = BASE_CAPACITY + self.by_device.len() * CAPACITY_PER_DEVICE;
+        let Some(queue) = self.by_device.get_mut(device) else { return };
+        self.active_devices += usize::from(queue.queued == 0);
+        self.queued += 1;
+        queue.queued += 1;
+        let limit = match self.queued / capacity {
+            0 => MAX_QUEUED_PER_DEVICE,
+            1 => MAX_QUEUED_PER_DEVICE.min(self.queued / self.active_devices),
+            _ => 0,
+        };
+        if queue.queued >= limit && queue.pause.is_none() {
+            queue.pause = Some(Pause { _hold: queue.brake.hold(), since: clock::now(), queued: queue.queued });
+        }
+    }
+
+    pub fn record_dequeued(&mut self, device: &str) {
+        let Some(queue) = self.by_device.get_mut(device).filter(|queue| queue.queued > 0) else { return };
+        queue.queued -= 1;
+        self.queued -= 1;
+        self.active_devices -= usize::from(queue.queued == 0);
+        let Some(pause) = queue.pause.take_if(|pause| queue.queued <= pause.queued / 2) else { return };
+        let now = clock::now();
+        let is_overrun = pause.queued >= MAX_QUEUED_PER_DEVICE && now - pause.since >= MIN_OVERRUN_PAUSE;
+        if is_overrun
+            && queue.last_overrun.replace(now).is_some_and(|last| pause.since < last + REPEATED_OVERRUN_WINDOW)
+        {
+            let warning = format_args!(
+                "`{device}` gives more changes than the link to the broker carries, so its line has to pause; have it \
+                 send less, or give its points a `deadband`"
+            );
+            self.warnings.warn(device, now, warning);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn with_devices(devices: usize) -> Backpressure {
+        let mut backpressure = Backpressure::default();
+        (0..devices).for_each(|device| backpressure.assign(&device.to_string().into(), Brake::default()));
+        backpressure
+    }
+
+    /// Gives changes until it is held back, and says how many that were.
+    fn stream(backpressure: &mut Backpressure, device: usize) -> usize {
+        let device = device.to_string();
+        std::iter::from_fn(|| (!backpressure.is_held(&device)).then(|| backpressure.record_queued(&device))).count()
+    }
+
+    #[test]
+    fn streams_are_held_back_until_half_is_published_and_a_quiet_device_is_not() {
+        let mut backpressure = with_devices(6);
+        assert_eq!(stream(&mut backpressure, 0), MAX_QUEUED_PER_DEVICE);
+        (1..5).for_each(|device| _ = stream(&mut backpressure, device));
+        (0..100).for_each(|_| backpressure.record_queued("5"));
+        assert!(!backpressure.is_held("5"));
+        (1..MAX_QUEUED_PER_DEVICE / 2).for_each(|_| backpressure.record_dequeued("0"));
+        assert!(backpressure.is_held("0"));
+        backpressure.record_dequeued("0");
+        assert!(!backpressure.is_held("0") && backpressure.is_held("1"));
+        backpressure.clear();
+        assert!(!backpressure.is_held("1"), "an absent broker holds nothing back");
+    }
+
+    #[test]
+    fn the_queue_is_bounded_however_many_stream() {
+        let mut backpressure = with_devices(2000);
+        let queued: usize = (0..2000).map(|device| stream(&mut backpressure, device)).sum();
+        assert!(queued <= 2 * BASE_CAPACITY + 2000 * (2 * CAPACITY_PER_DEVICE + 1), "{queued}");
+    }
+}
