@@ -13,8 +13,11 @@ pub fn acted_point() -> Point {
 }
 
 pub fn event(act: &Act) -> Event {
-    let mut details = vec![("point", act.point.as_str().into()), ("value", act.value.as_str().into())];
-    details.push(("ok", act.error.is_none().into()));
+    let mut details = vec![
+        ("point", act.point.as_str().into()),
+        ("value", act.value.as_str().into()),
+        ("ok", act.error.is_none().into()),
+    ];
     if let Some((code, message)) = &act.error {
         details.extend([("error", code.name().into()), ("message", message.as_str().into())]);
     }

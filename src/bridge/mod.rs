@@ -39,7 +39,7 @@ use crate::behaviour::Outages;
 use crate::line::{Key, Observer};
 use crate::model::{Outage, Ticket, Update};
 use crate::util::clock;
-use command::alarms::AlarmCommand;
+use command::alarms::PendingAlarmCommand;
 use command::failures::FailureLog;
 use command::once::OnceCache;
 use command::reload::ReloadQueue;
@@ -89,7 +89,7 @@ struct State {
     changes: Changes,
     broker_outage: BrokerOutage,
     outages: Outages,
-    pending_alarm_commands: Vec<AlarmCommand>,
+    pending_alarm_commands: Vec<PendingAlarmCommand>,
     /// By the device and the point that has the rules.
     rule_limits: HashMap<(Arc<str>, String), RuleLimit>,
     store: StateStore,
@@ -214,51 +214,61 @@ impl Bridge {
 }
 
 impl State {
-    fn observe(&mut self, key: Key, updates: impl IntoIterator<Item = Update>) {
+    fn handle_updates(&mut self, key: Key, updates: impl IntoIterator<Item = Update>) {
         let position = self.positions.get(&key).copied();
         for update in updates {
-            match (&update, self.store.entry_id_of(key)) {
-                (Update::Left, _) => self.store.detach(key),
-                (Update::Offline(..), Some(entry)) => self.store.forward_pending_offs(entry),
-                _ => {}
-            }
-            match (update, position) {
-                (Update::Done(ticket, outcome), _) => self.finish(ticket, outcome),
-                (Update::Alarm(message), _) => tracing::error!("{message}"),
-                (Update::Save(state, revision), _) => {
-                    self.store.handle_save(key, *state, revision);
-                    self.store.end_finished_cleanup(key);
-                }
-                (Update::Acted(act), None) => tracing::info!("on a device that is leaving, {}", acts::describe(&act)),
-                (update, Some(position)) if self.devices[position].admits(key, &update, &mut self.changes) => {
-                    let was_online = self.devices[position].online;
-                    let is_outage = matches!(update, Update::Offline(..));
-                    let triggered = self.triggered_rules(position, &update);
-                    self.devices[position].update(update, &self.settings, &mut self.shared_points, &mut self.changes);
-                    triggered.into_iter().for_each(|triggered| self.run_triggered_rules(position, triggered));
-                    let device = &self.devices[position];
-                    if is_outage || device.online != was_online {
-                        self.handle_availability_change(&device.id().clone(), device.online);
-                    }
-                }
-                (Update::Event(event), _) => {
-                    tracing::warn!("dropped an event of `{}`: its device has left the configuration", event.point)
-                }
-                _ => {}
-            }
+            self.handle_update(key, position, update);
         }
         if let Some(position) = position {
             self.devices[position].end_frame(&mut self.changes);
+        }
+    }
+
+    fn handle_update(&mut self, key: Key, position: Option<usize>, update: Update) {
+        match (&update, self.store.entry_id_of(key)) {
+            (Update::Left, _) => self.store.detach(key),
+            (Update::Offline(..), Some(entry)) => self.store.forward_pending_offs(entry),
+            _ => {}
+        }
+        match (update, position) {
+            (Update::Done(ticket, outcome), _) => self.finish(ticket, outcome),
+            (Update::Alarm(message), _) => tracing::error!("{message}"),
+            (Update::Save(state, revision), _) => {
+                self.store.handle_save(key, *state, revision);
+                self.store.end_finished_cleanup(key);
+            }
+            (Update::Acted(act), None) => tracing::info!("on a device that is leaving, {}", acts::describe(&act)),
+            (update, Some(position)) if self.devices[position].admits(key, &update, &mut self.changes) => {
+                self.update_device(position, update);
+            }
+            (Update::Event(event), _) => {
+                tracing::warn!("dropped an event of `{}`: its device has left the configuration", event.point)
+            }
+            _ => {}
+        }
+    }
+
+    fn update_device(&mut self, position: usize, update: Update) {
+        let was_online = self.devices[position].online;
+        let is_offline_update = matches!(update, Update::Offline(..));
+        let triggered = self.triggered_rules(position, &update);
+        self.devices[position].update(update, &self.settings, &mut self.shared_points, &mut self.changes);
+        if let Some(triggered) = triggered {
+            self.run_triggered_rules(position, triggered);
+        }
+        let device = &self.devices[position];
+        if is_offline_update || device.online != was_online {
+            self.handle_availability_change(&device.id().clone(), device.online);
         }
     }
 }
 
 impl Observer for Bridge {
     fn observe(&self, key: Key, update: Update) {
-        self.state().observe(key, [update]);
+        self.state().handle_updates(key, [update]);
     }
 
     fn observe_together(&self, key: Key, updates: Vec<Update>) {
-        self.state().observe(key, updates);
+        self.state().handle_updates(key, updates);
     }
 }

@@ -65,8 +65,10 @@ impl State {
         }
         self.outages.retain(|(kind, _)| *kind != outage);
         self.outages.extend(start.map(|start| (outage, start)));
-        for device in self.devices.values().filter(|it| !it.settings.station.behaviours.fail_safes.is_empty()) {
-            device.line.tell(device.key, News::Outages(self.outages.clone()));
+        for device in self.devices.values() {
+            if !device.settings.station.behaviours.fail_safes.is_empty() {
+                device.line.tell(device.key, News::Outages(self.outages.clone()));
+            }
         }
     }
 }

@@ -10,15 +10,17 @@ impl Bridge {
     pub(super) async fn run_timers(self: Arc<Self>) {
         let changed = self.state().timers_changed.clone();
         loop {
-            let next = {
-                let (state, now) = (&mut *self.state(), clock::now());
+            let next_wake_up = {
+                let state = &mut *self.state();
+                let now = clock::now();
                 state.store.expire_removed(now);
                 state.send_due_alarm_commands(now);
-                state.store.next_expiry().into_iter().chain(state.next_alarm_command_time()).min()
+                let deadlines = [state.store.next_expiry(), state.next_alarm_command_time()];
+                deadlines.into_iter().flatten().min()
             };
             tokio::select! {
                 () = changed.notified() => {}
-                () = clock::sleep_until(next) => {}
+                () = clock::sleep_until(next_wake_up) => {}
             }
         }
     }

@@ -95,9 +95,9 @@ async fn fetch_broker(supervisor: &Url) -> Result<Broker, String> {
     let token = std::env::var(TOKEN_VARIABLE)
         .map_err(|_| format!("{TOKEN_VARIABLE} is not set; outside Home Assistant's add-on, use `fieldbridge run`"))?;
     let response = tokio::time::timeout(SUPERVISOR_TIMEOUT, get_mqtt_service(supervisor, &token)).await;
-    let response = response
-        .unwrap_or_else(|elapsed| Err(elapsed.into()))
-        .map_err(|error| format!("cannot ask the Supervisor for the broker: {error}; restart the add-on"))?;
+    let response = response.unwrap_or_else(|elapsed| Err(elapsed.into()));
+    let response =
+        response.map_err(|error| format!("cannot ask the Supervisor for the broker: {error}; restart the add-on"))?;
     let (_, body) = response.split_once("\r\n\r\n").unwrap_or_default();
     match serde_json::from_str::<ServiceResponse>(body) {
         Ok(service) => Ok(service.data),
@@ -132,7 +132,9 @@ pub async fn main(arguments: Arguments) -> Result<(), Failure> {
     bridge.args(["run", "--ingress", &arguments.listen.to_string(), "--config"]).arg(&arguments.file.path);
     bridge.env_remove(TOKEN_VARIABLE);
     // The folder of its options is the one that the Supervisor keeps through updates and puts in backups.
-    bridge.envs(arguments.options.parent().map(|folder| ("STATE_DIRECTORY", folder)));
+    if let Some(folder) = arguments.options.parent() {
+        bridge.env("STATE_DIRECTORY", folder);
+    }
     bridge.envs([
         ("MQTT_URL", format!("{scheme}://{}:{}", broker.host, broker.port)),
         ("MQTT_USERNAME", broker.username.unwrap_or_default()),
@@ -140,5 +142,7 @@ pub async fn main(arguments: Arguments) -> Result<(), Failure> {
         ("ADDON_LISTEN", arguments.listen.to_string()),
         ("FIELDBRIDGE_LOG", log_level(&arguments.options).unwrap_or_else(|| "info".into())),
     ]);
-    Err(format!("cannot start the bridge: {}; reinstall the add-on", bridge.exec()).into())
+    // This replaces the process, and returns only if that fails.
+    let error = bridge.exec();
+    Err(format!("cannot start the bridge: {error}; reinstall the add-on").into())
 }

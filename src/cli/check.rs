@@ -16,14 +16,12 @@ pub struct Arguments {
 
 fn check_description(name: &str) -> Result<(), Failure> {
     let file = DescriptionFile::load(name, Path::new("")).map_err(Failure::usage)?;
-    file.warnings.iter().for_each(|warning| tracing::warn!("{name}: {warning}"));
+    for warning in &file.warnings {
+        tracing::warn!("{name}: {warning}");
+    }
     for point in file.description.catalog().iter().map(|row| &row.point) {
-        print_line(format_args!(
-            "{}: {}{}",
-            point.name,
-            point.kind.name(),
-            if point.assumed { ", assumed" } else { "" }
-        ));
+        let suffix = if point.assumed { ", assumed" } else { "" };
+        print_line(format_args!("{}: {}{suffix}", point.name, point.kind.name()));
     }
     print_line(format_args!("The description is valid, and its {} example(s) hold.", file.examples.len()));
     Ok(())
@@ -33,6 +31,9 @@ pub fn main(arguments: &Arguments) -> Result<(), Failure> {
     if let Some(name) = &arguments.model {
         return check_description(name);
     }
-    arguments.file.load()?.summary().for_each(|part| print_line(part.strip_suffix('\n').unwrap_or(&part)));
+    let config = arguments.file.load()?;
+    for part in config.summary() {
+        print_line(part.strip_suffix('\n').unwrap_or(&part));
+    }
     Ok(())
 }

@@ -15,7 +15,7 @@ use crate::families;
 use crate::model::printable;
 use crate::mqtt::Watcher;
 use crate::sim::{Bus, Endpoint, Server};
-use crate::tools::described_bus;
+use crate::tools::{described_bus, page};
 
 /// Each device's id, its family or built-in description, and how its simulator is set up.
 const DEVICES: [(&str, &str, &[&str]); 7] = [
@@ -105,8 +105,12 @@ pub struct Arguments {
     web_port: Option<u16>,
 }
 
-fn port(chosen: Option<u16>, default: u16) -> String {
-    chosen.unwrap_or_else(|| TcpListener::bind((Ipv4Addr::LOCALHOST, default)).map_or(0, |_| default)).to_string()
+fn choose_port(chosen: Option<u16>, default: u16) -> u16 {
+    match chosen {
+        Some(port) => port,
+        None if TcpListener::bind((Ipv4Addr::LOCALHOST, default)).is_ok() => default,
+        None => 0,
+    }
 }
 
 fn print_introduction(running: &RunningBridge) {
@@ -139,9 +143,12 @@ async fn print_changes(running: &RunningBridge) -> Result<(), String> {
     let mut quiet_until = None;
     loop {
         let (topic, payload) = watcher.next().await?;
-        if payload == "online" && awaited.remove(&topic) && awaited.is_empty() {
-            print_introduction(running);
-            quiet_until = Some(Instant::now() + INITIAL_QUIET_TIME);
+        if payload == "online" {
+            let was_awaited = awaited.remove(&topic);
+            if was_awaited && awaited.is_empty() {
+                print_introduction(running);
+                quiet_until = Some(Instant::now() + INITIAL_QUIET_TIME);
+            }
         }
         if quiet_until.is_some_and(|until| until <= Instant::now()) && !topic.ends_with("/info") {
             screen.send(format!("  {} {}\n", printable(topic.as_bytes()), printable(payload.as_bytes())).as_bytes());
@@ -157,29 +164,27 @@ pub async fn main(arguments: Arguments) -> Result<(), Failure> {
     }
     let stop = signals::stop()?;
     logging::make_non_blocking()?;
-    let mut variables =
-        HashMap::from([("broker", port(arguments.broker_port, 1883)), ("page", port(arguments.web_port, 8099))]);
+    let mut variables = HashMap::from([
+        ("broker", choose_port(arguments.broker_port, 1883).to_string()),
+        ("page", choose_port(arguments.web_port, 8099).to_string()),
+    ]);
     let mut simulators = Vec::new();
     for (id, family, controls) in DEVICES {
         let mut bus = match families::family(family) {
             Ok(_) => Bus::new(family, &[], Instant::now())?,
             Err(_) => described_bus::bus(&DescriptionFile::load(family, Path::new(""))?, &[], Instant::now())?,
         };
-        controls.iter().chain(&["wander on"]).try_for_each(|control| bus.control(control, Instant::now()))?;
+        for control in controls.iter().chain(&["wander on"]) {
+            bus.control(control, Instant::now())?;
+        }
         let server = Server::start(bus, &Endpoint::Listen((Ipv4Addr::LOCALHOST, 0).into()), false).await;
         let server = server.map_err(|error| format!("cannot start the simulated {family} on loopback: {error}"))?;
         variables.insert(id, server.port.clone());
         simulators.push(server);
     }
     let surroundings = Surroundings { folder: Path::new("."), variable: &|name| variables.get(name).cloned() };
-    let running = RunningBridge::start(
-        Config::parse("the demo's settings", CONFIG.as_bytes(), &surroundings)?,
-        None,
-        &DataAccess::Unlocked,
-        None,
-        crate::tools::page::tools,
-    )
-    .await?;
+    let config = Config::parse("the demo's settings", CONFIG.as_bytes(), &surroundings)?;
+    let running = RunningBridge::start(config, None, &DataAccess::Unlocked, None, page::tools).await?;
     let result = tokio::select! {
         () = stop => Ok(()),
         result = print_changes(&running) => result,

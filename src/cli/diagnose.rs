@@ -88,18 +88,19 @@ async fn record(device: &DeviceSettings, arguments: &Arguments) -> Result<(Strin
 }
 
 fn print_diagnoses(transcript: &Transcript, first_error: Option<String>) -> Result<(), Failure> {
-    let mut failed = Vec::new();
+    let mut failed_ids = Vec::new();
     for device in &transcript.devices {
         let diagnosis = Diagnosis::new(transcript, device);
         print_line(&diagnosis);
         if diagnosis.has_failed() {
-            failed.push(&*device.station.id);
+            failed_ids.push(&*device.station.id);
         }
     }
-    if failed.is_empty() {
+    if failed_ids.is_empty() {
         return Ok(());
     }
-    Err(format!("{} did not come online: {}", failed.join(", "), first_error.as_deref().unwrap_or("see above")).into())
+    let reason = first_error.as_deref().unwrap_or("see above");
+    Err(format!("{} did not come online: {reason}", failed_ids.join(", ")).into())
 }
 
 pub async fn main(arguments: Arguments) -> Result<(), Failure> {

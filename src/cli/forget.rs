@@ -32,7 +32,9 @@ pub async fn main(arguments: Arguments) -> Result<(), Failure> {
     let topics = Topics::new(base, config.home_assistant.clone());
     let erased = mqtt::forget(&config.mqtt, &topics, arguments.dry_run).await?;
     if arguments.dry_run {
-        erased.iter().for_each(|topic| print_line(printable(topic.as_bytes())));
+        for topic in &erased {
+            print_line(printable(topic.as_bytes()));
+        }
     }
     let verb = if arguments.dry_run { "Would erase" } else { "Erased" };
     print_line(format_args!("{verb} {} topic(s) of the bridge under `{base}`.", erased.len()));

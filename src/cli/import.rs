@@ -20,6 +20,8 @@ pub struct Arguments {
 pub fn main(Arguments { file, hub, unit }: Arguments) -> Result<(), Failure> {
     let imported = import(&file, &Choice { hub, unit }).map_err(Failure::usage)?;
     print_line(imported.description.trim_end());
-    imported.left_out.iter().for_each(|note| print_to_stderr(format_args!("Not carried over: {note}")));
+    for note in &imported.left_out {
+        print_to_stderr(format_args!("Not carried over: {note}"));
+    }
     Ok(())
 }

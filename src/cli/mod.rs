@@ -95,7 +95,9 @@ struct ConfigFile {
 }
 
 fn log_warnings(path: &Path, config: &Config) {
-    config.warnings.iter().for_each(|warning| tracing::warn!("{}: {warning}", path.display()));
+    for warning in &config.warnings {
+        tracing::warn!("{}: {warning}", path.display());
+    }
 }
 
 impl ConfigFile {
@@ -114,20 +116,20 @@ impl ConfigFile {
 }
 
 struct Failure {
-    code: u8,
+    exit_code: u8,
     message: String,
 }
 
 impl Failure {
     /// The configuration or the command line is wrong, so trying again will not help.
     fn usage(message: impl Into<String>) -> Self {
-        Self { code: 2, message: message.into() }
+        Self { exit_code: 2, message: message.into() }
     }
 }
 
 impl From<String> for Failure {
     fn from(message: String) -> Self {
-        Self { code: 1, message }
+        Self { exit_code: 1, message }
     }
 }
 
@@ -173,8 +175,19 @@ async fn dispatch(command: Command) -> Result<(), Failure> {
 /// The usual soft limit of 1024 is too few for the lines of a large site.
 fn raise_open_file_limit() {
     let limit = getrlimit(Resource::Nofile);
-    let wanted = limit.maximum.map_or(MAX_OPEN_FILES, |most| most.min(MAX_OPEN_FILES));
-    _ = setrlimit(Resource::Nofile, Rlimit { current: limit.current.map(|current| current.max(wanted)), ..limit });
+    let wanted = limit.maximum.map_or(MAX_OPEN_FILES, |hard_limit| hard_limit.min(MAX_OPEN_FILES));
+    let current = limit.current.map(|soft_limit| soft_limit.max(wanted));
+    _ = setrlimit(Resource::Nofile, Rlimit { current, ..limit });
+}
+
+fn run_command(command: Command) -> Result<(), Failure> {
+    // One thread is enough: most work takes microseconds, and handing it to another thread would cost more.
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+    let runtime = runtime.map_err(|error| format!("cannot start: {error}"))?;
+    let supervised = runtime.block_on(supervise(dispatch(command)));
+    // A blocked read of standard input or a name lookup must not delay the exit.
+    runtime.shutdown_background();
+    supervised?
 }
 
 /// Runs the command that the process's arguments name.
@@ -182,17 +195,13 @@ pub fn main() -> ExitCode {
     let arguments = Arguments::parse();
     arguments.logging.install();
     raise_open_file_limit();
-    // One thread: most work is a few microseconds between waits, and handing it over would cost more.
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
-    let result = runtime.map_err(|error| format!("cannot start: {error}").into()).and_then(|runtime| {
-        let result = runtime.block_on(supervise(dispatch(arguments.command))).unwrap_or_else(|death| Err(death.into()));
-        // A blocked read of standard input or a name lookup must not hold up the exit.
-        runtime.shutdown_background();
-        result
-    });
-    if let Err(failure) = &result {
-        arguments.logging.report(&failure.message);
-    }
+    let exit_code = match run_command(arguments.command) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(failure) => {
+            arguments.logging.report(&failure.message);
+            ExitCode::from(failure.exit_code)
+        }
+    };
     logging::finish();
-    result.map_or_else(|failure| ExitCode::from(failure.code), |()| ExitCode::SUCCESS)
+    exit_code
 }

@@ -13,12 +13,11 @@ pub struct Arguments {
 
 pub fn main(arguments: &Arguments) -> Result<(), Failure> {
     if let Some(name) = &arguments.name {
-        let advice = || suggest(name, built_in_models().map(|(name, ..)| name));
-        print_line(
-            built_in(name)
-                .ok_or_else(|| Failure::usage(format!("{} is not built in; {}", quoted(name), advice())))?
-                .trim_end(),
-        );
+        let Some(file) = built_in(name) else {
+            let advice = suggest(name, built_in_models().map(|(name, ..)| name));
+            return Err(Failure::usage(format!("{} is not built in; {advice}", quoted(name))));
+        };
+        print_line(file.trim_end());
         return Ok(());
     }
     for (name, file, family) in built_in_models() {

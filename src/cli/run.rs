@@ -39,7 +39,7 @@ fn lock_and_load(path: &Path) -> Result<(Config, DataPaths, DataAccess), Failure
     let request = file.data_request();
     let (data, access) = data_lock::lock(&request, file.mqtt())?;
     if data.folder != request.shared_folder() {
-        tracing::info!("another bridge was here first, so this one's folder is {}", data.folder.display());
+        tracing::info!("another bridge uses the shared data folder, so this one's folder is {}", data.folder.display());
     }
     let config = file.finish(&data, None).map_err(usage_error)?;
     Ok((config, data, access))
@@ -58,6 +58,7 @@ pub async fn main(arguments: Arguments) -> Result<(), Failure> {
         Ok(finish_config(config, &data.configuration, ingress))
     });
     let transcript_file = TranscriptFile::start(&transcript_file, &config.devices).map_err(Failure::usage)?;
-    Ok(daemon::serve(signals, config, &access, ConfigSource { path: &path, load }, transcript_file, page::tools)
-        .await?)
+    let source = ConfigSource { path: &path, load };
+    daemon::serve(signals, config, &access, source, transcript_file, page::tools).await?;
+    Ok(())
 }

@@ -22,8 +22,12 @@ fn list_ports() -> Result<(), Failure> {
             "There is no serial port. Plug an adapter in, or name a serial server: fieldbridge scan tcp://HOST:PORT",
         );
     }
-    for (stable, name) in ports {
-        if stable == name { print_line(name) } else { print_line(format_args!("{stable}  (now {name})")) }
+    for (stable_path, current_path) in ports {
+        if stable_path == current_path {
+            print_line(current_path);
+        } else {
+            print_line(format_args!("{stable_path}  (now {current_path})"));
+        }
     }
     Ok(())
 }

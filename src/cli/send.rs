@@ -1,8 +1,8 @@
 //! `fieldbridge send`
 
-use tokio::time::Instant;
+use tokio::time::timeout;
 
-use super::{ConfigFile, Failure, print_line};
+use super::{ConfigFile, Failure, print_line, print_to_stderr};
 use crate::bridge::{DeviceSettings, raw_command};
 use crate::line::Recorder;
 use crate::model::{Command, Outcome, Update, printable};
@@ -23,28 +23,30 @@ async fn exchange(device: &DeviceSettings, command: Command) -> Result<Outcome, 
     let mut device = device.clone();
     device.station.setup.raw_only = true;
     let mut direct = Direct::open(&device, Recorder::default());
-    let mut command = Some(command);
-    let deadline = Instant::now() + DEVICE_PATIENCE;
-    let outcome = loop {
-        let update = if command.is_some() {
-            tokio::time::timeout_at(deadline, direct.next_update()).await.ok().flatten()
-        } else {
-            direct.next_update().await
-        };
-        match update {
-            Some(Update::Done(_, outcome)) => break Ok(outcome),
-            Some(Update::Offline(_, reason)) => break Err(reason),
-            Some(_) => _ = command.take().map(|command| direct.submit(command)),
-            None => {
-                break Err(format!(
-                    "nothing came on {} for a minute; check that the device dials in",
-                    device.line.port
-                ));
-            }
-        }
-    };
+    let outcome = send_when_online(&mut direct, &device, command).await;
     direct.close().await;
     outcome
+}
+
+async fn send_when_online(direct: &mut Direct, device: &DeviceSettings, command: Command) -> Result<Outcome, String> {
+    let mut unsent_command = Some(command);
+    let mut update = timeout(DEVICE_PATIENCE, direct.next_update()).await.ok().flatten();
+    loop {
+        match update {
+            Some(Update::Done(_, outcome)) => return Ok(outcome),
+            Some(Update::Offline(_, reason)) => return Err(reason),
+            Some(_) => {
+                if let Some(command) = unsent_command.take() {
+                    direct.submit(command);
+                }
+            }
+            None => {
+                let port = &device.line.port;
+                return Err(format!("nothing came on {port} for a minute; check that the device dials in"));
+            }
+        }
+        update = direct.next_update().await;
+    }
 }
 
 pub async fn main(arguments: Arguments) -> Result<(), Failure> {
@@ -60,11 +62,14 @@ pub async fn main(arguments: Arguments) -> Result<(), Failure> {
         return Err(format!("{port} is held by the running bridge or another program. {advice}").into());
     }
     let outcome = exchange(device, command).await.map_err(|reason| format!("{}: {reason}", arguments.device))?;
-    outcome.reply.iter().flat_map(|reply| reply.lines()).for_each(|line| print_line(printable(line.as_bytes())));
-    if outcome.unconfirmed {
-        super::print_to_stderr("Sent. The device does not acknowledge this frame.");
+    for line in outcome.reply.as_deref().unwrap_or_default().lines() {
+        print_line(printable(line.as_bytes()));
     }
-    outcome
-        .error
-        .map_or(Ok(()), |(code, reason)| Err(format!("{}: {}: {reason}", arguments.device, code.name()).into()))
+    if outcome.unconfirmed {
+        print_to_stderr("Sent. The device does not acknowledge this frame.");
+    }
+    match outcome.error {
+        Some((code, message)) => Err(format!("{}: {}: {message}", arguments.device, code.name()).into()),
+        None => Ok(()),
+    }
 }

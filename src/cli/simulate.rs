@@ -56,27 +56,36 @@ async fn apply_controls_from_stdin(servers: &[Server]) {
         for server in servers {
             result = result.and(server.control(&line).await);
         }
-        print_line(result.map_or_else(|reason| format!("error: {reason}"), |()| "ok".into()));
+        match result {
+            Ok(()) => print_line("ok"),
+            Err(reason) => print_line(format_args!("error: {reason}")),
+        }
     }
     std::future::pending().await
+}
+
+fn load_description(family: &str, model: Option<String>) -> Result<Option<DescriptionFile>, Failure> {
+    let Some(model) = model else {
+        if family == described::FAMILY.name {
+            return Err(Failure::usage("say which device with --model; `fieldbridge models` lists those built in"));
+        }
+        return Ok(None);
+    };
+    if ![described::FAMILY.name, modbus::FAMILY.name].contains(&family) {
+        return Err(Failure::usage("--model is for `custom` and `modbus`; choose this family's model with --with"));
+    }
+    let file = DescriptionFile::load(&model, Path::new("")).map_err(Failure::usage)?;
+    let model_family = file.description.family();
+    if model_family != family {
+        return Err(Failure::usage(format!("that model is of the type `{model_family}`; simulate that type instead")));
+    }
+    Ok(Some(file))
 }
 
 pub async fn main(arguments: Arguments) -> Result<(), Failure> {
     let Arguments { family, model, listen, dial, link, address, baud, mut controls, count, quiet } = arguments;
     let family = crate::families::family(&family).map_err(Failure::usage)?.name;
-    let file = match model {
-        Some(_) if ![described::FAMILY.name, modbus::FAMILY.name].contains(&family) => {
-            return Err(Failure::usage("--model is for `custom` and `modbus`; choose this family's model with --with"));
-        }
-        Some(model) => Some(DescriptionFile::load(&model, Path::new("")).map_err(Failure::usage)?),
-        None if family == described::FAMILY.name => {
-            return Err(Failure::usage("say which device with --model; `fieldbridge models` lists those built in"));
-        }
-        None => None,
-    };
-    if let Some(other) = file.as_ref().map(|file| file.description.family()).filter(|other| *other != family) {
-        return Err(Failure::usage(format!("that model is of the type `{other}`; simulate that")));
-    }
+    let file = load_description(family, model)?;
     let endpoint = listen.map(Endpoint::Listen).or(dial.map(Endpoint::Dial)).unwrap_or(Endpoint::Pty(link));
     controls.extend(baud.map(|baud| format!("baud {baud}")));
     let stop = signals::stop()?;

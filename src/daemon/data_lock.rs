@@ -45,7 +45,8 @@ impl DataAccess {
     pub(super) fn enforce(&self, bridge: &Arc<Bridge>) {
         let Self::Denied(reason) = self else { return };
         tracing::warn!("this bridge stores no timer, no record and no edit, because {reason}");
-        let (bridge, refusal) = (bridge.clone(), Err(reason.clone()));
+        let bridge = bridge.clone();
+        let refusal = Err(reason.clone());
         bridge.restore(Restored { devices: Vec::new(), trust: Trust::Full });
         tokio::spawn(vital("the refusal of timers", async move {
             loop {
@@ -58,7 +59,7 @@ impl DataAccess {
 }
 
 /// A lock works on a file that is open for reading too, such as one that another user has made.
-fn open(path: &Path) -> io::Result<File> {
+fn open_lock_file(path: &Path) -> io::Result<File> {
     File::options().write(true).create(true).truncate(false).open(path).or_else(|_| File::open(path))
 }
 
@@ -75,7 +76,10 @@ fn lock_folder(folder: &Path) -> Option<File> {
 fn read_owners(request: &DataRequest) -> Owners {
     Owners::read(request).unwrap_or_else(|reason| {
         let path = Owners::path(request);
-        let outcome = set_aside(&path).map_or("It is left as it is".into(), |it| format!("It is now {}", it.display()));
+        let outcome = match set_aside(&path) {
+            Ok(new_path) => format!("It is now {}", new_path.display()),
+            Err(_) => "It is left as it is".into(),
+        };
         let advice = "If several bridges share that folder, check that each still has its devices";
         tracing::warn!("cannot use {}: {reason}. {outcome}. {advice}", path.display());
         Owners::default()
@@ -94,7 +98,11 @@ fn write_owners(request: &DataRequest, owners: &Owners) {
 fn create_subfolders(paths: &DataPaths) {
     let files = [&paths.lock, &paths.page_devices, &paths.record];
     let folders = files.into_iter().filter_map(|file| file.parent()).chain([&*paths.folder]);
-    folders.filter(|folder| !folder.is_dir()).for_each(|folder| _ = std::fs::create_dir(folder));
+    for folder in folders {
+        if !folder.is_dir() {
+            _ = std::fs::create_dir(folder);
+        }
+    }
 }
 
 /// Gives no access while another process has the lock.
@@ -106,7 +114,8 @@ fn try_lock(request: &DataRequest, this_process: &Holder) -> (DataPaths, Option<
     let mut owners = listed.clone();
     let paths = owners.assign(request);
     create_subfolders(&paths);
-    let locked = open(&paths.lock).map_err(TryLockError::Error).and_then(|file| file.try_lock().map(|()| file));
+    let file = open_lock_file(&paths.lock).map_err(TryLockError::Error);
+    let locked = file.and_then(|file| file.try_lock().map(|()| file));
     let access = match locked {
         Ok(mut file) => {
             // The text only serves another process's message, so a full disk may lose it.
@@ -127,9 +136,12 @@ fn try_lock(request: &DataRequest, this_process: &Holder) -> (DataPaths, Option<
 }
 
 fn describe_conflict(paths: &DataPaths, holder: Option<&Holder>) -> String {
-    let who = holder.map_or("another process".into(), |holder| {
-        format!("the bridge that was started with {} (process {})", holder.configuration.display(), holder.process)
-    });
+    let who = match holder {
+        Some(Holder { configuration, process, .. }) => {
+            format!("the bridge that was started with {} (process {process})", configuration.display())
+        }
+        None => "another process".into(),
+    };
     format!(
         "the stored data at {} is in use by {who}, which holds {}",
         paths.state_file.display(),
@@ -147,10 +159,10 @@ pub fn lock(request: &DataRequest, mqtt: &mqtt::Settings) -> Result<(DataPaths, 
     let this_process = Holder { process: std::process::id(), configuration, client_id };
     let start = Instant::now();
     loop {
-        let paths = match try_lock(request, &this_process) {
-            (paths, Some(access)) => return Ok((paths, access)),
-            (paths, None) => paths,
-        };
+        let (paths, access) = try_lock(request, &this_process);
+        if let Some(access) = access {
+            return Ok((paths, access));
+        }
         let holder: Option<Holder> = serde_json::from_slice(&std::fs::read(&paths.lock).unwrap_or_default()).ok();
         let has_our_id = holder.as_ref().is_some_and(|holder| holder.client_id == this_process.client_id);
         let is_same_bridge = has_our_id || request.choice == Choice::Named;

@@ -24,17 +24,22 @@ fn replace_with_mode(mode: u32, path: &Path, bytes: &[u8]) -> io::Result<()> {
         file.sync_all()?;
         std::fs::rename(&temporary, path)
     });
-    written.inspect_err(|_| _ = std::fs::remove_file(&temporary))?;
+    if let Err(error) = written {
+        _ = std::fs::remove_file(&temporary);
+        return Err(error);
+    }
     sync_folder_of(path)
 }
 
 /// Makes a change of the file's name outlast a power cut.
 pub fn sync_folder_of(path: &Path) -> io::Result<()> {
-    File::open(path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new(".")))?.sync_all()
+    let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty());
+    File::open(folder.unwrap_or(Path::new(".")))?.sync_all()
 }
 
 pub fn set_aside(path: &Path) -> io::Result<PathBuf> {
     let mut names = (1..).map(|number| path.with_added_extension(format!("unread-{number}")));
     let free = names.find(|name| name.symlink_metadata().is_err()).unwrap_or_default();
-    std::fs::rename(path, &free).map(|()| free)
+    std::fs::rename(path, &free)?;
+    Ok(free)
 }

@@ -21,7 +21,8 @@ static QUEUED_WRITER: OnceLock<Arc<QueuedWriter>> = OnceLock::new();
 pub fn make_non_blocking() -> Result<(), String> {
     let report_dropped = |count| tracing::warn!("dropped {count} log line(s), because the log was not being read");
     let queued = QueuedWriter::open(std::io::stderr(), report_dropped);
-    _ = QUEUED_WRITER.set(queued.map_err(|error| format!("cannot start the log's thread: {error}"))?);
+    let queued = queued.map_err(|error| format!("cannot start the log's thread: {error}"))?;
+    _ = QUEUED_WRITER.set(queued);
     Ok(())
 }
 
@@ -64,7 +65,11 @@ enum Format {
 
 impl Arguments {
     pub fn install(&self) {
-        let level = [self.log_level, LevelFilter::DEBUG, LevelFilter::TRACE][usize::from(self.verbose.min(2))];
+        let level = match self.verbose {
+            0 => self.log_level,
+            1 => LevelFilter::DEBUG,
+            _ => LevelFilter::TRACE,
+        };
         // Only our own lines: a library's could hold a password.
         let own_lines = Targets::new().with_target("fieldbridge", level);
         let layer = tracing_subscriber::fmt::layer().with_writer(writer).with_target(false).log_internal_errors(false);

@@ -35,14 +35,18 @@ pub struct RunningBridge {
 }
 
 /// A task that writes stored data, with what stops it when dropped.
-type Writer = (oneshot::Sender<()>, JoinHandle<()>);
+struct Writer {
+    /// Dropping this asks the task to write what is left and end.
+    stop: oneshot::Sender<()>,
+    task: JoinHandle<()>,
+}
 
 fn spawn_writer<F>(name: &'static str, serve: impl FnOnce(oneshot::Receiver<()>) -> F) -> Writer
 where
     F: Future<Output = ()> + Send + 'static,
 {
     let (stop, stopped) = oneshot::channel();
-    (stop, tokio::spawn(vital(name, serve(stopped))))
+    Writer { stop, task: tokio::spawn(vital(name, serve(stopped))) }
 }
 
 fn start_record_store(data: &DataPaths, record_limit: u64, bridge: &Arc<Bridge>) -> Writer {
@@ -59,7 +63,9 @@ impl RunningBridge {
         sink: Option<Sink>,
         make_tools: MakeTools,
     ) -> Result<Self, String> {
-        config.data.take_if(|_| matches!(access, DataAccess::Denied(_)));
+        if matches!(access, DataAccess::Denied(_)) {
+            config.data = None;
+        }
         let edited_data = config.data.clone().filter(|_| config.is_edited());
         let Config { mut mqtt, home_assistant, web, devices, record_limit, data, .. } = config;
         let bridge = Bridge::new(bridge::Settings {
@@ -75,7 +81,7 @@ impl RunningBridge {
         // Starting the embedded broker changes the settings, and callers know only those in the file.
         let mqtt_address = Address::of_mqtt_settings(&mqtt);
         mqtt::start_broker(&mut mqtt).await?;
-        tokio::spawn(vital("the watch for pauses", watch_for_pauses()));
+        tokio::spawn(vital("the pause detector", watch_for_pauses()));
         server.listen(mqtt_address);
         let page = match web.clone() {
             Some(web) => {
@@ -91,8 +97,9 @@ impl RunningBridge {
         let mut state_file = None;
         if let Some(data) = &data {
             writers.push(start_record_store(data, record_limit.0, &bridge));
-            let file = state_file.insert(StateFile::open(data.state_file.clone(), &devices));
+            let file = StateFile::open(data.state_file.clone(), &devices);
             bridge.restore(file.restored(&data.configuration));
+            state_file = Some(file);
         }
         access.enforce(&bridge);
         let mut lines = Lines::new(bridge.clone());
@@ -100,7 +107,7 @@ impl RunningBridge {
         lines.apply(devices).await;
         // Only now has each device dropped what it could not trust, so that must not be written back any sooner.
         if let Some(file) = state_file {
-            writers.push(spawn_writer("the writing of the state file", |stopped| file.serve(bridge.clone(), stopped)));
+            writers.push(spawn_writer("the state file's writer", |stopped| file.serve(bridge.clone(), stopped)));
         }
         let link = web.zip(page).and_then(|(web, address)| web.link(address));
         let topics = Topics { page: link, ..Topics::new(&mqtt.base_topic, home_assistant) };
@@ -117,9 +124,9 @@ impl RunningBridge {
         self.lines.stop().await;
         drop(self.stop_session);
         _ = self.session.await;
-        for (stop, writing) in self.writers {
+        for Writer { stop, task } in self.writers {
             drop(stop);
-            _ = writing.await;
+            _ = task.await;
         }
     }
 }

@@ -23,18 +23,34 @@ pub struct ConfigSource<'a> {
 }
 
 /// The blocks that only a restart changes.
-struct RestartOnlySettings(mqtt::Settings, mqtt::HomeAssistant, Option<web::Settings>, Option<PathBuf>, Size);
+struct RestartOnlySettings {
+    mqtt: mqtt::Settings,
+    home_assistant: mqtt::HomeAssistant,
+    web: Option<web::Settings>,
+    state_file: Option<PathBuf>,
+    record_limit: Size,
+}
 
 impl RestartOnlySettings {
+    fn of(config: &Config) -> Self {
+        Self {
+            mqtt: config.mqtt.clone(),
+            home_assistant: config.home_assistant.clone(),
+            web: config.web.clone(),
+            state_file: config.state_file.clone(),
+            record_limit: config.record_limit,
+        }
+    }
+
     fn changed_keys(&self, config: &Config) -> impl Iterator<Item = &'static str> {
-        let blocks = [
-            ("mqtt", config.mqtt != self.0),
-            ("homeassistant", config.home_assistant != self.1),
-            ("web", config.web != self.2),
-            ("state_file", config.state_file != self.3),
-            ("record_limit", config.record_limit != self.4),
+        let keys = [
+            ("mqtt", config.mqtt != self.mqtt),
+            ("homeassistant", config.home_assistant != self.home_assistant),
+            ("web", config.web != self.web),
+            ("state_file", config.state_file != self.state_file),
+            ("record_limit", config.record_limit != self.record_limit),
         ];
-        blocks.into_iter().filter(|(_, has_changed)| *has_changed).map(|(block, _)| block)
+        keys.into_iter().filter(|(_, has_changed)| *has_changed).map(|(key, _)| key)
     }
 }
 
@@ -84,15 +100,15 @@ async fn apply(
     let LoadedConfig { config, previous } = match loaded {
         Ok(loaded) => loaded,
         Err(reason) => {
-            let reason = format!("not reloaded, so nothing has changed: {reason}");
-            tracing::error!("{reason}");
-            return Code::Refused.because(reason);
+            let message = format!("not reloaded, so nothing has changed: {reason}");
+            tracing::error!("{message}");
+            return Code::Refused.because(message);
         }
     };
     let name = path.display();
     let mut report = vec![format!("reloaded {name} with {} device(s)", config.devices.len())];
-    for block in restart_only.changed_keys(&config) {
-        let warning = format!("`{block}:` has changed, which takes a restart; it stays as it was until then");
+    for key in restart_only.changed_keys(&config) {
+        let warning = format!("`{key}:` has changed, which takes a restart; it stays as it was until then");
         tracing::warn!("{warning}");
         report.push(warning);
     }
@@ -111,19 +127,13 @@ pub async fn serve(
     transcript_file: Option<Arc<TranscriptFile>>,
     make_tools: MakeTools,
 ) -> Result<(), String> {
-    let restart_only = RestartOnlySettings(
-        config.mqtt.clone(),
-        config.home_assistant.clone(),
-        config.web.clone(),
-        config.state_file.clone(),
-        config.record_limit,
-    );
+    let restart_only = RestartOnlySettings::of(&config);
     tracing::info!("fieldbridge {} is starting with {} device(s)", env!("CARGO_PKG_VERSION"), config.devices.len());
     let sink = transcript_file.clone().map(TranscriptFile::sink);
     let mut running = RunningBridge::start(config, Some(source.path), access, sink, make_tools).await?;
     let mut requests = running.bridge.accept_reloads();
     systemd::notify("READY=1");
-    tokio::spawn(vital("the feeding of systemd's watchdog", systemd::feed_watchdog()));
+    tokio::spawn(vital("the task that feeds systemd's watchdog", systemd::feed_watchdog()));
     loop {
         let requester = tokio::select! {
             () = &mut stop => break,
@@ -142,8 +152,7 @@ pub async fn serve(
         let outcome = apply(loaded, source.path, &restart_only, &mut running.lines).await;
         if let Some((code, message)) = &outcome.error {
             running.bridge.publish_reload_failure(*code, message);
-        }
-        if let Some(transcript_file) = transcript_file.as_ref().filter(|_| outcome.error.is_none()) {
+        } else if let Some(transcript_file) = &transcript_file {
             transcript_file.write("# the configuration was reloaded, so the settings above may be out of date\n");
         }
         requester.reply(&running.bridge, outcome).await;

@@ -21,7 +21,8 @@ fn send(name: &OsStr, state: &str) -> io::Result<usize> {
 }
 
 pub fn notify(state: &str) {
-    if let Some(Err(error)) = std::env::var_os("NOTIFY_SOCKET").map(|name| send(&name, state)) {
+    let Some(socket_name) = std::env::var_os("NOTIFY_SOCKET") else { return };
+    if let Err(error) = send(&socket_name, state) {
         tracing::warn!("cannot notify systemd: {error}");
     }
 }

@@ -1,6 +1,7 @@
 //! Writes a transcript to a file while a command runs.
 
 use std::fs::{File, OpenOptions};
+use std::io::Write;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -12,6 +13,7 @@ use crate::bridge::DeviceSettings;
 use crate::line::Sink;
 use crate::transcript::{LARGEST, Privacy, Writer};
 
+const FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
 const LIMIT_REACHED_LINE: &str = "# the transcript has reached its limit, and ends here\n";
 
 #[derive(clap::Args)]
@@ -51,14 +53,11 @@ impl TranscriptFile {
         let writer = Writer::new(Instant::now(), arguments.privacy());
         let head = writer.head(devices);
         let write_error = |error| format!("cannot write {}: {error}", path.display());
-        std::io::Write::write_all(&mut file, head.as_bytes()).map_err(write_error)?;
+        file.write_all(head.as_bytes()).map_err(write_error)?;
         let on_dropped =
             |count| tracing::warn!("the transcript lacks {count} line(s) that its disk did not take in time");
-        Ok(Some(Arc::new(Self {
-            output: QueuedWriter::open(file, on_dropped).map_err(write_error)?,
-            writer,
-            size: head.len().into(),
-        })))
+        let output = QueuedWriter::open(file, on_dropped).map_err(write_error)?;
+        Ok(Some(Arc::new(Self { output, writer, size: head.len().into() })))
     }
 
     pub fn write(&self, line: &str) {
@@ -78,7 +77,7 @@ impl TranscriptFile {
     }
 
     pub fn finish(&self) {
-        self.output.finish(Duration::from_secs(2));
+        self.output.finish(FLUSH_TIMEOUT);
     }
 }
 
@@ -96,10 +95,8 @@ mod tests {
             recording.finish();
         }
         let text = std::fs::read_to_string(file.path()).unwrap();
-        assert!(
-            (LARGEST - 500_000..=LARGEST).contains(&text.len())
-                && text.ends_with(LIMIT_REACHED_LINE)
-                && text.matches(LIMIT_REACHED_LINE).count() == 1
-        );
+        assert!((LARGEST - 500_000..=LARGEST).contains(&text.len()));
+        assert!(text.ends_with(LIMIT_REACHED_LINE));
+        assert_eq!(text.matches(LIMIT_REACHED_LINE).count(), 1);
     }
 }

@@ -45,7 +45,9 @@ fn time_suspended() -> Duration {
     static MILLIS: AtomicU64 = AtomicU64::new(0);
     let (start, uptime_at_start) = *START;
     let millis = uptime().saturating_sub(uptime_at_start).saturating_sub(start.elapsed()).as_millis() as u64;
-    Duration::from_millis(MILLIS.fetch_max(millis, Ordering::Relaxed).max(millis))
+    // The result must never decrease, or the clock would go backwards.
+    let previous_millis = MILLIS.fetch_max(millis, Ordering::Relaxed);
+    Duration::from_millis(previous_millis.max(millis))
 }
 
 #[cfg(test)]

@@ -25,7 +25,8 @@ pub fn current_pause() -> Option<Range<Instant>> {
     let last_seen = LAST_SEEN_RUNNING.get()?;
     LAST_SEEN_RUNNING.set(Some(now));
     if now - last_seen > MIN_PAUSE {
-        PAUSE.set(Some((PAUSE.get().map_or(last_seen, |(start, _)| start), now)));
+        let start = PAUSE.get().map_or(last_seen, |(start, _)| start);
+        PAUSE.set(Some((start, now)));
     }
     PAUSE.get().map(|(start, end)| start..end)
 }
@@ -85,8 +86,10 @@ impl InputAge {
     }
 
     fn extend(&mut self, start: Instant, end: Instant) {
-        let previous = self.backlog.take().filter(|previous| previous.end >= start);
-        self.backlog = Some(previous.map_or(start..end, |previous| previous.start.min(start)..previous.end.max(end)));
+        self.backlog = match &self.backlog {
+            Some(previous) if previous.end >= start => Some(previous.start.min(start)..previous.end.max(end)),
+            _ => Some(start..end),
+        };
     }
 }
 
@@ -107,9 +110,10 @@ mod tests {
         for is_suspension in [false, true] {
             sleep(Duration::from_secs(60)).await;
             assert_eq!(age_in_seconds(&mut age, true), None, "waiting for input is no pause");
-            match is_suspension {
-                true => clock::suspend(Duration::from_secs(30)),
-                false => advance(Duration::from_secs(30)).await,
+            if is_suspension {
+                clock::suspend(Duration::from_secs(30));
+            } else {
+                advance(Duration::from_secs(30)).await;
             }
             assert_eq!(age_in_seconds(&mut age, true), Some(30));
             sleep(Duration::from_millis(900)).await;

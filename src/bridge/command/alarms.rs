@@ -1,5 +1,6 @@
 //! The commands of an alarm's rules. Each is owed until it has been confirmed once, or the alarm has changed again.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -22,13 +23,19 @@ enum CommandState {
     AwaitingRetry,
 }
 
-pub struct AlarmCommand {
+pub struct PendingAlarmCommand {
     /// The device that has the alarm.
     owner: Arc<str>,
     rule: Rule,
     state: CommandState,
     since: Instant,
     retry: Retry,
+}
+
+impl PendingAlarmCommand {
+    fn belongs_to(&self, owner: &str, source: &str) -> bool {
+        *self.owner == *owner && self.rule.source == source
+    }
 }
 
 impl Rule {
@@ -49,7 +56,7 @@ impl Rule {
 }
 
 impl State {
-    fn alarm_commands(&mut self, owner: &str) -> Option<&mut std::collections::BTreeMap<String, AlarmCommands>> {
+    fn alarm_commands(&mut self, owner: &str) -> Option<&mut BTreeMap<String, AlarmCommands>> {
         let entry = self.store.entries.get_mut(&self.devices.get(owner)?.entry)?;
         Some(&mut entry.record.alarm_commands)
     }
@@ -62,7 +69,7 @@ impl State {
 
     /// The alarm `source` of `owner` has begun or ended, and these are its rules for that.
     pub(super) fn handle_alarm(&mut self, owner: &Arc<str>, source: &str, is_raised: bool, rules: Vec<Rule>) {
-        self.pending_alarm_commands.retain(|pending| (&pending.owner, &*pending.rule.source) != (owner, source));
+        self.pending_alarm_commands.retain(|pending| !pending.belongs_to(owner, source));
         if let Some(alarms) = self.alarm_commands(owner) {
             alarms.insert(source.to_owned(), AlarmCommands { is_raised, done: Vec::new() });
         }
@@ -73,25 +80,26 @@ impl State {
     }
 
     fn add_alarm_commands(&mut self, owner: &Arc<str>, rules: Vec<Rule>, state: CommandState, since: Instant) {
-        let pending = |rule| AlarmCommand { owner: owner.clone(), rule, state, since, retry: Retry::default() };
-        self.pending_alarm_commands.extend(rules.into_iter().map(pending));
+        for rule in rules {
+            let command = PendingAlarmCommand { owner: owner.clone(), rule, state, since, retry: Retry::default() };
+            self.pending_alarm_commands.push(command);
+        }
     }
 
     /// Saves whether a command is still owed.
     pub(super) fn set_alarm_command_done(&mut self, owner: &str, rule: &Rule, is_done: bool) {
         if let Some(alarm) = self.alarm_commands(owner).and_then(|alarms| alarms.get_mut(&rule.source)) {
             alarm.done.retain(|target| *target != rule.target());
-            alarm.done.extend(is_done.then(|| rule.target()));
+            if is_done {
+                alarm.done.push(rule.target());
+            }
         }
         self.store.mark_changed();
     }
 
     /// An alarm that has ended needs no record once it owes nothing.
     fn drop_alarm_if_finished(&mut self, owner: &str, source: &str) {
-        let has_pending_commands = self
-            .pending_alarm_commands
-            .iter()
-            .any(|pending| (&*pending.owner, &*pending.rule.source) == (owner, source));
+        let has_pending_commands = self.pending_alarm_commands.iter().any(|pending| pending.belongs_to(owner, source));
         if let Some(alarms) = self.alarm_commands(owner) {
             alarms.retain(|name, alarm| name != source || alarm.is_raised || has_pending_commands);
         }
@@ -99,7 +107,7 @@ impl State {
     }
 
     fn complete_alarm_command(&mut self, index: usize) {
-        let AlarmCommand { owner, rule, .. } = self.pending_alarm_commands.remove(index);
+        let PendingAlarmCommand { owner, rule, .. } = self.pending_alarm_commands.remove(index);
         self.set_alarm_command_done(&owner, &rule, true);
         self.drop_alarm_if_finished(&owner, &rule.source);
     }
@@ -107,6 +115,20 @@ impl State {
     /// Works out what is owed under the rules of a new configuration.
     pub(super) fn reload_alarm_commands(&mut self) {
         let mut previous = std::mem::take(&mut self.pending_alarm_commands);
+        for (owner, source, mut rules) in self.unfinished_alarm_rules() {
+            let configured_rules = &self.devices[&owner].settings.rules;
+            let is_still_configured = |pending: &mut PendingAlarmCommand| {
+                pending.belongs_to(&owner, &source) && configured_rules.contains(&pending.rule)
+            };
+            let kept: Vec<_> = previous.extract_if(.., is_still_configured).collect();
+            rules.retain(|rule| kept.iter().all(|pending| pending.rule != *rule));
+            self.pending_alarm_commands.extend(kept);
+            self.add_alarm_commands(&owner, rules, CommandState::AwaitingRetry, clock::now());
+            self.drop_alarm_if_finished(&owner, &source);
+        }
+    }
+
+    fn unfinished_alarm_rules(&self) -> Vec<(Arc<str>, String, Vec<Rule>)> {
         let mut alarms = Vec::new();
         for device in self.devices.values() {
             let Some(entry) = self.store.entries.get(&device.entry) else { continue };
@@ -124,25 +146,17 @@ impl State {
                 alarms.push((device.id().clone(), source.clone(), pending));
             }
         }
-        for (owner, source, mut rules) in alarms {
-            let is_still_configured = |pending: &mut AlarmCommand| {
-                let has_rule = self.devices[&owner].settings.rules.contains(&pending.rule);
-                pending.owner == owner && pending.rule.source == source && has_rule
-            };
-            let kept: Vec<_> = previous.extract_if(.., is_still_configured).collect();
-            rules.retain(|rule| kept.iter().all(|pending| pending.rule != *rule));
-            self.pending_alarm_commands.extend(kept);
-            self.add_alarm_commands(&owner, rules, CommandState::AwaitingRetry, clock::now());
-            self.drop_alarm_if_finished(&owner, &source);
-        }
+        alarms
     }
 
     /// Anything but an OFF waits for a reading that shows that the alarm still stands.
-    fn alarm_command_due_time(&self, pending: &AlarmCommand) -> Option<Instant> {
+    fn alarm_command_due_time(&self, pending: &PendingAlarmCommand) -> Option<Instant> {
         let is_owner_online = || self.devices.get(&pending.owner).is_some_and(|owner| owner.online);
         // At a start, a target has no failure to report before it has first been tried.
-        let is_target_known =
-            || self.devices.get(&pending.rule.device).is_some_and(|it| it.online || it.outage.is_some());
+        let is_target_known = || {
+            let target = self.devices.get(&pending.rule.device);
+            target.is_some_and(|target| target.online || target.outage.is_some())
+        };
         match pending.state {
             CommandState::Triggered => Some(pending.since),
             CommandState::AwaitingRetry
@@ -160,8 +174,9 @@ impl State {
 
     pub(in crate::bridge) fn send_due_alarm_commands(&mut self, now: Instant) {
         let batch = self.next_ticket();
-        let is_due =
-            |state: &Self, pending: &AlarmCommand| state.alarm_command_due_time(pending).is_some_and(|due| due <= now);
+        let is_due = |state: &Self, pending: &PendingAlarmCommand| {
+            state.alarm_command_due_time(pending).is_some_and(|due| due <= now)
+        };
         while let Some(index) = self.pending_alarm_commands.iter().position(|pending| is_due(self, pending)) {
             let attempt = self.next_ticket();
             let pending = &mut self.pending_alarm_commands[index];
@@ -199,7 +214,7 @@ impl State {
 
     /// A later command to a point has the last word over what an alarm still owes it, unless that is an OFF.
     pub(super) fn supersede_alarm_commands(&mut self, device: &str, point: &str) {
-        let is_superseded = |pending: &AlarmCommand| {
+        let is_superseded = |pending: &PendingAlarmCommand| {
             let is_target = *pending.rule.device == *device && pending.rule.point == point;
             is_target && pending.rule.effect != Effect::Off
         };
@@ -213,9 +228,11 @@ impl State {
         if self.pending_alarm_commands.is_empty() {
             return;
         }
-        let for_device =
-            self.pending_alarm_commands.iter_mut().filter(|pending| is_online && *pending.rule.device == *device);
-        for_device.for_each(|pending| pending.retry.put_off(clock::now()));
+        for pending in &mut self.pending_alarm_commands {
+            if is_online && *pending.rule.device == *device {
+                pending.retry.put_off(clock::now());
+            }
+        }
         self.timers_changed.notify_one();
     }
 }

@@ -55,14 +55,14 @@ impl FailureLog {
             self.failures_in_period = 0;
         }
         let text = describe(point, code, message);
-        if !self.warnings.admits(&format!("{} {point}", code.name()), now) {
-            self.suppressed_warnings += 1;
-            tracing::debug!(device, "{text}");
-        } else {
+        if self.warnings.admits(&format!("{} {point}", code.name()), now) {
             match std::mem::take(&mut self.suppressed_warnings) {
                 0 => tracing::warn!(device, "{text}"),
                 more => tracing::warn!(device, "{text} ({more} more had failed since the last warning)"),
             }
+        } else {
+            self.suppressed_warnings += 1;
+            tracing::debug!(device, "{text}");
         }
         self.failures_in_period = self.failures_in_period.saturating_add(1);
         self.failures_in_period <= MAX_EVENTS_PER_PERIOD

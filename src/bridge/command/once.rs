@@ -47,7 +47,7 @@ impl OnceCache {
             self.bytes -= bytes;
         }
         match self.statuses.get(key) {
-            Some(statuses) => statuses.clone(),
+            Some(status) => status.clone(),
             None if self.bytes >= MAX_BYTES => OnceStatus::CacheFull,
             None => OnceStatus::New,
         }
@@ -62,8 +62,9 @@ impl OnceCache {
         if self.bytes >= MAX_BYTES {
             outcome.reply = None;
         }
-        let message = outcome.error.as_ref().map_or(0, |(_, message)| message.len());
-        let bytes = ENTRY_OVERHEAD_BYTES + key.0.len() + message + outcome.reply.as_ref().map_or(0, String::len);
+        let message_bytes = outcome.error.as_ref().map_or(0, |(_, message)| message.len());
+        let reply_bytes = outcome.reply.as_ref().map_or(0, String::len);
+        let bytes = ENTRY_OVERHEAD_BYTES + key.0.len() + message_bytes + reply_bytes;
         self.bytes += bytes;
         self.expiries.push_back((Instant::now() + RETENTION, key.clone(), bytes));
         self.statuses.insert(key, OnceStatus::Finished(Arc::new(outcome)));
@@ -94,7 +95,8 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn a_full_cache_refuses_new_keys_and_evicts_no_old_one() {
-        let (mut cache, mut count) = (OnceCache::default(), 0);
+        let mut cache = OnceCache::default();
+        let mut count = 0;
         while cache.status(&key(count)) == OnceStatus::New {
             cache.mark_finished(key(count), &Outcome::OK);
             count += 1;

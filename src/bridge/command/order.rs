@@ -17,7 +17,11 @@ pub enum Verb {
 
 impl Verb {
     pub fn named(name: &str) -> Option<Self> {
-        [("set", Self::Set), ("get", Self::Get)].into_iter().find(|(known, _)| *known == name).map(|(_, verb)| verb)
+        match name {
+            "set" => Some(Self::Set),
+            "get" => Some(Self::Get),
+            _ => None,
+        }
     }
 }
 

@@ -25,11 +25,13 @@ impl ReloadQueue {
         }
         let button = Point::new(RELOAD, "", Kind::Button);
         order.payload.command(&button, &PointOptions::default()).map_err(|reason| Code::Invalid.because(reason))?;
-        match self.0.as_ref().map(|requests| requests.try_send(ticket)) {
-            Some(Ok(())) => Ok(()),
-            Some(Err(TrySendError::Full(_))) => Err(Code::Busy.because("several reloads are already waiting")),
-            Some(Err(TrySendError::Closed(_))) => Err(Code::Offline.because("the bridge is stopping")),
-            None => Err(Code::Refused.because("this bridge was not started from a file")),
+        let Some(requests) = &self.0 else {
+            return Err(Code::Refused.because("this bridge was not started from a file"));
+        };
+        match requests.try_send(ticket) {
+            Ok(()) => Ok(()),
+            Err(TrySendError::Full(_)) => Err(Code::Busy.because("several reloads are already waiting")),
+            Err(TrySendError::Closed(_)) => Err(Code::Offline.because("the bridge is stopping")),
         }
     }
 }
@@ -45,10 +47,13 @@ impl Bridge {
     /// Tells those who read no result that a reload was refused, whoever asked for it.
     pub fn publish_reload_failure(&self, code: Code, message: &str) {
         let state = &mut *self.state();
-        let event = Box::new(failure_event(RELOAD, code, message));
-        let expires = clock::now() + state.settings.event_expiry;
-        let (device, time) = (OWN_ID.into(), SystemTime::now());
-        state.changes.push(Change::Event { device, event, time, expires, dropped: Arc::default() });
+        state.changes.push(Change::Event {
+            device: OWN_ID.into(),
+            event: Box::new(failure_event(RELOAD, code, message)),
+            time: SystemTime::now(),
+            expires: clock::now() + state.settings.event_expiry,
+            dropped: Arc::default(),
+        });
     }
 
     pub fn finish_reload(&self, ticket: Ticket, outcome: Outcome) {

@@ -33,7 +33,7 @@ struct Requester {
 }
 
 /// A command that its line has taken.
-struct Accepted {
+struct AcceptedCommand {
     ticket: Ticket,
     publications: Option<u32>,
     is_off: bool,
@@ -54,20 +54,27 @@ fn result_json(outcome: &Outcome, id: Option<Json>) -> Json {
         None => json!({"ok": true}),
         Some((code, message)) => json!({"ok": false, "error": code.name(), "message": message}),
     };
-    let reply = outcome.reply.as_deref().map(Json::from);
-    let confirmed = outcome.unconfirmed.then_some(Json::Bool(false));
-    let timer = outcome.is_timed_by_bridge.then(|| "bridge".into());
-    for (key, value) in [("confirmed", confirmed), ("timer", timer), ("reply", reply), ("id", id)] {
-        if let Some(value) = value {
-            result[key] = value;
-        }
+    if outcome.unconfirmed {
+        result["confirmed"] = false.into();
+    }
+    if outcome.is_timed_by_bridge {
+        result["timer"] = "bridge".into();
+    }
+    if let Some(reply) = &outcome.reply {
+        result["reply"] = reply.as_str().into();
+    }
+    if let Some(id) = id {
+        result["id"] = id;
     }
     result
 }
 
 fn unknown_point(device: &Device, name: &str) -> Outcome {
     let advice = if crate::model::find_row(&device.settings.catalog, name).is_none() {
-        nearest(name, device.slots.keys()).map_or("see `bridge/info`".into(), |near| format!("did you mean `{near}`?"))
+        match nearest(name, device.slots.keys()) {
+            Some(similar) => format!("did you mean `{similar}`?"),
+            None => "see `bridge/info`".into(),
+        }
     } else if device.allowed(name).is_none() {
         "it is off; give it `enabled: true` under `points:`".into()
     } else {
@@ -91,8 +98,9 @@ fn deadline(order: &Order) -> Result<Option<Instant>, Outcome> {
         Verb::Set => order.payload.until().map_err(|reason| Code::Invalid.because(reason))?,
         Verb::Get => None,
     };
-    let remaining = until.map(|until| until.duration_since(SystemTime::now()).unwrap_or_default());
-    match remaining.into_iter().chain(order.lifetime.map(|lifetime| lifetime.saturating_sub(order.age))).min() {
+    let left_by_until = until.map(|until| until.duration_since(SystemTime::now()).unwrap_or_default());
+    let left_by_lifetime = order.lifetime.map(|lifetime| lifetime.saturating_sub(order.age));
+    match [left_by_until, left_by_lifetime].into_iter().flatten().min() {
         Some(Duration::ZERO) => Err(Outcome::past_deadline()),
         Some(remaining) => Ok(clock::now().checked_add(remaining)),
         None => Ok(None),
@@ -111,33 +119,39 @@ fn backup_command(device: &Device, order: &Order) -> Result<Command, Outcome> {
 
 /// Whether the order is an OFF or a STOP, also for a device that has not said yet which points it has.
 fn is_off(device: &Device, order: &Order) -> bool {
-    let Some((_, point)) = device.allowed(order.point).filter(|_| order.verb == Verb::Set) else { return false };
+    if order.verb != Verb::Set {
+        return false;
+    }
+    let Some((_, point)) = device.allowed(order.point) else { return false };
     let options = device.settings.options.of(&point).unwrap_or_default();
     command_for(&point, &options, &order.payload.value()).is_ok_and(|command| command.is_off)
 }
 
-fn validate(device: &Device, order: &Order, source: Source) -> Result<Command, Outcome> {
+fn point_command(device: &Device, order: &Order) -> Result<Command, Outcome> {
     let payload = &order.payload;
-    let deadline = deadline(order)?;
     let invalid = |reason: String| Code::Invalid.because(reason);
-    let command = match (device.slots.get(order.point), order.verb) {
-        _ if source == Source::Restore => backup_command(device, order)?,
-        (None, _) if order.point == SEVERAL_POINTS => {
-            return Err(invalid(batch::split(payload).err().unwrap_or_default()));
-        }
-        (None, Verb::Set) if order.point == "raw" && device.settings.raw => payload.raw_command().map_err(invalid)?,
+    match (device.slots.get(order.point), order.verb) {
+        // Only a batch that could not be split gets here as a whole.
+        (None, _) if order.point == SEVERAL_POINTS => Err(invalid(batch::split(payload).err().unwrap_or_default())),
+        (None, Verb::Set) if order.point == "raw" && device.settings.raw => payload.raw_command().map_err(invalid),
         (None, Verb::Set) if order.point == "raw" => {
-            return Err(Code::UnknownPoint.because("raw access is off; give the device `raw: true`"));
+            Err(Code::UnknownPoint.because("raw access is off; give the device `raw: true`"))
         }
-        (None, _) if !device.online && device.allowed(order.point).is_some() => return Err(offline(device)),
-        (None, _) => return Err(unknown_point(device, order.point)),
-        (Some(slot), Verb::Get) if slot.point.kind.has_state() => Command::new(order.point, Action::Read),
-        (Some(_), Verb::Get) => return Err(invalid(format!("`{}` has no state to read", order.point))),
+        (None, _) if !device.online && device.allowed(order.point).is_some() => Err(offline(device)),
+        (None, _) => Err(unknown_point(device, order.point)),
+        (Some(slot), Verb::Get) if slot.point.kind.has_state() => Ok(Command::new(order.point, Action::Read)),
+        (Some(_), Verb::Get) => Err(invalid(format!("`{}` has no state to read", order.point))),
         (Some(slot), Verb::Set) if slot.shown.writable() => {
-            payload.command(&slot.point, slot.options()).map_err(invalid)?
+            payload.command(&slot.point, slot.options()).map_err(invalid)
         }
-        (Some(_), Verb::Set) => return Err(Code::ReadOnly.because(format!("`{}` is read-only", order.point))),
-    };
+        (Some(_), Verb::Set) => Err(Code::ReadOnly.because(format!("`{}` is read-only", order.point))),
+    }
+}
+
+fn validate(device: &Device, order: &Order, source: Source) -> Result<Command, Outcome> {
+    let deadline = deadline(order)?;
+    let command =
+        if source == Source::Restore { backup_command(device, order)? } else { point_command(device, order)? };
     if !device.takes_commands() && !command.wakes {
         return Err(offline(device));
     }
@@ -208,7 +222,7 @@ impl State {
             OnceStatus::Running(ticket) => self.add_duplicate(ticket, requester),
             OnceStatus::Finished(outcome) => self.send_result(requester, &outcome),
             OnceStatus::CacheFull => {
-                let reason = "the memory for `once` is full with the last 10 minutes' commands; send more slowly";
+                let reason = "the memory for `once` is full with the commands of the last 10 minutes; send more slowly";
                 self.complete(requester, &Code::Busy.because(reason));
             }
         }
@@ -221,16 +235,20 @@ impl State {
                 first.duplicates.push(duplicate);
             }
             // A refusal would deny what the first may yet do, and the first's own result is on its way.
-            _ => tracing::debug!(device = &*duplicate.device, "left a repeat to the result of its first command"),
+            _ => tracing::debug!(
+                device = &*duplicate.device,
+                "ignored a duplicate command; the result of the first one answers it"
+            ),
         }
     }
 
     fn start(&mut self, order: &Order, requester: Requester, once: Option<OnceKey>) {
-        if order.verb == Verb::Set && !matches!(requester.reply, Some(ReplyTo::Rule { attempt: Some(_), .. })) {
+        let is_alarm_command = matches!(requester.reply, Some(ReplyTo::Rule { attempt: Some(_), .. }));
+        if order.verb == Verb::Set && !is_alarm_command {
             self.supersede_alarm_commands(order.device, order.point);
         }
         match self.submit_to_line(order, &requester) {
-            Ok(Accepted { ticket, publications, is_off }) => {
+            Ok(AcceptedCommand { ticket, publications, is_off }) => {
                 if let Some(key) = &once {
                     self.once.mark_running(key.clone(), ticket);
                 }
@@ -251,22 +269,18 @@ impl State {
 
     /// Tells the device of an OFF that it has not been given, so that no earlier timer switches the output on.
     fn handle_failed_off(&mut self, requester: &Requester, outcome: &Outcome) {
-        if let (Some(device), Some(Code::Offline | Code::Expired)) =
-            (self.devices.get(&requester.device), outcome.code())
-        {
+        let was_not_sent = matches!(outcome.code(), Some(Code::Offline | Code::Expired));
+        if was_not_sent && let Some(device) = self.devices.get(&requester.device) {
             self.store.handle_failed_off(device.entry, &requester.point, clock::now());
         }
     }
 
-    fn submit_to_line(&mut self, order: &Order, requester: &Requester) -> Result<Accepted, Outcome> {
+    fn submit_to_line(&mut self, order: &Order, requester: &Requester) -> Result<AcceptedCommand, Outcome> {
         let ticket = self.next_ticket();
         if (order.device, order.point) == (OWN_ID, RELOAD) {
             deadline(order)?;
-            return self.reload_queue.request(order, ticket).map(|()| Accepted {
-                ticket,
-                publications: None,
-                is_off: false,
-            });
+            self.reload_queue.request(order, ticket)?;
+            return Ok(AcceptedCommand { ticket, publications: None, is_off: false });
         }
         let Some(device) = self.devices.get_mut(order.device) else {
             let reason = format!("there is no device {}; see `bridge/info`", quoted(order.device));
@@ -274,8 +288,8 @@ impl State {
         };
         let source = Source::of(requester.reply.as_ref());
         let command = Command { batch: requester.batch, ..validate(device, order, source)? };
-        let is_change = order.verb == Verb::Set && device.setting(order.point).is_some();
-        let request = is_change.then(|| Request {
+        let changes_setting = order.verb == Verb::Set && device.setting(order.point).is_some();
+        let setting_request = changes_setting.then(|| Request {
             ticket,
             point: command.point.clone(),
             action: command.action.clone(),
@@ -286,9 +300,12 @@ impl State {
         if !device.line.submit(device.key, ticket, command) {
             return Err(offline(device));
         }
-        request.into_iter().for_each(|request| device.known_settings.note_request(request));
+        if let Some(setting_request) = setting_request {
+            device.known_settings.note_request(setting_request);
+        }
         device.commands_under_way += 1;
-        Ok(Accepted { ticket, publications: device.slots.get(order.point).map(|slot| slot.publications), is_off })
+        let publications = device.slots.get(order.point).map(|slot| slot.publications);
+        Ok(AcceptedCommand { ticket, publications, is_off })
     }
 
     pub fn finish(&mut self, ticket: Ticket, outcome: Outcome) {
@@ -303,11 +320,10 @@ impl State {
             device.commands_under_way = device.commands_under_way.saturating_sub(1 + duplicates.len());
             device.known_settings.note_outcome(ticket, &outcome);
             // Whoever asked is shown the state, whatever the deadband and even if it is as it was.
-            if let (Some(slot), None | Some(Code::Mismatch)) =
-                (device.slots.get_mut(requester.point.as_str()), outcome.code())
-            {
-                let unpublished = publications == Some(slot.publications);
-                slot.publish_if(&requester.device, &mut self.changes, |last, new, _| unpublished || last != new);
+            let has_state = matches!(outcome.code(), None | Some(Code::Mismatch));
+            if has_state && let Some(slot) = device.slots.get_mut(requester.point.as_str()) {
+                let is_unpublished = publications == Some(slot.publications);
+                slot.publish_if(&requester.device, &mut self.changes, |last, new, _| is_unpublished || last != new);
                 device.record_state(&requester.point, &mut self.changes);
             }
             device.end_frame(&mut self.changes);
@@ -316,7 +332,9 @@ impl State {
             self.once.mark_finished(key, &outcome);
         }
         self.complete(requester, &outcome);
-        duplicates.into_iter().for_each(|duplicate| self.send_result(duplicate, &outcome));
+        for duplicate in duplicates {
+            self.send_result(duplicate, &outcome);
+        }
     }
 
     /// Logs, counts and answers a command.
@@ -326,7 +344,8 @@ impl State {
         match (self.devices.get_mut(device), verb, failure) {
             _ if matches!(requester.reply, Some(ReplyTo::Rule { .. })) => {}
             (Some(device), Verb::Set, _) => {
-                *device.outcomes.entry(outcome.code().map_or("ok", Code::name)).or_default() += 1;
+                let outcome_name = outcome.code().map_or("ok", Code::name);
+                *device.outcomes.entry(outcome_name).or_default() += 1;
                 if let Some((code, message)) = failure {
                     device.note_failure(point, *code, message, &self.settings, &mut self.changes);
                 }
@@ -347,12 +366,15 @@ impl State {
             return;
         }
         if let Some(ReplyTo::Rule { payload, attempt }) = &reply {
-            if attempt.is_some_and(|attempt| !self.handle_alarm_attempt(attempt, outcome)) {
-                return;
+            let should_report = match attempt {
+                Some(attempt) => self.handle_alarm_attempt(*attempt, outcome),
+                None => true,
+            };
+            if should_report && let Some(target) = self.devices.get_mut(&device) {
+                let act = Act::new(Cause::Rule, &point, payload, outcome);
+                target.note_act(&act, &self.settings, &mut self.changes);
             }
-            let act = Act::new(Cause::Rule, &point, payload, outcome);
-            let target = self.devices.get_mut(&device);
-            return target.into_iter().for_each(|target| target.note_act(&act, &self.settings, &mut self.changes));
+            return;
         }
         let mut result = result_json(outcome, id);
         if batch.is_some() {

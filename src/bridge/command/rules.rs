@@ -65,8 +65,10 @@ impl State {
         let device = &self.devices[position];
         let rules = &device.settings.rules;
         let is_alarm = |name: &str| device.settings.station.behaviours.all_alarms().any(|alarm| alarm.point == name);
+        if device.settings.station.only_looks_on() {
+            return None;
+        }
         let (source, kind, triggers, age): (&str, _, Vec<&str>, _) = match update {
-            _ if device.settings.station.only_looks_on() => return None,
             Update::Triggered(source, trigger, age) if is_alarm(source) => {
                 (source, SourceKind::Alarm { is_raised: *trigger == "ON" }, vec![trigger], *age)
             }
@@ -76,28 +78,25 @@ impl State {
             }
             Update::Triggered(source, trigger, age) => (source, SourceKind::Input, vec![trigger], *age),
             Update::Event(read) if !rules.is_empty() && read.age <= self.settings.tag_expiry => {
-                device.slots.get(&*read.point).filter(|slot| slot.point.kind == Kind::Tag)?;
+                let slot = device.slots.get(&*read.point)?;
+                if slot.point.kind != Kind::Tag {
+                    return None;
+                }
                 let tags = read.details.iter().filter_map(|(_, tag)| tag.as_str()).collect();
                 (&read.point, SourceKind::Tag, tags, read.age)
             }
             _ => return None,
         };
-        let is_triggered =
-            |rule: &&Rule| rule.source == source && triggers.iter().any(|it| is_same_trigger(&rule.trigger, it));
-        Some(TriggeredRules {
-            source: source.to_owned(),
-            kind,
-            rules: rules.iter().filter(is_triggered).cloned().collect(),
-            age,
-        })
+        let is_triggered = |rule: &&Rule| {
+            rule.source == source && triggers.iter().any(|trigger| is_same_trigger(&rule.trigger, trigger))
+        };
+        let rules = rules.iter().filter(is_triggered).cloned().collect();
+        Some(TriggeredRules { source: source.to_owned(), kind, rules, age })
     }
 
     /// Follows an update of the device at `position`, once that has been taken.
-    pub fn run_triggered_rules(
-        &mut self,
-        position: usize,
-        TriggeredRules { source, kind, rules, age }: TriggeredRules,
-    ) {
+    pub fn run_triggered_rules(&mut self, position: usize, triggered: TriggeredRules) {
+        let TriggeredRules { source, kind, rules, age } = triggered;
         let owner = self.devices[position].id().clone();
         // An output cannot feed a card reader.
         let is_limited = kind != SourceKind::Tag && !rules.is_empty();
@@ -107,7 +106,9 @@ impl State {
         match kind {
             SourceKind::Alarm { is_raised } => {
                 self.handle_alarm(&owner, &source, is_raised, allowed);
-                dropped.iter().for_each(|rule| self.set_alarm_command_done(&owner, rule, true));
+                for rule in &dropped {
+                    self.set_alarm_command_done(&owner, rule, true);
+                }
             }
             SourceKind::Input | SourceKind::Tag => self.run_rules(&allowed, age),
         }
@@ -127,15 +128,16 @@ impl State {
         let device = &mut self.devices[position];
         device.warn(format!(
             "`{source}` has set off its rules more than {MAX_BURST} times in quick succession, so they may feed their own \
-             input. What they switch is switched off, and they rest until `{source}` has been still for {}. Check the \
-             wiring and the `when`, or give a bouncing contact a `debounce`",
+             input. What they switch is switched off, and they stay stopped until `{source}` has not changed for {}. \
+             Check the wiring and the `when`, or give a bouncing contact a `debounce`",
             Span(QUIET_PERIOD)
         ));
         let mut offs: Vec<Rule> = Vec::new();
         for rule in device.settings.rules.iter().filter(|rule| rule.source == source && rule.effect != Effect::Off) {
             let is_listed = offs.iter().any(|off| (&off.device, &off.point) == (&rule.device, &rule.point));
-            let payload = rule.off_payload.filter(|_| !is_listed);
-            offs.extend(payload.map(|payload| Rule { payload: payload.to_owned(), ..rule.clone() }));
+            if !is_listed && let Some(payload) = rule.off_payload {
+                offs.push(Rule { payload: payload.to_owned(), ..rule.clone() });
+            }
         }
         self.run_rules(&offs, Duration::ZERO);
     }

@@ -40,15 +40,12 @@ fn to_saved_json(value: &Value, point: &Point) -> Json {
 impl<'a> Copier<'a> {
     pub fn new(bridge: &'a Bridge, id: &str) -> Result<Self, String> {
         let state = bridge.state();
-        let device = state
-            .devices
-            .get(id)
-            .ok_or_else(|| format!("the running bridge has no device {}; reload it", quoted(id)))?;
+        let Some(device) = state.devices.get(id) else {
+            return Err(format!("the running bridge has no device {}; reload it", quoted(id)));
+        };
         if !device.online {
-            return Err(format!(
-                "`{id}` is offline: {}",
-                device.outage.as_deref().unwrap_or("it has not answered yet")
-            ));
+            let reason = device.outage.as_deref().unwrap_or("it has not answered yet");
+            return Err(format!("`{id}` is offline: {reason}"));
         }
         Ok(Self { bridge, device: (*device.settings).clone(), identity: device.description.identity.clone() })
     }
@@ -116,7 +113,9 @@ impl<'a> Copier<'a> {
             let name = point.name.clone();
             match self.read(&point).await? {
                 Reading::Known(value) => {
-                    file.assumed.extend(point.assumed.then(|| name.clone()));
+                    if point.assumed {
+                        file.assumed.push(name.clone());
+                    }
                     file.settings.insert(name, to_saved_json(&value, &point));
                 }
                 Reading::Unknown if point.assumed => file.write_only.push(name),

@@ -47,31 +47,35 @@ impl TargetSetting {
     }
 }
 
+fn check_same_type(copier: &Copier, file: &SavedSettings) -> Result<(), String> {
+    let id = copier.id();
+    let family = copier.device.family;
+    if file.family != family {
+        return Err(format!("the file is of the type {}, and `{id}` is of the type `{family}`", quoted(&file.family)));
+    }
+    let must_match_model = copier.device.station.profile.traits().is_type_of_its_own;
+    let own_model = copier.identity.model.as_deref().unwrap_or(family);
+    match file.identity.model.as_deref() {
+        Some(model) if must_match_model && model != own_model => Err(format!(
+            "the file is of the model {}, and `{id}` is of the model {}; \
+             if they are the same, take `identity` out of the file",
+            quoted(model),
+            quoted(own_model)
+        )),
+        _ => Ok(()),
+    }
+}
+
 pub struct Restore<'a> {
     copier: Copier<'a>,
-    target: Vec<TargetSetting>,
+    targets: Vec<TargetSetting>,
     on_progress: OnProgress<'a>,
 }
 
 impl<'a> Restore<'a> {
     pub fn new(copier: Copier<'a>, file: &SavedSettings, on_progress: OnProgress<'a>) -> Result<Self, String> {
-        let (id, family) = (copier.id(), copier.device.family);
-        if file.family != family {
-            return Err(format!(
-                "the file is of the type {}, and `{id}` is of the type `{family}`",
-                quoted(&file.family)
-            ));
-        }
-        let is_type_of_its_own = copier.device.station.profile.traits().is_type_of_its_own;
-        let own_model = copier.identity.model.as_deref().unwrap_or(family);
-        if let Some(model) = file.identity.model.as_deref().filter(|model| is_type_of_its_own && *model != own_model) {
-            return Err(format!(
-                "the file is of the model {}, and `{id}` is of the model {}; \
-                 if they are the same, take `identity` out of the file",
-                quoted(model),
-                quoted(own_model)
-            ));
-        }
+        check_same_type(&copier, file)?;
+        let id = copier.id();
         let points = copier.points();
         let names = || points.iter().map(|point| &point.name);
         if let Some(name) = file.settings.keys().find(|name| names().all(|known| known != *name)) {
@@ -81,31 +85,39 @@ impl<'a> Restore<'a> {
                 suggest(name, names())
             ));
         }
-        let saved =
-            points.iter().filter_map(|point| Some(TargetSetting::new(point.clone(), file.settings.get(&point.name)?)));
-        let mut target: Vec<_> = saved.collect();
+        let mut targets = Vec::new();
+        for point in &points {
+            if let Some(saved) = file.settings.get(&point.name) {
+                targets.push(TargetSetting::new(point.clone(), saved));
+            }
+        }
         // A mode decides which numbers there are, and may reset them.
-        target.sort_by_key(|it| !matches!(it.point.kind, Kind::Select(_) | Kind::Switch));
-        Ok(Self { copier, target, on_progress })
+        targets.sort_by_key(|target| !matches!(target.point.kind, Kind::Select(_) | Kind::Switch));
+        Ok(Self { copier, targets, on_progress })
     }
 
     async fn differences(&self) -> Result<Vec<(&TargetSetting, Reading)>, String> {
         let mut differences = Vec::new();
-        for target in &self.target {
+        for target in &self.targets {
             let reading = self.copier.read(&target.point).await?;
-            differences.extend((!target.matches(&reading)).then_some((target, reading)));
+            if !target.matches(&reading) {
+                differences.push((target, reading));
+            }
         }
         Ok(differences)
     }
 
     /// Lists what differs, and says whether all is the same. What can only be written does not count while unknown.
     fn report(&self, differences: &[(&TargetSetting, Reading)]) -> bool {
-        differences.iter().for_each(|(target, reading)| (self.on_progress)(target.describe_difference(reading)));
-        let is_open = |(target, reading): &&(&TargetSetting, Reading)| {
-            target.point.assumed && matches!(reading, Reading::Unknown)
-        };
-        let count = differences.iter().filter(|describe_difference| !is_open(describe_difference)).count();
-        (self.on_progress)(format!("{count} of {} settings differ.", self.target.len()));
+        let mut count = 0;
+        for (target, reading) in differences {
+            (self.on_progress)(target.describe_difference(reading));
+            let is_unknown_write_only = target.point.assumed && matches!(reading, Reading::Unknown);
+            if !is_unknown_write_only {
+                count += 1;
+            }
+        }
+        (self.on_progress)(format!("{count} of {} settings differ.", self.targets.len()));
         let by_hand = self.copier.by_hand();
         if !by_hand.is_empty() {
             (self.on_progress)(format!("Compare and copy these at the device itself: {}.", by_hand.join("; ")));
@@ -138,7 +150,7 @@ impl<'a> Restore<'a> {
         let rejections: Vec<_> = differences.iter().filter_map(|(target, _)| self.rejection(target)).collect();
         if !rejections.is_empty() {
             return Err(format!(
-                "nothing was written; mend these in the file, or take them out:\n{}",
+                "nothing was written; correct these in the file, or remove them:\n{}",
                 rejections.join("\n")
             ));
         }
@@ -162,7 +174,10 @@ impl<'a> Restore<'a> {
             }
             let outcome = self.copier.write(&target.point, &target.text).await?;
             has_written |= outcome.error.is_none();
-            let result = outcome.error.map_or("written".into(), |(code, reason)| format!("{}: {reason}", code.name()));
+            let result = match outcome.error {
+                None => "written".into(),
+                Some((code, message)) => format!("{}: {message}", code.name()),
+            };
             (self.on_progress)(format!(
                 "{}/{} {}: {result}",
                 index + 1,

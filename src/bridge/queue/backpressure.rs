@@ -57,13 +57,19 @@ impl Backpressure {
     pub fn remove(&mut self, device: &str) {
         if let Some(queue) = self.by_device.remove(device) {
             self.queued -= queue.queued;
-            self.active_devices -= usize::from(queue.queued > 0);
+            if queue.queued > 0 {
+                self.active_devices -= 1;
+            }
         }
     }
 
     pub fn clear(&mut self) {
-        (self.queued, self.active_devices) = (0, 0);
-        self.by_device.values_mut().for_each(|queue| (queue.queued, queue.pause) = (0, None));
+        self.queued = 0;
+        self.active_devices = 0;
+        for queue in self.by_device.values_mut() {
+            queue.queued = 0;
+            queue.pause = None;
+        }
     }
 
     pub fn is_held(&self, device: &str) -> bool {
@@ -73,13 +79,18 @@ impl Backpressure {
     pub fn record_queued(&mut self, device: &str) {
         let capacity = BASE_CAPACITY + self.by_device.len() * CAPACITY_PER_DEVICE;
         let Some(queue) = self.by_device.get_mut(device) else { return };
-        self.active_devices += usize::from(queue.queued == 0);
+        if queue.queued == 0 {
+            self.active_devices += 1;
+        }
         self.queued += 1;
         queue.queued += 1;
-        let limit = match self.queued / capacity {
-            0 => MAX_QUEUED_PER_DEVICE,
-            1 => MAX_QUEUED_PER_DEVICE.min(self.queued / self.active_devices),
-            _ => 0,
+        let limit = if self.queued < capacity {
+            MAX_QUEUED_PER_DEVICE
+        } else if self.queued < 2 * capacity {
+            let average = self.queued / self.active_devices;
+            average.min(MAX_QUEUED_PER_DEVICE)
+        } else {
+            0
         };
         if queue.queued >= limit && queue.pause.is_none() {
             queue.pause = Some(Pause { _hold: queue.brake.hold(), since: clock::now(), queued: queue.queued });
@@ -90,13 +101,17 @@ impl Backpressure {
         let Some(queue) = self.by_device.get_mut(device).filter(|queue| queue.queued > 0) else { return };
         queue.queued -= 1;
         self.queued -= 1;
-        self.active_devices -= usize::from(queue.queued == 0);
+        if queue.queued == 0 {
+            self.active_devices -= 1;
+        }
         let Some(pause) = queue.pause.take_if(|pause| queue.queued <= pause.queued / 2) else { return };
         let now = clock::now();
         let is_overrun = pause.queued >= MAX_QUEUED_PER_DEVICE && now - pause.since >= MIN_OVERRUN_PAUSE;
-        if is_overrun
-            && queue.last_overrun.replace(now).is_some_and(|last| pause.since < last + REPEATED_OVERRUN_WINDOW)
-        {
+        if !is_overrun {
+            return;
+        }
+        let previous_overrun = queue.last_overrun.replace(now);
+        if previous_overrun.is_some_and(|previous| pause.since < previous + REPEATED_OVERRUN_WINDOW) {
             let warning = format_args!(
                 "`{device}` gives more changes than the link to the broker carries, so its line has to pause; have it \
                  send less, or give its points a `deadband`"
@@ -119,7 +134,12 @@ mod tests {
     /// Gives changes until it is held back, and says how many that were.
     fn stream(backpressure: &mut Backpressure, device: usize) -> usize {
         let device = device.to_string();
-        std::iter::from_fn(|| (!backpressure.is_held(&device)).then(|| backpressure.record_queued(&device))).count()
+        let mut count = 0;
+        while !backpressure.is_held(&device) {
+            backpressure.record_queued(&device);
+            count += 1;
+        }
+        count
     }
 
     #[test]

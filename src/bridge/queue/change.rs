@@ -5,7 +5,7 @@ use std::time::{Instant, SystemTime};
 
 use crate::bridge::Outline;
 use crate::line::Counter;
-use crate::model::{Event, Point};
+use crate::model::{Event, Point, quoted};
 use crate::util::clock;
 
 /// Where a sender wants its result, and what it will know it by.
@@ -74,8 +74,11 @@ impl Change {
     /// What a result takes in the queue; nothing for another change.
     pub(super) fn result_bytes(&self) -> usize {
         let Self::Result { device, point, json, to, .. } = self else { return 0 };
-        let address = to.as_ref().map_or(0, |to| to.place.len() + to.correlation.as_ref().map_or(0, Vec::len));
-        size_of::<Self>() + device.len() + point.len() + json.len() + address
+        let address_bytes = match to {
+            Some(address) => address.place.len() + address.correlation.as_ref().map_or(0, Vec::len),
+            None => 0,
+        };
+        size_of::<Self>() + device.len() + point.len() + json.len() + address_bytes
     }
 
     /// Logs and counts an event or result that will never be published.
@@ -86,11 +89,7 @@ impl Change {
                 tracing::warn!(device = &**device, "dropped an event of `{}`: {reason}", event.point);
             }
             Self::Result { device, point, .. } => {
-                tracing::warn!(
-                    device = &**device,
-                    "dropped the result of a command to {}: {reason}",
-                    crate::model::quoted(point)
-                );
+                tracing::warn!(device = &**device, "dropped the result of a command to {}: {reason}", quoted(point));
             }
             _ => {}
         }

@@ -67,14 +67,18 @@ impl Changes {
         // Pushing again drops the states, which would be stale by the next connection.
         let held = std::mem::take(&mut self.held);
         let queued = std::mem::take(&mut self.queue).into_changes();
-        held.into_iter().chain(queued).for_each(|change| self.push(change));
+        for change in held.into_iter().chain(queued) {
+            self.push(change);
+        }
     }
 
     pub fn release(&mut self) {
         if self.is_connected() {
             self.broker = BrokerState::Online;
         }
-        std::mem::take(&mut self.held).into_iter().for_each(|change| self.push(change));
+        for change in std::mem::take(&mut self.held) {
+            self.push(change);
+        }
     }
 
     pub fn expire(&mut self) {
@@ -82,7 +86,9 @@ impl Changes {
     }
 
     pub fn drop_waiting(&mut self, reason: &str) {
-        self.held.drain(..).for_each(|change| change.dropped(reason));
+        for change in self.held.drain(..) {
+            change.dropped(reason);
+        }
     }
 
     pub fn push(&mut self, change: Change) {
@@ -134,10 +140,8 @@ mod tests {
     use crate::util::clock;
 
     fn event(point: &'static str, seconds: u64, dropped: &Arc<Counter>) -> Change {
-        let (event, expires) = (
-            Event { point: point.into(), kind: "x".into(), details: Vec::new(), age: Duration::ZERO },
-            clock::now() + Duration::from_secs(seconds),
-        );
+        let event = Event { point: point.into(), kind: "x".into(), details: Vec::new(), age: Duration::ZERO };
+        let expires = clock::now() + Duration::from_secs(seconds);
         Change::Event {
             device: "d".into(),
             event: Box::new(event),

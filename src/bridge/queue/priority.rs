@@ -30,7 +30,10 @@ impl PriorityQueue {
 
     /// Of a run of error counts only the last is kept.
     pub fn would_replace(&self, change: &Change) -> bool {
-        matches!((change, self.normal.back()), (Change::Errors(device, _), Some(Change::Errors(last, _))) if device == last)
+        match (change, self.normal.back()) {
+            (Change::Errors(device, _), Some(Change::Errors(last_device, _))) => device == last_device,
+            _ => false,
+        }
     }
 
     pub fn push(&mut self, change: Change) {
@@ -114,7 +117,10 @@ mod tests {
         {
             queue.push(change(device, index, is_result));
         }
-        assert_eq!(std::iter::from_fn(|| queue.pop()).map(|it| number(&it)).collect::<Vec<_>>(), [1, 3, 0, 2, 4]);
+        assert_eq!(
+            std::iter::from_fn(|| queue.pop()).map(|change| number(&change)).collect::<Vec<_>>(),
+            [1, 3, 0, 2, 4]
+        );
     }
 
     #[test]

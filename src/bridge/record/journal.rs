@@ -51,6 +51,12 @@ pub struct Backlog {
     pub dropped: u64,
 }
 
+struct InFlightRow {
+    device: Arc<str>,
+    seq: u64,
+    is_acknowledged: bool,
+}
+
 #[derive(Default)]
 pub struct Journal {
     ledger: Ledger,
@@ -69,7 +75,7 @@ pub struct Journal {
     retry_at: Option<Instant>,
     has_finished_segment: bool,
     /// Each with whether it has been acknowledged.
-    in_flight: VecDeque<(Arc<str>, u64, bool)>,
+    in_flight: VecDeque<InFlightRow>,
     /// Each device's last row in flight.
     last_in_flight: HashMap<Arc<str>, u64>,
     has_warned_of_clock: bool,
@@ -84,7 +90,9 @@ impl Journal {
 
     /// Takes over from an earlier process. What is returned says when there may be a chore.
     pub fn attach_store(&mut self, ledger: Ledger, unread: Backlog) -> Arc<Notify> {
-        (self.ledger, self.unread, self.has_store) = (ledger, unread, true);
+        self.ledger = ledger;
+        self.unread = unread;
+        self.has_store = true;
         self.wake_store.clone()
     }
 
@@ -92,14 +100,18 @@ impl Journal {
         let unix_ms = time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_millis() as u64;
         if unix_ms < MIN_VALID_UNIX_MS {
             keys += r#","clock_unset":true"#;
-            if !std::mem::replace(&mut self.has_warned_of_clock, true) {
+            if !self.has_warned_of_clock {
+                self.has_warned_of_clock = true;
                 tracing::warn!(
                     "this machine's clock is not set, so the record's rows have wrong times and say `clock_unset`"
                 );
             }
         }
-        let (seq, changes_ledger) = self.ledger.next_seq(device);
-        self.ledger_version += u64::from(self.has_store && (changes_ledger || self.rows_added == 0));
+        let (seq, must_save_ledger) = self.ledger.next_seq(device);
+        // The first row needs a save too, so that the stored ledger no longer claims a clean stop.
+        if self.has_store && (must_save_ledger || self.rows_added == 0) {
+            self.ledger_version += 1;
+        }
         let row = Row { device: device.clone(), seq, unix_ms, keys };
         self.rows_added += 1;
         self.fresh_bytes += row.bytes();
@@ -115,7 +127,9 @@ impl Journal {
     }
 
     fn pop_fresh(&mut self) {
-        self.fresh_bytes -= self.fresh.pop_front().map_or(0, |(_, row)| row.bytes());
+        if let Some((_, row)) = self.fresh.pop_front() {
+            self.fresh_bytes -= row.bytes();
+        }
     }
 
     fn is_ledger_saved(&self) -> bool {
@@ -127,25 +141,40 @@ impl Journal {
     }
 
     pub fn next_offer(&mut self) -> Option<Offer> {
-        if self.loaded.is_empty() && self.fresh.is_empty() || !self.is_ledger_saved() {
+        if !self.is_ledger_saved() {
             return None;
         }
-        let fresh = self.fresh.iter().map(|(_, row)| row).take_while(|_| self.unread.rows == 0);
-        let last_of =
-            |device: &str| self.last_in_flight.get(device).copied().unwrap_or_else(|| self.ledger.delivered(device));
-        let mut rows = self.loaded.iter().map(|(_, row)| row).chain(fresh).map(|row| (last_of(&row.device), row));
-        let (last, row) = rows.find(|(last, row)| row.seq > *last)?;
-        let offer = row.to_outgoing(gap_json(last, row.seq));
-        self.last_in_flight.insert(offer.device.clone(), offer.seq);
-        self.in_flight.push_back((offer.device.clone(), offer.seq, false));
-        Some(offer)
+        let row = self.next_unsent_row()?;
+        let outgoing = row.to_outgoing(gap_json(self.last_sent_seq(&row.device), row.seq));
+        self.last_in_flight.insert(outgoing.device.clone(), outgoing.seq);
+        self.in_flight.push_back(InFlightRow {
+            device: outgoing.device.clone(),
+            seq: outgoing.seq,
+            is_acknowledged: false,
+        });
+        Some(outgoing)
+    }
+
+    fn next_unsent_row(&self) -> Option<&Row> {
+        let is_unsent = |row: &&Row| row.seq > self.last_sent_seq(&row.device);
+        let loaded = self.loaded.iter().map(|(_, row)| row).find(is_unsent);
+        // Fresh rows must not overtake the older ones that are still in the store.
+        if loaded.is_some() || self.unread.rows > 0 {
+            return loaded;
+        }
+        self.fresh.iter().map(|(_, row)| row).find(is_unsent)
+    }
+
+    fn last_sent_seq(&self, device: &str) -> u64 {
+        self.last_in_flight.get(device).copied().unwrap_or_else(|| self.ledger.delivered(device))
     }
 
     pub fn note_acknowledged(&mut self, device: &str, seq: u64) {
-        let offer = self.in_flight.iter_mut().find(|(own, number, _)| *number == seq && **own == *device);
-        offer.into_iter().for_each(|(.., is_acknowledged)| *is_acknowledged = true);
-        while let Some((device, seq, _)) = self.in_flight.pop_front_if(|(.., is_acknowledged)| *is_acknowledged) {
-            self.ledger.mark_delivered(&device, seq);
+        if let Some(row) = self.in_flight.iter_mut().find(|row| row.seq == seq && *row.device == *device) {
+            row.is_acknowledged = true;
+        }
+        while let Some(row) = self.in_flight.pop_front_if(|row| row.is_acknowledged) {
+            self.ledger.mark_delivered(&row.device, row.seq);
         }
         self.drop_delivered();
     }
@@ -176,32 +205,37 @@ impl Journal {
 
     /// When fresh rows are to be stored.
     pub fn chore_due(&self) -> Option<Instant> {
-        let (rows_added, _) = self.fresh.front()?;
-        let due = if self.fresh_bytes >= STORE_THRESHOLD_BYTES { *rows_added } else { *rows_added + STORE_DELAY };
+        let (added_at, _) = self.fresh.front()?;
+        let due = if self.fresh_bytes >= STORE_THRESHOLD_BYTES { *added_at } else { *added_at + STORE_DELAY };
         Some(due).max(self.retry_at)
     }
 
     /// With `is_final`, all that is fresh is stored.
     pub fn take_chore(&mut self, is_final: bool, now: Instant) -> Option<StoreTask> {
         let should_append = is_final || self.chore_due().is_some_and(|due| due <= now);
-        let (should_load, must_save_ledger) = (self.should_load() && !is_final, !self.is_ledger_saved());
-        (std::mem::take(&mut self.has_finished_segment) || should_append || should_load || must_save_ledger).then(
-            || StoreTask {
-                append: self.fresh.iter().filter(|_| should_append).map(|(_, row)| row.clone()).collect(),
-                should_load,
-                first_needed_segment: self.loaded.front().map_or(u64::MAX, |(segment, _)| *segment),
-                ledger: self.ledger.clone(),
-                must_save_ledger,
-                rows_added: self.rows_added,
-                ledger_version: self.ledger_version,
-            },
-        )
+        let should_load = self.should_load() && !is_final;
+        let must_save_ledger = !self.is_ledger_saved();
+        let should_delete = std::mem::take(&mut self.has_finished_segment);
+        if !(should_append || should_load || must_save_ledger || should_delete) {
+            return None;
+        }
+        let append = if should_append { self.fresh.iter().map(|(_, row)| row.clone()).collect() } else { Vec::new() };
+        Some(StoreTask {
+            append,
+            should_load,
+            first_needed_segment: self.loaded.front().map_or(u64::MAX, |(segment, _)| *segment),
+            ledger: self.ledger.clone(),
+            must_save_ledger,
+            rows_added: self.rows_added,
+            ledger_version: self.ledger_version,
+        })
     }
 
     pub fn finish(&mut self, task: &StoreTask, result: StoreResult, now: Instant) {
         self.saved_ledger_version = task.ledger_version;
         if result.has_appended {
-            while self.fresh.len() as u64 > self.rows_added - task.rows_added {
+            let added_meanwhile = self.rows_added - task.rows_added;
+            while self.fresh.len() as u64 > added_meanwhile {
                 self.pop_fresh();
             }
         } else if !task.append.is_empty() {
@@ -210,7 +244,8 @@ impl Journal {
         self.unread = result.unread;
         self.loaded.extend(result.loaded);
         let outdated = self.loaded.partition_point(|(segment, _)| *segment < result.first_segment);
-        self.dropped += self.loaded.drain(..outdated).count() as u64;
+        self.loaded.drain(..outdated);
+        self.dropped += outdated as u64;
         self.drop_delivered();
         self.wake_session.notify_one();
     }

@@ -42,9 +42,13 @@ impl RecordOptions {
     }
 
     pub fn follows(&self, point: &Point) -> bool {
-        let is_default = point.category == Category::Primary && point.kind != Kind::Tag;
-        let is_named = || self.patterns().iter().any(|it| *it == point.name || matches_pattern(it, &point.name));
-        !point.is_secret && if self.points.is_some() { is_named() } else { is_default }
+        if point.is_secret {
+            return false;
+        }
+        if self.points.is_none() {
+            return point.category == Category::Primary && point.kind != Kind::Tag;
+        }
+        self.patterns().iter().any(|pattern| *pattern == point.name || matches_pattern(pattern, &point.name))
     }
 }
 
@@ -88,7 +92,9 @@ impl Recording {
 
     /// Puts the point's last state into the row that is being made.
     pub fn note_again(&mut self, point: &Point) {
-        self.values.extend(self.last.get(&point.name).map(|value| (point.name.clone(), value.clone())));
+        if let Some(value) = self.last.get(&point.name) {
+            self.values.insert(point.name.clone(), value.clone());
+        }
     }
 
     /// It goes into a row even if it is as before.
@@ -97,8 +103,8 @@ impl Recording {
             return;
         }
         // That a value was unknown while its device was away is no news.
-        let is_news = |earlier: &Json| self.is_online == Some(true) || !earlier.is_null();
-        if self.values.get(&point.name).is_some_and(is_news) {
+        let needs_own_row = |previous: &Json| self.is_online == Some(true) || !previous.is_null();
+        if self.values.get(&point.name).is_some_and(needs_own_row) {
             self.add_row(journal);
         }
         self.values.insert(point.name.clone(), value);
@@ -122,11 +128,15 @@ impl Recording {
     }
 
     fn add_row(&mut self, journal: &mut Journal) {
-        let is_news = std::mem::replace(&mut self.recorded_online, self.is_online) != self.is_online;
-        let online = is_news.then(|| format!(r#""online":{}"#, json!(self.is_online)));
-        let values = Some(std::mem::take(&mut self.values)).filter(|values| !values.is_empty());
-        let keys: Vec<_> =
-            online.into_iter().chain(values.map(|it| format!(r#""values":{}"#, Json::Object(it)))).collect();
+        let mut keys = Vec::new();
+        if self.recorded_online != self.is_online {
+            self.recorded_online = self.is_online;
+            keys.push(format!(r#""online":{}"#, json!(self.is_online)));
+        }
+        let values = std::mem::take(&mut self.values);
+        if !values.is_empty() {
+            keys.push(format!(r#""values":{}"#, Json::Object(values)));
+        }
         if !keys.is_empty() {
             journal.add(&self.device, SystemTime::now() - self.age, keys.join(","), clock::now());
         }

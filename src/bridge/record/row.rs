@@ -5,6 +5,9 @@ use std::time::{Duration, SystemTime};
 
 use crate::bridge::timestamp;
 
+/// The last millisecond of the year 9999. A later time cannot be written in RFC 3339.
+const MAX_UNIX_MS: u64 = 253_402_300_799_999;
+
 #[derive(Clone, Debug, PartialEq)]
 pub struct Row {
     pub device: Arc<str>,
@@ -23,8 +26,7 @@ pub struct Offer {
 
 impl Row {
     pub fn time(&self) -> SystemTime {
-        // The last millisecond of the year 9999, past which a time cannot be written.
-        SystemTime::UNIX_EPOCH + Duration::from_millis(self.unix_ms.min(253_402_300_799_999))
+        SystemTime::UNIX_EPOCH + Duration::from_millis(self.unix_ms.min(MAX_UNIX_MS))
     }
 
     pub fn bytes(&self) -> usize {

@@ -47,12 +47,9 @@ impl StateStore {
 
     /// A replaced device that cannot be reached may have moved, so its OFFs also go to the device that has its id now.
     pub fn forward_pending_offs(&mut self, id: EntryId) {
-        let successor = self.entries.get_mut(&id).and_then(|entry| entry.successor.take());
-        let Some(Entry { settings: Some(settings), station: Some((line, key)), .. }) =
-            successor.and_then(|successor| self.entries.get(&successor))
-        else {
-            return;
-        };
+        let Some(successor_id) = self.entries.get_mut(&id).and_then(|entry| entry.successor.take()) else { return };
+        let Some(successor) = self.entries.get(&successor_id) else { return };
+        let Entry { settings: Some(settings), station: Some((line, key)), .. } = successor else { return };
         let (settings, line, key) = (settings.clone(), line.clone(), *key);
         let Some(entry) = self.entries.get_mut(&id) else { return };
         let forwarded = entry.record.pass_on_to(&settings);

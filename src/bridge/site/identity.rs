@@ -46,8 +46,10 @@ impl Aliases {
             }
             let mut spellings = vec![port.canonical()];
             if let Port::Tcp(address) = port.canonical() {
-                let found = tokio::time::timeout_at(deadline, tokio::net::lookup_host(address)).await;
-                spellings.extend(found.into_iter().flatten().flatten().map(|found| Port::Tcp(found.to_string())));
+                let lookup = tokio::time::timeout_at(deadline, tokio::net::lookup_host(address));
+                if let Ok(Ok(addresses)) = lookup.await {
+                    spellings.extend(addresses.map(|address| Port::Tcp(address.to_string())));
+                }
             }
             aliases.insert(port, spellings);
         }
@@ -64,7 +66,7 @@ impl Aliases {
     }
 
     pub fn are_same_wire(&self, one: &LineSettings, other: &LineSettings) -> bool {
-        let is_shared = |port: &Port| self.ports(&other.port).any(|others| others == port);
+        let is_shared = |port: &Port| self.ports(&other.port).any(|other_port| other_port == port);
         self.ports(&one.port).any(is_shared) && one.calling_party() == other.calling_party()
     }
 }

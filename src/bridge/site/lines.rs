@@ -120,8 +120,12 @@ impl Lines {
                 tokio::task::yield_now().await;
             }
         }
-        transition.removed().for_each(|entry| self.start_cleanup(entry, &transition.aliases));
-        self.cleanup_lines.values().for_each(|(line, _)| line.end_with_last_station());
+        for entry in transition.removed() {
+            self.start_cleanup(entry, &transition.aliases);
+        }
+        for (line, _) in self.cleanup_lines.values() {
+            line.end_with_last_station();
+        }
         self.bridge.state().finish_transition();
     }
 
@@ -178,7 +182,8 @@ impl Lines {
     async fn stop_outdated_lines(&mut self, transition: &mut Transition) {
         let wanted: HashMap<String, _> =
             transition.new.iter().map(|device| (device.line.name(), &device.line)).collect();
-        let is_outdated = |name: &String, line: &Line| wanted.get(name).is_none_or(|it| **it != line.settings);
+        let is_outdated =
+            |name: &String, line: &Line| wanted.get(name).is_none_or(|settings| **settings != line.settings);
         let mut outdated: Vec<_> = self.running.extract_if(|name, (line, _)| is_outdated(name, line)).collect();
         outdated.extend(self.cleanup_lines.drain());
         // A device can also leave a line that goes on, for another spelling of the same port.
@@ -247,20 +252,20 @@ impl Lines {
         let id = &settings.station.id;
         let purpose = LinePurpose::Configured { is_traced: state.settings.watched };
         let line = self.line_for(settings, purpose, &transition.aliases);
-        let (position, meters) = {
-            let slot = state.devices.entry(id.clone());
-            let position = slot.index();
-            (position, slot.or_insert_with(|| Device::new(settings.clone(), line.clone())).meters.clone())
-        };
+        let map_entry = state.devices.entry(id.clone());
+        let position = map_entry.index();
+        let device = map_entry.or_insert_with(|| Device::new(settings.clone(), line.clone()));
+        let meters = device.meters.clone();
         let station = self.new_station(state, entry, settings.station.clone(), settings, meters);
-        let predecessor = state.store.entries.get(&entry).and_then(|entry| transition.stopped.get(&entry.last_key?));
+        let last_key = state.store.entries.get(&entry).and_then(|entry| entry.last_key);
+        let predecessor = last_key.and_then(|key| transition.stopped.get(&key));
         let key = launch_station(state, entry, station, predecessor, &line);
         let device = &mut state.devices[position];
-        for previous_key in [device.key].into_iter().chain(device.leaving_key) {
+        for previous_key in station_keys(device) {
             state.positions.remove(&previous_key);
         }
         device.replace_station(entry, line, key, &mut state.changes);
-        state.positions.extend([key].into_iter().chain(device.leaving_key).map(|key| (key, position)));
+        state.positions.extend(station_keys(device).map(|key| (key, position)));
     }
 
     fn new_station(
@@ -323,8 +328,11 @@ impl Lines {
         let (line, _) = lines.entry(device.line.name()).or_insert_with(|| {
             let meters = LineMeters::new(Recorder::new(is_traced, sink));
             let (line, task) = Line::start(device.line.clone(), &device.station, meters, &self.shared);
-            let late = self.late_replies.iter().filter(|(stopped, _)| aliases.are_same_wire(stopped, &device.line));
-            late.for_each(|(_, until)| line.expect_late_reply(*until));
+            for (stopped_line, until) in &self.late_replies {
+                if aliases.are_same_wire(stopped_line, &device.line) {
+                    line.expect_late_reply(*until);
+                }
+            }
             (line, task)
         });
         line.clone()
@@ -333,33 +341,43 @@ impl Lines {
     /// As the end of the process does.
     #[cfg(test)]
     pub fn abort(self) {
-        self.running.values().chain(self.cleanup_lines.values()).for_each(|(_, task)| task.abort());
+        for (_, task) in self.running.values().chain(self.cleanup_lines.values()) {
+            task.abort();
+        }
     }
 
     /// Answers every command, closes every port, and marks every device offline.
     pub async fn stop(mut self) {
         self.timers.abort_all();
-        stop_lines(self.running.drain().chain(self.cleanup_lines.drain()).collect(), Leaving::Stop).await;
+        let all_lines = self.running.drain().chain(self.cleanup_lines.drain()).collect();
+        stop_lines(all_lines, Leaving::Stop).await;
         let State { devices, changes, .. } = &mut *self.bridge.state();
-        devices.values_mut().for_each(|device| device.go_offline(changes));
+        for device in devices.values_mut() {
+            device.go_offline(changes);
+        }
     }
 }
 
+fn station_keys(device: &Device) -> impl Iterator<Item = Key> + use<> {
+    std::iter::once(device.key).chain(device.leaving_key)
+}
+
 fn warn_of_removal(record: &DeviceRecord) {
-    let left = format!("`{}` has left the configuration, or now stands for other hardware", record.id);
+    let prefix = format!("`{}` has left the configuration, or now stands for other hardware", record.id);
     if record.owes_off() {
-        tracing::warn!("{left}; switching off its {}", list_of(record.state.owed_offs()));
+        tracing::warn!("{prefix}; switching off its {}", list_of(record.state.owed_offs()));
     }
     let paused: Vec<_> = record.state.paused_outputs().collect();
     if !paused.is_empty() {
-        tracing::warn!("{left}; the bridge will not end the timed OFF of its {}", list_of(paused));
+        tracing::warn!("{prefix}; the bridge will not end the timed OFF of its {}", list_of(paused));
     }
 }
 
 /// A timer must end even if its output has been disabled meanwhile.
 pub fn hide_disabled_outputs(station: &mut StationSettings, saved: &SavedState, device: &DeviceSettings) {
     let points = saved.outputs.keys().filter_map(|name| find_row(&device.catalog, name));
-    let disabled: Vec<_> = points.filter(|(_, point)| !station.setup.wants(point)).map(|(_, it)| it.name).collect();
+    let disabled: Vec<_> =
+        points.filter(|(_, point)| !station.setup.wants(point)).map(|(_, point)| point.name).collect();
     station.setup.hidden.extend(disabled);
 }
 
@@ -405,16 +423,17 @@ impl State {
         let Self { devices, positions, changes, .. } = self;
         let ids: HashSet<_> = wanted.iter().map(|device| &device.station.id).collect();
         devices.retain(|id, device| {
-            if !ids.contains(id) {
+            let is_wanted = ids.contains(id);
+            if !is_wanted {
                 device.record_outage(changes);
                 changes.shares.remove(id);
                 changes.push(Change::Removed(id.clone()));
             }
-            ids.contains(id)
+            is_wanted
         });
         positions.clear();
         for (position, device) in devices.values().enumerate() {
-            positions.extend([device.key].into_iter().chain(device.leaving_key).map(|key| (key, position)));
+            positions.extend(station_keys(device).map(|key| (key, position)));
         }
     }
 

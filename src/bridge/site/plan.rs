@@ -107,26 +107,35 @@ impl Pairing<'_> {
         fits: impl Fn(&DeviceRecord, &DeviceSettings) -> bool,
     ) {
         let mut candidates: HashMap<K, Vec<usize>> = HashMap::new();
-        for (index, previous) in self.old.iter().enumerate().filter(|(index, _)| !self.paired_old.contains(index)) {
-            keys_of_old(previous.record).into_iter().for_each(|key| candidates.entry(key).or_default().push(index));
+        for (old_index, previous) in self.old.iter().enumerate() {
+            if self.paired_old.contains(&old_index) {
+                continue;
+            }
+            for key in keys_of_old(previous.record) {
+                candidates.entry(key).or_default().push(old_index);
+            }
         }
-        for (partner, device) in self.partners.iter_mut().zip(self.new).filter(|(partner, _)| partner.is_none()) {
+        for (partner, device) in self.partners.iter_mut().zip(self.new) {
+            if partner.is_some() {
+                continue;
+            }
             let keys = keys_of_new(device);
-            let found = keys.iter().filter_map(|key| candidates.get(key)).flatten().copied();
-            let free = found.filter(|index| !self.paired_old.contains(index) && fits(self.old[*index].record, device));
-            *partner = free.min_by_key(|index| self.old[*index].record.removal.is_some());
+            let with_same_key = keys.iter().filter_map(|key| candidates.get(key)).flatten().copied();
+            let is_eligible = |index: &usize| !self.paired_old.contains(index) && fits(self.old[*index].record, device);
+            *partner = with_same_key.filter(is_eligible).min_by_key(|index| self.old[*index].record.removal.is_some());
             self.paired_old.extend(*partner);
         }
     }
 }
 
 fn step_for_same_hardware(previous: &Previous, device: &DeviceSettings, old: usize, new: usize) -> Step {
-    match previous.running.filter(|it| it.line == device.line && it.station.can_become(&device.station)) {
-        Some(running) if running.station.has_timing_of(&device.station) && running.options == device.options => {
-            Step::Keep { old, new }
-        }
-        Some(_) => Step::Retune { old, new },
-        None => Step::Move { old, new },
+    let Some(running) = previous.running else { return Step::Move { old, new } };
+    if running.line != device.line || !running.station.can_become(&device.station) {
+        Step::Move { old, new }
+    } else if running.station.has_timing_of(&device.station) && running.options == device.options {
+        Step::Keep { old, new }
+    } else {
+        Step::Retune { old, new }
     }
 }
 
@@ -154,25 +163,34 @@ pub fn plan(old: &[Previous], new: &[Arc<DeviceSettings>], aliases: &Aliases) ->
     let same_hardware = pairing.paired_old.clone();
 
     pairing.pair_by(id_of_old, id_of_new, may_be_same_device);
-    let has_returned = |(index, partner): (usize, &Option<usize>)| {
-        old[(*partner)?].record.removal.map(|_| (&*new[index].station.id, index))
-    };
-    let returned: HashMap<_, _> = pairing.partners.iter().enumerate().filter_map(has_returned).collect();
 
-    let step_for_new = |(index, partner): (usize, &Option<usize>)| match *partner {
-        Some(same) if same_hardware.contains(&same) => step_for_same_hardware(&old[same], &new[index], same, index),
-        Some(old) => Step::Replace { old, new: index },
-        None => Step::Add { new: index },
-    };
-    let step_for_old = |index: usize| {
-        let record = old[index].record;
-        let has_state_to_give = record.removal.is_none() || record.owes_off();
+    let mut steps = Vec::new();
+    // By id, the new devices that were paired with the record of a device that an earlier plan removed.
+    let mut returned = HashMap::new();
+    for (new_index, (device, partner)) in new.iter().zip(&pairing.partners).enumerate() {
+        let Some(old_index) = *partner else {
+            steps.push(Step::Add { new: new_index });
+            continue;
+        };
+        if old[old_index].record.removal.is_some() {
+            returned.insert(&*device.station.id, new_index);
+        }
+        if same_hardware.contains(&old_index) {
+            steps.push(step_for_same_hardware(&old[old_index], device, old_index, new_index));
+        } else {
+            steps.push(Step::Replace { old: old_index, new: new_index });
+        }
+    }
+    for (old_index, Previous { record, .. }) in old.iter().enumerate() {
+        if pairing.paired_old.contains(&old_index) {
+            continue;
+        }
+        let has_state_to_pass_on = record.removal.is_none() || record.owes_off();
         let successor = returned.get(record.id.as_str()).copied();
-        let successor = successor.filter(|successor| has_state_to_give && may_be_same_device(record, &new[*successor]));
-        Step::Remove { old: index, successor }
-    };
-    let removed = (0..old.len()).filter(|old| !pairing.paired_old.contains(old)).map(step_for_old);
-    pairing.partners.iter().enumerate().map(step_for_new).chain(removed).collect()
+        let successor = successor.filter(|index| has_state_to_pass_on && may_be_same_device(record, &new[*index]));
+        steps.push(Step::Remove { old: old_index, successor });
+    }
+    steps
 }
 
 #[cfg(test)]

@@ -101,12 +101,18 @@ impl DeviceRecord {
     pub fn mark_removed(&mut self, trust: Trust, now: Instant) {
         // The file may have missed an OFF after which the device's own timer must not switch the output on.
         if trust == Trust::MaybeOutdated {
-            self.state.outputs.values_mut().for_each(|output| _ = output.cancel_on(now));
+            for output in self.state.outputs.values_mut() {
+                output.cancel_on(now);
+            }
         }
         self.removal.get_or_insert(Removal { since: now, is_passed_on: false });
-        self.state.outputs.values_mut().for_each(|output| output.prepare_removal(now));
+        for output in self.state.outputs.values_mut() {
+            output.prepare_removal(now);
+        }
         self.state.outputs.retain(|_, output| output.is_worth_saving());
-        self.state.shutters.values_mut().for_each(|shutter| shutter.second_run = None);
+        for shutter in self.state.shutters.values_mut() {
+            shutter.second_run = None;
+        }
     }
 
     /// What can only hold a command back, and so does no harm to a device that turns out to be other hardware.
@@ -114,9 +120,9 @@ impl DeviceRecord {
         let mut state = self.state.clone();
         for output in state.outputs.values_mut() {
             // One that was on may have gone off only just now.
-            let (is_inverted, went_off) = (output.is_inverted, output.on_since.map(|_| now).or(output.went_off));
+            let went_off = if output.on_since.is_some() { Some(now) } else { output.went_off };
             let device_timer = output.device_timer.filter(|_| !output.owes_off());
-            *output = SavedOutput { is_inverted, went_off, device_timer, ..Default::default() };
+            *output = SavedOutput { is_inverted: output.is_inverted, went_off, device_timer, ..Default::default() };
         }
         state.outputs.retain(|_, output| output.is_worth_saving());
         state

@@ -111,13 +111,15 @@ impl StateStore {
 
     /// Gives a configured device the entry of its hardware, or a new one if that is not known.
     pub fn assign(&mut self, known: Option<EntryId>, device: &Arc<DeviceSettings>) -> EntryId {
-        let known = known.filter(|id| self.entries.contains_key(id));
-        let id = known.unwrap_or_else(|| self.insert(DeviceRecord::new(String::new(), SavedState::default()), None));
-        self.entries.entry(id).and_modify(|entry| {
+        let id = match known {
+            Some(id) if self.entries.contains_key(&id) => id,
+            _ => self.insert(DeviceRecord::new(String::new(), SavedState::default()), None),
+        };
+        if let Some(entry) = self.entries.get_mut(&id) {
             entry.record.assign_to(device);
             entry.settings = Some(device.clone());
             entry.successor = None;
-        });
+        }
         id
     }
 
@@ -203,6 +205,7 @@ impl StateStore {
     /// What the state file is to hold, and who waits for that.
     pub fn take_snapshot(&mut self) -> (Vec<StoredDevice>, Receipts) {
         let stored = |entry: &Entry| StoredDevice::of(&entry.record, entry.settings.as_deref());
-        (self.entries.values().filter_map(stored).collect(), std::mem::take(&mut self.receipts))
+        let devices = self.entries.values().filter_map(stored).collect();
+        (devices, std::mem::take(&mut self.receipts))
     }
 }

@@ -41,7 +41,11 @@ impl Header {
 
     /// The packed rows that follow it, if they are whole.
     pub fn read_compressed(self, file: &mut impl Read) -> Option<Vec<u8>> {
-        let mut compressed = vec![0; Some(self.length as usize).filter(|length| *length <= MAX_BLOCK_BYTES)?];
+        let length = self.length as usize;
+        if length > MAX_BLOCK_BYTES {
+            return None;
+        }
+        let mut compressed = vec![0; length];
         file.read_exact(&mut compressed).ok()?;
         (CRC.checksum(&self.checksummed_bytes(&compressed)) == self.checksum).then_some(compressed)
     }
@@ -50,30 +54,32 @@ impl Header {
 /// Each row is a line of its device, its number, its time and its keys, between tabs. Times count from the row before.
 pub fn encode(rows: &[Row]) -> Vec<u8> {
     let first_unix_ms = rows.first().map_or(0, |row| row.unix_ms);
-    let (mut text, mut last) = (String::new(), first_unix_ms);
+    let mut text = String::new();
+    let mut previous_unix_ms = first_unix_ms;
     for Row { device, seq, unix_ms, keys } in rows {
-        let step = unix_ms.wrapping_sub(std::mem::replace(&mut last, *unix_ms)) as i64;
+        let step = unix_ms.wrapping_sub(previous_unix_ms) as i64;
+        previous_unix_ms = *unix_ms;
         text += &format!("{device}\t{seq}\t{step}\t{keys}\n");
     }
     let compressed = miniz_oxide::deflate::compress_to_vec(text.as_bytes(), 6);
-    let checksummed = Header { checksum: 0, length: compressed.len() as u32, rows: rows.len() as u32, first_unix_ms }
-        .checksummed_bytes(&compressed);
+    let header = Header { checksum: 0, length: compressed.len() as u32, rows: rows.len() as u32, first_unix_ms };
+    let checksummed = header.checksummed_bytes(&compressed);
     [&CRC.checksum(&checksummed).to_le_bytes()[..], &checksummed].concat()
 }
 
 pub fn decode(header: Header, compressed: &[u8]) -> Option<Vec<Row>> {
-    let text = String::from_utf8(miniz_oxide::inflate::decompress_to_vec_with_limit(compressed, MAX_BLOCK_BYTES).ok()?)
-        .ok()?;
+    let bytes = miniz_oxide::inflate::decompress_to_vec_with_limit(compressed, MAX_BLOCK_BYTES).ok()?;
+    let text = String::from_utf8(bytes).ok()?;
     let mut unix_ms = header.first_unix_ms;
-    let row = |line: &str| {
-        let [device, seq, step, keys] = line.splitn(4, '\t').collect::<Vec<_>>()[..] else { return None };
+    let mut rows = Vec::new();
+    for line in text.split_terminator('\n') {
+        let fields: Vec<_> = line.splitn(4, '\t').collect();
+        let [device, seq, step, keys] = fields[..] else { return None };
+        if !is_name(device) {
+            return None;
+        }
         unix_ms = unix_ms.wrapping_add_signed(step.parse().ok()?);
-        Some(Row {
-            device: Arc::from(is_name(device).then_some(device)?),
-            seq: seq.parse().ok()?,
-            unix_ms,
-            keys: keys.into(),
-        })
-    };
-    text.split_terminator('\n').map(row).collect()
+        rows.push(Row { device: Arc::from(device), seq: seq.parse().ok()?, unix_ms, keys: keys.into() });
+    }
+    Some(rows)
 }

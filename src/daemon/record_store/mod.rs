@@ -59,7 +59,10 @@ impl RecordStore {
         let mut store =
             Self { folder, owner, limit, segments: Err(String::new()), has_used_ledger: false, dropped: 0, warnings };
         let ledger = store.read_ledger();
-        store.segments = ledger.as_ref().map(|_| Segments::open(store.folder.clone())).map_err(String::clone);
+        store.segments = match &ledger {
+            Ok(_) => Ok(Segments::open(store.folder.clone())),
+            Err(reason) => Err(reason.clone()),
+        };
         let hours = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs() / 3600;
         let is_new = !store.folder.is_dir() || store.folder.read_dir().is_ok_and(|mut files| files.next().is_none());
         let ledger = match ledger {
@@ -106,7 +109,7 @@ impl RecordStore {
         };
         let moved = set_aside(unusable).map_err(|error| format!("it {reason}, and cannot be set aside: {error}"))?;
         tracing::warn!(
-            "{} {reason}, and is now {}; the record's numbers make a jump",
+            "{} {reason}, and is now {}; the record's sequence numbers will jump",
             unusable.display(),
             moved.display()
         );
@@ -126,7 +129,11 @@ impl RecordStore {
     fn save_ledger(&mut self, ledger: &Ledger, is_complete: bool) -> io::Result<()> {
         self.segments()?;
         self.has_used_ledger = true;
-        std::fs::create_dir(&self.folder).or_else(|error| if self.folder.is_dir() { Ok(()) } else { Err(error) })?;
+        if let Err(error) = std::fs::create_dir(&self.folder)
+            && !self.folder.is_dir()
+        {
+            return Err(error);
+        }
         let contents = LedgerFile { format: FORMAT, owner: self.owner.clone(), is_complete, ledger: ledger.clone() };
         replace(&self.folder.join(LEDGER_FILE), &serde_json::to_vec_pretty(&contents)?)
     }
@@ -140,20 +147,21 @@ impl RecordStore {
     fn append(&mut self, rows: &[Row]) -> io::Result<bool> {
         let segment_bytes = (self.limit / SEGMENTS_PER_LIMIT).min(MAX_SEGMENT_BYTES);
         let blocks: Vec<u8> = rows.chunks(MAX_ROWS_PER_BLOCK).flat_map(block::encode).collect();
-        let (bytes, mut has_dropped) = (blocks.len() as u64, false);
+        let bytes = blocks.len() as u64;
+        let mut has_dropped = false;
         loop {
             let is_over_limit = self.segments()?.bytes() + bytes > self.limit && !self.segments()?.is_empty();
-            let appended = match is_over_limit || self.is_disk_full(bytes) {
-                true => Err(io::ErrorKind::StorageFull.into()),
-                false => self.segments()?.append(&blocks, rows.len(), segment_bytes),
+            let appended = if is_over_limit || self.is_disk_full(bytes) {
+                Err(io::ErrorKind::StorageFull.into())
+            } else {
+                self.segments()?.append(&blocks, rows.len(), segment_bytes)
             };
-            let error = match appended {
-                Err(error) if matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded) => {
-                    error
-                }
-                other => return other.map(|()| has_dropped),
-            };
-            self.dropped += self.segments()?.remove_first().ok_or(error)?;
+            let Err(error) = appended else { return Ok(has_dropped) };
+            if !matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded) {
+                return Err(error);
+            }
+            let Some(dropped_rows) = self.segments()?.remove_first() else { return Err(error) };
+            self.dropped += dropped_rows;
             has_dropped = true;
             let cause = if is_over_limit { "it has reached `record_limit`" } else { "its disk is full" };
             self.warn(
@@ -165,35 +173,48 @@ impl RecordStore {
 
     pub fn backlog(&self) -> Backlog {
         let Ok(segments) = &self.segments else { return Backlog::default() };
-        let (rows, since) = (segments.unread_rows(), segments.oldest_unread());
-        Backlog { rows, since, stored_bytes: segments.bytes(), dropped: self.dropped }
+        Backlog {
+            rows: segments.unread_rows(),
+            since: segments.oldest_unread(),
+            stored_bytes: segments.bytes(),
+            dropped: self.dropped,
+        }
     }
 
     /// The ledger is saved whenever the oldest stored row changes, so that a hole before it is known after a crash.
     pub fn perform(&mut self, task: &StoreTask, is_final: bool) -> StoreResult {
-        let mut has_new_start = false;
-        while let Some(segments) =
-            self.segments.as_mut().ok().filter(|it| it.is_first_delivered(task.first_needed_segment))
-        {
-            has_new_start = segments.remove_first().is_some();
-        }
         let has_rows = !task.append.is_empty();
-        has_new_start |= has_rows && self.segments.as_ref().is_ok_and(Segments::is_empty);
-        let mut failure =
-            (has_new_start || task.must_save_ledger).then(|| self.save_ledger(&task.ledger, false).err()).flatten();
-        let appended = has_rows.then(|| self.append(&task.append));
-        let has_appended = matches!(appended, Some(Ok(_)));
-        if is_final && self.has_used_ledger || matches!(appended, Some(Ok(true))) {
-            failure = self.save_ledger(&task.ledger, is_final).err();
+        let mut oldest_row_changes = false;
+        if let Ok(segments) = &mut self.segments {
+            while segments.is_first_delivered(task.first_needed_segment) {
+                segments.remove_first();
+                oldest_row_changes = true;
+            }
+            oldest_row_changes |= has_rows && segments.is_empty();
         }
-        if let Some(error) = appended.and_then(Result::err).or(failure) {
+
+        let mut ledger_result = Ok(());
+        if oldest_row_changes || task.must_save_ledger {
+            ledger_result = self.save_ledger(&task.ledger, false);
+        }
+        let append_result = if has_rows { self.append(&task.append) } else { Ok(false) };
+        let has_appended = has_rows && append_result.is_ok();
+        let has_dropped_rows = matches!(append_result, Ok(true));
+        if (is_final && self.has_used_ledger) || has_dropped_rows {
+            ledger_result = self.save_ledger(&task.ledger, is_final);
+        }
+        if let Err(error) = append_result.and(ledger_result) {
             let advice = "make room or the folder writable, or name another with `state_file`";
-            let harm = "Only the last rows wait, in memory, and `seq` may go back at a restart";
-            self.warn("write", format_args!("cannot write: {error}. {harm}; {advice}"));
+            let consequence = "Only the last rows wait, in memory, and `seq` may go back at a restart";
+            self.warn("write", format_args!("cannot write: {error}. {consequence}; {advice}"));
         }
-        let loaded = self.segments.as_mut().ok().filter(|_| task.should_load).map(|it| it.read(ROWS_PER_READ));
+
+        let loaded = match &mut self.segments {
+            Ok(segments) if task.should_load => segments.read(ROWS_PER_READ),
+            _ => Vec::new(),
+        };
         let first_segment = self.segments.as_ref().map_or(0, Segments::first_number);
-        StoreResult { has_appended, loaded: loaded.unwrap_or_default(), first_segment, unread: self.backlog() }
+        StoreResult { has_appended, loaded, first_segment, unread: self.backlog() }
     }
 
     /// Gives the bridge what an earlier process has left. What is returned goes to [`Self::serve`].
@@ -214,13 +235,13 @@ impl RecordStore {
                 continue;
             };
             let working = tokio::task::spawn_blocking(move || (self.perform(&task, is_final), task, self));
-            let (done, task, store) = match working.await {
-                Ok(ended) if !is_final => ended,
+            let (result, task, store) = match working.await {
+                Ok(returned) if !is_final => returned,
                 Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
                 _ => return,
             };
             self = store;
-            bridge.with_journal(|journal| journal.finish(&task, done, clock::now()));
+            bridge.with_journal(|journal| journal.finish(&task, result, clock::now()));
         }
     }
 }

@@ -27,6 +27,12 @@ pub struct Segments {
     appending: Option<File>,
 }
 
+fn read_block(file: &mut BufReader<File>) -> Option<(Header, Vec<Row>)> {
+    let header = Header::read(file).ok()?;
+    let compressed = header.read_compressed(file)?;
+    Some((header, block::decode(header, &compressed)?))
+}
+
 impl Segments {
     pub fn open(folder: PathBuf) -> Self {
         let names = fs::read_dir(&folder).into_iter().flatten().flatten().map(|entry| entry.file_name());
@@ -45,11 +51,13 @@ impl Segments {
 
     /// It ends at the first block that is not whole.
     fn scan_segment(&self, number: u64) -> Segment {
-        let (mut segment, path) = (Segment { number, ..Segment::default() }, self.path(number));
+        let mut segment = Segment { number, ..Segment::default() };
+        let path = self.path(number);
         if let Ok(mut file) = File::open(&path).map(BufReader::new) {
-            while let Some(header) =
-                Header::read(&mut file).ok().filter(|header| header.read_compressed(&mut file).is_some())
-            {
+            while let Ok(header) = Header::read(&mut file) {
+                if header.read_compressed(&mut file).is_none() {
+                    break;
+                }
                 segment.bytes += header.block_bytes();
                 segment.unread_rows += u64::from(header.rows);
             }
@@ -100,25 +108,24 @@ impl Segments {
         Ok(())
     }
 
-    fn open_unread(&self) -> Option<(usize, io::Result<BufReader<File>>)> {
-        let (index, segment) = self.list.iter().enumerate().find(|(_, segment)| segment.unread_rows > 0)?;
-        let file = File::open(self.path(segment.number));
-        Some((
-            index,
-            file.and_then(|mut file| file.seek(SeekFrom::Start(segment.read_bytes)).map(|_| BufReader::new(file))),
-        ))
+    fn first_unread_index(&self) -> Option<usize> {
+        self.list.iter().position(|segment| segment.unread_rows > 0)
     }
 
-    /// Whole blocks of one segment, until there are about so many rows.
+    fn open_at_unread_rows(&self, segment: &Segment) -> io::Result<BufReader<File>> {
+        let mut file = File::open(self.path(segment.number))?;
+        file.seek(SeekFrom::Start(segment.read_bytes))?;
+        Ok(BufReader::new(file))
+    }
+
     pub fn read(&mut self, min_rows: usize) -> Vec<(u64, Row)> {
-        let Some((index, mut file)) = self.open_unread() else { return Vec::new() };
-        let (path, segment, mut rows) = (self.path(self.list[index].number), &mut self.list[index], Vec::new());
+        let Some(index) = self.first_unread_index() else { return Vec::new() };
+        let mut file = self.open_at_unread_rows(&self.list[index]).ok();
+        let path = self.path(self.list[index].number);
+        let segment = &mut self.list[index];
+        let mut rows = Vec::new();
         while rows.len() < min_rows && segment.unread_rows > 0 {
-            let block = file.as_mut().ok().and_then(|file| {
-                let header = Header::read(file).ok()?;
-                Some((header, block::decode(header, &header.read_compressed(file)?)?))
-            });
-            let Some((header, block)) = block else {
+            let Some((header, block)) = file.as_mut().and_then(read_block) else {
                 tracing::warn!(
                     "cannot read the last {} rows of {}; check its disk",
                     segment.unread_rows,
@@ -136,7 +143,9 @@ impl Segments {
     }
 
     pub fn oldest_unread(&self) -> Option<SystemTime> {
-        let header = Header::read(&mut self.open_unread()?.1.ok()?).ok()?;
+        let segment = &self.list[self.first_unread_index()?];
+        let mut file = self.open_at_unread_rows(segment).ok()?;
+        let header = Header::read(&mut file).ok()?;
         SystemTime::UNIX_EPOCH.checked_add(Duration::from_millis(header.first_unix_ms))
     }
 
@@ -147,7 +156,9 @@ impl Segments {
     /// How many of its rows had not been read.
     pub fn remove_first(&mut self) -> Option<u64> {
         let first = self.list.pop_front()?;
-        self.appending.take_if(|_| self.list.is_empty());
+        if self.list.is_empty() {
+            self.appending = None;
+        }
         _ = fs::remove_file(self.path(first.number));
         Some(first.unread_rows)
     }

@@ -23,8 +23,8 @@ impl Process {
 
     fn run_store_tasks(&mut self) {
         while let Some(task) = self.journal.take_chore(false, self.now) {
-            let done = self.store.perform(&task, false);
-            self.journal.finish(&task, done, self.now);
+            let result = self.store.perform(&task, false);
+            self.journal.finish(&task, result, self.now);
         }
     }
 
@@ -41,11 +41,13 @@ impl Process {
     /// The number of each row, after that of the rows lost before it.
     fn deliver(&mut self) -> Vec<(u64, Option<Json>)> {
         let mut rows = Vec::new();
-        while let Some(offer) = (self.run_store_tasks(), self.journal.next_offer()).1 {
-            rows.push((offer.seq, offer.payload.parse::<Json>().unwrap().get("lost").cloned()));
-            self.journal.note_acknowledged(&offer.device, offer.seq);
+        loop {
+            self.run_store_tasks();
+            let Some(row) = self.journal.next_offer() else { return rows };
+            let payload: Json = row.payload.parse().unwrap();
+            rows.push((row.seq, payload.get("lost").cloned()));
+            self.journal.note_acknowledged(&row.device, row.seq);
         }
-        rows
     }
 
     fn stop(mut self) {

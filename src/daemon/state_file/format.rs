@@ -48,9 +48,8 @@ fn migrate(id: String, points: BTreeMap<String, PointOfFormat1>) -> Device {
     for (name, point) in points {
         if point.went_down.is_some() {
             let PointOfFormat1 { position, went_down, .. } = point;
-            state
-                .shutters
-                .insert(name.clone(), SavedShutter { wiring: None, position, went_down, run: None, second_run: None });
+            let shutter = SavedShutter { wiring: None, position, went_down, run: None, second_run: None };
+            state.shutters.insert(name.clone(), shutter);
         }
         let output = SavedOutput {
             // Format 1 shows `invert` only by the level that a timer ends with.
@@ -64,7 +63,9 @@ fn migrate(id: String, points: BTreeMap<String, PointOfFormat1>) -> Device {
             on_since: point.on_since,
             ..SavedOutput::default()
         };
-        state.outputs.extend(output.is_worth_saving().then_some((name, output)));
+        if output.is_worth_saving() {
+            state.outputs.insert(name, output);
+        }
     }
     Device { record: DeviceRecord::new(id, state), connection: None }
 }
@@ -82,12 +83,11 @@ pub fn encode(devices: &[StoredDevice], written: Clocks, now: Instant) -> Vec<u8
 pub fn decode(bytes: &[u8], clocks: &Clocks, now: Instant) -> Result<Vec<StoredDevice>, String> {
     // The error names only the place, because the text there may be a password.
     let damage_message = |error: serde_json::Error| format!("it is damaged at line {}", error.line());
-    let header: Contents<serde::de::IgnoredAny> = match serde_json::from_slice::<serde_json::Value>(bytes) {
-        Ok(json) if json["format"].as_u64().is_some_and(|format| format > FORMAT) => {
-            return Err("it is from a later release".into());
-        }
-        _ => serde_json::from_slice(bytes).map_err(damage_message)?,
-    };
+    let format = serde_json::from_slice::<serde_json::Value>(bytes).ok().and_then(|json| json["format"].as_u64());
+    if format.is_some_and(|format| format > FORMAT) {
+        return Err("it is from a later release".into());
+    }
+    let header: Contents<serde::de::IgnoredAny> = serde_json::from_slice(bytes).map_err(damage_message)?;
     let devices: Vec<Device> = if header.format == FORMAT {
         serde_json::from_slice::<Contents<_>>(bytes).map_err(damage_message)?.devices
     } else {

@@ -50,7 +50,9 @@ pub struct StateFile {
 /// How many outputs, gates and alarms may come to have a saved state without any `for`.
 fn count_guards(devices: &[DeviceSettings]) -> u64 {
     let behaviours = devices.iter().map(|device| &device.station.behaviours);
-    behaviours.map(|it| (it.outputs.len() + it.gates.len() + it.alarms.len()) as u64).sum()
+    behaviours
+        .map(|behaviours| (behaviours.outputs.len() + behaviours.gates.len() + behaviours.alarms.len()) as u64)
+        .sum()
 }
 
 impl StateFile {
@@ -85,9 +87,12 @@ impl StateFile {
     fn handle_unreadable_file(&mut self, reason: &str) {
         let moved = if self.path.is_file() { set_aside(&self.path).ok() } else { None };
         self.status = if moved.is_some() { FileStatus::Outdated } else { FileStatus::Blocked };
-        let fate = moved.map_or("It is left as it is".into(), |moved| format!("It is now {}", moved.display()));
+        let outcome = match moved {
+            Some(new_path) => format!("It is now {}", new_path.display()),
+            None => "It is left as it is".into(),
+        };
         tracing::warn!(
-            "cannot use the state file {}: {reason}. {fate}. Its timers and positions are lost, so check the outputs",
+            "cannot use the state file {}: {reason}. {outcome}. Its timers and positions are lost, so check the outputs",
             self.path.display()
         );
     }
@@ -95,8 +100,14 @@ impl StateFile {
     /// What it holds, as the old site. Paths in a device's keys start at the folder of `configuration`.
     pub fn restored(&self, configuration: &Path) -> Restored {
         let device = |StoredDevice { record, connection }: &StoredDevice| {
-            let settings = connection.as_ref().map(|keys| read_connection(record, keys, configuration)).transpose();
-            let settings = settings.inspect_err(|reason| tracing::debug!("{reason}")).ok().flatten();
+            let settings = match connection.as_ref().map(|keys| read_connection(record, keys, configuration)) {
+                Some(Ok(settings)) => Some(settings),
+                Some(Err(reason)) => {
+                    tracing::debug!("{reason}");
+                    None
+                }
+                None => None,
+            };
             (record.clone(), settings)
         };
         let trust = if self.status == FileStatus::UpToDate { Trust::Full } else { Trust::MaybeOutdated };
@@ -107,7 +118,8 @@ impl StateFile {
     fn handle_failure(&mut self, error: &io::Error) -> String {
         let advice = "make room or the folder writable, or name another with `state_file`";
         let reason = format!("cannot write {}: {error}; {advice}", self.path.display());
-        if !std::mem::replace(&mut self.has_warned, true) {
+        if !self.has_warned {
+            self.has_warned = true;
             tracing::warn!("{reason}");
         }
         if self.status == FileStatus::UpToDate {
@@ -129,7 +141,8 @@ impl StateFile {
             self.stored = devices;
             self.has_warned = false;
         }
-        if std::mem::replace(&mut self.status, FileStatus::UpToDate) != FileStatus::UpToDate {
+        if self.status != FileStatus::UpToDate {
+            self.status = FileStatus::UpToDate;
             _ = std::fs::remove_file(self.outdated_marker());
         }
         Ok(())
@@ -149,13 +162,14 @@ impl StateFile {
                 receipts.answer(&Ok(()));
                 continue;
             }
-            let answer;
-            (answer, self) = match tokio::task::spawn_blocking(move || (self.store(devices), self)).await {
-                Ok(ended) => ended,
+            let writing = tokio::task::spawn_blocking(move || (self.store(devices), self));
+            let (result, state_file) = match writing.await {
+                Ok(returned) => returned,
                 Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
                 Err(_) => return,
             };
-            receipts.answer(&answer);
+            self = state_file;
+            receipts.answer(&result);
         }
     }
 }

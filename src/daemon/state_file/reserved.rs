@@ -56,7 +56,9 @@ impl ReservedFile {
         spare.sync_data()?;
         let is_file = self.path.symlink_metadata().is_ok_and(|metadata| metadata.is_file());
         // The first version has nothing to swap with, and some file systems cannot swap.
-        if !is_file || renameat_with(CWD, self.spare_path(), CWD, &self.path, RenameFlags::EXCHANGE).is_err() {
+        let has_swapped =
+            is_file && renameat_with(CWD, self.spare_path(), CWD, &self.path, RenameFlags::EXCHANGE).is_ok();
+        if !has_swapped {
             std::fs::rename(self.spare_path(), &self.path)?;
         }
         self.writes += 1;
@@ -83,7 +85,7 @@ mod tests {
             file.replace(text.as_bytes()).unwrap();
             assert_eq!(std::fs::read_to_string(&path).unwrap().trim_end(), text);
             let both = [&path, &file.spare_path()].map(|path| path.metadata().unwrap());
-            files_used.extend(both.map(|it| (it.ino(), it.len(), it.mode() & 0o777)));
+            files_used.extend(both.map(|file| (file.ino(), file.len(), file.mode() & 0o777)));
         }
         assert!(files_used.len() == 2 && files_used.iter().all(|(_, size, mode)| (*size, *mode) == (4096, 0o600)));
     }
