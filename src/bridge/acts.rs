@@ -1,11 +1,13 @@
-//! Tells of what the bridge has done by itself.
+//! The `acted` event, which reports what the bridge has done without being asked, such as ending a timer.
 
 use std::time::Duration;
 
 use crate::model::{Act, Cause, Event, Kind, Point, quoted};
 
+/// The name of the event's point.
 pub const ACTED: &str = "acted";
-/// It tells of what is past, so it waits for the broker as long as there is room.
+/// The event's expiry. The event reports the past and does not become stale, so it waits for the broker as long as the
+/// queue has room.
 pub const KEPT_FOR: Duration = Duration::from_secs(365 * 24 * 3600);
 
 pub fn acted_point() -> Point {
@@ -24,6 +26,7 @@ pub fn event(act: &Act) -> Event {
     Event { point: ACTED.into(), kind: act.cause.name().into(), details, age: Duration::ZERO }
 }
 
+/// Describes an action for the log.
 pub fn describe(Act { cause, point, value, error }: &Act) -> String {
     let (cause, value) = (cause.name(), quoted(value));
     match error {

@@ -1,11 +1,11 @@
-//! A device as users see it.
+//! What is announced about a device, in discovery and in `bridge/info`.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use crate::model::{Identity, Point};
 
-/// A device and its points as users see them.
+/// A device and its points as users see them, with the configured options applied.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Outline {
     pub id: Arc<str>,
@@ -18,7 +18,8 @@ pub struct Outline {
     pub points: Vec<Arc<Point>>,
     /// The shutters whose position was last published as unknown.
     pub lost_shutters: BTreeSet<String>,
+    /// Whether the device's states are also published together, as one JSON object.
     pub has_snapshot: bool,
-    /// The device has said which points it has.
+    /// Whether the device has reported all of its points.
     pub complete: bool,
 }

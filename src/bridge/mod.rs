@@ -1,4 +1,5 @@
-//! The latest state of every device, point options, and the routing of commands. Knows no family and no topic.
+//! The core between the lines and their users: the latest state of every device, the point options, and the routing of
+//! commands. This layer knows no device family and no MQTT topic.
 
 mod acts;
 mod command;
@@ -54,43 +55,53 @@ use state::shared_points::SharedPoints;
 /// The id under which the bridge itself appears among the devices.
 pub const OWN_ID: &str = "bridge";
 
+/// The part of the configuration that applies to the bridge as a whole.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Settings {
-    /// How long events and results wait for the broker, and how long tag reads do.
+    /// How long events and results wait for the broker before they are dropped.
     pub event_expiry: Duration,
+    /// How long tag reads wait for the broker. An older tag read also triggers no rule.
     pub tag_expiry: Duration,
-    /// Keep histories and traces for the status page.
+    /// Whether to keep histories and traces of frames for the status page.
     pub watched: bool,
 }
 
-/// RFC 3339 in UTC, as every payload gives a time.
+/// Formats a time as RFC 3339 in UTC, as in every payload.
 pub fn timestamp(time: SystemTime) -> String {
     humantime::format_rfc3339_millis(time.max(SystemTime::UNIX_EPOCH)).to_string()
 }
 
+/// The state that the lines, the MQTT session and the status page share.
+///
+/// The lines put their updates in through [`Observer`]. Commands come in through [`Self::submit`], and all that is to
+/// be published comes out of [`Self::next_change`].
 pub struct Bridge {
     state: Mutex<State>,
+    /// Wakes the MQTT session when there may be something to publish.
     changed: Arc<Notify>,
+    /// Wakes the writer of the state file.
     saved_state_changed: Arc<Notify>,
 }
 
 struct State {
     settings: Settings,
     devices: IndexMap<Arc<str>, Device>,
-    /// Where each running station's device is in `devices`.
+    /// For each running station, the index of its device in `devices`.
     positions: HashMap<Key, usize>,
+    /// The commands that were accepted and have no outcome yet.
     pending: HashMap<Ticket, PendingCommand>,
     last_ticket: Ticket,
     once: OnceCache,
     shared_points: SharedPoints,
     reload_queue: ReloadQueue,
-    /// Of commands to devices that do not exist.
+    /// Throttles the warnings about commands to devices that do not exist.
     unknown_device_failures: FailureLog,
     changes: Changes,
     broker_outage: BrokerOutage,
+    /// The current outages, each with its start, as the fail-safes need them.
     outages: Outages,
     pending_alarm_commands: Vec<PendingAlarmCommand>,
-    /// By the device and the point that has the rules.
+    /// The key is the device and the point that trigger the rules.
     rule_limits: HashMap<(Arc<str>, String), RuleLimit>,
     store: StateStore,
     /// Wakes [`Bridge::run_timers`].
@@ -128,48 +139,55 @@ impl Bridge {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Says whether changes can be published. While they cannot, only events and results are kept.
+    /// Sets whether the broker is connected. While it is not, only events and results are kept.
     pub fn set_connected(&self, connected: bool) {
         self.state().changes.set_connected(connected);
     }
 
-    /// Takes what an earlier process has saved. From now on, somebody must answer [`Self::take_saved_state`].
+    /// Loads the state that an earlier process saved.
+    ///
+    /// From now on, stations wait for their state to be stored, so the caller must keep calling
+    /// [`Self::take_saved_state`] and answering its receipts.
     pub fn restore(&self, restored: Restored) {
         self.state().store.restore(restored);
     }
 
+    /// Waits until the saved state may have changed.
     pub async fn saved_state_changed(&self) {
         self.saved_state_changed.notified().await;
     }
 
+    /// Returns what the state file should hold, and the stations that wait to hear whether it was written.
     pub fn take_saved_state(&self) -> (Vec<StoredDevice>, Receipts) {
         self.state().store.take_snapshot()
     }
 
+    /// Gives access to the record's rows that the broker has not acknowledged yet.
     pub fn with_journal<T>(&self, call: impl FnOnce(&mut record::Journal) -> T) -> T {
         call(&mut self.state().changes.journal)
     }
 
-    /// Lets the events that have waited go out.
+    /// Queues the events that were held back until the bridge had announced that it is online.
     pub fn release_events(&self) {
         self.state().changes.release();
     }
 
-    /// Logs the events and results that will now never be published.
+    /// Drops and logs the held events and results, which can no longer be published.
     pub fn drop_waiting(&self, reason: &str) {
         self.state().changes.drop_waiting(reason);
     }
 
+    /// Whether the broker is connected.
     pub fn is_connected(&self) -> bool {
         self.state().changes.is_connected()
     }
 
-    /// Drops the events and results that have waited too long.
+    /// Drops the held events and results that have expired.
     pub fn expire_waiting(&self) {
         self.state().changes.expire();
     }
 
-    /// How many changes are waiting to be published.
+    /// The number of changes that are queued for publishing.
     pub fn backlog(&self) -> usize {
         self.state().changes.len()
     }
@@ -178,12 +196,12 @@ impl Bridge {
         self.state().changes.pop()
     }
 
-    /// Waits until there may be a change.
+    /// Waits until there may be a change to publish.
     pub async fn changed(&self) {
         self.changed.notified().await;
     }
 
-    /// Queues all that is known of a device, behind the changes that led to it.
+    /// Queues everything that is known about a device, behind the changes that are already queued.
     pub fn replay(&self, id: &Arc<str>) {
         let State { devices, changes, .. } = &mut *self.state();
         match devices.get(id) {
@@ -193,11 +211,12 @@ impl Bridge {
         changes.push(Change::Replayed(id.clone()));
     }
 
+    /// The name, identity and points of each configured device.
     pub fn descriptions(&self) -> Vec<Arc<Outline>> {
         self.state().devices.values().map(|device| device.description.clone()).collect()
     }
 
-    /// Whether a command to this point is free text or a raw frame, which may hold a secret.
+    /// Whether a command to this point may be free text or a raw frame, and so may contain a secret.
     pub fn takes_text(&self, device: &str, point: &str) -> bool {
         point == "raw" || self.state().devices.get(device).is_none_or(|device| device.takes_text(point))
     }
@@ -206,7 +225,7 @@ impl Bridge {
         self.state().devices.contains_key(id)
     }
 
-    /// What is to become of a point that an earlier run announced.
+    /// Whether a point that an earlier run announced to the broker still exists.
     pub fn standing(&self, device: &str, point: &str) -> Standing {
         let State { devices, changes, .. } = &mut *self.state();
         devices.get_mut(device).map_or(Standing::Gone, |device| device.claim(point, changes))
@@ -214,6 +233,7 @@ impl Bridge {
 }
 
 impl State {
+    /// Handles the updates that a station has produced together, such as those from one frame.
     fn handle_updates(&mut self, key: Key, updates: impl IntoIterator<Item = Update>) {
         let position = self.positions.get(&key).copied();
         for update in updates {
@@ -224,6 +244,7 @@ impl State {
         }
     }
 
+    /// `position` is the index of the station's device. It is `None` if the device has left the configuration.
     fn handle_update(&mut self, key: Key, position: Option<usize>, update: Update) {
         match (&update, self.store.entry_id_of(key)) {
             (Update::Left, _) => self.store.detach(key),
@@ -248,6 +269,7 @@ impl State {
         }
     }
 
+    /// Applies an update to a device's state, and then runs the rules that the update triggers.
     fn update_device(&mut self, position: usize, update: Update) {
         let was_online = self.devices[position].online;
         let is_offline_update = matches!(update, Update::Offline(..));

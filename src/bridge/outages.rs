@@ -6,25 +6,27 @@ use super::{Bridge, State};
 use crate::behaviour::News;
 use crate::model::Outage;
 
-/// The broker's present outage, or its last one.
+/// The broker's current outage, or its most recent one.
 pub(super) struct BrokerOutage {
-    /// Why no command can arrive. It is `None` while commands can.
+    /// Why no command can arrive, or `None` while commands can arrive.
     cause: Option<String>,
-    /// It outlives the outage, which goes on from this time if the next connection proves useless.
+    /// When the outage began. This is kept after the outage ends, because the outage resumes from the same start if the
+    /// next connection turns out not to work.
     start: Instant,
 }
 
 impl BrokerOutage {
+    /// A bridge starts in an outage, which lasts until the broker first answers.
     pub fn until_first_connection(start: Instant) -> Self {
         Self { cause: Some("it has not answered yet".into()), start }
     }
 }
 
 impl Bridge {
-    /// Says why the broker is not connected, or brings no commands, in the log's words. `None` lifts the outage.
+    /// Sets why the broker is not connected or delivers no commands, in the words of the log. `None` ends the outage.
     ///
-    /// A lifted outage resumes with the start that it had, so a broker that keeps hanging up cannot put a fail-safe
-    /// off. Only [`Self::begin_broker_outage`] gives it a new start.
+    /// An outage that resumes keeps its previous start, so a broker that keeps disconnecting cannot postpone a
+    /// fail-safe. Only [`Self::begin_broker_outage`] sets a new start.
     pub fn set_broker_outage(&self, cause: Option<&str>) {
         let state = &mut *self.state();
         state.broker_outage.cause = cause.map(str::to_owned);
@@ -32,17 +34,18 @@ impl Bridge {
         state.set_outage(Outage::Broker, start);
     }
 
-    /// For the loss of a connection that has worked.
+    /// Starts a new outage, after the loss of a connection that had worked.
     pub fn begin_broker_outage(&self, cause: &str, now: Instant) {
         self.state().broker_outage.start = now;
         self.set_broker_outage(Some(cause));
     }
 
+    /// Why no command can arrive from the broker, or `None` if commands can arrive.
     pub fn broker_outage(&self) -> Option<String> {
         self.state().broker_outage.cause.clone()
     }
 
-    /// Says since when Home Assistant has been offline, if it is.
+    /// Sets since when Home Assistant has been offline. `None` means that it is online.
     pub fn set_home_assistant_outage(&self, start: Option<Instant>) {
         self.state().set_outage(Outage::HomeAssistant, start);
     }
@@ -58,7 +61,7 @@ impl State {
         self.outages.iter().find(|(kind, _)| *kind == outage).map(|(_, start)| *start)
     }
 
-    /// Tells the devices with a `fail_safe` of any change.
+    /// Sets or clears an outage, and notifies the devices that have a `fail_safe` if that is a change.
     fn set_outage(&mut self, outage: Outage, start: Option<Instant>) {
         if self.outage_start(outage) == start {
             return;

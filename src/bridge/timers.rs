@@ -1,4 +1,4 @@
-//! The bridge's own timers: the retries of alarms' commands, and how long a removed device is remembered.
+//! The bridge's own timers, which retry the commands of alarms and expire the records of removed devices.
 
 use std::sync::Arc;
 
@@ -6,7 +6,7 @@ use super::Bridge;
 use crate::util::clock;
 
 impl Bridge {
-    /// It never ends.
+    /// Runs until its task is aborted.
     pub(super) async fn run_timers(self: Arc<Self>) {
         let changed = self.state().timers_changed.clone();
         loop {

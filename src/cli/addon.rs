@@ -1,4 +1,6 @@
-//! `fieldbridge addon`: what Home Assistant's Supervisor starts. It finds the broker, and then becomes `fieldbridge run`.
+//! `fieldbridge addon` is the command that Home Assistant's Supervisor starts.
+//!
+//! It asks the Supervisor for the broker, and then replaces itself with `fieldbridge run`.
 
 use std::io::{ErrorKind, Write};
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
@@ -14,7 +16,7 @@ use url::{Position, Url};
 use super::{ConfigFile, Failure};
 use crate::web;
 
-/// Where ingress requests come from, on every installation.
+/// The address that ingress requests come from, which is the same on every installation.
 const SUPERVISOR_ADDRESS: IpAddr = IpAddr::V4(Ipv4Addr::new(172, 30, 32, 2));
 const TOKEN_VARIABLE: &str = "SUPERVISOR_TOKEN";
 const SUPERVISOR_TIMEOUT: Duration = Duration::from_secs(10);
@@ -66,7 +68,7 @@ struct Options {
     log_level: String,
 }
 
-/// The status page for a file that has no `web` block.
+/// The settings of the status page for a configuration that has no `web` block.
 pub fn ingress_page(listen: SocketAddr) -> web::Settings {
     web::Settings {
         listen,
@@ -79,7 +81,7 @@ pub fn ingress_page(listen: SocketAddr) -> web::Settings {
     }
 }
 
-/// HTTP/1.0 has the body come in one piece, up to the end of the connection.
+/// Returns the whole HTTP response. With HTTP/1.0 the body is not chunked, and ends when the connection closes.
 async fn get_mqtt_service(supervisor: &Url, token: &str) -> std::io::Result<String> {
     let host = supervisor.host_str().unwrap_or_default();
     let mut stream = TcpStream::connect((host, supervisor.port().unwrap_or(80))).await?;
@@ -107,6 +109,7 @@ async fn fetch_broker(supervisor: &Url) -> Result<Broker, String> {
     }
 }
 
+/// Creates the configuration file, unless it exists.
 fn write_initial_configuration(path: &Path) -> Result<(), String> {
     let written = std::fs::File::create_new(path).and_then(|mut file| file.write_all(INITIAL_CONFIGURATION.as_bytes()));
     match written {
@@ -131,7 +134,7 @@ pub async fn main(arguments: Arguments) -> Result<(), Failure> {
     let mut bridge = std::process::Command::new(std::env::args_os().next().unwrap_or_default());
     bridge.args(["run", "--ingress", &arguments.listen.to_string(), "--config"]).arg(&arguments.file.path);
     bridge.env_remove(TOKEN_VARIABLE);
-    // The folder of its options is the one that the Supervisor keeps through updates and puts in backups.
+    // The Supervisor keeps the folder of the add-on's options through updates, and includes it in backups.
     if let Some(folder) = arguments.options.parent() {
         bridge.env("STATE_DIRECTORY", folder);
     }

@@ -1,4 +1,4 @@
-//! `fieldbridge check`
+//! `fieldbridge check` validates a configuration or a description.
 
 use std::path::Path;
 

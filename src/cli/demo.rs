@@ -1,4 +1,4 @@
-//! `fieldbridge demo`
+//! `fieldbridge demo` runs a bridge with the embedded broker and simulated devices.
 
 use std::collections::{HashMap, HashSet};
 use std::net::{Ipv4Addr, TcpListener};
@@ -17,7 +17,7 @@ use crate::mqtt::Watcher;
 use crate::sim::{Bus, Endpoint, Server};
 use crate::tools::{described_bus, page};
 
-/// Each device's id, its family or built-in description, and how its simulator is set up.
+/// Each device's id, its family or built-in description, and the controls that set up its simulator.
 const DEVICES: [(&str, &str, &[&str]); 7] = [
     ("garage", "laurent", &["equip", "door 4 3"]),
     ("press", "om621", &[]),
@@ -32,6 +32,7 @@ const DEVICES: [(&str, &str, &[&str]); 7] = [
     ),
 ];
 
+/// How long after the introduction no changes are printed.
 const INITIAL_QUIET_TIME: Duration = Duration::from_millis(300);
 
 const CONFIG: &str = "
@@ -105,6 +106,7 @@ pub struct Arguments {
     web_port: Option<u16>,
 }
 
+/// Returns 0, which asks for any free port, if none was chosen and the default is in use.
 fn choose_port(chosen: Option<u16>, default: u16) -> u16 {
     match chosen {
         Some(port) => port,
@@ -134,6 +136,7 @@ fn print_introduction(running: &RunningBridge) {
     print_line("\nChanges, as a subscriber sees them:\n");
 }
 
+/// Subscribes to the broker, prints the introduction once all devices are online, and then prints each message.
 async fn print_changes(running: &RunningBridge) -> Result<(), String> {
     let screen =
         QueuedWriter::open(std::io::stdout(), drop).map_err(|error| format!("cannot start a thread: {error}"))?;

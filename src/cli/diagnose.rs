@@ -1,4 +1,4 @@
-//! `fieldbridge diagnose`
+//! `fieldbridge diagnose` records a transcript of a device, or loads one, and prints a diagnosis of it.
 
 use std::io::Write;
 use std::path::Path;
@@ -15,12 +15,12 @@ use crate::model::{Action, Command, Span, Update};
 use crate::tools::direct::{self, Direct};
 use crate::transcript::{Diagnosis, LARGEST, Transcript, Writer};
 
-/// With the time that closing can take, under a minute.
+/// Leaves time to close the port within the minute that the user is promised.
 const SESSION_TIMEOUT: Duration = Duration::from_secs(50);
-/// A device that is slower than its `timeout` must be measured too.
+/// Raises a short `timeout`, so that a device which is slower than configured can still be measured.
 const MIN_DEVICE_TIMEOUT: Duration = Duration::from_secs(2);
 const MAX_POLL_INTERVAL: Duration = Duration::from_secs(1);
-/// A device that has failed this long after its first failure is not going to answer.
+/// After its first failure, a device gets this long to come online before the diagnosis gives up.
 const RETRY_TIMEOUT: Duration = Duration::from_secs(8);
 
 #[derive(clap::Args)]
@@ -32,12 +32,13 @@ pub struct Arguments {
     subject: String,
     #[command(flatten)]
     transcript_file: transcript_file::Arguments,
-    /// How long to go on listening once the device answers.
+    /// How long to keep listening after the device has answered.
     #[arg(long, default_value = "10s")]
     listen: Span,
 }
 
-/// Ends early with the reason if the device does not answer.
+/// Waits for the device to come online, sends its family's diagnostic queries, and then listens. Ends early if the
+/// device does not answer.
 async fn probe_device(
     direct: &mut Direct,
     device: &DeviceSettings,
@@ -59,7 +60,7 @@ async fn probe_device(
     sleep(listen).await;
 }
 
-/// The text of the transcript, and why the device first failed, if it did.
+/// Returns the text of the transcript, and the device's first error if there was one.
 async fn record(device: &DeviceSettings, arguments: &Arguments) -> Result<(String, Option<String>), Failure> {
     let mut device = device.clone();
     device.station.timeout = device.station.timeout.max(MIN_DEVICE_TIMEOUT);
@@ -87,6 +88,7 @@ async fn record(device: &DeviceSettings, arguments: &Arguments) -> Result<(Strin
     Ok((text, first_error))
 }
 
+/// Prints a diagnosis of each device in the transcript. Fails if any of them did not come online.
 fn print_diagnoses(transcript: &Transcript, first_error: Option<String>) -> Result<(), Failure> {
     let mut failed_ids = Vec::new();
     for device in &transcript.devices {
@@ -104,7 +106,7 @@ fn print_diagnoses(transcript: &Transcript, first_error: Option<String>) -> Resu
 }
 
 pub async fn main(arguments: Arguments) -> Result<(), Failure> {
-    // No device's id has either.
+    // A device's id contains neither of these characters, so the argument must be a path.
     if arguments.subject.contains(['.', '/']) {
         let transcript = Transcript::load(Path::new(&arguments.subject)).map_err(Failure::usage)?;
         print_line(format_args!("Source: {}\n", crate::model::printable(transcript.source.as_bytes())));

@@ -1,4 +1,4 @@
-//! `fieldbridge forget`
+//! `fieldbridge forget` erases a bridge's retained messages from the broker.
 
 use super::{ConfigFile, Failure, print_line};
 use crate::daemon::health;
@@ -14,7 +14,7 @@ pub struct Arguments {
     /// List what would be erased, and erase nothing.
     #[arg(long)]
     dry_run: bool,
-    /// Erase even if the broker has that bridge as online.
+    /// Erase even if the broker has the bridge under this base topic as online.
     #[arg(long)]
     force: bool,
 }

@@ -1,4 +1,4 @@
-//! `fieldbridge import`
+//! `fieldbridge import` converts Home Assistant's Modbus configuration into a description.
 
 use std::path::PathBuf;
 
@@ -7,12 +7,12 @@ use crate::config::import::{Choice, import};
 
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// Home Assistant's YAML with `modbus:`, or the file that it includes.
+    /// Home Assistant's YAML file with the `modbus:` block, or the file that this block includes.
     file: PathBuf,
     /// The hub's name, if the file has several [default: the first]
     #[arg(long)]
     hub: Option<String>,
-    /// The unit, if the hub has several [default: that of the first entity]
+    /// The Modbus unit id, if the hub has several [default: that of the first entity]
     #[arg(long)]
     unit: Option<u8>,
 }

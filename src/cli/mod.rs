@@ -1,4 +1,4 @@
-//! The command line: arguments and printing, in a file per subcommand.
+//! The command line: parses the arguments and prints the output. Each larger subcommand has its own file.
 
 mod addon;
 mod check;
@@ -43,9 +43,9 @@ struct Arguments {
 enum Command {
     /// Run the bridge. SIGHUP reloads the configuration.
     Run(run::Arguments),
-    /// Validate the configuration and print it resolved, without opening a port.
+    /// Validate the configuration and print the resolved settings, without opening a port.
     Check(check::Arguments),
-    /// Have the running bridge read its configuration again, and say whether it took it.
+    /// Make the running bridge reload its configuration, and print whether it was accepted.
     Reload(ConfigFile),
     /// Run the bridge with a broker and a simulated device of each family.
     Demo(demo::Arguments),
@@ -62,15 +62,15 @@ enum Command {
     /// Save a device's settings, compare them with a file, or restore them.
     #[command(subcommand)]
     Settings(settings::Arguments),
-    /// Talk to a device without moving anything, or read a transcript, and report what it does.
+    /// Test a device without switching any output, or read a transcript, and report how the device behaves.
     Diagnose(diagnose::Arguments),
-    /// Exit 0 if the broker has the bridge as online.
+    /// Check the bridge's health: exit 0 if the broker has the bridge as online.
     Health(ConfigFile),
-    /// Erase what a bridge has left on the broker under a base topic that is no longer used.
+    /// Erase the retained messages that a bridge has left on the broker under a base topic that is no longer used.
     Forget(forget::Arguments),
     /// Print the JSON Schema of the configuration, for editors.
     Schema {
-        /// The schema of a custom device's description instead.
+        /// Print the schema of a custom device's description instead.
         #[arg(long)]
         model: bool,
     },
@@ -107,6 +107,7 @@ impl ConfigFile {
         Ok(config)
     }
 
+    /// Finds a configured device, or fails with a suggestion of a similar id.
     fn device<'a>(&self, config: &'a Config, id: &str) -> Result<&'a DeviceSettings, Failure> {
         config.devices.iter().find(|device| *device.station.id == *id).ok_or_else(|| {
             let advice = suggest(id, config.devices.iter().map(|device| &*device.station.id));
@@ -115,13 +116,14 @@ impl ConfigFile {
     }
 }
 
+/// The reason why a command failed. A plain `String` converts to a failure with exit code 1.
 struct Failure {
     exit_code: u8,
     message: String,
 }
 
 impl Failure {
-    /// The configuration or the command line is wrong, so trying again will not help.
+    /// A failure with exit code 2: the configuration or the command line is wrong, so retrying will not help.
     fn usage(message: impl Into<String>) -> Self {
         Self { exit_code: 2, message: message.into() }
     }
@@ -133,11 +135,12 @@ impl From<String> for Failure {
     }
 }
 
-/// Unlike `println!`, this does not panic when the reader has gone.
+/// Prints a line to standard output. Unlike `println!`, this does not panic if the pipe is closed.
 fn print_line(text: impl std::fmt::Display) {
     _ = writeln!(std::io::stdout(), "{text}");
 }
 
+/// Prints a line that is meant for the user, and must stay out of redirected output.
 fn print_to_stderr(text: impl std::fmt::Display) {
     _ = writeln!(std::io::stderr(), "{text}");
 }
@@ -172,7 +175,7 @@ async fn dispatch(command: Command) -> Result<(), Failure> {
     Ok(())
 }
 
-/// The usual soft limit of 1024 is too few for the lines of a large site.
+/// The usual soft limit of 1024 open files is too low for the lines of a large site.
 fn raise_open_file_limit() {
     let limit = getrlimit(Resource::Nofile);
     let wanted = limit.maximum.map_or(MAX_OPEN_FILES, |hard_limit| hard_limit.min(MAX_OPEN_FILES));

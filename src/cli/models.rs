@@ -1,4 +1,4 @@
-//! `fieldbridge models`
+//! `fieldbridge models` lists or prints the built-in descriptions.
 
 use super::{Failure, print_line};
 use crate::config::DescriptionFile;
@@ -7,7 +7,7 @@ use crate::model::{quoted, suggest};
 
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// Print this one's file, to copy and change.
+    /// Print the file of this description, to copy and change it.
     name: Option<String>,
 }
 

@@ -1,4 +1,4 @@
-//! `fieldbridge run`
+//! `fieldbridge run` loads the configuration and runs the bridge.
 
 use std::net::SocketAddr;
 use std::path::Path;
@@ -20,19 +20,19 @@ pub struct Arguments {
     file: ConfigFile,
     #[command(flatten)]
     transcript_file: transcript_file::Arguments,
-    /// Where Home Assistant's ingress finds the status page, if the file has no `web` block.
+    /// The address at which Home Assistant's ingress reaches the status page, if the file has no `web` block.
     #[arg(long, hide = true)]
     ingress: Option<SocketAddr>,
 }
 
-/// Logs the warnings, and adds what the command line says.
+/// Logs the configuration's warnings, and applies the command line's options to it.
 fn finish_config(mut config: Config, path: &Path, ingress: Option<SocketAddr>) -> Config {
     log_warnings(path, &config);
     config.web = config.web.or(ingress.map(addon::ingress_page));
     config
 }
 
-/// The lock comes before the devices, since the page's devices are among the stored data.
+/// Locks the stored data before loading the devices, because the devices added on the page are part of that data.
 fn lock_and_load(path: &Path) -> Result<(Config, DataPaths, DataAccess), Failure> {
     let usage_error = |error: ConfigError| Failure::usage(error.to_string());
     let file = MainFile::read(path).map_err(usage_error)?;
@@ -49,7 +49,7 @@ pub async fn main(arguments: Arguments) -> Result<(), Failure> {
     let signals = Signals::listen()?;
     logging::make_non_blocking()?;
     let Arguments { file: ConfigFile { path }, transcript_file, ingress } = arguments;
-    // A reload uses again the memory that this frees, since it is on the same thread.
+    // Reloads parse on the same thread, so they reuse the memory that this first load frees.
     let file = path.clone();
     let (config, data, access) = run_parsing(move || lock_and_load(&file)).await?;
     let config = finish_config(config, &path, ingress);

@@ -1,4 +1,4 @@
-//! `fieldbridge scan`
+//! `fieldbridge scan` finds the devices on a port, and prints a configuration for them.
 
 use indicatif::{ProgressBar, ProgressStyle};
 
@@ -6,6 +6,7 @@ use super::{Failure, print_line, print_to_stderr};
 use crate::daemon::signals;
 use crate::tools::scan::{Arguments, plan, serial_ports};
 
+/// The rest of a configuration, which is printed after the devices for the user to fill in.
 const CONFIG_TEMPLATE: &str = "\
 mqtt:
   url: mqtt://127.0.0.1:1883    # your broker, or `embedded`

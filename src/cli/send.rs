@@ -1,4 +1,4 @@
-//! `fieldbridge send`
+//! `fieldbridge send` sends one raw frame to a device, and prints the reply.
 
 use tokio::time::timeout;
 
@@ -14,11 +14,12 @@ pub struct Arguments {
     file: ConfigFile,
     /// The device's id in the configuration.
     device: String,
-    /// The command, such as `RDR,ALL`, `1x`, `RC0` or `?=`. The address and the line end are added.
+    /// The command, such as `RDR,ALL`, `1x`, `RC0` or `?=`. The address and the line ending are added.
     #[arg(allow_hyphen_values = true)]
     frame: String,
 }
 
+/// Opens the device's port, runs the command, and closes the port.
 async fn exchange(device: &DeviceSettings, command: Command) -> Result<Outcome, String> {
     let mut device = device.clone();
     device.station.setup.raw_only = true;

@@ -1,4 +1,4 @@
-//! `fieldbridge settings`
+//! `fieldbridge settings` backs up, compares and restores a device's settings.
 
 use std::path::PathBuf;
 
@@ -10,22 +10,22 @@ use crate::tools::direct::{is_held, with_own_bridge};
 
 #[derive(clap::Subcommand)]
 pub enum Arguments {
-    /// Print the device's settings as YAML.
+    /// Print a backup of the device's settings as YAML.
     Save(Device),
-    /// List what differs between the device and a saved file. Exit 1 if anything does.
+    /// List the differences between the device and a backup. Exit 1 if there are any.
     Diff {
         #[command(flatten)]
         device: Device,
-        /// What `save` has printed.
+        /// A backup, as printed by `save`.
         file: PathBuf,
     },
-    /// Show the differences, and with --yes write the file's settings to the device.
+    /// Show the differences, and with --yes write the backup's settings to the device.
     Restore {
         #[command(flatten)]
         device: Device,
-        /// What `save` has printed.
+        /// A backup, as printed by `save`.
         file: PathBuf,
-        /// Write what differs, and read it back.
+        /// Write the settings that differ, and read them back.
         #[arg(long)]
         yes: bool,
     },

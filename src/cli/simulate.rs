@@ -1,4 +1,4 @@
-//! `fieldbridge simulate`
+//! `fieldbridge simulate` runs simulated devices on ptys or TCP ports.
 
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
@@ -13,8 +13,8 @@ use crate::families::{described, modbus};
 use crate::sim::{Bus, Endpoint, Server};
 use crate::tools::described_bus;
 
-/// Prints the `port` to configure, and then what it hears (<), sends (>) and does (=).
-/// Each line on standard input is a control; `help` lists the device's own.
+/// Prints the `port` to configure, and then what the device receives (<), sends (>) and does (=). Each line on standard
+/// input is a control; `help` lists the device's controls.
 #[derive(clap::Args)]
 pub struct Arguments {
     /// laurent, om621, gsnet, swse, custom or modbus.
@@ -32,16 +32,16 @@ pub struct Arguments {
     /// Make a symlink to the pty.
     #[arg(long, value_name = "PATH", group = "endpoint")]
     link: Option<PathBuf>,
-    /// The device's address; several put several devices on the line.
+    /// The device's address; give several to put several devices on the line.
     #[arg(long, value_delimiter = ',')]
     address: Vec<String>,
-    /// Take as long as a line at this speed would.
+    /// Delay the frames as a serial line at this baud rate would.
     #[arg(long)]
     baud: Option<u32>,
     /// A control to apply at start, such as `wander on` or `model 128`.
     #[arg(long = "with", value_name = "CONTROL")]
     controls: Vec<String>,
-    /// Run this many, each on a port of its own.
+    /// Run this many simulators, each on a port of its own.
     #[arg(long, default_value_t = 1, conflicts_with = "link", value_parser = clap::value_parser!(u16).range(1..=2000))]
     count: u16,
     /// Print only the ports.
@@ -49,6 +49,7 @@ pub struct Arguments {
     quiet: bool,
 }
 
+/// Applies each line to all simulators. This never returns, because they keep running after the end of the input.
 async fn apply_controls_from_stdin(servers: &[Server]) {
     let mut lines = BufReader::new(tokio::io::stdin()).lines();
     while let Ok(Some(line)) = lines.next_line().await {
@@ -64,6 +65,7 @@ async fn apply_controls_from_stdin(servers: &[Server]) {
     std::future::pending().await
 }
 
+/// Loads the description that `--model` names, and checks that it is of this family.
 fn load_description(family: &str, model: Option<String>) -> Result<Option<DescriptionFile>, Failure> {
     let Some(model) = model else {
         if family == described::FAMILY.name {
@@ -110,7 +112,7 @@ pub async fn main(arguments: Arguments) -> Result<(), Failure> {
         () = stop => {}
         () = apply_controls_from_stdin(&servers) => {}
     }
-    // Lets each simulator see that it is dropped, and remove its symlink.
+    // Yielding lets each simulator's task see that it was dropped, and remove its symlink.
     drop(servers);
     tokio::task::yield_now().await;
     Ok(())

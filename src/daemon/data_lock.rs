@@ -1,4 +1,4 @@
-//! The lock that keeps a second process off a bridge's stored data.
+//! The lock that keeps a second process from using a bridge's stored data.
 
 use std::fs::{File, TryLockError};
 use std::io::{self, Write};
@@ -16,13 +16,15 @@ use crate::model::Trust;
 use crate::mqtt;
 use crate::util::vital;
 
-/// A bridge that was just told to stop may take this long to let go.
+/// How long to wait for another copy of this bridge before refusing to start. A bridge that was just told to stop may
+/// take this long to release the lock.
 const SAME_BRIDGE_TIMEOUT: Duration = Duration::from_secs(5);
+/// How long to wait for a different bridge before starting without the stored data.
 const OTHER_BRIDGE_TIMEOUT: Duration = Duration::from_secs(2);
 const FOLDER_LOCK_TIMEOUT: Duration = Duration::from_secs(2);
 const RETRY_INTERVAL: Duration = Duration::from_millis(20);
 
-/// What the lock file says of the process that holds it.
+/// The content of the lock file, which describes the process that holds the lock.
 #[derive(Deserialize, Serialize)]
 struct Holder {
     process: u32,
@@ -32,16 +34,17 @@ struct Holder {
 
 /// Whether a bridge may use its stored data.
 pub enum DataAccess {
-    /// The kernel frees the lock when the process ends, in whatever way.
+    /// This process holds the lock. The kernel releases it when the process ends, even by a crash.
     Locked { _lock: File },
-    /// The folder is missing or read-only, or its file system has no locks. Each write that fails says so itself.
+    /// There is no lock, because the folder is missing or read-only, or its file system has no locks. The data is used
+    /// anyway, and each write that fails logs its own warning.
     Unlocked,
-    /// Another bridge has it, and this says which.
+    /// Another bridge holds the lock. The message says which one.
     Denied(String),
 }
 
 impl DataAccess {
-    /// Where it is denied, the bridge refuses the timers that it would have to store, as it does on a full disk.
+    /// If access is denied, makes the bridge refuse the timers that it would have to store, as it does on a full disk.
     pub(super) fn enforce(&self, bridge: &Arc<Bridge>) {
         let Self::Denied(reason) = self else { return };
         tracing::warn!("this bridge stores no timer, no record and no edit, because {reason}");
@@ -58,12 +61,13 @@ impl DataAccess {
     }
 }
 
-/// A lock works on a file that is open for reading too, such as one that another user has made.
+/// Falls back to opening the file read-only, which is enough to lock a file that another user has created.
 fn open_lock_file(path: &Path) -> io::Result<File> {
     File::options().write(true).create(true).truncate(false).open(path).or_else(|_| File::open(path))
 }
 
-/// Bridges that start together take turns, so that none overwrites another's entry in the list of owners.
+/// Makes bridges that start together take turns, so that none overwrites another's entry in the list of owners. After a
+/// timeout it goes on without the lock. Returns `None` if the folder cannot be opened.
 fn lock_folder(folder: &Path) -> Option<File> {
     let folder = File::open(folder).ok()?;
     let deadline = Instant::now() + FOLDER_LOCK_TIMEOUT;
@@ -73,6 +77,7 @@ fn lock_folder(folder: &Path) -> Option<File> {
     Some(folder)
 }
 
+/// Reads the list of which bridge owns which data. A list that cannot be used is set aside.
 fn read_owners(request: &DataRequest) -> Owners {
     Owners::read(request).unwrap_or_else(|reason| {
         let path = Owners::path(request);
@@ -89,7 +94,7 @@ fn read_owners(request: &DataRequest) -> Owners {
 fn write_owners(request: &DataRequest, owners: &Owners) {
     let path = Owners::path(request);
     let written = serde_json::to_vec_pretty(owners).map_err(io::Error::from).and_then(|json| replace(&path, &json));
-    // A bridge with nothing to store needs no folder, and any other warns when its own write fails.
+    // This is no warning: a bridge with nothing to store needs no folder, and any other warns when its own write fails.
     if let Err(error) = written {
         tracing::debug!("cannot write {}: {error}", path.display());
     }
@@ -105,7 +110,7 @@ fn create_subfolders(paths: &DataPaths) {
     }
 }
 
-/// Gives no access while another process has the lock.
+/// Finds the bridge's data and tries once to lock it. The access is `None` while another process holds the lock.
 fn try_lock(request: &DataRequest, this_process: &Holder) -> (DataPaths, Option<DataAccess>) {
     let Some(_folder_lock) = lock_folder(request.shared_folder()) else {
         return (request.resolve(), Some(DataAccess::Unlocked));
@@ -118,7 +123,8 @@ fn try_lock(request: &DataRequest, this_process: &Holder) -> (DataPaths, Option<
     let locked = file.and_then(|file| file.try_lock().map(|()| file));
     let access = match locked {
         Ok(mut file) => {
-            // The text only serves another process's message, so a full disk may lose it.
+            // The content is only for another process that finds the data locked, so losing it to a full disk is
+            // acceptable.
             _ = file.set_len(0);
             _ = file.write_all(&serde_json::to_vec(this_process).unwrap_or_default());
             DataAccess::Locked { _lock: file }
@@ -149,10 +155,12 @@ fn describe_conflict(paths: &DataPaths, holder: Option<&Holder>) -> String {
     )
 }
 
-/// Finds the bridge's data, lists it as that bridge's, and locks it. It blocks, so it is for the start only.
+/// Finds the bridge's stored data, registers the bridge as its owner, and locks it. This blocks, so it is only for the
+/// start.
 ///
-/// A file that has got another client id since the holder read it describes another bridge. That one starts, but is
-/// denied the data. Data of its own would be left behind at its next start, with any timer that was stored there.
+/// If the configuration's client id has changed since the lock's holder read it, the file now describes another bridge.
+/// That bridge starts, but is denied the data. It gets no data of its own either, because its next start would leave
+/// that behind, along with any timer stored there.
 pub fn lock(request: &DataRequest, mqtt: &mqtt::Settings) -> Result<(DataPaths, DataAccess), String> {
     let configuration = std::path::absolute(&request.configuration).unwrap_or_else(|_| request.configuration.clone());
     let client_id = mqtt.client_id.clone().unwrap_or_else(|| format!("fieldbridge-{}", mqtt.base_topic));

@@ -1,23 +1,23 @@
-//! Files that must be whole after a power cut.
+//! Writes files so that they survive a power cut intact.
 
 use std::fs::File;
 use std::io::{self, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
-/// After a power cut the file is either the old one or the new one.
+/// Replaces a file atomically: after a power cut it has either the old content or the new.
 pub fn replace(path: &Path, bytes: &[u8]) -> io::Result<()> {
     replace_with_mode(0o666, path, bytes)
 }
 
-/// The same, for a file that only the bridge's user may read.
+/// Like [`replace`], for a file that only the bridge's user may read.
 pub fn replace_privately(path: &Path, bytes: &[u8]) -> io::Result<()> {
     replace_with_mode(0o600, path, bytes)
 }
 
 fn replace_with_mode(mode: u32, path: &Path, bytes: &[u8]) -> io::Result<()> {
     let temporary = path.with_added_extension("new");
-    // One that a kill has left would keep its own mode.
+    // A temporary file that a killed process left behind would keep its own mode, so it is not reused.
     _ = std::fs::remove_file(&temporary);
     let written = File::options().write(true).create_new(true).mode(mode).open(&temporary).and_then(|mut file| {
         file.write_all(bytes)?;
@@ -31,12 +31,13 @@ fn replace_with_mode(mode: u32, path: &Path, bytes: &[u8]) -> io::Result<()> {
     sync_folder_of(path)
 }
 
-/// Makes a change of the file's name outlast a power cut.
+/// Makes the creation or renaming of a file survive a power cut.
 pub fn sync_folder_of(path: &Path) -> io::Result<()> {
     let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty());
     File::open(folder.unwrap_or(Path::new(".")))?.sync_all()
 }
 
+/// Renames a file or folder that cannot be used to `<name>.unread-<number>`, and returns the new path.
 pub fn set_aside(path: &Path) -> io::Result<PathBuf> {
     let mut names = (1..).map(|number| path.with_added_extension(format!("unread-{number}")));
     let free = names.find(|name| name.symlink_metadata().is_err()).unwrap_or_default();

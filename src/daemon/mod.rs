@@ -1,4 +1,4 @@
-//! The running bridge as a process: its start, reloads, signals, log and sockets.
+//! The bridge as a running process: its start, reloads, signals, log, local socket and stored data.
 
 pub mod data_lock;
 pub mod durable;

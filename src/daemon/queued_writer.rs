@@ -1,16 +1,17 @@
-//! Lines on their way to a reader that may stop reading. They are written by a thread of their own.
+//! Writes lines on a thread of its own, so that an output which blocks never delays the caller.
 
 use std::io::{self, Write};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-/// Bytes that may wait for the reader. Lines past it are dropped.
+/// Lines that would make the queue larger than this are dropped.
 const MAX_QUEUED_BYTES: usize = 1 << 20;
 
 #[derive(Default)]
 struct Backlog {
     queued: Vec<u8>,
     is_writing: bool,
+    /// The total number of lines that were dropped.
     dropped: u64,
 }
 
@@ -21,7 +22,7 @@ pub struct QueuedWriter {
 }
 
 impl QueuedWriter {
-    /// `on_dropped` is told how many lines were dropped, once the reader reads again.
+    /// Starts the thread. `on_dropped` is called with the number of dropped lines once the output accepts lines again.
     pub fn open(
         output: impl Write + Send + 'static,
         on_dropped: impl Fn(u64) + Send + 'static,
@@ -36,7 +37,7 @@ impl QueuedWriter {
         self.backlog.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Never waits. The line comes with its line end.
+    /// Queues a line without waiting. The line must include its line ending.
     pub fn send(&self, line: &[u8]) {
         let mut backlog = self.backlog();
         if backlog.queued.len() + line.len() > MAX_QUEUED_BYTES {
@@ -51,7 +52,7 @@ impl QueuedWriter {
         self.backlog().dropped
     }
 
-    /// Waits until the reader has taken everything, or for `timeout`.
+    /// Waits until everything is written, or until the timeout.
     pub fn finish(&self, timeout: Duration) {
         let is_busy = |backlog: &mut Backlog| backlog.is_writing || !backlog.queued.is_empty();
         drop(self.changed.wait_timeout_while(self.backlog(), timeout, is_busy));
@@ -65,11 +66,12 @@ impl QueuedWriter {
                 on_dropped(dropped - reported);
                 reported = dropped;
             }
-            // A reader that has gone is no reason to stop.
+            // An output that has been closed is no reason to stop.
             _ = output.write_all(&lines).and_then(|()| output.flush());
         }
     }
 
+    /// Waits for lines and removes them from the queue. Also returns the total number of dropped lines.
     fn wait_for_lines(&self) -> (Vec<u8>, u64) {
         let mut backlog = self.backlog();
         backlog.is_writing = false;
@@ -81,7 +83,7 @@ impl QueuedWriter {
     }
 }
 
-/// Each write is one whole line.
+/// Each write must be one whole line.
 impl Write for &QueuedWriter {
     fn write(&mut self, line: &[u8]) -> io::Result<usize> {
         self.send(line);

@@ -18,23 +18,26 @@ use crate::mqtt::{self, OnlineFlag, Topics, Uplink};
 use crate::util::{vital, watch_for_pauses};
 use crate::web;
 
-/// Makes what the status page offers beside the bridge itself, with the stored data if it may edit that.
+/// Creates the status page's tools, such as the scanner and the editor. The paths of the stored data are given only if
+/// the page may edit the devices.
 pub type MakeTools = fn(Arc<Bridge>, Option<DataPaths>) -> Box<dyn web::Tools>;
 
-/// A running bridge.
+/// A bridge with all of its tasks.
 pub struct RunningBridge {
     pub(super) bridge: Arc<Bridge>,
     pub(super) lines: Lines,
+    /// The callers on the local socket that are waiting for a reload.
     pub(super) reload_callers: mpsc::Receiver<ReloadCaller>,
     session: JoinHandle<()>,
     stop_session: oneshot::Sender<()>,
     writers: Vec<Writer>,
-    /// The broker's settings, with the embedded one's real address.
+    /// The broker's settings. For the embedded broker they have the address that it actually listens on.
     pub mqtt: mqtt::Settings,
+    /// The address of the status page, if there is one.
     pub page: Option<SocketAddr>,
 }
 
-/// A task that writes stored data, with what stops it when dropped.
+/// A task that writes stored data.
 struct Writer {
     /// Dropping this asks the task to write what is left and end.
     stop: oneshot::Sender<()>,
@@ -56,6 +59,8 @@ fn start_record_store(data: &DataPaths, record_limit: u64, bridge: &Arc<Bridge>)
 }
 
 impl RunningBridge {
+    /// Starts all tasks. `config_file` is the path by which `fieldbridge reload` and `settings` find this bridge, and
+    /// `sink` receives the frames for a transcript.
     pub async fn start(
         mut config: Config,
         config_file: Option<&Path>,
@@ -105,7 +110,8 @@ impl RunningBridge {
         let mut lines = Lines::new(bridge.clone());
         lines.set_transcript_sink(sink);
         lines.apply(devices).await;
-        // Only now has each device dropped what it could not trust, so that must not be written back any sooner.
+        // The writer starts only now that each device has dropped the state that it could not trust. Any sooner, that
+        // state would be written back.
         if let Some(file) = state_file {
             writers.push(spawn_writer("the state file's writer", |stopped| file.serve(bridge.clone(), stopped)));
         }
@@ -118,7 +124,7 @@ impl RunningBridge {
         Ok(Self { bridge, lines, reload_callers, session, stop_session, writers, mqtt, page })
     }
 
-    /// The lines go first, so that every command's result can still be published.
+    /// Stops all tasks. The lines stop first, so that the result of every command can still be published.
     pub async fn stop(self) {
         drop(self.reload_callers);
         self.lines.stop().await;

@@ -1,4 +1,4 @@
-//! Runs the bridge until it is told to stop, and reloads it when asked.
+//! The daemon's main loop, which runs the bridge until a signal stops it, and reloads it on request.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -18,11 +18,11 @@ use crate::{mqtt, web};
 /// Where the configuration comes from.
 pub struct ConfigSource<'a> {
     pub path: &'a Path,
-    /// It is called on the parsing thread.
+    /// Reads the configuration again. This is called on the parsing thread.
     pub load: Arc<dyn Fn() -> Result<Config, String> + Send + Sync>,
 }
 
-/// The blocks that only a restart changes.
+/// The settings that a reload cannot change, as they were at the start.
 struct RestartOnlySettings {
     mqtt: mqtt::Settings,
     home_assistant: mqtt::HomeAssistant,
@@ -54,10 +54,13 @@ impl RestartOnlySettings {
     }
 }
 
-/// Who has asked for a reload, and so where its outcome goes.
+/// Who asked for a reload, which decides where its outcome goes.
 enum Requester {
+    /// SIGHUP, which gets no reply.
     Signal,
+    /// The `reload` command, from MQTT or the status page.
     Command(Ticket),
+    /// `fieldbridge reload`.
     Socket(ReloadCaller),
 }
 
@@ -77,7 +80,7 @@ fn stopping_outcome() -> Outcome {
 
 struct LoadedConfig {
     config: Config,
-    /// While these are held, replacing the devices' settings frees little on the lines' thread.
+    /// Keeps what the previous settings share alive, so that it can be freed on another thread than that of the lines.
     previous: Vec<DeviceSettings>,
 }
 
@@ -91,6 +94,7 @@ async fn load(source: &ConfigSource<'_>, bridge: Arc<Bridge>) -> Result<LoadedCo
     .await
 }
 
+/// Applies a reloaded configuration. The outcome has the report for the requester, or the reason for the failure.
 async fn apply(
     loaded: Result<LoadedConfig, String>,
     path: &Path,
@@ -119,6 +123,7 @@ async fn apply(
     Outcome { reply: Some(report.join("\n")), ..Outcome::OK }
 }
 
+/// Runs the bridge until SIGTERM or Ctrl-C.
 pub async fn serve(
     Signals { mut stop, mut hang_up }: Signals,
     config: Config,
@@ -141,7 +146,7 @@ pub async fn serve(
             Some(ticket) = requests.recv() => Requester::Command(ticket),
             Some(caller) = running.reload_callers.recv() => Requester::Socket(caller),
         };
-        // A file on a dead network share may never come, and that must not keep the bridge from stopping.
+        // Reading a file on a dead network share may never finish, and that must not keep the bridge from stopping.
         let loaded = tokio::select! {
             () = &mut stop => {
                 requester.reply(&running.bridge, stopping_outcome()).await;

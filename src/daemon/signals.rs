@@ -6,7 +6,7 @@ fn listen(kind: SignalKind) -> Result<Signal, String> {
     signal(kind).map_err(|error| format!("cannot listen for signals: {error}"))
 }
 
-/// Ends on SIGTERM or Ctrl-C. Both are caught from this call on, not from the first poll.
+/// Returns a future that completes on SIGTERM or Ctrl-C. Both are caught from this call on, not from the first poll.
 pub fn stop() -> Result<impl Future<Output = ()>, String> {
     let mut terminate = listen(SignalKind::terminate())?;
     let mut interrupt = listen(SignalKind::interrupt())?;
@@ -18,7 +18,8 @@ pub fn stop() -> Result<impl Future<Output = ()>, String> {
     })
 }
 
-/// Listened for from the start, so that one which comes while the file is read does not kill the process.
+/// The signals that the bridge handles. They are caught from the start, so that a signal which arrives while the
+/// configuration is being read does not kill the process.
 pub struct Signals {
     pub(super) stop: std::pin::Pin<Box<dyn Future<Output = ()>>>,
     pub(super) hang_up: Signal,

@@ -1,4 +1,4 @@
-//! Tells systemd how the bridge is doing, if that is what started it. See sd_notify(3).
+//! Reports the bridge's status to systemd, if systemd started it. See sd_notify(3).
 
 use std::ffi::OsStr;
 use std::io;
@@ -20,6 +20,7 @@ fn send(name: &OsStr, state: &str) -> io::Result<usize> {
     socket.send_to_addr(state.as_bytes(), &address(name)?)
 }
 
+/// Sends a status such as `READY=1`. Does nothing outside systemd.
 pub fn notify(state: &str) {
     let Some(socket_name) = std::env::var_os("NOTIFY_SOCKET") else { return };
     if let Err(error) = send(&socket_name, state) {
@@ -27,7 +28,7 @@ pub fn notify(state: &str) {
     }
 }
 
-/// This shares the lines' thread, so it falls silent when they are stuck.
+/// Feeds systemd's watchdog, if that is enabled. This runs on the same thread as the lines, so it stops when they hang.
 pub async fn feed_watchdog() {
     let number = |name: &str| std::env::var(name).ok()?.parse::<u64>().ok();
     let is_for_us = number("WATCHDOG_PID").is_none_or(|id| id == u64::from(std::process::id()));

@@ -22,7 +22,7 @@ pub struct Arguments {
     /// Write a transcript of the frames to this file, up to 16 MiB.
     #[arg(long, value_name = "FILE")]
     pub record: Option<PathBuf>,
-    /// Leave serial numbers, phone numbers, tags and SMS text in it. Passwords and keys are always masked.
+    /// Leave serial numbers, phone numbers, tags and SMS text in the transcript. Passwords and keys are always masked.
     #[arg(long)]
     unmasked: bool,
 }
@@ -33,20 +33,22 @@ impl Arguments {
     }
 }
 
-/// Only its owner may read it, since it shows what a building does.
+/// Creates a transcript's file. Only its owner may read it, because it shows what happens in a building.
 pub fn create(path: &Path) -> Result<File, String> {
     let file = OpenOptions::new().write(true).create(true).truncate(true).mode(0o600).open(path);
     file.map_err(|error| format!("cannot write {}: {error}; name another file", path.display()))
 }
 
-/// A slow disk costs lines of it, and never holds up a device.
+/// A transcript that is being written. A slow disk makes it lose lines, but never delays a device.
 pub struct TranscriptFile {
     output: Arc<QueuedWriter>,
     writer: Writer,
+    /// The number of bytes written so far.
     size: AtomicUsize,
 }
 
 impl TranscriptFile {
+    /// Creates the file and writes its header. Returns `None` unless `--record` was given.
     pub fn start(arguments: &Arguments, devices: &[DeviceSettings]) -> Result<Option<Arc<Self>>, String> {
         let Some(path) = &arguments.record else { return Ok(None) };
         let mut file = create(path)?;
@@ -60,6 +62,7 @@ impl TranscriptFile {
         Ok(Some(Arc::new(Self { output, writer, size: head.len().into() })))
     }
 
+    /// Appends a line, unless the transcript has reached its size limit.
     pub fn write(&self, line: &str) {
         let size = self.size.load(Ordering::Relaxed);
         if size + line.len() + LIMIT_REACHED_LINE.len() <= LARGEST {
@@ -72,10 +75,12 @@ impl TranscriptFile {
         }
     }
 
+    /// Returns the callback through which the lines pass their frames to the transcript.
     pub fn sink(self: Arc<Self>) -> Sink {
         Arc::new(move |entry, profile| self.write(&self.writer.line(entry, profile)))
     }
 
+    /// Flushes the transcript before the process exits.
     pub fn finish(&self) {
         self.output.finish(FLUSH_TIMEOUT);
     }

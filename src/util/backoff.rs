@@ -1,4 +1,4 @@
-//! Waits that double up to a limit.
+//! Exponential backoff: a delay between retries that doubles up to a limit.
 
 use std::time::Duration;
 
@@ -18,6 +18,7 @@ impl Backoff {
         self.next = self.initial;
     }
 
+    /// Returns the delay before the next retry, and doubles the one after it.
     pub fn next(&mut self) -> Duration {
         let wait = self.next.min(self.max);
         self.next = wait.saturating_mul(2);

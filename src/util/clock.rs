@@ -1,4 +1,4 @@
-//! The time by which ages and deadlines are counted. Unlike `Instant::now`, it goes on while the machine is suspended.
+//! The clock for ages and deadlines. Unlike `Instant::now`, it keeps counting while the machine is suspended.
 
 use std::time::{Duration, Instant, SystemTime};
 
@@ -8,23 +8,24 @@ pub fn now() -> Instant {
     tokio::time::Instant::now().into_std() + time_suspended()
 }
 
-/// The date of a moment, going by the machine's clock as it is now.
+/// Converts an instant to a date, according to the system clock as it is set now.
 pub fn date_of(moment: Instant) -> SystemTime {
     let (date, now) = (SystemTime::now(), now());
     date + moment.saturating_duration_since(now) - now.saturating_duration_since(moment)
 }
 
-/// Never ends without a deadline.
+/// Sleeps until the deadline, or forever if there is none.
 pub async fn sleep_until(deadline: Option<Instant>) {
     let Some(deadline) = deadline else { return std::future::pending().await };
     match deadline.checked_duration_since(now()).filter(|left| !left.is_zero()) {
         Some(left) => tokio::time::sleep(left).await,
-        // The runtime's timer would round up to its next millisecond. Other tasks must still get to run.
+        // The deadline has passed. A sleep would round up to the next millisecond, but other tasks must still get to
+        // run.
         None => tokio::task::coop::consume_budget().await,
     }
 }
 
-/// Since the machine started.
+/// The time since the machine booted, including any time that it was suspended.
 pub fn uptime() -> Duration {
     #[cfg(target_os = "linux")]
     const COUNTS_SUSPENSION: ClockId = ClockId::Boottime;
@@ -34,13 +35,13 @@ pub fn uptime() -> Duration {
     clock_gettime(COUNTS_SUSPENSION).try_into().unwrap_or_default()
 }
 
-/// Since the program started.
+/// How long the machine has been suspended since the program started.
 #[cfg(not(test))]
 fn time_suspended() -> Duration {
     use std::sync::LazyLock;
     use std::sync::atomic::{AtomicU64, Ordering};
 
-    // The two clocks are read in the order that makes a delay between them count as less, and never as more.
+    // The two clocks are read in an order such that a delay between the reads can only make the result smaller.
     static START: LazyLock<(Instant, Duration)> = LazyLock::new(|| (Instant::now(), uptime()));
     static MILLIS: AtomicU64 = AtomicU64::new(0);
     let (start, uptime_at_start) = *START;
@@ -60,7 +61,7 @@ fn time_suspended() -> Duration {
     SUSPENDED.get()
 }
 
-/// Lets time pass that the runtime's own clock does not count.
+/// Simulates a suspension of the machine, which the runtime's own clock does not count.
 #[cfg(test)]
 pub fn suspend(time: Duration) {
     SUSPENDED.set(SUSPENDED.get() + time);

@@ -1,4 +1,4 @@
-//! Small tools that every layer may use. They know nothing of devices or of MQTT.
+//! Small utilities that every layer may use. They know nothing about devices or MQTT.
 
 mod backoff;
 mod blocking;

@@ -8,7 +8,7 @@ use std::sync::{LazyLock, mpsc};
 
 use tokio::sync::oneshot;
 
-/// As much as the main thread has, so that `run` takes every file that `check` does.
+/// The same stack size as the main thread has, so that `run` accepts every file that `check` accepts.
 const STACK_BYTES: usize = 8 << 20;
 
 type Job = Box<dyn FnOnce() + Send>;
@@ -20,8 +20,8 @@ static JOBS: LazyLock<mpsc::Sender<Job>> = LazyLock::new(|| {
     sender
 });
 
-/// Does `work` after all that was asked for earlier, unless the caller has stopped waiting by then.
-/// Its panic becomes the caller's.
+/// Runs `work` on the parsing thread, after all earlier work. It is skipped if the caller has stopped waiting by then.
+/// A panic in it is raised in the caller.
 pub async fn run_parsing<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
     let (reply, result) = oneshot::channel();
     let job = move || {
@@ -29,7 +29,7 @@ pub async fn run_parsing<T: Send + 'static>(work: impl FnOnce() -> T + Send + 's
             _ = reply.send(catch_unwind(AssertUnwindSafe(work)));
         }
     };
-    // Where the system has refused the thread, a late timer is better than no configuration.
+    // If the thread could not be started, the job runs here: a late timer is better than no configuration.
     if let Err(mpsc::SendError(job)) = JOBS.send(Box::new(job)) {
         job();
     }

@@ -1,6 +1,7 @@
-//! Notices that the process has not been running, as when it was stopped or its machine was suspended.
+//! Detects that the process has not been running, because it was stopped or its machine was suspended.
 //!
-//! A socket does not say how long its bytes have waited. So what is read after a pause is as old as the pause.
+//! A socket does not say how long its bytes have waited, so input that is read after a pause counts as being as old as
+//! the pause.
 
 use std::cell::Cell;
 use std::ops::Range;
@@ -10,16 +11,17 @@ use super::clock;
 
 const HEARTBEAT_INTERVAL: Duration = Duration::from_millis(500);
 const MIN_PAUSE: Duration = Duration::from_secs(1);
-/// The time for what has waited to be read.
+/// The time allowed for reading the input that has piled up during a pause.
 const CATCH_UP_TIME: Duration = Duration::from_millis(200);
 
-// One thread runs the lines and the MQTT session, and it is that thread's pauses which matter.
+// One thread runs the lines and the MQTT session, and only that thread's pauses matter.
 thread_local! {
     static LAST_SEEN_RUNNING: Cell<Option<Instant>> = const { Cell::new(None) };
     static PAUSE: Cell<Option<(Instant, Instant)>> = const { Cell::new(None) };
 }
 
-/// The pause that has just ended, for as long as input may be left from it. Pauses in close succession are one.
+/// Returns the pause that has just ended, for as long as input from it may remain unread. Pauses in close succession
+/// count as one.
 pub fn current_pause() -> Option<Range<Instant>> {
     let now = clock::now();
     let last_seen = LAST_SEEN_RUNNING.get()?;
@@ -31,7 +33,7 @@ pub fn current_pause() -> Option<Range<Instant>> {
     PAUSE.get().map(|(start, end)| start..end)
 }
 
-/// No pause is noticed unless this runs. It never ends.
+/// The heartbeat that detects pauses. No pause is detected unless this is running. It never returns.
 pub async fn watch_for_pauses() {
     struct ResetOnDrop;
     impl Drop for ResetOnDrop {
@@ -48,7 +50,7 @@ pub async fn watch_for_pauses() {
             continue;
         };
         tokio::time::sleep(CATCH_UP_TIME).await;
-        // However long they take, the tasks that have input get their turn first.
+        // The tasks that have input get their turn before the pause is cleared, however long they take.
         tokio::task::yield_now().await;
         if current_pause().as_ref() == Some(&pause) {
             PAUSE.set(None);
@@ -57,21 +59,22 @@ pub async fn watch_for_pauses() {
     }
 }
 
-/// Tells one reader of a socket or port how old its input may be.
+/// Estimates how old the input from one socket or port may be.
 #[derive(Default)]
 pub struct InputAge {
-    /// Since when input may have waited, and until when such input is expected.
+    /// The start is since when input may have waited, and the end is until when such old input is expected.
     backlog: Option<Range<Instant>>,
 }
 
 impl InputAge {
-    /// The reader itself has not read from `start` until now.
+    /// Records that the reader itself has not read from `start` until now.
     pub fn note_gap(&mut self, start: Instant) {
         self.extend(start, clock::now() + CATCH_UP_TIME);
     }
 
-    /// Since when the bytes that were just read may have waited; `None` if they are fresh.
-    /// `may_have_more` says that the read has filled its buffer.
+    /// Records a read. Returns since when its bytes may have waited, or `None` if they are fresh.
+    ///
+    /// `may_have_more` says that the read filled its buffer, so more old input may follow.
     pub fn note_read(&mut self, may_have_more: bool) -> Option<Instant> {
         let now = clock::now();
         if let Some(pause) = current_pause() {

@@ -1,4 +1,4 @@
-//! Ends the program when a task that it needs has died, so that its supervisor starts it again.
+//! Ends the program when a critical task has failed, so that its service manager restarts it.
 
 use std::sync::LazyLock;
 
@@ -6,11 +6,12 @@ use tokio::sync::watch;
 
 static FAILED_TASK: LazyLock<watch::Sender<Option<&'static str>>> = LazyLock::new(watch::Sender::default);
 
-/// For something vital that has ended without a panic.
+/// Reports a critical task that has ended without a panic. `name` is the subject of the error message.
 pub fn report_death(name: &'static str) {
     FAILED_TASK.send_replace(Some(name));
 }
 
+/// Reports its task as failed if it is dropped during a panic.
 struct PanicGuard(&'static str);
 
 impl Drop for PanicGuard {
@@ -21,9 +22,9 @@ impl Drop for PanicGuard {
     }
 }
 
-/// Marks the work of a task, on any thread, as something that the program cannot do without.
+/// Marks a future, on any thread, as critical: if it panics, [`supervise`] ends the program.
 pub fn vital<T>(name: &'static str, work: impl Future<Output = T>) -> impl Future<Output = T> {
-    // Boxed, since a future keeps room for what it has captured twice.
+    // The future is boxed because an async block would otherwise reserve room for it twice.
     let work = Box::pin(work);
     async move {
         let _guard = PanicGuard(name);
@@ -31,7 +32,7 @@ pub fn vital<T>(name: &'static str, work: impl Future<Output = T>) -> impl Futur
     }
 }
 
-/// Runs `program`, unless a vital task panics first.
+/// Runs `program`, and returns an error as soon as a critical task fails.
 pub async fn supervise<T>(program: impl Future<Output = T>) -> Result<T, String> {
     let mut failed_task = FAILED_TASK.subscribe();
     tokio::select! {

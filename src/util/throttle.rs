@@ -1,21 +1,23 @@
-//! Keeps a warning that recurs from filling the log.
+//! Keeps a recurring warning from filling the log.
 
 use std::fmt::Display;
 use std::time::{Duration, Instant};
 
+/// A rate limit for log lines. The caller chooses a string, the *kind*, that says which lines count as the same.
 pub struct LogThrottle {
     period: Duration,
     max_kinds: usize,
-    /// The kinds that were let through within the period, and when.
+    /// The kinds that were allowed within the period, each with its time.
     recent: Vec<(String, Instant)>,
 }
 
 impl LogThrottle {
-    /// Lets each kind through once in a `period`, and no more than `max_kinds` of them.
+    /// Allows each kind once in a `period`, and at most `max_kinds` different kinds.
     pub const fn new(period: Duration, max_kinds: usize) -> Self {
         Self { period, max_kinds, recent: Vec::new() }
     }
 
+    /// Returns whether a line of this kind may be logged now, and counts it if so.
     pub fn admits(&mut self, kind: &str, now: Instant) -> bool {
         self.recent.retain(|(_, at)| now < *at + self.period);
         let is_admitted = self.recent.len() < self.max_kinds && self.recent.iter().all(|(known, _)| known != kind);
@@ -25,7 +27,7 @@ impl LogThrottle {
         is_admitted
     }
 
-    /// What is not admitted goes to the debug log.
+    /// Logs a warning, or logs it at the debug level if it is over the limit.
     pub fn warn(&mut self, kind: &str, now: Instant, warning: impl Display) {
         if self.admits(kind, now) {
             tracing::warn!("{warning}");

@@ -1,4 +1,4 @@
-//! The commands of an alarm's rules. Each is owed until it has been confirmed once, or the alarm has changed again.
+//! Sends the commands of an alarm's rules. Each is retried until it is confirmed, or until the alarm changes again.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -16,13 +16,14 @@ use crate::util::clock;
 
 #[derive(Clone, Copy, PartialEq)]
 enum CommandState {
-    /// The alarm has only just begun or ended.
+    /// The alarm has just been raised or cleared, and the command has not been sent yet.
     Triggered,
     InFlight(Ticket),
-    /// It has failed, or was owed before a reload or a restart.
+    /// The command has failed, or was still pending before a reload or a restart.
     AwaitingRetry,
 }
 
+/// A command of an alarm's rule that has not been confirmed yet.
 pub struct PendingAlarmCommand {
     /// The device that has the alarm.
     owner: Arc<str>,
@@ -39,35 +40,37 @@ impl PendingAlarmCommand {
 }
 
 impl Rule {
+    /// The rule's command as [`AlarmCommands::done`] stores it.
     fn target(&self) -> [String; 3] {
         [self.device.to_string(), self.point.clone(), self.payload.clone()]
     }
 
-    /// Whether the outcome of its command leaves nothing owed.
+    /// Whether the rule's command needs no retry after this outcome.
     fn is_completed_by(&self, outcome: &Outcome) -> bool {
         match (self.effect, outcome.code()) {
             (_, None) => true,
             (Effect::Off, _) => false,
             (Effect::Level, Some(code)) => matches!(code, Code::Superseded | Code::Mismatch),
-            // A pulse or a toggle is sent again only if it has certainly not gone out.
+            // A pulse or a toggle is retried only if it has certainly not been sent.
             (Effect::Momentary, Some(code)) => !matches!(code, Code::Offline | Code::Busy | Code::Expired),
         }
     }
 }
 
 impl State {
+    /// The saved progress of a device's alarms, by the name of each alarm.
     fn alarm_commands(&mut self, owner: &str) -> Option<&mut BTreeMap<String, AlarmCommands>> {
         let entry = self.store.entries.get_mut(&self.devices.get(owner)?.entry)?;
         Some(&mut entry.record.alarm_commands)
     }
 
-    /// As far as its rules have heard.
+    /// Whether the alarm was raised when its rules were last triggered.
     pub(super) fn is_alarm_raised(&self, owner: &Device, source: &str) -> bool {
         let entry = self.store.entries.get(&owner.entry);
         entry.and_then(|entry| entry.record.alarm_commands.get(source)).is_some_and(|alarm| alarm.is_raised)
     }
 
-    /// The alarm `source` of `owner` has begun or ended, and these are its rules for that.
+    /// Handles the alarm `source` of `owner` being raised or cleared. `rules` replace the alarm's pending commands.
     pub(super) fn handle_alarm(&mut self, owner: &Arc<str>, source: &str, is_raised: bool, rules: Vec<Rule>) {
         self.pending_alarm_commands.retain(|pending| !pending.belongs_to(owner, source));
         if let Some(alarms) = self.alarm_commands(owner) {
@@ -86,7 +89,7 @@ impl State {
         }
     }
 
-    /// Saves whether a command is still owed.
+    /// Saves whether a command is done, so that a restart neither repeats it nor loses it.
     pub(super) fn set_alarm_command_done(&mut self, owner: &str, rule: &Rule, is_done: bool) {
         if let Some(alarm) = self.alarm_commands(owner).and_then(|alarms| alarms.get_mut(&rule.source)) {
             alarm.done.retain(|target| *target != rule.target());
@@ -97,7 +100,7 @@ impl State {
         self.store.mark_changed();
     }
 
-    /// An alarm that has ended needs no record once it owes nothing.
+    /// Drops the saved progress of an alarm that is cleared and has no pending commands.
     fn drop_alarm_if_finished(&mut self, owner: &str, source: &str) {
         let has_pending_commands = self.pending_alarm_commands.iter().any(|pending| pending.belongs_to(owner, source));
         if let Some(alarms) = self.alarm_commands(owner) {
@@ -112,7 +115,7 @@ impl State {
         self.drop_alarm_if_finished(&owner, &rule.source);
     }
 
-    /// Works out what is owed under the rules of a new configuration.
+    /// Works out which commands are pending under the rules of a new configuration.
     pub(super) fn reload_alarm_commands(&mut self) {
         let mut previous = std::mem::take(&mut self.pending_alarm_commands);
         for (owner, source, mut rules) in self.unfinished_alarm_rules() {
@@ -128,13 +131,14 @@ impl State {
         }
     }
 
+    /// For each saved alarm, returns its device, its name, and the configured rules whose commands are not done.
     fn unfinished_alarm_rules(&self) -> Vec<(Arc<str>, String, Vec<Rule>)> {
         let mut alarms = Vec::new();
         for device in self.devices.values() {
             let Some(entry) = self.store.entries.get(&device.entry) else { continue };
             for (source, AlarmCommands { is_raised, done }) in &entry.record.alarm_commands {
                 let trigger = if *is_raised { "ON" } else { "OFF" };
-                // A target that has been renamed has had its command under its old id.
+                // A target that was renamed got its command under its old id, which no longer exists.
                 let is_done = |rule: &Rule| {
                     let is_target = |id: &str| *rule.device == *id || !self.devices.contains_key(id);
                     done.iter()
@@ -149,10 +153,13 @@ impl State {
         alarms
     }
 
-    /// Anything but an OFF waits for a reading that shows that the alarm still stands.
+    /// When to send the command, or `None` while it is in flight or has to wait.
+    ///
+    /// Only an OFF is retried while the alarm's device is offline. Any other command waits for a reading that shows
+    /// that the alarm is unchanged.
     fn alarm_command_due_time(&self, pending: &PendingAlarmCommand) -> Option<Instant> {
         let is_owner_online = || self.devices.get(&pending.owner).is_some_and(|owner| owner.online);
-        // At a start, a target has no failure to report before it has first been tried.
+        // Just after a start, a target that has not been contacted yet must not be reported as a failure.
         let is_target_known = || {
             let target = self.devices.get(&pending.rule.device);
             target.is_some_and(|target| target.online || target.outage.is_some())
@@ -182,7 +189,7 @@ impl State {
             let pending = &mut self.pending_alarm_commands[index];
             pending.state = CommandState::InFlight(attempt);
             let (owner, rule) = (pending.owner.clone(), pending.rule.clone());
-            // A crash must not repeat it, so it counts as done while it is under way.
+            // A pulse or a toggle must not be repeated after a crash, so it is saved as done while it is in flight.
             if rule.effect == Effect::Momentary {
                 self.set_alarm_command_done(&owner, &rule, true);
             }
@@ -192,7 +199,8 @@ impl State {
         }
     }
 
-    /// Takes the outcome of one attempt. Returns whether it is worth an event: a success is, and the first failure.
+    /// Handles the outcome of one attempt. Returns whether to publish it, which is so for the first failure and for the
+    /// final outcome.
     pub(super) fn handle_alarm_attempt(&mut self, attempt: Ticket, outcome: &Outcome) -> bool {
         let Some(index) =
             self.pending_alarm_commands.iter().position(|pending| pending.state == CommandState::InFlight(attempt))
@@ -212,7 +220,7 @@ impl State {
         should_report
     }
 
-    /// A later command to a point has the last word over what an alarm still owes it, unless that is an OFF.
+    /// Cancels the pending alarm commands to a point, because a later command takes precedence. A pending OFF stays.
     pub(super) fn supersede_alarm_commands(&mut self, device: &str, point: &str) {
         let is_superseded = |pending: &PendingAlarmCommand| {
             let is_target = *pending.rule.device == *device && pending.rule.point == point;
@@ -223,7 +231,8 @@ impl State {
         }
     }
 
-    /// A device has come online or gone offline, which may make a command due.
+    /// Handles a device coming online or going offline, which may make a command due. The commands to a device that has
+    /// come online are retried at once.
     pub(in crate::bridge) fn handle_availability_change(&mut self, device: &str, is_online: bool) {
         if self.pending_alarm_commands.is_empty() {
             return;

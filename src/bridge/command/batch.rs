@@ -1,17 +1,17 @@
-//! Several commands for one device in one message.
+//! Splits a message that holds several commands for one device.
 
 use serde_json::{Map, Value as Json};
 
 use crate::bridge::Payload;
 use crate::model::{is_name, quoted};
 
-/// Stands for the point of such a message. No topic level or path segment can be this.
+/// The point name that marks a message as a batch. No topic level or path segment can have this value.
 pub const SEVERAL_POINTS: &str = "/";
 
-/// Keys that hold for each of the commands.
+/// The keys that apply to every command in the batch.
 pub const SHARED_KEYS: [&str; 5] = ["id", "once", "until", "for", "transition"];
 
-/// Each point and its own payload, in the order written.
+/// Returns each point with its own payload, in the order in which they were written.
 pub fn split(payload: &Payload) -> Result<Vec<(String, String)>, String> {
     const USAGE: &str = r#"send a JSON object of points and commands, like {"relay_1":"ON","relay_2":"OFF"}"#;
     let object = match payload {
@@ -33,7 +33,7 @@ pub fn split(payload: &Payload) -> Result<Vec<(String, String)>, String> {
             value => _ = keys.insert("value".into(), value.clone()),
         }
         if !keys.contains_key("value") {
-            // Here an object is always a command, and never a text point's text.
+            // In a batch, an object is always a command, and never the text for a text point.
             let state = keys.remove("state").unwrap_or_default();
             keys.insert("value".into(), state);
         }

@@ -1,4 +1,4 @@
-//! Failed commands, as those see them who read no result topic.
+//! Reports failed commands in the log and as events, for users who read no result topic.
 
 use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
@@ -6,11 +6,11 @@ use std::time::{Duration, Instant};
 use crate::model::{Code, Event, Kind, Point, quoted};
 use crate::util::{LogThrottle, clock};
 
-/// The event that every device has beside its points.
+/// The name of the event that every device has in addition to its own points.
 pub const FAILURE_EVENT: &str = "command_failed";
 
 const PERIOD: Duration = Duration::from_secs(10);
-/// In each period, and each for another point or cause.
+/// Within a period, each warning must also be for a different point or error code.
 const MAX_WARNINGS_PER_PERIOD: usize = 5;
 const MAX_EVENTS_PER_PERIOD: u32 = 50;
 
@@ -47,7 +47,7 @@ impl Default for FailureLog {
 }
 
 impl FailureLog {
-    /// True if it may also be an event.
+    /// Logs a failure. Returns whether the failure may also be published as an event.
     pub fn note(&mut self, device: &str, point: &str, code: Code, message: &str) -> bool {
         let now = clock::now();
         if self.period_end.is_none_or(|end| end <= now) {
@@ -69,6 +69,7 @@ impl FailureLog {
     }
 }
 
+/// Describes a failed command for the log and the status page.
 pub fn describe(point: &str, code: Code, message: &str) -> String {
     format!("a command to {} failed: {}: {message}", quoted(point), code.name())
 }

@@ -1,4 +1,4 @@
-//! From what somebody has sent to its one result.
+//! Commands, from their arrival to their result. Each command gets exactly one result.
 
 pub mod alarms;
 pub mod batch;

@@ -1,4 +1,4 @@
-//! Remembers the commands that carry `once`, so that a repeat is answered and not run.
+//! Remembers the commands that carry `once`, so that a duplicate gets the first one's result and is not run again.
 
 use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
@@ -8,11 +8,13 @@ use tokio::time::Instant;
 
 use crate::model::{Outcome, Ticket};
 
+/// How long a command is remembered after it has finished.
 const RETENTION: Duration = Duration::from_secs(600);
 const MAX_BYTES: usize = 8 << 20;
-/// What an entry takes beside its texts.
+/// The estimated size of an entry without its strings.
 const ENTRY_OVERHEAD_BYTES: usize = 128;
 
+/// A command's `once` value, together with its device and its point.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct OnceKey(Arc<str>);
 
@@ -22,10 +24,11 @@ impl OnceKey {
     }
 }
 
+/// What the cache knows about a key.
 #[derive(Clone, Debug, PartialEq)]
 pub enum OnceStatus {
     New,
-    /// New, and there is no room for it. Forgetting another early could let that one run twice.
+    /// The key is new, but there is no room for it. Evicting another key early could let that command run twice.
     CacheFull,
     Running(Ticket),
     Finished(Arc<Outcome>),
@@ -34,12 +37,13 @@ pub enum OnceStatus {
 #[derive(Default)]
 pub struct OnceCache {
     statuses: HashMap<OnceKey, OnceStatus>,
-    /// The ended ones, oldest first: when each is forgotten, and its size.
+    /// The expiry, key and size in bytes of each finished command, oldest first.
     expiries: VecDeque<(Instant, OnceKey, usize)>,
     bytes: usize,
 }
 
 impl OnceCache {
+    /// Drops the expired entries, and then looks the key up.
     pub fn status(&mut self, key: &OnceKey) -> OnceStatus {
         let now = Instant::now();
         while let Some((_, expired_key, bytes)) = self.expiries.pop_front_if(|(expiry, ..)| *expiry <= now) {
@@ -57,6 +61,7 @@ impl OnceCache {
         self.statuses.insert(key, OnceStatus::Running(ticket));
     }
 
+    /// Stores a command's outcome. A full cache stores it without the device's reply, which may be large.
     pub fn mark_finished(&mut self, key: OnceKey, outcome: &Outcome) {
         let mut outcome = outcome.clone();
         if self.bytes >= MAX_BYTES {

@@ -1,4 +1,4 @@
-//! A command as its sender gave it.
+//! A command as its sender gave it, before it is validated.
 
 use std::time::Duration;
 
@@ -9,6 +9,7 @@ use super::payload::Payload;
 use crate::bridge::ReturnAddress;
 use crate::model::{Outcome, Ticket};
 
+/// Whether a command writes a point or reads it.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Verb {
     Set,
@@ -16,6 +17,7 @@ pub enum Verb {
 }
 
 impl Verb {
+    /// Parses the last level of a command's topic or URL.
     pub fn named(name: &str) -> Option<Self> {
         match name {
             "set" => Some(Self::Set),
@@ -25,7 +27,7 @@ impl Verb {
     }
 }
 
-/// The way by which a command has come.
+/// Where a command came from.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Source {
     Mqtt,
@@ -35,6 +37,7 @@ pub enum Source {
 }
 
 impl Source {
+    /// Derives a command's source from where its result goes.
     pub fn of(reply: Option<&ReplyTo>) -> Self {
         match reply {
             None | Some(ReplyTo::Address(_)) => Self::Mqtt,
@@ -54,37 +57,40 @@ impl Source {
     }
 }
 
-/// Who gets a result beside those who listen to the point.
+/// Where a command's result goes, other than to the point's result topic.
 pub enum ReplyTo {
+    /// A request from the status page is waiting for the result.
     Caller(oneshot::Sender<Json>),
+    /// The sender has named a response topic.
     Address(Box<ReturnAddress>),
-    /// The bridge has sent this payload itself, so nobody who listens is waiting for its result.
+    /// The bridge sent the command itself, so the outcome is published as an `acted` event instead of a result.
     Rule {
         payload: String,
-        /// Names this attempt at a command that an alarm owes.
+        /// Identifies this attempt, if the command belongs to an alarm and is retried on failure.
         attempt: Option<Ticket>,
     },
-    /// Whoever saves or restores settings, which are in the device's units and need not be enabled.
+    /// A backup or restore of settings is waiting for the outcome, and no result is published. Its values are in the
+    /// device's own units, and its points need not be enabled.
     Backup(oneshot::Sender<Outcome>),
 }
 
-/// A command as it arrived.
+/// A command as it arrived, not yet validated.
 pub struct Order<'a> {
     pub device: &'a str,
     pub point: &'a str,
     pub verb: Verb,
     pub payload: Payload<'a>,
-    /// The broker has stored it, so it cannot be known that anybody is asking for it now.
+    /// The broker delivered the command as a retained message, so there is no proof that anybody wants it now.
     pub retained: bool,
-    /// How long its sender lets it wait, apart from any `until`.
+    /// How long the sender allows the command to wait, independently of any `until` in the payload.
     pub lifetime: Option<Duration>,
-    /// How long it may have waited to be read.
+    /// How long the command may have waited before the bridge read it.
     pub age: Duration,
     pub reply: Option<ReplyTo>,
 }
 
 impl<'a> Order<'a> {
-    /// One that is live and fresh, and wants only the usual result.
+    /// Creates a command that is not retained, has not waited, and needs only the usual result.
     pub fn new(device: &'a str, point: &'a str, verb: Verb, payload: Payload<'a>) -> Self {
         Self { device, point, verb, payload, retained: false, lifetime: None, age: Duration::ZERO, reply: None }
     }

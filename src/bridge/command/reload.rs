@@ -1,4 +1,4 @@
-//! The command that asks for the configuration to be read again.
+//! The `reload` command, which asks the bridge to read its configuration again.
 
 use std::sync::Arc;
 use std::time::SystemTime;
@@ -10,15 +10,16 @@ use crate::bridge::{Bridge, Change, OWN_ID, Order, Verb};
 use crate::model::{Code, Kind, Outcome, Point, PointOptions, Ticket};
 use crate::util::clock;
 
-/// A point of the bridge itself.
+/// The name of the bridge's own point that takes this command.
 pub const RELOAD: &str = "reload";
 const MAX_QUEUED_RELOADS: usize = 8;
 
-/// Where requests go, if somebody has a file to read.
+/// Passes reload requests to the daemon. There is no channel if the bridge was not started from a file.
 #[derive(Default)]
 pub struct ReloadQueue(Option<mpsc::Sender<Ticket>>);
 
 impl ReloadQueue {
+    /// Validates a reload command and queues it, or returns the outcome that refuses it.
     pub fn request(&self, order: &Order, ticket: Ticket) -> Result<(), Outcome> {
         if order.verb == Verb::Get {
             return Err(Code::Invalid.because("`reload` has no state to read"));
@@ -37,14 +38,14 @@ impl ReloadQueue {
 }
 
 impl Bridge {
-    /// Each ticket that comes is owed a call of [`Self::finish_reload`].
+    /// Enables the `reload` command. The caller must call [`Self::finish_reload`] for each ticket that it receives.
     pub fn accept_reloads(&self) -> mpsc::Receiver<Ticket> {
         let (sender, receiver) = mpsc::channel(MAX_QUEUED_RELOADS);
         self.state().reload_queue = ReloadQueue(Some(sender));
         receiver
     }
 
-    /// Tells those who read no result that a reload was refused, whoever asked for it.
+    /// Publishes a failed reload as an event, whoever asked for it, so that users who read no result topic see it too.
     pub fn publish_reload_failure(&self, code: Code, message: &str) {
         let state = &mut *self.state();
         state.changes.push(Change::Event {
@@ -56,6 +57,7 @@ impl Bridge {
         });
     }
 
+    /// Answers the reload command that has this ticket.
     pub fn finish_reload(&self, ticket: Ticket, outcome: Outcome) {
         self.state().finish(ticket, outcome);
     }

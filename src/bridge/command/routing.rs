@@ -1,4 +1,4 @@
-//! The path of a command, from whoever sent it to its one result.
+//! Validates each command, passes it to its device's line, and sends its one result back.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
@@ -16,36 +16,39 @@ use crate::bridge::{Bridge, OWN_ID, RELOAD, SEVERAL_POINTS, State};
 use crate::model::{Act, Action, Cause, Code, Command, Outcome, PointOptions, Ticket, nearest, printable, quoted};
 use crate::util::clock;
 
-/// Commands that one device may have queued or running.
+/// The most commands that one device may have queued or running.
 const MAX_PENDING_PER_DEVICE: usize = 256;
-/// Further places in the queue for OFF and STOP, so that a flood of other commands cannot keep those out.
+/// Extra places in the queue for OFF and STOP, so that a flood of other commands cannot keep them out.
 const RESERVED_FOR_OFF: usize = 256;
 
-/// Somebody who is owed a result.
+/// The sender of a command, with all that is needed to send it the result.
 struct Requester {
     device: Arc<str>,
     point: String,
     verb: Verb,
+    /// The command's `id`, which is echoed in its result.
     id: Option<Json>,
     reply: Option<ReplyTo>,
-    /// The message that it came in with others. Their results may share a response topic, so they name the point.
+    /// Identifies the batch, if the command came together with others. Their results may share a response topic, so
+    /// each names its point.
     batch: Option<Ticket>,
 }
 
-/// A command that its line has taken.
+/// A command that has been queued. The fields become those of its [`PendingCommand`].
 struct AcceptedCommand {
     ticket: Ticket,
     publications: Option<u32>,
     is_off: bool,
 }
 
-/// A command that is on its line.
+/// A command that is queued or running, and has no outcome yet.
 pub struct PendingCommand {
     requester: Requester,
     /// How often the point had been published when the command came.
     publications: Option<u32>,
     is_off: bool,
     once: Option<OnceKey>,
+    /// The senders of later commands with the same `once`, who get this command's outcome.
     duplicates: Vec<Requester>,
 }
 
@@ -93,6 +96,7 @@ fn busy() -> Outcome {
         .because(format!("{MAX_PENDING_PER_DEVICE} commands are already waiting for this device; send more slowly"))
 }
 
+/// The time after which the command must not be sent, from its `until` and its lifetime. Fails if that has passed.
 fn deadline(order: &Order) -> Result<Option<Instant>, Outcome> {
     let until = match order.verb {
         Verb::Set => order.payload.until().map_err(|reason| Code::Invalid.because(reason))?,
@@ -107,6 +111,7 @@ fn deadline(order: &Order) -> Result<Option<Instant>, Outcome> {
     }
 }
 
+/// Builds a command for a backup or restore of settings, to which the point's options do not apply.
 fn backup_command(device: &Device, order: &Order) -> Result<Command, Outcome> {
     let point = device.setting(order.point).ok_or_else(|| unknown_point(device, order.point))?;
     match order.verb {
@@ -117,7 +122,7 @@ fn backup_command(device: &Device, order: &Order) -> Result<Command, Outcome> {
     }
 }
 
-/// Whether the order is an OFF or a STOP, also for a device that has not said yet which points it has.
+/// Whether the command is an OFF or a STOP. This also works for a device that has not reported its points yet.
 fn is_off(device: &Device, order: &Order) -> bool {
     if order.verb != Verb::Set {
         return false;
@@ -127,6 +132,7 @@ fn is_off(device: &Device, order: &Order) -> bool {
     command_for(&point, &options, &order.payload.value()).is_ok_and(|command| command.is_off)
 }
 
+/// Builds the command for a point, in the device's own units.
 fn point_command(device: &Device, order: &Order) -> Result<Command, Outcome> {
     let payload = &order.payload;
     let invalid = |reason: String| Code::Invalid.because(reason);
@@ -148,6 +154,7 @@ fn point_command(device: &Device, order: &Order) -> Result<Command, Outcome> {
     }
 }
 
+/// Returns the command to give to the line, or the outcome that refuses it.
 fn validate(device: &Device, order: &Order, source: Source) -> Result<Command, Outcome> {
     let deadline = deadline(order)?;
     let command =
@@ -163,6 +170,7 @@ fn validate(device: &Device, order: &Order, source: Source) -> Result<Command, O
 }
 
 impl Bridge {
+    /// Validates and queues a command, or a batch of them. A command that is refused is answered at once.
     pub fn submit(&self, order: Order) {
         let state = &mut *self.state();
         if order.point != SEVERAL_POINTS {
@@ -228,13 +236,15 @@ impl State {
         }
     }
 
+    /// Lets a duplicate wait for the outcome of the running command that has the same `once`.
     fn add_duplicate(&mut self, ticket: Ticket, duplicate: Requester) {
         match (self.pending.get_mut(&ticket), self.devices.get_mut(&duplicate.device)) {
             (Some(first), Some(device)) if device.commands_under_way < MAX_PENDING_PER_DEVICE => {
                 device.commands_under_way += 1;
                 first.duplicates.push(duplicate);
             }
-            // A refusal would deny what the first may yet do, and the first's own result is on its way.
+            // A `busy` result would wrongly say that nothing happens, and the first command's own result is still to
+            // come.
             _ => tracing::debug!(
                 device = &*duplicate.device,
                 "ignored a duplicate command; the result of the first one answers it"
@@ -267,7 +277,7 @@ impl State {
         }
     }
 
-    /// Tells the device of an OFF that it has not been given, so that no earlier timer switches the output on.
+    /// Records an OFF that never reached the device, so that no earlier timer switches the output on afterwards.
     fn handle_failed_off(&mut self, requester: &Requester, outcome: &Outcome) {
         let was_not_sent = matches!(outcome.code(), Some(Code::Offline | Code::Expired));
         if was_not_sent && let Some(device) = self.devices.get(&requester.device) {
@@ -275,6 +285,7 @@ impl State {
         }
     }
 
+    /// Validates a command and queues it on its line. The bridge's own `reload` goes to the daemon instead.
     fn submit_to_line(&mut self, order: &Order, requester: &Requester) -> Result<AcceptedCommand, Outcome> {
         let ticket = self.next_ticket();
         if (order.device, order.point) == (OWN_ID, RELOAD) {
@@ -308,6 +319,7 @@ impl State {
         Ok(AcceptedCommand { ticket, publications, is_off })
     }
 
+    /// Handles the outcome of a pending command, and answers its sender and the senders of its duplicates.
     pub fn finish(&mut self, ticket: Ticket, outcome: Outcome) {
         let Some(PendingCommand { requester, publications, is_off, once, duplicates }) = self.pending.remove(&ticket)
         else {
@@ -319,7 +331,7 @@ impl State {
         if let Some(device) = self.devices.get_mut(&requester.device) {
             device.commands_under_way = device.commands_under_way.saturating_sub(1 + duplicates.len());
             device.known_settings.note_outcome(ticket, &outcome);
-            // Whoever asked is shown the state, whatever the deadband and even if it is as it was.
+            // The sender is always shown the state, even if the change is within the deadband or there is none.
             let has_state = matches!(outcome.code(), None | Some(Code::Mismatch));
             if has_state && let Some(slot) = device.slots.get_mut(requester.point.as_str()) {
                 let is_unpublished = publications == Some(slot.publications);
@@ -383,7 +395,7 @@ impl State {
         let expires = clock::now() + self.settings.event_expiry;
         let result_change =
             |to| Change::Result { device: device.clone(), point: point.clone(), json: result.to_string(), to, expires };
-        // A read that works is answered by the state itself.
+        // A successful read needs no result, because the published state answers it.
         if verb == Verb::Set || outcome.error.is_some() {
             self.changes.push(result_change(None));
         }

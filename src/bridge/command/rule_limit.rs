@@ -1,17 +1,20 @@
-//! Stops the rules of an input that changes faster and for longer than a person could press it.
+//! A rate limit that stops the rules of an input which changes faster, and for longer, than a person could press it.
+//!
+//! Such an input is probably fed by the outputs that its rules switch. The limit is a token bucket.
 
 use std::time::{Duration, Instant};
 
-/// So many triggers may come at any speed.
+/// This many triggers may come at any rate.
 pub const MAX_BURST: u32 = 50;
-/// Past those, one may come in this time.
+/// After a burst, one more trigger is allowed for each such interval.
 const SUSTAINED_INTERVAL: Duration = Duration::from_millis(500);
-/// Stopped rules work again once their input has been quiet for this long.
+/// Stopped rules run again once their input has been quiet for this long.
 pub const QUIET_PERIOD: Duration = Duration::from_secs(10);
 
+/// The rate limit's state for one input.
 #[derive(Clone, Copy, Debug)]
 pub enum RuleLimit {
-    /// With the time at which the whole burst would be available again.
+    /// `refilled_at` is the time at which a whole burst will be available again.
     Running {
         refilled_at: Instant,
     },
@@ -20,6 +23,7 @@ pub enum RuleLimit {
     },
 }
 
+/// What to do with the rules of one trigger.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum RuleAction {
     Run,
@@ -54,7 +58,7 @@ impl RuleLimit {
 mod tests {
     use super::*;
 
-    /// How many of the triggers run, which come so many milliseconds apart.
+    /// Triggers `count` times, `millis` apart, and returns how often the rules were allowed to run.
     fn count_runs(limit: &mut RuleLimit, now: &mut Instant, count: usize, millis: u64) -> usize {
         let mut trigger = || {
             *now += Duration::from_millis(millis);

@@ -1,4 +1,6 @@
-//! The commands that `when` gives. They take the same way as anybody's, and are answered on `acted`.
+//! Runs the rules that `when` configures.
+//!
+//! Their commands take the same path as any other, and their outcomes are published as `acted` events.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,12 +12,12 @@ use crate::bridge::State;
 use crate::model::{Kind, Span, Update, parse_hex};
 use crate::util::clock;
 
-/// What a rule's command does, which says whether it may be sent twice.
+/// What a rule's command does, which decides whether it is safe to send twice.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Effect {
     /// An OFF or a STOP.
     Off,
-    /// It gives a level, so a second time changes nothing.
+    /// The command sets an absolute value, so sending it again changes nothing.
     Level,
     /// A toggle, a pulse, a press or a message.
     Momentary,
@@ -24,14 +26,16 @@ pub enum Effect {
 /// One command of a `when`.
 #[derive(Clone, PartialEq)]
 pub struct Rule {
+    /// The point that triggers the rule.
     pub source: String,
-    /// A level, a gesture or a tag.
+    /// The level, gesture or tag of `source` that triggers the rule.
     pub trigger: String,
+    /// The device that gets the command.
     pub device: Arc<str>,
     pub point: String,
     pub payload: String,
     pub effect: Effect,
-    /// The payload that switches its target off, unless that has no such command.
+    /// The payload that switches the target off, if the target has such a command.
     pub off_payload: Option<&'static str>,
 }
 
@@ -48,19 +52,22 @@ enum SourceKind {
     Alarm { is_raised: bool },
 }
 
-/// The rules that an update of a point sets off, and how old that may be.
+/// The rules that one update of a point triggers.
 pub struct TriggeredRules {
     source: String,
     kind: SourceKind,
     rules: Vec<Rule>,
+    /// How long the update may have waited before the bridge read it.
     age: Duration,
 }
 
+/// Compares two triggers. A tag in hexadecimal can be spelled in several ways, so tags are also compared as bytes.
 fn is_same_trigger(listed: &str, seen: &str) -> bool {
     listed == seen || parse_hex(listed).is_some_and(|bytes| Some(bytes) == parse_hex(seen))
 }
 
 impl State {
+    /// Finds the rules that an update of the device at `position` triggers. Call this before applying the update.
     pub fn triggered_rules(&self, position: usize, update: &Update) -> Option<TriggeredRules> {
         let device = &self.devices[position];
         let rules = &device.settings.rules;
@@ -94,11 +101,11 @@ impl State {
         Some(TriggeredRules { source: source.to_owned(), kind, rules, age })
     }
 
-    /// Follows an update of the device at `position`, once that has been taken.
+    /// Runs the rules that an update of the device at `position` has triggered. Call this after applying the update.
     pub fn run_triggered_rules(&mut self, position: usize, triggered: TriggeredRules) {
         let TriggeredRules { source, kind, rules, age } = triggered;
         let owner = self.devices[position].id().clone();
-        // An output cannot feed a card reader.
+        // An output cannot trigger a card reader, so tags cannot form a feedback loop.
         let is_limited = kind != SourceKind::Tag && !rules.is_empty();
         let action = if is_limited { self.count_trigger(&owner, &source) } else { RuleAction::Run };
         let is_allowed = |rule: &Rule| action == RuleAction::Run || rule.effect == Effect::Off;
@@ -123,7 +130,7 @@ impl State {
         limit.handle_trigger(now)
     }
 
-    /// Switches off all that the rules of `source` may have left on.
+    /// Warns of a suspected feedback loop, and switches off everything that the rules of `source` may have left on.
     fn stop_loop(&mut self, position: usize, source: &str) {
         let device = &mut self.devices[position];
         device.warn(format!(
@@ -142,7 +149,7 @@ impl State {
         self.run_rules(&offs, Duration::ZERO);
     }
 
-    /// Follows a new configuration.
+    /// Brings the state of the rules in line with a new configuration.
     pub(in crate::bridge) fn reload_rules(&mut self) {
         self.rule_limits.retain(|(owner, _), _| self.devices.contains_key(owner));
         self.reload_alarm_commands();

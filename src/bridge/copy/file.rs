@@ -1,12 +1,14 @@
-//! The file in which a device's settings are saved.
+//! The file that holds a backup of a device's settings.
 
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 
 use crate::model::Identity;
 
+/// The version of the file's format.
 pub const FORMAT: u32 = 1;
 
+/// A backup of one device's settings. The names of the fields are the file's format.
 #[derive(Clone, Debug, Default, Deserialize, Serialize)]
 #[serde(deny_unknown_fields)]
 pub struct SavedSettings {
@@ -15,20 +17,22 @@ pub struct SavedSettings {
     pub family: String,
     #[serde(default)]
     pub identity: Identity,
+    /// When the backup was made.
     #[serde(default)]
     pub saved: String,
-    /// In the device's own units, so that no `scale` bears on them.
+    /// The values by point name. They are in the device's own units, so no `scale` applies to them.
     #[serde(default)]
     pub settings: IndexMap<String, serde_json::Value>,
-    /// Those of `settings` that cannot be read, and are as the bridge last wrote them.
+    /// The entries of `settings` that cannot be read from the device, and hold what the bridge last wrote.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub assumed: Vec<String>,
-    /// The device did not give these.
+    /// The settings that the device failed to report.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub unread: Vec<String>,
-    /// These cannot be read, and the bridge has not written them.
+    /// The settings that cannot be read from the device, and that the bridge has not written.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub write_only: Vec<String>,
+    /// The settings that the user must copy at the device itself.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub by_hand: Vec<String>,
 }

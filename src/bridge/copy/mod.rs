@@ -1,4 +1,4 @@
-//! Saves, compares and restores a device's settings, through the same commands as everybody's.
+//! Backs up, compares and restores a device's settings. The reads and writes take the same path as any other command.
 
 mod file;
 mod restore;
@@ -16,13 +16,14 @@ pub use task::{SettingsOutcome, SettingsTask};
 use super::{Bridge, DeviceSettings, Order, Payload, ReplyTo, Verb, timestamp};
 use crate::model::{Code, Identity, Outcome, Point, PointOptions, Value, convert, quoted};
 
-/// One device, as the source or the target of a copy.
+/// Reads and writes the settings of one device, for a backup or a restore.
 pub struct Copier<'a> {
     bridge: &'a Bridge,
     device: DeviceSettings,
     identity: Identity,
 }
 
+/// The result of reading one setting.
 enum Reading {
     Known(Value),
     Unknown,
@@ -38,6 +39,7 @@ fn to_saved_json(value: &Value, point: &Point) -> Json {
 }
 
 impl<'a> Copier<'a> {
+    /// Fails unless the device exists and is online.
     pub fn new(bridge: &'a Bridge, id: &str) -> Result<Self, String> {
         let state = bridge.state();
         let Some(device) = state.devices.get(id) else {
@@ -54,7 +56,8 @@ impl<'a> Copier<'a> {
         &self.device.station.id
     }
 
-    /// In the order of the family's table. What the driver says of an enabled point outranks that.
+    /// The settings to back up, in the order of the family's table. For an enabled point, the driver's own version of
+    /// the point takes precedence over the table's.
     fn points(&self) -> Vec<Arc<Point>> {
         let rows = self.device.catalog.iter().filter(|row| row.point.is_setting() && !row.point.is_never_copied);
         let listed = rows.flat_map(|row| row.slots.all().into_iter().map(|slot| row.point(&slot)));
@@ -67,7 +70,7 @@ impl<'a> Copier<'a> {
         listed.map(prefer_enabled).filter(|point| point.is_setting()).collect()
     }
 
-    /// Fails only if the device has gone.
+    /// Sends a command and waits for its outcome. Fails only if the device has gone offline or the bridge has stopped.
     async fn send_command(&self, point: &Point, verb: Verb, payload: &str) -> Result<Outcome, String> {
         let (reply, outcome) = oneshot::channel();
         let order = Order::new(self.id(), &point.name, verb, Payload::parse(payload.as_bytes()));
@@ -78,6 +81,7 @@ impl<'a> Copier<'a> {
         }
     }
 
+    /// Reads a setting from the device, with one retry after a timeout.
     async fn read(&self, point: &Point) -> Result<Reading, String> {
         let mut outcome = self.send_command(point, Verb::Get, "").await?;
         if matches!(outcome.code(), Some(Code::Timeout | Code::Expired)) {
@@ -96,10 +100,12 @@ impl<'a> Copier<'a> {
         self.send_command(point, Verb::Set, &json!({"value": text}).to_string()).await
     }
 
+    /// The settings that the user must copy at the device itself.
     fn by_hand(&self) -> Vec<String> {
         self.device.station.profile.traits().copied_by_hand.iter().map(|item| (*item).to_owned()).collect()
     }
 
+    /// Reads all settings from the device.
     pub async fn save(&self) -> Result<SavedSettings, String> {
         let mut file = SavedSettings {
             format: FORMAT,

@@ -1,4 +1,4 @@
-//! Holds a device against a saved file, and writes what differs.
+//! Compares a device with a backup of its settings, and writes the settings that differ.
 
 use std::sync::Arc;
 
@@ -8,16 +8,17 @@ use super::{Copier, Reading, SavedSettings};
 use crate::bridge::command_for;
 use crate::model::{Action, Kind, Point, PointOptions, Value, convert, quoted, suggest};
 
-/// One setting may bring another into being, or put it back, so the list is gone through again.
+/// Writing one setting can make another one appear, or reset it, so a restore goes through the list several times.
 const MAX_ROUNDS: usize = 3;
 
 /// Receives each line that the user should see while a comparison or a restore runs.
 pub type OnProgress<'a> = &'a (dyn Fn(String) + Send + Sync);
 
+/// A setting with the value that the backup has for it.
 struct TargetSetting {
     point: Arc<Point>,
     text: String,
-    /// Or why the point does not take the text.
+    /// The parsed `text`, or the reason why the point does not accept it.
     value: Result<Value, String>,
 }
 
@@ -32,7 +33,8 @@ impl TargetSetting {
         Self { point, text, value }
     }
 
-    /// A device may hold what it could not be given, and then that is what was saved.
+    /// Whether the device already has the backup's value. The text is compared too, because a device may hold a value
+    /// that could not be written to it, and then the backup has that value.
     fn matches(&self, reading: &Reading) -> bool {
         matches!(reading, Reading::Known(value) if self.value.as_ref() == Ok(value) || value.to_string() == self.text)
     }
@@ -47,6 +49,7 @@ impl TargetSetting {
     }
 }
 
+/// Refuses a backup of another type of device, or of another model where each model is a type of its own.
 fn check_same_type(copier: &Copier, file: &SavedSettings) -> Result<(), String> {
     let id = copier.id();
     let family = copier.device.family;
@@ -66,6 +69,7 @@ fn check_same_type(copier: &Copier, file: &SavedSettings) -> Result<(), String> 
     }
 }
 
+/// A backup that has been validated against a device, ready to be compared or written.
 pub struct Restore<'a> {
     copier: Copier<'a>,
     targets: Vec<TargetSetting>,
@@ -91,11 +95,12 @@ impl<'a> Restore<'a> {
                 targets.push(TargetSetting::new(point.clone(), saved));
             }
         }
-        // A mode decides which numbers there are, and may reset them.
+        // Modes go first, because a mode decides which numeric settings exist, and may reset them.
         targets.sort_by_key(|target| !matches!(target.point.kind, Kind::Select(_) | Kind::Switch));
         Ok(Self { copier, targets, on_progress })
     }
 
+    /// Reads each setting, and returns those that differ from the backup.
     async fn differences(&self) -> Result<Vec<(&TargetSetting, Reading)>, String> {
         let mut differences = Vec::new();
         for target in &self.targets {
@@ -107,7 +112,8 @@ impl<'a> Restore<'a> {
         Ok(differences)
     }
 
-    /// Lists what differs, and says whether all is the same. What can only be written does not count while unknown.
+    /// Lists the differences, and returns whether there are none. A write-only setting does not count while its value
+    /// is unknown.
     fn report(&self, differences: &[(&TargetSetting, Reading)]) -> bool {
         let mut count = 0;
         for (target, reading) in differences {
@@ -125,11 +131,12 @@ impl<'a> Restore<'a> {
         count == 0
     }
 
+    /// Lists the differences, and returns whether the device matches the backup.
     pub async fn compare(&self) -> Result<bool, String> {
         Ok(self.report(&self.differences().await?))
     }
 
-    /// Why the file's value may not be written, if so.
+    /// The reason why the backup's value must not be written, if there is one.
     fn rejection(&self, target: &TargetSetting) -> Option<String> {
         let options = self.copier.device.options.of(&target.point).unwrap_or_default();
         let allowed = target.point.kind.range().and_then(|range| convert::limited_range(range, &options));
@@ -144,7 +151,7 @@ impl<'a> Restore<'a> {
         Some(format!("{}: {reason}", target.point.name))
     }
 
-    /// Says whether all is the same in the end.
+    /// Writes the settings that differ, and returns whether the device matches the backup in the end.
     pub async fn write(&self) -> Result<bool, String> {
         let mut differences = self.differences().await?;
         let rejections: Vec<_> = differences.iter().filter_map(|(target, _)| self.rejection(target)).collect();
@@ -163,11 +170,11 @@ impl<'a> Restore<'a> {
         Ok(self.report(&differences))
     }
 
-    /// Says whether anything was written.
+    /// Writes each differing setting once, and returns whether any write succeeded.
     async fn write_round(&self, differences: &[(&TargetSetting, Reading)]) -> Result<bool, String> {
         let mut has_written = false;
         for (index, (target, _)) in differences.iter().enumerate() {
-            // An earlier write may have seen to it.
+            // The setting is read again, because an earlier write may have changed it too.
             let reading = self.copier.read(&target.point).await?;
             if target.matches(&reading) || self.rejection(target).is_some() {
                 continue;

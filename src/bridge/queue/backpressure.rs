@@ -1,4 +1,6 @@
-//! Each device's share of the queue. Whoever takes more than the others is held back first.
+//! Pauses the lines of devices that produce changes faster than the broker takes them.
+//!
+//! The devices with the most queued changes are paused first. A device resumes when half of its changes are published.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -7,18 +9,22 @@ use std::time::{Duration, Instant};
 use crate::line::{Brake, Hold};
 use crate::util::{LogThrottle, clock};
 
-/// A device with so many changes waiting is held back, however empty the queue is.
+/// A device with this many queued changes is paused, however empty the rest of the queue is.
 const MAX_QUEUED_PER_DEVICE: usize = 512;
-/// Past this many in all, so is each device that has more than the average. Past twice as many, all are.
+/// When the whole queue is over its capacity, each device with at least the average number of changes is paused. At
+/// twice the capacity, all devices are.
 const BASE_CAPACITY: usize = 2048;
-/// So that all devices can report at once without that holding up a command.
+/// Each device adds this to the capacity, so that all devices can report at once without delaying a command.
 const CAPACITY_PER_DEVICE: usize = 8;
-/// A replay fills a device's share once. A stream does it again within this time.
+/// A replay overruns a device's limit only once. A second overrun within this time shows that the device sends too
+/// much.
 const REPEATED_OVERRUN_WINDOW: Duration = Duration::from_secs(30);
-/// A quick broker takes half a share in less.
+/// A shorter pause is not counted as an overrun, since a fast broker takes half of a device's limit in less time.
 const MIN_OVERRUN_PAUSE: Duration = Duration::from_secs(1);
 
+/// One device's part of the queue.
 struct DeviceQueue {
+    /// Pauses the device's line.
     brake: Brake,
     queued: usize,
     pause: Option<Pause>,
@@ -26,6 +32,7 @@ struct DeviceQueue {
 }
 
 struct Pause {
+    /// The line stays paused until this is dropped.
     _hold: Hold,
     since: Instant,
     /// How many of its changes were waiting then.
@@ -35,7 +42,7 @@ struct Pause {
 pub struct Backpressure {
     by_device: HashMap<Arc<str>, DeviceQueue>,
     queued: usize,
-    /// The devices that have any changes waiting.
+    /// The number of devices that have any changes queued.
     active_devices: usize,
     warnings: LogThrottle,
 }
@@ -48,7 +55,7 @@ impl Default for Backpressure {
 }
 
 impl Backpressure {
-    /// Says which line a device is on.
+    /// Sets the brake of the line that a device is now on.
     pub fn assign(&mut self, device: &Arc<str>, brake: Brake) {
         let queued = self.by_device.get(device).map_or(0, |queue| queue.queued);
         self.by_device.insert(device.clone(), DeviceQueue { brake, queued, pause: None, last_overrun: None });
@@ -63,6 +70,7 @@ impl Backpressure {
         }
     }
 
+    /// Resets all counts and resumes all lines, for a queue that has been emptied.
     pub fn clear(&mut self) {
         self.queued = 0;
         self.active_devices = 0;
@@ -72,10 +80,12 @@ impl Backpressure {
         }
     }
 
+    /// Whether the device's line is paused, which may also be because of another device on it.
     pub fn is_held(&self, device: &str) -> bool {
         self.by_device.get(device).is_some_and(|queue| queue.brake.is_on())
     }
 
+    /// Counts a change that was queued, and pauses the device's line if the device has reached its limit.
     pub fn record_queued(&mut self, device: &str) {
         let capacity = BASE_CAPACITY + self.by_device.len() * CAPACITY_PER_DEVICE;
         let Some(queue) = self.by_device.get_mut(device) else { return };
@@ -97,6 +107,7 @@ impl Backpressure {
         }
     }
 
+    /// Counts a change that has left the queue, and resumes the device's line once enough have.
     pub fn record_dequeued(&mut self, device: &str) {
         let Some(queue) = self.by_device.get_mut(device).filter(|queue| queue.queued > 0) else { return };
         queue.queued -= 1;
@@ -131,7 +142,7 @@ mod tests {
         backpressure
     }
 
-    /// Gives changes until it is held back, and says how many that were.
+    /// Queues changes until the device is paused, and returns how many that took.
     fn stream(backpressure: &mut Backpressure, device: usize) -> usize {
         let device = device.to_string();
         let mut count = 0;

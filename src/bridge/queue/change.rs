@@ -1,4 +1,4 @@
-//! One thing that is to be published.
+//! An entry in the queue of what is to be published.
 
 use std::sync::Arc;
 use std::time::{Instant, SystemTime};
@@ -8,25 +8,32 @@ use crate::line::Counter;
 use crate::model::{Event, Point, quoted};
 use crate::util::clock;
 
-/// Where a sender wants its result, and what it will know it by.
+/// Where the sender of a command wants its result.
 #[derive(Clone)]
 pub struct ReturnAddress {
+    /// The response topic.
     pub place: String,
+    /// The data by which the sender recognises the result.
     pub correlation: Option<Vec<u8>>,
 }
 
+/// Something that is to be published. The MQTT layer chooses its topic.
 pub enum Change {
+    /// A device is new, or its name, identity or points have changed.
     Described(Arc<Outline>),
+    /// A device has left the configuration.
     Removed(Arc<str>),
-    /// The end of a device's replay.
+    /// Marks the end of a device's replay.
     Replayed(Arc<str>),
+    /// A device is online (`true`) or offline.
     Availability(Arc<str>, bool),
+    /// A device's total count of errors.
     Errors(Arc<str>, u64),
     State {
         device: Arc<str>,
         point: Arc<Point>,
         text: String,
-        /// It is as it was last published.
+        /// The state is the same as when it was last published.
         is_repeat: bool,
     },
     Event {
@@ -34,13 +41,14 @@ pub enum Change {
         event: Box<Event>,
         time: SystemTime,
         expires: Instant,
+        /// The device's counter of dropped events.
         dropped: Arc<Counter>,
     },
     Result {
         device: Arc<str>,
         point: String,
         json: String,
-        /// Instead of the point's own place for results.
+        /// Where to publish the result instead of the point's result topic.
         to: Option<Box<ReturnAddress>>,
         expires: Instant,
     },
@@ -60,6 +68,7 @@ impl Change {
         }
     }
 
+    /// When an event or a result is too old to be published. Other changes do not expire.
     pub fn expires(&self) -> Option<Instant> {
         match self {
             Self::Event { expires, .. } | Self::Result { expires, .. } => Some(*expires),
@@ -71,7 +80,7 @@ impl Change {
         if let Self::Result { to, .. } = self { to.as_deref() } else { None }
     }
 
-    /// What a result takes in the queue; nothing for another change.
+    /// The memory that a result takes in the queue, or 0 for any other change.
     pub(super) fn result_bytes(&self) -> usize {
         let Self::Result { device, point, json, to, .. } = self else { return 0 };
         let address_bytes = match to {
@@ -95,6 +104,7 @@ impl Change {
         }
     }
 
+    /// Returns whether the change has expired, and if so logs it as dropped.
     pub(super) fn report_if_expired(&self) -> bool {
         let expired = self.expires().is_some_and(|expires| expires < clock::now());
         if expired {

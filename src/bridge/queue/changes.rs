@@ -10,9 +10,10 @@ use super::change::Change;
 use super::priority::PriorityQueue;
 use crate::bridge::record::Journal;
 
-/// Events and results that may wait for an absent broker.
+/// The most events and results that are held while the broker is disconnected.
 const MAX_HELD: usize = 4096;
-/// Bytes of results that may wait for a slow one. Commands keep coming then, so only this bounds them.
+/// The most bytes of results that may wait for a slow broker. Commands keep arriving then, so nothing else bounds their
+/// results.
 const MAX_RESULT_BYTES: usize = 8 << 20;
 
 /// How far the connection to the broker has got, which decides what can be queued.
@@ -26,16 +27,19 @@ enum BrokerState {
     Online,
 }
 
+/// The changes that wait to be published.
 pub struct Changes {
     queue: PriorityQueue,
-    /// Of all but the results, which holding a line back would not slow.
+    /// Counts all changes except results, which pausing a line would not slow down.
     pub shares: Backpressure,
-    /// The record's rows go when nothing else waits.
+    /// The record's rows, which are published when nothing else is waiting.
     pub journal: Journal,
     result_bytes: usize,
-    /// Events and results while there is no broker, and events until the bridge has said that it is online.
+    /// Holds events and results while the broker is disconnected, and events until the bridge has announced that it is
+    /// online.
     held: VecDeque<Change>,
     broker: BrokerState,
+    /// Wakes the MQTT session.
     changed: Arc<Notify>,
 }
 
@@ -64,7 +68,8 @@ impl Changes {
         self.broker = if connected { BrokerState::Connected } else { BrokerState::Disconnected };
         self.result_bytes = 0;
         self.shares.clear();
-        // Pushing again drops the states, which would be stale by the next connection.
+        // Pushing everything again drops the states while disconnected, since they would be stale by the next
+        // connection.
         let held = std::mem::take(&mut self.held);
         let queued = std::mem::take(&mut self.queue).into_changes();
         for change in held.into_iter().chain(queued) {
@@ -72,6 +77,7 @@ impl Changes {
         }
     }
 
+    /// Queues the held events, now that the bridge has announced that it is online.
     pub fn release(&mut self) {
         if self.is_connected() {
             self.broker = BrokerState::Online;
@@ -81,10 +87,12 @@ impl Changes {
         }
     }
 
+    /// Drops the held events and results that have expired.
     pub fn expire(&mut self) {
         self.held.retain(|change| !change.report_if_expired());
     }
 
+    /// Drops and logs all held events and results.
     pub fn drop_waiting(&mut self, reason: &str) {
         for change in self.held.drain(..) {
             change.dropped(reason);
@@ -116,6 +124,7 @@ impl Changes {
         self.held.push_back(change);
     }
 
+    /// Returns the next change to publish, skipping those that have expired.
     pub fn pop(&mut self) -> Option<Change> {
         loop {
             let change = self.queue.pop()?;

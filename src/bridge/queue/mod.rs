@@ -1,4 +1,4 @@
-//! What waits to be published.
+//! The queue of changes that wait to be published, with its ordering and its backpressure.
 
 pub mod backpressure;
 pub mod change;

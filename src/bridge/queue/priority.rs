@@ -1,23 +1,24 @@
 //! The order in which changes are published.
 //!
-//! It is the order in which they came, except that somebody is waiting for a result or an event. So that goes ahead of
-//! other devices' changes, and takes all earlier ones of its own device with it.
+//! Changes are published in the order in which they came, except for results and events, for which somebody is waiting.
+//! Such a change overtakes the changes of other devices. It takes all earlier changes of its own device with it, so
+//! that each device's changes stay in order.
 
 use std::collections::VecDeque;
 
 use crate::bridge::{Change, OWN_ID};
 
-/// Past these the queue is flooded, and overtaking would cost more than it gains.
+/// Beyond either of these two lengths the queue is flooded, and overtaking would cost more than it gains.
 const MAX_URGENT: usize = 256;
 const MAX_TO_OVERTAKE: usize = 50_000;
-/// A flood of commands leaves the other devices at least one place after so many.
+/// After this many urgent changes a normal one gets a turn, so that a flood of commands does not starve other devices.
 const MAX_URGENT_IN_A_ROW: usize = 8;
-/// Room for so many is kept once a burst has passed.
+/// The capacity that the queue shrinks to once a burst has passed.
 const IDLE_CAPACITY: usize = 4096;
 
 #[derive(Default)]
 pub struct PriorityQueue {
-    /// Each is older than all of its device's in `normal`.
+    /// Each of these changes is older than all changes of the same device in `normal`.
     urgent: VecDeque<Change>,
     normal: VecDeque<Change>,
     urgent_in_a_row: usize,
@@ -28,7 +29,8 @@ impl PriorityQueue {
         self.urgent.len() + self.normal.len()
     }
 
-    /// Of a run of error counts only the last is kept.
+    /// Whether the change would replace the last one in the queue. Of a device's consecutive error counts, only the
+    /// latest is kept.
     pub fn would_replace(&self, change: &Change) -> bool {
         match (change, self.normal.back()) {
             (Change::Errors(device, _), Some(Change::Errors(last_device, _))) => device == last_device,
@@ -39,7 +41,7 @@ impl PriorityQueue {
     pub fn push(&mut self, change: Change) {
         match &change {
             _ if self.would_replace(&change) => _ = self.normal.pop_back(),
-            // The result of a reload follows what the reload did.
+            // The bridge's own changes never overtake, so that the result of a reload follows what the reload did.
             Change::Result { device, .. } | Change::Event { device, .. } if **device != *OWN_ID => {
                 let is_flooded = self.urgent.len() >= MAX_URGENT || self.normal.len() >= MAX_TO_OVERTAKE;
                 if !is_flooded {
@@ -52,6 +54,7 @@ impl PriorityQueue {
         self.normal.push_back(change);
     }
 
+    /// Moves all queued changes of a device to the urgent queue.
     fn promote(&mut self, device: &str) {
         let Some(first) = self.normal.iter().position(|change| change.device() == device) else { return };
         for change in self.normal.split_off(first) {
@@ -72,6 +75,7 @@ impl PriorityQueue {
         self.normal.pop_front()
     }
 
+    /// Whether the next normal change should have a turn, and can have it without overtaking its own device's changes.
     fn is_normal_due(&self) -> bool {
         let Some(next) = self.normal.front() else { return false };
         let is_short = self.urgent.len() <= MAX_URGENT * 2;

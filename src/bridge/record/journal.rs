@@ -1,4 +1,7 @@
-//! The rows that the broker has not yet acknowledged, oldest first: those read from the store, those still in it, and fresh ones.
+//! The queue of the record's rows that the broker has not acknowledged yet.
+//!
+//! From oldest to newest, a row is *loaded* (read back from the store), *unread* (only in the store), or *fresh* (only
+//! in memory). The journal does no I/O.
 
 use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
@@ -9,54 +12,63 @@ use tokio::sync::Notify;
 use super::ledger::{Ledger, gap_json};
 use super::row::{Offer, Row};
 
-/// With the time for the write, a power cut then loses under 5 s.
+/// How long a fresh row waits for the broker before it is stored. With the time for the write, a power cut loses under
+/// 5 s of rows.
 const STORE_DELAY: Duration = Duration::from_secs(4);
+/// Fresh rows are stored at once when they reach this size.
 const STORE_THRESHOLD_BYTES: usize = 256 << 10;
-/// For a store that fails or cannot keep up.
+/// Beyond this size the oldest fresh rows are dropped, which happens only if the store fails or cannot keep up.
 const MAX_FRESH_BYTES: usize = 2 << 20;
+/// More rows are read from the store when fewer than this are loaded.
 const LOAD_THRESHOLD_ROWS: usize = 2000;
-/// The start of the year in which this release was made. A clock that is before it has not been set.
+/// The start of the year in which this release was made. A clock that shows an earlier time has not been set.
 const MIN_VALID_UNIX_MS: u64 = 1_767_225_600_000;
 
-/// What the store is to do.
+/// The I/O that the journal needs from the store.
 pub struct StoreTask {
     pub append: Vec<Row>,
+    /// Whether to read more rows back.
     pub should_load: bool,
-    /// The segments that have been read, up to this one, are delivered.
+    /// The segments before this one may be deleted if they have been read completely, since their rows are delivered.
     pub first_needed_segment: u64,
     pub ledger: Ledger,
     pub must_save_ledger: bool,
-    /// How many rows had been made.
+    /// The journal's values of this field and the next, at the time when it made the task.
     rows_added: u64,
     ledger_version: u64,
 }
 
+/// The store's answer to a [`StoreTask`].
 #[derive(Default)]
 pub struct StoreResult {
     pub has_appended: bool,
-    /// Each with its segment.
+    /// The rows that were read back, each with the number of its segment.
     pub loaded: Vec<(u64, Row)>,
-    /// Earlier ones have been delivered or dropped.
+    /// The oldest segment that still exists. Earlier ones have been delivered or dropped.
     pub first_segment: u64,
-    /// What the store has yet to give.
+    /// The stored rows that have not been read back yet.
     pub unread: Backlog,
 }
 
+/// Statistics of the rows that wait to be delivered.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Backlog {
     pub rows: u64,
+    /// The time of the oldest row.
     pub since: Option<SystemTime>,
     pub stored_bytes: u64,
-    /// Since the bridge started.
+    /// How many rows were dropped since the bridge started.
     pub dropped: u64,
 }
 
+/// A row that was sent to the broker. It counts as delivered once it and all rows before it are acknowledged.
 struct InFlightRow {
     device: Arc<str>,
     seq: u64,
     is_acknowledged: bool,
 }
 
+/// Numbers the record's rows, and hands them in order to the MQTT session and to the store.
 #[derive(Default)]
 pub struct Journal {
     ledger: Ledger,
@@ -64,19 +76,21 @@ pub struct Journal {
     ledger_version: u64,
     saved_ledger_version: u64,
     has_store: bool,
+    /// Each row is paired with the number of its segment.
     loaded: VecDeque<(u64, Row)>,
     unread: Backlog,
-    /// Each with when it was made.
+    /// Each row is paired with the time at which it was added.
     fresh: VecDeque<(Instant, Row)>,
     fresh_bytes: usize,
     rows_added: u64,
     dropped: u64,
-    /// After a write has failed.
+    /// After a failed write, the earliest time for the next one.
     retry_at: Option<Instant>,
+    /// All loaded rows of a segment have been delivered, so the store may be able to delete it.
     has_finished_segment: bool,
-    /// Each with whether it has been acknowledged.
+    /// The rows that were sent, in that order.
     in_flight: VecDeque<InFlightRow>,
-    /// Each device's last row in flight.
+    /// The sequence number of the last row that was sent for each device.
     last_in_flight: HashMap<Arc<str>, u64>,
     has_warned_of_clock: bool,
     wake_session: Arc<Notify>,
@@ -88,7 +102,8 @@ impl Journal {
         Self { wake_session, ..Self::default() }
     }
 
-    /// Takes over from an earlier process. What is returned says when there may be a chore.
+    /// Continues from what an earlier process left in the store. The returned `Notify` signals that there may be a
+    /// task.
     pub fn attach_store(&mut self, ledger: Ledger, unread: Backlog) -> Arc<Notify> {
         self.ledger = ledger;
         self.unread = unread;
@@ -96,6 +111,7 @@ impl Journal {
         self.wake_store.clone()
     }
 
+    /// Adds a row. `keys` is as in [`Row::keys`].
     pub fn add(&mut self, device: &Arc<str>, time: SystemTime, mut keys: String, now: Instant) {
         let unix_ms = time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_millis() as u64;
         if unix_ms < MIN_VALID_UNIX_MS {
@@ -136,10 +152,12 @@ impl Journal {
         self.ledger_version == self.saved_ledger_version
     }
 
+    /// The number of rows that were sent and do not count as delivered yet.
     pub fn in_flight(&self) -> usize {
         self.in_flight.len()
     }
 
+    /// Returns the next row to publish, and marks it as in flight.
     pub fn next_offer(&mut self) -> Option<Offer> {
         if !self.is_ledger_saved() {
             return None;
@@ -169,6 +187,7 @@ impl Journal {
         self.last_in_flight.get(device).copied().unwrap_or_else(|| self.ledger.delivered(device))
     }
 
+    /// Handles the broker's acknowledgement of a row.
     pub fn note_acknowledged(&mut self, device: &str, seq: u64) {
         if let Some(row) = self.in_flight.iter_mut().find(|row| row.seq == seq && *row.device == *device) {
             row.is_acknowledged = true;
@@ -193,7 +212,7 @@ impl Journal {
         }
     }
 
-    /// What is in flight may not have arrived, and is offered again.
+    /// Makes the rows in flight be sent again, because they may not have arrived.
     pub fn rewind(&mut self) {
         self.in_flight.clear();
         self.last_in_flight.clear();
@@ -203,14 +222,14 @@ impl Journal {
         self.unread.rows > 0 && self.loaded.len() < LOAD_THRESHOLD_ROWS
     }
 
-    /// When fresh rows are to be stored.
+    /// When the fresh rows must be stored, if there are any.
     pub fn chore_due(&self) -> Option<Instant> {
         let (added_at, _) = self.fresh.front()?;
         let due = if self.fresh_bytes >= STORE_THRESHOLD_BYTES { *added_at } else { *added_at + STORE_DELAY };
         Some(due).max(self.retry_at)
     }
 
-    /// With `is_final`, all that is fresh is stored.
+    /// Returns what the store should do now, if anything. The final task, at shutdown, stores all fresh rows.
     pub fn take_chore(&mut self, is_final: bool, now: Instant) -> Option<StoreTask> {
         let should_append = is_final || self.chore_due().is_some_and(|due| due <= now);
         let should_load = self.should_load() && !is_final;
@@ -231,6 +250,7 @@ impl Journal {
         })
     }
 
+    /// Handles the result of a task from [`Self::take_chore`].
     pub fn finish(&mut self, task: &StoreTask, result: StoreResult, now: Instant) {
         self.saved_ledger_version = task.ledger_version;
         if result.has_appended {

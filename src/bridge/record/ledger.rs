@@ -1,13 +1,14 @@
-//! How far each device's rows have been numbered and delivered.
+//! The sequence numbers of the record: how far each device's rows have been numbered, and how far delivered.
 
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-/// Numbers are not stored as they are given out. After a crash they go on from the next multiple of this.
+/// The size of an era of sequence numbers. Numbers are not stored as they are assigned, so after a crash the numbering
+/// continues at the start of the next era, and no number is used twice.
 const ERA: u64 = 1_000_000_000;
 
-/// These names are part of the store's format.
+/// The counters of all devices. The names of the fields are part of the store's format.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
 pub struct Ledger {
     /// The era in which a device that is not listed starts.
@@ -17,22 +18,27 @@ pub struct Ledger {
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, Serialize)]
 struct DeviceCounters {
+    /// The last sequence number that was assigned.
     numbered: u64,
+    /// The last sequence number that the broker has acknowledged.
     delivered: u64,
 }
 
-/// How many rows are missing between two, as JSON: `null` where a crash lies between them.
+/// The number of rows that are missing between two sequence numbers, as JSON, or `None` if no row is missing. The JSON
+/// is `null` if a crash lies between them, since the number is then unknown.
 pub fn gap_json(previous_seq: u64, seq: u64) -> Option<String> {
     let count = seq.checked_sub(previous_seq + 1).filter(|count| *count > 0)?;
     Some(if previous_seq / ERA == seq / ERA { count.to_string() } else { "null".into() })
 }
 
 impl Ledger {
-    /// In place of one that is lost. There are more hours since 1970 than any bridge has had crashes.
+    /// Replaces a ledger that was lost. Its era is later than any used before, because there have been more hours since
+    /// 1970 than any bridge has had crashes.
     pub fn after_loss(hours_since_1970: u64) -> Self {
         Self { first_era: hours_since_1970, devices: BTreeMap::new() }
     }
 
+    /// Moves each device to its next era, since numbers may have been assigned after the ledger was stored.
     pub fn handle_crash(&mut self) {
         for counters in self.devices.values_mut() {
             counters.numbered = (counters.numbered / ERA + 1).saturating_mul(ERA);
@@ -44,7 +50,8 @@ impl Ledger {
         self.devices.entry(device.to_owned()).or_insert(DeviceCounters { numbered, delivered: 0 })
     }
 
-    /// The next number, and whether the stored ledger no longer rules out that a crash gives it again.
+    /// Assigns the next sequence number. Also returns whether the ledger must be stored now, because a crash could
+    /// otherwise lead to the same number again.
     pub fn next_seq(&mut self, device: &str) -> (u64, bool) {
         let is_new = !self.devices.contains_key(device);
         let counters = self.counters(device);
@@ -52,6 +59,7 @@ impl Ledger {
         (counters.numbered, is_new || counters.numbered.is_multiple_of(ERA))
     }
 
+    /// The device's last sequence number that the broker has acknowledged.
     pub fn delivered(&self, device: &str) -> u64 {
         self.devices.get(device).map_or(0, |counters| counters.delivered)
     }

@@ -1,7 +1,8 @@
-//! The record: a row for each change of the chosen points, which waits until the broker has taken it.
+//! The record: a row for each change of the chosen points, which is kept until the broker has acknowledged it.
 //!
-//! A device's [`Recording`] makes the rows, and the [`Journal`] numbers and queues them. What the broker does not take in
-//! time goes to a store, which somebody else runs: they take a [`StoreTask`], and answer with what was [`StoreResult`].
+//! A device's [`Recording`] makes the rows, and the [`Journal`] numbers and queues them. Rows that the broker does not
+//! acknowledge in time go to a store on disk. The daemon runs that store: it fetches a [`StoreTask`] from the journal,
+//! and answers with a [`StoreResult`].
 
 mod journal;
 mod ledger;

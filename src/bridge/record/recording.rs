@@ -1,4 +1,4 @@
-//! Makes the rows of one device.
+//! Turns the changes of one device into rows of the record.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -12,6 +12,7 @@ use super::Journal;
 use crate::model::{Category, Kind, Point, Span, matches_pattern};
 use crate::util::clock;
 
+/// The topic level under which a device's rows are published.
 pub const RECORD: &str = "record";
 
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
@@ -24,7 +25,7 @@ pub struct RecordOptions {
     pub every: Option<Span>,
 }
 
-/// One, or a list.
+/// One name or pattern, or a list of them.
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 #[serde(untagged)]
 pub enum Names {
@@ -41,6 +42,7 @@ impl RecordOptions {
         }
     }
 
+    /// Whether the point is recorded.
     pub fn follows(&self, point: &Point) -> bool {
         if point.is_secret {
             return false;
@@ -52,15 +54,16 @@ impl RecordOptions {
     }
 }
 
+/// Collects a device's changes, and adds a row to the journal at the end of each frame.
 pub struct Recording {
     device: Arc<str>,
     pub options: RecordOptions,
-    /// The values since the device came online.
+    /// The latest value of each point since the device came online.
     last: HashMap<String, Json>,
-    /// Of the row that is being made.
+    /// The values of the row that is being built.
     values: Map<String, Json>,
     age: Duration,
-    /// What the rows have said of the device, and what the next is to say.
+    /// Whether the device is online according to the rows so far. A row is added when `is_online` differs from this.
     recorded_online: Option<bool>,
     is_online: Option<bool>,
 }
@@ -78,11 +81,12 @@ impl Recording {
         }
     }
 
-    /// How long the frame in hand may have waited to be read.
+    /// Sets how long the current frame may have waited before it was read. Its rows are dated back by that much.
     pub fn note_age(&mut self, age: Duration) {
         self.age = age;
     }
 
+    /// Records a point's state, if it has changed.
     pub fn note_state(&mut self, point: &Point, value: Json, journal: &mut Journal) {
         if self.options.follows(point) && self.last.get(&point.name) != Some(&value) {
             self.last.insert(point.name.clone(), value.clone());
@@ -90,19 +94,20 @@ impl Recording {
         }
     }
 
-    /// Puts the point's last state into the row that is being made.
+    /// Adds the point's latest state to the row that is being built, although it has not changed.
     pub fn note_again(&mut self, point: &Point) {
         if let Some(value) = self.last.get(&point.name) {
             self.values.insert(point.name.clone(), value.clone());
         }
     }
 
-    /// It goes into a row even if it is as before.
+    /// Records a value even if it is the same as before, as an event needs.
     pub fn note_occurrence(&mut self, point: &Point, value: Json, journal: &mut Journal) {
         if !self.options.follows(point) {
             return;
         }
-        // That a value was unknown while its device was away is no news.
+        // A row holds one value for each point, so an earlier value ends the row. The exception is a value that was
+        // merely unknown while the device was offline, which is overwritten.
         let needs_own_row = |previous: &Json| self.is_online == Some(true) || !previous.is_null();
         if self.values.get(&point.name).is_some_and(needs_own_row) {
             self.add_row(journal);
@@ -110,6 +115,7 @@ impl Recording {
         self.values.insert(point.name.clone(), value);
     }
 
+    /// Records that the device has come online or gone offline.
     pub fn note_online(&mut self, is_online: bool, journal: &mut Journal) {
         if !is_online {
             self.add_row(journal);
@@ -119,7 +125,7 @@ impl Recording {
         self.add_row(journal);
     }
 
-    /// The first readings of a device wait for the row that says that it is online.
+    /// Ends the row of the current frame. A device's first readings are kept for the row that reports it as online.
     pub fn end_frame(&mut self, journal: &mut Journal) {
         if self.is_online == Some(true) {
             self.add_row(journal);

@@ -8,16 +8,18 @@ use crate::bridge::timestamp;
 /// The last millisecond of the year 9999. A later time cannot be written in RFC 3339.
 const MAX_UNIX_MS: u64 = 253_402_300_799_999;
 
+/// What changed on one device at one time.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Row {
     pub device: Arc<str>,
+    /// The row's sequence number, which counts for each device separately.
     pub seq: u64,
     pub unix_ms: u64,
-    /// The payload's further keys, as JSON without the braces.
+    /// The payload's keys other than `time`, `seq` and `lost`, as a JSON object without its braces.
     pub keys: String,
 }
 
-/// A row on its way to the broker, which must be answered for.
+/// A row that is ready to be published. Its acknowledgement must be reported to the journal.
 pub struct Offer {
     pub device: Arc<str>,
     pub seq: u64,
@@ -29,11 +31,12 @@ impl Row {
         SystemTime::UNIX_EPOCH + Duration::from_millis(self.unix_ms.min(MAX_UNIX_MS))
     }
 
+    /// The memory that the row takes.
     pub fn bytes(&self) -> usize {
         size_of::<Self>() + self.keys.len()
     }
 
-    /// `lost` is the JSON that marks a hole before it.
+    /// Builds the row's payload. If rows are missing before this one, `lost` is their count as JSON.
     pub(super) fn to_outgoing(&self, lost: Option<String>) -> Offer {
         let Self { device, seq, keys, .. } = self;
         let lost = lost.map(|count| format!(r#""lost":{count},"#)).unwrap_or_default();

@@ -1,4 +1,6 @@
-//! Removed devices that are still owed an OFF. Each keeps a station, without topics, until that is confirmed.
+//! Switches off the outputs of removed devices.
+//!
+//! A removed device with a pending OFF keeps a station, without topics, until the device has confirmed the OFF.
 
 use std::time::{Duration, Instant};
 
@@ -8,10 +10,10 @@ use crate::bridge::DeviceSettings;
 use crate::line::{Key, Leaving, StationSettings};
 use crate::model::list_of;
 
-/// How long a removed device is remembered, and tried if it is owed an OFF.
+/// How long a removed device is remembered, and so how long its pending OFFs are retried.
 const REMOVED_DEVICE_RETENTION: Duration = Duration::from_secs(3600);
 
-/// The settings of a station that does nothing but carry out the OFFs of its saved state.
+/// The settings for a station that only sends the pending OFFs of its saved state.
 pub fn station_settings(device: &DeviceSettings) -> StationSettings {
     let mut station = StationSettings { behaviours: Behaviours::default(), ..device.station.clone() };
     station.setup.is_passive = true;
@@ -19,7 +21,7 @@ pub fn station_settings(device: &DeviceSettings) -> StationSettings {
 }
 
 impl Entry {
-    /// The outputs that are owed an OFF, for the log.
+    /// Lists the outputs that have a pending OFF, for the log.
     pub fn owed_offs(&self) -> String {
         list_of(self.record.state.owed_offs())
     }
@@ -36,7 +38,7 @@ impl Entry {
 }
 
 impl StateStore {
-    /// Ends the station of a removed device once nothing more is owed.
+    /// Ends the station of a removed device once no OFF is pending any more.
     pub fn end_finished_cleanup(&mut self, key: Key) {
         let Some(entry) = self.entry_of(key).filter(|entry| entry.record.removal.is_some()) else { return };
         if !entry.record.owes_off() {
@@ -45,7 +47,8 @@ impl StateStore {
         }
     }
 
-    /// A replaced device that cannot be reached may have moved, so its OFFs also go to the device that has its id now.
+    /// Sends the pending OFFs of a replaced device to the device that has its id now. This is for a device that cannot
+    /// be reached at its old port or address, and so may have moved to the new one.
     pub fn forward_pending_offs(&mut self, id: EntryId) {
         let Some(successor_id) = self.entries.get_mut(&id).and_then(|entry| entry.successor.take()) else { return };
         let Some(successor) = self.entries.get(&successor_id) else { return };
@@ -66,10 +69,12 @@ impl StateStore {
         self.mark_changed();
     }
 
+    /// When the next removed device is to be forgotten.
     pub fn next_expiry(&self) -> Option<Instant> {
         self.entries.values().filter_map(Entry::expires_at).min()
     }
 
+    /// Forgets the removed devices whose time is up, and logs an error for each that may still have an output on.
     pub fn expire_removed(&mut self, now: Instant) {
         let is_expired = |entry: &Entry| entry.expires_at().is_some_and(|at| at <= now);
         let expired: Vec<_> = self.entries.extract_if(.., |_, entry| is_expired(entry)).collect();

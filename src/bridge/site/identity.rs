@@ -10,12 +10,13 @@ use crate::line::{LineSettings, Port};
 
 const LOOKUP_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// Where a device is on its wire. Its id is no part of this, since a user can give that to other hardware.
+/// Identifies hardware by where it is connected. The device's id plays no part, since a user can give the same id to
+/// other hardware. The names of the fields are part of the state file's format.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Deserialize, Serialize)]
 pub struct DeviceIdentity {
     pub family: String,
     pub port: Port,
-    /// On a `listen://` port, who dials in.
+    /// On a `listen://` port, the peer that dials in.
     pub caller: Option<String>,
     pub address: Option<String>,
 }
@@ -31,12 +32,13 @@ impl DeviceIdentity {
     }
 }
 
-/// Where ports lead. One port can be spelt in many ways, such as a host's name and its address, or a symlink.
+/// The other spellings of ports. One port can have several, such as a host's name and its IP address, or a symlink and
+/// its target.
 #[derive(Default)]
 pub struct Aliases(HashMap<Port, Vec<Port>>);
 
 impl Aliases {
-    /// A name that cannot be looked up in time is known only by its own spelling.
+    /// Resolves symlinks and host names. A name that cannot be resolved in time keeps only its own spelling.
     pub async fn look_up(ports: impl IntoIterator<Item = Port>) -> Self {
         let deadline = tokio::time::Instant::now() + LOOKUP_TIMEOUT;
         let mut aliases = HashMap::new();
@@ -60,11 +62,12 @@ impl Aliases {
         std::iter::once(port).chain(self.0.get(port).into_iter().flatten())
     }
 
-    /// The same device under each spelling of its port.
+    /// The same identity under each spelling of its port.
     pub fn spellings<'a>(&'a self, identity: &'a DeviceIdentity) -> impl Iterator<Item = DeviceIdentity> {
         self.ports(&identity.port).map(|port| DeviceIdentity { port: port.clone(), ..identity.clone() })
     }
 
+    /// Whether two lines lead to the same port and peer, however they are spelled.
     pub fn are_same_wire(&self, one: &LineSettings, other: &LineSettings) -> bool {
         let is_shared = |port: &Port| self.ports(&other.port).any(|other_port| other_port == port);
         self.ports(&one.port).any(is_shared) && one.calling_party() == other.calling_party()

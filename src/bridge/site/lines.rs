@@ -1,4 +1,4 @@
-//! Carries out the plan: starts, changes and stops lines and stations so that they match the configuration.
+//! Applies the plan: starts, changes and stops lines and stations so that they match the configuration.
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
@@ -21,15 +21,17 @@ use crate::line::{StationMeters, StationSettings};
 use crate::model::{SavedState, Trust, find_row, list_of};
 use crate::util::{clock, vital};
 
-/// What a device may take to be set up anew, and to take the write that ends a timer.
+/// How long a device may take to be set up again.
 const SETUP_TIME: Duration = Duration::from_secs(3);
+/// How long a device may take to accept the write that ends a timer.
 const TIMER_WRITE_TIME: Duration = Duration::from_secs(1);
 const TIMER_WAIT_TIMEOUT: Duration = Duration::from_secs(6);
 const STATION_WAIT_TIMEOUT: Duration = Duration::from_secs(4);
 const POLL_INTERVAL: Duration = Duration::from_millis(20);
-/// After devices with this many kinds of points have been set up, the running lines get a turn.
+/// After setting up devices with this many rows in their tables of points, a reload lets the running lines have a turn.
 const ROWS_PER_YIELD: usize = 1000;
 
+/// Each line with its task, by the line's name.
 type RunningLines = HashMap<String, (Arc<Line>, LineTask)>;
 
 /// What a line is started for.
@@ -41,38 +43,40 @@ enum LinePurpose {
     Cleanup,
 }
 
+/// Owns the tasks of all lines.
 pub struct Lines {
     bridge: Arc<Bridge>,
     running: RunningLines,
-    /// The lines that only removed devices are on. Each ends with its last station.
+    /// The lines that have only removed devices. Each ends with its last station.
     cleanup_lines: RunningLines,
-    /// The stopped lines on which a reply may still come, and until when.
+    /// The stopped lines on which a reply may still arrive, each with the time until which it may.
     late_replies: Vec<(LineSettings, Instant)>,
     shared: Shared,
     repeats: Repeats,
-    /// The task that serves the bridge's own timers.
+    /// The task that runs the bridge's own timers.
     timers: JoinSet<()>,
+    /// Receives all frames while a transcript is being written.
     sink: Option<Sink>,
     last_key: Key,
 }
 
-/// A plan, with all that its steps refer to.
+/// A plan, together with everything that its steps refer to.
 struct Transition {
     steps: Vec<Step>,
     old: Vec<EntryId>,
     new: Vec<Arc<DeviceSettings>>,
     aliases: Aliases,
-    /// The stations of the lines that were stopped for it.
+    /// The stations of the lines that were stopped for this plan.
     stopped: HashMap<Key, Station>,
 }
 
 impl Transition {
-    /// The entries of the devices that leave the configuration, or have left it earlier.
+    /// The entries of the devices that leave the configuration now, or have left it earlier.
     fn removed(&self) -> impl Iterator<Item = EntryId> {
         self.steps.iter().filter_map(|step| step.removal()).map(|(old, _)| self.old[old])
     }
 
-    /// The entries of the devices that are set up anew, each with its new settings.
+    /// The entries of the devices that are set up again, each with its new settings.
     fn moved(&self) -> impl Iterator<Item = (EntryId, &DeviceSettings)> {
         self.steps.iter().filter_map(|step| match step {
             Step::Move { old, new } => Some((self.old[*old], &*self.new[*new])),
@@ -96,12 +100,13 @@ impl Lines {
         }
     }
 
-    /// The lines that start from now on pass all their frames to this.
+    /// Makes the lines that start from now on pass all their frames to `sink`.
     pub fn set_transcript_sink(&mut self, sink: Option<Sink>) {
         self.sink = sink;
     }
 
-    /// Makes these the devices. A line whose own settings are as before keeps its connection.
+    /// Changes the running site to have exactly these devices. A line whose own settings are unchanged keeps its
+    /// connection.
     pub async fn apply(&mut self, devices: Vec<DeviceSettings>) {
         if self.timers.is_empty() {
             self.timers.spawn(vital("the bridge's own timers", self.bridge.clone().run_timers()));
@@ -138,7 +143,7 @@ impl Lines {
         Transition { steps, old: store.entries.keys().copied().collect(), new, aliases, stopped: HashMap::new() }
     }
 
-    /// Has the removed devices switch off what they must, while all others still run.
+    /// Lets the removed devices switch off what they must, while all other devices are still running.
     async fn retire_removed_stations(&self, transition: &Transition) {
         for id in transition.removed() {
             let state = self.bridge.state();
@@ -154,6 +159,7 @@ impl Lines {
         self.wait_for_stations(transition.removed().collect()).await;
     }
 
+    /// Waits, up to a timeout, until the stations of these entries have left their lines.
     async fn wait_for_stations(&self, leaving: Vec<EntryId>) {
         let has_station = |state: &State, id| state.store.entries.get(id).is_some_and(|entry| entry.station.is_some());
         self.wait_while(STATION_WAIT_TIMEOUT, |state| leaving.iter().any(|id| has_station(state, id))).await;
@@ -166,7 +172,8 @@ impl Lines {
         }
     }
 
-    /// A pulse or a shutter's run that ended while its device is being set up anew would end late.
+    /// Waits for the timers that are about to end. A pulse or a shutter's run would end late if its device were being
+    /// set up again at that moment.
     async fn wait_for_ending_timers(&self, transition: &Transition) {
         let would_end_late = |state: &State, id: EntryId| {
             let Some(entry) = state.store.entries.get(&id).filter(|entry| entry.station.is_some()) else {
@@ -179,6 +186,7 @@ impl Lines {
         self.wait_while(TIMER_WAIT_TIMEOUT, |state| transition.moved().any(|(id, _)| would_end_late(state, id))).await;
     }
 
+    /// Stops the lines that are no longer wanted or whose settings have changed, and keeps what their successors need.
     async fn stop_outdated_lines(&mut self, transition: &mut Transition) {
         let wanted: HashMap<String, _> =
             transition.new.iter().map(|device| (device.line.name(), &device.line)).collect();
@@ -186,7 +194,7 @@ impl Lines {
             |name: &String, line: &Line| wanted.get(name).is_none_or(|settings| **settings != line.settings);
         let mut outdated: Vec<_> = self.running.extract_if(|name, (line, _)| is_outdated(name, line)).collect();
         outdated.extend(self.cleanup_lines.drain());
-        // A device can also leave a line that goes on, for another spelling of the same port.
+        // A device can also leave a line that keeps running, when it moves to another spelling of the same port.
         let mut changing_lines = Vec::new();
         for (id, device) in transition.moved() {
             let station = self.bridge.state().store.entries.get(&id).and_then(|entry| entry.station.clone());
@@ -204,7 +212,8 @@ impl Lines {
         self.late_replies.retain(|(_, until)| clock::now() < *until);
     }
 
-    /// Returns how many kinds of points it has set up.
+    /// Applies one step. Returns the number of rows in the table of points that it has set up, as a measure of the
+    /// work.
     fn apply_step(&mut self, step: Step, transition: &Transition) -> usize {
         let bridge = self.bridge.clone();
         let state = &mut *bridge.state();
@@ -242,6 +251,7 @@ impl Lines {
         state.reconfigure_device(settings.clone(), is_new);
     }
 
+    /// Starts a new station for a configured device, in place of any that the device had.
     fn start_device(
         &mut self,
         state: &mut State,
@@ -288,7 +298,7 @@ impl Lines {
         station
     }
 
-    /// Keeps trying a removed device that is still owed an OFF.
+    /// Marks a device as removed. If it has pending OFFs, starts a station that keeps trying to send them.
     fn start_cleanup(&mut self, id: EntryId, aliases: &Aliases) {
         let bridge = self.bridge.clone();
         let state = &mut *bridge.state();
@@ -311,7 +321,7 @@ impl Lines {
         launch_station(state, id, station, None, &line);
     }
 
-    /// There is none if the configuration now uses the wire for another protocol.
+    /// Returns `None` if the configuration now uses the same port for another protocol.
     fn line_for_cleanup(&mut self, device: &DeviceSettings, aliases: &Aliases) -> Option<Arc<Line>> {
         let mut configured = self.running.values().map(|(line, _)| line);
         match configured.find(|line| aliases.are_same_wire(&line.settings, &device.line)) {
@@ -320,6 +330,7 @@ impl Lines {
         }
     }
 
+    /// Returns the device's line, and starts it if it is not running yet.
     fn line_for(&mut self, device: &DeviceSettings, purpose: LinePurpose, aliases: &Aliases) -> Arc<Line> {
         let (lines, is_traced, sink) = match purpose {
             LinePurpose::Configured { is_traced } => (&mut self.running, is_traced, self.sink.clone()),
@@ -338,7 +349,7 @@ impl Lines {
         line.clone()
     }
 
-    /// As the end of the process does.
+    /// Ends all lines abruptly, as a crash of the process would.
     #[cfg(test)]
     pub fn abort(self) {
         for (_, task) in self.running.values().chain(self.cleanup_lines.values()) {
@@ -358,6 +369,7 @@ impl Lines {
     }
 }
 
+/// The keys of the device's station, and of its previous station while that is finishing its last job.
 fn station_keys(device: &Device) -> impl Iterator<Item = Key> + use<> {
     std::iter::once(device.key).chain(device.leaving_key)
 }
@@ -373,7 +385,8 @@ fn warn_of_removal(record: &DeviceRecord) {
     }
 }
 
-/// A timer must end even if its output has been disabled meanwhile.
+/// Keeps the disabled outputs that have saved state working as hidden points, because a timer must end even if its
+/// output was disabled while it ran.
 pub fn hide_disabled_outputs(station: &mut StationSettings, saved: &SavedState, device: &DeviceSettings) {
     let points = saved.outputs.keys().filter_map(|name| find_row(&device.catalog, name));
     let disabled: Vec<_> =
@@ -381,7 +394,8 @@ pub fn hide_disabled_outputs(station: &mut StationSettings, saved: &SavedState, 
     station.setup.hidden.extend(disabled);
 }
 
-/// Gives a station the state of its hardware, and puts it on its line. `predecessor` is from a line that has stopped.
+/// Gives a station the saved state of its hardware, and puts it on its line. `predecessor` is the hardware's previous
+/// station, if that was on a line which has stopped.
 fn launch_station(
     state: &mut State,
     id: EntryId,
@@ -391,7 +405,7 @@ fn launch_station(
 ) -> Key {
     let (key, now) = (station.key, clock::now());
     match state.store.entries.get_mut(&id) {
-        // That one may still be in the middle of a job, so its state is handed over when it leaves.
+        // The previous station may be in the middle of a job, so it hands its state over when it leaves.
         Some(Entry { station: Some((previous_line, previous_key)), .. }) if Arc::ptr_eq(previous_line, line) => {
             station.succeed(*previous_key)
         }
@@ -419,6 +433,7 @@ async fn stop_lines(lines: Vec<(String, (Arc<Line>, LineTask))>, reason: Leaving
 }
 
 impl State {
+    /// Removes the devices that are no longer configured, and rebuilds the index of the others.
     fn drop_devices_other_than(&mut self, wanted: &[Arc<DeviceSettings>]) {
         let Self { devices, positions, changes, .. } = self;
         let ids: HashSet<_> = wanted.iter().map(|device| &device.station.id).collect();

@@ -1,4 +1,4 @@
-//! The plan from the old site to the new one. It does no I/O.
+//! Plans the change from the old site to the new one. Planning does no I/O.
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
@@ -11,41 +11,27 @@ use crate::line::Port;
 /// A device of the old site.
 pub struct Previous<'a> {
     pub record: &'a DeviceRecord,
-    /// Its settings, if it is configured and running. It is not after a restart, nor once it has been removed.
+    /// The device's settings, if it is configured and running. That is not so after a restart, nor once it was removed.
     pub running: Option<&'a DeviceSettings>,
 }
 
-/// What becomes of one device. `old` and `new` are its places in the two lists.
+/// What happens to one device. `old` and `new` are indices into the lists of old and new devices.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Step {
-    /// Nothing has changed that its station would notice.
-    Keep {
-        old: usize,
-        new: usize,
-    },
-    /// Its station takes the new settings while it runs.
-    Retune {
-        old: usize,
-        new: usize,
-    },
-    /// The same hardware is set up anew, perhaps under another id, and its saved state moves with it.
-    Move {
-        old: usize,
-        new: usize,
-    },
-    /// The id now stands for what may be other hardware. The old device is removed, and the new one starts afresh.
-    Replace {
-        old: usize,
-        new: usize,
-    },
-    /// `successor` has its id now, and is back at a place that it had left. So it may be this same hardware.
-    Remove {
-        old: usize,
-        successor: Option<usize>,
-    },
-    Add {
-        new: usize,
-    },
+    /// Nothing has changed that affects the device's station.
+    Keep { old: usize, new: usize },
+    /// The device's station takes the new settings while it keeps running.
+    Retune { old: usize, new: usize },
+    /// The same hardware gets a new station, perhaps under another id, and keeps its saved state.
+    Move { old: usize, new: usize },
+    /// The id now refers to what may be other hardware. The old device is removed, and the new one starts afresh as its
+    /// successor.
+    Replace { old: usize, new: usize },
+    /// The old device is removed. It has a `successor` if the device with its id has returned to a port or address that
+    /// it had earlier. The successor has a step of its own, but may be this same hardware.
+    Remove { old: usize, successor: Option<usize> },
+    /// The device is new, and has no saved state.
+    Add { new: usize },
 }
 
 impl Step {
@@ -79,7 +65,7 @@ impl Step {
     }
 }
 
-/// The ports whose other spellings could change the plan.
+/// Returns the ports whose aliases could change the plan.
 pub fn ports_to_look_up(old: &[Previous], new: &[Arc<DeviceSettings>]) -> Vec<Port> {
     let old: HashSet<_> = old.iter().filter_map(|previous| previous.record.identity.clone()).collect();
     let new: HashSet<_> = new.iter().map(|device| DeviceIdentity::of(device)).collect();
@@ -89,17 +75,18 @@ pub fn ports_to_look_up(old: &[Previous], new: &[Arc<DeviceSettings>]) -> Vec<Po
     old.symmetric_difference(&new).map(|identity| identity.port.clone()).collect()
 }
 
-/// The pairs that have been found so far.
+/// The pairs of old and new devices that have been found so far.
 struct Pairing<'a> {
     old: &'a [Previous<'a>],
     new: &'a [Arc<DeviceSettings>],
-    /// For each new device, the old one that it was paired with.
+    /// For each new device, the index of the old device that it was paired with.
     partners: Vec<Option<usize>>,
     paired_old: HashSet<usize>,
 }
 
 impl Pairing<'_> {
-    /// Pairs the devices that are still single, share a key and fit. A configured device goes before a removed one.
+    /// Pairs the unpaired devices that share a key and for which `fits` holds. Among several old devices, a configured
+    /// one is preferred to a removed one.
     fn pair_by<K: Eq + std::hash::Hash>(
         &mut self,
         keys_of_old: impl Fn(&DeviceRecord) -> Vec<K>,
@@ -139,19 +126,19 @@ fn step_for_same_hardware(previous: &Previous, device: &DeviceSettings, old: usi
     }
 }
 
-/// Whether a device with the id of `record` may be that hardware at another port or address.
+/// Whether `device`, which has the id of `record`, may be the same hardware at another port or address.
 fn may_be_same_device(record: &DeviceRecord, device: &DeviceSettings) -> bool {
     let is_of_family = record.identity.as_ref().is_some_and(|identity| identity.family == device.family);
     is_of_family && record.removal.is_none_or(|removal| !removal.is_passed_on)
 }
 
-/// Gives a step for each new device in their order, and then one for each old device that has no place any more.
+/// Returns a step for each new device, in their order, followed by a step for each old device that was not paired.
 pub fn plan(old: &[Previous], new: &[Arc<DeviceSettings>], aliases: &Aliases) -> Vec<Step> {
     let mut pairing = Pairing { old, new, partners: vec![None; new.len()], paired_old: HashSet::new() };
     let id_of_old = |record: &DeviceRecord| vec![record.id.clone()];
     let id_of_new = |device: &DeviceSettings| vec![device.station.id.to_string()];
 
-    // A port's own spelling goes first, since a name may lead elsewhere than it did.
+    // Exact spellings are paired first, because a name may now resolve to another host or port than it did.
     for aliases in [&Aliases::default(), aliases] {
         pairing.pair_by(
             |record| record.identity.iter().flat_map(|identity| aliases.spellings(identity)).collect(),
@@ -159,6 +146,7 @@ pub fn plan(old: &[Previous], new: &[Arc<DeviceSettings>], aliases: &Aliases) ->
             DeviceRecord::has_outputs_of,
         );
     }
+    // A record from format 1 of the state file has no identity, so its id has to do.
     pairing.pair_by(id_of_old, id_of_new, |record, _| record.identity.is_none());
     let same_hardware = pairing.paired_old.clone();
 
@@ -204,7 +192,7 @@ mod tests {
         devices.into_iter().map(Arc::new).collect()
     }
 
-    /// The steps in words, where each old device has `relay_2` saved.
+    /// Returns the plan as text, for old devices that each have saved state for `relay_2`.
     async fn describe_plan(old: &str, new: &str, is_restart: bool) -> String {
         let (old, new) = (site(old), site(new));
         let record_of = |device: &Arc<DeviceSettings>| {

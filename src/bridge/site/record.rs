@@ -1,4 +1,4 @@
-//! All that is saved of one piece of hardware. The names of the fields are the state file's format.
+//! Everything that is saved about one piece of hardware. The names of the fields are the state file's format.
 
 use std::collections::BTreeMap;
 use std::time::Instant;
@@ -9,43 +9,45 @@ use super::identity::DeviceIdentity;
 use crate::bridge::DeviceSettings;
 use crate::model::{Bias, SavedOutput, SavedState, Trust};
 
+/// The saved state of one piece of hardware, with what identifies it. In the state file, `Time` is in milliseconds.
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 pub struct DeviceRecord<Time = Instant> {
-    /// The id that the configuration has last given it.
+    /// The id that the device last had in the configuration.
     pub id: String,
-    /// Format 1 of the state file knew a device only by its id.
+    /// This is `None` for a record from format 1 of the state file, which knew a device only by its id.
     pub identity: Option<DeviceIdentity>,
-    /// Where the device has each output of `state`, which an edit of its description can change.
+    /// The address on the device of each output in `state`. An edit of the device's description can change these.
     pub output_addresses: BTreeMap<String, String>,
     pub state: SavedState<Time>,
-    /// By the name of each alarm that stands, or whose end still owes a command.
+    /// By name, the alarms that are raised, or that are cleared but still have a pending command.
     pub alarm_commands: BTreeMap<String, AlarmCommands>,
     pub removal: Option<Removal<Time>>,
 }
 
-/// How far the rules of an alarm have got since it last began or ended.
+/// The progress of an alarm's rules since the alarm was last raised or cleared.
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 pub struct AlarmCommands {
     pub is_raised: bool,
-    /// The device, the point and the payload of each command that is no longer owed.
+    /// The device, point and payload of each command that is no longer pending.
     pub done: Vec<[String; 3]>,
 }
 
-/// The device has left the configuration.
+/// Marks a device that has left the configuration.
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]
 pub struct Removal<Time = Instant> {
     pub since: Time,
-    /// Its owed OFFs have also been given to the device that has its id now.
+    /// Whether the device's pending OFFs were also forwarded to the device that has its id now.
     pub is_passed_on: bool,
 }
 
 impl<Time> DeviceRecord<Time> {
-    /// For a device that is known only by its id.
+    /// Creates a record for a device that is known only by its id.
     pub fn new(id: String, state: SavedState<Time>) -> Self {
         let (output_addresses, alarm_commands) = (BTreeMap::new(), BTreeMap::new());
         Self { id, identity: None, output_addresses, state, alarm_commands, removal: None }
     }
 
+    /// Converts each time in the record. The [`Bias`] says in which direction an uncertain time must err.
     pub fn map_times<Other>(self, convert: &impl Fn(Time, Bias) -> Other) -> DeviceRecord<Other> {
         let Self { id, identity, output_addresses, state, alarm_commands, removal } = self;
         let removal =
@@ -59,6 +61,7 @@ impl DeviceRecord {
         self.state.is_empty() && self.alarm_commands.is_empty()
     }
 
+    /// Whether any output has a pending OFF.
     pub fn owes_off(&self) -> bool {
         self.state.owed_offs().next().is_some()
     }
@@ -73,10 +76,10 @@ impl DeviceRecord {
         self.update_output_addresses(device);
     }
 
-    /// Takes the state that the station of `device` has announced.
+    /// Stores the state that the station of `device` has reported.
     pub fn set_state(&mut self, state: SavedState, device: &DeviceSettings) {
         match self.removal {
-            // The station of a removed device follows only its outputs.
+            // The station of a removed device tracks only its outputs.
             Some(_) => self.state.outputs = state.outputs,
             None => self.state = state,
         }
@@ -97,9 +100,9 @@ impl DeviceRecord {
         self.output_addresses.keys().all(|name| self.is_same_output(name, device))
     }
 
-    /// Makes every OFF due now, and every ON never.
+    /// Marks the device as removed, makes every pending OFF due now, and cancels every pending ON.
     pub fn mark_removed(&mut self, trust: Trust, now: Instant) {
-        // The file may have missed an OFF after which the device's own timer must not switch the output on.
+        // The state file may have missed an OFF, after which the device's own timer must not switch the output on.
         if trust == Trust::MaybeOutdated {
             for output in self.state.outputs.values_mut() {
                 output.cancel_on(now);
@@ -115,11 +118,12 @@ impl DeviceRecord {
         }
     }
 
-    /// What can only hold a command back, and so does no harm to a device that turns out to be other hardware.
+    /// The part of the state that can only hold a command back. It does no harm to a successor that turns out to be
+    /// other hardware.
     pub fn restrictions(&self, now: Instant) -> SavedState {
         let mut state = self.state.clone();
         for output in state.outputs.values_mut() {
-            // One that was on may have gone off only just now.
+            // An output that was on may have gone off only just now.
             let went_off = if output.on_since.is_some() { Some(now) } else { output.went_off };
             let device_timer = output.device_timer.filter(|_| !output.owes_off());
             *output = SavedOutput { is_inverted: output.is_inverted, went_off, device_timer, ..Default::default() };
@@ -128,7 +132,8 @@ impl DeviceRecord {
         state
     }
 
-    /// The owed OFFs, for a device that may be this one under another port or address.
+    /// Returns the pending OFFs for `device`, which may be this hardware at another port or address, and marks them as
+    /// forwarded.
     pub fn pass_on_to(&mut self, device: &DeviceSettings) -> SavedState {
         if let Some(removal) = &mut self.removal {
             removal.is_passed_on = true;

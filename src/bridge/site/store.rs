@@ -1,4 +1,4 @@
-//! Holds the record of each piece of hardware, for the next plan and for whoever writes the state file.
+//! Holds the record of each piece of hardware in memory, for the next plan and for the writer of the state file.
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
@@ -14,19 +14,19 @@ use crate::line::{Key, Line};
 use crate::model::{SavedState, Secret, Trust};
 use crate::util::clock;
 
-/// Names an entry for as long as the process runs.
+/// Identifies an entry for as long as the process runs.
 pub type EntryId = u64;
 
-/// A device as the state file has it.
+/// A device as the state file stores it.
 #[derive(Clone, Debug, PartialEq)]
 pub struct StoredDevice {
     pub record: DeviceRecord,
-    /// How to reach it, if it is owed an OFF.
+    /// The settings needed to reach the device. They are stored only while it has a pending OFF.
     pub connection: Option<Secret>,
 }
 
 impl StoredDevice {
-    /// There is none for a device of which nothing is to be saved.
+    /// Returns `None` for a device that has nothing worth storing.
     pub fn of(record: &DeviceRecord, settings: Option<&DeviceSettings>) -> Option<Self> {
         if record.is_empty() {
             return None;
@@ -38,30 +38,32 @@ impl StoredDevice {
     }
 }
 
-/// What an earlier process has left.
+/// The state that an earlier process saved.
 pub struct Restored {
-    /// Each with the settings that reach it, if those are known.
+    /// Each record is paired with the settings needed to reach its device, if those are known.
     pub devices: Vec<(DeviceRecord, Option<DeviceSettings>)>,
     pub trust: Trust,
 }
 
+/// One piece of hardware, whether it is configured, removed, or known only from the state file.
 pub struct Entry {
     pub record: DeviceRecord,
-    /// The last settings that it was run with.
+    /// The settings that the device last ran with.
     pub settings: Option<Arc<DeviceSettings>>,
-    /// The newest station that runs it.
+    /// The line and the key of the device's newest station, while that is running.
     pub station: Option<(Arc<Line>, Key)>,
-    /// The key of that station, also once it has left.
+    /// The key of the device's newest station, which is kept after the station has left its line.
     pub last_key: Option<Key>,
-    /// For a device that was replaced, the entry of the one that has its id now.
+    /// If the device was replaced, the entry of the device that has its id now.
     pub successor: Option<EntryId>,
 }
 
-/// The stations that wait to hear whether their state is stored.
+/// The stations that are waiting to hear whether their state was stored.
 #[derive(Default)]
 pub struct Receipts(BTreeMap<Key, (Arc<Line>, Revision)>);
 
 impl Receipts {
+    /// Tells each station the result of the write.
     pub fn answer(self, answer: &Result<(), String>) {
         for (key, (line, revision)) in self.0 {
             line.tell(key, News::Stored(revision, answer.clone()));
@@ -69,15 +71,17 @@ impl Receipts {
     }
 }
 
+/// The entries of all known hardware, and which stations run them.
 pub struct StateStore {
     pub entries: BTreeMap<EntryId, Entry>,
     last_id: EntryId,
-    /// The entry and the line of each station, also of one that is still ending its last job.
+    /// The entry and the line of each station, including stations that are finishing their last job.
     stations: HashMap<Key, (EntryId, Arc<Line>)>,
     receipts: Receipts,
+    /// Wakes the writer of the state file.
     changed: Arc<Notify>,
     pub has_state_file: bool,
-    /// How far the records can be trusted. Only those of the state file can be in doubt.
+    /// How far the records can be trusted. Only records from the state file can be less than fully trusted.
     pub trust: Trust,
 }
 
@@ -94,7 +98,7 @@ impl StateStore {
         }
     }
 
-    /// Makes the devices of the state file the old site.
+    /// Loads the devices of the state file, which become the old site of the first plan.
     pub fn restore(&mut self, restored: Restored) {
         self.has_state_file = true;
         self.trust = restored.trust;
@@ -109,7 +113,7 @@ impl StateStore {
         self.last_id
     }
 
-    /// Gives a configured device the entry of its hardware, or a new one if that is not known.
+    /// Gives a configured device the `known` entry of its hardware, or else a new entry.
     pub fn assign(&mut self, known: Option<EntryId>, device: &Arc<DeviceSettings>) -> EntryId {
         let id = match known {
             Some(id) if self.entries.contains_key(&id) => id,
@@ -123,7 +127,7 @@ impl StateStore {
         id
     }
 
-    /// Gives a device that has started in another's place what can do it no harm.
+    /// Makes `new` the successor of `old`. It may be other hardware, so it inherits only what cannot do harm.
     pub fn replace(&mut self, old: EntryId, new: EntryId) {
         let Some(replaced) = self.entries.get_mut(&old) else { return };
         replaced.successor = Some(new);
@@ -147,6 +151,7 @@ impl StateStore {
         self.entries.values().map(previous).collect()
     }
 
+    /// Records that a new station runs the entry's hardware.
     pub fn attach(&mut self, id: EntryId, line: Arc<Line>, key: Key) {
         self.stations.insert(key, (id, line.clone()));
         if let Some(entry) = self.entries.get_mut(&id) {
@@ -155,7 +160,7 @@ impl StateStore {
         }
     }
 
-    /// The station has left its line.
+    /// Records that a station has left its line.
     pub fn detach(&mut self, key: Key) {
         if let Some(entry) = self.entry_of(key) {
             entry.station.take_if(|(_, newest)| *newest == key);
@@ -171,11 +176,12 @@ impl StateStore {
         self.entries.get_mut(&self.entry_id_of(key)?)
     }
 
-    /// Has the state file written, after a change to a record.
+    /// Asks for the state file to be written, after a change to a record.
     pub fn mark_changed(&self) {
         self.changed.notify_one();
     }
 
+    /// Stores a station's new state. If there is a state file, the station gets a receipt after the next write.
     pub fn handle_save(&mut self, key: Key, state: SavedState, revision: Revision) {
         let Some((_, line)) = self.stations.get(&key) else { return };
         if self.has_state_file {
@@ -187,7 +193,8 @@ impl StateStore {
         self.mark_changed();
     }
 
-    /// An OFF that could not be sent is still a later command, so no timer may switch the output on after it.
+    /// Cancels whatever would switch an output on. An OFF that could not be sent is still the latest command, so no
+    /// earlier timer may switch the output on after it.
     pub fn handle_failed_off(&mut self, id: EntryId, point: &str, now: Instant) {
         let Some(entry) = self.entries.get_mut(&id) else { return };
         if let Some((line, key)) = &entry.station {
@@ -202,7 +209,7 @@ impl StateStore {
         self.mark_changed();
     }
 
-    /// What the state file is to hold, and who waits for that.
+    /// Returns what the state file should hold, and the stations that wait for it to be written.
     pub fn take_snapshot(&mut self) -> (Vec<StoredDevice>, Receipts) {
         let stored = |entry: &Entry| StoredDevice::of(&entry.record, entry.settings.as_deref());
         let devices = self.entries.values().filter_map(stored).collect();

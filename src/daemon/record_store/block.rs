@@ -1,4 +1,4 @@
-//! Rows as they lie in a file: one block for each write, compressed and under a checksum.
+//! The format of stored rows. Each write appends one block, which is compressed and has a checksum.
 
 use std::io::{self, Read};
 use std::sync::Arc;
@@ -6,16 +6,19 @@ use std::sync::Arc;
 use crate::bridge::record::Row;
 use crate::model::is_name;
 
-/// Four numbers in little-endian order: the checksum of all that follows, the length of the rows, their count, and the first one's time.
 pub const HEADER_BYTES: usize = 4 + 4 + 4 + 8;
 const MAX_BLOCK_BYTES: usize = 4 << 20;
 const CRC: crc::Crc<u32> = crc::Crc::<u32>::new(&crc::CRC_32_ISO_HDLC);
 
+/// The start of a block. The fields are stored in this order, as little-endian numbers.
 #[derive(Clone, Copy)]
 pub struct Header {
+    /// The CRC of the rest of the header and of the compressed rows.
     checksum: u32,
+    /// The length of the compressed rows in bytes.
     length: u32,
     pub rows: u32,
+    /// The time of the first row.
     pub first_unix_ms: u64,
 }
 
@@ -30,6 +33,7 @@ impl Header {
         Ok(Self { checksum, length, rows, first_unix_ms: u64::from_le_bytes(read_array(file)?) })
     }
 
+    /// The size of the whole block, with its header.
     pub fn block_bytes(self) -> u64 {
         HEADER_BYTES as u64 + u64::from(self.length)
     }
@@ -39,7 +43,7 @@ impl Header {
             .concat()
     }
 
-    /// The packed rows that follow it, if they are whole.
+    /// Reads the compressed rows that follow the header. Returns `None` if they are truncated or damaged.
     pub fn read_compressed(self, file: &mut impl Read) -> Option<Vec<u8>> {
         let length = self.length as usize;
         if length > MAX_BLOCK_BYTES {
@@ -51,7 +55,8 @@ impl Header {
     }
 }
 
-/// Each row is a line of its device, its number, its time and its keys, between tabs. Times count from the row before.
+/// Encodes rows as one block. Before compression, each row is a line with its device, sequence number, time and keys,
+/// separated by tabs. Each time is an offset from the previous row's.
 pub fn encode(rows: &[Row]) -> Vec<u8> {
     let first_unix_ms = rows.first().map_or(0, |row| row.unix_ms);
     let mut text = String::new();

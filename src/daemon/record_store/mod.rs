@@ -1,4 +1,4 @@
-//! The folder in which the record's rows wait for an absent broker.
+//! The record's store: the folder in which rows wait while the broker is unreachable.
 
 mod block;
 mod segments;
@@ -21,39 +21,42 @@ use segments::Segments;
 
 const FORMAT: u64 = 1;
 const LEDGER_FILE: &str = "ledger.json";
-/// The oldest rows go a segment at a time.
+/// `record_limit` is divided into at least this many segments, because the oldest rows are dropped a segment at a time.
 const SEGMENTS_PER_LIMIT: u64 = 32;
 const MAX_SEGMENT_BYTES: u64 = 2 << 20;
 const MAX_ROWS_PER_BLOCK: usize = 1000;
 const ROWS_PER_READ: usize = 4000;
-/// Left on the disk for the state file and everything else.
+/// The disk space that is left free for the state file and everything else.
 const MIN_FREE_BYTES: u64 = 1 << 20;
 const WARNING_INTERVAL: Duration = Duration::from_secs(600);
 
+/// The content of the ledger's file. The names of the fields are its format.
 #[derive(Deserialize, Serialize)]
 struct LedgerFile {
     format: u64,
-    /// The name of its bridge's state file. Another bridge's rows must not be taken for ours.
+    /// The name of the owning bridge's state file. It keeps one bridge from taking another's rows for its own.
     owner: String,
-    /// The bridge has stopped cleanly, so no number is missing here.
+    /// The bridge stopped cleanly, so the ledger has every sequence number that was assigned.
     is_complete: bool,
     ledger: Ledger,
 }
 
+/// Does the disk I/O for the record's journal.
 pub struct RecordStore {
     folder: PathBuf,
     owner: String,
+    /// The most bytes that the segments may take together.
     limit: u64,
-    /// Or why the folder must be left alone.
+    /// The segments, or the reason why the folder must not be touched.
     segments: Result<Segments, String>,
-    /// This process has written the ledger.
+    /// This process has written the ledger, or tried to, so it must mark the ledger as complete when it stops.
     has_used_ledger: bool,
     dropped: u64,
     warnings: LogThrottle,
 }
 
 impl RecordStore {
-    /// Writes nothing, unless it has to set something aside.
+    /// Opens the store and reads its ledger. This changes nothing on the disk, except to set aside what cannot be used.
     pub fn open_folder(folder: PathBuf, owner: String, limit: u64) -> (Self, Ledger) {
         let warnings = LogThrottle::new(WARNING_INTERVAL, 4);
         let mut store =
@@ -73,17 +76,19 @@ impl RecordStore {
         (store, ledger)
     }
 
-    /// The store of a lone bridge with this state file.
+    /// Opens the store of a bridge that has this state file and shares its folder with no other bridge.
     #[cfg(test)]
     pub fn open(state_file: &std::path::Path, limit: u64) -> (Self, Ledger) {
         let owner = state_file.file_name().unwrap_or_default().to_string_lossy().into_owned();
         Self::open_folder(state_file.with_file_name("record"), owner, limit)
     }
 
+    /// Whether an earlier folder was set aside, in which case sequence numbers have been used before.
     fn has_set_aside(&self) -> bool {
         self.folder.with_added_extension("unread-1").exists()
     }
 
+    /// Returns `None` if there is no usable ledger, and an error if the folder must not be touched.
     fn read_ledger(&self) -> Result<Option<Ledger>, String> {
         let path = self.folder.join(LEDGER_FILE);
         let json = match std::fs::read(&path) {
@@ -143,7 +148,7 @@ impl RecordStore {
             .is_ok_and(|disk| disk.f_bavail.saturating_mul(disk.f_frsize) < MIN_FREE_BYTES + bytes)
     }
 
-    /// True if older rows had to go.
+    /// Appends rows, and drops the oldest segments if there is no room. Returns whether any were dropped.
     fn append(&mut self, rows: &[Row]) -> io::Result<bool> {
         let segment_bytes = (self.limit / SEGMENTS_PER_LIMIT).min(MAX_SEGMENT_BYTES);
         let blocks: Vec<u8> = rows.chunks(MAX_ROWS_PER_BLOCK).flat_map(block::encode).collect();
@@ -181,7 +186,10 @@ impl RecordStore {
         }
     }
 
-    /// The ledger is saved whenever the oldest stored row changes, so that a hole before it is known after a crash.
+    /// Does the I/O of one task. This blocks.
+    ///
+    /// The ledger is saved whenever the oldest stored row changes, so that a gap before that row is known after a
+    /// crash.
     pub fn perform(&mut self, task: &StoreTask, is_final: bool) -> StoreResult {
         let has_rows = !task.append.is_empty();
         let mut oldest_row_changes = false;
@@ -217,12 +225,13 @@ impl RecordStore {
         StoreResult { has_appended, loaded, first_segment, unread: self.backlog() }
     }
 
-    /// Gives the bridge what an earlier process has left. What is returned goes to [`Self::serve`].
+    /// Gives the bridge's journal what an earlier process left. Pass the returned `Notify` to [`Self::serve`].
     pub fn attach(&self, ledger: Ledger, bridge: &Bridge) -> Arc<Notify> {
         bridge.with_journal(|journal| journal.attach_store(ledger, self.backlog()))
     }
 
-    /// Does each chore on another thread, and stores what is left once `stop` has ended.
+    /// Runs each of the journal's tasks on a blocking thread. When `stop` completes, stores the remaining rows and
+    /// returns.
     pub async fn serve(mut self, bridge: Arc<Bridge>, wake_up: Arc<Notify>, mut stop: oneshot::Receiver<()>) {
         loop {
             let is_final = stop.try_recv() != Err(oneshot::error::TryRecvError::Empty);

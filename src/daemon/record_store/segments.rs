@@ -1,4 +1,4 @@
-//! The files that rows are appended to and read from, oldest first.
+//! The segments: the numbered files that rows are appended to, and read back from, oldest first.
 
 use std::collections::VecDeque;
 use std::fs::{self, File};
@@ -15,6 +15,7 @@ const EXTENSION: &str = ".rows";
 struct Segment {
     number: u64,
     bytes: u64,
+    /// The offset of the first block that has not been read back.
     read_bytes: u64,
     unread_rows: u64,
 }
@@ -23,7 +24,7 @@ pub struct Segments {
     folder: PathBuf,
     list: VecDeque<Segment>,
     last_number: u64,
-    /// The last segment, if this process has begun it and every write to it has worked.
+    /// The last segment's file, if this process created it and every write to it has succeeded.
     appending: Option<File>,
 }
 
@@ -34,6 +35,7 @@ fn read_block(file: &mut BufReader<File>) -> Option<(Header, Vec<Row>)> {
 }
 
 impl Segments {
+    /// Finds the segments in the folder, and counts their rows.
     pub fn open(folder: PathBuf) -> Self {
         let names = fs::read_dir(&folder).into_iter().flatten().flatten().map(|entry| entry.file_name());
         let mut numbers: Vec<u64> =
@@ -49,7 +51,7 @@ impl Segments {
         self.folder.join(format!("{number:010}{EXTENSION}"))
     }
 
-    /// It ends at the first block that is not whole.
+    /// Measures a segment, up to the first block that is truncated or damaged.
     fn scan_segment(&self, number: u64) -> Segment {
         let mut segment = Segment { number, ..Segment::default() };
         let path = self.path(number);
@@ -80,11 +82,12 @@ impl Segments {
         self.list.iter().map(|segment| segment.unread_rows).sum()
     }
 
+    /// The number of the oldest segment, or of the next one to be created if there is none.
     pub fn first_number(&self) -> u64 {
         self.list.front().map_or(self.last_number.saturating_add(1), |segment| segment.number)
     }
 
-    /// A segment takes no more once it has `segment_bytes`.
+    /// Appends blocks, and syncs them to the disk. A new segment is started once the last has reached `segment_bytes`.
     pub fn append(&mut self, blocks: &[u8], rows: usize, segment_bytes: u64) -> io::Result<()> {
         let has_room = self.list.back().is_some_and(|last| last.bytes < segment_bytes);
         let mut file = match self.appending.take().filter(|_| has_room) {
@@ -118,6 +121,8 @@ impl Segments {
         Ok(BufReader::new(file))
     }
 
+    /// Reads whole blocks from one segment, until there are `min_rows` or the segment ends. Each row is paired with the
+    /// segment's number.
     pub fn read(&mut self, min_rows: usize) -> Vec<(u64, Row)> {
         let Some(index) = self.first_unread_index() else { return Vec::new() };
         let mut file = self.open_at_unread_rows(&self.list[index]).ok();
@@ -142,6 +147,7 @@ impl Segments {
         rows
     }
 
+    /// The time of the oldest row that has not been read back.
     pub fn oldest_unread(&self) -> Option<SystemTime> {
         let segment = &self.list[self.first_unread_index()?];
         let mut file = self.open_at_unread_rows(segment).ok()?;
@@ -149,11 +155,12 @@ impl Segments {
         SystemTime::UNIX_EPOCH.checked_add(Duration::from_millis(header.first_unix_ms))
     }
 
+    /// Whether the oldest segment has been read completely, and the journal no longer needs it.
     pub fn is_first_delivered(&self, first_needed: u64) -> bool {
         self.list.front().is_some_and(|first| first.number < first_needed && first.unread_rows == 0)
     }
 
-    /// How many of its rows had not been read.
+    /// Deletes the oldest segment, and returns how many of its rows had not been read.
     pub fn remove_first(&mut self) -> Option<u64> {
         let first = self.list.pop_front()?;
         if self.list.is_empty() {

@@ -1,3 +1,5 @@
+//! Tests of the journal together with its store, across restarts, crashes and damaged files.
+
 use std::path::Path;
 use std::time::Instant;
 
@@ -28,7 +30,7 @@ impl Process {
         }
     }
 
-    /// One a second.
+    /// Adds rows at a rate of one a second.
     fn add(&mut self, rows: u32) -> &mut Self {
         for row in 0..rows {
             self.journal.add(&"d".into(), SystemTime::now(), format!(r#""values":{{"a":{row}}}"#), self.now);
@@ -38,7 +40,7 @@ impl Process {
         self
     }
 
-    /// The number of each row, after that of the rows lost before it.
+    /// Delivers all rows. Returns the sequence number and the `lost` value of each.
     fn deliver(&mut self) -> Vec<(u64, Option<Json>)> {
         let mut rows = Vec::new();
         loop {

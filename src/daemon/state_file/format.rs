@@ -1,4 +1,4 @@
-//! The state file's JSON. Each time in it is in milliseconds after `written`.
+//! The state file's JSON format. Each time in the file is an offset in milliseconds from `written`.
 
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
@@ -26,7 +26,7 @@ struct Device {
     connection: Option<String>,
 }
 
-/// One point in format 1, which listed them by device id and point name.
+/// One point in format 1, which listed the points by device id and point name.
 #[derive(Deserialize)]
 struct PointOfFormat1 {
     timer: Option<TimerOfFormat1>,
@@ -43,6 +43,7 @@ struct TimerOfFormat1 {
     is_off: bool,
 }
 
+/// Converts a device from format 1 to the current format.
 fn migrate(id: String, points: BTreeMap<String, PointOfFormat1>) -> Device {
     let mut state = SavedState::default();
     for (name, point) in points {
@@ -52,7 +53,7 @@ fn migrate(id: String, points: BTreeMap<String, PointOfFormat1>) -> Device {
             state.shutters.insert(name.clone(), shutter);
         }
         let output = SavedOutput {
-            // Format 1 shows `invert` only by the level that a timer ends with.
+            // In format 1, `invert` can only be inferred from the level that a timer ends with.
             is_inverted: point.timer.map(|timer| timer.level == timer.is_off),
             timer: point.timer.map(|TimerOfFormat1 { at, is_off, .. }| Timer {
                 at,
@@ -71,6 +72,7 @@ fn migrate(id: String, points: BTreeMap<String, PointOfFormat1>) -> Device {
 }
 
 pub fn encode(devices: &[StoredDevice], written: Clocks, now: Instant) -> Vec<u8> {
+    // Subtracting instants saturates at zero, so at most one of the two differences counts.
     let offset = |time: Instant, _| (time - now).as_millis() as i64 - (now - time).as_millis() as i64;
     let device = |StoredDevice { record, connection }: &StoredDevice| Device {
         record: record.clone().map_times(&offset),
@@ -80,8 +82,9 @@ pub fn encode(devices: &[StoredDevice], written: Clocks, now: Instant) -> Vec<u8
     serde_json::to_vec_pretty(&Contents { format: FORMAT, written, devices }).unwrap_or_default()
 }
 
+/// Parses a file of the current format or of format 1. `clocks` and `now` must be readings of the same moment.
 pub fn decode(bytes: &[u8], clocks: &Clocks, now: Instant) -> Result<Vec<StoredDevice>, String> {
-    // The error names only the place, because the text there may be a password.
+    // The message gives only the line number, because the text there may be a password.
     let damage_message = |error: serde_json::Error| format!("it is damaged at line {}", error.line());
     let format = serde_json::from_slice::<serde_json::Value>(bytes).ok().and_then(|json| json["format"].as_u64());
     if format.is_some_and(|format| format > FORMAT) {

@@ -1,4 +1,4 @@
-//! The state file, in which the saved state of each device outlives the process.
+//! The state file, which keeps the saved state of each device across restarts.
 
 pub mod clocks;
 pub mod format;
@@ -25,19 +25,20 @@ use reserved::ReservedFile;
 
 const MAX_FILE_BYTES: u64 = 16 << 20;
 const RETRY_INTERVAL: Duration = Duration::from_secs(1);
-/// The space that is reserved: enough for some dozen timers, and more for each output that has a guard.
+/// The disk space that is reserved, which is enough for a few dozen timers. Each guard adds to it.
 const MIN_RESERVED_BYTES: u64 = 32 << 10;
 const RESERVED_BYTES_PER_GUARD: u64 = 2 << 10;
 
 #[derive(Clone, Copy, PartialEq)]
 enum FileStatus {
     UpToDate,
-    /// The last write has failed, or did so before this process started.
+    /// The file has missed a change, because the last write failed, in this process or in an earlier one.
     Outdated,
-    /// What is in its place could be neither read nor set aside, and must not be overwritten.
+    /// The path holds something that could be neither read nor set aside, and that must not be overwritten.
     Blocked,
 }
 
+/// Reads the state file at the start, and then keeps it up to date.
 pub struct StateFile {
     path: PathBuf,
     file: ReservedFile,
@@ -47,7 +48,7 @@ pub struct StateFile {
     has_warned: bool,
 }
 
-/// How many outputs, gates and alarms may come to have a saved state without any `for`.
+/// Counts the guarded outputs, gates and alarms, which can get saved state even if no command has a `for`.
 fn count_guards(devices: &[DeviceSettings]) -> u64 {
     let behaviours = devices.iter().map(|device| &device.station.behaviours);
     behaviours
@@ -56,7 +57,8 @@ fn count_guards(devices: &[DeviceSettings]) -> u64 {
 }
 
 impl StateFile {
-    /// Reads the file, and reserves its space if `devices` will need it. It blocks, so it is for the start only.
+    /// Reads the file, and reserves its disk space if `devices` will need that. This blocks, so it is only for the
+    /// start.
     pub fn open(path: PathBuf, devices: &[DeviceSettings]) -> Self {
         let guards = count_guards(devices);
         let capacity = (MIN_RESERVED_BYTES + guards * RESERVED_BYTES_PER_GUARD).min(MAX_FILE_BYTES / 2);
@@ -69,7 +71,7 @@ impl StateFile {
             Ok(stored) => state_file.stored = stored,
             Err(reason) => state_file.handle_unreadable_file(&reason),
         }
-        // A file that cannot be written now may have missed changes earlier too.
+        // Writing the file back also tests it: a file that cannot be written now may have missed changes earlier too.
         if state_file.status != FileStatus::Blocked && (guards > 0 || !state_file.stored.is_empty()) {
             let text = format::encode(&state_file.stored, Clocks::read(), clock::now());
             if let Err(error) = state_file.file.replace(&text) {
@@ -79,7 +81,8 @@ impl StateFile {
         state_file
     }
 
-    /// An empty file, which a full disk still has room for. It says that the state file has missed a change.
+    /// The path of a marker which says that the state file has missed a change. The marker is empty, so that it can be
+    /// created even on a full disk.
     fn outdated_marker(&self) -> PathBuf {
         self.path.with_added_extension("outdated")
     }
@@ -97,7 +100,8 @@ impl StateFile {
         );
     }
 
-    /// What it holds, as the old site. Paths in a device's keys start at the folder of `configuration`.
+    /// Returns the file's devices as the old site. Relative paths in their settings start at the folder of
+    /// `configuration`.
     pub fn restored(&self, configuration: &Path) -> Restored {
         let device = |StoredDevice { record, connection }: &StoredDevice| {
             let settings = match connection.as_ref().map(|keys| read_connection(record, keys, configuration)) {
@@ -114,7 +118,7 @@ impl StateFile {
         Restored { devices: self.stored.iter().map(device).collect(), trust }
     }
 
-    /// Returns the failure in words.
+    /// Marks the file as outdated after a failed write, and warns once. Returns the error message.
     fn handle_failure(&mut self, error: &io::Error) -> String {
         let advice = "make room or the folder writable, or name another with `state_file`";
         let reason = format!("cannot write {}: {error}; {advice}", self.path.display());
@@ -129,7 +133,7 @@ impl StateFile {
         reason
     }
 
-    /// It blocks.
+    /// Writes the devices, unless the file has them already. This blocks.
     fn store(&mut self, devices: Vec<StoredDevice>) -> Result<(), String> {
         if self.status == FileStatus::Blocked && self.path.symlink_metadata().is_ok() {
             let error = io::Error::other("something that could not be read is in its place");
@@ -148,7 +152,7 @@ impl StateFile {
         Ok(())
     }
 
-    /// Writes each change on another thread, and the last one once `stop` has ended.
+    /// Writes each change, on a blocking thread. When `stop` completes, writes a last time and returns.
     pub async fn serve(mut self, bridge: Arc<Bridge>, mut stop: oneshot::Receiver<()>) {
         let mut is_stopping = false;
         while !is_stopping {

@@ -1,7 +1,7 @@
 //! A file that can still be replaced when its disk is full.
 //!
-//! A spare file beside it holds the space. Each version is written over the spare, and the two then swap names, so a
-//! power cut leaves either the old version or the new one. Both files are filled up with spaces, which JSON allows.
+//! A spare file beside it reserves the space. Each version is written over the spare, and then the two files swap
+//! names, so a power cut leaves either the old version or the new one. Both are padded with spaces, which JSON allows.
 
 use std::fs::{File, Permissions};
 use std::io;
@@ -12,7 +12,7 @@ use rustix::fs::{CWD, RenameFlags, renameat_with};
 
 use crate::daemon::durable::sync_folder_of;
 
-/// Only the bridge's user may read it, since it can hold a device's password.
+/// Only the bridge's user may read the file, because it can contain a device's password.
 const MODE: u32 = 0o600;
 
 #[derive(Clone)]
@@ -20,7 +20,7 @@ pub struct ReservedFile {
     path: PathBuf,
     /// The size that both files are kept at.
     capacity: u64,
-    /// Past this, both files hold only spaces. It is unknown until each has been written once.
+    /// The length of the longest text so far. Once each file has been written, both hold only spaces beyond this.
     max_text_bytes: usize,
     writes: u64,
 }
@@ -37,13 +37,14 @@ impl ReservedFile {
     /// Opens the spare, and grows it as far as the disk allows.
     fn open_spare(&self) -> io::Result<File> {
         let spare = File::options().write(true).create(true).truncate(false).mode(MODE).open(self.spare_path())?;
-        // A file system without modes refuses this.
+        // A file system without permissions refuses this, which is no reason to fail.
         _ = spare.set_permissions(Permissions::from_mode(MODE));
         let size = spare.metadata()?.len();
         _ = spare.write_all_at(&vec![b' '; self.capacity.saturating_sub(size) as usize], size);
         Ok(spare)
     }
 
+    /// Replaces the file's content atomically.
     pub fn replace(&mut self, text: &[u8]) -> io::Result<()> {
         self.max_text_bytes = self.max_text_bytes.max(text.len());
         self.capacity = self.capacity.max((text.len() as u64 * 2).next_power_of_two());
@@ -55,7 +56,7 @@ impl ReservedFile {
         spare.write_all_at(&bytes, 0)?;
         spare.sync_data()?;
         let is_file = self.path.symlink_metadata().is_ok_and(|metadata| metadata.is_file());
-        // The first version has nothing to swap with, and some file systems cannot swap.
+        // The first version has no file to swap with, and some file systems cannot swap. A plain rename serves then.
         let has_swapped =
             is_file && renameat_with(CWD, self.spare_path(), CWD, &self.path, RenameFlags::EXCHANGE).is_ok();
         if !has_swapped {
@@ -63,6 +64,7 @@ impl ReservedFile {
         }
         self.writes += 1;
         sync_folder_of(&self.path)?;
+        // Reserve the space for the next version.
         _ = self.open_spare();
         Ok(())
     }

@@ -1,3 +1,5 @@
+//! Tests of the state file's formats, and of what happens when it cannot be read or written.
+
 use std::time::Instant;
 
 use super::format::{decode, encode};
