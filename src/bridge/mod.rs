@@ -258,7 +258,9 @@ impl State {
                 self.store.handle_save(key, *state, revision);
                 self.store.end_finished_cleanup(key);
             }
-            (Update::Acted(act), None) => tracing::info!("on a device that is leaving, {}", acts::describe(&act)),
+            (Update::Acted(act), None) => {
+                tracing::info!("on a device that has left the configuration, {}", acts::describe(&act))
+            }
             (update, Some(position)) if self.devices[position].admits(key, &update, &mut self.changes) => {
                 self.update_device(position, update);
             }

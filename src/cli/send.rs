@@ -43,7 +43,7 @@ async fn send_when_online(direct: &mut Direct, device: &DeviceSettings, command:
             }
             None => {
                 let port = &device.line.port;
-                return Err(format!("nothing came on {port} for a minute; check that the device dials in"));
+                return Err(format!("nothing was received on {port} for a minute; check that the device dials in"));
             }
         }
         update = direct.next_update().await;

@@ -51,7 +51,7 @@ impl DataAccess {
         let bridge = bridge.clone();
         let refusal = Err(reason.clone());
         bridge.restore(Restored { devices: Vec::new(), trust: Trust::Full });
-        tokio::spawn(vital("the refusal of timers", async move {
+        tokio::spawn(vital("the task that refuses timers", async move {
             loop {
                 bridge.saved_state_changed().await;
                 let (_, receipts) = bridge.take_saved_state();

@@ -57,7 +57,7 @@ impl TranscriptFile {
         let write_error = |error| format!("cannot write {}: {error}", path.display());
         file.write_all(head.as_bytes()).map_err(write_error)?;
         let on_dropped =
-            |count| tracing::warn!("the transcript lacks {count} line(s) that its disk did not take in time");
+            |count| tracing::warn!("dropped {count} line(s) of the transcript, because its disk is too slow");
         let output = QueuedWriter::open(file, on_dropped).map_err(write_error)?;
         Ok(Some(Arc::new(Self { output, writer, size: head.len().into() })))
     }
@@ -71,7 +71,7 @@ impl TranscriptFile {
         } else if size < LARGEST {
             self.size.store(LARGEST, Ordering::Relaxed);
             self.output.send(LIMIT_REACHED_LINE.as_bytes());
-            tracing::warn!("the transcript has reached 16 MiB, so recording has stopped; the bridge goes on");
+            tracing::warn!("the transcript has reached 16 MiB, so recording has stopped; the bridge keeps running");
         }
     }
 

@@ -84,7 +84,7 @@ impl<'a> Restore<'a> {
         let names = || points.iter().map(|point| &point.name);
         if let Some(name) = file.settings.keys().find(|name| names().all(|known| known != *name)) {
             return Err(format!(
-                "{} is no setting that can be restored to `{id}`; {}",
+                "{} is not a setting that can be restored to `{id}`; {}",
                 quoted(name),
                 suggest(name, names())
             ));
@@ -144,7 +144,7 @@ impl<'a> Restore<'a> {
             Err(reason) => reason,
             Ok(_) if options.read_only == Some(true) => "the configuration makes it `read_only`",
             Ok(Value::Number(number)) if !allowed.is_some_and(|range| range.spans(*number)) => {
-                "it is past the configuration's `min` or `max`"
+                "it is outside the configuration's `min` or `max`"
             }
             Ok(_) => return None,
         };

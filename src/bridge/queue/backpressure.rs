@@ -124,8 +124,8 @@ impl Backpressure {
         let previous_overrun = queue.last_overrun.replace(now);
         if previous_overrun.is_some_and(|previous| pause.since < previous + REPEATED_OVERRUN_WINDOW) {
             let warning = format_args!(
-                "`{device}` gives more changes than the link to the broker carries, so its line has to pause; have it \
-                 send less, or give its points a `deadband`"
+                "`{device}` produces more changes than the connection to the broker can carry, so its line has to \
+                 pause; have it send less, or give its points a `deadband`"
             );
             self.warnings.warn(device, now, warning);
         }

@@ -171,7 +171,7 @@ impl RecordStore {
             let cause = if is_over_limit { "it has reached `record_limit`" } else { "its disk is full" };
             self.warn(
                 cause,
-                format_args!("{cause}, so the oldest rows are dropped; the next that is sent says how many"),
+                format_args!("{cause}, so the oldest rows are dropped; the next row that is sent says how many"),
             );
         }
     }

@@ -65,7 +65,10 @@ impl Segments {
             }
         }
         if fs::metadata(&path).is_ok_and(|file| file.len() > segment.bytes) {
-            tracing::warn!("{} has a torn end, as after a power cut; the rows before it are sent", path.display());
+            tracing::warn!(
+                "{} is truncated or damaged at its end, as after a power cut; the rows before that are sent",
+                path.display()
+            );
         }
         segment
     }
