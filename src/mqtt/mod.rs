@@ -18,7 +18,7 @@ mod watcher;
 
 pub use cleanup::forget;
 #[cfg(test)]
-pub use client::stand_in;
+pub use client::mock;
 #[cfg(any(test, fuzzing))]
 pub use client::{check_any_frames, check_any_packets};
 pub use self_check::OnlineFlag;

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use super::earlier::Earlier;
+use super::previous_info::Earlier;
 use super::search::Search;
 use crate::model::quoted;
 use crate::mqtt::self_check::Owner;

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::Deserialize;
 
-use super::earlier::{EarlierDevice, EarlierPoint};
+use super::previous_info::{EarlierDevice, EarlierPoint};
 use crate::bridge::{Bridge, FAILURE_EVENT, OWN_ID, RELOAD, SEVERAL_POINTS, SNAPSHOT, Standing};
 use crate::mqtt::Topics;
 use crate::mqtt::publish::platforms;

@@ -4,7 +4,7 @@
 
 use std::collections::BTreeSet;
 
-use super::earlier::Earlier;
+use super::previous_info::Earlier;
 use super::leftovers::Leftovers;
 use crate::bridge::OWN_ID;
 use crate::model::is_name;

@@ -10,7 +10,7 @@ use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use super::node::Node;
 use super::packet::Hello;
-use super::terms::Terms;
+use super::connect_options::Terms;
 use super::{Cause, Connection, Incoming, Limits, Outgoing, Protocol, Publication, Reason, socket, websocket};
 use crate::model::{Secret, Span, quoted};
 use crate::mqtt::settings::{Broker, Settings, Version};
@@ -239,7 +239,7 @@ impl Dialer {
 
 #[cfg(test)]
 mod tests {
-    use super::super::cause::Remarks;
+    use super::super::error::Remarks;
     use super::*;
 
     #[test]

@@ -1,6 +1,6 @@
 //! An MQTT 5 and 3.1.1 client's connection: the socket and the packets. It decides nothing about what is sent.
 
-mod cause;
+mod error;
 mod connection;
 mod dialer;
 mod node;
@@ -9,11 +9,11 @@ mod properties;
 mod reader;
 mod socket;
 #[cfg(test)]
-pub mod stand_in;
-mod terms;
+pub mod mock;
+mod connect_options;
 mod websocket;
 
-pub use cause::{Cause, Reason};
+pub use error::{Cause, Reason};
 pub use connection::Connection;
 pub use dialer::{Agreement, Dialer};
 pub use packet::{Delivery, Incoming, Limits, Outgoing, Protocol, Publication, Subscription};

@@ -2,7 +2,7 @@
 
 use url::Url;
 
-use super::terms::Terms;
+use super::connect_options::Terms;
 
 #[derive(Clone)]
 pub struct Node {

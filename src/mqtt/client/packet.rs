@@ -7,7 +7,7 @@ use bytes::{BufMut, Bytes, BytesMut};
 use rumqttc::mqttbytes::v4;
 use rumqttc::v5::mqttbytes::v5;
 
-use super::cause::{Cause, Reason, Remarks};
+use super::error::{Cause, Reason, Remarks};
 use super::properties::{self, Fields, Properties};
 
 const KEEP_ALIVE_SECONDS: u16 = 20;

@@ -44,7 +44,7 @@ pub type Socket = Box<dyn Stream>;
 /// `host` is a name or an IP address without brackets.
 pub async fn open(host: &str, port: u16, tls: Option<Arc<ClientConfig>>, deadline: Instant) -> Result<Socket, Cause> {
     #[cfg(test)]
-    if let Some(opened) = super::stand_in::open(host) {
+    if let Some(opened) = super::mock::open(host) {
         return Ok(Box::new(opened.map_err(Cause::Unreachable)?));
     }
     let addresses: Vec<_> = lookup_host((host, port)).await.map_err(Cause::Lookup)?.collect();

@@ -1,7 +1,7 @@
 //! From the broker's messages to commands.
 
 mod inbox;
-mod probation;
+mod stability;
 
 pub use inbox::{Inbox, LONGEST_TOPIC, Redeliveries};
-pub use probation::Probation;
+pub use stability::Probation;

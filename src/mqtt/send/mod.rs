@@ -1,9 +1,9 @@
 //! Gets publishes and subscriptions to a broker, within its limits and through its refusals.
 
-mod owed;
+mod retry_queue;
 mod rate;
 mod sender;
-mod suspicions;
+mod restrictions;
 mod window;
 
 pub use sender::{Sender, Settled};

@@ -6,9 +6,9 @@ use std::time::{Duration, Instant};
 
 use serde_json::Value as Json;
 
-use super::owed::Owed;
+use super::retry_queue::Owed;
 use super::rate::Rate;
-use super::suspicions::{Suspicions, Treatment};
+use super::restrictions::{Suspicions, Treatment};
 use super::window::{Sent, Window};
 use crate::model::{Code, printable, quoted};
 use crate::mqtt::client::{Cause, Limits, Outgoing, Protocol, Reason, Subscription};

@@ -2,7 +2,7 @@
 //!
 //! It does no I/O. It takes packets and the time, and says what to send and when to wake.
 
-mod hearing;
+mod incoming;
 mod home_assistant;
 #[cfg(test)]
 mod tests;

@@ -131,7 +131,7 @@ impl Broker {
         let (call, callers) = mpsc::unbounded_channel();
         let dead_nodes = Rc::<RefCell<Vec<String>>>::default();
         let dead = dead_nodes.clone();
-        crate::mqtt::stand_in::install(move |node| {
+        crate::mqtt::mock::install(move |node| {
             let (ours, theirs) = tokio::io::duplex(1 << 24);
             let is_up = dead.borrow().iter().all(|dead| dead != node) && call.send((node.to_owned(), ours)).is_ok();
             is_up.then_some(theirs).ok_or(std::io::ErrorKind::ConnectionRefused.into())

@@ -5,7 +5,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::earlier::Earlier;
+use super::previous_info::Earlier;
 use super::leftovers::Leftovers;
 use super::search::Search;
 use crate::bridge::Bridge;
