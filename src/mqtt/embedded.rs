@@ -16,11 +16,11 @@ use crate::model::Secret;
 use crate::util::{report_death, vital};
 
 /// Room for a subscriber to be sent every retained message of a large site at once.
-const LONGEST_QUEUE: usize = 200_000;
-const LARGEST_PACKET: u32 = 16 << 20;
-const LONGEST_ABSENCE: Duration = Duration::from_secs(2 * 3600);
-const WINDOW: NonZeroU16 = NonZeroU16::new(128).unwrap();
-const RETAINER: &str = r#"
+const MAX_QUEUED_MESSAGES: usize = 200_000;
+const MAX_PACKET_BYTES: u32 = 16 << 20;
+const MAX_SESSION_EXPIRY: Duration = Duration::from_secs(2 * 3600);
+const MAX_IN_FLIGHT: NonZeroU16 = NonZeroU16::new(128).unwrap();
+const RETAINER_CONFIG: &str = r#"
 max_payload_size = "16MB"
 retained_message_ttl = "0s"
 "#;
@@ -33,11 +33,11 @@ struct Login {
 #[async_trait::async_trait]
 impl Handler for Login {
     async fn hook(&self, parameter: &Parameter, _: Option<HookResult>) -> ReturnType {
-        let known = matches!(parameter, Parameter::ClientAuthenticate(client)
+        let is_valid = matches!(parameter, Parameter::ClientAuthenticate(client)
             if client.username().is_some_and(|name| **name == *self.username)
                 && client.password().is_some_and(|password| self.password.matches(password)));
-        let verdict = if known { AuthResult::Allow(false, None) } else { AuthResult::BadUsernameOrPassword };
-        (false, Some(HookResult::AuthResult(verdict)))
+        let result = if is_valid { AuthResult::Allow(false, None) } else { AuthResult::BadUsernameOrPassword };
+        (false, Some(HookResult::AuthResult(result)))
     }
 }
 
@@ -47,7 +47,7 @@ pub async fn start(settings: &Settings) -> Result<SocketAddr, String> {
     let password = settings.password.clone().filter(|password| !password.expose().is_empty());
     let login = settings.username.clone().zip(password).map(|(username, password)| Login { username, password });
     let (started, outcome) = oneshot::channel();
-    let failed = |why: String| format!("cannot start the embedded broker on {address}: {why}");
+    let failed = |reason: String| format!("cannot start the embedded broker on {address}: {reason}");
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
         .build()
@@ -68,7 +68,7 @@ pub async fn start(settings: &Settings) -> Result<SocketAddr, String> {
     let thread = std::thread::Builder::new().name("broker".into()).stack_size(8 << 20);
     thread.spawn(move || runtime.block_on(vital(NAME, serve))).map_err(|error| failed(error.to_string()))?;
     let outcome = outcome.await.unwrap_or_else(|_| Err("its thread ended".into()));
-    outcome.map_err(|why| failed(format!("{why}; stop what is using that port, or choose another")))
+    outcome.map_err(|reason| failed(format!("{reason}; stop what is using that port, or choose another")))
 }
 
 async fn build(address: SocketAddr, login: Option<Login>) -> rmqtt::Result<(MqttServer, SocketAddr)> {
@@ -78,20 +78,23 @@ async fn build(address: SocketAddr, login: Option<Login>) -> rmqtt::Result<(Mqtt
         .reuseaddr(Some(true))
         .nodelay(true)
         .max_connections(1000)
-        .max_mqueue_len(LONGEST_QUEUE)
-        .max_packet_size(LARGEST_PACKET)
+        .max_mqueue_len(MAX_QUEUED_MESSAGES)
+        .max_packet_size(MAX_PACKET_BYTES)
         // By default everything expires after 5 minutes, and what is unacknowledged for 20 s is sent twice.
         .message_expiry_interval(Duration::ZERO)
         .message_retry_interval(Duration::ZERO)
         // A session holds its client's queue, so none may outlive its client for ever.
-        .max_session_expiry_interval(LONGEST_ABSENCE)
-        .max_inflight(WINDOW)
+        .max_session_expiry_interval(MAX_SESSION_EXPIRY)
+        .max_inflight(MAX_IN_FLIGHT)
         .allow_anonymous(login.is_none())
         .bind()?
         .tcp()?;
     let bound = listener.local_addr()?;
-    let context =
-        ServerContext::new().busy_check_enable(false).plugins_config_map_add("rmqtt-retainer", RETAINER).build().await;
+    let context = ServerContext::new()
+        .busy_check_enable(false)
+        .plugins_config_map_add("rmqtt-retainer", RETAINER_CONFIG)
+        .build()
+        .await;
     rmqtt_retainer::register(&context, true, true).await?;
     if let Some(login) = login {
         let hooks = context.extends.hook_mgr().register();

@@ -18,7 +18,7 @@ pub enum Role {
     /// Sent to our own set-topics, to see that commands would arrive.
     Probe,
     /// An event or a result, which is never sent twice.
-    Passing(Box<Change>),
+    Transient(Box<Change>),
     /// Of a device's record, with its number.
     Row(Arc<str>, u64),
 }
@@ -41,7 +41,7 @@ impl Message {
     }
 
     pub fn is_retained(&self) -> bool {
-        !matches!(self.role, Role::Probe | Role::Passing(_) | Role::Row(..))
+        !matches!(self.role, Role::Probe | Role::Transient(_) | Role::Row(..))
     }
 
     /// Whether it gives way to others where the broker takes only so many.
@@ -50,7 +50,7 @@ impl Message {
     }
 
     pub fn has_expired(&self, now: Instant) -> bool {
-        matches!(&self.role, Role::Passing(change) if change.expires().is_some_and(|expires| expires < now))
+        matches!(&self.role, Role::Transient(change) if change.expires().is_some_and(|expires| expires < now))
     }
 
     pub fn is_erasure(&self) -> bool {
@@ -58,15 +58,15 @@ impl Message {
     }
 
     /// Logs the loss of an event or a result. The rest is published again by and by.
-    pub fn dropped(&self, why: &str) {
-        if let Role::Passing(change) = &self.role {
-            change.dropped(why);
+    pub fn dropped(&self, reason: &str) {
+        if let Role::Transient(change) = &self.role {
+            change.dropped(reason);
         }
     }
 
     pub fn publication(&self, limits: &Limits) -> Publication<'_> {
         let correlation = match &self.role {
-            Role::Passing(change) => change.return_address().and_then(|address| address.correlation.as_deref()),
+            Role::Transient(change) => change.return_address().and_then(|address| address.correlation.as_deref()),
             _ => None,
         };
         let retain = self.is_retained() && limits.retain;
@@ -86,9 +86,9 @@ impl Message {
             Role::Row(..) => "a row of the record",
             Role::Online => "the bridge's state",
             Role::Probe => "the bridge's test message",
-            Role::Passing(change) if change.return_address().is_some() => "a response",
-            Role::Passing(change) if matches!(**change, Change::Result { .. }) => "a result",
-            Role::Passing(_) => "an event",
+            Role::Transient(change) if change.return_address().is_some() => "a response",
+            Role::Transient(change) if matches!(**change, Change::Result { .. }) => "a result",
+            Role::Transient(_) => "an event",
         }
     }
 }
@@ -117,7 +117,7 @@ pub enum Request {
 
 impl Request {
     /// A subscription at QoS 0.
-    pub fn look_up(purpose: Purpose, filters: Vec<String>) -> Self {
+    pub fn subscribe_qos_0(purpose: Purpose, filters: Vec<String>) -> Self {
         Self::Subscribe(purpose, Subscription { filters, ..Subscription::default() })
     }
 

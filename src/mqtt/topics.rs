@@ -8,7 +8,7 @@ pub const ONLINE: &str = "online";
 pub const OFFLINE: &str = "offline";
 pub const AVAILABILITY: &str = "availability";
 /// EMQX hangs up on a publish to more, and mosquitto past 200, although they pass on such a response topic.
-pub const MOST_LEVELS: usize = 128;
+pub const MAX_TOPIC_LEVELS: usize = 128;
 
 #[derive(Clone)]
 pub struct Topics {
@@ -67,15 +67,15 @@ impl Topics {
     }
 
     /// Where Home Assistant may say that it has started.
-    pub fn births(&self) -> Vec<String> {
+    pub fn status_topics(&self) -> Vec<String> {
         let HomeAssistant { enabled, discovery_prefix, status_topic, .. } = &self.home_assistant;
-        let mut births = match status_topic {
+        let mut status_topics = match status_topic {
             _ if !enabled => Vec::new(),
             Some(topic) => vec![topic.clone()],
             None => [HomeAssistant::USUAL_PREFIX, discovery_prefix].map(|prefix| format!("{prefix}/status")).into(),
         };
-        births.dedup();
-        births
+        status_topics.dedup();
+        status_topics
     }
 
     pub fn discovery(&self, platform: &str, object: &str) -> String {
@@ -95,7 +95,7 @@ impl Topics {
     }
 
     /// The prefix and the platform of a discovery topic with our node's name.
-    pub fn discovery_place<'a>(&self, topic: &'a str) -> Option<(&'a str, &'a str)> {
+    pub fn parse_discovery_topic<'a>(&self, topic: &'a str) -> Option<(&'a str, &'a str)> {
         let (rest, _object) = topic.strip_suffix("/config")?.rsplit_once('/')?;
         rest.strip_suffix(&self.node)?.strip_suffix('/')?.rsplit_once('/')
     }
@@ -105,8 +105,8 @@ impl Topics {
         let is_under =
             |tree: &str| topic.strip_prefix(tree).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'));
         let is_taken = is_under(&self.base) || is_under(&self.home_assistant.discovery_prefix);
-        let is_sound = is_plain_topic(topic) && topic.split('/').count() <= MOST_LEVELS;
-        is_sound && !is_taken && self.births().iter().all(|birth| birth != topic)
+        let is_sound = is_plain_topic(topic) && topic.split('/').count() <= MAX_TOPIC_LEVELS;
+        is_sound && !is_taken && self.status_topics().iter().all(|birth| birth != topic)
     }
 
     /// The levels of a topic below the base.

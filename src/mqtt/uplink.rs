@@ -8,7 +8,7 @@ use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
 use super::cleanup::Leftovers;
-use super::client::{Agreement, Cause, Connection, Dialer, Reason};
+use super::client::{Connection, ConnectionError, Dialer, Negotiated, ReasonCode};
 use super::self_check::OnlineFlag;
 use super::session::{Loss, Session};
 use super::topics::OFFLINE;
@@ -30,7 +30,7 @@ const AFTER_PAUSE: Duration = Duration::from_millis(50);
 
 enum Ended {
     Stopped,
-    Lost(Cause),
+    Lost(ConnectionError),
     BetterTerms,
 }
 
@@ -87,13 +87,13 @@ impl Uplink {
             let began = now();
             wait = match attempt {
                 Err(failures) => self.report_failures(&failures),
-                Ok(agreement) => match self.use_connection(agreement, stop.as_mut()).await {
+                Ok(negotiated) => match self.use_connection(negotiated, stop.as_mut()).await {
                     Ended::Stopped => break,
                     Ended::Lost(cause) => self.report_loss(&cause, now() - began),
                     Ended::BetterTerms => {
                         tracing::info!("the broker takes better terms after all; connecting again on those");
-                        self.session.lost(&Cause::HungUp, now());
-                        self.dialer.forget_terms();
+                        self.session.lost(&ConnectionError::HungUp, now());
+                        self.dialer.clear_cached_options();
                         Duration::ZERO
                     }
                 },
@@ -103,14 +103,14 @@ impl Uplink {
         self.session.drop_waiting("the bridge stopped before the broker could take it");
     }
 
-    async fn use_connection(&mut self, agreement: Agreement, stop: Pin<&mut impl Future<Output = ()>>) -> Ended {
+    async fn use_connection(&mut self, negotiated: Negotiated, stop: Pin<&mut impl Future<Output = ()>>) -> Ended {
         let address = self.dialer.address();
-        tracing::info!("connected to the broker at {address} over {}", agreement.connection.protocol());
-        self.session.turn_to(address);
-        let better_terms = self.dialer.find_better_terms(&agreement);
-        let Agreement { mut connection, limits, is_guess, may_share_id, .. } = agreement;
+        tracing::info!("connected to the broker at {address} over {}", negotiated.connection.protocol());
+        self.session.switch_node(address);
+        let better_terms = self.dialer.find_better_options(&negotiated);
+        let Negotiated { mut connection, limits, is_guess, may_share_id, .. } = negotiated;
         self.may_share_id = may_share_id;
-        connection.expect_large(Some(self.info_topic.clone()));
+        connection.allow_large_message(Some(self.info_topic.clone()));
         self.session.connected(connection.protocol(), limits, now());
         let ended = tokio::select! {
             biased;
@@ -127,20 +127,20 @@ impl Uplink {
         };
         if !matches!(timeout(LONGEST_FAREWELL, farewell).await, Ok(Ok(()))) {
             tracing::warn!("the broker did not take the last messages; it will publish `offline` itself");
-            self.session.lost(&Cause::HungUp, now());
+            self.session.lost(&ConnectionError::HungUp, now());
         }
         ended
     }
 
     /// Runs until the session has stopped. Can be cancelled.
-    async fn exchange(&mut self, connection: &mut Connection) -> Result<(), Cause> {
+    async fn exchange(&mut self, connection: &mut Connection) -> Result<(), ConnectionError> {
         loop {
             let start = now();
             self.session.transmit(start, &mut |packet| connection.queue(packet));
             if self.session.has_stopped() {
                 return Ok(());
             }
-            connection.invite_more();
+            connection.acknowledge_tcp_if_idle();
             let deadline = self.session.deadline(connection.is_inside_packet());
             let deadline = if current_pause().is_some() { deadline.max(start + AFTER_PAUSE) } else { deadline };
             let wake = self.session.pause(start).map_or(deadline, |until| until.min(deadline));
@@ -157,24 +157,24 @@ impl Uplink {
                 () = self.bridge.changed(), if self.session.wants_changes(start) => {}
                 Some(Ok(searched)) = self.searches.join_next() => match searched {
                     Ok(found) => self.session.take_found(found),
-                    Err(why) => tracing::warn!("some leftovers of earlier runs may stay: {why}"),
+                    Err(reason) => tracing::warn!("some leftovers of earlier runs may stay: {reason}"),
                 },
             }
             if now() >= deadline && current_pause().is_none() {
-                self.session.take_time(connection.is_inside_packet(), now())?;
+                self.session.handle_timeout(connection.is_inside_packet(), now())?;
                 self.start_search();
             }
         }
     }
 
     /// Takes all that has arrived, so that the answers share a write. True if there was a command among it.
-    fn take_packets(&mut self, connection: &mut Connection) -> Result<bool, Cause> {
+    fn take_packets(&mut self, connection: &mut Connection) -> Result<bool, ConnectionError> {
         let waiting_since = self.input_age.note_read(connection.may_have_more());
         let now = now();
         let age = waiting_since.map_or(Duration::ZERO, |since| now - since);
-        self.session.note_input(now);
+        self.session.record_input(now);
         let mut had_command = false;
-        while let Some(packet) = connection.take_packet()? {
+        while let Some(packet) = connection.poll_packet()? {
             had_command |= self.session.take_packet(packet, age, now)?;
         }
         Ok(had_command)
@@ -186,7 +186,7 @@ impl Uplink {
         if self.may_share_id && !search.is_needed() || std::mem::replace(&mut self.has_searched, true) {
             return;
         }
-        let dialer = self.dialer.passing();
+        let dialer = self.dialer.for_temporary_client();
         self.searches.spawn(async move {
             let mut watcher = Watcher::dial(dialer, None).await?;
             let found = search.run(&mut watcher).await;
@@ -196,7 +196,7 @@ impl Uplink {
     }
 
     /// Gives the time to wait.
-    fn report_loss(&mut self, cause: &Cause, life: Duration) -> Duration {
+    fn report_loss(&mut self, cause: &ConnectionError, life: Duration) -> Duration {
         let Loss { guess, had_lone_request } = self.session.lost(cause, now());
         if life >= SHORT_LIFE || guess.is_some() {
             self.short_lives = 0;
@@ -207,14 +207,14 @@ impl Uplink {
         self.short_lives += 1;
         self.last_complaint.clear();
         let is_takeover = match cause {
-            Cause::Disconnected(reason, _) => *reason == Reason::TAKEN_OVER,
-            Cause::Closed => self.short_lives >= 3 && !had_lone_request,
+            ConnectionError::Disconnected(reason, _) => *reason == ReasonCode::TAKEN_OVER,
+            ConnectionError::Closed => self.short_lives >= 3 && !had_lone_request,
             _ => false,
         };
-        if is_takeover || matches!(cause, Cause::Closed) && life < SHORT_LIFE {
+        if is_takeover || matches!(cause, ConnectionError::Closed) && life < SHORT_LIFE {
             self.session.clean_up_again();
         }
-        let complaint = match guess {
+        let warning = match guess {
             Some(guess) => format!("lost the broker: {cause}. {guess}"),
             None if is_takeover => format!(
                 "lost the broker: {cause}: is another bridge running with the client id `{}`? Give each its own \
@@ -224,25 +224,25 @@ impl Uplink {
             ),
             None => format!("lost the broker: {cause}"),
         };
-        tracing::warn!("{complaint}");
-        self.bridge.set_broker_outage(Some(&complaint));
-        if matches!(cause, Cause::Silent(_) | Cause::Disconnected(..)) || self.short_lives >= 3 {
-            self.dialer.move_on(cause);
+        tracing::warn!("{warning}");
+        self.bridge.set_broker_outage(Some(&warning));
+        if matches!(cause, ConnectionError::Silent(_) | ConnectionError::Disconnected(..)) || self.short_lives >= 3 {
+            self.dialer.select_next_node(cause);
         }
         self.waits.next().min(LONGEST_WAIT_AFTER_LOSS)
     }
 
-    fn report_failures(&mut self, failures: &[(Cause, String)]) -> Duration {
+    fn report_failures(&mut self, failures: &[(ConnectionError, String)]) -> Duration {
         // The broker itself was away, so nobody took the connection over.
         self.short_lives = 0;
-        self.session.forget_guesses();
-        let complaint = failures.iter().map(|(_, complaint)| complaint.as_str()).collect::<Vec<_>>().join(". ");
-        if complaint != self.last_complaint {
-            tracing::warn!("{complaint}. Trying again, and polling the devices meanwhile");
-            self.bridge.set_broker_outage(Some(&complaint));
-            self.last_complaint = complaint;
+        self.session.clear_guesses();
+        let warning = failures.iter().map(|(_, warning)| warning.as_str()).collect::<Vec<_>>().join(". ");
+        if warning != self.last_complaint {
+            tracing::warn!("{warning}. Trying again, and polling the devices meanwhile");
+            self.bridge.set_broker_outage(Some(&warning));
+            self.last_complaint = warning;
         }
-        match failures.iter().all(|(cause, _)| cause.is_lasting()) {
+        match failures.iter().all(|(cause, _)| cause.is_permanent()) {
             true => self.waits.next().max(SHORTEST_WAIT_AFTER_REJECTION),
             false => self.waits.next().min(LONGEST_WAIT_FOR_ABSENT),
         }

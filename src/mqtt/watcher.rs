@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use tokio::time::{sleep, timeout};
 
-use super::client::{Cause, Connection, Delivery, Dialer, Incoming};
+use super::client::{Connection, ConnectionError, Delivery, Dialer, Incoming};
 use super::request::{Message, Purpose, Request, Role};
 use super::send::Sender;
 use super::topics::ONLINE;
@@ -31,26 +31,27 @@ pub struct Watcher {
 
 impl Watcher {
     pub(super) async fn connect(settings: &Settings) -> Result<Self, String> {
-        Self::dial(Dialer::new(settings)?.passing(), settings.max_rate).await
+        Self::dial(Dialer::new(settings)?.for_temporary_client(), settings.max_rate).await
     }
 
     pub(super) async fn dial(mut dialer: Dialer, max_rate: Option<f64>) -> Result<Self, String> {
-        let explain =
-            |failures: Vec<(Cause, String)>| failures.into_iter().map(|it| it.1).collect::<Vec<_>>().join(". ");
-        let agreement = dialer.connect().await.map_err(explain)?;
+        let explain = |failures: Vec<(ConnectionError, String)>| {
+            failures.into_iter().map(|it| it.1).collect::<Vec<_>>().join(". ")
+        };
+        let negotiated = dialer.connect().await.map_err(explain)?;
         let mut sender = Sender::new(max_rate, clock::now());
-        sender.connected(agreement.limits, clock::now());
-        Ok(Self { connection: agreement.connection, sender, unread: None })
+        sender.connected(negotiated.limits, clock::now());
+        Ok(Self { connection: negotiated.connection, sender, unread: None })
     }
 
     pub async fn subscribe(settings: &Settings, filter: String) -> Result<Self, String> {
         let mut watcher = Self::connect(settings).await?;
-        watcher.sender.ask([Request::look_up(Purpose::Listening, vec![filter])]);
+        watcher.sender.ask([Request::subscribe_qos_0(Purpose::Listening, vec![filter])]);
         Ok(watcher)
     }
 
-    pub(super) fn expect_large(&mut self, topic: String) {
-        self.connection.expect_large(Some(topic));
+    pub(super) fn allow_large_message(&mut self, topic: String) {
+        self.connection.allow_large_message(Some(topic));
     }
 
     /// The next topic and payload.
@@ -63,7 +64,7 @@ impl Watcher {
     }
 
     /// Gives `take` the topic and payload of each message that the broker holds under these filters.
-    pub(super) async fn read_stored(
+    pub(super) async fn read_retained(
         &mut self,
         filters: impl IntoIterator<Item = String>,
         mut take: impl FnMut(&str, &[u8]),
@@ -73,8 +74,8 @@ impl Watcher {
         let filters: Vec<_> = filters.into_iter().collect();
         let mut last_batch = None;
         for batch in filters.chunks(FILTERS_AT_ONCE) {
-            let look_up = Request::look_up(Purpose::Reading, batch.into());
-            if !self.insist(vec![look_up], |message| _ = take(message)).await? {
+            let subscribe_qos_0 = Request::subscribe_qos_0(Purpose::Reading, batch.into());
+            if !self.insist(vec![subscribe_qos_0], |message| _ = take(message)).await? {
                 self.unread.get_or_insert_with(|| batch[0].clone());
             }
             self.sender.ask(last_batch.replace(batch.into()).map(Request::Unsubscribe));
@@ -94,7 +95,7 @@ impl Watcher {
         filters: impl IntoIterator<Item = String>,
     ) -> Result<BTreeMap<String, Vec<u8>>, String> {
         let mut stored = BTreeMap::new();
-        self.read_stored(filters, |topic, payload| _ = stored.insert(topic.to_owned(), payload.to_vec())).await?;
+        self.read_retained(filters, |topic, payload| _ = stored.insert(topic.to_owned(), payload.to_vec())).await?;
         Ok(stored)
     }
 
@@ -122,7 +123,7 @@ impl Watcher {
             while !self.sender.is_idle(clock::now()) {
                 take(self.step().await?);
             }
-            left = self.sender.take_owed().collect();
+            left = self.sender.take_retries().collect();
             fruitless = if left.len() < offered { 0 } else { fruitless + 1 };
             // An ACL that refuses one look-up may refuse hundreds.
             if left.is_empty() || fruitless > FRUITLESS_OFFERS || fruitless > 0 && self.unread.is_some() {
@@ -137,21 +138,21 @@ impl Watcher {
         self.try_step().await.map_err(|cause| format!("lost the broker: {cause}"))
     }
 
-    async fn try_step(&mut self) -> Result<Option<Delivery>, Cause> {
+    async fn try_step(&mut self) -> Result<Option<Delivery>, ConnectionError> {
         let now = clock::now();
         self.sender.fill(now, &mut |packet| self.connection.queue(packet), || None, || None);
         self.sender.ping_if_due(now, &mut |packet| self.connection.queue(packet));
-        self.sender.take_settled();
-        match self.connection.take_packet()? {
+        self.sender.take_events();
+        match self.connection.poll_packet()? {
             Some(Incoming::Message(message)) => return Ok(Some(message)),
-            Some(Incoming::Answer { id, refusal }) => self.sender.take_answer(id, refusal, now),
-            Some(Incoming::Pong) => self.sender.take_pong(now),
-            Some(Incoming::Welcome(..)) => return Err(Cause::NotMqtt),
+            Some(Incoming::Ack { id, refusal }) => self.sender.handle_ack(id, refusal, now),
+            Some(Incoming::PingResp) => self.sender.handle_ping_response(now),
+            Some(Incoming::ConnAck(..)) => return Err(ConnectionError::NotMqtt),
             None => tokio::select! {
                 biased;
-                exchanged = self.connection.exchange() => exchanged.map(|()| self.sender.heard(clock::now()))?,
+                exchanged = self.connection.exchange() => exchanged.map(|()| self.sender.record_input(clock::now()))?,
                 () = clock::sleep_until(self.sender.pause(now).or(Some(self.sender.deadlines().0))) => {
-                    self.sender.take_time(clock::now())?;
+                    self.sender.handle_timeout(clock::now())?;
                 }
             },
         }

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::Deserialize;
 
-use super::previous_info::{EarlierDevice, EarlierPoint};
+use super::previous_info::{PreviousDevice, PreviousPoint};
 use crate::bridge::{Bridge, FAILURE_EVENT, OWN_ID, RELOAD, SEVERAL_POINTS, SNAPSHOT, Standing};
 use crate::mqtt::Topics;
 use crate::mqtt::publish::platforms;
@@ -12,7 +12,7 @@ use crate::mqtt::request::{Message, Role};
 use crate::mqtt::topics::{AVAILABILITY, errors_point};
 
 /// Retained topics that are held in mind at once.
-const MOST_FOUND: usize = 200_000;
+const MAX_FOUND: usize = 200_000;
 
 struct Leftover {
     /// Empty for what belongs to the device as a whole.
@@ -26,18 +26,18 @@ type ByTopic = BTreeMap<String, Leftover>;
 #[derive(Default)]
 pub struct Leftovers {
     /// By an earlier run's list, which takes far less room than its topics would.
-    listed: BTreeMap<String, EarlierDevice>,
+    listed: BTreeMap<String, PreviousDevice>,
     /// The prefix under which those are announced, once that is known to be ours.
     listed_prefix: Option<String>,
     found: BTreeMap<String, ByTopic>,
-    count: usize,
+    found_count: usize,
     /// Devices that our own discovery, error counts or info name. Other topics under the base may be somebody else's.
-    ours: BTreeSet<String>,
+    own_devices: BTreeSet<String>,
 }
 
 /// The state topic of a discovery message, which proves whose it is: two base topics can share a node name.
 #[derive(Deserialize)]
-struct Announced {
+struct DiscoveryConfig {
     #[serde(alias = "topic")]
     state_topic: Option<String>,
     command_topic: Option<String>,
@@ -45,8 +45,8 @@ struct Announced {
 
 fn device_and_point<'a>(topics: &Topics, topic: &'a str) -> Option<(&'a str, &'a str)> {
     if let Some((device, point, _)) = topics.command(topic) {
-        let is_of_whole = point == SEVERAL_POINTS || (device, point) == (OWN_ID, RELOAD);
-        return Some((device, if is_of_whole { "" } else { point }));
+        let is_for_whole_device = point == SEVERAL_POINTS || (device, point) == (OWN_ID, RELOAD);
+        return Some((device, if is_for_whole_device { "" } else { point }));
     }
     let mut levels = topics.levels(topic)?;
     match (levels.next()?, levels.next()?, levels.next()) {
@@ -62,34 +62,34 @@ fn erasure((topic, leftover): (String, Leftover)) -> Message {
 }
 
 impl Leftovers {
-    pub fn list(&mut self, devices: BTreeMap<String, EarlierDevice>) {
-        self.ours.extend(devices.keys().cloned());
+    pub fn list(&mut self, devices: BTreeMap<String, PreviousDevice>) {
+        self.own_devices.extend(devices.keys().cloned());
         self.listed.extend(devices);
     }
 
     pub fn set_listed_prefix(&mut self, prefix: &str) {
         self.listed_prefix = Some(prefix.to_owned());
         self.listed.entry(OWN_ID.into()).or_default();
-        self.ours.insert(OWN_ID.into());
+        self.own_devices.insert(OWN_ID.into());
     }
 
     /// Takes a stored message.
     pub fn note(&mut self, topics: &Topics, topic: &str, payload: &[u8]) {
-        let place = topics.discovery_place(topic);
+        let place = topics.parse_discovery_topic(topic);
         let subject = match place {
             Some(_) => {
-                serde_json::from_slice(payload).ok().and_then(|it: Announced| it.state_topic.or(it.command_topic))
+                serde_json::from_slice(payload).ok().and_then(|it: DiscoveryConfig| it.state_topic.or(it.command_topic))
             }
             None if topic == topics.bridge_state() || topic == topics.bridge_info() => None,
             None => Some(topic.to_owned()),
         };
-        let Some(subject) = subject.filter(|_| self.count < MOST_FOUND) else { return };
+        let Some(subject) = subject.filter(|_| self.found_count < MAX_FOUND) else { return };
         let Some((device, point)) = device_and_point(topics, &subject) else { return };
         if place.is_none() && device == OWN_ID && topics.command(topic).is_none() {
             return;
         }
         if place.is_some() || topic.starts_with(&topics.point(OWN_ID, "")) {
-            self.ours.insert(device.to_owned());
+            self.own_devices.insert(device.to_owned());
         }
         let found = self.found.entry(device.to_owned()).or_default();
         let has_state = place.is_some_and(|(_, platform)| !matches!(platform, "button" | "notify" | "event" | "tag"));
@@ -98,11 +98,11 @@ impl Leftovers {
         }
         let place = place.map(|(prefix, it)| (it.into(), prefix == topics.home_assistant.discovery_prefix));
         found.insert(topic.to_owned(), Leftover { point: point.into(), place });
-        self.count += 1;
+        self.found_count += 1;
     }
 
     pub fn merge(&mut self, other: Self) {
-        self.ours.extend(other.ours);
+        self.own_devices.extend(other.own_devices);
         other.found.into_iter().for_each(|(device, found)| self.found.entry(device).or_default().extend(found));
     }
 
@@ -115,9 +115,9 @@ impl Leftovers {
     }
 
     /// All the topics that a device has by the list.
-    fn expand(&self, device: &str, listed: &EarlierDevice, topics: &Topics) -> ByTopic {
+    fn expand(&self, device: &str, listed: &PreviousDevice, topics: &Topics) -> ByTopic {
         let mut leftovers = ByTopic::new();
-        let mut add = |owner: &str, name: &str, point: &str, EarlierPoint { platforms, has_state }| {
+        let mut add = |owner: &str, name: &str, point: &str, PreviousPoint { platforms, has_state }| {
             if has_state {
                 leftovers.insert(topics.point(owner, name), Leftover { point: point.into(), place: None });
             }
@@ -127,15 +127,15 @@ impl Leftovers {
                 leftovers.insert(topic, Leftover { point: point.into(), place });
             }
         };
-        let stateless = |platforms| EarlierPoint { platforms, has_state: false };
-        let unannounced = EarlierPoint { platforms: &[], has_state: true };
+        let stateless = |platforms| PreviousPoint { platforms, has_state: false };
+        let unannounced = PreviousPoint { platforms: &[], has_state: true };
         add(device, FAILURE_EVENT, "", stateless(&["event"]));
         if device == OWN_ID {
             add(device, "state", "", stateless(&["binary_sensor"]));
             add(device, RELOAD, "", stateless(&["button"]));
         } else {
             add(device, AVAILABILITY, "", unannounced);
-            add(OWN_ID, &errors_point(device), "", EarlierPoint { platforms: &["sensor"], has_state: true });
+            add(OWN_ID, &errors_point(device), "", PreviousPoint { platforms: &["sensor"], has_state: true });
         }
         if listed.json {
             add(device, SNAPSHOT, SNAPSHOT, unannounced);
@@ -145,10 +145,10 @@ impl Leftovers {
     }
 
     /// Erases all that is known or listed of a device, if that is ours.
-    pub fn sweep_whole(&mut self, device: &str, topics: &Topics) -> Vec<Message> {
+    pub fn sweep_removed_device(&mut self, device: &str, topics: &Topics) -> Vec<Message> {
         let listed = self.listed.remove(device);
         let found = self.found.remove(device).unwrap_or_default();
-        if !self.ours.contains(device) {
+        if !self.own_devices.contains(device) {
             return Vec::new();
         }
         let mut leftovers = self.expand(device, &listed.unwrap_or_default(), topics);
@@ -162,9 +162,9 @@ impl Leftovers {
             return Vec::new();
         }
         if device != OWN_ID && !bridge.has_device(device) {
-            return self.sweep_whole(device, topics);
+            return self.sweep_removed_device(device, topics);
         }
-        self.ours.insert(device.to_owned());
+        self.own_devices.insert(device.to_owned());
         let mut listed = self.listed.remove(device);
         let mut leftovers = listed.as_ref().map(|listed| self.expand(device, listed, topics)).unwrap_or_default();
         leftovers.extend(self.found.remove(device).unwrap_or_default());
@@ -188,13 +188,13 @@ impl Leftovers {
         }
         if let Some(mut listed) = listed.take().filter(|_| !undecided.is_empty()) {
             listed.points.retain(|name, _| undecided.contains(name));
-            self.listed.insert(device.to_owned(), EarlierDevice { json: false, ..listed });
+            self.listed.insert(device.to_owned(), PreviousDevice { json: false, ..listed });
         }
         erasures
     }
 
     /// Once each device has been swept, discovery that is out of use is gone whatever its points turn out to be.
-    pub fn note_swept(&mut self, topics: &Topics) {
+    pub fn mark_swept(&mut self, topics: &Topics) {
         let settings = &topics.home_assistant;
         self.listed_prefix.take_if(|prefix| *prefix != settings.discovery_prefix || !settings.enabled);
     }

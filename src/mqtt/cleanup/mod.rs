@@ -1,12 +1,12 @@
 //! Finds and erases the retained messages that earlier runs left.
 
-mod startup;
-mod previous_info;
 mod forget;
 mod leftovers;
+mod previous_info;
 mod search;
+mod startup;
 
-pub use startup::Cleanup;
 pub use forget::forget;
 pub use leftovers::Leftovers;
 pub use search::Search;
+pub use startup::Cleanup;

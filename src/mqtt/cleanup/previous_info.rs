@@ -8,22 +8,22 @@ use crate::model::is_name;
 use crate::mqtt::{HomeAssistant, check_topic};
 
 #[derive(Default, Deserialize)]
-pub struct Earlier {
+pub struct PreviousInfo {
     discovery_prefix: Option<String>,
     omitted: Option<String>,
-    pub devices: BTreeMap<String, EarlierDevice>,
+    pub devices: BTreeMap<String, PreviousDevice>,
 }
 
 #[derive(Clone, Default, Deserialize)]
 #[serde(default)]
-pub struct EarlierDevice {
+pub struct PreviousDevice {
     pub json: bool,
-    pub points: BTreeMap<String, EarlierPoint>,
+    pub points: BTreeMap<String, PreviousPoint>,
 }
 
 #[derive(Clone, Copy, Deserialize)]
 #[serde(from = "Summary")]
-pub struct EarlierPoint {
+pub struct PreviousPoint {
     pub platforms: &'static [&'static str],
     pub has_state: bool,
 }
@@ -39,7 +39,7 @@ struct Summary {
     options: Vec<String>,
 }
 
-impl From<Summary> for EarlierPoint {
+impl From<Summary> for PreviousPoint {
     fn from(Summary { kind, appearance, writable, options }: Summary) -> Self {
         const SAME_NAME: &[&str] = &[
             "sensor",
@@ -70,13 +70,13 @@ impl From<Summary> for EarlierPoint {
     }
 }
 
-impl Earlier {
+impl PreviousInfo {
     pub fn parse(payload: &[u8]) -> Self {
         let unreadable = |_| Self { omitted: Some("devices".into()), ..Self::default() };
-        let mut earlier: Self = serde_json::from_slice(payload).unwrap_or_else(unreadable);
-        earlier.devices.retain(|id, _| is_name(id));
-        earlier.devices.values_mut().for_each(|device| device.points.retain(|name, _| is_name(name)));
-        earlier
+        let mut previous: Self = serde_json::from_slice(payload).unwrap_or_else(unreadable);
+        previous.devices.retain(|id, _| is_name(id));
+        previous.devices.values_mut().for_each(|device| device.points.retain(|name, _| is_name(name)));
+        previous
     }
 
     /// Release 0.1.0 did not record it.
@@ -85,7 +85,7 @@ impl Earlier {
     }
 
     /// It was cut to fit the broker, or a device had not said what it has.
-    pub fn has_gaps(&self) -> bool {
+    pub fn is_incomplete(&self) -> bool {
         self.omitted.is_some() || self.devices.values().any(|device| device.points.is_empty())
     }
 }
@@ -97,7 +97,7 @@ mod tests {
     use crate::mqtt::publish::platforms;
 
     #[test]
-    fn a_points_summary_tells_all_of_its_topics() {
+    fn a_points_summary_gives_all_of_its_topics() {
         let range = Range::whole(0, 1);
         let kinds = [
             Kind::Sensor,
@@ -122,7 +122,7 @@ mod tests {
             .chain(locked.map(|kind| Point { read_only: true, ..Point::new("p", "", kind) }))
             .chain(appearances.map(|appearance| Point { appearance, ..Point::new("p", "", Kind::Switch) }));
         for point in points {
-            let read: EarlierPoint = serde_json::from_value(serde_json::json!(PointSummary::of(&point))).unwrap();
+            let read: PreviousPoint = serde_json::from_value(serde_json::json!(PointSummary::of(&point))).unwrap();
             assert_eq!((read.platforms, read.has_state), (platforms(&point), point.kind.has_state()), "{point:?}");
         }
     }

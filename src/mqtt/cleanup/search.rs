@@ -4,8 +4,8 @@
 
 use std::collections::BTreeSet;
 
-use super::previous_info::Earlier;
 use super::leftovers::Leftovers;
+use super::previous_info::PreviousInfo;
 use crate::bridge::OWN_ID;
 use crate::model::is_name;
 use crate::mqtt::Topics;
@@ -13,7 +13,7 @@ use crate::mqtt::watcher::Watcher;
 
 /// Their points have no state topic to be found by.
 const STATELESS_PLATFORMS: [&str; 4] = ["button", "event", "notify", "tag"];
-const DEVICES_AT_ONCE: usize = 7;
+const MAX_DEVICES_PER_WILDCARD: usize = 7;
 
 pub struct Search {
     topics: Topics,
@@ -21,35 +21,35 @@ pub struct Search {
     /// The devices whose points an earlier run has listed, and those that it only names.
     listed: BTreeSet<String>,
     named: BTreeSet<String>,
-    has_gaps: bool,
+    is_incomplete: bool,
 }
 
 impl Search {
-    pub fn new(topics: &Topics, earlier: Option<&Earlier>) -> Self {
+    pub fn new(topics: &Topics, previous: Option<&PreviousInfo>) -> Self {
         let prefixes =
-            [topics.home_assistant.discovery_prefix.as_str()].into_iter().chain(earlier.map(Earlier::prefix));
-        let devices = || earlier.into_iter().flat_map(|earlier| &earlier.devices);
+            [topics.home_assistant.discovery_prefix.as_str()].into_iter().chain(previous.map(PreviousInfo::prefix));
+        let devices = || previous.into_iter().flat_map(|previous| &previous.devices);
         Self {
             topics: topics.clone(),
             prefixes: prefixes.map(str::to_owned).collect(),
             listed: devices().filter(|(_, device)| !device.points.is_empty()).map(|(id, _)| id.clone()).collect(),
             named: devices().map(|(id, _)| id.clone()).collect(),
-            has_gaps: earlier.is_some_and(Earlier::has_gaps),
+            is_incomplete: previous.is_some_and(PreviousInfo::is_incomplete),
         }
     }
 
     /// On a large site, does not look at the `configured` devices.
     pub fn without_list(topics: &Topics, configured: impl Iterator<Item = String>, has_run_before: bool) -> Self {
-        Self { listed: configured.collect(), has_gaps: has_run_before, ..Self::new(topics, None) }
+        Self { listed: configured.collect(), is_incomplete: has_run_before, ..Self::new(topics, None) }
     }
 
     /// Whether leftovers are likely to stay without it.
     pub fn is_needed(&self) -> bool {
-        self.has_gaps
+        self.is_incomplete
     }
 
     pub fn is_worthwhile(&self) -> bool {
-        self.has_gaps || self.named.len() <= DEVICES_AT_ONCE
+        self.is_incomplete || self.named.len() <= MAX_DEVICES_PER_WILDCARD
     }
 
     fn discovery_filters(&self, platform: &str, object: &str) -> Vec<String> {
@@ -62,18 +62,18 @@ impl Search {
         let mut found = Leftovers::default();
         let note = |found: &mut Leftovers, topic: &str, payload: &[u8]| found.note(topics, topic, payload);
         // Each device has an error count.
-        watcher.read_stored([topics.point(OWN_ID, "+")], |topic, payload| note(&mut found, topic, payload)).await?;
+        watcher.read_retained([topics.point(OWN_ID, "+")], |topic, payload| note(&mut found, topic, payload)).await?;
         let devices: BTreeSet<_> =
             found.devices().into_iter().filter(|id| is_name(id)).chain(self.named.clone()).collect();
-        if devices.len() <= DEVICES_AT_ONCE {
+        if devices.len() <= MAX_DEVICES_PER_WILDCARD {
             for filter in [topics.point("+", "+")].into_iter().chain(self.discovery_filters("+", "+")) {
-                watcher.read_stored([filter], |topic, payload| note(&mut found, topic, payload)).await?;
+                watcher.read_retained([filter], |topic, payload| note(&mut found, topic, payload)).await?;
             }
             return Ok(found);
         }
         let unlisted: Vec<_> = devices.difference(&self.listed).collect();
         let states = unlisted.iter().map(|device| topics.point(device, "+"));
-        watcher.read_stored(states, |topic, payload| note(&mut found, topic, payload)).await?;
+        watcher.read_retained(states, |topic, payload| note(&mut found, topic, payload)).await?;
         if unlisted.is_empty() && self.named.is_empty() {
             return Ok(found);
         }
@@ -86,7 +86,7 @@ impl Search {
         }
         filters.extend(STATELESS_PLATFORMS.iter().flat_map(|platform| self.discovery_filters(platform, "+")));
         filters.extend(self.discovery_filters("+", &format!("{OWN_ID}-state")));
-        watcher.read_stored(filters, |topic, payload| note(&mut found, topic, payload)).await?;
+        watcher.read_retained(filters, |topic, payload| note(&mut found, topic, payload)).await?;
         Ok(found)
     }
 }

@@ -5,14 +5,14 @@
 
 use std::time::{Duration, Instant};
 
-use super::previous_info::Earlier;
 use super::leftovers::Leftovers;
+use super::previous_info::PreviousInfo;
 use super::search::Search;
 use crate::bridge::Bridge;
 use crate::mqtt::Topics;
 use crate::mqtt::client::Delivery;
 use crate::mqtt::request::{Message, Purpose, Request};
-use crate::mqtt::self_check::Owner;
+use crate::mqtt::self_check::DiscoveryOwner;
 use crate::mqtt::topics::OFFLINE;
 
 /// How long a stored message may follow the grant of its subscription. If it is later, less is erased.
@@ -31,7 +31,7 @@ pub struct Cleanup {
     filters: Vec<String>,
     ungranted: usize,
     quiet_at: Option<Instant>,
-    earlier: Option<Earlier>,
+    previous: Option<PreviousInfo>,
     has_run_before: bool,
     /// Our own discovery is stored under the earlier prefix.
     was_announced: bool,
@@ -48,7 +48,7 @@ impl Cleanup {
             stage: Stage::Info,
             ungranted: 0,
             quiet_at: None,
-            earlier: None,
+            previous: None,
             has_run_before: false,
             was_announced: false,
             is_abandoned: false,
@@ -63,15 +63,15 @@ impl Cleanup {
     }
 
     /// Whether the stored list is still the only record of an old prefix.
-    pub fn holds_earlier_list(&self) -> bool {
-        self.earlier.as_ref().is_some_and(|earlier| earlier.prefix() != self.topics.home_assistant.discovery_prefix)
+    pub fn needs_previous_info(&self) -> bool {
+        self.previous.as_ref().is_some_and(|previous| previous.prefix() != self.topics.home_assistant.discovery_prefix)
     }
 
     /// The look-ups in hand, as for a new connection.
     pub fn ask(&mut self) -> Vec<Request> {
         self.ungranted = self.filters.len();
         self.quiet_at = None;
-        self.filters.iter().map(|filter| Request::look_up(Purpose::Cleanup, vec![filter.clone()])).collect()
+        self.filters.iter().map(|filter| Request::subscribe_qos_0(Purpose::Cleanup, vec![filter.clone()])).collect()
     }
 
     /// Erases nothing after all.
@@ -84,17 +84,17 @@ impl Cleanup {
 
     fn enter(&mut self, stage: Stage, filters: Vec<String>) -> Vec<Request> {
         self.stage = stage;
-        let mut earlier = std::mem::replace(&mut self.filters, filters);
+        let mut previous = std::mem::replace(&mut self.filters, filters);
         // The session listens to that one for good.
-        earlier.retain(|filter| *filter != self.topics.own_discovery() || !self.topics.home_assistant.enabled);
-        let unsubscribe = (!earlier.is_empty()).then_some(Request::Unsubscribe(earlier));
+        previous.retain(|filter| *filter != self.topics.own_discovery() || !self.topics.home_assistant.enabled);
+        let unsubscribe = (!previous.is_empty()).then_some(Request::Unsubscribe(previous));
         unsubscribe.into_iter().chain(self.ask()).collect()
     }
 
-    pub fn note_granted(&mut self, now: Instant) {
+    pub fn handle_granted(&mut self, now: Instant) {
         self.ungranted = self.ungranted.saturating_sub(1);
         if self.ungranted == 0 && !self.is_done() {
-            let has_come = if self.stage == Stage::Info { self.earlier.is_some() } else { self.was_announced };
+            let has_come = if self.stage == Stage::Info { self.previous.is_some() } else { self.was_announced };
             self.quiet_at = Some(if has_come { now } else { now + QUIET });
         }
     }
@@ -104,9 +104,9 @@ impl Cleanup {
         let topics = &self.topics;
         self.has_run_before |= message.topic == topics.bridge_state() && message.payload == OFFLINE;
         if self.stage == Stage::Info && message.topic == topics.bridge_info() {
-            self.earlier = Some(Earlier::parse(&message.payload));
+            self.previous = Some(PreviousInfo::parse(&message.payload));
         } else if self.stage == Stage::Discovery && self.filters.contains(&message.topic) {
-            self.was_announced = Owner::of(&message.payload, topics) == Owner::Us;
+            self.was_announced = DiscoveryOwner::of(&message.payload, topics) == DiscoveryOwner::Us;
         } else {
             return;
         }
@@ -118,12 +118,12 @@ impl Cleanup {
     }
 
     /// What to ask next, and what to erase.
-    pub fn take_time(&mut self, bridge: &Bridge, now: Instant) -> (Vec<Request>, Vec<Message>) {
+    pub fn handle_timeout(&mut self, bridge: &Bridge, now: Instant) -> (Vec<Request>, Vec<Message>) {
         if self.quiet_at.take_if(|at| *at <= now).is_none() {
             return Default::default();
         }
-        if let (Stage::Info, Some(earlier)) = (self.stage, &self.earlier) {
-            let own_discovery = self.topics.own_discovery_under(earlier.prefix());
+        if let (Stage::Info, Some(previous)) = (self.stage, &self.previous) {
+            let own_discovery = self.topics.own_discovery_under(previous.prefix());
             return (self.enter(Stage::Discovery, vec![own_discovery]), Vec::new());
         }
         self.take_list(bridge);
@@ -131,21 +131,21 @@ impl Cleanup {
     }
 
     fn take_list(&mut self, bridge: &Bridge) {
-        let Some(earlier) = self.earlier.take() else {
+        let Some(previous) = self.previous.take() else {
             let configured = bridge.descriptions().into_iter().map(|device| device.id.to_string());
             self.search = Some(Search::without_list(&self.topics, configured, self.has_run_before));
             return;
         };
-        self.search = Some(Search::new(&self.topics, Some(&earlier))).filter(Search::is_worthwhile);
+        self.search = Some(Search::new(&self.topics, Some(&previous))).filter(Search::is_worthwhile);
         if self.was_announced {
-            self.leftovers.set_listed_prefix(earlier.prefix());
+            self.leftovers.set_listed_prefix(previous.prefix());
         }
-        self.leftovers.list(earlier.devices);
+        self.leftovers.list(previous.devices);
     }
 
     fn sweep_all(&mut self, bridge: &Bridge) -> Vec<Message> {
         let erasures = self.leftovers.devices().iter().flat_map(|device| self.sweep(device, bridge)).collect();
-        self.leftovers.note_swept(&self.topics);
+        self.leftovers.mark_swept(&self.topics);
         erasures
     }
 

@@ -12,22 +12,22 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use super::reader::PacketReader;
 use super::socket::Socket;
 use super::websocket::WebSocket;
-use super::{Cause, Incoming, Outgoing, Protocol};
+use super::{ConnectionError, Incoming, Outgoing, Protocol};
 
 const READ_BYTES: usize = 16 << 10;
 /// A larger payload is not copied whole, but sent in pieces of this size.
-const PIECE_BYTES: usize = 64 << 10;
+const CHUNK_BYTES: usize = 64 << 10;
 /// A write buffer that has grown past this is given back.
-const LARGEST_IDLE_BUFFER: usize = 128 << 10;
+const MAX_IDLE_BUFFER_BYTES: usize = 128 << 10;
 /// Past this many unsent acknowledgements nothing is read, for a broker that sends and does not listen.
-const MOST_UNSENT_ACKNOWLEDGEMENTS: usize = 65_536;
+const MAX_UNSENT_ACKNOWLEDGEMENTS: usize = 65_536;
 
 pub struct Connection {
     socket: Socket,
     websocket: Option<WebSocket>,
     protocol: Protocol,
     reader: PacketReader,
-    scratch: Box<[u8]>,
+    read_buffer: Box<[u8]>,
     /// Packets that wait for `unsent` to be written, so that they share the next write.
     queued: BytesMut,
     /// Large payloads, and what was queued before each. They go ahead of `queued`.
@@ -36,10 +36,10 @@ pub struct Connection {
     queued_acknowledgements: usize,
     needs_flush: bool,
     /// Bytes have come since the last write, which would have acknowledged them to TCP.
-    has_read_last: bool,
+    needs_tcp_ack: bool,
     last_read_bytes: usize,
     /// Held back while there is something to read, which may be the broker's reason.
-    failure: Option<Cause>,
+    pending_error: Option<ConnectionError>,
 }
 
 impl Connection {
@@ -49,15 +49,15 @@ impl Connection {
             websocket,
             protocol,
             reader: PacketReader::new(protocol),
-            scratch: vec![0; READ_BYTES].into(),
+            read_buffer: vec![0; READ_BYTES].into(),
             queued: BytesMut::new(),
             parts: VecDeque::new(),
             unsent: BytesMut::new(),
             queued_acknowledgements: 0,
             needs_flush: false,
-            has_read_last: false,
+            needs_tcp_ack: false,
             last_read_bytes: 0,
-            failure: None,
+            pending_error: None,
         }
     }
 
@@ -66,15 +66,15 @@ impl Connection {
     }
 
     /// Keeps a large stored message on this topic whole.
-    pub fn expect_large(&mut self, topic: Option<String>) {
-        self.reader.expect_large(topic);
+    pub fn allow_large_message(&mut self, topic: Option<String>) {
+        self.reader.allow_large_message(topic);
     }
 
     /// The packet goes out during the next `exchange`.
     pub fn queue(&mut self, packet: Outgoing) {
-        self.queued_acknowledgements += usize::from(matches!(packet, Outgoing::Acknowledge(_)));
+        self.queued_acknowledgements += usize::from(matches!(packet, Outgoing::PubAck(_)));
         match packet {
-            Outgoing::Publish(id, publication) if publication.payload.len() > PIECE_BYTES => {
+            Outgoing::Publish(id, publication) if publication.payload.len() > CHUNK_BYTES => {
                 let payload = Outgoing::write_head(id, publication, self.protocol, &mut self.queued);
                 self.parts.extend([self.queued.split().freeze(), payload]);
             }
@@ -83,16 +83,16 @@ impl Connection {
     }
 
     /// Sends what is queued until some bytes have come in. Can be cancelled.
-    pub async fn exchange(&mut self) -> Result<(), Cause> {
+    pub async fn exchange(&mut self) -> Result<(), ConnectionError> {
         poll_fn(|cx| {
-            if self.failure.is_none()
+            if self.pending_error.is_none()
                 && let Poll::Ready(Err(error)) = self.poll_write(cx)
             {
-                self.failure = Some(error.into());
+                self.pending_error = Some(error.into());
             }
             let read = self.poll_read(cx);
-            match self.failure.take_if(|_| read.is_pending()) {
-                Some(cause) => Poll::Ready(Err(cause)),
+            match self.pending_error.take_if(|_| read.is_pending()) {
+                Some(error) => Poll::Ready(Err(error)),
                 None => read,
             }
         })
@@ -101,10 +101,10 @@ impl Connection {
 
     /// A broker with Nagle's algorithm on, as mosquitto is by default, holds the next command back until TCP has
     /// acknowledged its last packet. With nothing to write, that has to be asked for.
-    pub fn invite_more(&mut self) {
-        if self.has_read_last && self.queued.is_empty() && self.parts.is_empty() && self.unsent.is_empty() {
-            self.has_read_last = false;
-            self.socket.acknowledge_at_once();
+    pub fn acknowledge_tcp_if_idle(&mut self) {
+        if self.needs_tcp_ack && self.queued.is_empty() && self.parts.is_empty() && self.unsent.is_empty() {
+            self.needs_tcp_ack = false;
+            self.socket.send_quick_ack();
         }
     }
 
@@ -119,14 +119,14 @@ impl Connection {
     }
 
     /// A packet that has come in whole.
-    pub fn take_packet(&mut self) -> Result<Option<Incoming>, Cause> {
+    pub fn poll_packet(&mut self) -> Result<Option<Incoming>, ConnectionError> {
         self.reader.next()
     }
 
     /// Waits for the next packet. Can be cancelled.
-    pub async fn next_packet(&mut self) -> Result<Incoming, Cause> {
+    pub async fn next_packet(&mut self) -> Result<Incoming, ConnectionError> {
         loop {
-            if let Some(packet) = self.take_packet()? {
+            if let Some(packet) = self.poll_packet()? {
                 return Ok(packet);
             }
             self.exchange().await?;
@@ -134,7 +134,7 @@ impl Connection {
     }
 
     /// Ends the connection in good order, so that the broker drops the will.
-    pub async fn close(&mut self) -> Result<(), Cause> {
+    pub async fn close(&mut self) -> Result<(), ConnectionError> {
         self.queue(Outgoing::Disconnect);
         self.websocket.iter_mut().for_each(WebSocket::close);
         Ok(poll_fn(|cx| self.poll_write(cx)).await?)
@@ -148,7 +148,7 @@ impl Connection {
             }
             self.unsent.advance(written);
             self.needs_flush = true;
-            self.has_read_last = false;
+            self.needs_tcp_ack = false;
         }
         if self.needs_flush {
             ready!(Pin::new(&mut self.socket).poll_flush(cx))?;
@@ -160,41 +160,41 @@ impl Connection {
     /// Moves the queued packets to the empty `unsent`; false if there is nothing to write.
     fn stage_queued(&mut self) -> bool {
         for buffer in [&mut self.unsent, &mut self.queued] {
-            if buffer.is_empty() && buffer.try_reclaim(LARGEST_IDLE_BUFFER) {
+            if buffer.is_empty() && buffer.try_reclaim(MAX_IDLE_BUFFER_BYTES) {
                 *buffer = BytesMut::new();
             }
         }
         if let Some(part) = self.parts.front_mut() {
-            let piece = part.split_to(part.len().min(PIECE_BYTES));
+            let chunk = part.split_to(part.len().min(CHUNK_BYTES));
             self.parts.pop_front_if(|part| part.is_empty());
             match &mut self.websocket {
-                Some(websocket) => websocket.wrap(&piece, &mut self.unsent),
-                None => self.unsent.extend_from_slice(&piece),
+                Some(websocket) => websocket.encode(&chunk, &mut self.unsent),
+                None => self.unsent.extend_from_slice(&chunk),
             }
             return true;
         }
         match &mut self.websocket {
-            Some(websocket) => websocket.wrap(&self.queued.split(), &mut self.unsent),
+            Some(websocket) => websocket.encode(&self.queued.split(), &mut self.unsent),
             None => std::mem::swap(&mut self.queued, &mut self.unsent),
         }
         self.queued_acknowledgements = 0;
         !self.unsent.is_empty()
     }
 
-    fn poll_read(&mut self, cx: &mut Context) -> Poll<Result<(), Cause>> {
-        if self.queued_acknowledgements > MOST_UNSENT_ACKNOWLEDGEMENTS {
+    fn poll_read(&mut self, cx: &mut Context) -> Poll<Result<(), ConnectionError>> {
+        if self.queued_acknowledgements > MAX_UNSENT_ACKNOWLEDGEMENTS {
             return Poll::Pending;
         }
-        let mut buffer = ReadBuf::new(&mut self.scratch);
+        let mut buffer = ReadBuf::new(&mut self.read_buffer);
         ready!(Pin::new(&mut self.socket).poll_read(cx, &mut buffer))?;
-        self.has_read_last = true;
+        self.needs_tcp_ack = true;
         self.last_read_bytes = buffer.filled().len();
         match (&mut self.websocket, buffer.filled()) {
-            (_, []) => return Poll::Ready(Err(Cause::Closed)),
+            (_, []) => return Poll::Ready(Err(ConnectionError::Closed)),
             (None, bytes) => self.reader.push(bytes),
             (Some(websocket), bytes) => {
-                if let Err(cause) = websocket.unwrap(bytes, |packets| self.reader.push(packets)) {
-                    self.failure = Some(cause);
+                if let Err(error) = websocket.decode(bytes, |packets| self.reader.push(packets)) {
+                    self.pending_error = Some(error);
                     // The answer to a Close gets this one chance.
                     _ = self.poll_write(cx);
                 }

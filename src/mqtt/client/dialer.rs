@@ -8,23 +8,25 @@ use bytes::Bytes;
 use rustls::ClientConfig;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
+use super::connect_options::ConnectOptions;
 use super::node::Node;
-use super::packet::Hello;
-use super::connect_options::Terms;
-use super::{Cause, Connection, Incoming, Limits, Outgoing, Protocol, Publication, Reason, socket, websocket};
+use super::packet::Connect;
+use super::{
+    Connection, ConnectionError, Incoming, Limits, Outgoing, Protocol, Publication, ReasonCode, socket, websocket,
+};
 use crate::model::{Secret, Span, quoted};
 use crate::mqtt::settings::{Broker, Settings, Version};
 use crate::util::Backoff;
 
 /// What each node of a list gets at first. It doubles while all fail, up to `connect_timeout`.
-const FIRST_PATIENCE_AMONG_NODES: Duration = Duration::from_secs(3);
-const WORTH_EXPLAINING: Duration = Duration::from_secs(5);
-const TRIALS_OF_BETTER_TERMS: Backoff = Backoff::new(Duration::from_secs(20), Duration::from_secs(3600));
+const FIRST_CLUSTER_TIMEOUT: Duration = Duration::from_secs(3);
+const SLOW_CONNECT_NOTICE: Duration = Duration::from_secs(5);
+const BETTER_OPTIONS_BACKOFF: Backoff = Backoff::new(Duration::from_secs(20), Duration::from_secs(3600));
 
-pub struct Agreement {
+pub struct Negotiated {
     pub connection: Connection,
     pub limits: Limits,
-    terms: Terms,
+    options: ConnectOptions,
     /// Better terms failed without a reason, as they also do while a broker is starting.
     pub is_guess: bool,
     /// The broker may make the client id from the user name or the certificate.
@@ -37,10 +39,10 @@ pub struct Dialer {
     /// The one in use, or to be tried first.
     current: usize,
     tls: Option<Arc<ClientConfig>>,
-    is_known_by_name: bool,
+    has_credentials: bool,
     version: Version,
-    patience: Backoff,
-    longest_patience: Duration,
+    timeout_limit: Backoff,
+    max_timeout: Duration,
     client_id: String,
     login: Option<(String, Option<Secret>)>,
     will: Option<(String, Bytes)>,
@@ -53,17 +55,17 @@ impl Dialer {
             Broker::Embedded => vec![Node::at(embedded.ip().to_string(), embedded.port())],
             Broker::Remote(urls) => urls.iter().map(Node::of).collect(),
         };
-        let longest_patience = settings.connect_timeout.0;
-        let first_patience = if nodes.len() > 1 { FIRST_PATIENCE_AMONG_NODES } else { longest_patience };
+        let max_timeout = settings.connect_timeout.0;
+        let first_timeout = if nodes.len() > 1 { FIRST_CLUSTER_TIMEOUT } else { max_timeout };
         let tls = settings.uses_tls().then(|| settings.tls_config()).transpose();
         Ok(Self {
             nodes,
             current: 0,
             tls: tls.map_err(|error| error.within("mqtt").to_string())?,
-            is_known_by_name: settings.username.is_some() || settings.cert_file.is_some(),
+            has_credentials: settings.username.is_some() || settings.cert_file.is_some(),
             version: settings.version,
-            patience: Backoff::new(first_patience, longest_patience),
-            longest_patience,
+            timeout_limit: Backoff::new(first_timeout, max_timeout),
+            max_timeout,
             client_id: settings.client_id.clone().unwrap_or_else(|| format!("fieldbridge-{}", settings.base_topic)),
             login: settings.username.clone().map(|username| (username, settings.password.clone())),
             will: None,
@@ -71,7 +73,7 @@ impl Dialer {
     }
 
     /// For a passing client, which must not take the running bridge's id.
-    pub fn passing(&self) -> Self {
+    pub fn for_temporary_client(&self) -> Self {
         Self { client_id: format!("fieldbridge-watch-{:08x}", fastrand::u32(..)), will: None, ..self.clone() }
     }
 
@@ -88,9 +90,11 @@ impl Dialer {
     }
 
     /// Chooses the node to try next, after this one has failed.
-    pub fn move_on(&mut self, cause: &Cause) {
-        let references = match cause {
-            Cause::Refused(_, remarks) | Cause::Disconnected(_, remarks) => remarks.servers.as_deref(),
+    pub fn select_next_node(&mut self, error: &ConnectionError) {
+        let references = match error {
+            ConnectionError::Refused(_, details) | ConnectionError::Disconnected(_, details) => {
+                details.servers.as_deref()
+            }
             _ => None,
         };
         let mut others = (1..self.nodes.len()).map(|step| (self.current + step) % self.nodes.len());
@@ -99,127 +103,137 @@ impl Dialer {
     }
 
     /// Tries as many nodes as there are. Each failure comes with its explanation.
-    pub async fn connect(&mut self) -> Result<Agreement, Vec<(Cause, String)>> {
-        let patience = self.patience.next();
+    pub async fn connect(&mut self) -> Result<Negotiated, Vec<(ConnectionError, String)>> {
+        let timeout_limit = self.timeout_limit.next();
         let mut failures = Vec::new();
         while failures.len() < self.nodes.len() {
-            match self.connect_to_node(patience).await {
-                Ok(agreement) => {
-                    self.patience.reset();
-                    failures.iter().for_each(|(_, complaint)| tracing::warn!("{complaint}"));
-                    return Ok(agreement);
+            match self.connect_to_node(timeout_limit).await {
+                Ok(negotiated) => {
+                    self.timeout_limit.reset();
+                    failures.iter().for_each(|(_, message)| tracing::warn!("{message}"));
+                    return Ok(negotiated);
                 }
-                Err(cause) => {
-                    let complaint = format!("cannot connect to the broker at {}: {cause}", self.address());
-                    self.move_on(&cause);
-                    failures.push((cause, complaint));
+                Err(error) => {
+                    let message = format!("cannot connect to the broker at {}: {error}", self.address());
+                    self.select_next_node(&error);
+                    failures.push((error, message));
                 }
             }
         }
         Err(failures)
     }
 
-    async fn connect_to_node(&mut self, patience: Duration) -> Result<Agreement, Cause> {
-        let mut agreement = self.negotiate(patience).await?;
-        if agreement.is_guess && self.nodes[self.current].slow_to_find.is_none() {
-            _ = timeout(patience, agreement.connection.close()).await;
-            drop(agreement);
-            agreement = self.negotiate(patience).await?;
+    async fn connect_to_node(&mut self, timeout_limit: Duration) -> Result<Negotiated, ConnectionError> {
+        let mut negotiated = self.negotiate(timeout_limit).await?;
+        if negotiated.is_guess && self.nodes[self.current].cached_options.is_none() {
+            _ = timeout(timeout_limit, negotiated.connection.close()).await;
+            drop(negotiated);
+            negotiated = self.negotiate(timeout_limit).await?;
         }
-        Ok(agreement)
+        Ok(negotiated)
     }
 
     /// Ends once the node has taken better terms than the `guessed` ones, from a passing client.
-    pub fn find_better_terms(&self, guessed: &Agreement) -> impl Future<Output = ()> + use<> {
-        let (trier, guessed) = (Self { will: self.will.clone(), ..self.passing() }, guessed.terms);
+    pub fn find_better_options(&self, guessed: &Negotiated) -> impl Future<Output = ()> + use<> {
+        let (prober, guessed) = (Self { will: self.will.clone(), ..self.for_temporary_client() }, guessed.options);
         async move {
-            let mut waits = TRIALS_OF_BETTER_TERMS;
+            let mut backoff = BETTER_OPTIONS_BACKOFF;
             loop {
-                sleep(waits.next()).await;
-                let mut better = Some(Terms::best(trier.version));
-                while let Some(terms) = better.filter(|terms| *terms != guessed) {
-                    match trier.offer(terms, trier.longest_patience).await {
-                        Ok(Agreement { mut connection, .. }) => {
-                            _ = timeout(trier.longest_patience, connection.close()).await;
+                sleep(backoff.next()).await;
+                let mut better = Some(ConnectOptions::best(prober.version));
+                while let Some(options) = better.filter(|options| *options != guessed) {
+                    match prober.attempt(options, prober.max_timeout).await {
+                        Ok(Negotiated { mut connection, .. }) => {
+                            _ = timeout(prober.max_timeout, connection.close()).await;
                             return;
                         }
-                        Err(cause) => better = terms.lesser(&cause, trier.version, true),
+                        Err(error) => better = options.fallback(&error, prober.version, true),
                     }
                 }
             }
         }
     }
 
-    pub fn forget_terms(&mut self) {
-        self.nodes[self.current].slow_to_find = None;
+    pub fn clear_cached_options(&mut self) {
+        self.nodes[self.current].cached_options = None;
     }
 
-    async fn negotiate(&mut self, patience: Duration) -> Result<Agreement, Cause> {
-        let remembered = self.nodes[self.current].slow_to_find;
-        let mut terms = remembered.unwrap_or(Terms::best(self.version));
+    async fn negotiate(&mut self, timeout_limit: Duration) -> Result<Negotiated, ConnectionError> {
+        let remembered = self.nodes[self.current].cached_options;
+        let mut options = remembered.unwrap_or(ConnectOptions::best(self.version));
         let (mut is_guess, mut was_slow) = (remembered.is_some(), remembered.is_some());
         loop {
-            let cause = match self.offer_and_explain(terms, patience).await {
-                Ok(agreement) => {
-                    self.nodes[self.current].slow_to_find = was_slow.then_some(terms);
-                    return Ok(Agreement { is_guess, ..agreement });
+            let error = match self.attempt_with_notice(options, timeout_limit).await {
+                Ok(negotiated) => {
+                    self.nodes[self.current].cached_options = was_slow.then_some(options);
+                    return Ok(Negotiated { is_guess, ..negotiated });
                 }
-                Err(cause) => cause,
+                Err(error) => error,
             };
-            if matches!(cause, Cause::Refused(Reason::VERSION, _)) {
-                self.forget_terms();
+            if matches!(error, ConnectionError::Refused(ReasonCode::VERSION, _)) {
+                self.clear_cached_options();
             }
-            is_guess |= !matches!(cause, Cause::Refused(Reason::VERSION | Reason::NO_RETAIN | Reason::NO_QOS, _));
-            was_slow |= matches!(cause, Cause::NoWelcome(_));
-            terms = terms.lesser(&cause, self.version, self.will.is_some()).ok_or(cause)?;
-            tracing::debug!("trying the broker on other terms: {terms:?}");
+            is_guess |= !matches!(
+                error,
+                ConnectionError::Refused(ReasonCode::VERSION | ReasonCode::NO_RETAIN | ReasonCode::NO_QOS, _)
+            );
+            was_slow |= matches!(error, ConnectionError::ConnAckTimeout(_));
+            options = options.fallback(&error, self.version, self.will.is_some()).ok_or(error)?;
+            tracing::debug!("trying the broker on other terms: {options:?}");
         }
     }
 
-    async fn offer_and_explain(&self, terms: Terms, patience: Duration) -> Result<Agreement, Cause> {
-        let mut offer = pin!(self.offer(terms, patience));
-        if let Ok(outcome) = timeout(WORTH_EXPLAINING, &mut offer).await {
+    async fn attempt_with_notice(
+        &self,
+        options: ConnectOptions,
+        timeout_limit: Duration,
+    ) -> Result<Negotiated, ConnectionError> {
+        let mut attempt = pin!(self.attempt(options, timeout_limit));
+        if let Ok(outcome) = timeout(SLOW_CONNECT_NOTICE, &mut attempt).await {
             return outcome;
         }
-        if terms.protocol == Protocol::V5 && self.version == Version::Auto {
+        if options.protocol == Protocol::V5 && self.version == Version::Auto {
             tracing::info!(
                 "the broker at {} has not answered yet. One that speaks only MQTT 3.1.1 may never, so that is tried \
                  after {}; `mqtt.version: 3.1.1` saves the wait",
                 self.address(),
-                Span(patience)
+                Span(timeout_limit)
             );
         }
-        offer.await
+        attempt.await
     }
 
-    async fn offer(&self, terms: Terms, patience: Duration) -> Result<Agreement, Cause> {
-        let deadline = Instant::now() + patience;
-        let opened = timeout_at(deadline, Box::pin(self.open(terms.protocol, deadline))).await;
-        let mut connection = match opened.map_err(|_| Cause::SlowSocket(patience))? {
-            Err(Cause::Closed) => return Err(Cause::HungUp),
+    async fn attempt(&self, options: ConnectOptions, timeout_limit: Duration) -> Result<Negotiated, ConnectionError> {
+        let deadline = Instant::now() + timeout_limit;
+        let opened = timeout_at(deadline, Box::pin(self.open(options.protocol, deadline))).await;
+        let mut connection = match opened.map_err(|_| ConnectionError::ConnectTimeout(timeout_limit))? {
+            Err(ConnectionError::Closed) => return Err(ConnectionError::HungUp),
             opened => opened?,
         };
-        connection.queue(Outgoing::Connect(self.hello(terms)));
-        match timeout_at(deadline, connection.next_packet()).await.map_err(|_| Cause::NoWelcome(patience))? {
-            Ok(Incoming::Welcome(mut limits, assigned_id)) => {
+        connection.queue(Outgoing::Connect(self.connect_packet(options)));
+        match timeout_at(deadline, connection.next_packet())
+            .await
+            .map_err(|_| ConnectionError::ConnAckTimeout(timeout_limit))?
+        {
+            Ok(Incoming::ConnAck(mut limits, assigned_id)) => {
                 let assigned_id = assigned_id.filter(|id| *id != self.client_id);
                 // 3.1.1 cannot tell us, and mosquitto 2.0 does not.
-                let may_share_id = assigned_id.is_some() || self.is_known_by_name;
+                let may_share_id = assigned_id.is_some() || self.has_credentials;
                 if let Some(id) = assigned_id.filter(|_| self.will.is_some()) {
                     tracing::info!("the broker has given this bridge the client id {}", quoted(&id));
                 }
-                limits.retain &= terms.retain;
-                limits.qos_1 &= terms.qos_1;
-                Ok(Agreement { connection, limits, terms, is_guess: false, may_share_id })
+                limits.retain &= options.retain;
+                limits.qos_1 &= options.qos_1;
+                Ok(Negotiated { connection, limits, options, is_guess: false, may_share_id })
             }
-            Ok(_) => Err(Cause::NotMqtt),
-            Err(Cause::Closed) => Err(Cause::HungUp),
-            Err(Cause::Disconnected(reason, remarks)) => Err(Cause::Refused(reason, remarks)),
-            Err(cause) => Err(cause),
+            Ok(_) => Err(ConnectionError::NotMqtt),
+            Err(ConnectionError::Closed) => Err(ConnectionError::HungUp),
+            Err(ConnectionError::Disconnected(reason, details)) => Err(ConnectionError::Refused(reason, details)),
+            Err(error) => Err(error),
         }
     }
 
-    async fn open(&self, protocol: Protocol, deadline: Instant) -> Result<Connection, Cause> {
+    async fn open(&self, protocol: Protocol, deadline: Instant) -> Result<Connection, ConnectionError> {
         let node = &self.nodes[self.current];
         let mut socket = socket::open(&node.host, node.port, self.tls.clone(), deadline).await?;
         let websocket = match &node.websocket {
@@ -229,17 +243,17 @@ impl Dialer {
         Ok(Connection::new(socket, websocket, protocol))
     }
 
-    fn hello(&self, Terms { retain, qos_1, .. }: Terms) -> Hello<'_> {
+    fn connect_packet(&self, ConnectOptions { retain, qos_1, .. }: ConnectOptions) -> Connect<'_> {
         let login = self.login.as_ref().map(|(name, password)| (&**name, password.as_ref().map_or("", Secret::expose)));
         let will = self.will.as_ref();
         let will = will.map(|(topic, payload)| Publication { topic, payload, retain, qos_1, correlation: None });
-        Hello { client_id: &self.client_id, login, will }
+        Connect { client_id: &self.client_id, login, will }
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use super::super::error::Remarks;
+    use super::super::error::ReasonDetails;
     use super::*;
 
     #[test]
@@ -247,7 +261,10 @@ mod tests {
         let config = crate::test_support::config(b"devices: {}\nmqtt: {url: ['mqtt://a', 'mqtt://b', 'mqtt://c:7']}");
         let mut dialer = Dialer::new(&config.unwrap().mqtt).unwrap();
         let moves = ["elsewhere c:7", "elsewhere", "C", ""].map(|servers| {
-            dialer.move_on(&Cause::Disconnected(Reason::MOVED, Remarks { text: None, servers: Some(servers.into()) }));
+            dialer.select_next_node(&ConnectionError::Disconnected(
+                ReasonCode::MOVED,
+                ReasonDetails { text: None, servers: Some(servers.into()) },
+            ));
             dialer.address()
         });
         assert_eq!(moves, ["c:7", "a:1883", "c:7", "a:1883"]);

@@ -9,9 +9,9 @@ use crate::model::{Span, printable};
 
 /// An MQTT 5 reason code. The refusals of 3.1.1 are turned into these.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Reason(pub u8);
+pub struct ReasonCode(pub u8);
 
-impl Reason {
+impl ReasonCode {
     pub const UNSPECIFIED: Self = Self(0x80);
     pub const MALFORMED: Self = Self(0x81);
     pub const PROTOCOL_ERROR: Self = Self(0x82);
@@ -41,7 +41,7 @@ impl Reason {
     pub const NO_WILDCARDS: Self = Self(0xa2);
 
     /// It has nothing to do with what was sent.
-    pub fn is_about_the_broker(self) -> bool {
+    pub fn is_unrelated_to_requests(self) -> bool {
         let is_elsewhere = matches!(self, Self::OTHER_SERVER | Self::MOVED);
         is_elsewhere || matches!(self, Self::TAKEN_OVER | Self::SHUTTING_DOWN | Self::ADMINISTRATOR | Self::KEEP_ALIVE)
     }
@@ -51,7 +51,7 @@ impl Reason {
     }
 }
 
-impl fmt::Display for Reason {
+impl fmt::Display for ReasonCode {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match *self {
             Self::VERSION => "it does not speak this version of MQTT; set `mqtt.version: auto`",
@@ -79,17 +79,17 @@ impl fmt::Display for Reason {
 
 /// What an MQTT 5 broker may say beside a reason code.
 #[derive(Debug, Default)]
-pub struct Remarks {
+pub struct ReasonDetails {
     pub text: Option<String>,
     /// The servers to use instead, separated by spaces.
     pub servers: Option<String>,
 }
 
-impl fmt::Display for Remarks {
+impl fmt::Display for ReasonDetails {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        for (what, remark) in [("says", &self.text), ("names", &self.servers)] {
-            if let Some(remark) = remark {
-                write!(f, " (it {what} `{}`)", printable(remark.chars().take(200).collect::<String>().as_bytes()))?;
+        for (verb, detail) in [("says", &self.text), ("names", &self.servers)] {
+            if let Some(detail) = detail {
+                write!(f, " (it {verb} `{}`)", printable(detail.chars().take(200).collect::<String>().as_bytes()))?;
             }
         }
         Ok(())
@@ -97,21 +97,21 @@ impl fmt::Display for Remarks {
 }
 
 #[derive(Debug)]
-pub enum Cause {
+pub enum ConnectionError {
     Lookup(io::Error),
     Unreachable(io::Error),
     /// The socket was not open within `connect_timeout`.
-    SlowSocket(Duration),
+    ConnectTimeout(Duration),
     /// The socket was open, and CONNECT was not answered within `connect_timeout`.
-    NoWelcome(Duration),
+    ConnAckTimeout(Duration),
     Tls(rustls::Error),
     /// The HTTP status, if it answered in HTTP.
     NoWebSocket(Option<u16>),
     NotMqtt,
     /// It closed the socket in answer to CONNECT.
     HungUp,
-    Refused(Reason, Remarks),
-    Disconnected(Reason, Remarks),
+    Refused(ReasonCode, ReasonDetails),
+    Disconnected(ReasonCode, ReasonDetails),
     Closed,
     Broken(io::Error),
     Silent(Duration),
@@ -119,20 +119,23 @@ pub enum Cause {
     Unacknowledged,
 }
 
-impl Cause {
+impl ConnectionError {
     /// It will not pass without somebody changing something.
-    pub fn is_lasting(&self) -> bool {
+    pub fn is_permanent(&self) -> bool {
         match self {
             Self::Tls(_) => true,
             Self::Refused(reason, _) => {
-                matches!(*reason, Reason::CLIENT_ID | Reason::CREDENTIALS | Reason::NOT_AUTHORIZED | Reason::BANNED)
+                matches!(
+                    *reason,
+                    ReasonCode::CLIENT_ID | ReasonCode::CREDENTIALS | ReasonCode::NOT_AUTHORIZED | ReasonCode::BANNED
+                )
             }
             _ => false,
         }
     }
 }
 
-impl From<io::Error> for Cause {
+impl From<io::Error> for ConnectionError {
     fn from(error: io::Error) -> Self {
         use io::ErrorKind::{BrokenPipe, ConnectionAborted, ConnectionReset, UnexpectedEof};
         if let Some(tls) = error.get_ref().and_then(|inner| inner.downcast_ref::<rustls::Error>()) {
@@ -153,7 +156,7 @@ fn tls_advice(error: &rustls::Error) -> &'static str {
         NotValidYetContext, UnknownIssuer,
     };
     match error {
-        rustls::Error::InvalidCertificate(fault) => match fault {
+        rustls::Error::InvalidCertificate(problem) => match problem {
             UnknownIssuer | BadSignature => "its certificate is not from a trusted authority; set `mqtt.ca_file`",
             NotValidForName | NotValidForNameContext { .. } => {
                 "its certificate must name this host in its subjectAltName; the common name is not enough"
@@ -173,12 +176,12 @@ fn tls_advice(error: &rustls::Error) -> &'static str {
     }
 }
 
-impl fmt::Display for Cause {
+impl fmt::Display for ConnectionError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Lookup(error) => write!(f, "its name was not found ({error}); check `mqtt.url` and the network"),
             Self::Unreachable(error) => write!(f, "{error}; check that it is running, and `mqtt.url`"),
-            Self::SlowSocket(limit) | Self::NoWelcome(limit) => write!(
+            Self::ConnectTimeout(limit) | Self::ConnAckTimeout(limit) => write!(
                 f,
                 "no answer within {}; check that it is running, and `mqtt.url`, or raise `mqtt.connect_timeout`",
                 Span(*limit)
@@ -192,10 +195,10 @@ impl fmt::Display for Cause {
             Self::HungUp => {
                 write!(f, "it hung up without an answer; {CHECK_LISTENER}, and whether it wants a client certificate")
             }
-            Self::Refused(Reason::NOT_AUTHORIZED, remarks) => {
-                write!(f, "{}, and this user's rights to `bridge/state` in the ACL{remarks}", Reason::CREDENTIALS)
+            Self::Refused(ReasonCode::NOT_AUTHORIZED, details) => {
+                write!(f, "{}, and this user's rights to `bridge/state` in the ACL{details}", ReasonCode::CREDENTIALS)
             }
-            Self::Refused(reason, remarks) | Self::Disconnected(reason, remarks) => write!(f, "{reason}{remarks}"),
+            Self::Refused(reason, details) | Self::Disconnected(reason, details) => write!(f, "{reason}{details}"),
             Self::Closed => f.write_str("it closed the connection"),
             Self::Broken(error) => error.fmt(f),
             Self::Unacknowledged => f.write_str("it has left too many messages unacknowledged"),

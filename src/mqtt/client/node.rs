@@ -2,7 +2,7 @@
 
 use url::Url;
 
-use super::connect_options::Terms;
+use super::connect_options::ConnectOptions;
 
 #[derive(Clone)]
 pub struct Node {
@@ -11,12 +11,12 @@ pub struct Node {
     pub port: u16,
     pub websocket: Option<Url>,
     /// The terms that it took after it had left better ones unanswered. Asking for those again would take as long.
-    pub slow_to_find: Option<Terms>,
+    pub cached_options: Option<ConnectOptions>,
 }
 
 impl Node {
     pub fn at(host: String, port: u16) -> Self {
-        Self { host, port, websocket: None, slow_to_find: None }
+        Self { host, port, websocket: None, cached_options: None }
     }
 
     pub fn of(url: &Url) -> Self {

@@ -7,11 +7,11 @@ use bytes::{BufMut, Bytes, BytesMut};
 use rumqttc::mqttbytes::v4;
 use rumqttc::v5::mqttbytes::v5;
 
-use super::error::{Cause, Reason, Remarks};
+use super::error::{ConnectionError, ReasonCode, ReasonDetails};
 use super::properties::{self, Fields, Properties};
 
 const KEEP_ALIVE_SECONDS: u16 = 20;
-const LARGEST_PACKET: usize = 268_435_455;
+const MAX_PACKET_BYTES: usize = 268_435_455;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Protocol {
@@ -40,14 +40,14 @@ impl Limits {
     /// For a broker that names none.
     pub const NONE: Self = Self {
         in_flight: u16::MAX as usize,
-        packet_bytes: LARGEST_PACKET,
+        packet_bytes: MAX_PACKET_BYTES,
         retain: true,
         qos_1: true,
         keep_alive: Duration::from_secs(KEEP_ALIVE_SECONDS as u64),
     };
 }
 
-pub struct Hello<'a> {
+pub struct Connect<'a> {
     pub client_id: &'a str,
     /// The user name and the password.
     pub login: Option<(&'a str, &'a str)>,
@@ -81,12 +81,12 @@ pub struct Subscription {
 
 /// The numbers are packet ids.
 pub enum Outgoing<'a> {
-    Connect(Hello<'a>),
+    Connect(Connect<'a>),
     Publish(u16, Publication<'a>),
     Subscribe(u16, &'a Subscription),
     Unsubscribe(u16, &'a [String]),
-    Acknowledge(u16),
-    Ping,
+    PubAck(u16),
+    PingReq,
     Disconnect,
 }
 
@@ -109,14 +109,14 @@ pub struct Delivery {
 #[derive(Debug, PartialEq)]
 pub enum Incoming {
     /// With the client id, if the broker has chosen one.
-    Welcome(Limits, Option<String>),
+    ConnAck(Limits, Option<String>),
     Message(Delivery),
     /// To a publish, a subscription or its end.
-    Answer {
+    Ack {
         id: u16,
-        refusal: Option<Reason>,
+        refusal: Option<ReasonCode>,
     },
-    Pong,
+    PingResp,
 }
 
 fn v5_qos(qos_1: bool) -> rumqttc::v5::mqttbytes::QoS {
@@ -131,7 +131,7 @@ impl Outgoing<'_> {
     pub fn write(self, protocol: Protocol, buffer: &mut BytesMut) {
         let is_written = match protocol {
             Protocol::V5 => self.into_v5().write(buffer, None).is_ok(),
-            Protocol::V311 => self.into_v4().write(buffer, LARGEST_PACKET).is_ok(),
+            Protocol::V311 => self.into_v4().write(buffer, MAX_PACKET_BYTES).is_ok(),
         };
         debug_assert!(is_written, "only a packet id of 0, or a size past every limit, cannot be written");
     }
@@ -155,7 +155,7 @@ impl Outgoing<'_> {
 
     fn into_v5(self) -> v5::Packet {
         match self {
-            Self::Connect(Hello { client_id, login, will }) => v5::Packet::Connect(
+            Self::Connect(Connect { client_id, login, will }) => v5::Packet::Connect(
                 // No packet size is announced: brokers stall or hang up over a message that is past it.
                 v5::Connect {
                     keep_alive: KEEP_ALIVE_SECONDS,
@@ -182,22 +182,22 @@ impl Outgoing<'_> {
                     }),
                 })
             }
-            Self::Subscribe(id, wanted) => {
+            Self::Subscribe(id, subscription) => {
                 let filter = |path: &String| v5::Filter {
                     path: path.clone(),
-                    qos: v5_qos(wanted.qos_1),
+                    qos: v5_qos(subscription.qos_1),
                     nolocal: false,
-                    preserve_retain: wanted.keeps_retain_flag,
+                    preserve_retain: subscription.keeps_retain_flag,
                     retain_forward_rule: v5::RetainForwardRule::OnEverySubscribe,
                 };
-                let filters = wanted.filters.iter().map(filter).collect();
+                let filters = subscription.filters.iter().map(filter).collect();
                 v5::Packet::Subscribe(v5::Subscribe { pkid: id, filters, properties: None })
             }
             Self::Unsubscribe(id, filters) => {
                 v5::Packet::Unsubscribe(v5::Unsubscribe { pkid: id, filters: filters.to_vec(), properties: None })
             }
-            Self::Acknowledge(id) => v5::Packet::PubAck(v5::PubAck::new(id, None)),
-            Self::Ping => v5::Packet::PingReq(v5::PingReq),
+            Self::PubAck(id) => v5::Packet::PubAck(v5::PubAck::new(id, None)),
+            Self::PingReq => v5::Packet::PingReq(v5::PingReq),
             Self::Disconnect => {
                 v5::Packet::Disconnect(v5::Disconnect::new(v5::DisconnectReasonCode::NormalDisconnection))
             }
@@ -206,7 +206,7 @@ impl Outgoing<'_> {
 
     fn into_v4(self) -> v4::Packet {
         match self {
-            Self::Connect(Hello { client_id, login, will }) => v4::Packet::Connect(v4::Connect {
+            Self::Connect(Connect { client_id, login, will }) => v4::Packet::Connect(v4::Connect {
                 protocol: rumqttc::Protocol::V4,
                 keep_alive: KEEP_ALIVE_SECONDS,
                 client_id: client_id.into(),
@@ -223,15 +223,19 @@ impl Outgoing<'_> {
                 pkid: id,
                 payload: payload.clone(),
             }),
-            Self::Subscribe(id, wanted) => {
-                let filter = |path: &String| v4::SubscribeFilter { path: path.clone(), qos: v4_qos(wanted.qos_1) };
-                v4::Packet::Subscribe(v4::Subscribe { pkid: id, filters: wanted.filters.iter().map(filter).collect() })
+            Self::Subscribe(id, subscription) => {
+                let filter =
+                    |path: &String| v4::SubscribeFilter { path: path.clone(), qos: v4_qos(subscription.qos_1) };
+                v4::Packet::Subscribe(v4::Subscribe {
+                    pkid: id,
+                    filters: subscription.filters.iter().map(filter).collect(),
+                })
             }
             Self::Unsubscribe(id, filters) => {
                 v4::Packet::Unsubscribe(v4::Unsubscribe { pkid: id, topics: filters.to_vec() })
             }
-            Self::Acknowledge(id) => v4::Packet::PubAck(v4::PubAck::new(id)),
-            Self::Ping => v4::Packet::PingReq,
+            Self::PubAck(id) => v4::Packet::PubAck(v4::PubAck::new(id)),
+            Self::PingReq => v4::Packet::PingReq,
             Self::Disconnect => v4::Packet::Disconnect,
         }
     }
@@ -245,73 +249,84 @@ const UNSUBACK: u8 = 11;
 const PINGRESP: u8 = 13;
 const DISCONNECT: u8 = 14;
 
-fn first_refusal(codes: &[u8]) -> Option<Reason> {
-    codes.iter().find(|code| **code >= 0x80).map(|code| Reason(*code))
+fn first_failure(codes: &[u8]) -> Option<ReasonCode> {
+    codes.iter().find(|code| **code >= 0x80).map(|code| ReasonCode(*code))
 }
 
-fn refusal_of_connection(code: u8) -> Reason {
+fn connack_reason(code: u8) -> ReasonCode {
     match code {
-        1 => Reason::VERSION,
-        2 => Reason::CLIENT_ID,
-        3 => Reason::UNAVAILABLE,
-        4 => Reason::CREDENTIALS,
-        5 => Reason::NOT_AUTHORIZED,
-        code => Reason(code),
+        1 => ReasonCode::VERSION,
+        2 => ReasonCode::CLIENT_ID,
+        3 => ReasonCode::UNAVAILABLE,
+        4 => ReasonCode::CREDENTIALS,
+        5 => ReasonCode::NOT_AUTHORIZED,
+        code => ReasonCode(code),
     }
 }
 
-fn remarks(properties: &[u8]) -> Remarks {
+fn parse_details(properties: &[u8]) -> ReasonDetails {
     let given = Fields(properties).properties().unwrap_or_default();
-    Remarks { text: given.text(properties::REASON_STRING), servers: given.text(properties::SERVER_REFERENCE) }
+    ReasonDetails { text: given.text(properties::REASON_STRING), servers: given.text(properties::SERVER_REFERENCE) }
 }
 
 impl Incoming {
     /// Reads a whole packet. rumqttc's codec fails on short forms, on reason codes that brokers do send, and on text
     /// that they pass on unchecked.
-    pub fn read(protocol: Protocol, header: u8, body: Bytes) -> Result<Self, Cause> {
-        let answer = |high: u8, low: u8, refusal| Ok(Self::Answer { id: u16::from_be_bytes([high, low]), refusal });
+    pub fn parse(protocol: Protocol, header: u8, body: Bytes) -> Result<Self, ConnectionError> {
+        let ack = |high: u8, low: u8, refusal| Ok(Self::Ack { id: u16::from_be_bytes([high, low]), refusal });
         match (header >> 4, &body[..]) {
-            (PUBLISH, _) => Delivery::read(protocol, header, &body).map(Self::Message),
-            (CONNACK, [_, 0]) => Ok(Self::Welcome(Limits::NONE, None)),
-            (CONNACK, [_, 0, rest @ ..]) => Ok(Self::welcome(&Fields(rest).properties()?)),
-            (CONNACK, [_, code, rest @ ..]) => Err(Cause::Refused(refusal_of_connection(*code), remarks(rest))),
-            (PUBACK, &[high, low, code, ..]) => answer(high, low, first_refusal(&[code])),
-            (PUBACK | UNSUBACK, &[high, low, ..]) => answer(high, low, None),
+            (PUBLISH, _) => Delivery::parse(protocol, header, &body).map(Self::Message),
+            (CONNACK, [_, 0]) => Ok(Self::ConnAck(Limits::NONE, None)),
+            (CONNACK, [_, 0, rest @ ..]) => Ok(Self::parse_connack(&Fields(rest).properties()?)),
+            (CONNACK, [_, code, rest @ ..]) => {
+                Err(ConnectionError::Refused(connack_reason(*code), parse_details(rest)))
+            }
+            (PUBACK, &[high, low, code, ..]) => ack(high, low, first_failure(&[code])),
+            (PUBACK | UNSUBACK, &[high, low, ..]) => ack(high, low, None),
             (SUBACK, [high, low, rest @ ..]) => {
                 let mut codes = Fields(rest);
                 if protocol == Protocol::V5 {
                     codes.properties()?;
                 }
-                answer(*high, *low, first_refusal(codes.0))
+                ack(*high, *low, first_failure(codes.0))
             }
-            (PINGRESP, []) => Ok(Self::Pong),
-            (DISCONNECT, []) => Err(Cause::Disconnected(Reason(0), Remarks::default())),
-            (DISCONNECT, [code, rest @ ..]) => Err(Cause::Disconnected(Reason(*code), remarks(rest))),
-            _ => Err(Cause::NotMqtt),
+            (PINGRESP, []) => Ok(Self::PingResp),
+            (DISCONNECT, []) => Err(ConnectionError::Disconnected(ReasonCode(0), ReasonDetails::default())),
+            (DISCONNECT, [code, rest @ ..]) => {
+                Err(ConnectionError::Disconnected(ReasonCode(*code), parse_details(rest)))
+            }
+            _ => Err(ConnectionError::NotMqtt),
         }
     }
 
-    fn welcome(named: &Properties) -> Self {
-        let usual = Limits::NONE;
-        let keep_alive = named.number(properties::KEEP_ALIVE).map(|seconds| Duration::from_secs(seconds.into()));
+    fn parse_connack(announced: &Properties) -> Self {
+        let default = Limits::NONE;
+        let keep_alive = announced.number(properties::KEEP_ALIVE).map(|seconds| Duration::from_secs(seconds.into()));
         let limits = Limits {
-            in_flight: named.number(properties::RECEIVE_MAXIMUM).map_or(usual.in_flight, |most| most.max(1) as usize),
-            packet_bytes: named.number(properties::LARGEST_PACKET).map_or(usual.packet_bytes, |most| most as usize),
-            retain: named.number(properties::HAS_RETAIN) != Some(0),
-            qos_1: named.number(properties::HIGHEST_QOS) != Some(0),
-            keep_alive: keep_alive.filter(|named| !named.is_zero()).unwrap_or(Duration::MAX).min(usual.keep_alive),
+            in_flight: announced
+                .number(properties::RECEIVE_MAXIMUM)
+                .map_or(default.in_flight, |max| max.max(1) as usize),
+            packet_bytes: announced
+                .number(properties::MAXIMUM_PACKET_SIZE)
+                .map_or(default.packet_bytes, |max| max as usize),
+            retain: announced.number(properties::RETAIN_AVAILABLE) != Some(0),
+            qos_1: announced.number(properties::MAXIMUM_QOS) != Some(0),
+            keep_alive: keep_alive
+                .filter(|announced| !announced.is_zero())
+                .unwrap_or(Duration::MAX)
+                .min(default.keep_alive),
         };
-        Self::Welcome(limits, named.text(properties::ASSIGNED_CLIENT_ID))
+        Self::ConnAck(limits, announced.text(properties::ASSIGNED_CLIENT_ID))
     }
 }
 
 impl Delivery {
     /// `body` may end anywhere after the packet id.
-    pub(super) fn read(protocol: Protocol, header: u8, body: &Bytes) -> Result<Self, Cause> {
+    pub(super) fn parse(protocol: Protocol, header: u8, body: &Bytes) -> Result<Self, ConnectionError> {
         let mut fields = Fields(body);
         let topic = String::from_utf8_lossy(fields.counted()?).into_owned();
         let id = if header & 0b110 == 0 { 0 } else { fields.two_bytes()? };
-        let given = if protocol == Protocol::V5 { fields.properties()? } else { Properties::default() };
+        let properties = if protocol == Protocol::V5 { fields.properties()? } else { Properties::default() };
         Ok(Self {
             topic,
             size: fields.0.len(),
@@ -320,9 +335,11 @@ impl Delivery {
             duplicate: header & 0b1000 != 0,
             retain: header & 1 != 0,
             // Brokers round what is left down to whole seconds.
-            expiry: given.number(properties::MESSAGE_EXPIRY).map(|seconds| Duration::from_secs(seconds.max(1).into())),
-            response_topic: given.text(properties::RESPONSE_TOPIC),
-            correlation: given.bytes(properties::CORRELATION).map(|data| body.slice_ref(data)),
+            expiry: properties
+                .number(properties::MESSAGE_EXPIRY)
+                .map(|seconds| Duration::from_secs(seconds.max(1).into())),
+            response_topic: properties.text(properties::RESPONSE_TOPIC),
+            correlation: properties.bytes(properties::CORRELATION).map(|data| body.slice_ref(data)),
         })
     }
 }

@@ -2,7 +2,7 @@
 //!
 //! A sender chooses a message's properties. So none of them is an error here unless its length is wrong.
 
-use super::Cause;
+use super::ConnectionError;
 
 pub const MESSAGE_EXPIRY: u8 = 0x02;
 pub const RESPONSE_TOPIC: u8 = 0x08;
@@ -12,15 +12,15 @@ pub const KEEP_ALIVE: u8 = 0x13;
 pub const SERVER_REFERENCE: u8 = 0x1c;
 pub const REASON_STRING: u8 = 0x1f;
 pub const RECEIVE_MAXIMUM: u8 = 0x21;
-pub const HIGHEST_QOS: u8 = 0x24;
-pub const HAS_RETAIN: u8 = 0x25;
+pub const MAXIMUM_QOS: u8 = 0x24;
+pub const RETAIN_AVAILABLE: u8 = 0x25;
 const USER_PROPERTY: u8 = 0x26;
-pub const LARGEST_PACKET: u8 = 0x27;
+pub const MAXIMUM_PACKET_SIZE: u8 = 0x27;
 
 /// A variable byte integer and how many bytes it takes; `None` until all of it is there.
-pub fn length(bytes: &[u8]) -> Result<Option<(usize, usize)>, Cause> {
+pub fn length(bytes: &[u8]) -> Result<Option<(usize, usize)>, ConnectionError> {
     let Some(last) = bytes.iter().take(4).position(|byte| byte & 0x80 == 0) else {
-        return if bytes.len() < 4 { Ok(None) } else { Err(Cause::NotMqtt) };
+        return if bytes.len() < 4 { Ok(None) } else { Err(ConnectionError::NotMqtt) };
     };
     let value = bytes[..=last].iter().rev().fold(0, |value, byte| value << 7 | usize::from(byte & 0x7f));
     Ok(Some((value, last + 1)))
@@ -34,28 +34,28 @@ fn number(bytes: &[u8]) -> u32 {
 pub struct Fields<'a>(pub &'a [u8]);
 
 impl<'a> Fields<'a> {
-    fn take(&mut self, count: usize) -> Result<&'a [u8], Cause> {
-        self.0.split_off(..count).ok_or(Cause::NotMqtt)
+    fn take(&mut self, count: usize) -> Result<&'a [u8], ConnectionError> {
+        self.0.split_off(..count).ok_or(ConnectionError::NotMqtt)
     }
 
-    pub fn two_bytes(&mut self) -> Result<u16, Cause> {
+    pub fn two_bytes(&mut self) -> Result<u16, ConnectionError> {
         Ok(number(self.take(2)?) as u16)
     }
 
     /// A string or binary data.
-    pub fn counted(&mut self) -> Result<&'a [u8], Cause> {
+    pub fn counted(&mut self) -> Result<&'a [u8], ConnectionError> {
         let count = self.two_bytes()?;
         self.take(count.into())
     }
 
-    fn variable(&mut self) -> Result<usize, Cause> {
-        let (value, size) = length(self.0)?.ok_or(Cause::NotMqtt)?;
+    fn variable(&mut self) -> Result<usize, ConnectionError> {
+        let (value, size) = length(self.0)?.ok_or(ConnectionError::NotMqtt)?;
         self.take(size)?;
         Ok(value)
     }
 
     /// A packet may end where its properties would begin.
-    pub fn properties(&mut self) -> Result<Properties<'a>, Cause> {
+    pub fn properties(&mut self) -> Result<Properties<'a>, ConnectionError> {
         let size = if self.0.is_empty() { 0 } else { self.variable()? };
         let mut list = Fields(self.take(size)?);
         let mut found = Vec::new();
@@ -67,7 +67,7 @@ impl<'a> Fields<'a> {
                 0x03 | 0x08 | 0x09 | 0x12 | 0x15 | 0x16 | 0x1a | 0x1c | 0x1f => list.counted()?,
                 0x0b => list.variable().map(|_| &[])?,
                 USER_PROPERTY => list.counted().and_then(|_name| list.counted())?,
-                _ => return Err(Cause::NotMqtt),
+                _ => return Err(ConnectionError::NotMqtt),
             };
             found.push((id, value));
         }

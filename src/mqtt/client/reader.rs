@@ -4,12 +4,12 @@ use bytes::{Buf, Bytes, BytesMut};
 
 use super::packet::PUBLISH;
 use super::properties::length;
-use super::{Cause, Delivery, Incoming, Protocol};
+use super::{ConnectionError, Delivery, Incoming, Protocol};
 
 /// The most that is kept of a packet.
-const LARGEST_KEPT: usize = 64 << 10;
+const MAX_PACKET_BYTES: usize = 64 << 10;
 /// The same for the one topic that is expected to be large.
-const LARGEST_EXPECTED: usize = 16 << 20;
+const MAX_LARGE_PACKET_BYTES: usize = 16 << 20;
 
 pub struct PacketReader {
     protocol: Protocol,
@@ -32,7 +32,7 @@ impl PacketReader {
     }
 
     /// Keeps a large stored message on this topic whole.
-    pub fn expect_large(&mut self, topic: Option<String>) {
+    pub fn allow_large_message(&mut self, topic: Option<String>) {
         self.large_topic = topic;
     }
 
@@ -44,37 +44,40 @@ impl PacketReader {
         self.buffer.extend_from_slice(bytes);
     }
 
-    pub fn next(&mut self) -> Result<Option<Incoming>, Cause> {
-        if let Some((_, left)) = &mut self.skipping {
-            let skipped = self.buffer.len().min(*left);
+    pub fn next(&mut self) -> Result<Option<Incoming>, ConnectionError> {
+        if let Some((_, remaining)) = &mut self.skipping {
+            let skipped = self.buffer.len().min(*remaining);
             self.buffer.advance(skipped);
-            *left -= skipped;
-            return Ok(self.skipping.take_if(|(_, left)| *left == 0).map(|(message, _)| Incoming::Message(message)));
+            *remaining -= skipped;
+            return Ok(self
+                .skipping
+                .take_if(|(_, remaining)| *remaining == 0)
+                .map(|(message, _)| Incoming::Message(message)));
         }
         let Some((body_bytes, prefix)) = length(self.buffer.get(1..).unwrap_or_default())? else { return Ok(None) };
-        let body_at = 1 + prefix;
-        if body_bytes > LARGEST_KEPT {
-            let Some(head) = self.read_head(body_at, body_bytes)? else { return Ok(None) };
-            if !self.is_expected(&head, body_at, body_bytes) {
-                return self.start_skipping(&head, body_at, body_bytes);
+        let body_start = 1 + prefix;
+        if body_bytes > MAX_PACKET_BYTES {
+            let Some(head) = self.parse_head(body_start, body_bytes)? else { return Ok(None) };
+            if !self.is_allowed_large(&head, body_start, body_bytes) {
+                return self.start_skipping(&head, body_start, body_bytes);
             }
         }
-        if self.buffer.len() < body_at + body_bytes {
+        if self.buffer.len() < body_start + body_bytes {
             return Ok(None);
         }
-        let packet = self.buffer.split_to(body_at + body_bytes).freeze();
-        if body_bytes > LARGEST_KEPT {
+        let packet = self.buffer.split_to(body_start + body_bytes).freeze();
+        if body_bytes > MAX_PACKET_BYTES {
             // Otherwise the buffer would keep that size for good.
             self.buffer = BytesMut::from(&self.buffer[..]);
         }
-        Incoming::read(self.protocol, packet[0], packet.slice(body_at..)).map(Some)
+        Incoming::parse(self.protocol, packet[0], packet.slice(body_start..)).map(Some)
     }
 
-    fn read_head(&self, body_at: usize, body_bytes: usize) -> Result<Option<Head>, Cause> {
+    fn parse_head(&self, body_start: usize, body_bytes: usize) -> Result<Option<Head>, ConnectionError> {
         if self.buffer[0] >> 4 != PUBLISH {
-            return Err(Cause::NotMqtt);
+            return Err(ConnectionError::NotMqtt);
         }
-        let body = &self.buffer[body_at..];
+        let body = &self.buffer[body_start..];
         let &[high, low, ..] = body else { return Ok(None) };
         let topic_end = 2 + usize::from(u16::from_be_bytes([high, low]));
         let has_id = self.buffer[0] & 0b110 != 0;
@@ -84,26 +87,31 @@ impl PacketReader {
         let Some((properties, prefix)) = properties else { return Ok(None) };
         let properties_end = id_end + prefix + properties;
         if properties_end > body_bytes {
-            return Err(Cause::NotMqtt);
+            return Err(ConnectionError::NotMqtt);
         }
         Ok(Some(Head { topic_end, id_end, properties_end }))
     }
 
-    fn is_expected(&self, head: &Head, body_at: usize, body_bytes: usize) -> bool {
-        let topic = &self.buffer[body_at..][2..head.topic_end];
-        let is_stored = self.buffer[0] & 1 == 1;
+    fn is_allowed_large(&self, head: &Head, body_start: usize, body_bytes: usize) -> bool {
+        let topic = &self.buffer[body_start..][2..head.topic_end];
+        let is_retained = self.buffer[0] & 1 == 1;
         let is_large_topic = self.large_topic.as_ref().is_some_and(|large| large.as_bytes() == topic);
-        is_stored && is_large_topic && body_bytes <= LARGEST_EXPECTED
+        is_retained && is_large_topic && body_bytes <= MAX_LARGE_PACKET_BYTES
     }
 
     /// Reads the message as if it had no payload, nor properties if those are too large themselves.
-    fn start_skipping(&mut self, head: &Head, body_at: usize, body_bytes: usize) -> Result<Option<Incoming>, Cause> {
-        let keeps_properties = head.properties_end - head.id_end <= LARGEST_KEPT;
+    fn start_skipping(
+        &mut self,
+        head: &Head,
+        body_start: usize,
+        body_bytes: usize,
+    ) -> Result<Option<Incoming>, ConnectionError> {
+        let keeps_properties = head.properties_end - head.id_end <= MAX_PACKET_BYTES;
         let kept_end = if keeps_properties { head.properties_end } else { head.id_end };
-        let Some(kept) = self.buffer[body_at..].get(..kept_end) else { return Ok(None) };
-        let read = Delivery::read(self.protocol, self.buffer[0], &Bytes::copy_from_slice(kept))?;
+        let Some(kept) = self.buffer[body_start..].get(..kept_end) else { return Ok(None) };
+        let read = Delivery::parse(self.protocol, self.buffer[0], &Bytes::copy_from_slice(kept))?;
         let message = Delivery { size: body_bytes - kept_end, ..read };
-        self.skipping = Some((message, body_at + body_bytes));
+        self.skipping = Some((message, body_start + body_bytes));
         self.next()
     }
 }
@@ -119,7 +127,7 @@ pub fn check_any_packets(wire: &[u8], piece: usize) {
                 while let Some(packet) = reader.next()? {
                     packets.push(packet);
                 }
-                Ok::<_, Cause>(())
+                Ok::<_, ConnectionError>(())
             });
             (packets, ended.is_ok())
         });
@@ -132,11 +140,11 @@ mod tests {
     use bytes::BufMut;
     use proptest::prelude::*;
 
-    use super::super::{Limits, Outgoing, Publication, Reason};
+    use super::super::{Limits, Outgoing, Publication, ReasonCode};
     use super::*;
     use crate::test_support::seeded;
 
-    fn read(protocol: Protocol, bytes: &[u8]) -> Result<Option<Incoming>, Cause> {
+    fn read(protocol: Protocol, bytes: &[u8]) -> Result<Option<Incoming>, ConnectionError> {
         let mut reader = PacketReader::new(protocol);
         reader.push(bytes);
         reader.next()
@@ -145,16 +153,19 @@ mod tests {
     #[test]
     fn short_forms_and_unlisted_reason_codes_are_read() {
         let v5 = |bytes| read(Protocol::V5, bytes);
-        assert!(matches!(v5(b"\xe0\x01\x8e"), Err(Cause::Disconnected(Reason::TAKEN_OVER, _))));
-        assert!(matches!(v5(b"\xe0\x00"), Err(Cause::Disconnected(Reason(0), _))));
-        assert!(matches!(v5(b"\x20\x02\x00\x01"), Err(Cause::Refused(Reason::VERSION, _))));
+        assert!(matches!(v5(b"\xe0\x01\x8e"), Err(ConnectionError::Disconnected(ReasonCode::TAKEN_OVER, _))));
+        assert!(matches!(v5(b"\xe0\x00"), Err(ConnectionError::Disconnected(ReasonCode(0), _))));
+        assert!(matches!(v5(b"\x20\x02\x00\x01"), Err(ConnectionError::Refused(ReasonCode::VERSION, _))));
         let expired = v5(b"\xe0\x12\x87\x10\x1f\x00\x0dtoken expired").unwrap_err().to_string();
         assert!(expired.ends_with("(it says `token expired`)"), "{expired}");
-        let answer = |refusal| Some(Incoming::Answer { id: 7, refusal });
-        assert_eq!(v5(b"\x40\x03\x00\x07\x95").unwrap(), answer(Some(Reason::TOO_LARGE)));
+        let answer = |refusal| Some(Incoming::Ack { id: 7, refusal });
+        assert_eq!(v5(b"\x40\x03\x00\x07\x95").unwrap(), answer(Some(ReasonCode::TOO_LARGE)));
         assert_eq!(v5(b"\x40\x03\x00\x07\x10").unwrap(), answer(None));
-        assert_eq!(v5(b"\x90\x09\x00\x07\x04\x1f\x00\x01\xff\x01\x87").unwrap(), answer(Some(Reason::NOT_AUTHORIZED)));
-        assert_eq!(read(Protocol::V311, b"\x90\x03\x00\x07\x80").unwrap(), answer(Some(Reason::UNSPECIFIED)));
+        assert_eq!(
+            v5(b"\x90\x09\x00\x07\x04\x1f\x00\x01\xff\x01\x87").unwrap(),
+            answer(Some(ReasonCode::NOT_AUTHORIZED))
+        );
+        assert_eq!(read(Protocol::V311, b"\x90\x03\x00\x07\x80").unwrap(), answer(Some(ReasonCode::UNSPECIFIED)));
     }
 
     #[test]
@@ -166,11 +177,11 @@ mod tests {
     }
 
     #[test]
-    fn a_welcome_gives_the_brokers_limits() {
-        let welcome = b"\x20\x12\x00\x00\x0f\x21\x00\x14\x24\x00\x25\x00\x27\x00\x02\x00\x00\x13\x00\x0a";
+    fn a_connack_gives_the_brokers_limits() {
+        let connack = b"\x20\x12\x00\x00\x0f\x21\x00\x14\x24\x00\x25\x00\x27\x00\x02\x00\x00\x13\x00\x0a";
         let keep_alive = std::time::Duration::from_secs(10);
         let limits = Limits { in_flight: 20, packet_bytes: 131_072, retain: false, qos_1: false, keep_alive };
-        assert_eq!(read(Protocol::V5, welcome).unwrap(), Some(Incoming::Welcome(limits, None)));
+        assert_eq!(read(Protocol::V5, connack).unwrap(), Some(Incoming::ConnAck(limits, None)));
     }
 
     proptest! {
@@ -187,13 +198,13 @@ mod tests {
             prop_assert!(bytes.len() <= message.packet_bytes());
             bytes.put_slice(b"\xd0\x00");
             let (mut reader, mut packets) = (PacketReader::new(protocol), Vec::new());
-            reader.expect_large(expected.then(|| "a/b".into()));
+            reader.allow_large_message(expected.then(|| "a/b".into()));
             for chunk in bytes.chunks(piece) {
                 reader.push(chunk);
                 packets.extend(std::iter::from_fn(|| reader.next().unwrap()));
-                prop_assert!(expected || reader.buffer.len() <= LARGEST_KEPT + 5);
+                prop_assert!(expected || reader.buffer.len() <= MAX_PACKET_BYTES + 5);
             }
-            let [Incoming::Message(read), Incoming::Pong] = &packets[..] else { panic!("{packets:?}") };
+            let [Incoming::Message(read), Incoming::PingResp] = &packets[..] else { panic!("{packets:?}") };
             prop_assert_eq!((&*read.topic, read.id, read.size, read.correlation.is_some()), ("a/b", Some(9), size, v5));
             prop_assert_eq!(read.payload.len() == size, expected || size < 65_525);
         }

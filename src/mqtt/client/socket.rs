@@ -12,14 +12,14 @@ use tokio::time::{Instant, timeout};
 use tokio_rustls::TlsConnector;
 use tokio_rustls::client::TlsStream;
 
-use super::Cause;
+use super::ConnectionError;
 
 pub trait Stream: AsyncRead + AsyncWrite + Send + Unpin {
     #[cfg_attr(not(target_os = "linux"), allow(dead_code))]
     fn tcp(&self) -> Option<&TcpStream>;
 
     /// Has TCP acknowledge what was read now, and not up to 40 ms later.
-    fn acknowledge_at_once(&self) {
+    fn send_quick_ack(&self) {
         #[cfg(target_os = "linux")]
         if let Some(tcp) = self.tcp() {
             _ = tcp.set_quickack(true);
@@ -42,13 +42,18 @@ impl Stream for TlsStream<TcpStream> {
 pub type Socket = Box<dyn Stream>;
 
 /// `host` is a name or an IP address without brackets.
-pub async fn open(host: &str, port: u16, tls: Option<Arc<ClientConfig>>, deadline: Instant) -> Result<Socket, Cause> {
+pub async fn open(
+    host: &str,
+    port: u16,
+    tls: Option<Arc<ClientConfig>>,
+    deadline: Instant,
+) -> Result<Socket, ConnectionError> {
     #[cfg(test)]
     if let Some(opened) = super::mock::open(host) {
-        return Ok(Box::new(opened.map_err(Cause::Unreachable)?));
+        return Ok(Box::new(opened.map_err(ConnectionError::Unreachable)?));
     }
-    let addresses: Vec<_> = lookup_host((host, port)).await.map_err(Cause::Lookup)?.collect();
-    let stream = reach_any(&addresses, deadline).await.map_err(Cause::Unreachable)?;
+    let addresses: Vec<_> = lookup_host((host, port)).await.map_err(ConnectionError::Lookup)?.collect();
+    let stream = connect_any(&addresses, deadline).await.map_err(ConnectionError::Unreachable)?;
     stream.set_nodelay(true)?;
     // A large message is given minutes, so the kernel must say if the link has died under it.
     #[cfg(target_os = "linux")]
@@ -56,12 +61,13 @@ pub async fn open(host: &str, port: u16, tls: Option<Arc<ClientConfig>>, deadlin
         _ = socket2::SockRef::from(&stream).set_tcp_user_timeout(Some(std::time::Duration::from_secs(60)));
     }
     let Some(tls) = tls else { return Ok(Box::new(stream)) };
-    let name = ServerName::try_from(host.to_owned()).map_err(|error| Cause::Lookup(io::Error::other(error)))?;
+    let name =
+        ServerName::try_from(host.to_owned()).map_err(|error| ConnectionError::Lookup(io::Error::other(error)))?;
     Ok(Box::new(TlsConnector::from(tls).connect(name, stream).await?))
 }
 
 /// Each address gets its share of the time, so that a dead IPv6 route does not hide a live IPv4 one.
-async fn reach_any(addresses: &[SocketAddr], deadline: Instant) -> io::Result<TcpStream> {
+async fn connect_any(addresses: &[SocketAddr], deadline: Instant) -> io::Result<TcpStream> {
     let Some((last, others)) = addresses.split_last() else { return Err(io::ErrorKind::NotFound.into()) };
     for (tried, address) in others.iter().enumerate() {
         let share = deadline.saturating_duration_since(Instant::now()) / (addresses.len() - tried) as u32;

@@ -8,11 +8,11 @@ use ring::digest::{SHA1_FOR_LEGACY_USE_ONLY, digest};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use url::{Position, Url};
 
-use super::Cause;
+use super::ConnectionError;
 use super::socket::Socket;
 
-const LONGEST_RESPONSE: usize = 16 << 10;
-const LONGEST_CONTROL: u64 = 125;
+const MAX_RESPONSE_BYTES: usize = 16 << 10;
+const MAX_CONTROL_BYTES: u64 = 125;
 
 const CONTINUATION: u8 = 0;
 const BINARY: u8 = 2;
@@ -21,12 +21,12 @@ const PING: u8 = 9;
 const PONG: u8 = 10;
 const NORMAL_CLOSURE: u16 = 1000;
 
-fn proof_of(key: &str) -> String {
+fn accept_key(key: &str) -> String {
     let salted = format!("{key}258EAFA5-E914-47DA-95CA-C5AB0DC85B11");
     BASE64_STANDARD.encode(digest(&SHA1_FOR_LEGACY_USE_ONLY, salted.as_bytes()))
 }
 
-pub async fn upgrade(socket: &mut Socket, url: &Url) -> Result<WebSocket, Cause> {
+pub async fn upgrade(socket: &mut Socket, url: &Url) -> Result<WebSocket, ConnectionError> {
     let key = BASE64_STANDARD.encode(fastrand::u128(..).to_le_bytes());
     let host = &url[Position::BeforeHost..Position::AfterPort];
     let path = url.path();
@@ -38,23 +38,23 @@ pub async fn upgrade(socket: &mut Socket, url: &Url) -> Result<WebSocket, Cause>
     socket.flush().await?;
     let mut head = Vec::new();
     // A byte at a time, so that no frame is read with it.
-    while !head.ends_with(b"\r\n\r\n") && head.len() < LONGEST_RESPONSE {
-        match socket.read_u8().await.map_err(Cause::from) {
+    while !head.ends_with(b"\r\n\r\n") && head.len() < MAX_RESPONSE_BYTES {
+        match socket.read_u8().await.map_err(ConnectionError::from) {
             Ok(byte) => head.push(byte),
-            Err(Cause::Closed) => break,
-            Err(cause) => return Err(cause),
+            Err(ConnectionError::Closed) => break,
+            Err(error) => return Err(error),
         }
     }
     let mut headers = [httparse::EMPTY_HEADER; 64];
     let mut response = httparse::Response::new(&mut headers);
-    let is_whole = response.parse(&head).is_ok_and(|status| status.is_complete());
-    let proves = |header: &httparse::Header| {
-        header.name.eq_ignore_ascii_case("sec-websocket-accept") && header.value == proof_of(&key).as_bytes()
+    let is_complete = response.parse(&head).is_ok_and(|status| status.is_complete());
+    let is_valid_accept = |header: &httparse::Header| {
+        header.name.eq_ignore_ascii_case("sec-websocket-accept") && header.value == accept_key(&key).as_bytes()
     };
-    if is_whole && response.code == Some(101) && response.headers.iter().any(proves) {
+    if is_complete && response.code == Some(101) && response.headers.iter().any(is_valid_accept) {
         Ok(WebSocket::default())
     } else {
-        Err(Cause::NoWebSocket(response.code))
+        Err(ConnectionError::NoWebSocket(response.code))
     }
 }
 
@@ -66,8 +66,8 @@ pub struct WebSocket {
     frame: Option<(u8, u64)>,
     control: Vec<u8>,
     /// The last ping's data, until it is answered.
-    owed_pong: Option<Vec<u8>>,
-    owes_close: bool,
+    pending_pong: Option<Vec<u8>>,
+    is_close_pending: bool,
 }
 
 fn write_frame(opcode: u8, payload: &[u8], wire: &mut BytesMut) {
@@ -90,68 +90,68 @@ fn write_frame(opcode: u8, payload: &[u8], wire: &mut BytesMut) {
 
 impl WebSocket {
     /// Adds to `wire` what is owed, and the packets.
-    pub fn wrap(&mut self, packets: &[u8], wire: &mut BytesMut) {
-        if let Some(data) = self.owed_pong.take() {
+    pub fn encode(&mut self, packets: &[u8], wire: &mut BytesMut) {
+        if let Some(data) = self.pending_pong.take() {
             write_frame(PONG, &data, wire);
         }
         // Proxies limit the size of a frame, and MQTT lets a packet span several.
         packets.chunks(16 << 10).for_each(|chunk| write_frame(BINARY, chunk, wire));
-        if std::mem::take(&mut self.owes_close) {
+        if std::mem::take(&mut self.is_close_pending) {
             write_frame(CLOSE, &NORMAL_CLOSURE.to_be_bytes(), wire);
         }
     }
 
     /// A Close follows the next packets.
     pub fn close(&mut self) {
-        self.owes_close = true;
+        self.is_close_pending = true;
     }
 
     /// Passes on the MQTT in these bytes, however they are cut.
-    pub fn unwrap(&mut self, mut wire: &[u8], mut take: impl FnMut(&[u8])) -> Result<(), Cause> {
+    pub fn decode(&mut self, mut wire: &[u8], mut take: impl FnMut(&[u8])) -> Result<(), ConnectionError> {
         loop {
-            let Some((opcode, left)) = &mut self.frame else {
+            let Some((opcode, remaining)) = &mut self.frame else {
                 let Some(byte) = wire.split_off_first() else { return Ok(()) };
                 self.header.push(*byte);
-                self.read_header()?;
+                self.parse_header()?;
                 continue;
             };
-            let (part, rest) = wire.split_at((wire.len() as u64).min(*left) as usize);
+            let (part, rest) = wire.split_at((wire.len() as u64).min(*remaining) as usize);
             wire = rest;
-            *left -= part.len() as u64;
+            *remaining -= part.len() as u64;
             match *opcode {
                 CONTINUATION | BINARY => take(part),
                 _ => self.control.extend_from_slice(part),
             }
-            if *left > 0 {
+            if *remaining > 0 {
                 return Ok(());
             }
             let data = std::mem::take(&mut self.control);
             if *opcode == PING {
-                self.owed_pong = Some(data);
+                self.pending_pong = Some(data);
             }
             self.frame = None;
         }
     }
 
-    fn read_header(&mut self) -> Result<(), Cause> {
+    fn parse_header(&mut self) -> Result<(), ConnectionError> {
         let size = match self.header[1..] {
             [size @ ..=125] => size.into(),
             [126, high, low] => u16::from_be_bytes([high, low]).into(),
             [127, a, b, c, d, e, f, g, h] => u64::from_be_bytes([a, b, c, d, e, f, g, h]),
             // A server never masks.
-            [128..=255] => return Err(Cause::NotMqtt),
+            [128..=255] => return Err(ConnectionError::NotMqtt),
             _ => return Ok(()),
         };
         let opcode = self.header[0] & 0x7f;
         self.header.clear();
         match opcode {
             CONTINUATION | BINARY => {}
-            PING | PONG if size <= LONGEST_CONTROL => {}
+            PING | PONG if size <= MAX_CONTROL_BYTES => {}
             CLOSE => {
                 self.close();
-                return Err(Cause::Closed);
+                return Err(ConnectionError::Closed);
             }
-            _ => return Err(Cause::NotMqtt),
+            _ => return Err(ConnectionError::NotMqtt),
         }
         self.frame = Some((opcode, size));
         Ok(())
@@ -163,9 +163,9 @@ impl WebSocket {
 pub fn check_any_frames(wire: &[u8], piece: usize) {
     let [whole, cut] = [usize::MAX, piece].map(|piece| {
         let (mut socket, mut packets) = (WebSocket::default(), Vec::new());
-        let ended = wire.chunks(piece).try_for_each(|it| socket.unwrap(it, |part| packets.extend_from_slice(part)));
+        let ended = wire.chunks(piece).try_for_each(|it| socket.decode(it, |part| packets.extend_from_slice(part)));
         assert!(socket.header.len() <= 10 && socket.control.len() <= 125);
-        (packets, ended.is_ok(), socket.owed_pong)
+        (packets, ended.is_ok(), socket.pending_pong)
     });
     assert_eq!(whole, cut);
 }
@@ -177,8 +177,8 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_handshakes_proof_is_the_rfcs() {
-        assert_eq!(proof_of("dGhlIHNhbXBsZSBub25jZQ=="), "s3pPLMBiTxaQ9kYGzzhZRbK+xOo=");
+    fn the_accept_key_matches_the_example_in_the_rfc() {
+        assert_eq!(accept_key("dGhlIHNhbXBsZSBub25jZQ=="), "s3pPLMBiTxaQ9kYGzzhZRbK+xOo=");
     }
 
     #[test]
@@ -189,13 +189,13 @@ mod tests {
         for piece in [1, 2, 7, 100_000] {
             let (mut socket, mut packets, mut answer) = (WebSocket::default(), Vec::new(), BytesMut::new());
             for chunk in wire.concat().chunks(piece) {
-                socket.unwrap(chunk, |part| packets.extend_from_slice(part)).unwrap();
+                socket.decode(chunk, |part| packets.extend_from_slice(part)).unwrap();
             }
             assert_eq!(packets, [&b"Hel"[..], &medium, &large].concat());
-            socket.wrap(&[], &mut answer);
+            socket.encode(&[], &mut answer);
             assert_eq!([answer[0], answer[1], answer[6] ^ answer[2], answer[7] ^ answer[3]], *b"\x8a\x82hi");
-            assert!(matches!(socket.unwrap(b"\x88\x00", |_| {}), Err(Cause::Closed)));
-            socket.wrap(&[], &mut answer);
+            assert!(matches!(socket.decode(b"\x88\x00", |_| {}), Err(ConnectionError::Closed)));
+            socket.encode(&[], &mut answer);
             assert_eq!(answer[8..10], *b"\x88\x82", "a Close is answered");
         }
     }

@@ -9,12 +9,12 @@ use crate::model::quoted;
 use crate::mqtt::Topics;
 use crate::mqtt::client::{Delivery, Subscription};
 use crate::mqtt::request::{Purpose, Request};
-use crate::mqtt::topics::MOST_LEVELS;
+use crate::mqtt::topics::MAX_TOPIC_LEVELS;
 use crate::util::LogThrottle;
 
 /// A result's topic is longer than its command's, and must still be a valid one. Also for correlation data.
-pub const LONGEST_TOPIC: usize = 1024;
-const MOST_STORED: usize = 1024;
+pub const MAX_TOPIC_BYTES: usize = 1024;
+const MAX_RETAINED_TOPICS: usize = 1024;
 
 /// Tells a broker's repeat of a message from a new one that has the same packet id.
 pub struct Redeliveries {
@@ -45,7 +45,7 @@ pub struct Inbox {
     /// The filters that the broker has not granted in any form, and why.
     denied: BTreeMap<Vec<String>, String>,
     /// The topics on which the broker was found to hold a command.
-    stored: HashSet<String>,
+    retained_topics: HashSet<String>,
 }
 
 impl Inbox {
@@ -56,11 +56,11 @@ impl Inbox {
     }
 
     /// What to ask for meanwhile. A cluster that has lost a node may grant only QoS 0.
-    pub fn note_denied(&mut self, wanted: Subscription, why: String) -> Option<Request> {
+    pub fn handle_denied(&mut self, wanted: Subscription, reason: String) -> Option<Request> {
         if self.granted.contains(&wanted.filters) {
             return None;
         }
-        let is_first = self.denied.insert(wanted.filters.clone(), why).is_none();
+        let is_first = self.denied.insert(wanted.filters.clone(), reason).is_none();
         is_first.then_some(Request::Subscribe(Purpose::Commands, Subscription { qos_1: false, ..wanted }))
     }
 
@@ -68,15 +68,15 @@ impl Inbox {
     pub fn subscription_error(&self, topics: &Topics) -> Option<String> {
         let set_filters = topics.command_filters().into_iter().filter(|filter| filter.ends_with("/set"));
         let lacking: Vec<_> = set_filters.map(|filter| vec![filter]).filter(|it| !self.granted.contains(it)).collect();
-        let (filters, why) = match lacking.iter().find_map(|filters| self.denied.get_key_value(filters)) {
-            Some((filters, why)) => (filters, why.as_str()),
+        let (filters, reason) = match lacking.iter().find_map(|filters| self.denied.get_key_value(filters)) {
+            Some((filters, reason)) => (filters, reason.as_str()),
             None => (lacking.first()?, "the broker has not granted it yet"),
         };
-        Some(format!("no command reaches the bridge, for lack of a subscription to `{}`: {why}", filters.concat()))
+        Some(format!("no command reaches the bridge, for lack of a subscription to `{}`: {reason}", filters.concat()))
     }
 
     /// The subscription at QoS 1 that is to replace one at QoS 0.
-    pub fn note_granted(&mut self, granted: Subscription) -> Option<Request> {
+    pub fn handle_granted(&mut self, granted: Subscription) -> Option<Request> {
         self.denied.remove(&granted.filters);
         self.granted.insert(granted.filters.clone());
         (!granted.qos_1).then_some(Request::Subscribe(Purpose::Commands, Subscription { qos_1: true, ..granted }))
@@ -91,11 +91,11 @@ impl Inbox {
         now: Instant,
     ) -> Option<Order<'a>> {
         let (device, point, verb) = topics.command(&message.topic)?;
-        if message.size == 0 && (self.stored.remove(&message.topic) || message.retain) {
+        if message.size == 0 && (self.retained_topics.remove(&message.topic) || message.retain) {
             return None;
         }
-        if message.retain && self.stored.len() < MOST_STORED {
-            self.stored.insert(message.topic.clone());
+        if message.retain && self.retained_topics.len() < MAX_RETAINED_TOPICS {
+            self.retained_topics.insert(message.topic.clone());
         }
         let payload = match message.size == message.payload.len() {
             true => Payload::parse(&message.payload),
@@ -115,10 +115,10 @@ fn return_address(
 ) -> Option<Box<ReturnAddress>> {
     let topic = message.response_topic.as_ref()?;
     let correlation = message.correlation.as_deref();
-    if topic.len().max(correlation.map_or(0, <[u8]>::len)) > LONGEST_TOPIC || !topics.may_respond_to(topic) {
+    if topic.len().max(correlation.map_or(0, <[u8]>::len)) > MAX_TOPIC_BYTES || !topics.may_respond_to(topic) {
         let warning = format!(
             "no response goes to {}: use a topic outside the base topic and the discovery prefix, without wildcards \
-             and of up to {MOST_LEVELS} levels, and keep it and the correlation data to {LONGEST_TOPIC} bytes",
+             and of up to {MAX_TOPIC_LEVELS} levels, and keep it and the correlation data to {MAX_TOPIC_BYTES} bytes",
             quoted(topic)
         );
         warnings.warn("response topic", now, warning);
@@ -139,9 +139,10 @@ mod tests {
     #[test]
     fn only_a_flagged_copy_under_the_same_packet_id_is_a_repeat() {
         let (mut repeats, again) = (Redeliveries::new(), |payload| Delivery { duplicate: true, ..command(payload) });
-        let verdicts = [(1, command("ON")), (1, command("ON")), (1, again("ON")), (2, again("ON")), (1, again("OFF"))]
-            .map(|(id, message)| repeats.is_repeat(id, &message));
-        assert_eq!(verdicts, [false, false, true, false, false]);
+        let are_repeats =
+            [(1, command("ON")), (1, command("ON")), (1, again("ON")), (2, again("ON")), (1, again("OFF"))]
+                .map(|(id, message)| repeats.is_repeat(id, &message));
+        assert_eq!(are_repeats, [false, false, true, false, false]);
     }
 
     #[test]

@@ -3,5 +3,5 @@
 mod inbox;
 mod stability;
 
-pub use inbox::{Inbox, LONGEST_TOPIC, Redeliveries};
-pub use stability::Probation;
+pub use inbox::{Inbox, MAX_TOPIC_BYTES, Redeliveries};
+pub use stability::Stability;

@@ -2,14 +2,14 @@
 
 use std::time::{Duration, Instant};
 
-use crate::mqtt::client::Cause;
+use crate::mqtt::client::ConnectionError;
 
 /// A connection that brings no command must last this long after its subscriptions are granted. A longer time would
 /// count two short breaks of a healthy broker as one long outage.
 const PROBATION: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Copy, Default)]
-pub enum Probation {
+pub enum Stability {
     /// The subscriptions to the set-topics are not all granted.
     #[default]
     Waiting,
@@ -19,29 +19,29 @@ pub enum Probation {
     Passed,
 }
 
-impl Probation {
-    pub fn note_subscribed(&mut self, now: Instant) {
+impl Stability {
+    pub fn mark_subscribed(&mut self, now: Instant) {
         if matches!(self, Self::Waiting) {
             *self = Self::Running { ends: now + PROBATION };
         }
     }
 
     /// The command may have switched an output on, so the next outage must be a new one for its fail-safe.
-    pub fn note_command(&mut self) {
+    pub fn record_command(&mut self) {
         *self = Self::Passed;
     }
 
-    pub fn note_input(&mut self, now: Instant) {
+    pub fn record_input(&mut self, now: Instant) {
         if matches!(*self, Self::Running { ends } if ends <= now) {
             *self = Self::Passed;
         }
     }
 
     /// Whether a connection that is lost now has passed. A silent one died at some time after its last input.
-    pub fn has_passed(self, cause: &Cause, now: Instant) -> bool {
+    pub fn has_passed(self, cause: &ConnectionError, now: Instant) -> bool {
         match self {
             Self::Waiting => false,
-            Self::Running { ends } => ends <= now && !matches!(cause, Cause::Silent(_)),
+            Self::Running { ends } => ends <= now && !matches!(cause, ConnectionError::Silent(_)),
             Self::Passed => true,
         }
     }

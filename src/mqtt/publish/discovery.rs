@@ -12,7 +12,7 @@ const VERSION: &str = env!("CARGO_PKG_VERSION");
 /// Sends users' text as a JSON string, so that it can be empty or look like a command.
 const TEXT_COMMAND: &str = r#"{"value":{{ value | tojson }}}"#;
 const SIREN_COMMAND: &str = r#"{"value":"{{ value }}"{% if duration is defined %},"for":{{ duration }}{% endif %}}"#;
-const FADE: &str = r#"{% if transition is defined %},"transition":{{ transition }}{% endif %}"#;
+const TRANSITION: &str = r#"{% if transition is defined %},"transition":{{ transition }}{% endif %}"#;
 
 /// The platforms that a point is announced on.
 pub fn platforms(point: &Point) -> &'static [&'static str] {
@@ -94,9 +94,9 @@ fn kind_keys(point: &Point, platform: &str) -> Json {
         Kind::Dimmer => json!({
             "schema": "template",
             "command_on_template": format!(
-                r#"{{"value":{{% if brightness is defined %}}{{{{ [1, (brightness / 2.55) | round | int] | max }}}}{{% else %}}"ON"{{% endif %}}{FADE}}}"#
+                r#"{{"value":{{% if brightness is defined %}}{{{{ [1, (brightness / 2.55) | round | int] | max }}}}{{% else %}}"ON"{{% endif %}}{TRANSITION}}}"#
             ),
-            "command_off_template": format!(r#"{{"value":0{FADE}}}"#),
+            "command_off_template": format!(r#"{{"value":0{TRANSITION}}}"#),
             "state_template": "{{ 'None' if value == 'None' else 'on' if value | float > 0 else 'off' }}",
             "brightness_template": "{{ '' if value == 'None' else (value | float * 2.55) | round | int }}",
         }),
@@ -113,8 +113,8 @@ fn kind_keys(point: &Point, platform: &str) -> Json {
         }),
         Kind::Select(options) => json!({"options": &**options}),
         // A text entity would show `None` as if it were the text.
-        Kind::Text(longest) => {
-            json!({"max": longest, "command_template": TEXT_COMMAND, "value_template": "{{ '' if value == 'None' else value }}"})
+        Kind::Text(max_length) => {
+            json!({"max": max_length, "command_template": TEXT_COMMAND, "value_template": "{{ '' if value == 'None' else value }}"})
         }
         Kind::Message(_) => json!({"command_template": TEXT_COMMAND}),
         Kind::Gate if platform == "cover" => json!({"payload_open": "OPEN", "payload_close": "CLOSE"}),
@@ -164,7 +164,7 @@ impl Topics {
             Category::Config if is_settable => Some("config"),
             Category::Config | Category::Diagnostic => Some("diagnostic"),
         };
-        let listens = !matches!(platform, "button" | "notify");
+        let has_state_topic = !matches!(platform, "button" | "notify");
         // Only a bridge with a name of its own puts that into entity ids.
         let site = if self.base == "fieldbridge" && self.node == self.base { "" } else { &self.node };
         let mut availability = vec![json!({"topic": self.bridge_state()})];
@@ -175,7 +175,7 @@ impl Topics {
         let common = json!({
             "unique_id": format!("{}-{}-{}", self.node, device.id, point.name),
             "default_entity_id": entity_id(platform, &[site, &device.id, &point.name]),
-            "state_topic": listens.then_some(state_topic),
+            "state_topic": has_state_topic.then_some(state_topic),
             "command_topic": is_settable.then(|| self.under(&device.id, &point.name, "set")),
             "availability": availability,
             "availability_mode": "all",
@@ -208,11 +208,11 @@ impl Topics {
         if device.points.iter().all(|point| point.name != position) {
             return json!({"value_template": stopped_as("open")});
         }
-        let is_lost = device.lost_shutters.contains(&shutter.name);
+        let is_position_unknown = device.lost_shutters.contains(&shutter.name);
         json!({
-            "value_template": stopped_as(if is_lost { "None" } else { "open" }),
+            "value_template": stopped_as(if is_position_unknown { "None" } else { "open" }),
             // A change of encoding makes it subscribe again, and so read the retained state with the new template.
-            "encoding": is_lost.then_some("ascii"),
+            "encoding": is_position_unknown.then_some("ascii"),
             "position_topic": self.point(&device.id, &position),
             "position_template": "{{ '' if value == 'None' else value }}",
             "set_position_topic": self.under(&device.id, &shutter.name, "set"),

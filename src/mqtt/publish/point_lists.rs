@@ -17,9 +17,9 @@ pub struct PointLists(HashMap<Arc<str>, (Arc<Outline>, Arc<RawValue>)>);
 impl PointLists {
     /// Prints the device's list, unless that has been done for these points.
     pub fn prepare(&mut self, device: &Arc<Outline>) -> Arc<RawValue> {
-        let known = self.0.get(&device.id);
-        let known = known.filter(|(known, _)| Arc::ptr_eq(known, device) || known.points == device.points);
-        let list = known.map_or_else(|| self.print(device), |(_, list)| list.clone());
+        let cached = self.0.get(&device.id);
+        let cached = cached.filter(|(cached, _)| Arc::ptr_eq(cached, device) || cached.points == device.points);
+        let list = cached.map_or_else(|| self.serialize(device), |(_, list)| list.clone());
         self.0.insert(device.id.clone(), (device.clone(), list.clone()));
         list
     }
@@ -29,11 +29,11 @@ impl PointLists {
     }
 
     /// Devices of one model have the same list, so they share one copy.
-    fn print(&self, device: &Outline) -> Arc<RawValue> {
+    fn serialize(&self, device: &Outline) -> Arc<RawValue> {
         let points: IndexMap<_, _> = device.points.iter().map(|point| (&point.name, PointSummary::of(point))).collect();
-        let printed = to_raw_value(&points).unwrap_or_default();
-        let same = self.0.values().map(|(_, list)| list).find(|list| list.get() == printed.get());
-        same.map_or_else(|| printed.into(), Arc::clone)
+        let json = to_raw_value(&points).unwrap_or_default();
+        let same = self.0.values().map(|(_, list)| list).find(|list| list.get() == json.get());
+        same.map_or_else(|| json.into(), Arc::clone)
     }
 }
 

@@ -16,11 +16,11 @@ use crate::mqtt::topics::{AVAILABILITY, OFFLINE, ONLINE, errors_point};
 
 /// A device's replay waits behind the whole queue. So that a busy queue cannot make a replay endless, one more device
 /// joins it for so many changes that are waiting. Many more would fill the queue, which pauses the lines.
-const BACKLOG_FOR_A_REPLAY: usize = 512;
+const BACKLOG_PER_REPLAY: usize = 512;
 
 /// Home Assistant subscribes to an entity only after reading its discovery. Where the broker stores nothing for it, the
 /// states are sent again this long after the last discovery.
-const TIMES_TO_SUBSCRIBE: [Duration; 2] = [Duration::from_secs(5), Duration::from_secs(30)];
+const STATE_REPEAT_DELAYS: [Duration; 2] = [Duration::from_secs(5), Duration::from_secs(30)];
 
 /// What waits in the outbox.
 enum Queued {
@@ -51,15 +51,15 @@ pub struct Publisher {
     /// Devices whose replay is in the queue.
     replaying: usize,
     /// Devices whose discovery is to be sent whole. A live change may do that, and then the replay need not.
-    owed_discovery: HashSet<Arc<str>>,
+    pending_discovery: HashSet<Arc<str>>,
     /// `bridge/state` is owed, after the replay: by then no availability left by an earlier run still stands.
-    owes_online: bool,
+    is_online_pending: bool,
     /// Unset while another bridge has our name in Home Assistant.
     may_announce: bool,
     /// When, and how often the states have been sent again since.
     last_discovery: Option<(Instant, usize)>,
     /// The devices that were described or removed since this was last taken.
-    touched: Vec<Arc<str>>,
+    changed_devices: Vec<Arc<str>>,
     pub info: Info,
 }
 
@@ -72,21 +72,21 @@ impl Publisher {
             announced: BTreeMap::new(),
             to_replay: IndexSet::new(),
             replaying: 0,
-            owed_discovery: HashSet::new(),
-            owes_online: false,
+            pending_discovery: HashSet::new(),
+            is_online_pending: false,
             info: Info::default(),
             may_announce: true,
             last_discovery: None,
-            touched: Vec::new(),
+            changed_devices: Vec::new(),
         }
     }
 
     pub fn connected(&mut self, now: Instant) {
         self.outbox.retain(|queued| queued.message().is_some_and(Message::is_erasure));
         self.replaying = 0;
-        self.owes_online = false;
+        self.is_online_pending = false;
         self.bridge.set_connected(true);
-        self.restore_all(now);
+        self.republish_all(now);
     }
 
     /// Takes back a message that may not have arrived. A replay makes up for all but an erasure.
@@ -98,8 +98,8 @@ impl Publisher {
     }
 
     /// For a broker that may have lost any of it.
-    pub fn restore_all(&mut self, now: Instant) {
-        self.info.note_lost(now);
+    pub fn republish_all(&mut self, now: Instant) {
+        self.info.mark_lost(now);
         self.replay_all();
     }
 
@@ -109,9 +109,9 @@ impl Publisher {
         }
     }
 
-    pub fn states_due_again(&self) -> Option<Instant> {
-        let (at, repeats) = self.last_discovery.filter(|_| !self.owes_online)?;
-        Some(at + *TIMES_TO_SUBSCRIBE.get(repeats)?)
+    pub fn state_repeat_deadline(&self) -> Option<Instant> {
+        let (at, repeats) = self.last_discovery.filter(|_| !self.is_online_pending)?;
+        Some(at + *STATE_REPEAT_DELAYS.get(repeats)?)
     }
 
     pub fn repeat_states(&mut self) {
@@ -122,12 +122,12 @@ impl Publisher {
     fn replay_states(&mut self) {
         let current = self.bridge.descriptions().into_iter().rev().map(|description| description.id.clone());
         self.to_replay.extend(current.chain(self.announced.keys().cloned()));
-        self.owes_online = true;
+        self.is_online_pending = true;
     }
 
     pub fn replay_all(&mut self) {
         self.replay_states();
-        self.owed_discovery = self.to_replay.iter().cloned().collect();
+        self.pending_discovery = self.to_replay.iter().cloned().collect();
         let own_discovery = self.topics.own_discovery();
         let is_queued = self.outbox.iter().filter_map(Queued::message).any(|it| it.topic == own_discovery);
         if self.topics.home_assistant.enabled && !is_queued {
@@ -143,13 +143,13 @@ impl Publisher {
         self.queue(erasures);
     }
 
-    pub fn take_touched(&mut self) -> Vec<Arc<str>> {
-        std::mem::take(&mut self.touched)
+    pub fn take_changed_devices(&mut self) -> Vec<Arc<str>> {
+        std::mem::take(&mut self.changed_devices)
     }
 
     /// It waits for the end of a replay, so that it holds up nothing that is worth more.
-    pub fn info_due(&self) -> Option<Instant> {
-        self.info.deadline().filter(|_| !self.owes_online)
+    pub fn info_deadline(&self) -> Option<Instant> {
+        self.info.deadline().filter(|_| !self.is_online_pending)
     }
 
     pub fn publish_info(&mut self, packet_bytes: usize) {
@@ -175,9 +175,9 @@ impl Publisher {
                 }
                 return Some(message);
             }
-            self.replay_more();
-            if self.replaying == 0 && self.owes_online {
-                self.owes_online = false;
+            self.start_next_replay();
+            if self.replaying == 0 && self.is_online_pending {
+                self.is_online_pending = false;
                 // Only now are the entities that they are for available.
                 self.bridge.release_events();
                 return Some(Message::new(Role::Online, self.topics.bridge_state(), ONLINE));
@@ -187,8 +187,8 @@ impl Publisher {
         }
     }
 
-    fn replay_more(&mut self) {
-        if self.to_replay.is_empty() || self.replaying > self.bridge.backlog() / BACKLOG_FOR_A_REPLAY {
+    fn start_next_replay(&mut self) {
+        if self.to_replay.is_empty() || self.replaying > self.bridge.backlog() / BACKLOG_PER_REPLAY {
             return;
         }
         if let Some(id) = self.to_replay.pop() {
@@ -210,14 +210,14 @@ impl Publisher {
             Change::Event { ref device, ref event, time, .. } => {
                 let topic = self.topics.point(device, &event.point);
                 let json = event_json(event, time);
-                Message::new(Role::Passing(Box::new(change)), topic, json)
+                Message::new(Role::Transient(Box::new(change)), topic, json)
             }
             Change::Result { ref device, ref point, ref json, ref to, .. } => {
                 let topic = to.as_ref().map_or_else(|| self.topics.result(device, point), |to| to.place.clone());
                 let json = json.clone();
-                Message::new(Role::Passing(Box::new(change)), topic, json)
+                Message::new(Role::Transient(Box::new(change)), topic, json)
             }
-            Change::Described(description) => return self.describe(&description, now),
+            Change::Described(description) => return self.handle_description(&description, now),
             Change::Removed(device) => return self.remove(&device, now),
             Change::Replayed(_) => {
                 self.replaying = self.replaying.saturating_sub(1);
@@ -239,8 +239,8 @@ impl Publisher {
     }
 
     fn erase_point(&mut self, device: &str, old: &Point, new: Option<&Point>) {
-        let stays = new.map(platforms).unwrap_or_default();
-        for platform in platforms(old).iter().filter(|old| !stays.contains(old)) {
+        let kept_platforms = new.map(platforms).unwrap_or_default();
+        for platform in platforms(old).iter().filter(|old| !kept_platforms.contains(old)) {
             self.erase_discovery(platform, device, &old.name);
         }
         // The entity that takes its place would be given a state that it does not know, such as OFF for a gate.
@@ -251,8 +251,8 @@ impl Publisher {
         }
     }
 
-    fn describe(&mut self, new: &Arc<Outline>, now: Instant) {
-        let is_owed = self.owed_discovery.remove(&new.id);
+    fn handle_description(&mut self, new: &Arc<Outline>, now: Instant) {
+        let is_discovery_pending = self.pending_discovery.remove(&new.id);
         let old = self.announced.insert(new.id.clone(), new.clone()).unwrap_or_default();
         let new_points = points_by_name(new);
         for point in &old.points {
@@ -261,7 +261,7 @@ impl Publisher {
         if old.has_snapshot && !new.has_snapshot {
             self.erase_state(&new.id, SNAPSHOT);
         }
-        self.touched.push(new.id.clone());
+        self.changed_devices.push(new.id.clone());
         if self.topics.home_assistant.enabled {
             let header = |device: &Outline| {
                 (
@@ -272,8 +272,8 @@ impl Publisher {
                     device.family,
                 )
             };
-            let all = is_owed || header(&old) != header(new);
-            if is_owed || old.name != new.name {
+            let all = is_discovery_pending || header(&old) != header(new);
+            if is_discovery_pending || old.name != new.name {
                 self.queue([self.topics.announce_errors(new)]);
             }
             let old_points = points_by_name(&old);
@@ -289,14 +289,14 @@ impl Publisher {
         }
         self.info.point_lists.prepare(new);
         if old != *new {
-            self.info.note_change(self.announced.len(), now);
+            self.info.mark_changed(self.announced.len(), now);
         }
     }
 
     fn remove(&mut self, device: &Arc<str>, now: Instant) {
         let Some(old) = self.announced.remove(device) else { return };
         old.points.iter().chain([failure_point()]).for_each(|point| self.erase_point(device, point, None));
-        self.touched.push(device.clone());
+        self.changed_devices.push(device.clone());
         self.info.point_lists.remove(device);
         self.erase_discovery("sensor", OWN_ID, &errors_point(device));
         self.erase_state(OWN_ID, &errors_point(device));
@@ -304,7 +304,7 @@ impl Publisher {
         if old.has_snapshot {
             self.erase_state(device, SNAPSHOT);
         }
-        self.info.note_change(self.announced.len(), now);
+        self.info.mark_changed(self.announced.len(), now);
     }
 }
 
@@ -347,7 +347,7 @@ mod tests {
     }
 
     /// Makes a result that fails at once.
-    fn ask_for_nothing(bridge: &Bridge, device: &str) {
+    fn submit_failing_command(bridge: &Bridge, device: &str) {
         let payload = Payload::parse(b"");
         bridge.submit(Order::new(device, "x", Verb::Get, payload));
     }
@@ -374,7 +374,7 @@ mod tests {
         let mut publisher = connected(&bridge);
         let mut messages = std::iter::from_fn(|| {
             while bridge.backlog() < BACKLOG {
-                ask_for_nothing(&bridge, OWN_ID);
+                submit_failing_command(&bridge, OWN_ID);
             }
             publisher.next(Instant::now())
         });
@@ -389,7 +389,7 @@ mod tests {
             configure(&mut lines, &boards(3)).await;
             let mut publisher = connected(&bridge);
             let messages = std::iter::from_fn(|| {
-                (0..3).for_each(|_| ask_for_nothing(&bridge, busy));
+                (0..3).for_each(|_| submit_failing_command(&bridge, busy));
                 publisher.next(Instant::now())
             });
             let before_online = messages.take_while(|message| !matches!(message.role, Role::Online));

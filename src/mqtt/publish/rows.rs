@@ -35,7 +35,7 @@ impl Rows {
         Some(Message::new(Role::Row(device, seq), topic, payload))
     }
 
-    pub fn note_accepted(&mut self, device: &str, seq: u64) {
+    pub fn record_accepted(&mut self, device: &str, seq: u64) {
         self.bridge.with_journal(|journal| journal.note_acknowledged(device, seq));
         self.window = (self.window + 1).min(MOST_IN_FLIGHT);
         if self.not_before.is_none() {
@@ -43,7 +43,7 @@ impl Rows {
         }
     }
 
-    pub fn note_failed(&mut self, now: Instant) {
+    pub fn record_failure(&mut self, now: Instant) {
         self.bridge.with_journal(Journal::rewind);
         self.window = 1;
         self.not_before.get_or_insert_with(|| now + self.waits.next());
@@ -58,7 +58,7 @@ impl Rows {
         self.not_before
     }
 
-    pub fn take_time(&mut self, now: Instant) {
+    pub fn handle_timeout(&mut self, now: Instant) {
         if self.not_before.take_if(|time| *time <= now).is_some() {
             self.window = 1;
         }

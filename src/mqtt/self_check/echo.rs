@@ -51,11 +51,11 @@ impl EchoCheck {
     }
 
     /// A user that may only read set-topics has all it needs, but cannot be tested.
-    pub fn note_probe_refused(&mut self) {
+    pub fn handle_probe_refused(&mut self) {
         self.missing.remove(&Echo::Command);
     }
 
-    pub fn note_online_stored(&mut self, now: Instant) {
+    pub fn handle_online_accepted(&mut self, now: Instant) {
         if !std::mem::replace(&mut self.has_said_online, true) {
             self.verdict_at = Some(now + PATIENCE);
         }
@@ -66,13 +66,13 @@ impl EchoCheck {
     }
 
     /// True if it is from another bridge that has not been heard before.
-    pub fn hear_probe(&mut self, message: &Delivery) -> bool {
+    pub fn handle_probe(&mut self, message: &Delivery) -> bool {
         self.missing.remove(&Echo::Command);
         let is_foreign = message.payload != self.token;
         is_foreign && self.twins.len() < MOST_TWINS && self.twins.insert(Bytes::copy_from_slice(&message.payload))
     }
 
-    pub fn hear_state(&mut self, message: &Delivery) {
+    pub fn handle_state(&mut self, message: &Delivery) {
         if message.payload == ONLINE && (self.has_said_online || !message.retain) {
             self.missing.remove(&Echo::State);
             if message.retain {
@@ -82,7 +82,7 @@ impl EchoCheck {
     }
 
     /// Also for discovery that is not published at all.
-    pub fn hear_own_discovery(&mut self) {
+    pub fn stop_expecting_discovery(&mut self) {
         self.missing.remove(&Echo::Discovery);
     }
 
@@ -91,7 +91,7 @@ impl EchoCheck {
     }
 
     /// What the broker has kept from us, once it has had its time.
-    pub fn take_complaints(&mut self, topics: &Topics, now: Instant) -> Vec<String> {
+    pub fn poll_warnings(&mut self, topics: &Topics, now: Instant) -> Vec<String> {
         if self.verdict_at.take_if(|at| *at <= now).is_none() {
             return Vec::new();
         }
@@ -99,27 +99,27 @@ impl EchoCheck {
         let prefix = &topics.home_assistant.discovery_prefix;
         let lacks = |echo| self.missing.contains(&echo);
         let rights = |tree: &str| format!("check in its ACL that this user may publish and subscribe to `{tree}/#`");
-        let mut complaints = Vec::new();
+        let mut warnings = Vec::new();
         if lacks(Echo::Command) {
             let lost = format!("the broker did not pass on a test message to `{}`", topics.probe());
             let advice = match base.contains('.') {
                 true => "RabbitMQ takes a dot for a separator, so choose an `mqtt.base_topic` without one".into(),
                 false => rights(base),
             };
-            complaints.push(format!("{lost}, so commands may not arrive; {advice}"));
+            warnings.push(format!("{lost}, so commands may not arrive; {advice}"));
         }
         if lacks(Echo::State) {
             let lost = format!("the broker did not pass on `{}`", topics.bridge_state());
-            complaints.push(format!("{lost}, so states may not reach anybody; {}", rights(base)));
+            warnings.push(format!("{lost}, so states may not reach anybody; {}", rights(base)));
         } else if lacks(Echo::StoredState) {
-            complaints.push("the broker does not retain messages, so a new subscriber sees no state until it changes; switch retain on in the broker".into());
-            return complaints;
+            warnings.push("the broker does not retain messages, so a new subscriber sees no state until it changes; switch retain on in the broker".into());
+            return warnings;
         }
         if lacks(Echo::Discovery) {
             let harm = "Home Assistant may see nothing, and old entities are not erased";
-            complaints
+            warnings
                 .push(format!("the broker did not give back the bridge's discovery, so {harm}; {}", rights(prefix)));
         }
-        complaints
+        warnings
     }
 }

@@ -5,5 +5,5 @@ mod other_bridges;
 mod presence;
 
 pub use echo::EchoCheck;
-pub use other_bridges::{Neighbours, Owner};
-pub use presence::{Finding, OnlineFlag, Presence};
+pub use other_bridges::{DiscoveryOwner, OtherBridges};
+pub use presence::{OnlineFlag, Presence, PresenceEvent};

@@ -8,11 +8,11 @@ use crate::model::quoted;
 use crate::mqtt::Topics;
 use crate::mqtt::client::Delivery;
 
-const MOST_NESTED: usize = 256;
+const MAX_NESTED: usize = 256;
 
 /// Whose discovery stands under our node name.
 #[derive(Clone, Debug, PartialEq)]
-pub enum Owner {
+pub enum DiscoveryOwner {
     Nobody,
     Us,
     /// With its base topic.
@@ -24,7 +24,7 @@ struct Announcement {
     state_topic: String,
 }
 
-impl Owner {
+impl DiscoveryOwner {
     /// By the discovery of a bridge's own state.
     pub fn of(announcement: &[u8], topics: &Topics) -> Self {
         let Ok(Announcement { state_topic }) = serde_json::from_slice(announcement) else { return Self::Nobody };
@@ -37,22 +37,22 @@ impl Owner {
 }
 
 #[derive(Default)]
-pub struct Neighbours {
+pub struct OtherBridges {
     /// The bridge that has our node name. That stands while its broker restarts, until its discovery is erased.
-    namesake: Option<String>,
+    node_id_owner: Option<String>,
     /// The levels under our base topic that are other bridges' own.
     nested: HashSet<String>,
 }
 
-impl Neighbours {
+impl OtherBridges {
     /// Whether the node name is ours to announce under.
-    pub fn has_name(&self) -> bool {
-        self.namesake.is_none()
+    pub fn owns_node_id(&self) -> bool {
+        self.node_id_owner.is_none()
     }
 
-    pub fn note_owner(&mut self, owner: Owner, topics: &Topics) {
-        let namesake = if let Owner::Other(base) = owner { Some(base) } else { None };
-        if let Some(base) = namesake.as_deref().filter(|_| namesake != self.namesake) {
+    pub fn set_discovery_owner(&mut self, owner: DiscoveryOwner, topics: &Topics) {
+        let node_id_owner = if let DiscoveryOwner::Other(base) = owner { Some(base) } else { None };
+        if let Some(base) = node_id_owner.as_deref().filter(|_| node_id_owner != self.node_id_owner) {
             tracing::warn!(
                 "the bridge under {0} has the same name in Home Assistant as this one, `{1}`, so this one announces \
                  nothing. Give it a name of its own with `homeassistant.node_id`; or, if the other is gone, run \
@@ -61,17 +61,17 @@ impl Neighbours {
                 topics.node
             );
         }
-        self.namesake = namesake;
+        self.node_id_owner = node_id_owner;
     }
 
     /// The level that a nested bridge has, if this message says that there is one.
-    pub fn hear_nested<'a>(&mut self, message: &'a Delivery, topics: &Topics) -> Option<&'a str> {
+    pub fn handle_nested_state<'a>(&mut self, message: &'a Delivery, topics: &Topics) -> Option<&'a str> {
         let level = topics.nested_bridge(&message.topic)?;
         if message.size == 0 {
             self.nested.remove(level);
             return None;
         }
-        if self.nested.len() < MOST_NESTED {
+        if self.nested.len() < MAX_NESTED {
             self.nested.insert(level.to_owned());
         }
         Some(level)

@@ -7,10 +7,10 @@ use std::time::{Duration, Instant};
 use crate::mqtt::client::Delivery;
 use crate::mqtt::topics::ONLINE;
 
-const CHECK_EVERY: Duration = Duration::from_secs(60);
+const CHECK_INTERVAL: Duration = Duration::from_secs(60);
 /// How long a stored message may come after its subscription was granted.
-const PATIENCE: Duration = Duration::from_secs(5);
-const WILDCARD_PATIENCE: Duration = Duration::from_secs(2);
+const RETAINED_TIMEOUT: Duration = Duration::from_secs(5);
+const WILDCARD_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Whether the broker shows this bridge as online.
 #[derive(Clone, Default)]
@@ -27,7 +27,7 @@ impl OnlineFlag {
 }
 
 #[derive(Debug, PartialEq)]
-pub enum Finding {
+pub enum PresenceEvent {
     /// It is time to subscribe again, which brings the stored state.
     LookAgain,
     /// The first look goes by a wildcard, to which some brokers give nothing stored.
@@ -74,27 +74,27 @@ impl Presence {
     }
 
     /// Whether somebody who subscribes later may get nothing stored.
-    pub fn doubts_store(&self) -> bool {
+    pub fn withholds_retained_from_wildcards(&self) -> bool {
         self.is_stored_for_wildcards == Some(false)
     }
 
-    pub fn note_online_sent(&mut self) {
+    pub fn mark_online_sent(&mut self) {
         self.has_said_online = true;
     }
 
-    pub fn note_online_stored(&mut self, now: Instant) {
+    pub fn handle_online_accepted(&mut self, now: Instant) {
         self.check = Check::Due(now);
     }
 
-    pub fn note_granted(&mut self, now: Instant) {
+    pub fn handle_granted(&mut self, now: Instant) {
         if self.check == Check::Asked {
             self.check = Check::AwaitedUntil(
-                now + if self.is_stored_for_wildcards.is_some() { PATIENCE } else { WILDCARD_PATIENCE },
+                now + if self.is_stored_for_wildcards.is_some() { RETAINED_TIMEOUT } else { WILDCARD_TIMEOUT },
             );
         }
     }
 
-    pub fn hear(&mut self, message: &Delivery, now: Instant) -> Option<Finding> {
+    pub fn handle_state(&mut self, message: &Delivery, now: Instant) -> Option<PresenceEvent> {
         let is_awaited = matches!(self.check, Check::Asked | Check::AwaitedUntil(_));
         if !self.has_said_online || message.retain && !is_awaited {
             return None;
@@ -103,13 +103,13 @@ impl Presence {
             self.flag.set(true);
             if message.retain {
                 self.has_seen_stored = true;
-                self.check = Check::Due(now + CHECK_EVERY);
+                self.check = Check::Due(now + CHECK_INTERVAL);
             }
             if message.retain && self.is_stored_for_wildcards.is_none() {
                 self.is_stored_for_wildcards = Some(true);
-                return Some(Finding::WildcardTried);
+                return Some(PresenceEvent::WildcardTried);
             }
-            return std::mem::take(&mut self.was_overwritten).then_some(Finding::Restored);
+            return std::mem::take(&mut self.was_overwritten).then_some(PresenceEvent::Restored);
         }
         // If ours was never stored, this is an earlier run's, and saying `online` again would not help.
         if message.retain && !self.has_seen_stored {
@@ -117,7 +117,7 @@ impl Presence {
         }
         self.lose();
         self.was_overwritten = true;
-        Some(Finding::Overwritten)
+        Some(PresenceEvent::Overwritten)
     }
 
     pub fn lose(&mut self) {
@@ -134,23 +134,27 @@ impl Presence {
         }
     }
 
-    pub fn take_time(&mut self, now: Instant) -> Option<Finding> {
+    pub fn handle_timeout(&mut self, now: Instant) -> Option<PresenceEvent> {
         match self.check {
             Check::Due(at) if at <= now => {
                 self.check = Check::Asked;
-                Some(if self.is_stored_for_wildcards.is_some() { Finding::LookAgain } else { Finding::LookByWildcard })
+                Some(if self.is_stored_for_wildcards.is_some() {
+                    PresenceEvent::LookAgain
+                } else {
+                    PresenceEvent::LookByWildcard
+                })
             }
             Check::AwaitedUntil(at) if at <= now && self.is_stored_for_wildcards.is_none() => {
                 self.is_stored_for_wildcards = Some(false);
                 self.check = Check::Due(now);
-                Some(Finding::WildcardTried)
+                Some(PresenceEvent::WildcardTried)
             }
             Check::AwaitedUntil(at) if at <= now && self.has_seen_stored => {
                 self.lose();
-                Some(Finding::Forgotten)
+                Some(PresenceEvent::Forgotten)
             }
             Check::AwaitedUntil(at) if at <= now => {
-                self.check = Check::Due(now + CHECK_EVERY);
+                self.check = Check::Due(now + CHECK_INTERVAL);
                 None
             }
             _ => None,
@@ -162,36 +166,36 @@ impl Presence {
 mod tests {
     use super::*;
 
-    fn stored(payload: &'static str) -> Delivery {
+    fn retained(payload: &'static str) -> Delivery {
         Delivery { payload: payload.into(), retain: true, ..Delivery::default() }
     }
 
-    fn looking(now: Instant) -> Presence {
+    fn awaiting_retained(now: Instant) -> Presence {
         let mut presence = Presence::new(OnlineFlag::default());
         presence.is_stored_for_wildcards = Some(true);
-        presence.note_online_sent();
-        presence.note_online_stored(now);
-        assert_eq!(presence.take_time(now), Some(Finding::LookAgain));
-        presence.note_granted(now);
+        presence.mark_online_sent();
+        presence.handle_online_accepted(now);
+        assert_eq!(presence.handle_timeout(now), Some(PresenceEvent::LookAgain));
+        presence.handle_granted(now);
         presence
     }
 
     #[test]
     fn a_broker_that_lets_retained_messages_expire_is_found_out_within_a_minute() {
         let now = Instant::now();
-        let mut presence = looking(now);
-        assert!(presence.hear(&stored("online"), now).is_none() && presence.flag.get());
-        assert_eq!(presence.take_time(now + CHECK_EVERY), Some(Finding::LookAgain));
-        presence.note_granted(now + CHECK_EVERY);
-        assert_eq!(presence.take_time(now + CHECK_EVERY + PATIENCE), Some(Finding::Forgotten));
+        let mut presence = awaiting_retained(now);
+        assert!(presence.handle_state(&retained("online"), now).is_none() && presence.flag.get());
+        assert_eq!(presence.handle_timeout(now + CHECK_INTERVAL), Some(PresenceEvent::LookAgain));
+        presence.handle_granted(now + CHECK_INTERVAL);
+        assert_eq!(presence.handle_timeout(now + CHECK_INTERVAL + RETAINED_TIMEOUT), Some(PresenceEvent::Forgotten));
         assert!(!presence.flag.get());
     }
 
     #[test]
     fn a_broker_that_drops_our_state_in_silence_is_not_sent_everything_over_and_over() {
         let now = Instant::now();
-        let mut presence = looking(now);
-        assert_eq!(presence.hear(&stored("offline"), now), None);
-        assert_eq!(presence.take_time(now + PATIENCE), None);
+        let mut presence = awaiting_retained(now);
+        assert_eq!(presence.handle_state(&retained("offline"), now), None);
+        assert_eq!(presence.handle_timeout(now + RETAINED_TIMEOUT), None);
     }
 }

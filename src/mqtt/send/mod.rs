@@ -1,9 +1,9 @@
 //! Gets publishes and subscriptions to a broker, within its limits and through its refusals.
 
-mod retry_queue;
 mod rate;
-mod sender;
 mod restrictions;
+mod retry_queue;
+mod sender;
 mod window;
 
-pub use sender::{Sender, Settled};
+pub use sender::{Sender, SenderEvent};

@@ -9,23 +9,23 @@ use std::time::{Duration, Instant};
 
 use super::window::Sent;
 use crate::model::{Span, quoted};
-use crate::mqtt::client::{Cause, Limits, Protocol, Reason};
+use crate::mqtt::client::{ConnectionError, Limits, Protocol, ReasonCode};
 use crate::mqtt::request::{Message, Purpose, Request, Role};
 use crate::util::Backoff;
 
-const STRIKES: u8 = 2;
+const FAILURES_FOR_A_GUESS: u8 = 2;
 /// When so many topics of one group are left out, all of it is.
 const TOPICS_FOR_A_GROUP: u8 = 3;
-const MOST_SUBJECTS: usize = 4096;
+const MAX_SUBJECTS: usize = 4096;
 /// No broker limits packets to less than this, so a smaller one was refused for another reason.
-const SMALLEST_LIMIT: usize = 2048;
+const MIN_PACKET_LIMIT: usize = 2048;
 /// The first packet this large goes alone. If it is hung up on at once, one strike is enough.
-const PLAINLY_LARGE: usize = 16 << 10;
-const AT_ONCE: Duration = Duration::from_secs(2);
-const LONGEST_GUESS: Duration = Duration::from_secs(3600);
+const LARGE_PACKET_BYTES: usize = 16 << 10;
+const PROMPT_DISCONNECT: Duration = Duration::from_secs(2);
+const MAX_GUESS_LIFETIME: Duration = Duration::from_secs(3600);
 /// A door may depend on one topic. The other guesses take longer to make, and cost less while they stand.
-const TOPIC_GUESSES: Backoff = Backoff::new(Duration::from_secs(2), LONGEST_GUESS);
-const OTHER_GUESSES: Backoff = Backoff::new(Duration::from_secs(25), LONGEST_GUESS);
+const TOPIC_GUESS_LIFETIMES: Backoff = Backoff::new(Duration::from_secs(2), MAX_GUESS_LIFETIME);
+const OTHER_GUESS_LIFETIMES: Backoff = Backoff::new(Duration::from_secs(25), MAX_GUESS_LIFETIME);
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 enum Subject {
@@ -45,7 +45,7 @@ enum Subject {
 impl Subject {
     fn of(request: &Request) -> Self {
         match request {
-            Request::Publish(Message { role: Role::Passing(it), .. }) if it.return_address().is_some() => {
+            Request::Publish(Message { role: Role::Transient(it), .. }) if it.return_address().is_some() => {
                 Self::Responses
             }
             Request::Publish(message) => Self::Topic(message.topic.clone()),
@@ -87,8 +87,8 @@ impl Subject {
 
 struct Guess {
     /// After this it is on trial, until something that it applies to is accepted or hung up on.
-    stands_until: Instant,
-    waits: Backoff,
+    expires: Instant,
+    lifetimes: Backoff,
 }
 
 #[derive(Debug, PartialEq)]
@@ -99,7 +99,7 @@ pub enum Treatment {
 }
 
 #[derive(Default)]
-pub struct Suspicions {
+pub struct Restrictions {
     /// How often the connection has died with each one alone in flight.
     suspects: HashMap<Subject, u8>,
     guesses: HashMap<Subject, Guess>,
@@ -111,25 +111,25 @@ pub struct Suspicions {
     has_accepted_discovery: bool,
 }
 
-impl Suspicions {
-    fn stands(&self, subject: &Subject, now: Instant) -> bool {
-        self.guesses.get(subject).is_some_and(|guess| now < guess.stands_until)
+impl Restrictions {
+    fn is_active(&self, subject: &Subject, now: Instant) -> bool {
+        self.guesses.get(subject).is_some_and(|guess| now < guess.expires)
     }
 
     /// The broker's limits, with those that it is guessed to have.
-    pub fn apply(&self, named: Limits, now: Instant) -> Limits {
-        let guessed_bytes = if self.stands(&Subject::Size, now) { self.packet_bytes } else { usize::MAX };
+    pub fn apply(&self, announced: Limits, now: Instant) -> Limits {
+        let guessed_bytes = if self.is_active(&Subject::Size, now) { self.packet_bytes } else { usize::MAX };
         Limits {
-            packet_bytes: named.packet_bytes.min(guessed_bytes),
-            retain: named.retain && !self.stands(&Subject::Retain, now),
-            qos_1: named.qos_1 && !self.stands(&Subject::Qos1, now),
-            ..named
+            packet_bytes: announced.packet_bytes.min(guessed_bytes),
+            retain: announced.retain && !self.is_active(&Subject::Retain, now),
+            qos_1: announced.qos_1 && !self.is_active(&Subject::Qos1, now),
+            ..announced
         }
     }
 
     /// When the next guess lapses, of those that stood at `since`.
-    pub fn next_lapse(&self, since: Instant) -> Option<Instant> {
-        self.guesses.values().map(|guess| guess.stands_until).filter(|until| since < *until).min()
+    pub fn next_expiry(&self, since: Instant) -> Option<Instant> {
+        self.guesses.values().map(|guess| guess.expires).filter(|until| since < *until).min()
     }
 
     /// The guesses that bear on a request, the narrowest first.
@@ -150,27 +150,27 @@ impl Suspicions {
     }
 
     /// Those that had lapsed by then.
-    fn on_trial(&self, request: &Request, at: Instant) -> Vec<Subject> {
-        self.guesses_about(request).into_iter().filter(|subject| !self.stands(subject, at)).collect()
+    fn expired_guesses(&self, request: &Request, at: Instant) -> Vec<Subject> {
+        self.guesses_about(request).into_iter().filter(|subject| !self.is_active(subject, at)).collect()
     }
 
     pub fn treatment(&self, request: &Request, now: Instant) -> Treatment {
         let is_suspect = !self.suspects.is_empty() && self.suspects.contains_key(&Subject::of(request));
-        let is_plainly_large = request.message().is_some_and(|message| self.is_plainly_large(message));
-        if self.guesses_about(request).iter().any(|subject| !subject.is_limit() && self.stands(subject, now)) {
+        let is_untested_large = request.message().is_some_and(|message| self.is_untested_large(message));
+        if self.guesses_about(request).iter().any(|subject| !subject.is_limit() && self.is_active(subject, now)) {
             Treatment::Withhold
-        } else if is_suspect || is_plainly_large || !self.on_trial(request, now).is_empty() {
+        } else if is_suspect || is_untested_large || !self.expired_guesses(request, now).is_empty() {
             Treatment::SendAlone
         } else {
             Treatment::Send
         }
     }
 
-    pub fn note_accepted(&mut self, request: &Request, sent: Instant) {
+    pub fn record_accepted(&mut self, request: &Request, sent: Instant) {
         if !self.suspects.is_empty() {
             self.suspects.remove(&Subject::of(request));
         }
-        for refuted in self.on_trial(request, sent) {
+        for refuted in self.expired_guesses(request, sent) {
             tracing::info!(
                 "the broker now takes what the bridge had left out as a guess: {}",
                 quoted(&request.subject())
@@ -180,44 +180,47 @@ impl Suspicions {
         }
         if let Some(message) = request.message() {
             self.largest_accepted = self.largest_accepted.max(message.packet_bytes());
-            self.has_accepted_retained |= message.is_retained() && !self.stands(&Subject::Retain, sent);
+            self.has_accepted_retained |= message.is_retained() && !self.is_active(&Subject::Retain, sent);
             self.has_accepted_discovery |= matches!(message.role, Role::Discovery);
         }
     }
 
     /// Says what follows from it.
-    pub fn note_too_large(&mut self, message: &Message, now: Instant) -> String {
+    pub fn handle_too_large(&mut self, message: &Message, now: Instant) -> String {
         self.packet_bytes = self.largest_accepted.max(message.packet_bytes() / 2);
         format!("{} had {} bytes. {}", quoted(&message.topic), message.packet_bytes(), self.guess(Subject::Size, now))
     }
 
     fn guess(&mut self, subject: Subject, now: Instant) -> String {
         let explanation = subject.explain();
-        let waits =
-            if matches!(subject, Subject::Topic(_) | Subject::Filter(_)) { TOPIC_GUESSES } else { OTHER_GUESSES };
-        let guess = self.guesses.entry(subject).or_insert(Guess { stands_until: now, waits });
-        let wait = guess.waits.next();
+        let lifetimes = if matches!(subject, Subject::Topic(_) | Subject::Filter(_)) {
+            TOPIC_GUESS_LIFETIMES
+        } else {
+            OTHER_GUESS_LIFETIMES
+        };
+        let guess = self.guesses.entry(subject).or_insert(Guess { expires: now, lifetimes });
+        let lifetime = guess.lifetimes.next();
         // Each trial may cost a connection, so the waits grow fourfold.
-        guess.waits.next();
-        guess.stands_until = now + wait;
-        format!("{explanation}. The bridge is not sure of that, and tries again in {}", Span(wait))
+        guess.lifetimes.next();
+        guess.expires = now + lifetime;
+        format!("{explanation}. The bridge is not sure of that, and tries again in {}", Span(lifetime))
     }
 
     /// Learns from the end of a connection. If that leads to a guess, says what it is.
-    pub fn note_loss(
+    pub fn handle_disconnect(
         &mut self,
-        cause: &Cause,
+        error: &ConnectionError,
         protocol: Protocol,
         unanswered: &[Sent],
         now: Instant,
     ) -> Option<String> {
-        if self.suspects.len() + self.guesses.len() > MOST_SUBJECTS {
+        if self.suspects.len() + self.guesses.len() > MAX_SUBJECTS {
             *self = Self::default();
         }
         // A reason code speaks of the connection, and so proves nothing against what was under way.
-        let reason = match cause {
-            Cause::Disconnected(reason, _) => Some(*reason),
-            Cause::Closed | Cause::Silent(_) => None,
+        let reason = match error {
+            ConnectionError::Disconnected(reason, _) => Some(*reason),
+            ConnectionError::Closed | ConnectionError::Silent(_) => None,
             _ => return None,
         };
         let largest = unanswered.iter().filter_map(|sent| Some((sent.request.message()?, sent.at)));
@@ -225,19 +228,21 @@ impl Suspicions {
         // An MQTT 5 broker names its limit.
         let may_be_size = protocol == Protocol::V311 && unanswered.len() == 1;
         match (reason, largest) {
-            (Some(reason), _) if reason.is_overload() || reason.is_about_the_broker() => None,
-            (Some(Reason::NO_RETAIN), _) => Some(self.guess(Subject::Retain, now)),
-            (Some(Reason::NO_QOS), _) => Some(self.guess(Subject::Qos1, now)),
-            (Some(Reason::TOO_LARGE), Some((message, _))) => Some(self.note_too_large(message, now)),
-            (None, Some((message, at))) if may_be_size && self.is_plainly_large(message) && now - at < AT_ONCE => {
-                Some(self.note_too_large(message, now))
+            (Some(reason), _) if reason.is_overload() || reason.is_unrelated_to_requests() => None,
+            (Some(ReasonCode::NO_RETAIN), _) => Some(self.guess(Subject::Retain, now)),
+            (Some(ReasonCode::NO_QOS), _) => Some(self.guess(Subject::Qos1, now)),
+            (Some(ReasonCode::TOO_LARGE), Some((message, _))) => Some(self.handle_too_large(message, now)),
+            (None, Some((message, at)))
+                if may_be_size && self.is_untested_large(message) && now - at < PROMPT_DISCONNECT =>
+            {
+                Some(self.handle_too_large(message, now))
             }
             _ => self.suspect(unanswered, now),
         }
     }
 
-    fn is_plainly_large(&self, message: &Message) -> bool {
-        message.packet_bytes() > PLAINLY_LARGE.max(self.largest_accepted)
+    fn is_untested_large(&self, message: &Message) -> bool {
+        message.packet_bytes() > LARGE_PACKET_BYTES.max(self.largest_accepted)
     }
 
     fn suspect(&mut self, unanswered: &[Sent], now: Instant) -> Option<String> {
@@ -247,47 +252,47 @@ impl Suspicions {
             }
             return None;
         };
-        if let Some(tried) = self.on_trial(request, *at).into_iter().next() {
+        if let Some(tried) = self.expired_guesses(request, *at).into_iter().next() {
             return Some(self.guess(tried, now));
         }
-        let strikes = self.suspects.entry(Subject::of(request)).or_default();
-        *strikes += 1;
-        if *strikes < STRIKES {
+        let failures = self.suspects.entry(Subject::of(request)).or_default();
+        *failures += 1;
+        if *failures < FAILURES_FOR_A_GUESS {
             return None;
         }
-        *strikes = 0;
-        let fault = request.message().and_then(|message| self.find_fault(message, now));
-        Some(fault.unwrap_or_else(|| self.leave_out(request, now)))
+        *failures = 0;
+        let fault = request.message().and_then(|message| self.guess_limit(message, now));
+        Some(fault.unwrap_or_else(|| self.guess_denied(request, now)))
     }
 
     /// What may be wrong with a message apart from its topic.
-    fn find_fault(&mut self, message: &Message, now: Instant) -> Option<String> {
+    fn guess_limit(&mut self, message: &Message, now: Instant) -> Option<String> {
         let is_own_retained = message.is_retained() && !matches!(message.role, Role::Discovery);
-        if message.packet_bytes() > SMALLEST_LIMIT.max(self.largest_accepted) {
-            return Some(self.note_too_large(message, now));
+        if message.packet_bytes() > MIN_PACKET_LIMIT.max(self.largest_accepted) {
+            return Some(self.handle_too_large(message, now));
         }
-        let limit = if !self.has_accepted_retained && !self.stands(&Subject::Retain, now) {
+        let limit = if !self.has_accepted_retained && !self.is_active(&Subject::Retain, now) {
             Subject::Retain
-        } else if self.largest_accepted == 0 && !self.stands(&Subject::Qos1, now) {
+        } else if self.largest_accepted == 0 && !self.is_active(&Subject::Qos1, now) {
             Subject::Qos1
         } else {
             return None;
         };
         // This would explain all that was guessed before.
         is_own_retained.then(|| {
-            let is_second_retain = limit == Subject::Retain && self.stands(&Subject::Qos1, now);
+            let is_second_retain = limit == Subject::Retain && self.is_active(&Subject::Qos1, now);
             self.guesses.retain(|subject, _| is_second_retain && *subject == Subject::Qos1);
             self.guess(limit, now)
         })
     }
 
-    fn leave_out(&mut self, request: &Request, now: Instant) -> String {
+    fn guess_denied(&mut self, request: &Request, now: Instant) -> String {
         let group = Subject::group_of(request);
-        let takes_nothing = self.largest_accepted == 0 && self.stands(&Subject::Qos1, now);
+        let accepts_nothing = self.largest_accepted == 0 && self.is_active(&Subject::Qos1, now);
         let topics = self.guesses_by_group.entry(group.clone()).or_default();
         *topics = topics.saturating_add(1);
         let subject = match group {
-            Subject::Under(_) if takes_nothing && self.guesses.contains_key(&Subject::Retain) => Subject::EveryTopic,
+            Subject::Under(_) if accepts_nothing && self.guesses.contains_key(&Subject::Retain) => Subject::EveryTopic,
             Subject::Discovery if !self.has_accepted_discovery => group,
             _ if *topics >= TOPICS_FOR_A_GROUP => group,
             _ => Subject::of(request),
@@ -302,7 +307,7 @@ mod tests {
     use super::*;
 
     /// Connects until all of a site has gone through. Gives the connections lost, and the topics that arrived.
-    fn settle(hangs_up: impl Fn(&Message, &Limits) -> bool) -> (usize, Vec<String>) {
+    fn connect_until_done(hangs_up: impl Fn(&Message, &Limits) -> bool) -> (usize, Vec<String>) {
         let site = || {
             let mut messages = vec![Message::new(Role::Probe, "b/bridge/probe/set".into(), "1")];
             for (device, point) in ["a", "b"].into_iter().flat_map(|device| (0..20).map(move |point| (device, point))) {
@@ -311,28 +316,33 @@ mod tests {
             }
             messages.into_iter().chain([Message::new(Role::Info, "b/bridge/info".into(), vec![0; 200_000])])
         };
-        let (mut suspicions, now) = (Suspicions::default(), Instant::now());
+        let (mut restrictions, now) = (Restrictions::default(), Instant::now());
         'connections: for lost in 0..40 {
-            let (limits, mut arrived) = (suspicions.apply(Limits::NONE, now), Vec::new());
+            let (limits, mut arrived) = (restrictions.apply(Limits::NONE, now), Vec::new());
             let mut requests =
                 site().filter(|message| message.packet_bytes() <= limits.packet_bytes).map(Request::Publish);
             while let Some(request) = requests.next() {
-                let (treatment, message) = (suspicions.treatment(&request, now), request.message().unwrap());
+                let (treatment, message) = (restrictions.treatment(&request, now), request.message().unwrap());
                 if treatment == Treatment::Withhold {
                     continue;
                 }
                 if !hangs_up(message, &limits) {
                     arrived.push(message.topic.clone());
-                    suspicions.note_accepted(&request, now);
+                    restrictions.record_accepted(&request, now);
                     continue;
                 }
                 let mut window = Window::new(limits, now);
-                let following =
-                    requests.take_while(|next| [&treatment, &suspicions.treatment(next, now)] == [&Treatment::Send; 2]);
+                let following = requests
+                    .take_while(|next| [&treatment, &restrictions.treatment(next, now)] == [&Treatment::Send; 2]);
                 for request in [request].into_iter().chain(following) {
                     window.send(request, false, now);
                 }
-                suspicions.note_loss(&Cause::Closed, Protocol::V311, &window.into_unanswered(), now);
+                restrictions.handle_disconnect(
+                    &ConnectionError::Closed,
+                    Protocol::V311,
+                    &window.into_unanswered(),
+                    now,
+                );
                 continue 'connections;
             }
             return (lost, arrived);
@@ -352,10 +362,10 @@ mod tests {
             (|_, limits| limits.qos_1, 13, 82),
             (|_, _| true, 22, 0),
         ];
-        for (number, (hangs_up, most_lost, arriving)) in brokers.into_iter().enumerate() {
-            let (lost, arrived) = settle(hangs_up);
+        for (number, (hangs_up, max_lost, arriving)) in brokers.into_iter().enumerate() {
+            let (lost, arrived) = connect_until_done(hangs_up);
             assert!(
-                lost <= most_lost && arrived.len() == arriving,
+                lost <= max_lost && arrived.len() == arriving,
                 "broker {number}: {lost} lost, {} arrived",
                 arrived.len()
             );
@@ -366,23 +376,25 @@ mod tests {
     fn every_guess_is_tried_again_within_30_s_then_ever_more_rarely_and_one_success_ends_it() {
         for (protocol, bytes) in [(Protocol::V5, 1), (Protocol::V311, 200_000)] {
             let request = || Request::Publish(Message::new(Role::State, "b/d/p".into(), vec![0; bytes]));
-            let (mut suspicions, mut now) = (Suspicions::default(), Instant::now());
-            suspicions.note_accepted(&Request::Publish(Message::new(Role::State, "b/d/q".into(), "1")), now);
-            let mut waits = Vec::new();
-            while waits.len() < 4 {
+            let (mut restrictions, mut now) = (Restrictions::default(), Instant::now());
+            restrictions.record_accepted(&Request::Publish(Message::new(Role::State, "b/d/q".into(), "1")), now);
+            let mut lifetimes = Vec::new();
+            while lifetimes.len() < 4 {
                 let mut window = Window::new(Limits::NONE, now);
                 window.send(request(), true, now);
-                let Some(guess) = suspicions.note_loss(&Cause::Closed, protocol, &window.into_unanswered(), now) else {
+                let Some(guess) =
+                    restrictions.handle_disconnect(&ConnectionError::Closed, protocol, &window.into_unanswered(), now)
+                else {
                     continue;
                 };
                 assert!(guess.contains("not sure"), "{guess}");
-                waits.push(suspicions.next_lapse(now).unwrap() - now);
-                now += waits[waits.len() - 1];
-                assert_eq!(suspicions.treatment(&request(), now), Treatment::SendAlone);
+                lifetimes.push(restrictions.next_expiry(now).unwrap() - now);
+                now += lifetimes[lifetimes.len() - 1];
+                assert_eq!(restrictions.treatment(&request(), now), Treatment::SendAlone);
             }
-            assert!(waits[0].as_secs() < 30 && waits.is_sorted_by(|a, b| a < b), "{waits:?}");
-            suspicions.note_accepted(&request(), now);
-            assert_eq!((suspicions.treatment(&request(), now), suspicions.guesses.len()), (Treatment::Send, 0));
+            assert!(lifetimes[0].as_secs() < 30 && lifetimes.is_sorted_by(|a, b| a < b), "{lifetimes:?}");
+            restrictions.record_accepted(&request(), now);
+            assert_eq!((restrictions.treatment(&request(), now), restrictions.guesses.len()), (Treatment::Send, 0));
         }
     }
 }

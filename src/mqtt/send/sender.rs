@@ -6,12 +6,12 @@ use std::time::{Duration, Instant};
 
 use serde_json::Value as Json;
 
-use super::retry_queue::Owed;
 use super::rate::Rate;
-use super::restrictions::{Suspicions, Treatment};
+use super::restrictions::{Restrictions, Treatment};
+use super::retry_queue::RetryQueue;
 use super::window::{Sent, Window};
 use crate::model::{Code, printable, quoted};
-use crate::mqtt::client::{Cause, Limits, Outgoing, Protocol, Reason, Subscription};
+use crate::mqtt::client::{ConnectionError, Limits, Outgoing, Protocol, ReasonCode, Subscription};
 use crate::mqtt::hourly_warnings;
 use crate::mqtt::request::{Message, Purpose, Request, Role};
 use crate::util::LogThrottle;
@@ -22,7 +22,7 @@ const RESPITE: Duration = Duration::from_millis(200);
 const URGENT_IN_A_ROW: u32 = 8;
 
 /// What the session must know of.
-pub enum Settled {
+pub enum SenderEvent {
     /// A subscription is no longer awaited, whatever became of it.
     Subscription(Purpose),
     Granted(Subscription),
@@ -36,20 +36,20 @@ pub enum Settled {
     RowFailed,
     SizeLimitChanged,
     /// The broker may lack any retained topic.
-    AllOwed,
+    RepublishAll,
 }
 
 pub struct Sender {
     named_limits: Limits,
     limits: Limits,
-    suspicions: Suspicions,
+    restrictions: Restrictions,
     /// When `limits` last took the suspicions in.
     reviewed: Instant,
     window: Window,
     rate: Rate,
     /// The node that the suspicions and the rate are about, and those about the others.
     node: String,
-    other_nodes: HashMap<String, (Suspicions, Rate)>,
+    other_nodes: HashMap<String, (Restrictions, Rate)>,
     /// These go first.
     agenda: VecDeque<Request>,
     /// Events and results that the broker had no room for. Nothing overtakes them.
@@ -57,11 +57,11 @@ pub struct Sender {
     /// The one in flight is of those, and goes alone so that they stay in order.
     is_retrying: bool,
     respite_until: Instant,
-    owed: Owed,
+    owed: RetryQueue,
     urgent_in_a_row: u32,
     /// The connection is about to end, and its last word must stay the last.
     is_closing: bool,
-    settled: Vec<Settled>,
+    settled: Vec<SenderEvent>,
     warnings: LogThrottle,
 }
 
@@ -80,7 +80,7 @@ impl Sender {
         Self {
             named_limits: Limits::NONE,
             limits: Limits::NONE,
-            suspicions: Suspicions::default(),
+            restrictions: Restrictions::default(),
             reviewed: now,
             window: Window::new(Limits::NONE, now),
             rate: Rate::new(max_rate, now),
@@ -90,7 +90,7 @@ impl Sender {
             again: VecDeque::new(),
             is_retrying: false,
             respite_until: now,
-            owed: Owed::default(),
+            owed: RetryQueue::default(),
             urgent_in_a_row: 0,
             is_closing: false,
             settled: Vec::new(),
@@ -106,51 +106,59 @@ impl Sender {
     }
 
     /// Gives any guess at the cause, and the messages that the broker may lack.
-    pub fn lost(&mut self, cause: &Cause, protocol: Protocol, now: Instant) -> (Option<String>, Vec<Message>) {
+    pub fn lost(
+        &mut self,
+        cause: &ConnectionError,
+        protocol: Protocol,
+        now: Instant,
+    ) -> (Option<String>, Vec<Message>) {
         let unanswered = std::mem::replace(&mut self.window, Window::new(self.limits, now)).into_unanswered();
-        let guess = self.suspicions.note_loss(cause, protocol, &unanswered, now);
-        if let (Cause::Disconnected(reason, _), Some(first)) = (cause, unanswered.first())
+        let guess = self.restrictions.handle_disconnect(cause, protocol, &unanswered, now);
+        if let (ConnectionError::Disconnected(reason, _), Some(first)) = (cause, unanswered.first())
             && reason.is_overload()
         {
-            self.rate.note_overrun(first.at, now);
+            self.rate.record_overload(first.at, now);
         }
         // What was never sent, or has reached nobody, can still go on the next connection.
-        let (passing, rest): (Vec<_>, Vec<_>) =
-            self.agenda.drain(..).filter_map(Request::into_message).partition(|it| matches!(it.role, Role::Passing(_)));
-        self.again.extend(passing);
-        let owed = self.take_owed();
+        let (transient, rest): (Vec<_>, Vec<_>) = self
+            .agenda
+            .drain(..)
+            .filter_map(Request::into_message)
+            .partition(|it| matches!(it.role, Role::Transient(_)));
+        self.again.extend(transient);
+        let owed = self.take_retries();
         let requests = unanswered.into_iter().map(|sent| sent.request).chain(owed);
         (guess, requests.filter_map(Request::into_message).chain(rest).collect())
     }
 
     /// The requests that the broker has not taken. They are no longer offered.
-    pub fn take_owed(&mut self) -> impl Iterator<Item = Request> + use<> {
+    pub fn take_retries(&mut self) -> impl Iterator<Item = Request> + use<> {
         std::mem::take(&mut self.owed).into_requests()
     }
 
     /// Each node keeps its own guesses, so that none is held against another, and none is lost by going round.
-    pub fn turn_to(&mut self, node: String) {
+    pub fn switch_node(&mut self, node: String) {
         let left = std::mem::replace(&mut self.node, node);
-        self.other_nodes.insert(left, (std::mem::take(&mut self.suspicions), self.rate.clone()));
+        self.other_nodes.insert(left, (std::mem::take(&mut self.restrictions), self.rate.clone()));
         match self.other_nodes.remove(&self.node) {
-            Some(known) => (self.suspicions, self.rate) = known,
-            None => self.rate.forget_guess(),
+            Some(known) => (self.restrictions, self.rate) = known,
+            None => self.rate.clear_guess(),
         }
     }
 
     /// For a broker that may have changed.
-    pub fn forget_guesses(&mut self) {
+    pub fn clear_guesses(&mut self) {
         self.other_nodes.clear();
-        self.suspicions = Suspicions::default();
-        self.rate.forget_guess();
+        self.restrictions = Restrictions::default();
+        self.rate.clear_guess();
     }
 
     pub fn begin_closing(&mut self) {
         self.is_closing = true;
     }
 
-    pub fn drop_waiting(&mut self, why: &str) {
-        self.again.drain(..).for_each(|message| message.dropped(why));
+    pub fn drop_waiting(&mut self, description: &str) {
+        self.again.drain(..).for_each(|message| message.dropped(description));
     }
 
     pub fn limits(&self) -> Limits {
@@ -158,21 +166,21 @@ impl Sender {
     }
 
     fn review_limits(&mut self, now: Instant) {
-        let before = std::mem::replace(&mut self.limits, self.suspicions.apply(self.named_limits, now));
+        let before = std::mem::replace(&mut self.limits, self.restrictions.apply(self.named_limits, now));
         self.reviewed = now;
         self.window.set_limits(self.limits);
         if self.limits.retain && !before.retain {
-            self.settled.push(Settled::AllOwed);
+            self.settled.push(SenderEvent::RepublishAll);
         } else if self.limits.packet_bytes != before.packet_bytes {
-            self.settled.push(Settled::SizeLimitChanged);
+            self.settled.push(SenderEvent::SizeLimitChanged);
         }
     }
 
-    /// For [`Self::take_time`]: one that need not be exact, and one that must.
+    /// For [`Self::handle_timeout`]: one that need not be exact, and one that must.
     pub fn deadlines(&self) -> (Instant, Option<Instant>) {
         (
             self.window.deadline(),
-            self.owed.deadline().into_iter().chain(self.suspicions.next_lapse(self.reviewed)).min(),
+            self.owed.deadline().into_iter().chain(self.restrictions.next_expiry(self.reviewed)).min(),
         )
     }
 
@@ -198,11 +206,11 @@ impl Sender {
         self.window.len()
     }
 
-    pub fn heard(&mut self, now: Instant) {
-        self.window.heard(now);
+    pub fn record_input(&mut self, now: Instant) {
+        self.window.record_input(now);
     }
 
-    pub fn take_settled(&mut self) -> Vec<Settled> {
+    pub fn take_events(&mut self) -> Vec<SenderEvent> {
         std::mem::take(&mut self.settled)
     }
 
@@ -221,15 +229,15 @@ impl Sender {
             self.is_retrying = self.agenda.is_empty() && !self.again.is_empty();
             let request = self.agenda.pop_front().or_else(|| self.next(&mut source, now));
             let Some(request) = request.or_else(|| spare().map(Request::Publish)) else { break };
-            self.owed.outdate(&request);
+            self.owed.remove_superseded(&request);
             let Some(request) = self.fit(request, now) else { continue };
-            let is_alone = self.suspicions.treatment(&request, now) == Treatment::SendAlone;
+            let is_alone = self.restrictions.treatment(&request, now) == Treatment::SendAlone;
             if is_alone && !self.window.is_empty() {
                 self.agenda.push_front(request);
                 break;
             }
             if let Some(message) = request.message() {
-                self.rate.note_sent(now);
+                self.rate.record_sent(now);
                 if message.is_erasure() {
                     tracing::info!("erasing {}, which is no longer in use", printable(message.topic.as_bytes()));
                 }
@@ -240,8 +248,8 @@ impl Sender {
 
     /// No pause holds it back.
     pub fn ping_if_due(&mut self, now: Instant, send: &mut impl FnMut(Outgoing)) {
-        if self.window.take_ping(now) {
-            send(Outgoing::Ping);
+        if self.window.poll_ping(now) {
+            send(Outgoing::PingReq);
         }
     }
 
@@ -256,10 +264,10 @@ impl Sender {
         let is_limited = self.rate.per_second().is_some();
         loop {
             let is_owed_first = !is_limited || self.owed.is_full() || self.urgent_in_a_row >= URGENT_IN_A_ROW;
-            let may_offer = self.owed.has_offer() && !self.is_closing;
+            let may_offer = self.owed.has_ready() && !self.is_closing;
             match if is_owed_first && may_offer { None } else { source() } {
                 Some(message) if is_limited && message.can_wait() && !self.owed.is_full() => {
-                    self.owed.queue(Request::Publish(message));
+                    self.owed.push_ready(Request::Publish(message));
                 }
                 Some(message) => {
                     self.urgent_in_a_row = self.urgent_in_a_row.saturating_add(1);
@@ -275,7 +283,7 @@ impl Sender {
 
     /// The request as the broker will take it, if it will.
     fn fit(&mut self, mut request: Request, now: Instant) -> Option<Request> {
-        if self.suspicions.treatment(&request, now) == Treatment::Withhold {
+        if self.restrictions.treatment(&request, now) == Treatment::Withhold {
             self.put_off(request, "the broker may hang up on it", now, now);
             return None;
         }
@@ -296,31 +304,31 @@ impl Sender {
     }
 
     /// For a request that the broker has not taken. An event or a result is lost, and the rest is owed.
-    fn put_off(&mut self, mut request: Request, why: &str, sent: Instant, now: Instant) {
+    fn put_off(&mut self, mut request: Request, description: &str, sent: Instant, now: Instant) {
         self.settle(&request, sent);
         match &mut request {
-            Request::Publish(Message { role: Role::Probe, .. }) => return self.settled.push(Settled::ProbeRefused),
-            Request::Publish(Message { role: Role::Row(..), .. }) => return self.settled.push(Settled::RowFailed),
-            Request::Publish(message) if !message.is_retained() => return message.dropped(why),
+            Request::Publish(Message { role: Role::Probe, .. }) => return self.settled.push(SenderEvent::ProbeRefused),
+            Request::Publish(Message { role: Role::Row(..), .. }) => return self.settled.push(SenderEvent::RowFailed),
+            Request::Publish(message) if !message.is_retained() => return message.dropped(description),
             Request::Subscribe(Purpose::Commands, wanted) => {
-                self.settled.push(Settled::Denied(wanted.clone(), why.into()))
+                self.settled.push(SenderEvent::Denied(wanted.clone(), description.into()))
             }
             Request::Subscribe(purpose @ Purpose::Listening, _) => *purpose = Purpose::ListeningLate,
             Request::Subscribe(Purpose::Cleanup | Purpose::Presence, _) | Request::Unsubscribe(_) => return,
             _ => {}
         }
-        self.owed.keep(request, now);
+        self.owed.push_delayed(request, now);
     }
 
     fn settle(&mut self, request: &Request, sent: Instant) {
         match request {
-            Request::Subscribe(purpose, _) => self.settled.push(Settled::Subscription(*purpose)),
-            Request::Publish(Message { role: Role::Info, .. }) => self.settled.push(Settled::Info { sent }),
+            Request::Subscribe(purpose, _) => self.settled.push(SenderEvent::Subscription(*purpose)),
+            Request::Publish(Message { role: Role::Info, .. }) => self.settled.push(SenderEvent::Info { sent }),
             _ => {}
         }
     }
 
-    pub fn take_answer(&mut self, id: u16, refusal: Option<Reason>, now: Instant) {
+    pub fn handle_ack(&mut self, id: u16, refusal: Option<ReasonCode>, now: Instant) {
         let Some(sent) = self.window.take_answered(id) else { return };
         match refusal {
             None => self.accept(sent),
@@ -328,25 +336,25 @@ impl Sender {
         }
     }
 
-    pub fn take_pong(&mut self, now: Instant) {
-        self.window.take_pong(now).into_iter().for_each(|sent| self.accept(sent));
+    pub fn handle_ping_response(&mut self, now: Instant) {
+        self.window.handle_ping_response(now).into_iter().for_each(|sent| self.accept(sent));
     }
 
-    pub fn take_time(&mut self, now: Instant) -> Result<(), Cause> {
-        if self.suspicions.next_lapse(self.reviewed).is_some_and(|lapse| lapse <= now) {
+    pub fn handle_timeout(&mut self, now: Instant) -> Result<(), ConnectionError> {
+        if self.restrictions.next_expiry(self.reviewed).is_some_and(|lapse| lapse <= now) {
             self.review_limits(now);
-            self.owed.hasten(now);
+            self.owed.retry_by(now);
         }
-        if self.owed.take_time(now) {
-            self.settled.push(Settled::AllOwed);
+        if self.owed.handle_timeout(now) {
+            self.settled.push(SenderEvent::RepublishAll);
         }
-        for sent in self.window.take_overtaken(now) {
+        for sent in self.window.expire_unanswered(now) {
             let warning = "the broker has left messages unacknowledged, as it does past a quota or when its queue for the \
                            bridge is full. It may have dropped commands too; set `mqtt.max_rate`, or raise its limit \
                            (`max_queued_messages` in mosquitto)";
             self.warnings.warn("unacknowledged", now, warning);
             if sent.request.message().is_some() {
-                self.rate.note_overrun(sent.at, now);
+                self.rate.record_overload(sent.at, now);
             }
             self.fail(sent, "the broker did not acknowledge it", now);
         }
@@ -354,40 +362,42 @@ impl Sender {
     }
 
     fn accept(&mut self, Sent { request, at, .. }: Sent) {
-        self.suspicions.note_accepted(&request, at);
+        self.restrictions.record_accepted(&request, at);
         self.settle(&request, at);
         match request {
-            Request::Subscribe(Purpose::Commands, subscription) => self.settled.push(Settled::Granted(subscription)),
-            Request::Subscribe(Purpose::ListeningLate, _) => self.settled.push(Settled::AllOwed),
-            Request::Publish(Message { role: Role::Online, .. }) => self.settled.push(Settled::Online),
+            Request::Subscribe(Purpose::Commands, subscription) => {
+                self.settled.push(SenderEvent::Granted(subscription))
+            }
+            Request::Subscribe(Purpose::ListeningLate, _) => self.settled.push(SenderEvent::RepublishAll),
+            Request::Publish(Message { role: Role::Online, .. }) => self.settled.push(SenderEvent::Online),
             Request::Publish(Message { role: Role::Row(device, seq), .. }) => {
-                self.settled.push(Settled::RowAccepted(device, seq))
+                self.settled.push(SenderEvent::RowAccepted(device, seq))
             }
             _ => {}
         }
     }
 
-    fn fail(&mut self, sent: Sent, why: &str, now: Instant) {
+    fn fail(&mut self, sent: Sent, description: &str, now: Instant) {
         let subject = sent.request.subject();
         let is_replaced = self.window.has_newer(&sent) || self.agenda.iter().any(|next| next.subject() == subject);
-        if (is_replaced || self.owed.has(&subject)) && sent.request.message().is_some_and(Message::is_retained) {
+        if (is_replaced || self.owed.contains(&subject)) && sent.request.message().is_some_and(Message::is_retained) {
             return self.settle(&sent.request, sent.at);
         }
-        self.put_off(sent.request, why, sent.at, now);
+        self.put_off(sent.request, description, sent.at, now);
     }
 
-    fn refuse(&mut self, sent: Sent, reason: Reason, now: Instant) {
+    fn refuse(&mut self, sent: Sent, reason: ReasonCode, now: Instant) {
         self.warn_of_refusal(&sent.request, reason, now);
         if let Some(message) = sent.request.message() {
-            if reason == Reason::TOO_LARGE {
-                self.suspicions.note_too_large(message, now);
+            if reason == ReasonCode::TOO_LARGE {
+                self.restrictions.handle_too_large(message, now);
                 self.review_limits(now);
             } else if reason.is_overload() {
-                self.rate.note_overrun(sent.at, now);
+                self.rate.record_overload(sent.at, now);
             }
             // It has reached nobody, so sending it again, or its shorter form, makes no second one.
             let is_too_large = message.packet_bytes() > self.limits.packet_bytes;
-            if matches!(message.role, Role::Passing(_)) && (is_too_large || reason.is_overload()) {
+            if matches!(message.role, Role::Transient(_)) && (is_too_large || reason.is_overload()) {
                 self.respite_until = now + RESPITE;
                 let place = if self.is_retrying { 0 } else { self.again.len() };
                 return sent.request.into_message().into_iter().for_each(|message| self.again.insert(place, message));
@@ -396,7 +406,7 @@ impl Sender {
         self.fail(sent, &format!("the broker refused it: {reason}"), now);
     }
 
-    fn warn_of_refusal(&mut self, request: &Request, reason: Reason, now: Instant) {
+    fn warn_of_refusal(&mut self, request: &Request, reason: ReasonCode, now: Instant) {
         let (kind, what) = match request {
             Request::Publish(Message { role: Role::Probe, .. }) | Request::Unsubscribe(_) => return,
             Request::Publish(message) => (message.kind(), format!("{} for {}", message.kind(), quoted(&message.topic))),

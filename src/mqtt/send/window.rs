@@ -6,27 +6,27 @@
 use std::collections::{HashSet, VecDeque};
 use std::time::{Duration, Instant};
 
-use crate::mqtt::client::{Cause, Limits, Outgoing};
+use crate::mqtt::client::{ConnectionError, Limits, Outgoing};
 use crate::mqtt::request::Request;
 
-const MOST_IN_FLIGHT: usize = 128;
+const MAX_IN_FLIGHT: usize = 128;
 /// A broker with Nagle's algorithm on holds its further acknowledgements back until it is sent something.
-const LONGEST_PAUSE: Duration = Duration::from_micros(600);
+const MAX_BATCHING_PAUSE: Duration = Duration::from_micros(600);
 /// A broker that says nothing for this long while it owes an answer is gone.
-const STALL: Duration = Duration::from_secs(10);
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(10);
 /// A message's time on the slowest link that is allowed for is added to that, up to a limit.
-const SLOWEST_BYTES_A_SECOND: usize = 1000;
-const LONGEST_TRANSFER: Duration = Duration::from_secs(600);
+const MIN_BYTES_PER_SECOND: usize = 1000;
+const MAX_TRANSFER_TIME: Duration = Duration::from_secs(600);
 /// A request that has waited this long is followed by a ping.
-const OVERDUE: Duration = Duration::from_secs(4);
+const PING_AFTER: Duration = Duration::from_secs(4);
 /// Some brokers answer a ping ahead of what they are still storing.
-const AFTER_PONG: Duration = Duration::from_secs(4);
+const ACK_TIMEOUT_AFTER_PING: Duration = Duration::from_secs(4);
 
 pub struct Sent {
     pub request: Request,
     pub at: Instant,
     /// A later request with its subject has left the window.
-    is_outdated: bool,
+    is_superseded: bool,
     /// `None` at QoS 0.
     id: Option<u16>,
     number: u64,
@@ -43,17 +43,17 @@ pub struct Window {
     limits: Limits,
     /// Oldest first.
     sent: VecDeque<Sent>,
-    count: u64,
+    last_number: u64,
     /// The one in flight is to stay the only one.
-    is_reserved: bool,
+    is_exclusive: bool,
     /// The last request took the last place.
     was_full: bool,
     ping: Option<Mark>,
     /// The broker has read these, and will not acknowledge them after this time.
-    overtaken: Option<Mark>,
+    overdue: Option<Mark>,
     /// The ids of publishes that were given up. The broker's Receive Maximum still counts them.
     unacknowledged: Vec<u16>,
-    last_heard: Instant,
+    last_input: Instant,
     last_sent: Instant,
 }
 
@@ -62,13 +62,13 @@ impl Window {
         Self {
             limits,
             sent: VecDeque::new(),
-            count: 0,
-            is_reserved: false,
+            last_number: 0,
+            is_exclusive: false,
             was_full: false,
             ping: None,
-            overtaken: None,
+            overdue: None,
             unacknowledged: Vec::new(),
-            last_heard: now,
+            last_input: now,
             last_sent: now,
         }
     }
@@ -86,23 +86,23 @@ impl Window {
     }
 
     pub fn has_room(&self) -> bool {
-        self.is_empty() || !self.is_reserved && self.sent.len() < self.size()
+        self.is_empty() || !self.is_exclusive && self.sent.len() < self.size()
     }
 
     /// Until when free places are saved up, since filling each at once would cost a write for every message.
     pub fn pause(&self, now: Instant) -> Option<Instant> {
-        let is_gathering = self.was_full && self.has_room() && self.sent.len() > self.size() / 2;
-        Some(self.last_sent + LONGEST_PAUSE).filter(|until| is_gathering && now < *until)
+        let is_batching = self.was_full && self.has_room() && self.sent.len() > self.size() / 2;
+        Some(self.last_sent + MAX_BATCHING_PAUSE).filter(|until| is_batching && now < *until)
     }
 
     fn size(&self) -> usize {
-        (self.limits.in_flight - self.unacknowledged.len()).min(MOST_IN_FLIGHT)
+        (self.limits.in_flight - self.unacknowledged.len()).min(MAX_IN_FLIGHT)
     }
 
     /// Whether a later request has taken this one's place.
     pub fn has_newer(&self, older: &Sent) -> bool {
         let subject = older.request.subject();
-        older.is_outdated
+        older.is_superseded
             || self.sent.iter().any(|sent| sent.number > older.number && sent.request.subject() == subject)
     }
 
@@ -112,17 +112,17 @@ impl Window {
 
     /// Takes a request in, and gives its packet.
     pub fn send(&mut self, request: Request, alone: bool, now: Instant) -> Outgoing<'_> {
-        self.note_sending(now);
-        self.count += 1;
-        self.is_reserved = alone;
-        let id = (self.count % u64::from(u16::MAX)) as u16 + 1;
-        let is_answered = self.limits.qos_1 || request.message().is_none();
+        self.record_sending(now);
+        self.last_number += 1;
+        self.is_exclusive = alone;
+        let id = (self.last_number % u64::from(u16::MAX)) as u16 + 1;
+        let expects_ack = self.limits.qos_1 || request.message().is_none();
         self.sent.push_back(Sent {
             request,
             at: now,
-            is_outdated: false,
-            id: is_answered.then_some(id),
-            number: self.count,
+            is_superseded: false,
+            id: expects_ack.then_some(id),
+            number: self.last_number,
         });
         self.was_full = self.sent.len() >= self.size();
         match &self.sent[self.sent.len() - 1].request {
@@ -132,19 +132,19 @@ impl Window {
         }
     }
 
-    fn note_sending(&mut self, now: Instant) {
-        if !self.is_owed_answer() {
-            self.last_heard = now;
+    fn record_sending(&mut self, now: Instant) {
+        if !self.is_awaiting_answer() {
+            self.last_input = now;
         }
         self.last_sent = now;
     }
 
-    fn is_owed_answer(&self) -> bool {
+    fn is_awaiting_answer(&self) -> bool {
         self.ping.is_some() || !self.is_empty()
     }
 
-    pub fn heard(&mut self, now: Instant) {
-        self.last_heard = now;
+    pub fn record_input(&mut self, now: Instant) {
+        self.last_input = now;
     }
 
     pub fn take_answered(&mut self, id: u16) -> Option<Sent> {
@@ -152,57 +152,57 @@ impl Window {
         let position = self.sent.iter().position(|sent| sent.id == Some(id))?;
         let answered = self.sent.remove(position)?;
         for earlier in self.sent.range_mut(..position) {
-            earlier.is_outdated |= earlier.request.subject() == answered.request.subject();
+            earlier.is_superseded |= earlier.request.subject() == answered.request.subject();
         }
         Some(answered)
     }
 
     /// The QoS 0 publishes that this pong confirms.
-    pub fn take_pong(&mut self, now: Instant) -> Vec<Sent> {
+    pub fn handle_ping_response(&mut self, now: Instant) -> Vec<Sent> {
         let Some(ping) = self.ping.take() else { return Vec::new() };
         let confirmed = self.take_where(|sent| sent.id.is_none() && sent.number <= ping.number);
         if self.sent.front().is_some_and(|oldest| oldest.number <= ping.number) {
-            self.overtaken.get_or_insert(Mark { number: ping.number, at: now + AFTER_PONG });
+            self.overdue.get_or_insert(Mark { number: ping.number, at: now + ACK_TIMEOUT_AFTER_PING });
         }
         confirmed
     }
 
     /// The requests that the broker has read and is no longer expected to answer.
-    pub fn take_overtaken(&mut self, now: Instant) -> Vec<Sent> {
-        let Some(mark) = self.overtaken.take_if(|mark| mark.at <= now) else { return Vec::new() };
-        let mut overtaken = self.take_where(|sent| sent.number <= mark.number);
+    pub fn expire_unanswered(&mut self, now: Instant) -> Vec<Sent> {
+        let Some(mark) = self.overdue.take_if(|mark| mark.at <= now) else { return Vec::new() };
+        let mut overdue = self.take_where(|sent| sent.number <= mark.number);
         let mut later = HashSet::new();
-        for sent in overtaken.iter_mut().rev() {
-            sent.is_outdated |= !later.insert(sent.request.subject().into_owned());
+        for sent in overdue.iter_mut().rev() {
+            sent.is_superseded |= !later.insert(sent.request.subject().into_owned());
         }
         if self.limits.in_flight < Limits::NONE.in_flight {
-            let publishes = overtaken.iter().filter(|sent| sent.request.message().is_some());
+            let publishes = overdue.iter().filter(|sent| sent.request.message().is_some());
             self.unacknowledged.extend(publishes.filter_map(|sent| sent.id));
         }
-        overtaken
+        overdue
     }
 
-    fn take_where(&mut self, chosen: impl Fn(&Sent) -> bool) -> Vec<Sent> {
-        let (taken, kept): (Vec<_>, Vec<_>) = self.sent.drain(..).partition(chosen);
+    fn take_where(&mut self, predicate: impl Fn(&Sent) -> bool) -> Vec<Sent> {
+        let (taken, kept): (Vec<_>, Vec<_>) = self.sent.drain(..).partition(predicate);
         self.sent.extend(kept);
         taken
     }
 
     /// Whether to send a ping now. If so, it counts as sent.
-    pub fn take_ping(&mut self, now: Instant) -> bool {
+    pub fn poll_ping(&mut self, now: Instant) -> bool {
         if now < self.ping_due() {
             return false;
         }
-        self.note_sending(now);
+        self.record_sending(now);
         // A repeat keeps the first one's mark, since either may be the one that is answered.
-        self.ping = Some(Mark { number: self.ping.map_or(self.count, |ping| ping.number), at: now });
+        self.ping = Some(Mark { number: self.ping.map_or(self.last_number, |ping| ping.number), at: now });
         true
     }
 
     fn ping_due(&self) -> Instant {
-        let rest = self.limits.keep_alive / 2;
+        let ping_interval = self.limits.keep_alive / 2;
         if let Some(ping) = self.ping {
-            return ping.at + rest;
+            return ping.at + ping_interval;
         }
         if !self.limits.qos_1
             && let Some(unconfirmed) = self.sent.iter().find(|sent| sent.id.is_none())
@@ -210,31 +210,31 @@ impl Window {
             return unconfirmed.at;
         }
         match self.sent.front() {
-            Some(oldest) if self.overtaken.is_none() => oldest.at + OVERDUE.min(rest),
-            _ => self.last_sent + rest,
+            Some(oldest) if self.overdue.is_none() => oldest.at + PING_AFTER.min(ping_interval),
+            _ => self.last_sent + ping_interval,
         }
     }
 
-    fn patience(&self) -> Duration {
+    fn answer_timeout(&self) -> Duration {
         let ahead_of_answer = if self.limits.qos_1 { 1 } else { self.sent.len() };
         let messages = self.sent.iter().take(ahead_of_answer).filter_map(|sent| sent.request.message());
         let bytes: usize = messages.map(|message| message.payload.len()).sum();
-        STALL + Duration::from_secs((bytes / SLOWEST_BYTES_A_SECOND) as u64).min(LONGEST_TRANSFER)
+        ANSWER_TIMEOUT + Duration::from_secs((bytes / MIN_BYTES_PER_SECOND) as u64).min(MAX_TRANSFER_TIME)
     }
 
-    pub fn check_alive(&self, now: Instant) -> Result<(), Cause> {
+    pub fn check_alive(&self, now: Instant) -> Result<(), ConnectionError> {
         if self.unacknowledged.len() * 2 > self.limits.in_flight {
-            return Err(Cause::Unacknowledged);
+            return Err(ConnectionError::Unacknowledged);
         }
-        if self.is_owed_answer() && now >= self.last_heard + self.patience() {
-            return Err(Cause::Silent(self.patience()));
+        if self.is_awaiting_answer() && now >= self.last_input + self.answer_timeout() {
+            return Err(ConnectionError::Silent(self.answer_timeout()));
         }
         Ok(())
     }
 
     pub fn deadline(&self) -> Instant {
-        let give_up = self.is_owed_answer().then(|| self.last_heard + self.patience());
-        give_up.into_iter().chain(self.overtaken.map(|mark| mark.at)).fold(self.ping_due(), Instant::min)
+        let give_up = self.is_awaiting_answer().then(|| self.last_input + self.answer_timeout());
+        give_up.into_iter().chain(self.overdue.map(|mark| mark.at)).fold(self.ping_due(), Instant::min)
     }
 }
 
@@ -270,7 +270,7 @@ mod tests {
             _ => panic!(),
         });
         window.take_answered(ids[0]);
-        assert_eq!((window.pause(now), window.pause(now + LONGEST_PAUSE)), (Some(now + LONGEST_PAUSE), None));
+        assert_eq!((window.pause(now), window.pause(now + MAX_BATCHING_PAUSE)), (Some(now + MAX_BATCHING_PAUSE), None));
         window.take_answered(ids[1]);
         assert_eq!(window.pause(now), None);
     }
@@ -291,11 +291,11 @@ mod tests {
         let start = Instant::now();
         let mut window = Window::new(Limits::NONE, start);
         window.send(state(1), false, start);
-        assert!(!window.take_ping(after(start, 3)) && window.take_ping(after(start, 4)));
+        assert!(!window.poll_ping(after(start, 3)) && window.poll_ping(after(start, 4)));
         window.send(state(1), false, after(start, 4));
-        assert!(window.take_pong(after(start, 4)).is_empty());
+        assert!(window.handle_ping_response(after(start, 4)).is_empty());
         assert_eq!(
-            (window.take_overtaken(after(start, 7)).len(), window.take_overtaken(after(start, 8)).len()),
+            (window.expire_unanswered(after(start, 7)).len(), window.expire_unanswered(after(start, 8)).len()),
             (0, 1)
         );
     }
@@ -306,9 +306,9 @@ mod tests {
         let mut window = Window::new(Limits { in_flight: 2, ..Limits::NONE }, start);
         for (second, is_alive) in [(0, true), (10, false)] {
             window.send(state(1), false, after(start, second));
-            assert!(window.take_ping(after(start, second + 4)));
-            window.take_pong(after(start, second + 4));
-            assert_eq!(window.take_overtaken(after(start, second + 8)).len(), 1);
+            assert!(window.poll_ping(after(start, second + 4)));
+            window.handle_ping_response(after(start, second + 4));
+            assert_eq!(window.expire_unanswered(after(start, second + 8)).len(), 1);
             assert_eq!(window.check_alive(after(start, second + 8)).is_ok(), is_alive);
         }
     }
@@ -318,10 +318,10 @@ mod tests {
         let now = Instant::now();
         let mut window = Window::new(Limits { qos_1: false, ..Limits::NONE }, now);
         window.send(state(1), false, now);
-        assert!(window.take_ping(now));
+        assert!(window.poll_ping(now));
         window.send(state(1), false, now);
-        assert!(!window.take_ping(now));
-        assert_eq!(window.take_pong(now).len(), 1);
-        assert!(window.take_ping(now));
+        assert!(!window.poll_ping(now));
+        assert_eq!(window.handle_ping_response(now).len(), 1);
+        assert!(window.poll_ping(now));
     }
 }

@@ -50,12 +50,12 @@ impl HomeAssistantStatus {
         }
         // A will shows that it had been connected. If its birth was missed, this is a new outage all the same.
         self.offline_since = (status == Status::Offline).then_some(now);
-        Some(Request::look_up(Purpose::Listening, vec![message.topic.clone()]))
+        Some(Request::subscribe_qos_0(Purpose::Listening, vec![message.topic.clone()]))
     }
 
     fn handle_stored(&mut self, topic: &str, status: Status, now: Instant) {
-        let earlier = self.stored.insert(topic.to_owned(), status);
-        if earlier == Some(status) || self.live.is_some() {
+        let previous = self.stored.insert(topic.to_owned(), status);
+        if previous == Some(status) || self.live.is_some() {
             return;
         }
         self.offline_since = match status {

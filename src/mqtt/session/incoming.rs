@@ -4,25 +4,25 @@ use std::time::{Duration, Instant};
 
 use super::Session;
 use crate::bridge::{Order, Verb};
-use crate::mqtt::client::{Cause, Delivery, Incoming};
-use crate::mqtt::commands::LONGEST_TOPIC;
-use crate::mqtt::self_check::{EchoCheck, Owner};
+use crate::mqtt::client::{ConnectionError, Delivery, Incoming};
+use crate::mqtt::commands::MAX_TOPIC_BYTES;
+use crate::mqtt::self_check::{DiscoveryOwner, EchoCheck};
 use crate::mqtt::topics::ONLINE;
 
 impl Session {
     /// Bytes have come, whether or not they complete a packet.
-    pub fn note_input(&mut self, now: Instant) {
-        self.sender.heard(now);
-        self.probation.note_input(now);
+    pub fn record_input(&mut self, now: Instant) {
+        self.sender.record_input(now);
+        self.stability.record_input(now);
     }
 
     /// `age` is how long it may have waited to be read. True if it was a command.
-    pub fn take_packet(&mut self, packet: Incoming, age: Duration, now: Instant) -> Result<bool, Cause> {
+    pub fn take_packet(&mut self, packet: Incoming, age: Duration, now: Instant) -> Result<bool, ConnectionError> {
         match packet {
             Incoming::Message(message) => return Ok(self.take_message(&message, age, now)),
-            Incoming::Answer { id, refusal } => self.sender.take_answer(id, refusal, now),
-            Incoming::Pong => self.sender.take_pong(now),
-            Incoming::Welcome(..) => return Err(Cause::NotMqtt),
+            Incoming::Ack { id, refusal } => self.sender.handle_ack(id, refusal, now),
+            Incoming::PingResp => self.sender.handle_ping_response(now),
+            Incoming::ConnAck(..) => return Err(ConnectionError::NotMqtt),
         }
         self.settle_all(now);
         Ok(false)
@@ -36,8 +36,8 @@ impl Session {
                 return false;
             }
         }
-        if message.topic.len() > LONGEST_TOPIC {
-            let warning = format_args!("ignored a message whose topic is over {LONGEST_TOPIC} bytes");
+        if message.topic.len() > MAX_TOPIC_BYTES {
+            let warning = format_args!("ignored a message whose topic is over {MAX_TOPIC_BYTES} bytes");
             self.warnings.warn("long topic", now, warning);
         } else if EchoCheck::is_probe(message, &self.topics) {
             self.take_probe(message);
@@ -46,7 +46,7 @@ impl Session {
         } else if let Some(order) = self.inbox.take(message, &self.topics, &mut self.warnings, now) {
             // A stored command comes at every connection, and so proves nothing.
             if order.verb == Verb::Set && !order.retained {
-                self.probation.note_command();
+                self.stability.record_command();
             }
             self.bridge.submit(Order { age, ..order });
             return true;
@@ -59,12 +59,13 @@ impl Session {
 
     fn is_for_nested_bridge(&self, message: &Delivery) -> bool {
         let level = self.topics.levels(&message.topic).and_then(|mut levels| levels.next());
-        let is_theirs = level.is_some_and(|level| self.neighbours.is_nested(level) && !self.bridge.has_device(level));
+        let is_theirs =
+            level.is_some_and(|level| self.other_bridges.is_nested(level) && !self.bridge.has_device(level));
         is_theirs && self.topics.command(&message.topic).is_some()
     }
 
     fn take_probe(&mut self, message: &Delivery) {
-        if !self.echo.hear_probe(message) {
+        if !self.echo.handle_probe(message) {
             return;
         }
         tracing::warn!(
@@ -82,17 +83,17 @@ impl Session {
             self.cleanup.note(message, now);
         }
         if message.topic == self.topics.bridge_state() {
-            self.echo.hear_state(message);
-            if let Some(finding) = self.presence.hear(message, now) {
+            self.echo.handle_state(message);
+            if let Some(finding) = self.presence.handle_state(message, now) {
                 self.take_finding(finding, now);
             }
         } else if message.topic == self.topics.own_discovery() && self.topics.home_assistant.enabled {
             if !message.retain {
-                self.echo.hear_own_discovery();
+                self.echo.stop_expecting_discovery();
             }
-            self.neighbours.note_owner(Owner::of(&message.payload, &self.topics), &self.topics);
-            self.publisher.set_may_announce(self.neighbours.has_name());
-        } else if let Some(level) = self.neighbours.hear_nested(message, &self.topics) {
+            self.other_bridges.set_discovery_owner(DiscoveryOwner::of(&message.payload, &self.topics), &self.topics);
+            self.publisher.set_may_announce(self.other_bridges.owns_node_id());
+        } else if let Some(level) = self.other_bridges.handle_nested_state(message, &self.topics) {
             if self.bridge.has_device(level) {
                 let base = self.topics.point(level, "");
                 let warning = format!(
@@ -100,7 +101,7 @@ impl Session {
                 );
                 self.warnings.warn(&warning, now, &warning);
             }
-        } else if self.topics.births().contains(&message.topic) {
+        } else if self.topics.status_topics().contains(&message.topic) {
             self.take_home_assistants_status(message, now);
         }
     }

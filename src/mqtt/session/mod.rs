@@ -2,8 +2,8 @@
 //!
 //! It does no I/O. It takes packets and the time, and says what to send and when to wake.
 
-mod incoming;
 mod home_assistant;
+mod incoming;
 #[cfg(test)]
 mod tests;
 
@@ -11,12 +11,12 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::cleanup::{Cleanup, Leftovers, Search};
-use super::client::{Cause, Limits, Outgoing, Protocol};
-use super::commands::{Inbox, Probation, Redeliveries};
+use super::client::{ConnectionError, Limits, Outgoing, Protocol};
+use super::commands::{Inbox, Redeliveries, Stability};
 use super::publish::{Publisher, Rows};
 use super::request::{Message, Purpose, Request, Role};
-use super::self_check::{EchoCheck, Finding, Neighbours, OnlineFlag, Presence};
-use super::send::{Sender, Settled};
+use super::self_check::{EchoCheck, OnlineFlag, OtherBridges, Presence, PresenceEvent};
+use super::send::{Sender, SenderEvent};
 use super::topics::OFFLINE;
 use super::{Settings, Topics, hourly_warnings};
 use crate::bridge::Bridge;
@@ -48,7 +48,7 @@ pub struct Session {
     rows: Rows,
     sender: Sender,
     cleanup: Cleanup,
-    neighbours: Neighbours,
+    other_bridges: OtherBridges,
     warnings: LogThrottle,
     is_introduced: bool,
     home_assistant: HomeAssistantStatus,
@@ -59,7 +59,7 @@ pub struct Session {
     acknowledgements: Vec<u16>,
     redeliveries: Redeliveries,
     inbox: Inbox,
-    probation: Probation,
+    stability: Stability,
     presence: Presence,
     echo: EchoCheck,
 }
@@ -71,7 +71,7 @@ impl Session {
             rows: Rows::new(bridge.clone()),
             sender: Sender::new(settings.max_rate, now),
             cleanup: Cleanup::new(topics.clone()),
-            neighbours: Neighbours::default(),
+            other_bridges: OtherBridges::default(),
             warnings: hourly_warnings(),
             is_introduced: false,
             home_assistant: HomeAssistantStatus::default(),
@@ -81,7 +81,7 @@ impl Session {
             acknowledgements: Vec::new(),
             redeliveries: Redeliveries::new(),
             inbox: Inbox::default(),
-            probation: Probation::default(),
+            stability: Stability::default(),
             presence: Presence::new(online.clone()),
             echo: EchoCheck::new(&topics, true),
             bridge,
@@ -97,7 +97,7 @@ impl Session {
         self.acknowledgements.clear();
         self.redeliveries = Redeliveries::new();
         self.inbox = Inbox::default();
-        self.probation = Probation::default();
+        self.stability = Stability::default();
         self.presence = Presence::new(self.online.clone());
         self.echo = EchoCheck::new(&self.topics, limits.retain);
         self.home_assistant.note_connection();
@@ -113,23 +113,25 @@ impl Session {
     fn review_subscriptions(&mut self, now: Instant) {
         let error = self.inbox.subscription_error(&self.topics);
         if error.is_none() {
-            self.probation.note_subscribed(now);
+            self.stability.mark_subscribed(now);
         }
         self.bridge.set_broker_outage(error.as_deref());
     }
 
     fn subscribe(&mut self) {
         let topics = &self.topics;
-        let look_up = |purpose| move |filter| Request::look_up(purpose, vec![filter]);
+        let subscribe_qos_0 = |purpose| move |filter| Request::subscribe_qos_0(purpose, vec![filter]);
         // The answer to the second comes behind what the first brings.
         let announces = topics.home_assistant.enabled;
         let introductions: Vec<_> =
             announces.then(|| topics.own_discovery()).into_iter().chain([topics.nested_states()]).collect();
         self.stage =
             if announces && !self.is_introduced { Stage::Introducing(introductions.len()) } else { Stage::Running };
-        self.sender.ask(introductions.into_iter().map(look_up(Purpose::Node)));
+        self.sender.ask(introductions.into_iter().map(subscribe_qos_0(Purpose::Node)));
         self.sender.ask(Inbox::subscriptions(topics));
-        self.sender.ask(topics.births().into_iter().chain([topics.bridge_state()]).map(look_up(Purpose::Listening)));
+        self.sender.ask(
+            topics.status_topics().into_iter().chain([topics.bridge_state()]).map(subscribe_qos_0(Purpose::Listening)),
+        );
         if !self.sender.limits().retain {
             self.cleanup.abandon();
         }
@@ -150,27 +152,27 @@ impl Session {
         }
     }
 
-    pub fn lost(&mut self, cause: &Cause, now: Instant) -> Loss {
+    pub fn lost(&mut self, cause: &ConnectionError, now: Instant) -> Loss {
         let had_lone_request = self.sender.in_flight() == 1;
         let (guess, unconfirmed) = self.sender.lost(cause, self.protocol, now);
         self.presence.lose();
-        let complaint = format!("lost the broker: {cause}");
-        match self.probation.has_passed(cause, now) {
-            true => self.bridge.begin_broker_outage(&complaint, now),
-            false => self.bridge.set_broker_outage(Some(&complaint)),
+        let message = format!("lost the broker: {cause}");
+        match self.stability.has_passed(cause, now) {
+            true => self.bridge.begin_broker_outage(&message, now),
+            false => self.bridge.set_broker_outage(Some(&message)),
         }
         self.bridge.set_connected(false);
         unconfirmed.into_iter().for_each(|message| self.publisher.take_back(message));
         Loss { guess, had_lone_request }
     }
 
-    pub fn turn_to(&mut self, node: String) {
-        self.sender.turn_to(node);
+    pub fn switch_node(&mut self, node: String) {
+        self.sender.switch_node(node);
     }
 
     /// For a broker that has been away and may return with other settings.
-    pub fn forget_guesses(&mut self) {
-        self.sender.forget_guesses();
+    pub fn clear_guesses(&mut self) {
+        self.sender.clear_guesses();
     }
 
     /// Another bridge with our name may have left something.
@@ -206,10 +208,10 @@ impl Session {
     }
 
     /// Logs the events and results that will now never be published.
-    pub fn drop_waiting(&mut self, why: &str) {
-        self.sender.drop_waiting(why);
+    pub fn drop_waiting(&mut self, reason: &str) {
+        self.sender.drop_waiting(reason);
         self.bridge.set_connected(false);
-        self.bridge.drop_waiting(why);
+        self.bridge.drop_waiting(reason);
     }
 
     /// Whether a change in the bridge would be sent at once.
@@ -219,14 +221,14 @@ impl Session {
 
     /// Gives `send` all that is to go out now.
     pub fn transmit(&mut self, now: Instant, send: &mut impl FnMut(Outgoing)) {
-        self.acknowledgements.drain(..).for_each(|id| send(Outgoing::Acknowledge(id)));
+        self.acknowledgements.drain(..).for_each(|id| send(Outgoing::PubAck(id)));
         self.settle_all(now);
         while self.sender.pause(now).is_none() {
             let is_publishing = !matches!(self.stage, Stage::Introducing(..) | Stage::SayingOffline | Stage::Stopped);
             let source = || {
                 let message = is_publishing.then(|| self.publisher.next(now))??;
                 if matches!(message.role, Role::Online) {
-                    self.presence.note_online_sent();
+                    self.presence.mark_online_sent();
                 }
                 Some(message)
             };
@@ -243,7 +245,7 @@ impl Session {
     }
 
     fn sweep_touched(&mut self) -> bool {
-        let touched = self.publisher.take_touched();
+        let touched = self.publisher.take_changed_devices();
         let erasures: Vec<_> = touched.iter().flat_map(|device| self.cleanup.sweep(device, &self.bridge)).collect();
         let has_any = !erasures.is_empty();
         self.publisher.erase(erasures);
@@ -255,7 +257,7 @@ impl Session {
             _ if !self.sender.is_idle(now) => return false,
             Stage::Draining => {
                 // Even a short run leaves its list of devices, by which the next one knows its own leftovers.
-                if self.publisher.info_due().is_some() && !self.cleanup.holds_earlier_list() {
+                if self.publisher.info_deadline().is_some() && !self.cleanup.needs_previous_info() {
                     self.publisher.publish_info(self.sender.limits().packet_bytes);
                 }
                 Stage::LeavingInfo
@@ -272,63 +274,65 @@ impl Session {
 
     /// True if there was anything.
     fn settle_all(&mut self, now: Instant) -> bool {
-        let settled = self.sender.take_settled();
+        let settled = self.sender.take_events();
         let has_any = !settled.is_empty();
         settled.into_iter().for_each(|settled| self.settle(settled, now));
         has_any
     }
 
-    fn settle(&mut self, settled: Settled, now: Instant) {
+    fn settle(&mut self, settled: SenderEvent, now: Instant) {
         match settled {
-            Settled::Granted(subscription) => {
-                self.sender.ask(self.inbox.note_granted(subscription));
+            SenderEvent::Granted(subscription) => {
+                self.sender.ask(self.inbox.handle_granted(subscription));
                 self.review_subscriptions(now);
             }
-            Settled::Denied(subscription, why) => {
-                self.sender.ask(self.inbox.note_denied(subscription, why));
+            SenderEvent::Denied(subscription, reason) => {
+                self.sender.ask(self.inbox.handle_denied(subscription, reason));
                 self.review_subscriptions(now);
             }
-            Settled::Subscription(
+            SenderEvent::Subscription(
                 Purpose::Commands | Purpose::Listening | Purpose::ListeningLate | Purpose::Reading,
             ) => {}
-            Settled::Subscription(Purpose::Node) => match self.stage {
+            SenderEvent::Subscription(Purpose::Node) => match self.stage {
                 Stage::Introducing(1) => (self.stage, self.is_introduced) = (Stage::Running, true),
                 Stage::Introducing(awaited) => self.stage = Stage::Introducing(awaited - 1),
                 _ => {}
             },
-            Settled::Subscription(Purpose::Presence) => self.presence.note_granted(now),
-            Settled::Subscription(Purpose::Cleanup) => self.cleanup.note_granted(now),
-            Settled::Online => {
-                self.presence.note_online_stored(now);
-                self.echo.note_online_stored(now);
+            SenderEvent::Subscription(Purpose::Presence) => self.presence.handle_granted(now),
+            SenderEvent::Subscription(Purpose::Cleanup) => self.cleanup.handle_granted(now),
+            SenderEvent::Online => {
+                self.presence.handle_online_accepted(now);
+                self.echo.handle_online_accepted(now);
             }
-            Settled::Info { sent } => self.publisher.info.note_answered(sent, now),
-            Settled::RowAccepted(device, seq) => self.rows.note_accepted(&device, seq),
-            Settled::RowFailed => self.rows.note_failed(now),
-            Settled::ProbeRefused => self.echo.note_probe_refused(),
-            Settled::SizeLimitChanged => self.publisher.info.note_lost(now),
-            Settled::AllOwed if self.is_stopping() => {}
-            Settled::AllOwed => self.publisher.restore_all(now),
+            SenderEvent::Info { sent } => self.publisher.info.handle_answered(sent, now),
+            SenderEvent::RowAccepted(device, seq) => self.rows.record_accepted(&device, seq),
+            SenderEvent::RowFailed => self.rows.record_failure(now),
+            SenderEvent::ProbeRefused => self.echo.handle_probe_refused(),
+            SenderEvent::SizeLimitChanged => self.publisher.info.mark_lost(now),
+            SenderEvent::RepublishAll if self.is_stopping() => {}
+            SenderEvent::RepublishAll => self.publisher.republish_all(now),
         }
     }
 
-    fn info_due(&self) -> Option<Instant> {
-        self.publisher.info_due().filter(|_| self.cleanup.is_done())
+    fn info_deadline(&self) -> Option<Instant> {
+        self.publisher.info_deadline().filter(|_| self.cleanup.is_done())
     }
 
-    fn states_due_again(&self) -> Option<Instant> {
-        self.publisher.states_due_again().filter(|_| !self.sender.limits().retain || self.presence.doubts_store())
+    fn state_repeat_deadline(&self) -> Option<Instant> {
+        self.publisher
+            .state_repeat_deadline()
+            .filter(|_| !self.sender.limits().retain || self.presence.withholds_retained_from_wildcards())
     }
 
-    /// When [`Self::take_time`] next has work. While a packet `is_arriving`, silence proves nothing.
+    /// When [`Self::handle_timeout`] next has work. While a packet `is_arriving`, silence proves nothing.
     pub fn deadline(&self, is_arriving: bool) -> Instant {
         let (watchdog, retries) = self.sender.deadlines();
         // On a whole second, so that the timer is not set anew for every packet.
         let watchdog = self.began + Duration::from_secs((watchdog - self.began).as_secs() + 1);
         let silences = [self.cleanup.deadline(), self.presence.deadline(), self.echo.deadline()];
         let own = silences.into_iter().filter(|_| !is_arriving).chain([
-            self.info_due(),
-            self.states_due_again(),
+            self.info_deadline(),
+            self.state_repeat_deadline(),
             self.rows.deadline(),
         ]);
         own.filter(|_| !self.is_stopping()).chain([retries]).flatten().fold(watchdog, Instant::min)
@@ -339,16 +343,16 @@ impl Session {
         self.sender.pause(now)
     }
 
-    pub fn take_time(&mut self, is_arriving: bool, now: Instant) -> Result<(), Cause> {
-        self.sender.take_time(now)?;
+    pub fn handle_timeout(&mut self, is_arriving: bool, now: Instant) -> Result<(), ConnectionError> {
+        self.sender.handle_timeout(now)?;
         if self.is_stopping() {
             return Ok(());
         }
-        self.rows.take_time(now);
-        if self.info_due().is_some_and(|due| due <= now) {
+        self.rows.handle_timeout(now);
+        if self.info_deadline().is_some_and(|due| due <= now) {
             self.publisher.publish_info(self.sender.limits().packet_bytes);
         }
-        if self.states_due_again().is_some_and(|due| due <= now) {
+        if self.state_repeat_deadline().is_some_and(|due| due <= now) {
             self.publisher.repeat_states();
         }
         if !is_arriving {
@@ -359,43 +363,43 @@ impl Session {
 
     /// Gives up on what has not come in its time.
     fn take_silence(&mut self, now: Instant) {
-        if let Some(finding) = self.presence.take_time(now) {
+        if let Some(finding) = self.presence.handle_timeout(now) {
             self.take_finding(finding, now);
         }
-        if !self.neighbours.has_name() {
-            self.echo.hear_own_discovery();
+        if !self.other_bridges.owns_node_id() {
+            self.echo.stop_expecting_discovery();
         }
-        for complaint in self.echo.take_complaints(&self.topics, now) {
-            self.warnings.warn(&complaint, now, &complaint);
+        for message in self.echo.poll_warnings(&self.topics, now) {
+            self.warnings.warn(&message, now, &message);
         }
-        let (requests, erasures) = self.cleanup.take_time(&self.bridge, now);
+        let (requests, erasures) = self.cleanup.handle_timeout(&self.bridge, now);
         self.sender.ask(requests);
         self.publisher.erase(erasures);
     }
 
-    fn take_finding(&mut self, finding: Finding, now: Instant) {
+    fn take_finding(&mut self, finding: PresenceEvent, now: Instant) {
         let wildcard = vec![self.topics.point("+", "state")];
         match finding {
-            Finding::LookAgain => {
-                self.sender.ask([Request::look_up(Purpose::Presence, vec![self.topics.bridge_state()])])
+            PresenceEvent::LookAgain => {
+                self.sender.ask([Request::subscribe_qos_0(Purpose::Presence, vec![self.topics.bridge_state()])])
             }
-            Finding::LookByWildcard => self.sender.ask([Request::look_up(Purpose::Presence, wildcard)]),
-            Finding::WildcardTried => self.sender.ask([Request::Unsubscribe(wildcard)]),
-            Finding::Overwritten => {
-                self.publisher.restore_all(now);
+            PresenceEvent::LookByWildcard => self.sender.ask([Request::subscribe_qos_0(Purpose::Presence, wildcard)]),
+            PresenceEvent::WildcardTried => self.sender.ask([Request::Unsubscribe(wildcard)]),
+            PresenceEvent::Overwritten => {
+                self.publisher.republish_all(now);
                 let requests = self.clean_up_again();
                 self.sender.ask(requests);
             }
-            Finding::Restored => {
+            PresenceEvent::Restored => {
                 let warning = "`bridge/state` was overwritten, by an earlier connection's last will or by a second \
                                bridge with this base topic; everything has been published again";
                 self.warnings.warn("overwritten", now, warning);
             }
-            Finding::Forgotten => {
+            PresenceEvent::Forgotten => {
                 let warning = "the broker has lost retained messages; publishing everything again. If it lets them \
                                expire, switch that off";
                 self.warnings.warn("forgotten", now, warning);
-                self.publisher.restore_all(now);
+                self.publisher.republish_all(now);
             }
         }
     }

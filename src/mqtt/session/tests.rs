@@ -4,9 +4,9 @@ use super::*;
 use crate::bridge::{self, Order, Payload, Verb};
 use crate::model::Outage;
 use crate::mqtt::HomeAssistant;
-use crate::mqtt::client::{Delivery, Incoming, Reason};
+use crate::mqtt::client::{Delivery, Incoming, ReasonCode};
 
-type Rule = Box<dyn FnMut(&str, Instant) -> Option<Reason>>;
+type Rule = Box<dyn FnMut(&str, Instant) -> Option<ReasonCode>>;
 
 /// A session, and a broker that answers at once as `refuse` says of each topic or filter.
 struct Bench {
@@ -40,7 +40,7 @@ impl Bench {
     }
 
     fn hear(&mut self, packet: Incoming) {
-        self.session.note_input(self.now);
+        self.session.record_input(self.now);
         self.session.take_packet(packet, Duration::ZERO, self.now).unwrap();
     }
 
@@ -53,30 +53,30 @@ impl Bench {
                     let refusal = (self.refuse)(it.topic, self.now);
                     let text = String::from_utf8_lossy(it.payload).into_owned();
                     self.published.extend(refusal.is_none().then(|| (it.topic.to_owned(), text)));
-                    answers.push(Incoming::Answer { id, refusal });
+                    answers.push(Incoming::Ack { id, refusal });
                 }
                 Outgoing::Subscribe(id, it) => {
                     let (filter, refusal) = (&it.filters[0], (self.refuse)(&it.filters[0], self.now));
-                    answers.push(Incoming::Answer { id, refusal });
+                    answers.push(Incoming::Ack { id, refusal });
                     self.subscribed.extend(refusal.is_none().then(|| (filter.clone(), it.qos_1)));
                     let stored = self.stored.iter().filter(|(topic, _)| rumqttc::matches(topic, filter));
                     answers.extend(stored.map(|(topic, payload)| Self::message(topic, payload, true)));
                 }
-                Outgoing::Unsubscribe(id, _) => answers.push(Incoming::Answer { id, refusal: None }),
-                Outgoing::Ping => answers.push(Incoming::Pong),
+                Outgoing::Unsubscribe(id, _) => answers.push(Incoming::Ack { id, refusal: None }),
+                Outgoing::PingReq => answers.push(Incoming::PingResp),
                 _ => {}
             });
             if answers.is_empty() {
                 let deadline = self.session.deadline(false).max(self.now + Duration::from_micros(1));
                 self.now = self.session.pause(self.now).into_iter().fold(deadline.min(end), Instant::min);
-                self.session.take_time(false, self.now).unwrap();
+                self.session.handle_timeout(false, self.now).unwrap();
             }
             answers.into_iter().for_each(|answer| self.hear(answer));
         }
         self
     }
 
-    fn reconnect(&mut self, cause: Cause) -> &mut Self {
+    fn reconnect(&mut self, cause: ConnectionError) -> &mut Self {
         self.session.lost(&cause, self.now);
         self.session.connected(Protocol::V5, Limits::NONE, self.now);
         self
@@ -88,7 +88,7 @@ impl Bench {
 
     /// Gives the start of the outage that follows a connection that has worked.
     fn begin_outage(&mut self) -> Option<Instant> {
-        self.run(60).reconnect(Cause::Closed);
+        self.run(60).reconnect(ConnectionError::Closed);
         Some(self.now)
     }
 
@@ -143,9 +143,9 @@ fn nothing_is_announced_before_a_late_broker_has_said_whose_the_name_is() {
                 }
             });
             bench.now += Duration::from_secs(1);
-            bench.session.take_time(false, bench.now).unwrap();
+            bench.session.handle_timeout(false, bench.now).unwrap();
         }
-        bench.session.lost(&Cause::Closed, bench.now);
+        bench.session.lost(&ConnectionError::Closed, bench.now);
         bench.session.connected(Protocol::V5, Limits::NONE, bench.now);
     }
     assert!(topics.iter().all(|topic| topic == "b/bridge/probe/set"), "{topics:?}");
@@ -166,7 +166,8 @@ fn a_command_to_a_bridge_under_ours_is_not_answered() {
 fn a_refused_subscription_is_an_outage_until_it_is_granted_in_any_form() {
     let mut bench = Bench::new(&[]);
     let granted_from = bench.now + Duration::from_secs(20);
-    bench.refuse = Box::new(move |filter, now| (filter == "b/+/+/set" && now < granted_from).then_some(Reason(0x80)));
+    bench.refuse =
+        Box::new(move |filter, now| (filter == "b/+/+/set" && now < granted_from).then_some(ReasonCode(0x80)));
     assert!(bench.run(19).session.bridge.broker_outage().unwrap().contains("b/+/+/set"));
     assert_eq!(bench.run(30).session.bridge.broker_outage(), None);
     assert!(bench.subscribed.contains(&("b/+/+/set".into(), true)));
@@ -179,11 +180,11 @@ fn a_connection_whose_subscriptions_are_never_answered_does_not_lift_an_outage()
     for _ in 0..60 {
         bench.session.transmit(bench.now, &mut |_| ());
         bench.now += Duration::from_secs(1);
-        bench.hear(Incoming::Pong);
-        bench.session.take_time(false, bench.now).unwrap();
+        bench.hear(Incoming::PingResp);
+        bench.session.handle_timeout(false, bench.now).unwrap();
         assert_eq!(bench.outage_start(Outage::Broker), start);
     }
-    assert_eq!(bench.reconnect(Cause::Closed).outage_start(Outage::Broker), start);
+    assert_eq!(bench.reconnect(ConnectionError::Closed).outage_start(Outage::Broker), start);
 }
 
 #[test]
@@ -191,8 +192,8 @@ fn an_outage_lasts_until_every_set_topic_is_granted() {
     for (refused, lasts) in [("b/+/+/set", true), ("b/+/set", true), ("b/+/+/get", false)] {
         let mut bench = Bench::new(&[]);
         let start = bench.begin_outage();
-        bench.refuse = Box::new(move |filter, _| (filter == refused).then_some(Reason(0x80)));
-        bench.run(60).reconnect(Cause::Closed).run(60);
+        bench.refuse = Box::new(move |filter, _| (filter == refused).then_some(ReasonCode(0x80)));
+        bench.run(60).reconnect(ConnectionError::Closed).run(60);
         assert_eq!(bench.outage_start(Outage::Broker), start.filter(|_| lasts), "{refused}");
     }
 }
@@ -203,17 +204,17 @@ fn an_outage_goes_on_through_short_connections_that_bring_only_a_stored_command(
     let start = bench.begin_outage();
     for _ in 0..10 {
         assert_eq!(bench.run(4).outage_start(Outage::Broker), None);
-        assert_eq!(bench.reconnect(Cause::Closed).outage_start(Outage::Broker), start);
+        assert_eq!(bench.reconnect(ConnectionError::Closed).outage_start(Outage::Broker), start);
     }
 }
 
 #[test]
 fn a_new_outage_follows_a_connection_that_has_lasted_or_brought_a_command() {
     let mut bench = Bench::new(&[]);
-    bench.run(5).reconnect(Cause::Closed);
+    bench.run(5).reconnect(ConnectionError::Closed);
     assert_eq!(bench.outage_start(Outage::Broker), Some(bench.now));
     bench.run(1).hear(Bench::message("b/d/p/set", "ON", false));
-    bench.reconnect(Cause::Closed);
+    bench.reconnect(ConnectionError::Closed);
     assert_eq!(bench.outage_start(Outage::Broker), Some(bench.now));
 }
 
@@ -222,9 +223,9 @@ fn a_connection_that_falls_silent_has_lasted_only_until_its_last_input() {
     let (mut bench, silence) = (Bench::new(&[]), Duration::from_secs(20));
     let start = bench.begin_outage();
     bench.run(1).now += silence;
-    assert_eq!(bench.reconnect(Cause::Silent(silence)).outage_start(Outage::Broker), start);
+    assert_eq!(bench.reconnect(ConnectionError::Silent(silence)).outage_start(Outage::Broker), start);
     bench.run(60).now += silence;
-    bench.reconnect(Cause::Silent(silence));
+    bench.reconnect(ConnectionError::Silent(silence));
     assert_eq!(bench.outage_start(Outage::Broker), Some(bench.now));
 }
 
@@ -233,10 +234,10 @@ fn a_reconnection_changes_no_outage_of_home_assistant_whichever_of_its_messages_
     for (retains_birth, retains_will) in [(false, false), (true, false), (false, true), (true, true)] {
         let mut bench = Bench::new(&[]);
         for _ in 0..2 {
-            bench.run(1).say_status("online", retains_birth).reconnect(Cause::Closed).run(1);
+            bench.run(1).say_status("online", retains_birth).reconnect(ConnectionError::Closed).run(1);
             assert_eq!(bench.outage_start(Outage::HomeAssistant), None, "{retains_birth} {retains_will}");
             let start = Some(bench.now);
-            bench.say_status("offline", retains_will).reconnect(Cause::Closed).run(1);
+            bench.say_status("offline", retains_will).reconnect(ConnectionError::Closed).run(1);
             assert_eq!(bench.outage_start(Outage::HomeAssistant), start, "{retains_birth} {retains_will}");
         }
     }
@@ -248,7 +249,7 @@ fn a_status_that_was_stored_while_the_bridge_was_away_counts() {
     bench.run(1).say_status("offline", true);
     for (status, is_out) in [("online", false), ("offline", true)] {
         bench.stored.insert(STATUS.into(), status.into());
-        bench.reconnect(Cause::Closed).run(1);
+        bench.reconnect(ConnectionError::Closed).run(1);
         assert_eq!(bench.outage_start(Outage::HomeAssistant).is_some(), is_out);
     }
 }
@@ -259,7 +260,7 @@ fn a_second_will_begins_a_new_outage_only_if_a_birth_may_have_been_missed() {
     let first = Some(bench.run(1).now);
     bench.say_status("offline", false).say_status("offline", false);
     assert_eq!(bench.outage_start(Outage::HomeAssistant), first);
-    let second = Some(bench.reconnect(Cause::Closed).run(1).now);
+    let second = Some(bench.reconnect(ConnectionError::Closed).run(1).now);
     assert_eq!(bench.say_status("offline", false).outage_start(Outage::HomeAssistant), second);
 }
 
@@ -269,7 +270,7 @@ fn all_is_published_again_after_a_time_in_which_a_will_or_a_birth_could_not_be_h
     let granted_from = bench.now + Duration::from_secs(50);
     let is_state = |topic: &str, _: &str| topic == "b/bridge/state";
     bench.refuse =
-        Box::new(move |name, now| (name == "homeassistant/status" && now < granted_from).then_some(Reason(0x80)));
+        Box::new(move |name, now| (name == "homeassistant/status" && now < granted_from).then_some(ReasonCode(0x80)));
     assert_eq!(bench.run(49).topics(is_state).len(), 1);
     assert_eq!(bench.run(40).topics(is_state).len(), 2);
 }
@@ -285,7 +286,7 @@ fn under_a_quota_every_result_arrives_once_and_in_order_and_few_are_refused() {
         let is_over = tokens < 1.0;
         tokens -= f64::from(!is_over);
         count.set(count.get() + usize::from(is_over));
-        is_over.then_some(Reason::QUOTA)
+        is_over.then_some(ReasonCode::QUOTA)
     });
     let devices: Vec<_> = (0..100).map(|number| format!("d{number}")).collect();
     devices.iter().for_each(|id| bench.session.bridge.submit(Order::new(id, "p", Verb::Get, Payload::parse(b""))));
@@ -307,7 +308,7 @@ fn a_ping_is_sent_while_the_rate_holds_all_else_back() {
     bench.run(1).now += Duration::from_secs(300);
     assert!(bench.session.pause(bench.now).is_some());
     let mut pings = 0;
-    bench.session.transmit(bench.now, &mut |packet| pings += u32::from(matches!(packet, Outgoing::Ping)));
+    bench.session.transmit(bench.now, &mut |packet| pings += u32::from(matches!(packet, Outgoing::PingReq)));
     assert_eq!(pings, 1);
 }
 
