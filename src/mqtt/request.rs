@@ -44,6 +44,11 @@ impl Message {
         !matches!(self.role, Role::Probe | Role::Transient(_) | Role::Row(..))
     }
 
+    /// Whether this is an event or a result.
+    pub fn is_transient(&self) -> bool {
+        matches!(self.role, Role::Transient(_))
+    }
+
     /// Whether it gives way to others where the broker takes only so many.
     pub fn can_wait(&self) -> bool {
         self.is_repeat || matches!(self.role, Role::Discovery | Role::Info | Role::Online)
@@ -58,7 +63,7 @@ impl Message {
     }
 
     /// Logs the loss of an event or a result. The rest is published again by and by.
-    pub fn dropped(&self, reason: &str) {
+    pub fn log_dropped(&self, reason: &str) {
         if let Role::Transient(change) = &self.role {
             change.dropped(reason);
         }
@@ -101,7 +106,7 @@ pub enum Purpose {
     /// The same, once it has been put off. A late will or Home Assistant's birth may have gone unheard meanwhile.
     ListeningLate,
     /// To see whose discovery the broker holds under our name.
-    Node,
+    OtherBridges,
     /// To see that the broker still holds `online`.
     Presence,
     Cleanup,

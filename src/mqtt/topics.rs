@@ -114,8 +114,13 @@ impl Topics {
         Some(topic.strip_prefix(&self.base)?.strip_prefix('/')?.split('/'))
     }
 
-    /// The device, the point and the verb of a command topic.
-    pub fn command<'a>(&self, topic: &'a str) -> Option<(&'a str, &'a str, Verb)> {
+    /// Returns the level of a topic that follows the base topic, which is where a device's id stands.
+    pub fn first_level<'a>(&self, topic: &'a str) -> Option<&'a str> {
+        self.levels(topic)?.next()
+    }
+
+    /// Returns the device, the point and the verb of a command topic.
+    pub fn parse_command<'a>(&self, topic: &'a str) -> Option<(&'a str, &'a str, Verb)> {
         let mut levels = self.levels(topic)?;
         match [(); 4].map(|()| levels.next()) {
             [Some(device), Some("set"), None, _] => Some((device, SEVERAL_POINTS, Verb::Set)),

@@ -35,18 +35,15 @@ impl Watcher {
     }
 
     pub(super) async fn dial(mut dialer: Dialer, max_rate: Option<f64>) -> Result<Self, String> {
-        let explain = |failures: Vec<(ConnectionError, String)>| {
-            failures.into_iter().map(|it| it.1).collect::<Vec<_>>().join(". ")
-        };
-        let negotiated = dialer.connect().await.map_err(explain)?;
+        let negotiated = dialer.connect().await.map_err(|failures| failures.to_string())?;
         let mut sender = Sender::new(max_rate, clock::now());
-        sender.connected(negotiated.limits, clock::now());
+        sender.handle_connected(negotiated.limits, clock::now());
         Ok(Self { connection: negotiated.connection, sender, unread: None })
     }
 
     pub async fn subscribe(settings: &Settings, filter: String) -> Result<Self, String> {
         let mut watcher = Self::connect(settings).await?;
-        watcher.sender.ask([Request::subscribe_qos_0(Purpose::Listening, vec![filter])]);
+        watcher.sender.enqueue([Request::subscribe_qos_0(Purpose::Listening, vec![filter])]);
         Ok(watcher)
     }
 
@@ -78,7 +75,7 @@ impl Watcher {
             if !self.insist(vec![subscribe_qos_0], |message| _ = take(message)).await? {
                 self.unread.get_or_insert_with(|| batch[0].clone());
             }
-            self.sender.ask(last_batch.replace(batch.into()).map(Request::Unsubscribe));
+            self.sender.enqueue(last_batch.replace(batch.into()).map(Request::Unsubscribe));
         }
         let mut last_stored = clock::now();
         while clock::now() < last_stored + QUIET || self.connection.is_inside_packet() {
@@ -86,7 +83,7 @@ impl Watcher {
                 last_stored = clock::now();
             }
         }
-        self.sender.ask(last_batch.map(Request::Unsubscribe));
+        self.sender.enqueue(last_batch.map(Request::Unsubscribe));
         Ok(())
     }
 
@@ -119,7 +116,7 @@ impl Watcher {
         let mut fruitless = 0;
         loop {
             let offered = left.len();
-            self.sender.ask(left);
+            self.sender.enqueue(left);
             while !self.sender.is_idle(clock::now()) {
                 take(self.step().await?);
             }
@@ -140,7 +137,7 @@ impl Watcher {
 
     async fn try_step(&mut self) -> Result<Option<Delivery>, ConnectionError> {
         let now = clock::now();
-        self.sender.fill(now, &mut |packet| self.connection.queue(packet), || None, || None);
+        self.sender.send_requests(now, &mut |packet| self.connection.queue(packet), || None, || None);
         self.sender.ping_if_due(now, &mut |packet| self.connection.queue(packet));
         self.sender.take_events();
         match self.connection.poll_packet()? {
@@ -151,7 +148,7 @@ impl Watcher {
             None => tokio::select! {
                 biased;
                 exchanged = self.connection.exchange() => exchanged.map(|()| self.sender.record_input(clock::now()))?,
-                () = clock::sleep_until(self.sender.pause(now).or(Some(self.sender.deadlines().0))) => {
+                () = clock::sleep_until(self.sender.paused_until(now).or(Some(self.sender.keep_alive_deadline()))) => {
                     self.sender.handle_timeout(clock::now())?;
                 }
             },

@@ -65,7 +65,7 @@ async fn find_leftovers(
         if announced.values().all(|payload| !matches!(DiscoveryOwner::of(payload, topics), DiscoveryOwner::Other(_))) {
             leftovers.set_listed_prefix(previous.prefix());
         }
-        leftovers.list(previous.devices);
+        leftovers.add_listed(previous.devices);
     }
     // Not all of these need exist, and each broker answers to an exact topic.
     let suspects = leftovers.devices().into_iter().flat_map(|device| leftovers.sweep_removed_device(&device, topics));

@@ -44,7 +44,7 @@ struct DiscoveryConfig {
 }
 
 fn device_and_point<'a>(topics: &Topics, topic: &'a str) -> Option<(&'a str, &'a str)> {
-    if let Some((device, point, _)) = topics.command(topic) {
+    if let Some((device, point, _)) = topics.parse_command(topic) {
         let is_for_whole_device = point == SEVERAL_POINTS || (device, point) == (OWN_ID, RELOAD);
         return Some((device, if is_for_whole_device { "" } else { point }));
     }
@@ -62,7 +62,7 @@ fn erasure((topic, leftover): (String, Leftover)) -> Message {
 }
 
 impl Leftovers {
-    pub fn list(&mut self, devices: BTreeMap<String, PreviousDevice>) {
+    pub fn add_listed(&mut self, devices: BTreeMap<String, PreviousDevice>) {
         self.own_devices.extend(devices.keys().cloned());
         self.listed.extend(devices);
     }
@@ -85,7 +85,7 @@ impl Leftovers {
         };
         let Some(subject) = subject.filter(|_| self.found_count < MAX_FOUND) else { return };
         let Some((device, point)) = device_and_point(topics, &subject) else { return };
-        if place.is_none() && device == OWN_ID && topics.command(topic).is_none() {
+        if place.is_none() && device == OWN_ID && topics.parse_command(topic).is_none() {
             return;
         }
         if place.is_some() || topic.starts_with(&topics.point(OWN_ID, "")) {

@@ -8,5 +8,4 @@ mod startup;
 
 pub use forget::forget;
 pub use leftovers::Leftovers;
-pub use search::Search;
 pub use startup::Cleanup;

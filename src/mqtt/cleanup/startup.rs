@@ -1,7 +1,8 @@
-//! The look for leftovers on the bridge's own connection.
+//! The cleanup that runs at startup, on the bridge's own connection.
 //!
-//! No filter here may match a command topic, or the broker would send that command twice. So it reads the earlier run's
-//! `bridge/info` and erases by that list. What the list lacks is left to a [`Search`], on another connection.
+//! No filter here may match a command topic, or the broker would send that command twice. So the cleanup reads the
+//! previous run's `bridge/info`, and erases by that list. What the list lacks is left to a [`Search`], which runs on
+//! another connection.
 
 use std::time::{Duration, Instant};
 
@@ -15,27 +16,34 @@ use crate::mqtt::request::{Message, Purpose, Request};
 use crate::mqtt::self_check::DiscoveryOwner;
 use crate::mqtt::topics::OFFLINE;
 
-/// How long a stored message may follow the grant of its subscription. If it is later, less is erased.
-const QUIET: Duration = Duration::from_millis(500);
+/// How long a retained message may take to follow the answer to its subscription. If it is later, less is erased.
+const RETAINED_TIMEOUT: Duration = Duration::from_millis(500);
 
-#[derive(Clone, Copy, PartialEq)]
+#[derive(PartialEq)]
 enum Stage {
-    Info,
-    Discovery,
+    /// The previous run's `bridge/info` is awaited.
+    ReadingInfo,
+    /// The bridge's own discovery under the previous run's prefix is awaited, which shows whose entities those are.
+    ReadingDiscovery { topic: String },
+    /// The reading is over, and devices can be swept.
     Done,
+    /// Nothing is erased, because the broker retains nothing or another bridge has our base topic.
+    Abandoned,
 }
 
+/// Finds and erases what the previous run left retained.
+///
+/// The session drives the reading. The `sweep*` methods compare what was read with the bridge's devices.
 pub struct Cleanup {
     topics: Topics,
     stage: Stage,
-    filters: Vec<String>,
-    ungranted: usize,
-    quiet_at: Option<Instant>,
+    /// When the present stage ends. It is `None` until that stage's subscription has been answered.
+    deadline: Option<Instant>,
     previous: Option<PreviousInfo>,
+    /// The broker retains `offline` for this bridge.
     has_run_before: bool,
-    /// Our own discovery is stored under the earlier prefix.
+    /// The discovery under the previous run's prefix is ours.
     was_announced: bool,
-    is_abandoned: bool,
     leftovers: Leftovers,
     search: Option<Search>,
 }
@@ -43,125 +51,159 @@ pub struct Cleanup {
 impl Cleanup {
     pub fn new(topics: Topics) -> Self {
         Self {
-            filters: vec![topics.bridge_info()],
             topics,
-            stage: Stage::Info,
-            ungranted: 0,
-            quiet_at: None,
+            stage: Stage::ReadingInfo,
+            deadline: None,
             previous: None,
             has_run_before: false,
             was_announced: false,
-            is_abandoned: false,
             leftovers: Leftovers::default(),
             search: None,
         }
     }
 
-    /// Our own `bridge/info` must wait until this is so, or it would replace the only record of what is to go.
+    /// Starts a finished cleanup again, because another bridge with our base topic may have left something.
+    ///
+    /// Returns whether it did. The reading then begins with the next call of [`Self::subscribe`].
+    pub fn restart_if_done(&mut self) -> bool {
+        let was_done = self.is_done();
+        if was_done {
+            *self = Self::new(self.topics.clone());
+        }
+        was_done
+    }
+
+    /// Whether the reading is over. Until then a new `bridge/info` would replace the only list of what is to be erased.
     pub fn is_done(&self) -> bool {
-        self.stage == Stage::Done
+        matches!(self.stage, Stage::Done | Stage::Abandoned)
     }
 
-    /// Whether the stored list is still the only record of an old prefix.
+    /// Whether the retained `bridge/info` is still the only record of an old discovery prefix.
     pub fn needs_previous_info(&self) -> bool {
-        self.previous.as_ref().is_some_and(|previous| previous.prefix() != self.topics.home_assistant.discovery_prefix)
+        let current_prefix = &self.topics.home_assistant.discovery_prefix;
+        self.previous.as_ref().is_some_and(|previous| previous.prefix() != current_prefix)
     }
 
-    /// The look-ups in hand, as for a new connection.
-    pub fn ask(&mut self) -> Vec<Request> {
-        self.ungranted = self.filters.len();
-        self.quiet_at = None;
-        self.filters.iter().map(|filter| Request::subscribe_qos_0(Purpose::Cleanup, vec![filter.clone()])).collect()
+    /// Returns the topic that the present stage reads.
+    fn topic(&self) -> Option<String> {
+        match &self.stage {
+            Stage::ReadingInfo => Some(self.topics.bridge_info()),
+            Stage::ReadingDiscovery { topic } => Some(topic.clone()),
+            Stage::Done | Stage::Abandoned => None,
+        }
     }
 
-    /// Erases nothing after all.
+    /// Begins the present stage, or begins it again on a new connection. Returns its subscription.
+    pub fn subscribe(&mut self) -> Option<Request> {
+        self.deadline = None;
+        Some(Request::subscribe_qos_0(Purpose::Cleanup, vec![self.topic()?]))
+    }
+
+    /// Gives up, so that nothing is erased. Returns the request that ends the present subscription, if there is one.
     pub fn abandon(&mut self) -> Vec<Request> {
         self.leftovers = Leftovers::default();
         self.search = None;
-        self.is_abandoned = true;
-        self.enter(Stage::Done, Vec::new())
+        self.enter(Stage::Abandoned)
     }
 
-    fn enter(&mut self, stage: Stage, filters: Vec<String>) -> Vec<Request> {
+    /// Returns the requests that end the old stage's subscription and begin the new one's.
+    fn enter(&mut self, stage: Stage) -> Vec<Request> {
+        let mut requests = Vec::new();
+        if let Some(topic) = self.topic() {
+            let is_needed_by_session = self.topics.home_assistant.enabled && topic == self.topics.own_discovery();
+            if !is_needed_by_session {
+                requests.push(Request::Unsubscribe(vec![topic]));
+            }
+        }
         self.stage = stage;
-        let mut previous = std::mem::replace(&mut self.filters, filters);
-        // The session listens to that one for good.
-        previous.retain(|filter| *filter != self.topics.own_discovery() || !self.topics.home_assistant.enabled);
-        let unsubscribe = (!previous.is_empty()).then_some(Request::Unsubscribe(previous));
-        unsubscribe.into_iter().chain(self.ask()).collect()
+        requests.extend(self.subscribe());
+        requests
     }
 
-    pub fn handle_granted(&mut self, now: Instant) {
-        self.ungranted = self.ungranted.saturating_sub(1);
-        if self.ungranted == 0 && !self.is_done() {
-            let has_come = if self.stage == Stage::Info { self.previous.is_some() } else { self.was_announced };
-            self.quiet_at = Some(if has_come { now } else { now + QUIET });
+    /// Starts the wait for the retained message, unless that has arrived already.
+    pub fn handle_subscribe_finished(&mut self, now: Instant) {
+        let has_arrived = match self.stage {
+            Stage::ReadingInfo => self.previous.is_some(),
+            Stage::ReadingDiscovery { .. } => self.was_announced,
+            Stage::Done | Stage::Abandoned => return,
+        };
+        self.deadline = Some(if has_arrived { now } else { now + RETAINED_TIMEOUT });
+    }
+
+    pub fn handle_retained(&mut self, message: &Delivery, now: Instant) {
+        if message.topic == self.topics.bridge_state() && message.payload == OFFLINE {
+            self.has_run_before = true;
+        }
+        match &self.stage {
+            Stage::ReadingInfo if message.topic == self.topics.bridge_info() => {
+                self.previous = Some(PreviousInfo::parse(&message.payload));
+            }
+            Stage::ReadingDiscovery { topic } if message.topic == *topic => {
+                self.was_announced = DiscoveryOwner::of(&message.payload, &self.topics) == DiscoveryOwner::Us;
+            }
+            _ => return,
+        }
+        if self.deadline.is_some() {
+            self.deadline = Some(now);
         }
     }
 
-    /// Takes a stored message.
-    pub fn note(&mut self, message: &Delivery, now: Instant) {
-        let topics = &self.topics;
-        self.has_run_before |= message.topic == topics.bridge_state() && message.payload == OFFLINE;
-        if self.stage == Stage::Info && message.topic == topics.bridge_info() {
-            self.previous = Some(PreviousInfo::parse(&message.payload));
-        } else if self.stage == Stage::Discovery && self.filters.contains(&message.topic) {
-            self.was_announced = DiscoveryOwner::of(&message.payload, topics) == DiscoveryOwner::Us;
-        } else {
-            return;
-        }
-        self.quiet_at = self.quiet_at.map(|_| now);
-    }
-
+    /// Returns when [`Self::advance`] is to be called.
     pub fn deadline(&self) -> Option<Instant> {
-        self.quiet_at
+        self.deadline
     }
 
-    /// What to ask next, and what to erase.
-    pub fn handle_timeout(&mut self, bridge: &Bridge, now: Instant) -> (Vec<Request>, Vec<Message>) {
-        if self.quiet_at.take_if(|at| *at <= now).is_none() {
-            return Default::default();
-        }
-        if let (Stage::Info, Some(previous)) = (self.stage, &self.previous) {
-            let own_discovery = self.topics.own_discovery_under(previous.prefix());
-            return (self.enter(Stage::Discovery, vec![own_discovery]), Vec::new());
-        }
-        self.take_list(bridge);
-        (self.enter(Stage::Done, Vec::new()), self.sweep_all(bridge))
+    /// Moves on to the next stage, and returns the requests for that. After the last, call [`Self::sweep_previous_run`].
+    pub fn advance(&mut self) -> Vec<Request> {
+        let next = match (&self.stage, &self.previous) {
+            (Stage::ReadingInfo, Some(previous)) => {
+                Stage::ReadingDiscovery { topic: self.topics.own_discovery_under(previous.prefix()) }
+            }
+            _ => Stage::Done,
+        };
+        self.enter(next)
     }
 
-    fn take_list(&mut self, bridge: &Bridge) {
-        let Some(previous) = self.previous.take() else {
+    /// Returns the erasures that follow from the previous run's list, and prepares a search for what that may lack.
+    pub fn sweep_previous_run(&mut self, bridge: &Bridge) -> Vec<Message> {
+        if let Some(previous) = self.previous.take() {
+            let search = Search::new(&self.topics, Some(&previous));
+            self.search = search.is_worthwhile().then_some(search);
+            if self.was_announced {
+                self.leftovers.set_listed_prefix(previous.prefix());
+            }
+            self.leftovers.add_listed(previous.devices);
+        } else {
             let configured = bridge.descriptions().into_iter().map(|device| device.id.to_string());
             self.search = Some(Search::without_list(&self.topics, configured, self.has_run_before));
-            return;
-        };
-        self.search = Some(Search::new(&self.topics, Some(&previous))).filter(Search::is_worthwhile);
-        if self.was_announced {
-            self.leftovers.set_listed_prefix(previous.prefix());
         }
-        self.leftovers.list(previous.devices);
+        self.sweep_all(bridge)
     }
 
-    fn sweep_all(&mut self, bridge: &Bridge) -> Vec<Message> {
-        let erasures = self.leftovers.devices().iter().flat_map(|device| self.sweep(device, bridge)).collect();
-        self.leftovers.mark_swept(&self.topics);
-        erasures
-    }
-
-    /// For a device that has said more of what it has, or has gone.
-    pub fn sweep(&mut self, device: &str, bridge: &Bridge) -> Vec<Message> {
-        if self.is_done() { self.leftovers.sweep(device, &self.topics, bridge) } else { Vec::new() }
-    }
-
+    /// Takes the search that is to be run. Its result goes to [`Self::sweep_search_result`].
     pub fn take_search(&mut self) -> Option<Search> {
         self.search.take()
     }
 
-    pub fn take_found(&mut self, found: Leftovers, bridge: &Bridge) -> Vec<Message> {
-        if !self.is_abandoned {
+    /// Returns the erasures that follow from what a search has found.
+    pub fn sweep_search_result(&mut self, found: Leftovers, bridge: &Bridge) -> Vec<Message> {
+        if self.stage != Stage::Abandoned {
             self.leftovers.merge(found);
         }
         self.sweep_all(bridge)
+    }
+
+    fn sweep_all(&mut self, bridge: &Bridge) -> Vec<Message> {
+        let mut erasures = Vec::new();
+        for device in self.leftovers.devices() {
+            erasures.extend(self.sweep(&device, bridge));
+        }
+        self.leftovers.mark_swept(&self.topics);
+        erasures
+    }
+
+    /// Returns the erasures for one device. Call it again when the device has reported its points or was removed.
+    pub fn sweep(&mut self, device: &str, bridge: &Bridge) -> Vec<Message> {
+        if self.is_done() { self.leftovers.sweep(device, &self.topics, bridge) } else { Vec::new() }
     }
 }

@@ -1,5 +1,6 @@
 //! Connects to one of a broker's nodes, on the best terms that it takes.
 
+use std::fmt;
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
@@ -31,6 +32,23 @@ pub struct Negotiated {
     pub is_guess: bool,
     /// The broker may make the client id from the user name or the certificate.
     pub may_share_id: bool,
+}
+
+/// Why the connection to each node has failed: the error, and its explanation for the log.
+pub struct ConnectFailures(Vec<(ConnectionError, String)>);
+
+impl ConnectFailures {
+    /// Whether every node will go on failing until somebody changes a setting.
+    pub fn are_permanent(&self) -> bool {
+        self.0.iter().all(|(error, _)| error.is_permanent())
+    }
+}
+
+impl fmt::Display for ConnectFailures {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let messages: Vec<_> = self.0.iter().map(|(_, message)| message.as_str()).collect();
+        f.write_str(&messages.join(". "))
+    }
 }
 
 #[derive(Clone)]
@@ -103,7 +121,7 @@ impl Dialer {
     }
 
     /// Tries as many nodes as there are. Each failure comes with its explanation.
-    pub async fn connect(&mut self) -> Result<Negotiated, Vec<(ConnectionError, String)>> {
+    pub async fn connect(&mut self) -> Result<Negotiated, ConnectFailures> {
         let timeout_limit = self.timeout_limit.next();
         let mut failures = Vec::new();
         while failures.len() < self.nodes.len() {
@@ -120,7 +138,7 @@ impl Dialer {
                 }
             }
         }
-        Err(failures)
+        Err(ConnectFailures(failures))
     }
 
     async fn connect_to_node(&mut self, timeout_limit: Duration) -> Result<Negotiated, ConnectionError> {

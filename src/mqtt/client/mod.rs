@@ -14,7 +14,7 @@ mod socket;
 mod websocket;
 
 pub use connection::Connection;
-pub use dialer::{Dialer, Negotiated};
+pub use dialer::{ConnectFailures, Dialer, Negotiated};
 pub use error::{ConnectionError, ReasonCode};
 pub use packet::{Delivery, Incoming, Limits, Outgoing, Protocol, Publication, Subscription};
 #[cfg(any(test, fuzzing))]

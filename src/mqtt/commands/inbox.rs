@@ -83,14 +83,14 @@ impl Inbox {
     }
 
     /// The command that a message is, if it is one.
-    pub fn take<'a>(
+    pub fn parse_command<'a>(
         &mut self,
         message: &'a Delivery,
         topics: &Topics,
         warnings: &mut LogThrottle,
         now: Instant,
     ) -> Option<Order<'a>> {
-        let (device, point, verb) = topics.command(&message.topic)?;
+        let (device, point, verb) = topics.parse_command(&message.topic)?;
         if message.size == 0 && (self.retained_topics.remove(&message.topic) || message.retain) {
             return None;
         }
@@ -150,7 +150,7 @@ mod tests {
         let (mut inbox, topics) = (Inbox::default(), Topics::new("b", HomeAssistant::default()));
         let mut is_marked = |payload, retain| {
             let message = Delivery { retain, ..command(payload) };
-            let order = inbox.take(&message, &topics, &mut crate::mqtt::hourly_warnings(), Instant::now());
+            let order = inbox.parse_command(&message, &topics, &mut crate::mqtt::hourly_warnings(), Instant::now());
             order.map(|order| order.retained)
         };
         assert_eq!(is_marked("ON", true), Some(true));

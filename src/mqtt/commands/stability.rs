@@ -38,7 +38,7 @@ impl Stability {
     }
 
     /// Whether a connection that is lost now has passed. A silent one died at some time after its last input.
-    pub fn has_passed(self, cause: &ConnectionError, now: Instant) -> bool {
+    pub fn was_stable(self, cause: &ConnectionError, now: Instant) -> bool {
         match self {
             Self::Waiting => false,
             Self::Running { ends } => ends <= now && !matches!(cause, ConnectionError::Silent(_)),

@@ -81,7 +81,7 @@ impl Publisher {
         }
     }
 
-    pub fn connected(&mut self, now: Instant) {
+    pub fn handle_connected(&mut self, now: Instant) {
         self.outbox.retain(|queued| queued.message().is_some_and(Message::is_erasure));
         self.replaying = 0;
         self.is_online_pending = false;
@@ -90,8 +90,8 @@ impl Publisher {
     }
 
     /// Takes back a message that may not have arrived. A replay makes up for all but an erasure.
-    pub fn take_back(&mut self, message: Message) {
-        message.dropped("the connection was lost before the broker acknowledged it");
+    pub fn handle_unconfirmed(&mut self, message: Message) {
+        message.log_dropped("the connection was lost before the broker acknowledged it");
         if message.is_erasure() {
             self.outbox.push_front(Queued::Message(message));
         }
@@ -342,7 +342,7 @@ mod tests {
 
     fn connected(bridge: &Arc<Bridge>) -> Publisher {
         let mut publisher = Publisher::new(bridge.clone(), Topics::new("base", HomeAssistant::default()));
-        publisher.connected(Instant::now());
+        publisher.handle_connected(Instant::now());
         publisher
     }
 

@@ -1,4 +1,4 @@
-//! Offers the record's rows to the broker, when nothing else waits.
+//! Publishes the record's rows when nothing else is waiting, and retries them after a failure.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -9,57 +9,69 @@ use crate::mqtt::Topics;
 use crate::mqtt::request::{Message, Role};
 use crate::util::Backoff;
 
-const MOST_IN_FLIGHT: usize = 64;
-const RETRIES: Backoff = Backoff::new(Duration::from_millis(200), Duration::from_secs(30));
+const MAX_IN_FLIGHT: usize = 64;
+const RETRY_BACKOFF: Backoff = Backoff::new(Duration::from_millis(200), Duration::from_secs(30));
 
+/// The flow of rows on one connection.
 pub struct Rows {
     bridge: Arc<Bridge>,
-    /// It starts at one, so that no row passes another that a broker is about to refuse.
+    topics: Topics,
+    /// How many rows may be in flight. It starts at one, so that no row passes another that is about to be refused.
     window: usize,
-    waits: Backoff,
-    not_before: Option<Instant>,
+    backoff: Backoff,
+    /// After a failure, no row is sent before this time.
+    retry_at: Option<Instant>,
 }
 
 impl Rows {
-    pub fn new(bridge: Arc<Bridge>) -> Self {
-        Self { bridge, window: 1, waits: RETRIES, not_before: None }
+    /// Starts from the oldest row that the broker has not acknowledged.
+    pub fn new(bridge: Arc<Bridge>, topics: Topics) -> Self {
+        bridge.with_journal(Journal::rewind);
+        Self { bridge, topics, window: 1, backoff: RETRY_BACKOFF, retry_at: None }
     }
 
-    /// Half of the broker's `places` stay free for results and live states.
-    pub fn next(&mut self, topics: &Topics, places: usize) -> Option<Message> {
-        let window = self.window.min(places / 2).max(1);
-        let has_room = |journal: &Journal| self.not_before.is_none() && journal.in_flight() < window;
-        let Offer { device, seq, payload } =
-            self.bridge.with_journal(|journal| has_room(journal).then(|| journal.next_offer()))??;
-        let topic = topics.point(&device, RECORD);
+    /// Returns the next row to publish. Half of the broker's `max_in_flight` stays free for results and live states.
+    pub fn next(&mut self, max_in_flight: usize) -> Option<Message> {
+        if self.retry_at.is_some() {
+            return None;
+        }
+        let window = self.window.min(max_in_flight / 2).max(1);
+        let next_if_room =
+            |journal: &mut Journal| if journal.in_flight() < window { journal.next_offer() } else { None };
+        let Offer { device, seq, payload } = self.bridge.with_journal(next_if_room)?;
+        let topic = self.topics.point(&device, RECORD);
         Some(Message::new(Role::Row(device, seq), topic, payload))
+    }
+
+    /// Whether rows are waiting in the store on the disk.
+    pub fn has_stored_backlog(&self) -> bool {
+        self.bridge.with_journal(|journal| journal.backlog().stored_bytes > 0)
     }
 
     pub fn record_accepted(&mut self, device: &str, seq: u64) {
         self.bridge.with_journal(|journal| journal.note_acknowledged(device, seq));
-        self.window = (self.window + 1).min(MOST_IN_FLIGHT);
-        if self.not_before.is_none() {
-            self.waits.reset();
+        self.window = (self.window + 1).min(MAX_IN_FLIGHT);
+        if self.retry_at.is_none() {
+            self.backoff.reset();
         }
     }
 
+    /// Goes back to the oldest row that is not acknowledged, and waits before sending it again.
     pub fn record_failure(&mut self, now: Instant) {
         self.bridge.with_journal(Journal::rewind);
         self.window = 1;
-        self.not_before.get_or_insert_with(|| now + self.waits.next());
-    }
-
-    pub fn note_connection(&mut self) {
-        self.bridge.with_journal(Journal::rewind);
-        *self = Self::new(self.bridge.clone());
+        if self.retry_at.is_none() {
+            self.retry_at = Some(now + self.backoff.next());
+        }
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        self.not_before
+        self.retry_at
     }
 
     pub fn handle_timeout(&mut self, now: Instant) {
-        if self.not_before.take_if(|time| *time <= now).is_some() {
+        if self.retry_at.is_some_and(|retry_at| retry_at <= now) {
+            self.retry_at = None;
             self.window = 1;
         }
     }

@@ -1,4 +1,4 @@
-//! Watches `bridge/state`, which shows when somebody has overwritten what we hold on the broker, or it has lost it.
+//! Watches `bridge/state`, which shows when somebody has overwritten our retained messages, or the broker has lost them.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -8,8 +8,9 @@ use crate::mqtt::client::Delivery;
 use crate::mqtt::topics::ONLINE;
 
 const CHECK_INTERVAL: Duration = Duration::from_secs(60);
-/// How long a stored message may come after its subscription was granted.
+/// How long the retained state may take to arrive after its subscription was answered.
 const RETAINED_TIMEOUT: Duration = Duration::from_secs(5);
+/// The same limit for the first check, which subscribes by a wildcard.
 const WILDCARD_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Whether the broker shows this bridge as online.
@@ -26,138 +27,166 @@ impl OnlineFlag {
     }
 }
 
+/// What the watch needs the session to do or to know.
 #[derive(Debug, PartialEq)]
 pub enum PresenceEvent {
-    /// It is time to subscribe again, which brings the stored state.
-    LookAgain,
-    /// The first look goes by a wildcard, to which some brokers give nothing stored.
-    LookByWildcard,
-    /// That look is over.
-    WildcardTried,
+    /// It is time to subscribe to `bridge/state` again, which brings its retained message.
+    Subscribe,
+    /// The first check subscribes by a wildcard, to learn whether the broker gives those any retained messages.
+    SubscribeByWildcard,
+    /// The first check is over.
+    UnsubscribeWildcard,
+    /// Something other than `online` has appeared on `bridge/state`.
     Overwritten,
-    /// After `Overwritten`, on the same connection. So it was not the broker's own stop that sent our will.
+    /// `online` is back after `Overwritten`, on the same connection. So no shutdown of the broker sent our will.
     Restored,
-    Forgotten,
+    /// The broker retained `online`, and no longer does.
+    RetainedLost,
 }
 
+/// How far the periodic check of the retained state has come.
 #[derive(Clone, Copy, PartialEq)]
 enum Check {
-    None,
+    /// No check is planned until the broker accepts `online`.
+    Idle,
     Due(Instant),
-    Asked,
-    AwaitedUntil(Instant),
+    Subscribing,
+    AwaitingRetained {
+        until: Instant,
+    },
 }
 
+/// What has become of the `online` that this bridge publishes.
+#[derive(Clone, Copy, PartialEq)]
+enum Online {
+    Unsent,
+    Sent,
+    /// The broker has given it back as a retained message, so its later absence means that it was lost.
+    Retained,
+}
+
+/// Whether the broker gives retained messages to a subscription with a wildcard.
+#[derive(Clone, Copy, PartialEq)]
+enum Wildcards {
+    Untested,
+    GetRetained,
+    GetNothing,
+}
+
+/// The watch on `bridge/state` during one connection.
 pub struct Presence {
     flag: OnlineFlag,
-    has_said_online: bool,
-    /// The broker has given back a stored `online`, so its absence means something.
-    has_seen_stored: bool,
-    was_overwritten: bool,
-    /// Whether a wildcard has brought the stored state, once that was tried.
-    is_stored_for_wildcards: Option<bool>,
+    online: Online,
     check: Check,
+    wildcards: Wildcards,
+    was_overwritten: bool,
 }
 
 impl Presence {
     pub fn new(flag: OnlineFlag) -> Self {
         flag.set(false);
-        let check = Check::None;
         Self {
             flag,
-            has_said_online: false,
-            has_seen_stored: false,
+            online: Online::Unsent,
+            check: Check::Idle,
+            wildcards: Wildcards::Untested,
             was_overwritten: false,
-            is_stored_for_wildcards: None,
-            check,
         }
     }
 
-    /// Whether somebody who subscribes later may get nothing stored.
+    /// Whether a client that subscribes later by a wildcard may get no retained messages.
     pub fn withholds_retained_from_wildcards(&self) -> bool {
-        self.is_stored_for_wildcards == Some(false)
+        self.wildcards == Wildcards::GetNothing
     }
 
     pub fn mark_online_sent(&mut self) {
-        self.has_said_online = true;
+        if self.online == Online::Unsent {
+            self.online = Online::Sent;
+        }
+    }
+
+    /// Records that the broker no longer shows the bridge as online. The watch rests until `online` is sent again.
+    pub fn mark_offline(&mut self) {
+        self.flag.set(false);
+        self.online = Online::Unsent;
+        self.check = Check::Idle;
     }
 
     pub fn handle_online_accepted(&mut self, now: Instant) {
         self.check = Check::Due(now);
     }
 
-    pub fn handle_granted(&mut self, now: Instant) {
-        if self.check == Check::Asked {
-            self.check = Check::AwaitedUntil(
-                now + if self.is_stored_for_wildcards.is_some() { RETAINED_TIMEOUT } else { WILDCARD_TIMEOUT },
-            );
+    /// Starts the wait for the retained state.
+    pub fn handle_subscribe_finished(&mut self, now: Instant) {
+        if self.check == Check::Subscribing {
+            let timeout = if self.wildcards == Wildcards::Untested { WILDCARD_TIMEOUT } else { RETAINED_TIMEOUT };
+            self.check = Check::AwaitingRetained { until: now + timeout };
         }
     }
 
+    /// Handles a message on `bridge/state`.
     pub fn handle_state(&mut self, message: &Delivery, now: Instant) -> Option<PresenceEvent> {
-        let is_awaited = matches!(self.check, Check::Asked | Check::AwaitedUntil(_));
-        if !self.has_said_online || message.retain && !is_awaited {
+        let is_checking = matches!(self.check, Check::Subscribing | Check::AwaitingRetained { .. });
+        if self.online == Online::Unsent || (message.retain && !is_checking) {
             return None;
         }
         if message.payload == ONLINE {
-            self.flag.set(true);
-            if message.retain {
-                self.has_seen_stored = true;
-                self.check = Check::Due(now + CHECK_INTERVAL);
-            }
-            if message.retain && self.is_stored_for_wildcards.is_none() {
-                self.is_stored_for_wildcards = Some(true);
-                return Some(PresenceEvent::WildcardTried);
-            }
-            return std::mem::take(&mut self.was_overwritten).then_some(PresenceEvent::Restored);
+            return self.handle_online(message.retain, now);
         }
-        // If ours was never stored, this is an earlier run's, and saying `online` again would not help.
-        if message.retain && !self.has_seen_stored {
+        // If our `online` was never retained, this is an earlier run's state, and publishing again would not help.
+        if message.retain && self.online != Online::Retained {
             return None;
         }
-        self.lose();
+        self.mark_offline();
         self.was_overwritten = true;
         Some(PresenceEvent::Overwritten)
     }
 
-    pub fn lose(&mut self) {
-        self.flag.set(false);
-        self.has_said_online = false;
-        self.has_seen_stored = false;
-        self.check = Check::None;
+    fn handle_online(&mut self, is_retained: bool, now: Instant) -> Option<PresenceEvent> {
+        self.flag.set(true);
+        if is_retained {
+            self.online = Online::Retained;
+            self.check = Check::Due(now + CHECK_INTERVAL);
+            if self.wildcards == Wildcards::Untested {
+                self.wildcards = Wildcards::GetRetained;
+                return Some(PresenceEvent::UnsubscribeWildcard);
+            }
+        }
+        let was_overwritten = std::mem::take(&mut self.was_overwritten);
+        was_overwritten.then_some(PresenceEvent::Restored)
     }
 
     pub fn deadline(&self) -> Option<Instant> {
         match self.check {
-            Check::Due(at) | Check::AwaitedUntil(at) => Some(at),
-            Check::None | Check::Asked => None,
+            Check::Due(at) | Check::AwaitingRetained { until: at } => Some(at),
+            Check::Idle | Check::Subscribing => None,
         }
     }
 
+    /// Starts a check that is due, or ends one whose retained message has not arrived.
     pub fn handle_timeout(&mut self, now: Instant) -> Option<PresenceEvent> {
         match self.check {
             Check::Due(at) if at <= now => {
-                self.check = Check::Asked;
-                Some(if self.is_stored_for_wildcards.is_some() {
-                    PresenceEvent::LookAgain
-                } else {
-                    PresenceEvent::LookByWildcard
-                })
+                self.check = Check::Subscribing;
+                let is_first = self.wildcards == Wildcards::Untested;
+                Some(if is_first { PresenceEvent::SubscribeByWildcard } else { PresenceEvent::Subscribe })
             }
-            Check::AwaitedUntil(at) if at <= now && self.is_stored_for_wildcards.is_none() => {
-                self.is_stored_for_wildcards = Some(false);
-                self.check = Check::Due(now);
-                Some(PresenceEvent::WildcardTried)
-            }
-            Check::AwaitedUntil(at) if at <= now && self.has_seen_stored => {
-                self.lose();
-                Some(PresenceEvent::Forgotten)
-            }
-            Check::AwaitedUntil(at) if at <= now => {
-                self.check = Check::Due(now + CHECK_INTERVAL);
-                None
-            }
+            Check::AwaitingRetained { until } if until <= now => self.handle_missing_retained(now),
             _ => None,
+        }
+    }
+
+    fn handle_missing_retained(&mut self, now: Instant) -> Option<PresenceEvent> {
+        if self.wildcards == Wildcards::Untested {
+            self.wildcards = Wildcards::GetNothing;
+            self.check = Check::Due(now);
+            Some(PresenceEvent::UnsubscribeWildcard)
+        } else if self.online == Online::Retained {
+            self.mark_offline();
+            Some(PresenceEvent::RetainedLost)
+        } else {
+            self.check = Check::Due(now + CHECK_INTERVAL);
+            None
         }
     }
 }
@@ -172,11 +201,11 @@ mod tests {
 
     fn awaiting_retained(now: Instant) -> Presence {
         let mut presence = Presence::new(OnlineFlag::default());
-        presence.is_stored_for_wildcards = Some(true);
+        presence.wildcards = Wildcards::GetRetained;
         presence.mark_online_sent();
         presence.handle_online_accepted(now);
-        assert_eq!(presence.handle_timeout(now), Some(PresenceEvent::LookAgain));
-        presence.handle_granted(now);
+        assert_eq!(presence.handle_timeout(now), Some(PresenceEvent::Subscribe));
+        presence.handle_subscribe_finished(now);
         presence
     }
 
@@ -184,10 +213,11 @@ mod tests {
     fn a_broker_that_lets_retained_messages_expire_is_found_out_within_a_minute() {
         let now = Instant::now();
         let mut presence = awaiting_retained(now);
-        assert!(presence.handle_state(&retained("online"), now).is_none() && presence.flag.get());
-        assert_eq!(presence.handle_timeout(now + CHECK_INTERVAL), Some(PresenceEvent::LookAgain));
-        presence.handle_granted(now + CHECK_INTERVAL);
-        assert_eq!(presence.handle_timeout(now + CHECK_INTERVAL + RETAINED_TIMEOUT), Some(PresenceEvent::Forgotten));
+        assert_eq!(presence.handle_state(&retained("online"), now), None);
+        assert!(presence.flag.get());
+        assert_eq!(presence.handle_timeout(now + CHECK_INTERVAL), Some(PresenceEvent::Subscribe));
+        presence.handle_subscribe_finished(now + CHECK_INTERVAL);
+        assert_eq!(presence.handle_timeout(now + CHECK_INTERVAL + RETAINED_TIMEOUT), Some(PresenceEvent::RetainedLost));
         assert!(!presence.flag.get());
     }
 

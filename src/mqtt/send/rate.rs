@@ -40,7 +40,7 @@ impl Rate {
     }
 
     /// When the next publish may go, if not now.
-    pub fn next_turn(&self, now: Instant) -> Option<Instant> {
+    pub fn paused_until(&self, now: Instant) -> Option<Instant> {
         self.free_at.checked_sub(TIMER_RESOLUTION).filter(|turn| now < *turn)
     }
 

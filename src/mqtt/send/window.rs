@@ -90,7 +90,7 @@ impl Window {
     }
 
     /// Until when free places are saved up, since filling each at once would cost a write for every message.
-    pub fn pause(&self, now: Instant) -> Option<Instant> {
+    pub fn paused_until(&self, now: Instant) -> Option<Instant> {
         let is_batching = self.was_full && self.has_room() && self.sent.len() > self.size() / 2;
         Some(self.last_sent + MAX_BATCHING_PAUSE).filter(|until| is_batching && now < *until)
     }
@@ -147,7 +147,7 @@ impl Window {
         self.last_input = now;
     }
 
-    pub fn take_answered(&mut self, id: u16) -> Option<Sent> {
+    pub fn handle_ack(&mut self, id: u16) -> Option<Sent> {
         self.unacknowledged.retain(|given_up| *given_up != id);
         let position = self.sent.iter().position(|sent| sent.id == Some(id))?;
         let answered = self.sent.remove(position)?;
@@ -258,7 +258,7 @@ mod tests {
         let Outgoing::Publish(first, _) = window.send(state(1), false, now) else { panic!() };
         window.send(state(1), false, now);
         assert!(!window.has_room());
-        assert!(window.take_answered(first).is_some() && window.has_room());
+        assert!(window.handle_ack(first).is_some() && window.has_room());
     }
 
     #[test]
@@ -269,10 +269,13 @@ mod tests {
             Outgoing::Publish(id, _) => id,
             _ => panic!(),
         });
-        window.take_answered(ids[0]);
-        assert_eq!((window.pause(now), window.pause(now + MAX_BATCHING_PAUSE)), (Some(now + MAX_BATCHING_PAUSE), None));
-        window.take_answered(ids[1]);
-        assert_eq!(window.pause(now), None);
+        window.handle_ack(ids[0]);
+        assert_eq!(
+            (window.paused_until(now), window.paused_until(now + MAX_BATCHING_PAUSE)),
+            (Some(now + MAX_BATCHING_PAUSE), None)
+        );
+        window.handle_ack(ids[1]);
+        assert_eq!(window.paused_until(now), None);
     }
 
     #[test]

@@ -1,7 +1,7 @@
-//! Since when Home Assistant has been offline, from the messages on its status topics.
+//! Works out since when Home Assistant has been offline, from the messages on its status topics.
 //!
-//! It retains its birth and its will separately, or neither. So a stored status may be older than the last live one,
-//! and counts only if it differs from what was stored before.
+//! Home Assistant may retain its birth message, its will, both or neither. So a retained status may be older than the
+//! last live one, and counts only if it differs from what was retained before.
 
 use std::collections::HashMap;
 use std::time::Instant;
@@ -16,13 +16,16 @@ enum Status {
     Offline,
 }
 
+/// The last live status that has arrived on one connection.
+#[derive(Default)]
+pub struct LiveStatus(Option<Status>);
+
+/// What is known of Home Assistant across connections.
 #[derive(Default)]
 pub struct HomeAssistantStatus {
     offline_since: Option<Instant>,
-    /// What the broker was last found to hold, by topic.
-    stored: HashMap<String, Status>,
-    /// The last live status on this connection.
-    live: Option<Status>,
+    /// The status that the broker was last found to retain, by topic.
+    retained: HashMap<String, Status>,
 }
 
 impl HomeAssistantStatus {
@@ -30,32 +33,29 @@ impl HomeAssistantStatus {
         self.offline_since
     }
 
-    pub fn note_connection(&mut self) {
-        self.live = None;
-    }
-
-    /// After a live change it gives a look-up, which shows whether the broker has stored that change.
-    pub fn handle(&mut self, message: &Delivery, now: Instant) -> Option<Request> {
+    /// Handles a status. After a live change it returns a subscription, which shows whether the change was retained.
+    pub fn handle_message(&mut self, message: &Delivery, live: &mut LiveStatus, now: Instant) -> Option<Request> {
         let status = match &message.payload {
             payload if payload == ONLINE => Status::Online,
             payload if payload == OFFLINE => Status::Offline,
             _ => return None,
         };
         if message.retain {
-            self.handle_stored(&message.topic, status, now);
+            self.handle_retained(&message.topic, status, live, now);
             return None;
         }
-        if self.live.replace(status) == Some(status) {
+        if live.0 == Some(status) {
             return None;
         }
-        // A will shows that it had been connected. If its birth was missed, this is a new outage all the same.
+        live.0 = Some(status);
+        // A will shows that Home Assistant was connected. So this is a new outage, even if its birth was missed.
         self.offline_since = (status == Status::Offline).then_some(now);
         Some(Request::subscribe_qos_0(Purpose::Listening, vec![message.topic.clone()]))
     }
 
-    fn handle_stored(&mut self, topic: &str, status: Status, now: Instant) {
-        let previous = self.stored.insert(topic.to_owned(), status);
-        if previous == Some(status) || self.live.is_some() {
+    fn handle_retained(&mut self, topic: &str, status: Status, live: &LiveStatus, now: Instant) {
+        let previous = self.retained.insert(topic.to_owned(), status);
+        if previous == Some(status) || live.0.is_some() {
             return;
         }
         self.offline_since = match status {

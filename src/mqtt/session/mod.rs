@@ -1,406 +1,244 @@
-//! The bridge's dealings with its broker: commands in, changes out.
+//! The bridge's MQTT session: it subscribes, reads commands, checks what the broker does, and shuts down in order.
 //!
-//! It does no I/O. It takes packets and the time, and says what to send and when to wake.
+//! The session does no I/O and never calls the bridge. Its `handle_*` methods are given packets and the time. It says
+//! what to send and when to wake it, and queues an [`Action`] for everything else.
 
+mod action;
+mod connection;
 mod home_assistant;
 mod incoming;
-#[cfg(test)]
-mod tests;
 
-use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::collections::VecDeque;
+use std::time::Instant;
 
-use super::cleanup::{Cleanup, Leftovers, Search};
-use super::client::{ConnectionError, Limits, Outgoing, Protocol};
-use super::commands::{Inbox, Redeliveries, Stability};
-use super::publish::{Publisher, Rows};
-use super::request::{Message, Purpose, Request, Role};
-use super::self_check::{EchoCheck, OnlineFlag, OtherBridges, Presence, PresenceEvent};
-use super::send::{Sender, SenderEvent};
-use super::topics::OFFLINE;
+use super::cleanup::Cleanup;
+use super::client::{ConnectionError, Incoming, Limits, Outgoing, Protocol};
+use super::request::Message;
+use super::self_check::{OnlineFlag, OtherBridges};
+use super::send::Sender;
 use super::{Settings, Topics, hourly_warnings};
-use crate::bridge::Bridge;
+use crate::bridge::Order;
 use crate::util::LogThrottle;
+pub use action::Action;
+use connection::{Connection, Phase};
 use home_assistant::HomeAssistantStatus;
 
-#[derive(Clone, Copy, PartialEq)]
-enum Stage {
-    /// Nothing is announced until so many answers have shown whether another bridge has our name.
-    Introducing(usize),
-    Running,
-    Draining,
-    LeavingInfo,
-    SayingOffline,
-    Stopped,
-}
-
+/// What is known of a connection that has been lost.
+#[derive(Default)]
 pub struct Loss {
-    /// What the broker may have hung up on.
+    /// A guess at what made the broker close the connection, worded for the log.
     pub guess: Option<String>,
+    /// Exactly one request was in flight, so the broker may have closed the connection to refuse it.
     pub had_lone_request: bool,
 }
 
+/// The session with the broker, which lasts through any number of connections.
 pub struct Session {
-    bridge: Arc<Bridge>,
+    shared: Shared,
+    connection: Option<Connection>,
+}
+
+/// The part of the session that outlives a connection.
+struct Shared {
     topics: Topics,
     online: OnlineFlag,
-    publisher: Publisher,
-    rows: Rows,
     sender: Sender,
     cleanup: Cleanup,
     other_bridges: OtherBridges,
-    warnings: LogThrottle,
-    is_introduced: bool,
     home_assistant: HomeAssistantStatus,
-    // The rest is of one connection.
-    began: Instant,
-    protocol: Protocol,
-    stage: Stage,
-    acknowledgements: Vec<u16>,
-    redeliveries: Redeliveries,
-    inbox: Inbox,
-    stability: Stability,
-    presence: Presence,
-    echo: EchoCheck,
+    /// A connection has found out whether another bridge has our node id, so later ones need not wait for that.
+    has_checked_node_id: bool,
+    warnings: LogThrottle,
+    actions: VecDeque<Action>,
 }
 
 impl Session {
-    pub fn new(settings: &Settings, topics: Topics, bridge: Arc<Bridge>, online: OnlineFlag, now: Instant) -> Self {
-        Self {
-            publisher: Publisher::new(bridge.clone(), topics.clone()),
-            rows: Rows::new(bridge.clone()),
+    pub fn new(settings: &Settings, topics: Topics, online: OnlineFlag, now: Instant) -> Self {
+        let shared = Shared {
             sender: Sender::new(settings.max_rate, now),
             cleanup: Cleanup::new(topics.clone()),
             other_bridges: OtherBridges::default(),
-            warnings: hourly_warnings(),
-            is_introduced: false,
             home_assistant: HomeAssistantStatus::default(),
-            began: now,
-            protocol: Protocol::V5,
-            stage: Stage::Running,
-            acknowledgements: Vec::new(),
-            redeliveries: Redeliveries::new(),
-            inbox: Inbox::default(),
-            stability: Stability::default(),
-            presence: Presence::new(online.clone()),
-            echo: EchoCheck::new(&topics, true),
-            bridge,
+            has_checked_node_id: false,
+            warnings: hourly_warnings(),
+            actions: VecDeque::new(),
             topics,
             online,
-        }
+        };
+        Self { shared, connection: None }
     }
 
-    pub fn connected(&mut self, protocol: Protocol, limits: Limits, now: Instant) {
-        self.sender.connected(limits, now);
-        let limits = self.sender.limits();
-        (self.began, self.protocol) = (now, protocol);
-        self.acknowledgements.clear();
-        self.redeliveries = Redeliveries::new();
-        self.inbox = Inbox::default();
-        self.stability = Stability::default();
-        self.presence = Presence::new(self.online.clone());
-        self.echo = EchoCheck::new(&self.topics, limits.retain);
-        self.home_assistant.note_connection();
-        self.warn_of_limits(now);
-        self.subscribe();
-        self.sender.ask([self.echo.probe(&self.topics)]);
-        self.publisher.connected(now);
-        self.rows.note_connection();
-        self.review_subscriptions(now);
+    /// Returns the oldest action that has not been carried out.
+    pub fn poll_action(&mut self) -> Option<Action> {
+        self.shared.actions.pop_front()
     }
 
-    /// The broker's outage is lifted once commands can arrive.
-    fn review_subscriptions(&mut self, now: Instant) {
-        let error = self.inbox.subscription_error(&self.topics);
-        if error.is_none() {
-            self.stability.mark_subscribed(now);
-        }
-        self.bridge.set_broker_outage(error.as_deref());
+    pub fn topics(&self) -> &Topics {
+        &self.shared.topics
     }
 
-    fn subscribe(&mut self) {
-        let topics = &self.topics;
-        let subscribe_qos_0 = |purpose| move |filter| Request::subscribe_qos_0(purpose, vec![filter]);
-        // The answer to the second comes behind what the first brings.
-        let announces = topics.home_assistant.enabled;
-        let introductions: Vec<_> =
-            announces.then(|| topics.own_discovery()).into_iter().chain([topics.nested_states()]).collect();
-        self.stage =
-            if announces && !self.is_introduced { Stage::Introducing(introductions.len()) } else { Stage::Running };
-        self.sender.ask(introductions.into_iter().map(subscribe_qos_0(Purpose::Node)));
-        self.sender.ask(Inbox::subscriptions(topics));
-        self.sender.ask(
-            topics.status_topics().into_iter().chain([topics.bridge_state()]).map(subscribe_qos_0(Purpose::Listening)),
-        );
-        if !self.sender.limits().retain {
-            self.cleanup.abandon();
-        }
-        self.sender.ask(self.cleanup.ask());
+    /// Returns the limits that the broker has announced, narrowed by those that it is guessed to have.
+    pub fn limits(&self) -> Limits {
+        self.shared.sender.limits()
     }
 
-    fn warn_of_limits(&mut self, now: Instant) {
-        let limits = self.sender.limits();
-        let warnings = [
-            (
-                !limits.retain,
-                "the broker does not retain messages, so a new subscriber sees no state until it changes; switch retain on in it",
-            ),
-            (!limits.qos_1, "the broker takes only QoS 0, so it may drop a command or a result; allow QoS 1 in it"),
-        ];
-        for (_, warning) in warnings.into_iter().filter(|(applies, _)| *applies) {
-            self.warnings.warn(warning, now, warning);
-        }
+    pub fn cleanup(&self) -> &Cleanup {
+        &self.shared.cleanup
     }
 
-    pub fn lost(&mut self, cause: &ConnectionError, now: Instant) -> Loss {
-        let had_lone_request = self.sender.in_flight() == 1;
-        let (guess, unconfirmed) = self.sender.lost(cause, self.protocol, now);
-        self.presence.lose();
-        let message = format!("lost the broker: {cause}");
-        match self.stability.has_passed(cause, now) {
-            true => self.bridge.begin_broker_outage(&message, now),
-            false => self.bridge.set_broker_outage(Some(&message)),
-        }
-        self.bridge.set_connected(false);
-        unconfirmed.into_iter().for_each(|message| self.publisher.take_back(message));
-        Loss { guess, had_lone_request }
+    /// The session reads what earlier runs left, but only its caller can compare that with the bridge's devices.
+    pub fn cleanup_mut(&mut self) -> &mut Cleanup {
+        &mut self.shared.cleanup
     }
 
-    pub fn switch_node(&mut self, node: String) {
-        self.sender.switch_node(node);
+    /// Names the node of a cluster that the next connection goes to.
+    pub fn switch_node(&mut self, address: String) {
+        self.shared.sender.switch_node(address);
     }
 
-    /// For a broker that has been away and may return with other settings.
+    /// Forgets what the broker was guessed to refuse, because it has been down and may return with other settings.
     pub fn clear_guesses(&mut self) {
-        self.sender.clear_guesses();
+        self.shared.sender.clear_guesses();
     }
 
-    /// Another bridge with our name may have left something.
-    pub fn clean_up_again(&mut self) -> Vec<Request> {
-        if !self.cleanup.is_done() {
-            return Vec::new();
+    /// Starts a connection that the broker has accepted, and queues its subscriptions.
+    pub fn handle_connected(&mut self, protocol: Protocol, limits: Limits, now: Instant) {
+        self.connection = Some(Connection::start(&mut self.shared, protocol, limits, now));
+    }
+
+    /// Drops the connection. Also returns the messages that may not have reached the broker.
+    pub fn handle_disconnect(&mut self, error: &ConnectionError, now: Instant) -> (Loss, Vec<Message>) {
+        match self.connection.take() {
+            Some(connection) => connection.end(&mut self.shared, error, now),
+            None => Default::default(),
         }
-        self.cleanup = Cleanup::new(self.topics.clone());
-        self.cleanup.ask()
     }
 
-    /// A search to be made on another connection. What it finds goes to [`Self::take_found`].
-    pub fn take_search(&mut self) -> Option<Search> {
-        self.cleanup.take_search()
+    /// Records that bytes have arrived, whether or not they complete a packet.
+    pub fn record_input(&mut self, now: Instant) {
+        let Some(connection) = &mut self.connection else { return };
+        self.shared.sender.record_input(now);
+        connection.stability.record_input(now);
     }
 
-    pub fn take_found(&mut self, found: Leftovers) {
-        self.publisher.erase(self.cleanup.take_found(found, &self.bridge));
+    /// Handles a packet from the broker. If the packet is a command, returns that for the caller to submit.
+    ///
+    /// `names_device` says whether the first level of a message's topic below the base topic is one of our devices.
+    pub fn handle_packet<'a>(
+        &mut self,
+        packet: &'a Incoming,
+        names_device: bool,
+        now: Instant,
+    ) -> Result<Option<Order<'a>>, ConnectionError> {
+        let Some(connection) = &mut self.connection else { return Ok(None) };
+        let shared = &mut self.shared;
+        match packet {
+            Incoming::Message(message) => return Ok(connection.handle_message(shared, message, names_device, now)),
+            Incoming::Ack { id, refusal } => shared.sender.handle_ack(*id, *refusal, now),
+            Incoming::PingResp => shared.sender.handle_ping_response(now),
+            Incoming::ConnAck(..) => return Err(ConnectionError::NotMqtt),
+        }
+        connection.handle_sender_events(shared, now);
+        Ok(None)
     }
 
-    /// Begins to publish what is left, and then `offline`.
-    pub fn stop(&mut self) {
-        self.stage = Stage::Draining;
-        self.sender.begin_closing();
+    /// Runs the sender's timers. Fails if the broker has stopped answering.
+    pub fn handle_timeout(&mut self, now: Instant) -> Result<(), ConnectionError> {
+        self.shared.sender.handle_timeout(now)
     }
 
-    fn is_stopping(&self) -> bool {
-        !matches!(self.stage, Stage::Introducing(..) | Stage::Running)
+    /// Gives up on the messages that were expected by now. Do not call it while a packet is still arriving.
+    pub fn handle_silence(&mut self, now: Instant) {
+        if let Some(connection) = &mut self.connection {
+            connection.handle_silence(&mut self.shared, now);
+        }
     }
 
-    pub fn has_stopped(&self) -> bool {
-        self.stage == Stage::Stopped
+    /// Reacts to the requests that have succeeded or failed since the last call. Returns whether there were any.
+    pub fn handle_sender_events(&mut self, now: Instant) -> bool {
+        let Some(connection) = &mut self.connection else { return false };
+        connection.handle_sender_events(&mut self.shared, now)
     }
 
-    /// Logs the events and results that will now never be published.
-    pub fn drop_waiting(&mut self, reason: &str) {
-        self.sender.drop_waiting(reason);
-        self.bridge.set_connected(false);
-        self.bridge.drop_waiting(reason);
+    /// Gives `send` a PUBACK for each message that has arrived at QoS 1.
+    pub fn send_acknowledgements(&mut self, send: &mut impl FnMut(Outgoing)) {
+        let Some(connection) = &mut self.connection else { return };
+        for id in connection.pending_acknowledgements.drain(..) {
+            send(Outgoing::PubAck(id));
+        }
+    }
+
+    /// Gives `send` as many requests as the broker has room for.
+    ///
+    /// The session's own requests go first, then those from `next_message`, and rows only if nothing else waits.
+    pub fn send_requests(
+        &mut self,
+        now: Instant,
+        send: &mut impl FnMut(Outgoing),
+        next_message: impl FnMut() -> Option<Message>,
+        next_row: impl FnMut() -> Option<Message>,
+    ) {
+        if let Some(connection) = &mut self.connection {
+            connection.send_requests(&mut self.shared, now, send, next_message, next_row);
+        }
+    }
+
+    pub fn ping_if_due(&mut self, now: Instant, send: &mut impl FnMut(Outgoing)) {
+        self.shared.sender.ping_if_due(now, send);
+    }
+
+    /// Returns the time until which no request may be sent, if that is later than `now`.
+    pub fn paused_until(&self, now: Instant) -> Option<Instant> {
+        self.shared.sender.paused_until(now)
     }
 
     /// Whether a change in the bridge would be sent at once.
     pub fn wants_changes(&self, now: Instant) -> bool {
-        !matches!(self.stage, Stage::Introducing(..)) && self.sender.wants_more() && self.sender.pause(now).is_none()
+        let is_ready = !matches!(self.phase(), None | Some(Phase::CheckingNodeId { .. }));
+        is_ready && self.shared.sender.has_room() && self.paused_until(now).is_none()
     }
 
-    /// Gives `send` all that is to go out now.
-    pub fn transmit(&mut self, now: Instant, send: &mut impl FnMut(Outgoing)) {
-        self.acknowledgements.drain(..).for_each(|id| send(Outgoing::PubAck(id)));
-        self.settle_all(now);
-        while self.sender.pause(now).is_none() {
-            let is_publishing = !matches!(self.stage, Stage::Introducing(..) | Stage::SayingOffline | Stage::Stopped);
-            let source = || {
-                let message = is_publishing.then(|| self.publisher.next(now))??;
-                if matches!(message.role, Role::Online) {
-                    self.presence.mark_online_sent();
-                }
-                Some(message)
-            };
-            // A backlog does not hold up a stop. It stays in the store.
-            let has_backlog = || self.bridge.with_journal(|journal| journal.backlog().stored_bytes > 0);
-            let takes_rows = self.stage == Stage::Running || self.stage == Stage::Draining && !has_backlog();
-            let places = self.sender.limits().in_flight;
-            self.sender.fill(now, send, source, || takes_rows.then(|| self.rows.next(&self.topics, places))?);
-            if !(self.settle_all(now) | self.sweep_touched() || self.advance_stop(now)) {
-                break;
-            }
-        }
-        self.sender.ping_if_due(now, send);
+    /// Whether states must be repeated after discovery, because a later subscriber may get no retained ones.
+    pub fn needs_state_repeats(&self) -> bool {
+        let Some(connection) = &self.connection else { return false };
+        !self.limits().retain || connection.presence.withholds_retained_from_wildcards()
     }
 
-    fn sweep_touched(&mut self) -> bool {
-        let touched = self.publisher.take_changed_devices();
-        let erasures: Vec<_> = touched.iter().flat_map(|device| self.cleanup.sweep(device, &self.bridge)).collect();
-        let has_any = !erasures.is_empty();
-        self.publisher.erase(erasures);
-        has_any
+    /// Returns when [`Self::handle_timeout`] or [`Self::handle_silence`] next has work.
+    ///
+    /// While a packet `is_arriving`, an expected message may be behind it, so no wait for one runs out.
+    pub fn deadline(&self, is_arriving: bool) -> Option<Instant> {
+        let connection = self.connection.as_ref()?;
+        Some(connection.deadline(&self.shared, is_arriving))
     }
 
-    fn advance_stop(&mut self, now: Instant) -> bool {
-        self.stage = match self.stage {
-            _ if !self.sender.is_idle(now) => return false,
-            Stage::Draining => {
-                // Even a short run leaves its list of devices, by which the next one knows its own leftovers.
-                if self.publisher.info_deadline().is_some() && !self.cleanup.needs_previous_info() {
-                    self.publisher.publish_info(self.sender.limits().packet_bytes);
-                }
-                Stage::LeavingInfo
-            }
-            Stage::LeavingInfo => {
-                self.sender.ask([Request::Publish(Message::new(Role::State, self.topics.bridge_state(), OFFLINE))]);
-                Stage::SayingOffline
-            }
-            Stage::SayingOffline => Stage::Stopped,
-            _ => return false,
-        };
-        true
+    fn phase(&self) -> Option<Phase> {
+        self.connection.as_ref().map(|connection| connection.phase)
     }
 
-    /// True if there was anything.
-    fn settle_all(&mut self, now: Instant) -> bool {
-        let settled = self.sender.take_events();
-        let has_any = !settled.is_empty();
-        settled.into_iter().for_each(|settled| self.settle(settled, now));
-        has_any
+    /// Begins to publish what is still queued, and then `offline`.
+    pub fn begin_shutdown(&mut self) {
+        let Some(connection) = &mut self.connection else { return };
+        connection.phase = Phase::Draining;
+        self.shared.sender.mark_closing();
     }
 
-    fn settle(&mut self, settled: SenderEvent, now: Instant) {
-        match settled {
-            SenderEvent::Granted(subscription) => {
-                self.sender.ask(self.inbox.handle_granted(subscription));
-                self.review_subscriptions(now);
-            }
-            SenderEvent::Denied(subscription, reason) => {
-                self.sender.ask(self.inbox.handle_denied(subscription, reason));
-                self.review_subscriptions(now);
-            }
-            SenderEvent::Subscription(
-                Purpose::Commands | Purpose::Listening | Purpose::ListeningLate | Purpose::Reading,
-            ) => {}
-            SenderEvent::Subscription(Purpose::Node) => match self.stage {
-                Stage::Introducing(1) => (self.stage, self.is_introduced) = (Stage::Running, true),
-                Stage::Introducing(awaited) => self.stage = Stage::Introducing(awaited - 1),
-                _ => {}
-            },
-            SenderEvent::Subscription(Purpose::Presence) => self.presence.handle_granted(now),
-            SenderEvent::Subscription(Purpose::Cleanup) => self.cleanup.handle_granted(now),
-            SenderEvent::Online => {
-                self.presence.handle_online_accepted(now);
-                self.echo.handle_online_accepted(now);
-            }
-            SenderEvent::Info { sent } => self.publisher.info.handle_answered(sent, now),
-            SenderEvent::RowAccepted(device, seq) => self.rows.record_accepted(&device, seq),
-            SenderEvent::RowFailed => self.rows.record_failure(now),
-            SenderEvent::ProbeRefused => self.echo.handle_probe_refused(),
-            SenderEvent::SizeLimitChanged => self.publisher.info.mark_lost(now),
-            SenderEvent::RepublishAll if self.is_stopping() => {}
-            SenderEvent::RepublishAll => self.publisher.republish_all(now),
-        }
+    /// Moves a shutdown on to its next phase, if the present one is complete. Returns whether it did.
+    pub fn advance_shutdown(&mut self, now: Instant) -> bool {
+        let Some(connection) = &mut self.connection else { return false };
+        connection.advance_shutdown(&mut self.shared, now)
     }
 
-    fn info_deadline(&self) -> Option<Instant> {
-        self.publisher.info_deadline().filter(|_| self.cleanup.is_done())
+    pub fn is_shutting_down(&self) -> bool {
+        self.phase().is_some_and(Phase::is_shutting_down)
     }
 
-    fn state_repeat_deadline(&self) -> Option<Instant> {
-        self.publisher
-            .state_repeat_deadline()
-            .filter(|_| !self.sender.limits().retain || self.presence.withholds_retained_from_wildcards())
+    pub fn has_stopped(&self) -> bool {
+        self.phase() == Some(Phase::Stopped)
     }
 
-    /// When [`Self::handle_timeout`] next has work. While a packet `is_arriving`, silence proves nothing.
-    pub fn deadline(&self, is_arriving: bool) -> Instant {
-        let (watchdog, retries) = self.sender.deadlines();
-        // On a whole second, so that the timer is not set anew for every packet.
-        let watchdog = self.began + Duration::from_secs((watchdog - self.began).as_secs() + 1);
-        let silences = [self.cleanup.deadline(), self.presence.deadline(), self.echo.deadline()];
-        let own = silences.into_iter().filter(|_| !is_arriving).chain([
-            self.info_deadline(),
-            self.state_repeat_deadline(),
-            self.rows.deadline(),
-        ]);
-        own.filter(|_| !self.is_stopping()).chain([retries]).flatten().fold(watchdog, Instant::min)
-    }
-
-    /// Until when [`Self::transmit`] holds back.
-    pub fn pause(&self, now: Instant) -> Option<Instant> {
-        self.sender.pause(now)
-    }
-
-    pub fn handle_timeout(&mut self, is_arriving: bool, now: Instant) -> Result<(), ConnectionError> {
-        self.sender.handle_timeout(now)?;
-        if self.is_stopping() {
-            return Ok(());
-        }
-        self.rows.handle_timeout(now);
-        if self.info_deadline().is_some_and(|due| due <= now) {
-            self.publisher.publish_info(self.sender.limits().packet_bytes);
-        }
-        if self.state_repeat_deadline().is_some_and(|due| due <= now) {
-            self.publisher.repeat_states();
-        }
-        if !is_arriving {
-            self.take_silence(now);
-        }
-        Ok(())
-    }
-
-    /// Gives up on what has not come in its time.
-    fn take_silence(&mut self, now: Instant) {
-        if let Some(finding) = self.presence.handle_timeout(now) {
-            self.take_finding(finding, now);
-        }
-        if !self.other_bridges.owns_node_id() {
-            self.echo.stop_expecting_discovery();
-        }
-        for message in self.echo.poll_warnings(&self.topics, now) {
-            self.warnings.warn(&message, now, &message);
-        }
-        let (requests, erasures) = self.cleanup.handle_timeout(&self.bridge, now);
-        self.sender.ask(requests);
-        self.publisher.erase(erasures);
-    }
-
-    fn take_finding(&mut self, finding: PresenceEvent, now: Instant) {
-        let wildcard = vec![self.topics.point("+", "state")];
-        match finding {
-            PresenceEvent::LookAgain => {
-                self.sender.ask([Request::subscribe_qos_0(Purpose::Presence, vec![self.topics.bridge_state()])])
-            }
-            PresenceEvent::LookByWildcard => self.sender.ask([Request::subscribe_qos_0(Purpose::Presence, wildcard)]),
-            PresenceEvent::WildcardTried => self.sender.ask([Request::Unsubscribe(wildcard)]),
-            PresenceEvent::Overwritten => {
-                self.publisher.republish_all(now);
-                let requests = self.clean_up_again();
-                self.sender.ask(requests);
-            }
-            PresenceEvent::Restored => {
-                let warning = "`bridge/state` was overwritten, by an earlier connection's last will or by a second \
-                               bridge with this base topic; everything has been published again";
-                self.warnings.warn("overwritten", now, warning);
-            }
-            PresenceEvent::Forgotten => {
-                let warning = "the broker has lost retained messages; publishing everything again. If it lets them \
-                               expire, switch that off";
-                self.warnings.warn("forgotten", now, warning);
-                self.publisher.republish_all(now);
-            }
-        }
+    /// Drops and logs the events and results that were waiting for a retry.
+    pub fn drop_unsent(&mut self, reason: &str) {
+        self.shared.sender.drop_unsent(reason);
     }
 }

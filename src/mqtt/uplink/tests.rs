@@ -1,105 +1,137 @@
+//! Tests the session and its dispatcher against a real bridge and a scripted broker, without I/O.
+
 use std::collections::BTreeMap;
+use std::time::Instant;
 
 use super::*;
 use crate::bridge::{self, Order, Payload, Verb};
 use crate::model::Outage;
 use crate::mqtt::HomeAssistant;
-use crate::mqtt::client::{Delivery, Incoming, ReasonCode};
+use crate::mqtt::client::{Delivery, Incoming, Limits, Outgoing, Protocol};
 
-type Rule = Box<dyn FnMut(&str, Instant) -> Option<ReasonCode>>;
+/// Says whether the broker refuses a topic or a filter at a time, and with which reason code.
+type RefusalRule = Box<dyn FnMut(&str, Instant) -> Option<ReasonCode>>;
 
-/// A session, and a broker that answers at once as `refuse` says of each topic or filter.
+/// A session, and a broker that answers at once.
 struct Bench {
-    session: Session,
+    dispatcher: Dispatcher,
+    bridge: Arc<Bridge>,
     now: Instant,
-    stored: BTreeMap<String, String>,
-    /// Each topic and payload that was accepted.
+    /// The broker's retained messages. What the session publishes is not added to them.
+    retained: BTreeMap<String, String>,
+    /// The topic and payload of each publish that was accepted.
     published: Vec<(String, String)>,
+    /// The filter of each subscription that was granted, and whether it was at QoS 1.
     subscribed: Vec<(String, bool)>,
-    refuse: Rule,
+    refuse: RefusalRule,
 }
 
 impl Bench {
-    fn new(stored: &[(&str, &str)]) -> Self {
-        Self::with(&Settings::default(), stored)
+    fn new(retained: &[(&str, &str)]) -> Self {
+        Self::with_settings(&Settings::default(), retained)
     }
 
-    fn with(settings: &Settings, stored: &[(&str, &str)]) -> Self {
-        let (now, expiry) = (crate::util::clock::now(), Duration::from_secs(60));
+    fn with_settings(settings: &Settings, retained: &[(&str, &str)]) -> Self {
+        let now = now();
+        let expiry = Duration::from_secs(60);
         let bridge = Bridge::new(bridge::Settings { event_expiry: expiry, tag_expiry: expiry, watched: false });
-        let topics = Topics::new("b", HomeAssistant::default());
-        let mut session = Session::new(settings, topics, bridge, OnlineFlag::default(), now);
-        session.connected(Protocol::V5, Limits::NONE, now);
-        let stored = stored.iter().map(|(topic, payload)| (topic.to_string(), payload.to_string())).collect();
-        Self { session, now, stored, published: Vec::new(), subscribed: Vec::new(), refuse: Box::new(|_, _| None) }
+        let session = Session::new(settings, Topics::new("b", HomeAssistant::default()), OnlineFlag::default(), now);
+        let mut dispatcher = Dispatcher::new(session, bridge.clone());
+        dispatcher.handle_connected(Protocol::V5, Limits::NONE, now);
+        Self {
+            dispatcher,
+            bridge,
+            now,
+            retained: retained.iter().map(|(topic, payload)| (topic.to_string(), payload.to_string())).collect(),
+            published: Vec::new(),
+            subscribed: Vec::new(),
+            refuse: Box::new(|_, _| None),
+        }
     }
 
     fn message(topic: &str, payload: &str, retain: bool) -> Incoming {
-        let (size, payload) = (payload.len(), payload.to_owned().into());
+        let size = payload.len();
+        let payload = payload.to_owned().into();
         Incoming::Message(Delivery { topic: topic.into(), payload, size, retain, ..Delivery::default() })
     }
 
-    fn hear(&mut self, packet: Incoming) {
-        self.session.record_input(self.now);
-        self.session.take_packet(packet, Duration::ZERO, self.now).unwrap();
+    fn receive(&mut self, packet: Incoming) {
+        self.dispatcher.session.record_input(self.now);
+        self.dispatcher.handle_packet(&packet, Duration::ZERO, self.now).unwrap();
+    }
+
+    /// Lets the session send, and returns the broker's answers.
+    fn transmit(&mut self) -> Vec<Incoming> {
+        let mut answers = Vec::new();
+        self.dispatcher.transmit(self.now, &mut |packet| match packet {
+            Outgoing::Publish(id, publication) => {
+                let refusal = (self.refuse)(publication.topic, self.now);
+                if refusal.is_none() {
+                    let payload = String::from_utf8_lossy(publication.payload).into_owned();
+                    self.published.push((publication.topic.to_owned(), payload));
+                }
+                answers.push(Incoming::Ack { id, refusal });
+            }
+            Outgoing::Subscribe(id, subscription) => {
+                let filter = &subscription.filters[0];
+                let refusal = (self.refuse)(filter, self.now);
+                if refusal.is_none() {
+                    self.subscribed.push((filter.clone(), subscription.qos_1));
+                }
+                answers.push(Incoming::Ack { id, refusal });
+                let matching = self.retained.iter().filter(|(topic, _)| rumqttc::matches(topic, filter));
+                answers.extend(matching.map(|(topic, payload)| Self::message(topic, payload, true)));
+            }
+            Outgoing::Unsubscribe(id, _) => answers.push(Incoming::Ack { id, refusal: None }),
+            Outgoing::PingReq => answers.push(Incoming::PingResp),
+            _ => {}
+        });
+        answers
     }
 
     fn run(&mut self, seconds: u64) -> &mut Self {
         let end = self.now + Duration::from_secs(seconds);
         while self.now < end {
-            let mut answers = Vec::new();
-            self.session.transmit(self.now, &mut |packet| match packet {
-                Outgoing::Publish(id, it) => {
-                    let refusal = (self.refuse)(it.topic, self.now);
-                    let text = String::from_utf8_lossy(it.payload).into_owned();
-                    self.published.extend(refusal.is_none().then(|| (it.topic.to_owned(), text)));
-                    answers.push(Incoming::Ack { id, refusal });
-                }
-                Outgoing::Subscribe(id, it) => {
-                    let (filter, refusal) = (&it.filters[0], (self.refuse)(&it.filters[0], self.now));
-                    answers.push(Incoming::Ack { id, refusal });
-                    self.subscribed.extend(refusal.is_none().then(|| (filter.clone(), it.qos_1)));
-                    let stored = self.stored.iter().filter(|(topic, _)| rumqttc::matches(topic, filter));
-                    answers.extend(stored.map(|(topic, payload)| Self::message(topic, payload, true)));
-                }
-                Outgoing::Unsubscribe(id, _) => answers.push(Incoming::Ack { id, refusal: None }),
-                Outgoing::PingReq => answers.push(Incoming::PingResp),
-                _ => {}
-            });
+            let answers = self.transmit();
             if answers.is_empty() {
-                let deadline = self.session.deadline(false).max(self.now + Duration::from_micros(1));
-                self.now = self.session.pause(self.now).into_iter().fold(deadline.min(end), Instant::min);
-                self.session.handle_timeout(false, self.now).unwrap();
+                let deadline = self.dispatcher.deadline(false).unwrap().max(self.now + Duration::from_micros(1));
+                let pause_end = self.dispatcher.session.paused_until(self.now).unwrap_or(end);
+                self.now = deadline.min(pause_end).min(end);
+                self.dispatcher.handle_timeout(false, self.now).unwrap();
             }
-            answers.into_iter().for_each(|answer| self.hear(answer));
+            for answer in answers {
+                self.receive(answer);
+            }
         }
         self
     }
 
-    fn reconnect(&mut self, cause: ConnectionError) -> &mut Self {
-        self.session.lost(&cause, self.now);
-        self.session.connected(Protocol::V5, Limits::NONE, self.now);
+    fn reconnect(&mut self, error: ConnectionError) -> &mut Self {
+        self.dispatcher.handle_disconnect(&error, self.now);
+        self.dispatcher.handle_connected(Protocol::V5, Limits::NONE, self.now);
         self
     }
 
     fn outage_start(&self, outage: Outage) -> Option<Instant> {
-        self.session.bridge.outage_start(outage)
+        self.bridge.outage_start(outage)
     }
 
-    /// Gives the start of the outage that follows a connection that has worked.
+    /// Loses a connection that has worked, and returns the start of the outage that follows.
     fn begin_outage(&mut self) -> Option<Instant> {
         self.run(60).reconnect(ConnectionError::Closed);
         Some(self.now)
     }
 
-    fn say_status(&mut self, status: &str, retain: bool) -> &mut Self {
+    /// Publishes a status as Home Assistant does.
+    fn publish_status(&mut self, status: &str, retain: bool) -> &mut Self {
         if retain {
-            self.stored.insert(STATUS.into(), status.into());
+            self.retained.insert(STATUS.into(), status.into());
         }
-        self.hear(Self::message(STATUS, status, false));
+        self.receive(Self::message(STATUS, status, false));
         self.run(1)
     }
 
+    /// Returns the topics of the accepted publishes whose topic and payload are `wanted`.
     fn topics(&self, wanted: impl Fn(&str, &str) -> bool) -> Vec<&str> {
         self.published.iter().filter(|(topic, text)| wanted(topic, text)).map(|(topic, _)| &**topic).collect()
     }
@@ -109,7 +141,7 @@ const STATUS: &str = "homeassistant/status";
 const OWN_DISCOVERY: &str = "homeassistant/binary_sensor/b/bridge-state/config";
 
 #[test]
-fn a_removed_device_is_erased_by_the_earlier_list_and_no_look_up_matches_a_command() {
+fn a_removed_device_is_erased_by_the_previous_info_and_no_extra_subscription_matches_a_command() {
     let info = r#"{"devices":{"gone":{"points":{"lamp":{"type":"switch","as":"light","writable":true}}}}}"#;
     let mut bench = Bench::new(&[("b/bridge/info", info), (OWN_DISCOVERY, r#"{"state_topic":"b/bridge/state"}"#)]);
     let erased = bench.run(100).topics(|_, payload| payload.is_empty()).join(" ");
@@ -122,31 +154,31 @@ fn a_removed_device_is_erased_by_the_earlier_list_and_no_look_up_matches_a_comma
 }
 
 #[test]
-fn a_name_that_another_bridge_has_is_not_taken_over_until_that_is_erased() {
+fn another_bridges_node_id_is_not_taken_over_until_its_discovery_is_erased() {
     let mut bench = Bench::new(&[(OWN_DISCOVERY, r#"{"state_topic":"other/bridge/state"}"#)]);
     let is_discovery = |topic: &str, _: &str| topic.starts_with("homeassistant/");
     assert_eq!(bench.run(100).topics(is_discovery), [""; 0]);
     assert!(bench.published.contains(&("b/bridge/state".into(), "online".into())));
-    bench.hear(Bench::message(OWN_DISCOVERY, "", false));
+    bench.receive(Bench::message(OWN_DISCOVERY, "", false));
     assert!(bench.run(1).topics(is_discovery).contains(&OWN_DISCOVERY));
 }
 
 #[test]
-fn nothing_is_announced_before_a_late_broker_has_said_whose_the_name_is() {
+fn nothing_is_announced_until_a_slow_broker_has_shown_who_owns_the_node_id() {
     let mut bench = Bench::new(&[(OWN_DISCOVERY, r#"{"state_topic":"other/bridge/state"}"#)]);
     let mut topics = Vec::new();
     for _ in 0..2 {
         for _ in 0..9 {
-            bench.session.transmit(bench.now, &mut |packet| {
-                if let Outgoing::Publish(_, it) = packet {
-                    topics.push(it.topic.to_owned());
+            bench.dispatcher.transmit(bench.now, &mut |packet| {
+                if let Outgoing::Publish(_, publication) = packet {
+                    topics.push(publication.topic.to_owned());
                 }
             });
             bench.now += Duration::from_secs(1);
-            bench.session.handle_timeout(false, bench.now).unwrap();
+            bench.dispatcher.handle_timeout(false, bench.now).unwrap();
         }
-        bench.session.lost(&ConnectionError::Closed, bench.now);
-        bench.session.connected(Protocol::V5, Limits::NONE, bench.now);
+        bench.dispatcher.handle_disconnect(&ConnectionError::Closed, bench.now);
+        bench.dispatcher.handle_connected(Protocol::V5, Limits::NONE, bench.now);
     }
     assert!(topics.iter().all(|topic| topic == "b/bridge/probe/set"), "{topics:?}");
     assert_eq!(bench.run(100).topics(|topic, _| topic.starts_with("homeassistant/")), [""; 0]);
@@ -154,10 +186,10 @@ fn nothing_is_announced_before_a_late_broker_has_said_whose_the_name_is() {
 }
 
 #[test]
-fn a_command_to_a_bridge_under_ours_is_not_answered() {
+fn a_command_to_a_nested_bridge_is_not_answered() {
     let mut bench = Bench::new(&[("b/barn/bridge/state", "offline")]);
     for topic in ["b/barn/door/set", "b/typo/door/set"] {
-        bench.run(1).hear(Bench::message(topic, "{}", false));
+        bench.run(1).receive(Bench::message(topic, "{}", false));
     }
     assert_eq!(bench.run(1).topics(|topic, _| topic.ends_with("/result")), ["b/typo/door/result"]);
 }
@@ -168,8 +200,8 @@ fn a_refused_subscription_is_an_outage_until_it_is_granted_in_any_form() {
     let granted_from = bench.now + Duration::from_secs(20);
     bench.refuse =
         Box::new(move |filter, now| (filter == "b/+/+/set" && now < granted_from).then_some(ReasonCode(0x80)));
-    assert!(bench.run(19).session.bridge.broker_outage().unwrap().contains("b/+/+/set"));
-    assert_eq!(bench.run(30).session.bridge.broker_outage(), None);
+    assert!(bench.run(19).bridge.broker_outage().unwrap().contains("b/+/+/set"));
+    assert_eq!(bench.run(30).bridge.broker_outage(), None);
     assert!(bench.subscribed.contains(&("b/+/+/set".into(), true)));
 }
 
@@ -178,10 +210,10 @@ fn a_connection_whose_subscriptions_are_never_answered_does_not_lift_an_outage()
     let mut bench = Bench::new(&[]);
     let start = bench.begin_outage();
     for _ in 0..60 {
-        bench.session.transmit(bench.now, &mut |_| ());
+        bench.dispatcher.transmit(bench.now, &mut |_| ());
         bench.now += Duration::from_secs(1);
-        bench.hear(Incoming::PingResp);
-        bench.session.handle_timeout(false, bench.now).unwrap();
+        bench.receive(Incoming::PingResp);
+        bench.dispatcher.handle_timeout(false, bench.now).unwrap();
         assert_eq!(bench.outage_start(Outage::Broker), start);
     }
     assert_eq!(bench.reconnect(ConnectionError::Closed).outage_start(Outage::Broker), start);
@@ -199,7 +231,7 @@ fn an_outage_lasts_until_every_set_topic_is_granted() {
 }
 
 #[test]
-fn an_outage_goes_on_through_short_connections_that_bring_only_a_stored_command() {
+fn an_outage_goes_on_through_short_connections_that_bring_only_a_retained_command() {
     let mut bench = Bench::new(&[("b/d/p/set", "ON")]);
     let start = bench.begin_outage();
     for _ in 0..10 {
@@ -213,14 +245,15 @@ fn a_new_outage_follows_a_connection_that_has_lasted_or_brought_a_command() {
     let mut bench = Bench::new(&[]);
     bench.run(5).reconnect(ConnectionError::Closed);
     assert_eq!(bench.outage_start(Outage::Broker), Some(bench.now));
-    bench.run(1).hear(Bench::message("b/d/p/set", "ON", false));
+    bench.run(1).receive(Bench::message("b/d/p/set", "ON", false));
     bench.reconnect(ConnectionError::Closed);
     assert_eq!(bench.outage_start(Outage::Broker), Some(bench.now));
 }
 
 #[test]
 fn a_connection_that_falls_silent_has_lasted_only_until_its_last_input() {
-    let (mut bench, silence) = (Bench::new(&[]), Duration::from_secs(20));
+    let mut bench = Bench::new(&[]);
+    let silence = Duration::from_secs(20);
     let start = bench.begin_outage();
     bench.run(1).now += silence;
     assert_eq!(bench.reconnect(ConnectionError::Silent(silence)).outage_start(Outage::Broker), start);
@@ -234,23 +267,23 @@ fn a_reconnection_changes_no_outage_of_home_assistant_whichever_of_its_messages_
     for (retains_birth, retains_will) in [(false, false), (true, false), (false, true), (true, true)] {
         let mut bench = Bench::new(&[]);
         for _ in 0..2 {
-            bench.run(1).say_status("online", retains_birth).reconnect(ConnectionError::Closed).run(1);
+            bench.run(1).publish_status("online", retains_birth).reconnect(ConnectionError::Closed).run(1);
             assert_eq!(bench.outage_start(Outage::HomeAssistant), None, "{retains_birth} {retains_will}");
             let start = Some(bench.now);
-            bench.say_status("offline", retains_will).reconnect(ConnectionError::Closed).run(1);
+            bench.publish_status("offline", retains_will).reconnect(ConnectionError::Closed).run(1);
             assert_eq!(bench.outage_start(Outage::HomeAssistant), start, "{retains_birth} {retains_will}");
         }
     }
 }
 
 #[test]
-fn a_status_that_was_stored_while_the_bridge_was_away_counts() {
+fn a_status_that_was_retained_while_the_bridge_was_disconnected_counts() {
     let mut bench = Bench::new(&[(STATUS, "online")]);
-    bench.run(1).say_status("offline", true);
-    for (status, is_out) in [("online", false), ("offline", true)] {
-        bench.stored.insert(STATUS.into(), status.into());
+    bench.run(1).publish_status("offline", true);
+    for (status, is_offline) in [("online", false), ("offline", true)] {
+        bench.retained.insert(STATUS.into(), status.into());
         bench.reconnect(ConnectionError::Closed).run(1);
-        assert_eq!(bench.outage_start(Outage::HomeAssistant).is_some(), is_out);
+        assert_eq!(bench.outage_start(Outage::HomeAssistant).is_some(), is_offline);
     }
 }
 
@@ -258,14 +291,14 @@ fn a_status_that_was_stored_while_the_bridge_was_away_counts() {
 fn a_second_will_begins_a_new_outage_only_if_a_birth_may_have_been_missed() {
     let mut bench = Bench::new(&[]);
     let first = Some(bench.run(1).now);
-    bench.say_status("offline", false).say_status("offline", false);
+    bench.publish_status("offline", false).publish_status("offline", false);
     assert_eq!(bench.outage_start(Outage::HomeAssistant), first);
     let second = Some(bench.reconnect(ConnectionError::Closed).run(1).now);
-    assert_eq!(bench.say_status("offline", false).outage_start(Outage::HomeAssistant), second);
+    assert_eq!(bench.publish_status("offline", false).outage_start(Outage::HomeAssistant), second);
 }
 
 #[test]
-fn all_is_published_again_after_a_time_in_which_a_will_or_a_birth_could_not_be_heard() {
+fn everything_is_published_again_if_a_will_or_a_birth_may_have_been_missed() {
     let mut bench = Bench::new(&[("b/bridge/state", "online")]);
     let granted_from = bench.now + Duration::from_secs(50);
     let is_state = |topic: &str, _: &str| topic == "b/bridge/state";
@@ -278,44 +311,52 @@ fn all_is_published_again_after_a_time_in_which_a_will_or_a_birth_could_not_be_h
 #[test]
 fn under_a_quota_every_result_arrives_once_and_in_order_and_few_are_refused() {
     let mut bench = Bench::new(&[]);
-    let (mut tokens, mut last) = (10.0, bench.now);
+    let mut tokens = 10.0;
+    let mut last_refill = bench.now;
     let refused = std::rc::Rc::new(std::cell::Cell::new(0));
     let count = refused.clone();
     bench.run(10).refuse = Box::new(move |_, now| {
-        tokens = f64::min(10.0, tokens + (now - std::mem::replace(&mut last, now)).as_secs_f64() * 10.0);
+        let elapsed = now - last_refill;
+        last_refill = now;
+        tokens = f64::min(10.0, tokens + elapsed.as_secs_f64() * 10.0);
         let is_over = tokens < 1.0;
-        tokens -= f64::from(!is_over);
-        count.set(count.get() + usize::from(is_over));
+        if is_over {
+            count.set(count.get() + 1);
+        } else {
+            tokens -= 1.0;
+        }
         is_over.then_some(ReasonCode::QUOTA)
     });
     let devices: Vec<_> = (0..100).map(|number| format!("d{number}")).collect();
-    devices.iter().for_each(|id| bench.session.bridge.submit(Order::new(id, "p", Verb::Get, Payload::parse(b""))));
+    for id in &devices {
+        bench.bridge.submit(Order::new(id, "p", Verb::Get, Payload::parse(b"")));
+    }
     let results: Vec<_> = devices.iter().map(|id| format!("b/{id}/p/result")).collect();
     assert_eq!(bench.run(30).topics(|topic, _| topic.ends_with("/result")), results);
     assert!(refused.get() < 150, "{}", refused.get());
 }
 
 #[test]
-fn where_nothing_is_stored_the_states_follow_discovery_twice_more() {
-    for (stored, expected) in [(&[][..], 3), (&[("b/bridge/state", "online")], 1)] {
-        assert_eq!(Bench::new(stored).run(50).topics(|topic, _| topic == "b/bridge/state").len(), expected);
+fn where_nothing_is_retained_the_states_are_repeated_twice_after_discovery() {
+    for (retained, expected) in [(&[][..], 3), (&[("b/bridge/state", "online")], 1)] {
+        assert_eq!(Bench::new(retained).run(50).topics(|topic, _| topic == "b/bridge/state").len(), expected);
     }
 }
 
 #[test]
 fn a_ping_is_sent_while_the_rate_holds_all_else_back() {
-    let mut bench = Bench::with(&Settings { max_rate: Some(0.001), ..Settings::default() }, &[]);
+    let mut bench = Bench::with_settings(&Settings { max_rate: Some(0.001), ..Settings::default() }, &[]);
     bench.run(1).now += Duration::from_secs(300);
-    assert!(bench.session.pause(bench.now).is_some());
+    assert!(bench.dispatcher.session.paused_until(bench.now).is_some());
     let mut pings = 0;
-    bench.session.transmit(bench.now, &mut |packet| pings += u32::from(matches!(packet, Outgoing::PingReq)));
+    bench.dispatcher.transmit(bench.now, &mut |packet| pings += u32::from(matches!(packet, Outgoing::PingReq)));
     assert_eq!(pings, 1);
 }
 
 #[test]
-fn a_stop_ends_with_offline() {
+fn a_shutdown_ends_with_offline() {
     let mut bench = Bench::new(&[]);
-    bench.session.stop();
-    assert!(bench.run(1).session.has_stopped());
+    bench.dispatcher.session.begin_shutdown();
+    assert!(bench.run(1).dispatcher.session.has_stopped());
     assert_eq!(bench.published.last().unwrap(), &("b/bridge/state".into(), "offline".into()));
 }
