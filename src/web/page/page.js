@@ -1,168 +1,274 @@
-// Polls the bridge, and shows its devices.
+// The page's entry point, which polls the bridge and shows its devices.
 
-import { $, address, ask, clock, element, send, setBridgeTime, show } from "./common.js";
+import { byId, element, fetchJson, formatTime, resolveUrl, sendCommand, setBridgeTime, setText } from "./common.js";
 import { showEditing } from "./edit.js";
 import { showPoints } from "./points.js";
-import { showScan } from "./scan.js";
+import { refreshScan } from "./scan.js";
 
-const REFRESH_MS = 700;
+const REFRESH_INTERVAL_MS = 700;
+// A line's load is averaged over this time.
 const LOAD_WINDOW_MS = 10_000;
 const STALE_AFTER_MS = 6000;
+
+// The cards in the navigation, by device id.
 const cards = new Map();
+// When the last successful refresh began.
 let lastContact = Date.now();
-let busyTimes = [];
+// One sample for each recent refresh: the bridge's time, and for how many seconds each line had been busy by then.
+let loadSamples = [];
 
-// The share of the last seconds in which the line was not free.
-function load(line) {
-  const samples = busyTimes.filter(({ lines }) => lines.has(line));
-  const [first, last] = [samples[0], samples.at(-1)];
-  if (first === last || first.now === last.now) return "";
-  const share = (1000 * (last.lines.get(line) - first.lines.get(line))) / (last.now - first.now);
-  return `line ${Math.round(100 * Math.min(1, Math.max(0, share)))} % busy`;
+function recordLoadSample({ now, devices }) {
+  const busySeconds = new Map(devices.map(({ line, line_busy_seconds }) => [line, line_busy_seconds]));
+  loadSamples = loadSamples.filter((sample) => now - sample.now < LOAD_WINDOW_MS);
+  loadSamples.push({ now, busySeconds });
 }
 
-function showTrace(device, trace) {
-  const list = $("trace");
-  const isSameLine = list.dataset.device === device && trace.at(-1)?.number >= (list.firstChild?.value ?? 0);
-  const isSelected = !getSelection().isCollapsed && list.contains(getSelection().anchorNode);
-  if (!isSameLine) list.replaceChildren();
-  else if ($("paused").checked || isSelected) return;
-  list.dataset.device = device;
-  const line = (frame) => {
-    const time = `${clock(frame.time)}.${String(frame.time % 1000).padStart(3, "0")} `;
-    const text = `${frame.device === device ? "" : `${frame.device} `}${frame.sent ? ">" : "<"} ${frame.text}`;
-    return element("li", { value: frame.number, className: frame.sent ? "sent" : "" }, element("time", {}, time), text);
-  };
-  list.prepend(
-    ...trace
-      .filter(({ number }) => number > (list.firstChild?.value ?? 0))
-      .reverse()
-      .map(line),
-  );
-  while (list.children.length > trace.length) list.lastChild.remove();
+function describeLoad(line) {
+  const samples = loadSamples.filter(({ busySeconds }) => busySeconds.has(line));
+  const first = samples[0];
+  const last = samples.at(-1);
+  if (first === last || first.now === last.now) {
+    return "";
+  }
+  const busyMs = 1000 * (last.busySeconds.get(line) - first.busySeconds.get(line));
+  const share = Math.min(1, Math.max(0, busyMs / (last.now - first.now)));
+  return `line ${Math.round(100 * share)} % busy`;
 }
 
-function showDevices(listed, chosen) {
-  const offline = listed.filter(({ online }) => !online);
-  const devices = [...offline, ...listed.filter(({ online }) => online)];
-  show($("offline"), offline.length ? `${offline.length} of ${devices.length} devices offline` : "");
-  if (String([...cards.keys()]) !== String(devices.map(({ id }) => id))) {
+// The item's `value` is the frame's number. A frame of another device on the same line is marked with that device's id.
+function frameItem(frame, selectedId) {
+  const milliseconds = String(frame.time % 1000).padStart(3, "0");
+  const time = element("time", {}, `${formatTime(frame.time)}.${milliseconds} `);
+  const device = frame.device === selectedId ? "" : `${frame.device} `;
+  const arrow = frame.sent ? ">" : "<";
+  const properties = { value: frame.number, className: frame.sent ? "sent" : "" };
+  return element("li", properties, time, `${device}${arrow} ${frame.text}`);
+}
+
+function containsSelection(node) {
+  const selection = getSelection();
+  return !selection.isCollapsed && node.contains(selection.anchorNode);
+}
+
+// Puts new frames at the top of the list. The list stands still while it is paused or has text selected.
+function showFrames(deviceId, frames) {
+  const list = byId("trace");
+  const newestShown = () => list.firstChild?.value ?? 0;
+  // Frames that are numbered lower than those shown are from a line that has been started again.
+  const isSameLine = list.dataset.device === deviceId && frames.at(-1)?.number >= newestShown();
+  if (!isSameLine) {
+    list.replaceChildren();
+  } else if (byId("paused").checked || containsSelection(list)) {
+    return;
+  }
+  list.dataset.device = deviceId;
+  const newFrames = frames.filter(({ number }) => number > newestShown());
+  const items = newFrames.map((frame) => frameItem(frame, deviceId));
+  list.prepend(...items.reverse());
+  while (list.children.length > frames.length) {
+    list.lastChild.remove();
+  }
+}
+
+function createCard(id) {
+  const name = element("b");
+  const availability = element("span");
+  const summary = element("small");
+  const load = element("small");
+  const link = element("a", { href: `#${id}` }, name, availability, summary, load);
+  return { link, name, availability, summary, load };
+}
+
+function describeTypeAndErrors({ type, errors }) {
+  if (!errors) {
+    return type;
+  }
+  return `${type} · ${errors} ${errors === 1 ? "error" : "errors"}`;
+}
+
+function updateCard(card, device, isSelected) {
+  card.link.ariaCurrent = String(isSelected);
+  card.link.title = device.outage ?? "";
+  setText(card.name, device.name);
+  setText(card.availability, device.online ? "online" : "offline", device.online ? "status good" : "status");
+  setText(card.summary, describeTypeAndErrors(device));
+  setText(card.load, describeLoad(device.line));
+}
+
+// Shows a card for each device, with those that are offline first.
+function showCards(devices, selectedDevice) {
+  const offline = devices.filter((device) => !device.online);
+  const online = devices.filter((device) => device.online);
+  setText(byId("offline"), offline.length > 0 ? `${offline.length} of ${devices.length} devices offline` : "");
+
+  const orderedIds = [...offline, ...online].map(({ id }) => id);
+  if (orderedIds.join() !== [...cards.keys()].join()) {
     cards.clear();
-    for (const { id } of devices)
-      cards.set(
-        id,
-        element("a", { href: `#${id}` }, element("b"), element("span"), element("small"), element("small")),
-      );
-    $("devices").replaceChildren(...cards.values());
+    for (const id of orderedIds) {
+      cards.set(id, createCard(id));
+    }
+    byId("devices").replaceChildren(...orderedIds.map((id) => cards.get(id).link));
   }
-  for (const { id, name, type, line, online, errors, outage } of devices) {
-    const card = Object.assign(cards.get(id), { ariaCurrent: String(id === chosen?.id), title: outage ?? "" });
-    show(card.children[0], name);
-    show(card.children[1], online ? "online" : "offline", online ? "status good" : "status");
-    show(card.children[2], errors ? `${type} · ${errors} ${errors === 1 ? "error" : "errors"}` : type);
-    show(card.children[3], load(line));
+  for (const device of devices) {
+    updateCard(cards.get(device.id), device, device.id === selectedDevice?.id);
   }
 }
 
-function showAlarms(devices) {
-  const items = devices.flatMap(({ id, name, alarms }) =>
-    alarms.map((alarm) => element("li", {}, element("a", { href: `#${id}` }, name), `: ${alarm}`)),
-  );
-  if ($("alarms").textContent !== items.map((item) => item.textContent).join("")) $("alarms").replaceChildren(...items);
+// A list whose text is unchanged is left alone, which keeps what the user has selected.
+function setItems(list, items) {
+  const text = items.map((item) => item.textContent).join("");
+  if (list.textContent !== text) {
+    list.replaceChildren(...items);
+  }
 }
 
-function showTroubles({ online, outage, recent }) {
-  $("error").hidden = online;
-  show($("error"), `Offline: ${outage ?? "it has not answered yet"}`);
-  $("troubles").hidden = recent.length === 0;
-  const items = recent.map(({ time, message }) => element("li", {}, element("time", {}, `${clock(time)} `), message));
-  if ($("recent").textContent !== items.map((item) => item.textContent).join("")) $("recent").replaceChildren(...items);
+function alarmItems({ id, name, alarms }) {
+  return alarms.map((alarm) => element("li", {}, element("a", { href: `#${id}` }, name), `: ${alarm}`));
 }
 
-function showBroker({ version, broker_connected, broker_outage }) {
-  show($("version"), version);
-  show(
-    $("broker"),
-    broker_connected ? "broker connected" : "broker not connected",
-    broker_connected ? "status good" : "status",
-  );
-  show($("broker-outage"), broker_outage ?? "");
+function warningItem({ time, message }) {
+  return element("li", {}, element("time", {}, `${formatTime(time)} `), message);
 }
 
-function showRecord({ rows, since, stored_bytes, dropped }) {
-  const waiting =
-    stored_bytes > 0 &&
-    rows > 0 &&
-    `${rows} rows of the record wait for the broker, since ${clock(since)} (${Math.ceil(stored_bytes / 1024)} KiB).`;
-  show(
-    $("record"),
-    [waiting, dropped > 0 && `${dropped} rows were dropped for lack of room.`].filter(Boolean).join(" "),
-  );
+function showProblems({ online, outage, recent }) {
+  byId("error").hidden = online;
+  setText(byId("error"), `Offline: ${outage ?? "it has not answered yet"}`);
+  byId("troubles").hidden = recent.length === 0;
+  setItems(byId("recent"), recent.map(warningItem));
 }
 
-function showFirstStep({ devices, may_act, may_edit }) {
-  $("first-step").hidden = devices.length > 0;
-  if (devices.length > 0) return;
-  const inFile =
-    "Scan a port below, or put them in bridge.yaml and reload. With edit: true under web: there, you can add them on this page.";
-  show(
-    $("first-step"),
-    `There are no devices yet. ${may_edit ? "Choose “Add a device”, or scan a serial port below." : may_act ? inFile : ""}`,
-  );
-  if (!may_edit) $("scan").open = true;
+function showBroker({ broker_connected, broker_outage }) {
+  if (broker_connected) {
+    setText(byId("broker"), "broker connected", "status good");
+  } else {
+    setText(byId("broker"), "broker not connected", "status");
+  }
+  setText(byId("broker-outage"), broker_outage ?? "");
 }
 
+function showRecordBacklog({ rows, since, stored_bytes, dropped }) {
+  const sentences = [];
+  if (stored_bytes > 0 && rows > 0) {
+    const size = `${Math.ceil(stored_bytes / 1024)} KiB`;
+    sentences.push(`${rows} rows of the record wait for the broker, since ${formatTime(since)} (${size}).`);
+  }
+  if (dropped > 0) {
+    sentences.push(`${dropped} rows were dropped for lack of room.`);
+  }
+  setText(byId("record"), sentences.join(" "));
+}
+
+function firstStepAdvice({ may_act, may_edit }) {
+  if (may_edit) {
+    return "Choose “Add a device”, or scan a serial port below.";
+  }
+  if (may_act) {
+    return (
+      "Scan a port below, or put them in bridge.yaml and reload. " +
+      "With edit: true under web: there, you can add them on this page."
+    );
+  }
+  return "";
+}
+
+// Says how to begin while the bridge has no devices.
+function showFirstStep(status) {
+  const hasDevices = status.devices.length > 0;
+  byId("first-step").hidden = hasDevices;
+  if (hasDevices) {
+    return;
+  }
+  setText(byId("first-step"), `There are no devices yet. ${firstStepAdvice(status)}`);
+  if (!status.may_edit) {
+    byId("scan").open = true;
+  }
+}
+
+// Shows all that concerns the bridge as a whole.
+function showBridge(status, selectedDevice) {
+  setText(byId("version"), status.version);
+  showBroker(status);
+  showRecordBacklog(status.record);
+  setItems(byId("alarms"), status.devices.flatMap(alarmItems));
+  showCards(status.devices, selectedDevice);
+  showFirstStep(status);
+  byId("reload").hidden = !status.may_act;
+  byId("scan").hidden = !status.may_act;
+}
+
+function showDeviceSummary(device) {
+  setText(byId("name"), device.name);
+  setText(byId("identity"), Object.values(device.identity).filter(Boolean).join(" · "));
+  setText(byId("line"), device.line);
+  byId("download").href = resolveUrl(`api/devices/${device.id}/transcript`);
+  byId("save-settings").href = resolveUrl(`api/devices/${device.id}/settings`);
+  showProblems(device);
+}
+
+// Without contact to the bridge, every value is dimmed and every control is disabled.
+function setHasContact(hasContact) {
+  byId("live").disabled = !hasContact;
+  byId("reload").disabled = !hasContact;
+}
+
+// The hash in the page's address selects a device. Without a hash, the first device is selected.
 async function refresh() {
-  const [hash, began, askedAt] = [location.hash, Date.now(), performance.now()];
-  const site = await ask("api/devices");
-  const { now, base_topic, devices } = site;
-  setBridgeTime(now);
-  const device = hash ? devices.find(({ id }) => `#${id}` === hash) : devices[0];
-  const details = device && (await ask(`api/devices/${device.id}`));
-  const isEditable = await showEditing(site, device);
-  if (hash !== location.hash || Date.now() - began > STALE_AFTER_MS) return;
-  lastContact = began;
-  $("live").disabled = $("reload").disabled = false;
-  const lines = new Map(devices.map(({ line, line_busy_seconds }) => [line, line_busy_seconds]));
-  busyTimes = [...busyTimes.filter((sample) => now - sample.now < LOAD_WINDOW_MS), { now, lines }];
-  showBroker(site);
-  showRecord(site.record);
-  showAlarms(devices);
-  showDevices(devices, device);
+  const hash = location.hash;
+  const startedAt = Date.now();
+  const requestedAt = performance.now();
+  const status = await fetchJson("api/devices");
+  setBridgeTime(status.now);
+  const device = hash ? status.devices.find(({ id }) => `#${id}` === hash) : status.devices[0];
+  const details = device ? await fetchJson(`api/devices/${device.id}`) : undefined;
+  const isEditable = await showEditing(status, device);
+  const isOutdated = hash !== location.hash || Date.now() - startedAt > STALE_AFTER_MS;
+  if (isOutdated) {
+    return;
+  }
+
+  lastContact = startedAt;
+  setHasContact(true);
+  recordLoadSample(status);
+  showBridge(status, device);
   document.querySelector("main").hidden = !device;
-  show($("no-device"), hash && !device ? `There is no device “${hash.slice(1)}”.` : "");
-  showFirstStep(site);
-  $("reload").hidden = $("scan").hidden = !site.may_act;
-  if (!device) return;
-  show($("name"), device.name);
-  show($("identity"), Object.values(device.identity).filter(Boolean).join(" · "));
-  show($("line"), device.line);
-  $("download").href = address(`api/devices/${device.id}/transcript`);
-  $("save-settings").href = address(`api/devices/${device.id}/settings`);
-  showTroubles(device);
-  showPoints(base_topic, { ...device, mayAct: site.may_act, isEditable }, details, askedAt);
-  showTrace(device.id, details.trace);
+  setText(byId("no-device"), hash && !device ? `There is no device “${hash.slice(1)}”.` : "");
+  if (device) {
+    showDeviceSummary(device);
+    showPoints(status.base_topic, { ...device, mayAct: status.may_act, isEditable }, details, requestedAt);
+    showFrames(device.id, details.trace);
+  }
 }
 
-// Dims every value and switches every control off.
-function lost(error) {
-  show($("broker"), `no contact with the bridge: ${error.message}`, "status");
-  for (const node of [$("broker-outage"), $("record"), $("offline")]) show(node, "");
-  for (const card of cards.values()) show(card.children[1], "no contact", "status");
-  $("live").disabled = $("reload").disabled = true;
+function showLostContact(error) {
+  setText(byId("broker"), `no contact with the bridge: ${error.message}`, "status");
+  for (const id of ["broker-outage", "record", "offline"]) {
+    setText(byId(id), "");
+  }
+  for (const card of cards.values()) {
+    setText(card.availability, "no contact", "status");
+  }
+  setHasContact(false);
 }
 
-// For a request that hangs, a tab that was hidden and a phone that slept.
+// Values also go stale without any error: when a request hangs, when the tab was hidden, and when a phone has slept.
 function checkContact() {
-  if (!$("live").disabled && Math.abs(Date.now() - lastContact) > STALE_AFTER_MS)
-    lost(new Error("waiting for its answer"));
+  const isStale = Math.abs(Date.now() - lastContact) > STALE_AFTER_MS;
+  if (isStale && !byId("live").disabled) {
+    showLostContact(new Error("waiting for its answer"));
+  }
 }
 
-$("reload").onclick = () => send("bridge", "reload", "PRESS", $("reloaded"));
-addEventListener("hashchange", () => refresh().catch(lost));
+function sleep(milliseconds) {
+  return new Promise((resolve) => setTimeout(resolve, milliseconds));
+}
+
+byId("reload").onclick = () => sendCommand("bridge", "reload", "PRESS", byId("reloaded"));
+addEventListener("hashchange", () => refresh().catch(showLostContact));
 document.addEventListener("visibilitychange", checkContact);
-setInterval(checkContact, REFRESH_MS);
-for (;;) {
-  if (!document.hidden) await refresh().then(showScan).catch(lost);
-  await new Promise((resolve) => setTimeout(resolve, REFRESH_MS));
+setInterval(checkContact, REFRESH_INTERVAL_MS);
+while (true) {
+  if (!document.hidden) {
+    await refresh().then(refreshScan).catch(showLostContact);
+  }
+  await sleep(REFRESH_INTERVAL_MS);
 }

@@ -1,54 +1,85 @@
-// Looks for devices on a serial port that the bridge does not use.
+// The scan panel, which looks for devices on a serial port that the bridge does not use.
 
-import { $, ask, copy, element, show } from "./common.js";
-import { editDevice, startEditing } from "./edit.js";
+import { button, byId, copyToClipboard, element, fetchJson, postJson, setText } from "./common.js";
+import { editDevice, showEditError } from "./edit.js";
 
-async function offerPorts() {
-  const { ports, types } = await ask("api/ports");
-  $("ports").replaceChildren(...ports.map((value) => element("option", { value })));
-  $("scan-port").value ||= ports[0] ?? "";
-  $("scan-port").placeholder = ports.length ? "" : "no free serial port is plugged in";
-  $("scan-type").replaceChildren(
-    element("option", { value: "" }, "any"),
-    ...types.map((type) => element("option", {}, type)),
-  );
+function showScanError(error) {
+  setText(byId("scan-refusal"), error.message);
 }
 
-const complain = (error) => show($("scan-refusal"), error.message);
+async function loadPortsAndTypes() {
+  const { ports, types } = await fetchJson("api/ports");
+  const portOptions = ports.map((port) => element("option", { value: port }));
+  byId("ports").replaceChildren(...portOptions);
+  byId("scan-port").value ||= ports[0] ?? "";
+  byId("scan-port").placeholder = ports.length > 0 ? "" : "no free serial port is plugged in";
+  const typeOptions = types.map((type) => element("option", {}, type));
+  byId("scan-type").replaceChildren(element("option", { value: "" }, "any"), ...typeOptions);
+}
 
-function offerToAdd(devices) {
-  const onclick = (id) => () => startEditing(editDevice(undefined, { id, keys: devices[id] }));
-  const items = Object.keys(devices).map((id) =>
-    element("li", {}, element("button", { type: "button", className: "primary", onclick: onclick(id) }, `Add ${id}`)),
-  );
+function addButtonItem([id, keys]) {
+  const openForm = () => editDevice(undefined, { id, keys }).catch(showEditError);
+  return element("li", {}, button(`Add ${id}`, openForm, { className: "primary" }));
+}
+
+// The buttons are rebuilt only when the devices change, so that a refresh does not take the focus from one.
+function showAddButtons(devices) {
+  const list = byId("scan-devices");
   const found = JSON.stringify(devices);
-  if ($("scan-devices").dataset.found !== found) $("scan-devices").replaceChildren(...items);
-  $("scan-devices").dataset.found = found;
+  if (list.dataset.found !== found) {
+    list.replaceChildren(...Object.entries(devices).map(addButtonItem));
+    list.dataset.found = found;
+  }
 }
 
-export async function showScan() {
-  const scan = $("scan").open && (await ask("api/scan"));
-  if (!scan) return;
-  Object.assign($("scan-progress"), { hidden: !scan.running, max: scan.total || 1, value: scan.done });
-  $("scan-start").hidden = scan.running;
-  $("scan-stop").hidden = !scan.running;
-  $("scan-found").hidden = !scan.block;
-  $("scan-paste").hidden = $("scan-block").hidden = !$("editing").hidden;
-  offerToAdd(($("editing").hidden ? null : scan.devices) ?? {});
-  show($("scan-block"), scan.block?.replace(/^devices:\n/m, "") ?? "");
-  show($("scan-step"), scan.running ? `${scan.port}: ${scan.step}, ${scan.done} of ${scan.total}` : (scan.error ?? ""));
+function showProgress({ running, port, step, done, total, error }) {
+  Object.assign(byId("scan-progress"), { hidden: !running, max: total || 1, value: done });
+  byId("scan-start").hidden = running;
+  byId("scan-stop").hidden = !running;
+  setText(byId("scan-step"), running ? `${port}: ${step}, ${done} of ${total}` : (error ?? ""));
 }
 
-$("scan").ontoggle = () => $("scan").open && offerPorts().catch(complain);
-$("scan-stop").onclick = () => ask("api/scan", { method: "DELETE" }).catch(complain);
-$("scan-copy").onclick = () => copy($("scan-block"), $("scan-copy"));
-$("scan-form").onsubmit = (event) => {
-  event.preventDefault();
-  show($("scan-refusal"), "");
-  const given = [...new FormData(event.target)]
-    .map(([name, value]) => [name, value.trim()])
-    .filter(([, value]) => value);
-  ask("api/scan", { method: "POST", body: JSON.stringify(Object.fromEntries(given)) })
-    .then(showScan)
-    .catch(complain);
+// With the editor, each device gets a button that adds it. Without the editor, the user gets YAML to paste.
+function showFindings({ block, devices }) {
+  const canEdit = !byId("editing").hidden;
+  byId("scan-found").hidden = !block;
+  byId("scan-paste").hidden = canEdit;
+  byId("scan-block").hidden = canEdit;
+  showAddButtons(canEdit && devices ? devices : {});
+  setText(byId("scan-block"), block?.replace(/^devices:\n/m, "") ?? "");
+}
+
+/**
+ * Fetches and shows the state of the last scan, if the panel is open.
+ * @returns {Promise<void>}
+ */
+export async function refreshScan() {
+  if (!byId("scan").open) {
+    return;
+  }
+  const scan = await fetchJson("api/scan");
+  if (scan) {
+    showProgress(scan);
+    showFindings(scan);
+  }
+}
+
+async function startScan(form) {
+  setText(byId("scan-refusal"), "");
+  const values = [...new FormData(form)].map(([name, value]) => [name, value.trim()]);
+  const filledValues = values.filter(([, value]) => value !== "");
+  await postJson("api/scan", Object.fromEntries(filledValues));
+  await refreshScan();
+}
+
+byId("scan").ontoggle = () => {
+  if (byId("scan").open) {
+    loadPortsAndTypes().catch(showScanError);
+  }
 };
+byId("scan-form").onsubmit = (event) => {
+  event.preventDefault();
+  startScan(event.target).catch(showScanError);
+};
+byId("scan-stop").onclick = () => fetchJson("api/scan", { method: "DELETE" }).catch(showScanError);
+byId("scan-copy").onclick = () => copyToClipboard(byId("scan-block"), byId("scan-copy"));
