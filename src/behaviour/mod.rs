@@ -25,8 +25,8 @@ pub use outputs::Roles;
 pub use retry::Retry;
 pub use saving::{BRIEF_WAIT, Revision};
 pub use settings::{
-    AlarmSettings, Behaviours, FailSafeSettings, GateSettings, InputSettings, OutputSettings, ShutterSettings, Trigger,
-    Wiring,
+    AlarmSettings, Behaviours, FailSafeSettings, GateSettings, InputSettings, InterlockGroup, OutputKind,
+    OutputSettings, ShutterSettings, Trigger, Wiring,
 };
 
 use crate::model::{Command, Outcome, Point, SavedState, Trust, Update, Value};

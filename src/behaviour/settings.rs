@@ -75,7 +75,7 @@ pub struct ShutterSettings {
     pub open_time: Duration,
     pub close_time: Duration,
     /// Before it turns round.
-    pub rest: Duration,
+    pub reverse_wait: Duration,
     pub position_point: Option<String>,
 }
 
@@ -87,46 +87,64 @@ pub enum Wiring {
     Direction,
 }
 
-impl ShutterSettings {
-    pub fn travel_time(&self, is_down: bool) -> Duration {
-        if is_down { self.close_time } else { self.open_time }
-    }
-
-    /// How much longer a run to an end lasts, so that the motor's own switch ends it and the position is right again.
-    pub fn overrun(&self, is_down: bool) -> Duration {
-        (self.travel_time(is_down) / 10).clamp(Duration::from_millis(500), Duration::from_secs(5))
-    }
-
-    /// Its outputs and how they are wired. A position means nothing once this has changed.
-    pub fn wiring_in_words(&self) -> String {
-        let [first, second] =
-            self.outputs.clone().map(|(name, is_inverted)| if is_inverted { format!("inverted {name}") } else { name });
-        match self.wiring {
-            Wiring::UpAndDown => format!("up: {first}, down: {second}"),
-            Wiring::Direction => format!("power: {first}, direction: {second}"),
-        }
-    }
-
-    /// No run is as long as this.
-    pub fn longest_on(&self) -> Duration {
-        let is_down = self.close_time > self.open_time;
-        self.travel_time(is_down) + self.overrun(is_down) * 2
-    }
-}
-
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct OutputSettings {
     pub point: String,
-    /// It must not be left on through a stop.
-    pub is_pulsed: bool,
-    /// The shutter whose motor it drives. That must not run on where the bridge cannot follow it.
-    pub shutter: Option<String>,
+    pub kind: OutputKind,
+    /// The user's `max_on`. The limit that is enforced is [`Self::effective_max_on`].
     pub max_on: Option<Duration>,
     pub min_off: Option<Duration>,
-    pub interlock: Option<String>,
+    pub interlock: Option<InterlockGroup>,
+    /// How long the other outputs of its interlock must have been off before this one goes on.
     pub interlock_wait: Duration,
-    /// The point that shows when it will be switched back.
+    /// The point that shows when the output will be switched back.
     pub until_point: Option<String>,
+}
+
+impl OutputSettings {
+    /// How long the output may stay on: the user's `max_on` or a motor's longest run, whichever is shorter.
+    pub fn effective_max_on(&self) -> Option<Duration> {
+        match self.kind {
+            OutputKind::Motor { max_run, .. } => Some(self.max_on.map_or(max_run, |max_on| max_on.min(max_run))),
+            OutputKind::Latching | OutputKind::Pulsed => self.max_on,
+        }
+    }
+}
+
+/// How an output is used, which decides whether it may stay on while the bridge is not running.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub enum OutputKind {
+    /// The output stays as it is switched.
+    #[default]
+    Latching,
+    /// The output is on only for its `pulse`, and must not be left on when the bridge stops.
+    Pulsed,
+    /// The output powers a shutter's motor, which must not run on while the bridge cannot track it.
+    Motor {
+        /// The shutter's point.
+        shutter: String,
+        /// The motor is switched off after this time, whoever has started it.
+        max_run: Duration,
+    },
+}
+
+impl OutputKind {
+    /// The shutter whose motor the output powers.
+    pub fn shutter(&self) -> Option<&str> {
+        match self {
+            Self::Motor { shutter, .. } => Some(shutter),
+            Self::Latching | Self::Pulsed => None,
+        }
+    }
+}
+
+/// Names a set of outputs of one device that are never on together.
+#[derive(Clone, Debug, PartialEq)]
+pub enum InterlockGroup {
+    /// The outputs that have this name in their `interlock` option.
+    Named(String),
+    /// The up and down outputs of the shutter with this point.
+    Shutter(String),
 }
 
 #[derive(Clone, Debug, PartialEq)]

@@ -295,7 +295,7 @@ impl Behaviour for Outputs {
                 output.cancel_on("the state file may have missed a later command", cx);
                 output.state.went_off = output.settings.min_off.map(|_| cx.now);
                 // It may be on, which only a reading can rule out.
-                if output.settings.max_on.is_some() {
+                if output.settings.effective_max_on().is_some() {
                     output.state.on_since.get_or_insert(cx.now);
                 }
                 if output.is_momentary() {

@@ -6,7 +6,7 @@ use super::roles::Roles;
 use super::switch::Switch;
 use crate::behaviour::retry::Retry;
 use crate::behaviour::saving::WriteAhead;
-use crate::behaviour::{Context, Departure, OutputSettings};
+use crate::behaviour::{Context, Departure, OutputKind, OutputSettings};
 use crate::model::{Act, Cause, Code, End, RunBy, SavedOutput, Timer, Update};
 
 /// A device that counts whole seconds may be one out, and its clock wrong by one part in so many.
@@ -89,7 +89,7 @@ impl Output {
     pub fn new(settings: OutputSettings, switch: Switch, roles: &Roles) -> Self {
         let state = SavedOutput {
             is_inverted: Some(roles.is_inverted(&settings.point)),
-            shutter: settings.shutter.clone(),
+            shutter: settings.kind.shutter().map(str::to_owned),
             ..SavedOutput::default()
         };
         Self { settings, switch, state, ..Self::default() }
@@ -114,16 +114,21 @@ impl Output {
     }
 
     pub fn is_guarded(&self) -> bool {
-        self.settings.max_on.or(self.settings.min_off).is_some() || self.settings.interlock.is_some()
+        self.has_time_guard() || self.settings.interlock.is_some()
+    }
+
+    /// Whether the output has a limit on its time on or off, and so needs to know when it went on.
+    pub fn has_time_guard(&self) -> bool {
+        self.settings.effective_max_on().is_some() || self.settings.min_off.is_some()
     }
 
     pub fn is_motor(&self) -> bool {
-        self.settings.shutter.is_some()
+        matches!(self.settings.kind, OutputKind::Motor { .. })
     }
 
     /// Whether it is on only for a moment at a time, and so must not stay on while no bridge runs.
     pub fn is_momentary(&self) -> bool {
-        self.is_motor() || self.settings.is_pulsed
+        matches!(self.settings.kind, OutputKind::Pulsed | OutputKind::Motor { .. })
     }
 
     pub fn off_since(&self) -> Option<Instant> {
@@ -136,7 +141,7 @@ impl Output {
 
     /// The end of `max_on`, which for an output that is off would count from `now`.
     pub fn limit_from(&self, now: Instant) -> Option<Instant> {
-        Some(self.state.on_since.unwrap_or(now) + self.settings.max_on?)
+        Some(self.state.on_since.unwrap_or(now) + self.settings.effective_max_on()?)
     }
 
     pub fn limit(&self) -> Option<Instant> {

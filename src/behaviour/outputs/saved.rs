@@ -10,12 +10,11 @@ impl Output {
         let with_pending = |it: &PendingTimer| safer([self.state.timer, Some(it.timer)], it.write.started);
         let running = self.state.device_timer.filter(|_| self.replaceability != Replaceability::AtItsStart);
         let about_to_go_on = self.pending.as_ref().map(|pending| pending.write.started);
-        let counts_time_on = self.settings.max_on.or(self.settings.min_off).is_some();
         let saved = SavedOutput {
             timer: self.pending.as_ref().map_or(self.state.timer, with_pending),
             device_timer: self.pending_device_timer().or(running),
             needs_renewal: self.renewal.is_some(),
-            on_since: self.state.on_since.or(about_to_go_on).filter(|_| counts_time_on),
+            on_since: self.state.on_since.or(about_to_go_on).filter(|_| self.has_time_guard()),
             max_on_end: self.limit(),
             ..self.state.clone()
         };
@@ -23,9 +22,10 @@ impl Output {
     }
 
     pub fn restore(&mut self, saved: &SavedOutput, roles: &Roles, cx: &mut Context) {
-        self.state = SavedOutput { shutter: self.settings.shutter.clone(), max_on_end: None, ..saved.clone() };
+        let shutter = self.settings.kind.shutter().map(str::to_owned);
+        self.state = SavedOutput { shutter, max_on_end: None, ..saved.clone() };
         // It was switched on under `max_on`, so that limit still ends this run even if the option has gone.
-        if let Some(at) = saved.max_on_end.filter(|_| self.settings.max_on.is_none()) {
+        if let Some(at) = saved.max_on_end.filter(|_| self.settings.effective_max_on().is_none()) {
             let limit = Timer { at, end: End::Off, run_by: RunBy::Bridge };
             self.state.timer = safer([saved.timer, Some(limit)], cx.now);
         }

@@ -97,7 +97,8 @@ impl Shutter {
                 return self.switch(Stage::Unpowering(goal), FIRST, false, None);
             }
             let rested = self.stopped_at.filter(|_| self.reckoning.went_down() != Some(is_down));
-            let waits = [self.turned_at.map(|at| at + DIRECTION_SETTLES), rested.map(|at| at + self.settings.rest)];
+            let waits =
+                [self.turned_at.map(|at| at + DIRECTION_SETTLES), rested.map(|at| at + self.settings.reverse_wait)];
             if let Some(until) = waits.into_iter().flatten().max().filter(|until| now < *until) {
                 return self.wait_until(until);
             }
@@ -106,7 +107,8 @@ impl Shutter {
         let is_to_end = to == end_of(is_down);
         let hold = if is_to_end { time + self.settings.overrun(is_down) } else { time };
         let output = if is_down && self.settings.wiring == Wiring::UpAndDown { SECOND } else { FIRST };
-        let then = then.map(|to| SecondRun { to, latest_start: now + hold + self.settings.rest + LONGEST_PAUSE });
+        let then =
+            then.map(|to| SecondRun { to, latest_start: now + hold + self.settings.reverse_wait + LONGEST_PAUSE });
         self.switch(Stage::Starting { planned: (!is_to_end).then_some(hold), then }, output, true, Some(hold))
     }
 
@@ -116,7 +118,7 @@ impl Shutter {
         }
         let Some(leg) = self.leg_to(goal, now) else { return self.start(Goal::Stop, now) };
         // A motor that runs down feeds its contacts for a moment.
-        match self.stopped_at.map(|at| at + self.settings.rest) {
+        match self.stopped_at.map(|at| at + self.settings.reverse_wait) {
             Some(until) if now < until => self.wait_until(until),
             _ => self.switch(Stage::Turning, SECOND, leg.is_down, None),
         }

@@ -1,6 +1,7 @@
 //! A shutter on two outputs. Each run is a timed ON, so it is [`super::outputs`] that ends it.
 
 mod job;
+mod motor;
 mod reckoning;
 #[cfg(test)]
 mod tests;
@@ -212,7 +213,7 @@ impl Behaviour for Shutter {
 
     fn save(&self, state: &mut SavedState) {
         if self.reckoning.went_down().is_some() {
-            let wiring = Some(self.settings.wiring_in_words());
+            let wiring = Some(self.settings.describe_wiring());
             let saved = SavedShutter { wiring, second_run: self.then, ..self.reckoning.save() };
             state.shutters.insert(self.name().to_owned(), saved);
         }
@@ -220,7 +221,7 @@ impl Behaviour for Shutter {
 
     fn restore(&mut self, saved: &SavedState, trust: Trust, _: &mut Context) {
         let is_wired_alike = |saved: &&SavedShutter| {
-            saved.wiring.as_ref().is_none_or(|wiring| *wiring == self.settings.wiring_in_words())
+            saved.wiring.as_ref().is_none_or(|wiring| *wiring == self.settings.describe_wiring())
         };
         if let Some(saved) = saved.shutters.get(self.name()).filter(is_wired_alike).filter(|_| trust == Trust::Full) {
             self.reckoning = Reckoning::restored(saved);

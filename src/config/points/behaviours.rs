@@ -7,7 +7,8 @@ use std::time::Duration;
 use super::names::{ACTION, ALARM, POSITION, UNTIL, added_point};
 use super::shutters;
 use crate::behaviour::{
-    AlarmSettings, Behaviours, FailSafeSettings, GateSettings, InputSettings, OutputSettings, ShutterSettings, Trigger,
+    AlarmSettings, Behaviours, FailSafeSettings, GateSettings, InputSettings, InterlockGroup, OutputKind,
+    OutputSettings, ShutterSettings, Trigger,
 };
 use crate::bridge::{ACTED, acted_point, command_for};
 use crate::config::warnings::Warnings;
@@ -202,20 +203,18 @@ impl Points<'_> {
             let until_point = if shows_end { self.add(point, UNTIL, &mut behaviours)? } else { None };
             behaviours.outputs.push(OutputSettings {
                 point: point.name.clone(),
-                is_pulsed: options.pulse_time().is_some(),
-                shutter: None,
+                kind: if options.pulse_time().is_some() { OutputKind::Pulsed } else { OutputKind::Latching },
                 max_on: options.max_on.map(|span| span.0),
                 min_off: options.min_off.map(|span| span.0),
-                interlock: options.interlock.clone(),
+                interlock: options.interlock.clone().map(InterlockGroup::Named),
                 interlock_wait: options.interlock_wait.unwrap_or(PointOptions::USUAL_INTERLOCK_WAIT).0,
                 until_point,
             });
         }
         for (point, options) in &points {
             let Some(shutter) = shutters::settings(&point.name, options, self.table) else { continue };
-            shutters::guard_outputs(&shutter, &mut behaviours.outputs);
             let position_point = self.add(point, POSITION, &mut behaviours)?;
-            behaviours.shutters.push(ShutterSettings { position_point, ..shutter });
+            behaviours.add_shutter(ShutterSettings { position_point, ..shutter });
         }
         if let Some((point, _)) = points.iter().find(|(_, options)| options.acts()) {
             let added = self.add_acted(&point.name, &mut behaviours);

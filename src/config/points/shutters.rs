@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use super::names::unknown_point;
-use crate::behaviour::{OutputSettings, ShutterSettings, Wiring};
+use crate::behaviour::{ShutterSettings, Wiring};
 use crate::config::yaml::reader::Reader;
 use crate::model::{ConfigError, Kind, OptionsByPoint, PointOptions, Row, find_row};
 
@@ -49,25 +49,7 @@ pub fn settings(name: &str, options: &PointOptions, table: &OptionsByPoint) -> O
         wiring: if options.down.is_some() { Wiring::UpAndDown } else { Wiring::Direction },
         open_time: options.travel_time?.0,
         close_time: options.close_time.or(options.travel_time)?.0,
-        rest: options.interlock_wait.unwrap_or(PointOptions::USUAL_INTERLOCK_WAIT).0,
+        reverse_wait: options.interlock_wait.unwrap_or(PointOptions::USUAL_INTERLOCK_WAIT).0,
         position_point: None,
     })
-}
-
-/// Puts the shutter's outputs in the place of any that other options have given them.
-pub fn guard_outputs(shutter: &ShutterSettings, outputs: &mut Vec<OutputSettings>) {
-    let is_paired = shutter.wiring == Wiring::UpAndDown;
-    for (index, (point, _)) in shutter.outputs.iter().cloned().enumerate() {
-        let own = outputs.extract_if(.., |output| output.point == point).next().unwrap_or_default();
-        // The relay that chooses the way must not move under power, as it would at a `max_on`.
-        outputs.extend((index == 0 || is_paired).then(|| OutputSettings {
-            point,
-            shutter: Some(shutter.outputs[0].0.clone()),
-            max_on: own.max_on.into_iter().chain([shutter.longest_on()]).min(),
-            // A name that no configuration would have.
-            interlock: is_paired.then(|| format!("\0{}", shutter.outputs[0].0)),
-            interlock_wait: shutter.rest,
-            ..own
-        }));
-    }
 }

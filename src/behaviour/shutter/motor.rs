@@ -1,0 +1,70 @@
+//! What a shutter's settings mean for its motor: how long a run takes, and how its outputs are guarded.
+
+use std::time::Duration;
+
+use crate::behaviour::{Behaviours, InterlockGroup, OutputKind, OutputSettings, ShutterSettings, Wiring};
+
+impl ShutterSettings {
+    pub(super) fn travel_time(&self, is_down: bool) -> Duration {
+        if is_down { self.close_time } else { self.open_time }
+    }
+
+    /// How much longer a run to an end lasts, so that the motor's limit switch ends it and the position is exact again.
+    pub(super) fn overrun(&self, is_down: bool) -> Duration {
+        (self.travel_time(is_down) / 10).clamp(Duration::from_millis(500), Duration::from_secs(5))
+    }
+
+    /// Describes the outputs and their wiring for the state file. A saved position is void once this text differs.
+    pub(super) fn describe_wiring(&self) -> String {
+        let [first, second] =
+            self.outputs.clone().map(|(name, is_inverted)| if is_inverted { format!("inverted {name}") } else { name });
+        match self.wiring {
+            Wiring::UpAndDown => format!("up: {first}, down: {second}"),
+            Wiring::Direction => format!("power: {first}, direction: {second}"),
+        }
+    }
+
+    /// A time that is longer than any run which the bridge starts.
+    fn max_run(&self) -> Duration {
+        let is_down = self.close_time > self.open_time;
+        self.travel_time(is_down) + self.overrun(is_down) * 2
+    }
+
+    /// Turns the settings that the user's options give one of the shutter's outputs into those of a motor.
+    fn motor_output(&self, configured: OutputSettings) -> OutputSettings {
+        let (shutter, _) = &self.outputs[0];
+        let max_run = self.max_run();
+        OutputSettings {
+            kind: OutputKind::Motor { shutter: shutter.clone(), max_run },
+            // A longer `max_on` has no effect, so a reload that changes it must not count as a change.
+            max_on: configured.max_on.filter(|max_on| *max_on < max_run),
+            interlock: match self.wiring {
+                Wiring::UpAndDown => Some(InterlockGroup::Shutter(shutter.clone())),
+                Wiring::Direction => None,
+            },
+            interlock_wait: self.reverse_wait,
+            ..configured
+        }
+    }
+}
+
+impl Behaviours {
+    /// Adds a shutter, and makes motors of the outputs that power it. Call this after all `outputs` have been added.
+    pub fn add_shutter(&mut self, shutter: ShutterSettings) {
+        let [first, second] = shutter.outputs.each_ref().map(|(point, _)| self.remove_output(point));
+        self.outputs.push(shutter.motor_output(first));
+        // A direction relay gets no guards: it must never move under power, as it would at the end of a `max_on`.
+        if shutter.wiring == Wiring::UpAndDown {
+            self.outputs.push(shutter.motor_output(second));
+        }
+        self.shutters.push(shutter);
+    }
+
+    /// Removes and returns an output's settings, or returns the defaults if the output has none.
+    fn remove_output(&mut self, point: &str) -> OutputSettings {
+        match self.outputs.iter().position(|output| output.point == point) {
+            Some(index) => self.outputs.remove(index),
+            None => OutputSettings { point: point.to_owned(), ..OutputSettings::default() },
+        }
+    }
+}
