@@ -1,55 +1,64 @@
-//! The behaviours that the configuration gives one device. Levels and values are the device's own.
+//! The settings of the behaviours that the configuration gives one device. Levels and values are in the device's own
+//! terms: `invert` and `scale` have not been applied to them.
 
 use std::time::Duration;
 
 use crate::model::{Alarm, Command, GestureTimes, Outage, Point, PointOptions};
 
+/// The settings of all behaviours of one device.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Behaviours {
     pub fail_safes: Vec<FailSafeSettings>,
     pub gates: Vec<GateSettings>,
+    /// Add to these with [`Self::add_shutter`], which also guards the shutter's outputs.
     pub shutters: Vec<ShutterSettings>,
     pub outputs: Vec<OutputSettings>,
     pub alarms: Vec<AlarmSettings>,
     pub inputs: Vec<InputSettings>,
-    /// The points that the bridge adds, each with the one that it is about.
+    /// The points that the bridge adds, such as `relay_1_until`. Each comes with the name of the point that it is
+    /// about, if any, and exists only while the device has that point.
     pub added_points: Vec<(Option<String>, Point)>,
 }
 
 impl Behaviours {
-    /// For one who only looks on, and so must move nothing.
-    pub fn without_acts(&self) -> Self {
+    /// The behaviours for a station that only listens or sends raw frames, and so must not move anything by itself.
+    pub fn for_passive_station(&self) -> Self {
         Self {
             gates: self.gates.iter().map(|gate| GateSettings { alarm: None, ..gate.clone() }).collect(),
             ..Self::default()
         }
     }
 
+    /// The alarms of both numbers and gates.
     pub fn all_alarms(&self) -> impl Iterator<Item = &AlarmSettings> {
         self.alarms.iter().chain(self.gates.iter().flat_map(|gate| &gate.alarm))
     }
 
-    /// Whether commands to the two points must keep their order while one waits.
-    pub fn are_related(&self, point: &str, other: &str) -> bool {
+    /// Whether a command to `other` must stay queued behind a waiting command to `point`.
+    pub fn must_keep_order(&self, point: &str, other: &str) -> bool {
         let group_of = |name: &str| self.outputs.iter().find(|output| output.point == name)?.interlock.as_ref();
         point == other || group_of(point).is_some_and(|group| group_of(other) == Some(group))
     }
 }
 
+/// The value that a point gets when the broker or Home Assistant has been unreachable for some time.
 #[derive(Clone, Debug, PartialEq)]
 pub struct FailSafeSettings {
-    /// It gives a level, so it can be repeated until it works.
+    /// The command always sets a level, so it is safe to retry until it succeeds.
     pub command: Command,
-    /// In the user's words.
+    /// The value as the user has written it, for the `acted` event.
     pub value: String,
+    /// How long an outage must have lasted. A clean stop does not wait for this.
     pub after: Duration,
     pub causes: Vec<Outage>,
 }
 
+/// A gate that is moved by a pulse and watched by one contact.
 #[derive(Clone, Debug, PartialEq)]
 pub struct GateSettings {
     /// The point that takes `OPEN` and `CLOSE`.
     pub point: String,
+    /// The input that shows whether the gate is closed.
     pub contact: String,
     /// The device reads the contact as ON while the gate is closed.
     pub is_inverted: bool,
@@ -58,35 +67,39 @@ pub struct GateSettings {
     pub alarm: Option<AlarmSettings>,
 }
 
+/// How a gate gets its pulse.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Trigger {
-    /// The gate's point is a relay in the device, and is switched on for so long.
+    /// The gate's point is a relay in the device, which is switched on for this long.
     Relay(Duration),
-    /// The device shows the gate itself, as its contact, and has this button for a pulse.
-    /// A value of the button says that something else has pressed it.
+    /// The device has the gate as a point of its own, which is also the contact, and has this button for a pulse. When
+    /// the device reports a value for the button, something else has pressed it.
     Button(String),
 }
 
+/// A shutter's motor on two outputs.
 #[derive(Clone, Debug, PartialEq)]
 pub struct ShutterSettings {
-    /// Each with its `invert`. The first is the point that takes the commands.
+    /// The name and the `invert` of each output. The first is also the shutter's point, which takes the commands.
     pub outputs: [(String, bool); 2],
     pub wiring: Wiring,
     pub open_time: Duration,
     pub close_time: Duration,
-    /// Before it turns round.
+    /// How long the motor must stand still before it runs in the other direction.
     pub reverse_wait: Duration,
     pub position_point: Option<String>,
 }
 
+/// How a shutter's two outputs are connected to its motor.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Wiring {
-    /// The first output opens, and the second closes.
+    /// The first output opens the shutter, and the second closes it.
     UpAndDown,
-    /// The first gives power, and the second is on for down.
+    /// The first output gives power, and the second is on for closing.
     Direction,
 }
 
+/// The guards of one output.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct OutputSettings {
     pub point: String,
@@ -147,23 +160,26 @@ pub enum InterlockGroup {
     Shutter(String),
 }
 
+/// The debounce, gestures and rules of one binary input.
 #[derive(Clone, Debug, PartialEq)]
 pub struct InputSettings {
     pub point: String,
     pub is_inverted: bool,
     pub debounce: Duration,
     pub gestures: Option<GestureTimes>,
-    /// The event that tells of its gestures.
+    /// The event point on which the input's gestures are published.
     pub action_point: Option<String>,
     pub has_rules: bool,
 }
 
+/// The alarm of a number or a gate.
 #[derive(Clone, Debug, PartialEq)]
 pub struct AlarmSettings {
-    /// The number or the gate, and the point that shows its alarm.
+    /// The number or the gate that is watched.
     pub subject: String,
+    /// The point that shows whether the alarm is raised.
     pub point: String,
     pub alarm: Alarm,
-    /// The options that make the published number of a reading.
+    /// The options that turn a reading into the published number, to which the bounds apply.
     pub conversion: PointOptions,
 }

@@ -1,10 +1,11 @@
-//! What the configuration makes of each output. A reload can change this while the device runs.
+//! What the configuration uses each output for. A reload can change this while the device runs.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use crate::model::{Appearance, OptionsByPoint, PointOptions};
 
+/// The options that decide whether a running timer may still switch an output on.
 #[derive(Clone, Debug, Default)]
 pub struct Roles {
     pub options: Arc<OptionsByPoint>,
@@ -17,6 +18,7 @@ impl Roles {
         self.options.pick(point, |options| options.invert) == Some(true)
     }
 
+    /// What the output drives, as its `as` option says.
     pub fn drives(&self, point: &str) -> Appearance {
         self.options.pick(point, |options| options.appearance).unwrap_or(Appearance::Switch)
     }

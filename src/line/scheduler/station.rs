@@ -101,7 +101,7 @@ impl Station {
         now: Instant,
     ) -> Self {
         let behaviours = match settings.only_looks_on() {
-            true => Host::new(&settings.behaviours.without_acts(), settings.setup.roles()),
+            true => Host::new(&settings.behaviours.for_passive_station(), settings.setup.roles()),
             false => Host::new(&settings.behaviours, settings.setup.roles()),
         };
         Self {

@@ -41,7 +41,7 @@ impl Queued {
         let (own, other) = (&self.command, &later.command);
         let is_related = || {
             own.batch.is_some() && own.batch == other.batch
-                || station.settings.behaviours.are_related(&own.point, &other.point)
+                || station.settings.behaviours.must_keep_order(&own.point, &other.point)
         };
         self.key == later.key && !other.is_off && self.wait.is_some_and(|wait| wait.is_for_storing || is_related())
     }
