@@ -10,7 +10,6 @@ use proptest::test_runner::TestRunner;
 use super::{config, seeded, simulator};
 use crate::behaviour::{News, Revision};
 use crate::bridge::{DeviceSettings, Payload};
-use crate::families::{described, modbus};
 use crate::line::{Key, Leaving, LineMeters, Observer, Recorder, Scheduler, Station};
 use crate::model::{Action, Code, Command, Outcome, Point, SavedState, Ticket, Trust, Update};
 use crate::sim::Bus;
@@ -76,8 +75,8 @@ impl Rig {
         let devices = config(yaml.as_bytes()).unwrap().devices;
         let now = Instant::now();
         let addresses: Vec<_> = addresses.iter().map(|address| (*address).to_owned()).collect();
-        let model = described::Settings::of(&*devices[0].station.profile).map(described::Settings::model);
-        let model = model.or(modbus::Settings::of(&*devices[0].station.profile).map(modbus::Settings::model));
+        let summary = devices[0].station.profile.summary();
+        let model = summary["model"].as_str().filter(|_| matches!(family, "custom" | "modbus"));
         let mut bus = simulator(family, model, &addresses, now);
         controls.iter().for_each(|control| bus.control(control, now).unwrap());
         bus.record.clear();
