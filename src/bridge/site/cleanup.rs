@@ -22,7 +22,7 @@ pub fn station_settings(device: &DeviceSettings) -> StationSettings {
 
 impl Entry {
     /// Lists the outputs that have a pending OFF, for the log.
-    pub fn owed_offs(&self) -> String {
+    pub fn list_pending_offs(&self) -> String {
         list_of(self.record.state.owed_offs())
     }
 
@@ -80,7 +80,7 @@ impl StateStore {
         let expired: Vec<_> = self.entries.extract_if(.., |_, entry| is_expired(entry)).collect();
         for (_, entry) in expired {
             if entry.record.owes_off() {
-                let (id, outputs) = (&entry.record.id, entry.owed_offs());
+                let (id, outputs) = (&entry.record.id, entry.list_pending_offs());
                 tracing::error!("gave up on the removed `{id}`, where {outputs} may still be on; switch off by hand");
             }
             entry.end_station();

@@ -307,7 +307,7 @@ impl Lines {
         if !entry.record.owes_off() {
             return;
         }
-        let (name, outputs) = (entry.record.id.clone(), entry.owed_offs());
+        let (name, outputs) = (entry.record.id.clone(), entry.list_pending_offs());
         let device = entry.settings.clone().filter(|device| entry.record.has_outputs_of(device));
         let line = device.as_ref().and_then(|device| self.line_for_cleanup(device, aliases));
         let Some((device, line)) = device.zip(line) else {
