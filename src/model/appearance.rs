@@ -46,3 +46,12 @@ pub enum StateClass {
     Total,
     TotalIncreasing,
 }
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Category {
+    #[serde(rename = "none")]
+    Primary,
+    Config,
+    Diagnostic,
+}

@@ -8,9 +8,14 @@ mod command;
 mod config_error;
 pub mod convert;
 mod fail_safe;
+mod kind;
 mod options;
+mod own_timer;
 mod point;
+mod point_summary;
+mod range;
 mod reactions;
+mod row;
 mod saved;
 mod setting;
 mod update;
@@ -18,14 +23,19 @@ mod value;
 
 pub use advice::{list_of, nearest, suggest};
 pub use alarm::Alarm;
-pub use appearance::{Appearance, StateClass};
+pub use appearance::{Appearance, Category, StateClass};
 pub use by_point::{OptionsByPoint, is_pattern, matches_pattern};
 pub use command::{Action, Code, Command, Outcome, Ticket};
 pub use config_error::{ConfigError, Place};
 pub use fail_safe::{FailSafe, Outage};
+pub use kind::Kind;
 pub use options::PointOptions;
-pub use point::{Category, Kind, OwnTimer, Point, PointSummary, Range, Replacement, Row, Slots, find_row};
+pub use own_timer::{OwnTimer, Replacement};
+pub use point::Point;
+pub use point_summary::PointSummary;
+pub use range::Range;
 pub use reactions::{FlagOr, GESTURES, GestureTimes, Rules};
+pub use row::{Row, Slots, find_row};
 pub use saved::{
     Bias, DeviceTimer, End, GateRun, RunBy, SavedAlarm, SavedGate, SavedOutput, SavedShutter, SavedState, SecondRun,
     ShutterRun, Timer, Trust,

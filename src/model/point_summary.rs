@@ -1,0 +1,41 @@
+//! The JSON that describes a point to other programs.
+
+use super::{Appearance, Point};
+
+/// A point as programs are told of it.
+#[derive(serde::Serialize)]
+pub struct PointSummary<'a> {
+    name: &'a str,
+    #[serde(rename = "type")]
+    kind: &'static str,
+    #[serde(rename = "as", skip_serializing_if = "Option::is_none")]
+    appearance: Option<Appearance>,
+    writable: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    unit: Option<&'a str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    min: Option<f64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    max: Option<f64>,
+    #[serde(skip_serializing_if = "<[_]>::is_empty")]
+    options: &'a [String],
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    assumed: bool,
+}
+
+impl<'a> PointSummary<'a> {
+    pub fn of(point: &'a Point) -> Self {
+        let range = point.kind.range();
+        Self {
+            name: &point.label,
+            kind: if point.appearance == Appearance::Button { "button" } else { point.kind.name() },
+            appearance: Some(point.appearance).filter(|appearance| *appearance != Appearance::Switch),
+            writable: point.writable(),
+            unit: point.unit.as_deref(),
+            min: range.map(|range| range.min),
+            max: range.map(|range| range.max),
+            options: point.kind.options(),
+            assumed: point.assumed,
+        }
+    }
+}
