@@ -3,6 +3,7 @@
 
 use std::time::Duration;
 
+pub use crate::model::Wiring;
 use crate::model::{Alarm, Command, GestureTimes, Outage, Point, PointOptions};
 
 /// The settings of all behaviours of one device.
@@ -88,15 +89,6 @@ pub struct ShutterSettings {
     /// How long the motor must stand still before it runs in the other direction.
     pub reverse_wait: Duration,
     pub position_point: Option<String>,
-}
-
-/// How a shutter's two outputs are connected to its motor.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Wiring {
-    /// The first output opens the shutter, and the second closes it.
-    UpAndDown,
-    /// The first output gives power, and the second is on for closing.
-    Direction,
 }
 
 /// The guards of one output.

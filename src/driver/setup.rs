@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::behaviour::Roles;
-use crate::model::{OptionsByPoint, Point, PointOptions, Row, Span};
+use crate::model::{OptionsByPoint, Point, PointOptions, Role, Row, Span};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Setup {
@@ -27,8 +27,13 @@ pub struct Setup {
 #[derive(Clone, Debug)]
 pub struct DriverOptions(Arc<OptionsByPoint>);
 
+/// Whether an entry puts an output into an interlock. A shutter's two outputs are interlocked with each other.
+fn is_interlocked(options: &PointOptions) -> bool {
+    options.interlock.is_some() || Role::new(options).is_shutter()
+}
+
 fn is_reserved(options: &PointOptions) -> Option<bool> {
-    (options.interlock.is_some() || options.is_shutter()).then_some(true).or(options.read_only)
+    is_interlocked(options).then_some(true).or(options.read_only)
 }
 
 type Acted = (Option<bool>, Option<bool>, Option<Span>, Option<f64>);
@@ -90,8 +95,7 @@ impl Setup {
 
     /// Whether the bridge sees to it that this output is not on at the wrong time.
     pub fn is_guarded(&self, name: &str) -> bool {
-        let guards =
-            |it: &PointOptions| (it.max_on.is_some() || it.interlock.is_some() || it.is_shutter()).then_some(());
+        let guards = |it: &PointOptions| (it.max_on.is_some() || is_interlocked(it)).then_some(());
         self.options.0.pick(name, guards).is_some()
     }
 

@@ -25,3 +25,9 @@ pub struct Alarm {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub open_for: Option<Span>,
 }
+
+impl Alarm {
+    pub fn has_bounds(&self) -> bool {
+        self.above.is_some() || self.below.is_some()
+    }
+}

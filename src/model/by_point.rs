@@ -80,9 +80,18 @@ impl OptionsByPoint {
     }
 
     /// Whether the point is off by default, and the user has not named it.
-    pub fn passes_over(&self, point: &Point) -> bool {
+    pub fn is_optional_and_unnamed(&self, point: &Point) -> bool {
         let by_description = self.defaults.get(&point.name).and_then(|options| options.enabled);
         !by_description.unwrap_or(!point.optional) && !self.named.contains_key(&point.name)
+    }
+
+    /// Whether the point is enabled, by an option or else by default.
+    pub fn is_enabled(&self, point: &Point) -> bool {
+        self.pick(&point.name, |options| options.enabled).unwrap_or(!point.optional)
+    }
+
+    pub fn is_inverted(&self, name: &str) -> bool {
+        self.pick(name, |options| options.invert) == Some(true)
     }
 
     /// One option of the point with this name.

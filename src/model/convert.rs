@@ -19,7 +19,7 @@ fn scaled(number: f64, options: &PointOptions) -> f64 {
 
 pub fn outward(value: &Value, options: &PointOptions) -> Value {
     match value {
-        Value::Bool(on) => Value::Bool(on ^ (options.invert == Some(true))),
+        Value::Bool(on) => Value::Bool(on ^ options.is_inverted()),
         Value::Number(number) => {
             let number = scaled(*number, options);
             let number = options.precision.map_or(number, |decimals| round_to(number, decimals.into()));

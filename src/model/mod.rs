@@ -15,6 +15,7 @@ mod point;
 mod point_summary;
 mod range;
 mod reactions;
+mod role;
 mod row;
 mod saved;
 mod setting;
@@ -29,12 +30,13 @@ pub use command::{Action, Code, Command, Outcome, Ticket};
 pub use config_error::{ConfigError, Place};
 pub use fail_safe::{FailSafe, Outage};
 pub use kind::Kind;
-pub use options::PointOptions;
+pub use options::{Declaration, PointOptions, RoleScope};
 pub use own_timer::{OwnTimer, Replacement};
 pub use point::Point;
 pub use point_summary::PointSummary;
 pub use range::Range;
 pub use reactions::{FlagOr, GESTURES, GestureTimes, Rules};
+pub use role::{InputOptions, Role, Shutter, TypedOptions, Wiring};
 pub use row::{Row, Slots, find_row};
 pub use saved::{
     Bias, DeviceTimer, End, GateRun, RunBy, SavedAlarm, SavedGate, SavedOutput, SavedShutter, SavedState, SecondRun,

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use crate::model::{Appearance, OptionsByPoint, PointOptions};
+use crate::model::{Appearance, Kind, OptionsByPoint, Point, Role};
 
 /// The options that decide whether a running timer may still switch an output on.
 #[derive(Clone, Debug, Default)]
@@ -15,7 +15,7 @@ pub struct Roles {
 
 impl Roles {
     pub fn is_inverted(&self, point: &str) -> bool {
-        self.options.pick(point, |options| options.invert) == Some(true)
+        self.options.is_inverted(point)
     }
 
     /// What the output drives, as its `as` option says.
@@ -25,10 +25,7 @@ impl Roles {
 
     /// Whether a user could switch the output on and have it stay on.
     pub fn may_stay_on(&self, point: &str) -> bool {
-        let drives = self.drives(point);
-        let pulse = self.options.pick(point, |options| options.pulse);
-        let is_pulsed = PointOptions { appearance: Some(drives), pulse, ..Default::default() }.pulse_time().is_some();
-        let is_read_only = self.options.pick(point, |options| options.read_only) == Some(true);
-        !(is_pulsed || drives.is_cover() || is_read_only || self.hidden.contains(point))
+        let options = self.options.of(&Point::new(point, "", Kind::Switch)).unwrap_or_default();
+        Role::new(&options).may_stay_on() && !options.is_read_only() && !self.hidden.contains(point)
     }
 }

@@ -5,8 +5,8 @@ use std::time::{Duration, SystemTime};
 use serde_json::{Map, Value as Json};
 
 use crate::model::{
-    Action, Appearance, Command, Kind, Point, PointOptions, Span, Value, convert, parse_decimal, parse_typed_number,
-    quoted, suggest,
+    Action, Command, Kind, Point, PointOptions, Role, Span, Value, convert, parse_decimal, parse_typed_number, quoted,
+    suggest,
 };
 
 pub const LARGEST_PAYLOAD: usize = 4096;
@@ -154,10 +154,10 @@ impl<'a> Payload<'a> {
 
 /// Checks a command that the configuration holds, against a point as its family's table has it.
 pub fn command_for(point: &Point, options: &PointOptions, payload: &str) -> Result<Command, String> {
-    if !point.writable() || options.read_only == Some(true) {
+    if !point.writable() || options.is_read_only() {
         return Err(format!("`{}` is read-only; name a point that takes commands", point.name));
     }
-    let point = Point { kind: options.kind_of(point), ..point.clone() };
+    let point = Point { kind: options.effective_kind(point), ..point.clone() };
     let mut payload = Payload::parse(payload.as_bytes());
     if !point.kind.takes_text() {
         payload.read_state_as_value();
@@ -187,7 +187,7 @@ fn duration(text: &str) -> Result<Duration, String> {
 
 /// How long the output is to keep to the command: its `for`, or else the point's `pulse`.
 fn checked_hold(command: &Command, point: &Point, options: &PointOptions) -> Result<Option<Duration>, String> {
-    let pulse = options.pulse_time().filter(|_| point.kind == Kind::Switch);
+    let pulse = Role::new(options).pulse().filter(|_| point.kind == Kind::Switch);
     let starts_pulse = command.action == switch_to(true, options);
     let hold = match (command.hold, pulse) {
         (Some(_), Some(_)) if !starts_pulse => return Err("`for` would end by leaving this pulsed output on".into()),
@@ -218,21 +218,24 @@ fn is_off(action: &Action, point: &Point, options: &PointOptions) -> bool {
 
 /// The action, or the words that it would have taken.
 fn switch_action(word: &str, options: &PointOptions) -> Result<Action, &'static str> {
-    use Appearance::{Button, Gate, Lock, Shutter, Valve};
-    match (options.appearance, word) {
-        (Some(Gate | Shutter), _) => Err("a command for a gate or shutter that is not set up yet"),
-        (_, "on" | "true" | "1") | (Some(Button), "press") | (Some(Lock), "unlock") | (Some(Valve), "open") => {
-            Ok(switch_to(true, options))
+    let role = Role::new(options);
+    match (&role, word) {
+        (Role::Gate(_) | Role::Shutter(_) | Role::Incomplete { .. }, _) => {
+            Err("a command for a gate or shutter that is not set up yet")
         }
-        (Some(Button), _) => Err("PRESS"),
-        (_, "off" | "false" | "0") | (Some(Lock), "lock") | (Some(Valve), "close" | "closed") => {
+        (_, "on" | "true" | "1")
+        | (Role::Button { .. }, "press")
+        | (Role::Lock { .. }, "unlock")
+        | (Role::Valve, "open") => Ok(switch_to(true, options)),
+        (Role::Button { .. }, _) => Err("PRESS"),
+        (_, "off" | "false" | "0") | (Role::Lock { .. }, "lock") | (Role::Valve, "close" | "closed") => {
             Ok(switch_to(false, options))
         }
-        // It could leave a pulsed output on.
-        (_, "toggle") if options.pulse_time().is_none() => Ok(Action::Toggle),
-        (Some(Lock), _) => Err("LOCK or UNLOCK"),
-        (Some(Valve), _) => Err("OPEN or CLOSE"),
-        _ => Err("ON, OFF or TOGGLE"),
+        // A toggle could leave a pulsed output on.
+        (_, "toggle") if role.may_stay_on() => Ok(Action::Toggle),
+        (Role::Lock { .. }, _) => Err("LOCK or UNLOCK"),
+        (Role::Valve, _) => Err("OPEN or CLOSE"),
+        (Role::Plain, _) => Err("ON, OFF or TOGGLE"),
     }
 }
 
@@ -240,7 +243,9 @@ fn action(text: &str, kind: &Kind, options: &PointOptions) -> Result<Action, Str
     let word = text.trim().trim_matches(['"', '\'']).trim().to_lowercase();
     let expected = |forms: &str| format!("{} is not {forms}", quoted(text));
     Ok(match (kind, word.as_str()) {
-        (Kind::Shutter, _) if !options.is_shutter() => return Err("it is no shutter any more; send it again".into()),
+        (Kind::Shutter, _) if !Role::new(options).is_shutter() => {
+            return Err("it is no shutter any more; send it again".into());
+        }
         (Kind::Switch, word) => switch_action(word, options).map_err(expected)?,
         (Kind::Dimmer | Kind::Gate | Kind::Shutter, "toggle") => Action::Toggle,
         (Kind::Dimmer, "on" | "true") | (Kind::Gate, "open") => switch_to(true, options),

@@ -1,44 +1,195 @@
-//! Which options make sense for a point.
+//! Checks a point's options against their declarations, against each other, and against the device.
 
 use super::classes;
 use super::presentation::{present, usable_icon};
 use crate::model::{
-    Alarm, Appearance, Category, ConfigError, Kind, Point, PointOptions, Row, convert, quoted, suggest,
+    Alarm, Appearance, Category, ConfigError, FlagOr, Kind, Point, PointOptions, Role, RoleScope, Row, Shutter,
+    TypedOptions, convert, quoted, suggest,
 };
 
-/// Checks the options under one key, naming the one at fault. `all` also has what other keys give the point.
-pub fn check_options(row: &Row, point: &Point, own: &PointOptions, all: &PointOptions) -> Result<(), ConfigError> {
-    let range = (own.range.is_some() && row.ranges.is_empty()).then_some("range");
-    let of_inputs =
-        [("debounce", own.debounce.is_some()), ("gestures", own.gestures.is_some()), ("when", own.when.is_some())];
-    let is_output = point.kind == Kind::Switch && !row.may_be_input;
-    let of_input = of_inputs.into_iter().find_map(|(key, is_set)| (is_set && is_output).then_some(key));
-    if let Some(key) = own.clone().remove_misplaced(&point.kind).into_iter().chain(range).chain(of_input).next() {
-        let name = &point.name;
-        let kind = point.kind.name();
-        return Err(ConfigError::at(key, format!("`{name}` is a {kind}, to which `{key}` does not apply; remove it")));
+/// Checks one entry under `points:`, and places the error at the option that is wrong.
+///
+/// `own` has the options of that entry. `merged` also has those that patterns and the description give the point.
+pub fn check_options(row: &Row, point: &Point, own: &PointOptions, merged: &PointOptions) -> Result<(), ConfigError> {
+    check_scopes(row, point, own)?;
+    check_role_scopes(point, own, merged)?;
+    check_ranges(row, own)?;
+    check_category(point, own, merged)?;
+    check_min_and_max(point, merged)?;
+    check_role(own, merged)?;
+    if let Some(alarm) = own.enabled_alarm() {
+        check_alarm(point, alarm).map_err(|message| ConfigError::at("alarm", message))?;
     }
-    check_values(row, own)?;
-    let is_sensor =
-        !point.kind.takes_commands() || all.read_only == Some(true) || matches!(point.kind, Kind::Counter(_));
+    check_classes(row, point, own, merged)
+}
+
+/// Checks that each option applies to this kind of point.
+fn check_scopes(row: &Row, point: &Point, own: &PointOptions) -> Result<(), ConfigError> {
+    // `invert: false` asks for nothing, so any point may have it.
+    let own = PointOptions { invert: own.invert.filter(|is_on| *is_on), ..own.clone() };
+    for option in PointOptions::DECLARATIONS {
+        if (option.is_set)(&own) && !option.applies_to(row, &point.kind, &own) {
+            let (name, kind, key) = (&point.name, point.kind.name(), option.key);
+            let message = format!("`{name}` is a {kind}, to which `{key}` does not apply; remove it");
+            return Err(ConfigError::at(key, message));
+        }
+    }
+    Ok(())
+}
+
+/// Checks that each option of a switch goes with its `as`.
+fn check_role_scopes(point: &Point, own: &PointOptions, merged: &PointOptions) -> Result<(), ConfigError> {
+    let own = without_false_flags(own);
+    let merged = without_false_flags(merged);
+    for option in PointOptions::DECLARATIONS {
+        let source = if matches!(option.roles, RoleScope::Except(..)) { &merged } else { &own };
+        if (option.is_set)(source)
+            && let Some(message) = option.role_error(&point.kind, &merged)
+        {
+            return Err(ConfigError::at(option.key, message));
+        }
+    }
+    Ok(())
+}
+
+/// Removes `invert: false` and `alarm: false`, which ask for nothing and so go with any role.
+fn without_false_flags(options: &PointOptions) -> PointOptions {
+    PointOptions {
+        invert: options.invert.filter(|is_on| *is_on),
+        alarm: options.alarm.filter(|alarm| *alarm != FlagOr::Flag(false)),
+        ..options.clone()
+    }
+}
+
+/// Checks that each value is within its allowed range.
+fn check_ranges(row: &Row, own: &PointOptions) -> Result<(), ConfigError> {
+    for option in PointOptions::DECLARATIONS {
+        if let Some(allowed) = (option.violated_range)(own) {
+            return Err(ConfigError::at(option.key, format!("it must be {allowed}")));
+        }
+    }
+    if own.range.is_some_and(|range| !row.ranges.contains(&range)) {
+        return Err(ConfigError::at("range", format!("the ranges are {:?}", row.ranges)));
+    }
+    Ok(())
+}
+
+fn check_category(point: &Point, own: &PointOptions, merged: &PointOptions) -> Result<(), ConfigError> {
+    let is_sensor = !point.kind.takes_commands() || merged.is_read_only() || matches!(point.kind, Kind::Counter(_));
     if own.entity_category == Some(Category::Config) && is_sensor {
-        return Err(ConfigError::at(
-            "entity_category",
-            "Home Assistant takes `config` only for what it can set; use `diagnostic`",
-        ));
+        let message = "Home Assistant takes `config` only for what it can set; use `diagnostic`";
+        return Err(ConfigError::at("entity_category", message));
     }
-    check_limits(point, all)?;
-    check_output(own, all)?;
-    check_alarm(point, own, all).map_err(|why| ConfigError::at("alarm", why))?;
+    Ok(())
+}
+
+fn check_min_and_max(point: &Point, merged: &PointOptions) -> Result<(), ConfigError> {
+    if merged.min.zip(merged.max).is_some_and(|(min, max)| min > max) {
+        return Err(ConfigError::at("min", "it is above `max`; swap them"));
+    }
+    let Some(range) = point.kind.range() else { return Ok(()) };
+    if convert::limited_range(range, merged).is_some() {
+        return Ok(());
+    }
+    let whole = convert::accepted_range(range, &PointOptions { min: None, max: None, ..merged.clone() });
+    let message =
+        format!("`min` and `max` leave none of the point's values, which are from {} to {}", whole.min, whole.max);
+    Err(ConfigError::at(if merged.min.is_some() { "min" } else { "max" }, message))
+}
+
+/// Checks that a switch's role is complete, and that its guards let it do its job.
+fn check_role(own: &PointOptions, merged: &PointOptions) -> Result<(), ConfigError> {
+    let TypedOptions { role, guards, .. } = TypedOptions::new(merged);
+    if role.is_shutter() && merged.down.is_some() && merged.direction.is_some() {
+        return Err(ConfigError::at("as", Shutter::NEEDS_ONE_SECOND_OUTPUT));
+    }
+    if let Role::Incomplete { message, .. } = role {
+        return Err(ConfigError::at("as", message));
+    }
+    if let Some(pulse) = role.pulse() {
+        if pulse.is_zero() {
+            return Err(ConfigError::at("pulse", "it must be longer than 0s"));
+        }
+        if guards.max_on.is_some_and(|max_on| max_on < pulse) {
+            return Err(ConfigError::at("max_on", "it is shorter than `pulse`"));
+        }
+    }
+    if let Role::Shutter(shutter) = &role
+        && guards.max_on.is_some_and(|max_on| max_on < shutter.open_time.max(shutter.close_time))
+    {
+        let message = "it is shorter than a full run, so the shutter would never reach its end; remove it";
+        return Err(ConfigError::at("max_on", message));
+    }
+    if own.interlock_wait.is_some() && guards.interlock.is_none() && !role.is_shutter() {
+        return Err(ConfigError::at("interlock_wait", "it is for an `interlock` or a shutter; add one"));
+    }
+    Ok(())
+}
+
+/// Checks the alarm of a number or a gate. The option's scope has ruled out all other points.
+fn check_alarm(point: &Point, alarm: Alarm) -> Result<(), &'static str> {
+    if !point.kind.is_numeric() {
+        if alarm.hysteresis.is_some() || alarm.delay.is_some() {
+            return Err("a gate's alarm is `true`, or has only `open_for`");
+        }
+        return Ok(());
+    }
+    if !alarm.has_bounds() {
+        return Err("give a bound, as in `{above: 80}`");
+    }
+    if alarm.open_for.is_some() {
+        return Err("`open_for` is for a gate; a number has `for`");
+    }
+    let distance = alarm.above.zip(alarm.below).map(|(above, below)| above - below);
+    if distance.is_some_and(|distance| distance < 0.0) {
+        return Err("`below` is higher than `above`, so it would never end; swap them");
+    }
+    let Some(hysteresis) = alarm.hysteresis else { return Ok(()) };
+    if hysteresis < 0.0 {
+        return Err("`hysteresis` must be 0 or more");
+    }
+    if distance.is_some_and(|distance| hysteresis * 2.0 > distance) {
+        return Err("with this `hysteresis` the bounds cross, so it would never end");
+    }
+    Ok(())
+}
+
+/// Checks that Home Assistant accepts the entry's own `device_class` and `state_class` for this point.
+fn check_classes(row: &Row, point: &Point, own: &PointOptions, merged: &PointOptions) -> Result<(), ConfigError> {
     if own.device_class.is_none() && own.state_class.is_none() {
         return Ok(());
     }
-    let device_class = own.device_class.clone();
-    let state_class = own.state_class;
-    check_class(row, point, &PointOptions { device_class, state_class, ..all.clone() })
+    let options =
+        PointOptions { device_class: own.device_class.clone(), state_class: own.state_class, ..merged.clone() };
+    let shown = present(&Point { kind: options.effective_kind(point), ..point.clone() }, &options);
+    if let Some(class) = &options.device_class {
+        check_device_class(row, &shown, class)?;
+        if shown.kind.is_numeric() {
+            let key = if options.unit.is_some() { "unit" } else { "device_class" };
+            classes::check_unit(class, shown.unit.as_deref()).map_err(|message| ConfigError::at(key, message))?;
+        }
+    }
+    if options.state_class.is_some() && shown.state_class != options.state_class {
+        let message = "Home Assistant warns about this one with this device class or unit; remove it";
+        return Err(ConfigError::at("state_class", message));
+    }
+    Ok(())
 }
 
-/// Options that are accepted but left unused, because Home Assistant would reject the entity.
+fn check_device_class(row: &Row, shown: &Point, class: &str) -> Result<(), ConfigError> {
+    let mut known = classes::for_point(shown);
+    if row.may_be_input && shown.appearance == Appearance::Switch {
+        known.extend(classes::for_kind(&Kind::BinarySensor));
+    }
+    if known.contains(&class) {
+        return Ok(());
+    }
+    let advice = if known.is_empty() { "remove it".into() } else { suggest(class, known) };
+    let message = format!("{} is not a device class of a {}; {advice}", quoted(class), shown.shown_as());
+    Err(ConfigError::at("device_class", message))
+}
+
+/// The options that are accepted but ignored because Home Assistant would reject the entity, each with the reason.
 pub fn unused_options(point: &Point, options: &PointOptions) -> Vec<(&'static str, &'static str)> {
     let mut unused = Vec::new();
     if options.icon.as_deref().is_some_and(|icon| usable_icon(icon).is_none()) {
@@ -50,170 +201,34 @@ pub fn unused_options(point: &Point, options: &PointOptions) -> Vec<(&'static st
     unused
 }
 
-/// Why the device, as it has turned out to be, cannot drive what the options say.
-pub fn unfit_output(point: &Point, options: &PointOptions, has_point: impl Fn(&str) -> bool) -> Option<String> {
+/// A warning if the running device cannot do what the options ask, for instance because an IO pin is an input there.
+///
+/// `has_point` says whether the device has a point of a given name.
+pub fn mismatch_warning(point: &Point, options: &PointOptions, has_point: impl Fn(&str) -> bool) -> Option<String> {
     let name = &point.name;
+    let typed = TypedOptions::new(options);
     match point.kind {
         Kind::BinarySensor if options.appearance.is_some() => {
             Some(format!("`{name}` is an input on this device; make it an output there, or remove its `as`"))
         }
-        Kind::Gate => options.contact.as_deref().filter(|contact| !has_point(contact)).map(|contact| {
-            format!("the device lacks `{contact}`, so the gate `{name}` will not move; choose another `contact`")
-        }),
-        Kind::Switch if options.is_shutter() => options.second_output().map(|(key, second)| {
-            format!(
-                "the device has no output `{second}`, so the shutter `{name}` will not move; choose another `{key}`"
-            )
-        }),
-        Kind::BinarySensor if options.guards_output() => {
+        Kind::BinarySensor if typed.guards.is_any_set() => {
             Some(format!("`{name}` is an input on this device, so the bridge cannot guard it; make it an output there"))
         }
-        Kind::Switch if options.watches_input() => {
+        Kind::Gate => {
+            let contact = options.contact.as_deref().filter(|contact| !has_point(contact))?;
+            Some(format!("the device lacks `{contact}`, so the gate `{name}` will not move; choose another `contact`"))
+        }
+        // The point is still a switch, so the shutter's behaviour has not found the second output.
+        Kind::Switch if typed.role.is_shutter() => {
+            let (wiring, second) = Shutter::parse_wiring(options)?;
+            let key = wiring.key();
+            Some(format!(
+                "the device has no output `{second}`, so the shutter `{name}` will not move; choose another `{key}`"
+            ))
+        }
+        Kind::Switch if typed.input.is_some() => {
             Some(format!("`{name}` is an output on this device, so it triggers nothing; make it an input there"))
         }
         _ => None,
     }
-}
-
-fn check_values(row: &Row, options: &PointOptions) -> Result<(), ConfigError> {
-    let mut gesture_times = options.gesture_times().into_iter().flat_map(|it| [it.double(), it.hold()]).flatten();
-    let out_of_range = [
-        (
-            "scale",
-            options.scale.is_some_and(|scale| !(1e-12..=1e12).contains(&scale.abs())),
-            "from 1e-12 to 1e12 in size, and not 0",
-        ),
-        ("offset", options.offset.is_some_and(|offset| offset.abs() > 1e12), "at most 1e12 in size"),
-        ("precision", options.precision.is_some_and(|decimals| decimals > 10), "0 to 10"),
-        ("repeat", options.repeat.is_some_and(|every| every.0.as_millis() < 100), "100ms or more"),
-        ("deadband", options.deadband.is_some_and(|deadband| deadband < 0.0), "0 or more"),
-        ("gestures", gesture_times.any(|time| time.as_millis() < 50), "times of 50ms or more"),
-        ("icon", options.icon.as_ref().is_some_and(|icon| !icon.contains(':')), "a set and a name, like `mdi:gate`"),
-    ];
-    if let Some((key, _, allowed)) = out_of_range.into_iter().find(|(_, wrong, _)| *wrong) {
-        return Err(ConfigError::at(key, format!("it must be {allowed}")));
-    }
-    if options.range.is_some_and(|range| !row.ranges.contains(&range)) {
-        return Err(ConfigError::at("range", format!("the ranges are {:?}", row.ranges)));
-    }
-    Ok(())
-}
-
-fn check_limits(point: &Point, options: &PointOptions) -> Result<(), ConfigError> {
-    if options.min.zip(options.max).is_some_and(|(min, max)| min > max) {
-        return Err(ConfigError::at("min", "it is above `max`; swap them"));
-    }
-    let Some(range) = point.kind.range().filter(|range| convert::limited_range(*range, options).is_none()) else {
-        return Ok(());
-    };
-    let whole = convert::accepted_range(range, &PointOptions { min: None, max: None, ..options.clone() });
-    let why =
-        format!("`min` and `max` leave none of the point's values, which are from {} to {}", whole.min, whole.max);
-    Err(ConfigError::at(if options.min.is_some() { "min" } else { "max" }, why))
-}
-
-fn check_alarm(point: &Point, own: &PointOptions, all: &PointOptions) -> Result<(), &'static str> {
-    let Some(Alarm { above, below, hysteresis, delay, open_for }) = own.chosen_alarm() else { return Ok(()) };
-    let (is_number, is_gate) = (point.kind.is_numeric(), all.kind_of(point) == Kind::Gate);
-    let room = above.zip(below).map(|(above, below)| above - below);
-    let faults = [
-        (!is_number && !is_gate, "it is for a number or a gate; remove it"),
-        (is_number && above.or(below).is_none(), "give a bound, as in `{above: 80}`"),
-        (is_number && open_for.is_some(), "`open_for` is for a gate; a number has `for`"),
-        (is_gate && (hysteresis.is_some() || delay.is_some()), "a gate's alarm is `true`, or has only `open_for`"),
-        (room.is_some_and(|room| room < 0.0), "`below` is higher than `above`, so it would never end; swap them"),
-        (hysteresis.is_some_and(|it| it < 0.0), "`hysteresis` must be 0 or more"),
-        (
-            room.zip(hysteresis).is_some_and(|(room, it)| it * 2.0 > room),
-            "with this `hysteresis` the bounds cross, so it would never end",
-        ),
-    ];
-    faults.into_iter().find(|(is_wrong, _)| *is_wrong).map_or(Ok(()), |(_, why)| Err(why))
-}
-
-/// Checks what a switch is said to drive.
-fn check_output(own: &PointOptions, all: &PointOptions) -> Result<(), ConfigError> {
-    let is_gate = all.appearance == Some(Appearance::Gate);
-    const FOR_SHUTTER: &str = "it is for a shutter; add `as: shutter`";
-    let is_shutter = all.is_shutter();
-    let is_inverted = all.invert == Some(true);
-    let pulse = all.pulse_time();
-    let longest_run = all.travel_time.into_iter().chain(all.close_time).map(|time| time.0).max();
-    let faults = [
-        ("pulse", own.pulse.is_some() && pulse.is_none(), "it is for `as: button`, `lock` or `gate`; add one of them"),
-        ("contact", own.contact.is_some() && !is_gate, "it is for a gate; add `as: gate`"),
-        (
-            "travel_time",
-            own.travel_time.is_some() && !is_gate && !is_shutter,
-            "it is for a gate or a shutter; add its `as`",
-        ),
-        ("down", own.down.is_some() && !is_shutter, FOR_SHUTTER),
-        ("direction", own.direction.is_some() && !is_shutter, FOR_SHUTTER),
-        ("close_time", own.close_time.is_some() && !is_shutter, FOR_SHUTTER),
-        ("close_time", own.close_time.is_some_and(|time| time.0.as_secs() == 0), "it must be 1s or more"),
-        (
-            "as",
-            is_shutter && all.down.is_some() == all.direction.is_some(),
-            "a shutter needs its other output in either `down` or `direction`",
-        ),
-        (
-            "as",
-            is_shutter && all.travel_time.is_none(),
-            "a shutter needs a `travel_time`; time a full run with a watch",
-        ),
-        ("travel_time", own.travel_time.is_some_and(|time| time.0.as_secs() == 0), "it must be 1s or more"),
-        (
-            "as",
-            is_gate && all.contact.is_none(),
-            "a gate needs a `contact`, the point that is ON while it is not closed; without one, use `as: button`",
-        ),
-        (
-            "invert",
-            is_gate && is_inverted,
-            "a gate's pulse is always ON; if its state is the wrong way round, invert its contact",
-        ),
-        ("pulse", pulse.is_some_and(|pulse| pulse.is_zero()), "it must be longer than 0s"),
-        ("max_on", own.max_on.is_some_and(|time| time.0.is_zero()), "it must be longer than 0s"),
-        ("max_on", all.max_on.zip(pulse).is_some_and(|(max_on, pulse)| max_on.0 < pulse), "it is shorter than `pulse`"),
-        (
-            "max_on",
-            is_shutter && all.max_on.zip(longest_run).is_some_and(|(max_on, run)| max_on.0 < run),
-            "it is shorter than a full run, so the shutter would never reach its end; remove it",
-        ),
-        (
-            "interlock_wait",
-            own.interlock_wait.is_some() && all.interlock.is_none() && !is_shutter,
-            "it is for an `interlock` or a shutter; add one",
-        ),
-    ];
-    faults.into_iter().find(|(_, wrong, _)| *wrong).map_or(Ok(()), |(key, _, why)| Err(ConfigError::at(key, why)))
-}
-
-fn check_class(row: &Row, point: &Point, options: &PointOptions) -> Result<(), ConfigError> {
-    let shown = present(&Point { kind: options.kind_of(point), ..point.clone() }, options);
-    if let Some(class) = &options.device_class {
-        let mut known = classes::of_point(&shown);
-        if row.may_be_input && shown.appearance == Appearance::Switch {
-            known.extend(classes::of_kind(&Kind::BinarySensor));
-        }
-        if !known.contains(&class.as_str()) {
-            let kind = shown.shown_as();
-            let advice = if known.is_empty() { "remove it".into() } else { suggest(class, known) };
-            return Err(ConfigError::at(
-                "device_class",
-                format!("{} is not a device class of a {kind}; {advice}", quoted(class)),
-            ));
-        }
-        if shown.kind.is_numeric() {
-            let key = if options.unit.is_some() { "unit" } else { "device_class" };
-            classes::check_unit(class, shown.unit.as_deref()).map_err(|why| ConfigError::at(key, why))?;
-        }
-    }
-    if options.state_class.is_some() && shown.state_class != options.state_class {
-        return Err(ConfigError::at(
-            "state_class",
-            "Home Assistant warns about this one with this device class or unit; remove it",
-        ));
-    }
-    Ok(())
 }

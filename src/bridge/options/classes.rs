@@ -78,17 +78,17 @@ const BINARY: &str = "battery battery_charging carbon_monoxide cold connectivity
     update vibration window";
 
 /// The classes that a point can have.
-pub fn of_point(point: &Point) -> Vec<&'static str> {
+pub fn for_point(point: &Point) -> Vec<&'static str> {
     match point.appearance {
-        Appearance::Switch => of_kind(&point.kind),
+        Appearance::Switch => for_kind(&point.kind),
         Appearance::Valve => vec!["water", "gas"],
-        Appearance::Button => of_kind(&Kind::Button),
-        Appearance::Gate | Appearance::Shutter => of_kind(&Kind::Gate),
+        Appearance::Button => for_kind(&Kind::Button),
+        Appearance::Gate | Appearance::Shutter => for_kind(&Kind::Gate),
         Appearance::Light | Appearance::Fan | Appearance::Siren | Appearance::Lock => Vec::new(),
     }
 }
 
-pub fn of_kind(kind: &Kind) -> Vec<&'static str> {
+pub fn for_kind(kind: &Kind) -> Vec<&'static str> {
     let names = match kind {
         _ if kind.is_numeric() => return NUMERIC.iter().map(|(class, ..)| *class).collect(),
         Kind::BinarySensor => BINARY,

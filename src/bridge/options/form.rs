@@ -1,59 +1,39 @@
-//! Which options the page offers for a point. It asks what `check` asks, so the two cannot disagree.
+//! The options that the status page offers for a point. They follow from the same declarations as `check`'s errors.
 
-use serde_json::{Value as Json, json};
+use serde_json::{Map, Value as Json, json};
 
-use super::check::check_options;
 use super::classes;
 use super::presentation::present;
-use crate::model::{Point, PointOptions, Row};
+use crate::model::{Appearance, Declaration, Point, PointOptions, Row};
 
-const APPEARANCES: [&str; 9] = ["switch", "light", "fan", "valve", "siren", "lock", "button", "gate", "shutter"];
-
-/// Values that are right wherever their option applies; one of them, where there are several.
-fn samples(row: &Row) -> Json {
-    json!({
-        "name": ["x"], "enabled": [true], "as": ["light"], "contact": ["x"], "down": ["x"], "direction": ["x"], "pulse": ["1s"],
-        "travel_time": ["9s"], "close_time": ["9s"], "unit": ["x"], "scale": [1], "offset": [0], "precision": [1],
-        "max_on": ["1h"], "min_off": ["1s"], "fail_safe": [{"value": "0"}], "interlock": ["x"], "interlock_wait": ["1s"],
-        "debounce": ["1s"], "gestures": [{}], "when": [{}], "alarm": [{"above": 1}, {"open_for": "1m"}], "invert": [true], "read_only": [true],
-        "min": [-1e15], "max": [1e15], "deadband": [1], "range": row.ranges, "poll": ["1s"], "repeat": ["1s"], "icon": ["mdi:x"],
-        "state_class": ["measurement", "total", "total_increasing"], "entity_category": ["diagnostic"],
-    })
-}
-
-fn options(keys: Json) -> PointOptions {
-    serde_json::from_value(keys).unwrap_or_default()
-}
-
-/// For a point that is shown as this: the keys of its options, and its device classes.
-fn form_as(row: &Row, point: &Point, appearance: Option<&str>) -> Json {
-    let context = options(match appearance {
-        Some("gate") => json!({"as": "gate", "contact": "x", "interlock": "x"}),
-        Some("shutter") => json!({"as": "shutter", "down": "x", "travel_time": "9s"}),
-        _ => json!({"as": appearance, "interlock": "x"}),
-    });
-    let is_taken = |key: &str, sample: &Json| {
-        let Ok(own) = serde_json::from_value::<PointOptions>(json!({key: sample})) else { return false };
-        let verdict = check_options(row, point, &own, &own.clone().or(context.clone()));
-        verdict.err().is_none_or(|error| error.path() != key)
-    };
-    let classes = classes::of_point(&present(&Point { kind: context.kind_of(point), ..point.clone() }, &context));
-    let samples = samples(row);
-    let taken = samples
-        .as_object()
-        .into_iter()
-        .flatten()
-        .filter(|(key, values)| values.as_array().into_iter().flatten().any(|it| is_taken(key, it)));
-    let keys: Vec<_> =
-        taken.map(|(key, _)| key.as_str()).chain((!classes.is_empty()).then_some("device_class")).collect();
-    json!({"keys": keys, "classes": classes})
-}
-
-/// A form for each `as` that the point takes, and under "" the one without.
+/// A form for each value of `as` that the point takes, and under the key "" the form for a point without `as`.
 pub fn forms(row: &Row, point: &Point) -> Json {
-    let takes = |appearance: &&str| options(json!({"as": appearance})).remove_misplaced(&point.kind).is_empty();
-    let appearances = APPEARANCES.into_iter().filter(takes).map(Some);
-    [None].into_iter().chain(appearances).map(|it| (it.unwrap_or_default(), form_as(row, point, it))).collect()
+    let mut forms = Map::new();
+    forms.insert(String::new(), form(row, point, &PointOptions::default()));
+    for &appearance in Appearance::ALL {
+        let mut options = PointOptions { appearance: Some(appearance), ..PointOptions::default() };
+        options.remove_misplaced(&point.kind);
+        if options.appearance.is_some() {
+            forms.insert(appearance.name().to_owned(), form(row, point, &options));
+        }
+    }
+    Json::Object(forms)
+}
+
+/// The keys and the device classes to offer for a point whose `as` is that of `options`.
+fn form(row: &Row, point: &Point, options: &PointOptions) -> Json {
+    let shown = present(&Point { kind: options.effective_kind(point), ..point.clone() }, options);
+    let classes = classes::for_point(&shown);
+    let is_offered = |option: &&Declaration| {
+        let has_nothing_to_choose = option.key == "device_class" && classes.is_empty();
+        option.applies_to(row, &point.kind, options)
+            && option.role_error(&point.kind, options).is_none()
+            && !has_nothing_to_choose
+    };
+    let mut offered: Vec<_> = PointOptions::DECLARATIONS.iter().filter(is_offered).collect();
+    offered.sort_by_key(|option| option.form_position);
+    let keys: Vec<_> = offered.iter().map(|option| option.key).collect();
+    json!({"keys": keys, "classes": classes})
 }
 
 #[cfg(test)]
@@ -61,7 +41,7 @@ mod tests {
     use super::*;
     use crate::model::{Kind, Slots};
 
-    fn keys(kind: Kind, appearance: &str) -> Vec<String> {
+    fn offered_keys(kind: Kind, appearance: &str) -> Vec<String> {
         let mut row = Point::new("p", "P", kind).row(Slots::One, "");
         row.ranges = &[5.0];
         serde_json::from_value(forms(&row, &row.point)[appearance]["keys"].clone()).unwrap()
@@ -70,25 +50,23 @@ mod tests {
     #[test]
     fn every_option_is_offered_somewhere_and_only_where_it_applies() {
         let forms = [
-            (Kind::Switch, ""),
-            (Kind::Switch, "gate"),
-            (Kind::Switch, "shutter"),
-            (Kind::Sensor, ""),
-            (Kind::BinarySensor, ""),
+            ("plain", offered_keys(Kind::Switch, "")),
+            ("gate", offered_keys(Kind::Switch, "gate")),
+            ("shutter", offered_keys(Kind::Switch, "shutter")),
+            ("sensor", offered_keys(Kind::Sensor, "")),
+            ("input", offered_keys(Kind::BinarySensor, "")),
         ];
-        let [plain, gate, shutter, sensor, input] = forms.map(|(kind, appearance)| keys(kind, appearance));
-        let offered = [&plain, &gate, &shutter, &sensor, &input];
+        let forms_with = |key: &str| -> Vec<&str> {
+            let matching = forms.iter().filter(|(_, keys)| keys.iter().any(|offered| offered == key));
+            matching.map(|(name, _)| *name).collect()
+        };
         for key in schemars::schema_for!(PointOptions).get("properties").unwrap().as_object().unwrap().keys() {
-            assert!(offered.iter().any(|form| form.contains(key)), "{key}");
+            assert!(!forms_with(key).is_empty(), "{key}");
         }
-        for (key, expected) in
-            [("contact", 0b01000), ("down", 0b00100), ("alarm", 0b01010), ("when", 0b00001), ("scale", 0b00010)]
-        {
-            assert_eq!(
-                offered.iter().fold(0, |bits, form| bits << 1 | u8::from(form.contains(&key.to_owned()))),
-                expected,
-                "{key}"
-            );
-        }
+        assert_eq!(forms_with("contact"), ["gate"]);
+        assert_eq!(forms_with("down"), ["shutter"]);
+        assert_eq!(forms_with("alarm"), ["gate", "sensor"]);
+        assert_eq!(forms_with("when"), ["input"]);
+        assert_eq!(forms_with("scale"), ["sensor"]);
     }
 }

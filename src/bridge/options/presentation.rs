@@ -29,7 +29,7 @@ pub fn present(point: &Point, options: &PointOptions) -> Point {
     shown.category = options.entity_category.unwrap_or(shown.category);
     shown.icon = options.icon.as_deref().and_then(usable_icon).map(|icon| icon.to_owned().into()).or(shown.icon);
     shown.unit = options.unit.clone().map(Into::into).or(shown.unit).filter(|unit| !unit.is_empty());
-    shown.read_only = options.read_only == Some(true);
+    shown.read_only = options.is_read_only();
     shown.repeats = options.repeat.is_some();
     shown.kind = match shown.kind {
         kind if shown.read_only => locked(kind),
@@ -41,7 +41,7 @@ pub fn present(point: &Point, options: &PointOptions) -> Point {
     let appearance = options.appearance.filter(|appearance| !appearance.is_cover());
     shown.appearance = appearance.filter(|_| shown.kind == Kind::Switch).unwrap_or(Appearance::Switch);
     shown.decimals = options.precision.or(shown.decimals.filter(|_| options.scale.is_none()));
-    let known = classes::of_point(&shown);
+    let known = classes::for_point(&shown);
     let fits = |class: &str| {
         known.contains(&class)
             && classes::suits_events(class, &shown.kind)

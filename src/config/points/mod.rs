@@ -16,8 +16,8 @@ use crate::config::warnings::Warnings;
 use crate::config::yaml::reader::Reader;
 use crate::config::yaml::tree::Node;
 use crate::model::{
-    Appearance, ConfigError, OptionsByPoint, Point, PointOptions, Row, Slots, find_row, is_pattern, matches_pattern,
-    quoted,
+    Appearance, ConfigError, OptionsByPoint, Point, PointOptions, Role, Row, Slots, find_row, is_pattern,
+    matches_pattern, quoted,
 };
 use names::{added_point, everyday, unknown_point};
 
@@ -100,8 +100,8 @@ fn check_named(
     let (row, point) = found.ok_or_else(|| place.fault(unknown_point(catalog, name)))?;
     let all = table.of(&point).unwrap_or_default();
     place.check(check_options(row, &point, own, &all))?;
-    if let Some(contact) = all.contact.as_deref().filter(|_| all.appearance == Some(Appearance::Gate)) {
-        place.check(check_contact(contact, table, catalog).map_err(|why| ConfigError::at("contact", why)))?;
+    if let Role::Gate(gate) = Role::new(&all) {
+        place.check(check_contact(&gate.contact, table, catalog).map_err(|why| ConfigError::at("contact", why)))?;
     }
     if point.optional && all.enabled.is_none() {
         warnings.add(place, "it is off by default; add `enabled: true` to get it");
@@ -126,7 +126,7 @@ fn check_contact(name: &str, table: &OptionsByPoint, catalog: &[Row]) -> Result<
     if table.pick(name, |options| options.appearance) == Some(Appearance::Gate) {
         return Err(format!("`{name}` is a gate itself; name the input that the contact is wired to"));
     }
-    if !table.pick(name, |options| options.enabled).unwrap_or(!contact.optional) {
+    if !table.is_enabled(&contact) {
         return Err(format!("`{name}` is switched off, and the gate needs it; give it `enabled: true`"));
     }
     Ok(())

@@ -3,27 +3,27 @@
 use crate::model::{Category, GESTURES, Kind, Point, Row, Slots, find_row, list_of, nearest, quoted};
 
 /// The endings of the points that the bridge adds.
-pub const UNTIL: &str = "_until";
-pub const POSITION: &str = "_position";
-pub const ALARM: &str = "_alarm";
-pub const ACTION: &str = "_action";
+pub const UNTIL_SUFFIX: &str = "_until";
+pub const POSITION_SUFFIX: &str = "_position";
+pub const ALARM_SUFFIX: &str = "_alarm";
+pub const ACTION_SUFFIX: &str = "_action";
 
 /// The point that the bridge can add under this name, and the one that it is about.
 pub fn added_point(catalog: &[Row], name: &str) -> Option<(String, Point)> {
     let (subject, suffix) = name.split_at(name.rfind('_')?);
     let (row, about) = find_row(catalog, subject)?;
     let point = match suffix {
-        UNTIL if about.kind == Kind::Switch => {
+        UNTIL_SUFFIX if about.kind == Kind::Switch => {
             Point::new(name, format!("{} until", about.label), Kind::TextSensor).class("timestamp")
         }
-        POSITION if about.kind == Kind::Switch => {
+        POSITION_SUFFIX if about.kind == Kind::Switch => {
             Point::new(name, format!("{} position", about.label), Kind::Sensor).unit("%").assumed().dormant()
         }
-        ALARM if about.kind.is_numeric() || matches!(about.kind, Kind::Switch | Kind::Gate) => {
+        ALARM_SUFFIX if about.kind.is_numeric() || matches!(about.kind, Kind::Switch | Kind::Gate) => {
             Point { is_alarm: true, ..Point::new(name, format!("{} alarm", about.label), Kind::BinarySensor) }
                 .class("problem")
         }
-        ACTION if row.is_input() => {
+        ACTION_SUFFIX if row.is_input() => {
             Point::new(name, format!("{} action", about.label), Kind::event(&GESTURES)).class("button")
         }
         _ => return None,

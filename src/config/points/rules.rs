@@ -3,25 +3,23 @@
 use indexmap::IndexMap;
 use serde_json::Value as Json;
 
-use super::behaviours::Points;
+use super::behaviours::{ConfiguredPoint, Points};
 use super::names::{added_point, unknown_point};
 use crate::behaviour::Behaviours;
 use crate::bridge::{Effect, Rule, command_for};
 use crate::config::yaml::reader::Reader;
-use crate::model::{
-    Action, Command, ConfigError, Kind, Point, PointOptions, Rules, find_row, list_of, quoted, suggest,
-};
+use crate::model::{Action, Command, ConfigError, Kind, Rules, find_row, list_of, quoted, suggest};
 
 /// Of one device. A pattern can multiply them.
 const MOST_RULES: usize = 10_000;
 
 pub type Devices<'a> = IndexMap<&'a str, Points<'a>>;
 
-fn trigger(key: &str, point: &Point, options: &PointOptions) -> Result<String, String> {
+fn trigger(key: &str, ConfiguredPoint { point, typed, .. }: &ConfiguredPoint) -> Result<String, String> {
     if point.kind == Kind::Tag {
         return Ok(key.trim().to_owned());
     }
-    let gestures = options.gesture_times().map(|times| times.gestures()).unwrap_or_default();
+    let gestures = typed.input.and_then(|input| input.gestures).map(|times| times.gestures()).unwrap_or_default();
     match Rules::public_trigger(key) {
         Some(trigger) if ["ON", "OFF"].contains(&trigger) || gestures.contains(&trigger) => Ok(trigger.to_owned()),
         Some(gesture) => Err(format!("`{}` does not tell a `{gesture}`; switch that on with `gestures`", point.name)),
@@ -58,29 +56,23 @@ fn rule(cause: (&str, &str), target: &str, payload: &Json, own: &str, devices: &
         source: cause.0.to_owned(),
         trigger: cause.1.to_owned(),
         device: id.into(),
-        effect: effect(&command, &options.kind_of(&point)),
+        effect: effect(&command, &options.effective_kind(&point)),
         off_payload: ["OFF", "STOP"].into_iter().find(is_off),
         point: point.name,
         payload,
     })
 }
 
-fn of_point(
-    place: &Reader,
-    point: &Point,
-    options: &PointOptions,
-    own: &str,
-    devices: &Devices,
-) -> Result<Vec<Rule>, ConfigError> {
+fn of_point(place: &Reader, source: &ConfiguredPoint, own: &str, devices: &Devices) -> Result<Vec<Rule>, ConfigError> {
     let mut rules = Vec::new();
-    for (key, commands) in options.when.iter().flat_map(|rules| &rules.0) {
+    for (key, commands) in source.options.when.iter().flat_map(|rules| &rules.0) {
         let place = place.child(key);
-        let trigger = trigger(key, point, options).map_err(|why| place.fault(why))?;
+        let trigger = trigger(key, source).map_err(|why| place.fault(why))?;
         if commands.is_empty() {
             return Err(place.fault("it needs a command, as in `{relay_1: TOGGLE}`"));
         }
         for (target, payload) in commands {
-            let checked = rule((&point.name, &trigger), target, payload, own, devices);
+            let checked = rule((&source.point.name, &trigger), target, payload, own, devices);
             rules.push(checked.map_err(|why| place.child(target).fault(why))?);
         }
     }
@@ -97,11 +89,14 @@ pub fn read(id: &str, behaviours: &Behaviours, devices: &Devices) -> Result<Vec<
         }
     }
     let alarms = behaviours.all_alarms().filter_map(|alarm| added(&alarm.point));
-    let alarms = alarms.filter_map(|(_, point)| Some((point.clone(), points.table.of(&point)?)));
-    for (point, options) in points.with(|options| options.when.is_some()).into_iter().chain(alarms) {
+    let alarms = alarms.filter_map(|(_, point)| Some(ConfiguredPoint::new(point.clone(), points.table.of(&point)?)));
+    for source in
+        points.enabled_with(|typed| typed.input.is_some_and(|input| input.has_rules)).into_iter().chain(alarms)
+    {
+        let point = &source.point;
         let place = points.place(&point.name, "when");
-        if point.kind == Kind::Tag || point.is_alarm || points.is_input(&point) {
-            rules.extend(of_point(&place, &point, &options, id, devices)?);
+        if point.kind == Kind::Tag || point.is_alarm || points.is_input(point) {
+            rules.extend(of_point(&place, &source, id, devices)?);
         }
         if rules.len() > MOST_RULES {
             return Err(place.fault(format!("the limit is {MOST_RULES} commands in the `when` of one device")));

@@ -3,9 +3,8 @@
 use std::collections::HashMap;
 
 use super::names::unknown_point;
-use crate::behaviour::{ShutterSettings, Wiring};
 use crate::config::yaml::reader::Reader;
-use crate::model::{ConfigError, Kind, OptionsByPoint, PointOptions, Row, find_row};
+use crate::model::{ConfigError, Kind, OptionsByPoint, Role, Row, find_row};
 
 fn check_second(first: &str, second: &str, table: &OptionsByPoint, catalog: &[Row]) -> Result<(), String> {
     let (_, point) = find_row(catalog, second).ok_or_else(|| unknown_point(catalog, second))?;
@@ -29,8 +28,9 @@ pub fn claim_outputs(block: &Reader, table: &mut OptionsByPoint, catalog: &[Row]
     let names: Vec<_> = table.named().chain(table.defaults()).map(|(name, _)| name.to_owned()).collect();
     for (_, point) in names.iter().filter_map(|name| find_row(catalog, name)) {
         let options = table.of(&point).unwrap_or_default();
-        let Some((key, second)) = options.second_output().filter(|_| options.is_shutter()) else { continue };
-        let place = block.child(&point.name).child(key);
+        let Role::Shutter(shutter) = Role::new(&options) else { continue };
+        let second = &shutter.second_output;
+        let place = block.child(&point.name).child(shutter.wiring.key());
         check_second(&point.name, second, table, catalog).map_err(|why| place.fault(why))?;
         if let Some(other) = shutters.insert(second.to_owned(), point.name.clone()).filter(|it| *it != point.name) {
             return Err(
@@ -40,16 +40,4 @@ pub fn claim_outputs(block: &Reader, table: &mut OptionsByPoint, catalog: &[Row]
         table.edit(second).read_only = Some(true);
     }
     Ok(())
-}
-
-pub fn settings(name: &str, options: &PointOptions, table: &OptionsByPoint) -> Option<ShutterSettings> {
-    let (_, second) = options.second_output().filter(|_| options.is_shutter())?;
-    Some(ShutterSettings {
-        outputs: [name, second].map(|name| (name.to_owned(), table.pick(name, |options| options.invert) == Some(true))),
-        wiring: if options.down.is_some() { Wiring::UpAndDown } else { Wiring::Direction },
-        open_time: options.travel_time?.0,
-        close_time: options.close_time.or(options.travel_time)?.0,
-        reverse_wait: options.interlock_wait.unwrap_or(PointOptions::USUAL_INTERLOCK_WAIT).0,
-        position_point: None,
-    })
 }

@@ -21,7 +21,7 @@ use super::troubles::Troubles;
 use crate::bridge::Outline;
 use crate::bridge::Settings;
 use crate::bridge::command::failures::{self, FAILURE_EVENT, FailureLog, failure_point};
-use crate::bridge::options::check::unfit_output;
+use crate::bridge::options::check::mismatch_warning;
 use crate::bridge::queue::change::Change;
 use crate::bridge::queue::changes::Changes;
 use crate::bridge::record::Recording;
@@ -269,7 +269,7 @@ impl Device {
         }
         for (name, own) in options.named() {
             let has_point = |name: &str| self.slots.contains_key(name);
-            let unfit = self.slots.get(name).and_then(|slot| unfit_output(&slot.point, own, has_point));
+            let unfit = self.slots.get(name).and_then(|slot| mismatch_warning(&slot.point, own, has_point));
             if let Some(why) = unfit.filter(|why| !self.unfit.contains(why)) {
                 self.unfit.insert(why.clone());
                 warnings.push(why);
