@@ -2,12 +2,12 @@
 
 use super::Settings;
 use super::session::{Next, Session};
-use super::setup::work::{Chore, Task};
+use super::setup::schedule::{Periodic, Task};
 use super::spec::Spec;
 use super::values::dimmers::Dimmers;
 use super::values::write::Write;
 use super::wire::frame::DENIED;
-use super::wire::query::{Answered, Query};
+use super::wire::query::{Query, QueryResult};
 use super::wire::sms::SmsGuard;
 use super::wire::{frame, query};
 use crate::driver::{Context, Driver, Due, Heard, LineEvent, Setup, Step, text};
@@ -18,7 +18,7 @@ enum Job {
         query: Query,
         request: String,
         replies: String,
-        then: Then,
+        then: AfterRead,
     },
     Write(Write),
     Raw(String),
@@ -38,7 +38,7 @@ impl Job {
         let takes_text = matches!(self, Self::Raw(_)) || matches!(self, Self::Ask { query, .. } if query.reads_text());
         let body = line.strip_prefix('#').filter(|body| takes_text && self.is_refused_by(body).is_some())?;
         let is_another_line = |(at, _): (usize, _)| {
-            frame::is_unasked(&body.as_bytes()[at..]) || self.is_refused_by(&body[at + 1..]).is_some()
+            frame::is_unsolicited(&body.as_bytes()[at..]) || self.is_refused_by(&body[at + 1..]).is_some()
         };
         (!body.match_indices('#').any(is_another_line)).then_some(body)
     }
@@ -46,7 +46,7 @@ impl Job {
     /// Whether a line refuses this job or grants it; `None` if it is no reply to it.
     fn is_refused_by(&self, body: &str) -> Option<bool> {
         let (request, is_granted) = match self {
-            Self::Ask { request, replies, .. } => (request, query::answer_in(body, replies).is_some()),
+            Self::Ask { request, replies, .. } => (request, query::strip_reply_prefix(body, replies).is_some()),
             Self::Write(Write { request, .. }) => {
                 (request, frame::same_command(request, body) && frame::has_field(body, "OK"))
             }
@@ -62,7 +62,7 @@ impl Job {
 
 /// What a read is for.
 #[derive(Clone)]
-enum Then {
+enum AfterRead {
     Finish,
     /// The command depends on the present state.
     Write(Command),
@@ -92,7 +92,7 @@ impl Module {
     }
 
     /// Puts a question on the wire, unless it does not apply.
-    fn ask(&mut self, query: Query, then: Then) -> Option<Step> {
+    fn ask(&mut self, query: Query, then: AfterRead) -> Option<Step> {
         let (request, replies) = self.session.word(&query)?;
         let step = Step::ask(frame::request(&request));
         self.job = Some(Job::Ask { query, request, replies, then });
@@ -104,10 +104,10 @@ impl Module {
         Step::tell(frame::request(body))
     }
 
-    fn raw(&mut self, frame: &str, cx: &mut Context) -> Step {
+    fn send_raw(&mut self, frame: &str, cx: &mut Context) -> Step {
         let body = frame.strip_prefix("$KE").map_or(frame, |rest| rest.strip_prefix(',').unwrap_or(rest));
-        if let Err(lacking) = text::encode(body) {
-            return Step::fail(Code::Invalid, format!("Windows-1251 has no {}", quoted(&lacking.to_string())));
+        if let Err(character) = text::encode(body) {
+            return Step::fail(Code::Invalid, format!("Windows-1251 has no {}", quoted(&character.to_string())));
         }
         if body.to_ascii_uppercase().starts_with(&format!("MSG,{},TSMS,SET,ON", self.session.interface_letter())) {
             return Step::fail(
@@ -119,19 +119,19 @@ impl Module {
             return self.reboot(body);
         }
         if !frame::has_field(body, "GET") {
-            self.session.work.read_all_again(cx.now);
+            self.session.schedule.read_all_again(cx.now);
             // What is assumed of a point no longer stands once its own command has been sent by hand.
             let is_outdated =
                 |spec: &Spec| spec.write.as_ref().is_some_and(|write| frame::head(write) == frame::head(body));
-            self.session.inventory.forget_unreadable(|_, spec| is_outdated(spec), cx);
-            self.session.forget_repeats();
+            self.session.inventory.invalidate_unreadable(|_, spec| is_outdated(spec), cx);
+            self.session.clear_report_cache();
         }
         self.job = Some(Job::Raw(body.to_owned()));
         Step::ask(frame::request(body))
     }
 
     fn write(&mut self, command: &Command, cx: &mut Context) -> Step {
-        let write = match Write::compose(command, &self.session.inventory, &mut self.dimmers, cx.now) {
+        let write = match Write::from_command(command, &self.session.inventory, &mut self.dimmers, cx.now) {
             Ok(write) => write,
             Err(why) => return Step::fail(Code::Invalid, why),
         };
@@ -143,17 +143,17 @@ impl Module {
 
     /// The module has taken the write; read it back where that can be done.
     fn acknowledged(&mut self, write: Write, cx: &mut Context) -> Step {
-        self.session.counters.note_written(&write.point);
+        self.session.counters.record_write(&write.point);
         if write.point.starts_with("lcd_") && !write.point.starts_with("lcd_line_") {
-            self.session.inventory.forget_unreadable(|name, _| name.starts_with("lcd_line_"), cx);
+            self.session.inventory.invalidate_unreadable(|name, _| name.starts_with("lcd_line_"), cx);
         }
-        let read = self.session.inventory.read_of(&write.point);
-        if let Some(step) = read.and_then(|query| self.ask(query, Then::Confirm(write.clone()))) {
+        let read = self.session.inventory.query_for(&write.point);
+        if let Some(step) = read.and_then(|query| self.ask(query, AfterRead::Confirm(write.clone()))) {
             return step;
         }
         self.end_job();
         match write.point.as_str() {
-            "one_wire_scan" => self.session.work.hasten(&Task::Detect, cx.now),
+            "one_wire_scan" => self.session.schedule.hasten(&Periodic::Detect, cx.now),
             point if self.session.inventory.has_state(point) => {
                 self.session.inventory.set(write.point, write.wanted, cx)
             }
@@ -164,8 +164,8 @@ impl Module {
 
     /// The write may or may not have happened.
     fn unconfirmed(&mut self, write: Write, cx: &mut Context) {
-        match self.session.inventory.read_of(&write.point) {
-            Some(query) => self.session.work.remember(Chore::Ask(query)),
+        match self.session.inventory.query_for(&write.point) {
+            Some(query) => self.session.schedule.enqueue_once(Task::Ask(query)),
             None if self.session.inventory.has_state(&write.point) => {
                 self.session.inventory.set(write.point, Value::Unknown, cx)
             }
@@ -174,22 +174,22 @@ impl Module {
     }
 
     /// Goes on after a read that was `answered` rather than refused.
-    fn carry_on(&mut self, then: Then, answered: bool, cx: &mut Context) -> Step {
+    fn carry_on(&mut self, then: AfterRead, answered: bool, cx: &mut Context) -> Step {
         match then {
-            Then::Confirm(write) => {
+            AfterRead::Confirm(write) => {
                 let read_back = self.session.inventory.value_of(&write.point);
                 Step::Done(Outcome::of_read_back(
                     write.is_confirmed_by(&read_back, self.session.counters.has(&write.point)),
                 ))
             }
             _ if !answered => Step::fail(Code::Refused, "the module refused to read this point"),
-            Then::Write(command) => self.write(&command, cx),
-            Then::Finish => Step::OK,
+            AfterRead::Write(command) => self.write(&command, cx),
+            AfterRead::Finish => Step::OK,
         }
     }
 
     /// The end of the job, or its next request, if `body` is its reply.
-    fn take_reply(&mut self, body: &str, cx: &mut Context) -> Option<Heard> {
+    fn handle_reply(&mut self, body: &str, cx: &mut Context) -> Option<Heard> {
         let job = self.job.as_ref()?;
         let is_refused = job.is_refused_by(body)?;
         let is_logging_in = matches!(job, Job::Ask { query: Query::Identify | Query::Login, .. });
@@ -199,13 +199,13 @@ impl Module {
                 self.session.denied(cx.now)
             }
             Job::Ask { query, replies, then, .. } => {
-                let answer = query::answer_in(body, replies).filter(|_| !is_refused);
+                let answer = query::strip_reply_prefix(body, replies).filter(|_| !is_refused);
                 return Some(self.answered(query.clone(), answer, then.clone(), cx));
             }
             Job::Write(write) if !is_refused => self.acknowledged(write.clone(), cx),
             Job::Write(_) => {
                 self.end_job();
-                self.session.work.suspect_lock();
+                self.session.schedule.check_for_lock();
                 refusal(body)
             }
             _ => {
@@ -216,26 +216,26 @@ impl Module {
         Some(Heard::Reply(step))
     }
 
-    fn answered(&mut self, query: Query, answer: Option<&str>, then: Then, cx: &mut Context) -> Heard {
-        let held = self.session.inventory.hold(None);
-        let answered = self.session.take_answer(&query, answer, cx);
-        if let Answered::Garbled(why) = answered {
-            self.session.inventory.hold(held);
+    fn answered(&mut self, query: Query, answer: Option<&str>, then: AfterRead, cx: &mut Context) -> Heard {
+        let being_written = self.session.inventory.hold(None);
+        let answered = self.session.handle_answer(&query, answer, cx);
+        if let QueryResult::Garbled(why) = answered {
+            self.session.inventory.hold(being_written);
             return Heard::Garbled(why.into());
         }
         self.job = None;
-        self.session.work.note_answered(query);
+        self.session.schedule.record_answered(query);
         Heard::Reply(match (answered, then) {
-            (Answered::Ask(next), then) => self.ask(next, then).unwrap_or(Step::OK),
-            (Answered::Ends(_), Then::Confirm(_)) => Step::Done(Outcome::of_read_back(false)),
-            (Answered::Ends(step), _) => step,
-            (answered, then) => self.carry_on(then, matches!(answered, Answered::Yes), cx),
+            (QueryResult::FollowUp(next), then) => self.ask(next, then).unwrap_or(Step::OK),
+            (QueryResult::EndJob(_), AfterRead::Confirm(_)) => Step::Done(Outcome::of_read_back(false)),
+            (QueryResult::EndJob(step), _) => step,
+            (answered, then) => self.carry_on(then, matches!(answered, QueryResult::Accepted), cx),
         })
     }
 
     fn end_sms(&mut self, interrupted: Option<Box<(Job, String)>>) -> Step {
         self.job = Some(Job::EndSms(interrupted));
-        Step::ask(frame::WHO_ARE_YOU).after_silence()
+        Step::ask(frame::IDENTITY_REQUEST).after_silence()
     }
 
     /// Takes a line that follows an SMS.
@@ -243,7 +243,7 @@ impl Module {
         let line = text::decode(frame);
         let body = line.strip_prefix('#').filter(|_| awaited).unwrap_or_default();
         if matches!(self.job, Some(Job::EndSms(_))) && self.session.is_identity(body) {
-            self.sms.close(self.session.reason_to_drop(), cx);
+            self.sms.close(self.session.reason_to_drop_reports(), cx);
             let Some(Job::EndSms(Some(interrupted))) = self.job.take() else { return Heard::Reply(Step::OK) };
             return Heard::Reply(self.resume(interrupted.0, &interrupted.1, cx));
         }
@@ -259,7 +259,9 @@ impl Module {
         let is_refused = job.is_refused_by(seeming_reply) == Some(true);
         match job {
             Job::Ask { query, then, .. } => self.ask(query, then).unwrap_or(Step::OK),
-            Job::Write(write) if self.session.inventory.read_of(&write.point).is_some() => self.acknowledged(write, cx),
+            Job::Write(write) if self.session.inventory.query_for(&write.point).is_some() => {
+                self.acknowledged(write, cx)
+            }
             Job::Write(write) => {
                 self.end_job();
                 self.unconfirmed(write, cx);
@@ -274,7 +276,7 @@ impl Module {
     fn drop_job(&mut self, job: Job, cx: &mut Context) {
         match job.interrupted() {
             Job::Write(write) => self.unconfirmed(write, cx),
-            Job::Ask { query, .. } => self.session.work.note_unanswered(query),
+            Job::Ask { query, .. } => self.session.schedule.handle_timeout(query),
             _ => {}
         }
     }
@@ -285,18 +287,18 @@ fn refusal(body: &str) -> Step {
 }
 
 fn raw_outcome(is_refused: bool, body: &str) -> Outcome {
-    Outcome::of_raw(!is_refused, frame::masked(&format!("#{body}")))
+    Outcome::of_raw(!is_refused, frame::mask_secrets(&format!("#{body}")))
 }
 
 impl Driver for Module {
     fn reset(&mut self, cx: &mut Context) {
-        self.sms.close(self.session.reason_to_drop(), cx);
+        self.sms.close(self.session.reason_to_drop_reports(), cx);
         self.end_job();
         self.session.reset(cx.now);
     }
 
     fn ready(&self) -> bool {
-        self.session.work.is_ready() && !self.sms.is_open()
+        self.session.schedule.is_ready() && !self.sms.is_open()
     }
 
     fn due(&self) -> Due {
@@ -308,29 +310,29 @@ impl Driver for Module {
             return self.end_sms(None);
         }
         match self.session.next(background, cx) {
-            Next::Ask(query) => self.ask(query, Then::Finish).unwrap_or(Step::OK),
+            Next::Ask(query) => self.ask(query, AfterRead::Finish).unwrap_or(Step::OK),
             Next::End(step) => step,
         }
     }
 
     fn command(&mut self, command: Command, cx: &mut Context) -> Step {
         if let Action::Raw(frame) = &command.action {
-            return self.raw(frame, cx);
+            return self.send_raw(frame, cx);
         }
-        if !self.session.inventory.reach(&command.point) {
+        if !self.session.inventory.make_accessible(&command.point) {
             return Step::unsupported(&command);
         }
-        let read = self.session.inventory.read_of(&command.point);
+        let read = self.session.inventory.query_for(&command.point);
         match command.action {
             Action::Read => {
                 // A point that only reports has nothing newer than its last report.
                 let read = read.filter(|query| self.session.can_ask(query, cx));
-                read.and_then(|query| self.ask(query, Then::Finish)).unwrap_or(Step::OK)
+                read.and_then(|query| self.ask(query, AfterRead::Finish)).unwrap_or(Step::OK)
             }
             Action::Press if command.point == "reboot" => self.reboot("RST"),
             // What these do depends on how their point is now.
             _ if command.action == Action::Toggle || command.fade.is_some() => {
-                let step = read.and_then(|query| self.ask(query, Then::Write(command.clone())));
+                let step = read.and_then(|query| self.ask(query, AfterRead::Write(command.clone())));
                 step.unwrap_or_else(|| self.write(&command, cx))
             }
             _ => self.write(&command, cx),
@@ -352,13 +354,13 @@ impl Driver for Module {
         if line.strip_suffix(body).is_some_and(|lost| lost.len() > 2 && lost.starts_with('#')) {
             cx.tell(Update::Fault(Trouble::BadFrame, "a line was cut short by the next, and is skipped".into()));
         }
-        self.session.note_alive(cx);
+        self.session.record_activity(cx);
         if body.starts_with("M,") {
-            return self.session.take_unasked(body, cx);
+            return self.session.handle_unsolicited(body, cx);
         }
-        self.session.forget_repeats();
-        let reply = if awaited { self.take_reply(body, cx) } else { None };
-        reply.unwrap_or_else(|| self.session.take_unasked(body, cx))
+        self.session.clear_report_cache();
+        let reply = if awaited { self.handle_reply(body, cx) } else { None };
+        reply.unwrap_or_else(|| self.session.handle_unsolicited(body, cx))
     }
 
     fn proceed(&mut self, cx: &mut Context) -> Step {
@@ -368,8 +370,8 @@ impl Driver for Module {
     }
 
     fn abandon(&mut self, cx: &mut Context) {
-        self.session.forget_repeats();
-        self.session.work.hasten(&Task::Heartbeat, cx.now);
+        self.session.clear_report_cache();
+        self.session.schedule.hasten(&Periodic::Heartbeat, cx.now);
         if let Some(job) = self.end_job() {
             self.drop_job(job, cx);
         }
@@ -381,7 +383,7 @@ impl Driver for Module {
                 self.session.set_polls(setup, cx.now);
             }
             LineEvent::SpoiltFrame(frame) => _ = self.sms.take(frame, true),
-            LineEvent::TimerDue => self.session.take_time(cx),
+            LineEvent::TimerDue => self.session.handle_timer(cx),
             LineEvent::Succeeds(earlier) => {
                 if let Some(earlier) = earlier.downcast_ref::<Self>() {
                     self.dimmers = earlier.dimmers.clone();

@@ -103,7 +103,7 @@ impl Profile for Settings {
 
     fn is_routine(&self, input: &[u8]) -> bool {
         let messages = input.split(|byte| *byte == b'#');
-        !messages.filter_map(|body| body.utf8_chunks().next()).any(|start| reports::is_awaited(start.valid()))
+        !messages.filter_map(|body| body.utf8_chunks().next()).any(|start| reports::is_urgent_event(start.valid()))
     }
 
     fn framing(&self) -> Framing {
@@ -133,19 +133,19 @@ impl Profile for Settings {
     }
 
     fn caller(&self) -> Option<Caller> {
-        let answer = |frame: &[u8]| frame::identity_in(frame)?.serial;
-        Some(Caller { name: self.serial.clone()?, question: frame::WHO_ARE_YOU, answer })
+        let answer = |frame: &[u8]| frame::parse_identity_frame(frame)?.serial;
+        Some(Caller { name: self.serial.clone()?, question: frame::IDENTITY_REQUEST, answer })
     }
 
     fn hide_secrets(&self, frame: &[u8]) -> Vec<u8> {
-        edit_as_text(frame, frame::masked)
+        edit_as_text(frame, frame::mask_secrets)
     }
 
     fn disguise(&self, frame: &[u8], disguise: &StandIns) -> Vec<u8> {
-        edit_as_text(frame, |line| privacy::disguised(line, disguise))
+        edit_as_text(frame, |line| privacy::pseudonymize(line, disguise))
     }
 
     fn is_unasked(&self, frame: &[u8]) -> bool {
-        frame::is_unasked(frame)
+        frame::is_unsolicited(frame)
     }
 }

@@ -13,12 +13,12 @@ pub const GSM_STATES: &[&str] = &["off", "connecting", "ready"];
 pub const GSM_ERRORS: &[&str] = &["ok", "no PIN", "no SIM card", "wrong PIN", "PUK needed", "other"];
 pub const GSM_COUNTS: [&str; 4] = ["sms_received", "sms_sent", "calls_received", "calls_made"];
 /// The most lines that one string of bits may have.
-pub const MOST_LINES: u16 = 32;
+pub const MAX_LINES: u16 = 32;
 const CANCEL_TIMERS: &str = "cancel_timers";
 /// Without that setting, a timer outlives any later command.
 const IF_CANCELLING: Replacement = Replacement::IfSettingIsOn(CANCEL_TIMERS);
 /// Each bank of outputs, and the setting that brings them back on after a power cut.
-pub const RESTORED: [(&str, &str); 3] =
+pub const RESTORE_SETTINGS: [(&str, &str); 3] =
     [("relay_", "restore_relays"), ("output_", "restore_outputs"), ("io_", "restore_io")];
 const OFF_ON: &[&str] = &["OFF", "ON"];
 
@@ -38,7 +38,7 @@ fn is_pwm(facts: &Facts, line: usize) -> bool {
 #[rustfmt::skip]
 fn lines() -> Vec<Spec> {
     let bits = |bits: Bits, point: Point, about| {
-        Spec::new(point, Numbers(1, MOST_LINES), about).source(Source::Bits(bits)).only_if(move |facts, n| facts.has(bits, n))
+        Spec::new(point, Numbers(1, MAX_LINES), about).source(Source::Bits(bits)).only_if(move |facts, n| facts.has(bits, n))
     };
     let restoring = |name, label, bank: &str| setting(name, label, Switch, One).register(&format!("SAV,{bank}"), format!("SAV,{bank},")).words(OFF_ON);
     let mut io = Spec::new(Point::new("io_{}", "IO {}", Switch).timer(255, IF_CANCELLING), Numbers(1, 8), "An IO pin. It is a switch if the module has it as an output, and a binary sensor if as an input.");
@@ -83,7 +83,7 @@ fn analog() -> Vec<Spec> {
             "The voltage at an analog input, unless a Wiegand reader or a current sensor uses that input.")
             .source(Source::Volts).reports(&["ADCV"]).presence(move |facts, n| Presence::of(free(facts, n), !measures_current(facts, n))),
         Spec::new(Point::new("adc_{}_raw", "ADC {} code", Sensor).measurement().diagnostic().optional(), CHANNELS, "The unscaled reading of an analog input, from 0 to 1023.")
-            .source(Source::RawCodes).reports(&["ADCR"]).only_if(move |facts, n| free(facts, n) && !facts.old),
+            .source(Source::RawCodes).reports(&["ADCR"]).only_if(move |facts, n| free(facts, n) && !facts.is_old),
         Spec::new(Point::new("current_{}", "Current {}", Sensor).unit("A").class("current").measurement().decimals(2), SENSORS,
             "The current, on an analog input that the module has set up for a current sensor.").reports(&["ACS"]).only_if(move |facts, n| free(facts, n) && measures_current(facts, n)),
         setting("adc_{}_factor", "ADC {} factor", wide.clone(), Numbers(1, 5)).register("ACF,{}", "ACF,{},"),
@@ -116,7 +116,7 @@ impl Bank {
     pub const IO: Self = Self { point: "io", label: "IO", letter: "I", lines: 8, report: &["IPLI"] };
 
     fn can_count(self, facts: &Facts, n: usize) -> bool {
-        !facts.old && if self.letter == "L" { facts.has(Bits::Inputs, n) } else { facts.is_input(n) }
+        !facts.is_old && if self.letter == "L" { facts.has(Bits::Inputs, n) } else { facts.is_input(n) }
     }
 
     fn counts(self, facts: &Facts, n: usize) -> bool {
@@ -141,7 +141,7 @@ impl Bank {
         vec![
             Spec::new(point("count", "count", Counter(Range::whole(0, u32::MAX))).increasing().icon("mdi:counter"), slots, "The pulses counted on this pin, if its counter is switched on in the module.")
                 .register(&path("IPL,VAL"), path("IPL,VAL") + ",").reports(self.report)
-                .presence(move |facts, n| match facts.is_old_with_io() && facts.streaming && self.letter == "L" {
+                .presence(move |facts, n| match facts.is_old_with_io() && facts.is_streaming && self.letter == "L" {
                     true => Presence::of(n <= 4, true),
                     false => Presence::of(self.can_count(facts, n), self.counts(facts, n)),
                 }),
@@ -179,7 +179,7 @@ fn one_wire() -> Vec<Spec> {
         Spec::new(celsius("temperature_{}", "Temperature {}"), Slots::Rom, "A DS18B20 sensor. `ROM` stands for the sensor's own id. It is unknown while the sensor is missing.")
             .source(Source::Temperature).reports(&["1WT"]),
         Spec::new(celsius("temperature", "Temperature"), One, "The one temperature sensor of a module with old firmware.")
-            .source(Source::OldTemperature).presence(|facts, _| Presence::of(facts.is_old_with_io(), facts.old_temperature)),
+            .source(Source::OldTemperature).presence(|facts, _| Presence::of(facts.is_old_with_io(), facts.has_old_temperature)),
         Spec::new(celsius("dht_temperature", "DHT temperature"), One, "The temperature from a DHT sensor on 1-Wire bus B.")
             .source(Source::Dht).reports(&["HMD"]).only_if(bus_b("DHT")),
         Spec::new(Point::new("dht_humidity", "DHT humidity", Sensor).unit("%").class("humidity").measurement().decimals(0), One, "The humidity from that sensor.")
@@ -187,7 +187,7 @@ fn one_wire() -> Vec<Spec> {
         Spec::new(Point::new("ibutton", "iButton", Kind::Tag).icon("mdi:key"), One, "A key was touched to an iButton reader on bus B. The event has its `tag`, and the same as `hex`.")
             .reports(&["IBUT"]).only_if(bus_b("iButton")),
         Spec::new(Point::new("rfid", "RFID", Kind::Tag).icon("mdi:nfc"), One, "A card was held to a Wiegand reader. The event has its `tag`.")
-            .reports(&["RFID"]).presence(|facts, _| Presence::of(!facts.old, facts.uses_wiegand())),
+            .reports(&["RFID"]).presence(|facts, _| Presence::of(!facts.is_old, facts.uses_wiegand())),
         Spec::new(Point::new("tag_count", "Stored tags", Sensor).diagnostic().optional(), One, "").read("RFD,GET,NUM", "RFD,NUM,"),
         Spec::new(Point::new("tag_{}", "Stored tag {}", Kind::Text(16)).secret().config().optional(), Numbers(1, 1000), "A tag that is stored in the module, in hex.")
             .read("RFD,{},GET,H", "RFD,{},H,").write("RFD,{},SET,H,{v}"),
@@ -214,7 +214,7 @@ fn logic() -> Vec<Spec> {
             .read("CAC,{},GET", "CAC,{},|CAT,{},").reports(&["ECAT"]),
         setting("cat_{}_count_reset", "Rule {} reset count", Button, RULES).write("CAC,{},RST"),
         Spec::new(Point::new("cat", "Rule", Kind::event(&["triggered", "cleared"])).icon("mdi:script-text"), One,
-            "One of the module's own rules (CAT) has fired or cleared. The event has its `rule` number, its `type` letter and its `count`.").reports(&["ECAT"]).only_if(|facts, _| facts.knows("cat_1") || !facts.old && facts.model().starts_with("Laurent-5")),
+            "One of the module's own rules (CAT) has fired or cleared. The event has its `rule` number, its `type` letter and its `count`.").reports(&["ECAT"]).only_if(|facts, _| facts.knows("cat_1") || !facts.is_old && facts.model().starts_with("Laurent-5")),
         Spec::new(Point::new("script_{}_run", "Run script {}", Button).extras(&["count"]).optional(), Numbers(1, 10),
             r#"Runs a script of the module. A command with `"count":3` runs it three times, and with 0 for ever."#).write("SCR,{},RUN"),
         Spec::new(Point::new("script_{}_stop", "Stop script {}", Button).optional(), Numbers(1, 10), "").write("SCR,{},STOP"),
@@ -262,7 +262,7 @@ fn gsm() -> Vec<Spec> {
 fn system() -> Vec<Spec> {
     vec![
         Spec::new(Point::new("uptime", "Uptime", Sensor).unit("s").class("duration").decimals(0).diagnostic().dormant(), One,
-            "The time since the module started. With `deadband: 60` it is published once a minute, and not every second.").reports(&["TIME"]).only_if(|facts, _| !facts.old || facts.streaming),
+            "The time since the module started. With `deadband: 60` it is published once a minute, and not every second.").reports(&["TIME"]).only_if(|facts, _| !facts.is_old || facts.is_streaming),
         Spec::new(Point::new("clock", "Clock", Kind::TextSensor).icon("mdi:clock").diagnostic().optional(), One, "The module's own time, to the minute.")
             .reports(&["TIME"]),
         Spec::new(Point::new("dhcp", "DHCP lease", Kind::event(&["leased"])).icon("mdi:ip").diagnostic().dormant(), One, "The module was given an IP address. The event has it as `address`.").reports(&["DHCP"]),

@@ -25,14 +25,14 @@ impl Probe for Module {
     fn request(&self) -> Vec<u8> {
         match self.identity {
             // The line end first closes whatever another family's probes left in the module's buffer.
-            None => [b"\r\n", frame::WHO_ARE_YOU].concat(),
+            None => [b"\r\n", frame::IDENTITY_REQUEST].concat(),
             Some(_) => frame::request("RDR,1"),
         }
     }
 
     fn hear(&mut self, frame: Option<&[u8]>) -> Probed {
         let Some(identity) = self.identity.clone() else {
-            let Some(found) = frame.and_then(frame::identity_in) else { return Probed::Nothing };
+            let Some(found) = frame.and_then(frame::parse_identity_frame) else { return Probed::Nothing };
             let parts: Vec<String> = [found.model, found.firmware, found.serial].into_iter().flatten().collect();
             self.identity = Some(parts.join(" "));
             return Probed::Again;

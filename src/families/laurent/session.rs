@@ -3,16 +3,16 @@
 use std::time::{Duration, Instant};
 
 use super::setup::detection::Scope;
-use super::setup::facts::{Facts, Volts};
+use super::setup::facts::{Facts, VoltsCommand};
 use super::setup::login::Login;
+use super::setup::schedule::{Periodic, Schedule, Task};
 use super::setup::subscriptions::Subscriptions;
-use super::setup::work::{Chore, Task, Work};
 use super::setup::{detection, login, report_budget};
 use super::values::counters::Counters;
 use super::values::inventory::Inventory;
 use super::values::readings::Readings;
 use super::values::sensors::Sensors;
-use super::wire::query::{Answered, Phrasing, Query, Wording};
+use super::wire::query::{Query, QueryResult, RequestBuilder, WireRequest};
 use super::wire::{frame, reports};
 use super::{Interface, Settings};
 use crate::driver::agenda::Recheck;
@@ -26,10 +26,10 @@ pub struct Session {
     login: Login,
     subscriptions: Subscriptions,
     /// The reports that are left off because the line is too slow for them.
-    excess: Vec<&'static str>,
+    excess_reports: Vec<&'static str>,
     sensors: Sensors,
     /// A question went unanswered, so the module may have more than is known.
-    has_passed_over: bool,
+    has_skipped_query: bool,
     recheck: Recheck,
     is_identified: bool,
     /// The module has answered twice on this connection. What came before, the first answer included, may have waited
@@ -39,7 +39,7 @@ pub struct Session {
     last_uptime: Option<f64>,
     pub inventory: Inventory,
     pub counters: Counters,
-    pub work: Work,
+    pub schedule: Schedule,
 }
 
 /// What comes next among the chores.
@@ -65,14 +65,14 @@ impl Session {
             interface,
             login: Login::new(settings.password, settings.serial),
             subscriptions: Subscriptions::default(),
-            excess: Vec::new(),
-            has_passed_over: false,
+            excess_reports: Vec::new(),
+            has_skipped_query: false,
             recheck: Recheck::default(),
             is_identified: false,
             is_live: false,
             last_uptime: None,
             counters: Counters::default(),
-            work: Work::new(),
+            schedule: Schedule::new(),
         }
     }
 
@@ -81,8 +81,8 @@ impl Session {
     }
 
     fn readings<'a>(&'a mut self, cx: &'a mut Context) -> Readings<'a> {
-        let Self { inventory, counters, sensors, work, .. } = self;
-        Readings { inventory, counters, sensors, work, cx }
+        let Self { inventory, counters, sensors, schedule, .. } = self;
+        Readings { inventory, counters, sensors, schedule, cx }
     }
 
     /// For a new connection.
@@ -97,46 +97,46 @@ impl Session {
         self.login.set_fresh(false);
         self.inventory.facts.values.remove("uptime");
         self.subscriptions = Subscriptions::default();
-        self.sensors.forget_heard();
-        self.work.restart((!self.setup.raw_only).then_some(self.settings_poll), now);
-        self.work.queue([Query::Identify, Query::Login].map(Chore::Ask));
+        self.sensors.clear_receive_times();
+        self.schedule.restart((!self.setup.raw_only).then_some(self.settings_poll), now);
+        self.schedule.enqueue([Query::Identify, Query::Login].map(Task::Ask));
         if self.setup.raw_only {
-            return self.work.queue([Chore::Ask(Query::Heartbeat), Chore::Ready]);
+            return self.schedule.enqueue([Task::Ask(Query::Heartbeat), Task::MarkReady]);
         }
-        self.work.queue([Chore::Ask(Query::Generation)]);
+        self.schedule.enqueue([Task::Ask(Query::ProbeMsg)]);
         self.recheck.start(now);
         self.detect(now);
     }
 
     fn detect(&mut self, now: Instant) {
-        let is_ready = self.work.is_ready();
-        let scope = match std::mem::take(&mut self.has_passed_over) || !is_ready {
-            true => Scope::Whole,
-            false if self.recheck.take(now) => Scope::Lacking,
+        let is_ready = self.schedule.is_ready();
+        let scope = match std::mem::take(&mut self.has_skipped_query) || !is_ready {
+            true => Scope::Everything,
+            false if self.recheck.take(now) => Scope::Missing,
             false => Scope::Settings,
         };
         let facts = &mut self.inventory.facts;
         if facts.adc_channels == 0 {
-            facts.volts = Volts::Vlt;
+            facts.volts_command = VoltsCommand::Vlt;
         }
-        self.work.queue(detection::questions(facts, &self.subscriptions, scope, is_ready));
-        self.work.queue(self.inventory.hazard_questions().map(Chore::Ask));
+        self.schedule.enqueue(detection::tasks(facts, &self.subscriptions, scope, is_ready));
+        self.schedule.enqueue(self.inventory.unsafe_setting_queries().map(Task::Ask));
     }
 
     pub fn due(&self) -> Due {
-        Due { timer: self.sensors.next_timeout(), ..self.work.due() }
+        Due { timer: self.sensors.next_timeout(), ..self.schedule.due() }
     }
 
     pub fn set_polls(&mut self, setup: Setup, now: Instant) {
         self.setup = setup;
-        if !self.work.is_before_first_description() {
-            self.work.set_polls(Vec::new(), now);
-            self.work.remember(Chore::Plan);
+        if !self.schedule.is_before_first_announcement() {
+            self.schedule.set_polls(Vec::new(), now);
+            self.schedule.enqueue_once(Task::PlanPolls);
         }
     }
 
-    pub fn take_time(&mut self, cx: &mut Context) {
-        let silent = self.sensors.take_silent(cx.now);
+    pub fn handle_timer(&mut self, cx: &mut Context) {
+        let silent = self.sensors.remove_timed_out(cx.now);
         // Without reports a sensor is only as talkative as its polls, and those find it missing themselves.
         for rom in silent.iter().filter(|_| self.subscriptions.cover(&["1WT"])) {
             self.inventory.set(format!("temperature_{rom}"), Value::Unknown, cx);
@@ -145,45 +145,47 @@ impl Session {
 
     /// Does the chores that are due, up to the first that needs the line.
     pub fn next(&mut self, background: bool, cx: &mut Context) -> Next {
-        if self.inventory.facts.old && self.subscriptions.has_stream_stopped(cx.now) {
+        if self.inventory.facts.is_old && self.subscriptions.has_stream_timed_out(cx.now) {
             self.restart(cx.now);
         }
-        match self.work.next_task(background, cx.now) {
-            Some(Task::Heartbeat) => self.work.do_first(Chore::Ask(Query::Heartbeat)),
-            Some(Task::Poll(query)) => self.work.do_first(Chore::Ask(query)),
-            Some(Task::Detect) => self.detect(cx.now),
+        match self.schedule.next_periodic(background, cx.now) {
+            Some(Periodic::Heartbeat) => self.schedule.enqueue_first(Task::Ask(Query::Heartbeat)),
+            Some(Periodic::Poll(query)) => self.schedule.enqueue_first(Task::Ask(query)),
+            Some(Periodic::Detect) => self.detect(cx.now),
             None => {}
         }
-        while let Some(chore) = self.work.next_chore() {
-            match chore {
+        while let Some(task) = self.schedule.pop_task() {
+            match task {
                 // Every module has some lines, so this one refuses everything.
-                Chore::Describe if self.inventory.facts.widths == [0; 3] => return Next::End(self.denied(cx.now)),
-                Chore::Describe => self.describe(cx),
-                Chore::DetectFrom { row, slot } => {
+                Task::AnnouncePoints if self.inventory.facts.line_counts == [0; 3] => {
+                    return Next::End(self.denied(cx.now));
+                }
+                Task::AnnouncePoints => self.announce_points(cx),
+                Task::DetectFrom { row, slot } => {
                     if slot < *detection::slots_of(row).end() {
-                        self.work.do_first(Chore::DetectFrom { row, slot: slot + 1 });
+                        self.schedule.enqueue_first(Task::DetectFrom { row, slot: slot + 1 });
                     }
-                    self.work.do_first(Chore::Ask(Query::Detect(row, slot)));
+                    self.schedule.enqueue_first(Task::Ask(Query::Detect(row, slot)));
                 }
-                Chore::Plan => self.plan(cx),
-                Chore::Ready => self.work.set_ready(),
-                Chore::Forget(query) => {
-                    self.has_passed_over = true;
-                    self.inventory.forget_readings(&query, cx);
-                    self.forget_repeats();
+                Task::PlanPolls => self.plan(cx),
+                Task::MarkReady => self.schedule.set_ready(),
+                Task::Invalidate(query) => {
+                    self.has_skipped_query = true;
+                    self.inventory.invalidate_readings(&query, cx);
+                    self.clear_report_cache();
                 }
-                Chore::Ask(query) if self.can_ask(&query, cx) => return Next::Ask(query),
-                Chore::Ask(_) => {}
+                Task::Ask(query) if self.can_ask(&query, cx) => return Next::Ask(query),
+                Task::Ask(_) => {}
             }
         }
         Next::End(Step::OK)
     }
 
-    pub fn word(&self, query: &Query) -> Option<Wording> {
+    pub fn word(&self, query: &Query) -> Option<WireRequest> {
         let facts = &self.inventory.facts;
         let sensors = &self.sensors;
         let password = self.login.password();
-        Phrasing { facts, sensors, password, interface: self.interface.letter(), raw_only: self.setup.raw_only }
+        RequestBuilder { facts, sensors, password, interface: self.interface.letter(), raw_only: self.setup.raw_only }
             .word(query)
     }
 
@@ -191,73 +193,76 @@ impl Session {
         // A sensor without an index cannot be asked, and is missing unless its reports say otherwise.
         if let Query::Temperature(rom) = query
             && self.sensors.index_of(rom).is_none()
-            && !self.sensors.was_heard(rom)
+            && !self.sensors.has_reported(rom)
         {
             self.inventory.set(format!("temperature_{rom}"), Value::Unknown, cx);
         }
         self.word(query).is_some()
     }
 
-    pub fn forget_repeats(&mut self) {
-        self.subscriptions.forget_repeats();
+    pub fn clear_report_cache(&mut self) {
+        self.subscriptions.clear_report_cache();
     }
 
-    fn describe(&mut self, cx: &mut Context) {
-        self.forget_repeats();
-        let is_first = self.work.is_before_first_description();
-        let new_points = self.inventory.describe(&self.setup, self.sensors.all(), is_first, cx);
-        let mut chores: Vec<_> = self.subscribing(is_first, cx).into_iter().map(Chore::Ask).collect();
-        chores.push(Chore::Plan);
-        chores.extend(
+    fn announce_points(&mut self, cx: &mut Context) {
+        self.clear_report_cache();
+        let is_first = self.schedule.is_before_first_announcement();
+        let new_points = self.inventory.announce_points(&self.setup, self.sensors.all(), is_first, cx);
+        let mut tasks: Vec<_> = self.subscription_queries(is_first, cx).into_iter().map(Task::Ask).collect();
+        tasks.push(Task::PlanPolls);
+        tasks.extend(
             new_points.iter().filter_map(|name| detection::first_read(name, &self.inventory, &self.sensors, cx)),
         );
         if is_first {
-            chores.push(Chore::Ready);
+            tasks.push(Task::MarkReady);
         }
-        chores.into_iter().for_each(|chore| self.work.remember(chore));
+        tasks.into_iter().for_each(|task| self.schedule.enqueue_once(task));
     }
 
     /// The questions that switch on the reports which the points need, as far as the line carries them.
-    fn subscribing(&mut self, is_first: bool, cx: &mut Context) -> Vec<Query> {
+    fn subscription_queries(&mut self, is_first: bool, cx: &mut Context) -> Vec<Query> {
         let mut needed = detection::needed_reports(&self.inventory);
         let mut queries = Vec::new();
-        if self.interface == Interface::Rs232 && !self.inventory.facts.old {
+        if self.interface == Interface::Rs232 && !self.inventory.facts.is_old {
             let meters = self.inventory.points().filter(|(name, _)| name.ends_with("_rate")).count();
-            let excess = report_budget::excess(&needed, self.setup.baud, self.sensors.all().len(), meters.max(1));
-            needed.retain(|name| !excess.contains(name));
-            if !excess.is_empty() && (is_first || excess != self.excess) {
+            let excess_reports =
+                report_budget::excess_reports(&needed, self.setup.baud, self.sensors.all().len(), meters.max(1));
+            needed.retain(|name| !excess_reports.contains(name));
+            if !excess_reports.is_empty() && (is_first || excess_reports != self.excess_reports) {
                 queries.extend(
-                    report_budget::recurring_reports().filter(|name| !needed.contains(name)).map(Query::Unwanted),
+                    report_budget::recurring_reports()
+                        .filter(|name| !needed.contains(name))
+                        .map(Query::CheckUnsubscribed),
                 );
             }
-            if !excess.is_empty() && excess != self.excess {
-                let fact = format!("the reports {} do not fit {} baud", excess.join(", "), self.setup.baud);
+            if !excess_reports.is_empty() && excess_reports != self.excess_reports {
+                let fact = format!("the reports {} do not fit {} baud", excess_reports.join(", "), self.setup.baud);
                 cx.tell(Update::Notice(format!(
                     "{fact}, so their points are polled, or unknown; raise `baud` or disable points"
                 )));
             }
-            self.excess = excess;
+            self.excess_reports = excess_reports;
         }
-        queries.extend(needed.into_iter().filter(|name| !self.subscriptions.has(name)).map(Query::Subscription));
+        queries.extend(needed.into_iter().filter(|name| !self.subscriptions.has(name)).map(Query::CheckSubscribed));
         queries
     }
 
     fn plan(&mut self, cx: &mut Context) {
         let polls = detection::polls(&self.inventory, &self.subscriptions, &self.setup, self.settings_poll);
-        self.work.set_polls(polls, cx.now);
-        if !self.inventory.facts.old {
+        self.schedule.set_polls(polls, cx.now);
+        if !self.inventory.facts.is_old {
             let subscriptions = &self.subscriptions;
             self.inventory
-                .forget_unreadable(|_, spec| !spec.reports.is_empty() && !subscriptions.cover(spec.reports), cx);
+                .invalidate_unreadable(|_, spec| !spec.reports.is_empty() && !subscriptions.cover(spec.reports), cx);
         }
     }
 
     /// A line has come, so this is a good moment to see which have not.
-    pub fn note_alive(&mut self, cx: &mut Context) {
-        if !self.work.note_alive(cx.now) || !self.subscriptions.review(cx.now) {
+    pub fn record_activity(&mut self, cx: &mut Context) {
+        if !self.schedule.record_activity(cx.now) || !self.subscriptions.check_timeouts(cx.now) {
             return;
         }
-        self.work.remember(Chore::Plan);
+        self.schedule.enqueue_once(Task::PlanPolls);
         let stopped = self.subscriptions.stopped();
         if stopped.is_empty() {
             return;
@@ -274,85 +279,89 @@ impl Session {
     }
 
     /// Acts on the answer to a question; `None` is a refusal.
-    pub fn take_answer(&mut self, query: &Query, answer: Option<&str>, cx: &mut Context) -> Answered {
+    pub fn handle_answer(&mut self, query: &Query, answer: Option<&str>, cx: &mut Context) -> QueryResult {
         self.is_live |= self.is_identified && *query != Query::Identify;
         let answered = match answer {
-            Some(answer) => self.take_grant(query, answer, cx),
-            None => self.take_refusal(query, cx),
+            Some(answer) => self.handle_accepted(query, answer, cx),
+            None => self.handle_refused(query, cx),
         };
-        if matches!(answered, Answered::Yes) {
-            self.work.drop_doubt(query);
+        if matches!(answered, QueryResult::Accepted) {
+            self.schedule.clear_unconfirmed(query);
             self.login.set_fresh(*query == Query::Login);
         }
         answered
     }
 
-    fn take_grant(&mut self, query: &Query, answer: &str, cx: &mut Context) -> Answered {
+    fn handle_accepted(&mut self, query: &Query, answer: &str, cx: &mut Context) -> QueryResult {
         let is_on = matches!(answer.trim(), "ON" | "1");
         let facts = &mut self.inventory.facts;
         match *query {
-            Query::Identify if !self.work.is_ready() => return self.identified(Some(answer), cx),
-            Query::Identify if frame::identity(answer) == facts.identity => {}
+            Query::Identify if !self.schedule.is_ready() => return self.handle_identity(Some(answer), cx),
+            Query::Identify if frame::parse_identity(answer) == facts.identity => {}
             // Of two answers that differ, either may be the damaged one.
-            Query::Identify if !self.work.believe(query) => return Answered::Ask(Query::Identify),
+            Query::Identify if !self.schedule.confirm_by_repeat(query) => {
+                return QueryResult::FollowUp(Query::Identify);
+            }
             Query::Identify => self.restart(cx.now),
-            Query::Generation if facts.old && self.work.is_ready() => {
+            Query::ProbeMsg if facts.is_old && self.schedule.is_ready() => {
                 cx.tell(Update::Notice("the module answers `MSG` after all; setting it up again".into()));
                 *facts = Facts { identity: facts.identity.clone(), has_answered_msg: true, ..Facts::default() };
                 self.restart(cx.now);
             }
-            Query::Generation => (facts.old, facts.has_answered_msg) = (false, true),
-            Query::Unwanted(name) if is_on => return Answered::Ask(Query::Subscribe(name, false)),
-            Query::Subscription(name) if !is_on => return Answered::Ask(Query::Subscribe(name, true)),
-            Query::Subscription(name) | Query::Unwanted(name) => self.subscriptions.set(name, is_on, cx.now),
+            Query::ProbeMsg => (facts.is_old, facts.has_answered_msg) = (false, true),
+            Query::CheckUnsubscribed(name) if is_on => return QueryResult::FollowUp(Query::Subscribe(name, false)),
+            Query::CheckSubscribed(name) if !is_on => return QueryResult::FollowUp(Query::Subscribe(name, true)),
+            Query::CheckSubscribed(name) | Query::CheckUnsubscribed(name) => {
+                self.subscriptions.set(name, is_on, cx.now)
+            }
             Query::Subscribe(name, on) => self.subscriptions.set(name, on, cx.now),
             Query::Heartbeat if self.subscriptions.has("TIME") && !is_on => {
                 cx.tell(Update::Notice("the module has dropped its subscriptions; setting it up again".into()));
                 self.restart(cx.now);
             }
-            Query::OldStream => facts.streaming = true,
+            Query::OldStream => facts.is_streaming = true,
             Query::OldEvents => facts.sends_old_events = true,
             Query::Login | Query::Heartbeat => {}
-            _ => return self.readings(cx).take_reading(query, Some(answer)),
+            _ => return self.readings(cx).handle_reading(query, Some(answer)),
         }
-        Answered::Yes
+        QueryResult::Accepted
     }
 
-    fn take_refusal(&mut self, query: &Query, cx: &mut Context) -> Answered {
+    fn handle_refused(&mut self, query: &Query, cx: &mut Context) -> QueryResult {
         let facts = &mut self.inventory.facts;
         match *query {
-            Query::Login => return Answered::Ends(self.login.rejected()),
-            Query::Volts if facts.adc_channels > 0 => return self.readings(cx).take_reading(query, None),
-            _ if query.is_reading() && *query != Query::Volts => return self.readings(cx).take_reading(query, None),
+            Query::Login => return QueryResult::EndJob(self.login.rejected()),
+            Query::Volts if facts.adc_channels > 0 => return self.readings(cx).handle_reading(query, None),
+            _ if query.is_reading() && *query != Query::Volts => return self.readings(cx).handle_reading(query, None),
             // Noise on the line can spoil a request into `#ERR`.
-            _ if !self.work.believe(query) => return Answered::Ask(query.clone()),
-            Query::Identify if !self.work.is_ready() => return self.identified(None, cx),
-            Query::Heartbeat => return Answered::Ends(self.denied(cx.now)),
-            Query::Generation if facts.has_answered_msg => return Answered::Ends(self.denied(cx.now)),
-            Query::Generation => facts.old = true,
+            _ if !self.schedule.confirm_by_repeat(query) => return QueryResult::FollowUp(query.clone()),
+            Query::Identify if !self.schedule.is_ready() => return self.handle_identity(None, cx),
+            Query::Heartbeat => return QueryResult::EndJob(self.denied(cx.now)),
+            Query::ProbeMsg if facts.has_answered_msg => return QueryResult::EndJob(self.denied(cx.now)),
+            Query::ProbeMsg => facts.is_old = true,
             Query::Subscribe("TSMS", _) => {
                 let why =
                     "the TSMS report is on and will not go off; with it a stranger's SMS could pose as the module";
-                return Answered::Ends(login::unusable(format!("{why}. Switch it off in the module's settings")));
+                return QueryResult::EndJob(login::unusable(format!("{why}. Switch it off in the module's settings")));
             }
-            Query::Subscription(name) | Query::Subscribe(name, true) if self.subscriptions.has(name) => {
+            Query::CheckSubscribed(name) | Query::Subscribe(name, true) if self.subscriptions.has(name) => {
                 self.subscriptions.set(name, false, cx.now);
-                self.work.suspect_lock();
+                self.schedule.check_for_lock();
             }
-            Query::Volts if facts.volts == Volts::Vlt => {
-                facts.volts = Volts::Flt;
-                return Answered::Ask(Query::Volts);
+            Query::Volts if facts.volts_command == VoltsCommand::Vlt => {
+                facts.volts_command = VoltsCommand::Flt;
+                return QueryResult::FollowUp(Query::Volts);
             }
-            Query::Volts => facts.volts = Volts::OneByOne,
+            Query::Volts => facts.volts_command = VoltsCommand::OneByOne,
             _ => {}
         }
-        Answered::Refused
+        QueryResult::Refused
     }
 
-    fn identified(&mut self, answer: Option<&str>, cx: &mut Context) -> Answered {
-        let identity = frame::identity(answer.unwrap_or_default());
+    fn handle_identity(&mut self, answer: Option<&str>, cx: &mut Context) -> QueryResult {
+        let identity = frame::parse_identity(answer.unwrap_or_default());
         if let Err(step) = self.login.check_identity(&identity) {
-            return Answered::Ends(step);
+            return QueryResult::EndJob(step);
         }
         self.is_identified = true;
         let facts = &mut self.inventory.facts;
@@ -360,14 +369,14 @@ impl Session {
             *facts = Facts { identity, ..Facts::default() };
         }
         cx.tell(Update::Identity(facts.identity.clone()));
-        Answered::Yes
+        QueryResult::Accepted
     }
 
     /// Whether a line is the module's answer to `INF`, as far as that is known.
     pub fn is_identity(&self, body: &str) -> bool {
         let known = &self.inventory.facts.identity;
         match body.strip_prefix("INF,") {
-            Some(fields) => !self.is_identified || known.model.is_none() || frame::identity(fields) == *known,
+            Some(fields) => !self.is_identified || known.model.is_none() || frame::parse_identity(fields) == *known,
             None => known.model.is_none() && body == "ERR",
         }
     }
@@ -381,7 +390,7 @@ impl Session {
     }
 
     /// Why reports cannot be taken yet.
-    pub fn reason_to_drop(&self) -> Option<&'static str> {
+    pub fn reason_to_drop_reports(&self) -> Option<&'static str> {
         if !self.is_live {
             Some("came before the module's first replies, so it may have waited in a serial server")
         } else if self.inventory.is_empty() {
@@ -392,27 +401,27 @@ impl Session {
     }
 
     /// Takes a line that is not the awaited reply.
-    pub fn take_unasked(&mut self, body: &str, cx: &mut Context) -> Heard {
+    pub fn handle_unsolicited(&mut self, body: &str, cx: &mut Context) -> Heard {
         let report = body.strip_prefix("M,");
-        if let Some(reason) = self.reason_to_drop() {
+        if let Some(reason) = self.reason_to_drop_reports() {
             if let Some(name) = reports::event_name(body).filter(|name| !reports::is_edge(name)) {
                 cx.tell(Update::EventDropped(format!("the {name} report {reason}")));
             }
             return Heard::Report;
         }
-        self.watch_uptime(body, cx);
-        let Some(report) = report else { return self.readings(cx).take_stray(body) };
-        self.subscriptions.note_heard(frame::head(report), cx.now);
-        if self.subscriptions.is_repeat(report) {
+        self.check_for_reboot(body, cx);
+        let Some(report) = report else { return self.readings(cx).handle_stray(body) };
+        self.subscriptions.record_received(frame::head(report), cx.now);
+        if self.subscriptions.is_cached(report) {
             return Heard::Report;
         }
-        let taken = self.readings(cx).take_report(report);
-        self.subscriptions.note_report(report, taken.is_ok());
+        let taken = self.readings(cx).handle_report(report);
+        self.subscriptions.cache_report(report, taken.is_ok());
         reports::heard(taken)
     }
 
-    fn watch_uptime(&mut self, body: &str, cx: &mut Context) {
-        let Some(uptime) = reports::uptime_in(body, self.inventory.facts.old) else { return };
+    fn check_for_reboot(&mut self, body: &str, cx: &mut Context) {
+        let Some(uptime) = reports::parse_uptime(body, self.inventory.facts.is_old) else { return };
         if self.last_uptime.replace(uptime).is_some_and(|last| uptime < last) {
             cx.tell(Update::Restarted);
         }
@@ -420,6 +429,6 @@ impl Session {
             cx.tell(Update::Notice("the module has restarted; logging in and reading everything again".into()));
             self.restart(cx.now);
         }
-        self.subscriptions.note_uptime(cx.now);
+        self.subscriptions.record_uptime(cx.now);
     }
 }

@@ -9,7 +9,7 @@ use crate::model::{Kind, Point, Row, Slots, Value, parse_decimal, parse_hex, quo
 pub enum Presence {
     Absent,
     /// The module has it but does not use it; `enabled: true` shows it anyway.
-    Idle,
+    Unused,
     InUse,
 }
 
@@ -17,17 +17,17 @@ impl Presence {
     pub fn of(present: bool, in_use: bool) -> Self {
         match (present, in_use) {
             (false, _) => Self::Absent,
-            (true, false) => Self::Idle,
+            (true, false) => Self::Unused,
             (true, true) => Self::InUse,
         }
     }
 }
 
 /// A question about the module and a slot's number.
-type Test<T> = Box<dyn Fn(&Facts, usize) -> T + Send + Sync>;
+type SlotFn<T> = Box<dyn Fn(&Facts, usize) -> T + Send + Sync>;
 
 pub enum Source {
-    Nothing,
+    None,
     Bits(Bits),
     Volts,
     RawCodes,
@@ -51,9 +51,9 @@ pub struct Spec {
     pub words: &'static [&'static str],
     /// The reports that carry this point. With the first of them on, it is not polled.
     pub reports: &'static [&'static str],
-    pub presence: Test<Presence>,
+    pub presence: SlotFn<Presence>,
     /// For a setting that shows what is in use: when it is worth asking for, enabled or not.
-    pub detect: Option<Test<bool>>,
+    pub detect: Option<SlotFn<bool>>,
 }
 
 /// The words of text that goes over the wire in hex.
@@ -64,11 +64,11 @@ impl Spec {
     pub fn new(point: Point, slots: Slots, about: &'static str) -> Self {
         Self {
             row: point.row(slots, about),
-            source: Source::Nothing,
+            source: Source::None,
             write: None,
             words: &[],
             reports: &[],
-            presence: Box::new(|facts, _| Presence::of(!facts.old, true)),
+            presence: Box::new(|facts, _| Presence::of(!facts.is_old, true)),
             detect: None,
         }
     }
@@ -150,8 +150,8 @@ impl Spec {
             }
             // In hex the module expands no `~XX~`, and neither a comma nor a line end can break the frame.
             (_, Value::Text(text)) if self.words == HEX_TEXT => {
-                text::encode(text).map(|bytes| frame::hex(&bytes)).map_err(|lacking| {
-                    format!("the module's Windows-1251 has no {}; leave it out", quoted(&lacking.to_string()))
+                text::encode(text).map(|bytes| frame::hex(&bytes)).map_err(|character| {
+                    format!("the module's Windows-1251 has no {}; leave it out", quoted(&character.to_string()))
                 })
             }
             (_, Value::Text(tag)) => parse_hex(tag)

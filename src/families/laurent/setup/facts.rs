@@ -28,7 +28,7 @@ impl Bits {
 
 /// The ways to ask for volts, in the order they are tried.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub enum Volts {
+pub enum VoltsCommand {
     #[default]
     Vlt,
     Flt,
@@ -39,17 +39,17 @@ pub enum Volts {
 pub struct Facts {
     /// The last value of each point, settings included.
     pub values: BTreeMap<SmolStr, Value>,
-    pub widths: [usize; 3],
+    pub line_counts: [usize; 3],
     pub adc_channels: usize,
-    pub volts: Volts,
+    pub volts_command: VoltsCommand,
     /// The firmware has no `MSG`.
-    pub old: bool,
+    pub is_old: bool,
     /// Old firmware has agreed to send `EVT`.
     pub sends_old_events: bool,
     /// Old firmware's once-a-second stream is on.
-    pub streaming: bool,
+    pub is_streaming: bool,
     /// Old firmware's single temperature sensor has given a reading.
-    pub old_temperature: bool,
+    pub has_old_temperature: bool,
     pub identity: Identity,
     /// It has answered `MSG`, so a later refusal of that is no sign of old firmware.
     pub has_answered_msg: bool,
@@ -59,7 +59,7 @@ pub struct Facts {
 
 impl Facts {
     pub fn has(&self, bits: Bits, line: usize) -> bool {
-        line <= self.widths[bits as usize]
+        line <= self.line_counts[bits as usize]
     }
 
     pub fn knows(&self, point: &str) -> bool {
@@ -96,12 +96,12 @@ impl Facts {
 
     /// The first Laurent or a Laurent-2, whatever its firmware: twelve outputs, and one PWM that cannot be read.
     pub fn has_single_pwm(&self) -> bool {
-        let looks_like_one = self.model() == "Laurent-2" || self.widths[Bits::Outputs as usize] == 12;
+        let looks_like_one = self.model() == "Laurent-2" || self.line_counts[Bits::Outputs as usize] == 12;
         self.is_old_with_io() || looks_like_one && !self.knows("pwm_1_mode")
     }
 
     /// The first Laurent or a Laurent-2, which alone among old modules have inputs and an ADC.
     pub fn is_old_with_io(&self) -> bool {
-        self.old && self.adc_channels > 0 && self.has(Bits::Inputs, 1)
+        self.is_old && self.adc_channels > 0 && self.has(Bits::Inputs, 1)
     }
 }

@@ -6,11 +6,11 @@ use crate::driver::Step;
 use crate::model::{Identity, Secret, quoted};
 
 const FACTORY_PASSWORD: &str = "Laurent";
-const RETRY: Duration = Duration::from_secs(30);
+const RETRY_INTERVAL: Duration = Duration::from_secs(30);
 
 /// Gives the module up for a while.
 pub fn unusable(reason: impl Into<String>) -> Step {
-    Step::Unusable { reason: reason.into(), retry: RETRY }
+    Step::Unusable { reason: reason.into(), retry: RETRY_INTERVAL }
 }
 
 pub struct Login {

@@ -4,5 +4,5 @@ pub mod detection;
 pub mod facts;
 pub mod login;
 pub mod report_budget;
+pub mod schedule;
 pub mod subscriptions;
-pub mod work;

@@ -1,7 +1,7 @@
 //! Which timed reports fit a serial line.
 
 /// The bytes that each takes in a second, the most needed first. `1WT` and `FLM` come once for each sensor or meter.
-const SIZES: [(&str, usize); 17] = [
+const BYTES_PER_SECOND: [(&str, usize); 17] = [
     ("TIME", 40),
     ("RELE", 14),
     ("IN", 14),
@@ -22,17 +22,17 @@ const SIZES: [(&str, usize); 17] = [
 ];
 /// The rest of the line is for replies and events.
 const PERCENT_FOR_REPORTS: usize = 60;
-const BITS_A_BYTE: usize = 10;
+const BITS_PER_BYTE: usize = 10;
 
 pub fn recurring_reports() -> impl Iterator<Item = &'static str> {
-    SIZES.into_iter().map(|(name, _)| name)
+    BYTES_PER_SECOND.into_iter().map(|(name, _)| name)
 }
 
 /// Those of the `needed` reports that do not fit.
-pub fn excess(needed: &[&str], baud: u32, sensors: usize, flow_meters: usize) -> Vec<&'static str> {
-    let mut room = baud as usize / BITS_A_BYTE * PERCENT_FOR_REPORTS / 100;
-    let mut excess = Vec::new();
-    for (name, size) in SIZES.into_iter().filter(|(name, _)| needed.contains(name)) {
+pub fn excess_reports(needed: &[&str], baud: u32, sensors: usize, flow_meters: usize) -> Vec<&'static str> {
+    let mut room = baud as usize / BITS_PER_BYTE * PERCENT_FOR_REPORTS / 100;
+    let mut excess_reports = Vec::new();
+    for (name, size) in BYTES_PER_SECOND.into_iter().filter(|(name, _)| needed.contains(name)) {
         let copies = match name {
             "1WT" => sensors,
             "FLM" => flow_meters,
@@ -40,8 +40,8 @@ pub fn excess(needed: &[&str], baud: u32, sensors: usize, flow_meters: usize) ->
         };
         match room.checked_sub(size * copies) {
             Some(left) => room = left,
-            None => excess.push(name),
+            None => excess_reports.push(name),
         }
     }
-    excess
+    excess_reports
 }

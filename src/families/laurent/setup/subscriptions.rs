@@ -5,17 +5,17 @@ use std::time::{Duration, Instant};
 use crate::families::laurent::wire::frame;
 
 /// Old firmware's stream stops at a reboot, which nothing else need show.
-const STREAM_SILENCE: Duration = Duration::from_secs(5);
+const STREAM_TIMEOUT: Duration = Duration::from_secs(5);
 /// The timed reports that give states and nothing else, so that a repeat can be passed over.
-const SUMMARIES: [&str; 14] =
+const STATE_REPORTS: [&str; 14] =
     ["RELE", "IN", "OUT", "IOD", "IOI", "IOO", "ADCV", "ADCR", "ACS", "PWM", "IPLL", "IPLI", "HMD", "GST"];
 
 /// A timed report that has not come for this long has stopped, if an earlier review has found it overdue.
-const REPORT_SILENCE: Duration = Duration::from_secs(4);
-const OVERDUE: Duration = Duration::from_secs(2);
+const REPORT_TIMEOUT: Duration = Duration::from_secs(4);
+const OVERDUE_AFTER: Duration = Duration::from_secs(2);
 
 pub fn is_timed(name: &str) -> bool {
-    name == "TIME" || SUMMARIES.contains(&name)
+    name == "TIME" || STATE_REPORTS.contains(&name)
 }
 
 struct Subscription {
@@ -29,9 +29,9 @@ struct Subscription {
 #[derive(Default)]
 pub struct Subscriptions {
     on: Vec<Subscription>,
-    uptime_heard: Option<Instant>,
+    uptime_received_at: Option<Instant>,
     /// The last timed report of each name, while nothing else has touched its points. Most say the same every second.
-    last_reports: Vec<String>,
+    report_cache: Vec<String>,
 }
 
 impl Subscriptions {
@@ -48,15 +48,16 @@ impl Subscriptions {
     }
 
     /// Whether the report can be relied on. One that is not timed is taken to come while TIME does.
-    fn comes(&self, name: &str) -> bool {
-        let witness = if is_timed(name) { name } else { "TIME" };
-        self.has(name) && !self.on.iter().any(|subscription| subscription.name == witness && subscription.has_stopped)
+    fn is_arriving(&self, name: &str) -> bool {
+        let timed_report = if is_timed(name) { name } else { "TIME" };
+        self.has(name)
+            && !self.on.iter().any(|subscription| subscription.name == timed_report && subscription.has_stopped)
     }
 
     /// Whether a point with these reports needs no polling.
     pub fn cover(&self, reports: &[&str]) -> bool {
         let Some((first, others)) = reports.split_first() else { return false };
-        self.comes(first) && others.iter().all(|name| !is_timed(name) || self.comes(name))
+        self.is_arriving(first) && others.iter().all(|name| !is_timed(name) || self.is_arriving(name))
     }
 
     pub fn set(&mut self, name: &'static str, is_on: bool, now: Instant) {
@@ -67,7 +68,7 @@ impl Subscriptions {
         }
     }
 
-    pub fn note_heard(&mut self, name: &str, now: Instant) {
+    pub fn record_received(&mut self, name: &str, now: Instant) {
         if let Some(subscription) = self.on.iter_mut().find(|subscription| subscription.name == name) {
             subscription.heard = now;
             subscription.was_overdue = false;
@@ -75,37 +76,37 @@ impl Subscriptions {
     }
 
     /// True if a timed report has stopped or come back.
-    pub fn review(&mut self, now: Instant) -> bool {
+    pub fn check_timeouts(&mut self, now: Instant) -> bool {
         let mut has_changed = false;
         for subscription in self.on.iter_mut().filter(|subscription| is_timed(subscription.name)) {
             let silence = now - subscription.heard;
-            let has_stopped = subscription.was_overdue && silence > REPORT_SILENCE;
+            let has_stopped = subscription.was_overdue && silence > REPORT_TIMEOUT;
             has_changed |= subscription.has_stopped != has_stopped;
             subscription.has_stopped = has_stopped;
-            subscription.was_overdue = silence > OVERDUE;
+            subscription.was_overdue = silence > OVERDUE_AFTER;
         }
         has_changed
     }
 
-    pub fn note_uptime(&mut self, now: Instant) {
-        self.uptime_heard = Some(now);
+    pub fn record_uptime(&mut self, now: Instant) {
+        self.uptime_received_at = Some(now);
     }
 
-    pub fn has_stream_stopped(&self, now: Instant) -> bool {
-        self.uptime_heard.is_some_and(|heard| now - heard > STREAM_SILENCE)
+    pub fn has_stream_timed_out(&self, now: Instant) -> bool {
+        self.uptime_received_at.is_some_and(|heard| now - heard > STREAM_TIMEOUT)
     }
 
-    pub fn is_repeat(&self, report: &str) -> bool {
-        self.last_reports.iter().any(|last| last == report)
+    pub fn is_cached(&self, report: &str) -> bool {
+        self.report_cache.iter().any(|last| last == report)
     }
 
-    pub fn note_report(&mut self, report: &str, was_taken: bool) {
+    pub fn cache_report(&mut self, report: &str, was_taken: bool) {
         match frame::head(report) {
-            "EIN" | "EIOI" => self.forget_repeats(),
-            name if SUMMARIES.contains(&name) => {
-                self.last_reports.retain(|last| frame::head(last) != name);
+            "EIN" | "EIOI" => self.clear_report_cache(),
+            name if STATE_REPORTS.contains(&name) => {
+                self.report_cache.retain(|last| frame::head(last) != name);
                 if was_taken {
-                    self.last_reports.push(report.to_owned());
+                    self.report_cache.push(report.to_owned());
                 }
             }
             _ => {}
@@ -113,7 +114,7 @@ impl Subscriptions {
     }
 
     /// Something else has set points, so the next reports must be read even if they are as before.
-    pub fn forget_repeats(&mut self) {
-        self.last_reports.clear();
+    pub fn clear_report_cache(&mut self) {
+        self.report_cache.clear();
     }
 }

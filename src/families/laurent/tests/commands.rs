@@ -1,4 +1,4 @@
-use super::{module, with_everything};
+use super::{module, with_all_points};
 use crate::model::Kind;
 use crate::test_support::Rig;
 
@@ -56,7 +56,7 @@ fn the_manuals_writes() {
 #[test]
 fn every_writable_row_is_taken_by_the_module_and_every_readable_one_has_a_value() {
     let controls = ["ke PSM,1,SET,1", "ke IOD,SET,1,1", "ke RFD,1,SET,H,49B437"];
-    let rig = &mut with_everything(&controls);
+    let rig = &mut with_all_points(&controls);
     for point in rig.run(1500).points().into_values() {
         let silent = point.assumed || matches!(&*point.name, "input_1_rate" | "io_1_rate") || !point.kind.has_state();
         assert!(silent || rig.value(&point.name) != "None", "{}", point.name);
@@ -69,7 +69,7 @@ fn every_writable_row_is_taken_by_the_module_and_every_readable_one_has_a_value(
             _ if point.name.contains("debounce") => "25",
             _ => "2",
         };
-        let mut rig = with_everything(&controls);
+        let mut rig = with_all_points(&controls);
         assert_eq!(rig.set(&point.name, payload), "ok", "{}", point.name);
         assert!(!point.kind.has_state() || rig.value(&point.name) == payload, "{}", point.name);
         assert_eq!(rig.did().len(), 1, "{}", point.name);

@@ -1,9 +1,9 @@
-use super::{module, with_everything};
+use super::{module, with_all_points};
 use crate::test_support::Rig;
 
 const SENSOR: &str = "temperature_28091fea09000047";
 
-fn equipped() -> Rig {
+fn equipped_module() -> Rig {
     let mut rig = module("", &["model 5G", "equip"]);
     rig.run(100);
     rig
@@ -19,7 +19,7 @@ fn every_report_in_the_manual_becomes_state() {
         "ke IOD,SET,6,1",
         "ke IPL,ENB,I,6,SET,1",
     ];
-    let mut rig = with_everything(&in_use);
+    let mut rig = with_all_points(&in_use);
     for (line, points, values) in [
         ("#M,EIN,2,1", "input_2", "ON"),
         ("#M,IOI,1000001x", "io_1 io_7", "ON ON"),
@@ -98,7 +98,7 @@ fn a_report_composed_before_a_write_does_not_make_the_switch_jump_back() {
 
 #[test]
 fn sms_text_stays_text_whatever_it_looks_like() {
-    let mut rig = equipped();
+    let mut rig = equipped_module();
     for text in [r"a,b #M,EIN,1,1\n#M,RELE,1111", r"\xcf\xf0\xe8\xe2\xe5\xf2", "Привет", r"one\r\ntwo"] {
         rig.control(&format!("sms +7 {text}")).run(300);
     }
@@ -112,7 +112,7 @@ fn sms_text_stays_text_whatever_it_looks_like() {
 
 #[test]
 fn what_is_no_reading_is_unknown() {
-    let mut rig = equipped();
+    let mut rig = equipped_module();
     for (line, point) in [
         ("#M,HMD,1,0,35.0,26.0", "dht_humidity"),
         ("#M,HMD,0,1,0.0,0.0", "dht_temperature"),
@@ -139,7 +139,7 @@ fn eighty_five_degrees_are_believed_only_on_the_way_through() {
 
 #[test]
 fn a_missing_sensor_is_unknown_and_keeps_its_point() {
-    let mut rig = equipped();
+    let mut rig = equipped_module();
     rig.control("sensor 28091FEA09000047 missing").run(11_000);
     assert_eq!(rig.value(SENSOR), "None");
     assert_eq!(rig.run(60_000).count(SENSOR), 1);
@@ -164,7 +164,7 @@ fn a_reading_by_index_is_published_only_under_the_rom_id_that_is_there() {
 
 #[test]
 fn a_counter_is_never_given_a_cut_number_or_an_unconfirmed_fall() {
-    let mut rig = equipped();
+    let mut rig = equipped_module();
     for line in [
         "#M,IPLL,0,0,0,57#M,EIN,1,1",
         "#M,IPLL,0,0,0,57",
@@ -185,7 +185,7 @@ fn a_counter_is_never_given_a_cut_number_or_an_unconfirmed_fall() {
 
 #[test]
 fn sms_text_cannot_pose_as_a_reply() {
-    let mut rig = equipped();
+    let mut rig = equipped_module();
     rig.script(&[("$KE,REL,1,1\r\n", "#M,ISMS,+7,x\r\n#Access denied\r\n#REL,ERR\r\n")]);
     assert_eq!(rig.set("relay_1", "ON"), "mismatch", "the read-back decides, and the simulator never saw the write");
     assert_eq!(rig.availability(), [true]);
@@ -193,7 +193,7 @@ fn sms_text_cannot_pose_as_a_reply() {
 
 #[test]
 fn a_timed_report_that_repeats_still_corrects_what_came_between() {
-    let mut rig = equipped();
+    let mut rig = equipped_module();
     rig.hear("#M,EIN,2,1\r\n").script(&[("$KE,RDR,ALL\r\n", "#RDR,ALL,1000\r\n")]).get("relay_1");
     assert_eq!(rig.values("input_2 relay_1"), "ON ON");
     assert_eq!(rig.run(1000).values("input_2 relay_1"), "OFF OFF");

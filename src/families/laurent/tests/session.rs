@@ -1,5 +1,5 @@
-use super::{module, with_everything};
-use crate::families::laurent::wire::frame::masked;
+use super::{module, with_all_points};
+use crate::families::laurent::wire::frame::mask_secrets;
 use crate::model::{Kind, StateClass};
 use crate::test_support::{Rig, check_any_input};
 
@@ -194,9 +194,9 @@ fn secrets_are_masked_wherever_they_stand() {
         "#CLO,KEY,hunter2",
         "$KE,URL,RUN,a,80,x?psw=hunter2",
     ] {
-        assert!(!masked(line).contains("hunter2"), "{line}");
+        assert!(!mask_secrets(line).contains("hunter2"), "{line}");
     }
-    assert_eq!(["#PSW,SET,OK", "#PSW,SET,ERR"].map(masked), ["#PSW,SET,OK", "#PSW,SET,ERR"]);
+    assert_eq!(["#PSW,SET,OK", "#PSW,SET,ERR"].map(mask_secrets), ["#PSW,SET,OK", "#PSW,SET,ERR"]);
     assert_eq!(module("", &[]).raw("PSW,GET"), "#PSW,********");
 }
 
@@ -207,7 +207,7 @@ fn any_input_is_survived_however_it_is_split() {
     let pattern = format!("é?#({heads})(,([01x]{{4,8}}|-?[0-9]{{0,11}}|[0-9]|é|ON)){{0,8}}\r\n");
     check_any_input(|| Rig::line("laurent", &[""], &[], &["equip"]), &pattern);
     check_any_input(|| module("", &["model 2"]), &pattern);
-    check_any_input(|| with_everything(&[]), &pattern);
+    check_any_input(|| with_all_points(&[]), &pattern);
 }
 
 #[test]
@@ -322,9 +322,9 @@ fn a_pattern_hides_or_enables_points_and_an_exact_name_wins() {
 }
 
 /// A 5G whose start goes like this, each request with the reply that noise has made of it.
-fn started_badly(spoilt: &[(&str, &str)]) -> Rig {
+fn start_with_corrupted_replies(corrupted: &[(&str, &str)]) -> Rig {
     let mut rig = Rig::line("laurent", &[""], &[], &["model 5G", "password off"]);
-    for (request, reply) in spoilt {
+    for (request, reply) in corrupted {
         rig.spoil(&format!("$KE,{request}\r\n"), &format!("#{reply}\r\n"));
     }
     rig.run(300);
@@ -333,9 +333,9 @@ fn started_badly(spoilt: &[(&str, &str)]) -> Rig {
 
 #[test]
 fn whatever_bad_luck_has_taught_at_start_is_unlearnt() {
-    let sound = started_badly(&[]);
+    let sound = start_with_corrupted_replies(&[]);
     let refused = |request| vec![(request, "ERR"); 2];
-    for spoilt in [
+    for corrupted in [
         refused("INF"),
         vec![("INF", "INF,Laurent-5,G.5")],
         refused("MSG,S,TIME,GET"),
@@ -346,10 +346,10 @@ fn whatever_bad_luck_has_taught_at_start_is_unlearnt() {
         refused("GST,GET"),
         refused("IOD,GET,3"),
     ] {
-        let mut rig = started_badly(&spoilt);
-        assert_ne!((names(&rig), rig.identity()), (names(&sound), sound.identity()), "{spoilt:?}");
+        let mut rig = start_with_corrupted_replies(&corrupted);
+        assert_ne!((names(&rig), rig.identity()), (names(&sound), sound.identity()), "{corrupted:?}");
         rig.run(31_000);
-        assert_eq!((rig.points(), rig.identity()), (sound.points(), sound.identity()), "{spoilt:?}");
+        assert_eq!((rig.points(), rig.identity()), (sound.points(), sound.identity()), "{corrupted:?}");
         assert_eq!(rig.availability(), [true]);
     }
 }

@@ -2,7 +2,7 @@ use super::module;
 use crate::test_support::Rig;
 
 const LOCK: &str = "password: Laurent, points: {relay_1: {as: lock, pulse: 3s}}";
-const BOTH_READINGS: [&[&str]; 2] = [&[], &["quirk inverting"]];
+const TIMER_VARIANTS: [&[&str]; 2] = [&[], &["quirk inverting"]];
 
 fn unlocked_two_seconds_ago(settings: &str, controls: &[&str]) -> Rig {
     let mut rig = module(settings, controls);
@@ -13,7 +13,7 @@ fn unlocked_two_seconds_ago(settings: &str, controls: &[&str]) -> Rig {
 
 #[test]
 fn a_command_that_a_timer_would_cut_short_is_busy_until_that_has_ended() {
-    for controls in BOTH_READINGS {
+    for controls in TIMER_VARIANTS {
         let mut rig = unlocked_two_seconds_ago(LOCK, controls);
         assert_eq!([rig.set("relay_1", "UNLOCK"), rig.run(900).set("relay_1", "UNLOCK")], ["busy"; 2]);
         assert_eq!([rig.set("relay_2", "ON"), rig.run(110).set("relay_1", "UNLOCK")], ["ok"; 2]);
@@ -26,7 +26,7 @@ fn a_command_that_a_timer_would_cut_short_is_busy_until_that_has_ended() {
 #[test]
 fn every_timed_output_ends_as_last_commanded_under_either_reading() {
     let timed = |value| format!(r#"{{"value":"{value}","for":"3s"}}"#);
-    for controls in BOTH_READINGS {
+    for controls in TIMER_VARIANTS {
         for (point, options) in [("relay_1", ""), ("output_2", ""), ("io_3", ""), ("relay_1", "invert: true")] {
             for (first, second, result) in [
                 ("ON", "OFF", "ok"),

@@ -18,15 +18,15 @@ impl Counters {
             self.0.insert(point.to_owned(), Count { published: count, may_fall: false });
             return true;
         };
-        let is_sound = count >= last.published || last.may_fall && confirms;
-        last.may_fall = !is_sound;
-        if is_sound {
+        let is_accepted = count >= last.published || last.may_fall && confirms;
+        last.may_fall = !is_accepted;
+        if is_accepted {
             last.published = count;
         }
-        is_sound
+        is_accepted
     }
 
-    pub fn note_written(&mut self, point: &str) {
+    pub fn record_write(&mut self, point: &str) {
         if let Some(count) = self.0.get_mut(point) {
             count.may_fall = true;
         }

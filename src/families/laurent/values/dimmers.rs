@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::time::Instant;
 
-const FULL: f64 = 100.0;
+const FULL_LEVEL: f64 = 100.0;
 
 /// A dimmer as it is, or will be once its fade has ended.
 #[derive(Clone, Copy)]
@@ -21,11 +21,13 @@ impl Dimmers {
         match (self.0.get(point), present.filter(|level| *level > 0.0)) {
             (Some((written, arrives)), _) if now < *arrives => *written,
             (_, Some(on_level)) => Dimmer { is_on: true, on_level },
-            (written, None) => Dimmer { is_on: false, on_level: written.map_or(FULL, |(written, _)| written.on_level) },
+            (written, None) => {
+                Dimmer { is_on: false, on_level: written.map_or(FULL_LEVEL, |(written, _)| written.on_level) }
+            }
         }
     }
 
-    pub fn note_write(&mut self, point: &str, before: Dimmer, level: f64, arrives: Instant) {
+    pub fn record_write(&mut self, point: &str, before: Dimmer, level: f64, arrives: Instant) {
         let is_on = level > 0.0;
         let written = Dimmer { is_on, on_level: if is_on { level } else { before.on_level } };
         self.0.insert(point.to_owned(), (written, arrives));

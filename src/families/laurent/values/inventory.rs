@@ -4,7 +4,7 @@ use indexmap::IndexMap;
 use smol_str::SmolStr;
 
 use crate::driver::{Context, Setup};
-use crate::families::laurent::points::{MOST_LINES, RESTORED, TABLE};
+use crate::families::laurent::points::{MAX_LINES, RESTORE_SETTINGS, TABLE};
 use crate::families::laurent::setup::facts::Facts;
 use crate::families::laurent::spec::{Presence, Spec};
 use crate::families::laurent::wire::query::{Query, query_for};
@@ -12,15 +12,15 @@ use crate::model::{Kind, Point, Slots, StateClass, Update, Value};
 
 /// A point that the module has and the configuration wants.
 #[derive(Clone, PartialEq)]
-pub struct Active {
+pub struct ActivePoint {
     row: usize,
     pub slot: SmolStr,
     /// An IO line that is an input, or a counter that counts down.
-    reversed: bool,
+    is_reversed: bool,
     unit: Option<Box<str>>,
 }
 
-impl Active {
+impl ActivePoint {
     pub fn spec(&self) -> &'static Spec {
         &TABLE[self.row]
     }
@@ -30,24 +30,26 @@ impl Active {
 pub struct Inventory {
     pub facts: Facts,
     /// The points that the bridge has been told of.
-    active: IndexMap<SmolStr, Active>,
+    active: IndexMap<SmolStr, ActivePoint>,
     /// The disabled point that was last asked for.
-    borrowed: Option<(String, Active)>,
+    on_demand: Option<(String, ActivePoint)>,
     /// A point being written, whose reports may predate the write.
-    held: Option<String>,
+    being_written: Option<String>,
     /// The settings that would bring a guarded output back on after a power cut.
-    hazards: Vec<&'static str>,
+    unsafe_settings: Vec<&'static str>,
 }
 
 impl Inventory {
     pub fn new(setup: &Setup) -> Self {
-        let has_guards = |bank: &str| (1..=MOST_LINES).any(|line| setup.is_guarded(&format!("{bank}{line}")));
-        let hazards = RESTORED.into_iter().filter_map(|(bank, setting)| has_guards(bank).then_some(setting)).collect();
-        Self { hazards, ..Self::default() }
+        let has_guards = |bank: &str| (1..=MAX_LINES).any(|line| setup.is_guarded(&format!("{bank}{line}")));
+        let unsafe_settings =
+            RESTORE_SETTINGS.into_iter().filter_map(|(bank, setting)| has_guards(bank).then_some(setting)).collect();
+        Self { unsafe_settings, ..Self::default() }
     }
 
-    pub fn hazard_questions(&self) -> impl Iterator<Item = Query> {
-        let rows = TABLE.iter().enumerate().filter(|(_, spec)| self.hazards.contains(&spec.row.point.name.as_str()));
+    pub fn unsafe_setting_queries(&self) -> impl Iterator<Item = Query> {
+        let rows =
+            TABLE.iter().enumerate().filter(|(_, spec)| self.unsafe_settings.contains(&spec.row.point.name.as_str()));
         rows.filter_map(|(row, _)| query_for(&self.facts, row, ""))
     }
 
@@ -55,13 +57,13 @@ impl Inventory {
         self.active.is_empty()
     }
 
-    pub fn get(&self, point: &str) -> Option<&Active> {
-        let borrowed = self.borrowed.as_ref().filter(|(name, _)| name == point);
-        self.active.get(point).or(borrowed.map(|(_, active)| active))
+    pub fn get(&self, point: &str) -> Option<&ActivePoint> {
+        let on_demand = self.on_demand.as_ref().filter(|(name, _)| name == point);
+        self.active.get(point).or(on_demand.map(|(_, active)| active))
     }
 
     /// Whether the module has this point. A setting need not be enabled, nor an output whose timer is still to end.
-    pub fn reach(&mut self, point: &str) -> bool {
+    pub fn make_accessible(&mut self, point: &str) -> bool {
         if self.active.contains_key(point) {
             return true;
         }
@@ -69,9 +71,10 @@ impl Inventory {
         let reachable = found.filter(|(_, spec, _)| spec.row.point.is_setting() || spec.row.point.kind == Kind::Switch);
         let present = reachable
             .filter(|(_, spec, slot)| (spec.presence)(&self.facts, slot.parse().unwrap_or(0)) != Presence::Absent);
-        self.borrowed = present
-            .map(|(row, _, slot)| (point.to_owned(), Active { row, slot: slot.into(), reversed: false, unit: None }));
-        self.borrowed.is_some()
+        self.on_demand = present.map(|(row, _, slot)| {
+            (point.to_owned(), ActivePoint { row, slot: slot.into(), is_reversed: false, unit: None })
+        });
+        self.on_demand.is_some()
     }
 
     pub fn points(&self) -> impl Iterator<Item = (&str, &'static Spec)> {
@@ -83,19 +86,19 @@ impl Inventory {
     }
 
     /// The question that reads a point.
-    pub fn read_of(&self, point: &str) -> Option<Query> {
+    pub fn query_for(&self, point: &str) -> Option<Query> {
         self.get(point).and_then(|active| query_for(&self.facts, active.row, &active.slot))
     }
 
     /// Whether this question has given a point its present value.
     pub fn has_read(&self, query: &Query) -> bool {
-        self.points().any(|(name, _)| self.facts.knows(name) && self.read_of(name).as_ref() == Some(query))
+        self.points().any(|(name, _)| self.facts.knows(name) && self.query_for(name).as_ref() == Some(query))
     }
 
     /// Makes unknown the chosen points among those that cannot be read.
-    pub fn forget_unreadable(&mut self, chosen: impl Fn(&str, &Spec) -> bool, cx: &mut Context) {
+    pub fn invalidate_unreadable(&mut self, chosen: impl Fn(&str, &Spec) -> bool, cx: &mut Context) {
         let points = self.points().filter(|(name, spec)| chosen(name, spec) && self.has_state(name));
-        let unreadable = points.filter(|(name, _)| self.read_of(name).is_none());
+        let unreadable = points.filter(|(name, _)| self.query_for(name).is_none());
         for name in unreadable.map(|(name, _)| name.to_owned()).collect::<Vec<_>>() {
             self.set(name, Value::Unknown, cx);
         }
@@ -106,20 +109,20 @@ impl Inventory {
     }
 
     pub fn hold(&mut self, point: Option<String>) -> Option<String> {
-        std::mem::replace(&mut self.held, point)
+        std::mem::replace(&mut self.being_written, point)
     }
 
-    pub fn is_held(&self, point: &str) -> bool {
-        self.held.as_deref() == Some(point)
+    pub fn is_being_written(&self, point: &str) -> bool {
+        self.being_written.as_deref() == Some(point)
     }
 
     pub fn set(&mut self, name: String, value: impl Into<Value>, cx: &mut Context) {
-        if self.is_held(&name) {
+        if self.is_being_written(&name) {
             return;
         }
         let value = value.into();
         let earlier = self.facts.values.insert(name.as_str().into(), value.clone());
-        if value == true.into() && earlier.as_ref() != Some(&value) && self.hazards.contains(&name.as_str()) {
+        if value == true.into() && earlier.as_ref() != Some(&value) && self.unsafe_settings.contains(&name.as_str()) {
             cx.tell(Update::Notice(format!(
                 "its setting `{name}` is on, so after a power cut outputs come back on by themselves, past `max_on` and \
                  interlocks; enable that point and send it OFF"
@@ -131,26 +134,26 @@ impl Inventory {
     }
 
     /// Makes unknown the points that a question reads, except the settings that other points depend on.
-    pub fn forget_readings(&mut self, query: &Query, cx: &mut Context) {
+    pub fn invalidate_readings(&mut self, query: &Query, cx: &mut Context) {
         let readings = self.points().filter(|(_, spec)| spec.detect.is_none());
-        let unread = readings.filter(|(name, _)| self.read_of(name).as_ref() == Some(query));
+        let unread = readings.filter(|(name, _)| self.query_for(name).as_ref() == Some(query));
         for name in unread.map(|(name, _)| name.to_owned()).collect::<Vec<_>>() {
             self.set(name, Value::Unknown, cx);
         }
     }
 
     /// Tells the bridge of the points if they have changed, or `anew` in any case. Gives those that need a first value.
-    pub fn describe(&mut self, setup: &Setup, sensors: &[String], anew: bool, cx: &mut Context) -> Vec<String> {
+    pub fn announce_points(&mut self, setup: &Setup, sensors: &[String], force: bool, cx: &mut Context) -> Vec<String> {
         let wanted = self.wanted(setup, sensors);
         let before = std::mem::replace(&mut self.active, wanted);
-        if anew || before != self.active {
+        if force || before != self.active {
             cx.tell(Update::Points(self.active.values().map(|active| self.point(active)).collect()));
         }
-        let changed = self.active.iter().filter(|(name, active)| anew || before.get(*name) != Some(active));
+        let changed = self.active.iter().filter(|(name, active)| force || before.get(*name) != Some(active));
         changed.map(|(name, _)| name.to_string()).collect()
     }
 
-    fn wanted(&self, setup: &Setup, sensors: &[String]) -> IndexMap<SmolStr, Active> {
+    fn wanted(&self, setup: &Setup, sensors: &[String]) -> IndexMap<SmolStr, ActivePoint> {
         let mut wanted = IndexMap::new();
         for (row, spec) in TABLE.iter().enumerate() {
             let slots = match spec.row.slots {
@@ -169,8 +172,8 @@ impl Inventory {
                     let meter = name.strip_suffix("_rate").or_else(|| name.strip_suffix("_total"));
                     let unit = meter.and_then(|line| self.facts.text(&format!("{line}_flow_unit")));
                     let unit = unit.filter(|unit| !unit.is_empty()).map(Box::from);
-                    let reversed = matches!(fact("direction"), Some("input" | "down"));
-                    wanted.insert(name.into(), Active { row, slot: slot.into(), reversed, unit });
+                    let is_reversed = matches!(fact("direction"), Some("input" | "down"));
+                    wanted.insert(name.into(), ActivePoint { row, slot: slot.into(), is_reversed, unit });
                 }
             }
         }
@@ -178,19 +181,19 @@ impl Inventory {
         wanted
     }
 
-    fn point(&self, active: &Active) -> Point {
+    fn point(&self, active: &ActivePoint) -> Point {
         let mut point = TABLE[active.row].row.point(&active.slot);
         point.unit = active.unit.as_deref().map(|unit| unit.to_owned().into()).or(point.unit);
         match point.kind {
-            Kind::Switch if active.reversed => {
+            Kind::Switch if active.is_reversed => {
                 point.kind = Kind::BinarySensor;
                 point.timer = None;
             }
-            Kind::Counter(_) if active.reversed => point.state_class = Some(StateClass::Total),
-            Kind::Counter(_) if self.facts.old => point.kind = Kind::Sensor,
-            Kind::Dimmer if self.facts.old => point.assumed = true,
+            Kind::Counter(_) if active.is_reversed => point.state_class = Some(StateClass::Total),
+            Kind::Counter(_) if self.facts.is_old => point.kind = Kind::Sensor,
+            Kind::Dimmer if self.facts.is_old => point.assumed = true,
             // Nothing shows that old firmware would not just leave the output on.
-            _ if self.facts.old => point.timer = None,
+            _ if self.facts.is_old => point.timer = None,
             _ => {}
         }
         point

@@ -3,13 +3,13 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-pub const MOST_SENSORS: usize = 64;
+pub const MAX_SENSORS: usize = 64;
 /// One that has not reported for this long is missing.
-const SILENCE: Duration = Duration::from_secs(10);
+const READING_TIMEOUT: Duration = Duration::from_secs(10);
 const POWER_ON_CELSIUS: f64 = 85.0;
 
 /// A sensor that has just had power gives 85.0, so that is believed only on the way through.
-pub fn believed(reading: Option<f64>, last: Option<f64>) -> Option<f64> {
+pub fn reject_power_on_value(reading: Option<f64>, last: Option<f64>) -> Option<f64> {
     let was_near = last.is_some_and(|last| (last - POWER_ON_CELSIUS).abs() <= 10.0);
     reading.filter(|celsius| *celsius != POWER_ON_CELSIUS || was_near)
 }
@@ -37,7 +37,7 @@ impl Sensors {
 
     /// True if it is new and there is room for it.
     pub fn add(&mut self, rom: &str) -> bool {
-        let is_added = self.known.len() < MOST_SENSORS && !self.knows(rom);
+        let is_added = self.known.len() < MAX_SENSORS && !self.knows(rom);
         if is_added {
             self.known.push(rom.to_owned());
         }
@@ -63,23 +63,23 @@ impl Sensors {
         self.indexes.get(index - 1)?.as_deref()
     }
 
-    pub fn note_heard(&mut self, rom: &str, now: Instant) {
+    pub fn record_received(&mut self, rom: &str, now: Instant) {
         self.heard.insert(rom.to_owned(), now);
     }
 
-    pub fn was_heard(&self, rom: &str) -> bool {
+    pub fn has_reported(&self, rom: &str) -> bool {
         self.heard.contains_key(rom)
     }
 
-    pub fn forget_heard(&mut self) {
+    pub fn clear_receive_times(&mut self) {
         self.heard.clear();
     }
 
     pub fn next_timeout(&self) -> Option<Instant> {
-        self.heard.values().min().map(|heard| *heard + SILENCE)
+        self.heard.values().min().map(|heard| *heard + READING_TIMEOUT)
     }
 
-    pub fn take_silent(&mut self, now: Instant) -> Vec<String> {
-        self.heard.extract_if(.., |_, heard| *heard + SILENCE <= now).map(|(rom, _)| rom).collect()
+    pub fn remove_timed_out(&mut self, now: Instant) -> Vec<String> {
+        self.heard.extract_if(.., |_, heard| *heard + READING_TIMEOUT <= now).map(|(rom, _)| rom).collect()
     }
 }

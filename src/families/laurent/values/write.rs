@@ -6,9 +6,9 @@ use super::dimmers::{Dimmer, Dimmers};
 use super::inventory::Inventory;
 use crate::model::{Action, Command, Kind, Value, parse_unsigned};
 
-const LONGEST_FADE: u64 = 255;
+const MAX_FADE_SECONDS: u64 = 255;
 /// The level that is known may be this old.
-const LAST_REPORT: Duration = Duration::from_millis(1500);
+const MAX_REPORT_AGE: Duration = Duration::from_millis(1500);
 
 #[derive(Clone)]
 pub struct Write {
@@ -17,7 +17,7 @@ pub struct Write {
     pub point: String,
     pub wanted: Value,
     before: Value,
-    fading: bool,
+    is_fading: bool,
 }
 
 /// The value that a command asks for, given the point's present one.
@@ -42,7 +42,7 @@ fn without_excess_decimals(number: f64) -> f64 {
 }
 
 impl Write {
-    pub fn compose(
+    pub fn from_command(
         command: &Command,
         inventory: &Inventory,
         dimmers: &mut Dimmers,
@@ -62,7 +62,7 @@ impl Write {
         let mut data = spec.encode(&wanted)?;
         match &wanted {
             Value::Bool(_)
-                if command.action == Action::Toggle && spec.row.point.timer.is_some() && !inventory.facts.old =>
+                if command.action == Action::Toggle && spec.row.point.timer.is_some() && !inventory.facts.is_old =>
             {
                 data = "2".into();
             }
@@ -78,7 +78,9 @@ impl Write {
         let template = spec.write.as_deref().ok_or("this point cannot be written")?;
         let mut request = match (&spec.row.point.kind, fade) {
             (Kind::Dimmer, _) if inventory.facts.has_single_pwm() => format!("PWM,SET,{data}"),
-            (_, Some(seconds)) if seconds > LONGEST_FADE => return Err(format!("a fade is at most {LONGEST_FADE}s")),
+            (_, Some(seconds)) if seconds > MAX_FADE_SECONDS => {
+                return Err(format!("a fade is at most {MAX_FADE_SECONDS}s"));
+            }
             (_, Some(seconds)) => {
                 format!("PWM,{slot},DRV,{},{data},{seconds}", before.number().ok_or("the level is unknown")?)
             }
@@ -96,14 +98,14 @@ impl Write {
             Some(_) => return Err("`save` is true or false".into()),
         }
         if let (Some(dimmer), Some(level)) = (dimmer, wanted.number()) {
-            dimmers.note_write(
+            dimmers.record_write(
                 &point,
                 dimmer,
                 level,
-                now + fade.map_or(Duration::ZERO, |seconds| Duration::from_secs(seconds) + LAST_REPORT),
+                now + fade.map_or(Duration::ZERO, |seconds| Duration::from_secs(seconds) + MAX_REPORT_AGE),
             );
         }
-        Ok(Self { request, point, wanted, before, fading: fade.is_some() })
+        Ok(Self { request, point, wanted, before, is_fading: fade.is_some() })
     }
 
     pub fn is_confirmed_by(&self, read_back: &Value, is_counter: bool) -> bool {
@@ -111,7 +113,7 @@ impl Write {
             return *read_back == self.wanted;
         };
         let error = (now - wanted).abs();
-        if self.fading {
+        if self.is_fading {
             return true;
         }
         if !is_counter && !self.request.starts_with("CAC") {

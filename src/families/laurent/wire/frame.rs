@@ -16,7 +16,7 @@ pub const FRAMING: Framing = Framing {
     longest: 8192,
 };
 
-pub const WHO_ARE_YOU: &[u8] = b"$KE,INF\r\n";
+pub const IDENTITY_REQUEST: &[u8] = b"$KE,INF\r\n";
 pub const DENIED: &str = "Access denied";
 pub const SMS_START: &str = "M,ISMS,";
 
@@ -33,7 +33,7 @@ pub fn body(line: &str) -> Option<&str> {
 }
 
 /// Whether a line has the form of a reply or a report, and not merely a hash tag's.
-pub fn is_modules_own(line: &[u8]) -> bool {
+pub fn looks_like_module_line(line: &[u8]) -> bool {
     let Some(body) = line.strip_prefix(b"#") else { return false };
     let name = body.split(|byte| *byte == b',').next().unwrap_or_default();
     let is_command = body.contains(&b',') && name.iter().all(|byte| byte.is_ascii_uppercase() || byte.is_ascii_digit());
@@ -41,7 +41,7 @@ pub fn is_modules_own(line: &[u8]) -> bool {
 }
 
 /// Whether a line is one that the module sends by itself.
-pub fn is_unasked(line: &[u8]) -> bool {
+pub fn is_unsolicited(line: &[u8]) -> bool {
     let is_report =
         ["#M,", "#TIME,", "#EVT,IN,", "#IMPL,", "#INT,"].iter().any(|start| line.starts_with(start.as_bytes()));
     is_report || !matches!(line.first(), Some(b'#' | b'$'))
@@ -61,13 +61,13 @@ pub fn same_command(request: &str, reply: &str) -> bool {
         || head(request) == head(reply)
 }
 
-pub fn identity(fields: &str) -> Identity {
+pub fn parse_identity(fields: &str) -> Identity {
     let mut fields = fields.splitn(3, ',').map(text::label).map(|field| Some(field).filter(|field| !field.is_empty()));
     Identity { model: fields.next().flatten(), firmware: fields.next().flatten(), serial: fields.next().flatten() }
 }
 
-pub fn identity_in(frame: &[u8]) -> Option<Identity> {
-    body(&text::decode(frame))?.strip_prefix("INF,").map(identity)
+pub fn parse_identity_frame(frame: &[u8]) -> Option<Identity> {
+    body(&text::decode(frame))?.strip_prefix("INF,").map(parse_identity)
 }
 
 pub fn hex(bytes: &[u8]) -> String {
@@ -78,13 +78,13 @@ pub fn hex(bytes: &[u8]) -> String {
 }
 
 /// A 1-Wire ROM id in dotted decimal or in hex, as lower-case hex.
-pub fn rom(text: &str) -> Option<String> {
+pub fn parse_rom(text: &str) -> Option<String> {
     let bytes = parse_hex(text).or_else(|| text.split('.').map(|byte| byte.parse().ok()).collect())?;
     (bytes.len() == 8 && bytes != [0; 8]).then(|| hex(&bytes).to_lowercase())
 }
 
 /// The temperature in a DS18B20's scratchpad, if its CRC is right.
-pub fn scratchpad(text: &str) -> Option<f64> {
+pub fn parse_scratchpad(text: &str) -> Option<f64> {
     let bytes = parse_hex(text)?;
     let crc = bytes.iter().fold(0u8, |crc, byte| (0..8).fold(crc ^ byte, |crc, _| (crc >> 1) ^ ((crc & 1) * 0x8c)));
     match bytes[..] {
@@ -97,13 +97,13 @@ pub fn scratchpad(text: &str) -> Option<f64> {
 }
 
 /// A line without the password, PIN or cloud key that it may hold.
-pub fn masked(line: &str) -> String {
+pub fn mask_secrets(line: &str) -> String {
     const REQUESTS: [&str; 5] = ["KE,PSW,SET,", "KE,PSW,NEW,", "KE,PIN,SET,", "KE,CLO,KEY,SET,", "PSW="];
     const REPLIES: [&str; 3] = ["#PSW,", "#PIN,", "#CLO,KEY,"];
-    const VERDICTS: [&str; 5] = ["SET,OK", "SET,ERR", "NEW,OK", "BLK,OK", "NOTSET"];
+    const STATUS_REPLIES: [&str; 5] = ["SET,OK", "SET,ERR", "NEW,OK", "BLK,OK", "NOTSET"];
     let upper = line.to_ascii_uppercase();
     let after = |start: &&str| upper.find(start).map(|at| at + start.len());
-    let replies = REPLIES.iter().filter_map(after).filter(|at| !VERDICTS.contains(&&upper[*at..]));
+    let replies = REPLIES.iter().filter_map(after).filter(|at| !STATUS_REPLIES.contains(&&upper[*at..]));
     match REQUESTS.iter().filter_map(after).chain(replies).min() {
         Some(secret) => format!("{}{}", &line[..secret], Secret::MASK),
         None => line.to_owned(),

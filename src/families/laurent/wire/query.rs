@@ -2,7 +2,7 @@
 
 use crate::driver::Step;
 use crate::families::laurent::points::TABLE;
-use crate::families::laurent::setup::facts::{Bits, Facts, Volts};
+use crate::families::laurent::setup::facts::{Bits, Facts, VoltsCommand};
 use crate::families::laurent::spec::Source;
 use crate::families::laurent::values::sensors::Sensors;
 use crate::model::Kind;
@@ -12,11 +12,11 @@ pub enum Query {
     Identify,
     Login,
     /// Does the firmware have `MSG`?
-    Generation,
+    ProbeMsg,
     /// Is this report on?
-    Subscription(&'static str),
+    CheckSubscribed(&'static str),
     /// Is this report on, although it must be off?
-    Unwanted(&'static str),
+    CheckUnsubscribed(&'static str),
     Subscribe(&'static str, bool),
     /// Are we still logged in and subscribed?
     Heartbeat,
@@ -55,9 +55,9 @@ impl Query {
             self,
             Self::Identify
                 | Self::Login
-                | Self::Generation
-                | Self::Subscription(_)
-                | Self::Unwanted(_)
+                | Self::ProbeMsg
+                | Self::CheckSubscribed(_)
+                | Self::CheckUnsubscribed(_)
                 | Self::Subscribe(..)
                 | Self::Heartbeat
                 | Self::OldEvents
@@ -67,26 +67,26 @@ impl Query {
 }
 
 /// A request, and the starts of the replies that answer it, separated by `|`.
-pub type Wording = (String, String);
+pub type WireRequest = (String, String);
 
-fn register(row: usize, slot: usize) -> Option<Wording> {
+fn register(row: usize, slot: usize) -> Option<WireRequest> {
     let Source::Register { request, replies } = &TABLE[row].source else { return None };
     Some((request.replace("{}", &slot.to_string()), replies.replace("{}", &slot.to_string())))
 }
 
 /// How a question ended.
-pub enum Answered {
-    Yes,
+pub enum QueryResult {
+    Accepted,
     Refused,
     /// It takes another question.
-    Ask(Query),
+    FollowUp(Query),
     Garbled(&'static str),
     /// The job ends with this.
-    Ends(Step),
+    EndJob(Step),
 }
 
 /// All that the wording of a question depends on.
-pub struct Phrasing<'a> {
+pub struct RequestBuilder<'a> {
     pub facts: &'a Facts,
     pub sensors: &'a Sensors,
     pub password: Option<&'a str>,
@@ -94,9 +94,9 @@ pub struct Phrasing<'a> {
     pub raw_only: bool,
 }
 
-impl Phrasing<'_> {
+impl RequestBuilder<'_> {
     /// How to ask, unless the question does not apply to this module.
-    pub fn word(&self, query: &Query) -> Option<Wording> {
+    pub fn word(&self, query: &Query) -> Option<WireRequest> {
         let facts = self.facts;
         let interface = self.interface;
         let fixed = |request: &str, replies: &str| Some((request.to_owned(), replies.to_owned()));
@@ -104,34 +104,34 @@ impl Phrasing<'_> {
         match query {
             Query::Identify => fixed("INF", "INF,"),
             Query::Login => fixed(&format!("PSW,SET,{}", self.password?), "PSW,SET,OK"),
-            Query::Heartbeat if facts.old || self.raw_only => self.word(&Query::Bits(Bits::Relays)),
-            Query::Heartbeat | Query::Generation => subscription("TIME"),
-            Query::Subscription(name) | Query::Unwanted(name) if !facts.old => subscription(name),
+            Query::Heartbeat if facts.is_old || self.raw_only => self.word(&Query::Bits(Bits::Relays)),
+            Query::Heartbeat | Query::ProbeMsg => subscription("TIME"),
+            Query::CheckSubscribed(name) | Query::CheckUnsubscribed(name) if !facts.is_old => subscription(name),
             Query::Subscribe(name, on) => {
                 fixed(&format!("MSG,{interface},{name},SET,{}", if *on { "ON" } else { "OFF" }), "MSG,SET,OK")
             }
-            Query::OldEvents if facts.old => fixed("EVT,ON", "EVT,OK"),
-            Query::OldStream if facts.old => fixed("DAT,ON", "DAT,OK|TIME,"),
+            Query::OldEvents if facts.is_old => fixed("EVT,ON", "EVT,OK"),
+            Query::OldStream if facts.is_old => fixed("DAT,ON", "DAT,OK|TIME,"),
             Query::Bits(bits) => Some((format!("{},ALL", bits.command()), format!("{0},ALL,|{0},", bits.command()))),
-            Query::Volts if facts.volts != Volts::OneByOne => {
-                let request = if facts.volts == Volts::Vlt { "ADC,VLT,ALL" } else { "ADC,FLT,ALL" };
+            Query::Volts if facts.volts_command != VoltsCommand::OneByOne => {
+                let request = if facts.volts_command == VoltsCommand::Vlt { "ADC,VLT,ALL" } else { "ADC,FLT,ALL" };
                 fixed(request, "ADC,VLT,ALL,|ADC,FLT,ALL,|ADC,RAW,VLT,")
             }
-            Query::OldVolts(channel) if facts.volts == Volts::OneByOne => {
+            Query::OldVolts(channel) if facts.volts_command == VoltsCommand::OneByOne => {
                 Some((format!("ADC,{channel}"), format!("ADC,{channel},")))
             }
             Query::RawCodes => fixed("ADC,RAW,ALL", "ADC,RAW,ALL,"),
             Query::OldTemperature if facts.is_old_with_io() => fixed("TMP", "TMP,"),
             Query::Dht => fixed("HMD,VAL,GET", "HMD,VAL,"),
-            Query::Gsm if !facts.old => fixed("GST,GET", "GST,"),
+            Query::Gsm if !facts.is_old => fixed("GST,GET", "GST,"),
             Query::SensorCount if facts.uses_ds18b20() => fixed("TMP,GET,NUM", "TMP,NUM,"),
             Query::Temperature(rom) => {
                 let index = self.sensors.index_of(rom)?;
                 Some((format!("TMP,VAL,{index}"), format!("TMP,VAL,{index},")))
             }
             Query::Rom { index, .. } => Some((format!("TMP,ADR,{index}"), format!("TMP,ADR,{index},"))),
-            Query::Register(row, slot) if !facts.old => register(*row, *slot),
-            Query::Detect(row, slot) if !facts.old => {
+            Query::Register(row, slot) if !facts.is_old => register(*row, *slot),
+            Query::Detect(row, slot) if !facts.is_old => {
                 TABLE[*row].detect.as_ref().filter(|worth_asking| worth_asking(facts, *slot))?;
                 register(*row, *slot)
             }
@@ -144,12 +144,12 @@ impl Phrasing<'_> {
 pub fn query_for(facts: &Facts, row: usize, slot: &str) -> Option<Query> {
     let number = slot.parse().unwrap_or(0);
     Some(match TABLE[row].source {
-        Source::Nothing => return None,
-        Source::Register { .. } if facts.old => return None,
+        Source::None => return None,
+        Source::Register { .. } if facts.is_old => return None,
         Source::Register { .. } if TABLE[row].row.point.kind == Kind::Dimmer && facts.has_single_pwm() => return None,
         Source::Register { .. } => Query::Register(row, number),
         Source::Bits(bits) => Query::Bits(bits),
-        Source::Volts if facts.volts == Volts::OneByOne => Query::OldVolts(number),
+        Source::Volts if facts.volts_command == VoltsCommand::OneByOne => Query::OldVolts(number),
         Source::Volts => Query::Volts,
         Source::RawCodes => Query::RawCodes,
         Source::Temperature => Query::Temperature(slot.to_owned()),
@@ -160,7 +160,7 @@ pub fn query_for(facts: &Facts, row: usize, slot: &str) -> Option<Query> {
 }
 
 /// What follows the start of `body`, if it starts as one of `replies` does.
-pub fn answer_in<'a>(body: &'a str, replies: &str) -> Option<&'a str> {
+pub fn strip_reply_prefix<'a>(body: &'a str, replies: &str) -> Option<&'a str> {
     // `#PFR,SET,OK` starts like `#PFR,400`, but is an earlier write's acknowledgement.
     replies.split('|').find_map(|start| body.strip_prefix(start)).filter(|rest| !rest.ends_with(",OK"))
 }

@@ -1,19 +1,21 @@
 //! What a module says unasked: `#M` reports, and the events and stream of old firmware.
 
-use super::fields::{Taken, UNREADABLE, WRONG_COUNT, bit, celsius, fields, number_in, within};
+use super::fields::{
+    ParseResult, UNREADABLE, WRONG_COUNT, fields, parse_bit, parse_celsius, parse_in_range, parse_line_number,
+};
 use super::frame;
 use super::query::Query;
 use crate::driver::{Context, Heard, text};
 use crate::families::laurent::points::Bank;
 use crate::families::laurent::setup::facts::Bits;
-use crate::families::laurent::setup::work::{Chore, Task};
+use crate::families::laurent::setup::schedule::{Periodic, Task};
 use crate::families::laurent::values::readings::Readings;
-use crate::families::laurent::values::sensors::MOST_SENSORS;
+use crate::families::laurent::values::sensors::MAX_SENSORS;
 use crate::model::{parse_decimal, parse_hex, parse_unsigned};
 
 const OLD_COUNTS_PER_CYCLE: f64 = 32_766.0;
 
-pub fn heard(taken: Taken) -> Heard {
+pub fn heard(taken: ParseResult) -> Heard {
     taken.map_or_else(|why| Heard::Garbled(why.into()), |()| Heard::Report)
 }
 
@@ -24,7 +26,7 @@ pub fn event_name(body: &str) -> Option<&str> {
 }
 
 /// Whether a message is an event that somebody may be waiting for, such as a tag at a door.
-pub fn is_awaited(body: &str) -> bool {
+pub fn is_urgent_event(body: &str) -> bool {
     event_name(body).is_some_and(|name| !is_edge(name))
 }
 
@@ -34,7 +36,7 @@ pub fn is_edge(name: &str) -> bool {
 }
 
 /// The uptime in a report, or in a line of old firmware's stream.
-pub fn uptime_in(body: &str, is_old: bool) -> Option<f64> {
+pub fn parse_uptime(body: &str, is_old: bool) -> Option<f64> {
     let field = match body.strip_prefix("M,TIME,") {
         Some(values) => fields::<8>(values).ok()?[0],
         None => body.strip_prefix("TIME,").filter(|_| is_old)?,
@@ -43,77 +45,77 @@ pub fn uptime_in(body: &str, is_old: bool) -> Option<f64> {
 }
 
 impl Readings<'_> {
-    pub fn take_report(&mut self, report: &str) -> Taken {
+    pub fn handle_report(&mut self, report: &str) -> ParseResult {
         let (name, values) = report.split_once(',').unwrap_or((report, ""));
         match name {
-            "EIN" => self.take_edge("input", self.inventory.facts.widths[Bits::Inputs as usize], values),
-            "EIOI" => self.take_edge("io", Bank::IO.lines.into(), values),
+            "EIN" => self.handle_edge("input", self.inventory.facts.line_counts[Bits::Inputs as usize], values),
+            "EIOI" => self.handle_edge("io", Bank::IO.lines.into(), values),
             "RELE" => self.set_bits(Bits::Relays, values),
             "IN" => self.set_bits(Bits::Inputs, values),
             "OUT" => self.set_bits(Bits::Outputs, values),
-            "IOD" | "IOI" | "IOO" => self.take_io(name == "IOD", values.trim()),
+            "IOD" | "IOI" | "IOO" => self.handle_io(name == "IOD", values.trim()),
             "ADCV" | "ADCR" => self.set_adc(name == "ADCR", values),
-            "ACS" => self.take_four("current", 2, values, parse_decimal),
+            "ACS" => self.handle_four_channels("current", 2, values, parse_decimal),
             "PWM" if self.inventory.facts.has_single_pwm() => {
-                fields(values).map(|[level]| self.set("pwm_1".into(), within(level, 0.0, 100.0)))
+                fields(values).map(|[level]| self.set("pwm_1".into(), parse_in_range(level, 0.0, 100.0)))
             }
-            "PWM" => self.take_four("pwm", 1, values, |level| within(level, 0.0, 100.0)),
-            "IPLL" => self.take_counts(Bank::INPUTS, values),
-            "IPLI" => self.take_counts(Bank::IO, values),
-            "FLM" => self.take_flow(values),
+            "PWM" => self.handle_four_channels("pwm", 1, values, |level| parse_in_range(level, 0.0, 100.0)),
+            "IPLL" => self.handle_counts(Bank::INPUTS, values),
+            "IPLI" => self.handle_counts(Bank::IO, values),
+            "FLM" => self.handle_flow(values),
             "1WT" => fields(values).and_then(|[rom, reading]| {
-                self.set_temperature(&frame::rom(rom).ok_or(UNREADABLE)?, celsius(reading));
+                self.set_temperature(&frame::parse_rom(rom).ok_or(UNREADABLE)?, parse_celsius(reading));
                 Ok(())
             }),
-            "DS18" => self.take_scratchpad(values),
+            "DS18" => self.handle_scratchpad(values),
             "HMD" => self.set_dht(values),
             "GST" => self.set_gsm(values),
-            "TIME" => self.take_time(values),
-            "ECAT" => self.take_rule(values),
-            _ => take_event(name, values, self.cx),
+            "TIME" => self.handle_time(values),
+            "ECAT" => self.handle_rule(values),
+            _ => emit_event(name, values, self.cx),
         }
     }
 
     /// Takes a line that is neither a report nor the awaited reply.
-    pub fn take_stray(&mut self, body: &str) -> Heard {
+    pub fn handle_stray(&mut self, body: &str) -> Heard {
         let (name, values) = body.split_once(',').unwrap_or((body, ""));
         if matches!(name, "" | "FLG" | "SLINF" | "FLAGS" | "DATA_SAVE") {
             // The module may have just booted.
-            self.work.hasten(&Task::Heartbeat, self.cx.now);
+            self.schedule.hasten(&Periodic::Heartbeat, self.cx.now);
             return Heard::Report;
         }
         let bits = Bits::ALL.into_iter().find(|bits| bits.command() == name).zip(values.strip_prefix("ALL,"));
         if bits.is_none() && !matches!(name, "TIME" | "ADC" | "TMP" | "INT" | "IMPL" | "EVT") {
             return Heard::Foreign;
         }
-        if !self.inventory.facts.old {
+        if !self.inventory.facts.is_old {
             return Heard::Report;
         }
         heard(match (name, bits) {
             (_, Some((bits, levels))) => self.set_bits(bits, levels),
-            ("TIME", _) => self.take_uptime(values),
+            ("TIME", _) => self.handle_uptime(values),
             ("ADC", _) => fields(values).and_then(|[channel, volts]| {
-                self.set(format!("adc_{}", number_in(channel, 8)?), parse_decimal(volts));
+                self.set(format!("adc_{}", parse_line_number(channel, 8)?), parse_decimal(volts));
                 Ok(())
             }),
             ("TMP", _) => fields(values).map(|[reading]| self.set_old_temperature(reading)),
             ("EVT", _) => match values.strip_prefix("IN,").and_then(|rest| rest.split_once(',')) {
                 Some((_uptime, edge)) => {
-                    self.take_edge("input", self.inventory.facts.widths[Bits::Inputs as usize], edge)
+                    self.handle_edge("input", self.inventory.facts.line_counts[Bits::Inputs as usize], edge)
                 }
                 None => return Heard::Foreign,
             },
-            _ => self.take_old_count(values),
+            _ => self.handle_old_count(values),
         })
     }
 
-    fn take_edge(&mut self, point: &str, lines: usize, values: &str) -> Taken {
+    fn handle_edge(&mut self, point: &str, lines: usize, values: &str) -> ParseResult {
         let [line, level] = fields(values)?;
-        self.set(format!("{point}_{}", number_in(line, lines)?), bit(level).ok_or(UNREADABLE)?);
+        self.set(format!("{point}_{}", parse_line_number(line, lines)?), parse_bit(level).ok_or(UNREADABLE)?);
         Ok(())
     }
 
-    fn take_io(&mut self, directions: bool, levels: &str) -> Taken {
+    fn handle_io(&mut self, directions: bool, levels: &str) -> ParseResult {
         if levels.len() != usize::from(Bank::IO.lines)
             || !levels.bytes().all(|level| matches!(level, b'0' | b'1' | b'x'))
         {
@@ -129,14 +131,20 @@ impl Readings<'_> {
         Ok(())
     }
 
-    fn take_four(&mut self, point: &str, first: usize, values: &str, read: fn(&str) -> Option<f64>) -> Taken {
+    fn handle_four_channels(
+        &mut self,
+        point: &str,
+        first: usize,
+        values: &str,
+        read: fn(&str) -> Option<f64>,
+    ) -> ParseResult {
         for (channel, field) in (first..).zip(fields::<4>(values)?) {
             self.set(format!("{point}_{channel}"), read(field.trim()));
         }
         Ok(())
     }
 
-    fn take_counts(&mut self, bank: Bank, values: &str) -> Taken {
+    fn handle_counts(&mut self, bank: Bank, values: &str) -> ParseResult {
         let counts: Vec<u32> =
             values.split(',').map(|count| parse_unsigned(count.trim())).collect::<Option<_>>().ok_or(UNREADABLE)?;
         if counts.len() != usize::from(bank.lines) {
@@ -148,39 +156,39 @@ impl Readings<'_> {
         Ok(())
     }
 
-    fn take_old_count(&mut self, values: &str) -> Taken {
+    fn handle_old_count(&mut self, values: &str) -> ParseResult {
         let [line, .., cycles, remainder] = values.split(',').collect::<Vec<_>>()[..] else { return Err(WRONG_COUNT) };
         let (cycles, remainder) = parse_unsigned(cycles).zip(parse_unsigned(remainder)).ok_or(UNREADABLE)?;
         let count = f64::from(cycles) * OLD_COUNTS_PER_CYCLE + f64::from(remainder);
         // There is no read, so the next line of the stream confirms a fall.
-        self.set_count(format!("input_{}_count", number_in(line, 4)?), Some(count), true);
+        self.set_count(format!("input_{}_count", parse_line_number(line, 4)?), Some(count), true);
         Ok(())
     }
 
-    fn take_flow(&mut self, values: &str) -> Taken {
+    fn handle_flow(&mut self, values: &str) -> ParseResult {
         let [letter, line, rate, total] = fields(values)?;
         let bank = [Bank::INPUTS, Bank::IO].into_iter().find(|bank| bank.letter == letter).ok_or(UNREADABLE)?;
-        let line = format!("{}_{}", bank.point, number_in(line, bank.lines.into())?);
+        let line = format!("{}_{}", bank.point, parse_line_number(line, bank.lines.into())?);
         self.set(format!("{line}_rate"), parse_decimal(rate));
-        self.set_count(format!("{line}_total"), within(total, 0.0, 1e12), false);
+        self.set_count(format!("{line}_total"), parse_in_range(total, 0.0, 1e12), false);
         Ok(())
     }
 
     /// This report names its sensor by index only, which a rescan changes; so the ROM id is read before publishing.
-    fn take_scratchpad(&mut self, values: &str) -> Taken {
+    fn handle_scratchpad(&mut self, values: &str) -> ParseResult {
         let [index, bytes] = fields(values)?;
-        let reading = frame::scratchpad(bytes.trim()).ok_or("its CRC is wrong")?;
-        let index = number_in(index, MOST_SENSORS)?;
+        let reading = frame::parse_scratchpad(bytes.trim()).ok_or("its CRC is wrong")?;
+        let index = parse_line_number(index, MAX_SENSORS)?;
         if let Some(rom) = self.sensors.at(index) {
             let reading = Some((rom.to_owned(), Some(reading).filter(|celsius| (-55.0..=125.0).contains(celsius))));
-            self.work
-                .cancel(|chore| matches!(chore, Chore::Ask(Query::Rom { index: i, reading: Some(_) }) if *i == index));
-            self.work.remember(Chore::Ask(Query::Rom { index, reading: reading.map(Box::new) }));
+            self.schedule
+                .cancel(|task| matches!(task, Task::Ask(Query::Rom { index: i, reading: Some(_) }) if *i == index));
+            self.schedule.enqueue_once(Task::Ask(Query::Rom { index, reading: reading.map(Box::new) }));
         }
         Ok(())
     }
 
-    fn take_time(&mut self, values: &str) -> Taken {
+    fn handle_time(&mut self, values: &str) -> ParseResult {
         let [uptime, year, month, day, _weekday, hour, minute, _second] = fields(values)?;
         if self.inventory.get("clock").is_some() {
             let clock = match [year, month, day, hour, minute].map(parse_unsigned) {
@@ -191,18 +199,18 @@ impl Readings<'_> {
             };
             self.set("clock".into(), clock.as_deref());
         }
-        self.take_uptime(uptime)
+        self.handle_uptime(uptime)
     }
 
-    fn take_uptime(&mut self, field: &str) -> Taken {
+    fn handle_uptime(&mut self, field: &str) -> ParseResult {
         let uptime = f64::from(parse_unsigned(field.trim()).ok_or(UNREADABLE)?);
         self.set("uptime".into(), uptime);
         Ok(())
     }
 
-    fn take_rule(&mut self, values: &str) -> Taken {
+    fn handle_rule(&mut self, values: &str) -> ParseResult {
         let [letter, rule, count] = fields(values)?;
-        let rule = number_in(rule, 50)?;
+        let rule = parse_line_number(rule, 50)?;
         let mut details = vec![("rule", rule.into()), ("type", text::label(letter).into())];
         if count.trim() == "GREEN" {
             self.cx.event("cat", "cleared", details);
@@ -217,14 +225,14 @@ impl Readings<'_> {
 }
 
 /// The reports that are an event and nothing else.
-fn take_event(name: &str, values: &str, cx: &mut Context) -> Taken {
+fn emit_event(name: &str, values: &str, cx: &mut Context) -> ParseResult {
     match name {
         "RFID" => {
             let tag = parse_hex(values.trim()).filter(|tag| (3..=8).contains(&tag.len())).ok_or(UNREADABLE)?;
             cx.event("rfid", "scanned", vec![("tag", frame::hex(&tag).into())]);
         }
         "IBUT" => {
-            let hex = frame::rom(values.trim()).ok_or(UNREADABLE)?.to_uppercase();
+            let hex = frame::parse_rom(values.trim()).ok_or(UNREADABLE)?.to_uppercase();
             cx.event("ibutton", "scanned", vec![("tag", values.trim().into()), ("hex", hex.into())]);
         }
         "ICAL" => cx.event("call", "incoming", vec![("from", text::label(values).into())]),

@@ -8,12 +8,12 @@ use crate::driver::agenda::Agenda;
 use crate::families::laurent::wire::query::Query;
 
 /// After this much silence the module is asked whether it is still there.
-const HEARTBEAT: Duration = Duration::from_secs(3);
+const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(3);
 /// Without it, the first chore that goes ahead of a detection would double the queue's memory.
-const ROOM_TO_GO_FIRST: usize = 4;
+const SPARE_CAPACITY: usize = 4;
 
 #[derive(Clone, Debug, PartialEq)]
-pub enum Chore {
+pub enum Task {
     Ask(Query),
     /// Ask for the settings of a row that can tell what is in use, from a slot on. As one chore they take less room.
     DetectFrom {
@@ -21,16 +21,16 @@ pub enum Chore {
         slot: usize,
     },
     /// Tell the bridge which points there are, and subscribe to them.
-    Describe,
+    AnnouncePoints,
     /// Decide what must be polled, given which reports are on.
-    Plan,
-    Ready,
+    PlanPolls,
+    MarkReady,
     /// The module answers, but not this question, so what it last gave no longer stands.
-    Forget(Query),
+    Invalidate(Query),
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub enum Task {
+pub enum Periodic {
     Heartbeat,
     Detect,
     Poll(Query),
@@ -39,30 +39,30 @@ pub enum Task {
 /// A read that recurs, how often, and whether only in spare time.
 pub type Poll = (Query, Duration, bool);
 
-pub struct Work {
-    chores: VecDeque<Chore>,
-    agenda: Agenda<Task>,
+pub struct Schedule {
+    tasks: VecDeque<Task>,
+    agenda: Agenda<Periodic>,
     started: Option<Instant>,
     is_ready: bool,
     is_polls_turn: bool,
     /// Questions whose last answer contradicted what was known, and are believed if it comes again.
-    doubted: Vec<Query>,
+    unconfirmed: Vec<Query>,
     /// The question that last timed out.
     unanswered: Option<Query>,
-    heartbeat_moved: Option<Instant>,
+    heartbeat_postponed_at: Option<Instant>,
 }
 
-impl Work {
+impl Schedule {
     pub fn new() -> Self {
         Self {
-            chores: VecDeque::new(),
+            tasks: VecDeque::new(),
             agenda: Agenda::default(),
             started: None,
             is_ready: false,
             is_polls_turn: false,
-            doubted: Vec::new(),
+            unconfirmed: Vec::new(),
             unanswered: None,
-            heartbeat_moved: None,
+            heartbeat_postponed_at: None,
         }
     }
 
@@ -70,12 +70,12 @@ impl Work {
     pub fn restart(&mut self, detect_every: Option<Duration>, now: Instant) {
         self.started = Some(now);
         self.is_ready = false;
-        self.chores.clear();
-        self.doubted.clear();
+        self.tasks.clear();
+        self.unconfirmed.clear();
         self.agenda = Agenda::default();
-        self.agenda.add(Task::Heartbeat, HEARTBEAT, false, now + HEARTBEAT);
+        self.agenda.add(Periodic::Heartbeat, HEARTBEAT_INTERVAL, false, now + HEARTBEAT_INTERVAL);
         if let Some(every) = detect_every {
-            self.agenda.add(Task::Detect, every, true, now + every);
+            self.agenda.add(Periodic::Detect, every, true, now + every);
         }
     }
 
@@ -88,47 +88,47 @@ impl Work {
     }
 
     /// Whether the session has yet to tell of its points.
-    pub fn is_before_first_description(&self) -> bool {
-        !self.is_ready && !self.chores.contains(&Chore::Ready)
+    pub fn is_before_first_announcement(&self) -> bool {
+        !self.is_ready && !self.tasks.contains(&Task::MarkReady)
     }
 
     pub fn due(&self) -> Due {
         let due = self.agenda.due();
-        Due { urgent: self.chores.front().and(self.started).or(due.urgent), ..due }
+        Due { urgent: self.tasks.front().and(self.started).or(due.urgent), ..due }
     }
 
-    pub fn queue(&mut self, chores: impl IntoIterator<Item = Chore>) {
-        let chores: Vec<_> = chores.into_iter().collect();
-        self.chores.reserve_exact(chores.len() + ROOM_TO_GO_FIRST);
-        self.chores.extend(chores);
+    pub fn enqueue(&mut self, tasks: impl IntoIterator<Item = Task>) {
+        let tasks: Vec<_> = tasks.into_iter().collect();
+        self.tasks.reserve_exact(tasks.len() + SPARE_CAPACITY);
+        self.tasks.extend(tasks);
     }
 
     /// Queues a chore unless it is already waiting.
-    pub fn remember(&mut self, chore: Chore) {
-        if !self.chores.contains(&chore) {
-            self.chores.push_back(chore);
+    pub fn enqueue_once(&mut self, task: Task) {
+        if !self.tasks.contains(&task) {
+            self.tasks.push_back(task);
         }
     }
 
-    pub fn do_first(&mut self, chore: Chore) {
-        self.chores.push_front(chore);
+    pub fn enqueue_first(&mut self, task: Task) {
+        self.tasks.push_front(task);
     }
 
-    pub fn cancel(&mut self, is_outdated: impl Fn(&Chore) -> bool) {
-        self.chores.retain(|chore| !is_outdated(chore));
+    pub fn cancel(&mut self, is_outdated: impl Fn(&Task) -> bool) {
+        self.tasks.retain(|task| !is_outdated(task));
     }
 
-    pub fn next_chore(&mut self) -> Option<Chore> {
-        if self.chores.is_empty() {
+    pub fn pop_task(&mut self) -> Option<Task> {
+        if self.tasks.is_empty() {
             // A thousand modules should not each keep room for a whole detection.
-            self.chores.shrink_to_fit();
+            self.tasks.shrink_to_fit();
         }
-        self.chores.pop_front()
+        self.tasks.pop_front()
     }
 
     /// The task that is due. On a slow line a detection takes many seconds, so polls take turns with chores.
-    pub fn next_task(&mut self, background: bool, now: Instant) -> Option<Task> {
-        if self.chores.is_empty() {
+    pub fn next_periodic(&mut self, background: bool, now: Instant) -> Option<Periodic> {
+        if self.tasks.is_empty() {
             return self.agenda.take(background, now);
         }
         self.is_polls_turn = !self.is_polls_turn;
@@ -137,7 +137,7 @@ impl Work {
         if may_go_first { self.agenda.take(false, now) } else { None }
     }
 
-    pub fn hasten(&mut self, task: &Task, now: Instant) {
+    pub fn hasten(&mut self, task: &Periodic, now: Instant) {
         self.agenda.hasten(task, now);
     }
 
@@ -147,59 +147,59 @@ impl Work {
     }
 
     /// A refusal of what was granted before may be a lock, which some modules do not name.
-    pub fn suspect_lock(&mut self) {
-        self.cancel(|chore| *chore == Chore::Ask(Query::Heartbeat));
-        self.do_first(Chore::Ask(Query::Heartbeat));
+    pub fn check_for_lock(&mut self) {
+        self.cancel(|task| *task == Task::Ask(Query::Heartbeat));
+        self.enqueue_first(Task::Ask(Query::Heartbeat));
     }
 
     pub fn set_polls(&mut self, polls: Vec<Poll>, now: Instant) {
         self.agenda.retain(|task| match task {
-            Task::Poll(query) => polls.iter().any(|(wanted, ..)| wanted == query),
+            Periodic::Poll(query) => polls.iter().any(|(wanted, ..)| wanted == query),
             _ => true,
         });
         for (query, every, background) in polls {
-            self.agenda.add(Task::Poll(query), every, background, now + every);
+            self.agenda.add(Periodic::Poll(query), every, background, now + every);
         }
     }
 
     /// The module has spoken, so the heartbeat can wait. True at most twice a second.
-    pub fn note_alive(&mut self, now: Instant) -> bool {
+    pub fn record_activity(&mut self, now: Instant) -> bool {
         // Moving a deadline is a system call, which should not stand between each report and its publication.
-        if self.heartbeat_moved.is_some_and(|moved| now - moved < HEARTBEAT / 6) {
+        if self.heartbeat_postponed_at.is_some_and(|moved| now - moved < HEARTBEAT_INTERVAL / 6) {
             return false;
         }
-        self.heartbeat_moved = Some(now);
-        self.agenda.postpone(&Task::Heartbeat, now);
+        self.heartbeat_postponed_at = Some(now);
+        self.agenda.postpone(&Periodic::Heartbeat, now);
         true
     }
 
-    pub fn note_answered(&mut self, query: Query) {
+    pub fn record_answered(&mut self, query: Query) {
         self.unanswered = None;
-        self.agenda.answered(&Task::Poll(query));
+        self.agenda.answered(&Periodic::Poll(query));
     }
 
-    pub fn note_unanswered(&mut self, query: Query) {
+    pub fn handle_timeout(&mut self, query: Query) {
         // A session cannot do without these, but any other question that is ignored twice is passed over.
-        let is_essential = !self.is_ready && matches!(query, Query::Identify | Query::Login | Query::Generation);
+        let is_essential = !self.is_ready && matches!(query, Query::Identify | Query::Login | Query::ProbeMsg);
         if self.unanswered.replace(query.clone()).as_ref() != Some(&query) || is_essential {
-            self.do_first(Chore::Ask(query));
+            self.enqueue_first(Task::Ask(query));
         } else if query != Query::Heartbeat {
-            self.do_first(Chore::Forget(query));
-            self.do_first(Chore::Ask(Query::Heartbeat));
+            self.enqueue_first(Task::Invalidate(query));
+            self.enqueue_first(Task::Ask(Query::Heartbeat));
         }
     }
 
     /// One stray `#ERR` or cut line must not change what the module is taken to have, so this is true the second time.
-    pub fn believe(&mut self, query: &Query) -> bool {
-        let again = self.doubted.contains(query);
-        self.doubted.retain(|doubted| doubted != query);
+    pub fn confirm_by_repeat(&mut self, query: &Query) -> bool {
+        let again = self.unconfirmed.contains(query);
+        self.unconfirmed.retain(|unconfirmed| unconfirmed != query);
         if !again {
-            self.doubted.push(query.clone());
+            self.unconfirmed.push(query.clone());
         }
         again
     }
 
-    pub fn drop_doubt(&mut self, query: &Query) {
-        self.doubted.retain(|doubted| doubted != query);
+    pub fn clear_unconfirmed(&mut self, query: &Query) {
+        self.unconfirmed.retain(|unconfirmed| unconfirmed != query);
     }
 }
