@@ -1,11 +1,11 @@
 //! The ASCII protocol.
 
 use super::points::{CONFIGURATION, IDENTIFICATION};
-use super::wire::{Answer, Operation, Progress, Wire};
+use super::wire::{Answer, Operation, Progress, WireProtocol};
 use crate::driver::{Step, text};
 use crate::model::parse_unsigned;
 
-const PROBE: &str = "1x";
+const PROBE_CODE: &str = "1x";
 
 pub fn request(address: u8, body: &str) -> Vec<u8> {
     format!("#{address:02}{body}\r").into_bytes()
@@ -40,21 +40,21 @@ enum Stage {
         acknowledgement: bool,
     },
     Fetching,
-    Ordering,
+    Commanding,
 }
 
 pub struct Ascii {
     address: u8,
     /// The instrument answers a selection with data at once. Learnt by the probe and then held to.
-    immediate: bool,
+    answers_immediately: bool,
     stage: Stage,
     /// A second master has been heard during this operation. Data names neither instrument nor quantity.
-    is_disturbed: bool,
+    has_interference: bool,
 }
 
 impl Ascii {
     pub fn new(address: u8) -> Self {
-        Self { address, immediate: false, stage: Stage::Ordering, is_disturbed: false }
+        Self { address, answers_immediately: false, stage: Stage::Commanding, has_interference: false }
     }
 
     fn ask(&mut self, stage: Stage, body: &str) -> Step {
@@ -62,24 +62,24 @@ impl Ascii {
         Step::ask(request(self.address, body))
     }
 
-    fn take(&mut self, reply: Reply, awaited: bool) -> Progress {
+    fn handle_reply(&mut self, reply: Reply, awaited: bool) -> Progress {
         match (reply, self.stage) {
             _ if !awaited => Progress::Foreign,
             (Reply::Acknowledgement { address, .. }, _) if address != u32::from(self.address) => Progress::Foreign,
             (Reply::Acknowledgement { .. }, Stage::Probing { .. }) => {
-                self.immediate = false;
+                self.answers_immediately = false;
                 Progress::Done(Answer::Accepted)
             }
             (Reply::Acknowledgement { accepted: false, .. }, _) => Progress::Done(Answer::Refused),
-            (Reply::Acknowledgement { .. }, Stage::Ordering) => Progress::Done(Answer::Accepted),
+            (Reply::Acknowledgement { .. }, Stage::Commanding) => Progress::Done(Answer::Accepted),
             (Reply::Acknowledgement { .. }, Stage::Selecting { acknowledgement: true, .. }) => {
                 Progress::Next(self.ask(Stage::Fetching, ""))
             }
             (Reply::Data(_), Stage::Probing { data_seen: false }) => {
-                Progress::Next(self.ask(Stage::Probing { data_seen: true }, PROBE))
+                Progress::Next(self.ask(Stage::Probing { data_seen: true }, PROBE_CODE))
             }
             (Reply::Data(_), Stage::Probing { data_seen: true }) => {
-                self.immediate = true;
+                self.answers_immediately = true;
                 Progress::Done(Answer::Accepted)
             }
             (Reply::Data(data), Stage::Fetching | Stage::Selecting { data: true, .. }) => {
@@ -90,36 +90,39 @@ impl Ascii {
     }
 }
 
-impl Wire for Ascii {
+impl WireProtocol for Ascii {
     fn start(&mut self, operation: Operation) -> Step {
-        self.is_disturbed = false;
+        self.has_interference = false;
         match operation {
-            Operation::Probe => self.ask(Stage::Probing { data_seen: false }, PROBE),
-            Operation::Order { body, .. } => self.ask(Stage::Ordering, &body),
+            Operation::Probe => self.ask(Stage::Probing { data_seen: false }, PROBE_CODE),
+            Operation::Command { body, .. } => self.ask(Stage::Commanding, &body),
             Operation::Read(code) => {
                 let either = [IDENTIFICATION, CONFIGURATION].contains(&code.as_str());
                 self.ask(
-                    Stage::Selecting { data: either || self.immediate, acknowledgement: either || !self.immediate },
+                    Stage::Selecting {
+                        data: either || self.answers_immediately,
+                        acknowledgement: either || !self.answers_immediately,
+                    },
                     &code,
                 )
             }
         }
     }
 
-    fn hear(&mut self, frame: &[u8], awaited: bool) -> Progress {
+    fn handle_frame(&mut self, frame: &[u8], awaited: bool) -> Progress {
         let Some(reply) = parse(frame) else {
-            self.is_disturbed |= frame.starts_with(b"#");
+            self.has_interference |= frame.starts_with(b"#");
             return Progress::Garbled("it is neither `>` and data, nor `!` or `?` and an address".into());
         };
-        let progress = self.take(reply, awaited);
-        self.is_disturbed |= progress == Progress::Foreign;
+        let progress = self.handle_reply(reply, awaited);
+        self.has_interference |= progress == Progress::Foreign;
         match progress {
-            Progress::Done(Answer::Data(_)) if self.is_disturbed => Progress::Done(Answer::Disturbed),
+            Progress::Done(Answer::Data(_)) if self.has_interference => Progress::Done(Answer::Interference),
             progress => progress,
         }
     }
 
-    fn note_spoilt(&mut self) {
-        self.is_disturbed = true;
+    fn handle_damaged_frame(&mut self) {
+        self.has_interference = true;
     }
 }

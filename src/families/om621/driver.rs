@@ -2,24 +2,24 @@
 
 use std::time::{Duration, Instant};
 
-use super::points::{ACTIONS, DISPLAY, IDENTIFICATION, Pace, TABLE};
-use super::wire::{Answer, Operation, Progress, Wire};
-use super::{Protocol, Settings, ascii, messbus, number, points};
+use super::points::{ACTIONS, DISPLAY, IDENTIFICATION, PollClass, TABLE};
+use super::wire::{Answer, Operation, Progress, WireProtocol};
+use super::{Protocol, Settings, ascii, messbus, points, values};
 use crate::driver::agenda::{Agenda, Recheck};
 use crate::driver::{Context, Driver, Due, Heard, LineEvent, Needs, Setup, Step, text};
 use crate::model::{Action, Code, Command, Identity, Kind, Outcome, Point, Trouble, Update, Value};
 
-const STATISTICS_EVERY: Duration = Duration::from_secs(5);
+const MIN_STATISTICS_INTERVAL: Duration = Duration::from_secs(5);
 /// How often a read that a second master has disturbed is begun again.
-const MOST_RESTARTS: u8 = 3;
-const RETRY_AFTER: Duration = Duration::from_secs(3);
+const MAX_READ_RETRIES: u8 = 3;
+const RETRY_INTERVAL: Duration = Duration::from_secs(3);
 
 /// A point with its codes.
 struct Entry {
     point: Point,
     select: Option<String>,
     write: Option<String>,
-    pace: Pace,
+    poll_class: PollClass,
 }
 
 /// Every point that an instrument has on this protocol.
@@ -30,7 +30,7 @@ fn all_entries(protocol: Protocol) -> impl Iterator<Item = Entry> {
             let point = row.as_ref()?.point(&slot);
             let select = quantity.select.filter(|_| !point.assumed).map(|code| points::code(code, &slot));
             let write = quantity.write.map(|code| points::code(code, &slot));
-            Some(Entry { point, select, write, pace: quantity.pace })
+            Some(Entry { point, select, write, poll_class: quantity.poll_class })
         })
     })
 }
@@ -40,7 +40,7 @@ enum Job {
     Identify,
     Read(String),
     /// Readings were refused. The display, which every mode has, shows whether everything is.
-    Witness,
+    CheckDisplay,
     Write {
         entry: usize,
         value: Value,
@@ -61,8 +61,8 @@ pub struct Meter {
     /// The enabled points, and then the disabled settings that have been asked for.
     entries: Vec<Entry>,
     enabled_count: usize,
-    wire: Box<dyn Wire>,
-    agenda: Agenda<String>,
+    wire: Box<dyn WireProtocol>,
+    poll_plan: Agenda<String>,
     job: Job,
     probed: bool,
     identified: bool,
@@ -78,7 +78,7 @@ impl Meter {
     pub fn new(settings: &Settings, setup: Setup) -> Self {
         let &Settings { address, protocol, bcc, settings_poll } = settings;
         let entries: Vec<_> = all_entries(protocol).filter(|entry| setup.wants(&entry.point)).collect();
-        let wire: Box<dyn Wire> = match protocol {
+        let wire: Box<dyn WireProtocol> = match protocol {
             Protocol::Ascii => Box::new(ascii::Ascii::new(address)),
             Protocol::MessbusRs485 => Box::new(messbus::Polled::new(address, bcc)),
             Protocol::MessbusRs232 => Box::new(messbus::Stream::new(address, bcc)),
@@ -91,7 +91,7 @@ impl Meter {
             enabled_count: entries.len(),
             entries,
             wire,
-            agenda: Agenda::default(),
+            poll_plan: Agenda::default(),
             job: Job::Probe,
             probed: false,
             identified: false,
@@ -101,7 +101,7 @@ impl Meter {
         }
     }
 
-    fn find_entry(&mut self, name: &str) -> Option<usize> {
+    fn find_or_add_entry(&mut self, name: &str) -> Option<usize> {
         if let Some(index) = self.entries.iter().position(|entry| entry.point.name == name) {
             return Some(index);
         }
@@ -111,34 +111,34 @@ impl Meter {
     }
 
     /// How often it is read, and whether only in spare time.
-    fn pace_of(&self, entry: &Entry) -> (Duration, bool) {
-        match (self.setup.own_poll(&entry.point.name), entry.pace) {
+    fn poll_interval(&self, entry: &Entry) -> (Duration, bool) {
+        match (self.setup.own_poll(&entry.point.name), entry.poll_class) {
             (Some(every), _) => (every, false),
-            (None, Pace::Measurement) => (self.setup.poll, false),
-            (None, Pace::Statistic) => (self.setup.poll.max(STATISTICS_EVERY), true),
-            (None, Pace::Setting) => (self.settings_poll, true),
+            (None, PollClass::Measurement) => (self.setup.poll, false),
+            (None, PollClass::Statistic) => (self.setup.poll.max(MIN_STATISTICS_INTERVAL), true),
+            (None, PollClass::Setting) => (self.settings_poll, true),
         }
     }
 
     /// How often each code is read that is not left to spare time.
-    pub fn urgent_intervals(&self) -> Vec<Duration> {
-        let reads = self.entries.iter().filter_map(|entry| Some((entry.select.as_ref()?, self.pace_of(entry))));
+    pub fn foreground_intervals(&self) -> Vec<Duration> {
+        let reads = self.entries.iter().filter_map(|entry| Some((entry.select.as_ref()?, self.poll_interval(entry))));
         let mut reads: Vec<_> = reads.filter(|(_, (_, background))| !background).collect();
         reads.sort();
         reads.dedup_by_key(|(code, _)| *code);
         reads.into_iter().map(|(_, (every, _))| every).collect()
     }
 
-    fn plan(&mut self, now: Instant) {
-        self.agenda = Agenda::default();
+    fn plan_polls(&mut self, now: Instant) {
+        self.poll_plan = Agenda::default();
         for entry in &self.entries[..self.enabled_count] {
             let Some(code) = entry.select.clone() else { continue };
-            let (every, background) = self.pace_of(entry);
-            self.agenda.add(code, every, background, now);
+            let (every, background) = self.poll_interval(entry);
+            self.poll_plan.add(code, every, background, now);
         }
-        if self.agenda.due().urgent.is_none() {
+        if self.poll_plan.due().urgent.is_none() {
             // With no measurement enabled, something must still show that the instrument is there.
-            self.agenda.add(DISPLAY.to_owned(), STATISTICS_EVERY, false, now);
+            self.poll_plan.add(DISPLAY.to_owned(), MIN_STATISTICS_INTERVAL, false, now);
         }
     }
 
@@ -152,24 +152,24 @@ impl Meter {
 
     /// Gives every point that `code` selects its value from `data`, or makes it unknown.
     fn publish(&mut self, code: &str, data: Option<&str>, cx: &mut Context) {
-        self.agenda.note_outcome(&code.to_owned(), data.is_some(), cx.now);
-        let display = data.and_then(number::parse_display);
+        self.poll_plan.note_outcome(&code.to_owned(), data.is_some(), cx.now);
+        let display = data.and_then(values::parse_display);
         for Entry { point, .. } in self.entries.iter().filter(|entry| entry.select.as_deref() == Some(code)) {
             let limit = point.name.strip_prefix("limit_").and_then(|limit| limit.parse::<u8>().ok());
             let value = match (code, limit) {
                 (DISPLAY, Some(limit)) => display.map(|(relays, _)| relays >> (limit - 1) & 1 == 1).into(),
                 (DISPLAY, None) => display.and_then(|(_, shown)| shown).into(),
-                _ => data.map_or(Value::Unknown, |data| number::decode(&point.kind, data)),
+                _ => data.map_or(Value::Unknown, |data| values::decode(&point.kind, data)),
             };
             cx.value(&point.name, value);
         }
     }
 
     /// Something may have been written with this request. Most menu items come and go with others, so all are read again.
-    fn doubt(&mut self, request: &str, cx: &mut Context) {
+    fn handle_possible_write(&mut self, request: &str, cx: &mut Context) {
         for Entry { point, select, write, .. } in &self.entries {
             match (select, write) {
-                (Some(code), _) => self.agenda.hasten(code, cx.now),
+                (Some(code), _) => self.poll_plan.hasten(code, cx.now),
                 (None, Some(code)) if point.assumed && request.starts_with(code) => {
                     cx.value(&point.name, Value::Unknown)
                 }
@@ -179,47 +179,50 @@ impl Meter {
     }
 
     /// A list has a point for its index and may have one for its names, and writing either outdates the other.
-    fn assume(&self, entry: usize, value: Value, cx: &mut Context) {
+    fn publish_assumed(&self, entry: usize, value: Value, cx: &mut Context) {
         let written = &self.entries[entry];
-        for twin in self.entries.iter().filter(|twin| twin.write == written.write && twin.point != written.point) {
-            cx.value(&twin.point.name, Value::Unknown);
+        for sibling in
+            self.entries.iter().filter(|sibling| sibling.write == written.write && sibling.point != written.point)
+        {
+            cx.value(&sibling.point.name, Value::Unknown);
         }
         cx.value(&written.point.name, value);
     }
 
     fn read_settings_again(&mut self, now: Instant) {
-        let settings = self.entries.iter().filter(|entry| entry.pace == Pace::Setting);
-        settings.filter_map(|entry| entry.select.as_ref()).for_each(|code| self.agenda.hasten(code, now));
+        let settings = self.entries.iter().filter(|entry| entry.poll_class == PollClass::Setting);
+        settings.filter_map(|entry| entry.select.as_ref()).for_each(|code| self.poll_plan.hasten(code, now));
     }
 
-    fn read_again(&mut self, cx: &mut Context) -> Step {
+    fn retry_after_interference(&mut self, cx: &mut Context) -> Step {
         let why = "a second master is using the line, so a reading could be another quantity's; take the other master off the line";
-        let (code, restarts) = &mut self.reading;
-        *restarts += 1;
-        if *restarts > MOST_RESTARTS {
+        let (code, retries) = &mut self.reading;
+        *retries += 1;
+        if *retries > MAX_READ_RETRIES {
             let code = code.clone();
             self.publish(&code, None, cx);
-            self.agenda.answered(&code);
+            self.poll_plan.answered(&code);
             return Step::fail(Code::Timeout, why);
         }
         cx.tell(Update::Fault(Trouble::Other, why.into()));
         self.wire.start(Operation::Read(code.clone())).after_silence()
     }
 
-    fn take_reading(&mut self, code: &str, data: Option<&str>, cx: &mut Context) -> Option<Step> {
-        let is_measurement = |entry: &Entry| entry.pace == Pace::Measurement && entry.select.as_deref() == Some(code);
+    fn handle_reading(&mut self, code: &str, data: Option<&str>, cx: &mut Context) -> Option<Step> {
+        let is_measurement =
+            |entry: &Entry| entry.poll_class == PollClass::Measurement && entry.select.as_deref() == Some(code);
         let counts = code == DISPLAY || self.entries.iter().any(is_measurement);
         let gave_data = self.gives_data;
         if counts || data.is_some() {
             self.gives_data = data.is_some();
         }
         self.publish(code, data, cx);
-        self.agenda.answered(&code.to_owned());
+        self.poll_plan.answered(&code.to_owned());
         let is_suspect = counts && data.is_none() && !gave_data;
-        is_suspect.then(|| self.start(Job::Witness, Operation::Read(DISPLAY.into())))
+        is_suspect.then(|| self.start(Job::CheckDisplay, Operation::Read(DISPLAY.into())))
     }
 
-    fn raw(&mut self, frame: &str, cx: &mut Context) -> Step {
+    fn send_raw(&mut self, frame: &str, cx: &mut Context) -> Step {
         let own_start = format!("#{:02}", self.address);
         let body = frame.strip_prefix(&own_start).unwrap_or(frame).to_owned();
         if !body.is_ascii() || body.contains('#') || !(2..=12).contains(&body.len()) {
@@ -229,9 +232,12 @@ impl Meter {
         // A selection is only good until the next poll, so it is fetched in the same job.
         let selects = body.len() == 2 && !ACTIONS.contains(&body.as_str()) && self.protocol != Protocol::MessbusRs232;
         if !selects {
-            self.doubt(&body, cx);
+            self.handle_possible_write(&body, cx);
         }
-        self.start(Job::Raw, if selects { Operation::Read(body) } else { Operation::Order { body, repeatable: false } })
+        self.start(
+            Job::Raw,
+            if selects { Operation::Read(body) } else { Operation::Command { body, may_retry: false } },
+        )
     }
 
     fn raw_outcome(&self, answer: Answer) -> Outcome {
@@ -246,9 +252,9 @@ impl Meter {
         Outcome::of_raw(accepted, reply)
     }
 
-    fn finish(&mut self, answer: Answer, cx: &mut Context) -> Step {
-        if answer == Answer::Disturbed && !matches!(self.job, Job::Probe) {
-            return self.read_again(cx);
+    fn handle_answer(&mut self, answer: Answer, cx: &mut Context) -> Step {
+        if answer == Answer::Interference && !matches!(self.job, Job::Probe) {
+            return self.retry_after_interference(cx);
         }
         let data = if let Answer::Data(data) = &answer { Some(data.as_str()) } else { None };
         let plain = || match answer {
@@ -273,16 +279,16 @@ impl Meter {
                 cx.tell(Update::Identity(Identity { firmware: data.map(text::label), ..Identity::default() }));
             }
             Job::Read(code) => {
-                if let Some(step) = self.take_reading(&code, data, cx) {
+                if let Some(step) = self.handle_reading(&code, data, cx) {
                     return step;
                 }
             }
-            Job::Witness if data.is_none() => {
+            Job::CheckDisplay if data.is_none() => {
                 let reason =
                     "the instrument refuses every reading; check that it is an OM 621, and not in its menu".into();
-                return Step::Unusable { reason, retry: RETRY_AFTER };
+                return Step::Unusable { reason, retry: RETRY_INTERVAL };
             }
-            Job::Witness => {
+            Job::CheckDisplay => {
                 self.gives_data = true;
                 return Step::Done(refusal());
             }
@@ -291,18 +297,20 @@ impl Meter {
                 self.read_settings_again(cx.now);
                 match self.entries[entry].select.clone() {
                     Some(code) => return self.start(Job::ReadBack { entry, value }, Operation::Read(code)),
-                    None => self.assume(entry, value, cx),
+                    None => self.publish_assumed(entry, value, cx),
                 }
             }
             Job::ReadBack { entry, value } => {
                 let code = self.entries[entry].select.clone().unwrap_or_default();
                 self.publish(&code, data, cx);
                 let kind = &self.entries[entry].point.kind;
-                return Step::Done(Outcome::of_read_back(data.is_some_and(|data| number::decode(kind, data) == value)));
+                return Step::Done(Outcome::of_read_back(data.is_some_and(|data| values::decode(kind, data) == value)));
             }
             Job::Press => {
-                for code in self.entries.iter().filter(|e| e.pace != Pace::Setting).filter_map(|e| e.select.as_ref()) {
-                    self.agenda.hasten(code, cx.now);
+                for code in
+                    self.entries.iter().filter(|e| e.poll_class != PollClass::Setting).filter_map(|e| e.select.as_ref())
+                {
+                    self.poll_plan.hasten(code, cx.now);
                 }
             }
             Job::Raw => return Step::Done(self.raw_outcome(answer)),
@@ -321,16 +329,16 @@ impl Driver for Meter {
         self.identified = false;
         self.gives_data = false;
         self.wire.reset();
-        self.plan(cx.now);
+        self.plan_polls(cx.now);
         cx.tell(Update::Points(self.entries[..self.enabled_count].iter().map(|entry| entry.point.clone()).collect()));
     }
 
     fn ready(&self) -> bool {
-        self.identified && self.agenda.first_round_done()
+        self.identified && self.poll_plan.first_round_done()
     }
 
     fn due(&self) -> Due {
-        self.agenda.due()
+        self.poll_plan.due()
     }
 
     fn poll(&mut self, background: bool, cx: &mut Context) -> Step {
@@ -343,7 +351,7 @@ impl Driver for Meter {
         if !self.identified || self.recheck.take(cx.now) {
             return self.start(Job::Identify, Operation::Read(IDENTIFICATION.into()));
         }
-        match self.agenda.take(background, cx.now) {
+        match self.poll_plan.take(background, cx.now) {
             Some(code) => self.start(Job::Read(code.clone()), Operation::Read(code)),
             None => Step::OK,
         }
@@ -351,9 +359,9 @@ impl Driver for Meter {
 
     fn command(&mut self, command: Command, cx: &mut Context) -> Step {
         if let Action::Raw(frame) = &command.action {
-            return self.raw(frame, cx);
+            return self.send_raw(frame, cx);
         }
-        let Some(index) = self.find_entry(&command.point) else {
+        let Some(index) = self.find_or_add_entry(&command.point) else {
             return Step::unsupported(&command);
         };
         let Entry { point, select, write, .. } = &self.entries[index];
@@ -361,14 +369,14 @@ impl Driver for Meter {
             (Action::Read, Some(code), _) => self.start(Job::Read(code.clone()), Operation::Read(code)),
             (Action::Read, None, _) => Step::OK,
             (Action::Press, _, Some(body)) if point.kind == Kind::Button => {
-                self.start(Job::Press, Operation::Order { body, repeatable: false })
+                self.start(Job::Press, Operation::Command { body, may_retry: false })
             }
             (Action::Set(value), _, Some(code)) => {
-                let value = number::nearest_shown(value);
-                match number::encode(&point.kind, &value) {
+                let value = values::round_to_display(value);
+                match values::encode(&point.kind, &value) {
                     Ok(data) => {
-                        let order = Operation::Order { body: code + &data, repeatable: true };
-                        self.start(Job::Write { entry: index, value }, order)
+                        let command = Operation::Command { body: code + &data, may_retry: true };
+                        self.start(Job::Write { entry: index, value }, command)
                     }
                     Err(why) => Step::fail(Code::Invalid, why),
                 }
@@ -378,14 +386,14 @@ impl Driver for Meter {
     }
 
     fn hear(&mut self, frame: &[u8], awaited: bool, cx: &mut Context) -> Heard {
-        match self.wire.hear(frame, awaited) {
+        match self.wire.handle_frame(frame, awaited) {
             Progress::Next(step) => Heard::Reply(step),
-            Progress::Done(answer) => Heard::Reply(self.finish(answer, cx)),
+            Progress::Done(answer) => Heard::Reply(self.handle_answer(answer, cx)),
             Progress::Streamed(data) => {
                 self.publish(DISPLAY, Some(&data), cx);
                 // While the stream shows the display, there is nothing to ask.
-                if number::parse_display(&data).is_some() {
-                    self.agenda.postpone(&DISPLAY.to_owned(), cx.now);
+                if values::parse_display(&data).is_some() {
+                    self.poll_plan.postpone(&DISPLAY.to_owned(), cx.now);
                 }
                 Heard::Report
             }
@@ -397,7 +405,7 @@ impl Driver for Meter {
     fn proceed(&mut self, cx: &mut Context) -> Step {
         match self.wire.proceed() {
             Progress::Next(step) => step,
-            Progress::Done(answer) => self.finish(answer, cx),
+            Progress::Done(answer) => self.handle_answer(answer, cx),
             _ => Step::OK,
         }
     }
@@ -406,7 +414,7 @@ impl Driver for Meter {
         let code = match std::mem::replace(&mut self.job, Job::Probe) {
             Job::Read(code) => Some(code),
             Job::Write { entry, .. } | Job::ReadBack { entry, .. } => {
-                self.doubt(&self.entries[entry].write.clone().unwrap_or_default(), cx);
+                self.handle_possible_write(&self.entries[entry].write.clone().unwrap_or_default(), cx);
                 None
             }
             // An instrument that keeps its name to itself can still be read.
@@ -416,7 +424,7 @@ impl Driver for Meter {
             }
             _ => None,
         };
-        if self.agenda.missed(code.as_ref(), cx.now) {
+        if self.poll_plan.missed(code.as_ref(), cx.now) {
             self.publish(&code.unwrap_or_default(), None, cx);
         }
     }
@@ -429,11 +437,11 @@ impl Driver for Meter {
         match event {
             LineEvent::NewPolls(setup) => {
                 self.setup = setup;
-                let earlier = std::mem::take(&mut self.agenda);
-                self.plan(cx.now);
-                self.agenda.carry_on_from(earlier);
+                let earlier = std::mem::take(&mut self.poll_plan);
+                self.plan_polls(cx.now);
+                self.poll_plan.carry_on_from(earlier);
             }
-            LineEvent::SpoiltFrame(_) => self.wire.note_spoilt(),
+            LineEvent::SpoiltFrame(_) => self.wire.handle_damaged_frame(),
             _ => {}
         }
     }

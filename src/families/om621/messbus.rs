@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::BccRange;
 use super::points::DISPLAY;
-use super::wire::{Answer, Operation, Progress, Wire};
+use super::wire::{Answer, Operation, Progress, WireProtocol};
 use crate::driver::{Cut, Format, Framing, Step, text};
 
 const STX: u8 = 0x02;
@@ -14,7 +14,7 @@ const ENQ: u8 = 0x05;
 const DLE: u8 = 0x10;
 const NAK: u8 = 0x15;
 const ACK: [u8; 2] = [DLE, b'1'];
-const REPEATS: u8 = 2;
+const MAX_RETRIES: u8 = 2;
 
 pub const FORMAT: Format = Format { data_bits: 7, ..Format::USUAL };
 
@@ -63,14 +63,14 @@ pub fn parse_data(frame: &[u8]) -> Option<Data> {
 }
 
 /// What both links share: the address, and checking BCCs.
-struct Station {
+struct Endpoint {
     address: u8,
     range: BccRange,
     /// Frames in a row that would have passed under the other range.
-    other_range_fits: u8,
+    other_range_matches: u8,
 }
 
-impl Station {
+impl Endpoint {
     fn command(&self, body: &str) -> Vec<u8> {
         let mut frame = [&[STX], format!("${:02}{body}", self.address).as_bytes(), &[ETX]].concat();
         frame.push(self.range.of(&frame));
@@ -79,12 +79,12 @@ impl Station {
 
     fn verify(&mut self, data: &Data) -> bool {
         let other_fits = data.range.is_some_and(|range| range != self.range);
-        self.other_range_fits = if other_fits { self.other_range_fits.saturating_add(1) } else { 0 };
+        self.other_range_matches = if other_fits { self.other_range_matches.saturating_add(1) } else { 0 };
         data.range == Some(self.range)
     }
 
-    fn complaint(&self, data: &Data) -> String {
-        match data.range.filter(|_| self.other_range_fits > REPEATS) {
+    fn bcc_error(&self, data: &Data) -> String {
+        match data.range.filter(|_| self.other_range_matches > MAX_RETRIES) {
             Some(other) => {
                 format!("every frame fails its BCC but would pass under the other range; set `bcc: {}`", other.name())
             }
@@ -93,7 +93,7 @@ impl Station {
     }
 
     fn give_up(&self, data: &Data) -> Progress {
-        Progress::Next(Step::Unusable { reason: self.complaint(data), retry: Duration::from_secs(2) })
+        Progress::Next(Step::Unusable { reason: self.bcc_error(data), retry: Duration::from_secs(2) })
     }
 }
 
@@ -108,92 +108,92 @@ enum Stage {
 }
 
 pub struct Polled {
-    station: Station,
+    endpoint: Endpoint,
     stage: Stage,
     body: String,
     fetch: bool,
-    repeats_left: u8,
+    retries_left: u8,
     /// The instrument has been heard taking a second master's call during this operation.
-    is_disturbed: bool,
+    has_interference: bool,
 }
 
 impl Polled {
     pub fn new(address: u8, range: BccRange) -> Self {
-        let station = Station { address, range, other_range_fits: 0 };
+        let endpoint = Endpoint { address, range, other_range_matches: 0 };
         Self {
-            station,
+            endpoint,
             stage: Stage::Fetching,
             body: String::new(),
             fetch: false,
-            repeats_left: 0,
-            is_disturbed: false,
+            retries_left: 0,
+            has_interference: false,
         }
     }
 
     fn ask(&mut self, stage: Stage) -> Step {
         let bytes = match stage {
-            Stage::Addressing => vec![0x40 + self.station.address, ENQ],
-            Stage::Commanding => self.station.command(&self.body),
-            _ => poll(self.station.address),
+            Stage::Addressing => vec![0x40 + self.endpoint.address, ENQ],
+            Stage::Commanding => self.endpoint.command(&self.body),
+            _ => poll(self.endpoint.address),
         };
         let moves = matches!(stage, Stage::Commanding) && !self.fetch;
         self.stage = stage;
         Step::ask(bytes).moving(moves)
     }
 
-    fn take_data(&mut self, data: Data) -> Progress {
-        if self.station.verify(&data) {
+    fn handle_data(&mut self, data: Data) -> Progress {
+        if self.endpoint.verify(&data) {
             self.stage = Stage::Acknowledging(data.text);
             return Progress::Next(Step::tell(ACK));
         }
-        if self.repeats_left > 0 {
-            self.repeats_left -= 1;
+        if self.retries_left > 0 {
+            self.retries_left -= 1;
             return Progress::Next(Step::ask([NAK]));
         }
-        if self.body.is_empty() || self.station.other_range_fits > REPEATS {
-            return self.station.give_up(&data);
+        if self.body.is_empty() || self.endpoint.other_range_matches > MAX_RETRIES {
+            return self.endpoint.give_up(&data);
         }
         self.stage = Stage::Rejecting;
-        Progress::Garbled(self.station.complaint(&data))
+        Progress::Garbled(self.endpoint.bcc_error(&data))
     }
 }
 
-impl Wire for Polled {
+impl WireProtocol for Polled {
     fn start(&mut self, operation: Operation) -> Step {
-        self.is_disturbed = false;
+        self.has_interference = false;
         let (body, fetch, repeats) = match operation {
             // Under the wrong BCC range every command is refused, so only a bare poll can show the cause.
-            Operation::Probe => (String::new(), true, REPEATS),
-            Operation::Read(code) => (code, true, REPEATS),
-            Operation::Order { body, repeatable } => (body, false, if repeatable { REPEATS } else { 0 }),
+            Operation::Probe => (String::new(), true, MAX_RETRIES),
+            Operation::Read(code) => (code, true, MAX_RETRIES),
+            Operation::Command { body, may_retry } => (body, false, if may_retry { MAX_RETRIES } else { 0 }),
         };
         self.body = body;
         self.fetch = fetch;
-        self.repeats_left = repeats;
+        self.retries_left = repeats;
         self.ask(if self.body.is_empty() { Stage::Fetching } else { Stage::Addressing })
     }
 
-    fn hear(&mut self, frame: &[u8], awaited: bool) -> Progress {
-        self.is_disturbed |= matches!(self.stage, Stage::Fetching) && frame == poll(self.station.address);
+    fn handle_frame(&mut self, frame: &[u8], awaited: bool) -> Progress {
+        self.has_interference |= matches!(self.stage, Stage::Fetching) && frame == poll(self.endpoint.address);
         match (&self.stage, frame) {
             _ if !awaited => Progress::Foreign,
-            (Stage::Addressing, _) if frame == poll(self.station.address) => {
+            (Stage::Addressing, _) if frame == poll(self.endpoint.address) => {
                 Progress::Next(self.ask(Stage::Commanding))
             }
             (Stage::Commanding, [DLE, _]) if self.fetch => {
-                self.repeats_left = REPEATS;
+                self.retries_left = MAX_RETRIES;
                 Progress::Next(self.ask(Stage::Fetching))
             }
             (Stage::Commanding, [DLE, _]) => Progress::Done(Answer::Accepted),
-            (Stage::Commanding, [NAK]) if self.repeats_left == 0 => Progress::Done(Answer::Refused),
+            (Stage::Commanding, [NAK]) if self.retries_left == 0 => Progress::Done(Answer::Refused),
             (Stage::Commanding, [NAK]) => {
-                self.repeats_left -= 1;
+                self.retries_left -= 1;
                 Progress::Next(self.ask(Stage::Addressing))
             }
             (_, [NAK] | [_, ENQ] | [DLE, _]) => Progress::Foreign,
             (stage, _) => match parse_data(frame) {
-                Some(data) if data.address == self.station.address && matches!(stage, Stage::Fetching) => {
-                    self.take_data(data)
+                Some(data) if data.address == self.endpoint.address && matches!(stage, Stage::Fetching) => {
+                    self.handle_data(data)
                 }
                 Some(_) => Progress::Foreign,
                 None => Progress::Garbled("it does not start with an instrument's address".into()),
@@ -203,16 +203,16 @@ impl Wire for Polled {
 
     fn proceed(&mut self) -> Progress {
         match &mut self.stage {
-            Stage::Acknowledging(_) if self.is_disturbed => Progress::Done(Answer::Disturbed),
+            Stage::Acknowledging(_) if self.has_interference => Progress::Done(Answer::Interference),
             Stage::Acknowledging(data) => Progress::Done(Answer::Data(std::mem::take(data))),
             _ => Progress::Done(Answer::Sent),
         }
     }
 }
 
-enum Streaming {
+enum StreamStage {
     /// A command is going out, after which the display is selected again.
-    Ordering,
+    Commanding,
     Reselecting,
     /// The selection is going out, after which a frame is awaited.
     Selecting,
@@ -220,63 +220,67 @@ enum Streaming {
 }
 
 pub struct Stream {
-    station: Station,
-    stage: Streaming,
+    endpoint: Endpoint,
+    stage: StreamStage,
     /// The last frame had the display's form, so the selection still stands.
-    selected: bool,
+    is_display_selected: bool,
 }
 
 impl Stream {
     pub fn new(address: u8, range: BccRange) -> Self {
-        Self { station: Station { address, range, other_range_fits: 0 }, stage: Streaming::Listening, selected: false }
+        Self {
+            endpoint: Endpoint { address, range, other_range_matches: 0 },
+            stage: StreamStage::Listening,
+            is_display_selected: false,
+        }
     }
 
-    fn select(&mut self, stage: Streaming) -> Step {
+    fn select(&mut self, stage: StreamStage) -> Step {
         self.stage = stage;
-        Step::tell(self.station.command(DISPLAY))
+        Step::tell(self.endpoint.command(DISPLAY))
     }
 
     fn listen(&mut self) -> Step {
-        self.stage = Streaming::Listening;
+        self.stage = StreamStage::Listening;
         Step::ask([])
     }
 }
 
-impl Wire for Stream {
+impl WireProtocol for Stream {
     fn reset(&mut self) {
-        self.selected = false;
+        self.is_display_selected = false;
     }
 
     fn start(&mut self, operation: Operation) -> Step {
         match operation {
-            Operation::Order { body, .. } => {
-                self.stage = Streaming::Ordering;
-                Step::tell(self.station.command(&body))
+            Operation::Command { body, .. } => {
+                self.stage = StreamStage::Commanding;
+                Step::tell(self.endpoint.command(&body))
             }
-            _ if self.selected => self.listen(),
-            _ => self.select(Streaming::Selecting),
+            _ if self.is_display_selected => self.listen(),
+            _ => self.select(StreamStage::Selecting),
         }
     }
 
-    fn hear(&mut self, frame: &[u8], awaited: bool) -> Progress {
+    fn handle_frame(&mut self, frame: &[u8], awaited: bool) -> Progress {
         let Some(data) = parse_data(frame) else {
             return Progress::Garbled("it does not start with an instrument's address".into());
         };
-        if data.address != self.station.address {
+        if data.address != self.endpoint.address {
             return Progress::Garbled(format!("it is from address {}; check `address`", data.address));
         }
-        if !self.station.verify(&data) {
-            let hopeless = awaited && self.station.other_range_fits > REPEATS;
-            return if hopeless { self.station.give_up(&data) } else { Progress::Garbled("its BCC is wrong".into()) };
+        if !self.endpoint.verify(&data) {
+            let hopeless = awaited && self.endpoint.other_range_matches > MAX_RETRIES;
+            return if hopeless { self.endpoint.give_up(&data) } else { Progress::Garbled("its BCC is wrong".into()) };
         }
-        self.selected = super::number::parse_display(&data.text).is_some();
+        self.is_display_selected = super::values::parse_display(&data.text).is_some();
         if awaited { Progress::Done(Answer::Data(data.text)) } else { Progress::Streamed(data.text) }
     }
 
     fn proceed(&mut self) -> Progress {
         match self.stage {
-            Streaming::Ordering => Progress::Next(self.select(Streaming::Reselecting)),
-            Streaming::Selecting => Progress::Next(self.listen()),
+            StreamStage::Commanding => Progress::Next(self.select(StreamStage::Reselecting)),
+            StreamStage::Selecting => Progress::Next(self.listen()),
             _ => Progress::Done(Answer::Sent),
         }
     }

@@ -4,11 +4,11 @@ mod ascii;
 mod assumptions;
 mod driver;
 mod messbus;
-mod number;
 mod points;
 mod scan;
 #[cfg(test)]
 mod tests;
+mod values;
 mod wire;
 
 use std::sync::{Arc, LazyLock};
@@ -119,7 +119,7 @@ impl Profile for Settings {
             Protocol::MessbusRs485 => (28, 3),
             Protocol::MessbusRs232 => return Vec::new(),
         };
-        let intervals = driver::Meter::new(self, setup.clone()).urgent_intervals();
+        let intervals = driver::Meter::new(self, setup.clone()).foreground_intervals();
         intervals.into_iter().map(|every| Polling { every, bytes, exchanges }).collect()
     }
 

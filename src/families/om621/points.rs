@@ -11,7 +11,7 @@ pub const CONFIGURATION: &str = "1Z";
 pub const ACTIONS: [&str; 7] = ["1N", "2N", "3N", "3M", "3T", "1T", "4N"];
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Pace {
+pub enum PollClass {
     Measurement,
     /// Follows from the measurements, and is wanted less often.
     Statistic,
@@ -22,7 +22,7 @@ pub struct Quantity {
     pub row: Row,
     pub select: Option<&'static str>,
     pub write: Option<&'static str>,
-    pub pace: Pace,
+    pub poll_class: PollClass,
 }
 
 impl Quantity {
@@ -51,14 +51,14 @@ pub fn code(template: &str, slot: &str) -> String {
     template.replace("{}", &"abcdef".find(slot).map_or_else(|| slot.to_owned(), |index| (index + 1).to_string()))
 }
 
-fn reading(name: &str, label: &str, select: &'static str, pace: Pace) -> Quantity {
+fn reading(name: &str, label: &str, select: &'static str, poll_class: PollClass) -> Quantity {
     let row = Point::new(name, label, Kind::Sensor).measurement().icon("mdi:counter").row(Slots::One, "");
-    Quantity { row, select: Some(select), write: None, pace }
+    Quantity { row, select: Some(select), write: None, poll_class }
 }
 
 fn action(name: &str, label: &str, code: &'static str) -> Quantity {
     let row = Point::new(name, label, Kind::Button).row(Slots::One, "");
-    Quantity { row, select: None, write: Some(code), pace: Pace::Setting }
+    Quantity { row, select: None, write: Some(code), poll_class: PollClass::Setting }
 }
 
 /// `codes` is the select code and the write code, or the write code alone.
@@ -66,7 +66,7 @@ fn settings(name: &str, label: &str, slots: Slots, codes: &'static str, kind: Ki
     let (select, write) = codes.split_once(' ').map_or((None, codes), |(select, write)| (Some(select), write));
     let dormant = name != "limit_{}_threshold";
     let point = Point { assumed: select.is_none(), dormant, ..Point::new(name, label, kind).config() };
-    Quantity { row: point.row(slots, ""), select, write: Some(write), pace: Pace::Setting }
+    Quantity { row: point.row(slots, ""), select, write: Some(write), poll_class: PollClass::Setting }
 }
 
 fn setting(name: &str, label: &str, codes: &'static str, kind: Kind) -> Quantity {
@@ -75,13 +75,13 @@ fn setting(name: &str, label: &str, codes: &'static str, kind: Kind) -> Quantity
 
 const LIMITS: Slots = Slots::Numbers(1, 4);
 const DECIMAL: Kind = Kind::Number(Range { min: -99_999.0, max: 999_999.0, step: None });
-const UNLISTED: Kind = Kind::Number(Range { min: 0.0, max: 15.0, step: Some(1.0) });
+const UNNAMED_CHOICE: Kind = Kind::Number(Range { min: 0.0, max: 15.0, step: Some(1.0) });
 const SOURCES: &[&str] = &["off", "channel A", "channel B", "filtered A", "filtered B", "maths"];
 
 pub static TABLE: LazyLock<Vec<Quantity>> = LazyLock::new(|| {
     measurements()
         .into_iter()
-        .chain(usual_settings())
+        .chain(common_settings())
         .chain(rare_settings().into_iter().map(Quantity::optional))
         .collect()
 });
@@ -89,20 +89,20 @@ pub static TABLE: LazyLock<Vec<Quantity>> = LazyLock::new(|| {
 fn measurements() -> Vec<Quantity> {
     let relay = Point::new("limit_{}", "Limit {}", Kind::BinarySensor).icon("mdi:electric-switch");
     vec![
-        reading("channel_a", "Channel A", "1x", Pace::Measurement).about("The count or the frequency at input A."),
-        reading("channel_b", "Channel B", "2x", Pace::Measurement).about("The count or the frequency at input B."),
-        reading("math", "Maths result", "9x", Pace::Measurement)
+        reading("channel_a", "Channel A", "1x", PollClass::Measurement).about("The count or the frequency at input A."),
+        reading("channel_b", "Channel B", "2x", PollClass::Measurement).about("The count or the frequency at input B."),
+        reading("math", "Maths result", "9x", PollClass::Measurement)
             .about("What the meter calculates from the channels, such as their sum."),
-        reading("display", "Display", DISPLAY, Pace::Measurement).about("The number that the meter is showing."),
+        reading("display", "Display", DISPLAY, PollClass::Measurement).about("The number that the meter is showing."),
         Quantity {
             row: relay.row(LIMITS, "Whether the relay of limit N is on. The meter switches it by itself."),
             select: Some(DISPLAY),
             write: None,
-            pace: Pace::Measurement,
+            poll_class: PollClass::Measurement,
         },
-        reading("minimum", "Minimum", "1M", Pace::Statistic).about("The lowest value since `reset_min_max`."),
-        reading("maximum", "Maximum", "2M", Pace::Statistic).about("The highest value since `reset_min_max`."),
-        reading("tare", "Tare", "2T", Pace::Statistic).about("The value that `set_tare` has stored."),
+        reading("minimum", "Minimum", "1M", PollClass::Statistic).about("The lowest value since `reset_min_max`."),
+        reading("maximum", "Maximum", "2M", PollClass::Statistic).about("The highest value since `reset_min_max`."),
+        reading("tare", "Tare", "2T", PollClass::Statistic).about("The value that `set_tare` has stored."),
         action("reset_a", "Reset counter A", "1N"),
         action("reset_b", "Reset counter B", "2N"),
         action("reset_sum", "Reset sum", "3N"),
@@ -113,7 +113,7 @@ fn measurements() -> Vec<Quantity> {
 }
 
 #[rustfmt::skip]
-fn usual_settings() -> Vec<Quantity> {
+fn common_settings() -> Vec<Quantity> {
     use Kind::Number;
     vec![
         settings("limit_{}_threshold", "Limit {} threshold", LIMITS, "{}K {}L", DECIMAL),
@@ -135,7 +135,7 @@ fn usual_settings() -> Vec<Quantity> {
             "off", "77 kHz", "38 kHz", "19 kHz", "9 kHz", "5 kHz", "2 kHz", "1 kHz",
             "500 Hz", "200 Hz", "100 Hz", "65 Hz", "55 Hz", "45 Hz", "20 Hz", "10 Hz",
         ])),
-        setting("min_max_source", "Minimum and maximum source", "5M 4M", UNLISTED),
+        setting("min_max_source", "Minimum and maximum source", "5M 4M", UNNAMED_CHOICE),
         setting("analog_source", "Analog output source", "4B 4A", Kind::select(SOURCES)),
         setting("analog_type", "Analog output type", "3B 3A", Kind::select(&[
             "0-20 mA", "4-20 mA", "4-20 mA with error signal", "0-5 mA", "0-2 V", "0-5 V", "0-10 V",
@@ -164,17 +164,17 @@ fn rare_settings() -> Vec<Quantity> {
             row: configuration.row(Slots::One, "The instrument's own description of itself."),
             select: Some(CONFIGURATION),
             write: None,
-            pace: Pace::Setting,
+            poll_class: PollClass::Setting,
         },
         setting("backup", "Counter backup", "3n 3m", Kind::select(&["always", "never"])),
-        setting("frequency_filter", "Frequency filter", "3Y 3Z", UNLISTED),
-        setting("hold_mode", "Hold input mode", "4n 4m", UNLISTED),
+        setting("frequency_filter", "Frequency filter", "3Y 3Z", UNNAMED_CHOICE),
+        setting("hold_mode", "Hold input mode", "4n 4m", UNNAMED_CHOICE),
         setting("hold_mode_option", "Hold input mode by name", "4n 4m", Kind::select(&[
             "display", "display and data", "display, data and analog output", "everything", "password",
         ])),
-        setting("input_a", "Channel A input", "9I", UNLISTED),
-        setting("input_b", "Channel B input", "9i", UNLISTED),
-        setting("overflow_mode_a", "Channel A overflow mode", "1p 1o", UNLISTED),
+        setting("input_a", "Channel A input", "9I", UNNAMED_CHOICE),
+        setting("input_b", "Channel B input", "9i", UNNAMED_CHOICE),
+        setting("overflow_mode_a", "Channel A overflow mode", "1p 1o", UNNAMED_CHOICE),
         setting("overflow_value_a", "Channel A overflow value", "3p 3o", DECIMAL),
         setting("filter_constant_a", "Channel A filter constant", "4J 4I", filter_constant.clone()),
         setting("filter_constant_b", "Channel B filter constant", "4j 4i", filter_constant),
@@ -190,7 +190,7 @@ fn rare_settings() -> Vec<Quantity> {
         setting("math_function", "Maths function", "6P", Kind::select(&[
             "off", "polynomial", "logarithm", "1/polynomial", "exponential", "power", "root",
         ])),
-        setting("key_function", "Key function", "3s 3r", UNLISTED),
+        setting("key_function", "Key function", "3s 3r", UNNAMED_CHOICE),
         setting("key_function_option", "Key function by name", "3s 3r", Kind::select(&[
             "off", "reset counter A", "reset counter B", "reset sum", "reset minimum and maximum", "menu", "temporary value",
         ])),

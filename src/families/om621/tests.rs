@@ -1,5 +1,5 @@
-use super::number::{parse, parse_display};
 use super::points::TABLE;
+use super::values::{parse, parse_display};
 use crate::model::Kind;
 use crate::test_support::{Rig, check_any_input};
 
@@ -86,8 +86,8 @@ fn every_writable_row_is_taken_by_the_instrument_and_reads_back() {
         let written = codes.len();
         codes.sort();
         codes.dedup();
-        let twins = points.iter().filter(|point| point.name.ends_with("_option")).count();
-        assert_eq!(codes.len() + twins, written, "two rows share a code");
+        let siblings = points.iter().filter(|point| point.name.ends_with("_option")).count();
+        assert_eq!(codes.len() + siblings, written, "two rows share a code");
         assert_eq!(rig.value("configuration"), "DUAL,4 LIM,RS485,AO");
     }
 }
@@ -124,8 +124,11 @@ fn every_read_selects_first_so_a_power_cut_moves_no_reading() {
 
 #[test]
 fn how_selections_are_answered_is_learnt_once_and_held_to() {
-    let immediate = meter("", &["immediate"]);
-    assert_eq!((immediate.values("channel_a channel_b"), immediate.sent("#01\r")), ("1234.5 42".into(), 0));
+    let answers_immediately = meter("", &["immediate"]);
+    assert_eq!(
+        (answers_immediately.values("channel_a channel_b"), answers_immediately.sent("#01\r")),
+        ("1234.5 42".into(), 0)
+    );
     let mut rig = meter("", &[]);
     assert_eq!(rig.script(&[("#012x\r", "> 999\r!01\r"), ("#01\r", "> 43\r")]).get("channel_b"), "42");
     assert_eq!(rig.history("channel_b"), ["42"], "data that came unasked casts doubt on the fetch, which is repeated");

@@ -8,7 +8,7 @@ pub enum Operation {
     /// Selects a quantity and fetches it.
     Read(String),
     /// A code with its data. Only a `repeatable` one may be sent again.
-    Order { body: String, repeatable: bool },
+    Command { body: String, may_retry: bool },
 }
 
 #[derive(Debug, PartialEq)]
@@ -19,7 +19,7 @@ pub enum Answer {
     /// Sent, on a link without acknowledgements.
     Sent,
     /// Somebody else spoke to the instrument between the selection and its data.
-    Disturbed,
+    Interference,
 }
 
 #[derive(Debug, PartialEq)]
@@ -33,16 +33,16 @@ pub enum Progress {
     Garbled(String),
 }
 
-pub trait Wire: Send {
+pub trait WireProtocol: Send {
     /// Forgets what was learnt about the instrument.
     fn reset(&mut self) {}
 
     fn start(&mut self, operation: Operation) -> Step;
 
-    fn hear(&mut self, frame: &[u8], awaited: bool) -> Progress;
+    fn handle_frame(&mut self, frame: &[u8], awaited: bool) -> Progress;
 
     /// A frame came that cannot be read, and so may have been anybody's.
-    fn note_spoilt(&mut self) {}
+    fn handle_damaged_frame(&mut self) {}
 
     /// Carries on after a step that waited for nothing.
     fn proceed(&mut self) -> Progress {

@@ -2,28 +2,28 @@
 
 use crate::model::{Kind, Value, parse_decimal, round_to};
 
-const POSITIONS: usize = 6;
-const LONGEST_DATA: usize = 10;
+const DISPLAY_POSITIONS: usize = 6;
+const MAX_DIGITS: usize = 10;
 
 /// A number that may be padded, also between its sign and its digits.
-fn padded(text: &str) -> Option<f64> {
+fn parse_padded(text: &str) -> Option<f64> {
     let text = text.trim_matches(' ');
     let (sign, digits) = text.strip_prefix('-').map_or((1.0, text.strip_prefix('+').unwrap_or(text)), |d| (-1.0, d));
     let digits = digits.trim_start_matches(' ');
-    let sound = digits.len() <= LONGEST_DATA && !digits.starts_with(['+', '-']);
+    let sound = digits.len() <= MAX_DIGITS && !digits.starts_with(['+', '-']);
     parse_decimal(digits).filter(|_| sound).map(|number| sign * number)
 }
 
 /// An ordinary value. Sibling models put a status character and a space first.
 pub fn parse(data: &str) -> Option<f64> {
     let status = data.strip_prefix(|c| matches!(c, 'P'..='W' | 'p'..='w')).filter(|rest| rest.starts_with(' '));
-    padded(status.unwrap_or(data))
+    parse_padded(status.unwrap_or(data))
 }
 
 /// The answer to `1X`: the limit relays as bits, and the display if it shows a number.
 pub fn parse_display(data: &str) -> Option<(u8, Option<f64>)> {
     match data.as_bytes() {
-        [relays @ 0x30..=0x3f, b' ', ..] => Some((relays & 0x0f, padded(data.get(2..)?))),
+        [relays @ 0x30..=0x3f, b' ', ..] => Some((relays & 0x0f, parse_padded(data.get(2..)?))),
         _ => None,
     }
 }
@@ -53,18 +53,18 @@ pub fn encode(kind: &Kind, value: &Value) -> Result<String, String> {
         }
         (_, Value::Text(_)) => Err("a label is printable ASCII, without `#`".into()),
         _ => Some(value.to_string())
-            .filter(|text| fits(text))
+            .filter(|text| fits_display(text))
             .ok_or_else(|| format!("{value} does not fit the display's six positions, of which a minus takes one")),
     }
 }
 
-fn fits(number: &str) -> bool {
-    number.replace('.', "").len() <= POSITIONS
+fn fits_display(number: &str) -> bool {
+    number.replace('.', "").len() <= DISPLAY_POSITIONS
 }
 
 /// A number with as many of its decimals as the display has room for.
-pub fn nearest_shown(value: &Value) -> Value {
+pub fn round_to_display(value: &Value) -> Value {
     let Some(number) = value.number() else { return value.clone() };
-    let mut roundings = (0..POSITIONS).rev().map(|decimals| Value::Number(round_to(number, decimals)));
-    roundings.find(|rounded| fits(&rounded.to_string())).unwrap_or(Value::Number(number))
+    let mut roundings = (0..DISPLAY_POSITIONS).rev().map(|decimals| Value::Number(round_to(number, decimals)));
+    roundings.find(|rounded| fits_display(&rounded.to_string())).unwrap_or(Value::Number(number))
 }
