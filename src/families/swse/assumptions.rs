@@ -6,14 +6,15 @@ use crate::driver::{Assumption, Evidence, Verdict};
 pub static ASSUMPTIONS: &[Assumption] = &[
     Assumption {
         text: "Replies may end in CR LF, and the Cyrillic in the identity may be in any encoding.",
-        judge: |seen| by_data(seen, '?', |data| Some(Firmware::parse(data.as_bytes()).is_some())),
+        judge: |seen| judge_reply_data(seen, '?', |data| Some(Firmware::parse(data.as_bytes()).is_some())),
     },
     Assumption {
         text: "A board that prints its sensors as `klmnop`, as one example does, is read by position and never \
                polled with `?%`.",
         judge: |seen| {
-            by_data(seen, '=', |data| {
-                Levels::parse(data.as_bytes(), true).map_or(Some(false), |levels| levels.shifted.then_some(true))
+            judge_reply_data(seen, '=', |data| {
+                Levels::parse(data.as_bytes(), true)
+                    .map_or(Some(false), |levels| levels.has_shifted_letters.then_some(true))
             })
         },
     },
@@ -21,7 +22,7 @@ pub static ASSUMPTIONS: &[Assumption] = &[
     Assumption {
         text: "Any request that the board understands feeds its watchdog, and `?R` answers `w` while it is \
                armed.",
-        judge: |seen| by_data(seen, 'R', |data| (!data.is_empty()).then_some(data == "w")),
+        judge: |seen| judge_reply_data(seen, 'R', |data| (!data.is_empty()).then_some(data == "w")),
     },
     Assumption::unseen("Ids and bases of unequal length are not refused, although the manual asks for equal ones."),
     Assumption::unseen("A count of 0 is refused, since the manual does not say what it does."),
@@ -29,7 +30,7 @@ pub static ASSUMPTIONS: &[Assumption] = &[
 ];
 
 /// Judges by the data of each accepted reply to `?` and this character.
-fn by_data(seen: &Evidence, asked: char, holds: impl Fn(&str) -> Option<bool>) -> Verdict {
+fn judge_reply_data(seen: &Evidence, asked: char, holds: impl Fn(&str) -> Option<bool>) -> Verdict {
     seen.by_exchanges(|request, reply| {
         let address = request.strip_suffix(asked)?.strip_suffix('?')?.rsplit('>').next()?;
         let (_base, rest) = reply.split_once('+')?;

@@ -7,13 +7,13 @@ use crate::driver::Setup;
 use crate::model::{Code, Command, Outcome};
 
 #[derive(Clone)]
-pub struct Load {
+pub struct CounterLoad {
     pub count: u8,
     sensor: usize,
     apply: String,
 }
 
-impl Load {
+impl CounterLoad {
     /// Takes from the command what it says, and the rest from the configuration.
     pub fn check(
         command: &Command,
@@ -22,13 +22,13 @@ impl Load {
         setup: &Setup,
         firmware: Option<&Firmware>,
     ) -> Result<Self, Outcome> {
-        let invalid = |why: String| Code::Invalid.because(why);
+        let invalid = |reason: String| Code::Invalid.because(reason);
         let configured = settings.counter.as_ref();
         let Some(sensor) = command.extra("sensor").or(configured.map(|counter| counter.sensor.as_str())) else {
-            let why = r#"no sensor to count; configure `counter:` or send {"value":2,"sensor":"L","apply":"Bc"}"#;
-            return Err(invalid(why.into()));
+            let reason = r#"no sensor to count; configure `counter:` or send {"value":2,"sensor":"L","apply":"Bc"}"#;
+            return Err(invalid(reason.into()));
         };
-        let sensor = frame::one_contact(sensor).map_err(invalid)?;
+        let sensor = frame::parse_contact(sensor).map_err(invalid)?;
         let apply =
             command.extra("apply").or(configured.map(|counter| counter.apply.as_str())).unwrap_or("").to_owned();
         let is_switch = |contact| firmware.is_some_and(|firmware| firmware.is_switch(contact));
@@ -38,7 +38,7 @@ impl Load {
         if is_switch(sensor) {
             return Err(invalid(format!("contact {} is a switch, and cannot be counted", frame::letter(sensor, true))));
         }
-        for (contact, _) in frame::contacts(&apply).map_err(invalid)? {
+        for (contact, _) in frame::parse_contacts(&apply).map_err(invalid)? {
             let point = name("contact", contact);
             let locked = setup.is_reserved(&point) || setup.enabled(&point) == Some(false);
             if !is_switch(contact) {

@@ -5,9 +5,9 @@ use std::time::Duration;
 use crate::driver::text;
 use crate::model::{Identity, quoted};
 
-pub const LONGEST_REQUEST: usize = 49;
+pub const MAX_REQUEST_BYTES: usize = 49;
 pub const ESC: u8 = 0x1b;
-pub const CONTACTS: usize = 14;
+pub const CONTACT_COUNT: usize = 14;
 
 /// How requests reach one board and its replies come back.
 pub struct Envelope {
@@ -35,13 +35,13 @@ impl<'a> Reply<'a> {
     /// The data, if this is from `address` and answers `command`.
     pub fn data_from(&self, address: &str, command: u8) -> Option<&'a [u8]> {
         if address == "!" {
-            return self.data_from_anyone(command).map(|(_, data)| data);
+            return self.data_from_any_board(command).map(|(_, data)| data);
         }
         self.rest.strip_prefix(address.as_bytes())?.strip_prefix(&[command])
     }
 
     /// The sender's address and the data, if this answers `command`.
-    pub fn data_from_anyone(&self, command: u8) -> Option<(&'a str, &'a [u8])> {
+    pub fn data_from_any_board(&self, command: u8) -> Option<(&'a str, &'a [u8])> {
         let letters = self.rest.iter().take(3).take_while(|byte| byte.is_ascii_alphanumeric()).count();
         let at = self.rest.iter().take(letters + 1).rposition(|byte| *byte == command)?;
         Some((str::from_utf8(&self.rest[..at]).ok()?, &self.rest[at + 1..]))
@@ -72,7 +72,7 @@ pub fn letter(contact: usize, on: bool) -> char {
 }
 
 /// Reads letters such as `Bc` as contacts and their levels.
-pub fn contacts(letters: &str) -> Result<Vec<(usize, bool)>, String> {
+pub fn parse_contacts(letters: &str) -> Result<Vec<(usize, bool)>, String> {
     let one = |letter: char| match letter {
         'A'..='N' => Ok((letter as usize - 'A' as usize, true)),
         'a'..='n' => Ok((letter as usize - 'a' as usize, false)),
@@ -81,8 +81,8 @@ pub fn contacts(letters: &str) -> Result<Vec<(usize, bool)>, String> {
     letters.chars().map(one).collect()
 }
 
-pub fn one_contact(letter: &str) -> Result<usize, String> {
-    match contacts(letter).as_deref() {
+pub fn parse_contact(letter: &str) -> Result<usize, String> {
+    match parse_contacts(letter).as_deref() {
         Ok(&[(contact, _)]) => Ok(contact),
         _ => Err(format!("{} is not one contact's letter, A to N", quoted(letter))),
     }
@@ -95,7 +95,7 @@ pub struct Levels {
     pub counter_changed: bool,
     pub watchdog_fired: bool,
     /// The sensors were lettered K to P, so a letter alone does not say which contact it is.
-    pub shifted: bool,
+    pub has_shifted_letters: bool,
 }
 
 impl Levels {
@@ -103,20 +103,25 @@ impl Levels {
         let data = str::from_utf8(data).ok()?;
         let letters = data.trim_end_matches(['#', 'R']);
         let flags = &data[letters.len()..];
-        let shifted = complete && letters.eq_ignore_ascii_case("abcdefghklmnop");
+        let has_shifted_letters = complete && letters.eq_ignore_ascii_case("abcdefghklmnop");
         let contacts = if !complete {
-            contacts(letters).ok()?
-        } else if shifted || letters.eq_ignore_ascii_case("abcdefghijklmn") {
+            parse_contacts(letters).ok()?
+        } else if has_shifted_letters || letters.eq_ignore_ascii_case("abcdefghijklmn") {
             letters.bytes().map(|letter| letter.is_ascii_uppercase()).enumerate().collect()
         } else {
             return None;
         };
-        Some(Self { contacts, counter_changed: flags.contains('#'), watchdog_fired: flags.contains('R'), shifted })
+        Some(Self {
+            contacts,
+            counter_changed: flags.contains('#'),
+            watchdog_fired: flags.contains('R'),
+            has_shifted_letters,
+        })
     }
 }
 
 /// Exactly `digits` hex digits.
-pub fn hex(data: &[u8], digits: usize) -> Option<u16> {
+pub fn parse_hex(data: &[u8], digits: usize) -> Option<u16> {
     let sound = data.len() == digits && data.iter().all(u8::is_ascii_hexdigit);
     u16::from_str_radix(str::from_utf8(data).ok().filter(|_| sound)?, 16).ok()
 }
@@ -137,7 +142,7 @@ impl Firmware {
         let start = data.windows(2).position(|pair| pair[0] == b'v' && pair[1].is_ascii_digit())?;
         let data = &data[start..];
         let (at, mode, switches) =
-            [("SWSE", 8), ("SESE", 0), ("SWSW", CONTACTS)].into_iter().find_map(|(mode, count)| {
+            [("SWSE", 8), ("SESE", 0), ("SWSW", CONTACT_COUNT)].into_iter().find_map(|(mode, count)| {
                 Some((data.windows(4).position(|word| word.eq_ignore_ascii_case(mode.as_bytes()))?, mode, count))
             })?;
         // The only letter here that is ever Cyrillic is `c`, in whichever encoding.
@@ -152,8 +157,8 @@ impl Firmware {
         let serial = text::label(&text::decode(&data[at + 4..]));
         Some(Self {
             switches,
-            counter: switches < CONTACTS && suffix.starts_with('c'),
-            adc: switches < CONTACTS && suffix.contains("adc"),
+            counter: switches < CONTACT_COUNT && suffix.starts_with('c'),
+            adc: switches < CONTACT_COUNT && suffix.contains("adc"),
             // The manual gives 39.5 s for r20; other firmware is taken to be in proportion.
             watchdog_unit: scale.map(|scale| Duration::from_millis(1975) * scale.into()),
             identity: Identity {

@@ -1,6 +1,6 @@
 //! What the driver can have on the wire, and which reply belongs to it.
 
-use super::counter::Load;
+use super::counter::CounterLoad;
 use super::frame::{self, Envelope, Reply};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -15,11 +15,11 @@ pub enum Read {
 
 /// What a read is for.
 #[derive(Clone)]
-pub enum Then {
+pub enum AfterRead {
     Finish,
     Toggle(usize),
     Expect(usize, bool),
-    Load(Load),
+    CounterLoad(CounterLoad),
     ExpectCount(u8),
     /// The watchdog was just written, and is not written again whatever the answer.
     CheckArmed,
@@ -27,13 +27,13 @@ pub enum Then {
 
 #[derive(Clone)]
 pub enum Job {
-    Read(Read, Then),
+    Read(Read, AfterRead),
     /// A write, and the read that confirms it.
-    Write(Read, Then),
+    Write(Read, AfterRead),
     Disarm,
     /// `anyone` when the frame changes the ids that its reply carries.
     Raw {
-        anyone: bool,
+        accepts_any_ids: bool,
     },
 }
 
@@ -41,7 +41,7 @@ impl Job {
     /// The data of `reply`, if it answers this job, whose command is `body`.
     pub fn data_in<'a>(&self, reply: &Reply<'a>, body: &str, envelope: &Envelope) -> Option<&'a [u8]> {
         let command = frame::echoed_command(body);
-        if matches!(self, Self::Raw { anyone: true }) {
+        if matches!(self, Self::Raw { accepts_any_ids: true }) {
             let arrived = envelope.route.is_empty() || envelope.is_for_host(reply);
             return reply.data_from("!", command).filter(|_| arrived);
         }

@@ -5,8 +5,8 @@ mod counter;
 mod driver;
 mod frame;
 mod job;
-mod plan;
 mod points;
+mod polling;
 mod raw;
 mod scan;
 #[cfg(test)]
@@ -22,7 +22,7 @@ use serde::{Deserialize, Serialize};
 use crate::driver::stand_ins::edit_as_text;
 use crate::driver::{Driver, Family, Framing, Polling, Profile, Setup, StandIns, Traits, Via};
 use crate::model::{ConfigError, Row, Span, quoted};
-use frame::{Envelope, LONGEST_REQUEST};
+use frame::{Envelope, MAX_REQUEST_BYTES};
 
 pub static FAMILY: Family = Family {
     name: "swse",
@@ -122,11 +122,13 @@ impl Profile for Settings {
         self.validate_ids()?;
         let mut longest = "?=".len();
         if let Some(Counter { sensor, apply }) = &self.counter {
-            frame::one_contact(sensor).and(frame::contacts(apply)).map_err(|why| ConfigError::at("counter", why))?;
+            frame::parse_contact(sensor)
+                .and(frame::parse_contacts(apply))
+                .map_err(|reason| ConfigError::at("counter", reason))?;
             longest = "#00L".len() + apply.len();
         }
         if let Some(Watchdog { after, apply, .. }) = &self.watchdog {
-            if frame::contacts(apply).map_err(|why| ConfigError::at("watchdog", why))?.is_empty() {
+            if frame::parse_contacts(apply).map_err(|reason| ConfigError::at("watchdog", reason))?.is_empty() {
                 return Err(ConfigError::at("watchdog", "`apply` names no contact; write letters such as `aBC`"));
             }
             if !(30..=10_000).contains(&after.0.as_secs()) {
@@ -138,9 +140,9 @@ impl Profile for Settings {
             longest = longest.max("R00".len() + apply.len());
         }
         let length = self.envelope().request("").len() + longest;
-        if length > LONGEST_REQUEST {
-            let why = format!("the longest request would be {length} bytes, and a board takes {LONGEST_REQUEST}");
-            return Err(ConfigError::at("via", format!("{why}; shorten the route or the ids")));
+        if length > MAX_REQUEST_BYTES {
+            let reason = format!("the longest request would be {length} bytes, and a board takes {MAX_REQUEST_BYTES}");
+            return Err(ConfigError::at("via", format!("{reason}; shorten the route or the ids")));
         }
         Ok(())
     }

@@ -2,15 +2,15 @@
 
 use super::frame::Envelope;
 
-pub struct Raw<'a> {
+pub struct RawFrame<'a> {
     /// The command, without the route and the address.
     pub body: &'a str,
     pub bytes: Vec<u8>,
     /// Its reply may carry other ids than the configured ones.
-    pub is_answered_by_anyone: bool,
+    pub accepts_any_ids: bool,
 }
 
-impl<'a> Raw<'a> {
+impl<'a> RawFrame<'a> {
     pub fn parse(frame: &'a str, envelope: &Envelope) -> Result<Self, &'static str> {
         let own_start = format!("{}{}", envelope.route, envelope.address);
         let is_command = |body: &&str| body.starts_with(['?', '=', '#', 'R', ':', '^']);
@@ -24,7 +24,7 @@ impl<'a> Raw<'a> {
         if !frame.is_ascii() || !is_command(&body) {
             return Err("a frame must be one command for this board, such as `?=`, `=Bc` or `:12`");
         }
-        let is_answered_by_anyone = frame.starts_with('!') || body.starts_with([':', '^']);
-        Ok(Self { body, bytes, is_answered_by_anyone })
+        let accepts_any_ids = frame.starts_with('!') || body.starts_with([':', '^']);
+        Ok(Self { body, bytes, accepts_any_ids })
     }
 }

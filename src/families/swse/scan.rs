@@ -5,7 +5,7 @@ use std::ops::RangeInclusive;
 use super::frame::{ESC, Firmware, Reply};
 use crate::driver::{Finding, Format, Framing, Probe, Probed, Sweep};
 
-const ANYONE: &str = "!";
+const BROADCAST: &str = "!";
 
 pub fn sweeps(addresses: Option<RangeInclusive<u16>>) -> Vec<Sweep> {
     let mut ids = Vec::new();
@@ -15,12 +15,10 @@ pub fn sweeps(addresses: Option<RangeInclusive<u16>>) -> Vec<Sweep> {
     }
     ids.dedup();
     // Ids may hold letters, and the wildcard finds such a board where it is alone.
-    ids.push(ANYONE.into());
+    ids.push(BROADCAST.into());
     let sweep = |title, ids: Vec<String>, guards_others| {
-        let probes = ids
-            .into_iter()
-            .map(|address| Box::new(Board { address, is_asked_again: false }) as Box<dyn Probe>)
-            .collect();
+        let probes =
+            ids.into_iter().map(|address| Box::new(Board { address, has_retried: false }) as Box<dyn Probe>).collect();
         Sweep { title, format: Format::USUAL, framing: Framing::CARRIAGE_RETURN, guards_others, probes }
     };
     vec![sweep("SWSE without an id", vec![String::new()], true), sweep("SWSE", ids, false)]
@@ -28,7 +26,7 @@ pub fn sweeps(addresses: Option<RangeInclusive<u16>>) -> Vec<Sweep> {
 
 struct Board {
     address: String,
-    is_asked_again: bool,
+    has_retried: bool,
 }
 
 impl Probe for Board {
@@ -39,7 +37,7 @@ impl Probe for Board {
     fn hear(&mut self, frame: Option<&[u8]>) -> Probed {
         let found = frame.and_then(Reply::parse).and_then(|reply| {
             let (address, data) =
-                reply.data_from_anyone(b'?').filter(|(id, _)| [*id, ANYONE].contains(&&*self.address))?;
+                reply.data_from_any_board(b'?').filter(|(id, _)| [*id, BROADCAST].contains(&&*self.address))?;
             let identity = Firmware::parse(data)?.identity;
             let ids = [("address", address), ("base", reply.base)];
             Some(Finding {
@@ -50,7 +48,7 @@ impl Probe for Board {
             })
         });
         // Missing a board without an id would expose it to the other probes.
-        if frame.is_none() && self.address.is_empty() && !std::mem::replace(&mut self.is_asked_again, true) {
+        if frame.is_none() && self.address.is_empty() && !std::mem::replace(&mut self.has_retried, true) {
             return Probed::Again;
         }
         found.map_or(Probed::Nothing, Probed::Found)

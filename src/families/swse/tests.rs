@@ -8,7 +8,7 @@ fn board(settings: &str, controls: &[&str]) -> Rig {
     Rig::new("swse", settings, controls)
 }
 
-fn guarded(settings: &str) -> Rig {
+fn board_with_watchdog(settings: &str) -> Rig {
     board(&format!("watchdog: {{after: 119s, apply: aBC, {settings}}}"), &["mode SWSW", "firmware r20"])
 }
 
@@ -89,7 +89,7 @@ fn the_manuals_counter_watchdog_and_broadcast_examples_as_the_driver_reads_them(
         "0 ON ON OFF"
     );
     assert_eq!(rig.script(&[("?%\r", "+%gH\r")]).finish_script().values("contact_g contact_h"), "OFF ON");
-    let mut rig = guarded("");
+    let mut rig = board_with_watchdog("");
     rig.run(100).script(&[("?%\r", "+%R\r"), ("?R\r", "+R\r"), ("R03aBC\r", "+R\r"), ("?R\r", "+Rw\r")]);
     assert_eq!(
         (rig.finish_script().events(), rig.value("watchdog_armed")),
@@ -223,7 +223,7 @@ fn the_watchdog_is_left_alone_unless_configured() {
 
 #[test]
 fn a_fired_watchdog_is_told_once_and_armed_again_and_its_deafness_is_tolerated() {
-    let mut rig = guarded("");
+    let mut rig = board_with_watchdog("");
     assert_eq!((rig.sent("R03aBC\r"), rig.value("watchdog_armed")), (1, "ON".into()));
     assert_eq!(rig.run(600_000).did(), [""; 0]);
     rig.control("fire").run(10_000);
@@ -234,7 +234,7 @@ fn a_fired_watchdog_is_told_once_and_armed_again_and_its_deafness_is_tolerated()
 #[test]
 fn a_clean_stop_disarms_the_watchdog_unless_told_otherwise() {
     for (settings, firings) in [("", 0), ("disarm_on_stop: no", 3)] {
-        let mut rig = guarded(settings);
+        let mut rig = board_with_watchdog(settings);
         rig.stop();
         assert_eq!(rig.run(200_000).did().len(), firings);
         assert!(rig.scheduler.is_empty());
@@ -266,7 +266,7 @@ fn any_input_is_survived_however_it_is_split() {
 
 #[test]
 fn a_watchdog_found_disarmed_without_its_flag_is_logged_and_armed_but_is_no_event() {
-    let mut rig = guarded("");
+    let mut rig = board_with_watchdog("");
     rig.raw("R");
     assert_eq!((rig.run(100).sent("R03aBC\r"), rig.events().len()), (2, 0));
     assert!(rig.log().contains("found disarmed"));
@@ -274,8 +274,8 @@ fn a_watchdog_found_disarmed_without_its_flag_is_logged_and_armed_but_is_no_even
 
 #[test]
 fn a_watchdog_is_fed_whatever_the_poll_and_however_many_neighbours_are_dead() {
-    let guarded = "address: 1, poll: 1h, timeout: 5s, watchdog: {after: 40s, apply: A}";
-    let devices = [guarded, "address: 2, timeout: 5s", "address: 3, timeout: 5s"];
+    let with_watchdog = "address: 1, poll: 1h, timeout: 5s, watchdog: {after: 40s, apply: A}";
+    let devices = [with_watchdog, "address: 2, timeout: 5s", "address: 3, timeout: 5s"];
     let mut rig = Rig::line("swse", &devices, &["1"], &["firmware r20"]);
     rig.run(600_000).control("@1 power off").run(15_000).control("@1 power on").run(600_000);
     assert_eq!((rig.did(), rig.events()), (vec![], vec![]));
@@ -308,7 +308,7 @@ fn arming_and_disarming_are_repeated_until_the_board_confirms() {
 
 #[test]
 fn a_watchdog_that_cannot_be_disarmed_is_reported_loudly() {
-    let mut rig = guarded("");
+    let mut rig = board_with_watchdog("");
     rig.control("power off").stop();
     rig.run(10_000);
     let alarms = rig.updates(|update| matches!(update, crate::model::Update::Alarm(_)).then_some(()));

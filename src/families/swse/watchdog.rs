@@ -7,9 +7,9 @@ use crate::driver::{Context, Leaving};
 use crate::model::{Span, Update};
 
 pub const DISARM: &str = "R";
-const FEED_AT_LEAST_EVERY: Duration = Duration::from_secs(10);
+const MAX_FEED_INTERVAL: Duration = Duration::from_secs(10);
 /// So many feedings fit into the watchdog's time, so that a short break does not use it up.
-const FEEDINGS: u32 = 6;
+const FEEDS_PER_TIMEOUT: u32 = 6;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Arming {
@@ -19,7 +19,7 @@ enum Arming {
     Confirmed,
 }
 
-pub struct Keeper {
+pub struct WatchdogManager {
     wanted: Option<Watchdog>,
     /// The firmware's unit of time, if it has a watchdog.
     unit: Option<Duration>,
@@ -30,11 +30,11 @@ pub struct Keeper {
     /// One that is armed without a setting was so by a raw frame of this run, and not by an earlier run.
     is_by_hand: bool,
     /// The firing has been told, and it has not been armed since.
-    has_told_firing: bool,
-    has_told_failure: bool,
+    is_firing_reported: bool,
+    is_problem_logged: bool,
 }
 
-impl Keeper {
+impl WatchdogManager {
     pub fn new(wanted: Option<Watchdog>) -> Self {
         Self {
             wanted,
@@ -43,19 +43,19 @@ impl Keeper {
             may_be_armed: false,
             has_met_board: false,
             is_by_hand: false,
-            has_told_firing: false,
-            has_told_failure: false,
+            is_firing_reported: false,
+            is_problem_logged: false,
         }
     }
 
     /// Neither arms nor disarms.
-    pub fn hands_off() -> Self {
+    pub fn passive() -> Self {
         Self { is_by_hand: true, ..Self::new(None) }
     }
 
-    pub fn inherit(&mut self, earlier: &Self) {
-        self.may_be_armed = earlier.may_be_armed;
-        self.is_by_hand = earlier.is_by_hand && earlier.wanted.is_none();
+    pub fn inherit(&mut self, previous: &Self) {
+        self.may_be_armed = previous.may_be_armed;
+        self.is_by_hand = previous.is_by_hand && previous.wanted.is_none();
     }
 
     fn units(&self) -> Option<u8> {
@@ -68,7 +68,7 @@ impl Keeper {
         Some(self.unit? * self.units()?.into())
     }
 
-    pub fn note_firmware(&mut self, unit: Option<Duration>, cx: &mut Context) {
+    pub fn handle_firmware(&mut self, unit: Option<Duration>, cx: &mut Context) {
         self.unit = unit;
         self.has_met_board = true;
         self.arming = Arming::Unknown;
@@ -84,44 +84,46 @@ impl Keeper {
     }
 
     pub fn feed_every(&self) -> Option<Duration> {
-        let share = self.time().map_or(FEED_AT_LEAST_EVERY, |time| time / FEEDINGS);
+        let share = self.time().map_or(MAX_FEED_INTERVAL, |time| time / FEEDS_PER_TIMEOUT);
         let may_be_left_armed = self.wanted.is_some() && !self.has_met_board;
-        (self.may_be_armed || may_be_left_armed).then_some(share.min(FEED_AT_LEAST_EVERY))
+        (self.may_be_armed || may_be_left_armed).then_some(share.min(MAX_FEED_INTERVAL))
     }
 
-    pub fn note_raw_frame(&mut self) {
+    pub fn record_raw_frame(&mut self) {
         self.is_by_hand = true;
         self.may_be_armed = true;
     }
 
     /// True if that is news.
-    pub fn note_fired(&mut self) -> bool {
-        !std::mem::replace(&mut self.has_told_firing, true)
+    pub fn record_firing(&mut self) -> bool {
+        !std::mem::replace(&mut self.is_firing_reported, true)
     }
 
-    pub fn note_state(&mut self, is_armed: bool, cx: &mut Context) {
+    pub fn handle_state(&mut self, is_armed: bool, cx: &mut Context) {
         self.may_be_armed = is_armed;
         match (self.arming, is_armed) {
             (Arming::Acknowledged, true) => {
                 self.arming = Arming::Confirmed;
-                self.has_told_failure = false;
+                self.is_problem_logged = false;
             }
-            (Arming::Acknowledged, false) => self.note_failure("it took the request but reads back as disarmed", cx),
+            (Arming::Acknowledged, false) => {
+                self.handle_arming_failure("it took the request but reads back as disarmed", cx)
+            }
             (Arming::Confirmed, false) => {
                 self.arming = Arming::Unknown;
                 // The flag comes once, and a board that has lost power is disarmed too; so without it there is no event.
-                if !self.has_told_firing {
+                if !self.is_firing_reported {
                     let notice = "the watchdog was found disarmed: either it fired and that reply was lost, or the board restarted";
                     cx.tell(Update::Notice(notice.into()));
                 }
             }
             _ => {}
         }
-        self.has_told_firing &= !is_armed;
+        self.is_firing_reported &= !is_armed;
     }
 
     /// The request that would put the watchdog right, if it is not.
-    pub fn correction(&mut self, cx: &mut Context) -> Option<String> {
+    pub fn next_request(&mut self, cx: &mut Context) -> Option<String> {
         if let (Some(wanted), Some(units)) = (&self.wanted, self.units()) {
             self.may_be_armed |= self.arming == Arming::Unknown;
             return (self.arming == Arming::Unknown).then(|| format!("R{units:02X}{}", wanted.apply));
@@ -129,33 +131,35 @@ impl Keeper {
         if !self.may_be_armed || self.is_by_hand {
             return None;
         }
-        if !std::mem::replace(&mut self.has_told_failure, true) {
+        if !std::mem::replace(&mut self.is_problem_logged, true) {
             cx.tell(Update::Notice("the watchdog is armed although none is configured; disarming it".into()));
         }
         Some(DISARM.into())
     }
 
-    pub fn note_acknowledged(&mut self) {
+    pub fn record_acknowledgement(&mut self) {
         if self.wanted.is_some() {
             self.arming = Arming::Acknowledged;
         }
     }
 
-    pub fn note_failure(&mut self, why: &str, cx: &mut Context) {
+    pub fn handle_arming_failure(&mut self, reason: &str, cx: &mut Context) {
         self.arming = Arming::Unknown;
-        if !std::mem::replace(&mut self.has_told_failure, true) {
-            cx.tell(Update::Notice(format!("the watchdog is not armed: {why}; trying again, but check its `apply`")));
+        if !std::mem::replace(&mut self.is_problem_logged, true) {
+            cx.tell(Update::Notice(format!(
+                "the watchdog is not armed: {reason}; trying again, but check its `apply`"
+            )));
         }
     }
 
-    pub fn note_disarmed(&mut self) {
+    pub fn record_disarmed(&mut self) {
         self.may_be_armed = false;
     }
 
     /// Whether it is to be disarmed before the bridge leaves. After a removal nobody would ever feed it.
-    pub fn needs_disarming(&self, why: Leaving) -> bool {
+    pub fn needs_disarming(&self, reason: Leaving) -> bool {
         let is_due = match &self.wanted {
-            Some(wanted) => wanted.disarm_on_stop || why != Leaving::Stop,
+            Some(wanted) => wanted.disarm_on_stop || reason != Leaving::Stop,
             None => !self.is_by_hand,
         };
         self.may_be_armed && is_due

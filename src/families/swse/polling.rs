@@ -2,21 +2,21 @@
 
 use std::time::Duration;
 
-use super::frame::{self, CONTACTS};
+use super::frame::{self, CONTACT_COUNT};
 use super::job::Read;
 use super::points::name;
 use crate::driver::Setup;
 use crate::model::Point;
 
 /// `?%` forgets what it has reported, so everything is read at least this often.
-pub const VERIFY_EVERY: Duration = Duration::from_secs(3);
-const VOLTAGES_EVERY: Duration = Duration::from_secs(2);
+pub const FULL_READ_INTERVAL: Duration = Duration::from_secs(3);
+const VOLTAGE_INTERVAL: Duration = Duration::from_secs(2);
 /// With `poll: 0s` the line is wanted for the contacts.
-const VOLTAGES_ON_A_FULL_LINE: Duration = Duration::from_secs(10);
+const VOLTAGE_INTERVAL_ON_A_FULL_LINE: Duration = Duration::from_secs(10);
 /// The `#` flag is what brings a read; this only backs it up.
-const COUNTER_EVERY: Duration = Duration::from_secs(30);
+const COUNTER_INTERVAL: Duration = Duration::from_secs(30);
 /// With a watchdog, contacts are polled at least this often, so that its firing is heard of.
-const WATCH_EVERY: Duration = Duration::from_secs(10);
+const MAX_POLL_INTERVAL_WITH_WATCHDOG: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum WatchdogUse {
@@ -28,19 +28,19 @@ pub enum WatchdogUse {
 
 /// The reads that these points need, each with its interval.
 pub fn reads(points: &[Point], setup: &Setup, watchdog: WatchdogUse) -> Vec<(Read, Duration)> {
-    let own_polls = (0..CONTACTS).filter_map(|contact| setup.own_poll(&name("contact", contact)));
+    let own_polls = (0..CONTACT_COUNT).filter_map(|contact| setup.own_poll(&name("contact", contact)));
     let mut poll = own_polls.fold(setup.poll, Duration::min);
     if watchdog == WatchdogUse::Configured {
-        poll = poll.min(WATCH_EVERY);
+        poll = poll.min(MAX_POLL_INTERVAL_WITH_WATCHDOG);
     }
-    let verify = poll.max(VERIFY_EVERY);
-    let voltages = if poll.is_zero() { VOLTAGES_ON_A_FULL_LINE } else { poll.max(VOLTAGES_EVERY) };
+    let verify = poll.max(FULL_READ_INTERVAL);
+    let voltages = if poll.is_zero() { VOLTAGE_INTERVAL_ON_A_FULL_LINE } else { poll.max(VOLTAGE_INTERVAL) };
     let mut reads = vec![(Read::Contacts, verify), (Read::Changes, poll)];
     for point in points {
-        let (read, every) = match point.name.split_once('_').map(|(kind, rest)| (kind, frame::one_contact(rest))) {
+        let (read, every) = match point.name.split_once('_').map(|(kind, rest)| (kind, frame::parse_contact(rest))) {
             Some(("voltage", Ok(contact))) => (Read::Voltage(contact), voltages),
             Some(("watchdog", _)) => (Read::Watchdog, verify),
-            None if point.name == "counter" => (Read::Counter, poll.max(COUNTER_EVERY)),
+            None if point.name == "counter" => (Read::Counter, poll.max(COUNTER_INTERVAL)),
             _ => continue,
         };
         reads.push((read, setup.own_poll(&point.name).unwrap_or(every)));
