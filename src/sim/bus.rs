@@ -3,9 +3,9 @@
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-use super::{Device, FAMILIES, Output, escaped, parse, unescaped};
+use super::{Device, FAMILIES, Output, escape, parse, unescape};
 
-const MOST_QUEUED: usize = 100_000;
+const MAX_QUEUED: usize = 100_000;
 const SECOND: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy)]
@@ -21,7 +21,7 @@ pub struct Bus {
     devices: Vec<(Box<dyn Device>, bool)>,
     /// What is on its way to the host, and when each part arrives.
     outgoing: VecDeque<(Instant, Vec<u8>)>,
-    wire_free: Instant,
+    wire_free_at: Instant,
     baud: Option<u32>,
     /// At any other speed than this, the host is not understood and hears noise.
     only_baud: Option<u32>,
@@ -54,7 +54,7 @@ impl Bus {
         Ok(Self {
             devices: addresses.into_iter().map(|address| Ok((make(address)?, true))).collect::<Result<_, String>>()?,
             outgoing: VecDeque::new(),
-            wire_free: now,
+            wire_free_at: now,
             baud: None,
             only_baud: None,
             echo: false,
@@ -74,7 +74,7 @@ impl Bus {
         self.outgoing.clear();
         self.devices.iter_mut().for_each(|(device, _)| device.connected(interface));
         // A device may greet its host.
-        self.next_tick = Some(self.next_tick.map_or(self.wire_free, |tick| tick.min(self.wire_free)));
+        self.next_tick = Some(self.next_tick.map_or(self.wire_free_at, |tick| tick.min(self.wire_free_at)));
     }
 
     /// Takes bytes from a host whose port is set to `baud`.
@@ -91,19 +91,19 @@ impl Bus {
         if self.echo {
             self.transmit(bytes.to_vec(), Duration::ZERO, now);
         } else {
-            self.wire_free = self.wire_free.max(now) + self.time_for(bytes.len());
+            self.wire_free_at = self.wire_free_at.max(now) + self.transmission_time(bytes.len());
         }
-        self.each(now, |device, out| bytes.iter().for_each(|byte| device.receive(*byte, out)));
+        self.for_each_powered_device(now, |device, out| bytes.iter().for_each(|byte| device.receive(*byte, out)));
     }
 
     /// Does what is due, and returns what has reached the host by now.
     pub fn advance(&mut self, now: Instant) -> Vec<u8> {
         if let Some((at, second)) = self.wandering.filter(|(at, _)| *at <= now) {
             self.wandering = Some((at.max(now - SECOND) + SECOND, second.wrapping_add(1)));
-            self.each(now, |device, out| device.wander(second, out));
+            self.for_each_powered_device(now, |device, out| device.wander(second, out));
         }
         if self.next_tick.is_some_and(|at| at <= now) {
-            self.each(now, |_, _| {});
+            self.for_each_powered_device(now, |_, _| {});
         }
         let arrived = self.outgoing.iter().take_while(|(at, _)| *at <= now).count();
         self.outgoing.drain(..arrived).flat_map(|(_, bytes)| bytes).collect()
@@ -161,10 +161,10 @@ impl Bus {
                 self.chaos =
                     Some((fastrand::Rng::with_seed(parse(seed)?), parse(percent)?, parse::<u32>(millis)?.into()));
             }
-            ["send", ..] => self.transmit(unescaped(&words[1..].join(" ")), Duration::ZERO, now),
+            ["send", ..] => self.transmit(unescape(&words[1..].join(" ")), Duration::ZERO, now),
             _ => {
                 let mut result = Err("the device is powered off".to_owned());
-                self.each(now, |device, out| {
+                self.for_each_powered_device(now, |device, out| {
                     if chosen(device) {
                         result = device.control(words, out);
                     }
@@ -175,7 +175,7 @@ impl Bus {
         Ok(())
     }
 
-    fn each(&mut self, now: Instant, mut act: impl FnMut(&mut dyn Device, &mut Output)) {
+    fn for_each_powered_device(&mut self, now: Instant, mut act: impl FnMut(&mut dyn Device, &mut Output)) {
         let mut out = Output::new(now);
         self.next_tick = None;
         for (device, _) in self.devices.iter_mut().filter(|(_, on)| *on) {
@@ -204,7 +204,7 @@ impl Bus {
             Some(Fault::Duplicate) => 3,
             Some(Fault::Split) => 4,
         }];
-        self.record.push(format!("> {}{note}", escaped(&frame)));
+        self.record.push(format!("> {}{note}", escape(&frame)));
         match fault {
             None => self.transmit(frame, Duration::ZERO, now),
             Some(Fault::Drop) => {}
@@ -219,13 +219,13 @@ impl Bus {
     }
 
     fn transmit(&mut self, bytes: Vec<u8>, delay: Duration, now: Instant) {
-        if self.outgoing.len() < MOST_QUEUED {
-            self.wire_free = self.wire_free.max(now) + delay + self.time_for(bytes.len());
-            self.outgoing.push_back((self.wire_free, bytes));
+        if self.outgoing.len() < MAX_QUEUED {
+            self.wire_free_at = self.wire_free_at.max(now) + delay + self.transmission_time(bytes.len());
+            self.outgoing.push_back((self.wire_free_at, bytes));
         }
     }
 
-    fn time_for(&self, bytes: usize) -> Duration {
+    fn transmission_time(&self, bytes: usize) -> Duration {
         self.baud.map_or(Duration::ZERO, |baud| Duration::from_secs_f64(10.0 * bytes as f64 / f64::from(baud)))
     }
 }

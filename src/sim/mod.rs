@@ -14,9 +14,9 @@ use std::time::Instant;
 pub use bus::Bus;
 pub use server::{Endpoint, Server};
 
-type Maker = fn(Option<&str>, Instant) -> Result<Box<dyn Device>, String>;
+type Constructor = fn(Option<&str>, Instant) -> Result<Box<dyn Device>, String>;
 
-const FAMILIES: [(&str, Maker); 5] = [
+const FAMILIES: [(&str, Constructor); 5] = [
     ("laurent", laurent::new),
     ("om621", om621::new),
     ("gsnet", gsnet::new),
@@ -62,7 +62,7 @@ impl Output {
     }
 
     pub fn heard(&mut self, request: &[u8]) {
-        self.record.push(format!("< {}", escaped(request)));
+        self.record.push(format!("< {}", escape(request)));
     }
 
     /// Notes that an output was written or an action carried out.
@@ -71,7 +71,7 @@ impl Output {
     }
 }
 
-fn escaped(bytes: &[u8]) -> String {
+fn escape(bytes: &[u8]) -> String {
     let show = |&byte: &u8| match byte {
         b'\r' => r"\r".to_owned(),
         b'\n' => r"\n".to_owned(),
@@ -82,7 +82,7 @@ fn escaped(bytes: &[u8]) -> String {
 }
 
 /// Reads `\r`, `\n` and `\xHH`.
-fn unescaped(text: &str) -> Vec<u8> {
+fn unescape(text: &str) -> Vec<u8> {
     let mut parts = text.split('\\');
     let mut bytes = parts.next().unwrap_or_default().as_bytes().to_vec();
     for part in parts {
@@ -108,9 +108,9 @@ fn unknown_control<T>(controls: &str) -> Result<T, String> {
 
 /// Gathers a request up to its end, as a device's small buffer does.
 #[derive(Default)]
-struct Inbox(Vec<u8>);
+struct RequestBuffer(Vec<u8>);
 
-impl Inbox {
+impl RequestBuffer {
     fn push(&mut self, byte: u8, end: u8) -> Option<Vec<u8>> {
         if byte == end {
             return Some(std::mem::take(&mut self.0));

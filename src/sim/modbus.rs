@@ -26,7 +26,7 @@ pub struct Unit {
     address: u8,
     /// Unless it is chosen, it is TCP on a port that is listened on, and RTU elsewhere.
     framing: Option<Framing>,
-    inbox: Vec<u8>,
+    buffer: Vec<u8>,
     words: HashMap<Place, u16>,
     names: HashMap<Place, String>,
     holes: HashSet<Place>,
@@ -77,25 +77,25 @@ impl Unit {
     }
 
     /// What comes before the unit's address, and the request from there on without its checksum.
-    fn take_request(&self) -> Option<(Vec<u8>, Vec<u8>)> {
-        let inbox = &self.inbox[..];
+    fn parse_request(&self) -> Option<(Vec<u8>, Vec<u8>)> {
+        let buffer = &self.buffer[..];
         match self.framing.unwrap_or(Framing::Rtu) {
             Framing::Rtu => {
                 let length = |frame: &[u8]| {
                     if let [_, 15 | 16, _, _, _, _, count, ..] = frame { 9 + usize::from(*count) } else { 8 }
                 };
-                let mut frames = (0..inbox.len()).map(|start| &inbox[start..]);
+                let mut frames = (0..buffer.len()).map(|start| &buffer[start..]);
                 let frame = frames.find(|frame| frame.len() == length(frame) && crc(frame) == 0)?;
                 Some((Vec::new(), frame[..frame.len() - 2].to_vec()))
             }
             Framing::Ascii => {
-                let digits = inbox.strip_suffix(b"\r\n")?.rsplit(|byte| *byte == b':').next()?;
+                let digits = buffer.strip_suffix(b"\r\n")?.rsplit(|byte| *byte == b':').next()?;
                 let pairs = digits.chunks(2).map(|pair| u8::from_str_radix(str::from_utf8(pair).ok()?, 16).ok());
                 let bytes = pairs.collect::<Option<Vec<_>>>().filter(|bytes| sum(bytes) == 0)?;
                 Some((Vec::new(), bytes.split_last()?.1.to_vec()))
             }
             Framing::Tcp => {
-                let mut frames = (0..inbox.len()).map(|start| &inbox[start..]);
+                let mut frames = (0..buffer.len()).map(|start| &buffer[start..]);
                 let frame = frames.find(|frame| matches!(frame, [_, _, 0, 0, 0, 6..=254, ..]))?;
                 (frame.len() == 6 + usize::from(frame[5])).then(|| (frame[..4].to_vec(), frame[6..].to_vec()))
             }
@@ -177,10 +177,10 @@ impl Device for Unit {
     }
 
     fn receive(&mut self, byte: u8, out: &mut Output) {
-        self.inbox.drain(..self.inbox.len().saturating_sub(600));
-        self.inbox.push(byte);
-        let Some((header, request)) = self.take_request() else { return };
-        let heard = std::mem::take(&mut self.inbox);
+        self.buffer.drain(..self.buffer.len().saturating_sub(600));
+        self.buffer.push(byte);
+        let Some((header, request)) = self.parse_request() else { return };
+        let heard = std::mem::take(&mut self.buffer);
         let [address, function, ref fields @ ..] = request[..] else { return };
         if address != self.address {
             return;
@@ -238,7 +238,7 @@ impl Device for Unit {
     }
 
     fn connected(&mut self, interface: char) {
-        self.inbox.clear();
+        self.buffer.clear();
         self.framing = self.framing.or((interface == 'S').then_some(Framing::Tcp));
     }
 }

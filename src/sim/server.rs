@@ -15,9 +15,9 @@ use tokio_serial::{SerialPort, SerialStream};
 
 use super::Bus;
 
-const REDIAL: Duration = Duration::from_millis(300);
+const RECONNECT_DELAY: Duration = Duration::from_millis(300);
 /// The runtime's timer is good to a millisecond, which is a whole character at 9600 baud.
-const FINE_WAIT: Duration = Duration::from_millis(3);
+const PRECISE_SLEEP_WINDOW: Duration = Duration::from_millis(3);
 
 pub enum Endpoint {
     /// A pty, with a symlink to it if one is given.
@@ -110,35 +110,37 @@ impl Server {
     }
 }
 
-enum Arrival {
+enum WireEvent {
     Bytes(usize),
     Host(TcpStream, char),
-    HungUp,
+    Disconnected,
 }
 
-async fn read(host: &mut Option<TcpStream>, buffer: &mut [u8]) -> Arrival {
+async fn read(host: &mut Option<TcpStream>, buffer: &mut [u8]) -> WireEvent {
     match host {
-        Some(host) => host.read(buffer).await.ok().filter(|count| *count > 0).map_or(Arrival::HungUp, Arrival::Bytes),
+        Some(host) => {
+            host.read(buffer).await.ok().filter(|count| *count > 0).map_or(WireEvent::Disconnected, WireEvent::Bytes)
+        }
         None => std::future::pending().await,
     }
 }
 
-async fn arrival(wire: &mut Wire, host: &mut Option<TcpStream>, buffer: &mut [u8], redial_at: Instant) -> Arrival {
+async fn arrival(wire: &mut Wire, host: &mut Option<TcpStream>, buffer: &mut [u8], reconnect_at: Instant) -> WireEvent {
     match wire {
         Wire::Pty { near, far, .. } => {
             let count = near.read(buffer).await.unwrap_or_default();
             // A host that is killed would leave the pty locked against the next one.
             _ = termios::ioctl_tiocnxcl(far);
-            Arrival::Bytes(count)
+            WireEvent::Bytes(count)
         }
         Wire::Listen(listener) => tokio::select! {
-            accepted = listener.accept() => accepted.map_or(Arrival::HungUp, |(stream, _)| Arrival::Host(stream, 'S')),
+            accepted = listener.accept() => accepted.map_or(WireEvent::Disconnected, |(stream, _)| WireEvent::Host(stream, 'S')),
             arrival = read(host, buffer) => arrival,
         },
         Wire::Dial(_) if host.is_some() => read(host, buffer).await,
         Wire::Dial(address) => {
-            tokio::time::sleep_until(redial_at.into()).await;
-            TcpStream::connect(*address).await.map_or(Arrival::HungUp, |stream| Arrival::Host(stream, 'C'))
+            tokio::time::sleep_until(reconnect_at.into()).await;
+            TcpStream::connect(*address).await.map_or(WireEvent::Disconnected, |stream| WireEvent::Host(stream, 'C'))
         }
     }
 }
@@ -146,8 +148,13 @@ async fn arrival(wire: &mut Wire, host: &mut Option<TcpStream>, buffer: &mut [u8
 async fn wait(deadline: Option<Instant>, exactly: bool) {
     let Some(deadline) = deadline else { return std::future::pending().await };
     match deadline.saturating_duration_since(Instant::now()) {
-        left if exactly && left <= FINE_WAIT => _ = tokio::task::spawn_blocking(move || std::thread::sleep(left)).await,
-        _ => tokio::time::sleep_until((deadline - if exactly { FINE_WAIT } else { Duration::ZERO }).into()).await,
+        left if exactly && left <= PRECISE_SLEEP_WINDOW => {
+            _ = tokio::task::spawn_blocking(move || std::thread::sleep(left)).await
+        }
+        _ => {
+            tokio::time::sleep_until((deadline - if exactly { PRECISE_SLEEP_WINDOW } else { Duration::ZERO }).into())
+                .await
+        }
     }
 }
 
@@ -161,7 +168,7 @@ fn print(record: &mut Vec<String>, verbose: bool) {
 async fn serve(mut bus: Bus, mut wire: Wire, mut controls: mpsc::Receiver<Control>, verbose: bool) {
     let mut host = None::<TcpStream>;
     let mut buffer = vec![0; 1024];
-    let mut redial_at = Instant::now();
+    let mut reconnect_at = Instant::now();
     loop {
         let bytes = bus.advance(Instant::now());
         // The record goes first, so that it is complete by the time anybody has seen the reply.
@@ -176,13 +183,13 @@ async fn serve(mut bus: Bus, mut wire: Wire, mut controls: mpsc::Receiver<Contro
             _ => {}
         }
         tokio::select! {
-            arrival = arrival(&mut wire, &mut host, &mut buffer, redial_at) => match arrival {
-                Arrival::Bytes(count) => {
+            arrival = arrival(&mut wire, &mut host, &mut buffer, reconnect_at) => match arrival {
+                WireEvent::Bytes(count) => {
                     let baud = if let Wire::Pty { far, .. } = &wire { termios::tcgetattr(far).ok().map(|line| line.output_speed()) } else { None };
                     bus.receive_at(baud, &buffer[..count], Instant::now());
                 }
-                Arrival::HungUp => (host, redial_at) = (None, Instant::now() + REDIAL),
-                Arrival::Host(stream, interface) => {
+                WireEvent::Disconnected => (host, reconnect_at) = (None, Instant::now() + RECONNECT_DELAY),
+                WireEvent::Host(stream, interface) => {
                     _ = stream.set_nodelay(true);
                     host = Some(stream);
                     bus.connected(interface);

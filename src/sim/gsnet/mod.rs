@@ -2,22 +2,22 @@
 
 use std::time::{Duration, Instant};
 
-use super::{Device, Inbox, Output, parse, unknown_control};
+use super::{Device, Output, RequestBuffer, parse, unknown_control};
 
 const CONTROLS: &str =
     "nestor, early, fields A;B;C, field NUMBER TEXT, relays COUNT, travel MILLISECONDS, log LINE..., interface on|off";
 
 struct Module {
     number: u16,
-    inbox: Inbox,
-    nestor: bool,
+    buffer: RequestBuffer,
+    is_nestor: bool,
     fields: Vec<String>,
     /// When each relay drops, if it is timed.
     relays: Vec<Option<Instant>>,
     travel: Duration,
-    gate_arrives: Option<Instant>,
+    gate_arrives_at: Option<Instant>,
     /// The contact opens as soon as the gate leaves its post, instead of at the end of its travel.
-    early: bool,
+    opens_early: bool,
     is_opening: bool,
     log: Vec<String>,
     /// When off, the base answers PK for it.
@@ -27,13 +27,13 @@ struct Module {
 pub fn new(address: Option<&str>, _now: Instant) -> Result<Box<dyn Device>, String> {
     Ok(Box::new(Module {
         number: parse(address.unwrap_or("52"))?,
-        inbox: Inbox::default(),
-        nestor: false,
+        buffer: RequestBuffer::default(),
+        is_nestor: false,
         fields: ["1", "022", "045"].map(String::from).into(),
         relays: vec![None; 2],
         travel: Duration::from_secs(2),
-        gate_arrives: None,
-        early: false,
+        gate_arrives_at: None,
+        opens_early: false,
         is_opening: false,
         log: Vec::new(),
         interface: true,
@@ -51,11 +51,11 @@ impl Module {
             ("TR", Some(relay)) => {
                 let seconds: u64 = data.parse().ok().filter(|_| data.len() == 5)?;
                 let timer = self.relays.get_mut(relay.checked_sub(1)?)?;
-                if self.nestor {
+                if self.is_nestor {
                     // As on most gates, a pulse while it moves stops it.
-                    self.gate_arrives = self.gate_arrives.xor(Some(out.now + self.travel));
+                    self.gate_arrives_at = self.gate_arrives_at.xor(Some(out.now + self.travel));
                     self.is_opening = self.fields.first().is_some_and(|contact| contact == "0");
-                    if self.early && self.is_opening {
+                    if self.opens_early && self.is_opening {
                         self.fields[0] = "1".into();
                     }
                     out.did(format!("{number:03} pulse"));
@@ -83,7 +83,7 @@ impl Device for Module {
     }
 
     fn receive(&mut self, byte: u8, out: &mut Output) {
-        let Some(request) = self.inbox.push(byte, b'\r') else { return };
+        let Some(request) = self.buffer.push(byte, b'\r') else { return };
         let text = String::from_utf8_lossy(&request);
         let number = self.address();
         let body = text.split_once(&format!("ATX000{number}")).and_then(|(_, body)| body.split_at_checked(3));
@@ -91,7 +91,7 @@ impl Device for Module {
         out.heard(&request);
         match command {
             "RST" if self.interface => {
-                out.send(format!("{} V10c - MOD: {}\r", if self.nestor { "NESTOR" } else { "GS-IO" }, self.number))
+                out.send(format!("{} V10c - MOD: {}\r", if self.is_nestor { "NESTOR" } else { "GS-IO" }, self.number))
             }
             "VHM" if self.interface && !self.log.is_empty() => {
                 self.log.drain(..).for_each(|line| out.send(line + "\r"))
@@ -111,17 +111,17 @@ impl Device for Module {
             }
         }
         if let (Some(_), Some(contact)) =
-            (self.gate_arrives.take_if(|arrives| *arrives <= out.now), self.fields.first_mut())
+            (self.gate_arrives_at.take_if(|arrives| *arrives <= out.now), self.fields.first_mut())
         {
             *contact = if self.is_opening { "1" } else { "0" }.into();
         }
-        self.relays.iter().chain([&self.gate_arrives]).flatten().min().copied()
+        self.relays.iter().chain([&self.gate_arrives_at]).flatten().min().copied()
     }
 
     fn control(&mut self, words: &[&str], _out: &mut Output) -> Result<(), String> {
         match *words {
-            ["nestor"] => (self.nestor, self.relays) = (true, vec![None]),
-            ["early"] => self.early = true,
+            ["nestor"] => (self.is_nestor, self.relays) = (true, vec![None]),
+            ["early"] => self.opens_early = true,
             ["field", number, text] => {
                 let index = parse::<usize>(number)?.wrapping_sub(1);
                 *self.fields.get_mut(index).ok_or("there is no such field")? = text.into();

@@ -9,16 +9,16 @@ pub fn bits(lines: &[bool]) -> String {
     lines.iter().map(|on| if *on { '1' } else { '0' }).collect()
 }
 
-pub fn listed(values: impl IntoIterator<Item = String>) -> String {
+pub fn join_with_commas(values: impl IntoIterator<Item = String>) -> String {
     values.into_iter().collect::<Vec<_>>().join(",")
 }
 
-fn within(field: &str, last: usize) -> Option<usize> {
+fn parse_number(field: &str, last: usize) -> Option<usize> {
     field.parse().ok().filter(|number| (1..=last).contains(number))
 }
 
 fn is_line(kind: &str, line: &str) -> bool {
-    [("L", 6), ("I", 8)].iter().any(|(known, last)| kind == *known && within(line, *last).is_some())
+    [("L", 6), ("I", 8)].iter().any(|(known, last)| kind == *known && parse_number(line, *last).is_some())
 }
 
 impl Module {
@@ -60,12 +60,12 @@ impl Module {
         Some(match (body, body.strip_prefix("PSW,SET,")) {
             ("INF", _) => format!("#INF,{},{},{}", self.model, self.firmware, self.serial),
             (_, Some(offered)) if self.password.as_ref().is_none_or(|password| password == offered) => {
-                self.unlocked = true;
+                self.is_unlocked = true;
                 "#PSW,SET,OK".into()
             }
             (_, Some(_)) => if self.quirks.contains("dollar") { "$PSW,SET,ERR" } else { "#PSW,SET,ERR" }.into(),
-            _ if self.password.is_some() && !self.unlocked && self.quirks.contains("terse") => "#ERR".into(),
-            _ if self.password.is_some() && !self.unlocked => "#Access denied. Password is needed.".into(),
+            _ if self.password.is_some() && !self.is_unlocked && self.quirks.contains("terse") => "#ERR".into(),
+            _ if self.password.is_some() && !self.is_unlocked => "#Access denied. Password is needed.".into(),
             ("RST", _) => {
                 self.reboot(out);
                 return None;
@@ -78,7 +78,7 @@ impl Module {
     pub(super) fn execute(&mut self, body: &str, out: &mut Output) -> Option<String> {
         let fields: Vec<&str> = body.split(',').collect();
         let shared = self.shared_command(&fields, out);
-        if self.old {
+        if self.is_old {
             return shared.or_else(|| self.old_command(&fields, out));
         }
         shared
@@ -90,27 +90,27 @@ impl Module {
     fn switch(&mut self, bank: Bank, arguments: &[&str], out: &mut Output) -> Option<()> {
         let (line, value, seconds) = match *arguments {
             [line, value] => (line, value, None),
-            [line, value, seconds] if !self.old => (line, value, Some(within(seconds, 255)?)),
+            [line, value, seconds] if !self.is_old => (line, value, Some(parse_number(seconds, 255)?)),
             _ => return None,
         };
-        let index = within(line, self.lines[bank as usize].len())? - 1;
+        let index = parse_number(line, self.lines[bank as usize].len())? - 1;
         let on = match value {
             _ if bank == Bank::Io && self.get(&format!("IOD,{line}")) == "1" => return None,
             "0" | "1" => value == "1",
-            "2" if !self.old => !self.lines[bank as usize][index],
+            "2" if !self.is_old => !self.lines[bank as usize][index],
             _ => return None,
         };
         if self.get("PPO,MOD") == "1" {
             self.timers.retain(|(_, timed, line, _)| (*timed, *line) != (bank, index));
         }
-        self.write_line(bank, index, on, "", out);
+        self.set_line(bank, index, on, "", out);
         self.timers.extend(seconds.map(|seconds| (out.now + Duration::from_secs(seconds as u64), bank, index, !on)));
         Some(())
     }
 
     fn switch_all(&mut self, bank: Bank, pattern: &str, out: &mut Output) -> usize {
         let wanted = pattern.chars().enumerate().filter(|(_, level)| matches!(level, '0' | '1'));
-        wanted.map(|(index, level)| self.write_line(bank, index, level == '1', "", out)).count()
+        wanted.map(|(index, level)| self.set_line(bank, index, level == '1', "", out)).count()
     }
 
     fn shared_command(&mut self, fields: &[&str], out: &mut Output) -> Option<String> {
@@ -136,7 +136,7 @@ impl Module {
                     "ALL" => format!("{command},ALL,{}", bits(lines)),
                     _ => {
                         let head = if unmirrored && command == "RDR" { "RID" } else { command };
-                        format!("{head},{which},{}", u8::from(lines[within(which, lines.len())? - 1]))
+                        format!("{head},{which},{}", u8::from(lines[parse_number(which, lines.len())? - 1]))
                     }
                 }
             }
@@ -155,7 +155,9 @@ impl Module {
                 self.registers.insert(fields[0].into(), "ON".into());
                 format!("{},OK", fields[0])
             }
-            ["ADC", channel] => format!("ADC,{channel},{:.3}", self.volts[within(channel, self.volts.len())? - 1]),
+            ["ADC", channel] => {
+                format!("ADC,{channel},{:.3}", self.volts[parse_number(channel, self.volts.len())? - 1])
+            }
             ["TMP"] if !self.inputs.is_empty() => format!("TMP,{}", self.old_temperature()),
             ["PWM", "SET", level] if !self.inputs.is_empty() => {
                 self.store("PWM,1", level, out);
@@ -167,12 +169,14 @@ impl Module {
 
     fn reading(&self, fields: &[&str]) -> Option<String> {
         let volts_word = if self.quirks.contains("flt") { "FLT" } else { "VLT" };
-        let sensor = |index: &str| self.sensors.get(within(index, self.sensors.len())? - 1);
+        let sensor = |index: &str| self.sensors.get(parse_number(index, self.sensors.len())? - 1);
         Some(match *fields {
             ["ADC", "RAW", "ALL"] => format!("ADC,RAW,ALL,{}", self.raw_codes()),
             ["ADC", word, "ALL"] if word == volts_word => format!("ADC,{word},ALL,{}", self.all_volts()),
-            ["IOR", line] => format!("IOR,{line},{}", u8::from(self.lines[Bank::Io as usize][within(line, 8)? - 1])),
-            ["IOD", "GET", line] => format!("IOD,{},{}", within(line, 8)?, self.get(&format!("IOD,{line}"))),
+            ["IOR", line] => {
+                format!("IOR,{line},{}", u8::from(self.lines[Bank::Io as usize][parse_number(line, 8)? - 1]))
+            }
+            ["IOD", "GET", line] => format!("IOD,{},{}", parse_number(line, 8)?, self.get(&format!("IOD,{line}"))),
             ["DZG", "GET", kind, line] if is_line(kind, line) => {
                 format!("DZG,{kind},{line},{}", self.get(&format!("DZG,{kind},{line}")))
             }
@@ -192,7 +196,7 @@ impl Module {
                 let tag = self.registers.get(&format!("RFD,{slot}"))?;
                 format!("RFD,{slot},H,{},{tag}", tag.len() / 2)
             }
-            ["CAC", rule, "GET"] => format!("CAC,{},{}", within(rule, 50)?, self.get(&format!("CAC,{rule}"))),
+            ["CAC", rule, "GET"] => format!("CAC,{},{}", parse_number(rule, 50)?, self.get(&format!("CAC,{rule}"))),
             _ => return None,
         })
     }
@@ -204,7 +208,7 @@ impl Module {
             return Some(text.replace("~RL1~", &bits(&self.lines[0][..1])).replace("~LF~", r"\n"));
         }
         let bytes = (0..text.len()).step_by(2).map(|at| u8::from_str_radix(text.get(at..at + 2)?, 16).ok());
-        bytes.collect::<Option<Vec<u8>>>().map(|bytes| crate::sim::escaped(&bytes))
+        bytes.collect::<Option<Vec<u8>>>().map(|bytes| crate::sim::escape(&bytes))
     }
 
     fn action(&mut self, fields: &[&str], out: &mut Output) -> Option<String> {
@@ -214,7 +218,7 @@ impl Module {
             ["PWM", channel, "DRV", from, to, seconds] => {
                 let time = Duration::from_secs(seconds.parse::<u8>().ok()?.into());
                 self.fades.push(Fade {
-                    channel: within(channel, 4)?,
+                    channel: parse_number(channel, 4)?,
                     from: from.parse().ok()?,
                     to: to.parse().ok()?,
                     start: out.now,
@@ -222,16 +226,18 @@ impl Module {
                 });
                 ("PWM,DRV,OK", fields.join(" "))
             }
-            ["SMS", "SND", slot, _, ..] if has_gsm && within(slot, 3).is_none() => {
+            ["SMS", "SND", slot, _, ..] if has_gsm && parse_number(slot, 3).is_none() => {
                 return Some("SMS,ERR,BAD_PHN".into());
             }
             ["SMS", "SND", slot, mode, ref text @ ..] if has_gsm => {
                 ("SMS,SND,OK", format!("sms {slot} {}", self.text(mode, text)?))
             }
-            ["RNG", "DO", slot] if has_gsm && within(slot, 3).is_none() => return Some("RNG,ERR,NO_FREE_PLACE".into()),
+            ["RNG", "DO", slot] if has_gsm && parse_number(slot, 3).is_none() => {
+                return Some("RNG,ERR,NO_FREE_PLACE".into());
+            }
             ["RNG", "DO", slot] if has_gsm => ("RNG,DO,OK", format!("dial {slot}")),
             ["GSM", "RST"] if has_gsm => ("GSM,RST,OK", "gsm restart".into()),
-            ["SCR", slot, "RUN", ..] if within(slot, 5).is_none() => return Some("SCR,RUN,ERR".into()),
+            ["SCR", slot, "RUN", ..] if parse_number(slot, 5).is_none() => return Some("SCR,RUN,ERR".into()),
             ["SCR", _, "RUN", ..] => ("SCR,RUN,OK", fields.join(" ")),
             ["SCR", _, "STOP"] => ("SCR,STOP,OK", fields.join(" ")),
             ["LCD", "WR", _, "L", mode, line, ref text @ ..] => {
@@ -243,25 +249,25 @@ impl Module {
                 self.password = None;
                 ("SEC,OK", "security off".into())
             }
-            _ => return self.odd_write(fields, out),
+            _ => return self.irregular_write(fields, out),
         };
         out.did(done);
         Some(reply.into())
     }
 
     /// The writes that do not have the form `<path>,SET,<value>`.
-    fn odd_write(&mut self, fields: &[&str], out: &mut Output) -> Option<String> {
+    fn irregular_write(&mut self, fields: &[&str], out: &mut Output) -> Option<String> {
         let (key, value, reply) = match *fields {
             ["IOD", "SET", line, direction @ ("0" | "1")] => {
-                (format!("IOD,{}", within(line, 8)?), direction, "IOD,SET,OK")
+                (format!("IOD,{}", parse_number(line, 8)?), direction, "IOD,SET,OK")
             }
             ["DZG", "SET", kind, line, steps] if is_line(kind, line) => {
                 (format!("DZG,{kind},{line}"), steps, "DZG,SET,OK")
             }
             ["IPL", "RST", kind, line] if is_line(kind, line) => (format!("IPL,VAL,{kind},{line}"), "0", "IPL,RST,OK"),
-            ["CAC", rule, "RST"] => (format!("CAC,{}", within(rule, 50)?), "0", "CAT,RST,OK"),
-            ["RFD", slot, "SET", "H", tag] => (format!("RFD,{}", within(slot, 1000)?), tag, "RFD,SET,OK"),
-            ["VAR", slot, "SET", value, "S"] => (format!("VAR,{}", within(slot, 10)?), value, "VAR,SET,OK"),
+            ["CAC", rule, "RST"] => (format!("CAC,{}", parse_number(rule, 50)?), "0", "CAT,RST,OK"),
+            ["RFD", slot, "SET", "H", tag] => (format!("RFD,{}", parse_number(slot, 1000)?), tag, "RFD,SET,OK"),
+            ["VAR", slot, "SET", value, "S"] => (format!("VAR,{}", parse_number(slot, 10)?), value, "VAR,SET,OK"),
             _ => return None,
         };
         self.store(&key, value, out);
@@ -279,7 +285,7 @@ impl Module {
         let (read, written) = match *path {
             ["MSG", "S" | "C" | "U", _] | ["PFR" | "WGN"] => (path.join(","), path[0].to_owned()),
             [head @ ("PWM" | "PSM" | "ACF" | "VAR" | "CAT"), number] => {
-                within(
+                parse_number(
                     number,
                     [("ACF", 5), ("VAR", 10), ("CAT", 50)]
                         .iter()

@@ -6,7 +6,7 @@ mod reports;
 use std::collections::{BTreeSet, HashMap};
 use std::time::{Duration, Instant};
 
-use super::{Device, Inbox, Output, parse, unescaped, unknown_control};
+use super::{Device, Output, RequestBuffer, parse, unescape, unknown_control};
 
 const CONTROLS: &str = "model 5|5G|2|112|128, equip, password TEXT|off, serial TEXT, interface S|C|U, input LINE 0|1, \
     io LINE 0|1, adc CHANNEL VOLTS, current CHANNEL AMPERES, pulses L|I LINE COUNT, sensor ROM CELSIUS|missing, \
@@ -33,14 +33,14 @@ struct Module {
     model: &'static str,
     firmware: &'static str,
     /// Has `EVT` and `DAT` instead of `MSG`, and none of the newer commands.
-    old: bool,
+    is_old: bool,
     serial: String,
     password: Option<String>,
-    unlocked: bool,
+    is_unlocked: bool,
     interface: char,
-    inbox: Inbox,
+    buffer: RequestBuffer,
     quirks: BTreeSet<String>,
-    booted: Instant,
+    booted_at: Instant,
     next_second: Instant,
     /// By `Bank`.
     lines: [Vec<bool>; 3],
@@ -66,14 +66,14 @@ pub fn new(address: Option<&str>, now: Instant) -> Result<Box<dyn Device>, Strin
     let mut module = Module {
         model: "",
         firmware: "",
-        old: false,
+        is_old: false,
         serial: "BG78-NJ7A-6ZU2-K892".into(),
         password: Some("Laurent".into()),
-        unlocked: false,
+        is_unlocked: false,
         interface: 'S',
-        inbox: Inbox::default(),
+        buffer: RequestBuffer::default(),
         quirks: BTreeSet::new(),
-        booted: now.checked_sub(100 * SECOND).unwrap_or(now),
+        booted_at: now.checked_sub(100 * SECOND).unwrap_or(now),
         next_second: now + SECOND,
         lines: Default::default(),
         inputs: Vec::new(),
@@ -86,7 +86,7 @@ pub fn new(address: Option<&str>, now: Instant) -> Result<Box<dyn Device>, Strin
         dht: "1,1,35.0,26.0".into(),
         registers: HashMap::new(),
     };
-    module.become_model("5")?;
+    module.set_model("5")?;
     Ok(Box::new(module))
 }
 
@@ -98,7 +98,7 @@ fn place<'a, T>(items: &'a mut [T], number: &str) -> Result<&'a mut T, String> {
 }
 
 impl Module {
-    fn become_model(&mut self, name: &str) -> Result<(), String> {
+    fn set_model(&mut self, name: &str) -> Result<(), String> {
         let (model, firmware, [relays, outputs, io, inputs, adc]) = match name {
             "5" => ("Laurent-5", "1.501", [4, 5, 8, 6, 5]),
             "5G" => ("Laurent-5G", "G.501", [4, 5, 8, 6, 5]),
@@ -109,7 +109,7 @@ impl Module {
         };
         self.model = model;
         self.firmware = firmware;
-        self.old = io == 0;
+        self.is_old = io == 0;
         self.lines = [relays, outputs, io].map(|count| vec![false; count]);
         self.inputs = vec![false; inputs];
         self.volts = vec![0.0; adc];
@@ -127,14 +127,14 @@ impl Module {
         self.amperes[3] = 1.25;
     }
 
-    fn say(&mut self, line: impl AsRef<[u8]>, out: &mut Output) {
+    fn send_line(&mut self, line: impl AsRef<[u8]>, out: &mut Output) {
         let cut_short = if self.quirks.remove("collide") { "#RID,ALL," } else { "" };
         out.send([cut_short.as_bytes(), line.as_ref(), b"\r\n"].concat());
     }
 
     fn reboot(&mut self, out: &mut Output) {
-        self.booted = out.now;
-        self.unlocked = false;
+        self.booted_at = out.now;
+        self.is_unlocked = false;
         self.timers.clear();
         if self.get("SAV,REL") != "1" {
             self.lines[Bank::Relay as usize].fill(false);
@@ -145,11 +145,11 @@ impl Module {
         self.registers.retain(|key, _| !(matches!(key.as_str(), "EVT" | "DAT") || forgetful && key.starts_with("MSG")));
         out.did("reboot".into());
         for line in ["#FLG,AB,11,11", "JConfig from FLASH", "#SLINF", "#FLAGS", "#DATA_SAVE", "#"] {
-            self.say(line, out);
+            self.send_line(line, out);
         }
     }
 
-    fn write_line(&mut self, bank: Bank, index: usize, on: bool, cause: &str, out: &mut Output) {
+    fn set_line(&mut self, bank: Bank, index: usize, on: bool, cause: &str, out: &mut Output) {
         if let Some(line) = self.lines[bank as usize].get_mut(index).filter(|_| !self.quirks.contains("stuck")) {
             *line = on;
             out.did(format!("{}_{} {}{cause}", ["relay", "output", "io"][bank as usize], index + 1, u8::from(on)));
@@ -175,14 +175,14 @@ impl Module {
         if std::mem::replace(place(&mut self.inputs, line)?, level == "1") != (level == "1") {
             self.report(format!("EIN,{line},{level}"), out);
             if self.registers.contains_key("EVT") {
-                self.say(format!("#EVT,IN,{},{line},{level}", self.uptime(out)), out);
+                self.send_line(format!("#EVT,IN,{},{line},{level}", self.uptime(out)), out);
             }
         }
         Ok(())
     }
 
     fn uptime(&self, out: &Output) -> u64 {
-        (out.now - self.booted).as_secs()
+        (out.now - self.booted_at).as_secs()
     }
 }
 
@@ -193,16 +193,16 @@ impl Device for Module {
 
     fn connected(&mut self, interface: char) {
         self.interface = interface;
-        self.unlocked = false;
-        self.inbox = Inbox::default();
+        self.is_unlocked = false;
+        self.buffer = RequestBuffer::default();
     }
 
     fn receive(&mut self, byte: u8, out: &mut Output) {
-        let Some(request) = self.inbox.push(byte, b'\n') else { return };
+        let Some(request) = self.buffer.push(byte, b'\n') else { return };
         let request = request.trim_ascii_end();
         out.heard(request);
         if let Some(reply) = self.answer(&String::from_utf8_lossy(request), out) {
-            self.say(reply, out);
+            self.send_line(reply, out);
         }
     }
 
@@ -210,7 +210,7 @@ impl Device for Module {
         let now = out.now;
         for (_, bank, index, level) in self.timers.extract_if(.., |(at, ..)| *at <= now).collect::<Vec<_>>() {
             let level = if self.quirks.contains("inverting") { !self.lines[bank as usize][index] } else { level };
-            self.write_line(bank, index, level, " (timer)", out);
+            self.set_line(bank, index, level, " (timer)", out);
         }
         for fade in &self.fades {
             let share =
@@ -221,14 +221,14 @@ impl Device for Module {
         self.fades.retain(|fade| now < fade.start + fade.time);
         if self.next_second <= now {
             self.next_second = (self.next_second + SECOND).max(now + SECOND / 2);
-            if self.old { self.stream(out) } else { self.timed_reports(out) }
+            if self.is_old { self.stream(out) } else { self.timed_reports(out) }
         }
         self.timers.iter().map(|(at, ..)| *at).chain([self.next_second]).min()
     }
 
     fn control(&mut self, words: &[&str], out: &mut Output) -> Result<(), String> {
         match *words {
-            ["model", name] => self.become_model(name)?,
+            ["model", name] => self.set_model(name)?,
             ["equip"] => self.equip(),
             ["password", password] => self.password = (password != "off").then(|| password.into()),
             ["serial", serial] => self.serial = serial.into(),
@@ -252,17 +252,17 @@ impl Device for Module {
                 }
             }
             ["dht", fields] => self.dht = fields.into(),
-            ["report", ref text @ ..] => self.report(unescaped(&text.join(" ")), out),
+            ["report", ref text @ ..] => self.report(unescape(&text.join(" ")), out),
             ["sms", from, ref text @ ..] => {
-                let text = unescaped(&text.join(" "));
+                let text = unescape(&text.join(" "));
                 self.report([format!("ISMS,{from},").as_bytes(), &text].concat(), out);
                 if self.is_subscribed("TSMS") {
-                    self.say(text, out);
+                    self.send_line(text, out);
                 }
             }
             ["ke", command] => _ = self.execute(command, out).ok_or("the module refuses that")?,
             ["door", relay, input] => self.door = Some((parse::<usize>(relay)?.saturating_sub(1), input.into())),
-            ["lock"] => self.unlocked = false,
+            ["lock"] => self.is_unlocked = false,
             ["reboot"] => self.reboot(out),
             [
                 "quirk",

@@ -1,6 +1,6 @@
 //! What the module says unasked.
 
-use super::commands::{bits, listed};
+use super::commands::{bits, join_with_commas};
 use super::{Bank, Module};
 use crate::sim::Output;
 
@@ -12,16 +12,16 @@ impl Module {
     pub(super) fn report(&mut self, text: impl AsRef<[u8]>, out: &mut Output) {
         let name = text.as_ref().split(|byte| *byte == b',').next().unwrap_or_default();
         if self.is_subscribed(&String::from_utf8_lossy(name)) {
-            self.say([b"#M,", text.as_ref()].concat(), out);
+            self.send_line([b"#M,", text.as_ref()].concat(), out);
         }
     }
 
     pub(super) fn all_volts(&self) -> String {
-        listed(self.volts.iter().map(|volts| format!("{volts:.3}")))
+        join_with_commas(self.volts.iter().map(|volts| format!("{volts:.3}")))
     }
 
     pub(super) fn raw_codes(&self) -> String {
-        listed(self.volts.iter().map(|volts| format!("{:.0}", (volts * 1023.0 / 5.0).clamp(0.0, 1023.0))))
+        join_with_commas(self.volts.iter().map(|volts| format!("{:.0}", (volts * 1023.0 / 5.0).clamp(0.0, 1023.0))))
     }
 
     pub(super) fn gsm_status(&self) -> Option<&'static str> {
@@ -57,11 +57,11 @@ impl Module {
             format!("OUT,{}", bits(&self.lines[Bank::Output as usize])),
             format!("ADCR,{}", self.raw_codes()),
             format!("ADCV,{}", self.all_volts()),
-            format!("PWM,{}", listed(self.registers_of("PWM", 4))),
+            format!("PWM,{}", join_with_commas(self.registers_of("PWM", 4))),
             format!("HMD,{}", self.dht),
-            format!("IPLL,{}", listed(self.registers_of("IPL,VAL,L", 6))),
-            format!("IPLI,{}", listed(self.registers_of("IPL,VAL,I", 8))),
-            format!("ACS,{}", listed(self.amperes.map(|amperes| format!("{amperes:.3}")))),
+            format!("IPLL,{}", join_with_commas(self.registers_of("IPL,VAL,L", 6))),
+            format!("IPLI,{}", join_with_commas(self.registers_of("IPL,VAL,I", 8))),
+            format!("ACS,{}", join_with_commas(self.amperes.map(|amperes| format!("{amperes:.3}")))),
         ];
         reports.extend(self.sensors.iter().map(|(rom, reading)| format!("1WT,{rom},{reading}")));
         reports.extend(self.gsm_status().map(|status| format!("GST,{status}")));
@@ -89,6 +89,6 @@ impl Module {
         lines.extend((1..).zip(&self.volts).map(|(channel, volts)| format!("#ADC,{channel},{volts:.3}")));
         let counts = (1..=4).map(|line| (line, self.number(&format!("IPL,VAL,L,{line}")) as u64));
         lines.extend(counts.map(|(line, count)| format!("#INT,{line},I,{},{}", count / 32_766, count % 32_766)));
-        lines.into_iter().for_each(|line| self.say(line, out));
+        lines.into_iter().for_each(|line| self.send_line(line, out));
     }
 }

@@ -9,7 +9,7 @@ const WRITE_ONLY: &str = "9I 9i 7I 7i 7P 8I 8i 8P 5P 6P 1a 2a 3a 4a 5a 6a 7a 8a 
 const READINGS: [&str; 9] = ["1x", "2x", "9x", "1X", "1M", "2M", "2T", "1Y", "1Z"];
 
 #[derive(PartialEq)]
-pub enum Done {
+pub enum Effect {
     Selected,
     Changed,
     Refused,
@@ -26,7 +26,7 @@ pub struct Instrument {
     pub stuck: String,
 }
 
-fn fits(pattern: &str, code: &str) -> bool {
+fn matches_pattern(pattern: &str, code: &str) -> bool {
     let digits = match &pattern[..1] {
         "n" => "1234",
         "k" => "123456",
@@ -82,15 +82,15 @@ impl Instrument {
         }
     }
 
-    pub fn execute(&mut self, body: &str) -> Done {
+    pub fn execute(&mut self, body: &str) -> Effect {
         let Some((code, data)) = body.split_at_checked(2).filter(|(code, _)| *code != self.refused) else {
-            return Done::Refused;
+            return Effect::Refused;
         };
         let shown = self.text("1x");
         let changes: Vec<(String, String)> = match (code, data) {
-            (_, "") if READINGS.contains(&code) || settings().any(|(_, select)| fits(select, code)) => {
+            (_, "") if READINGS.contains(&code) || settings().any(|(_, select)| matches_pattern(select, code)) => {
                 self.selected = code.to_owned();
-                return Done::Selected;
+                return Effect::Selected;
             }
             ("1N", "") => vec![("1x".into(), "0".into())],
             ("2N", "") => vec![("2x".into(), "0".into())],
@@ -98,18 +98,18 @@ impl Instrument {
             ("3T", "") => vec![("2T".into(), shown)],
             ("1T", "") => vec![("2T".into(), "0".into())],
             ("3N" | "4N", "") => Vec::new(),
-            _ if !data.is_empty() && WRITE_ONLY.split(' ').any(|pattern| fits(pattern, code)) => Vec::new(),
-            _ => match settings().find(|(write, _)| fits(write, code)) {
+            _ if !data.is_empty() && WRITE_ONLY.split(' ').any(|pattern| matches_pattern(pattern, code)) => Vec::new(),
+            _ => match settings().find(|(write, _)| matches_pattern(write, code)) {
                 Some((_, select)) if data.parse::<f64>().is_ok() && data.replace('.', "").len() <= 6 => {
                     let digit = if select.starts_with(['n', 'k']) { &code[..1] } else { &select[..1] };
                     vec![(format!("{digit}{}", &select[1..]), data.to_owned())]
                 }
-                _ => return Done::Refused,
+                _ => return Effect::Refused,
             },
         };
         if code != self.stuck {
             self.values.extend(changes);
         }
-        Done::Changed
+        Effect::Changed
     }
 }

@@ -4,12 +4,12 @@ mod instrument;
 
 use std::time::{Duration, Instant};
 
-use super::{Device, Inbox, Output, parse, unknown_control};
-use instrument::{Done, Instrument};
+use super::{Device, Output, RequestBuffer, parse, unknown_control};
+use instrument::{Effect, Instrument};
 
 const CONTROLS: &str = "value CODE TEXT, protocol ascii|messbus_rs232|messbus_rs485, bcc include_start|exclude_start, \
     immediate, status CHARACTER, refuse CODE, ignore CODE, stuck CODE, corrupt COUNT, nak COUNT, restart";
-const STREAM_EVERY: Duration = Duration::from_millis(100);
+const STREAM_INTERVAL: Duration = Duration::from_millis(100);
 
 const STX: u8 = 0x02;
 const ETX: u8 = 0x03;
@@ -28,16 +28,16 @@ struct Meter {
     address: u8,
     instrument: Instrument,
     protocol: Protocol,
-    inbox: Inbox,
+    buffer: RequestBuffer,
     /// Answers a selection with the data at once.
-    immediate: bool,
+    answers_immediately: bool,
     bcc_skips_start: bool,
     /// A code, or `fetch`, that gets no answer at all.
     ignored: String,
     /// So many data frames go out with a wrong BCC, and so many commands are taken to have one.
     corrupt: u32,
     naks: u32,
-    addressed: bool,
+    is_addressed: bool,
     awaits_acknowledgement: bool,
     next_frame: Instant,
 }
@@ -49,13 +49,13 @@ pub fn new(address: Option<&str>, now: Instant) -> Result<Box<dyn Device>, Strin
             .ok_or("an address is 0 to 31")?,
         instrument: Instrument::new(),
         protocol: Protocol::Ascii,
-        inbox: Inbox::default(),
-        immediate: false,
+        buffer: RequestBuffer::default(),
+        answers_immediately: false,
         bcc_skips_start: false,
         ignored: String::new(),
         corrupt: 0,
         naks: 0,
-        addressed: false,
+        is_addressed: false,
         awaits_acknowledgement: false,
         next_frame: now,
     }))
@@ -66,9 +66,9 @@ fn count_down(left: &mut u32) -> bool {
 }
 
 impl Meter {
-    fn execute(&mut self, body: &str, out: &mut Output) -> Done {
+    fn execute(&mut self, body: &str, out: &mut Output) -> Effect {
         let done = self.instrument.execute(body);
-        if done == Done::Changed {
+        if done == Effect::Changed {
             out.did(format!("{} {body}", self.address()));
         }
         done
@@ -81,10 +81,12 @@ impl Meter {
         out.heard(request);
         let reply = match (!body.is_empty()).then(|| self.execute(body, out)) {
             _ if self.ignored == if body.is_empty() { "fetch" } else { body } => return,
-            Some(Done::Refused) => format!("?{address}"),
-            Some(Done::Selected) if !self.immediate && !matches!(body, "1Y" | "1Z") => format!("!{address}"),
-            Some(Done::Changed) => format!("!{address}"),
-            Some(Done::Selected) | None => format!(">{}", self.instrument.data()),
+            Some(Effect::Refused) => format!("?{address}"),
+            Some(Effect::Selected) if !self.answers_immediately && !matches!(body, "1Y" | "1Z") => {
+                format!("!{address}")
+            }
+            Some(Effect::Changed) => format!("!{address}"),
+            Some(Effect::Selected) | None => format!(">{}", self.instrument.data()),
         };
         out.send(reply + "\r");
     }
@@ -100,32 +102,32 @@ impl Meter {
         out.send(frame);
     }
 
-    fn take_command(&mut self, frame: &[u8], bcc: u8, out: &mut Output) {
+    fn handle_command(&mut self, frame: &[u8], bcc: u8, out: &mut Output) {
         let text = String::from_utf8_lossy(&frame[1..frame.len() - 1]);
         let polled = self.protocol == Protocol::Polled;
-        let Some(body) = text.strip_prefix(&format!("${}", self.address())).filter(|_| self.addressed || !polled)
+        let Some(body) = text.strip_prefix(&format!("${}", self.address())).filter(|_| self.is_addressed || !polled)
         else {
             return;
         };
         out.heard(&[frame, &[bcc]].concat());
         let accepted =
-            bcc == self.bcc(frame) && !count_down(&mut self.naks) && self.execute(body, out) != Done::Refused;
+            bcc == self.bcc(frame) && !count_down(&mut self.naks) && self.execute(body, out) != Effect::Refused;
         if polled {
             out.send(if accepted { &[DLE, b'1'][..] } else { &[NAK] });
         }
-        self.addressed = false;
+        self.is_addressed = false;
     }
 
     fn messbus(&mut self, byte: u8, out: &mut Output) {
         let polled = self.protocol == Protocol::Polled;
-        let before = std::mem::take(&mut self.inbox.0);
+        let before = std::mem::take(&mut self.buffer.0);
         match (&before[..], byte) {
-            ([STX, .., ETX], bcc) => self.take_command(&before, bcc, out),
-            (_, STX) => self.inbox.0.push(STX),
+            ([STX, .., ETX], bcc) => self.handle_command(&before, bcc, out),
+            (_, STX) => self.buffer.0.push(STX),
             ([.., called], ENQ) => {
-                self.addressed = *called == 0x40 + self.address;
+                self.is_addressed = *called == 0x40 + self.address;
                 self.awaits_acknowledgement = false;
-                if polled && self.addressed {
+                if polled && self.is_addressed {
                     out.heard(&[*called, ENQ]);
                     out.send([0x60 + self.address, ENQ]);
                 } else if polled && *called == 0x60 + self.address {
@@ -138,7 +140,7 @@ impl Meter {
                 out.heard(&[NAK]);
                 self.send_data(out);
             }
-            _ => self.inbox.0 = [&before[before.len().saturating_sub(64)..], &[byte]].concat(),
+            _ => self.buffer.0 = [&before[before.len().saturating_sub(64)..], &[byte]].concat(),
         }
     }
 }
@@ -151,14 +153,14 @@ impl Device for Meter {
     fn receive(&mut self, byte: u8, out: &mut Output) {
         if self.protocol != Protocol::Ascii {
             self.messbus(byte, out);
-        } else if let Some(request) = self.inbox.push(byte, b'\r') {
+        } else if let Some(request) = self.buffer.push(byte, b'\r') {
             self.ascii(&request, out);
         }
     }
 
     fn tick(&mut self, out: &mut Output) -> Option<Instant> {
         if self.protocol == Protocol::Streaming && self.next_frame <= out.now {
-            self.next_frame = out.now + STREAM_EVERY;
+            self.next_frame = out.now + STREAM_INTERVAL;
             self.send_data(out);
         }
         (self.protocol == Protocol::Streaming).then_some(self.next_frame)
@@ -171,7 +173,7 @@ impl Device for Meter {
             ["protocol", "messbus_rs485"] => self.protocol = Protocol::Polled,
             ["protocol", "messbus_rs232"] => self.protocol = Protocol::Streaming,
             ["bcc", range] => self.bcc_skips_start = range == "exclude_start",
-            ["immediate"] => self.immediate = true,
+            ["immediate"] => self.answers_immediately = true,
             ["status", character] => self.instrument.status = Some(parse(character)?),
             ["refuse", code] => self.instrument.refused = code.into(),
             ["stuck", code] => self.instrument.stuck = code.into(),

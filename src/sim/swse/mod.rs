@@ -2,12 +2,12 @@
 
 use std::time::{Duration, Instant};
 
-use super::{Device, Inbox, Output, parse, unknown_control};
+use super::{Device, Output, RequestBuffer, parse, unknown_control};
 
 const CONTROLS: &str = "mode SWSE|SESE|SWSW, firmware SUFFIX, base ID, contacts LETTERS, volts K..N VOLTS, \
     shifted, unit MILLISECONDS, fire";
-const BUFFER: usize = 49;
-const DEAF: Duration = Duration::from_secs(3);
+const MAX_REQUEST_BYTES: usize = 49;
+const FIRING_TIME: Duration = Duration::from_secs(3);
 /// `Устройство` in Windows-1251.
 const DEVICE_WORD: &[u8] = b"\xd3\xf1\xf2\xf0\xee\xe9\xf1\xf2\xe2\xee";
 
@@ -19,7 +19,7 @@ struct Board {
     base: String,
     /// The base of the board nearest the host, which a routed reply ends up with.
     host: String,
-    inbox: Inbox,
+    buffer: RequestBuffer,
     mode: String,
     firmware: String,
     levels: Levels,
@@ -27,7 +27,7 @@ struct Board {
     reported: Levels,
     volts: [f64; 4],
     /// Prints its sensors as K to P.
-    shifted: bool,
+    has_shifted_letters: bool,
     count: u8,
     /// The sensor being counted, the level it was last seen at, and the switches to apply.
     counting: Option<(usize, bool, String)>,
@@ -73,7 +73,7 @@ impl Board {
         Ok(())
     }
 
-    fn follow_sensor(&mut self, out: &mut Output) {
+    fn count_edge(&mut self, out: &mut Output) {
         let Some((sensor, seen, letters)) = self.counting.clone() else { return };
         if self.levels[sensor] != seen {
             self.count = self.count.saturating_sub(1);
@@ -86,7 +86,7 @@ impl Board {
     }
 
     fn report(&mut self, all: bool) -> String {
-        let alphabet = if self.shifted { "abcdefghklmnop" } else { "abcdefghijklmn" };
+        let alphabet = if self.has_shifted_letters { "abcdefghklmnop" } else { "abcdefghijklmn" };
         let changed =
             alphabet.chars().enumerate().filter(|(index, _)| all || self.levels[*index] != self.reported[*index]);
         let mut letters: String = changed
@@ -130,7 +130,7 @@ impl Board {
                 let (sensor, level) = contact(letter).filter(|(index, _)| *index >= self.switches()).ok_or(letter)?;
                 self.count = count;
                 self.counting = Some((sensor, level, letters[1..].to_owned()));
-                self.follow_sensor(out);
+                self.count_edge(out);
             }
             'R' if self.firmware.starts_with('r') && rest.is_empty() => self.watchdog = None,
             'R' if self.firmware.starts_with('r') => {
@@ -180,11 +180,11 @@ impl Device for Board {
     fn receive(&mut self, byte: u8, out: &mut Output) {
         let request = match byte {
             _ if self.firing.is_some() => return,
-            0x1b | 0x00 | 0xff => return self.inbox = Inbox::default(),
+            0x1b | 0x00 | 0xff => return self.buffer = RequestBuffer::default(),
             b'\n' => return,
-            _ => self.inbox.push(byte, b'\r'),
+            _ => self.buffer.push(byte, b'\r'),
         };
-        let Some(request) = request.filter(|request| request.len() < BUFFER) else { return };
+        let Some(request) = request.filter(|request| request.len() < MAX_REQUEST_BYTES) else { return };
         let text = String::from_utf8_lossy(&request);
         let hops: Vec<&str> = text.split('>').collect();
         let last = hops[hops.len() - 1];
@@ -211,7 +211,7 @@ impl Device for Board {
             self.fired = true;
         }
         if let Some((_, letters, _)) = self.watchdog.take_if(|(.., fires)| *fires <= out.now) {
-            self.firing = Some((out.now + DEAF, self.levels));
+            self.firing = Some((out.now + FIRING_TIME, self.levels));
             _ = self.apply(&letters, " (watchdog)", out);
         }
         self.firing.map(|(until, _)| until).or(self.watchdog.as_ref().map(|(.., fires)| *fires))
@@ -223,7 +223,7 @@ impl Device for Board {
             ["firmware"] => self.firmware.clear(),
             ["firmware", suffix] => self.firmware = suffix.into(),
             ["base", id] => (self.base, self.host) = (id.into(), id.into()),
-            ["shifted"] => self.shifted = true,
+            ["shifted"] => self.has_shifted_letters = true,
             ["unit", millis] => self.unit = Duration::from_millis(parse::<u32>(millis)?.into()),
             ["fire"] => self.watchdog.as_mut().ok_or("the watchdog is not armed")?.2 = out.now,
             ["volts", letter, volts] => {
@@ -235,7 +235,7 @@ impl Device for Board {
                 for letter in letters.chars() {
                     let (index, on) = contact(letter).ok_or("contacts are A to N")?;
                     self.levels[index] = on;
-                    self.follow_sensor(out);
+                    self.count_edge(out);
                 }
             }
             _ => return unknown_control(CONTROLS),
@@ -247,7 +247,7 @@ impl Device for Board {
         if self.switches() <= 8 {
             self.levels[8] = second / 4 % 2 == 1;
             self.volts[0] = 2.5 + (f64::from(second) / 9.0).sin();
-            self.follow_sensor(out);
+            self.count_edge(out);
         }
     }
 }
