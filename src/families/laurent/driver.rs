@@ -1,6 +1,7 @@
 //! The job on the wire, and the routing of each line to that job, to an SMS or to the session.
 
 use super::Settings;
+use super::job::{AfterRead, Job};
 use super::session::{Next, Session};
 use super::setup::schedule::{Periodic, Task};
 use super::spec::Spec;
@@ -12,62 +13,6 @@ use super::wire::sms::SmsGuard;
 use super::wire::{frame, query};
 use crate::driver::{Context, Driver, Due, Heard, LineEvent, Setup, Step, text};
 use crate::model::{Action, Code, Command, Outcome, Trouble, Update, Value, quoted};
-
-enum Job {
-    Ask {
-        query: Query,
-        request: String,
-        replies: String,
-        then: AfterRead,
-    },
-    Write(Write),
-    Raw(String),
-    Reboot,
-    /// Asks for the identity to find the end of an SMS. With the job that it interrupted, and what looked like its reply.
-    EndSms(Option<Box<(Job, String)>>),
-}
-
-impl Job {
-    /// The job that an SMS has interrupted, or else this one.
-    fn interrupted(self) -> Self {
-        if let Self::EndSms(Some(interrupted)) = self { interrupted.0 } else { self }
-    }
-
-    /// The whole of a line whose inner `#` belongs to this job's reply, and does not start a line that cut it short.
-    fn text_reply_in<'a>(&self, line: &'a str) -> Option<&'a str> {
-        let takes_text = matches!(self, Self::Raw(_)) || matches!(self, Self::Ask { query, .. } if query.reads_text());
-        let body = line.strip_prefix('#').filter(|body| takes_text && self.is_refused_by(body).is_some())?;
-        let is_another_line = |(at, _): (usize, _)| {
-            frame::is_unsolicited(&body.as_bytes()[at..]) || self.is_refused_by(&body[at + 1..]).is_some()
-        };
-        (!body.match_indices('#').any(is_another_line)).then_some(body)
-    }
-
-    /// Whether a line refuses this job or grants it; `None` if it is no reply to it.
-    fn is_refused_by(&self, body: &str) -> Option<bool> {
-        let (request, is_granted) = match self {
-            Self::Ask { request, replies, .. } => (request, query::strip_reply_prefix(body, replies).is_some()),
-            Self::Write(Write { request, .. }) => {
-                (request, frame::same_command(request, body) && frame::has_field(body, "OK"))
-            }
-            Self::Raw(request) => (request, frame::same_command(request, body) || body == "OK"),
-            Self::Reboot | Self::EndSms(_) => return None,
-        };
-        let is_refused = body == "ERR"
-            || body.starts_with(DENIED)
-            || frame::same_command(request, body) && frame::has_field(body, "ERR");
-        (is_refused || is_granted).then_some(is_refused)
-    }
-}
-
-/// What a read is for.
-#[derive(Clone)]
-enum AfterRead {
-    Finish,
-    /// The command depends on the present state.
-    Write(Command),
-    Confirm(Write),
-}
 
 pub struct Module {
     session: Session,

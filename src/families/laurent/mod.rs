@@ -2,6 +2,7 @@
 
 mod assumptions;
 mod driver;
+mod job;
 mod points;
 mod scan;
 mod session;

@@ -4,5 +4,6 @@ pub mod counters;
 pub mod dimmers;
 pub mod inventory;
 pub mod readings;
+mod reports;
 pub mod sensors;
 pub mod write;

@@ -1,22 +1,25 @@
 //! One session with a module: the order of logging in, detecting and subscribing, and what to do with each answer.
 
+mod answers;
+mod unsolicited;
+
 use std::time::{Duration, Instant};
 
 use super::setup::detection::Scope;
-use super::setup::facts::{Facts, VoltsCommand};
+use super::setup::facts::VoltsCommand;
 use super::setup::login::Login;
 use super::setup::schedule::{Periodic, Schedule, Task};
 use super::setup::subscriptions::Subscriptions;
-use super::setup::{detection, login, report_budget};
+use super::setup::{detection, report_budget};
 use super::values::counters::Counters;
 use super::values::inventory::Inventory;
 use super::values::readings::Readings;
 use super::values::sensors::Sensors;
-use super::wire::query::{Query, QueryResult, RequestBuilder, WireRequest};
-use super::wire::{frame, reports};
+use super::wire::frame;
+use super::wire::query::{Query, RequestBuilder, WireRequest};
 use super::{Interface, Settings};
 use crate::driver::agenda::Recheck;
-use crate::driver::{Context, Due, Heard, Setup, Step, Via};
+use crate::driver::{Context, Due, Setup, Step, Via};
 use crate::model::{Code, Update, Value};
 
 pub struct Session {
@@ -257,121 +260,6 @@ impl Session {
         }
     }
 
-    /// A line has come, so this is a good moment to see which have not.
-    pub fn record_activity(&mut self, cx: &mut Context) {
-        if !self.schedule.record_activity(cx.now) || !self.subscriptions.check_timeouts(cx.now) {
-            return;
-        }
-        self.schedule.enqueue_once(Task::PlanPolls);
-        let stopped = self.subscriptions.stopped();
-        if stopped.is_empty() {
-            return;
-        }
-        let advice = match self.interface {
-            _ if !stopped.contains(&"TIME") => "",
-            Interface::Rs232 => "; events are lost too, so check `interface`",
-            _ => "; events are lost too. Behind a serial server, set `interface: rs232`",
-        };
-        cx.tell(Update::Notice(format!(
-            "the reports {} do not come, so their points are polled{advice}",
-            stopped.join(", ")
-        )));
-    }
-
-    /// Acts on the answer to a question; `None` is a refusal.
-    pub fn handle_answer(&mut self, query: &Query, answer: Option<&str>, cx: &mut Context) -> QueryResult {
-        self.is_live |= self.is_identified && *query != Query::Identify;
-        let answered = match answer {
-            Some(answer) => self.handle_accepted(query, answer, cx),
-            None => self.handle_refused(query, cx),
-        };
-        if matches!(answered, QueryResult::Accepted) {
-            self.schedule.clear_unconfirmed(query);
-            self.login.set_fresh(*query == Query::Login);
-        }
-        answered
-    }
-
-    fn handle_accepted(&mut self, query: &Query, answer: &str, cx: &mut Context) -> QueryResult {
-        let is_on = matches!(answer.trim(), "ON" | "1");
-        let facts = &mut self.inventory.facts;
-        match *query {
-            Query::Identify if !self.schedule.is_ready() => return self.handle_identity(Some(answer), cx),
-            Query::Identify if frame::parse_identity(answer) == facts.identity => {}
-            // Of two answers that differ, either may be the damaged one.
-            Query::Identify if !self.schedule.confirm_by_repeat(query) => {
-                return QueryResult::FollowUp(Query::Identify);
-            }
-            Query::Identify => self.restart(cx.now),
-            Query::ProbeMsg if facts.is_old && self.schedule.is_ready() => {
-                cx.tell(Update::Notice("the module answers `MSG` after all; setting it up again".into()));
-                *facts = Facts { identity: facts.identity.clone(), has_answered_msg: true, ..Facts::default() };
-                self.restart(cx.now);
-            }
-            Query::ProbeMsg => (facts.is_old, facts.has_answered_msg) = (false, true),
-            Query::CheckUnsubscribed(name) if is_on => return QueryResult::FollowUp(Query::Subscribe(name, false)),
-            Query::CheckSubscribed(name) if !is_on => return QueryResult::FollowUp(Query::Subscribe(name, true)),
-            Query::CheckSubscribed(name) | Query::CheckUnsubscribed(name) => {
-                self.subscriptions.set(name, is_on, cx.now)
-            }
-            Query::Subscribe(name, on) => self.subscriptions.set(name, on, cx.now),
-            Query::Heartbeat if self.subscriptions.has("TIME") && !is_on => {
-                cx.tell(Update::Notice("the module has dropped its subscriptions; setting it up again".into()));
-                self.restart(cx.now);
-            }
-            Query::OldStream => facts.is_streaming = true,
-            Query::OldEvents => facts.sends_old_events = true,
-            Query::Login | Query::Heartbeat => {}
-            _ => return self.readings(cx).handle_reading(query, Some(answer)),
-        }
-        QueryResult::Accepted
-    }
-
-    fn handle_refused(&mut self, query: &Query, cx: &mut Context) -> QueryResult {
-        let facts = &mut self.inventory.facts;
-        match *query {
-            Query::Login => return QueryResult::EndJob(self.login.rejected()),
-            Query::Volts if facts.adc_channels > 0 => return self.readings(cx).handle_reading(query, None),
-            _ if query.is_reading() && *query != Query::Volts => return self.readings(cx).handle_reading(query, None),
-            // Noise on the line can spoil a request into `#ERR`.
-            _ if !self.schedule.confirm_by_repeat(query) => return QueryResult::FollowUp(query.clone()),
-            Query::Identify if !self.schedule.is_ready() => return self.handle_identity(None, cx),
-            Query::Heartbeat => return QueryResult::EndJob(self.denied(cx.now)),
-            Query::ProbeMsg if facts.has_answered_msg => return QueryResult::EndJob(self.denied(cx.now)),
-            Query::ProbeMsg => facts.is_old = true,
-            Query::Subscribe("TSMS", _) => {
-                let why =
-                    "the TSMS report is on and will not go off; with it a stranger's SMS could pose as the module";
-                return QueryResult::EndJob(login::unusable(format!("{why}. Switch it off in the module's settings")));
-            }
-            Query::CheckSubscribed(name) | Query::Subscribe(name, true) if self.subscriptions.has(name) => {
-                self.subscriptions.set(name, false, cx.now);
-                self.schedule.check_for_lock();
-            }
-            Query::Volts if facts.volts_command == VoltsCommand::Vlt => {
-                facts.volts_command = VoltsCommand::Flt;
-                return QueryResult::FollowUp(Query::Volts);
-            }
-            Query::Volts => facts.volts_command = VoltsCommand::OneByOne,
-            _ => {}
-        }
-        QueryResult::Refused
-    }
-
-    fn handle_identity(&mut self, answer: Option<&str>, cx: &mut Context) -> QueryResult {
-        let identity = frame::parse_identity(answer.unwrap_or_default());
-        if let Err(step) = self.login.check_identity(&identity) {
-            return QueryResult::EndJob(step);
-        }
-        self.is_identified = true;
-        let facts = &mut self.inventory.facts;
-        if answer.is_some() && identity != facts.identity {
-            *facts = Facts { identity, ..Facts::default() };
-        }
-        cx.tell(Update::Identity(facts.identity.clone()));
-        QueryResult::Accepted
-    }
-
     /// Whether a line is the module's answer to `INF`, as far as that is known.
     pub fn is_identity(&self, body: &str) -> bool {
         let known = &self.inventory.facts.identity;
@@ -387,48 +275,5 @@ impl Session {
         self.restart(now);
         let why = "the module had locked itself and did nothing; logging in again, so send it once more";
         verdict.err().unwrap_or_else(|| Step::fail(Code::Refused, why))
-    }
-
-    /// Why reports cannot be taken yet.
-    pub fn reason_to_drop_reports(&self) -> Option<&'static str> {
-        if !self.is_live {
-            Some("came before the module's first replies, so it may have waited in a serial server")
-        } else if self.inventory.is_empty() {
-            Some("came before it was known what the module has")
-        } else {
-            None
-        }
-    }
-
-    /// Takes a line that is not the awaited reply.
-    pub fn handle_unsolicited(&mut self, body: &str, cx: &mut Context) -> Heard {
-        let report = body.strip_prefix("M,");
-        if let Some(reason) = self.reason_to_drop_reports() {
-            if let Some(name) = reports::event_name(body).filter(|name| !reports::is_edge(name)) {
-                cx.tell(Update::EventDropped(format!("the {name} report {reason}")));
-            }
-            return Heard::Report;
-        }
-        self.check_for_reboot(body, cx);
-        let Some(report) = report else { return self.readings(cx).handle_stray(body) };
-        self.subscriptions.record_received(frame::head(report), cx.now);
-        if self.subscriptions.is_cached(report) {
-            return Heard::Report;
-        }
-        let taken = self.readings(cx).handle_report(report);
-        self.subscriptions.cache_report(report, taken.is_ok());
-        reports::heard(taken)
-    }
-
-    fn check_for_reboot(&mut self, body: &str, cx: &mut Context) {
-        let Some(uptime) = reports::parse_uptime(body, self.inventory.facts.is_old) else { return };
-        if self.last_uptime.replace(uptime).is_some_and(|last| uptime < last) {
-            cx.tell(Update::Restarted);
-        }
-        if self.inventory.facts.number("uptime").is_some_and(|last| uptime < last) {
-            cx.tell(Update::Notice("the module has restarted; logging in and reading everything again".into()));
-            self.restart(cx.now);
-        }
-        self.subscriptions.record_uptime(cx.now);
     }
 }
