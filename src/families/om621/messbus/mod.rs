@@ -1,0 +1,102 @@
+//! DIN MessBus: polled on RS-485, streaming on RS-232.
+
+mod polled;
+mod stream;
+
+use std::borrow::Cow;
+use std::time::Duration;
+
+use super::BccRange;
+use super::wire::Progress;
+use crate::driver::{Cut, Format, Framing, Step, text};
+pub use polled::Polled;
+pub use stream::Stream;
+
+const STX: u8 = 0x02;
+const ETX: u8 = 0x03;
+const ENQ: u8 = 0x05;
+const DLE: u8 = 0x10;
+const NAK: u8 = 0x15;
+const ACK: [u8; 2] = [DLE, b'1'];
+const MAX_RETRIES: u8 = 2;
+
+pub const FORMAT: Format = Format { data_bits: 7, ..Format::USUAL };
+
+/// The BCC can be any character, so what follows an ETX is never taken for the start or end of anything.
+pub const FRAMING: Framing = Framing {
+    name: Cow::Borrowed("DIN MessBus"),
+    cut: Cut::Fixed(|buffer| match buffer {
+        [.., ETX, _] => Some(&buffer[buffer.iter().take_while(|byte| matches!(byte, 0x00 | 0xff)).count()..]),
+        [.., NAK] => Some(&buffer[buffer.len() - 1..]),
+        [.., _, ENQ] | [.., DLE, b'1'] => Some(&buffer[buffer.len() - 2..]),
+        _ => None,
+    }),
+    silence: None,
+    unsolicited: false,
+    sifts_backlog: false,
+    longest: 1024,
+};
+
+pub fn poll(address: u8) -> Vec<u8> {
+    vec![0x60 + address, ENQ]
+}
+
+impl BccRange {
+    /// The BCC of a frame from its first character up to and including ETX.
+    fn of(self, frame: &[u8]) -> u8 {
+        frame.iter().skip(usize::from(self == Self::ExcludeStart)).fold(0, |bcc, byte| bcc ^ byte)
+    }
+
+    pub fn name(self) -> &'static str {
+        if self == Self::IncludeStart { "include_start" } else { "exclude_start" }
+    }
+}
+
+pub struct Data {
+    pub address: u8,
+    pub text: String,
+    /// The range under which the BCC is right, if there is one.
+    pub range: Option<BccRange>,
+}
+
+pub fn parse_data(frame: &[u8]) -> Option<Data> {
+    let [start @ 0x60..=0x7f, data @ .., ETX, bcc] = frame else { return None };
+    let covered = &frame[..frame.len() - 1];
+    let range = [BccRange::IncludeStart, BccRange::ExcludeStart].into_iter().find(|range| range.of(covered) == *bcc);
+    Some(Data { address: start - 0x60, text: text::decode(data).into_owned(), range })
+}
+
+/// What both links share: the address, and checking BCCs.
+struct Endpoint {
+    address: u8,
+    range: BccRange,
+    /// Frames in a row that would have passed under the other range.
+    other_range_matches: u8,
+}
+
+impl Endpoint {
+    fn command(&self, body: &str) -> Vec<u8> {
+        let mut frame = [&[STX], format!("${:02}{body}", self.address).as_bytes(), &[ETX]].concat();
+        frame.push(self.range.of(&frame));
+        frame
+    }
+
+    fn verify(&mut self, data: &Data) -> bool {
+        let other_fits = data.range.is_some_and(|range| range != self.range);
+        self.other_range_matches = if other_fits { self.other_range_matches.saturating_add(1) } else { 0 };
+        data.range == Some(self.range)
+    }
+
+    fn bcc_error(&self, data: &Data) -> String {
+        match data.range.filter(|_| self.other_range_matches > MAX_RETRIES) {
+            Some(other) => {
+                format!("every frame fails its BCC but would pass under the other range; set `bcc: {}`", other.name())
+            }
+            None => "frames keep failing their BCC; check `baud`, `parity` and the wiring".into(),
+        }
+    }
+
+    fn give_up(&self, data: &Data) -> Progress {
+        Progress::Next(Step::Unusable { reason: self.bcc_error(data), retry: Duration::from_secs(2) })
+    }
+}
