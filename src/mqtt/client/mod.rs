@@ -2,7 +2,9 @@
 
 mod connect_options;
 mod connection;
+mod decode;
 mod dialer;
+mod encode;
 mod error;
 #[cfg(test)]
 pub mod mock;

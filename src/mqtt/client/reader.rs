@@ -2,7 +2,7 @@
 
 use bytes::{Buf, Bytes, BytesMut};
 
-use super::packet::PUBLISH;
+use super::decode::PUBLISH;
 use super::properties::length;
 use super::{ConnectionError, Delivery, Incoming, Protocol};
 
