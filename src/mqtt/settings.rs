@@ -238,11 +238,17 @@ impl Settings {
         if let Some((key, _, why)) = faults.into_iter().find(|(_, wrong, _)| *wrong) {
             return Err(ConfigError::at(key, why));
         }
-        self.uses_tls().then(|| self.tls_config()).transpose().map(drop)
+        self.tls_config()?;
+        Ok(())
     }
 
-    pub(super) fn tls_config(&self) -> Result<Arc<rustls::ClientConfig>, ConfigError> {
-        tls::client_config(self.ca_file.as_deref(), self.cert_file.as_deref().zip(self.key_file.as_deref()))
+    /// Loads the certificates. Returns `None` if the broker is not reached over TLS.
+    pub(super) fn tls_config(&self) -> Result<Option<Arc<rustls::ClientConfig>>, ConfigError> {
+        if !self.uses_tls() {
+            return Ok(None);
+        }
+        let cert_and_key_file = self.cert_file.as_deref().zip(self.key_file.as_deref());
+        tls::client_config(self.ca_file.as_deref(), cert_and_key_file).map(Some)
     }
 }
 

@@ -1,9 +1,11 @@
-//! What a CONNECT asks for, and what to ask for next when that fails.
+//! What a CONNECT asks for, and what to fall back to when the broker does not accept that.
 
 use super::{ConnectionError, Protocol, ReasonCode};
 use crate::mqtt::settings::Version;
 
-/// A broker without retain or QoS 1 refuses a will that has them.
+/// The protocol version of a CONNECT, and the flags of its will.
+///
+/// A broker that lacks retain or QoS 1 refuses a will that has them, so the flags also show what the broker supports.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct ConnectOptions {
     pub protocol: Protocol,
@@ -12,34 +14,20 @@ pub struct ConnectOptions {
 }
 
 impl ConnectOptions {
+    /// Returns the options that are tried first.
     pub fn best(version: Version) -> Self {
         let protocol = if version == Version::V311 { Protocol::V311 } else { Protocol::V5 };
         Self { protocol, retain: true, qos_1: true }
     }
 
+    /// Returns the options to try after these have failed with `error`, if any others could help.
     pub fn fallback(self, error: &ConnectionError, version: Version, has_will: bool) -> Option<Self> {
-        let may_fall_back = self.protocol == Protocol::V5 && version == Version::Auto;
+        let may_use_v311 = self.protocol == Protocol::V5 && version == Version::Auto;
         match error {
             ConnectionError::Refused(ReasonCode::NO_RETAIN, _) if self.retain => Some(Self { retain: false, ..self }),
             ConnectionError::Refused(ReasonCode::NO_QOS, _) if self.qos_1 => Some(Self { qos_1: false, ..self }),
-            // An old broker may refuse MQTT 5, misread it, hang up or wait for more.
-            ConnectionError::Refused(
-                ReasonCode::VERSION
-                | ReasonCode::UNSPECIFIED
-                | ReasonCode::MALFORMED
-                | ReasonCode::PROTOCOL_ERROR
-                | ReasonCode::IMPLEMENTATION
-                | ReasonCode::CLIENT_ID,
-                _,
-            )
-            | ConnectionError::HungUp
-            | ConnectionError::NotMqtt
-            | ConnectionError::ConnAckTimeout(_)
-                if may_fall_back =>
-            {
-                Some(Self { protocol: Protocol::V311, ..self })
-            }
-            // 3.1.1 has no way to say what is wrong with a will.
+            _ if may_use_v311 && may_mean_no_v5(error) => Some(Self { protocol: Protocol::V311, ..self }),
+            // MQTT 3.1.1 has no way to say what is wrong with a will, so each combination is tried.
             ConnectionError::HungUp if self.protocol == Protocol::V311 && has_will => match self {
                 Self { qos_1: true, .. } => Some(Self { qos_1: false, ..self }),
                 Self { retain: true, .. } => Some(Self { retain: false, qos_1: true, ..self }),
@@ -47,5 +35,22 @@ impl ConnectOptions {
             },
             _ => None,
         }
+    }
+}
+
+/// Whether a broker without MQTT 5 could cause this error. It may refuse the CONNECT, misread it, hang up or wait.
+fn may_mean_no_v5(error: &ConnectionError) -> bool {
+    match error {
+        ConnectionError::Refused(reason, _) => matches!(
+            *reason,
+            ReasonCode::VERSION
+                | ReasonCode::UNSPECIFIED
+                | ReasonCode::MALFORMED
+                | ReasonCode::PROTOCOL_ERROR
+                | ReasonCode::IMPLEMENTATION
+                | ReasonCode::CLIENT_ID
+        ),
+        ConnectionError::HungUp | ConnectionError::NotMqtt | ConnectionError::ConnAckTimeout(_) => true,
+        _ => false,
     }
 }

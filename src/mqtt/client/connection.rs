@@ -1,4 +1,4 @@
-//! One connection to a broker. It reads while it writes, so that a slow link holds up no command.
+//! One open connection to a broker. It reads while it writes, so that a slow link does not delay commands.
 
 use std::collections::VecDeque;
 use std::future::poll_fn;
@@ -15,13 +15,14 @@ use super::websocket::WebSocket;
 use super::{ConnectionError, Incoming, Outgoing, Protocol};
 
 const READ_BYTES: usize = 16 << 10;
-/// A larger payload is not copied whole, but sent in pieces of this size.
+/// A larger payload is not copied whole, but sent in chunks of this size.
 const CHUNK_BYTES: usize = 64 << 10;
-/// A write buffer that has grown past this is given back.
+/// A write buffer that has grown past this size is freed once it is empty.
 const MAX_IDLE_BUFFER_BYTES: usize = 128 << 10;
-/// Past this many unsent acknowledgements nothing is read, for a broker that sends and does not listen.
+/// Reading stops while more PUBACKs than this are unsent. That bounds memory if a broker sends but does not read.
 const MAX_UNSENT_ACKNOWLEDGEMENTS: usize = 65_536;
 
+/// A socket to a broker, with the buffers that turn packets into bytes and back.
 pub struct Connection {
     socket: Socket,
     websocket: Option<WebSocket>,
@@ -32,13 +33,14 @@ pub struct Connection {
     queued: BytesMut,
     /// Large payloads, and what was queued before each. They go ahead of `queued`.
     parts: VecDeque<Bytes>,
+    /// The bytes that are being written to the socket, already in WebSocket frames if those are used.
     unsent: BytesMut,
     queued_acknowledgements: usize,
     needs_flush: bool,
-    /// Bytes have come since the last write, which would have acknowledged them to TCP.
+    /// Bytes have arrived since the last write. A write would have carried TCP's acknowledgement of them.
     needs_tcp_ack: bool,
     last_read_bytes: usize,
-    /// Held back while there is something to read, which may be the broker's reason.
+    /// An error that is held back while there is something to read, because that may be the broker's reason.
     pending_error: Option<ConnectionError>,
 }
 
@@ -65,14 +67,16 @@ impl Connection {
         self.protocol
     }
 
-    /// Keeps a large stored message on this topic whole.
+    /// Keeps the payload of a large retained message on this topic, instead of skipping it.
     pub fn allow_large_message(&mut self, topic: Option<String>) {
         self.reader.allow_large_message(topic);
     }
 
-    /// The packet goes out during the next `exchange`.
+    /// Queues a packet, which is written during the next [`Self::exchange`].
     pub fn queue(&mut self, packet: Outgoing) {
-        self.queued_acknowledgements += usize::from(matches!(packet, Outgoing::PubAck(_)));
+        if matches!(packet, Outgoing::PubAck(_)) {
+            self.queued_acknowledgements += 1;
+        }
         match packet {
             Outgoing::Publish(id, publication) if publication.payload.len() > CHUNK_BYTES => {
                 let payload = Outgoing::write_head(id, publication, self.protocol, &mut self.queued);
@@ -82,7 +86,7 @@ impl Connection {
         }
     }
 
-    /// Sends what is queued until some bytes have come in. Can be cancelled.
+    /// Writes what is queued, and returns once some bytes have been read. The future is safe to cancel.
     pub async fn exchange(&mut self) -> Result<(), ConnectionError> {
         poll_fn(|cx| {
             if self.pending_error.is_none()
@@ -91,16 +95,20 @@ impl Connection {
                 self.pending_error = Some(error.into());
             }
             let read = self.poll_read(cx);
-            match self.pending_error.take_if(|_| read.is_pending()) {
-                Some(error) => Poll::Ready(Err(error)),
-                None => read,
+            if read.is_pending()
+                && let Some(error) = self.pending_error.take()
+            {
+                return Poll::Ready(Err(error));
             }
+            read
         })
         .await
     }
 
+    /// Makes TCP acknowledge what was read, if no write is about to do that.
+    ///
     /// A broker with Nagle's algorithm on, as mosquitto is by default, holds the next command back until TCP has
-    /// acknowledged its last packet. With nothing to write, that has to be asked for.
+    /// acknowledged its last packet.
     pub fn acknowledge_tcp_if_idle(&mut self) {
         if self.needs_tcp_ack && self.queued.is_empty() && self.parts.is_empty() && self.unsent.is_empty() {
             self.needs_tcp_ack = false;
@@ -118,12 +126,12 @@ impl Connection {
         self.last_read_bytes > READ_BYTES / 2
     }
 
-    /// A packet that has come in whole.
+    /// Returns the next packet that has arrived in full, without waiting.
     pub fn poll_packet(&mut self) -> Result<Option<Incoming>, ConnectionError> {
         self.reader.next()
     }
 
-    /// Waits for the next packet. Can be cancelled.
+    /// Waits for the next packet. The future is safe to cancel.
     pub async fn next_packet(&mut self) -> Result<Incoming, ConnectionError> {
         loop {
             if let Some(packet) = self.poll_packet()? {
@@ -133,15 +141,23 @@ impl Connection {
         }
     }
 
-    /// Ends the connection in good order, so that the broker drops the will.
+    /// Sends a DISCONNECT, so that the broker does not publish the will.
     pub async fn close(&mut self) -> Result<(), ConnectionError> {
         self.queue(Outgoing::Disconnect);
-        self.websocket.iter_mut().for_each(WebSocket::close);
+        if let Some(websocket) = &mut self.websocket {
+            websocket.close();
+        }
         Ok(poll_fn(|cx| self.poll_write(cx)).await?)
     }
 
     fn poll_write(&mut self, cx: &mut Context) -> Poll<io::Result<()>> {
-        while !self.unsent.is_empty() || self.stage_queued() {
+        loop {
+            if self.unsent.is_empty() {
+                self.refill_unsent();
+            }
+            if self.unsent.is_empty() {
+                break;
+            }
             let written = ready!(Pin::new(&mut self.socket).poll_write(cx, &self.unsent))?;
             if written == 0 {
                 return Poll::Ready(Err(io::ErrorKind::WriteZero.into()));
@@ -157,8 +173,8 @@ impl Connection {
         Poll::Ready(Ok(()))
     }
 
-    /// Moves the queued packets to the empty `unsent`; false if there is nothing to write.
-    fn stage_queued(&mut self) -> bool {
+    /// Moves the next chunk of a large payload, or else the queued packets, to `unsent`, which must be empty.
+    fn refill_unsent(&mut self) {
         for buffer in [&mut self.unsent, &mut self.queued] {
             if buffer.is_empty() && buffer.try_reclaim(MAX_IDLE_BUFFER_BYTES) {
                 *buffer = BytesMut::new();
@@ -171,14 +187,13 @@ impl Connection {
                 Some(websocket) => websocket.encode(&chunk, &mut self.unsent),
                 None => self.unsent.extend_from_slice(&chunk),
             }
-            return true;
+            return;
         }
         match &mut self.websocket {
             Some(websocket) => websocket.encode(&self.queued.split(), &mut self.unsent),
             None => std::mem::swap(&mut self.queued, &mut self.unsent),
         }
         self.queued_acknowledgements = 0;
-        !self.unsent.is_empty()
     }
 
     fn poll_read(&mut self, cx: &mut Context) -> Poll<Result<(), ConnectionError>> {
@@ -195,7 +210,7 @@ impl Connection {
             (Some(websocket), bytes) => {
                 if let Err(error) = websocket.decode(bytes, |packets| self.reader.push(packets)) {
                     self.pending_error = Some(error);
-                    // The answer to a Close gets this one chance.
+                    // If the broker has sent a Close frame, this is the only chance to answer it.
                     _ = self.poll_write(cx);
                 }
             }

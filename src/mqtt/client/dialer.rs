@@ -1,4 +1,4 @@
-//! Connects to one of a broker's nodes, on the best terms that it takes.
+//! Connects to one of a broker's nodes, with the best connect options that the node accepts.
 
 use std::fmt;
 use std::pin::pin;
@@ -19,18 +19,21 @@ use crate::model::{Secret, Span, quoted};
 use crate::mqtt::settings::{Broker, Settings, Version};
 use crate::util::Backoff;
 
-/// What each node of a list gets at first. It doubles while all fail, up to `connect_timeout`.
+/// The first timeout for each node of a cluster. It doubles while all nodes fail, up to `connect_timeout`.
 const FIRST_CLUSTER_TIMEOUT: Duration = Duration::from_secs(3);
+/// If the broker has not answered after this long, the log says what the bridge is waiting for.
 const SLOW_CONNECT_NOTICE: Duration = Duration::from_secs(5);
+/// The delays between attempts to find better options than those that were guessed.
 const BETTER_OPTIONS_BACKOFF: Backoff = Backoff::new(Duration::from_secs(20), Duration::from_secs(3600));
 
+/// A connection that the broker has accepted, and what was learned while making it.
 pub struct Negotiated {
     pub connection: Connection,
     pub limits: Limits,
     options: ConnectOptions,
-    /// Better terms failed without a reason, as they also do while a broker is starting.
+    /// Better options failed without a reason, as they also do while a broker is starting. So they may work later.
     pub is_guess: bool,
-    /// The broker may make the client id from the user name or the certificate.
+    /// The broker may make the client id from the user name or the certificate, so a second connection may end this one.
     pub may_share_id: bool,
 }
 
@@ -51,18 +54,22 @@ impl fmt::Display for ConnectFailures {
     }
 }
 
+/// Makes connections to a broker, and remembers which of its nodes to try first.
 #[derive(Clone)]
 pub struct Dialer {
     nodes: Vec<Node>,
-    /// The one in use, or to be tried first.
+    /// The index of the node that is in use, or is to be tried first.
     current: usize,
     tls: Option<Arc<ClientConfig>>,
+    /// The bridge identifies itself by a user name or a client certificate.
     has_credentials: bool,
     version: Version,
-    timeout_limit: Backoff,
+    /// The time limit for each node in successive rounds of attempts.
+    timeouts: Backoff,
     max_timeout: Duration,
     client_id: String,
     login: Option<(String, Option<Secret>)>,
+    /// The topic and the payload of the will.
     will: Option<(String, Bytes)>,
 }
 
@@ -70,19 +77,19 @@ impl Dialer {
     pub fn new(settings: &Settings) -> Result<Self, String> {
         let embedded = settings.embedded_client_address();
         let nodes = match &settings.url {
-            Broker::Embedded => vec![Node::at(embedded.ip().to_string(), embedded.port())],
-            Broker::Remote(urls) => urls.iter().map(Node::of).collect(),
+            Broker::Embedded => vec![Node::new(embedded.ip().to_string(), embedded.port())],
+            Broker::Remote(urls) => urls.iter().map(Node::from_url).collect(),
         };
         let max_timeout = settings.connect_timeout.0;
         let first_timeout = if nodes.len() > 1 { FIRST_CLUSTER_TIMEOUT } else { max_timeout };
-        let tls = settings.uses_tls().then(|| settings.tls_config()).transpose();
+        let tls = settings.tls_config().map_err(|error| error.within("mqtt").to_string())?;
         Ok(Self {
             nodes,
             current: 0,
-            tls: tls.map_err(|error| error.within("mqtt").to_string())?,
+            tls,
             has_credentials: settings.username.is_some() || settings.cert_file.is_some(),
             version: settings.version,
-            timeout_limit: Backoff::new(first_timeout, max_timeout),
+            timeouts: Backoff::new(first_timeout, max_timeout),
             max_timeout,
             client_id: settings.client_id.clone().unwrap_or_else(|| format!("fieldbridge-{}", settings.base_topic)),
             login: settings.username.clone().map(|username| (username, settings.password.clone())),
@@ -90,7 +97,7 @@ impl Dialer {
         })
     }
 
-    /// For a passing client, which must not take the running bridge's id.
+    /// Returns a dialer without a will and with a random client id, which cannot take over the bridge's connection.
     pub fn for_temporary_client(&self) -> Self {
         Self { client_id: format!("fieldbridge-watch-{:08x}", fastrand::u32(..)), will: None, ..self.clone() }
     }
@@ -107,7 +114,7 @@ impl Dialer {
         self.nodes[self.current].address()
     }
 
-    /// Chooses the node to try next, after this one has failed.
+    /// Chooses the node to try after the present one has failed. A listed node that the broker refers to comes first.
     pub fn select_next_node(&mut self, error: &ConnectionError) {
         let references = match error {
             ConnectionError::Refused(_, details) | ConnectionError::Disconnected(_, details) => {
@@ -115,20 +122,24 @@ impl Dialer {
             }
             _ => None,
         };
-        let mut others = (1..self.nodes.len()).map(|step| (self.current + step) % self.nodes.len());
-        let is_named = |node: &usize| references.unwrap_or("").split(' ').any(|it| self.nodes[*node].is_named_by(it));
-        self.current = others.clone().find(is_named).or(others.next()).unwrap_or(self.current);
+        let references: Vec<_> = references.unwrap_or("").split(' ').collect();
+        let count = self.nodes.len();
+        let mut others = (1..count).map(|step| (self.current + step) % count);
+        let referred = others.find(|index| references.iter().any(|name| self.nodes[*index].is_named_by(name)));
+        self.current = referred.unwrap_or((self.current + 1) % count);
     }
 
-    /// Tries as many nodes as there are. Each failure comes with its explanation.
+    /// Connects to the first node that accepts. It makes as many attempts as there are nodes.
     pub async fn connect(&mut self) -> Result<Negotiated, ConnectFailures> {
-        let timeout_limit = self.timeout_limit.next();
+        let time_limit = self.timeouts.next();
         let mut failures = Vec::new();
         while failures.len() < self.nodes.len() {
-            match self.connect_to_node(timeout_limit).await {
+            match self.connect_to_node(time_limit).await {
                 Ok(negotiated) => {
-                    self.timeout_limit.reset();
-                    failures.iter().for_each(|(_, message)| tracing::warn!("{message}"));
+                    self.timeouts.reset();
+                    for (_, message) in &failures {
+                        tracing::warn!("{message}");
+                    }
                     return Ok(negotiated);
                 }
                 Err(error) => {
@@ -141,19 +152,23 @@ impl Dialer {
         Err(ConnectFailures(failures))
     }
 
-    async fn connect_to_node(&mut self, timeout_limit: Duration) -> Result<Negotiated, ConnectionError> {
-        let mut negotiated = self.negotiate(timeout_limit).await?;
+    /// Negotiates a second time if the first result is a guess, because the broker may only have been starting.
+    async fn connect_to_node(&mut self, time_limit: Duration) -> Result<Negotiated, ConnectionError> {
+        let mut negotiated = self.negotiate(time_limit).await?;
         if negotiated.is_guess && self.nodes[self.current].cached_options.is_none() {
-            _ = timeout(timeout_limit, negotiated.connection.close()).await;
+            _ = timeout(time_limit, negotiated.connection.close()).await;
             drop(negotiated);
-            negotiated = self.negotiate(timeout_limit).await?;
+            negotiated = self.negotiate(time_limit).await?;
         }
         Ok(negotiated)
     }
 
-    /// Ends once the node has taken better terms than the `guessed` ones, from a passing client.
+    /// Returns a future that completes once the node accepts better options than the `guessed` ones.
+    ///
+    /// The attempts are made as a temporary client, so they do not disturb the connection that is in use.
     pub fn find_better_options(&self, guessed: &Negotiated) -> impl Future<Output = ()> + use<> {
-        let (prober, guessed) = (Self { will: self.will.clone(), ..self.for_temporary_client() }, guessed.options);
+        let prober = Self { will: self.will.clone(), ..self.for_temporary_client() };
+        let guessed = guessed.options;
         async move {
             let mut backoff = BETTER_OPTIONS_BACKOFF;
             loop {
@@ -172,16 +187,19 @@ impl Dialer {
         }
     }
 
+    /// Makes the next connection to the present node start from the best options again.
     pub fn clear_cached_options(&mut self) {
         self.nodes[self.current].cached_options = None;
     }
 
-    async fn negotiate(&mut self, timeout_limit: Duration) -> Result<Negotiated, ConnectionError> {
-        let remembered = self.nodes[self.current].cached_options;
-        let mut options = remembered.unwrap_or(ConnectOptions::best(self.version));
-        let (mut is_guess, mut was_slow) = (remembered.is_some(), remembered.is_some());
+    /// Connects to the present node, and falls back to lesser options until it accepts some.
+    async fn negotiate(&mut self, time_limit: Duration) -> Result<Negotiated, ConnectionError> {
+        let cached = self.nodes[self.current].cached_options;
+        let mut options = cached.unwrap_or(ConnectOptions::best(self.version));
+        let mut is_guess = cached.is_some();
+        let mut was_slow = cached.is_some();
         loop {
-            let error = match self.attempt_with_notice(options, timeout_limit).await {
+            let error = match self.attempt_with_notice(options, time_limit).await {
                 Ok(negotiated) => {
                     self.nodes[self.current].cached_options = was_slow.then_some(options);
                     return Ok(Negotiated { is_guess, ..negotiated });
@@ -191,51 +209,52 @@ impl Dialer {
             if matches!(error, ConnectionError::Refused(ReasonCode::VERSION, _)) {
                 self.clear_cached_options();
             }
-            is_guess |= !matches!(
+            let gave_reason = matches!(
                 error,
                 ConnectionError::Refused(ReasonCode::VERSION | ReasonCode::NO_RETAIN | ReasonCode::NO_QOS, _)
             );
+            is_guess |= !gave_reason;
             was_slow |= matches!(error, ConnectionError::ConnAckTimeout(_));
             options = options.fallback(&error, self.version, self.will.is_some()).ok_or(error)?;
-            tracing::debug!("trying the broker on other terms: {options:?}");
+            tracing::debug!("connecting to the broker again with other options: {options:?}");
         }
     }
 
+    /// Makes one attempt, and explains in the log if it is slow.
     async fn attempt_with_notice(
         &self,
         options: ConnectOptions,
-        timeout_limit: Duration,
+        time_limit: Duration,
     ) -> Result<Negotiated, ConnectionError> {
-        let mut attempt = pin!(self.attempt(options, timeout_limit));
+        let mut attempt = pin!(self.attempt(options, time_limit));
         if let Ok(outcome) = timeout(SLOW_CONNECT_NOTICE, &mut attempt).await {
             return outcome;
         }
         if options.protocol == Protocol::V5 && self.version == Version::Auto {
             tracing::info!(
-                "the broker at {} has not answered yet. One that speaks only MQTT 3.1.1 may never, so that is tried \
-                 after {}; `mqtt.version: 3.1.1` saves the wait",
+                "the broker at {} has not answered yet. One that speaks only MQTT 3.1.1 may never answer MQTT 5, so \
+                 3.1.1 is tried after {}; `mqtt.version: 3.1.1` saves the wait",
                 self.address(),
-                Span(timeout_limit)
+                Span(time_limit)
             );
         }
         attempt.await
     }
 
-    async fn attempt(&self, options: ConnectOptions, timeout_limit: Duration) -> Result<Negotiated, ConnectionError> {
-        let deadline = Instant::now() + timeout_limit;
+    /// Opens a socket, sends a CONNECT and waits for the CONNACK.
+    async fn attempt(&self, options: ConnectOptions, time_limit: Duration) -> Result<Negotiated, ConnectionError> {
+        let deadline = Instant::now() + time_limit;
         let opened = timeout_at(deadline, Box::pin(self.open(options.protocol, deadline))).await;
-        let mut connection = match opened.map_err(|_| ConnectionError::ConnectTimeout(timeout_limit))? {
+        let mut connection = match opened.map_err(|_| ConnectionError::ConnectTimeout(time_limit))? {
             Err(ConnectionError::Closed) => return Err(ConnectionError::HungUp),
             opened => opened?,
         };
         connection.queue(Outgoing::Connect(self.connect_packet(options)));
-        match timeout_at(deadline, connection.next_packet())
-            .await
-            .map_err(|_| ConnectionError::ConnAckTimeout(timeout_limit))?
-        {
+        let answer = timeout_at(deadline, connection.next_packet()).await;
+        match answer.map_err(|_| ConnectionError::ConnAckTimeout(time_limit))? {
             Ok(Incoming::ConnAck(mut limits, assigned_id)) => {
                 let assigned_id = assigned_id.filter(|id| *id != self.client_id);
-                // 3.1.1 cannot tell us, and mosquitto 2.0 does not.
+                // MQTT 3.1.1 cannot report an assigned id, and mosquitto 2.0 does not. So credentials count too.
                 let may_share_id = assigned_id.is_some() || self.has_credentials;
                 if let Some(id) = assigned_id.filter(|_| self.will.is_some()) {
                     tracing::info!("the broker has given this bridge the client id {}", quoted(&id));
@@ -279,10 +298,8 @@ mod tests {
         let config = crate::test_support::config(b"devices: {}\nmqtt: {url: ['mqtt://a', 'mqtt://b', 'mqtt://c:7']}");
         let mut dialer = Dialer::new(&config.unwrap().mqtt).unwrap();
         let moves = ["elsewhere c:7", "elsewhere", "C", ""].map(|servers| {
-            dialer.select_next_node(&ConnectionError::Disconnected(
-                ReasonCode::MOVED,
-                ReasonDetails { text: None, servers: Some(servers.into()) },
-            ));
+            let details = ReasonDetails { text: None, servers: Some(servers.into()) };
+            dialer.select_next_node(&ConnectionError::Disconnected(ReasonCode::MOVED, details));
             dialer.address()
         });
         assert_eq!(moves, ["c:7", "a:1883", "c:7", "a:1883"]);

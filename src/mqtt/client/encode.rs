@@ -15,6 +15,7 @@ fn v4_qos(qos_1: bool) -> rumqttc::QoS {
 }
 
 impl Outgoing<'_> {
+    /// Appends the packet to `buffer`.
     pub fn write(self, protocol: Protocol, buffer: &mut BytesMut) {
         let is_written = match protocol {
             Protocol::V5 => self.into_v5().write(buffer, None).is_ok(),
@@ -23,10 +24,11 @@ impl Outgoing<'_> {
         debug_assert!(is_written, "only a packet id of 0, or a size past every limit, cannot be written");
     }
 
-    /// Writes all but the payload of a publish. That is given back to follow as it is, which saves a copy.
+    /// Appends a PUBLISH without its payload. Returns the payload, which the caller sends next, so that it is not copied.
     pub fn write_head(id: u16, publication: Publication, protocol: Protocol, buffer: &mut BytesMut) -> Bytes {
         let mut bare = BytesMut::new();
         Outgoing::Publish(id, Publication { payload: &Bytes::new(), ..publication }).write(protocol, &mut bare);
+        // The packet without a payload has the right fields, but its remaining length must be written anew.
         let length_bytes = 1 + bare[1..].iter().take_while(|byte| **byte >= 0x80).count();
         let fields = &bare[1 + length_bytes..];
         buffer.put_u8(bare[0]);
@@ -43,7 +45,7 @@ impl Outgoing<'_> {
     fn into_v5(self) -> v5::Packet {
         match self {
             Self::Connect(Connect { client_id, login, will }) => v5::Packet::Connect(
-                // No packet size is announced: brokers stall or hang up over a message that is past it.
+                // No Maximum Packet Size is announced, because brokers stall or disconnect over a larger message.
                 v5::Connect {
                     keep_alive: KEEP_ALIVE_SECONDS,
                     client_id: client_id.into(),
@@ -136,7 +138,8 @@ mod tests {
     fn a_head_and_its_payload_are_the_packet_that_the_codec_writes() {
         for (protocol, topic, size) in [(Protocol::V5, 1, 0), (Protocol::V5, 200, 16_181), (Protocol::V311, 9, 3 << 20)]
         {
-            let (topic, payload) = ("t".repeat(topic), Bytes::from(vec![7; size]));
+            let topic = "t".repeat(topic);
+            let payload = Bytes::from(vec![7; size]);
             let publication =
                 Publication { topic: &topic, payload: &payload, retain: true, qos_1: true, correlation: Some(b"c") };
             let (mut whole, mut head) = (BytesMut::new(), BytesMut::new());

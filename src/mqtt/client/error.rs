@@ -1,4 +1,4 @@
-//! Why a connection failed, and what to do about it.
+//! The ways in which a connection to a broker fails, each with advice for the log.
 
 use std::time::Duration;
 use std::{fmt, io};
@@ -7,7 +7,7 @@ use rustls::{AlertDescription, CertificateError};
 
 use crate::model::{Span, printable};
 
-/// An MQTT 5 reason code. The refusals of 3.1.1 are turned into these.
+/// An MQTT 5 reason code. The return codes of 3.1.1 are translated into these.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct ReasonCode(pub u8);
 
@@ -40,12 +40,13 @@ impl ReasonCode {
     pub const CONNECTION_RATE: Self = Self(0x9f);
     pub const NO_WILDCARDS: Self = Self(0xa2);
 
-    /// It has nothing to do with what was sent.
+    /// Whether a DISCONNECT with this code has nothing to do with what the bridge sent.
     pub fn is_unrelated_to_requests(self) -> bool {
         let is_elsewhere = matches!(self, Self::OTHER_SERVER | Self::MOVED);
         is_elsewhere || matches!(self, Self::TAKEN_OVER | Self::SHUTTING_DOWN | Self::ADMINISTRATOR | Self::KEEP_ALIVE)
     }
 
+    /// Whether the broker has no room for now, so that the same request may succeed later.
     pub fn is_overload(self) -> bool {
         matches!(self, Self::BUSY | Self::RECEIVE_MAXIMUM | Self::RATE | Self::QUOTA)
     }
@@ -77,9 +78,10 @@ impl fmt::Display for ReasonCode {
     }
 }
 
-/// What an MQTT 5 broker may say beside a reason code.
+/// What an MQTT 5 broker may send beside a reason code.
 #[derive(Debug, Default)]
 pub struct ReasonDetails {
+    /// The broker's own explanation.
     pub text: Option<String>,
     /// The servers to use instead, separated by spaces.
     pub servers: Option<String>,
@@ -89,15 +91,18 @@ impl fmt::Display for ReasonDetails {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         for (verb, detail) in [("says", &self.text), ("names", &self.servers)] {
             if let Some(detail) = detail {
-                write!(f, " (it {verb} `{}`)", printable(detail.chars().take(200).collect::<String>().as_bytes()))?;
+                let shortened: String = detail.chars().take(200).collect();
+                write!(f, " (it {verb} `{}`)", printable(shortened.as_bytes()))?;
             }
         }
         Ok(())
     }
 }
 
+/// Why a connection could not be made, or has ended. In its text, "it" is the broker.
 #[derive(Debug)]
 pub enum ConnectionError {
+    /// The broker's host name could not be resolved.
     Lookup(io::Error),
     Unreachable(io::Error),
     /// The socket was not open within `connect_timeout`.
@@ -105,22 +110,27 @@ pub enum ConnectionError {
     /// The socket was open, and CONNECT was not answered within `connect_timeout`.
     ConnAckTimeout(Duration),
     Tls(rustls::Error),
-    /// The HTTP status, if it answered in HTTP.
+    /// The upgrade to WebSocket has failed. This has the HTTP status, if the answer was HTTP.
     NoWebSocket(Option<u16>),
     NotMqtt,
-    /// It closed the socket in answer to CONNECT.
+    /// The broker closed the socket before it had answered CONNECT.
     HungUp,
+    /// The broker refused the CONNECT.
     Refused(ReasonCode, ReasonDetails),
+    /// The broker sent a DISCONNECT.
     Disconnected(ReasonCode, ReasonDetails),
+    /// The broker closed the socket without giving a reason.
     Closed,
+    /// The socket has failed in another way.
     Broken(io::Error),
+    /// The broker has sent nothing for this long, although an answer was due.
     Silent(Duration),
-    /// It has left half of its Receive Maximum unacknowledged, which only a new connection frees.
+    /// The broker has left over half of its Receive Maximum unacknowledged, which only a new connection frees.
     Unacknowledged,
 }
 
 impl ConnectionError {
-    /// It will not pass without somebody changing something.
+    /// Whether the error will recur until somebody changes a setting.
     pub fn is_permanent(&self) -> bool {
         match self {
             Self::Tls(_) => true,

@@ -1,4 +1,4 @@
-//! An MQTT 5 and 3.1.1 client's connection: the socket and the packets. It decides nothing about what is sent.
+//! A client for MQTT 5 and 3.1.1. It connects, and reads and writes packets, but does not decide what is sent.
 
 mod connect_options;
 mod connection;

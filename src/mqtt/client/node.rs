@@ -4,33 +4,41 @@ use url::Url;
 
 use super::connect_options::ConnectOptions;
 
+/// A broker, or one member of a cluster of brokers.
 #[derive(Clone)]
 pub struct Node {
-    /// A name, or an IP address without brackets.
+    /// A host name, or an IP address without brackets.
     pub host: String,
     pub port: u16,
+    /// The URL to upgrade to, if the node is reached over WebSocket.
     pub websocket: Option<Url>,
-    /// The terms that it took after it had left better ones unanswered. Asking for those again would take as long.
+    /// The options that the node accepted after better ones had timed out. Trying those again would time out too.
     pub cached_options: Option<ConnectOptions>,
 }
 
 impl Node {
-    pub fn at(host: String, port: u16) -> Self {
+    pub fn new(host: String, port: u16) -> Self {
         Self { host, port, websocket: None, cached_options: None }
     }
 
-    pub fn of(url: &Url) -> Self {
+    pub fn from_url(url: &Url) -> Self {
         let host = url.host_str().unwrap_or_default().trim_matches(['[', ']']).to_owned();
-        let port = url.port_or_known_default().unwrap_or(if url.scheme() == "mqtts" { 8883 } else { 1883 });
-        Self { websocket: url.scheme().starts_with("ws").then(|| url.clone()), ..Self::at(host, port) }
+        let default_port = if url.scheme() == "mqtts" { 8883 } else { 1883 };
+        let port = url.port_or_known_default().unwrap_or(default_port);
+        let websocket = url.scheme().starts_with("ws").then(|| url.clone());
+        Self { websocket, ..Self::new(host, port) }
     }
 
     fn bracketed_host(&self) -> String {
         if self.host.contains(':') { format!("[{}]", self.host) } else { self.host.clone() }
     }
 
+    /// Returns the node's address as the log shows it.
     pub fn address(&self) -> String {
-        self.websocket.as_ref().map_or_else(|| format!("{}:{}", self.bracketed_host(), self.port), Url::to_string)
+        match &self.websocket {
+            Some(url) => url.to_string(),
+            None => format!("{}:{}", self.bracketed_host(), self.port),
+        }
     }
 
     /// Whether an MQTT 5 server reference, which may lack the port, means this node.

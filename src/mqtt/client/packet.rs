@@ -1,4 +1,4 @@
-//! Packets as the bridge thinks of them, in either version of the protocol.
+//! The MQTT packets that the bridge uses, in a form that is the same for both versions of the protocol.
 
 use std::fmt;
 use std::time::Duration;
@@ -8,8 +8,10 @@ use bytes::Bytes;
 use super::error::ReasonCode;
 
 pub const KEEP_ALIVE_SECONDS: u16 = 20;
+/// The largest remaining length that an MQTT packet can have.
 pub const MAX_PACKET_BYTES: usize = 268_435_455;
 
+/// The version of MQTT that a connection speaks.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Protocol {
     V5,
@@ -25,7 +27,7 @@ impl fmt::Display for Protocol {
 /// What a broker allows.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Limits {
-    /// Publishes that may await their acknowledgement.
+    /// How many publishes may await their acknowledgement. MQTT 5 calls this the Receive Maximum.
     pub in_flight: usize,
     pub packet_bytes: usize,
     pub retain: bool,
@@ -34,7 +36,7 @@ pub struct Limits {
 }
 
 impl Limits {
-    /// For a broker that names none.
+    /// The limits of a broker that announces none.
     pub const NONE: Self = Self {
         in_flight: u16::MAX as usize,
         packet_bytes: MAX_PACKET_BYTES,
@@ -44,6 +46,7 @@ impl Limits {
     };
 }
 
+/// The contents of a CONNECT.
 pub struct Connect<'a> {
     pub client_id: &'a str,
     /// The user name and the password.
@@ -51,32 +54,34 @@ pub struct Connect<'a> {
     pub will: Option<Publication<'a>>,
 }
 
+/// The contents of an outgoing PUBLISH, or of a will.
 #[derive(Clone, Copy)]
 pub struct Publication<'a> {
     pub topic: &'a str,
     pub payload: &'a Bytes,
     pub retain: bool,
     pub qos_1: bool,
+    /// MQTT 5's correlation data, by which the sender of a command recognises the response.
     pub correlation: Option<&'a [u8]>,
 }
 
 impl Publication<'_> {
-    /// The size of its packet, or up to four bytes more.
+    /// Returns the size of the PUBLISH packet. The estimate may be up to four bytes too high.
     pub fn packet_bytes(&self) -> usize {
         10 + self.topic.len() + self.payload.len() + self.correlation.map_or(0, |data| 4 + data.len())
     }
 }
 
-/// Only the filters and the QoS reach a 3.1.1 broker.
+/// The contents of a SUBSCRIBE. Only the filters and the QoS reach a 3.1.1 broker.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Subscription {
     pub filters: Vec<String>,
     pub qos_1: bool,
-    /// Live messages keep the retain flag that their sender gave them.
+    /// MQTT 5's Retain As Published: live messages keep the retain flag that their sender gave them.
     pub keeps_retain_flag: bool,
 }
 
-/// The numbers are packet ids.
+/// A packet to the broker. Each `u16` is a packet id.
 pub enum Outgoing<'a> {
     Connect(Connect<'a>),
     Publish(u16, Publication<'a>),
@@ -91,24 +96,28 @@ pub enum Outgoing<'a> {
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Delivery {
     pub topic: String,
-    /// Empty if it was too large to keep; `size` is still what it was.
+    /// The payload, which is empty if it was too large to keep.
     pub payload: Bytes,
+    /// The size of the payload as it was sent, even if the payload was not kept.
     pub size: usize,
-    /// Set if it wants an acknowledgement.
+    /// The packet id, if the message needs a PUBACK.
     pub id: Option<u16>,
+    /// The DUP flag, which says that the broker may have sent this message before.
     pub duplicate: bool,
     pub retain: bool,
+    /// What is left of MQTT 5's message expiry interval.
     pub expiry: Option<Duration>,
     pub response_topic: Option<String>,
     pub correlation: Option<Bytes>,
 }
 
+/// A packet from the broker.
 #[derive(Debug, PartialEq)]
 pub enum Incoming {
-    /// With the client id, if the broker has chosen one.
+    /// The broker has accepted the connection. This has its limits, and the client id if it has assigned one.
     ConnAck(Limits, Option<String>),
     Message(Delivery),
-    /// To a publish, a subscription or its end.
+    /// A PUBACK, a SUBACK or an UNSUBACK.
     Ack {
         id: u16,
         refusal: Option<ReasonCode>,

@@ -1,20 +1,20 @@
-//! Cuts the bytes from a broker into packets, and skips a large payload as it comes.
+//! Splits the bytes from a broker into packets. A large payload is skipped as it arrives, and never held in memory.
 
 use bytes::{Buf, Bytes, BytesMut};
 
-use super::decode::PUBLISH;
-use super::properties::length;
+use super::decode::{PUBLISH, QOS_FLAGS, RETAIN_FLAG};
+use super::properties::parse_varint;
 use super::{ConnectionError, Delivery, Incoming, Protocol};
 
-/// The most that is kept of a packet.
+/// The payload of a larger packet is skipped.
 const MAX_PACKET_BYTES: usize = 64 << 10;
-/// The same for the one topic that is expected to be large.
+/// The same limit for the one topic on which a large message is allowed.
 const MAX_LARGE_PACKET_BYTES: usize = 16 << 20;
 
 pub struct PacketReader {
     protocol: Protocol,
     buffer: BytesMut,
-    /// A message without its payload, and how many bytes of it are still to come.
+    /// The message whose payload is being skipped, and how many bytes of its packet are still to be skipped.
     skipping: Option<(Delivery, usize)>,
     large_topic: Option<String>,
 }
@@ -31,11 +31,12 @@ impl PacketReader {
         Self { protocol, buffer: BytesMut::new(), skipping: None, large_topic: None }
     }
 
-    /// Keeps a large stored message on this topic whole.
+    /// Keeps the payload of a large retained message on this topic, instead of skipping it.
     pub fn allow_large_message(&mut self, topic: Option<String>) {
         self.large_topic = topic;
     }
 
+    /// Whether part of a packet has arrived.
     pub fn is_inside_packet(&self) -> bool {
         !self.buffer.is_empty() || self.skipping.is_some()
     }
@@ -44,17 +45,18 @@ impl PacketReader {
         self.buffer.extend_from_slice(bytes);
     }
 
+    /// Returns the next packet, or `None` if more bytes are needed.
     pub fn next(&mut self) -> Result<Option<Incoming>, ConnectionError> {
         if let Some((_, remaining)) = &mut self.skipping {
             let skipped = self.buffer.len().min(*remaining);
             self.buffer.advance(skipped);
             *remaining -= skipped;
-            return Ok(self
-                .skipping
-                .take_if(|(_, remaining)| *remaining == 0)
-                .map(|(message, _)| Incoming::Message(message)));
+            if *remaining > 0 {
+                return Ok(None);
+            }
+            return Ok(self.skipping.take().map(|(message, _)| Incoming::Message(message)));
         }
-        let Some((body_bytes, prefix)) = length(self.buffer.get(1..).unwrap_or_default())? else { return Ok(None) };
+        let Some((body_bytes, prefix)) = parse_varint(self.buffer.get(1..).unwrap_or_default())? else { return Ok(None) };
         let body_start = 1 + prefix;
         if body_bytes > MAX_PACKET_BYTES {
             let Some(head) = self.parse_head(body_start, body_bytes)? else { return Ok(None) };
@@ -67,12 +69,13 @@ impl PacketReader {
         }
         let packet = self.buffer.split_to(body_start + body_bytes).freeze();
         if body_bytes > MAX_PACKET_BYTES {
-            // Otherwise the buffer would keep that size for good.
+            // Copy the rest to a new buffer, or the large allocation would never be freed.
             self.buffer = BytesMut::from(&self.buffer[..]);
         }
         Incoming::parse(self.protocol, packet[0], packet.slice(body_start..)).map(Some)
     }
 
+    /// Finds where the fields of a large packet end, which must be a PUBLISH. Returns `None` if more bytes are needed.
     fn parse_head(&self, body_start: usize, body_bytes: usize) -> Result<Option<Head>, ConnectionError> {
         if self.buffer[0] >> 4 != PUBLISH {
             return Err(ConnectionError::NotMqtt);
@@ -80,10 +83,10 @@ impl PacketReader {
         let body = &self.buffer[body_start..];
         let &[high, low, ..] = body else { return Ok(None) };
         let topic_end = 2 + usize::from(u16::from_be_bytes([high, low]));
-        let has_id = self.buffer[0] & 0b110 != 0;
+        let has_id = self.buffer[0] & QOS_FLAGS != 0;
         let id_end = topic_end + if has_id { 2 } else { 0 };
         let Some(rest) = body.get(id_end..) else { return Ok(None) };
-        let properties = if self.protocol == Protocol::V5 { length(rest)? } else { Some((0, 0)) };
+        let properties = if self.protocol == Protocol::V5 { parse_varint(rest)? } else { Some((0, 0)) };
         let Some((properties, prefix)) = properties else { return Ok(None) };
         let properties_end = id_end + prefix + properties;
         if properties_end > body_bytes {
@@ -94,12 +97,12 @@ impl PacketReader {
 
     fn is_allowed_large(&self, head: &Head, body_start: usize, body_bytes: usize) -> bool {
         let topic = &self.buffer[body_start..][2..head.topic_end];
-        let is_retained = self.buffer[0] & 1 == 1;
+        let is_retained = self.buffer[0] & RETAIN_FLAG != 0;
         let is_large_topic = self.large_topic.as_ref().is_some_and(|large| large.as_bytes() == topic);
         is_retained && is_large_topic && body_bytes <= MAX_LARGE_PACKET_BYTES
     }
 
-    /// Reads the message as if it had no payload, nor properties if those are too large themselves.
+    /// Parses the message without its payload, and skips the rest. Properties that are too large are skipped too.
     fn start_skipping(
         &mut self,
         head: &Head,
@@ -116,7 +119,7 @@ impl PacketReader {
     }
 }
 
-/// Any bytes give the same packets however they are cut, on either version.
+/// Asserts that any bytes give the same packets whether they arrive at once or in pieces, in both versions of MQTT.
 #[cfg(any(test, fuzzing))]
 pub fn check_any_packets(wire: &[u8], piece: usize) {
     for protocol in [Protocol::V5, Protocol::V311] {

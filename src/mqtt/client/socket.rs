@@ -14,11 +14,12 @@ use tokio_rustls::client::TlsStream;
 
 use super::ConnectionError;
 
+/// A stream of bytes to a broker, which usually has a TCP socket under it.
 pub trait Stream: AsyncRead + AsyncWrite + Send + Unpin {
     #[cfg_attr(not(target_os = "linux"), allow(dead_code))]
     fn tcp(&self) -> Option<&TcpStream>;
 
-    /// Has TCP acknowledge what was read now, and not up to 40 ms later.
+    /// Makes TCP acknowledge the bytes that were read at once, instead of up to 40 ms later.
     fn send_quick_ack(&self) {
         #[cfg(target_os = "linux")]
         if let Some(tcp) = self.tcp() {
@@ -41,7 +42,7 @@ impl Stream for TlsStream<TcpStream> {
 
 pub type Socket = Box<dyn Stream>;
 
-/// `host` is a name or an IP address without brackets.
+/// Connects to `host`, which is a name or an IP address without brackets.
 pub async fn open(
     host: &str,
     port: u16,
@@ -55,7 +56,7 @@ pub async fn open(
     let addresses: Vec<_> = lookup_host((host, port)).await.map_err(ConnectionError::Lookup)?.collect();
     let stream = connect_any(&addresses, deadline).await.map_err(ConnectionError::Unreachable)?;
     stream.set_nodelay(true)?;
-    // A large message is given minutes, so the kernel must say if the link has died under it.
+    // A large message may take minutes before it times out, so the kernel must report a link that dies meanwhile.
     #[cfg(target_os = "linux")]
     {
         _ = socket2::SockRef::from(&stream).set_tcp_user_timeout(Some(std::time::Duration::from_secs(60)));
@@ -66,7 +67,7 @@ pub async fn open(
     Ok(Box::new(TlsConnector::from(tls).connect(name, stream).await?))
 }
 
-/// Each address gets its share of the time, so that a dead IPv6 route does not hide a live IPv4 one.
+/// Tries the addresses in turn. Each gets a share of the time, so that a dead IPv6 route does not hide IPv4.
 async fn connect_any(addresses: &[SocketAddr], deadline: Instant) -> io::Result<TcpStream> {
     let Some((last, others)) = addresses.split_last() else { return Err(io::ErrorKind::NotFound.into()) };
     for (tried, address) in others.iter().enumerate() {

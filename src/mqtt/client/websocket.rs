@@ -1,6 +1,6 @@
-//! MQTT inside WebSocket frames (RFC 6455).
+//! Carries MQTT inside WebSocket frames (RFC 6455).
 //!
-//! The WebSocket crates hold each frame whole, and a broker puts a message of any size into one frame.
+//! No WebSocket crate is used, because they hold each frame whole, and a broker puts a message of any size in one frame.
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::{BufMut, BytesMut};
@@ -13,6 +13,8 @@ use super::socket::Socket;
 
 const MAX_RESPONSE_BYTES: usize = 16 << 10;
 const MAX_CONTROL_BYTES: u64 = 125;
+/// Proxies limit the size of a frame, and MQTT lets a packet span several frames.
+const MAX_OUTGOING_FRAME_BYTES: usize = 16 << 10;
 
 const CONTINUATION: u8 = 0;
 const BINARY: u8 = 2;
@@ -21,11 +23,13 @@ const PING: u8 = 9;
 const PONG: u8 = 10;
 const NORMAL_CLOSURE: u16 = 1000;
 
+/// Returns the `Sec-WebSocket-Accept` with which a server must answer this key.
 fn accept_key(key: &str) -> String {
     let salted = format!("{key}258EAFA5-E914-47DA-95CA-C5AB0DC85B11");
     BASE64_STANDARD.encode(digest(&SHA1_FOR_LEGACY_USE_ONLY, salted.as_bytes()))
 }
 
+/// Performs the HTTP handshake that turns a socket into a WebSocket.
 pub async fn upgrade(socket: &mut Socket, url: &Url) -> Result<WebSocket, ConnectionError> {
     let key = BASE64_STANDARD.encode(fastrand::u128(..).to_le_bytes());
     let host = &url[Position::BeforeHost..Position::AfterPort];
@@ -37,7 +41,7 @@ pub async fn upgrade(socket: &mut Socket, url: &Url) -> Result<WebSocket, Connec
     socket.write_all(request.as_bytes()).await?;
     socket.flush().await?;
     let mut head = Vec::new();
-    // A byte at a time, so that no frame is read with it.
+    // The response is read a byte at a time, so that no part of a frame is read with it.
     while !head.ends_with(b"\r\n\r\n") && head.len() < MAX_RESPONSE_BYTES {
         match socket.read_u8().await.map_err(ConnectionError::from) {
             Ok(byte) => head.push(byte),
@@ -58,18 +62,21 @@ pub async fn upgrade(socket: &mut Socket, url: &Url) -> Result<WebSocket, Connec
     }
 }
 
+/// The state of the framing in both directions. It does no I/O.
 #[derive(Default)]
 pub struct WebSocket {
-    /// The header that is coming in.
+    /// The bytes that have arrived of the next frame's header.
     header: Vec<u8>,
     /// The opcode of the frame that is coming in, and how much of it is left.
     frame: Option<(u8, u64)>,
+    /// The bytes that have arrived of a control frame's payload.
     control: Vec<u8>,
     /// The last ping's data, until it is answered.
     pending_pong: Option<Vec<u8>>,
     is_close_pending: bool,
 }
 
+/// Appends one final, masked frame to `wire`.
 fn write_frame(opcode: u8, payload: &[u8], wire: &mut BytesMut) {
     wire.put_u8(0x80 | opcode);
     match u16::try_from(payload.len()) {
@@ -89,25 +96,26 @@ fn write_frame(opcode: u8, payload: &[u8], wire: &mut BytesMut) {
 }
 
 impl WebSocket {
-    /// Adds to `wire` what is owed, and the packets.
+    /// Appends the packets to `wire` as frames, with any pending Pong before them and any pending Close after them.
     pub fn encode(&mut self, packets: &[u8], wire: &mut BytesMut) {
         if let Some(data) = self.pending_pong.take() {
             write_frame(PONG, &data, wire);
         }
-        // Proxies limit the size of a frame, and MQTT lets a packet span several.
-        packets.chunks(16 << 10).for_each(|chunk| write_frame(BINARY, chunk, wire));
+        for chunk in packets.chunks(MAX_OUTGOING_FRAME_BYTES) {
+            write_frame(BINARY, chunk, wire);
+        }
         if std::mem::take(&mut self.is_close_pending) {
             write_frame(CLOSE, &NORMAL_CLOSURE.to_be_bytes(), wire);
         }
     }
 
-    /// A Close follows the next packets.
+    /// Makes a Close frame follow the next packets.
     pub fn close(&mut self) {
         self.is_close_pending = true;
     }
 
-    /// Passes on the MQTT in these bytes, however they are cut.
-    pub fn decode(&mut self, mut wire: &[u8], mut take: impl FnMut(&[u8])) -> Result<(), ConnectionError> {
+    /// Gives `consume` the MQTT bytes that `wire` holds. `wire` may begin and end anywhere in a frame.
+    pub fn decode(&mut self, mut wire: &[u8], mut consume: impl FnMut(&[u8])) -> Result<(), ConnectionError> {
         loop {
             let Some((opcode, remaining)) = &mut self.frame else {
                 let Some(byte) = wire.split_off_first() else { return Ok(()) };
@@ -119,7 +127,7 @@ impl WebSocket {
             wire = rest;
             *remaining -= part.len() as u64;
             match *opcode {
-                CONTINUATION | BINARY => take(part),
+                CONTINUATION | BINARY => consume(part),
                 _ => self.control.extend_from_slice(part),
             }
             if *remaining > 0 {
@@ -133,12 +141,13 @@ impl WebSocket {
         }
     }
 
+    /// Begins a frame if its header is complete.
     fn parse_header(&mut self) -> Result<(), ConnectionError> {
         let size = match self.header[1..] {
             [size @ ..=125] => size.into(),
             [126, high, low] => u16::from_be_bytes([high, low]).into(),
             [127, a, b, c, d, e, f, g, h] => u64::from_be_bytes([a, b, c, d, e, f, g, h]),
-            // A server never masks.
+            // The top bit says that the frame is masked, which a server's frames never are.
             [128..=255] => return Err(ConnectionError::NotMqtt),
             _ => return Ok(()),
         };
@@ -158,12 +167,12 @@ impl WebSocket {
     }
 }
 
-/// Any bytes give the same however they are cut, and little of them is held.
+/// Asserts that any bytes give the same output whether they arrive at once or in pieces, and that few are buffered.
 #[cfg(any(test, fuzzing))]
 pub fn check_any_frames(wire: &[u8], piece: usize) {
     let [whole, cut] = [usize::MAX, piece].map(|piece| {
         let (mut socket, mut packets) = (WebSocket::default(), Vec::new());
-        let ended = wire.chunks(piece).try_for_each(|it| socket.decode(it, |part| packets.extend_from_slice(part)));
+        let ended = wire.chunks(piece).try_for_each(|chunk| socket.decode(chunk, |part| packets.extend_from_slice(part)));
         assert!(socket.header.len() <= 10 && socket.control.len() <= 125);
         (packets, ended.is_ok(), socket.pending_pong)
     });
