@@ -1,4 +1,4 @@
-//! What the bridge asks of a broker.
+//! The requests that the bridge sends to a broker: publishes, subscriptions and their ends.
 
 use std::borrow::Cow;
 use std::sync::Arc;
@@ -9,25 +9,30 @@ use bytes::Bytes;
 use super::client::{Limits, Publication, Subscription};
 use crate::bridge::Change;
 
+/// What a message is for. The role decides whether it is retained, and what happens if the broker does not accept it.
 pub enum Role {
+    /// A retained state, availability or error count.
     State,
+    /// A discovery message for Home Assistant.
     Discovery,
+    /// The list of devices on `bridge/info`.
     Info,
     /// `online` on `bridge/state`.
     Online,
-    /// Sent to our own set-topics, to see that commands would arrive.
+    /// A test message to one of our own set-topics, which shows whether commands would arrive.
     Probe,
-    /// An event or a result, which is never sent twice.
+    /// An event or a result. It is not retained, and is never sent again if it may have arrived.
     Transient(Box<Change>),
-    /// Of a device's record, with its number.
+    /// A row of the record, with its device and its sequence number.
     Row(Arc<str>, u64),
 }
 
+/// A message that is to be published.
 pub struct Message {
     pub topic: String,
     pub payload: Bytes,
     pub role: Role,
-    /// A state that is published again, and that nobody is waiting for.
+    /// The message is an unchanged state that is published again, so nobody is waiting for it.
     pub is_repeat: bool,
 }
 
@@ -36,6 +41,7 @@ impl Message {
         Self { topic, payload: payload.into(), role, is_repeat: false }
     }
 
+    /// Makes the empty message that erases a retained one.
     pub fn erasure(role: Role, topic: String) -> Self {
         Self::new(role, topic, Bytes::new())
     }
@@ -49,11 +55,12 @@ impl Message {
         matches!(self.role, Role::Transient(_))
     }
 
-    /// Whether it gives way to others where the broker takes only so many.
+    /// Whether the message gives way to others when the rate is limited.
     pub fn can_wait(&self) -> bool {
         self.is_repeat || matches!(self.role, Role::Discovery | Role::Info | Role::Online)
     }
 
+    /// Whether this is an event or a result that has waited too long to be published.
     pub fn has_expired(&self, now: Instant) -> bool {
         matches!(&self.role, Role::Transient(change) if change.expires().is_some_and(|expires| expires < now))
     }
@@ -62,13 +69,14 @@ impl Message {
         self.is_retained() && self.payload.is_empty()
     }
 
-    /// Logs the loss of an event or a result. The rest is published again by and by.
+    /// Logs the loss of an event or a result. Other messages need no log, because they will be published again.
     pub fn log_dropped(&self, reason: &str) {
         if let Role::Transient(change) = &self.role {
             change.dropped(reason);
         }
     }
 
+    /// Returns the PUBLISH for this message, without retain or QoS 1 if the broker lacks them.
     pub fn publication(&self, limits: &Limits) -> Publication<'_> {
         let correlation = match &self.role {
             Role::Transient(change) => change.return_address().and_then(|address| address.correlation.as_deref()),
@@ -82,7 +90,7 @@ impl Message {
         self.publication(&Limits::NONE).packet_bytes()
     }
 
-    /// The message's kind, for the log.
+    /// Names the kind of message for the log.
     pub fn kind(&self) -> &'static str {
         match &self.role {
             Role::State => "a state",
@@ -98,22 +106,26 @@ impl Message {
     }
 }
 
+/// What a subscription is for. The purpose decides who learns of its answer, and whether it is retried.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Purpose {
+    /// Receives commands.
     Commands,
-    /// For the life of the connection.
+    /// Follows a topic for the life of the connection.
     Listening,
-    /// The same, once it has been put off. A late will or Home Assistant's birth may have gone unheard meanwhile.
+    /// The same, after a failed attempt. A late will or Home Assistant's birth message may have been missed meanwhile.
     ListeningLate,
-    /// To see whose discovery the broker holds under our name.
+    /// Shows whether another bridge has our node id, or has its base topic under ours.
     OtherBridges,
-    /// To see that the broker still holds `online`.
+    /// Checks that the broker still retains `online`.
     Presence,
+    /// Reads what the previous run has left.
     Cleanup,
-    /// A passing client's look at what is stored.
+    /// Reads retained messages for a temporary client.
     Reading,
 }
 
+/// A packet that the sender delivers to the broker, and follows until it is answered.
 pub enum Request {
     Publish(Message),
     Subscribe(Purpose, Subscription),
@@ -121,16 +133,15 @@ pub enum Request {
 }
 
 impl Request {
-    /// A subscription at QoS 0.
     pub fn subscribe_qos_0(purpose: Purpose, filters: Vec<String>) -> Self {
         Self::Subscribe(purpose, Subscription { filters, ..Subscription::default() })
     }
 
-    /// The topic or the filters that it is about. Of two requests of a kind with one subject, only the later counts.
+    /// Returns the topic or the filters that the request is about. A later request supersedes one with the same subject.
     pub fn subject(&self) -> Cow<'_, str> {
         match self {
             Self::Publish(message) => Cow::Borrowed(&message.topic),
-            // No topic holds a NUL.
+            // No topic contains a NUL, so this subject cannot equal that of a publish.
             Self::Subscribe(_, Subscription { filters, .. }) | Self::Unsubscribe(filters) => {
                 format!("\0{}", filters.join("\0")).into()
             }

@@ -1,8 +1,9 @@
-//! Guesses what makes a broker hang up, so that it is not sent at every connection.
+//! Guesses which requests make a broker close the connection, so that they are not sent again at every reconnect.
 //!
-//! On 3.1.1 hanging up is a broker's only way to refuse. Whatever was in flight then is suspected, and is sent alone the
-//! next time. If the connection dies twice with the same request alone in flight, that is left out. But a network that
-//! drops looks the same, so each guess lapses, and what it held back is then tried alone again.
+//! On MQTT 3.1.1, closing the connection is a broker's only way to refuse a publish. Every request that was in flight
+//! then becomes a suspect, and is sent alone the next time. If the connection is lost twice with the same request alone
+//! in flight, that request is withheld. But a failing network looks the same, so each guess expires, and what it
+//! withheld is then tried alone again.
 
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
@@ -13,28 +14,33 @@ use crate::mqtt::client::{ConnectionError, Limits, Protocol, ReasonCode};
 use crate::mqtt::request::{Message, Purpose, Request, Role};
 use crate::util::Backoff;
 
+/// How often the connection must be lost with a suspect alone in flight before a guess is made.
 const FAILURES_FOR_A_GUESS: u8 = 2;
-/// When so many topics of one group are left out, all of it is.
+/// When so many topics of one group are withheld, the whole group is.
 const TOPICS_FOR_A_GROUP: u8 = 3;
 const MAX_SUBJECTS: usize = 4096;
 /// No broker limits packets to less than this, so a smaller one was refused for another reason.
 const MIN_PACKET_LIMIT: usize = 2048;
-/// The first packet this large goes alone. If it is hung up on at once, one strike is enough.
+/// The first packet that is larger than this goes alone. If a disconnect follows promptly, once is enough for a guess.
 const LARGE_PACKET_BYTES: usize = 16 << 10;
 const PROMPT_DISCONNECT: Duration = Duration::from_secs(2);
 const MAX_GUESS_LIFETIME: Duration = Duration::from_secs(3600);
-/// A door may depend on one topic. The other guesses take longer to make, and cost less while they stand.
+/// A guess about one topic expires soon, because a door may depend on that topic.
 const TOPIC_GUESS_LIFETIMES: Backoff = Backoff::new(Duration::from_secs(2), MAX_GUESS_LIFETIME);
+/// The other guesses take longer to make, and cost less while they are active.
 const OTHER_GUESS_LIFETIMES: Backoff = Backoff::new(Duration::from_secs(25), MAX_GUESS_LIFETIME);
 
+/// What a suspicion or a guess is about.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 enum Subject {
     Topic(String),
     Filter(String),
-    /// The topics of one parent.
+    /// All topics directly under this parent.
     Under(String),
     Discovery,
+    /// All of the response topics that commands name.
     Responses,
+    /// The cleanup's subscriptions, and every UNSUBSCRIBE.
     Cleanup,
     EveryTopic,
     Size,
@@ -43,9 +49,10 @@ enum Subject {
 }
 
 impl Subject {
+    /// Returns the narrowest subject that covers a request.
     fn of(request: &Request) -> Self {
         match request {
-            Request::Publish(Message { role: Role::Transient(it), .. }) if it.return_address().is_some() => {
+            Request::Publish(Message { role: Role::Transient(change), .. }) if change.return_address().is_some() => {
                 Self::Responses
             }
             Request::Publish(message) => Self::Topic(message.topic.clone()),
@@ -54,18 +61,21 @@ impl Subject {
         }
     }
 
+    /// Returns the wider subject that is withheld once several of its members have been.
     fn group_of(request: &Request) -> Self {
         match (request.message(), Self::of(request)) {
             (Some(Message { role: Role::Discovery, .. }), _) => Self::Discovery,
             (_, Self::Topic(topic)) => Self::Under(topic.rsplit_once('/').unwrap_or_default().0.into()),
-            (_, alone) => alone,
+            (_, subject) => subject,
         }
     }
 
+    /// Whether a guess about this subject changes the limits, instead of withholding requests.
     fn is_limit(&self) -> bool {
         matches!(self, Self::Size | Self::Retain | Self::Qos1)
     }
 
+    /// Words a guess about this subject for the log.
     fn explain(&self) -> String {
         let what = match self {
             Self::Size => {
@@ -86,25 +96,29 @@ impl Subject {
 }
 
 struct Guess {
-    /// After this it is on trial, until something that it applies to is accepted or hung up on.
+    /// After this time the guess is on trial, until a request that it covers is accepted or loses the connection.
     expires: Instant,
     lifetimes: Backoff,
 }
 
+/// How a request is to be sent.
 #[derive(Debug, PartialEq)]
 pub enum Treatment {
     Send,
+    /// Nothing else may be in flight with it, so that a disconnect can be put down to this request.
     SendAlone,
     Withhold,
 }
 
+/// What one broker is suspected or guessed to refuse, and what it is known to accept.
 #[derive(Default)]
 pub struct Restrictions {
-    /// How often the connection has died with each one alone in flight.
+    /// How often the connection has been lost with each suspect alone in flight.
     suspects: HashMap<Subject, u8>,
     guesses: HashMap<Subject, Guess>,
+    /// How many guesses have been made about the members of each group.
     guesses_by_group: HashMap<Subject, u8>,
-    /// What is left out as too large is larger than this.
+    /// The guessed limit on the size of a packet. It applies while the guess about [`Subject::Size`] is active.
     packet_bytes: usize,
     largest_accepted: usize,
     has_accepted_retained: bool,
@@ -116,7 +130,7 @@ impl Restrictions {
         self.guesses.get(subject).is_some_and(|guess| now < guess.expires)
     }
 
-    /// The broker's limits, with those that it is guessed to have.
+    /// Returns the limits that the broker has announced, narrowed by those that it is guessed to have.
     pub fn apply(&self, announced: Limits, now: Instant) -> Limits {
         let guessed_bytes = if self.is_active(&Subject::Size, now) { self.packet_bytes } else { usize::MAX };
         Limits {
@@ -127,29 +141,32 @@ impl Restrictions {
         }
     }
 
-    /// When the next guess lapses, of those that stood at `since`.
+    /// Returns when the first of the guesses that were active at `since` expires.
     pub fn next_expiry(&self, since: Instant) -> Option<Instant> {
-        self.guesses.values().map(|guess| guess.expires).filter(|until| since < *until).min()
+        self.guesses.values().map(|guess| guess.expires).filter(|expires| since < *expires).min()
     }
 
-    /// The guesses that bear on a request, the narrowest first.
+    /// Returns the subjects of the guesses that cover a request, the narrowest first.
     fn guesses_about(&self, request: &Request) -> Vec<Subject> {
         if self.guesses.is_empty() {
             return Vec::new();
         }
-        let message = request.message();
-        let subjects = [
-            Some(Subject::of(request)),
-            message.filter(|message| message.packet_bytes() > self.packet_bytes).map(|_| Subject::Size),
-            Some(Subject::group_of(request)),
-            message.filter(|message| message.is_retained()).map(|_| Subject::Retain),
-            message.map(|_| Subject::Qos1),
-            message.map(|_| Subject::EveryTopic),
-        ];
-        subjects.into_iter().flatten().filter(|subject| self.guesses.contains_key(subject)).collect()
+        let mut subjects = vec![Subject::of(request)];
+        if request.message().is_some_and(|message| message.packet_bytes() > self.packet_bytes) {
+            subjects.push(Subject::Size);
+        }
+        subjects.push(Subject::group_of(request));
+        if let Some(message) = request.message() {
+            if message.is_retained() {
+                subjects.push(Subject::Retain);
+            }
+            subjects.extend([Subject::Qos1, Subject::EveryTopic]);
+        }
+        subjects.retain(|subject| self.guesses.contains_key(subject));
+        subjects
     }
 
-    /// Those that had lapsed by then.
+    /// Returns the subjects of the guesses that cover a request and had expired by the time `at`.
     fn expired_guesses(&self, request: &Request, at: Instant) -> Vec<Subject> {
         self.guesses_about(request).into_iter().filter(|subject| !self.is_active(subject, at)).collect()
     }
@@ -166,13 +183,14 @@ impl Restrictions {
         }
     }
 
+    /// Clears the suspicion of a request that the broker has accepted, and drops the guesses that were on trial with it.
     pub fn record_accepted(&mut self, request: &Request, sent: Instant) {
         if !self.suspects.is_empty() {
             self.suspects.remove(&Subject::of(request));
         }
         for refuted in self.expired_guesses(request, sent) {
             tracing::info!(
-                "the broker now takes what the bridge had left out as a guess: {}",
+                "the broker now accepts {}, which the bridge had guessed that it refuses",
                 quoted(&request.subject())
             );
             self.guesses.remove(&refuted);
@@ -185,12 +203,14 @@ impl Restrictions {
         }
     }
 
-    /// Says what follows from it.
+    /// Guesses a limit on the size of a packet from a message that was too large. Returns the guess, worded for the log.
     pub fn handle_too_large(&mut self, message: &Message, now: Instant) -> String {
         self.packet_bytes = self.largest_accepted.max(message.packet_bytes() / 2);
-        format!("{} had {} bytes. {}", quoted(&message.topic), message.packet_bytes(), self.guess(Subject::Size, now))
+        let guess = self.guess(Subject::Size, now);
+        format!("{} had {} bytes. {guess}", quoted(&message.topic), message.packet_bytes())
     }
 
+    /// Makes a guess, or renews it for a longer time. Returns the guess, worded for the log.
     fn guess(&mut self, subject: Subject, now: Instant) -> String {
         let explanation = subject.explain();
         let lifetimes = if matches!(subject, Subject::Topic(_) | Subject::Filter(_)) {
@@ -200,13 +220,13 @@ impl Restrictions {
         };
         let guess = self.guesses.entry(subject).or_insert(Guess { expires: now, lifetimes });
         let lifetime = guess.lifetimes.next();
-        // Each trial may cost a connection, so the waits grow fourfold.
+        // Each trial may cost a connection, so one doubling is skipped and the lifetime grows fourfold.
         guess.lifetimes.next();
         guess.expires = now + lifetime;
         format!("{explanation}. The bridge is not sure of that, and tries again in {}", Span(lifetime))
     }
 
-    /// Learns from the end of a connection. If that leads to a guess, says what it is.
+    /// Learns from the end of a connection. If that leads to a guess, returns it, worded for the log.
     pub fn handle_disconnect(
         &mut self,
         error: &ConnectionError,
@@ -217,7 +237,7 @@ impl Restrictions {
         if self.suspects.len() + self.guesses.len() > MAX_SUBJECTS {
             *self = Self::default();
         }
-        // A reason code speaks of the connection, and so proves nothing against what was under way.
+        // A DISCONNECT's reason code is about the connection, so by itself it does not convict a request in flight.
         let reason = match error {
             ConnectionError::Disconnected(reason, _) => Some(*reason),
             ConnectionError::Closed | ConnectionError::Silent(_) => None,
@@ -225,7 +245,7 @@ impl Restrictions {
         };
         let largest = unanswered.iter().filter_map(|sent| Some((sent.request.message()?, sent.at)));
         let largest = largest.max_by_key(|(message, _)| message.packet_bytes());
-        // An MQTT 5 broker names its limit.
+        // An MQTT 5 broker announces its limit on the size of a packet, so that is only guessed on 3.1.1.
         let may_be_size = protocol == Protocol::V311 && unanswered.len() == 1;
         match (reason, largest) {
             (Some(reason), _) if reason.is_overload() || reason.is_unrelated_to_requests() => None,
@@ -241,10 +261,12 @@ impl Restrictions {
         }
     }
 
+    /// Whether a message is large, and larger than any that the broker has accepted.
     fn is_untested_large(&self, message: &Message) -> bool {
         message.packet_bytes() > LARGE_PACKET_BYTES.max(self.largest_accepted)
     }
 
+    /// Suspects the requests that were in flight. Returns a guess if one has now failed often enough alone.
     fn suspect(&mut self, unanswered: &[Sent], now: Instant) -> Option<String> {
         let [Sent { request, at, .. }] = unanswered else {
             for sent in unanswered {
@@ -261,15 +283,22 @@ impl Restrictions {
             return None;
         }
         *failures = 0;
-        let fault = request.message().and_then(|message| self.guess_limit(message, now));
-        Some(fault.unwrap_or_else(|| self.guess_denied(request, now)))
+        if let Some(message) = request.message()
+            && let Some(guess) = self.guess_limit(message, now)
+        {
+            return Some(guess);
+        }
+        Some(self.guess_denied(request, now))
     }
 
-    /// What may be wrong with a message apart from its topic.
+    /// Guesses that the size, the retain flag or the QoS of a message was refused, if any of those is plausible.
     fn guess_limit(&mut self, message: &Message, now: Instant) -> Option<String> {
-        let is_own_retained = message.is_retained() && !matches!(message.role, Role::Discovery);
         if message.packet_bytes() > MIN_PACKET_LIMIT.max(self.largest_accepted) {
             return Some(self.handle_too_large(message, now));
+        }
+        let is_retained_under_base = message.is_retained() && !matches!(message.role, Role::Discovery);
+        if !is_retained_under_base {
+            return None;
         }
         let limit = if !self.has_accepted_retained && !self.is_active(&Subject::Retain, now) {
             Subject::Retain
@@ -278,14 +307,14 @@ impl Restrictions {
         } else {
             return None;
         };
-        // This would explain all that was guessed before.
-        is_own_retained.then(|| {
-            let is_second_retain = limit == Subject::Retain && self.is_active(&Subject::Qos1, now);
-            self.guesses.retain(|subject, _| is_second_retain && *subject == Subject::Qos1);
-            self.guess(limit, now)
-        })
+        // This limit would explain the earlier failures, so the guesses made from those are dropped. But if retain is
+        // guessed while QoS 1 is off already, the broker may lack both.
+        let keeps_qos_guess = limit == Subject::Retain && self.is_active(&Subject::Qos1, now);
+        self.guesses.retain(|subject, _| keeps_qos_guess && *subject == Subject::Qos1);
+        Some(self.guess(limit, now))
     }
 
+    /// Guesses that the broker's ACL denies this request, or its whole group if the evidence points to that.
     fn guess_denied(&mut self, request: &Request, now: Instant) -> String {
         let group = Subject::group_of(request);
         let accepts_nothing = self.largest_accepted == 0 && self.is_active(&Subject::Qos1, now);
@@ -306,7 +335,7 @@ mod tests {
     use super::super::window::Window;
     use super::*;
 
-    /// Connects until all of a site has gone through. Gives the connections lost, and the topics that arrived.
+    /// Reconnects until a whole site has been published. Returns how many connections were lost, and the topics that arrived.
     fn connect_until_done(hangs_up: impl Fn(&Message, &Limits) -> bool) -> (usize, Vec<String>) {
         let site = || {
             let mut messages = vec![Message::new(Role::Probe, "b/bridge/probe/set".into(), "1")];
@@ -332,8 +361,10 @@ mod tests {
                     continue;
                 }
                 let mut window = Window::new(limits, now);
-                let following = requests
-                    .take_while(|next| [&treatment, &restrictions.treatment(next, now)] == [&Treatment::Send; 2]);
+                // The requests that follow are in flight too, unless one of them or this one must go alone.
+                let is_pipelined = treatment == Treatment::Send;
+                let following =
+                    requests.take_while(|next| is_pipelined && restrictions.treatment(next, now) == Treatment::Send);
                 for request in [request].into_iter().chain(following) {
                     window.send(request, false, now);
                 }
@@ -353,6 +384,7 @@ mod tests {
     #[test]
     fn whatever_a_broker_hangs_up_on_is_found_and_the_rest_arrives() {
         type Rule = fn(&Message, &Limits) -> bool;
+        // Each row has what the broker hangs up on, how many connections that may cost, and how many topics arrive.
         let brokers: [(Rule, usize, usize); 7] = [
             (|message, _| message.payload.len() > 131_072, 1, 81),
             (|message, _| message.topic.starts_with("ha/"), 3, 42),
@@ -373,7 +405,7 @@ mod tests {
     }
 
     #[test]
-    fn every_guess_is_tried_again_within_30_s_then_ever_more_rarely_and_one_success_ends_it() {
+    fn every_guess_is_tested_again_within_30_s_then_with_backoff_and_one_success_ends_it() {
         for (protocol, bytes) in [(Protocol::V5, 1), (Protocol::V311, 200_000)] {
             let request = || Request::Publish(Message::new(Role::State, "b/d/p".into(), vec![0; bytes]));
             let (mut restrictions, mut now) = (Restrictions::default(), Instant::now());

@@ -1,5 +1,6 @@
+//! Holds the retained messages and subscriptions that the broker has not accepted, and retries them with backoff.
+//!
 //! A retained topic is done when the broker has acknowledged its latest value, and a subscription when it is granted.
-//! Until then it is kept here, and offered again at growing intervals.
 
 use std::collections::{BTreeMap, HashMap};
 use std::time::{Duration, Instant};
@@ -9,19 +10,23 @@ use crate::util::Backoff;
 
 const ROUND_BACKOFF: Backoff = Backoff::new(Duration::from_secs(1), Duration::from_secs(30));
 const MAX_BYTES: usize = 4 << 20;
+/// An estimate of the memory that an entry takes beside its packet.
 const OVERHEAD_BYTES: usize = 200;
 
+/// Requests that wait to be sent again, at most one for each subject. They are numbered in the order of their arrival.
 pub struct RetryQueue {
-    /// Both in the order in which they came.
+    /// The requests that may be sent now, by number.
     ready: BTreeMap<u64, Request>,
+    /// The requests that wait for the next round, by number.
     waiting: BTreeMap<u64, Request>,
     by_subject: HashMap<String, u64>,
     last_number: u64,
     bytes: usize,
+    /// A message was dropped because the queue was full.
     has_overflowed: bool,
     next_round: Option<Instant>,
     backoff: Backoff,
-    /// How many were offered in the last round.
+    /// How many requests the last round retried. A smaller round shows progress, and resets the backoff.
     last_round_size: usize,
 }
 
@@ -50,13 +55,13 @@ impl RetryQueue {
         self.bytes >= MAX_BYTES
     }
 
-    /// Has it offered at the first chance.
+    /// Adds a request that may be sent at the first chance.
     pub fn push_ready(&mut self, request: Request) {
         let number = self.register(&request);
         self.ready.insert(number, request);
     }
 
-    /// Has it offered in the next round.
+    /// Adds a request for the next round. If the queue is full, a message is dropped instead, but a subscription is not.
     pub fn push_delayed(&mut self, request: Request, now: Instant) {
         if self.next_round.is_none() {
             self.next_round = Some(now + self.backoff.next());
@@ -69,6 +74,7 @@ impl RetryQueue {
         self.waiting.insert(number, request);
     }
 
+    /// Accounts for a new request, and returns its number.
     fn register(&mut self, request: &Request) -> u64 {
         self.remove_superseded(request);
         self.last_number += 1;
@@ -77,7 +83,7 @@ impl RetryQueue {
         self.last_number
     }
 
-    /// A newer request takes the place of any with its subject.
+    /// Removes the request that has the same subject as a newer one.
     pub fn remove_superseded(&mut self, newer: &Request) {
         if !self.by_subject.is_empty()
             && let Some(number) = self.by_subject.remove(&*newer.subject())
@@ -91,16 +97,17 @@ impl RetryQueue {
         self.next_round
     }
 
-    /// Lets the next round come no later than this.
+    /// Brings the next round forward to this time, if it was planned for later.
     pub fn retry_by(&mut self, at: Instant) {
         self.next_round = self.next_round.map(|round| round.min(at));
     }
 
-    /// Begins a round if one is due. True if some were too many to keep, so that everything must be published again.
+    /// Begins a round if one is due. Returns true if messages were dropped, so that everything must be published again.
     pub fn handle_timeout(&mut self, now: Instant) -> bool {
-        if self.next_round.take_if(|round| *round <= now).is_none() {
+        if self.next_round.is_none_or(|round| now < round) {
             return false;
         }
+        self.next_round = None;
         if self.waiting.len() < self.last_round_size && !self.has_overflowed {
             self.backoff.reset();
         }
@@ -117,6 +124,7 @@ impl RetryQueue {
         !self.ready.is_empty()
     }
 
+    /// Removes and returns the oldest request that may be sent now.
     pub fn next(&mut self) -> Option<Request> {
         let (_, request) = self.ready.pop_first()?;
         self.by_subject.remove(&*request.subject());
@@ -135,7 +143,7 @@ mod tests {
     use crate::mqtt::request::Role;
 
     #[test]
-    fn a_refused_state_is_offered_ever_more_rarely_and_never_after_a_newer_one() {
+    fn a_refused_state_is_retried_with_backoff_and_never_after_a_newer_one() {
         let state = |topic: &str| Request::Publish(Message::new(Role::State, topic.into(), "1"));
         let (mut queue, mut now) = (RetryQueue::default(), Instant::now());
         queue.push_delayed(state("outdated"), now);
@@ -145,9 +153,12 @@ mod tests {
             queue.push_delayed(request, now);
             now += Duration::from_secs(seconds);
             assert_eq!(queue.deadline(), Some(now));
-            assert!(queue.next().is_none() && !queue.handle_timeout(now));
+            assert!(queue.next().is_none());
+            assert!(!queue.handle_timeout(now));
             request = queue.next().unwrap();
-            assert!(request.subject() == "refused" && queue.next().is_none() && queue.bytes == 0);
+            assert_eq!(request.subject(), "refused");
+            assert!(queue.next().is_none());
+            assert_eq!(queue.bytes, 0);
         }
     }
 }

@@ -1,7 +1,7 @@
-//! The requests that await the broker's answer, and whether the broker is still there.
+//! Tracks the requests that are in flight, and whether the broker is still alive.
 //!
-//! A broker reads in order, so the answer to a ping shows that it has read all that went before. That stands in for
-//! acknowledgements where there are none: at QoS 0, and when a full queue has dropped them.
+//! A broker reads in order, so the answer to a ping shows that it has read everything that was sent before the ping.
+//! That replaces the acknowledgements where there are none: at QoS 0, and when a full queue has dropped them.
 
 use std::collections::{HashSet, VecDeque};
 use std::time::{Duration, Instant};
@@ -10,49 +10,55 @@ use crate::mqtt::client::{ConnectionError, Limits, Outgoing};
 use crate::mqtt::request::Request;
 
 const MAX_IN_FLIGHT: usize = 128;
-/// A broker with Nagle's algorithm on holds its further acknowledgements back until it is sent something.
+/// The limit on saving up free places. A broker with Nagle's algorithm on holds its further acknowledgements back until
+/// it is sent something, so they cannot be waited for.
 const MAX_BATCHING_PAUSE: Duration = Duration::from_micros(600);
-/// A broker that says nothing for this long while it owes an answer is gone.
+/// A broker that sends nothing for this long while an answer is due counts as lost.
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(10);
-/// A message's time on the slowest link that is allowed for is added to that, up to a limit.
+/// The speed of the slowest link that is allowed for. A message's transfer time at this speed is added to the timeout.
 const MIN_BYTES_PER_SECOND: usize = 1000;
 const MAX_TRANSFER_TIME: Duration = Duration::from_secs(600);
 /// A request that has waited this long is followed by a ping.
 const PING_AFTER: Duration = Duration::from_secs(4);
-/// Some brokers answer a ping ahead of what they are still storing.
+/// How long an acknowledgement may follow the answer to a later ping. Some brokers answer pings while still storing.
 const ACK_TIMEOUT_AFTER_PING: Duration = Duration::from_secs(4);
 
+/// A request that has been sent and not yet answered.
 pub struct Sent {
     pub request: Request,
     pub at: Instant,
-    /// A later request with its subject has left the window.
+    /// A later request with the same subject has already left the window.
     is_superseded: bool,
-    /// `None` at QoS 0.
+    /// The packet id, or `None` at QoS 0.
     id: Option<u16>,
+    /// The request's position among all that were sent on this connection.
     number: u64,
 }
 
-/// All requests up to a number, and a time that matters for them.
+/// Stands for all requests up to and including `number`, together with a time that applies to them.
 #[derive(Clone, Copy)]
 struct Mark {
     number: u64,
     at: Instant,
 }
 
+/// The requests that are in flight on one connection.
 pub struct Window {
     limits: Limits,
-    /// Oldest first.
+    /// The requests in flight, oldest first.
     sent: VecDeque<Sent>,
     last_number: u64,
-    /// The one in flight is to stay the only one.
+    /// The request in flight must stay the only one.
     is_exclusive: bool,
-    /// The last request took the last place.
+    /// The last request filled the window.
     was_full: bool,
+    /// The requests that were sent before the unanswered ping, and when that ping was sent.
     ping: Option<Mark>,
-    /// The broker has read these, and will not acknowledge them after this time.
+    /// The requests that the broker is known to have read, and when their acknowledgements are given up.
     overdue: Option<Mark>,
     /// The ids of publishes that were given up. The broker's Receive Maximum still counts them.
     unacknowledged: Vec<u16>,
+    /// When the broker last sent something, or when the present wait for an answer began if that is later.
     last_input: Instant,
     last_sent: Instant,
 }
@@ -86,20 +92,20 @@ impl Window {
     }
 
     pub fn has_room(&self) -> bool {
-        self.is_empty() || !self.is_exclusive && self.sent.len() < self.size()
+        self.is_empty() || (!self.is_exclusive && self.sent.len() < self.capacity())
     }
 
-    /// Until when free places are saved up, since filling each at once would cost a write for every message.
+    /// Returns until when free places are saved up. Filling each place at once would cost a write for every message.
     pub fn paused_until(&self, now: Instant) -> Option<Instant> {
-        let is_batching = self.was_full && self.has_room() && self.sent.len() > self.size() / 2;
+        let is_batching = self.was_full && self.has_room() && self.sent.len() > self.capacity() / 2;
         Some(self.last_sent + MAX_BATCHING_PAUSE).filter(|until| is_batching && now < *until)
     }
 
-    fn size(&self) -> usize {
+    fn capacity(&self) -> usize {
         (self.limits.in_flight - self.unacknowledged.len()).min(MAX_IN_FLIGHT)
     }
 
-    /// Whether a later request has taken this one's place.
+    /// Whether a later request with the same subject has been sent.
     pub fn has_newer(&self, older: &Sent) -> bool {
         let subject = older.request.subject();
         older.is_superseded
@@ -110,11 +116,11 @@ impl Window {
         self.sent.into()
     }
 
-    /// Takes a request in, and gives its packet.
-    pub fn send(&mut self, request: Request, alone: bool, now: Instant) -> Outgoing<'_> {
+    /// Adds a request to the window, and returns its packet. While an exclusive request is in flight there is no room.
+    pub fn send(&mut self, request: Request, is_exclusive: bool, now: Instant) -> Outgoing<'_> {
         self.record_sending(now);
         self.last_number += 1;
-        self.is_exclusive = alone;
+        self.is_exclusive = is_exclusive;
         let id = (self.last_number % u64::from(u16::MAX)) as u16 + 1;
         let expects_ack = self.limits.qos_1 || request.message().is_none();
         self.sent.push_back(Sent {
@@ -124,7 +130,7 @@ impl Window {
             id: expects_ack.then_some(id),
             number: self.last_number,
         });
-        self.was_full = self.sent.len() >= self.size();
+        self.was_full = self.sent.len() >= self.capacity();
         match &self.sent[self.sent.len() - 1].request {
             Request::Publish(message) => Outgoing::Publish(id, message.publication(&self.limits)),
             Request::Subscribe(_, subscription) => Outgoing::Subscribe(id, subscription),
@@ -147,6 +153,7 @@ impl Window {
         self.last_input = now;
     }
 
+    /// Removes and returns the request that has this packet id.
     pub fn handle_ack(&mut self, id: u16) -> Option<Sent> {
         self.unacknowledged.retain(|given_up| *given_up != id);
         let position = self.sent.iter().position(|sent| sent.id == Some(id))?;
@@ -157,23 +164,25 @@ impl Window {
         Some(answered)
     }
 
-    /// The QoS 0 publishes that this pong confirms.
+    /// Removes and returns the QoS 0 publishes that the answer to a ping confirms.
     pub fn handle_ping_response(&mut self, now: Instant) -> Vec<Sent> {
         let Some(ping) = self.ping.take() else { return Vec::new() };
         let confirmed = self.take_where(|sent| sent.id.is_none() && sent.number <= ping.number);
-        if self.sent.front().is_some_and(|oldest| oldest.number <= ping.number) {
-            self.overdue.get_or_insert(Mark { number: ping.number, at: now + ACK_TIMEOUT_AFTER_PING });
+        let has_overtaken_ack = self.sent.front().is_some_and(|oldest| oldest.number <= ping.number);
+        if has_overtaken_ack && self.overdue.is_none() {
+            self.overdue = Some(Mark { number: ping.number, at: now + ACK_TIMEOUT_AFTER_PING });
         }
         confirmed
     }
 
-    /// The requests that the broker has read and is no longer expected to answer.
+    /// Removes and returns the requests that the broker has read and is no longer expected to answer.
     pub fn expire_unanswered(&mut self, now: Instant) -> Vec<Sent> {
         let Some(mark) = self.overdue.take_if(|mark| mark.at <= now) else { return Vec::new() };
         let mut overdue = self.take_where(|sent| sent.number <= mark.number);
-        let mut later = HashSet::new();
+        let mut later_subjects = HashSet::new();
         for sent in overdue.iter_mut().rev() {
-            sent.is_superseded |= !later.insert(sent.request.subject().into_owned());
+            let is_latest = later_subjects.insert(sent.request.subject().into_owned());
+            sent.is_superseded |= !is_latest;
         }
         if self.limits.in_flight < Limits::NONE.in_flight {
             let publishes = overdue.iter().filter(|sent| sent.request.message().is_some());
@@ -188,14 +197,15 @@ impl Window {
         taken
     }
 
-    /// Whether to send a ping now. If so, it counts as sent.
+    /// Returns whether a ping is due. If so, the caller must send it, because it now counts as sent.
     pub fn poll_ping(&mut self, now: Instant) -> bool {
         if now < self.ping_due() {
             return false;
         }
         self.record_sending(now);
-        // A repeat keeps the first one's mark, since either may be the one that is answered.
-        self.ping = Some(Mark { number: self.ping.map_or(self.last_number, |ping| ping.number), at: now });
+        // A repeated ping keeps the number of the first, because the answer may be to either of them.
+        let number = self.ping.map_or(self.last_number, |ping| ping.number);
+        self.ping = Some(Mark { number, at: now });
         true
     }
 
@@ -215,6 +225,7 @@ impl Window {
         }
     }
 
+    /// Returns how long the broker may stay silent, allowing for the transfer of what it must read before it answers.
     fn answer_timeout(&self) -> Duration {
         let ahead_of_answer = if self.limits.qos_1 { 1 } else { self.sent.len() };
         let messages = self.sent.iter().take(ahead_of_answer).filter_map(|sent| sent.request.message());
@@ -222,6 +233,7 @@ impl Window {
         ANSWER_TIMEOUT + Duration::from_secs((bytes / MIN_BYTES_PER_SECOND) as u64).min(MAX_TRANSFER_TIME)
     }
 
+    /// Fails if the broker has been silent for too long, or has left too much of the window unacknowledged.
     pub fn check_alive(&self, now: Instant) -> Result<(), ConnectionError> {
         if self.unacknowledged.len() * 2 > self.limits.in_flight {
             return Err(ConnectionError::Unacknowledged);
@@ -232,9 +244,11 @@ impl Window {
         Ok(())
     }
 
+    /// Returns when a ping is due, an acknowledgement is given up or the broker counts as lost, whichever is first.
     pub fn deadline(&self) -> Instant {
-        let give_up = self.is_awaiting_answer().then(|| self.last_input + self.answer_timeout());
-        give_up.into_iter().chain(self.overdue.map(|mark| mark.at)).fold(self.ping_due(), Instant::min)
+        let answer_deadline = self.is_awaiting_answer().then(|| self.last_input + self.answer_timeout());
+        let ack_deadline = self.overdue.map(|mark| mark.at);
+        [answer_deadline, ack_deadline].into_iter().flatten().fold(self.ping_due(), Instant::min)
     }
 }
 
@@ -258,7 +272,8 @@ mod tests {
         let Outgoing::Publish(first, _) = window.send(state(1), false, now) else { panic!() };
         window.send(state(1), false, now);
         assert!(!window.has_room());
-        assert!(window.handle_ack(first).is_some() && window.has_room());
+        assert!(window.handle_ack(first).is_some());
+        assert!(window.has_room());
     }
 
     #[test]
@@ -294,13 +309,12 @@ mod tests {
         let start = Instant::now();
         let mut window = Window::new(Limits::NONE, start);
         window.send(state(1), false, start);
-        assert!(!window.poll_ping(after(start, 3)) && window.poll_ping(after(start, 4)));
+        assert!(!window.poll_ping(after(start, 3)));
+        assert!(window.poll_ping(after(start, 4)));
         window.send(state(1), false, after(start, 4));
         assert!(window.handle_ping_response(after(start, 4)).is_empty());
-        assert_eq!(
-            (window.expire_unanswered(after(start, 7)).len(), window.expire_unanswered(after(start, 8)).len()),
-            (0, 1)
-        );
+        assert_eq!(window.expire_unanswered(after(start, 7)).len(), 0);
+        assert_eq!(window.expire_unanswered(after(start, 8)).len(), 1);
     }
 
     #[test]
