@@ -268,12 +268,12 @@ pub struct HomeAssistant {
 
 impl Default for HomeAssistant {
     fn default() -> Self {
-        Self { enabled: true, discovery_prefix: Self::USUAL_PREFIX.into(), status_topic: None, node_id: None }
+        Self { enabled: true, discovery_prefix: Self::DEFAULT_PREFIX.into(), status_topic: None, node_id: None }
     }
 }
 
 impl HomeAssistant {
-    pub const USUAL_PREFIX: &str = "homeassistant";
+    pub const DEFAULT_PREFIX: &str = "homeassistant";
 
     pub fn validate(&self) -> Result<(), ConfigError> {
         check_topic(&self.discovery_prefix).map_err(|why| ConfigError::at("discovery_prefix", why))?;

@@ -72,7 +72,7 @@ impl Topics {
         let mut status_topics = match status_topic {
             _ if !enabled => Vec::new(),
             Some(topic) => vec![topic.clone()],
-            None => [HomeAssistant::USUAL_PREFIX, discovery_prefix].map(|prefix| format!("{prefix}/status")).into(),
+            None => [HomeAssistant::DEFAULT_PREFIX, discovery_prefix].map(|prefix| format!("{prefix}/status")).into(),
         };
         status_topics.dedup();
         status_topics

@@ -1,7 +1,7 @@
-//! A passing client, for looking at a bridge from outside.
+//! A temporary client, for the commands and searches that look at a bridge's topics from outside.
 
 use std::collections::BTreeMap;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use tokio::time::{sleep, timeout};
 
@@ -13,20 +13,21 @@ use super::{Settings, Topics};
 use crate::model::quoted;
 use crate::util::clock;
 
-const CLOSING: Duration = Duration::from_secs(2);
-/// Stored messages are taken to have all come once none has for this long.
-const QUIET: Duration = Duration::from_millis(500);
-/// One batch stays subscribed while the next is asked for, and some hosts allow only ten subscriptions.
-const FILTERS_AT_ONCE: usize = 5;
-const BEFORE_NEXT_OFFER: Duration = Duration::from_secs(1);
-/// What the broker has not taken is given up after more offers than this in a row have brought nothing.
-const FRUITLESS_OFFERS: u32 = 2;
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(2);
+/// All retained messages are assumed to have arrived once none has for this long.
+const RETAINED_TIMEOUT: Duration = Duration::from_millis(500);
+/// One batch stays subscribed while the next is requested, and some hosted brokers allow only ten subscriptions.
+const FILTERS_PER_BATCH: usize = 5;
+const RETRY_DELAY: Duration = Duration::from_secs(1);
+/// Requests are given up when an attempt and so many retries in a row have got none of them accepted.
+const MAX_RETRIES_WITHOUT_PROGRESS: u32 = 2;
 
+/// A connection without a will and with a client id of its own, which reads and erases retained messages.
 pub struct Watcher {
     connection: Connection,
     sender: Sender,
     /// The first filter whose subscription was given up.
-    unread: Option<String>,
+    failed_filter: Option<String>,
 }
 
 impl Watcher {
@@ -38,20 +39,22 @@ impl Watcher {
         let negotiated = dialer.connect().await.map_err(|failures| failures.to_string())?;
         let mut sender = Sender::new(max_rate, clock::now());
         sender.handle_connected(negotiated.limits, clock::now());
-        Ok(Self { connection: negotiated.connection, sender, unread: None })
+        Ok(Self { connection: negotiated.connection, sender, failed_filter: None })
     }
 
+    /// Connects and subscribes to a filter. [`Self::next`] returns its messages.
     pub async fn subscribe(settings: &Settings, filter: String) -> Result<Self, String> {
         let mut watcher = Self::connect(settings).await?;
         watcher.sender.enqueue([Request::subscribe_qos_0(Purpose::Listening, vec![filter])]);
         Ok(watcher)
     }
 
+    /// Keeps the payload of a large retained message on this topic, instead of skipping it.
     pub(super) fn allow_large_message(&mut self, topic: String) {
         self.connection.allow_large_message(Some(topic));
     }
 
-    /// The next topic and payload.
+    /// Waits for the next message, and returns its topic and payload.
     pub async fn next(&mut self) -> Result<(String, String), String> {
         loop {
             if let Some(message) = self.step().await? {
@@ -60,112 +63,142 @@ impl Watcher {
         }
     }
 
-    /// Gives `take` the topic and payload of each message that the broker holds under these filters.
+    /// Gives `consume` the topic and the payload of each retained message that matches one of the filters.
     pub(super) async fn read_retained(
         &mut self,
         filters: impl IntoIterator<Item = String>,
-        mut take: impl FnMut(&str, &[u8]),
+        mut consume: impl FnMut(&str, &[u8]),
     ) -> Result<(), String> {
-        let mut take =
-            |message: Option<Delivery>| message.filter(|it| it.retain).map(|it| take(&it.topic, &it.payload));
         let filters: Vec<_> = filters.into_iter().collect();
-        let mut last_batch = None;
-        for batch in filters.chunks(FILTERS_AT_ONCE) {
-            let subscribe_qos_0 = Request::subscribe_qos_0(Purpose::Reading, batch.into());
-            if !self.insist(vec![subscribe_qos_0], |message| _ = take(message)).await? {
-                self.unread.get_or_insert_with(|| batch[0].clone());
+        let mut unsubscribe = None;
+        for batch in filters.chunks(FILTERS_PER_BATCH) {
+            let subscribe = Request::subscribe_qos_0(Purpose::Reading, batch.into());
+            let is_granted = self.send_with_retries(vec![subscribe], &mut consume).await?;
+            if !is_granted && self.failed_filter.is_none() {
+                self.failed_filter = Some(batch[0].clone());
             }
-            self.sender.enqueue(last_batch.replace(batch.into()).map(Request::Unsubscribe));
+            // The previous batch ends only now, so that its messages have had time to arrive.
+            self.sender.enqueue(unsubscribe);
+            unsubscribe = Some(Request::Unsubscribe(batch.into()));
         }
-        let mut last_stored = clock::now();
-        while clock::now() < last_stored + QUIET || self.connection.is_inside_packet() {
-            if take(timeout(QUIET, self.step()).await.unwrap_or(Ok(None))?).is_some() {
-                last_stored = clock::now();
+        let mut last_retained = clock::now();
+        while clock::now() < last_retained + RETAINED_TIMEOUT || self.connection.is_inside_packet() {
+            let Ok(stepped) = timeout(RETAINED_TIMEOUT, self.step()).await else { continue };
+            if let Some(message) = stepped?
+                && message.retain
+            {
+                consume(&message.topic, &message.payload);
+                last_retained = clock::now();
             }
         }
-        self.sender.enqueue(last_batch.map(Request::Unsubscribe));
+        self.sender.enqueue(unsubscribe);
         Ok(())
     }
 
-    pub(super) async fn stored(
+    /// Returns the payload of each retained message that matches one of the filters, by topic.
+    pub(super) async fn collect_retained(
         &mut self,
         filters: impl IntoIterator<Item = String>,
     ) -> Result<BTreeMap<String, Vec<u8>>, String> {
-        let mut stored = BTreeMap::new();
-        self.read_retained(filters, |topic, payload| _ = stored.insert(topic.to_owned(), payload.to_vec())).await?;
-        Ok(stored)
+        let mut retained = BTreeMap::new();
+        self.read_retained(filters, |topic, payload| _ = retained.insert(topic.to_owned(), payload.to_vec())).await?;
+        Ok(retained)
     }
 
-    /// Fails if something that was not found may yet be stored.
+    /// Fails if a subscription was refused, so that a message that was not found may still be retained.
     pub(super) fn check_all_was_read(&self) -> Result<(), String> {
-        let Some(filter) = &self.unread else { return Ok(()) };
+        let Some(filter) = &self.failed_filter else { return Ok(()) };
         Err(format!(
             "the broker refuses to show what it holds, as under {}; check this user's rights in its ACL",
             quoted(filter)
         ))
     }
 
-    /// Only reading them back shows that they are gone.
+    /// Publishes an empty retained message to each topic. Only reading the topics back proves that they are erased.
     pub(super) async fn erase(&mut self, topics: impl IntoIterator<Item = String>) -> Result<(), String> {
         let erasures = topics.into_iter().map(|topic| Request::Publish(Message::erasure(Role::State, topic)));
-        self.insist(erasures.collect(), drop).await.map(drop)
+        self.send_with_retries(erasures.collect(), |_, _| {}).await?;
+        Ok(())
     }
 
-    /// Offers the requests for as long as the broker takes more of them. True if it has taken all.
-    async fn insist(&mut self, mut left: Vec<Request>, mut take: impl FnMut(Option<Delivery>)) -> Result<bool, String> {
-        let mut fruitless = 0;
+    /// Sends requests, and retries them for as long as the broker accepts more. Returns whether it has accepted all.
+    ///
+    /// `consume` is given the topic and the payload of each retained message that arrives meanwhile.
+    async fn send_with_retries(
+        &mut self,
+        mut pending: Vec<Request>,
+        mut consume: impl FnMut(&str, &[u8]),
+    ) -> Result<bool, String> {
+        let mut attempts_without_progress = 0;
         loop {
-            let offered = left.len();
-            self.sender.enqueue(left);
+            let sent = pending.len();
+            self.sender.enqueue(pending);
             while !self.sender.is_idle(clock::now()) {
-                take(self.step().await?);
+                if let Some(message) = self.step().await?
+                    && message.retain
+                {
+                    consume(&message.topic, &message.payload);
+                }
             }
-            left = self.sender.take_retries().collect();
-            fruitless = if left.len() < offered { 0 } else { fruitless + 1 };
-            // An ACL that refuses one look-up may refuse hundreds.
-            if left.is_empty() || fruitless > FRUITLESS_OFFERS || fruitless > 0 && self.unread.is_some() {
-                return Ok(left.is_empty());
+            pending = self.sender.take_retries().collect();
+            if pending.is_empty() {
+                return Ok(true);
             }
-            sleep(BEFORE_NEXT_OFFER).await;
+            attempts_without_progress = if pending.len() < sent { 0 } else { attempts_without_progress + 1 };
+            // An ACL that has refused one subscription may refuse hundreds, and retrying each would take minutes.
+            let max_retries = if self.failed_filter.is_some() { 0 } else { MAX_RETRIES_WITHOUT_PROGRESS };
+            if attempts_without_progress > max_retries {
+                return Ok(false);
+            }
+            sleep(RETRY_DELAY).await;
         }
     }
 
-    /// Sends what it can, and takes one packet or lets a deadline pass. Can be cancelled.
+    /// Sends what it can, and then handles one packet, one read or one timeout. The future is safe to cancel.
     async fn step(&mut self) -> Result<Option<Delivery>, String> {
-        self.try_step().await.map_err(|cause| format!("lost the broker: {cause}"))
+        self.try_step().await.map_err(|error| format!("lost the broker: {error}"))
     }
 
     async fn try_step(&mut self) -> Result<Option<Delivery>, ConnectionError> {
         let now = clock::now();
         self.sender.send_requests(now, &mut |packet| self.connection.queue(packet), || None, || None);
         self.sender.ping_if_due(now, &mut |packet| self.connection.queue(packet));
+        // The sender's events matter only to a session, so they are discarded.
         self.sender.take_events();
         match self.connection.poll_packet()? {
             Some(Incoming::Message(message)) => return Ok(Some(message)),
             Some(Incoming::Ack { id, refusal }) => self.sender.handle_ack(id, refusal, now),
             Some(Incoming::PingResp) => self.sender.handle_ping_response(now),
             Some(Incoming::ConnAck(..)) => return Err(ConnectionError::NotMqtt),
-            None => tokio::select! {
-                biased;
-                exchanged = self.connection.exchange() => exchanged.map(|()| self.sender.record_input(clock::now()))?,
-                () = clock::sleep_until(self.sender.paused_until(now).or(Some(self.sender.keep_alive_deadline()))) => {
-                    self.sender.handle_timeout(clock::now())?;
-                }
-            },
+            None => self.wait_for_input(now).await?,
         }
         Ok(None)
     }
 
+    /// Waits until bytes arrive or the sender has work.
+    async fn wait_for_input(&mut self, now: Instant) -> Result<(), ConnectionError> {
+        let wake = self.sender.paused_until(now).unwrap_or(self.sender.keep_alive_deadline());
+        tokio::select! {
+            biased;
+            exchanged = self.connection.exchange() => {
+                exchanged?;
+                self.sender.record_input(clock::now());
+                Ok(())
+            }
+            () = clock::sleep_until(Some(wake)) => self.sender.handle_timeout(clock::now()),
+        }
+    }
+
     pub(super) async fn close(mut self) {
-        _ = timeout(CLOSING, self.connection.close()).await;
+        _ = timeout(CLOSE_TIMEOUT, self.connection.close()).await;
     }
 }
 
-/// Asks the broker whether it has a bridge as online.
+/// Asks the broker whether it retains `online` for a bridge.
 pub async fn is_shown_online(settings: &Settings, topics: &Topics) -> Result<bool, String> {
     let mut watcher = Watcher::connect(settings).await?;
-    let state = watcher.stored([topics.bridge_state()]).await?;
+    let retained = watcher.collect_retained([topics.bridge_state()]).await?;
     watcher.check_all_was_read()?;
     watcher.close().await;
-    Ok(state.values().any(|state| state == ONLINE.as_bytes()))
+    Ok(retained.values().any(|state| state == ONLINE.as_bytes()))
 }

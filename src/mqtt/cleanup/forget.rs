@@ -1,4 +1,4 @@
-//! Erases all that a bridge has left on the broker.
+//! Erases every retained message that a bridge has left on the broker, for `fieldbridge forget`.
 
 use std::collections::BTreeSet;
 
@@ -9,68 +9,87 @@ use crate::mqtt::self_check::DiscoveryOwner;
 use crate::mqtt::watcher::Watcher;
 use crate::mqtt::{Settings, Topics};
 
-/// Gives the topics that were erased, or with `dry_run` those that would be.
+/// Erases a bridge's retained topics, and returns them. With `dry_run` it only returns them.
 pub async fn forget(settings: &Settings, topics: &Topics, dry_run: bool) -> Result<BTreeSet<String>, String> {
     let mut watcher = Watcher::connect(settings).await?;
     watcher.allow_large_message(topics.bridge_info());
-    let own = watcher.stored([topics.bridge_info(), topics.bridge_state()]).await?;
-    let info = own.get(&topics.bridge_info());
+    let info_and_state = watcher.collect_retained([topics.bridge_info(), topics.bridge_state()]).await?;
+    let previous = info_and_state.get(&topics.bridge_info()).map(|payload| PreviousInfo::parse(payload));
     let mut erased = BTreeSet::new();
     // A broker may drop part of a large answer, so it is asked again until it has nothing more.
     loop {
-        let left = find_leftovers(&mut watcher, topics, info.map(|payload| PreviousInfo::parse(payload))).await?;
-        if let Some(topic) = left.first().filter(|_| left.is_subset(&erased)) {
-            return Err(refused(topic));
+        let remaining = find_leftovers(&mut watcher, topics, previous.as_ref()).await?;
+        let Some(first) = remaining.first() else { break };
+        if remaining.is_subset(&erased) {
+            return Err(not_erased(first));
         }
-        erased.extend(left.clone());
-        if left.is_empty() || dry_run {
+        erased.extend(remaining.clone());
+        if dry_run {
             break;
         }
-        watcher.erase(left).await?;
+        watcher.erase(remaining).await?;
     }
     watcher.check_all_was_read()?;
-    let is_incomplete = info.map_or(!own.is_empty(), |payload| PreviousInfo::parse(payload).is_incomplete());
-    if is_incomplete && watcher.stored([topics.point("+", "info"), topics.point("+", "state")]).await?.is_empty() {
-        return Err(
-            "the broker gives a wildcard nothing stored, and `bridge/info` does not list all of that bridge's \
-                    topics, so some may be left; erase them with the broker's own tools"
-                .into(),
-        );
+    let is_list_incomplete = match &previous {
+        Some(previous) => previous.is_incomplete(),
+        None => !info_and_state.is_empty(),
+    };
+    if is_list_incomplete {
+        check_wildcards_work(&mut watcher, topics).await?;
     }
-    // These go last, so that a run that is cut short can be repeated.
+    // `bridge/info` and `bridge/state` go last, so that a run that is cut short can be repeated.
     if !dry_run {
-        watcher.erase(own.keys().cloned()).await?;
-        watcher.stored(own.keys().cloned()).await?.keys().try_for_each(|topic| Err(refused(topic)))?;
+        watcher.erase(info_and_state.keys().cloned()).await?;
+        let remaining = watcher.collect_retained(info_and_state.keys().cloned()).await?;
+        if let Some(topic) = remaining.keys().next() {
+            return Err(not_erased(topic));
+        }
         watcher.check_all_was_read()?;
     }
     watcher.close().await;
-    erased.extend(own.into_keys());
+    erased.extend(info_and_state.into_keys());
     Ok(erased)
 }
 
-fn refused(topic: &str) -> String {
+fn not_erased(topic: &str) -> String {
     format!("the broker still holds {}; check this user's rights in its ACL", quoted(topic))
 }
 
-/// The topics that the broker holds of the bridge, but for its state and info.
+/// Fails if wildcards bring neither `bridge/info` nor `bridge/state`, one of which is known to be retained.
+async fn check_wildcards_work(watcher: &mut Watcher, topics: &Topics) -> Result<(), String> {
+    let found = watcher.collect_retained([topics.point("+", "info"), topics.point("+", "state")]).await?;
+    if found.is_empty() {
+        let message = "the broker gives a wildcard nothing stored, and `bridge/info` does not list all of that \
+                       bridge's topics, so some may be left; erase them with the broker's own tools";
+        return Err(message.into());
+    }
+    Ok(())
+}
+
+/// Returns the bridge's retained topics, apart from `bridge/state` and `bridge/info`.
 async fn find_leftovers(
     watcher: &mut Watcher,
     topics: &Topics,
-    previous: Option<PreviousInfo>,
+    previous: Option<&PreviousInfo>,
 ) -> Result<BTreeSet<String>, String> {
-    let mut leftovers = Search::new(topics, previous.as_ref()).run(watcher).await?;
-    watcher.read_retained(topics.command_filters(), |topic, payload| leftovers.note(topics, topic, payload)).await?;
+    let mut leftovers = Search::new(topics, previous).run(watcher).await?;
+    let add_command = |topic: &str, payload: &[u8]| leftovers.add_retained(topics, topic, payload);
+    watcher.read_retained(topics.command_filters(), add_command).await?;
     if let Some(previous) = previous {
-        let announced = watcher.stored([topics.own_discovery_under(previous.prefix())]).await?;
-        if announced.values().all(|payload| !matches!(DiscoveryOwner::of(payload, topics), DiscoveryOwner::Other(_))) {
+        let discovery = watcher.collect_retained([topics.own_discovery_under(previous.prefix())]).await?;
+        let is_foreign = |payload: &Vec<u8>| matches!(DiscoveryOwner::of(payload, topics), DiscoveryOwner::Other(_));
+        if !discovery.values().any(is_foreign) {
             leftovers.set_listed_prefix(previous.prefix());
         }
-        leftovers.add_listed(previous.devices);
+        leftovers.add_listed(previous.devices.clone());
     }
-    // Not all of these need exist, and each broker answers to an exact topic.
-    let suspects = leftovers.devices().into_iter().flat_map(|device| leftovers.sweep_removed_device(&device, topics));
-    let suspects: Vec<_> = suspects.map(|erasure| erasure.topic).collect();
-    let mut left = BTreeSet::new();
-    watcher.read_retained(suspects, |topic, _| _ = left.insert(topic.to_owned())).await?;
-    Ok(left)
+    let mut candidates = Vec::new();
+    for device in leftovers.devices() {
+        let erasures = leftovers.sweep_removed_device(&device, topics);
+        candidates.extend(erasures.into_iter().map(|erasure| erasure.topic));
+    }
+    // Not all of the candidates need exist. Every broker answers a subscription to an exact topic, so each is checked.
+    let mut existing = BTreeSet::new();
+    watcher.read_retained(candidates, |topic, _| _ = existing.insert(topic.to_owned())).await?;
+    Ok(existing)
 }

@@ -1,4 +1,4 @@
-//! What earlier runs left retained on the broker, and which of it no longer exists.
+//! Collects the topics that earlier runs left retained on the broker, and decides which of them to erase.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -11,31 +11,82 @@ use crate::mqtt::publish::platforms;
 use crate::mqtt::request::{Message, Role};
 use crate::mqtt::topics::{AVAILABILITY, errors_point};
 
-/// Retained topics that are held in mind at once.
+/// The limit on how many retained messages are remembered.
 const MAX_FOUND: usize = 200_000;
+/// Stands for the point of a topic that belongs to a device as a whole.
+const WHOLE_DEVICE: &str = "";
+/// Home Assistant's platforms whose points have no retained state.
+pub const STATELESS_PLATFORMS: [&str; 4] = ["button", "event", "notify", "tag"];
 
+/// What is known about a retained topic that may have to be erased.
 struct Leftover {
-    /// Empty for what belongs to the device as a whole.
+    /// The point that the topic belongs to, or [`WHOLE_DEVICE`].
     point: String,
-    /// For a discovery message, its platform and whether it is under the prefix in use.
-    place: Option<(String, bool)>,
+    kind: LeftoverKind,
+}
+
+enum LeftoverKind {
+    /// A topic under the base topic.
+    State,
+    Discovery { platform: String, has_current_prefix: bool },
+}
+
+impl Leftover {
+    fn state(point: &str) -> Self {
+        Self { point: point.into(), kind: LeftoverKind::State }
+    }
+
+    fn discovery(point: &str, prefix: &str, platform: &str, topics: &Topics) -> Self {
+        let has_current_prefix = prefix == topics.home_assistant.discovery_prefix;
+        Self { point: point.into(), kind: LeftoverKind::Discovery { platform: platform.into(), has_current_prefix } }
+    }
+
+    fn erasure(&self, topic: String) -> Message {
+        let role = match self.kind {
+            LeftoverKind::State => Role::State,
+            LeftoverKind::Discovery { .. } => Role::Discovery,
+        };
+        Message::erasure(role, topic)
+    }
+
+    /// Whether the topic is no longer in use. Returns `None` until the device has said whether it has the point.
+    fn is_obsolete(&self, standing: Standing, topics: &Topics) -> Option<bool> {
+        if let LeftoverKind::Discovery { has_current_prefix, .. } = self.kind
+            && !(has_current_prefix && topics.home_assistant.enabled)
+        {
+            return Some(true);
+        }
+        if self.point == WHOLE_DEVICE {
+            return Some(false);
+        }
+        match (standing, &self.kind) {
+            (Standing::Present(point), LeftoverKind::State) => Some(!point.kind.has_state()),
+            (Standing::Present(point), LeftoverKind::Discovery { platform, .. }) => {
+                Some(!platforms(&point).contains(&platform.as_str()))
+            }
+            (Standing::Gone, _) => Some(true),
+            (Standing::Undecided, _) => None,
+        }
+    }
 }
 
 type ByTopic = BTreeMap<String, Leftover>;
 
+/// The retained topics of earlier runs, by device. To sweep a device is to erase those that it no longer has.
 #[derive(Default)]
 pub struct Leftovers {
-    /// By an earlier run's list, which takes far less room than its topics would.
+    /// The devices in the previous run's `bridge/info`. They take far less memory in this form than as topics.
     listed: BTreeMap<String, PreviousDevice>,
-    /// The prefix under which those are announced, once that is known to be ours.
+    /// The discovery prefix of the listed devices. It is set only once the discovery there is known to be ours.
     listed_prefix: Option<String>,
+    /// The topics that were read from the broker, by device.
     found: BTreeMap<String, ByTopic>,
     found_count: usize,
-    /// Devices that our own discovery, error counts or info name. Other topics under the base may be somebody else's.
+    /// The devices that our own discovery, error counts or info name. Other topics under the base may not be ours.
     own_devices: BTreeSet<String>,
 }
 
-/// The state topic of a discovery message, which proves whose it is: two base topics can share a node name.
+/// The keys of a discovery message that prove whose it is. Its topic does not, as two bridges can share a node id.
 #[derive(Deserialize)]
 struct DiscoveryConfig {
     #[serde(alias = "topic")]
@@ -43,120 +94,141 @@ struct DiscoveryConfig {
     command_topic: Option<String>,
 }
 
+/// Returns the state topic that a discovery message names, or else its command topic.
+fn announced_topic(payload: &[u8]) -> Option<String> {
+    let config: DiscoveryConfig = serde_json::from_slice(payload).ok()?;
+    config.state_topic.or(config.command_topic)
+}
+
+/// Returns the device and the point that a topic under the base topic belongs to.
 fn device_and_point<'a>(topics: &Topics, topic: &'a str) -> Option<(&'a str, &'a str)> {
     if let Some((device, point, _)) = topics.parse_command(topic) {
         let is_for_whole_device = point == SEVERAL_POINTS || (device, point) == (OWN_ID, RELOAD);
-        return Some((device, if is_for_whole_device { "" } else { point }));
+        return Some((device, if is_for_whole_device { WHOLE_DEVICE } else { point }));
     }
     let mut levels = topics.levels(topic)?;
     match (levels.next()?, levels.next()?, levels.next()) {
         (.., Some(_)) => None,
-        (OWN_ID, point, _) => Some(point.strip_suffix("_errors").map_or((OWN_ID, ""), |device| (device, ""))),
-        (device, AVAILABILITY, _) => Some((device, "")),
-        (device, point, _) => Some((device, point)),
+        (OWN_ID, point, None) => Some((point.strip_suffix("_errors").unwrap_or(OWN_ID), WHOLE_DEVICE)),
+        (device, AVAILABILITY, None) => Some((device, WHOLE_DEVICE)),
+        (device, point, None) => Some((device, point)),
     }
 }
 
-fn erasure((topic, leftover): (String, Leftover)) -> Message {
-    Message::erasure(if leftover.place.is_some() { Role::Discovery } else { Role::State }, topic)
-}
-
 impl Leftovers {
+    /// Adds the devices that the previous run has listed.
     pub fn add_listed(&mut self, devices: BTreeMap<String, PreviousDevice>) {
         self.own_devices.extend(devices.keys().cloned());
         self.listed.extend(devices);
     }
 
+    /// Records that the listed devices, and the bridge itself, have their discovery under this prefix.
     pub fn set_listed_prefix(&mut self, prefix: &str) {
         self.listed_prefix = Some(prefix.to_owned());
         self.listed.entry(OWN_ID.into()).or_default();
         self.own_devices.insert(OWN_ID.into());
     }
 
-    /// Takes a stored message.
-    pub fn note(&mut self, topics: &Topics, topic: &str, payload: &[u8]) {
-        let place = topics.parse_discovery_topic(topic);
-        let subject = match place {
-            Some(_) => {
-                serde_json::from_slice(payload).ok().and_then(|it: DiscoveryConfig| it.state_topic.or(it.command_topic))
-            }
-            None if topic == topics.bridge_state() || topic == topics.bridge_info() => None,
-            None => Some(topic.to_owned()),
-        };
-        let Some(subject) = subject.filter(|_| self.found_count < MAX_FOUND) else { return };
-        let Some((device, point)) = device_and_point(topics, &subject) else { return };
-        if place.is_none() && device == OWN_ID && topics.parse_command(topic).is_none() {
+    /// Adds a retained message that was read from the broker, if it belongs to a device under our base topic.
+    pub fn add_retained(&mut self, topics: &Topics, topic: &str, payload: &[u8]) {
+        if self.found_count >= MAX_FOUND {
             return;
         }
-        if place.is_some() || topic.starts_with(&topics.point(OWN_ID, "")) {
-            self.own_devices.insert(device.to_owned());
+        match topics.parse_discovery_topic(topic) {
+            Some((prefix, platform)) => self.add_discovery(topics, topic, prefix, platform, payload),
+            None => self.add_state(topics, topic),
         }
+    }
+
+    fn add_discovery(&mut self, topics: &Topics, topic: &str, prefix: &str, platform: &str, payload: &[u8]) {
+        let Some(announced) = announced_topic(payload) else { return };
+        let Some((device, point)) = device_and_point(topics, &announced) else { return };
+        self.own_devices.insert(device.to_owned());
         let found = self.found.entry(device.to_owned()).or_default();
-        let has_state = place.is_some_and(|(_, platform)| !matches!(platform, "button" | "notify" | "event" | "tag"));
-        if has_state && device != OWN_ID {
-            found.insert(subject.clone(), Leftover { point: point.into(), place: None });
+        if device != OWN_ID && !STATELESS_PLATFORMS.contains(&platform) {
+            found.insert(announced.clone(), Leftover::state(point));
         }
-        let place = place.map(|(prefix, it)| (it.into(), prefix == topics.home_assistant.discovery_prefix));
-        found.insert(topic.to_owned(), Leftover { point: point.into(), place });
+        found.insert(topic.to_owned(), Leftover::discovery(point, prefix, platform, topics));
         self.found_count += 1;
     }
 
-    pub fn merge(&mut self, other: Self) {
-        self.own_devices.extend(other.own_devices);
-        other.found.into_iter().for_each(|(device, found)| self.found.entry(device).or_default().extend(found));
+    fn add_state(&mut self, topics: &Topics, topic: &str) {
+        let Some((device, point)) = device_and_point(topics, topic) else { return };
+        // The bridge's own topics, such as `bridge/state` and `bridge/info`, stay. A retained command to it does not.
+        if device == OWN_ID && topics.parse_command(topic).is_none() {
+            return;
+        }
+        if topic.starts_with(&topics.point(OWN_ID, "")) {
+            self.own_devices.insert(device.to_owned());
+        }
+        self.found.entry(device.to_owned()).or_default().insert(topic.to_owned(), Leftover::state(point));
+        self.found_count += 1;
     }
 
+    /// Adds the topics that a search has found.
+    pub fn merge(&mut self, other: Self) {
+        self.own_devices.extend(other.own_devices);
+        for (device, found) in other.found {
+            self.found.entry(device).or_default().extend(found);
+        }
+    }
+
+    /// Returns the devices that have topics left to sweep.
     pub fn devices(&self) -> BTreeSet<String> {
         self.listed.keys().chain(self.found.keys()).cloned().collect()
     }
 
+    /// Returns the point of each topic that was found for a device.
     pub fn found_points(&self, device: &str) -> impl Iterator<Item = &str> {
         self.found.get(device).into_iter().flat_map(ByTopic::values).map(|leftover| &*leftover.point)
     }
 
-    /// All the topics that a device has by the list.
-    fn expand(&self, device: &str, listed: &PreviousDevice, topics: &Topics) -> ByTopic {
+    /// Returns all the topics that a device has according to the previous run's list.
+    fn listed_topics(&self, device: &str, listed: &PreviousDevice, topics: &Topics) -> ByTopic {
         let mut leftovers = ByTopic::new();
+        // `owner` and `name` make the topics. `point` is the device's point whose removal makes them obsolete.
         let mut add = |owner: &str, name: &str, point: &str, PreviousPoint { platforms, has_state }| {
             if has_state {
-                leftovers.insert(topics.point(owner, name), Leftover { point: point.into(), place: None });
+                leftovers.insert(topics.point(owner, name), Leftover::state(point));
             }
-            for (prefix, platform) in self.listed_prefix.iter().flat_map(|it| std::iter::repeat(it).zip(platforms)) {
-                let place = Some(((*platform).into(), *prefix == topics.home_assistant.discovery_prefix));
+            let Some(prefix) = &self.listed_prefix else { return };
+            for platform in platforms {
                 let topic = topics.discovery_under(prefix, platform, &format!("{owner}-{name}"));
-                leftovers.insert(topic, Leftover { point: point.into(), place });
+                leftovers.insert(topic, Leftover::discovery(point, prefix, platform, topics));
             }
         };
-        let stateless = |platforms| PreviousPoint { platforms, has_state: false };
-        let unannounced = PreviousPoint { platforms: &[], has_state: true };
-        add(device, FAILURE_EVENT, "", stateless(&["event"]));
+        let discovery_only = |platforms| PreviousPoint { platforms, has_state: false };
+        let state_only = PreviousPoint { platforms: &[], has_state: true };
+        add(device, FAILURE_EVENT, WHOLE_DEVICE, discovery_only(&["event"]));
         if device == OWN_ID {
-            add(device, "state", "", stateless(&["binary_sensor"]));
-            add(device, RELOAD, "", stateless(&["button"]));
+            add(device, "state", WHOLE_DEVICE, discovery_only(&["binary_sensor"]));
+            add(device, RELOAD, WHOLE_DEVICE, discovery_only(&["button"]));
         } else {
-            add(device, AVAILABILITY, "", unannounced);
-            add(OWN_ID, &errors_point(device), "", PreviousPoint { platforms: &["sensor"], has_state: true });
+            add(device, AVAILABILITY, WHOLE_DEVICE, state_only);
+            add(OWN_ID, &errors_point(device), WHOLE_DEVICE, PreviousPoint { platforms: &["sensor"], has_state: true });
         }
         if listed.json {
-            add(device, SNAPSHOT, SNAPSHOT, unannounced);
+            add(device, SNAPSHOT, SNAPSHOT, state_only);
         }
-        listed.points.iter().for_each(|(name, point)| add(device, name, name, *point));
+        for (name, point) in &listed.points {
+            add(device, name, name, *point);
+        }
         leftovers
     }
 
-    /// Erases all that is known or listed of a device, if that is ours.
+    /// Returns the erasures for all of a device's topics, provided that the device is known to be ours.
     pub fn sweep_removed_device(&mut self, device: &str, topics: &Topics) -> Vec<Message> {
-        let listed = self.listed.remove(device);
+        let listed = self.listed.remove(device).unwrap_or_default();
         let found = self.found.remove(device).unwrap_or_default();
         if !self.own_devices.contains(device) {
             return Vec::new();
         }
-        let mut leftovers = self.expand(device, &listed.unwrap_or_default(), topics);
+        let mut leftovers = self.listed_topics(device, &listed, topics);
         leftovers.extend(found);
-        leftovers.into_iter().map(erasure).collect()
+        leftovers.into_iter().map(|(topic, leftover)| leftover.erasure(topic)).collect()
     }
 
-    /// Erases what is known to be gone. What an offline device may still have is kept in mind for later.
+    /// Returns the erasures for a device's obsolete topics. Those that an offline device may still have are kept.
     pub fn sweep(&mut self, device: &str, topics: &Topics, bridge: &Bridge) -> Vec<Message> {
         if !self.listed.contains_key(device) && !self.found.contains_key(device) {
             return Vec::new();
@@ -165,37 +237,41 @@ impl Leftovers {
             return self.sweep_removed_device(device, topics);
         }
         self.own_devices.insert(device.to_owned());
-        let mut listed = self.listed.remove(device);
-        let mut leftovers = listed.as_ref().map(|listed| self.expand(device, listed, topics)).unwrap_or_default();
+        let listed = self.listed.remove(device);
+        let mut leftovers = match &listed {
+            Some(listed) => self.listed_topics(device, listed, topics),
+            None => ByTopic::new(),
+        };
         leftovers.extend(self.found.remove(device).unwrap_or_default());
-        let (mut erasures, mut undecided) = (Vec::new(), BTreeSet::new());
+        let listed_points = listed.unwrap_or_default().points;
+        let mut undecided_points = BTreeMap::new();
+        let mut erasures = Vec::new();
         for (topic, leftover) in leftovers {
-            let is_gone = match (&leftover.place, bridge.standing(device, &leftover.point)) {
-                (Some((_, is_in_use)), _) if !is_in_use || !topics.home_assistant.enabled => true,
-                _ if leftover.point.is_empty() => false,
-                (Some((platform, _)), Standing::Present(point)) => !platforms(&point).contains(&&**platform),
-                (None, Standing::Present(point)) => !point.kind.has_state(),
-                (_, Standing::Gone) => true,
-                (_, Standing::Undecided) => {
-                    match listed.as_ref().is_some_and(|listed| listed.points.contains_key(&leftover.point)) {
-                        true => _ = undecided.insert(leftover.point),
-                        false => _ = self.found.entry(device.to_owned()).or_default().insert(topic, leftover),
+            let standing = bridge.standing(device, &leftover.point);
+            match leftover.is_obsolete(standing, topics) {
+                Some(true) => erasures.push(leftover.erasure(topic)),
+                Some(false) => {}
+                None => {
+                    if let Some(point) = listed_points.get(&leftover.point) {
+                        undecided_points.insert(leftover.point, *point);
+                    } else {
+                        self.found.entry(device.to_owned()).or_default().insert(topic, leftover);
                     }
-                    continue;
                 }
-            };
-            erasures.extend(is_gone.then(|| erasure((topic, leftover))));
+            }
         }
-        if let Some(mut listed) = listed.take().filter(|_| !undecided.is_empty()) {
-            listed.points.retain(|name, _| undecided.contains(name));
-            self.listed.insert(device.to_owned(), PreviousDevice { json: false, ..listed });
+        if !undecided_points.is_empty() {
+            self.listed.insert(device.to_owned(), PreviousDevice { json: false, points: undecided_points });
         }
         erasures
     }
 
-    /// Once each device has been swept, discovery that is out of use is gone whatever its points turn out to be.
+    /// Records that every device has been swept. That has erased all discovery under a prefix that is not in use.
     pub fn mark_swept(&mut self, topics: &Topics) {
         let settings = &topics.home_assistant;
-        self.listed_prefix.take_if(|prefix| *prefix != settings.discovery_prefix || !settings.enabled);
+        let is_prefix_in_use = settings.enabled && self.listed_prefix.as_ref() == Some(&settings.discovery_prefix);
+        if !is_prefix_in_use {
+            self.listed_prefix = None;
+        }
     }
 }

@@ -1,4 +1,4 @@
-//! What an earlier run's `bridge/info` says that it left.
+//! Parses the previous run's `bridge/info`, from which the topics that it left retained can be worked out.
 
 use std::collections::BTreeMap;
 
@@ -7,9 +7,11 @@ use serde::Deserialize;
 use crate::model::is_name;
 use crate::mqtt::{HomeAssistant, check_topic};
 
+/// The parts of a `bridge/info` that the cleanup needs.
 #[derive(Default, Deserialize)]
 pub struct PreviousInfo {
     discovery_prefix: Option<String>,
+    /// What was left out to fit the broker's limit on the size of a packet.
     omitted: Option<String>,
     pub devices: BTreeMap<String, PreviousDevice>,
 }
@@ -17,17 +19,21 @@ pub struct PreviousInfo {
 #[derive(Clone, Default, Deserialize)]
 #[serde(default)]
 pub struct PreviousDevice {
+    /// The device published a JSON snapshot of its states.
     pub json: bool,
     pub points: BTreeMap<String, PreviousPoint>,
 }
 
+/// Which retained topics a point had.
 #[derive(Clone, Copy, Deserialize)]
 #[serde(from = "Summary")]
 pub struct PreviousPoint {
+    /// The platforms of Home Assistant on which the point was announced.
     pub platforms: &'static [&'static str],
     pub has_state: bool,
 }
 
+/// A point as `bridge/info` lists it.
 #[derive(Default, Deserialize)]
 #[serde(default)]
 struct Summary {
@@ -41,6 +47,7 @@ struct Summary {
 
 impl From<Summary> for PreviousPoint {
     fn from(Summary { kind, appearance, writable, options }: Summary) -> Self {
+        // A point that is shown as one of these is announced on the platform of the same name.
         const SAME_NAME: &[&str] = &[
             "sensor",
             "binary_sensor",
@@ -66,25 +73,30 @@ impl From<Summary> for PreviousPoint {
             ("event", _) if options == ["scanned"] => &["event", "tag"],
             (shown, _) => SAME_NAME.iter().find(|name| **name == shown).map_or(&[], std::slice::from_ref),
         };
-        Self { platforms, has_state: appearance.is_some() || !matches!(&*kind, "button" | "message" | "event") }
+        let has_state = appearance.is_some() || !matches!(&*kind, "button" | "message" | "event");
+        Self { platforms, has_state }
     }
 }
 
 impl PreviousInfo {
+    /// Parses a payload. One that cannot be read counts as a list whose devices were omitted.
     pub fn parse(payload: &[u8]) -> Self {
         let unreadable = |_| Self { omitted: Some("devices".into()), ..Self::default() };
         let mut previous: Self = serde_json::from_slice(payload).unwrap_or_else(unreadable);
         previous.devices.retain(|id, _| is_name(id));
-        previous.devices.values_mut().for_each(|device| device.points.retain(|name, _| is_name(name)));
+        for device in previous.devices.values_mut() {
+            device.points.retain(|name, _| is_name(name));
+        }
         previous
     }
 
-    /// Release 0.1.0 did not record it.
+    /// Returns the discovery prefix. Release 0.1.0 did not record one, so the default is assumed if it is missing.
     pub fn prefix(&self) -> &str {
-        self.discovery_prefix.as_deref().filter(|it| check_topic(it).is_ok()).unwrap_or(HomeAssistant::USUAL_PREFIX)
+        let recorded = self.discovery_prefix.as_deref().filter(|prefix| check_topic(prefix).is_ok());
+        recorded.unwrap_or(HomeAssistant::DEFAULT_PREFIX)
     }
 
-    /// It was cut to fit the broker, or a device had not said what it has.
+    /// Whether the list was shortened to fit the broker, or a device had not yet reported its points.
     pub fn is_incomplete(&self) -> bool {
         self.omitted.is_some() || self.devices.values().any(|device| device.points.is_empty())
     }

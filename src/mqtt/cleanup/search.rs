@@ -1,92 +1,126 @@
-//! Asks the broker for all that a bridge has stored there, on a connection that takes no commands.
+//! Searches the broker for a bridge's retained messages, on a connection that takes no commands.
 //!
-//! A broker queues only so many messages for a client and drops the rest, so a large site is asked a little at a time.
+//! A broker queues only so many messages for a client and drops the rest, so a large site is read a part at a time.
 
 use std::collections::BTreeSet;
 
-use super::leftovers::Leftovers;
+use super::leftovers::{Leftovers, STATELESS_PLATFORMS};
 use super::previous_info::PreviousInfo;
 use crate::bridge::OWN_ID;
 use crate::model::is_name;
 use crate::mqtt::Topics;
+use crate::mqtt::topics::errors_point;
 use crate::mqtt::watcher::Watcher;
 
-/// Their points have no state topic to be found by.
-const STATELESS_PLATFORMS: [&str; 4] = ["button", "event", "notify", "tag"];
+/// A site with up to so many devices is small enough to be read with one wildcard for all of them.
 const MAX_DEVICES_PER_WILDCARD: usize = 7;
 
+/// A search for the leftovers that the previous run's `bridge/info` does not list.
 pub struct Search {
     topics: Topics,
+    /// The discovery prefixes to search: the present one and the previous run's.
     prefixes: BTreeSet<String>,
-    /// The devices whose points an earlier run has listed, and those that it only names.
-    listed: BTreeSet<String>,
-    named: BTreeSet<String>,
-    is_incomplete: bool,
+    /// The devices that need not be searched one by one, because their points are known.
+    skipped_devices: BTreeSet<String>,
+    /// The devices that the previous run's list names, with or without their points.
+    previous_devices: BTreeSet<String>,
+    is_list_incomplete: bool,
 }
 
 impl Search {
     pub fn new(topics: &Topics, previous: Option<&PreviousInfo>) -> Self {
-        let prefixes =
-            [topics.home_assistant.discovery_prefix.as_str()].into_iter().chain(previous.map(PreviousInfo::prefix));
-        let devices = || previous.into_iter().flat_map(|previous| &previous.devices);
-        Self {
+        let mut search = Self {
             topics: topics.clone(),
-            prefixes: prefixes.map(str::to_owned).collect(),
-            listed: devices().filter(|(_, device)| !device.points.is_empty()).map(|(id, _)| id.clone()).collect(),
-            named: devices().map(|(id, _)| id.clone()).collect(),
-            is_incomplete: previous.is_some_and(PreviousInfo::is_incomplete),
+            prefixes: BTreeSet::from([topics.home_assistant.discovery_prefix.clone()]),
+            skipped_devices: BTreeSet::new(),
+            previous_devices: BTreeSet::new(),
+            is_list_incomplete: false,
+        };
+        if let Some(previous) = previous {
+            search.prefixes.insert(previous.prefix().to_owned());
+            search.is_list_incomplete = previous.is_incomplete();
+            for (id, device) in &previous.devices {
+                search.previous_devices.insert(id.clone());
+                if !device.points.is_empty() {
+                    search.skipped_devices.insert(id.clone());
+                }
+            }
         }
+        search
     }
 
-    /// On a large site, does not look at the `configured` devices.
+    /// Makes a search for a broker that has no `bridge/info`. On a large site it skips the `configured` devices.
     pub fn without_list(topics: &Topics, configured: impl Iterator<Item = String>, has_run_before: bool) -> Self {
-        Self { listed: configured.collect(), is_incomplete: has_run_before, ..Self::new(topics, None) }
+        Self { skipped_devices: configured.collect(), is_list_incomplete: has_run_before, ..Self::new(topics, None) }
     }
 
-    /// Whether leftovers are likely to stay without it.
+    /// Whether leftovers are likely to stay if the search is not run.
     pub fn is_needed(&self) -> bool {
-        self.is_incomplete
+        self.is_list_incomplete
     }
 
+    /// Whether the search is needed, or the site is so small that it costs little.
     pub fn is_worthwhile(&self) -> bool {
-        self.is_incomplete || self.named.len() <= MAX_DEVICES_PER_WILDCARD
+        self.is_needed() || self.previous_devices.len() <= MAX_DEVICES_PER_WILDCARD
     }
 
-    fn discovery_filters(&self, platform: &str, object: &str) -> Vec<String> {
-        self.prefixes.iter().map(|prefix| self.topics.discovery_under(prefix, platform, object)).collect()
-    }
-
-    /// Finds what the list lacks. A broker that gives a wildcard nothing stored shows none of it.
+    /// Runs the search. It finds nothing on a broker that gives no retained messages to wildcard subscriptions.
     pub async fn run(&self, watcher: &mut Watcher) -> Result<Leftovers, String> {
         let topics = &self.topics;
         let mut found = Leftovers::default();
-        let note = |found: &mut Leftovers, topic: &str, payload: &[u8]| found.note(topics, topic, payload);
-        // Each device has an error count.
-        watcher.read_retained([topics.point(OWN_ID, "+")], |topic, payload| note(&mut found, topic, payload)).await?;
-        let devices: BTreeSet<_> =
-            found.devices().into_iter().filter(|id| is_name(id)).chain(self.named.clone()).collect();
+        // Each device has an error count under the bridge's own id, so this finds the ids of all devices.
+        self.read(watcher, [topics.point(OWN_ID, "+")], &mut found).await?;
+        let mut devices = found.devices();
+        devices.retain(|id| is_name(id));
+        devices.extend(self.previous_devices.iter().cloned());
         if devices.len() <= MAX_DEVICES_PER_WILDCARD {
-            for filter in [topics.point("+", "+")].into_iter().chain(self.discovery_filters("+", "+")) {
-                watcher.read_retained([filter], |topic, payload| note(&mut found, topic, payload)).await?;
+            self.read(watcher, [topics.point("+", "+")], &mut found).await?;
+            for filter in self.discovery_filters("+", "+") {
+                self.read(watcher, [filter], &mut found).await?;
             }
             return Ok(found);
         }
-        let unlisted: Vec<_> = devices.difference(&self.listed).collect();
-        let states = unlisted.iter().map(|device| topics.point(device, "+"));
-        watcher.read_retained(states, |topic, payload| note(&mut found, topic, payload)).await?;
-        if unlisted.is_empty() && self.named.is_empty() {
+        let unlisted: Vec<_> = devices.difference(&self.skipped_devices).collect();
+        let state_filters: Vec<_> = unlisted.iter().map(|device| topics.point(device, "+")).collect();
+        self.read(watcher, state_filters, &mut found).await?;
+        if unlisted.is_empty() && self.previous_devices.is_empty() {
             return Ok(found);
         }
-        // A discovery topic has its device and point in one level, so no wildcard picks out a device.
-        let mut filters = BTreeSet::new();
-        for device in &unlisted {
-            let objects = found.found_points(device).filter(|point| is_name(point)).map(|it| format!("{device}-{it}"));
-            let objects = objects.chain([format!("{OWN_ID}-{}", crate::mqtt::topics::errors_point(device))]);
-            filters.extend(objects.flat_map(|object| self.discovery_filters("+", &object)));
-        }
-        filters.extend(STATELESS_PLATFORMS.iter().flat_map(|platform| self.discovery_filters(platform, "+")));
-        filters.extend(self.discovery_filters("+", &format!("{OWN_ID}-state")));
-        watcher.read_retained(filters, |topic, payload| note(&mut found, topic, payload)).await?;
+        let filters = self.discovery_filters_for(&unlisted, &found);
+        self.read(watcher, filters, &mut found).await?;
         Ok(found)
+    }
+
+    async fn read(
+        &self,
+        watcher: &mut Watcher,
+        filters: impl IntoIterator<Item = String>,
+        found: &mut Leftovers,
+    ) -> Result<(), String> {
+        watcher.read_retained(filters, |topic, payload| found.add_retained(&self.topics, topic, payload)).await
+    }
+
+    /// Returns the filters for the discovery of these devices, whose states have been `found`.
+    ///
+    /// A discovery topic has its device and its point in one level, so no wildcard can select a device.
+    fn discovery_filters_for(&self, devices: &[&String], found: &Leftovers) -> BTreeSet<String> {
+        let mut filters = BTreeSet::new();
+        for device in devices {
+            for point in found.found_points(device).filter(|point| is_name(point)) {
+                filters.extend(self.discovery_filters("+", &format!("{device}-{point}")));
+            }
+            filters.extend(self.discovery_filters("+", &format!("{OWN_ID}-{}", errors_point(device))));
+        }
+        // These points have no state by which they could have been found.
+        for platform in STATELESS_PLATFORMS {
+            filters.extend(self.discovery_filters(platform, "+"));
+        }
+        filters.extend(self.discovery_filters("+", &format!("{OWN_ID}-state")));
+        filters
+    }
+
+    /// Returns one filter for each discovery prefix.
+    fn discovery_filters(&self, platform: &str, object: &str) -> Vec<String> {
+        self.prefixes.iter().map(|prefix| self.topics.discovery_under(prefix, platform, object)).collect()
     }
 }
