@@ -1,4 +1,4 @@
-//! Home Assistant's discovery messages.
+//! Builds the discovery messages, from which Home Assistant makes an entity for each point.
 
 use serde_json::{Value as Json, json};
 
@@ -9,12 +9,13 @@ use crate::mqtt::request::{Message, Role};
 use crate::mqtt::topics::{AVAILABILITY, OFFLINE, ONLINE, errors_point};
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
-/// Sends users' text as a JSON string, so that it can be empty or look like a command.
+/// This template sends a user's text as a JSON string, so that the text can be empty or look like a command.
 const TEXT_COMMAND: &str = r#"{"value":{{ value | tojson }}}"#;
 const SIREN_COMMAND: &str = r#"{"value":"{{ value }}"{% if duration is defined %},"for":{{ duration }}{% endif %}}"#;
+/// The part of a dimmer's command templates that passes on the time of a fade.
 const TRANSITION: &str = r#"{% if transition is defined %},"transition":{{ transition }}{% endif %}"#;
 
-/// The platforms that a point is announced on.
+/// Returns the platforms of Home Assistant that a point is announced on.
 pub fn platforms(point: &Point) -> &'static [&'static str] {
     match point.kind {
         Kind::Button | Kind::Message(_) if point.read_only => &[],
@@ -42,7 +43,7 @@ pub fn platforms(point: &Point) -> &'static [&'static str] {
     }
 }
 
-/// Home Assistant rejects `null` where it would take a missing key.
+/// Removes the keys whose value is `null`. Home Assistant rejects that where it would accept a missing key.
 fn without_nulls(mut json: Json) -> Json {
     if let Some(object) = json.as_object_mut() {
         object.retain(|_, value| !value.is_null());
@@ -50,6 +51,7 @@ fn without_nulls(mut json: Json) -> Json {
     json
 }
 
+/// Adds the keys of `more` to `json`. A `null` in `more` removes its key.
 fn merged(mut json: Json, more: Json) -> Json {
     if let (Some(object), Json::Object(more)) = (json.as_object_mut(), more) {
         object.extend(more);
@@ -57,39 +59,46 @@ fn merged(mut json: Json, more: Json) -> Json {
     without_nulls(json)
 }
 
+/// Joins words into an entity id, in lower case and with single underscores.
 fn entity_id(platform: &str, words: &[&str]) -> String {
     let joined = words.join("_").to_lowercase().replace('-', "_");
     format!("{platform}.{}", joined.split('_').filter(|word| !word.is_empty()).collect::<Vec<_>>().join("_"))
 }
 
-/// Home Assistant puts the device's name before it, so it does not repeat that. `None` is the device's name alone.
+/// Returns a point's label without the words that repeat the end of its device's name.
+///
+/// Home Assistant puts the device's name before an entity's. With `None` it shows the device's name alone.
 fn entity_name(point: &Point, device_name: &str) -> Option<String> {
+    if point.is_whole_device {
+        return None;
+    }
     let device_words: Vec<_> = device_name.split_whitespace().map(str::to_lowercase).collect();
     let words: Vec<_> = point.label.split_whitespace().collect();
     let lower: Vec<_> = words.iter().map(|word| word.to_lowercase()).collect();
     let repeated = (1..=words.len()).rev().find(|count| device_words.ends_with(&lower[..*count])).unwrap_or(0);
     let rest = words[repeated..].join(" ");
-    match rest.chars().next() {
-        _ if point.is_whole_device => None,
-        None => None,
-        // `Relay 1` on a device called `Relay` is still best left as it is.
-        Some(first) if repeated == 0 || !first.is_alphabetic() => Some(point.label.clone()),
-        Some(first) => Some(first.to_uppercase().chain(rest.chars().skip(1)).collect()),
+    let first = rest.chars().next()?;
+    // `Relay 1` on a device called `Relay` is still best left as it is.
+    if repeated == 0 || !first.is_alphabetic() {
+        return Some(point.label.clone());
     }
+    Some(first.to_uppercase().chain(rest.chars().skip(1)).collect())
 }
 
-/// Of the two signs for micro, a device class takes only the Greek letter.
+/// Returns a point's unit. Of the two characters for micro, a device class accepts only the Greek letter.
 fn unit(point: &Point) -> Option<String> {
     let unit = point.unit.as_deref()?;
     Some(if point.device_class.is_some() { unit.replace('µ', "μ") } else { unit.to_owned() })
 }
 
-/// The keys that depend on the kind of point.
+/// Returns the keys of a discovery message that depend on the kind of point.
 fn kind_keys(point: &Point, platform: &str) -> Json {
     match &point.kind {
-        Kind::Sensor | Kind::Counter(_) => {
-            json!({"unit_of_measurement": unit(point), "state_class": point.state_class, "suggested_display_precision": point.decimals})
-        }
+        Kind::Sensor | Kind::Counter(_) => json!({
+            "unit_of_measurement": unit(point),
+            "state_class": point.state_class,
+            "suggested_display_precision": point.decimals,
+        }),
         Kind::EnumSensor(options) => json!({"device_class": "enum", "options": &**options}),
         Kind::Dimmer => json!({
             "schema": "template",
@@ -105,17 +114,19 @@ fn kind_keys(point: &Point, platform: &str) -> Json {
             "max": range.max,
             "step": range.step.unwrap_or_default().max(0.001),
             "mode": "box",
-            // It would log an error and keep the old state.
+            // A value out of range becomes unknown. Otherwise Home Assistant would log an error and keep the old state.
             "value_template": format!(
                 "{{{{ value if value != 'None' and {} <= value | float <= {} else 'None' }}}}", range.min, range.max
             ),
             "unit_of_measurement": unit(point),
         }),
         Kind::Select(options) => json!({"options": &**options}),
-        // A text entity would show `None` as if it were the text.
-        Kind::Text(max_length) => {
-            json!({"max": max_length, "command_template": TEXT_COMMAND, "value_template": "{{ '' if value == 'None' else value }}"})
-        }
+        Kind::Text(max_length) => json!({
+            "max": max_length,
+            "command_template": TEXT_COMMAND,
+            // A text entity would show `None` as if it were the text.
+            "value_template": "{{ '' if value == 'None' else value }}",
+        }),
         Kind::Message(_) => json!({"command_template": TEXT_COMMAND}),
         Kind::Gate if platform == "cover" => json!({"payload_open": "OPEN", "payload_close": "CLOSE"}),
         Kind::Gate => json!({"payload_on": "open", "payload_off": "closed", "device_class": "opening"}),
@@ -134,6 +145,7 @@ impl Topics {
         json!({"name": "fieldbridge", "sw_version": VERSION})
     }
 
+    /// Returns the `device` object, by which Home Assistant groups a device's entities.
     fn device_block(&self, device: &Outline) -> Json {
         without_nulls(json!({
             "identifiers": [format!("{}-{}", self.node, device.id)],
@@ -148,15 +160,20 @@ impl Topics {
         }))
     }
 
-    fn message(&self, platform: &str, device: &str, point: &str, config: &Json) -> Message {
+    fn discovery_message(&self, platform: &str, device: &str, point: &str, config: &Json) -> Message {
         Message::new(Role::Discovery, self.discovery(platform, &format!("{device}-{point}")), config.to_string())
     }
 
+    /// Returns a point's discovery message for one of its [`platforms`].
     pub(super) fn announce_point(&self, device: &Outline, point: &Point, platform: &str) -> Message {
         let state_topic = self.point(&device.id, &point.name);
         if platform == "tag" {
-            let config = json!({"topic": state_topic, "value_template": "{{ value_json.tag }}", "device": self.device_block(device)});
-            return self.message(platform, &device.id, &point.name, &config);
+            let config = json!({
+                "topic": state_topic,
+                "value_template": "{{ value_json.tag }}",
+                "device": self.device_block(device),
+            });
+            return self.discovery_message(platform, &device.id, &point.name, &config);
         }
         let is_settable = point.writable() && platform != "sensor";
         let category = match point.category {
@@ -165,10 +182,10 @@ impl Topics {
             Category::Config | Category::Diagnostic => Some("diagnostic"),
         };
         let has_state_topic = !matches!(platform, "button" | "notify");
-        // Only a bridge with a name of its own puts that into entity ids.
+        // The node id goes into entity ids only if it or the base topic is not the default.
         let site = if self.base == "fieldbridge" && self.node == self.base { "" } else { &self.node };
         let mut availability = vec![json!({"topic": self.bridge_state()})];
-        // A command to an offline device fails too, and that must be seen.
+        // A command to an offline device fails too, and that must be seen. A point that wakes its device must stay usable.
         if point.name != FAILURE_EVENT && !point.wakes {
             availability.push(json!({"topic": self.point(&device.id, AVAILABILITY)}));
         }
@@ -197,11 +214,13 @@ impl Topics {
             // Here `null` is how the stop button is left out.
             config["payload_stop"] = Json::Null;
         }
-        self.message(platform, &device.id, &point.name, &config)
+        self.discovery_message(platform, &device.id, &point.name, &config)
     }
 
-    /// Home Assistant would read `stopped` by the last position that it had, however old. A template sees only its
-    /// own topic, so the discovery message itself says what `stopped` means. The bridge says `closed` at 0.
+    /// Returns the keys that give a shutter's position, and say what its state `stopped` means.
+    ///
+    /// Home Assistant would interpret `stopped` by the last position that it had, however old. A template sees only its
+    /// own topic, so the meaning is fixed in the discovery message. At position 0 the bridge publishes `closed` instead.
     fn shutter_keys(&self, device: &Outline, shutter: &Point) -> Json {
         let stopped_as = |state| format!("{{{{ '{state}' if value == 'stopped' else value }}}}");
         let position = format!("{}_position", shutter.name);
@@ -211,7 +230,7 @@ impl Topics {
         let is_position_unknown = device.lost_shutters.contains(&shutter.name);
         json!({
             "value_template": stopped_as(if is_position_unknown { "None" } else { "open" }),
-            // A change of encoding makes it subscribe again, and so read the retained state with the new template.
+            // A new encoding makes Home Assistant subscribe again, and read the retained state with the new template.
             "encoding": is_position_unknown.then_some("ascii"),
             "position_topic": self.point(&device.id, &position),
             "position_template": "{{ '' if value == 'None' else value }}",
@@ -219,6 +238,7 @@ impl Topics {
         })
     }
 
+    /// Returns the discovery message for one of the bridge's own entities.
     fn announce_own(&self, platform: &str, point: &str, keys: Json) -> Message {
         let name = if self.base == "fieldbridge" { self.base.clone() } else { format!("fieldbridge {}", self.base) };
         let common = json!({
@@ -235,15 +255,17 @@ impl Topics {
             })),
             "origin": Self::origin(),
         });
-        self.message(platform, OWN_ID, point, &merged(common, keys))
+        self.discovery_message(platform, OWN_ID, point, &merged(common, keys))
     }
 
+    /// Announces the sensor that shows whether the bridge is online.
     pub(super) fn announce_bridge(&self) -> Message {
         let keys =
             json!({"name": "Connection", "device_class": "connectivity", "payload_on": ONLINE, "payload_off": OFFLINE});
         self.announce_own("binary_sensor", "state", keys)
     }
 
+    /// Announces the button that reloads the configuration.
     pub(super) fn announce_reload(&self) -> Message {
         let keys = json!({
             "name": "Reload configuration",
@@ -256,6 +278,7 @@ impl Topics {
         self.announce_own("button", RELOAD, keys)
     }
 
+    /// Announces the event that reports a failed reload.
     pub(super) fn announce_failures(&self) -> Message {
         let keys = json!({
             "name": "Reload failed",
@@ -266,6 +289,7 @@ impl Topics {
         self.announce_own("event", FAILURE_EVENT, keys)
     }
 
+    /// Announces the sensor that counts a device's errors.
     pub(super) fn announce_errors(&self, device: &Outline) -> Message {
         let keys = json!({
             "name": format!("{} errors", device.name),

@@ -1,4 +1,4 @@
-//! `bridge/info`: its payload, and when it is published.
+//! Builds `bridge/info`, the list of devices and points, and decides when to publish it.
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::Arc;
@@ -14,8 +14,9 @@ use crate::model::Identity;
 use crate::mqtt::Topics;
 use crate::mqtt::request::{Message, Role};
 
-/// After it has been sent, the link is left to the rest for this many times as long as that took.
+/// After the info has been sent, the link is left to other messages for this many times as long as the sending took.
 const IDLE_FACTOR: u32 = 4;
+/// An estimate of a point's size in the payload.
 const BYTES_PER_POINT: usize = 128;
 
 #[derive(Serialize)]
@@ -48,6 +49,7 @@ struct Device<'a> {
     points: Option<Arc<RawValue>>,
 }
 
+/// Writes the points as they were serialised before, or an empty object if they are omitted.
 fn serialize_points<S: serde::Serializer>(points: &Option<Arc<RawValue>>, serializer: S) -> Result<S::Ok, S::Error> {
     match points {
         Some(printed) => RawValue::serialize(printed, serializer),
@@ -55,7 +57,7 @@ fn serialize_points<S: serde::Serializer>(points: &Option<Arc<RawValue>>, serial
     }
 }
 
-fn message(
+fn build_message(
     descriptions: &[Arc<Outline>],
     lists: &mut PointLists,
     topics: &Topics,
@@ -63,42 +65,47 @@ fn message(
 ) -> Message {
     let listed = if omitted == Some(Omitted::Devices) { &[] } else { descriptions };
     let devices = listed.iter().map(|device| {
-        let points = omitted.is_none().then(|| lists.prepare(device));
+        let points = omitted.is_none().then(|| lists.update(device));
         let Outline { family, name, identity, has_snapshot, .. } = &**device;
         (&*device.id, Device { family, name, identity, json: *has_snapshot, points })
     });
     let discovery_prefix = &topics.home_assistant.discovery_prefix;
     let payload = Payload { version: env!("CARGO_PKG_VERSION"), discovery_prefix, omitted, devices: devices.collect() };
     let points: usize = listed.iter().map(|device| device.points.len()).sum();
-    // Growing to megabytes would leave each smaller copy behind in the heap.
+    // The buffer is reserved at once, because growing it to megabytes would leave each smaller copy behind in the heap.
     let mut json = Vec::with_capacity(points * BYTES_PER_POINT);
     _ = serde_json::to_writer(&mut json, &payload);
     Message::new(Role::Info, topics.bridge_info(), json)
 }
 
+/// What the broker has of `bridge/info`, and when it is next published.
 #[derive(Default)]
 pub struct Info {
     due: Option<Instant>,
     is_in_flight: bool,
+    /// The info is not published again before this time, even if it is due.
     idle_until: Option<Instant>,
-    /// The hash of what the broker has.
+    /// The hash of the payload that the broker has.
     published_hash: Option<u64>,
     pub(super) point_lists: PointLists,
+    /// What the last payload left out. A warning is logged only when this changes.
     omitted: Option<Omitted>,
 }
 
 impl Info {
-    /// Its size grows with the number of devices, and so does the wait that gathers their changes.
-    pub fn mark_changed(&mut self, devices: usize, now: Instant) {
-        self.due.get_or_insert(now + Duration::from_millis(20 + 2 * devices as u64));
+    /// Makes the info due after a delay that gathers further changes. The delay grows with the site, as the payload does.
+    pub fn mark_changed(&mut self, device_count: usize, now: Instant) {
+        let delay = Duration::from_millis(20 + 2 * device_count as u64);
+        self.due.get_or_insert(now + delay);
     }
 
-    /// The broker may no longer have it, or may now take more of it.
+    /// Makes the info due at once, because the broker may have lost it or may now accept a different amount of it.
     pub fn mark_lost(&mut self, now: Instant) {
         let point_lists = std::mem::take(&mut self.point_lists);
         *self = Self { due: Some(now), omitted: self.omitted, point_lists, ..Self::default() };
     }
 
+    /// Records that the message that was `sent` then is no longer in flight.
     pub fn handle_answered(&mut self, sent: Instant, now: Instant) {
         self.is_in_flight = false;
         self.idle_until = Some(now + (now - sent) * IDLE_FACTOR);
@@ -109,35 +116,35 @@ impl Info {
         Some(self.idle_until.map_or(due, |until| until.max(due)))
     }
 
-    /// The fullest form that fits, unless the broker has that already.
-    pub fn take(&mut self, descriptions: &[Arc<Outline>], topics: &Topics, packet_bytes: usize) -> Option<Message> {
+    /// Returns the fullest form of the info that fits into `max_bytes`, unless the broker has that already.
+    pub fn next_message(&mut self, descriptions: &[Arc<Outline>], topics: &Topics, max_bytes: usize) -> Option<Message> {
         self.due = None;
-        let mut fitting = message(descriptions, &mut self.point_lists, topics, None);
-        let full_bytes = fitting.packet_bytes();
+        let mut message = build_message(descriptions, &mut self.point_lists, topics, None);
+        let full_bytes = message.packet_bytes();
         let mut omitted = None;
         for part in [Omitted::Points, Omitted::Devices] {
-            if fitting.packet_bytes() > packet_bytes {
+            if message.packet_bytes() > max_bytes {
                 omitted = Some(part);
-                fitting = message(descriptions, &mut self.point_lists, topics, omitted);
+                message = build_message(descriptions, &mut self.point_lists, topics, omitted);
             }
         }
-        let has_changed = self.omitted != omitted;
-        self.omitted = omitted;
-        if has_changed && omitted.is_some() {
+        if omitted.is_some() && omitted != self.omitted {
             let part = if omitted == Some(Omitted::Points) { "points" } else { "devices" };
             tracing::warn!(
                 "`bridge/info` is {full_bytes} bytes, which is over the broker's limit on the size of a packet, so it \
                  is published without its {part}; raise that limit to get it whole"
             );
         }
+        self.omitted = omitted;
         let mut hasher = DefaultHasher::new();
-        fitting.payload.hash(&mut hasher);
-        if self.published_hash == Some(hasher.finish()) {
+        message.payload.hash(&mut hasher);
+        let hash = hasher.finish();
+        if self.published_hash == Some(hash) {
             return None;
         }
-        self.published_hash = Some(hasher.finish());
+        self.published_hash = Some(hash);
         self.is_in_flight = true;
-        Some(fitting)
+        Some(message)
     }
 }
 
@@ -151,18 +158,20 @@ mod tests {
 
     #[test]
     fn the_info_is_as_complete_as_fits_and_is_sent_again_only_when_changed_or_lost() {
-        let (topics, mut info) = (Topics::new("b", HomeAssistant::default()), Info::default());
+        let topics = Topics::new("b", HomeAssistant::default());
+        let mut info = Info::default();
         let points = (0..50).map(|number| Arc::new(Point::new(format!("p{number}"), "P", Kind::Sensor))).collect();
         let devices = [Arc::new(Outline { id: "d".into(), points, ..Outline::default() })];
-        let take = |info: &mut Info, limit| {
-            let json: Json = serde_json::from_slice(&info.take(&devices, &topics, limit)?.payload).unwrap();
+        let publish = |info: &mut Info, limit| {
+            let message = info.next_message(&devices, &topics, limit)?;
+            let json: Json = serde_json::from_slice(&message.payload).unwrap();
             Some((json["omitted"].clone(), json["devices"]["d"]["points"].as_object().map(|points| points.len())))
         };
-        assert_eq!(take(&mut info, 10_000), Some((Json::Null, Some(50))));
-        assert_eq!(take(&mut info, 10_000), None);
+        assert_eq!(publish(&mut info, 10_000), Some((Json::Null, Some(50))));
+        assert_eq!(publish(&mut info, 10_000), None);
         info.mark_lost(Instant::now());
-        assert_eq!(take(&mut info, 10_000), Some((Json::Null, Some(50))));
-        assert_eq!(take(&mut info, 1000), Some((json!("points"), Some(0))));
-        assert_eq!(take(&mut info, 150), Some((json!("devices"), None)));
+        assert_eq!(publish(&mut info, 10_000), Some((Json::Null, Some(50))));
+        assert_eq!(publish(&mut info, 1000), Some((json!("points"), Some(0))));
+        assert_eq!(publish(&mut info, 150), Some((json!("devices"), None)));
     }
 }

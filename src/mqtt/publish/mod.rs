@@ -1,4 +1,4 @@
-//! From the bridge's changes to messages: states, events, results, discovery and `bridge/info`.
+//! Makes the messages that the bridge publishes: states, events, results, discovery, `bridge/info` and the record.
 
 mod discovery;
 mod info;

@@ -1,6 +1,6 @@
-//! Each device's points as `bridge/info` lists them.
+//! Caches each device's points in the JSON form in which `bridge/info` lists them.
 //!
-//! They are printed when their device changes. Printing those of a large site at once would make timers end late.
+//! A list is serialised when its device changes. Serialising all lists of a large site at once would delay timers.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -11,15 +11,17 @@ use serde_json::value::{RawValue, to_raw_value};
 use crate::bridge::Outline;
 use crate::model::PointSummary;
 
+/// By device id, the outline that a list was made from, and that list.
 #[derive(Default)]
 pub struct PointLists(HashMap<Arc<str>, (Arc<Outline>, Arc<RawValue>)>);
 
 impl PointLists {
-    /// Prints the device's list, unless that has been done for these points.
-    pub fn prepare(&mut self, device: &Arc<Outline>) -> Arc<RawValue> {
-        let cached = self.0.get(&device.id);
-        let cached = cached.filter(|(cached, _)| Arc::ptr_eq(cached, device) || cached.points == device.points);
-        let list = cached.map_or_else(|| self.serialize(device), |(_, list)| list.clone());
+    /// Returns the device's list, and serialises it first if its points have changed.
+    pub fn update(&mut self, device: &Arc<Outline>) -> Arc<RawValue> {
+        let list = match self.0.get(&device.id) {
+            Some((cached, list)) if Arc::ptr_eq(cached, device) || cached.points == device.points => list.clone(),
+            _ => self.serialize(device),
+        };
         self.0.insert(device.id.clone(), (device.clone(), list.clone()));
         list
     }
@@ -28,7 +30,7 @@ impl PointLists {
         self.0.remove(device);
     }
 
-    /// Devices of one model have the same list, so they share one copy.
+    /// Serialises a device's points. Devices of one model have equal lists, which then share one copy.
     fn serialize(&self, device: &Outline) -> Arc<RawValue> {
         let points: IndexMap<_, _> = device.points.iter().map(|point| (&point.name, PointSummary::of(point))).collect();
         let json = to_raw_value(&points).unwrap_or_default();
@@ -50,7 +52,7 @@ mod tests {
         };
         let mut lists = PointLists::default();
         let [first, second, changed] =
-            [device("a", "old"), device("b", "old"), device("a", "new")].map(|device| lists.prepare(&device));
+            [device("a", "old"), device("b", "old"), device("a", "new")].map(|device| lists.update(&device));
         assert!(Arc::ptr_eq(&first, &second));
         assert_eq!(changed.get(), first.get().replace("old", "new"));
     }

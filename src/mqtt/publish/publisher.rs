@@ -1,4 +1,6 @@
-//! Turns the bridge's changes into messages, in order.
+//! Turns the bridge's changes into messages, in order, and publishes everything again when that is needed.
+//!
+//! To replay a device is to ask the bridge to put all that it knows of that device into its queue of changes.
 
 use std::collections::{BTreeMap, HashMap, HashSet, VecDeque};
 use std::sync::Arc;
@@ -14,18 +16,21 @@ use crate::mqtt::Topics;
 use crate::mqtt::request::{Message, Role};
 use crate::mqtt::topics::{AVAILABILITY, OFFLINE, ONLINE, errors_point};
 
-/// A device's replay waits behind the whole queue. So that a busy queue cannot make a replay endless, one more device
-/// joins it for so many changes that are waiting. Many more would fill the queue, which pauses the lines.
+/// One more device is replayed at the same time for every so many changes in the bridge's queue.
+///
+/// A device's replay waits behind the whole queue, so with one at a time a busy queue could make the replay endless.
+/// But many at a time would fill the queue, which pauses the lines.
 const BACKLOG_PER_REPLAY: usize = 512;
 
-/// Home Assistant subscribes to an entity only after reading its discovery. Where the broker stores nothing for it, the
-/// states are sent again this long after the last discovery.
+/// How long after the last discovery the states are published again, if the broker gives subscribers no retained ones.
+///
+/// Home Assistant subscribes to an entity's state only after it has read the entity's discovery.
 const STATE_REPEAT_DELAYS: [Duration; 2] = [Duration::from_secs(5), Duration::from_secs(30)];
 
 /// What waits in the outbox.
 enum Queued {
     Message(Message),
-    /// It is built when its turn comes. Building those of a large device at once would make timers end late.
+    /// A discovery message that is built when its turn comes. Building all of a large device's would delay timers.
     Discovery {
         device: Arc<Outline>,
         point: Arc<Point>,
@@ -39,26 +44,33 @@ impl Queued {
     }
 }
 
+/// When discovery was last published, and how often the states have been repeated since.
+#[derive(Clone, Copy)]
+struct LastDiscovery {
+    at: Instant,
+    state_repeats: usize,
+}
+
+/// The source of every message that follows from the bridge's changes.
 pub struct Publisher {
     bridge: Arc<Bridge>,
     topics: Topics,
-    /// The messages of the change in hand.
+    /// The messages that go out before the next change is taken from the bridge.
     outbox: VecDeque<Queued>,
-    /// What the broker was last told of each device.
+    /// Each device as it was last published.
     announced: BTreeMap<Arc<str>, Arc<Outline>>,
-    /// Devices still to be published in full, last first. A few at a time keeps memory flat and live changes flowing.
+    /// The devices still to be replayed, the last one first. A few at a time keeps memory flat and live changes flowing.
     to_replay: IndexSet<Arc<str>>,
-    /// Devices whose replay is in the queue.
-    replaying: usize,
-    /// Devices whose discovery is to be sent whole. A live change may do that, and then the replay need not.
+    /// How many devices have their replay in the bridge's queue.
+    replays_in_queue: usize,
+    /// The devices whose discovery is to be published in full. If a live change does that, the replay need not.
     pending_discovery: HashSet<Arc<str>>,
-    /// `bridge/state` is owed, after the replay: by then no availability left by an earlier run still stands.
+    /// `online` is to follow the replay. By then every availability that an earlier run left has been overwritten.
     is_online_pending: bool,
-    /// Unset while another bridge has our name in Home Assistant.
+    /// This is false while another bridge has our node id in Home Assistant.
     may_announce: bool,
-    /// When, and how often the states have been sent again since.
-    last_discovery: Option<(Instant, usize)>,
-    /// The devices that were described or removed since this was last taken.
+    last_discovery: Option<LastDiscovery>,
+    /// The devices that were described or removed since the last [`Self::take_changed_devices`].
     changed_devices: Vec<Arc<str>>,
     pub info: Info,
 }
@@ -71,7 +83,7 @@ impl Publisher {
             outbox: VecDeque::new(),
             announced: BTreeMap::new(),
             to_replay: IndexSet::new(),
-            replaying: 0,
+            replays_in_queue: 0,
             pending_discovery: HashSet::new(),
             is_online_pending: false,
             info: Info::default(),
@@ -81,15 +93,17 @@ impl Publisher {
         }
     }
 
+    /// Starts to publish everything on a new connection.
     pub fn handle_connected(&mut self, now: Instant) {
+        // The replay makes the rest of the outbox again, but it does not know of erasures.
         self.outbox.retain(|queued| queued.message().is_some_and(Message::is_erasure));
-        self.replaying = 0;
-        self.is_online_pending = false;
+        // The bridge emptied its queue when the last connection ended.
+        self.replays_in_queue = 0;
         self.bridge.set_connected(true);
         self.republish_all(now);
     }
 
-    /// Takes back a message that may not have arrived. A replay makes up for all but an erasure.
+    /// Handles a message that a lost connection may not have delivered. Only an erasure is sent again as it is.
     pub fn handle_unconfirmed(&mut self, message: Message) {
         message.log_dropped("the connection was lost before the broker acknowledged it");
         if message.is_erasure() {
@@ -97,39 +111,53 @@ impl Publisher {
         }
     }
 
-    /// For a broker that may have lost any of it.
+    /// Publishes discovery, states and `bridge/info` again, because the broker may have lost any of them.
     pub fn republish_all(&mut self, now: Instant) {
         self.info.mark_lost(now);
         self.replay_all();
     }
 
+    /// Allows or forbids discovery. When it becomes allowed, all that was withheld is published.
     pub fn set_may_announce(&mut self, may_announce: bool) {
-        if !std::mem::replace(&mut self.may_announce, may_announce) && may_announce {
+        let was_forbidden = !self.may_announce;
+        self.may_announce = may_announce;
+        if was_forbidden && may_announce {
             self.replay_all();
         }
     }
 
+    /// Returns when [`Self::repeat_states`] is due, on a broker that needs it.
     pub fn state_repeat_deadline(&self) -> Option<Instant> {
-        let (at, repeats) = self.last_discovery.filter(|_| !self.is_online_pending)?;
-        Some(at + *STATE_REPEAT_DELAYS.get(repeats)?)
+        if self.is_online_pending {
+            return None;
+        }
+        let LastDiscovery { at, state_repeats } = self.last_discovery?;
+        let delay = STATE_REPEAT_DELAYS.get(state_repeats)?;
+        Some(at + *delay)
     }
 
+    /// Publishes the states again, for the entities that have subscribed since their discovery.
     pub fn repeat_states(&mut self) {
-        self.last_discovery.iter_mut().for_each(|(_, repeats)| *repeats += 1);
+        if let Some(last_discovery) = &mut self.last_discovery {
+            last_discovery.state_repeats += 1;
+        }
         self.replay_states();
     }
 
     fn replay_states(&mut self) {
         let current = self.bridge.descriptions().into_iter().rev().map(|description| description.id.clone());
-        self.to_replay.extend(current.chain(self.announced.keys().cloned()));
+        self.to_replay.extend(current);
+        // If an announced device has been removed meanwhile, its replay erases it.
+        self.to_replay.extend(self.announced.keys().cloned());
         self.is_online_pending = true;
     }
 
+    /// Publishes all discovery and all states again.
     pub fn replay_all(&mut self) {
         self.replay_states();
         self.pending_discovery = self.to_replay.iter().cloned().collect();
         let own_discovery = self.topics.own_discovery();
-        let is_queued = self.outbox.iter().filter_map(Queued::message).any(|it| it.topic == own_discovery);
+        let is_queued = self.outbox.iter().filter_map(Queued::message).any(|message| message.topic == own_discovery);
         if self.topics.home_assistant.enabled && !is_queued {
             self.queue([self.topics.announce_bridge(), self.topics.announce_reload(), self.topics.announce_failures()]);
         }
@@ -139,6 +167,7 @@ impl Publisher {
         self.outbox.extend(messages.into_iter().map(Queued::Message));
     }
 
+    /// Queues messages that erase retained topics.
     pub fn erase(&mut self, erasures: Vec<Message>) {
         self.queue(erasures);
     }
@@ -147,57 +176,64 @@ impl Publisher {
         std::mem::take(&mut self.changed_devices)
     }
 
-    /// It waits for the end of a replay, so that it holds up nothing that is worth more.
+    /// Returns when `bridge/info` is due. It waits for the end of a replay, so that it delays nothing more important.
     pub fn info_deadline(&self) -> Option<Instant> {
         self.info.deadline().filter(|_| !self.is_online_pending)
     }
 
-    pub fn publish_info(&mut self, packet_bytes: usize) {
-        let info = self.info.take(&self.bridge.descriptions(), &self.topics, packet_bytes);
+    /// Queues `bridge/info` in a form that fits into `max_packet_bytes`, unless the broker has that already.
+    pub fn publish_info(&mut self, max_packet_bytes: usize) {
+        let info = self.info.next_message(&self.bridge.descriptions(), &self.topics, max_packet_bytes);
         self.queue(info);
     }
 
+    /// Returns the next message to publish. A change leaves the bridge's queue only when the outbox is empty.
     pub fn next(&mut self, now: Instant) -> Option<Message> {
         loop {
-            if let Some(queued) = self.outbox.pop_front() {
-                let message = match queued {
-                    Queued::Message(message) => message,
-                    Queued::Discovery { .. } if !self.may_announce => continue,
-                    Queued::Discovery { device, point, platform } => {
-                        self.topics.announce_point(&device, &point, platform)
-                    }
-                };
-                if matches!(message.role, Role::Discovery) {
-                    if !self.may_announce && message.topic.starts_with(&self.topics.home_assistant.discovery_prefix) {
-                        continue;
-                    }
-                    self.last_discovery = Some((now, 0));
-                }
+            if let Some(message) = self.next_from_outbox(now) {
                 return Some(message);
             }
             self.start_next_replay();
-            if self.replaying == 0 && self.is_online_pending {
+            if self.replays_in_queue == 0 && self.is_online_pending {
                 self.is_online_pending = false;
-                // Only now are the entities that they are for available.
+                // Events have been held back until now, because their entities are unavailable before `online`.
                 self.bridge.release_events();
                 return Some(Message::new(Role::Online, self.topics.bridge_state(), ONLINE));
             }
             let change = self.bridge.next_change()?;
-            self.take(change, now);
+            self.handle_change(change, now);
+        }
+    }
+
+    /// Returns the outbox's next message, and skips the discovery that is forbidden.
+    fn next_from_outbox(&mut self, now: Instant) -> Option<Message> {
+        loop {
+            let message = match self.outbox.pop_front()? {
+                Queued::Message(message) => message,
+                Queued::Discovery { .. } if !self.may_announce => continue,
+                Queued::Discovery { device, point, platform } => self.topics.announce_point(&device, &point, platform),
+            };
+            if matches!(message.role, Role::Discovery) {
+                if !self.may_announce && message.topic.starts_with(&self.topics.home_assistant.discovery_prefix) {
+                    continue;
+                }
+                self.last_discovery = Some(LastDiscovery { at: now, state_repeats: 0 });
+            }
+            return Some(message);
         }
     }
 
     fn start_next_replay(&mut self) {
-        if self.to_replay.is_empty() || self.replaying > self.bridge.backlog() / BACKLOG_PER_REPLAY {
+        if self.to_replay.is_empty() || self.replays_in_queue > self.bridge.backlog() / BACKLOG_PER_REPLAY {
             return;
         }
         if let Some(id) = self.to_replay.pop() {
-            self.replaying += 1;
+            self.replays_in_queue += 1;
             self.bridge.replay(&id);
         }
     }
 
-    fn take(&mut self, change: Change, now: Instant) {
+    fn handle_change(&mut self, change: Change, now: Instant) {
         let state = |device, point, text: String| Message::new(Role::State, self.topics.point(device, point), text);
         let message = match change {
             Change::State { ref device, ref point, text, is_repeat } => {
@@ -218,9 +254,9 @@ impl Publisher {
                 Message::new(Role::Transient(Box::new(change)), topic, json)
             }
             Change::Described(description) => return self.handle_description(&description, now),
-            Change::Removed(device) => return self.remove(&device, now),
+            Change::Removed(device) => return self.handle_removal(&device, now),
             Change::Replayed(_) => {
-                self.replaying = self.replaying.saturating_sub(1);
+                self.replays_in_queue = self.replays_in_queue.saturating_sub(1);
                 return;
             }
         };
@@ -238,12 +274,13 @@ impl Publisher {
         self.queue([Message::erasure(Role::State, self.topics.point(device, point))]);
     }
 
+    /// Erases those topics of a point that its `new` form does not have, or all of them if it has none.
     fn erase_point(&mut self, device: &str, old: &Point, new: Option<&Point>) {
         let kept_platforms = new.map(platforms).unwrap_or_default();
         for platform in platforms(old).iter().filter(|old| !kept_platforms.contains(old)) {
             self.erase_discovery(platform, device, &old.name);
         }
-        // The entity that takes its place would be given a state that it does not know, such as OFF for a gate.
+        // Otherwise the new entity would be given a retained state that it does not know, such as OFF for a gate.
         let is_cover = |point: &Point| matches!(point.kind, Kind::Gate | Kind::Shutter);
         let is_replaced = new.is_none_or(|new| new.kind != old.kind && (is_cover(new) || is_cover(old)));
         if is_replaced && old.kind.has_state() {
@@ -251,6 +288,7 @@ impl Publisher {
         }
     }
 
+    /// Erases what a device no longer has, and announces what is new or has changed.
     fn handle_description(&mut self, new: &Arc<Outline>, now: Instant) {
         let is_discovery_pending = self.pending_discovery.remove(&new.id);
         let old = self.announced.insert(new.id.clone(), new.clone()).unwrap_or_default();
@@ -263,39 +301,46 @@ impl Publisher {
         }
         self.changed_devices.push(new.id.clone());
         if self.topics.home_assistant.enabled {
-            let header = |device: &Outline| {
-                (
-                    device.name.clone(),
-                    device.area.clone(),
-                    device.identity.clone(),
-                    device.manufacturer.clone(),
-                    device.family,
-                )
-            };
-            let all = is_discovery_pending || header(&old) != header(new);
-            if is_discovery_pending || old.name != new.name {
-                self.queue([self.topics.announce_errors(new)]);
-            }
-            let old_points = points_by_name(&old);
-            // A shutter's discovery also depends on its position point, and on whether that is known.
-            let is_changed = |point: &Arc<Point>| {
-                old_points.get(&*point.name) != Some(&point) || point.kind == Kind::Shutter && old != *new
-            };
-            let changed = new.points.iter().filter(|point| all || is_changed(point));
-            for point in changed.chain(all.then(failure_point)) {
-                let discovery = |&platform| Queued::Discovery { device: new.clone(), point: point.clone(), platform };
-                self.outbox.extend(platforms(point).iter().map(discovery));
-            }
+            self.queue_discovery(&old, new, is_discovery_pending);
         }
-        self.info.point_lists.prepare(new);
+        self.info.point_lists.update(new);
         if old != *new {
             self.info.mark_changed(self.announced.len(), now);
         }
     }
 
-    fn remove(&mut self, device: &Arc<str>, now: Instant) {
+    /// Queues the discovery that differs between the `old` and the `new` device, or all of it if `is_forced`.
+    fn queue_discovery(&mut self, old: &Outline, new: &Arc<Outline>, is_forced: bool) {
+        if is_forced || old.name != new.name {
+            self.queue([self.topics.announce_errors(new)]);
+        }
+        let announces_all = is_forced || !has_same_device_block(old, new);
+        let old_points = points_by_name(old);
+        for point in &new.points {
+            let is_changed = || old_points.get(&*point.name) != Some(&point);
+            // A shutter's discovery also depends on its position point, and on whether the position is known.
+            let is_affected_shutter = || point.kind == Kind::Shutter && *old != **new;
+            if announces_all || is_changed() || is_affected_shutter() {
+                self.queue_point_discovery(new, point);
+            }
+        }
+        if announces_all {
+            self.queue_point_discovery(new, failure_point());
+        }
+    }
+
+    fn queue_point_discovery(&mut self, device: &Arc<Outline>, point: &Arc<Point>) {
+        for platform in platforms(point) {
+            self.outbox.push_back(Queued::Discovery { device: device.clone(), point: point.clone(), platform });
+        }
+    }
+
+    /// Erases every topic of a device that has left the configuration.
+    fn handle_removal(&mut self, device: &Arc<str>, now: Instant) {
         let Some(old) = self.announced.remove(device) else { return };
-        old.points.iter().chain([failure_point()]).for_each(|point| self.erase_point(device, point, None));
+        for point in old.points.iter().chain([failure_point()]) {
+            self.erase_point(device, point, None);
+        }
         self.changed_devices.push(device.clone());
         self.info.point_lists.remove(device);
         self.erase_discovery("sensor", OWN_ID, &errors_point(device));
@@ -306,6 +351,15 @@ impl Publisher {
         }
         self.info.mark_changed(self.announced.len(), now);
     }
+}
+
+/// Whether two forms of a device agree in what every one of its discovery messages says about it.
+fn has_same_device_block(old: &Outline, new: &Outline) -> bool {
+    old.name == new.name
+        && old.area == new.area
+        && old.identity == new.identity
+        && old.manufacturer == new.manufacturer
+        && old.family == new.family
 }
 
 fn points_by_name(device: &Outline) -> HashMap<&str, &Arc<Point>> {
@@ -346,7 +400,7 @@ mod tests {
         publisher
     }
 
-    /// Makes a result that fails at once.
+    /// Submits a command that fails at once, which puts a result into the bridge's queue.
     fn submit_failing_command(bridge: &Bridge, device: &str) {
         let payload = Payload::parse(b"");
         bridge.submit(Order::new(device, "x", Verb::Get, payload));
