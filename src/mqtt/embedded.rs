@@ -1,4 +1,4 @@
-//! The built-in broker. It has a thread of its own, so its clients cannot hold up a line.
+//! Runs the embedded broker. It has a thread of its own, so that its clients cannot delay a line.
 
 use std::net::SocketAddr;
 use std::num::NonZeroU16;
@@ -15,7 +15,7 @@ use super::Settings;
 use crate::model::Secret;
 use crate::util::{report_death, vital};
 
-/// Room for a subscriber to be sent every retained message of a large site at once.
+/// This leaves room for a subscriber to be sent every retained message of a large site at once.
 const MAX_QUEUED_MESSAGES: usize = 200_000;
 const MAX_PACKET_BYTES: u32 = 16 << 20;
 const MAX_SESSION_EXPIRY: Duration = Duration::from_secs(2 * 3600);
@@ -25,6 +25,7 @@ max_payload_size = "16MB"
 retained_message_ttl = "0s"
 "#;
 
+/// The only user name and password that the broker accepts.
 struct Login {
     username: String,
     password: Secret,
@@ -33,9 +34,13 @@ struct Login {
 #[async_trait::async_trait]
 impl Handler for Login {
     async fn hook(&self, parameter: &Parameter, _: Option<HookResult>) -> ReturnType {
-        let is_valid = matches!(parameter, Parameter::ClientAuthenticate(client)
-            if client.username().is_some_and(|name| **name == *self.username)
-                && client.password().is_some_and(|password| self.password.matches(password)));
+        let is_valid = match parameter {
+            Parameter::ClientAuthenticate(client) => {
+                let has_username = client.username().is_some_and(|name| **name == *self.username);
+                has_username && client.password().is_some_and(|password| self.password.matches(password))
+            }
+            _ => false,
+        };
         let result = if is_valid { AuthResult::Allow(false, None) } else { AuthResult::BadUsernameOrPassword };
         (false, Some(HookResult::AuthResult(result)))
     }
@@ -71,6 +76,7 @@ pub async fn start(settings: &Settings) -> Result<SocketAddr, String> {
     outcome.map_err(|reason| failed(format!("{reason}; stop what is using that port, or choose another")))
 }
 
+/// Binds the listener and sets the broker up. Returns it, ready to run, with the address that it has bound.
 async fn build(address: SocketAddr, login: Option<Login>) -> rmqtt::Result<(MqttServer, SocketAddr)> {
     let listener = Builder::new()
         .name("fieldbridge")
@@ -80,7 +86,7 @@ async fn build(address: SocketAddr, login: Option<Login>) -> rmqtt::Result<(Mqtt
         .max_connections(1000)
         .max_mqueue_len(MAX_QUEUED_MESSAGES)
         .max_packet_size(MAX_PACKET_BYTES)
-        // By default everything expires after 5 minutes, and what is unacknowledged for 20 s is sent twice.
+        // Zero turns off rmqtt's defaults: messages expire after 5 minutes, and are sent again after 20 s.
         .message_expiry_interval(Duration::ZERO)
         .message_retry_interval(Duration::ZERO)
         // A session holds its client's queue, so none may outlive its client for ever.

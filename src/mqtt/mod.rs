@@ -1,4 +1,6 @@
-//! The broker's side: the session, topics, discovery and the embedded broker. Knows no family.
+//! Everything that speaks MQTT: the client, the session, topics, discovery and the embedded broker.
+//!
+//! The [`Uplink`] does the I/O, and joins the bridge to the `session`. Nothing here knows a family of devices.
 
 mod cleanup;
 mod client;
@@ -27,12 +29,12 @@ pub use topics::Topics;
 pub use uplink::Uplink;
 pub use watcher::{Watcher, is_shown_online};
 
-/// For warnings that would otherwise come with every message or every connection.
+/// Returns a throttle for warnings that would otherwise be logged with every message or every connection.
 const fn hourly_warnings() -> crate::util::LogThrottle {
     crate::util::LogThrottle::new(std::time::Duration::from_secs(3600), 64)
 }
 
-/// Starts the embedded broker if the settings ask for it, and points them at it.
+/// Starts the embedded broker if the settings ask for it, and writes the address that it listens on into them.
 pub async fn start_broker(settings: &mut Settings) -> Result<(), String> {
     #[cfg(feature = "embedded-broker")]
     if settings.url == settings::Broker::Embedded {

@@ -1,4 +1,4 @@
-//! The `mqtt:` and `homeassistant:` blocks.
+//! The `mqtt:` and `homeassistant:` blocks of the configuration, and their validation.
 
 use std::fmt;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
@@ -62,7 +62,7 @@ pub enum Version {
 impl Default for Settings {
     fn default() -> Self {
         Self {
-            url: Broker::Remote(node_url("mqtt://127.0.0.1:1883").into_iter().collect()),
+            url: Broker::Remote(parse_node_url("mqtt://127.0.0.1:1883").into_iter().collect()),
             username: None,
             password: None,
             base_topic: "fieldbridge".into(),
@@ -80,11 +80,12 @@ impl Default for Settings {
     }
 }
 
+/// The value of `mqtt.url`.
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 #[serde(try_from = "Vec<String>", into = "Urls")]
 pub enum Broker {
     Embedded,
-    /// At least one.
+    /// The nodes of one broker. There is at least one.
     Remote(Vec<Url>),
 }
 
@@ -96,20 +97,21 @@ enum Urls {
     Several(Vec<String>),
 }
 
-const MOST_NODES: usize = 16;
-const URL_FORM: &str = "write it like mqtt://192.168.0.2:1883 (or mqtts://, ws://, wss://), or `embedded`";
+const MAX_NODES: usize = 16;
+const URL_HINT: &str = "write it like mqtt://192.168.0.2:1883 (or mqtts://, ws://, wss://), or `embedded`";
 
-// No message repeats the text, which may hold a password.
-fn node_url(text: &str) -> Result<Url, &'static str> {
+/// Parses one node's URL. No error repeats the text, because it may hold a password.
+fn parse_node_url(text: &str) -> Result<Url, &'static str> {
     if text.contains('@') {
         return Err("the URL must not hold credentials; put them in `username` and `password`");
     }
-    let url = Url::parse(text.trim()).map_err(|_| URL_FORM)?;
+    let url = Url::parse(text.trim()).map_err(|_| URL_HINT)?;
     if url.query().is_some() || url.fragment().is_some() {
         return Err("the URL must not have a `?` or `#` part");
     }
     let has_host = url.host_str().is_some_and(|host| !host.is_empty());
-    (has_host && matches!(url.scheme(), "mqtt" | "mqtts" | "ws" | "wss")).then_some(url).ok_or(URL_FORM)
+    let has_known_scheme = matches!(url.scheme(), "mqtt" | "mqtts" | "ws" | "wss");
+    if has_host && has_known_scheme { Ok(url) } else { Err(URL_HINT) }
 }
 
 fn is_secure(url: &Url) -> bool {
@@ -123,10 +125,10 @@ impl TryFrom<Vec<String>> for Broker {
         if matches!(&texts[..], [only] if only.trim().eq_ignore_ascii_case("embedded")) {
             return Ok(Self::Embedded);
         }
-        let urls: Vec<_> = texts.iter().map(|text| node_url(text)).collect::<Result<_, _>>()?;
+        let urls: Vec<_> = texts.iter().map(|text| parse_node_url(text)).collect::<Result<_, _>>()?;
         match &urls[..] {
-            [] => Err(URL_FORM),
-            _ if urls.len() > MOST_NODES => Err("the limit is 16 nodes; list some of them"),
+            [] => Err(URL_HINT),
+            _ if urls.len() > MAX_NODES => Err("the limit is 16 nodes; list some of them"),
             [first, rest @ ..] if rest.iter().any(|url| is_secure(url) != is_secure(first)) => {
                 Err("only some of the nodes have TLS, so a password could go out without it; use it for all")
             }
@@ -153,13 +155,14 @@ impl fmt::Display for Broker {
     }
 }
 
-/// Whether a broker would let a client publish there.
+/// Whether a broker would let a client publish to this topic.
 pub fn is_plain_topic(topic: &str) -> bool {
-    let forbidden =
-        |c: char| matches!(c, '+' | '#' | '\u{fdd0}'..='\u{fdef}') || c.is_control() || u32::from(c) & 0xfffe == 0xfffe;
-    !topic.is_empty() && !topic.starts_with('$') && !topic.contains(forbidden)
+    let is_noncharacter = |c: char| matches!(c, '\u{fdd0}'..='\u{fdef}') || u32::from(c) & 0xfffe == 0xfffe;
+    let is_forbidden = |c: char| matches!(c, '+' | '#') || c.is_control() || is_noncharacter(c);
+    !topic.is_empty() && !topic.starts_with('$') && !topic.contains(is_forbidden)
 }
 
+/// Checks a topic from the configuration, such as the base topic.
 pub fn check_topic(topic: &str) -> Result<(), String> {
     if topic.len() > 200 || !is_plain_topic(topic) || topic.split('/').any(str::is_empty) {
         return Err(
@@ -179,11 +182,12 @@ impl Settings {
         matches!(&self.url, Broker::Remote(urls) if urls.iter().any(is_secure))
     }
 
+    /// Returns the address on which the embedded broker listens.
     pub fn embedded_address(&self) -> SocketAddr {
         self.listen.unwrap_or((Ipv4Addr::LOCALHOST, 1883).into())
     }
 
-    /// Where a client on this machine reaches the embedded broker.
+    /// Returns the address at which a client on this machine reaches the embedded broker.
     pub fn embedded_client_address(&self) -> SocketAddr {
         match self.embedded_address() {
             SocketAddr::V4(any) if any.ip().is_unspecified() => (Ipv4Addr::LOCALHOST, any.port()).into(),
@@ -192,13 +196,14 @@ impl Settings {
         }
     }
 
-    /// Checks what the types cannot, naming the key at fault.
+    /// Checks what the types cannot, and loads the certificates to test them. The error names the key that is wrong.
     pub fn validate(&self) -> Result<(), ConfigError> {
-        check_topic(&self.base_topic).map_err(|why| ConfigError::at("base_topic", why))?;
+        check_topic(&self.base_topic).map_err(|message| ConfigError::at("base_topic", message))?;
         let embedded = self.is_embedded();
         let has_password = self.password.as_ref().is_some_and(|password| !password.expose().is_empty());
         let too_long = |text: Option<&str>| text.is_some_and(|text| text.len() > 8192);
-        let faults = [
+        // Each check has the key, whether its value is wrong, and the message.
+        let checks = [
             (
                 "url",
                 embedded && !cfg!(feature = "embedded-broker"),
@@ -235,8 +240,8 @@ impl Settings {
             ),
             ("tag_expiry", self.tag_expiry.0.as_secs() == 0, "it must be 1s or more"),
         ];
-        if let Some((key, _, why)) = faults.into_iter().find(|(_, wrong, _)| *wrong) {
-            return Err(ConfigError::at(key, why));
+        if let Some((key, _, message)) = checks.into_iter().find(|(_, wrong, _)| *wrong) {
+            return Err(ConfigError::at(key, message));
         }
         self.tls_config()?;
         Ok(())
@@ -276,10 +281,13 @@ impl HomeAssistant {
     pub const DEFAULT_PREFIX: &str = "homeassistant";
 
     pub fn validate(&self) -> Result<(), ConfigError> {
-        check_topic(&self.discovery_prefix).map_err(|why| ConfigError::at("discovery_prefix", why))?;
+        check_topic(&self.discovery_prefix).map_err(|message| ConfigError::at("discovery_prefix", message))?;
         if self.node_id.as_deref().is_some_and(|id| !is_name(id)) {
             return Err(ConfigError::at("node_id", "it must be up to 100 of A-Z a-z 0-9 _ -"));
         }
-        self.status_topic.as_deref().map_or(Ok(()), check_topic).map_err(|why| ConfigError::at("status_topic", why))
+        if let Some(topic) = &self.status_topic {
+            check_topic(topic).map_err(|message| ConfigError::at("status_topic", message))?;
+        }
+        Ok(())
     }
 }

@@ -1,4 +1,4 @@
-//! Certificates for `mqtts://` and `wss://`.
+//! Loads the certificates and the key for `mqtts://` and `wss://`.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -10,7 +10,8 @@ use rustls::{ClientConfig, Error, InconsistentKeys, RootCertStore};
 
 use crate::model::ConfigError;
 
-fn certificates(key: &'static str, path: &Path) -> Result<Vec<CertificateDer<'static>>, ConfigError> {
+/// Reads the certificates in a PEM file. `key` is the configuration's key that names the file.
+fn read_certificates(key: &'static str, path: &Path) -> Result<Vec<CertificateDer<'static>>, ConfigError> {
     let found = CertificateDer::pem_file_iter(path).and_then(Iterator::collect::<Result<Vec<_>, _>>);
     match found {
         Ok(certificates) if !certificates.is_empty() => Ok(certificates),
@@ -21,16 +22,18 @@ fn certificates(key: &'static str, path: &Path) -> Result<Vec<CertificateDer<'st
     }
 }
 
+/// Makes the TLS settings. Without a `ca_file`, the system's certificates are trusted.
 pub fn client_config(
     ca_file: Option<&Path>,
     cert_and_key_file: Option<(&Path, &Path)>,
 ) -> Result<Arc<ClientConfig>, ConfigError> {
     let mut roots = RootCertStore::empty();
     let trusted = match ca_file {
-        Some(path) => certificates("ca_file", path)?,
+        Some(path) => read_certificates("ca_file", path)?,
         None => rustls_native_certs::load_native_certs().certs,
     };
-    if roots.add_parsable_certificates(trusted).0 == 0 {
+    let (added, _ignored) = roots.add_parsable_certificates(trusted);
+    if added == 0 {
         return Err(ConfigError::at(
             "url",
             "there is no certificate to trust; install `ca-certificates`, or name a valid one in `ca_file`",
@@ -52,8 +55,8 @@ pub fn client_config(
     let key = keys
         .load_private_key(key)
         .map_err(|error| ConfigError::at("key_file", format!("{error}; use an RSA, ECDSA or Ed25519 key")))?;
-    let identity = CertifiedKey::new(certificates("cert_file", cert_file)?, key);
-    // rustls cannot read a version 1 certificate to compare the keys, but brokers take one.
+    let identity = CertifiedKey::new(read_certificates("cert_file", cert_file)?, key);
+    // Only a definite mismatch is an error. rustls cannot read a version 1 certificate to compare, but brokers accept one.
     if identity.keys_match() == Err(Error::InconsistentKeys(InconsistentKeys::KeyMismatch)) {
         return Err(ConfigError::at(
             "key_file",

@@ -1,4 +1,4 @@
-//! The names of topics.
+//! Builds and parses the bridge's topics.
 
 use super::HomeAssistant;
 use super::settings::is_plain_topic;
@@ -7,13 +7,15 @@ use crate::bridge::{OWN_ID, SEVERAL_POINTS, Verb};
 pub const ONLINE: &str = "online";
 pub const OFFLINE: &str = "offline";
 pub const AVAILABILITY: &str = "availability";
-/// EMQX hangs up on a publish to more, and mosquitto past 200, although they pass on such a response topic.
+/// The limit on the levels of a response topic. EMQX disconnects a client that publishes to more, and mosquitto does
+/// past 200, although both pass on a command that names such a topic.
 pub const MAX_TOPIC_LEVELS: usize = 128;
 
+/// What a bridge's topics and discovery are made from.
 #[derive(Clone)]
 pub struct Topics {
     pub base: String,
-    /// The bridge's name as it may appear in an id.
+    /// The node id, which names the bridge in discovery topics and in Home Assistant's ids.
     pub node: String,
     pub home_assistant: HomeAssistant,
     /// The status page's address, for discovery to link to.
@@ -22,15 +24,17 @@ pub struct Topics {
 
 impl Topics {
     pub fn new(base: &str, home_assistant: HomeAssistant) -> Self {
-        let derived = || base.chars().map(|c| if c.is_ascii_alphanumeric() || c == '-' { c } else { '_' }).collect();
-        let node = home_assistant.node_id.clone().unwrap_or_else(derived);
+        let id_character = |c: char| if c.is_ascii_alphanumeric() || c == '-' { c } else { '_' };
+        let node = home_assistant.node_id.clone().unwrap_or_else(|| base.chars().map(id_character).collect());
         Self { base: base.to_owned(), node, home_assistant, page: None }
     }
 
+    /// Returns `<base>/<device>/<point>`, where a point's state is published.
     pub fn point(&self, device: &str, point: &str) -> String {
         [&self.base, device, point].join("/")
     }
 
+    /// Returns a topic one level under a point's, such as its set-topic.
     pub fn under(&self, device: &str, point: &str, last: &str) -> String {
         [&self.base, device, point, last].join("/")
     }
@@ -43,17 +47,19 @@ impl Topics {
         self.point(OWN_ID, "info")
     }
 
-    /// Matches the state of each bridge whose base topic is one level under ours.
+    /// Returns the filter for the state of each bridge whose base topic is one level under ours.
     pub fn nested_states(&self) -> String {
         self.under("+", OWN_ID, "state")
     }
 
-    /// That level.
+    /// If a topic matches [`Self::nested_states`], returns the level that the other bridge has.
     pub fn nested_bridge<'a>(&self, topic: &'a str) -> Option<&'a str> {
         let mut levels = self.levels(topic)?;
-        levels.next().filter(|_| levels.eq([OWN_ID, "state"]))
+        let first = levels.next()?;
+        levels.eq([OWN_ID, "state"]).then_some(first)
     }
 
+    /// Returns the set-topic to which the bridge sends its own test message.
     pub fn probe(&self) -> String {
         self.under(OWN_ID, "probe", "set")
     }
@@ -62,11 +68,12 @@ impl Topics {
         vec![self.under("+", "+", "set"), self.under("+", "+", "get"), self.point("+", "set")]
     }
 
+    /// Returns where the result of a command to this point is published.
     pub fn result(&self, device: &str, point: &str) -> String {
         if point == SEVERAL_POINTS { self.point(device, "result") } else { self.under(device, point, "result") }
     }
 
-    /// Where Home Assistant may say that it has started.
+    /// Returns the topics on which Home Assistant may publish its birth message and its will.
     pub fn status_topics(&self) -> Vec<String> {
         let HomeAssistant { enabled, discovery_prefix, status_topic, .. } = &self.home_assistant;
         let mut status_topics = match status_topic {
@@ -78,6 +85,7 @@ impl Topics {
         status_topics
     }
 
+    /// Returns a discovery topic under the configured prefix.
     pub fn discovery(&self, platform: &str, object: &str) -> String {
         self.discovery_under(&self.home_assistant.discovery_prefix, platform, object)
     }
@@ -86,6 +94,7 @@ impl Topics {
         [prefix, platform, &self.node, object, "config"].join("/")
     }
 
+    /// Returns the discovery topic of the bridge's own state, whose payload shows who owns the node id.
     pub fn own_discovery(&self) -> String {
         self.own_discovery_under(&self.home_assistant.discovery_prefix)
     }
@@ -94,22 +103,26 @@ impl Topics {
         self.discovery_under(prefix, "binary_sensor", &format!("{OWN_ID}-state"))
     }
 
-    /// The prefix and the platform of a discovery topic with our node's name.
+    /// Returns the prefix and the platform of a discovery topic that has our node id.
     pub fn parse_discovery_topic<'a>(&self, topic: &'a str) -> Option<(&'a str, &'a str)> {
         let (rest, _object) = topic.strip_suffix("/config")?.rsplit_once('/')?;
-        rest.strip_suffix(&self.node)?.strip_suffix('/')?.rsplit_once('/')
+        let prefix_and_platform = rest.strip_suffix(&self.node)?.strip_suffix('/')?;
+        prefix_and_platform.rsplit_once('/')
     }
 
+    /// Whether a command may name this response topic.
+    ///
     /// A response is published with the bridge's rights, so it must not pass for a state, a command or discovery.
     pub fn may_respond_to(&self, topic: &str) -> bool {
         let is_under =
             |tree: &str| topic.strip_prefix(tree).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'));
-        let is_taken = is_under(&self.base) || is_under(&self.home_assistant.discovery_prefix);
-        let is_sound = is_plain_topic(topic) && topic.split('/').count() <= MAX_TOPIC_LEVELS;
-        is_sound && !is_taken && self.status_topics().iter().all(|birth| birth != topic)
+        let is_status = self.status_topics().iter().any(|status_topic| status_topic == topic);
+        let is_reserved = is_status || is_under(&self.base) || is_under(&self.home_assistant.discovery_prefix);
+        let is_valid = is_plain_topic(topic) && topic.split('/').count() <= MAX_TOPIC_LEVELS;
+        is_valid && !is_reserved
     }
 
-    /// The levels of a topic below the base.
+    /// Returns the levels of a topic that follow the base topic, or `None` if it is not under that.
     pub fn levels<'a>(&self, topic: &'a str) -> Option<std::str::Split<'a, char>> {
         Some(topic.strip_prefix(&self.base)?.strip_prefix('/')?.split('/'))
     }
@@ -130,7 +143,7 @@ impl Topics {
     }
 }
 
-/// The name of a device's error count, as a point of the bridge.
+/// Returns the name of a device's error count, which is a point of the bridge itself.
 pub fn errors_point(device: &str) -> String {
     format!("{device}_errors")
 }

@@ -1,4 +1,4 @@
-//! From the messages on one connection to commands, each at most once.
+//! Subscribes to the command topics, and turns the messages on one connection into commands, each at most once.
 
 use std::collections::{BTreeMap, HashSet};
 use std::hash::{BuildHasher, RandomState};
@@ -12,14 +12,15 @@ use crate::mqtt::request::{Purpose, Request};
 use crate::mqtt::topics::MAX_TOPIC_LEVELS;
 use crate::util::LogThrottle;
 
-/// A result's topic is longer than its command's, and must still be a valid one. Also for correlation data.
+/// The limit on an incoming topic, and on correlation data. A result's topic is longer, and must still be valid.
 pub const MAX_TOPIC_BYTES: usize = 1024;
+/// The limit on how many topics with a retained command are remembered.
 const MAX_RETAINED_TOPICS: usize = 1024;
 
-/// Tells a broker's repeat of a message from a new one that has the same packet id.
+/// Distinguishes the broker's redelivery of a message from a new message that has the same packet id.
 pub struct Redeliveries {
     hasher: RandomState,
-    /// By packet id. Only the pages that are used take memory.
+    /// A hash of the last message with each packet id, or 0 for none. Only the pages that are used take memory.
     fingerprints: Vec<u32>,
 }
 
@@ -28,6 +29,7 @@ impl Redeliveries {
         Self { hasher: RandomState::new(), fingerprints: vec![0; 1 << 16] }
     }
 
+    /// Records a message, and returns whether it is a redelivery of the last one with this packet id.
     pub fn is_repeat(&mut self, id: u16, message: &Delivery) -> bool {
         let fingerprint = self.hasher.hash_one((&message.topic, &message.payload)) as u32 | 1;
         let last = std::mem::replace(&mut self.fingerprints[usize::from(id)], fingerprint);
@@ -35,27 +37,32 @@ impl Redeliveries {
     }
 }
 
-/// A command with the retain flag is marked, so that the bridge refuses it.
+/// The command subscriptions of one connection, and the parsing of what they bring.
 ///
-/// A stored command always has the flag. A live one keeps it only on MQTT 5, where the subscriptions ask for that:
-/// a link between two brokers delivers a stored command as a live one each time the link returns.
+/// A command with the retain flag is marked, so that the bridge refuses it. A command that the broker had retained
+/// always has the flag. A live one keeps it only on MQTT 5, where the subscriptions ask for that. They do so because a
+/// link between two brokers delivers a retained command as a live one each time that the link reconnects.
 #[derive(Default)]
 pub struct Inbox {
+    /// The filters that the broker has granted, at either QoS.
     granted: HashSet<Vec<String>>,
-    /// The filters that the broker has not granted in any form, and why.
+    /// The filters that the broker has not granted at any QoS, each with the reason.
     denied: BTreeMap<Vec<String>, String>,
-    /// The topics on which the broker was found to hold a command.
+    /// The topics on which the broker was found to retain a command.
     retained_topics: HashSet<String>,
 }
 
 impl Inbox {
+    /// Returns the subscriptions to the command topics.
     pub fn subscriptions(topics: &Topics) -> Vec<Request> {
-        let kind = Subscription { qos_1: true, keeps_retain_flag: true, ..Subscription::default() };
-        let subscribe = |filter| Request::Subscribe(Purpose::Commands, Subscription { filters: vec![filter], ..kind });
+        let subscribe = |filter| {
+            let subscription = Subscription { filters: vec![filter], qos_1: true, keeps_retain_flag: true };
+            Request::Subscribe(Purpose::Commands, subscription)
+        };
         topics.command_filters().into_iter().map(subscribe).collect()
     }
 
-    /// What to ask for meanwhile. A cluster that has lost a node may grant only QoS 0.
+    /// Records a refusal. After the first, returns the subscription at QoS 0, which a cluster that has lost a node may grant.
     pub fn handle_denied(&mut self, wanted: Subscription, reason: String) -> Option<Request> {
         if self.granted.contains(&wanted.filters) {
             return None;
@@ -64,25 +71,26 @@ impl Inbox {
         is_first.then_some(Request::Subscribe(Purpose::Commands, Subscription { qos_1: false, ..wanted }))
     }
 
-    /// Why commands cannot arrive, if they cannot.
+    /// Says why commands cannot arrive, if a subscription to set-topics is missing.
     pub fn subscription_error(&self, topics: &Topics) -> Option<String> {
         let set_filters = topics.command_filters().into_iter().filter(|filter| filter.ends_with("/set"));
-        let lacking: Vec<_> = set_filters.map(|filter| vec![filter]).filter(|it| !self.granted.contains(it)).collect();
-        let (filters, reason) = match lacking.iter().find_map(|filters| self.denied.get_key_value(filters)) {
+        let mut missing: Vec<_> = set_filters.map(|filter| vec![filter]).collect();
+        missing.retain(|filters| !self.granted.contains(filters));
+        let (filters, reason) = match missing.iter().find_map(|filters| self.denied.get_key_value(filters)) {
             Some((filters, reason)) => (filters, reason.as_str()),
-            None => (lacking.first()?, "the broker has not granted it yet"),
+            None => (missing.first()?, "the broker has not granted it yet"),
         };
         Some(format!("no command reaches the bridge, for lack of a subscription to `{}`: {reason}", filters.concat()))
     }
 
-    /// The subscription at QoS 1 that is to replace one at QoS 0.
+    /// Records a grant. If that was at QoS 0, returns the subscription at QoS 1 that is to replace it.
     pub fn handle_granted(&mut self, granted: Subscription) -> Option<Request> {
         self.denied.remove(&granted.filters);
         self.granted.insert(granted.filters.clone());
         (!granted.qos_1).then_some(Request::Subscribe(Purpose::Commands, Subscription { qos_1: true, ..granted }))
     }
 
-    /// The command that a message is, if it is one.
+    /// Returns the command that a message holds, if it holds one.
     pub fn parse_command<'a>(
         &mut self,
         message: &'a Delivery,
@@ -91,22 +99,25 @@ impl Inbox {
         now: Instant,
     ) -> Option<Order<'a>> {
         let (device, point, verb) = topics.parse_command(&message.topic)?;
-        if message.size == 0 && (self.retained_topics.remove(&message.topic) || message.retain) {
-            return None;
+        if message.size == 0 {
+            // An empty message that erases a retained command is not itself a command. MQTT 3.1.1 hides its flag.
+            let had_retained_command = self.retained_topics.remove(&message.topic);
+            if had_retained_command || message.retain {
+                return None;
+            }
         }
         if message.retain && self.retained_topics.len() < MAX_RETAINED_TOPICS {
             self.retained_topics.insert(message.topic.clone());
         }
-        let payload = match message.size == message.payload.len() {
-            true => Payload::parse(&message.payload),
-            false => Payload::too_large(message.size),
-        };
+        let was_skipped = message.size != message.payload.len();
+        let payload = if was_skipped { Payload::too_large(message.size) } else { Payload::parse(&message.payload) };
         let reply = return_address(message, topics, warnings, now).map(ReplyTo::Address);
         let order = Order::new(device, point, verb, payload);
         Some(Order { retained: message.retain, lifetime: message.expiry, reply, ..order })
     }
 }
 
+/// Returns where an MQTT 5 command wants its response. An address that is not allowed is ignored with a warning.
 fn return_address(
     message: &Delivery,
     topics: &Topics,
@@ -115,7 +126,8 @@ fn return_address(
 ) -> Option<Box<ReturnAddress>> {
     let topic = message.response_topic.as_ref()?;
     let correlation = message.correlation.as_deref();
-    if topic.len().max(correlation.map_or(0, <[u8]>::len)) > MAX_TOPIC_BYTES || !topics.may_respond_to(topic) {
+    let is_too_long = topic.len() > MAX_TOPIC_BYTES || correlation.is_some_and(|data| data.len() > MAX_TOPIC_BYTES);
+    if is_too_long || !topics.may_respond_to(topic) {
         let warning = format!(
             "no response goes to {}: use a topic outside the base topic and the discovery prefix, without wildcards \
              and of up to {MAX_TOPIC_LEVELS} levels, and keep it and the correlation data to {MAX_TOPIC_BYTES} bytes",
@@ -138,16 +150,17 @@ mod tests {
 
     #[test]
     fn only_a_flagged_copy_under_the_same_packet_id_is_a_repeat() {
-        let (mut repeats, again) = (Redeliveries::new(), |payload| Delivery { duplicate: true, ..command(payload) });
-        let are_repeats =
-            [(1, command("ON")), (1, command("ON")), (1, again("ON")), (2, again("ON")), (1, again("OFF"))]
-                .map(|(id, message)| repeats.is_repeat(id, &message));
+        let mut redeliveries = Redeliveries::new();
+        let again = |payload| Delivery { duplicate: true, ..command(payload) };
+        let messages = [(1, command("ON")), (1, command("ON")), (1, again("ON")), (2, again("ON")), (1, again("OFF"))];
+        let are_repeats = messages.map(|(id, message)| redeliveries.is_repeat(id, &message));
         assert_eq!(are_repeats, [false, false, true, false, false]);
     }
 
     #[test]
     fn a_flagged_command_is_marked_and_clearing_it_is_no_command() {
-        let (mut inbox, topics) = (Inbox::default(), Topics::new("b", HomeAssistant::default()));
+        let mut inbox = Inbox::default();
+        let topics = Topics::new("b", HomeAssistant::default());
         let mut is_marked = |payload, retain| {
             let message = Delivery { retain, ..command(payload) };
             let order = inbox.parse_command(&message, &topics, &mut crate::mqtt::hourly_warnings(), Instant::now());

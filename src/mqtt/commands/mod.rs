@@ -1,4 +1,4 @@
-//! From the broker's messages to commands.
+//! Turns the broker's messages into commands, and tracks whether commands can arrive.
 
 mod inbox;
 mod stability;

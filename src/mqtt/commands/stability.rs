@@ -1,48 +1,50 @@
-//! Whether a connection has worked well enough to end an outage of the broker.
+//! Decides whether a connection has worked well enough to end an outage of the broker.
 
 use std::time::{Duration, Instant};
 
 use crate::mqtt::client::ConnectionError;
 
 /// A connection that brings no command must last this long after its subscriptions are granted. A longer time would
-/// count two short breaks of a healthy broker as one long outage.
-const PROBATION: Duration = Duration::from_secs(5);
+/// count two short interruptions of a healthy broker as one long outage.
+const STABLE_AFTER: Duration = Duration::from_secs(5);
 
+/// How far a connection has proved itself. If it is lost before it is stable, the outage before it goes on.
 #[derive(Clone, Copy, Default)]
 pub enum Stability {
     /// The subscriptions to the set-topics are not all granted.
     #[default]
-    Waiting,
-    Running {
-        ends: Instant,
+    Subscribing,
+    Subscribed {
+        stable_at: Instant,
     },
-    Passed,
+    Stable,
 }
 
 impl Stability {
     pub fn mark_subscribed(&mut self, now: Instant) {
-        if matches!(self, Self::Waiting) {
-            *self = Self::Running { ends: now + PROBATION };
+        if matches!(self, Self::Subscribing) {
+            *self = Self::Subscribed { stable_at: now + STABLE_AFTER };
         }
     }
 
-    /// The command may have switched an output on, so the next outage must be a new one for its fail-safe.
+    /// Makes the connection stable at once. The command may have switched an output on, whose fail-safe must then
+    /// see the next outage as a new one.
     pub fn record_command(&mut self) {
-        *self = Self::Passed;
+        *self = Self::Stable;
     }
 
     pub fn record_input(&mut self, now: Instant) {
-        if matches!(*self, Self::Running { ends } if ends <= now) {
-            *self = Self::Passed;
+        if matches!(*self, Self::Subscribed { stable_at } if stable_at <= now) {
+            *self = Self::Stable;
         }
     }
 
-    /// Whether a connection that is lost now has passed. A silent one died at some time after its last input.
-    pub fn was_stable(self, cause: &ConnectionError, now: Instant) -> bool {
+    /// Whether a connection that is lost now was stable. A silent one is only known to have lasted until its last input.
+    pub fn was_stable(self, error: &ConnectionError, now: Instant) -> bool {
         match self {
-            Self::Waiting => false,
-            Self::Running { ends } => ends <= now && !matches!(cause, ConnectionError::Silent(_)),
-            Self::Passed => true,
+            Self::Subscribing => false,
+            Self::Subscribed { stable_at } => stable_at <= now && !matches!(error, ConnectionError::Silent(_)),
+            Self::Stable => true,
         }
     }
 }

@@ -1,4 +1,4 @@
-//! What the bridge reads back of its own messages, to notice what a broker or another bridge does to them.
+//! Reads the bridge's own messages back, to notice when the broker drops them or another bridge overwrites them.
 
 mod echo;
 mod other_bridges;
