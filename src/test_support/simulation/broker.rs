@@ -1,4 +1,4 @@
-//! A model of a broker or a cluster, with the habits that real ones have shown and the faults of a network.
+//! A model of a broker or a cluster, with the quirks that real brokers have shown and the faults of a network.
 
 use std::cell::RefCell;
 use std::collections::{BTreeMap, VecDeque};
@@ -13,48 +13,66 @@ use tokio::io::{AsyncRead, AsyncWrite, DuplexStream, ReadBuf};
 use tokio::sync::mpsc;
 use tokio::time::Instant;
 
-use super::packets::{self, Filter, Message, Packet, packet};
+use super::packets::{
+    self, CONNACK, DISCONNECT, DUP_FLAG, Filter, Message, PINGRESP, PUBACK, Packet, SUBACK, UNSUBACK, packet,
+};
 use super::site::pick;
 
-const MOST_SUBSCRIPTIONS: usize = 10;
+const MAX_SUBSCRIPTIONS: usize = 10;
 const RECEIVE_MAXIMUM: u8 = 20;
 
+// These are MQTT 5's reason codes.
+const SUCCESS: u8 = 0;
+const UNSPECIFIED_ERROR: u8 = 0x80;
+const NOT_AUTHORIZED: u8 = 0x87;
+const QUOTA_EXCEEDED: u8 = 0x97;
+
+/// What the broker does with an MQTT 5 CONNECT. Every broker accepts 3.1.1.
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Version {
     V5,
-    Refuses5,
-    WaitsOn5,
+    RefusesV5,
+    IgnoresV5,
 }
 
-/// What it is like for a whole run.
+/// The broker's quirks, which stay the same for a whole run.
 #[derive(Debug)]
 pub struct Habits {
     version: Version,
     pub retains: bool,
-    gives_wildcards_stored: bool,
+    gives_wildcards_retained: bool,
     has_store_on_each_node: bool,
-    /// Publishes a second. The rest are refused, or on 3.1.1 discarded.
+    /// How many publishes a second are accepted. The rest are refused, or on 3.1.1 discarded.
     quota: Option<f64>,
-    largest_packet: usize,
+    max_packet_bytes: usize,
 }
 
-/// What it does during a storm.
+/// The faults that the broker and its network have at present.
 #[derive(Default)]
-pub struct Weather {
+pub struct Faults {
     pub latency: Duration,
-    /// Stored messages come this much later still, so other topics overtake them.
-    pub stored_delay: Duration,
+    /// Retained messages are delayed by this much more, so that other packets overtake them.
+    pub retained_delay: Duration,
+    /// Each live message at QoS 1 is delivered a second time, with the DUP flag.
     pub redelivers: bool,
     pub refuses_qos_1_subscriptions: bool,
     pub refuses_all_subscriptions: bool,
-    /// Each of the next publishes ends its connection with one of these reason codes, which have nothing to do with it.
-    pub dismissals: Vec<u8>,
-    /// It refuses a publish whose topic holds this text, with a reason code if it may and can.
+    /// Each of the next publishes ends its connection with one of these reason codes, which are unrelated to it.
+    pub disconnect_codes: Vec<u8>,
+    /// A publish whose topic contains this text is denied. If the flag is set, an MQTT 5 client gets a reason code;
+    /// otherwise the connection is closed.
     pub denies: Option<(String, bool)>,
     /// The connection breaks after so many more bytes, in either direction.
     pub breaks_after: Option<usize>,
 }
 
+/// A packet that waits to be written to a client.
+struct Delayed {
+    due: Instant,
+    bytes: Vec<u8>,
+}
+
+/// One connection to the broker.
 struct Client {
     stream: DuplexStream,
     node: String,
@@ -63,99 +81,125 @@ struct Client {
     will: Option<Message>,
     filters: Vec<Filter>,
     input: BytesMut,
-    /// Each with its time, and whether it is an acknowledgement.
-    output: VecDeque<(Instant, Vec<u8>, bool)>,
+    /// The packets are in the order in which they are due.
+    output: VecDeque<Delayed>,
     last_packet_id: u16,
-    is_gone: bool,
+    is_closed: bool,
 }
 
-/// What a subscriber to everything sees, and what it does not.
+/// What the broker reports to the simulation's checks.
 pub enum Seen {
+    /// A subscriber to every topic would have received this message.
     Message(Message),
+    /// Messages may have been lost, for this reason.
     Loss(&'static str),
 }
 
 pub struct Broker {
     pub habits: Habits,
-    pub weather: Weather,
-    /// What the bridge's node holds.
-    pub stored: BTreeMap<String, String>,
-    /// The bridge's node, and what the other one holds if they share no store.
+    pub faults: Faults,
+    /// The retained messages on the node that the bridge uses.
+    pub retained: BTreeMap<String, String>,
+    /// The node that the bridge last connected to. It is tracked only if each node has a store of its own.
     bridges_node: String,
-    stored_elsewhere: BTreeMap<String, String>,
+    /// The retained messages on the other node, if each node has a store of its own.
+    retained_elsewhere: BTreeMap<String, String>,
     dead_nodes: Rc<RefCell<Vec<String>>>,
-    callers: mpsc::UnboundedReceiver<(String, DuplexStream)>,
+    new_connections: mpsc::UnboundedReceiver<(String, DuplexStream)>,
     clients: Vec<Client>,
-    tokens: (f64, Instant),
+    /// How many publishes the quota had left at `tokens_updated`.
+    tokens: f64,
+    tokens_updated: Instant,
     seen: Vec<Seen>,
 }
 
 impl Client {
+    fn new(node: String, stream: DuplexStream) -> Self {
+        Self {
+            stream,
+            node,
+            id: String::new(),
+            is_v5: false,
+            will: None,
+            filters: Vec::new(),
+            input: BytesMut::new(),
+            output: VecDeque::new(),
+            last_packet_id: 0,
+            is_closed: false,
+        }
+    }
+
+    /// Queues a packet, which is written after `delay`.
     fn send(&mut self, bytes: Vec<u8>, delay: Duration) {
         let due = Instant::now() + delay;
-        let is_acknowledgement = bytes[0] == 0x40;
-        self.output.insert(self.output.partition_point(|(other, ..)| *other <= due), (due, bytes, is_acknowledgement));
+        let position = self.output.partition_point(|other| other.due <= due);
+        self.output.insert(position, Delayed { due, bytes });
     }
 
     fn write(&mut self, bytes: &[u8]) {
         _ = Pin::new(&mut self.stream).poll_write(&mut Context::from_waker(Waker::noop()), bytes);
     }
 
-    /// On MQTT 5 it says why, and names the second node.
-    fn dismiss(&mut self, code: u8) {
+    /// Closes the connection. On MQTT 5 it first sends a DISCONNECT with this code, which refers to the second node.
+    fn disconnect(&mut self, code: u8) {
         if self.is_v5 {
-            self.write(&packet(0xe0, &[&[code, 6, 0x1c, 0, 3][..], b"two"].concat()));
+            self.write(&packet(DISCONNECT, &[&[code, 6, 0x1c, 0, 3][..], b"two"].concat()));
         }
-        self.is_gone = true;
+        self.is_closed = true;
     }
 
-    fn answer(&mut self, header: u8, id: u16, codes: &[u8], delay: Duration) {
-        let properties = if self.is_v5 && header != 0x40 { &[0][..] } else { &[] };
-        let codes = if self.is_v5 || header == 0x90 { codes } else { &[] };
+    /// Sends a PUBACK, a SUBACK or an UNSUBACK. On 3.1.1 only a SUBACK has codes.
+    fn acknowledge(&mut self, header: u8, id: u16, codes: &[u8], delay: Duration) {
+        let properties = if self.is_v5 && header != PUBACK { &[0][..] } else { &[] };
+        let codes = if self.is_v5 || header == SUBACK { codes } else { &[] };
         self.send(packet(header, &[&id.to_be_bytes(), properties, codes].concat()), delay);
     }
 
-    fn deliver(&mut self, message: &Message, filter: &Filter, delay: Duration, is_doubled: bool) {
+    fn deliver(&mut self, message: &Message, filter: &Filter, delay: Duration, is_redelivered: bool) {
         self.last_packet_id = self.last_packet_id % u16::MAX + 1;
         let mut bytes = packets::publish(message, filter.qos_1.then_some(self.last_packet_id), self.is_v5);
         self.send(bytes.clone(), delay);
-        if is_doubled && filter.qos_1 {
-            bytes[0] |= 8;
+        if is_redelivered && filter.qos_1 {
+            bytes[0] |= DUP_FLAG;
             self.send(bytes, delay + Duration::from_millis(400));
         }
     }
 }
 
 impl Broker {
+    /// Makes a broker with random quirks, which from now on receives all of this thread's connections.
     pub fn new(random: &mut Rng) -> Self {
-        let (call, callers) = mpsc::unbounded_channel();
+        let (connect, new_connections) = mpsc::unbounded_channel();
         let dead_nodes = Rc::<RefCell<Vec<String>>>::default();
         let dead = dead_nodes.clone();
         crate::mqtt::mock::install(move |node| {
             let (ours, theirs) = tokio::io::duplex(1 << 24);
-            let is_up = dead.borrow().iter().all(|dead| dead != node) && call.send((node.to_owned(), ours)).is_ok();
-            is_up.then_some(theirs).ok_or(std::io::ErrorKind::ConnectionRefused.into())
+            let is_dead = dead.borrow().iter().any(|dead| dead == node);
+            if is_dead {
+                return Err(std::io::ErrorKind::ConnectionRefused.into());
+            }
+            connect.send((node.to_owned(), ours)).map_err(|_| std::io::ErrorKind::ConnectionRefused)?;
+            Ok(theirs)
         });
         let habits = Habits {
-            version: pick(random, &[Version::V5, Version::V5, Version::V5, Version::Refuses5, Version::WaitsOn5]),
+            version: pick(random, &[Version::V5, Version::V5, Version::V5, Version::RefusesV5, Version::IgnoresV5]),
             retains: random.u8(..8) > 0,
-            gives_wildcards_stored: random.u8(..6) > 0,
+            gives_wildcards_retained: random.u8(..6) > 0,
             quota: pick(random, &[None, None, None, Some(20.0), Some(100.0)]),
-            largest_packet: pick(random, &[usize::MAX, usize::MAX, 4000]),
+            max_packet_bytes: pick(random, &[usize::MAX, usize::MAX, 4000]),
             has_store_on_each_node: random.u8(..4) == 0,
         };
-        let (stored, weather, tokens) = (BTreeMap::new(), Weather::default(), (0.0, Instant::now()));
-        let (bridges_node, stored_elsewhere) = Default::default();
         Self {
             habits,
-            weather,
-            stored,
-            bridges_node,
-            stored_elsewhere,
+            faults: Faults::default(),
+            retained: BTreeMap::new(),
+            bridges_node: String::new(),
+            retained_elsewhere: BTreeMap::new(),
             dead_nodes,
-            callers,
+            new_connections,
             clients: Vec::new(),
-            tokens,
+            tokens: 0.0,
+            tokens_updated: Instant::now(),
             seen: Vec::new(),
         }
     }
@@ -164,82 +208,77 @@ impl Broker {
         std::mem::take(&mut self.seen)
     }
 
-    /// Its clients' wills die with a node.
+    /// Kills these nodes and revives the others. A node that dies drops its clients without publishing their wills.
     pub fn set_dead_nodes(&mut self, nodes: &[&str]) {
         *self.dead_nodes.borrow_mut() = nodes.iter().map(|node| node.to_string()).collect();
         self.clients.retain(|client| !nodes.contains(&&*client.node));
         self.seen.push(Seen::Loss("nodes have died or returned"));
     }
 
-    /// Passes a message on, once for each subscription that matches. False if there is none.
+    /// Delivers a message once for each subscription that matches. Returns whether there was any.
     pub fn publish(&mut self, message: &Message) -> bool {
-        match message.retain && self.habits.retains {
-            true if message.payload.is_empty() => _ = self.stored.remove(&message.topic),
-            true => _ = self.stored.insert(message.topic.clone(), message.payload.clone()),
-            false => {}
+        if message.retain && self.habits.retains {
+            if message.payload.is_empty() {
+                self.retained.remove(&message.topic);
+            } else {
+                self.retained.insert(message.topic.clone(), message.payload.clone());
+            }
         }
         let mut copies = 0;
         for client in &mut self.clients {
-            for filter in client.filters.clone().iter().filter(|filter| rumqttc::matches(&message.topic, &filter.text))
-            {
+            let mut matching = client.filters.clone();
+            matching.retain(|filter| rumqttc::matches(&message.topic, &filter.text));
+            for filter in &matching {
                 let message = Message { retain: message.retain && filter.keeps_retain_flag, ..message.clone() };
-                client.deliver(&message, filter, self.weather.latency * (copies + 1), self.weather.redelivers);
+                client.deliver(&message, filter, self.faults.latency * (copies + 1), self.faults.redelivers);
                 copies += 1;
             }
         }
         copies > 0
     }
 
+    /// Returns when [`Self::flush`] next has a packet to write.
     pub fn deadline(&self) -> Option<Instant> {
-        self.clients.iter().filter_map(|client| Some(client.output.front()?.0)).min()
+        self.clients.iter().filter_map(|client| Some(client.output.front()?.due)).min()
     }
 
-    /// Cuts `bytes` short where the connection breaks, and says whether it does.
+    /// Returns whether the connection breaks within these bytes, and cuts them off at that place.
     fn breaks_within(&mut self, bytes: &mut Vec<u8>) -> bool {
-        let Some(left) = self.weather.breaks_after else { return false };
-        self.weather.breaks_after = left.checked_sub(bytes.len());
-        bytes.truncate(left);
-        self.weather.breaks_after.is_none()
+        let Some(remaining) = self.faults.breaks_after else { return false };
+        self.faults.breaks_after = remaining.checked_sub(bytes.len());
+        bytes.truncate(remaining);
+        self.faults.breaks_after.is_none()
     }
 
-    /// Writes all that is due.
+    /// Writes the packets that are due, and publishes the wills of the connections that have ended.
     pub fn flush(&mut self) {
+        let is_due = |packet: &mut Delayed| packet.due <= Instant::now();
         for index in 0..self.clients.len() {
-            while let Some((_, mut bytes, _)) = self.clients[index].output.pop_front_if(|it| it.0 <= Instant::now()) {
+            while let Some(Delayed { mut bytes, .. }) = self.clients[index].output.pop_front_if(is_due) {
                 let breaks = self.breaks_within(&mut bytes);
                 let client = &mut self.clients[index];
                 client.write(&bytes);
                 if breaks {
-                    client.is_gone = true;
+                    client.is_closed = true;
                     break;
                 }
             }
         }
-        let gone: Vec<_> = self.clients.extract_if(.., |client| client.is_gone).collect();
-        for client in gone {
+        let closed: Vec<_> = self.clients.extract_if(.., |client| client.is_closed).collect();
+        for client in closed {
             self.seen.push(Seen::Loss("a connection has ended"));
-            client.will.inspect(|will| _ = self.publish(will));
+            if let Some(will) = &client.will {
+                self.publish(will);
+            }
         }
     }
 
-    /// Waits for a client to do something, and acts on it. Can be cancelled.
+    /// Waits for a new connection or for bytes from a client, and handles that. The future is safe to cancel.
     pub async fn serve(&mut self) {
         std::future::poll_fn(|cx| {
-            if let Poll::Ready(Some((node, stream))) = self.callers.poll_recv(cx) {
-                let (id, filters, input, output) = Default::default();
-                let is_gone = self.dead_nodes.borrow().contains(&node);
-                let client = Client {
-                    stream,
-                    node,
-                    id,
-                    is_v5: false,
-                    will: None,
-                    filters,
-                    input,
-                    output,
-                    last_packet_id: 0,
-                    is_gone,
-                };
+            if let Poll::Ready(Some((node, stream))) = self.new_connections.poll_recv(cx) {
+                let mut client = Client::new(node, stream);
+                client.is_closed = self.dead_nodes.borrow().contains(&client.node);
                 self.clients.push(client);
                 return Poll::Ready(());
             }
@@ -247,7 +286,7 @@ impl Broker {
                 let mut space = [0; 4096];
                 let mut read = ReadBuf::new(&mut space);
                 if Pin::new(&mut self.clients[index].stream).poll_read(cx, &mut read).is_ready() {
-                    self.take_bytes(index, read.filled().to_vec());
+                    self.handle_bytes(index, read.filled().to_vec());
                     return Poll::Ready(());
                 }
             }
@@ -256,105 +295,129 @@ impl Broker {
         .await
     }
 
-    fn take_bytes(&mut self, index: usize, mut bytes: Vec<u8>) {
-        let is_last = bytes.is_empty() || self.breaks_within(&mut bytes);
-        self.clients[index].input.extend(bytes);
-        while let Client { input, is_v5, is_gone: false, .. } = &mut self.clients[index]
-            && let Some(packet) = Packet::take(input, *is_v5)
-        {
-            self.take_packet(index, packet);
+    fn handle_bytes(&mut self, index: usize, mut bytes: Vec<u8>) {
+        // An empty read means that the client has closed the connection.
+        let mut is_last = bytes.is_empty();
+        if !is_last {
+            is_last = self.breaks_within(&mut bytes);
         }
-        self.clients[index].is_gone |= is_last;
+        self.clients[index].input.extend(bytes);
+        while let Client { input, is_v5, is_closed: false, .. } = &mut self.clients[index]
+            && let Some(packet) = Packet::parse(input, *is_v5)
+        {
+            self.handle_packet(index, packet);
+        }
+        self.clients[index].is_closed |= is_last;
     }
 
-    fn take_packet(&mut self, index: usize, packet: Packet) {
-        let (client, delay) = (&mut self.clients[index], self.weather.latency);
+    fn handle_packet(&mut self, index: usize, packet: Packet) {
+        let client = &mut self.clients[index];
+        let delay = self.faults.latency;
         match packet {
-            Packet::Connect { is_v5, client_id, will } => self.connect(index, is_v5, client_id, will),
-            Packet::Publish(id, message) => self.take_publish(index, id, message),
-            Packet::Subscribe(id, filters) => self.subscribe(index, id, filters),
+            Packet::Connect { is_v5, client_id, will } => self.handle_connect(index, is_v5, client_id, will),
+            Packet::Publish(id, message) => self.handle_publish(index, id, message),
+            Packet::Subscribe(id, filters) => self.handle_subscribe(index, id, filters),
             Packet::Unsubscribe(id, filters) => {
                 client.filters.retain(|filter| !filters.contains(&filter.text));
-                client.answer(0xb0, id, &vec![0; filters.len()], delay);
+                client.acknowledge(UNSUBACK, id, &vec![SUCCESS; filters.len()], delay);
             }
-            Packet::Acknowledge => {}
-            Packet::Ping => client.send(vec![0xd0, 0], delay),
-            Packet::Disconnect => (client.will, client.is_gone) = (None, true),
+            Packet::PubAck => {}
+            Packet::PingReq => client.send(vec![PINGRESP, 0], delay),
+            Packet::Disconnect => {
+                client.will = None;
+                client.is_closed = true;
+            }
         }
     }
 
-    fn connect(&mut self, index: usize, is_v5: bool, id: String, will: Option<Message>) {
-        let Habits { version, retains, largest_packet, .. } = self.habits;
+    fn handle_connect(&mut self, index: usize, is_v5: bool, id: String, will: Option<Message>) {
+        let Habits { version, retains, max_packet_bytes, .. } = self.habits;
+        // The properties are Receive Maximum, Retain Available and Maximum Packet Size.
         let mut limits = vec![0x21, 0, RECEIVE_MAXIMUM, 0x25, retains.into(), 0x27];
-        limits.extend((largest_packet.min(1 << 24) as u32).to_be_bytes());
-        let welcome = match version {
+        limits.extend((max_packet_bytes.min(1 << 24) as u32).to_be_bytes());
+        let connack = match version {
             _ if !is_v5 => vec![0, 0],
             Version::V5 => [&[0, 0, limits.len() as u8][..], &limits].concat(),
-            Version::Refuses5 => return self.clients[index].send(packet(0x20, &[0, 1]), self.weather.latency),
-            Version::WaitsOn5 => return,
+            Version::RefusesV5 => return self.clients[index].send(packet(CONNACK, &[0, 1]), self.faults.latency),
+            Version::IgnoresV5 => return,
         };
-        self.clients.iter_mut().for_each(|other| other.is_gone |= other.id == id);
+        // A new connection takes over from any other with the same client id.
+        for other in &mut self.clients {
+            other.is_closed |= other.id == id;
+        }
         let client = &mut self.clients[index];
         if will.is_some() && self.habits.has_store_on_each_node && self.bridges_node != client.node {
             self.bridges_node.clone_from(&client.node);
-            std::mem::swap(&mut self.stored, &mut self.stored_elsewhere);
+            std::mem::swap(&mut self.retained, &mut self.retained_elsewhere);
         }
-        (client.is_v5, client.id, client.will) = (is_v5, id, will);
-        client.send(packet(0x20, &welcome), self.weather.latency);
+        client.is_v5 = is_v5;
+        client.id = id;
+        client.will = will;
+        client.send(packet(CONNACK, &connack), self.faults.latency);
     }
 
-    fn subscribe(&mut self, index: usize, id: u16, filters: Vec<Filter>) {
-        let (client, weather) = (&mut self.clients[index], &self.weather);
-        if weather.refuses_all_subscriptions || weather.refuses_qos_1_subscriptions && filters[0].qos_1 {
-            return client.answer(0x90, id, &[0x80], weather.latency);
+    fn handle_subscribe(&mut self, index: usize, id: u16, filters: Vec<Filter>) {
+        let client = &mut self.clients[index];
+        let faults = &self.faults;
+        if faults.refuses_all_subscriptions || (faults.refuses_qos_1_subscriptions && filters[0].qos_1) {
+            return client.acknowledge(SUBACK, id, &[UNSPECIFIED_ERROR], faults.latency);
         }
-        client.answer(0x90, id, &vec![0; filters.len()], weather.latency);
+        client.acknowledge(SUBACK, id, &vec![SUCCESS; filters.len()], faults.latency);
         for filter in filters {
-            let gives_stored = self.habits.gives_wildcards_stored || !filter.text.contains('+');
-            for (topic, payload) in
-                self.stored.iter().filter(|(it, _)| gives_stored && rumqttc::matches(it, &filter.text))
-            {
+            let gives_retained = self.habits.gives_wildcards_retained || !filter.text.contains('+');
+            let is_wanted = |topic: &str| gives_retained && rumqttc::matches(topic, &filter.text);
+            for (topic, payload) in self.retained.iter().filter(|(topic, _)| is_wanted(topic)) {
                 let message = Message { topic: topic.clone(), payload: payload.clone(), retain: true };
-                client.deliver(&message, &filter, weather.latency + weather.stored_delay, false);
+                client.deliver(&message, &filter, faults.latency + faults.retained_delay, false);
             }
             client.filters.retain(|other| other.text != filter.text);
             client.filters.push(filter);
         }
-        assert!(client.filters.len() <= MOST_SUBSCRIPTIONS, "more subscriptions than a host allows");
+        assert!(client.filters.len() <= MAX_SUBSCRIPTIONS, "more subscriptions than a host allows");
     }
 
-    fn is_over_quota(&mut self) -> bool {
-        let Some(rate) = self.habits.quota else { return false };
-        let tokens = rate.min(self.tokens.0 + self.tokens.1.elapsed().as_secs_f64() * rate);
-        self.tokens = (if tokens < 1.0 { tokens } else { tokens - 1.0 }, Instant::now());
-        tokens < 1.0
-    }
-
-    fn take_publish(&mut self, index: usize, id: Option<u16>, message: Message) {
-        if let Some(code) = self.weather.dismissals.pop() {
-            return self.clients[index].dismiss(code);
+    /// Counts a publish against the quota. Returns false if the quota has no room for it.
+    fn try_use_quota(&mut self) -> bool {
+        let Some(rate) = self.habits.quota else { return true };
+        self.tokens = rate.min(self.tokens + self.tokens_updated.elapsed().as_secs_f64() * rate);
+        self.tokens_updated = Instant::now();
+        if self.tokens < 1.0 {
+            return false;
         }
-        let denial = self.weather.denies.as_ref().filter(|(part, _)| message.topic.contains(part));
+        self.tokens -= 1.0;
+        true
+    }
+
+    fn handle_publish(&mut self, index: usize, id: Option<u16>, message: Message) {
+        if let Some(code) = self.faults.disconnect_codes.pop() {
+            return self.clients[index].disconnect(code);
+        }
+        let denial = self.faults.denies.as_ref().filter(|(part, _)| message.topic.contains(part));
         let gives_reason = denial.is_some_and(|(_, gives_reason)| *gives_reason);
-        let is_denied = denial.is_some() || message.topic.len() + message.payload.len() > self.habits.largest_packet;
-        let is_over_quota = self.is_over_quota();
+        let is_denied = denial.is_some() || message.topic.len() + message.payload.len() > self.habits.max_packet_bytes;
+        let is_over_quota = !self.try_use_quota();
         let client = &mut self.clients[index];
-        let unacknowledged = client.output.iter().filter(|(.., is_acknowledgement)| *is_acknowledgement).count();
+        let unacknowledged = client.output.iter().filter(|packet| packet.bytes[0] == PUBACK).count();
         assert!(!client.is_v5 || unacknowledged < RECEIVE_MAXIMUM.into(), "the Receive Maximum was passed");
         let code = match (is_denied, is_over_quota) {
-            (true, _) if client.is_v5 && gives_reason => 0x87,
-            (true, _) => return client.is_gone = true,
-            (_, true) if client.is_v5 => 0x97,
+            (true, _) if client.is_v5 && gives_reason => NOT_AUTHORIZED,
+            (true, _) => {
+                client.is_closed = true;
+                return;
+            }
+            (_, true) if client.is_v5 => QUOTA_EXCEEDED,
             (_, true) => return self.seen.push(Seen::Loss("a publish was discarded")),
-            _ => 0,
+            _ => SUCCESS,
         };
-        id.inspect(|id| client.answer(0x40, *id, &[code], self.weather.latency));
+        if let Some(id) = id {
+            client.acknowledge(PUBACK, id, &[code], self.faults.latency);
+        }
         match code {
-            0 => {
+            SUCCESS => {
                 self.publish(&message);
                 self.seen.push(Seen::Message(message));
             }
-            0x87 => self.seen.push(Seen::Loss("a publish was denied")),
+            NOT_AUTHORIZED => self.seen.push(Seen::Loss("a publish was denied")),
             _ => {}
         }
     }

@@ -1,4 +1,4 @@
-//! The part of a run that has the real MQTT session and the model broker between the bridge and the judge.
+//! Puts the real uplink and the model broker between the bridge and the simulation's checks, and injects their faults.
 
 use std::time::Duration;
 
@@ -6,17 +6,20 @@ use tokio::sync::oneshot;
 use tokio::task::JoinHandle;
 
 use super::Simulation;
-use super::broker::{Broker, Weather};
+use super::broker::{Broker, Faults};
 use super::packets::Message;
 use super::site::{Write, pick};
 use crate::mqtt::{OnlineFlag, Topics, Uplink};
 use crate::test_support::config;
 
+/// The base topic, with the slash that follows it.
 pub const BASE: &str = "fieldbridge/";
 const NODES: [&str; 2] = ["one", "two"];
 
+/// The model broker, and the uplink that connects the bridge to it.
 pub struct Network {
     pub broker: Broker,
+    /// The running uplink's task, and the sender whose drop stops it.
     uplink: Option<(oneshot::Sender<()>, JoinHandle<()>)>,
 }
 
@@ -26,11 +29,13 @@ impl Network {
     }
 }
 
+/// Returns the will of an old connection, which a broker may publish after the bridge has reconnected.
 fn late_will() -> Message {
     Message { topic: format!("{BASE}bridge/state"), payload: "offline".into(), retain: true }
 }
 
 impl Simulation {
+    /// Starts the uplink. In a run without a broker, it sets the bridge up as if it were connected.
     pub(super) fn start_uplink(&mut self) {
         let Some(network) = &mut self.network else {
             self.bridge.set_connected(true);
@@ -51,7 +56,7 @@ impl Simulation {
         }
     }
 
-    /// To the point's own set-topic or to its device's. False if the bridge is not listening.
+    /// Publishes a command to the point's set-topic or to its device's. Returns false if the bridge is not subscribed.
     pub(super) fn publish_command(&mut self, write: &Write, id: u64) -> bool {
         let (device, point) = write.path.split_once('/').unwrap();
         let (topic, payload) = match self.random.bool() {
@@ -62,92 +67,102 @@ impl Simulation {
         self.network.as_mut().is_some_and(|network| network.broker.publish(&message))
     }
 
-    /// Puts a command that nobody is waiting for into the bridge's socket, at once.
+    /// Puts a command into the bridge's socket without delay. Nobody waits for it, because it is meant to go stale there.
     pub(super) fn send_command_that_will_be_stale(&mut self) {
         let Some(network) = &mut self.network else { return };
         // An OFF never goes stale.
         let writes: Vec<_> = self.site.writes.iter().filter(|write| write.payload != "OFF").cloned().collect();
         let write = pick(&mut self.random, &writes);
-        let weather = std::mem::take(&mut network.broker.weather);
+        let faults = std::mem::take(&mut network.broker.faults);
         network.broker.publish(&Message {
             topic: format!("{BASE}{}/set", write.path),
             payload: write.payload,
             retain: false,
         });
         network.broker.flush();
-        network.broker.weather = weather;
+        network.broker.faults = faults;
     }
 
+    /// Injects one random fault into the broker or the network.
     pub(super) async fn upset_network(&mut self) {
         let Some(Network { broker, .. }) = &mut self.network else { return };
-        let (random, weather) = (&mut self.random, &mut broker.weather);
+        let random = &mut self.random;
+        let faults = &mut broker.faults;
         let millis = |random: &mut fastrand::Rng| Duration::from_millis(pick(random, &[0, 30, 400, 3000]));
         let kind = random.u8(..13);
         match kind {
-            // A link that became quicker at a stroke would reorder what is on it.
-            0 => (weather.latency, weather.stored_delay) = (weather.latency.max(millis(random)), millis(random) * 2),
-            1 => (weather.redelivers, weather.refuses_qos_1_subscriptions) = (random.bool(), random.bool()),
-            2 | 3 => weather.breaks_after = Some(random.usize(..400)),
+            0 => {
+                // The latency only grows here, because a sudden drop would reorder the packets that are under way.
+                faults.latency = faults.latency.max(millis(random));
+                faults.retained_delay = millis(random) * 2;
+            }
+            1 => {
+                faults.redelivers = random.bool();
+                faults.refuses_qos_1_subscriptions = random.bool();
+            }
+            2 | 3 => faults.breaks_after = Some(random.usize(..400)),
             4 => {
-                // A broker that drops rows in silence cannot be told from one that takes them.
+                // The record's topic is spared, because a broker that drops rows silently looks like one that takes them.
                 let wide = if self.site.is_recorded { "/availability" } else { "/d0/" };
                 let part =
                     pick(random, &["/rfid", "/result", wide, "homeassistant/", &self.site.inputs[0].path]).to_owned();
-                weather.denies = Some((part, random.bool()));
+                faults.denies = Some((part, random.bool()));
             }
-            5 => weather.denies = None,
+            5 => faults.denies = None,
             6 => {
                 let write = pick(random, &self.site.writes);
-                broker.stored.insert(format!("{BASE}{}/set", write.path), write.payload);
+                broker.retained.insert(format!("{BASE}{}/set", write.path), write.payload);
             }
             7 => {
-                _ = broker.publish(&Message {
-                    topic: "homeassistant/status".into(),
-                    payload: "online".into(),
-                    retain: false,
-                })
+                let birth = Message { topic: "homeassistant/status".into(), payload: "online".into(), retain: false };
+                broker.publish(&birth);
             }
             8 => broker.set_dead_nodes(&[pick(random, &NODES)]),
             9 => _ = broker.publish(&late_will()),
-            // An expired login, a shutdown, a quota or a move.
-            10 => weather.dismissals = vec![pick(random, &[0x87, 0x8b, 0x97, 0x9d]); random.usize(1..=4)],
+            // These codes stand for an expired login, a shutdown, a quota and a move to another server.
+            10 => faults.disconnect_codes = vec![pick(random, &[0x87, 0x8b, 0x97, 0x9d]); random.usize(1..=4)],
             11 => {
-                weather.refuses_all_subscriptions = true;
+                faults.refuses_all_subscriptions = true;
                 broker.set_dead_nodes(&[pick(random, &NODES)]);
                 self.pass_up_to(20_000).await;
                 let broker = &mut self.network.as_mut().unwrap().broker;
                 broker.publish(&late_will());
-                broker.weather.refuses_all_subscriptions = false;
+                broker.faults.refuses_all_subscriptions = false;
             }
             _ => {
                 broker.set_dead_nodes(&NODES);
-                broker.stored.retain(|topic, _| topic.ends_with("/set"));
+                broker.retained.retain(|topic, _| topic.ends_with("/set"));
                 if self.site.reads_tags {
                     self.read_tag();
                 }
                 self.pass_up_to(40_000).await;
-                self.network.iter_mut().for_each(|network| network.broker.set_dead_nodes(&[]));
+                if let Some(network) = &mut self.network {
+                    network.broker.set_dead_nodes(&[]);
+                }
             }
         }
         self.judge.note(format!("network upset {kind}"));
     }
 
-    /// Each guess that a storm has caused lapses within three times its length.
+    /// Ends all faults, and waits for the sender's guesses to expire, which takes up to three times as long as the `storm`.
     pub(super) async fn calm_network(&mut self, storm: Duration) {
         let Some(Network { broker, .. }) = &mut self.network else { return };
-        broker.weather = Weather { latency: broker.weather.latency, ..Weather::default() };
+        broker.faults = Faults { latency: broker.faults.latency, ..Faults::default() };
         broker.set_dead_nodes(&[]);
-        while self.network.as_ref().is_some_and(|it| !it.broker.weather.latency.is_zero()) {
-            let weather = &mut self.network.as_mut().unwrap().broker.weather;
-            weather.latency = weather.latency.saturating_sub(Duration::from_millis(500));
+        while let Some(network) = &mut self.network
+            && !network.broker.faults.latency.is_zero()
+        {
+            let faults = &mut network.broker.faults;
+            faults.latency = faults.latency.saturating_sub(Duration::from_millis(500));
             self.pass(Duration::from_millis(600)).await;
         }
         self.pass(storm * 3).await;
     }
 
+    /// Checks that the broker retains the latest states, if it retains anything.
     pub(super) fn check_stored(&self) {
         if let Some(network) = self.network.as_ref().filter(|network| network.broker.habits.retains) {
-            self.judge.check_stored(&network.broker.stored);
+            self.judge.check_stored(&network.broker.retained);
         }
     }
 }
