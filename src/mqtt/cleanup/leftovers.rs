@@ -28,7 +28,10 @@ struct Leftover {
 enum LeftoverKind {
     /// A topic under the base topic.
     State,
-    Discovery { platform: String, has_current_prefix: bool },
+    Discovery {
+        platform: String,
+        has_current_prefix: bool,
+    },
 }
 
 impl Leftover {

@@ -56,7 +56,9 @@ impl PacketReader {
             }
             return Ok(self.skipping.take().map(|(message, _)| Incoming::Message(message)));
         }
-        let Some((body_bytes, prefix)) = parse_varint(self.buffer.get(1..).unwrap_or_default())? else { return Ok(None) };
+        let Some((body_bytes, prefix)) = parse_varint(self.buffer.get(1..).unwrap_or_default())? else {
+            return Ok(None);
+        };
         let body_start = 1 + prefix;
         if body_bytes > MAX_PACKET_BYTES {
             let Some(head) = self.parse_head(body_start, body_bytes)? else { return Ok(None) };

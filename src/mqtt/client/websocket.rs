@@ -172,7 +172,8 @@ impl WebSocket {
 pub fn check_any_frames(wire: &[u8], piece: usize) {
     let [whole, cut] = [usize::MAX, piece].map(|piece| {
         let (mut socket, mut packets) = (WebSocket::default(), Vec::new());
-        let ended = wire.chunks(piece).try_for_each(|chunk| socket.decode(chunk, |part| packets.extend_from_slice(part)));
+        let ended =
+            wire.chunks(piece).try_for_each(|chunk| socket.decode(chunk, |part| packets.extend_from_slice(part)));
         assert!(socket.header.len() <= 10 && socket.control.len() <= 125);
         (packets, ended.is_ok(), socket.pending_pong)
     });

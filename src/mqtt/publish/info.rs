@@ -117,7 +117,12 @@ impl Info {
     }
 
     /// Returns the fullest form of the info that fits into `max_bytes`, unless the broker has that already.
-    pub fn next_message(&mut self, descriptions: &[Arc<Outline>], topics: &Topics, max_bytes: usize) -> Option<Message> {
+    pub fn next_message(
+        &mut self,
+        descriptions: &[Arc<Outline>],
+        topics: &Topics,
+        max_bytes: usize,
+    ) -> Option<Message> {
         self.due = None;
         let mut message = build_message(descriptions, &mut self.point_lists, topics, None);
         let full_bytes = message.packet_bytes();

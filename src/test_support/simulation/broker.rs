@@ -87,7 +87,7 @@ struct Client {
     is_closed: bool,
 }
 
-/// What the broker reports to the simulation's checks.
+/// What the broker reports to the checker.
 pub enum Seen {
     /// A subscriber to every topic would have received this message.
     Message(Message),

@@ -1,4 +1,4 @@
-//! Puts the real uplink and the model broker between the bridge and the simulation's checks, and injects their faults.
+//! Puts the real uplink and the model broker between the bridge and the checker, and injects their faults.
 
 use std::time::Duration;
 
@@ -141,11 +141,11 @@ impl Simulation {
                 }
             }
         }
-        self.judge.note(format!("network upset {kind}"));
+        self.judge.note(format!("network fault {kind}"));
     }
 
-    /// Ends all faults, and waits for the sender's guesses to expire, which takes up to three times as long as the `storm`.
-    pub(super) async fn calm_network(&mut self, storm: Duration) {
+    /// Ends all faults, and waits for the sender's guesses to expire. That takes up to three times the `fault_phase`.
+    pub(super) async fn calm_network(&mut self, fault_phase: Duration) {
         let Some(Network { broker, .. }) = &mut self.network else { return };
         broker.faults = Faults { latency: broker.faults.latency, ..Faults::default() };
         broker.set_dead_nodes(&[]);
@@ -156,7 +156,7 @@ impl Simulation {
             faults.latency = faults.latency.saturating_sub(Duration::from_millis(500));
             self.pass(Duration::from_millis(600)).await;
         }
-        self.pass(storm * 3).await;
+        self.pass(fault_phase * 3).await;
     }
 
     /// Checks that the broker retains the latest states, if it retains anything.
