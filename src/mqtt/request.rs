@@ -113,7 +113,8 @@ pub enum Purpose {
     Commands,
     /// Follows a topic for the life of the connection.
     Listening,
-    /// The same, after a failed attempt. A late will or Home Assistant's birth message may have been missed meanwhile.
+    /// Follows a topic after a failed attempt to subscribe.
+    /// A late will or Home Assistant's birth message may have been missed meanwhile.
     ListeningLate,
     /// Shows whether another bridge has our node id, or has its base topic under ours.
     OtherBridges,
@@ -137,7 +138,8 @@ impl Request {
         Self::Subscribe(purpose, Subscription { filters, ..Subscription::default() })
     }
 
-    /// Returns the topic or the filters that the request is about. A later request supersedes one with the same subject.
+    /// Returns the topic or the filters that the request is about.
+    /// A later request supersedes one with the same subject.
     pub fn subject(&self) -> Cow<'_, str> {
         match self {
             Self::Publish(message) => Cow::Borrowed(&message.topic),

@@ -56,7 +56,8 @@ pub fn client_config(
         .load_private_key(key)
         .map_err(|error| ConfigError::at("key_file", format!("{error}; use an RSA, ECDSA or Ed25519 key")))?;
     let identity = CertifiedKey::new(read_certificates("cert_file", cert_file)?, key);
-    // Only a definite mismatch is an error. rustls cannot read a version 1 certificate to compare, but brokers accept one.
+    // Only a definite mismatch is an error.
+    // rustls cannot read a version 1 certificate to compare, but brokers accept one.
     if identity.keys_match() == Err(Error::InconsistentKeys(InconsistentKeys::KeyMismatch)) {
         return Err(ConfigError::at(
             "key_file",

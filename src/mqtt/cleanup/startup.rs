@@ -153,7 +153,8 @@ impl Cleanup {
         self.deadline
     }
 
-    /// Moves on to the next stage, and returns the requests for that. After the last, call [`Self::sweep_previous_run`].
+    /// Moves on to the next stage, and returns the requests for that.
+    /// After the last, call [`Self::sweep_previous_run`].
     pub fn advance(&mut self) -> Vec<Request> {
         let next = match (&self.stage, &self.previous) {
             (Stage::ReadingInfo, Some(previous)) => {

@@ -33,7 +33,8 @@ pub struct Negotiated {
     options: ConnectOptions,
     /// Better options failed without a reason, as they also do while a broker is starting. So they may work later.
     pub is_guess: bool,
-    /// The broker may make the client id from the user name or the certificate, so a second connection may end this one.
+    /// The broker may make the client id from the user name or the certificate, so a second connection may
+    /// end this one.
     pub may_share_id: bool,
 }
 

@@ -24,7 +24,8 @@ impl Outgoing<'_> {
         debug_assert!(is_written, "only a packet id of 0, or a size past every limit, cannot be written");
     }
 
-    /// Appends a PUBLISH without its payload. Returns the payload, which the caller sends next, so that it is not copied.
+    /// Appends a PUBLISH without its payload.
+    /// Returns the payload, which the caller sends next, so that it is not copied.
     pub fn write_head(id: u16, publication: Publication, protocol: Protocol, buffer: &mut BytesMut) -> Bytes {
         let mut bare = BytesMut::new();
         Outgoing::Publish(id, Publication { payload: &Bytes::new(), ..publication }).write(protocol, &mut bare);

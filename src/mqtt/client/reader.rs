@@ -8,7 +8,7 @@ use super::{ConnectionError, Delivery, Incoming, Protocol};
 
 /// The payload of a larger packet is skipped.
 const MAX_PACKET_BYTES: usize = 64 << 10;
-/// The same limit for the one topic on which a large message is allowed.
+/// The limit on the size of a packet for the one topic on which a large message is allowed.
 const MAX_LARGE_PACKET_BYTES: usize = 16 << 20;
 
 pub struct PacketReader {

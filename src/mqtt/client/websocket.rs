@@ -1,6 +1,7 @@
 //! Carries MQTT inside WebSocket frames (RFC 6455).
 //!
-//! No WebSocket crate is used, because they hold each frame whole, and a broker puts a message of any size in one frame.
+//! No WebSocket crate is used, because they hold each frame whole, and a broker puts a message of any size in
+//! one frame.
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::{BufMut, BytesMut};

@@ -62,7 +62,8 @@ impl Inbox {
         topics.command_filters().into_iter().map(subscribe).collect()
     }
 
-    /// Records a refusal. After the first, returns the subscription at QoS 0, which a cluster that has lost a node may grant.
+    /// Records a refusal.
+    /// After the first, returns the subscription at QoS 0, which a cluster that has lost a node may grant.
     pub fn handle_denied(&mut self, wanted: Subscription, reason: String) -> Option<Request> {
         if self.granted.contains(&wanted.filters) {
             return None;

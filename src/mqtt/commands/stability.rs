@@ -39,7 +39,8 @@ impl Stability {
         }
     }
 
-    /// Whether a connection that is lost now was stable. A silent one is only known to have lasted until its last input.
+    /// Whether a connection that is lost now was stable.
+    /// A silent one is only known to have lasted until its last input.
     pub fn was_stable(self, error: &ConnectionError, now: Instant) -> bool {
         match self {
             Self::Subscribing => false,

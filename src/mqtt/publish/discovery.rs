@@ -185,7 +185,8 @@ impl Topics {
         // The node id goes into entity ids only if it or the base topic is not the default.
         let site = if self.base == "fieldbridge" && self.node == self.base { "" } else { &self.node };
         let mut availability = vec![json!({"topic": self.bridge_state()})];
-        // A command to an offline device fails too, and that must be seen. A point that wakes its device must stay usable.
+        // A command to an offline device fails too, and that must be seen.
+        // A point that wakes its device must stay usable.
         if point.name != FAILURE_EVENT && !point.wakes {
             availability.push(json!({"topic": self.point(&device.id, AVAILABILITY)}));
         }
@@ -220,7 +221,8 @@ impl Topics {
     /// Returns the keys that give a shutter's position, and say what its state `stopped` means.
     ///
     /// Home Assistant would interpret `stopped` by the last position that it had, however old. A template sees only its
-    /// own topic, so the meaning is fixed in the discovery message. At position 0 the bridge publishes `closed` instead.
+    /// own topic, so the meaning is fixed in the discovery message.
+    /// At position 0 the bridge publishes `closed` instead.
     fn shutter_keys(&self, device: &Outline, shutter: &Point) -> Json {
         let stopped_as = |state| format!("{{{{ '{state}' if value == 'stopped' else value }}}}");
         let position = format!("{}_position", shutter.name);

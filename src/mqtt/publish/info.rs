@@ -93,7 +93,8 @@ pub struct Info {
 }
 
 impl Info {
-    /// Makes the info due after a delay that gathers further changes. The delay grows with the site, as the payload does.
+    /// Makes the info due after a delay that gathers further changes.
+    /// The delay grows with the site, as the payload does.
     pub fn mark_changed(&mut self, device_count: usize, now: Instant) {
         let delay = Duration::from_millis(20 + 2 * device_count as u64);
         self.due.get_or_insert(now + delay);

@@ -59,7 +59,8 @@ pub struct Publisher {
     outbox: VecDeque<Queued>,
     /// Each device as it was last published.
     announced: BTreeMap<Arc<str>, Arc<Outline>>,
-    /// The devices still to be replayed, the last one first. A few at a time keeps memory flat and live changes flowing.
+    /// The devices still to be replayed, the last one first.
+    /// A few at a time keeps memory flat and live changes flowing.
     to_replay: IndexSet<Arc<str>>,
     /// How many devices have their replay in the bridge's queue.
     replays_in_queue: usize,

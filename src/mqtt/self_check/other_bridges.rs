@@ -68,7 +68,8 @@ impl OtherBridges {
         self.node_id_owner = node_id_owner;
     }
 
-    /// Handles the `bridge/state` of a bridge under ours. Returns that bridge's level, unless the message erases its state.
+    /// Handles the `bridge/state` of a bridge under ours.
+    /// Returns that bridge's level, unless the message erases its state.
     pub fn handle_nested_state<'a>(&mut self, message: &'a Delivery, topics: &Topics) -> Option<&'a str> {
         let level = topics.nested_bridge(&message.topic)?;
         if message.size == 0 {

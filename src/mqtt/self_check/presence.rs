@@ -1,4 +1,5 @@
-//! Watches `bridge/state`, which shows when somebody has overwritten our retained messages, or the broker has lost them.
+//! Watches `bridge/state`, which shows when somebody has overwritten our retained messages, or the broker has
+//! lost them.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -10,7 +11,7 @@ use crate::mqtt::topics::ONLINE;
 const CHECK_INTERVAL: Duration = Duration::from_secs(60);
 /// How long the retained state may take to arrive after its subscription was answered.
 const RETAINED_TIMEOUT: Duration = Duration::from_secs(5);
-/// The same limit for the first check, which subscribes by a wildcard.
+/// How long the retained state may take to arrive in the first check, which subscribes by a wildcard.
 const WILDCARD_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Whether the broker shows this bridge as online.

@@ -65,7 +65,8 @@ impl Rate {
         }
     }
 
-    /// Lowers the rate, because the broker had no room for what was `sent` then. A burst of refusals lowers it only once.
+    /// Lowers the rate, because the broker had no room for what was `sent` then.
+    /// A burst of refusals lowers it only once.
     pub fn record_overload(&mut self, sent: Instant, now: Instant) {
         let was_too_fast = sent >= self.last_change && self.last_saturated.is_some_and(|at| at >= sent);
         self.guessed = match self.per_second() {

@@ -183,7 +183,8 @@ impl Restrictions {
         }
     }
 
-    /// Clears the suspicion of a request that the broker has accepted, and drops the guesses that were on trial with it.
+    /// Clears the suspicion of a request that the broker has accepted, and drops the guesses that were on
+    /// trial with it.
     pub fn record_accepted(&mut self, request: &Request, sent: Instant) {
         if !self.suspects.is_empty() {
             self.suspects.remove(&Subject::of(request));
@@ -203,7 +204,8 @@ impl Restrictions {
         }
     }
 
-    /// Guesses a limit on the size of a packet from a message that was too large. Returns the guess, worded for the log.
+    /// Guesses a limit on the size of a packet from a message that was too large.
+    /// Returns the guess, worded for the log.
     pub fn handle_too_large(&mut self, message: &Message, now: Instant) -> String {
         self.packet_bytes = self.largest_accepted.max(message.packet_bytes() / 2);
         let guess = self.guess(Subject::Size, now);
@@ -237,7 +239,7 @@ impl Restrictions {
         if self.suspects.len() + self.guesses.len() > MAX_SUBJECTS {
             *self = Self::default();
         }
-        // A DISCONNECT's reason code is about the connection, so by itself it does not convict a request in flight.
+        // A DISCONNECT's reason code is about the connection, so by itself it proves nothing against a request.
         let reason = match error {
             ConnectionError::Disconnected(reason, _) => Some(*reason),
             ConnectionError::Closed | ConnectionError::Silent(_) => None,
@@ -335,7 +337,8 @@ mod tests {
     use super::super::window::Window;
     use super::*;
 
-    /// Reconnects until a whole site has been published. Returns how many connections were lost, and the topics that arrived.
+    /// Reconnects until a whole site has been published.
+    /// Returns how many connections were lost, and the topics that arrived.
     fn connect_until_done(hangs_up: impl Fn(&Message, &Limits) -> bool) -> (usize, Vec<String>) {
         let site = || {
             let mut messages = vec![Message::new(Role::Probe, "b/bridge/probe/set".into(), "1")];

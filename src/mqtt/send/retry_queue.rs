@@ -61,7 +61,8 @@ impl RetryQueue {
         self.ready.insert(number, request);
     }
 
-    /// Adds a request for the next round. If the queue is full, a message is dropped instead, but a subscription is not.
+    /// Adds a request for the next round.
+    /// If the queue is full, a message is dropped instead, but a subscription is not.
     pub fn push_delayed(&mut self, request: Request, now: Instant) {
         if self.next_round.is_none() {
             self.next_round = Some(now + self.backoff.next());

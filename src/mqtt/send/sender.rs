@@ -23,7 +23,7 @@ const MAX_URGENT_IN_A_ROW: u32 = 8;
 
 /// Sends requests to a broker, and remembers across connections what that broker does not accept.
 pub struct Sender {
-    /// It is replaced whole when a connection starts or ends, and is empty between connections.
+    /// This state is replaced whole when a connection starts or ends, and is empty between connections.
     connection: ConnectionState,
     restrictions: Restrictions,
     rate: Rate,
@@ -239,7 +239,8 @@ impl Sender {
 
     /// Gives `send` as many requests as the window and the rate allow.
     ///
-    /// Queued requests go first, then those from `next_message`. `next_background` is called only if nothing else waits.
+    /// Queued requests go first, then those from `next_message`.
+    /// `next_background` is called only if nothing else waits.
     pub fn send_requests(
         &mut self,
         now: Instant,

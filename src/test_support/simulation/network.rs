@@ -67,7 +67,8 @@ impl Simulation {
         self.network.as_mut().is_some_and(|network| network.broker.publish(&message))
     }
 
-    /// Puts a command into the bridge's socket without delay. Nobody waits for it, because it is meant to go stale there.
+    /// Puts a command into the bridge's socket without delay.
+    /// Nobody waits for it, because it is meant to go stale there.
     pub(super) fn send_command_that_will_be_stale(&mut self) {
         let Some(network) = &mut self.network else { return };
         // An OFF never goes stale.
@@ -102,7 +103,8 @@ impl Simulation {
             }
             2 | 3 => faults.breaks_after = Some(random.usize(..400)),
             4 => {
-                // The record's topic is spared, because a broker that drops rows silently looks like one that takes them.
+                // The record's topic is spared, because a broker that drops rows silently looks like one that
+                // takes them.
                 let wide = if self.site.is_recorded { "/availability" } else { "/d0/" };
                 let part =
                     pick(random, &["/rfid", "/result", wide, "homeassistant/", &self.site.inputs[0].path]).to_owned();

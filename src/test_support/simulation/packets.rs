@@ -1,4 +1,5 @@
-//! Reads and writes MQTT packets for the model broker. It shares no code with the bridge's client, so they can disagree.
+//! Reads and writes MQTT packets for the model broker.
+//! It shares no code with the bridge's client, so they can disagree.
 
 use bytes::{Buf, BufMut, Bytes, BytesMut};
 
