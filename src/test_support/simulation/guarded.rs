@@ -7,7 +7,7 @@ use fastrand::Rng;
 use serde_json::json;
 
 use super::site::{Site, pick};
-use super::warden::{Load, MAX_ON, REST, RUN, TRAVEL};
+use super::checker::outputs::{Load, MAX_ON, REST, RUN, TRAVEL};
 use super::{Simulation, new_bridge};
 use crate::bridge::site::store::{Restored, StoredDevice};
 use crate::bridge::{Bridge, Lines, Order, Payload, Verb};
@@ -95,7 +95,7 @@ impl Card {
 impl Simulation {
     pub(super) fn start_keeping(&mut self) {
         self.store =
-            self.site.is_recorded.then(|| super::historian::Store::open(self.folder.path(), self.bridge.clone()));
+            self.site.is_recorded.then(|| super::checker::record::Store::open(self.folder.path(), self.bridge.clone()));
         self.keeper.take().inspect(|keeper| keeper.abort());
         self.keeper = self.site.is_guarded.then(|| self.card.serve(self.bridge.clone(), self.random.fork()));
     }

@@ -2,19 +2,17 @@
 //!
 //! Storms and calms take turns. The promises are checked throughout, and at the end of each calm all must be right.
 
-mod bench;
+mod fixture;
 mod broker;
 mod guarded;
-mod historian;
-mod judge;
+mod checker;
 mod network;
 mod packets;
-mod proofs;
+mod quiet_phase;
 mod runs;
 mod site;
 mod site_changes;
 mod timed_outputs;
-mod warden;
 mod wire;
 
 use std::sync::Arc;
@@ -26,7 +24,7 @@ use tokio::time::{Instant, sleep_until};
 use crate::bridge::{Bridge, Lines, Order, Payload, Settings, Verb};
 use crate::test_support::config;
 use broker::Broker;
-use judge::{Judge, Tally};
+use checker::{Judge, Tally};
 use network::Network;
 use site::{EDITIONS_TO_REOPEN, Site, Write, pick};
 use wire::Wire;
@@ -68,7 +66,7 @@ struct Simulation {
     card: guarded::Card,
     keeper: Option<tokio::task::JoinHandle<()>>,
     folder: tempfile::TempDir,
-    store: Option<historian::Store>,
+    store: Option<checker::record::Store>,
 }
 
 fn new_bridge() -> Arc<Bridge> {

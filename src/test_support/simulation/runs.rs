@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::judge::Tally;
+use super::checker::Tally;
 use super::{HOUR, Plan, simulate};
 
 const FAMILIES: [&str; 5] = ["om621", "gsnet", "swse", "laurent", "custom"];

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::Simulation;
 use super::guarded::{ALARM_ABOVE, has_alarm};
 use super::site::pick;
-use super::warden::Load;
+use super::checker::outputs::Load;
 use crate::bridge::Lines;
 use crate::util::clock;
 

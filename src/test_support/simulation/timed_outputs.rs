@@ -1,6 +1,6 @@
 //! The promises about timed and guarded outputs, each tried on every family that has outputs.
 
-use super::bench::{Bench, Device, Module, port};
+use super::fixture::{Bench, Device, Module, port};
 use crate::util::clock;
 
 const PLAIN: Module = Module { family: "", keys: "", model: "", address: None, controls: &[], output: "relay_1" };

@@ -1,5 +1,8 @@
 //! Holds what the bridge publishes, and what the devices do, against what was asked and what is so.
 
+pub mod outputs;
+pub mod record;
+
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
@@ -8,10 +11,10 @@ use tokio::time::Instant;
 
 use super::broker::{Habits, Seen};
 use super::guarded;
-use super::historian::Historian;
+use record::Historian;
 use super::network::BASE;
 use super::site::{GATE_TRAVEL, Site, Write, first_id};
-use super::warden::Warden;
+use outputs::Warden;
 use crate::bridge::Change;
 
 const UNKNOWN: &str = "None";

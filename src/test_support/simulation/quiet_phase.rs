@@ -7,7 +7,7 @@ use tokio::time::Instant;
 use super::guarded::{has_alarm, timed};
 use super::site::pick;
 use super::site_changes::SiteChange;
-use super::warden::{Load, MAX_ON, RUN};
+use super::checker::outputs::{Load, MAX_ON, RUN};
 use super::{RECOVERY, Simulation};
 use crate::bridge::Lines;
 
