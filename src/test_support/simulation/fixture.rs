@@ -7,7 +7,7 @@ use fastrand::Rng;
 use tokio::task::JoinHandle;
 use tokio::time::{Instant, sleep_until};
 
-use super::guarded::Card;
+use super::guarded::MockStateFile;
 use super::site::{FOLDER, Site};
 use super::wire::{self, Wire};
 use super::{HOUR, new_bridge};
@@ -36,13 +36,13 @@ impl Module {
 /// A configured device: its id, the number of its port, and its `points`, in which `OUT` stands for its output.
 pub type Device<'a> = (&'a str, usize, &'a str);
 
-pub struct Bench {
+pub struct Fixture {
     modules: [Module; 2],
     pub wires: [Wire; 2],
     pub bridge: Arc<Bridge>,
     lines: Option<Lines>,
-    card: Card,
-    keeper: Option<JoinHandle<()>>,
+    state_file: MockStateFile,
+    state_file_task: Option<JoinHandle<()>>,
     levels: [bool; 2],
     results: Vec<String>,
     /// Each event on `acted`, as its cause, value and outcome.
@@ -51,10 +51,10 @@ pub struct Bench {
 
 /// Port 0 has the first module, and port 1 the second. Port 2 is for the first to be moved to.
 pub fn port(number: usize) -> String {
-    format!("/dev/bench{number}")
+    format!("/dev/fixture{number}")
 }
 
-impl Bench {
+impl Fixture {
     pub fn new(modules: [Module; 2]) -> Self {
         let wires = [0, 1].map(|index| {
             let module = modules[index];
@@ -68,14 +68,14 @@ impl Bench {
         });
         wire::install(&wires);
         let (results, acts) = (Vec::new(), Vec::new());
-        let (bridge, card) = (new_bridge(), Card::default());
-        Self { modules, wires, bridge, lines: None, card, keeper: None, levels: [false; 2], results, acts }
+        let (bridge, state_file) = (new_bridge(), MockStateFile::default());
+        Self { modules, wires, bridge, lines: None, state_file, state_file_task: None, levels: [false; 2], results, acts }
     }
 
     fn take_notes(&mut self) {
         for ((wire, module), level) in self.wires.iter_mut().zip(self.modules).zip(&mut self.levels) {
-            for deed in wire.take_record().iter().filter_map(|line| line.strip_prefix("= ")) {
-                let written = deed.split(' ').skip_while(|word| *word != module.output).nth(1);
+            for action in wire.take_record().iter().filter_map(|line| line.strip_prefix("= ")) {
+                let written = action.split(' ').skip_while(|word| *word != module.output).nth(1);
                 *level = written.map_or(*level, |written| matches!(written, "1" | "ON"));
             }
         }
@@ -133,7 +133,7 @@ impl Bench {
             self.bridge.set_connected(true);
             self.bridge.set_broker_outage(None);
             self.bridge.release_events();
-            self.keeper = Some(self.card.serve(self.bridge.clone(), Rng::with_seed(1)));
+            self.state_file_task = Some(self.state_file.serve(self.bridge.clone(), Rng::with_seed(1)));
             Lines::new(self.bridge.clone())
         });
         self.during(lines.apply(config(yaml.as_bytes()).unwrap().devices)).await;
@@ -143,7 +143,7 @@ impl Bench {
 
     pub fn crash(&mut self) {
         self.lines.take().unwrap().abort();
-        self.keeper.take().unwrap().abort();
+        self.state_file_task.take().unwrap().abort();
     }
 
     /// Commands the output of the device with that id, and returns `ok` or the error's code.

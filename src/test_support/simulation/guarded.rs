@@ -7,7 +7,7 @@ use fastrand::Rng;
 use serde_json::json;
 
 use super::site::{Site, pick};
-use super::checker::outputs::{Load, MAX_ON, REST, RUN, TRAVEL};
+use super::checker::outputs::{Load, MAX_ON, MIN_OFF, TIMED_RUN, TRAVEL};
 use super::{Simulation, new_bridge};
 use crate::bridge::site::store::{Restored, StoredDevice};
 use crate::bridge::{Bridge, Lines, Order, Payload, Verb};
@@ -36,7 +36,7 @@ pub fn has_alarm(site: &Site) -> bool {
 
 pub fn options(site: &Site) -> String {
     let ([slow, fast, valve, up, down, pump], button) = points(site.family);
-    let [max_on, travel, rest, after] = [MAX_ON, TRAVEL, REST, FAIL_SAFE_AFTER].map(|time| time.as_secs());
+    let [max_on, travel, rest, after] = [MAX_ON, TRAVEL, MIN_OFF, FAIL_SAFE_AFTER].map(|time| time.as_secs());
     let gauge = site.inputs[0].path.trim_start_matches("d0/");
     let rule = match button {
         Some(button) => format!("{button}: {{when: {{'ON': {{{fast}: TOGGLE}}}}}}"),
@@ -56,7 +56,7 @@ pub fn options(site: &Site) -> String {
 }
 
 /// The load and the level in a line of the simulator's record.
-pub fn deed(family: &str, line: &str) -> Option<(Load, bool)> {
+pub fn action(family: &str, line: &str) -> Option<(Load, bool)> {
     let mut words = line.split(' ').skip_while(|word| !word.contains('_'));
     let (point, level) = (words.next()?, words.next()?);
     let (load, _) = Load::ALL.into_iter().zip(points(family).0).find(|(_, name)| *name == point)?;
@@ -64,14 +64,14 @@ pub fn deed(family: &str, line: &str) -> Option<(Load, bool)> {
 }
 
 pub fn timed(value: &str) -> String {
-    json!({"value": value, "for": RUN.as_secs()}).to_string()
+    json!({"value": value, "for": TIMED_RUN.as_secs()}).to_string()
 }
 
-/// Stands for the state file, on a card that is slow at times.
+/// Stands for the state file, on a state_file that is slow at times.
 #[derive(Clone, Default)]
-pub struct Card(Arc<Mutex<Vec<StoredDevice>>>);
+pub struct MockStateFile(Arc<Mutex<Vec<StoredDevice>>>);
 
-impl Card {
+impl MockStateFile {
     pub fn serve(&self, bridge: Arc<Bridge>, mut random: Rng) -> tokio::task::JoinHandle<()> {
         let stored = self.0.clone();
         let with_settings = |StoredDevice { record, connection }: StoredDevice| {
@@ -93,11 +93,11 @@ impl Card {
 }
 
 impl Simulation {
-    pub(super) fn start_keeping(&mut self) {
+    pub(super) fn start_storage(&mut self) {
         self.store =
             self.site.is_recorded.then(|| super::checker::record::Store::open(self.folder.path(), self.bridge.clone()));
-        self.keeper.take().inspect(|keeper| keeper.abort());
-        self.keeper = self.site.is_guarded.then(|| self.card.serve(self.bridge.clone(), self.random.fork()));
+        self.state_file_task.take().inspect(|state_file_task| state_file_task.abort());
+        self.state_file_task = self.site.is_guarded.then(|| self.state_file.serve(self.bridge.clone(), self.random.fork()));
     }
 
     pub(super) fn command_guarded(&mut self) {
@@ -117,27 +117,27 @@ impl Simulation {
     pub(super) fn command_load(&mut self, load: Load, payload: &str) {
         let point = points(self.site.family).0[load as usize];
         self.judge.note(format!("command: {point} {payload}"));
-        let warden = self.judge.warden();
+        let warden = self.judge.outputs();
         match payload {
-            "OFF" | "STOP" => warden.note_cause(load, false),
-            "TOGGLE" if load != Load::Up => [true, false].into_iter().for_each(|is_on| warden.note_cause(load, is_on)),
-            "CLOSE" => warden.note_cause(Load::Down, true),
-            "TOGGLE" | "30" | "80" => [Load::Up, Load::Down].into_iter().for_each(|load| warden.note_cause(load, true)),
-            _ if payload == timed("OFF") => warden.note_timed_off(),
-            _ => warden.note_cause(load, true),
+            "OFF" | "STOP" => warden.record_cause(load, false),
+            "TOGGLE" if load != Load::Up => [true, false].into_iter().for_each(|is_on| warden.record_cause(load, is_on)),
+            "CLOSE" => warden.record_cause(Load::Down, true),
+            "TOGGLE" | "30" | "80" => [Load::Up, Load::Down].into_iter().for_each(|load| warden.record_cause(load, true)),
+            _ if payload == timed("OFF") => warden.record_timed_off(),
+            _ => warden.record_cause(load, true),
         }
         self.bridge.submit(Order::new(
-            &self.site.present_id("d0"),
+            &self.site.current_id("d0"),
             point,
             Verb::Set,
             Payload::parse(payload.as_bytes()),
         ));
     }
 
-    pub(super) fn note_input(&mut self, path: &str, state: &str) {
-        let is_press = state == "ON" && !self.judge.is_so(path, state);
+    pub(super) fn record_input_cause(&mut self, path: &str, state: &str) {
+        let is_press = state == "ON" && !self.judge.is_true_state(path, state);
         if is_press && points(self.site.family).1.is_some_and(|button| path == format!("d0/{button}")) {
-            [true, false].into_iter().for_each(|is_on| self.judge.warden().note_cause(Load::Fast, is_on));
+            [true, false].into_iter().for_each(|is_on| self.judge.outputs().record_cause(Load::Fast, is_on));
         }
     }
 
@@ -145,9 +145,9 @@ impl Simulation {
         self.judge.note("the bridge crashes".into());
         let bridge = new_bridge();
         std::mem::replace(lines, Lines::new(bridge.clone())).abort();
-        self.keeper.take().inspect(|keeper| keeper.abort());
-        self.show_the_judge();
-        self.judge.note_crash();
+        self.state_file_task.take().inspect(|state_file_task| state_file_task.abort());
+        self.feed_checker();
+        self.judge.record_crash();
         self.start_again(bridge, lines).await;
     }
 }

@@ -1,6 +1,6 @@
 //! The real lines, drivers, bridge state and MQTT session against the simulators and a model broker, on a clock that jumps, with faults from a seed.
 //!
-//! Storms and calms take turns. The promises are checked throughout, and at the end of each calm all must be right.
+//! Storms and quiet_phases take turns. The promises are checked throughout, and at the end of each calm all must be right.
 
 mod fixture;
 mod broker;
@@ -24,15 +24,15 @@ use tokio::time::{Instant, sleep_until};
 use crate::bridge::{Bridge, Lines, Order, Payload, Settings, Verb};
 use crate::test_support::config;
 use broker::Broker;
-use checker::{Judge, Tally};
+use checker::{Checker, Stats};
 use network::Network;
-use site::{EDITIONS_TO_REOPEN, Site, Write, pick};
+use site::{VERSIONS_TO_REOPEN, Site, Write, pick};
 use wire::Wire;
 
 const HOUR: Duration = Duration::from_secs(3600);
 const PAUSE: Duration = Duration::from_secs(30);
 /// What a line may take to be right again, apart from its polls.
-const RECOVERY: Duration = Duration::from_secs(100);
+const RECOVERY_TIME: Duration = Duration::from_secs(100);
 
 /// Beside a dead device, a silent one may wait this many time-outs for its next probe.
 const RATIONED_PROBES: u32 = 200;
@@ -40,10 +40,10 @@ const RATIONED_PROBES: u32 = 200;
 const COMMAND_EXPIRY: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Copy)]
-struct Plan {
+struct RunOptions {
     /// In seconds.
     polls: &'static [u64],
-    longest_calm: Duration,
+    max_idle_time: Duration,
     has_broker: bool,
     is_guarded: bool,
     is_recorded: bool,
@@ -53,7 +53,7 @@ struct Simulation {
     random: Rng,
     site: Site,
     wire: Wire,
-    judge: Judge,
+    judge: Checker,
     bridge: Arc<Bridge>,
     /// Without it the judge stands where the MQTT session would, which makes long runs cheaper.
     network: Option<Network>,
@@ -63,8 +63,8 @@ struct Simulation {
     edition: u32,
     /// No command can come from the broker, as far as the fail-safes know.
     has_outage: bool,
-    card: guarded::Card,
-    keeper: Option<tokio::task::JoinHandle<()>>,
+    state_file: guarded::MockStateFile,
+    state_file_task: Option<tokio::task::JoinHandle<()>>,
     folder: tempfile::TempDir,
     store: Option<checker::record::Store>,
 }
@@ -75,14 +75,14 @@ fn new_bridge() -> Arc<Bridge> {
 }
 
 impl Simulation {
-    fn new(family: &'static str, seed: u64, Plan { polls, has_broker, is_guarded, is_recorded, .. }: Plan) -> Self {
+    fn new(family: &'static str, seed: u64, RunOptions { polls, has_broker, is_guarded, is_recorded, .. }: RunOptions) -> Self {
         let mut random = Rng::with_seed(seed);
         let mut site = Site::draw(family, polls, is_guarded, &mut random);
         site.is_recorded = is_recorded;
         let wire = Wire::new(&site, random.bool());
         wire::install(std::slice::from_ref(&wire));
         let network = has_broker.then(|| Network::new(Broker::new(&mut random)));
-        let judge = Judge::new(seed, &site, network.as_ref().map(|network| &network.broker.habits));
+        let judge = Checker::new(seed, &site, network.as_ref().map(|network| &network.broker.habits));
         let mut simulation = Self {
             random,
             site,
@@ -93,20 +93,20 @@ impl Simulation {
             serial: 0,
             edition: 0,
             has_outage: false,
-            card: Default::default(),
-            keeper: None,
+            state_file: Default::default(),
+            state_file_task: None,
             folder: tempfile::tempdir().unwrap(),
             store: None,
         };
         (0..simulation.site.inputs.len()).for_each(|input| simulation.change_input(input));
         for off in simulation.site.writes.iter().filter(|write| write.payload == "OFF") {
-            simulation.judge.note_truth(&off.path, off.payload.clone());
+            simulation.judge.record_true_state(&off.path, off.payload.clone());
         }
         simulation.wire.take_record();
         simulation
     }
 
-    fn show_the_judge(&mut self) {
+    fn feed_checker(&mut self) {
         self.wire.take_record().into_iter().for_each(|line| self.judge.take_record(line));
         match &mut self.network {
             Some(network) => network.broker.take_seen().into_iter().for_each(|seen| self.judge.take_seen(seen)),
@@ -120,7 +120,7 @@ impl Simulation {
         loop {
             self.wire.deliver().await;
             self.network.iter_mut().for_each(|network| network.broker.flush());
-            self.show_the_judge();
+            self.feed_checker();
             let deadlines = [self.wire.deadline(), self.network.as_ref().and_then(|network| network.broker.deadline())];
             let next = deadlines.into_iter().flatten().min().unwrap_or_else(|| Instant::now() + HOUR);
             let news = async {
@@ -133,7 +133,7 @@ impl Simulation {
                 biased;
                 () = news => {}
                 input = self.wire.input() => self.wire.take(input).await,
-                () = &mut work => return self.show_the_judge(),
+                () = &mut work => return self.feed_checker(),
                 () = sleep_until(next) => {}
             }
         }
@@ -167,8 +167,8 @@ impl Simulation {
         let (control, state) = (self.site.inputs[index].change)(number);
         if self.control(&control) {
             let path = self.site.inputs[index].path.clone();
-            self.note_input(&path, &state);
-            self.judge.note_truth(&path, state);
+            self.record_input_cause(&path, &state);
+            self.judge.record_true_state(&path, state);
         }
     }
 
@@ -178,17 +178,17 @@ impl Simulation {
     }
 
     fn send(&mut self, write: Write) {
-        let id = self.judge.note_command(&write);
+        let id = self.judge.record_command(&write);
         if self.network.is_some() {
             if !self.publish_command(&write, id) {
-                self.judge.note_unheard(id);
+                self.judge.record_undelivered(id);
             }
             return;
         }
         let text = serde_json::json!({"value": write.payload, "id": id}).to_string();
         let (device, point) = write.path.split_once('/').unwrap();
         let payload = Payload::parse(text.as_bytes());
-        self.bridge.submit(Order::new(&self.site.present_id(device), point, Verb::Set, payload));
+        self.bridge.submit(Order::new(&self.site.current_id(device), point, Verb::Set, payload));
     }
 
     fn read_tag(&mut self) {
@@ -196,7 +196,7 @@ impl Simulation {
         // A doubled report would be a second reading of the tag, for all that anybody can tell.
         self.control("pass");
         self.control(&format!("report RFID,{tag}"));
-        self.judge.note_tag(tag);
+        self.judge.record_tag_read(tag);
     }
 
     fn send_forged_sms(&mut self) {
@@ -235,7 +235,7 @@ impl Simulation {
     }
 
     async fn reopen(&mut self, lines: &mut Lines) {
-        self.load_edition(self.edition + EDITIONS_TO_REOPEN, lines).await;
+        self.load_edition(self.edition + VERSIONS_TO_REOPEN, lines).await;
     }
 
     async fn load_edition(&mut self, edition: u32, lines: &mut Lines) {
@@ -260,8 +260,8 @@ impl Simulation {
         self.judge.set_reachable(false);
         self.pass_up_to(20_000).await;
         self.bridge = bridge;
-        self.start_keeping();
-        self.judge.note_restart();
+        self.start_storage();
+        self.judge.record_restart();
         self.judge.set_reachable(true);
         self.load(lines).await;
         self.start_uplink();
@@ -276,7 +276,7 @@ impl Simulation {
         }
         self.wire.deliver().await;
         self.send_command_that_will_be_stale();
-        self.judge.note_pause(PAUSE);
+        self.judge.record_pause(PAUSE);
         tokio::time::advance(PAUSE).await;
     }
 
@@ -317,8 +317,8 @@ impl Simulation {
                 self.judge.note("the other end hangs up".into());
                 self.wire.hang_up();
             }
-            5 | 6 if !self.site.upsets.is_empty() => {
-                let upset = pick(&mut self.random, &self.site.upsets);
+            5 | 6 if !self.site.fault_controls.is_empty() => {
+                let upset = pick(&mut self.random, &self.site.fault_controls);
                 self.control(upset);
             }
             7 if self.site.family == "laurent" => self.send_forged_sms(),
@@ -337,13 +337,13 @@ impl Simulation {
         for _ in 0..self.random.u32(10..60) {
             match self.random.u8(..4) {
                 0 if self.network.is_some() && self.random.u8(..3) > 0 => self.upset_network().await,
-                0 if self.site.is_guarded && self.random.u8(..4) == 0 => self.upset_guards(lines).await,
+                0 if self.site.is_guarded && self.random.u8(..4) == 0 => self.inject_guard_fault(lines).await,
                 0 => self.upset(lines).await,
                 _ => self.live(),
             }
             let longest = pick(&mut self.random, &[0, 30, 1000, 10_000]);
             self.pass_up_to(longest).await;
-            self.judge.check_all_are_answered();
+            self.judge.check_deadlines();
         }
         self.control("chaos off");
         if self.site.is_guarded {
@@ -353,33 +353,33 @@ impl Simulation {
 
     /// On a calm line it is not enough that nothing wrong happens.
     async fn prove_useful(&mut self) {
-        let before = self.judge.tally();
+        let before = self.judge.stats();
         self.command();
         if self.site.reads_tags {
             self.read_tag();
         }
         self.pass(Duration::from_secs(10)).await;
         let may_have_met_a_probe = self.site.has_dead_neighbour && self.site.timeout * 2 >= COMMAND_EXPIRY;
-        if may_have_met_a_probe && self.judge.tally().commands_ok == before.commands_ok {
+        if may_have_met_a_probe && self.judge.stats().commands_ok == before.commands_ok {
             self.command();
             self.pass(Duration::from_secs(10)).await;
         }
         self.judge.check_useful(before, self.site.reads_tags);
     }
 
-    async fn run(mut self, length: Duration, longest_calm: Duration) -> Tally {
+    async fn run(mut self, length: Duration, max_idle_time: Duration) -> Stats {
         let end = Instant::now() + length;
         let mut lines = Lines::new(self.bridge.clone());
         tokio::spawn(crate::util::watch_for_pauses());
-        self.start_keeping();
+        self.start_storage();
         self.load(&mut lines).await;
         self.start_uplink();
         while Instant::now() < end {
             let began = Instant::now();
             self.storm(&mut lines).await;
             self.calm_network(began.elapsed()).await;
-            self.pass(RECOVERY + self.site.poll * 3).await;
-            let is_slow_to_probe = self.site.has_dead_neighbour || self.site.timeout * 50 > RECOVERY;
+            self.pass(RECOVERY_TIME + self.site.poll * 3).await;
+            let is_slow_to_probe = self.site.has_dead_neighbour || self.site.timeout * 50 > RECOVERY_TIME;
             if is_slow_to_probe && !self.judge.are_all_online(&self.site) {
                 self.pass(self.site.timeout * RATIONED_PROBES).await;
             }
@@ -387,21 +387,21 @@ impl Simulation {
             self.check_stored();
             self.prove_useful().await;
             if self.site.is_guarded {
-                self.prove_punctual(&mut lines).await;
-                self.prove_guards(&mut lines).await;
+                self.check_timers(&mut lines).await;
+                self.check_one_guard(&mut lines).await;
             }
-            self.pass_up_to(longest_calm.as_millis() as u64).await;
+            self.pass_up_to(max_idle_time.as_millis() as u64).await;
         }
         // A stop on a sound line disarms every watchdog.
         self.during(lines.stop()).await;
         self.stop_uplink().await;
-        self.pass(RECOVERY * 2).await;
-        self.judge.check_all_are_answered();
-        self.judge.tally()
+        self.pass(RECOVERY_TIME * 2).await;
+        self.judge.check_deadlines();
+        self.judge.stats()
     }
 }
 
-fn simulate(family: &'static str, seed: u64, plan: Plan, length: Duration) -> Tally {
+fn simulate(family: &'static str, seed: u64, plan: RunOptions, length: Duration) -> Stats {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build().unwrap();
-    runtime.block_on(async { Simulation::new(family, seed, plan).run(length, plan.longest_calm).await })
+    runtime.block_on(async { Simulation::new(family, seed, plan).run(length, plan.max_idle_time).await })
 }

@@ -3,19 +3,19 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::checker::Tally;
-use super::{HOUR, Plan, simulate};
+use super::checker::Stats;
+use super::{HOUR, RunOptions, simulate};
 
 const FAMILIES: [&str; 5] = ["om621", "gsnet", "swse", "laurent", "custom"];
 
-const SHORT: Plan = Plan {
+const SHORT: RunOptions = RunOptions {
     polls: &[1, 2, 10, 60],
-    longest_calm: Duration::ZERO,
+    max_idle_time: Duration::ZERO,
     has_broker: false,
     is_guarded: false,
     is_recorded: false,
 };
-const LONG: Plan = Plan { polls: &[10, 30, 60], longest_calm: HOUR, ..SHORT };
+const LONG: RunOptions = RunOptions { polls: &[10, 30, 60], max_idle_time: HOUR, ..SHORT };
 
 /// `SEEDS=FIRST..END`, or else `usual`.
 fn seeds(usual: std::ops::Range<u64>) -> std::ops::Range<u64> {
@@ -25,21 +25,21 @@ fn seeds(usual: std::ops::Range<u64>) -> std::ops::Range<u64> {
 }
 
 /// Tries every seed, also after one has failed. The seeds take the families in turn, each for its time.
-fn simulate_all(seeds: std::ops::Range<u64>, plan: Plan, families: &[(&'static str, Duration)]) -> Tally {
+fn simulate_all(seeds: std::ops::Range<u64>, plan: RunOptions, families: &[(&'static str, Duration)]) -> Stats {
     let mut failed = Vec::new();
-    let mut by_family: BTreeMap<&str, Tally> = BTreeMap::new();
+    let mut by_family: BTreeMap<&str, Stats> = BTreeMap::new();
     let mut time = Duration::ZERO;
     for seed in seeds {
         let (family, length) = families[seed as usize % families.len()];
         time += length;
         match std::panic::catch_unwind(|| simulate(family, seed, plan, length)) {
-            Ok(tally) => *by_family.entry(family).or_default() += tally,
+            Ok(stats) => *by_family.entry(family).or_default() += stats,
             Err(_) => failed.push(seed),
         }
     }
-    let mut sum = Tally::default();
-    for tally in by_family.values() {
-        sum += *tally;
+    let mut sum = Stats::default();
+    for stats in by_family.values() {
+        sum += *stats;
     }
     let days = time.as_secs_f64() / 86_400.0;
     println!("{days:.1} days: {sum:?}");
@@ -47,12 +47,12 @@ fn simulate_all(seeds: std::ops::Range<u64>, plan: Plan, families: &[(&'static s
 
     // A run in which nothing happens breaks no promise, so it must not pass.
     assert!(!by_family.is_empty(), "no seed was run");
-    for (family, tally) in by_family {
-        assert!(tally.commands_ok > 0, "no command succeeded on {family}: {tally:?}");
-        assert!(tally.commands_ok < tally.commands, "no fault ever failed a command on {family}: {tally:?}");
-        assert!(tally.states > 0, "no state of {family} was checked: {tally:?}");
-        assert!(tally.calms > 0, "{family} was never checked after its faults had ended: {tally:?}");
-        assert!(tally.guarded_writes > 0 || !plan.is_guarded, "no guarded output of {family} moved: {tally:?}");
+    for (family, stats) in by_family {
+        assert!(stats.commands_ok > 0, "no command succeeded on {family}: {stats:?}");
+        assert!(stats.commands_ok < stats.commands, "no fault ever failed a command on {family}: {stats:?}");
+        assert!(stats.states > 0, "no state of {family} was checked: {stats:?}");
+        assert!(stats.quiet_phases > 0, "{family} was never checked after its faults had ended: {stats:?}");
+        assert!(stats.guarded_writes > 0 || !plan.is_guarded, "no guarded output of {family} moved: {stats:?}");
     }
     sum
 }
@@ -64,19 +64,19 @@ fn half_an_hour_on_each_of_a_few_lines() {
 
 #[test]
 fn half_an_hour_on_each_of_a_few_brokers() {
-    simulate_all(seeds(100..140), Plan { has_broker: true, ..SHORT }, &FAMILIES.map(|family| (family, HOUR / 2)));
+    simulate_all(seeds(100..140), RunOptions { has_broker: true, ..SHORT }, &FAMILIES.map(|family| (family, HOUR / 2)));
 }
 
 #[test]
 fn half_an_hour_of_the_record_on_each_of_a_few_brokers() {
-    let plan = Plan { has_broker: true, is_recorded: true, ..SHORT };
+    let plan = RunOptions { has_broker: true, is_recorded: true, ..SHORT };
     simulate_all(seeds(300..315), plan, &FAMILIES.map(|family| (family, HOUR / 2)));
 }
 
 #[test]
 fn half_an_hour_on_each_of_a_few_modbus_lines() {
     simulate_all(seeds(400..408), SHORT, &[("modbus", HOUR / 2)]);
-    simulate_all(seeds(408..412), Plan { is_guarded: true, ..SHORT }, &[("modbus", HOUR / 2)]);
+    simulate_all(seeds(408..412), RunOptions { is_guarded: true, ..SHORT }, &[("modbus", HOUR / 2)]);
 }
 
 const WITH_OUTPUTS: [&str; 4] = ["gsnet", "swse", "laurent", "custom"];
@@ -84,23 +84,23 @@ const WITH_OUTPUTS: [&str; 4] = ["gsnet", "swse", "laurent", "custom"];
 #[test]
 fn half_an_hour_on_each_of_a_few_guarded_devices() {
     let families = WITH_OUTPUTS.map(|family| (family, HOUR / 2));
-    let Tally { site_changes, alarms, fail_safes, rests, runs_by_direction, .. } =
-        simulate_all(seeds(200..220), Plan { is_guarded: true, ..SHORT }, &families);
-    assert!(![site_changes, alarms, fail_safes, rests, runs_by_direction].contains(&0), "something was never tried");
+    let Stats { site_changes, alarms, fail_safes, min_off_refusals, runs_by_direction, .. } =
+        simulate_all(seeds(200..220), RunOptions { is_guarded: true, ..SHORT }, &families);
+    assert!(![site_changes, alarms, fail_safes, min_off_refusals, runs_by_direction].contains(&0), "something was never tried");
 }
 
 #[test]
 #[ignore = "takes a long time; see docs/testing.md"]
 fn a_thousand_days_of_guarded_outputs() {
     let families = [("gsnet", 48), ("swse", 48), ("laurent", 4), ("custom", 20)];
-    let plan = Plan { is_guarded: true, ..LONG };
+    let plan = RunOptions { is_guarded: true, ..LONG };
     simulate_all(seeds(4000..4800), plan, &families.map(|(family, hours)| (family, HOUR * hours)));
 }
 
 #[test]
 #[ignore = "takes a long time; see docs/testing.md"]
 fn a_hundred_days_through_brokers() {
-    simulate_all(seeds(3000..3600), Plan { has_broker: true, ..LONG }, &FAMILIES.map(|family| (family, HOUR * 4)));
+    simulate_all(seeds(3000..3600), RunOptions { has_broker: true, ..LONG }, &FAMILIES.map(|family| (family, HOUR * 4)));
 }
 
 #[test]
@@ -121,8 +121,8 @@ fn two_hundred_days_of_described_devices() {
 fn a_seed_repeats_exactly() {
     for (seed, family) in (0..).zip(FAMILIES) {
         let [first, second] = [(); 2]
-            .map(|()| simulate(family, seed, Plan { polls: &[2], has_broker: seed % 2 == 1, ..SHORT }, HOUR / 6));
+            .map(|()| simulate(family, seed, RunOptions { polls: &[2], has_broker: seed % 2 == 1, ..SHORT }, HOUR / 6));
         assert_eq!(first, second);
-        assert!(first.commands > 0 && first.states > 0 && first.calms > 0, "{first:?}");
+        assert!(first.commands > 0 && first.states > 0 && first.quiet_phases > 0, "{first:?}");
     }
 }

@@ -7,7 +7,7 @@ use fastrand::Rng;
 pub const FOLDER: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/src/test_support/simulation");
 pub const GATE_TRAVEL: Duration = Duration::from_secs(12);
 /// Two editions that lie this far apart differ in a setting of the line.
-pub const EDITIONS_TO_REOPEN: u32 = 3;
+pub const VERSIONS_TO_REOPEN: u32 = 3;
 
 /// A point that the world changes.
 pub struct Input {
@@ -21,7 +21,7 @@ pub struct Input {
 pub struct Write {
     pub path: String,
     pub payload: String,
-    pub deed: String,
+    pub action: String,
     pub state: Option<String>,
 }
 
@@ -48,7 +48,7 @@ pub struct Site {
     pub inputs: Vec<Input>,
     pub writes: Vec<Write>,
     /// Controls that a device is meant to recover from.
-    pub upsets: Vec<&'static str>,
+    pub fault_controls: Vec<&'static str>,
     pub is_network: bool,
     pub reads_tags: bool,
     pub has_dead_neighbour: bool,
@@ -66,7 +66,7 @@ pub fn pick<T: Clone>(random: &mut Rng, choices: &[T]) -> T {
     choices[random.usize(..choices.len())].clone()
 }
 
-pub fn first_id(id: &str) -> String {
+pub fn original_id(id: &str) -> String {
     id.replace('e', "d")
 }
 
@@ -106,7 +106,7 @@ impl Site {
     }
 
     /// The present id of a device whose first id was this.
-    pub fn present_id(&self, first: &str) -> String {
+    pub fn current_id(&self, first: &str) -> String {
         if self.layout.is_renamed { first.replace('d', "e") } else { first.to_owned() }
     }
 
@@ -114,11 +114,11 @@ impl Site {
     pub fn yaml(&self, edition: u32) -> String {
         let (poll, timeout) = (self.poll.as_secs(), self.timeout.as_millis() + u128::from(edition % 2));
         let points = if edition % 4 < 2 { "" } else { "'*': {read_only: false}," };
-        let gap = edition / EDITIONS_TO_REOPEN % 2;
+        let gap = edition / VERSIONS_TO_REOPEN % 2;
         let varying = format!("timeout: {timeout}ms, gap: {gap}ms, record: {}", self.is_recorded);
         let entry = |(index, keys)| {
             let guards = if self.is_guarded && index == 0 { super::guarded::options(self) } else { String::new() };
-            let (id, port, line_keys) = (self.present_id(&format!("d{index}")), self.port(), &self.line_keys);
+            let (id, port, line_keys) = (self.current_id(&format!("d{index}")), self.port(), &self.line_keys);
             let points = format!("points: {{{points} {guards}}}");
             format!("  {id}: {{{line_keys}, port: '{port}', poll: {poll}s, {varying}, {points}, {keys}}},\n")
         };
@@ -126,11 +126,11 @@ impl Site {
         format!("devices: {{\n{}}}\n", devices.map(entry).collect::<String>())
     }
 
-    pub fn living_devices(&self) -> impl Iterator<Item = String> {
+    pub fn responding_devices(&self) -> impl Iterator<Item = String> {
         (0..self.addresses.len().max(1)).map(|index| format!("d{index}"))
     }
 
-    fn either_reading(&mut self, controls: &[&str], random: &mut Rng) {
+    fn add_some_controls(&mut self, controls: &[&str], random: &mut Rng) {
         self.controls.extend(controls.iter().filter(|_| random.bool()).map(|control| (*control).to_owned()));
     }
 
@@ -138,10 +138,10 @@ impl Site {
         self.inputs.push(Input { path, change: Box::new(change) });
     }
 
-    fn add_switch(&mut self, path: String, deed: String) {
+    fn add_switch(&mut self, path: String, action: String) {
         for is_on in [false, true] {
-            let (payload, deed) = (on_off(is_on), format!("{deed} {}", u8::from(is_on)));
-            self.writes.push(Write { path: path.clone(), state: Some(payload.clone()), payload, deed });
+            let (payload, action) = (on_off(is_on), format!("{action} {}", u8::from(is_on)));
+            self.writes.push(Write { path: path.clone(), state: Some(payload.clone()), payload, action });
         }
     }
 
@@ -149,7 +149,7 @@ impl Site {
         let protocol = pick(random, &["ascii", "ascii", "messbus_rs485"]);
         let keys = |address| format!("address: {address}, protocol: {protocol}, settings_poll: 1h");
         self.controls.push(format!("protocol {protocol}"));
-        self.either_reading(&["immediate"], random);
+        self.add_some_controls(&["immediate"], random);
         for index in 0..count {
             let address = format!("{:02}", index + 1);
             self.devices.push(keys(index + 1));
@@ -160,8 +160,8 @@ impl Site {
                 });
             }
             for threshold in (1..=3).map(|step| format!("-{}", index * 10 + step)) {
-                let (path, deed) = (format!("d{index}/limit_1_threshold"), format!("{address} 1L{threshold}"));
-                self.writes.push(Write { path, deed, state: Some(threshold.clone()), payload: threshold });
+                let (path, action) = (format!("d{index}/limit_1_threshold"), format!("{address} 1L{threshold}"));
+                self.writes.push(Write { path, action, state: Some(threshold.clone()), payload: threshold });
             }
             self.addresses.push(address);
         }
@@ -177,12 +177,12 @@ impl Site {
                     .push(format!("address: {address}, model: nestor, travel_time: {}s", GATE_TRAVEL.as_secs() + 2));
                 self.controls.push(format!("@{address} nestor"));
                 self.controls.push(format!("@{address} travel {}", GATE_TRAVEL.as_millis()));
-                self.either_reading(&[&format!("@{address} early")], random);
+                self.add_some_controls(&[&format!("@{address} early")], random);
                 for payload in ["OPEN", "CLOSE"].map(String::from) {
                     self.writes.push(Write {
                         path: format!("d{index}/gate"),
                         payload,
-                        deed: format!("{address} pulse"),
+                        action: format!("{address} pulse"),
                         state: None,
                     });
                 }
@@ -238,8 +238,8 @@ impl Site {
                 });
             }
             for (point, state) in [("pump", "ON"), ("pump", "OFF"), ("lamp", "ON"), ("lamp", "OFF")] {
-                let (path, deed) = (format!("d{index}/{point}"), format!("{address} {point} {state}"));
-                self.writes.push(Write { path, deed, payload: state.into(), state: Some(state.into()) });
+                let (path, action) = (format!("d{index}/{point}"), format!("{address} {point} {state}"));
+                self.writes.push(Write { path, action, payload: state.into(), state: Some(state.into()) });
             }
         }
         self.devices.extend(has_dead_neighbour.then(|| keys("Z")));
@@ -269,15 +269,15 @@ impl Site {
         let model = pick(random, &["5", "5", "5G", "5G", "2"]);
         self.devices.push("password: Laurent".into());
         self.controls.push(format!("model {model}"));
-        self.either_reading(&["quirk flt", "quirk dollar", "quirk forgetful", "quirk terse"], random);
+        self.add_some_controls(&["quirk flt", "quirk dollar", "quirk forgetful", "quirk terse"], random);
         if model != "2" {
             self.controls.push("equip".into());
             self.reads_tags = true;
         }
         if self.is_guarded && model != "2" {
-            self.either_reading(&["ke PPO,MOD,SET,1"], random);
+            self.add_some_controls(&["ke PPO,MOD,SET,1"], random);
         }
-        self.upsets = vec!["lock", "reboot", "quirk collide"];
+        self.fault_controls = vec!["lock", "reboot", "quirk collide"];
         for line in 1..=2 {
             self.add_switch(format!("d0/relay_{line}"), format!("relay_{line}"));
             self.add_input(format!("d0/input_{line}"), move |n| {

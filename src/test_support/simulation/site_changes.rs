@@ -10,8 +10,8 @@ use crate::bridge::Lines;
 use crate::util::clock;
 
 /// Longer than any reply can be late.
-const MOVING_A_CABLE: Duration = Duration::from_secs(10);
-const SAVING: Duration = Duration::from_secs(2);
+const CABLE_MOVE_TIME: Duration = Duration::from_secs(10);
+const SAVE_TIME: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum SiteChange {
@@ -28,15 +28,15 @@ impl SiteChange {
 
 impl Simulation {
     /// By a reload, or while the bridge is dead.
-    async fn take_up_layout(&mut self, lines: &mut Lines) {
+    async fn apply_layout(&mut self, lines: &mut Lines) {
         if self.random.u8(..3) == 0 { self.crash(lines).await } else { self.load(lines).await }
     }
 
     pub(super) async fn change_site(&mut self, change: SiteChange, lines: &mut Lines) {
         self.judge.note(format!("the site changes: {change:?}"));
-        self.judge.tally_mut().site_changes += 1;
+        self.judge.stats_mut().site_changes += 1;
         if matches!(change, SiteChange::MovePort | SiteChange::Remove) {
-            [Load::Slow, Load::Valve].into_iter().for_each(|load| self.judge.warden().note_cause(load, false));
+            [Load::Slow, Load::Valve].into_iter().for_each(|load| self.judge.outputs().record_cause(load, false));
         }
         match change {
             SiteChange::Rename => self.site.layout.is_renamed ^= true,
@@ -45,35 +45,35 @@ impl Simulation {
                 self.site.layout.is_on_other_port ^= true;
                 self.wire.move_to(self.site.port());
                 self.judge.set_reachable(false);
-                self.judge.warden().note_online(false);
-                self.pass(MOVING_A_CABLE).await;
+                self.judge.outputs().set_online(false);
+                self.pass(CABLE_MOVE_TIME).await;
                 self.judge.set_reachable(true);
             }
             SiteChange::Remove => {
                 self.site.layout.lacks_first_device = true;
                 self.judge.set_reachable(false);
-                self.take_up_layout(lines).await;
+                self.apply_layout(lines).await;
                 self.pass(Duration::from_secs(20)).await;
-                let verdict = self.judge.warden().check_removed();
-                self.judge.uphold(verdict);
+                let result = self.judge.outputs().check_removed();
+                self.judge.enforce(result);
                 self.site.layout.lacks_first_device = false;
                 self.judge.set_reachable(true);
             }
         }
-        self.take_up_layout(lines).await;
+        self.apply_layout(lines).await;
         // Each change is saved before the next comes, since a new id and a new port at once cannot be traced.
-        self.pass(SAVING).await;
+        self.pass(SAVE_TIME).await;
     }
 
     pub(super) fn raise_alarm(&mut self) {
-        self.judge.warden().set_off_owed(true);
+        self.judge.outputs().set_off_pending(true);
         let serial = self.next_serial();
         self.set_input(0, ALARM_ABOVE + serial);
     }
 
     pub(super) fn begin_outage(&mut self) {
         self.judge.note("an outage of the broker begins".into());
-        self.judge.warden().set_off_owed(true);
+        self.judge.outputs().set_off_pending(true);
         self.has_outage = true;
         self.bridge.begin_broker_outage("it is away", clock::now());
     }
@@ -86,7 +86,7 @@ impl Simulation {
         }
     }
 
-    pub(super) async fn upset_guards(&mut self, lines: &mut Lines) {
+    pub(super) async fn inject_guard_fault(&mut self, lines: &mut Lines) {
         match self.random.u8(..6) {
             0 if has_alarm(&self.site) => self.raise_alarm(),
             0 | 1 => self.begin_outage(),

@@ -1,6 +1,6 @@
 //! The promises about timed and guarded outputs, each tried on every family that has outputs.
 
-use super::fixture::{Bench, Device, Module, port};
+use super::fixture::{Fixture, Device, Module, port};
 use crate::util::clock;
 
 const PLAIN: Module = Module { family: "", keys: "", model: "", address: None, controls: &[], output: "relay_1" };
@@ -20,46 +20,46 @@ const TIMED_ONS: [&str; 2] = [r#"{"value":"ON","for":30}"#, r#"{"value":"ON","fo
 const TIMED_OFFS: [&str; 2] = [r#"{"value":"OFF","for":30}"#, r#"{"value":"OFF","for":29.9}"#];
 const A: Device = ("a", 0, "");
 
-fn run(modules: [Module; 2], test: impl AsyncFnOnce(&mut Bench)) {
+fn run(modules: [Module; 2], test: impl AsyncFnOnce(&mut Fixture)) {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build().unwrap();
-    runtime.block_on(async { test(&mut Bench::new(modules)).await });
+    runtime.block_on(async { test(&mut Fixture::new(modules)).await });
 }
 
 /// Each test begins with `devices` online, and with `payload` carried out by `a`.
-fn on_every_family(devices: &[Device], payloads: &[&str], test: impl AsyncFn(&mut Bench)) {
+fn on_every_family(devices: &[Device], payloads: &[&str], test: impl AsyncFn(&mut Fixture)) {
     for (module, payload) in MODULES.iter().flat_map(|module| payloads.iter().map(move |payload| (*module, payload))) {
         println!("{payload} on {module:?}");
-        run([module; 2], async |bench| {
-            bench.load(devices).await;
-            assert_eq!(bench.set("a", payload).await, "ok");
-            test(bench).await;
+        run([module; 2], async |fixture| {
+            fixture.load(devices).await;
+            assert_eq!(fixture.set("a", payload).await, "ok");
+            test(fixture).await;
         });
     }
 }
 
 #[test]
 fn a_timer_ends_on_time_through_a_new_id_a_crash_and_a_break() {
-    on_every_family(&[A], &TIMED_ONS, async |bench| {
+    on_every_family(&[A], &TIMED_ONS, async |fixture| {
         let start = tokio::time::Instant::now();
-        bench.load(&[("b", 0, "")]).await;
-        bench.crash();
-        bench.load(&[("c", 0, "")]).await;
-        bench.wires[0].hang_up();
-        assert!(bench.is_on_after(29.7 - start.elapsed().as_secs_f64()).await);
-        assert!(!bench.is_on_after(0.4).await);
+        fixture.load(&[("b", 0, "")]).await;
+        fixture.crash();
+        fixture.load(&[("c", 0, "")]).await;
+        fixture.wires[0].hang_up();
+        assert!(fixture.is_on_after(29.7 - start.elapsed().as_secs_f64()).await);
+        assert!(!fixture.is_on_after(0.4).await);
     });
 }
 
 #[test]
 fn a_timer_stays_with_its_module_when_ports_are_swapped() {
     for is_restart in [false, true] {
-        on_every_family(&[A, ("b", 1, "")], &TIMED_ONS, async |bench| {
-            assert_eq!(bench.set("b", "ON").await, "ok");
+        on_every_family(&[A, ("b", 1, "")], &TIMED_ONS, async |fixture| {
+            assert_eq!(fixture.set("b", "ON").await, "ok");
             if is_restart {
-                bench.crash();
+                fixture.crash();
             }
-            bench.load(&[("a", 1, ""), ("b", 0, "")]).await;
-            assert_eq!([bench.levels_after(20.0).await, bench.levels_after(20.0).await], [[true; 2], [false, true]]);
+            fixture.load(&[("a", 1, ""), ("b", 0, "")]).await;
+            assert_eq!([fixture.levels_after(20.0).await, fixture.levels_after(20.0).await], [[true; 2], [false, true]]);
         });
     }
 }
@@ -67,63 +67,63 @@ fn a_timer_stays_with_its_module_when_ports_are_swapped() {
 #[test]
 fn a_device_that_is_taken_out_is_switched_off_first() {
     for is_restart in [false, true] {
-        on_every_family(&[("a", 0, "OUT: {max_on: 1h}")], &["ON", TIMED_ONS[0], TIMED_ONS[1]], async |bench| {
+        on_every_family(&[("a", 0, "OUT: {max_on: 1h}")], &["ON", TIMED_ONS[0], TIMED_ONS[1]], async |fixture| {
             if is_restart {
-                bench.pass(1.0).await;
-                bench.crash();
+                fixture.pass(1.0).await;
+                fixture.crash();
             }
-            bench.load(&[("b", 1, "")]).await;
-            assert_eq!(bench.levels_after(0.0).await, [false; 2]);
+            fixture.load(&[("b", 1, "")]).await;
+            assert_eq!(fixture.levels_after(0.0).await, [false; 2]);
         });
     }
 }
 
 #[test]
 fn a_device_that_is_taken_out_while_it_is_away_is_switched_off_when_it_is_back() {
-    on_every_family(&[A], &[r#"{"value":"ON","for":200.5}"#], async |bench| {
-        bench.wires[0].set_broken(true);
-        bench.load(&[]).await;
-        bench.crash();
-        bench.load(&[]).await;
-        assert!(bench.is_on_after(20.0).await);
-        bench.wires[0].set_broken(false);
-        assert!(!bench.is_on_after(10.0).await);
+    on_every_family(&[A], &[r#"{"value":"ON","for":200.5}"#], async |fixture| {
+        fixture.wires[0].set_broken(true);
+        fixture.load(&[]).await;
+        fixture.crash();
+        fixture.load(&[]).await;
+        assert!(fixture.is_on_after(20.0).await);
+        fixture.wires[0].set_broken(false);
+        assert!(!fixture.is_on_after(10.0).await);
     });
 }
 
 #[test]
 fn an_off_follows_a_module_to_another_port_and_back() {
-    on_every_family(&[("a", 0, "OUT: {min_off: 1s}")], &TIMED_ONS[1..], async |bench| {
+    on_every_family(&[("a", 0, "OUT: {min_off: 1s}")], &TIMED_ONS[1..], async |fixture| {
         for number in [2, 0, 2] {
-            bench.wires[0].move_to(port(number));
-            bench.load(&[("a", number, "OUT: {min_off: 1s}")]).await;
-            assert!(!bench.is_on_after(5.0).await);
-            assert_eq!(bench.set("a", TIMED_ONS[1]).await, "ok");
+            fixture.wires[0].move_to(port(number));
+            fixture.load(&[("a", number, "OUT: {min_off: 1s}")]).await;
+            assert!(!fixture.is_on_after(5.0).await);
+            assert_eq!(fixture.set("a", TIMED_ONS[1]).await, "ok");
         }
     });
 }
 
 #[test]
 fn a_timed_off_ends_once_and_not_before_its_time() {
-    on_every_family(&[A], &TIMED_OFFS, async |bench| {
-        bench.pass(1.0).await;
-        bench.crash();
-        bench.load(&[("b", 0, "")]).await;
-        assert_eq!([bench.is_on_after(26.5).await, bench.is_on_after(3.0).await], [false, true]);
-        assert_eq!(bench.set("b", "OFF").await, "ok");
-        bench.crash();
-        bench.load(&[A]).await;
-        assert!(!bench.is_on_after(60.0).await);
+    on_every_family(&[A], &TIMED_OFFS, async |fixture| {
+        fixture.pass(1.0).await;
+        fixture.crash();
+        fixture.load(&[("b", 0, "")]).await;
+        assert_eq!([fixture.is_on_after(26.5).await, fixture.is_on_after(3.0).await], [false, true]);
+        assert_eq!(fixture.set("b", "OFF").await, "ok");
+        fixture.crash();
+        fixture.load(&[A]).await;
+        assert!(!fixture.is_on_after(60.0).await);
     });
 }
 
 #[test]
 fn a_timed_off_does_not_end_in_another_role_and_acted_says_so() {
     for points in ["OUT: {as: lock}", "OUT: {as: button}", "OUT: {read_only: true}"] {
-        on_every_family(&[A], &TIMED_OFFS, async |bench| {
-            bench.load(&[("a", 0, points)]).await;
-            assert!(!bench.is_on_after(60.0).await, "{points}");
-            assert!(bench.acts.contains(&"timer ON refused".into()), "{points}: {:?}", bench.acts);
+        on_every_family(&[A], &TIMED_OFFS, async |fixture| {
+            fixture.load(&[("a", 0, points)]).await;
+            assert!(!fixture.is_on_after(60.0).await, "{points}");
+            assert!(fixture.acts.contains(&"timer ON refused".into()), "{points}: {:?}", fixture.acts);
         });
     }
 }
@@ -131,33 +131,33 @@ fn a_timed_off_does_not_end_in_another_role_and_acted_says_so() {
 #[test]
 fn a_rest_outlives_a_crash() {
     let pump = [("a", 0, "OUT: {min_off: 30s}")];
-    on_every_family(&pump, &["ON"], async |bench| {
-        assert_eq!(bench.set("a", "OFF").await, "ok");
-        bench.crash();
-        bench.load(&pump).await;
-        bench.pass(27.0).await;
-        assert_eq!(bench.set("a", "ON").await, "busy");
-        bench.pass(2.0).await;
-        assert_eq!(bench.set("a", "ON").await, "ok");
+    on_every_family(&pump, &["ON"], async |fixture| {
+        assert_eq!(fixture.set("a", "OFF").await, "ok");
+        fixture.crash();
+        fixture.load(&pump).await;
+        fixture.pass(27.0).await;
+        assert_eq!(fixture.set("a", "ON").await, "busy");
+        fixture.pass(2.0).await;
+        assert_eq!(fixture.set("a", "ON").await, "ok");
     });
 }
 
 #[test]
 fn max_on_ends_a_run_whose_output_is_disabled_or_has_lost_the_option() {
     for points in ["OUT: {max_on: 30s, enabled: false}", ""] {
-        on_every_family(&[("a", 0, "OUT: {max_on: 30s}")], &["ON"], async |bench| {
-            bench.load(&[("a", 0, points)]).await;
-            assert_eq!([bench.is_on_after(27.0).await, bench.is_on_after(2.0).await], [true, false], "{points}");
+        on_every_family(&[("a", 0, "OUT: {max_on: 30s}")], &["ON"], async |fixture| {
+            fixture.load(&[("a", 0, points)]).await;
+            assert_eq!([fixture.is_on_after(27.0).await, fixture.is_on_after(2.0).await], [true, false], "{points}");
         });
     }
 }
 
 #[test]
 fn a_fail_safe_acts_on_a_disabled_output() {
-    on_every_family(&[A], &["ON"], async |bench| {
-        bench.load(&[("a", 0, "OUT: {enabled: false, fail_safe: {value: 'OFF', after: 10s}}")]).await;
-        bench.bridge.begin_broker_outage("it is away", clock::now());
-        assert_eq!([bench.is_on_after(9.5).await, bench.is_on_after(1.0).await], [true, false]);
+    on_every_family(&[A], &["ON"], async |fixture| {
+        fixture.load(&[("a", 0, "OUT: {enabled: false, fail_safe: {value: 'OFF', after: 10s}}")]).await;
+        fixture.bridge.begin_broker_outage("it is away", clock::now());
+        assert_eq!([fixture.is_on_after(9.5).await, fixture.is_on_after(1.0).await], [true, false]);
     });
 }
 
@@ -167,36 +167,36 @@ fn an_alarms_command_is_owed_until_it_has_worked_once() {
         let rule = format!("when: {{'ON': {{a/{}: 'OFF'}}}}", module.output);
         let points = format!("channel_a: {{alarm: {{above: 80}}}}, channel_a_alarm: {{{rule}}}");
         let devices = [A, ("tank", 1, &points)];
-        run([module, METER], async |bench| {
-            bench.load(&devices).await;
-            assert_eq!(bench.set("a", "ON").await, "ok");
-            bench.wires[0].set_broken(true);
-            bench.wires[1].control("value 1x 90");
-            assert!(bench.is_on_after(10.0).await);
-            bench.crash();
-            bench.wires[1].set_broken(true);
-            bench.wires[0].set_broken(false);
-            bench.load(&devices).await;
-            assert!(!bench.is_on_after(2.0).await, "{module:?}");
-            assert_eq!(bench.set("a", "ON").await, "ok");
-            bench.wires[1].set_broken(false);
-            bench.pass(10.0).await;
-            bench.crash();
-            bench.load(&devices).await;
-            assert!(bench.is_on_after(30.0).await, "{module:?}");
+        run([module, METER], async |fixture| {
+            fixture.load(&devices).await;
+            assert_eq!(fixture.set("a", "ON").await, "ok");
+            fixture.wires[0].set_broken(true);
+            fixture.wires[1].control("value 1x 90");
+            assert!(fixture.is_on_after(10.0).await);
+            fixture.crash();
+            fixture.wires[1].set_broken(true);
+            fixture.wires[0].set_broken(false);
+            fixture.load(&devices).await;
+            assert!(!fixture.is_on_after(2.0).await, "{module:?}");
+            assert_eq!(fixture.set("a", "ON").await, "ok");
+            fixture.wires[1].set_broken(false);
+            fixture.pass(10.0).await;
+            fixture.crash();
+            fixture.load(&devices).await;
+            assert!(fixture.is_on_after(30.0).await, "{module:?}");
         });
     }
 }
 
 #[test]
 fn a_rule_that_feeds_its_own_input_is_stopped_with_its_output_off() {
-    run([LAURENT; 2], async |bench| {
-        bench.load(&[("a", 0, "input_1: {when: {'ON': {OUT: 'OFF'}, 'OFF': {OUT: 'ON'}}}")]).await;
-        bench.set("a", "ON").await;
+    run([LAURENT; 2], async |fixture| {
+        fixture.load(&[("a", 0, "input_1: {when: {'ON': {OUT: 'OFF'}, 'OFF': {OUT: 'ON'}}}")]).await;
+        fixture.set("a", "ON").await;
         let mut levels = Vec::new();
         for _ in 0..2000 {
-            let is_on = bench.is_on_after(0.01).await;
-            bench.wires[0].control(&format!("input 1 {}", u8::from(is_on)));
+            let is_on = fixture.is_on_after(0.01).await;
+            fixture.wires[0].control(&format!("input 1 {}", u8::from(is_on)));
             levels.push(is_on);
         }
         levels.dedup();
@@ -206,13 +206,13 @@ fn a_rule_that_feeds_its_own_input_is_stopped_with_its_output_off() {
 
 #[test]
 fn a_timer_ends_on_a_laurent_that_restarts_with_its_relays_restored() {
-    run([Module { controls: &["ke SAV,REL,SET,ON"], ..LAURENT }; 2], async |bench| {
-        bench.load(&[A]).await;
-        assert_eq!(bench.set("a", TIMED_ONS[0]).await, "ok");
-        bench.pass(5.0).await;
-        bench.wires[0].control("reboot");
-        assert_eq!([bench.is_on_after(24.0).await, bench.is_on_after(3.0).await], [true, false]);
-        assert_eq!(bench.acts, ["timer OFF ok"]);
+    run([Module { controls: &["ke SAV,REL,SET,ON"], ..LAURENT }; 2], async |fixture| {
+        fixture.load(&[A]).await;
+        assert_eq!(fixture.set("a", TIMED_ONS[0]).await, "ok");
+        fixture.pass(5.0).await;
+        fixture.wires[0].control("reboot");
+        assert_eq!([fixture.is_on_after(24.0).await, fixture.is_on_after(3.0).await], [true, false]);
+        assert_eq!(fixture.acts, ["timer OFF ok"]);
     });
 }
 
@@ -221,13 +221,13 @@ fn an_alarm_that_begins_just_as_its_device_is_set_up_anew_gives_its_command() {
     let points = "channel_a: {alarm: {above: 80}}, channel_a_alarm: {when: {'ON': {a/relay_1: 'OFF'}}}";
     let meter = Module { keys: "poll: 0s", controls: &["value 1x 10", "baud 9600"], ..METER };
     for millis in (0..200).step_by(4) {
-        run([LAURENT, meter], async |bench| {
-            bench.load(&[A, ("tank", 1, points)]).await;
-            assert_eq!(bench.set("a", "ON").await, "ok");
-            bench.wires[1].control("value 1x 90");
-            bench.pass(f64::from(millis) / 1000.0).await;
-            bench.load(&[A, ("cistern", 1, points)]).await;
-            assert!(!bench.is_on_after(5.0).await, "after {millis} ms");
+        run([LAURENT, meter], async |fixture| {
+            fixture.load(&[A, ("tank", 1, points)]).await;
+            assert_eq!(fixture.set("a", "ON").await, "ok");
+            fixture.wires[1].control("value 1x 90");
+            fixture.pass(f64::from(millis) / 1000.0).await;
+            fixture.load(&[A, ("cistern", 1, points)]).await;
+            assert!(!fixture.is_on_after(5.0).await, "after {millis} ms");
         });
     }
 }
@@ -236,14 +236,14 @@ fn an_alarm_that_begins_just_as_its_device_is_set_up_anew_gives_its_command() {
 fn an_alarms_command_is_not_repeated_when_its_device_has_moved_and_was_taken_out_for_a_while() {
     let module = Module { output: "lamp", ..MODULES[4] };
     let points = "level: {alarm: {above: 80}}, level_alarm: {when: {'ON': {OUT: 'OFF'}}}";
-    run([module; 2], async |bench| {
-        bench.wires[0].control("set level 90");
-        bench.load(&[("a", 0, points)]).await;
-        bench.wires[0].move_to(port(2));
-        bench.load(&[("a", 2, points)]).await;
-        assert_eq!(bench.set("a", "ON").await, "ok");
-        bench.load(&[]).await;
-        bench.load(&[("a", 2, points)]).await;
-        assert!(bench.is_on_after(10.0).await);
+    run([module; 2], async |fixture| {
+        fixture.wires[0].control("set level 90");
+        fixture.load(&[("a", 0, points)]).await;
+        fixture.wires[0].move_to(port(2));
+        fixture.load(&[("a", 2, points)]).await;
+        assert_eq!(fixture.set("a", "ON").await, "ok");
+        fixture.load(&[]).await;
+        fixture.load(&[("a", 2, points)]).await;
+        assert!(fixture.is_on_after(10.0).await);
     });
 }

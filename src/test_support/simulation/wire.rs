@@ -12,8 +12,8 @@ use super::site::Site;
 use crate::line::stand_in;
 use crate::sim::Bus;
 
-pub const LOST_END: &str = "the end of a request is lost";
-const LARGEST_BACKLOG: usize = 1024;
+pub const REQUEST_END_LOST: &str = "the end of a request is lost";
+const MAX_BACKLOG: usize = 1024;
 
 pub struct Wire {
     bus: Bus,
@@ -136,7 +136,7 @@ impl Wire {
             Input::Bytes(mut bytes) => {
                 if let Some(at) = self.damage.take().filter(|at| *at < bytes.len()) {
                     bytes[at] = b'~';
-                    self.bus.record.extend((at + 1 == bytes.len()).then(|| LOST_END.to_owned()));
+                    self.bus.record.extend((at + 1 == bytes.len()).then(|| REQUEST_END_LOST.to_owned()));
                 }
                 self.bus.receive(&bytes, now());
             }
@@ -148,7 +148,7 @@ impl Wire {
         let bytes = self.bus.advance(now());
         match (&mut self.connection, &mut self.backlog) {
             (Some(connection), _) if !bytes.is_empty() => _ = connection.write_all(&bytes).await,
-            (None, Some(kept)) if kept.len() < LARGEST_BACKLOG => kept.extend(bytes),
+            (None, Some(kept)) if kept.len() < MAX_BACKLOG => kept.extend(bytes),
             _ => {}
         }
     }

@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-pub const RUN: Duration = Duration::from_secs(20);
+pub const TIMED_RUN: Duration = Duration::from_secs(20);
 pub const MAX_ON: Duration = Duration::from_secs(45);
 pub const TRAVEL: Duration = Duration::from_secs(15);
-pub const REST: Duration = Duration::from_secs(8);
+pub const MIN_OFF: Duration = Duration::from_secs(8);
 const INTERLOCK_WAIT: Duration = Duration::from_millis(500);
 /// How long a command may take to show, with its waits, and with a pause of the process.
 const LONGEST_CAUSE: Duration = Duration::from_secs(90);
@@ -19,7 +19,7 @@ const LATEST_IN_A_CALM: Duration = Duration::from_secs(3);
 /// The outputs by what they drive.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Load {
-    /// Is only ever switched on `for` a [`RUN`].
+    /// Is only ever switched on `for` a [`TIMED_RUN`].
     Slow,
     /// Interlocked with that, and switched by a wall button, an alarm and a fail-safe too.
     Fast,
@@ -27,7 +27,7 @@ pub enum Load {
     /// With `direction`, this is the motor's power.
     Up,
     Down,
-    /// Has a [`REST`], and gets timed OFFs.
+    /// Has a [`MIN_OFF`], and gets timed OFFs.
     Pump,
 }
 
@@ -44,9 +44,9 @@ impl Load {
         }
     }
 
-    fn longest_on(self) -> Option<Duration> {
+    fn max_on_time(self) -> Option<Duration> {
         match self {
-            Self::Slow => Some(RUN),
+            Self::Slow => Some(TIMED_RUN),
             Self::Fast | Self::Pump => None,
             Self::Valve => Some(MAX_ON),
             Self::Up | Self::Down => Some(TRAVEL * 12 / 10),
@@ -55,7 +55,7 @@ impl Load {
 }
 
 #[derive(Default)]
-pub struct Warden {
+pub struct OutputChecker {
     /// Since when each is on. A timed one counts from its last ON.
     on_since: BTreeMap<Load, Instant>,
     went_off: BTreeMap<Load, Instant>,
@@ -64,7 +64,7 @@ pub struct Warden {
     /// A cause switches a load on only once. These have not done so yet.
     unspent: BTreeMap<Load, VecDeque<Instant>>,
     online_since: Option<Instant>,
-    is_calm: bool,
+    is_quiet: bool,
     /// A request without its end lies in the device until the next one comes, so its cause does not age.
     lingering_since: Option<Instant>,
     has_direction: bool,
@@ -73,28 +73,28 @@ pub struct Warden {
     /// From when a timed OFF may switch the pump on.
     pump_returns: Option<Instant>,
     /// An alarm or an outage may be owed the OFF of [`Load::Fast`], for however long that takes.
-    is_off_owed: bool,
+    is_off_pending: bool,
 }
 
 type Verdict = Result<(), String>;
 
-impl Warden {
+impl OutputChecker {
     pub fn new(has_direction: bool) -> Self {
         Self { has_direction, ..Self::default() }
     }
 
-    pub fn note_timed_off(&mut self) {
-        self.note_cause(Load::Pump, false);
-        self.pump_returns.get_or_insert(Instant::now() + RUN);
+    pub fn record_timed_off(&mut self) {
+        self.record_cause(Load::Pump, false);
+        self.pump_returns.get_or_insert(Instant::now() + TIMED_RUN);
     }
 
     /// No timed OFF so far may switch the pump on any more.
-    pub fn void_timed_offs(&mut self) {
+    pub fn cancel_timed_offs(&mut self) {
         self.pump_returns = None;
     }
 
-    pub fn set_off_owed(&mut self, is_owed: bool) {
-        self.is_off_owed = is_owed;
+    pub fn set_off_pending(&mut self, is_owed: bool) {
+        self.is_off_pending = is_owed;
     }
 
     pub fn points_down(&self) -> bool {
@@ -102,7 +102,7 @@ impl Warden {
     }
 
     /// A command or an input's change that may switch the load so. Switching one on switches its partner off.
-    pub fn note_cause(&mut self, load: Load, is_on: bool) {
+    pub fn record_cause(&mut self, load: Load, is_on: bool) {
         let load = if self.has_direction && load == Load::Down { Load::Up } else { load };
         self.causes.insert((load, is_on), Instant::now());
         self.unspent.entry(load).or_default().extend(is_on.then(Instant::now));
@@ -111,7 +111,7 @@ impl Warden {
         }
     }
 
-    pub fn note_online(&mut self, is_online: bool) {
+    pub fn set_online(&mut self, is_online: bool) {
         self.online_since = is_online.then(|| self.online_since.unwrap_or_else(Instant::now));
     }
 
@@ -120,8 +120,8 @@ impl Warden {
         self.online_since = self.online_since.map(|since| since.max(time));
     }
 
-    pub fn set_calm(&mut self, is_calm: bool) {
-        self.is_calm = is_calm;
+    pub fn set_quiet(&mut self, is_quiet: bool) {
+        self.is_quiet = is_quiet;
     }
 
     pub fn is_on(&self, load: Load) -> bool {
@@ -129,14 +129,14 @@ impl Warden {
     }
 
     /// A motor that runs is past its time from now on.
-    pub fn note_crash(&mut self) {
-        self.note_online(false);
+    pub fn record_crash(&mut self) {
+        self.set_online(false);
         for (load, since) in self.on_since.iter_mut().filter(|(load, _)| matches!(load, Load::Up | Load::Down)) {
-            *since = Instant::now() - load.longest_on().unwrap_or_default();
+            *since = Instant::now() - load.max_on_time().unwrap_or_default();
         }
     }
 
-    pub fn note_reboot(&mut self) {
+    pub fn record_reboot(&mut self) {
         self.on_since.clear();
         self.points_down = false;
     }
@@ -175,10 +175,10 @@ impl Warden {
         if !is_on {
             self.went_off.extend(self.on_since.remove(&load).map(|_| (load, Instant::now())));
             // A motor is cut short for many reasons, and a time may count from an earlier ON that was lost.
-            let may_be_due = load.longest_on().is_some() && !self.is_calm || matches!(load, Load::Up | Load::Down);
+            let may_be_due = load.max_on_time().is_some() && !self.is_quiet || matches!(load, Load::Up | Load::Down);
             let is_due =
-                |since: Instant| load.longest_on().is_some_and(|time| since.elapsed() + LATEST_IN_A_CALM >= time);
-            let is_owed = load == Load::Fast && self.is_off_owed;
+                |since: Instant| load.max_on_time().is_some_and(|time| since.elapsed() + LATEST_IN_A_CALM >= time);
+            let is_owed = load == Load::Fast && self.is_off_pending;
             let is_right = since.is_none_or(is_due) || may_be_due || is_owed || self.has_cause(load, false);
             return if is_right { Ok(()) } else { Err(format!("{load:?} went off without a cause")) };
         }
@@ -189,7 +189,7 @@ impl Warden {
         if partner_went_off.is_some_and(|at| at.elapsed() < INTERLOCK_WAIT) {
             return Err(format!("{load:?} went on without the interlock's wait"));
         }
-        if load == Load::Pump && self.went_off.get(&load).is_some_and(|at| at.elapsed() < REST) {
+        if load == Load::Pump && self.went_off.get(&load).is_some_and(|at| at.elapsed() < MIN_OFF) {
             return Err("the pump's rest was cut".into());
         }
         let is_returning = load == Load::Pump && self.pump_returns.is_some_and(|at| at <= Instant::now());
@@ -204,15 +204,15 @@ impl Warden {
 
     /// On a calm line, a device that has been taken out has nothing on that has a time.
     pub fn check_removed(&self) -> Verdict {
-        let left_on = self.on_since.keys().find(|load| self.is_calm && load.longest_on().is_some());
+        let left_on = self.on_since.keys().find(|load| self.is_quiet && load.max_on_time().is_some());
         left_on.map_or(Ok(()), |load| Err(format!("{load:?} is on although its device has been taken out")))
     }
 
     pub fn check_times(&self) -> Verdict {
         let Some(online_since) = self.online_since else { return Ok(()) };
-        let grace = if self.is_calm { LATEST_IN_A_CALM } else { LATEST_IN_A_STORM };
+        let grace = if self.is_quiet { LATEST_IN_A_CALM } else { LATEST_IN_A_STORM };
         let is_late = |(load, since): &(&Load, &Instant)| {
-            load.longest_on().is_some_and(|time| online_since.max(**since + time).elapsed() > grace)
+            load.max_on_time().is_some_and(|time| online_since.max(**since + time).elapsed() > grace)
         };
         self.on_since.iter().find(is_late).map_or(Ok(()), |(load, _)| Err(format!("{load:?} is on past its time")))
     }

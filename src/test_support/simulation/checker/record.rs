@@ -54,13 +54,13 @@ struct Series {
 }
 
 #[derive(Default)]
-pub struct Historian {
+pub struct RecordChecker {
     rows: BTreeMap<String, Vec<Json>>,
     series: BTreeMap<String, Series>,
 }
 
-impl Historian {
-    pub fn note_published(&mut self, path: &str, state: &str) {
+impl RecordChecker {
+    pub fn record_published(&mut self, path: &str, state: &str) {
         let published = &mut self.series.entry(path.into()).or_default().published;
         published.extend((published.last().is_none_or(|last| last != state)).then(|| state.to_owned()));
     }
