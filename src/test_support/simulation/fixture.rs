@@ -1,4 +1,4 @@
-//! The real bridge and two simulated modules, each on a port of its own, on a clock that jumps.
+//! The fixture of the tests in `timed_outputs`: the real bridge and two simulated modules, each on a port of its own.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -7,29 +7,51 @@ use fastrand::Rng;
 use tokio::task::JoinHandle;
 use tokio::time::{Instant, sleep_until};
 
-use super::guarded::MockStateFile;
 use super::site::{FOLDER, Site};
+use super::storage::MockStateFile;
 use super::wire::{self, Wire};
 use super::{HOUR, new_bridge};
 use crate::bridge::{Bridge, Change, Lines, Order, Payload, Verb};
 use crate::test_support::config;
 
-/// A kind of module.
+/// A kind of module, with what it takes to simulate and to configure one.
 #[derive(Clone, Copy, Debug)]
 pub struct Module {
     pub family: &'static str,
+    /// Further keys of the device's configuration, as YAML.
     pub keys: &'static str,
-    /// The name of its description in this folder, if it needs one.
-    pub model: &'static str,
+    /// The name of the module's description in this folder, if it needs one.
+    pub model: Option<&'static str>,
     pub address: Option<&'static str>,
+    /// The control lines that set its simulator up.
     pub controls: &'static [&'static str],
-    /// The output that is tried.
+    /// The output that the tests switch.
     pub output: &'static str,
 }
 
 impl Module {
-    fn description(&self) -> String {
-        if self.model.is_empty() { String::new() } else { format!("{FOLDER}/{}.yaml", self.model) }
+    fn description_path(&self) -> Option<String> {
+        self.model.map(|model| format!("{FOLDER}/{model}.yaml"))
+    }
+
+    fn connect_to(&self, port: String) -> Wire {
+        let site = Site {
+            family: self.family,
+            model: self.description_path(),
+            addresses: self.address.into_iter().map(str::to_owned).collect(),
+            controls: self.controls.iter().map(|control| (*control).to_owned()).collect(),
+            ..Site::default()
+        };
+        let mut wire = Wire::new(&site, false);
+        wire.move_to(port);
+        wire
+    }
+
+    /// Returns the output's new level, if this line of the simulator's log is a write to the output.
+    fn parse_write(&self, line: &str) -> Option<bool> {
+        let action = line.strip_prefix("= ")?;
+        let level = action.split(' ').skip_while(|word| *word != self.output).nth(1)?;
+        Some(matches!(level, "1" | "ON"))
     }
 }
 
@@ -40,13 +62,15 @@ pub struct Fixture {
     modules: [Module; 2],
     pub wires: [Wire; 2],
     pub bridge: Arc<Bridge>,
+    /// The lines exist only while the bridge is running.
     lines: Option<Lines>,
     state_file: MockStateFile,
     state_file_task: Option<JoinHandle<()>>,
+    /// Whether each module's output is on.
     levels: [bool; 2],
     results: Vec<String>,
     /// Each event on `acted`, as its cause, value and outcome.
-    pub acts: Vec<String>,
+    pub acted_events: Vec<String>,
 }
 
 /// Port 0 has the first module, and port 1 the second. Port 2 is for the first to be moved to.
@@ -56,27 +80,28 @@ pub fn port(number: usize) -> String {
 
 impl Fixture {
     pub fn new(modules: [Module; 2]) -> Self {
-        let wires = [0, 1].map(|index| {
-            let module = modules[index];
-            let addresses = module.address.into_iter().map(str::to_owned).collect();
-            let controls = module.controls.iter().map(|control| (*control).to_owned()).collect();
-            let site =
-                Site { family: module.family, model: module.description(), addresses, controls, ..Site::default() };
-            let mut wire = Wire::new(&site, false);
-            wire.move_to(port(index));
-            wire
-        });
+        let wires = [0, 1].map(|index| modules[index].connect_to(port(index)));
         wire::install(&wires);
-        let (results, acts) = (Vec::new(), Vec::new());
-        let (bridge, state_file) = (new_bridge(), MockStateFile::default());
-        Self { modules, wires, bridge, lines: None, state_file, state_file_task: None, levels: [false; 2], results, acts }
+        Self {
+            modules,
+            wires,
+            bridge: new_bridge(),
+            lines: None,
+            state_file: MockStateFile::default(),
+            state_file_task: None,
+            levels: [false; 2],
+            results: Vec::new(),
+            acted_events: Vec::new(),
+        }
     }
 
-    fn take_notes(&mut self) {
-        for ((wire, module), level) in self.wires.iter_mut().zip(self.modules).zip(&mut self.levels) {
-            for action in wire.take_record().iter().filter_map(|line| line.strip_prefix("= ")) {
-                let written = action.split(' ').skip_while(|word| *word != module.output).nth(1);
-                *level = written.map_or(*level, |written| matches!(written, "1" | "ON"));
+    /// Collects what the modules have done and the bridge has published since the last call.
+    fn observe(&mut self) {
+        for (index, wire) in self.wires.iter_mut().enumerate() {
+            for line in wire.take_log() {
+                if let Some(is_on) = self.modules[index].parse_write(&line) {
+                    self.levels[index] = is_on;
+                }
             }
         }
         while let Some(change) = self.bridge.next_change() {
@@ -84,8 +109,9 @@ impl Fixture {
                 Change::Result { json, .. } => self.results.push(json),
                 Change::Event { event, .. } if event.point == "acted" => {
                     let detail = |name: &str| event.details.iter().find(|(key, _)| *key == name)?.1.as_str();
-                    let (value, outcome) = (detail("value").unwrap(), detail("error").unwrap_or("ok"));
-                    self.acts.push(format!("{} {value} {outcome}", event.kind));
+                    let value = detail("value").unwrap();
+                    let outcome = detail("error").unwrap_or("ok");
+                    self.acted_events.push(format!("{} {value} {outcome}", event.kind));
                 }
                 _ => {}
             }
@@ -93,54 +119,64 @@ impl Fixture {
     }
 
     /// Runs the modules until `work` is done.
-    async fn during(&mut self, work: impl Future<Output = ()>) {
+    async fn run_until(&mut self, work: impl Future<Output = ()>) {
         let mut work = std::pin::pin!(work);
         loop {
             for wire in &mut self.wires {
                 wire.deliver().await;
             }
-            self.take_notes();
-            let next = self.wires.iter().filter_map(Wire::deadline).fold(Instant::now() + HOUR, Instant::min);
+            self.observe();
+            let deadline = self.wires.iter().filter_map(Wire::deadline).fold(Instant::now() + HOUR, Instant::min);
             let [first, second] = &mut self.wires;
             tokio::select! {
                 biased;
                 () = self.bridge.changed() => {}
-                input = first.input() => first.take(input).await,
-                input = second.input() => second.take(input).await,
-                () = &mut work => return self.take_notes(),
-                () = sleep_until(next) => {}
+                event = first.next_event() => first.handle_event(event).await,
+                event = second.next_event() => second.handle_event(event).await,
+                () = &mut work => break,
+                () = sleep_until(deadline) => {}
             }
         }
+        self.observe();
     }
 
-    pub async fn pass(&mut self, seconds: f64) {
-        self.during(tokio::time::sleep(Duration::from_secs_f64(seconds))).await;
+    pub async fn run_for(&mut self, seconds: f64) {
+        self.run_until(tokio::time::sleep(Duration::from_secs_f64(seconds))).await;
     }
 
-    fn yaml(&self, (id, number, points): Device) -> String {
-        let module = self.modules[number % 2];
-        let address = module.address.map_or(String::new(), |address| format!("address: {address},"));
-        let model = if module.model.is_empty() { String::new() } else { format!("model: '{}',", module.description()) };
-        let (family, port, points) = (module.family, port(number), points.replace("OUT", module.output));
-        format!("{id}: {{type: {family}, port: {port}, {address} {model} points: {{{points}}}, {}}},", module.keys)
+    fn device_yaml(&self, (id, port_number, points): Device) -> String {
+        let module = self.modules[port_number % 2];
+        let Module { family, keys, .. } = module;
+        let port = port(port_number);
+        let address = module.address.map(|address| format!("address: {address},")).unwrap_or_default();
+        let model = module.description_path().map(|path| format!("model: '{path}',")).unwrap_or_default();
+        let points = points.replace("OUT", module.output);
+        format!("{id}: {{type: {family}, port: {port}, {address} {model} points: {{{points}}}, {keys}}},")
     }
 
-    /// A reload, or a start if the bridge is not running. Its devices then get two seconds to come online.
+    fn start_bridge(&mut self) -> Lines {
+        self.bridge = new_bridge();
+        self.bridge.set_connected(true);
+        self.bridge.set_broker_outage(None);
+        self.bridge.release_events();
+        self.state_file_task = Some(self.state_file.serve(self.bridge.clone(), Rng::with_seed(1)));
+        Lines::new(self.bridge.clone())
+    }
+
+    /// Reloads the bridge, or starts it if it is not running. The devices then get two seconds to come online.
     pub async fn load(&mut self, devices: &[Device<'_>]) {
-        let yaml = format!("devices: {{{}}}", devices.iter().map(|device| self.yaml(*device)).collect::<String>());
-        let mut lines = self.lines.take().unwrap_or_else(|| {
-            self.bridge = new_bridge();
-            self.bridge.set_connected(true);
-            self.bridge.set_broker_outage(None);
-            self.bridge.release_events();
-            self.state_file_task = Some(self.state_file.serve(self.bridge.clone(), Rng::with_seed(1)));
-            Lines::new(self.bridge.clone())
-        });
-        self.during(lines.apply(config(yaml.as_bytes()).unwrap().devices)).await;
+        let entries: String = devices.iter().map(|device| self.device_yaml(*device)).collect();
+        let mut lines = match self.lines.take() {
+            Some(lines) => lines,
+            None => self.start_bridge(),
+        };
+        let config = config(format!("devices: {{{entries}}}").as_bytes()).unwrap();
+        self.run_until(lines.apply(config.devices)).await;
         self.lines = Some(lines);
-        self.pass(2.0).await;
+        self.run_for(2.0).await;
     }
 
+    /// Ends the bridge without any shutdown. The next [`Self::load`] starts a new one.
     pub fn crash(&mut self) {
         self.lines.take().unwrap().abort();
         self.state_file_task.take().unwrap().abort();
@@ -149,20 +185,21 @@ impl Fixture {
     /// Commands the output of the device with that id, and returns `ok` or the error's code.
     pub async fn set(&mut self, id: &str, payload: &str) -> String {
         self.bridge.submit(Order::new(id, self.modules[0].output, Verb::Set, Payload::parse(payload.as_bytes())));
-        let latest = Instant::now() + Duration::from_secs(60);
-        while self.results.is_empty() && Instant::now() < latest {
-            self.pass(0.01).await;
+        let deadline = Instant::now() + Duration::from_secs(60);
+        while self.results.is_empty() && Instant::now() < deadline {
+            self.run_for(0.01).await;
         }
         let result: serde_json::Value = self.results.pop().expect("a result").parse().unwrap();
         result["error"].as_str().unwrap_or("ok").to_owned()
     }
 
-    /// Whether each module's output is on after that many seconds.
+    /// Runs for this many seconds, and returns whether each module's output is then on.
     pub async fn levels_after(&mut self, seconds: f64) -> [bool; 2] {
-        self.pass(seconds).await;
+        self.run_for(seconds).await;
         self.levels
     }
 
+    /// Runs for this many seconds, and returns whether the first module's output is then on.
     pub async fn is_on_after(&mut self, seconds: f64) -> bool {
         self.levels_after(seconds).await[0]
     }

@@ -1,87 +1,104 @@
-//! The real lines, drivers, bridge state and MQTT session against the simulators and a model broker, on a clock that jumps, with faults from a seed.
+//! A deterministic simulation of the whole bridge, with faults that are drawn from a seed.
 //!
-//! Storms and quiet_phases take turns. The promises are checked throughout, and at the end of each calm all must be right.
+//! The real lines, drivers, bridge state and MQTT session run against the device simulators and a model broker, on
+//! tokio's paused clock. A run alternates between a [fault phase](fault_phase) and a [quiet phase](quiet_phase). The
+//! [checker] holds the bridge to its invariants throughout, and in each quiet phase everything must become right again.
+//!
+//! A seed must always give the same run, so every random choice comes from `Simulation::random`.
 
-mod fixture;
 mod broker;
-mod guarded;
 mod checker;
+mod fault_phase;
+mod fixture;
+mod guarded;
+mod lifecycle;
 mod network;
 mod packets;
 mod quiet_phase;
 mod runs;
 mod site;
 mod site_changes;
+mod storage;
 mod timed_outputs;
 mod wire;
+mod workload;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use fastrand::Rng;
+use tokio::runtime::Runtime;
+use tokio::task::JoinHandle;
 use tokio::time::{Instant, sleep_until};
 
-use crate::bridge::{Bridge, Lines, Order, Payload, Settings, Verb};
-use crate::test_support::config;
+use crate::bridge::{Bridge, Lines, Settings};
 use broker::Broker;
 use checker::{Checker, Stats};
 use network::Network;
-use site::{VERSIONS_TO_REOPEN, Site, Write, pick};
+use site::Site;
+use storage::{MockStateFile, RecordStoreTask};
 use wire::Wire;
 
 const HOUR: Duration = Duration::from_secs(3600);
-const PAUSE: Duration = Duration::from_secs(30);
-/// What a line may take to be right again, apart from its polls.
+/// How long a line may take to recover from faults, not counting the time for its polls.
 const RECOVERY_TIME: Duration = Duration::from_secs(100);
 
-/// Beside a dead device, a silent one may wait this many time-outs for its next probe.
-const RATIONED_PROBES: u32 = 200;
-/// The default. A dead device's probe holds the line for two time-outs, which may be longer.
-const COMMAND_EXPIRY: Duration = Duration::from_secs(5);
-
+/// The choices about a run that are not left to its seed.
 #[derive(Clone, Copy)]
 struct RunOptions {
-    /// In seconds.
+    /// The poll intervals that the seed chooses from, in seconds.
     polls: &'static [u64],
+    /// After its checks, a quiet phase goes on for a random time up to this.
     max_idle_time: Duration,
+    /// Whether the real MQTT session and the model broker take part.
     has_broker: bool,
+    /// Whether the first device has the outputs of [`guarded`].
     is_guarded: bool,
+    /// Whether the devices have `record: true`.
     is_recorded: bool,
 }
 
+/// One run: a bridge, the line that it serves, and the checker that watches both.
 struct Simulation {
     random: Rng,
     site: Site,
     wire: Wire,
     judge: Checker,
     bridge: Arc<Bridge>,
-    /// Without it the judge stands where the MQTT session would, which makes long runs cheaper.
+    /// Without a network, the checker reads the bridge's queue in place of the MQTT session. That makes long runs
+    /// cheaper.
     network: Option<Network>,
-    /// Counts up, so that no reading or tag occurs twice.
+    /// A number that only counts up, so that no reading or tag occurs twice.
     serial: u32,
-    /// Of the configuration that was loaded last.
-    edition: u32,
-    /// No command can come from the broker, as far as the fail-safes know.
+    /// The version of the configuration that was loaded last. See [`Site::yaml`].
+    config_version: u32,
+    /// Whether the fail-safes are told that no command can come from the broker.
     has_outage: bool,
-    state_file: guarded::MockStateFile,
-    state_file_task: Option<tokio::task::JoinHandle<()>>,
+    state_file: MockStateFile,
+    state_file_task: Option<JoinHandle<()>>,
+    /// The folder in which the record is stored.
     folder: tempfile::TempDir,
-    store: Option<checker::record::Store>,
+    record_store: Option<RecordStoreTask>,
 }
 
 fn new_bridge() -> Arc<Bridge> {
-    let expiry = Duration::from_secs(60);
-    Bridge::new(Settings { event_expiry: expiry, tag_expiry: Duration::from_secs(5), watched: false })
+    Bridge::new(Settings { event_expiry: Duration::from_secs(60), tag_expiry: Duration::from_secs(5), watched: false })
+}
+
+/// Returns a runtime whose clock jumps to the next timer whenever all tasks are waiting.
+fn paused_runtime() -> Runtime {
+    tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build().unwrap()
 }
 
 impl Simulation {
-    fn new(family: &'static str, seed: u64, RunOptions { polls, has_broker, is_guarded, is_recorded, .. }: RunOptions) -> Self {
+    fn new(family: &'static str, seed: u64, options: RunOptions) -> Self {
         let mut random = Rng::with_seed(seed);
-        let mut site = Site::draw(family, polls, is_guarded, &mut random);
-        site.is_recorded = is_recorded;
-        let wire = Wire::new(&site, random.bool());
+        let mut site = Site::draw(family, options.polls, options.is_guarded, &mut random);
+        site.is_recorded = options.is_recorded;
+        let keeps_backlog = random.bool();
+        let wire = Wire::new(&site, keeps_backlog);
         wire::install(std::slice::from_ref(&wire));
-        let network = has_broker.then(|| Network::new(Broker::new(&mut random)));
+        let network = if options.has_broker { Some(Network::new(Broker::new(&mut random))) } else { None };
         let judge = Checker::new(seed, &site, network.as_ref().map(|network| &network.broker.habits));
         let mut simulation = Self {
             random,
@@ -91,39 +108,63 @@ impl Simulation {
             bridge: new_bridge(),
             network,
             serial: 0,
-            edition: 0,
+            config_version: 0,
             has_outage: false,
-            state_file: Default::default(),
+            state_file: MockStateFile::default(),
             state_file_task: None,
             folder: tempfile::tempdir().unwrap(),
-            store: None,
+            record_store: None,
         };
-        (0..simulation.site.inputs.len()).for_each(|input| simulation.change_input(input));
-        for off in simulation.site.writes.iter().filter(|write| write.payload == "OFF") {
-            simulation.judge.record_true_state(&off.path, off.payload.clone());
-        }
-        simulation.wire.take_record();
+        simulation.set_initial_states();
         simulation
     }
 
+    /// Gives each input a first value, and tells the checker that each switch begins as OFF.
+    fn set_initial_states(&mut self) {
+        for index in 0..self.site.inputs.len() {
+            self.change_input(index);
+        }
+        for write in self.site.writes.iter().filter(|write| write.payload == "OFF") {
+            self.judge.record_true_state(&write.path, write.payload.clone());
+        }
+        // What the simulators have logged during their set-up was not the bridge's doing.
+        self.wire.take_log();
+    }
+
+    /// Passes to the checker all that the simulators have logged and the bridge has published since the last call.
     fn feed_checker(&mut self) {
-        self.wire.take_record().into_iter().for_each(|line| self.judge.take_record(line));
-        match &mut self.network {
-            Some(network) => network.broker.take_seen().into_iter().for_each(|seen| self.judge.take_seen(seen)),
-            None => std::iter::from_fn(|| self.bridge.next_change()).for_each(|change| self.judge.take_change(change)),
+        for line in self.wire.take_log() {
+            self.judge.handle_simulator_log(line);
+        }
+        if let Some(network) = &mut self.network {
+            for seen in network.broker.take_seen() {
+                self.judge.handle_broker_event(seen);
+            }
+        } else {
+            while let Some(change) = self.bridge.next_change() {
+                self.judge.handle_change(change);
+            }
         }
     }
 
-    /// Runs the world until `work` is done.
+    /// Returns the next time at which the simulators or the broker have something to do.
+    fn next_deadline(&self) -> Instant {
+        let broker_deadline = self.network.as_ref().and_then(|network| network.broker.deadline());
+        let earliest = [self.wire.deadline(), broker_deadline].into_iter().flatten().min();
+        earliest.unwrap_or_else(|| Instant::now() + HOUR)
+    }
+
+    /// Runs the simulators, the broker and the checker until `work` is done.
     async fn during(&mut self, work: impl Future<Output = ()>) {
         let mut work = std::pin::pin!(work);
         loop {
             self.wire.deliver().await;
-            self.network.iter_mut().for_each(|network| network.broker.flush());
+            if let Some(network) = &mut self.network {
+                network.broker.flush();
+            }
             self.feed_checker();
-            let deadlines = [self.wire.deadline(), self.network.as_ref().and_then(|network| network.broker.deadline())];
-            let next = deadlines.into_iter().flatten().min().unwrap_or_else(|| Instant::now() + HOUR);
-            let news = async {
+            let deadline = self.next_deadline();
+            let bridge_output = async {
                 match &mut self.network {
                     Some(network) => network.broker.serve().await,
                     None => self.bridge.changed().await,
@@ -131,240 +172,24 @@ impl Simulation {
             };
             tokio::select! {
                 biased;
-                () = news => {}
-                input = self.wire.input() => self.wire.take(input).await,
-                () = &mut work => return self.feed_checker(),
-                () = sleep_until(next) => {}
+                () = bridge_output => {}
+                event = self.wire.next_event() => self.wire.handle_event(event).await,
+                () = &mut work => break,
+                () = sleep_until(deadline) => {}
             }
         }
+        self.feed_checker();
     }
 
+    /// Runs the simulation for this time.
     async fn pass(&mut self, time: Duration) {
         self.during(tokio::time::sleep(time)).await;
     }
 
-    async fn pass_up_to(&mut self, millis: u64) {
-        let millis = self.random.u64(..=millis);
+    /// Runs the simulation for a random time of at most `max_millis`.
+    async fn pass_up_to(&mut self, max_millis: u64) {
+        let millis = self.random.u64(..=max_millis);
         self.pass(Duration::from_millis(millis)).await;
-    }
-
-    fn control(&mut self, line: &str) -> bool {
-        self.judge.note(format!("control {line}"));
-        self.wire.control(line)
-    }
-
-    fn next_serial(&mut self) -> u32 {
-        self.serial += self.random.u32(1..=2);
-        self.serial
-    }
-
-    fn change_input(&mut self, index: usize) {
-        let serial = self.next_serial();
-        self.set_input(index, serial);
-    }
-
-    fn set_input(&mut self, index: usize, number: u32) {
-        let (control, state) = (self.site.inputs[index].change)(number);
-        if self.control(&control) {
-            let path = self.site.inputs[index].path.clone();
-            self.record_input_cause(&path, &state);
-            self.judge.record_true_state(&path, state);
-        }
-    }
-
-    fn command(&mut self) {
-        let write = pick(&mut self.random, &self.site.writes);
-        self.send(write);
-    }
-
-    fn send(&mut self, write: Write) {
-        let id = self.judge.record_command(&write);
-        if self.network.is_some() {
-            if !self.publish_command(&write, id) {
-                self.judge.record_undelivered(id);
-            }
-            return;
-        }
-        let text = serde_json::json!({"value": write.payload, "id": id}).to_string();
-        let (device, point) = write.path.split_once('/').unwrap();
-        let payload = Payload::parse(text.as_bytes());
-        self.bridge.submit(Order::new(&self.site.current_id(device), point, Verb::Set, payload));
-    }
-
-    fn read_tag(&mut self) {
-        let tag = format!("{:06X}", self.next_serial());
-        // A doubled report would be a second reading of the tag, for all that anybody can tell.
-        self.control("pass");
-        self.control(&format!("report RFID,{tag}"));
-        self.judge.record_tag_read(tag);
-    }
-
-    fn send_forged_sms(&mut self) {
-        let padding = "x".repeat(self.random.usize(..300));
-        self.control(&format!(r"sms +7 {padding}\r\n#M,RFID,BADBAD\r\n#REL,OK\r\n#M,RELE,1111\r\n#M,IN,111111"));
-    }
-
-    /// Something that happens on any day.
-    fn live(&mut self) {
-        match self.random.u8(..6) {
-            0 | 1 if self.site.is_guarded => self.command_guarded(),
-            0..=2 => self.command(),
-            3 if self.site.reads_tags => self.read_tag(),
-            _ => {
-                let input = self.random.usize(..self.site.inputs.len());
-                self.change_input(input);
-            }
-        }
-    }
-
-    async fn cut_off(&mut self, set_cut: impl Fn(&mut Self, bool)) {
-        set_cut(self, true);
-        self.judge.set_reachable(false);
-        for _ in 0..4 {
-            self.live();
-            let longest = pick(&mut self.random, &[200, 3000, 40_000]);
-            self.pass_up_to(longest).await;
-        }
-        set_cut(self, false);
-        self.judge.set_reachable(true);
-    }
-
-    async fn load(&mut self, lines: &mut Lines) {
-        let edition = self.next_serial();
-        self.load_edition(edition, lines).await;
-    }
-
-    async fn reopen(&mut self, lines: &mut Lines) {
-        self.load_edition(self.edition + VERSIONS_TO_REOPEN, lines).await;
-    }
-
-    async fn load_edition(&mut self, edition: u32, lines: &mut Lines) {
-        self.edition = edition;
-        let yaml = self.site.yaml(edition);
-        self.judge.note("the configuration is loaded".into());
-        self.during(lines.apply(config(yaml.as_bytes()).unwrap().devices)).await;
-    }
-
-    async fn restart(&mut self, lines: &mut Lines) {
-        self.judge.note("the bridge is stopped".into());
-        let bridge = new_bridge();
-        self.during(std::mem::replace(lines, Lines::new(bridge.clone())).stop()).await;
-        self.stop_uplink().await;
-        if let Some(store) = self.store.take() {
-            store.close().await;
-        }
-        self.start_again(bridge, lines).await;
-    }
-
-    async fn start_again(&mut self, bridge: Arc<Bridge>, lines: &mut Lines) {
-        self.judge.set_reachable(false);
-        self.pass_up_to(20_000).await;
-        self.bridge = bridge;
-        self.start_storage();
-        self.judge.record_restart();
-        self.judge.set_reachable(true);
-        self.load(lines).await;
-        self.start_uplink();
-    }
-
-    /// The whole process stands still, with a tag and a command waiting for it.
-    async fn pause(&mut self) {
-        self.pass(Duration::from_millis(1)).await;
-        self.judge.note("the process is paused".into());
-        if self.site.reads_tags {
-            self.read_tag();
-        }
-        self.wire.deliver().await;
-        self.send_command_that_will_be_stale();
-        self.judge.record_pause(PAUSE);
-        tokio::time::advance(PAUSE).await;
-    }
-
-    async fn reload_during_slow_reply(&mut self, lines: &mut Lines) {
-        // A new line reads every point, so the slow reply may be to any read, and fit the next line's first.
-        self.reopen(lines).await;
-        for _ in 0..self.random.u8(..4) {
-            self.control("pass");
-        }
-        self.control(&format!("delay {}", self.site.timeout.as_millis() * 19 / 10));
-        if self.random.bool() {
-            self.command();
-        }
-        self.pass_up_to(self.site.timeout.as_millis() as u64).await;
-        self.reopen(lines).await;
-    }
-
-    /// The second may find a gate still moving.
-    async fn reload_between_commands(&mut self, lines: &mut Lines) {
-        let path = pick(&mut self.random, &self.site.writes).path;
-        let writes: Vec<_> = self.site.writes.iter().filter(|write| write.path == path).cloned().collect();
-        for write in writes {
-            self.send(write);
-            self.pass_up_to(2000).await;
-            self.load(lines).await;
-            self.pass_up_to(4000).await;
-        }
-    }
-
-    async fn upset(&mut self, lines: &mut Lines) {
-        match self.random.u8(..12) {
-            0 => self.cut_off(|it, is_cut| it.wire.set_broken(is_cut)).await,
-            1 => self.cut_off(|it, is_cut| _ = it.control(if is_cut { "power off" } else { "power on" })).await,
-            2 => self.load(lines).await,
-            3 | 10 if self.site.is_guarded && self.random.bool() => self.crash(lines).await,
-            3 => self.restart(lines).await,
-            4 if self.site.is_network => {
-                self.judge.note("the other end hangs up".into());
-                self.wire.hang_up();
-            }
-            5 | 6 if !self.site.fault_controls.is_empty() => {
-                let upset = pick(&mut self.random, &self.site.fault_controls);
-                self.control(upset);
-            }
-            7 if self.site.family == "laurent" => self.send_forged_sms(),
-            8 => self.pause().await,
-            9 if self.site.family != "laurent" => self.reload_during_slow_reply(lines).await,
-            11 => self.reload_between_commands(lines).await,
-            _ => self.wire.damage_next_request(self.random.usize(..4)),
-        }
-    }
-
-    async fn storm(&mut self, lines: &mut Lines) {
-        // A reply that is later than this cannot be told from the next one's; the manual states that limit.
-        let longest_delay = self.site.timeout.as_millis() * 3 / 2;
-        let chaos = format!("chaos {} {} {longest_delay}", self.random.u32(..), pick(&mut self.random, &[0, 2, 10]));
-        self.control(&chaos);
-        for _ in 0..self.random.u32(10..60) {
-            match self.random.u8(..4) {
-                0 if self.network.is_some() && self.random.u8(..3) > 0 => self.upset_network().await,
-                0 if self.site.is_guarded && self.random.u8(..4) == 0 => self.inject_guard_fault(lines).await,
-                0 => self.upset(lines).await,
-                _ => self.live(),
-            }
-            let longest = pick(&mut self.random, &[0, 30, 1000, 10_000]);
-            self.pass_up_to(longest).await;
-            self.judge.check_deadlines();
-        }
-        self.control("chaos off");
-        if self.site.is_guarded {
-            self.end_alarm_and_outage();
-        }
-    }
-
-    /// On a calm line it is not enough that nothing wrong happens.
-    async fn prove_useful(&mut self) {
-        let before = self.judge.stats();
-        self.command();
-        if self.site.reads_tags {
-            self.read_tag();
-        }
-        self.pass(Duration::from_secs(10)).await;
-        let may_have_met_a_probe = self.site.has_dead_neighbour && self.site.timeout * 2 >= COMMAND_EXPIRY;
-        if may_have_met_a_probe && self.judge.stats().commands_ok == before.commands_ok {
-            self.command();
-            self.pass(Duration::from_secs(10)).await;
-        }
-        self.judge.check_useful(before, self.site.reads_tags);
     }
 
     async fn run(mut self, length: Duration, max_idle_time: Duration) -> Stats {
@@ -372,27 +197,15 @@ impl Simulation {
         let mut lines = Lines::new(self.bridge.clone());
         tokio::spawn(crate::util::watch_for_pauses());
         self.start_storage();
-        self.load(&mut lines).await;
+        self.reload(&mut lines).await;
         self.start_uplink();
         while Instant::now() < end {
-            let began = Instant::now();
-            self.storm(&mut lines).await;
-            self.calm_network(began.elapsed()).await;
-            self.pass(RECOVERY_TIME + self.site.poll * 3).await;
-            let is_slow_to_probe = self.site.has_dead_neighbour || self.site.timeout * 50 > RECOVERY_TIME;
-            if is_slow_to_probe && !self.judge.are_all_online(&self.site) {
-                self.pass(self.site.timeout * RATIONED_PROBES).await;
-            }
-            self.judge.check_calm(&self.site);
-            self.check_stored();
-            self.prove_useful().await;
-            if self.site.is_guarded {
-                self.check_timers(&mut lines).await;
-                self.check_one_guard(&mut lines).await;
-            }
+            let faults_began = Instant::now();
+            self.run_fault_phase(&mut lines).await;
+            self.run_quiet_phase(faults_began.elapsed(), &mut lines).await;
             self.pass_up_to(max_idle_time.as_millis() as u64).await;
         }
-        // A stop on a sound line disarms every watchdog.
+        // A stop on a working line must disarm every watchdog, so none may fire in the time that follows.
         self.during(lines.stop()).await;
         self.stop_uplink().await;
         self.pass(RECOVERY_TIME * 2).await;
@@ -401,7 +214,7 @@ impl Simulation {
     }
 }
 
-fn simulate(family: &'static str, seed: u64, plan: RunOptions, length: Duration) -> Stats {
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build().unwrap();
-    runtime.block_on(async { Simulation::new(family, seed, plan).run(length, plan.max_idle_time).await })
+/// Runs one seed for at least `length` of simulated time. Panics if an invariant is broken.
+fn simulate(family: &'static str, seed: u64, options: RunOptions, length: Duration) -> Stats {
+    paused_runtime().block_on(async { Simulation::new(family, seed, options).run(length, options.max_idle_time).await })
 }

@@ -17,22 +17,22 @@ const SHORT: RunOptions = RunOptions {
 };
 const LONG: RunOptions = RunOptions { polls: &[10, 30, 60], max_idle_time: HOUR, ..SHORT };
 
-/// `SEEDS=FIRST..END`, or else `usual`.
-fn seeds(usual: std::ops::Range<u64>) -> std::ops::Range<u64> {
-    let Ok(text) = std::env::var("SEEDS") else { return usual };
+/// Returns the seeds that the environment names as `SEEDS=FIRST..END`, or else `default`.
+fn seeds(default: std::ops::Range<u64>) -> std::ops::Range<u64> {
+    let Ok(text) = std::env::var("SEEDS") else { return default };
     let (first, end) = text.split_once("..").expect("write SEEDS=FIRST..END");
     first.parse().unwrap()..end.parse().unwrap()
 }
 
-/// Tries every seed, also after one has failed. The seeds take the families in turn, each for its time.
-fn simulate_all(seeds: std::ops::Range<u64>, plan: RunOptions, families: &[(&'static str, Duration)]) -> Stats {
+/// Runs every seed, also after one has failed. The seeds take the families in turn, each for the time given with it.
+fn simulate_all(seeds: std::ops::Range<u64>, options: RunOptions, families: &[(&'static str, Duration)]) -> Stats {
     let mut failed = Vec::new();
     let mut by_family: BTreeMap<&str, Stats> = BTreeMap::new();
     let mut time = Duration::ZERO;
     for seed in seeds {
         let (family, length) = families[seed as usize % families.len()];
         time += length;
-        match std::panic::catch_unwind(|| simulate(family, seed, plan, length)) {
+        match std::panic::catch_unwind(|| simulate(family, seed, options, length)) {
             Ok(stats) => *by_family.entry(family).or_default() += stats,
             Err(_) => failed.push(seed),
         }
@@ -52,7 +52,7 @@ fn simulate_all(seeds: std::ops::Range<u64>, plan: RunOptions, families: &[(&'st
         assert!(stats.commands_ok < stats.commands, "no fault ever failed a command on {family}: {stats:?}");
         assert!(stats.states > 0, "no state of {family} was checked: {stats:?}");
         assert!(stats.quiet_phases > 0, "{family} was never checked after its faults had ended: {stats:?}");
-        assert!(stats.guarded_writes > 0 || !plan.is_guarded, "no guarded output of {family} moved: {stats:?}");
+        assert!(stats.guarded_writes > 0 || !options.is_guarded, "no guarded output of {family} moved: {stats:?}");
     }
     sum
 }
@@ -69,8 +69,8 @@ fn half_an_hour_on_each_of_a_few_brokers() {
 
 #[test]
 fn half_an_hour_of_the_record_on_each_of_a_few_brokers() {
-    let plan = RunOptions { has_broker: true, is_recorded: true, ..SHORT };
-    simulate_all(seeds(300..315), plan, &FAMILIES.map(|family| (family, HOUR / 2)));
+    let options = RunOptions { has_broker: true, is_recorded: true, ..SHORT };
+    simulate_all(seeds(300..315), options, &FAMILIES.map(|family| (family, HOUR / 2)));
 }
 
 #[test]
@@ -79,28 +79,35 @@ fn half_an_hour_on_each_of_a_few_modbus_lines() {
     simulate_all(seeds(408..412), RunOptions { is_guarded: true, ..SHORT }, &[("modbus", HOUR / 2)]);
 }
 
-const WITH_OUTPUTS: [&str; 4] = ["gsnet", "swse", "laurent", "custom"];
+const FAMILIES_WITH_OUTPUTS: [&str; 4] = ["gsnet", "swse", "laurent", "custom"];
 
 #[test]
 fn half_an_hour_on_each_of_a_few_guarded_devices() {
-    let families = WITH_OUTPUTS.map(|family| (family, HOUR / 2));
+    let families = FAMILIES_WITH_OUTPUTS.map(|family| (family, HOUR / 2));
     let Stats { site_changes, alarms, fail_safes, min_off_refusals, runs_by_direction, .. } =
         simulate_all(seeds(200..220), RunOptions { is_guarded: true, ..SHORT }, &families);
-    assert!(![site_changes, alarms, fail_safes, min_off_refusals, runs_by_direction].contains(&0), "something was never tried");
+    assert!(
+        ![site_changes, alarms, fail_safes, min_off_refusals, runs_by_direction].contains(&0),
+        "something was never tried"
+    );
 }
 
 #[test]
 #[ignore = "takes a long time; see docs/testing.md"]
 fn a_thousand_days_of_guarded_outputs() {
     let families = [("gsnet", 48), ("swse", 48), ("laurent", 4), ("custom", 20)];
-    let plan = RunOptions { is_guarded: true, ..LONG };
-    simulate_all(seeds(4000..4800), plan, &families.map(|(family, hours)| (family, HOUR * hours)));
+    let options = RunOptions { is_guarded: true, ..LONG };
+    simulate_all(seeds(4000..4800), options, &families.map(|(family, hours)| (family, HOUR * hours)));
 }
 
 #[test]
 #[ignore = "takes a long time; see docs/testing.md"]
 fn a_hundred_days_through_brokers() {
-    simulate_all(seeds(3000..3600), RunOptions { has_broker: true, ..LONG }, &FAMILIES.map(|family| (family, HOUR * 4)));
+    simulate_all(
+        seeds(3000..3600),
+        RunOptions { has_broker: true, ..LONG },
+        &FAMILIES.map(|family| (family, HOUR * 4)),
+    );
 }
 
 #[test]
@@ -120,8 +127,9 @@ fn two_hundred_days_of_described_devices() {
 #[test]
 fn a_seed_repeats_exactly() {
     for (seed, family) in (0..).zip(FAMILIES) {
-        let [first, second] = [(); 2]
-            .map(|()| simulate(family, seed, RunOptions { polls: &[2], has_broker: seed % 2 == 1, ..SHORT }, HOUR / 6));
+        let options = RunOptions { polls: &[2], has_broker: seed % 2 == 1, ..SHORT };
+        let first = simulate(family, seed, options, HOUR / 6);
+        let second = simulate(family, seed, options, HOUR / 6);
         assert_eq!(first, second);
         assert!(first.commands > 0 && first.states > 0 && first.quiet_phases > 0, "{first:?}");
     }

@@ -1,7 +1,6 @@
-//! What lies between the bridge and the simulators: a port or a serial server, which can break and keep a backlog.
+//! The link between the bridge and the simulators: a port or a serial server, which can break and can keep a backlog.
 
 use std::cell::RefCell;
-use std::collections::VecDeque;
 use std::rc::Rc;
 
 use tokio::io::{AsyncReadExt, AsyncWriteExt, DuplexStream};
@@ -12,20 +11,24 @@ use super::site::Site;
 use crate::line::stand_in;
 use crate::sim::Bus;
 
+/// The line in the simulators' log which says that the last byte of a request was damaged.
 pub const REQUEST_END_LOST: &str = "the end of a request is lost";
 const MAX_BACKLOG: usize = 1024;
+const BROKEN: &str = "the line is broken";
 
+/// A bus of simulators, and the mock port by which the bridge reaches it.
 pub struct Wire {
     bus: Bus,
     socket: Rc<RefCell<Socket>>,
+    /// The simulators' end of each connection that the bridge opens.
     openings: mpsc::UnboundedReceiver<DuplexStream>,
     connection: Option<DuplexStream>,
-    /// What came while nobody was connected, if the serial server keeps that.
-    backlog: Option<VecDeque<u8>>,
-    /// A Laurent notices a new connection only if it is to itself.
+    /// What the devices sent while nobody was connected, if the serial server keeps that.
+    backlog: Option<Vec<u8>>,
+    /// The interface on which a Laurent notices each new connection. It notices none that ends at a serial server.
     interface: Option<char>,
-    /// Which byte of the next request is to be damaged.
-    damage: Option<usize>,
+    /// The position of the byte that is to be damaged in the next request.
+    damage_at: Option<usize>,
 }
 
 /// Where a wire is plugged in.
@@ -35,20 +38,24 @@ struct Socket {
     opened: mpsc::UnboundedSender<DuplexStream>,
 }
 
-/// Makes these wires the only ports that there are.
+/// Makes these wires the only ports that the bridge can open.
 pub fn install(wires: &[Wire]) {
     let sockets: Vec<_> = wires.iter().map(|wire| wire.socket.clone()).collect();
     stand_in::install(move |port| {
         let mut sockets = sockets.iter().map(|socket| socket.borrow());
         let socket = sockets.find(|socket| socket.port == port.to_string() && !socket.is_broken);
-        let (ours, theirs) = tokio::io::duplex(1 << 20);
-        socket.and_then(|socket| socket.opened.send(ours).ok()).map(|()| theirs).ok_or("the line is broken".into())
+        let (device_end, bridge_end) = tokio::io::duplex(1 << 20);
+        let socket = socket.ok_or(BROKEN)?;
+        socket.opened.send(device_end).map_err(|_| BROKEN)?;
+        Ok(bridge_end)
     });
 }
 
-pub enum Input {
+/// What the bridge has done with the port.
+pub enum PortEvent {
     Opened(DuplexStream),
-    Bytes(Vec<u8>),
+    Wrote(Vec<u8>),
+    Closed,
 }
 
 fn now() -> std::time::Instant {
@@ -59,23 +66,21 @@ impl Wire {
     pub fn new(site: &Site, keeps_backlog: bool) -> Self {
         let (opened, openings) = mpsc::unbounded_channel();
         let socket = Rc::new(RefCell::new(Socket { port: site.port(), is_broken: false, opened }));
-        let bus = crate::test_support::simulator(
-            site.family,
-            Some(&*site.model).filter(|model| !model.is_empty()),
-            &site.addresses,
-            now(),
-        );
-        let backlog = (keeps_backlog && site.is_network).then(VecDeque::new);
+        let bus = crate::test_support::simulator(site.family, site.model.as_deref(), &site.addresses, now());
+        let backlog = (keeps_backlog && site.is_network).then(Vec::new);
         let interface = (site.family == "laurent" && site.is_network && !keeps_backlog).then_some('S');
-        let mut wire = Self { bus, socket, openings, connection: None, backlog, interface, damage: None };
+        let mut wire = Self { bus, socket, openings, connection: None, backlog, interface, damage_at: None };
         if site.family == "laurent" && !site.is_network {
             wire.control("interface U");
         }
-        site.controls.iter().for_each(|control| assert!(wire.control(control), "{control}"));
+        for control in &site.controls {
+            let is_accepted = wire.control(control);
+            assert!(is_accepted, "{control}");
+        }
         wire
     }
 
-    /// False if the device is off.
+    /// Gives the simulators a control line. Returns false if they reject it, as they do while their power is off.
     pub fn control(&mut self, line: &str) -> bool {
         self.bus.control(line, now()).is_ok()
     }
@@ -86,19 +91,23 @@ impl Wire {
 
     pub fn set_broken(&mut self, is_broken: bool) {
         self.socket.borrow_mut().is_broken = is_broken;
-        self.connection.take_if(|_| is_broken);
+        if is_broken {
+            self.hang_up();
+        }
     }
 
+    /// Plugs the wire into another port.
     pub fn move_to(&mut self, port: String) {
         self.socket.borrow_mut().port = port;
         self.hang_up();
     }
 
-    pub fn damage_next_request(&mut self, byte: usize) {
-        self.damage = Some(byte);
+    pub fn damage_next_request(&mut self, position: usize) {
+        self.damage_at = Some(position);
     }
 
-    pub fn take_record(&mut self) -> Vec<String> {
+    /// Removes and returns what the simulators have logged.
+    pub fn take_log(&mut self) -> Vec<String> {
         std::mem::take(&mut self.bus.record)
     }
 
@@ -106,8 +115,8 @@ impl Wire {
         self.bus.deadline().map(Instant::from_std)
     }
 
-    /// Waits for the bridge to do something. Can be cancelled.
-    pub async fn input(&mut self) -> Input {
+    /// Waits for the bridge to do something with the port. This is cancel-safe.
+    pub async fn next_event(&mut self) -> PortEvent {
         let mut buffer = [0; 256];
         let read = async {
             match &mut self.connection {
@@ -117,38 +126,51 @@ impl Wire {
         };
         tokio::select! {
             biased;
-            count = read => Input::Bytes(buffer[..count].to_vec()),
-            Some(connection) = self.openings.recv() => Input::Opened(connection),
+            count = read => match count {
+                0 => PortEvent::Closed,
+                _ => PortEvent::Wrote(buffer[..count].to_vec()),
+            },
+            Some(connection) = self.openings.recv() => PortEvent::Opened(connection),
         }
     }
 
-    pub async fn take(&mut self, input: Input) {
-        match input {
-            Input::Opened(_) if self.socket.borrow().is_broken => {}
-            Input::Opened(mut connection) => {
-                let backlog: Vec<u8> = self.backlog.iter_mut().flat_map(|kept| kept.drain(..)).collect();
-                self.bus.record.push(format!("opened, with a backlog of {} bytes", backlog.len()));
-                _ = connection.write_all(&backlog).await;
-                self.interface.inspect(|interface| self.bus.connected(*interface));
-                self.connection = Some(connection);
-            }
-            Input::Bytes(bytes) if bytes.is_empty() => self.hang_up(),
-            Input::Bytes(mut bytes) => {
-                if let Some(at) = self.damage.take().filter(|at| *at < bytes.len()) {
-                    bytes[at] = b'~';
-                    self.bus.record.extend((at + 1 == bytes.len()).then(|| REQUEST_END_LOST.to_owned()));
-                }
-                self.bus.receive(&bytes, now());
-            }
+    pub async fn handle_event(&mut self, event: PortEvent) {
+        match event {
+            PortEvent::Opened(_) if self.socket.borrow().is_broken => {}
+            PortEvent::Opened(connection) => self.accept(connection).await,
+            PortEvent::Wrote(request) => self.receive(request),
+            PortEvent::Closed => self.hang_up(),
         }
     }
 
-    /// Passes on what the devices have sent by now.
+    async fn accept(&mut self, mut connection: DuplexStream) {
+        let backlog = self.backlog.as_mut().map(std::mem::take).unwrap_or_default();
+        self.bus.record.push(format!("opened, with a backlog of {} bytes", backlog.len()));
+        _ = connection.write_all(&backlog).await;
+        if let Some(interface) = self.interface {
+            self.bus.connected(interface);
+        }
+        self.connection = Some(connection);
+    }
+
+    fn receive(&mut self, mut request: Vec<u8>) {
+        if let Some(position) = self.damage_at.take()
+            && position < request.len()
+        {
+            request[position] = b'~';
+            if position + 1 == request.len() {
+                self.bus.record.push(REQUEST_END_LOST.to_owned());
+            }
+        }
+        self.bus.receive(&request, now());
+    }
+
+    /// Passes on to the bridge what the devices have sent by now.
     pub async fn deliver(&mut self) {
         let bytes = self.bus.advance(now());
         match (&mut self.connection, &mut self.backlog) {
             (Some(connection), _) if !bytes.is_empty() => _ = connection.write_all(&bytes).await,
-            (None, Some(kept)) if kept.len() < MAX_BACKLOG => kept.extend(bytes),
+            (None, Some(backlog)) if backlog.len() < MAX_BACKLOG => backlog.extend(bytes),
             _ => {}
         }
     }

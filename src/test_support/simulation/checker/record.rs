@@ -1,103 +1,76 @@
-//! Holds the record's rows, as a subscriber gets them, against the states that the bridge has published.
+//! Checks the record's rows, as a subscriber receives them, against the states that the bridge has published.
 
-use std::collections::{BTreeMap, VecDeque};
-use std::path::Path;
-use std::sync::Arc;
+use std::collections::BTreeMap;
 
 use serde_json::Value as Json;
-use tokio::sync::oneshot;
-use tokio::task::JoinHandle;
 
-use crate::bridge::Bridge;
-use crate::daemon::record_store::RecordStore;
-use crate::util::clock;
+use super::{CheckResult, ensure};
 
-/// The real store, working on this thread, since the clock would jump while another one worked.
-pub struct Store(oneshot::Sender<()>, JoinHandle<()>);
-
-impl Store {
-    pub fn open(folder: &Path, bridge: Arc<Bridge>) -> Self {
-        let (mut store, ledger) = RecordStore::open(&folder.join("state.json"), 64 << 20);
-        let woken = store.attach(ledger, &bridge);
-        let (stop, mut stopped) = oneshot::channel();
-        let serving = async move {
-            let mut is_last = false;
-            loop {
-                while let Some(chore) = bridge.with_journal(|journal| journal.take_chore(is_last, clock::now())) {
-                    let done = store.perform(&chore, is_last);
-                    if is_last {
-                        return;
-                    }
-                    bridge.with_journal(|journal| journal.finish(&chore, done, clock::now()));
-                }
-                tokio::select! {
-                    biased;
-                    _ = &mut stopped => is_last = true,
-                    () = woken.notified() => {}
-                    () = clock::sleep_until(bridge.with_journal(|journal| journal.chore_due())) => {}
-                }
-            }
-        };
-        Self(stop, tokio::spawn(serving))
-    }
-
-    pub async fn close(self) {
-        drop(self.0);
-        self.1.await.unwrap();
-    }
-}
-
+/// The states of one point since the last quiet phase.
 #[derive(Default)]
 struct Series {
     published: Vec<String>,
-    recorded: VecDeque<String>,
+    recorded: Vec<String>,
 }
 
 #[derive(Default)]
 pub struct RecordChecker {
+    /// All rows so far, by device.
     rows: BTreeMap<String, Vec<Json>>,
+    /// The series of each point, by `device/point`.
     series: BTreeMap<String, Series>,
+}
+
+/// Formats a row's value as the point's own topic has it.
+fn state_text(value: &Json) -> String {
+    match value {
+        Json::Bool(true) => "ON".into(),
+        Json::Bool(false) => "OFF".into(),
+        Json::Null => "None".into(),
+        other => other.to_string(),
+    }
 }
 
 impl RecordChecker {
     pub fn record_published(&mut self, path: &str, state: &str) {
         let published = &mut self.series.entry(path.into()).or_default().published;
-        published.extend((published.last().is_none_or(|last| last != state)).then(|| state.to_owned()));
+        if published.last().is_none_or(|last| last != state) {
+            published.push(state.to_owned());
+        }
     }
 
-    /// The row's new values, by path and as their own topics have them.
-    pub fn take_row(&mut self, device: &str, row: Json) -> Result<Vec<(String, String)>, String> {
+    /// Checks a row's place in the sequence. Returns each value's path and state, or nothing for a row that is a repeat.
+    pub fn handle_row(&mut self, device: &str, row: Json) -> Result<Vec<(String, String)>, String> {
         let rows = self.rows.entry(device.into()).or_default();
         let seq = row["seq"].as_u64().unwrap() as usize;
-        if let Some(first) = rows.get(seq - 1) {
-            return if *first == row { Ok(Vec::new()) } else { Err(format!("{row} has come before as {first}")) };
+        if let Some(original) = rows.get(seq - 1) {
+            ensure(*original == row, || format!("{row} has come before as {original}"))?;
+            return Ok(Vec::new());
         }
-        if seq != rows.len() + 1 || row.get("lost").is_some() {
-            return Err(format!("{row} follows row {}, though nothing had to be dropped", rows.len()));
-        }
-        let text = |value: &Json| match value {
-            Json::Bool(on) => if *on { "ON" } else { "OFF" }.into(),
-            Json::Null => "None".into(),
-            other => other.to_string(),
-        };
-        let values = row["values"].as_object().into_iter().flatten();
-        let values: Vec<_> = values.map(|(point, value)| (format!("{device}/{point}"), text(value))).collect();
-        for (path, state) in &values {
-            self.series.entry(path.clone()).or_default().recorded.push_back(state.clone());
+        let has_gap = seq != rows.len() + 1 || row.get("lost").is_some();
+        ensure(!has_gap, || format!("{row} follows row {}, though nothing had to be dropped", rows.len()))?;
+        let mut states = Vec::new();
+        for (point, value) in row["values"].as_object().into_iter().flatten() {
+            let path = format!("{device}/{point}");
+            let state = state_text(value);
+            self.series.entry(path.clone()).or_default().recorded.push(state.clone());
+            states.push((path, state));
         }
         rows.push(row);
-        Ok(values)
+        Ok(states)
     }
 
-    /// A state that waits for the broker gives way to the next, so the record may have more, but never less.
-    pub fn check_calm(&mut self, path: &str) -> Result<(), String> {
+    /// Checks that the record has each published state of a point, in order, and then forgets all but the last.
+    ///
+    /// A state that waits for the broker is replaced by the next, so the record may have more states, but never fewer.
+    pub fn check_complete(&mut self, path: &str) -> CheckResult {
         let Some(Series { published, recorded }) = self.series.get_mut(path) else {
             return Err(format!("{path} has no row"));
         };
-        let mut rest = recorded.iter();
-        if !published.iter().all(|state| rest.any(|row| row == state)) || published.last() != recorded.back() {
-            return Err(format!("{path} was published as {published:?}, and recorded as {recorded:?}"));
-        }
+        let mut remaining = recorded.iter();
+        let is_subsequence = published.iter().all(|state| remaining.any(|other| other == state));
+        let is_complete = is_subsequence && published.last() == recorded.last();
+        ensure(is_complete, || format!("{path} was published as {published:?}, and recorded as {recorded:?}"))?;
         published.drain(..published.len() - 1);
         recorded.drain(..recorded.len() - 1);
         Ok(())
