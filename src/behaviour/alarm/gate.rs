@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::flag::Flag;
+use super::state::Flag;
 use crate::behaviour::{AlarmSettings, Context};
 use crate::model::SavedAlarm;
 

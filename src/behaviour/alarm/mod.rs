@@ -1,7 +1,7 @@
 //! Alarms: of a number that is past a bound, and of a gate that does not follow.
 
-mod flag;
 mod gate;
+mod state;
 #[cfg(test)]
 mod tests;
 
@@ -11,7 +11,7 @@ pub use gate::GateAlarm;
 
 use super::{AlarmSettings, Behaviour, Context, News};
 use crate::model::{Kind, Point, SavedAlarm, SavedState, Trust, Value, convert};
-use flag::Flag;
+use state::Flag;
 
 #[derive(Clone, Debug)]
 pub struct NumberAlarm {

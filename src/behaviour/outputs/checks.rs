@@ -3,9 +3,9 @@
 use std::time::Duration;
 
 use super::Outputs;
-use super::duties::Duty;
 use super::job::{Job, Stage, read};
 use super::output::{Replaceability, Write};
+use super::schedule::Duty;
 use super::switch::READINGS_TO_CONFIRM;
 use crate::behaviour::{Context, Next};
 use crate::model::{Cause, Command, Outcome, Replacement, Update};

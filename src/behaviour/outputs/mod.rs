@@ -5,11 +5,11 @@
 
 mod checks;
 mod device_timer;
-mod duties;
 mod job;
 mod output;
 mod roles;
 mod saved;
+mod schedule;
 mod switch;
 #[cfg(test)]
 mod tests;
@@ -240,7 +240,7 @@ impl Behaviour for Outputs {
     fn act(&mut self, cx: &mut Context) -> Next {
         let first_due = |(index, output): (usize, &Output)| {
             let (at, duty) = output.duties().find(|(at, _)| *at <= cx.now)?;
-            Some((!matches!(duty, duties::Duty::SwitchOff(_)), at, index, duty))
+            Some((!matches!(duty, schedule::Duty::SwitchOff(_)), at, index, duty))
         };
         let due = self.outputs.iter().enumerate().filter_map(first_due);
         match due.min_by_key(|(can_wait, at, ..)| (*can_wait, *at)) {

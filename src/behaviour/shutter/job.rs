@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::reckoning::{CLOSED, OPEN, end_of};
+use super::position::{CLOSED, OPEN, end_of};
 use super::{FIRST, LONGEST_PAUSE, SECOND, Shutter};
 use crate::behaviour::{Next, Wait, Wiring};
 use crate::model::{Action, Command, Outcome, SecondRun};

@@ -2,7 +2,7 @@
 
 mod job;
 mod motor;
-mod reckoning;
+mod position;
 #[cfg(test)]
 mod tests;
 
@@ -13,7 +13,7 @@ use crate::model::{
     Action, Code, Command, Kind, Outcome, Point, SavedOutput, SavedShutter, SavedState, SecondRun, Trust, Value,
 };
 use job::{Goal, Stage};
-use reckoning::{CLOSED, OPEN, Reckoning, end_of};
+use position::{CLOSED, OPEN, Reckoning, end_of};
 
 /// The output that opens or gives power, and the one that closes or chooses the way.
 const FIRST: usize = 0;
