@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use super::retry::Retry;
-use super::{Behaviour, Context, Departure, FailSafeSettings, Interruption, News, Next};
+use super::{Behaviour, CommandStatus, Context, FailSafeSettings, News, NextStep, ShutdownReason};
 use crate::model::{Act, Action, Cause, Code, Command, Outage, Outcome, Point, SavedState, Trust, Update};
 
 /// The outages that last, each with its start.
@@ -14,7 +14,7 @@ pub struct FailSafe {
     settings: FailSafeSettings,
     outages: Outages,
     /// Those that it has acted on.
-    served: Outages,
+    handled: Outages,
     retry: Retry,
     is_stopping: bool,
     /// A pattern may name outputs that this unit lacks.
@@ -26,7 +26,7 @@ impl FailSafe {
         Self {
             settings,
             outages: Vec::new(),
-            served: Vec::new(),
+            handled: Vec::new(),
             retry: Retry::default(),
             is_stopping: false,
             has_point: false,
@@ -35,7 +35,7 @@ impl FailSafe {
 
     fn first_due(&self) -> Option<Instant> {
         let unserved =
-            self.outages.iter().filter(|it| self.settings.causes.contains(&it.0) && !self.served.contains(it));
+            self.outages.iter().filter(|it| self.settings.causes.contains(&it.0) && !self.handled.contains(it));
         unserved
             .map(|(outage, since)| if *outage == Outage::Stop { *since } else { *since + self.settings.after })
             .min()
@@ -44,17 +44,17 @@ impl FailSafe {
     /// Whoever can still give a command has the last word over an act that has not worked yet.
     fn give_way_to_command(&mut self, point: &str, now: Instant) {
         if point == self.settings.command.point && self.first_due().is_some_and(|due| due <= now) {
-            self.served = self.outages.clone();
+            self.handled = self.outages.clone();
         }
     }
 
     fn finish(&mut self, outcome: &Outcome, cx: &mut Context) {
         if self.retry.note(outcome, cx.now) {
             let FailSafeSettings { command, value, .. } = &self.settings;
-            cx.tell(Update::Acted(Act::new(Cause::FailSafe, &command.point, value, outcome)));
+            cx.emit(Update::Acted(Act::new(Cause::FailSafe, &command.point, value, outcome)));
         }
         if outcome.error.is_none() {
-            self.served = self.outages.clone();
+            self.handled = self.outages.clone();
         }
     }
 }
@@ -64,15 +64,15 @@ impl Behaviour for FailSafe {
         self.has_point = points.iter().any(|point| point.name == self.settings.command.point && point.writable());
     }
 
-    fn take_news(&mut self, news: &News, cx: &mut Context) {
-        match news {
+    fn handle_host_event(&mut self, event: &News, cx: &mut Context) {
+        match event {
             News::Outages(outages) if !self.is_stopping => self.outages = outages.clone(),
-            News::Leaving(Departure::Stop) if !self.is_stopping => {
+            News::Shutdown(ShutdownReason::Stop) if !self.is_stopping => {
                 self.is_stopping = true;
                 self.outages = vec![(Outage::Stop, cx.now)];
                 self.retry.put_off(cx.now);
             }
-            News::Leaving(Departure::Stop) | News::Online | News::Stored(..) => self.retry.put_off(cx.now),
+            News::Shutdown(ShutdownReason::Stop) | News::Online | News::Stored(..) => self.retry.put_off(cx.now),
             News::OffQueued(point) | News::OffFailed(point) if !self.settings.command.is_off => {
                 self.give_way_to_command(point, cx.now)
             }
@@ -80,7 +80,7 @@ impl Behaviour for FailSafe {
         }
     }
 
-    fn take_command(&mut self, command: &Command, cx: &mut Context) -> Option<Next> {
+    fn handle_command(&mut self, command: &Command, cx: &mut Context) -> Option<NextStep> {
         // An OFF that fails must not take the place of the fail-safe's own.
         let are_both_off = command.is_off && self.settings.command.is_off;
         if command.action != Action::Read && !are_both_off {
@@ -93,37 +93,37 @@ impl Behaviour for FailSafe {
         self.first_due().filter(|_| self.has_point).map(|due| self.retry.delay(due))
     }
 
-    fn act(&mut self, _: &mut Context) -> Next {
-        Next::Run(self.settings.command.clone())
+    fn act(&mut self, _: &mut Context) -> NextStep {
+        NextStep::Run(self.settings.command.clone())
     }
 
-    fn resume(&mut self, outcome: Outcome, cx: &mut Context) -> Next {
+    fn resume(&mut self, outcome: Outcome, cx: &mut Context) -> NextStep {
         self.finish(&outcome, cx);
-        Next::Done(outcome)
+        NextStep::Done(outcome)
     }
 
-    fn interrupt(&mut self, interruption: Interruption, cx: &mut Context) {
-        match interruption {
-            Interruption::PutOff(until) => self.retry.put_off(until),
-            Interruption::Unanswered => self.finish(&Code::Timeout.because("the device did not answer"), cx),
+    fn interrupt(&mut self, status: CommandStatus, cx: &mut Context) {
+        match status {
+            CommandStatus::Postponed(until) => self.retry.put_off(until),
+            CommandStatus::Unanswered => self.finish(&Code::Timeout.because("the device did not answer"), cx),
             _ => {}
         }
     }
 
-    fn owes_farewell(&self, departure: Departure) -> bool {
-        let is_served = self.served.iter().any(|(outage, _)| *outage == Outage::Stop);
-        departure == Departure::Stop && self.settings.causes.contains(&Outage::Stop) && !is_served && self.has_point
+    fn has_pending_shutdown(&self, reason: ShutdownReason) -> bool {
+        let is_handled = self.handled.iter().any(|(outage, _)| *outage == Outage::Stop);
+        reason == ShutdownReason::Stop && self.settings.causes.contains(&Outage::Stop) && !is_handled && self.has_point
     }
 
     fn save(&self, state: &mut SavedState) {
-        if !self.served.is_empty() {
-            state.fail_safes.insert(self.settings.command.point.clone(), self.served.clone());
+        if !self.handled.is_empty() {
+            state.fail_safes.insert(self.settings.command.point.clone(), self.handled.clone());
         }
     }
 
     fn restore(&mut self, saved: &SavedState, trust: Trust, _: &mut Context) {
         if trust == Trust::Full {
-            self.served = saved.fail_safes.get(&self.settings.command.point).cloned().unwrap_or_default();
+            self.handled = saved.fail_safes.get(&self.settings.command.point).cloned().unwrap_or_default();
         }
     }
 }

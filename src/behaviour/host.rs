@@ -7,9 +7,9 @@ use super::fail_safe::FailSafe;
 use super::gate::Gate;
 use super::input::Input;
 use super::outputs::Outputs;
-use super::saving::Saving;
+use super::saving::SaveTracker;
 use super::shutter::Shutter;
-use super::{Behaviour, Behaviours, Context, Departure, Interruption, News, Next, Revision, Roles};
+use super::{Behaviour, Behaviours, CommandStatus, Context, News, NextStep, Revision, Roles, ShutdownReason};
 use crate::model::{Command, Identity, Outcome, Point, SavedState, Trust, Update};
 
 #[derive(Clone, Debug)]
@@ -17,12 +17,12 @@ pub struct Host {
     /// From the top down.
     behaviours: Vec<Box<dyn Behaviour>>,
     /// Those that await the outcome of a command, from the top down.
-    acting: Vec<usize>,
+    job_stack: Vec<usize>,
     added_points: Vec<(Option<String>, Point)>,
     is_online: bool,
     /// The state that was last announced.
     saved: SavedState,
-    saving: Saving,
+    saves: SaveTracker,
     updates: Vec<Update>,
 }
 
@@ -37,18 +37,18 @@ impl Host {
         behaviours.extend(settings.alarms.iter().map(|alarm| Box::new(NumberAlarm::new(alarm.clone())) as _));
         Self {
             behaviours,
-            acting: Vec::new(),
+            job_stack: Vec::new(),
             added_points: settings.added_points.clone(),
             is_online: false,
             saved: SavedState::default(),
-            saving: Saving::default(),
+            saves: SaveTracker::default(),
             updates: Vec::new(),
         }
     }
 
     fn call<T>(&mut self, index: usize, now: Instant, call: impl FnOnce(&mut dyn Behaviour, &mut Context) -> T) -> T {
-        let Self { behaviours, is_online, updates, saving, .. } = self;
-        call(&mut *behaviours[index], &mut Context { now, age: Duration::ZERO, is_online: *is_online, updates, saving })
+        let Self { behaviours, is_online, updates, saves, .. } = self;
+        call(&mut *behaviours[index], &mut Context { now, age: Duration::ZERO, is_online: *is_online, updates, saves })
     }
 
     /// From the bottom up, so that each sees the device's points before those above have changed them.
@@ -57,12 +57,12 @@ impl Host {
     }
 
     /// Takes what a driver has learnt from input of that age.
-    pub fn take_updates(&mut self, updates: Vec<Update>, age: Duration, now: Instant) {
+    pub fn handle_updates(&mut self, updates: Vec<Update>, age: Duration, now: Instant) {
         self.updates.reserve(updates.len());
         self.updates.extend((!age.is_zero()).then_some(Update::Aged(age)));
         for mut update in updates {
             let place = self.updates.len();
-            let mut is_taken = false;
+            let mut is_consumed = false;
             match &mut update {
                 Update::Points(points) | Update::PointsSoFar(points) => {
                     self.call_all(now, |behaviour, cx| behaviour.shape_points(points, cx));
@@ -70,15 +70,15 @@ impl Host {
                 }
                 Update::Value(point, value) => self.call_all(now, |behaviour, cx| {
                     cx.age = age;
-                    is_taken |= behaviour.take_value(point, value, cx);
+                    is_consumed |= behaviour.handle_value(point, value, cx);
                 }),
                 Update::Identity(Identity { serial: Some(serial), .. }) => {
-                    self.take_news(News::Identified(serial.clone()), now)
+                    self.handle_event(News::SerialNumber(serial.clone()), now)
                 }
-                Update::Restarted => self.take_news(News::DeviceRestarted, now),
+                Update::Restarted => self.handle_event(News::DeviceRestarted, now),
                 _ => {}
             }
-            if !is_taken {
+            if !is_consumed {
                 self.updates.insert(place, update);
             }
         }
@@ -92,26 +92,26 @@ impl Host {
         }
     }
 
-    pub fn take_news(&mut self, news: News, now: Instant) {
-        match &news {
+    pub fn handle_event(&mut self, event: News, now: Instant) {
+        match &event {
             News::Online => self.is_online = true,
-            News::Lost => self.is_online = false,
+            News::Offline => self.is_online = false,
             News::Inherited(saved) => return self.restore(saved, Trust::MaybeOtherDevice, now),
-            News::Stored(revision, answer) => self.saving.handle_answer(*revision, answer),
+            News::Stored(revision, result) => self.saves.handle_write_result(*revision, result),
             _ => {}
         }
-        self.call_all(now, |behaviour, cx| behaviour.take_news(&news, cx));
+        self.call_all(now, |behaviour, cx| behaviour.handle_host_event(&event, cx));
     }
 
     /// All that is to be told by now.
     pub fn settle(&mut self, now: Instant) -> Vec<Update> {
         self.call_all(now, |behaviour, cx| behaviour.settle(cx));
         // The states that a job passes through on its way would only wear the disk.
-        if self.acting.is_empty() || self.saving.is_requested() {
+        if self.job_stack.is_empty() || self.saves.is_requested() {
             let state = self.save();
-            if state != self.saved || self.saving.is_requested() {
+            if state != self.saved || self.saves.is_requested() {
                 self.saved = state.clone();
-                self.updates.push(Update::Save(Box::new(state), self.saving.next_revision()));
+                self.updates.push(Update::Save(Box::new(state), self.saves.next_revision()));
             }
         }
         std::mem::take(&mut self.updates)
@@ -123,50 +123,50 @@ impl Host {
     }
 
     /// Starts the job for somebody's command.
-    pub fn take_command(&mut self, command: Command, now: Instant) -> Next {
+    pub fn handle_command(&mut self, command: Command, now: Instant) -> NextStep {
         // The bridge's own points are always up to date, and unknown to the driver.
         if self.added_points.iter().any(|(_, added)| added.name == command.point) {
-            return Next::Done(Outcome::OK);
+            return NextStep::Done(Outcome::OK);
         }
-        self.offer(command, 0, now)
+        self.offer_command(command, 0, now)
     }
 
-    fn offer(&mut self, command: Command, first: usize, now: Instant) -> Next {
+    fn offer_command(&mut self, command: Command, first: usize, now: Instant) -> NextStep {
         for index in first..self.behaviours.len() {
-            if let Some(next) = self.call(index, now, |behaviour, cx| behaviour.take_command(&command, cx)) {
-                return self.follow(index, next, now);
+            if let Some(next) = self.call(index, now, |behaviour, cx| behaviour.handle_command(&command, cx)) {
+                return self.dispatch(index, next, now);
             }
         }
-        Next::Run(command)
+        NextStep::Run(command)
     }
 
-    fn follow(&mut self, index: usize, next: Next, now: Instant) -> Next {
+    fn dispatch(&mut self, index: usize, next: NextStep, now: Instant) -> NextStep {
         match next {
-            Next::Run(command) => {
-                self.acting.push(index);
-                self.offer(command, index + 1, now)
+            NextStep::Run(command) => {
+                self.job_stack.push(index);
+                self.offer_command(command, index + 1, now)
             }
-            Next::Done(outcome) => self.resume(outcome, now),
-            Next::Later(wait) => {
-                self.interrupt(Interruption::PutOff(wait.until), now);
-                Next::Later(wait)
+            NextStep::Done(outcome) => self.resume(outcome, now),
+            NextStep::Postpone(wait) => {
+                self.interrupt(CommandStatus::Postponed(wait.until), now);
+                NextStep::Postpone(wait)
             }
         }
     }
 
     /// Takes the outcome of what the driver was doing.
-    pub fn resume(&mut self, outcome: Outcome, now: Instant) -> Next {
-        let Some(index) = self.acting.pop() else { return Next::Done(outcome) };
+    pub fn resume(&mut self, outcome: Outcome, now: Instant) -> NextStep {
+        let Some(index) = self.job_stack.pop() else { return NextStep::Done(outcome) };
         let next = self.call(index, now, |behaviour, cx| behaviour.resume(outcome, cx));
-        self.follow(index, next, now)
+        self.dispatch(index, next, now)
     }
 
-    pub fn interrupt(&mut self, interruption: Interruption, now: Instant) {
-        for level in (0..self.acting.len()).rev() {
-            self.call(self.acting[level], now, |behaviour, cx| behaviour.interrupt(interruption, cx));
+    pub fn interrupt(&mut self, status: CommandStatus, now: Instant) {
+        for level in (0..self.job_stack.len()).rev() {
+            self.call(self.job_stack[level], now, |behaviour, cx| behaviour.interrupt(status, cx));
         }
-        if interruption.ends_command() {
-            self.acting.clear();
+        if status.ends_command() {
+            self.job_stack.clear();
         }
     }
 
@@ -186,14 +186,14 @@ impl Host {
     }
 
     /// Starts that job, if it is due.
-    pub fn act(&mut self, is_urgent: bool, now: Instant) -> Option<Next> {
+    pub fn act(&mut self, is_urgent: bool, now: Instant) -> Option<NextStep> {
         let (_, index) = self.first_due(is_urgent).filter(|(due, _)| *due <= now)?;
         let next = self.call(index, now, |behaviour, cx| behaviour.act(cx));
-        Some(self.follow(index, next, now))
+        Some(self.dispatch(index, next, now))
     }
 
-    pub fn owes_farewell(&self, departure: Departure) -> bool {
-        self.behaviours.iter().any(|behaviour| behaviour.owes_farewell(departure))
+    pub fn has_pending_shutdown(&self, reason: ShutdownReason) -> bool {
+        self.behaviours.iter().any(|behaviour| behaviour.has_pending_shutdown(reason))
     }
 
     /// All that must outlive a reload and a restart.
@@ -212,16 +212,16 @@ impl Host {
 
     /// From now on each [`Update::Save`] is answered by [`News::Stored`], and some commands wait for that.
     pub fn use_state_file(&mut self) {
-        self.saving.has_state_file = true;
+        self.saves.has_state_file = true;
     }
 
     /// The revision of the last [`Update::Save`].
     pub fn revision(&self) -> Revision {
-        self.saving.latest()
+        self.saves.latest()
     }
 
     /// Whether the disk has taken or refused that revision.
-    pub fn is_answered(&self, revision: Revision) -> bool {
-        self.saving.is_answered(revision)
+    pub fn is_write_finished(&self, revision: Revision) -> bool {
+        self.saves.is_write_finished(revision)
     }
 }

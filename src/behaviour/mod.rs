@@ -23,46 +23,46 @@ pub use fail_safe::Outages;
 pub use host::Host;
 pub use outputs::Roles;
 pub use retry::Retry;
-pub use saving::{BRIEF_WAIT, Revision};
+pub use saving::{BEST_EFFORT_SAVE_TIMEOUT, Revision};
 pub use settings::{
     AlarmSettings, Behaviours, FailSafeSettings, GateSettings, InputSettings, InterlockGroup, OutputKind,
     OutputSettings, ShutterSettings, Trigger, Wiring,
 };
 
 use crate::model::{Command, Outcome, Point, SavedState, Trust, Update, Value};
-use saving::Saving;
+use saving::SaveTracker;
 
 /// How a job goes on.
-pub enum Next {
+pub enum NextStep {
     Run(Command),
     Done(Outcome),
     /// It gives up the line, and begins again from its start after this wait.
-    Later(Wait),
+    Postpone(Delay),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Wait {
+pub struct Delay {
     pub until: Instant,
     /// It ends sooner, with [`News::Stored`].
-    pub is_for_storing: bool,
+    pub is_for_disk: bool,
 }
 
 /// What can befall the command that a behaviour has issued, other than an outcome.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Interruption {
+pub enum CommandStatus {
     /// A frame that moves something has gone out. The command goes on.
     Sent,
     /// The process was not running, so a reply may be old. The command goes on.
     Paused,
     /// It has ended, and nothing that moves was sent.
-    Withdrawn,
+    Cancelled,
     /// The same, and it may be given again at this time.
-    PutOff(Instant),
+    Postponed(Instant),
     /// It has ended, and may have taken effect.
     Unanswered,
 }
 
-impl Interruption {
+impl CommandStatus {
     fn ends_command(self) -> bool {
         !matches!(self, Self::Sent | Self::Paused)
     }
@@ -73,13 +73,13 @@ impl Interruption {
 pub enum News {
     Online,
     /// The device is gone, and its values with it.
-    Lost,
+    Offline,
     Outages(Outages),
     /// The device has told its serial number.
-    Identified(String),
+    SerialNumber(String),
     DeviceRestarted,
     /// A reload has changed the options of the running device.
-    Roles(Roles),
+    RolesChanged(Roles),
     /// The saved state of a device that may or may not be this one.
     Inherited(Box<SavedState>),
     /// An OFF or STOP for this point has been queued.
@@ -89,11 +89,11 @@ pub enum News {
     /// The answer to each [`Update::Save`] up to this revision, or why it could not be stored.
     Stored(Revision, Result<(), String>),
     /// The device is being left for good, or until the bridge starts again. It is said before each try.
-    Leaving(Departure),
+    Shutdown(ShutdownReason),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Departure {
+pub enum ShutdownReason {
     Stop,
     Removal,
 }
@@ -105,16 +105,16 @@ pub struct Context<'a> {
     age: Duration,
     is_online: bool,
     updates: &'a mut Vec<Update>,
-    saving: &'a mut Saving,
+    saves: &'a mut SaveTracker,
 }
 
 impl Context<'_> {
-    fn tell(&mut self, update: Update) {
+    fn emit(&mut self, update: Update) {
         self.updates.push(update);
     }
 
-    fn value(&mut self, point: &str, value: impl Into<Value>) {
-        self.tell(Update::Value(point.to_owned(), value.into()));
+    fn emit_value(&mut self, point: &str, value: impl Into<Value>) {
+        self.emit(Update::Value(point.to_owned(), value.into()));
     }
 }
 
@@ -125,11 +125,11 @@ trait Behaviour: Debug + DynClone + Send {
     fn shape_points(&mut self, _points: &mut [Point], _cx: &mut Context) {}
 
     /// True if the value is not to be passed on.
-    fn take_value(&mut self, _point: &str, _value: &Value, _cx: &mut Context) -> bool {
+    fn handle_value(&mut self, _point: &str, _value: &Value, _cx: &mut Context) -> bool {
         false
     }
 
-    fn take_news(&mut self, news: &News, cx: &mut Context);
+    fn handle_host_event(&mut self, event: &News, cx: &mut Context);
 
     /// Draws the conclusions, after all that came together and at [`Self::wake_at`].
     fn settle(&mut self, _cx: &mut Context) {}
@@ -140,7 +140,7 @@ trait Behaviour: Debug + DynClone + Send {
     }
 
     /// How a job starts, if this behaviour takes the command.
-    fn take_command(&mut self, _command: &Command, _cx: &mut Context) -> Option<Next> {
+    fn handle_command(&mut self, _command: &Command, _cx: &mut Context) -> Option<NextStep> {
         None
     }
 
@@ -160,19 +160,19 @@ trait Behaviour: Debug + DynClone + Send {
     }
 
     /// Starts that job.
-    fn act(&mut self, _cx: &mut Context) -> Next {
-        Next::Done(Outcome::OK)
+    fn act(&mut self, _cx: &mut Context) -> NextStep {
+        NextStep::Done(Outcome::OK)
     }
 
     /// Takes the outcome of the command that it last issued.
-    fn resume(&mut self, outcome: Outcome, _cx: &mut Context) -> Next {
-        Next::Done(outcome)
+    fn resume(&mut self, outcome: Outcome, _cx: &mut Context) -> NextStep {
+        NextStep::Done(outcome)
     }
 
-    fn interrupt(&mut self, _interruption: Interruption, _cx: &mut Context) {}
+    fn interrupt(&mut self, _interruption: CommandStatus, _cx: &mut Context) {}
 
     /// Whether an output must be seen to before the device is left.
-    fn owes_farewell(&self, _departure: Departure) -> bool {
+    fn has_pending_shutdown(&self, _departure: ShutdownReason) -> bool {
         false
     }
 

@@ -5,18 +5,18 @@ use std::time::{Duration, Instant};
 use crate::model::Outcome;
 use crate::util::Backoff;
 
-const WAITS: Backoff = Backoff::new(Duration::from_millis(250), Duration::from_secs(10));
+const BACKOFF: Backoff = Backoff::new(Duration::from_millis(250), Duration::from_secs(10));
 
 #[derive(Clone, Debug)]
 pub struct Retry {
     not_before: Option<Instant>,
-    waits: Backoff,
+    backoff: Backoff,
     has_failed: bool,
 }
 
 impl Default for Retry {
     fn default() -> Self {
-        Self { not_before: None, waits: WAITS, has_failed: false }
+        Self { not_before: None, backoff: BACKOFF, has_failed: false }
     }
 }
 
@@ -39,7 +39,7 @@ impl Retry {
             *self = Self::default();
             return true;
         }
-        self.not_before = Some(now + self.waits.next());
+        self.not_before = Some(now + self.backoff.next());
         !std::mem::replace(&mut self.has_failed, true)
     }
 }

@@ -2,25 +2,25 @@
 
 use std::time::{Duration, Instant};
 
-use super::Wait;
+use super::Delay;
 use crate::model::Span;
 
 /// How long the disk may hold up something that goes ahead even if it cannot be saved.
-pub const BRIEF_WAIT: Duration = Duration::from_secs(1);
+pub const BEST_EFFORT_SAVE_TIMEOUT: Duration = Duration::from_secs(1);
 /// How long a command waits for a timer that it must not start unsaved.
-pub const LONGEST_STORING: Duration = Duration::from_secs(5);
+pub const SAVE_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// Counts the versions of one station's saved state.
 pub type Revision = u64;
 
 #[derive(Clone, Debug, Default)]
-pub struct Saving {
+pub struct SaveTracker {
     /// Without a state file, nothing waits to be saved.
     pub has_state_file: bool,
-    announced: Revision,
-    answered: Revision,
+    latest: Revision,
+    finished: Revision,
     /// Why the last write has failed.
-    failure: Option<String>,
+    error: Option<String>,
     is_requested: bool,
 }
 
@@ -31,17 +31,17 @@ pub struct WriteAhead {
     pub started: Instant,
 }
 
-pub enum Progress {
-    Waiting(Wait),
+pub enum SaveProgress {
+    Waiting(Delay),
     Saved,
     Failed(String),
 }
 
-impl Saving {
+impl SaveTracker {
     /// Has the state saved now, even in the middle of a job.
     pub fn request(&mut self, now: Instant) -> WriteAhead {
         self.is_requested = true;
-        WriteAhead { revision: self.announced + 1, started: now }
+        WriteAhead { revision: self.latest + 1, started: now }
     }
 
     pub fn is_requested(&self) -> bool {
@@ -51,31 +51,31 @@ impl Saving {
     /// Numbers the version that is about to be announced.
     pub fn next_revision(&mut self) -> Revision {
         self.is_requested = false;
-        self.announced += 1;
-        self.announced
+        self.latest += 1;
+        self.latest
     }
 
-    pub fn handle_answer(&mut self, revision: Revision, answer: &Result<(), String>) {
-        self.answered = revision;
-        self.failure = answer.clone().err();
+    pub fn handle_write_result(&mut self, revision: Revision, result: &Result<(), String>) {
+        self.finished = revision;
+        self.error = result.clone().err();
     }
 
     pub fn latest(&self) -> Revision {
-        self.announced
+        self.latest
     }
 
-    pub fn is_answered(&self, revision: Revision) -> bool {
-        !self.has_state_file || revision <= self.answered
+    pub fn is_write_finished(&self, revision: Revision) -> bool {
+        !self.has_state_file || revision <= self.finished
     }
 
-    pub fn progress(&self, write: WriteAhead, longest_wait: Duration, now: Instant) -> Progress {
-        let until = write.started + longest_wait;
-        if self.is_answered(write.revision) {
-            self.failure.clone().map_or(Progress::Saved, Progress::Failed)
+    pub fn progress(&self, write: WriteAhead, timeout: Duration, now: Instant) -> SaveProgress {
+        let until = write.started + timeout;
+        if self.is_write_finished(write.revision) {
+            self.error.clone().map_or(SaveProgress::Saved, SaveProgress::Failed)
         } else if now < until {
-            Progress::Waiting(Wait { until, is_for_storing: true })
+            SaveProgress::Waiting(Delay { until, is_for_disk: true })
         } else {
-            Progress::Failed(format!("the state file was not written within {}; check its disk", Span(longest_wait)))
+            SaveProgress::Failed(format!("the state file was not written within {}; check its disk", Span(timeout)))
         }
     }
 }

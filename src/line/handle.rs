@@ -61,8 +61,8 @@ impl Line {
         _ = self.control.send(Control::ExpectLateReply(until));
     }
 
-    pub fn tell(&self, key: Key, news: News) {
-        _ = self.control.send(Control::Tell(key, Box::new(news)));
+    pub fn tell(&self, key: Key, event: News) {
+        _ = self.control.send(Control::Tell(key, Box::new(event)));
     }
 
     pub fn retire(&self, key: Key, why: Leaving) {

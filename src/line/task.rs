@@ -367,7 +367,7 @@ impl LineRunner {
         match control {
             Some(Control::Add(station)) => self.scheduler.add(*station, now()),
             Some(Control::Retune(key, settings)) => self.scheduler.retune(key, *settings, now()),
-            Some(Control::Tell(key, news)) => self.scheduler.tell(key, *news, now()),
+            Some(Control::Tell(key, event)) => self.scheduler.tell(key, *event, now()),
             Some(Control::ExpectLateReply(until)) => self.scheduler.expect_late_reply(until),
             Some(Control::Retire(key, why)) => self.scheduler.retire(|other| other == key, why, now()),
             Some(Control::EndWithLastStation) => self.ends_with_last_station = true,

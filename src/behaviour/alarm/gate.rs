@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::state::Flag;
+use super::state::AlarmState;
 use crate::behaviour::{AlarmSettings, Context};
 use crate::model::SavedAlarm;
 
@@ -12,8 +12,8 @@ pub struct GateAlarm {
     expected: Option<(bool, Instant)>,
     open_since: Option<Instant>,
     /// The time up to which it has been judged, while its contact is known.
-    judged: Option<Instant>,
-    flag: Flag,
+    evaluated_at: Option<Instant>,
+    state: AlarmState,
 }
 
 impl GateAlarm {
@@ -23,8 +23,8 @@ impl GateAlarm {
         self.expected = earlier.or(Some((open, now + travel_time)));
     }
 
-    pub fn tell_again(&mut self) {
-        self.flag.tell_again();
+    pub fn republish(&mut self) {
+        self.state.republish();
     }
 
     fn deadlines(&self, settings: &AlarmSettings) -> [Option<Instant>; 2] {
@@ -32,28 +32,33 @@ impl GateAlarm {
         [self.expected.map(|(_, by)| by), left_open]
     }
 
-    pub fn judge(&mut self, is_open: Option<bool>, settings: &AlarmSettings, cx: &mut Context) {
-        self.judged = is_open.map(|_| cx.now);
+    pub fn evaluate(&mut self, is_open: Option<bool>, settings: &AlarmSettings, cx: &mut Context) {
+        self.evaluated_at = is_open.map(|_| cx.now);
         if let Some(is_open) = is_open {
             self.expected.take_if(|(open, _)| *open == is_open);
             self.open_since = is_open.then(|| self.open_since.unwrap_or(cx.now));
         }
         let [is_stuck, is_left_open] = self.deadlines(settings).map(|time| time.is_some_and(|time| time <= cx.now));
-        let why = || if is_stuck { "has not followed its command" } else { "has been left open" }.to_owned();
-        self.flag.set(is_open.map(|_| is_stuck || is_left_open), why, settings, cx);
+        let reason = || if is_stuck { "has not followed its command" } else { "has been left open" }.to_owned();
+        self.state.set(is_open.map(|_| is_stuck || is_left_open), reason, settings, cx);
     }
 
     pub fn wake_at(&self, settings: &AlarmSettings) -> Option<Instant> {
-        let judged = self.judged?;
-        self.deadlines(settings).into_iter().flatten().filter(|time| *time > judged).min()
+        let evaluated_at = self.evaluated_at?;
+        self.deadlines(settings).into_iter().flatten().filter(|time| *time > evaluated_at).min()
     }
 
     pub fn save(&self) -> SavedAlarm {
-        SavedAlarm { is_raised: self.flag.was_raised(), since: self.open_since, expected: self.expected }
+        SavedAlarm { is_raised: self.state.was_raised(), since: self.open_since, expected: self.expected }
     }
 
     /// It is judged again once the contact has been read.
     pub fn restored(saved: SavedAlarm) -> Self {
-        Self { expected: saved.expected, open_since: saved.since, judged: None, flag: Flag::restored(saved.is_raised) }
+        Self {
+            expected: saved.expected,
+            open_since: saved.since,
+            evaluated_at: None,
+            state: AlarmState::restored(saved.is_raised),
+        }
     }
 }

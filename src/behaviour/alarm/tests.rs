@@ -17,9 +17,9 @@ fn triggers(rig: &Rig) -> String {
 #[test]
 fn a_number_must_stand_past_its_bound_and_come_back_past_the_hysteresis() {
     let mut rig = tank("{above: 80, below: 10, hysteresis: 5, for: 5s}", "0.5");
-    let course =
+    let readings =
         [(0.9, 3000), (0.5, 9000), (0.9, 7000), (0.76, 9000), (0.75, 2000), (0.05, 7000), (0.14, 2000), (0.2, 2000)];
-    let alarms = course.map(|(volts, millis)| alarm_after(&mut rig, volts, millis));
+    let alarms = readings.map(|(volts, millis)| alarm_after(&mut rig, volts, millis));
     assert_eq!((alarms.join(" "), triggers(&rig)), ("OFF OFF ON ON OFF ON ON OFF".into(), "ON OFF ON OFF".into()));
     assert!(rig.log().contains("alarm: `adc_1` is 90, above 80"), "{}", rig.log());
 }
@@ -60,7 +60,7 @@ fn check_refuses_bounds_that_cross_and_warns_of_one_that_is_hidden() {
         let yaml = format!("devices: {{d: {{type: laurent, port: /dev/line, points: {{{points}}}}}}}");
         config(yaml.as_bytes()).map_or_else(|error| error, |config| format!("sound {:?}", config.warnings))
     };
-    for (points, verdict) in [
+    for (points, expected) in [
         ("adc_1: {alarm: {above: 1, below: 2}}", "swap them"),
         ("adc_1: {alarm: {above: 2, below: 1, hysteresis: 1}}", "bounds cross"),
         ("adc_1: {alarm: true}", "give a bound"),
@@ -70,6 +70,6 @@ fn check_refuses_bounds_that_cross_and_warns_of_one_that_is_hidden() {
         ("adc_1: {max: 4, alarm: {above: 3}}", "sound [\"devices.d.points.adc_1.alarm: a reading past `max`"),
         ("'adc_*': {alarm: {above: 3}}", "sound []"),
     ] {
-        assert!(check(points).contains(verdict), "{points}: {}", check(points));
+        assert!(check(points).contains(expected), "{points}: {}", check(points));
     }
 }

@@ -10,12 +10,12 @@ pub struct Travel {
     /// What the contact last showed, however long ago.
     was_open: Option<bool>,
     last_run: Option<Run>,
-    before_pulse: Option<Run>,
+    run_before_pulse: Option<Run>,
 }
 
 impl Travel {
     pub fn new(time: Duration) -> Self {
-        Self { time, was_open: None, last_run: None, before_pulse: None }
+        Self { time, was_open: None, last_run: None, run_before_pulse: None }
     }
 
     pub fn restore(&mut self, run: Option<Run>, was_open: Option<bool>) {
@@ -58,7 +58,7 @@ impl Travel {
         self.last_run.map(|run| run.since)
     }
 
-    pub fn note_contact(&mut self, is_open: bool, now: Instant) {
+    pub fn handle_contact(&mut self, is_open: bool, now: Instant) {
         if self.was_open.replace(is_open) != Some(!is_open) {
             return;
         }
@@ -68,20 +68,20 @@ impl Travel {
     }
 
     /// Even a pulse that is never acknowledged may have worked.
-    pub fn note_pulse(&mut self, now: Instant) {
-        self.before_pulse = self.last_run.replace(Run { since: now, is_opening: false });
+    pub fn record_pulse(&mut self, now: Instant) {
+        self.run_before_pulse = self.last_run.replace(Run { since: now, is_opening: false });
     }
 
     /// The pulse may have reached the gate as late as this.
-    pub fn note_pulse_ended(&mut self, now: Instant) {
+    pub fn record_pulse_end(&mut self, now: Instant) {
         let is_opening = self.last_run.is_some_and(|run| run.is_opening);
         self.last_run = Some(Run { since: now, is_opening });
     }
 
     /// No pulse was given. What the contact has shown meanwhile stands.
-    pub fn take_pulse_back(&mut self) {
+    pub fn undo_pulse(&mut self) {
         if self.last_run.is_some_and(|run| !run.is_opening) {
-            self.last_run = self.before_pulse.take();
+            self.last_run = self.run_before_pulse.take();
         }
     }
 }

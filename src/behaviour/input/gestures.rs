@@ -26,11 +26,11 @@ impl Gestures {
     }
 
     /// Drops the gesture that has begun.
-    pub fn forget(&mut self) {
+    pub fn reset(&mut self) {
         self.stage = Stage::Idle;
     }
 
-    pub fn take_edge(&mut self, is_pressed: bool, now: Instant) -> Option<&'static str> {
+    pub fn handle_edge(&mut self, is_pressed: bool, now: Instant) -> Option<&'static str> {
         let gesture;
         (self.stage, gesture) = match (self.stage, is_pressed) {
             (Stage::Released(_), true) => (Stage::Idle, Some("double")),
@@ -51,7 +51,7 @@ impl Gestures {
         }
     }
 
-    pub fn take_time(&mut self, now: Instant) -> Option<&'static str> {
+    pub fn handle_timeout(&mut self, now: Instant) -> Option<&'static str> {
         self.due().filter(|due| *due <= now)?;
         let is_hold = matches!(self.stage, Stage::Pressed(_));
         self.stage = if is_hold { Stage::Held } else { Stage::Idle };

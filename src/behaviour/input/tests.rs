@@ -11,8 +11,8 @@ fn button(options: &str) -> Rig {
 }
 
 /// Presses and releases in turn, each for so many milliseconds.
-fn press(rig: &mut Rig, spells: &[u64]) {
-    for (level, millis) in [1, 0].into_iter().cycle().zip(spells) {
+fn press(rig: &mut Rig, durations: &[u64]) {
+    for (level, millis) in [1, 0].into_iter().cycle().zip(durations) {
         rig.control(&format!("input 1 {level}")).run(*millis);
     }
 }
@@ -32,7 +32,7 @@ fn a_level_counts_once_it_has_stood() {
 
 #[test]
 fn each_gesture_comes_once_and_as_early_as_it_can_be_told() {
-    for (options, spells, expected) in [
+    for (options, durations, expected) in [
         ("true", &[100, 380][..], ""),
         ("true", &[100, 420], "single"),
         ("true", &[100, 100, 2000, 2000], "double"),
@@ -43,8 +43,8 @@ fn each_gesture_comes_once_and_as_early_as_it_can_be_told() {
         ("{hold: false, double: 1s}", &[5000, 1100], "single"),
     ] {
         let mut rig = button(&format!("gestures: {options}"));
-        press(&mut rig, spells);
-        assert_eq!(rig.events().join(" ").replace("input_1_action ", ""), expected, "{options} {spells:?}");
+        press(&mut rig, durations);
+        assert_eq!(rig.events().join(" ").replace("input_1_action ", ""), expected, "{options} {durations:?}");
     }
 }
 

@@ -2,21 +2,21 @@
 
 use std::time::{Duration, Instant};
 
-use super::output::{DRIFT, Output, PendingTimer, Replaceability, Write, tolerance};
-use crate::behaviour::saving::LONGEST_STORING;
+use super::output::{CLOCK_DRIFT_DIVISOR, Output, PendingTimer, Replaceability, Write, tolerance};
+use crate::behaviour::saving::SAVE_TIMEOUT;
 use crate::model::{DeviceTimer, Replacement, RunBy};
 
 /// A backstop ends at least this long after the bridge's timer.
 const BACKSTOP_MARGIN: Duration = Duration::from_secs(2);
 /// A backstop that needs renewing lasts at least this long.
-const SHORTEST_RENEWED: Duration = Duration::from_secs(10);
+const MIN_RENEWED_BACKSTOP: Duration = Duration::from_secs(10);
 
 /// The device's timer, set to end a little after the bridge's.
 #[derive(Clone, Copy, Debug)]
 pub struct Backstop {
     pub hold: Duration,
     /// When it must be set again, if it cannot cover the whole time.
-    pub renewal: Option<Instant>,
+    pub renew_at: Option<Instant>,
 }
 
 impl Output {
@@ -28,8 +28,11 @@ impl Output {
         let running = self.state.device_timer.filter(|_| !(write.replaces_device_timer && write.is_confirmed));
         self.state.device_timer = match write.device_hold {
             Some(hold) => {
-                self.replaceability =
-                    if write.replaces_device_timer { Replaceability::AtItsStart } else { Replaceability::Unknown };
+                self.replaceability = if write.replaces_device_timer {
+                    Replaceability::ConfirmedAtStart
+                } else {
+                    Replaceability::Unknown
+                };
                 self.unacknowledged_hold = (!write.is_confirmed).then_some(hold);
                 // A timer that may never have started may be over at any time.
                 let least = if write.is_confirmed { hold.saturating_sub(tolerance(hold)) } else { Duration::ZERO };
@@ -54,13 +57,13 @@ impl Output {
     pub fn backstop(&self, is_on: bool, end: Instant, now: Instant) -> Option<Backstop> {
         let own = self.switch.timer.filter(|own| own.replacement != Replacement::Never)?;
         let left = end.saturating_duration_since(now);
-        let wanted = left + left / DRIFT + BACKSTOP_MARGIN;
+        let wanted = left + left / CLOCK_DRIFT_DIVISOR + BACKSTOP_MARGIN;
         let hold = Duration::from_secs((wanted.as_secs() + 1).min(own.longest.as_secs()));
         let covers_all = hold > wanted;
         // A device's timer that switches on would bypass the guards, and would come early if it were not renewed.
-        let is_safe = if is_on { covers_all || hold >= SHORTEST_RENEWED } else { covers_all && !self.is_guarded() };
-        let renewal = (!covers_all).then(|| now + hold / 2);
-        (is_safe && own.can_time(self.level_for(is_on), hold)).then_some(Backstop { hold, renewal })
+        let is_safe = if is_on { covers_all || hold >= MIN_RENEWED_BACKSTOP } else { covers_all && !self.is_guarded() };
+        let renew_at = (!covers_all).then(|| now + hold / 2);
+        (is_safe && own.can_time(self.level_for(is_on), hold)).then_some(Backstop { hold, renew_at })
     }
 
     /// The timer that the write which waits for the disk may have started if the bridge then crashes.
@@ -68,7 +71,7 @@ impl Output {
         let PendingTimer { timer, write } = self.pending.as_ref().filter(|it| it.timer.run_by == RunBy::Device)?;
         (self.switch.replacement() != Replacement::Always).then(|| DeviceTimer {
             earliest_end: write.started,
-            latest_end: timer.at + LONGEST_STORING + tolerance(timer.at - write.started),
+            latest_end: timer.at + SAVE_TIMEOUT + tolerance(timer.at - write.started),
             end_level: self.level_for(false),
             is_overridden: false,
         })

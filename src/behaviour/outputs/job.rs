@@ -7,12 +7,12 @@ use super::Outputs;
 use super::device_timer::Backstop;
 use super::output::{PendingTimer, Replaceability, Write};
 use super::switch::READINGS_TO_CONFIRM;
-use crate::behaviour::saving::{BRIEF_WAIT, LONGEST_STORING, Progress};
-use crate::behaviour::{Context, Next, Wait};
+use crate::behaviour::saving::{BEST_EFFORT_SAVE_TIMEOUT, SAVE_TIMEOUT, SaveProgress};
+use crate::behaviour::{Context, Delay, NextStep};
 use crate::model::{Act, Action, Cause, Code, Command, End, Outcome, Replacement, RunBy, Span, Timer, Update, Value};
 
 /// A stored end may be this much later than the true one.
-const STORED_SLACK: Duration = Duration::from_millis(100);
+const MAX_SAVED_END_ERROR: Duration = Duration::from_millis(100);
 
 #[derive(Clone, Debug)]
 pub struct Job {
@@ -22,11 +22,11 @@ pub struct Job {
     cause: Option<Cause>,
     pub stage: Stage,
     /// The partners that were found or switched off.
-    cleared: Vec<usize>,
+    partners_off: Vec<usize>,
     /// How often the output itself has been read.
     pub readings: u8,
     /// Whether a write takes the place of the device's timer, once the device has been asked.
-    pub replaces: Option<bool>,
+    pub timer_setting: Option<bool>,
     /// When the last write went out.
     sent: Option<Instant>,
 }
@@ -35,13 +35,13 @@ pub struct Job {
 #[derive(Clone, Copy, Debug)]
 pub enum Stage {
     /// Reads the output, for a toggle.
-    Resolving,
+    ReadingForToggle,
     /// Reads the output, to see whether the device's timer has ended.
     ReadingOutput,
     /// Reads the setting that says whether a write replaces the device's timer.
-    ReadingSetting,
+    ReadingTimerSetting,
     ReadingPartner(usize),
-    ClearingPartner {
+    SwitchingPartnerOff {
         partner: usize,
         was_on: Option<bool>,
     },
@@ -52,7 +52,7 @@ pub enum Stage {
     },
     /// The stages of the bridge's own checks and renewals.
     Checking,
-    AskingIfReplaced,
+    CheckingTimerSetting,
     PreparingRenewal,
     Renewing(Backstop),
 }
@@ -63,11 +63,11 @@ pub fn read(point: &str) -> Command {
 
 impl Job {
     pub fn new(index: usize, command: Command, cause: Option<Cause>) -> Self {
-        let stage = Stage::Resolving;
-        Self { index, command, cause, stage, cleared: Vec::new(), readings: 0, replaces: None, sent: None }
+        let stage = Stage::ReadingForToggle;
+        Self { index, command, cause, stage, partners_off: Vec::new(), readings: 0, timer_setting: None, sent: None }
     }
 
-    pub fn note_sent(&mut self, now: Instant) {
+    pub fn record_sent(&mut self, now: Instant) {
         self.sent = Some(now);
     }
 
@@ -76,42 +76,42 @@ impl Job {
     }
 
     /// What was read before a pause may be old.
-    pub fn note_pause(&mut self) {
-        self.cleared.clear();
+    pub fn handle_pause(&mut self) {
+        self.partners_off.clear();
     }
 }
 
 impl Outputs {
-    pub(super) fn run(&mut self, job: Job, stage: Stage, command: Command) -> Next {
+    pub(super) fn issue(&mut self, job: Job, stage: Stage, command: Command) -> NextStep {
         self.job = Some(Job { stage, sent: None, ..job });
-        Next::Run(command)
+        NextStep::Run(command)
     }
 
-    pub(super) fn read_output(&mut self, mut job: Job, stage: Stage) -> Next {
+    pub(super) fn read_output(&mut self, mut job: Job, stage: Stage) -> NextStep {
         job.readings += 1;
         let command = read(self.outputs[job.index].name());
-        self.run(job, stage, command)
+        self.issue(job, stage, command)
     }
 
-    pub(super) fn write_for(&self, index: usize, is_on: bool) -> Command {
+    pub(super) fn write_command(&self, index: usize, is_on: bool) -> Command {
         let output = &self.outputs[index];
         Command::new(output.name(), Action::Set(output.level_for(is_on).into()))
     }
 
     /// Whether a write replaces the device's timer, or else the setting that must be read to know that. The setting
     /// is read each time, since the owner may have changed it at the device.
-    pub(super) fn replaces(&self, job: &Job) -> Result<bool, &'static str> {
+    pub(super) fn write_replaces_timer(&self, job: &Job) -> Result<bool, &'static str> {
         match self.outputs[job.index].switch.replacement() {
             Replacement::Always => Ok(true),
             Replacement::Never => Ok(false),
-            Replacement::IfSettingIsOn(setting) => job.replaces.ok_or(setting),
+            Replacement::IfSettingIsOn(setting) => job.timer_setting.ok_or(setting),
         }
     }
 
-    pub(super) fn proceed(&mut self, job: Job, cx: &mut Context) -> Next {
+    pub(super) fn advance_job(&mut self, job: Job, cx: &mut Context) -> NextStep {
         let output = &self.outputs[job.index];
         let Action::Set(Value::Bool(level)) = job.command.action else {
-            return self.read_output(job, Stage::Resolving);
+            return self.read_output(job, Stage::ReadingForToggle);
         };
         let is_on = output.level_for(level);
         if !is_on && job.command.hold.is_none() {
@@ -122,44 +122,49 @@ impl Outputs {
             if may_have_ended && job.readings < READINGS_TO_CONFIRM {
                 return self.read_output(job, Stage::ReadingOutput);
             }
-            match self.replaces(&job) {
+            match self.write_replaces_timer(&job) {
                 Ok(true) => {}
                 Ok(false) => return self.refuse_for_device_timer(job, cx),
-                Err(setting) => return self.run(job, Stage::ReadingSetting, read(setting)),
+                Err(setting) => return self.issue(job, Stage::ReadingTimerSetting, read(setting)),
             }
         }
         if is_on { self.pass_guards(job, cx) } else { self.switch(job, false, cx) }
     }
 
-    fn refuse_for_device_timer(&mut self, job: Job, cx: &mut Context) -> Next {
+    fn refuse_for_device_timer(&mut self, job: Job, cx: &mut Context) -> NextStep {
         let advice = self.advise_on_device_timer(job.index, cx);
-        let why = "the device's timer of an earlier command is still running, and would undo this one";
-        Next::Done(self.end(job, Code::Busy.because(format!("{why}; send it later, or {advice}")), cx))
+        let reason = "the device's timer of an earlier command is still running, and would undo this one";
+        NextStep::Done(self.finish_job(job, Code::Busy.because(format!("{reason}; send it later, or {advice}")), cx))
     }
 
     /// Takes an ON past the output's rest and its interlock.
-    fn pass_guards(&mut self, job: Job, cx: &mut Context) -> Next {
+    fn pass_guards(&mut self, job: Job, cx: &mut Context) -> NextStep {
         let output = &self.outputs[job.index];
-        if let Some(until) = output.rests_until().filter(|until| cx.now < *until) {
+        if let Some(until) = output.min_off_end().filter(|until| cx.now < *until) {
             let left = Span(Duration::from_secs((until - cx.now).as_secs() + 1));
             return match job.cause {
-                Some(_) => self.put_off(job, until),
-                None => Next::Done(Code::Busy.because(format!("it rests for `min_off`; send ON again in {left}"))),
+                Some(_) => self.postpone(job, until),
+                None => NextStep::Done(Code::Busy.because(format!("it rests for `min_off`; send ON again in {left}"))),
             };
         }
-        let unchecked = self.partners(job.index).find(|partner| !job.cleared.contains(partner));
+        let unchecked = self.partners(job.index).find(|partner| !job.partners_off.contains(partner));
         match unchecked {
-            Some(partner) if self.outputs[partner].switch.is_assumed => return self.clear(job, partner, cx.now),
-            Some(partner) => return self.run(job, Stage::ReadingPartner(partner), read(self.outputs[partner].name())),
+            Some(partner) if self.outputs[partner].switch.is_assumed => {
+                return self.switch_partner_off(job, partner, cx.now);
+            }
+            Some(partner) => {
+                return self.issue(job, Stage::ReadingPartner(partner), read(self.outputs[partner].name()));
+            }
             None => {}
         }
         let mut partners = self.partners(job.index).map(|partner| &self.outputs[partner]);
-        let may_come_on =
-            |it: &&super::Output| it.state.device_timer.is_some() && it.replaceability != Replaceability::AtItsStart;
+        let may_come_on = |it: &&super::Output| {
+            it.state.device_timer.is_some() && it.replaceability != Replaceability::ConfirmedAtStart
+        };
         if let Some(partner) = partners.find(may_come_on) {
-            let why = format!("the device's timer for `{}` may still switch that on; send it later", partner.name());
+            let reason = format!("the device's timer for `{}` may still switch that on; send it later", partner.name());
             drop(partners);
-            return Next::Done(self.end(job, Code::Busy.because(why), cx));
+            return NextStep::Done(self.finish_job(job, Code::Busy.because(reason), cx));
         }
         drop(partners);
         let wait_after = |partner: usize| {
@@ -167,39 +172,39 @@ impl Outputs {
             self.outputs[partner].off_since().unwrap_or(cx.now) + wait
         };
         match self.partners(job.index).map(wait_after).max() {
-            Some(until) if cx.now < until && !output.is_confirmed_as(true) => self.put_off(job, until),
+            Some(until) if cx.now < until && !output.is_confirmed_as(true) => self.postpone(job, until),
             _ => self.switch(job, true, cx),
         }
     }
 
-    fn put_off(&mut self, job: Job, until: Instant) -> Next {
+    fn postpone(&mut self, job: Job, until: Instant) -> NextStep {
         if job.cause.is_some() {
             self.outputs[job.index].retry.put_off(until);
         }
-        Next::Later(Wait { until, is_for_storing: false })
+        NextStep::Postpone(Delay { until, is_for_disk: false })
     }
 
-    fn clear(&mut self, job: Job, partner: usize, now: Instant) -> Next {
-        let stage = Stage::ClearingPartner { partner, was_on: self.outputs[partner].is_on() };
+    fn switch_partner_off(&mut self, job: Job, partner: usize, now: Instant) -> NextStep {
+        let stage = Stage::SwitchingPartnerOff { partner, was_on: self.outputs[partner].is_on() };
         self.outputs[partner].prepare_off(now);
-        self.run(job, stage, self.write_for(partner, false))
+        self.issue(job, stage, self.write_command(partner, false))
     }
 
     /// A device's timer may outlive a later OFF and then invert the output, so none runs beside an interlock.
     fn is_for_device(&self, index: usize, is_on: bool, hold: Duration, now: Instant) -> bool {
         let output = &self.outputs[index];
         let is_within_guards = match is_on {
-            true => output.limit_from(now).is_none_or(|limit| now + hold <= limit),
+            true => output.max_on_end_from(now).is_none_or(|limit| now + hold <= limit),
             false => !output.is_guarded(),
         };
         let is_linked = output.settings.interlock.is_some() || output.is_motor();
         output.switch.can_time(output.level_for(is_on), hold) && is_within_guards && !is_linked
     }
 
-    fn switch(&mut self, job: Job, is_on: bool, cx: &mut Context) -> Next {
+    fn switch(&mut self, job: Job, is_on: bool, cx: &mut Context) -> NextStep {
         let hold = job.command.hold;
         let is_for_device = hold.is_some_and(|hold| self.is_for_device(job.index, is_on, hold, cx.now));
-        let limit = self.outputs[job.index].limit_from(cx.now).filter(|_| is_on);
+        let limit = self.outputs[job.index].max_on_end_from(cx.now).filter(|_| is_on);
         let first_end = hold.map(|hold| cx.now + hold).into_iter().chain(limit).min();
         if let Some(end) = first_end.filter(|_| is_on)
             && let Some(not_yet) = self.save_first(&job, end, is_for_device, cx)
@@ -211,11 +216,11 @@ impl Outputs {
         }
         let mut command = job.command.clone();
         if is_for_device {
-            return self.run(job, Stage::Switching { is_on, run_by: RunBy::Device, backstop: None }, command);
+            return self.issue(job, Stage::Switching { is_on, run_by: RunBy::Device, backstop: None }, command);
         }
         let possible = first_end.and_then(|end| self.outputs[job.index].backstop(is_on, end, cx.now));
-        let backstop = match possible.map(|_| self.replaces(&job)) {
-            Some(Err(setting)) => return self.run(job, Stage::ReadingSetting, read(setting)),
+        let backstop = match possible.map(|_| self.write_replaces_timer(&job)) {
+            Some(Err(setting)) => return self.issue(job, Stage::ReadingTimerSetting, read(setting)),
             Some(Ok(false)) => {
                 self.suggest_backstop(job.index, cx);
                 None
@@ -225,12 +230,12 @@ impl Outputs {
         command.hold = backstop.map(|backstop| backstop.hold);
         command.is_backstop = backstop.is_some();
         let run_by = if backstop.is_some() { RunBy::BridgeWithBackstop } else { RunBy::Bridge };
-        self.run(job, Stage::Switching { is_on, run_by, backstop }, command)
+        self.issue(job, Stage::Switching { is_on, run_by, backstop }, command)
     }
 
     /// Saves that the output is owed an OFF at `end`, before it goes on. Returns how the job goes on if it cannot
     /// switch yet.
-    fn save_first(&mut self, job: &Job, end: Instant, is_for_device: bool, cx: &mut Context) -> Option<Next> {
+    fn save_first(&mut self, job: &Job, end: Instant, is_for_device: bool, cx: &mut Context) -> Option<NextStep> {
         let output = &mut self.outputs[job.index];
         // After a crash, `max_on` is kept by reading the output.
         if job.command.hold.is_none() && !output.switch.is_assumed {
@@ -238,52 +243,67 @@ impl Outputs {
         }
         // A failing disk must not block a shutter or a gate. A start without a sound state file switches those off.
         let needs_saving = job.command.hold.is_some() && !output.is_momentary();
-        output.pending.take_if(|pending| pending.timer.at > end + STORED_SLACK);
+        output.pending.take_if(|pending| pending.timer.at > end + MAX_SAVED_END_ERROR);
         let timer = Timer { at: end, end: End::Off, run_by: if is_for_device { RunBy::Device } else { RunBy::Bridge } };
-        let pending = output.pending.get_or_insert_with(|| PendingTimer { timer, write: cx.saving.request(cx.now) });
-        match cx.saving.progress(pending.write, if needs_saving { LONGEST_STORING } else { BRIEF_WAIT }, cx.now) {
-            Progress::Waiting(wait) => {
+        let pending = output.pending.get_or_insert_with(|| PendingTimer { timer, write: cx.saves.request(cx.now) });
+        match cx.saves.progress(
+            pending.write,
+            if needs_saving { SAVE_TIMEOUT } else { BEST_EFFORT_SAVE_TIMEOUT },
+            cx.now,
+        ) {
+            SaveProgress::Waiting(wait) => {
                 if job.cause.is_some() {
                     output.retry.put_off(wait.until);
                 }
-                Some(Next::Later(wait))
+                Some(NextStep::Postpone(wait))
             }
-            Progress::Failed(why) if needs_saving => {
+            SaveProgress::Failed(reason) if needs_saving => {
                 output.pending = None;
-                let why = format!("nothing was switched, as its timer cannot be stored: {why}");
-                Some(Next::Done(Code::Refused.because(why)))
+                let reason = format!("nothing was switched, as its timer cannot be stored: {reason}");
+                Some(NextStep::Done(Code::Refused.because(reason)))
             }
-            Progress::Saved | Progress::Failed(_) => None,
+            SaveProgress::Saved | SaveProgress::Failed(_) => None,
         }
     }
 
-    pub(super) fn carry_on(&mut self, mut job: Job, outcome: Outcome, cx: &mut Context) -> Next {
+    pub(super) fn handle_outcome(&mut self, mut job: Job, outcome: Outcome, cx: &mut Context) -> NextStep {
         let is_ok = outcome.error.is_none();
         match job.stage {
-            Stage::Resolving if is_ok => {
+            Stage::ReadingForToggle if is_ok => {
                 let Some(level) = self.outputs[job.index].switch.level else {
-                    return Next::Done(Code::Invalid.because("the present state is unknown; send ON or OFF"));
+                    return NextStep::Done(Code::Invalid.because("the present state is unknown; send ON or OFF"));
                 };
                 job.command.action = Action::Set((!level).into());
             }
             Stage::ReadingOutput => {}
-            Stage::ReadingSetting => _ = job.replaces.get_or_insert(false),
+            Stage::ReadingTimerSetting => _ = job.timer_setting.get_or_insert(false),
             Stage::ReadingPartner(partner) if is_ok && self.outputs[partner].is_confirmed_as(false) => {
-                job.cleared.push(partner)
+                job.partners_off.push(partner)
             }
-            Stage::ReadingPartner(partner) => return self.clear(job, partner, cx.now),
-            Stage::ClearingPartner { partner, was_on } => match self.end_clearing(&job, partner, was_on, outcome, cx) {
-                Ok(()) => job.cleared.push(partner),
-                Err(failure) => return Next::Done(self.end(Job { stage: Stage::Resolving, ..job }, failure, cx)),
+            Stage::ReadingPartner(partner) => return self.switch_partner_off(job, partner, cx.now),
+            Stage::SwitchingPartnerOff { partner, was_on } => match self
+                .finish_partner_off(&job, partner, was_on, outcome, cx)
+            {
+                Ok(()) => job.partners_off.push(partner),
+                Err(failure) => {
+                    return NextStep::Done(self.finish_job(Job { stage: Stage::ReadingForToggle, ..job }, failure, cx));
+                }
             },
             Stage::PreparingRenewal if is_ok => return self.renew(job, cx),
-            _ => return Next::Done(self.end(job, outcome, cx)),
+            _ => return NextStep::Done(self.finish_job(job, outcome, cx)),
         }
-        self.proceed(job, cx)
+        self.advance_job(job, cx)
     }
 
     /// The write that a job has just made.
-    pub(super) fn write_of(&self, job: &Job, index: usize, is_on: bool, outcome: &Outcome, now: Instant) -> Write {
+    pub(super) fn describe_write(
+        &self,
+        job: &Job,
+        index: usize,
+        is_on: bool,
+        outcome: &Outcome,
+        now: Instant,
+    ) -> Write {
         let output = &self.outputs[index];
         let is_acknowledged = outcome.error.is_none() && (!outcome.unconfirmed || output.switch.is_assumed);
         Write {
@@ -292,11 +312,11 @@ impl Outputs {
             is_confirmed: is_acknowledged && output.is_on() == Some(is_on),
             timer: None,
             device_hold: None,
-            replaces_device_timer: job.replaces == Some(true),
+            replaces_device_timer: job.timer_setting == Some(true),
         }
     }
 
-    fn end_clearing(
+    fn finish_partner_off(
         &mut self,
         job: &Job,
         partner: usize,
@@ -304,7 +324,7 @@ impl Outputs {
         mut outcome: Outcome,
         cx: &mut Context,
     ) -> Result<(), Outcome> {
-        let mut write = self.write_of(job, partner, false, &outcome, cx.now);
+        let mut write = self.describe_write(job, partner, false, &outcome, cx.now);
         let partner = &mut self.outputs[partner];
         if outcome.may_have_moved() {
             // The interlock does not end a timed OFF, whose own end passes the interlock later.
@@ -315,25 +335,25 @@ impl Outputs {
             outcome = Outcome::of_read_back(false);
         }
         if was_on != Some(false) && !partner.is_motor() {
-            cx.tell(Update::Acted(Act::new(Cause::Interlock, partner.name(), "OFF", &outcome)));
+            cx.emit(Update::Acted(Act::new(Cause::Interlock, partner.name(), "OFF", &outcome)));
         }
-        let Some((code, why)) = outcome.error else { return Ok(()) };
-        Err(code.because(format!("it was not switched on, because `{}` did not go off: {why}", partner.name())))
+        let Some((code, reason)) = outcome.error else { return Ok(()) };
+        Err(code.because(format!("it was not switched on, because `{}` did not go off: {reason}", partner.name())))
     }
 
-    pub(super) fn end(&mut self, job: Job, mut outcome: Outcome, cx: &mut Context) -> Outcome {
+    pub(super) fn finish_job(&mut self, job: Job, mut outcome: Outcome, cx: &mut Context) -> Outcome {
         let is_routine = self.is_routine(job.index);
         match job.stage {
-            Stage::Checking | Stage::AskingIfReplaced | Stage::PreparingRenewal | Stage::Renewing(_) => {
-                self.end_check(&job, &outcome, cx);
+            Stage::Checking | Stage::CheckingTimerSetting | Stage::PreparingRenewal | Stage::Renewing(_) => {
+                self.finish_check(&job, &outcome, cx);
                 return outcome;
             }
-            Stage::ClearingPartner { partner, was_on } if outcome.may_have_moved() => {
-                outcome = self.end_clearing(&job, partner, was_on, outcome, cx).err().unwrap_or(Outcome::OK);
+            Stage::SwitchingPartnerOff { partner, was_on } if outcome.may_have_moved() => {
+                outcome = self.finish_partner_off(&job, partner, was_on, outcome, cx).err().unwrap_or(Outcome::OK);
             }
             Stage::Switching { is_on, run_by, backstop } => {
                 self.outputs[job.index].pending = None;
-                if outcome.may_have_moved() && !self.end_switching(&job, is_on, run_by, backstop, &outcome, cx.now) {
+                if outcome.may_have_moved() && !self.finish_switching(&job, is_on, run_by, backstop, &outcome, cx.now) {
                     // The bridge's own write is tried again until it is confirmed.
                     outcome.error = outcome.error.or(job.cause.and(Outcome::of_read_back(false).error));
                 }
@@ -344,10 +364,10 @@ impl Outputs {
         }
         let output = &mut self.outputs[job.index];
         if let (Some(cause), Action::Set(Value::Bool(level))) = (job.cause, job.command.action) {
-            let is_news = output.retry.note(&outcome, cx.now);
-            if is_news && (outcome.error.is_some() || !is_routine) {
+            let should_report = output.retry.note(&outcome, cx.now);
+            if should_report && (outcome.error.is_some() || !is_routine) {
                 let value = Value::Bool(output.level_for(level));
-                cx.tell(Update::Acted(Act::new(cause, output.name(), value, &outcome)));
+                cx.emit(Update::Acted(Act::new(cause, output.name(), value, &outcome)));
             }
         }
         outcome
@@ -365,7 +385,7 @@ impl Outputs {
     }
 
     /// Returns whether the write is confirmed.
-    fn end_switching(
+    fn finish_switching(
         &mut self,
         job: &Job,
         is_on: bool,
@@ -374,13 +394,13 @@ impl Outputs {
         outcome: &Outcome,
         now: Instant,
     ) -> bool {
-        let mut write = self.write_of(job, job.index, is_on, outcome, now);
+        let mut write = self.describe_write(job, job.index, is_on, outcome, now);
         let output = &mut self.outputs[job.index];
         let end = if is_on { End::Off } else { End::On { drives: Some(self.roles.drives(output.name())) } };
         write.timer = job.command.hold.map(|hold| Timer { at: write.sent + hold, end, run_by });
         write.device_hold = if run_by == RunBy::Device { job.command.hold } else { backstop.map(|it| it.hold) };
         output.handle_write(write, now);
-        output.renewal = backstop.and_then(|backstop| backstop.renewal);
+        output.renew_at = backstop.and_then(|backstop| backstop.renew_at);
         write.is_confirmed
     }
 }

@@ -18,7 +18,7 @@ use std::time::Instant;
 
 pub use roles::Roles;
 
-use super::{Behaviour, Context, Departure, Interruption, News, Next, OutputSettings};
+use super::{Behaviour, CommandStatus, Context, News, NextStep, OutputSettings, ShutdownReason};
 use crate::model::{Action, Code, Command, Kind, Outcome, Point, Replacement, RunBy, SavedState, Trust, Value};
 use job::Job;
 use output::Output;
@@ -33,8 +33,8 @@ pub struct Outputs {
     job: Option<Job>,
     /// Of the unit that the outputs' state belongs to.
     serial: Option<String>,
-    has_advised: bool,
-    has_suggested_backstop: bool,
+    has_logged_timer_advice: bool,
+    has_logged_backstop_advice: bool,
 }
 
 impl Outputs {
@@ -45,8 +45,8 @@ impl Outputs {
             other_switches: Vec::new(),
             job: None,
             serial: None,
-            has_advised: false,
-            has_suggested_backstop: false,
+            has_logged_timer_advice: false,
+            has_logged_backstop_advice: false,
         }
     }
 
@@ -59,7 +59,7 @@ impl Outputs {
     }
 
     /// Finds an output, or begins to follow one that has no options.
-    fn follow(&mut self, point: &str) -> usize {
+    fn find_or_add(&mut self, point: &str) -> usize {
         self.position(point).unwrap_or_else(|| {
             let switch = self.other_switches.extract_if(.., |switch| switch.name == point).next();
             let settings = OutputSettings { point: point.into(), ..OutputSettings::default() };
@@ -92,12 +92,12 @@ impl Outputs {
     }
 
     /// Takes what guards the outputs of a device that may or may not be this one.
-    fn restore_in_doubt(&mut self, saved: &SavedState, cx: &mut Context) {
+    fn restore_from_other_device(&mut self, saved: &SavedState, cx: &mut Context) {
         if self.serial.as_ref().zip(saved.serial.as_ref()).is_some_and(|(own, other)| own != other) {
             return;
         }
         for (point, earlier) in &saved.outputs {
-            let index = self.follow(point);
+            let index = self.find_or_add(point);
             let output = &mut self.outputs[index];
             if output.switch.was_commanded {
                 continue;
@@ -123,14 +123,14 @@ impl Behaviour for Outputs {
             self.other_switches.push(switch);
         }
         self.other_switches.shrink_to_fit();
-        self.outputs.iter_mut().for_each(Output::forget_told);
+        self.outputs.iter_mut().for_each(Output::republish_until);
     }
 
-    fn take_value(&mut self, point: &str, value: &Value, cx: &mut Context) -> bool {
+    fn handle_value(&mut self, point: &str, value: &Value, cx: &mut Context) -> bool {
         if let Some(job) = &mut self.job
             && matches!(self.outputs[job.index].switch.replacement(), Replacement::IfSettingIsOn(name) if name == point)
         {
-            job.replaces = value.level();
+            job.timer_setting = value.level();
         }
         if let Some(output) = self.outputs.iter_mut().find(|output| output.switch.name == point) {
             output.handle_reading(value.level(), cx);
@@ -140,15 +140,15 @@ impl Behaviour for Outputs {
         false
     }
 
-    fn take_news(&mut self, news: &News, cx: &mut Context) {
-        match news {
+    fn handle_host_event(&mut self, event: &News, cx: &mut Context) {
+        match event {
             News::Online => {
                 for output in &mut self.outputs {
                     output.retry.put_off(cx.now);
-                    output.forget_told();
+                    output.republish_until();
                 }
             }
-            News::Lost => {
+            News::Offline => {
                 self.other_switches.iter_mut().for_each(|switch| _ = switch.handle_reading(None));
                 for output in &mut self.outputs {
                     output.handle_reading(None, cx);
@@ -157,12 +157,12 @@ impl Behaviour for Outputs {
                     }
                 }
             }
-            News::Identified(serial) => self.handle_serial(serial, cx),
+            News::SerialNumber(serial) => self.handle_serial(serial, cx),
             News::DeviceRestarted => {
                 // An OFF is still kept up, because the sign of a restart is one reading too.
                 self.outputs.iter_mut().for_each(|it| _ = it.state.device_timer.take_if(|timer| !timer.is_overridden));
             }
-            News::Roles(roles) => {
+            News::RolesChanged(roles) => {
                 self.roles = roles.clone();
                 self.outputs.iter_mut().for_each(|output| output.apply_role(roles, cx));
             }
@@ -180,12 +180,12 @@ impl Behaviour for Outputs {
                 let waiting = self.outputs.iter_mut().filter(|it| it.pending.is_some() && !it.retry.has_failed());
                 waiting.for_each(|output| output.retry.put_off(cx.now));
             }
-            News::Leaving(departure) => {
+            News::Shutdown(reason) => {
                 for output in &mut self.outputs {
-                    if *departure == Departure::Removal {
+                    if *reason == ShutdownReason::Removal {
                         output.prepare_removal(cx.now);
                     }
-                    if output.must_be_off_at(*departure) {
+                    if output.must_be_off_at(*reason) {
                         output.cut_short(cx.now);
                     }
                 }
@@ -197,13 +197,13 @@ impl Behaviour for Outputs {
     fn settle(&mut self, cx: &mut Context) {
         for index in 0..self.outputs.len() {
             let is_on = |index: usize| self.outputs[index].is_on() == Some(true);
-            let clashes = is_on(index) && self.partners(index).any(is_on);
+            let has_conflict = is_on(index) && self.partners(index).any(is_on);
             let output = &mut self.outputs[index];
-            if clashes {
-                output.clash.get_or_insert(cx.now);
+            if has_conflict {
+                output.conflict_since.get_or_insert(cx.now);
             }
             output.expire(cx.now);
-            output.tell_until(cx);
+            output.emit_until(cx);
         }
     }
 
@@ -211,7 +211,7 @@ impl Behaviour for Outputs {
         self.outputs.iter().filter_map(Output::next_expiry).min()
     }
 
-    fn take_command(&mut self, command: &Command, cx: &mut Context) -> Option<Next> {
+    fn handle_command(&mut self, command: &Command, cx: &mut Context) -> Option<NextStep> {
         if !matches!(command.action, Action::Set(Value::Bool(_)) | Action::Toggle) {
             return None;
         }
@@ -223,55 +223,55 @@ impl Behaviour for Outputs {
             Some(_) => {}
             None => _ = self.position(&command.point)?,
         }
-        let index = self.follow(&command.point);
+        let index = self.find_or_add(&command.point);
         self.outputs[index].switch.was_commanded = true;
         self.outputs[index].inherited_from = None;
-        Some(self.proceed(Job::new(index, command.clone(), None), cx))
+        Some(self.advance_job(Job::new(index, command.clone(), None), cx))
     }
 
     fn due(&self) -> Option<Instant> {
-        self.outputs.iter().flat_map(Output::duties).map(|(at, _)| at).min()
+        self.outputs.iter().flat_map(Output::tasks).map(|(at, _)| at).min()
     }
 
     fn deadline(&self) -> Option<Instant> {
         self.outputs.iter().filter_map(Output::deadline).min()
     }
 
-    fn act(&mut self, cx: &mut Context) -> Next {
+    fn act(&mut self, cx: &mut Context) -> NextStep {
         let first_due = |(index, output): (usize, &Output)| {
-            let (at, duty) = output.duties().find(|(at, _)| *at <= cx.now)?;
-            Some((!matches!(duty, schedule::Duty::SwitchOff(_)), at, index, duty))
+            let (at, task) = output.tasks().find(|(at, _)| *at <= cx.now)?;
+            Some((!matches!(task, schedule::Task::SwitchOff(_)), at, index, task))
         };
         let due = self.outputs.iter().enumerate().filter_map(first_due);
         match due.min_by_key(|(can_wait, at, ..)| (*can_wait, *at)) {
-            Some((.., index, duty)) => self.start_duty(index, duty, cx),
-            None => Next::Done(Outcome::OK),
+            Some((.., index, task)) => self.start_task(index, task, cx),
+            None => NextStep::Done(Outcome::OK),
         }
     }
 
-    fn resume(&mut self, outcome: Outcome, cx: &mut Context) -> Next {
-        let Some(job) = self.job.take() else { return Next::Done(outcome) };
-        self.carry_on(job, outcome, cx)
+    fn resume(&mut self, outcome: Outcome, cx: &mut Context) -> NextStep {
+        let Some(job) = self.job.take() else { return NextStep::Done(outcome) };
+        self.handle_outcome(job, outcome, cx)
     }
 
-    fn interrupt(&mut self, interruption: Interruption, cx: &mut Context) {
-        let outcome = match interruption {
-            Interruption::Sent => return self.job.iter_mut().for_each(|job| job.note_sent(cx.now)),
-            Interruption::Paused => return self.job.iter_mut().for_each(Job::note_pause),
+    fn interrupt(&mut self, status: CommandStatus, cx: &mut Context) {
+        let outcome = match status {
+            CommandStatus::Sent => return self.job.iter_mut().for_each(|job| job.record_sent(cx.now)),
+            CommandStatus::Paused => return self.job.iter_mut().for_each(Job::handle_pause),
             // A write of several frames may be withdrawn after its first.
-            Interruption::Withdrawn if self.job.as_ref().is_some_and(Job::has_written) => {
+            CommandStatus::Cancelled if self.job.as_ref().is_some_and(Job::has_written) => {
                 Code::Timeout.because("the write was cut short")
             }
-            Interruption::Withdrawn | Interruption::PutOff(_) => Code::Expired.because("nothing was sent"),
-            Interruption::Unanswered => Code::Timeout.because("the device did not answer"),
+            CommandStatus::Cancelled | CommandStatus::Postponed(_) => Code::Expired.because("nothing was sent"),
+            CommandStatus::Unanswered => Code::Timeout.because("the device did not answer"),
         };
         if let Some(job) = self.job.take() {
-            self.end(job, outcome, cx);
+            self.finish_job(job, outcome, cx);
         }
     }
 
-    fn owes_farewell(&self, departure: Departure) -> bool {
-        self.outputs.iter().any(|output| output.must_be_off_at(departure))
+    fn has_pending_shutdown(&self, reason: ShutdownReason) -> bool {
+        self.outputs.iter().any(|output| output.must_be_off_at(reason))
     }
 
     fn save(&self, state: &mut SavedState) {
@@ -283,11 +283,11 @@ impl Behaviour for Outputs {
 
     fn restore(&mut self, saved: &SavedState, trust: Trust, cx: &mut Context) {
         if trust == Trust::MaybeOtherDevice {
-            return self.restore_in_doubt(saved, cx);
+            return self.restore_from_other_device(saved, cx);
         }
         self.serial.clone_from(&saved.serial);
         for (point, earlier) in &saved.outputs {
-            let index = self.follow(point);
+            let index = self.find_or_add(point);
             self.outputs[index].restore(earlier, &self.roles, cx);
         }
         if trust == Trust::MaybeOutdated {

@@ -6,14 +6,14 @@ use super::roles::Roles;
 use super::switch::Switch;
 use crate::behaviour::retry::Retry;
 use crate::behaviour::saving::WriteAhead;
-use crate::behaviour::{Context, Departure, OutputKind, OutputSettings};
+use crate::behaviour::{Context, OutputKind, OutputSettings, ShutdownReason};
 use crate::model::{Act, Cause, Code, End, RunBy, SavedOutput, Timer, Update};
 
 /// A device that counts whole seconds may be one out, and its clock wrong by one part in so many.
 const ROUNDING: Duration = Duration::from_secs(1);
-pub const DRIFT: u32 = 50;
+pub const CLOCK_DRIFT_DIVISOR: u32 = 50;
 /// A pending timer is dropped after this time, since its command has then ended.
-const PENDING_FOR: Duration = Duration::from_secs(15);
+const PENDING_TIMER_TIMEOUT: Duration = Duration::from_secs(15);
 
 /// A timer that is saved before its output is switched on.
 #[derive(Clone, Debug)]
@@ -42,7 +42,7 @@ pub enum Replaceability {
     #[default]
     Unknown,
     /// It was so when the timer started. Such a timer needs no saving.
-    AtItsStart,
+    ConfirmedAtStart,
     /// The device was asked after an OFF, and did not say that it is so.
     Denied,
 }
@@ -55,9 +55,9 @@ pub struct Output {
     pub pending: Option<PendingTimer>,
     pub replaceability: Replaceability,
     /// Since when it is owed an OFF for being on together with a partner.
-    pub clash: Option<Instant>,
+    pub conflict_since: Option<Instant>,
     /// When its backstop is to be set anew.
-    pub renewal: Option<Instant>,
+    pub renew_at: Option<Instant>,
     pub retry: Retry,
     /// When it was last read to check on it, and how often since its timer has ended.
     pub last_check: Option<Instant>,
@@ -70,16 +70,16 @@ pub struct Output {
     pub unacknowledged_hold: Option<Duration>,
     /// No level has been confirmed since its saved state was taken up.
     pub is_just_restored: bool,
-    told_until: Option<Option<Instant>>,
+    published_until: Option<Option<Instant>>,
 }
 
 pub fn tolerance(hold: Duration) -> Duration {
-    hold / DRIFT + ROUNDING
+    hold / CLOCK_DRIFT_DIVISOR + ROUNDING
 }
 
 /// Of two timers that may each be the true one, the one that leaves the output on for less. The device may still run
 /// a timed OFF that loses here, so then an OFF is written at once.
-pub fn safer(timers: [Option<Timer>; 2], now: Instant) -> Option<Timer> {
+pub fn safer_timer(timers: [Option<Timer>; 2], now: Instant) -> Option<Timer> {
     let winner = timers.into_iter().flatten().min_by_key(|timer| (timer.end.is_on(), timer.at));
     let is_left_running = |timer: Timer| Some(timer) != winner && timer.may_switch_on_in_device();
     if timers.into_iter().flatten().any(is_left_running) { Some(Timer::forced_off(now)) } else { winner }
@@ -135,17 +135,17 @@ impl Output {
         self.off_since
     }
 
-    pub fn rests_until(&self) -> Option<Instant> {
+    pub fn min_off_end(&self) -> Option<Instant> {
         Some(self.state.went_off? + self.settings.min_off?)
     }
 
     /// The end of `max_on`, which for an output that is off would count from `now`.
-    pub fn limit_from(&self, now: Instant) -> Option<Instant> {
+    pub fn max_on_end_from(&self, now: Instant) -> Option<Instant> {
         Some(self.state.on_since.unwrap_or(now) + self.settings.effective_max_on()?)
     }
 
-    pub fn limit(&self) -> Option<Instant> {
-        self.limit_from(self.state.on_since?)
+    pub fn max_on_end(&self) -> Option<Instant> {
+        self.max_on_end_from(self.state.on_since?)
     }
 
     /// When the timer has certainly ended. A device's own may end a little late.
@@ -160,10 +160,10 @@ impl Output {
             Some(true) => self.mark_on(read_at),
             Some(false) => {
                 if is_first {
-                    self.start_rest(cx.now);
+                    self.start_min_off(cx.now);
                 }
                 self.off_since.get_or_insert(cx.now);
-                self.clash = None;
+                self.conflict_since = None;
             }
             None => return self.off_since = None,
         }
@@ -211,7 +211,7 @@ impl Output {
         self.off_since = None;
     }
 
-    fn start_rest(&mut self, now: Instant) {
+    fn start_min_off(&mut self, now: Instant) {
         if self.state.on_since.is_some() && self.settings.min_off.is_some() {
             self.state.went_off = Some(now);
         }
@@ -221,7 +221,7 @@ impl Output {
     pub fn prepare_off(&mut self, now: Instant) {
         if !self.is_confirmed_as(false) {
             // The read-back must not confirm a reading from before the write.
-            self.switch.count_readings_anew();
+            self.switch.reset_reading_count();
             self.off_since = None;
             self.state.went_off = self.settings.min_off.map(|_| now);
         }
@@ -241,18 +241,18 @@ impl Output {
         if !write.is_on {
             self.state.cancel_on(now);
         }
-        let standing = self.state.timer.filter(|_| !write.is_confirmed);
-        self.state.timer = safer([standing, write.timer], now);
+        let remaining = self.state.timer.filter(|_| !write.is_confirmed);
+        self.state.timer = safer_timer([remaining, write.timer], now);
         if self.state.timer != earlier || write.is_confirmed {
             self.set_timer(self.state.timer);
         }
         if write.is_on {
             return self.mark_on(write.sent);
         }
-        self.start_rest(now);
+        self.start_min_off(now);
         if write.is_confirmed {
             self.state.on_since = None;
-            self.clash = None;
+            self.conflict_since = None;
         }
     }
 
@@ -265,25 +265,25 @@ impl Output {
     }
 
     /// Makes sure that no timer switches it on, and says why on `acted`.
-    pub fn cancel_on(&mut self, why: &str, cx: &mut Context) {
+    pub fn cancel_on(&mut self, reason: &str, cx: &mut Context) {
         if self.state.cancel_on(cx.now) {
-            let outcome = Code::Refused.because(format!("its timed OFF was not ended, so it stays off: {why}"));
-            cx.tell(Update::Acted(Act::new(Cause::Timer, self.name(), "ON", &outcome)));
+            let outcome = Code::Refused.because(format!("its timed OFF was not ended, so it stays off: {reason}"));
+            cx.emit(Update::Acted(Act::new(Cause::Timer, self.name(), "ON", &outcome)));
         }
     }
 
     /// Its device leaves the configuration, so every OFF is due now and no ON ever is.
     pub fn prepare_removal(&mut self, now: Instant) {
-        if self.limit().is_some() {
+        if self.max_on_end().is_some() {
             self.state.cut_short(now);
         }
         self.state.prepare_removal(now);
     }
 
-    pub fn must_be_off_at(&self, departure: Departure) -> bool {
-        match departure {
-            Departure::Removal => self.state.has_off_timer() || self.limit().is_some(),
-            Departure::Stop => {
+    pub fn must_be_off_at(&self, reason: ShutdownReason) -> bool {
+        match reason {
+            ShutdownReason::Removal => self.state.has_off_timer() || self.max_on_end().is_some(),
+            ShutdownReason::Stop => {
                 let is_ended_by_bridge = self.state.timer.is_some_and(|timer| timer.run_by != RunBy::Device);
                 self.is_momentary() && self.state.has_off_timer() && is_ended_by_bridge
             }
@@ -308,7 +308,7 @@ impl Output {
     fn swap_on_and_off(&mut self, cx: &mut Context) {
         self.state.on_since = (self.is_on() == Some(true)).then_some(cx.now);
         self.off_since = None;
-        self.renewal = None;
+        self.renew_at = None;
         if let Some(timer) = &mut self.state.device_timer {
             timer.is_overridden = false;
         }
@@ -320,7 +320,7 @@ impl Output {
 
     /// When each thing that simply runs out does so.
     fn expiries(&self) -> [Option<Instant>; 4] {
-        let pending = self.pending.as_ref().map(|pending| pending.write.started + PENDING_FOR);
+        let pending = self.pending.as_ref().map(|pending| pending.write.started + PENDING_TIMER_TIMEOUT);
         let devices_on = self.state.timer.filter(|timer| timer.end.is_on() && timer.run_by == RunBy::Device);
         let device_timer = self.state.device_timer.filter(|timer| !timer.is_overridden);
         let rest = self.state.went_off.map(|since| since + self.settings.min_off.unwrap_or_default());
@@ -337,22 +337,22 @@ impl Output {
         self.state.timer.take_if(|_| timer);
         self.state.device_timer.take_if(|_| device_timer);
         self.state.went_off.take_if(|_| rest);
-        if self.state.timer.is_none() && self.limit().is_none() {
-            self.renewal = None;
+        if self.state.timer.is_none() && self.max_on_end().is_none() {
+            self.renew_at = None;
         }
     }
 
-    pub fn forget_told(&mut self) {
-        self.told_until = None;
+    pub fn republish_until(&mut self) {
+        self.published_until = None;
     }
 
-    pub fn tell_until(&mut self, cx: &mut Context) {
+    pub fn emit_until(&mut self, cx: &mut Context) {
         let Some(point) = self.settings.until_point.as_ref().filter(|_| cx.is_online) else { return };
         let running = self.state.timer.filter(|timer| self.is_on() != Some(timer.end.is_on()));
-        let limit = self.limit().filter(|_| self.is_on() != Some(false));
+        let limit = self.max_on_end().filter(|_| self.is_on() != Some(false));
         let until = running.map(|timer| timer.at).into_iter().chain(limit).min();
-        if self.told_until.replace(until) != Some(until) {
-            cx.tell(Update::Time(point.clone(), until));
+        if self.published_until.replace(until) != Some(until) {
+            cx.emit(Update::Time(point.clone(), until));
         }
     }
 }

@@ -1,21 +1,21 @@
 //! What an output saves, and how it takes that up after a reload or a restart.
 
-use super::output::{Output, PendingTimer, Replaceability, safer};
+use super::output::{Output, PendingTimer, Replaceability, safer_timer};
 use super::roles::Roles;
 use crate::behaviour::Context;
 use crate::model::{End, RunBy, SavedOutput, Timer};
 
 impl Output {
     pub fn save(&self) -> Option<SavedOutput> {
-        let with_pending = |it: &PendingTimer| safer([self.state.timer, Some(it.timer)], it.write.started);
-        let running = self.state.device_timer.filter(|_| self.replaceability != Replaceability::AtItsStart);
+        let with_pending = |it: &PendingTimer| safer_timer([self.state.timer, Some(it.timer)], it.write.started);
+        let running = self.state.device_timer.filter(|_| self.replaceability != Replaceability::ConfirmedAtStart);
         let about_to_go_on = self.pending.as_ref().map(|pending| pending.write.started);
         let saved = SavedOutput {
             timer: self.pending.as_ref().map_or(self.state.timer, with_pending),
             device_timer: self.pending_device_timer().or(running),
-            needs_renewal: self.renewal.is_some(),
+            needs_renewal: self.renew_at.is_some(),
             on_since: self.state.on_since.or(about_to_go_on).filter(|_| self.has_time_guard()),
-            max_on_end: self.limit(),
+            max_on_end: self.max_on_end(),
             ..self.state.clone()
         };
         saved.is_worth_saving().then_some(saved)
@@ -27,10 +27,10 @@ impl Output {
         // It was switched on under `max_on`, so that limit still ends this run even if the option has gone.
         if let Some(at) = saved.max_on_end.filter(|_| self.settings.effective_max_on().is_none()) {
             let limit = Timer { at, end: End::Off, run_by: RunBy::Bridge };
-            self.state.timer = safer([saved.timer, Some(limit)], cx.now);
+            self.state.timer = safer_timer([saved.timer, Some(limit)], cx.now);
         }
         self.is_just_restored = true;
-        self.renewal = saved.needs_renewal.then_some(cx.now);
+        self.renew_at = saved.needs_renewal.then_some(cx.now);
         self.apply_role(roles, cx);
         // A motor must not run on in another role, nor another load as a motor.
         let has_other_motor = saved.shutter != self.state.shutter;
@@ -41,12 +41,12 @@ impl Output {
 
     /// Adds the OFFs and the rest of an output that may be this one to its own.
     pub fn inherit(&mut self, other: &SavedOutput, roles: &Roles, cx: &mut Context) {
-        let (own, renewal) = (self.state.clone(), self.renewal);
+        let (own, renew_at) = (self.state.clone(), self.renew_at);
         self.restore(&SavedOutput { max_on_end: None, ..other.clone() }, roles, cx);
-        let owed = self.state.timer.filter(|timer| !timer.end.is_on());
-        self.renewal = renewal;
+        let pending_off = self.state.timer.filter(|timer| !timer.end.is_on());
+        self.renew_at = renew_at;
         self.state = SavedOutput {
-            timer: safer([own.timer, owed], cx.now),
+            timer: safer_timer([own.timer, pending_off], cx.now),
             device_timer: self.state.device_timer.or(own.device_timer),
             on_since: own.on_since.into_iter().chain(self.state.on_since).min(),
             went_off: self.state.went_off.max(own.went_off),

@@ -57,7 +57,7 @@ impl Switch {
         self.agreeing_readings = if is_confirmed { READINGS_TO_CONFIRM } else { 0 };
     }
 
-    pub fn count_readings_anew(&mut self) {
+    pub fn reset_reading_count(&mut self) {
         self.agreeing_readings = 0;
     }
 

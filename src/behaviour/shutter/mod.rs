@@ -8,19 +8,19 @@ mod tests;
 
 use std::time::{Duration, Instant};
 
-use super::{Behaviour, Context, Interruption, News, Next, ShutterSettings, Wiring};
+use super::{Behaviour, CommandStatus, Context, News, NextStep, ShutterSettings, Wiring};
 use crate::model::{
     Action, Code, Command, Kind, Outcome, Point, SavedOutput, SavedShutter, SavedState, SecondRun, Trust, Value,
 };
 use job::{Goal, Stage};
-use position::{CLOSED, OPEN, Reckoning, end_of};
+use position::{CLOSED, OPEN, PositionEstimate, end_of};
 
 /// The output that opens or gives power, and the one that closes or chooses the way.
 const FIRST: usize = 0;
 const SECOND: usize = 1;
-const SHOW_EVERY: Duration = Duration::from_secs(1);
+const PUBLISH_INTERVAL: Duration = Duration::from_secs(1);
 /// The second run towards a position is given up if it cannot start within this after the first.
-const LONGEST_PAUSE: Duration = Duration::from_secs(10);
+const SECOND_RUN_TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Debug)]
 pub struct Shutter {
@@ -30,15 +30,15 @@ pub struct Shutter {
     is_assumed: bool,
     /// Whether each output is on.
     levels: [Option<bool>; 2],
-    reckoning: Reckoning,
+    estimate: PositionEstimate,
     stopped_at: Option<Instant>,
     /// When the direction was set for the run that is about to start.
-    turned_at: Option<Instant>,
-    then: Option<SecondRun>,
+    direction_set_at: Option<Instant>,
+    second_run: Option<SecondRun>,
     /// The earliest time for that run.
-    put_off: Option<Instant>,
+    not_before: Option<Instant>,
     stage: Option<Stage>,
-    told: Option<(Instant, &'static str, Option<f64>)>,
+    published: Option<(Instant, &'static str, Option<f64>)>,
 }
 
 impl Shutter {
@@ -48,13 +48,13 @@ impl Shutter {
             has_outputs: false,
             is_assumed: false,
             levels: [None; 2],
-            reckoning: Reckoning::default(),
+            estimate: PositionEstimate::default(),
             stopped_at: None,
-            turned_at: None,
-            then: None,
-            put_off: None,
+            direction_set_at: None,
+            second_run: None,
+            not_before: None,
             stage: None,
-            told: None,
+            published: None,
         }
     }
 
@@ -80,19 +80,19 @@ impl Shutter {
         }
     }
 
-    fn take_level(&mut self, output: usize, level: Option<bool>, now: Instant) {
+    fn handle_level(&mut self, output: usize, level: Option<bool>, now: Instant) {
         let earlier = std::mem::replace(&mut self.levels[output], level);
         let is_on = |output: usize| self.is_motor(output) && self.levels[output] == Some(true);
-        let is_found_running = is_on(output) && earlier.is_none() && self.reckoning.way().is_none();
-        let is_unreadable = level.is_none() && self.reckoning.way().is_some();
+        let is_found_running = is_on(output) && earlier.is_none() && self.estimate.way().is_none();
+        let is_unreadable = level.is_none() && self.estimate.way().is_some();
         if is_found_running || is_unreadable || is_on(FIRST) && is_on(SECOND) {
-            self.reckoning.lose_track();
+            self.estimate.invalidate();
         }
         let Some(way) = self.way_seen() else { return };
-        if way.is_none() && (self.reckoning.way().is_some() || self.is_motor(output) && earlier != Some(false)) {
+        if way.is_none() && (self.estimate.way().is_some() || self.is_motor(output) && earlier != Some(false)) {
             self.stopped_at = Some(now);
         }
-        self.reckoning.note_way(way, &self.settings, now);
+        self.estimate.note_way(way, &self.settings, now);
     }
 
     fn state(&self, position: Option<f64>) -> &'static str {
@@ -106,19 +106,19 @@ impl Shutter {
         }
     }
 
-    fn tell_state(&mut self, cx: &mut Context) {
-        let position = self.reckoning.position(&self.settings, cx.now).map(f64::round);
+    fn emit_state(&mut self, cx: &mut Context) {
+        let position = self.estimate.position(&self.settings, cx.now).map(f64::round);
         let state = self.state(position);
-        let is_running = self.reckoning.way().is_some();
+        let is_running = self.estimate.way().is_some();
         let is_told = |(at, told_state, told_position): (Instant, _, _)| {
-            told_state == state && if is_running { cx.now < at + SHOW_EVERY } else { told_position == position }
+            told_state == state && if is_running { cx.now < at + PUBLISH_INTERVAL } else { told_position == position }
         };
-        if self.told.is_some_and(is_told) {
+        if self.published.is_some_and(is_told) {
             return;
         }
-        self.told = Some((cx.now, state, position));
-        self.settings.position_point.iter().for_each(|point| cx.value(point, position));
-        cx.value(self.name(), Some(state).filter(|state| *state != "None"));
+        self.published = Some((cx.now, state, position));
+        self.settings.position_point.iter().for_each(|point| cx.emit_value(point, position));
+        cx.emit_value(self.name(), Some(state).filter(|state| *state != "None"));
     }
 }
 
@@ -129,92 +129,94 @@ impl Behaviour for Shutter {
         for point in points.iter_mut().filter(|point| self.has_outputs && point.name == self.name()) {
             *point = Point { kind: Kind::Shutter, timer: None, assumed: false, ..point.clone() }.class("shutter");
         }
-        self.told = None;
+        self.published = None;
     }
 
-    fn take_value(&mut self, point: &str, value: &Value, cx: &mut Context) -> bool {
+    fn handle_value(&mut self, point: &str, value: &Value, cx: &mut Context) -> bool {
         let Some(output) = self.output_named(point).filter(|_| self.has_outputs) else { return false };
         let is_inverted = self.settings.outputs[output].1;
-        self.take_level(output, value.level().map(|level| level != is_inverted), cx.now);
+        self.handle_level(output, value.level().map(|level| level != is_inverted), cx.now);
         output == FIRST
     }
 
-    fn take_news(&mut self, news: &News, _: &mut Context) {
-        match news {
-            News::Online => self.told = None,
-            News::Lost => {
+    fn handle_host_event(&mut self, event: &News, _: &mut Context) {
+        match event {
+            News::Online => self.published = None,
+            News::Offline => {
                 self.levels = [None; 2];
-                self.then = None;
-                if self.reckoning.way().is_some() {
-                    self.reckoning.lose_track();
+                self.second_run = None;
+                if self.estimate.way().is_some() {
+                    self.estimate.invalidate();
                 }
             }
-            News::Leaving(_) => self.then = None,
-            News::Stored(..) => self.put_off = None,
-            News::OffQueued(point) | News::OffFailed(point) if point == self.name() => self.then = None,
+            News::Shutdown(_) => self.second_run = None,
+            News::Stored(..) => self.not_before = None,
+            News::OffQueued(point) | News::OffFailed(point) if point == self.name() => self.second_run = None,
             _ => {}
         }
     }
 
     fn settle(&mut self, cx: &mut Context) {
-        self.then.take_if(|run| run.latest_start < cx.now);
+        self.second_run.take_if(|run| run.latest_start < cx.now);
         if cx.is_online && self.has_outputs {
-            self.tell_state(cx);
+            self.emit_state(cx);
         } else {
-            self.told = None;
+            self.published = None;
         }
     }
 
     fn wake_at(&self) -> Option<Instant> {
-        self.reckoning.way().and(self.told).map(|(at, ..)| at + SHOW_EVERY)
+        self.estimate.way().and(self.published).map(|(at, ..)| at + PUBLISH_INTERVAL)
     }
 
-    fn take_command(&mut self, command: &Command, cx: &mut Context) -> Option<Next> {
+    fn handle_command(&mut self, command: &Command, cx: &mut Context) -> Option<NextStep> {
         let output = self.output_named(&command.point).filter(|_| command.action != Action::Read)?;
         if output == SECOND || !self.has_outputs {
-            return Some(Next::Done(Code::Refused.because("it is no shutter that can be run; see the bridge's log")));
+            return Some(NextStep::Done(
+                Code::Refused.because("it is no shutter that can be run; see the bridge's log"),
+            ));
         }
         let goal = match command.action {
             Action::Set(Value::Number(position)) => Goal::Position(position),
-            Action::Toggle if self.reckoning.way().is_none() && self.then.is_none() => {
-                Goal::Position(end_of(self.reckoning.went_down() == Some(false)))
+            Action::Toggle if self.estimate.way().is_none() && self.second_run.is_none() => {
+                Goal::Position(end_of(self.estimate.went_down() == Some(false)))
             }
             _ => Goal::Stop,
         };
-        self.then = None;
+        self.second_run = None;
         Some(self.start(goal, cx.now))
     }
 
     fn due(&self) -> Option<Instant> {
-        let has_found_end = self.then.and(self.reckoning.resting_position()).is_some();
-        self.stopped_at.filter(|_| has_found_end).max(self.put_off.filter(|_| has_found_end))
+        let has_found_end = self.second_run.and(self.estimate.resting_position()).is_some();
+        self.stopped_at.filter(|_| has_found_end).max(self.not_before.filter(|_| has_found_end))
     }
 
-    fn act(&mut self, cx: &mut Context) -> Next {
+    fn act(&mut self, cx: &mut Context) -> NextStep {
         self.settle(cx);
-        self.then.map_or(Next::Done(Outcome::OK), |run| self.start(Goal::Position(run.to), cx.now))
+        self.second_run.map_or(NextStep::Done(Outcome::OK), |run| self.start(Goal::Position(run.to), cx.now))
     }
 
-    fn resume(&mut self, outcome: Outcome, cx: &mut Context) -> Next {
-        let Some(stage) = self.stage.take() else { return Next::Done(outcome) };
-        self.carry_on(stage, outcome, cx.now)
+    fn resume(&mut self, outcome: Outcome, cx: &mut Context) -> NextStep {
+        let Some(stage) = self.stage.take() else { return NextStep::Done(outcome) };
+        self.handle_outcome(stage, outcome, cx.now)
     }
 
-    fn interrupt(&mut self, interruption: Interruption, _: &mut Context) {
-        match interruption {
-            Interruption::PutOff(until) => self.put_off = Some(until),
-            Interruption::Unanswered => {
-                self.then = None;
-                self.stage.take().into_iter().for_each(|stage| self.note_doubt(stage));
+    fn interrupt(&mut self, status: CommandStatus, _: &mut Context) {
+        match status {
+            CommandStatus::Postponed(until) => self.not_before = Some(until),
+            CommandStatus::Unanswered => {
+                self.second_run = None;
+                self.stage.take().into_iter().for_each(|stage| self.handle_unconfirmed_write(stage));
             }
             _ => {}
         }
     }
 
     fn save(&self, state: &mut SavedState) {
-        if self.reckoning.went_down().is_some() {
+        if self.estimate.went_down().is_some() {
             let wiring = Some(self.settings.describe_wiring());
-            let saved = SavedShutter { wiring, second_run: self.then, ..self.reckoning.save() };
+            let saved = SavedShutter { wiring, second_run: self.second_run, ..self.estimate.save() };
             state.shutters.insert(self.name().to_owned(), saved);
         }
     }
@@ -224,13 +226,13 @@ impl Behaviour for Shutter {
             saved.wiring.as_ref().is_none_or(|wiring| *wiring == self.settings.describe_wiring())
         };
         if let Some(saved) = saved.shutters.get(self.name()).filter(is_wired_alike).filter(|_| trust == Trust::Full) {
-            self.reckoning = Reckoning::restored(saved);
-            self.then = saved.second_run;
+            self.estimate = PositionEstimate::restored(saved);
+            self.second_run = saved.second_run;
         }
         // A timer that was not saved as this shutter's has run the motor unseen.
         let is_foreign_timer = |output: &SavedOutput| output.timer.is_some() && output.shutter.is_none();
         if self.settings.outputs.iter().any(|(name, _)| saved.outputs.get(name).is_some_and(is_foreign_timer)) {
-            self.reckoning.lose_track();
+            self.estimate.invalidate();
         }
     }
 }

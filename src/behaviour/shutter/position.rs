@@ -8,10 +8,10 @@ use crate::model::{SavedShutter, ShutterRun as Run, round_to};
 pub const OPEN: f64 = 100.0;
 pub const CLOSED: f64 = 0.0;
 /// A motor that is seen to be off this long after it was due may have stopped at any time in between.
-const LATEST_STOP: Duration = Duration::from_millis(500);
+const MAX_STOP_DELAY: Duration = Duration::from_millis(500);
 
 #[derive(Clone, Debug, Default)]
-pub struct Reckoning {
+pub struct PositionEstimate {
     /// At rest, or at the start of the run.
     position: Option<f64>,
     run: Option<Run>,
@@ -22,7 +22,7 @@ pub fn end_of(is_down: bool) -> f64 {
     if is_down { CLOSED } else { OPEN }
 }
 
-impl Reckoning {
+impl PositionEstimate {
     pub fn restored(saved: &SavedShutter) -> Self {
         let position = saved.position.filter(|position| (CLOSED..=OPEN).contains(position));
         Self { position, run: saved.run, went_down: saved.went_down }
@@ -72,7 +72,7 @@ impl Reckoning {
         if way == self.way() {
             return;
         }
-        let is_late = self.run.and_then(|run| run.planned_stop).is_some_and(|stop| stop + LATEST_STOP < now);
+        let is_late = self.run.and_then(|run| run.planned_stop).is_some_and(|stop| stop + MAX_STOP_DELAY < now);
         self.position = self.position(settings, now).filter(|_| !is_late);
         self.run = way.map(|is_down| Run { is_down, since: now, planned_stop: None });
         self.went_down = way.or(self.went_down);
@@ -83,7 +83,7 @@ impl Reckoning {
     }
 
     /// The motor may have run unseen.
-    pub fn lose_track(&mut self) {
+    pub fn invalidate(&mut self) {
         self.position = None;
         self.run = None;
     }

@@ -110,7 +110,7 @@ fn the_second_run_to_a_position_is_given_up_if_the_first_has_ended_long_after_it
 
 #[test]
 fn after_a_crash_a_lost_device_or_a_pause_the_motor_goes_off_and_the_position_is_unknown() {
-    let mishaps: [fn(&mut Rig); 3] = [
+    let failures: [fn(&mut Rig); 3] = [
         Rig::crash_and_restart,
         |rig| {
             rig.unplug();
@@ -118,10 +118,10 @@ fn after_a_crash_a_lost_device_or_a_pause_the_motor_goes_off_and_the_position_is
         },
         |rig| rig.now += Duration::from_secs(30),
     ];
-    for (wiring, mishap) in WIRINGS.into_iter().flat_map(|wiring| mishaps.map(|mishap| (wiring, mishap))) {
+    for (wiring, failure) in WIRINGS.into_iter().flat_map(|wiring| failures.map(|failure| (wiring, failure))) {
         let mut rig = opened(wiring);
         rig.set("relay_1", "10");
-        mishap(rig.run(1000));
+        failure(rig.run(1000));
         assert_eq!(rig.run(1000).values(BOTH), "stopped None", "{wiring}");
     }
 }

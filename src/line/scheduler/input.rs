@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use super::Scheduler;
 use super::deframer::Deframer;
 use super::job::Phase;
-use crate::behaviour::Interruption;
+use crate::behaviour::CommandStatus;
 use crate::driver::{Heard, LineEvent, Piece, Wait};
 use crate::model::{Trouble, Update};
 
@@ -27,7 +27,7 @@ impl Scheduler {
         let Some(job) = self.job.as_mut().filter(|job| job.started < gap.end) else { return };
         let station = &mut self.stations[job.station];
         job.is_outdated |= gap.end - gap.start.max(job.started) > station.settings.expiry;
-        station.interrupt(Interruption::Paused, gap.end);
+        station.interrupt(CommandStatus::Paused, gap.end);
     }
 
     pub fn receive(&mut self, bytes: &[u8], now: Instant) {

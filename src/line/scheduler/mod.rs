@@ -17,7 +17,7 @@ use std::time::{Duration, Instant};
 
 use super::observe::recorder::Gatherer;
 use super::{Handover, Happening, Key, LineMeters, LineSettings, Station, StationSettings};
-use crate::behaviour::{Interruption, News};
+use crate::behaviour::{CommandStatus, News};
 use crate::driver::{EchoMask, Framing, Leaving, LineEvent, Request, Step, Wait};
 use crate::model::{Code, Command, Outcome, Ticket, Trouble, Update};
 use deframer::Deframer;
@@ -130,12 +130,12 @@ impl Scheduler {
         }
     }
 
-    pub fn tell(&mut self, key: Key, news: News, now: Instant) {
-        if matches!(news, News::Stored(..)) {
+    pub fn tell(&mut self, key: Key, event: News, now: Instant) {
+        if matches!(event, News::Stored(..)) {
             self.turns.note_stored(key, now);
         }
         if let Some(station) = self.stations.iter_mut().find(|station| station.key == key) {
-            station.take_news(news, now);
+            station.take_news(event, now);
         }
     }
 
@@ -294,7 +294,7 @@ impl Scheduler {
     }
 
     fn withdraw_job(&mut self, outcome: Outcome, now: Instant) {
-        self.stations[self.last_addressed].abandon(Interruption::Withdrawn, now);
+        self.stations[self.last_addressed].abandon(CommandStatus::Cancelled, now);
         self.end_job(outcome, now);
         self.phase = Phase::Idle;
     }
@@ -386,7 +386,7 @@ impl Scheduler {
         };
         job.sent = true;
         if request.moves {
-            self.stations[job.station].interrupt(Interruption::Sent, now);
+            self.stations[job.station].interrupt(CommandStatus::Sent, now);
         }
         let station = &self.stations[job.station];
         let bytes = &request.bytes;

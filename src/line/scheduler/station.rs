@@ -5,7 +5,9 @@ use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use crate::behaviour::{BRIEF_WAIT, Departure, Host, Interruption, News, Next, Revision, Wait};
+use crate::behaviour::{
+    BEST_EFFORT_SAVE_TIMEOUT, CommandStatus, Delay, Host, News, NextStep, Revision, ShutdownReason,
+};
 use crate::driver::Leaving;
 use crate::driver::{Context, Driver, Due, Heard, LineEvent, Step, Via};
 use crate::line::StationSettings;
@@ -70,7 +72,7 @@ pub struct Station {
     /// The last poll was a behaviour's, so the driver's own go next.
     has_just_acted: bool,
     /// What the job that has just ended is waiting for, to begin again.
-    pub(super) put_off: Option<Wait>,
+    pub(super) put_off: Option<Delay>,
     observer: Arc<dyn Observer>,
     pub(super) online: bool,
     /// It has replied since it was last lost.
@@ -144,7 +146,7 @@ impl Station {
             self.note(LineEvent::NewPolls(settings.setup.clone()), now);
         }
         self.settings = settings;
-        self.take_news(News::Roles(self.settings.setup.roles()), now);
+        self.take_news(News::RolesChanged(self.settings.setup.roles()), now);
     }
 
     pub(super) fn tell(&self, update: Update) {
@@ -157,7 +159,7 @@ impl Station {
         self.has_session = true;
         let result = call(&mut *self.driver, &mut cx);
         if !cx.updates.is_empty() {
-            self.behaviours.take_updates(cx.updates, self.input_age, now);
+            self.behaviours.handle_updates(cx.updates, self.input_age, now);
             self.settle(now);
         }
         result
@@ -182,13 +184,13 @@ impl Station {
 
     /// Gives the result of a command that has had the line.
     pub(super) fn answer(&mut self, ticket: Ticket, outcome: Outcome, now: Instant) {
-        let (revision, until) = (self.behaviours.revision(), now + BRIEF_WAIT);
+        let (revision, until) = (self.behaviours.revision(), now + BEST_EFFORT_SAVE_TIMEOUT);
         self.held_results.push_back(HeldResult { ticket, outcome, revision, until });
         self.release_results(now);
     }
 
     fn release_results(&mut self, now: Instant) {
-        let is_due = |held: &mut HeldResult| self.behaviours.is_answered(held.revision) || held.until <= now;
+        let is_due = |held: &mut HeldResult| self.behaviours.is_write_finished(held.revision) || held.until <= now;
         while let Some(HeldResult { ticket, outcome, .. }) = self.held_results.pop_front_if(is_due) {
             self.observer.observe(self.key, Update::Done(ticket, outcome));
         }
@@ -202,17 +204,17 @@ impl Station {
         self.tell(Update::Left);
     }
 
-    pub fn take_news(&mut self, news: News, now: Instant) {
-        if let (News::OffQueued(point) | News::OffFailed(point), Some(predecessor)) = (&news, &mut self.predecessor) {
+    pub fn take_news(&mut self, event: News, now: Instant) {
+        if let (News::OffQueued(point) | News::OffFailed(point), Some(predecessor)) = (&event, &mut self.predecessor) {
             predecessor.failed_offs.insert(point.clone());
         }
-        self.behaviours.take_news(news, now);
+        self.behaviours.handle_event(event, now);
         self.settle(now);
     }
 
     /// Must be called before it joins a line, and tells nobody.
-    pub fn prepare(&mut self, news: News, now: Instant) {
-        self.behaviours.take_news(news, now);
+    pub fn prepare(&mut self, event: News, now: Instant) {
+        self.behaviours.handle_event(event, now);
     }
 
     /// When it has work that does not need the line.
@@ -243,17 +245,17 @@ impl Station {
 
     pub(super) fn act(&mut self, now: Instant) -> Step {
         let next = self.behaviours.act(true, now);
-        self.follow(next.unwrap_or(Next::Done(Outcome::OK)), now)
+        self.follow(next.unwrap_or(NextStep::Done(Outcome::OK)), now)
     }
 
     /// What its behaviours take its leaving for, if an output must be seen to first.
-    pub(super) fn unfinished_departure(&self) -> Option<Departure> {
+    pub(super) fn unfinished_departure(&self) -> Option<ShutdownReason> {
         let departure = match self.departure.as_ref()?.why {
-            Leaving::Stop => Departure::Stop,
-            Leaving::Removal => Departure::Removal,
+            Leaving::Stop => ShutdownReason::Stop,
+            Leaving::Removal => ShutdownReason::Removal,
             Leaving::Handover => return None,
         };
-        self.behaviours.owes_farewell(departure).then_some(departure)
+        self.behaviours.has_pending_shutdown(departure).then_some(departure)
     }
 
     pub(super) fn note(&mut self, event: LineEvent, now: Instant) {
@@ -271,7 +273,7 @@ impl Station {
     pub(super) fn take_leave(&mut self, is_reply_owed: bool, now: Instant) -> Step {
         self.may_misread |= is_reply_owed;
         if let Some(departure) = self.unfinished_departure().filter(|_| self.driver.ready()) {
-            self.take_news(News::Leaving(departure), now);
+            self.take_news(News::Shutdown(departure), now);
             if self.behaviours.due(true).is_some_and(|due| due <= now) {
                 return self.act(now);
             }
@@ -306,7 +308,7 @@ impl Station {
     }
 
     pub(super) fn command(&mut self, command: Command, now: Instant) -> Step {
-        let next = self.behaviours.take_command(command, now);
+        let next = self.behaviours.handle_command(command, now);
         self.follow(next, now)
     }
 
@@ -315,14 +317,14 @@ impl Station {
         self.carry_on(step, now)
     }
 
-    pub(super) fn abandon(&mut self, why: Interruption, now: Instant) {
+    pub(super) fn abandon(&mut self, why: CommandStatus, now: Instant) {
         // The driver first withdraws what it had assumed.
         self.drive(now, |driver, cx| driver.abandon(cx));
         self.interrupt(why, now);
     }
 
-    pub(super) fn interrupt(&mut self, interruption: Interruption, now: Instant) {
-        self.behaviours.interrupt(interruption, now);
+    pub(super) fn interrupt(&mut self, status: CommandStatus, now: Instant) {
+        self.behaviours.interrupt(status, now);
         self.settle(now);
     }
 
@@ -333,15 +335,15 @@ impl Station {
         self.follow(next, now)
     }
 
-    fn follow(&mut self, next: Next, now: Instant) -> Step {
+    fn follow(&mut self, next: NextStep, now: Instant) -> Step {
         self.settle(now);
         match next {
-            Next::Done(outcome) => Step::Done(outcome),
-            Next::Later(wait) => {
+            NextStep::Done(outcome) => Step::Done(outcome),
+            NextStep::Postpone(wait) => {
                 self.put_off = Some(wait);
                 Step::OK
             }
-            Next::Run(command) => {
+            NextStep::Run(command) => {
                 let step = self.drive(now, |driver, cx| driver.command(command, cx));
                 self.carry_on(step, now)
             }
@@ -406,7 +408,7 @@ impl Station {
         self.inherit_connection(earlier, now);
         self.restore(&earlier.saved_state(), Trust::Full, now);
         for point in self.predecessor.take().into_iter().flat_map(|predecessor| predecessor.failed_offs) {
-            self.behaviours.take_news(News::OffFailed(point), now);
+            self.behaviours.handle_event(News::OffFailed(point), now);
         }
         self.settle(now);
     }
@@ -473,10 +475,10 @@ impl Station {
             self.offline_reasons.push(reason.to_owned());
             self.tell(Update::Offline(cause, reason.to_owned()));
         }
-        self.behaviours.interrupt(Interruption::Unanswered, now);
+        self.behaviours.interrupt(CommandStatus::Unanswered, now);
         // One that leaves hands its running timers over.
         if !self.is_leaving() {
-            self.take_news(News::Lost, now);
+            self.take_news(News::Offline, now);
         }
         // A reset lists all points again, which for a large device on a port that stays away is slow and needless.
         if self.has_session {

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use super::Scheduler;
 use super::job::Phase;
 use super::station::MISSES_ALLOWED;
-use crate::behaviour::Interruption;
+use crate::behaviour::CommandStatus;
 use crate::model::{Code, Span, Trouble, Update};
 
 impl Scheduler {
@@ -41,7 +41,7 @@ impl Scheduler {
         let was_answering = station.answering;
         let was_online = station.online;
         station.meters.timeouts.add(1);
-        station.abandon(Interruption::Unanswered, now);
+        station.abandon(CommandStatus::Unanswered, now);
         if station.driver.needs().is_out_of_step {
             station.tell(Update::Notice(
                 "the gateway answers each request with an earlier one's reply; connecting anew".into(),

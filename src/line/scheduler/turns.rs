@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use super::deadlines::Deadlines;
 use super::station::ProbeGates;
-use crate::behaviour::Wait;
+use crate::behaviour::Delay;
 use crate::line::{Key, Station};
 use crate::model::{Action, Code, Command, Outcome, Ticket, Update};
 
@@ -25,7 +25,7 @@ struct Queued {
     command: Command,
     expires: Option<Instant>,
     /// It has had its turn, and given it up to wait.
-    wait: Option<Wait>,
+    wait: Option<Delay>,
     waits: u8,
 }
 
@@ -43,7 +43,7 @@ impl Queued {
             own.batch.is_some() && own.batch == other.batch
                 || station.settings.behaviours.must_keep_order(&own.point, &other.point)
         };
-        self.key == later.key && !other.is_off && self.wait.is_some_and(|wait| wait.is_for_storing || is_related())
+        self.key == later.key && !other.is_off && self.wait.is_some_and(|wait| wait.is_for_disk || is_related())
     }
 
     fn expiry(&self, now: Instant) -> Option<Outcome> {
@@ -122,10 +122,10 @@ impl Turns {
     }
 
     /// Lets the command that has just had its turn begin again after a wait, ahead of those that came later.
-    pub fn put_back(&mut self, station: &Station, wait: Wait) {
+    pub fn put_back(&mut self, station: &Station, wait: Delay) {
         let Some(mut queued) = self.running.take() else { return };
         queued.wait = Some(wait);
-        queued.waits += u8::from(!wait.is_for_storing);
+        queued.waits += u8::from(!wait.is_for_disk);
         if queued.waits > MOST_WAITS {
             let why = "something else keeps switching on an output of its interlock; it was not switched on";
             return station.tell(Update::Done(queued.ticket, Code::Busy.because(why)));
@@ -137,7 +137,7 @@ impl Turns {
 
     pub fn note_stored(&mut self, key: Key, now: Instant) {
         let waits = self.queue.iter_mut().filter(|queued| queued.key == key).filter_map(|queued| queued.wait.as_mut());
-        waits.filter(|wait| wait.is_for_storing).for_each(|wait| wait.until = now);
+        waits.filter(|wait| wait.is_for_disk).for_each(|wait| wait.until = now);
     }
 
     /// Answers a station's queued commands as `offline`.

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use super::{Entry, Fault, POLL, Settings, Stop, World};
-use crate::behaviour::{Interruption, News, Next};
+use crate::behaviour::{CommandStatus, News, NextStep};
 use crate::bridge::command_for;
 use crate::model::{Action, Code, Command, Identity, Outcome, Point, Update, Value, find_row};
 use crate::test_support::exploration::device::{CONTACT, OUTPUTS};
@@ -57,7 +57,7 @@ impl World {
                 self.tell(index, News::Online);
                 self.note_trouble();
             } else if was_online && !is_reachable {
-                self.tell(index, News::Lost);
+                self.tell(index, News::Offline);
                 self.note_trouble();
             }
         }
@@ -73,7 +73,7 @@ impl World {
         let level = match (&command.action, output) {
             (Action::Set(_), _) if is_neighbour => return Err("the neighbour's output was switched".into()),
             (Action::Set(Value::Bool(level)), Some(output)) => {
-                self.call(index, |host, now| host.interrupt(Interruption::Sent, now));
+                self.call(index, |host, now| host.interrupt(CommandStatus::Sent, now));
                 self.state.judge.handle_attempt(output, now);
                 // An OFF does not wait for the disk, so a crash can come between the two.
                 let is_unsaved = self.state.machine.is_disk_failing || self.state.fault == Some(Fault::CrashAfterWrite);
@@ -111,18 +111,18 @@ impl World {
     }
 
     /// Runs a job until it is done or must wait.
-    fn run_job(&mut self, index: usize, mut next: Option<Next>) -> Result<Next, Stop> {
-        while let Some(Next::Run(command)) = &next {
+    fn run_job(&mut self, index: usize, mut next: Option<NextStep>) -> Result<NextStep, Stop> {
+        while let Some(NextStep::Run(command)) = &next {
             next = match self.exchange(index, command)? {
                 Some(outcome) => self.call(index, |host, now| host.resume(outcome, now)),
                 None => {
-                    self.call(index, |host, now| host.interrupt(Interruption::Unanswered, now));
-                    Some(Next::Done(Code::Timeout.because("no reply")))
+                    self.call(index, |host, now| host.interrupt(CommandStatus::Unanswered, now));
+                    Some(NextStep::Done(Code::Timeout.because("no reply")))
                 }
             };
         }
         self.store();
-        Ok(next.unwrap_or(Next::Done(Outcome::OK)))
+        Ok(next.unwrap_or(NextStep::Done(Outcome::OK)))
     }
 
     pub(super) fn act(&mut self, index: usize) -> Result<bool, Stop> {
@@ -202,19 +202,19 @@ impl World {
         }
         self.state.judge.begin_command(output, &command);
         while self.entries()[index].is_online {
-            let first = self.call(index, |host, now| host.take_command(command.clone(), now));
+            let first = self.call(index, |host, now| host.handle_command(command.clone(), now));
             match self.run_job(index, first)? {
-                Next::Later(wait) if wait.is_for_storing => {}
-                Next::Later(wait) => {
+                NextStep::Postpone(wait) if wait.is_for_disk => {}
+                NextStep::Postpone(wait) => {
                     self.state.judge.end_command(None, false, self.state.now);
                     self.run_until(wait.until)?;
                     self.state.judge.begin_command(output, &command);
                 }
-                Next::Done(done) => {
+                NextStep::Done(done) => {
                     outcome = done;
                     break;
                 }
-                Next::Run(_) => unreachable!(),
+                NextStep::Run(_) => unreachable!(),
             }
         }
         let is_stored = self.store();
@@ -229,7 +229,7 @@ impl World {
         for index in 0..self.entries().len() {
             if self.scenario.model.is_readable && self.entries()[index].port() != NEIGHBOURS_PORT {
                 self.entries()[index].is_online = false;
-                self.tell(index, News::Lost);
+                self.tell(index, News::Offline);
                 self.tell(index, News::DeviceRestarted);
             }
         }

@@ -8,7 +8,7 @@ use super::device::Device;
 use super::disk::Machine;
 use super::judge::{Judge, Loss, Verdict};
 use super::scenarios::{Edit, Edits, Scenario};
-use crate::behaviour::{Departure, Host, News};
+use crate::behaviour::{Host, News, ShutdownReason};
 use crate::bridge::DeviceSettings;
 use crate::bridge::site::record::DeviceRecord;
 use crate::bridge::site::store::StoredDevice;
@@ -182,7 +182,7 @@ impl World {
             Disturbance::Crash => self.end_process(Loss::Nothing),
             Disturbance::Stop => {
                 for index in 0..self.entries().len() {
-                    self.take_leave(index, Departure::Stop)?;
+                    self.take_leave(index, ShutdownReason::Stop)?;
                 }
                 self.end_process(Loss::Nothing);
             }
@@ -216,12 +216,12 @@ impl World {
         Some(result)
     }
 
-    fn tell(&mut self, index: usize, news: News) {
-        self.call(index, |host, now| host.take_news(news, now));
+    fn tell(&mut self, index: usize, event: News) {
+        self.call(index, |host, now| host.handle_event(event, now));
     }
 
     fn report(&mut self, index: usize, updates: Vec<Update>) {
-        self.call(index, |host, now| host.take_updates(updates, Duration::ZERO, now));
+        self.call(index, |host, now| host.handle_updates(updates, Duration::ZERO, now));
     }
 
     /// Writes the state file, and answers those who wait for that.
@@ -232,7 +232,7 @@ impl World {
         for index in 0..self.entries().len() {
             let host = self.entries()[index].host.as_ref();
             if let Some(revision) =
-                host.map(Host::revision).filter(|it| !host.is_some_and(|host| host.is_answered(*it)))
+                host.map(Host::revision).filter(|it| !host.is_some_and(|host| host.is_write_finished(*it)))
             {
                 self.tell(index, News::Stored(revision, answer.clone()));
             }

@@ -1,7 +1,7 @@
 //! Stands in for `Lines`, which cannot be copied: it carries the real plan out at a start and a reload.
 
 use super::{Entry, Settings, Stop, World};
-use crate::behaviour::{Departure, Host, News};
+use crate::behaviour::{Host, News, ShutdownReason};
 use crate::bridge::DeviceSettings;
 use crate::bridge::site::cleanup;
 use crate::bridge::site::identity::Aliases;
@@ -17,12 +17,12 @@ use crate::test_support::exploration::scenarios::{Edit, Edits, NEIGHBOURS_PORT};
 const MOST_FAREWELLS: usize = 8;
 
 impl World {
-    pub(super) fn take_leave(&mut self, index: usize, departure: Departure) -> Result<(), Stop> {
+    pub(super) fn take_leave(&mut self, index: usize, departure: ShutdownReason) -> Result<(), Stop> {
         for _ in 0..MOST_FAREWELLS {
             let entry = &self.entries()[index];
-            if entry.is_online && entry.host.as_ref().is_some_and(|host| host.owes_farewell(departure)) {
+            if entry.is_online && entry.host.as_ref().is_some_and(|host| host.has_pending_shutdown(departure)) {
                 self.state.judge.excuse_early_off(self.state.now);
-                self.tell(index, News::Leaving(departure));
+                self.tell(index, News::Shutdown(departure));
                 self.act(index)?;
             }
         }
@@ -91,7 +91,7 @@ impl World {
         let steps = plan(&self.entries().iter().map(previous).collect::<Vec<_>>(), &site, &Aliases::default());
         for step in &steps {
             if let Step::Replace { old, .. } | Step::Remove { old, .. } = *step {
-                self.take_leave(old, Departure::Removal)?;
+                self.take_leave(old, ShutdownReason::Removal)?;
             }
         }
         let mut old: Vec<_> = self.entries().iter().cloned().map(Some).collect();
@@ -126,7 +126,7 @@ impl World {
                 let is_idle_neighbour = entry.port() == NEIGHBOURS_PORT && entry.record.is_empty() && removed.is_none();
                 match (step, &mut entry.host) {
                     (Step::Keep { .. } | Step::Retune { .. }, Some(host)) => {
-                        host.take_news(News::Roles(device.station.setup.roles()), now)
+                        host.handle_event(News::RolesChanged(device.station.setup.roles()), now)
                     }
                     _ if is_idle_neighbour => {}
                     _ => {
@@ -145,9 +145,9 @@ impl World {
             if let Some((new, replaced)) = successor.zip(removed.as_mut())
                 && let Some(host) = &mut entries[new].host
             {
-                host.take_news(News::Inherited(Box::new(replaced.record.restrictions(now))), now);
+                host.handle_event(News::Inherited(Box::new(replaced.record.restrictions(now))), now);
                 if replaced.port() != self.state.edits.port() || self.state.is_unplugged {
-                    host.take_news(News::Inherited(Box::new(replaced.record.pass_on_to(&site[new]))), now);
+                    host.handle_event(News::Inherited(Box::new(replaced.record.pass_on_to(&site[new]))), now);
                 }
             }
             leftovers.extend(removed.filter(|entry| !entry.record.is_empty()));
