@@ -3,8 +3,10 @@
 use std::time::Instant;
 
 use super::retry::Retry;
-use super::{Behaviour, CommandStatus, Context, FailSafeSettings, News, NextStep, ShutdownReason};
-use crate::model::{Act, Action, Cause, Code, Command, Outage, Outcome, Point, SavedState, Trust, Update};
+use super::{
+    Behaviour, CommandStatus, Context, Event, FailSafeSettings, JobEvent, News, NextStep, ShutdownReason, Wakeup,
+};
+use crate::model::{Act, Action, Cause, Code, Command, Outage, Outcome, SavedState, Trust, Update};
 
 /// The outages that last, each with its start.
 pub type Outages = Vec<(Outage, Instant)>;
@@ -57,26 +59,41 @@ impl FailSafe {
             self.handled = self.outages.clone();
         }
     }
-}
 
-impl Behaviour for FailSafe {
-    fn shape_points(&mut self, points: &mut [Point], _: &mut Context) {
-        self.has_point = points.iter().any(|point| point.name == self.settings.command.point && point.writable());
-    }
-
-    fn handle_host_event(&mut self, event: &News, cx: &mut Context) {
+    fn handle_host_event(&mut self, event: &News, now: Instant) {
         match event {
             News::Outages(outages) if !self.is_stopping => self.outages = outages.clone(),
             News::Shutdown(ShutdownReason::Stop) if !self.is_stopping => {
                 self.is_stopping = true;
-                self.outages = vec![(Outage::Stop, cx.now)];
-                self.retry.put_off(cx.now);
+                self.outages = vec![(Outage::Stop, now)];
+                self.retry.put_off(now);
             }
-            News::Shutdown(ShutdownReason::Stop) | News::Online | News::Stored(..) => self.retry.put_off(cx.now),
+            // Each of these may have removed the cause of a failure, so the retry need not wait.
+            News::Shutdown(ShutdownReason::Stop) | News::Online | News::Stored(..) => self.retry.put_off(now),
             News::OffQueued(point) | News::OffFailed(point) if !self.settings.command.is_off => {
-                self.give_way_to_command(point, cx.now)
+                self.give_way_to_command(point, now)
             }
             _ => {}
+        }
+    }
+}
+
+impl Behaviour for FailSafe {
+    fn handle_event(&mut self, event: Event, cx: &mut Context) {
+        let own_point = &self.settings.command.point;
+        match event {
+            Event::Points(points) => {
+                self.has_point = points.iter().any(|point| point.name == *own_point && point.writable());
+            }
+            Event::Host(event) => self.handle_host_event(event, cx.now),
+            Event::Command(CommandStatus::Postponed(until)) => self.retry.put_off(until),
+            Event::Command(CommandStatus::Unanswered) => {
+                self.finish(&Code::Timeout.because("the device did not answer"), cx);
+            }
+            Event::Restore(saved, Trust::Full) => {
+                self.handled = saved.fail_safes.get(own_point).cloned().unwrap_or_default();
+            }
+            Event::Tick | Event::Command(_) | Event::Restore(..) => {}
         }
     }
 
@@ -89,24 +106,20 @@ impl Behaviour for FailSafe {
         None
     }
 
-    fn due(&self) -> Option<Instant> {
-        self.first_due().filter(|_| self.has_point).map(|due| self.retry.delay(due))
+    fn handle_job(&mut self, event: JobEvent, cx: &mut Context) -> NextStep {
+        match event {
+            JobEvent::Due => NextStep::Run(self.settings.command.clone()),
+            JobEvent::CommandDone(outcome) => {
+                self.finish(&outcome, cx);
+                NextStep::Done(outcome)
+            }
+        }
     }
 
-    fn act(&mut self, _: &mut Context) -> NextStep {
-        NextStep::Run(self.settings.command.clone())
-    }
-
-    fn resume(&mut self, outcome: Outcome, cx: &mut Context) -> NextStep {
-        self.finish(&outcome, cx);
-        NextStep::Done(outcome)
-    }
-
-    fn interrupt(&mut self, status: CommandStatus, cx: &mut Context) {
-        match status {
-            CommandStatus::Postponed(until) => self.retry.put_off(until),
-            CommandStatus::Unanswered => self.finish(&Code::Timeout.because("the device did not answer"), cx),
-            _ => {}
+    fn poll_wakeup(&self, kind: Wakeup) -> Option<Instant> {
+        match kind {
+            Wakeup::UrgentJob if self.has_point => self.first_due().map(|due| self.retry.delay(due)),
+            _ => None,
         }
     }
 
@@ -118,12 +131,6 @@ impl Behaviour for FailSafe {
     fn save(&self, state: &mut SavedState) {
         if !self.handled.is_empty() {
             state.fail_safes.insert(self.settings.command.point.clone(), self.handled.clone());
-        }
-    }
-
-    fn restore(&mut self, saved: &SavedState, trust: Trust, _: &mut Context) {
-        if trust == Trust::Full {
-            self.handled = saved.fail_safes.get(&self.settings.command.point).cloned().unwrap_or_default();
         }
     }
 }

@@ -9,7 +9,10 @@ use super::input::Input;
 use super::outputs::Outputs;
 use super::saving::SaveTracker;
 use super::shutter::Shutter;
-use super::{Behaviour, Behaviours, CommandStatus, Context, News, NextStep, Revision, Roles, ShutdownReason};
+use super::{
+    Behaviour, Behaviours, CommandStatus, Context, Event, JobEvent, News, NextStep, Revision, Roles, ShutdownReason,
+    Wakeup,
+};
 use crate::model::{Command, Identity, Outcome, Point, SavedState, Trust, Update};
 
 #[derive(Clone, Debug)]
@@ -65,7 +68,7 @@ impl Host {
             let mut is_consumed = false;
             match &mut update {
                 Update::Points(points) | Update::PointsSoFar(points) => {
-                    self.call_all(now, |behaviour, cx| behaviour.shape_points(points, cx));
+                    self.call_all(now, |behaviour, cx| behaviour.handle_event(Event::Points(points), cx));
                     self.add_points(points);
                 }
                 Update::Value(point, value) => self.call_all(now, |behaviour, cx| {
@@ -100,12 +103,12 @@ impl Host {
             News::Stored(revision, result) => self.saves.handle_write_result(*revision, result),
             _ => {}
         }
-        self.call_all(now, |behaviour, cx| behaviour.handle_host_event(&event, cx));
+        self.call_all(now, |behaviour, cx| behaviour.handle_event(Event::Host(&event), cx));
     }
 
     /// All that is to be told by now.
-    pub fn settle(&mut self, now: Instant) -> Vec<Update> {
-        self.call_all(now, |behaviour, cx| behaviour.settle(cx));
+    pub fn poll_updates(&mut self, now: Instant) -> Vec<Update> {
+        self.call_all(now, |behaviour, cx| behaviour.handle_event(Event::Tick, cx));
         // The states that a job passes through on its way would only wear the disk.
         if self.job_stack.is_empty() || self.saves.is_requested() {
             let state = self.save();
@@ -115,11 +118,6 @@ impl Host {
             }
         }
         std::mem::take(&mut self.updates)
-    }
-
-    /// When [`Self::settle`] next has something new.
-    pub fn wake_at(&self) -> Option<Instant> {
-        self.behaviours.iter().filter_map(|behaviour| behaviour.wake_at()).min()
     }
 
     /// Starts the job for somebody's command.
@@ -146,49 +144,45 @@ impl Host {
                 self.job_stack.push(index);
                 self.offer_command(command, index + 1, now)
             }
-            NextStep::Done(outcome) => self.resume(outcome, now),
+            NextStep::Done(outcome) => self.handle_outcome(outcome, now),
             NextStep::Postpone(wait) => {
-                self.interrupt(CommandStatus::Postponed(wait.until), now);
+                self.handle_command_status(CommandStatus::Postponed(wait.until), now);
                 NextStep::Postpone(wait)
             }
         }
     }
 
     /// Takes the outcome of what the driver was doing.
-    pub fn resume(&mut self, outcome: Outcome, now: Instant) -> NextStep {
+    pub fn handle_outcome(&mut self, outcome: Outcome, now: Instant) -> NextStep {
         let Some(index) = self.job_stack.pop() else { return NextStep::Done(outcome) };
-        let next = self.call(index, now, |behaviour, cx| behaviour.resume(outcome, cx));
+        let next = self.call(index, now, |behaviour, cx| behaviour.handle_job(JobEvent::CommandDone(outcome), cx));
         self.dispatch(index, next, now)
     }
 
-    pub fn interrupt(&mut self, status: CommandStatus, now: Instant) {
+    pub fn handle_command_status(&mut self, status: CommandStatus, now: Instant) {
         for level in (0..self.job_stack.len()).rev() {
-            self.call(self.job_stack[level], now, |behaviour, cx| behaviour.interrupt(status, cx));
+            self.call(self.job_stack[level], now, |behaviour, cx| behaviour.handle_event(Event::Command(status), cx));
         }
         if status.ends_command() {
             self.job_stack.clear();
         }
     }
 
-    fn first_due(&self, is_urgent: bool) -> Option<(Instant, usize)> {
-        let chosen = self.behaviours.iter().enumerate().filter(|(_, behaviour)| behaviour.is_urgent() == is_urgent);
-        chosen.filter_map(|(index, behaviour)| Some((behaviour.due()?, index))).min()
+    /// The earliest wakeup of this kind, and the index of its behaviour.
+    fn first_wakeup(&self, kind: Wakeup) -> Option<(Instant, usize)> {
+        let behaviours = self.behaviours.iter().enumerate();
+        behaviours.filter_map(|(index, behaviour)| Some((behaviour.poll_wakeup(kind)?, index))).min()
     }
 
-    /// When a behaviour next has a job of its own, of those that cannot wait or of the rest.
-    pub fn due(&self, is_urgent: bool) -> Option<Instant> {
-        self.first_due(is_urgent).map(|(due, _)| due)
+    /// When any behaviour next needs this kind of wakeup.
+    pub fn poll_wakeup(&self, kind: Wakeup) -> Option<Instant> {
+        self.first_wakeup(kind).map(|(at, _)| at)
     }
 
-    /// When an output next needs an OFF that must not be late.
-    pub fn deadline(&self) -> Option<Instant> {
-        self.behaviours.iter().filter_map(|behaviour| behaviour.deadline()).min()
-    }
-
-    /// Starts that job, if it is due.
-    pub fn act(&mut self, is_urgent: bool, now: Instant) -> Option<NextStep> {
-        let (_, index) = self.first_due(is_urgent).filter(|(due, _)| *due <= now)?;
-        let next = self.call(index, now, |behaviour, cx| behaviour.act(cx));
+    /// Starts the earliest [`Wakeup::UrgentJob`] or [`Wakeup::RoutineJob`], if one is due.
+    pub fn start_due_job(&mut self, kind: Wakeup, now: Instant) -> Option<NextStep> {
+        let (_, index) = self.first_wakeup(kind).filter(|(due, _)| *due <= now)?;
+        let next = self.call(index, now, |behaviour, cx| behaviour.handle_job(JobEvent::Due, cx));
         Some(self.dispatch(index, next, now))
     }
 
@@ -207,7 +201,7 @@ impl Host {
         if trust != Trust::MaybeOtherDevice {
             self.saved = saved.clone();
         }
-        self.call_all(now, |behaviour, cx| behaviour.restore(saved, trust, cx));
+        self.call_all(now, |behaviour, cx| behaviour.handle_event(Event::Restore(saved, trust), cx));
     }
 
     /// From now on each [`Update::Save`] is answered by [`News::Stored`], and some commands wait for that.

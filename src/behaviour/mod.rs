@@ -98,6 +98,40 @@ pub enum ShutdownReason {
     Removal,
 }
 
+/// The reasons for which a behaviour can need the line's attention at a certain time.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Wakeup {
+    /// Work that does not need the line. [`Host::poll_updates`] does it.
+    Tick,
+    /// A job that goes ahead of commands and polls, such as the OFF at the end of a timer.
+    UrgentJob,
+    /// A job that takes its turn as a poll does, such as reading a moving gate's contact.
+    RoutineJob,
+    /// An OFF that must not be late. This starts nothing: the scheduler keeps the line free for the urgent job.
+    OffDeadline,
+}
+
+/// What a behaviour is informed of, other than values, commands and outcomes.
+enum Event<'a> {
+    /// The device has listed its points, and the behaviour may change them. Its updates are published after the list.
+    Points(&'a mut [Point]),
+    Host(&'a News),
+    /// The time to draw conclusions. This follows each batch of input, and also comes at [`Wakeup::Tick`].
+    Tick,
+    /// Something has happened to the command that this behaviour has issued.
+    Command(CommandStatus),
+    /// The whole device's saved state, of which the behaviour takes its own part.
+    Restore(&'a SavedState, Trust),
+}
+
+/// Why a behaviour is asked for the next step of a job.
+enum JobEvent {
+    /// The time of its [`Wakeup::UrgentJob`] or [`Wakeup::RoutineJob`] has come.
+    Due,
+    /// The command that it last issued has ended.
+    CommandDone(Outcome),
+}
+
 /// The time, and where a behaviour leaves what it has to tell.
 pub struct Context<'a> {
     now: Instant,
@@ -120,65 +154,38 @@ impl Context<'_> {
 
 dyn_clone::clone_trait_object!(Behaviour);
 
+/// One thing that the bridge does with a device's points, as a state machine without I/O.
+///
+/// Input comes through the `handle_*` methods. Output goes to the [`Context`], or is asked for by the other methods.
 trait Behaviour: Debug + DynClone + Send {
-    /// May change the device's points. What it tells comes after them.
-    fn shape_points(&mut self, _points: &mut [Point], _cx: &mut Context) {}
+    fn handle_event(&mut self, event: Event, cx: &mut Context);
 
-    /// True if the value is not to be passed on.
+    /// Handles a value from the driver. Returns true if the behaviour consumes the value, which is then not published.
     fn handle_value(&mut self, _point: &str, _value: &Value, _cx: &mut Context) -> bool {
         false
     }
 
-    fn handle_host_event(&mut self, event: &News, cx: &mut Context);
-
-    /// Draws the conclusions, after all that came together and at [`Self::wake_at`].
-    fn settle(&mut self, _cx: &mut Context) {}
-
-    /// When it has work that does not need the line.
-    fn wake_at(&self) -> Option<Instant> {
-        None
-    }
-
-    /// How a job starts, if this behaviour takes the command.
+    /// Returns the first step of a job if the behaviour takes the command, or `None` to pass the command down.
     fn handle_command(&mut self, _command: &Command, _cx: &mut Context) -> Option<NextStep> {
         None
     }
 
-    /// When it next has a job of its own.
-    fn due(&self) -> Option<Instant> {
-        None
+    /// Starts or continues a job. A behaviour that only watches values has no jobs, and need not implement this.
+    fn handle_job(&mut self, event: JobEvent, _cx: &mut Context) -> NextStep {
+        match event {
+            JobEvent::Due => NextStep::Done(Outcome::OK),
+            JobEvent::CommandDone(outcome) => NextStep::Done(outcome),
+        }
     }
 
-    /// When it next has an OFF to write that must not be late.
-    fn deadline(&self) -> Option<Instant> {
-        None
-    }
+    /// When the behaviour next needs this kind of wakeup.
+    fn poll_wakeup(&self, kind: Wakeup) -> Option<Instant>;
 
-    /// Such a job goes ahead of everything else on the line.
-    fn is_urgent(&self) -> bool {
-        true
-    }
-
-    /// Starts that job.
-    fn act(&mut self, _cx: &mut Context) -> NextStep {
-        NextStep::Done(Outcome::OK)
-    }
-
-    /// Takes the outcome of the command that it last issued.
-    fn resume(&mut self, outcome: Outcome, _cx: &mut Context) -> NextStep {
-        NextStep::Done(outcome)
-    }
-
-    fn interrupt(&mut self, _interruption: CommandStatus, _cx: &mut Context) {}
-
-    /// Whether an output must be seen to before the device is left.
-    fn has_pending_shutdown(&self, _departure: ShutdownReason) -> bool {
+    /// Whether an output must still be switched before the station shuts down for this reason.
+    fn has_pending_shutdown(&self, _reason: ShutdownReason) -> bool {
         false
     }
 
-    /// Adds what must outlive a reload and a restart.
+    /// Adds what must survive a reload and a restart. It comes back in [`Event::Restore`].
     fn save(&self, _state: &mut SavedState) {}
-
-    /// Takes what concerns it, and leaves the rest.
-    fn restore(&mut self, _saved: &SavedState, _trust: Trust, _cx: &mut Context) {}
 }

@@ -9,8 +9,8 @@ use std::time::Instant;
 
 pub use gate::GateAlarm;
 
-use super::{AlarmSettings, Behaviour, Context, News};
-use crate::model::{Kind, Point, SavedAlarm, SavedState, Trust, Value, convert};
+use super::{AlarmSettings, Behaviour, Context, Event, News, Wakeup};
+use crate::model::{Kind, SavedAlarm, SavedState, Value, convert};
 use state::AlarmState;
 
 #[derive(Clone, Debug)]
@@ -38,11 +38,35 @@ impl NumberAlarm {
     fn raised_at(&self) -> Option<Instant> {
         Some(self.breached_since? + self.settings.alarm.delay.map(|delay| delay.0).unwrap_or_default())
     }
+
+    fn evaluate(&mut self, cx: &mut Context) {
+        let Some(reading) = &self.reading else { return };
+        let breached = self.breached_bound();
+        self.breached_since = breached.map(|_| self.breached_since.unwrap_or(cx.now));
+        let is_raised = self.raised_at().is_some_and(|at| at <= cx.now || self.state.was_raised());
+        let reason = || breached.map(|(side, bound)| format!("is {reading}, {side} {bound}")).unwrap_or_default();
+        self.state.set(reading.number().map(|_| is_raised), reason, &self.settings, cx);
+    }
 }
 
 impl Behaviour for NumberAlarm {
-    fn shape_points(&mut self, _: &mut [Point], _: &mut Context) {
-        self.state.republish();
+    fn handle_event(&mut self, event: Event, cx: &mut Context) {
+        match event {
+            Event::Points(_) | Event::Host(News::Online) => self.state.republish(),
+            Event::Host(News::Offline) => {
+                self.reading = None;
+                self.breached_since = None;
+                self.state.set(None, String::new, &self.settings, cx);
+            }
+            Event::Tick => self.evaluate(cx),
+            Event::Restore(saved, _) => {
+                if let Some(saved) = saved.alarms.get(&self.settings.subject) {
+                    self.breached_since = saved.since;
+                    self.state = AlarmState::restored(saved.is_raised);
+                }
+            }
+            Event::Host(_) | Event::Command(_) => {}
+        }
     }
 
     fn handle_value(&mut self, point: &str, value: &Value, _: &mut Context) -> bool {
@@ -52,41 +76,17 @@ impl Behaviour for NumberAlarm {
         false
     }
 
-    fn handle_host_event(&mut self, event: &News, cx: &mut Context) {
-        match event {
-            News::Online => self.state.republish(),
-            News::Offline => {
-                (self.reading, self.breached_since) = (None, None);
-                self.state.set(None, String::new, &self.settings, cx);
-            }
-            _ => {}
+    fn poll_wakeup(&self, kind: Wakeup) -> Option<Instant> {
+        match kind {
+            Wakeup::Tick if self.reading.is_some() && !self.state.was_raised() => self.raised_at(),
+            _ => None,
         }
-    }
-
-    fn settle(&mut self, cx: &mut Context) {
-        let Some(reading) = &self.reading else { return };
-        let breached_bound = self.breached_bound();
-        self.breached_since = breached_bound.and(self.breached_since.or(Some(cx.now)));
-        let is_raised = self.raised_at().is_some_and(|at| at <= cx.now || self.state.was_raised());
-        let reason = || breached_bound.map(|(side, bound)| format!("is {reading}, {side} {bound}")).unwrap_or_default();
-        self.state.set(reading.number().map(|_| is_raised), reason, &self.settings, cx);
-    }
-
-    fn wake_at(&self) -> Option<Instant> {
-        self.raised_at().filter(|_| self.reading.is_some() && !self.state.was_raised())
     }
 
     fn save(&self, state: &mut SavedState) {
         let saved = SavedAlarm { is_raised: self.state.was_raised(), since: self.breached_since, expected: None };
         if !saved.is_idle() {
             state.alarms.insert(self.settings.subject.clone(), saved);
-        }
-    }
-
-    fn restore(&mut self, saved: &SavedState, _: Trust, _: &mut Context) {
-        if let Some(saved) = saved.alarms.get(&self.settings.subject) {
-            self.breached_since = saved.since;
-            self.state = AlarmState::restored(saved.is_raised);
         }
     }
 }

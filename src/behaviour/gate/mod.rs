@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use super::alarm::GateAlarm;
 use super::saving::{BEST_EFFORT_SAVE_TIMEOUT, SaveProgress, WriteAhead};
-use super::{Behaviour, CommandStatus, Context, GateSettings, News, NextStep, Trigger};
+use super::{Behaviour, CommandStatus, Context, Event, GateSettings, JobEvent, News, NextStep, Trigger, Wakeup};
 use crate::model::{Action, Code, Command, GateRun, Kind, Outcome, Point, SavedGate, SavedState, Trust, Value};
 use travel::Travel;
 
@@ -132,10 +132,15 @@ impl Gate {
             Some(_) => return self.pulse(cx),
         })
     }
-}
 
-impl Behaviour for Gate {
-    fn shape_points(&mut self, points: &mut [Point], cx: &mut Context) {
+    fn next_contact_poll(&self) -> Option<Instant> {
+        let since = self.travel.since()?;
+        let next = self.last_poll.map_or(since, |last| since.max(last + CONTACT_POLL_INTERVAL));
+        self.travel.is_moving(next).then_some(next)
+    }
+
+    /// Turns the relay's point into a gate.
+    fn handle_points(&mut self, points: &mut [Point], cx: &mut Context) {
         self.alarm.republish();
         let Trigger::Relay(_) = self.settings.trigger else { return };
         let relay = points.iter_mut().find(|point| point.name == self.settings.point && point.kind == Kind::Switch);
@@ -145,6 +150,71 @@ impl Behaviour for Gate {
         }
         if self.is_open.is_some() {
             self.emit_state(cx);
+        }
+    }
+
+    fn handle_outcome(&mut self, outcome: Outcome, cx: &mut Context) -> NextStep {
+        match (self.stage, outcome.code()) {
+            (Stage::CheckingPosition { open, is_stale: true }, None) => {
+                return NextStep::Run(self.read_contact(Stage::CheckingPosition { open, is_stale: false }));
+            }
+            (Stage::CheckingPosition { open, .. }, None) => return self.move_if_needed(open, cx),
+            // These errors show that no pulse was given.
+            (Stage::Pulsing(_), Some(Code::Invalid | Code::Refused | Code::UnknownPoint | Code::Busy)) => {
+                self.planned_pulse = None;
+                self.travel.undo_pulse();
+            }
+            (Stage::Pulsing(opens), _) => self.record_pulse_end(opens, cx.now),
+            _ => {}
+        }
+        NextStep::Done(outcome)
+    }
+
+    fn handle_command_status(&mut self, status: CommandStatus, now: Instant) {
+        match (&mut self.stage, status) {
+            (Stage::CheckingPosition { is_stale, .. }, _) => *is_stale = true,
+            (Stage::Pulsing(_), CommandStatus::Cancelled | CommandStatus::Postponed(_)) => self.travel.undo_pulse(),
+            (&mut Stage::Pulsing(opens), CommandStatus::Unanswered) => self.record_pulse_end(opens, now),
+            _ => {}
+        }
+    }
+
+    fn handle_tick(&mut self, cx: &mut Context) {
+        self.travel.expire(cx.now);
+        self.planned_pulse.take_if(|planned| planned.started + PLANNED_PULSE_TIMEOUT <= cx.now);
+        if self.has_read_contact
+            && let Some(settings) = &self.settings.alarm
+        {
+            self.alarm.evaluate(self.is_open, settings, cx);
+        }
+    }
+
+    fn restore(&mut self, saved: &SavedState, trust: Trust) {
+        let GateSettings { point, contact, is_inverted, .. } = &self.settings;
+        let Some(gate) = saved.gates.get(point) else { return };
+        let has_same_contact = gate.contact == *contact;
+        let contact_level = gate.contact_level.filter(|_| has_same_contact && trust == Trust::Full);
+        self.travel.restore(gate.run, contact_level.map(|level| level != *is_inverted));
+        // If the first reading finds the relay energised, that counts as a pulse given in the meantime.
+        self.was_energised = Some(false);
+        if self.settings.alarm.is_some()
+            && let Some(alarm) = saved.alarms.get(point)
+        {
+            self.alarm = GateAlarm::restored(*alarm);
+        }
+    }
+}
+
+impl Behaviour for Gate {
+    fn handle_event(&mut self, event: Event, cx: &mut Context) {
+        match event {
+            Event::Points(points) => self.handle_points(points, cx),
+            Event::Host(News::Offline) => self.is_open = None,
+            Event::Host(News::Online) => self.alarm.republish(),
+            Event::Host(_) => {}
+            Event::Tick => self.handle_tick(cx),
+            Event::Command(status) => self.handle_command_status(status, cx.now),
+            Event::Restore(saved, trust) => self.restore(saved, trust),
         }
     }
 
@@ -187,67 +257,26 @@ impl Behaviour for Gate {
         })))
     }
 
-    fn due(&self) -> Option<Instant> {
-        let since = self.travel.since()?;
-        let next = self.last_poll.map_or(since, |last| since.max(last + CONTACT_POLL_INTERVAL));
-        self.travel.is_moving(next).then_some(next)
-    }
-
-    fn is_urgent(&self) -> bool {
-        false
-    }
-
-    fn act(&mut self, cx: &mut Context) -> NextStep {
-        self.last_poll = Some(cx.now);
-        NextStep::Run(self.read_contact(Stage::ReadingContact))
-    }
-
-    fn resume(&mut self, outcome: Outcome, cx: &mut Context) -> NextStep {
-        let now = cx.now;
-        match (self.stage, outcome.code()) {
-            (Stage::CheckingPosition { open, is_stale: true }, None) => {
-                return NextStep::Run(self.read_contact(Stage::CheckingPosition { open, is_stale: false }));
-            }
-            (Stage::CheckingPosition { open, .. }, None) => return self.move_if_needed(open, cx),
-            (Stage::Pulsing(_), Some(Code::Invalid | Code::Refused | Code::UnknownPoint | Code::Busy)) => {
-                self.planned_pulse = None;
-                self.travel.undo_pulse();
-            }
-            (Stage::Pulsing(opens), _) => self.record_pulse_end(opens, now),
-            _ => {}
-        }
-        NextStep::Done(outcome)
-    }
-
-    fn interrupt(&mut self, status: CommandStatus, cx: &mut Context) {
-        match (&mut self.stage, status) {
-            (Stage::CheckingPosition { is_stale, .. }, _) => *is_stale = true,
-            (Stage::Pulsing(_), CommandStatus::Cancelled | CommandStatus::Postponed(_)) => self.travel.undo_pulse(),
-            (&mut Stage::Pulsing(opens), CommandStatus::Unanswered) => self.record_pulse_end(opens, cx.now),
-            _ => {}
-        }
-    }
-
-    fn handle_host_event(&mut self, event: &News, _: &mut Context) {
+    fn handle_job(&mut self, event: JobEvent, cx: &mut Context) -> NextStep {
         match event {
-            News::Offline => self.is_open = None,
-            News::Online => self.alarm.republish(),
-            _ => {}
+            JobEvent::Due => {
+                self.last_poll = Some(cx.now);
+                NextStep::Run(self.read_contact(Stage::ReadingContact))
+            }
+            JobEvent::CommandDone(outcome) => self.handle_outcome(outcome, cx),
         }
     }
 
-    fn settle(&mut self, cx: &mut Context) {
-        self.travel.expire(cx.now);
-        self.planned_pulse.take_if(|planned| planned.started + PLANNED_PULSE_TIMEOUT <= cx.now);
-        if let Some(settings) = self.settings.alarm.as_ref().filter(|_| self.has_read_contact) {
-            self.alarm.evaluate(self.is_open, settings, cx);
+    fn poll_wakeup(&self, kind: Wakeup) -> Option<Instant> {
+        match kind {
+            Wakeup::Tick => {
+                let alarm = self.settings.alarm.as_ref().and_then(|settings| self.alarm.wake_at(settings));
+                let planned = self.planned_pulse.map(|planned| planned.started + PLANNED_PULSE_TIMEOUT);
+                [alarm, planned, self.travel.ends_at()].into_iter().flatten().min()
+            }
+            Wakeup::RoutineJob => self.next_contact_poll(),
+            Wakeup::UrgentJob | Wakeup::OffDeadline => None,
         }
-    }
-
-    fn wake_at(&self) -> Option<Instant> {
-        let alarm = self.settings.alarm.as_ref().and_then(|settings| self.alarm.wake_at(settings));
-        let planned = self.planned_pulse.map(|planned| planned.started + PLANNED_PULSE_TIMEOUT);
-        [alarm, planned, self.travel.ends_at()].into_iter().flatten().min()
     }
 
     fn save(&self, state: &mut SavedState) {
@@ -261,19 +290,6 @@ impl Behaviour for Gate {
         }
         if self.settings.alarm.is_some() && !self.alarm.save().is_idle() {
             state.alarms.insert(point.clone(), self.alarm.save());
-        }
-    }
-
-    fn restore(&mut self, saved: &SavedState, trust: Trust, _: &mut Context) {
-        let GateSettings { point, contact, is_inverted, .. } = &self.settings;
-        let Some(gate) = saved.gates.get(point) else { return };
-        let has_same_contact = gate.contact == *contact;
-        let contact_level = gate.contact_level.filter(|_| has_same_contact && trust == Trust::Full);
-        self.travel.restore(gate.run, contact_level.map(|level| level != *is_inverted));
-        // A relay that is found energised has been pulsed meanwhile.
-        self.was_energised = Some(false);
-        if let Some(alarm) = saved.alarms.get(point).filter(|_| self.settings.alarm.is_some()) {
-            self.alarm = GateAlarm::restored(*alarm);
         }
     }
 }

@@ -6,8 +6,8 @@ mod tests;
 
 use std::time::{Duration, Instant};
 
-use super::{Behaviour, Context, InputSettings, News};
-use crate::model::{Event, Kind, Point, Update, Value};
+use super::{Behaviour, Context, Event, InputSettings, News, Wakeup};
+use crate::model::{self, Kind, Update, Value};
 use gestures::Gestures;
 
 /// Once the bridge is later than this, it cannot say how long a level has stood.
@@ -53,7 +53,7 @@ impl Input {
     fn emit_gesture(&self, gesture: Option<&'static str>, cx: &mut Context) {
         let Some(kind) = gesture else { return };
         if let Some(point) = self.settings.action_point.clone() {
-            cx.emit(Update::Event(Event {
+            cx.emit(Update::Event(model::Event {
                 point: point.into(),
                 kind: kind.into(),
                 details: Vec::new(),
@@ -97,13 +97,26 @@ impl Input {
         let gesture = gestures.handle_edge(is_on, cx.now);
         self.emit_gesture(gesture, cx);
     }
+
+    fn handle_tick(&mut self, cx: &mut Context) {
+        self.handle_gesture_timeout(cx);
+        self.accept_stable_change(cx);
+    }
 }
 
 impl Behaviour for Input {
-    fn shape_points(&mut self, points: &mut [Point], _: &mut Context) {
-        self.has_point = points.iter().any(|it| it.name == self.settings.point && it.kind == Kind::BinarySensor);
-        if !self.has_point {
-            self.reset_to(None);
+    fn handle_event(&mut self, event: Event, cx: &mut Context) {
+        match event {
+            Event::Points(points) => {
+                self.has_point =
+                    points.iter().any(|point| point.name == self.settings.point && point.kind == Kind::BinarySensor);
+                if !self.has_point {
+                    self.reset_to(None);
+                }
+            }
+            Event::Host(News::Offline | News::Shutdown(_)) => self.reset_to(None),
+            Event::Tick => self.handle_tick(cx),
+            Event::Host(_) | Event::Command(_) | Event::Restore(..) => {}
         }
     }
 
@@ -111,7 +124,7 @@ impl Behaviour for Input {
         if !self.has_point || point != self.settings.point {
             return false;
         }
-        self.settle(cx);
+        self.handle_tick(cx);
         let Some((old, new)) = self.level.zip(value.level()) else {
             self.reset_to(value.level());
             return false;
@@ -126,19 +139,12 @@ impl Behaviour for Input {
         true
     }
 
-    fn handle_host_event(&mut self, event: &News, _: &mut Context) {
-        if matches!(event, News::Offline | News::Shutdown(_)) {
-            self.reset_to(None);
+    fn poll_wakeup(&self, kind: Wakeup) -> Option<Instant> {
+        if kind != Wakeup::Tick {
+            return None;
         }
-    }
-
-    fn settle(&mut self, cx: &mut Context) {
-        self.handle_gesture_timeout(cx);
-        self.accept_stable_change(cx);
-    }
-
-    fn wake_at(&self) -> Option<Instant> {
-        let gesture = self.gestures.as_ref().and_then(Gestures::due);
-        self.change.map(|change| change.stable_at).into_iter().chain(gesture).min()
+        let debounce_end = self.change.map(|change| change.stable_at);
+        let gesture_timeout = self.gestures.as_ref().and_then(Gestures::due);
+        [debounce_end, gesture_timeout].into_iter().flatten().min()
     }
 }

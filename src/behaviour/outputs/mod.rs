@@ -18,10 +18,13 @@ use std::time::Instant;
 
 pub use roles::Roles;
 
-use super::{Behaviour, CommandStatus, Context, News, NextStep, OutputSettings, ShutdownReason};
-use crate::model::{Action, Code, Command, Kind, Outcome, Point, Replacement, RunBy, SavedState, Trust, Value};
+use super::{
+    Behaviour, CommandStatus, Context, Event, JobEvent, News, NextStep, OutputSettings, ShutdownReason, Wakeup,
+};
+use crate::model::{Action, Code, Command, Kind, Outcome, Point, Replacement, SavedState, Trust, Value};
 use job::Job;
 use output::Output;
+use schedule::Task;
 use switch::Switch;
 
 #[derive(Clone, Debug)]
@@ -77,6 +80,90 @@ impl Outputs {
         (0..self.outputs.len()).filter(move |other| *other != index).filter(is_partner).filter(exists)
     }
 
+    /// The task to start now, and its output's index. An OFF goes first, and then whatever has been due longest.
+    fn most_urgent_task(&self, now: Instant) -> Option<(usize, Task)> {
+        let due_tasks = self.outputs.iter().enumerate().filter_map(|(index, output)| {
+            let (at, task) = output.tasks().find(|(at, _)| *at <= now)?;
+            Some((index, at, task))
+        });
+        let (index, _, task) = due_tasks.min_by_key(|(_, at, task)| (!matches!(task, Task::SwitchOff(_)), *at))?;
+        Some((index, task))
+    }
+
+    /// Learns which switches the device has. The readings of those that it still has are kept.
+    fn handle_points(&mut self, points: &[Point]) {
+        let switches = || points.iter().filter(|point| point.kind == Kind::Switch);
+        for output in &mut self.outputs {
+            if !switches().any(|point| point.name == output.name()) {
+                output.switch = Switch::default();
+            }
+            output.republish_until();
+        }
+        let mut previous = std::mem::take(&mut self.other_switches);
+        for point in switches() {
+            if let Some(output) = self.find(&point.name) {
+                output.switch.describe(point);
+                continue;
+            }
+            let mut switch = previous.extract_if(.., |switch| switch.name == point.name).next().unwrap_or_default();
+            switch.describe(point);
+            self.other_switches.push(switch);
+        }
+        self.other_switches.shrink_to_fit();
+    }
+
+    fn handle_host_event(&mut self, event: &News, cx: &mut Context) {
+        match event {
+            News::Offline => {
+                for switch in &mut self.other_switches {
+                    switch.handle_reading(None);
+                }
+            }
+            News::SerialNumber(serial) => self.handle_serial(serial, cx),
+            News::RolesChanged(roles) => self.roles = roles.clone(),
+            _ => {}
+        }
+        for output in &mut self.outputs {
+            output.handle_host_event(event, cx);
+        }
+    }
+
+    fn handle_tick(&mut self, cx: &mut Context) {
+        for index in 0..self.outputs.len() {
+            let is_on = |index: usize| self.outputs[index].is_on() == Some(true);
+            let has_conflict = is_on(index) && self.partners(index).any(is_on);
+            let output = &mut self.outputs[index];
+            if has_conflict {
+                output.conflict_since.get_or_insert(cx.now);
+            }
+            output.expire(cx.now);
+            output.emit_until(cx);
+        }
+    }
+
+    fn handle_command_status(&mut self, status: CommandStatus, cx: &mut Context) {
+        let Some(job) = &mut self.job else { return };
+        let outcome = match status {
+            CommandStatus::Sent => return job.record_sent(cx.now),
+            CommandStatus::Paused => return job.handle_pause(),
+            // A write of several frames can be cancelled after its first frame.
+            CommandStatus::Cancelled if job.has_written() => Code::Timeout.because("the write was cut short"),
+            CommandStatus::Cancelled | CommandStatus::Postponed(_) => Code::Expired.because("nothing was sent"),
+            CommandStatus::Unanswered => Code::Timeout.because("the device did not answer"),
+        };
+        if let Some(job) = self.job.take() {
+            self.finish_job(job, outcome, cx);
+        }
+    }
+
+    fn restore(&mut self, saved: &SavedState, cx: &mut Context) {
+        self.serial.clone_from(&saved.serial);
+        for (point, saved_output) in &saved.outputs {
+            let index = self.find_or_add(point);
+            self.outputs[index].restore(saved_output, &self.roles, cx);
+        }
+    }
+
     /// Ends the timed OFFs of a unit that another has replaced, and forgets what was wrongly taken over from one.
     fn handle_serial(&mut self, serial: &str, cx: &mut Context) {
         let is_another_unit = self.serial.replace(serial.to_owned()).is_some_and(|earlier| earlier != serial);
@@ -109,21 +196,21 @@ impl Outputs {
 }
 
 impl Behaviour for Outputs {
-    fn shape_points(&mut self, points: &mut [Point], _: &mut Context) {
-        let mut earlier = std::mem::take(&mut self.other_switches);
-        let has_point = |name: &str| points.iter().any(|point| point.name == name && point.kind == Kind::Switch);
-        self.outputs.iter_mut().filter(|it| !has_point(it.name())).for_each(|it| it.switch = Switch::default());
-        for point in points.iter().filter(|point| point.kind == Kind::Switch) {
-            if let Some(output) = self.find(&point.name) {
-                output.switch.describe(point);
-                continue;
+    fn handle_event(&mut self, event: Event, cx: &mut Context) {
+        match event {
+            Event::Points(points) => self.handle_points(points),
+            Event::Host(event) => self.handle_host_event(event, cx),
+            Event::Tick => self.handle_tick(cx),
+            Event::Command(status) => self.handle_command_status(status, cx),
+            Event::Restore(saved, Trust::Full) => self.restore(saved, cx),
+            Event::Restore(saved, Trust::MaybeOutdated) => {
+                self.restore(saved, cx);
+                for output in &mut self.outputs {
+                    output.distrust_saved_state(cx);
+                }
             }
-            let mut switch = earlier.extract_if(.., |switch| switch.name == point.name).next().unwrap_or_default();
-            switch.describe(point);
-            self.other_switches.push(switch);
+            Event::Restore(saved, Trust::MaybeOtherDevice) => self.restore_from_other_device(saved, cx),
         }
-        self.other_switches.shrink_to_fit();
-        self.outputs.iter_mut().for_each(Output::republish_until);
     }
 
     fn handle_value(&mut self, point: &str, value: &Value, cx: &mut Context) -> bool {
@@ -138,77 +225,6 @@ impl Behaviour for Outputs {
             switch.handle_reading(value.level());
         }
         false
-    }
-
-    fn handle_host_event(&mut self, event: &News, cx: &mut Context) {
-        match event {
-            News::Online => {
-                for output in &mut self.outputs {
-                    output.retry.put_off(cx.now);
-                    output.republish_until();
-                }
-            }
-            News::Offline => {
-                self.other_switches.iter_mut().for_each(|switch| _ = switch.handle_reading(None));
-                for output in &mut self.outputs {
-                    output.handle_reading(None, cx);
-                    if output.is_motor() {
-                        output.cut_short(cx.now);
-                    }
-                }
-            }
-            News::SerialNumber(serial) => self.handle_serial(serial, cx),
-            News::DeviceRestarted => {
-                // An OFF is still kept up, because the sign of a restart is one reading too.
-                self.outputs.iter_mut().for_each(|it| _ = it.state.device_timer.take_if(|timer| !timer.is_overridden));
-            }
-            News::RolesChanged(roles) => {
-                self.roles = roles.clone();
-                self.outputs.iter_mut().for_each(|output| output.apply_role(roles, cx));
-            }
-            News::OffQueued(point) => {
-                if let Some(output) = self.find(point) {
-                    output.state.timer.take_if(|timer| timer.end.is_on() && timer.run_by == RunBy::Bridge);
-                }
-            }
-            News::OffFailed(point) => {
-                if let Some(output) = self.find(point) {
-                    output.cancel_on("a later OFF was given for it", cx);
-                }
-            }
-            News::Stored(..) => {
-                let waiting = self.outputs.iter_mut().filter(|it| it.pending.is_some() && !it.retry.has_failed());
-                waiting.for_each(|output| output.retry.put_off(cx.now));
-            }
-            News::Shutdown(reason) => {
-                for output in &mut self.outputs {
-                    if *reason == ShutdownReason::Removal {
-                        output.prepare_removal(cx.now);
-                    }
-                    if output.must_be_off_at(*reason) {
-                        output.cut_short(cx.now);
-                    }
-                }
-            }
-            News::Outages(_) | News::Inherited(_) => {}
-        }
-    }
-
-    fn settle(&mut self, cx: &mut Context) {
-        for index in 0..self.outputs.len() {
-            let is_on = |index: usize| self.outputs[index].is_on() == Some(true);
-            let has_conflict = is_on(index) && self.partners(index).any(is_on);
-            let output = &mut self.outputs[index];
-            if has_conflict {
-                output.conflict_since.get_or_insert(cx.now);
-            }
-            output.expire(cx.now);
-            output.emit_until(cx);
-        }
-    }
-
-    fn wake_at(&self) -> Option<Instant> {
-        self.outputs.iter().filter_map(Output::next_expiry).min()
     }
 
     fn handle_command(&mut self, command: &Command, cx: &mut Context) -> Option<NextStep> {
@@ -229,44 +245,26 @@ impl Behaviour for Outputs {
         Some(self.advance_job(Job::new(index, command.clone(), None), cx))
     }
 
-    fn due(&self) -> Option<Instant> {
-        self.outputs.iter().flat_map(Output::tasks).map(|(at, _)| at).min()
-    }
-
-    fn deadline(&self) -> Option<Instant> {
-        self.outputs.iter().filter_map(Output::deadline).min()
-    }
-
-    fn act(&mut self, cx: &mut Context) -> NextStep {
-        let first_due = |(index, output): (usize, &Output)| {
-            let (at, task) = output.tasks().find(|(at, _)| *at <= cx.now)?;
-            Some((!matches!(task, schedule::Task::SwitchOff(_)), at, index, task))
-        };
-        let due = self.outputs.iter().enumerate().filter_map(first_due);
-        match due.min_by_key(|(can_wait, at, ..)| (*can_wait, *at)) {
-            Some((.., index, task)) => self.start_task(index, task, cx),
-            None => NextStep::Done(Outcome::OK),
+    fn handle_job(&mut self, event: JobEvent, cx: &mut Context) -> NextStep {
+        match event {
+            JobEvent::Due => match self.most_urgent_task(cx.now) {
+                Some((index, task)) => self.start_task(index, task, cx),
+                None => NextStep::Done(Outcome::OK),
+            },
+            JobEvent::CommandDone(outcome) => match self.job.take() {
+                Some(job) => self.handle_outcome(job, outcome, cx),
+                None => NextStep::Done(outcome),
+            },
         }
     }
 
-    fn resume(&mut self, outcome: Outcome, cx: &mut Context) -> NextStep {
-        let Some(job) = self.job.take() else { return NextStep::Done(outcome) };
-        self.handle_outcome(job, outcome, cx)
-    }
-
-    fn interrupt(&mut self, status: CommandStatus, cx: &mut Context) {
-        let outcome = match status {
-            CommandStatus::Sent => return self.job.iter_mut().for_each(|job| job.record_sent(cx.now)),
-            CommandStatus::Paused => return self.job.iter_mut().for_each(Job::handle_pause),
-            // A write of several frames may be withdrawn after its first.
-            CommandStatus::Cancelled if self.job.as_ref().is_some_and(Job::has_written) => {
-                Code::Timeout.because("the write was cut short")
-            }
-            CommandStatus::Cancelled | CommandStatus::Postponed(_) => Code::Expired.because("nothing was sent"),
-            CommandStatus::Unanswered => Code::Timeout.because("the device did not answer"),
-        };
-        if let Some(job) = self.job.take() {
-            self.finish_job(job, outcome, cx);
+    fn poll_wakeup(&self, kind: Wakeup) -> Option<Instant> {
+        let outputs = self.outputs.iter();
+        match kind {
+            Wakeup::Tick => outputs.filter_map(Output::next_expiry).min(),
+            Wakeup::UrgentJob => outputs.flat_map(Output::tasks).map(|(at, _)| at).min(),
+            Wakeup::OffDeadline => outputs.filter_map(Output::deadline).min(),
+            Wakeup::RoutineJob => None,
         }
     }
 
@@ -279,29 +277,5 @@ impl Behaviour for Outputs {
         state.outputs.extend(saved.map(|(output, name)| (name.to_owned(), output)));
         let origin = self.outputs.iter().find_map(|output| output.inherited_from.as_ref());
         state.serial = self.serial.as_ref().or(origin).cloned().filter(|_| !state.outputs.is_empty());
-    }
-
-    fn restore(&mut self, saved: &SavedState, trust: Trust, cx: &mut Context) {
-        if trust == Trust::MaybeOtherDevice {
-            return self.restore_from_other_device(saved, cx);
-        }
-        self.serial.clone_from(&saved.serial);
-        for (point, earlier) in &saved.outputs {
-            let index = self.find_or_add(point);
-            self.outputs[index].restore(earlier, &self.roles, cx);
-        }
-        if trust == Trust::MaybeOutdated {
-            for output in &mut self.outputs {
-                output.cancel_on("the state file may have missed a later command", cx);
-                output.state.went_off = output.settings.min_off.map(|_| cx.now);
-                // It may be on, which only a reading can rule out.
-                if output.settings.effective_max_on().is_some() {
-                    output.state.on_since.get_or_insert(cx.now);
-                }
-                if output.is_momentary() {
-                    output.state.cut_short(cx.now);
-                }
-            }
-        }
     }
 }

@@ -39,6 +39,19 @@ impl Output {
         }
     }
 
+    /// Errs towards OFF, after a restore from a state file that may have missed later changes.
+    pub fn distrust_saved_state(&mut self, cx: &mut Context) {
+        self.cancel_on("the state file may have missed a later command", cx);
+        self.state.went_off = self.settings.min_off.map(|_| cx.now);
+        // The output may be on, which only a reading can rule out.
+        if self.settings.effective_max_on().is_some() {
+            self.state.on_since.get_or_insert(cx.now);
+        }
+        if self.is_momentary() {
+            self.state.cut_short(cx.now);
+        }
+    }
+
     /// Adds the OFFs and the rest of an output that may be this one to its own.
     pub fn inherit(&mut self, other: &SavedOutput, roles: &Roles, cx: &mut Context) {
         let (own, renew_at) = (self.state.clone(), self.renew_at);

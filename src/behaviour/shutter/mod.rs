@@ -8,7 +8,7 @@ mod tests;
 
 use std::time::{Duration, Instant};
 
-use super::{Behaviour, CommandStatus, Context, News, NextStep, ShutterSettings, Wiring};
+use super::{Behaviour, CommandStatus, Context, Event, JobEvent, News, NextStep, ShutterSettings, Wakeup, Wiring};
 use crate::model::{
     Action, Code, Command, Kind, Outcome, Point, SavedOutput, SavedShutter, SavedState, SecondRun, Trust, Value,
 };
@@ -120,26 +120,30 @@ impl Shutter {
         self.settings.position_point.iter().for_each(|point| cx.emit_value(point, position));
         cx.emit_value(self.name(), Some(state).filter(|state| *state != "None"));
     }
-}
 
-impl Behaviour for Shutter {
-    fn shape_points(&mut self, points: &mut [Point], _: &mut Context) {
-        let outputs = || points.iter().filter(|it| it.kind == Kind::Switch && self.output_named(&it.name).is_some());
-        (self.has_outputs, self.is_assumed) = (outputs().count() == 2, outputs().any(|output| output.assumed));
-        for point in points.iter_mut().filter(|point| self.has_outputs && point.name == self.name()) {
-            *point = Point { kind: Kind::Shutter, timer: None, assumed: false, ..point.clone() }.class("shutter");
+    /// The second run starts once the first has stopped at an end, where the position is known.
+    fn second_run_due(&self) -> Option<Instant> {
+        if self.second_run.is_none() || self.estimate.resting_position().is_none() {
+            return None;
         }
+        self.stopped_at.max(self.not_before)
+    }
+
+    /// Turns the first output's point into a shutter.
+    fn handle_points(&mut self, points: &mut [Point]) {
+        let is_output = |point: &&Point| point.kind == Kind::Switch && self.output_named(&point.name).is_some();
+        let outputs: Vec<_> = points.iter().filter(is_output).collect();
+        self.has_outputs = outputs.len() == 2;
+        self.is_assumed = outputs.iter().any(|output| output.assumed);
         self.published = None;
+        if self.has_outputs {
+            for point in points.iter_mut().filter(|point| point.name == self.name()) {
+                *point = Point { kind: Kind::Shutter, timer: None, assumed: false, ..point.clone() }.class("shutter");
+            }
+        }
     }
 
-    fn handle_value(&mut self, point: &str, value: &Value, cx: &mut Context) -> bool {
-        let Some(output) = self.output_named(point).filter(|_| self.has_outputs) else { return false };
-        let is_inverted = self.settings.outputs[output].1;
-        self.handle_level(output, value.level().map(|level| level != is_inverted), cx.now);
-        output == FIRST
-    }
-
-    fn handle_host_event(&mut self, event: &News, _: &mut Context) {
+    fn handle_host_event(&mut self, event: &News) {
         match event {
             News::Online => self.published = None,
             News::Offline => {
@@ -156,7 +160,7 @@ impl Behaviour for Shutter {
         }
     }
 
-    fn settle(&mut self, cx: &mut Context) {
+    fn handle_tick(&mut self, cx: &mut Context) {
         self.second_run.take_if(|run| run.latest_start < cx.now);
         if cx.is_online && self.has_outputs {
             self.emit_state(cx);
@@ -165,8 +169,45 @@ impl Behaviour for Shutter {
         }
     }
 
-    fn wake_at(&self) -> Option<Instant> {
-        self.estimate.way().and(self.published).map(|(at, ..)| at + PUBLISH_INTERVAL)
+    fn restore(&mut self, saved: &SavedState, trust: Trust) {
+        if trust == Trust::Full
+            && let Some(shutter) = saved.shutters.get(self.name())
+            && shutter.wiring.as_ref().is_none_or(|wiring| *wiring == self.settings.describe_wiring())
+        {
+            self.estimate = PositionEstimate::restored(shutter);
+            self.second_run = shutter.second_run;
+        }
+        // A timer that was saved without a shutter has run the motor while nothing tracked its position.
+        let is_foreign_timer = |output: &SavedOutput| output.timer.is_some() && output.shutter.is_none();
+        if self.settings.outputs.iter().any(|(name, _)| saved.outputs.get(name).is_some_and(is_foreign_timer)) {
+            self.estimate.invalidate();
+        }
+    }
+}
+
+impl Behaviour for Shutter {
+    fn handle_event(&mut self, event: Event, cx: &mut Context) {
+        match event {
+            Event::Points(points) => self.handle_points(points),
+            Event::Host(event) => self.handle_host_event(event),
+            Event::Tick => self.handle_tick(cx),
+            Event::Command(CommandStatus::Postponed(until)) => self.not_before = Some(until),
+            Event::Command(CommandStatus::Unanswered) => {
+                self.second_run = None;
+                if let Some(stage) = self.stage.take() {
+                    self.handle_unconfirmed_write(stage);
+                }
+            }
+            Event::Command(_) => {}
+            Event::Restore(saved, trust) => self.restore(saved, trust),
+        }
+    }
+
+    fn handle_value(&mut self, point: &str, value: &Value, cx: &mut Context) -> bool {
+        let Some(output) = self.output_named(point).filter(|_| self.has_outputs) else { return false };
+        let is_inverted = self.settings.outputs[output].1;
+        self.handle_level(output, value.level().map(|level| level != is_inverted), cx.now);
+        output == FIRST
     }
 
     fn handle_command(&mut self, command: &Command, cx: &mut Context) -> Option<NextStep> {
@@ -187,29 +228,28 @@ impl Behaviour for Shutter {
         Some(self.start(goal, cx.now))
     }
 
-    fn due(&self) -> Option<Instant> {
-        let has_found_end = self.second_run.and(self.estimate.resting_position()).is_some();
-        self.stopped_at.filter(|_| has_found_end).max(self.not_before.filter(|_| has_found_end))
-    }
-
-    fn act(&mut self, cx: &mut Context) -> NextStep {
-        self.settle(cx);
-        self.second_run.map_or(NextStep::Done(Outcome::OK), |run| self.start(Goal::Position(run.to), cx.now))
-    }
-
-    fn resume(&mut self, outcome: Outcome, cx: &mut Context) -> NextStep {
-        let Some(stage) = self.stage.take() else { return NextStep::Done(outcome) };
-        self.handle_outcome(stage, outcome, cx.now)
-    }
-
-    fn interrupt(&mut self, status: CommandStatus, _: &mut Context) {
-        match status {
-            CommandStatus::Postponed(until) => self.not_before = Some(until),
-            CommandStatus::Unanswered => {
-                self.second_run = None;
-                self.stage.take().into_iter().for_each(|stage| self.handle_unconfirmed_write(stage));
+    fn handle_job(&mut self, event: JobEvent, cx: &mut Context) -> NextStep {
+        match event {
+            JobEvent::Due => {
+                // The tick drops a second run that is too late.
+                self.handle_tick(cx);
+                match self.second_run {
+                    Some(run) => self.start(Goal::Position(run.to), cx.now),
+                    None => NextStep::Done(Outcome::OK),
+                }
             }
-            _ => {}
+            JobEvent::CommandDone(outcome) => match self.stage.take() {
+                Some(stage) => self.handle_outcome(stage, outcome, cx.now),
+                None => NextStep::Done(outcome),
+            },
+        }
+    }
+
+    fn poll_wakeup(&self, kind: Wakeup) -> Option<Instant> {
+        match kind {
+            Wakeup::Tick => self.estimate.way().and(self.published).map(|(at, ..)| at + PUBLISH_INTERVAL),
+            Wakeup::UrgentJob => self.second_run_due(),
+            Wakeup::RoutineJob | Wakeup::OffDeadline => None,
         }
     }
 
@@ -218,21 +258,6 @@ impl Behaviour for Shutter {
             let wiring = Some(self.settings.describe_wiring());
             let saved = SavedShutter { wiring, second_run: self.second_run, ..self.estimate.save() };
             state.shutters.insert(self.name().to_owned(), saved);
-        }
-    }
-
-    fn restore(&mut self, saved: &SavedState, trust: Trust, _: &mut Context) {
-        let is_wired_alike = |saved: &&SavedShutter| {
-            saved.wiring.as_ref().is_none_or(|wiring| *wiring == self.settings.describe_wiring())
-        };
-        if let Some(saved) = saved.shutters.get(self.name()).filter(is_wired_alike).filter(|_| trust == Trust::Full) {
-            self.estimate = PositionEstimate::restored(saved);
-            self.second_run = saved.second_run;
-        }
-        // A timer that was not saved as this shutter's has run the motor unseen.
-        let is_foreign_timer = |output: &SavedOutput| output.timer.is_some() && output.shutter.is_none();
-        if self.settings.outputs.iter().any(|(name, _)| saved.outputs.get(name).is_some_and(is_foreign_timer)) {
-            self.estimate.invalidate();
         }
     }
 }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use crate::behaviour::{
-    BEST_EFFORT_SAVE_TIMEOUT, CommandStatus, Delay, Host, News, NextStep, Revision, ShutdownReason,
+    BEST_EFFORT_SAVE_TIMEOUT, CommandStatus, Delay, Host, News, NextStep, Revision, ShutdownReason, Wakeup,
 };
 use crate::driver::Leaving;
 use crate::driver::{Context, Driver, Due, Heard, LineEvent, Step, Via};
@@ -167,7 +167,7 @@ impl Station {
 
     /// Passes on what its behaviours have to tell.
     fn settle(&mut self, now: Instant) {
-        let mut updates = self.behaviours.settle(now);
+        let mut updates = self.behaviours.poll_updates(now);
         if self.may_misread {
             updates.retain(|update| !matches!(update, Update::Value(..)));
         }
@@ -220,14 +220,14 @@ impl Station {
     /// When it has work that does not need the line.
     pub(super) fn wake_at(&self) -> Option<Instant> {
         let result = self.held_results.front().map(|held| held.until);
-        [self.driver.due().timer, self.behaviours.wake_at(), result].into_iter().flatten().min()
+        [self.driver.due().timer, self.behaviours.poll_wakeup(Wakeup::Tick), result].into_iter().flatten().min()
     }
 
     pub(super) fn take_time(&mut self, now: Instant) {
         if self.driver.due().timer.is_some_and(|timer| timer <= now) {
             self.note(LineEvent::TimerDue, now);
         }
-        if self.behaviours.wake_at().is_some_and(|wake| wake <= now) {
+        if self.behaviours.poll_wakeup(Wakeup::Tick).is_some_and(|wake| wake <= now) {
             self.settle(now);
         }
         self.release_results(now);
@@ -235,16 +235,16 @@ impl Station {
 
     /// When an output must be seen to, which goes ahead of all else.
     pub(super) fn act_due(&self) -> Option<Instant> {
-        self.behaviours.due(true).filter(|_| self.online && self.driver.ready())
+        self.behaviours.poll_wakeup(Wakeup::UrgentJob).filter(|_| self.online && self.driver.ready())
     }
 
     /// When it next has an OFF to write that must not be late.
     pub(super) fn deadline(&self) -> Option<Instant> {
-        self.behaviours.deadline().filter(|_| self.online && self.driver.ready())
+        self.behaviours.poll_wakeup(Wakeup::OffDeadline).filter(|_| self.online && self.driver.ready())
     }
 
     pub(super) fn act(&mut self, now: Instant) -> Step {
-        let next = self.behaviours.act(true, now);
+        let next = self.behaviours.start_due_job(Wakeup::UrgentJob, now);
         self.follow(next.unwrap_or(NextStep::Done(Outcome::OK)), now)
     }
 
@@ -274,7 +274,7 @@ impl Station {
         self.may_misread |= is_reply_owed;
         if let Some(departure) = self.unfinished_departure().filter(|_| self.driver.ready()) {
             self.take_news(News::Shutdown(departure), now);
-            if self.behaviours.due(true).is_some_and(|due| due <= now) {
+            if self.behaviours.poll_wakeup(Wakeup::UrgentJob).is_some_and(|due| due <= now) {
                 return self.act(now);
             }
         }
@@ -300,7 +300,8 @@ impl Station {
         let has_just_acted = std::mem::take(&mut self.has_just_acted);
         let is_driver_due = self.driver.due().urgent.is_some_and(|due| due <= now);
         let is_drivers_turn = background || !self.driver.ready() || has_just_acted && is_driver_due;
-        let Some(next) = (!is_drivers_turn).then(|| self.behaviours.act(false, now)).flatten() else {
+        let Some(next) = (!is_drivers_turn).then(|| self.behaviours.start_due_job(Wakeup::RoutineJob, now)).flatten()
+        else {
             return self.drive(now, |driver, cx| driver.poll(background, cx));
         };
         self.has_just_acted = true;
@@ -324,14 +325,14 @@ impl Station {
     }
 
     pub(super) fn interrupt(&mut self, status: CommandStatus, now: Instant) {
-        self.behaviours.interrupt(status, now);
+        self.behaviours.handle_command_status(status, now);
         self.settle(now);
     }
 
     /// Where the driver is done, a behaviour may have a further command for the same job.
     fn carry_on(&mut self, step: Step, now: Instant) -> Step {
         let Step::Done(outcome) = step else { return step };
-        let next = self.behaviours.resume(outcome, now);
+        let next = self.behaviours.handle_outcome(outcome, now);
         self.follow(next, now)
     }
 
@@ -354,7 +355,10 @@ impl Station {
     pub(super) fn due(&self, gates: ProbeGates) -> Due {
         let due = self.driver.due();
         if self.driver.ready() {
-            return Due { urgent: due.urgent.into_iter().chain(self.behaviours.due(false)).min(), ..due };
+            return Due {
+                urgent: due.urgent.into_iter().chain(self.behaviours.poll_wakeup(Wakeup::RoutineJob)).min(),
+                ..due
+            };
         }
         let gate = gates.suspect.filter(|_| self.suspect).max(gates.any).filter(|_| !self.answering);
         let earliest = self.probe_at.max(self.held_until).max(self.last_served);
@@ -475,7 +479,7 @@ impl Station {
             self.offline_reasons.push(reason.to_owned());
             self.tell(Update::Offline(cause, reason.to_owned()));
         }
-        self.behaviours.interrupt(CommandStatus::Unanswered, now);
+        self.behaviours.handle_command_status(CommandStatus::Unanswered, now);
         // One that leaves hands its running timers over.
         if !self.is_leaving() {
             self.take_news(News::Offline, now);

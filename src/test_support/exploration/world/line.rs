@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use super::{Entry, Fault, POLL, Settings, Stop, World};
-use crate::behaviour::{CommandStatus, News, NextStep};
+use crate::behaviour::{CommandStatus, News, NextStep, Wakeup};
 use crate::bridge::command_for;
 use crate::model::{Action, Code, Command, Identity, Outcome, Point, Update, Value, find_row};
 use crate::test_support::exploration::device::{CONTACT, OUTPUTS};
@@ -73,7 +73,7 @@ impl World {
         let level = match (&command.action, output) {
             (Action::Set(_), _) if is_neighbour => return Err("the neighbour's output was switched".into()),
             (Action::Set(Value::Bool(level)), Some(output)) => {
-                self.call(index, |host, now| host.interrupt(CommandStatus::Sent, now));
+                self.call(index, |host, now| host.handle_command_status(CommandStatus::Sent, now));
                 self.state.judge.handle_attempt(output, now);
                 // An OFF does not wait for the disk, so a crash can come between the two.
                 let is_unsaved = self.state.machine.is_disk_failing || self.state.fault == Some(Fault::CrashAfterWrite);
@@ -114,9 +114,9 @@ impl World {
     fn run_job(&mut self, index: usize, mut next: Option<NextStep>) -> Result<NextStep, Stop> {
         while let Some(NextStep::Run(command)) = &next {
             next = match self.exchange(index, command)? {
-                Some(outcome) => self.call(index, |host, now| host.resume(outcome, now)),
+                Some(outcome) => self.call(index, |host, now| host.handle_outcome(outcome, now)),
                 None => {
-                    self.call(index, |host, now| host.interrupt(CommandStatus::Unanswered, now));
+                    self.call(index, |host, now| host.handle_command_status(CommandStatus::Unanswered, now));
                     Some(NextStep::Done(Code::Timeout.because("no reply")))
                 }
             };
@@ -128,10 +128,12 @@ impl World {
     pub(super) fn act(&mut self, index: usize) -> Result<bool, Stop> {
         let now = self.state.now;
         let entry = &self.entries()[index];
-        if !entry.is_online || entry.host.as_ref().and_then(|host| host.due(true)).is_none_or(|due| now < due) {
+        if !entry.is_online
+            || entry.host.as_ref().and_then(|host| host.poll_wakeup(Wakeup::UrgentJob)).is_none_or(|due| now < due)
+        {
             return Ok(false);
         }
-        let first = self.call(index, |host, now| host.act(true, now)).flatten();
+        let first = self.call(index, |host, now| host.start_due_job(Wakeup::UrgentJob, now)).flatten();
         self.run_job(index, first)?;
         Ok(true)
     }
@@ -175,7 +177,11 @@ impl World {
             }
             let wakes = self.state.entries.iter().flatten().filter_map(|entry| {
                 let host = entry.host.as_ref()?;
-                host.due(true).filter(|_| entry.is_online).into_iter().chain(host.wake_at()).min()
+                host.poll_wakeup(Wakeup::UrgentJob)
+                    .filter(|_| entry.is_online)
+                    .into_iter()
+                    .chain(host.poll_wakeup(Wakeup::Tick))
+                    .min()
             });
             let next = wakes.chain(self.state.device.next_timer()).fold(end.min(self.state.next_poll), Instant::min);
             self.state.now = next.max(self.state.now + Duration::from_millis(1));

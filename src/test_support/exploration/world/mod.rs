@@ -208,7 +208,7 @@ impl World {
         let Entry { record, settings, host, .. } = &mut self.entries()[index];
         let host = host.as_mut()?;
         let result = call(host, now);
-        for update in host.settle(now) {
+        for update in host.poll_updates(now) {
             if let (Update::Save(state, _), Some(settings)) = (update, &settings) {
                 record.set_state(*state, &settings.0);
             }
