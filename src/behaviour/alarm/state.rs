@@ -1,35 +1,69 @@
-//! An alarm as its point, the log and its rules get to know of it.
+//! Whether an alarm is raised, and how a change of that reaches its point, the log and its rules.
 
 use std::time::Duration;
 
 use crate::behaviour::{AlarmSettings, Context};
 use crate::model::Update;
 
-#[derive(Clone, Copy, Debug, Default)]
+/// An unknown reading neither ends an alarm nor raises it again, so the unknown states remember the last known one.
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Status {
+    /// There has been no reading since the station was set up. `was_raised` comes from the saved state.
+    Unread {
+        was_raised: bool,
+    },
+    /// The reading has become unknown, as when the device is offline.
+    Unknown {
+        was_raised: bool,
+    },
+    Clear,
+    Raised,
+}
+
+impl Status {
+    /// The value of the alarm's point.
+    fn level(self) -> Option<bool> {
+        match self {
+            Self::Unread { .. } | Self::Unknown { .. } => None,
+            Self::Clear => Some(false),
+            Self::Raised => Some(true),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
 pub struct AlarmState {
-    /// `None` while the reading is unknown.
-    level: Option<bool>,
-    /// What it last was while that was known.
-    was_raised: bool,
-    is_told: bool,
-    has_been_read: bool,
+    status: Status,
+    is_published: bool,
+}
+
+impl Default for AlarmState {
+    fn default() -> Self {
+        Self::restored(false)
+    }
 }
 
 impl AlarmState {
-    /// For an alarm whose reading is yet to come.
+    /// The state of an alarm that was saved, and has not had a reading since.
     pub fn restored(was_raised: bool) -> Self {
-        Self { was_raised, ..Self::default() }
+        Self { status: Status::Unread { was_raised }, is_published: false }
     }
 
+    /// Whether the alarm was raised at the last known reading.
     pub fn was_raised(self) -> bool {
-        self.was_raised
+        match self.status {
+            Status::Unread { was_raised } | Status::Unknown { was_raised } => was_raised,
+            Status::Clear => false,
+            Status::Raised => true,
+        }
     }
 
+    /// Makes the next [`Self::set`] emit the point's value even if that has not changed.
     pub fn republish(&mut self) {
-        self.is_told = false;
+        self.is_published = false;
     }
 
-    /// `why` is for an alarm that begins.
+    /// Sets whether the alarm is raised, or `None` if that is unknown. `reason` is logged when the alarm is raised.
     pub fn set(
         &mut self,
         level: Option<bool>,
@@ -37,25 +71,29 @@ impl AlarmState {
         settings: &AlarmSettings,
         cx: &mut Context,
     ) {
-        let earlier = std::mem::replace(&mut self.level, level);
-        if !std::mem::replace(&mut self.is_told, true) || earlier != level {
+        if !self.is_published || level != self.status.level() {
             cx.emit_value(&settings.point, level);
+            self.is_published = true;
         }
-        // An unknown reading neither ends an alarm nor begins it again. A first reading counts if it is a problem.
-        let Some(is_raised) = level else { return };
-        let is_first_reading = !std::mem::replace(&mut self.has_been_read, true);
-        if is_raised == self.was_raised {
-            if is_first_reading {
-                cx.emit(Update::AlarmAsSaved(settings.point.clone(), is_raised));
-            }
-            return;
-        }
-        self.was_raised = is_raised;
-        let (notice, trigger) = match is_raised {
-            true => (format!("alarm: `{}` {}", settings.subject, reason()), "ON"),
-            false => (format!("the alarm of `{}` has ended", settings.subject), "OFF"),
+        let was_raised = self.was_raised();
+        let was_unread = matches!(self.status, Status::Unread { .. });
+        self.status = match level {
+            Some(true) => Status::Raised,
+            Some(false) => Status::Clear,
+            None if was_unread => Status::Unread { was_raised },
+            None => Status::Unknown { was_raised },
         };
-        cx.emit(Update::Notice(notice));
-        cx.emit(Update::Triggered(settings.point.clone(), trigger, Duration::ZERO));
+        let Some(is_raised) = level else { return };
+        // Unlike an input's first reading, an alarm's first reading triggers its rules if it is a change.
+        if is_raised != was_raised {
+            let (notice, trigger) = match is_raised {
+                true => (format!("alarm: `{}` {}", settings.subject, reason()), "ON"),
+                false => (format!("the alarm of `{}` has ended", settings.subject), "OFF"),
+            };
+            cx.emit(Update::Notice(notice));
+            cx.emit(Update::Triggered(settings.point.clone(), trigger, Duration::ZERO));
+        } else if was_unread {
+            cx.emit(Update::AlarmAsSaved(settings.point.clone(), is_raised));
+        }
     }
 }

@@ -47,6 +47,15 @@ pub enum Replaceability {
     Denied,
 }
 
+/// What was last published on the output's `_until` point.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+enum PublishedUntil {
+    #[default]
+    Unpublished,
+    NoEnd,
+    At(Instant),
+}
+
 #[derive(Clone, Debug, Default)]
 pub struct Output {
     pub settings: OutputSettings,
@@ -70,7 +79,7 @@ pub struct Output {
     pub unacknowledged_hold: Option<Duration>,
     /// No level has been confirmed since its saved state was taken up.
     pub is_just_restored: bool,
-    published_until: Option<Option<Instant>>,
+    published_until: PublishedUntil,
 }
 
 pub fn tolerance(hold: Duration) -> Duration {
@@ -379,7 +388,7 @@ impl Output {
     }
 
     pub fn republish_until(&mut self) {
-        self.published_until = None;
+        self.published_until = PublishedUntil::Unpublished;
     }
 
     pub fn emit_until(&mut self, cx: &mut Context) {
@@ -387,7 +396,9 @@ impl Output {
         let running = self.state.timer.filter(|timer| self.is_on() != Some(timer.end.is_on()));
         let limit = self.max_on_end().filter(|_| self.is_on() != Some(false));
         let until = running.map(|timer| timer.at).into_iter().chain(limit).min();
-        if self.published_until.replace(until) != Some(until) {
+        let published = until.map_or(PublishedUntil::NoEnd, PublishedUntil::At);
+        if self.published_until != published {
+            self.published_until = published;
             cx.emit(Update::Time(point.clone(), until));
         }
     }

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::position::{CLOSED, OPEN, end_of};
+use super::motor::{CLOSED, Direction, Motion, OPEN};
 use super::{FIRST, SECOND, SECOND_RUN_TIMEOUT, Shutter};
 use crate::behaviour::{Delay, NextStep, Wiring};
 use crate::model::{Action, Command, Outcome, SecondRun};
@@ -38,7 +38,7 @@ pub enum Stage {
 
 /// One run of the motor.
 struct Leg {
-    is_down: bool,
+    direction: Direction,
     to: f64,
     /// The position to go to afterwards.
     then: Option<f64>,
@@ -62,8 +62,8 @@ impl Shutter {
         match (goal, self.settings.wiring) {
             (Goal::Stop, Wiring::Direction) => self.switch(Stage::Stopping { next: None }, FIRST, false, None),
             (Goal::Stop, Wiring::UpAndDown) => {
-                let (running, other) =
-                    if self.estimate.way() == Some(true) { (SECOND, FIRST) } else { (FIRST, SECOND) };
+                let is_closing = self.estimate.motion() == Motion::Running(Direction::Closing);
+                let (running, other) = if is_closing { (SECOND, FIRST) } else { (FIRST, SECOND) };
                 self.switch(Stage::Stopping { next: Some(other) }, running, false, None)
             }
             (Goal::Position(goal), Wiring::Direction) if !self.is_assumed => {
@@ -74,43 +74,51 @@ impl Shutter {
         }
     }
 
-    /// Nothing if it is there.
+    /// The next run on the way to `goal`, or `None` if the shutter is there. A run to an end is always made.
     fn leg_to(&self, goal: f64, now: Instant) -> Option<Leg> {
         let is_end = goal == OPEN || goal == CLOSED;
-        match self.estimate.position(&self.settings, now).filter(|_| !is_end) {
-            Some(position) if position.round() == goal => None,
-            Some(position) => Some(Leg { is_down: goal < position, to: goal, then: None }),
-            None => {
-                let is_down = goal < OPEN / 2.0;
-                Some(Leg { is_down, to: end_of(is_down), then: (!is_end).then_some(goal) })
+        match self.estimate.position(&self.settings, now) {
+            Some(position) if !is_end => {
+                let direction = if goal < position { Direction::Closing } else { Direction::Opening };
+                (position.round() != goal).then_some(Leg { direction, to: goal, then: None })
+            }
+            _ => {
+                let direction = if goal < OPEN / 2.0 { Direction::Closing } else { Direction::Opening };
+                Some(Leg { direction, to: direction.end(), then: (!is_end).then_some(goal) })
             }
         }
     }
 
-    /// `is_direction_read` says that two readings agree on the output that chooses the way.
+    /// Takes the next step towards `goal`. `is_direction_read` says that two readings of the direction relay agree.
     fn move_to(&mut self, goal: f64, is_direction_read: bool, now: Instant) -> NextStep {
-        let Some(Leg { is_down, to, then }) = self.leg_to(goal, now) else { return self.start(Goal::Stop, now) };
+        let Some(leg) = self.leg_to(goal, now) else { return self.start(Goal::Stop, now) };
         if self.settings.wiring == Wiring::Direction {
             // A relay that cannot be read may have dropped, as in a restart of its module, so it is set for each run.
             let was_just_set = self.direction_set_at.is_some_and(|at| now < at + MAX_DIRECTION_AGE);
-            if self.levels[SECOND] != Some(is_down) || !(is_direction_read || was_just_set) {
+            let is_level_certain = is_direction_read || was_just_set;
+            if self.levels[SECOND] != Some(leg.direction.is_down()) || !is_level_certain {
                 return self.switch(Stage::CuttingPower(goal), FIRST, false, None);
             }
-            let rested = self.stopped_at.filter(|_| self.estimate.went_down() != Some(is_down));
-            let waits = [
-                self.direction_set_at.map(|at| at + DIRECTION_SETTLE_TIME),
-                rested.map(|at| at + self.settings.reverse_wait),
-            ];
-            if let Some(until) = waits.into_iter().flatten().max().filter(|until| now < *until) {
+            let relay_settled = self.direction_set_at.map(|at| at + DIRECTION_SETTLE_TIME);
+            let reverses = self.estimate.last_direction() != Some(leg.direction);
+            let motor_rested = self.stopped_at.filter(|_| reverses).map(|at| at + self.settings.reverse_wait);
+            if let Some(until) = relay_settled.max(motor_rested).filter(|until| now < *until) {
                 return self.wait_until(until);
             }
         }
-        let time = self.estimate.time_to(to, is_down, &self.settings, now);
-        let is_to_end = to == end_of(is_down);
-        let hold = if is_to_end { time + self.settings.overrun(is_down) } else { time };
-        let output = if is_down && self.settings.wiring == Wiring::UpAndDown { SECOND } else { FIRST };
-        let then =
-            then.map(|to| SecondRun { to, latest_start: now + hold + self.settings.reverse_wait + SECOND_RUN_TIMEOUT });
+        self.start_motor(leg, now)
+    }
+
+    fn start_motor(&mut self, Leg { direction, to, then }: Leg, now: Instant) -> NextStep {
+        let time = self.estimate.time_to(to, direction, &self.settings, now);
+        let is_to_end = to == direction.end();
+        let hold = if is_to_end { time + self.settings.overrun(direction) } else { time };
+        let output = match (self.settings.wiring, direction) {
+            (Wiring::UpAndDown, Direction::Closing) => SECOND,
+            _ => FIRST,
+        };
+        let latest_start = now + hold + self.settings.reverse_wait + SECOND_RUN_TIMEOUT;
+        let then = then.map(|to| SecondRun { to, latest_start });
         self.switch(Stage::Starting { planned: (!is_to_end).then_some(hold), then }, output, true, Some(hold))
     }
 
@@ -122,7 +130,7 @@ impl Shutter {
         // A motor that runs down feeds its contacts for a moment.
         match self.stopped_at.map(|at| at + self.settings.reverse_wait) {
             Some(until) if now < until => self.wait_until(until),
-            _ => self.switch(Stage::SettingDirection, SECOND, leg.is_down, None),
+            _ => self.switch(Stage::SettingDirection, SECOND, leg.direction.is_down(), None),
         }
     }
 
@@ -156,7 +164,7 @@ impl Shutter {
 
     /// A write may or may not have worked.
     pub(super) fn handle_unconfirmed_write(&mut self, stage: Stage) {
-        if matches!(stage, Stage::Starting { .. }) || self.estimate.way().is_some() {
+        if matches!(stage, Stage::Starting { .. }) || self.estimate.is_running() {
             self.estimate.invalidate();
             self.levels = [None; 2];
         }

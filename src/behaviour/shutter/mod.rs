@@ -13,7 +13,8 @@ use crate::model::{
     Action, Code, Command, Kind, Outcome, Point, SavedOutput, SavedShutter, SavedState, SecondRun, Trust, Value,
 };
 use job::{Goal, Stage};
-use position::{CLOSED, OPEN, PositionEstimate, end_of};
+use motor::{CLOSED, Direction, Motion, OPEN};
+use position::PositionEstimate;
 
 /// The output that opens or gives power, and the one that closes or chooses the way.
 const FIRST: usize = 0;
@@ -38,7 +39,15 @@ pub struct Shutter {
     /// The earliest time for that run.
     not_before: Option<Instant>,
     stage: Option<Stage>,
-    published: Option<(Instant, &'static str, Option<f64>)>,
+    published: Option<Published>,
+}
+
+/// What was last published of the shutter, and when.
+#[derive(Clone, Copy, Debug)]
+struct Published {
+    at: Instant,
+    state: Option<&'static str>,
+    position: Option<f64>,
 }
 
 impl Shutter {
@@ -66,59 +75,69 @@ impl Shutter {
         self.settings.outputs.iter().position(|(name, _)| name == point)
     }
 
-    fn is_motor(&self, output: usize) -> bool {
+    fn powers_motor(&self, output: usize) -> bool {
         output == FIRST || self.settings.wiring == Wiring::UpAndDown
     }
 
-    /// Which way the outputs say that the motor runs, if they say.
-    fn way_seen(&self) -> Option<Option<bool>> {
+    /// The motion that the outputs' levels show. It is `None` if a level is unknown, or if up and down are both on.
+    fn observed_motion(&self) -> Option<Motion> {
         match (self.settings.wiring, self.levels) {
-            (Wiring::Direction, [Some(false), _]) | (Wiring::UpAndDown, [Some(false), Some(false)]) => Some(None),
-            (Wiring::Direction, [Some(true), Some(is_down)]) => Some(Some(is_down)),
-            (Wiring::UpAndDown, [Some(is_up), Some(is_down)]) if is_up != is_down => Some(Some(is_down)),
+            (Wiring::Direction, [Some(false), _]) | (Wiring::UpAndDown, [Some(false), Some(false)]) => {
+                Some(Motion::Idle)
+            }
+            (Wiring::Direction, [Some(true), Some(is_down)]) => Some(Motion::Running(Direction::from_is_down(is_down))),
+            (Wiring::UpAndDown, [Some(true), Some(false)]) => Some(Motion::Running(Direction::Opening)),
+            (Wiring::UpAndDown, [Some(false), Some(true)]) => Some(Motion::Running(Direction::Closing)),
             _ => None,
         }
     }
 
     fn handle_level(&mut self, output: usize, level: Option<bool>, now: Instant) {
-        let earlier = std::mem::replace(&mut self.levels[output], level);
-        let is_on = |output: usize| self.is_motor(output) && self.levels[output] == Some(true);
-        let is_found_running = is_on(output) && earlier.is_none() && self.estimate.way().is_none();
-        let is_unreadable = level.is_none() && self.estimate.way().is_some();
-        if is_found_running || is_unreadable || is_on(FIRST) && is_on(SECOND) {
+        let previous = std::mem::replace(&mut self.levels[output], level);
+        let is_powering = |output: usize| self.powers_motor(output) && self.levels[output] == Some(true);
+        let is_found_running = is_powering(output) && previous.is_none() && !self.estimate.is_running();
+        let is_unknown_during_run = level.is_none() && self.estimate.is_running();
+        let are_both_powering = is_powering(FIRST) && is_powering(SECOND);
+        if is_found_running || is_unknown_during_run || are_both_powering {
             self.estimate.invalidate();
         }
-        let Some(way) = self.way_seen() else { return };
-        if way.is_none() && (self.estimate.way().is_some() || self.is_motor(output) && earlier != Some(false)) {
+        let Some(motion) = self.observed_motion() else { return };
+        let may_have_been_powering = self.powers_motor(output) && previous != Some(false);
+        if motion == Motion::Idle && (self.estimate.is_running() || may_have_been_powering) {
             self.stopped_at = Some(now);
         }
-        self.estimate.note_way(way, &self.settings, now);
+        self.estimate.handle_motion(motion, &self.settings, now);
     }
 
-    fn state(&self, position: Option<f64>) -> &'static str {
-        match (self.way_seen(), position) {
-            (None, _) => "None",
-            (Some(Some(false)), _) => "opening",
-            (Some(Some(true)), _) => "closing",
-            (_, Some(OPEN)) => "open",
-            (_, Some(CLOSED)) => "closed",
-            _ => "stopped",
-        }
+    /// The state of the shutter's point, in Home Assistant's words for a cover.
+    fn state(&self, position: Option<f64>) -> Option<&'static str> {
+        Some(match (self.observed_motion()?, position) {
+            (Motion::Running(Direction::Opening), _) => "opening",
+            (Motion::Running(Direction::Closing), _) => "closing",
+            (Motion::Idle, Some(OPEN)) => "open",
+            (Motion::Idle, Some(CLOSED)) => "closed",
+            (Motion::Idle, _) => "stopped",
+        })
     }
 
+    /// Emits the state and the position if they have changed, and at each `PUBLISH_INTERVAL` during a run.
     fn emit_state(&mut self, cx: &mut Context) {
         let position = self.estimate.position(&self.settings, cx.now).map(f64::round);
         let state = self.state(position);
-        let is_running = self.estimate.way().is_some();
-        let is_told = |(at, told_state, told_position): (Instant, _, _)| {
-            told_state == state && if is_running { cx.now < at + PUBLISH_INTERVAL } else { told_position == position }
+        let is_up_to_date = match self.published {
+            Some(published) if published.state != state => false,
+            Some(published) if self.estimate.is_running() => cx.now < published.at + PUBLISH_INTERVAL,
+            Some(published) => published.position == position,
+            None => false,
         };
-        if self.published.is_some_and(is_told) {
+        if is_up_to_date {
             return;
         }
-        self.published = Some((cx.now, state, position));
-        self.settings.position_point.iter().for_each(|point| cx.emit_value(point, position));
-        cx.emit_value(self.name(), Some(state).filter(|state| *state != "None"));
+        self.published = Some(Published { at: cx.now, state, position });
+        if let Some(point) = &self.settings.position_point {
+            cx.emit_value(point, position);
+        }
+        cx.emit_value(self.name(), state);
     }
 
     /// The second run starts once the first has stopped at an end, where the position is known.
@@ -149,7 +168,7 @@ impl Shutter {
             News::Offline => {
                 self.levels = [None; 2];
                 self.second_run = None;
-                if self.estimate.way().is_some() {
+                if self.estimate.is_running() {
                     self.estimate.invalidate();
                 }
             }
@@ -219,8 +238,9 @@ impl Behaviour for Shutter {
         }
         let goal = match command.action {
             Action::Set(Value::Number(position)) => Goal::Position(position),
-            Action::Toggle if self.estimate.way().is_none() && self.second_run.is_none() => {
-                Goal::Position(end_of(self.estimate.went_down() == Some(false)))
+            Action::Toggle if !self.estimate.is_running() && self.second_run.is_none() => {
+                let direction = self.estimate.last_direction().map_or(Direction::Opening, Direction::opposite);
+                Goal::Position(direction.end())
             }
             _ => Goal::Stop,
         };
@@ -247,14 +267,16 @@ impl Behaviour for Shutter {
 
     fn poll_wakeup(&self, kind: Wakeup) -> Option<Instant> {
         match kind {
-            Wakeup::Tick => self.estimate.way().and(self.published).map(|(at, ..)| at + PUBLISH_INTERVAL),
+            Wakeup::Tick if self.estimate.is_running() => {
+                self.published.map(|published| published.at + PUBLISH_INTERVAL)
+            }
             Wakeup::UrgentJob => self.second_run_due(),
-            Wakeup::RoutineJob | Wakeup::OffDeadline => None,
+            _ => None,
         }
     }
 
     fn save(&self, state: &mut SavedState) {
-        if self.estimate.went_down().is_some() {
+        if self.estimate.last_direction().is_some() {
             let wiring = Some(self.settings.describe_wiring());
             let saved = SavedShutter { wiring, second_run: self.second_run, ..self.estimate.save() };
             state.shutters.insert(self.name().to_owned(), saved);

@@ -1,17 +1,63 @@
-//! What a shutter's settings mean for its motor: how long a run takes, and how its outputs are guarded.
+//! A shutter's motor: the directions in which it runs, how long a run takes, and how its outputs are guarded.
 
 use std::time::Duration;
 
 use crate::behaviour::{Behaviours, InterlockGroup, OutputKind, OutputSettings, ShutterSettings, Wiring};
 
+/// The positions of the two ends.
+pub const OPEN: f64 = 100.0;
+pub const CLOSED: f64 = 0.0;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Direction {
+    Opening,
+    Closing,
+}
+
+impl Direction {
+    /// Converts the flag that both the state file and a direction relay use.
+    pub fn from_is_down(is_down: bool) -> Self {
+        if is_down { Self::Closing } else { Self::Opening }
+    }
+
+    pub fn is_down(self) -> bool {
+        self == Self::Closing
+    }
+
+    pub fn opposite(self) -> Self {
+        match self {
+            Self::Opening => Self::Closing,
+            Self::Closing => Self::Opening,
+        }
+    }
+
+    /// The position at which a full run in this direction ends.
+    pub fn end(self) -> f64 {
+        match self {
+            Self::Opening => OPEN,
+            Self::Closing => CLOSED,
+        }
+    }
+}
+
+/// What the motor is doing.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Motion {
+    Idle,
+    Running(Direction),
+}
+
 impl ShutterSettings {
-    pub(super) fn travel_time(&self, is_down: bool) -> Duration {
-        if is_down { self.close_time } else { self.open_time }
+    pub(super) fn travel_time(&self, direction: Direction) -> Duration {
+        match direction {
+            Direction::Opening => self.open_time,
+            Direction::Closing => self.close_time,
+        }
     }
 
     /// How much longer a run to an end lasts, so that the motor's limit switch ends it and the position is exact again.
-    pub(super) fn overrun(&self, is_down: bool) -> Duration {
-        (self.travel_time(is_down) / 10).clamp(Duration::from_millis(500), Duration::from_secs(5))
+    pub(super) fn overrun(&self, direction: Direction) -> Duration {
+        (self.travel_time(direction) / 10).clamp(Duration::from_millis(500), Duration::from_secs(5))
     }
 
     /// Describes the outputs and their wiring for the state file. A saved position is void once this text differs.
@@ -26,8 +72,8 @@ impl ShutterSettings {
 
     /// A time that is longer than any run which the bridge starts.
     fn max_run(&self) -> Duration {
-        let is_down = self.close_time > self.open_time;
-        self.travel_time(is_down) + self.overrun(is_down) * 2
+        let slower = if self.close_time > self.open_time { Direction::Closing } else { Direction::Opening };
+        self.travel_time(slower) + self.overrun(slower) * 2
     }
 
     /// Turns the settings that the user's options give one of the shutter's outputs into those of a motor.
