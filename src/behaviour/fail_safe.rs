@@ -35,12 +35,15 @@ impl FailSafe {
         }
     }
 
+    /// When the fail-safe is due, going by the outages that it has not handled yet.
     fn first_due(&self) -> Option<Instant> {
-        let unserved =
-            self.outages.iter().filter(|it| self.settings.causes.contains(&it.0) && !self.handled.contains(it));
-        unserved
-            .map(|(outage, since)| if *outage == Outage::Stop { *since } else { *since + self.settings.after })
-            .min()
+        let is_cause = |(outage, _): &&(Outage, Instant)| self.settings.causes.contains(outage);
+        let unhandled = self.outages.iter().filter(is_cause).filter(|outage| !self.handled.contains(outage));
+        let due = |(outage, since): &(Outage, Instant)| match outage {
+            Outage::Stop => *since,
+            _ => *since + self.settings.after,
+        };
+        unhandled.map(due).min()
     }
 
     /// Whoever can still give a command has the last word over an act that has not worked yet.
@@ -51,7 +54,8 @@ impl FailSafe {
     }
 
     fn finish(&mut self, outcome: &Outcome, cx: &mut Context) {
-        if self.retry.note(outcome, cx.now) {
+        let should_report = self.retry.note(outcome, cx.now);
+        if should_report {
             let FailSafeSettings { command, value, .. } = &self.settings;
             cx.emit(Update::Acted(Act::new(Cause::FailSafe, &command.point, value, outcome)));
         }
@@ -146,27 +150,27 @@ mod tests {
         rig
     }
 
-    fn lose(rig: &mut Rig, outage: Outage) -> &mut Rig {
+    fn start_outage(rig: &mut Rig, outage: Outage) -> &mut Rig {
         rig.tell(News::Outages(vec![(outage, rig.now)]))
     }
 
     #[test]
-    fn it_acts_once_for_an_outage_that_lasts_and_has_one_of_its_causes() {
+    fn a_fail_safe_acts_once_for_an_outage_that_lasts_and_is_one_of_its_causes() {
         let heater = "relay_1: {fail_safe: {value: 'OFF', after: 10s}}";
         let mut rig = module(&format!("{heater}, pwm_4: {{fail_safe: {{value: 20, after: 5s, causes: broker}}}}"));
-        lose(&mut rig, Outage::HomeAssistant).run(9000).tell(News::Outages(Vec::new()));
+        start_outage(&mut rig, Outage::HomeAssistant).run(9000).tell(News::Outages(Vec::new()));
         assert!(rig.run(60_000).acts().is_empty());
-        assert_eq!(lose(&mut rig, Outage::Broker).run(9900).acts(), ["fail_safe pwm_4 20 ok"]);
+        assert_eq!(start_outage(&mut rig, Outage::Broker).run(9900).acts(), ["fail_safe pwm_4 20 ok"]);
         assert_eq!(rig.run(200).values("relay_1 relay_2 pwm_4"), "OFF ON 20");
         rig.set("relay_1", "ON");
         assert_eq!((rig.run(60_000).value("relay_1"), rig.acts().len()), ("ON".into(), 2));
-        assert_eq!(lose(&mut rig, Outage::HomeAssistant).run(10_100).values("relay_1 pwm_4"), "OFF 20");
+        assert_eq!(start_outage(&mut rig, Outage::HomeAssistant).run(10_100).values("relay_1 pwm_4"), "OFF 20");
     }
 
     #[test]
-    fn it_is_made_up_for_when_the_device_is_back() {
+    fn a_fail_safe_that_falls_due_while_the_device_is_offline_acts_when_it_reconnects() {
         let mut rig = module("relay_1: {fail_safe: {value: 'OFF', after: 1s}}");
-        lose(&mut rig, Outage::Broker).unplug();
+        start_outage(&mut rig, Outage::Broker).unplug();
         rig.run(30_000).plug_in();
         assert_eq!(rig.run(2000).acts(), ["fail_safe relay_1 OFF ok"]);
     }

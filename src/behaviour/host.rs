@@ -32,12 +32,23 @@ pub struct Host {
 impl Host {
     pub fn new(settings: &Behaviours, roles: Roles) -> Self {
         let mut behaviours: Vec<Box<dyn Behaviour>> = Vec::new();
-        behaviours.extend(settings.fail_safes.iter().map(|it| Box::new(FailSafe::new(it.clone())) as _));
-        behaviours.extend(settings.gates.iter().map(|gate| Box::new(Gate::new(gate.clone())) as _));
-        behaviours.extend(settings.shutters.iter().map(|it| Box::new(Shutter::new(it.clone())) as _));
+        for fail_safe in &settings.fail_safes {
+            behaviours.push(Box::new(FailSafe::new(fail_safe.clone())));
+        }
+        for gate in &settings.gates {
+            behaviours.push(Box::new(Gate::new(gate.clone())));
+        }
+        for shutter in &settings.shutters {
+            behaviours.push(Box::new(Shutter::new(shutter.clone())));
+        }
+        // Whatever issues commands lies above this, so that no write can bypass the timers and interlocks.
         behaviours.push(Box::new(Outputs::new(&settings.outputs, roles)));
-        behaviours.extend(settings.inputs.iter().map(|input| Box::new(Input::new(input.clone())) as _));
-        behaviours.extend(settings.alarms.iter().map(|alarm| Box::new(NumberAlarm::new(alarm.clone())) as _));
+        for input in &settings.inputs {
+            behaviours.push(Box::new(Input::new(input.clone())));
+        }
+        for alarm in &settings.alarms {
+            behaviours.push(Box::new(NumberAlarm::new(alarm.clone())));
+        }
         Self {
             behaviours,
             job_stack: Vec::new(),
@@ -51,20 +62,25 @@ impl Host {
 
     fn call<T>(&mut self, index: usize, now: Instant, call: impl FnOnce(&mut dyn Behaviour, &mut Context) -> T) -> T {
         let Self { behaviours, is_online, updates, saves, .. } = self;
-        call(&mut *behaviours[index], &mut Context { now, age: Duration::ZERO, is_online: *is_online, updates, saves })
+        let mut cx = Context { now, age: Duration::ZERO, is_online: *is_online, updates, saves };
+        call(&mut *behaviours[index], &mut cx)
     }
 
     /// From the bottom up, so that each sees the device's points before those above have changed them.
     fn call_all(&mut self, now: Instant, mut call: impl FnMut(&mut dyn Behaviour, &mut Context)) {
-        (0..self.behaviours.len()).rev().for_each(|index| self.call(index, now, &mut call));
+        for index in (0..self.behaviours.len()).rev() {
+            self.call(index, now, &mut call);
+        }
     }
 
     /// Takes what a driver has learnt from input of that age.
     pub fn handle_updates(&mut self, updates: Vec<Update>, age: Duration, now: Instant) {
         self.updates.reserve(updates.len());
-        self.updates.extend((!age.is_zero()).then_some(Update::Aged(age)));
+        if !age.is_zero() {
+            self.updates.push(Update::Aged(age));
+        }
         for mut update in updates {
-            let place = self.updates.len();
+            let position = self.updates.len();
             let mut is_consumed = false;
             match &mut update {
                 Update::Points(points) | Update::PointsSoFar(points) => {
@@ -82,7 +98,7 @@ impl Host {
                 _ => {}
             }
             if !is_consumed {
-                self.updates.insert(place, update);
+                self.updates.insert(position, update);
             }
         }
     }
@@ -193,7 +209,9 @@ impl Host {
     /// All that must outlive a reload and a restart.
     pub fn save(&self) -> SavedState {
         let mut state = SavedState::default();
-        self.behaviours.iter().for_each(|behaviour| behaviour.save(&mut state));
+        for behaviour in &self.behaviours {
+            behaviour.save(&mut state);
+        }
         state
     }
 

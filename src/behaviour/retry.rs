@@ -40,6 +40,8 @@ impl Retry {
             return true;
         }
         self.not_before = Some(now + self.backoff.next());
-        !std::mem::replace(&mut self.has_failed, true)
+        let is_first_failure = !self.has_failed;
+        self.has_failed = true;
+        is_first_failure
     }
 }

@@ -19,8 +19,10 @@ pub struct GateAlarm {
 impl GateAlarm {
     pub fn expect(&mut self, open: bool, travel_time: Duration, now: Instant) {
         // A second try does not end the alarm before the gate has followed.
-        let earlier = self.expected.filter(|(expected, by)| *expected == open && *by <= now);
-        self.expected = earlier.or(Some((open, now + travel_time)));
+        let is_already_overdue = self.expected.is_some_and(|(expected, by)| expected == open && by <= now);
+        if !is_already_overdue {
+            self.expected = Some((open, now + travel_time));
+        }
     }
 
     pub fn republish(&mut self) {
@@ -36,7 +38,7 @@ impl GateAlarm {
         self.evaluated_at = is_open.map(|_| cx.now);
         if let Some(is_open) = is_open {
             self.expected.take_if(|(open, _)| *open == is_open);
-            self.open_since = is_open.then(|| self.open_since.unwrap_or(cx.now));
+            self.open_since = if is_open { self.open_since.or(Some(cx.now)) } else { None };
         }
         let [is_stuck, is_left_open] = self.deadlines(settings).map(|time| time.is_some_and(|time| time <= cx.now));
         let reason = || if is_stuck { "has not followed its command" } else { "has been left open" }.to_owned();

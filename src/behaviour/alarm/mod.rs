@@ -29,10 +29,12 @@ impl NumberAlarm {
 
     /// The bound that the reading is past.
     fn breached_bound(&self) -> Option<(&'static str, f64)> {
-        let (number, alarm) = (self.reading.as_ref()?.number()?, self.settings.alarm);
+        let number = self.reading.as_ref()?.number()?;
+        let alarm = self.settings.alarm;
         let hysteresis = alarm.hysteresis.filter(|_| self.state.was_raised()).unwrap_or(0.0);
         let above = alarm.above.filter(|bound| number > bound - hysteresis).map(|bound| ("above", bound));
-        above.or(alarm.below.filter(|bound| number < bound + hysteresis).map(|bound| ("below", bound)))
+        let below = alarm.below.filter(|bound| number < bound + hysteresis).map(|bound| ("below", bound));
+        above.or(below)
     }
 
     fn raised_at(&self) -> Option<Instant> {

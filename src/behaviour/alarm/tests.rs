@@ -15,7 +15,7 @@ fn triggers(rig: &Rig) -> String {
 }
 
 #[test]
-fn a_number_must_stand_past_its_bound_and_come_back_past_the_hysteresis() {
+fn a_number_must_stay_past_its_bound_and_come_back_past_the_hysteresis() {
     let mut rig = tank("{above: 80, below: 10, hysteresis: 5, for: 5s}", "0.5");
     let readings =
         [(0.9, 3000), (0.5, 9000), (0.9, 7000), (0.76, 9000), (0.75, 2000), (0.05, 7000), (0.14, 2000), (0.2, 2000)];

@@ -93,8 +93,8 @@ impl Gate {
         let now = cx.now;
         let planned = *self.planned_pulse.get_or_insert_with(|| cx.saves.request(now));
         // A relay's pulse waits for the disk together with its timer.
-        if let (Trigger::Button(_), SaveProgress::Waiting(wait)) =
-            (&self.settings.trigger, cx.saves.progress(planned, BEST_EFFORT_SAVE_TIMEOUT, now))
+        if matches!(self.settings.trigger, Trigger::Button(_))
+            && let SaveProgress::Waiting(wait) = cx.saves.progress(planned, BEST_EFFORT_SAVE_TIMEOUT, now)
         {
             return NextStep::Postpone(wait);
         }
@@ -112,7 +112,9 @@ impl Gate {
     fn record_pulse_end(&mut self, opens: Option<bool>, now: Instant) {
         self.planned_pulse = None;
         self.travel.record_pulse_end(now);
-        opens.inspect(|opens| self.alarm.expect(*opens, self.settings.travel_time, now));
+        if let Some(opens) = opens {
+            self.alarm.expect(opens, self.settings.travel_time, now);
+        }
     }
 
     /// The contact has just been read.
@@ -232,7 +234,9 @@ impl Behaviour for Gate {
         if point == self.settings.contact {
             self.has_read_contact = true;
             self.is_open = level.map(|level| level != self.settings.is_inverted);
-            self.is_open.inspect(|is_open| self.travel.handle_contact(*is_open, now));
+            if let Some(is_open) = self.is_open {
+                self.travel.handle_contact(is_open, now);
+            }
             self.emit_state(cx);
         }
         false
@@ -242,19 +246,22 @@ impl Behaviour for Gate {
         if command.action == Action::Press && self.is_button(&command.point) {
             return Some(self.pulse(cx));
         }
+        if command.point != self.settings.point {
+            return None;
+        }
         let is_inverted = match self.settings.trigger {
-            _ if command.point != self.settings.point => return None,
             Trigger::Relay(_) if !self.has_relay => return None,
             Trigger::Relay(_) => false,
             Trigger::Button(_) => self.settings.is_inverted,
         };
-        Some(NextStep::Run(self.read_contact(match command.action {
+        let stage = match command.action {
             Action::Set(Value::Bool(level)) => {
                 Stage::CheckingPosition { open: Some(level != is_inverted), is_stale: false }
             }
             Action::Toggle => Stage::CheckingPosition { open: None, is_stale: false },
             _ => Stage::ReadingContact,
-        })))
+        };
+        Some(NextStep::Run(self.read_contact(stage)))
     }
 
     fn handle_job(&mut self, event: JobEvent, cx: &mut Context) -> NextStep {
@@ -281,8 +288,9 @@ impl Behaviour for Gate {
 
     fn save(&self, state: &mut SavedState) {
         let GateSettings { point, contact, is_inverted, .. } = &self.settings;
-        let planned =
-            self.planned_pulse.map(|it| GateRun { since: it.started + BEST_EFFORT_SAVE_TIMEOUT, is_opening: false });
+        let planned = self
+            .planned_pulse
+            .map(|pulse| GateRun { since: pulse.started + BEST_EFFORT_SAVE_TIMEOUT, is_opening: false });
         let contact_level = self.travel.was_open().map(|was_open| was_open != *is_inverted);
         let run = planned.or(self.travel.last_run());
         if run.is_some() || contact_level.is_some() {

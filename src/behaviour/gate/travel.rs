@@ -2,15 +2,15 @@
 
 use std::time::{Duration, Instant};
 
-use crate::model::GateRun as Run;
+use crate::model::GateRun;
 
 #[derive(Clone, Debug)]
 pub struct Travel {
     time: Duration,
     /// What the contact last showed, however long ago.
     was_open: Option<bool>,
-    last_run: Option<Run>,
-    run_before_pulse: Option<Run>,
+    last_run: Option<GateRun>,
+    run_before_pulse: Option<GateRun>,
 }
 
 impl Travel {
@@ -18,12 +18,12 @@ impl Travel {
         Self { time, was_open: None, last_run: None, run_before_pulse: None }
     }
 
-    pub fn restore(&mut self, run: Option<Run>, was_open: Option<bool>) {
+    pub fn restore(&mut self, run: Option<GateRun>, was_open: Option<bool>) {
         self.last_run = run;
         self.was_open = was_open;
     }
 
-    pub fn last_run(&self) -> Option<Run> {
+    pub fn last_run(&self) -> Option<GateRun> {
         self.last_run
     }
 
@@ -41,7 +41,7 @@ impl Travel {
         self.last_run = self.run(now);
     }
 
-    fn run(&self, now: Instant) -> Option<Run> {
+    fn run(&self, now: Instant) -> Option<GateRun> {
         self.last_run.filter(|run| now < run.since + self.time)
     }
 
@@ -59,23 +59,25 @@ impl Travel {
     }
 
     pub fn handle_contact(&mut self, is_open: bool, now: Instant) {
-        if self.was_open.replace(is_open) != Some(!is_open) {
+        let has_changed = self.was_open == Some(!is_open);
+        self.was_open = Some(is_open);
+        if !has_changed {
             return;
         }
         // Closed is at rest. Open has only begun, whether by our pulse or by a remote control.
         let since = self.run(now).map_or(now, |run| run.since);
-        self.last_run = is_open.then_some(Run { since, is_opening: true });
+        self.last_run = is_open.then_some(GateRun { since, is_opening: true });
     }
 
     /// Even a pulse that is never acknowledged may have worked.
     pub fn record_pulse(&mut self, now: Instant) {
-        self.run_before_pulse = self.last_run.replace(Run { since: now, is_opening: false });
+        self.run_before_pulse = self.last_run.replace(GateRun { since: now, is_opening: false });
     }
 
     /// The pulse may have reached the gate as late as this.
     pub fn record_pulse_end(&mut self, now: Instant) {
         let is_opening = self.last_run.is_some_and(|run| run.is_opening);
-        self.last_run = Some(Run { since: now, is_opening });
+        self.last_run = Some(GateRun { since: now, is_opening });
     }
 
     /// No pulse was given. What the contact has shown meanwhile stands.

@@ -31,8 +31,7 @@ impl Gestures {
     }
 
     pub fn handle_edge(&mut self, is_pressed: bool, now: Instant) -> Option<&'static str> {
-        let gesture;
-        (self.stage, gesture) = match (self.stage, is_pressed) {
+        let (stage, gesture) = match (self.stage, is_pressed) {
             (Stage::Released(_), true) => (Stage::Idle, Some("double")),
             (_, true) => (Stage::Pressed(now), None),
             (Stage::Pressed(_), false) if self.times.double().is_some() => (Stage::Released(now), None),
@@ -40,6 +39,7 @@ impl Gestures {
             (Stage::Held, false) => (Stage::Idle, Some("release")),
             (_, false) => (Stage::Idle, None),
         };
+        self.stage = stage;
         gesture
     }
 
@@ -51,10 +51,17 @@ impl Gestures {
         }
     }
 
+    /// Returns the gesture that the passing of time has completed, if any.
     pub fn handle_timeout(&mut self, now: Instant) -> Option<&'static str> {
-        self.due().filter(|due| *due <= now)?;
-        let is_hold = matches!(self.stage, Stage::Pressed(_));
-        self.stage = if is_hold { Stage::Held } else { Stage::Idle };
-        Some(if is_hold { "hold" } else { "single" })
+        if self.due().is_none_or(|due| now < due) {
+            return None;
+        }
+        if matches!(self.stage, Stage::Pressed(_)) {
+            self.stage = Stage::Held;
+            Some("hold")
+        } else {
+            self.stage = Stage::Idle;
+            Some("single")
+        }
     }
 }

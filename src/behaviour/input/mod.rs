@@ -41,7 +41,9 @@ impl Input {
     fn reset_to(&mut self, level: Option<bool>) {
         self.level = level;
         self.change = None;
-        self.gestures.iter_mut().for_each(Gestures::reset);
+        if let Some(gestures) = &mut self.gestures {
+            gestures.reset();
+        }
     }
 
     fn emit_trigger(&self, trigger: &'static str, age: Duration, cx: &mut Context) {
@@ -82,14 +84,12 @@ impl Input {
         }
         let PendingChange { since, is_timely, .. } = *change;
         let level = self.level != Some(true);
-        (self.level, self.change) = (Some(level), None);
+        self.level = Some(level);
+        self.change = None;
         cx.emit_value(&self.settings.point, level);
         let is_on = level != self.settings.is_inverted;
-        self.emit_trigger(
-            if is_on { "ON" } else { "OFF" },
-            (cx.now - since).saturating_sub(self.settings.debounce),
-            cx,
-        );
+        let age = (cx.now - since).saturating_sub(self.settings.debounce);
+        self.emit_trigger(if is_on { "ON" } else { "OFF" }, age, cx);
         let Some(gestures) = &mut self.gestures else { return };
         if !is_timely {
             return gestures.reset();

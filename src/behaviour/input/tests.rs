@@ -22,7 +22,7 @@ fn triggers(rig: &Rig) -> String {
 }
 
 #[test]
-fn a_level_counts_once_it_has_stood() {
+fn a_level_counts_once_it_has_been_stable_for_the_debounce_time() {
     let mut rig = button("debounce: 30ms");
     press(&mut rig, &[10, 500]);
     assert_eq!(rig.history("input_1"), ["OFF"]);
@@ -31,7 +31,7 @@ fn a_level_counts_once_it_has_stood() {
 }
 
 #[test]
-fn each_gesture_comes_once_and_as_early_as_it_can_be_told() {
+fn each_gesture_comes_once_and_as_early_as_it_can_be_recognised() {
     for (options, durations, expected) in [
         ("true", &[100, 380][..], ""),
         ("true", &[100, 420], "single"),

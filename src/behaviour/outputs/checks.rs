@@ -17,9 +17,9 @@ const RENEWAL_RETRY_DELAY: Duration = Duration::from_secs(2);
 fn replacement_advice(replacement: Replacement) -> String {
     match replacement {
         Replacement::IfSettingIsOn(setting) => {
-            format!("switch the point `{setting}` on, so that a later command takes a timer's place")
+            format!("switch the point `{setting}` on, so that a later command replaces a running timer")
         }
-        _ => "give the `timer` in its description `replaceable: true` if a later command does take its place".into(),
+        _ => "give the `timer` in its description `replaceable: true` if a later command does replace it".into(),
     }
 }
 
@@ -53,8 +53,8 @@ impl Outputs {
         }
         let is_undecided = output.switch.level.is_some() && output.switch.confirmed_level().is_none();
         let can_renew = output.is_confirmed_as(true) && self.write_replaces_timer(&job) == Ok(true);
-        let end = output.state.timer.filter(|timer| !timer.end.is_on()).map(|timer| timer.at);
-        let end = end.into_iter().chain(output.max_on_end()).min().filter(|_| can_renew);
+        let timer_end = output.state.timer.filter(|timer| !timer.end.is_on()).map(|timer| timer.at);
+        let end = [timer_end, output.max_on_end()].into_iter().flatten().min().filter(|_| can_renew);
         let Some(backstop) = end.and_then(|end| output.backstop(true, end, cx.now)) else {
             self.outputs[job.index].renew_at = is_undecided.then_some(cx.now + RENEWAL_RETRY_DELAY);
             return NextStep::Done(Outcome::OK);
@@ -91,27 +91,33 @@ impl Outputs {
         }
     }
 
-    /// Logs once that a command has met a timer which it cannot cancel, and returns what to do about that.
+    /// Logs, once for each device, that a command has met a timer which it cannot cancel. Returns what the user can do.
     pub(super) fn advise_on_device_timer(&mut self, index: usize, cx: &mut Context) -> String {
         let output = &self.outputs[index];
-        let (point, advice) = (output.name(), replacement_advice(output.switch.replacement()));
-        if !std::mem::replace(&mut self.has_logged_timer_advice, true) {
+        let point = output.name();
+        let advice = replacement_advice(output.switch.replacement());
+        if !self.has_logged_timer_advice {
+            self.has_logged_timer_advice = true;
             cx.emit(Update::Notice(format!(
-                "a command to `{point}` met a timer that the device does not cancel. Until such a timer ends only OFF \
-                 is taken, and the end may switch the output on for a moment; {advice}"
+                "a command to `{point}` met a running timer that the device does not cancel. Until such a timer ends only \
+                 OFF is accepted, and the timer's end may switch the output on for a moment; {advice}"
             )));
         }
         advice
     }
 
+    /// Logs, once for each device, that its own timer could be a backstop if later commands replaced it.
     pub(super) fn suggest_backstop(&mut self, index: usize, cx: &mut Context) {
-        let output = &self.outputs[index];
-        let (point, advice) = (output.name(), replacement_advice(output.switch.replacement()));
-        if !std::mem::replace(&mut self.has_logged_backstop_advice, true) {
-            cx.emit(Update::Notice(format!(
-                "only the bridge times `{point}`, so it would stay as it is if the bridge failed. For the device's own \
-                 timer to stand behind it, {advice}"
-            )));
+        if self.has_logged_backstop_advice {
+            return;
         }
+        self.has_logged_backstop_advice = true;
+        let output = &self.outputs[index];
+        let point = output.name();
+        let advice = replacement_advice(output.switch.replacement());
+        cx.emit(Update::Notice(format!(
+            "only the bridge times `{point}`, so the output would stay as it is if the bridge failed. To have the \
+             device's own timer as a backup, {advice}"
+        )));
     }
 }

@@ -25,7 +25,8 @@ impl Output {
         if self.switch.replacement() == Replacement::Always {
             return;
         }
-        let running = self.state.device_timer.filter(|_| !(write.replaces_device_timer && write.is_confirmed));
+        let is_replaced = write.replaces_device_timer && write.is_confirmed;
+        let running = if is_replaced { None } else { self.state.device_timer };
         self.state.device_timer = match write.device_hold {
             Some(hold) => {
                 self.replaceability = if write.replaces_device_timer {
@@ -35,10 +36,11 @@ impl Output {
                 };
                 self.unacknowledged_hold = (!write.is_confirmed).then_some(hold);
                 // A timer that may never have started may be over at any time.
-                let least = if write.is_confirmed { hold.saturating_sub(tolerance(hold)) } else { Duration::ZERO };
+                let min_duration =
+                    if write.is_confirmed { hold.saturating_sub(tolerance(hold)) } else { Duration::ZERO };
                 let latest_end = now + hold + tolerance(hold);
                 Some(DeviceTimer {
-                    earliest_end: write.sent + least,
+                    earliest_end: write.sent + min_duration,
                     latest_end: running.map_or(latest_end, |old| old.latest_end.max(latest_end)),
                     end_level: self.level_for(!write.is_on),
                     is_overridden: false,
@@ -53,22 +55,28 @@ impl Output {
         };
     }
 
+    /// Whether a timer runs in the device that a later write is not known to replace.
+    pub fn has_lasting_device_timer(&self) -> bool {
+        self.state.device_timer.is_some() && self.replaceability != Replaceability::ConfirmedAtStart
+    }
+
     /// The backstop for an output that is switched to `is_on` now and back at `end`, if the device can time one.
     pub fn backstop(&self, is_on: bool, end: Instant, now: Instant) -> Option<Backstop> {
-        let own = self.switch.timer.filter(|own| own.replacement != Replacement::Never)?;
-        let left = end.saturating_duration_since(now);
-        let wanted = left + left / CLOCK_DRIFT_DIVISOR + BACKSTOP_MARGIN;
-        let hold = Duration::from_secs((wanted.as_secs() + 1).min(own.longest.as_secs()));
+        let device_timer = self.switch.timer.filter(|device_timer| device_timer.replacement != Replacement::Never)?;
+        let remaining = end.saturating_duration_since(now);
+        let wanted = remaining + remaining / CLOCK_DRIFT_DIVISOR + BACKSTOP_MARGIN;
+        let hold = Duration::from_secs((wanted.as_secs() + 1).min(device_timer.longest.as_secs()));
         let covers_all = hold > wanted;
         // A device's timer that switches on would bypass the guards, and would come early if it were not renewed.
         let is_safe = if is_on { covers_all || hold >= MIN_RENEWED_BACKSTOP } else { covers_all && !self.is_guarded() };
         let renew_at = (!covers_all).then(|| now + hold / 2);
-        (is_safe && own.can_time(self.level_for(is_on), hold)).then_some(Backstop { hold, renew_at })
+        (is_safe && device_timer.can_time(self.level_for(is_on), hold)).then_some(Backstop { hold, renew_at })
     }
 
     /// The timer that the write which waits for the disk may have started if the bridge then crashes.
     pub fn pending_device_timer(&self) -> Option<DeviceTimer> {
-        let PendingTimer { timer, write } = self.pending.as_ref().filter(|it| it.timer.run_by == RunBy::Device)?;
+        let PendingTimer { timer, write } =
+            self.pending.as_ref().filter(|pending| pending.timer.run_by == RunBy::Device)?;
         (self.switch.replacement() != Replacement::Always).then(|| DeviceTimer {
             earliest_end: write.started,
             latest_end: timer.at + SAVE_TIMEOUT + tolerance(timer.at - write.started),

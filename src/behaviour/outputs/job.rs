@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use super::Outputs;
 use super::device_timer::Backstop;
-use super::output::{PendingTimer, Replaceability, Write};
+use super::output::{PendingTimer, Write};
 use super::switch::READINGS_TO_CONFIRM;
 use crate::behaviour::saving::{BEST_EFFORT_SAVE_TIMEOUT, SAVE_TIMEOUT, SaveProgress};
 use crate::behaviour::{Context, Delay, NextStep};
@@ -137,41 +137,35 @@ impl Outputs {
         NextStep::Done(self.finish_job(job, Code::Busy.because(format!("{reason}; send it later, or {advice}")), cx))
     }
 
-    /// Takes an ON past the output's rest and its interlock.
+    /// Takes an ON through `min_off` and the interlock, and switches if both allow it.
     fn pass_guards(&mut self, job: Job, cx: &mut Context) -> NextStep {
         let output = &self.outputs[job.index];
         if let Some(until) = output.min_off_end().filter(|until| cx.now < *until) {
-            let left = Span(Duration::from_secs((until - cx.now).as_secs() + 1));
-            return match job.cause {
-                Some(_) => self.postpone(job, until),
-                None => NextStep::Done(Code::Busy.because(format!("it rests for `min_off`; send ON again in {left}"))),
-            };
+            // The bridge's own ON waits for `min_off`, and a user's ON is refused.
+            if job.cause.is_some() {
+                return self.postpone(job, until);
+            }
+            let remaining = Span(Duration::from_secs((until - cx.now).as_secs() + 1));
+            return NextStep::Done(Code::Busy.because(format!("it rests for `min_off`; send ON again in {remaining}")));
         }
         let unchecked = self.partners(job.index).find(|partner| !job.partners_off.contains(partner));
-        match unchecked {
-            Some(partner) if self.outputs[partner].switch.is_assumed => {
+        if let Some(partner) = unchecked {
+            if self.outputs[partner].switch.is_assumed {
                 return self.switch_partner_off(job, partner, cx.now);
             }
-            Some(partner) => {
-                return self.issue(job, Stage::ReadingPartner(partner), read(self.outputs[partner].name()));
-            }
-            None => {}
+            return self.issue(job, Stage::ReadingPartner(partner), read(self.outputs[partner].name()));
         }
-        let mut partners = self.partners(job.index).map(|partner| &self.outputs[partner]);
-        let may_come_on = |it: &&super::Output| {
-            it.state.device_timer.is_some() && it.replaceability != Replaceability::ConfirmedAtStart
-        };
-        if let Some(partner) = partners.find(may_come_on) {
-            let reason = format!("the device's timer for `{}` may still switch that on; send it later", partner.name());
-            drop(partners);
+        let timed_partner = self.partners(job.index).find(|partner| self.outputs[*partner].has_lasting_device_timer());
+        if let Some(partner) = timed_partner {
+            let name = self.outputs[partner].name();
+            let reason = format!("the device's timer for `{name}` may still switch that output on; send it later");
             return NextStep::Done(self.finish_job(job, Code::Busy.because(reason), cx));
         }
-        drop(partners);
-        let wait_after = |partner: usize| {
+        let end_of_wait = |partner: usize| {
             let wait = self.outputs[partner].settings.interlock_wait.max(output.settings.interlock_wait);
             self.outputs[partner].off_since().unwrap_or(cx.now) + wait
         };
-        match self.partners(job.index).map(wait_after).max() {
+        match self.partners(job.index).map(end_of_wait).max() {
             Some(until) if cx.now < until && !output.is_confirmed_as(true) => self.postpone(job, until),
             _ => self.switch(job, true, cx),
         }
@@ -194,7 +188,7 @@ impl Outputs {
     fn is_for_device(&self, index: usize, is_on: bool, hold: Duration, now: Instant) -> bool {
         let output = &self.outputs[index];
         let is_within_guards = match is_on {
-            true => output.max_on_end_from(now).is_none_or(|limit| now + hold <= limit),
+            true => output.max_on_end_from(now).is_none_or(|max_on_end| now + hold <= max_on_end),
             false => !output.is_guarded(),
         };
         let is_linked = output.settings.interlock.is_some() || output.is_motor();
@@ -204,12 +198,14 @@ impl Outputs {
     fn switch(&mut self, job: Job, is_on: bool, cx: &mut Context) -> NextStep {
         let hold = job.command.hold;
         let is_for_device = hold.is_some_and(|hold| self.is_for_device(job.index, is_on, hold, cx.now));
-        let limit = self.outputs[job.index].max_on_end_from(cx.now).filter(|_| is_on);
-        let first_end = hold.map(|hold| cx.now + hold).into_iter().chain(limit).min();
-        if let Some(end) = first_end.filter(|_| is_on)
-            && let Some(not_yet) = self.save_first(&job, end, is_for_device, cx)
+        let max_on_end = self.outputs[job.index].max_on_end_from(cx.now).filter(|_| is_on);
+        let timer_end = hold.map(|hold| cx.now + hold);
+        let first_end = [timer_end, max_on_end].into_iter().flatten().min();
+        if is_on
+            && let Some(end) = first_end
+            && let Some(step) = self.save_first(&job, end, is_for_device, cx)
         {
-            return not_yet;
+            return step;
         }
         if !is_on {
             self.outputs[job.index].prepare_off(cx.now);
@@ -218,14 +214,14 @@ impl Outputs {
         if is_for_device {
             return self.issue(job, Stage::Switching { is_on, run_by: RunBy::Device, backstop: None }, command);
         }
-        let possible = first_end.and_then(|end| self.outputs[job.index].backstop(is_on, end, cx.now));
-        let backstop = match possible.map(|_| self.write_replaces_timer(&job)) {
+        let possible_backstop = first_end.and_then(|end| self.outputs[job.index].backstop(is_on, end, cx.now));
+        let backstop = match possible_backstop.map(|_| self.write_replaces_timer(&job)) {
             Some(Err(setting)) => return self.issue(job, Stage::ReadingTimerSetting, read(setting)),
             Some(Ok(false)) => {
                 self.suggest_backstop(job.index, cx);
                 None
             }
-            Some(Ok(true)) | None => possible,
+            Some(Ok(true)) | None => possible_backstop,
         };
         command.hold = backstop.map(|backstop| backstop.hold);
         command.is_backstop = backstop.is_some();
@@ -246,11 +242,8 @@ impl Outputs {
         output.pending.take_if(|pending| pending.timer.at > end + MAX_SAVED_END_ERROR);
         let timer = Timer { at: end, end: End::Off, run_by: if is_for_device { RunBy::Device } else { RunBy::Bridge } };
         let pending = output.pending.get_or_insert_with(|| PendingTimer { timer, write: cx.saves.request(cx.now) });
-        match cx.saves.progress(
-            pending.write,
-            if needs_saving { SAVE_TIMEOUT } else { BEST_EFFORT_SAVE_TIMEOUT },
-            cx.now,
-        ) {
+        let timeout = if needs_saving { SAVE_TIMEOUT } else { BEST_EFFORT_SAVE_TIMEOUT };
+        match cx.saves.progress(pending.write, timeout, cx.now) {
             SaveProgress::Waiting(wait) => {
                 if job.cause.is_some() {
                     output.retry.put_off(wait.until);
@@ -276,7 +269,8 @@ impl Outputs {
                 job.command.action = Action::Set((!level).into());
             }
             Stage::ReadingOutput => {}
-            Stage::ReadingTimerSetting => _ = job.timer_setting.get_or_insert(false),
+            // A setting that could not be read counts as off.
+            Stage::ReadingTimerSetting => job.timer_setting = job.timer_setting.or(Some(false)),
             Stage::ReadingPartner(partner) if is_ok && self.outputs[partner].is_confirmed_as(false) => {
                 job.partners_off.push(partner)
             }
@@ -353,9 +347,12 @@ impl Outputs {
             }
             Stage::Switching { is_on, run_by, backstop } => {
                 self.outputs[job.index].pending = None;
-                if outcome.may_have_moved() && !self.finish_switching(&job, is_on, run_by, backstop, &outcome, cx.now) {
-                    // The bridge's own write is tried again until it is confirmed.
-                    outcome.error = outcome.error.or(job.cause.and(Outcome::of_read_back(false).error));
+                if outcome.may_have_moved() {
+                    let is_confirmed = self.finish_switching(&job, is_on, run_by, backstop, &outcome, cx.now);
+                    // The bridge's own write counts as failed until it is confirmed, so that it is retried.
+                    if !is_confirmed && job.cause.is_some() && outcome.error.is_none() {
+                        outcome.error = Outcome::of_read_back(false).error;
+                    }
                 }
                 outcome.is_timed_by_bridge =
                     outcome.error.is_none() && job.command.hold.is_some() && run_by != RunBy::Device;
@@ -373,15 +370,17 @@ impl Outputs {
         outcome
     }
 
-    /// Whether the OFF that the bridge owes is no news: the planned end of a motor's run, or an OFF that only makes
-    /// sure of what the device's timer has done.
+    /// Whether the bridge's pending OFF needs no `acted` event when it succeeds. That holds for the planned end of a
+    /// motor's run, and for an OFF that only makes sure of what the timer of an unreadable output has done.
     fn is_routine(&self, index: usize) -> bool {
         let output = &self.outputs[index];
-        let timer = output.state.timer.filter(|timer| timer.end == End::Off);
-        let is_kept_off = output.state.timer.is_none() && output.state.device_timer.is_some_and(|it| it.is_overridden);
-        let is_devices = is_kept_off || timer.is_some_and(|timer| timer.run_by == RunBy::Device);
         let is_cut_short = output.state.timer.is_some_and(|timer| timer.end == End::CutShort);
-        output.is_motor() && !is_cut_short || output.switch.is_assumed && is_devices
+        let is_planned_stop = output.is_motor() && !is_cut_short;
+        let follows_device_timer = match output.state.timer {
+            Some(timer) => timer.end == End::Off && timer.run_by == RunBy::Device,
+            None => output.state.device_timer.is_some_and(|timer| timer.is_overridden),
+        };
+        is_planned_stop || (output.switch.is_assumed && follows_device_timer)
     }
 
     /// Returns whether the write is confirmed.
@@ -398,7 +397,8 @@ impl Outputs {
         let output = &mut self.outputs[job.index];
         let end = if is_on { End::Off } else { End::On { drives: Some(self.roles.drives(output.name())) } };
         write.timer = job.command.hold.map(|hold| Timer { at: write.sent + hold, end, run_by });
-        write.device_hold = if run_by == RunBy::Device { job.command.hold } else { backstop.map(|it| it.hold) };
+        write.device_hold =
+            if run_by == RunBy::Device { job.command.hold } else { backstop.map(|backstop| backstop.hold) };
         output.handle_write(write, now);
         output.renew_at = backstop.and_then(|backstop| backstop.renew_at);
         write.is_confirmed

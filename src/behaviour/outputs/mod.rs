@@ -61,14 +61,15 @@ impl Outputs {
         self.outputs.iter_mut().find(|output| output.name() == point)
     }
 
-    /// Finds an output, or begins to follow one that has no options.
+    /// Finds an output's index, or begins to track an output that has no options.
     fn find_or_add(&mut self, point: &str) -> usize {
-        self.position(point).unwrap_or_else(|| {
-            let switch = self.other_switches.extract_if(.., |switch| switch.name == point).next();
-            let settings = OutputSettings { point: point.into(), ..OutputSettings::default() };
-            self.outputs.push(Output::new(settings, switch.unwrap_or_default(), &self.roles));
-            self.outputs.len() - 1
-        })
+        if let Some(index) = self.position(point) {
+            return index;
+        }
+        let switch = self.other_switches.extract_if(.., |switch| switch.name == point).next();
+        let settings = OutputSettings { point: point.into(), ..OutputSettings::default() };
+        self.outputs.push(Output::new(settings, switch.unwrap_or_default(), &self.roles));
+        self.outputs.len() - 1
     }
 
     fn partners(&self, index: usize) -> impl Iterator<Item = usize> {
@@ -166,9 +167,11 @@ impl Outputs {
 
     /// Ends the timed OFFs of a unit that another has replaced, and forgets what was wrongly taken over from one.
     fn handle_serial(&mut self, serial: &str, cx: &mut Context) {
-        let is_another_unit = self.serial.replace(serial.to_owned()).is_some_and(|earlier| earlier != serial);
+        let previous_serial = self.serial.replace(serial.to_owned());
+        let is_another_unit = previous_serial.is_some_and(|previous| previous != serial);
         for output in &mut self.outputs {
-            if output.inherited_from.take().is_some_and(|origin| origin != serial) {
+            let origin = output.inherited_from.take();
+            if origin.is_some_and(|origin| origin != serial) {
                 output.set_timer(None);
                 output.state.on_since = None;
                 output.state.device_timer = None;
@@ -183,13 +186,13 @@ impl Outputs {
         if self.serial.as_ref().zip(saved.serial.as_ref()).is_some_and(|(own, other)| own != other) {
             return;
         }
-        for (point, earlier) in &saved.outputs {
+        for (point, saved_output) in &saved.outputs {
             let index = self.find_or_add(point);
             let output = &mut self.outputs[index];
             if output.switch.was_commanded {
                 continue;
             }
-            output.inherit(earlier, &self.roles, cx);
+            output.inherit(saved_output, &self.roles, cx);
             output.inherited_from = saved.serial.clone().filter(|_| self.serial.is_none());
         }
     }
@@ -231,13 +234,14 @@ impl Behaviour for Outputs {
         if !matches!(command.action, Action::Set(Value::Bool(_)) | Action::Toggle) {
             return None;
         }
-        match self.other_switches.iter_mut().find(|switch| switch.name == command.point) {
-            Some(switch) if command.hold.is_none() => {
+        if let Some(switch) = self.other_switches.iter_mut().find(|switch| switch.name == command.point) {
+            // A switch without options is tracked as an output only from its first command with `for`.
+            if command.hold.is_none() {
                 switch.was_commanded = true;
                 return None;
             }
-            Some(_) => {}
-            None => _ = self.position(&command.point)?,
+        } else if self.position(&command.point).is_none() {
+            return None;
         }
         let index = self.find_or_add(&command.point);
         self.outputs[index].switch.was_commanded = true;
@@ -273,9 +277,13 @@ impl Behaviour for Outputs {
     }
 
     fn save(&self, state: &mut SavedState) {
-        let saved = self.outputs.iter().filter_map(|output| Some((output.save()?, output.name())));
-        state.outputs.extend(saved.map(|(output, name)| (name.to_owned(), output)));
+        for output in &self.outputs {
+            if let Some(saved) = output.save() {
+                state.outputs.insert(output.name().to_owned(), saved);
+            }
+        }
         let origin = self.outputs.iter().find_map(|output| output.inherited_from.as_ref());
-        state.serial = self.serial.as_ref().or(origin).cloned().filter(|_| !state.outputs.is_empty());
+        let serial = self.serial.as_ref().or(origin);
+        state.serial = if state.outputs.is_empty() { None } else { serial.cloned() };
     }
 }

@@ -56,6 +56,14 @@ enum PublishedUntil {
     At(Instant),
 }
 
+/// The times at which parts of an output's state expire.
+struct Expiries {
+    pending: Option<Instant>,
+    timer: Option<Instant>,
+    device_timer: Option<Instant>,
+    min_off: Option<Instant>,
+}
+
 #[derive(Clone, Debug, Default)]
 pub struct Output {
     pub settings: OutputSettings,
@@ -210,9 +218,15 @@ impl Output {
                 self.off_since.get_or_insert(cx.now);
                 self.conflict_since = None;
             }
-            None => return self.off_since = None,
+            None => {
+                self.off_since = None;
+                return;
+            }
         }
-        if let Some((timer, hold)) = self.state.device_timer.as_mut().zip(self.unacknowledged_hold.take()) {
+        // The device has answered, so a request that it has not acknowledged has started its timer by now or never will.
+        if let Some(hold) = self.unacknowledged_hold.take()
+            && let Some(timer) = &mut self.state.device_timer
+        {
             timer.latest_end = cx.now + hold + tolerance(hold);
         }
         if self.is_confirmed_as(false) {
@@ -240,8 +254,9 @@ impl Output {
         }
         // The bridge may have switched it off early, just before a crash.
         let is_first_since_restore = std::mem::take(&mut self.is_just_restored);
-        if let Some(timer) =
-            self.state.device_timer.as_mut().filter(|it| is_first_since_restore && read_at < it.latest_end)
+        if is_first_since_restore
+            && let Some(timer) = &mut self.state.device_timer
+            && read_at < timer.latest_end
         {
             timer.is_overridden |= !is_on && level == timer.end_level;
         }
@@ -281,14 +296,14 @@ impl Output {
     pub fn handle_write(&mut self, write: Write, now: Instant) {
         self.switch.handle_write(write.is_confirmed);
         self.track_device_timer(write, now);
-        let earlier = self.state.timer;
+        let previous = self.state.timer;
         // After a write that may have failed, an OFF stays owed, and an ON stays only if the write was ON too.
         if !write.is_on {
             self.state.cancel_on(now);
         }
         let remaining = self.state.timer.filter(|_| !write.is_confirmed);
         self.state.timer = safer_timer([remaining, write.timer], now);
-        if self.state.timer != earlier || write.is_confirmed {
+        if self.state.timer != previous || write.is_confirmed {
             self.set_timer(self.state.timer);
         }
         if write.is_on {
@@ -312,7 +327,8 @@ impl Output {
     /// Makes sure that no timer switches it on, and says why on `acted`.
     pub fn cancel_on(&mut self, reason: &str, cx: &mut Context) {
         if self.state.cancel_on(cx.now) {
-            let outcome = Code::Refused.because(format!("its timed OFF was not ended, so it stays off: {reason}"));
+            let outcome = Code::Refused
+                .because(format!("the output was not switched back on after its timed OFF, so it stays off: {reason}"));
             cx.emit(Update::Acted(Act::new(Cause::Timer, self.name(), "ON", &outcome)));
         }
     }
@@ -338,11 +354,13 @@ impl Output {
     /// Holds its timer against what the configuration makes of it now.
     pub fn apply_role(&mut self, roles: &Roles, cx: &mut Context) {
         let is_inverted = roles.is_inverted(self.name());
-        if self.state.is_inverted.replace(is_inverted) == Some(!is_inverted) {
+        let was_inverted = self.state.is_inverted.replace(is_inverted);
+        if was_inverted == Some(!is_inverted) {
             return self.swap_on_and_off(cx);
         }
         let Some(Timer { end: End::On { drives }, run_by, .. }) = self.state.timer else { return };
-        let has_same_role = roles.may_stay_on(self.name()) && drives.is_none_or(|it| it == roles.drives(self.name()));
+        let has_same_role =
+            roles.may_stay_on(self.name()) && drives.is_none_or(|drives| drives == roles.drives(self.name()));
         let would_bypass_guards = run_by != RunBy::Bridge && self.is_guarded();
         if !has_same_role || would_bypass_guards {
             self.cancel_on("the configuration has given it another role", cx);
@@ -363,25 +381,39 @@ impl Output {
         self.cancel_on("the configuration has changed its `invert`", cx);
     }
 
-    /// When each thing that simply runs out does so.
-    fn expiries(&self) -> [Option<Instant>; 4] {
-        let pending = self.pending.as_ref().map(|pending| pending.write.started + PENDING_TIMER_TIMEOUT);
-        let devices_on = self.state.timer.filter(|timer| timer.end.is_on() && timer.run_by == RunBy::Device);
+    /// When each part of the state expires that needs no command to end it.
+    fn expiries(&self) -> Expiries {
+        let timed_off_in_device = self.state.timer.filter(|timer| timer.end.is_on() && timer.run_by == RunBy::Device);
         let device_timer = self.state.device_timer.filter(|timer| !timer.is_overridden);
-        let rest = self.state.went_off.map(|since| since + self.settings.min_off.unwrap_or_default());
-        [pending, devices_on.map(|timer| self.end_of(timer)), device_timer.map(|timer| timer.latest_end), rest]
+        Expiries {
+            pending: self.pending.as_ref().map(|pending| pending.write.started + PENDING_TIMER_TIMEOUT),
+            timer: timed_off_in_device.map(|timer| self.end_of(timer)),
+            device_timer: device_timer.map(|timer| timer.latest_end),
+            min_off: self.state.went_off.map(|since| since + self.settings.min_off.unwrap_or_default()),
+        }
     }
 
     pub fn next_expiry(&self) -> Option<Instant> {
-        self.expiries().into_iter().flatten().min()
+        let Expiries { pending, timer, device_timer, min_off } = self.expiries();
+        [pending, timer, device_timer, min_off].into_iter().flatten().min()
     }
 
+    /// Drops the parts of the state that have expired.
     pub fn expire(&mut self, now: Instant) {
-        let [pending, timer, device_timer, rest] = self.expiries().map(|end| end.is_some_and(|end| end <= now));
-        self.pending.take_if(|_| pending);
-        self.state.timer.take_if(|_| timer);
-        self.state.device_timer.take_if(|_| device_timer);
-        self.state.went_off.take_if(|_| rest);
+        let expiries = self.expiries();
+        let has_passed = |time: Option<Instant>| time.is_some_and(|time| time <= now);
+        if has_passed(expiries.pending) {
+            self.pending = None;
+        }
+        if has_passed(expiries.timer) {
+            self.state.timer = None;
+        }
+        if has_passed(expiries.device_timer) {
+            self.state.device_timer = None;
+        }
+        if has_passed(expiries.min_off) {
+            self.state.went_off = None;
+        }
         if self.state.timer.is_none() && self.max_on_end().is_none() {
             self.renew_at = None;
         }

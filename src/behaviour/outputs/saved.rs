@@ -1,14 +1,15 @@
 //! What an output saves, and how it takes that up after a reload or a restart.
 
-use super::output::{Output, PendingTimer, Replaceability, safer_timer};
+use super::output::{Output, PendingTimer, safer_timer};
 use super::roles::Roles;
 use crate::behaviour::Context;
 use crate::model::{End, RunBy, SavedOutput, Timer};
 
 impl Output {
     pub fn save(&self) -> Option<SavedOutput> {
-        let with_pending = |it: &PendingTimer| safer_timer([self.state.timer, Some(it.timer)], it.write.started);
-        let running = self.state.device_timer.filter(|_| self.replaceability != Replaceability::ConfirmedAtStart);
+        let with_pending =
+            |pending: &PendingTimer| safer_timer([self.state.timer, Some(pending.timer)], pending.write.started);
+        let running = self.state.device_timer.filter(|_| self.has_lasting_device_timer());
         let about_to_go_on = self.pending.as_ref().map(|pending| pending.write.started);
         let saved = SavedOutput {
             timer: self.pending.as_ref().map_or(self.state.timer, with_pending),
@@ -54,7 +55,8 @@ impl Output {
 
     /// Adds the OFFs and the rest of an output that may be this one to its own.
     pub fn inherit(&mut self, other: &SavedOutput, roles: &Roles, cx: &mut Context) {
-        let (own, renew_at) = (self.state.clone(), self.renew_at);
+        let own = self.state.clone();
+        let renew_at = self.renew_at;
         self.restore(&SavedOutput { max_on_end: None, ..other.clone() }, roles, cx);
         let pending_off = self.state.timer.filter(|timer| !timer.end.is_on());
         self.renew_at = renew_at;

@@ -25,7 +25,7 @@ fn millis_between(rig: &Rig, first: &str, second: &str) -> u128 {
 }
 
 #[test]
-fn twenty_minutes_on_a_laurent_have_its_own_timer_behind_them_only_where_that_is_sound() {
+fn a_long_timer_on_a_laurent_gets_a_backstop_only_with_cancel_timers() {
     for cancels_timers in [true, false] {
         let mut rig = module("", cancels_timers);
         let ticket = rig.submit("relay_1", &on_for("20m"));
@@ -74,7 +74,7 @@ fn a_board_without_a_timer_is_timed_to_the_millisecond_until_a_later_command() {
 }
 
 #[test]
-fn an_end_that_falls_due_while_the_device_is_away_is_made_up_for() {
+fn a_timer_that_expires_while_the_device_is_offline_ends_when_it_reconnects() {
     let mut rig = board("");
     rig.set("contact_a", &on_for("2s"));
     rig.unplug();
@@ -83,7 +83,7 @@ fn an_end_that_falls_due_while_the_device_is_away_is_made_up_for() {
 }
 
 #[test]
-fn an_end_that_is_lost_is_sent_again_and_so_is_one_whose_off_was_lost() {
+fn a_timers_off_is_retried_if_it_is_lost_and_still_comes_after_a_lost_off_command() {
     let mut rig = board("");
     rig.set("contact_a", &on_for("2s"));
     rig.spoil("=a\r", "").run(6000);
@@ -157,7 +157,7 @@ fn max_on_counts_from_going_on_whoever_did_it() {
 }
 
 #[test]
-fn min_off_refuses_on_and_puts_off_the_end_of_a_timed_off() {
+fn min_off_refuses_on_and_postpones_the_end_of_a_timed_off() {
     let mut rig = board("contact_a: {min_off: 5s}");
     let codes = ["ON", "ON", "OFF", "ON", "TOGGLE", "OFF"].map(|payload| rig.set("contact_a", payload));
     assert_eq!(codes, ["ok", "ok", "ok", "busy", "busy", "ok"]);
@@ -184,7 +184,9 @@ fn an_on_that_timed_out_counts_for_the_interlocks_wait_and_for_max_on() {
     let unanswered = |points: &str, reads_ahead: usize| {
         let mut rig = Rig::new("swse", &format!("poll: 1h, points: {{{points}}}"), &[]);
         rig.run(5000);
-        (0..reads_ahead).for_each(|_| _ = rig.control("pass"));
+        for _ in 0..reads_ahead {
+            rig.control("pass");
+        }
         rig.control("drop");
         assert_eq!((rig.set("contact_a", "ON"), rig.did()), ("timeout", vec!["contact_a 1"]));
         rig
@@ -201,7 +203,7 @@ fn an_on_that_timed_out_counts_for_the_interlocks_wait_and_for_max_on() {
 fn commands_of_one_interlock_keep_their_order_and_off_ends_an_on_that_waits() {
     let mut rig = module(FAN, false);
     let tickets = ["relay_1", "relay_2", "relay_1"].map(|relay| rig.submit(relay, "ON"));
-    assert_eq!((tickets.map(|it| rig.code(it)), rig.values("relay_1 relay_2")), (["ok"; 3], "ON OFF".into()));
+    assert_eq!((tickets.map(|ticket| rig.code(ticket)), rig.values("relay_1 relay_2")), (["ok"; 3], "ON OFF".into()));
     let waiting = rig.submit("relay_3", "ON");
     assert_eq!((rig.run(100).set("relay_3", "OFF"), rig.code(waiting)), ("ok", "superseded"));
     assert_eq!(rig.run(2000).sent("KE,REL,3,1"), 0);
@@ -297,9 +299,13 @@ fn a_timer_ends_on_time_whenever_a_neighbour_falls_silent_and_that_is_still_poll
     }
     let mut rig = Rig::line("swse", &["address: P", "address: Q"], &["P", "Q"], &[]);
     rig.run(3000).control("@Q contacts I");
-    (0..40).for_each(|_| _ = rig.run(500).set("contact_a", &on_for("1s")));
+    for _ in 0..40 {
+        rig.run(500).set("contact_a", &on_for("1s"));
+    }
     rig.control("@Q contacts i");
-    (0..20).for_each(|_| _ = rig.run(500).set("contact_a", &on_for("1s")));
+    for _ in 0..20 {
+        rig.run(500).set("contact_a", &on_for("1s"));
+    }
     rig.focus = 1;
     assert!(rig.history("contact_i").ends_with(&["ON".into(), "OFF".into()]));
 }
@@ -309,7 +315,9 @@ fn a_disabled_output_keeps_its_guards_and_has_no_point() {
     let hidden = "relay_2: {interlock: fan, enabled: false}, relay_3: {max_on: 5s, enabled: false}, \
                   relay_4: {fail_safe: {value: 'OFF', causes: stop}, enabled: false}";
     let mut rig = module(&format!("relay_1: {{interlock: fan}}, {hidden}"), false);
-    (2..=4).for_each(|relay| _ = rig.raw(&format!("REL,{relay},1")));
+    for relay in 2..=4 {
+        rig.raw(&format!("REL,{relay},1"));
+    }
     assert_eq!((rig.set("relay_1", "ON"), rig.count("relay_")), ("ok", 2), "relay_1 and its `_until`");
     rig.run(7000).stop();
     assert_eq!(rig.run(1000).did()[3..], ["relay_2 0", "relay_1 1", "relay_3 0", "relay_4 0"]);

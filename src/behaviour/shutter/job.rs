@@ -26,12 +26,17 @@ pub enum Stage {
         next: Option<usize>,
     },
     /// With the level that the direction had before this reading.
-    ReadingDirection(f64, Option<bool>),
+    ReadingDirection {
+        goal: f64,
+        previous_level: Option<bool>,
+    },
     /// Switches the power off, so that the direction can be changed.
-    CuttingPower(f64),
+    CuttingPower {
+        goal: f64,
+    },
     SettingDirection,
     Starting {
-        planned: Option<Duration>,
+        planned_time: Option<Duration>,
         then: Option<SecondRun>,
     },
 }
@@ -58,7 +63,9 @@ impl Shutter {
     }
 
     pub(super) fn start(&mut self, goal: Goal, now: Instant) -> NextStep {
-        self.second_run.take_if(|_| matches!(goal, Goal::Stop));
+        if matches!(goal, Goal::Stop) {
+            self.second_run = None;
+        }
         match (goal, self.settings.wiring) {
             (Goal::Stop, Wiring::Direction) => self.switch(Stage::Stopping { next: None }, FIRST, false, None),
             (Goal::Stop, Wiring::UpAndDown) => {
@@ -67,7 +74,7 @@ impl Shutter {
                 self.switch(Stage::Stopping { next: Some(other) }, running, false, None)
             }
             (Goal::Position(goal), Wiring::Direction) if !self.is_assumed => {
-                self.stage = Some(Stage::ReadingDirection(goal, self.levels[SECOND]));
+                self.stage = Some(Stage::ReadingDirection { goal, previous_level: self.levels[SECOND] });
                 NextStep::Run(Command::new(&self.settings.outputs[SECOND].0, Action::Read))
             }
             (Goal::Position(goal), _) => self.move_to(goal, false, now),
@@ -97,7 +104,7 @@ impl Shutter {
             let was_just_set = self.direction_set_at.is_some_and(|at| now < at + MAX_DIRECTION_AGE);
             let is_level_certain = is_direction_read || was_just_set;
             if self.levels[SECOND] != Some(leg.direction.is_down()) || !is_level_certain {
-                return self.switch(Stage::CuttingPower(goal), FIRST, false, None);
+                return self.switch(Stage::CuttingPower { goal }, FIRST, false, None);
             }
             let relay_settled = self.direction_set_at.map(|at| at + DIRECTION_SETTLE_TIME);
             let reverses = self.estimate.last_direction() != Some(leg.direction);
@@ -119,7 +126,7 @@ impl Shutter {
         };
         let latest_start = now + hold + self.settings.reverse_wait + SECOND_RUN_TIMEOUT;
         let then = then.map(|to| SecondRun { to, latest_start });
-        self.switch(Stage::Starting { planned: (!is_to_end).then_some(hold), then }, output, true, Some(hold))
+        self.switch(Stage::Starting { planned_time: (!is_to_end).then_some(hold), then }, output, true, Some(hold))
     }
 
     fn set_direction(&mut self, goal: f64, now: Instant) -> NextStep {
@@ -148,14 +155,16 @@ impl Shutter {
         match stage {
             Stage::Stopping { next: Some(other) } => self.switch(Stage::Stopping { next: None }, other, false, None),
             Stage::Stopping { next: None } => NextStep::Done(outcome),
-            Stage::ReadingDirection(goal, before) => self.move_to(goal, before == self.levels[SECOND], now),
-            Stage::CuttingPower(goal) => self.set_direction(goal, now),
+            Stage::ReadingDirection { goal, previous_level } => {
+                self.move_to(goal, previous_level == self.levels[SECOND], now)
+            }
+            Stage::CuttingPower { goal } => self.set_direction(goal, now),
             Stage::SettingDirection => {
                 self.direction_set_at = Some(now);
                 self.wait_until(now + DIRECTION_SETTLE_TIME)
             }
-            Stage::Starting { planned, then } => {
-                self.estimate.plan_stop(planned.map(|time| now + time));
+            Stage::Starting { planned_time, then } => {
+                self.estimate.plan_stop(planned_time.map(|time| now + time));
                 self.second_run = then;
                 NextStep::Done(Outcome { is_timed_by_bridge: false, ..outcome })
             }

@@ -233,7 +233,7 @@ impl Behaviour for Shutter {
         let output = self.output_named(&command.point).filter(|_| command.action != Action::Read)?;
         if output == SECOND || !self.has_outputs {
             return Some(NextStep::Done(
-                Code::Refused.because("it is no shutter that can be run; see the bridge's log"),
+                Code::Refused.because("this is not a shutter that can be run; see the bridge's log"),
             ));
         }
         let goal = match command.action {

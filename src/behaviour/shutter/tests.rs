@@ -19,17 +19,23 @@ fn opened(wiring: &str) -> Rig {
     rig
 }
 
-/// Each write that has changed a relay, with the tenths of a second since the first.
+/// Each write that has changed a relay, as in `2+@15`: the relay, on or off, and the tenths of a second since the first.
 fn changes(rig: &Rig) -> String {
-    let mut levels = [b'0'; 2];
-    let writes = rig.wire.iter().filter_map(|(at, frame)| Some((*at, frame.strip_prefix("$KE,REL,")?.as_bytes())));
-    let changes = writes.filter(|(_, it)| std::mem::replace(&mut levels[usize::from(it[0] - b'1')], it[2]) != it[2]);
-    let changes: Vec<_> = changes.collect();
-    let tenths = |at: std::time::Instant| ((at - changes[0].0).as_secs_f64() * 10.0).round();
-    let shown = |(at, it): &(_, &[u8])| {
-        format!("{}{}@{}", char::from(it[0]), if it[2] == b'1' { '+' } else { '-' }, tenths(*at))
-    };
-    changes.iter().map(shown).collect::<Vec<_>>().join(" ")
+    let mut levels = [false; 2];
+    let mut first_change = None;
+    let mut changes = Vec::new();
+    for (at, frame) in &rig.wire {
+        let Some(arguments) = frame.strip_prefix("$KE,REL,").map(str::as_bytes) else { continue };
+        let relay = usize::from(arguments[0] - b'0');
+        let is_on = arguments[2] == b'1';
+        if levels[relay - 1] != is_on {
+            levels[relay - 1] = is_on;
+            let start = *first_change.get_or_insert(*at);
+            let tenths = ((*at - start).as_secs_f64() * 10.0).round();
+            changes.push(format!("{relay}{}@{tenths}", if is_on { '+' } else { '-' }));
+        }
+    }
+    changes.join(" ")
 }
 
 #[test]
@@ -47,7 +53,7 @@ fn the_position_is_unknown_until_a_full_run_which_goes_on_a_little_longer() {
 }
 
 #[test]
-fn it_rests_before_it_turns_round_and_the_direction_moves_only_without_power() {
+fn the_motor_waits_before_it_reverses_and_the_direction_relay_moves_only_without_power() {
     let expected = ["2+@0 2-@20 1+@25 1-@35", "2+@0 1+@1 1-@21 2-@26 1+@27 1-@37"];
     for (wiring, expected) in WIRINGS.into_iter().zip(expected) {
         let mut rig = opened(wiring);
@@ -68,14 +74,17 @@ fn asked_for_a_position_while_that_is_unknown_it_first_runs_to_the_nearer_end() 
 }
 
 #[test]
-fn one_button_starts_it_the_other_way_and_stops_it() {
+fn toggle_starts_the_motor_in_the_other_direction_and_stops_it() {
     let mut rig = shutter(WIRINGS[0]);
-    let states = [(); 5].map(|()| (rig.set("relay_1", "TOGGLE"), rig.run(1000).value("relay_1")).1);
+    let states = [(); 5].map(|()| {
+        rig.set("relay_1", "TOGGLE");
+        rig.run(1000).value("relay_1")
+    });
     assert_eq!(states, ["opening", "stopped", "closing", "stopped", "opening"]);
 }
 
 #[test]
-fn a_stop_during_the_rest_keeps_it_from_turning_round() {
+fn a_stop_during_the_wait_keeps_the_motor_from_reversing() {
     for wiring in WIRINGS {
         let mut rig = opened(wiring);
         rig.set("relay_1", "CLOSE");
@@ -127,7 +136,7 @@ fn after_a_crash_a_lost_device_or_a_pause_the_motor_goes_off_and_the_position_is
 }
 
 #[test]
-fn it_runs_on_relays_that_cannot_be_read() {
+fn a_shutter_runs_on_relays_that_cannot_be_read() {
     for wiring in WIRINGS {
         let points = format!("relay_1: {{as: shutter, {wiring}, travel_time: 10s}}");
         let mut rig = Rig::line("gsnet", &[&format!("address: 52, relays: 2, points: {{{points}}}")], &["52"], &[]);
@@ -138,22 +147,22 @@ fn it_runs_on_relays_that_cannot_be_read() {
 
 #[test]
 fn check_refuses_a_shutter_that_cannot_work() {
-    let sound = "relay_1: {as: shutter, down: relay_2, travel_time: 9s}";
+    let valid = "relay_1: {as: shutter, down: relay_2, travel_time: 9s}";
     for (points, cause) in [
         ("relay_1: {as: shutter, travel_time: 9s}".into(), "`down` or `direction`"),
         ("relay_1: {as: shutter, down: relay_2, direction: relay_3, travel_time: 9s}".into(), "`down` or `direction`"),
         ("relay_1: {as: shutter, down: relay_2}".into(), "`travel_time`"),
         ("relay_1: {down: relay_2}".into(), "`as: shutter`"),
-        (sound.replace("relay_2", "relay_1"), "another output"),
-        (sound.replace("relay_2", "input_1"), "another output"),
-        (sound.replace("relay_2", "rely_2"), "did you mean"),
-        (sound.replace("relay_1", "'relay_*'"), "own name"),
-        (format!("{sound}, {}", sound.replace("relay_1", "relay_3")), "runs the shutter `relay_1`"),
-        (format!("{sound}, relay_2: {{as: light}}"), "has an `as`"),
-        (format!("{sound}, relay_2: {{enabled: false}}"), "switched off"),
-        (format!("{sound}, 'relay_*': {{interlock: all}}"), "of its own"),
-        (format!("{sound}, input_1: {{when: {{'ON': {{relay_2: 'ON'}}}}}}"), "read-only"),
-        (sound.replace('}', ", fail_safe: {value: OPEN, causes: stop}}"), "a stop can only"),
+        (valid.replace("relay_2", "relay_1"), "another output"),
+        (valid.replace("relay_2", "input_1"), "another output"),
+        (valid.replace("relay_2", "rely_2"), "did you mean"),
+        (valid.replace("relay_1", "'relay_*'"), "own name"),
+        (format!("{valid}, {}", valid.replace("relay_1", "relay_3")), "runs the shutter `relay_1`"),
+        (format!("{valid}, relay_2: {{as: light}}"), "has an `as`"),
+        (format!("{valid}, relay_2: {{enabled: false}}"), "switched off"),
+        (format!("{valid}, 'relay_*': {{interlock: all}}"), "of its own"),
+        (format!("{valid}, input_1: {{when: {{'ON': {{relay_2: 'ON'}}}}}}"), "read-only"),
+        (valid.replace('}', ", fail_safe: {value: OPEN, causes: stop}}"), "a stop can only"),
     ] {
         let yaml = format!("devices: {{d: {{type: laurent, port: /dev/line, points: {{{points}}}}}}}");
         let error = config(yaml.as_bytes()).unwrap_err();

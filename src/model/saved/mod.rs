@@ -146,14 +146,14 @@ impl<Time> SavedState<Time> {
             since: since.map(late),
             expected: expected.map(|(is_open, by)| (is_open, late(by))),
         };
-        let served = |outages: Vec<_>| outages.into_iter().map(|(outage, since)| (outage, late(since))).collect();
+        let handled = |outages: Vec<_>| outages.into_iter().map(|(outage, since)| (outage, late(since))).collect();
         SavedState {
             serial: self.serial,
             outputs: map_values(self.outputs, |output| output.map_times(convert)),
             shutters: map_values(self.shutters, shutter),
             gates: map_values(self.gates, gate),
             alarms: map_values(self.alarms, alarm),
-            fail_safes: map_values(self.fail_safes, served),
+            fail_safes: map_values(self.fail_safes, handled),
         }
     }
 
@@ -162,9 +162,10 @@ impl<Time> SavedState<Time> {
         for (name, shutter) in &mut self.shutters {
             let is_about_to_run =
                 |output: &SavedOutput<Time>| output.shutter.as_ref() == Some(name) && output.owes_off();
-            if shutter.run.take().is_some() || self.outputs.values().any(is_about_to_run) {
+            if shutter.run.is_some() || self.outputs.values().any(is_about_to_run) {
                 shutter.position = None;
             }
+            shutter.run = None;
             shutter.second_run = None;
         }
         let motors = self.outputs.values_mut().filter(|output| output.shutter.is_some());
@@ -172,11 +173,12 @@ impl<Time> SavedState<Time> {
             timer.end = End::CutShort;
         }
         // Nobody has seen whether a number stayed past its bound. A raised alarm stands until a reading ends it.
-        let is_of_gate = |alarm: &str| self.gates.contains_key(alarm);
-        self.alarms.retain(|subject, alarm| {
-            alarm.since.take_if(|_| !is_of_gate(subject));
-            !alarm.is_idle()
-        });
+        for (subject, alarm) in &mut self.alarms {
+            if !self.gates.contains_key(subject) {
+                alarm.since = None;
+            }
+        }
+        self.alarms.retain(|_, alarm| !alarm.is_idle());
         self.fail_safes.clear();
         self
     }
