@@ -1,4 +1,5 @@
-//! Gives an output its safe value once nobody can be heard who could switch it.
+//! Sets an output to a safe value when the broker or Home Assistant has been unreachable for some time, or when the
+//! bridge stops.
 
 use std::time::Instant;
 
@@ -8,18 +9,19 @@ use super::{
 };
 use crate::model::{Act, Action, Cause, Code, Command, Outage, Outcome, SavedState, Trust, Update};
 
-/// The outages that last, each with its start.
+/// The outages that are going on, each with its start.
 pub type Outages = Vec<(Outage, Instant)>;
 
 #[derive(Clone, Debug)]
 pub struct FailSafe {
     settings: FailSafeSettings,
     outages: Outages,
-    /// Those that it has acted on.
+    /// The outages for which the value has been set, or a user's command has taken its place.
     handled: Outages,
     retry: Retry,
+    /// The bridge is stopping, and changes to the other outages no longer count.
     is_stopping: bool,
-    /// A pattern may name outputs that this unit lacks.
+    /// Whether the device has the point. A pattern in the configuration may name outputs that this unit lacks.
     has_point: bool,
 }
 
@@ -46,7 +48,8 @@ impl FailSafe {
         unhandled.map(due).min()
     }
 
-    /// Whoever can still give a command has the last word over an act that has not worked yet.
+    /// A command for the same point cancels a fail-safe that is due and has not succeeded yet: somebody is still in
+    /// control.
     fn give_way_to_command(&mut self, point: &str, now: Instant) {
         if point == self.settings.command.point && self.first_due().is_some_and(|due| due <= now) {
             self.handled = self.outages.clone();
@@ -102,7 +105,7 @@ impl Behaviour for FailSafe {
     }
 
     fn handle_command(&mut self, command: &Command, cx: &mut Context) -> Option<NextStep> {
-        // An OFF that fails must not take the place of the fail-safe's own.
+        // A user's OFF does not cancel a fail-safe that switches off, because that command may still fail.
         let are_both_off = command.is_off && self.settings.command.is_off;
         if command.action != Action::Read && !are_both_off {
             self.give_way_to_command(&command.point, cx.now);

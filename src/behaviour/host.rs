@@ -1,4 +1,5 @@
-//! Stacks a device's behaviours. A command that one issues is offered to those below it, and last to the driver.
+//! Runs the behaviours of one device as a stack. A command that one behaviour issues is offered to those below it, and
+//! last to the driver.
 
 use std::time::{Duration, Instant};
 
@@ -15,15 +16,17 @@ use super::{
 };
 use crate::model::{Command, Identity, Outcome, Point, SavedState, Trust, Update};
 
+/// The behaviours of one device. Call [`Self::poll_updates`] after any input, to collect what is to be published and
+/// saved.
 #[derive(Clone, Debug)]
 pub struct Host {
-    /// From the top down.
+    /// The stack, from the top down.
     behaviours: Vec<Box<dyn Behaviour>>,
-    /// Those that await the outcome of a command, from the top down.
+    /// The indices of the behaviours that wait for the outcome of a command, from the top down.
     job_stack: Vec<usize>,
     added_points: Vec<(Option<String>, Point)>,
     is_online: bool,
-    /// The state that was last announced.
+    /// The state in the last [`Update::Save`].
     saved: SavedState,
     saves: SaveTracker,
     updates: Vec<Update>,
@@ -66,20 +69,22 @@ impl Host {
         call(&mut *behaviours[index], &mut cx)
     }
 
-    /// From the bottom up, so that each sees the device's points before those above have changed them.
+    /// Calls each behaviour from the bottom up, so that each sees the device's points before those above have changed
+    /// them.
     fn call_all(&mut self, now: Instant, mut call: impl FnMut(&mut dyn Behaviour, &mut Context)) {
         for index in (0..self.behaviours.len()).rev() {
             self.call(index, now, &mut call);
         }
     }
 
-    /// Takes what a driver has learnt from input of that age.
+    /// Handles what a driver has learnt. `age` is how long its input may have waited to be read.
     pub fn handle_updates(&mut self, updates: Vec<Update>, age: Duration, now: Instant) {
         self.updates.reserve(updates.len());
         if !age.is_zero() {
             self.updates.push(Update::Aged(age));
         }
         for mut update in updates {
+            // An update is published ahead of whatever the behaviours emit because of it.
             let position = self.updates.len();
             let mut is_consumed = false;
             match &mut update {
@@ -122,10 +127,10 @@ impl Host {
         self.call_all(now, |behaviour, cx| behaviour.handle_event(Event::Host(&event), cx));
     }
 
-    /// All that is to be told by now.
+    /// Ticks each behaviour, and returns the updates that have gathered, with the saved state if that has changed.
     pub fn poll_updates(&mut self, now: Instant) -> Vec<Update> {
         self.call_all(now, |behaviour, cx| behaviour.handle_event(Event::Tick, cx));
-        // The states that a job passes through on its way would only wear the disk.
+        // The state is not saved in the middle of a job unless a behaviour asks, since that would only wear the disk.
         if self.job_stack.is_empty() || self.saves.is_requested() {
             let state = self.save();
             if state != self.saved || self.saves.is_requested() {
@@ -136,15 +141,16 @@ impl Host {
         std::mem::take(&mut self.updates)
     }
 
-    /// Starts the job for somebody's command.
+    /// Starts the job for a command from outside.
     pub fn handle_command(&mut self, command: Command, now: Instant) -> NextStep {
-        // The bridge's own points are always up to date, and unknown to the driver.
+        // The points that the bridge adds are always up to date, and the driver does not know them.
         if self.added_points.iter().any(|(_, added)| added.name == command.point) {
             return NextStep::Done(Outcome::OK);
         }
         self.offer_command(command, 0, now)
     }
 
+    /// Offers a command to the behaviours from index `first` down. If none takes it, it is for the driver.
     fn offer_command(&mut self, command: Command, first: usize, now: Instant) -> NextStep {
         for index in first..self.behaviours.len() {
             if let Some(next) = self.call(index, now, |behaviour, cx| behaviour.handle_command(&command, cx)) {
@@ -154,6 +160,7 @@ impl Host {
         NextStep::Run(command)
     }
 
+    /// Carries out the step that the behaviour at `index` has returned, as far as that goes without the driver.
     fn dispatch(&mut self, index: usize, next: NextStep, now: Instant) -> NextStep {
         match next {
             NextStep::Run(command) => {
@@ -168,13 +175,14 @@ impl Host {
         }
     }
 
-    /// Takes the outcome of what the driver was doing.
+    /// Passes the outcome of a command up to the behaviour that has issued it.
     pub fn handle_outcome(&mut self, outcome: Outcome, now: Instant) -> NextStep {
         let Some(index) = self.job_stack.pop() else { return NextStep::Done(outcome) };
         let next = self.call(index, now, |behaviour, cx| behaviour.handle_job(JobEvent::CommandDone(outcome), cx));
         self.dispatch(index, next, now)
     }
 
+    /// Informs each behaviour that waits for the running command, from the bottom up.
     pub fn handle_command_status(&mut self, status: CommandStatus, now: Instant) {
         for level in (0..self.job_stack.len()).rev() {
             self.call(self.job_stack[level], now, |behaviour, cx| behaviour.handle_event(Event::Command(status), cx));
@@ -202,11 +210,12 @@ impl Host {
         Some(self.dispatch(index, next, now))
     }
 
+    /// Whether an output must still be switched before the station shuts down for this reason.
     pub fn has_pending_shutdown(&self, reason: ShutdownReason) -> bool {
         self.behaviours.iter().any(|behaviour| behaviour.has_pending_shutdown(reason))
     }
 
-    /// All that must outlive a reload and a restart.
+    /// Everything that must survive a reload and a restart.
     pub fn save(&self) -> SavedState {
         let mut state = SavedState::default();
         for behaviour in &self.behaviours {
@@ -222,7 +231,8 @@ impl Host {
         self.call_all(now, |behaviour, cx| behaviour.handle_event(Event::Restore(saved, trust), cx));
     }
 
-    /// From now on each [`Update::Save`] is answered by [`News::Stored`], and some commands wait for that.
+    /// Promises that each [`Update::Save`] will be answered by [`News::Stored`]. Some commands then wait for that
+    /// answer.
     pub fn use_state_file(&mut self) {
         self.saves.has_state_file = true;
     }
@@ -232,7 +242,7 @@ impl Host {
         self.saves.latest()
     }
 
-    /// Whether the disk has taken or refused that revision.
+    /// Whether the write of this revision has finished, with or without success.
     pub fn is_write_finished(&self, revision: Revision) -> bool {
         self.saves.is_write_finished(revision)
     }

@@ -1,7 +1,8 @@
-//! What the bridge does with a device's points by itself, whatever its family. Nothing here does I/O or reads a clock.
+//! What the bridge does with a device's points by itself, whatever its family: timers, interlocks, fail-safes, gates,
+//! shutters, debouncing and alarms. Nothing here does I/O or reads a clock.
 //!
 //! A [`Host`] stands between a driver and everything else. Its behaviours see each value and each command, and may turn
-//! a command into several. Those run as one job, so nothing comes between a reading and what is done on the strength of it.
+//! a command into several. Those run as one job, so nothing comes between a reading and the write that depends on it.
 
 mod alarm;
 mod fail_safe;
@@ -32,33 +33,35 @@ pub use settings::{
 use crate::model::{Command, Outcome, Point, SavedState, Trust, Update, Value};
 use saving::SaveTracker;
 
-/// How a job goes on.
+/// The next step of a job.
 pub enum NextStep {
+    /// Runs this command. Its outcome comes back to the behaviour that has issued it.
     Run(Command),
     Done(Outcome),
-    /// It gives up the line, and begins again from its start after this wait.
+    /// The job gives up the line, and starts again from its beginning after this delay.
     Postpone(Delay),
 }
 
+/// How long a postponed job waits.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Delay {
     pub until: Instant,
-    /// It ends sooner, with [`News::Stored`].
+    /// The job waits for the state file, so [`News::Stored`] ends the delay early.
     pub is_for_disk: bool,
 }
 
-/// What can befall the command that a behaviour has issued, other than an outcome.
+/// What can happen to the command that a behaviour has issued, other than getting an outcome from the driver.
 #[derive(Clone, Copy, PartialEq)]
 pub enum CommandStatus {
-    /// A frame that moves something has gone out. The command goes on.
+    /// A frame that changes something in the device has been sent. The command continues.
     Sent,
-    /// The process was not running, so a reply may be old. The command goes on.
+    /// The process or the line was paused, so a reply may be stale. The command continues.
     Paused,
-    /// It has ended, and nothing that moves was sent.
+    /// The command has ended before its next frame was sent. Unless `Sent` came first, it has changed nothing.
     Cancelled,
-    /// The same, and it may be given again at this time.
+    /// The command has ended without changing anything, and may be issued again at this time.
     Postponed(Instant),
-    /// It has ended, and may have taken effect.
+    /// The command has ended without a reply, and may have taken effect.
     Unanswered,
 }
 
@@ -68,33 +71,37 @@ impl CommandStatus {
     }
 }
 
-/// What happens beside values and commands.
+/// An event for a device's behaviours, other than a value or a command.
 #[derive(Clone, Debug)]
 pub enum News {
     Online,
-    /// The device is gone, and its values with it.
+    /// The device has gone offline, so all its values are unknown.
     Offline,
+    /// The set of outages that can trigger a fail-safe has changed.
     Outages(Outages),
-    /// The device has told its serial number.
+    /// The device has reported its serial number.
     SerialNumber(String),
     DeviceRestarted,
     /// A reload has changed the options of the running device.
     RolesChanged(Roles),
-    /// The saved state of a device that may or may not be this one.
+    /// The saved state of a device that may or may not be the same hardware as this one.
     Inherited(Box<SavedState>),
     /// An OFF or STOP for this point has been queued.
     OffQueued(String),
     /// An OFF or STOP for this point has ended without being sent.
     OffFailed(String),
-    /// The answer to each [`Update::Save`] up to this revision, or why it could not be stored.
+    /// The result of writing the state file, for each [`Update::Save`] up to this revision.
     Stored(Revision, Result<(), String>),
-    /// The device is being left for good, or until the bridge starts again. It is said before each try.
+    /// The station is shutting down. This is sent before each attempt to make its outputs safe.
     Shutdown(ShutdownReason),
 }
 
+/// Why a station shuts down, where no other station takes over its state.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum ShutdownReason {
+    /// The bridge is stopping, and will resume the saved timers when it starts again.
     Stop,
+    /// The device has been removed from the configuration.
     Removal,
 }
 
@@ -132,10 +139,10 @@ enum JobEvent {
     CommandDone(Outcome),
 }
 
-/// The time, and where a behaviour leaves what it has to tell.
+/// What a behaviour gets with each call: the time, and a place for the updates that it emits.
 pub struct Context<'a> {
     now: Instant,
-    /// How long the value in hand may have waited to be read.
+    /// How long the value that is being handled may have waited to be read.
     age: Duration,
     is_online: bool,
     updates: &'a mut Vec<Update>,

@@ -1,4 +1,4 @@
-//! An act is tried until it works.
+//! Retries a command of the bridge's own, with a growing back-off, until it succeeds.
 
 use std::time::{Duration, Instant};
 
@@ -7,6 +7,7 @@ use crate::util::Backoff;
 
 const BACKOFF: Backoff = Backoff::new(Duration::from_millis(250), Duration::from_secs(10));
 
+/// The back-off of one command that is retried.
 #[derive(Clone, Debug)]
 pub struct Retry {
     not_before: Option<Instant>,
@@ -21,19 +22,23 @@ impl Default for Retry {
 }
 
 impl Retry {
+    /// When to make the next attempt at a command that is due at `due`.
     pub fn delay(&self, due: Instant) -> Instant {
         self.not_before.map_or(due, |earliest| earliest.max(due))
     }
 
+    /// Whether an attempt has failed since the last success.
     pub fn has_failed(&self) -> bool {
         self.has_failed
     }
 
+    /// Sets the earliest time of the next attempt. Passing the present time ends the back-off's wait.
     pub fn put_off(&mut self, until: Instant) {
         self.not_before = Some(until);
     }
 
-    /// Whether the outcome is worth telling: the success, and the first failure before it.
+    /// Records how an attempt has ended. Returns whether to report that: a success always, but only the first of a run
+    /// of failures.
     pub fn note(&mut self, outcome: &Outcome, now: Instant) -> bool {
         if outcome.error.is_none() {
             *self = Self::default();

@@ -5,9 +5,9 @@ use std::time::{Duration, Instant};
 use super::Delay;
 use crate::model::Span;
 
-/// How long the disk may hold up something that goes ahead even if it cannot be saved.
+/// How long the disk may delay something that goes ahead even if it cannot be saved, such as a pulse.
 pub const BEST_EFFORT_SAVE_TIMEOUT: Duration = Duration::from_secs(1);
-/// How long a command waits for a timer that it must not start unsaved.
+/// How long a command waits for the disk, if its timer must not start without being saved.
 pub const SAVE_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// Counts the versions of one station's saved state.
@@ -17,9 +17,11 @@ pub type Revision = u64;
 pub struct SaveTracker {
     /// Without a state file, nothing waits to be saved.
     pub has_state_file: bool,
+    /// The last revision that was emitted.
     latest: Revision,
+    /// The last revision whose write has finished, with or without success.
     finished: Revision,
-    /// Why the last write has failed.
+    /// Why the last write has failed, if it has.
     error: Option<String>,
     is_requested: bool,
 }
@@ -31,6 +33,7 @@ pub struct WriteAhead {
     pub started: Instant,
 }
 
+/// How far the write of a [`WriteAhead`] has got.
 pub enum SaveProgress {
     Waiting(Delay),
     Saved,
@@ -38,7 +41,7 @@ pub enum SaveProgress {
 }
 
 impl SaveTracker {
-    /// Has the state saved now, even in the middle of a job.
+    /// Asks for the state to be saved now, even in the middle of a job.
     pub fn request(&mut self, now: Instant) -> WriteAhead {
         self.is_requested = true;
         WriteAhead { revision: self.latest + 1, started: now }
@@ -48,7 +51,7 @@ impl SaveTracker {
         self.is_requested
     }
 
-    /// Numbers the version that is about to be announced.
+    /// Numbers the version that is about to be emitted.
     pub fn next_revision(&mut self) -> Revision {
         self.is_requested = false;
         self.latest += 1;

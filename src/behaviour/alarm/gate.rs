@@ -1,4 +1,4 @@
-//! Whether a gate has followed its last command, and has not been left open.
+//! Checks that a gate has followed its last command, and has not been left open.
 
 use std::time::{Duration, Instant};
 
@@ -8,17 +8,18 @@ use crate::model::SavedAlarm;
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct GateAlarm {
-    /// Whether it is to be open, and by when.
+    /// Whether the last command should leave the gate open, and by when.
     expected: Option<(bool, Instant)>,
     open_since: Option<Instant>,
-    /// The time up to which it has been judged, while its contact is known.
+    /// When the alarm was last evaluated. It is `None` while the contact is unknown.
     evaluated_at: Option<Instant>,
     state: AlarmState,
 }
 
 impl GateAlarm {
+    /// Expects the gate to be open, or closed, within `travel_time`.
     pub fn expect(&mut self, open: bool, travel_time: Duration, now: Instant) {
-        // A second try does not end the alarm before the gate has followed.
+        // Repeating the command does not end the alarm before the gate has followed.
         let is_already_overdue = self.expected.is_some_and(|(expected, by)| expected == open && by <= now);
         if !is_already_overdue {
             self.expected = Some((open, now + travel_time));
@@ -29,6 +30,7 @@ impl GateAlarm {
         self.state.republish();
     }
 
+    /// When the gate counts as stuck, and when it counts as left open.
     fn deadlines(&self, settings: &AlarmSettings) -> [Option<Instant>; 2] {
         let left_open = self.open_since.zip(settings.alarm.open_for).map(|(since, time)| since + time.0);
         [self.expected.map(|(_, by)| by), left_open]
@@ -54,7 +56,7 @@ impl GateAlarm {
         SavedAlarm { is_raised: self.state.was_raised(), since: self.open_since, expected: self.expected }
     }
 
-    /// It is judged again once the contact has been read.
+    /// A restored alarm is evaluated again once the contact has been read.
     pub fn restored(saved: SavedAlarm) -> Self {
         Self {
             expected: saved.expected,

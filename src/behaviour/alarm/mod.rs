@@ -1,4 +1,4 @@
-//! Alarms: of a number that is past a bound, and of a gate that does not follow.
+//! Alarms for a number that is past a bound, and for a gate that does not follow its command or is left open.
 
 mod gate;
 mod state;
@@ -13,10 +13,11 @@ use super::{AlarmSettings, Behaviour, Context, Event, News, Wakeup};
 use crate::model::{Kind, SavedAlarm, SavedState, Value, convert};
 use state::AlarmState;
 
+/// The alarm of a number.
 #[derive(Clone, Debug)]
 pub struct NumberAlarm {
     settings: AlarmSettings,
-    /// As published. `None` until it has been read.
+    /// The last reading, converted as it is published. It is `None` until the number has been read.
     reading: Option<Value>,
     breached_since: Option<Instant>,
     state: AlarmState,
@@ -27,7 +28,7 @@ impl NumberAlarm {
         Self { settings, reading: None, breached_since: None, state: AlarmState::default() }
     }
 
-    /// The bound that the reading is past.
+    /// The bound that the reading is past, and on which side. A raised alarm has its bounds moved by the hysteresis.
     fn breached_bound(&self) -> Option<(&'static str, f64)> {
         let number = self.reading.as_ref()?.number()?;
         let alarm = self.settings.alarm;
@@ -37,6 +38,7 @@ impl NumberAlarm {
         above.or(below)
     }
 
+    /// When the reading will have been past its bound for long enough.
     fn raised_at(&self) -> Option<Instant> {
         Some(self.breached_since? + self.settings.alarm.delay.map(|delay| delay.0).unwrap_or_default())
     }

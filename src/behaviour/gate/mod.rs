@@ -1,6 +1,6 @@
 //! A gate that is moved by one pulse and watched by one contact.
 //!
-//! A pulse stops many a moving gate, so none is given while it may be moving.
+//! Many drives stop when they get a pulse during a run, so no pulse is given while the gate may be moving.
 
 #[cfg(test)]
 mod tests;
@@ -16,20 +16,22 @@ use travel::Travel;
 
 /// How often the contact is read while the gate may be moving.
 const CONTACT_POLL_INTERVAL: Duration = Duration::from_millis(250);
-/// A planned pulse is forgotten after this time, since its command has then ended.
+/// A planned pulse is dropped after this time, since its command has expired by then.
 const PLANNED_PULSE_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// What the command on the line is for.
 #[derive(Clone, Copy, Debug)]
 enum Stage {
+    /// Reads the contact only to update the state.
     ReadingContact,
     /// Reads the contact, to decide whether the gate needs a pulse.
     CheckingPosition {
-        /// `None` for a toggle.
+        /// Whether the gate is asked to open. It is `None` for a toggle.
         open: Option<bool>,
+        /// The reading may be old, as after a pause of the process, and must be repeated.
         is_stale: bool,
     },
-    /// With whether it should open the gate, if that is known.
+    /// Gives the pulse. The flag says whether that should open the gate, if the contact is known.
     Pulsing(Option<bool>),
 }
 
@@ -38,7 +40,7 @@ pub struct Gate {
     settings: GateSettings,
     travel: Travel,
     is_open: Option<bool>,
-    /// The device has its relay, as an output.
+    /// Whether the gate is pulsed by a relay, and the device has that relay as an output.
     has_relay: bool,
     was_energised: Option<bool>,
     last_poll: Option<Instant>,
@@ -80,7 +82,7 @@ impl Gate {
         }
     }
 
-    /// A pulse from the device's own rules or page moves the gate as well as ours.
+    /// Watches the relay, because a pulse from the device's own rules or web page moves the gate too.
     fn handle_relay(&mut self, is_energised: Option<bool>, now: Instant) {
         let has_risen = self.was_energised == Some(false) && is_energised == Some(true);
         self.was_energised = is_energised;
@@ -92,7 +94,7 @@ impl Gate {
     fn pulse(&mut self, cx: &mut Context) -> NextStep {
         let now = cx.now;
         let planned = *self.planned_pulse.get_or_insert_with(|| cx.saves.request(now));
-        // A relay's pulse waits for the disk together with its timer.
+        // Only a button's pulse waits for the disk here. A relay's pulse waits in `outputs`, together with its timer.
         if matches!(self.settings.trigger, Trigger::Button(_))
             && let SaveProgress::Waiting(wait) = cx.saves.progress(planned, BEST_EFFORT_SAVE_TIMEOUT, now)
         {
@@ -117,7 +119,7 @@ impl Gate {
         }
     }
 
-    /// The contact has just been read.
+    /// Decides whether to give a pulse, just after the contact has been read. `open` is `None` for a toggle.
     fn move_if_needed(&mut self, open: Option<bool>, cx: &mut Context) -> NextStep {
         let now = cx.now;
         let open = open.unwrap_or(self.is_open == Some(false));

@@ -1,4 +1,4 @@
-//! Whether a gate may be moving. Its contact shows only whether it is closed.
+//! Tracks whether a gate may be moving. Its contact shows only whether it is closed, so the rest follows from the time.
 
 use std::time::{Duration, Instant};
 
@@ -7,9 +7,10 @@ use crate::model::GateRun;
 #[derive(Clone, Debug)]
 pub struct Travel {
     time: Duration,
-    /// What the contact last showed, however long ago.
+    /// What the contact last showed, however long ago that was.
     was_open: Option<bool>,
     last_run: Option<GateRun>,
+    /// The run that the last pulse has replaced, for [`Self::undo_pulse`].
     run_before_pulse: Option<GateRun>,
 }
 
@@ -53,7 +54,7 @@ impl Travel {
         self.run(now).is_some_and(|run| run.is_opening)
     }
 
-    /// When it last started.
+    /// When the last run started.
     pub fn since(&self) -> Option<Instant> {
         self.last_run.map(|run| run.since)
     }
@@ -64,23 +65,25 @@ impl Travel {
         if !has_changed {
             return;
         }
-        // Closed is at rest. Open has only begun, whether by our pulse or by a remote control.
+        // A gate that has closed is idle. One that has just left the closed position is opening, whether by the
+        // bridge's pulse or by a remote control.
         let since = self.run(now).map_or(now, |run| run.since);
         self.last_run = is_open.then_some(GateRun { since, is_opening: true });
     }
 
-    /// Even a pulse that is never acknowledged may have worked.
+    /// Starts a run. This is done before the pulse is sent, because even a pulse that is never acknowledged may have
+    /// worked.
     pub fn record_pulse(&mut self, now: Instant) {
         self.run_before_pulse = self.last_run.replace(GateRun { since: now, is_opening: false });
     }
 
-    /// The pulse may have reached the gate as late as this.
+    /// Counts the run from now, because the pulse may have reached the gate as late as this.
     pub fn record_pulse_end(&mut self, now: Instant) {
         let is_opening = self.last_run.is_some_and(|run| run.is_opening);
         self.last_run = Some(GateRun { since: now, is_opening });
     }
 
-    /// No pulse was given. What the contact has shown meanwhile stands.
+    /// Takes back a pulse that was not given after all. A run that the contact has shown meanwhile is kept.
     pub fn undo_pulse(&mut self) {
         if self.last_run.is_some_and(|run| !run.is_opening) {
             self.last_run = self.run_before_pulse.take();

@@ -1,4 +1,4 @@
-//! Tells a push button's gestures apart.
+//! Recognises a push button's gestures: `single`, `double`, `hold` and `release`.
 
 use std::time::Instant;
 
@@ -6,11 +6,12 @@ use crate::model::GestureTimes;
 
 #[derive(Clone, Copy, Debug)]
 enum Stage {
-    /// Nothing comes before the next press.
+    /// No gesture is under way.
     Idle,
     Pressed(Instant),
-    /// After a short press, which a second may follow.
+    /// A short press has ended, and a second press may still make it a `double`.
     Released(Instant),
+    /// `hold` has been emitted, and the button is still pressed.
     Held,
 }
 
@@ -30,6 +31,7 @@ impl Gestures {
         self.stage = Stage::Idle;
     }
 
+    /// Handles a press or a release, and returns the gesture that it completes, if any.
     pub fn handle_edge(&mut self, is_pressed: bool, now: Instant) -> Option<&'static str> {
         let (stage, gesture) = match (self.stage, is_pressed) {
             (Stage::Released(_), true) => (Stage::Idle, Some("double")),
@@ -43,6 +45,7 @@ impl Gestures {
         gesture
     }
 
+    /// When [`Self::handle_timeout`] will complete a gesture, unless an edge comes first.
     pub fn due(&self) -> Option<Instant> {
         match self.stage {
             Stage::Pressed(since) => Some(since + self.times.hold()?),

@@ -1,4 +1,4 @@
-//! An input's debounce and gestures, and the triggers of its rules.
+//! Debounces an input, recognises its gestures, and emits the triggers of its rules.
 
 mod gestures;
 #[cfg(test)]
@@ -10,24 +10,25 @@ use super::{Behaviour, Context, Event, InputSettings, News, Wakeup};
 use crate::model::{self, Kind, Update, Value};
 use gestures::Gestures;
 
-/// Once the bridge is later than this, it cannot say how long a level has stood.
+/// If the bridge runs later than this, it cannot know how long a level has been stable.
 const MAX_LAG: Duration = Duration::from_millis(500);
 
-/// A change that has not stood for long enough yet.
+/// A change of level that has not been stable for the debounce time yet.
 #[derive(Clone, Copy, Debug)]
 struct PendingChange {
     stable_at: Instant,
-    /// The earliest that it can have happened.
+    /// The earliest time at which the change can have happened.
     since: Instant,
+    /// The change was seen in time, so it can be part of a gesture.
     is_timely: bool,
 }
 
 #[derive(Clone, Debug)]
 pub struct Input {
     settings: InputSettings,
-    /// The device has it, and as an input.
+    /// Whether the device has the point as an input.
     has_point: bool,
-    /// The last that has counted.
+    /// The last debounced level.
     level: Option<bool>,
     change: Option<PendingChange>,
     gestures: Option<Gestures>,
@@ -38,6 +39,7 @@ impl Input {
         Self { gestures: settings.gestures.map(Gestures::new), settings, has_point: false, level: None, change: None }
     }
 
+    /// Starts from this level without treating it as a change, so that it triggers nothing.
     fn reset_to(&mut self, level: Option<bool>) {
         self.level = level;
         self.change = None;
@@ -76,7 +78,7 @@ impl Input {
 
     fn accept_stable_change(&mut self, cx: &mut Context) {
         let Some(change) = self.change.as_mut().filter(|change| change.stable_at <= cx.now) else { return };
-        // Its end may be waiting to be read.
+        // The bridge is late, so a change back may be waiting to be read. The debounce time starts again.
         if change.stable_at + MAX_LAG < cx.now {
             change.stable_at = cx.now + self.settings.debounce;
             change.is_timely = false;

@@ -1,4 +1,4 @@
-//! The jobs that the bridge starts by itself to check on an output, and to renew the device's timer behind its own.
+//! The jobs that the bridge starts by itself: ending a timer, checking on an output, and renewing a backstop.
 
 use std::time::Duration;
 
@@ -13,7 +13,7 @@ use crate::model::{Cause, Command, Outcome, Replacement, Update};
 /// The wait after a renewal that has failed.
 const RENEWAL_RETRY_DELAY: Duration = Duration::from_secs(2);
 
-/// How an owner can get a device's timer that a later command replaces.
+/// Says how the user can get a device's timer that a later command replaces.
 fn replacement_advice(replacement: Replacement) -> String {
     match replacement {
         Replacement::IfSettingIsOn(setting) => {
@@ -44,7 +44,7 @@ impl Outputs {
         }
     }
 
-    /// A renewal writes ON, so it must first be sure that the output is still on.
+    /// Renews the backstop. A renewal writes ON, so it first reads the output to be sure that it is still on.
     pub(super) fn renew(&mut self, job: Job, cx: &mut Context) -> NextStep {
         let output = &self.outputs[job.index];
         let needs_reading = job.readings == 0 || output.switch.confirmed_level().is_none();
@@ -63,6 +63,7 @@ impl Outputs {
         self.issue(job, Stage::Renewing(backstop), command)
     }
 
+    /// Ends a job that has checked on an output or renewed its backstop.
     pub(super) fn finish_check(&mut self, job: &Job, outcome: &Outcome, cx: &mut Context) {
         let write = self.describe_write(job, job.index, true, outcome, cx.now);
         let output = &mut self.outputs[job.index];

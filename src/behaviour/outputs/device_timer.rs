@@ -1,4 +1,4 @@
-//! The timer that runs in the device: when it can end, and how it stands behind the bridge's.
+//! Tracks the timer that runs in the device, and works out the backstop that covers the bridge's own timer.
 
 use std::time::{Duration, Instant};
 
@@ -11,16 +11,16 @@ const BACKSTOP_MARGIN: Duration = Duration::from_secs(2);
 /// A backstop that needs renewing lasts at least this long.
 const MIN_RENEWED_BACKSTOP: Duration = Duration::from_secs(10);
 
-/// The device's timer, set to end a little after the bridge's.
+/// The device's timer, armed as a backup that ends a little after the bridge's timer.
 #[derive(Clone, Copy, Debug)]
 pub struct Backstop {
     pub hold: Duration,
-    /// When it must be set again, if it cannot cover the whole time.
+    /// When the backstop must be armed again, if the device cannot time the whole duration.
     pub renew_at: Option<Instant>,
 }
 
 impl Output {
-    /// Follows the device's own timer through a write, unless every write is known to replace it.
+    /// Updates what is known of the device's timer after a write. A timer that every write replaces needs no tracking.
     pub fn track_device_timer(&mut self, write: Write, now: Instant) {
         if self.switch.replacement() == Replacement::Always {
             return;
@@ -67,13 +67,15 @@ impl Output {
         let wanted = remaining + remaining / CLOCK_DRIFT_DIVISOR + BACKSTOP_MARGIN;
         let hold = Duration::from_secs((wanted.as_secs() + 1).min(device_timer.longest.as_secs()));
         let covers_all = hold > wanted;
-        // A device's timer that switches on would bypass the guards, and would come early if it were not renewed.
+        // Never arm a backstop that switches a guarded output on: it would bypass the guards. Nor one that switches on
+        // and needs renewing: it would come early if the renewal failed.
         let is_safe = if is_on { covers_all || hold >= MIN_RENEWED_BACKSTOP } else { covers_all && !self.is_guarded() };
         let renew_at = (!covers_all).then(|| now + hold / 2);
         (is_safe && device_timer.can_time(self.level_for(is_on), hold)).then_some(Backstop { hold, renew_at })
     }
 
-    /// The timer that the write which waits for the disk may have started if the bridge then crashes.
+    /// The device's timer that the pending write will start. It is saved ahead, in case the bridge crashes just after
+    /// that write.
     pub fn pending_device_timer(&self) -> Option<DeviceTimer> {
         let PendingTimer { timer, write } =
             self.pending.as_ref().filter(|pending| pending.timer.run_by == RunBy::Device)?;

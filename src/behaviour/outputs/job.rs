@@ -1,5 +1,5 @@
-//! The way of one write to an output: past the device's timer, its rest and its interlock, through the state file, to
-//! the device.
+//! The steps of one write to an output. The job checks the device's timer, `min_off` and the interlock, saves the timer
+//! to the state file, and then switches.
 
 use std::time::{Duration, Instant};
 
@@ -11,21 +11,23 @@ use crate::behaviour::saving::{BEST_EFFORT_SAVE_TIMEOUT, SAVE_TIMEOUT, SaveProgr
 use crate::behaviour::{Context, Delay, NextStep};
 use crate::model::{Act, Action, Cause, Code, Command, End, Outcome, Replacement, RunBy, Span, Timer, Update, Value};
 
-/// A stored end may be this much later than the true one.
+/// A timer's saved end may be this much later than its true end before it has to be saved again.
 const MAX_SAVED_END_ERROR: Duration = Duration::from_millis(100);
 
+/// A job for one output, from its first command to its last.
 #[derive(Clone, Debug)]
 pub struct Job {
+    /// The output's index.
     pub index: usize,
     command: Command,
-    /// Why the bridge has started it by itself.
+    /// Why the bridge has started the job by itself. It is `None` for a command from above.
     cause: Option<Cause>,
     pub stage: Stage,
-    /// The partners that were found or switched off.
+    /// The partners that were found off or have been switched off.
     partners_off: Vec<usize>,
     /// How often the output itself has been read.
     pub readings: u8,
-    /// Whether a write takes the place of the device's timer, once the device has been asked.
+    /// Whether a write replaces the device's timer, once the setting for that has been read.
     pub timer_setting: Option<bool>,
     /// When the last write went out.
     sent: Option<Instant>,
@@ -34,7 +36,7 @@ pub struct Job {
 /// What the command on the line is for.
 #[derive(Clone, Copy, Debug)]
 pub enum Stage {
-    /// Reads the output, for a toggle.
+    /// Reads the output, to turn a toggle into ON or OFF.
     ReadingForToggle,
     /// Reads the output, to see whether the device's timer has ended.
     ReadingOutput,
@@ -50,9 +52,11 @@ pub enum Stage {
         run_by: RunBy,
         backstop: Option<Backstop>,
     },
-    /// The stages of the bridge's own checks and renewals.
+    /// Reads the output, to confirm that it is off.
     Checking,
+    /// Reads the setting that says whether an earlier OFF has cancelled the device's timer.
     CheckingTimerSetting,
+    /// Reads the output or that setting, before the backstop is renewed.
     PreparingRenewal,
     Renewing(Backstop),
 }
@@ -75,13 +79,14 @@ impl Job {
         self.sent.is_some()
     }
 
-    /// What was read before a pause may be old.
+    /// A reading from before a pause may be stale, so the partners are checked again.
     pub fn handle_pause(&mut self) {
         self.partners_off.clear();
     }
 }
 
 impl Outputs {
+    /// Issues the job's next command, and keeps the job until its outcome comes.
     pub(super) fn issue(&mut self, job: Job, stage: Stage, command: Command) -> NextStep {
         self.job = Some(Job { stage, sent: None, ..job });
         NextStep::Run(command)
@@ -98,8 +103,8 @@ impl Outputs {
         Command::new(output.name(), Action::Set(output.level_for(is_on).into()))
     }
 
-    /// Whether a write replaces the device's timer, or else the setting that must be read to know that. The setting
-    /// is read each time, since the owner may have changed it at the device.
+    /// Whether a write replaces the device's timer. The error is the setting that must be read to know that. Each job
+    /// reads it again, since the user may have changed it at the device.
     pub(super) fn write_replaces_timer(&self, job: &Job) -> Result<bool, &'static str> {
         match self.outputs[job.index].switch.replacement() {
             Replacement::Always => Ok(true),
@@ -108,6 +113,8 @@ impl Outputs {
         }
     }
 
+    /// Decides the next step from what the job has learnt so far. A plain OFF is written at once, whatever else is
+    /// going on.
     pub(super) fn advance_job(&mut self, job: Job, cx: &mut Context) -> NextStep {
         let output = &self.outputs[job.index];
         let Action::Set(Value::Bool(level)) = job.command.action else {
@@ -184,7 +191,8 @@ impl Outputs {
         self.issue(job, stage, self.write_command(partner, false))
     }
 
-    /// A device's timer may outlive a later OFF and then invert the output, so none runs beside an interlock.
+    /// Whether to leave a timer to the device. The device's timer may outlast a later OFF and then invert the output,
+    /// so it never times a motor or an interlocked output.
     fn is_for_device(&self, index: usize, is_on: bool, hold: Duration, now: Instant) -> bool {
         let output = &self.outputs[index];
         let is_within_guards = match is_on {
@@ -195,6 +203,7 @@ impl Outputs {
         output.switch.can_time(output.level_for(is_on), hold) && is_within_guards && !is_linked
     }
 
+    /// Writes the output, with the device's timer or a backstop where that is possible.
     fn switch(&mut self, job: Job, is_on: bool, cx: &mut Context) -> NextStep {
         let hold = job.command.hold;
         let is_for_device = hold.is_some_and(|hold| self.is_for_device(job.index, is_on, hold, cx.now));
@@ -229,15 +238,16 @@ impl Outputs {
         self.issue(job, Stage::Switching { is_on, run_by, backstop }, command)
     }
 
-    /// Saves that the output is owed an OFF at `end`, before it goes on. Returns how the job goes on if it cannot
-    /// switch yet.
+    /// Saves the OFF that is due at `end` before the output goes on. Returns the job's next step if it cannot switch
+    /// yet.
     fn save_first(&mut self, job: &Job, end: Instant, is_for_device: bool, cx: &mut Context) -> Option<NextStep> {
         let output = &mut self.outputs[job.index];
-        // After a crash, `max_on` is kept by reading the output.
+        // After a crash, `max_on` is enforced by reading the output, so a plain ON of a readable output need not wait.
         if job.command.hold.is_none() && !output.switch.is_assumed {
             return None;
         }
-        // A failing disk must not block a shutter or a gate. A start without a sound state file switches those off.
+        // A failing disk must not block a shutter or a pulse. A start that cannot trust the state file switches those
+        // off.
         let needs_saving = job.command.hold.is_some() && !output.is_momentary();
         output.pending.take_if(|pending| pending.timer.at > end + MAX_SAVED_END_ERROR);
         let timer = Timer { at: end, end: End::Off, run_by: if is_for_device { RunBy::Device } else { RunBy::Bridge } };
@@ -259,6 +269,7 @@ impl Outputs {
         }
     }
 
+    /// Continues a job whose command has ended.
     pub(super) fn handle_outcome(&mut self, mut job: Job, outcome: Outcome, cx: &mut Context) -> NextStep {
         let is_ok = outcome.error.is_none();
         match job.stage {
@@ -289,7 +300,7 @@ impl Outputs {
         self.advance_job(job, cx)
     }
 
-    /// The write that a job has just made.
+    /// Describes the write that a job has just made to the output at `index`.
     pub(super) fn describe_write(
         &self,
         job: &Job,
@@ -310,6 +321,7 @@ impl Outputs {
         }
     }
 
+    /// Records the OFF that was written to a partner. The error is the outcome with which the job fails.
     fn finish_partner_off(
         &mut self,
         job: &Job,
@@ -321,7 +333,7 @@ impl Outputs {
         let mut write = self.describe_write(job, partner, false, &outcome, cx.now);
         let partner = &mut self.outputs[partner];
         if outcome.may_have_moved() {
-            // The interlock does not end a timed OFF, whose own end passes the interlock later.
+            // The interlock does not cancel a partner's timed OFF, whose ON will pass the interlock when it is due.
             write.timer = partner.state.timer.filter(|timer| timer.end.is_on());
             partner.handle_write(write, cx.now);
         }
@@ -335,6 +347,7 @@ impl Outputs {
         Err(code.because(format!("it was not switched on, because `{}` did not go off: {reason}", partner.name())))
     }
 
+    /// Records the job's last command, reports on `acted` if the bridge has started the job, and returns its outcome.
     pub(super) fn finish_job(&mut self, job: Job, mut outcome: Outcome, cx: &mut Context) -> Outcome {
         let is_routine = self.is_routine(job.index);
         match job.stage {
@@ -383,7 +396,7 @@ impl Outputs {
         is_planned_stop || (output.switch.is_assumed && follows_device_timer)
     }
 
-    /// Returns whether the write is confirmed.
+    /// Records the write and the timer that it starts. Returns whether the write is confirmed.
     fn finish_switching(
         &mut self,
         job: &Job,

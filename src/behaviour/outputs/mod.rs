@@ -1,7 +1,11 @@
 //! Timers, `max_on`, `min_off` and interlocks. Every write to a switch passes here last.
 //!
-//! Two rules shape it. An OFF that is owed stays owed until it is confirmed, and no single reading is trusted to end
-//! it. An ON that the bridge gives by itself is dropped as soon as anything makes it doubtful.
+//! Two rules shape this module. A pending OFF is retried until it is confirmed, and no single reading is trusted to
+//! confirm it. An ON that the bridge would give by itself is cancelled as soon as anything makes it uncertain.
+//!
+//! `output` holds the state of one output, `schedule` says what is due for it, and `job` and `checks` run the commands.
+//! A *partner* is another output of the same interlock. A *backstop* is the device's own timer, armed as a backup that
+//! ends a little after the bridge's timer.
 
 mod checks;
 mod device_timer;
@@ -27,14 +31,16 @@ use output::Output;
 use schedule::Task;
 use switch::Switch;
 
+/// All switches of one device.
 #[derive(Clone, Debug)]
 pub struct Outputs {
     roles: Roles,
-    /// Those with options, and those that have been timed.
+    /// The switches that have options, and those that have been timed.
     outputs: Vec<Output>,
+    /// The remaining switches. Their readings are kept in case they are timed later.
     other_switches: Vec<Switch>,
     job: Option<Job>,
-    /// Of the unit that the outputs' state belongs to.
+    /// The serial number of the unit that the outputs' state belongs to.
     serial: Option<String>,
     has_logged_timer_advice: bool,
     has_logged_backstop_advice: bool,
@@ -72,6 +78,7 @@ impl Outputs {
         self.outputs.len() - 1
     }
 
+    /// The indices of the other outputs in this output's interlock.
     fn partners(&self, index: usize) -> impl Iterator<Item = usize> {
         let group = self.outputs[index].settings.interlock.as_ref();
         let is_partner =
@@ -165,7 +172,8 @@ impl Outputs {
         }
     }
 
-    /// Ends the timed OFFs of a unit that another has replaced, and forgets what was wrongly taken over from one.
+    /// Cancels the ONs of timed OFFs if another unit now answers, and drops state that turns out to be inherited from
+    /// another unit.
     fn handle_serial(&mut self, serial: &str, cx: &mut Context) {
         let previous_serial = self.serial.replace(serial.to_owned());
         let is_another_unit = previous_serial.is_some_and(|previous| previous != serial);
@@ -181,7 +189,8 @@ impl Outputs {
         }
     }
 
-    /// Takes what guards the outputs of a device that may or may not be this one.
+    /// Restores only what keeps outputs off, from a device that may or may not be this one. An output that has had a
+    /// command since is left alone.
     fn restore_from_other_device(&mut self, saved: &SavedState, cx: &mut Context) {
         if self.serial.as_ref().zip(saved.serial.as_ref()).is_some_and(|(own, other)| own != other) {
             return;

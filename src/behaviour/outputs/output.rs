@@ -9,10 +9,11 @@ use crate::behaviour::saving::WriteAhead;
 use crate::behaviour::{Context, News, OutputKind, OutputSettings, ShutdownReason};
 use crate::model::{Act, Cause, Code, End, RunBy, SavedOutput, Timer, Update};
 
-/// A device that counts whole seconds may be one out, and its clock wrong by one part in so many.
+/// A device that counts whole seconds may be one second out.
 const ROUNDING: Duration = Duration::from_secs(1);
+/// A device's clock may be wrong by one part in this many.
 pub const CLOCK_DRIFT_DIVISOR: u32 = 50;
-/// A pending timer is dropped after this time, since its command has then ended.
+/// A pending timer is dropped after this time, since its command has expired by then.
 const PENDING_TIMER_TIMEOUT: Duration = Duration::from_secs(15);
 
 /// A timer that is saved before its output is switched on.
@@ -22,17 +23,18 @@ pub struct PendingTimer {
     pub write: WriteAhead,
 }
 
-/// A write that has gone out, and so may have moved the output.
+/// A write that has been sent, and so may have moved the output.
 #[derive(Clone, Copy, Debug)]
 pub struct Write {
     pub is_on: bool,
     pub sent: Instant,
+    /// The write was acknowledged, and the output's level agrees with it.
     pub is_confirmed: bool,
-    /// The timer that it starts.
+    /// The timer that the write starts.
     pub timer: Option<Timer>,
     /// The time that the device was given, for that timer or as a backstop.
     pub device_hold: Option<Duration>,
-    /// The device has just said that a write takes the place of its running timer.
+    /// The device's setting has just shown that a write replaces its running timer.
     pub replaces_device_timer: bool,
 }
 
@@ -41,9 +43,9 @@ pub struct Write {
 pub enum Replaceability {
     #[default]
     Unknown,
-    /// It was so when the timer started. Such a timer needs no saving.
+    /// The device's setting was on when the timer started. Such a timer need not be saved.
     ConfirmedAtStart,
-    /// The device was asked after an OFF, and did not say that it is so.
+    /// The setting was read after an OFF, and was off or unreadable.
     Denied,
 }
 
@@ -64,6 +66,7 @@ struct Expiries {
     min_off: Option<Instant>,
 }
 
+/// A switch that has guards or has been timed. ON and OFF are the user's words here; a `level` is the device's.
 #[derive(Clone, Debug, Default)]
 pub struct Output {
     pub settings: OutputSettings,
@@ -71,31 +74,34 @@ pub struct Output {
     pub state: SavedOutput,
     pub pending: Option<PendingTimer>,
     pub replaceability: Replaceability,
-    /// Since when it is owed an OFF for being on together with a partner.
+    /// Since when an OFF is pending because the output was found on together with a partner.
     pub conflict_since: Option<Instant>,
-    /// When its backstop is to be set anew.
+    /// When the backstop must be armed again.
     pub renew_at: Option<Instant>,
     pub retry: Retry,
-    /// When it was last read to check on it, and how often since its timer has ended.
+    /// When the output was last read to check on it.
     pub last_check: Option<Instant>,
+    /// How often the output has been checked since its timer ended.
     pub checks_since_end: u8,
-    /// The serial number of the unit that its state has come from, if that may be another unit.
+    /// The serial number of the unit that this state was inherited from, until this unit has reported its own.
     pub inherited_from: Option<String>,
-    /// Since when it is known to be off.
+    /// Since when the output has read as off.
     off_since: Option<Instant>,
-    /// The time of a device's timer whose request was not acknowledged, and may still lie in the device.
+    /// The duration of a device's timer whose request was not acknowledged. The request may still wait in the device,
+    /// and start the timer late.
     pub unacknowledged_hold: Option<Duration>,
-    /// No level has been confirmed since its saved state was taken up.
+    /// No level has been confirmed since the saved state was restored.
     pub is_just_restored: bool,
     published_until: PublishedUntil,
 }
 
+/// How far the end of a device's timer of this length may be from its nominal time.
 pub fn tolerance(hold: Duration) -> Duration {
     hold / CLOCK_DRIFT_DIVISOR + ROUNDING
 }
 
-/// Of two timers that may each be the true one, the one that leaves the output on for less. The device may still run
-/// a timed OFF that loses here, so then an OFF is written at once.
+/// Chooses, of two timers that may each be the true one, the one that leaves the output on for less time. If the other
+/// is a timed OFF that the device may still run, the result is an OFF that is written at once.
 pub fn safer_timer(timers: [Option<Timer>; 2], now: Instant) -> Option<Timer> {
     let winner = timers.into_iter().flatten().min_by_key(|timer| (timer.end.is_on(), timer.at));
     let is_left_running = |timer: Timer| Some(timer) != winner && timer.may_switch_on_in_device();
@@ -116,16 +122,17 @@ impl Output {
         &self.settings.point
     }
 
-    /// The device's level for the user's ON or OFF, and the other way round.
+    /// Converts the user's ON or OFF to the device's level, or the other way round.
     pub fn level_for(&self, is_on: bool) -> bool {
         is_on != (self.state.is_inverted == Some(true))
     }
 
-    /// Going by the last reading alone.
+    /// Whether the output is on, going by the last reading alone.
     pub fn is_on(&self) -> Option<bool> {
         self.switch.level.map(|level| self.level_for(level))
     }
 
+    /// Whether two readings, or a write and its read-back, have shown this state.
     pub fn is_confirmed_as(&self, is_on: bool) -> bool {
         self.switch.confirmed_level() == Some(self.level_for(is_on))
     }
@@ -143,7 +150,7 @@ impl Output {
         matches!(self.settings.kind, OutputKind::Motor { .. })
     }
 
-    /// Whether it is on only for a moment at a time, and so must not stay on while no bridge runs.
+    /// Whether the output is on only for a moment at a time, and so must not stay on while the bridge is not running.
     pub fn is_momentary(&self) -> bool {
         matches!(self.settings.kind, OutputKind::Pulsed | OutputKind::Motor { .. })
     }
@@ -156,7 +163,7 @@ impl Output {
         Some(self.state.went_off? + self.settings.min_off?)
     }
 
-    /// The end of `max_on`, which for an output that is off would count from `now`.
+    /// The end of `max_on`. For an output that is off, it is counted as if the output went on `now`.
     pub fn max_on_end_from(&self, now: Instant) -> Option<Instant> {
         Some(self.state.on_since.unwrap_or(now) + self.settings.effective_max_on()?)
     }
@@ -165,7 +172,7 @@ impl Output {
         self.max_on_end_from(self.state.on_since?)
     }
 
-    /// When the timer has certainly ended. A device's own may end a little late.
+    /// When the timer has certainly ended. The device's own timer may end a little late.
     pub fn end_of(&self, timer: Timer) -> Instant {
         if timer.run_by == RunBy::Device { timer.at + ROUNDING } else { timer.at }
     }
@@ -246,13 +253,13 @@ impl Output {
         let is_timer_over = self.state.timer.is_some_and(|timer| match timer.end {
             End::Off | End::CutShort => !is_on && self.end_of(timer) <= read_at,
             End::CancelOn => false,
-            // Something else has switched it on, and that has the last word.
+            // Something else has switched the output on, so the timed OFF is over.
             End::On { .. } => is_on,
         });
         if is_timer_over {
             self.set_timer(None);
         }
-        // The bridge may have switched it off early, just before a crash.
+        // The bridge may have switched the output off early, just before a crash.
         let is_first_since_restore = std::mem::take(&mut self.is_just_restored);
         if is_first_since_restore
             && let Some(timer) = &mut self.state.device_timer
@@ -277,7 +284,8 @@ impl Output {
         }
     }
 
-    /// An OFF is about to be written. Unless it is known to be off already, its rest and its wait count from that.
+    /// Prepares for writing an OFF. Unless the output is confirmed to be off already, `min_off` and the interlock's
+    /// wait count from that write.
     pub fn prepare_off(&mut self, now: Instant) {
         if !self.is_confirmed_as(false) {
             // The read-back must not confirm a reading from before the write.
@@ -297,7 +305,7 @@ impl Output {
         self.switch.handle_write(write.is_confirmed);
         self.track_device_timer(write, now);
         let previous = self.state.timer;
-        // After a write that may have failed, an OFF stays owed, and an ON stays only if the write was ON too.
+        // After a write that may have failed, a pending OFF stays. A pending ON stays only if the write was ON too.
         if !write.is_on {
             self.state.cancel_on(now);
         }
@@ -316,7 +324,7 @@ impl Output {
         }
     }
 
-    /// Has its timer end now, if that switches it off.
+    /// Makes the timer end now, if its end is an OFF.
     pub fn cut_short(&mut self, now: Instant) {
         if self.state.has_off_timer() {
             self.state.cut_short(now);
@@ -324,7 +332,7 @@ impl Output {
         }
     }
 
-    /// Makes sure that no timer switches it on, and says why on `acted`.
+    /// Makes sure that no timer switches the output on, and gives the reason on `acted`.
     pub fn cancel_on(&mut self, reason: &str, cx: &mut Context) {
         if self.state.cancel_on(cx.now) {
             let outcome = Code::Refused
@@ -333,7 +341,7 @@ impl Output {
         }
     }
 
-    /// Its device leaves the configuration, so every OFF is due now and no ON ever is.
+    /// Makes every pending OFF due now and cancels any ON, because the device is being removed from the configuration.
     pub fn prepare_removal(&mut self, now: Instant) {
         if self.max_on_end().is_some() {
             self.state.cut_short(now);
@@ -341,6 +349,7 @@ impl Output {
         self.state.prepare_removal(now);
     }
 
+    /// Whether the output must be switched off before the station shuts down for this reason.
     pub fn must_be_off_at(&self, reason: ShutdownReason) -> bool {
         match reason {
             ShutdownReason::Removal => self.state.has_off_timer() || self.max_on_end().is_some(),
@@ -351,7 +360,7 @@ impl Output {
         }
     }
 
-    /// Holds its timer against what the configuration makes of it now.
+    /// Cancels the ON at the end of a timed OFF if the configuration now uses the output for something else.
     pub fn apply_role(&mut self, roles: &Roles, cx: &mut Context) {
         let is_inverted = roles.is_inverted(self.name());
         let was_inverted = self.state.is_inverted.replace(is_inverted);
@@ -367,7 +376,7 @@ impl Output {
         }
     }
 
-    /// After a change of `invert`, the level that a timer ends with means the opposite.
+    /// Handles a change of `invert`, after which the level that a timer ends with means the opposite.
     fn swap_on_and_off(&mut self, cx: &mut Context) {
         self.state.on_since = (self.is_on() == Some(true)).then_some(cx.now);
         self.off_since = None;
@@ -423,6 +432,7 @@ impl Output {
         self.published_until = PublishedUntil::Unpublished;
     }
 
+    /// Emits when the output will be switched back, if that has changed.
     pub fn emit_until(&mut self, cx: &mut Context) {
         let Some(point) = self.settings.until_point.as_ref().filter(|_| cx.is_online) else { return };
         let running = self.state.timer.filter(|timer| self.is_on() != Some(timer.end.is_on()));

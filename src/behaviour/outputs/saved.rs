@@ -1,4 +1,4 @@
-//! What an output saves, and how it takes that up after a reload or a restart.
+//! What an output saves, and how it restores that after a reload or a restart.
 
 use super::output::{Output, PendingTimer, safer_timer};
 use super::roles::Roles;
@@ -6,6 +6,7 @@ use crate::behaviour::Context;
 use crate::model::{End, RunBy, SavedOutput, Timer};
 
 impl Output {
+    /// The state to save, if there is any. A pending timer is saved as if its write had already been made.
     pub fn save(&self) -> Option<SavedOutput> {
         let with_pending =
             |pending: &PendingTimer| safer_timer([self.state.timer, Some(pending.timer)], pending.write.started);
@@ -25,7 +26,8 @@ impl Output {
     pub fn restore(&mut self, saved: &SavedOutput, roles: &Roles, cx: &mut Context) {
         let shutter = self.settings.kind.shutter().map(str::to_owned);
         self.state = SavedOutput { shutter, max_on_end: None, ..saved.clone() };
-        // It was switched on under `max_on`, so that limit still ends this run even if the option has gone.
+        // The output was switched on under `max_on`, so that limit still ends this run even if the option has been
+        // removed.
         if let Some(at) = saved.max_on_end.filter(|_| self.settings.effective_max_on().is_none()) {
             let limit = Timer { at, end: End::Off, run_by: RunBy::Bridge };
             self.state.timer = safer_timer([saved.timer, Some(limit)], cx.now);
@@ -53,7 +55,7 @@ impl Output {
         }
     }
 
-    /// Adds the OFFs and the rest of an output that may be this one to its own.
+    /// Merges in the pending OFFs and the `min_off` time of an output that may be this one. No ON is taken over.
     pub fn inherit(&mut self, other: &SavedOutput, roles: &Roles, cx: &mut Context) {
         let own = self.state.clone();
         let renew_at = self.renew_at;

@@ -1,4 +1,4 @@
-//! What the bridge must do for an output by itself, and when.
+//! Works out what the bridge must do for an output by itself, and when.
 
 use std::time::{Duration, Instant};
 
@@ -9,6 +9,7 @@ use crate::model::{Cause, DeviceTimer, End, Replacement, RunBy, Timer};
 /// The pause between two readings that check on an output.
 const CHECK_INTERVAL: Duration = Duration::from_millis(100);
 
+/// A job that the bridge starts by itself for an output.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Task {
     SwitchOff(Cause),
@@ -22,7 +23,7 @@ pub enum Task {
 }
 
 impl Output {
-    /// Each duty with its time. Of several that are due, the first goes first.
+    /// Each task with its time. If several are due, the first in this list goes first.
     pub fn tasks(&self) -> impl Iterator<Item = (Instant, Task)> {
         let tasks = [
             self.conflict_since.map(|since| (since, Task::SwitchOff(Cause::Interlock))),
@@ -38,7 +39,8 @@ impl Output {
         })
     }
 
-    /// The next time at which the bridge must switch it off, unless that has failed before.
+    /// When the bridge must next switch the output off. An OFF that has already failed is late anyway, and has no
+    /// deadline.
     pub fn deadline(&self) -> Option<Instant> {
         let timer = self.state.timer.filter(|timer| timer.end == End::Off && timer.run_by != RunBy::Device);
         let ends = timer.map(|timer| timer.at).into_iter().chain(self.max_on_end());
@@ -64,7 +66,8 @@ impl Output {
         can_check && (is_left_to_device || self.is_on() == Some(false))
     }
 
-    /// The end of a timer that an OFF has not cancelled may switch the output on again.
+    /// Keeps an output off whose device's timer an OFF may not have cancelled, since that timer's end may switch it on
+    /// again.
     fn task_to_keep_off(&self, timer: DeviceTimer) -> (Instant, Task) {
         let next_check =
             self.last_check.map_or(timer.earliest_end, |last| timer.earliest_end.max(last + CHECK_INTERVAL));
@@ -78,7 +81,7 @@ impl Output {
         }
     }
 
-    /// One reading of OFF does not end the time under `max_on`, so a second is asked for at once.
+    /// One reading of OFF does not end the time under `max_on`, so a second reading is due at once.
     fn second_reading_due(&self) -> Option<Instant> {
         let first_reading = self.off_since().filter(|_| self.max_on_end().is_some())?;
         self.last_check.is_none_or(|last| last < first_reading).then_some(first_reading)

@@ -1,4 +1,4 @@
-//! What the device can do with one switch, and what it has said of its level.
+//! What the device can do with one switch, and what it has reported of its level.
 
 use std::time::Duration;
 
@@ -9,23 +9,24 @@ use crate::model::{OwnTimer, Point, Replacement};
 /// Most links have no checksum, so one reading may be wrong. This many in a row that agree are believed.
 pub const READINGS_TO_CONFIRM: u8 = 2;
 
-/// Every switch has this, whether or not it is ever timed.
+/// What is tracked for every switch, whether or not it is ever timed.
 #[derive(Clone, Debug, Default)]
 pub struct Switch {
-    /// Empty while the device has not said that it has this switch.
+    /// The name is empty until the device has listed this switch.
     pub name: SmolStr,
     pub timer: Option<OwnTimer>,
+    /// The switch cannot be read back.
     pub is_assumed: bool,
     /// The last reading.
     pub level: Option<bool>,
     /// How many readings in a row have shown that level since the last write.
     agreeing_readings: u8,
-    /// A command has reached it since the device was set up.
+    /// A command has reached the switch since the station was set up.
     pub was_commanded: bool,
 }
 
 impl Switch {
-    /// Takes what the device can do from its point, and keeps the readings.
+    /// Copies what the device can do from the point, and keeps the readings.
     pub fn describe(&mut self, point: &Point) {
         self.name = point.name.as_str().into();
         self.timer = point.timer;
@@ -52,7 +53,7 @@ impl Switch {
         is_first
     }
 
-    /// A write and its read-back that agree are as good as two readings. After any other write, readings start anew.
+    /// A write and its read-back that agree are as good as two readings. After any other write, the count starts again.
     pub fn handle_write(&mut self, is_confirmed: bool) {
         self.agreeing_readings = if is_confirmed { READINGS_TO_CONFIRM } else { 0 };
     }
@@ -61,7 +62,8 @@ impl Switch {
         self.agreeing_readings = 0;
     }
 
-    /// The level, if it rests on more than one reading. A switch that cannot be read has only its acknowledged write.
+    /// The level, if more than one reading has shown it. For a switch that cannot be read, an acknowledged write has to
+    /// do.
     pub fn confirmed_level(&self) -> Option<bool> {
         let needed = if self.is_assumed { 1 } else { READINGS_TO_CONFIRM };
         self.level.filter(|_| self.agreeing_readings >= needed)

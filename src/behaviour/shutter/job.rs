@@ -1,4 +1,4 @@
-//! The writes that start, turn or stop a shutter's motor. A job that has to wait begins anew.
+//! The writes that start, reverse or stop a shutter's motor. A job that has to wait starts again from its beginning.
 
 use std::time::{Duration, Instant};
 
@@ -7,9 +7,9 @@ use super::{FIRST, SECOND, SECOND_RUN_TIMEOUT, Shutter};
 use crate::behaviour::{Delay, NextStep, Wiring};
 use crate::model::{Action, Command, Outcome, SecondRun};
 
-/// For the contacts of the relay that chooses the way to come to rest.
+/// The time for the contacts of the direction relay to stop bouncing.
 const DIRECTION_SETTLE_TIME: Duration = Duration::from_millis(100);
-/// How long a direction that was written counts without being read. It covers the wait for the state file.
+/// How long a direction that was written is trusted without being read. This covers the wait for the state file.
 const MAX_DIRECTION_AGE: Duration = Duration::from_secs(3);
 
 #[derive(Clone, Copy)]
@@ -21,11 +21,11 @@ pub enum Goal {
 /// What the command on the line is for.
 #[derive(Clone, Copy, Debug)]
 pub enum Stage {
-    /// Switches an output off, and perhaps another after it.
+    /// Switches an output off, and then the output `next`, if there is one.
     Stopping {
         next: Option<usize>,
     },
-    /// With the level that the direction had before this reading.
+    /// Reads the direction relay, to compare it with its previous level.
     ReadingDirection {
         goal: f64,
         previous_level: Option<bool>,
@@ -35,6 +35,7 @@ pub enum Stage {
         goal: f64,
     },
     SettingDirection,
+    /// Switches the motor on. `planned_time` is the length of a run that stops short of an end.
     Starting {
         planned_time: Option<Duration>,
         then: Option<SecondRun>,
@@ -129,12 +130,13 @@ impl Shutter {
         self.switch(Stage::Starting { planned_time: (!is_to_end).then_some(hold), then }, output, true, Some(hold))
     }
 
+    /// Sets the direction relay, once the power is confirmed to be off.
     fn set_direction(&mut self, goal: f64, now: Instant) -> NextStep {
         if self.levels[FIRST] != Some(false) {
             return self.handle_outcome(Stage::SettingDirection, Outcome::of_read_back(false), now);
         }
         let Some(leg) = self.leg_to(goal, now) else { return self.start(Goal::Stop, now) };
-        // A motor that runs down feeds its contacts for a moment.
+        // A motor that is slowing down still feeds the relay's contacts for a moment.
         match self.stopped_at.map(|at| at + self.settings.reverse_wait) {
             Some(until) if now < until => self.wait_until(until),
             _ => self.switch(Stage::SettingDirection, SECOND, leg.direction.is_down(), None),
@@ -171,7 +173,7 @@ impl Shutter {
         }
     }
 
-    /// A write may or may not have worked.
+    /// A write may or may not have worked, so a motor that was running or starting can be anywhere.
     pub(super) fn handle_unconfirmed_write(&mut self, stage: Stage) {
         if matches!(stage, Stage::Starting { .. }) || self.estimate.is_running() {
             self.estimate.invalidate();

@@ -1,4 +1,4 @@
-//! A shutter on two outputs. Each run is a timed ON, so it is [`super::outputs`] that ends it.
+//! A shutter on two outputs. Each run of its motor is a timed ON, so [`super::outputs`] is what stops the motor.
 
 mod job;
 mod motor;
@@ -16,18 +16,21 @@ use job::{Goal, Stage};
 use motor::{CLOSED, Direction, Motion, OPEN};
 use position::PositionEstimate;
 
-/// The output that opens or gives power, and the one that closes or chooses the way.
+/// The index of the output that opens or gives power.
 const FIRST: usize = 0;
+/// The index of the output that closes or sets the direction.
 const SECOND: usize = 1;
+/// How often the position is published during a run.
 const PUBLISH_INTERVAL: Duration = Duration::from_secs(1);
-/// The second run towards a position is given up if it cannot start within this after the first.
+/// The second run towards a position is dropped if it cannot start within this time after the first.
 const SECOND_RUN_TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Debug)]
 pub struct Shutter {
     settings: ShutterSettings,
-    /// The device has both, as outputs.
+    /// Whether the device has both points as outputs.
     has_outputs: bool,
+    /// Whether either output cannot be read back.
     is_assumed: bool,
     /// Whether each output is on.
     levels: [Option<bool>; 2],
@@ -35,8 +38,9 @@ pub struct Shutter {
     stopped_at: Option<Instant>,
     /// When the direction was set for the run that is about to start.
     direction_set_at: Option<Instant>,
+    /// The run to the requested position, which follows a first run to an end while the position is unknown.
     second_run: Option<SecondRun>,
-    /// The earliest time for that run.
+    /// The earliest time for the second run, after a job was postponed.
     not_before: Option<Instant>,
     stage: Option<Stage>,
     published: Option<Published>,

@@ -1,6 +1,7 @@
-//! What the bridge knows of one device that must outlive a reload and a restart.
+//! What the bridge knows of one device that must survive a reload and a restart.
 //!
-//! The state file holds the same types with another kind of time, so the names of their fields are its format.
+//! The state file holds the same types with another kind of time. The names of their fields and variants are therefore
+//! the file's format, and must not be changed.
 
 mod output;
 
@@ -26,17 +27,17 @@ pub enum Bias {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Trust {
     Full,
-    /// It comes from a state file that may have missed later changes.
+    /// The state comes from a state file that may have missed later changes.
     MaybeOutdated,
-    /// It may belong to other hardware, so only what keeps outputs off is taken from it.
+    /// The state may belong to other hardware, so only what keeps outputs off is restored from it.
     MaybeOtherDevice,
 }
 
-/// Each map is by point name.
+/// The saved state of one device. The key of each map is a point's name.
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 #[serde(default)]
 pub struct SavedState<Time = Instant> {
-    /// The serial number of the unit that the outputs belong to, if it has told one.
+    /// The serial number of the unit that the outputs belong to, if it has reported one.
     pub serial: Option<String>,
     pub outputs: BTreeMap<String, SavedOutput<Time>>,
     pub shutters: BTreeMap<String, SavedShutter<Time>>,
@@ -46,32 +47,37 @@ pub struct SavedState<Time = Instant> {
     pub fail_safes: BTreeMap<String, Vec<(Outage, Time)>>,
 }
 
+/// A shutter's estimated position, and any run that is under way.
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 pub struct SavedShutter<Time = Instant> {
-    /// Its outputs and their wiring, in words. Format 1 of the state file did not have that.
+    /// A description of the outputs and their wiring. Format 1 of the state file did not have this.
     pub wiring: Option<String>,
-    /// At rest, or at the start of the run.
+    /// The position while the motor is idle, or at the start of the run.
     pub position: Option<f64>,
+    /// Whether the present or the last run was a closing one.
     pub went_down: Option<bool>,
     pub run: Option<ShutterRun<Time>>,
     pub second_run: Option<SecondRun<Time>>,
 }
 
+/// A run of a shutter's motor that is under way.
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]
 pub struct ShutterRun<Time = Instant> {
     pub is_down: bool,
     pub since: Time,
-    /// When it is to stop, if that is short of the end.
+    /// When the motor is to stop, if that is short of the end.
     pub planned_stop: Option<Time>,
 }
 
-/// A shutter's way to a position, once it has found an end.
+/// The run to a requested position, which follows a first run to an end when the position was unknown.
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]
 pub struct SecondRun<Time = Instant> {
     pub to: f64,
+    /// The run is dropped if it has not started by this time.
     pub latest_start: Time,
 }
 
+/// A gate's contact, and any run that is under way.
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 pub struct SavedGate<Time = Instant> {
     pub contact: String,
@@ -80,6 +86,7 @@ pub struct SavedGate<Time = Instant> {
     pub run: Option<GateRun<Time>>,
 }
 
+/// The time during which a gate counts as moving.
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]
 pub struct GateRun<Time = Instant> {
     pub since: Time,
@@ -87,6 +94,7 @@ pub struct GateRun<Time = Instant> {
     pub is_opening: bool,
 }
 
+/// An alarm, and the times that it counts from.
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]
 pub struct SavedAlarm<Time = Instant> {
     pub is_raised: bool,
@@ -97,6 +105,7 @@ pub struct SavedAlarm<Time = Instant> {
 }
 
 impl<Time> SavedAlarm<Time> {
+    /// Whether there is nothing to save.
     pub fn is_idle(&self) -> bool {
         !self.is_raised && self.since.is_none() && self.expected.is_none()
     }
@@ -120,6 +129,7 @@ fn map_values<A, B>(map: BTreeMap<String, A>, convert: impl Fn(A) -> B) -> BTree
 }
 
 impl<Time> SavedState<Time> {
+    /// Converts each time, for the state file or from it. `convert` is told which way to err for that time.
     pub fn map_times<Other>(self, convert: &impl Fn(Time, Bias) -> Other) -> SavedState<Other> {
         let late = |time| convert(time, Bias::Late);
         let shutter = |SavedShutter { wiring, position, went_down, run, second_run }| SavedShutter {
@@ -157,7 +167,8 @@ impl<Time> SavedState<Time> {
         }
     }
 
-    /// What still holds after a time in which no bridge has watched the device.
+    /// What still holds after a time in which the bridge was not running. A motor is switched off at once, and a
+    /// shutter that may have moved loses its position.
     pub fn after_gap(mut self) -> Self {
         for (name, shutter) in &mut self.shutters {
             let is_about_to_run =
@@ -172,7 +183,7 @@ impl<Time> SavedState<Time> {
         for timer in motors.filter_map(|motor| motor.timer.as_mut()) {
             timer.end = End::CutShort;
         }
-        // Nobody has seen whether a number stayed past its bound. A raised alarm stands until a reading ends it.
+        // Nobody has seen whether a number stayed past its bound. A raised alarm stays raised until a reading ends it.
         for (subject, alarm) in &mut self.alarms {
             if !self.gates.contains_key(subject) {
                 alarm.since = None;
@@ -189,7 +200,7 @@ impl SavedState {
         *self == Self::default()
     }
 
-    /// When each timer that the bridge runs ends.
+    /// The end of each timer that the bridge runs.
     pub fn bridge_timers(&self) -> impl Iterator<Item = Instant> {
         let timers = self.outputs.values().filter_map(|output| output.timer);
         timers.filter(|timer| timer.run_by != RunBy::Device).map(|timer| timer.at)
@@ -201,7 +212,7 @@ impl SavedState {
         paused.map(|(name, _)| name.as_str())
     }
 
-    /// The outputs that may be on and that the bridge has undertaken to switch off.
+    /// The outputs that have a pending OFF.
     pub fn owed_offs(&self) -> impl Iterator<Item = &str> {
         self.outputs.iter().filter(|(_, output)| output.owes_off()).map(|(name, _)| name.as_str())
     }

@@ -7,26 +7,27 @@ use serde::{Deserialize, Serialize};
 use super::Bias;
 use crate::model::Appearance;
 
+/// The saved state of one output. ON and OFF are the user's words here, so their levels depend on `is_inverted`.
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 #[serde(default)]
 pub struct SavedOutput<Time = Instant> {
-    /// ON and OFF below are the user's words, so they depend on this. Format 1 of the state file had it only for timers.
+    /// The `invert` option when the state was saved. Format 1 of the state file had it only for timers.
     pub is_inverted: Option<bool>,
-    /// The shutter whose motor it drives.
+    /// The shutter whose motor the output powers.
     pub shutter: Option<String>,
     pub timer: Option<Timer<Time>>,
     pub device_timer: Option<DeviceTimer<Time>>,
-    /// The device's timer stands behind the bridge's, and must be renewed before it runs out.
+    /// The device's timer is armed as a backup for the bridge's timer, and must be renewed before it runs out.
     pub needs_renewal: bool,
-    /// Since when it is on, or may be.
+    /// Since when the output is on, or may be on.
     pub on_since: Option<Time>,
-    /// The end of its time under `max_on`.
+    /// When `max_on` switches the output off.
     pub max_on_end: Option<Time>,
-    /// The start of its rest under `min_off`.
+    /// When the output went off, from which `min_off` counts.
     pub went_off: Option<Time>,
 }
 
-/// The end of a `for` or a pulse.
+/// The timer of a `for` or a pulse.
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]
 pub struct Timer<Time = Instant> {
     pub at: Time,
@@ -49,13 +50,14 @@ pub enum End {
     },
 }
 
+/// Who switches the output when a timer ends.
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum RunBy {
     Bridge,
-    /// The bridge only checks afterwards that the output has gone off.
+    /// The device's own timer does it. The bridge only checks afterwards that the output has gone off.
     Device,
-    /// The device's timer ends a little later, in case the bridge fails.
+    /// The bridge does it. The device's timer is armed as a backup, and ends a little later in case the bridge fails.
     BridgeWithBackstop,
 }
 
@@ -64,9 +66,10 @@ pub enum RunBy {
 pub struct DeviceTimer<Time = Instant> {
     pub earliest_end: Time,
     pub latest_end: Time,
-    /// The device's level after it.
+    /// The device's level after the timer has ended.
     pub end_level: bool,
-    /// An OFF has come since it started. Its end may undo that, so the output is kept off until then.
+    /// An OFF has been written since the timer started. The timer's end may undo that, so the bridge keeps the output
+    /// off until then.
     pub is_overridden: bool,
 }
 
@@ -76,6 +79,7 @@ impl Timer {
         Self { at: now, end: End::CancelOn, run_by: RunBy::Bridge }
     }
 
+    /// Whether this is a timed OFF that the device's own timer would end.
     pub fn may_switch_on_in_device(self) -> bool {
         self.end.is_on() && self.run_by != RunBy::Bridge
     }
@@ -122,7 +126,7 @@ impl<Time> SavedOutput<Time> {
         SavedOutput { is_inverted, shutter, timer, device_timer, needs_renewal, on_since, max_on_end, went_off }
     }
 
-    /// Whether it holds anything but settings.
+    /// Whether there is any state here, and not only settings.
     pub fn is_worth_saving(&self) -> bool {
         self.timer.is_some() || self.device_timer.is_some() || self.on_since.is_some() || self.went_off.is_some()
     }
@@ -131,6 +135,7 @@ impl<Time> SavedOutput<Time> {
         self.timer.as_ref().is_some_and(|timer| !timer.end.is_on())
     }
 
+    /// Whether an OFF is pending: the output may be on, and the bridge must see to it that it goes off.
     pub fn owes_off(&self) -> bool {
         let is_kept_off = self.device_timer.as_ref().is_some_and(|timer| timer.is_overridden);
         self.has_off_timer() || self.max_on_end.is_some() || is_kept_off
@@ -155,7 +160,7 @@ impl SavedOutput {
         }
     }
 
-    /// Its device leaves the configuration, so every OFF is due now and no ON ever is.
+    /// Makes every pending OFF due now and cancels any ON, because the device is being removed from the configuration.
     pub fn prepare_removal(&mut self, now: Instant) {
         self.timer.take_if(|timer| timer.end.is_on());
         if self.has_off_timer() || self.max_on_end.is_some() {
