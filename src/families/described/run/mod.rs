@@ -1,10 +1,10 @@
 //! The driver that follows a description.
 
+mod classify;
 pub mod driver;
 mod echo;
 mod login;
-mod meaning;
+mod point_list;
 mod requests;
-mod roster;
 pub mod schedule;
 mod task;

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::meaning::Awaited;
+use super::classify::Awaited;
 use crate::families::described::format::description::{Description, Handshake};
 use crate::families::described::format::reply::Readings;
 use crate::model::Value;

@@ -1,5 +1,5 @@
 //! The driver of one Modbus unit.
 
 pub mod driver;
-mod link;
 pub mod plan;
+mod reply_matcher;

@@ -1,11 +1,14 @@
 //! The polls and commands of one unit.
 
+mod reads;
+mod writes;
+
 use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::link::{Link, Verdict};
 use super::plan::{Key, Plan};
+use super::reply_matcher::{Link, Verdict};
 use crate::driver::{Context, Driver, Due, Heard, LineEvent, Needs, PointStates, Setup, Step};
 use crate::families::described::parse_bytes;
 use crate::families::modbus::format::description::Description;
@@ -95,121 +98,12 @@ impl Unit {
         }
     }
 
-    fn take_values(&mut self, points: &[usize], data: Data, cx: &mut Context) {
-        let description = self.description.clone();
-        for register in points.iter().map(|point| &description.registers[*point]) {
-            let name = &register.point.name;
-            let value = register.read(data).unwrap_or_else(|code| {
-                self.tell_once(format!("`{name}` is unknown, because its `values` do not list the code {code}; add that to the description"), cx);
-                Value::Unknown
-            });
-            cx.value(name, value);
-        }
-    }
-
-    /// Takes a read of one point, which may give others too, and returns its value.
-    fn take_own(&mut self, point: usize, data: &[u8], cx: &mut Context) -> Value {
-        let span = self.description.registers[point].span();
-        let mut points = self.plan.points_within(span, &self.description);
-        points.extend(Some(point).filter(|point| !points.contains(point)));
-        self.take_values(&points, (span, data), cx);
-        self.description.registers[point].read((span, data)).unwrap_or(Value::Unknown)
-    }
-
-    fn assume(&mut self, point: usize, value: Value, hold: Option<Duration>, cx: &mut Context) {
-        let name = &self.description.registers[point].point.name;
-        // Timers that are found expired together are reported in the order of their writes.
-        self.assumed.remove(name);
-        self.assumed.set(name, value, cx);
-        if let Some(hold) = hold {
-            self.assumed.expire_at(name, cx.now + hold, false.into());
-        }
-    }
-
     fn forget(&mut self, points: &[usize], cx: &mut Context) {
         self.assumed.forget(points.iter().map(|point| &self.description.registers[*point].point), cx);
     }
 
     fn forget_assumed(&mut self, cx: &mut Context) {
         self.assumed.forget_assumed(self.description.registers.iter().map(|register| &register.point), cx);
-    }
-
-    /// A write may have happened.
-    fn doubt(&mut self, point: usize, cx: &mut Context) {
-        self.plan.hasten(|points| points.contains(&point), cx.now);
-        if self.description.registers[point].point.assumed {
-            self.forget(&[point], cx);
-        }
-    }
-
-    /// A read has failed in a way that a smaller one might not.
-    fn narrow(&mut self, key: Key, why: &str, cx: &mut Context) {
-        if self.plan.divide(key, &self.description, cx.now) {
-            return;
-        }
-        let points = self.plan.points(&key).to_vec();
-        self.forget(&points, cx);
-        self.plan.set_aside(key, cx.now);
-        if !points.is_empty() {
-            let names = list_of(points.iter().map(|point| self.description.registers[*point].point.name.as_str()));
-            self.tell_once(
-                format!("no value for {names}: to a read of {} the device {why}; it is tried again later", key.0),
-                cx,
-            );
-        }
-    }
-
-    fn take_poll(&mut self, key: Key, answer: Result<Vec<u8>, Exception>, cx: &mut Context) {
-        self.plan.polls.answered(&key);
-        self.plan.polls.note_outcome(&key, answer.is_ok(), cx.now);
-        let points = self.plan.points(&key).to_vec();
-        match answer {
-            Ok(data) => self.take_values(&points, (key.0, &data), cx),
-            Err(exception) if exception.may_be_of_range() => self.narrow(key, &format!("answers {exception}"), cx),
-            Err(exception) => {
-                self.forget(&points, cx);
-                self.tell_once(format!("to a read of {} the device answers {exception}", key.0), cx);
-            }
-        }
-        if !self.is_ready && (self.plan.polls.first_round_done() || self.setup.raw_only) {
-            self.is_ready = true;
-            self.forget_assumed(cx);
-        }
-    }
-
-    fn write(&mut self, order: Order, present: Option<Data>, before: &Value) -> Step {
-        let register = &self.description.registers[order.point];
-        let Some(value) = order.value.or(before.level().map(|is_on| (!is_on).into())) else {
-            return Step::fail(Code::Invalid, "the present state is unknown; send ON or OFF");
-        };
-        let bytes = match register.encode(&value, present) {
-            Ok(bytes) => bytes,
-            Err(why) => return Step::fail(Code::Invalid, why),
-        };
-        let request = match (order.hold, &register.timer) {
-            (None, _) => register.own.write(&bytes, register.is_written_as_multiple),
-            (Some(hold), Some(timer)) if value == true.into() => timer.request(hold),
-            (Some(_), _) => return Step::fail(Code::Invalid, "the device can time only an ON"),
-        };
-        let written = register.value_of(&bytes, present).ok().filter(|it| *it != Value::Unknown).unwrap_or(value);
-        self.send(Task::Write(Order { value: Some(written), ..order }), request)
-    }
-
-    fn set_backstop(&mut self, order: Order, hold: Duration, cx: &mut Context) -> Step {
-        let Some(timer) = &self.description.registers[order.point].timer else { return self.confirm(order, cx) };
-        self.send(Task::SetBackstop(Order { hold: Some(hold), backstop: None, ..order }), timer.request(hold))
-    }
-
-    fn confirm(&mut self, order: Order, cx: &mut Context) -> Step {
-        let (point, register) = (order.point, &self.description.registers[order.point]);
-        if register.is_read() {
-            return self.read(Task::ReadBack(order), point);
-        }
-        match order.value.filter(|_| register.point.assumed) {
-            Some(value) => self.assume(point, value, order.hold, cx),
-            None => self.plan.hasten(|_| true, cx.now),
-        }
-        Step::OK
     }
 
     fn take_excuse(&mut self, task: Task, exception: Exception, cx: &mut Context) -> Step {
@@ -284,22 +178,6 @@ impl Unit {
             (Task::Idle | Task::Settle(_), Ok(_)) => {}
         }
         Step::OK
-    }
-
-    fn raw(&mut self, frame: &str, cx: &mut Context) -> Step {
-        let Some(request) =
-            parse_bytes(frame).ok().filter(|it| it.len() <= LONGEST_REQUEST && matches!(it[..], [1..0x80, ..]))
-        else {
-            return Step::fail(
-                Code::Invalid,
-                "write the function and its data in hex, like `03 0000 0002`; the unit and the checksum are added",
-            );
-        };
-        if !pdu::is_read(&request) {
-            self.forget_assumed(cx);
-            self.plan.hasten(|_| true, cx.now);
-        }
-        self.send(Task::Raw, request)
     }
 }
 

@@ -1,5 +1,8 @@
 //! One module's jobs, from the request to what its reply says of the points.
 
+mod replies;
+mod sensors;
+
 use std::time::Duration;
 
 use super::commands::Composed;
@@ -123,122 +126,11 @@ impl Module {
         }
     }
 
-    fn publish_field(&mut self, field: usize, reading: Option<f64>, cx: &mut Context) {
-        let name = self.field_name(field);
-        let within = |low: f64, high: f64| reading.filter(|number| (low..=high).contains(number));
-        match name.as_str() {
-            "gate_open" => {
-                let level = reading.filter(|number| *number == 0.0 || *number == 1.0).map(|number| number == 1.0);
-                cx.value(name, level);
-                cx.value("gate", level);
-            }
-            "temperature" => cx.value(name, within(-55.0, 125.0)),
-            "humidity" => cx.value(name, within(0.0, 100.0)),
-            _ => cx.value(name, reading),
-        }
-    }
-
-    fn publish_all(&mut self, readings: &[Option<f64>], cx: &mut Context) {
-        for field in 1..=self.fields.count() {
-            self.publish_field(field, readings.get(field - 1).copied().flatten(), cx);
-        }
-    }
-
-    fn take_all(&mut self, reply: &Reply, cx: &mut Context) -> Result<Step, String> {
-        if !reply.accepted {
-            if self.recheck.take(cx.now) {
-                self.fields.try_all_again();
-            }
-            return Ok(self.read_singly(Vec::new(), cx));
-        }
-        let readings = reply.fields();
-        if self.fields.check_width(readings.len())? {
-            self.describe(cx);
-        }
-        self.publish_all(&readings, cx);
-        self.answered(Read::All, cx);
-        Ok(Step::OK)
-    }
-
-    fn read_singly(&mut self, readings: Vec<Option<f64>>, cx: &mut Context) -> Step {
-        let next = readings.len() + 1;
-        if next <= self.fields.last_to_try() {
-            return self.send(Job::Singly(readings), format!("RC{next}"));
-        }
-        if readings.iter().all(Option::is_none) {
-            return self.send(Job::Witness, "RST");
-        }
-        self.take_singles(&readings, cx);
-        Step::OK
-    }
-
-    fn take_singles(&mut self, readings: &[Option<f64>], cx: &mut Context) {
-        if self.fields.note_singles(readings.iter().rposition(Option::is_some).map_or(0, |last| last + 1)) {
-            let why =
-                "`RC0` was answered with PK, so the sensors could not be counted; set `sensors`, to 0 if it has none";
-            cx.tell(Update::Notice(why.into()));
-            self.describe(cx);
-        }
-        self.publish_all(readings, cx);
-        self.answered(Read::All, cx);
-    }
-
-    fn take_field(&mut self, field: usize, reply: &Reply, cx: &mut Context) -> Result<(), String> {
-        self.publish_field(field, reply.one_field()?, cx);
-        self.answered(Read::Field(field), cx);
-        Ok(())
-    }
-
     fn answered(&mut self, read: Read, cx: &mut Context) {
         self.agenda.answered(&read);
         if self.stage == Stage::FirstRound && self.agenda.first_round_done() {
             self.stage = Stage::Ready;
             self.relays.forget_assumed(&self.points(), cx);
-        }
-    }
-
-    fn take_status(&mut self, line: &str, cx: &mut Context) -> Step {
-        let status = Status::parse(line);
-        if let Some(reason) = status.objection_as_nestor().filter(|_| self.is_nestor() && !self.setup.raw_only) {
-            return Step::Unusable { reason, retry: self.setup.poll };
-        }
-        if status.says_nestor() && !self.is_nestor() && self.stage == Stage::Identifying {
-            let notice = "it says it is a NESTOR, which takes any relay command for a pulse; set `model: nestor`";
-            cx.tell(Update::Notice(notice.into()));
-        }
-        cx.tell(Update::Identity(status.into_identity()));
-        if self.stage == Stage::Identifying {
-            self.stage = Stage::FirstRound;
-        }
-        self.answered(Read::Status, cx);
-        Step::OK
-    }
-
-    /// Takes the status, or `None` for PK.
-    fn take_witness(&mut self, status: Option<&str>, cx: &mut Context) -> Step {
-        let Some(status) = status else {
-            let reason = "every request is answered with PK; check that the base can reach the module".into();
-            return Step::Unusable { reason, retry: self.setup.poll };
-        };
-        if self.stage != Stage::Identifying && self.settings.sensors != Some(0) {
-            self.take_singles(&[], cx);
-        }
-        self.take_status(status, cx)
-    }
-
-    /// Withdraws what a command that is not one of the points' may have outdated.
-    fn note_outside_command(&mut self, body: &str, cx: &mut Context) {
-        if body.starts_with("TR") || matches!(body, "RAB" | "RAZ") {
-            self.relays.forget_known(cx);
-        }
-        if body.starts_with("TR") && self.is_nestor() {
-            cx.value("gate_trigger", true);
-        }
-        for point in self.points() {
-            let Some(number) = point.name.strip_prefix("parameter_") else { continue };
-            if body == "RAZ" || body.starts_with(&format!("P{number}")) {
-                cx.value(point.name, Value::Unknown);
-            }
         }
     }
 
@@ -250,51 +142,8 @@ impl Module {
         self.send_composed(composed)
     }
 
-    /// Takes the reply to the job. An error leaves the job waiting.
-    fn take_reply(&mut self, reply: &Reply, line: &str, cx: &mut Context) -> Result<Step, String> {
-        let status = Some(line).filter(|_| reply.accepted);
-        match &mut self.job {
-            // Noise can spoil one request into PK.
-            Some(Job::Read(Read::Status)) if !reply.accepted => return Ok(self.send(Job::Witness, "RST")),
-            Some(Job::Read(Read::Status)) => return Ok(self.take_status(line, cx)),
-            Some(Job::Witness) => return Ok(self.take_witness(status, cx)),
-            Some(Job::Read(Read::All)) => return self.take_all(reply, cx),
-            Some(Job::Singly(readings)) => {
-                readings.push(reply.one_field()?);
-                let readings = std::mem::take(readings);
-                return Ok(self.read_singly(readings, cx));
-            }
-            &mut Some(Job::Read(Read::Field(field))) => self.take_field(field, reply, cx)?,
-            Some(Job::Raw | Job::Dump(_)) => return Ok(Step::Done(Outcome::of_raw(reply.accepted, line.to_owned()))),
-            Some(Job::Relay { name, on, hold }) if reply.accepted => {
-                self.relays.set(name, (*on).into(), cx);
-                if let Some(hold) = *hold {
-                    self.relays.expire_at(name, cx.now + hold, false.into());
-                }
-            }
-            Some(Job::Parameter { name, data }) if reply.accepted => cx.value(&*name, data.as_str()),
-            _ => {}
-        }
-        if !reply.accepted {
-            return Ok(Step::fail(
-                Code::Refused,
-                "the module answered PK: it lacks this feature, or its interface did not respond",
-            ));
-        }
-        Ok(Step::OK)
-    }
-
     fn take_dump(&mut self) -> Option<String> {
         if let Some(Job::Dump(dump)) = self.job.take() { Some(dump).filter(|dump| !dump.is_empty()) } else { None }
-    }
-
-    /// A reply that is not to our request may be to a second master's.
-    fn overhear(&mut self, reply: &Reply, cx: &mut Context) {
-        let address = self.settings.address;
-        let is_ours_again = reply.answers(address, &self.body) || reply.answers(address, &self.last_switching);
-        if reply.module == address && reply.accepted && !is_ours_again {
-            self.note_outside_command(reply.echo, cx);
-        }
     }
 }
 
