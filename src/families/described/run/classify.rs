@@ -1,128 +1,168 @@
-//! What a frame is, given what was asked.
+//! Decides what a frame is, given the reply that is expected.
+//!
+//! Several patterns may match one frame. The one with the highest exactness wins, which is the one whose fixed text
+//! covers most of the frame.
+
+use std::cmp::Reverse;
 
 use crate::families::described::codec::matcher::Mismatch;
 use crate::families::described::codec::pattern::{Known, Pattern};
 use crate::families::described::format::description::Description;
 use crate::families::described::format::reply::{Found, Readings, Reply};
 
-/// What the job in hand is waiting for.
+/// The reply that the current task is waiting for.
 #[derive(Clone, Copy)]
-pub enum Awaited<'a> {
+pub enum Expected<'a> {
     Nothing,
+    /// This reply to a read, or a refusal.
     Values(&'a Reply),
-    /// One of these patterns, or a refusal.
-    Answer(&'a [Pattern]),
+    /// One of these acknowledgements, or a refusal.
+    Ack(&'a [Pattern]),
 }
 
+/// What the device has answered to the current request.
 pub enum Response {
     Values(Readings),
     Accepted,
     Refused,
 }
 
-pub enum Meaning<'a> {
-    /// With the reports that it is as well.
+/// What a frame is.
+pub enum FrameClass<'a> {
+    /// The expected reply, with the reports that the frame matches as well.
     Response(Response, Vec<Found<'a>>),
-    /// With what it would be if it were no report.
+    /// One or more reports, with the response that the frame would be if it were not a report.
     Reports(Vec<Found<'a>>, Option<Response>),
+    /// A frame that the description lists under `ignore`.
     Ignored,
-    /// A neighbour's frame, or a late reply.
+    /// A frame of another device on the line, or a late reply.
     Foreign,
-    /// With the closest that it came to what was awaited, or else to a report.
+    /// A frame that matches nothing, with its closest mismatch against the expected reply, or else against a report.
     Unmatched(Option<Mismatch>),
 }
 
-const BEFORE_ALL: usize = usize::MAX;
+/// The exactness of a match that wins against any other.
+const MAX_EXACTNESS: usize = usize::MAX;
+
+/// Whether a report picks its own keys or items out of a frame, and leaves the rest of the frame to other reports.
+fn picks_keys(report: &Found) -> bool {
+    let shape = &report.variant.shape;
+    !shape.is_whole() || (report.exactness > 1 && shape.patterns[0].is_partial())
+}
+
+fn have_common_point(first: &Found, second: &Found) -> bool {
+    first.readings.iter().any(|own| second.readings.iter().any(|other| other.point == own.point))
+}
 
 impl Description {
-    fn as_awaited(&self, text: &[u8], awaited: Awaited, known: &Known) -> Result<(usize, Response), Option<Mismatch>> {
-        match awaited {
-            Awaited::Nothing => Err(None),
-            Awaited::Values(reply) if reply.is_stand_in(text, known) => {
-                Ok((BEFORE_ALL, Response::Values(reply.all_unknown())))
+    /// Matches a frame against the expected reply, and returns the exactness of the match with the response.
+    fn match_response(
+        &self,
+        text: &[u8],
+        expected: Expected,
+        known: &Known,
+    ) -> Result<(usize, Response), Option<Mismatch>> {
+        let is_whole_frame = |ack: &Pattern| ack.exactness() == text.len() && ack.matches(text, known);
+        match expected {
+            Expected::Nothing => Err(None),
+            Expected::Values(reply) if reply.is_stand_in(text, known) => {
+                Ok((MAX_EXACTNESS, Response::Values(reply.all_unknown())))
             }
-            Awaited::Answer(answers)
-                if answers.iter().any(|it| it.exactness() == text.len() && it.matches(text, known)) =>
-            {
-                Ok((BEFORE_ALL, Response::Accepted))
-            }
-            _ if self.is_refusal(text, known) => Ok((BEFORE_ALL, Response::Refused)),
-            Awaited::Values(reply) => {
+            Expected::Ack(acks) if acks.iter().any(is_whole_frame) => Ok((MAX_EXACTNESS, Response::Accepted)),
+            _ if self.is_refusal(text, known) => Ok((MAX_EXACTNESS, Response::Refused)),
+            Expected::Values(reply) => {
                 let found = reply.read(text, &self.specs, known)?;
                 Ok((found.exactness, Response::Values(reply.completed(found.readings))))
             }
-            Awaited::Answer(answers) => match answers.iter().find(|answer| answer.matches(text, known)) {
-                Some(answer) => Ok((answer.exactness(), Response::Accepted)),
-                None => Err(answers.first().and_then(|answer| answer.locate(text, known).err())),
+            Expected::Ack(acks) => match acks.iter().find(|ack| ack.matches(text, known)) {
+                Some(ack) => Ok((ack.exactness(), Response::Accepted)),
+                None => Err(acks.first().and_then(|ack| ack.locate(text, known).err())),
             },
         }
     }
 
+    /// Whether the frame is one of the description's frames from a device with any address.
+    /// Patterns with neither fixed text nor an address are left out, since they match too much.
     fn is_foreign(&self, text: &[u8], known: &Known) -> bool {
-        let anybody = Known { is_any_address: true, ..*known };
+        let any_address = Known { is_any_address: true, ..*known };
         let mut replies =
             self.value_replies().filter(|reply| reply.is_telling() || reply.patterns().all(Pattern::has_address));
-        replies.any(|reply| reply.read(text, &self.specs, &anybody).is_ok())
-            || self.answers().any(|it| (it.exactness() > 0 || it.has_address()) && it.matches(text, &anybody))
+        let mut answers = self.answers().filter(|answer| answer.exactness() > 0 || answer.has_address());
+        replies.any(|reply| reply.read(text, &self.specs, &any_address).is_ok())
+            || answers.any(|answer| answer.matches(text, &any_address))
     }
 
-    /// The report that spells out most of the frame. Where several each pick their own key out of it, all of those.
+    /// The report that matches the frame most exactly, or else the mismatch that got furthest into the frame.
+    /// If several reports each pick their own keys out of the frame, all of those are returned.
     pub fn as_reports(&self, text: &[u8], known: &Known) -> Result<Vec<Found<'_>>, Option<Mismatch>> {
-        let (mut all, mut closest) = (Vec::new(), None::<Mismatch>);
+        let mut matches = Vec::new();
+        let mut closest: Option<Mismatch> = None;
         for report in &self.reports {
             match report.read(text, &self.specs, known) {
-                Ok(found) => all.push(found),
-                Err(mismatch) if closest.as_ref().is_none_or(|other| other.at < mismatch.at) => {
+                Ok(found) => matches.push(found),
+                Err(mismatch) if closest.as_ref().is_none_or(|closest| closest.at < mismatch.at) => {
                     closest = Some(mismatch)
                 }
                 Err(_) => {}
             }
         }
-        all.sort_by_key(|found| std::cmp::Reverse(found.exactness));
-        let picks_a_key = |found: &Found| {
-            let shape = &found.variant.shape;
-            !shape.is_whole() || found.exactness > 1 && shape.patterns[0].is_partial()
-        };
-        let mut all = all.into_iter();
-        let mut reports = vec![all.next().ok_or(closest)?];
-        for found in all.filter(picks_a_key) {
-            let given = || reports.iter().flat_map(|report| &report.readings);
-            if picks_a_key(&reports[0])
-                && found.readings.iter().all(|own| given().all(|other| other.point != own.point))
-            {
+        matches.sort_by_key(|found| Reverse(found.exactness));
+        let mut matches = matches.into_iter();
+        let best = matches.next().ok_or(closest)?;
+        if !picks_keys(&best) {
+            return Ok(vec![best]);
+        }
+        let mut reports = vec![best];
+        for found in matches.filter(picks_keys) {
+            if !reports.iter().any(|report| have_common_point(report, &found)) {
                 reports.push(found);
             }
         }
         Ok(reports)
     }
 
-    /// Of several patterns that match, the one that spells out most of the frame comes first.
-    pub fn meaning(&self, text: &[u8], awaited: Awaited, known: &Known) -> Meaning<'_> {
-        let response = self.as_awaited(text, awaited, known);
+    /// Classifies the text of a frame. At equal exactness, a response wins against a report, and both against `ignore`.
+    pub fn classify(&self, text: &[u8], expected: Expected, known: &Known) -> FrameClass<'_> {
+        let response = self.match_response(text, expected, known);
         let reports = self.as_reports(text, known);
-        let as_response = response.as_ref().ok().map(|(exactness, _)| *exactness);
-        let as_report = reports.as_ref().ok().map(|reports| reports[0].exactness);
-        if self.ignore.iter().any(|it| Some(it.exactness()) > as_response.max(as_report) && it.matches(text, known)) {
-            return Meaning::Ignored;
+        // `None` stands for no match, and is less than any exactness.
+        let response_exactness = response.as_ref().ok().map(|(exactness, _)| *exactness);
+        let report_exactness = reports.as_ref().ok().map(|reports| reports[0].exactness);
+        let best_exactness = response_exactness.max(report_exactness);
+        if self.ignore.iter().any(|pattern| Some(pattern.exactness()) > best_exactness && pattern.matches(text, known))
+        {
+            return FrameClass::Ignored;
         }
-        match (response, reports, self.reports.as_slice()) {
-            (Ok((exactness, response)), reports, _) if as_response >= as_report => {
-                let least = match response {
+        match (response, reports) {
+            (Ok((exactness, response)), reports) if response_exactness >= report_exactness => {
+                // A report without fixed text matches by chance, and a refusal gives no values at all.
+                let min_exactness = match response {
                     Response::Accepted => 1,
                     Response::Values(_) => exactness.max(1),
-                    Response::Refused => BEFORE_ALL,
+                    Response::Refused => MAX_EXACTNESS,
                 };
-                Meaning::Response(response, reports.into_iter().flatten().filter(|it| it.exactness >= least).collect())
+                let mut reports = reports.unwrap_or_default();
+                reports.retain(|report| report.exactness >= min_exactness);
+                FrameClass::Response(response, reports)
             }
-            (response, Ok(reports), _) => {
-                Meaning::Reports(reports, response.ok().filter(|(exactness, _)| *exactness > 0).map(|(_, it)| it))
+            (Ok((1.., response)), Ok(reports)) => FrameClass::Reports(reports, Some(response)),
+            (_, Ok(reports)) => FrameClass::Reports(reports, None),
+            (response, Err(report_mismatch)) => {
+                let response_mismatch = response.err().flatten();
+                self.classify_unmatched(text, response_mismatch.or(report_mismatch), known)
             }
-            (.., [only]) if only.is_stand_in(text, known) => Meaning::Reports(
-                vec![Found { variant: &only.variants[0], exactness: 0, readings: only.all_unknown() }],
-                None,
-            ),
-            _ if self.is_foreign(text, known) => Meaning::Foreign,
-            (response, Err(closest), _) => Meaning::Unmatched(response.err().flatten().or(closest)),
         }
+    }
+
+    /// Classifies a frame that is neither the expected reply nor a report with values.
+    fn classify_unmatched(&self, text: &[u8], mismatch: Option<Mismatch>, known: &Known) -> FrameClass<'_> {
+        // A frame that stands for "no reading" does not say which report it replaces, so there must be only one.
+        if let [report] = self.reports.as_slice()
+            && report.is_stand_in(text, known)
+        {
+            let unknown = Found { variant: &report.variants[0], exactness: 0, readings: report.all_unknown() };
+            return FrameClass::Reports(vec![unknown], None);
+        }
+        if self.is_foreign(text, known) { FrameClass::Foreign } else { FrameClass::Unmatched(mismatch) }
     }
 }

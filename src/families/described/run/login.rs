@@ -1,34 +1,39 @@
-//! How far a device has got through `connect`.
+//! Tracks how far a device has got through the steps of its description's `connect`.
+//!
+//! The steps at the start that have no request are its greeting, which the device sends by itself.
 
 use std::sync::Arc;
 
 use crate::families::described::codec::pattern::Known;
 use crate::families::described::format::description::{Description, Handshake};
 
+/// A position in the steps of `connect`.
 pub struct Login {
     description: Arc<Description>,
-    /// The step that comes next.
+    /// The index of the step that comes next.
     next: usize,
 }
 
 impl Login {
-    /// A driver that joins an open connection, as after a reload, is not greeted.
+    /// Starts after the greeting, because a driver that joins an open connection, as after a reload, is not greeted.
     pub fn new(description: Arc<Description>) -> Self {
         Self { next: description.greetings(), description }
     }
 
+    /// The step that comes next, or `None` once the device is logged in.
     pub fn pending(&self) -> Option<&Handshake> {
         self.description.connect.get(self.next)
     }
 
+    /// The index of [`Self::pending`] in `connect`.
     pub fn position(&self) -> usize {
         self.next
     }
 
-    /// Goes on where the driver before a reload had got to on this connection.
-    pub fn inherit(&mut self, earlier: &Self) {
-        if earlier.description.connect == self.description.connect {
-            self.next = earlier.next;
+    /// Continues where the driver before a reload had got to on this connection, if `connect` has not changed.
+    pub fn inherit(&mut self, previous: &Self) {
+        if previous.description.connect == self.description.connect {
+            self.next = previous.next;
         }
     }
 
@@ -44,21 +49,24 @@ impl Login {
         self.next = self.next.max(self.description.greetings());
     }
 
-    /// The requests are made again. The greeting of this connection does not come twice.
-    pub fn ask_again(&mut self) {
+    /// Goes back to the first step that has a request. The greeting does not come twice on one connection.
+    pub fn repeat_requests(&mut self) {
         self.next = self.next.min(self.description.greetings());
     }
 
-    /// Takes a greeting that nobody was waiting for. A new one means that the device has restarted.
-    pub fn hear_greeting(&mut self, text: &[u8], known: &Known) -> bool {
+    /// Returns true if `text` is a greeting that no job was waiting for, and goes on from the step after it.
+    /// If the first greeting comes again, the device has restarted, and so the login starts again.
+    pub fn handle_greeting(&mut self, text: &[u8], known: &Known) -> bool {
         let greetings = &self.description.connect[..self.description.greetings()];
-        let is_step = |step: &usize| {
-            let pattern = greetings.get(*step).and_then(|step| step.reply.as_ref());
-            pattern
-                .is_some_and(|pattern| pattern.matches(text, known) && (*step == self.next || pattern.exactness() > 0))
-        };
-        let Some(step) = [self.next, 0].into_iter().find(is_step) else { return false };
-        self.next = step + 1;
-        true
+        for step in [self.next, 0] {
+            let Some(pattern) = greetings.get(step).and_then(|handshake| handshake.reply.as_ref()) else { continue };
+            // A pattern without fixed text could match any frame, so it counts only when it is its turn.
+            let is_credible = step == self.next || pattern.exactness() > 0;
+            if is_credible && pattern.matches(text, known) {
+                self.next = step + 1;
+                return true;
+            }
+        }
+        false
     }
 }

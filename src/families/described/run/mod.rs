@@ -1,4 +1,7 @@
-//! The driver that follows a description.
+//! The driver that runs a description against a device.
+//!
+//! `driver` holds the state machine. The other files are its parts: `task` has the steps of a job, `requests` builds
+//! the frames that go out, `classify` says what a received frame is, and `schedule` chooses the reads to poll.
 
 mod classify;
 pub mod driver;

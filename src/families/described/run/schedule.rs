@@ -1,4 +1,4 @@
-//! When each read of a description is made.
+//! Chooses which reads of a description are polled, and how often. The shared poll plan then times them.
 
 use std::time::Duration;
 
@@ -7,25 +7,35 @@ use crate::driver::agenda::{HEARTBEAT, ONCE};
 use crate::families::described::format::description::{Description, Read};
 use crate::families::described::format::source::Pace;
 
+/// The shortest interval that any enabled point of the read asks for, or `None` if all its points are disabled.
 fn interval(description: &Description, read: &Read, setup: &Setup) -> Option<Duration> {
-    let length = |pace: Option<Pace>| match pace.or(read.pace) {
+    let described_interval = |point_pace: Option<Pace>| match point_pace.or(read.pace) {
         Some(Pace::Once) => ONCE,
         Some(Pace::Every(every)) => every.0,
         None => setup.poll,
     };
+    // A read that gives no points cannot be disabled.
     if read.reply.points().next().is_none() {
-        return Some(length(None));
+        return Some(described_interval(None));
     }
-    let specs = read.reply.points().map(|point| &description.specs[point]).filter(|spec| setup.wants(&spec.point));
-    specs.map(|spec| setup.own_poll(&spec.point.name).unwrap_or_else(|| length(spec.pace))).min()
+    let specs = read.reply.points().map(|point| &description.specs[point]);
+    let enabled = specs.filter(|spec| setup.wants(&spec.point));
+    enabled.map(|spec| setup.own_poll(&spec.point.name).unwrap_or_else(|| described_interval(spec.pace))).min()
 }
 
-/// The reads that the enabled points need, by their index, and how often.
+/// The index and the interval of each read that the enabled points need.
 pub fn intervals(description: &Description, setup: &Setup) -> Vec<(usize, Duration)> {
-    let reads = description.reads.iter().enumerate().filter(|_| !setup.raw_only);
-    let mut intervals: Vec<_> =
-        reads.filter_map(|(index, read)| Some((index, interval(description, read, setup)?))).collect();
-    let needs_heartbeat = !setup.raw_only && !description.reads.is_empty() && description.stale.is_none();
+    let mut intervals = Vec::new();
+    if setup.raw_only {
+        return intervals;
+    }
+    for (index, read) in description.reads.iter().enumerate() {
+        if let Some(every) = interval(description, read, setup) {
+            intervals.push((index, every));
+        }
+    }
+    // Unless reports show that the device is alive, some read must recur.
+    let needs_heartbeat = !description.reads.is_empty() && description.stale.is_none();
     if needs_heartbeat && intervals.iter().all(|(_, every)| *every == ONCE) {
         match intervals.first_mut() {
             Some((_, every)) => *every = HEARTBEAT,

@@ -1,147 +1,169 @@
-//! What a described device's driver does with a frame.
+//! What a described device's driver does with each frame that it receives.
 
-use super::{Device, JOINING};
+use super::{Device, PARTIAL_FRAME_WINDOW};
 use crate::driver::{Context, Heard, Profile, Step};
 use crate::families::described::codec::pattern::Token;
 use crate::families::described::format::reply::{Found, Reading, Readings};
-use crate::families::described::run::classify::{Awaited, Meaning, Response};
-use crate::families::described::run::task::{Doubtful, Task};
+use crate::families::described::run::classify::{Expected, FrameClass, Response};
+use crate::families::described::run::task::{Candidate, Task};
 use crate::model::{Outcome, Value, quoted};
 
 impl Device {
-    pub(super) fn take_frame(&mut self, frame: &[u8], awaited: bool, cx: &mut Context) -> Heard {
-        let is_first = self.opened.take().is_some_and(|opened| cx.now < opened + JOINING);
+    /// Finds out what a frame is, and hands it to the handler for that.
+    pub(super) fn dispatch_frame(&mut self, frame: &[u8], awaited: bool, cx: &mut Context) -> Heard {
+        let opened_at = self.opened_at.take();
+        let may_be_partial = opened_at.is_some_and(|opened_at| cx.now < opened_at + PARTIAL_FRAME_WINDOW);
+        // These clones let the frame's class borrow from them while the driver changes.
         let description = self.description.clone();
         let settings = self.settings.clone();
         let known = settings.known();
+
         let frame = &*description.replies.without_dropped(frame);
         let masked = &*self.echo_mask.apply(frame);
-        let place = match description.replies.open(frame, &known) {
-            Ok(Some(place)) => place,
+        let text_range = match description.replies.open(frame, &known) {
+            Ok(Some(range)) => range,
             Ok(None) => return Heard::Foreign,
-            Err(why) => return self.hear_stray(masked, Some(why).filter(|_| !is_first || awaited), awaited, cx),
+            Err(_) if may_be_partial && !awaited => return self.handle_unexpected(masked, None, awaited, cx),
+            Err(reason) => return self.handle_unexpected(masked, Some(reason), awaited, cx),
         };
-        let text = &frame[place.clone()];
-        let expected = match awaited {
-            true => self.task.awaited(&description, description.connect.get(self.login.position())),
-            false => Awaited::Nothing,
-        };
-        let is_raw = awaited && matches!(self.task, Task::Raw(_));
-        let meaning = description.meaning(text, expected, &known);
-        if awaited && self.is_echo(text, &meaning) {
+        let text = &frame[text_range.clone()];
+
+        let handshake = description.connect.get(self.login.position());
+        let expected = if awaited { self.task.expected(&description, handshake) } else { Expected::Nothing };
+        let class = description.classify(text, expected, &known);
+        if awaited && self.filter_echo(text, &class) {
             return Heard::Report;
         }
-        if !matches!(meaning, Meaning::Response(Response::Accepted, _)) && self.login.hear_greeting(text, &known) {
-            // The neighbours on its line are greeted too.
+        let is_acceptance = matches!(class, FrameClass::Response(Response::Accepted, _));
+        if !is_acceptance && self.login.handle_greeting(text, &known) {
+            // The line passes a foreign frame on to its other devices, which must see the greeting too.
             return Heard::Foreign;
         }
-        match meaning {
-            Meaning::Response(Response::Refused, _) if is_raw => {
+
+        let is_reply_to_raw = awaited && matches!(self.task, Task::Raw(_));
+        match class {
+            FrameClass::Response(Response::Refused, _) if is_reply_to_raw => {
                 Heard::Reply(self.finish(Outcome::of_raw(false, settings.show(masked)), cx))
             }
-            Meaning::Response(response, reports) => {
-                self.connected = None;
-                // Its events have been asked for, and so are none.
-                reports.into_iter().for_each(|report| self.take_states(report, cx));
-                match response {
-                    Response::Values(readings) => self.hear_values(readings, text.is_empty(), cx),
-                    Response::Accepted => Heard::Reply(self.answered(cx)),
-                    Response::Refused => Heard::Reply(self.refused(masked, cx)),
-                }
-            }
-            Meaning::Reports(reports, _) if is_first && !self.shows_start(&reports[0]) => Heard::Report,
-            Meaning::Reports(reports, response) => {
-                let given: Vec<_> = reports.iter().flat_map(|report| &report.readings).map(|it| it.point).collect();
+            FrameClass::Response(response, reports) => {
+                self.connected_at = None;
+                // The frame was asked for, so it gives states but fires no events.
                 for report in reports {
-                    report.readings.iter().for_each(|reading| self.fire(reading, cx));
-                    self.take_states(report, cx);
+                    self.handle_report_states(report, cx);
                 }
-                if awaited { self.hear_report_as_response(&given, response, cx) } else { Heard::Report }
+                match response {
+                    Response::Values(readings) => self.handle_values(readings, text.is_empty(), cx),
+                    Response::Accepted => Heard::Reply(self.handle_acceptance(cx)),
+                    Response::Refused => Heard::Reply(self.handle_refusal(masked, cx)),
+                }
             }
-            Meaning::Ignored => Heard::Report,
-            Meaning::Foreign if !is_raw => Heard::Foreign,
-            Meaning::Foreign => self.hear_stray(masked, None, awaited, cx),
-            Meaning::Unmatched(mismatch) => {
-                self.hear_stray(masked, mismatch.map(|it| it.explain(place.start, known.case)), awaited, cx)
+            FrameClass::Reports(reports, _) if may_be_partial && !self.has_visible_start(&reports[0]) => Heard::Report,
+            FrameClass::Reports(reports, response) => {
+                let reported = self.handle_reports(reports, cx);
+                if awaited { self.handle_report_as_response(&reported, response, cx) } else { Heard::Report }
+            }
+            FrameClass::Ignored => Heard::Report,
+            FrameClass::Foreign if is_reply_to_raw => self.handle_unexpected(masked, None, awaited, cx),
+            FrameClass::Foreign => Heard::Foreign,
+            FrameClass::Unmatched(mismatch) => {
+                let reason = mismatch.map(|mismatch| mismatch.explain(text_range.start, known.case));
+                self.handle_unexpected(masked, reason, awaited, cx)
             }
         }
     }
 
-    fn is_echo(&mut self, text: &[u8], meaning: &Meaning) -> bool {
-        let is_sound = |it: &Reading| it.value != Value::Unknown && !self.description.specs[it.point].is_free_text();
-        let could_be_the_answer = match meaning {
-            Meaning::Response(Response::Values(readings), _) => readings.iter().any(is_sound),
-            Meaning::Response(..) | Meaning::Reports(..) => true,
+    /// Returns true if the frame is the device's echo of the request, and so is to be dropped.
+    fn filter_echo(&mut self, text: &[u8], class: &FrameClass) -> bool {
+        // Free text matches anything, so it is no sign that the frame is a reply.
+        let is_real_value = |reading: &Reading| {
+            reading.value != Value::Unknown && !self.description.specs[reading.point].is_free_text()
+        };
+        let could_be_reply = match class {
+            FrameClass::Response(Response::Values(readings), _) => readings.iter().any(is_real_value),
+            FrameClass::Response(..) | FrameClass::Reports(..) => true,
             _ => false,
         };
-        self.echo.take(text, matches!(self.task, Task::Read { .. }), could_be_the_answer)
+        let is_read = matches!(self.task, Task::Read { .. });
+        self.echo_filter.consume(text, is_read, could_be_reply)
     }
 
-    /// Whether the tail of such a frame can be told from a whole one.
-    fn shows_start(&self, report: &Found) -> bool {
+    /// Whether such a report begins with fixed bytes, so that its tail cannot be mistaken for a whole one.
+    fn has_visible_start(&self, report: &Found) -> bool {
+        if self.description.replies.shows_start() {
+            return true;
+        }
         let shape = &report.variant.shape;
-        self.description.replies.shows_start()
-            || shape.is_whole() && matches!(shape.patterns[0].tokens().first(), Some(Token::Literal { .. }))
+        shape.is_whole() && matches!(shape.patterns[0].tokens().first(), Some(Token::Literal { .. }))
     }
 
-    /// A report may also be the answer. For a read that is known only once no better one has come.
-    fn hear_report_as_response(&mut self, given: &[usize], response: Option<Response>, cx: &mut Context) -> Heard {
-        let (read, so_far) = match (&mut self.task, &response) {
-            (Task::Write(_) | Task::Login { .. }, Some(Response::Accepted)) => return Heard::Reply(self.answered(cx)),
-            (Task::Read { read, so_far, .. }, _) => (&self.description.reads[*read], so_far),
+    /// Handles a report that arrives while a reply is awaited, and that gave the `reported` points.
+    ///
+    /// The report may also be the reply. For a write or a login that is decided at once. For a read it is known only
+    /// when no better reply has followed.
+    fn handle_report_as_response(&mut self, reported: &[usize], response: Option<Response>, cx: &mut Context) -> Heard {
+        let (read, candidate) = match (&mut self.task, &response) {
+            (Task::Write(_) | Task::Login { .. }, Some(Response::Accepted)) => {
+                return Heard::Reply(self.handle_acceptance(cx));
+            }
+            (Task::Read { read, candidate, .. }, _) => (&self.description.reads[*read], candidate),
             _ => return Heard::Report,
         };
-        if let Some(earlier) = so_far {
-            if let Doubtful::Report { fallback, .. } = earlier {
-                fallback.retain(|reading| !given.contains(&reading.point));
+        // The fallback must not overwrite what a report has given.
+        let is_unreported = |reading: &Reading| !reported.contains(&reading.point);
+        if let Some(previous) = candidate {
+            if let Candidate::Report { fallback, .. } = previous {
+                fallback.retain(is_unreported);
             }
             return Heard::Report;
         }
         let is_free_text = |reading: &Reading| self.description.specs[reading.point].is_free_text();
         let mut fallback = match response {
             Some(Response::Values(readings)) if !readings.iter().any(is_free_text) => readings,
-            _ if given.iter().any(|point| read.reply.gives(*point)) => read.reply.all_unknown(),
+            _ if reported.iter().any(|point| read.reply.gives(*point)) => read.reply.all_unknown(),
             _ => return Heard::Report,
         };
-        fallback.retain(|reading| !given.contains(&reading.point));
-        *so_far = Some(Doubtful::Report { waits: (!read.reply.is_telling()).into(), fallback });
+        fallback.retain(is_unreported);
+        *candidate = Some(Candidate::Report { waits_again: !read.reply.is_telling(), fallback });
         Heard::Reply(Step::pause(read.timeout))
     }
 
-    /// A frame that is not what was awaited, and why.
-    fn hear_stray(&mut self, frame: &[u8], why: Option<String>, awaited: bool, cx: &mut Context) -> Heard {
-        let expects_answer = self.login.pending().is_some_and(|step| step.reply.is_some());
-        match (&mut self.task, why) {
-            _ if frame.trim_ascii().is_empty() => Heard::Report,
+    /// Handles a frame that is neither the expected reply nor a report. With a `reason` the frame counts as garbled.
+    fn handle_unexpected(&mut self, frame: &[u8], reason: Option<String>, awaited: bool, cx: &mut Context) -> Heard {
+        if frame.trim_ascii().is_empty() {
+            return Heard::Report;
+        }
+        let login_expects_reply = self.login.pending().is_some_and(|handshake| handshake.reply.is_some());
+        match (&mut self.task, reason) {
             (Task::Raw(_), _) if awaited => {
                 Heard::Reply(self.finish(Outcome::of_raw(true, self.settings.show(frame)), cx))
             }
             (Task::Settle(_), _) => Heard::Report,
-            (Task::Login { .. }, _) if !expects_answer => Heard::Report,
-            // It may be a banner, so the right answer is still waited for.
-            (Task::Login { complaint: complaint @ None, .. }, Some(why)) if awaited => {
-                *complaint = Some(format!("the device said `{}`, and {why}", self.settings.show(frame)));
+            (Task::Login { .. }, _) if !login_expects_reply => Heard::Report,
+            // The frame may be a banner, so the right reply is still waited for.
+            (Task::Login { mismatch: mismatch @ None, .. }, Some(reason)) if awaited => {
+                *mismatch = Some(format!("the device said `{}`, and {reason}", self.settings.show(frame)));
                 Heard::Reply(Step::pause(None))
             }
-            (_, Some(why)) => {
-                self.unmatched = Some(format!("{}: {why}", quoted(&self.settings.show(frame))));
-                Heard::Garbled(why)
+            (_, Some(reason)) => {
+                self.last_unmatched = Some(format!("{}: {reason}", quoted(&self.settings.show(frame))));
+                Heard::Garbled(reason)
             }
             (_, None) => Heard::Foreign,
         }
     }
 
-    fn hear_values(&mut self, readings: Readings, is_blank: bool, cx: &mut Context) -> Heard {
-        let Task::Read { read, purpose, so_far } = self.task.clone() else { return Heard::Foreign };
+    /// Handles a frame that matches the reply of the current read.
+    fn handle_values(&mut self, readings: Readings, is_blank: bool, cx: &mut Context) -> Heard {
+        let Task::Read { read, purpose, candidate } = self.task.clone() else { return Heard::Foreign };
         if !is_blank {
-            self.echo.note_reply();
-            return Heard::Reply(self.take_read(read, purpose, Some(readings), cx));
+            self.echo_filter.record_reply();
+            return Heard::Reply(self.complete_read(read, purpose, Some(readings), cx));
         }
-        if so_far.is_some() {
+        if candidate.is_some() {
             return Heard::Report;
         }
         // A blank line may be the whole reply or come ahead of it, so the reply gets its full time.
-        self.task = Task::Read { read, purpose, so_far: Some(Doubtful::Blank) };
+        self.task = Task::Read { read, purpose, candidate: Some(Candidate::Blank) };
         Heard::Reply(Step::pause(self.description.reads[read].timeout))
     }
 }

@@ -1,4 +1,6 @@
-//! The jobs of one described device.
+//! The driver of one described device: its state, and what it does for each call from the line.
+//!
+//! Points and reads are known by their index in the description's `specs` and `reads`.
 
 mod input;
 mod readings;
@@ -8,61 +10,55 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::echo::Echo;
+use super::echo::EchoFilter;
 use super::login::Login;
-use super::point_list::Roster;
+use super::point_list::PointList;
 use super::schedule;
-use super::task::{Doubtful, Purpose, Task, WriteOrder};
+use super::task::{PointWrite, ReadPurpose, Task};
 use crate::driver::agenda::{Agenda, ONCE, SUSPENSION};
-use crate::driver::{
-    Context, Driver, Due, EchoMask, Heard, LineEvent, Needs, PointStates, Profile, Setup, Step, Via, Wait,
-};
+use crate::driver::{Context, Driver, Due, EchoMask, Heard, LineEvent, Needs, PointStates, Setup, Step, Via};
 use crate::families::described::Settings;
-use crate::families::described::codec::pattern::{Case, Token};
 use crate::families::described::format::description::Description;
-use crate::families::described::format::hex::parse_bytes;
-use crate::families::described::format::reply::Readings;
 use crate::model::{Action, Code, Command, Identity, Outcome, Span, Update, Value};
 
-/// The time for a refusal or a stray line after a request that has no answer.
-const USUAL_SETTLE: Duration = Duration::from_millis(100);
-/// A frame that comes this soon after the port was opened may have begun before.
-const JOINING: Duration = Duration::from_millis(200);
-/// What comes this soon after connecting may have waited in a serial server.
-const BACKLOG: Duration = Duration::from_secs(1);
-/// A device may be too busy with a write to say how it went.
-const RETRY_READ_BACK: Duration = Duration::from_secs(1);
-const RETRY_LOGIN: Duration = Duration::from_secs(3);
-const RETRY_PASSWORD: Duration = Duration::from_secs(30);
+/// A frame that arrives this soon after the port was opened may have begun before that, and so lack its start.
+const PARTIAL_FRAME_WINDOW: Duration = Duration::from_millis(200);
+/// A frame that arrives this soon after connecting may have waited in a serial server's buffer.
+const BACKLOG_WINDOW: Duration = Duration::from_secs(1);
 
+/// The driver of a device whose protocol a description gives.
 pub struct Device {
     settings: Arc<Settings>,
     description: Arc<Description>,
     setup: Setup,
-    login: Login,
-    /// The reads and their intervals, in the order in which a session begins.
-    intervals: Vec<(usize, Duration)>,
-    plan: Agenda<usize>,
-    states: PointStates,
-    roster: Roster,
-    echo: Echo,
-    /// The last frame that matched nothing, and why.
-    unmatched: Option<String>,
-    /// Over a network, until the device has replied: when the connection was made.
-    connected: Option<Instant>,
-    /// For the frames that are quoted in messages.
-    echo_mask: EchoMask,
-    /// The points and codes that the log has named.
-    unlisted_codes: Vec<(usize, Vec<u8>)>,
-    /// Of each point that its device repeats: the last event, and when it came.
-    last_events: HashMap<usize, (String, Instant)>,
+
+    /// The step that the current job has reached.
     task: Task,
+    login: Login,
+    /// The reads to poll and their intervals, in the order in which a session begins.
+    intervals: Vec<(usize, Duration)>,
+    poll_plan: Agenda<usize>,
     is_ready: bool,
-    /// Until a frame has come, when the port was opened.
-    opened: Option<Instant>,
+
+    point_list: PointList,
+    states: PointStates,
+    /// For each point with `repeats_within`: the text of its last event, and when that arrived.
+    last_events: HashMap<usize, (String, Instant)>,
+    /// The unexpected readings that have been logged, as their point and their code.
+    logged_codes: Vec<(usize, Vec<u8>)>,
+
+    echo_filter: EchoFilter,
+    /// Hides an echoed password in the frames that messages quote.
+    echo_mask: EchoMask,
+    /// The last frame that matched no pattern, with the reason. It explains a lack of reports.
+    last_unmatched: Option<String>,
+    /// When the network connection was made. It is cleared by the first reply, which shows that no backlog is left.
+    connected_at: Option<Instant>,
+    /// When the port was opened. It is cleared by the first frame, since only that one can lack its start.
+    opened_at: Option<Instant>,
     has_reported: bool,
-    /// The last report, or else the start of waiting for one.
-    quiet_since: Option<Instant>,
+    /// When the last report arrived, or else when the wait for the first one began.
+    silent_since: Option<Instant>,
 }
 
 fn empty_states(description: &Description) -> PointStates {
@@ -74,31 +70,39 @@ impl Device {
     pub fn new(settings: Arc<Settings>, setup: Setup) -> Self {
         let description = settings.description.clone();
         Self {
+            task: Task::Idle,
             login: Login::new(description.clone()),
             intervals: schedule::intervals(&description, &setup),
-            plan: Agenda::default(),
+            poll_plan: Agenda::default(),
+            is_ready: false,
+            point_list: PointList::new(description.clone(), &setup),
             states: empty_states(&description),
-            roster: Roster::new(description.clone(), &setup),
-            echo: Echo::default(),
-            unmatched: None,
-            connected: None,
+            last_events: HashMap::new(),
+            logged_codes: Vec::new(),
+            echo_filter: EchoFilter::default(),
             echo_mask: EchoMask::default(),
+            last_unmatched: None,
+            connected_at: None,
+            opened_at: None,
+            has_reported: false,
+            silent_since: None,
             settings,
             description,
             setup,
-            unlisted_codes: Vec::new(),
-            last_events: HashMap::new(),
-            task: Task::Idle,
-            is_ready: false,
-            opened: None,
-            has_reported: false,
-            quiet_since: None,
         }
     }
 
-    /// A login that follows a greeting lasts as long as its connection. Another is lost if the device restarts.
-    fn logs_in_once(&self) -> bool {
+    /// A login that follows a greeting over the network lasts as long as its connection.
+    /// Any other login is lost if the device restarts, and the bridge cannot see that happen.
+    fn logs_in_once_per_connection(&self) -> bool {
         self.description.greetings() > 0 && self.setup.via != Via::Serial
+    }
+
+    /// Repeats `connect` before the next request if it selects this device from several on the line.
+    fn select_again(&mut self) {
+        if self.description.is_selected_by_connect() {
+            self.login.repeat_requests();
+        }
     }
 
     fn state(&self, point: usize) -> &Value {
@@ -109,41 +113,82 @@ impl Device {
         self.intervals.iter().any(|(_, every)| *every != ONCE)
     }
 
+    /// When a device that only sends reports goes offline, unless another report arrives first.
+    fn report_deadline(&self) -> Option<Instant> {
+        if self.has_recurring_reads() || self.setup.raw_only {
+            return None;
+        }
+        Some(self.silent_since? + self.description.stale?)
+    }
+
+    /// Takes the device offline because no report has arrived within `stale`.
+    fn fail_for_lack_of_reports(&mut self, stale: Duration) -> Step {
+        let advice = match self.last_unmatched.take() {
+            Some(frame) => format!("what came was {frame}; check `model` and the line's settings"),
+            None => "check its power, its wiring and that it is set to send".to_owned(),
+        };
+        let reason = format!("no report has come for {}; {advice}", Span(stale));
+        Step::Unusable { reason, retry: Duration::ZERO }
+    }
+
+    fn mark_ready_if_done(&mut self, cx: &mut Context) {
+        if !self.is_ready && self.login.pending().is_none() && self.poll_plan.first_round_done() {
+            self.is_ready = true;
+            self.states.fill_gaps(cx);
+        }
+    }
+
+    /// The read for the next poll, if any is due.
     fn next_read(&mut self, now: Instant) -> Option<usize> {
-        if let Some(read) = self.plan.next_liveness_check() {
+        if let Some(read) = self.poll_plan.next_liveness_check() {
             return Some(read);
         }
-        let is_due = self.plan.due().urgent.is_some_and(|due| due <= now);
-        if is_due || !self.plan.first_round_done() { self.plan.take(false, now) } else { None }
+        let is_due = self.poll_plan.due().urgent.is_some_and(|due| due <= now);
+        if is_due || !self.poll_plan.first_round_done() { self.poll_plan.take(false, now) } else { None }
     }
 
     /// Plans the retry of a read that has timed out. If the device ignores that read, its points become unknown.
     fn handle_read_timeout(&mut self, read: usize, cx: &mut Context) {
-        let is_ignored = self.plan.missed(Some(&read), cx.now);
+        let is_ignored = self.poll_plan.missed(Some(&read), cx.now);
         let Some(position) = self.intervals.iter().position(|(planned, _)| *planned == read) else { return };
         if is_ignored {
             let (_, every) = self.intervals[position];
-            self.plan.suspend(read, every, cx.now);
+            self.poll_plan.suspend(read, every, cx.now);
             self.set_states(self.description.reads[read].reply.all_unknown(), cx);
         }
         // The timeout may have been bad luck, so even a rare read is made again soon.
-        self.plan.hasten(&read, cx.now + SUSPENSION);
-        if !self.plan.has_any_reply() {
+        self.poll_plan.hasten(&read, cx.now + SUSPENSION);
+        if !self.poll_plan.has_any_reply() {
             // The next session begins with another read, in case the device only lacks this one.
             self.intervals[position..].rotate_left(1);
         }
     }
 
-    /// When a device that is never asked is given up on.
-    fn stale_at(&self) -> Option<Instant> {
-        let stale = self.description.stale.filter(|_| !self.has_recurring_reads() && !self.setup.raw_only)?;
-        Some(self.quiet_since? + stale)
+    /// The write may or may not have taken effect, so its point is read soon, or else becomes unknown.
+    fn handle_write_timeout(&mut self, point: usize, cx: &mut Context) {
+        match self.description.read_of(point) {
+            Some(read) => self.poll_plan.hasten(&read, cx.now),
+            None => self.states.forget([&self.description.specs[point].point], cx),
+        }
     }
 
-    fn become_ready_if_done(&mut self, cx: &mut Context) {
-        if !self.is_ready && self.login.pending().is_none() && self.plan.first_round_done() {
-            self.is_ready = true;
-            self.states.fill_gaps(cx);
+    fn handle_login_timeout(&mut self, goal: &Task, now: Instant) {
+        // The read that was waiting for the login has not been made, so it is still due.
+        if let Task::Read { read, .. } = goal {
+            self.poll_plan.hasten(read, now);
+        }
+        // On a serial line a device greets when it is switched on, which may have been long ago.
+        if self.setup.via == Via::Serial {
+            self.login.skip_greeting();
+        }
+    }
+
+    /// Takes over what the driver before a reload knew of the device and the connection.
+    fn inherit(&mut self, previous: &Self) {
+        self.point_list.inherit(&previous.point_list);
+        self.connected_at = previous.connected_at;
+        if self.logs_in_once_per_connection() {
+            self.login.inherit(&previous.login);
         }
     }
 }
@@ -153,14 +198,14 @@ impl Driver for Device {
         self.task = Task::Idle;
         self.is_ready = false;
         self.has_reported = false;
-        self.quiet_since = Some(cx.now);
-        if !self.logs_in_once() {
-            self.login.ask_again();
+        self.silent_since = Some(cx.now);
+        if !self.logs_in_once_per_connection() {
+            self.login.repeat_requests();
         }
-        self.plan = Agenda::new(self.intervals.iter().copied(), cx.now);
+        self.poll_plan = Agenda::new(self.intervals.iter().copied(), cx.now);
         self.states = empty_states(&self.description);
         cx.tell(Update::Identity(Identity { model: self.description.model.clone(), ..Identity::default() }));
-        self.roster.announce(&self.setup, cx);
+        self.point_list.emit(&self.setup, cx);
     }
 
     fn ready(&self) -> bool {
@@ -168,144 +213,110 @@ impl Driver for Device {
     }
 
     fn due(&self) -> Due {
-        let urgent = self.plan.due().urgent.into_iter().chain(self.stale_at()).min();
+        let urgent = [self.poll_plan.due().urgent, self.report_deadline()].into_iter().flatten().min();
         Due { urgent, background: None, timer: self.states.next_expiry() }
     }
 
+    fn needs(&self) -> Needs {
+        // Without recurring reads there are no replies that show whether the device is there.
+        let is_present =
+            if self.has_recurring_reads() { None } else { Some(self.has_reported || self.report_deadline().is_none()) };
+        Needs { is_present, hears_empty_frames: true, ..Needs::default() }
+    }
+
     fn poll(&mut self, _background: bool, cx: &mut Context) -> Step {
-        if let Some(stale) = self.description.stale.filter(|_| self.stale_at().is_some_and(|at| at <= cx.now)) {
-            let advice = self
-                .unmatched
-                .take()
-                .map_or("check its power, its wiring and that it is set to send".into(), |frame| {
-                    format!("what came was {frame}; check `model` and the line's settings")
-                });
-            let reason = format!("no report has come for {}; {advice}", Span(stale));
-            return Step::Unusable { reason, retry: Duration::ZERO };
+        if let Some(stale) = self.description.stale
+            && self.report_deadline().is_some_and(|deadline| deadline <= cx.now)
+        {
+            return self.fail_for_lack_of_reports(stale);
         }
         let goal = match self.next_read(cx.now) {
-            Some(read) => Task::read(read, Purpose::Poll),
-            None if !self.is_ready && !self.description.reports.is_empty() => Task::Join,
+            Some(read) => Task::read(read, ReadPurpose::Poll),
+            None if !self.is_ready && !self.description.reports.is_empty() => Task::SkipOldInput,
             None => Task::Idle,
         };
-        self.begin(goal, cx)
+        self.start_after_login(goal, cx)
     }
 
     fn command(&mut self, command: Command, cx: &mut Context) -> Step {
         if let Action::Raw(frame) = &command.action {
-            let is_hex = self.description.requests.case == Case::Binary;
-            let text = match if is_hex { parse_bytes(frame) } else { Ok(frame.clone().into_bytes()) } {
-                Ok(text) => text,
-                Err(why) => return Step::fail(Code::Invalid, why),
-            };
-            self.states.forget_assumed(self.description.specs.iter().map(|spec| &spec.point), cx);
-            self.plan.hasten_all(cx.now);
-            return self.begin(Task::Raw(text), cx);
+            return self.start_raw(frame, cx);
         }
         let Some(point) = self.description.specs.iter().position(|spec| spec.point.name == command.point) else {
             return Step::unsupported(&command);
         };
         let hold = command.hold;
         let value = match (command.action, self.description.read_of(point)) {
-            (Action::Read, Some(read)) => return self.begin(Task::read(read, Purpose::Poll), cx),
-            (Action::Toggle, Some(read)) => return self.begin(Task::read(read, Purpose::Toggle { point, hold }), cx),
+            (Action::Read, Some(read)) => return self.start_after_login(Task::read(read, ReadPurpose::Poll), cx),
+            (Action::Toggle, Some(read)) => {
+                return self.start_after_login(Task::read(read, ReadPurpose::Toggle { point, hold }), cx);
+            }
             (Action::Toggle, None) => return self.toggle(point, hold, cx),
             (Action::Read | Action::Raw(_), _) => return Step::OK,
             (Action::Set(value), _) => value,
             (Action::Press, _) => Value::Unknown,
         };
-        let order = WriteOrder { point, value, hold };
-        match self.settings.compose(&order) {
-            // A device that sleeps takes no login.
-            Ok(_) if !self.is_ready => self.start(Task::Write(order), cx),
-            Ok(_) => self.begin(Task::Write(order), cx),
-            Err(why) => Step::fail(Code::Invalid, why),
+        let write = PointWrite { point, value, hold };
+        if let Err(message) = self.settings.write_text(&write) {
+            return Step::fail(Code::Invalid, message);
+        }
+        if self.is_ready {
+            self.start_after_login(Task::Write(write), cx)
+        } else {
+            // Only a write that wakes the device gets here, and a device in standby accepts no login.
+            self.start(Task::Write(write), cx)
         }
     }
 
     fn hear(&mut self, frame: &[u8], awaited: bool, cx: &mut Context) -> Heard {
-        self.take_frame(frame, awaited, cx)
+        self.dispatch_frame(frame, awaited, cx)
     }
 
     fn proceed(&mut self, cx: &mut Context) -> Step {
         match self.task.clone() {
-            Task::Login { complaint: Some(complaint), .. } => self.fail_login(&complaint),
-            Task::Login { .. } => self.answered(cx),
-            Task::Read { read, purpose, so_far: Some(Doubtful::Report { waits: waits @ 1.., fallback }) } => {
-                self.task = Task::Read { read, purpose, so_far: Some(Doubtful::Report { waits: waits - 1, fallback }) };
-                Step::pause(self.description.reads[read].timeout)
-            }
-            Task::Read { read, purpose, so_far: Some(Doubtful::Report { fallback, .. }) } => {
-                self.take_read(read, purpose, Some(fallback), cx)
-            }
-            Task::Read { read, purpose, so_far } => {
-                let blank =
-                    matches!(so_far, Some(Doubtful::Blank)).then(|| self.description.reads[read].reply.all_unknown());
-                self.take_read(read, purpose, blank, cx)
-            }
-            Task::Settle(order) => self.confirm(order, cx),
+            Task::Login { mismatch: Some(mismatch), .. } => self.fail_login(&mismatch),
+            Task::Login { .. } => self.handle_acceptance(cx),
+            Task::Read { read, purpose, candidate } => self.resolve_candidate(read, purpose, candidate, cx),
+            Task::Settle(write) => self.confirm_write(write, cx),
             Task::Raw(_) => self.finish(Outcome::UNCONFIRMED, cx),
-            Task::Write(_) | Task::Idle | Task::Join => self.finish(Outcome::OK, cx),
+            Task::Write(_) | Task::Idle | Task::SkipOldInput => self.finish(Outcome::OK, cx),
         }
     }
 
     fn abandon(&mut self, cx: &mut Context) {
         let task = std::mem::replace(&mut self.task, Task::Idle);
-        if let Task::Login { goal, .. } = &task
-            && let Task::Read { read, .. } = **goal
-        {
-            self.plan.hasten(&read, cx.now);
+        match &task {
+            Task::Login { goal, .. } => self.handle_login_timeout(goal, cx.now),
+            Task::Write(write) | Task::Settle(write) => self.handle_write_timeout(write.point, cx),
+            _ => {}
         }
-        let read = match task {
-            Task::Read { read, .. } => Some(read),
-            Task::Write(WriteOrder { point, .. }) | Task::Settle(WriteOrder { point, .. }) => {
-                match self.description.read_of(point) {
-                    Some(read) => self.plan.hasten(&read, cx.now),
-                    None => self.states.forget([&self.description.specs[point].point], cx),
-                }
-                None
-            }
-            // On a serial line a device greets when it is switched on, which may be long ago.
-            Task::Login { .. } if self.setup.via == Via::Serial => {
-                self.login.skip_greeting();
-                None
-            }
-            _ => None,
-        };
-        // The answer may be missing because another device was selected meanwhile.
-        self.note(LineEvent::NeighbourServed, cx);
-        match read {
-            Some(read) => self.handle_read_timeout(read, cx),
-            None => _ = self.plan.missed(None, cx.now),
+        // The reply may be missing because another device was selected meanwhile.
+        self.select_again();
+        match task {
+            Task::Read { read, .. } => self.handle_read_timeout(read, cx),
+            _ => _ = self.poll_plan.missed(None, cx.now),
         }
-    }
-
-    fn needs(&self) -> Needs {
-        let is_present = (!self.has_recurring_reads()).then(|| self.has_reported || self.stale_at().is_none());
-        Needs { is_present, hears_empty_frames: true, ..Needs::default() }
     }
 
     fn note(&mut self, event: LineEvent, cx: &mut Context) {
         match event {
             LineEvent::NewPolls(setup) => {
                 self.intervals = schedule::intervals(&self.description, &setup);
-                self.plan.set_reads(self.intervals.iter().copied(), cx.now);
+                self.poll_plan.set_reads(self.intervals.iter().copied(), cx.now);
                 self.setup = setup;
             }
             LineEvent::Opened => {
                 self.login.await_greeting();
-                self.connected = Some(cx.now).filter(|_| self.setup.via != Via::Serial);
-                self.opened = Some(cx.now).filter(|_| !self.logs_in_once());
-                self.quiet_since = Some(cx.now);
+                self.connected_at = (self.setup.via != Via::Serial).then_some(cx.now);
+                // A connection that begins with a greeting cannot begin in the middle of a frame.
+                self.opened_at = (!self.logs_in_once_per_connection()).then_some(cx.now);
+                self.silent_since = Some(cx.now);
             }
-            LineEvent::NeighbourServed if self.description.is_selected_by_connect() => self.login.ask_again(),
+            LineEvent::NeighbourServed => self.select_again(),
             LineEvent::TimerDue => self.states.handle_timer(cx),
-            LineEvent::Succeeds(earlier) => {
-                let Some(earlier) = earlier.downcast_ref::<Self>() else { return };
-                self.roster.inherit(&earlier.roster);
-                self.connected = earlier.connected;
-                if self.logs_in_once() {
-                    self.login.inherit(&earlier.login);
+            LineEvent::Succeeds(previous) => {
+                if let Some(previous) = previous.downcast_ref::<Self>() {
+                    self.inherit(previous);
                 }
             }
             _ => {}

@@ -1,93 +1,98 @@
-//! From readings to states and events.
+//! Turns the readings in a described device's frames into states, events and notices for the log.
 
-use super::*;
-use crate::families::described::format::reply::{Found, Reading};
+use super::{BACKLOG_WINDOW, Device};
+use crate::driver::{Context, Profile};
+use crate::families::described::format::reply::{Found, Reading, Readings};
 use crate::families::described::format::spec::PLAIN_EVENT;
-use crate::model::{Event, Kind, convert, quoted};
+use crate::model::{Event, Kind, Update, Value, convert, printable, quoted};
 
-/// Named in the log for one point.
-const MOST_UNLISTED_CODES: usize = 16;
+/// How many different unexpected readings are logged for one point.
+const MAX_LOGGED_CODES: usize = 16;
+
+/// A reading that the description does not expect.
+struct UnexpectedReading {
+    /// Each code is logged once for a point. All numbers that are out of range share the empty code.
+    code: Vec<u8>,
+    message: String,
+}
 
 impl Device {
-    pub(super) fn fire(&mut self, reading: &Reading, cx: &mut Context) {
+    /// Emits the events and states of reports that the device sent by itself. Returns the points that they gave.
+    pub(super) fn handle_reports(&mut self, reports: Vec<Found>, cx: &mut Context) -> Vec<usize> {
+        let mut reported = Vec::new();
+        for report in reports {
+            for reading in &report.readings {
+                reported.push(reading.point);
+                self.emit_event(reading, cx);
+            }
+            self.handle_report_states(report, cx);
+        }
+        reported
+    }
+
+    /// Emits the event that a reading stands for, if its point has events.
+    fn emit_event(&mut self, reading: &Reading, cx: &mut Context) {
         let spec = &self.description.specs[reading.point];
-        let (Value::Text(text), true) = (&reading.value, spec.is_event()) else { return };
-        if let Some(within) = spec.repeats_within {
-            let came = cx.now - cx.input_age;
-            let last = self.last_events.insert(reading.point, (text.clone(), came));
-            if last.is_some_and(|(same, at)| same == *text && came.saturating_duration_since(at) < within) {
+        let Value::Text(text) = &reading.value else { return };
+        if !spec.is_event() {
+            return;
+        }
+        if let Some(window) = spec.repeats_within {
+            let arrived_at = cx.now - cx.input_age;
+            let previous = self.last_events.insert(reading.point, (text.clone(), arrived_at));
+            if let Some((previous_text, previous_at)) = previous
+                && previous_text == *text
+                && arrived_at.saturating_duration_since(previous_at) < window
+            {
                 return;
             }
         }
         let name = spec.point.name.clone();
-        if self.connected.is_some_and(|connected| cx.now < connected + BACKLOG || self.has_recurring_reads()) {
-            let why = format!("`{name}` came right after connecting, so it may have waited in a serial server");
-            return cx.tell(Update::EventDropped(why));
+        // For a device that is polled, only its first reply shows that the backlog has ended.
+        let may_be_backlog = self
+            .connected_at
+            .is_some_and(|connected_at| cx.now < connected_at + BACKLOG_WINDOW || self.has_recurring_reads());
+        if may_be_backlog {
+            let reason = format!("`{name}` came right after connecting, so it may have waited in a serial server");
+            cx.tell(Update::EventDropped(reason));
+            return;
         }
-        let (kind, detail) = match spec.point.kind {
-            Kind::Tag => ("scanned".into(), Some("tag")),
-            _ if spec.codes.is_empty() => (PLAIN_EVENT.into(), Some("value").filter(|_| !text.is_empty())),
-            _ => (text.clone().into(), None),
+        let (kind, details) = match spec.point.kind {
+            Kind::Tag => ("scanned".into(), vec![("tag", text.as_str().into())]),
+            _ if !spec.codes.is_empty() => (text.clone().into(), Vec::new()),
+            _ if text.is_empty() => (PLAIN_EVENT.into(), Vec::new()),
+            _ => (PLAIN_EVENT.into(), vec![("value", text.as_str().into())]),
         };
-        let details = detail.map(|key| (key, text.as_str().into())).into_iter().collect();
         cx.tell(Update::Event(Event { point: name.into(), kind, details, age: cx.input_age }));
     }
 
-    pub(super) fn take_states(&mut self, report: Found, cx: &mut Context) {
-        let given: Vec<_> = report.readings.iter().map(|reading| reading.point).collect();
-        self.take_readings(report.readings, cx);
+    /// Emits the states that a report gives, and lets them expire after the description's `stale`.
+    pub(super) fn handle_report_states(&mut self, report: Found, cx: &mut Context) {
+        let reported: Vec<_> = report.readings.iter().map(|reading| reading.point).collect();
+        self.handle_readings(report.readings, cx);
         self.has_reported = true;
-        self.unmatched = None;
-        self.quiet_since = Some(cx.now);
-        // A device that is never asked goes offline instead, unless it is only an item that stays away.
-        if let Some(stale) =
-            self.description.stale.filter(|_| self.stale_at().is_none() || !report.variant.shape.is_whole())
-        {
-            let is_unread = |point: &usize| {
-                self.description.read_of(*point).is_none() && !self.description.specs[*point].is_event()
-            };
-            given.into_iter().filter(is_unread).for_each(|point| {
-                self.states.expire_at(&self.description.specs[point].point.name, cx.now + stale, Value::Unknown)
-            });
-        }
-        self.become_ready_if_done(cx);
-    }
-
-    /// What the description does not expect of a value, in words for the log, and a key that it is said once for.
-    pub(super) fn surprise(&self, reading: &Reading) -> Option<(Vec<u8>, String)> {
-        let (point, options) = (&self.description.specs[reading.point].point, &self.description.options[reading.point]);
-        let name = &point.name;
-        if let Some(code) = &reading.unlisted_code {
-            let shown = quoted(&crate::model::printable(&self.settings.hide_secrets(code)));
-            return Some((
-                code.clone(),
-                format!(
-                    "`{name}` is unknown, because its `values` do not list the code {shown}; add that to the description"
-                ),
-            ));
-        }
-        let number =
-            convert::outward(&reading.value, options).number().filter(|_| matches!(point.kind, Kind::Number(_)))?;
-        let is_outside = options.min.is_some_and(|min| number < min) || options.max.is_some_and(|max| number > max);
-        is_outside.then(|| {
-            (
-                Vec::new(),
-                format!("`{name}` reads {number}, past its description's `min` or `max`; check the form of its field"),
-            )
-        })
-    }
-
-    pub(super) fn take_readings(&mut self, readings: Readings, cx: &mut Context) {
-        for reading in &readings {
-            let Some((key, notice)) = self.surprise(reading) else { continue };
-            let named = || self.unlisted_codes.iter().filter(|(other, _)| *other == reading.point);
-            let is_new = named().count() < MOST_UNLISTED_CODES && named().all(|(_, it)| *it != key);
-            if is_new && self.setup.wants(&self.description.specs[reading.point].point) {
-                cx.tell(Update::Notice(notice));
-                self.unlisted_codes.push((reading.point, key));
+        self.last_unmatched = None;
+        self.silent_since = Some(cx.now);
+        // A device that only reports goes offline when its reports stop, so its states need no expiry.
+        // A report made of items is an exception, because one item may stay away while the others go on.
+        let states_can_expire = self.report_deadline().is_none() || !report.variant.shape.is_whole();
+        if states_can_expire && let Some(stale) = self.description.stale {
+            for point in reported {
+                let spec = &self.description.specs[point];
+                if self.description.read_of(point).is_none() && !spec.is_event() {
+                    self.states.expire_at(&spec.point.name, cx.now + stale, Value::Unknown);
+                }
             }
         }
-        self.roster.admit(&readings, &self.setup, cx);
+        self.mark_ready_if_done(cx);
+    }
+
+    /// Emits the states of a reply or a report, after announcing any point that has had no value before.
+    pub(super) fn handle_readings(&mut self, readings: Readings, cx: &mut Context) {
+        for reading in &readings {
+            self.log_if_unexpected(reading, cx);
+        }
+        self.point_list.add_points_with_values(&readings, &self.setup, cx);
         self.set_states(readings, cx);
     }
 
@@ -98,5 +103,41 @@ impl Device {
                 self.states.set(&point.name, reading.value, cx);
             }
         }
+    }
+
+    fn log_if_unexpected(&mut self, reading: &Reading, cx: &mut Context) {
+        let Some(unexpected) = self.check_reading(reading) else { return };
+        let entry = (reading.point, unexpected.code);
+        let logged = self.logged_codes.iter().filter(|(point, _)| *point == reading.point).count();
+        let is_new = logged < MAX_LOGGED_CODES && !self.logged_codes.contains(&entry);
+        if is_new && self.setup.wants(&self.description.specs[reading.point].point) {
+            cx.tell(Update::Notice(unexpected.message));
+            self.logged_codes.push(entry);
+        }
+    }
+
+    /// Finds a code that the point's `values` do not list, or a number outside its `min` and `max`.
+    fn check_reading(&self, reading: &Reading) -> Option<UnexpectedReading> {
+        let point = &self.description.specs[reading.point].point;
+        let name = &point.name;
+        if let Some(code) = &reading.unlisted_code {
+            let shown = quoted(&printable(&self.settings.hide_secrets(code)));
+            let message = format!(
+                "`{name}` is unknown, because its `values` do not list the code {shown}; add that to the description"
+            );
+            return Some(UnexpectedReading { code: code.clone(), message });
+        }
+        if !matches!(point.kind, Kind::Number(_)) {
+            return None;
+        }
+        let options = &self.description.options[reading.point];
+        let number = convert::outward(&reading.value, options).number()?;
+        let is_outside = options.min.is_some_and(|min| number < min) || options.max.is_some_and(|max| number > max);
+        if !is_outside {
+            return None;
+        }
+        let message =
+            format!("`{name}` reads {number}, outside its description's `min` or `max`; check the form of its field");
+        Some(UnexpectedReading { code: Vec::new(), message })
     }
 }
