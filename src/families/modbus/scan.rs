@@ -1,4 +1,4 @@
-//! Finding units, with a read of one register.
+//! Finds the units on a line, by reading one register from each unit id.
 
 use std::ops::RangeInclusive;
 
@@ -6,46 +6,70 @@ use super::wire::framing::Mode;
 use super::wire::pdu::{self, Span, Table};
 use crate::driver::{Finding, Format, Probe, Probed, Sweep, Via};
 
-/// The likeliest come first, so that the speed is found early.
-const UNITS: [RangeInclusive<u8>; 3] = [1..=1, 2..=32, 33..=247];
+/// Each range of unit ids is a sweep of its own. The likeliest come first, so that the baud rate is found early.
+const UNIT_IDS: [RangeInclusive<u8>; 3] = [1..=1, 2..=32, 33..=247];
 const FIRST_REGISTER: Span = Span { table: Table::Holding, first: 0, last: 0 };
 
+/// The sweeps over the given unit ids, or over all. A TCP port may lead to Modbus TCP or to RTU, so both are tried.
 pub fn sweeps(addresses: Option<RangeInclusive<u16>>, via: Via) -> Vec<Sweep> {
-    let modes = [(Mode::Tcp, "Modbus TCP"), (Mode::Rtu, "Modbus RTU")]
-        .into_iter()
-        .filter(|(mode, _)| *mode == Mode::Rtu || via == Via::Tcp);
-    let sweep = |mode: Mode, title, units: RangeInclusive<u8>| {
-        let units = units.filter(|unit| addresses.as_ref().is_none_or(|wanted| wanted.contains(&(*unit).into())));
-        let probes = units
-            .map(|unit| Box::new(Unit { mode, unit, is_usual_mode: mode == super::usual_mode(via) }) as Box<dyn Probe>);
-        Sweep { title, format: Format::USUAL, framing: mode.framing(), guards_others: false, probes: probes.collect() }
-    };
-    modes
-        .flat_map(|(mode, title)| UNITS.map(|units| sweep(mode, title, units)))
-        .filter(|it| !it.probes.is_empty())
-        .collect()
+    let is_wanted = |unit_id: &u8| addresses.as_ref().is_none_or(|wanted| wanted.contains(&u16::from(*unit_id)));
+    let mut sweeps = Vec::new();
+    for (mode, title) in [(Mode::Tcp, "Modbus TCP"), (Mode::Rtu, "Modbus RTU")] {
+        if mode == Mode::Tcp && via != Via::Tcp {
+            continue;
+        }
+        let is_default_mode = mode == super::usual_mode(via);
+        let probe = |unit_id| Box::new(UnitProbe { mode, unit_id, is_default_mode }) as Box<dyn Probe>;
+        for unit_ids in UNIT_IDS {
+            let probes: Vec<_> = unit_ids.filter(is_wanted).map(probe).collect();
+            if !probes.is_empty() {
+                sweeps.push(Sweep {
+                    title,
+                    format: Format::USUAL,
+                    framing: mode.framing(),
+                    guards_others: false,
+                    probes,
+                });
+            }
+        }
+    }
+    sweeps
 }
 
-struct Unit {
+struct UnitProbe {
     mode: Mode,
-    unit: u8,
-    is_usual_mode: bool,
+    unit_id: u8,
+    /// The port implies this mode, so the configuration need not name it.
+    is_default_mode: bool,
 }
 
-impl Probe for Unit {
+impl UnitProbe {
+    /// Even an exception shows that the unit is there, unless it comes from a gateway.
+    fn is_reply_from_unit(&self, frame: &[u8]) -> bool {
+        let Some(adu) = self.mode.decode(frame).filter(|adu| adu.unit_id() == self.unit_id) else { return false };
+        match pdu::parse_response(&FIRST_REGISTER.read(), adu.pdu()) {
+            Some(Ok(_)) => true,
+            Some(Err(exception)) => !exception.is_from_gateway(),
+            None => false,
+        }
+    }
+}
+
+impl Probe for UnitProbe {
     fn request(&self) -> Vec<u8> {
-        self.mode.wrap(self.unit.into(), self.unit, &FIRST_REGISTER.read())
+        let transaction_id = self.unit_id.into();
+        self.mode.encode(transaction_id, self.unit_id, &FIRST_REGISTER.read())
     }
 
     fn hear(&mut self, frame: Option<&[u8]>) -> Probed {
-        let reply = frame.and_then(|frame| self.mode.open(frame)).filter(|reply| reply.unit() == self.unit);
-        let answer = reply.as_ref().and_then(|reply| pdu::answer(&FIRST_REGISTER.read(), reply.pdu()));
-        if answer.is_none_or(|answer| answer.is_err_and(|exception| exception.is_from_gateway())) {
+        if !frame.is_some_and(|frame| self.is_reply_from_unit(frame)) {
             return Probed::Nothing;
         }
-        let mut settings = vec![("address", self.unit.into())];
-        settings.extend((!self.is_usual_mode).then(|| ("framing", serde_json::json!(self.mode))));
+        let mut settings = vec![("address", self.unit_id.into())];
+        if !self.is_default_mode {
+            settings.push(("framing", serde_json::json!(self.mode)));
+        }
         let to_do = Some("add its `model`: a name from `fieldbridge models`, or a description's file");
-        Probed::Found(Finding { address: self.unit.to_string(), settings, identity: "a Modbus unit".into(), to_do })
+        Probed::Found(Finding { address: self.unit_id.to_string(), settings, identity: "a Modbus unit".into(), to_do })
     }
 }

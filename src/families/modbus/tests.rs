@@ -1,3 +1,5 @@
+//! Runs the Modbus driver against a simulated unit.
+
 use std::io::Write;
 
 use proptest::prelude::*;
@@ -8,37 +10,43 @@ use crate::families::described::parse_bytes;
 use crate::model::in_hex;
 use crate::test_support::{Rig, config, seeded};
 
-fn file(description: &str) -> String {
+/// The whole text of a description with these keys.
+fn description_file(description: &str) -> String {
     format!("format: 1\nprotocol: modbus\n{description}")
 }
 
+/// Devices with these keys on a line that has only just been opened, and simulated units at `addresses`.
 fn line(description: &str, devices: &[&str], addresses: &[&str], controls: &[&str]) -> Rig {
     let mut model = tempfile::NamedTempFile::new().unwrap();
-    model.write_all(file(description).as_bytes()).unwrap();
+    model.write_all(description_file(description).as_bytes()).unwrap();
     let devices: Vec<_> = devices.iter().map(|keys| format!("model: '{}', {keys}", model.path().display())).collect();
     Rig::line("modbus", &devices.iter().map(String::as_str).collect::<Vec<_>>(), addresses, controls)
 }
 
+/// One unit that has come online, and is not polled again during a test.
 fn unit(description: &str, controls: &[&str]) -> Rig {
     let mut rig = line(description, &["poll: 1h"], &[], controls);
     assert!(rig.run(500).is_online(), "{}", rig.log());
     rig
 }
 
+/// The frames that the bridge has sent, in hex.
 fn requests(rig: &Rig) -> Vec<String> {
     rig.wire_bytes.iter().map(|frame| in_hex(frame)).collect()
 }
 
-/// Without the unit and the CRC.
+/// The PDUs of the RTU frames that the bridge has sent, in hex.
 fn pdus(rig: &Rig) -> Vec<String> {
     requests(rig).iter().map(|frame| frame[3..frame.len() - 6].to_owned()).collect()
 }
 
-fn rtu(unit: u8, pdu: &str) -> Vec<u8> {
-    Mode::Rtu.wrap(0, unit, &parse_bytes(pdu).unwrap())
+/// The RTU frame for a PDU that is given in hex.
+fn rtu(unit_id: u8, pdu: &str) -> Vec<u8> {
+    Mode::Rtu.encode(0, unit_id, &parse_bytes(pdu).unwrap())
 }
 
-const TWO: &str = "points: {a: {type: sensor, holding: 0}, b: {type: sensor, holding: 500}}";
+/// Two reads whose replies cannot be told apart on a serial line.
+const TWO_BLOCKS: &str = "points: {a: {type: sensor, holding: 0}, b: {type: sensor, holding: 500}}";
 
 #[test]
 fn each_built_in_model_works_in_each_framing() {
@@ -74,11 +82,11 @@ fn published_frames_are_sent_and_understood() {
         (&*requests(&meter)[0], meter.values("voltage current power energy alarm")),
         ("01 04 00 00 00 0A 70 0D", "2257 108 244 38 OFF".into())
     );
-    assert_eq!(Mode::Ascii.wrap(0, 0x11, &[3, 0, 0x6b, 0, 3]), b":1103006B00037E\r\n");
+    assert_eq!(Mode::Ascii.encode(0, 0x11, &[3, 0, 0x6b, 0, 3]), b":1103006B00037E\r\n");
 }
 
 #[test]
-fn values_come_in_their_forms_and_neighbours_in_one_read() {
+fn each_data_type_is_decoded_and_adjacent_registers_share_a_read() {
     let rig = unit(
         "max_registers: 8\npoints:
         volts: {type: sensor, input: 0, data: float32}
@@ -96,7 +104,7 @@ fn values_come_in_their_forms_and_neighbours_in_one_read() {
 }
 
 #[test]
-fn a_write_is_sent_once_and_read_back_and_a_bit_leaves_its_neighbours() {
+fn a_write_is_sent_once_and_read_back_and_writing_a_bit_keeps_the_other_bits() {
     let mut rig = unit(
         "points:
         fan: {type: switch, holding: 2, bit: 3}
@@ -131,7 +139,7 @@ fn a_write_is_sent_once_and_read_back_and_a_bit_leaves_its_neighbours() {
 }
 
 #[test]
-fn a_refused_range_is_divided_until_its_hole_is_found_and_later_joined_again() {
+fn a_refused_block_is_split_until_its_hole_is_found_and_is_later_merged_again() {
     let points: String = (0..8).map(|n| format!("p{n}: {{type: sensor, holding: {n}}}, ")).collect();
     let mut rig = line(&format!("points: {{{points}}}"), &[""], &[], &["holding 0 1 2 3 4 5 6 7 8", "hole holding 2"]);
     assert_eq!(rig.run(500).values("p0 p1 p2 p3 p7"), "1 2 None 4 8");
@@ -141,13 +149,14 @@ fn a_refused_range_is_divided_until_its_hole_is_found_and_later_joined_again() {
 }
 
 #[test]
-fn a_reply_of_any_lateness_is_not_taken_for_another_read() {
+fn a_late_reply_is_never_mistaken_for_that_of_another_read() {
     for delay in (1100..40_000).step_by(450) {
-        let mut rig = line(TWO, &[""], &[], &["holding 0 1", "holding 500 2"]);
+        let mut rig = line(TWO_BLOCKS, &[""], &[], &["holding 0 1", "holding 500 2"]);
         rig.run(1500).control(&format!("delay {delay}")).run(120_000);
-        for (point, own) in [("a", "1"), ("b", "2")] {
+        for (point, expected) in [("a", "1"), ("b", "2")] {
             assert!(
-                rig.history(point).iter().all(|state| [own, "None"].contains(&&**state)) && rig.value(point) == own,
+                rig.history(point).iter().all(|state| [expected, "None"].contains(&&**state))
+                    && rig.value(point) == expected,
                 "{delay}"
             );
         }
@@ -157,7 +166,7 @@ fn a_reply_of_any_lateness_is_not_taken_for_another_read() {
 #[test]
 fn data_that_looks_like_a_frame_does_not_cut_its_reply() {
     let points: String = (0..4).map(|n| format!("p{n}: {{type: sensor, holding: {n}, data: int16}}, ")).collect();
-    // The second has the exception 02 83 02 30 F1 in it.
+    // The data of the second reply contains the exception frame 02 83 02 30 F1.
     for (data, values) in [("FFFF 0000 0007 0001", "-1 0 7 1"), ("0283 0230 F100 0001", "643 560 -3840 1")] {
         for glitch in [&b""[..], b"\x00"] {
             let mut rig = line(&format!("points: {{{points}}}"), &[""], &[], &["power off"]);
@@ -175,20 +184,20 @@ fn the_echo_of_a_write_is_not_its_acknowledgement() {
 
 #[test]
 fn a_request_waits_for_the_silence_between_frames() {
-    let mut rig = line(TWO, &["baud: 1200"], &[], &[]);
+    let mut rig = line(TWO_BLOCKS, &["baud: 1200"], &[], &[]);
     let (first, second) = (rig.run(500).wire[0].0, rig.wire[1].0);
     assert!(second - first >= std::time::Duration::from_millis(29));
 }
 
 #[test]
-fn a_gateway_that_is_a_reply_behind_gives_no_value_and_is_connected_anew() {
-    let mut rig = line(TWO, &["port: 'tcp://line:1'"], &[], &["power off"]);
+fn a_gateway_that_is_one_reply_behind_gives_no_value_and_causes_a_reconnect() {
+    let mut rig = line(TWO_BLOCKS, &["port: 'tcp://line:1'"], &[], &["power off"]);
     for _ in 0..2 {
-        let asked = rig.wire.len();
-        while rig.wire.len() == asked {
+        let sent = rig.wire.len();
+        while rig.wire.len() == sent {
             rig.run(10);
         }
-        rig.hear(Mode::Tcp.wrap(999, 1, &[3, 2, 0, 7])).run(1100);
+        rig.hear(Mode::Tcp.encode(999, 1, &[3, 2, 0, 7])).run(1100);
     }
     assert!(
         rig.history("a").is_empty() && rig.history("b").is_empty() && rig.log().contains("connecting anew"),
@@ -199,14 +208,14 @@ fn a_gateway_that_is_a_reply_behind_gives_no_value_and_is_connected_anew() {
 
 #[test]
 fn a_unit_that_its_gateway_cannot_reach_is_offline() {
-    let mut rig = unit(TWO, &[]);
+    let mut rig = unit(TWO_BLOCKS, &[]);
     rig.control("refuse 3 11").get("a");
     assert!(!rig.run(500).is_online() && rig.log().contains("behind the gateway did not answer"));
 }
 
 #[test]
 fn check_names_the_line_and_the_cause() {
-    for (point, why) in [
+    for (point, message) in [
         ("{type: switch, discrete: 1}", "discrete: this table cannot be written"),
         ("{type: sensor, holding: 65535, data: uint32}", "go past the address 65535"),
         ("{type: sensor, holding: 400001}", "the wire has 0"),
@@ -216,19 +225,24 @@ fn check_names_the_line_and_the_cause() {
         ("{type: sensor, holding: 1, exponent: 200}", "from one read"),
         ("{type: select, holding: 1, values: {a: 70000}}", "no number that fits"),
     ] {
-        let error = DescriptionFile::parse("m.yaml", file(&format!("points:\n  p: {point}")).as_bytes()).err().unwrap();
-        assert!(error.starts_with("m.yaml:4: points.p") && error.contains(why), "{error}");
+        let error = DescriptionFile::parse("m.yaml", description_file(&format!("points:\n  p: {point}")).as_bytes())
+            .err()
+            .unwrap();
+        assert!(error.starts_with("m.yaml:4: points.p") && error.contains(message), "{error}");
     }
     let warnings = |address| {
-        DescriptionFile::parse("m", file(&format!("points: {{p: {{type: sensor, holding: {address}}}}}")).as_bytes())
-            .unwrap()
-            .warnings
+        DescriptionFile::parse(
+            "m",
+            description_file(&format!("points: {{p: {{type: sensor, holding: {address}}}}}")).as_bytes(),
+        )
+        .unwrap()
+        .warnings
     };
     assert!(warnings("40001")[0].contains("the address 0?") && warnings("0x9C41").is_empty());
-    for (keys, why) in
+    for (keys, message) in
         [("type: modbus, model: sdm120, address: 0", "broadcast"), ("type: custom, model: sdm120", "`type: modbus`")]
     {
-        assert!(config(format!("devices: {{d: {{port: /dev/x, {keys}}}}}").as_bytes()).unwrap_err().contains(why));
+        assert!(config(format!("devices: {{d: {{port: /dev/x, {keys}}}}}").as_bytes()).unwrap_err().contains(message));
     }
 }
 
@@ -237,7 +251,7 @@ proptest! {
 
     #[test]
     fn a_reply_is_found_behind_any_bytes_and_a_damaged_or_foreign_one_gives_nothing(stray: Vec<u8>, at in 0..7usize, flip in 1..=255u8) {
-        let mut rig = line(TWO, &[""], &[], &["power off"]);
+        let mut rig = line(TWO_BLOCKS, &[""], &[], &["power off"]);
         let mut damaged = rtu(1, "03 02 00 08");
         damaged[at] ^= flip;
         rig.run(20).hear(damaged).hear(rtu(2, "03 02 00 09")).hear(rtu(1, "04 02 00 09")).hear(rtu(1, "03 04 00 09 00 09"));
@@ -247,16 +261,16 @@ proptest! {
     #[test]
     fn no_input_panics_in_any_framing(input in prop::collection::vec(prop_oneof![any::<u8>(), 0..5u8, Just(b':'), Just(b'\r'), Just(b'\n')], 0..1200)) {
         for framing in ["tcp", "ascii", "rtu"] {
-            let mut rig = line(TWO, &[&format!("port: 'tcp://line:1', framing: {framing}")], &[], &["power off"]);
+            let mut rig = line(TWO_BLOCKS, &[&format!("port: 'tcp://line:1', framing: {framing}")], &[], &["power off"]);
             prop_assert!(!rig.run(200).hear(&input).run(500).is_online());
         }
     }
 }
 
 #[test]
-fn a_units_timer_stands_behind_the_bridges_only_if_a_later_write_replaces_it() {
-    let board = |more: &str| {
-        let timer = format!("{{coil: 0x0200, unit: 100ms, longest: 60s, {more}}}");
+fn a_units_timer_backs_up_the_bridges_only_if_a_later_write_replaces_it() {
+    let board = |timer_keys: &str| {
+        let timer = format!("{{coil: 0x0200, unit: 100ms, longest: 60s, {timer_keys}}}");
         unit(&format!("points: {{relay: {{type: switch, coil: 0, timer: {timer}}}}}"), &[])
     };
     let writes = |rig: &Rig| pdus(rig).into_iter().filter(|pdu| pdu.starts_with("05")).collect::<Vec<_>>();

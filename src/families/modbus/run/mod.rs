@@ -1,5 +1,9 @@
 //! The driver of one Modbus unit.
+//!
+//! `driver` holds the state machine, `plan` merges registers into the blocks that are read together, and
+//! `reply_matcher` decides which frame is the reply to the current request.
 
 pub mod driver;
 pub mod plan;
 mod reply_matcher;
+mod task;

@@ -1,4 +1,6 @@
-//! Which reads give a unit's points, and when each is made.
+//! Merges a unit's registers into blocks that one request reads, and splits a block that the unit refuses.
+//!
+//! When each block is read is left to the shared poll plan.
 
 use std::time::{Duration, Instant};
 
@@ -8,141 +10,189 @@ use crate::driver::Setup;
 use crate::driver::agenda::{Agenda, HEARTBEAT, ONCE, Recheck};
 use crate::families::described::Pace;
 use crate::families::modbus::format::description::Description;
+use crate::families::modbus::format::register::Register;
 use crate::families::modbus::wire::pdu::Span;
 
-/// What one read covers, and how often it is made.
-pub type Key = (Span, Duration);
+/// The addresses that one request reads, and how often it is made.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Block {
+    pub span: Span,
+    pub every: Duration,
+}
 
-/// Each read, and its points by address.
-pub fn blocks(description: &Description, setup: &Setup) -> IndexMap<Key, Vec<usize>> {
-    let registers = &description.registers;
-    let interval = |point: usize| match (setup.own_poll(&registers[point].point.name), registers[point].pace) {
+impl Block {
+    /// Whether the addresses of `next`, which begin no earlier than this block's, can be read in the same request.
+    fn can_merge(self, next: Self, description: &Description) -> bool {
+        let is_alike = self.every == next.every && self.span.table == next.span.table;
+        let is_near = next.span.first.saturating_sub(self.span.last) <= description.max_gap.saturating_add(1);
+        let fits = self.span.joined(next.span).count() <= description.longest_read(next.span.table);
+        is_alike && is_near && fits
+    }
+}
+
+fn interval(register: &Register, setup: &Setup) -> Duration {
+    match (setup.own_poll(&register.point.name), register.pace) {
         (Some(every), _) => every,
         (None, Some(Pace::Once)) => ONCE,
         (None, Some(Pace::Every(every))) => every.0,
         (None, None) => setup.poll,
-    };
-    let read = (0..registers.len()).filter(|point| registers[*point].is_read());
-    let mut wanted: Vec<_> = read
-        .clone()
-        .filter(|point| setup.wants(&registers[*point].point))
-        .map(|it| (interval(it), registers[it].span(), it))
-        .collect();
-    wanted.sort();
-    let mut blocks: Vec<(Key, Vec<usize>)> = Vec::new();
-    for (every, span, point) in wanted {
-        let takes_it = |((open, pace), _): &&mut (Key, _)| {
-            let is_near = span.first.saturating_sub(open.last) <= description.max_gap.saturating_add(1);
-            (*pace, open.table) == (every, span.table)
-                && is_near
-                && open.joined(span).count() <= description.longest_read(span.table)
-        };
-        match blocks.last_mut().filter(takes_it) {
-            Some(((open, _), points)) => {
-                *open = open.joined(span);
-                points.push(point);
-            }
-            None => blocks.push(((span, every), vec![point])),
-        }
     }
-    if blocks.iter().all(|((_, every), _)| *every == ONCE) {
-        // Even a refusal shows that the unit is there.
-        let witness = blocks.first().map(|(_, points)| points[0]).or(read.clone().next()).unwrap_or(0);
-        blocks.push(((registers[witness].own, HEARTBEAT), Vec::new()));
-    }
-    blocks.into_iter().collect()
 }
 
-/// A unit's blocks, which are divided while the unit refuses them, and the poll plan that times their reads.
+/// The blocks that the enabled points need, each with its points in the order of their addresses. There is always one.
+fn merge_registers(description: &Description, setup: &Setup) -> Vec<(Block, Vec<usize>)> {
+    let registers = &description.registers;
+    let mut polled = Vec::new();
+    for (point, register) in registers.iter().enumerate() {
+        if register.is_read() && setup.wants(&register.point) {
+            polled.push((interval(register, setup), register.span(), point));
+        }
+    }
+    polled.sort();
+
+    let mut blocks: Vec<(Block, Vec<usize>)> = Vec::new();
+    for (every, span, point) in polled {
+        let own = Block { span, every };
+        match blocks.last_mut() {
+            Some((last, points)) if last.can_merge(own, description) => {
+                last.span = last.span.joined(span);
+                points.push(point);
+            }
+            _ => blocks.push((own, vec![point])),
+        }
+    }
+
+    if blocks.iter().all(|(block, _)| block.every == ONCE) {
+        // Some read must recur to show that the unit is alive. Any register will do, since even an exception shows that.
+        let first_polled = blocks.first().map(|(_, points)| points[0]);
+        let first_readable = registers.iter().position(Register::is_read);
+        let point = first_polled.or(first_readable).unwrap_or(0);
+        blocks.push((Block { span: registers[point].own, every: HEARTBEAT }, Vec::new()));
+    }
+    blocks
+}
+
+/// The addresses and the interval of each recurring request, with the points that it gives.
+pub fn blocks(description: &Description, setup: &Setup) -> IndexMap<(Span, Duration), Vec<usize>> {
+    let blocks = merge_registers(description, setup).into_iter();
+    blocks.map(|(block, points)| ((block.span, block.every), points)).collect()
+}
+
+/// A unit's blocks as they are read now, and the poll plan that times them.
 #[derive(Default)]
-pub struct Plan {
-    blocks: IndexMap<Key, Vec<usize>>,
-    pub polls: Agenda<Key>,
-    /// Runs while a read is divided or set aside.
-    recheck: Recheck,
-    is_altered: bool,
-    /// How many reads a start passes over, in case the unit merely ignores those.
+pub struct BlockPlan {
+    /// The points of each block.
+    blocks: IndexMap<Block, Vec<usize>>,
+    pub polls: Agenda<Block>,
+    /// Some block has been split since the registers were last merged.
+    has_split: bool,
+    /// Says when to merge split blocks again, in case the unit now accepts them whole.
+    merge_retry: Recheck,
+    /// How many blocks a new session skips at first, in case the unit is alive and only ignores those.
     rotation: usize,
 }
 
-impl Plan {
-    fn fill(&mut self, description: &Description, setup: &Setup) -> Vec<(Key, Duration)> {
-        self.blocks = blocks(description, setup);
-        self.is_altered = false;
-        let mut reads: Vec<_> = self.blocks.keys().map(|key| (*key, key.1)).collect();
+impl BlockPlan {
+    /// Merges the registers anew, and returns the reads for the poll plan.
+    fn merge(&mut self, description: &Description, setup: &Setup) -> Vec<(Block, Duration)> {
+        self.blocks = merge_registers(description, setup).into_iter().collect();
+        self.has_split = false;
+        let mut reads: Vec<_> = self.blocks.keys().map(|block| (*block, block.every)).collect();
         reads.rotate_left(self.rotation % self.blocks.len());
         reads
     }
 
+    /// Begins a new session, in which every block is due at once.
     pub fn restart(&mut self, description: &Description, setup: &Setup, now: Instant) {
-        self.polls = Agenda::new(self.fill(description, setup), now);
-        self.recheck = Recheck::default();
+        let reads = self.merge(description, setup);
+        self.polls = Agenda::new(reads, now);
+        self.merge_retry = Recheck::default();
     }
 
-    /// Keeps the pace of the reads that stay.
-    pub fn renew(&mut self, description: &Description, setup: &Setup, now: Instant) {
-        let reads = self.fill(description, setup);
+    /// Merges the registers anew within a session. A block that stays keeps its timing.
+    pub fn rebuild(&mut self, description: &Description, setup: &Setup, now: Instant) {
+        let reads = self.merge(description, setup);
         self.polls.set_reads(reads, now);
-        self.polls.retain(|key| self.blocks.contains_key(key));
+        // A block that is gone must not be used for a liveness check either.
+        self.polls.retain(|block| self.blocks.contains_key(block));
     }
 
-    /// Whether it is time to see if the unit now takes the whole reads.
-    pub fn take_recheck(&mut self, now: Instant) -> bool {
-        self.is_altered && self.recheck.take(now)
-    }
-
-    pub fn points(&self, key: &Key) -> &[usize] {
-        self.blocks.get(key).map_or(&[], Vec::as_slice)
-    }
-
-    /// The points that a read of this span gives.
-    pub fn points_within(&self, span: Span, description: &Description) -> Vec<usize> {
-        self.blocks
-            .values()
-            .flatten()
-            .copied()
-            .filter(|point| span.holds(description.registers[*point].span()))
-            .collect()
-    }
-
-    pub fn hasten(&mut self, is_chosen: impl Fn(&[usize]) -> bool, at: Instant) {
-        self.blocks.iter().filter(|(_, points)| is_chosen(points)).for_each(|(key, _)| self.polls.hasten(key, at));
-    }
-
-    /// True if this read goes unanswered while others get through.
-    pub fn note_time_out(&mut self, key: Option<Key>, now: Instant) -> bool {
-        self.rotation += usize::from(!self.polls.has_any_reply());
-        self.polls.missed(key.as_ref(), now)
-    }
-
-    fn remove(&mut self, key: Key, now: Instant) -> Vec<usize> {
-        if !std::mem::replace(&mut self.is_altered, true) && !self.recheck.is_running() {
-            self.recheck.start(now);
+    /// The block for the next poll. Split blocks are first merged again if it is time to try that.
+    pub fn next_block(&mut self, description: &Description, setup: &Setup, now: Instant) -> Option<Block> {
+        if self.has_split {
+            let is_merge_due = self.merge_retry.take(now);
+            if is_merge_due {
+                self.rebuild(description, setup, now);
+            }
         }
-        self.polls.retain(|other| *other != key);
-        self.blocks.shift_remove(&key).unwrap_or_default()
+        match self.polls.next_liveness_check() {
+            Some(block) => Some(block),
+            None => self.polls.take(false, now),
+        }
     }
 
-    /// Makes two reads of one. False if it has only one value, or bits of one.
-    pub fn divide(&mut self, key: Key, description: &Description, now: Instant) -> bool {
+    pub fn points(&self, block: &Block) -> &[usize] {
+        self.blocks.get(block).map_or(&[], Vec::as_slice)
+    }
+
+    /// The polled points that a read of these addresses gives.
+    pub fn points_within(&self, span: Span, description: &Description) -> Vec<usize> {
+        let polled = self.blocks.values().flatten().copied();
+        polled.filter(|point| span.holds(description.registers[*point].span())).collect()
+    }
+
+    /// Makes the block of a point due no later than `at`.
+    pub fn bring_forward(&mut self, point: usize, at: Instant) {
+        for (block, points) in &self.blocks {
+            if points.contains(&point) {
+                self.polls.hasten(block, at);
+            }
+        }
+    }
+
+    pub fn bring_all_forward(&mut self, at: Instant) {
+        for block in self.blocks.keys() {
+            self.polls.hasten(block, at);
+        }
+    }
+
+    /// Records a timeout of this block's read, or of another request.
+    /// Returns true if the unit ignores the block while it answers others.
+    pub fn record_timeout(&mut self, block: Option<Block>, now: Instant) -> bool {
+        if !self.polls.has_any_reply() {
+            self.rotation += 1;
+        }
+        self.polls.missed(block.as_ref(), now)
+    }
+
+    /// Replaces a block with its two halves. Returns false if the block holds only one value, or bits of one.
+    pub fn split(&mut self, block: Block, description: &Description, now: Instant) -> bool {
         let span_of = |point: &usize| description.registers[*point].span();
-        let points = self.points(&key);
+        let points = self.points(&block).to_vec();
         let borders: Vec<_> =
-            (1..points.len()).filter(|at| span_of(&points[at - 1]) != span_of(&points[*at])).collect();
-        let Some(&border) = borders.get(borders.len() / 2) else { return false };
-        let points = self.remove(key, now);
-        for half in [&points[..border], &points[border..]] {
-            let Some(span) = half.iter().map(span_of).reduce(Span::joined) else { continue };
-            self.blocks.entry((span, key.1)).or_default().extend(half);
-            self.polls.add((span, key.1), key.1, false, now);
+            (1..points.len()).filter(|index| span_of(&points[index - 1]) != span_of(&points[*index])).collect();
+        let Some(&middle) = borders.get(borders.len() / 2) else { return false };
+
+        if !self.has_split && !self.merge_retry.is_running() {
+            self.merge_retry.start(now);
+        }
+        self.has_split = true;
+        self.polls.retain(|other| *other != block);
+        self.blocks.shift_remove(&block);
+        for half_points in [&points[..middle], &points[middle..]] {
+            let Some(span) = half_points.iter().map(span_of).reduce(Span::joined) else { continue };
+            let half = Block { span, every: block.every };
+            self.blocks.entry(half).or_default().extend(half_points);
+            self.polls.add(half, half.every, false, now);
         }
         true
     }
 
-    /// Leaves a read out for a while, unless no other would show that the unit is there.
-    pub fn set_aside(&mut self, key: Key, now: Instant) {
-        if self.blocks.keys().any(|other| *other != key && other.1 <= key.1.max(HEARTBEAT)) {
-            self.polls.suspend(key, key.1, now);
+    /// Leaves a block out for a while, unless no other is read often enough to show that the unit is alive.
+    pub fn suspend(&mut self, block: Block, now: Instant) {
+        let max_interval = block.every.max(HEARTBEAT);
+        if self.blocks.keys().any(|other| *other != block && other.every <= max_interval) {
+            self.polls.suspend(block, block.every, now);
         }
     }
 }

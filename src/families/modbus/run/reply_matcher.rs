@@ -1,121 +1,176 @@
 //! Tells the reply to a unit's request from late, foreign and damaged frames.
+//!
+//! In Modbus TCP the transaction id does that. An RTU or ASCII reply to a read does not name its addresses, so a late
+//! reply looks just like the reply to any other read with the same function code and byte count. The matcher therefore
+//! remembers the requests that timed out, for as long as their replies may still come.
 
 use crate::driver::{Request, Step, Wait};
-use crate::families::modbus::wire::framing::Mode;
+use crate::families::modbus::wire::framing::{Adu, Mode};
 use crate::families::modbus::wire::pdu::{self, Exception};
 
-/// A gateway is out of step once so many requests in a row have got only replies to others.
-const MOST_STALE: u8 = 2;
+/// A gateway is out of step once this many requests in a row have got only replies to other requests.
+const MAX_STALE_EXCHANGES: u8 = 2;
 
-pub enum Verdict {
-    /// The reply, as it came and as its data.
-    Reply(Vec<u8>, Result<Vec<u8>, Exception>),
-    /// It fits, but may as well answer a request that has timed out.
-    Doubtful,
+/// How a frame relates to the current request.
+pub enum Match {
+    /// The frame is the reply. `response` is the data of its `pdu`, or its exception.
+    Reply {
+        pdu: Vec<u8>,
+        response: Result<Vec<u8>, Exception>,
+    },
+    /// The frame fits the current read, but may as well be the late reply to a request that has timed out.
+    Ambiguous,
+    /// The frame is intact, but answers another request.
     Foreign,
     Garbled,
 }
 
-/// All that a reply on a serial line says of its request: the function, and how much data it has.
-type Shape = (u8, Option<usize>);
+/// All that an RTU or ASCII reply to a read shows of its request.
+#[derive(Clone, Copy, PartialEq)]
+struct ReplyShape {
+    function_code: u8,
+    /// `None` if the request is not a read.
+    byte_count: Option<usize>,
+}
 
+/// Frames the requests to one unit, and recognises their replies.
 #[derive(Clone)]
-pub struct Link {
+pub struct ReplyMatcher {
     mode: Mode,
-    unit: u8,
-    transaction: u16,
+    unit_id: u8,
+    transaction_id: u16,
+    /// The PDU of the current request.
     request: Vec<u8>,
-    /// Of the requests whose replies may still come, and how many those are.
-    owed_shapes: Vec<Shape>,
-    owed: u32,
-    has_heard_stale: bool,
+    /// The shapes of the replies that may still come for requests that have timed out.
+    late_shapes: Vec<ReplyShape>,
+    /// How many such replies may still come.
+    late_replies: u32,
+    /// Since the current request was sent, a Modbus TCP reply to another request has come.
+    has_stale_reply: bool,
+    /// How many requests in a row got such a reply and then timed out.
     stale_exchanges: u8,
 }
 
-impl Link {
-    pub fn new(mode: Mode, unit: u8) -> Self {
+impl ReplyMatcher {
+    pub fn new(mode: Mode, unit_id: u8) -> Self {
         Self {
             mode,
-            unit,
-            transaction: 0,
+            unit_id,
+            transaction_id: 0,
             request: Vec::new(),
-            owed_shapes: Vec::new(),
-            owed: 0,
-            has_heard_stale: false,
+            late_shapes: Vec::new(),
+            late_replies: 0,
+            has_stale_reply: false,
             stale_exchanges: 0,
         }
     }
 
-    pub fn inherit(&mut self, earlier: &Self) {
-        if (self.mode, self.unit) == (earlier.mode, earlier.unit) {
-            *self = earlier.clone();
+    /// Takes over from the matcher before a reload, if that served the same unit in the same mode.
+    pub fn inherit(&mut self, previous: &Self) {
+        if self.mode == previous.mode && self.unit_id == previous.unit_id {
+            *self = previous.clone();
         }
     }
 
-    fn shape(&self) -> Shape {
-        (self.request.first().copied().unwrap_or_default(), pdu::data_bytes(&self.request))
+    fn expected_shape(&self) -> ReplyShape {
+        let function_code = self.request.first().copied().unwrap_or_default();
+        ReplyShape { function_code, byte_count: pdu::reply_byte_count(&self.request) }
     }
 
+    /// Frames a request PDU, which becomes the current request.
     pub fn send(&mut self, request: Vec<u8>) -> Step {
-        self.transaction = self.transaction.wrapping_add(1);
-        self.has_heard_stale = false;
-        let frame = self.mode.wrap(self.transaction, self.unit, &request);
-        let moves = !pdu::is_read(&request);
-        let reply_bytes = self.mode.length(pdu::data_bytes(&request).map_or(5, |data| data + 2));
+        self.transaction_id = self.transaction_id.wrapping_add(1);
+        self.has_stale_reply = false;
+        let frame = self.mode.encode(self.transaction_id, self.unit_id, &request);
+        let is_write = !pdu::is_read(&request);
+        let reply_bytes = self.mode.length(pdu::expected_reply_length(&request));
         self.request = request;
-        Step::Send(Request { moves, may_be_mirrored: moves, reply_bytes, ..Request::new(frame, Wait::Reply) })
+        // The reply to a write of one coil or register repeats its request.
+        Step::Send(Request {
+            moves: is_write,
+            may_be_mirrored: is_write,
+            reply_bytes,
+            ..Request::new(frame, Wait::Reply)
+        })
     }
 
-    /// The line has been quiet for a time-out since a doubtful reply, so the same read can now be believed.
-    pub fn send_again(&mut self) -> Step {
-        self.forget_owed();
+    /// Repeats the current read. The line has been quiet for a timeout since its ambiguous reply, so no late reply is
+    /// expected any more, and the next one can be believed.
+    pub fn resend(&mut self) -> Step {
+        self.forget_late_replies();
         self.send(self.request.clone())
     }
 
-    fn forget_owed(&mut self) {
-        self.owed_shapes.clear();
-        self.owed = 0;
+    fn forget_late_replies(&mut self) {
+        self.late_shapes.clear();
+        self.late_replies = 0;
     }
 
-    pub fn note_time_out(&mut self) {
-        self.stale_exchanges = if self.has_heard_stale { self.stale_exchanges.saturating_add(1) } else { 0 };
+    /// Records that the current request got no reply in time.
+    pub fn record_timeout(&mut self) {
+        self.stale_exchanges = if self.has_stale_reply { self.stale_exchanges.saturating_add(1) } else { 0 };
         if self.mode != Mode::Tcp {
-            self.owed = self.owed.saturating_add(1);
-            self.owed_shapes.extend(Some(self.shape()).filter(|shape| !self.owed_shapes.contains(shape)));
-        }
-    }
-
-    pub fn note_connection(&mut self) {
-        self.stale_exchanges = 0;
-    }
-
-    pub fn is_out_of_step(&self) -> bool {
-        self.stale_exchanges >= MOST_STALE
-    }
-
-    pub fn hear(&mut self, frame: &[u8], is_awaited: bool) -> Verdict {
-        let Some(frame) = self.mode.open(frame) else { return Verdict::Garbled };
-        let is_ours = frame.unit() == self.unit && frame.transaction.is_none_or(|number| number == self.transaction);
-        let Some(answer) = pdu::answer(&self.request, frame.pdu()).filter(|_| is_ours && is_awaited) else {
-            // A gateway that gives up on a dead unit later than the bridge does is merely slow.
-            let is_excuse = pdu::exception_in(frame.pdu()).is_some_and(Exception::is_from_gateway);
-            self.has_heard_stale |= is_awaited && frame.transaction.is_some() && !is_ours && !is_excuse;
-            self.owed = self.owed.saturating_sub(is_ours.into());
-            if self.owed == 0 {
-                self.forget_owed();
+            self.late_replies = self.late_replies.saturating_add(1);
+            let shape = self.expected_shape();
+            if !self.late_shapes.contains(&shape) {
+                self.late_shapes.push(shape);
             }
-            return Verdict::Foreign;
+        }
+    }
+
+    pub fn record_new_connection(&mut self) {
+        self.stale_exchanges = 0;
+    }
+
+    /// Whether a gateway keeps answering each request with the reply to an earlier one.
+    pub fn is_out_of_step(&self) -> bool {
+        self.stale_exchanges >= MAX_STALE_EXCHANGES
+    }
+
+    /// Whether the frame has this unit's id and, in Modbus TCP, the current transaction id.
+    fn has_own_ids(&self, adu: &Adu) -> bool {
+        adu.unit_id() == self.unit_id && adu.transaction_id.is_none_or(|id| id == self.transaction_id)
+    }
+
+    /// Decides what a frame is. It can be the reply only if the driver `expects_reply`.
+    pub fn match_frame(&mut self, frame: &[u8], expects_reply: bool) -> Match {
+        let Some(adu) = self.mode.decode(frame) else { return Match::Garbled };
+        let response = match pdu::parse_response(&self.request, adu.pdu()) {
+            Some(response) if expects_reply && self.has_own_ids(&adu) => response,
+            _ => {
+                self.record_foreign(&adu, expects_reply);
+                return Match::Foreign;
+            }
         };
-        let (function, _) = self.shape();
-        let is_alike = |owed: &Shape| *owed == self.shape() || answer.is_err() && owed.0 == function;
-        match self.owed_shapes.iter().any(is_alike) {
-            true if pdu::is_read(&self.request) => return Verdict::Doubtful,
-            // A write is read back anyway.
-            true => {}
-            // A unit answers in order, so what it has not sent by now is lost.
-            false => self.forget_owed(),
+        let expected = self.expected_shape();
+        // An exception has no byte count, so only its function code can be compared.
+        let is_alike = |late: &ReplyShape| {
+            *late == expected || (response.is_err() && late.function_code == expected.function_code)
+        };
+        let may_be_late = self.late_shapes.iter().any(is_alike);
+        // A write's reply is accepted even if it may be late, because a write is read back anyway.
+        if may_be_late && pdu::is_read(&self.request) {
+            return Match::Ambiguous;
+        }
+        if !may_be_late {
+            // A unit answers in order, so a reply that it has not sent by now is lost.
+            self.forget_late_replies();
         }
         self.stale_exchanges = 0;
-        Verdict::Reply(frame.pdu().to_vec(), answer.map(<[u8]>::to_vec))
+        Match::Reply { pdu: adu.pdu().to_vec(), response: response.map(<[u8]>::to_vec) }
+    }
+
+    fn record_foreign(&mut self, adu: &Adu, expects_reply: bool) {
+        if self.has_own_ids(adu) {
+            // The frame is one of the late replies.
+            self.late_replies = self.late_replies.saturating_sub(1);
+        } else if expects_reply && adu.transaction_id.is_some() {
+            // A gateway that gives up on a dead unit later than the bridge does is only slow, and not out of step.
+            let is_gateway_exception = pdu::parse_exception(adu.pdu()).is_some_and(Exception::is_from_gateway);
+            self.has_stale_reply |= !is_gateway_exception;
+        }
+        if self.late_replies == 0 {
+            self.forget_late_replies();
+        }
     }
 }

@@ -1,4 +1,7 @@
-//! RTU, ASCII and TCP. A frame's end is found by its length and checksum, since adapters cut replies into pieces.
+//! Frames PDUs for Modbus RTU, ASCII and TCP, and finds those frames in a stream of bytes.
+//!
+//! The end of an RTU frame is found by its length and CRC. The specification's silence between frames cannot be used,
+//! because adapters deliver a reply in pieces.
 
 use std::borrow::Cow;
 use std::sync::Arc;
@@ -12,12 +15,16 @@ use crate::driver::{Cut, Cutter, Framing};
 use crate::model::{in_hex, parse_hex, printable};
 
 static CRC: Crc<u16> = Crc::<u16>::new(&CRC_16_MODBUS);
-const LONGEST_RTU: usize = 256;
-/// So many may come ahead of a reply as a bus turns round.
-const MOST_GLITCHES: usize = 3;
-/// The transaction, the protocol and the length.
-const TCP_HEADER: usize = 6;
+const CRC_LENGTH: usize = 2;
+const MAX_RTU_FRAME: usize = 256;
+/// The shortest RTU reply is an exception: the unit id, two bytes and the CRC.
+const MIN_RTU_REPLY: usize = 5;
+/// How many stray bytes may come ahead of a reply while an RS-485 bus changes direction.
+const MAX_STRAY_BYTES: usize = 3;
+/// The MBAP header up to its unit id: the transaction id, the protocol id and the length of what follows.
+const MBAP_PREFIX: usize = 6;
 
+// A doc comment on this type would appear in the configuration's schema.
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Mode {
@@ -26,15 +33,16 @@ pub enum Mode {
     Tcp,
 }
 
-/// A frame whose checksum is right.
-pub struct Opened<'a> {
-    pub transaction: Option<u16>,
-    /// The unit, and then the reply.
+/// An application data unit (ADU): a received frame whose checksum is correct.
+pub struct Adu<'a> {
+    /// Only Modbus TCP has one.
+    pub transaction_id: Option<u16>,
+    /// The unit id, followed by the PDU.
     body: Cow<'a, [u8]>,
 }
 
-impl Opened<'_> {
-    pub fn unit(&self) -> u8 {
+impl Adu<'_> {
+    pub fn unit_id(&self) -> u8 {
         self.body[0]
     }
 
@@ -43,88 +51,135 @@ impl Opened<'_> {
     }
 }
 
+/// The longitudinal redundancy check of Modbus ASCII. Over bytes that end in their own LRC, it is 0.
 fn lrc(bytes: &[u8]) -> u8 {
     bytes.iter().fold(0u8, |sum, byte| sum.wrapping_sub(*byte))
 }
 
-/// Of the RTU frame that begins with these bytes, where its function says.
+/// The CRC over a frame that ends in its own CRC is 0.
+fn has_valid_crc(frame: &[u8]) -> bool {
+    CRC.checksum(frame) == 0
+}
+
+/// The length of the RTU reply that begins with these bytes, if its function code and byte count give that.
 fn rtu_length(start: &[u8]) -> Option<usize> {
-    reply_length(start.get(1..)?).map(|reply| Mode::Rtu.length(reply))
+    let pdu_length = reply_length(start.get(1..)?)?;
+    Some(Mode::Rtu.length(pdu_length))
 }
 
 #[derive(Debug)]
-struct Rtu;
+struct RtuCutter;
 
-impl Cutter for Rtu {
+impl Cutter for RtuCutter {
+    /// Tries each possible start, so that a reply is found behind stray bytes.
     fn cut<'a>(&self, buffer: &'a [u8]) -> Option<&'a [u8]> {
-        let starts = buffer.len().saturating_sub(LONGEST_RTU)..buffer.len().saturating_sub(4);
-        let is_whole =
-            |start: &usize| rtu_length(&buffer[*start..]).map_or(*start == 0, |it| it == buffer.len() - start);
-        starts.filter(is_whole).map(|start| &buffer[start..]).find(|frame| CRC.checksum(frame) == 0)
+        let first_start = buffer.len().saturating_sub(MAX_RTU_FRAME);
+        let last_start = buffer.len().checked_sub(MIN_RTU_REPLY)?;
+        for start in first_start..=last_start {
+            let frame = &buffer[start..];
+            let is_whole = match rtu_length(frame) {
+                Some(length) => length == frame.len(),
+                // With an unknown function code only the CRC shows the end, so no stray bytes are allowed for.
+                None => start == 0,
+            };
+            if is_whole && has_valid_crc(frame) {
+                return Some(frame);
+            }
+        }
+        None
     }
 
-    /// A few bytes of a reply's data can have a right CRC by chance.
+    /// A few bytes of a reply's data can have a correct CRC by chance.
     fn may_go_on(&self, buffer: &[u8]) -> bool {
-        let mut starts = (0..=MOST_GLITCHES).filter_map(|start| buffer.get(start..));
-        let is_one_frame = rtu_length(buffer) == Some(buffer.len());
-        !is_one_frame && starts.any(|begun| rtu_length(begun).is_some_and(|length| length > begun.len()))
+        if rtu_length(buffer) == Some(buffer.len()) {
+            return false;
+        }
+        let mut candidates = (0..=MAX_STRAY_BYTES).filter_map(|start| buffer.get(start..));
+        candidates.any(|partial| rtu_length(partial).is_some_and(|length| length > partial.len()))
     }
 }
 
+/// An ASCII frame runs from the last colon to CR LF.
 fn cut_ascii(buffer: &[u8]) -> Option<&[u8]> {
     let line = buffer.strip_suffix(b"\r\n")?;
-    Some(&line[memchr::memrchr(b':', line).unwrap_or(0)..])
+    let start = memchr::memrchr(b':', line).unwrap_or(0);
+    Some(&line[start..])
 }
 
-/// Only the first header counts, as data may look like one.
+/// A TCP frame has the length that its MBAP header gives. Only the first header counts, as data may look like one.
 fn cut_tcp(buffer: &[u8]) -> Option<&[u8]> {
-    let start = buffer.windows(TCP_HEADER).position(|header| matches!(header, [_, _, 0, 0, 0, 2..=254]))?;
-    Some(&buffer[start..]).filter(|frame| frame.len() == TCP_HEADER + usize::from(frame[5]))
+    // The protocol id is 0, and the length covers the unit id and a PDU of 1 to 253 bytes.
+    let start = buffer.windows(MBAP_PREFIX).position(|header| matches!(header, [_, _, 0, 0, 0, 2..=254]))?;
+    let frame = &buffer[start..];
+    let length = usize::from(frame[MBAP_PREFIX - 1]);
+    (frame.len() == MBAP_PREFIX + length).then_some(frame)
 }
 
 impl Mode {
+    /// How the line finds the frames of this mode.
     pub fn framing(self) -> Framing {
         let (name, cut) = match self {
-            Self::Rtu => ("Modbus RTU frames", Cut::By(Arc::new(Rtu))),
+            Self::Rtu => ("Modbus RTU frames", Cut::By(Arc::new(RtuCutter))),
             Self::Ascii => ("Modbus ASCII frames", Cut::Fixed(cut_ascii)),
             Self::Tcp => ("Modbus TCP frames", Cut::Fixed(cut_tcp)),
         };
         Framing { name: name.into(), cut, ..Framing::CARRIAGE_RETURN }
     }
 
-    /// The bytes of a frame with a request or a reply of this length.
-    pub fn length(self, pdu: usize) -> usize {
+    /// The length of the frame that carries a PDU of this length.
+    pub fn length(self, pdu_length: usize) -> usize {
+        let body = 1 + pdu_length;
         match self {
-            Self::Rtu => pdu + 3,
-            Self::Ascii => 2 * pdu + 7,
-            Self::Tcp => pdu + TCP_HEADER + 1,
+            Self::Rtu => body + CRC_LENGTH,
+            // The body and its LRC take two hex digits for each byte.
+            Self::Ascii => ":".len() + 2 * (body + 1) + "\r\n".len(),
+            Self::Tcp => MBAP_PREFIX + body,
         }
     }
 
-    pub fn wrap(self, transaction: u16, unit: u8, pdu: &[u8]) -> Vec<u8> {
-        let body = [&[unit], pdu].concat();
+    /// Frames a PDU. Only Modbus TCP uses the transaction id.
+    pub fn encode(self, transaction_id: u16, unit_id: u8, pdu: &[u8]) -> Vec<u8> {
+        let body = [&[unit_id], pdu].concat();
         match self {
             Self::Rtu => [&body[..], &CRC.checksum(&body).to_le_bytes()].concat(),
             Self::Ascii => format!(":{}{:02X}\r\n", in_hex(&body).replace(' ', ""), lrc(&body)).into_bytes(),
-            Self::Tcp => [&transaction.to_be_bytes()[..], &[0, 0, 0, body.len() as u8], &body].concat(),
+            Self::Tcp => {
+                let protocol_id = [0, 0];
+                let length = [0, body.len() as u8];
+                [&transaction_id.to_be_bytes()[..], &protocol_id, &length, &body].concat()
+            }
         }
     }
 
-    /// Takes what [`Self::framing`] has cut.
-    pub fn open(self, frame: &[u8]) -> Option<Opened<'_>> {
-        let (transaction, body) = match self {
-            Self::Rtu => (None, frame.get(..frame.len().checked_sub(2)?).filter(|_| CRC.checksum(frame) == 0)?.into()),
-            Self::Ascii => {
-                let mut body =
-                    parse_hex(str::from_utf8(frame.strip_prefix(b":")?).ok()?).filter(|body| lrc(body) == 0)?;
-                body.pop();
-                (None, Cow::Owned(body))
+    /// Checks and unwraps a frame that [`Self::framing`] has cut. Returns `None` if the frame is damaged.
+    pub fn decode(self, frame: &[u8]) -> Option<Adu<'_>> {
+        let adu = match self {
+            Self::Rtu => {
+                let (body, _) = frame.split_last_chunk::<CRC_LENGTH>()?;
+                if !has_valid_crc(frame) {
+                    return None;
+                }
+                Adu { transaction_id: None, body: body.into() }
             }
-            Self::Tcp => (Some(u16::from_be_bytes(*frame.first_chunk()?)), frame.get(TCP_HEADER..)?.into()),
+            Self::Ascii => {
+                let hex = str::from_utf8(frame.strip_prefix(b":")?).ok()?;
+                let mut body = parse_hex(hex)?;
+                if lrc(&body) != 0 {
+                    return None;
+                }
+                body.pop();
+                Adu { transaction_id: None, body: body.into() }
+            }
+            Self::Tcp => {
+                let transaction_id = u16::from_be_bytes(*frame.first_chunk()?);
+                Adu { transaction_id: Some(transaction_id), body: frame.get(MBAP_PREFIX..)?.into() }
+            }
         };
-        (body.len() >= 2).then_some(Opened { transaction, body })
+        // The body needs at least a unit id and a function code.
+        (adu.body.len() >= 2).then_some(adu)
     }
 
+    /// A frame as the log shows it.
     pub fn show(self, frame: &[u8]) -> String {
         if self == Self::Ascii { printable(frame) } else { in_hex(frame) }
     }

@@ -1,4 +1,4 @@
-//! Modbus on the wire: what a request and its reply say, and the three ways to frame them.
+//! Modbus on the wire: the PDUs of requests and replies, and the three ways to frame them.
 
 pub mod framing;
 pub mod pdu;

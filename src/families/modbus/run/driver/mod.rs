@@ -1,4 +1,6 @@
-//! The polls and commands of one unit.
+//! The driver of one Modbus unit: its state, and what it does for each call from the line.
+//!
+//! Points are known by their index in the description's `registers`.
 
 mod reads;
 mod writes;
@@ -7,97 +9,93 @@ use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::plan::{Key, Plan};
-use super::reply_matcher::{Link, Verdict};
+use super::plan::BlockPlan;
+use super::reply_matcher::{Match, ReplyMatcher};
+use super::task::{PointWrite, Task};
 use crate::driver::{Context, Driver, Due, Heard, LineEvent, Needs, PointStates, Setup, Step};
-use crate::families::described::parse_bytes;
 use crate::families::modbus::format::description::Description;
-use crate::families::modbus::format::register::Data;
 use crate::families::modbus::wire::framing::Mode;
-use crate::families::modbus::wire::pdu::{self, Exception};
-use crate::model::{Action, Code, Command, Identity, Outcome, Update, Value, in_hex, list_of};
+use crate::families::modbus::wire::pdu::Exception;
+use crate::model::{Action, Code, Command, Identity, Outcome, Update, Value, in_hex};
 
-const LONGEST_REQUEST: usize = 253;
-/// So often may a gateway say that a unit is silent before it is offline.
-const EXCUSES_ALLOWED: u8 = 3;
-/// The gateway spends its own time-out on each try.
-const RETRY_BEHIND_GATEWAY: Duration = Duration::from_secs(10);
-const AFTER_TIMER: Duration = Duration::from_millis(100);
-const MOST_NOTICES: usize = 256;
-/// Late replies may keep a doubtful read waiting for so many time-outs.
-const MOST_PAUSES: u8 = 8;
+/// A unit goes offline once its gateway has reported this many times in a row that it cannot be reached.
+const MAX_GATEWAY_EXCEPTIONS: u8 = 3;
+/// How long to wait before asking for such a unit again. The gateway spends its own timeout on each try.
+const GATEWAY_RETRY: Duration = Duration::from_secs(10);
+/// How many different notices are logged for one unit.
+const MAX_NOTICES: usize = 256;
+/// Late replies can put off the repetition of a read with an ambiguous reply by at most this many timeouts.
+const MAX_QUIET_WAITS: u8 = 8;
 
-#[derive(Clone)]
-struct Order {
-    point: usize,
-    /// `None` for a toggle.
-    value: Option<Value>,
-    hold: Option<Duration>,
-    /// The time for the unit's timer, which is set once the point's own write has switched it on.
-    backstop: Option<Duration>,
-}
-
-#[derive(Clone)]
-enum Task {
-    Idle,
-    Poll(Key),
-    Get(usize),
-    /// The read that a write depends on.
-    Prepare(Order),
-    /// With the value as the point will read if it has worked.
-    Write(Order),
-    SetBackstop(Order),
-    Settle(Order),
-    ReadBack(Order),
-    Raw,
-}
-
+/// The driver of one Modbus unit.
 pub struct Unit {
     description: Arc<Description>,
     setup: Setup,
-    link: Link,
-    plan: Plan,
+    matcher: ReplyMatcher,
+    plan: BlockPlan,
+    /// The step that the current job has reached.
     task: Task,
     is_ready: bool,
-    /// While the line is left to fall quiet after a doubtful reply: how many pauses that has taken.
-    pauses: u8,
-    excuses: u8,
+    /// After an ambiguous reply the driver waits for the line to fall quiet, and then repeats the read.
+    /// This counts the waits that have begun, and is 0 at other times.
+    quiet_waits: u8,
+    /// How many replies in a row were exceptions from a gateway.
+    gateway_exceptions: u8,
+    /// The states of the points that cannot be read.
     assumed: PointStates,
-    notices: HashSet<String>,
+    logged_notices: HashSet<String>,
 }
 
-fn refusal(exception: Exception) -> Outcome {
-    match exception.0 {
-        10 => Code::Offline.because(exception.to_string()),
-        5 | 11 => Code::Timeout
+/// The outcome of a command that got this exception.
+fn exception_outcome(exception: Exception) -> Outcome {
+    match exception {
+        Exception::GATEWAY_PATH_UNAVAILABLE => Code::Offline.because(exception.to_string()),
+        Exception::ACKNOWLEDGE | Exception::GATEWAY_TARGET_FAILED_TO_RESPOND => Code::Timeout
             .because(format!("{exception}; a write may or may not have taken effect, and is not sent again")),
         _ => Code::Refused.because(format!("the device answered {exception}")),
     }
 }
 
 impl Unit {
-    pub fn new(description: Arc<Description>, mode: Mode, unit: u8, setup: Setup) -> Self {
-        let link = Link::new(mode, unit);
-        let (plan, task, assumed, notices) = (Plan::default(), Task::Idle, PointStates::default(), HashSet::new());
-        Self { description, setup, link, plan, task, is_ready: false, pauses: 0, excuses: 0, assumed, notices }
+    pub fn new(description: Arc<Description>, mode: Mode, unit_id: u8, setup: Setup) -> Self {
+        Self {
+            description,
+            setup,
+            matcher: ReplyMatcher::new(mode, unit_id),
+            plan: BlockPlan::default(),
+            task: Task::Idle,
+            is_ready: false,
+            quiet_waits: 0,
+            gateway_exceptions: 0,
+            assumed: PointStates::default(),
+            logged_notices: HashSet::new(),
+        }
     }
 
+    /// Starts a task by sending its request PDU.
     fn send(&mut self, task: Task, request: Vec<u8>) -> Step {
         self.task = task;
-        self.pauses = 0;
-        self.link.send(request)
+        self.quiet_waits = 0;
+        self.matcher.send(request)
     }
 
-    fn read(&mut self, task: Task, point: usize) -> Step {
+    /// Starts a task that reads the registers of one point.
+    fn send_read(&mut self, task: Task, point: usize) -> Step {
         self.send(task, self.description.registers[point].span().read())
     }
 
-    fn tell_once(&mut self, notice: String, cx: &mut Context) {
-        if self.notices.len() < MOST_NOTICES && self.notices.insert(notice.clone()) {
+    fn take_task(&mut self) -> Task {
+        std::mem::replace(&mut self.task, Task::Idle)
+    }
+
+    fn log_once(&mut self, notice: String, cx: &mut Context) {
+        if self.logged_notices.len() < MAX_NOTICES && !self.logged_notices.contains(&notice) {
+            self.logged_notices.insert(notice.clone());
             cx.tell(Update::Notice(notice));
         }
     }
 
+    /// Makes these points unknown.
     fn forget(&mut self, points: &[usize], cx: &mut Context) {
         self.assumed.forget(points.iter().map(|point| &self.description.registers[*point].point), cx);
     }
@@ -106,94 +104,88 @@ impl Unit {
         self.assumed.forget_assumed(self.description.registers.iter().map(|register| &register.point), cx);
     }
 
-    fn take_excuse(&mut self, task: Task, exception: Exception, cx: &mut Context) -> Step {
-        self.excuses = self.excuses.saturating_add(1);
-        if let Task::Write(order) | Task::SetBackstop(order) | Task::ReadBack(order) = task {
-            self.doubt(order.point, cx);
-        } else if !self.is_ready || self.excuses >= EXCUSES_ALLOWED {
-            return Step::Unusable {
-                reason: format!("{exception}; check its power, wiring and `address`"),
-                retry: RETRY_BEHIND_GATEWAY,
-            };
+    /// Handles a gateway's report that it cannot reach the unit.
+    fn handle_gateway_exception(&mut self, task: Task, exception: Exception, cx: &mut Context) -> Step {
+        self.gateway_exceptions = self.gateway_exceptions.saturating_add(1);
+        if let Task::Write(write) | Task::ArmBackupTimer(write) | Task::ReadBack(write) = task {
+            self.handle_uncertain_write(write.point, cx);
+        } else if !self.is_ready || self.gateway_exceptions >= MAX_GATEWAY_EXCEPTIONS {
+            let reason = format!("{exception}; check its power, wiring and `address`");
+            return Step::Unusable { reason, retry: GATEWAY_RETRY };
         }
-        self.plan.hasten(|_| true, cx.now);
-        Step::Done(refusal(exception))
+        // Polling at once shows soon whether the unit is gone.
+        self.plan.bring_all_forward(cx.now);
+        Step::Done(exception_outcome(exception))
     }
 
-    fn take_reply(&mut self, reply: &[u8], answer: Result<Vec<u8>, Exception>, cx: &mut Context) -> Step {
-        let task = std::mem::replace(&mut self.task, Task::Idle);
-        if let Some(excuse) = answer.as_ref().err().filter(|exception| exception.is_from_gateway()) {
-            return self.take_excuse(task, *excuse, cx);
+    /// Handles the reply to the current task. `response` is the data of the PDU `reply`, or its exception.
+    fn handle_reply(&mut self, reply: &[u8], response: Result<Vec<u8>, Exception>, cx: &mut Context) -> Step {
+        let task = self.take_task();
+        if let Err(exception) = response
+            && exception.is_from_gateway()
+        {
+            return self.handle_gateway_exception(task, exception, cx);
         }
-        self.excuses = 0;
-        match (task, answer) {
-            (Task::Poll(key), answer) => self.take_poll(key, answer, cx),
-            (Task::Raw, answer) => {
-                return Step::Done(Outcome {
-                    reply: Some(in_hex(reply)),
-                    ..answer.map_or_else(refusal, |_| Outcome::OK)
-                });
+        self.gateway_exceptions = 0;
+        match (task, response) {
+            (Task::Poll(block), response) => {
+                self.handle_poll_reply(block, response, cx);
+                Step::OK
             }
-            (Task::Get(point), Ok(data)) => _ = self.take_own(point, &data, cx),
-            (Task::Prepare(order), Ok(data)) => {
-                let (span, before) =
-                    (self.description.registers[order.point].span(), self.take_own(order.point, &data, cx));
-                return self.write(order, Some((span, &data)), &before);
+            (Task::Raw, response) => {
+                let outcome = response.err().map_or(Outcome::OK, exception_outcome);
+                Step::Done(Outcome { reply: Some(in_hex(reply)), ..outcome })
             }
-            (Task::Write(order @ Order { backstop: Some(hold), .. }), Ok(_)) => {
-                return self.set_backstop(order, hold, cx);
+            (Task::Read(point), Ok(data)) => {
+                self.handle_point_reply(point, &data, cx);
+                Step::OK
             }
-            // The output is on, and the bridge times it all the same.
-            (Task::SetBackstop(order), Err(exception)) => {
-                self.tell_once(
-                    format!("to a write of a `timer` the device answers {exception}; check its address"),
-                    cx,
-                );
-                return self.confirm(Order { hold: None, ..order }, cx);
+            (Task::ReadBeforeWrite(write), Ok(data)) => {
+                let span = self.description.registers[write.point].span();
+                let state = self.handle_point_reply(write.point, &data, cx);
+                self.send_write(write, Some((span, &data)), &state)
             }
-            (Task::Write(order) | Task::SetBackstop(order), Ok(_)) => {
-                let Some(settle) = self.description.registers[order.point].settle else {
-                    return self.confirm(order, cx);
-                };
-                self.task = Task::Settle(order);
-                return Step::pause(Some(settle));
+            (Task::Write(write @ PointWrite { backup_timer: Some(hold), .. }), Ok(_)) => {
+                self.arm_backup_timer(write, hold, cx)
             }
-            (Task::ReadBack(Order { point, value, hold, .. }), Ok(data)) => {
-                self.plan.hasten(
-                    |points| hold.is_some() && points.contains(&point),
-                    cx.now + hold.unwrap_or_default() + AFTER_TIMER,
-                );
-                return Step::Done(Outcome::of_read_back(Some(self.take_own(point, &data, cx)) == value));
+            (Task::Write(write) | Task::ArmBackupTimer(write), Ok(_)) => self.settle(write, cx),
+            (Task::Write(write), Err(Exception::ACKNOWLEDGE)) => {
+                self.handle_uncertain_write(write.point, cx);
+                Step::Done(exception_outcome(Exception::ACKNOWLEDGE))
             }
-            (Task::ReadBack(order), Err(_)) => {
-                self.forget(&[order.point], cx);
-                self.doubt(order.point, cx);
-                return Step::Done(Outcome::UNCONFIRMED);
+            // The output is on, and the bridge times it even without the backup.
+            (Task::ArmBackupTimer(write), Err(exception)) => {
+                self.log_once(format!("a write of a `timer` failed with {exception}; check its address"), cx);
+                self.confirm_write(PointWrite { hold: None, ..write }, cx)
             }
-            (Task::Write(order), Err(exception)) if exception.0 == 5 => {
-                self.doubt(order.point, cx);
-                return Step::Done(refusal(exception));
-            }
-            (_, Err(exception)) => return Step::Done(refusal(exception)),
-            (Task::Idle | Task::Settle(_), Ok(_)) => {}
+            (Task::ReadBack(write), response) => Step::Done(self.check_read_back(write, response, cx)),
+            (_, Err(exception)) => Step::Done(exception_outcome(exception)),
+            (Task::Idle | Task::Settle(_), Ok(_)) => Step::OK,
         }
-        Step::OK
+    }
+
+    /// Waits one more timeout for the line to fall quiet.
+    fn wait_for_quiet(&mut self) -> Heard {
+        self.quiet_waits += 1;
+        Heard::Reply(Step::pause(None))
     }
 }
 
 impl Driver for Unit {
     fn reset(&mut self, cx: &mut Context) {
-        // The port may have closed under a request, whose reply a serial server will keep.
-        if !matches!(std::mem::replace(&mut self.task, Task::Idle), Task::Idle) {
-            self.link.note_time_out();
+        // The port may have closed during a request, whose reply a serial server will keep and deliver later.
+        let interrupted = self.take_task();
+        if !matches!(interrupted, Task::Idle) {
+            self.matcher.record_timeout();
         }
         self.is_ready = false;
-        self.excuses = 0;
+        self.gateway_exceptions = 0;
         self.assumed = PointStates::default();
         self.plan.restart(&self.description, &self.setup, cx.now);
-        let points = self.description.registers.iter().map(|it| &it.point).filter(|point| self.setup.wants(point));
+        let points = self.description.registers.iter().map(|register| &register.point);
+        let enabled = points.filter(|point| self.setup.wants(point)).cloned().collect();
         cx.tell(Update::Identity(Identity { model: self.description.model.clone(), ..Identity::default() }));
-        cx.tell(Update::Points(points.cloned().collect()));
+        cx.tell(Update::Points(enabled));
     }
 
     fn ready(&self) -> bool {
@@ -205,89 +197,91 @@ impl Driver for Unit {
     }
 
     fn needs(&self) -> Needs {
-        Needs { is_out_of_step: self.link.is_out_of_step(), ..Needs::default() }
+        Needs { is_out_of_step: self.matcher.is_out_of_step(), ..Needs::default() }
     }
 
     fn poll(&mut self, _background: bool, cx: &mut Context) -> Step {
-        if self.plan.take_recheck(cx.now) {
-            self.plan.renew(&self.description, &self.setup, cx.now);
+        match self.plan.next_block(&self.description, &self.setup, cx.now) {
+            Some(block) => self.send(Task::Poll(block), block.span.read()),
+            None => Step::OK,
         }
-        let key = self.plan.polls.next_liveness_check().or_else(|| self.plan.polls.take(false, cx.now));
-        key.map_or(Step::OK, |key| self.send(Task::Poll(key), key.0.read()))
     }
 
     fn command(&mut self, command: Command, cx: &mut Context) -> Step {
-        let point = self.description.registers.iter().position(|it| it.point.name == command.point);
-        let (point, value) = match (&command.action, point) {
-            (Action::Raw(frame), _) => return self.raw(frame, cx),
-            (_, None) => return Step::unsupported(&command),
-            (Action::Read, Some(point)) if self.description.registers[point].is_read() => {
-                return self.read(Task::Get(point), point);
-            }
-            (Action::Read, _) => return Step::OK,
-            (Action::Set(value), Some(point)) => (point, Some(value.clone())),
-            (Action::Press, Some(point)) => (point, Some(Value::Unknown)),
-            (Action::Toggle, Some(point)) => (point, None),
-        };
-        let (hold, backstop) = if command.is_backstop { (None, command.hold) } else { (command.hold, None) };
-        let order = Order { point, value, hold, backstop };
-        let register = &self.description.registers[point];
-        if register.is_written_in_context() || order.value.is_none() && register.is_read() {
-            return self.read(Task::Prepare(order), point);
+        if let Action::Raw(frame) = &command.action {
+            return self.send_raw(frame, cx);
         }
-        let assumed = self.assumed.value(&register.point.name).clone();
-        self.write(order, None, &assumed)
+        let registers = &self.description.registers;
+        let Some(point) = registers.iter().position(|register| register.point.name == command.point) else {
+            return Step::unsupported(&command);
+        };
+        let value = match command.action {
+            Action::Read if registers[point].is_read() => return self.send_read(Task::Read(point), point),
+            Action::Read | Action::Raw(_) => return Step::OK,
+            Action::Set(value) => Some(value),
+            Action::Press => Some(Value::Unknown),
+            Action::Toggle => None,
+        };
+        let write = if command.is_backstop {
+            PointWrite { point, value, hold: None, backup_timer: command.hold }
+        } else {
+            PointWrite { point, value, hold: command.hold, backup_timer: None }
+        };
+        self.start_write(write)
     }
 
     fn hear(&mut self, frame: &[u8], awaited: bool, cx: &mut Context) -> Heard {
-        let is_awaited = awaited && self.pauses == 0 && !matches!(self.task, Task::Idle | Task::Settle(_));
-        match self.link.hear(frame, is_awaited) {
-            Verdict::Reply(reply, answer) => Heard::Reply(self.take_reply(&reply, answer, cx)),
-            Verdict::Foreign if !awaited || !(1..MOST_PAUSES).contains(&self.pauses) => Heard::Foreign,
-            Verdict::Doubtful | Verdict::Foreign => {
-                self.pauses += 1;
-                Heard::Reply(Step::pause(None))
-            }
-            Verdict::Garbled => Heard::Garbled("its checksum is wrong, or it is no Modbus frame".into()),
+        let expects_reply = awaited && self.quiet_waits == 0 && !matches!(self.task, Task::Idle | Task::Settle(_));
+        let may_wait_longer = awaited && (1..MAX_QUIET_WAITS).contains(&self.quiet_waits);
+        match self.matcher.match_frame(frame, expects_reply) {
+            Match::Reply { pdu, response } => Heard::Reply(self.handle_reply(&pdu, response, cx)),
+            Match::Ambiguous => self.wait_for_quiet(),
+            Match::Foreign if may_wait_longer => self.wait_for_quiet(),
+            Match::Foreign => Heard::Foreign,
+            Match::Garbled => Heard::Garbled("its checksum is wrong, or it is not a Modbus frame".into()),
         }
     }
 
     fn proceed(&mut self, cx: &mut Context) -> Step {
-        if std::mem::take(&mut self.pauses) > 0 {
-            return self.link.send_again();
+        if self.quiet_waits > 0 {
+            self.quiet_waits = 0;
+            return self.matcher.resend();
         }
-        match std::mem::replace(&mut self.task, Task::Idle) {
-            Task::Settle(order) => self.confirm(order, cx),
+        match self.take_task() {
+            Task::Settle(write) => self.confirm_write(write, cx),
             _ => Step::OK,
         }
     }
 
     fn abandon(&mut self, cx: &mut Context) {
-        self.link.note_time_out();
-        self.pauses = 0;
-        let key = match std::mem::replace(&mut self.task, Task::Idle) {
-            Task::Poll(key) => Some(key),
-            Task::Write(order) | Task::SetBackstop(order) | Task::Settle(order) | Task::ReadBack(order) => {
-                self.doubt(order.point, cx);
+        self.matcher.record_timeout();
+        self.quiet_waits = 0;
+        let block = match self.take_task() {
+            Task::Poll(block) => Some(block),
+            Task::Write(write) | Task::ArmBackupTimer(write) | Task::Settle(write) | Task::ReadBack(write) => {
+                self.handle_uncertain_write(write.point, cx);
                 None
             }
             _ => None,
         };
-        if let (true, Some(key)) = (self.plan.note_time_out(key, cx.now), key) {
-            self.narrow(key, "gives no reply", cx);
+        let is_ignored = self.plan.record_timeout(block, cx.now);
+        if is_ignored && let Some(block) = block {
+            self.split_or_suspend(block, "got no reply", cx);
         }
     }
 
     fn note(&mut self, event: LineEvent, cx: &mut Context) {
         match event {
-            LineEvent::Opened => self.link.note_connection(),
+            LineEvent::Opened => self.matcher.record_new_connection(),
             LineEvent::NewPolls(setup) => {
                 self.setup = setup;
-                self.plan.renew(&self.description, &self.setup, cx.now);
+                self.plan.rebuild(&self.description, &self.setup, cx.now);
             }
             LineEvent::TimerDue => self.assumed.handle_timer(cx),
-            LineEvent::Succeeds(earlier) => {
-                earlier.downcast_ref::<Self>().into_iter().for_each(|it| self.link.inherit(&it.link))
+            LineEvent::Succeeds(previous) => {
+                if let Some(previous) = previous.downcast_ref::<Self>() {
+                    self.matcher.inherit(&previous.matcher);
+                }
             }
             _ => {}
         }

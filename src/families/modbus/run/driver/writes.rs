@@ -1,73 +1,132 @@
-//! The steps of a write.
+//! The steps of a write to a Modbus unit, from the read that it depends on to its read-back.
 
-use super::*;
+use std::time::Duration;
+
+use super::Unit;
+use crate::driver::{Context, Step};
+use crate::families::described::parse_bytes;
+use crate::families::modbus::format::register::Data;
+use crate::families::modbus::run::task::{PointWrite, Task};
+use crate::families::modbus::wire::pdu::{self, Exception};
+use crate::model::{Code, Outcome, Value};
+
+/// How long after the unit's timer has run out its output is read again.
+const TIMER_MARGIN: Duration = Duration::from_millis(100);
 
 impl Unit {
-    pub(super) fn write(&mut self, order: Order, present: Option<Data>, before: &Value) -> Step {
-        let register = &self.description.registers[order.point];
-        let Some(value) = order.value.or(before.level().map(|is_on| (!is_on).into())) else {
+    /// Sends a write, or first the read that it depends on.
+    pub(super) fn start_write(&mut self, write: PointWrite) -> Step {
+        let point = write.point;
+        let register = &self.description.registers[point];
+        let is_toggle = write.value.is_none();
+        if register.is_written_in_context() || (is_toggle && register.is_read()) {
+            return self.send_read(Task::ReadBeforeWrite(write), point);
+        }
+        let assumed = self.assumed.value(&register.point.name).clone();
+        self.send_write(write, None, &assumed)
+    }
+
+    /// Sends a write. `present` has the point's registers if they were just read, and `state` is what a toggle inverts.
+    pub(super) fn send_write(&mut self, write: PointWrite, present: Option<Data>, state: &Value) -> Step {
+        let register = &self.description.registers[write.point];
+        let opposite = state.level().map(|is_on| Value::Bool(!is_on));
+        let Some(value) = write.value.or(opposite) else {
             return Step::fail(Code::Invalid, "the present state is unknown; send ON or OFF");
         };
         let bytes = match register.encode(&value, present) {
             Ok(bytes) => bytes,
-            Err(why) => return Step::fail(Code::Invalid, why),
+            Err(message) => return Step::fail(Code::Invalid, message),
         };
-        let request = match (order.hold, &register.timer) {
+        let request = match (write.hold, &register.timer) {
             (None, _) => register.own.write(&bytes, register.is_written_as_multiple),
-            (Some(hold), Some(timer)) if value == true.into() => timer.request(hold),
+            (Some(hold), Some(timer)) if value == Value::Bool(true) => timer.request(hold),
             (Some(_), _) => return Step::fail(Code::Invalid, "the device can time only an ON"),
         };
-        let written = register.value_of(&bytes, present).ok().filter(|it| *it != Value::Unknown).unwrap_or(value);
-        self.send(Task::Write(Order { value: Some(written), ..order }), request)
+        // Encoding may round the value, so the read-back is compared with what the bytes stand for.
+        let expected = match register.value_of(&bytes, present) {
+            Ok(Value::Unknown) | Err(_) => value,
+            Ok(encoded) => encoded,
+        };
+        self.send(Task::Write(PointWrite { value: Some(expected), ..write }), request)
     }
 
-    pub(super) fn set_backstop(&mut self, order: Order, hold: Duration, cx: &mut Context) -> Step {
-        let Some(timer) = &self.description.registers[order.point].timer else { return self.confirm(order, cx) };
-        self.send(Task::SetBackstop(Order { hold: Some(hold), backstop: None, ..order }), timer.request(hold))
+    /// Arms the unit's timer for an output that has just been switched on.
+    pub(super) fn arm_backup_timer(&mut self, write: PointWrite, hold: Duration, cx: &mut Context) -> Step {
+        let Some(timer) = &self.description.registers[write.point].timer else { return self.confirm_write(write, cx) };
+        let request = timer.request(hold);
+        self.send(Task::ArmBackupTimer(PointWrite { hold: Some(hold), backup_timer: None, ..write }), request)
     }
 
-    pub(super) fn confirm(&mut self, order: Order, cx: &mut Context) -> Step {
-        let (point, register) = (order.point, &self.description.registers[order.point]);
+    /// Waits for the point's `settle` time, if it has one, before the write is confirmed.
+    pub(super) fn settle(&mut self, write: PointWrite, cx: &mut Context) -> Step {
+        let Some(time) = self.description.registers[write.point].settle else { return self.confirm_write(write, cx) };
+        self.task = Task::Settle(write);
+        Step::pause(Some(time))
+    }
+
+    /// Follows up a write that the unit has accepted: reads the point back, or else assumes its state.
+    pub(super) fn confirm_write(&mut self, write: PointWrite, cx: &mut Context) -> Step {
+        let point = write.point;
+        let register = &self.description.registers[point];
         if register.is_read() {
-            return self.read(Task::ReadBack(order), point);
+            return self.send_read(Task::ReadBack(write), point);
         }
-        match order.value.filter(|_| register.point.assumed) {
-            Some(value) => self.assume(point, value, order.hold, cx),
-            None => self.plan.hasten(|_| true, cx.now),
+        match write.value {
+            Some(value) if register.point.assumed => self.assume(point, value, write.hold, cx),
+            // A button has no state of its own, but may have changed any other.
+            _ => self.plan.bring_all_forward(cx.now),
         }
         Step::OK
     }
 
-    pub(super) fn assume(&mut self, point: usize, value: Value, hold: Option<Duration>, cx: &mut Context) {
+    fn assume(&mut self, point: usize, value: Value, hold: Option<Duration>, cx: &mut Context) {
         let name = &self.description.registers[point].point.name;
         // Timers that are found expired together are reported in the order of their writes.
         self.assumed.remove(name);
         self.assumed.set(name, value, cx);
         if let Some(hold) = hold {
-            self.assumed.expire_at(name, cx.now + hold, false.into());
+            self.assumed.expire_at(name, cx.now + hold, Value::Bool(false));
         }
     }
 
-    /// A write may have happened.
-    pub(super) fn doubt(&mut self, point: usize, cx: &mut Context) {
-        self.plan.hasten(|points| points.contains(&point), cx.now);
+    /// Compares the reply to a read-back with what was written.
+    pub(super) fn check_read_back(
+        &mut self,
+        write: PointWrite,
+        response: Result<Vec<u8>, Exception>,
+        cx: &mut Context,
+    ) -> Outcome {
+        let Ok(data) = response else {
+            self.forget(&[write.point], cx);
+            self.handle_uncertain_write(write.point, cx);
+            return Outcome::UNCONFIRMED;
+        };
+        if let Some(hold) = write.hold {
+            self.plan.bring_forward(write.point, cx.now + hold + TIMER_MARGIN);
+        }
+        let state = self.handle_point_reply(write.point, &data, cx);
+        Outcome::of_read_back(Some(state) == write.value)
+    }
+
+    /// A write may or may not have taken effect, so its point is read soon, or else becomes unknown.
+    pub(super) fn handle_uncertain_write(&mut self, point: usize, cx: &mut Context) {
+        self.plan.bring_forward(point, cx.now);
         if self.description.registers[point].point.assumed {
             self.forget(&[point], cx);
         }
     }
 
-    pub(super) fn raw(&mut self, frame: &str, cx: &mut Context) -> Step {
-        let Some(request) =
-            parse_bytes(frame).ok().filter(|it| it.len() <= LONGEST_REQUEST && matches!(it[..], [1..0x80, ..]))
-        else {
+    /// Sends a user's own PDU, given in hex. Unless that is a read, it may change any point.
+    pub(super) fn send_raw(&mut self, frame: &str, cx: &mut Context) -> Step {
+        let Some(request) = parse_bytes(frame).ok().filter(|request| pdu::is_valid_request(request)) else {
             return Step::fail(
                 Code::Invalid,
-                "write the function and its data in hex, like `03 0000 0002`; the unit and the checksum are added",
+                "write the function code and its data in hex, like `03 0000 0002`; the unit and the checksum are added",
             );
         };
         if !pdu::is_read(&request) {
             self.forget_assumed(cx);
-            self.plan.hasten(|_| true, cx.now);
+            self.plan.bring_all_forward(cx.now);
         }
         self.send(Task::Raw, request)
     }

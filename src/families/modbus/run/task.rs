@@ -1,0 +1,38 @@
+//! The tasks that a Modbus unit's job is made of. The current task is the state of its driver.
+
+use std::time::Duration;
+
+use super::plan::Block;
+use crate::model::Value;
+
+/// A value to write to a point.
+#[derive(Clone)]
+pub struct PointWrite {
+    /// The point's index in the description's `registers`.
+    pub point: usize,
+    /// `None` stands for a toggle. Once the write is sent, this is what the point will read as if it has worked.
+    pub value: Option<Value>,
+    /// The time after which the unit's own timer is to switch the output off.
+    pub hold: Option<Duration>,
+    /// The time for the unit's timer as a backup of the bridge's. It is armed by a second request, after the
+    /// point's own write has switched the output on.
+    pub backup_timer: Option<Duration>,
+}
+
+/// What the driver is doing on the line.
+#[derive(Clone)]
+pub enum Task {
+    Idle,
+    Poll(Block),
+    /// Reading one point, because a command asked for it.
+    Read(usize),
+    /// Reading what a write depends on: the state to toggle, the other bits of a register, or an exponent.
+    ReadBeforeWrite(PointWrite),
+    Write(PointWrite),
+    ArmBackupTimer(PointWrite),
+    /// Giving the unit time to carry out a write.
+    Settle(PointWrite),
+    ReadBack(PointWrite),
+    /// Waiting for the reply to a user's own PDU.
+    Raw,
+}
