@@ -1,9 +1,9 @@
-//! The logger's dump, which ends only in silence.
+//! Collects the dump of a module's logger. The dump has no end marker, so only silence ends it.
 
 use crate::driver::Step;
 use crate::model::{Code, Outcome};
 
-const LONGEST_DUMP: usize = 512 * 1024;
+const MAX_DUMP_BYTES: usize = 512 * 1024;
 
 /// Adds a line, and goes on listening unless the dump has grown too long.
 pub fn collect(dump: &mut String, line: &str) -> Step {
@@ -11,7 +11,7 @@ pub fn collect(dump: &mut String, line: &str) -> Step {
         dump.push('\n');
     }
     dump.push_str(line);
-    if dump.len() <= LONGEST_DUMP {
+    if dump.len() <= MAX_DUMP_BYTES {
         return Step::listen_on();
     }
     let outcome = Code::Invalid.because("the dump is over the limit of 512 KiB; `reply` holds its start");

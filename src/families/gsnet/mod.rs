@@ -1,4 +1,7 @@
-//! GS-NET modules: numbered modules behind a base station.
+//! GS-NET: numbered modules behind a base station, which speak a text protocol.
+//!
+//! A generic module has sensors and relays. A NESTOR is a module that is made for a gate. No relay can be read back,
+//! so the states of relays are assumed.
 
 mod assumptions;
 mod commands;
@@ -50,11 +53,11 @@ pub struct Settings {
     #[schemars(range(max = 9))]
     relays: Option<u16>,
     /// How long a NESTOR's gate takes to move. Its contact is polled fast for this long after a trigger.
-    #[serde(default = "usual_travel_time")]
+    #[serde(default = "default_travel_time")]
     travel_time: Span,
 }
 
-fn usual_travel_time() -> Span {
+fn default_travel_time() -> Span {
     PointOptions::USUAL_TRAVEL_TIME
 }
 
@@ -71,19 +74,19 @@ impl Profile for Settings {
         if !(1..=999).contains(&self.address) {
             return Err(ConfigError::at("address", "a module's number is 1 to 999; 000 is the base station"));
         }
-        for (key, count, most) in [("sensors", self.sensors, points::MOST_SENSORS), ("relays", self.relays, 9)] {
+        for (key, count, max) in [("sensors", self.sensors, points::MAX_SENSORS), ("relays", self.relays, 9)] {
             if count.is_some() && self.model == Model::Nestor {
                 return Err(ConfigError::at(key, format!("a NESTOR's points are fixed; remove `{key}` or `model`")));
             }
-            if count.is_some_and(|count| count > most) {
-                return Err(ConfigError::at(key, format!("a module has at most {most} {key}")));
+            if count.is_some_and(|count| count > max) {
+                return Err(ConfigError::at(key, format!("a module has at most {max} {key}")));
             }
         }
         Ok(())
     }
 
     fn catalog(&self) -> Arc<[Row]> {
-        points::rows(self, self.sensors.unwrap_or(points::MOST_SENSORS)).into()
+        points::rows(self, self.sensors.unwrap_or(points::MAX_SENSORS)).into()
     }
 
     fn driver(&self, setup: Setup) -> Box<dyn Driver> {
@@ -108,25 +111,29 @@ impl Profile for Settings {
     }
 
     fn polling(&self, setup: &Setup) -> Vec<Polling> {
-        let read = |every, fields: usize| Polling {
-            every,
-            bytes: "ATX000052RC0\rOK052RC0\r".len() + 4 * fields,
-            exchanges: 1,
+        let read = |every, fields: usize| {
+            let bytes = "ATX000052RC0\rOK052RC0\r".len() + fields * "000;".len();
+            Polling { every, bytes, exchanges: 1 }
         };
+        // Until the sensors have been counted, a module is reckoned to have as many as a NESTOR.
+        let sensors = self.sensors.map_or(points::NESTOR_FIELDS.len(), usize::from);
         let rows = self.catalog();
         let names = rows.iter().flat_map(|row| row.slots.all().into_iter().map(|slot| row.name(&slot)));
-        let own_polls = names.filter_map(|name| setup.own_poll(&name)).map(|every| read(every, 1));
-        let sensors = self.sensors.map_or(points::NESTOR_FIELDS.len(), usize::from);
-        own_polls.take(sensors).chain([read(setup.poll, sensors)]).collect()
+        let own_intervals = names.filter_map(|name| setup.own_poll(&name)).take(sensors);
+        let mut reads: Vec<_> = own_intervals.map(|every| read(every, 1)).collect();
+        reads.push(read(setup.poll, sensors));
+        reads
     }
 
-    /// The cover is the contact and the trigger together, so it must not disagree with either.
+    /// A NESTOR's `gate` combines its contact and its trigger, so the options of the three must agree.
     fn imply(&self, options: &mut OptionsByPoint) {
         if self.model != Model::Nestor {
             return;
         }
         if let Some(invert) = ["gate", "gate_open"].iter().find_map(|name| options.pick(name, |own| own.invert)) {
-            ["gate", "gate_open"].iter().for_each(|name| _ = options.edit(name).invert.get_or_insert(invert));
+            for name in ["gate", "gate_open"] {
+                options.edit(name).invert.get_or_insert(invert);
+            }
         }
         if options.pick("gate_trigger", |trigger| trigger.read_only) == Some(true) {
             options.edit("gate").read_only.get_or_insert(true);

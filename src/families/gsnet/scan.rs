@@ -1,13 +1,15 @@
-//! Finding modules.
+//! Finds the modules on a line, by asking each module number for its sensors and its status.
 
 use std::ops::RangeInclusive;
 
 use super::frame::{self, Reply};
+use super::points::MAX_SENSORS;
 use crate::driver::{Finding, Format, Framing, Probe, Probed, Sweep, text};
 
+/// The one sweep over the given module numbers, or over all.
 pub fn sweeps(addresses: Option<RangeInclusive<u16>>) -> Vec<Sweep> {
     let modules = addresses.unwrap_or(1..=999).filter(|module| (1..=999).contains(module));
-    let probes = modules.map(|module| Box::new(Module { module, sensors: None }) as Box<dyn Probe>).collect();
+    let probes = modules.map(|module| Box::new(ModuleProbe { module, sensors: None }) as Box<dyn Probe>).collect();
     vec![Sweep {
         title: "GS-NET",
         format: Format::USUAL,
@@ -17,13 +19,14 @@ pub fn sweeps(addresses: Option<RangeInclusive<u16>>) -> Vec<Sweep> {
     }]
 }
 
-/// Asks for the sensors first, because only that reply names the module.
-struct Module {
+/// Asks for the sensors first, because only that reply is sure to name the module, and then for the status.
+struct ModuleProbe {
     module: u16,
+    /// How many fields the reply to `RC0` had, once that has come.
     sensors: Option<usize>,
 }
 
-impl Probe for Module {
+impl Probe for ModuleProbe {
     fn request(&self) -> Vec<u8> {
         frame::request(self.module, if self.sensors.is_none() { "RC0" } else { "RST" })
     }
@@ -41,12 +44,12 @@ impl Probe for Module {
             None if sensors > 0 => "no status".to_owned(),
             _ => return Probed::Nothing,
         };
-        let shape = if identity.starts_with("NESTOR") {
+        let model_or_sensors = if identity.starts_with("NESTOR") {
             ("model", "nestor".into())
         } else {
-            ("sensors", sensors.min(super::points::MOST_SENSORS.into()).into())
+            ("sensors", sensors.min(MAX_SENSORS.into()).into())
         };
-        let settings = vec![("address", self.module.into()), shape];
+        let settings = vec![("address", self.module.into()), model_or_sensors];
         Probed::Found(Finding { address: format!("{:03}", self.module), settings, identity, to_do: None })
     }
 }

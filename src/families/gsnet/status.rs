@@ -1,8 +1,9 @@
-//! What a module says of itself, in answer to `RST`.
+//! Parses a module's status, which is the free text with which it answers `RST`.
 
 use crate::driver::text;
 use crate::model::{Identity, quoted};
 
+/// A module's description of itself, such as `NESTOR V10c - MOD: 52`.
 pub struct Status(String);
 
 impl Status {
@@ -10,19 +11,20 @@ impl Status {
         Self(text::label(line))
     }
 
-    pub fn says_nestor(&self) -> bool {
+    pub fn is_nestor(&self) -> bool {
         self.0.to_uppercase().contains("NESTOR")
     }
 
-    /// Why this module must not be driven as a NESTOR, if it is none.
-    pub fn objection_as_nestor(&self) -> Option<String> {
-        if self.says_nestor() {
-            return None;
+    /// Fails, with the reason that it must not be driven as one, if the module is not a NESTOR.
+    pub fn require_nestor(&self) -> Result<(), String> {
+        if self.is_nestor() {
+            return Ok(());
         }
         let found = format!("it calls itself {}, and not a NESTOR", quoted(&self.0));
-        Some(format!("{found}; a gate's pulse would latch its relay on, so check `address` and `model`"))
+        Err(format!("{found}; a gate's pulse would latch its relay on, so check `address` and `model`"))
     }
 
+    /// The whole status is the model, and a word such as `V10c` in it is the firmware.
     pub fn into_identity(self) -> Identity {
         let is_version = |word: &&str| word.strip_prefix('V').is_some_and(|rest| rest.starts_with(char::is_numeric));
         let firmware = self.0.split_whitespace().find(is_version).map(str::to_owned);

@@ -1,15 +1,19 @@
+//! Runs the GS-NET driver against a simulated module.
+
 use crate::test_support::{Rig, check_any_input};
 
+/// A generic module with three relays and one enabled parameter, which has had time to come online.
 fn generic(controls: &[&str]) -> Rig {
     Rig::new("gsnet", "address: 052, relays: 3, points: {parameter_07: {enabled: true}}", controls)
 }
 
+/// A NESTOR whose gate is closed, which has had time to come online.
 fn nestor() -> Rig {
     Rig::new("gsnet", "address: 052, model: nestor, travel_time: 10s", &["nestor", "fields 0;022;045"])
 }
 
 #[test]
-fn the_manuals_exchanges() {
+fn the_exchanges_in_the_manual_work() {
     let mut rig = Rig::line("gsnet", &["address: 052, model: nestor"], &[], &[]);
     rig.script(&[("ATX000052RST\r", "NESTOR V10c - MOD: 52\r"), ("ATX000052RC0\r", "OK052RC0#1;022;045\r")])
         .finish_script();
@@ -42,12 +46,12 @@ fn a_damaged_or_impossible_field_is_unknown() {
 }
 
 #[test]
-fn the_letter_o_of_the_manuals_table_is_taken_in_a_reply() {
+fn a_reply_may_have_the_letter_o_for_zero_as_in_the_manuals_table() {
     assert_eq!(generic(&[]).script(&[("ATX000052RC0\r", "OK052RCO#9;022;045\r")]).get("sensor_1"), "9");
 }
 
 #[test]
-fn a_relay_is_unknown_until_acknowledged_and_falls_with_its_timer() {
+fn a_relay_is_unknown_until_acknowledged_and_is_off_when_its_timer_expires() {
     let mut rig = generic(&[]);
     assert!(rig.point("relay_1").assumed);
     assert_eq!(rig.set("relay_1", "TOGGLE"), "invalid");
@@ -59,7 +63,7 @@ fn a_relay_is_unknown_until_acknowledged_and_falls_with_its_timer() {
 }
 
 #[test]
-fn a_lasting_command_cancels_the_assumed_timer() {
+fn an_untimed_command_cancels_the_assumed_timer() {
     let mut rig = generic(&[]);
     assert_eq!([rig.set("relay_1", r#"{"value":"ON","for":"2s"}"#), rig.set("relay_1", "ON")], ["ok", "ok"]);
     assert_eq!(rig.run(5000).value("relay_1"), "ON");
@@ -76,16 +80,16 @@ fn pk_is_refused_and_assumes_nothing() {
 }
 
 #[test]
-fn a_relay_is_unknown_again_after_a_time_out_a_reboot_or_a_raw_write() {
-    let upsets: [fn(&mut Rig) -> &'static str; 3] = [
+fn a_relay_is_unknown_again_after_a_timeout_a_reboot_or_a_raw_write() {
+    let disturbances: [fn(&mut Rig) -> &'static str; 3] = [
         |rig| rig.control("drop").set("relay_1", "OFF"),
         |rig| rig.set("reboot", "PRESS"),
         |rig| rig.set("raw", "TR100000"),
     ];
-    for (upset, code) in upsets.into_iter().zip(["timeout", "ok", "ok"]) {
+    for (disturb, code) in disturbances.into_iter().zip(["timeout", "ok", "ok"]) {
         let mut rig = generic(&[]);
         rig.set("relay_1", "ON");
-        assert_eq!((upset(&mut rig), rig.value("relay_1")), (code, "None".into()));
+        assert_eq!((disturb(&mut rig), rig.value("relay_1")), (code, "None".into()));
     }
 }
 
@@ -98,7 +102,7 @@ fn parameters_and_the_counter_reset_are_written() {
 }
 
 #[test]
-fn the_gate_is_followed_closely_after_a_trigger_and_only_for_a_while() {
+fn the_gate_is_polled_fast_after_a_trigger_and_only_for_a_while() {
     let mut rig = nestor();
     rig.set("gate_trigger", "PRESS");
     assert_eq!(rig.run(2300).value("gate_open"), "ON");
@@ -108,7 +112,7 @@ fn the_gate_is_followed_closely_after_a_trigger_and_only_for_a_while() {
 }
 
 #[test]
-fn the_cover_pulses_only_a_gate_that_is_at_rest_somewhere_else() {
+fn the_cover_pulses_only_a_stopped_gate_that_is_not_at_its_target() {
     let mut rig = nestor();
     assert_eq!((rig.set("gate", "CLOSE"), rig.did().len()), ("ok", 0));
     assert_eq!([rig.set("gate", "OPEN"), rig.set("gate", "OPEN"), rig.set("gate", "CLOSE")], ["ok", "busy", "busy"]);
@@ -120,7 +124,7 @@ fn the_cover_pulses_only_a_gate_that_is_at_rest_somewhere_else() {
 }
 
 #[test]
-fn an_inverted_contact_turns_the_cover_round_too() {
+fn an_inverted_contact_inverts_the_cover_too() {
     let mut rig = Rig::new("gsnet", "address: 52, model: nestor, points: {gate_open: {invert: true}}", &["nestor"]);
     assert_eq!((rig.set("gate", "CLOSE"), rig.did().len()), ("ok", 0));
 }
@@ -153,13 +157,13 @@ fn erasing_and_dumping_are_raw_only_and_a_dump_comes_whole() {
     assert_eq!(rig.raw("VHM"), lines.join("\n"));
     assert_eq!([rig.raw("ATX000052RHC"), rig.raw("RST")], ["OK052RHC", "GS-IO V10c - MOD: 52"]);
     assert_eq!(
-        ["ATX000053RAZ", "RC0\rRAZ", "P0112345678901234567", "XYZ"].map(|f| rig.set("raw", f)),
+        ["ATX000053RAZ", "RC0\rRAZ", "P0112345678901234567", "XYZ"].map(|frame| rig.set("raw", frame)),
         ["invalid", "invalid", "invalid", "refused"]
     );
 }
 
 #[test]
-fn any_input_is_survived_however_it_is_split() {
+fn no_input_panics_and_its_splitting_changes_nothing() {
     let line = |settings: &'static str| move || Rig::line("gsnet", &[settings], &[], &[]);
     let pattern = "((OK|PK)05[23](RC[0-9O]|RST|TR1é?)(#([-+0-9é]{0,4};){0,18})?|NESTOR V[0-9é] MOD: 5[23])\r";
     check_any_input(line("address: 52, poll: 100ms, points: {sensor_2: {poll: 70ms}}"), pattern);
@@ -177,14 +181,14 @@ fn one_pk_at_start_does_not_take_the_sensors_away_but_a_module_may_have_none() {
 }
 
 #[test]
-fn a_pulse_leaves_what_is_assumed_as_it_was() {
+fn a_pulse_does_not_change_assumed_states() {
     let mut rig = Rig::new("gsnet", "address: 52, model: nestor, points: {parameter_01: {enabled: true}}", &["nestor"]);
     assert_eq!([rig.set("parameter_01", "5"), rig.set("gate_trigger", "PRESS")], ["ok"; 2]);
     assert_eq!(rig.run(60_000).value("parameter_01"), "5");
 }
 
 #[test]
-fn a_dump_keeps_an_unended_last_line_and_owns_up_to_a_lost_one() {
+fn a_dump_keeps_an_unterminated_last_line_and_reports_a_lost_line() {
     assert_eq!(generic(&[]).script(&[("ATX000052VHM\r", "a\r\nb")]).raw("VHM"), "a\nb");
     let mut rig = generic(&[]);
     let ticket = rig.script(&[("ATX000052VHM\r", &format!("a\r{}\rb\r", "x".repeat(2000)))]).submit("raw", "VHM");
@@ -203,14 +207,14 @@ fn an_opening_gate_is_busy_even_once_its_contact_has_changed() {
 }
 
 #[test]
-fn a_gates_pulse_is_never_sent_to_a_module_that_is_no_nestor() {
+fn a_gates_pulse_is_never_sent_to_a_module_that_is_not_a_nestor() {
     let mut rig = Rig::new("gsnet", "address: 052, model: nestor", &[]);
     assert_eq!((rig.run(5000).is_online(), rig.sent("TR")), (false, 0));
     assert!(rig.log().contains("not a NESTOR"), "{}", rig.log());
 }
 
 #[test]
-fn one_refused_sensor_leaves_its_neighbours_their_readings() {
+fn the_other_sensors_keep_their_readings_when_one_is_refused() {
     let mut rig = generic(&[]);
     rig.script(&[
         ("ATX000052RC0\r", "PK052RC0\r"),
@@ -222,7 +226,7 @@ fn one_refused_sensor_leaves_its_neighbours_their_readings() {
 }
 
 #[test]
-fn a_dump_that_the_link_cuts_short_is_still_handed_over() {
+fn a_dump_that_a_disconnect_cuts_short_is_still_returned() {
     let mut rig = generic(&["log one two"]);
     let dump = rig.submit("raw", "VHM");
     rig.run(100).unplug();
@@ -238,7 +242,7 @@ fn a_second_masters_switching_makes_the_relays_unknown() {
 }
 
 #[test]
-fn a_sensor_that_was_refused_when_they_were_tried_singly_is_found_later() {
+fn a_sensor_that_was_refused_in_a_round_of_single_reads_is_found_later() {
     let mut rig = Rig::line("gsnet", &["address: 52, poll: 40s"], &[], &[]);
     let round = |rig: &mut Rig, working: usize| {
         rig.script(&[("ATX000052RC0\r", "PK052RC0\r")]);

@@ -1,22 +1,21 @@
-//! One module's jobs, from the request to what its reply says of the points.
+//! The driver of one GS-NET module: its state, and what it does for each call from the line.
 
 mod replies;
 mod sensors;
 
 use std::time::Duration;
 
-use super::commands::Composed;
-use super::fields::{Fields, MOST_READ_SINGLY};
-use super::frame::Reply;
+use super::commands::Prepared;
+use super::fields::{FieldCount, MAX_SINGLE_FIELD};
 use super::job::{Job, Read};
 use super::points::NESTOR_FIELDS;
-use super::status::Status;
-use super::{Model, Settings, commands, dump, frame, points};
+use super::{Model, Settings, commands, frame, points};
 use crate::driver::agenda::{Agenda, Recheck};
 use crate::driver::{Context, Driver, Due, Heard, LineEvent, PointStates, Setup, Step, text};
 use crate::model::{Action, Code, Command, Outcome, Point, Update, Value};
 
-const PULSE: &str = "TR199999";
+/// A NESTOR pulses its relay for this command. Any other module would switch relay 1 on for good.
+const GATE_PULSE: &str = "TR199999";
 
 /// How far the driver has got since the module was last reset or lost.
 #[derive(Clone, Copy, PartialEq)]
@@ -28,22 +27,26 @@ enum Stage {
     Ready,
 }
 
+/// The driver of one GS-NET module.
 pub struct Module {
     settings: Settings,
     setup: Setup,
-    agenda: Agenda<Read>,
-    job: Option<Job>,
-    /// The command that was last sent.
-    body: String,
-    /// The last one that switched a relay.
-    last_switching: String,
     stage: Stage,
-    fields: Fields,
-    recheck: Recheck,
-    relays: PointStates,
+    poll_plan: Agenda<Read>,
+    /// The job that was started last.
+    job: Option<Job>,
+    /// The body of the last request, which its reply repeats.
+    last_body: String,
+    /// The body of the last request that switched a relay. A late reply to it must not be mistaken for a second master's.
+    last_relay_body: String,
+    fields: FieldCount,
+    /// Says when to try every single field again while `RC0` is refused.
+    field_retry: Recheck,
+    /// The states of the relays, which cannot be read.
+    assumed: PointStates,
 }
 
-/// A relay's number is one digit.
+/// A store with a place for each relay, whose number is one digit.
 fn empty_relay_states() -> PointStates {
     PointStates::new((0..=9).map(|relay| format!("relay_{relay}")))
 }
@@ -55,14 +58,14 @@ impl Module {
         Self {
             settings,
             setup,
-            agenda: Agenda::default(),
-            job: None,
-            body: String::new(),
-            last_switching: String::new(),
             stage: Stage::Identifying,
-            fields: Fields::new(sensors, is_nestor),
-            recheck: Recheck::default(),
-            relays: empty_relay_states(),
+            poll_plan: Agenda::default(),
+            job: None,
+            last_body: String::new(),
+            last_relay_body: String::new(),
+            fields: FieldCount::new(sensors, is_nestor),
+            field_retry: Recheck::default(),
+            assumed: empty_relay_states(),
         }
     }
 
@@ -70,6 +73,7 @@ impl Module {
         self.settings.model == Model::Nestor
     }
 
+    /// The name of the point that a field gives. Fields count from 1.
     fn field_name(&self, field: usize) -> String {
         match NESTOR_FIELDS.get(field - 1) {
             Some(name) if self.is_nestor() => (*name).to_owned(),
@@ -77,17 +81,19 @@ impl Module {
         }
     }
 
+    /// The enabled points, with as many sensors as are known so far.
     fn points(&self) -> Vec<Point> {
         let rows = points::rows(&self.settings, self.fields.count() as u16);
         let all = rows.iter().flat_map(|row| row.slots.all().into_iter().map(|slot| row.point(&slot)));
         all.filter(|point| self.setup.wants(point)).collect()
     }
 
-    fn describe(&mut self, cx: &mut Context) {
+    /// Announces the points, and plans the reads of any sensors that are new.
+    fn update_points(&mut self, cx: &mut Context) {
         let is_complete = self.fields.certain_count().is_some();
         cx.tell(if is_complete { Update::Points(self.points()) } else { Update::PointsSoFar(self.points()) });
         for (read, every) in self.reads() {
-            self.agenda.add(read, every, false, cx.now);
+            self.poll_plan.add(read, every, false, cx.now);
         }
     }
 
@@ -98,52 +104,58 @@ impl Module {
         let mut reads = vec![(main_read, self.setup.poll)];
         for field in 1..=self.fields.count() {
             if let Some(every) = self.setup.own_poll(&self.field_name(field)) {
-                let read = if field <= MOST_READ_SINGLY { Read::Field(field) } else { Read::All };
+                let read = if field <= MAX_SINGLE_FIELD { Read::Field(field) } else { Read::All };
                 reads.push((read, every));
             }
         }
         reads
     }
 
-    fn send(&mut self, job: Job, body: impl Into<String>) -> Step {
-        let moves = job.read().is_none();
-        self.job = Some(job);
-        self.body = body.into();
-        if self.body.starts_with("TR") {
-            self.last_switching.clone_from(&self.body);
+    /// Records that a read is over. The module is ready once every read has been made.
+    fn complete_read(&mut self, read: Read, cx: &mut Context) {
+        self.poll_plan.answered(&read);
+        if self.stage == Stage::FirstRound && self.poll_plan.first_round_done() {
+            self.stage = Stage::Ready;
+            self.assumed.forget_assumed(&self.points(), cx);
         }
-        Step::ask(frame::request(self.settings.address, &self.body)).moving(moves)
     }
 
-    fn read(&mut self, read: Read) -> Step {
+    /// Starts a job, or its next exchange. `body` is the command with its data.
+    fn send(&mut self, job: Job, body: impl Into<String>) -> Step {
+        let is_write = job.read().is_none();
+        self.job = Some(job);
+        self.last_body = body.into();
+        if self.last_body.starts_with("TR") {
+            self.last_relay_body.clone_from(&self.last_body);
+        }
+        Step::ask(frame::request(self.settings.address, &self.last_body)).moving(is_write)
+    }
+
+    fn send_read(&mut self, read: Read) -> Step {
         self.send(Job::Read(read), read.body())
     }
 
-    fn send_composed(&mut self, composed: Composed) -> Step {
-        match composed {
+    fn send_prepared(&mut self, prepared: Prepared) -> Step {
+        match prepared {
             Ok((job, body)) => self.send(job, body),
-            Err(why) => Step::fail(Code::Invalid, why),
+            Err(message) => Step::fail(Code::Invalid, message),
         }
     }
 
-    fn answered(&mut self, read: Read, cx: &mut Context) {
-        self.agenda.answered(&read);
-        if self.stage == Stage::FirstRound && self.agenda.first_round_done() {
-            self.stage = Stage::Ready;
-            self.relays.forget_assumed(&self.points(), cx);
+    fn send_raw(&mut self, frame: &str, cx: &mut Context) -> Step {
+        let prepared = commands::raw(frame, self.settings.address);
+        if let Ok((_, body)) = &prepared {
+            self.handle_external_command(body, cx);
         }
+        self.send_prepared(prepared)
     }
 
-    fn raw(&mut self, frame: &str, cx: &mut Context) -> Step {
-        let composed = commands::raw(frame, self.settings.address);
-        if let Ok((_, body)) = &composed {
-            self.note_outside_command(body, cx);
-        }
-        self.send_composed(composed)
-    }
-
+    /// Ends the job. If that was a dump, returns the lines that have come, if any.
     fn take_dump(&mut self) -> Option<String> {
-        if let Some(Job::Dump(dump)) = self.job.take() { Some(dump).filter(|dump| !dump.is_empty()) } else { None }
+        match self.job.take() {
+            Some(Job::Dump(dump)) if !dump.is_empty() => Some(dump),
+            _ => None,
+        }
     }
 }
 
@@ -151,12 +163,12 @@ impl Driver for Module {
     fn reset(&mut self, cx: &mut Context) {
         self.job = None;
         self.stage = Stage::Identifying;
-        self.relays = empty_relay_states();
-        self.fields.forget_singles();
-        self.recheck.start(cx.now);
-        self.agenda = Agenda::new(self.reads(), cx.now);
+        self.assumed = empty_relay_states();
+        self.fields.forget_single_reads();
+        self.field_retry.start(cx.now);
+        self.poll_plan = Agenda::new(self.reads(), cx.now);
         if self.fields.certain_count().is_some() {
-            self.describe(cx);
+            self.update_points(cx);
         }
     }
 
@@ -165,36 +177,40 @@ impl Driver for Module {
     }
 
     fn due(&self) -> Due {
-        Due { timer: self.relays.next_expiry(), ..self.agenda.due() }
+        Due { timer: self.assumed.next_expiry(), ..self.poll_plan.due() }
     }
 
     fn poll(&mut self, _background: bool, cx: &mut Context) -> Step {
-        let read = if self.stage != Stage::Identifying { self.agenda.take(false, cx.now) } else { None };
-        self.read(read.unwrap_or(Read::Status))
+        let read = match self.stage {
+            Stage::Identifying => Read::Status,
+            Stage::FirstRound | Stage::Ready => self.poll_plan.take(false, cx.now).unwrap_or(Read::Status),
+        };
+        self.send_read(read)
     }
 
     fn command(&mut self, command: Command, cx: &mut Context) -> Step {
         let name = command.point.as_str();
-        match (&command.action, name.split_once('_').unwrap_or((name, ""))) {
-            (Action::Raw(frame), _) => self.raw(frame, cx),
+        let name_parts = name.split_once('_').unwrap_or((name, ""));
+        match (&command.action, name_parts) {
+            (Action::Raw(frame), _) => self.send_raw(frame, cx),
             (Action::Read, ("relay" | "parameter", _)) => Step::OK,
-            (Action::Read, ("gate", "")) => self.read(Read::Field(1)),
-            (Action::Read, _) => self.read(Read::All),
+            (Action::Read, ("gate", "")) => self.send_read(Read::Field(1)),
+            (Action::Read, _) => self.send_read(Read::All),
             (Action::Set(Value::Bool(on)), ("relay", relay)) => {
-                self.send_composed(commands::switching(&command, relay, Some(*on)))
+                self.send_prepared(commands::switch_relay(&command, relay, Some(*on)))
             }
             (Action::Toggle, ("relay", relay)) => {
-                let opposite = self.relays.value(name).level().map(|on| !on);
-                self.send_composed(commands::switching(&command, relay, opposite))
+                let opposite = self.assumed.value(name).level().map(|is_on| !is_on);
+                self.send_prepared(commands::switch_relay(&command, relay, opposite))
             }
-            (Action::Press, ("gate", "trigger")) => self.send(Job::Press, PULSE),
+            (Action::Press, ("gate", "trigger")) => self.send(Job::Press, GATE_PULSE),
             (Action::Press, ("reset", "counters")) => self.send(Job::Press, "RAC"),
             (Action::Press, ("reboot", "")) => {
-                self.relays.forget_known(cx);
+                self.assumed.forget_known(cx);
                 self.send(Job::Press, "RAB")
             }
             (Action::Set(Value::Text(data)), ("parameter", number)) => {
-                self.send_composed(commands::parameter(name, number, data))
+                self.send_prepared(commands::set_parameter(name, number, data))
             }
             _ => Step::unsupported(&command),
         }
@@ -202,50 +218,31 @@ impl Driver for Module {
 
     fn hear(&mut self, frame: &[u8], awaited: bool, cx: &mut Context) -> Heard {
         let line = text::decode(frame);
-        let module = self.settings.address;
-        let reply = Reply::parse(&line);
-        let own_reply = reply.as_ref().filter(|reply| awaited && reply.answers(module, &self.body));
-        let is_status = awaited && self.body == "RST" && frame::is_status_of(&line, module);
-        // A record may carry PK for a bad measurement. Only a bare PK at the start refuses the dump.
-        let is_bare_refusal = own_reply.is_some_and(|reply| !reply.accepted && reply.fields().is_empty());
-        let step = match (&mut self.job, own_reply, &reply) {
-            (Some(Job::Dump(dump)), ..) if awaited && !(dump.is_empty() && is_bare_refusal) => {
-                dump::collect(dump, &line)
-            }
-            (Some(Job::Raw), ..) if is_status => Step::Done(Outcome::of_raw(true, line.to_string())),
-            (Some(Job::Witness), ..) if is_status => self.take_witness(Some(&line), cx),
-            _ if is_status => self.take_status(&line, cx),
-            (_, Some(reply), _) => match self.take_reply(reply, &line, cx) {
-                Ok(step) => step,
-                Err(why) => return Heard::Garbled(why),
-            },
-            (_, None, Some(other)) => {
-                self.overhear(other, cx);
-                return Heard::Foreign;
-            }
-            _ if awaited => return Heard::Garbled("it does not start with OK or PK and a module's number".into()),
-            _ => return Heard::Foreign,
-        };
-        Heard::Reply(step)
+        if awaited { self.handle_awaited_line(&line, cx) } else { self.handle_unawaited_line(&line, cx) }
     }
 
     fn proceed(&mut self, _cx: &mut Context) -> Step {
-        self.take_dump().map_or(Step::OK, |dump| Step::Done(Outcome::of_raw(true, dump)))
+        // Only a dump ends in silence.
+        match self.take_dump() {
+            Some(dump) => Step::Done(Outcome::of_raw(true, dump)),
+            None => Step::OK,
+        }
     }
 
     fn abandon(&mut self, cx: &mut Context) {
         let job = self.job.take();
         let read = job.as_ref().and_then(Job::read);
-        let is_lost = self.agenda.missed(read.as_ref(), cx.now);
+        let is_ignored = self.poll_plan.missed(read.as_ref(), cx.now);
+        // A write may or may not have taken effect.
         if let Some(Job::Relay { name, .. } | Job::Parameter { name, .. }) = job {
-            self.relays.set(&name, Value::Unknown, cx);
+            self.assumed.set(&name, Value::Unknown, cx);
         }
-        if let Some(read) = read.filter(|_| is_lost) {
+        if is_ignored && let Some(read) = read {
             match read {
-                Read::Field(field) => self.publish_field(field, None, cx),
-                _ => self.publish_all(&[], cx),
+                Read::Field(field) => self.emit_field(field, None, cx),
+                Read::All | Read::Status => self.emit_all_fields(&[], cx),
             }
-            self.answered(read, cx);
+            self.complete_read(read, cx);
         }
     }
 
@@ -253,10 +250,10 @@ impl Driver for Module {
         match event {
             LineEvent::NewPolls(setup) => {
                 self.setup = setup;
-                self.agenda.set_reads(self.reads(), cx.now);
+                self.poll_plan.set_reads(self.reads(), cx.now);
             }
             LineEvent::Closed => cx.partial_reply = self.take_dump(),
-            LineEvent::TimerDue => self.relays.handle_timer(cx),
+            LineEvent::TimerDue => self.assumed.handle_timer(cx),
             _ => {}
         }
     }

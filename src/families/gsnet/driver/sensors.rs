@@ -1,16 +1,25 @@
-//! The reads of sensors.
+//! Reads a module's sensors: all at once with `RC0`, or one by one if the module refuses that.
 
-use super::*;
+use super::Module;
+use crate::driver::{Context, Step};
+use crate::families::gsnet::frame::Reply;
+use crate::families::gsnet::job::{Job, Read};
+use crate::model::Update;
 
 impl Module {
-    pub(super) fn publish_field(&mut self, field: usize, reading: Option<f64>, cx: &mut Context) {
+    /// Emits the reading of one field. A NESTOR's reading that is impossible counts as unknown.
+    pub(super) fn emit_field(&self, field: usize, reading: Option<f64>, cx: &mut Context) {
         let name = self.field_name(field);
         let within = |low: f64, high: f64| reading.filter(|number| (low..=high).contains(number));
         match name.as_str() {
             "gate_open" => {
-                let level = reading.filter(|number| *number == 0.0 || *number == 1.0).map(|number| number == 1.0);
-                cx.value(name, level);
-                cx.value("gate", level);
+                let is_open = match reading {
+                    Some(0.0) => Some(false),
+                    Some(1.0) => Some(true),
+                    _ => None,
+                };
+                cx.value(name, is_open);
+                cx.value("gate", is_open);
             }
             "temperature" => cx.value(name, within(-55.0, 125.0)),
             "humidity" => cx.value(name, within(0.0, 100.0)),
@@ -18,54 +27,56 @@ impl Module {
         }
     }
 
-    pub(super) fn publish_all(&mut self, readings: &[Option<f64>], cx: &mut Context) {
+    /// Emits every field. Those that `readings` lacks become unknown.
+    pub(super) fn emit_all_fields(&self, readings: &[Option<f64>], cx: &mut Context) {
         for field in 1..=self.fields.count() {
-            self.publish_field(field, readings.get(field - 1).copied().flatten(), cx);
+            self.emit_field(field, readings.get(field - 1).copied().flatten(), cx);
         }
     }
 
-    pub(super) fn take_all(&mut self, reply: &Reply, cx: &mut Context) -> Result<Step, String> {
+    /// Handles the reply to `RC0`. Fails with the reason if the reply is garbled.
+    pub(super) fn handle_all_fields(&mut self, reply: &Reply, cx: &mut Context) -> Result<Step, String> {
         if !reply.accepted {
-            if self.recheck.take(cx.now) {
+            let is_retry_due = self.field_retry.take(cx.now);
+            if is_retry_due {
                 self.fields.try_all_again();
             }
-            return Ok(self.read_singly(Vec::new(), cx));
+            return Ok(self.read_next_field(Vec::new(), cx));
         }
         let readings = reply.fields();
-        if self.fields.check_width(readings.len())? {
-            self.describe(cx);
+        let has_new_count = self.fields.record_reply_width(readings.len())?;
+        if has_new_count {
+            self.update_points(cx);
         }
-        self.publish_all(&readings, cx);
-        self.answered(Read::All, cx);
+        self.emit_all_fields(&readings, cx);
+        self.complete_read(Read::All, cx);
         Ok(Step::OK)
     }
 
-    pub(super) fn read_singly(&mut self, readings: Vec<Option<f64>>, cx: &mut Context) -> Step {
+    /// Asks for the field after those in `readings`, or ends the round if none is left.
+    pub(super) fn read_next_field(&mut self, readings: Vec<Option<f64>>, cx: &mut Context) -> Step {
         let next = readings.len() + 1;
         if next <= self.fields.last_to_try() {
-            return self.send(Job::Singly(readings), format!("RC{next}"));
+            return self.send(Job::ReadOneByOne(readings), Read::Field(next).body());
         }
         if readings.iter().all(Option::is_none) {
-            return self.send(Job::Witness, "RST");
+            return self.send_liveness_check();
         }
-        self.take_singles(&readings, cx);
+        self.complete_single_reads(&readings, cx);
         Step::OK
     }
 
-    pub(super) fn take_singles(&mut self, readings: &[Option<f64>], cx: &mut Context) {
-        if self.fields.note_singles(readings.iter().rposition(Option::is_some).map_or(0, |last| last + 1)) {
-            let why =
+    /// Ends a round in which the fields were read one by one.
+    pub(super) fn complete_single_reads(&mut self, readings: &[Option<f64>], cx: &mut Context) {
+        let highest_field = readings.iter().rposition(Option::is_some).map_or(0, |index| index + 1);
+        let has_new_count = self.fields.record_single_reads(highest_field);
+        if has_new_count {
+            let notice =
                 "`RC0` was answered with PK, so the sensors could not be counted; set `sensors`, to 0 if it has none";
-            cx.tell(Update::Notice(why.into()));
-            self.describe(cx);
+            cx.tell(Update::Notice(notice.into()));
+            self.update_points(cx);
         }
-        self.publish_all(readings, cx);
-        self.answered(Read::All, cx);
-    }
-
-    pub(super) fn take_field(&mut self, field: usize, reply: &Reply, cx: &mut Context) -> Result<(), String> {
-        self.publish_field(field, reply.one_field()?, cx);
-        self.answered(Read::Field(field), cx);
-        Ok(())
+        self.emit_all_fields(readings, cx);
+        self.complete_read(Read::All, cx);
     }
 }
