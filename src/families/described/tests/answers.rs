@@ -1,4 +1,4 @@
-//! Frames that are several things at once, echoes, numbers in parts, and devices in standby.
+//! Tests frames that match several patterns, echoes, numbers in parts, and devices in standby.
 
 use super::{device, line};
 use crate::model::Outcome;
@@ -6,7 +6,7 @@ use crate::model::Outcome;
 const ZONE: &str = "points: {power: {type: switch, values: {'ON': 'ON', 'OFF': 'OFF'}, write: 'Z{}', ack: '#{...}'}, volume: {type: sensor}}\n";
 
 #[test]
-fn a_reply_may_have_several_shapes_and_what_one_lacks_is_unknown() {
+fn a_reply_may_have_several_shapes_and_a_point_that_it_lacks_is_unknown() {
     let mut rig = device(&format!("{ZONE}reads: [{{ask: S, reply: ['#{{power}},VOL{{volume}}', '#{{power}}']}}]"));
     for (reply, states) in [("#ON,VOL45\r", "ON 45"), ("#OFF\r", "OFF None")] {
         rig.script(&[("S\r", reply)]).get("power");
@@ -77,7 +77,7 @@ fn only_a_write_that_wakes_goes_to_a_silent_device() {
 }
 
 #[test]
-fn a_device_whose_frames_match_nothing_is_not_said_to_be_miswired() {
+fn the_log_does_not_blame_the_wiring_when_frames_arrive_but_match_nothing() {
     let mut rig = line("reports: ['T={t} C']\nstale: 3s\npoints: {t: {type: sensor}}", &[""], &[], &["quiet"]);
     let log = rig.run(1000).hear("T=21 F\r").run(3000).log();
     assert!(

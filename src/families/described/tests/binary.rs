@@ -1,4 +1,4 @@
-//! Binary frames.
+//! Tests descriptions of binary protocols.
 
 use proptest::prelude::*;
 
@@ -12,8 +12,8 @@ const HEATER: &str = "hex: true\nsend: {start: 'AA {address}'}\nreceive: {start:
 checksum: {type: sum8}\naddress: 7\nrefused: ['01 EE']\nreads: [{ask: '01', reply: '{_} 01 {setpoint:i16le} {level:f32} {hours:bcd2}'}]
 points: {level: {type: sensor}, hours: {type: sensor, unknown: [0x9999]}, setpoint: {type: number, scale: 0.1, write: '02 {:i16le}', ack: '01 02'}}";
 
-/// A built-in device that waits for the reply to its first request, and a reply.
-fn asking(name: &str) -> (Rig, Vec<u8>) {
+/// A built-in device whose first request is waiting for its reply, and the reply in its first example.
+fn awaiting_reply(name: &str) -> (Rig, Vec<u8>) {
     let mut rig = Rig::line("custom", &[&format!("model: {name}")], &[], &["power off"]);
     rig.run(50);
     (rig, wire_bytes(&DescriptionFile::load(name, "".as_ref()).unwrap().examples[0].reply.0))
@@ -38,16 +38,16 @@ fn fields_are_read_and_written_in_their_own_forms() {
 fn a_frame_is_found_again_after_stray_bytes_and_a_damaged_one_is_shown_in_hex() {
     for (name, point, value) in [("mh_z19", "co2", "804"), ("jbd_bms", "voltage", "4984")] {
         for stray in [&b"\xff\x00"[..], b"\xff\x86", b"\xdd\x03\x00\x02", b"\xdd\x77\xdd"] {
-            let (mut rig, reply) = asking(name);
+            let (mut rig, reply) = awaiting_reply(name);
             assert_eq!(rig.hear([stray, &reply].concat()).value(point), value, "{stray:?}");
         }
     }
-    let log = asking("mh_z19").0.hear(b"\xff\x86\x03\x25\x43\0\x10\0\0").log();
+    let log = awaiting_reply("mh_z19").0.hear(b"\xff\x86\x03\x25\x43\0\x10\0\0").log();
     assert!(log.contains("`FF 86 03 25 43 00 10 00 00`: its checksum should be `FF`"), "{log}");
 }
 
 #[test]
-fn without_a_checksum_a_frame_that_was_cut_short_costs_only_itself() {
+fn without_a_checksum_a_truncated_frame_does_not_lose_the_next() {
     let radar = "hex: true\nreceive: {start: F4 F3, length_field: {at: 2, as: u16le, plus: 6}, end: F6 F5}
 reports: ['{_:2} {distance:u16le}']\npoints: {distance: {type: sensor}}";
     for cut in ["F4 F3", "F4 F3 02", "F4 F3 02 00 46", "F4 F3 02 00 46 00 F6"] {
@@ -63,16 +63,16 @@ proptest! {
     #[test]
     fn no_single_damaged_byte_gives_a_value(is_battery: bool, at: prop::sample::Index, flip in 1..=255u8) {
         let (name, point) = if is_battery { ("jbd_bms", "voltage") } else { ("mh_z19", "co2") };
-        let (mut rig, mut reply) = asking(name);
+        let (mut rig, mut reply) = awaiting_reply(name);
         let at = at.index(reply.len());
         reply[at] ^= flip;
-        // The battery's checksum leaves out its second byte, for which there are two right values.
+        // The battery's checksum leaves out its second byte, which has two valid values.
         prop_assume!(reply[1] != 0xa5);
         prop_assert!(rig.hear(reply).run(500).history(point).iter().all(|state| state == "None"));
     }
 
     #[test]
     fn no_input_panics(input in prop::collection::vec(prop_oneof![any::<u8>(), Just(0xdd), Just(0x77), 0..4u8], 0..1500)) {
-        prop_assert!(!asking("jbd_bms").0.hear(input).run(500).is_online());
+        prop_assert!(!awaiting_reply("jbd_bms").0.hear(input).run(500).is_online());
     }
 }

@@ -1,10 +1,11 @@
-//! The built-in descriptions, against exchanges from their sources.
+//! Tests the built-in descriptions against exchanges from their sources.
 
 use crate::config::DescriptionFile;
 use crate::families::described::BUILT_IN;
 use crate::model::Outcome;
 use crate::test_support::{Rig, check_any_input};
 
+/// A built-in model that has come online, and is not polled again during a test.
 fn built_in(name: &str) -> Rig {
     let mut rig = Rig::line("custom", &[&format!("model: {name}, poll: 1h")], &[], &[]);
     assert!(rig.run(2500).is_online(), "{name}: {}", rig.log());
@@ -12,7 +13,7 @@ fn built_in(name: &str) -> Rig {
 }
 
 #[test]
-fn each_has_examples_says_what_it_was_tried_against_and_works_against_its_player() {
+fn each_model_has_examples_says_how_it_was_tested_and_works_against_its_player() {
     for (name, file) in BUILT_IN {
         let file = DescriptionFile::parse(name, file.as_bytes()).unwrap();
         assert!(
@@ -50,7 +51,7 @@ fn a_projector_that_warms_up_is_on_and_one_in_standby_has_no_input() {
 }
 
 #[test]
-fn a_projector_that_is_busy_after_a_write_has_not_failed_it() {
+fn a_write_is_unconfirmed_if_the_projector_is_busy_at_its_read_back() {
     for busy in ["%1POWR=ERR3\r", "%1powr=err3\r", "%1POWR=\r"] {
         let mut rig = built_in("pjlink");
         let ticket = rig.script(&[("%1POWR 1\r", "%1POWR=OK\r"), ("%1POWR ?\r", busy)]).submit("power", "ON");

@@ -1,4 +1,4 @@
-//! What `check` says of a description.
+//! Tests the errors that `fieldbridge check` gives for a description.
 
 use proptest::prelude::*;
 
@@ -6,7 +6,7 @@ use crate::config::DescriptionFile;
 use crate::families::described::BUILT_IN;
 use crate::test_support::{config, seeded};
 
-const SOUND: &str = r#"format: 1
+const VALID: &str = r#"format: 1
 send: {end: "\r"}
 receive: {end: "\r"}
 reads:
@@ -28,9 +28,9 @@ fn check(text: &str) -> Result<(), String> {
 }
 
 #[test]
-fn a_mistake_is_named_with_its_file_line_and_key() {
-    assert_eq!(check(SOUND), Ok(()));
-    for (sound, wrong, start, cause) in [
+fn an_error_names_its_file_line_and_key() {
+    assert_eq!(check(VALID), Ok(()));
+    for (valid, wrong, start, cause) in [
         ("format: 1", "format: 2", "1: format", "upgrade fieldbridge"),
         ("receive: {end: \"\\r\"}", "", "1: receive", "say how a reply ends"),
         ("{end: \"\\r\"}", r"{end: '\r'}", "2: send.end", "double quotes"),
@@ -50,19 +50,19 @@ fn a_mistake_is_named_with_its_file_line_and_key() {
         ("T=215", "T:215", "14: examples.0.reply", "at column 2, where `=` was expected"),
         ("t: 21.5", "t: 215", "15: examples.0.values.t", "gives `21.5`, and not `215`"),
     ] {
-        let error = check(&SOUND.replacen(sound, wrong, 1)).unwrap_err();
+        let error = check(&VALID.replacen(valid, wrong, 1)).unwrap_err();
         assert!(error.starts_with(&format!("oven.yaml:{start}: ")) && error.contains(cause), "{wrong}: {error}");
     }
 }
 
 #[test]
-fn a_description_is_read_in_the_configurations_encodings_and_within_its_limits() {
+fn a_description_may_be_in_utf_16_and_must_stay_within_the_size_limits() {
     let utf16: Vec<u8> =
-        format!("\u{feff}{}", SOUND.replace('\n', "\r\n")).encode_utf16().flat_map(u16::to_le_bytes).collect();
-    let [saved, plain] = [&utf16, SOUND.as_bytes()].map(|bytes| DescriptionFile::parse("", bytes).unwrap().description);
+        format!("\u{feff}{}", VALID.replace('\n', "\r\n")).encode_utf16().flat_map(u16::to_le_bytes).collect();
+    let [saved, plain] = [&utf16, VALID.as_bytes()].map(|bytes| DescriptionFile::parse("", bytes).unwrap().description);
     assert_eq!(saved, plain);
     for text in
-        ["? ".repeat(900_000), SOUND.replace("T=", &"{_*255} ".repeat(100)), SOUND.replace("T=", &"x".repeat(1001))]
+        ["? ".repeat(900_000), VALID.replace("T=", &"{_*255} ".repeat(100)), VALID.replace("T=", &"x".repeat(1001))]
     {
         assert!(check(&text).unwrap_err().contains("limit"));
     }

@@ -1,4 +1,4 @@
-//! Events and tags.
+//! Tests points that have events, such as tags and keys.
 
 use super::{device, line};
 use crate::driver::StandIns;
@@ -25,7 +25,7 @@ fn a_card_that_is_held_to_a_reader_which_repeats_it_is_one_event() {
 }
 
 #[test]
-fn a_card_that_may_have_waited_in_a_serial_server_opens_nothing() {
+fn a_card_that_may_have_waited_in_a_serial_server_fires_no_event() {
     let mut rig = line(READER, &["port: 'tcp://line:1'"], &[], &[]);
     assert!(rig.run(600).hear("CARD 01\r").events().is_empty());
     assert!(rig.run(1000).is_online());
@@ -33,7 +33,7 @@ fn a_card_that_may_have_waited_in_a_serial_server_opens_nothing() {
 }
 
 #[test]
-fn reports_that_only_silence_parts_do_not_run_together_while_they_wait_to_be_read() {
+fn reports_that_only_silence_separates_are_not_merged_while_they_wait_to_be_read() {
     let mut rig = device("receive: {silence: 40ms}\nreports: ['{level}']\npoints: {level: {type: sensor}}");
     rig.control("quiet").run(300);
     for (seconds, bytes) in [(0, "11"), (5, "1213"), (0, "14")] {
@@ -44,7 +44,7 @@ fn reports_that_only_silence_parts_do_not_run_together_while_they_wait_to_be_rea
 }
 
 #[test]
-fn a_transcript_has_a_stand_in_for_a_tag() {
-    let disguised = device(READER).devices()[0].station.profile.disguise(b"CARD 0000000000\r", &StandIns::default());
-    assert!(disguised.len() == 16 && disguised.starts_with(b"CARD ") && !disguised.contains(&b'0'));
+fn a_transcript_has_a_pseudonym_for_a_tag() {
+    let anonymised = device(READER).devices()[0].station.profile.disguise(b"CARD 0000000000\r", &StandIns::default());
+    assert!(anonymised.len() == 16 && anonymised.starts_with(b"CARD ") && !anonymised.contains(&b'0'));
 }

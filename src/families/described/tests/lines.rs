@@ -1,4 +1,4 @@
-//! Framing, logins, reports and shared lines.
+//! Tests framing, logins, reports and shared lines.
 
 use super::{device, line, recorded_line};
 use crate::line::{Happening, Recorder, Sink};
@@ -8,7 +8,7 @@ use crate::test_support::Rig;
 const SCALE: &str = "receive: {end: \"\\r\\n\"}\nreports: ['{weight} kg']\nignore: ['HELLO{...}']\nstale: 3s\npoints: {weight: {type: sensor}}";
 
 #[test]
-fn a_device_that_is_never_asked_is_online_only_while_it_reports() {
+fn a_device_that_is_never_polled_is_online_only_while_it_reports() {
     let mut rig = line(SCALE, &[""], &[], &["quiet"]);
     assert!(!rig.run(1000).hear("HELLO 1\r\n").is_online());
     assert!(rig.hear("12.5 kg\r\n").run(2900).is_online());
@@ -18,14 +18,14 @@ fn a_device_that_is_never_asked_is_online_only_while_it_reports() {
 }
 
 #[test]
-fn the_tail_of_a_frame_that_began_before_the_port_was_opened_is_no_reading() {
+fn the_tail_of_a_frame_that_began_before_the_port_was_opened_gives_no_reading() {
     let mut rig = line(SCALE, &[""], &[], &["quiet"]);
     rig.hear("2.5 kg\r\n112.5 kg\r\n");
     assert_eq!(rig.history("weight"), ["112.5"]);
 }
 
 #[test]
-fn a_reply_that_a_stop_cannot_wait_for_becomes_no_other_points_value() {
+fn a_late_reply_during_shutdown_does_not_become_another_points_value() {
     let points = "points: {level: {type: sensor, read: L}, flow: {type: sensor, read: F}, \
                   bell: {type: switch, read: B, write: 'B{}', as: button, pulse: 1m}}";
     let mut rig = line(points, &["poll: 1h, timeout: 2s"], &[], &["set level 253", "set flow 7"]);
@@ -34,7 +34,7 @@ fn a_reply_that_a_stop_cannot_wait_for_becomes_no_other_points_value() {
     rig.run(500).stop();
     rig.run(5000);
     assert!(rig.history("level").iter().all(|level| ["253", "None"].contains(&&**level)), "{:?}", rig.history("level"));
-    assert_eq!(rig.did().last().map(|deed| deed.ends_with("bell OFF")), Some(true));
+    assert_eq!(rig.did().last().map(|action| action.ends_with("bell OFF")), Some(true));
 }
 
 #[test]
@@ -103,7 +103,7 @@ fn a_password_that_comes_back_in_pieces_is_neither_logged_nor_recorded() {
     }
 }
 
-fn each_device_has_its_own_value(mut rig: Rig) {
+fn assert_each_device_has_its_own_value(mut rig: Rig) {
     rig.run(10_000);
     for (focus, value) in [(0, "11"), (1, "22")] {
         rig.focus = focus;
@@ -119,12 +119,12 @@ fn devices_share_a_line_by_an_address_in_each_request_or_in_their_login() {
         "connect: [{ask: 'ADR {address}', reply: OK}]\npoints: {a: {type: number, read: A, write: 'A={}'}}",
     ] {
         let devices = ["address: 1", "address: 2", "address: 3"];
-        each_device_has_its_own_value(line(description, &devices, &["1", "2"], &["@1 set a 11", "@2 set a 22"]));
+        assert_each_device_has_its_own_value(line(description, &devices, &["1", "2"], &["@1 set a 11", "@2 set a 22"]));
     }
 }
 
 #[test]
-fn a_late_bare_number_is_not_taken_for_the_next_point() {
+fn a_late_bare_number_is_not_mistaken_for_the_next_point() {
     let mut rig =
         line("points: {a: {type: sensor, read: A}, b: {type: sensor, read: B}}", &[""], &[], &["set a 1", "set b 2"]);
     rig.run(1500).control("delay 1400").run(10_000);
@@ -142,7 +142,7 @@ fn reads_that_a_device_ignores_are_unknown_and_leave_it_online() {
 }
 
 #[test]
-fn a_frame_that_was_cut_short_does_not_join_the_next() {
+fn a_truncated_frame_is_not_merged_with_the_next() {
     let mut rig = line(SCALE, &[""], &[], &["quiet"]);
     rig.run(500).hear("1").run(2500).hear("2.5 kg\r\n3 kg\r\n");
     assert_eq!(rig.history("weight"), ["None", "3"]);
@@ -175,17 +175,17 @@ fn a_report_that_repeats_the_write_or_is_its_answer_gives_the_state() {
 }
 
 #[test]
-fn a_rare_read_that_met_with_bad_luck_is_soon_made_again() {
+fn a_rare_read_that_failed_is_retried_soon() {
     let description = "refused: [ERR]\npoints: {a: {type: sensor, read: A}, b: {type: sensor, read: B, poll: once}}";
     let ignored = [("A\r", "0\r"), ("B\r", ""), ("A\r", "0\r"), ("A\r", "0\r"), ("B\r", "")];
-    for bad_luck in [&ignored[..], &[("A\r", "0\r"), ("B\r", "ERR\r")], &[("A\r", "0\r"), ("B\r", "---\r")]] {
+    for failure in [&ignored[..], &[("A\r", "0\r"), ("B\r", "ERR\r")], &[("A\r", "0\r"), ("B\r", "---\r")]] {
         let mut rig = line(description, &["poll: 1h"], &[], &["set b 7"]);
-        assert_eq!(rig.script(bad_luck).finish_script().run(35_000).history("b"), ["None", "7"], "{bad_luck:?}");
+        assert_eq!(rig.script(failure).finish_script().run(35_000).history("b"), ["None", "7"], "{failure:?}");
     }
 }
 
 #[test]
-fn a_login_is_made_again_when_a_device_has_forgotten_it() {
+fn a_login_is_repeated_when_a_device_has_forgotten_it() {
     let mut rig = device("connect: [{ask: REMOTE, reply: OK}]\nrefused: [ERR]\npoints: {a: {type: sensor, read: A}}");
     assert_eq!(rig.script(&[("A\r", "ERR\r")]).get("a"), "None");
     rig.script(&[("REMOTE\r", "OK\r"), ("A\r", "ERR\r")]).finish_script().run(20_000);

@@ -1,3 +1,5 @@
+//! Runs the described driver against the player of a description, or against scripted replies.
+
 mod answers;
 mod binary;
 mod built_in;
@@ -12,18 +14,21 @@ use std::io::Write;
 use crate::line::Recorder;
 use crate::test_support::Rig;
 
-/// For a description that says nothing of its frames.
-const LINES: &str = "send: {end: \"\\r\"}\nreceive: {end: \"\\r\"}\n";
+/// The framing for a test description that gives none: lines that end in CR.
+const DEFAULT_FRAMING: &str = "send: {end: \"\\r\"}\nreceive: {end: \"\\r\"}\n";
 
-fn whole(description: &str) -> String {
-    format!("format: 1\n{}{description}", if description.contains("receive:") { "" } else { LINES })
+/// The whole text of a description with these keys.
+fn description_file(description: &str) -> String {
+    let framing = if description.contains("receive:") { "" } else { DEFAULT_FRAMING };
+    format!("format: 1\n{framing}{description}")
 }
 
-/// Devices with these keys on a line that has only just been opened.
+/// Devices with these keys on a line that has only just been opened, and players at `addresses`.
 fn line(description: &str, devices: &[&str], addresses: &[&str], controls: &[&str]) -> Rig {
     recorded_line(description, devices, addresses, controls, Recorder::default())
 }
 
+/// The same as [`line`], with a recorder for its transcript.
 fn recorded_line(
     description: &str,
     devices: &[&str],
@@ -32,7 +37,7 @@ fn recorded_line(
     recorder: Recorder,
 ) -> Rig {
     let mut file = tempfile::NamedTempFile::new().unwrap();
-    file.write_all(whole(description).as_bytes()).unwrap();
+    file.write_all(description_file(description).as_bytes()).unwrap();
     let devices: Vec<_> = devices.iter().map(|keys| format!("model: '{}', {keys}", file.path().display())).collect();
     Rig::recorded_line("custom", &devices.iter().map(String::as_str).collect::<Vec<_>>(), addresses, controls, recorder)
 }

@@ -1,4 +1,4 @@
-//! Items in any order: on one line, as JSON, and as the lines of a telegram.
+//! Tests reports whose items come in any order: on one line, as JSON, and as the lines of a telegram.
 
 use proptest::prelude::*;
 
@@ -8,6 +8,7 @@ use crate::families::described::codec::form::wire_bytes;
 use crate::model::Update;
 use crate::test_support::{Rig, check_any_input, seeded};
 
+/// Lets the time pass in which a frame could be the tail of one that began before the port was opened.
 fn listening(mut rig: Rig) -> Rig {
     rig.run(1000);
     rig
@@ -17,10 +18,12 @@ fn built_in(name: &str) -> Rig {
     listening(Rig::line("custom", &[&format!("model: {name}")], &[], &["quiet"]))
 }
 
+/// The frame in one of the examples of a built-in description.
 fn example(name: &str, index: usize) -> Vec<u8> {
     wire_bytes(&DescriptionFile::load(name, "".as_ref()).unwrap().examples[index].reply.0)
 }
 
+/// Every number that the driver has emitted, with the name of its point.
 fn numbers(rig: &Rig) -> Vec<(String, f64)> {
     rig.updates(
         |update| if let Update::Value(name, value) = update { Some((name.clone(), value.number()?)) } else { None },
@@ -46,7 +49,7 @@ fn keys_come_in_any_order_or_not_at_all_and_only_those_that_came_are_points() {
 }
 
 #[test]
-fn patterns_that_each_pick_one_key_all_give_theirs() {
+fn several_patterns_can_each_pick_one_key_from_a_frame() {
     let points =
         "points: {volts: {type: sensor}, power: {type: sensor}}\nreports: ['Vrms:{volts},{...}', '{...}P1:{power}']";
     assert_eq!(
@@ -56,7 +59,7 @@ fn patterns_that_each_pick_one_key_all_give_theirs() {
 }
 
 #[test]
-fn a_telegram_is_found_behind_a_cut_or_an_endless_one() {
+fn a_telegram_is_found_after_a_truncated_or_an_endless_one() {
     let (mut rig, whole) = (built_in("dsmr"), example("dsmr", 0));
     rig.hear(&whole[40..]).hear([&b"/"[..], &[b'x'; 40_000], b"\r\n!0000\r\n"].concat()).hear(&whole[..200]);
     assert_eq!(rig.hear(&whole).history("import_tariff_1").last().unwrap(), "116.372");
@@ -64,7 +67,7 @@ fn a_telegram_is_found_behind_a_cut_or_an_endless_one() {
 }
 
 #[test]
-fn a_water_meter_is_not_taken_for_gas() {
+fn a_water_meter_is_not_mistaken_for_a_gas_meter() {
     let gas = "0-2:24.1.0(003)\r\n0-2:96.1.0(47)\r\n0-2:24.2.1(240101120000W)(00528.862*m3)\r\n";
     for between in ["0-1:96.1.0(38)", "0-1:96.1.1(38)\r\n0-1:96.1.2(00)", "0-1:96.1.1(38)\r\n0-1:24.4.0(1)"] {
         let water = format!("/A\r\n\r\n0-1:24.1.0(007)\r\n{between}\r\n0-1:24.2.1(240101120000W)(00003.830*m3)\r\n");
@@ -74,7 +77,7 @@ fn a_water_meter_is_not_taken_for_gas() {
 }
 
 #[test]
-fn a_message_within_a_block_does_not_count() {
+fn a_message_inside_a_block_is_not_part_of_that_block() {
     let block = example("ve_direct", 1);
     for at in 0..block.len() - 1 {
         let mut rig = built_in("ve_direct");

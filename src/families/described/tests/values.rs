@@ -1,4 +1,4 @@
-//! From frames to states, and from commands to frames.
+//! Tests how frames become states, and how commands become frames.
 
 use super::{device, line};
 
@@ -15,7 +15,7 @@ fn a_frame_gives_all_its_values_or_none_and_the_log_names_the_column() {
 }
 
 #[test]
-fn a_stand_in_is_unknown_and_never_zero() {
+fn a_placeholder_for_no_reading_is_unknown_and_never_zero() {
     let reads = "reads: [{ask: Q, reply: '{a},{b}', unknown: [OL, '-999', 'E{_}']}]";
     let mut rig =
         device(&format!("{reads}\npoints: {{a: {{type: sensor}}, b: {{type: select, values: {{Low: 1, High: 2}}}}}}"));
@@ -62,12 +62,12 @@ fn text_from_mqtt_cannot_end_its_frame() {
 }
 
 #[test]
-fn a_point_without_a_read_is_assumed_until_that_is_in_doubt() {
+fn a_point_without_a_read_is_assumed_until_a_write_times_out() {
     let point =
         "a: {type: switch, write: {'ON': GO, 'OFF': STOP}, ack: OK, write_for: 'GO {seconds}', longest_for: 9s}";
     let mut rig = device(&format!("points: {{{point}}}"));
     assert_eq!(
-        ["TOGGLE", "ON", "TOGGLE", r#"{"value":"ON","for":2}"#].map(|it| rig.set("a", it)),
+        ["TOGGLE", "ON", "TOGGLE", r#"{"value":"ON","for":2}"#].map(|payload| rig.set("a", payload)),
         ["invalid", "ok", "ok", "ok"]
     );
     assert_eq!(rig.run(2100).script(&[("GO\r", "")]).set("a", "ON"), "timeout");
@@ -76,7 +76,7 @@ fn a_point_without_a_read_is_assumed_until_that_is_in_doubt() {
 }
 
 #[test]
-fn an_answer_that_repeats_its_request_is_no_echo_and_a_slow_write_has_its_own_time() {
+fn an_ack_that_repeats_its_request_is_not_an_echo_and_a_slow_write_has_its_own_timeout() {
     let mut rig = device("points: {a: {type: switch, write: 'A{}', ack: 'A{}', timeout: 5s}}");
     assert_eq!(rig.control("delay 4000").set("a", "ON"), "ok");
     assert_eq!(rig.log(), "");
@@ -89,7 +89,7 @@ fn an_adapters_echo_is_not_a_text_points_value() {
 }
 
 #[test]
-fn reads_keep_their_own_pace_and_a_disabled_point_costs_none() {
+fn reads_keep_their_own_intervals_and_a_disabled_point_is_not_read() {
     let points = "points: {a: {type: sensor, read: A}, b: {type: sensor, read: B, poll: 5s}, c: {type: text, read: C, poll: once}, \
                   d: {type: sensor, read: D, enabled: false}, e: {type: sensor, read: E, poll: 5s}}";
     let mut rig = line(points, &["poll: 1s, points: {e: {poll: 2s}}"], &[], &[]);
@@ -131,7 +131,7 @@ fn with_ignore_case_patterns_and_codes_match_in_either_case_and_a_text_keeps_its
 }
 
 #[test]
-fn a_code_that_is_not_listed_is_named_once_and_a_stand_in_never() {
+fn an_unlisted_code_is_logged_once_and_a_placeholder_for_no_reading_never() {
     let mut rig = device("points: {mode: {type: sensor, read: M, values: {Low: 1}, unknown: [OL]}}");
     for reply in ["37\r", "1\r", "37\r", "OL\r", "--\r"] {
         rig.script(&[("M\r", reply)]).get("mode");
@@ -140,6 +140,8 @@ fn a_code_that_is_not_listed_is_named_once_and_a_stand_in_never() {
         rig.log(),
         "`mode` is unknown, because its `values` do not list the code `37`; add that to the description"
     );
-    (100..200).for_each(|code| _ = rig.script(&[("M\r", &format!("{code}\r"))]).get("mode"));
+    for code in 100..200 {
+        rig.script(&[("M\r", &format!("{code}\r"))]).get("mode");
+    }
     assert_eq!(rig.log().lines().count(), 16);
 }
