@@ -1,4 +1,7 @@
-//! A driver's list of recurring reads.
+//! The poll plan, which says which of a driver's recurring reads comes next, and when.
+//!
+//! The driver chooses the reads and their intervals, and reports each reply and each timeout. The plan keeps the reads
+//! on their intervals, retries those that fail, and tells a read that the device ignores from a device that is gone.
 
 use std::time::{Duration, Instant};
 
@@ -9,58 +12,72 @@ use crate::util::Backoff;
 pub const ONCE: Duration = Duration::from_secs(10 * 365 * 86_400);
 /// The interval of the read that shows that a device is alive, where no other read recurs.
 pub const HEARTBEAT: Duration = Duration::from_secs(10);
-/// How long a read that the device ignores or refuses is left out. A read that is ignored costs two timeouts each time.
+/// How long a read that the device ignores or refuses is left out. An ignored read costs two timeouts each time.
 pub const SUSPENSION: Duration = Duration::from_secs(30);
 
-const RETRIES: Backoff = Backoff::new(Duration::from_secs(5), Duration::from_secs(7 * 24 * 3600));
-const RECHECKS: Backoff = Backoff::new(Duration::from_secs(30), Duration::from_secs(3600));
+const RETRY_BACKOFF: Backoff = Backoff::new(Duration::from_secs(5), Duration::from_secs(7 * 24 * 3600));
+const RECHECK_BACKOFF: Backoff = Backoff::new(Duration::from_secs(30), Duration::from_secs(3600));
 
-/// When to ask again for what a device is asked only once, since that answer may have been lost or damaged.
+/// A timer for asking again what a device is normally asked only once, since that reply may have been lost or damaged.
+/// Its waits double from 30 seconds to an hour.
 pub struct Recheck {
-    waits: Backoff,
-    at: Option<Instant>,
+    backoff: Backoff,
+    due_at: Option<Instant>,
 }
 
 impl Default for Recheck {
     fn default() -> Self {
-        Self { waits: RECHECKS, at: None }
+        Self { backoff: RECHECK_BACKOFF, due_at: None }
     }
 }
 
 impl Recheck {
+    /// Starts the timer, or starts it again, with its shortest wait.
     pub fn start(&mut self, now: Instant) {
-        self.waits.reset();
-        self.at = Some(now + self.waits.next());
+        self.backoff.reset();
+        self.due_at = Some(now + self.backoff.next());
     }
 
     pub fn is_running(&self) -> bool {
-        self.at.is_some()
+        self.due_at.is_some()
     }
 
-    /// True if one is due, after which the next takes twice as long to be.
+    /// Returns true if a recheck is due, and then starts the wait for the next one.
     pub fn take(&mut self, now: Instant) -> bool {
-        let is_due = self.at.is_some_and(|at| at <= now);
+        let is_due = self.due_at.is_some_and(|due_at| due_at <= now);
         if is_due {
-            self.at = Some(now + self.waits.next());
+            self.due_at = Some(now + self.backoff.next());
         }
         is_due
     }
 }
 
-struct Item<K> {
+/// One recurring read.
+struct Entry<K> {
     key: K,
     every: Duration,
-    next: Instant,
-    background: bool,
-    misses: u8,
-    tried: bool,
-    /// The waits after reads in a row that gave nothing.
-    retries: Backoff,
+    due_at: Instant,
+    /// The read only uses spare line time, and the first round does not wait for it.
+    is_background: bool,
+    /// How many times in a row the read has timed out.
+    timeouts: u8,
+    /// The read has been answered or given up on since the plan was made.
+    was_tried: bool,
+    /// The waits before the retries of a read whose replies have no data.
+    retry_backoff: Backoff,
 }
 
+impl<K> Entry<K> {
+    fn bring_forward(&mut self, at: Instant) {
+        self.due_at = self.due_at.min(at);
+    }
+}
+
+/// The poll plan of one device. `K` is whatever its driver knows a read by.
 pub struct Agenda<K> {
-    items: Vec<Item<K>>,
-    answered_since_miss: bool,
+    /// Of the reads that are due at the same instant, the one nearest to the front goes first.
+    entries: Vec<Entry<K>>,
+    has_reply_since_timeout: bool,
     last_answered: Option<K>,
     /// A request other than `last_answered` has timed out.
     needs_liveness_check: bool,
@@ -68,7 +85,7 @@ pub struct Agenda<K> {
 
 impl<K> Default for Agenda<K> {
     fn default() -> Self {
-        Self { items: Vec::new(), answered_since_miss: false, last_answered: None, needs_liveness_check: false }
+        Self { entries: Vec::new(), has_reply_since_timeout: false, last_answered: None, needs_liveness_check: false }
     }
 }
 
@@ -88,41 +105,52 @@ impl<K: Clone + PartialEq> Agenda<K> {
         self.carry_on_from(previous);
     }
 
-    /// Adds a read, first due at `first`. One that is there already keeps the shorter interval.
-    pub fn add(&mut self, key: K, every: Duration, background: bool, first: Instant) {
-        match self.item(&key) {
-            Some(item) => {
-                item.every = item.every.min(every);
-                item.background &= background;
-            }
-            None => {
-                self.items.push(Item { key, every, next: first, background, misses: 0, tried: false, retries: RETRIES })
-            }
+    /// Adds a read that is first due at `due_at`. If the plan has that read already, it keeps its place and gets the
+    /// shorter interval, and it stays in the background only if both say so.
+    pub fn add(&mut self, key: K, every: Duration, is_background: bool, due_at: Instant) {
+        if let Some(entry) = self.entry(&key) {
+            entry.every = entry.every.min(every);
+            entry.is_background &= is_background;
+            return;
         }
+        let entry =
+            Entry { key, every, due_at, is_background, timeouts: 0, was_tried: false, retry_backoff: RETRY_BACKOFF };
+        self.entries.push(entry);
     }
 
-    /// Makes a new agenda go on from where an earlier one had got to.
-    pub fn carry_on_from(&mut self, mut earlier: Self) {
-        let was_done = earlier.first_round_done();
-        for item in &mut self.items {
-            let same = earlier.item(&item.key);
-            item.tried = was_done || same.as_ref().is_some_and(|same| same.tried);
-            item.next = same.map_or(item.next, |same| same.next.min(item.next + item.every));
+    /// Makes a new plan continue where the previous one had got to. A read that both have keeps its due time, unless
+    /// its new interval ends sooner. A first round that was finished does not begin again.
+    pub fn carry_on_from(&mut self, mut previous: Self) {
+        let was_first_round_done = previous.first_round_done();
+        for entry in &mut self.entries {
+            entry.was_tried = was_first_round_done;
+            if let Some(old) = previous.entry(&entry.key) {
+                entry.was_tried |= old.was_tried;
+                entry.due_at = old.due_at.min(entry.due_at + entry.every);
+            }
         }
-        self.last_answered = earlier.last_answered;
-        self.needs_liveness_check = earlier.needs_liveness_check;
+        self.last_answered = previous.last_answered;
+        self.needs_liveness_check = previous.needs_liveness_check;
     }
 
+    /// Removes the reads that `keep` rejects.
     pub fn retain(&mut self, keep: impl Fn(&K) -> bool) {
-        self.items.retain(|item| keep(&item.key));
+        self.entries.retain(|entry| keep(&entry.key));
         self.last_answered.take_if(|key| !keep(key));
     }
 
-    /// Leaves a read out for [`SUSPENSION`], whatever its interval. The first round does not wait for it.
-    pub fn suspend(&mut self, key: K, every: Duration, now: Instant) {
-        self.items.retain(|item| item.key != key);
-        self.add(key.clone(), every, false, now + SUSPENSION);
-        self.mark_tried(&key);
+    /// When the next ordinary read and the next background read are due.
+    pub fn due(&self) -> Due {
+        let earliest = |is_background: bool| {
+            let entries = self.entries.iter().filter(|entry| entry.is_background == is_background);
+            entries.map(|entry| entry.due_at).min()
+        };
+        Due { urgent: earliest(false), background: earliest(true), timer: None }
+    }
+
+    /// Whether every read outside the background has been answered or given up on.
+    pub fn first_round_done(&self) -> bool {
+        self.entries.iter().all(|entry| entry.is_background || entry.was_tried)
     }
 
     /// Whether the device has answered any of the plan's reads.
@@ -130,56 +158,62 @@ impl<K: Clone + PartialEq> Agenda<K> {
         self.last_answered.is_some()
     }
 
-    /// After a timeout, gives the read that was answered last, once. Making that read first shows whether the device
-    /// is gone or only ignores one request. A driver needs this if a user's description chooses its requests.
+    /// Gives the read that has waited longest, or else the one that will be due first, and plans its next turn.
+    pub fn take(&mut self, is_background: bool, now: Instant) -> Option<K> {
+        let rank = |entry: &Entry<K>| {
+            // A read that has just timed out yields to other due reads, whose replies show that the device is there.
+            let yields = entry.timeouts > 0 && !self.has_reply_since_timeout;
+            (entry.due_at.max(now), yields, entry.due_at)
+        };
+        let candidates = self.entries.iter().enumerate().filter(|(_, entry)| entry.is_background == is_background);
+        let (index, _) = candidates.min_by_key(|(_, entry)| rank(entry))?;
+
+        // Moving the read to the back gives turns to reads that are due at the same instant.
+        let mut entry = self.entries.remove(index);
+        // A read that is a little late keeps its rhythm. One that has missed a whole interval does not catch up.
+        let on_rhythm = entry.due_at.min(now) + entry.every;
+        entry.due_at = if on_rhythm > now { on_rhythm } else { now + entry.every };
+        let key = entry.key.clone();
+        self.entries.push(entry);
+        Some(key)
+    }
+
+    /// After a timeout, gives the read that was answered last, once. Making that read ahead of [`Self::take`] shows
+    /// whether the device is gone or only ignores one request, as it may if a user's description chooses the requests.
     pub fn next_liveness_check(&mut self) -> Option<K> {
         let is_needed = std::mem::take(&mut self.needs_liveness_check);
         if is_needed { self.last_answered.clone() } else { None }
     }
 
-    pub fn due(&self) -> Due {
-        let first = |background: bool| self.items.iter().filter(|i| i.background == background).map(|i| i.next).min();
-        Due { urgent: first(false), background: first(true), timer: None }
-    }
-
-    /// Whether every read outside the background has been answered or given up on.
-    pub fn first_round_done(&self) -> bool {
-        self.items.iter().all(|item| item.background || item.tried)
-    }
-
-    /// The read that has waited longest, which is then due again after its interval.
-    pub fn take(&mut self, background: bool, now: Instant) -> Option<K> {
-        let candidates = self.items.iter().enumerate().filter(|(_, item)| item.background == background);
-        // A read that just timed out yields to the others, whose answers show that the device is there.
-        let (index, _) = candidates
-            .min_by_key(|(_, item)| (item.next.max(now), item.misses > 0 && !self.answered_since_miss, item.next))?;
-        // Moving it to the back gives turns to reads that are due at the same instant.
-        let mut item = self.items.remove(index);
-        let on_cadence = item.next.min(now) + item.every;
-        item.next = if on_cadence > now { on_cadence } else { now + item.every };
-        let key = item.key.clone();
-        self.items.push(item);
-        Some(key)
-    }
-
     /// Makes a read due no later than `at`.
     pub fn hasten(&mut self, key: &K, at: Instant) {
-        if let Some(item) = self.item(key) {
-            item.next = item.next.min(at);
+        if let Some(entry) = self.entry(key) {
+            entry.bring_forward(at);
         }
     }
 
+    /// Makes every read due no later than `at`.
     pub fn hasten_all(&mut self, at: Instant) {
-        self.items.iter_mut().for_each(|item| item.next = item.next.min(at));
+        for entry in &mut self.entries {
+            entry.bring_forward(at);
+        }
     }
 
     /// Makes a read due a whole interval from now.
     pub fn postpone(&mut self, key: &K, now: Instant) {
-        if let Some(item) = self.item(key) {
-            item.next = now + item.every;
+        if let Some(entry) = self.entry(key) {
+            entry.due_at = now + entry.every;
         }
     }
 
+    /// Leaves a read out for [`SUSPENSION`], whatever its interval. The first round does not wait for it.
+    pub fn suspend(&mut self, key: K, every: Duration, now: Instant) {
+        self.entries.retain(|entry| entry.key != key);
+        self.add(key.clone(), every, false, now + SUSPENSION);
+        self.mark_tried(&key);
+    }
+
+    /// Records that the device has answered a read, even if only with a refusal.
     pub fn answered(&mut self, key: &K) {
         self.last_answered = Some(key.clone());
         self.needs_liveness_check = false;
@@ -187,44 +221,52 @@ impl<K: Clone + PartialEq> Agenda<K> {
     }
 
     fn mark_tried(&mut self, key: &K) {
-        self.answered_since_miss = true;
-        if let Some(item) = self.item(key) {
-            item.misses = 0;
-            item.tried = true;
+        self.has_reply_since_timeout = true;
+        if let Some(entry) = self.entry(key) {
+            entry.timeouts = 0;
+            entry.was_tried = true;
         }
     }
 
-    /// A read that gave nothing may have met with noise, so it is repeated early, after waits that double.
+    /// Records whether the reply to a read had data. A read without any may have met with noise, so it is retried
+    /// ahead of its interval, after waits that double.
     pub fn note_outcome(&mut self, key: &K, has_data: bool, now: Instant) {
-        let Some(item) = self.item(key) else { return };
+        let Some(entry) = self.entry(key) else { return };
         if has_data {
-            return item.retries.reset();
+            entry.retry_backoff.reset();
+        } else {
+            let wait = entry.retry_backoff.next();
+            entry.bring_forward(now + wait);
         }
-        item.next = item.next.min(now + item.retries.next());
     }
 
-    /// Notes a time-out, and brings a read forward so that a dead device is found out soon.
-    /// True if this read goes unanswered while others get through: its last value should no longer stand.
+    /// Records a timeout of a read or, without a `key`, of any other request.
+    ///
+    /// Returns true if the device ignores this read: it has timed out again, although another was answered in between.
+    /// The driver should then make the read's points unknown.
     pub fn missed(&mut self, key: Option<&K>, now: Instant) -> bool {
         self.needs_liveness_check = self.last_answered.as_ref() != key;
-        let others_answered = std::mem::take(&mut self.answered_since_miss);
-        let mut lost = false;
-        if let Some(item) = key.and_then(|key| self.item(key)) {
-            item.misses = item.misses.saturating_add(1);
-            if item.misses == 1 {
-                item.next = item.next.min(now);
+        let were_others_answered = std::mem::take(&mut self.has_reply_since_timeout);
+        let mut is_ignored = false;
+        if let Some(entry) = key.and_then(|key| self.entry(key)) {
+            entry.timeouts = entry.timeouts.saturating_add(1);
+            if entry.timeouts == 1 {
+                entry.bring_forward(now);
+            } else if were_others_answered {
+                is_ignored = true;
+                entry.was_tried = true;
             }
-            lost = item.misses > 1 && others_answered;
-            item.tried |= lost;
         }
-        if let Some(surest) = self.items.iter_mut().filter(|item| !item.background).min_by_key(|item| item.misses) {
-            surest.next = surest.next.min(now);
+        // The read that is likeliest to be answered falls due, so that a dead device is found out soon.
+        let ordinary = self.entries.iter_mut().filter(|entry| !entry.is_background);
+        if let Some(most_reliable) = ordinary.min_by_key(|entry| entry.timeouts) {
+            most_reliable.bring_forward(now);
         }
-        lost
+        is_ignored
     }
 
-    fn item(&mut self, key: &K) -> Option<&mut Item<K>> {
-        self.items.iter_mut().find(|item| item.key == *key)
+    fn entry(&mut self, key: &K) -> Option<&mut Entry<K>> {
+        self.entries.iter_mut().find(|entry| entry.key == *key)
     }
 }
 

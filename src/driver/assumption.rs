@@ -1,40 +1,45 @@
-//! What a family takes for granted, and what a device's frames say about that.
+//! What a family's driver assumes about its devices, and how a diagnosis checks that against recorded frames.
 
 use std::time::Duration;
 
 use crate::model::printable;
 
+/// Something that a driver relies on without it having been seen on hardware.
 pub struct Assumption {
-    /// As the family's page lists it.
+    /// The assumption as the family's page in the manual lists it.
     pub text: &'static str,
+    /// Checks the assumption against what a device has sent.
     pub judge: fn(&Evidence) -> Verdict,
 }
 
 impl Assumption {
-    /// One that frames alone cannot show.
+    /// An assumption that frames alone can neither confirm nor contradict.
     pub const fn unseen(text: &'static str) -> Self {
         Self { text, judge: |_| Verdict::NotSeen }
     }
 }
 
-/// With what shows it.
+/// The result of checking an assumption. The text quotes the frames that show it.
 #[derive(Debug, PartialEq)]
 pub enum Verdict {
     Confirmed(String),
     Contradicted(String),
+    /// No recorded frame bears on the assumption.
     NotSeen,
 }
 
 impl Verdict {
-    pub fn of(holds: bool, sign: String) -> Self {
-        if holds { Self::Confirmed(sign) } else { Self::Contradicted(sign) }
+    /// Confirms the assumption if it `holds`, and otherwise contradicts it.
+    pub fn of(holds: bool, example: String) -> Self {
+        if holds { Self::Confirmed(example) } else { Self::Contradicted(example) }
     }
 }
 
-/// A request, and the frames that followed it, each with its delay.
+/// A request, and the frames that followed it.
 #[derive(Clone)]
 pub struct Exchange {
     pub request: Vec<u8>,
+    /// Each frame, with its delay after the request.
     pub replies: Vec<(Duration, Vec<u8>)>,
 }
 
@@ -45,31 +50,36 @@ impl Exchange {
     }
 }
 
-/// All that passed between the bridge and one device.
+/// All recorded traffic between the bridge and one device.
 #[derive(Default)]
 pub struct Evidence {
-    /// Its family's own settings.
+    /// The device's family-specific settings.
     pub settings: serde_json::Value,
     pub exchanges: Vec<Exchange>,
-    /// Each with its time.
+    /// The frames that answered no request, each with its time in the transcript.
     pub unasked: Vec<(Duration, Vec<u8>)>,
 }
 
-fn line(frame: &[u8]) -> String {
+/// A frame as text, without line ends and stray bytes around it.
+fn frame_text(frame: &[u8]) -> String {
     String::from_utf8_lossy(frame).trim_matches(['\r', '\n', '\0', '\x1b', char::REPLACEMENT_CHARACTER]).to_owned()
 }
 
-/// One contradiction outweighs any number of confirmations.
-fn weigh(findings: impl Iterator<Item = (bool, String)>) -> Verdict {
-    findings.min_by_key(|(holds, _)| *holds).map_or(Verdict::NotSeen, |(holds, sign)| Verdict::of(holds, sign))
+/// Combines what single frames show. One contradiction outweighs any number of confirmations.
+fn combine(observations: impl Iterator<Item = (bool, String)>) -> Verdict {
+    match observations.min_by_key(|(holds, _)| *holds) {
+        Some((holds, example)) => Verdict::of(holds, example),
+        None => Verdict::NotSeen,
+    }
 }
 
 impl Evidence {
-    /// `holds` gets each request and its reply, which is empty if none came, and says what they show, if anything.
+    /// Checks an assumption against each exchange. `holds` gets the request and its reply, which is empty if none came.
+    /// It returns whether the assumption holds, or `None` if the exchange does not bear on it.
     pub fn by_exchanges(&self, holds: impl Fn(&str, &str) -> Option<bool>) -> Verdict {
-        weigh(self.exchanges.iter().filter_map(|exchange| {
-            let request = line(&exchange.request);
-            let reply = exchange.reply().map(|(_, frame)| line(frame)).unwrap_or_default();
+        combine(self.exchanges.iter().filter_map(|exchange| {
+            let request = frame_text(&exchange.request);
+            let reply = exchange.reply().map(|(_, frame)| frame_text(frame)).unwrap_or_default();
             let holds = holds(&request, &reply)?;
             let answer =
                 if reply.is_empty() { "nothing".to_owned() } else { format!("`{}`", printable(reply.as_bytes())) };
@@ -77,8 +87,9 @@ impl Evidence {
         }))
     }
 
+    /// Checks an assumption against each received frame, in the same way as [`Self::by_exchanges`].
     pub fn by_frames(&self, holds: impl Fn(&[u8]) -> Option<bool>) -> Verdict {
         let frames = self.exchanges.iter().flat_map(|exchange| &exchange.replies).chain(&self.unasked);
-        weigh(frames.filter_map(|(_, frame)| Some((holds(frame)?, format!("`{}`", printable(frame))))))
+        combine(frames.filter_map(|(_, frame)| Some((holds(frame)?, format!("`{}`", printable(frame))))))
     }
 }

@@ -1,6 +1,15 @@
-//! The contract between a line and the protocol of one device.
+//! The [`Driver`] trait, and the types that pass between a driver and its line.
 //!
-//! A driver works in jobs: a poll or a command, of one or more exchanges, during which it has the line to itself.
+//! A driver speaks the protocol of one device. It does no I/O and reads no clock: its line calls it with frames and
+//! the time, and it returns the next [`Step`].
+//!
+//! A driver works in jobs. A job is one poll or one command, with all the exchanges that it takes, and its driver has
+//! the line to itself until the job ends:
+//!
+//! 1. [`Driver::poll`] or [`Driver::command`] starts the job, and returns its first request.
+//! 2. [`Driver::hear`] gets each frame that comes. For the reply it returns the next request, or the job's outcome.
+//! 3. If the request's wait runs out instead, the line calls [`Driver::abandon`] or [`Driver::proceed`], as the
+//!    request's [`Wait`] says.
 
 use std::any::Any;
 use std::time::{Duration, Instant};
@@ -8,106 +17,126 @@ use std::time::{Duration, Instant};
 use super::Setup;
 use crate::model::{Code, Command, Event, Outcome, Update, Value};
 
+/// The protocol of one device, as a state machine. Each family's [`Profile`](super::Profile) makes its drivers.
 pub trait Driver: Any + Send {
-    /// Forgets the session. Called at start and whenever the device is lost.
+    /// Forgets the session and any job, so that the next poll starts from the beginning.
+    /// The line calls this at the start, and whenever the device goes offline.
     fn reset(&mut self, cx: &mut Context);
 
-    /// Whether the session is set up and the first readings are in. Until then it is polled without pause.
+    /// Whether the session is set up and the first readings are in. Until then the line polls without regard to
+    /// [`Self::due`], the device is not online, and it gets no command except one that wakes it.
     fn ready(&self) -> bool;
 
+    /// When the driver next wants to poll, and when its timer is next due.
     fn due(&self) -> Due;
 
+    /// What the line must allow for with this device. The line asks each time, so the answer may change.
     fn needs(&self) -> Needs {
         Needs::default()
     }
 
-    /// Starts the next poll, from the background work or from the rest.
+    /// Starts the next poll. `background` says whether this turn is for [`Due::background`] or for [`Due::urgent`].
     fn poll(&mut self, background: bool, cx: &mut Context) -> Step;
 
+    /// Starts a job that carries out a command, whose value is in the device's own units.
+    /// The job's outcome is the command's result. A driver that can read a write back does so within the same job.
     fn command(&mut self, command: Command, cx: &mut Context) -> Step;
 
-    /// Takes a frame. Only one that is `awaited` came after this driver's request and can be its reply.
+    /// Handles a received frame, and says what it was.
+    ///
+    /// Only a frame that is `awaited` came while this driver's request was waiting, and so can be its reply.
+    /// Any other frame may be a report, a late reply, or the reply of another device on the line.
     fn hear(&mut self, frame: &[u8], awaited: bool, cx: &mut Context) -> Heard;
 
-    /// Carries on after a request that did not wait for a reply.
+    /// Continues the job when the wait of a request has ended, unless that wait was [`Wait::Reply`].
     fn proceed(&mut self, cx: &mut Context) -> Step;
 
-    /// Drops the job, whose reply never came.
+    /// Drops the job, because its reply timed out or the line has withdrawn it. The line gives the job its outcome.
+    /// A write may or may not have taken effect, so the driver must not keep a state that the write could have changed.
     fn abandon(&mut self, cx: &mut Context);
 
-    /// Takes what happens on the line beside its jobs.
+    /// Handles something that happens on the line outside the exchanges of a job. A driver may ignore any event.
     fn note(&mut self, event: LineEvent, cx: &mut Context);
 }
 
-/// What sets a device apart from one that only answers when asked. It may change as the driver learns.
+/// What the line must allow for, beyond a device that only answers when it is asked.
 #[derive(Default)]
 pub struct Needs {
-    /// Whether the device is there, where that does not follow from its replies.
+    /// Whether the device is there, if that does not follow from its replies, as for one that only sends reports.
     pub is_present: Option<bool>,
-    /// It must be sent a request this often, whatever else goes on.
+    /// The device's watchdog must be fed with a request this often, whatever else is waiting for the line.
     pub feed_every: Option<Duration>,
-    /// How long it may be deaf while healthy.
+    /// How long a healthy device may ignore requests. Timeouts do not take it offline before then.
     pub patience: Duration,
-    /// It may take another family's frames for a request, and answer them.
+    /// The device may mistake another family's frames for a request, and answer them.
     pub overhears: bool,
-    /// A frame without content can mean something.
+    /// A frame without content can mean something, so the line must not drop it.
     pub hears_empty_frames: bool,
-    /// The other end gives each request the reply to an earlier one, which only a new connection ends.
+    /// The other end answers each request with the reply to an earlier one. Only a reconnect ends that.
     pub is_out_of_step: bool,
+    /// Something must be sent to the device before its driver shuts down.
     pub farewell: Option<Farewell>,
 }
 
-/// The device must not be left as it is. After [`LineEvent::Farewell`] the next poll sees to that.
+/// Says that the device must not be left as it is, for example because its watchdog is armed.
+/// After [`LineEvent::Farewell`], the driver's next poll sends what is needed.
 pub struct Farewell {
-    /// What is to be feared without it.
+    /// What can go wrong if that fails, in words for the log.
     pub danger: &'static str,
-    /// Otherwise only when the device leaves the configuration.
+    /// The action is also needed when the bridge stops, and not only when the device leaves the configuration.
     pub is_due_at_stop: bool,
 }
 
+/// Something that happens on a line, or to a station, outside the exchanges of a job.
 pub enum LineEvent<'a> {
-    /// The port has been opened, also without the device having been lost.
+    /// The port has been opened. This also comes after a reconnect during which the device stayed online.
     Opened,
-    /// The port has closed under the job. The driver may leave what it has received in [`Context::partial_reply`].
+    /// The port has closed during a job. The driver may leave what it has received in [`Context::partial_reply`].
     Closed,
-    /// Another device has had the line since this one's last job.
+    /// Another device has had the line since this device's last job.
     NeighbourServed,
-    /// A frame that was damaged on the wire, or the start of one that is too long. It is no reply.
+    /// A frame that was damaged on the wire, or the start of a frame that is too long. It cannot be a reply.
     SpoiltFrame(&'a [u8]),
-    /// For [`Due::timer`].
+    /// The time in [`Due::timer`] has come.
     TimerDue,
-    /// A setup that differs only in how often things are read.
+    /// A reload has changed the setup, but only in how often things are read.
     NewPolls(Setup),
-    /// The driver that the same device had before a reload.
+    /// This driver replaces the given one after a reload, and may take over what that one knew of the connection.
     Succeeds(&'a dyn Any),
+    /// The driver is about to shut down. Its next poll should see to [`Needs::farewell`].
     Farewell,
 }
 
+/// Why a station is leaving its line.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Leaving {
+    /// The bridge is stopping.
     Stop,
-    /// It has left the configuration.
+    /// The device has been removed from the configuration.
     Removal,
-    /// Another station takes its saved state over, so its outputs are left as they are.
+    /// Another station takes over the device's saved state, so its outputs are left as they are.
     Handover,
 }
 
-/// When a driver next has work.
+/// When a driver next has work of each kind. `None` means that it has none.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Due {
+    /// The next ordinary poll.
     pub urgent: Option<Instant>,
-    /// Polls that should only use spare line time.
+    /// The next poll that should only use spare line time, such as a read of settings.
     pub background: Option<Instant>,
-    /// Work that does not need the line.
+    /// The next work that does not need the line. The driver gets [`LineEvent::TimerDue`] for it.
     pub timer: Option<Instant>,
 }
 
-/// The time, and where a driver leaves what it has learnt.
+/// What a driver gets with each call: the time, and a place for the updates that it emits.
 pub struct Context {
     pub now: Instant,
-    /// How long the input in hand may have waited to be read.
+    /// How long the frame that is being handled may have waited before it was read.
     pub input_age: Duration,
+    /// The updates that this call has emitted, in order.
     pub updates: Vec<Update>,
+    /// The part of a reply that had come when the port closed. It is added to the command's result.
     pub partial_reply: Option<String>,
 }
 
@@ -120,29 +149,32 @@ impl Context {
         self.updates.push(update);
     }
 
+    /// Emits a point's state, whether or not that has changed.
     pub fn value(&mut self, point: impl Into<String>, value: impl Into<Value>) {
         self.tell(Update::Value(point.into(), value.into()));
     }
 
+    /// Emits an event of a point, which is as old as the frame that is being handled.
     pub fn event(&mut self, point: &'static str, kind: &'static str, details: Vec<(&'static str, serde_json::Value)>) {
         self.tell(Update::Event(Event { point: point.into(), kind: kind.into(), details, age: self.input_age }));
     }
 }
 
+/// A frame to send, and how to wait for what follows it.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Request {
-    /// May be empty, to go on listening.
+    /// The whole frame, with its end. If this is empty, nothing is sent and the line goes on listening.
     pub bytes: Vec<u8>,
     pub wait: Wait,
-    /// It goes out only once the line has fallen silent.
+    /// The request goes out only once the line has fallen silent.
     pub after_silence: bool,
-    /// Instead of the device's `timeout`.
+    /// How long to wait, in place of the device's `timeout`.
     pub timeout: Option<Duration>,
-    /// The length of a reply that may be long, whose time on the wire is added to the time-out.
+    /// The length of a reply that may be long. Its time on the wire is added to the timeout.
     pub reply_bytes: usize,
-    /// The reply may be the same bytes, which must then not be taken for an adapter's echo.
+    /// The reply may be the same bytes as the request, and must then not be mistaken for an adapter's echo.
     pub may_be_mirrored: bool,
-    /// It changes something in the device, so a command's deadline holds for it even in the middle of a job.
+    /// The request changes something in the device, so a command's deadline holds for it even in the middle of a job.
     pub moves: bool,
 }
 
@@ -160,23 +192,26 @@ impl Request {
     }
 }
 
+/// What the line waits for after a request.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Wait {
-    /// Silence is a time-out.
+    /// A reply must come. Silence is a timeout, and leads to [`Driver::abandon`].
     Reply,
-    /// Frames may follow; silence ends them.
+    /// Frames may follow. Silence ends them, even an unfinished last one, and leads to [`Driver::proceed`].
     Quiet,
-    /// Frames may come meanwhile, but one that is unfinished at its end is none.
+    /// Frames may come during the pause, but its end does not complete one. Then [`Driver::proceed`] is called.
     Pause,
+    /// [`Driver::proceed`] is called at once.
     Nothing,
 }
 
+/// What a driver wants the line to do next in a job.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Step {
     Send(Request),
-    /// The job is over. A poll's outcome goes nowhere.
+    /// The job is over. A command's outcome becomes its result, and a poll's outcome is dropped.
     Done(Outcome),
-    /// The device answers but cannot be used, and asking again sooner than `retry` will not help.
+    /// The device answers but cannot be used, so it goes offline. Asking again sooner than `retry` will not help.
     Unusable {
         reason: String,
         retry: Duration,
@@ -186,15 +221,17 @@ pub enum Step {
 impl Step {
     pub const OK: Self = Self::Done(Outcome::OK);
 
+    /// Sends a request that must get a reply.
     pub fn ask(bytes: impl Into<Vec<u8>>) -> Self {
         Self::Send(Request::new(bytes, Wait::Reply))
     }
 
+    /// Sends a request that gets no reply.
     pub fn tell(bytes: impl Into<Vec<u8>>) -> Self {
         Self::Send(Request::new(bytes, Wait::Nothing))
     }
 
-    /// Takes further frames until the line is quiet.
+    /// Sends nothing, and accepts further frames until the line is quiet.
     pub fn listen_on() -> Self {
         Self::Send(Request::new([], Wait::Quiet))
     }
@@ -204,6 +241,7 @@ impl Step {
         Self::Send(Request { timeout: time, ..Request::new([], Wait::Pause) })
     }
 
+    /// Sets [`Request::after_silence`], if this step sends a request.
     pub fn after_silence(self) -> Self {
         match self {
             Self::Send(request) => Self::Send(Request { after_silence: true, ..request }),
@@ -211,6 +249,7 @@ impl Step {
         }
     }
 
+    /// Sets [`Request::moves`], if this step sends a request.
     pub fn moving(self, moves: bool) -> Self {
         match self {
             Self::Send(request) => Self::Send(Request { moves, ..request }),
@@ -218,24 +257,26 @@ impl Step {
         }
     }
 
+    /// Ends the job with an error.
     pub fn fail(code: Code, message: impl Into<String>) -> Self {
         Self::Done(code.because(message))
     }
 
-    /// For a command that the point has no use for; the bridge checks for this first.
+    /// Ends a command that its point has no use for. The bridge checks commands first, so this is a fallback.
     pub fn unsupported(command: &Command) -> Self {
         Self::fail(Code::UnknownPoint, format!("the device has no `{}` that takes this command", command.point))
     }
 }
 
+/// What a driver found a received frame to be.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Heard {
-    /// The reply, and what comes next.
+    /// The frame belongs to the job, which goes on with this step.
     Reply(Step),
-    /// Something the device says unasked.
+    /// The device sent the frame by itself. Any job goes on waiting.
     Report,
-    /// A sound frame that is not for this job.
+    /// The frame is intact, but is not for this job. The line offers it to its other drivers.
     Foreign,
-    /// A frame that makes no sense, and why.
+    /// The frame makes no sense, for this reason. Any job goes on waiting.
     Garbled(String),
 }

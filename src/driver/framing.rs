@@ -1,63 +1,81 @@
-//! Cuts a stream of bytes into frames.
+//! Cuts a stream of bytes into frames. A family states its rules as a [`Framing`], and a [`Framer`] applies them.
 
 use std::borrow::Cow;
 use std::fmt::Debug;
 use std::sync::Arc;
 use std::time::Duration;
 
-/// Finds the frame, if the last byte of the buffer completes one.
+/// Finds the frames of a protocol for which a plain function is not enough.
+/// The `buffer` holds the bytes since the last frame, and the cutter is asked after each new byte.
 pub trait Cutter: Debug + Send + Sync {
+    /// The frame, if the last byte of the buffer completes one.
     fn cut<'a>(&self, buffer: &'a [u8]) -> Option<&'a [u8]>;
 
-    /// Whether what was cut may be mere data of a longer frame that has begun, which is then still looked for.
+    /// Whether the frame that was just cut may be only data inside a longer frame that has begun.
+    /// The buffer is then kept, so that the longer frame can still be found.
     fn may_go_on(&self, _buffer: &[u8]) -> bool {
         false
     }
 
-    /// A longer pause within a frame spoils it.
+    /// The longest pause that a frame may have within it. A longer one marks the frame as damaged.
     fn longest_stall(&self) -> Option<Duration> {
         None
     }
 
-    /// How many bytes at the buffer's end are a message within the frame, which is no part of it.
+    /// How many bytes at the end of the buffer are a separate message that interrupts the frame. They are dropped.
     fn aside(&self, _buffer: &[u8]) -> usize {
         0
     }
 
-    /// What is missing from a frame's end that the last bytes of an echo have begun.
+    /// If the last bytes of a request's echo are the start of a frame's end, the bytes that would complete that end.
     fn rest_of_end(&self, _echo: &[u8]) -> &[u8] {
         &[]
     }
 }
 
+/// Whether a byte is one that an RS-485 bus produces when it changes direction.
+fn is_glitch(byte: u8) -> bool {
+    matches!(byte, 0x00 | 0xff)
+}
+
+/// Whether a byte may stand between frames without being part of either.
+fn is_filler(byte: u8) -> bool {
+    byte == b'\n' || is_glitch(byte)
+}
+
+/// How the end of a frame is found.
 #[derive(Clone, Debug)]
 pub enum Cut {
-    /// As a [`Cutter`] that needs no data.
+    /// By a function that works as [`Cutter::cut`] does.
     Fixed(fn(&[u8]) -> Option<&[u8]>),
+    /// By a cutter, which can have data and further rules.
     By(Arc<dyn Cutter>),
 }
 
+/// How a protocol's frames are found in the bytes from a line.
 #[derive(Clone, Debug)]
 pub struct Framing {
-    /// Devices can share a line only if this is the same.
+    /// Describes the frames in messages. Devices can share a line only if their framings have the same name.
     pub name: Cow<'static, str>,
     pub cut: Cut,
     /// A pause this long also ends a frame.
     pub silence: Option<Duration>,
-    /// The device speaks unasked, so a quiet line cannot be waited for and no input may be thrown away.
+    /// The device sends reports by itself, so a quiet line cannot be waited for and no input may be thrown away.
     pub unsolicited: bool,
-    /// The driver itself tells what a serial server had stored from what is live.
+    /// The driver itself tells live input from what a serial server had buffered, so the line need not drop that.
     pub sifts_backlog: bool,
+    /// The length of the longest frame. Anything longer is skipped.
     pub longest: usize,
 }
 
 impl Framing {
-    /// Frames that end in CR. An LF and the 00 or FF of a bus turning round may come before one.
+    /// Frames that end in CR. An LF before a frame is dropped, and so are the stray bytes of an RS-485 bus.
     pub const CARRIAGE_RETURN: Self = Self {
         name: Cow::Borrowed("lines that end in CR"),
         cut: Cut::Fixed(|buffer| {
             let line = buffer.strip_suffix(b"\r")?;
-            Some(&line[line.iter().take_while(|byte| matches!(byte, b'\n' | 0x00 | 0xff)).count()..])
+            let start = line.iter().take_while(|byte| is_filler(**byte)).count();
+            Some(&line[start..])
         }),
         silence: None,
         unsolicited: false,
@@ -66,14 +84,15 @@ impl Framing {
     };
 }
 
+/// What a framer has cut from the stream.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Piece {
     Frame(Vec<u8>),
-    /// The end of a frame, and nothing before it.
+    /// The end of a frame with nothing before it.
     Empty,
-    /// The start of a frame that outgrew the limit; it is skipped up to its end.
+    /// The start of a frame that outgrew the limit. The rest is skipped up to the frame's end.
     Overlong(Vec<u8>),
-    /// A frame with a byte that the UART knows to be damaged, or with too long a pause.
+    /// A frame with a byte that the UART knows to be damaged, or with too long a pause in it.
     Damaged(Vec<u8>),
 }
 
@@ -86,11 +105,12 @@ enum Condition {
     Overlong,
 }
 
+/// Collects the bytes from a line, and cuts them into frames.
 pub struct Framer {
     framing: Framing,
     buffer: Vec<u8>,
     condition: Condition,
-    /// Some of the buffer has waited to be read, so a silence within it would have gone unseen.
+    /// Some of the buffer waited before it was read, so a silence within it would have gone unseen.
     has_waited: bool,
 }
 
@@ -99,17 +119,17 @@ impl Framer {
         Self { framing, buffer: Vec::new(), condition: Condition::Intact, has_waited: false }
     }
 
+    /// Drops the frame that has begun.
     pub fn clear(&mut self) {
         self.buffer.clear();
         self.condition = Condition::Intact;
         self.has_waited = false;
     }
 
-    /// Spoils the frame that the next byte belongs to, unless that is only a bus turning round between frames.
+    /// Records that the next byte is damaged. That damages its frame, unless it is only a stray byte between frames.
     pub fn note_damage(&mut self, byte: u8) {
-        let is_glitch = |byte: &u8| matches!(byte, 0x00 | 0xff);
-        let is_between_frames = self.buffer.iter().all(|byte| is_glitch(byte) || *byte == b'\n');
-        if !(is_between_frames && is_glitch(&byte)) {
+        let is_between_frames = self.buffer.iter().all(|byte| is_filler(*byte));
+        if !(is_between_frames && is_glitch(byte)) {
             self.mark_damaged();
         }
     }
@@ -120,6 +140,7 @@ impl Framer {
         }
     }
 
+    /// Records the pause before the next byte. A pause that is too long damages a frame that has begun.
     pub fn note_pause(&mut self, pause: Duration) {
         let Cut::By(cutter) = &self.framing.cut else { return };
         let is_too_long = cutter.longest_stall().is_some_and(|longest| pause > longest);
@@ -128,28 +149,30 @@ impl Framer {
         }
     }
 
-    /// The bytes that were just pushed had waited to be read. Reports may have run together in them.
+    /// Records that the bytes that were just pushed waited before they were read. Reports may have run together in them.
     pub fn note_backlog(&mut self) {
         self.has_waited |= self.framing.unsolicited && !self.buffer.is_empty();
     }
 
+    /// See [`Cutter::rest_of_end`].
     pub fn rest_of_end(&self, echo: &[u8]) -> &[u8] {
         if let Cut::By(cutter) = &self.framing.cut { cutter.rest_of_end(echo) } else { &[] }
     }
 
-    /// The start of a frame whose end has not come.
+    /// Removes the start of a frame whose end has not come, and returns it if it is intact and not blank.
     pub fn take_partial(&mut self) -> Option<Vec<u8>> {
-        let is_sound = self.condition == Condition::Intact;
-        let partial = Some(self.buffer.trim_ascii().to_vec()).filter(|partial| is_sound && !partial.is_empty());
+        let is_intact = self.condition == Condition::Intact;
+        let partial = self.buffer.trim_ascii().to_vec();
         self.clear();
-        partial
+        (is_intact && !partial.is_empty()).then_some(partial)
     }
 
-    /// How long a pause would complete the frame that has begun.
+    /// How long a silence would complete the frame that has begun, if silence ends frames at all.
     pub fn ending_silence(&self) -> Option<Duration> {
         self.framing.silence.filter(|_| !self.buffer.is_empty())
     }
 
+    /// Completes the frame that has begun, because the line has been silent for [`Self::ending_silence`].
     pub fn end_by_silence(&mut self) -> Option<Piece> {
         if self.has_waited {
             self.mark_damaged();
@@ -168,6 +191,7 @@ impl Framer {
         }
     }
 
+    /// Adds a received byte, and returns what that byte completes.
     pub fn push(&mut self, byte: u8) -> Option<Piece> {
         self.buffer.push(byte);
         let frame = match &self.framing.cut {
@@ -176,7 +200,8 @@ impl Framer {
         };
         if let Some(frame) = frame {
             let piece = self.piece_of(frame.to_vec());
-            if !matches!(&self.framing.cut, Cut::By(cutter) if cutter.may_go_on(&self.buffer)) {
+            let may_go_on = matches!(&self.framing.cut, Cut::By(cutter) if cutter.may_go_on(&self.buffer));
+            if !may_go_on {
                 self.clear();
             }
             return piece;
@@ -187,7 +212,7 @@ impl Framer {
         if self.buffer.len() <= self.framing.longest {
             return None;
         }
-        // The last byte may be the first half of the frame's end.
+        // The last byte is kept, because it may be the first half of the frame's end.
         let start = self.buffer.drain(..self.framing.longest).collect();
         if self.condition == Condition::Overlong {
             return None;

@@ -1,18 +1,20 @@
-//! Numbers as devices lay them out in bytes.
+//! Reads and writes numbers in the binary layouts that devices use, for Modbus and for described devices.
 
 use crate::model::{Range, Value};
 
+/// How the bits of a field stand for a number.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Encoding {
     Unsigned,
-    /// In two's complement.
+    /// A signed integer in two's complement.
     Signed,
+    /// An IEEE 754 floating-point number.
     Float,
-    /// A decimal digit in each half of a byte.
+    /// Binary-coded decimal, with one decimal digit in each half of a byte.
     Bcd,
 }
 
-/// Named by what becomes of the bytes ABCD, of which A is the highest.
+/// The order of a number's bytes on the wire, named as manuals do: A is the most significant byte and D the least.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub enum ByteOrder {
     #[default]
@@ -22,22 +24,30 @@ pub enum ByteOrder {
     Dcba,
 }
 
+/// The encoding, size and byte order of a binary number.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Layout {
     pub encoding: Encoding,
-    /// From 1 to 8; 4 or 8 for a float.
+    /// The size, from 1 to 8. A float has 4 or 8.
     pub bytes: usize,
     pub order: ByteOrder,
 }
 
-/// Reads `64`, `0x40` or `-1`.
+/// Parses a decimal or hex integer, such as `64`, `0x40` or `-1`.
 pub fn parse_integer(text: &str) -> Option<i128> {
     let text = text.trim().to_lowercase();
-    text.strip_prefix("0x").map_or_else(|| text.parse(), |hex| i128::from_str_radix(hex, 16)).ok()
+    match text.strip_prefix("0x") {
+        Some(hex) => i128::from_str_radix(hex, 16).ok(),
+        None => text.parse().ok(),
+    }
+}
+
+fn is_hex(code: &str) -> bool {
+    code.trim().to_lowercase().starts_with("0x")
 }
 
 impl ByteOrder {
-    /// Done twice, it gives the bytes back.
+    /// Converts between this order and big-endian. The same swaps work in both directions.
     pub fn arrange(self, bytes: &mut [u8]) {
         if matches!(self, Self::Cdab | Self::Dcba) {
             bytes.reverse();
@@ -49,7 +59,7 @@ impl ByteOrder {
 }
 
 impl Layout {
-    /// Reads a name such as `u8`, `i16le`, `f32cdab` or `bcd3`.
+    /// Parses the name of a layout, such as `u8`, `i16le`, `f32cdab` or `bcd3`.
     pub fn named(name: &str) -> Option<Self> {
         let endings =
             [("le", ByteOrder::Dcba), ("be", ByteOrder::Abcd), ("cdab", ByteOrder::Cdab), ("badc", ByteOrder::Badc)];
@@ -63,48 +73,54 @@ impl Layout {
             ("bcd", bytes @ 1..=8) => (Encoding::Bcd, bytes),
             _ => return None,
         };
-        (bytes % 2 == 0 || matches!(order, ByteOrder::Abcd | ByteOrder::Dcba)).then_some(Self {
-            encoding,
-            bytes,
-            order,
-        })
+        // An order that swaps words, or the bytes in words, needs a whole number of words.
+        let is_order_possible = bytes % 2 == 0 || matches!(order, ByteOrder::Abcd | ByteOrder::Dcba);
+        is_order_possible.then_some(Self { encoding, bytes, order })
     }
 
     fn unused_bits(self) -> usize {
         64 - 8 * self.bytes
     }
 
+    /// The numbers that a command may give for a field of this layout.
     pub fn range(self) -> Range {
-        let span = 256f64.powi(self.bytes as i32);
+        let value_count = 256f64.powi(self.bytes as i32);
         match self.encoding {
-            Encoding::Unsigned => Range::whole(0, span - 1.0),
-            Encoding::Signed => Range::whole(-span / 2.0, span / 2.0 - 1.0),
+            Encoding::Unsigned => Range::whole(0, value_count - 1.0),
+            Encoding::Signed => Range::whole(-value_count / 2.0, value_count / 2.0 - 1.0),
             Encoding::Float => Range::decimal(-1e12, 1e12),
             Encoding::Bcd => Range::whole(0, 100f64.powi(self.bytes as i32) - 1.0),
         }
     }
 
+    /// The bits of a field as an unsigned integer, or `None` if the field has another size.
     pub fn read_bits(self, field: &[u8]) -> Option<u64> {
-        let mut whole = [0; 8];
-        let own = Some(&mut whole[8 - self.bytes..]).filter(|own| own.len() == field.len())?;
-        own.copy_from_slice(field);
-        self.order.arrange(own);
-        Some(u64::from_be_bytes(whole))
+        if field.len() != self.bytes {
+            return None;
+        }
+        let mut padded = [0; 8];
+        let low_bytes = &mut padded[8 - self.bytes..];
+        low_bytes.copy_from_slice(field);
+        self.order.arrange(low_bytes);
+        Some(u64::from_be_bytes(padded))
     }
 
+    /// The field that has these bits, or `None` if they do not fit.
     pub fn write_bits(self, bits: u64) -> Option<Vec<u8>> {
         let mut field = bits.to_be_bytes()[8 - self.bytes..].to_vec();
         self.order.arrange(&mut field);
-        (bits.leading_zeros() as usize >= self.unused_bits()).then_some(field)
+        let fits = bits.leading_zeros() as usize >= self.unused_bits();
+        fits.then_some(field)
     }
 
-    /// NaN, an infinity and a BCD digit above 9 are unknown.
+    /// The number in a field. NaN, an infinity and a BCD digit above 9 are unknown.
     pub fn read(self, field: &[u8]) -> Value {
         let Some(bits) = self.read_bits(field) else { return Value::Unknown };
         let number = match self.encoding {
             Encoding::Unsigned => Some(bits as f64),
+            // Shifting up and back down extends the sign.
             Encoding::Signed => Some(((bits << self.unused_bits()).cast_signed() >> self.unused_bits()) as f64),
-            // Through its shortest decimal, so that 230.1 does not become 230.10000610351562.
+            // The number goes through its shortest decimal form, so that 230.1 does not become 230.10000610351562.
             Encoding::Float if self.bytes == 4 => f32::from_bits(bits as u32).to_string().parse().ok(),
             Encoding::Float => Some(f64::from_bits(bits)),
             Encoding::Bcd => format!("{bits:x}").parse::<u64>().ok().map(|number| number as f64),
@@ -112,32 +128,38 @@ impl Layout {
         number.filter(|number: &f64| number.is_finite()).into()
     }
 
-    /// `None` if it does not fit.
+    /// The field for a number, or `None` if the number does not fit. An integer is rounded first.
     pub fn write(self, number: f64) -> Option<Vec<u8>> {
         let whole = number.round();
-        self.write_bits(match self.encoding {
-            Encoding::Float if self.bytes == 4 => Some(number as f32).filter(|it| it.is_finite())?.to_bits().into(),
+        let bits = match self.encoding {
+            Encoding::Float if self.bytes == 4 => {
+                Some(number as f32).filter(|single| single.is_finite())?.to_bits().into()
+            }
             Encoding::Float => number.to_bits(),
             _ if !self.range().holds(whole) => return None,
             Encoding::Unsigned => whole as u64,
             Encoding::Signed => (whole as i64).cast_unsigned() & (u64::MAX >> self.unused_bits()),
             Encoding::Bcd => u64::from_str_radix(&(whole as u64).to_string(), 16).ok()?,
-        })
+        };
+        self.write_bits(bits)
     }
 
-    /// Whether a field holds a code, which may name its bits or its number: `0xFFFF` or `-1`.
+    /// Whether a field holds a code. A code in hex gives the field's bits, as `0xFFFF` does, and any other gives its
+    /// number, as `-1` does.
     pub fn holds(self, field: &[u8], code: &str) -> bool {
-        let is_hex = code.trim().to_lowercase().starts_with("0x");
-        match is_hex {
-            true => self.read_bits(field).map(i128::from) == parse_integer(code),
-            false => code.trim().parse::<f64>().is_ok_and(|number| self.read(field) == number.into()),
+        if is_hex(code) {
+            self.read_bits(field).map(i128::from) == parse_integer(code)
+        } else {
+            code.trim().parse::<f64>().is_ok_and(|number| self.read(field) == number.into())
         }
     }
 
+    /// The field for a code, which is written as for [`Self::holds`].
     pub fn write_code(self, code: &str) -> Option<Vec<u8>> {
-        match code.trim().to_lowercase().starts_with("0x") {
-            true => self.write_bits(parse_integer(code)?.try_into().ok()?),
-            false => self.write(code.trim().parse().ok()?),
+        if is_hex(code) {
+            self.write_bits(parse_integer(code)?.try_into().ok()?)
+        } else {
+            self.write(code.trim().parse().ok()?)
         }
     }
 }
@@ -174,7 +196,7 @@ mod tests {
     }
 
     #[test]
-    fn what_is_no_number_is_unknown_and_what_does_not_fit_is_not_written() {
+    fn an_invalid_number_is_unknown_and_a_number_that_does_not_fit_is_not_written() {
         let layout = |name| Layout::named(name).unwrap();
         assert_eq!(
             [layout("f32").read(b"\x7f\xc0\0\0"), layout("bcd1").read(b"\x1e")],

@@ -1,8 +1,9 @@
-//! Stand-ins for what identifies a person or a device, with the same form so that a transcript still replays.
+//! Pseudonyms for whatever identifies a person or a device in a transcript.
+//! A pseudonym has the same form as its original, so that the transcript can still be replayed.
 
 use std::hash::{BuildHasher, RandomState};
 
-/// The same text gets the same stand-in throughout one transcript, and another in the next.
+/// Makes pseudonyms. The same text gets the same pseudonym throughout one transcript, and another in the next.
 #[derive(Default)]
 pub struct StandIns(RandomState);
 
@@ -11,7 +12,8 @@ impl StandIns {
         fastrand::Rng::with_seed(self.0.hash_one(text.to_uppercase()))
     }
 
-    /// Keeps digits digits, hex hex, and all punctuation.
+    /// Replaces each digit with a digit, each hex letter with a hex letter, and any other letter with a letter.
+    /// Punctuation is kept.
     pub fn code(&self, text: &str) -> String {
         let mut random = self.random(text);
         let replace = |character: char| match character.to_ascii_uppercase() {
@@ -23,26 +25,29 @@ impl StandIns {
         text.chars().map(replace).collect()
     }
 
-    /// For bytes in dotted decimal.
+    /// Replaces bytes that are written in dotted decimal, such as an IP address.
     pub fn dotted(&self, text: &str) -> String {
         let mut random = self.random(text);
         text.split('.').map(|_| random.u8(1..).to_string()).collect::<Vec<_>>().join(".")
     }
 
-    /// Replaces each run of at least this many digits.
-    pub fn long_numbers(&self, text: &str, shortest: usize) -> String {
+    /// Replaces each run of at least `min_digits` digits, such as a phone number.
+    pub fn long_numbers(&self, text: &str, min_digits: usize) -> String {
         let characters: Vec<char> = text.chars().collect();
         let runs = characters.chunk_by(|a, b| a.is_ascii_digit() == b.is_ascii_digit()).map(String::from_iter);
-        runs.map(|run| {
-            if run.len() >= shortest && run.bytes().all(|byte| byte.is_ascii_digit()) { self.code(&run) } else { run }
-        })
-        .collect()
+        let replace = |run: String| {
+            let is_long_number = run.len() >= min_digits && run.bytes().all(|byte| byte.is_ascii_digit());
+            if is_long_number { self.code(&run) } else { run }
+        };
+        runs.map(replace).collect()
     }
 }
 
-/// Edits bytes as text in which each is one character, whatever their encoding.
+/// Edits bytes as text in which each byte is one character, whatever their encoding. A line end is left as it is.
 pub fn edit_as_text(bytes: &[u8], edit: impl FnOnce(&str) -> String) -> Vec<u8> {
     let text: String = bytes.iter().map(|byte| char::from(*byte)).collect();
     let line = text.trim_end_matches(['\r', '\n']);
-    edit(line).chars().chain(text[line.len()..].chars()).map(|character| character as u8).collect()
+    let line_end = &text[line.len()..];
+    let edited = edit(line) + line_end;
+    edited.chars().map(|character| character as u8).collect()
 }
