@@ -40,7 +40,7 @@ fn interval(register: &Register, setup: &Setup) -> Duration {
 }
 
 /// The blocks that the enabled points need, each with its points in the order of their addresses. There is always one.
-fn merge_registers(description: &Description, setup: &Setup) -> Vec<(Block, Vec<usize>)> {
+pub fn merge_registers(description: &Description, setup: &Setup) -> Vec<(Block, Vec<usize>)> {
     let registers = &description.registers;
     let mut polled = Vec::new();
     for (point, register) in registers.iter().enumerate() {
