@@ -149,7 +149,7 @@ impl Framer {
         }
     }
 
-    /// Records that the bytes that were just pushed waited before they were read. Reports may have run together in them.
+    /// Records that the last bytes waited before they were read. Reports may have run together in them.
     pub fn note_backlog(&mut self) {
         self.has_waited |= self.framing.unsolicited && !self.buffer.is_empty();
     }

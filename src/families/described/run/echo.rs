@@ -28,7 +28,7 @@ impl EchoFilter {
 
     /// Returns true if `text` is the echo of the last request, which is then no longer expected.
     ///
-    /// Some replies repeat their request. So a frame that `could_be_reply` is an echo only if the device is known to echo.
+    /// Some replies repeat their request, so a frame that `could_be_reply` counts only if the device is known to echo.
     pub fn consume(&mut self, text: &[u8], is_read: bool, could_be_reply: bool) -> bool {
         if !self.repeats_request(text) || (could_be_reply && !self.device_echoes) {
             return false;

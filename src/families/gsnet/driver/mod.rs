@@ -37,7 +37,7 @@ pub struct Module {
     job: Option<Job>,
     /// The body of the last request, which its reply repeats.
     last_body: String,
-    /// The body of the last request that switched a relay. A late reply to it must not be mistaken for a second master's.
+    /// The body of the last request that switched a relay, so that a late reply is not mistaken for a second master's.
     last_relay_body: String,
     fields: FieldCount,
     /// Says when to try every single field again while `RC0` is refused.

@@ -63,7 +63,7 @@ pub fn merge_registers(description: &Description, setup: &Setup) -> Vec<(Block, 
     }
 
     if blocks.iter().all(|(block, _)| block.every == ONCE) {
-        // Some read must recur to show that the unit is alive. Any register will do, since even an exception shows that.
+        // Some read must recur to show that the unit is alive. Even an exception shows that, so any register does.
         let first_polled = blocks.first().map(|(_, points)| points[0]);
         let first_readable = registers.iter().position(Register::is_read);
         let point = first_polled.or(first_readable).unwrap_or(0);
