@@ -2,6 +2,7 @@
 
 mod common_mistakes;
 mod data;
+mod description_file;
 mod devices;
 pub mod import;
 mod points;
@@ -17,9 +18,10 @@ use std::path::{Path, PathBuf};
 
 use serde_json::{Value as Json, json};
 
+pub use crate::families::Described;
 pub use data::{Choice, DataPaths, DataRequest, Owners};
+pub use description_file::DescriptionFile;
 pub use devices::connection::read_connection;
-pub use devices::descriptions::{Described, DescriptionFile};
 pub use devices::page_file::{Entries, PageFile};
 pub use saved_settings::{load_saved_settings, print_saved_settings};
 pub use schema::{description_schema, schema};
@@ -30,7 +32,7 @@ use crate::model::{ConfigError, Size};
 use crate::{mqtt, web};
 use warnings::Warnings;
 use yaml::document::{Document, read_yaml};
-use yaml::reader::Reader;
+use yaml::reader::{Reader, is_anchor_key};
 
 pub const LARGEST_FILE: u64 = 2 << 20;
 const USUAL_RECORD_LIMIT: Size = Size(64 << 20);
@@ -179,7 +181,7 @@ impl Config {
     /// All but the devices.
     fn read_blocks(root: &Reader) -> Result<(Self, Warnings), ConfigError> {
         let keys = [&BLOCK_FORMS.map(|(block, _)| block)[..], &["state_file", "record_limit"]].concat();
-        root.expect_keys(|key| key.starts_with("x-") || key.starts_with('.'), &keys).map_err(|fault| ConfigError {
+        root.expect_keys(is_anchor_key, &keys).map_err(|fault| ConfigError {
             message: format!("{} (a block that only holds anchors can start with `x-`)", fault.message),
             ..fault
         })?;

@@ -4,6 +4,7 @@
 pub mod agenda;
 mod assumption;
 mod contract;
+pub mod description;
 mod echo_mask;
 mod framing;
 pub mod numbers;

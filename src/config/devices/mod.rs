@@ -2,12 +2,11 @@
 
 mod clashes;
 pub mod connection;
-pub mod descriptions;
+mod descriptions;
 pub mod page_file;
 mod polling;
 mod ports;
 
-use std::cell::Cell;
 use std::collections::HashMap;
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -25,17 +24,17 @@ use crate::bridge::{DeviceSettings, JsonOptions, OWN_ID};
 use crate::config::points::names::unknown_point;
 use crate::config::points::{behaviours, rules, shutters};
 use crate::config::warnings::Warnings;
-use crate::config::yaml::reader::Reader;
+use crate::config::yaml::reader::{KnownKeys, Reader};
 use crate::config::{common_mistakes, points};
+use crate::driver::description::Line;
 use crate::driver::{DriverOptions, Family, Format, Parity, Profile, Setup, Via};
 use crate::families;
-use crate::families::described::Line;
 use crate::line::{LineSettings, Port, Signals, StationSettings};
 use crate::model::{
     ConfigError, FlagOr, OptionsByPoint, PointOptions, Row, Secret, Slots, Span, find_row, list_of, matches_pattern,
 };
-use descriptions::Descriptions;
-use ports::{check_line, first_fault};
+use descriptions::DescriptionCache;
+use ports::first_fault;
 
 const MOST_DEVICES: usize = 2000;
 pub const LONGEST_ID: usize = 64;
@@ -123,7 +122,7 @@ impl Common {
             ("command_expiry", outside(self.command_expiry, 10, 600_000), "from 10ms to 10m"),
         ];
         let &Self { baud, data_bits, parity, stop_bits, gap, dtr, rts, .. } = self;
-        first_fault(faults).and_then(|()| check_line(&Line { baud, data_bits, parity, stop_bits, gap, dtr, rts }))
+        first_fault(faults).and_then(|()| Line { baud, data_bits, parity, stop_bits, gap, dtr, rts }.validate())
     }
 }
 
@@ -154,7 +153,7 @@ pub fn read<'a>(
         return Err(extra.fault(format!("the limit is {MOST_DEVICES} devices; split them between bridges")));
     }
     let mut shared = points::Shared::default();
-    let mut descriptions = Descriptions::default();
+    let mut descriptions = DescriptionCache::default();
     let drafts: Vec<Draft> = entries
         .into_iter()
         .map(|(id, reader)| draft(id, reader, &mut shared, &mut descriptions, warnings))
@@ -243,7 +242,7 @@ fn draft<'a>(
     id: &'a str,
     reader: Reader<'a>,
     shared: &mut points::Shared<'a>,
-    descriptions: &mut Descriptions,
+    descriptions: &mut DescriptionCache,
     warnings: &mut Warnings,
 ) -> Result<Draft<'a>, ConfigError> {
     let sound_id =
@@ -253,9 +252,8 @@ fn draft<'a>(
         return Err(reader.fault(format!("{rule}; put any other text in `name`")));
     }
     common_mistakes::expect_block(&reader, &format!("`{id}: {{type: …, port: …}}`"))?;
-    let common_keys = Cell::new(&[][..]);
-    let family_keys = Cell::new(&[][..]);
-    let common = reader.sharing(&common_keys).read::<Common>();
+    let known = KnownKeys::default();
+    let common = reader.sharing(&known).read::<Common>();
     if reader.child("type").is_null() {
         // Without the family its keys are not known, so only a slip for `type` itself can be named.
         let is_other = |key: &str| key != "platform" && strsim::damerau_levenshtein(&key.to_lowercase(), "type") > 1;
@@ -265,9 +263,9 @@ fn draft<'a>(
     }
     let family =
         families::family(&reader.child("type").read::<String>()?).map_err(|why| reader.child("type").fault(why))?;
-    let profile = reader.check(families::read_profile(family, reader.sharing(&family_keys)));
+    let profile = reader.check(families::read_settings(family, reader.sharing(&known)));
     // A misspelt key is the cause of the missing one, so it is named first.
-    reader.expect_keys(|_| false, &[common_keys.get(), family_keys.get()].concat())?;
+    reader.expect_keys(|_| false, &known.to_vec())?;
     let common = common?;
     let profile = profile?;
     let port = ports::read(&reader.child("port"), family.usual_tcp_port, warnings)?;
@@ -280,7 +278,7 @@ fn draft<'a>(
     reader.check(common.validate(port.via()).and_then(|()| profile.validate(port.via())))?;
     if port.via() == Via::DialIn && profile.caller().is_none() && common.from.is_none() {
         let by_name = "or a module's `serial:` (any value will do at first: the log names each unknown caller)";
-        let by_name = if family_keys.get().contains(&"serial") { by_name } else { "" };
+        let by_name = if known.to_vec().contains(&"serial") { by_name } else { "" };
         let why =
             format!("the bridge must know who may dial in; add `from:` with the serial server's IP address {by_name}");
         return Err(reader.child("port").fault(why.trim_end()));

@@ -64,7 +64,7 @@ pub(in crate::config) fn devices<'a>(root: Reader<'a>) -> Result<Reader<'a>, Con
         }
         let family =
             device.child("type").read::<Option<String>>()?.and_then(|name| crate::families::family(&name).ok());
-        if family.is_some_and(|family| crate::families::built_in_models().any(|(.., own)| own.name == family.name)) {
+        if family.is_some_and(crate::families::uses_descriptions) {
             check_model(&device.child("model"))?;
         }
     }

@@ -5,7 +5,6 @@ use std::path::Path;
 
 use crate::config::warnings::Warnings;
 use crate::config::yaml::reader::Reader;
-use crate::families::described::Line;
 use crate::line::Port;
 use crate::model::ConfigError;
 
@@ -59,15 +58,6 @@ pub fn read(place: &Reader, usual_tcp_port: Option<u16>, warnings: &mut Warnings
         warnings.add(place, format_args!("it is taken as the path of a serial port, which is not there; {advice}"));
     }
     Ok(port)
-}
-
-pub fn check_line(line: &Line) -> Result<(), ConfigError> {
-    first_fault([
-        ("baud", line.baud.is_some_and(|baud| !(50..=4_000_000).contains(&baud)), "from 50 to 4000000"),
-        ("data_bits", line.data_bits.is_some_and(|bits| !matches!(bits, 7 | 8)), "7 or 8"),
-        ("stop_bits", line.stop_bits.is_some_and(|bits| !matches!(bits, 1 | 2)), "1 or 2"),
-        ("gap", line.gap.is_some_and(|gap| gap.0.as_millis() > 2000), "at most 2s"),
-    ])
 }
 
 /// Each key, whether it is wrong, and what it must be.

@@ -168,8 +168,9 @@ fn convert(yaml: &Yaml, choice: &Choice) -> Result<Import, String> {
             continue;
         }
         for (name, point) in entity.points(&mut left_out) {
-            let is_free =
-                |name: &String| !points.contains_key(name) && crate::families::described::check_name(name).is_ok();
+            let is_free = |name: &String| {
+                !points.contains_key(name) && crate::driver::description::check_point_name(name).is_ok()
+            };
             let name = [name.clone()]
                 .into_iter()
                 .chain((2..).map(|number| format!("{name}_{number}")))

@@ -43,3 +43,13 @@ pub fn read_yaml<T>(
     let document = Document::parse(name, bytes).map_err(|mistake| mistake.to_string())?;
     read(Reader::root(&document.tree, surroundings)).map_err(|fault| document.place(fault).to_string())
 }
+
+/// Like [`read_yaml`], for a file in which `${…}` is ordinary text and no variable.
+pub fn read_literal_yaml<T>(
+    name: &str,
+    bytes: &[u8],
+    read: impl FnOnce(Reader) -> Result<T, ConfigError>,
+) -> Result<T, String> {
+    let surroundings = Surroundings { folder: std::path::Path::new(""), variable: &|_| None };
+    read_yaml(name, bytes, &surroundings, |root| read(root.literal()))
+}

@@ -1,6 +1,6 @@
 //! Reads settings types from the tree. Each scalar is text until the type asked for says what it is.
 
-use std::cell::Cell;
+use std::cell::RefCell;
 
 use serde::de::{self, DeserializeOwned, DeserializeSeed, IntoDeserializer, Visitor};
 
@@ -9,6 +9,30 @@ use super::tree::{self, CUT_SECRET, Node, NodeIndex, SECRET_KEYS};
 use crate::config::Surroundings;
 use crate::model::{ConfigError, Place, nearest, parse_flag, parse_typed_number, quoted, suggest};
 
+/// Collects the keys of several types that are read from the same block. See [`Reader::sharing`].
+#[derive(Default)]
+pub struct KnownKeys(RefCell<Vec<&'static str>>);
+
+impl KnownKeys {
+    fn add(&self, keys: &[&'static str]) {
+        let mut known = self.0.borrow_mut();
+        for key in keys {
+            if !known.contains(key) {
+                known.push(key);
+            }
+        }
+    }
+
+    pub fn to_vec(&self) -> Vec<&'static str> {
+        self.0.borrow().clone()
+    }
+}
+
+/// Whether a top-level key only holds YAML anchors, and is otherwise ignored.
+pub fn is_anchor_key(key: &str) -> bool {
+    key.starts_with("x-") || key.starts_with('.')
+}
+
 #[derive(Clone)]
 pub struct Reader<'a> {
     node: &'a Node,
@@ -16,7 +40,7 @@ pub struct Reader<'a> {
     path: String,
     pub surroundings: &'a Surroundings<'a>,
     /// Set when a block holds the keys of several types: the keys asked for go here, and no other is an error yet.
-    asked: Option<&'a Cell<&'static [&'static str]>>,
+    asked: Option<&'a KnownKeys>,
     /// The text is the name of a file that holds the value.
     names_file: bool,
     /// `${…}` is text like any other.
@@ -123,7 +147,7 @@ impl<'a> Reader<'a> {
         self.check(T::deserialize(self.clone()))
     }
 
-    pub fn sharing(&self, asked: &'a Cell<&'static [&'static str]>) -> Self {
+    pub fn sharing(&self, asked: &'a KnownKeys) -> Self {
         Self { asked: Some(asked), ..self.clone() }
     }
 
@@ -333,7 +357,7 @@ impl<'de> de::Deserializer<'de> for Reader<'_> {
         visitor: V,
     ) -> Result<V::Value, ConfigError> {
         match self.asked {
-            Some(asked) => asked.set(fields),
+            Some(asked) => asked.add(fields),
             None => self.expect_keys(|key| Some(key) == self.hidden, fields)?,
         }
         visitor.visit_map(Items::new(self.fields(fields)?))

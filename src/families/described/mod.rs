@@ -7,7 +7,6 @@ mod run;
 #[cfg(test)]
 mod tests;
 
-use std::any::Any;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -15,16 +14,15 @@ use memchr::memmem;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+pub use crate::driver::description::{Pace, parse_bytes};
 pub use format::built_in::BUILT_IN;
-pub use format::common::{check_count, check_name, check_timeout, label, named_state, usual_traits};
 pub use format::description::Description;
-pub use format::examples::is_as_written;
-pub use format::hex::parse_bytes;
+pub use format::examples::is_expected_state;
 pub use format::reply::Reading;
-pub use format::source::{Example, Line, Pace, PointSource, Source, Texts, Values};
-pub use format::text::Text;
+pub use format::source::{Example, PointSource, Source};
 pub use player::{Act, Player};
 
+use crate::driver::description::Text;
 use crate::driver::{Driver, Family, Framing, Polling, Profile, Setup, StandIns, Traits, Via, stand_ins};
 use crate::model::{ConfigError, Kind, OptionsByPoint, Row, Secret, in_hex, parse_hex, quoted};
 use codec::pattern::{Case, Known, Token};
@@ -59,17 +57,13 @@ pub struct Settings {
 }
 
 impl Settings {
-    /// The settings of a described device are incomplete without the description that they name.
-    pub fn of(profile: &dyn Profile) -> Option<&Self> {
-        (profile as &dyn Any).downcast_ref()
-    }
-
     pub fn model(&self) -> &str {
         &self.model
     }
 
-    pub fn completed_by(&self, description: Arc<Description>) -> Arc<dyn Profile> {
-        Arc::new(Self { description, ..self.clone() })
+    /// Completes the settings with the description that `model` names.
+    pub fn with_description(self, description: Arc<Description>) -> Self {
+        Self { description, ..self }
     }
 
     fn known(&self) -> Known<'_> {
@@ -182,8 +176,7 @@ impl Profile for Settings {
     }
 
     fn traits(&self) -> Traits {
-        let Description { line, poll, timeout, manufacturer, .. } = &*self.description;
-        usual_traits(line, *poll, *timeout, manufacturer.clone())
+        self.description.header.traits()
     }
 
     fn output_address(&self, point: &str) -> Option<String> {

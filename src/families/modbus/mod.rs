@@ -7,7 +7,6 @@ mod scan;
 mod tests;
 mod wire;
 
-use std::any::Any;
 use std::sync::Arc;
 
 use schemars::JsonSchema;
@@ -34,6 +33,8 @@ pub static FAMILY: Family = Family {
     is_scanned_alone: true,
 };
 
+const DEFAULT_UNIT: u8 = 1;
+
 /// Each one's name and file.
 pub const BUILT_IN: [(&str, &str); 5] = [
     ("pzem004t", include_str!("models/pzem004t.yaml")),
@@ -55,28 +56,21 @@ pub struct Settings {
     description: Arc<Description>,
 }
 
+/// The framing of a device whose configuration gives none.
 fn usual_mode(via: Via) -> Mode {
     if via == Via::Tcp { Mode::Tcp } else { Mode::Rtu }
 }
 
 impl Settings {
-    /// They are incomplete without the description that they name, and the kind of their port.
-    pub fn of(profile: &dyn Profile) -> Option<&Self> {
-        (profile as &dyn Any).downcast_ref()
-    }
-
     pub fn model(&self) -> &str {
         &self.model
     }
 
-    pub fn completed_by(&self, description: Arc<Description>, via: Via) -> Arc<dyn Profile> {
-        let address = self.address.or(description.address).or(Some(1));
-        Arc::new(Self {
-            model: self.model.clone(),
-            address,
-            framing: self.framing.or(Some(usual_mode(via))),
-            description,
-        })
+    /// Completes the settings with the description that `model` names, and fills in the unit and the framing.
+    pub fn with_description(self, description: Arc<Description>, via: Via) -> Self {
+        let address = self.address.or(description.address).unwrap_or(DEFAULT_UNIT);
+        let framing = self.framing.unwrap_or(usual_mode(via));
+        Self { model: self.model, address: Some(address), framing: Some(framing), description }
     }
 
     fn mode(&self) -> Mode {
@@ -84,7 +78,7 @@ impl Settings {
     }
 
     fn unit(&self) -> u8 {
-        self.address.unwrap_or(1)
+        self.address.unwrap_or(DEFAULT_UNIT)
     }
 }
 
@@ -126,7 +120,7 @@ impl Profile for Settings {
         Traits {
             frames_by_silence: self.mode() == Mode::Rtu,
             numbering_bytes: if self.mode() == Mode::Tcp { 2 } else { 0 },
-            ..self.description.traits()
+            ..self.description.header.traits()
         }
     }
 

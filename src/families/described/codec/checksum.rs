@@ -5,7 +5,7 @@ use serde::Deserialize;
 
 use super::algorithm::Algorithm;
 use super::form::{code_as_byte, wire_bytes};
-use crate::families::described::format::text::Text;
+use crate::driver::description::Text;
 use crate::model::{ConfigError, parse_hex};
 
 #[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]

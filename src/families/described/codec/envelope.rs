@@ -9,7 +9,7 @@ use memchr::memmem;
 
 use super::checksum::Checksum;
 use super::form::wire_bytes;
-use super::pattern::{Case, Known, Names, Pattern, Token};
+use super::pattern::{Case, FieldNames, Known, Pattern, Token};
 use crate::driver::numbers::Layout;
 use crate::driver::{Cut, Framing};
 use crate::families::described::format::source::{LengthField, Receive, Send};
@@ -33,7 +33,7 @@ pub struct StatedLength {
 
 impl StatedLength {
     fn new(source: &LengthField) -> Result<Self, ConfigError> {
-        let layout = Layout::named(source.form.as_deref().unwrap_or("u8")).filter(|layout| layout.bytes <= 2);
+        let layout = Layout::named(source.layout.as_deref().unwrap_or("u8")).filter(|layout| layout.bytes <= 2);
         let layout = layout.ok_or(ConfigError::at("length_field", "`as` is `u8`, `u16` or `u16le`"))?;
         Ok(Self { at: source.at.into(), layout, plus: source.plus.into() })
     }
@@ -83,17 +83,17 @@ impl Envelope {
         }
         // A frame may well start with a brace.
         let start = if start == "{" { "{{" } else { start };
-        let start = Pattern::parse_template(start, &Names::NONE).map_err(|why| ConfigError::at("start", why))?;
+        let start = Pattern::parse_template(start, &FieldNames::NONE).map_err(|why| ConfigError::at("start", why))?;
         let checksum = checksum.map(|checksum| if is_hex { checksum.in_bytes_by_default() } else { checksum.clone() });
         let case = if is_hex { Case::Binary } else { Case::Exact };
         Ok(Self { start, end: wire_bytes(end), checksum, case, is_binary: is_hex, ..Self::default() })
     }
 
-    pub fn of_requests(send: &Send, checksum: Option<&Checksum>, is_hex: bool) -> Result<Self, ConfigError> {
+    pub fn for_requests(send: &Send, checksum: Option<&Checksum>, is_hex: bool) -> Result<Self, ConfigError> {
         Self::new(&send.start.0, &send.end.0, send.checksum.as_ref().or(checksum), is_hex)
     }
 
-    pub fn of_replies(receive: &Receive, checksum: Option<&Checksum>, is_hex: bool) -> Result<Self, ConfigError> {
+    pub fn for_replies(receive: &Receive, checksum: Option<&Checksum>, is_hex: bool) -> Result<Self, ConfigError> {
         let length = receive.length.map(usize::from);
         let silence = receive.silence.map(|silence| silence.0);
         if length.is_some_and(|length| !(1..=LONGEST_FRAME).contains(&length)) {
@@ -137,7 +137,7 @@ impl Envelope {
         })
     }
 
-    pub fn has_border(&self) -> bool {
+    pub fn can_detect_end(&self) -> bool {
         !self.end.is_empty() || self.silence.is_some() || self.has_length() || !self.last.is_empty()
     }
 

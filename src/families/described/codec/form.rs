@@ -43,7 +43,7 @@ pub fn decimal_length(bytes: &[u8]) -> usize {
     }
 }
 
-pub fn decimal(field: &[u8]) -> Option<f64> {
+pub fn parse_decimal(field: &[u8]) -> Option<f64> {
     let field = field.trim_ascii();
     let digits: String = field.iter().filter(|byte| **byte != b' ').map(|byte| char::from(*byte)).collect();
     let is_sound = decimal_length(field) == field.len() && digits.len() <= LONGEST_NUMBER;
@@ -143,7 +143,7 @@ impl Form {
         self.is_byte() || self.layout().is_some()
     }
 
-    pub fn is_code(&self, field: &[u8], code: &[u8], case: Case) -> bool {
+    pub fn matches_code(&self, field: &[u8], code: &[u8], case: Case) -> bool {
         match self.style {
             Style::Byte => code_as_byte(code) == field.first().copied(),
             Style::Binary(layout) => layout.holds(field, &String::from_utf8_lossy(code)),
@@ -163,7 +163,7 @@ impl Form {
     }
 
     /// How many bits a field can have, where its form says so.
-    pub fn bits(&self) -> Option<usize> {
+    pub fn bit_count(&self) -> Option<usize> {
         if self.is_raw() { Some(8 * self.width?) } else { Some(self.radix()?.ilog2() as usize * self.width?) }
     }
 
@@ -188,7 +188,7 @@ impl Form {
     }
 
     /// A number that was read, at the precision that this form writes.
-    pub fn as_written(&self, number: f64) -> f64 {
+    pub fn round(&self, number: f64) -> f64 {
         match self.style {
             Style::Decimals(count) => round_to(number, count.into()),
             Style::Half(_) => (number * 2.0).round() / 2.0,
@@ -212,8 +212,8 @@ impl Form {
 
     /// `None` if it is no number.
     pub fn read_number(&self, field: &[u8]) -> Option<Value> {
-        let number = match (self.style, self.bits()) {
-            (Style::Plain | Style::Decimals(_), _) => decimal(field)?,
+        let number = match (self.style, self.bit_count()) {
+            (Style::Plain | Style::Decimals(_), _) => parse_decimal(field)?,
             (Style::Binary(layout), _) => return Some(layout.read(field)),
             (Style::Half(digits), _) => match field.split_at_checked(digits.into())? {
                 (whole, b"") => Self::default().read_bits(whole)? as f64,
@@ -243,7 +243,7 @@ impl Form {
 
     /// `None` if it does not fit.
     pub fn write_number(&self, number: f64) -> Option<Vec<u8>> {
-        let rounded = self.as_written(number);
+        let rounded = self.round(number);
         let sign = if rounded < 0.0 {
             "-"
         } else if self.has_sign {
@@ -251,7 +251,7 @@ impl Form {
         } else {
             ""
         };
-        match (self.style, self.bits()) {
+        match (self.style, self.bit_count()) {
             (Style::Binary(layout), _) => layout.write(number),
             (Style::Half(digits), _) => {
                 let whole = Self { width: Some(digits.into()), pads_with_zeros: true, ..Self::default() };
@@ -333,10 +333,10 @@ mod tests {
     #[test]
     fn only_a_whole_field_is_a_number() {
         for (field, number) in [(" -  1.5 ", -1.5), ("+1.25E+01", 12.5), ("007", 7.0), (".5", 0.5)] {
-            assert_eq!(decimal(field.as_bytes()), Some(number));
+            assert_eq!(parse_decimal(field.as_bytes()), Some(number));
         }
         for field in ["", "-", "1 2", "1,5", "1.2.3", "nan", "inf", "1e", "e5", "0x10", "12 g"] {
-            assert_eq!(decimal(field.as_bytes()), None, "{field}");
+            assert_eq!(parse_decimal(field.as_bytes()), None, "{field}");
         }
         assert_eq!(Form::default().read_number(b"9.91E37"), Some(Value::Unknown));
     }

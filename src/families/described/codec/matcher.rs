@@ -23,7 +23,7 @@ impl Mismatch {
         Self { at, expected: expected.into(), pattern: None }
     }
 
-    pub fn of(self, pattern: &Pattern) -> Self {
+    pub fn with_pattern(self, pattern: &Pattern) -> Self {
         Self { pattern: Some(pattern.clone()), ..self }
     }
 
@@ -117,12 +117,14 @@ impl Pattern {
         let mut places = Vec::with_capacity(self.tokens().len());
         let mut at = 0;
         for index in 0..self.tokens().len() {
-            let length = matcher.length(index, &text[at..]).map_err(|it| Mismatch { at: at + it.at, ..it }.of(self))?;
+            let length = matcher
+                .length(index, &text[at..])
+                .map_err(|it| Mismatch { at: at + it.at, ..it }.with_pattern(self))?;
             places.push(at..at + length);
             at += length;
         }
         if at < text.len() {
-            return Err(Mismatch::new(at, "the frame's end").of(self));
+            return Err(Mismatch::new(at, "the frame's end").with_pattern(self));
         }
         Ok(places)
     }
@@ -147,13 +149,13 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::families::described::codec::pattern::Names;
+    use crate::families::described::codec::pattern::FieldNames;
     use crate::model::printable;
     use crate::test_support::seeded;
 
     /// Fields that start with `t` are text, and the others numbers.
-    const NAMES: Names =
-        Names { own: None, is_number: &|name| Some(!name.starts_with('t')), advice: &|_| String::new() };
+    const NAMES: FieldNames =
+        FieldNames { default: None, is_number: &|name| Some(!name.starts_with('t')), advice: &|_| String::new() };
     const KNOWN: Known = Known { address: "01", is_any_address: false, password: Some("sesame"), case: Case::Exact };
 
     fn fields(pattern: &str, frame: &[u8]) -> Result<Vec<String>, usize> {

@@ -47,19 +47,19 @@ pub struct Known<'a> {
 }
 
 /// What the names in a pattern mean.
-pub struct Names<'a> {
+pub struct FieldNames<'a> {
     /// What `{}` stands for.
-    pub own: Option<&'a str>,
+    pub default: Option<&'a str>,
     /// Whether a field is a number; `None` if nothing uses it.
     pub is_number: &'a dyn Fn(&str) -> Option<bool>,
     /// What to do about a field that nothing uses.
     pub advice: &'a dyn Fn(&str) -> String,
 }
 
-impl Names<'static> {
+impl FieldNames<'static> {
     /// For a pattern or a request that has no values.
     pub const NONE: Self = Self {
-        own: None,
+        default: None,
         is_number: &|_| None,
         advice: &|_| "no value can stand here; skip a field with `{_}`, or write a brace as `{{`".into(),
     };
@@ -88,13 +88,13 @@ impl Token {
         }
     }
 
-    fn placeholder(inside: &str, names: &Names) -> Result<Self, String> {
+    fn placeholder(inside: &str, names: &FieldNames) -> Result<Self, String> {
         if inside.contains('"') {
             return Err("this looks like JSON; write `{json: {POINT: KEY}}` instead of a pattern, or each brace twice, as `{{` and `}}`".into());
         }
         let (name, spec) = inside.split_once(':').unwrap_or((inside, ""));
         let form = Form::parse(spec)?;
-        Ok(match names.own.filter(|_| name.is_empty()).unwrap_or(name) {
+        Ok(match names.default.filter(|_| name.is_empty()).unwrap_or(name) {
             "..." => Self::Tail,
             "_" => Self::Skip(form),
             "address" => Self::Address(form),
@@ -137,7 +137,7 @@ fn separator(before: &str, after: &str) -> Option<char> {
 }
 
 impl Pattern {
-    pub fn parse(text: &str, names: &Names) -> Result<Self, String> {
+    pub fn parse(text: &str, names: &FieldNames) -> Result<Self, String> {
         if text.len() > LONGEST_PATTERN {
             return Err(format!("it is over the limit of {LONGEST_PATTERN} characters"));
         }
@@ -170,7 +170,7 @@ impl Pattern {
     }
 
     /// For what is received.
-    pub fn parse_matching(text: &str, names: &Names) -> Result<Self, String> {
+    pub fn parse_matching(text: &str, names: &FieldNames) -> Result<Self, String> {
         let pattern = Self::parse(text, names)?;
         let is_open =
             |token: &Token| matches!(token, Token::Field { form, .. } | Token::Skip(form) if form.width.is_none());
@@ -184,7 +184,7 @@ impl Pattern {
     }
 
     /// For what is sent.
-    pub fn parse_template(text: &str, names: &Names) -> Result<Self, String> {
+    pub fn parse_template(text: &str, names: &FieldNames) -> Result<Self, String> {
         let template = Self::parse(text, names)?;
         if template.tokens.iter().any(|token| matches!(token, Token::Skip(_) | Token::Tail)) {
             return Err("`{_}` and `{...}` are for replies; a request must say every character".into());
@@ -201,6 +201,11 @@ impl Pattern {
             Token::Field { name, form, .. } => Some((index, name.as_str(), *form)),
             _ => None,
         })
+    }
+
+    /// The token index and the format of the first field with this name.
+    pub fn field(&self, name: &str) -> Option<(usize, Form)> {
+        self.fields().find(|(_, field, _)| *field == name).map(|(index, _, form)| (index, form))
     }
 
     /// How much of a frame it spells out. Of two patterns that match, the one with more is meant.

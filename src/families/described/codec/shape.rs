@@ -11,7 +11,7 @@ use super::matcher::Mismatch;
 use super::pattern::{Known, Pattern, Token};
 
 #[derive(Debug, PartialEq)]
-pub enum Joining {
+pub enum Structure {
     /// There is one pattern.
     Whole,
     Split(Vec<u8>),
@@ -22,7 +22,7 @@ pub enum Joining {
 #[derive(Debug, PartialEq)]
 pub struct Shape {
     pub patterns: Vec<Pattern>,
-    pub joining: Joining,
+    pub structure: Structure,
 }
 
 /// One of a shape's patterns, and what it has matched.
@@ -31,12 +31,12 @@ pub struct Item<'a> {
     /// How far into the frame's text.
     pub offset: usize,
     pub text: Cow<'a, [u8]>,
-    pub places: Vec<Range<usize>>,
+    pub token_ranges: Vec<Range<usize>>,
 }
 
 impl Item<'_> {
-    pub fn piece(&self, token: usize) -> &[u8] {
-        &self.text[self.places[token].clone()]
+    pub fn token_text(&self, token: usize) -> &[u8] {
+        &self.text[self.token_ranges[token].clone()]
     }
 }
 
@@ -52,38 +52,38 @@ fn as_field(value: &Json) -> Option<Vec<u8>> {
 
 impl Shape {
     pub fn is_whole(&self) -> bool {
-        self.joining == Joining::Whole
+        self.structure == Structure::Whole
     }
 
     /// How much of the frame these items spell out. Of two shapes that match, the one with more is meant.
-    pub fn exactness(&self, items: &[Item]) -> usize {
-        match &self.joining {
-            Joining::Json(keys) => items.iter().map(|item| keys[item.pattern].len()).sum(),
+    pub fn specificity(&self, items: &[Item]) -> usize {
+        match &self.structure {
+            Structure::Json(keys) => items.iter().map(|item| keys[item.pattern].len()).sum(),
             _ => items.iter().map(|item| self.patterns[item.pattern].exactness()).sum(),
         }
     }
 
     /// Whether a frame of this shape can be told from others.
-    pub fn is_telling(&self) -> bool {
-        matches!(self.joining, Joining::Json(_)) || self.patterns.iter().all(|pattern| pattern.exactness() > 0)
+    pub fn is_distinctive(&self) -> bool {
+        matches!(self.structure, Structure::Json(_)) || self.patterns.iter().all(|pattern| pattern.exactness() > 0)
     }
 
     pub fn field<'a>(&self, item: &'a Item, name: &str) -> Option<(&'a [u8], Form)> {
         let (token, _, form) = self.patterns[item.pattern].fields().find(|(_, own, _)| *own == name)?;
-        Some((item.piece(token), form))
+        Some((item.token_text(token), form))
     }
 
     /// At least one item, in the order of the patterns.
     pub fn locate<'a>(&self, text: &'a [u8], known: &Known) -> Result<Vec<Item<'a>>, Mismatch> {
-        match &self.joining {
-            Joining::Whole => Ok(vec![Item {
+        match &self.structure {
+            Structure::Whole => Ok(vec![Item {
                 pattern: 0,
                 offset: 0,
                 text: text.into(),
-                places: self.patterns[0].locate(text, known)?,
+                token_ranges: self.patterns[0].locate(text, known)?,
             }]),
-            Joining::Split(between) => self.locate_items(text, between, known),
-            Joining::Json(keys) => locate_keys(text, keys),
+            Structure::Split(between) => self.locate_items(text, between, known),
+            Structure::Json(keys) => locate_keys(text, keys),
         }
     }
 
@@ -105,7 +105,12 @@ impl Shape {
                 let padded = text[start..*ends.get(index + span)?].trim_ascii_end();
                 let own = Some(padded.trim_ascii_start()).filter(|own| pattern.may_match(own, known))?;
                 let places = pattern.locate(own, known).ok()?;
-                Some(Item { pattern: position, offset: start + padded.len() - own.len(), text: own.into(), places })
+                Some(Item {
+                    pattern: position,
+                    offset: start + padded.len() - own.len(),
+                    text: own.into(),
+                    token_ranges: places,
+                })
             });
             index += 1 + item.as_ref().map_or(0, |item| spans[item.pattern]);
             items.extend(item.filter(|item| items.iter().all(|earlier| earlier.pattern != item.pattern)));
@@ -123,10 +128,10 @@ impl Shape {
 
     /// The text of a frame that has these items.
     pub fn join(&self, items: Vec<(usize, Vec<u8>)>) -> Vec<u8> {
-        let between = match &self.joining {
-            Joining::Whole => &[][..],
-            Joining::Split(between) => between,
-            Joining::Json(keys) => {
+        let between = match &self.structure {
+            Structure::Whole => &[][..],
+            Structure::Split(between) => between,
+            Structure::Json(keys) => {
                 let value = |text: &[u8]| {
                     serde_json::from_slice(text).unwrap_or_else(|_| Json::from(String::from_utf8_lossy(text)))
                 };
@@ -143,7 +148,7 @@ fn locate_keys<'a>(text: &[u8], keys: &[String]) -> Result<Vec<Item<'a>>, Mismat
         serde_json::from_slice(text).map_err(|error| Mismatch::new(error.column().saturating_sub(1), "valid JSON"))?;
     let item = |(pattern, key): (usize, &String)| {
         let field = as_field(json.get(key).or_else(|| json.pointer(&format!("/{}", key.replace('.', "/"))))?)?;
-        Some(Item { pattern, offset: 0, places: std::iter::once(0..field.len()).collect(), text: field.into() })
+        Some(Item { pattern, offset: 0, token_ranges: std::iter::once(0..field.len()).collect(), text: field.into() })
     };
     let items: Vec<_> = keys.iter().enumerate().filter_map(item).collect();
     if items.is_empty() {

@@ -1,24 +1,25 @@
-//! A description that has been checked, and is ready to be used.
+//! A description that has been checked, and whose patterns have been parsed.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::common::check_count;
-use super::common::{check_name, check_timeout};
-use super::reply::{MOST_PATTERNS, Place, Replies, Reply, patterns};
-use super::source::{Line, Pace, PointSource, ShapeSource, Source, Texts};
+use super::hex;
+use super::reply::Reply;
+use super::reply_parser::{MAX_PATTERNS, ReplyContext, ReplyParser, parse_patterns};
+use super::source::{Connect, ShapeSource, Source};
 use super::spec::Spec;
-use super::text::Text;
+use super::spec_parser::parse_spec;
 use crate::driver::Framing;
+use crate::driver::description::{Header, Pace, Text, Texts, check_count, check_timeout};
 use crate::families::described::codec::envelope::Envelope;
-use crate::families::described::codec::pattern::{Known, Names, Pattern, Token};
-use crate::model::{ConfigError, Kind, OptionsByPoint, PointOptions, Row, Slots, Span};
+use crate::families::described::codec::pattern::{FieldNames, Known, Pattern, Token};
+use crate::model::{ConfigError, Kind, OptionsByPoint, PointOptions, Row, Slots};
 
-const MOST_POINTS: usize = 500;
+const MAX_POINTS: usize = 500;
+const MAX_CONNECT_STEPS: usize = 16;
+const MIN_STALE_TIME: Duration = Duration::from_millis(100);
 
-/// A point as its file has it, and its default options.
-pub type SourcePoint = (String, PointSource, PointOptions);
-
+/// A request whose reply gives points.
 #[derive(Debug, PartialEq)]
 pub struct Read {
     pub ask: Pattern,
@@ -27,245 +28,158 @@ pub struct Read {
     pub timeout: Option<Duration>,
 }
 
+/// One step of `connect`. It has a request, a reply or both.
 #[derive(Debug, PartialEq)]
 pub struct Handshake {
     pub ask: Option<Pattern>,
     pub reply: Option<Pattern>,
 }
 
+/// All that the driver needs to talk to a custom device. A point is known by its index in `specs`.
 #[derive(Debug, Default, PartialEq)]
 pub struct Description {
+    pub header: Header,
     pub model: Option<String>,
-    pub manufacturer: Option<String>,
-    pub tried: Option<String>,
-    pub line: Line,
-    pub poll: Option<Span>,
-    pub timeout: Option<Span>,
+    /// The address of a device whose configuration gives none.
     pub address: Option<String>,
+    /// The framing of what the bridge sends.
     pub requests: Envelope,
+    /// The framing of what the device sends, reports included.
     pub replies: Envelope,
     pub connect: Vec<Handshake>,
+    /// The replies with which the device refuses a request.
     pub refused: Vec<Pattern>,
+    /// The entries of `reads`, followed by the `read` of each point that has one.
     pub reads: Vec<Read>,
+    /// The entries of `reports`, followed by the `report` of each point that has one.
     pub reports: Vec<Reply>,
     pub ignore: Vec<Pattern>,
+    /// How long a reported value stays valid without another report.
     pub stale: Option<Duration>,
     pub specs: Vec<Spec>,
-    /// For each of `specs`.
+    /// The default options of each point in `specs`.
     pub options: Vec<Arc<PointOptions>>,
 }
 
-fn request(text: &str, key: &str) -> Result<Pattern, ConfigError> {
-    Pattern::parse_template(text, &Names::NONE).map_err(|why| ConfigError::at(key, why))
-}
-
-fn spec((name, source, options): &SourcePoint) -> Result<Spec, ConfigError> {
-    check_name(name)?;
-    let mut spec = Spec::new(name, source).map_err(|error| error.within(&format!("points.{name}")))?;
-    // Its description says what is a setting. A site's `entity_category` only moves an entity.
-    spec.point.category = options.entity_category.unwrap_or(spec.point.category);
-    Ok(spec)
-}
-
-fn reads(source: &Source, points: &[SourcePoint], replies: &Replies) -> Result<Vec<Read>, ConfigError> {
-    check_count(source.reads.len(), MOST_PATTERNS, "reads")?;
-    let mut reads = Vec::new();
-    for (index, read) in source.reads.iter().enumerate() {
-        let block = format!("reads.{index}");
-        let place =
-            Place { key: &format!("{block}.reply"), owner: None, is_report: false, unknown: (&read.unknown, &block) };
-        check_timeout(read.timeout, &format!("{block}.timeout"))?;
-        reads.push(Read {
-            ask: request(&read.ask.0, &format!("{block}.ask"))?,
-            reply: replies.parse(read.reply.all(), place)?,
-            pace: read.poll,
-            timeout: read.timeout.map(|timeout| timeout.0),
-        });
-    }
-    for (index, ((name, point, _), spec)) in points.iter().zip(replies.specs).enumerate() {
-        let block = format!("points.{name}");
-        let ask = match (&point.read, &point.reply) {
-            (Some(_), _) if !spec.point.kind.has_state() => {
-                return Err(ConfigError::at(
-                    block + ".read",
-                    format!("a {} has no state; remove it", spec.point.kind.name()),
-                ));
-            }
-            (Some(ask), _) => request(&ask.0, &format!("{block}.read"))?,
-            (None, Some(_)) => return Err(ConfigError::at(block + ".reply", "it needs its request in `read`")),
-            (None, None) => continue,
-        };
-        let bare = [ShapeSource::Whole(Text("{}".into()))];
-        let place = Place {
-            key: &format!("{block}.reply"),
-            owner: Some(index),
-            is_report: false,
-            unknown: (&point.unknown, &block),
-        };
-        let reply = replies.parse(point.reply.as_ref().map_or(&bare, |reply| reply.all()), place)?;
-        let timeout = point.timeout.filter(|_| point.write.is_none()).map(|timeout| timeout.0);
-        reads.push(Read { ask, reply, pace: point.poll, timeout });
-    }
-    Ok(reads)
-}
-
-fn reports(source: &Source, points: &[SourcePoint], replies: &Replies) -> Result<Vec<Reply>, ConfigError> {
-    check_count(source.reports.all().len(), MOST_PATTERNS, "reports")?;
-    let parse = |shape: &ShapeSource, key: String, owner| {
-        replies.parse(
-            std::slice::from_ref(shape),
-            Place { key: &key, owner, is_report: true, unknown: (&Texts::default(), "") },
-        )
-    };
-    let listed =
-        source.reports.all().iter().enumerate().map(|(index, shape)| parse(shape, format!("reports.{index}"), None));
-    let own = points.iter().enumerate().filter_map(|(index, (name, point, _))| {
-        Some(parse(&ShapeSource::Whole(point.report.clone()?), format!("points.{name}.report"), Some(index)))
-    });
-    listed.chain(own).collect()
-}
-
-fn handshakes(source: &Source) -> Result<Vec<Handshake>, ConfigError> {
-    check_count(source.connect.len(), 16, "connect")?;
-    let mut steps = Vec::new();
-    for (index, step) in source.connect.iter().enumerate() {
-        let ask = step.ask.as_ref().map(|ask| request(&ask.0, &format!("connect.{index}.ask"))).transpose()?;
-        let reply = step.reply.as_ref().map(|reply| Pattern::parse_matching(&reply.0, &Names::NONE)).transpose();
-        let reply = reply.map_err(|why| ConfigError::at(format!("connect.{index}.reply"), why))?;
-        if ask.is_none() && reply.is_none() {
-            return Err(ConfigError::at(format!("connect.{index}"), "it needs an `ask`, a `reply` or both"));
-        }
-        steps.push(Handshake { ask, reply });
-    }
-    Ok(steps)
-}
-
-fn has_bytes<'a>(mut patterns: impl Iterator<Item = &'a Pattern>) -> bool {
-    let is_binary = |token: &Token| match token {
-        Token::Field { form, .. } | Token::Skip(form) | Token::Address(form) => form.is_raw(),
-        Token::Literal { bytes, .. } => bytes.iter().any(|byte| matches!(byte, b'\r' | b'\n' | 0x00 | 0xff)),
-        Token::Password | Token::Tail => false,
-    };
-    patterns.any(|pattern| pattern.tokens().iter().any(is_binary))
-}
-
 impl Description {
-    /// It leaves any hex in them as text.
-    pub fn new(source: &mut Source, points: &mut [SourcePoint]) -> Result<Self, ConfigError> {
-        if source.hex {
-            source.translate_hex()?;
-            points.iter_mut().try_for_each(|(name, point, _)| point.translate_hex(name))?;
+    /// Checks a description. With `hex: true`, the frames in `source` are translated in place, examples included.
+    pub fn new(source: &mut Source) -> Result<Self, ConfigError> {
+        if source.keys.hex {
+            hex::translate_source(source)?;
         }
-        if points.is_empty() {
-            return Err(ConfigError::at("points", "list at least one, like `level: {type: sensor, read: LEVEL?}`"));
+        let keys = &source.keys;
+        source.check_limits(MAX_POINTS, "level: {type: sensor, read: LEVEL?}", &keys.unknown)?;
+        let checksum = keys.checksum.as_ref();
+        if let Some(checksum) = checksum {
+            checksum.validate().map_err(|error| error.within("checksum"))?;
         }
-        check_count(points.len(), MOST_POINTS, "points")?;
-        check_count(source.unknown.iter().count(), 16, "unknown")?;
-        check_timeout(source.timeout, "timeout")?;
-        let checksum = source.checksum.as_ref();
-        checksum.map_or(Ok(()), |checksum| checksum.validate()).map_err(|error| error.within("checksum"))?;
-        let specs: Vec<_> = points.iter().map(spec).collect::<Result<_, _>>()?;
-        let replies = Replies::new(&specs, &source.unknown);
+        let specs = source.build_points(parse_spec)?;
+        let parser = ReplyParser::new(&specs, &keys.unknown);
         let mut description = Self {
-            model: source.model.clone().map(|model| model.0),
-            manufacturer: source.manufacturer.clone(),
-            tried: source.tried.clone(),
-            line: source.line.clone(),
-            poll: source.poll,
-            timeout: source.timeout,
-            address: source.address.clone().map(|address| address.0),
-            requests: Envelope::of_requests(&source.send, checksum, source.hex)
-                .map_err(|error| error.within("send"))?,
-            replies: Envelope::of_replies(&source.receive, checksum, source.hex)
+            header: source.header.clone(),
+            model: source.header.model().map(str::to_owned),
+            address: keys.address.clone().map(|address| address.0),
+            requests: Envelope::for_requests(&keys.send, checksum, keys.hex).map_err(|error| error.within("send"))?,
+            replies: Envelope::for_replies(&keys.receive, checksum, keys.hex)
                 .map_err(|error| error.within("receive"))?,
-            connect: handshakes(source)?,
-            refused: patterns(&source.refused, "refused")?,
-            reads: reads(source, points, &replies)?,
-            reports: reports(source, points, &replies)?,
-            ignore: patterns(&source.ignore, "ignore")?,
-            stale: source.stale.map(|stale| stale.0),
-            options: points.iter().map(|(.., options)| Arc::new(options.clone())).collect(),
+            connect: parse_connect(&keys.connect)?,
+            refused: parse_patterns(&keys.refused, "refused")?,
+            reads: parse_reads(source, &specs, &parser)?,
+            reports: parse_reports(source, &parser)?,
+            ignore: parse_patterns(&keys.ignore, "ignore")?,
+            stale: keys.stale.map(|stale| stale.0),
+            options: source.point_options(),
             specs,
         };
-        description.replies.is_binary |= has_bytes(description.received());
-        let has_items = description.value_replies().any(Reply::has_items);
-        description.replies.is_telegram |= has_items;
-        description.requests.is_binary |= has_bytes(description.sent());
-        description.find_sources()?;
-        description.check_whole()?;
+        description.adapt_envelopes_to_patterns();
+        description.mark_assumed_points()?;
+        description.check_receive_and_stale()?;
         Ok(description)
     }
 
-    /// A point that no frame gives is assumed, if it can be written.
-    fn find_sources(&mut self) -> Result<(), ConfigError> {
-        let given: Vec<_> = self.value_replies().flat_map(Reply::points).collect();
-        for (_, spec) in self
-            .specs
-            .iter_mut()
-            .enumerate()
-            .filter(|(index, spec)| spec.point.kind != Kind::Button && !given.contains(index))
-        {
-            if spec.write.is_none() || spec.field != spec.point.name && spec.parts.is_none() {
-                let why = format!(
-                    "nothing gives its value; add `read`, or put `{{{}}}` into a reply or a report",
-                    spec.field
-                );
-                return Err(ConfigError::at(format!("points.{}", spec.point.name), why));
+    /// Frames can be binary or long although `send` and `receive` do not say so. Only the patterns show that.
+    fn adapt_envelopes_to_patterns(&mut self) {
+        let sends_binary = self.sent_patterns().any(has_binary_token);
+        let receives_binary = self.received_patterns().any(has_binary_token);
+        let has_items = self.value_replies().any(Reply::has_items);
+        self.requests.is_binary |= sends_binary;
+        self.replies.is_binary |= receives_binary;
+        self.replies.is_telegram |= has_items;
+    }
+
+    /// A point that no frame gives has an assumed state if it can be written, and is an error otherwise.
+    fn mark_assumed_points(&mut self) -> Result<(), ConfigError> {
+        let readable: Vec<_> = self.value_replies().flat_map(Reply::points).collect();
+        for (index, spec) in self.specs.iter_mut().enumerate() {
+            if spec.point.kind == Kind::Button || readable.contains(&index) {
+                continue;
+            }
+            // A point that has `from` is meant to be read, even if it can also be written.
+            let names_other_field = spec.field != spec.point.name && spec.parts.is_none();
+            if spec.write.is_none() || names_other_field {
+                let field = &spec.field;
+                let message =
+                    format!("nothing gives its value; add `read`, or put `{{{field}}}` into a reply or a report");
+                return Err(ConfigError::at(format!("points.{}", spec.point.name), message));
             }
             spec.point.assumed = true;
         }
         Ok(())
     }
 
-    fn check_whole(&self) -> Result<(), ConfigError> {
-        if !self.replies.has_border() && self.received().next().is_some() {
-            return Err(ConfigError::at(
-                "receive",
-                r#"say how a reply ends: `{end: "\r"}`, `{length: 5}` or `{silence: 50ms}`"#,
-            ));
+    fn check_receive_and_stale(&self) -> Result<(), ConfigError> {
+        let receives_frames = self.received_patterns().next().is_some();
+        if receives_frames && !self.replies.can_detect_end() {
+            let message = r#"say how a reply ends: `{end: "\r"}`, `{length: 5}` or `{silence: 50ms}`"#;
+            return Err(ConfigError::at("receive", message));
         }
-        if self.stale.is_some_and(|stale| stale.as_millis() < 100 || self.reports.is_empty()) {
+        if self.stale.is_some_and(|stale| stale < MIN_STALE_TIME || self.reports.is_empty()) {
             return Err(ConfigError::at("stale", "it is for a device with `reports`, and must be 100ms or more"));
         }
         Ok(())
     }
 
+    /// The frames that give values: the reply of each read, and then each report.
     pub fn value_replies(&self) -> impl Iterator<Item = &Reply> {
         self.reads.iter().map(|read| &read.reply).chain(&self.reports)
     }
 
-    /// The patterns of the answers that give no values.
+    /// The patterns of the frames that give no values: acknowledgements, `connect` replies, refusals and ignored frames.
     pub fn answers(&self) -> impl Iterator<Item = &Pattern> {
         let acks = self.specs.iter().flat_map(Spec::acks);
-        acks.chain(self.connect.iter().flat_map(|step| &step.reply)).chain(&self.refused).chain(&self.ignore)
+        let connect_replies = self.connect.iter().flat_map(|step| &step.reply);
+        acks.chain(connect_replies).chain(&self.refused).chain(&self.ignore)
     }
 
-    fn received(&self) -> impl Iterator<Item = &Pattern> {
+    fn received_patterns(&self) -> impl Iterator<Item = &Pattern> {
         self.value_replies().flat_map(Reply::patterns).chain(self.answers())
     }
 
-    /// The requests, apart from those of `connect`.
-    fn sent(&self) -> impl Iterator<Item = &Pattern> {
+    /// The templates of all reads and writes. The requests of `connect` are not included.
+    fn sent_patterns(&self) -> impl Iterator<Item = &Pattern> {
         let writes = self.specs.iter().filter_map(|spec| spec.write.as_ref());
         let templates = writes.flat_map(|write| write.frames.iter().map(|(_, frame)| frame).chain(&write.timed));
         self.reads.iter().map(|read| &read.ask).chain(templates)
     }
 
-    /// Every placeholder and piece of text.
+    fn connect_requests(&self) -> impl Iterator<Item = &Pattern> {
+        self.connect.iter().flat_map(|step| &step.ask)
+    }
+
+    /// Every placeholder and literal in the description's requests and replies.
     pub fn tokens(&self) -> impl Iterator<Item = &Token> {
-        let logins = self.connect.iter().flat_map(|step| &step.ask);
-        let patterns =
-            self.sent().chain(logins).chain(self.received()).chain([&self.requests.start, &self.replies.start]);
-        patterns.flat_map(Pattern::tokens)
+        let starts = [&self.requests.start, &self.replies.start];
+        let patterns = self.sent_patterns().chain(self.connect_requests()).chain(self.received_patterns());
+        patterns.chain(starts).flat_map(Pattern::tokens)
     }
 
-    /// Whether `connect` picks the device from those on its line, for requests that name none.
+    /// Whether `connect` selects the device among those on its line, because some later requests have no address.
     pub fn is_selected_by_connect(&self) -> bool {
-        let selects = self.connect.iter().flat_map(|step| &step.ask).any(Pattern::has_address);
-        selects && !self.requests.start.has_address() && !self.sent().all(Pattern::has_address)
+        let all_have_address = self.requests.start.has_address() || self.sent_patterns().all(Pattern::has_address);
+        self.connect_requests().any(Pattern::has_address) && !all_have_address
     }
 
-    /// How many steps of `connect` the device takes by itself.
+    /// How many steps at the start of `connect` are greetings, which the device sends without a request.
     pub fn greetings(&self) -> usize {
         self.connect.iter().take_while(|step| step.ask.is_none()).count()
     }
@@ -274,17 +188,18 @@ impl Description {
         self.refused.iter().any(|pattern| pattern.matches(text, known))
     }
 
-    /// The first read that gives a point.
+    /// The index of the first read that gives a point.
     pub fn read_of(&self, point: usize) -> Option<usize> {
         self.reads.iter().position(|read| read.reply.gives(point))
     }
 
-    /// Whether only items give a point, so that a device may never send it.
+    /// Whether a read-only point comes only from optional items, so that a device may never send it.
     pub fn may_be_absent(&self, point: usize) -> bool {
         let mut variants = self.value_replies().flat_map(|reply| &reply.variants);
-        let is_certain = variants.any(|it| it.shape.is_whole() && it.feeds[0].contains(&point));
+        let is_always_sent =
+            variants.any(|variant| variant.shape.is_whole() && variant.points_by_pattern[0].contains(&point));
         let spec = &self.specs[point];
-        !is_certain && spec.point.kind.has_state() && spec.write.is_none()
+        !is_always_sent && spec.point.kind.has_state() && spec.write.is_none()
     }
 
     pub fn has_events(&self) -> bool {
@@ -296,12 +211,108 @@ impl Description {
     }
 
     pub fn default_options(&self) -> OptionsByPoint {
-        OptionsByPoint::with_defaults(
-            self.specs.iter().map(|spec| spec.point.name.clone()).zip(self.options.iter().cloned()),
-        )
+        let names = self.specs.iter().map(|spec| spec.point.name.clone());
+        OptionsByPoint::with_defaults(names.zip(self.options.iter().cloned()))
     }
 
     pub fn catalog(&self) -> Arc<[Row]> {
         self.specs.iter().map(|spec| spec.point.clone().row(Slots::One, "")).collect()
     }
+}
+
+/// Whether a pattern has a raw field, or a byte that would be dropped as noise from a text frame.
+fn has_binary_token(pattern: &Pattern) -> bool {
+    pattern.tokens().iter().any(|token| match token {
+        Token::Field { form, .. } | Token::Skip(form) | Token::Address(form) => form.is_raw(),
+        Token::Literal { bytes, .. } => bytes.iter().any(|byte| matches!(byte, b'\r' | b'\n' | 0x00 | 0xff)),
+        Token::Password | Token::Tail => false,
+    })
+}
+
+/// Parses a request that has no value in it.
+fn parse_request(text: &Text, key: &str) -> Result<Pattern, ConfigError> {
+    Pattern::parse_template(&text.0, &FieldNames::NONE).map_err(|message| ConfigError::at(key, message))
+}
+
+fn parse_connect(steps: &[Connect]) -> Result<Vec<Handshake>, ConfigError> {
+    check_count(steps.len(), MAX_CONNECT_STEPS, "connect")?;
+    let mut handshakes = Vec::new();
+    for (index, step) in steps.iter().enumerate() {
+        let block = format!("connect.{index}");
+        let parse_reply = |reply: &Text| {
+            Pattern::parse_matching(&reply.0, &FieldNames::NONE)
+                .map_err(|message| ConfigError::at(format!("{block}.reply"), message))
+        };
+        let ask = step.ask.as_ref().map(|ask| parse_request(ask, &format!("{block}.ask"))).transpose()?;
+        let reply = step.reply.as_ref().map(parse_reply).transpose()?;
+        if ask.is_none() && reply.is_none() {
+            return Err(ConfigError::at(block, "it needs an `ask`, a `reply` or both"));
+        }
+        handshakes.push(Handshake { ask, reply });
+    }
+    Ok(handshakes)
+}
+
+fn parse_reads(source: &Source, specs: &[Spec], parser: &ReplyParser) -> Result<Vec<Read>, ConfigError> {
+    check_count(source.keys.reads.len(), MAX_PATTERNS, "reads")?;
+    let mut reads = Vec::new();
+    for (index, read) in source.keys.reads.iter().enumerate() {
+        let block = format!("reads.{index}");
+        let key = &format!("{block}.reply");
+        let context = ReplyContext { key, block: &block, owner: None, is_report: false, unknown: &read.unknown };
+        check_timeout(read.timeout, &format!("{block}.timeout"))?;
+        reads.push(Read {
+            ask: parse_request(&read.ask, &format!("{block}.ask"))?,
+            reply: parser.parse(read.reply.as_slice(), context)?,
+            pace: read.poll,
+            timeout: read.timeout.map(|timeout| timeout.0),
+        });
+    }
+    let only_the_value = [ShapeSource::Whole(Text("{}".into()))];
+    for (index, point) in source.points.iter().enumerate() {
+        let block = point.path();
+        let key = &format!("{block}.reply");
+        let Some(ask) = &point.keys.read else {
+            if point.keys.reply.is_some() {
+                return Err(ConfigError::at(key, "it needs its request in `read`"));
+            }
+            continue;
+        };
+        let kind = &specs[index].point.kind;
+        if !kind.has_state() {
+            return Err(ConfigError::at(block + ".read", format!("a {} has no state; remove it", kind.name())));
+        }
+        let shapes = point.keys.reply.as_ref().map_or(&only_the_value[..], |reply| reply.as_slice());
+        let unknown = &point.common.unknown;
+        let context = ReplyContext { key, block: &block, owner: Some(index), is_report: false, unknown };
+        // The `timeout` of a point that can be written is for its write.
+        let timeout = if point.keys.write.is_none() { point.keys.timeout } else { None };
+        reads.push(Read {
+            ask: parse_request(ask, &format!("{block}.read"))?,
+            reply: parser.parse(shapes, context)?,
+            pace: point.common.poll,
+            timeout: timeout.map(|timeout| timeout.0),
+        });
+    }
+    Ok(reads)
+}
+
+fn parse_reports(source: &Source, parser: &ReplyParser) -> Result<Vec<Reply>, ConfigError> {
+    let listed = source.keys.reports.as_slice();
+    check_count(listed.len(), MAX_PATTERNS, "reports")?;
+    let parse = |shape: &ShapeSource, key: &str, owner| {
+        let context = ReplyContext { key, block: "", owner, is_report: true, unknown: &Texts::default() };
+        parser.parse(std::slice::from_ref(shape), context)
+    };
+    let mut reports = Vec::new();
+    for (index, shape) in listed.iter().enumerate() {
+        reports.push(parse(shape, &format!("reports.{index}"), None)?);
+    }
+    for (index, point) in source.points.iter().enumerate() {
+        if let Some(report) = &point.keys.report {
+            let key = format!("{}.report", point.path());
+            reports.push(parse(&ShapeSource::Whole(report.clone()), &key, Some(index))?);
+        }
+    }
+    Ok(reports)
 }

@@ -61,7 +61,7 @@ impl Description {
     }
 
     /// Every way to read an example, or why there is none. An answer without values matches in no way.
-    pub fn try_example(&self, example: &Example) -> Result<Vec<Match<'_>>, String> {
+    pub fn match_example(&self, example: &Example) -> Result<Vec<Match<'_>>, String> {
         let candidates = self.candidates(example)?;
         let frame = self.replies.without_dropped(&wire_bytes(&example.reply.0)).into_owned();
         let mut matches = Vec::new();
@@ -97,7 +97,7 @@ impl Description {
 }
 
 /// Whether a state is what an example says.
-pub fn is_as_written(state: &Value, written: Option<&str>) -> bool {
+pub fn is_expected_state(state: &Value, written: Option<&str>) -> bool {
     let word = written.unwrap_or("None").trim().to_lowercase();
     match state {
         Value::Unknown => matches!(&*word, "none" | "unknown"),

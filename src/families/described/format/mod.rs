@@ -1,12 +1,12 @@
-//! A description: as its file has it, and as it is once checked.
+//! The description of a custom device: `source` is what its file has, and `description` is the checked form.
 
 pub mod built_in;
-pub mod common;
 pub mod description;
 pub mod examples;
 pub mod hex;
 pub mod parts;
 pub mod reply;
+mod reply_parser;
 pub mod source;
 pub mod spec;
-pub mod text;
+mod spec_parser;

@@ -1,4 +1,4 @@
-//! A number that a frame has in several fields, or in some bits of one.
+//! A number that a frame has in several fields, in some bits of one field, or with its sign in a separate field.
 
 use super::source::{PartSource, PointSource, SignSource};
 use crate::driver::numbers::parse_integer;
@@ -6,149 +6,191 @@ use crate::families::described::codec::case::Case;
 use crate::families::described::codec::form::{Form, is_blank, wire_bytes};
 use crate::model::{ConfigError, Value, round_to};
 
-const MOST_PARTS: usize = 8;
+const MAX_PARTS: usize = 8;
 
+/// One of the fields that are added up.
 #[derive(Debug, PartialEq)]
 struct Part {
     field: String,
-    times: f64,
+    factor: f64,
     mask: Option<u64>,
 }
 
+/// How a sign field says that the number is negative.
 #[derive(Debug, PartialEq)]
-enum Mark {
+enum SignEncoding {
+    /// This bit is set.
     Bit(u8),
+    /// The field holds `minus`. Without a code for `plus`, anything else is positive.
     Codes { minus: Vec<u8>, plus: Option<Vec<u8>> },
 }
 
 #[derive(Debug, PartialEq)]
+struct Sign {
+    field: String,
+    encoding: SignEncoding,
+}
+
+/// How a point's number is put together from its `parts`, `mask` and `sign`.
+#[derive(Debug, PartialEq)]
 pub struct Parts {
-    /// The weightiest comes first.
+    /// There is at least one part, and the most significant comes first.
     parts: Vec<Part>,
-    sign: Option<(String, Mark)>,
+    sign: Option<Sign>,
 }
 
 impl Part {
-    fn new(source: &PartSource, key: &'static str) -> Result<Self, ConfigError> {
-        let bits = |text: &str| parse_integer(text)?.try_into().ok().filter(|mask| *mask > 0);
-        let mask = source.mask.as_ref().map(|mask| bits(&mask.0).ok_or(ConfigError::at(key, "write a mask like 0x0F")));
-        let times = Some(source.times.unwrap_or(1.0)).filter(|times| *times > 0.0);
-        Ok(Self {
-            field: source.from.clone(),
-            times: times.ok_or(ConfigError::at(key, "`times` must be above 0"))?,
-            mask: mask.transpose()?,
-        })
+    /// An error is placed at `key`.
+    fn new(source: &PartSource, key: &str) -> Result<Self, ConfigError> {
+        let factor = Some(source.times.unwrap_or(1.0)).filter(|factor| *factor > 0.0);
+        let factor = factor.ok_or_else(|| ConfigError::at(key, "`times` must be above 0"))?;
+        let mask = match &source.mask {
+            Some(text) => Some(parse_mask(&text.0).ok_or_else(|| ConfigError::at(key, "write a mask like 0x0F"))?),
+            None => None,
+        };
+        Ok(Self { field: source.from.clone(), factor, mask })
     }
 
     fn read(&self, field: &[u8], form: Form) -> Option<Value> {
-        match self.mask {
-            _ if is_blank(field, form) => Some(Value::Unknown),
-            Some(mask) => Some((((form.read_bits(field)? & mask) >> mask.trailing_zeros()) as f64).into()),
-            None => form.read_number(field),
+        if is_blank(field, form) {
+            return Some(Value::Unknown);
         }
+        let Some(mask) = self.mask else { return form.read_number(field) };
+        let bits = (form.read_bits(field)? & mask) >> mask.trailing_zeros();
+        Some((bits as f64).into())
     }
 }
 
-fn mark(sign: &SignSource) -> Result<(String, Mark), ConfigError> {
-    let mark = match (sign.bit, &sign.minus, &sign.plus) {
-        (Some(bit @ ..64), None, None) => Mark::Bit(bit),
-        (None, Some(minus), plus) => {
-            Mark::Codes { minus: wire_bytes(&minus.0), plus: plus.as_ref().map(|it| wire_bytes(&it.0)) }
+fn parse_mask(text: &str) -> Option<u64> {
+    u64::try_from(parse_integer(text)?).ok().filter(|mask| *mask > 0)
+}
+
+impl Sign {
+    fn new(source: &SignSource) -> Result<Self, ConfigError> {
+        let encoding = match (source.bit, &source.minus, &source.plus) {
+            (Some(bit @ ..64), None, None) => SignEncoding::Bit(bit),
+            (None, Some(minus), plus) => {
+                SignEncoding::Codes { minus: wire_bytes(&minus.0), plus: plus.as_ref().map(|plus| wire_bytes(&plus.0)) }
+            }
+            _ => return Err(ConfigError::at("sign", "give it either `minus` or a `bit` up to 63")),
+        };
+        Ok(Self { field: source.from.clone(), encoding })
+    }
+
+    /// Returns `None` if the field holds no valid sign.
+    fn is_negative(&self, field: &[u8], form: Form, case: Case) -> Option<bool> {
+        match &self.encoding {
+            SignEncoding::Bit(bit) => Some((form.read_bits(field)? >> bit) & 1 == 1),
+            SignEncoding::Codes { minus, .. } if form.matches_code(field, minus, case) => Some(true),
+            SignEncoding::Codes { plus: Some(plus), .. } if !form.matches_code(field, plus, case) => None,
+            SignEncoding::Codes { .. } => Some(false),
         }
-        _ => return Err(ConfigError::at("sign", "give it either `minus` or a `bit` up to 63")),
-    };
-    Ok((sign.from.clone(), mark))
+    }
 }
 
 impl Parts {
-    /// `field` is the point's own. `None` if the point simply has that.
+    /// Returns `None` if the point's value is simply its whole `field`.
     pub fn new(source: &PointSource, field: &str) -> Result<Option<Self>, ConfigError> {
-        if source.parts.is_empty() && source.mask.is_none() && source.sign.is_none() {
+        let keys = &source.keys;
+        let mask = &source.common.mask;
+        if keys.parts.is_empty() && mask.is_none() && keys.sign.is_none() {
             return Ok(None);
         }
-        if source.bit.is_some() || source.parts.len() > MOST_PARTS {
-            return Err(ConfigError::at(
-                "bit",
-                format!("give either a `bit`, or a `mask`, a `sign` and up to {MOST_PARTS} `parts`"),
-            ));
+        if keys.bit.is_some() || keys.parts.len() > MAX_PARTS {
+            let message = format!("give either a `bit`, or a `mask`, a `sign` and up to {MAX_PARTS} `parts`");
+            return Err(ConfigError::at("bit", message));
         }
-        let mut parts = match (&source.parts[..], &source.mask, &source.from) {
-            ([], mask, _) => {
-                vec![Part::new(&PartSource { from: field.into(), times: None, mask: mask.clone() }, "mask")?]
-            }
-            (parts, None, None) => parts.iter().map(|part| Part::new(part, "parts")).collect::<Result<_, _>>()?,
-            _ => return Err(ConfigError::at("parts", "each part has its own `from` and `mask`; remove the point's")),
+        let mut parts = if keys.parts.is_empty() {
+            vec![Part::new(&PartSource { from: field.into(), times: None, mask: mask.clone() }, "mask")?]
+        } else if mask.is_none() && keys.from.is_none() {
+            keys.parts.iter().map(|part| Part::new(part, "parts")).collect::<Result<_, _>>()?
+        } else {
+            return Err(ConfigError::at("parts", "each part has its own `from` and `mask`; remove the point's"));
         };
-        parts.sort_by(|one, other| other.times.total_cmp(&one.times));
-        Ok(Some(Self { parts, sign: source.sign.as_ref().map(mark).transpose()? }))
+        parts.sort_by(|first, second| second.factor.total_cmp(&first.factor));
+        let sign = keys.sign.as_ref().map(Sign::new).transpose()?;
+        Ok(Some(Self { parts, sign }))
     }
 
-    /// Each field, and whether it is a number.
+    /// The field of the most significant part.
+    pub fn main_field(&self) -> &str {
+        &self.parts[0].field
+    }
+
+    /// The name of each field, and whether it must hold a number.
     pub fn fields(&self) -> impl Iterator<Item = (&str, bool)> {
-        let sign = self.sign.iter().map(|(field, mark)| (field.as_str(), matches!(mark, Mark::Bit(_))));
-        self.parts.iter().map(|part| (part.field.as_str(), true)).chain(sign)
+        let parts = self.parts.iter().map(|part| (part.field.as_str(), true));
+        let sign = self.sign.iter().map(|sign| (sign.field.as_str(), matches!(sign.encoding, SignEncoding::Bit(_))));
+        parts.chain(sign)
     }
 
-    /// The distance between its numbers, if it has several parts.
+    /// The factor of the least significant part, if there are several parts.
     pub fn step(&self) -> Option<f64> {
-        self.parts[1..].last().map(|part| part.times)
+        self.parts[1..].last().map(|part| part.factor)
     }
 
-    /// Without room for the rest of the field, a write would clear it.
-    pub fn is_masked(&self) -> bool {
+    /// Whether the number is only some bits of one field. Writing that field would clear its other bits.
+    pub fn is_single_masked_field(&self) -> bool {
         self.parts.iter().any(|part| part.mask.is_some()) && self.fields().count() == 1
     }
 
-    /// `None` if a field cannot be what it should.
-    pub fn read<'a>(&self, case: Case, find: impl Fn(&str) -> Option<(&'a [u8], Form)>) -> Option<Value> {
-        let mut sum = 0.0;
+    /// Adds up the parts. `find_field` looks a field up by its name. Returns `None` if a field is missing or invalid.
+    pub fn read<'a>(&self, case: Case, find_field: impl Fn(&str) -> Option<(&'a [u8], Form)>) -> Option<Value> {
+        let mut magnitude = 0.0;
         let mut is_negative = false;
         for part in &self.parts {
-            let (field, form) = find(&part.field)?;
+            let (field, form) = find_field(&part.field)?;
             let Value::Number(number) = part.read(field, form)? else { return Some(Value::Unknown) };
-            // In `-3,5` the minus is for both parts.
+            // In `-3,5` the minus applies to both parts.
             let has_minus = !form.is_raw() && field.trim_ascii().starts_with(b"-");
             is_negative |= has_minus;
-            sum += if has_minus { -number } else { number } * part.times;
+            let unsigned = if has_minus { -number } else { number };
+            magnitude += unsigned * part.factor;
         }
-        if let Some((field, mark)) = &self.sign {
-            let (field, form) = find(field)?;
-            is_negative ^= match mark {
-                Mark::Bit(bit) => form.read_bits(field)? >> bit & 1 == 1,
-                Mark::Codes { minus, .. } if form.is_code(field, minus, case) => true,
-                Mark::Codes { plus, .. } => {
-                    plus.as_ref().is_none_or(|plus| form.is_code(field, plus, case)).then_some(false)?
-                }
-            };
+        if let Some(sign) = &self.sign {
+            let (field, form) = find_field(&sign.field)?;
+            is_negative ^= sign.is_negative(field, form, case)?;
         }
-        Some(round_to(if is_negative { -sum } else { sum }, 10).into())
+        let sum = if is_negative { -magnitude } else { magnitude };
+        Some(round_to(sum, 10).into())
     }
 
-    /// One field of a number. `others` are the bits that it holds so far. `None` if it does not fit.
-    pub fn write(&self, number: f64, name: &str, form: Form, others: u64) -> Option<Vec<u8>> {
-        let mut bits = others;
-        match self.sign.as_ref().filter(|(field, _)| field == name) {
-            Some((_, Mark::Codes { minus, .. })) if number < 0.0 => return form.write_text(minus),
-            Some((_, Mark::Codes { plus, .. })) => {
-                return form.write_text(plus.as_deref().unwrap_or(if form.is_raw() { b"0" } else { b"" }));
-            }
-            Some((_, Mark::Bit(bit))) => bits = bits & !(1 << bit) | u64::from(number < 0.0) << bit,
-            None => {}
-        }
-        let mut rest = if self.sign.is_some() { number.abs() } else { Some(number).filter(|it| *it >= 0.0)? };
-        for (index, part) in self.parts.iter().enumerate() {
-            let share = round_to(rest / part.times, 6);
-            let share = if index + 1 < self.parts.len() { share.floor() } else { share };
-            rest -= share * part.times;
-            match part.mask {
-                _ if part.field != name => {}
-                Some(mask) => {
-                    let shift = mask.trailing_zeros();
-                    let own = Some(share.round() as u64).filter(|own| *own <= mask >> shift)?;
-                    bits = bits & !mask | own << shift;
+    /// Encodes the share of `number` that goes into the field `name`. Returns `None` if the number does not fit.
+    ///
+    /// The bits of the field that belong to no part are kept from `current_bits`.
+    pub fn write(&self, number: f64, name: &str, form: Form, current_bits: u64) -> Option<Vec<u8>> {
+        let mut bits = current_bits;
+        let is_negative = number < 0.0;
+        if let Some(sign) = self.sign.as_ref().filter(|sign| sign.field == name) {
+            match &sign.encoding {
+                SignEncoding::Codes { minus, .. } if is_negative => return form.write_text(minus),
+                SignEncoding::Codes { plus, .. } => {
+                    let default_plus: &[u8] = if form.is_raw() { b"0" } else { b"" };
+                    return form.write_text(plus.as_deref().unwrap_or(default_plus));
                 }
-                None => return form.write_number(share),
+                SignEncoding::Bit(bit) => bits = (bits & !(1 << bit)) | (u64::from(is_negative) << bit),
             }
+        }
+        let mut remainder = match self.sign {
+            Some(_) => number.abs(),
+            None if number >= 0.0 => number,
+            None => return None,
+        };
+        for (index, part) in self.parts.iter().enumerate() {
+            let quotient = round_to(remainder / part.factor, 6);
+            let is_last = index + 1 == self.parts.len();
+            let share = if is_last { quotient } else { quotient.floor() };
+            remainder -= share * part.factor;
+            if part.field != name {
+                continue;
+            }
+            let Some(mask) = part.mask else { return form.write_number(share) };
+            let shift = mask.trailing_zeros();
+            let share = share.round() as u64;
+            if share > mask >> shift {
+                return None;
+            }
+            bits = (bits & !mask) | (share << shift);
         }
         form.write_bits(bits)
     }

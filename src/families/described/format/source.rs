@@ -1,157 +1,139 @@
-//! A description as its file has it.
+//! The description of a custom device as its file has it, before it is checked.
+//!
+//! The doc comments in this file are the help text in `description.schema.json`.
 
 use indexmap::IndexMap;
 use schemars::JsonSchema;
 use serde::Deserialize;
-use serde::de::IgnoredAny;
 
-use super::text::Text;
-use crate::driver::Parity;
+pub use crate::driver::description::Pace;
+use crate::driver::description::{self, Text, Texts};
 use crate::families::described::codec::checksum::Checksum;
 use crate::model::Span;
 
-/// How a device is spoken to, and which points it has.
+pub type Source = description::Source<Keys, PointKeys>;
+pub type PointSource = description::PointSource<PointKeys>;
+
+/// The top-level keys that say how the bridge talks to a custom device.
 #[derive(Deserialize, JsonSchema)]
-#[serde(deny_unknown_fields)]
-pub struct Source {
-    /// The version of this format.
-    #[schemars(range(min = 1, max = 1))]
-    #[serde(rename = "format")]
-    _format: u32,
-    /// The device's model, as Home Assistant shows it.
-    pub model: Option<Text>,
-    /// Its maker, as Home Assistant shows it.
-    pub manufacturer: Option<String>,
-    /// What this description was tried against.
-    pub tried: Option<String>,
-    /// The serial line's usual settings.
-    #[serde(default)]
-    pub line: Line,
-    /// The usual `poll`.
-    pub poll: Option<Span>,
-    /// The usual `timeout`.
-    pub timeout: Option<Span>,
-    /// The usual `address`.
+pub struct Keys {
+    /// The default for the device's `address`.
     pub address: Option<Text>,
-    /// Frames are binary, and written here as bytes in hex.
+    /// The frames are binary, and this description writes their bytes in hex.
     #[serde(default)]
     pub hex: bool,
-    /// What is put around each request.
+    /// What the bridge puts before and after each request.
     #[serde(default)]
     pub send: Send,
-    /// How a reply is told from the next.
+    /// How the bridge finds the start and the end of each frame from the device.
     #[serde(default)]
     pub receive: Receive,
-    /// It covers `start` and the text, both ways.
+    /// The checksum of requests and replies. It covers `start` and the text.
     pub checksum: Option<Checksum>,
-    /// The exchanges after every connection. They must not move anything.
+    /// The exchanges that follow every connection, such as a login. They must not switch or move anything.
     #[serde(default)]
     pub connect: Vec<Connect>,
-    /// Patterns of the replies that say no.
+    /// Patterns of the replies with which the device refuses a request.
     #[serde(default)]
     pub refused: Texts,
-    /// Replies or fields that stand for no reading.
+    /// Replies or fields which mean that the device has no reading.
     #[serde(default)]
     pub unknown: Texts,
     /// Requests whose replies give several points.
     #[serde(default)]
     pub reads: Vec<Read>,
-    /// Patterns of the frames that give points unasked.
+    /// Patterns of the frames that the device sends by itself, and that give points.
     #[serde(default)]
     pub reports: Shapes,
-    /// Patterns of the frames that mean nothing.
+    /// Patterns of the frames that the bridge ignores.
     #[serde(default)]
     pub ignore: Texts,
-    /// How long a report holds.
+    /// How long a reported value stays valid without another report.
     pub stale: Option<Span>,
-    #[serde(rename = "points")]
-    #[schemars(with = "Option<()>")]
-    _points: Option<IgnoredAny>,
-    /// Frames and what they mean, which `check` tries.
+    /// Sample frames and the values that they give. `fieldbridge check` tests them.
     #[serde(default)]
     pub examples: Vec<Example>,
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Deserialize, JsonSchema)]
-#[serde(deny_unknown_fields)]
-pub struct Line {
-    pub baud: Option<u32>,
-    pub data_bits: Option<u8>,
-    pub parity: Option<Parity>,
-    pub stop_bits: Option<u8>,
-    pub gap: Option<Span>,
-    pub dtr: Option<bool>,
-    pub rts: Option<bool>,
-}
-
+/// The framing of requests.
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Send {
+    /// What each request starts with.
     pub start: Text,
+    /// What each request ends with.
     pub end: Text,
-    /// Where requests have another than replies.
+    /// The checksum of requests, if it differs from that of replies.
     pub checksum: Option<Checksum>,
 }
 
+/// The framing of replies and reports.
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Receive {
+    /// What each frame starts with.
     pub start: Text,
+    /// What each frame ends with.
     pub end: Text,
-    /// What closes the lines of a telegram. Only its checksum and `end` follow.
+    /// The text that closes the lines of a telegram. Only the checksum and `end` follow it.
     pub last: Text,
-    /// Where replies have another than requests.
+    /// The checksum of replies, if it differs from that of requests.
     pub checksum: Option<Checksum>,
-    /// The place in a frame that says how long it is.
+    /// The field in a frame that gives the frame's length.
     pub length_field: Option<LengthField>,
-    /// Messages that may come within a frame, and are no part of it.
+    /// Messages that may arrive in the middle of a frame, and are not part of it.
     pub aside: Option<Aside>,
     /// The number of bytes in a whole frame.
     pub length: Option<u16>,
-    /// A pause this long ends a frame.
+    /// A pause of this length ends a frame.
     pub silence: Option<Span>,
     /// Patterns and codes match in upper and lower case. Text values keep their case.
     pub ignore_case: bool,
-    /// Characters that are dropped wherever they stand, such as XON and XOFF.
+    /// Characters that are dropped wherever they appear, such as XON and XOFF.
     pub drop: String,
 }
 
+/// A field that gives the length of its frame.
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct LengthField {
-    /// How many bytes of the frame come before it.
+    /// How many bytes of the frame come before the field.
     pub at: u8,
-    /// `u8` when left out, or `u16` or `u16le`.
+    /// The field's format: `u8`, `u16` or `u16le`. The default is `u8`.
     #[serde(rename = "as")]
-    pub form: Option<String>,
-    /// How many bytes of the whole frame it does not count.
+    pub layout: Option<String>,
+    /// How many bytes of the whole frame the field does not count.
     pub plus: u8,
 }
 
+/// A message that may interrupt a frame.
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Aside {
+    /// The character that starts the message.
     pub start: String,
+    /// The character that ends the message.
     pub end: String,
 }
 
-/// A pattern for a whole frame, or what its parts may be.
+/// A pattern for a whole frame, the items that a frame may have, or the keys of a JSON frame.
 #[derive(Deserialize, JsonSchema)]
 #[serde(untagged, deny_unknown_fields)]
 pub enum ShapeSource {
     Whole(Text),
     Items {
-        /// What stands between the items, such as a comma or a line end.
+        /// The separator between the items, such as a comma or a line end.
         split: String,
-        /// Their patterns. They may come in any order, or not at all.
+        /// The pattern of each item. Items may come in any order, or not at all.
         items: Vec<Text>,
     },
     Json {
-        /// Each point or field, and its key. A dot leads into an inner object.
+        /// Each point or field, and its JSON key. A dot leads into a nested object.
         json: IndexMap<String, Text>,
     },
 }
 
+/// One pattern, or a list of alternatives.
 #[derive(Deserialize, JsonSchema)]
 #[serde(
     untagged,
@@ -169,109 +151,113 @@ impl Default for Shapes {
 }
 
 impl Shapes {
-    pub fn all(&self) -> &[ShapeSource] {
+    pub fn as_slice(&self) -> &[ShapeSource] {
         match self {
             Self::One(shape) => std::slice::from_ref(shape),
             Self::Several(shapes) => shapes,
         }
     }
+
+    pub fn as_mut_slice(&mut self) -> &mut [ShapeSource] {
+        match self {
+            Self::One(shape) => std::slice::from_mut(shape),
+            Self::Several(shapes) => shapes,
+        }
+    }
 }
 
+/// One of the fields that are added up to give a number.
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct PartSource {
-    /// The field.
+    /// The name of the field.
     pub from: String,
-    /// What it is multiplied by before the parts are added; 1 when left out.
+    /// What the field is multiplied by before the parts are added. The default is 1.
     pub times: Option<f64>,
-    /// The bits of the field that count, such as 0x7F. They are moved down to the lowest.
+    /// The bits of the field that count, such as 0x7F. They are shifted down to bit 0.
     pub mask: Option<Text>,
 }
 
+/// The field that gives the sign of a number.
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct SignSource {
-    /// The field.
+    /// The name of the field.
     pub from: String,
-    /// What it holds for a negative number.
+    /// What the field holds for a negative number.
     pub minus: Option<Text>,
-    /// What it holds for a positive one. When left out, anything else will do.
+    /// What the field holds for a positive number. By default, anything but `minus` is positive.
     pub plus: Option<Text>,
-    /// Instead of those: the bit that is set for a negative number.
+    /// The bit that is set for a negative number. Give this instead of `minus` and `plus`.
     pub bit: Option<u8>,
 }
 
+/// One exchange that follows a connection.
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Connect {
-    /// Left out for a greeting.
+    /// The request. Leave it out for a greeting that the device sends by itself.
     pub ask: Option<Text>,
+    /// The pattern of the expected reply or greeting.
     pub reply: Option<Text>,
 }
 
+/// A request whose reply gives points.
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Read {
+    /// The request.
     pub ask: Text,
+    /// The pattern of the reply.
     pub reply: Shapes,
-    /// Replies or fields that stand for no reading.
+    /// Replies or fields which mean that the device has no reading.
     #[serde(default)]
     pub unknown: Texts,
+    /// How often the request is sent. With `once` it is sent each time the device comes online.
     pub poll: Option<Pace>,
+    /// How long the reply may take.
     pub timeout: Option<Span>,
 }
 
-/// A point's own keys. Any point option may stand beside them.
+/// The keys that say how a point of a custom device is read and written.
 #[derive(Deserialize, JsonSchema)]
-pub struct PointSource {
+pub struct PointKeys {
     #[serde(rename = "type")]
     pub kind: PointType,
-    /// The request that reads this point alone.
+    /// The request that reads only this point.
     pub read: Option<Text>,
-    /// The pattern of the reply to `read`; the whole reply is the value when left out.
+    /// The pattern of the reply to `read`. By default the whole reply is the value.
     pub reply: Option<Shapes>,
-    /// The pattern of a frame that gives this point unasked. An event's needs no field.
+    /// The pattern of a frame in which the device reports this point by itself. An event's pattern needs no field.
     pub report: Option<Text>,
-    /// Replies or fields that stand for no reading.
-    #[serde(default)]
-    pub unknown: Texts,
-    /// How often it is read, or `once` for each time the device comes online.
-    pub poll: Option<Pace>,
-    /// The field that gives the value, if not the one with the point's name.
+    /// The field that gives the value. The default is the field with the point's name.
     pub from: Option<String>,
-    /// The bit of that field, from 0 on the right.
+    /// The bit of the field that gives the value. Bit 0 is the least significant.
     #[schemars(range(max = 63))]
     pub bit: Option<u8>,
-    /// The bits of that field that count, such as 0x0F. They are moved down to the lowest.
-    pub mask: Option<Text>,
     /// The fields that are added up to give the number.
     #[serde(default)]
     pub parts: Vec<PartSource>,
     /// The field that says whether the number is negative.
     pub sign: Option<SignSource>,
-    /// It may be written while the device is silent, as in standby.
+    /// The point can be written while the device does not answer, as in standby.
     #[serde(default)]
     pub wakes: bool,
-    /// For an event or a tag: the same again within this time of its last frame is no new one.
+    /// For an event or a tag: the same value within this time of its last frame is a repeat, and not a new event.
     pub repeats_within: Option<Span>,
-    /// Each state and its codes, the first of which is written.
-    pub values: Option<Values>,
-    /// The distance between the numbers that the device can hold.
-    pub step: Option<f64>,
-    /// A template, or a frame for each state.
+    /// The request that writes the point: a template, or a frame for each state.
     pub write: Option<Writes>,
     /// The template of a write that the device undoes after `{seconds}`.
     pub write_for: Option<Text>,
-    /// The longest that the device can time.
+    /// The longest time that the device accepts in `write_for`.
     pub longest_for: Option<Span>,
-    /// The pattern of the answer to a write. Without it none is expected.
+    /// The pattern of the reply to a write. Without it, the bridge expects no reply.
     pub ack: Option<Texts>,
-    /// How long the answer to a write may take.
+    /// How long the reply to a write may take. For a point without `write`, how long the reply to `read` may take.
     pub timeout: Option<Span>,
-    /// How long the device is left alone after a write.
-    pub settle: Option<Span>,
 }
 
+/// What kind of point this is.
 #[derive(Clone, Copy, PartialEq, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum PointType {
@@ -286,14 +272,7 @@ pub enum PointType {
     Tag,
 }
 
-#[derive(Deserialize, JsonSchema)]
-#[serde(untagged, expecting = "write each state and its code, like {Low: 1, High: [2, 3]}")]
-pub enum Values {
-    Coded(IndexMap<String, Texts>),
-    /// Each state is its own code.
-    Listed(Vec<Text>),
-}
-
+/// A template in which `{}` stands for the value, or a frame for each state.
 #[derive(Deserialize, JsonSchema)]
 #[serde(
     untagged,
@@ -304,56 +283,15 @@ pub enum Writes {
     ByState(IndexMap<String, Text>),
 }
 
+/// A sample frame, and the values that it must give.
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Example {
-    /// The request that it answers, where several could.
+    /// The request that the frame answers. Give it if the frame could answer several.
     pub ask: Option<Text>,
     /// A frame from the device.
     pub reply: Text,
-    /// The states that it gives, as they are published.
+    /// The states that the frame gives, as they are published.
     #[serde(default)]
     pub values: IndexMap<String, Option<Text>>,
-}
-
-#[derive(Deserialize, JsonSchema)]
-#[serde(untagged, expecting = "write a text in quotes, or a list of them")]
-pub enum Texts {
-    One(Text),
-    Several(Vec<Text>),
-}
-
-impl Default for Texts {
-    fn default() -> Self {
-        Self::Several(Vec::new())
-    }
-}
-
-impl Texts {
-    pub fn iter(&self) -> impl Iterator<Item = &str> {
-        let texts = match self {
-            Self::One(text) => std::slice::from_ref(text),
-            Self::Several(texts) => texts,
-        };
-        texts.iter().map(|text| text.0.as_str())
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Deserialize, JsonSchema)]
-#[serde(try_from = "String")]
-#[schemars(with = "String")]
-pub enum Pace {
-    Once,
-    Every(Span),
-}
-
-impl TryFrom<String> for Pace {
-    type Error = String;
-
-    fn try_from(text: String) -> Result<Self, String> {
-        if text.trim().eq_ignore_ascii_case("once") {
-            return Ok(Self::Once);
-        }
-        text.parse().map(Self::Every).map_err(|why| format!("{why}, or `once`"))
-    }
 }

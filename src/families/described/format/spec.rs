@@ -1,421 +1,262 @@
-//! One described point: how its value is read from a field and written into a frame.
+//! One point of a custom device: how its value is read from a field, and how it is written into a request.
 
 use std::time::Duration;
 
-use super::common::{LONGEST_TEXT, label, named_state};
 use super::parts::Parts;
-use super::source::{Pace, PointSource, PointType, Writes};
+use crate::driver::description::{MAX_TEXT_LENGTH, Pace};
 use crate::driver::numbers::parse_integer;
-use crate::families::described::codec::form::{Form, decimal, is_blank, wire_bytes};
-use crate::families::described::codec::pattern::{Case, Known, Names, Pattern};
-use crate::model::{ConfigError, Kind, OwnTimer, Point, Range, Replacement, Value, in_hex, quoted, suggest};
+use crate::families::described::codec::form::{Form, is_blank, parse_decimal};
+use crate::families::described::codec::pattern::{Case, Known, Pattern};
+use crate::model::{Kind, Point, Value, in_hex, quoted};
 
-/// The type of an event that has no `values`.
+/// The event type of an event that has no `values`.
 pub const PLAIN_EVENT: &str = "fired";
-const LARGEST_NUMBER: f64 = 1e12;
-const LONGEST_WAIT: Duration = Duration::from_secs(60);
 
 /// A state, and the codes that stand for it in a frame.
-type StateCodes = (Value, Vec<Vec<u8>>);
+pub type StateCodes = (Value, Vec<Vec<u8>>);
 
+/// The template of a write, with the state that it writes. A template without a state writes any value.
+pub type WriteFrame = (Option<Value>, Pattern);
+
+/// All that a description says about one point.
 #[derive(Debug, PartialEq)]
 pub struct Spec {
     pub point: Point,
-    /// The name of the field that gives its value.
+    /// The name of the field that gives the value. With `parts`, this is the most significant part.
     pub field: String,
+    /// The bit of the field that gives the value, if the point is a single bit.
     pub bit: Option<u8>,
     pub parts: Option<Parts>,
-    takes_number: bool,
-    /// Each state and its codes.
+    /// Whether the field must hold a number.
+    pub(super) needs_number: bool,
+    /// The named states. The list is empty for a number or a free text.
     pub codes: Vec<StateCodes>,
-    stand_ins: Vec<Vec<u8>>,
+    /// The point's own `unknown`: field contents which mean that the device has no reading.
+    pub(super) unknown_codes: Vec<Vec<u8>>,
     pub pace: Option<Pace>,
+    /// The same event or tag within this time of its last frame is a repeat.
     pub repeats_within: Option<Duration>,
     pub write: Option<Write>,
 }
 
+/// How a point is written.
 #[derive(Debug, PartialEq)]
 pub struct Write {
-    /// A template for any value, or a frame for each.
-    pub frames: Vec<(Option<Value>, Pattern)>,
+    /// Either one template for any value, or a frame for each state.
+    pub frames: Vec<WriteFrame>,
+    /// The template of a write that the device undoes by itself.
     pub timed: Option<Pattern>,
+    /// The replies that acknowledge the write. If there are none, no reply is expected.
     pub acks: Vec<Pattern>,
     pub timeout: Option<Duration>,
+    /// How long to wait after the write before the next request.
     pub settle: Option<Duration>,
 }
 
-impl PointSource {
-    fn is_binary(&self) -> bool {
-        matches!(self.kind, PointType::BinarySensor | PointType::Switch)
-    }
-
-    /// Whether the field that it takes must be a number.
-    fn takes_number(&self) -> bool {
-        self.bit.is_some() || matches!(self.kind, PointType::Sensor | PointType::Number) && self.values.is_none()
-    }
-
-    fn codes(&self) -> Result<Vec<StateCodes>, ConfigError> {
-        let named: Vec<(&str, Vec<&str>)> = match (&self.values, &self.write) {
-            (Some(_), _) if matches!(self.kind, PointType::Number | PointType::Button | PointType::Tag) => {
-                return Err(ConfigError::at("values", "it is for states with names; use `type: select`"));
-            }
-            (Some(values), _) => values.named()?,
-            (None, _) if self.is_binary() => vec![("ON", vec!["1"]), ("OFF", vec!["0"])],
-            (None, Some(Writes::ByState(frames))) if self.kind == PointType::Select => {
-                frames.keys().map(|name| (&**name, vec![&**name])).collect()
-            }
-            (None, _) if self.kind == PointType::Select => Vec::new(),
-            (None, _) => return Ok(Vec::new()),
-        };
-        if named.is_empty() || named.len() > 256 {
-            return Err(ConfigError::at("values", "list 1 to 256 states, each with its code, like {Low: 1, High: 2}"));
-        }
-        let coded = |(name, codes): (&str, Vec<&str>)| {
-            Ok((named_state(name, self.is_binary())?, codes.into_iter().map(wire_bytes).collect()))
-        };
-        named.into_iter().map(coded).collect::<Result<_, String>>().map_err(|why| ConfigError::at("values", why))
-    }
-
-    fn frames(
-        &self,
-        name: &str,
-        writes: &Writes,
-        codes: &[StateCodes],
-    ) -> Result<Vec<(Option<Value>, Pattern)>, String> {
-        let frames = match writes {
-            Writes::Template(text) if self.kind == PointType::Button => {
-                return Ok(vec![(None, Pattern::parse_template(&text.0, &Names::NONE)?)]);
-            }
-            Writes::Template(text) => return Ok(vec![(None, self.template(name, &text.0, false)?)]),
-            Writes::ByState(_) if codes.is_empty() => {
-                return Err(r#"this needs a template in quotes, like "SET {}""#.into());
-            }
-            Writes::ByState(frames) => frames,
-        };
-        let frame = |(state, text): (&String, &super::text::Text)| {
-            let value = named_state(state, self.is_binary())?;
-            if codes.iter().all(|(known, _)| *known != value) && !self.is_binary() {
-                let advice = suggest(state, codes.iter().map(|(known, _)| known.to_string()));
-                return Err(format!("{} is not in `values`; {advice}", quoted(state)));
-            }
-            Ok((Some(value), Pattern::parse_template(&text.0, &Names::NONE)?))
-        };
-        frames.iter().map(frame).collect()
-    }
-
-    fn template(&self, name: &str, text: &str, is_timed: bool) -> Result<Pattern, String> {
-        let mut parts = self.parts.iter().map(|part| &part.from).chain(self.sign.as_ref().map(|sign| &sign.from));
-        let is_number = |field: &str| match field {
-            "seconds" if is_timed => Some(true),
-            _ if field == name => Some(self.kind == PointType::Number),
-            _ => parts
-                .clone()
-                .any(|part| part == field)
-                .then_some(self.sign.as_ref().is_none_or(|sign| sign.from != field)),
-        };
-        let advice = |_: &str| "write `{}` for the value".into();
-        let template =
-            Pattern::parse_template(text, &Names { own: Some(name), is_number: &is_number, advice: &advice })?;
-        let needed = if is_timed { "seconds" } else { name };
-        let has = |wanted: &str| template.fields().any(|(_, field, _)| field == wanted);
-        let has_parts = parts.clone().any(|part| has(part));
-        if let Some(lacking) = parts.find(|part| has_parts && !has(part)) {
-            return Err(format!("it also needs `{{{lacking}}}`"));
-        }
-        if !has(needed) && (is_timed || !has_parts || self.parts.is_empty()) {
-            return Err(if is_timed { "it needs `{seconds}`" } else { "it needs `{}` where the value goes" }.into());
-        }
-        Ok(template)
-    }
-
-    fn write(&self, name: &str, codes: &[StateCodes]) -> Result<Option<Write>, ConfigError> {
-        let is_sensor =
-            matches!(self.kind, PointType::Sensor | PointType::BinarySensor | PointType::Event | PointType::Tag);
-        let faults = [
-            ("wakes", self.wakes && self.write.is_none(), "it is for a point with a `write`"),
-            ("write", self.write.is_some() && is_sensor, "a sensor cannot be written; use `type: number` or `switch`"),
-            ("type", self.write.is_none() && self.kind == PointType::Button, "a button needs a `write`"),
-            (
-                "ack",
-                self.write.is_none() && self.ack.is_some(),
-                "it is for the answer to a `write`; a read's is `reply`",
-            ),
-            (
-                "write_for",
-                self.write_for.is_some() && (self.kind != PointType::Switch || self.write.is_none()),
-                "it is for a switch with a `write`",
-            ),
-            (
-                "write_for",
-                self.write_for.is_some() != self.longest_for.is_some(),
-                "it goes together with `longest_for`",
-            ),
-            (
-                "timeout",
-                self.timeout.is_some_and(|time| time.0.is_zero() || time.0 > LONGEST_WAIT),
-                "it must be from 1ms to 60s",
-            ),
-            ("settle", self.settle.is_some_and(|time| time.0 > LONGEST_WAIT), "it must be at most 60s"),
-        ];
-        if let Some((key, _, why)) = faults.into_iter().find(|(_, wrong, _)| *wrong) {
-            return Err(ConfigError::at(key, why));
-        }
-        let Some(writes) = &self.write else { return Ok(None) };
-        // An answer may repeat the value, which only the read-back is believed about.
-        let in_answer = Names { own: Some(name), is_number: &|field| (field == name).then_some(false), ..Names::NONE };
-        let acks = self.ack.iter().flat_map(|acks| acks.iter()).map(|ack| Pattern::parse_matching(ack, &in_answer));
-        Ok(Some(Write {
-            frames: self.frames(name, writes, codes).map_err(|why| ConfigError::at("write", why))?,
-            timed: self
-                .write_for
-                .as_ref()
-                .map(|text| self.template(name, &text.0, true))
-                .transpose()
-                .map_err(|why| ConfigError::at("write_for", why))?,
-            acks: acks.collect::<Result<_, _>>().map_err(|why| ConfigError::at("ack", why))?,
-            timeout: self.timeout.map(|timeout| timeout.0),
-            settle: self.settle.map(|settle| settle.0),
-        }))
-    }
-
-    fn shown_kind(&self, codes: &[StateCodes], write: Option<&Write>, parts: Option<&Parts>) -> Kind {
-        let states = || codes.iter().map(|(state, _)| state.to_string()).collect();
-        let form = write.map(Write::form).unwrap_or_default();
-        match (self.kind, write.is_some()) {
-            (PointType::Button, _) => Kind::Button,
-            (PointType::Tag, _) => Kind::Tag,
-            (PointType::Event, _) if codes.is_empty() => Kind::event(&[PLAIN_EVENT]),
-            (PointType::Event, _) => Kind::Event(states()),
-            (_, true) if self.is_binary() => Kind::Switch,
-            (_, false) if self.is_binary() => Kind::BinarySensor,
-            (_, true) if !codes.is_empty() => Kind::Select(states()),
-            (_, false) if !codes.is_empty() => Kind::EnumSensor(states()),
-            (PointType::Text, true) => Kind::Text(form.width.unwrap_or(LONGEST_TEXT)),
-            (PointType::Text, false) => Kind::TextSensor,
-            (_, true) => {
-                let widest = Range::decimal(-LARGEST_NUMBER, LARGEST_NUMBER);
-                let range = form.layout().filter(|_| parts.is_none()).map_or(widest, |layout| layout.range());
-                Kind::Number(Range { step: self.step.or(parts.and_then(Parts::step)).or(form.step()), ..range })
-            }
-            (_, false) => Kind::Sensor,
-        }
-    }
-}
-
 impl Write {
-    /// The form in which the value is written.
-    pub fn form(&self) -> Form {
-        let field = self
-            .frames
-            .first()
-            .and_then(|(_, template)| template.fields().max_by_key(|(.., form)| form.step().is_some()));
-        field.map(|(.., form)| form).unwrap_or_default()
+    /// The format in which the value is written. Of several fields, this takes the last one that has a step.
+    pub fn value_format(&self) -> Form {
+        let Some((_, template)) = self.frames.first() else { return Form::default() };
+        let formats = template.fields().map(|(_, _, form)| form);
+        formats.max_by_key(|form| form.step().is_some()).unwrap_or_default()
     }
-}
 
-fn as_number(code: &[u8]) -> Option<f64> {
-    parse_integer(str::from_utf8(code).ok()?).map(|number| number as f64)
-}
-
-fn text_of(field: &[u8]) -> String {
-    let text =
-        str::from_utf8(field).map_or_else(|_| field.iter().map(|byte| char::from(*byte)).collect(), str::to_owned);
-    text.trim().chars().filter(|character| !character.is_control()).take(LONGEST_TEXT).collect()
+    /// A timed template whose only field is `{seconds}` has no place for a state, so it can only switch on.
+    pub fn can_time_only_on(&self) -> bool {
+        self.timed.as_ref().is_some_and(|timed| timed.fields().count() == 1)
+    }
 }
 
 impl Spec {
-    /// `name` must be a valid one.
-    pub fn new(name: &str, source: &PointSource) -> Result<Self, ConfigError> {
-        if source.step.is_some_and(|step| source.kind != PointType::Number || !(1e-9..=1e9).contains(&step)) {
-            return Err(ConfigError::at("step", "it is for a number, and must be above 0"));
-        }
-        if source.bit.is_some_and(|bit| bit > 63) {
-            return Err(ConfigError::at("bit", "it must be from 0 to 63"));
-        }
-        if source.repeats_within.is_some() && !matches!(source.kind, PointType::Event | PointType::Tag) {
-            return Err(ConfigError::at("repeats_within", "it is for an event or a tag"));
-        }
-        let codes = source.codes()?;
-        let write = source.write(name, &codes)?;
-        let field = source.from.clone().unwrap_or_else(|| name.to_owned());
-        let parts = Parts::new(source, &field)?;
-        let field = parts.as_ref().and_then(|parts| parts.fields().next()).map_or(field, |(first, _)| first.to_owned());
-        let mut point = Point::new(name, label(name), source.shown_kind(&codes, write.as_ref(), parts.as_ref()));
-        point.wakes = source.wakes;
-        let timed = write.as_ref().and_then(|write| write.timed.as_ref());
-        let is_only_for_on = timed.is_some_and(|timed| timed.fields().count() == 1);
-        point.timer = source.longest_for.map(|longest| OwnTimer {
-            longest: longest.0,
-            is_only_for_on,
-            replacement: Replacement::Always,
-        });
-        if point.kind == Kind::Sensor {
-            point = point.measurement();
-        }
-        let stand_ins = source.unknown.iter().map(wire_bytes).collect();
-        Ok(Self {
-            point,
-            field,
-            bit: source.bit,
-            parts,
-            takes_number: source.takes_number(),
-            codes,
-            stand_ins,
-            pace: source.poll,
-            repeats_within: source.repeats_within.map(|time| time.0),
-            write,
-        })
-    }
-
-    /// The fields that it is read from, its own first, and whether each is a number.
+    /// The fields that the point is read from, starting with `field`, and whether each must hold a number.
     pub fn fields(&self) -> impl Iterator<Item = (&str, bool)> {
-        let plain = (self.parts.is_none() && self.point.kind != Kind::Button)
-            .then_some((self.field.as_str(), self.takes_number));
-        plain.into_iter().chain(self.parts.iter().flat_map(Parts::fields))
+        let has_single_field = self.parts.is_none() && self.point.kind != Kind::Button;
+        let single_field = has_single_field.then_some((self.field.as_str(), self.needs_number));
+        single_field.into_iter().chain(self.parts.iter().flat_map(Parts::fields))
     }
 
+    /// Whether the point is an event or a tag, which have no state.
     pub fn is_event(&self) -> bool {
         matches!(self.point.kind, Kind::Event(_) | Kind::Tag)
     }
 
-    /// It takes whatever stands in its field.
+    /// Whether the point accepts any text in its field.
     pub fn is_free_text(&self) -> bool {
-        self.codes.is_empty() && !self.takes_number
-    }
-
-    /// The value for the number that its parts add up to.
-    pub fn of_number(&self, number: Value) -> Value {
-        let Some(wanted) = number.number().filter(|_| !self.codes.is_empty()) else { return number };
-        let state = self.codes.iter().find(|(_, codes)| codes.iter().any(|code| as_number(code) == Some(wanted)));
-        state.map_or(Value::Unknown, |(state, _)| state.clone())
-    }
-
-    /// What its field of this name holds for a value, beside the bits that `present` has of other points.
-    pub fn part_for(&self, value: &Value, name: &str, form: Form, present: &[u8]) -> Option<Vec<u8>> {
-        let others = form.read_bits(present).unwrap_or(0);
-        let code = self.codes.iter().find(|(state, _)| state == value).and_then(|(_, codes)| as_number(codes.first()?));
-        match (&self.parts, self.bit) {
-            (Some(parts), _) => parts.write(code.or(value.number())?, name, form, others),
-            (None, Some(bit)) => {
-                form.write_bits(others & !(1 << bit) | u64::from(code.or(value.number())? == 1.0) << bit)
-            }
-            (None, None) => self.field_for(value, form),
-        }
+        self.codes.is_empty() && !self.needs_number
     }
 
     pub fn acks(&self) -> &[Pattern] {
         self.write.as_ref().map_or(&[], |write| &write.acks)
     }
 
-    /// Whether a field is one that stands for no reading, for this point or among `stand_ins`.
-    pub fn is_stand_in(&self, field: &[u8], form: Form, stand_ins: &[Vec<u8>], case: Case) -> bool {
-        let is_same = |listed: &Vec<u8>| {
-            if form.layout().is_some() {
-                return form.is_code(field, listed, case);
-            }
-            case.fold(listed.trim_ascii()) == case.fold(field.trim_ascii())
-                || decimal(listed).is_some_and(|number| decimal(field) == Some(number) && form.bits().is_none())
-        };
-        self.stand_ins.iter().chain(stand_ins).any(is_same)
+    /// The first state that has a code for which `is_match` is true.
+    fn find_state(&self, is_match: impl Fn(&[u8]) -> bool) -> Option<Value> {
+        let (state, _) = self.codes.iter().find(|(_, codes)| codes.iter().any(|code| is_match(code)))?;
+        Some(state.clone())
     }
 
-    /// What a field holds for `values` to look up, as it would be listed there.
-    pub fn code_in(&self, field: &[u8], form: Form) -> Option<Vec<u8>> {
-        match self.bit {
-            _ if self.codes.is_empty() || is_blank(field, form) => None,
-            Some(bit) => Some(vec![b'0' + (form.read_bits(field)? >> bit & 1) as u8]),
-            None if form.is_byte() => Some(format!("{:#04x}", field.first()?).into_bytes()),
-            None if form.is_raw() => Some(form.read_number(field)?.to_string().into_bytes()),
-            None => Some(field.trim_ascii().to_vec()),
+    /// The code that is written for a state, which is the first one listed.
+    fn code_for(&self, value: &Value) -> Option<&[u8]> {
+        let (_, codes) = self.codes.iter().find(|(state, _)| state == value)?;
+        codes.first().map(Vec::as_slice)
+    }
+
+    /// The point's value, given the sum of its parts. For a point with named states, the sum is a code.
+    pub fn value_for_sum(&self, sum: Value) -> Value {
+        match sum.number() {
+            Some(number) if !self.codes.is_empty() => {
+                self.find_state(|code| code_as_number(code) == Some(number)).unwrap_or(Value::Unknown)
+            }
+            _ => sum,
         }
     }
 
-    /// The value in a field of a reply; `None` if the field cannot be one.
+    /// Whether a field says that the device has no reading, by the point's `unknown` or by that of the reply.
+    pub fn is_unknown_code(&self, field: &[u8], form: Form, reply_codes: &[Vec<u8>], case: Case) -> bool {
+        self.unknown_codes.iter().chain(reply_codes).any(|code| {
+            if form.layout().is_some() {
+                return form.matches_code(field, code, case);
+            }
+            let is_same_text = case.fold(code.trim_ascii()) == case.fold(field.trim_ascii());
+            let is_same_number = || parse_decimal(code).is_some_and(|number| parse_decimal(field) == Some(number));
+            is_same_text || (form.bit_count().is_none() && is_same_number())
+        })
+    }
+
+    /// The code in a field, spelled as the user would list it under `values`. This is for the log.
+    pub fn code_in(&self, field: &[u8], form: Form) -> Option<Vec<u8>> {
+        if self.codes.is_empty() || is_blank(field, form) {
+            return None;
+        }
+        Some(match self.bit {
+            Some(bit) => vec![bit_as_digit(field, form, bit)?],
+            None if form.is_byte() => format!("{:#04x}", field.first()?).into_bytes(),
+            None if form.is_raw() => form.read_number(field)?.to_string().into_bytes(),
+            None => field.trim_ascii().to_vec(),
+        })
+    }
+
+    /// Reads the point's value from a field of a reply. Returns `None` if the field is invalid for this point.
     pub fn read(&self, field: &[u8], form: Form, case: Case) -> Option<Value> {
         match self.bit {
             Some(_) if is_blank(field, form) => Some(Value::Unknown),
-            Some(bit) => self.read_plain(&[b'0' + (form.read_bits(field)? >> bit & 1) as u8], Form::default(), case),
-            None => self.read_plain(field, form, case),
+            Some(bit) => self.read_whole_field(&[bit_as_digit(field, form, bit)?], Form::default(), case),
+            None => self.read_whole_field(field, form, case),
         }
     }
 
-    /// As `read`, for a field that holds this point alone. A code that is not listed is unknown.
-    pub fn read_plain(&self, field: &[u8], form: Form, case: Case) -> Option<Value> {
+    /// Like [`Self::read`], for a field that holds only this point. A code that is not listed gives an unknown value.
+    pub fn read_whole_field(&self, field: &[u8], form: Form, case: Case) -> Option<Value> {
         if !self.codes.is_empty() {
-            let with_code = |is_it: &dyn Fn(&[u8]) -> bool| {
-                self.codes.iter().find(|(_, codes)| codes.iter().any(|code| is_it(code)))
-            };
-            let state = with_code(&|code| code == field && !form.is_raw())
-                .or_else(|| with_code(&|code| form.is_code(field, code, case)));
-            return Some(state.map_or(Value::Unknown, |(state, _)| state.clone()));
+            // An exact match wins over one that differs in case, in padding or in how a number is spelled.
+            let exact_match = self.find_state(|code| code == field && !form.is_raw());
+            let state = exact_match.or_else(|| self.find_state(|code| form.matches_code(field, code, case)));
+            return Some(state.unwrap_or(Value::Unknown));
         }
         match self.point.kind {
             Kind::Tag | Kind::Event(_) if form.is_raw() => {
-                Some(form.read_number(field)?.number().map(|number| number.to_string()).as_deref().into())
+                let digits = form.read_number(field)?.number().map(|number| number.to_string());
+                Some(digits.as_deref().into())
             }
             Kind::Tag | Kind::Event(_) if case == Case::Binary => Some(Value::Text(in_hex(field).replace(' ', ""))),
             _ if is_blank(field, form) => Some(Value::Unknown),
-            Kind::TextSensor | Kind::Text(_) | Kind::Tag | Kind::Event(_) => {
-                let longest = if let Kind::Text(longest) = self.point.kind { longest } else { LONGEST_TEXT };
-                let text = text_of(field);
-                Some(Some(&*text).filter(|text| (1..=longest).contains(&text.chars().count())).into())
-            }
+            Kind::Text(max_length) => Some(read_text(field, max_length)),
+            Kind::TextSensor | Kind::Tag | Kind::Event(_) => Some(read_text(field, MAX_TEXT_LENGTH)),
             _ => form.read_number(field),
         }
     }
 
-    /// A value as a field; `None` if it does not fit.
-    pub fn field_for(&self, value: &Value, form: Form) -> Option<Vec<u8>> {
-        match (self.codes.iter().find(|(state, _)| state == value), value) {
-            (Some((_, codes)), _) => form.write_text(codes.first()?),
+    /// Encodes a value as a field that holds only this point. Returns `None` if the value does not fit.
+    pub fn encode(&self, value: &Value, form: Form) -> Option<Vec<u8>> {
+        match (self.code_for(value), value) {
+            (Some(code), _) => form.write_text(code),
             (None, Value::Number(number)) => form.write_number(*number),
             (None, Value::Text(text)) if self.codes.is_empty() => form.write_text(text.as_bytes()),
             _ => None,
         }
     }
 
-    /// A point that is only some bits of a reply is written by itself, as one with a `bit` is.
-    pub fn is_written_in_parts(&self) -> bool {
-        let template = self.write.as_ref().and_then(|write| write.frames.first());
-        let has = |wanted: &str| template.is_some_and(|(_, it)| it.fields().any(|(_, name, _)| name == wanted));
-        self.parts.as_ref().is_some_and(|parts| !parts.is_masked() && parts.fields().all(|(name, _)| has(name)))
+    /// Encodes the share of a value that goes into the field `name`. Other points' bits are kept from `current`.
+    pub fn encode_part(&self, value: &Value, name: &str, form: Form, current: &[u8]) -> Option<Vec<u8>> {
+        let current_bits = form.read_bits(current).unwrap_or(0);
+        let number = self.code_for(value).and_then(code_as_number).or(value.number());
+        match (&self.parts, self.bit) {
+            (Some(parts), _) => parts.write(number?, name, form, current_bits),
+            (None, Some(bit)) => {
+                let is_set = number? == 1.0;
+                form.write_bits((current_bits & !(1 << bit)) | (u64::from(is_set) << bit))
+            }
+            (None, None) => self.encode(value, form),
+        }
     }
 
-    /// The text of the frame that writes `value`, for `hold` if the device is to undo it.
+    /// Whether the write template has a field for each of the point's parts.
+    ///
+    /// A point that is only a `mask` of one field is written as a plain value, as a point with a `bit` is.
+    pub fn is_written_in_parts(&self) -> bool {
+        let Some(parts) = &self.parts else { return false };
+        let Some((_, template)) = self.write.as_ref().and_then(|write| write.frames.first()) else { return false };
+        !parts.is_single_masked_field() && parts.fields().all(|(name, _)| template.field(name).is_some())
+    }
+
+    /// The text of the request that writes `value`. With `hold`, the device is to undo the write after that time.
     pub fn request(&self, value: &Value, hold: Option<Duration>, known: &Known) -> Result<Vec<u8>, String> {
         let write = self.write.as_ref().ok_or("this point cannot be written")?;
+        let shown = || quoted(&value.to_string());
         let template = match (hold, &write.timed) {
-            (None, _) => write
-                .frames
-                .iter()
-                .find(|(state, _)| state.as_ref().is_none_or(|state| state == value))
-                .map(|(_, frame)| frame),
-            (Some(_), Some(timed)) if timed.fields().count() > 1 || *value == true.into() => Some(timed),
+            (None, _) => {
+                let frame = write.frames.iter().find(|(state, _)| state.as_ref().is_none_or(|state| state == value));
+                let (_, template) = frame.ok_or_else(|| format!("the device has no command for {}", shown()))?;
+                template
+            }
+            (Some(_), Some(timed)) if !write.can_time_only_on() || *value == true.into() => timed,
             (Some(_), _) => return Err("the device can time only an ON".into()),
         };
-        let template =
-            template.ok_or_else(|| format!("the device has no command for {}", quoted(&value.to_string())))?;
-        let field = |name: &str, form: Form| match hold.filter(|_| name == "seconds") {
-            Some(hold) => form.write_number(hold.as_secs_f64()),
-            None if self.is_written_in_parts() => self.part_for(value, name, form, &[]),
-            None => self.field_for(value, form),
+        let encode_field = |name: &str, form: Form| match hold {
+            Some(hold) if name == "seconds" => form.write_number(hold.as_secs_f64()),
+            _ if self.is_written_in_parts() => self.encode_part(value, name, form, &[]),
+            _ => self.encode(value, form),
         };
-        template
-            .fill(known, field)
-            .ok_or_else(|| format!("{} does not fit its place in the device's command", quoted(&value.to_string())))
+        let text = template.fill(known, encode_field);
+        text.ok_or_else(|| format!("{} does not fit its place in the device's command", shown()))
     }
 
-    /// Whether a read-back shows what was written, at the precision that it was written with.
+    /// Whether a read-back shows what was written, at the precision with which it was written.
     pub fn agrees(&self, written: &Value, read: &Value) -> bool {
-        let form = self.write.as_ref().map(Write::form).unwrap_or_default();
         match (written, read) {
             (Value::Number(written), Value::Number(read)) if self.is_written_in_parts() => {
-                (written - read).abs() <= self.point.kind.range().and_then(|range| range.step).unwrap_or(0.0) / 2.0
+                let step = self.point.kind.range().and_then(|range| range.step).unwrap_or(0.0);
+                (written - read).abs() <= step / 2.0
             }
-            (Value::Number(written), Value::Number(read)) => form.as_written(*written) == form.as_written(*read),
+            (Value::Number(written), Value::Number(read)) => {
+                let form = self.write.as_ref().map(Write::value_format).unwrap_or_default();
+                form.round(*written) == form.round(*read)
+            }
             (Value::Text(written), Value::Text(read)) => written.trim() == read,
             (Value::Text(written), Value::Unknown) => written.trim().is_empty(),
             _ => written == read,
         }
     }
+}
+
+fn code_as_number(code: &[u8]) -> Option<f64> {
+    parse_integer(str::from_utf8(code).ok()?).map(|number| number as f64)
+}
+
+/// One bit of a field as the character `0` or `1`, which can be looked up among the codes.
+fn bit_as_digit(field: &[u8], form: Form, bit: u8) -> Option<u8> {
+    let is_set = (form.read_bits(field)? >> bit) & 1 == 1;
+    Some(if is_set { b'1' } else { b'0' })
+}
+
+/// Decodes a field as UTF-8, or else as Latin-1. A text that is empty or longer than `max_length` is unknown.
+fn read_text(field: &[u8], max_length: usize) -> Value {
+    let decoded = match str::from_utf8(field) {
+        Ok(text) => text.to_owned(),
+        Err(_) => field.iter().copied().map(char::from).collect(),
+    };
+    let printable = decoded.trim().chars().filter(|character| !character.is_control());
+    let text: String = printable.take(MAX_TEXT_LENGTH).collect();
+    let fits = (1..=max_length).contains(&text.chars().count());
+    fits.then_some(text.as_str()).into()
 }

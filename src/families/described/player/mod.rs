@@ -77,7 +77,7 @@ impl Player {
         }
         let with_values = examples.iter().rev().filter(|example| !example.values.is_empty());
         for found in
-            with_values.flat_map(|example| description.try_example(example).unwrap_or_default().into_iter().take(1))
+            with_values.flat_map(|example| description.match_example(example).unwrap_or_default().into_iter().take(1))
         {
             let position = description.value_replies().position(|reply| std::ptr::eq(reply, found.reply));
             if let Some((position, (text, address))) = position.zip(found.text) {
@@ -153,7 +153,7 @@ impl Player {
                 let field = |name: &str| template.fields().find(|(_, own, _)| *own == name);
                 let number = parts
                     .read(Case::Exact, |name| field(name).map(|(token, _, form)| (&text[places[token].clone()], form)));
-                return Some((spec.of_number(number?), None));
+                return Some((spec.value_for_sum(number?), None));
             }
             let mut seconds = None;
             for (token, name, form) in template.fields() {
@@ -161,7 +161,7 @@ impl Player {
                 match name == spec.point.name {
                     true => {
                         value = Some(
-                            spec.read_plain(field, form, Case::Exact)
+                            spec.read_whole_field(field, form, Case::Exact)
                                 .filter(|value| *value != Value::Unknown || spec.point.kind.takes_text())?,
                         )
                     }
@@ -184,7 +184,7 @@ impl Player {
         acts.push(Act::Did(format!("{} {} {shown}", self.address, spec.point.name)));
         if let Some(ack) = spec.acks().first() {
             let repeated = |token: &Token| {
-                if let Token::Field { form, .. } = token { spec.field_for(&value, *form) } else { None }
+                if let Token::Field { form, .. } = token { spec.encode(&value, *form) } else { None }
             };
             self.say(ack, |_, token| repeated(token).unwrap_or_else(|| zero(token)), acts);
         }

@@ -31,20 +31,21 @@ impl Script {
         let Ok(found) = reply.variants[0].shape.locate(text, known) else { return };
         self.items.iter_mut().for_each(|(_, is_sent)| *is_sent = false);
         for item in found {
-            self.items[item.pattern] = ((0..item.places.len()).map(|token| item.piece(token).to_vec()).collect(), true);
+            self.items[item.pattern] =
+                ((0..item.token_ranges.len()).map(|token| item.token_text(token).to_vec()).collect(), true);
         }
     }
 
     /// False if it has no place for this value.
     pub fn set(&mut self, reply: &Reply, point: usize, spec: &Spec, value: &Value) -> bool {
-        let Variant { shape, feeds } = &reply.variants[0];
+        let Variant { shape, points_by_pattern } = &reply.variants[0];
         let mut fits = false;
         for (index, (pieces, is_sent)) in
-            self.items.iter_mut().enumerate().filter(|(index, _)| feeds[*index].contains(&point))
+            self.items.iter_mut().enumerate().filter(|(index, _)| points_by_pattern[*index].contains(&point))
         {
             let own = shape.patterns[index].fields().filter(|(_, name, _)| spec.fields().any(|(own, _)| own == *name));
             let written: Option<Vec<_>> = own
-                .map(|(token, name, form)| Some((token, spec.part_for(value, name, form, &pieces[token])?)))
+                .map(|(token, name, form)| Some((token, spec.encode_part(value, name, form, &pieces[token])?)))
                 .collect();
             *is_sent |= written.is_some() && !fits;
             fits |= written.is_some();

@@ -1,5 +1,6 @@
-//! A Modbus description: as its file has it, and as it is once checked.
+//! The description of a Modbus device: `source` is what its file has, and `description` is the checked form.
 
 pub mod description;
 pub mod register;
+mod register_parser;
 pub mod source;

@@ -2,139 +2,186 @@
 
 use std::time::Duration;
 
+use crate::driver::description::Pace;
 use crate::driver::numbers::{ByteOrder, Encoding, Layout};
-use crate::families::described::Pace;
 use crate::families::modbus::wire::pdu::{Span, with_word};
 use crate::model::{Point, Value, quoted, round_to};
 
-const EXPONENT: Layout = Layout { encoding: Encoding::Signed, bytes: 2, order: ByteOrder::Abcd };
+const EXPONENT_LAYOUT: Layout = Layout { encoding: Encoding::Signed, bytes: 2, order: ByteOrder::Abcd };
+/// A larger exponent, positive or negative, is taken to mean that the device has none.
+const MAX_EXPONENT: f64 = 10.0;
 
+/// A state, and the numbers that stand for it, as the description writes them.
+pub type StateCodes = (Value, Vec<String>);
+
+/// The addresses that a read has covered, and the data of its reply.
+pub type Data<'a> = (Span, &'a [u8]);
+
+/// What a point's registers hold.
 #[derive(Debug, PartialEq)]
 pub enum Content {
-    Number { layout: Layout, mask: Option<u64> },
+    /// With a `mask`, the point is only those bits of the number.
+    Number {
+        layout: Layout,
+        mask: Option<u64>,
+    },
     Text(ByteOrder),
 }
 
+/// A timer in the device that switches an output on for the duration that is written to it.
 #[derive(Debug, PartialEq)]
 pub struct Timer {
+    /// The function code of the write.
     pub function: u8,
     pub address: u16,
+    /// The time that one count of the written number stands for.
     pub unit: Duration,
 }
 
-#[derive(Debug, PartialEq)]
-pub struct Register {
-    pub point: Point,
-    pub own: Span,
-    pub exponent: Option<Span>,
-    pub content: Content,
-    /// Each state and its codes. What a button writes is its only code.
-    pub codes: Vec<(Value, Vec<String>)>,
-    pub stand_ins: Vec<String>,
-    pub pace: Option<Pace>,
-    pub is_written_as_multiple: bool,
-    pub settle: Option<Duration>,
-    pub timer: Option<Timer>,
-}
-
-/// A span, and the data of its reply.
-pub type Data<'a> = (Span, &'a [u8]);
-
 impl Timer {
+    /// The PDU that switches the output on for `hold`.
     pub fn request(&self, hold: Duration) -> Vec<u8> {
         with_word(self.function, self.address, hold.div_duration_f64(self.unit).round() as u16)
     }
 }
 
-fn text_in(bytes: &[u8], order: ByteOrder) -> Value {
-    let mut bytes = bytes.to_vec();
-    order.arrange(&mut bytes);
-    let text = bytes.split(|byte| *byte == 0).find(|part| !part.is_empty()).unwrap_or_default();
-    let text: String = String::from_utf8_lossy(text)
-        .chars()
-        .filter(|it| !it.is_control() && *it != char::REPLACEMENT_CHARACTER)
-        .collect();
-    Some(text.trim()).filter(|text| !text.is_empty()).into()
+/// All that a description says about one point. The point may be a coil, a discrete input, or one or more registers.
+#[derive(Debug, PartialEq)]
+pub struct Register {
+    pub point: Point,
+    /// The addresses that hold the value itself.
+    pub own: Span,
+    /// The register that holds the value's power of ten.
+    pub exponent: Option<Span>,
+    pub content: Content,
+    /// The named states. A button has one entry, whose only code is what the button writes.
+    pub codes: Vec<StateCodes>,
+    /// The numbers which mean that the device has no reading.
+    pub(super) unknown_codes: Vec<String>,
+    pub pace: Option<Pace>,
+    /// Whether a write uses function 15 or 16 even for a single coil or register.
+    pub is_written_as_multiple: bool,
+    /// How long to wait between a write and its read-back.
+    pub settle: Option<Duration>,
+    pub timer: Option<Timer>,
 }
 
 impl Register {
-    /// What one read must cover, so that a value cannot tear.
+    /// The addresses that one read must cover, so that the value and its exponent are from the same moment.
     pub fn span(&self) -> Span {
         self.exponent.map_or(self.own, |exponent| self.own.joined(exponent))
     }
 
+    /// Whether the point's state is read from the device.
     pub fn is_read(&self) -> bool {
         self.point.kind.has_state() && !self.point.assumed
     }
 
-    /// Whether a write depends on what the device holds now.
+    /// Whether a write needs a read first, to get the exponent or the bits outside the mask.
     pub fn is_written_in_context(&self) -> bool {
         self.exponent.is_some() || matches!(self.content, Content::Number { mask: Some(_), .. })
     }
 
-    fn power_of_ten(&self, present: Option<Data>) -> Option<i32> {
+    /// The power of ten is 0 for a point without an exponent, and `None` if `current` has no valid one.
+    fn power_of_ten(&self, current: Option<Data>) -> Option<i32> {
         let Some(exponent) = self.exponent else { return Some(0) };
-        let (span, data) = present?;
-        EXPONENT.read(span.pick(exponent, data)?).number().filter(|power| power.abs() <= 10.0).map(|power| power as i32)
+        let (span, data) = current?;
+        let power = EXPONENT_LAYOUT.read(span.pick(exponent, data)?).number()?;
+        (power.abs() <= MAX_EXPONENT).then_some(power as i32)
     }
 
-    pub fn read(&self, present: Data) -> Result<Value, String> {
-        let own = present.0.pick(self.own, present.1).unwrap_or_default();
-        self.value_of(own, Some(present))
+    /// Reads the point from a reply that covers it. The error is a code that `values` does not list.
+    pub fn read(&self, reply: Data) -> Result<Value, String> {
+        let (span, data) = reply;
+        let bytes = span.pick(self.own, data).unwrap_or_default();
+        self.value_of(bytes, Some(reply))
     }
 
-    /// Fails with the code if `values` do not list it.
-    pub fn value_of(&self, own: &[u8], present: Option<Data>) -> Result<Value, String> {
+    /// Decodes the bytes of the point's own registers. `current` has the exponent, if the point needs one.
+    ///
+    /// The error is a code that `values` does not list.
+    pub fn value_of(&self, bytes: &[u8], current: Option<Data>) -> Result<Value, String> {
         let (layout, mask) = match self.content {
-            Content::Text(order) => return Ok(text_in(own, order)),
+            Content::Text(order) => return Ok(decode_text(bytes, order)),
             Content::Number { layout, mask } => (layout, mask),
         };
-        if self.stand_ins.iter().any(|code| layout.holds(own, code)) {
+        if self.unknown_codes.iter().any(|code| layout.holds(bytes, code)) {
             return Ok(Value::Unknown);
         }
-        let masked = mask.and_then(|mask| layout.write_bits((layout.read_bits(own)? & mask) >> mask.trailing_zeros()));
-        let own = masked.as_deref().unwrap_or(own);
+        let masked = mask.and_then(|mask| extract_bits(layout, bytes, mask));
+        let bytes = masked.as_deref().unwrap_or(bytes);
         if !self.codes.is_empty() {
-            let state = self.codes.iter().find(|(_, codes)| codes.iter().any(|code| layout.holds(own, code)));
-            return state.map(|(state, _)| state.clone()).ok_or_else(|| layout.read(own).to_string());
+            let listed = self.codes.iter().find(|(_, codes)| codes.iter().any(|code| layout.holds(bytes, code)));
+            return listed.map(|(state, _)| state.clone()).ok_or_else(|| layout.read(bytes).to_string());
         }
-        Ok(match (layout.read(own), self.power_of_ten(present)) {
+        Ok(match (layout.read(bytes), self.power_of_ten(current)) {
             (value, Some(0)) => value,
+            // Parsing the decimal form avoids the rounding error that a multiplication would add.
             (Value::Number(number), Some(power)) => format!("{number}e{power}").parse::<f64>().ok().into(),
             _ => Value::Unknown,
         })
     }
 
-    /// Its own registers with this value. `present` is needed if it [`Self::is_written_in_context`].
-    pub fn encode(&self, value: &Value, present: Option<Data>) -> Result<Vec<u8>, String> {
-        let unfit = || format!("{} does not fit {}", quoted(&value.to_string()), self.own);
-        let (layout, mask) = match (&self.content, value) {
-            (Content::Number { layout, mask }, _) => (*layout, *mask),
-            (Content::Text(order), Value::Text(text)) if text.len() <= self.own.data_bytes() => {
-                let mut bytes = text.as_bytes().to_vec();
-                bytes.resize(self.own.data_bytes(), 0);
-                order.arrange(&mut bytes);
-                return Ok(bytes);
+    /// Encodes a value as the bytes of the point's own registers.
+    ///
+    /// `current` is what the device holds now. It is needed only if [`Self::is_written_in_context`].
+    pub fn encode(&self, value: &Value, current: Option<Data>) -> Result<Vec<u8>, String> {
+        let bytes = match self.content {
+            Content::Text(order) => self.encode_text(value, order),
+            Content::Number { layout, mask: None } => self.encode_number(value, layout, current)?,
+            Content::Number { layout, mask: Some(mask) } => {
+                let bytes = self.encode_number(value, layout, current)?;
+                let current_bytes = current.and_then(|(span, data)| span.pick(self.own, data));
+                bytes.zip(current_bytes).and_then(|(bytes, current)| insert_bits(layout, &bytes, mask, current))
             }
-            _ => return Err(unfit()),
         };
-        let bytes = match (self.codes.iter().find(|(state, _)| state == value), value) {
-            (Some((_, codes)), _) => layout.write_code(&codes[0]),
-            (None, Value::Number(number)) => {
-                let power = self
-                    .power_of_ten(present)
-                    .ok_or("the device does not give its `exponent`, so nothing was written")?;
-                layout.write(if power == 0 { *number } else { round_to(number / 10f64.powi(power), 6) })
-            }
-            _ => None,
-        };
-        let Some(mask) = mask else { return bytes.ok_or_else(unfit) };
-        let with_others = || {
-            let (span, data) = present?;
-            let others = layout.read_bits(span.pick(self.own, data)?)? & !mask;
-            let own = layout.read_bits(&bytes?).filter(|own| *own <= mask >> mask.trailing_zeros())?;
-            layout.write_bits(others | own << mask.trailing_zeros())
-        };
-        with_others().ok_or_else(unfit)
+        bytes.ok_or_else(|| format!("{} does not fit {}", quoted(&value.to_string()), self.own))
     }
+
+    /// Pads the text with zero bytes. Returns `None` if the value does not fit.
+    fn encode_text(&self, value: &Value, order: ByteOrder) -> Option<Vec<u8>> {
+        let Value::Text(text) = value else { return None };
+        if text.len() > self.own.data_bytes() {
+            return None;
+        }
+        let mut bytes = text.as_bytes().to_vec();
+        bytes.resize(self.own.data_bytes(), 0);
+        order.arrange(&mut bytes);
+        Some(bytes)
+    }
+
+    /// Encodes a number, or the first code of a state. Returns `Ok(None)` if the value does not fit.
+    fn encode_number(&self, value: &Value, layout: Layout, current: Option<Data>) -> Result<Option<Vec<u8>>, String> {
+        if let Some((_, codes)) = self.codes.iter().find(|(state, _)| state == value) {
+            return Ok(layout.write_code(&codes[0]));
+        }
+        let &Value::Number(number) = value else { return Ok(None) };
+        let power =
+            self.power_of_ten(current).ok_or("the device does not give its `exponent`, so nothing was written")?;
+        let mantissa = if power == 0 { number } else { round_to(number / 10f64.powi(power), 6) };
+        Ok(layout.write(mantissa))
+    }
+}
+
+/// Keeps only the bits of `mask`, and shifts them down to bit 0.
+fn extract_bits(layout: Layout, bytes: &[u8], mask: u64) -> Option<Vec<u8>> {
+    layout.write_bits((layout.read_bits(bytes)? & mask) >> mask.trailing_zeros())
+}
+
+/// Replaces the bits of `mask` in `current` with the number in `bytes`. Returns `None` if that number is too large.
+fn insert_bits(layout: Layout, bytes: &[u8], mask: u64, current: &[u8]) -> Option<Vec<u8>> {
+    let shift = mask.trailing_zeros();
+    let other_bits = layout.read_bits(current)? & !mask;
+    let new_bits = layout.read_bits(bytes).filter(|bits| *bits <= mask >> shift)?;
+    layout.write_bits(other_bits | (new_bits << shift))
+}
+
+/// Takes the first run of bytes that are not zero, without what cannot be printed. An empty text is unknown.
+fn decode_text(bytes: &[u8], order: ByteOrder) -> Value {
+    let mut bytes = bytes.to_vec();
+    order.arrange(&mut bytes);
+    let unpadded = bytes.split(|byte| *byte == 0).find(|part| !part.is_empty()).unwrap_or_default();
+    let is_printable = |character: &char| !character.is_control() && *character != char::REPLACEMENT_CHARACTER;
+    let text: String = String::from_utf8_lossy(unpadded).chars().filter(is_printable).collect();
+    Some(text.trim()).filter(|text| !text.is_empty()).into()
 }

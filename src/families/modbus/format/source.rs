@@ -1,53 +1,37 @@
-//! A Modbus description as its file has it.
+//! The description of a Modbus device as its file has it, before it is checked.
+//!
+//! The doc comments in this file are the help text in `description.schema.json`.
 
 use schemars::JsonSchema;
 use serde::Deserialize;
-use serde::de::IgnoredAny;
 
-use crate::families::described::{Line, Pace, Text, Texts, Values};
+use crate::driver::description::{self, Text, Texts};
+use crate::driver::numbers::{ByteOrder, Encoding};
 use crate::model::Span;
 
-/// Which points a Modbus device has, and where.
+pub type Source = description::Source<Keys, PointKeys>;
+pub type PointSource = description::PointSource<PointKeys>;
+
+/// The top-level keys that only a Modbus description has.
 #[derive(Deserialize, JsonSchema)]
-#[serde(deny_unknown_fields)]
-#[schemars(rename = "ModbusSource")]
-pub struct Source {
-    /// The version of this format.
-    #[schemars(range(min = 1, max = 1))]
-    #[serde(rename = "format")]
-    _format: u32,
+pub struct Keys {
+    /// Marks this file as the description of a Modbus device.
     #[serde(rename = "protocol")]
     _protocol: Protocol,
-    /// The device's model, as Home Assistant shows it.
-    pub model: Option<Text>,
-    /// Its maker, as Home Assistant shows it.
-    pub manufacturer: Option<String>,
-    /// What this description was tried against.
-    pub tried: Option<String>,
-    /// The serial line's usual settings.
-    #[serde(default)]
-    pub line: Line,
-    /// The usual `poll`.
-    pub poll: Option<Span>,
-    /// The usual `timeout`.
-    pub timeout: Option<Span>,
-    /// The usual unit.
+    /// The default unit id, which is also called the slave address.
     pub address: Option<u8>,
-    /// The most registers in one read; 125 when left out.
+    /// The maximum number of registers in one read. The default is 125.
     pub max_registers: Option<u16>,
-    /// The most coils or discrete inputs in one read; 2000 when left out.
+    /// The maximum number of coils or discrete inputs in one read. The default is 2000.
     pub max_bits: Option<u16>,
-    /// How many addresses that no point has may be read between two that are; none when left out.
+    /// How many unused addresses between two points one read may cover. The default is 0.
     #[serde(default)]
     pub max_gap: u16,
-    /// 16 or 15, for a device that takes no single write.
+    /// The function code of writes: 16 or 15, for a device that accepts only "write multiple".
     pub write_function: Option<u8>,
-    /// Numbers, or bits such as 0x8000, that stand for no reading.
+    /// Numbers, or bit patterns such as 0x8000, which mean that the device has no reading.
     #[serde(default)]
     pub unknown: Texts,
-    #[serde(rename = "points")]
-    #[schemars(with = "Option<()>")]
-    _points: Option<IgnoredAny>,
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -56,69 +40,58 @@ enum Protocol {
     Modbus,
 }
 
-/// A point's own keys. Any point option may stand beside them.
+/// The keys that say where a Modbus point is, and what it holds.
 #[derive(Deserialize, JsonSchema)]
-pub struct PointSource {
+pub struct PointKeys {
     #[serde(rename = "type")]
     pub kind: PointType,
-    /// The address of its coil, from 0.
+    /// The address of the point's coil, counted from 0.
     pub coil: Option<Text>,
-    /// The address of its discrete input, from 0.
+    /// The address of the point's discrete input, counted from 0.
     pub discrete: Option<Text>,
-    /// The address of its first holding register, from 0.
+    /// The address of the point's first holding register, counted from 0.
     pub holding: Option<Text>,
-    /// The address of its first input register, from 0.
+    /// The address of the point's first input register, counted from 0.
     pub input: Option<Text>,
-    /// What its registers hold; `uint16` when left out.
-    pub data: Option<Data>,
+    /// The data type of the registers. The default is `uint16`.
+    pub data: Option<DataType>,
     /// How many registers a string has.
     pub count: Option<u8>,
-    /// What is not in the usual order, which has the highest byte first.
+    /// What the device swaps, compared with big-endian order.
     pub swap: Option<Swap>,
-    /// The bit that counts, from 0 on the right.
+    /// The bit that gives the value. Bit 0 is the least significant.
     pub bit: Option<u8>,
-    /// The bits that count, such as 0x0F. They are moved down to the lowest.
-    pub mask: Option<Text>,
-    /// The register that holds its power of ten.
+    /// The address of the register that holds the value's power of ten, or scale factor.
     pub exponent: Option<Text>,
-    /// Each state and its codes, the first of which is written.
-    pub values: Option<Values>,
-    /// Numbers, or bits such as 0x8000, that stand for no reading.
-    #[serde(default)]
-    pub unknown: Texts,
-    /// How often it is read, or `once` for each time the device comes online.
-    pub poll: Option<Pace>,
-    /// The distance between the numbers that the device can hold.
-    pub step: Option<f64>,
-    /// It cannot be read, so its state is the last one written.
+    /// The point cannot be read, so its state is assumed to be the last value written.
     #[serde(default)]
     pub write_only: bool,
-    /// 5, 6, 15 or 16.
+    /// The function code that writes the point: 5, 6, 15 or 16.
     pub write_function: Option<u8>,
-    /// What a button writes; 1 when left out.
+    /// The value that a button writes. The default is 1.
     pub press: Option<Text>,
-    /// How long the device is left alone between a write and its read-back.
-    pub settle: Option<Span>,
-    /// Where a time is written to switch it on for that long.
+    /// The device's own timer: where to write a duration to switch the output on for that long.
     pub timer: Option<TimerSource>,
 }
 
+/// A timer in the device that switches an output off again.
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct TimerSource {
-    /// The address for function 5.
+    /// The address that is written with function 5.
     pub coil: Option<Text>,
-    /// The address for function 6.
+    /// The address that is written with function 6.
     pub holding: Option<Text>,
-    /// What the written number counts, such as `100ms`.
+    /// The time that one count of the written number stands for, such as `100ms`.
     pub unit: Span,
-    /// The longest that the device can time.
+    /// The longest time that the device accepts.
     pub longest: Span,
-    /// A later write takes the place of the running timer. Only then does it stand behind the bridge's.
+    /// A later write replaces the running timer. Only then does the bridge use it as a backup for its own timer.
     #[serde(default)]
     pub replaceable: bool,
 }
 
+/// What kind of point this is.
 #[derive(Clone, Copy, PartialEq, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 #[schemars(rename = "ModbusPointType")]
@@ -132,9 +105,11 @@ pub enum PointType {
     Button,
 }
 
+/// How a value is encoded in its registers.
 #[derive(Clone, Copy, PartialEq, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
-pub enum Data {
+#[schemars(rename = "Data")]
+pub enum DataType {
     Uint16,
     Int16,
     Uint32,
@@ -148,6 +123,26 @@ pub enum Data {
     String,
 }
 
+impl DataType {
+    /// The encoding of a number, and its size in bytes. Returns `None` for a string.
+    pub fn number_encoding(self) -> Option<(Encoding, usize)> {
+        Some(match self {
+            Self::Uint16 => (Encoding::Unsigned, 2),
+            Self::Int16 => (Encoding::Signed, 2),
+            Self::Uint32 => (Encoding::Unsigned, 4),
+            Self::Int32 => (Encoding::Signed, 4),
+            Self::Uint64 => (Encoding::Unsigned, 8),
+            Self::Int64 => (Encoding::Signed, 8),
+            Self::Float32 => (Encoding::Float, 4),
+            Self::Float64 => (Encoding::Float, 8),
+            Self::Bcd16 => (Encoding::Bcd, 2),
+            Self::Bcd32 => (Encoding::Bcd, 4),
+            Self::String => return None,
+        })
+    }
+}
+
+/// Whether the words of a value, the bytes in each word, or both are swapped.
 #[derive(Clone, Copy, PartialEq, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Swap {
@@ -158,4 +153,15 @@ pub enum Swap {
     Bytes,
     #[serde(alias = "dcba")]
     Both,
+}
+
+impl Swap {
+    pub fn byte_order(self) -> ByteOrder {
+        match self {
+            Self::None => ByteOrder::Abcd,
+            Self::Words => ByteOrder::Cdab,
+            Self::Bytes => ByteOrder::Badc,
+            Self::Both => ByteOrder::Dcba,
+        }
+    }
 }
