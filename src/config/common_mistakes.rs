@@ -47,7 +47,7 @@ pub fn warn_of_empty_secrets(block: &Reader, warnings: &mut Warnings) {
     }
 }
 
-pub fn warn_of_run_once(policy: &Reader, warnings: &mut Warnings) -> Result<(), ConfigError> {
+pub fn warn_of_retained_commands(policy: &Reader, warnings: &mut Warnings) -> Result<(), ConfigError> {
     if policy.read::<Option<String>>()?.is_some_and(|policy| !policy.eq_ignore_ascii_case("refuse")) {
         let advice = "publish commands without retain, and remove this key";
         warnings.add(policy, format_args!("it has no effect: a command with the retain flag is refused; {advice}"));

@@ -1,20 +1,19 @@
-//! The files of `fieldbridge settings`.
+//! Reads and prints the backup files of `fieldbridge settings`.
 
 use std::path::Path;
 
-use super::{Surroundings, print_without_nulls, read_bounded, read_yaml};
+use super::files::read_bounded;
+use super::summary::print_without_nulls;
+use super::yaml::document::read_literal_yaml;
 use crate::bridge::copy::{FORMAT, SavedSettings};
 
 pub fn load_saved_settings(path: &Path) -> Result<SavedSettings, String> {
     let name = path.display().to_string();
-    let bytes = read_bounded(path).map_err(|why| format!("cannot read {name}: {why}"))?;
-    read_yaml(&name, &bytes, &Surroundings { folder: Path::new(""), variable: &|_| None }, |root| {
-        let root = root.literal();
-        match root.child("format").read::<Option<u32>>()? {
-            Some(FORMAT) => root.read(),
-            Some(_) => Err(root.child("format").fault("a later release has saved this file; upgrade fieldbridge")),
-            None => Err(root.fault("it has no `format`; give a file that `fieldbridge settings save` has printed")),
-        }
+    let bytes = read_bounded(path).map_err(|reason| format!("cannot read {name}: {reason}"))?;
+    read_literal_yaml(&name, &bytes, |root| match root.child("format").read::<Option<u32>>()? {
+        Some(FORMAT) => root.read(),
+        Some(_) => Err(root.child("format").fault("a later release has saved this file; upgrade fieldbridge")),
+        None => Err(root.fault("it has no `format`; give a file that `fieldbridge settings save` has printed")),
     })
 }
 

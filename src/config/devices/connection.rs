@@ -1,5 +1,7 @@
-//! The keys that reach a device. The state file keeps them, so that an output can still be switched off after its
-//! device was taken out of the configuration while the bridge was stopped.
+//! The keys that the bridge needs to connect to a device.
+//!
+//! The state file stores them, so that an output can still be switched off if its device was removed from the
+//! configuration while the bridge was stopped.
 
 use std::path::Path;
 
@@ -7,36 +9,45 @@ use serde_json::{Value as Json, json};
 
 use crate::bridge::DeviceSettings;
 use crate::bridge::site::record::DeviceRecord;
-use crate::config::yaml::reader::{Reader, escape_variables};
-use crate::config::{Config, surroundings_of};
+use crate::config::yaml::reader::Reader;
+use crate::config::yaml::variables::escape_variables;
+use crate::config::{Config, Surroundings};
 use crate::model::Secret;
 
-/// The keys of a summary that say what is published, and not how the device is reached.
-const LEFT_OUT: [&str; 6] = ["name", "area", "raw", "record", "json", "password"];
+/// These keys of a summary are not stored. `password` is masked there, and the others only affect what is published.
+const OMITTED_KEYS: [&str; 6] = ["name", "area", "raw", "record", "json", "password"];
 
-/// A password stays as it is written, so one from a variable or a file is not copied.
-pub(super) fn keys(mut summary: Json, written: &Reader) -> Secret {
+/// Picks the keys to store from a device's summary, and returns them as JSON.
+///
+/// A password is copied as `block` has it written, so one that comes from a variable or a file is not stored.
+pub(super) fn keys_to_store(mut summary: Json, block: &Reader) -> Secret {
     if let Some(keys) = summary.as_object_mut() {
-        keys.retain(|key, value| !value.is_null() && !LEFT_OUT.contains(&key.as_str()));
+        keys.retain(|key, value| !value.is_null() && !OMITTED_KEYS.contains(&key.as_str()));
         for value in keys.values_mut() {
-            *value = value.as_str().map_or_else(|| value.clone(), |text| escape_variables(text).into());
+            if let Json::String(text) = value {
+                *text = escape_variables(text);
+            }
         }
         for key in ["password", "password_file"] {
-            keys.extend(written.child(key).as_written().map(|text| (key.to_owned(), text.into())));
+            if let Some(text) = block.child(key).as_written() {
+                keys.insert(key.to_owned(), text.into());
+            }
         }
     }
     Secret::new(summary.to_string())
 }
 
-/// The settings of the device that `keys` reach. Paths in them start at the folder of `configuration`.
+/// Rebuilds a device's settings from its stored `keys`. Paths in them start at the folder of `configuration`.
 pub fn read_connection(record: &DeviceRecord, keys: &Secret, configuration: &Path) -> Result<DeviceSettings, String> {
     let mut device: Json = serde_json::from_str(keys.expose()).unwrap_or_default();
     let outputs = record.state.outputs.iter().filter(|(name, _)| record.output_addresses.contains_key(*name));
     let points: Json =
         outputs.map(|(name, output)| (name, json!({"invert": output.is_inverted == Some(true)}))).collect();
-    device.as_object_mut().and_then(|keys| keys.insert("points".into(), points));
+    if let Some(keys) = device.as_object_mut() {
+        keys.insert("points".into(), points);
+    }
     let text = json!({"devices": {&record.id: device}}).to_string();
-    let config = Config::parse("the state file", text.as_bytes(), &surroundings_of(configuration))?;
+    let config = Config::parse("the state file", text.as_bytes(), &Surroundings::of_file(configuration))?;
     config.devices.into_iter().next().ok_or_else(|| format!("the state file has no keys for `{}`", record.id))
 }
 
@@ -51,7 +62,7 @@ mod tests {
     }
 
     #[test]
-    fn the_keys_reach_the_same_device_in_every_family() {
+    fn the_stored_keys_give_the_same_device_in_every_family() {
         for keys in [
             "type: laurent, port: 192.168.0.101, password: 'a$${b}'",
             "type: laurent, port: 'listen://0.0.0.0:8003', serial: BG78",

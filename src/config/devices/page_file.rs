@@ -1,118 +1,128 @@
-//! `devices.yaml`, in which the page keeps the devices that it has added.
+//! `devices.yaml`, in which the status page stores the devices that were added there.
 
 use std::path::{Path, PathBuf};
 
 use serde_json::{Map, Value as Json, json};
 
+use crate::config::files::{Surroundings, read_bounded};
+use crate::config::yaml::document::Document;
+use crate::config::yaml::parser::print;
 use crate::config::yaml::reader::Reader;
 use crate::config::yaml::tree::Node;
-use crate::config::{Document, Surroundings, print, read_bounded};
-use crate::families::built_in;
+use crate::families::{self, built_in, uses_descriptions};
 use crate::model::ConfigError;
 
 const FORMAT: u32 = 1;
-/// The first line has the configuration's name between these. It tells the file from another program's.
-const FIRST_LINE: (&str, &str) = ("# fieldbridge's page keeps the devices that it adds to ", " here.");
-/// The keys with which the page could reach past a device.
-const SITE_KEYS: [&str; 2] = ["raw", "password_file"];
+/// The file's first line has the configuration's name between these two texts. That line tells the file from another
+/// program's `devices.yaml`.
+const FIRST_LINE_START: &str = "# fieldbridge's page keeps the devices that it adds to ";
+const FIRST_LINE_END: &str = " here.";
+/// The page may not set these keys, because with them its user could send any bytes or read any file.
+const FORBIDDEN_KEYS: [&str; 2] = ["raw", "password_file"];
 
-/// Each device's keys, by its id.
+/// The keys of each device, by its id.
 pub type Entries = Map<String, Json>;
 
+/// Where the status page's devices are stored.
 #[derive(Clone, Debug)]
 pub struct PageFile {
     pub path: PathBuf,
+    /// The configuration file that these devices are added to.
     pub configuration: PathBuf,
 }
 
-/// A value is its text, so a number or a flag is written as one only where that reads the same.
-fn as_json(node: &Node) -> Json {
-    match node {
-        Node::Null => Json::Null,
-        Node::Scalar(text) => {
-            let typed = text.parse().ok().filter(|json: &Json| json.is_number() || json.is_boolean());
-            let reads_the_same = typed.as_ref().map(Json::to_string).as_ref() == Some(text);
-            typed.filter(|_| reads_the_same).unwrap_or_else(|| text.as_str().into())
+impl PageFile {
+    /// Returns no bytes if there is no file.
+    pub fn read(&self) -> Result<Vec<u8>, String> {
+        let is_missing = self.path.try_exists().is_ok_and(|exists| !exists);
+        if is_missing || self.path.parent().is_some_and(Path::is_file) {
+            return Ok(Vec::new());
         }
-        Node::List(items) => items.iter().map(as_json).collect(),
-        Node::Map(entries) => entries.iter().map(|entry| (entry.key.clone(), as_json(&entry.value))).collect(),
+        read_bounded(&self.path).map_err(|reason| {
+            let path = self.path.display();
+            format!("cannot read the page's devices in {path}: {reason}; run this as root or as the bridge's user")
+        })
+    }
+
+    /// Reads the file for a bridge without `web.edit`. Devices that the page has added earlier stay in use, but a file
+    /// that is unreadable or belongs to another program counts as empty.
+    pub(in crate::config) fn read_if_written_by_page(&self) -> Vec<u8> {
+        self.read().ok().filter(|bytes| owner_in(bytes).is_some()).unwrap_or_default()
+    }
+
+    /// Parses the file's bytes for editing. The devices are not validated.
+    pub fn entries(&self, bytes: &[u8]) -> Result<Entries, ConfigError> {
+        let document = Document::parse(&self.path.display().to_string(), bytes)?;
+        let surroundings = Surroundings::none();
+        let block = Reader::root(&document.tree, &surroundings).child("devices");
+        let entries = block.entries().map_err(|error| document.locate(error))?;
+        Ok(entries.map(|(id, device)| (id.to_owned(), to_json(device.node()))).collect())
+    }
+
+    /// The text of a file with these devices.
+    pub fn print(&self, entries: &Entries) -> String {
+        let owner = self.configuration.file_name().unwrap_or_default().to_string_lossy();
+        let yaml = print(&json!({"format": FORMAT, "devices": entries}));
+        format!("{FIRST_LINE_START}{}{FIRST_LINE_END}\n{yaml}", owner.escape_debug())
     }
 }
 
-fn check_model(model: &Reader) -> Result<(), ConfigError> {
-    let Some(name) = model.read::<Option<String>>()?.filter(|name| built_in(name).is_none()) else { return Ok(()) };
-    let folder = Path::new(".").join(model.surroundings.folder);
-    let is_within = |path: PathBuf| folder.canonicalize().is_ok_and(|folder| path.starts_with(folder));
-    let is_yaml = |path: &PathBuf| path.extension().is_some_and(|ending| ending == "yaml" || ending == "yml");
-    if folder.join(name).canonicalize().ok().filter(is_yaml).is_some_and(is_within) {
-        return Ok(());
-    }
-    Err(model.fault("it is neither built in nor a .yaml file in the configuration's folder; put the description there"))
+/// The name of the configuration whose page has written these bytes, if a page has written them.
+pub(in crate::config) fn owner_in(bytes: &[u8]) -> Option<&str> {
+    let first_line = bytes.split(|byte| *byte == b'\n').next()?;
+    str::from_utf8(first_line).ok()?.strip_prefix(FIRST_LINE_START)?.strip_suffix(FIRST_LINE_END)
 }
 
-/// The block of devices, if it has only what the page may set. Nothing in it is a variable.
-pub(in crate::config) fn devices<'a>(root: Reader<'a>) -> Result<Reader<'a>, ConfigError> {
+/// The id and the block of each device. Fails if a device has anything that the page may not set.
+///
+/// The blocks are literal, so that the page's user cannot read environment variables.
+pub(in crate::config) fn read_devices(root: Reader<'_>) -> Result<Vec<(&str, Reader<'_>)>, ConfigError> {
     let root = root.literal();
     if root.child("format").read::<Option<u32>>()?.is_some_and(|format| format != FORMAT) {
         return Err(root.child("format").fault("a later release has written this file; upgrade fieldbridge"));
     }
     root.expect_keys(|_| false, &["format", "devices"])?;
-    let block = root.child("devices");
-    for (_, device) in block.entries()? {
-        if let Some((_, key)) = device.entries()?.find(|(key, _)| SITE_KEYS.contains(key)) {
-            return Err(key.fault("the page cannot set this; for that, move the device to the configuration file"));
+    let devices: Vec<_> = root.child("devices").entries()?.collect();
+    for (_, device) in &devices {
+        if let Some((_, value)) = device.entries()?.find(|(key, _)| FORBIDDEN_KEYS.contains(key)) {
+            return Err(value.fault("the page cannot set this; for that, move the device to the configuration file"));
         }
-        let family =
-            device.child("type").read::<Option<String>>()?.and_then(|name| crate::families::family(&name).ok());
-        if family.is_some_and(crate::families::uses_descriptions) {
+        let family_name: Option<String> = device.child("type").read()?;
+        if family_name.is_some_and(|name| families::family(&name).is_ok_and(uses_descriptions)) {
             check_model(&device.child("model"))?;
         }
     }
-    Ok(block)
+    Ok(devices)
 }
 
-/// The name of the configuration whose page has written these bytes, if any has.
-pub(in crate::config) fn owner_in(bytes: &[u8]) -> Option<&str> {
-    let line = bytes.split(|byte| *byte == b'\n').next()?;
-    str::from_utf8(line).ok()?.strip_prefix(FIRST_LINE.0)?.strip_suffix(FIRST_LINE.1)
+/// Checks that a `model` cannot make the bridge read any file but a description in the configuration's folder.
+fn check_model(model: &Reader) -> Result<(), ConfigError> {
+    let Some(name) = model.read::<Option<String>>()? else { return Ok(()) };
+    let folder = Path::new(".").join(model.surroundings.folder);
+    if built_in(&name).is_some() || is_yaml_file_within(&folder.join(name), &folder) {
+        return Ok(());
+    }
+    Err(model.fault("it is neither built in nor a .yaml file in the configuration's folder; put the description there"))
 }
 
-impl PageFile {
-    fn first_line(&self) -> String {
-        let owner = self.configuration.file_name().unwrap_or_default().to_string_lossy();
-        format!("{}{}{}\n", FIRST_LINE.0, owner.escape_debug(), FIRST_LINE.1)
-    }
+fn is_yaml_file_within(path: &Path, folder: &Path) -> bool {
+    let (Ok(path), Ok(folder)) = (path.canonicalize(), folder.canonicalize()) else { return false };
+    path.starts_with(folder) && path.extension().is_some_and(|extension| extension == "yaml" || extension == "yml")
+}
 
-    /// Empty if there is no file.
-    pub fn read(&self) -> Result<Vec<u8>, String> {
-        if self.path.try_exists().is_ok_and(|exists| !exists) || self.path.parent().is_some_and(Path::is_file) {
-            return Ok(Vec::new());
+/// A scalar becomes a number or a boolean only if it would be printed as it was typed. So `007` stays text.
+fn to_json(node: &Node) -> Json {
+    match node {
+        Node::Null => Json::Null,
+        Node::Scalar(text) => {
+            let typed = text.parse().ok().filter(|json: &Json| json.is_number() || json.is_boolean());
+            let printed = typed.as_ref().map(Json::to_string);
+            match typed {
+                Some(typed) if printed.as_ref() == Some(text) => typed,
+                _ => text.as_str().into(),
+            }
         }
-        read_bounded(&self.path).map_err(|why| {
-            format!(
-                "cannot read the page's devices in {}: {why}; run this as root or as the bridge's user",
-                self.path.display()
-            )
-        })
-    }
-
-    /// Without `web.edit`, its devices stay, but a file that the page has not written is left alone.
-    pub(in crate::config) fn read_if_ours(&self, is_edited: bool) -> Result<Vec<u8>, String> {
-        match self.read() {
-            read if is_edited => read,
-            read => Ok(read.ok().filter(|bytes| owner_in(bytes).is_some()).unwrap_or_default()),
-        }
-    }
-
-    pub fn entries(&self, bytes: &[u8]) -> Result<Entries, ConfigError> {
-        let document = Document::parse(&self.path.display().to_string(), bytes)?;
-        let surroundings = Surroundings { folder: Path::new(""), variable: &|_| None };
-        let block = Reader::root(&document.tree, &surroundings).child("devices");
-        let entries = block.entries().map_err(|fault| document.place(fault))?;
-        Ok(entries.map(|(id, device)| (id.to_owned(), as_json(device.node()))).collect())
-    }
-
-    pub fn print(&self, entries: &Entries) -> String {
-        self.first_line() + &print(&json!({"format": FORMAT, "devices": entries}))
+        Node::List(items) => items.iter().map(to_json).collect(),
+        Node::Map(entries) => entries.iter().map(|entry| (entry.key.clone(), to_json(&entry.value))).collect(),
     }
 }

@@ -1,4 +1,4 @@
-//! A device's `port`, as people write it for its family.
+//! Reads a device's `port`, including the short forms that people write for it.
 
 use std::net::IpAddr;
 use std::path::Path;
@@ -8,28 +8,38 @@ use crate::config::yaml::reader::Reader;
 use crate::line::Port;
 use crate::model::ConfigError;
 
-fn is_serial_name(name: &str) -> bool {
-    ["tty", "cu.", "rfcomm", "serial", "usb-"].iter().any(|start| name.starts_with(start))
+/// A family with a `default_tcp_port` also accepts a bare host name or IP address.
+pub fn read(value: &Reader, default_tcp_port: Option<u16>, warnings: &mut Warnings) -> Result<Port, ConfigError> {
+    let text: String = value.read()?;
+    if let Some(port) = default_tcp_port.and_then(|default| parse_as_host(text.trim(), default)) {
+        return Ok(port);
+    }
+    let port = text.parse().map_err(|message: String| value.fault(message))?;
+    if let Port::Serial(path) = &port
+        && let Some(advice) = advice_for_missing_path(path)
+    {
+        warnings.add(value, format_args!("it is taken as the path of a serial port, which is not there; {advice}"));
+    }
+    Ok(port)
 }
 
-fn is_windows_name(name: &str) -> bool {
-    name.to_lowercase().strip_prefix("com").is_some_and(|number| number.parse::<u8>().is_ok())
-}
-
-/// A host or an address without a scheme, as the port of a family that has a `usual` TCP port.
-fn on_network(text: &str, usual: u16) -> Option<Port> {
-    let host = text.strip_prefix("tcp://").unwrap_or(text);
-    let is_local = is_serial_name(text) || is_windows_name(text) || Path::new(text).symlink_metadata().is_ok();
+/// Parses a host name or an IP address, whose scheme and TCP port may both be left out.
+fn parse_as_host(text: &str, default_tcp_port: u16) -> Option<Port> {
+    let is_local = is_unix_port_name(text) || is_windows_port_name(text) || exists(text);
     if is_local || text.parse::<u32>().is_ok() {
         return None;
     }
-    let host = if host.parse::<IpAddr>().is_ok_and(|address| address.is_ipv6()) { &format!("[{host}]") } else { host };
-    format!("tcp://{host}").parse().or_else(|_| format!("tcp://{}:{usual}", host.trim_end_matches('/')).parse()).ok()
+    let host = text.strip_prefix("tcp://").unwrap_or(text);
+    let is_ipv6 = host.parse::<IpAddr>().is_ok_and(|address| address.is_ipv6());
+    let host = if is_ipv6 { &format!("[{host}]") } else { host };
+    let with_default_port = || format!("tcp://{}:{default_tcp_port}", host.trim_end_matches('/')).parse().ok();
+    format!("tcp://{host}").parse().ok().or_else(with_default_port)
 }
 
-/// What was probably meant by a path that is only a name, and is not there.
-fn doubt(path: &str) -> Option<String> {
-    if path.contains('/') && !path.starts_with("dev/") || Path::new(path).symlink_metadata().is_ok() {
+/// What the user probably meant by a path that does not exist, and that does not look like a whole path.
+fn advice_for_missing_path(path: &str) -> Option<String> {
+    let looks_like_path = path.contains('/') && !path.starts_with("dev/");
+    if looks_like_path || exists(path) {
         return None;
     }
     Some(match path {
@@ -38,30 +48,23 @@ fn doubt(path: &str) -> Option<String> {
         }
         _ if path.starts_with("dev/") => format!("write /{path}"),
         _ if path.starts_with("usb-") => format!("write /dev/serial/by-id/{path}"),
-        _ if is_serial_name(path) => format!("write /dev/{path}"),
-        _ if is_windows_name(path) => "`fieldbridge scan` lists this machine's ports, such as /dev/ttyUSB0".into(),
+        _ if is_unix_port_name(path) => format!("write /dev/{path}"),
+        _ if is_windows_port_name(path) => "`fieldbridge scan` lists this machine's ports, such as /dev/ttyUSB0".into(),
         _ if path.parse::<u32>().is_ok() => format!("for a network port write tcp://HOST:{path}"),
         _ if path.contains('.') => format!("for a serial server write tcp://{path}:PORT"),
         _ => return None,
     })
 }
 
-pub fn read(place: &Reader, usual_tcp_port: Option<u16>, warnings: &mut Warnings) -> Result<Port, ConfigError> {
-    let text: String = place.read()?;
-    if let Some(port) = usual_tcp_port.and_then(|usual| on_network(text.trim(), usual)) {
-        return Ok(port);
-    }
-    let port = text.parse().map_err(|why: String| place.fault(why))?;
-    if let Port::Serial(path) = &port
-        && let Some(advice) = doubt(path)
-    {
-        warnings.add(place, format_args!("it is taken as the path of a serial port, which is not there; {advice}"));
-    }
-    Ok(port)
+/// A link counts even if its target is missing, as it is while an adapter is unplugged.
+fn exists(path: &str) -> bool {
+    Path::new(path).symlink_metadata().is_ok()
 }
 
-/// Each key, whether it is wrong, and what it must be.
-pub fn first_fault<const N: usize>(faults: [(&'static str, bool, &str); N]) -> Result<(), ConfigError> {
-    let first = faults.into_iter().find(|(_, wrong, _)| *wrong);
-    first.map_or(Ok(()), |(key, _, allowed)| Err(ConfigError::at(key, format!("it must be {allowed}"))))
+fn is_unix_port_name(name: &str) -> bool {
+    ["tty", "cu.", "rfcomm", "serial", "usb-"].iter().any(|prefix| name.starts_with(prefix))
+}
+
+fn is_windows_port_name(name: &str) -> bool {
+    name.to_lowercase().strip_prefix("com").is_some_and(|number| number.parse::<u8>().is_ok())
 }

@@ -194,7 +194,7 @@ fn convert(yaml: &Yaml, choice: &Choice) -> Result<Import, String> {
 }
 
 fn parse(bytes: &[u8], choice: &Choice) -> Result<Import, String> {
-    let text = encoding::decode(bytes).map_err(|(line, why)| format!("line {line}: {why}"))?;
+    let text = encoding::decode(bytes).map_err(|error| format!("line {}: {}", error.line, error.message))?;
     let lenient::Lenient(yaml) = serde_yaml::from_str(&text).map_err(|error| error.to_string())?;
     convert(&yaml, choice)
 }

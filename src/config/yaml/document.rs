@@ -1,30 +1,35 @@
-//! A file as a tree of text, and its mistakes with their places.
+//! Parses a whole file, and gives an error in it the file's name and line.
 
 use super::reader::Reader;
+use super::syntax_error::SyntaxError;
+use super::tree::Node;
+use super::{encoding, merge, parser};
 use crate::config::Surroundings;
-use crate::config::yaml::{encoding, parser, tree};
 use crate::model::{ConfigError, Place};
 
-/// A file as a tree, which can say on which line a fault is.
+/// A parsed file. It keeps its text, so that it can find the line of an error.
 pub struct Document {
     name: String,
     text: String,
-    pub tree: tree::Node,
+    pub tree: Node,
 }
 
 impl Document {
+    /// `name` is what errors call the file.
     pub fn parse(name: &str, bytes: &[u8]) -> Result<Self, ConfigError> {
-        let at_line = |(line, why): (usize, String)| ConfigError {
+        let in_this_file = |SyntaxError { line, message }| ConfigError {
             place: Place::Line { file: name.to_owned(), line, path: String::new() },
-            message: why,
+            message,
         };
-        let text = encoding::decode(bytes).map_err(at_line)?;
-        let tree = tree::resolve(parser::parse(&text).map_err(at_line)?);
-        let bare = Self { name: name.to_owned(), text, tree: tree::Node::Null };
-        Ok(Self { tree: tree.map_err(|fault| bare.place(fault))?, ..bare })
+        let text = encoding::decode(bytes).map_err(in_this_file)?;
+        let unresolved = parser::parse(&text).map_err(in_this_file)?;
+        let mut document = Self { name: name.to_owned(), text, tree: Node::Null };
+        document.tree = merge::resolve(unresolved, "").map_err(|error| document.locate(error))?;
+        Ok(document)
     }
 
-    pub fn place(&self, error: ConfigError) -> ConfigError {
+    /// Adds the file's name and the line to an error in this document.
+    pub fn locate(&self, error: ConfigError) -> ConfigError {
         let line = match error.place {
             Place::Node { node: Some(node), .. } => parser::line_of(&self.text, node),
             _ => 1,
@@ -33,23 +38,30 @@ impl Document {
     }
 }
 
-/// Reads a file's tree, and puts the file's name and the line before any fault.
+/// Parses a file, and calls `read` with its root. Any error starts with the file's name and the line.
 pub fn read_yaml<T>(
     name: &str,
     bytes: &[u8],
     surroundings: &Surroundings,
     read: impl FnOnce(Reader) -> Result<T, ConfigError>,
 ) -> Result<T, String> {
-    let document = Document::parse(name, bytes).map_err(|mistake| mistake.to_string())?;
-    read(Reader::root(&document.tree, surroundings)).map_err(|fault| document.place(fault).to_string())
+    let document = Document::parse(name, bytes).map_err(|error| error.to_string())?;
+    read(Reader::root(&document.tree, surroundings)).map_err(|error| document.locate(error).to_string())
 }
 
-/// Like [`read_yaml`], for a file in which `${…}` is ordinary text and no variable.
+/// Like [`read_yaml`], for a file in which `${…}` is ordinary text and not a variable.
 pub fn read_literal_yaml<T>(
     name: &str,
     bytes: &[u8],
     read: impl FnOnce(Reader) -> Result<T, ConfigError>,
 ) -> Result<T, String> {
-    let surroundings = Surroundings { folder: std::path::Path::new(""), variable: &|_| None };
-    read_yaml(name, bytes, &surroundings, |root| read(root.literal()))
+    read_yaml(name, bytes, &Surroundings::none(), |root| read(root.literal()))
+}
+
+/// Parses a file of Home Assistant's, which may have tags such as `!secret`, and duplicate keys.
+pub fn parse_home_assistant(bytes: &[u8]) -> Result<Node, String> {
+    let text = encoding::decode(bytes).map_err(|error| format!("line {}: {}", error.line, error.message))?;
+    // The parser's own messages name their line.
+    let tree = parser::parse_home_assistant(&text).map_err(|error| error.message)?;
+    Ok(merge::resolve_home_assistant(tree))
 }

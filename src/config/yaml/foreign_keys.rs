@@ -1,8 +1,9 @@
-//! What to write for the keys of other programs.
+//! Advice for keys that users know from other programs, and that have another name or place here.
 
-const POINT_OPTION: &str = "a point and its options go under `points:`, as in `points: {relay_1: {name: Pump}}`";
+const POINT_OPTION_ADVICE: &str = "a point and its options go under `points:`, as in `points: {relay_1: {name: Pump}}`";
 
-/// Keys of zigbee2mqtt, ESPHome and Home Assistant; the key of ours that tells which block they are in; and what to write.
+/// Each entry has keys of zigbee2mqtt, ESPHome or Home Assistant, separated by spaces; then a key of ours that
+/// identifies the kind of block in which the entry applies; and then the advice.
 const FOREIGN_KEYS: &[(&str, &str, &str)] = &[
     ("frontend web_server http api", "web", "the status page is `web: {listen: 127.0.0.1:8099}`"),
     ("format", "devices", "this looks like a device's description; check it with `fieldbridge check --model FILE`"),
@@ -36,7 +37,7 @@ const FOREIGN_KEYS: &[(&str, &str, &str)] = &[
     ("slave slave_id unit_id id", "address", "it is called `address` here"),
     ("speed", "baud", "it is called `baud` here"),
     ("entities sensors switches", "points", "options for single points go under `points:`"),
-    ("repeat deadband scale offset unit precision invert device_class as pulse", "points", POINT_OPTION),
+    ("repeat deadband scale offset unit precision invert device_class as pulse", "points", POINT_OPTION_ADVICE),
     (
         "address register input_type register_type write_type",
         "holding",
@@ -53,12 +54,15 @@ const FOREIGN_KEYS: &[(&str, &str, &str)] = &[
     ("type platform", "as", "say what a switch drives with `as`, as in `as: light`"),
 ];
 
-/// What to write for another program's key, in a block that has the `known` keys.
-pub fn foreign_key(key: &str, known: &[String]) -> Option<&'static str> {
-    let applies = |(keys, sign, _): &&(&str, &str, &str)| {
-        keys.split(' ').any(|foreign| foreign.eq_ignore_ascii_case(key)) && known.iter().any(|own| own == sign)
-    };
+/// The advice for an unknown key in a block that accepts the `known` keys, if the key is another program's.
+pub fn advice_for_foreign_key(key: &str, known: &[String]) -> Option<&'static str> {
+    let is_known = |own_key: &str| known.iter().any(|known| known == own_key);
+    for (foreign_keys, own_key, advice) in FOREIGN_KEYS {
+        if is_known(own_key) && foreign_keys.split(' ').any(|foreign| foreign.eq_ignore_ascii_case(key)) {
+            return Some(advice);
+        }
+    }
+    // A key such as `relay_1` beside a device's own keys is probably a point that belongs under `points:`.
     let is_numbered = key.rsplit_once('_').is_some_and(|(_, number)| number.parse::<u16>().is_ok());
-    let is_stray_point = is_numbered && known.iter().any(|own| own == "points");
-    FOREIGN_KEYS.iter().find(applies).map(|(.., advice)| *advice).or(is_stray_point.then_some(POINT_OPTION))
+    (is_numbered && is_known("points")).then_some(POINT_OPTION_ADVICE)
 }

@@ -1,19 +1,28 @@
-//! The file as a tree of text, with merge keys applied.
+//! A YAML file as a tree in which every scalar is text, and the paths by which errors name its keys.
 
-use std::collections::HashSet;
 use std::hash::{Hash, Hasher};
+use std::ops::Index;
 
-use crate::model::{ConfigError, Place, Rules, Secret, quoted};
+use crate::model::{Rules, Secret};
 
-/// A key's position among the file's nodes, from which its line can be found.
+/// The position of a node among all nodes of its file, from which its line can be found.
 pub type NodeIndex = usize;
 
-/// Keys whose value is never quoted, and can instead come from the file that `<key>_file` names.
+/// Keys whose value no message may quote. The value can instead come from the file that `<key>_file` names.
 pub const SECRET_KEYS: [&str; 3] = ["password", "token", "view_token"];
-pub const CUT_SECRET: &str = "the key after the password or token is unknown, and is not shown since it may be a part of \
-                              that; put a secret in quotes if it holds a comma or a bracket";
+/// The error for `{password: a,b}`, where YAML takes the end of the secret for another key.
+pub const SPLIT_SECRET: &str = "the key after the password or token is unknown, and is not shown since it may be a part \
+                                of that; put a secret in quotes if it holds a comma or a bracket";
 
-#[derive(PartialEq, Eq, Hash)]
+/// In Home Assistant's files, `!secret name` or `!include name` becomes a block with the name under this key. The real
+/// value is in another file, so the name must not be taken for it, and serves only to tell such values apart.
+pub(super) const TAG_KEY: &str = "!";
+/// In Home Assistant's files, an entry whose key is not text, as in an unquoted `{{ template }}`, gets this key.
+pub(super) const COMPLEX_KEY: &str = "?";
+
+const MAX_SHOWN_KEY_LENGTH: usize = 64;
+
+#[derive(Clone, PartialEq, Eq, Hash)]
 pub enum Node {
     Null,
     Scalar(String),
@@ -21,16 +30,19 @@ pub enum Node {
     Map(Vec<Entry>),
 }
 
+/// One key of a block, with its value.
+#[derive(Clone)]
 pub struct Entry {
     pub key: String,
-    pub place: NodeIndex,
+    /// Where the key is in its file.
+    pub index: NodeIndex,
     pub value: Node,
 }
 
-/// Blocks are the same wherever they stand.
+/// The index is left out, so that equal blocks are equal wherever they are in the file.
 impl PartialEq for Entry {
     fn eq(&self, other: &Self) -> bool {
-        (&self.key, &self.value) == (&other.key, &other.value)
+        self.key == other.key && self.value == other.value
     }
 }
 
@@ -42,64 +54,49 @@ impl Hash for Entry {
     }
 }
 
-pub fn resolve(node: Node) -> Result<Node, ConfigError> {
-    resolve_at(node, "")
+impl Node {
+    /// The text of a scalar.
+    pub fn text(&self) -> Option<&str> {
+        if let Self::Scalar(text) = self { Some(text) } else { None }
+    }
+
+    /// The entries of a block. Any other node has none.
+    pub fn entries(&self) -> &[Entry] {
+        if let Self::Map(entries) = self { entries } else { &[] }
+    }
+
+    /// The keys of a block that are text.
+    pub fn keys(&self) -> impl Iterator<Item = &str> {
+        self.entries().iter().map(|entry| entry.key.as_str()).filter(|key| *key != COMPLEX_KEY)
+    }
+
+    pub fn get(&self, key: &str) -> Option<&Self> {
+        self.entries().iter().find(|entry| entry.key == key).map(|entry| &entry.value)
+    }
 }
 
-/// A key under `when` may be a tag.
-fn shown_key<'a>(path: &str, key: &'a str) -> &'a str {
+/// A missing key gives [`Node::Null`].
+impl Index<&str> for Node {
+    type Output = Self;
+
+    fn index(&self, key: &str) -> &Self {
+        self.get(key).unwrap_or(&Self::Null)
+    }
+}
+
+/// A key as a message may show it. A key under a rule's `when` may be the code of an RFID tag, which is masked.
+pub(super) fn shown_key<'a>(path: &str, key: &'a str) -> &'a str {
     let is_trigger = path.ends_with(".when") && !path.ends_with("points.when");
     if is_trigger && Rules::public_trigger(key).is_none() { Secret::MASK } else { key }
 }
 
-pub fn join(path: &str, key: &str) -> String {
+/// Appends a key to a dotted path, in a form that is safe to print.
+pub(super) fn join_path(path: &str, key: &str) -> String {
     let key = shown_key(path, key);
-    let mut joined = String::with_capacity(path.len() + 1 + key.len().min(64));
+    let mut joined = String::with_capacity(path.len() + 1 + key.len().min(MAX_SHOWN_KEY_LENGTH));
     if !path.is_empty() {
         joined.extend([path, "."]);
     }
-    joined.extend(key.chars().take(64).filter(|c| !c.is_control()));
+    joined.extend(key.chars().take(MAX_SHOWN_KEY_LENGTH).filter(|character| !character.is_control()));
     joined
-}
-
-fn resolve_at(node: Node, path: &str) -> Result<Node, ConfigError> {
-    let entries = match node {
-        Node::Map(entries) => entries,
-        Node::List(items) => {
-            return items.into_iter().map(|item| resolve_at(item, path)).collect::<Result<_, _>>().map(Node::List);
-        }
-        other => return Ok(other),
-    };
-    let mut own = Vec::new();
-    let mut inherited = Vec::new();
-    let mut keys = HashSet::new();
-    for Entry { key, place, value } in entries {
-        let is_cut_secret = matches!(value, Node::Null) && SECRET_KEYS.iter().any(|secret| keys.contains(*secret));
-        if is_cut_secret && keys.contains(&key) {
-            return Err(ConfigError {
-                place: Place::Node { node: Some(place), path: path.to_owned() },
-                message: CUT_SECRET.into(),
-            });
-        }
-        let shown = quoted(shown_key(path, &key));
-        let path = join(path, &key);
-        let fault =
-            |message: String| ConfigError { place: Place::Node { node: Some(place), path: path.clone() }, message };
-        let value = if SECRET_KEYS.contains(&&*key) { value } else { resolve_at(value, &path)? };
-        if key == "<<" {
-            for source in if let Node::List(sources) = value { sources } else { vec![value] } {
-                let Node::Map(entries) = source else {
-                    return Err(fault("only blocks of keys can be merged, as in `<<: *name`".into()));
-                };
-                inherited.extend(entries);
-            }
-        } else if keys.insert(key.clone()) {
-            own.push(Entry { key, place, value });
-        } else {
-            return Err(fault(format!("{shown} is a duplicate key; remove or rename one")));
-        }
-    }
-    own.extend(inherited.into_iter().filter(|entry| keys.insert(entry.key.clone())));
-    own.shrink_to_fit();
-    Ok(Node::Map(own))
 }

@@ -1,0 +1,124 @@
+//! Reads one device's block, as far as that is possible without looking at other devices.
+
+use std::sync::Arc;
+
+use super::common_keys::Common;
+use super::descriptions::DescriptionCache;
+use super::ports;
+use crate::behaviour::Behaviours;
+use crate::bridge::OWN_ID;
+use crate::config::common_mistakes;
+use crate::config::points::{self, behaviours, shutters};
+use crate::config::warnings::Warnings;
+use crate::config::yaml::reader::{KnownKeys, Reader};
+use crate::driver::{Family, Profile, Via};
+use crate::families;
+use crate::line::Port;
+use crate::model::{ConfigError, OptionsByPoint, Row, list_of};
+
+/// The limit on the length of a device's id.
+pub const LONGEST_ID: usize = 64;
+
+/// A device whose own keys are valid. Its line's settings and its rules are not known yet.
+pub struct Draft<'a> {
+    pub id: &'a str,
+    /// The device's block in its file, at which errors and warnings are placed.
+    pub block: Reader<'a>,
+    pub common: Common,
+    pub port: Port,
+    pub family: &'static Family,
+    pub profile: Arc<dyn Profile>,
+    pub catalog: Arc<[Row]>,
+    pub options: Arc<OptionsByPoint>,
+    pub behaviours: Behaviours,
+}
+
+impl<'a> Draft<'a> {
+    pub fn read(
+        id: &'a str,
+        block: Reader<'a>,
+        shared_options: &mut points::Shared<'a>,
+        descriptions: &mut DescriptionCache,
+        warnings: &mut Warnings,
+    ) -> Result<Self, ConfigError> {
+        check_id(id).map_err(|message| block.fault(message))?;
+        common_mistakes::expect_block(&block, &format!("`{id}: {{type: …, port: …}}`"))?;
+        let family = read_family(&block)?;
+        let known = KnownKeys::default();
+        let common = block.sharing(&known).read::<Common>();
+        let family_settings = block.check(families::read_settings(family, block.sharing(&known)));
+        let known = known.to_vec();
+        block.expect_keys(|_| false, &known)?;
+        let common = common?;
+        let family_settings = family_settings?;
+
+        let port = ports::read(&block.child("port"), family.usual_tcp_port, warnings)?;
+        let via = port.via();
+        let profile = descriptions.complete(family_settings, via, &block.child("model"), warnings)?;
+        common_mistakes::warn_of_empty_secrets(&block, warnings);
+        if common.baud.is_some() && via != Via::Serial && profile.traits().is_networked {
+            let warning =
+                "it has no effect on a device's own network port; behind a serial server, set `interface` too";
+            warnings.add(&block.child("baud"), warning);
+        }
+        block.check(common.validate(via))?;
+        block.check(profile.validate(via))?;
+        if via == Via::DialIn && profile.caller().is_none() && common.from.is_none() {
+            return Err(block.child("port").fault(unknown_caller_message(known.contains(&"serial"))));
+        }
+
+        let catalog = profile.catalog();
+        let points_block = block.child("points");
+        let mut options = points::read(&points_block, &catalog, profile.default_options(), shared_options, warnings)?;
+        profile.imply(&mut options);
+        shutters::claim_outputs(&points_block, &mut options, &catalog)?;
+        let points = behaviours::Points { block: points_block, table: &options, catalog: &catalog };
+        let mut behaviours = points.behaviours(common.raw == Some(true), warnings)?;
+        behaviours.gates.extend(profile.own_gate(&options));
+        points.add_alarms(&mut behaviours, warnings)?;
+        Ok(Self { id, block, common, port, family, profile, catalog, options: Arc::new(options), behaviours })
+    }
+
+    pub fn points(&self) -> behaviours::Points<'_> {
+        behaviours::Points { block: self.block.child("points"), table: &self.options, catalog: &self.catalog }
+    }
+
+    /// The name by which the device is recognised when it dials in, if it does and has one.
+    pub fn caller_name(&self) -> Option<String> {
+        let caller = self.profile.caller()?;
+        (self.port.via() == Via::DialIn).then_some(caller.name)
+    }
+}
+
+fn check_id(id: &str) -> Result<(), String> {
+    let has_valid_characters = id.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-".contains(&byte));
+    if !(1..=LONGEST_ID).contains(&id.len()) || !has_valid_characters || id == OWN_ID {
+        return Err(format!(
+            "a device's id is up to {LONGEST_ID} of A-Z a-z 0-9 _ - and is not `{OWN_ID}`; put any other text in `name`"
+        ));
+    }
+    Ok(())
+}
+
+fn read_family(block: &Reader) -> Result<&'static Family, ConfigError> {
+    let name = block.child("type");
+    if name.is_null() {
+        // Without the family its keys are not known, so only a key that was meant to be `type` can be reported.
+        let is_unrelated =
+            |key: &str| key != "platform" && strsim::damerau_levenshtein(&key.to_lowercase(), "type") > 1;
+        block.expect_keys(is_unrelated, &["type"])?;
+        let types = list_of(families::FAMILIES.iter().map(|family| family.name));
+        return Err(block.fault(format!("`type` is missing; add one of {types}")));
+    }
+    families::family(&name.read::<String>()?).map_err(|message| name.fault(message))
+}
+
+/// The error for a `listen://` port that anybody could connect to.
+fn unknown_caller_message(family_has_serial_key: bool) -> String {
+    let mut message =
+        "the bridge must know who may dial in; add `from:` with the serial server's IP address".to_owned();
+    if family_has_serial_key {
+        message += " or a module's `serial:` (any value will do at first: the log names each unknown caller)";
+    }
+    message
+}

@@ -1,0 +1,185 @@
+//! Groups devices into lines, checks that those on one line can share it, and works out the line's settings.
+
+use std::collections::HashMap;
+use std::mem::discriminant;
+
+use serde_json::json;
+
+use super::draft::Draft;
+use crate::config::warnings::Warnings;
+use crate::driver::{Format, Via};
+use crate::line::{LineSettings, Signals};
+use crate::model::ConfigError;
+
+/// The devices of a configuration, grouped by the line that they are on.
+pub struct Lines<'a> {
+    /// The devices on each line, in the order of the configuration.
+    members: Vec<Vec<&'a Draft<'a>>>,
+    /// For each device, the index of its line in `members`.
+    line_of_device: Vec<usize>,
+}
+
+impl<'a> Lines<'a> {
+    /// Fails at the first device that cannot share its line with an earlier one.
+    pub fn group(drafts: &'a [Draft<'a>], warnings: &mut Warnings) -> Result<Self, ConfigError> {
+        let mut lines = Self { members: Vec::new(), line_of_device: Vec::new() };
+        let mut line_by_key = HashMap::new();
+        for draft in drafts {
+            // On a `listen://` port, each caller has a line of its own.
+            let caller_name = draft.caller_name().map(|name| name.to_uppercase());
+            let caller = caller_name.or(draft.common.from.map(|address| address.to_string()));
+            let line = *line_by_key.entry((draft.port.canonical(), caller)).or_insert(lines.members.len());
+            if line == lines.members.len() {
+                lines.members.push(Vec::new());
+            }
+            let earlier = &mut lines.members[line];
+            for other in earlier.iter() {
+                check_can_share(draft, other)?;
+            }
+            warn_of_mixed_families(draft, earlier, warnings);
+            earlier.push(draft);
+            lines.line_of_device.push(line);
+        }
+        Ok(lines)
+    }
+
+    /// All devices on the line of the device with this index, including that device.
+    pub fn members_with(&self, device: usize) -> &[&'a Draft<'a>] {
+        &self.members[self.line_of_device[device]]
+    }
+}
+
+/// Checks a device against an earlier one on the same line. The error is placed in the block of `draft`.
+fn check_can_share(draft: &Draft, earlier: &Draft) -> Result<(), ConfigError> {
+    let other = earlier.id;
+    let error = |key: &str, message: String| Err(draft.block.child(key).fault(message));
+    if let Some(key) = first_conflicting_key(draft, earlier) {
+        let message =
+            format!("this conflicts with the `{key}` of `{other}`, which shares the port; make them the same");
+        return error(key, message);
+    }
+    if draft.caller_name().is_some() {
+        return error("serial", format!("this is a duplicate of the serial number of `{other}`"));
+    }
+    let framing = draft.profile.framing().name;
+    let other_framing = earlier.profile.framing().name;
+    if framing != other_framing {
+        let message =
+            format!("{framing} conflict with the {other_framing} of `{other}` on the same port; use another port");
+        return error("port", message);
+    }
+    let (Some(address), Some(other_address)) = (draft.profile.address(), earlier.profile.address()) else {
+        let message = format!("`{other}` has the same port, and a device without an address needs one to itself");
+        return error("port", message);
+    };
+    if draft.family.name == earlier.family.name && address == other_address {
+        let message = format!("duplicate address {address}: `{other}` has it on the same port; give each its own");
+        return error("address", message);
+    }
+    Ok(())
+}
+
+/// The first setting of the line that both devices give, and for which they give different values.
+fn first_conflicting_key(first: &Draft, second: &Draft) -> Option<&'static str> {
+    fn differ<T: PartialEq>(first: Option<T>, second: Option<T>) -> bool {
+        first.zip(second).is_some_and(|(first, second)| first != second)
+    }
+    let are_ports_of_different_kinds = discriminant(&first.port) != discriminant(&second.port);
+    let first = &first.common;
+    let second = &second.common;
+    let conflicts = [
+        ("port", are_ports_of_different_kinds),
+        ("baud", differ(first.baud, second.baud)),
+        ("data_bits", differ(first.data_bits, second.data_bits)),
+        ("parity", differ(first.parity, second.parity)),
+        ("stop_bits", differ(first.stop_bits, second.stop_bits)),
+        ("dtr", differ(first.dtr, second.dtr)),
+        ("rts", differ(first.rts, second.rts)),
+        ("echo", differ(first.echo, second.echo)),
+        ("gap", differ(first.gap, second.gap)),
+    ];
+    conflicts.into_iter().find(|(_, is_conflict)| *is_conflict).map(|(key, _)| key)
+}
+
+fn warn_of_mixed_families(draft: &Draft, earlier: &[&Draft], warnings: &mut Warnings) {
+    let Some(other) = earlier.iter().find(|other| other.family.name != draft.family.name) else { return };
+    let warning = format!(
+        "it shares its port with `{}` of another family. One may take the other's frames for a request, which \
+         costs a pause at each change and may cause errors; give each family its own port if you can",
+        other.id
+    );
+    warnings.add(&draft.block, warning);
+}
+
+/// Warns of each default of a device that its serial line does not get, because an earlier device has another default.
+pub fn warn_of_overridden_defaults(draft: &Draft, members: &[&Draft], warnings: &mut Warnings) {
+    if members.len() < 2 || draft.port.via() != Via::Serial {
+        return;
+    }
+    for key in ["baud", "data_bits", "parity", "stop_bits", "dtr", "rts"] {
+        if members.iter().any(|member| !member.block.child(key).is_null()) {
+            continue;
+        }
+        let Some(wanted) = default_as_text(draft, key) else { continue };
+        let first_default = members.iter().find_map(|member| Some((member.id, default_as_text(member, key)?)));
+        if let Some((first, used)) = first_default
+            && used != wanted
+        {
+            let warning = format!(
+                "it is made for `{key}: {wanted}`, but its port gets the `{key}: {used}` of `{first}`; set both devices \
+                 to one value and write that as `{key}`, or give each its own port"
+            );
+            warnings.add(&draft.block, warning);
+        }
+    }
+}
+
+/// A device's default for one of its line's keys, as the configuration would spell it.
+fn default_as_text(draft: &Draft, key: &str) -> Option<String> {
+    let traits = draft.profile.traits();
+    let defaults = json!({
+        "baud": traits.format.baud,
+        "data_bits": traits.format.data_bits,
+        "parity": traits.format.parity,
+        "stop_bits": traits.format.stop_bits,
+        "dtr": traits.dtr,
+        "rts": traits.rts,
+    });
+    let value = &defaults[key];
+    (!value.is_null()).then(|| value.to_string().replace('"', ""))
+}
+
+/// The settings of the line that these devices share. A key that one of them gives applies to all.
+pub fn settings(members: &[&Draft]) -> LineSettings {
+    let first = members[0];
+    let given = || members.iter().map(|draft| &draft.common);
+    let traits = || members.iter().map(|draft| draft.profile.traits());
+    let is_serial = first.port.via() == Via::Serial;
+
+    let default = first.profile.traits().format;
+    let format = Format {
+        baud: given().find_map(|keys| keys.baud).unwrap_or(default.baud),
+        data_bits: given().find_map(|keys| keys.data_bits).unwrap_or(default.data_bits),
+        parity: given().find_map(|keys| keys.parity).unwrap_or(default.parity),
+        stop_bits: given().find_map(|keys| keys.stop_bits).unwrap_or(default.stop_bits),
+    };
+    let mut signals = Signals { dtr: given().find_map(|keys| keys.dtr), rts: given().find_map(|keys| keys.rts) };
+    if is_serial {
+        signals.dtr = signals.dtr.or(traits().find_map(|traits| traits.dtr));
+        signals.rts = signals.rts.or(traits().find_map(|traits| traits.rts));
+    }
+    let mut default_gap = traits().filter_map(|traits| traits.gap).map(|gap| gap.0).max().unwrap_or_default();
+    if is_serial && traits().any(|traits| traits.frames_by_silence) {
+        default_gap = default_gap.max(format.frame_gap());
+    }
+    LineSettings {
+        port: first.port.clone(),
+        format,
+        signals,
+        from: first.common.from,
+        echo: given().find_map(|keys| keys.echo).unwrap_or(false),
+        gap: given().find_map(|keys| keys.gap).map_or(default_gap, |gap| gap.0),
+        caller: first.caller_name(),
+        framing: first.profile.framing().name,
+    }
+}
