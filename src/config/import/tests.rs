@@ -1,4 +1,7 @@
+//! Tests of `fieldbridge import`.
+
 use super::*;
+use crate::config::yaml::parser::parse_as_json;
 
 const FILE: &str = "
 sensor: [{platform: template, sensors: {}}]
@@ -25,9 +28,9 @@ modbus:
 
 #[test]
 fn a_hub_becomes_a_description_and_all_else_is_listed() {
-    let Import { description, left_out } = parse(FILE.as_bytes(), &Choice::default()).unwrap();
-    let read: Json = serde_yaml::from_str(&description).unwrap();
-    assert_eq!((&read["address"], &read["line"]), (&json!(2), &json!({"baud": 19200, "parity": "even"})));
+    let Import { description, left_out } = convert(FILE.as_bytes(), &Choice::default()).unwrap();
+    let parsed = parse_as_json(&description);
+    assert_eq!((&parsed["address"], &parsed["line"]), (&json!(2), &json!({"baud": 19200, "parity": "even"})));
     let expected = json!({
         "au_en": {"type": "sensor", "data": "int16", "scale": 0.5, "unit": "°C", "input": "0x7531", "name": "Außen", "poll": "15s"},
         "energy": {"type": "sensor", "data": "uint32", "swap": "words", "unit": "kwh", "unknown": "0xFFFFFFFF", "holding": 16, "name": "Energy", "poll": "15s"},
@@ -35,38 +38,42 @@ fn a_hub_becomes_a_description_and_all_else_is_listed() {
         "pump": {"type": "switch", "values": {"ON": [256, 1], "OFF": [512, 0]}, "write_function": 16, "holding": 5, "name": "Pump", "poll": "15s"},
         "pump_2": {"type": "switch", "write_only": true, "holding": 6, "name": "Pump", "poll": "15s"},
     });
-    expected.as_object().unwrap().iter().for_each(|(name, point)| assert_eq!(&read["points"][name], point));
+    for (name, point) in expected.as_object().unwrap() {
+        assert_eq!(&parsed["points"][name], point);
+    }
     assert_eq!(
-        (&read["points"]["room_target"]["holding"], &read["points"]["room_target"]["max"]),
+        (&parsed["points"]["room_target"]["holding"], &parsed["points"]["room_target"]["max"]),
         (&json!(41), &json!(28))
     );
-    let topics =
+    let fragments =
         ["--hub", "`binary_sensors`", "`min_value`", "`device_class`", "`>2B`", "--unit 3", "`hvac_mode_register`"];
     assert!(
-        left_out.len() == topics.len() && left_out.iter().zip(topics).all(|(note, topic)| note.contains(topic)),
+        left_out.len() == fragments.len()
+            && left_out.iter().zip(fragments).all(|(note, fragment)| note.contains(fragment)),
         "{left_out:#?}"
     );
 }
 
 #[test]
 fn another_hub_or_unit_can_be_chosen_and_a_bare_list_is_one_of_sensors() {
-    let points = |text: &str, choice| {
-        parse(text.as_bytes(), &choice).map(|it| it.description.split("points:\n  ").nth(1).unwrap()[..2].to_owned())
+    let first_point = |text: &str, choice| {
+        convert(text.as_bytes(), &choice)
+            .map(|import| import.description.split("points:\n  ").nth(1).unwrap()[..2].to_owned())
     };
-    assert_eq!(points(FILE, Choice { hub: Some("second".into()), unit: None }).unwrap(), "a:");
-    assert_eq!(points(FILE, Choice { hub: None, unit: Some(3) }).unwrap(), "ot");
-    assert_eq!(points("- {name: B, address: 1}", Choice::default()).unwrap(), "b:");
-    assert!(points("mqtt: {}", Choice::default()).unwrap_err().contains("no Modbus hub"));
+    assert_eq!(first_point(FILE, Choice { hub: Some("second".into()), unit: None }).unwrap(), "a:");
+    assert_eq!(first_point(FILE, Choice { hub: None, unit: Some(3) }).unwrap(), "ot");
+    assert_eq!(first_point("- {name: B, address: 1}", Choice::default()).unwrap(), "b:");
+    assert!(first_point("mqtt: {}", Choice::default()).unwrap_err().contains("no Modbus hub"));
 }
 
 fn imported(text: &str, unit: Option<u8>) -> (Json, Vec<String>) {
-    let Import { description, left_out } = parse(text.as_bytes(), &Choice { hub: None, unit }).unwrap();
-    (serde_yaml::from_str(&description).unwrap(), left_out)
+    let Import { description, left_out } = convert(text.as_bytes(), &Choice { hub: None, unit }).unwrap();
+    (parse_as_json(&description), left_out)
 }
 
 #[test]
-fn every_merged_block_counts() {
-    let (read, _) = imported(
+fn every_merge_key_of_a_block_is_applied() {
+    let (parsed, _) = imported(
         "- name: A
   address: 1
   <<: &wide {data_type: uint32, slave: 3, scale: 2}
@@ -74,36 +81,50 @@ fn every_merged_block_counts() {
 - {name: B, address: 3, precision: 2, <<: [*wide, *fine]}",
         None,
     );
-    let keys = |point: &str| json!(["data", "scale", "precision"].map(|key| &read["points"][point][key]));
+    let keys = |point: &str| json!(["data", "scale", "precision"].map(|key| &parsed["points"][point][key]));
     assert_eq!([keys("a"), keys("b")], [json!(["uint32", 0.1, 1]), json!(["uint32", 2, 2])]);
-    assert_eq!(read["address"], 3);
+    assert_eq!(parsed["address"], 3);
 }
 
 #[test]
 fn a_unit_behind_a_secret_is_not_guessed_nor_mixed_with_another() {
     let file = "[{name: A, address: 1, slave: !secret one }, {name: B, address: 1, slave: !secret two }]";
-    let (read, left_out) = imported(file, None);
-    assert!(read.get("address").is_none() && read["points"].get("b").is_none());
+    let (parsed, left_out) = imported(file, None);
+    assert!(parsed.get("address").is_none() && parsed["points"].get("b").is_none());
     assert!(left_out[0].ends_with("give it with --unit") && left_out[1].ends_with("write it in"), "{left_out:?}");
-    let (read, left_out) = imported(file, Some(7));
-    assert_eq!((&read["address"], &read["points"]["a"]["holding"], left_out.len()), (&json!(7), &json!(1), 1));
+    let (parsed, left_out) = imported(file, Some(7));
+    assert_eq!((&parsed["address"], &parsed["points"]["a"]["holding"], left_out.len()), (&json!(7), &json!(1), 1));
 }
 
 #[test]
 fn a_bare_list_may_be_one_of_switches_or_binary_sensors() {
     let file = "[{name: A, address: 1, write_type: coil}, {name: B, address: 2, input_type: discrete_input}]";
-    let (read, _) = imported(file, None);
-    assert_eq!(read["points"]["a"], json!({"type": "switch", "coil": 1, "name": "A", "poll": "15s"}));
-    assert_eq!(read["points"]["b"], json!({"type": "binary_sensor", "discrete": 2, "name": "B", "poll": "15s"}));
+    let (parsed, _) = imported(file, None);
+    assert_eq!(parsed["points"]["a"], json!({"type": "switch", "coil": 1, "name": "A", "poll": "15s"}));
+    assert_eq!(parsed["points"]["b"], json!({"type": "binary_sensor", "discrete": 2, "name": "B", "poll": "15s"}));
 }
 
 #[test]
 fn a_hubs_own_keys_are_carried_over_or_listed() {
     let sensor =
         "{name: Ток, unique_id: fan_current, address: 1, slave: 0, unit_of_measurement: A, device_class: Current}";
-    let (read, left_out) =
+    let (parsed, left_out) =
         imported(&format!("{{timeout: 3, delay: 5, baudrate: !secret b , sensors: [{sensor}]}}"), None);
-    assert_eq!((&read["timeout"], &read["address"]), (&json!("3s"), &json!(0)));
-    assert_eq!(read["points"]["fan_current"]["device_class"], "current");
+    assert_eq!((&parsed["timeout"], &parsed["address"]), (&json!("3s"), &json!(0)));
+    assert_eq!(parsed["points"]["fan_current"]["device_class"], "current");
     assert_eq!(left_out, ["the hub's `delay`, `baudrate`"]);
+}
+
+#[test]
+fn numbers_and_booleans_are_read_by_their_value_and_a_template_elsewhere_does_no_harm() {
+    let file = "
+template: {state: {{ states('sensor.a') }} }
+modbus: {sensors: [{name: A, address: 0x10, slave: 0x02, scale: 1.50, data_type: uint32, reverse_order: True}]}";
+    let (parsed, left_out) = imported(file, None);
+    let point = &parsed["points"]["a"];
+    assert_eq!(
+        json!([parsed["address"], point["holding"], point["scale"], point["swap"]]),
+        json!([2, 16, 1.5, "words"])
+    );
+    assert_eq!(left_out, [""; 0]);
 }
