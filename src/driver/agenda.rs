@@ -5,7 +5,8 @@
 
 use std::time::{Duration, Instant};
 
-use super::Due;
+use super::description::Pace;
+use super::{Due, Setup};
 use crate::util::Backoff;
 
 /// The interval of a read that is made only once in a session.
@@ -17,6 +18,15 @@ pub const SUSPENSION: Duration = Duration::from_secs(30);
 
 const RETRY_BACKOFF: Backoff = Backoff::new(Duration::from_secs(5), Duration::from_secs(7 * 24 * 3600));
 const RECHECK_BACKOFF: Backoff = Backoff::new(Duration::from_secs(30), Duration::from_secs(3600));
+
+/// The interval that a description's `poll` stands for. Without one, the device's `poll` applies.
+pub fn described_interval(pace: Option<Pace>, setup: &Setup) -> Duration {
+    match pace {
+        Some(Pace::Once) => ONCE,
+        Some(Pace::Every(every)) => every.0,
+        None => setup.poll,
+    }
+}
 
 /// A timer for asking again what a device is normally asked only once, since that reply may have been lost or damaged.
 /// Its waits double from 30 seconds to an hour.

@@ -6,7 +6,7 @@ use proptest::prelude::*;
 
 use super::wire::framing::Mode;
 use crate::config::DescriptionFile;
-use crate::families::described::parse_bytes;
+use crate::driver::description::parse_bytes;
 use crate::model::in_hex;
 use crate::test_support::{Rig, config, seeded};
 

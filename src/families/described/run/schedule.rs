@@ -3,24 +3,22 @@
 use std::time::Duration;
 
 use crate::driver::Setup;
-use crate::driver::agenda::{HEARTBEAT, ONCE};
+use crate::driver::agenda::{HEARTBEAT, ONCE, described_interval};
 use crate::families::described::format::description::{Description, Read};
-use crate::families::described::format::source::Pace;
 
 /// The shortest interval that any enabled point of the read asks for, or `None` if all its points are disabled.
 fn interval(description: &Description, read: &Read, setup: &Setup) -> Option<Duration> {
-    let described_interval = |point_pace: Option<Pace>| match point_pace.or(read.pace) {
-        Some(Pace::Once) => ONCE,
-        Some(Pace::Every(every)) => every.0,
-        None => setup.poll,
-    };
     // A read that gives no points cannot be disabled.
     if read.reply.points().next().is_none() {
-        return Some(described_interval(None));
+        return Some(described_interval(read.pace, setup));
     }
     let specs = read.reply.points().map(|point| &description.specs[point]);
     let enabled = specs.filter(|spec| setup.wants(&spec.point));
-    enabled.map(|spec| setup.own_poll(&spec.point.name).unwrap_or_else(|| described_interval(spec.pace))).min()
+    enabled
+        .map(|spec| {
+            setup.own_poll(&spec.point.name).unwrap_or_else(|| described_interval(spec.pace.or(read.pace), setup))
+        })
+        .min()
 }
 
 /// The index and the interval of each read that the enabled points need.

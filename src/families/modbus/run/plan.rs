@@ -7,8 +7,7 @@ use std::time::{Duration, Instant};
 use indexmap::IndexMap;
 
 use crate::driver::Setup;
-use crate::driver::agenda::{Agenda, HEARTBEAT, ONCE, Recheck};
-use crate::families::described::Pace;
+use crate::driver::agenda::{Agenda, HEARTBEAT, ONCE, Recheck, described_interval};
 use crate::families::modbus::format::description::Description;
 use crate::families::modbus::format::register::Register;
 use crate::families::modbus::wire::pdu::Span;
@@ -30,22 +29,14 @@ impl Block {
     }
 }
 
-fn interval(register: &Register, setup: &Setup) -> Duration {
-    match (setup.own_poll(&register.point.name), register.pace) {
-        (Some(every), _) => every,
-        (None, Some(Pace::Once)) => ONCE,
-        (None, Some(Pace::Every(every))) => every.0,
-        (None, None) => setup.poll,
-    }
-}
-
 /// The blocks that the enabled points need, each with its points in the order of their addresses. There is always one.
 pub fn merge_registers(description: &Description, setup: &Setup) -> Vec<(Block, Vec<usize>)> {
     let registers = &description.registers;
     let mut polled = Vec::new();
     for (point, register) in registers.iter().enumerate() {
         if register.is_read() && setup.wants(&register.point) {
-            polled.push((interval(register, setup), register.span(), point));
+            let every = setup.own_poll(&register.point.name).unwrap_or(described_interval(register.pace, setup));
+            polled.push((every, register.span(), point));
         }
     }
     polled.sort();

@@ -204,7 +204,8 @@ impl Driver for Device {
         }
         self.poll_plan = Agenda::new(self.intervals.iter().copied(), cx.now);
         self.states = empty_states(&self.description);
-        cx.tell(Update::Identity(Identity { model: self.description.model.clone(), ..Identity::default() }));
+        let model = self.description.header.model().map(str::to_owned);
+        cx.tell(Update::Identity(Identity { model, ..Identity::default() }));
         self.point_list.emit(&self.setup, cx);
     }
 

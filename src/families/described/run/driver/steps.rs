@@ -3,9 +3,9 @@
 use std::time::Duration;
 
 use super::{BACKLOG_WINDOW, Device, PARTIAL_FRAME_WINDOW};
+use crate::driver::description::parse_bytes;
 use crate::driver::{Context, Profile, Step, Wait};
 use crate::families::described::codec::pattern::{Case, Token};
-use crate::families::described::format::hex::parse_bytes;
 use crate::families::described::format::reply::Readings;
 use crate::families::described::run::task::{Candidate, PointWrite, ReadPurpose, Task};
 use crate::model::{Code, Outcome, Value};

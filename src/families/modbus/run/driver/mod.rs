@@ -184,7 +184,8 @@ impl Driver for Unit {
         self.plan.restart(&self.description, &self.setup, cx.now);
         let points = self.description.registers.iter().map(|register| &register.point);
         let enabled = points.filter(|point| self.setup.wants(point)).cloned().collect();
-        cx.tell(Update::Identity(Identity { model: self.description.model.clone(), ..Identity::default() }));
+        let model = self.description.header.model().map(str::to_owned);
+        cx.tell(Update::Identity(Identity { model, ..Identity::default() }));
         cx.tell(Update::Points(enabled));
     }
 

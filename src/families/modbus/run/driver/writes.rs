@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use super::Unit;
+use crate::driver::description::parse_bytes;
 use crate::driver::{Context, Step};
-use crate::families::described::parse_bytes;
 use crate::families::modbus::format::register::Data;
 use crate::families::modbus::run::task::{PointWrite, Task};
 use crate::families::modbus::wire::pdu::{self, Exception};
