@@ -6,11 +6,10 @@ use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::Duration;
 
-use schemars::{JsonSchema, Schema, SchemaGenerator};
-use serde::{Deserialize, Serialize};
+use schemars::{Schema, SchemaGenerator};
+use serde::Serialize;
 
-use super::Via;
-use super::{Assumption, Driver, Framing, Setup, StandIns};
+use super::{Assumption, Driver, Format, Framing, Setup, StandIns, Sweep, Via};
 use crate::behaviour::GateSettings;
 use crate::model::{ConfigError, OptionsByPoint, Row, Span, printable};
 
@@ -177,77 +176,10 @@ pub struct Polling {
     pub exchanges: u32,
 }
 
-/// The shape of a character on a serial line.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Format {
-    pub baud: u32,
-    pub data_bits: u8,
-    pub parity: Parity,
-    pub stop_bits: u8,
-}
-
-impl Format {
-    pub const USUAL: Self = Self { baud: 9600, data_bits: 8, parity: Parity::None, stop_bits: 1 };
-
-    /// What stands between two frames that only silence separates.
-    pub fn frame_gap(&self) -> Duration {
-        (self.time_for(7) / 2).max(Duration::from_micros(1750))
-    }
-
-    pub fn time_for(&self, bytes: usize) -> Duration {
-        let bits = 1 + self.data_bits + u8::from(self.parity != Parity::None) + self.stop_bits;
-        Duration::from_secs_f64(bytes as f64 * f64::from(bits) / f64::from(self.baud))
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
-#[serde(rename_all = "snake_case")]
-pub enum Parity {
-    None,
-    Even,
-    Odd,
-}
-
 /// How a device that dials in is asked who it is.
 #[derive(Clone, Debug)]
 pub struct Caller {
     pub name: String,
     pub question: &'static [u8],
     pub answer: fn(&[u8]) -> Option<String>,
-}
-
-/// One pass of a scan: a protocol, and a probe for each address.
-pub struct Sweep {
-    pub title: &'static str,
-    pub format: Format,
-    pub framing: Framing,
-    /// What it finds would take other families' probes for commands, so it is run whatever is looked for.
-    pub guards_others: bool,
-    pub probes: Vec<Box<dyn Probe>>,
-}
-
-/// Looks for one device, with requests that change nothing.
-pub trait Probe: Send {
-    fn request(&self) -> Vec<u8>;
-
-    /// Takes a frame, or `None` when the time ran out.
-    fn hear(&mut self, frame: Option<&[u8]>) -> Probed;
-}
-
-#[derive(Debug, PartialEq)]
-pub enum Probed {
-    Nothing,
-    /// Send [`Probe::request`] once more; it may have changed.
-    Again,
-    Found(Finding),
-}
-
-#[derive(Debug, PartialEq)]
-pub struct Finding {
-    /// Empty for a device that has its line to itself, which ends the scan.
-    pub address: String,
-    pub settings: Vec<(&'static str, serde_json::Value)>,
-    pub identity: String,
-    /// What the user must still fill in.
-    pub to_do: Option<&'static str>,
 }

@@ -1,0 +1,37 @@
+//! The settings of a serial line, and the time that bytes take on it.
+
+use std::time::Duration;
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+/// The shape of a character on a serial line.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Format {
+    pub baud: u32,
+    pub data_bits: u8,
+    pub parity: Parity,
+    pub stop_bits: u8,
+}
+
+impl Format {
+    pub const USUAL: Self = Self { baud: 9600, data_bits: 8, parity: Parity::None, stop_bits: 1 };
+
+    /// What stands between two frames that only silence separates.
+    pub fn frame_gap(&self) -> Duration {
+        (self.time_for(7) / 2).max(Duration::from_micros(1750))
+    }
+
+    pub fn time_for(&self, bytes: usize) -> Duration {
+        let bits = 1 + self.data_bits + u8::from(self.parity != Parity::None) + self.stop_bits;
+        Duration::from_secs_f64(bytes as f64 * f64::from(bits) / f64::from(self.baud))
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Parity {
+    None,
+    Even,
+    Odd,
+}
