@@ -1,5 +1,14 @@
-//! What a line and the rest of the program ask of a family's driver, and the tools that drivers share.
+//! What the rest of the program asks of a family, and the tools that drivers share.
 //! Nothing here does I/O or reads a clock.
+//!
+//! A family implements three traits:
+//!
+//! - [`Profile`] is the family-specific settings of one configured device, and all that follows from them.
+//! - [`Driver`] speaks the protocol with that device, one job at a time.
+//! - [`Probe`] looks for a device during a scan.
+//!
+//! The main tools are [`Framing`], which cuts bytes into frames, the poll plan ([`agenda::Agenda`]), which times the
+//! recurring reads, and [`PointStates`], which keeps the assumed states of outputs that cannot be read back.
 
 pub mod agenda;
 mod assumption;

@@ -2,38 +2,46 @@
 
 use super::{Format, Framing};
 
-/// One pass of a scan: a protocol, and a probe for each address.
+/// One pass of a scan, which tries one protocol with a probe for each address.
 pub struct Sweep {
+    /// The name of the protocol, as the scan shows it.
     pub title: &'static str,
     pub format: Format,
     pub framing: Framing,
-    /// What it finds would take other families' probes for commands, so it is run whatever is looked for.
+    /// The devices that this sweep finds would mistake other families' probes for commands.
+    /// So the sweep runs even if the scan is for another family.
     pub guards_others: bool,
     pub probes: Vec<Box<dyn Probe>>,
 }
 
-/// Looks for one device, with requests that change nothing.
+/// Looks for one device, with requests that change nothing in it.
 pub trait Probe: Send {
+    /// The frame to send next. If it is empty, the scan only listens, for a device that sends by itself.
     fn request(&self) -> Vec<u8>;
 
-    /// Takes a frame, or `None` when the time ran out.
+    /// Handles each frame that follows the request, and at last `None` if the wait runs out without a result.
     fn hear(&mut self, frame: Option<&[u8]>) -> Probed;
 }
 
+/// What a probe makes of a frame, or of the end of its wait.
 #[derive(Debug, PartialEq)]
 pub enum Probed {
+    /// The frame is not from the device, so the wait goes on. At the end of the wait, the device is not there.
     Nothing,
-    /// Send [`Probe::request`] once more; it may have changed.
+    /// The scan is to send [`Probe::request`] again, which may now be another frame.
     Again,
     Found(Finding),
 }
 
+/// A device that a scan has found.
 #[derive(Debug, PartialEq)]
 pub struct Finding {
-    /// Empty for a device that has its line to itself, which ends the scan.
+    /// The address as the scan shows it. It is empty for a device that has its line to itself, which ends the scan.
     pub address: String,
+    /// The keys and values that the device needs in the configuration.
     pub settings: Vec<(&'static str, serde_json::Value)>,
+    /// What the device is, such as its model.
     pub identity: String,
-    /// What the user must still fill in.
+    /// What the user must still add to those settings.
     pub to_do: Option<&'static str>,
 }

@@ -1,4 +1,4 @@
-//! What the rest of the program may ask about a family and about one configured device.
+//! What the rest of the program knows about a [`Family`], and about one configured device through its [`Profile`].
 
 use std::any::Any;
 use std::fmt::Debug;
@@ -13,89 +13,101 @@ use super::{Assumption, Driver, Format, Framing, Setup, StandIns, Sweep, Via};
 use crate::behaviour::GateSettings;
 use crate::model::{ConfigError, OptionsByPoint, Row, Span, printable};
 
+/// A kind of device with a protocol of its own. Each family has one static value of this type.
 pub struct Family {
+    /// The value of `type` in the configuration.
     pub name: &'static str,
-    /// Other names for `type`, in lower case without punctuation.
+    /// Other values that `type` may have, in lower case and without punctuation.
     pub aliases: &'static [&'static str],
+    /// The name that users are shown.
     pub title: &'static str,
     pub manufacturer: Option<&'static str>,
-    /// The TCP port of a device that has a network socket of its own.
+    /// The default TCP port, for a device that has a network socket of its own.
     pub usual_tcp_port: Option<u16>,
+    /// Makes the JSON schema of the family's own keys.
     pub schema: fn(&mut SchemaGenerator) -> Schema,
-    /// What its driver takes for granted without having seen it on hardware.
+    /// What the driver assumes without it having been seen on hardware.
     pub assumptions: &'static [Assumption],
-    /// The read-only searches for devices of this family, over the given addresses or the usual ones.
+    /// Makes the read-only sweeps that find devices of this family, over the given addresses or the default ones.
     pub sweeps: fn(Option<RangeInclusive<u16>>, Via) -> Vec<Sweep>,
-    /// It is looked for only on request, and then no byte of another protocol is sent.
+    /// A scan looks for this family only on request, and then sends no byte of another protocol.
     pub is_scanned_alone: bool,
 }
 
-/// A device's family-specific settings.
-pub trait Profile: Keys + Debug + Send + Sync {
-    /// Checks what the types cannot, naming the key at fault.
+/// The family-specific settings of one configured device, and all that follows from them without asking the device.
+pub trait Profile: PlainSettings + Debug + Send + Sync {
+    /// Checks what the types of the settings cannot, for a device that is reached `via` this kind of port.
+    /// The error names the key that is wrong.
     fn validate(&self, via: Via) -> Result<(), ConfigError>;
 
-    /// Every point that a device with these settings might have.
+    /// The table of every point that a device with these settings might have. The driver announces those that it has.
     fn catalog(&self) -> Arc<[Row]>;
 
+    /// Makes a driver for the device. Its line calls [`Driver::reset`] before any job.
     fn driver(&self, setup: Setup) -> Box<dyn Driver>;
 
+    /// How the line finds the device's frames.
     fn framing(&self) -> Framing;
 
-    /// Whether these bytes of a device that speaks unasked hold no event, so that they can wait under load.
+    /// Whether these bytes from a device that sends reports hold no event, so that they can wait under load.
     fn is_routine(&self, _input: &[u8]) -> bool {
         false
     }
 
-    /// What tells this device from others on its line. Without one it needs the line to itself.
+    /// What tells this device from others on its line. A device without an address needs the line to itself.
     fn address(&self) -> Option<String>;
 
+    /// The device's defaults, and the facts about it that other parts of the bridge need.
     fn traits(&self) -> Traits;
 
-    /// Where the device has this output, for a family in which users choose the names of points.
+    /// Where an output is in the device, for a family in which users choose the names of points.
+    /// A saved timer then cannot move to another output when a name is given to that.
     fn output_address(&self, _point: &str) -> Option<String> {
         None
     }
 
-    /// The options that its points have unless the configuration gives others.
+    /// The options that the device's points have unless the configuration gives others.
     fn default_options(&self) -> OptionsByPoint {
         OptionsByPoint::default()
     }
 
-    /// The reads that recur ahead of background work, by a typical reply's size.
+    /// The load of each read that recurs outside the background. From these the bridge estimates whether a line
+    /// is fast enough for its devices.
     fn polling(&self, _setup: &Setup) -> Vec<Polling> {
         Vec::new()
     }
 
-    /// Whether the device tells of this input's changes by itself.
+    /// Whether the device reports this input's changes by itself, so that they do not depend on polls.
     fn reports(&self, _input: &str) -> bool {
         false
     }
 
-    /// Adds the options that follow from others.
+    /// Adds the point options that follow from those that the user has given.
     fn imply(&self, _options: &mut OptionsByPoint) {}
 
-    /// The gate that the device is made for, if it is.
+    /// The settings of the gate that the device controls, if it is made for a gate.
     fn own_gate(&self, _options: &OptionsByPoint) -> Option<GateSettings> {
         None
     }
 
-    /// How to recognise this device when it dials in.
+    /// How to recognise this device when it dials in, if it can say who it is.
     fn caller(&self) -> Option<Caller> {
         None
     }
 
-    /// A frame, with or without its end, as it may appear in a log or a transcript.
+    /// Masks any password in a frame, for the log or a transcript. The frame may be given with or without its end.
     fn hide_secrets(&self, frame: &[u8]) -> Vec<u8> {
         frame.to_vec()
     }
 
+    /// A frame as text for the log, with its secrets masked.
     fn show(&self, frame: &[u8]) -> String {
         printable(&self.hide_secrets(frame))
     }
 
-    /// A frame with its end, and with stand-ins for serial numbers, phone numbers, tags and messages.
-    fn disguise(&self, frame: &[u8], _disguise: &StandIns) -> Vec<u8> {
+    /// Replaces the serial numbers, phone numbers, tags and messages in a frame with pseudonyms, for a transcript
+    /// that is to be shared. The frame is given with its end.
+    fn disguise(&self, frame: &[u8], _pseudonyms: &StandIns) -> Vec<u8> {
         frame.to_vec()
     }
 
@@ -105,15 +117,16 @@ pub trait Profile: Keys + Debug + Send + Sync {
     }
 }
 
-/// What every family's settings can do, by being plain data.
-pub trait Keys: Any {
-    /// The settings for printing, without secrets.
+/// What the settings of every family can do because they are plain data. Families get this without writing it.
+pub trait PlainSettings: Any {
+    /// The settings as JSON for printing, without secrets.
     fn summary(&self) -> serde_json::Value;
 
+    /// Whether `other` is the settings of the same family, with the same values.
     fn same_as(&self, other: &dyn Any) -> bool;
 }
 
-impl<T: Any + PartialEq + Serialize> Keys for T {
+impl<T: Any + PartialEq + Serialize> PlainSettings for T {
     fn summary(&self) -> serde_json::Value {
         serde_json::json!(self)
     }
@@ -123,27 +136,28 @@ impl<T: Any + PartialEq + Serialize> Keys for T {
     }
 }
 
-/// What a device is like, and what it gets unless the configuration says otherwise.
+/// A device's defaults for the keys that all families share, and facts about it that other parts of the bridge need.
 pub struct Traits {
+    /// The default of `poll`. The fields down to `rts` are likewise the defaults of their keys.
     pub poll: Duration,
     pub timeout: Duration,
     pub format: Format,
     pub gap: Option<Span>,
     pub dtr: Option<bool>,
     pub rts: Option<bool>,
-    /// Where its family does not say.
+    /// The manufacturer, if the [`Family`] does not give one.
     pub manufacturer: Option<String>,
     /// A network port leads to the device itself, with no serial line in between.
     pub is_networked: bool,
-    /// On a serial line it takes a pause of 3.5 characters for the start of a request.
+    /// On a serial line the device finds the start of a request by a pause of 3.5 characters before it.
     pub frames_by_silence: bool,
-    /// So many bytes at the start of a request number it, and come back in its reply.
+    /// How many bytes at the start of a request are a transaction id, which its reply repeats.
     pub numbering_bytes: usize,
-    /// Raw frames that change nothing, and whose replies bear on the family's assumptions.
+    /// Raw frames that a diagnosis sends. They change nothing, and their replies bear on the family's assumptions.
     pub inquiries: &'static [&'static str],
-    /// The settings that `settings restore` cannot bring back.
+    /// The settings that `settings restore` cannot bring back, in words for the user.
     pub copied_by_hand: &'static [&'static str],
-    /// Its family's models have nothing in common, so one's settings do not suit another.
+    /// The family's models have nothing in common, so the settings of one model do not suit another.
     pub is_type_of_its_own: bool,
 }
 
@@ -167,19 +181,23 @@ impl Default for Traits {
     }
 }
 
-/// What one recurring read takes of a line.
+/// The load that one recurring read puts on a line.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Polling {
     pub every: Duration,
-    /// Both ways.
+    /// The bytes of its requests and of typical replies together.
     pub bytes: usize,
+    /// How many requests it takes.
     pub exchanges: u32,
 }
 
 /// How a device that dials in is asked who it is.
 #[derive(Clone, Debug)]
 pub struct Caller {
+    /// The name that this device is expected to give, in any case.
     pub name: String,
+    /// The request that asks for the name.
     pub question: &'static [u8],
+    /// Finds the name in a frame, if that is the reply.
     pub answer: fn(&[u8]) -> Option<String>,
 }

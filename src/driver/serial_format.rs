@@ -5,7 +5,7 @@ use std::time::Duration;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-/// The shape of a character on a serial line.
+/// The baud rate and the character format of a serial line.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Format {
     pub baud: u32,
@@ -17,13 +17,15 @@ pub struct Format {
 impl Format {
     pub const USUAL: Self = Self { baud: 9600, data_bits: 8, parity: Parity::None, stop_bits: 1 };
 
-    /// What stands between two frames that only silence separates.
+    /// The silence that separates two frames in Modbus RTU: 3.5 characters, and at least 1.75 ms.
     pub fn frame_gap(&self) -> Duration {
         (self.time_for(7) / 2).max(Duration::from_micros(1750))
     }
 
+    /// How long this many bytes take on the wire.
     pub fn time_for(&self, bytes: usize) -> Duration {
-        let bits = 1 + self.data_bits + u8::from(self.parity != Parity::None) + self.stop_bits;
+        let start_bit = 1;
+        let bits = start_bit + self.data_bits + u8::from(self.parity != Parity::None) + self.stop_bits;
         Duration::from_secs_f64(bytes as f64 * f64::from(bits) / f64::from(self.baud))
     }
 }
