@@ -273,7 +273,7 @@ impl State {
 
     /// Applies an update to a device's state, and then runs the rules that the update triggers.
     fn update_device(&mut self, position: usize, update: Update) {
-        let was_online = self.devices[position].online;
+        let was_online = self.devices[position].is_online();
         let is_offline_update = matches!(update, Update::Offline(..));
         let triggered = self.triggered_rules(position, &update);
         self.devices[position].update(update, &self.settings, &mut self.shared_points, &mut self.changes);
@@ -281,8 +281,8 @@ impl State {
             self.run_triggered_rules(position, triggered);
         }
         let device = &self.devices[position];
-        if is_offline_update || device.online != was_online {
-            self.handle_availability_change(&device.id().clone(), device.online);
+        if is_offline_update || device.is_online() != was_online {
+            self.handle_availability_change(&device.id().clone(), device.is_online());
         }
     }
 }

@@ -75,7 +75,7 @@ impl OptionsByPoint {
     }
 
     /// Whether the user has asked for this very point, by its name or with `enabled`.
-    pub fn asks_for(&self, name: &str) -> bool {
+    pub fn is_requested(&self, name: &str) -> bool {
         self.named.contains_key(name) || self.pick(name, |options| options.enabled) == Some(true)
     }
 

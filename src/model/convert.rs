@@ -92,7 +92,7 @@ pub fn outward_range(range: Range, options: &PointOptions) -> Range {
 }
 
 /// A state as it is published.
-pub fn text(value: &Value, kind: &Kind, options: &PointOptions) -> String {
+pub fn to_text(value: &Value, kind: &Kind, options: &PointOptions) -> String {
     match (value, kind, options.precision) {
         (Value::Bool(open), Kind::Gate, _) => if *open { "open" } else { "closed" }.to_owned(),
         (Value::Number(number), _, Some(decimals)) => format!("{number:.0$}", usize::from(decimals)),
@@ -107,7 +107,7 @@ pub fn typed(value: &Value, kind: &Kind, options: &PointOptions) -> serde_json::
         Value::Number(number) if number.fract() == 0.0 && number.abs() < 1e15 => (*number as i64).into(),
         Value::Number(number) => (*number).into(),
         Value::Unknown => serde_json::Value::Null,
-        _ => text(value, kind, options).into(),
+        _ => to_text(value, kind, options).into(),
     }
 }
 

@@ -158,11 +158,11 @@ impl State {
     /// Only an OFF is retried while the alarm's device is offline. Any other command waits for a reading that shows
     /// that the alarm is unchanged.
     fn alarm_command_due_time(&self, pending: &PendingAlarmCommand) -> Option<Instant> {
-        let is_owner_online = || self.devices.get(&pending.owner).is_some_and(|owner| owner.online);
+        let is_owner_online = || self.devices.get(&pending.owner).is_some_and(|owner| owner.is_online());
         // Just after a start, a target that has not been contacted yet must not be reported as a failure.
         let is_target_known = || {
             let target = self.devices.get(&pending.rule.device);
-            target.is_some_and(|target| target.online || target.outage.is_some())
+            target.is_some_and(|target| target.is_online() || target.outage.is_some())
         };
         match pending.state {
             CommandState::Triggered => Some(pending.since),

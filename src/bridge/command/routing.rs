@@ -143,7 +143,7 @@ fn point_command(device: &Device, order: &Order) -> Result<Command, Outcome> {
         (None, Verb::Set) if order.point == "raw" => {
             Err(Code::UnknownPoint.because("raw access is off; give the device `raw: true`"))
         }
-        (None, _) if !device.online && device.allowed(order.point).is_some() => Err(offline(device)),
+        (None, _) if !device.is_online() && device.allowed(order.point).is_some() => Err(offline(device)),
         (None, _) => Err(unknown_point(device, order.point)),
         (Some(slot), Verb::Get) if slot.point.kind.has_state() => Ok(Command::new(order.point, Action::Read)),
         (Some(_), Verb::Get) => Err(invalid(format!("`{}` has no state to read", order.point))),

@@ -45,7 +45,7 @@ impl<'a> Copier<'a> {
         let Some(device) = state.devices.get(id) else {
             return Err(format!("the running bridge has no device {}; reload it", quoted(id)));
         };
-        if !device.online {
+        if !device.is_online() {
             let reason = device.outage.as_deref().unwrap_or("it has not answered yet");
             return Err(format!("`{id}` is offline: {reason}"));
         }

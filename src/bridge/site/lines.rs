@@ -180,7 +180,7 @@ impl Lines {
                 return false;
             };
             let soon = clock::now() - TIMER_WRITE_TIME..clock::now() + SETUP_TIME;
-            let is_online = state.devices.get(entry.record.id.as_str()).is_some_and(|device| device.online);
+            let is_online = state.devices.get(entry.record.id.as_str()).is_some_and(|device| device.is_online());
             is_online && entry.record.state.bridge_timers().any(|end| soon.contains(&end))
         };
         self.wait_while(TIMER_WAIT_TIMEOUT, |state| transition.moved().any(|(id, _)| would_end_late(state, id))).await;

@@ -1,4 +1,4 @@
-//! A device's settings as they were last seen, and who has changed them.
+//! Tracks a device's settings and identity, to report each change and who made it.
 
 use std::collections::HashMap;
 use std::time::Duration;
@@ -11,99 +11,156 @@ use crate::model::{
     Action, Code, Event, Identity, Outcome, Point, PointOptions, Row, Secret, Ticket, Value, convert, find_row,
 };
 
-pub const CHANGED: &str = "changed";
+/// The name of the event point that reports a changed setting or a replaced device.
+pub const CHANGED_EVENT: &str = "changed";
 
-/// A write that may be what changes a setting.
+/// A command that writes a setting, and so may be the cause of its next change.
 pub struct Request {
     pub ticket: Ticket,
     pub point: String,
     pub action: Action,
     pub source: Source,
+    /// The `id` of the JSON command, which the event repeats.
     pub id: Option<Json>,
 }
 
-/// Unlike a slot's reading, these stand through an outage.
+/// A device's settings and identity as they were last read. Unlike a slot's reading, they are kept through an outage.
 #[derive(Default)]
 pub struct KnownSettings {
-    /// Each with whether the last reading gave it.
-    values: HashMap<SmolStr, (Value, bool)>,
-    under_way: Vec<Request>,
-    /// The next reading shows whether they have worked.
-    timed_out: Vec<Request>,
+    values: HashMap<SmolStr, KnownValue>,
+    /// The writes that have no outcome yet.
+    pending: Vec<Request>,
+    /// The writes that timed out or were not acknowledged. A setting's next reading shows whether its write worked.
+    unconfirmed: Vec<Request>,
     identity: Identity,
 }
 
-/// An event of `changed`, and its line in the log.
-pub type Notice = (Event, String);
+struct KnownValue {
+    /// The last reading that was not unknown.
+    value: Value,
+    /// False if a later reading was unknown.
+    is_current: bool,
+}
 
-fn event(kind: &'static str, details: Vec<(&'static str, Json)>) -> Event {
-    Event { point: CHANGED.into(), kind: kind.into(), details, age: Duration::ZERO }
+/// A change to report: its `changed` event, and its line for the log.
+pub struct ChangeNotice {
+    pub event: Event,
+    pub message: String,
+}
+
+impl ChangeNotice {
+    fn new(kind: &'static str, details: Vec<(&'static str, Json)>, message: String) -> Self {
+        let event = Event { point: CHANGED_EVENT.into(), kind: kind.into(), details, age: Duration::ZERO };
+        Self { event, message }
+    }
 }
 
 impl KnownSettings {
-    /// What the last reading gave.
+    /// A setting's last reading, unless that was unknown.
     pub fn value(&self, point: &str) -> Option<&Value> {
-        self.values.get(point).filter(|(_, is_current)| *is_current).map(|(value, _)| value)
+        self.values.get(point).filter(|known| known.is_current).map(|known| &known.value)
     }
 
+    /// Records a write that has been passed to the line.
     pub fn note_request(&mut self, request: Request) {
-        self.under_way.push(request);
+        self.pending.push(request);
     }
 
+    /// Handles the outcome of any command. It matters only if the command was a recorded write.
     pub fn note_outcome(&mut self, ticket: Ticket, outcome: &Outcome) {
-        let Some(request) = self.under_way.extract_if(.., |request| request.ticket == ticket).next() else { return };
-        self.timed_out.retain(|earlier| earlier.point != request.point);
-        self.timed_out.extend((outcome.code() == Some(Code::Timeout) || outcome.unconfirmed).then_some(request));
+        let Some(index) = self.pending.iter().position(|request| request.ticket == ticket) else { return };
+        let request = self.pending.remove(index);
+        self.unconfirmed.retain(|previous| previous.point != request.point);
+        if outcome.code() == Some(Code::Timeout) || outcome.unconfirmed {
+            self.unconfirmed.push(request);
+        }
     }
 
-    pub fn take_reading(&mut self, point: &Point, options: &PointOptions, new: &Value) -> Option<Notice> {
+    /// Stores a setting's reading, and returns a notice if the setting has changed.
+    pub fn handle_reading(&mut self, point: &Point, options: &PointOptions, new: &Value) -> Option<ChangeNotice> {
+        let name = point.name.as_str();
         if *new == Value::Unknown {
-            self.values.entry(point.name.as_str().into()).and_modify(|(_, is_current)| *is_current = false);
+            if let Some(known) = self.values.get_mut(name) {
+                known.is_current = false;
+            }
             return None;
         }
-        let old = self.values.insert(point.name.as_str().into(), (new.clone(), true)).map(|(old, _)| old);
-        let timed_out = self.timed_out.extract_if(.., |request| request.point == point.name).next();
-        let asked_for = |request: &&Request| request.action == Action::Set(new.clone());
-        let mut under_way = self.under_way.iter().filter(|request| request.point == point.name);
-        let exact = timed_out.iter().chain(under_way.clone()).find(asked_for);
-        // A device may round what it is given.
-        let request = exact.or(under_way.next().filter(|_| old.is_some()));
-        if old.as_ref().map_or(request.is_none(), |old| old == new) {
-            return None;
+        let previous = self.values.insert(name.into(), KnownValue { value: new.clone(), is_current: true });
+        let old = previous.map(|known| known.value);
+
+        let unconfirmed = self.take_unconfirmed(name);
+        let mut pending = self.pending.iter().filter(|request| request.point == name);
+        let mut candidates = unconfirmed.iter().chain(pending.clone());
+        let mut request = candidates.find(|request| request.action == Action::Set(new.clone()));
+        // A device may round what it is given, so a change is put down to a pending write of another value too.
+        if request.is_none() && old.is_some() {
+            request = pending.next();
         }
-        let shown = |value: &Value| match point.is_secret {
-            true => Secret::MASK.into(),
-            false => convert::typed(&convert::state(value, &point.kind, options), &point.kind, options),
+
+        let has_changed = match &old {
+            Some(old) => old != new,
+            // A first reading is a change only if somebody has written that very value.
+            None => request.is_some(),
         };
-        let (old, new) = (old.as_ref().map_or(Json::Null, shown), shown(new));
-        let source = request.map_or("device", |request| request.source.name());
-        let text = format!("the setting `{}` has changed from {old} to {new} (source: {source})", point.name);
-        let mut details =
-            vec![("point", point.name.as_str().into()), ("old", old), ("new", new), ("source", source.into())];
-        details.extend(request.and_then(|request| Some(("id", request.id.clone()?))));
-        Some((event("setting", details), text))
+        has_changed.then(|| setting_notice(point, options, old.as_ref(), new, request))
     }
 
-    /// New firmware under the same serial number is the same device.
-    pub fn take_identity(&mut self, new: &Identity, catalog: &[Row]) -> Option<Notice> {
-        let old = &self.identity;
-        let differ =
-            |one: &Option<String>, other: &Option<String>| one.as_ref().zip(other.as_ref()).map(|(a, b)| a != b);
-        let has_other_name =
-            [differ(&old.model, &new.model), differ(&old.firmware, &new.firmware)].contains(&Some(true));
-        let is_replaced = differ(&old.serial, &new.serial).unwrap_or(has_other_name);
+    fn take_unconfirmed(&mut self, point: &str) -> Option<Request> {
+        let index = self.unconfirmed.iter().position(|request| request.point == point)?;
+        Some(self.unconfirmed.remove(index))
+    }
+
+    /// Stores the identity that the device has reported, and returns a notice if it is that of another device.
+    pub fn handle_identity(&mut self, new: &Identity, catalog: &[Row]) -> Option<ChangeNotice> {
         if *new == Identity::default() {
             return None;
         }
         let old = std::mem::replace(&mut self.identity, new.clone());
-        if !is_replaced {
+        if !is_other_device(&old, new) {
             return None;
         }
+        // An assumed setting is only what was written to the old device. The others stay, to be compared.
         self.values.retain(|name, _| find_row(catalog, name).is_some_and(|(_, point)| !point.assumed));
         let (old, new) = (json!(old), json!(new));
-        let text = format!("it has been replaced: it was {old}, and is now {new}; compare its settings");
-        Some((event("replaced", vec![("old", old), ("new", new)]), text))
+        let message = format!("the device has been replaced: it was {old}, and is now {new}; compare its settings");
+        Some(ChangeNotice::new("replaced", vec![("old", old), ("new", new)], message))
     }
+}
+
+/// The serial numbers decide if both are known, so a firmware update is no replacement. Otherwise another model or
+/// firmware means another device.
+fn is_other_device(old: &Identity, new: &Identity) -> bool {
+    let differ = |old: &Option<String>, new: &Option<String>| old.is_some() && new.is_some() && old != new;
+    match (&old.serial, &new.serial) {
+        (Some(old_serial), Some(new_serial)) => old_serial != new_serial,
+        _ => differ(&old.model, &new.model) || differ(&old.firmware, &new.firmware),
+    }
+}
+
+/// The notice of a changed setting. `request` is the write that caused the change, unless the device did.
+fn setting_notice(
+    point: &Point,
+    options: &PointOptions,
+    old: Option<&Value>,
+    new: &Value,
+    request: Option<&Request>,
+) -> ChangeNotice {
+    let to_json = |value: &Value| {
+        if point.is_secret {
+            return Secret::MASK.into();
+        }
+        let state = convert::state(value, &point.kind, options);
+        convert::typed(&state, &point.kind, options)
+    };
+    let old = old.map_or(Json::Null, to_json);
+    let new = to_json(new);
+    let source = request.map_or("device", |request| request.source.name());
+    let message = format!("the setting `{}` has changed from {old} to {new} (source: {source})", point.name);
+    let mut details = vec![("point", point.name.as_str().into()), ("old", old), ("new", new), ("source", source.into())];
+    if let Some(id) = request.and_then(|request| request.id.clone()) {
+        details.push(("id", id));
+    }
+    ChangeNotice::new("setting", details, message)
 }
 
 #[cfg(test)]
@@ -111,14 +168,15 @@ mod tests {
     use super::*;
     use crate::model::{Kind, Range};
 
+    /// Gives the event's old value, new value, source and id as JSON, or "" if the reading causes no event.
     fn read(known: &mut KnownSettings, point: &Point, value: impl Into<Value>) -> String {
-        let notice = known.take_reading(point, &PointOptions::default(), &value.into());
-        notice
-            .map(|(event, _)| Json::from_iter(event.details.into_iter().skip(1).map(|(_, it)| it)).to_string())
-            .unwrap_or_default()
+        let notice = known.handle_reading(point, &PointOptions::default(), &value.into());
+        let Some(notice) = notice else { return String::new() };
+        let details: Json = notice.event.details.into_iter().skip(1).map(|(_, detail)| detail).collect();
+        details.to_string()
     }
 
-    fn ask(known: &mut KnownSettings, ticket: Ticket, value: f64, source: Source) {
+    fn start_write(known: &mut KnownSettings, ticket: Ticket, value: f64, source: Source) {
         known.note_request(Request {
             ticket,
             point: "p".into(),
@@ -129,23 +187,25 @@ mod tests {
     }
 
     #[test]
-    fn a_change_goes_to_whoever_asked_for_it_also_after_a_time_out() {
-        let (known, point) = (&mut KnownSettings::default(), &Point::new("p", "", Kind::Number(Range::whole(0, 9))));
+    fn a_change_is_attributed_to_its_write_even_after_a_timeout() {
+        let known = &mut KnownSettings::default();
+let point = &Point::new("p", "", Kind::Number(Range::whole(0, 9)));
         assert_eq!(
-            [1.0.into(), Value::Unknown, 1.0.into(), 2.0.into()].map(|it| read(known, point, it)),
+            [1.0.into(), Value::Unknown, 1.0.into(), 2.0.into()].map(|value| read(known, point, value)),
             ["", "", "", r#"[1,2,"device"]"#]
         );
-        ask(known, 7, 3.0, Source::Mqtt);
-        ask(known, 8, 4.0, Source::Page);
+        start_write(known, 7, 3.0, Source::Mqtt);
+        start_write(known, 8, 4.0, Source::Page);
         assert_eq!(read(known, point, 4.0), r#"[2,4,"page",8]"#);
         known.note_outcome(8, &Outcome::OK);
         known.note_outcome(7, &Code::Timeout.because(""));
-        assert_eq!([3.0, 4.0].map(|it| read(known, point, it)), [r#"[4,3,"mqtt",7]"#, r#"[3,4,"device"]"#]);
+        assert_eq!([3.0, 4.0].map(|value| read(known, point, value)), [r#"[4,3,"mqtt",7]"#, r#"[3,4,"device"]"#]);
     }
 
     #[test]
-    fn a_secret_is_not_quoted() {
-        let (known, point) = (&mut KnownSettings::default(), &Point::new("p", "", Kind::Text(9)).secret());
+    fn a_secret_is_masked() {
+        let known = &mut KnownSettings::default();
+let point = &Point::new("p", "", Kind::Text(9)).secret();
         assert_eq!(["A1", "B2"].map(|tag| read(known, point, tag)), ["", r#"["********","********","device"]"#]);
     }
 }

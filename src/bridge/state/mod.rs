@@ -1,4 +1,4 @@
-//! What is known of each device and point.
+//! The latest state of each device and point.
 
 pub mod device;
 pub mod known_settings;

@@ -1,4 +1,4 @@
-//! Publishes unchanged states again, for `repeat` and `every`.
+//! The timers that publish unchanged states again, for the options `repeat` and `every`.
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
@@ -10,32 +10,36 @@ use tokio::time::{Instant, MissedTickBehavior, interval_at};
 use crate::bridge::{Bridge, DeviceSettings, State};
 use crate::util::vital;
 
-/// A task for each interval, which keeps its beat through a reload and ends when dropped.
+/// A timer task for each interval. A task keeps its rhythm through a reload, and ends when its `JoinSet` is dropped.
 #[derive(Default)]
 pub struct Repeats(HashMap<Duration, JoinSet<()>>);
 
 impl Repeats {
+    /// Starts the timers that these devices need, and stops all others.
     pub fn apply(&mut self, bridge: &Arc<Bridge>, devices: &[DeviceSettings]) {
         let wanted: HashSet<_> = devices.iter().flat_map(DeviceSettings::repeat_intervals).collect();
-        self.0.retain(|every, _| wanted.contains(every));
-        for every in wanted {
-            self.0.entry(every).or_insert_with(|| {
-                JoinSet::from_iter([vital("the timer for `repeat`", repeat(bridge.clone(), every))])
+        self.0.retain(|interval, _| wanted.contains(interval));
+        for interval in wanted {
+            self.0.entry(interval).or_insert_with(|| {
+                JoinSet::from_iter([vital("the timer for `repeat`", run_timer(bridge.clone(), interval))])
             });
         }
     }
 }
 
-async fn repeat(bridge: Arc<Bridge>, every: Duration) {
-    let mut beats = interval_at(Instant::now() + every, every);
-    beats.set_missed_tick_behavior(MissedTickBehavior::Skip);
+async fn run_timer(bridge: Arc<Bridge>, interval: Duration) {
+    let mut timer = interval_at(Instant::now() + interval, interval);
+    timer.set_missed_tick_behavior(MissedTickBehavior::Skip);
     loop {
-        beats.tick().await;
+        timer.tick().await;
         let State { devices, changes, .. } = &mut *bridge.state();
-        for device in devices.values_mut().filter(|device| device.online && device.repeat_intervals.contains(&every)) {
-            // The readings of a line that pauses may be old, and the queue must not grow.
+        for device in devices.values_mut() {
+            if !device.is_online() || !device.repeat_intervals.contains(&interval) {
+                continue;
+            }
+            // While a slow broker pauses the device's line, its readings may be old, and the queue must not grow.
             if !changes.shares.is_held(device.id()) {
-                device.repeat(every, changes);
+                device.publish_repeats(interval, changes);
             }
         }
     }

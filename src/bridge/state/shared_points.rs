@@ -1,43 +1,45 @@
-//! Keeps one copy of each point, since devices of a model have the same ones.
+//! Interns points. Devices of one model have equal points, so sharing them saves memory.
 
 use std::collections::HashMap;
 use std::sync::Arc;
 
 use crate::model::Point;
 
-/// Points that no device has any more are looked for after so many new ones.
-const TIDY_AFTER: usize = 1024;
+/// Points that no device uses any more are removed each time this many new ones have been added.
+const CLEANUP_THRESHOLD: usize = 1024;
 
+/// A pool with one copy of each distinct point.
 #[derive(Default)]
 pub struct SharedPoints {
     by_name: HashMap<String, Vec<Arc<Point>>>,
-    added: usize,
+    added_since_cleanup: usize,
 }
 
 impl SharedPoints {
+    /// Replaces each point with the pool's copy, which is added if there is none.
     pub fn share(&mut self, points: Vec<Point>) -> Vec<Arc<Point>> {
-        if self.added >= TIDY_AFTER {
-            self.tidy();
+        if self.added_since_cleanup >= CLEANUP_THRESHOLD {
+            self.remove_unused();
         }
         points.into_iter().map(|point| self.share_one(point)).collect()
     }
 
     fn share_one(&mut self, point: Point) -> Arc<Point> {
-        let namesakes = self.by_name.entry(point.name.clone()).or_default();
-        if let Some(known) = namesakes.iter().find(|known| ***known == point) {
+        let same_name = self.by_name.entry(point.name.clone()).or_default();
+        if let Some(known) = same_name.iter().find(|known| ***known == point) {
             return known.clone();
         }
         let point = Arc::new(point);
-        namesakes.push(point.clone());
-        self.added += 1;
+        same_name.push(point.clone());
+        self.added_since_cleanup += 1;
         point
     }
 
-    fn tidy(&mut self) {
-        self.added = 0;
-        self.by_name.retain(|_, namesakes| {
-            namesakes.retain(|point| Arc::strong_count(point) > 1);
-            !namesakes.is_empty()
+    fn remove_unused(&mut self) {
+        self.added_since_cleanup = 0;
+        self.by_name.retain(|_, same_name| {
+            same_name.retain(|point| Arc::strong_count(point) > 1);
+            !same_name.is_empty()
         });
     }
 }
@@ -48,14 +50,14 @@ mod tests {
     use crate::model::Kind;
 
     #[test]
-    fn only_equal_points_are_shared_and_those_out_of_use_are_forgotten() {
+    fn only_equal_points_are_shared_and_unused_ones_are_removed() {
         let mut pool = SharedPoints::default();
-        let kept =
+        let shared =
             pool.share([Kind::Switch, Kind::Switch, Kind::BinarySensor].map(|kind| Point::new("io", "", kind)).into());
-        assert!(Arc::ptr_eq(&kept[0], &kept[1]) && kept[2].kind == Kind::BinarySensor);
-        for number in 0..10 * TIDY_AFTER {
+        assert!(Arc::ptr_eq(&shared[0], &shared[1]) && shared[2].kind == Kind::BinarySensor);
+        for number in 0..10 * CLEANUP_THRESHOLD {
             pool.share(vec![Point::new(format!("sensor_{number}"), "", Kind::Sensor)]);
         }
-        assert!(pool.by_name.len() <= TIDY_AFTER + 1 && pool.by_name["io"].len() == 2);
+        assert!(pool.by_name.len() <= CLEANUP_THRESHOLD + 1 && pool.by_name["io"].len() == 2);
     }
 }

@@ -1,138 +1,166 @@
-//! One point of a running device: its reading, and what was published of it.
+//! The state of one point of a running device: its last reading, and the value that was published for it.
 
 use std::collections::VecDeque;
 use std::sync::{Arc, LazyLock};
 use std::time::SystemTime;
 
-use crate::bridge::options::presentation;
+use crate::bridge::options::presentation::present;
 use crate::bridge::queue::change::Change;
 use crate::bridge::queue::changes::Changes;
 use crate::model::{Event, Point, PointOptions, Value, convert};
 
-const HISTORY_LENGTH: usize = 60;
+const MAX_HISTORY_LENGTH: usize = 60;
 
+/// One point of a running device, with its state.
 pub struct Slot {
-    /// As the device has it, and as users see it.
+    /// The point as the device has it.
     pub point: Arc<Point>,
+    /// The point as users see it, with its options applied.
     pub shown: Arc<Point>,
     options: Option<Arc<PointOptions>>,
-    /// The last reading, while the device has stayed online since.
+    /// The last reading, in the device's own units. It is cleared when the device goes offline.
     reading: Option<Value>,
+    /// The last value that was queued for publishing, in published units.
     published: Option<Value>,
+    /// Counts publications and wraps round, so that a command can tell whether there was one while it ran.
     pub publications: u32,
-    past: Option<Box<Past>>,
+    history: Option<Box<History>>,
 }
 
-/// What only the status page needs.
+/// The recent past of a point, which only the status page needs.
 #[derive(Default)]
-struct Past {
-    history: VecDeque<(SystemTime, Value)>,
-    /// In words.
+struct History {
+    /// The oldest value comes first.
+    values: VecDeque<(SystemTime, Value)>,
+    /// The time of the last event, and its type and details as text.
     last_event: Option<(SystemTime, String)>,
 }
 
 impl Slot {
-    /// Keeps what still holds of the point's earlier slot.
-    pub fn new(point: Arc<Point>, options: Option<Arc<PointOptions>>, earlier: Option<Self>) -> Self {
-        let reading = match earlier {
-            Some(earlier) if earlier.point == point && earlier.options == options => return earlier,
-            Some(earlier) if earlier.point.kind == point.kind => earlier.reading,
+    /// Makes a point's slot. The `previous` slot is kept whole if nothing has changed. If only the options or the
+    /// point's details have, its reading is kept, and is yet to be published under the new options.
+    pub fn new(point: Arc<Point>, options: Option<Arc<PointOptions>>, previous: Option<Self>) -> Self {
+        let reading = match previous {
+            Some(previous) if previous.point == point && previous.options == options => return previous,
+            Some(previous) if previous.point.kind == point.kind => previous.reading,
             _ => None,
         };
-        let shown = options.as_ref().map_or_else(|| point.clone(), |own| Arc::new(presentation::present(&point, own)));
-        Self { point, shown, options, reading, published: None, publications: 0, past: None }
+        let shown = match &options {
+            Some(options) => Arc::new(present(&point, options)),
+            None => point.clone(),
+        };
+        Self { point, shown, options, reading, published: None, publications: 0, history: None }
     }
 
-    /// False if it is as before.
-    pub fn take_reading(&mut self, value: Value) -> bool {
-        let is_new = self.reading.as_ref() != Some(&value);
+    /// Stores a reading, and returns whether it differs from the previous one.
+    pub fn set_reading(&mut self, value: Value) -> bool {
+        let has_changed = self.reading.as_ref() != Some(&value);
         self.reading = Some(value);
-        is_new
+        has_changed
     }
 
-    pub fn assume_unknown(&mut self) {
+    /// Sets the reading to unknown if there is none, so that there is something to publish.
+    pub fn default_to_unknown(&mut self) {
         self.reading.get_or_insert(Value::Unknown);
     }
 
-    pub fn forget(&mut self) {
+    /// Forgets the reading and the published value. The history stays.
+    pub fn clear(&mut self) {
         self.reading = None;
         self.published = None;
     }
 
     pub fn options(&self) -> &PointOptions {
-        static NONE: LazyLock<PointOptions> = LazyLock::new(PointOptions::default);
-        self.options.as_deref().unwrap_or(&NONE)
+        static NO_OPTIONS: LazyLock<PointOptions> = LazyLock::new(PointOptions::default);
+        self.options.as_deref().unwrap_or(&NO_OPTIONS)
     }
 
     pub fn published(&self) -> Option<&Value> {
         self.published.as_ref()
     }
 
-    pub fn text(&self) -> Option<String> {
-        self.published.as_ref().map(|value| convert::text(value, &self.point.kind, self.options()))
+    /// The published value as the payload of the point's topic.
+    pub fn state_text(&self) -> Option<String> {
+        self.published.as_ref().map(|value| convert::to_text(value, &self.point.kind, self.options()))
     }
 
-    pub fn typed(&self) -> serde_json::Value {
+    /// The published value as the snapshot and the record have it, which is `null` if there is none.
+    pub fn state_json(&self) -> serde_json::Value {
         convert::typed(self.published.as_ref().unwrap_or(&Value::Unknown), &self.point.kind, self.options())
     }
 
-    /// Publishes the reading if `worthwhile` says so of the value last published and the new one.
+    /// Publishes the reading, if there is one, even if it is unchanged.
+    pub fn publish(&mut self, device: &Arc<str>, changes: &mut Changes) {
+        self.publish_if(device, changes, |_, _, _| true);
+    }
+
+    /// Publishes the reading, if there is one and the slot has no published value.
+    pub fn publish_if_unpublished(&mut self, device: &Arc<str>, changes: &mut Changes) {
+        self.publish_if(device, changes, |_, _, _| false);
+    }
+
+    /// Publishes the reading if the slot has no published value, or if `should_replace(published, new, options)`.
     pub fn publish_if(
         &mut self,
         device: &Arc<str>,
         changes: &mut Changes,
-        worthwhile: impl Fn(&Value, &Value, &PointOptions) -> bool,
+        should_replace: impl Fn(&Value, &Value, &PointOptions) -> bool,
     ) {
-        let Some(value) =
-            self.reading.as_ref().map(|reading| convert::state(reading, &self.point.kind, self.options()))
-        else {
-            return;
-        };
-        if self.published.as_ref().is_none_or(|last| worthwhile(last, &value, self.options())) {
+        let Some(reading) = &self.reading else { return };
+        let value = convert::state(reading, &self.point.kind, self.options());
+        if self.published.as_ref().is_none_or(|published| should_replace(published, &value, self.options())) {
             self.published = Some(value);
             self.publications = self.publications.wrapping_add(1);
-            self.queue(device, false, changes);
+            self.queue_state(device, false, changes);
         }
     }
 
+    /// Queues the published value again, marked as a repeat.
     pub fn replay(&self, device: &Arc<str>, changes: &mut Changes) {
-        self.queue(device, true, changes);
+        self.queue_state(device, true, changes);
     }
 
-    fn queue(&self, device: &Arc<str>, is_repeat: bool, changes: &mut Changes) {
-        if let Some(text) = self.text() {
+    fn queue_state(&self, device: &Arc<str>, is_repeat: bool, changes: &mut Changes) {
+        if let Some(text) = self.state_text() {
             changes.push(Change::State { device: device.clone(), point: self.shown.clone(), text, is_repeat });
         }
     }
 
+    /// The recent published values, the oldest first.
     pub fn history(&self) -> impl Iterator<Item = (SystemTime, Value)> {
-        self.past.iter().flat_map(|past| past.history.iter().cloned())
+        self.history.iter().flat_map(|history| history.values.iter().cloned())
     }
 
     pub fn last_event(&self) -> Option<&(SystemTime, String)> {
-        self.past.as_ref()?.last_event.as_ref()
+        self.history.as_ref()?.last_event.as_ref()
     }
 
-    pub fn note_event(&mut self, event: &Event) {
-        let details = event.details.iter().map(|(_, it)| it.as_str().map_or_else(|| it.to_string(), str::to_owned));
-        let text = [event.kind.to_string()].into_iter().chain(details).collect::<Vec<_>>().join(" · ");
-        self.past.get_or_insert_default().last_event = Some((SystemTime::now(), text));
+    pub fn set_last_event(&mut self, event: &Event) {
+        let mut parts = vec![event.kind.to_string()];
+        for (_, detail) in &event.details {
+            parts.push(detail.as_str().map_or_else(|| detail.to_string(), str::to_owned));
+        }
+        self.history.get_or_insert_default().last_event = Some((SystemTime::now(), parts.join(" · ")));
     }
 
-    /// Keeps each change; of a number, only the last of each second.
-    pub fn record(&mut self) {
+    /// Adds the published value to the history if it has changed. Of a number, only the last of each second is kept.
+    pub fn add_to_history(&mut self) {
         let Some(value) = self.published.clone().filter(|value| *value != Value::Unknown) else { return };
         let now = SystemTime::now();
-        let history = &mut self.past.get_or_insert_default().history;
-        match history.back_mut() {
-            Some((_, last)) if *last == value => {}
-            Some((time, last @ Value::Number(_))) if now.duration_since(*time).is_ok_and(|age| age.as_secs() == 0) => {
-                *last = value
+        let values = &mut self.history.get_or_insert_default().values;
+        if let Some((time, last)) = values.back_mut() {
+            if *last == value {
+                return;
             }
-            _ => {
-                history.drain(..(history.len() + 1).saturating_sub(HISTORY_LENGTH));
-                history.push_back((now, value));
+            let is_within_a_second = now.duration_since(*time).is_ok_and(|age| age.as_secs() == 0);
+            if matches!(last, Value::Number(_)) && is_within_a_second {
+                *last = value;
+                return;
             }
         }
+        if values.len() == MAX_HISTORY_LENGTH {
+            values.pop_front();
+        }
+        values.push_back((now, value));
     }
 }

@@ -1,4 +1,4 @@
-//! All of a device's values in one message, for historians.
+//! A device's `json` topic, which has all of its states in one message, for databases.
 
 use std::sync::{Arc, LazyLock};
 use std::time::SystemTime;
@@ -13,21 +13,24 @@ use crate::bridge::queue::changes::Changes;
 use crate::bridge::timestamp;
 use crate::model::{Kind, Point, Span};
 
+/// The last level of the snapshot's topic.
 pub const SNAPSHOT: &str = "json";
 
+/// The snapshot is published as if it were the state of this point.
 pub fn snapshot_point() -> &'static Arc<Point> {
     static POINT: LazyLock<Arc<Point>> = LazyLock::new(|| Arc::new(Point::new(SNAPSHOT, "", Kind::TextSensor)));
     &POINT
 }
 
+/// Settings of the topic that has all of a device's states in one JSON message.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct JsonOptions {
-    /// Publish it this often even if nothing has changed, while the device is online.
+    /// Publish the message this often even if nothing has changed, while the device is online.
     pub every: Option<Span>,
 }
 
-/// The values that were last published, and when they changed.
+/// The states that were last published, and the time at which they last changed.
 #[derive(Default)]
 pub struct Snapshot(Option<(Json, SystemTime)>);
 
@@ -39,7 +42,7 @@ impl Snapshot {
         changes: &mut Changes,
     ) {
         let states = slots.filter(|slot| slot.point.kind.has_state());
-        let values: Json = states.map(|slot| (&slot.point.name, slot.typed())).collect();
+        let values: Json = states.map(|slot| (&slot.point.name, slot.state_json())).collect();
         if self.0.as_ref().is_some_and(|(last, _)| *last == values) {
             return;
         }
@@ -47,13 +50,14 @@ impl Snapshot {
         self.queue(device, None, false, changes);
     }
 
-    pub fn replay(&self, device: &Arc<str>, read: Option<SystemTime>, changes: &mut Changes) {
-        self.queue(device, read, true, changes);
+    /// Queues the last snapshot again. `last_heard` becomes its `read` time, which shows that the states are current.
+    pub fn replay(&self, device: &Arc<str>, last_heard: Option<SystemTime>, changes: &mut Changes) {
+        self.queue(device, last_heard, true, changes);
     }
 
-    fn queue(&self, device: &Arc<str>, read: Option<SystemTime>, is_repeat: bool, changes: &mut Changes) {
+    fn queue(&self, device: &Arc<str>, last_heard: Option<SystemTime>, is_repeat: bool, changes: &mut Changes) {
         let Some((values, time)) = &self.0 else { return };
-        let read = read.map_or(*time, |read| read.max(*time));
+        let read = last_heard.map_or(*time, |last_heard| last_heard.max(*time));
         let text = json!({"time": timestamp(*time), "read": timestamp(read), "values": values}).to_string();
         changes.push(Change::State { device: device.clone(), point: snapshot_point().clone(), text, is_repeat });
     }

@@ -1,26 +1,28 @@
-//! A device's last warnings, errors and failed commands, for the status page.
+//! A device's recent warnings, errors and failed commands, for the status page.
 
 use std::collections::VecDeque;
 use std::time::SystemTime;
 
-const MOST: usize = 20;
+const MAX_MESSAGES: usize = 20;
 
+/// The recent messages about one device, each with its time.
 #[derive(Clone, Default)]
 pub struct Troubles {
-    /// Newest first, and each text only once.
+    /// The newest message comes first. A message that is repeated moves to the front, so that it pushes no other out.
     recent: VecDeque<(SystemTime, String)>,
+    /// The last error is kept even when newer warnings have pushed it out of `recent`.
     last_error: Option<(SystemTime, String)>,
 }
 
 impl Troubles {
-    pub fn note_warning(&mut self, message: String) {
-        self.recent.retain(|(_, earlier)| *earlier != message);
-        self.recent.truncate(MOST - 1);
+    pub fn record_message(&mut self, message: String) {
+        self.recent.retain(|(_, previous)| *previous != message);
+        self.recent.truncate(MAX_MESSAGES - 1);
         self.recent.push_front((SystemTime::now(), message));
     }
 
-    pub fn note_error(&mut self, message: String) {
-        self.note_warning(message);
+    pub fn record_error(&mut self, message: String) {
+        self.record_message(message);
         self.last_error = self.recent.front().cloned();
     }
 
@@ -40,10 +42,10 @@ mod tests {
     #[test]
     fn only_the_newest_are_kept_and_a_repeat_pushes_none_out() {
         let mut troubles = Troubles::default();
-        (0..100).for_each(|number| troubles.note_error(number.to_string()));
-        (0..100).for_each(|_| troubles.note_warning("again".into()));
+        for number in 0..100 { troubles.record_error(number.to_string()); }
+        for _ in 0..100 { troubles.record_message("again".into()); }
         let texts: Vec<_> = troubles.recent().map(|(_, text)| text.as_str()).collect();
-        assert_eq!((texts.len(), texts[0], texts[1]), (MOST, "again", "99"));
+        assert_eq!((texts.len(), texts[0], texts[1]), (MAX_MESSAGES, "again", "99"));
         assert_eq!(troubles.last_error().unwrap().1, "99");
     }
 }

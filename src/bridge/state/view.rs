@@ -1,20 +1,22 @@
-//! A moment's picture of the bridge, for those who look on.
+//! Read-only copies of the bridge's state, for the status page, the metrics and the tools.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::SystemTime;
 
+use super::device::Device;
 use super::slot::Slot;
 use super::troubles::Troubles;
 use crate::bridge::{Bridge, DeviceSettings, Outline};
 use crate::line::{Line, StationMeters};
 use crate::model::{Point, Value};
 
+/// A device's state at one moment. Most fields are copies of those of [`Device`].
 pub struct DeviceView {
     pub description: Arc<Outline>,
     pub line: Arc<Line>,
     pub online: bool,
-    /// The names of those that are on.
+    /// The labels of the alarms that are raised.
     pub alarms: Vec<String>,
     pub outage: Option<String>,
     pub troubles: Troubles,
@@ -25,22 +27,15 @@ pub struct DeviceView {
     pub outcomes: BTreeMap<&'static str, u64>,
 }
 
-pub struct PointView {
-    pub point: Arc<Point>,
-    pub state: Option<String>,
-    pub event_time: Option<SystemTime>,
-    pub history: Vec<(SystemTime, Value)>,
-}
-
-impl Bridge {
-    pub fn devices(&self) -> Vec<DeviceView> {
-        let view = |device: &crate::bridge::Device| DeviceView {
+impl DeviceView {
+    fn new(device: &Device) -> Self {
+        let all_alarms = device.settings.station.behaviours.all_alarms();
+        let raised_alarms = all_alarms.filter(|alarm| device.shows_on(&alarm.point));
+        Self {
             description: device.description.clone(),
             line: device.line.clone(),
-            online: device.online,
-            alarms: (device.settings.station.behaviours.all_alarms().filter(|alarm| device.shows_on(&alarm.point)))
-                .map(|alarm| device.slots[alarm.point.as_str()].shown.label.clone())
-                .collect(),
+            online: device.is_online(),
+            alarms: raised_alarms.map(|alarm| device.slots[alarm.point.as_str()].shown.label.clone()).collect(),
             outage: device.outage.clone(),
             troubles: device.troubles.clone(),
             errors: device.errors,
@@ -48,40 +43,66 @@ impl Bridge {
             meters: device.meters.clone(),
             dropped_events: device.dropped_events.get(),
             outcomes: device.outcomes.clone(),
-        };
-        self.state().devices.values().map(view).collect()
+        }
+    }
+}
+
+/// A point's state at one moment.
+pub struct PointView {
+    /// The point as users see it.
+    pub point: Arc<Point>,
+    /// The published state, or for an event point its last event.
+    pub state: Option<String>,
+    /// The time of the last event.
+    pub event_time: Option<SystemTime>,
+    /// The recent published values, the oldest first.
+    pub history: Vec<(SystemTime, Value)>,
+}
+
+impl PointView {
+    fn new(slot: &Slot) -> Self {
+        Self {
+            point: slot.shown.clone(),
+            state: slot.state_text().or_else(|| slot.last_event().map(|(_, text)| text.clone())),
+            event_time: slot.last_event().map(|(time, _)| *time),
+            history: slot.history().collect(),
+        }
+    }
+}
+
+impl Bridge {
+    pub fn devices(&self) -> Vec<DeviceView> {
+        self.state().devices.values().map(DeviceView::new).collect()
     }
 
-    /// Each number, and 1 or 0 for each ON or OFF, that is known of a device which is online.
+    /// The known states of a device as numbers, with 1 for ON and 0 for OFF. A device that is offline has none.
     pub fn numbers(&self, device: &str) -> Vec<(Arc<Point>, f64)> {
-        let number = |slot: &Slot| match slot.published()? {
-            Value::Bool(on) => Some((slot.point.clone(), f64::from(*on))),
-            other => Some((slot.point.clone(), other.number()?)),
-        };
         let state = self.state();
-        let slots = state.devices.get(device).filter(|device| device.online).map(|device| device.slots.values());
-        slots.into_iter().flatten().filter_map(number).collect()
+        let Some(device) = state.devices.get(device).filter(|device| device.is_online()) else { return Vec::new() };
+        let as_number = |slot: &Slot| match slot.published()? {
+            Value::Bool(is_on) => Some((slot.point.clone(), f64::from(*is_on))),
+            Value::Number(number) => Some((slot.point.clone(), *number)),
+            Value::Text(_) | Value::Unknown => None,
+        };
+        device.slots.values().filter_map(as_number).collect()
     }
 
     pub fn settings_of(&self, device: &str) -> Option<DeviceSettings> {
         self.state().devices.get(device).map(|device| (*device.settings).clone())
     }
 
-    /// The device's line, and all the devices on it.
+    /// The device's line, and the settings of all devices on that line.
     pub fn line_of(&self, device: &str) -> Option<(Arc<Line>, Vec<DeviceSettings>)> {
         let state = self.state();
         let line = &state.devices.get(device)?.line;
-        let neighbours = state.devices.values().filter(|other| Arc::ptr_eq(&other.line, line));
-        Some((line.clone(), neighbours.map(|device| (*device.settings).clone()).collect()))
+        let on_line = state.devices.values().filter(|other| Arc::ptr_eq(&other.line, line));
+        Some((line.clone(), on_line.map(|device| (*device.settings).clone()).collect()))
     }
 
     pub fn points_and_line(&self, device: &str) -> Option<(Vec<PointView>, Arc<Line>)> {
-        let view = |slot: &Slot| PointView {
-            point: slot.shown.clone(),
-            state: slot.text().or_else(|| slot.last_event().map(|(_, text)| text.clone())),
-            event_time: slot.last_event().map(|(time, _)| *time),
-            history: slot.history().collect(),
-        };
-        self.state().devices.get(device).map(|device| (device.slots.values().map(view).collect(), device.line.clone()))
+        let state = self.state();
+        let device = state.devices.get(device)?;
+        let points = device.slots.values().map(PointView::new).collect();
+        Some((points, device.line.clone()))
     }
 }

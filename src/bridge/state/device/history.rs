@@ -1,4 +1,4 @@
-//! What a device publishes for historians: its `json`, its record, and the changes of its settings.
+//! What a device publishes for databases: its `json` snapshot, its record, repeated states, and changed settings.
 
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
@@ -7,93 +7,111 @@ use super::Device;
 use crate::bridge::acts;
 use crate::bridge::queue::changes::Changes;
 use crate::bridge::record::Recording;
-use crate::bridge::state::known_settings::{CHANGED, Notice};
+use crate::bridge::state::known_settings::{CHANGED_EVENT, ChangeNotice};
 use crate::model::{Point, Span, Value, find_row, printable};
 use crate::util::clock;
 
 impl Device {
-    /// The setting with this name, whether or not it is switched on.
+    /// The device's setting with this name, whether or not its point is enabled.
     pub fn setting(&self, name: &str) -> Option<Arc<Point>> {
         let point = match self.slots.get(name) {
-            Some(slot) => &slot.point,
-            None => &Arc::new(find_row(&self.settings.catalog, name)?.1),
+            Some(slot) => slot.point.clone(),
+            None => Arc::new(find_row(&self.settings.catalog, name)?.1),
         };
-        point.is_setting().then(|| point.clone())
+        point.is_setting().then_some(point)
     }
 
-    pub(super) fn tell_change(&mut self, (event, text): Notice, changes: &mut Changes) {
-        tracing::info!(device = &**self.id(), "{}", printable(text.as_bytes()));
-        self.troubles.note_warning(text);
-        // A described point of that name keeps its topic.
-        if find_row(&self.settings.catalog, CHANGED).is_none() {
-            self.queue_event(event, acts::KEPT_FOR, changes);
-        }
-    }
-
-    pub(super) fn follow_setting(&mut self, name: &str, value: &Value, changes: &mut Changes) {
+    /// Reports a changed setting, if `name` is a setting and this reading changes it.
+    pub(super) fn track_setting(&mut self, name: &str, value: &Value, changes: &mut Changes) {
         let Some(point) = self.setting(name) else { return };
         let options = self.settings.options.of(&point).unwrap_or_default();
-        if let Some(notice) = self.known_settings.take_reading(&point, &options, value) {
-            self.tell_change(notice, changes);
+        if let Some(notice) = self.known_settings.handle_reading(&point, &options, value) {
+            self.publish_change_notice(notice, changes);
         }
     }
 
+    /// Reports a change in the log, on the status page and as a `changed` event.
+    pub(super) fn publish_change_notice(&mut self, notice: ChangeNotice, changes: &mut Changes) {
+        tracing::info!(device = &**self.id(), "{}", printable(notice.message.as_bytes()));
+        self.troubles.record_message(notice.message);
+        // If a description has its own point named `changed`, the topic belongs to that point.
+        if find_row(&self.settings.catalog, CHANGED_EVENT).is_none() {
+            self.queue_event(notice.event, acts::KEPT_FOR, changes);
+        }
+    }
+
+    /// When the device last sent a frame.
     pub fn last_heard(&self) -> Option<SystemTime> {
         self.meters.last_heard().map(clock::date_of)
     }
 
-    /// Publishes again what is to be repeated at this interval.
-    pub fn repeat(&mut self, every: Duration, changes: &mut Changes) {
-        let (id, every) = (self.id().clone(), Some(Span(every)));
+    /// Publishes again the states, the snapshot and the record whose `repeat` or `every` is this interval.
+    pub fn publish_repeats(&mut self, interval: Duration, changes: &mut Changes) {
+        let id = self.id().clone();
+        let every = Some(Span(interval));
         for slot in self.slots.values_mut().filter(|slot| slot.options().repeat == every) {
-            slot.publish_if(&id, changes, |_, _, _| true);
+            slot.publish(&id, changes);
         }
         if self.settings.json.is_some_and(|json| json.every == every) {
             self.snapshot.replay(&id, self.last_heard(), changes);
         }
         if self.settings.record.as_ref().is_some_and(|record| record.every == every) {
-            self.record_all(changes);
+            self.record_all_states(changes);
         }
     }
 
-    /// Publishes what gathers the changes of a frame.
+    /// Called after a frame's last update. The record and the snapshot each put all of a frame's changes in one message.
     pub fn end_frame(&mut self, changes: &mut Changes) {
-        self.recording.iter_mut().for_each(|recording| recording.end_frame(&mut changes.journal));
-        if self.settings.json.is_some() && self.online {
+        if let Some(recording) = &mut self.recording {
+            recording.end_frame(&mut changes.journal);
+        }
+        if self.settings.json.is_some() && self.is_online() {
             self.snapshot.publish_if_changed(&self.settings.station.id, self.slots.values(), changes);
         }
     }
 
+    /// Passes a point's published state to the device's record, if it has one.
     pub fn record_state(&mut self, point: &str, changes: &mut Changes) {
-        let Some(recording) = &mut self.recording else { return };
-        if let Some(slot) = self.slots.get(point).filter(|slot| slot.published().is_some()) {
-            recording.note_state(&slot.point, slot.typed(), &mut changes.journal);
+        if let Some(recording) = &mut self.recording
+            && let Some(slot) = self.slots.get(point)
+            && slot.published().is_some()
+        {
+            recording.note_state(&slot.point, slot.state_json(), &mut changes.journal);
         }
     }
 
+    /// Marks the device as offline in its record, if it has one.
     pub fn record_outage(&mut self, changes: &mut Changes) {
-        self.recording.iter_mut().for_each(|recording| recording.note_online(false, &mut changes.journal));
+        if let Some(recording) = &mut self.recording {
+            recording.note_online(false, &mut changes.journal);
+        }
     }
 
-    fn record_all(&mut self, changes: &mut Changes) {
+    /// Puts every published state into the record, changed or not.
+    fn record_all_states(&mut self, changes: &mut Changes) {
         let Some(recording) = &mut self.recording else { return };
         for slot in self.slots.values().filter(|slot| slot.published().is_some()) {
-            recording.note_state(&slot.point, slot.typed(), &mut changes.journal);
+            recording.note_state(&slot.point, slot.state_json(), &mut changes.journal);
             recording.note_again(&slot.point);
         }
         recording.note_online(true, &mut changes.journal);
     }
 
-    /// After a reload, which may also have changed how readings are published.
-    pub(super) fn follow_record_options(&mut self, changes: &mut Changes) {
-        if self.recording.as_ref().map(|recording| &recording.options) == self.settings.record.as_ref() {
-            let names: Vec<_> = self.slots.keys().filter(|_| self.recording.is_some()).cloned().collect();
-            return names.iter().for_each(|name| self.record_state(name, changes));
+    /// Starts, restarts or stops the record after a reload.
+    pub(super) fn apply_record_options(&mut self, changes: &mut Changes) {
+        if let Some(recording) = &mut self.recording
+            && self.settings.record.as_ref() == Some(&recording.options)
+        {
+            // The record goes on, but the reload may have changed how readings are published.
+            for slot in self.slots.values().filter(|slot| slot.published().is_some()) {
+                recording.note_state(&slot.point, slot.state_json(), &mut changes.journal);
+            }
+            return;
         }
-        self.recording =
-            self.settings.record.clone().map(|options| Box::new(Recording::new(self.id().clone(), options)));
-        if self.online {
-            self.record_all(changes);
+        let options = self.settings.record.clone();
+        self.recording = options.map(|options| Box::new(Recording::new(self.id().clone(), options)));
+        if self.is_online() {
+            self.record_all_states(changes);
         }
     }
 }

@@ -1,0 +1,194 @@
+//! Which points a device has, given what it reports and what the configuration enables.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use super::Device;
+use crate::bridge::Outline;
+use crate::bridge::command::failures::{FAILURE_EVENT, failure_point};
+use crate::bridge::options::check::mismatch_warning;
+use crate::bridge::queue::change::Change;
+use crate::bridge::queue::changes::Changes;
+use crate::bridge::state::slot::Slot;
+use crate::bridge::state::snapshot::{SNAPSHOT, snapshot_point};
+use crate::model::{Point, PointOptions, Row, Slots, find_row, list_of};
+
+/// Whether a device still has a point for which the broker holds a retained message.
+pub enum Standing {
+    /// The point as users see it.
+    Present(Arc<Point>),
+    /// The device has not yet reported all of its points.
+    Undecided,
+    Gone,
+}
+
+impl Device {
+    /// The catalog's point with this name, if it is enabled. The device itself may still lack that point.
+    pub fn allowed(&self, name: &str) -> Option<(&Row, Point)> {
+        self.find_enabled(&self.settings.catalog, name)
+    }
+
+    fn find_enabled<'a>(&self, rows: &'a [Row], name: &str) -> Option<(&'a Row, Point)> {
+        find_row(rows, name).filter(|(_, point)| self.settings.options.is_enabled(point))
+    }
+
+    /// Those of the device's current points that the configuration enables.
+    pub(super) fn enabled_points(&self) -> Vec<Arc<Point>> {
+        // A description can have thousands of rows, and a search through all of them for each point would be slow. So
+        // a row that has exactly the point's name is looked up, and only other points need a search.
+        let catalog = &self.settings.catalog[..];
+        let by_name: HashMap<_, _> =
+            catalog.iter().map(|row| (row.point.name.as_str(), std::slice::from_ref(row))).collect();
+        let mut points = Vec::new();
+        for slot in self.slots.values() {
+            let name = slot.point.name.as_str();
+            let rows = by_name.get(name).copied().unwrap_or(catalog);
+            if self.find_enabled(rows, name).is_some() {
+                points.push(slot.point.clone());
+            }
+        }
+        points
+    }
+
+    /// Handles the list of points that the station has reported. `is_complete` says that no more will follow.
+    pub(super) fn handle_points(&mut self, mut points: Vec<Arc<Point>>, is_complete: bool, changes: &mut Changes) {
+        self.missing_sensors.retain(|name| points.iter().all(|point| point.name != *name));
+        for name in &self.missing_sensors {
+            if let Some((_, sensor)) = self.allowed(name) {
+                points.push(Arc::new(sensor));
+            }
+        }
+        self.rebuild_slots(points, is_complete, changes);
+        if is_complete {
+            self.warn_of_mismatches();
+        }
+    }
+
+    /// Gives the device exactly these points, announces them, and publishes the states that are not yet published.
+    pub(super) fn rebuild_slots(&mut self, points: Vec<Arc<Point>>, is_complete: bool, changes: &mut Changes) {
+        let mut previous_slots = std::mem::take(&mut self.slots);
+        self.slots.reserve_exact(points.len());
+        for point in points {
+            let options = self.options_of(&point);
+            let previous = previous_slots.swap_remove(point.name.as_str());
+            let slot = Slot::new(point, options, previous);
+            self.slots.insert(slot.point.name.as_str().into(), slot);
+        }
+        self.announce(self.build_outline(is_complete), changes);
+        for (name, slot) in &mut self.slots {
+            if self.missing_sensors.iter().any(|missing| missing == name) {
+                slot.default_to_unknown();
+            }
+            slot.publish_if_unpublished(&self.description.id, changes);
+        }
+    }
+
+    /// A point's merged options. An entity that would start disabled is enabled if the user has asked for its point.
+    fn options_of(&self, point: &Point) -> Option<Arc<PointOptions>> {
+        let mut options = self.settings.options.of(point)?;
+        if point.dormant && self.settings.options.is_requested(&point.name) {
+            Arc::make_mut(&mut options).enabled = Some(true);
+        }
+        Some(options)
+    }
+
+    fn build_outline(&self, is_complete: bool) -> Outline {
+        let settings = &self.settings;
+        Outline {
+            id: self.id().clone(),
+            name: settings.name.clone(),
+            area: settings.area.clone(),
+            family: settings.family,
+            title: settings.title,
+            manufacturer: settings.manufacturer.clone(),
+            identity: self.description.identity.clone(),
+            points: self.slots.values().map(|slot| slot.shown.clone()).collect(),
+            lost_shutters: self.description.lost_shutters.clone(),
+            has_snapshot: settings.json.is_some(),
+            complete: is_complete,
+        }
+    }
+
+    /// Queues the outline for publishing, unless it is unchanged.
+    pub(super) fn announce(&mut self, outline: Outline, changes: &mut Changes) {
+        if *self.description != outline {
+            self.description = Arc::new(outline);
+            changes.push(Change::Described(self.description.clone()));
+        }
+    }
+
+    /// Says whether the device still has a point that a previous run has left on the broker.
+    ///
+    /// A sensor that is named after its ROM id may only be unplugged. It is added as a missing sensor, so that it
+    /// keeps its entity.
+    pub fn claim(&mut self, name: &str, changes: &mut Changes) -> Standing {
+        if name == FAILURE_EVENT {
+            return Standing::Present(failure_point().clone());
+        }
+        if name == SNAPSHOT && self.settings.json.is_some() {
+            return Standing::Present(snapshot_point().clone());
+        }
+        if !self.slots.contains_key(name)
+            && let Some((row, point)) = self.allowed(name)
+        {
+            if !self.description.complete {
+                return Standing::Undecided;
+            }
+            if row.slots == Slots::Rom {
+                self.add_missing_sensor(point, changes);
+            }
+        }
+        self.slots.get(name).map_or(Standing::Gone, |slot| Standing::Present(slot.shown.clone()))
+    }
+
+    fn add_missing_sensor(&mut self, sensor: Point, changes: &mut Changes) {
+        self.missing_sensors.push(sensor.name.clone());
+        let mut points: Vec<_> = self.slots.values().map(|slot| slot.point.clone()).collect();
+        points.push(Arc::new(sensor));
+        self.rebuild_slots(points, true, changes);
+    }
+
+    /// Warns, once for each, of the entries under `points:` that do not fit the device as it has turned out to be.
+    pub(super) fn warn_of_mismatches(&mut self) {
+        self.warn_of_absent_points();
+        self.warn_of_unusable_options();
+    }
+
+    fn warn_of_absent_points(&mut self) {
+        let options = self.settings.options.clone();
+        let mut with_enabled_option = Vec::new();
+        let mut others = Vec::new();
+        for (name, _) in options.named() {
+            if self.slots.contains_key(name) || self.warned_points.contains(name) || self.allowed(name).is_none() {
+                continue;
+            }
+            self.warned_points.insert(name.to_owned());
+            if options.pick(name, |options| options.enabled).is_some() {
+                with_enabled_option.push(name);
+            } else {
+                others.push(name);
+            }
+        }
+        for (names, advice) in [
+            (with_enabled_option, "check its model, firmware and own settings, or remove that from `points:`"),
+            (others, "remove that from `points:`, or switch it on in the device, or try `enabled: true`"),
+        ] {
+            if !names.is_empty() {
+                self.warn(format!("the device lacks or does not use {}; {advice}", list_of(names)));
+            }
+        }
+    }
+
+    fn warn_of_unusable_options(&mut self) {
+        let options = self.settings.options.clone();
+        for (name, own) in options.named() {
+            let Some(slot) = self.slots.get(name) else { continue };
+            let has_point = |name: &str| self.slots.contains_key(name);
+            let Some(warning) = mismatch_warning(&slot.point, own, has_point) else { continue };
+            let is_new = self.given_mismatch_warnings.insert(warning.clone());
+            if is_new {
+                self.warn(warning);
+            }
+        }
+    }
+}
