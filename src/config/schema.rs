@@ -1,35 +1,23 @@
-//! The JSON Schema of `bridge.yaml`, for editors.
+//! The JSON Schemas of `bridge.yaml` and of device descriptions, for editors and for the status page's forms.
 
 use schemars::generate::SchemaSettings;
 use schemars::{JsonSchema, SchemaGenerator};
-use serde_json::{Value as Json, json};
+use serde_json::{Map, Value as Json, json};
 
 use super::devices::{Common, LONGEST_ID};
 use super::yaml::tree::SECRET_KEYS;
+use crate::driver::Family;
 use crate::families::{FAMILIES, described, modbus};
 use crate::model::PointOptions;
 use crate::{mqtt, web};
 
+/// YAML anchors may be defined under top-level keys that start with `x-` or a dot.
+const ANCHOR_KEY_PATTERN: &str = "^(x-|\\.)";
+
+/// The JSON Schema of `bridge.yaml`.
 pub fn schema() -> Json {
     let mut generator = SchemaSettings::draft07().into_generator();
-    let mut families = Vec::new();
-    for family in FAMILIES {
-        let common = Common::json_schema(&mut generator).to_value();
-        let own = (family.schema)(&mut generator).to_value();
-        let both = |key: &'static str| [&common[key], &own[key]];
-        let mut properties: Json =
-            both("properties").into_iter().filter_map(Json::as_object).flatten().map(|(k, v)| (k, v.clone())).collect();
-        properties["type"] =
-            json!({"description": "The device family.", "enum": ([&[family.name], family.aliases].concat())});
-        let required: Vec<_> = both("required").into_iter().filter_map(Json::as_array).flatten().collect();
-        families.push(json!({
-            "title": family.title,
-            "type": "object",
-            "properties": properties,
-            "required": required,
-            "additionalProperties": false,
-        }));
-    }
+    let families: Vec<_> = FAMILIES.iter().map(|family| device_schema(family, &mut generator)).collect();
     let mut schema = json!({
         "$schema": "http://json-schema.org/draft-07/schema#",
         "title": "fieldbridge settings",
@@ -38,8 +26,8 @@ pub fn schema() -> Json {
             "mqtt": generator.subschema_for::<mqtt::Settings>(),
             "homeassistant": generator.subschema_for::<mqtt::HomeAssistant>(),
             "web": generator.subschema_for::<web::Settings>(),
-            "state_file": {"description": "Where running timers and shutters' positions outlive the process.", "type": "string"},
-            "record_limit": {"description": "How much of the record waits for an absent broker.", "type": "string", "default": "64MiB"},
+            "state_file": {"description": "The file that keeps running timers and shutters' positions through a restart.", "type": "string"},
+            "record_limit": {"description": "How much of the record is kept while the broker is unreachable.", "type": "string", "default": "64MiB"},
             "devices": {
                 "description": "The devices, by id.",
                 "type": "object",
@@ -47,16 +35,38 @@ pub fn schema() -> Json {
                 "additionalProperties": {"oneOf": families},
             },
         },
-        "patternProperties": {"^(x-|\\.)": true},
+        "patternProperties": {ANCHOR_KEY_PATTERN: true},
         "anyOf": [{"required": ["devices"]}, {"required": ["web"]}],
         "additionalProperties": false,
         "definitions": generator.take_definitions(true),
     });
-    add_secret_files(&mut schema);
+    add_secret_file_keys(&mut schema);
     schema
 }
 
-fn description_of<Source: JsonSchema, PointSource: JsonSchema>(generator: &mut SchemaGenerator) -> Json {
+/// The schema of a device of one family: the keys that all devices have, and the family's own.
+fn device_schema(family: &Family, generator: &mut SchemaGenerator) -> Json {
+    let common = Common::json_schema(generator).to_value();
+    let own = (family.schema)(generator).to_value();
+    let mut properties = Map::new();
+    let mut required = Vec::new();
+    for part in [&common, &own] {
+        properties.extend(part["properties"].as_object().cloned().unwrap_or_default());
+        required.extend(part["required"].as_array().cloned().unwrap_or_default());
+    }
+    let type_names = [&[family.name], family.aliases].concat();
+    properties.insert("type".into(), json!({"description": "The device family.", "enum": type_names}));
+    json!({
+        "title": family.title,
+        "type": "object",
+        "properties": properties,
+        "required": required,
+        "additionalProperties": false,
+    })
+}
+
+/// The schema of one format of description. Its points have that format's own keys, and all other point options.
+fn format_schema<Source: JsonSchema, PointSource: JsonSchema>(generator: &mut SchemaGenerator) -> Json {
     let mut point = PointSource::json_schema(generator).to_value();
     let options = PointOptions::json_schema(generator).to_value();
     for (key, option) in options["properties"].as_object().into_iter().flatten() {
@@ -68,7 +78,7 @@ fn description_of<Source: JsonSchema, PointSource: JsonSchema>(generator: &mut S
     let mut schema = Source::json_schema(generator).to_value();
     schema["properties"]["points"] =
         json!({"description": "The points, by name.", "type": "object", "additionalProperties": point});
-    schema["patternProperties"] = json!({"^(x-|\\.)": true});
+    schema["patternProperties"] = json!({ANCHOR_KEY_PATTERN: true});
     schema["required"] = json!(["format", "points"]);
     schema
 }
@@ -80,13 +90,14 @@ pub fn description_schema() -> Json {
         "$schema": "http://json-schema.org/draft-07/schema#",
         "title": "fieldbridge device description",
         "if": {"required": ["protocol"]},
-        "then": description_of::<modbus::Source, modbus::PointSource>(&mut generator),
-        "else": description_of::<described::Source, described::PointSource>(&mut generator),
+        "then": format_schema::<modbus::Source, modbus::PointSource>(&mut generator),
+        "else": format_schema::<described::Source, described::PointSource>(&mut generator),
         "definitions": generator.take_definitions(true),
     })
 }
 
-fn add_secret_files(schema: &mut Json) {
+/// Adds the key `<key>_file` beside each key that holds a secret, anywhere in the schema.
+fn add_secret_file_keys(schema: &mut Json) {
     if let Some(properties) = schema.get_mut("properties").and_then(Json::as_object_mut) {
         for secret in SECRET_KEYS {
             if properties.contains_key(secret) {
@@ -96,8 +107,8 @@ fn add_secret_files(schema: &mut Json) {
         }
     }
     match schema {
-        Json::Object(object) => object.values_mut().for_each(add_secret_files),
-        Json::Array(items) => items.iter_mut().for_each(add_secret_files),
+        Json::Object(object) => object.values_mut().for_each(add_secret_file_keys),
+        Json::Array(items) => items.iter_mut().for_each(add_secret_file_keys),
         _ => {}
     }
 }

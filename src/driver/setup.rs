@@ -1,4 +1,4 @@
-//! What a driver needs from the settings that all families share.
+//! The part of a device's configuration that its driver needs, whatever its family.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -7,66 +7,90 @@ use std::time::Duration;
 use crate::behaviour::Roles;
 use crate::model::{OptionsByPoint, Point, PointOptions, Role, Row, Span};
 
+/// What a driver is made from, besides its family's own settings. A reload compares it to see whether a driver can stay.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Setup {
     pub via: Via,
     pub baud: u32,
+    /// How often to read the points that have no `poll` of their own.
     pub poll: Duration,
     pub options: DriverOptions,
-    /// The points named by a sensor's id, which have an entity even while it is missing.
+    /// The configured points that are named after a sensor's ROM id. They have an entity even while it is missing.
     pub named_sensors: Vec<String>,
     /// The outputs that are disabled, and that the driver serves all the same for the sake of a guard or a timer.
     pub hidden: BTreeSet<String>,
-    /// Only look on: leave a watchdog as it is found.
+    /// The driver only observes the device, and leaves a watchdog as it finds it.
     pub is_passive: bool,
-    /// Do no more than a raw frame needs: no subscriptions, no watchdog.
+    /// The driver does no more than sending a raw frame needs: no subscriptions and no watchdog.
     pub raw_only: bool,
 }
 
-/// The point options that a driver acts on. The rest change only how a point is shown.
+/// A device's point options. Two of these are equal if they agree in the options that a driver acts on.
 #[derive(Clone, Debug)]
 pub struct DriverOptions(Arc<OptionsByPoint>);
+
+/// The options of one entry under `points:` that a driver acts on.
+#[derive(Default, PartialEq)]
+struct RelevantOptions {
+    enabled: Option<bool>,
+    is_reserved: Option<bool>,
+    poll: Option<Span>,
+    range: Option<f64>,
+}
 
 /// Whether an entry puts an output into an interlock. A shutter's two outputs are interlocked with each other.
 fn is_interlocked(options: &PointOptions) -> bool {
     options.interlock.is_some() || Role::new(options).is_shutter()
 }
 
+/// What an entry says about [`Setup::is_reserved`], or `None` if it leaves that to weaker entries.
 fn is_reserved(options: &PointOptions) -> Option<bool> {
-    is_interlocked(options).then_some(true).or(options.read_only)
+    if is_interlocked(options) { Some(true) } else { options.read_only }
 }
-
-type Acted = (Option<bool>, Option<bool>, Option<Span>, Option<f64>);
 
 impl DriverOptions {
     pub fn new(options: Arc<OptionsByPoint>) -> Self {
         Self(options)
     }
 
-    fn acted_on(&self, with_polls: bool) -> impl Iterator<Item = (&str, Acted)> {
-        let acted = move |it: &PointOptions| (it.enabled, is_reserved(it), it.poll.filter(|_| with_polls), it.range);
-        self.0.entries().map(move |(key, options)| (key, acted(options))).filter(|(_, it)| *it != Acted::default())
+    /// The entries that matter to a driver, each with its key.
+    fn relevant_entries(&self, with_polls: bool) -> impl Iterator<Item = (&str, RelevantOptions)> {
+        self.0.entries().filter_map(move |(key, options)| {
+            let relevant = RelevantOptions {
+                enabled: options.enabled,
+                is_reserved: is_reserved(options),
+                poll: if with_polls { options.poll } else { None },
+                range: options.range,
+            };
+            (relevant != RelevantOptions::default()).then_some((key, relevant))
+        })
     }
 }
 
 impl PartialEq for DriverOptions {
     fn eq(&self, other: &Self) -> bool {
-        self.acted_on(true).eq(other.acted_on(true))
+        self.relevant_entries(true).eq(other.relevant_entries(true))
     }
 }
 
 impl Setup {
-    /// A driver takes such a change while it runs. Any other needs a new one.
+    /// Whether the two differ at most in poll intervals. A running driver can take such a change, while any other
+    /// change needs a new driver.
     pub fn differs_only_in_polls(&self, other: &Self) -> bool {
-        let polls_alike = Self { poll: other.poll, options: other.options.clone(), ..self.clone() };
-        polls_alike == *other && self.options.acted_on(false).eq(other.options.acted_on(false))
+        let has_same_options = self.options.relevant_entries(false).eq(other.options.relevant_entries(false));
+        let has_same_rest = Self { poll: other.poll, options: other.options.clone(), ..self.clone() } == *other;
+        has_same_options && has_same_rest
     }
 
-    /// Whether the driver is to serve this point, if anything says so.
+    /// Whether the driver is to serve this point, or `None` if the configuration does not say.
     pub fn enabled(&self, name: &str) -> Option<bool> {
-        self.hidden.contains(name).then_some(true).or_else(|| self.options.0.pick(name, |options| options.enabled))
+        if self.hidden.contains(name) {
+            return Some(true);
+        }
+        self.options.0.pick(name, |options| options.enabled)
     }
 
+    /// What the configuration uses each output for, as the device's behaviours need to know it.
     pub fn roles(&self) -> Roles {
         Roles { options: self.options.0.clone(), hidden: self.hidden.clone() }
     }
@@ -76,11 +100,13 @@ impl Setup {
         self.options.0.named().any(|(named, _)| named == name)
     }
 
+    /// Whether the driver is to serve this point, by the configuration or else by default.
     pub fn wants(&self, point: &Point) -> bool {
         !self.raw_only && self.enabled(&point.name).unwrap_or(!point.optional)
     }
 
-    /// The slots of a row that the configuration may have enabled, without going through a thousand for nothing.
+    /// The slots of a row that the configuration may have enabled. A row can have a thousand slots, so all of them are
+    /// listed only if a pattern enables points.
     pub fn slots_of_interest(&self, row: &Row) -> Vec<String> {
         if self.options.0.patterns().any(|(_, options)| options.enabled == Some(true)) {
             return row.slots.all();
@@ -88,21 +114,24 @@ impl Setup {
         self.options.0.named().filter_map(|(name, _)| row.slot_of(name)).map(str::to_owned).collect()
     }
 
-    /// Whether the device must not be told to switch this output by itself.
+    /// Whether the device must not be set up to switch this output by itself, because the output is read-only,
+    /// interlocked or hidden.
     pub fn is_reserved(&self, name: &str) -> bool {
         self.options.0.pick(name, is_reserved) == Some(true) || self.hidden.contains(name)
     }
 
-    /// Whether the bridge sees to it that this output is not on at the wrong time.
+    /// Whether the bridge keeps this output from being on at the wrong time, by `max_on` or an interlock.
     pub fn is_guarded(&self, name: &str) -> bool {
-        let guards = |it: &PointOptions| (it.max_on.is_some() || is_interlocked(it)).then_some(());
-        self.options.0.pick(name, guards).is_some()
+        let has_guard = |options: &PointOptions| options.max_on.is_some() || is_interlocked(options);
+        self.options.0.pick(name, |options| has_guard(options).then_some(())).is_some()
     }
 
+    /// The point's own poll interval, if it has one.
     pub fn own_poll(&self, name: &str) -> Option<Duration> {
         self.options.0.pick(name, |options| options.poll).map(|poll| poll.0)
     }
 
+    /// The point's measuring range in volts, if the configuration chooses one.
     pub fn range(&self, name: &str) -> Option<f64> {
         self.options.0.pick(name, |options| options.range)
     }
@@ -112,6 +141,8 @@ impl Setup {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Via {
     Serial,
+    /// The bridge opens a TCP connection.
     Tcp,
+    /// The device or its serial server connects to a port on which the bridge listens.
     DialIn,
 }

@@ -5,23 +5,23 @@ use serde::{Deserialize, Serialize};
 
 use super::Span;
 
-/// When a number or a gate is a problem.
+/// When to raise the alarm of a number or a gate.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Alarm {
-    /// In the published unit.
+    /// Raise the alarm when the number is above this, in published units.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub above: Option<f64>,
-    /// In the published unit.
+    /// Raise the alarm when the number is below this, in published units.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub below: Option<f64>,
     /// How far the number must be back within its bounds for the alarm to end.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub hysteresis: Option<f64>,
-    /// How long the number must have been past a bound.
+    /// How long the number must have been past a bound before the alarm is raised.
     #[serde(rename = "for", skip_serializing_if = "Option::is_none")]
     pub delay: Option<Span>,
-    /// For a gate: how long it may be left open.
+    /// For a gate: how long it may be open before the alarm is raised.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub open_for: Option<Span>,
 }

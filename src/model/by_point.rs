@@ -5,26 +5,34 @@ use std::sync::Arc;
 
 use super::{Point, PointOptions};
 
-/// Equal options are shared, since an anchor can give a hundred devices a thousand points each.
+/// The options of all points of a device. For each option, a point's own entry wins over patterns, and patterns win
+/// over the defaults of the device's description.
+///
+/// Equal options are shared, since a YAML anchor can give a hundred devices a thousand points each.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct OptionsByPoint {
     named: BTreeMap<String, Arc<PointOptions>>,
-    /// The one that wins comes first.
+    /// The strongest pattern comes first.
     patterns: Vec<(String, Arc<PointOptions>)>,
-    /// From a device's description. All else wins over them.
+    /// The options that the device's description gives its points.
     defaults: BTreeMap<String, Arc<PointOptions>>,
 }
 
+/// Whether a key under `points:` is a pattern and not a name.
 pub fn is_pattern(key: &str) -> bool {
     key.contains('*')
 }
 
-/// Whether the name is the pattern with any text, or none, for each `*`.
+/// Whether a name matches a pattern, in which each `*` stands for any text or none. A pattern without `*` matches nothing.
 pub fn matches_pattern(pattern: &str, name: &str) -> bool {
     let mut parts = pattern.split('*');
-    let ends = parts.next().zip(parts.next_back());
-    let middle = ends.and_then(|(start, end)| name.strip_prefix(start)?.strip_suffix(end));
-    middle.and_then(|middle| parts.try_fold(middle, |rest, part| Some(rest.split_once(part)?.1))).is_some()
+    let (Some(prefix), Some(suffix)) = (parts.next(), parts.next_back()) else { return false };
+    let Some(mut rest) = name.strip_prefix(prefix).and_then(|rest| rest.strip_suffix(suffix)) else { return false };
+    for part in parts {
+        let Some((_, after)) = rest.split_once(part) else { return false };
+        rest = after;
+    }
+    true
 }
 
 impl OptionsByPoint {
@@ -36,40 +44,44 @@ impl OptionsByPoint {
         self.defaults.iter().map(|(name, options)| (name.as_str(), &**options))
     }
 
-    /// Of two patterns the one with more letters wins, or else the later one.
+    /// Adds an entry. Of two patterns, the one with more characters besides `*` is stronger, or else the later one.
     pub fn insert(&mut self, key: String, options: Arc<PointOptions>) {
         if !is_pattern(&key) {
             self.named.insert(key, options);
             return;
         }
-        let letters = |pattern: &str| pattern.bytes().filter(|byte| *byte != b'*').count();
-        let place = self.patterns.partition_point(|(other, _)| letters(other) > letters(&key));
-        self.patterns.insert(place, (key, options));
+        let literal_length = |pattern: &str| pattern.bytes().filter(|byte| *byte != b'*').count();
+        let index = self.patterns.partition_point(|(other, _)| literal_length(other) > literal_length(&key));
+        self.patterns.insert(index, (key, options));
     }
 
+    /// The entry with this name, for changing. An empty one is added if there is none.
     pub fn edit(&mut self, name: &str) -> &mut PointOptions {
         Arc::make_mut(self.named.entry(name.to_owned()).or_default())
     }
 
+    /// Whether the configuration has no entry. Defaults do not count.
     pub fn is_empty(&self) -> bool {
         self.named.is_empty() && self.patterns.is_empty()
     }
 
+    /// The entries that name a single point.
     pub fn named(&self) -> impl Iterator<Item = (&str, &PointOptions)> {
         self.named.iter().map(|(name, options)| (name.as_str(), &**options))
     }
 
-    /// In an order that `insert` would rank as it is.
+    /// The patterns, the weakest first. Inserting them in this order gives the same ranking again.
     pub fn patterns(&self) -> impl Iterator<Item = (&str, &PointOptions)> {
         self.patterns.iter().rev().map(|(pattern, options)| (pattern.as_str(), &**options))
     }
 
+    /// All entries of the configuration: the patterns, and then the names.
     pub fn entries(&self) -> impl Iterator<Item = (&str, &PointOptions)> {
         self.patterns().chain(self.named())
     }
 
-    /// What a point gets beside its own entry, the strongest first.
-    fn matching(&self, name: &str) -> impl Iterator<Item = &PointOptions> {
+    /// The options that a point inherits from patterns and from the description, the strongest first.
+    fn inherited(&self, name: &str) -> impl Iterator<Item = &PointOptions> {
         let patterns = self.patterns.iter().filter(move |(pattern, _)| matches_pattern(pattern, name));
         patterns.map(|(_, options)| options).chain(self.defaults.get(name)).map(|options| &**options)
     }
@@ -94,18 +106,23 @@ impl OptionsByPoint {
         self.pick(name, |options| options.invert) == Some(true)
     }
 
-    /// One option of the point with this name.
+    /// One option of the point with this name, from the strongest entry that sets it. Unlike [`Self::of`], this does
+    /// not ask whether the option applies to the point's kind.
     pub fn pick<T>(&self, name: &str, option: impl Fn(&PointOptions) -> Option<T>) -> Option<T> {
-        self.named.get(name).and_then(|own| option(own)).or_else(|| self.matching(name).find_map(option))
+        self.named.get(name).and_then(|own| option(own)).or_else(|| self.inherited(name).find_map(option))
     }
 
-    /// All of a point's options. A pattern gives only those that apply to its kind.
+    /// A point's merged options, or `None` if no entry matches it. Patterns and the description give only the options
+    /// that apply to the point's kind.
     pub fn of(&self, point: &Point) -> Option<Arc<PointOptions>> {
-        self.matching(&point.name).fold(self.named.get(&point.name).cloned(), |stronger, weaker| {
-            let mut weaker = weaker.clone();
+        let mut merged = self.named.get(&point.name).cloned();
+        for inherited in self.inherited(&point.name) {
+            let mut weaker = inherited.clone();
             weaker.remove_misplaced(&point.kind);
-            Some(Arc::new(Arc::unwrap_or_clone(stronger.unwrap_or_default()).or(weaker)))
-        })
+            let stronger = Arc::unwrap_or_clone(merged.unwrap_or_default());
+            merged = Some(Arc::new(stronger.or(weaker)));
+        }
+        merged
     }
 }
 
@@ -140,8 +157,8 @@ mod tests {
         ] {
             table.insert(key.into(), Arc::new(serde_json::from_value(options).unwrap()));
         }
-        let of = |name: &str, kind| json!(*table.of(&Point::new(name, "", kind)).unwrap());
-        assert_eq!(of("io_1", Kind::Switch), json!({"enabled": true, "invert": true, "icon": "a:io"}));
-        assert_eq!(of("io_1_count", Kind::Sensor), json!({"enabled": false, "scale": 2.0, "icon": "a:io"}));
+        let merged = |name: &str, kind| json!(*table.of(&Point::new(name, "", kind)).unwrap());
+        assert_eq!(merged("io_1", Kind::Switch), json!({"enabled": true, "invert": true, "icon": "a:io"}));
+        assert_eq!(merged("io_1_count", Kind::Sensor), json!({"enabled": false, "scale": 2.0, "icon": "a:io"}));
     }
 }

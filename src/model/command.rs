@@ -1,15 +1,18 @@
-//! Commands and how they end.
+//! Commands, and the outcomes with which they end.
 
 use std::time::{Duration, Instant};
 
 use super::Value;
 
+/// What a command asks a device to do.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Action {
+    /// Read the point now.
     Read,
     Set(Value),
     Toggle,
     Press,
+    /// Send this frame as it is, whatever the point.
     Raw(String),
 }
 
@@ -18,24 +21,27 @@ pub enum Action {
 pub struct Command {
     pub point: String,
     pub action: Action,
-    /// `for`: the command is undone after this long.
+    /// The command's `for`, or the point's `pulse`: the output is switched back after this long.
     pub hold: Option<Duration>,
-    /// The bridge ends it, and the device's timer for `hold` only stands behind that.
+    /// The bridge switches the output back itself, and `hold` only arms the device's timer as a backup.
     pub is_backstop: bool,
-    /// `transition`: the device moves to the value over this long.
+    /// The command's `transition`: the device fades to the value over this long.
     pub fade: Option<Duration>,
+    /// The further keys of a JSON command that the point takes, with their values.
     pub extras: Vec<(String, String)>,
     /// Only the last of several such commands matters, as when a slider is dragged.
     pub mergeable: bool,
-    /// It is the user's OFF, or a shutter's STOP. A gate's CLOSE is not, since that starts a motor.
+    /// The command is an OFF as the user sees it, after `invert`, or a shutter's STOP. A gate's CLOSE is not, since
+    /// that starts a motor.
     pub is_off: bool,
-    /// It may go to a device that is silent.
+    /// The command may be sent while the device is offline, since it may wake the device from standby.
     pub wakes: bool,
-    /// `until`: nothing of it may be sent after this.
+    /// The command's `until`: none of its frames may be sent after this time.
     pub deadline: Option<Instant>,
-    /// When it may have reached the bridge, if that is not now. Its wait for the line counts from then.
+    /// The earliest time at which the command may have reached the bridge; `None` means now. Its time in the line's
+    /// queue counts from then.
     pub asked_at: Option<Instant>,
-    /// Names the message that it came in with others.
+    /// Commands that came in one message for several points have the same ticket here.
     pub batch: Option<Ticket>,
 }
 
@@ -57,17 +63,18 @@ impl Command {
         }
     }
 
-    /// Whether it is an OFF or a STOP with no `for`, which is safe however late it comes.
+    /// Whether this is an OFF or a STOP with no `for`, which is safe however late it comes.
     pub fn stops(&self) -> bool {
         self.is_off && self.hold.is_none()
     }
 
+    /// The value of one of the [`Self::extras`].
     pub fn extra(&self, key: &str) -> Option<&str> {
         self.extras.iter().find(|(name, _)| name == key).map(|(_, value)| value.as_str())
     }
 }
 
-/// Why a command failed.
+/// Why a command failed. Users see its [`Self::name`] as the `error` of the result.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Code {
     Invalid,
@@ -84,7 +91,7 @@ pub enum Code {
 }
 
 impl Code {
-    /// All but `Superseded`, which is how dragging a slider works.
+    /// The codes that are reported as failures. `Superseded` is not, since it is normal while a slider is dragged.
     pub const FAILURES: [Self; 10] = [
         Self::Invalid,
         Self::UnknownPoint,
@@ -114,18 +121,22 @@ impl Code {
         }
     }
 
+    /// The outcome of a command that failed with this code and this message for the user.
     pub fn because(self, message: impl Into<String>) -> Outcome {
         Outcome { error: Some((self, message.into())), ..Outcome::OK }
     }
 }
 
+/// How a command ended. Users get it as the command's result.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Outcome {
+    /// `None` if the command succeeded.
     pub error: Option<(Code, String)>,
     /// What the device answered to a raw frame.
     pub reply: Option<String>,
-    /// Sent, on a link where the device does not acknowledge it.
+    /// The command was sent, but on a link where the device does not acknowledge it.
     pub unconfirmed: bool,
+    /// The bridge, and not the device's own timer, will switch the output back.
     pub is_timed_by_bridge: bool,
 }
 
@@ -133,24 +144,26 @@ impl Outcome {
     pub const OK: Self = Self { error: None, reply: None, unconfirmed: false, is_timed_by_bridge: false };
     pub const UNCONFIRMED: Self = Self { error: None, reply: None, unconfirmed: true, is_timed_by_bridge: false };
 
-    /// How a write ends, given what was read back.
-    pub fn of_read_back(agrees: bool) -> Self {
-        if agrees {
+    /// The outcome of a write, given whether the value that was read back is the one that was written.
+    pub fn of_read_back(is_as_written: bool) -> Self {
+        if is_as_written {
             return Self::OK;
         }
         Code::Mismatch.because("the device took the command but reads back another value; see the point's state")
     }
 
+    /// The outcome of a command whose `until` passed before it could be sent.
     pub fn past_deadline() -> Self {
         Code::Expired.because("its deadline has passed, so nothing was sent; if that is wrong, compare the two clocks")
     }
 
-    /// How a raw exchange ends.
-    pub fn of_raw(accepted: bool, reply: String) -> Self {
-        let outcome = if accepted { Self::OK } else { Code::Refused.because("the device refused the frame") };
+    /// The outcome of a raw frame to which the device has given this reply.
+    pub fn of_raw(is_accepted: bool, reply: String) -> Self {
+        let outcome = if is_accepted { Self::OK } else { Code::Refused.because("the device refused the frame") };
         Self { reply: Some(reply), ..outcome }
     }
 
+    /// Whether the command may have changed the output. After a timeout or a mismatch it may have, despite the error.
     pub fn may_have_moved(&self) -> bool {
         matches!(self.code(), None | Some(Code::Timeout | Code::Mismatch))
     }
@@ -160,5 +173,5 @@ impl Outcome {
     }
 }
 
-/// Ties an outcome to its command.
+/// A number that identifies a command, so that its outcome can be matched to it.
 pub type Ticket = u64;

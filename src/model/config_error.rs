@@ -23,13 +23,13 @@ pub enum Place {
 impl ConfigError {
     /// An error at a key of the block that is being checked. `path` may be several keys, joined by dots.
     pub fn at(path: impl AsRef<str>, message: impl Into<String>) -> Self {
-        Self { place: Place::Keys(split(path.as_ref()).collect()), message: message.into() }
+        Self { place: Place::Keys(split_path(path.as_ref()).collect()), message: message.into() }
     }
 
     /// The same error, as seen from outside the block at `path`.
     pub fn within(mut self, path: &str) -> Self {
         if let Place::Keys(keys) = &mut self.place {
-            keys.splice(0..0, split(path));
+            keys.splice(0..0, split_path(path));
         }
         self
     }
@@ -43,7 +43,7 @@ impl ConfigError {
     }
 }
 
-fn split(path: &str) -> impl Iterator<Item = String> {
+fn split_path(path: &str) -> impl Iterator<Item = String> {
     path.split('.').map(str::to_owned)
 }
 

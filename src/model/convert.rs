@@ -1,41 +1,47 @@
-//! Between a device's values and those that users see.
+//! Converts between a device's own values and the published values that users see, as a point's options say.
 
 use super::{Kind, PointOptions, Range, Value, round_to};
 
-/// Rounds away the noise of binary arithmetic, which is relative to the largest number that went in.
-fn tidy(number: f64, magnitude: f64) -> f64 {
-    round_to(number, (13.0 - magnitude.abs().max(1e-9).log10().ceil()).clamp(0.0, 20.0) as usize)
+/// Rounds away floating-point error by keeping 13 significant digits of `magnitude`, which is the largest number that
+/// went into the calculation.
+fn round_off_noise(number: f64, magnitude: f64) -> f64 {
+    let whole_digits = magnitude.abs().max(1e-9).log10().ceil();
+    let decimals = (13.0 - whole_digits).clamp(0.0, 20.0);
+    round_to(number, decimals as usize)
 }
 
-fn is_scaled(options: &PointOptions) -> bool {
-    options.scale.is_some() || options.offset.is_some()
-}
-
+/// Applies `scale` and `offset`. Without either, the number keeps all of its digits.
 fn scaled(number: f64, options: &PointOptions) -> f64 {
+    if options.scale.is_none() && options.offset.is_none() {
+        return number;
+    }
     let product = number * options.scale.unwrap_or(1.0);
     let offset = options.offset.unwrap_or(0.0);
-    if is_scaled(options) { tidy(product + offset, product.abs().max(offset.abs())) } else { number }
+    round_off_noise(product + offset, product.abs().max(offset.abs()))
 }
 
+/// Applies `invert`, `scale`, `offset` and `precision` to a device's value. A number that overflows becomes unknown.
 pub fn outward(value: &Value, options: &PointOptions) -> Value {
     match value {
         Value::Bool(on) => Value::Bool(on ^ options.is_inverted()),
         Value::Number(number) => {
             let number = scaled(*number, options);
             let number = options.precision.map_or(number, |decimals| round_to(number, decimals.into()));
-            Some(number).filter(|number| number.is_finite()).into()
+            if number.is_finite() { Value::Number(number) } else { Value::Unknown }
         }
         other => other.clone(),
     }
 }
 
-fn inward(number: f64, options: &PointOptions) -> f64 {
+/// Converts a published number back to the device's units.
+fn unscaled(number: f64, options: &PointOptions) -> f64 {
     let scale = options.scale.unwrap_or(1.0);
     let offset = options.offset.unwrap_or(0.0);
-    tidy((number - offset) / scale, number.abs().max(offset.abs()) / scale)
+    round_off_noise((number - offset) / scale, number.abs().max(offset.abs()) / scale)
 }
 
-/// A reading as it is published. A setting is shown whatever its `min` and `max`, since it is no measurement.
+/// The state that is published for a reading, which is unknown outside `min` and `max`. A settable number is
+/// published whatever its limits, since it is not a measurement.
 pub fn state(reading: &Value, kind: &Kind, options: &PointOptions) -> Value {
     let value = outward(reading, options);
     let is_outside =
@@ -44,10 +50,14 @@ pub fn state(reading: &Value, kind: &Kind, options: &PointOptions) -> Value {
 }
 
 fn scaled_range(range: Range, options: &PointOptions) -> Range {
-    let a = scaled(range.min, options);
-    let b = scaled(range.max, options);
-    let step = range.step.map(|step| step * options.scale.unwrap_or(1.0).abs()).map(|step| tidy(step, step));
-    Range { min: a.min(b), max: a.max(b), step }
+    // A negative scale swaps the ends.
+    let from_min = scaled(range.min, options);
+    let from_max = scaled(range.max, options);
+    let step = range.step.map(|step| {
+        let step = step * options.scale.unwrap_or(1.0).abs();
+        round_off_noise(step, step)
+    });
+    Range { min: from_min.min(from_max), max: from_min.max(from_max), step }
 }
 
 /// What a command may ask for, in published units.
@@ -60,28 +70,34 @@ pub fn accepted_range(range: Range, options: &PointOptions) -> Range {
     }
 }
 
-/// The part of the device's `range` that `min` and `max` leave, if they leave any.
+/// The part of the device's `range` that `min` and `max` leave, in the device's units, if they leave any.
 pub fn limited_range(range: Range, options: &PointOptions) -> Option<Range> {
     if options.min.is_none() && options.max.is_none() {
         return Some(range);
     }
-    let accepted = Some(accepted_range(range, options)).filter(|accepted| accepted.min <= accepted.max)?;
-    let a = inward(accepted.min, options);
-    let b = inward(accepted.max, options);
-    let part = Range { min: a.min(b).max(range.min), max: a.max(b).min(range.max), ..range };
+    let accepted = accepted_range(range, options);
+    if accepted.min > accepted.max {
+        return None;
+    }
+    let from_min = unscaled(accepted.min, options);
+    let from_max = unscaled(accepted.max, options);
+    let (low, high) = (from_min.min(from_max), from_min.max(from_max));
+    let part = Range { min: low.max(range.min), max: high.min(range.max), ..range };
     Some(Range { min: part.nearest(part.min)?, max: part.nearest(part.max)?, ..range })
 }
 
-/// The number in the device's `range` that is nearest to a user's; `None` if that is out of range.
-pub fn nearest_inward(number: f64, range: Range, options: &PointOptions) -> Option<f64> {
+/// The number in the device's `range` that is nearest to a user's number, or `None` if the user's is out of range.
+pub fn nearest_device_value(number: f64, range: Range, options: &PointOptions) -> Option<f64> {
     if !accepted_range(range, options).spans(number) {
         return None;
     }
-    limited_range(range, options)?.nearest(inward(number, options)).map(|nearest| tidy(nearest, nearest))
+    let nearest = limited_range(range, options)?.nearest(unscaled(number, options))?;
+    Some(round_off_noise(nearest, nearest))
 }
 
-/// The range that users are shown. Its ends are values that the device can hold, and include their own rounding.
-pub fn outward_range(range: Range, options: &PointOptions) -> Range {
+/// The range that users are shown. Its ends are values that the device can hold. It is widened where
+/// `precision` rounds an end outwards, so that no published state lies outside it.
+pub fn published_range(range: Range, options: &PointOptions) -> Range {
     let shown = match limited_range(range, options) {
         Some(limited) if range.step.is_some() => scaled_range(limited, options),
         Some(_) => accepted_range(range, options),
@@ -91,7 +107,7 @@ pub fn outward_range(range: Range, options: &PointOptions) -> Range {
     Range { min: shown.min.min(rounded(shown.min)), max: shown.max.max(rounded(shown.max)), ..shown }
 }
 
-/// A state as it is published.
+/// A published value as the payload of its topic.
 pub fn to_text(value: &Value, kind: &Kind, options: &PointOptions) -> String {
     match (value, kind, options.precision) {
         (Value::Bool(open), Kind::Gate, _) => if *open { "open" } else { "closed" }.to_owned(),
@@ -111,11 +127,11 @@ pub fn typed(value: &Value, kind: &Kind, options: &PointOptions) -> serde_json::
     }
 }
 
-/// Whether a new value is worth publishing after the last one published.
+/// Whether a new value differs from the last one published, and for a number by at least the `deadband`.
 pub fn has_moved(last: &Value, new: &Value, options: &PointOptions) -> bool {
     match (last, new, options.deadband) {
         (Value::Number(last), Value::Number(new), Some(deadband)) if last != new => {
-            tidy((new - last).abs(), new.abs().max(last.abs())) >= deadband
+            round_off_noise((new - last).abs(), new.abs().max(last.abs())) >= deadband
         }
         _ => last != new,
     }
@@ -138,14 +154,14 @@ mod tests {
             (7.0, -0.07, 0.49, "0"),
         ] {
             assert_eq!(outward(&raw.into(), &options(scale, offset)).to_string(), shown);
-            assert_eq!(inward(shown.parse().unwrap(), &options(scale, offset)), raw);
+            assert_eq!(unscaled(shown.parse().unwrap(), &options(scale, offset)), raw);
         }
     }
 
     #[test]
-    fn a_negative_scale_turns_the_range_round() {
+    fn a_negative_scale_swaps_the_ends_of_the_range() {
         assert_eq!(
-            outward_range(Range::whole(0, 100), &options(-0.1, 0.0)),
+            published_range(Range::whole(0, 100), &options(-0.1, 0.0)),
             Range { min: -10.0, max: 0.0, step: Some(0.1) }
         );
     }
@@ -160,13 +176,13 @@ mod tests {
 
     #[test]
     fn rounding_never_takes_a_command_past_min_or_max() {
-        let (range, limits) =
-            (Range::whole(0, 100), PointOptions { min: Some(-5.3), max: Some(-1.1), ..options(-0.5, 0.0) });
+        let range = Range::whole(0, 100);
+        let limits = PointOptions { min: Some(-5.3), max: Some(-1.1), ..options(-0.5, 0.0) };
         assert_eq!(
-            [-5.4, -5.3, -1.1, -1.0].map(|number| nearest_inward(number, range, &limits)),
+            [-5.4, -5.3, -1.1, -1.0].map(|number| nearest_device_value(number, range, &limits)),
             [None, Some(10.0), Some(3.0), None]
         );
-        assert_eq!(outward_range(range, &limits), Range { min: -5.0, max: -1.5, step: Some(0.5) });
+        assert_eq!(published_range(range, &limits), Range { min: -5.0, max: -1.5, step: Some(0.5) });
     }
 
     #[test]

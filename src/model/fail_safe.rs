@@ -5,31 +5,33 @@ use serde::{Deserialize, Serialize};
 
 use super::Span;
 
-/// What an output is given when nobody can be heard who could switch it.
+/// Sets an output when the broker or Home Assistant has been unreachable for some time, or when the bridge stops.
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct FailSafe {
-    /// As for the point's set-topic.
+    /// The value to set, written as for the point's set-topic.
     #[schemars(extend("type" = ["string", "number", "boolean"]))]
     pub value: String,
     /// How long the outage must have lasted.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub after: Option<Span>,
-    #[serde(default = "usual_causes")]
+    /// The outages that trigger the fail-safe.
+    #[serde(default = "default_causes")]
     pub causes: Vec<Outage>,
 }
 
+/// A situation in which users cannot switch an output.
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Outage {
-    /// No command can come from it.
+    /// The bridge cannot receive commands from the broker.
     Broker,
-    /// Its status is `offline`.
+    /// Home Assistant's status is `offline`.
     HomeAssistant,
-    /// A clean stop of the bridge.
+    /// The bridge is shutting down cleanly.
     Stop,
 }
 
-fn usual_causes() -> Vec<Outage> {
+fn default_causes() -> Vec<Outage> {
     vec![Outage::Broker, Outage::HomeAssistant]
 }

@@ -4,37 +4,42 @@ use std::sync::{Arc, LazyLock};
 
 use super::Range;
 
-/// The states or event types that a point has.
+/// The states that a point can have, or the types of its events.
 pub type Choices = Arc<[String]>;
 
 fn choices(names: &[&str]) -> Choices {
     names.iter().map(|name| (*name).to_owned()).collect()
 }
 
+/// What a point holds, and which commands it takes.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Kind {
+    /// A number that can only be read.
     Sensor,
     BinarySensor,
     TextSensor,
+    /// A sensor whose state is one of these choices.
     EnumSensor(Choices),
     /// A sensor that can also be loaded with a value.
     Counter(Range),
     Switch,
     /// A level from 0 to 100 that can fade.
     Dimmer,
+    /// A number that can be set.
     Number(Range),
     Select(Choices),
-    /// Text of at most so many characters.
+    /// Text that can be set, of at most this many characters.
     Text(usize),
     Button,
-    /// Text of at most so many characters that is sent and leaves no state.
+    /// Text of at most this many characters that is sent and leaves no state.
     Message(usize),
-    /// Open (true) or closed.
+    /// A gate, whose value is `true` while it is open.
     Gate,
-    /// Its state is one of [`Kind::SHUTTER_STATES`]. It takes a position, or `false` to stop.
+    /// A shutter, whose state is one of [`Kind::SHUTTER_STATES`]. It takes a position, or `false` to stop.
     Shutter,
+    /// An event of one of these types.
     Event(Choices),
-    /// The event of a key being read.
+    /// The event of a key or a card being read.
     Tag,
 }
 
@@ -53,6 +58,7 @@ impl Kind {
         Self::Event(choices(names))
     }
 
+    /// The point's `type` as users see it. Several kinds share a name.
     pub fn name(&self) -> &'static str {
         match self {
             Self::Sensor | Self::TextSensor | Self::EnumSensor(_) => "sensor",
@@ -82,6 +88,7 @@ impl Kind {
         )
     }
 
+    /// Whether the value is a number that can have a unit and a scale. A dimmer's level cannot.
     pub fn is_numeric(&self) -> bool {
         matches!(self, Self::Sensor | Self::Counter(_) | Self::Number(_))
     }
@@ -94,6 +101,7 @@ impl Kind {
         matches!(self, Self::BinarySensor | Self::Switch | Self::Gate)
     }
 
+    /// The numbers that a command may set, for the kinds that take a number.
     pub fn range(&self) -> Option<Range> {
         match self {
             Self::Counter(range) | Self::Number(range) => Some(*range),
@@ -102,10 +110,11 @@ impl Kind {
         }
     }
 
+    /// The possible states or event types, for the kinds that have a list of them.
     pub fn options(&self) -> &[String] {
         static TAG_EVENTS: LazyLock<Choices> = LazyLock::new(|| choices(&["scanned"]));
         match self {
-            Self::EnumSensor(options) | Self::Select(options) | Self::Event(options) => options,
+            Self::EnumSensor(choices) | Self::Select(choices) | Self::Event(choices) => choices,
             Self::Tag => &TAG_EVENTS,
             _ => &[],
         }

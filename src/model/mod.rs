@@ -1,4 +1,5 @@
-//! The shared words: point, value, command, outcome, event.
+//! The vocabulary that all layers share: points and their options, values, commands and their outcomes, the updates
+//! that a line reports, and a device's saved state.
 
 mod advice;
 mod alarm;

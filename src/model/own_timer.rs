@@ -2,26 +2,30 @@
 
 use std::time::Duration;
 
-/// A device's own timer for an output. It takes whole seconds.
+/// A device's own timer, which switches an output back without the bridge. It takes whole seconds.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct OwnTimer {
+    /// The longest time that the timer can be set to.
     pub longest: Duration,
-    /// It can end an ON, but not an OFF.
+    /// The timer can end an ON, but not an OFF.
     pub is_only_for_on: bool,
     pub replacement: Replacement,
 }
 
-/// Whether a later write takes the place of a device's running timer.
+/// Whether a later write to the output replaces the device's running timer.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Replacement {
     Always,
     Never,
-    /// It depends on the switch of the device with this name.
+    /// Only while the device's setting with this name is ON.
     IfSettingIsOn(&'static str),
 }
 
 impl OwnTimer {
+    /// Whether the timer can hold the output at `level` for exactly this long.
     pub fn can_time(self, level: bool, time: Duration) -> bool {
-        !time.is_zero() && time <= self.longest && time.subsec_nanos() == 0 && (level || !self.is_only_for_on)
+        let is_valid_time = !time.is_zero() && time <= self.longest && time.subsec_nanos() == 0;
+        let is_valid_level = level || !self.is_only_for_on;
+        is_valid_time && is_valid_level
     }
 }

@@ -5,10 +5,14 @@ use std::time::Duration;
 
 use super::{Appearance, Category, Kind, OwnTimer, Replacement, StateClass};
 
-/// One thing on a device that can be read, written or heard from.
+/// One thing on a device that can be read or written, or that sends events.
+///
+/// A family builds its points with [`Point::new`] and the builder methods below.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Point {
+    /// The name in topics and in the configuration, such as `relay_1`.
     pub name: String,
+    /// The name that people see, such as "Relay 1".
     pub label: String,
     pub kind: Kind,
     pub category: Category,
@@ -16,29 +20,31 @@ pub struct Point {
     pub device_class: Option<Cow<'static, str>>,
     pub state_class: Option<StateClass>,
     pub icon: Option<Cow<'static, str>>,
-    /// Decimals worth showing.
+    /// The number of decimals that are worth showing.
     pub decimals: Option<u8>,
-    /// Off until the configuration enables it.
+    /// The point is disabled until the configuration enables it.
     pub optional: bool,
-    /// Seldom wanted, or changing all the time, so its entity starts disabled. Its topics are there all the same.
+    /// The point is seldom wanted or changes all the time, so its entity starts disabled in Home Assistant. Its topics
+    /// are published all the same.
     pub dormant: bool,
-    /// It is the device itself to its users, as a gate module's gate is.
+    /// To its users the point is the device itself, as a gate module's gate is. Its entity has the device's name.
     pub is_whole_device: bool,
     /// The state is what was last written, since the device cannot be asked.
     pub assumed: bool,
     pub read_only: bool,
-    /// It can be written while the device is silent, as in standby.
+    /// The point can be written while the device is offline, as in standby.
     pub wakes: bool,
-    /// The bridge has added it for an `alarm`.
+    /// The bridge has added the point for an `alarm`.
     pub is_alarm: bool,
-    /// Its value opens doors, so it is on its own topic and nowhere else.
+    /// The value opens doors, so it is published on the point's own topic and nowhere else.
     pub is_secret: bool,
-    /// A setting that a restore leaves alone, since it may say how the device is reached.
+    /// Restoring a backup leaves this setting alone, since it may say how the device is reached.
     pub is_never_copied: bool,
-    /// Its state is published again even if unchanged.
+    /// The state is published again at intervals, even if it is unchanged.
     pub repeats: bool,
     /// What a switch is shown as.
     pub appearance: Appearance,
+    /// The device's own timer for this output, if it has one.
     pub timer: Option<OwnTimer>,
     /// Further keys that a JSON command may carry.
     pub extras: &'static [&'static str],
@@ -76,12 +82,12 @@ impl Point {
         self.kind.takes_commands() && !self.read_only
     }
 
-    /// It says how the device works, and is neither a reading nor an output.
+    /// Whether the point configures how the device works, and so is neither a reading nor an output.
     pub fn is_setting(&self) -> bool {
         self.category == Category::Config && self.kind.has_state() && self.kind.takes_commands()
     }
 
-    /// Its kind, or what it drives.
+    /// The name of the point's kind, or for a switch the name of what it drives.
     pub fn shown_as(&self) -> &'static str {
         if self.kind == Kind::Switch { self.appearance.name() } else { self.kind.name() }
     }
@@ -90,6 +96,7 @@ impl Point {
         Self { unit: Some(unit.into()), ..self }
     }
 
+    /// Sets the device class.
     pub fn class(self, class: &'static str) -> Self {
         Self { device_class: Some(class.into()), ..self }
     }
@@ -106,6 +113,7 @@ impl Point {
         Self { state_class: Some(StateClass::Measurement), ..self }
     }
 
+    /// Marks the point as a total that only grows, such as an energy counter.
     pub fn increasing(self) -> Self {
         Self { state_class: Some(StateClass::TotalIncreasing), ..self }
     }
@@ -142,11 +150,13 @@ impl Point {
         Self { assumed: true, ..self }
     }
 
-    pub fn timer(self, seconds: u64, replacement: Replacement) -> Self {
-        let longest = Duration::from_secs(seconds);
+    /// Gives the output a device timer of up to `max_seconds`.
+    pub fn timer(self, max_seconds: u64, replacement: Replacement) -> Self {
+        let longest = Duration::from_secs(max_seconds);
         Self { timer: Some(OwnTimer { longest, is_only_for_on: false, replacement }), ..self }
     }
 
+    /// Limits the timer that [`Self::timer`] has given to ending an ON.
     pub fn timing_only_on(self) -> Self {
         Self { timer: self.timer.map(|timer| OwnTimer { is_only_for_on: true, ..timer }), ..self }
     }

@@ -2,9 +2,10 @@
 
 use super::{Appearance, Point};
 
-/// A point as programs are told of it.
+/// A point as it is described in JSON, for programs that list what a device has.
 #[derive(serde::Serialize)]
 pub struct PointSummary<'a> {
+    /// The point's label. Its name is the key under which the summary is listed.
     name: &'a str,
     #[serde(rename = "type")]
     kind: &'static str,

@@ -1,42 +1,45 @@
 //! The numbers that a point accepts.
 
-/// The part of a step that is put down to binary arithmetic.
-const DUST: f64 = 1e-9;
+/// A number that misses a step by less than this fraction of the step is taken to have a floating-point error.
+const STEP_TOLERANCE: f64 = 1e-9;
 
-/// The numbers a point accepts.
+/// The numbers that a point accepts. Both ends are included.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Range {
     pub min: f64,
     pub max: f64,
-    /// The distance between values, where there is a fixed one.
+    /// Where there is a step, the values are its multiples.
     pub step: Option<f64>,
 }
 
 impl Range {
+    /// A range of whole numbers.
     pub fn whole(min: impl Into<f64>, max: impl Into<f64>) -> Self {
         Self { min: min.into(), max: max.into(), step: Some(1.0) }
     }
 
+    /// A range without steps.
     pub fn decimal(min: impl Into<f64>, max: impl Into<f64>) -> Self {
         Self { min: min.into(), max: max.into(), step: None }
     }
 
+    /// Whether the number is between the ends and on a step.
     pub fn holds(&self, number: f64) -> bool {
-        let is_on_step = |step: f64| (number / step - (number / step).round()).abs() < DUST;
+        let is_on_step = |step: f64| (number / step - (number / step).round()).abs() < STEP_TOLERANCE;
         (self.min..=self.max).contains(&number) && self.step.is_none_or(is_on_step)
     }
 
-    /// Whether the number is between the ends, or past one by no more than binary arithmetic errs.
+    /// Whether the number is between the ends, or past one by no more than a floating-point error. Steps do not count.
     pub fn spans(&self, number: f64) -> bool {
-        let slack = |end: f64| DUST * 1e-4 * end.abs().max(1.0);
-        (self.min - slack(self.min)..=self.max + slack(self.max)).contains(&number)
+        let tolerance = |end: f64| STEP_TOLERANCE * 1e-4 * end.abs().max(1.0);
+        (self.min - tolerance(self.min)..=self.max + tolerance(self.max)).contains(&number)
     }
 
-    /// The nearest number that it holds, if it holds any.
+    /// The nearest number in the range, or `None` if no step lies between its ends.
     pub fn nearest(&self, number: f64) -> Option<f64> {
         let Some(step) = self.step else { return Some(number.min(self.max).max(self.min)) };
-        let lowest = (self.min / step - DUST).ceil();
-        let highest = (self.max / step + DUST).floor();
-        (lowest <= highest).then(|| (number / step).round().clamp(lowest, highest) * step)
+        let first_step = (self.min / step - STEP_TOLERANCE).ceil();
+        let last_step = (self.max / step + STEP_TOLERANCE).floor();
+        (first_step <= last_step).then(|| (number / step).round().clamp(first_step, last_step) * step)
     }
 }

@@ -1,4 +1,4 @@
-//! The point options `gestures` and `when`.
+//! The point options `gestures` and `when`, and [`FlagOr`] for options that take either a flag or settings.
 
 use std::borrow::Cow;
 use std::fmt;
@@ -13,7 +13,7 @@ use serde_json::Value as Json;
 
 use super::{Secret, Span, parse_flag, quoted};
 
-/// `true`, `false`, or the thing itself.
+/// `true` for the defaults, `false` for off, or a value of your own.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, JsonSchema)]
 #[serde(untagged)]
 #[schemars(inline)]
@@ -23,20 +23,21 @@ pub enum FlagOr<T> {
 }
 
 impl<T: Clone> FlagOr<T> {
-    pub fn chosen(&self, usual: T) -> Option<T> {
+    /// The given value, `default` for `true`, or `None` for `false`.
+    pub fn chosen(&self, default: T) -> Option<T> {
         match self {
-            Self::Flag(is_on) => is_on.then_some(usual),
+            Self::Flag(is_on) => is_on.then_some(default),
             Self::Given(given) => Some(given.clone()),
         }
     }
 }
 
-/// By hand, since an untagged enum would lose the place and the cause of a mistake.
+/// This is written by hand, since an untagged enum would lose the place and the cause of an error.
 impl<'de, T: Deserialize<'de>> Deserialize<'de> for FlagOr<T> {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        struct Either<T>(std::marker::PhantomData<T>);
+        struct FlagOrVisitor<T>(std::marker::PhantomData<T>);
 
-        impl<'de, T: Deserialize<'de>> Visitor<'de> for Either<T> {
+        impl<'de, T: Deserialize<'de>> Visitor<'de> for FlagOrVisitor<T> {
             type Value = FlagOr<T>;
 
             fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
@@ -44,12 +45,16 @@ impl<'de, T: Deserialize<'de>> Deserialize<'de> for FlagOr<T> {
             }
 
             fn visit_str<E: Error>(self, text: &str) -> Result<Self::Value, E> {
-                let given = || T::deserialize(serde::de::value::StrDeserializer::<E>::new(text)).map(FlagOr::Given);
-                let unfit = |why: E| match why.to_string().starts_with("invalid type") {
-                    true => E::custom(format!("{} is neither true, false nor a block of settings", quoted(text))),
-                    false => why,
-                };
-                parse_flag(text).map_or_else(|| given().map_err(unfit), |flag| Ok(FlagOr::Flag(flag)))
+                if let Some(flag) = parse_flag(text) {
+                    return Ok(FlagOr::Flag(flag));
+                }
+                match T::deserialize(serde::de::value::StrDeserializer::<E>::new(text)) {
+                    Ok(given) => Ok(FlagOr::Given(given)),
+                    Err(error) if error.to_string().starts_with("invalid type") => {
+                        Err(E::custom(format!("{} is neither true, false nor a block of settings", quoted(text))))
+                    }
+                    Err(error) => Err(error),
+                }
             }
 
             fn visit_map<A: MapAccess<'de>>(self, map: A) -> Result<Self::Value, A::Error> {
@@ -57,10 +62,14 @@ impl<'de, T: Deserialize<'de>> Deserialize<'de> for FlagOr<T> {
             }
         }
 
-        deserializer.deserialize_any(Either(std::marker::PhantomData))
+        deserializer.deserialize_any(FlagOrVisitor(std::marker::PhantomData))
     }
 }
 
+const DEFAULT_DOUBLE_TIME: Span = Span(Duration::from_millis(400));
+const DEFAULT_HOLD_TIME: Span = Span(Duration::from_millis(800));
+
+/// The times by which the gestures of a button are detected. `false` turns a gesture off.
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct GestureTimes {
@@ -78,41 +87,51 @@ impl Default for GestureTimes {
 
 impl GestureTimes {
     pub fn double(self) -> Option<Duration> {
-        Some(self.double.chosen(Span(Duration::from_millis(400)))?.0)
+        Some(self.double.chosen(DEFAULT_DOUBLE_TIME)?.0)
     }
 
     pub fn hold(self) -> Option<Duration> {
-        Some(self.hold.chosen(Span(Duration::from_millis(800)))?.0)
+        Some(self.hold.chosen(DEFAULT_HOLD_TIME)?.0)
     }
 
-    /// Those that can come with these times.
+    /// The gestures that are detected with these settings. A `release` only ever follows a `hold`.
     pub fn gestures(self) -> Vec<&'static str> {
-        let can_come = [true, self.double().is_some(), self.hold().is_some(), self.hold().is_some()];
-        GESTURES.into_iter().zip(can_come).filter_map(|(gesture, can)| can.then_some(gesture)).collect()
+        let is_detected = |gesture: &&str| match *gesture {
+            "double" => self.double().is_some(),
+            "hold" | "release" => self.hold().is_some(),
+            _ => true,
+        };
+        GESTURES.into_iter().filter(is_detected).collect()
     }
 }
 
+/// The names of all gestures, which are the event types of an input's `_action` point.
 pub const GESTURES: [&str; 4] = ["single", "double", "hold", "release"];
 
-/// From each trigger to its targets and their payloads, in the order written.
+/// The option `when`: a map from each trigger to its target points and their payloads, in the order written.
 #[derive(Clone, PartialEq, Deserialize)]
 #[serde(transparent)]
 pub struct Rules(pub IndexMap<String, IndexMap<String, Json>>);
 
 impl Rules {
-    /// A level or a gesture under its usual name. Anything else may be a tag, and so a secret.
+    /// The standard spelling of a trigger that is a level or a gesture. Any other key may be a tag, and so a secret.
     pub fn public_trigger(key: &str) -> Option<&'static str> {
         let level = parse_flag(key).map(|is_on| if is_on { "ON" } else { "OFF" });
         level.or(GESTURES.into_iter().find(|gesture| gesture.eq_ignore_ascii_case(key)))
     }
 }
 
+/// Masks the triggers that may be tags, since a tag opens doors.
 impl Serialize for Rules {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let shown = |(index, key): (usize, &String)| {
-            Self::public_trigger(key).map_or_else(|| format!("{} {}", Secret::MASK, index + 1), str::to_owned)
-        };
-        serializer.collect_map(self.0.keys().enumerate().map(shown).zip(self.0.values()))
+        let entries = self.0.iter().enumerate().map(|(index, (key, commands))| {
+            let shown_key = match Self::public_trigger(key) {
+                Some(trigger) => trigger.to_owned(),
+                None => format!("{} {}", Secret::MASK, index + 1),
+            };
+            (shown_key, commands)
+        });
+        serializer.collect_map(entries)
     }
 }
 

@@ -2,10 +2,12 @@
 
 use super::{Kind, Point};
 
-/// What may stand for `{}` in a row's name.
+/// The values that may stand for `{}` in a row's name. Each such value is called a slot.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Slots {
+    /// The row is a single point, and its name has no `{}`.
     One,
+    /// The numbers from the first to the last, both included.
     Numbers(u16, u16),
     /// `00` to `99`.
     TwoDigits,
@@ -15,7 +17,7 @@ pub enum Slots {
 }
 
 impl Slots {
-    /// Every slot, where they can be listed.
+    /// Every slot. ROM ids cannot be listed, so there are none for [`Self::Rom`].
     pub fn all(self) -> Vec<String> {
         match self {
             Self::One => vec![String::new()],
@@ -26,7 +28,7 @@ impl Slots {
         }
     }
 
-    fn holds(self, slot: &str) -> bool {
+    fn contains(self, slot: &str) -> bool {
         match self {
             Self::One => slot.is_empty(),
             Self::Numbers(first, last) => {
@@ -40,35 +42,40 @@ impl Slots {
     }
 }
 
-/// A line of a family's point table. Topics, discovery, validation and the docs all follow from these.
+/// A row of a family's point table. Topics, discovery, validation and the docs all follow from these.
 #[derive(Clone, Debug)]
 pub struct Row {
+    /// The template of the row's points, with `{}` in its name and label.
     pub point: Point,
     pub slots: Slots,
+    /// The row's text in the manual's table of points.
     #[cfg_attr(not(test), expect(dead_code, reason = "a test writes the docs from it"))]
     pub about: &'static str,
-    /// A switch here, but a binary sensor where the device has it as an input.
+    /// The point is a switch in the table, but a binary sensor if the device has it set up as an input.
     pub may_be_input: bool,
     /// The values that the point option `range` takes.
     pub ranges: &'static [f64],
 }
 
 impl Point {
-    /// Makes this the template of a row: `{}` in its name and label stands for each slot.
+    /// Makes this point the template of a row: `{}` in its name and label stands for each slot.
     pub fn row(self, slots: Slots, about: &'static str) -> Row {
         Row { point: self, slots, about, may_be_input: false, ranges: &[] }
     }
 }
 
 impl Row {
+    /// Sets [`Self::may_be_input`].
     pub fn or_input(self) -> Self {
         Self { may_be_input: true, ..self }
     }
 
+    /// Whether the row's points are inputs, or may turn out to be.
     pub fn is_input(&self) -> bool {
         self.may_be_input || self.point.kind == Kind::BinarySensor
     }
 
+    /// The name of the row's point for this slot.
     pub fn name(&self, slot: &str) -> String {
         self.point.name.replace("{}", slot)
     }
@@ -83,11 +90,13 @@ impl Row {
         if self.slots == Slots::One {
             return (name == self.point.name).then_some("");
         }
+        // This shortcut rules out most rows of a large table before their names are split.
         if name.bytes().next() != self.point.name.bytes().next() {
             return None;
         }
-        let (before, after) = self.point.name.split_once("{}").unwrap_or((&self.point.name, ""));
-        name.strip_prefix(before)?.strip_suffix(after).filter(|slot| self.slots.holds(slot))
+        let (prefix, suffix) = self.point.name.split_once("{}").unwrap_or((&self.point.name, ""));
+        let slot = name.strip_prefix(prefix)?.strip_suffix(suffix)?;
+        self.slots.contains(slot).then_some(slot)
     }
 }
 

@@ -1,4 +1,4 @@
-//! Small types that settings all over the program are made of.
+//! Small types that settings throughout the program use: secrets, durations and sizes.
 
 use std::borrow::Cow;
 use std::fmt;
@@ -16,6 +16,7 @@ use super::{parse_decimal, parse_typed_number, quoted};
 pub struct Secret(String);
 
 impl Secret {
+    /// The text that is shown in place of a secret.
     pub const MASK: &str = "********";
 
     pub fn new(text: String) -> Self {
@@ -26,7 +27,7 @@ impl Secret {
         &self.0
     }
 
-    /// Compares in constant time.
+    /// Compares in constant time, so that the time taken gives nothing away.
     pub fn matches(&self, offered: &[u8]) -> bool {
         subtle::ConstantTimeEq::ct_eq(self.0.as_bytes(), offered).into()
     }
@@ -60,7 +61,7 @@ impl JsonSchema for Secret {
 pub struct Span(pub Duration);
 
 impl Span {
-    const LONGEST: Duration = Duration::from_secs(7 * 24 * 3600);
+    const MAX: Duration = Duration::from_secs(7 * 24 * 3600);
 
     pub const fn seconds(seconds: u64) -> Self {
         Self(Duration::from_secs(seconds))
@@ -73,9 +74,9 @@ impl FromStr for Span {
     fn from_str(text: &str) -> Result<Self, String> {
         let text = text.trim();
         // `1,500s` could be 1.5 s or 1500 s, so only shorter fractions may use a comma.
-        let short_fraction = |(_, rest): (&str, &str)| rest.bytes().take_while(u8::is_ascii_digit).count() < 3;
-        let dotted =
-            if text.split_once(',').is_some_and(short_fraction) { text.replace(',', ".") } else { text.into() };
+        let has_decimal_comma =
+            text.split_once(',').is_some_and(|(_, rest)| rest.bytes().take_while(u8::is_ascii_digit).count() < 3);
+        let dotted = if has_decimal_comma { text.replace(',', ".") } else { text.into() };
         match parse_decimal(&dotted) {
             Some(0.0) => return Ok(Self(Duration::ZERO)),
             Some(number) if number > 0.0 => {
@@ -84,7 +85,7 @@ impl FromStr for Span {
             _ => {}
         }
         match humantime::parse_duration(&dotted) {
-            Ok(duration) if duration <= Self::LONGEST => Ok(Self(duration)),
+            Ok(duration) if duration <= Self::MAX => Ok(Self(duration)),
             Ok(_) => Err(format!("{} is longer than the limit of 7 days (`m` is minutes, `M` months)", quoted(text))),
             Err(_) => Err(format!("{} is not a duration; write it like `500ms`, `5s` or `2m`", quoted(text))),
         }
@@ -126,6 +127,7 @@ impl JsonSchema for Span {
 #[serde(try_from = "String", into = "String")]
 pub struct Size(pub u64);
 
+/// A size is printed in the first of these units that divides it.
 const SIZE_UNITS: [(&str, u64); 7] = [
     ("GiB", 1 << 30),
     ("MiB", 1 << 20),
@@ -136,14 +138,18 @@ const SIZE_UNITS: [(&str, u64); 7] = [
     ("B", 1),
 ];
 
+fn parse_bytes(text: &str) -> Option<f64> {
+    let number = text.trim_end_matches(char::is_alphabetic);
+    let unit = &text[number.len()..];
+    let (_, bytes_per_unit) = SIZE_UNITS.into_iter().find(|(name, _)| name.eq_ignore_ascii_case(unit))?;
+    Some(parse_typed_number(number.trim())? * bytes_per_unit as f64)
+}
+
 impl TryFrom<String> for Size {
     type Error = String;
 
     fn try_from(text: String) -> Result<Self, String> {
-        let (number, unit) = text.trim().split_at(text.trim().trim_end_matches(char::is_alphabetic).len());
-        let unit = SIZE_UNITS.iter().find(|(name, _)| name.eq_ignore_ascii_case(unit));
-        let bytes = parse_typed_number(number.trim()).zip(unit).map(|(number, (_, bytes))| number * *bytes as f64);
-        match bytes {
+        match parse_bytes(text.trim()) {
             Some(bytes) if (1024.0..=1e12).contains(&bytes) => Ok(Self(bytes as u64)),
             _ => Err(format!("{} is not a size from 1KiB to 1000GB; write it like `64MiB`", quoted(&text))),
         }
@@ -169,7 +175,7 @@ mod tests {
     }
 
     #[test]
-    fn a_doubtful_duration_is_refused_with_a_suggestion() {
+    fn an_ambiguous_or_invalid_duration_is_refused_with_a_suggestion() {
         for (text, hint) in [("5", "`5s`"), ("1M", "`m` is minutes"), ("-1s", "not a duration"), ("1,500s", "not a")] {
             let error = text.parse::<Span>().unwrap_err();
             assert!(error.contains(hint), "{error}");

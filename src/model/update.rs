@@ -1,4 +1,4 @@
-//! What a line tells the rest of the program about a device.
+//! The updates with which a line reports about a device to the rest of the program.
 
 use std::borrow::Cow;
 use std::time::{Duration, Instant};
@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Code, Outcome, Point, SavedState, Ticket, Value};
 
+/// What a device reports about itself.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
 pub struct Identity {
     pub model: Option<String>,
@@ -14,12 +15,15 @@ pub struct Identity {
     pub serial: Option<String>,
 }
 
+/// Something that has happened and leaves no state, such as a tag being read.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Event {
     pub point: Cow<'static, str>,
+    /// The event's type, such as `scanned`.
     pub kind: Cow<'static, str>,
+    /// Further keys of the event's JSON.
     pub details: Vec<(&'static str, serde_json::Value)>,
-    /// How long it may have waited to be read.
+    /// How long the event may have waited before the bridge read it from the line.
     pub age: Duration,
 }
 
@@ -47,11 +51,12 @@ impl Cause {
     }
 }
 
-/// A command that the bridge has given by itself, in the user's words, and how it ended.
+/// A command that the bridge has given by itself, and how it ended. Users get it as an `acted` event.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Act {
     pub cause: Cause,
     pub point: String,
+    /// The value as a user would write it.
     pub value: String,
     pub error: Option<(Code, String)>,
 }
@@ -62,7 +67,7 @@ impl Act {
     }
 }
 
-/// The cause of a fault or an outage.
+/// The kind of error that has disturbed a device or taken it offline.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Trouble {
     NoReply,
@@ -70,42 +75,48 @@ pub enum Trouble {
     Other,
 }
 
+/// One message about a device, from its station. Values are in the device's own units.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Update {
     /// Every enabled point that the device has now.
     Points(Vec<Point>),
-    /// The same, from a device that may have more than it would tell.
+    /// The enabled points that are known so far. The device may have more.
     PointsSoFar(Vec<Point>),
     Identity(Identity),
-    /// The values that come with this may have waited so long to be read.
+    /// The values that come with this update may have waited this long before they were read from the line.
     Aged(Duration),
+    /// A reading of the point with this name.
     Value(String, Value),
-    /// The value of a point that holds a time.
+    /// The value of a point that holds a time, such as the end of a timer.
     Time(String, Option<Instant>),
     Event(Event),
-    /// An input has been seen to go ON or OFF, or has made this gesture, at most so long ago.
+    /// A trigger for rules: the name of an input or an alarm, `ON`, `OFF` or a gesture, and at most how long ago it was.
     Triggered(String, &'static str, Duration),
-    /// An alarm's first reading agrees with its saved state. Its rules may have missed the change to that, if it came
-    /// just as the device's last station was leaving.
+    /// An alarm's first reading agrees with its saved state, which is given. The alarm's rules may still have missed the
+    /// change to that state, if it came just as the device's previous station was stopping.
     AlarmAsSaved(String, bool),
+    /// The bridge has given a command by itself.
     Acted(Act),
-    /// All that is to outlive a reload or a restart, and the number under which to say that it is stored.
+    /// The state that must survive a reload or a restart, and the revision by which its storing is to be confirmed.
     Save(Box<SavedState>, u64),
     /// The device shows that it has restarted.
     Restarted,
-    /// An event that could not be trusted, and why.
+    /// An event was dropped because it could not be trusted. The text is the reason.
     EventDropped(String),
     Online,
-    /// It has left its line, and says no more.
+    /// The station has stopped, and sends no more updates.
     Left,
+    /// The device has gone offline. The text is the reason.
     Offline(Trouble, String),
-    /// A time-out, a damaged frame or the like, after which work goes on.
+    /// A timeout, a damaged frame or a similar error, after which the station carries on.
     Fault(Trouble, String),
-    /// A frame that was neither a reply nor a report, which on a shared line is no fault.
+    /// A frame that was neither a reply nor a report. On a shared line that is not an error.
     Unclaimed(String),
-    /// Something the owner should know that is no fault of the line.
+    /// A warning for the user that is not an error of the line.
     Notice(String),
-    /// The device may be left in a dangerous state. It names the device, which may have left the configuration.
+    /// The device may have been left in a dangerous state. The message names the device, since that may no longer be in
+    /// the configuration. This has nothing to do with the point option `alarm`.
     Alarm(String),
+    /// The command with this ticket has ended.
     Done(Ticket, Outcome),
 }

@@ -1,10 +1,11 @@
-//! Values, and the strict text forms that every family reads them from.
+//! The value of a point, and the functions that parse and print values, numbers and bytes as text.
 
 use std::fmt::{self, Write};
 
 /// What a point holds.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Value {
+    /// There is no valid reading. This is published as `None`.
     Unknown,
     Bool(bool),
     Number(f64),
@@ -12,6 +13,7 @@ pub enum Value {
 }
 
 impl Value {
+    /// Whether the value is ON, if it is either ON or OFF.
     pub fn level(&self) -> Option<bool> {
         if let Self::Bool(level) = self { Some(*level) } else { None }
     }
@@ -60,27 +62,31 @@ impl fmt::Display for Value {
     }
 }
 
-/// Reads a sign, digits and at most one point. Unlike `str::parse`, it takes no `inf`, `nan` or exponent.
+/// Parses a sign, digits and at most one decimal point. Unlike `str::parse`, this takes no `inf`, `nan` or exponent.
 pub fn parse_decimal(text: &str) -> Option<f64> {
     let digits = text.strip_prefix(['+', '-']).unwrap_or(text);
-    let plain = digits.bytes().all(|byte| byte.is_ascii_digit() || byte == b'.');
-    text.parse().ok().filter(|number: &f64| plain && number.is_finite())
+    let is_plain = digits.bytes().all(|byte| byte.is_ascii_digit() || byte == b'.');
+    text.parse().ok().filter(|number: &f64| is_plain && number.is_finite())
 }
 
-/// Reads a number as a person or a program wrote it.
+/// Parses a number as a person or a program writes it, which may be with a decimal comma or an exponent.
 pub fn parse_typed_number(text: &str) -> Option<f64> {
     // `1,500` is one and a half to some and fifteen hundred to others.
-    let ambiguous = text.split_once(',').is_some_and(|(whole, fraction)| {
+    let is_ambiguous = text.split_once(',').is_some_and(|(whole, fraction)| {
         let whole = whole.trim_start_matches(['+', '-']);
         fraction.len() == 3 && (1..=3).contains(&whole.len()) && !whole.starts_with('0')
     });
+    if is_ambiguous {
+        return None;
+    }
     let text = text.replace(',', ".").to_lowercase();
     // Programs print small numbers with an exponent.
     let mantissa = text.split_once('e').map_or(&*text, |(mantissa, _)| mantissa);
-    parse_decimal(mantissa).and(text.parse().ok()).filter(|number: &f64| !ambiguous && number.is_finite())
+    parse_decimal(mantissa)?;
+    text.parse().ok().filter(|number: &f64| number.is_finite())
 }
 
-/// Reads any of YAML's words for true and false.
+/// Parses any of YAML's words for true and false.
 pub fn parse_flag(text: &str) -> Option<bool> {
     match text.trim().to_lowercase().as_str() {
         "true" | "yes" | "y" | "on" | "1" => Some(true),
@@ -89,35 +95,37 @@ pub fn parse_flag(text: &str) -> Option<bool> {
     }
 }
 
-/// Reads digits and nothing else.
+/// Parses digits and nothing else. Unlike `str::parse`, this takes no `+`.
 pub fn parse_unsigned(text: &str) -> Option<u32> {
     text.parse().ok().filter(|_| !text.starts_with('+'))
 }
 
-/// Whether this could name a device or a point, and so is safe as a level of a topic.
+/// Whether the text could name a device or a point, and so is safe as a level of a topic.
 pub fn is_name(text: &str) -> bool {
     (1..=100).contains(&text.len()) && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-".contains(&byte))
 }
 
-/// Reads pairs of hex digits.
+/// Parses pairs of hex digits.
 pub fn parse_hex(text: &str) -> Option<Vec<u8>> {
     let nibble = |byte: &u8| char::from(*byte).to_digit(16);
-    text.as_bytes()
-        .chunks(2)
-        .map(|pair| u8::try_from(nibble(pair.first()?)? * 16 + nibble(pair.get(1)?)?).ok())
-        .collect()
+    let parse_pair = |pair: &[u8]| {
+        let [high, low] = pair else { return None };
+        u8::try_from(nibble(high)? * 16 + nibble(low)?).ok()
+    };
+    text.as_bytes().chunks(2).map(parse_pair).collect()
 }
 
-/// Shows the bytes of a binary frame.
+/// Formats the bytes of a binary frame in hex, as in `01 0A FF`.
 pub fn in_hex(bytes: &[u8]) -> String {
     bytes.iter().map(|byte| format!("{byte:02X}")).collect::<Vec<_>>().join(" ")
 }
 
+/// Rounds to the same digits as printing would, and turns -0 into 0.
 pub fn round_to(number: f64, decimals: usize) -> f64 {
     format!("{number:.decimals$}").parse().unwrap_or(number) + 0.0
 }
 
-/// Shows bytes from a wire on one line, naming the control characters.
+/// Formats bytes as one line of text, with control characters and invalid UTF-8 written like `<CR>` and `<FF>`.
 pub fn printable(bytes: &[u8]) -> String {
     let mut shown = String::new();
     for chunk in bytes.utf8_chunks() {
@@ -142,11 +150,12 @@ pub fn printable(bytes: &[u8]) -> String {
     shown
 }
 
-/// Somebody's text, cut short and made safe to repeat in a message.
+/// Puts untrusted text in backticks, cut short and without control characters, so that a message can repeat it.
 pub fn quoted(text: &str) -> String {
-    const LIMIT: usize = 60;
-    let start: String = text.chars().take(LIMIT).collect();
-    format!("`{}{}`", printable(start.as_bytes()), if start.len() < text.len() { "…" } else { "" })
+    const MAX_CHARS: usize = 60;
+    let start: String = text.chars().take(MAX_CHARS).collect();
+    let ellipsis = if start.len() < text.len() { "…" } else { "" };
+    format!("`{}{ellipsis}`", printable(start.as_bytes()))
 }
 
 #[cfg(test)]

@@ -1,4 +1,4 @@
-//! From what a user sent to a command in the device's own terms.
+//! Parses the payload that a user has sent into a command in the device's own units.
 
 use std::time::{Duration, SystemTime};
 
@@ -9,17 +9,22 @@ use crate::model::{
     suggest,
 };
 
+/// The size limit of a command's payload, in bytes.
 pub const LARGEST_PAYLOAD: usize = 4096;
-const LONGEST_ONCE: usize = 128;
+const MAX_ONCE_BYTES: usize = 128;
 /// The keys that every JSON command may have.
 const COMMON_KEYS: [&str; 4] = ["value", "id", "once", "until"];
 
+/// The keys of a JSON command besides the common ones, with their values as text.
 type OtherKeys<'a> = Vec<(&'a str, String)>;
 
-/// A payload, before it is known what it is for.
+/// A command's payload, parsed as far as that is possible without knowing its point.
 pub enum Payload<'a> {
+    /// Text that is not a JSON object.
     Plain(&'a str),
+    /// A JSON object, and its text for a point that takes text.
     Object(Map<String, Json>, &'a str),
+    /// A payload that no point could take, and the error message.
     Unreadable(String),
 }
 
@@ -29,21 +34,26 @@ impl<'a> Payload<'a> {
             return Self::too_large(bytes.len());
         }
         let Ok(text) = str::from_utf8(bytes) else { return Self::Unreadable("the payload is not UTF-8 text".into()) };
+        // Some Windows tools put a byte order mark in front.
         let text = text.trim_start_matches('\u{feff}');
         if text.is_empty() {
             return Self::Unreadable("the payload is empty".into());
         }
-        match text.trim_start().starts_with('{').then(|| serde_json::from_str(text)) {
-            Some(Ok(object)) => Self::Object(object, text),
-            _ => Self::Plain(text),
+        if text.trim_start().starts_with('{')
+            && let Ok(object) = serde_json::from_str(text)
+        {
+            return Self::Object(object, text);
         }
+        Self::Plain(text)
     }
 
+    /// Stands for a payload of this size, which is over the limit.
     pub fn too_large(bytes: usize) -> Self {
         Self::Unreadable(format!("the payload is {bytes} bytes, and the limit is {LARGEST_PAYLOAD}"))
     }
 
-    /// Takes `state` for `value`, as other bridges do. Not for a text point, to which such JSON is the text.
+    /// Accepts the key `state` in place of `value`, as other bridges do. Do not call this for a point that takes text,
+    /// since there such JSON is the text itself.
     pub fn read_state_as_value(&mut self) {
         if let Self::Object(object, _) = self
             && !object.contains_key("value")
@@ -53,29 +63,31 @@ impl<'a> Payload<'a> {
         }
     }
 
-    /// A key of a JSON command. Other JSON may be somebody's text.
-    fn key(&self, key: &str) -> Option<&Json> {
+    /// A key of a JSON command, unless it is `null`. JSON without a `value` is no command, but may be a point's text.
+    fn command_key(&self, key: &str) -> Option<&Json> {
         match self {
             Self::Object(object, _) if object.contains_key("value") => object.get(key).filter(|json| !json.is_null()),
             _ => None,
         }
     }
 
+    /// The command's `once`: a key by which a repeat of the same command is recognised.
     pub fn once(&self) -> Result<Option<String>, String> {
-        let key = match self.key("once") {
+        let key = match self.command_key("once") {
             None => return Ok(None),
             Some(Json::String(text)) => text.clone(),
             Some(Json::Number(number)) => number.to_string(),
             Some(_) => String::new(),
         };
-        if !(1..=LONGEST_ONCE).contains(&key.len()) {
-            return Err(format!("`once` must be a text of 1 to {LONGEST_ONCE} bytes that is new for each command"));
+        if !(1..=MAX_ONCE_BYTES).contains(&key.len()) {
+            return Err(format!("`once` must be a text of 1 to {MAX_ONCE_BYTES} bytes that is new for each command"));
         }
         Ok(Some(key))
     }
 
+    /// The command's `until`: the time after which it must not be sent to the device.
     pub fn until(&self) -> Result<Option<SystemTime>, String> {
-        let Some(json) = self.key("until") else { return Ok(None) };
+        let Some(json) = self.command_key("until") else { return Ok(None) };
         match chrono::DateTime::parse_from_rfc3339(json.as_str().unwrap_or_default().trim()) {
             Ok(time) => Ok(Some(time.into())),
             Err(_) => {
@@ -85,19 +97,25 @@ impl<'a> Payload<'a> {
         }
     }
 
+    /// The command's `id`, which its result repeats.
     pub fn id(&self) -> Option<Json> {
         if let Self::Object(object, _) = self { object.get("id").cloned() } else { None }
     }
 
-    /// The value, and the other keys that came with it. Free text that is no command in JSON is taken as it stands.
-    fn parts(&self, is_text: bool) -> Result<(String, OtherKeys<'_>), String> {
+    /// The value, and the other keys that came with it. With `is_text`, a payload that is not a JSON command is taken
+    /// as it stands.
+    fn value_and_other_keys(&self, is_text: bool) -> Result<(String, OtherKeys<'_>), String> {
         match self {
-            Self::Unreadable(why) => Err(why.clone()),
+            Self::Unreadable(message) => Err(message.clone()),
             Self::Object(object, _) if object.contains_key("value") => {
-                let others =
-                    object.iter().filter(|(key, value)| !COMMON_KEYS.contains(&key.as_str()) && !value.is_null());
-                let others = others.map(|(key, value)| Ok((key.as_str(), scalar(key, value)?)));
-                Ok((scalar("value", &object["value"])?, others.collect::<Result<_, String>>()?))
+                let value = scalar_to_text("value", &object["value"])?;
+                let mut others = Vec::new();
+                for (key, json) in object {
+                    if !COMMON_KEYS.contains(&key.as_str()) && !json.is_null() {
+                        others.push((key.as_str(), scalar_to_text(key, json)?));
+                    }
+                }
+                Ok((value, others))
             }
             Self::Object(_, text) | Self::Plain(text) if is_text => Ok(((*text).to_owned(), Vec::new())),
             Self::Object(..) => Err(r#"a JSON command needs a `value`, as in {"value":"ON"}"#.into()),
@@ -108,13 +126,14 @@ impl<'a> Payload<'a> {
         }
     }
 
-    /// Without the keys beside it; empty if it has none.
+    /// The value alone, without the keys beside it. It is empty if the payload has no valid value.
     pub fn value(&self) -> String {
-        self.parts(false).map(|(value, _)| value).unwrap_or_default()
+        self.value_and_other_keys(false).map(|(value, _)| value).unwrap_or_default()
     }
 
+    /// The command to send the payload to the device as a raw frame.
     pub fn raw_command(&self) -> Result<Command, String> {
-        let (frame, others) = self.parts(false)?;
+        let (frame, others) = self.value_and_other_keys(false)?;
         if let Some((key, _)) = others.first() {
             return Err(format!("a raw command takes only `value`, `id`, `once` and `until`, not {}", quoted(key)));
         }
@@ -124,35 +143,37 @@ impl<'a> Payload<'a> {
         Ok(Command::new("raw", Action::Raw(frame)))
     }
 
+    /// The command for this point, which must be the point as the running device has it.
     pub fn command(&self, point: &Point, options: &PointOptions) -> Result<Command, String> {
-        let (mut text, others) = self.parts(point.kind.takes_text())?;
+        let (mut text, others) = self.value_and_other_keys(point.kind.takes_text())?;
         if matches!(self, Self::Plain(_)) {
             text.truncate(text.trim_end_matches(['\r', '\n']).len());
         }
-        let mut command = Command::new(&point.name, action(&text, &point.kind, options)?);
+        let mut command = Command::new(&point.name, parse_action(&text, &point.kind, options)?);
         for (key, value) in others {
             match key {
-                "for" => command.hold = Some(duration(&value).map_err(|why| format!("`for`: {why}"))?),
-                "transition" if point.kind == Kind::Dimmer => command.fade = Some(duration(&value)?),
+                "for" => command.hold = Some(parse_duration(&value).map_err(|message| format!("`for`: {message}"))?),
+                "transition" if point.kind == Kind::Dimmer => command.fade = Some(parse_duration(&value)?),
                 _ if point.extras.contains(&key) => command.extras.push((key.to_owned(), value)),
-                // Passing over a misspelt `for` would leave an output on for good.
+                // Ignoring a misspelt `for` would leave an output on for good.
                 _ => {
                     let known = COMMON_KEYS.into_iter().chain(["for"]).chain(point.extras.iter().copied());
                     return Err(format!("this point takes no {}; {}", quoted(key), suggest(key, known)));
                 }
             }
         }
-        command.hold = checked_hold(&command, point, options)?;
+        command.hold = hold_time(&command, point, options)?;
         command.wakes = point.wakes;
         command.is_off = is_off(&command.action, point, options);
-        // A switch's ON then OFF may be meant as a pulse, and loading a counter is an act in itself.
+        // Switches and counters are not merged: ON and then OFF may be meant as a pulse, and each load of a counter counts.
         let holds_a_level = matches!(point.kind, Kind::Dimmer | Kind::Number(_) | Kind::Select(_) | Kind::Text(_));
         command.mergeable = holds_a_level && point.extras.is_empty() && command.action != Action::Toggle;
         Ok(command)
     }
 }
 
-/// Checks a command that the configuration holds, against a point as its family's table has it.
+/// Parses a command that is written in the configuration, as in a rule or a fail-safe. The device is not running yet,
+/// so `point` is the point as its family's table has it.
 pub fn command_for(point: &Point, options: &PointOptions, payload: &str) -> Result<Command, String> {
     if !point.writable() || options.is_read_only() {
         return Err(format!("`{}` is read-only; name a point that takes commands", point.name));
@@ -165,12 +186,12 @@ pub fn command_for(point: &Point, options: &PointOptions, payload: &str) -> Resu
     payload.command(&point, options)
 }
 
-/// Checks a raw frame that does not come through the bridge.
+/// Parses a raw frame that is sent to a device without going through the bridge.
 pub fn raw_command(payload: &[u8]) -> Result<Command, String> {
     Payload::parse(payload).raw_command()
 }
 
-fn scalar(key: &str, value: &Json) -> Result<String, String> {
+fn scalar_to_text(key: &str, value: &Json) -> Result<String, String> {
     match value {
         Json::String(text) => Ok(text.clone()),
         Json::Bool(flag) => Ok(flag.to_string()),
@@ -179,34 +200,43 @@ fn scalar(key: &str, value: &Json) -> Result<String, String> {
     }
 }
 
-/// Home Assistant and Node-RED both count in bare seconds.
-fn duration(text: &str) -> Result<Duration, String> {
+/// Parses a duration. A bare number is seconds, since that is what Home Assistant and Node-RED send.
+fn parse_duration(text: &str) -> Result<Duration, String> {
     let unit = if parse_decimal(text.trim()).is_some() { "s" } else { "" };
     Ok(format!("{}{unit}", text.trim()).parse::<Span>()?.0)
 }
 
-/// How long the output is to keep to the command: its `for`, or else the point's `pulse`.
-fn checked_hold(command: &Command, point: &Point, options: &PointOptions) -> Result<Option<Duration>, String> {
+/// How long the output is to keep the commanded level: the command's `for`, or else the point's `pulse`.
+fn hold_time(command: &Command, point: &Point, options: &PointOptions) -> Result<Option<Duration>, String> {
     let pulse = Role::new(options).pulse().filter(|_| point.kind == Kind::Switch);
-    let starts_pulse = command.action == switch_to(true, options);
-    let hold = match (command.hold, pulse) {
-        (Some(_), Some(_)) if !starts_pulse => return Err("`for` would end by leaving this pulsed output on".into()),
-        (Some(hold), _) => hold,
-        (None, pulse) => return Ok(pulse.filter(|_| starts_pulse)),
-    };
-    let may_be_on = command.action != switch_to(false, options);
-    match options.max_on.filter(|max_on| may_be_on && hold > max_on.0) {
-        _ if point.kind != Kind::Switch => Err("`for` is only for an output that is ON or OFF".into()),
-        _ if hold.is_zero() => Err("`for` must be longer than 0s".into()),
-        Some(max_on) => Err(format!("`for` is longer than this output's `max_on` of {max_on}")),
-        None => Ok(Some(hold)),
+    let is_on = command.action == switch_to(true, options);
+    let Some(hold) = command.hold else { return Ok(if is_on { pulse } else { None }) };
+    if pulse.is_some() && !is_on {
+        return Err("`for` would end by leaving this pulsed output on".into());
     }
+    if point.kind != Kind::Switch {
+        return Err("`for` is only for an output that is ON or OFF".into());
+    }
+    if hold.is_zero() {
+        return Err("`for` must be longer than 0s".into());
+    }
+    // A toggle may switch the output on too.
+    let may_switch_on = command.action != switch_to(false, options);
+    if let Some(max_on) = options.max_on
+        && may_switch_on
+        && hold > max_on.0
+    {
+        return Err(format!("`for` is longer than this output's `max_on` of {max_on}"));
+    }
+    Ok(Some(hold))
 }
 
-fn switch_to(on: bool, options: &PointOptions) -> Action {
-    Action::Set(convert::outward(&on.into(), options))
+/// The action that makes an output ON or OFF as the user sees it. `invert` is its own inverse, so it converts both ways.
+fn switch_to(is_on: bool, options: &PointOptions) -> Action {
+    Action::Set(convert::outward(&is_on.into(), options))
 }
 
+/// Whether the action is an OFF in the sense of [`Command::is_off`].
 fn is_off(action: &Action, point: &Point, options: &PointOptions) -> bool {
     match point.kind {
         Kind::Switch => *action == switch_to(false, options) && !point.is_setting(),
@@ -216,8 +246,8 @@ fn is_off(action: &Action, point: &Point, options: &PointOptions) -> bool {
     }
 }
 
-/// The action, or the words that it would have taken.
-fn switch_action(word: &str, options: &PointOptions) -> Result<Action, &'static str> {
+/// Parses a switch's command. The error is what the switch would have accepted, to follow the words "is not".
+fn parse_switch_action(word: &str, options: &PointOptions) -> Result<Action, &'static str> {
     let role = Role::new(options);
     match (&role, word) {
         (Role::Gate(_) | Role::Shutter(_) | Role::Incomplete { .. }, _) => {
@@ -239,42 +269,45 @@ fn switch_action(word: &str, options: &PointOptions) -> Result<Action, &'static 
     }
 }
 
-fn action(text: &str, kind: &Kind, options: &PointOptions) -> Result<Action, String> {
+/// Parses a command's value for a point of this kind.
+fn parse_action(text: &str, kind: &Kind, options: &PointOptions) -> Result<Action, String> {
     let word = text.trim().trim_matches(['"', '\'']).trim().to_lowercase();
-    let expected = |forms: &str| format!("{} is not {forms}", quoted(text));
+    let error_expecting = |expected: &str| format!("{} is not {expected}", quoted(text));
     Ok(match (kind, word.as_str()) {
         (Kind::Shutter, _) if !Role::new(options).is_shutter() => {
-            return Err("it is no shutter any more; send it again".into());
+            return Err("the point is no longer a shutter; send the command again".into());
         }
-        (Kind::Switch, word) => switch_action(word, options).map_err(expected)?,
+        (Kind::Switch, word) => parse_switch_action(word, options).map_err(error_expecting)?,
         (Kind::Dimmer | Kind::Gate | Kind::Shutter, "toggle") => Action::Toggle,
         (Kind::Dimmer, "on" | "true") | (Kind::Gate, "open") => switch_to(true, options),
         (Kind::Dimmer, "off" | "false") | (Kind::Gate, "close" | "closed") => switch_to(false, options),
-        (Kind::Gate, _) => return Err(expected("OPEN, CLOSE or TOGGLE")),
+        (Kind::Gate, _) => return Err(error_expecting("OPEN, CLOSE or TOGGLE")),
         (Kind::Shutter, "open") => Action::Set(100.0.into()),
         (Kind::Shutter, "close" | "closed") => Action::Set(0.0.into()),
         (Kind::Shutter, "stop") => Action::Set(false.into()),
         (Kind::Shutter, word) if parse_typed_number(word).is_none() => {
-            return Err(expected("OPEN, CLOSE, STOP, TOGGLE or a position from 0 to 100"));
+            return Err(error_expecting("OPEN, CLOSE, STOP, TOGGLE or a position from 0 to 100"));
         }
         (Kind::Button, "press" | "on" | "true" | "1") => Action::Press,
-        (Kind::Button, _) => return Err(expected("PRESS")),
+        (Kind::Button, _) => return Err(error_expecting("PRESS")),
         (Kind::Select(choices), _) => {
-            let squeezed = |text: &str| text.to_lowercase().replace([' ', '_'], "");
-            let choice = choices.iter().find(|choice| squeezed(choice) == squeezed(&word));
-            Action::Set(choice.ok_or_else(|| expected(&format!("one of: {}", choices.join(", "))))?.as_str().into())
+            let normalise = |text: &str| text.to_lowercase().replace([' ', '_'], "");
+            let Some(choice) = choices.iter().find(|choice| normalise(choice) == normalise(&word)) else {
+                return Err(error_expecting(&format!("one of: {}", choices.join(", "))));
+            };
+            Action::Set(choice.as_str().into())
         }
         (Kind::Message(_), _) if text.is_empty() => return Err("the message is empty".into()),
-        (Kind::Text(longest) | Kind::Message(longest), _) if text.chars().count() > *longest => {
-            return Err(format!("the text is {} characters, and the limit is {longest}", text.chars().count()));
+        (Kind::Text(max_chars) | Kind::Message(max_chars), _) if text.chars().count() > *max_chars => {
+            return Err(format!("the text is {} characters, and the limit is {max_chars}", text.chars().count()));
         }
         (Kind::Text(_) | Kind::Message(_), _) => Action::Set(text.into()),
         _ => {
             let range = kind.range().ok_or("this point takes no commands")?;
-            let number = parse_typed_number(&word).ok_or_else(|| expected("a number such as 12.5"))?;
-            let Some(nearest) = convert::nearest_inward(number, range, options) else {
+            let number = parse_typed_number(&word).ok_or_else(|| error_expecting("a number such as 12.5"))?;
+            let Some(nearest) = convert::nearest_device_value(number, range, options) else {
                 let shown = convert::accepted_range(range, options);
-                return Err(expected(&format!("from {} to {}", shown.min, shown.max)));
+                return Err(error_expecting(&format!("from {} to {}", shown.min, shown.max)));
             };
             Action::Set(nearest.into())
         }
@@ -294,7 +327,7 @@ mod tests {
     }
 
     #[test]
-    fn a_switch_takes_every_usual_spelling() {
+    fn a_switch_takes_every_common_spelling() {
         for payload in [
             "ON",
             "on",
@@ -311,8 +344,8 @@ mod tests {
     }
 
     #[test]
-    fn a_doubtful_switch_command_is_refused() {
-        for (payload, why) in [
+    fn an_unclear_switch_command_is_refused() {
+        for (payload, expected) in [
             ("", "empty"),
             ("2", "not ON, OFF or TOGGLE"),
             ("None", "not ON, OFF or TOGGLE"),
@@ -325,7 +358,7 @@ mod tests {
             (r#"{"value":"ON","for":"8d"}"#, "limit of 7 days"),
         ] {
             let error = command(Kind::Switch, payload).unwrap_err();
-            assert!(error.contains(why), "{payload}: {error}");
+            assert!(error.contains(expected), "{payload}: {error}");
         }
     }
 
@@ -376,7 +409,7 @@ mod tests {
     #[test]
     fn an_output_takes_the_words_of_what_it_drives_and_a_pulsed_one_is_never_left_on() {
         let relay = Point::new("p", "P", Kind::Switch);
-        let order = |point: &Point, options: &str, payload: &str| {
+        let parse = |point: &Point, options: &str, payload: &str| {
             let options = serde_json::from_str(options).unwrap();
             let command = Payload::parse(payload.as_bytes()).command(point, &options).ok()?;
             Some((command.action, command.hold.map(|hold| hold.as_secs())))
@@ -396,7 +429,7 @@ mod tests {
             (strike, "TOGGLE", None),
             (strike, r#"{"value":"LOCK","for":9}"#, None),
         ] {
-            assert_eq!(order(&relay, options, payload), expected, "{options} {payload}");
+            assert_eq!(parse(&relay, options, payload), expected, "{options} {payload}");
         }
     }
 

@@ -170,7 +170,7 @@ fn check_classes(row: &Row, point: &Point, own: &PointOptions, merged: &PointOpt
         }
     }
     if options.state_class.is_some() && shown.state_class != options.state_class {
-        let message = "Home Assistant warns about this one with this device class or unit; remove it";
+        let message = "Home Assistant warns about this state class with this device class or unit; remove it";
         return Err(ConfigError::at("state_class", message));
     }
     Ok(())

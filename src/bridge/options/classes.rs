@@ -3,81 +3,82 @@
 use crate::model::StateClass::{Measurement, MeasurementAngle, Total, TotalIncreasing};
 use crate::model::{Appearance, Kind, Point, StateClass, nearest, quoted};
 
-/// The state classes allowed; the first is the default.
-type States = &'static [StateClass];
-const LEVEL: States = &[Measurement];
-const SUM: States = &[TotalIncreasing, Total];
-const BALANCE: States = &[Total];
-const ANGLE: States = &[MeasurementAngle];
-const EITHER: States = &[Measurement, TotalIncreasing, Total];
+/// The state classes that a device class allows. The first is its default.
+type StateClasses = &'static [StateClass];
+const MEASUREMENT: StateClasses = &[Measurement];
+const SUM: StateClasses = &[TotalIncreasing, Total];
+const BALANCE: StateClasses = &[Total];
+const ANGLE: StateClasses = &[MeasurementAngle];
+const MEASUREMENT_OR_SUM: StateClasses = &[Measurement, TotalIncreasing, Total];
 
-/// Units are separated by `|`. An empty one is "no unit", and `*` is any.
-const NUMERIC: &[(&str, States, &str)] = &[
-    ("absolute_humidity", LEVEL, "g/m³|mg/m³"),
-    ("apparent_power", LEVEL, "VA|kVA|mVA"),
-    ("aqi", LEVEL, ""),
-    ("area", EITHER, "ac|cm²|ft²|ha|in²|km²|mi²|mm²|m²|yd²"),
-    ("atmospheric_pressure", LEVEL, "Pa|atm|bar|cbar|hPa|inHg|inH₂O|kPa|mPa|mbar|mmHg|psi"),
-    ("battery", LEVEL, "%"),
-    ("blood_glucose_concentration", LEVEL, "mg/dL|mmol/L"),
-    ("carbon_monoxide", LEVEL, "mg/m³|ppb|ppm|μg/m³"),
-    ("carbon_dioxide", LEVEL, "ppm"),
-    ("conductivity", LEVEL, "S/cm|mS/cm|μS/cm"),
-    ("current", LEVEL, "A|mA|μA"),
-    ("data_rate", LEVEL, "B/s|GB/s|Gbit/s|GiB/s|KiB/s|MB/s|Mbit/s|MiB/s|bit/s|kB/s|kbit/s"),
-    ("data_size", EITHER, "B|EB|EiB|GB|Gbit|GiB|KiB|MB|Mbit|MiB|PB|PiB|TB|TiB|YB|YiB|ZB|ZiB|bit|kB|kbit"),
-    ("distance", EITHER, "cm|ft|in|km|m|mi|mm|nmi|yd"),
-    ("duration", EITHER, "d|h|min|ms|s|μs"),
+/// The device classes of numbers, each with its state classes and its units. Units are separated by `|`. An empty
+/// unit means "no unit", and `*` means any.
+const NUMERIC_CLASSES: &[(&str, StateClasses, &str)] = &[
+    ("absolute_humidity", MEASUREMENT, "g/m³|mg/m³"),
+    ("apparent_power", MEASUREMENT, "VA|kVA|mVA"),
+    ("aqi", MEASUREMENT, ""),
+    ("area", MEASUREMENT_OR_SUM, "ac|cm²|ft²|ha|in²|km²|mi²|mm²|m²|yd²"),
+    ("atmospheric_pressure", MEASUREMENT, "Pa|atm|bar|cbar|hPa|inHg|inH₂O|kPa|mPa|mbar|mmHg|psi"),
+    ("battery", MEASUREMENT, "%"),
+    ("blood_glucose_concentration", MEASUREMENT, "mg/dL|mmol/L"),
+    ("carbon_monoxide", MEASUREMENT, "mg/m³|ppb|ppm|μg/m³"),
+    ("carbon_dioxide", MEASUREMENT, "ppm"),
+    ("conductivity", MEASUREMENT, "S/cm|mS/cm|μS/cm"),
+    ("current", MEASUREMENT, "A|mA|μA"),
+    ("data_rate", MEASUREMENT, "B/s|GB/s|Gbit/s|GiB/s|KiB/s|MB/s|Mbit/s|MiB/s|bit/s|kB/s|kbit/s"),
+    ("data_size", MEASUREMENT_OR_SUM, "B|EB|EiB|GB|Gbit|GiB|KiB|MB|Mbit|MiB|PB|PiB|TB|TiB|YB|YiB|ZB|ZiB|bit|kB|kbit"),
+    ("distance", MEASUREMENT_OR_SUM, "cm|ft|in|km|m|mi|mm|nmi|yd"),
+    ("duration", MEASUREMENT_OR_SUM, "d|h|min|ms|s|μs"),
     ("energy", SUM, "GJ|GWh|Gcal|J|MJ|MWh|Mcal|TWh|Wh|cal|kJ|kWh|kcal|mWh|thm"),
-    ("energy_distance", LEVEL, "Wh/km|kWh/100km|km/kWh|mi/kWh"),
-    ("energy_storage", LEVEL, "GJ|GWh|Gcal|J|MJ|MWh|Mcal|TWh|Wh|cal|kJ|kWh|kcal|mWh|thm"),
-    ("frequency", LEVEL, "GHz|Hz|MHz|kHz|mHz"),
+    ("energy_distance", MEASUREMENT, "Wh/km|kWh/100km|km/kWh|mi/kWh"),
+    ("energy_storage", MEASUREMENT, "GJ|GWh|Gcal|J|MJ|MWh|Mcal|TWh|Wh|cal|kJ|kWh|kcal|mWh|thm"),
+    ("frequency", MEASUREMENT, "GHz|Hz|MHz|kHz|mHz"),
     ("gas", SUM, "CCF|L|MCF|ft³|m³"),
-    ("humidity", LEVEL, "%"),
-    ("illuminance", LEVEL, "lx"),
-    ("irradiance", LEVEL, "BTU/(h⋅ft²)|W/m²"),
-    ("moisture", LEVEL, "%"),
+    ("humidity", MEASUREMENT, "%"),
+    ("illuminance", MEASUREMENT, "lx"),
+    ("irradiance", MEASUREMENT, "BTU/(h⋅ft²)|W/m²"),
+    ("moisture", MEASUREMENT, "%"),
     ("monetary", BALANCE, "*"),
-    ("nitrogen_dioxide", LEVEL, "ppb|ppm|μg/m³"),
-    ("nitrogen_monoxide", LEVEL, "ppb|μg/m³"),
-    ("nitrous_oxide", LEVEL, "μg/m³"),
-    ("ozone", LEVEL, "ppb|ppm|μg/m³"),
-    ("ph", LEVEL, ""),
-    ("pm1", LEVEL, "μg/m³"),
-    ("pm10", LEVEL, "μg/m³"),
-    ("pm25", LEVEL, "μg/m³"),
-    ("pm4", LEVEL, "μg/m³"),
-    ("power_factor", LEVEL, "|%"),
-    ("power", LEVEL, "GW|MW|TW|W|kW|mW"),
-    ("precipitation", EITHER, "cm|in|mm"),
-    ("precipitation_intensity", LEVEL, "in/d|in/h|mm/d|mm/h"),
-    ("pressure", LEVEL, "Pa|atm|bar|cbar|hPa|inHg|inH₂O|kPa|mPa|mbar|mmHg|psi"),
-    ("radon", LEVEL, "Bq/m³|pCi/L"),
+    ("nitrogen_dioxide", MEASUREMENT, "ppb|ppm|μg/m³"),
+    ("nitrogen_monoxide", MEASUREMENT, "ppb|μg/m³"),
+    ("nitrous_oxide", MEASUREMENT, "μg/m³"),
+    ("ozone", MEASUREMENT, "ppb|ppm|μg/m³"),
+    ("ph", MEASUREMENT, ""),
+    ("pm1", MEASUREMENT, "μg/m³"),
+    ("pm10", MEASUREMENT, "μg/m³"),
+    ("pm25", MEASUREMENT, "μg/m³"),
+    ("pm4", MEASUREMENT, "μg/m³"),
+    ("power_factor", MEASUREMENT, "|%"),
+    ("power", MEASUREMENT, "GW|MW|TW|W|kW|mW"),
+    ("precipitation", MEASUREMENT_OR_SUM, "cm|in|mm"),
+    ("precipitation_intensity", MEASUREMENT, "in/d|in/h|mm/d|mm/h"),
+    ("pressure", MEASUREMENT, "Pa|atm|bar|cbar|hPa|inHg|inH₂O|kPa|mPa|mbar|mmHg|psi"),
+    ("radon", MEASUREMENT, "Bq/m³|pCi/L"),
     ("reactive_energy", SUM, "kvarh|varh"),
-    ("reactive_power", LEVEL, "kvar|mvar|var"),
-    ("signal_strength", LEVEL, "dB|dBm"),
-    ("sound_pressure", LEVEL, "dB|dBA"),
-    ("speed", LEVEL, "Beaufort|ft/s|in/d|in/h|in/s|km/h|kn|m/min|m/s|mm/d|mm/h|mm/s|mph"),
-    ("sulphur_dioxide", LEVEL, "ppb|μg/m³"),
-    ("temperature", LEVEL, "K|°C|°F"),
-    ("temperature_delta", LEVEL, "K|°C|°F"),
-    ("volatile_organic_compounds", LEVEL, "mg/m³|μg/m³"),
-    ("volatile_organic_compounds_parts", LEVEL, "ppb|ppm"),
-    ("voltage", LEVEL, "MV|V|kV|mV|μV"),
+    ("reactive_power", MEASUREMENT, "kvar|mvar|var"),
+    ("signal_strength", MEASUREMENT, "dB|dBm"),
+    ("sound_pressure", MEASUREMENT, "dB|dBA"),
+    ("speed", MEASUREMENT, "Beaufort|ft/s|in/d|in/h|in/s|km/h|kn|m/min|m/s|mm/d|mm/h|mm/s|mph"),
+    ("sulphur_dioxide", MEASUREMENT, "ppb|μg/m³"),
+    ("temperature", MEASUREMENT, "K|°C|°F"),
+    ("temperature_delta", MEASUREMENT, "K|°C|°F"),
+    ("volatile_organic_compounds", MEASUREMENT, "mg/m³|μg/m³"),
+    ("volatile_organic_compounds_parts", MEASUREMENT, "ppb|ppm"),
+    ("voltage", MEASUREMENT, "MV|V|kV|mV|μV"),
     ("volume", SUM, "CCF|L|MCF|fl. oz.|ft³|gal|mL|m³"),
-    ("volume_storage", LEVEL, "CCF|L|MCF|fl. oz.|ft³|gal|mL|m³"),
-    ("volume_flow_rate", LEVEL, "L/h|L/min|L/s|ft³/min|gal/d|gal/h|gal/min|mL/s|m³/h|m³/min|m³/s"),
+    ("volume_storage", MEASUREMENT, "CCF|L|MCF|fl. oz.|ft³|gal|mL|m³"),
+    ("volume_flow_rate", MEASUREMENT, "L/h|L/min|L/s|ft³/min|gal/d|gal/h|gal/min|mL/s|m³/h|m³/min|m³/s"),
     ("water", SUM, "CCF|L|MCF|ft³|gal|m³"),
-    ("weight", EITHER, "g|kg|lb|mg|oz|st|μg"),
+    ("weight", MEASUREMENT_OR_SUM, "g|kg|lb|mg|oz|st|μg"),
     ("wind_direction", ANGLE, "°"),
-    ("wind_speed", LEVEL, "Beaufort|ft/s|in/s|km/h|kn|m/min|m/s|mm/s|mph"),
+    ("wind_speed", MEASUREMENT, "Beaufort|ft/s|in/s|km/h|kn|m/min|m/s|mm/s|mph"),
 ];
 
-const BINARY: &str = "battery battery_charging carbon_monoxide cold connectivity door garage_door gas glass_break heat \
-    light lock moisture motion moving occupancy opening plug power presence problem running safety smoke sound tamper \
-    update vibration window";
+const BINARY_SENSOR_CLASSES: &str = "battery battery_charging carbon_monoxide cold connectivity door garage_door gas \
+    glass_break heat light lock moisture motion moving occupancy opening plug power presence problem running safety \
+    smoke sound tamper update vibration window";
 
-/// The classes that a point can have.
+/// The device classes that a point can have, given what it is shown as.
 pub fn for_point(point: &Point) -> Vec<&'static str> {
     match point.appearance {
         Appearance::Switch => for_kind(&point.kind),
@@ -88,10 +89,11 @@ pub fn for_point(point: &Point) -> Vec<&'static str> {
     }
 }
 
+/// The device classes that a point of this kind can have.
 pub fn for_kind(kind: &Kind) -> Vec<&'static str> {
     let names = match kind {
-        _ if kind.is_numeric() => return NUMERIC.iter().map(|(class, ..)| *class).collect(),
-        Kind::BinarySensor => BINARY,
+        _ if kind.is_numeric() => return NUMERIC_CLASSES.iter().map(|(class, ..)| *class).collect(),
+        Kind::BinarySensor => BINARY_SENSOR_CLASSES,
         Kind::Switch => "outlet switch",
         Kind::Button => "identify restart update",
         Kind::Gate | Kind::Shutter => "awning blind curtain damper door garage gate shade shutter window",
@@ -101,23 +103,26 @@ pub fn for_kind(kind: &Kind) -> Vec<&'static str> {
     names.split_whitespace().collect()
 }
 
-/// Home Assistant wants a doorbell to have the event `ring`.
+/// Whether a device class suits the point's event types. Home Assistant wants a doorbell to have the event `ring`.
 pub fn suits_events(class: &str, kind: &Kind) -> bool {
     class != "doorbell" || kind.options().iter().any(|event| event == "ring")
 }
 
-pub fn state_classes(class: &str) -> Option<States> {
-    NUMERIC.iter().find(|(name, ..)| *name == class).map(|(_, states, _)| *states)
+/// The state classes that a device class allows, or `None` if it is not a class of numbers.
+pub fn state_classes(class: &str) -> Option<StateClasses> {
+    NUMERIC_CLASSES.iter().find(|(name, ..)| *name == class).map(|(_, states, _)| *states)
 }
 
+/// Checks that Home Assistant accepts the unit for this device class. The error is a message for the user.
 pub fn check_unit(class: &str, unit: Option<&str>) -> Result<(), String> {
-    let Some((.., units)) = NUMERIC.iter().find(|(name, ..)| *name == class) else { return Ok(()) };
+    let Some((.., units)) = NUMERIC_CLASSES.iter().find(|(name, ..)| *name == class) else { return Ok(()) };
     // Home Assistant takes the micro sign for the Greek letter.
     let given = unit.unwrap_or_default().replace('µ', "μ");
     if units.split('|').any(|known| known == given || known == "*") {
         return Ok(());
     }
-    let list = units.split('|').map(|unit| if unit.is_empty() { "none" } else { unit }).collect::<Vec<_>>().join(", ");
+    let names: Vec<_> = units.split('|').map(|unit| if unit.is_empty() { "none" } else { unit }).collect();
+    let list = names.join(", ");
     let Some(unit) = unit else {
         return Err(format!("Home Assistant needs a `unit` for the device class `{class}`: one of {list}"));
     };
@@ -126,12 +131,14 @@ pub fn check_unit(class: &str, unit: Option<&str>) -> Result<(), String> {
     Err(format!("Home Assistant would reject the unit {unit} for the device class `{class}`; {guess}it takes {list}"))
 }
 
-/// The unit that was typed without the signs that a keyboard lacks. Any other letter would be another unit.
+/// The unit that the user meant, if `given` differs from it only in case or in signs that a keyboard lacks, such as `°`.
+/// No other difference counts, since another letter makes another unit.
 fn likely_unit(given: &str, units: &'static str) -> Option<&'static str> {
     let typable = |unit: &str| {
+        // The last of these replaces the Cyrillic letter that looks like a C.
         let plain = unit.replace('³', "3").replace(['²', '₂'], "2").replace('μ', "u").replace('С', "C");
         plain.replace("deg", "").replace(['°', 'º', '^', ' '], "").to_lowercase()
     };
-    nearest(given, units.split('|').filter(|unit| typable(unit) == typable(given)))
-        .or_else(|| units.split('|').find(|unit| !unit.is_empty() && typable(unit) == typable(given)))
+    let mut matching = units.split('|').filter(|unit| typable(unit) == typable(given));
+    nearest(given, matching.clone()).or_else(|| matching.find(|unit| !unit.is_empty()))
 }

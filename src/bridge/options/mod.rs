@@ -1,4 +1,4 @@
-//! What point options do to a point and its values.
+//! Checks point options, applies them to a point, and says which ones the status page offers.
 
 pub mod check;
 pub mod classes;

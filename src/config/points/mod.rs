@@ -1,10 +1,11 @@
-//! A device's `points:` block.
+//! Reads and checks a device's `points:` block, and prints it for `check`.
 
 pub mod behaviours;
 pub mod names;
 pub mod rules;
 pub mod shutters;
 
+use std::collections::hash_map::Entry;
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
@@ -19,27 +20,28 @@ use crate::model::{
     Appearance, ConfigError, OptionsByPoint, Point, PointOptions, Role, Row, Slots, find_row, is_pattern,
     matches_pattern, quoted,
 };
-use names::{added_point, everyday, unknown_point};
+use names::{added_point, list_primary_points, unknown_point};
 
-const MOST_PATTERNS: usize = 64;
-const LONGEST_PATTERN: usize = 100;
+const MAX_PATTERNS: usize = 64;
+const MAX_PATTERN_LENGTH: usize = 100;
 
-/// What devices with the same blocks need not read or search again.
+/// A cache for devices that share their `points:` through a YAML anchor, so that it is parsed and checked only once.
 #[derive(Default)]
 pub struct Shared<'a> {
     options: HashMap<&'a Node, Arc<PointOptions>>,
-    /// Catalogs and options go by their address.
-    sound_patterns: HashSet<(*const Row, &'a str, *const PointOptions)>,
+    /// The patterns that have been checked: the catalog, the pattern and its options. Catalogs and options are shared
+    /// between such devices, so their addresses identify them.
+    checked_patterns: HashSet<(*const Row, &'a str, *const PointOptions)>,
 }
 
-/// What one entry is checked against.
+/// The options and the catalog of the device that an entry is checked against.
 #[derive(Clone, Copy)]
 struct Device<'a> {
     table: &'a OptionsByPoint,
     catalog: &'a [Row],
 }
 
-/// `table` has the defaults.
+/// Adds the entries of `block` to `table`, which comes with the description's defaults, and checks each of them.
 pub fn read<'a>(
     block: &Reader<'a>,
     catalog: &[Row],
@@ -51,29 +53,32 @@ pub fn read<'a>(
     let mut entries = Vec::new();
     for (key, place) in block.entries()? {
         common_mistakes::expect_point_options(key, &place)?;
-        let options = match shared.options.get(place.node()) {
-            Some(options) => options.clone(),
-            None => Arc::new(place.read()?),
+        let options = match shared.options.entry(place.node()) {
+            Entry::Occupied(cached) => cached.get().clone(),
+            Entry::Vacant(vacant) => vacant.insert(Arc::new(place.read()?)).clone(),
         };
-        shared.options.entry(place.node()).or_insert_with(|| options.clone());
-        if is_pattern(key) && (key.len() > LONGEST_PATTERN || table.patterns().count() == MOST_PATTERNS) {
-            return Err(place.fault(format!("the limit is {MOST_PATTERNS} patterns of {LONGEST_PATTERN} characters")));
+        if is_pattern(key) && (key.len() > MAX_PATTERN_LENGTH || table.patterns().count() == MAX_PATTERNS) {
+            return Err(place.fault(format!("the limit is {MAX_PATTERNS} patterns of {MAX_PATTERN_LENGTH} characters")));
         }
         table.insert(key.to_owned(), options.clone());
         entries.push((key, place, options));
     }
+    // The checks need the merged options, so they run once the table is complete.
     let device = Device { table: &table, catalog };
     for (key, place, own) in &entries {
         if !is_pattern(key) {
             check_named(key, place, own, device, warnings)?;
-        } else if shared.sound_patterns.insert((catalog.as_ptr(), key, Arc::as_ptr(own))) {
+            continue;
+        }
+        let is_unchecked = shared.checked_patterns.insert((catalog.as_ptr(), key, Arc::as_ptr(own)));
+        if is_unchecked {
             check_pattern(key, place, own, device, warnings)?;
         }
     }
     Ok(table)
 }
 
-/// Checks the options that stand beside the points of a description.
+/// Checks the options that a description gives its own points.
 pub fn check_defaults(
     block: &Reader,
     table: &OptionsByPoint,
@@ -81,12 +86,16 @@ pub fn check_defaults(
     warnings: &mut Warnings,
 ) -> Result<(), ConfigError> {
     if let Some((name, _)) = table.defaults().find(|(_, own)| own.when.is_some()) {
-        return Err(block.child(name).child("when").fault("rules belong to a site; give them in the configuration"));
+        return Err(block
+            .child(name)
+            .child("when")
+            .fault("a description cannot have rules; give them in the configuration"));
     }
     let device = Device { table, catalog };
     table.defaults().try_for_each(|(name, own)| check_named(name, &block.child(name), own, device, warnings))
 }
 
+/// Checks the entry of one point, which is in the catalog or is one that the bridge adds.
 fn check_named(
     name: &str,
     place: &Reader,
@@ -94,16 +103,18 @@ fn check_named(
     Device { table, catalog }: Device,
     warnings: &mut Warnings,
 ) -> Result<(), ConfigError> {
-    let added = added_point(catalog, name).map(|(_, point)| point).or_else(|| (name == ACTED).then(acted_point));
-    let added = added.map(|point| point.row(Slots::One, ""));
-    let found = find_row(catalog, name).or_else(|| find_row(added.as_slice(), name));
+    let added = if name == ACTED { Some(acted_point()) } else { added_point(catalog, name).map(|(_, point)| point) };
+    let added_row = added.map(|point| point.row(Slots::One, ""));
+    let found = find_row(catalog, name).or_else(|| find_row(added_row.as_slice(), name));
     let (row, point) = found.ok_or_else(|| place.fault(unknown_point(catalog, name)))?;
-    let all = table.of(&point).unwrap_or_default();
-    place.check(check_options(row, &point, own, &all))?;
-    if let Role::Gate(gate) = Role::new(&all) {
-        place.check(check_contact(&gate.contact, table, catalog).map_err(|why| ConfigError::at("contact", why)))?;
+    let merged = table.of(&point).unwrap_or_default();
+    place.check(check_options(row, &point, own, &merged))?;
+    if let Role::Gate(gate) = Role::new(&merged) {
+        place.check(
+            check_contact(&gate.contact, table, catalog).map_err(|message| ConfigError::at("contact", message)),
+        )?;
     }
-    if point.optional && all.enabled.is_none() {
+    if point.optional && merged.enabled.is_none() {
         warnings.add(place, "it is off by default; add `enabled: true` to get it");
     }
     warn_of_unused(place, &point, own, warnings);
@@ -111,11 +122,12 @@ fn check_named(
 }
 
 fn warn_of_unused(place: &Reader, point: &Point, options: &PointOptions, warnings: &mut Warnings) {
-    for (key, why) in unused_options(point, options) {
-        warnings.add(&place.child(key), format_args!("it is not used, because {why}"));
+    for (key, reason) in unused_options(point, options) {
+        warnings.add(&place.child(key), format_args!("it is not used, because {reason}"));
     }
 }
 
+/// Checks that the point `name` can be a gate's contact.
 fn check_contact(name: &str, table: &OptionsByPoint, catalog: &[Row]) -> Result<(), String> {
     let (_, contact) = find_row(catalog, name).ok_or_else(|| unknown_point(catalog, name))?;
     if !contact.kind.is_binary() || contact.assumed {
@@ -132,7 +144,8 @@ fn check_contact(name: &str, table: &OptionsByPoint, catalog: &[Row]) -> Result<
     Ok(())
 }
 
-/// A pattern's options must suit one of its points. The others get those that apply to them.
+/// Checks a pattern's entry. Its options must suit at least one point that it matches. The other points get only those
+/// options that apply to them.
 fn check_pattern(
     pattern: &str,
     place: &Reader,
@@ -141,45 +154,51 @@ fn check_pattern(
     warnings: &mut Warnings,
 ) -> Result<(), ConfigError> {
     if own.appearance.is_some_and(Appearance::is_cover) {
-        return Err(place
-            .child("as")
-            .fault("each gate or shutter has its own second point, so give each by its own name"));
+        let message = "each gate or shutter has its own second point, so give each by its own name";
+        return Err(place.child("as").fault(message));
     }
-    let mut first_fault = None;
+    let mut first_error = None;
     for row in catalog {
         let slots = if row.slots == Slots::Rom { vec![sensor_id_for(pattern)] } else { row.slots.all() };
         let Some(slot) = slots.into_iter().find(|slot| matches_pattern(pattern, &row.name(slot))) else { continue };
         let point = row.point(&slot);
-        let all = own.clone().or(Arc::unwrap_or_clone(table.of(&point).unwrap_or_default()));
-        match place.check(check_options(row, &point, own, &all)) {
+        let merged = own.clone().or(Arc::unwrap_or_clone(table.of(&point).unwrap_or_default()));
+        match place.check(check_options(row, &point, own, &merged)) {
             Ok(()) => {
                 warn_of_unused(place, &point, own, warnings);
                 return Ok(());
             }
-            Err(fault) => _ = first_fault.get_or_insert(fault),
+            Err(error) => first_error = first_error.or(Some(error)),
         }
     }
-    Err(first_fault
-        .unwrap_or_else(|| place.fault(format!("no point matches {}; {}", quoted(pattern), everyday(catalog)))))
+    Err(first_error.unwrap_or_else(|| {
+        place.fault(format!("no point matches {}; {}", quoted(pattern), list_primary_points(catalog)))
+    }))
 }
 
-/// No sensor's id is known yet, so it is taken to be what the pattern asks for.
+/// A ROM id with which to try a pattern. No real id is known yet, so this is the part of one that the pattern has.
 fn sensor_id_for(pattern: &str) -> String {
     let id = pattern.rsplit('_').next().unwrap_or_default().replace('*', "");
     if id.bytes().all(|byte| byte.is_ascii_hexdigit()) { id } else { String::new() }
 }
 
-/// The block as it stands in a device's YAML. Options that are shared are printed once and copied.
+/// Prints the `points:` block as YAML, indented for its place under a device.
 pub fn summary(table: &OptionsByPoint, with_rules: bool) -> String {
+    // Many entries may share their options, which are then printed only once and copied.
     let mut printed = HashMap::new();
     let mut block = if table.is_empty() { String::new() } else { "    points:\n".to_owned() };
     for (key, options) in table.entries() {
-        let lines: &String = printed.entry(std::ptr::from_ref(options)).or_insert_with(|| {
-            let shown = PointOptions { when: options.when.clone().filter(|_| with_rules), ..options.clone() };
-            crate::config::print(&json!(shown)).lines().map(|line| format!("        {line}\n")).collect()
-        });
+        let lines = printed.entry(std::ptr::from_ref(options)).or_insert_with(|| print_options(options, with_rules));
         let quote = if is_pattern(key) { "'" } else { "" };
-        block.extend(["      ", quote, key, quote, ":\n", lines]);
+        block.extend(["      ", quote, key, quote, ":\n", lines.as_str()]);
     }
     block
+}
+
+fn print_options(options: &PointOptions, with_rules: bool) -> String {
+    let mut shown = options.clone();
+    if !with_rules {
+        shown.when = None;
+    }
+    crate::config::print(&json!(shown)).lines().map(|line| format!("        {line}\n")).collect()
 }

@@ -1,48 +1,57 @@
-//! What a name under `points:` can stand for.
+//! The names of the points that the bridge adds to a device, and the error message for an unknown name.
 
 use crate::model::{Category, GESTURES, Kind, Point, Row, Slots, find_row, list_of, nearest, quoted};
 
-/// The endings of the points that the bridge adds.
+/// The suffix of the point that shows when an output will be switched back.
 pub const UNTIL_SUFFIX: &str = "_until";
+/// The suffix of a shutter's estimated position.
 pub const POSITION_SUFFIX: &str = "_position";
+/// The suffix of the point that is ON while an alarm is raised.
 pub const ALARM_SUFFIX: &str = "_alarm";
+/// The suffix of the event point for an input's gestures.
 pub const ACTION_SUFFIX: &str = "_action";
 
-/// The point that the bridge can add under this name, and the one that it is about.
+/// If the bridge can add a point of this name, such as `relay_1_until`: the name of the point that it is about, and the
+/// added point.
 pub fn added_point(catalog: &[Row], name: &str) -> Option<(String, Point)> {
-    let (subject, suffix) = name.split_at(name.rfind('_')?);
-    let (row, about) = find_row(catalog, subject)?;
+    let (subject_name, suffix) = name.split_at(name.rfind('_')?);
+    let (row, subject) = find_row(catalog, subject_name)?;
     let point = match suffix {
-        UNTIL_SUFFIX if about.kind == Kind::Switch => {
-            Point::new(name, format!("{} until", about.label), Kind::TextSensor).class("timestamp")
+        UNTIL_SUFFIX if subject.kind == Kind::Switch => {
+            Point::new(name, format!("{} until", subject.label), Kind::TextSensor).class("timestamp")
         }
-        POSITION_SUFFIX if about.kind == Kind::Switch => {
-            Point::new(name, format!("{} position", about.label), Kind::Sensor).unit("%").assumed().dormant()
+        POSITION_SUFFIX if subject.kind == Kind::Switch => {
+            Point::new(name, format!("{} position", subject.label), Kind::Sensor).unit("%").assumed().dormant()
         }
-        ALARM_SUFFIX if about.kind.is_numeric() || matches!(about.kind, Kind::Switch | Kind::Gate) => {
-            Point { is_alarm: true, ..Point::new(name, format!("{} alarm", about.label), Kind::BinarySensor) }
+        ALARM_SUFFIX if subject.kind.is_numeric() || matches!(subject.kind, Kind::Switch | Kind::Gate) => {
+            Point { is_alarm: true, ..Point::new(name, format!("{} alarm", subject.label), Kind::BinarySensor) }
                 .class("problem")
         }
         ACTION_SUFFIX if row.is_input() => {
-            Point::new(name, format!("{} action", about.label), Kind::event(&GESTURES)).class("button")
+            Point::new(name, format!("{} action", subject.label), Kind::event(&GESTURES)).class("button")
         }
         _ => return None,
     };
-    Some((about.name, point))
+    Some((subject.name, point))
 }
 
-pub fn everyday(catalog: &[Row]) -> String {
-    let usual = catalog.iter().filter(|row| !row.point.optional && row.point.category == Category::Primary);
-    format!("its everyday points are {}; its page lists all", list_of(usual.map(|row| row.name("N"))))
+/// Advice for an error message, which lists the points that are neither optional, settings nor diagnostics.
+pub fn list_primary_points(catalog: &[Row]) -> String {
+    let primary = catalog.iter().filter(|row| !row.point.optional && row.point.category == Category::Primary);
+    format!("its everyday points are {}; its page lists all", list_of(primary.map(|row| row.name("N"))))
 }
 
+/// The error message for a name that is not in the catalog, with the closest name if there is one.
 pub fn unknown_point(catalog: &[Row], name: &str) -> String {
     let names = catalog.iter().flat_map(|row| {
         let slots = row.slots.all();
         let pattern = (row.slots == Slots::Rom).then(|| row.name("<16 lower-case hex digits>"));
         slots.into_iter().map(|slot| row.name(&slot)).chain(pattern)
     });
-    let near = find_row(catalog, &name.to_lowercase()).map(|(_, point)| point.name).or_else(|| nearest(name, names));
-    let advice = near.map_or_else(|| everyday(catalog), |near| format!("did you mean `{near}`?"));
+    let in_lower_case = find_row(catalog, &name.to_lowercase()).map(|(_, point)| point.name);
+    let advice = match in_lower_case.or_else(|| nearest(name, names)) {
+        Some(closest) => format!("did you mean `{closest}`?"),
+        None => list_primary_points(catalog),
+    };
     format!("unknown point {} for a device with these settings; {advice}", quoted(name))
 }

@@ -1,4 +1,4 @@
-//! The point option `when`, whose commands may be for any device.
+//! Parses the point option `when` into rules. A rule's command may be for any device, so this runs after all are read.
 
 use indexmap::IndexMap;
 use serde_json::Value as Json;
@@ -8,42 +8,111 @@ use super::names::{added_point, unknown_point};
 use crate::behaviour::Behaviours;
 use crate::bridge::{Effect, Rule, command_for};
 use crate::config::yaml::reader::Reader;
-use crate::model::{Action, Command, ConfigError, Kind, Rules, find_row, list_of, quoted, suggest};
+use crate::model::{Action, Command, ConfigError, Kind, Point, Rules, find_row, list_of, quoted, suggest};
 
-/// Of one device. A pattern can multiply them.
-const MOST_RULES: usize = 10_000;
+/// The limit on one device's rules. A pattern multiplies its rules by the number of points that it matches.
+const MAX_RULES_PER_DEVICE: usize = 10_000;
 
+/// The points of all devices, by the device's id.
 pub type Devices<'a> = IndexMap<&'a str, Points<'a>>;
 
-fn trigger(key: &str, ConfiguredPoint { point, typed, .. }: &ConfiguredPoint) -> Result<String, String> {
-    if point.kind == Kind::Tag {
-        return Ok(key.trim().to_owned());
-    }
-    let gestures = typed.input.and_then(|input| input.gestures).map(|times| times.gestures()).unwrap_or_default();
-    match Rules::public_trigger(key) {
-        Some(trigger) if ["ON", "OFF"].contains(&trigger) || gestures.contains(&trigger) => Ok(trigger.to_owned()),
-        Some(gesture) => Err(format!("`{}` does not tell a `{gesture}`; switch that on with `gestures`", point.name)),
-        None => {
-            Err(format!("a trigger of this input is one of {}", list_of(["ON", "OFF"].into_iter().chain(gestures))))
+/// The rules that the points of the device `id` trigger. `behaviours` are that device's.
+pub fn read(id: &str, behaviours: &Behaviours, devices: &Devices) -> Result<Vec<Rule>, ConfigError> {
+    let points = &devices[id];
+    check_alarms_exist(points, behaviours)?;
+    let mut sources = points.enabled_with(|typed| typed.input.is_some_and(|input| input.has_rules));
+    for alarm in behaviours.all_alarms() {
+        if let Some((_, point)) = find_added_point(points, &alarm.point)
+            && let Some(options) = points.table.of(&point)
+        {
+            sources.push(ConfiguredPoint::new(point, options));
         }
     }
+    let mut rules = Vec::new();
+    for source in &sources {
+        let point = &source.point;
+        let place = points.place(&point.name, "when");
+        // A pattern may also give its `when` to outputs, which trigger nothing.
+        if point.kind == Kind::Tag || point.is_alarm || points.is_input(point) {
+            rules.extend(parse_rules(&place, source, id, devices)?);
+        }
+        if rules.len() > MAX_RULES_PER_DEVICE {
+            let message = format!("the limit is {MAX_RULES_PER_DEVICE} commands in the `when` of one device");
+            return Err(place.fault(message));
+        }
+    }
+    Ok(rules)
 }
 
-fn effect(command: &Command, kind: &Kind) -> Effect {
-    let holds_a_level =
-        matches!(kind, Kind::Switch | Kind::Dimmer | Kind::Shutter | Kind::Number(_) | Kind::Select(_) | Kind::Text(_));
-    match command.action {
-        _ if command.stops() => Effect::Off,
-        Action::Set(_) if holds_a_level && command.hold.is_none() => Effect::Level,
-        _ => Effect::Momentary,
+/// The same as [`added_point`], unless the device has a point of that name itself.
+fn find_added_point(points: &Points, name: &str) -> Option<(String, Point)> {
+    added_point(points.catalog, name).filter(|_| find_row(points.catalog, name).is_none())
+}
+
+/// Checks that each point `<subject>_alarm` that has rules exists, which needs an `alarm` on its subject.
+fn check_alarms_exist(points: &Points, behaviours: &Behaviours) -> Result<(), ConfigError> {
+    for (name, _) in points.table.named().filter(|(_, own)| own.when.is_some()) {
+        let Some((subject, _)) = find_added_point(points, name) else { continue };
+        if behaviours.all_alarms().all(|alarm| alarm.point != name) {
+            return Err(points.place(name, "when").fault(format!("`{subject}` has no `alarm`; give it one")));
+        }
+    }
+    Ok(())
+}
+
+/// Parses the `when` of one point of the device `own_id` into a rule for each of its commands.
+fn parse_rules(
+    when: &Reader,
+    source: &ConfiguredPoint,
+    own_id: &str,
+    devices: &Devices,
+) -> Result<Vec<Rule>, ConfigError> {
+    let mut rules = Vec::new();
+    for (key, commands) in source.options.when.iter().flat_map(|rules| &rules.0) {
+        let place = when.child(key);
+        let trigger = parse_trigger(key, source).map_err(|message| place.fault(message))?;
+        if commands.is_empty() {
+            return Err(place.fault("it needs a command, as in `{relay_1: TOGGLE}`"));
+        }
+        for (target, payload) in commands {
+            let rule = parse_rule(&source.point.name, &trigger, target, payload, own_id, devices);
+            rules.push(rule.map_err(|message| place.child(target).fault(message))?);
+        }
+    }
+    Ok(rules)
+}
+
+/// Checks that the source can produce the trigger `key`, and gives the trigger in its standard spelling.
+fn parse_trigger(key: &str, source: &ConfiguredPoint) -> Result<String, String> {
+    if source.point.kind == Kind::Tag {
+        return Ok(key.trim().to_owned());
+    }
+    let mut triggers = vec!["ON", "OFF"];
+    if let Some(times) = source.typed.input.and_then(|input| input.gestures) {
+        triggers.extend(times.gestures());
+    }
+    match Rules::public_trigger(key) {
+        Some(trigger) if triggers.contains(&trigger) => Ok(trigger.to_owned()),
+        Some(gesture) => {
+            Err(format!("`{}` does not detect a `{gesture}`; switch that on with `gestures`", source.point.name))
+        }
+        None => Err(format!("a trigger of this input is one of {}", list_of(triggers))),
     }
 }
 
-/// `cause` is the point that has the rule, and its trigger.
-fn rule(cause: (&str, &str), target: &str, payload: &Json, own: &str, devices: &Devices) -> Result<Rule, String> {
-    let (id, name) = target.split_once('/').unwrap_or((own, target));
-    let no_device = || format!("there is no device {}; {}", quoted(id), suggest(id, devices.keys()));
-    let device = devices.get(id).ok_or_else(no_device)?;
+/// Parses one command of a rule. `target` is a point of the device `own_id`, or `<device>/<point>`.
+fn parse_rule(
+    source: &str,
+    trigger: &str,
+    target: &str,
+    payload: &Json,
+    own_id: &str,
+    devices: &Devices,
+) -> Result<Rule, String> {
+    let (id, name) = target.split_once('/').unwrap_or((own_id, target));
+    let Some(device) = devices.get(id) else {
+        return Err(format!("there is no device {}; {}", quoted(id), suggest(id, devices.keys())));
+    };
     let (_, point) = find_row(device.catalog, name).ok_or_else(|| unknown_point(device.catalog, name))?;
     if !device.is_enabled(&point) {
         return Err(format!("`{name}` is switched off; give it `enabled: true`"));
@@ -53,56 +122,26 @@ fn rule(cause: (&str, &str), target: &str, payload: &Json, own: &str, devices: &
     let command = command_for(&point, &options, &payload)?;
     let is_off = |word: &&str| command_for(&point, &options, word).is_ok_and(|command| command.is_off);
     Ok(Rule {
-        source: cause.0.to_owned(),
-        trigger: cause.1.to_owned(),
+        source: source.to_owned(),
+        trigger: trigger.to_owned(),
         device: id.into(),
-        effect: effect(&command, &options.effective_kind(&point)),
+        effect: effect_of(&command, &options.effective_kind(&point)),
         off_payload: ["OFF", "STOP"].into_iter().find(is_off),
         point: point.name,
         payload,
     })
 }
 
-fn of_point(place: &Reader, source: &ConfiguredPoint, own: &str, devices: &Devices) -> Result<Vec<Rule>, ConfigError> {
-    let mut rules = Vec::new();
-    for (key, commands) in source.options.when.iter().flat_map(|rules| &rules.0) {
-        let place = place.child(key);
-        let trigger = trigger(key, source).map_err(|why| place.fault(why))?;
-        if commands.is_empty() {
-            return Err(place.fault("it needs a command, as in `{relay_1: TOGGLE}`"));
-        }
-        for (target, payload) in commands {
-            let checked = rule((&source.point.name, &trigger), target, payload, own, devices);
-            rules.push(checked.map_err(|why| place.child(target).fault(why))?);
-        }
+fn effect_of(command: &Command, kind: &Kind) -> Effect {
+    let holds_a_level =
+        matches!(kind, Kind::Switch | Kind::Dimmer | Kind::Shutter | Kind::Number(_) | Kind::Select(_) | Kind::Text(_));
+    if command.stops() {
+        Effect::Off
+    } else if holds_a_level && matches!(command.action, Action::Set(_)) && command.hold.is_none() {
+        Effect::Level
+    } else {
+        Effect::Momentary
     }
-    Ok(rules)
-}
-
-pub fn read(id: &str, behaviours: &Behaviours, devices: &Devices) -> Result<Vec<Rule>, ConfigError> {
-    let points = &devices[id];
-    let mut rules = Vec::new();
-    let added = |name: &str| added_point(points.catalog, name).filter(|_| find_row(points.catalog, name).is_none());
-    for (name, _) in points.table.named().filter(|(_, own)| own.when.is_some()) {
-        if let Some((subject, _)) = added(name).filter(|_| behaviours.all_alarms().all(|alarm| alarm.point != name)) {
-            return Err(points.place(name, "when").fault(format!("`{subject}` has no `alarm`; give it one")));
-        }
-    }
-    let alarms = behaviours.all_alarms().filter_map(|alarm| added(&alarm.point));
-    let alarms = alarms.filter_map(|(_, point)| Some(ConfiguredPoint::new(point.clone(), points.table.of(&point)?)));
-    for source in
-        points.enabled_with(|typed| typed.input.is_some_and(|input| input.has_rules)).into_iter().chain(alarms)
-    {
-        let point = &source.point;
-        let place = points.place(&point.name, "when");
-        if point.kind == Kind::Tag || point.is_alarm || points.is_input(point) {
-            rules.extend(of_point(&place, &source, id, devices)?);
-        }
-        if rules.len() > MOST_RULES {
-            return Err(place.fault(format!("the limit is {MOST_RULES} commands in the `when` of one device")));
-        }
-    }
-    Ok(rules)
 }
 
 #[cfg(test)]
@@ -137,9 +176,9 @@ mod tests {
     }
 
     #[test]
-    fn a_tag_shows_nowhere() {
-        let sound = check("rfid: {when: {222100: {relay_1: 'ON'}}}").unwrap();
-        let mut texts = vec![sound.summary().collect(), format!("{sound:?}")];
+    fn a_tag_is_masked_in_the_summary_and_in_errors() {
+        let valid = check("rfid: {when: {222100: {relay_1: 'ON'}}}").unwrap();
+        let mut texts = vec![valid.summary().collect(), format!("{valid:?}")];
         for rules in ["222100: {rely_1: 'ON'}", "222100: 5", "222100: {relay_1: 'ON'}, 222100: {relay_2: 'ON'}"] {
             texts.push(check(&format!("rfid: {{when: {{{rules}}}}}")).unwrap_err());
         }

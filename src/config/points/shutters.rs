@@ -1,4 +1,4 @@
-//! The two outputs of each shutter.
+//! Checks the second output of each shutter, and reserves it for that shutter.
 
 use std::collections::HashMap;
 
@@ -6,38 +6,43 @@ use super::names::unknown_point;
 use crate::config::yaml::reader::Reader;
 use crate::model::{ConfigError, Kind, OptionsByPoint, Role, Row, find_row};
 
-fn check_second(first: &str, second: &str, table: &OptionsByPoint, catalog: &[Row]) -> Result<(), String> {
-    let (_, point) = find_row(catalog, second).ok_or_else(|| unknown_point(catalog, second))?;
-    let options = table.of(&point).unwrap_or_default();
-    let is_interlocked = |name: &str| table.pick(name, |options| options.interlock.clone()).is_some();
-    let faults = [
-        (point.kind != Kind::Switch || second == first, "must be another output of this device"),
-        (!options.enabled.unwrap_or(!point.optional), "is switched off; give it `enabled: true`"),
-        (options.appearance.is_some(), "has an `as`, and so drives something else; remove that"),
-        (
-            is_interlocked(first) || is_interlocked(second),
-            "is part of a shutter, which has an interlock of its own; remove the `interlock`",
-        ),
-    ];
-    faults.into_iter().find(|(is_wrong, _)| *is_wrong).map_or(Ok(()), |(_, why)| Err(format!("`{second}` {why}")))
-}
-
-/// Checks each shutter's second output, and makes it read-only.
+/// Checks each shutter's second output, and makes it read-only so that only the shutter can switch it.
 pub fn claim_outputs(block: &Reader, table: &mut OptionsByPoint, catalog: &[Row]) -> Result<(), ConfigError> {
-    let mut shutters: HashMap<String, String> = HashMap::new();
+    let mut shutter_by_output: HashMap<String, String> = HashMap::new();
+    // A pattern cannot make a shutter. A name may come twice, from the configuration and from the description.
     let names: Vec<_> = table.named().chain(table.defaults()).map(|(name, _)| name.to_owned()).collect();
     for (_, point) in names.iter().filter_map(|name| find_row(catalog, name)) {
         let options = table.of(&point).unwrap_or_default();
         let Role::Shutter(shutter) = Role::new(&options) else { continue };
         let second = &shutter.second_output;
         let place = block.child(&point.name).child(shutter.wiring.key());
-        check_second(&point.name, second, table, catalog).map_err(|why| place.fault(why))?;
-        if let Some(other) = shutters.insert(second.to_owned(), point.name.clone()).filter(|it| *it != point.name) {
-            return Err(
-                place.fault(format!("`{second}` runs the shutter `{other}`; give each shutter its own outputs"))
-            );
+        check_second_output(&point.name, second, table, catalog).map_err(|message| place.fault(message))?;
+        let previous_owner = shutter_by_output.insert(second.clone(), point.name.clone());
+        if let Some(other) = previous_owner.filter(|owner| *owner != point.name) {
+            let message = format!("`{second}` runs the shutter `{other}`; give each shutter its own outputs");
+            return Err(place.fault(message));
         }
         table.edit(second).read_only = Some(true);
+    }
+    Ok(())
+}
+
+fn check_second_output(first: &str, second: &str, table: &OptionsByPoint, catalog: &[Row]) -> Result<(), String> {
+    let (_, point) = find_row(catalog, second).ok_or_else(|| unknown_point(catalog, second))?;
+    if point.kind != Kind::Switch || second == first {
+        return Err(format!("`{second}` must be another output of this device"));
+    }
+    if !table.is_enabled(&point) {
+        return Err(format!("`{second}` is switched off; give it `enabled: true`"));
+    }
+    if table.pick(second, |options| options.appearance).is_some() {
+        return Err(format!("`{second}` has an `as`, and so drives something else; remove that"));
+    }
+    let is_interlocked = |name: &str| table.pick(name, |options| options.interlock.clone()).is_some();
+    if is_interlocked(first) || is_interlocked(second) {
+        return Err(format!(
+            "`{second}` is part of a shutter, which has an interlock of its own; remove the `interlock`"
+        ));
     }
     Ok(())
 }

@@ -40,7 +40,7 @@ impl Points<'_> {
         for (pattern, _) in self.table.patterns().filter(|(_, options)| options.enabled_alarm().is_some()) {
             let mut sensor_rows = self.catalog.iter().filter(|row| row.slots == Slots::Rom);
             if sensor_rows.any(|row| matches_pattern(pattern, &row.name(""))) {
-                let message = "a sensor that goes by its id gets an `alarm` only if it is named too";
+                let message = "a sensor with a ROM id gets this `alarm` only if it is also named under `points:`";
                 warnings.add(&self.block.child(pattern), message);
             }
         }

@@ -84,11 +84,12 @@ impl Points<'_> {
             }
             if point.assumed {
                 let name = &point.name;
-                warnings.add(&place, format_args!("`{name}` cannot be read back, so its acknowledged OFF has to do"));
+                let message = format!("`{name}` cannot be read back, so the interlock relies on its acknowledged OFF");
+                warnings.add(&place, message);
             }
             if has_raw && !warned_groups.contains(group) {
                 warned_groups.insert(group);
-                warnings.add(&place, "raw frames get round it; remove `raw: true`");
+                warnings.add(&place, "raw frames get round the interlock; remove `raw: true`");
             }
         }
         Ok(())
@@ -120,7 +121,7 @@ impl Points<'_> {
 
         let command = command_for(point, options, &fail_safe.value).map_err(|message| error_at("value", &message))?;
         if matches!(typed.role, Role::Gate(_)) {
-            return Err(error_at("value", "a gate must not move with nobody looking; remove it"));
+            return Err(error_at("value", "a gate must not move unattended; remove it"));
         }
         let is_level = matches!(command.action, Action::Set(_)) && command.hold.is_none();
         if !is_level {
