@@ -1,49 +1,53 @@
 //! The vocabulary that all layers share: points and their options, values, commands and their outcomes, the updates
 //! that a line reports, and a device's saved state.
 
-mod advice;
 mod alarm;
 mod appearance;
-mod by_point;
 mod command;
 mod config_error;
 pub mod convert;
 mod fail_safe;
+mod flag_or;
+mod gestures;
 mod kind;
 mod options;
+mod options_by_point;
 mod own_timer;
 mod point;
 mod point_summary;
 mod range;
-mod reactions;
 mod role;
 mod row;
+mod rules;
 mod saved;
-mod setting;
+mod setting_types;
+mod suggestions;
 mod update;
 mod value;
 
-pub use advice::{list_of, nearest, suggest};
 pub use alarm::Alarm;
 pub use appearance::{Appearance, Category, StateClass};
-pub use by_point::{OptionsByPoint, is_pattern, matches_pattern};
 pub use command::{Action, Code, Command, Outcome, Ticket};
 pub use config_error::{ConfigError, Place};
 pub use fail_safe::{FailSafe, Outage};
+pub use flag_or::FlagOr;
+pub use gestures::{GESTURES, GestureTimes};
 pub use kind::Kind;
 pub use options::{Declaration, PointOptions, RoleScope};
+pub use options_by_point::{OptionsByPoint, is_pattern, matches_pattern};
 pub use own_timer::{OwnTimer, Replacement};
 pub use point::Point;
 pub use point_summary::PointSummary;
 pub use range::Range;
-pub use reactions::{FlagOr, GESTURES, GestureTimes, Rules};
 pub use role::{InputOptions, Role, Shutter, TypedOptions, Wiring};
 pub use row::{Row, Slots, find_row};
+pub use rules::Rules;
 pub use saved::{
     Bias, DeviceTimer, End, GateRun, RunBy, SavedAlarm, SavedGate, SavedOutput, SavedShutter, SavedState, SecondRun,
     ShutterRun, Timer, Trust,
 };
-pub use setting::{Secret, Size, Span};
+pub use setting_types::{Secret, Size, Span};
+pub use suggestions::{list_of, nearest, suggest};
 pub use update::{Act, Cause, Event, Identity, Trouble, Update};
 pub use value::{
     Value, in_hex, is_name, parse_decimal, parse_flag, parse_hex, parse_typed_number, parse_unsigned, printable,

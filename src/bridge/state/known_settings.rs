@@ -156,7 +156,8 @@ fn setting_notice(
     let new = to_json(new);
     let source = request.map_or("device", |request| request.source.name());
     let message = format!("the setting `{}` has changed from {old} to {new} (source: {source})", point.name);
-    let mut details = vec![("point", point.name.as_str().into()), ("old", old), ("new", new), ("source", source.into())];
+    let mut details =
+        vec![("point", point.name.as_str().into()), ("old", old), ("new", new), ("source", source.into())];
     if let Some(id) = request.and_then(|request| request.id.clone()) {
         details.push(("id", id));
     }
@@ -189,7 +190,7 @@ mod tests {
     #[test]
     fn a_change_is_attributed_to_its_write_even_after_a_timeout() {
         let known = &mut KnownSettings::default();
-let point = &Point::new("p", "", Kind::Number(Range::whole(0, 9)));
+        let point = &Point::new("p", "", Kind::Number(Range::whole(0, 9)));
         assert_eq!(
             [1.0.into(), Value::Unknown, 1.0.into(), 2.0.into()].map(|value| read(known, point, value)),
             ["", "", "", r#"[1,2,"device"]"#]
@@ -205,7 +206,7 @@ let point = &Point::new("p", "", Kind::Number(Range::whole(0, 9)));
     #[test]
     fn a_secret_is_masked() {
         let known = &mut KnownSettings::default();
-let point = &Point::new("p", "", Kind::Text(9)).secret();
+        let point = &Point::new("p", "", Kind::Text(9)).secret();
         assert_eq!(["A1", "B2"].map(|tag| read(known, point, tag)), ["", r#"["********","********","device"]"#]);
     }
 }

@@ -8,7 +8,9 @@ impl Device {
     /// Updates the outline's `lost_shutters` after a reading of `point`, if that point is a shutter's position.
     pub(super) fn track_shutter_position(&mut self, point: &str, changes: &mut Changes) {
         let shutters = &self.settings.station.behaviours.shutters;
-        let Some(shutter) = shutters.iter().find(|shutter| shutter.position_point.as_deref() == Some(point)) else { return };
+        let Some(shutter) = shutters.iter().find(|shutter| shutter.position_point.as_deref() == Some(point)) else {
+            return;
+        };
         let (name, _) = &shutter.outputs[0];
         let is_lost = self.slots.get(point).is_some_and(|slot| slot.published() == Some(&Value::Unknown));
         if is_lost == self.description.lost_shutters.contains(name) {
