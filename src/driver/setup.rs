@@ -7,7 +7,8 @@ use std::time::Duration;
 use crate::behaviour::Roles;
 use crate::model::{OptionsByPoint, Point, PointOptions, Role, Row, Span};
 
-/// What a driver is made from, besides its family's own settings. A reload compares it to see whether a driver can stay.
+/// What a driver is made from, besides its family's own settings. A reload compares it to see whether a driver can
+/// stay.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Setup {
     pub via: Via,

@@ -23,7 +23,8 @@ pub fn is_pattern(key: &str) -> bool {
     key.contains('*')
 }
 
-/// Whether a name matches a pattern, in which each `*` stands for any text or none. A pattern without `*` matches nothing.
+/// Whether a name matches a pattern, in which each `*` stands for any text or none. A pattern without `*` matches
+/// nothing.
 pub fn matches_pattern(pattern: &str, name: &str) -> bool {
     let mut parts = pattern.split('*');
     let (Some(prefix), Some(suffix)) = (parts.next(), parts.next_back()) else { return false };

@@ -90,10 +90,11 @@ pub enum Update {
     /// The value of a point that holds a time, such as the end of a timer.
     Time(String, Option<Instant>),
     Event(Event),
-    /// A trigger for rules: the name of an input or an alarm, `ON`, `OFF` or a gesture, and at most how long ago it was.
+    /// A trigger for rules: the name of an input or an alarm, `ON`, `OFF` or a gesture, and at most how long ago it
+    /// was.
     Triggered(String, &'static str, Duration),
-    /// An alarm's first reading agrees with its saved state, which is given. The alarm's rules may still have missed the
-    /// change to that state, if it came just as the device's previous station was stopping.
+    /// An alarm's first reading agrees with its saved state, which is given. The alarm's rules may still have missed
+    /// the change to that state, if it came just as the device's previous station was stopping.
     AlarmAsSaved(String, bool),
     /// The bridge has given a command by itself.
     Acted(Act),

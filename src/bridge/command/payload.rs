@@ -165,7 +165,8 @@ impl<'a> Payload<'a> {
         command.hold = hold_time(&command, point, options)?;
         command.wakes = point.wakes;
         command.is_off = is_off(&command.action, point, options);
-        // Switches and counters are not merged: ON and then OFF may be meant as a pulse, and each load of a counter counts.
+        // Switches and counters are not merged: ON and then OFF may be meant as a pulse, and each load of a counter
+        // counts.
         let holds_a_level = matches!(point.kind, Kind::Dimmer | Kind::Number(_) | Kind::Select(_) | Kind::Text(_));
         command.mergeable = holds_a_level && point.extras.is_empty() && command.action != Action::Toggle;
         Ok(command)
@@ -231,7 +232,8 @@ fn hold_time(command: &Command, point: &Point, options: &PointOptions) -> Result
     Ok(Some(hold))
 }
 
-/// The action that makes an output ON or OFF as the user sees it. `invert` is its own inverse, so it converts both ways.
+/// The action that makes an output ON or OFF as the user sees it. `invert` is its own inverse, so it converts both
+/// ways.
 fn switch_to(is_on: bool, options: &PointOptions) -> Action {
     Action::Set(convert::outward(&is_on.into(), options))
 }

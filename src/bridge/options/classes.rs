@@ -131,8 +131,8 @@ pub fn check_unit(class: &str, unit: Option<&str>) -> Result<(), String> {
     Err(format!("Home Assistant would reject the unit {unit} for the device class `{class}`; {guess}it takes {list}"))
 }
 
-/// The unit that the user meant, if `given` differs from it only in case or in signs that a keyboard lacks, such as `°`.
-/// No other difference counts, since another letter makes another unit.
+/// The unit that the user meant, if `given` differs from it only in case or in signs that a keyboard lacks, such as
+/// `°`. No other difference counts, since another letter makes another unit.
 fn likely_unit(given: &str, units: &'static str) -> Option<&'static str> {
     let typable = |unit: &str| {
         // The last of these replaces the Cyrillic letter that looks like a C.

@@ -15,7 +15,8 @@ fn read_only_kind(kind: Kind) -> Kind {
     }
 }
 
-/// The icon without surrounding spaces, or `None` if it has a space inside, for which Home Assistant rejects the entity.
+/// The icon without surrounding spaces, or `None` if it has a space inside, for which Home Assistant rejects the
+/// entity.
 pub fn usable_icon(icon: &str) -> Option<&str> {
     Some(icon.trim()).filter(|icon| !icon.contains(char::is_whitespace))
 }

@@ -60,7 +60,8 @@ impl Device {
         }
     }
 
-    /// Called after a frame's last update. The record and the snapshot each put all of a frame's changes in one message.
+    /// Called after a frame's last update. The record and the snapshot each put all of a frame's changes in one
+    /// message.
     pub fn end_frame(&mut self, changes: &mut Changes) {
         if let Some(recording) = &mut self.recording {
             recording.end_frame(&mut changes.journal);
