@@ -5,11 +5,11 @@ mod deadlines;
 pub mod deframer;
 mod input;
 mod job;
-mod leaving;
 mod peer;
 mod recording;
+mod shutdown;
 pub mod station;
-mod time_out;
+mod timeout;
 mod turns;
 
 use std::sync::Arc;
@@ -95,7 +95,7 @@ impl Scheduler {
         // Most lines have one, and a push would make room for four.
         self.stations.reserve_exact(1);
         self.stations.push(station);
-        self.departed.retain(|departed| leaving::has_just_left(departed, now));
+        self.departed.retain(|departed| shutdown::has_just_left(departed, now));
     }
 
     /// Lets the chosen stations finish the job in hand and take their leave.
@@ -113,7 +113,7 @@ impl Scheduler {
     /// The line's end, however far its stations have got with leaving.
     pub fn finish(&mut self, now: Instant) -> Handover {
         self.closed("the line has stopped", now);
-        self.departed.extend(leaving::let_all_go(&mut self.stations, now));
+        self.departed.extend(shutdown::let_all_go(&mut self.stations, now));
         let stations = std::mem::take(&mut self.departed);
         Handover { settings: self.settings.clone(), late_until: self.late_until, stations }
     }
@@ -140,7 +140,7 @@ impl Scheduler {
     }
 
     fn is_hurried(&self) -> bool {
-        self.stations.iter().any(leaving::owes_farewell)
+        self.stations.iter().any(shutdown::owes_farewell)
     }
 
     fn timeout_of(&self, station: usize) -> Duration {
@@ -250,7 +250,7 @@ impl Scheduler {
             match self.phase {
                 Phase::Reopening { ref reason, until } if until <= now => self.closed(&reason.clone(), now),
                 Phase::Closed | Phase::Reopening { .. } => {
-                    self.departed.extend(leaving::let_go(&mut self.stations, now));
+                    self.departed.extend(shutdown::let_go(&mut self.stations, now));
                     return None;
                 }
                 Phase::Draining { latest } if self.drained_at(latest) <= now => self.phase = Phase::Idle,
@@ -281,8 +281,10 @@ impl Scheduler {
     pub fn deadline(&self) -> Option<Instant> {
         let timers = self.stations.iter().filter_map(Station::wake_at);
         let phase = match self.phase {
-            Phase::Closed => leaving::deadline(&self.stations),
-            Phase::Reopening { until, .. } => Some(leaving::deadline(&self.stations).map_or(until, |at| at.min(until))),
+            Phase::Closed => shutdown::deadline(&self.stations),
+            Phase::Reopening { until, .. } => {
+                Some(shutdown::deadline(&self.stations).map_or(until, |at| at.min(until)))
+            }
             Phase::Draining { latest } => Some(self.drained_at(latest)),
             Phase::Idle if self.stations.iter().any(Station::is_leaving) => Some(self.last_input),
             Phase::Idle => self.turns.next_due(&self.stations).map(|due| due.max(self.late_until)),
@@ -300,8 +302,8 @@ impl Scheduler {
     }
 
     fn start_job(&mut self, now: Instant) -> bool {
-        self.departed.extend(leaving::let_go(&mut self.stations, now));
-        if let Some(station) = leaving::next_farewell(&mut self.stations) {
+        self.departed.extend(shutdown::let_go(&mut self.stations, now));
+        if let Some(station) = shutdown::next_farewell(&mut self.stations) {
             let is_reply_owed = now < self.late_until && !self.framing.sifts_backlog;
             let step = self.stations[station].take_leave(is_reply_owed, now);
             self.begin(station, Errand::Farewell, step, now);
