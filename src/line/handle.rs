@@ -37,7 +37,7 @@ impl Line {
         let meters = Arc::new(meters);
         let profile = &example.profile;
         let scheduler = Scheduler::new(settings.clone(), profile.framing(), meters.clone(), clock::now());
-        let opener = Opener::new(settings.clone(), profile.caller(), shared.switchboard.clone());
+        let opener = Opener::new(settings.clone(), profile.caller(), shared.listeners.clone());
         let brake = Brake::default();
         let task = LineRunner::new(scheduler, inbox, meters.clone(), brake.clone(), shared);
         (
@@ -62,11 +62,11 @@ impl Line {
     }
 
     pub fn tell(&self, key: Key, event: News) {
-        _ = self.control.send(Control::Tell(key, Box::new(event)));
+        _ = self.control.send(Control::Event(key, Box::new(event)));
     }
 
-    pub fn retire(&self, key: Key, why: Leaving) {
-        _ = self.control.send(Control::Retire(key, why));
+    pub fn retire(&self, key: Key, reason: Leaving) {
+        _ = self.control.send(Control::ShutDownStation(key, reason));
     }
 
     /// Has the line close its port and end once no station is left on it.
@@ -80,8 +80,8 @@ impl Line {
     }
 
     /// Asks the line to stop now; the future ends when its port is closed.
-    pub fn stop(&self, task: LineTask, why: Leaving) -> impl Future<Output = Option<Handover>> + use<> {
-        _ = self.control.send(Control::Stop(why));
+    pub fn stop(&self, task: LineTask, reason: Leaving) -> impl Future<Output = Option<Handover>> + use<> {
+        _ = self.control.send(Control::Stop(reason));
         async move { task.await.ok() }
     }
 }

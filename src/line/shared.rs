@@ -4,16 +4,16 @@ use std::sync::Arc;
 
 use super::Observer;
 use super::fairness::Fairness;
-use super::port::dial_in::Switchboard;
+use super::port::dial_in::Listeners;
 
 pub struct Shared {
     pub(super) observer: Arc<dyn Observer>,
-    pub(super) switchboard: Switchboard,
+    pub(super) listeners: Listeners,
     pub(super) fairness: Arc<Fairness>,
 }
 
 impl Shared {
     pub fn new(observer: Arc<dyn Observer>) -> Self {
-        Self { observer, switchboard: Switchboard::default(), fairness: Fairness::new() }
+        Self { observer, listeners: Listeners::default(), fairness: Fairness::new() }
     }
 }

@@ -30,8 +30,8 @@ pub struct Sweeper {
 impl Sweeper {
     pub async fn open(port: &Port, format: Format, framing: Framing, signals: Signals) -> Result<Self, String> {
         let transport = Transport::open(port, format, signals).await?;
-        if let Some(remark) = transport.remark() {
-            tracing::warn!("{remark}");
+        if let Some(warning) = transport.warning() {
+            tracing::warn!("{warning}");
         }
         Ok(Self { transport, deframer: Deframer::new(framing, false), format })
     }
@@ -59,10 +59,10 @@ impl Sweeper {
         &mut self,
         probe: &mut dyn Probe,
         wait: Duration,
-        seen: &mut Unrecognised,
+        unrecognised: &mut Unrecognised,
     ) -> std::io::Result<Option<Finding>> {
         loop {
-            match self.exchange(probe, wait, seen).await? {
+            match self.exchange(probe, wait, unrecognised).await? {
                 Probed::Again => {}
                 Probed::Nothing => return Ok(None),
                 Probed::Found(finding) => return Ok(Some(finding)),
@@ -74,30 +74,30 @@ impl Sweeper {
         &mut self,
         probe: &mut dyn Probe,
         wait: Duration,
-        seen: &mut Unrecognised,
+        unrecognised: &mut Unrecognised,
     ) -> std::io::Result<Probed> {
         let request = probe.request();
         tracing::trace!("> {}", printable(&request));
         self.deframer.clear();
-        self.deframer.sending(&request);
+        self.deframer.expect_echo(&request);
         self.transport.write(&request).await?;
         // Only listening takes longer, since a stream sends when it likes.
         let wait = if request.is_empty() { wait * 10 } else { wait };
         let mut deadline = Instant::now() + self.format.time_for(request.len()) + wait;
         let latest = deadline + self.format.time_for(100);
         let echoes = self.deframer.echoes;
-        let mut heard = Vec::new();
+        let mut received = Vec::new();
         let mut buffer = [0; 256];
         while let Ok(input) = timeout_at(deadline, self.transport.read(&mut buffer)).await {
             let bytes = &buffer[..input?.count];
             tracing::trace!("< {}", printable(bytes));
-            heard.extend_from_slice(bytes);
-            for piece in self.deframer.take(bytes) {
-                seen.echo |= self.deframer.echoes > echoes;
+            received.extend_from_slice(bytes);
+            for piece in self.deframer.push_bytes(bytes) {
+                unrecognised.echo |= self.deframer.echoes > echoes;
                 if let Piece::Frame(frame) = piece
-                    && let verdict @ (Probed::Again | Probed::Found(_)) = probe.hear(Some(&frame))
+                    && let probed @ (Probed::Again | Probed::Found(_)) = probe.hear(Some(&frame))
                 {
-                    return Ok(verdict);
+                    return Ok(probed);
                 }
             }
             // A reply that has begun is given the time it takes on the wire.
@@ -106,10 +106,10 @@ impl Sweeper {
                 break;
             }
         }
-        seen.echo |= self.deframer.echoes > echoes;
-        let others = heard.strip_prefix(&request[..]).unwrap_or(&heard);
-        seen.bytes += others.len();
-        seen.sample.extend(others.iter().take(40usize.saturating_sub(seen.sample.len())));
+        unrecognised.echo |= self.deframer.echoes > echoes;
+        let others = received.strip_prefix(&request[..]).unwrap_or(&received);
+        unrecognised.bytes += others.len();
+        unrecognised.sample.extend(others.iter().take(40usize.saturating_sub(unrecognised.sample.len())));
         Ok(probe.hear(None))
     }
 }

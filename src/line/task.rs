@@ -20,18 +20,18 @@ use crate::model::{Command, Ticket, Update};
 use crate::util::clock::{now, sleep_until};
 use crate::util::{Backoff, InputAge, current_pause};
 
-const REOPENING: Backoff = Backoff::new(Duration::from_millis(100), Duration::from_secs(5));
+const RECONNECT_BACKOFF: Backoff = Backoff::new(Duration::from_millis(100), Duration::from_secs(5));
 const READ_BYTES: usize = 1024;
 const WRITE_TIMEOUT: Duration = Duration::from_secs(2);
-const LONGEST_STOP: Duration = Duration::from_secs(4);
-const RETRY_WHILE_STOPPING: Duration = Duration::from_millis(300);
+const STOP_TIMEOUT: Duration = Duration::from_secs(4);
+const RECONNECT_DELAY_WHILE_STOPPING: Duration = Duration::from_millis(300);
 
 pub enum Control {
     Add(Box<Station>),
     Retune(Key, Box<StationSettings>),
-    Retire(Key, Leaving),
+    ShutDownStation(Key, Leaving),
     EndWithLastStation,
-    Tell(Key, Box<News>),
+    Event(Key, Box<News>),
     ExpectLateReply(Instant),
     Command(Key, Ticket, Box<Command>),
     Stop(Leaving),
@@ -50,7 +50,7 @@ pub struct LineRunner {
     /// Once it is stopping, when it must have ended.
     ends_by: Option<Instant>,
     ends_with_last_station: bool,
-    last_remark: Option<String>,
+    last_warning: Option<String>,
 }
 
 /// However the task ends, every command it was given is answered and no device stays online.
@@ -58,25 +58,25 @@ impl Drop for LineRunner {
     fn drop(&mut self) {
         self.scheduler.finish(now());
         self.inbox.close();
-        self.obey_all();
+        self.handle_pending_controls();
     }
 }
 
 /// However it is closed, a command that was given up on must not reach the device minutes later.
-struct Open {
+struct OpenPort {
     transport: Transport,
-    settled: bool,
+    is_clean_close: bool,
 }
 
-impl Drop for Open {
+impl Drop for OpenPort {
     fn drop(&mut self) {
-        if !self.settled {
+        if !self.is_clean_close {
             self.transport.discard_unsent();
         }
     }
 }
 
-enum Ended {
+enum CloseReason {
     Stopped,
     HungUp(String),
     Failed(String),
@@ -86,7 +86,7 @@ enum Ended {
 }
 
 /// Makes sure of a silence. A runtime that was stopped or busy can see a deadline pass before it has looked at the port.
-async fn read_what_has_come(transport: &mut Transport, buffer: &mut [u8]) -> io::Result<Input> {
+async fn read_available(transport: &mut Transport, buffer: &mut [u8]) -> io::Result<Input> {
     tokio::select! {
         biased;
         read = transport.read(buffer) => read,
@@ -114,7 +114,7 @@ impl LineRunner {
             paused_until: now(),
             ends_by: None,
             ends_with_last_station: false,
-            last_remark: None,
+            last_warning: None,
         }
     }
 
@@ -125,7 +125,7 @@ impl LineRunner {
     }
 
     async fn serve(&mut self, opener: &mut Opener) {
-        let mut backoff = REOPENING;
+        let mut backoff = RECONNECT_BACKOFF;
         let mut wait = Duration::ZERO;
         let mut replacement = None;
         let mut was_open = false;
@@ -133,7 +133,7 @@ impl LineRunner {
         let port = opener.settings().port.clone();
         loop {
             if !wait.is_zero() {
-                self.rest(wait).await;
+                self.wait_to_reconnect(wait).await;
             }
             let opening = async {
                 match replacement.take() {
@@ -156,24 +156,24 @@ impl LineRunner {
                 self.meters.reconnects.add(1);
             }
             was_open = true;
-            self.pass_on(transport.remark());
+            self.report_warning(transport.warning());
             self.scheduler.opened(now());
-            let lost = |why: &str| format!("lost {port}: {why}; reconnecting");
+            let lost = |reason: &str| format!("lost {port}: {reason}; reconnecting");
             // The port is closed before any wait, or a USB adapter would return under a new name.
-            match self.while_open(Open { transport, settled: false }, opener, &mut backoff).await {
-                Ended::Stopped => return,
-                Ended::Failed(why) => self.scheduler.closed(&lost(&why), now()),
-                Ended::Silent => {
-                    let why = "the connection is open but silent; check the device and its network";
-                    self.scheduler.gave_up(&lost(why), now());
+            match self.while_open(OpenPort { transport, is_clean_close: false }, opener, &mut backoff).await {
+                CloseReason::Stopped => return,
+                CloseReason::Failed(reason) => self.scheduler.closed(&lost(&reason), now()),
+                CloseReason::Silent => {
+                    let reason = "the connection is open but silent; check the device and its network";
+                    self.scheduler.handle_silent_peer(&lost(reason), now());
                 }
-                Ended::HungUp(why) => {
-                    if self.scheduler.hung_up(&lost(&why), now()) {
+                CloseReason::HungUp(reason) => {
+                    if self.scheduler.hung_up(&lost(&reason), now()) {
                         wait = Duration::ZERO;
                         continue;
                     }
                 }
-                Ended::Replaced(transport) => {
+                CloseReason::Replaced(transport) => {
                     self.scheduler.hung_up("the device has dialled in anew", now());
                     replacement = Some(transport);
                     wait = Duration::ZERO;
@@ -185,17 +185,17 @@ impl LineRunner {
     }
 
     /// Tells of what is wrong with the port's settings, once.
-    fn pass_on(&mut self, remark: Option<&str>) {
-        if let Some(remark) = remark.filter(|_| remark != self.last_remark.as_deref()) {
-            self.scheduler.remark(remark);
+    fn report_warning(&mut self, warning: Option<&str>) {
+        if let Some(warning) = warning.filter(|_| warning != self.last_warning.as_deref()) {
+            self.scheduler.notify_all(warning);
         }
-        self.last_remark = remark.map(str::to_owned);
+        self.last_warning = warning.map(str::to_owned);
     }
 
     /// Waits before opening the port again. A stop cuts that short, since a farewell may still need the port.
-    async fn rest(&mut self, wait: Duration) {
+    async fn wait_to_reconnect(&mut self, wait: Duration) {
         let was_stopping = self.is_stopping();
-        let wait = if was_stopping { wait.min(RETRY_WHILE_STOPPING) } else { wait };
+        let wait = if was_stopping { wait.min(RECONNECT_DELAY_WHILE_STOPPING) } else { wait };
         self.while_closed(sleep(wait), |task| task.is_stopping() && !was_stopping).await;
     }
 
@@ -208,7 +208,7 @@ impl LineRunner {
         let mut waiting = pin!(waiting);
         loop {
             // Stations that are on their way must be there to hear how the opening ends.
-            self.obey_all();
+            self.handle_pending_controls();
             self.scheduler.advance(now());
             if self.has_ended() || is_cut_short(self) {
                 return None;
@@ -216,30 +216,30 @@ impl LineRunner {
             let deadline = self.deadline();
             tokio::select! {
                 biased;
-                control = self.inbox.recv(), if self.ends_by.is_none() => self.obey(control),
+                control = self.inbox.recv(), if self.ends_by.is_none() => self.handle_control(control),
                 ended = &mut waiting => return Some(ended),
                 () = sleep_until(deadline) => {}
             }
         }
     }
 
-    async fn while_open(&mut self, mut open: Open, opener: &mut Opener, backoff: &mut Backoff) -> Ended {
+    async fn while_open(&mut self, mut open: OpenPort, opener: &mut Opener, backoff: &mut Backoff) -> CloseReason {
         let mut buffer = vec![0; READ_BYTES];
         loop {
             self.scheduler.set_suspended(open.transport.is_suspended());
             while let Some(bytes) = self.advance() {
                 match timeout(WRITE_TIMEOUT, open.transport.write(&bytes)).await {
                     Ok(Ok(())) => {}
-                    Ok(Err(error)) => return Ended::Failed(error.to_string()),
-                    Err(_) => return Ended::Failed("it takes no more bytes".into()),
+                    Ok(Err(error)) => return CloseReason::Failed(error.to_string()),
+                    Err(_) => return CloseReason::Failed("it takes no more bytes".into()),
                 }
             }
             if self.has_ended() {
-                open.settled = self.scheduler.is_empty() && self.scheduler.was_last_request_heard();
-                return Ended::Stopped;
+                open.is_clean_close = self.scheduler.is_empty() && self.scheduler.was_last_request_answered();
+                return CloseReason::Stopped;
             }
             if self.scheduler.peer_is_gone() {
-                return Ended::Silent;
+                return CloseReason::Silent;
             }
             if self.scheduler.any_online() {
                 backoff.reset();
@@ -252,24 +252,24 @@ impl LineRunner {
                 biased;
                 read = open.transport.read(&mut buffer) => match read {
                     Ok(read) => input = read,
-                    Err(error) => return Ended::HungUp(error.to_string()),
+                    Err(error) => return CloseReason::HungUp(error.to_string()),
                 },
-                control = self.inbox.recv(), if self.ends_by.is_none() => self.obey(control),
+                control = self.inbox.recv(), if self.ends_by.is_none() => self.handle_control(control),
                 () = sleep_until(deadline) => {}
-                call = opener.next_call() => return Ended::Replaced(call),
+                transport = opener.next_incoming() => return CloseReason::Replaced(transport),
             }
             if input.count == 0 && deadline.is_some_and(|deadline| deadline <= now()) {
-                match read_what_has_come(&mut open.transport, &mut buffer).await {
+                match read_available(&mut open.transport, &mut buffer).await {
                     Ok(read) => input = read,
-                    Err(error) => return Ended::HungUp(error.to_string()),
+                    Err(error) => return CloseReason::HungUp(error.to_string()),
                 }
             }
             let waited = self.await_turn(&mut open.transport, &mut buffer, &mut input).await;
             self.receive(&buffer, &input);
             if let Err(error) = waited {
-                return Ended::HungUp(error.to_string());
+                return CloseReason::HungUp(error.to_string());
             }
-            self.obey_all();
+            self.handle_pending_controls();
         }
     }
 
@@ -286,11 +286,11 @@ impl LineRunner {
     }
 
     fn advance(&mut self) -> Option<Vec<u8>> {
-        self.heed_pause();
+        self.handle_pause();
         self.scheduler.advance(now())
     }
 
-    fn heed_pause(&mut self) {
+    fn handle_pause(&mut self) {
         if let Some(pause) = current_pause().filter(|pause| pause.end > self.paused_until) {
             self.scheduler.note_gap(pause.start.max(self.paused_until)..pause.end);
             self.paused_until = pause.end;
@@ -309,7 +309,7 @@ impl LineRunner {
                 biased;
                 more = transport.read(&mut buffer[input.count..]) => input.append(more?),
                 () = &mut turn => break,
-                control = self.inbox.recv() => self.obey(control),
+                control = self.inbox.recv() => self.handle_control(control),
             }
         }
         Ok(())
@@ -319,7 +319,7 @@ impl LineRunner {
         if input.count == 0 {
             return;
         }
-        self.heed_pause();
+        self.handle_pause();
         let waiting_since = self.input_age.note_read(input.count > buffer.len() / 2);
         let now = now();
         self.scheduler.set_input_age(waiting_since.map_or(Duration::ZERO, |since| now - since));
@@ -348,7 +348,7 @@ impl LineRunner {
             tokio::select! {
                 biased;
                 () = self.brake.released() => {}
-                control = self.inbox.recv() => self.obey(control),
+                control = self.inbox.recv() => self.handle_control(control),
                 () = sleep_until(must_run_at.into_iter().chain(self.scheduler.next_expiry()).min()) => {}
             }
         }
@@ -357,33 +357,35 @@ impl LineRunner {
         self.scheduler.note_gap(start..self.paused_until);
     }
 
-    fn obey_all(&mut self) {
+    fn handle_pending_controls(&mut self) {
         while let Ok(control) = self.inbox.try_recv() {
-            self.obey(Some(control));
+            self.handle_control(Some(control));
         }
     }
 
-    fn obey(&mut self, control: Option<Control>) {
+    fn handle_control(&mut self, control: Option<Control>) {
         match control {
             Some(Control::Add(station)) => self.scheduler.add(*station, now()),
             Some(Control::Retune(key, settings)) => self.scheduler.retune(key, *settings, now()),
-            Some(Control::Tell(key, event)) => self.scheduler.tell(key, *event, now()),
+            Some(Control::Event(key, event)) => self.scheduler.handle_event(key, *event, now()),
             Some(Control::ExpectLateReply(until)) => self.scheduler.expect_late_reply(until),
-            Some(Control::Retire(key, why)) => self.scheduler.retire(|other| other == key, why, now()),
+            Some(Control::ShutDownStation(key, reason)) => {
+                self.scheduler.shut_down(|other| other == key, reason, now())
+            }
             Some(Control::EndWithLastStation) => self.ends_with_last_station = true,
             Some(Control::Command(key, ticket, command)) => {
                 if let Err(outcome) = self.scheduler.submit(key, ticket, *command, now()) {
                     self.observer.observe(key, Update::Done(ticket, outcome));
                 }
             }
-            Some(Control::Stop(why)) => self.stop(why),
+            Some(Control::Stop(reason)) => self.stop(reason),
             None => self.stop(Leaving::Stop),
         }
     }
 
-    fn stop(&mut self, why: Leaving) {
+    fn stop(&mut self, reason: Leaving) {
         self.ends_with_last_station = true;
-        self.ends_by.get_or_insert(now() + LONGEST_STOP);
-        self.scheduler.retire(|_| true, why, now());
+        self.ends_by.get_or_insert(now() + STOP_TIMEOUT);
+        self.scheduler.shut_down(|_| true, reason, now());
     }
 }

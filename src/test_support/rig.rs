@@ -162,11 +162,11 @@ impl Rig {
     }
 
     pub fn stop(&mut self) {
-        self.scheduler.retire(|_| true, Leaving::Stop, self.now);
+        self.scheduler.shut_down(|_| true, Leaving::Stop, self.now);
     }
 
     pub fn tell(&mut self, news: News) -> &mut Self {
-        self.scheduler.tell(self.focus, news, self.now);
+        self.scheduler.handle_event(self.focus, news, self.now);
         self
     }
 

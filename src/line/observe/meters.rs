@@ -42,7 +42,7 @@ impl StationMeters {
     pub const REPLY_BOUNDS: [f64; 8] = [0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0];
 
     /// For a reply or a report.
-    pub fn heard(&self, now: Instant) {
+    pub fn record_heard(&self, now: Instant) {
         self.last_heard.lock().into_iter().for_each(|mut last| *last = Some(now));
     }
 
@@ -50,7 +50,7 @@ impl StationMeters {
         *self.last_heard.lock().ok()?
     }
 
-    pub fn replied(&self, after: Duration) {
+    pub fn record_reply(&self, after: Duration) {
         self.reply_time.add_time(after);
         self.replies[Self::REPLY_BOUNDS.partition_point(|bound| *bound < after.as_secs_f64())].add(1);
     }

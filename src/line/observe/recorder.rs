@@ -8,11 +8,11 @@ use crate::driver::{EchoMask, Framer, Framing, Profile};
 use crate::line::StationSettings;
 use crate::model::Command;
 
-const MOST_RECENT: usize = 200;
+const MAX_RECENT_ENTRIES: usize = 200;
 /// The bytes that one device's set-up may take in memory.
-const LARGEST_SET_UP: usize = 256 << 10;
+const MAX_SETUP_BYTES: usize = 256 << 10;
 /// Bytes that make no frame are recorded in parts of this size.
-const LONGEST_ENTRY: usize = 9000;
+const MAX_ENTRY_BYTES: usize = 9000;
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Happening {
@@ -47,18 +47,18 @@ pub enum Stage {
 
 /// What it took to bring a device online, or has taken so far.
 #[derive(Default)]
-struct SetUp {
+struct SetupEntries {
     entries: Vec<(u64, Entry)>,
     size: usize,
     is_complete: bool,
 }
 
-impl SetUp {
-    fn take(&mut self, number: u64, entry: Entry, stage: Stage) {
-        if self.size > LARGEST_SET_UP {
+impl SetupEntries {
+    fn add(&mut self, number: u64, entry: Entry, stage: Stage) {
+        if self.size > MAX_SETUP_BYTES {
             *self = Self::default();
         } else if stage == Stage::Probing || stage == Stage::SettingUp && self.is_complete {
-            self.begin_again();
+            self.restart();
         }
         self.is_complete |= stage == Stage::BetweenJobs;
         if let (Happening::Sent(bytes) | Happening::Received(bytes), false) = (&entry.what, self.is_complete) {
@@ -68,46 +68,46 @@ impl SetUp {
     }
 
     /// What came before the first request stays, since a greeting is not given twice.
-    fn begin_again(&mut self) {
+    fn restart(&mut self) {
         let earlier = std::mem::take(self).entries.into_iter();
         for (number, entry) in earlier.take_while(|(_, entry)| matches!(entry.what, Happening::Received(_))) {
-            self.take(number, entry, Stage::SettingUp);
+            self.add(number, entry, Stage::SettingUp);
         }
     }
 }
 
 /// A line's last entries, each with a number that counts up, and those earlier ones that a replay of them needs.
 #[derive(Default)]
-struct Memory {
+struct History {
     recent: VecDeque<(u64, Entry, Stage)>,
     opening: Option<(u64, Entry)>,
-    set_ups: HashMap<Arc<str>, SetUp>,
+    setups: HashMap<Arc<str>, SetupEntries>,
 }
 
-impl Memory {
+impl History {
     fn add(&mut self, entry: Entry, stage: Stage) {
         let number = self.recent.back().map_or(1, |(last, ..)| last + 1);
-        if self.recent.len() == MOST_RECENT {
-            self.retire_oldest();
+        if self.recent.len() == MAX_RECENT_ENTRIES {
+            self.evict_oldest();
         }
         self.recent.push_back((number, entry, stage));
     }
 
-    fn retire_oldest(&mut self) {
+    fn evict_oldest(&mut self) {
         let Some((number, entry, stage)) = self.recent.pop_front() else { return };
-        if starts_afresh(&entry, stage) {
-            self.set_ups.clear();
+        if starts_new_session(&entry, stage) {
+            self.setups.clear();
             self.opening = Some((number, entry));
         } else {
-            self.set_ups.entry(entry.device.clone()).or_default().take(number, entry, stage);
+            self.setups.entry(entry.device.clone()).or_default().add(number, entry, stage);
         }
     }
 
     fn replayable(&self) -> Vec<(u64, Entry)> {
         let mut entries = Vec::new();
-        if self.recent.front().is_some_and(|(_, entry, stage)| !starts_afresh(entry, *stage)) {
+        if self.recent.front().is_some_and(|(_, entry, stage)| !starts_new_session(entry, *stage)) {
             entries.extend(self.opening.clone());
-            entries.extend(self.set_ups.values().flat_map(|set_up| set_up.entries.iter().cloned()));
+            entries.extend(self.setups.values().flat_map(|setup| setup.entries.iter().cloned()));
             entries.sort_by_key(|(number, _)| *number);
         }
         let first_whole_job = self.recent.iter().position(|(.., stage)| *stage != Stage::WithinJob).unwrap_or(0);
@@ -117,27 +117,27 @@ impl Memory {
 }
 
 /// A device that closes an idle connection stays online, and is not set up again on the next.
-fn starts_afresh(entry: &Entry, stage: Stage) -> bool {
+fn starts_new_session(entry: &Entry, stage: Stage) -> bool {
     entry.what == Happening::Opened && matches!(stage, Stage::Probing | Stage::SettingUp)
 }
 
 #[derive(Default)]
 pub struct Recorder {
-    memory: Option<Mutex<Memory>>,
+    history: Option<Mutex<History>>,
     sink: Option<Sink>,
 }
 
 impl Recorder {
     pub fn new(keeps_recent: bool, sink: Option<Sink>) -> Self {
-        Self { memory: keeps_recent.then(Mutex::default), sink }
+        Self { history: keeps_recent.then(Mutex::default), sink }
     }
 
     pub fn is_on(&self) -> bool {
-        self.memory.is_some() || self.sink.is_some()
+        self.history.is_some() || self.sink.is_some()
     }
 
-    fn memory(&self) -> Option<MutexGuard<'_, Memory>> {
-        Some(self.memory.as_ref()?.lock().unwrap_or_else(PoisonError::into_inner))
+    fn history(&self) -> Option<MutexGuard<'_, History>> {
+        Some(self.history.as_ref()?.lock().unwrap_or_else(PoisonError::into_inner))
     }
 
     pub fn record(&self, station: &StationSettings, stage: Stage, at: Instant, what: Happening) {
@@ -150,38 +150,38 @@ impl Recorder {
         if let Some(sink) = self.sink.as_ref() {
             sink(&entry, &*station.profile);
         }
-        if let Some(mut memory) = self.memory() {
-            memory.add(entry, stage);
+        if let Some(mut history) = self.history() {
+            history.add(entry, stage);
         }
     }
 
     /// The last entries, each with a number that counts up.
     pub fn recent(&self) -> Vec<(u64, Entry)> {
-        let Some(memory) = self.memory() else { return Vec::new() };
-        memory.recent.iter().map(|(number, entry, _)| (*number, entry.clone())).collect()
+        let Some(history) = self.history() else { return Vec::new() };
+        history.recent.iter().map(|(number, entry, _)| (*number, entry.clone())).collect()
     }
 
     /// The same, after the opening of the port and each device's set-up.
     pub fn replayable(&self) -> Vec<(u64, Entry)> {
-        self.memory().map(|memory| memory.replayable()).unwrap_or_default()
+        self.history().map(|history| history.replayable()).unwrap_or_default()
     }
 }
 
 /// Gathers the bytes that come into whole frames, since only those can be masked. It drops none.
-pub struct Gatherer {
+pub struct FrameCollector {
     framer: Framer,
     bytes: Vec<u8>,
     pub echo_mask: EchoMask,
 }
 
-impl Gatherer {
+impl FrameCollector {
     pub fn new(framing: Framing) -> Self {
         Self { framer: Framer::new(framing), bytes: Vec::new(), echo_mask: EchoMask::default() }
     }
 
     pub fn push(&mut self, byte: u8) -> Option<Vec<u8>> {
         self.bytes.push(byte);
-        let is_whole = self.framer.push(byte).is_some() || self.bytes.len() >= LONGEST_ENTRY;
+        let is_whole = self.framer.push(byte).is_some() || self.bytes.len() >= MAX_ENTRY_BYTES;
         is_whole.then(|| self.take())
     }
 

@@ -55,12 +55,12 @@ fn resolve(path: &Path) -> PathBuf {
 
 fn host_and_port(scheme: &str, address: &str) -> Result<String, String> {
     let address = address.trim_end_matches('/');
-    let sound = address.rsplit_once(':').is_some_and(|(host, port)| {
-        let bracketed = host.starts_with('[') && host.ends_with(']');
-        let plain = !host.is_empty() && host.chars().all(|c| c.is_alphanumeric() || ".-_".contains(c));
-        (plain || bracketed) && port.parse::<u16>().is_ok_and(|port| port > 0)
+    let is_valid = address.rsplit_once(':').is_some_and(|(host, port)| {
+        let is_bracketed = host.starts_with('[') && host.ends_with(']');
+        let is_plain = !host.is_empty() && host.chars().all(|c| c.is_alphanumeric() || ".-_".contains(c));
+        (is_plain || is_bracketed) && port.parse::<u16>().is_ok_and(|port| port > 0)
     });
-    sound
+    is_valid
         .then(|| address.to_lowercase())
         .ok_or_else(|| format!("it needs a host and a port, as in {scheme}://192.168.0.101:2424"))
 }

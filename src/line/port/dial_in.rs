@@ -10,42 +10,42 @@ use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::sync::mpsc;
 use tokio::task::{AbortHandle, JoinSet};
 
-use super::transport::tuned;
+use super::transport::configure_socket;
 use crate::driver::{Caller, Framer, Framing, Piece};
 use crate::model::quoted;
 use crate::util::{LogThrottle, clock, vital};
 
-const INTRODUCTION_TIMEOUT: Duration = Duration::from_secs(5);
+const IDENTIFICATION_TIMEOUT: Duration = Duration::from_secs(5);
 /// Further callers wait in the kernel's backlog.
-const MOST_STRANGERS: usize = 64;
+const MAX_UNIDENTIFIED: usize = 64;
 
-const WARN_AGAIN_AFTER: Duration = Duration::from_secs(600);
+const WARNING_INTERVAL: Duration = Duration::from_secs(600);
 
 /// How a device is asked who it is.
-type Introduction = (Caller, Framing);
+type Identification = (Caller, Framing);
 
 /// A line that waits for calls.
-struct Extension {
-    introduction: Option<Introduction>,
+struct Route {
+    identification: Option<Identification>,
     from: Option<IpAddr>,
     line: mpsc::Sender<TcpStream>,
 }
 
-struct Directory {
-    extensions: Vec<Extension>,
+struct Router {
+    routes: Vec<Route>,
     /// A device dials again every few seconds, for as long as it is not configured.
-    strangers: LogThrottle,
+    warnings: LogThrottle,
 }
 
-impl Directory {
+impl Router {
     /// The lines that this address may call.
-    fn open_to(&self, peer: IpAddr) -> impl Iterator<Item = &Extension> {
-        let is_open = move |extension: &&Extension| extension.from.is_none_or(|from| from.to_canonical() == peer);
-        self.extensions.iter().filter(|extension| !extension.line.is_closed()).filter(is_open)
+    fn routes_for(&self, peer: IpAddr) -> impl Iterator<Item = &Route> {
+        let is_open = move |route: &&Route| route.from.is_none_or(|from| from.to_canonical() == peer);
+        self.routes.iter().filter(|route| !route.line.is_closed()).filter(is_open)
     }
 }
 
-type Extensions = Arc<Mutex<Directory>>;
+type SharedRouter = Arc<Mutex<Router>>;
 
 fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
@@ -53,10 +53,10 @@ fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 
 /// The listening sockets, each shared by the lines that name its address.
 #[derive(Clone, Default)]
-pub struct Switchboard(Arc<Mutex<HashMap<SocketAddr, Weak<Listener>>>>);
+pub struct Listeners(Arc<Mutex<HashMap<SocketAddr, Weak<Listener>>>>);
 
 struct Listener {
-    extensions: Extensions,
+    router: SharedRouter,
     task: AbortHandle,
 }
 
@@ -67,47 +67,47 @@ impl Drop for Listener {
 }
 
 /// One device's calls. The socket listens for as long as any of these exist.
-pub struct Calls {
-    calls: mpsc::Receiver<TcpStream>,
+pub struct Incoming {
+    incoming: mpsc::Receiver<TcpStream>,
     _listener: Arc<Listener>,
 }
 
-impl Calls {
+impl Incoming {
     pub async fn next(&mut self) -> TcpStream {
-        match self.calls.recv().await {
+        match self.incoming.recv().await {
             Some(stream) => stream,
             None => std::future::pending().await,
         }
     }
 }
 
-impl Switchboard {
-    pub(super) fn expect(
+impl Listeners {
+    pub(super) fn register(
         &self,
         address: SocketAddr,
-        introduction: Option<Introduction>,
+        identification: Option<Identification>,
         from: Option<IpAddr>,
-    ) -> Result<Calls, String> {
+    ) -> Result<Incoming, String> {
         let mut listeners = locked(&self.0);
         let listener = match listeners.get(&address).and_then(Weak::upgrade) {
             Some(listener) => listener,
             None => {
                 let socket = bind(address)
                     .map_err(|error| format!("cannot listen on {address}: {error}; choose another port"))?;
-                let strangers = LogThrottle::new(WARN_AGAIN_AFTER, MOST_STRANGERS);
-                let extensions = Arc::new(Mutex::new(Directory { extensions: Vec::new(), strangers }));
-                let task = tokio::spawn(vital("the listener for devices", answer_calls(socket, extensions.clone())))
+                let warnings = LogThrottle::new(WARNING_INTERVAL, MAX_UNIDENTIFIED);
+                let router = Arc::new(Mutex::new(Router { routes: Vec::new(), warnings }));
+                let task = tokio::spawn(vital("the listener for devices", accept_connections(socket, router.clone())))
                     .abort_handle();
-                Arc::new(Listener { extensions, task })
+                Arc::new(Listener { router, task })
             }
         };
         listeners.insert(address, Arc::downgrade(&listener));
-        let (line, calls) = mpsc::channel(1);
-        let mut directory = locked(&listener.extensions);
-        directory.extensions.retain(|extension| !extension.line.is_closed());
-        directory.extensions.push(Extension { introduction, from, line });
-        drop(directory);
-        Ok(Calls { calls, _listener: listener })
+        let (line, incoming) = mpsc::channel(1);
+        let mut table = locked(&listener.router);
+        table.routes.retain(|route| !route.line.is_closed());
+        table.routes.push(Route { identification, from, line });
+        drop(table);
+        Ok(Incoming { incoming, _listener: listener })
     }
 }
 
@@ -118,29 +118,29 @@ fn bind(address: SocketAddr) -> std::io::Result<TcpListener> {
     socket.listen(1024)
 }
 
-async fn answer_calls(socket: TcpListener, extensions: Extensions) {
-    let mut strangers = JoinSet::new();
+async fn accept_connections(socket: TcpListener, router: SharedRouter) {
+    let mut unidentified = JoinSet::new();
     loop {
         tokio::select! {
-            accepted = socket.accept(), if strangers.len() < MOST_STRANGERS => match accepted {
-                Ok((stream, peer)) => drop(strangers.spawn(put_through(stream, peer.ip().to_canonical(), extensions.clone()))),
+            accepted = socket.accept(), if unidentified.len() < MAX_UNIDENTIFIED => match accepted {
+                Ok((stream, peer)) => drop(unidentified.spawn(route_connection(stream, peer.ip().to_canonical(), router.clone()))),
                 Err(error) => {
                     tracing::warn!("cannot take a call: {error}");
                     tokio::time::sleep(Duration::from_secs(1)).await;
                 }
             },
-            Some(_) = strangers.join_next() => {}
+            Some(_) = unidentified.join_next() => {}
         }
     }
 }
 
-async fn put_through(stream: TcpStream, peer: IpAddr, extensions: Extensions) {
-    let Ok(mut stream) = tuned(stream) else { return };
-    match find_line(&mut stream, peer, &extensions).await {
+async fn route_connection(stream: TcpStream, peer: IpAddr, router: SharedRouter) {
+    let Ok(mut stream) = configure_socket(stream) else { return };
+    match find_line(&mut stream, peer, &router).await {
         Ok(line) => _ = line.try_send(stream),
-        Err(why) => {
-            let warning = format!("hung up on {peer}{why}");
-            locked(&extensions).strangers.warn(&warning, clock::now(), &warning);
+        Err(reason) => {
+            let warning = format!("hung up on {peer}{reason}");
+            locked(&router).warnings.warn(&warning, clock::now(), &warning);
         }
     }
 }
@@ -148,24 +148,25 @@ async fn put_through(stream: TcpStream, peer: IpAddr, extensions: Extensions) {
 async fn find_line(
     stream: &mut TcpStream,
     peer: IpAddr,
-    extensions: &Extensions,
+    router: &SharedRouter,
 ) -> Result<mpsc::Sender<TcpStream>, String> {
-    let introduction = {
-        let directory = locked(extensions);
+    let identification = {
+        let table = locked(router);
         // A serial server is known by its address alone, and must not be sent another family's question.
-        if let Some(server) = directory.open_to(peer).find(|extension| extension.introduction.is_none()) {
+        if let Some(server) = table.routes_for(peer).find(|route| route.identification.is_none()) {
             return Ok(server.line.clone());
         }
-        directory.open_to(peer).find_map(|extension| extension.introduction.clone())
+        table.routes_for(peer).find_map(|route| route.identification.clone())
     };
-    let (caller, framing) = introduction.ok_or(": no device has that address as its `from`; add it if it is yours")?;
-    let name = tokio::time::timeout(INTRODUCTION_TIMEOUT, ask_name(stream, &caller, framing)).await;
+    let (caller, framing) =
+        identification.ok_or(": no device has that address as its `from`; add it if it is yours")?;
+    let name = tokio::time::timeout(IDENTIFICATION_TIMEOUT, ask_name(stream, &caller, framing)).await;
     let name =
         name.ok().flatten().ok_or(", which did not say who it is; a serial server needs its address in `from`")?;
-    let is_named = |extension: &&Extension| {
-        extension.introduction.as_ref().is_some_and(|(caller, _)| caller.name.to_uppercase() == name.to_uppercase())
+    let is_named = |route: &&Route| {
+        route.identification.as_ref().is_some_and(|(caller, _)| caller.name.to_uppercase() == name.to_uppercase())
     };
-    let line = locked(extensions).open_to(peer).find(is_named).map(|extension| extension.line.clone());
+    let line = locked(router).routes_for(peer).find(is_named).map(|route| route.line.clone());
     line.ok_or_else(|| {
         format!(": no device has the `serial` {} and takes calls from there; add one if it is yours", quoted(&name))
     })

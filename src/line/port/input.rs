@@ -9,7 +9,7 @@ pub struct Input {
 }
 
 impl Input {
-    pub fn sound(count: usize) -> Self {
+    pub fn undamaged(count: usize) -> Self {
         Self { count, damaged: Vec::new() }
     }
 
@@ -20,7 +20,7 @@ impl Input {
     }
 
     /// Adds a byte, for a decoder that works in place.
-    pub fn keep(&mut self, buffer: &mut [u8], byte: u8, is_damaged: bool) {
+    pub fn push(&mut self, buffer: &mut [u8], byte: u8, is_damaged: bool) {
         if is_damaged {
             self.damaged.push(self.count);
         }

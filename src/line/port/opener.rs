@@ -1,6 +1,6 @@
 //! Gets a line its port: by opening it, or by waiting for the device to dial in.
 
-use super::dial_in::{Calls, Switchboard};
+use super::dial_in::{Incoming, Listeners};
 use super::transport::Transport;
 use crate::driver::{Caller, Framing};
 use crate::line::{LineSettings, Port};
@@ -8,13 +8,13 @@ use crate::line::{LineSettings, Port};
 pub struct Opener {
     settings: LineSettings,
     caller: Option<Caller>,
-    switchboard: Switchboard,
-    calls: Option<Calls>,
+    listeners: Listeners,
+    incoming: Option<Incoming>,
 }
 
 impl Opener {
-    pub fn new(settings: LineSettings, caller: Option<Caller>, switchboard: Switchboard) -> Self {
-        Self { settings, caller, switchboard, calls: None }
+    pub fn new(settings: LineSettings, caller: Option<Caller>, listeners: Listeners) -> Self {
+        Self { settings, caller, listeners, incoming: None }
     }
 
     pub fn settings(&self) -> &LineSettings {
@@ -22,20 +22,20 @@ impl Opener {
     }
 
     pub async fn open(&mut self, framing: &Framing) -> Result<Transport, String> {
-        if let (Port::Listen(address), None) = (&self.settings.port, &self.calls) {
-            let introduction = self.caller.clone().map(|caller| (caller, framing.clone()));
-            self.calls = Some(self.switchboard.expect(*address, introduction, self.settings.from)?);
+        if let (Port::Listen(address), None) = (&self.settings.port, &self.incoming) {
+            let identification = self.caller.clone().map(|caller| (caller, framing.clone()));
+            self.incoming = Some(self.listeners.register(*address, identification, self.settings.from)?);
         }
-        if self.calls.is_some() {
-            Ok(self.next_call().await)
+        if self.incoming.is_some() {
+            Ok(self.next_incoming().await)
         } else {
             Transport::open(&self.settings.port, self.settings.format, self.settings.signals).await
         }
     }
 
-    pub async fn next_call(&mut self) -> Transport {
-        match &mut self.calls {
-            Some(calls) => Transport::Tcp(calls.next().await),
+    pub async fn next_incoming(&mut self) -> Transport {
+        match &mut self.incoming {
+            Some(incoming) => Transport::Tcp(incoming.next().await),
             None => std::future::pending().await,
         }
     }

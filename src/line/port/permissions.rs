@@ -6,13 +6,13 @@ use std::path::Path;
 const GROUP_MAY_READ_AND_WRITE: u32 = 0o060;
 
 #[derive(Clone, Copy)]
-pub enum Host {
+pub enum Environment {
     Shell,
     Systemd,
     Container,
 }
 
-impl Host {
+impl Environment {
     pub fn detect() -> Self {
         if std::env::var_os("NOTIFY_SOCKET").is_some() {
             Self::Systemd
@@ -39,20 +39,20 @@ impl Group {
         Self { id, name: name.to_owned() }
     }
 
-    fn how_to_join(&self, host: Host) -> String {
+    fn how_to_join(&self, environment: Environment) -> String {
         let Self { id, name } = self;
-        match host {
-            Host::Shell => format!("add this user to the `{name}` group and log in again"),
-            Host::Systemd => {
+        match environment {
+            Environment::Shell => format!("add this user to the `{name}` group and log in again"),
+            Environment::Systemd => {
                 format!("add `SupplementaryGroups={name}` with `systemctl edit fieldbridge`, and restart it")
             }
-            Host::Container => format!("add the port's group, {id}, to the container's `group_add`"),
+            Environment::Container => format!("add the port's group, {id}, to the container's `group_add`"),
         }
     }
 }
 
 /// For a port whose owner, group and mode keep this user out.
-pub fn by_file_rights(path: &str, host: Host) -> String {
+pub fn by_file_rights(path: &str, environment: Environment) -> String {
     let Ok(port) = std::fs::metadata(path) else {
         return "permission denied; let this user into the folders on its path".into();
     };
@@ -62,15 +62,17 @@ pub fn by_file_rights(path: &str, host: Host) -> String {
             .into();
     }
     let table = std::fs::read_to_string("/etc/group").unwrap_or_default();
-    format!("permission denied; {}", Group::find(port.gid(), &table).how_to_join(host))
+    format!("permission denied; {}", Group::find(port.gid(), &table).how_to_join(environment))
 }
 
 /// For a port that a list of allowed devices lacks. No group helps against that.
-pub fn by_device_policy(path: &str, host: Host) -> String {
-    let remedy = match host {
-        Host::Systemd => format!("add `DeviceAllow={path} rw` with `systemctl edit fieldbridge`, and restart it"),
-        Host::Container => "add it to the container's `devices`, and create the container again".into(),
-        Host::Shell => "allow it in the service or container that the bridge runs in".into(),
+pub fn by_device_policy(path: &str, environment: Environment) -> String {
+    let remedy = match environment {
+        Environment::Systemd => {
+            format!("add `DeviceAllow={path} rw` with `systemctl edit fieldbridge`, and restart it")
+        }
+        Environment::Container => "add it to the container's `devices`, and create the container again".into(),
+        Environment::Shell => "allow it in the service or container that the bridge runs in".into(),
     };
     format!("it is not among the devices that the bridge is allowed; {remedy}")
 }
@@ -82,19 +84,23 @@ mod tests {
     #[test]
     fn the_advice_names_the_ports_own_group_in_the_way_that_the_host_takes_it() {
         let table = "tty:x:5:\ndialout:x:20:pi\nuucp:x:986:\n";
-        for (id, host, advice) in [
-            (20, Host::Shell, "add this user to the `dialout` group and log in again"),
-            (986, Host::Systemd, "add `SupplementaryGroups=uucp` with `systemctl edit fieldbridge`, and restart it"),
-            (18, Host::Container, "add the port's group, 18, to the container's `group_add`"),
+        for (id, environment, advice) in [
+            (20, Environment::Shell, "add this user to the `dialout` group and log in again"),
+            (
+                986,
+                Environment::Systemd,
+                "add `SupplementaryGroups=uucp` with `systemctl edit fieldbridge`, and restart it",
+            ),
+            (18, Environment::Container, "add the port's group, 18, to the container's `group_add`"),
         ] {
-            assert_eq!(Group::find(id, table).how_to_join(host), advice);
+            assert_eq!(Group::find(id, table).how_to_join(environment), advice);
         }
     }
 
     #[test]
     fn no_group_is_advised_where_none_would_help() {
         let console = tempfile::NamedTempFile::new().unwrap();
-        assert!(by_file_rights(console.path().to_str().unwrap(), Host::Shell).contains("login console"));
-        assert!(by_device_policy("/dev/ttyX0", Host::Systemd).contains("`DeviceAllow=/dev/ttyX0 rw`"));
+        assert!(by_file_rights(console.path().to_str().unwrap(), Environment::Shell).contains("login console"));
+        assert!(by_device_policy("/dev/ttyX0", Environment::Systemd).contains("`DeviceAllow=/dev/ttyX0 rw`"));
     }
 }

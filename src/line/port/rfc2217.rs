@@ -33,9 +33,9 @@ const LINE_STATE_MASK: u8 = 10;
 const ANSWER: u8 = 100;
 /// A framing error, a parity error or an overrun, in a line state.
 const DAMAGE: u8 = 0b1110;
-const MOST_ANSWERS: usize = 32;
+const MAX_CONFIRMATIONS: usize = 32;
 const NEGOTIATION_TIMEOUT: Duration = Duration::from_secs(3);
-const LONGEST_CONTROL: usize = 256;
+const MAX_CONTROL_BYTES: usize = 256;
 
 #[derive(Clone, Copy, Default)]
 enum State {
@@ -52,14 +52,14 @@ struct Telnet {
     state: State,
     parameters: Vec<u8>,
     /// Refusals of options, to go out with the next write.
-    answers: Vec<u8>,
+    pending_output: Vec<u8>,
     /// Whether the server has taken the com port option, once it has said.
     com_port: Option<bool>,
     /// Each command that the server has answered, and what it has really set.
     confirmed: Vec<(u8, Vec<u8>)>,
     /// Without BINARY, a CR travels as CR NUL.
-    hears_binary: bool,
-    speaks_binary: bool,
+    server_receives_binary: bool,
+    server_sends_binary: bool,
     last_data: u8,
     has_seen_damage: bool,
     /// The server wants nothing sent until it resumes.
@@ -75,24 +75,24 @@ impl Telnet {
             self.state = match (self.state, byte) {
                 (State::Data, IAC) => State::Command,
                 (State::Data, _) | (State::Command, IAC) => {
-                    let is_padding = !self.speaks_binary && (self.last_data, byte) == (b'\r', 0);
+                    let is_padding = !self.server_sends_binary && (self.last_data, byte) == (b'\r', 0);
                     self.last_data = byte;
                     if !is_padding {
-                        input.keep(bytes, byte, std::mem::take(&mut self.has_seen_damage));
+                        input.push(bytes, byte, std::mem::take(&mut self.has_seen_damage));
                     }
                     State::Data
                 }
                 (State::Command, WILL..=DONT) => State::Option(byte),
                 (State::Command, SB) => State::Parameters,
                 (State::Command, _) => State::Data,
-                (State::Option(verb), option) => self.take_option(verb, option),
+                (State::Option(verb), option) => self.handle_option(verb, option),
                 (State::Parameters, IAC) => State::CommandInParameters,
                 (State::CommandInParameters, SE) => {
-                    self.take_parameters();
+                    self.handle_parameters();
                     State::Data
                 }
                 (State::Parameters | State::CommandInParameters, _) => {
-                    if self.parameters.len() < LONGEST_CONTROL {
+                    if self.parameters.len() < MAX_CONTROL_BYTES {
                         self.parameters.push(byte);
                     }
                     State::Parameters
@@ -102,14 +102,14 @@ impl Telnet {
         input
     }
 
-    fn take_parameters(&mut self) {
+    fn handle_parameters(&mut self) {
         let [COM_PORT, answer @ ANSWER..=u8::MAX, ref value @ ..] = std::mem::take(&mut self.parameters)[..] else {
             return;
         };
         match (answer - ANSWER, value) {
             (LINE_STATE, [state]) => self.has_seen_damage |= state & DAMAGE != 0,
             (command @ (SUSPEND | RESUME), _) => self.is_suspended = command == SUSPEND,
-            (command @ BAUD..=CONTROL, _) if self.confirmed.len() < MOST_ANSWERS => {
+            (command @ BAUD..=CONTROL, _) if self.confirmed.len() < MAX_CONFIRMATIONS => {
                 self.confirmed.push((command, value.to_vec()));
             }
             _ => {}
@@ -124,14 +124,14 @@ impl Telnet {
         self.confirmed.iter().any(|(command, value)| (*command, value) == (setting.command, &setting.value))
     }
 
-    fn take_option(&mut self, verb: u8, option: u8) -> State {
+    fn handle_option(&mut self, verb: u8, option: u8) -> State {
         match (verb, option) {
             (DO | DONT, COM_PORT) => self.com_port = Some(verb == DO),
-            (DO | DONT, BINARY) => self.hears_binary = verb == DO,
-            (WILL | WONT, BINARY) => self.speaks_binary = verb == WILL,
+            (DO | DONT, BINARY) => self.server_receives_binary = verb == DO,
+            (WILL | WONT, BINARY) => self.server_sends_binary = verb == WILL,
             (_, SUPPRESS_GO_AHEAD | COM_PORT) | (DONT | WONT, _) => {}
-            _ if self.answers.len() > LONGEST_CONTROL => {}
-            _ => self.answers.extend([IAC, if verb == DO { WONT } else { DONT }, option]),
+            _ if self.pending_output.len() > MAX_CONTROL_BYTES => {}
+            _ => self.pending_output.extend([IAC, if verb == DO { WONT } else { DONT }, option]),
         }
         State::Data
     }
@@ -169,13 +169,13 @@ fn settings(format: Format, signals: Signals) -> Vec<Setting> {
 
 pub struct Rfc2217 {
     pub stream: TcpStream,
-    pub remark: Option<String>,
+    pub warning: Option<String>,
     telnet: Telnet,
 }
 
 impl Rfc2217 {
     pub async fn negotiate(stream: TcpStream, format: Format, signals: Signals) -> Result<Self, String> {
-        let mut server = Self { stream, remark: None, telnet: Telnet::default() };
+        let mut server = Self { stream, warning: None, telnet: Telnet::default() };
         let settings = settings(format, signals);
         match tokio::time::timeout(NEGOTIATION_TIMEOUT, server.set_up(&settings)).await {
             Ok(Ok(())) if server.telnet.com_port == Some(true) => {}
@@ -189,7 +189,7 @@ impl Rfc2217 {
         // The device may work all the same, so these do not keep the port closed.
         let names: Vec<_> = refused.iter().map(|setting| setting.name).collect();
         if !names.is_empty() {
-            server.remark =
+            server.warning =
                 Some(format!("the serial server has not taken {}; set that in the server", names.join(", ")));
         }
         Ok(server)
@@ -198,14 +198,16 @@ impl Rfc2217 {
     async fn set_up(&mut self, settings: &[Setting]) -> io::Result<()> {
         let offers =
             [[WILL, COM_PORT], [WILL, BINARY], [DO, BINARY], [WILL, SUPPRESS_GO_AHEAD], [DO, SUPPRESS_GO_AHEAD]];
-        self.telnet.answers.extend(offers.into_iter().flat_map(|[verb, option]| [IAC, verb, option]));
+        self.telnet.pending_output.extend(offers.into_iter().flat_map(|[verb, option]| [IAC, verb, option]));
         self.exchange_until(|telnet| telnet.com_port.is_some()).await?;
         if self.telnet.com_port == Some(false) {
             return Ok(());
         }
         let settings = settings.iter().map(|setting| (setting.command, &setting.value[..]));
         for (command, value) in [(LINE_STATE_MASK, &[DAMAGE][..])].into_iter().chain(settings) {
-            self.telnet.answers.extend([IAC, SB, COM_PORT, command].into_iter().chain(escaped(value)).chain([IAC, SE]));
+            self.telnet
+                .pending_output
+                .extend([IAC, SB, COM_PORT, command].into_iter().chain(escaped(value)).chain([IAC, SE]));
         }
         self.exchange_until(|telnet| telnet.has_answered(BAUD)).await
     }
@@ -242,10 +244,10 @@ impl Rfc2217 {
     }
 
     pub async fn write(&mut self, bytes: &[u8]) -> io::Result<()> {
-        let mut out = std::mem::take(&mut self.telnet.answers);
+        let mut out = std::mem::take(&mut self.telnet.pending_output);
         for (index, byte) in bytes.iter().enumerate() {
             out.extend(escaped(&[*byte]));
-            if !self.telnet.hears_binary && *byte == b'\r' && bytes.get(index + 1) != Some(&b'\n') {
+            if !self.telnet.server_receives_binary && *byte == b'\r' && bytes.get(index + 1) != Some(&b'\n') {
                 out.push(0);
             }
         }
@@ -262,7 +264,7 @@ pub fn check_any_telnet(wire: &[u8], piece: usize) {
             let count = telnet.decode(chunk).count;
             data.extend_from_slice(&chunk[..count]);
         }
-        assert!(telnet.parameters.len().max(telnet.answers.len()) <= LONGEST_CONTROL + 3);
+        assert!(telnet.parameters.len().max(telnet.pending_output.len()) <= MAX_CONTROL_BYTES + 3);
         data
     });
     assert_eq!(whole, cut);
@@ -304,7 +306,7 @@ mod tests {
             }
             assert_eq!((data, telnet.com_port), (vec![b'a', IAC, b'b'], Some(true)));
             assert_eq!(telnet.confirmed, [(BAUD, vec![0, 0, 0x25, 0x80])]);
-            assert_eq!(telnet.answers, [IAC, DONT, 1]);
+            assert_eq!(telnet.pending_output, [IAC, DONT, 1]);
         }
     }
 

@@ -10,7 +10,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio_serial::{ClearBuffer, DataBits, SerialPort, SerialStream, StopBits};
 
 use super::input::Input;
-use super::permissions::{self, Host};
+use super::permissions::{self, Environment};
 use crate::driver::{Format, Parity};
 use crate::line::Signals;
 
@@ -18,14 +18,14 @@ const BUSY: &str = "it is busy; stop the other program that has it open";
 
 /// Takes apart the kernel's marks: FF 00 goes before a damaged byte, and a sound FF comes twice.
 #[derive(Clone, Copy, Default)]
-enum Marks {
+enum MarkDecoder {
     #[default]
     Data,
     Escaped,
     Damaged,
 }
 
-impl Marks {
+impl MarkDecoder {
     /// Moves the data among `bytes` to the front.
     fn decode(&mut self, bytes: &mut [u8]) -> Input {
         let mut input = Input::default();
@@ -34,7 +34,7 @@ impl Marks {
                 (Self::Data, 0xff) => Self::Escaped,
                 (Self::Escaped, 0x00) => Self::Damaged,
                 (state, byte) => {
-                    input.keep(bytes, byte, matches!(state, Self::Damaged));
+                    input.push(bytes, byte, matches!(state, Self::Damaged));
                     Self::Data
                 }
             };
@@ -45,8 +45,8 @@ impl Marks {
 
 pub struct Serial {
     port: SerialStream,
-    marks: Marks,
-    pub remark: Option<String>,
+    marks: MarkDecoder,
+    pub warning: Option<String>,
 }
 
 /// Opens the port without changing it. The serial library would change its settings first, and on failing
@@ -92,10 +92,10 @@ impl Serial {
         mark_damage(terminal).map_err(io::Error::from)?;
         let dtr = signals.dtr.map_or(Ok(()), |level| port.write_data_terminal_ready(level));
         let rts = signals.rts.map_or(Ok(()), |level| port.write_request_to_send(level));
-        let remark = dtr.and(rts).err().map(|error| format!("{path} does not take `dtr` or `rts`: {error}"));
+        let warning = dtr.and(rts).err().map(|error| format!("{path} does not take `dtr` or `rts`: {error}"));
         // What came while nobody listened answers no request of ours.
         port.clear(ClearBuffer::Input)?;
-        Ok(Self { port, marks: Marks::default(), remark })
+        Ok(Self { port, marks: MarkDecoder::default(), warning })
     }
 
     /// Empty only once the port has gone.
@@ -121,8 +121,8 @@ impl Serial {
 fn explain_opening(path: &str, error: Errno) -> String {
     match error {
         Errno::NOENT => "it is missing; plug the adapter in, or run `fieldbridge scan` to list the ports".into(),
-        Errno::ACCESS => permissions::by_file_rights(path, Host::detect()),
-        Errno::PERM => permissions::by_device_policy(path, Host::detect()),
+        Errno::ACCESS => permissions::by_file_rights(path, Environment::detect()),
+        Errno::PERM => permissions::by_device_policy(path, Environment::detect()),
         Errno::BUSY => BUSY.into(),
         error => explain(&io::Error::from(error).into()),
     }
@@ -142,7 +142,7 @@ mod tests {
     #[test]
     fn a_marked_byte_is_damaged_and_a_doubled_ff_is_data_however_they_are_split() {
         for size in 1..8 {
-            let (mut marks, mut seen) = (Marks::default(), Vec::new());
+            let (mut marks, mut seen) = (MarkDecoder::default(), Vec::new());
             for chunk in b"1\xff\x002\xff\xff3".to_vec().chunks_mut(size) {
                 let input = marks.decode(chunk);
                 seen.extend((0..input.count).map(|at| (chunk[at], input.damaged.contains(&at))));

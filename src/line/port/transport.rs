@@ -12,8 +12,8 @@ use super::serial::Serial;
 use crate::driver::Format;
 use crate::line::{Port, Signals};
 
-const PROBE_AFTER: Duration = Duration::from_secs(20);
-const PROBE_EVERY: Duration = Duration::from_secs(5);
+const KEEPALIVE_IDLE_TIME: Duration = Duration::from_secs(20);
+const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(5);
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub enum Transport {
@@ -21,32 +21,32 @@ pub enum Transport {
     Tcp(TcpStream),
     Rfc2217(Rfc2217),
     #[cfg(test)]
-    StandIn(tokio::io::DuplexStream),
+    Mock(tokio::io::DuplexStream),
 }
 
 impl Transport {
     pub async fn open(port: &Port, format: Format, signals: Signals) -> Result<Self, String> {
         #[cfg(test)]
         if let Some(opened) = super::stand_in::open(port) {
-            return opened.map(Self::StandIn);
+            return opened.map(Self::Mock);
         }
         let opened = match port {
             Port::Serial(path) => Serial::open(path, format, signals).map(Self::Serial),
             Port::Tcp(address) => connect(address).await.map(Self::Tcp),
             Port::Rfc2217(address) => match connect(address).await {
                 Ok(stream) => Rfc2217::negotiate(stream, format, signals).await.map(Self::Rfc2217),
-                Err(why) => Err(why),
+                Err(reason) => Err(reason),
             },
             Port::Listen(_) => Err("a listen:// port is only for a configured device that dials in".into()),
         };
-        opened.map_err(|why| format!("cannot open {port}: {why}"))
+        opened.map_err(|reason| format!("cannot open {port}: {reason}"))
     }
 
     /// Which of the line's settings the port has not taken.
-    pub fn remark(&self) -> Option<&str> {
+    pub fn warning(&self) -> Option<&str> {
         match self {
-            Self::Serial(port) => port.remark.as_deref(),
-            Self::Rfc2217(server) => server.remark.as_deref(),
+            Self::Serial(port) => port.warning.as_deref(),
+            Self::Rfc2217(server) => server.warning.as_deref(),
             _ => None,
         }
     }
@@ -60,10 +60,10 @@ impl Transport {
     pub async fn read(&mut self, buffer: &mut [u8]) -> io::Result<Input> {
         let (input, end) = match self {
             Self::Serial(port) => (port.read(buffer).await?, "the port has gone, as when an adapter is unplugged"),
-            Self::Tcp(stream) => (Input::sound(stream.read(buffer).await?), "the other end closed the connection"),
+            Self::Tcp(stream) => (Input::undamaged(stream.read(buffer).await?), "the other end closed the connection"),
             Self::Rfc2217(server) => return server.read(buffer).await,
             #[cfg(test)]
-            Self::StandIn(stream) => (Input::sound(stream.read(buffer).await?), "the simulation hung up"),
+            Self::Mock(stream) => (Input::undamaged(stream.read(buffer).await?), "the simulation hung up"),
         };
         if input.count == 0 { Err(io::Error::new(ErrorKind::UnexpectedEof, end)) } else { Ok(input) }
     }
@@ -75,7 +75,7 @@ impl Transport {
             Self::Tcp(stream) => stream,
             Self::Rfc2217(server) => &server.stream,
             #[cfg(test)]
-            Self::StandIn(_) => return,
+            Self::Mock(_) => return,
         };
         _ = socket2::SockRef::from(stream).set_linger(Some(Duration::ZERO));
     }
@@ -86,7 +86,7 @@ impl Transport {
             Self::Tcp(stream) => stream.write_all(bytes).await,
             Self::Rfc2217(server) => server.write(bytes).await,
             #[cfg(test)]
-            Self::StandIn(stream) => stream.write_all(bytes).await,
+            Self::Mock(stream) => stream.write_all(bytes).await,
         }
     }
 }
@@ -94,16 +94,17 @@ impl Transport {
 async fn connect(address: &str) -> Result<TcpStream, String> {
     let advice = "check the address, and that the device is on and has no other client";
     match tokio::time::timeout(CONNECT_TIMEOUT, TcpStream::connect(address)).await {
-        Ok(Ok(stream)) => tuned(stream).map_err(|error| error.to_string()),
+        Ok(Ok(stream)) => configure_socket(stream).map_err(|error| error.to_string()),
         Ok(Err(error)) => Err(format!("{error}; {advice}")),
         Err(_) => Err(format!("no answer; {advice}")),
     }
 }
 
-pub fn tuned(stream: TcpStream) -> io::Result<TcpStream> {
+pub fn configure_socket(stream: TcpStream) -> io::Result<TcpStream> {
     stream.set_nodelay(true)?;
     // A device that is never asked would not show that its end of the connection is gone.
-    let probing = socket2::TcpKeepalive::new().with_time(PROBE_AFTER).with_interval(PROBE_EVERY).with_retries(3);
-    socket2::SockRef::from(&stream).set_tcp_keepalive(&probing)?;
+    let keepalive =
+        socket2::TcpKeepalive::new().with_time(KEEPALIVE_IDLE_TIME).with_interval(KEEPALIVE_INTERVAL).with_retries(3);
+    socket2::SockRef::from(&stream).set_tcp_keepalive(&keepalive)?;
     Ok(stream)
 }

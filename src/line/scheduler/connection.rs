@@ -9,8 +9,8 @@ use crate::driver::Wait;
 use crate::line::{Happening, Station};
 use crate::model::{Code, Outcome, Trouble};
 
-const LONGEST_DRAINING: Duration = Duration::from_secs(2);
-const LONGEST_REOPENING: Duration = Duration::from_secs(5);
+const MAX_DRAIN_TIME: Duration = Duration::from_secs(2);
+const REOPEN_TIMEOUT: Duration = Duration::from_secs(5);
 
 impl Scheduler {
     pub fn opened(&mut self, now: Instant) {
@@ -18,13 +18,13 @@ impl Scheduler {
         self.phase = Phase::Idle;
         if self.may_have_backlog() {
             // A stream never falls silent.
-            let longest = if self.framing.unsolicited { self.settings.silence() } else { LONGEST_DRAINING };
+            let longest = if self.framing.unsolicited { self.settings.silence() } else { MAX_DRAIN_TIME };
             self.phase = Phase::Draining { latest: now + longest };
             self.wire_free = now;
         }
-        self.peer.note_opened(now);
+        self.peer.handle_opened(now);
         self.deframer.clear();
-        self.stations.iter_mut().for_each(|station| station.connected(now));
+        self.stations.iter_mut().for_each(|station| station.handle_port_opened(now));
     }
 
     pub(super) fn may_have_backlog(&self) -> bool {
@@ -35,21 +35,21 @@ impl Scheduler {
     pub fn hung_up(&mut self, reason: &str, now: Instant) -> bool {
         let is_idle = self.job.as_ref().is_none_or(|job| job.is_poll() && !job.replied);
         let loses_nothing = is_idle && self.settings.port.is_network() && !self.framing.unsolicited;
-        if !(loses_nothing && self.any_online() && self.peer.excuses_close(self.job.is_some(), now)) {
+        if !(loses_nothing && self.any_online() && self.peer.handle_close(self.job.is_some(), now)) {
             self.closed(reason, now);
             return false;
         }
         self.record_close(now);
-        self.note_reply_owed();
+        self.record_outstanding_reply();
         if self.job.is_some() {
-            self.withdraw_job(Outcome::OK, now);
+            self.cancel_job(Outcome::OK, now);
         }
-        self.phase = Phase::Reopening { reason: reason.to_owned(), until: now + LONGEST_REOPENING };
+        self.phase = Phase::Reopening { reason: reason.to_owned(), until: now + REOPEN_TIMEOUT };
         true
     }
 
     /// The bridge has hung up on a silent peer, which is no news about a device that was known to be silent.
-    pub fn gave_up(&mut self, reason: &str, now: Instant) {
+    pub fn handle_silent_peer(&mut self, reason: &str, now: Instant) {
         self.close(reason, now, |station| station.offline_reason().unwrap_or(reason).to_owned());
     }
 
@@ -59,24 +59,24 @@ impl Scheduler {
 
     fn close(&mut self, reason: &str, now: Instant, reason_for: impl Fn(&Station) -> String) {
         self.record_close(now);
-        self.note_reply_owed();
+        self.record_outstanding_reply();
         if let Some(job) = &self.job {
             let code = if job.sent { Code::Timeout } else { Code::Offline };
             let outcome = code.because(format!("the link failed before the command was confirmed: {reason}"));
-            let reply = self.stations[job.station].salvage(now);
+            let reply = self.stations[job.station].handle_port_closed(now);
             self.end_job(Outcome { reply, ..outcome }, now);
         }
         self.phase = Phase::Closed;
         self.peer = Peer::new(now);
         for station in 0..self.stations.len() {
-            self.lose(station, Trouble::Other, &reason_for(&self.stations[station]), now);
+            self.set_offline(station, Trouble::Other, &reason_for(&self.stations[station]), now);
         }
     }
 
-    fn note_reply_owed(&mut self) {
+    fn record_outstanding_reply(&mut self) {
         match self.phase {
             _ if self.framing.sifts_backlog => {}
-            Phase::Awaiting { wait: Wait::Reply, until, .. } => self.late_until = until + self.patience,
+            Phase::Awaiting { wait: Wait::Reply, until, .. } => self.late_until = until + self.reply_timeout,
             Phase::Settling { until, .. } => self.late_until = until,
             _ => {}
         }

@@ -24,7 +24,7 @@ impl Deadlines {
         if stations.len() < 2 {
             return Self::default();
         }
-        let own = stations.iter().enumerate().filter_map(|(index, station)| Some((station.deadline()?, index)));
+        let own = stations.iter().enumerate().filter_map(|(index, station)| Some((station.off_deadline()?, index)));
         let mut deadlines: Vec<_> = own.filter(|(deadline, _)| now < *deadline).collect();
         deadlines.sort_unstable();
         deadlines.truncate(2);

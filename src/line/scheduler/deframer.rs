@@ -5,7 +5,7 @@ use std::time::Duration;
 use crate::driver::{Framer, Framing, Piece};
 
 /// More than this is not waiting to be echoed.
-const LONGEST_ECHO: usize = 4096;
+const MAX_PENDING_ECHO: usize = 4096;
 
 pub struct Deframer {
     framer: Framer,
@@ -20,7 +20,7 @@ pub struct Deframer {
     pub is_echoing: bool,
     pub echoes: u64,
     /// Bytes since the last frame or request.
-    pub loose_bytes: usize,
+    pub unframed_bytes: usize,
 }
 
 impl Deframer {
@@ -34,30 +34,30 @@ impl Deframer {
             is_past_echo: false,
             is_echoing: false,
             echoes: 0,
-            loose_bytes: 0,
+            unframed_bytes: 0,
         }
     }
 
     pub fn clear(&mut self) {
         self.drop_partial_frame();
-        self.forget_echo();
+        self.reset_echo();
     }
 
     pub fn drop_partial_frame(&mut self) {
         self.framer.clear();
-        self.loose_bytes = 0;
+        self.unframed_bytes = 0;
     }
 
     pub fn take_partial_frame(&mut self) -> Option<Vec<u8>> {
-        self.loose_bytes = 0;
+        self.unframed_bytes = 0;
         self.framer.take_partial()
     }
 
-    pub fn note_pause(&mut self, pause: Duration) {
+    pub fn handle_pause(&mut self, pause: Duration) {
         self.framer.note_pause(pause);
     }
 
-    pub fn note_backlog(&mut self) {
+    pub fn handle_backlog(&mut self) {
         self.framer.note_backlog();
     }
 
@@ -66,36 +66,36 @@ impl Deframer {
     }
 
     pub fn end_by_silence(&mut self) -> Option<Piece> {
-        self.loose_bytes = 0;
+        self.unframed_bytes = 0;
         self.framer.end_by_silence()
     }
 
-    pub fn forget_echo(&mut self) {
+    pub fn reset_echo(&mut self) {
         self.sent.clear();
         self.matched = 0;
         self.is_past_echo = false;
     }
 
-    pub fn misses_echo(&self) -> bool {
+    pub fn is_echo_missing(&self) -> bool {
         self.expects_echo && !self.sent.is_empty() && !self.is_past_echo
     }
 
-    pub fn sending(&mut self, bytes: &[u8]) {
-        if self.sent.len() > LONGEST_ECHO || self.is_past_echo {
-            self.forget_echo();
+    pub fn expect_echo(&mut self, bytes: &[u8]) {
+        if self.sent.len() > MAX_PENDING_ECHO || self.is_past_echo {
+            self.reset_echo();
         }
         self.sent.extend_from_slice(bytes);
     }
 
     /// A byte that the UART knows to be damaged.
-    pub fn take_damaged(&mut self, byte: u8) -> Vec<Piece> {
-        if !self.misses_echo() {
+    pub fn push_damaged(&mut self, byte: u8) -> Vec<Piece> {
+        if !self.is_echo_missing() {
             self.framer.note_damage(byte);
         }
-        self.take(&[byte])
+        self.push_bytes(&[byte])
     }
 
-    pub fn take(&mut self, bytes: &[u8]) -> Vec<Piece> {
+    pub fn push_bytes(&mut self, bytes: &[u8]) -> Vec<Piece> {
         let mut pieces = Vec::new();
         for &byte in bytes {
             if self.sent.get(self.matched) == Some(&byte) {
@@ -104,14 +104,14 @@ impl Deframer {
                 if self.matched == self.sent.len() {
                     self.end_echo();
                 }
-            } else if self.misses_echo() {
+            } else if self.is_echo_missing() {
                 self.matched = usize::from(self.sent[0] == byte);
             } else {
                 self.is_echoing &= self.sent.is_empty() || self.is_past_echo;
                 for index in 0..self.matched {
                     pieces.extend(self.push(self.sent[index]));
                 }
-                self.forget_echo();
+                self.reset_echo();
                 pieces.extend(self.push(byte));
             }
         }
@@ -120,7 +120,7 @@ impl Deframer {
 
     fn end_echo(&mut self) {
         if self.is_past_echo {
-            return self.forget_echo();
+            return self.reset_echo();
         }
         self.echoes += 1;
         self.is_echoing = true;
@@ -131,7 +131,7 @@ impl Deframer {
 
     fn push(&mut self, byte: u8) -> Option<Piece> {
         let piece = self.framer.push(byte);
-        self.loose_bytes = if piece.is_some() { 0 } else { self.loose_bytes + usize::from(byte != b'\n') };
+        self.unframed_bytes = if piece.is_some() { 0 } else { self.unframed_bytes + usize::from(byte != b'\n') };
         piece
     }
 }

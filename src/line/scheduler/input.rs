@@ -10,8 +10,8 @@ use crate::behaviour::CommandStatus;
 use crate::driver::{Heard, LineEvent, Piece, Wait};
 use crate::model::{Trouble, Update};
 
-const LONGEST_SETTLING: Duration = Duration::from_secs(5);
-const LONGEST_BURST: Duration = Duration::from_secs(2);
+const MAX_SETTLING_TIME: Duration = Duration::from_secs(5);
+const MAX_REPORT_BURST: Duration = Duration::from_secs(2);
 
 impl Scheduler {
     /// Says how long the bytes that are received from now on may have waited.
@@ -27,29 +27,29 @@ impl Scheduler {
         let Some(job) = self.job.as_mut().filter(|job| job.started < gap.end) else { return };
         let station = &mut self.stations[job.station];
         job.is_outdated |= gap.end - gap.start.max(job.started) > station.settings.expiry;
-        station.interrupt(CommandStatus::Paused, gap.end);
+        station.handle_command_status(CommandStatus::Paused, gap.end);
     }
 
     pub fn receive(&mut self, bytes: &[u8], now: Instant) {
         self.record_input(bytes, now);
-        self.take_input(now, |deframer| deframer.take(bytes));
+        self.handle_input(now, |deframer| deframer.push_bytes(bytes));
     }
 
     /// Takes a byte that the UART knows to be damaged.
     pub fn receive_damaged(&mut self, byte: u8, now: Instant) {
         self.record_input(&[byte], now);
-        self.take_input(now, |deframer| deframer.take_damaged(byte));
+        self.handle_input(now, |deframer| deframer.push_damaged(byte));
     }
 
-    fn take_input(&mut self, now: Instant, cut: impl FnOnce(&mut Deframer) -> Vec<Piece>) {
-        self.deframer.note_pause(now.saturating_duration_since(self.last_input));
+    fn handle_input(&mut self, now: Instant, cut: impl FnOnce(&mut Deframer) -> Vec<Piece>) {
+        self.deframer.handle_pause(now.saturating_duration_since(self.last_input));
         self.wire_free = now;
         self.last_input = now;
-        self.peer.note_input();
+        self.peer.record_input();
         let echoes_before = self.deframer.echoes;
         let pieces = cut(&mut self.deframer);
         if self.stations.iter().any(|station| !station.input_age.is_zero()) {
-            self.deframer.note_backlog();
+            self.deframer.handle_backlog();
         }
         if self.stations.is_empty() || matches!(self.phase, Phase::Draining { .. }) {
             return;
@@ -57,12 +57,12 @@ impl Scheduler {
         self.last_addressed = self.last_addressed.min(self.stations.len() - 1);
         if echoes_before == 0 && self.deframer.echoes > 0 && !self.settings.echo {
             let notice = "the line echoes what is sent, as two-wire adapters do; set `echo: true`";
-            self.stations[self.last_addressed].tell(Update::Notice(notice.into()));
+            self.stations[self.last_addressed].emit(Update::Notice(notice.into()));
         }
         if !self.framing.unsolicited {
             self.keep_settling(now);
         }
-        pieces.into_iter().for_each(|piece| self.take_piece(piece, now));
+        pieces.into_iter().for_each(|piece| self.handle_piece(piece, now));
     }
 
     pub(super) fn frame_ends_at(&self) -> Option<Instant> {
@@ -73,36 +73,38 @@ impl Scheduler {
         if self.frame_ends_at().is_none_or(|end| now < end) {
             return;
         }
-        self.record_rest();
+        self.record_unframed_bytes();
         let is_heard = !matches!(self.phase, Phase::Draining { .. } | Phase::Closed | Phase::Reopening { .. });
         if let Some(piece) = self.deframer.end_by_silence().filter(|_| is_heard && !self.stations.is_empty()) {
             self.last_addressed = self.last_addressed.min(self.stations.len() - 1);
-            self.take_piece(piece, now);
+            self.handle_piece(piece, now);
         }
     }
 
-    fn take_piece(&mut self, piece: Piece, now: Instant) {
+    fn handle_piece(&mut self, piece: Piece, now: Instant) {
         match piece {
-            Piece::Frame(frame) => self.take_frame(&frame, now),
+            Piece::Frame(frame) => self.handle_frame(&frame, now),
             Piece::Empty if self.stations[self.last_addressed].driver.needs().hears_empty_frames => {
-                self.take_frame(&[], now)
+                self.handle_frame(&[], now)
             }
             Piece::Empty => {}
-            Piece::Overlong(start) => self.take_spoilt(&start, "a line without end is being skipped", now),
-            Piece::Damaged(frame) => self.take_spoilt(&frame, "skipped a frame with a damaged byte or a gap", now),
+            Piece::Overlong(start) => self.handle_damaged_frame(&start, "a line without end is being skipped", now),
+            Piece::Damaged(frame) => {
+                self.handle_damaged_frame(&frame, "skipped a frame with a damaged byte or a gap", now)
+            }
         }
     }
 
-    fn take_spoilt(&mut self, frame: &[u8], what: &str, now: Instant) {
+    fn handle_damaged_frame(&mut self, frame: &[u8], problem: &str, now: Instant) {
         if let Some(job) = &mut self.job {
             job.lost_input = true;
         }
-        self.stations[self.last_addressed].note(LineEvent::SpoiltFrame(frame), now);
-        let advice = self.stations[self.last_addressed].things_to_check("the wiring", &self.settings.port);
-        self.bad_frame(format!("{what}; {advice}"));
+        self.stations[self.last_addressed].notify_driver(LineEvent::SpoiltFrame(frame), now);
+        let advice = self.stations[self.last_addressed].troubleshooting_advice("the wiring", &self.settings.port);
+        self.report_bad_frame(format!("{problem}; {advice}"));
     }
 
-    pub(super) fn take_frame(&mut self, frame: &[u8], now: Instant) {
+    pub(super) fn handle_frame(&mut self, frame: &[u8], now: Instant) {
         let index = self.last_addressed;
         let asked_at = match self.phase {
             Phase::Awaiting { wait: Wait::Reply | Wait::Quiet | Wait::Pause, since, .. } => Some(since),
@@ -111,33 +113,33 @@ impl Scheduler {
         let masked = self.echo_mask.apply(frame);
         self.trace('<', &masked);
         let station = &mut self.stations[index];
-        let heard = station.hear(frame, asked_at.is_some(), now);
+        let heard = station.handle_frame(frame, asked_at.is_some(), now);
         if matches!(heard, Heard::Reply(_) | Heard::Report) {
-            station.meters.heard(now - station.input_age);
+            station.meters.record_heard(now - station.input_age);
         }
         match heard {
             Heard::Reply(step) => {
                 station.answering = true;
-                self.peer.note_reply();
+                self.peer.record_reply();
                 if let Some(job) = &mut self.job {
                     job.replied = true;
                 }
-                station.meters.replied(now - asked_at.unwrap_or(now));
-                self.take_step(index, step, now);
+                station.meters.record_reply(now - asked_at.unwrap_or(now));
+                self.handle_step(index, step, now);
             }
             Heard::Report => self.allow_for_report(frame.len()),
             Heard::Foreign => {
-                station.tell(Update::Unclaimed(station.settings.profile.show(&masked)));
+                station.emit(Update::Unclaimed(station.settings.profile.show(&masked)));
                 self.keep_settling(now);
                 // It may be a neighbour's late reply, and tell that driver that it has missed something.
                 for (_, other) in self.stations.iter_mut().enumerate().filter(|(other, _)| *other != index) {
-                    other.hear(frame, false, now);
+                    other.handle_frame(frame, false, now);
                 }
             }
-            Heard::Garbled(why) => {
+            Heard::Garbled(reason) => {
                 let shown: String = station.settings.profile.show(&masked).chars().take(80).collect();
-                let garbled = format!("the garbled frame `{shown}`: {why}");
-                self.bad_frame(format!("skipped {garbled}"));
+                let garbled = format!("the garbled frame `{shown}`: {reason}");
+                self.report_bad_frame(format!("skipped {garbled}"));
                 self.job.iter_mut().for_each(|job| job.garbled = Some(garbled.clone()));
             }
         }
@@ -145,29 +147,29 @@ impl Scheduler {
 
     /// A reply has to wait behind reports, which on a slow line can take longer than the time-out.
     fn allow_for_report(&mut self, bytes: usize) {
-        let longest = self.timeout_of(self.last_addressed) + LONGEST_BURST;
+        let longest = self.timeout_of(self.last_addressed) + MAX_REPORT_BURST;
         if let Phase::Awaiting { wait: Wait::Reply, since, until } = &mut self.phase {
             let extended = *until + self.settings.time_on_wire(bytes);
             *until = extended.min(*since + longest).max(*until);
         }
     }
 
-    fn bad_frame(&self, message: String) {
+    fn report_bad_frame(&self, message: String) {
         let station = &self.stations[self.last_addressed];
         station.meters.bad_frames.add(1);
-        station.tell(Update::Fault(Trouble::BadFrame, message));
+        station.emit(Update::Fault(Trouble::BadFrame, message));
     }
 
     fn keep_settling(&mut self, now: Instant) {
         let Phase::Settling { quiet, since, until } = &mut self.phase else { return };
-        let endless = now - *since > LONGEST_SETTLING.max(*quiet * 3);
+        let endless = now - *since > MAX_SETTLING_TIME.max(*quiet * 3);
         if !(endless && self.framing.unsolicited) {
             *until = now + *quiet;
         }
         if endless && !self.framing.unsolicited {
             self.meters.busy_time.add_time(now - std::mem::replace(since, now));
             let reason = "the line never falls quiet; check `baud`, the protocol, and for a second master or noise";
-            (0..self.stations.len()).for_each(|station| self.lose(station, Trouble::Other, reason, now));
+            (0..self.stations.len()).for_each(|station| self.set_offline(station, Trouble::Other, reason, now));
         }
     }
 }

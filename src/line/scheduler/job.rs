@@ -6,7 +6,7 @@ use crate::driver::{Request, Wait};
 use crate::model::{Code, Outcome, Ticket};
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Errand {
+pub enum JobKind {
     Poll,
     /// A watchdog's poll or a behaviour's act, which must not wait for a slow broker.
     Urgent,
@@ -17,12 +17,12 @@ pub enum Errand {
         /// It is an OFF or a STOP, which a pause of the process does not expire.
         stops: bool,
     },
-    Farewell,
+    Shutdown,
 }
 
 pub struct Job {
     pub station: usize,
-    pub errand: Errand,
+    pub kind: JobKind,
     pub started: Instant,
     /// Something of it has gone out, so it may have taken effect.
     pub sent: bool,
@@ -36,10 +36,10 @@ pub struct Job {
 }
 
 impl Job {
-    pub fn new(station: usize, errand: Errand, now: Instant) -> Self {
+    pub fn new(station: usize, kind: JobKind, now: Instant) -> Self {
         Self {
             station,
-            errand,
+            kind,
             started: now,
             sent: false,
             replied: false,
@@ -50,15 +50,15 @@ impl Job {
     }
 
     pub fn is_poll(&self) -> bool {
-        matches!(self.errand, Errand::Poll | Errand::Urgent)
+        matches!(self.kind, JobKind::Poll | JobKind::Urgent)
     }
 
     /// How a command ends whose time is up before this request.
     pub fn expiry_before(&self, request: &Request, now: Instant) -> Option<Outcome> {
-        match self.errand {
+        match self.kind {
             _ if self.sent && !request.moves => None,
-            Errand::Command { deadline: Some(deadline), .. } if deadline <= now => Some(Outcome::past_deadline()),
-            Errand::Command { stops: false, .. } if self.is_outdated => Some(
+            JobKind::Command { deadline: Some(deadline), .. } if deadline <= now => Some(Outcome::past_deadline()),
+            JobKind::Command { stops: false, .. } if self.is_outdated => Some(
                 Code::Expired.because("the bridge was held up for longer than `command_expiry`; nothing was moved"),
             ),
             _ => None,

@@ -15,33 +15,33 @@ mod turns;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::observe::recorder::Gatherer;
+use super::observe::recorder::FrameCollector;
 use super::{Handover, Happening, Key, LineMeters, LineSettings, Station, StationSettings};
 use crate::behaviour::{CommandStatus, News};
 use crate::driver::{EchoMask, Framing, Leaving, LineEvent, Request, Step, Wait};
 use crate::model::{Code, Command, Outcome, Ticket, Trouble, Update};
 use deframer::Deframer;
-use job::{Errand, Job, Phase};
+use job::{Job, JobKind, Phase};
 use peer::Peer;
-use station::Leave;
+use station::PendingShutdown;
 use turns::{Turn, Turns};
 
 /// How long a device that speaks unasked may go on before it leaves the silence that was asked for.
-const LONGEST_MONOLOGUE: Duration = Duration::from_secs(60);
+const STREAM_SILENCE_TIMEOUT: Duration = Duration::from_secs(60);
 /// The longest wait for a reply while a farewell is owed.
-const HURRIED_TIMEOUT: Duration = Duration::from_millis(600);
+const SHUTDOWN_REPLY_TIMEOUT: Duration = Duration::from_millis(600);
 
 pub struct Scheduler {
     settings: LineSettings,
     framing: Framing,
     meters: Arc<LineMeters>,
     deframer: Deframer,
-    gatherer: Gatherer,
+    collector: FrameCollector,
     /// For the frames that are logged.
     echo_mask: EchoMask,
     stations: Vec<Station>,
     /// Those that have just left. A successor may already be on its way.
-    departed: Vec<Station>,
+    finished: Vec<Station>,
     turns: Turns,
     phase: Phase,
     job: Option<Job>,
@@ -51,7 +51,7 @@ pub struct Scheduler {
     wire_free: Instant,
     last_input: Instant,
     /// How long the last request's reply may take.
-    patience: Duration,
+    reply_timeout: Duration,
     /// Until when a reply to a request that was given up may still come. No job starts before.
     late_until: Instant,
     /// A serial server has asked that nothing be sent for now.
@@ -63,20 +63,20 @@ impl Scheduler {
     pub fn new(settings: LineSettings, framing: Framing, meters: Arc<LineMeters>, now: Instant) -> Self {
         Self {
             deframer: Deframer::new(framing.clone(), settings.echo),
-            gatherer: Gatherer::new(framing.clone()),
+            collector: FrameCollector::new(framing.clone()),
             echo_mask: EchoMask::default(),
             settings,
             framing,
             meters,
             stations: Vec::new(),
-            departed: Vec::new(),
+            finished: Vec::new(),
             turns: Turns::default(),
             phase: Phase::Closed,
             job: None,
             last_addressed: 0,
             wire_free: now,
             last_input: now,
-            patience: Duration::ZERO,
+            reply_timeout: Duration::ZERO,
             late_until: now,
             is_suspended: false,
             peer: Peer::new(now),
@@ -87,34 +87,36 @@ impl Scheduler {
     pub fn add(&mut self, mut station: Station, now: Instant) {
         station.start(now);
         if let Some(key) = station.predecessor() {
-            self.retire(|other| other == key, Leaving::Handover, now);
-            if let Some(predecessor) = self.departed.iter().find(|departed| departed.key == key) {
-                station.inherit(predecessor, now);
+            self.shut_down(|other| other == key, Leaving::Handover, now);
+            if let Some(predecessor) = self.finished.iter().find(|finished| finished.key == key) {
+                station.take_over_from(predecessor, now);
             }
         }
         // Most lines have one, and a push would make room for four.
         self.stations.reserve_exact(1);
         self.stations.push(station);
-        self.departed.retain(|departed| shutdown::has_just_left(departed, now));
+        self.finished.retain(|finished| shutdown::may_get_successor(finished, now));
     }
 
     /// Lets the chosen stations finish the job in hand and take their leave.
-    pub fn retire(&mut self, chosen: impl Fn(Key) -> bool, why: Leaving, now: Instant) {
-        for station in self.stations.iter_mut().filter(|station| chosen(station.key) && !station.is_leaving()) {
-            station.departure = Some(Leave::new(why, now));
+    pub fn shut_down(&mut self, chosen: impl Fn(Key) -> bool, reason: Leaving, now: Instant) {
+        for station in self.stations.iter_mut().filter(|station| chosen(station.key) && !station.is_shutting_down()) {
+            station.shutdown = Some(PendingShutdown::new(reason, now));
             self.turns.cancel(station, false, "the bridge is stopping, or reloading this device");
         }
-        let is_hurried = self.is_hurried();
-        if let (Phase::Awaiting { until, .. } | Phase::Settling { until, .. }, true) = (&mut self.phase, is_hurried) {
-            *until = (*until).min(now + HURRIED_TIMEOUT);
+        let has_urgent_shutdown = self.has_urgent_shutdown();
+        if let (Phase::Awaiting { until, .. } | Phase::Settling { until, .. }, true) =
+            (&mut self.phase, has_urgent_shutdown)
+        {
+            *until = (*until).min(now + SHUTDOWN_REPLY_TIMEOUT);
         }
     }
 
     /// The line's end, however far its stations have got with leaving.
     pub fn finish(&mut self, now: Instant) -> Handover {
         self.closed("the line has stopped", now);
-        self.departed.extend(shutdown::let_all_go(&mut self.stations, now));
-        let stations = std::mem::take(&mut self.departed);
+        self.finished.extend(shutdown::remove_all(&mut self.stations, now));
+        let stations = std::mem::take(&mut self.finished);
         Handover { settings: self.settings.clone(), late_until: self.late_until, stations }
     }
 
@@ -130,34 +132,34 @@ impl Scheduler {
         }
     }
 
-    pub fn tell(&mut self, key: Key, event: News, now: Instant) {
+    pub fn handle_event(&mut self, key: Key, event: News, now: Instant) {
         if matches!(event, News::Stored(..)) {
-            self.turns.note_stored(key, now);
+            self.turns.handle_stored(key, now);
         }
         if let Some(station) = self.stations.iter_mut().find(|station| station.key == key) {
-            station.take_news(event, now);
+            station.handle_event(event, now);
         }
     }
 
-    fn is_hurried(&self) -> bool {
-        self.stations.iter().any(shutdown::owes_farewell)
+    fn has_urgent_shutdown(&self) -> bool {
+        self.stations.iter().any(shutdown::has_pending_shutdown)
     }
 
     fn timeout_of(&self, station: usize) -> Duration {
-        self.hurry(self.stations[station].settings.timeout)
+        self.limit_timeout(self.stations[station].settings.timeout)
     }
 
-    fn hurry(&self, timeout: Duration) -> Duration {
-        if self.is_hurried() { timeout.min(HURRIED_TIMEOUT) } else { timeout }
+    fn limit_timeout(&self, timeout: Duration) -> Duration {
+        if self.has_urgent_shutdown() { timeout.min(SHUTDOWN_REPLY_TIMEOUT) } else { timeout }
     }
 
     /// Waits for what follows a request, which has left the wire at `sent`.
     fn await_reply(&mut self, request: &Request, sent: Instant, now: Instant) {
-        self.patience = request.timeout.unwrap_or(self.stations[self.last_addressed].settings.timeout);
+        self.reply_timeout = request.timeout.unwrap_or(self.stations[self.last_addressed].settings.timeout);
         let until = match request.wait {
             Wait::Nothing => now,
             _ => {
-                sent + self.hurry(self.patience)
+                sent + self.limit_timeout(self.reply_timeout)
                     + self.framing.silence.unwrap_or_default()
                     + self.settings.time_on_wire(request.reply_bytes)
             }
@@ -170,16 +172,16 @@ impl Scheduler {
     }
 
     /// Tells every station's owner.
-    pub fn remark(&self, notice: &str) {
-        self.stations.iter().for_each(|station| station.tell(Update::Notice(notice.to_owned())));
+    pub fn notify_all(&self, notice: &str) {
+        self.stations.iter().for_each(|station| station.emit(Update::Notice(notice.to_owned())));
     }
 
     /// Until when the line may pause for a slow broker; `None` for as long as it takes.
     pub fn must_run_at(&self, now: Instant) -> Option<Instant> {
-        if self.is_hurried() || self.job.as_ref().is_some_and(|job| job.errand == Errand::Urgent) {
+        if self.has_urgent_shutdown() || self.job.as_ref().is_some_and(|job| job.kind == JobKind::Urgent) {
             return Some(now);
         }
-        self.stations.iter().flat_map(|station| [station.feed_due(), station.act_due()]).flatten().min()
+        self.stations.iter().flat_map(|station| [station.watchdog_due(), station.urgent_job_due()]).flatten().min()
     }
 
     /// Whether all that there is to do is routine, given the input that has yet to be taken.
@@ -188,7 +190,9 @@ impl Scheduler {
         let is_routine = |station: &Station| {
             let may_have_event =
                 self.framing.unsolicited && !input.is_empty() && !station.settings.profile.is_routine(input);
-            !may_have_event && !station.is_leaving() && station.feed_due().or(station.act_due()).is_none()
+            !may_have_event
+                && !station.is_shutting_down()
+                && station.watchdog_due().or(station.urgent_job_due()).is_none()
         };
         !has_command && self.stations.iter().all(is_routine)
     }
@@ -209,8 +213,8 @@ impl Scheduler {
         self.settings.port.is_network() && self.peer.is_gone()
     }
 
-    pub fn was_last_request_heard(&self) -> bool {
-        self.peer.was_last_request_heard()
+    pub fn was_last_request_answered(&self) -> bool {
+        self.peer.was_last_request_answered()
     }
 
     pub fn expire_commands(&mut self, now: Instant) {
@@ -225,11 +229,11 @@ impl Scheduler {
     pub fn submit(&mut self, key: Key, ticket: Ticket, command: Command, now: Instant) -> Result<(), Outcome> {
         let may_wake = command.wakes && !matches!(self.phase, Phase::Closed);
         let takes_commands =
-            |station: &&mut Station| (station.online || station.answering || may_wake) && !station.is_leaving();
+            |station: &&mut Station| (station.online || station.answering || may_wake) && !station.is_shutting_down();
         let station = self.stations.iter_mut().find(|station| station.key == key).filter(takes_commands);
         let station = station.ok_or_else(|| Code::Offline.because("the device is offline"))?;
         if command.stops() {
-            station.take_news(News::OffQueued(command.point.clone()), now);
+            station.handle_event(News::OffQueued(command.point.clone()), now);
         }
         self.turns.queue(station, ticket, command, now);
         Ok(())
@@ -239,18 +243,18 @@ impl Scheduler {
     pub fn advance(&mut self, now: Instant) -> Option<Vec<u8>> {
         self.expire_commands(now);
         self.end_frame_by_silence(now);
-        self.stations.iter_mut().for_each(|station| station.take_time(now));
+        self.stations.iter_mut().for_each(|station| station.handle_timers(now));
         // Jobs that need no exchange end at once; the limit keeps a run of them from holding up other lines.
         for _ in 0..64 {
             if let (Phase::Sending { request, .. }, Some(job)) = (&self.phase, &self.job)
                 && let Some(expiry) = job.expiry_before(request, now)
             {
-                self.withdraw_job(expiry, now);
+                self.cancel_job(expiry, now);
             }
             match self.phase {
                 Phase::Reopening { ref reason, until } if until <= now => self.closed(&reason.clone(), now),
                 Phase::Closed | Phase::Reopening { .. } => {
-                    self.departed.extend(shutdown::let_go(&mut self.stations, now));
+                    self.finished.extend(shutdown::remove_finished(&mut self.stations, now));
                     return None;
                 }
                 Phase::Draining { latest } if self.drained_at(latest) <= now => self.phase = Phase::Idle,
@@ -259,14 +263,14 @@ impl Scheduler {
                         return None;
                     }
                 }
-                Phase::Sending { until, .. } if self.is_suspended && until <= now => self.time_out(until, now),
+                Phase::Sending { until, .. } if self.is_suspended && until <= now => self.handle_timeout(until, now),
                 Phase::Sending { .. } if self.is_suspended => return None,
                 Phase::Sending { gap, .. } if gap.is_zero() || self.wire_free + gap <= now => return self.send(now),
                 // A device that speaks unasked need never leave a gap, and is on a line of its own.
                 Phase::Sending { until, .. } if until <= now && self.framing.unsolicited => return self.send(now),
-                Phase::Sending { until, .. } if until <= now => self.time_out(until, now),
-                Phase::Awaiting { wait: Wait::Reply, since, until } if until <= now => self.time_out(since, now),
-                Phase::Awaiting { wait, until, .. } if until <= now => self.proceed(wait, now),
+                Phase::Sending { until, .. } if until <= now => self.handle_timeout(until, now),
+                Phase::Awaiting { wait: Wait::Reply, since, until } if until <= now => self.handle_timeout(since, now),
+                Phase::Awaiting { wait, until, .. } if until <= now => self.handle_end_of_wait(wait, now),
                 Phase::Settling { since, until, .. } if until <= now => {
                     self.meters.busy_time.add_time(now - since);
                     self.phase = Phase::Idle;
@@ -286,7 +290,7 @@ impl Scheduler {
                 Some(shutdown::deadline(&self.stations).map_or(until, |at| at.min(until)))
             }
             Phase::Draining { latest } => Some(self.drained_at(latest)),
-            Phase::Idle if self.stations.iter().any(Station::is_leaving) => Some(self.last_input),
+            Phase::Idle if self.stations.iter().any(Station::is_shutting_down) => Some(self.last_input),
             Phase::Idle => self.turns.next_due(&self.stations).map(|due| due.max(self.late_until)),
             Phase::Sending { until, .. } if self.is_suspended => Some(until),
             Phase::Sending { gap, until, .. } => Some((self.wire_free + gap).min(until)),
@@ -295,55 +299,55 @@ impl Scheduler {
         timers.chain(phase).chain(self.frame_ends_at()).chain(self.next_expiry()).min()
     }
 
-    fn withdraw_job(&mut self, outcome: Outcome, now: Instant) {
-        self.stations[self.last_addressed].abandon(CommandStatus::Cancelled, now);
+    fn cancel_job(&mut self, outcome: Outcome, now: Instant) {
+        self.stations[self.last_addressed].abandon_job(CommandStatus::Cancelled, now);
         self.end_job(outcome, now);
         self.phase = Phase::Idle;
     }
 
     fn start_job(&mut self, now: Instant) -> bool {
-        self.departed.extend(shutdown::let_go(&mut self.stations, now));
-        if let Some(station) = shutdown::next_farewell(&mut self.stations) {
-            let is_reply_owed = now < self.late_until && !self.framing.sifts_backlog;
-            let step = self.stations[station].take_leave(is_reply_owed, now);
-            self.begin(station, Errand::Farewell, step, now);
+        self.finished.extend(shutdown::remove_finished(&mut self.stations, now));
+        if let Some(station) = shutdown::next_attempt(&mut self.stations) {
+            let is_reply_outstanding = now < self.late_until && !self.framing.sifts_backlog;
+            let step = self.stations[station].start_shutdown_job(is_reply_outstanding, now);
+            self.begin(station, JobKind::Shutdown, step, now);
             return true;
         }
         if now < self.late_until {
             return false;
         }
-        let Some((station, turn)) = self.turns.take(&self.stations, now) else { return false };
-        self.stations[station].note_asked(now);
+        let Some((station, turn)) = self.turns.next_turn(&self.stations, now) else { return false };
+        self.stations[station].mark_asked(now);
         if station != self.last_addressed {
-            self.stations[station].note(LineEvent::NeighbourServed, now);
+            self.stations[station].notify_driver(LineEvent::NeighbourServed, now);
         }
         if let Turn::Command { command, is_first_try: true, .. } = &turn {
             self.record_for(station, now, || Happening::Command(Box::new(command.clone())));
         }
         let served = &mut self.stations[station];
-        let (errand, step) = match turn {
-            Turn::Poll { background } => (Errand::Poll, served.poll(background, now)),
-            Turn::Feeding => (Errand::Urgent, served.poll(false, now)),
-            Turn::Act => (Errand::Urgent, served.act(now)),
+        let (kind, step) = match turn {
+            Turn::Poll { background } => (JobKind::Poll, served.start_poll(background, now)),
+            Turn::Watchdog => (JobKind::Urgent, served.start_poll(false, now)),
+            Turn::UrgentJob => (JobKind::Urgent, served.start_urgent_job(now)),
             Turn::Command { ticket, command, .. } => {
-                let errand = Errand::Command { ticket, deadline: command.deadline, stops: command.stops() };
-                (errand, served.command(command, now))
+                let kind = JobKind::Command { ticket, deadline: command.deadline, stops: command.stops() };
+                (kind, served.start_command(command, now))
             }
         };
-        self.begin(station, errand, step, now);
+        self.begin(station, kind, step, now);
         true
     }
 
-    fn begin(&mut self, station: usize, errand: Errand, step: Step, now: Instant) {
-        self.job = Some(Job::new(station, errand, now));
+    fn begin(&mut self, station: usize, kind: JobKind, step: Step, now: Instant) {
+        self.job = Some(Job::new(station, kind, now));
         let last = self.stations.get(std::mem::replace(&mut self.last_addressed, station));
         let next = &self.stations[station];
         // It may be answering what it overheard.
         let may_be_speaking = next.driver.needs().overhears && last.is_some_and(|last| !last.is_of_family(next));
-        self.take_step(station, if may_be_speaking { step.after_silence() } else { step }, now);
+        self.handle_step(station, if may_be_speaking { step.after_silence() } else { step }, now);
     }
 
-    fn take_step(&mut self, station: usize, step: Step, now: Instant) {
+    fn handle_step(&mut self, station: usize, step: Step, now: Instant) {
         self.phase = Phase::Idle;
         match step {
             // Going on listening is no new frame, so it needs no gap and must not miss what has already come.
@@ -353,11 +357,11 @@ impl Scheduler {
                 let needs_silence = request.after_silence || may_be_behind;
                 let gap =
                     if needs_silence { self.settings.silence().max(self.settings.gap) } else { self.settings.gap };
-                let patience = match needs_silence && self.framing.unsolicited {
-                    true => LONGEST_MONOLOGUE,
+                let timeout = match needs_silence && self.framing.unsolicited {
+                    true => STREAM_SILENCE_TIMEOUT,
                     false => self.timeout_of(station),
                 };
-                self.phase = Phase::Sending { request, gap, until: (self.wire_free + gap).max(now) + patience };
+                self.phase = Phase::Sending { request, gap, until: (self.wire_free + gap).max(now) + timeout };
             }
             Step::Done(mut outcome) => {
                 // Only a whole job counts: a meter may acknowledge every selection and never give its data.
@@ -375,7 +379,7 @@ impl Scheduler {
             Step::Unusable { reason, retry } => {
                 self.end_job(Code::Offline.because(&reason), now);
                 self.stations[station].hold(now + retry);
-                self.lose(station, Trouble::Other, &reason, now);
+                self.set_offline(station, Trouble::Other, &reason, now);
             }
         }
     }
@@ -388,60 +392,60 @@ impl Scheduler {
         };
         job.sent = true;
         if request.moves {
-            self.stations[job.station].interrupt(CommandStatus::Sent, now);
+            self.stations[job.station].handle_command_status(CommandStatus::Sent, now);
         }
         let station = &self.stations[job.station];
         let bytes = &request.bytes;
         station.meters.requests.add(1);
         self.trace('>', bytes);
         if !self.framing.unsolicited {
-            self.record_rest();
+            self.record_unframed_bytes();
             self.deframer.drop_partial_frame();
         }
         self.record_request(bytes, now);
         if self.settings.echo || self.deframer.is_echoing || !request.may_be_mirrored {
-            self.deframer.sending(bytes);
+            self.deframer.expect_echo(bytes);
         }
         self.wire_free = self.wire_free.max(now) + self.settings.time_on_wire(bytes.len());
         self.await_reply(&request, self.wire_free, now);
         Some(request.bytes)
     }
 
-    fn proceed(&mut self, wait: Wait, now: Instant) {
+    fn handle_end_of_wait(&mut self, wait: Wait, now: Instant) {
         // Silence ends the last line of a dump as well as a line end would.
         if wait == Wait::Quiet
             && let Some(frame) = self.deframer.take_partial_frame()
         {
-            return self.take_frame(&frame, now);
+            return self.handle_frame(&frame, now);
         }
-        let step = self.stations[self.last_addressed].proceed(now);
-        self.take_step(self.last_addressed, step, now);
+        let step = self.stations[self.last_addressed].continue_job(now);
+        self.handle_step(self.last_addressed, step, now);
     }
 
     fn end_job(&mut self, outcome: Outcome, now: Instant) {
         let Some(job) = self.job.take() else { return };
         let station = &mut self.stations[job.station];
         station.last_served = now;
-        let owes_more = station.unfinished_departure().is_some();
+        let has_more_to_do = station.unfinished_shutdown().is_some();
         self.meters.busy_time.add_time(now - job.started);
-        match (job.errand, station.put_off.take(), &mut station.departure) {
-            (Errand::Command { .. }, Some(wait), None) => self.turns.put_back(station, wait),
-            (Errand::Command { ticket, .. }, Some(_), _) => {
-                let why = "the bridge is stopping, or reloading this device; it was not switched";
-                station.tell(Update::Done(ticket, Code::Offline.because(why)));
+        match (job.kind, station.postponed.take(), &mut station.shutdown) {
+            (JobKind::Command { .. }, Some(wait), None) => self.turns.requeue(station, wait),
+            (JobKind::Command { ticket, .. }, Some(_), _) => {
+                let reason = "the bridge is stopping, or reloading this device; it was not switched";
+                station.emit(Update::Done(ticket, Code::Offline.because(reason)));
             }
-            (Errand::Command { ticket, .. }, ..) => station.answer(ticket, outcome, now),
+            (JobKind::Command { ticket, .. }, ..) => station.finish_command(ticket, outcome, now),
             // Each output takes a farewell of its own, and only those that fail use up the tries.
-            (Errand::Farewell, _, Some(leave)) if job.replied && outcome.error.is_none() && owes_more => {
-                leave.farewells = leave.farewells.saturating_sub(1);
+            (JobKind::Shutdown, _, Some(shutdown)) if job.replied && outcome.error.is_none() && has_more_to_do => {
+                shutdown.attempts = shutdown.attempts.saturating_sub(1);
             }
             _ => {}
         }
     }
 
-    fn lose(&mut self, station: usize, cause: Trouble, reason: &str, now: Instant) {
-        self.stations[station].lose(cause, reason, now);
-        let spares_waking = !matches!(self.phase, Phase::Closed);
-        self.turns.cancel(&self.stations[station], spares_waking, "the device went offline before its turn came");
+    fn set_offline(&mut self, station: usize, cause: Trouble, reason: &str, now: Instant) {
+        self.stations[station].go_offline(cause, reason, now);
+        let keeps_wake_commands = !matches!(self.phase, Phase::Closed);
+        self.turns.cancel(&self.stations[station], keeps_wake_commands, "the device went offline before its turn came");
     }
 }

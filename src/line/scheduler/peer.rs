@@ -3,9 +3,9 @@
 use std::time::{Duration, Instant};
 
 /// A network peer that has ignored three requests over this long is taken to be gone.
-const PEER_SILENCE: Duration = Duration::from_millis(4500);
+const SILENT_PEER_TIMEOUT: Duration = Duration::from_millis(4500);
 /// A server that hangs up sooner than this after a call is refusing it, and not closing an idle one.
-const SHORTEST_IDLE_LIFE: Duration = Duration::from_millis(500);
+const MIN_IDLE_LIFETIME: Duration = Duration::from_millis(500);
 
 pub struct Peer {
     opened: Instant,
@@ -22,23 +22,23 @@ impl Peer {
         Self { opened: now, replies: 0, unanswered: None, is_gone: false, has_crossed: false }
     }
 
-    pub fn note_opened(&mut self, now: Instant) {
+    pub fn handle_opened(&mut self, now: Instant) {
         *self = Self { has_crossed: self.has_crossed, ..Self::new(now) };
     }
 
-    pub fn note_input(&mut self) {
+    pub fn record_input(&mut self) {
         self.unanswered = None;
     }
 
-    pub fn note_reply(&mut self) {
+    pub fn record_reply(&mut self) {
         self.replies = self.replies.saturating_add(1);
         self.has_crossed = false;
     }
 
-    pub fn note_time_out(&mut self, asked_at: Instant, now: Instant) {
+    pub fn record_timeout(&mut self, asked_at: Instant, now: Instant) {
         let (count, since) = self.unanswered.get_or_insert((0, asked_at));
         *count += 1;
-        self.is_gone = *count >= 3 && now - *since >= PEER_SILENCE;
+        self.is_gone = *count >= 3 && now - *since >= SILENT_PEER_TIMEOUT;
     }
 
     pub fn give_up(&mut self) {
@@ -49,7 +49,7 @@ impl Peer {
         self.is_gone
     }
 
-    pub fn was_last_request_heard(&self) -> bool {
+    pub fn was_last_request_answered(&self) -> bool {
         self.unanswered.is_none()
     }
 
@@ -59,8 +59,8 @@ impl Peer {
     }
 
     /// Whether the peer's close can be its way with an idle connection. It may cross one poll, but not each.
-    pub fn excuses_close(&mut self, crosses_poll: bool, now: Instant) -> bool {
-        let has_served = self.replies > 0 || now - self.opened >= SHORTEST_IDLE_LIFE;
+    pub fn handle_close(&mut self, crosses_poll: bool, now: Instant) -> bool {
+        let has_served = self.replies > 0 || now - self.opened >= MIN_IDLE_LIFETIME;
         let crosses_again = crosses_poll && self.has_crossed;
         self.has_crossed |= crosses_poll;
         has_served && self.unanswered.is_none() && !crosses_again

@@ -39,14 +39,14 @@ impl Scheduler {
     /// For a replay that has no reply to the last request: ends its job without blaming the device.
     pub fn skip_exchange(&mut self, now: Instant) {
         if matches!(self.phase, Phase::Awaiting { wait: Wait::Reply, .. }) {
-            self.withdraw_job(Code::Timeout.because("the transcript does not have this request"), now);
+            self.cancel_job(Code::Timeout.because("the transcript does not have this request"), now);
         }
     }
 
     pub(super) fn record_request(&mut self, request: &[u8], now: Instant) {
         let masked = self.stations[self.last_addressed].settings.profile.hide_secrets(request);
         self.echo_mask.note_request(request, &masked);
-        self.gatherer.echo_mask.note_request(request, &masked);
+        self.collector.echo_mask.note_request(request, &masked);
         self.record(now, || Happening::Sent(request.to_vec()));
     }
 
@@ -56,7 +56,7 @@ impl Scheduler {
         }
         let at = self.arrival(now);
         for &byte in bytes {
-            if let Some(frame) = self.gatherer.push(byte) {
+            if let Some(frame) = self.collector.push(byte) {
                 self.record(at, || Happening::Received(frame));
             }
         }
@@ -70,15 +70,15 @@ impl Scheduler {
     }
 
     /// Records the bytes that have made no frame, and now never will.
-    pub(super) fn record_rest(&mut self) {
-        if let Some(rest) = self.gatherer.take_rest() {
+    pub(super) fn record_unframed_bytes(&mut self) {
+        if let Some(rest) = self.collector.take_rest() {
             self.record(self.last_input, || Happening::Received(rest));
         }
     }
 
     pub(super) fn record_close(&mut self, now: Instant) {
         if !matches!(self.phase, Phase::Closed | Phase::Reopening { .. }) {
-            self.record_rest();
+            self.record_unframed_bytes();
             self.record(now, || Happening::Closed);
         }
     }

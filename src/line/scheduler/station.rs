@@ -16,7 +16,7 @@ use crate::model::{Command, Outcome, SavedState, Ticket, Trouble, Trust, Update}
 use crate::util::Backoff;
 
 /// So many time-outs in a row make a device offline.
-pub const MISSES_ALLOWED: u32 = 3;
+pub const MAX_TIMEOUTS: u32 = 3;
 
 const PROBING: Backoff = Backoff::new(Duration::from_millis(100), Duration::from_secs(5));
 
@@ -72,14 +72,14 @@ pub struct Station {
     /// The last poll was a behaviour's, so the driver's own go next.
     has_just_acted: bool,
     /// What the job that has just ended is waiting for, to begin again.
-    pub(super) put_off: Option<Delay>,
+    pub(super) postponed: Option<Delay>,
     observer: Arc<dyn Observer>,
     pub(super) online: bool,
     /// It has replied since it was last lost.
     pub(super) answering: bool,
     /// It has failed on this connection, so its probes are rationed.
     pub(super) suspect: bool,
-    pub(super) departure: Option<Leave>,
+    pub(super) shutdown: Option<PendingShutdown>,
     /// Not to be asked before this: while it is silent, and while it is known to be unusable.
     probe_at: Instant,
     /// Its farewell could not wait for a reply that was owed, which may then be taken for another's.
@@ -112,7 +112,7 @@ impl Station {
             behaviours,
             predecessor: None,
             held_results: VecDeque::new(),
-            put_off: None,
+            postponed: None,
             has_session: false,
             has_just_acted: false,
             settings,
@@ -121,7 +121,7 @@ impl Station {
             online: false,
             answering: false,
             suspect: false,
-            departure: None,
+            shutdown: None,
             probe_at: now,
             may_misread: false,
             held_until: now,
@@ -143,13 +143,13 @@ impl Station {
     pub(super) fn retune(&mut self, mut settings: StationSettings, now: Instant) {
         settings.setup.hidden.clone_from(&self.settings.setup.hidden);
         if settings.setup != self.settings.setup {
-            self.note(LineEvent::NewPolls(settings.setup.clone()), now);
+            self.notify_driver(LineEvent::NewPolls(settings.setup.clone()), now);
         }
         self.settings = settings;
-        self.take_news(News::RolesChanged(self.settings.setup.roles()), now);
+        self.handle_event(News::RolesChanged(self.settings.setup.roles()), now);
     }
 
-    pub(super) fn tell(&self, update: Update) {
+    pub(super) fn emit(&self, update: Update) {
         self.observer.observe(self.key, update);
     }
 
@@ -183,7 +183,7 @@ impl Station {
     }
 
     /// Gives the result of a command that has had the line.
-    pub(super) fn answer(&mut self, ticket: Ticket, outcome: Outcome, now: Instant) {
+    pub(super) fn finish_command(&mut self, ticket: Ticket, outcome: Outcome, now: Instant) {
         let (revision, until) = (self.behaviours.revision(), now + BEST_EFFORT_SAVE_TIMEOUT);
         self.held_results.push_back(HeldResult { ticket, outcome, revision, until });
         self.release_results(now);
@@ -197,14 +197,14 @@ impl Station {
     }
 
     /// Says the last things that it has to say.
-    pub(super) fn leave(&mut self) {
+    pub(super) fn finish(&mut self) {
         for HeldResult { ticket, outcome, .. } in std::mem::take(&mut self.held_results) {
-            self.tell(Update::Done(ticket, outcome));
+            self.emit(Update::Done(ticket, outcome));
         }
-        self.tell(Update::Left);
+        self.emit(Update::Left);
     }
 
-    pub fn take_news(&mut self, event: News, now: Instant) {
+    pub fn handle_event(&mut self, event: News, now: Instant) {
         if let (News::OffQueued(point) | News::OffFailed(point), Some(predecessor)) = (&event, &mut self.predecessor) {
             predecessor.failed_offs.insert(point.clone());
         }
@@ -223,9 +223,9 @@ impl Station {
         [self.driver.due().timer, self.behaviours.poll_wakeup(Wakeup::Tick), result].into_iter().flatten().min()
     }
 
-    pub(super) fn take_time(&mut self, now: Instant) {
+    pub(super) fn handle_timers(&mut self, now: Instant) {
         if self.driver.due().timer.is_some_and(|timer| timer <= now) {
-            self.note(LineEvent::TimerDue, now);
+            self.notify_driver(LineEvent::TimerDue, now);
         }
         if self.behaviours.poll_wakeup(Wakeup::Tick).is_some_and(|wake| wake <= now) {
             self.settle(now);
@@ -234,23 +234,23 @@ impl Station {
     }
 
     /// When an output must be seen to, which goes ahead of all else.
-    pub(super) fn act_due(&self) -> Option<Instant> {
+    pub(super) fn urgent_job_due(&self) -> Option<Instant> {
         self.behaviours.poll_wakeup(Wakeup::UrgentJob).filter(|_| self.online && self.driver.ready())
     }
 
     /// When it next has an OFF to write that must not be late.
-    pub(super) fn deadline(&self) -> Option<Instant> {
+    pub(super) fn off_deadline(&self) -> Option<Instant> {
         self.behaviours.poll_wakeup(Wakeup::OffDeadline).filter(|_| self.online && self.driver.ready())
     }
 
-    pub(super) fn act(&mut self, now: Instant) -> Step {
+    pub(super) fn start_urgent_job(&mut self, now: Instant) -> Step {
         let next = self.behaviours.start_due_job(Wakeup::UrgentJob, now);
         self.follow(next.unwrap_or(NextStep::Done(Outcome::OK)), now)
     }
 
     /// What its behaviours take its leaving for, if an output must be seen to first.
-    pub(super) fn unfinished_departure(&self) -> Option<ShutdownReason> {
-        let departure = match self.departure.as_ref()?.why {
+    pub(super) fn unfinished_shutdown(&self) -> Option<ShutdownReason> {
+        let departure = match self.shutdown.as_ref()?.reason {
             Leaving::Stop => ShutdownReason::Stop,
             Leaving::Removal => ShutdownReason::Removal,
             Leaving::Handover => return None,
@@ -258,34 +258,34 @@ impl Station {
         self.behaviours.has_pending_shutdown(departure).then_some(departure)
     }
 
-    pub(super) fn note(&mut self, event: LineEvent, now: Instant) {
+    pub(super) fn notify_driver(&mut self, event: LineEvent, now: Instant) {
         self.drive(now, |driver, cx| driver.note(event, cx));
     }
 
     /// What the job had received when the port closed under it.
-    pub(super) fn salvage(&mut self, now: Instant) -> Option<String> {
+    pub(super) fn handle_port_closed(&mut self, now: Instant) -> Option<String> {
         self.drive(now, |driver, cx| {
             driver.note(LineEvent::Closed, cx);
             cx.partial_reply.take()
         })
     }
 
-    pub(super) fn take_leave(&mut self, is_reply_owed: bool, now: Instant) -> Step {
-        self.may_misread |= is_reply_owed;
-        if let Some(departure) = self.unfinished_departure().filter(|_| self.driver.ready()) {
-            self.take_news(News::Shutdown(departure), now);
+    pub(super) fn start_shutdown_job(&mut self, is_reply_outstanding: bool, now: Instant) -> Step {
+        self.may_misread |= is_reply_outstanding;
+        if let Some(departure) = self.unfinished_shutdown().filter(|_| self.driver.ready()) {
+            self.handle_event(News::Shutdown(departure), now);
             if self.behaviours.poll_wakeup(Wakeup::UrgentJob).is_some_and(|due| due <= now) {
-                return self.act(now);
+                return self.start_urgent_job(now);
             }
         }
         if self.driver.needs().farewell.is_none() && self.driver.ready() {
             return Step::OK;
         }
-        self.note(LineEvent::Farewell, now);
+        self.notify_driver(LineEvent::Farewell, now);
         self.drive(now, |driver, cx| driver.poll(false, cx))
     }
 
-    pub(super) fn hear(&mut self, frame: &[u8], awaited: bool, now: Instant) -> Heard {
+    pub(super) fn handle_frame(&mut self, frame: &[u8], awaited: bool, now: Instant) -> Heard {
         let heard = self.drive(now, |driver, cx| driver.hear(frame, awaited, cx));
         if !self.online && self.driver.needs().is_present == Some(true) {
             self.come_online_if_ready(now);
@@ -296,7 +296,7 @@ impl Station {
         }
     }
 
-    pub(super) fn poll(&mut self, background: bool, now: Instant) -> Step {
+    pub(super) fn start_poll(&mut self, background: bool, now: Instant) -> Step {
         let has_just_acted = std::mem::take(&mut self.has_just_acted);
         let is_driver_due = self.driver.due().urgent.is_some_and(|due| due <= now);
         let is_drivers_turn = background || !self.driver.ready() || has_just_acted && is_driver_due;
@@ -308,23 +308,23 @@ impl Station {
         self.follow(next, now)
     }
 
-    pub(super) fn command(&mut self, command: Command, now: Instant) -> Step {
+    pub(super) fn start_command(&mut self, command: Command, now: Instant) -> Step {
         let next = self.behaviours.handle_command(command, now);
         self.follow(next, now)
     }
 
-    pub(super) fn proceed(&mut self, now: Instant) -> Step {
+    pub(super) fn continue_job(&mut self, now: Instant) -> Step {
         let step = self.drive(now, |driver, cx| driver.proceed(cx));
         self.carry_on(step, now)
     }
 
-    pub(super) fn abandon(&mut self, why: CommandStatus, now: Instant) {
+    pub(super) fn abandon_job(&mut self, reason: CommandStatus, now: Instant) {
         // The driver first withdraws what it had assumed.
         self.drive(now, |driver, cx| driver.abandon(cx));
-        self.interrupt(why, now);
+        self.handle_command_status(reason, now);
     }
 
-    pub(super) fn interrupt(&mut self, status: CommandStatus, now: Instant) {
+    pub(super) fn handle_command_status(&mut self, status: CommandStatus, now: Instant) {
         self.behaviours.handle_command_status(status, now);
         self.settle(now);
     }
@@ -341,7 +341,7 @@ impl Station {
         match next {
             NextStep::Done(outcome) => Step::Done(outcome),
             NextStep::Postpone(wait) => {
-                self.put_off = Some(wait);
+                self.postponed = Some(wait);
                 Step::OK
             }
             NextStep::Run(command) => {
@@ -366,16 +366,16 @@ impl Station {
     }
 
     /// When it must get a request at the latest.
-    pub(super) fn feed_due(&self) -> Option<Instant> {
+    pub(super) fn watchdog_due(&self) -> Option<Instant> {
         Some(self.last_asked + self.driver.needs().feed_every?)
     }
 
-    pub(super) fn note_asked(&mut self, now: Instant) {
+    pub(super) fn mark_asked(&mut self, now: Instant) {
         self.last_asked = now;
     }
 
-    pub(super) fn is_leaving(&self) -> bool {
-        self.departure.is_some()
+    pub(super) fn is_shutting_down(&self) -> bool {
+        self.shutdown.is_some()
     }
 
     /// Must be called before it joins a line.
@@ -408,7 +408,7 @@ impl Station {
     }
 
     /// Takes over from its predecessor, which has left.
-    pub(super) fn inherit(&mut self, earlier: &Self, now: Instant) {
+    pub(super) fn take_over_from(&mut self, earlier: &Self, now: Instant) {
         self.inherit_connection(earlier, now);
         self.restore(&earlier.saved_state(), Trust::Full, now);
         for point in self.predecessor.take().into_iter().flat_map(|predecessor| predecessor.failed_offs) {
@@ -422,7 +422,7 @@ impl Station {
     }
 
     /// The settings that could keep it from being understood, after `start`.
-    pub(super) fn things_to_check(&self, start: &str, port: &Port) -> String {
+    pub(super) fn troubleshooting_advice(&self, start: &str, port: &Port) -> String {
         let profile = &self.settings.profile;
         let is_network = self.settings.setup.via != Via::Serial;
         if is_network && profile.traits().is_networked {
@@ -438,10 +438,10 @@ impl Station {
         self.offline_reasons.first().map(String::as_str)
     }
 
-    pub(super) fn connected(&mut self, now: Instant) {
+    pub(super) fn handle_port_opened(&mut self, now: Instant) {
         self.suspect = false;
         self.probe_at = self.probe_at.min(now);
-        self.note(LineEvent::Opened, now);
+        self.notify_driver(LineEvent::Opened, now);
     }
 
     pub(super) fn forgive_misses(&mut self) {
@@ -450,15 +450,15 @@ impl Station {
 
     pub(super) fn come_online_if_ready(&mut self, now: Instant) {
         if !self.online
-            && !self.is_leaving()
+            && !self.is_shutting_down()
             && self.driver.needs().is_present.unwrap_or(self.answering)
             && self.driver.ready()
         {
             self.online = true;
             self.backoff.reset();
             self.offline_reasons.clear();
-            self.take_news(News::Online, now);
-            self.tell(Update::Online);
+            self.handle_event(News::Online, now);
+            self.emit(Update::Online);
         }
     }
 
@@ -466,10 +466,10 @@ impl Station {
     pub(super) fn missed(&mut self, now: Instant) -> bool {
         let (count, since) = self.misses.get_or_insert((0, now));
         *count += 1;
-        !self.answering || *count >= MISSES_ALLOWED && now - *since >= self.driver.needs().patience
+        !self.answering || *count >= MAX_TIMEOUTS && now - *since >= self.driver.needs().patience
     }
 
-    pub(super) fn lose(&mut self, cause: Trouble, reason: &str, now: Instant) {
+    pub(super) fn go_offline(&mut self, cause: Trouble, reason: &str, now: Instant) {
         self.online = false;
         self.answering = false;
         self.suspect = true;
@@ -477,12 +477,12 @@ impl Station {
         self.probe_at = now + self.backoff.next();
         if self.offline_reasons.len() < MOST_REASONS && self.offline_reasons.iter().all(|told| told != reason) {
             self.offline_reasons.push(reason.to_owned());
-            self.tell(Update::Offline(cause, reason.to_owned()));
+            self.emit(Update::Offline(cause, reason.to_owned()));
         }
         self.behaviours.handle_command_status(CommandStatus::Unanswered, now);
         // One that leaves hands its running timers over.
-        if !self.is_leaving() {
-            self.take_news(News::Offline, now);
+        if !self.is_shutting_down() {
+            self.handle_event(News::Offline, now);
         }
         // A reset lists all points again, which for a large device on a port that stays away is slow and needless.
         if self.has_session {
@@ -501,8 +501,8 @@ impl Station {
 }
 
 /// A station that is on its way out.
-pub struct Leave {
-    pub why: Leaving,
-    pub until: Instant,
-    pub farewells: u32,
+pub struct PendingShutdown {
+    pub reason: Leaving,
+    pub deadline: Instant,
+    pub attempts: u32,
 }

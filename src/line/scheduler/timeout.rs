@@ -4,24 +4,24 @@ use std::time::{Duration, Instant};
 
 use super::Scheduler;
 use super::job::Phase;
-use super::station::MISSES_ALLOWED;
+use super::station::MAX_TIMEOUTS;
 use crate::behaviour::CommandStatus;
 use crate::model::{Code, Span, Trouble, Update};
 
 impl Scheduler {
     fn explain_silence(&self, timeout: Duration) -> String {
-        let check = |start| self.stations[self.last_addressed].things_to_check(start, &self.settings.port);
+        let check = |start| self.stations[self.last_addressed].troubleshooting_advice(start, &self.settings.port);
         let advice = if self.is_suspended {
             "the serial server has asked for a pause and not ended it; check its flow control".into()
         } else if matches!(self.phase, Phase::Sending { .. }) {
             "the line was never silent for the `gap`; check for a second master or noise".into()
         } else if !self.stations[self.last_addressed].input_age.is_zero() {
             "it may lie behind input that had to wait, as for a slow link to the broker".into()
-        } else if self.deframer.misses_echo() {
+        } else if self.deframer.is_echo_missing() {
             "the request did not come back as `echo: true` expects; remove that unless the adapter echoes".into()
         } else if let Some(garbled) = self.job.as_ref().and_then(|job| job.garbled.as_ref()) {
             format!("what came was {garbled}; {}", check("the protocol"))
-        } else if self.deframer.loose_bytes > 0 && !self.framing.unsolicited {
+        } else if self.deframer.unframed_bytes > 0 && !self.framing.unsolicited {
             format!("bytes came but made no frame; {}", check("the protocol"))
         } else {
             check("its power, wiring")
@@ -29,51 +29,52 @@ impl Scheduler {
         format!("no reply on {} within {}: {advice}", self.settings.port, Span(timeout))
     }
 
-    pub(super) fn time_out(&mut self, asked_at: Instant, now: Instant) {
+    pub(super) fn handle_timeout(&mut self, asked_at: Instant, now: Instant) {
         let index = self.last_addressed;
-        let usual = self.stations[index].settings.timeout;
-        let timeout = if matches!(self.phase, Phase::Awaiting { .. }) { self.patience } else { usual };
+        let configured_timeout = self.stations[index].settings.timeout;
+        let timeout =
+            if matches!(self.phase, Phase::Awaiting { .. }) { self.reply_timeout } else { configured_timeout };
         let reason = self.explain_silence(timeout);
         if self.stations[index].online || !self.any_online() {
-            self.peer.note_time_out(asked_at, now);
+            self.peer.record_timeout(asked_at, now);
         }
         let station = &mut self.stations[index];
         let was_answering = station.answering;
         let was_online = station.online;
         station.meters.timeouts.add(1);
-        station.abandon(CommandStatus::Unanswered, now);
+        station.abandon_job(CommandStatus::Unanswered, now);
         if station.driver.needs().is_out_of_step {
-            station.tell(Update::Notice(
+            station.emit(Update::Notice(
                 "the gateway answers each request with an earlier one's reply; connecting anew".into(),
             ));
             self.peer.give_up();
         }
         if was_answering {
-            station.tell(Update::Fault(Trouble::NoReply, reason.clone()));
+            station.emit(Update::Fault(Trouble::NoReply, reason.clone()));
         }
-        let lost = station.missed(now);
-        let doubt = "the command may or may not have taken effect, and is not sent again";
+        let goes_offline = station.missed(now);
+        let caveat = "the command may or may not have taken effect, and is not sent again";
         let outcome = match &self.job {
-            Some(job) if job.sent => Code::Timeout.because(format!("no reply within {}; {doubt}", Span(timeout))),
+            Some(job) if job.sent => Code::Timeout.because(format!("no reply within {}; {caveat}", Span(timeout))),
             _ if matches!(self.phase, Phase::Awaiting { .. }) => {
                 Code::Expired.because("the device did not greet; nothing was sent")
             }
             _ => Code::Expired.because(format!("nothing was sent; {reason}")),
         };
         self.end_job(outcome, now);
-        if lost {
+        if goes_offline {
             if !was_online && self.stations[index].suspect && self.any_online() {
-                let time_outs = if was_answering { MISSES_ALLOWED } else { 1 };
+                let timeouts = if was_answering { MAX_TIMEOUTS } else { 1 };
                 // A pause of the process is not the probe's cost.
                 let waited = (now - asked_at).min(timeout * 2);
-                self.turns.ration_probes((waited + timeout) * time_outs, now);
+                self.turns.throttle_probes((waited + timeout) * timeouts, now);
             }
-            self.lose(index, Trouble::NoReply, &reason, now);
+            self.set_offline(index, Trouble::NoReply, &reason, now);
         }
-        self.deframer.forget_echo();
+        self.deframer.reset_echo();
         // A farewell has no time to lose.
-        let mut quiet = timeout.max(usual);
-        if self.is_hurried() {
+        let mut quiet = timeout.max(configured_timeout);
+        if self.has_urgent_shutdown() {
             self.late_until = asked_at + timeout + std::mem::take(&mut quiet);
         }
         self.phase = Phase::Settling { quiet, since: now, until: now + quiet };

@@ -13,9 +13,9 @@ use crate::model::{Action, Code, Command, Outcome, Ticket, Update};
 const COMMANDS_PER_POLL: u32 = 4;
 const POLLS_PER_BACKGROUND: u32 = 10;
 /// After a failed probe the line is left to the living for this many times what the probe cost.
-const PROBE_PAUSE: u32 = 25;
+const PROBE_PAUSE_FACTOR: u32 = 25;
 /// So often may a command give up the line to wait for its interlock, whose partner something keeps switching on.
-const MOST_WAITS: u8 = 8;
+const MAX_WAITS: u8 = 8;
 /// A command is held back for a neighbour's deadline only if it then has this long left before it expires.
 const TIME_FOR_OFF: Duration = Duration::from_millis(500);
 
@@ -59,8 +59,8 @@ impl Queued {
 
 pub enum Turn {
     Poll { background: bool },
-    Feeding,
-    Act,
+    Watchdog,
+    UrgentJob,
     Command { ticket: Ticket, command: Command, is_first_try: bool },
 }
 
@@ -86,7 +86,7 @@ impl Turns {
             self.queue.iter().rposition(|queued| queued.key == key && queued.command.point == command.point);
         let replaced = last_alike.filter(|at| command.mergeable && self.queue[*at].command.mergeable);
         if let Some(Queued { ticket, .. }) = replaced.and_then(|at| self.queue.remove(at)) {
-            station.tell(Update::Done(ticket, Code::Superseded.because("a newer value replaced it in the queue")));
+            station.emit(Update::Done(ticket, Code::Superseded.because("a newer value replaced it in the queue")));
         }
         let start = command.asked_at.unwrap_or(now);
         let mut queued = Queued { key, ticket, command, expires: None, wait: None, waits: 0 };
@@ -117,34 +117,34 @@ impl Turns {
                 switched_off.insert(&command.point);
             }
         }
-        let why = "a later OFF or STOP ended it while it waited for an interlock, a rest or the disk";
-        self.fail(station, |queued| superseded.contains(&queued.ticket).then(|| Code::Superseded.because(why)));
+        let reason = "a later OFF or STOP ended it while it waited for an interlock, a rest or the disk";
+        self.fail(station, |queued| superseded.contains(&queued.ticket).then(|| Code::Superseded.because(reason)));
     }
 
     /// Lets the command that has just had its turn begin again after a wait, ahead of those that came later.
-    pub fn put_back(&mut self, station: &Station, wait: Delay) {
+    pub fn requeue(&mut self, station: &Station, wait: Delay) {
         let Some(mut queued) = self.running.take() else { return };
         queued.wait = Some(wait);
         queued.waits += u8::from(!wait.is_for_disk);
-        if queued.waits > MOST_WAITS {
-            let why = "something else keeps switching on an output of its interlock; it was not switched on";
-            return station.tell(Update::Done(queued.ticket, Code::Busy.because(why)));
+        if queued.waits > MAX_WAITS {
+            let reason = "something else keeps switching on an output of its interlock; it was not switched on";
+            return station.emit(Update::Done(queued.ticket, Code::Busy.because(reason)));
         }
         queued.wait_from(wait.until, station);
         self.queue.insert(self.queue.partition_point(|earlier| earlier.ticket < queued.ticket), *queued);
         self.supersede_waiting(station);
     }
 
-    pub fn note_stored(&mut self, key: Key, now: Instant) {
+    pub fn handle_stored(&mut self, key: Key, now: Instant) {
         let waits = self.queue.iter_mut().filter(|queued| queued.key == key).filter_map(|queued| queued.wait.as_mut());
         waits.filter(|wait| wait.is_for_disk).for_each(|wait| wait.until = now);
     }
 
     /// Answers a station's queued commands as `offline`.
-    pub fn cancel(&mut self, station: &Station, spares_waking: bool, why: &str) {
-        let is_spared = |queued: &Queued| spares_waking && queued.command.wakes;
+    pub fn cancel(&mut self, station: &Station, keeps_wake_commands: bool, reason: &str) {
+        let is_spared = |queued: &Queued| keeps_wake_commands && queued.command.wakes;
         self.fail(station, |queued| {
-            (!is_spared(queued)).then(|| Code::Offline.because(format!("{why}; nothing was sent")))
+            (!is_spared(queued)).then(|| Code::Offline.because(format!("{reason}; nothing was sent")))
         });
     }
 
@@ -160,7 +160,7 @@ impl Turns {
                 return true;
             }
             let Some(outcome) = failure(queued) else { return true };
-            station.tell(Update::Done(queued.ticket, outcome));
+            station.emit(Update::Done(queued.ticket, outcome));
             false
         });
     }
@@ -174,14 +174,14 @@ impl Turns {
     }
 
     /// Holds back every silent station, after one of them has wasted `cost` of the line.
-    pub fn ration_probes(&mut self, cost: Duration, now: Instant) {
-        self.probe_gate = Some(now + cost * PROBE_PAUSE);
+    pub fn throttle_probes(&mut self, cost: Duration, now: Instant) {
+        self.probe_gate = Some(now + cost * PROBE_PAUSE_FACTOR);
     }
 
     /// Probes are rationed only while there is a neighbour to slow down.
     fn probe_gates(&self, stations: &[Station]) -> ProbeGates {
-        let rationed = self.probe_gate.filter(|_| stations.iter().any(|station| station.answering));
-        ProbeGates { any: self.imminent_turn, suspect: rationed }
+        let throttled = self.probe_gate.filter(|_| stations.iter().any(|station| station.answering));
+        ProbeGates { any: self.imminent_turn, suspect: throttled }
     }
 
     /// When a free line next has a turn to give.
@@ -191,25 +191,28 @@ impl Turns {
         let polls = may_poll.map(|station| station.due(gates)).flat_map(|due| [due.urgent, due.background]);
         polls
             .flatten()
-            .chain(stations.iter().filter_map(Station::feed_due))
-            .chain(stations.iter().filter_map(Station::act_due))
+            .chain(stations.iter().filter_map(Station::watchdog_due))
+            .chain(stations.iter().filter_map(Station::urgent_job_due))
             .chain(self.first_ready(stations))
             .min()
     }
 
     /// The next turn, and the index of the station that gets it.
-    pub fn take(&mut self, stations: &[Station], now: Instant) -> Option<(usize, Turn)> {
-        let hungry = stations.iter().enumerate().filter_map(|(index, station)| Some((station.feed_due()?, index)));
-        if let Some((_, station)) = hungry.filter(|(due, _)| *due <= now).min() {
-            return Some((station, Turn::Feeding));
+    pub fn next_turn(&mut self, stations: &[Station], now: Instant) -> Option<(usize, Turn)> {
+        let watchdogs =
+            stations.iter().enumerate().filter_map(|(index, station)| Some((station.watchdog_due()?, index)));
+        if let Some((_, station)) = watchdogs.filter(|(due, _)| *due <= now).min() {
+            return Some((station, Turn::Watchdog));
         }
-        let act = stations.iter().enumerate().filter_map(|(index, station)| Some((station.act_due()?, index))).min();
-        if let Some((_, station)) = act.filter(|(due, _)| *due <= now) {
-            return Some((station, Turn::Act));
+        let urgent_job =
+            stations.iter().enumerate().filter_map(|(index, station)| Some((station.urgent_job_due()?, index))).min();
+        if let Some((_, station)) = urgent_job.filter(|(due, _)| *due <= now) {
+            return Some((station, Turn::UrgentJob));
         }
         let longest_probe = stations.iter().map(|station| station.settings.timeout * 2).max().unwrap_or_default();
         let waits = self.queue.iter().filter_map(|queued| Some(queued.wait?.until));
-        self.imminent_turn = waits.chain(act.map(|(due, _)| due)).filter(|due| *due <= now + longest_probe).max();
+        self.imminent_turn =
+            waits.chain(urgent_job.map(|(due, _)| due)).filter(|due| *due <= now + longest_probe).max();
         self.hold_back_for_deadlines(stations, now);
         let command = self.next_command(stations, now);
         if (command.is_none() || self.commands_in_a_row >= COMMANDS_PER_POLL)
@@ -250,7 +253,7 @@ impl Turns {
     }
 
     /// The commands that nothing holds up: the place of each in the queue, its station, and any wait of its own.
-    fn unhindered(&self, stations: &[Station]) -> impl Iterator<Item = (usize, usize, Option<Instant>)> {
+    fn unblocked(&self, stations: &[Station]) -> impl Iterator<Item = (usize, usize, Option<Instant>)> {
         self.queue.iter().enumerate().filter_map(|(at, queued)| {
             let takes_it = |station: &Station| station.driver.ready() || queued.command.wakes;
             let station = stations.iter().position(|station| station.key == queued.key && takes_it(station))?;
@@ -265,7 +268,7 @@ impl Turns {
 
     fn first_ready(&self, stations: &[Station]) -> Option<Instant> {
         let mut first = None;
-        for (_, station, until) in self.unhindered(stations) {
+        for (_, station, until) in self.unblocked(stations) {
             let Some(until) = until else { return Some(stations[station].last_served) };
             first = first.into_iter().chain([until]).min();
         }
@@ -274,7 +277,7 @@ impl Turns {
 
     /// Where the first command that can go is in the queue, and its station.
     fn next_command(&self, stations: &[Station], now: Instant) -> Option<(usize, usize)> {
-        let ready = self.unhindered(stations).find(|(.., until)| until.is_none_or(|until| until <= now));
+        let ready = self.unblocked(stations).find(|(.., until)| until.is_none_or(|until| until <= now));
         ready.map(|(at, station, _)| (at, station))
     }
 
