@@ -50,7 +50,7 @@ impl Scheduler {
 
     /// The bridge has hung up on a silent peer, which is no news about a device that was known to be silent.
     pub fn handle_silent_peer(&mut self, reason: &str, now: Instant) {
-        self.close(reason, now, |station| station.offline_reason().unwrap_or(reason).to_owned());
+        self.close(reason, now, |station| station.availability.offline_reason().unwrap_or(reason).to_owned());
     }
 
     pub fn closed(&mut self, reason: &str, now: Instant) {

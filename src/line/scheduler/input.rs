@@ -119,7 +119,7 @@ impl Scheduler {
         }
         match heard {
             Heard::Reply(step) => {
-                station.answering = true;
+                station.availability.record_reply();
                 self.peer.record_reply();
                 if let Some(job) = &mut self.job {
                     job.replied = true;

@@ -142,7 +142,7 @@ impl Scheduler {
     }
 
     fn has_urgent_shutdown(&self) -> bool {
-        self.stations.iter().any(shutdown::has_pending_shutdown)
+        self.stations.iter().any(Station::has_pending_shutdown)
     }
 
     fn timeout_of(&self, station: usize) -> Duration {
@@ -206,7 +206,7 @@ impl Scheduler {
     }
 
     pub fn any_online(&self) -> bool {
-        self.stations.iter().any(|station| station.online)
+        self.stations.iter().any(|station| station.availability.is_online())
     }
 
     pub fn peer_is_gone(&self) -> bool {
@@ -229,7 +229,7 @@ impl Scheduler {
     pub fn submit(&mut self, key: Key, ticket: Ticket, command: Command, now: Instant) -> Result<(), Outcome> {
         let may_wake = command.wakes && !matches!(self.phase, Phase::Closed);
         let takes_commands =
-            |station: &&mut Station| (station.online || station.answering || may_wake) && !station.is_shutting_down();
+            |station: &&mut Station| (!station.availability.is_silent() || may_wake) && !station.is_shutting_down();
         let station = self.stations.iter_mut().find(|station| station.key == key).filter(takes_commands);
         let station = station.ok_or_else(|| Code::Offline.because("the device is offline"))?;
         if command.stops() {
@@ -366,7 +366,7 @@ impl Scheduler {
             Step::Done(mut outcome) => {
                 // Only a whole job counts: a meter may acknowledge every selection and never give its data.
                 if self.job.as_ref().is_some_and(|job| job.replied) {
-                    self.stations[station].forgive_misses();
+                    self.stations[station].availability.reset_timeouts();
                 }
                 if outcome.reply.is_some() && self.job.as_ref().is_some_and(|job| job.lost_input) {
                     outcome
@@ -378,7 +378,7 @@ impl Scheduler {
             }
             Step::Unusable { reason, retry } => {
                 self.end_job(Code::Offline.because(&reason), now);
-                self.stations[station].hold(now + retry);
+                self.stations[station].availability.set_unusable_until(now + retry);
                 self.set_offline(station, Trouble::Other, &reason, now);
             }
         }

@@ -27,10 +27,10 @@ impl Scheduler {
         let is_request = matches!(what, Happening::Sent(_));
         // A command's job begins with the command's own entry.
         let is_within_job = self.job.as_ref().is_some_and(|job| job.replied || !is_request || !job.is_poll());
-        let stage = match (station.online, is_within_job) {
+        let stage = match (station.availability.is_online(), is_within_job) {
             (true, true) => Stage::WithinJob,
             (true, false) => Stage::BetweenJobs,
-            (false, false) if is_request && !station.answering => Stage::Probing,
+            (false, false) if is_request && !station.availability.has_replied() => Stage::Probing,
             (false, _) => Stage::SettingUp,
         };
         recorder.record(&station.settings, stage, at, what);

@@ -1,73 +1,51 @@
-//! How stations leave a line: after their farewells, or with an alarm.
+//! Shuts down the stations of a line. They take turns at their shutdown jobs, and are removed when they have finished
+//! or run out of time.
 
 use std::time::{Duration, Instant};
 
-use super::station::PendingShutdown;
-use crate::driver::Leaving;
-use crate::line::Station;
+use crate::line::{Key, Station};
 use crate::model::Update;
 
-/// How long farewells are tried. A stop waits a little longer than this.
-const SHUTDOWN_TIMEOUT: Duration = Duration::from_millis(3700);
 const MAX_SHUTDOWN_ATTEMPTS: u32 = 8;
-/// How long a station that has left is kept for a successor that was already on its way.
+/// How long a finished station is kept, for a successor that was already on its way to the line.
 const SUCCESSOR_TIMEOUT: Duration = Duration::from_secs(60);
 
-impl PendingShutdown {
-    pub fn new(reason: Leaving, now: Instant) -> Self {
-        Self { reason, deadline: now + SHUTDOWN_TIMEOUT, attempts: 0 }
-    }
-}
-
-pub fn has_pending_shutdown(station: &Station) -> bool {
-    shutdown_risk(station).is_some()
-}
-
-fn shutdown_risk(station: &Station) -> Option<&'static str> {
-    let reason = station.shutdown.as_ref()?.reason;
-    if station.unfinished_shutdown().is_some() {
-        return Some("an output that was to be switched may have stayed as it was; check it");
-    }
-    let farewell = station.driver.needs().farewell?;
-    (farewell.is_due_at_stop || reason != Leaving::Stop).then_some(farewell.danger)
-}
-
+/// When the first station runs out of time for its shutdown.
 pub fn deadline(stations: &[Station]) -> Option<Instant> {
     stations.iter().filter_map(|station| Some(station.shutdown.as_ref()?.deadline)).min()
 }
 
+/// Whether a finished station is recent enough to be kept for a successor.
 pub fn may_get_successor(station: &Station, now: Instant) -> bool {
     station.shutdown.as_ref().is_some_and(|shutdown| now < shutdown.deadline + SUCCESSOR_TIMEOUT)
 }
 
-/// Removes the leaving stations that have nothing more to do, or no more time for it. Returns those without a successor.
+/// Removes the stations that have finished shutting down, or have no time or attempts left for it. Returns those that
+/// have no successor.
 pub fn remove_finished(stations: &mut Vec<Station>, now: Instant) -> Vec<Station> {
-    remove(stations, now, |station, has_successor| {
+    remove(stations, now, |station, stations| {
         let Some(shutdown) = &station.shutdown else { return false };
-        let may_try_again = now < shutdown.deadline && shutdown.attempts < MAX_SHUTDOWN_ATTEMPTS;
-        has_successor || !has_pending_shutdown(station) || !may_try_again
+        let has_successor = successor_of(stations, station.key).is_some();
+        let may_retry = now < shutdown.deadline && shutdown.attempts < MAX_SHUTDOWN_ATTEMPTS;
+        has_successor || !station.has_pending_shutdown() || !may_retry
     })
 }
 
-/// The same for a line that ends, however far its stations have got.
+/// Removes all stations, however far their shutdowns have got. Returns those that have no successor.
 pub fn remove_all(stations: &mut Vec<Station>, now: Instant) -> Vec<Station> {
     remove(stations, now, |_, _| true)
 }
 
-/// The oldest go first, since a successor may be leaving too.
-fn remove(stations: &mut Vec<Station>, now: Instant, is_done: impl Fn(&Station, bool) -> bool) -> Vec<Station> {
-    let successor_of = |stations: &[Station], key| stations.iter().position(|other| other.predecessor() == Some(key));
-    let has_successor = |stations: &[Station], station: &Station| {
-        station.is_shutting_down() && successor_of(stations, station.key).is_some()
-    };
+/// The oldest station goes first, since its successor may be shutting down too.
+fn remove(stations: &mut Vec<Station>, now: Instant, is_done: impl Fn(&Station, &[Station]) -> bool) -> Vec<Station> {
     let mut finished = Vec::new();
-    while let Some(index) = stations.iter().position(|station| is_done(station, has_successor(stations, station))) {
+    while let Some(index) = stations.iter().position(|station| is_done(station, stations)) {
         let mut removed = stations.remove(index);
         removed.finish();
         match successor_of(stations, removed.key) {
             Some(successor) => stations[successor].take_over_from(&removed, now),
             None => {
-                raise_alarm(&removed);
+                report_risk(&removed);
                 finished.push(removed);
             }
         }
@@ -75,14 +53,20 @@ fn remove(stations: &mut Vec<Station>, now: Instant, is_done: impl Fn(&Station, 
     finished
 }
 
-fn raise_alarm(station: &Station) {
-    if let Some(danger) = shutdown_risk(station) {
-        station
-            .emit(Update::Alarm(format!("`{}` did not answer as the bridge left it: {danger}", station.settings.id)));
+fn successor_of(stations: &[Station], key: Key) -> Option<usize> {
+    stations.iter().position(|station| station.predecessor() == Some(key))
+}
+
+/// Raises an alarm if the station has left its device in an unsafe state.
+fn report_risk(station: &Station) {
+    if let Some(risk) = station.shutdown_risk() {
+        let id = &station.settings.id;
+        station.emit(Update::Alarm(format!("`{id}` did not answer as the bridge left it: {risk}")));
     }
 }
 
-/// The station whose farewell is to be tried next. They take turns, so that a dead one does not use up the time.
+/// Picks the station for the next shutdown job, and counts the attempt. The stations take turns, so that a dead device
+/// does not use up the time.
 pub fn next_attempt(stations: &mut [Station]) -> Option<usize> {
     let shutdowns =
         stations.iter_mut().enumerate().filter_map(|(index, station)| Some((index, station.shutdown.as_mut()?)));

@@ -35,12 +35,12 @@ impl Scheduler {
         let timeout =
             if matches!(self.phase, Phase::Awaiting { .. }) { self.reply_timeout } else { configured_timeout };
         let reason = self.explain_silence(timeout);
-        if self.stations[index].online || !self.any_online() {
+        if self.stations[index].availability.is_online() || !self.any_online() {
             self.peer.record_timeout(asked_at, now);
         }
         let station = &mut self.stations[index];
-        let was_answering = station.answering;
-        let was_online = station.online;
+        let had_replied = station.availability.has_replied();
+        let was_online = station.availability.is_online();
         station.meters.timeouts.add(1);
         station.abandon_job(CommandStatus::Unanswered, now);
         if station.driver.needs().is_out_of_step {
@@ -49,10 +49,10 @@ impl Scheduler {
             ));
             self.peer.give_up();
         }
-        if was_answering {
+        if had_replied {
             station.emit(Update::Fault(Trouble::NoReply, reason.clone()));
         }
-        let goes_offline = station.missed(now);
+        let goes_offline = station.record_timeout(now);
         let caveat = "the command may or may not have taken effect, and is not sent again";
         let outcome = match &self.job {
             Some(job) if job.sent => Code::Timeout.because(format!("no reply within {}; {caveat}", Span(timeout))),
@@ -63,8 +63,8 @@ impl Scheduler {
         };
         self.end_job(outcome, now);
         if goes_offline {
-            if !was_online && self.stations[index].suspect && self.any_online() {
-                let timeouts = if was_answering { MAX_TIMEOUTS } else { 1 };
+            if !was_online && self.stations[index].availability.has_failed() && self.any_online() {
+                let timeouts = if had_replied { MAX_TIMEOUTS } else { 1 };
                 // A pause of the process is not the probe's cost.
                 let waited = (now - asked_at).min(timeout * 2);
                 self.turns.throttle_probes((waited + timeout) * timeouts, now);

@@ -180,8 +180,8 @@ impl Turns {
 
     /// Probes are rationed only while there is a neighbour to slow down.
     fn probe_gates(&self, stations: &[Station]) -> ProbeGates {
-        let throttled = self.probe_gate.filter(|_| stations.iter().any(|station| station.answering));
-        ProbeGates { any: self.imminent_turn, suspect: throttled }
+        let throttled = self.probe_gate.filter(|_| stations.iter().any(|station| station.availability.has_replied()));
+        ProbeGates { all: self.imminent_turn, after_failure: throttled }
     }
 
     /// When a free line next has a turn to give.
@@ -289,7 +289,7 @@ impl Turns {
         for (index, station) in stations.iter().enumerate().filter(|(_, it)| !self.polls_held.contains(&it.key)) {
             let due = station.due(gates);
             // One that has begun to answer finishes starting before silent ones use up the line.
-            let starting = station.answering && !station.online;
+            let starting = station.availability.is_starting();
             for (best, at) in [(&mut urgent, due.urgent), (&mut background, due.background)] {
                 let claim = at
                     .filter(|at| *at <= now)

@@ -1,0 +1,57 @@
+//! How a station takes over from the station that the same device had before a reload.
+
+use std::any::Any;
+use std::collections::BTreeSet;
+use std::time::Instant;
+
+use super::{Key, Station};
+use crate::behaviour::News;
+use crate::driver::{Context, LineEvent};
+use crate::model::Trust;
+
+/// The station on the same line whose state this one takes over, once that station has shut down.
+pub struct Predecessor {
+    key: Key,
+    /// The points that were given an OFF in the meantime. The predecessor's state does not know of those commands, and
+    /// must not switch these points back on.
+    missed_offs: BTreeSet<String>,
+}
+
+impl Predecessor {
+    /// Remembers an event that must be applied again to the state that is taken over.
+    pub fn record_event(&mut self, event: &News) {
+        if let News::OffQueued(point) | News::OffFailed(point) = event {
+            self.missed_offs.insert(point.clone());
+        }
+    }
+}
+
+impl Station {
+    /// Makes this station replace the one with `key`, on the line that it is about to join, and take over its state.
+    pub fn succeed(&mut self, key: Key) {
+        self.predecessor = Some(Predecessor { key, missed_offs: BTreeSet::new() });
+    }
+
+    /// The key of the station that this one still waits to take over from.
+    pub(in crate::line) fn predecessor(&self) -> Option<Key> {
+        self.predecessor.as_ref().map(|predecessor| predecessor.key)
+    }
+
+    /// Lets the driver copy what the previous station's driver knew of the same device.
+    pub fn inherit_connection(&mut self, previous: &Self, now: Instant) {
+        let mut cx = Context::new(now);
+        self.driver.note(LineEvent::Succeeds(&*previous.driver as &dyn Any), &mut cx);
+    }
+
+    /// Takes over the driver's knowledge and the saved state from the predecessor, which has shut down.
+    pub(in crate::line) fn take_over_from(&mut self, previous: &Self, now: Instant) {
+        self.inherit_connection(previous, now);
+        self.restore(&previous.saved_state(), Trust::Full, now);
+        if let Some(predecessor) = self.predecessor.take() {
+            for point in predecessor.missed_offs {
+                self.behaviours.handle_event(News::OffFailed(point), now);
+            }
+        }
+        self.flush_updates(now);
+    }
+}

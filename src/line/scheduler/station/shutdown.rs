@@ -1,0 +1,83 @@
+//! What one station does before it leaves its line: it makes its outputs safe, and lets its driver disarm the device.
+
+use std::time::{Duration, Instant};
+
+use super::Station;
+use crate::behaviour::{self, News, Wakeup};
+use crate::driver::{Leaving, LineEvent, Step};
+use crate::model::Update;
+
+/// How long a station tries to shut down. A line that is stopping waits a little longer than this.
+const SHUTDOWN_TIMEOUT: Duration = Duration::from_millis(3700);
+
+/// A shutdown that has been asked for, and has not finished.
+pub struct PendingShutdown {
+    pub reason: Leaving,
+    pub deadline: Instant,
+    /// The shutdown jobs that have been started, less those that have made progress.
+    pub attempts: u32,
+}
+
+impl PendingShutdown {
+    pub fn new(reason: Leaving, now: Instant) -> Self {
+        Self { reason, deadline: now + SHUTDOWN_TIMEOUT, attempts: 0 }
+    }
+}
+
+impl Station {
+    pub(in crate::line) fn is_shutting_down(&self) -> bool {
+        self.shutdown.is_some()
+    }
+
+    /// The reason for the shutdown, if the behaviours must still switch an output for it.
+    pub(in crate::line) fn unfinished_shutdown(&self) -> Option<behaviour::ShutdownReason> {
+        let reason = match self.shutdown.as_ref()?.reason {
+            Leaving::Stop => behaviour::ShutdownReason::Stop,
+            Leaving::Removal => behaviour::ShutdownReason::Removal,
+            // The successor takes over the running timers.
+            Leaving::Handover => return None,
+        };
+        self.behaviours.has_pending_shutdown(reason).then_some(reason)
+    }
+
+    /// Whether the station is shutting down, and still needs the line for that.
+    pub(in crate::line) fn has_pending_shutdown(&self) -> bool {
+        self.shutdown_risk().is_some()
+    }
+
+    /// What could go wrong if the station left its line now, in words for the log.
+    pub(in crate::line) fn shutdown_risk(&self) -> Option<&'static str> {
+        let reason = self.shutdown.as_ref()?.reason;
+        if self.unfinished_shutdown().is_some() {
+            return Some("an output that should have been switched may have stayed as it was; check it");
+        }
+        let needed = self.driver.needs().farewell?;
+        (needed.is_due_at_stop || reason != Leaving::Stop).then_some(needed.danger)
+    }
+
+    /// Starts the next job of the shutdown. The behaviours' outputs go first, and then what the driver needs.
+    pub(in crate::line) fn start_shutdown_job(&mut self, is_reply_outstanding: bool, now: Instant) -> Step {
+        self.may_misread |= is_reply_outstanding;
+        if self.driver.ready()
+            && let Some(reason) = self.unfinished_shutdown()
+        {
+            self.handle_event(News::Shutdown(reason), now);
+            if self.behaviours.poll_wakeup(Wakeup::UrgentJob).is_some_and(|due| due <= now) {
+                return self.start_urgent_job(now);
+            }
+        }
+        if self.driver.needs().farewell.is_none() && self.driver.ready() {
+            return Step::OK;
+        }
+        self.notify_driver(LineEvent::Farewell, now);
+        self.call_driver(now, |driver, cx| driver.poll(false, cx))
+    }
+
+    /// Emits the station's last updates: the results that are still held, and that it has left.
+    pub(in crate::line) fn finish(&mut self) {
+        while let Some(result) = self.held_results.pop() {
+            self.emit(result);
+        }
+        self.emit(Update::Left);
+    }
+}
