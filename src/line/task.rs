@@ -37,6 +37,16 @@ pub enum Control {
     Stop(Leaving),
 }
 
+#[derive(Clone, Copy)]
+enum Lifecycle {
+    /// The line runs on even without stations.
+    Running,
+    /// The line works as usual, and ends once no station is left.
+    EndsWithLastStation,
+    /// All stations are shutting down. The line ends once none is left, or at the deadline.
+    Stopping { deadline: Instant },
+}
+
 pub struct LineRunner {
     scheduler: Scheduler,
     inbox: mpsc::UnboundedReceiver<Control>,
@@ -47,9 +57,7 @@ pub struct LineRunner {
     input_age: InputAge,
     /// The end of the last pause of the process that the scheduler was told of.
     paused_until: Instant,
-    /// Once it is stopping, when it must have ended.
-    ends_by: Option<Instant>,
-    ends_with_last_station: bool,
+    lifecycle: Lifecycle,
     last_warning: Option<String>,
 }
 
@@ -112,8 +120,7 @@ impl LineRunner {
             meters,
             input_age: InputAge::default(),
             paused_until: now(),
-            ends_by: None,
-            ends_with_last_station: false,
+            lifecycle: Lifecycle::Running,
             last_warning: None,
         }
     }
@@ -216,7 +223,7 @@ impl LineRunner {
             let deadline = self.deadline();
             tokio::select! {
                 biased;
-                control = self.inbox.recv(), if self.ends_by.is_none() => self.handle_control(control),
+                control = self.inbox.recv(), if !self.is_stopping() => self.handle_control(control),
                 ended = &mut waiting => return Some(ended),
                 () = sleep_until(deadline) => {}
             }
@@ -254,7 +261,7 @@ impl LineRunner {
                     Ok(read) => input = read,
                     Err(error) => return CloseReason::HungUp(error.to_string()),
                 },
-                control = self.inbox.recv(), if self.ends_by.is_none() => self.handle_control(control),
+                control = self.inbox.recv(), if !self.is_stopping() => self.handle_control(control),
                 () = sleep_until(deadline) => {}
                 transport = opener.next_incoming() => return CloseReason::Replaced(transport),
             }
@@ -274,15 +281,26 @@ impl LineRunner {
     }
 
     fn is_stopping(&self) -> bool {
-        self.ends_by.is_some()
+        self.stop_deadline().is_some()
+    }
+
+    fn stop_deadline(&self) -> Option<Instant> {
+        match self.lifecycle {
+            Lifecycle::Stopping { deadline } => Some(deadline),
+            Lifecycle::Running | Lifecycle::EndsWithLastStation => None,
+        }
     }
 
     fn has_ended(&self) -> bool {
-        self.ends_with_last_station && self.scheduler.is_empty() || self.ends_by.is_some_and(|end| end <= now())
+        match self.lifecycle {
+            Lifecycle::Running => false,
+            Lifecycle::EndsWithLastStation => self.scheduler.is_empty(),
+            Lifecycle::Stopping { deadline } => self.scheduler.is_empty() || deadline <= now(),
+        }
     }
 
     fn deadline(&self) -> Option<Instant> {
-        self.scheduler.deadline().into_iter().chain(self.ends_by).min()
+        self.scheduler.deadline().into_iter().chain(self.stop_deadline()).min()
     }
 
     fn advance(&mut self) -> Option<Vec<u8>> {
@@ -372,7 +390,11 @@ impl LineRunner {
             Some(Control::ShutDownStation(key, reason)) => {
                 self.scheduler.shut_down(|other| other == key, reason, now())
             }
-            Some(Control::EndWithLastStation) => self.ends_with_last_station = true,
+            Some(Control::EndWithLastStation) => {
+                if !self.is_stopping() {
+                    self.lifecycle = Lifecycle::EndsWithLastStation;
+                }
+            }
             Some(Control::Command(key, ticket, command)) => {
                 if let Err(outcome) = self.scheduler.submit(key, ticket, *command, now()) {
                     self.observer.observe(key, Update::Done(ticket, outcome));
@@ -384,8 +406,9 @@ impl LineRunner {
     }
 
     fn stop(&mut self, reason: Leaving) {
-        self.ends_with_last_station = true;
-        self.ends_by.get_or_insert(now() + STOP_TIMEOUT);
+        if !self.is_stopping() {
+            self.lifecycle = Lifecycle::Stopping { deadline: now() + STOP_TIMEOUT };
+        }
         self.scheduler.shut_down(|_| true, reason, now());
     }
 }
