@@ -39,11 +39,9 @@ impl Line {
         let scheduler = Scheduler::new(settings.clone(), profile.framing(), meters.clone(), clock::now());
         let opener = Opener::new(settings.clone(), profile.caller(), shared.listeners.clone());
         let brake = Brake::default();
-        let task = LineRunner::new(scheduler, inbox, meters.clone(), brake.clone(), shared);
-        (
-            Arc::new(Self { settings, meters, brake, control }),
-            tokio::spawn(vital("a line", Box::new(task).run(Box::new(opener)))),
-        )
+        let runner = Box::new(LineRunner::new(scheduler, inbox, meters.clone(), brake.clone(), shared));
+        let task = tokio::spawn(vital("a line", runner.run(Box::new(opener))));
+        (Arc::new(Self { settings, meters, brake, control }), task)
     }
 
     /// If the station succeeds another, that one leaves.

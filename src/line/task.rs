@@ -175,13 +175,14 @@ impl LineRunner {
                     self.scheduler.handle_silent_peer(&lost(reason), now());
                 }
                 CloseReason::HungUp(reason) => {
-                    if self.scheduler.hung_up(&lost(&reason), now()) {
+                    let is_idle_close = self.scheduler.hung_up(&lost(&reason), now());
+                    if is_idle_close {
                         wait = Duration::ZERO;
                         continue;
                     }
                 }
                 CloseReason::Replaced(transport) => {
-                    self.scheduler.hung_up("the device has dialled in anew", now());
+                    self.scheduler.hung_up("the device has dialled in again", now());
                     replacement = Some(transport);
                     wait = Duration::ZERO;
                     continue;
@@ -238,7 +239,11 @@ impl LineRunner {
                 match timeout(WRITE_TIMEOUT, open.transport.write(&bytes)).await {
                     Ok(Ok(())) => {}
                     Ok(Err(error)) => return CloseReason::Failed(error.to_string()),
-                    Err(_) => return CloseReason::Failed("it takes no more bytes".into()),
+                    Err(_) => {
+                        return CloseReason::Failed(
+                            "a write has timed out, because the port takes no more bytes".into(),
+                        );
+                    }
                 }
             }
             if self.has_ended() {
@@ -251,7 +256,7 @@ impl LineRunner {
             if self.scheduler.any_online() {
                 backoff.reset();
             }
-            self.while_held().await;
+            self.wait_while_braked().await;
             let mut input = Input::default();
             let deadline = self.deadline();
             tokio::select! {
@@ -352,7 +357,7 @@ impl LineRunner {
 
     /// Neither reads nor sends until the broker has caught up, but commands still expire, a stop is heard,
     /// and a watchdog is fed.
-    async fn while_held(&mut self) {
+    async fn wait_while_braked(&mut self) {
         if !self.brake.is_on() {
             return;
         }

@@ -90,7 +90,9 @@ fn a_late_reply_is_not_taken_for_the_next_requests() {
 fn a_line_that_never_falls_quiet_takes_its_devices_offline_and_says_so() {
     let mut rig = Rig::new("om621", "", &[]);
     rig.control("power off");
-    (0..100).for_each(|_| _ = rig.hear("\x7f").run(100));
+    for _ in 0..100 {
+        rig.hear("\x7f").run(100);
+    }
     assert!(!rig.is_online() && rig.log().contains("never falls quiet"));
     assert!(rig.control("power on").run(6000).is_online());
 }
@@ -125,7 +127,7 @@ fn a_dead_neighbours_first_probe_makes_no_timer_or_interlock_late() {
 }
 
 #[test]
-fn a_pause_during_a_probe_does_not_put_the_next_probes_off() {
+fn a_pause_during_a_probe_does_not_postpone_the_next_probes() {
     let mut rig = meters(2, 2, "");
     rig.control("@01 power off").run(60_000).wire.clear();
     while rig.run(10).sent("#01") == 0 {}
@@ -219,7 +221,9 @@ fn a_command_that_finds_no_gap_is_never_sent_late() {
     let mut rig = Rig::new("swse", "gap: 50ms", &[]);
     rig.run(150).hear("\x7f");
     let ticket = rig.submit("contact_a", "ON");
-    (0..700).for_each(|_| _ = rig.hear("\x7f").run(9));
+    for _ in 0..700 {
+        rig.hear("\x7f").run(9);
+    }
     assert!(matches!(rig.code(ticket), "expired" | "offline") && !rig.is_online());
     assert_eq!((rig.run(10_000).is_online(), rig.did().len()), (true, 0));
 }
@@ -230,7 +234,7 @@ fn a_meter_that_acknowledges_but_gives_no_data_goes_offline() {
 }
 
 #[test]
-fn what_a_serial_server_has_kept_is_no_reply_and_no_reading() {
+fn a_serial_servers_backlog_is_no_reply_and_no_reading() {
     let backlogs = [
         ("om621", "address: 0", "!00\r> 999\r!00\r> 999\r", ("channel_a", "1234.5")),
         ("gsnet", "address: 52", "GS-IO V10c - MOD: 52\rOK052RC0#1;999;999\r", ("sensor_2", "22")),
@@ -264,7 +268,7 @@ fn an_idle_close_is_no_outage_unless_the_server_stays_away() {
 }
 
 #[test]
-fn a_byte_that_the_uart_calls_damaged_spoils_its_frame() {
+fn a_frame_with_a_byte_that_the_uart_marks_as_damaged_is_skipped() {
     let mut rig = Rig::new("laurent", "port: /dev/line", &[]);
     rig.scheduler.receive(b"#M,ADCV,", rig.now);
     rig.scheduler.receive_damaged(b'7', rig.now);
@@ -275,7 +279,7 @@ fn a_byte_that_the_uart_calls_damaged_spoils_its_frame() {
 }
 
 #[test]
-fn an_outage_is_told_once_however_often_the_port_is_tried() {
+fn an_outage_is_reported_once_however_often_the_port_is_retried() {
     for (family, settings, ..) in FAMILIES {
         let mut rig = Rig::new(family, settings, &[]);
         for _ in 0..5 {
@@ -396,7 +400,7 @@ async fn a_late_reply_that_came_while_the_thread_was_busy_is_not_taken_for_the_n
 }
 
 #[test]
-fn a_deadline_that_passes_during_a_jobs_first_read_keeps_its_write_back() {
+fn a_deadline_that_passes_during_a_jobs_first_read_cancels_its_write() {
     let gate = "points: {relay_1: {as: gate, contact: input_1}}";
     for (family, settings, point, payload) in [
         ("laurent", gate, "relay_1", "OPEN"),
@@ -432,7 +436,7 @@ fn the_commands_of_one_message_do_not_expire_by_waiting_for_each_other() {
 }
 
 #[test]
-fn a_line_asks_nothing_while_its_forerunners_reply_may_still_come() {
+fn a_line_sends_nothing_while_a_reply_to_the_previous_line_may_still_come() {
     for (family, settings) in [("om621", "timeout: 8s"), ("custom", "model: mt_sics, timeout: 8s")] {
         let mut old = Rig::new(family, settings, &[]);
         let asked = old.control("delay 7000").run(3000).wire.last().unwrap().0;

@@ -43,7 +43,9 @@ impl StationMeters {
 
     /// For a reply or a report.
     pub fn record_heard(&self, now: Instant) {
-        self.last_heard.lock().into_iter().for_each(|mut last| *last = Some(now));
+        if let Ok(mut last_heard) = self.last_heard.lock() {
+            *last_heard = Some(now);
+        }
     }
 
     pub fn last_heard(&self) -> Option<Instant> {
@@ -52,7 +54,8 @@ impl StationMeters {
 
     pub fn record_reply(&self, after: Duration) {
         self.reply_time.add_time(after);
-        self.replies[Self::REPLY_BOUNDS.partition_point(|bound| *bound < after.as_secs_f64())].add(1);
+        let bucket = Self::REPLY_BOUNDS.partition_point(|bound| *bound < after.as_secs_f64());
+        self.replies[bucket].add(1);
     }
 }
 

@@ -57,11 +57,13 @@ impl SetupEntries {
     fn add(&mut self, number: u64, entry: Entry, stage: Stage) {
         if self.size > MAX_SETUP_BYTES {
             *self = Self::default();
-        } else if stage == Stage::Probing || stage == Stage::SettingUp && self.is_complete {
+        } else if stage == Stage::Probing || (stage == Stage::SettingUp && self.is_complete) {
             self.restart();
         }
         self.is_complete |= stage == Stage::BetweenJobs;
-        if let (Happening::Sent(bytes) | Happening::Received(bytes), false) = (&entry.what, self.is_complete) {
+        if !self.is_complete
+            && let Happening::Sent(bytes) | Happening::Received(bytes) = &entry.what
+        {
             self.size += size_of::<(u64, Entry)>() + bytes.len();
             self.entries.push((number, entry));
         }
@@ -182,12 +184,13 @@ impl FrameCollector {
     pub fn push(&mut self, byte: u8) -> Option<Vec<u8>> {
         self.bytes.push(byte);
         let is_whole = self.framer.push(byte).is_some() || self.bytes.len() >= MAX_ENTRY_BYTES;
-        is_whole.then(|| self.take())
+        if is_whole { Some(self.take()) } else { None }
     }
 
     pub fn take_rest(&mut self) -> Option<Vec<u8>> {
         self.framer.clear();
-        Some(self.take()).filter(|rest| !rest.is_empty())
+        let rest = self.take();
+        (!rest.is_empty()).then_some(rest)
     }
 
     fn take(&mut self) -> Vec<u8> {

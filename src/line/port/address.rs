@@ -60,9 +60,10 @@ fn host_and_port(scheme: &str, address: &str) -> Result<String, String> {
         let is_plain = !host.is_empty() && host.chars().all(|c| c.is_alphanumeric() || ".-_".contains(c));
         (is_plain || is_bracketed) && port.parse::<u16>().is_ok_and(|port| port > 0)
     });
-    is_valid
-        .then(|| address.to_lowercase())
-        .ok_or_else(|| format!("it needs a host and a port, as in {scheme}://192.168.0.101:2424"))
+    if !is_valid {
+        return Err(format!("it needs a host and a port, as in {scheme}://192.168.0.101:2424"));
+    }
+    Ok(address.to_lowercase())
 }
 
 impl FromStr for Port {

@@ -123,9 +123,11 @@ async fn accept_connections(socket: TcpListener, router: SharedRouter) {
     loop {
         tokio::select! {
             accepted = socket.accept(), if unidentified.len() < MAX_UNIDENTIFIED => match accepted {
-                Ok((stream, peer)) => drop(unidentified.spawn(route_connection(stream, peer.ip().to_canonical(), router.clone()))),
+                Ok((stream, peer)) => {
+                    unidentified.spawn(route_connection(stream, peer.ip().to_canonical(), router.clone()));
+                }
                 Err(error) => {
-                    tracing::warn!("cannot take a call: {error}");
+                    tracing::warn!("cannot accept a connection from a device that dials in: {error}");
                     tokio::time::sleep(Duration::from_secs(1)).await;
                 }
             },

@@ -78,14 +78,18 @@ impl Telnet {
                     let is_padding = !self.server_sends_binary && (self.last_data, byte) == (b'\r', 0);
                     self.last_data = byte;
                     if !is_padding {
-                        input.push(bytes, byte, std::mem::take(&mut self.has_seen_damage));
+                        input.push(bytes, byte, self.has_seen_damage);
+                        self.has_seen_damage = false;
                     }
                     State::Data
                 }
                 (State::Command, WILL..=DONT) => State::Option(byte),
                 (State::Command, SB) => State::Parameters,
                 (State::Command, _) => State::Data,
-                (State::Option(verb), option) => self.handle_option(verb, option),
+                (State::Option(verb), option) => {
+                    self.handle_option(verb, option);
+                    State::Data
+                }
                 (State::Parameters, IAC) => State::CommandInParameters,
                 (State::CommandInParameters, SE) => {
                     self.handle_parameters();
@@ -124,7 +128,7 @@ impl Telnet {
         self.confirmed.iter().any(|(command, value)| (*command, value) == (setting.command, &setting.value))
     }
 
-    fn handle_option(&mut self, verb: u8, option: u8) -> State {
+    fn handle_option(&mut self, verb: u8, option: u8) {
         match (verb, option) {
             (DO | DONT, COM_PORT) => self.com_port = Some(verb == DO),
             (DO | DONT, BINARY) => self.server_receives_binary = verb == DO,
@@ -133,7 +137,6 @@ impl Telnet {
             _ if self.pending_output.len() > MAX_CONTROL_BYTES => {}
             _ => self.pending_output.extend([IAC, if verb == DO { WONT } else { DONT }, option]),
         }
-        State::Data
     }
 }
 
@@ -154,7 +157,7 @@ fn settings(format: Format, signals: Signals) -> Vec<Setting> {
         Parity::Odd => 2,
         Parity::Even => 3,
     };
-    let small = [
+    let one_byte = [
         ("`data_bits`", DATA_BITS, Some(format.data_bits)),
         ("`parity`", PARITY, Some(parity)),
         ("`stop_bits`", STOP_BITS, Some(format.stop_bits)),
@@ -162,9 +165,9 @@ fn settings(format: Format, signals: Signals) -> Vec<Setting> {
         ("`dtr`", CONTROL, signals.dtr.map(|on| if on { 8 } else { 9 })),
         ("`rts`", CONTROL, signals.rts.map(|on| if on { 11 } else { 12 })),
     ];
-    let small =
-        small.into_iter().filter_map(|(name, command, value)| Some(Setting { name, command, value: vec![value?] }));
-    small.chain([Setting { name: "`baud`", command: BAUD, value: format.baud.to_be_bytes().into() }]).collect()
+    let one_byte =
+        one_byte.into_iter().filter_map(|(name, command, value)| Some(Setting { name, command, value: vec![value?] }));
+    one_byte.chain([Setting { name: "`baud`", command: BAUD, value: format.baud.to_be_bytes().into() }]).collect()
 }
 
 pub struct Rfc2217 {

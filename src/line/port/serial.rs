@@ -90,8 +90,14 @@ impl Serial {
             .parity(parity);
         let mut port = SerialStream::open(&builder)?;
         mark_damage(terminal).map_err(io::Error::from)?;
-        let dtr = signals.dtr.map_or(Ok(()), |level| port.write_data_terminal_ready(level));
-        let rts = signals.rts.map_or(Ok(()), |level| port.write_request_to_send(level));
+        let dtr = match signals.dtr {
+            Some(level) => port.write_data_terminal_ready(level),
+            None => Ok(()),
+        };
+        let rts = match signals.rts {
+            Some(level) => port.write_request_to_send(level),
+            None => Ok(()),
+        };
         let warning = dtr.and(rts).err().map(|error| format!("{path} does not take `dtr` or `rts`: {error}"));
         // What came while nobody listened answers no request of ours.
         port.clear(ClearBuffer::Input)?;

@@ -18,13 +18,15 @@ impl Scheduler {
         self.phase = Phase::Idle;
         if self.may_have_backlog() {
             // A stream never falls silent.
-            let longest = if self.framing.unsolicited { self.settings.silence() } else { MAX_DRAIN_TIME };
-            self.phase = Phase::Draining { latest: now + longest };
+            let max_time = if self.framing.unsolicited { self.settings.silence() } else { MAX_DRAIN_TIME };
+            self.phase = Phase::Draining { latest: now + max_time };
             self.wire_free = now;
         }
         self.peer.handle_opened(now);
         self.deframer.clear();
-        self.stations.iter_mut().for_each(|station| station.handle_port_opened(now));
+        for station in &mut self.stations {
+            station.handle_port_opened(now);
+        }
     }
 
     pub(super) fn may_have_backlog(&self) -> bool {
@@ -35,7 +37,12 @@ impl Scheduler {
     pub fn hung_up(&mut self, reason: &str, now: Instant) -> bool {
         let is_idle = self.job.as_ref().is_none_or(|job| job.is_poll() && !job.replied);
         let loses_nothing = is_idle && self.settings.port.is_network() && !self.framing.unsolicited;
-        if !(loses_nothing && self.any_online() && self.peer.handle_close(self.job.is_some(), now)) {
+        if !loses_nothing || !self.any_online() {
+            self.closed(reason, now);
+            return false;
+        }
+        let is_idle_close = self.peer.handle_close(self.job.is_some(), now);
+        if !is_idle_close {
             self.closed(reason, now);
             return false;
         }
@@ -74,8 +81,10 @@ impl Scheduler {
     }
 
     fn record_outstanding_reply(&mut self) {
+        if self.framing.sifts_backlog {
+            return;
+        }
         match self.phase {
-            _ if self.framing.sifts_backlog => {}
             Phase::Awaiting { wait: Wait::Reply, until, .. } => self.late_until = until + self.reply_timeout,
             Phase::Settling { until, .. } => self.late_until = until,
             _ => {}

@@ -24,8 +24,8 @@ impl Deadlines {
         if stations.len() < 2 {
             return Self::default();
         }
-        let own = stations.iter().enumerate().filter_map(|(index, station)| Some((station.off_deadline()?, index)));
-        let mut deadlines: Vec<_> = own.filter(|(deadline, _)| now < *deadline).collect();
+        let all = stations.iter().enumerate().filter_map(|(index, station)| Some((station.off_deadline()?, index)));
+        let mut deadlines: Vec<_> = all.filter(|(deadline, _)| now < *deadline).collect();
         deadlines.sort_unstable();
         deadlines.truncate(2);
         Self(deadlines)
@@ -38,7 +38,7 @@ impl Deadlines {
     }
 
     /// Whether a poll that has been due since then must wait. A run of deadlines does not hold it back for ever.
-    pub fn hold_back_poll(&self, index: usize, station: &Station, due: Instant, now: Instant) -> bool {
+    pub fn must_hold_poll(&self, index: usize, station: &Station, due: Instant, now: Instant) -> bool {
         let latest = due.max(station.last_served) + worst_case(station) * 2;
         self.at_risk_from(index, station, now).is_some_and(|deadline| deadline <= latest)
     }

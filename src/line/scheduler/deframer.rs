@@ -107,7 +107,10 @@ impl Deframer {
             } else if self.is_echo_missing() {
                 self.matched = usize::from(self.sent[0] == byte);
             } else {
-                self.is_echoing &= self.sent.is_empty() || self.is_past_echo;
+                if !self.sent.is_empty() && !self.is_past_echo {
+                    self.is_echoing = false;
+                }
+                // The bytes that had matched so far were no echo after all.
                 for index in 0..self.matched {
                     pieces.extend(self.push(self.sent[index]));
                 }
@@ -131,7 +134,11 @@ impl Deframer {
 
     fn push(&mut self, byte: u8) -> Option<Piece> {
         let piece = self.framer.push(byte);
-        self.unframed_bytes = if piece.is_some() { 0 } else { self.unframed_bytes + usize::from(byte != b'\n') };
+        if piece.is_some() {
+            self.unframed_bytes = 0;
+        } else if byte != b'\n' {
+            self.unframed_bytes += 1;
+        }
         piece
     }
 }

@@ -16,7 +16,9 @@ const MAX_REPORT_BURST: Duration = Duration::from_secs(2);
 impl Scheduler {
     /// Says how long the bytes that are received from now on may have waited.
     pub fn set_input_age(&mut self, age: Duration) {
-        self.stations.iter_mut().for_each(|station| station.input_age = age);
+        for station in &mut self.stations {
+            station.input_age = age;
+        }
     }
 
     /// Nothing was read during `gap`, so it does not count against a reply.
@@ -26,7 +28,7 @@ impl Scheduler {
         }
         let Some(job) = self.job.as_mut().filter(|job| job.started < gap.end) else { return };
         let station = &mut self.stations[job.station];
-        job.is_outdated |= gap.end - gap.start.max(job.started) > station.settings.expiry;
+        job.is_stale |= gap.end - gap.start.max(job.started) > station.settings.expiry;
         station.handle_command_status(CommandStatus::Paused, gap.end);
     }
 
@@ -41,13 +43,13 @@ impl Scheduler {
         self.handle_input(now, |deframer| deframer.push_damaged(byte));
     }
 
-    fn handle_input(&mut self, now: Instant, cut: impl FnOnce(&mut Deframer) -> Vec<Piece>) {
+    fn handle_input(&mut self, now: Instant, deframe: impl FnOnce(&mut Deframer) -> Vec<Piece>) {
         self.deframer.handle_pause(now.saturating_duration_since(self.last_input));
         self.wire_free = now;
         self.last_input = now;
         self.peer.record_input();
         let echoes_before = self.deframer.echoes;
-        let pieces = cut(&mut self.deframer);
+        let pieces = deframe(&mut self.deframer);
         if self.stations.iter().any(|station| !station.input_age.is_zero()) {
             self.deframer.handle_backlog();
         }
@@ -62,7 +64,9 @@ impl Scheduler {
         if !self.framing.unsolicited {
             self.keep_settling(now);
         }
-        pieces.into_iter().for_each(|piece| self.handle_piece(piece, now));
+        for piece in pieces {
+            self.handle_piece(piece, now);
+        }
     }
 
     pub(super) fn frame_ends_at(&self) -> Option<Instant> {
@@ -74,8 +78,9 @@ impl Scheduler {
             return;
         }
         self.record_unframed_bytes();
-        let is_heard = !matches!(self.phase, Phase::Draining { .. } | Phase::Closed | Phase::Reopening { .. });
-        if let Some(piece) = self.deframer.end_by_silence().filter(|_| is_heard && !self.stations.is_empty()) {
+        let Some(piece) = self.deframer.end_by_silence() else { return };
+        let is_discarding = matches!(self.phase, Phase::Draining { .. } | Phase::Closed | Phase::Reopening { .. });
+        if !is_discarding && !self.stations.is_empty() {
             self.last_addressed = self.last_addressed.min(self.stations.len() - 1);
             self.handle_piece(piece, now);
         }
@@ -140,17 +145,19 @@ impl Scheduler {
                 let shown: String = station.settings.profile.show(&masked).chars().take(80).collect();
                 let garbled = format!("the garbled frame `{shown}`: {reason}");
                 self.report_bad_frame(format!("skipped {garbled}"));
-                self.job.iter_mut().for_each(|job| job.garbled = Some(garbled.clone()));
+                if let Some(job) = &mut self.job {
+                    job.garbled = Some(garbled);
+                }
             }
         }
     }
 
     /// A reply has to wait behind reports, which on a slow line can take longer than the time-out.
     fn allow_for_report(&mut self, bytes: usize) {
-        let longest = self.timeout_of(self.last_addressed) + MAX_REPORT_BURST;
+        let max_wait = self.timeout_of(self.last_addressed) + MAX_REPORT_BURST;
         if let Phase::Awaiting { wait: Wait::Reply, since, until } = &mut self.phase {
             let extended = *until + self.settings.time_on_wire(bytes);
-            *until = extended.min(*since + longest).max(*until);
+            *until = extended.min(*since + max_wait).max(*until);
         }
     }
 
@@ -162,14 +169,17 @@ impl Scheduler {
 
     fn keep_settling(&mut self, now: Instant) {
         let Phase::Settling { quiet, since, until } = &mut self.phase else { return };
-        let endless = now - *since > MAX_SETTLING_TIME.max(*quiet * 3);
-        if !(endless && self.framing.unsolicited) {
+        let is_endless = now - *since > MAX_SETTLING_TIME.max(*quiet * 3);
+        if !(is_endless && self.framing.unsolicited) {
             *until = now + *quiet;
         }
-        if endless && !self.framing.unsolicited {
-            self.meters.busy_time.add_time(now - std::mem::replace(since, now));
+        if is_endless && !self.framing.unsolicited {
+            self.meters.busy_time.add_time(now - *since);
+            *since = now;
             let reason = "the line never falls quiet; check `baud`, the protocol, and for a second master or noise";
-            (0..self.stations.len()).for_each(|station| self.set_offline(station, Trouble::Other, reason, now));
+            for station in 0..self.stations.len() {
+                self.set_offline(station, Trouble::Other, reason, now);
+            }
         }
     }
 }

@@ -32,7 +32,7 @@ pub struct Job {
     /// The last frame that made no sense, and why.
     pub garbled: Option<String>,
     /// It has been held up for longer than a command may wait.
-    pub is_outdated: bool,
+    pub is_stale: bool,
 }
 
 impl Job {
@@ -45,7 +45,7 @@ impl Job {
             replied: false,
             lost_input: false,
             garbled: None,
-            is_outdated: false,
+            is_stale: false,
         }
     }
 
@@ -55,10 +55,13 @@ impl Job {
 
     /// How a command ends whose time is up before this request.
     pub fn expiry_before(&self, request: &Request, now: Instant) -> Option<Outcome> {
+        // A job that has begun may finish reading, as for its read-back.
+        if self.sent && !request.moves {
+            return None;
+        }
         match self.kind {
-            _ if self.sent && !request.moves => None,
             JobKind::Command { deadline: Some(deadline), .. } if deadline <= now => Some(Outcome::past_deadline()),
-            JobKind::Command { stops: false, .. } if self.is_outdated => Some(
+            JobKind::Command { stops: false, .. } if self.is_stale => Some(
                 Code::Expired.because("the bridge was held up for longer than `command_expiry`; nothing was moved"),
             ),
             _ => None,

@@ -30,6 +30,8 @@ use turns::{Turn, Turns};
 const STREAM_SILENCE_TIMEOUT: Duration = Duration::from_secs(60);
 /// The longest wait for a reply while a farewell is owed.
 const SHUTDOWN_REPLY_TIMEOUT: Duration = Duration::from_millis(600);
+/// Jobs that need no exchange end at once. This limit keeps a run of them from holding up other lines.
+const MAX_STEPS_AT_ONCE: usize = 64;
 
 pub struct Scheduler {
     settings: LineSettings,
@@ -104,9 +106,8 @@ impl Scheduler {
             station.shutdown = Some(PendingShutdown::new(reason, now));
             self.turns.cancel(station, false, "the bridge is stopping, or reloading this device");
         }
-        let has_urgent_shutdown = self.has_urgent_shutdown();
-        if let (Phase::Awaiting { until, .. } | Phase::Settling { until, .. }, true) =
-            (&mut self.phase, has_urgent_shutdown)
+        if self.has_urgent_shutdown()
+            && let Phase::Awaiting { until, .. } | Phase::Settling { until, .. } = &mut self.phase
         {
             *until = (*until).min(now + SHUTDOWN_REPLY_TIMEOUT);
         }
@@ -173,7 +174,9 @@ impl Scheduler {
 
     /// Tells every station's owner.
     pub fn notify_all(&self, notice: &str) {
-        self.stations.iter().for_each(|station| station.emit(Update::Notice(notice.to_owned())));
+        for station in &self.stations {
+            station.emit(Update::Notice(notice.to_owned()));
+        }
     }
 
     /// Until when the line may pause for a slow broker; `None` for as long as it takes.
@@ -243,9 +246,10 @@ impl Scheduler {
     pub fn advance(&mut self, now: Instant) -> Option<Vec<u8>> {
         self.expire_commands(now);
         self.end_frame_by_silence(now);
-        self.stations.iter_mut().for_each(|station| station.handle_timers(now));
-        // Jobs that need no exchange end at once; the limit keeps a run of them from holding up other lines.
-        for _ in 0..64 {
+        for station in &mut self.stations {
+            station.handle_timers(now);
+        }
+        for _ in 0..MAX_STEPS_AT_ONCE {
             if let (Phase::Sending { request, .. }, Some(job)) = (&self.phase, &self.job)
                 && let Some(expiry) = job.expiry_before(request, now)
             {
@@ -259,7 +263,8 @@ impl Scheduler {
                 }
                 Phase::Draining { latest } if self.drained_at(latest) <= now => self.phase = Phase::Idle,
                 Phase::Idle => {
-                    if !self.start_job(now) {
+                    let has_started = self.start_job(now);
+                    if !has_started {
                         return None;
                     }
                 }
@@ -310,7 +315,7 @@ impl Scheduler {
         if let Some(station) = shutdown::next_attempt(&mut self.stations) {
             let is_reply_outstanding = now < self.late_until && !self.framing.sifts_backlog;
             let step = self.stations[station].start_shutdown_job(is_reply_outstanding, now);
-            self.begin(station, JobKind::Shutdown, step, now);
+            self.begin_job(station, JobKind::Shutdown, step, now);
             return true;
         }
         if now < self.late_until {
@@ -324,23 +329,24 @@ impl Scheduler {
         if let Turn::Command { command, is_first_try: true, .. } = &turn {
             self.record_for(station, now, || Happening::Command(Box::new(command.clone())));
         }
-        let served = &mut self.stations[station];
+        let chosen_station = &mut self.stations[station];
         let (kind, step) = match turn {
-            Turn::Poll { background } => (JobKind::Poll, served.start_poll(background, now)),
-            Turn::Watchdog => (JobKind::Urgent, served.start_poll(false, now)),
-            Turn::UrgentJob => (JobKind::Urgent, served.start_urgent_job(now)),
+            Turn::Poll { background } => (JobKind::Poll, chosen_station.start_poll(background, now)),
+            Turn::Watchdog => (JobKind::Urgent, chosen_station.start_poll(false, now)),
+            Turn::UrgentJob => (JobKind::Urgent, chosen_station.start_urgent_job(now)),
             Turn::Command { ticket, command, .. } => {
                 let kind = JobKind::Command { ticket, deadline: command.deadline, stops: command.stops() };
-                (kind, served.start_command(command, now))
+                (kind, chosen_station.start_command(command, now))
             }
         };
-        self.begin(station, kind, step, now);
+        self.begin_job(station, kind, step, now);
         true
     }
 
-    fn begin(&mut self, station: usize, kind: JobKind, step: Step, now: Instant) {
+    fn begin_job(&mut self, station: usize, kind: JobKind, step: Step, now: Instant) {
         self.job = Some(Job::new(station, kind, now));
-        let last = self.stations.get(std::mem::replace(&mut self.last_addressed, station));
+        let last = self.stations.get(self.last_addressed);
+        self.last_addressed = station;
         let next = &self.stations[station];
         // It may be answering what it overheard.
         let may_be_speaking = next.driver.needs().overhears && last.is_some_and(|last| !last.is_of_family(next));
@@ -385,11 +391,8 @@ impl Scheduler {
     }
 
     fn send(&mut self, now: Instant) -> Option<Vec<u8>> {
-        let (Phase::Sending { request, .. }, Some(job)) =
-            (std::mem::replace(&mut self.phase, Phase::Idle), &mut self.job)
-        else {
-            return None;
-        };
+        let Phase::Sending { request, .. } = std::mem::replace(&mut self.phase, Phase::Idle) else { return None };
+        let job = self.job.as_mut()?;
         job.sent = true;
         if request.moves {
             self.stations[job.station].handle_command_status(CommandStatus::Sent, now);

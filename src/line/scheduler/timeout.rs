@@ -16,7 +16,7 @@ impl Scheduler {
         } else if matches!(self.phase, Phase::Sending { .. }) {
             "the line was never silent for the `gap`; check for a second master or noise".into()
         } else if !self.stations[self.last_addressed].input_age.is_zero() {
-            "it may lie behind input that had to wait, as for a slow link to the broker".into()
+            "the reply may be queued behind input that had to wait, as for a slow link to the broker".into()
         } else if self.deframer.is_echo_missing() {
             "the request did not come back as `echo: true` expects; remove that unless the adapter echoes".into()
         } else if let Some(garbled) = self.job.as_ref().and_then(|job| job.garbled.as_ref()) {
@@ -75,7 +75,8 @@ impl Scheduler {
         // A farewell has no time to lose.
         let mut quiet = timeout.max(configured_timeout);
         if self.has_urgent_shutdown() {
-            self.late_until = asked_at + timeout + std::mem::take(&mut quiet);
+            self.late_until = asked_at + timeout + quiet;
+            quiet = Duration::ZERO;
         }
         self.phase = Phase::Settling { quiet, since: now, until: now + quiet };
     }

@@ -31,19 +31,20 @@ struct Queued {
 
 impl Queued {
     /// OFF and STOP expire only at a deadline that their sender has given.
-    fn wait_from(&mut self, start: Instant, station: &Station) {
-        let longest_wait = (!self.command.stops()).then(|| start + station.settings.expiry);
-        self.expires = self.command.deadline.into_iter().chain(longest_wait).min();
+    fn set_expiry_from(&mut self, start: Instant, station: &Station) {
+        let queue_deadline = (!self.command.stops()).then(|| start + station.settings.expiry);
+        self.expires = self.command.deadline.into_iter().chain(queue_deadline).min();
     }
 
     /// Whether a later command must stay behind this one while it waits.
     fn holds_up(&self, later: &Self, station: &Station) -> bool {
         let (own, other) = (&self.command, &later.command);
-        let is_related = || {
-            own.batch.is_some() && own.batch == other.batch
-                || station.settings.behaviours.must_keep_order(&own.point, &other.point)
-        };
-        self.key == later.key && !other.is_off && self.wait.is_some_and(|wait| wait.is_for_disk || is_related())
+        let Some(wait) = self.wait else { return false };
+        if self.key != later.key || other.is_off {
+            return false;
+        }
+        let is_same_batch = own.batch.is_some() && own.batch == other.batch;
+        wait.is_for_disk || is_same_batch || station.settings.behaviours.must_keep_order(&own.point, &other.point)
     }
 
     fn expiry(&self, now: Instant) -> Option<Outcome> {
@@ -82,15 +83,17 @@ pub struct Turns {
 impl Turns {
     pub fn queue(&mut self, station: &Station, ticket: Ticket, command: Command, now: Instant) {
         let key = station.key;
-        let last_alike =
+        let last_for_point =
             self.queue.iter().rposition(|queued| queued.key == key && queued.command.point == command.point);
-        let replaced = last_alike.filter(|at| command.mergeable && self.queue[*at].command.mergeable);
-        if let Some(Queued { ticket, .. }) = replaced.and_then(|at| self.queue.remove(at)) {
+        let replaced = last_for_point.filter(|at| command.mergeable && self.queue[*at].command.mergeable);
+        if let Some(at) = replaced
+            && let Some(Queued { ticket, .. }) = self.queue.remove(at)
+        {
             station.emit(Update::Done(ticket, Code::Superseded.because("a newer value replaced it in the queue")));
         }
         let start = command.asked_at.unwrap_or(now);
         let mut queued = Queued { key, ticket, command, expires: None, wait: None, waits: 0 };
-        queued.wait_from(start, station);
+        queued.set_expiry_from(start, station);
         self.queue.push_back(queued);
         self.supersede_waiting(station);
     }
@@ -117,7 +120,7 @@ impl Turns {
                 switched_off.insert(&command.point);
             }
         }
-        let reason = "a later OFF or STOP ended it while it waited for an interlock, a rest or the disk";
+        let reason = "a later OFF or STOP ended it while it waited for an interlock, a motor's rest or the disk";
         self.fail(station, |queued| superseded.contains(&queued.ticket).then(|| Code::Superseded.because(reason)));
     }
 
@@ -125,19 +128,24 @@ impl Turns {
     pub fn requeue(&mut self, station: &Station, wait: Delay) {
         let Some(mut queued) = self.running.take() else { return };
         queued.wait = Some(wait);
-        queued.waits += u8::from(!wait.is_for_disk);
+        if !wait.is_for_disk {
+            queued.waits += 1;
+        }
         if queued.waits > MAX_WAITS {
             let reason = "something else keeps switching on an output of its interlock; it was not switched on";
             return station.emit(Update::Done(queued.ticket, Code::Busy.because(reason)));
         }
-        queued.wait_from(wait.until, station);
-        self.queue.insert(self.queue.partition_point(|earlier| earlier.ticket < queued.ticket), *queued);
+        queued.set_expiry_from(wait.until, station);
+        let position = self.queue.partition_point(|earlier| earlier.ticket < queued.ticket);
+        self.queue.insert(position, *queued);
         self.supersede_waiting(station);
     }
 
     pub fn handle_stored(&mut self, key: Key, now: Instant) {
         let waits = self.queue.iter_mut().filter(|queued| queued.key == key).filter_map(|queued| queued.wait.as_mut());
-        waits.filter(|wait| wait.is_for_disk).for_each(|wait| wait.until = now);
+        for wait in waits.filter(|wait| wait.is_for_disk) {
+            wait.until = now;
+        }
     }
 
     /// Answers a station's queued commands as `offline`.
@@ -150,7 +158,9 @@ impl Turns {
 
     pub fn expire(&mut self, stations: &[Station], now: Instant) {
         if self.next_expiry().is_some_and(|first| first <= now) {
-            stations.iter().for_each(|station| self.fail(station, |queued| queued.expiry(now)));
+            for station in stations {
+                self.fail(station, |queued| queued.expiry(now));
+            }
         }
     }
 
@@ -225,21 +235,27 @@ impl Turns {
         self.commands_in_a_row = command.map_or(0, |_| self.commands_in_a_row.saturating_add(1));
         let (at, station) = command?;
         let queued = self.queue.remove(at)?;
-        let (ticket, command, is_first_try) = (queued.ticket, queued.command.clone(), queued.wait.is_none());
+        let ticket = queued.ticket;
+        let command = queued.command.clone();
+        let is_first_try = queued.wait.is_none();
         self.running = Some(Box::new(queued));
         // The commands of one message do not wait for the line while it is busy with themselves.
-        let rest = self.queue.iter_mut().filter(|next| command.batch.is_some() && next.command.batch == command.batch);
-        rest.for_each(|next| next.wait_from(now, &stations[station]));
+        if command.batch.is_some() {
+            for next in self.queue.iter_mut().filter(|next| next.command.batch == command.batch) {
+                next.set_expiry_from(now, &stations[station]);
+            }
+        }
         Some((station, Turn::Command { ticket, command, is_first_try }))
     }
 
     fn hold_back_for_deadlines(&mut self, stations: &[Station], now: Instant) {
-        let (deadlines, gates) = (Deadlines::of(stations, now), self.probe_gates(stations));
+        let deadlines = Deadlines::of(stations, now);
+        let gates = self.probe_gates(stations);
         self.polls_held.clear();
         self.commands_held.clear();
         for (index, station) in stations.iter().enumerate() {
             let Some(deadline) = deadlines.at_risk_from(index, station, now) else { continue };
-            if deadlines.hold_back_poll(index, station, station.due(gates).urgent.unwrap_or(now), now) {
+            if deadlines.must_hold_poll(index, station, station.due(gates).urgent.unwrap_or(now), now) {
                 self.polls_held.insert(station.key);
             }
             // A device's commands keep their order, so either all of them wait or none does.
@@ -255,14 +271,13 @@ impl Turns {
     /// The commands that nothing holds up: the place of each in the queue, its station, and any wait of its own.
     fn unblocked(&self, stations: &[Station]) -> impl Iterator<Item = (usize, usize, Option<Instant>)> {
         self.queue.iter().enumerate().filter_map(|(at, queued)| {
-            let takes_it = |station: &Station| station.driver.ready() || queued.command.wakes;
-            let station = stations.iter().position(|station| station.key == queued.key && takes_it(station))?;
+            let accepts_it = |station: &Station| station.driver.ready() || queued.command.wakes;
+            let station = stations.iter().position(|station| station.key == queued.key && accepts_it(station))?;
             let is_held_up = self.queue.range(..at).any(|earlier| earlier.holds_up(queued, &stations[station]));
-            (!is_held_up && !self.commands_held.contains(&queued.key)).then_some((
-                at,
-                station,
-                queued.wait.map(|wait| wait.until),
-            ))
+            if is_held_up || self.commands_held.contains(&queued.key) {
+                return None;
+            }
+            Some((at, station, queued.wait.map(|wait| wait.until)))
         })
     }
 
@@ -281,23 +296,29 @@ impl Turns {
         ready.map(|(at, station, _)| (at, station))
     }
 
-    /// The station that has waited longest, and whether its turn is for background work.
+    /// The station that has waited longest for a poll, and whether its turn is for background work.
     fn next_poll(&self, stations: &[Station], now: Instant) -> Option<(usize, bool)> {
         let mut urgent = None;
         let mut background = None;
         let gates = self.probe_gates(stations);
-        for (index, station) in stations.iter().enumerate().filter(|(_, it)| !self.polls_held.contains(&it.key)) {
-            let due = station.due(gates);
-            // One that has begun to answer finishes starting before silent ones use up the line.
-            let starting = station.availability.is_starting();
-            for (best, at) in [(&mut urgent, due.urgent), (&mut background, due.background)] {
-                let claim = at
-                    .filter(|at| *at <= now)
-                    .map(|at| (!starting, at.max(station.last_served), station.last_served, index));
-                *best = claim.into_iter().chain(*best).min();
+        for (index, station) in stations.iter().enumerate() {
+            if self.polls_held.contains(&station.key) {
+                continue;
             }
+            let due = station.due(gates);
+            // The lowest rank wins. A device that has begun to answer finishes starting before silent ones use up
+            // the line.
+            let rank = |due: Option<Instant>| {
+                let waiting_since = due.filter(|due| *due <= now)?.max(station.last_served);
+                Some((!station.availability.is_starting(), waiting_since, station.last_served, index))
+            };
+            urgent = [urgent, rank(due.urgent)].into_iter().flatten().min();
+            background = [background, rank(due.background)].into_iter().flatten().min();
         }
-        let background = background.filter(|_| urgent.is_none() || self.polls_in_a_row >= POLLS_PER_BACKGROUND);
-        background.map(|(.., index)| (index, true)).or(urgent.map(|(.., index)| (index, false)))
+        let is_backgrounds_turn = urgent.is_none() || self.polls_in_a_row >= POLLS_PER_BACKGROUND;
+        match background {
+            Some((.., index)) if is_backgrounds_turn => Some((index, true)),
+            _ => urgent.map(|(.., index)| (index, false)),
+        }
     }
 }
