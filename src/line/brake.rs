@@ -1,12 +1,12 @@
-//! Holds a line back while its devices give more than the broker takes.
+//! Backpressure for a line: pauses it while its devices produce more than the broker accepts.
 
 use tokio::sync::watch;
 
-/// Counts the holds on one line.
+/// Counts the holds on one line. The line is paused while there is any.
 #[derive(Clone, Default)]
 pub struct Brake(watch::Sender<usize>);
 
-/// The line reads nothing until this is dropped.
+/// A guard that keeps the line from reading until it is dropped.
 pub struct Hold(Brake);
 
 impl Brake {

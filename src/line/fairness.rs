@@ -1,16 +1,18 @@
 //! Lets the lines do their routine work a few at a time.
 //!
 //! The runtime runs all tasks that are ready before it looks for new input. When a thousand devices report at once, a
-//! command would wait for all of them at each of its steps. So routine work queues here, and the rest goes past.
+//! command would wait for all of them at each of its steps. So routine work queues here, and commands and events bypass
+//! the queue.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use tokio::sync::{Semaphore, SemaphorePermit};
 
-/// Turns between two looks for new input.
+/// How many turns are given out before the runtime gets to look for new input.
 const TURNS_A_ROUND: usize = 4;
 
+/// The queue for routine work, which all lines share.
 pub struct Fairness {
     turns: Semaphore,
     taken: AtomicUsize,
@@ -21,14 +23,14 @@ impl Fairness {
         Arc::new(Self { turns: Semaphore::new(TURNS_A_ROUND), taken: AtomicUsize::new(0) })
     }
 
-    /// True if there was a turn to be had without waiting.
+    /// Takes a turn if one is free, and returns whether it did.
     pub fn try_turn(self: &Arc<Self>) -> bool {
         let Ok(turn) = self.turns.try_acquire() else { return false };
         self.use_up(turn);
         true
     }
 
-    /// Turns are given in the order of asking. Can be cancelled.
+    /// Waits for a turn. Turns are given in the order of asking. This is cancel safe.
     pub async fn turn(self: &Arc<Self>) {
         if let Ok(turn) = self.turns.acquire().await {
             self.use_up(turn);
@@ -43,7 +45,7 @@ impl Fairness {
         }
         let fairness = self.clone();
         tokio::spawn(async move {
-            // Ends once the runtime has looked for input.
+            // This yield ends once the runtime has looked for input.
             tokio::task::yield_now().await;
             fairness.turns.add_permits(TURNS_A_ROUND);
         });

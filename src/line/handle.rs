@@ -1,4 +1,4 @@
-//! The handle of a running line.
+//! The handle through which the rest of the program controls a running line.
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -15,18 +15,20 @@ use crate::driver::Leaving;
 use crate::model::{Command, Ticket};
 use crate::util::{clock, vital};
 
+/// The handle of a running line. Its methods send a message to the line's task, and do not wait.
 pub struct Line {
     pub settings: LineSettings,
     pub meters: Arc<LineMeters>,
     pub brake: Brake,
-    /// Unbounded in type only: the caller limits the commands under way.
+    /// The channel can be unbounded because the caller limits how many commands are under way.
     control: mpsc::UnboundedSender<Control>,
 }
 
+/// The task of a line. It ends when the line has stopped and its port is closed.
 pub type LineTask = JoinHandle<Handover>;
 
 impl Line {
-    /// Starts a line for stations like `example`.
+    /// Starts a line without stations. It gets its framing from `example`, which is any station that it is meant for.
     pub fn start(
         settings: LineSettings,
         example: &StationSettings,
@@ -44,40 +46,42 @@ impl Line {
         (Arc::new(Self { settings, meters, brake, control }), task)
     }
 
-    /// If the station succeeds another, that one leaves.
+    /// Adds a station. If it is the successor of another station, that one shuts down.
     pub fn add(&self, station: Station) {
         _ = self.control.send(Control::Add(Box::new(station)));
     }
 
-    /// For settings that [`StationSettings::can_become`] allows.
+    /// Gives a running station new settings, of a kind that [`StationSettings::can_become`] allows.
     pub fn retune(&self, key: Key, settings: StationSettings) {
         _ = self.control.send(Control::Retune(key, Box::new(settings)));
     }
 
-    /// Keeps it from asking anything while a reply to an earlier line may still come.
+    /// Keeps the line from starting a job while a reply to a previous line's request may still come.
     pub fn expect_late_reply(&self, until: Instant) {
         _ = self.control.send(Control::ExpectLateReply(until));
     }
 
+    /// Sends an event to a station's behaviours.
     pub fn tell(&self, key: Key, event: News) {
         _ = self.control.send(Control::Event(key, Box::new(event)));
     }
 
+    /// Shuts one station down, and removes it from the line.
     pub fn retire(&self, key: Key, reason: Leaving) {
         _ = self.control.send(Control::ShutDownStation(key, reason));
     }
 
-    /// Has the line close its port and end once no station is left on it.
+    /// Makes the line close its port and end once no station is left on it.
     pub fn end_with_last_station(&self) {
         _ = self.control.send(Control::EndWithLastStation);
     }
 
-    /// False if the line has ended, in which case no outcome follows.
+    /// Queues a command. Returns false if the line has ended, in which case no outcome follows.
     pub fn submit(&self, key: Key, ticket: Ticket, command: Command) -> bool {
         self.control.send(Control::Command(key, ticket, Box::new(command))).is_ok()
     }
 
-    /// Asks the line to stop now; the future ends when its port is closed.
+    /// Asks the line to stop now. The future ends when its port is closed.
     pub fn stop(&self, task: LineTask, reason: Leaving) -> impl Future<Output = Option<Handover>> + use<> {
         _ = self.control.send(Control::Stop(reason));
         async move { task.await.ok() }

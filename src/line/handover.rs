@@ -1,4 +1,4 @@
-//! What a line that has stopped leaves to those that follow it.
+//! What a line that has stopped passes on to the lines that replace it.
 
 use std::time::Instant;
 
@@ -6,8 +6,8 @@ use super::{LineSettings, Station};
 
 pub struct Handover {
     pub settings: LineSettings,
-    /// Until when a reply to its last request may still come.
+    /// Until when a reply to the line's last request may still come.
     pub late_until: Instant,
-    /// Their drivers know things that outlast a connection, such as whether a watchdog is armed.
+    /// The line's stations, whose drivers know things that outlast a connection, such as whether a watchdog is armed.
     pub stations: Vec<Station>,
 }

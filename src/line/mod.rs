@@ -1,4 +1,4 @@
-//! One task per line: transports, the scheduler, time-outs and reconnection. Knows no family.
+//! Runs one task for each line: its port, its scheduler, timeouts and reconnection. Nothing here knows a family.
 
 mod brake;
 mod fairness;

@@ -1,4 +1,4 @@
-//! What all lines have in common.
+//! The resources that all lines share.
 
 use std::sync::Arc;
 

@@ -10,17 +10,20 @@ use super::{Port, Signals};
 use crate::driver::{Finding, Format, Framing, Piece, Probe, Probed};
 use crate::model::printable;
 
-/// ESC and CR, of which one or the other empties any family's buffer.
+/// ESC and CR. For each family, one or the other empties the device's input buffer.
 const CLEAR: &[u8] = b"\x1b\r";
 
-/// What came back that was no device's answer.
+/// The input of a scan that was not recognised as a device's answer.
 #[derive(Default)]
 pub struct Unrecognised {
+    /// A request has come back as an echo.
     pub echo: bool,
     pub bytes: usize,
+    /// The first of those bytes.
     pub sample: Vec<u8>,
 }
 
+/// An open port on which a scan runs its probes.
 pub struct Sweeper {
     transport: Transport,
     deframer: Deframer,
@@ -36,9 +39,9 @@ impl Sweeper {
         Ok(Self { transport, deframer: Deframer::new(framing, false), format })
     }
 
-    /// Goes on to another protocol without reopening the port.
+    /// Changes to another protocol without reopening the port, and discards whatever arrives for `wait`.
     ///
-    /// If it `clears`, it ends what earlier probes have left in the devices' buffers, and drops the answers to that and any backlog.
+    /// With `clears`, it first empties the devices' buffers of what earlier probes have left there.
     pub async fn reframe(&mut self, framing: Framing, clears: bool, wait: Duration) -> std::io::Result<()> {
         self.deframer = Deframer::new(framing, false);
         if clears {
@@ -55,6 +58,7 @@ impl Sweeper {
         Ok(())
     }
 
+    /// Runs one probe through all its exchanges.
     pub async fn probe(
         &mut self,
         probe: &mut dyn Probe,
@@ -81,7 +85,7 @@ impl Sweeper {
         self.deframer.clear();
         self.deframer.expect_echo(&request);
         self.transport.write(&request).await?;
-        // Only listening takes longer, since a stream sends when it likes.
+        // A probe that only listens waits longer, since a device that streams sends at its own pace.
         let wait = if request.is_empty() { wait * 10 } else { wait };
         let mut deadline = Instant::now() + self.format.time_for(request.len()) + wait;
         let latest = deadline + self.format.time_for(100);

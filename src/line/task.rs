@@ -26,6 +26,7 @@ const WRITE_TIMEOUT: Duration = Duration::from_secs(2);
 const STOP_TIMEOUT: Duration = Duration::from_secs(4);
 const RECONNECT_DELAY_WHILE_STOPPING: Duration = Duration::from_millis(300);
 
+/// A message from a line's handle to its task. The methods of `Line` describe each.
 pub enum Control {
     Add(Box<Station>),
     Retune(Key, Box<StationSettings>),
@@ -47,6 +48,7 @@ enum Lifecycle {
     Stopping { deadline: Instant },
 }
 
+/// The state of a line's task.
 pub struct LineRunner {
     scheduler: Scheduler,
     inbox: mpsc::UnboundedReceiver<Control>,
@@ -55,13 +57,13 @@ pub struct LineRunner {
     fairness: Arc<Fairness>,
     meters: Arc<LineMeters>,
     input_age: InputAge,
-    /// The end of the last pause of the process that the scheduler was told of.
+    /// The end of the last pause that the scheduler has been informed of.
     paused_until: Instant,
     lifecycle: Lifecycle,
     last_warning: Option<String>,
 }
 
-/// However the task ends, every command it was given is answered and no device stays online.
+/// However the task ends, every command that it was given is answered and no device stays online.
 impl Drop for LineRunner {
     fn drop(&mut self) {
         self.scheduler.finish(now());
@@ -70,9 +72,11 @@ impl Drop for LineRunner {
     }
 }
 
-/// However it is closed, a command that was given up on must not reach the device minutes later.
+/// An open port that discards unsent bytes when it is dropped, so that a command which was given up on cannot reach the
+/// device minutes later.
 struct OpenPort {
     transport: Transport,
+    /// All stations have shut down and the last request was answered, so unsent bytes may still go out.
     is_clean_close: bool,
 }
 
@@ -84,21 +88,26 @@ impl Drop for OpenPort {
     }
 }
 
+/// Why an open port is closed.
 enum CloseReason {
     Stopped,
+    /// Reading has failed, as when the other end has closed the connection.
     HungUp(String),
+    /// Writing has failed.
     Failed(String),
+    /// The connection is open, but its peer no longer answers.
     Silent,
     /// The device has dialled in again, so the old connection is dead whatever it looks like.
     Replaced(Transport),
 }
 
-/// Makes sure of a silence. A runtime that was stopped or busy can see a deadline pass before it has looked at the port.
+/// Reads without waiting, to make sure that a silence is real. A runtime that was paused or busy can see a deadline
+/// pass before it has looked at the port.
 async fn read_available(transport: &mut Transport, buffer: &mut [u8]) -> io::Result<Input> {
     tokio::select! {
         biased;
         read = transport.read(buffer) => read,
-        // It looks before this ends.
+        // The runtime polls for I/O before this yield ends.
         () = tokio::task::yield_now() => Ok(Input::default()),
     }
 }
@@ -125,12 +134,13 @@ impl LineRunner {
         }
     }
 
-    /// Both are boxed, since a future keeps room for its arguments twice.
+    /// Runs the line until it stops. Both arguments are boxed, since a future keeps room for its arguments twice.
     pub async fn run(mut self: Box<Self>, mut opener: Box<Opener>) -> Handover {
         self.serve(&mut opener).await;
         self.scheduler.finish(now())
     }
 
+    /// Opens the port, and reopens it with a back-off whenever it is lost, until the line stops.
     async fn serve(&mut self, opener: &mut Opener) {
         let mut backoff = RECONNECT_BACKOFF;
         let mut wait = Duration::ZERO;
@@ -145,7 +155,7 @@ impl LineRunner {
             let opening = async {
                 match replacement.take() {
                     Some(transport) => Ok(transport),
-                    // Boxed, or every line would keep room for an opening while it is open.
+                    // This is boxed, or every line's future would keep room for it while the port is open.
                     None => Box::pin(opener.open(&framing)).await,
                 }
             };
@@ -192,7 +202,7 @@ impl LineRunner {
         }
     }
 
-    /// Tells of what is wrong with the port's settings, once.
+    /// Reports a setting that the port has not accepted, unless the last connection had the same warning.
     fn report_warning(&mut self, warning: Option<&str>) {
         if let Some(warning) = warning.filter(|_| warning != self.last_warning.as_deref()) {
             self.scheduler.notify_all(warning);
@@ -200,14 +210,14 @@ impl LineRunner {
         self.last_warning = warning.map(str::to_owned);
     }
 
-    /// Waits before opening the port again. A stop cuts that short, since a farewell may still need the port.
+    /// Waits before opening the port again. A stop ends the wait early, since a station's shutdown may need the port.
     async fn wait_to_reconnect(&mut self, wait: Duration) {
         let was_stopping = self.is_stopping();
         let wait = if was_stopping { wait.min(RECONNECT_DELAY_WHILE_STOPPING) } else { wait };
         self.while_closed(sleep(wait), |task| task.is_stopping() && !was_stopping).await;
     }
 
-    /// Serves commands and timers until `waiting` ends; `None` if the line has stopped or it `is_cut_short`.
+    /// Serves commands and timers until `waiting` ends. Returns `None` if the line has ended or `is_cut_short` holds.
     async fn while_closed<T>(
         &mut self,
         waiting: impl Future<Output = T>,
@@ -215,7 +225,7 @@ impl LineRunner {
     ) -> Option<T> {
         let mut waiting = pin!(waiting);
         loop {
-            // Stations that are on their way must be there to hear how the opening ends.
+            // Stations that are still in the inbox must be added first, so that they learn whether the port opens.
             self.handle_pending_controls();
             self.scheduler.advance(now());
             if self.has_ended() || is_cut_short(self) {
@@ -231,6 +241,7 @@ impl LineRunner {
         }
     }
 
+    /// Moves bytes between the port and the scheduler until the port has to be closed.
     async fn while_open(&mut self, mut open: OpenPort, opener: &mut Opener, backoff: &mut Backoff) -> CloseReason {
         let mut buffer = vec![0; READ_BYTES];
         loop {
@@ -313,6 +324,7 @@ impl LineRunner {
         self.scheduler.advance(now())
     }
 
+    /// Informs the scheduler of a pause of the process that it does not know of yet.
     fn handle_pause(&mut self) {
         if let Some(pause) = current_pause().filter(|pause| pause.end > self.paused_until) {
             self.scheduler.note_gap(pause.start.max(self.paused_until)..pause.end);
@@ -320,7 +332,7 @@ impl LineRunner {
         }
     }
 
-    /// Leaves routine work until the other lines have had their turns. A command or an event ends the wait.
+    /// Delays routine work until the other lines have had their turns. A command or an event ends the wait.
     async fn await_turn(&mut self, transport: &mut Transport, buffer: &mut [u8], input: &mut Input) -> io::Result<()> {
         if self.fairness.try_turn() {
             return Ok(());
@@ -355,8 +367,8 @@ impl LineRunner {
         self.scheduler.receive(&buffer[from..input.count], now);
     }
 
-    /// Neither reads nor sends until the broker has caught up, but commands still expire, a stop is heard,
-    /// and a watchdog is fed.
+    /// Neither reads nor sends until the broker has caught up. Commands still expire and a stop is still handled, and
+    /// the wait ends for a watchdog or an urgent job.
     async fn wait_while_braked(&mut self) {
         if !self.brake.is_on() {
             return;
@@ -386,6 +398,7 @@ impl LineRunner {
         }
     }
 
+    /// `None` means that the line's handle has been dropped, which stops the line.
     fn handle_control(&mut self, control: Option<Control>) {
         match control {
             Some(Control::Add(station)) => self.scheduler.add(*station, now()),

@@ -2,7 +2,7 @@ use std::time::Duration;
 
 use crate::test_support::Rig;
 
-/// A family, its settings, an output, two values for it, and a reading.
+/// A family, its settings, an output, two values for that output, and a point with its reading.
 type Case<'a> = (&'a str, &'a str, &'a str, [&'a str; 2], (&'a str, &'a str));
 
 const FAMILIES: [Case; 4] = [

@@ -1,4 +1,4 @@
-//! What a line counts for those who watch it.
+//! The counters of a line and its devices, for the metrics and the status page.
 
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use crate::line::Recorder;
 
+/// A count, or a sum of times in microseconds.
 #[derive(Default)]
 pub struct Counter(AtomicU64);
 
@@ -27,6 +28,7 @@ impl Counter {
     }
 }
 
+/// The counters of one device.
 #[derive(Default)]
 pub struct StationMeters {
     pub requests: Counter,
@@ -34,14 +36,16 @@ pub struct StationMeters {
     pub bad_frames: Counter,
     pub reply_time: Counter,
     last_heard: Mutex<Option<Instant>>,
-    /// Replies by the first of `REPLY_BOUNDS` that their time does not exceed, and the slower ones last.
+    /// A histogram of reply times. Each reply counts for the first of `REPLY_BOUNDS` that it does not exceed, and the
+    /// last bucket has the slower ones.
     pub replies: [Counter; Self::REPLY_BOUNDS.len() + 1],
 }
 
 impl StationMeters {
+    /// The upper bounds of the histogram's buckets, in seconds.
     pub const REPLY_BOUNDS: [f64; 8] = [0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0];
 
-    /// For a reply or a report.
+    /// Records that a reply or a report has come.
     pub fn record_heard(&self, now: Instant) {
         if let Ok(mut last_heard) = self.last_heard.lock() {
             *last_heard = Some(now);
@@ -59,6 +63,7 @@ impl StationMeters {
     }
 }
 
+/// The counters and the recorder of one line.
 #[derive(Default)]
 pub struct LineMeters {
     pub reconnects: Counter,

@@ -1,4 +1,4 @@
-//! What a line counts and records for those who watch it.
+//! What a line counts and records, for the metrics, the status page and transcripts.
 
 pub mod meters;
 pub mod recorder;

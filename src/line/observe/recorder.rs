@@ -1,4 +1,4 @@
-//! Records what passes on a line, for the status page and for transcripts. No secret gets in.
+//! Records the traffic of a line, for the status page and for transcripts. Secrets are masked before they are recorded.
 
 use std::collections::{HashMap, VecDeque};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -9,43 +9,46 @@ use crate::line::StationSettings;
 use crate::model::Command;
 
 const MAX_RECENT_ENTRIES: usize = 200;
-/// The bytes that one device's set-up may take in memory.
+/// How much memory the entries of one device's setup may take.
 const MAX_SETUP_BYTES: usize = 256 << 10;
 /// Bytes that make no frame are recorded in parts of this size.
 const MAX_ENTRY_BYTES: usize = 9000;
 
+/// What an entry records.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Happening {
     Opened,
     Closed,
     Sent(Vec<u8>),
-    /// A frame with its end and whatever came before it, or bytes that made none.
+    /// A frame with its delimiter and whatever came before it, or bytes that made no frame.
     Received(Vec<u8>),
     Command(Box<Command>),
 }
 
+/// One recorded event on a line.
 #[derive(Clone, Debug)]
 pub struct Entry {
     pub at: Instant,
-    /// The one that was last spoken to.
+    /// The device that was last addressed.
     pub device: Arc<str>,
     pub what: Happening,
 }
 
+/// A callback that gets each entry as it is recorded.
 pub type Sink = Arc<dyn Fn(&Entry, &dyn Profile) + Send + Sync>;
 
-/// Where a device stood when something was recorded.
+/// What a device was doing when an entry was recorded.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Stage {
     /// A job begins with an offline device that has not answered.
     Probing,
     SettingUp,
-    /// Online, and at a place from which a replay can go on.
+    /// The device is online and a job begins, so a replay can start here.
     BetweenJobs,
     WithinJob,
 }
 
-/// What it took to bring a device online, or has taken so far.
+/// The frames that brought a device online, or those so far if it is not online yet.
 #[derive(Default)]
 struct SetupEntries {
     entries: Vec<(u64, Entry)>,
@@ -69,7 +72,7 @@ impl SetupEntries {
         }
     }
 
-    /// What came before the first request stays, since a greeting is not given twice.
+    /// Starts a new setup. What came before the first request is kept, since a device does not send its greeting twice.
     fn restart(&mut self) {
         let earlier = std::mem::take(self).entries.into_iter();
         for (number, entry) in earlier.take_while(|(_, entry)| matches!(entry.what, Happening::Received(_))) {
@@ -78,7 +81,7 @@ impl SetupEntries {
     }
 }
 
-/// A line's last entries, each with a number that counts up, and those earlier ones that a replay of them needs.
+/// A line's most recent entries, each with a sequence number, and the earlier entries that a replay of them needs.
 #[derive(Default)]
 struct History {
     recent: VecDeque<(u64, Entry, Stage)>,
@@ -118,11 +121,13 @@ impl History {
     }
 }
 
-/// A device that closes an idle connection stays online, and is not set up again on the next.
+/// Whether the port opens for a device that is offline. A device that closes an idle connection stays online, and is
+/// not set up again on the next connection.
 fn starts_new_session(entry: &Entry, stage: Stage) -> bool {
     entry.what == Happening::Opened && matches!(stage, Stage::Probing | Stage::SettingUp)
 }
 
+/// Keeps a line's recent entries, passes them to a sink, or both. By default it does neither.
 #[derive(Default)]
 pub struct Recorder {
     history: Option<Mutex<History>>,
@@ -157,19 +162,19 @@ impl Recorder {
         }
     }
 
-    /// The last entries, each with a number that counts up.
+    /// The most recent entries, each with its sequence number.
     pub fn recent(&self) -> Vec<(u64, Entry)> {
         let Some(history) = self.history() else { return Vec::new() };
         history.recent.iter().map(|(number, entry, _)| (*number, entry.clone())).collect()
     }
 
-    /// The same, after the opening of the port and each device's set-up.
+    /// The most recent entries, preceded by the opening of the port and each device's setup.
     pub fn replayable(&self) -> Vec<(u64, Entry)> {
         self.history().map(|history| history.replayable()).unwrap_or_default()
     }
 }
 
-/// Gathers the bytes that come into whole frames, since only those can be masked. It drops none.
+/// Collects incoming bytes into whole frames, since only those can be masked. No byte is dropped.
 pub struct FrameCollector {
     framer: Framer,
     bytes: Vec<u8>,
@@ -187,6 +192,7 @@ impl FrameCollector {
         if is_whole { Some(self.take()) } else { None }
     }
 
+    /// Takes the bytes that have made no frame.
     pub fn take_rest(&mut self) -> Option<Vec<u8>> {
         self.framer.clear();
         let rest = self.take();

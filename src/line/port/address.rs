@@ -1,4 +1,4 @@
-//! Where a line leads.
+//! Parses and prints a device's `port`.
 
 use std::fmt;
 use std::net::SocketAddr;
@@ -10,13 +10,16 @@ use serde::{Deserialize, Serialize};
 use crate::driver::Via;
 use crate::model::quoted;
 
+/// A serial port or a network address.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Deserialize, Serialize)]
 #[serde(try_from = "String", into = "String")]
 pub enum Port {
     Serial(String),
-    /// `host:port`
+    /// A TCP connection to `host:port`.
     Tcp(String),
+    /// A serial server at `host:port` that speaks RFC 2217.
     Rfc2217(String),
+    /// The address on which the bridge waits for a device to dial in.
     Listen(SocketAddr),
 }
 
@@ -33,7 +36,7 @@ impl Port {
         !matches!(self, Self::Serial(_))
     }
 
-    /// The same for all names of one port, even while a symlink's target is unplugged.
+    /// A form that is the same for all names of one port, even while a symlink's target is unplugged.
     pub fn canonical(&self) -> Self {
         match self {
             Self::Serial(path) => Self::Serial(resolve(Path::new(path)).to_string_lossy().into_owned()),
@@ -43,6 +46,7 @@ impl Port {
     }
 }
 
+/// Follows symlinks. Unlike `canonicalize`, this works when the final target does not exist.
 fn resolve(path: &Path) -> PathBuf {
     let mut path = path.to_owned();
     for _ in 0..16 {

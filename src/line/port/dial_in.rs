@@ -1,4 +1,4 @@
-//! Takes calls from devices that dial in, and puts each through to its own line.
+//! Accepts connections from devices that dial in, and routes each to its own line.
 
 use std::collections::HashMap;
 use std::net::{IpAddr, SocketAddr};
@@ -16,7 +16,7 @@ use crate::model::quoted;
 use crate::util::{LogThrottle, clock, vital};
 
 const IDENTIFICATION_TIMEOUT: Duration = Duration::from_secs(5);
-/// Further callers wait in the kernel's backlog.
+/// How many connections are identified at once. Further ones wait in the kernel's backlog.
 const MAX_UNIDENTIFIED: usize = 64;
 
 const WARNING_INTERVAL: Duration = Duration::from_secs(600);
@@ -24,21 +24,23 @@ const WARNING_INTERVAL: Duration = Duration::from_secs(600);
 /// How a device is asked who it is.
 type Identification = (Caller, Framing);
 
-/// A line that waits for calls.
+/// A line that waits for connections, and which connections are meant for it.
 struct Route {
     identification: Option<Identification>,
     from: Option<IpAddr>,
     line: mpsc::Sender<TcpStream>,
 }
 
+/// The routes of one listening socket.
 struct Router {
     routes: Vec<Route>,
-    /// A device dials again every few seconds, for as long as it is not configured.
+    /// Limits the warnings about unknown devices, since one dials again every few seconds for as long as it is not
+    /// configured.
     warnings: LogThrottle,
 }
 
 impl Router {
-    /// The lines that this address may call.
+    /// The routes that accept a connection from this address.
     fn routes_for(&self, peer: IpAddr) -> impl Iterator<Item = &Route> {
         let is_open = move |route: &&Route| route.from.is_none_or(|from| from.to_canonical() == peer);
         self.routes.iter().filter(|route| !route.line.is_closed()).filter(is_open)
@@ -66,7 +68,7 @@ impl Drop for Listener {
     }
 }
 
-/// One device's calls. The socket listens for as long as any of these exist.
+/// One line's incoming connections. The socket listens for as long as any of these exist.
 pub struct Incoming {
     incoming: mpsc::Receiver<TcpStream>,
     _listener: Arc<Listener>,
@@ -82,6 +84,7 @@ impl Incoming {
 }
 
 impl Listeners {
+    /// Adds a route for a line, and starts listening on the address if no other line does.
     pub(super) fn register(
         &self,
         address: SocketAddr,
@@ -147,6 +150,7 @@ async fn route_connection(stream: TcpStream, peer: IpAddr, router: SharedRouter)
     }
 }
 
+/// Finds the line for a connection. The error continues the sentence "hung up on PEER".
 async fn find_line(
     stream: &mut TcpStream,
     peer: IpAddr,
@@ -178,7 +182,7 @@ async fn ask_name(stream: &mut TcpStream, caller: &Caller, framing: Framing) -> 
     stream.write_all(caller.question).await.ok()?;
     let mut framer = Framer::new(framing);
     loop {
-        // Byte by byte, so that the line starts at the beginning of a frame.
+        // Read byte by byte, so that the line's own reading starts at the beginning of a frame.
         if let Some(Piece::Frame(frame)) = framer.push(stream.read_u8().await.ok()?)
             && let Some(name) = (caller.answer)(&frame)
         {

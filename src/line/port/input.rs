@@ -1,10 +1,10 @@
-//! What one read of a port has given.
+//! The result of one read from a port.
 
-/// What a read has put at the start of its buffer.
+/// Describes the bytes that a read has put at the start of its buffer.
 #[derive(Default)]
 pub struct Input {
     pub count: usize,
-    /// Where the bytes are that the UART knows to be damaged.
+    /// The positions of the bytes that the UART has marked as damaged.
     pub damaged: Vec<usize>,
 }
 
@@ -13,7 +13,7 @@ impl Input {
         Self { count, damaged: Vec::new() }
     }
 
-    /// Adds what a further read has put behind it.
+    /// Adds a further read, whose bytes follow these in the buffer.
     pub fn append(&mut self, more: Self) {
         self.damaged.extend(more.damaged.iter().map(|at| self.count + at));
         self.count += more.count;

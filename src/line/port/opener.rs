@@ -1,4 +1,4 @@
-//! Gets a line its port: by opening it, or by waiting for the device to dial in.
+//! Gets a line its port, by opening it or by waiting for the device to dial in.
 
 use super::dial_in::{Incoming, Listeners};
 use super::transport::Transport;
@@ -33,6 +33,7 @@ impl Opener {
         }
     }
 
+    /// Waits for the device to dial in. On any other kind of port this never ends.
     pub async fn next_incoming(&mut self) -> Transport {
         match &mut self.incoming {
             Some(incoming) => Transport::Tcp(incoming.next().await),

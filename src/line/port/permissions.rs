@@ -1,10 +1,12 @@
-//! What to do about a serial port that may not be opened. That depends on who says no, and on how the bridge was started.
+//! Advice for a serial port that the bridge is not allowed to open. It depends on what denies access, and on how the
+//! bridge was started.
 
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 const GROUP_MAY_READ_AND_WRITE: u32 = 0o060;
 
+/// How the bridge was started.
 #[derive(Clone, Copy)]
 pub enum Environment {
     Shell,
@@ -51,7 +53,7 @@ impl Group {
     }
 }
 
-/// For a port whose owner, group and mode keep this user out.
+/// The advice for a port whose owner, group and mode deny this user access.
 pub fn by_file_rights(path: &str, environment: Environment) -> String {
     let Ok(port) = std::fs::metadata(path) else {
         return "permission denied; let this user into the folders on its path".into();
@@ -65,7 +67,8 @@ pub fn by_file_rights(path: &str, environment: Environment) -> String {
     format!("permission denied; {}", Group::find(port.gid(), &table).how_to_join(environment))
 }
 
-/// For a port that a list of allowed devices lacks. No group helps against that.
+/// The advice for a port that is missing from a service's or a container's allowed devices. No group helps against
+/// that.
 pub fn by_device_policy(path: &str, environment: Environment) -> String {
     let remedy = match environment {
         Environment::Systemd => {

@@ -1,4 +1,4 @@
-//! A serial port behind Telnet's com port option.
+//! A serial port behind a server that speaks Telnet's com port option, RFC 2217.
 
 use std::io;
 use std::time::Duration;
@@ -31,7 +31,7 @@ const RESUME: u8 = 9;
 const LINE_STATE_MASK: u8 = 10;
 /// The server's answer to a command has this added to its number.
 const ANSWER: u8 = 100;
-/// A framing error, a parity error or an overrun, in a line state.
+/// The bits of a line state that mean a framing error, a parity error or an overrun.
 const DAMAGE: u8 = 0b1110;
 const MAX_CONFIRMATIONS: usize = 32;
 const NEGOTIATION_TIMEOUT: Duration = Duration::from_secs(3);
@@ -47,27 +47,29 @@ enum State {
     CommandInParameters,
 }
 
+/// Separates the data from Telnet's commands, and tracks what has been negotiated.
 #[derive(Default)]
 struct Telnet {
     state: State,
     parameters: Vec<u8>,
-    /// Refusals of options, to go out with the next write.
+    /// Telnet commands, such as refusals of options, that go out with the next write.
     pending_output: Vec<u8>,
-    /// Whether the server has taken the com port option, once it has said.
+    /// Whether the server has accepted the com port option, once it has answered.
     com_port: Option<bool>,
     /// Each command that the server has answered, and what it has really set.
     confirmed: Vec<(u8, Vec<u8>)>,
-    /// Without BINARY, a CR travels as CR NUL.
+    /// Telnet's BINARY option, for each direction. Without it, a CR travels as CR NUL.
     server_receives_binary: bool,
     server_sends_binary: bool,
     last_data: u8,
+    /// The server has reported a line error, so the next data byte counts as damaged.
     has_seen_damage: bool,
     /// The server wants nothing sent until it resumes.
     is_suspended: bool,
 }
 
 impl Telnet {
-    /// Moves the data among `bytes` to the front.
+    /// Decodes in place: the data bytes are moved to the front of `bytes`.
     fn decode(&mut self, bytes: &mut [u8]) -> Input {
         let mut input = Input::default();
         for index in 0..bytes.len() {
@@ -144,13 +146,14 @@ fn escaped(bytes: &[u8]) -> impl Iterator<Item = u8> {
     bytes.iter().flat_map(|&byte| std::iter::repeat_n(byte, if byte == IAC { 2 } else { 1 }))
 }
 
+/// One setting of the serial port, as a command of the com port option.
 struct Setting {
     name: &'static str,
     command: u8,
     value: Vec<u8>,
 }
 
-/// The baud rate is last: its answer ends the set-up.
+/// The settings to send. The baud rate is last, because its answer ends the negotiation.
 fn settings(format: Format, signals: Signals) -> Vec<Setting> {
     let parity = match format.parity {
         Parity::None => 1,
@@ -172,6 +175,7 @@ fn settings(format: Format, signals: Signals) -> Vec<Setting> {
 
 pub struct Rfc2217 {
     pub stream: TcpStream,
+    /// Which settings the server has not accepted, if any.
     pub warning: Option<String>,
     telnet: Telnet,
 }
@@ -241,7 +245,7 @@ impl Rfc2217 {
         }
     }
 
-    /// While this is so, a read may end without data, as when the server resumes.
+    /// Whether the server has asked for a pause. During it a read may end without data, as when the server resumes.
     pub fn is_suspended(&self) -> bool {
         self.telnet.is_suspended
     }
@@ -258,7 +262,7 @@ impl Rfc2217 {
     }
 }
 
-/// Any bytes give the same data however they are cut, and little of them is held.
+/// Checks that any bytes decode to the same data however they are split, and that the decoder's buffers stay small.
 #[cfg(any(test, fuzzing))]
 pub fn check_any_telnet(wire: &[u8], piece: usize) {
     let [whole, cut] = [usize::MAX, piece].map(|piece| {

@@ -16,7 +16,7 @@ use crate::line::Signals;
 
 const BUSY: &str = "it is busy; stop the other program that has it open";
 
-/// Takes apart the kernel's marks: FF 00 goes before a damaged byte, and a sound FF comes twice.
+/// Decodes the kernel's `PARMRK` marks: FF 00 goes before a damaged byte, and an undamaged FF comes twice.
 #[derive(Clone, Copy, Default)]
 enum MarkDecoder {
     #[default]
@@ -26,7 +26,7 @@ enum MarkDecoder {
 }
 
 impl MarkDecoder {
-    /// Moves the data among `bytes` to the front.
+    /// Decodes in place: the data bytes are moved to the front of `bytes`.
     fn decode(&mut self, bytes: &mut [u8]) -> Input {
         let mut input = Input::default();
         for index in 0..bytes.len() {
@@ -46,6 +46,7 @@ impl MarkDecoder {
 pub struct Serial {
     port: SerialStream,
     marks: MarkDecoder,
+    /// Why `dtr` or `rts` could not be set, if so.
     pub warning: Option<String>,
 }
 
@@ -59,12 +60,12 @@ fn open_if_free(path: &str) -> Result<OwnedFd, Errno> {
     Ok(port)
 }
 
-/// Whether another program has this serial port open for itself.
+/// Whether another program has this serial port open exclusively.
 pub fn is_held(path: &str) -> bool {
     open_if_free(path).is_err_and(|error| error == Errno::BUSY)
 }
 
-/// Has damaged bytes marked. Otherwise they vanish, and `123` with its 2 damaged is a sound 13.
+/// Makes the kernel mark damaged bytes. Otherwise they vanish, and `123` with its 2 damaged is read as a valid 13.
 fn mark_damage(port: &OwnedFd) -> Result<(), Errno> {
     let mut settings = tcgetattr(port)?;
     settings.input_modes.remove(InputModes::IGNPAR | InputModes::IGNBRK | InputModes::BRKINT | InputModes::ISTRIP);
@@ -99,12 +100,12 @@ impl Serial {
             None => Ok(()),
         };
         let warning = dtr.and(rts).err().map(|error| format!("{path} does not take `dtr` or `rts`: {error}"));
-        // What came while nobody listened answers no request of ours.
+        // Bytes that came before the port was opened cannot answer any of our requests.
         port.clear(ClearBuffer::Input)?;
         Ok(Self { port, marks: MarkDecoder::default(), warning })
     }
 
-    /// Empty only once the port has gone.
+    /// Waits for at least one byte. The input is empty only once the port has gone.
     pub async fn read(&mut self, buffer: &mut [u8]) -> io::Result<Input> {
         loop {
             let count = self.port.read(buffer).await?;

@@ -1,4 +1,4 @@
-//! Lets a simulation stand in for every port, on its own thread.
+//! Mock ports for the simulation. Once a mock is installed on a thread, it replaces every port that is opened there.
 
 use std::cell::RefCell;
 

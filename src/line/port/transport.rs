@@ -42,7 +42,7 @@ impl Transport {
         opened.map_err(|reason| format!("cannot open {port}: {reason}"))
     }
 
-    /// Which of the line's settings the port has not taken.
+    /// Which of the line's settings the port has not accepted, if any.
     pub fn warning(&self) -> Option<&str> {
         match self {
             Self::Serial(port) => port.warning.as_deref(),
@@ -56,7 +56,7 @@ impl Transport {
         matches!(self, Self::Rfc2217(server) if server.is_suspended())
     }
 
-    /// Waits for at least one byte, unless it [`Self::is_suspended`]. Can be cancelled without losing any.
+    /// Waits for at least one byte, unless the port [`Self::is_suspended`]. This is cancel safe.
     pub async fn read(&mut self, buffer: &mut [u8]) -> io::Result<Input> {
         let (input, end) = match self {
             Self::Serial(port) => (port.read(buffer).await?, "the port has gone, as when an adapter is unplugged"),
@@ -68,7 +68,7 @@ impl Transport {
         if input.count == 0 { Err(io::Error::new(ErrorKind::UnexpectedEof, end)) } else { Ok(input) }
     }
 
-    /// Makes closing the port throw away what has not left yet.
+    /// Makes closing the port discard the bytes that have not been sent yet.
     pub fn discard_unsent(&self) {
         let stream = match self {
             Self::Serial(port) => return port.discard_unsent(),
@@ -102,7 +102,7 @@ async fn connect(address: &str) -> Result<TcpStream, String> {
 
 pub fn configure_socket(stream: TcpStream) -> io::Result<TcpStream> {
     stream.set_nodelay(true)?;
-    // A device that is never asked would not show that its end of the connection is gone.
+    // Without keepalive, a device that is never polled would not show that its end of the connection is gone.
     let keepalive =
         socket2::TcpKeepalive::new().with_time(KEEPALIVE_IDLE_TIME).with_interval(KEEPALIVE_INTERVAL).with_retries(3);
     socket2::SockRef::from(&stream).set_tcp_keepalive(&keepalive)?;

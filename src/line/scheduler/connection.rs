@@ -9,7 +9,9 @@ use crate::driver::Wait;
 use crate::line::{Happening, Station};
 use crate::model::{Code, Outcome, Trouble};
 
+/// How long a serial server's backlog is discarded at most, after connecting.
 const MAX_DRAIN_TIME: Duration = Duration::from_secs(2);
+/// How long reconnecting after an idle close may take before the devices go offline.
 const REOPEN_TIMEOUT: Duration = Duration::from_secs(5);
 
 impl Scheduler {
@@ -17,7 +19,7 @@ impl Scheduler {
         self.record(now, || Happening::Opened);
         self.phase = Phase::Idle;
         if self.may_have_backlog() {
-            // A stream never falls silent.
+            // A device that streams never falls silent, so its backlog is drained only briefly.
             let max_time = if self.framing.unsolicited { self.settings.silence() } else { MAX_DRAIN_TIME };
             self.phase = Phase::Draining { latest: now + max_time };
             self.wire_free = now;
@@ -29,11 +31,13 @@ impl Scheduler {
         }
     }
 
+    /// Whether old bytes may come first on a new connection, which the drivers could not tell from replies.
     pub(super) fn may_have_backlog(&self) -> bool {
         self.settings.port.is_network() && !self.framing.sifts_backlog
     }
 
-    /// The other end has closed the connection. True if that is no outage as long as it takes a new one.
+    /// Handles a close by the other end. Returns true if it is only an idle close, which is no outage as long as
+    /// reconnecting succeeds.
     pub fn hung_up(&mut self, reason: &str, now: Instant) -> bool {
         let is_idle = self.job.as_ref().is_none_or(|job| job.is_poll() && !job.replied);
         let loses_nothing = is_idle && self.settings.port.is_network() && !self.framing.unsolicited;
@@ -55,11 +59,13 @@ impl Scheduler {
         true
     }
 
-    /// The bridge has hung up on a silent peer, which is no news about a device that was known to be silent.
+    /// Handles the bridge's own close of a silent connection. A device that was already offline keeps its reason, so
+    /// that nothing new is logged for it.
     pub fn handle_silent_peer(&mut self, reason: &str, now: Instant) {
         self.close(reason, now, |station| station.availability.offline_reason().unwrap_or(reason).to_owned());
     }
 
+    /// Handles a port that has closed or failed to open. All devices go offline.
     pub fn closed(&mut self, reason: &str, now: Instant) {
         self.close(reason, now, |_| reason.to_owned());
     }
@@ -80,6 +86,8 @@ impl Scheduler {
         }
     }
 
+    /// A reply that is outstanding when the port closes may still come on the next connection, so the next job must
+    /// wait.
     fn record_outstanding_reply(&mut self) {
         if self.framing.sifts_backlog {
             return;
@@ -91,6 +99,7 @@ impl Scheduler {
         }
     }
 
+    /// When draining ends: after a silence, or at `latest`.
     pub(super) fn drained_at(&self, latest: Instant) -> Instant {
         latest.min(self.wire_free + self.settings.silence())
     }

@@ -1,16 +1,17 @@
 //! Keeps a shared line free for a timer's OFF.
 //!
-//! A request that gets no reply holds the line for its time-out, and as long again for a late reply. That wait cannot
-//! be cut short, since the two frames could collide. So shortly before a deadline, the other devices are not asked.
+//! A request that gets no reply holds the line for its timeout, and as long again for a late reply. That wait cannot be
+//! cut short, since the two frames could collide. So shortly before a deadline, the other devices are not asked.
 
 use std::time::{Duration, Instant};
 
 use crate::line::Station;
 
-/// For the exchanges of a job that come before the one which times out.
+/// The time for the exchanges of a job that come before the one which times out.
 const MARGIN: Duration = Duration::from_millis(250);
 
-/// The two next deadlines on a line, each of another station, with that station's index.
+/// The two earliest deadlines of different stations on a line, each with its station's index. Two are enough to find
+/// any station's next neighbour.
 #[derive(Default)]
 pub struct Deadlines(Vec<(Instant, usize)>);
 
@@ -37,7 +38,7 @@ impl Deadlines {
         (*deadline <= now + worst_case(station)).then_some(*deadline)
     }
 
-    /// Whether a poll that has been due since then must wait. A run of deadlines does not hold it back for ever.
+    /// Whether a poll that has been due since `due` must wait. A series of deadlines does not hold it back for ever.
     pub fn must_hold_poll(&self, index: usize, station: &Station, due: Instant, now: Instant) -> bool {
         let latest = due.max(station.last_served) + worst_case(station) * 2;
         self.at_risk_from(index, station, now).is_some_and(|deadline| deadline <= latest)

@@ -1,25 +1,27 @@
-//! From the bytes that arrive to frames, less the echo of our own.
+//! Cuts incoming bytes into frames, and removes the echo of the bridge's own requests.
 
 use std::time::Duration;
 
 use crate::driver::{Framer, Framing, Piece};
 
-/// More than this is not waiting to be echoed.
+/// If more bytes than this have not come back, their echo is no longer expected.
 const MAX_PENDING_ECHO: usize = 4096;
 
 pub struct Deframer {
     framer: Framer,
-    /// Nothing before the echo can be a reply.
+    /// The line has `echo: true`, so nothing that comes before the echo can be a reply.
     expects_echo: bool,
-    /// What was sent and has not come back, and how much of it has.
+    /// The bytes that were sent, and whose echo has not come back in full.
     sent: Vec<u8>,
+    /// How many bytes of `sent` have come back.
     matched: usize,
-    /// The echo has come, and `sent` is the rest of a frame's end that the device may put after it.
+    /// The echo has come. `sent` now holds the rest of the frame's delimiter, which the device may add after the echo.
     is_past_echo: bool,
-    /// The last request that was watched for has come back.
+    /// The last request whose echo was watched for has come back.
     pub is_echoing: bool,
+    /// How many echoes have been seen.
     pub echoes: u64,
-    /// Bytes since the last frame or request.
+    /// How many bytes have come since the last frame or request.
     pub unframed_bytes: usize,
 }
 
@@ -76,10 +78,12 @@ impl Deframer {
         self.is_past_echo = false;
     }
 
+    /// Whether the line should echo, and the last request has not come back yet.
     pub fn is_echo_missing(&self) -> bool {
         self.expects_echo && !self.sent.is_empty() && !self.is_past_echo
     }
 
+    /// Watches for the echo of a request that is being sent.
     pub fn expect_echo(&mut self, bytes: &[u8]) {
         if self.sent.len() > MAX_PENDING_ECHO || self.is_past_echo {
             self.reset_echo();
@@ -87,7 +91,7 @@ impl Deframer {
         self.sent.extend_from_slice(bytes);
     }
 
-    /// A byte that the UART knows to be damaged.
+    /// Adds a byte that the UART has marked as damaged.
     pub fn push_damaged(&mut self, byte: u8) -> Vec<Piece> {
         if !self.is_echo_missing() {
             self.framer.note_damage(byte);
@@ -95,12 +99,13 @@ impl Deframer {
         self.push_bytes(&[byte])
     }
 
+    /// Adds bytes, and returns the frames that they complete.
     pub fn push_bytes(&mut self, bytes: &[u8]) -> Vec<Piece> {
         let mut pieces = Vec::new();
         for &byte in bytes {
             if self.sent.get(self.matched) == Some(&byte) {
                 self.matched += 1;
-                // An unannounced echo is dropped too.
+                // An echo is dropped even without `echo: true`.
                 if self.matched == self.sent.len() {
                     self.end_echo();
                 }

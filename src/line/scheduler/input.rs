@@ -10,18 +10,20 @@ use crate::behaviour::CommandStatus;
 use crate::driver::{Heard, LineEvent, Piece, Wait};
 use crate::model::{Trouble, Update};
 
+/// A line that has not fallen quiet this long after a timeout is taken to be noisy.
 const MAX_SETTLING_TIME: Duration = Duration::from_secs(5);
+/// How far reports that come ahead of a reply can extend its timeout.
 const MAX_REPORT_BURST: Duration = Duration::from_secs(2);
 
 impl Scheduler {
-    /// Says how long the bytes that are received from now on may have waited.
+    /// Sets how long the bytes that are received from now on may have waited to be read.
     pub fn set_input_age(&mut self, age: Duration) {
         for station in &mut self.stations {
             station.input_age = age;
         }
     }
 
-    /// Nothing was read during `gap`, so it does not count against a reply.
+    /// Handles a time in which the port was not read. That time does not count towards a reply's timeout.
     pub fn note_gap(&mut self, gap: Range<Instant>) {
         if let Phase::Awaiting { since, until, .. } | Phase::Settling { since, until, .. } = &mut self.phase {
             *until += gap.end.saturating_duration_since(gap.start.max(*since));
@@ -37,7 +39,7 @@ impl Scheduler {
         self.handle_input(now, |deframer| deframer.push_bytes(bytes));
     }
 
-    /// Takes a byte that the UART knows to be damaged.
+    /// Handles a byte that the UART has marked as damaged.
     pub fn receive_damaged(&mut self, byte: u8, now: Instant) {
         self.record_input(&[byte], now);
         self.handle_input(now, |deframer| deframer.push_damaged(byte));
@@ -69,6 +71,7 @@ impl Scheduler {
         }
     }
 
+    /// When silence will end the frame that is being received, if the protocol delimits frames that way.
     pub(super) fn frame_ends_at(&self) -> Option<Instant> {
         Some(self.last_input + self.deframer.ending_silence()?)
     }
@@ -136,7 +139,8 @@ impl Scheduler {
             Heard::Foreign => {
                 station.emit(Update::Unclaimed(station.settings.profile.show(&masked)));
                 self.keep_settling(now);
-                // It may be a neighbour's late reply, and tell that driver that it has missed something.
+                // The frame may be a neighbour's late reply, from which that driver learns that it has missed
+                // something.
                 for (_, other) in self.stations.iter_mut().enumerate().filter(|(other, _)| *other != index) {
                     other.handle_frame(frame, false, now);
                 }
@@ -152,7 +156,8 @@ impl Scheduler {
         }
     }
 
-    /// A reply has to wait behind reports, which on a slow line can take longer than the time-out.
+    /// Extends the timeout, because a reply has to wait behind reports. On a slow line those can take longer than the
+    /// timeout.
     fn allow_for_report(&mut self, bytes: usize) {
         let max_wait = self.timeout_of(self.last_addressed) + MAX_REPORT_BURST;
         if let Phase::Awaiting { wait: Wait::Reply, since, until } = &mut self.phase {
@@ -167,6 +172,7 @@ impl Scheduler {
         station.emit(Update::Fault(Trouble::BadFrame, message));
     }
 
+    /// Restarts the wait for quiet after a timeout, because more input has come.
     fn keep_settling(&mut self, now: Instant) {
         let Phase::Settling { quiet, since, until } = &mut self.phase else { return };
         let is_endless = now - *since > MAX_SETTLING_TIME.max(*quiet * 3);

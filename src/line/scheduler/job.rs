@@ -1,4 +1,4 @@
-//! A line's job, and where its exchange stands.
+//! The job that has the line, and the phase of its exchange.
 
 use std::time::{Duration, Instant};
 
@@ -8,30 +8,33 @@ use crate::model::{Code, Outcome, Ticket};
 #[derive(Clone, Copy, PartialEq)]
 pub enum JobKind {
     Poll,
-    /// A watchdog's poll or a behaviour's act, which must not wait for a slow broker.
+    /// A watchdog's poll or a behaviour's urgent job, which must not wait for a slow broker.
     Urgent,
     Command {
         ticket: Ticket,
-        /// After this it is too late to move anything.
+        /// After this time, nothing that changes the device may be sent.
         deadline: Option<Instant>,
-        /// It is an OFF or a STOP, which a pause of the process does not expire.
+        /// The command is an OFF or a STOP, which a pause of the process does not expire.
         stops: bool,
     },
+    /// Makes a device safe before its station leaves the line.
     Shutdown,
 }
 
+/// One poll or command, with all the exchanges that it takes.
 pub struct Job {
+    /// The station's index.
     pub station: usize,
     pub kind: JobKind,
     pub started: Instant,
-    /// Something of it has gone out, so it may have taken effect.
+    /// A request has been sent, so the job may have taken effect.
     pub sent: bool,
     pub replied: bool,
-    /// Some of what came was damaged, or too long to keep.
+    /// Some input was damaged, or too long to keep.
     pub lost_input: bool,
-    /// The last frame that made no sense, and why.
+    /// The last frame that could not be parsed, and the reason.
     pub garbled: Option<String>,
-    /// It has been held up for longer than a command may wait.
+    /// A pause has held the job up for longer than a command may wait.
     pub is_stale: bool,
 }
 
@@ -53,7 +56,7 @@ impl Job {
         matches!(self.kind, JobKind::Poll | JobKind::Urgent)
     }
 
-    /// How a command ends whose time is up before this request.
+    /// The outcome of a command that has expired, and so must not send this request.
     pub fn expiry_before(&self, request: &Request, now: Instant) -> Option<Outcome> {
         // A job that has begun may finish reading, as for its read-back.
         if self.sent && !request.moves {
@@ -69,30 +72,34 @@ impl Job {
     }
 }
 
+/// What the line is doing.
 pub enum Phase {
     Closed,
-    /// Closed while idle. That is an outage, for this reason, only if it is not open again by `until`.
+    /// The peer has closed an idle connection. That becomes an outage, with this reason, unless the port is open again
+    /// by `until`.
     Reopening {
         reason: String,
         until: Instant,
     },
-    /// Just opened: what a serial server had stored is dropped, until the line is silent or at the `latest`.
+    /// The port has just opened. A serial server's backlog is discarded until the line is silent, or until `latest`.
     Draining {
         latest: Instant,
     },
     Idle,
-    /// The request goes out once the line has been silent for `gap`, unless it still is not by `until`.
+    /// The request goes out once the line has been silent for `gap`. It times out if that has not happened by `until`.
     Sending {
         request: Request,
         gap: Duration,
         until: Instant,
     },
+    /// The request has been sent, and the line waits for what follows it.
     Awaiting {
         wait: Wait,
         since: Instant,
         until: Instant,
     },
-    /// After a time-out: input is dropped until the line has been quiet for `quiet`.
+    /// A request has timed out. No job starts until the line has been quiet for `quiet`, so that a late reply is not
+    /// mistaken for the next one.
     Settling {
         quiet: Duration,
         since: Instant,

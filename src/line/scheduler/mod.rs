@@ -1,4 +1,5 @@
-//! Runs a line's jobs, one exchange at a time. It takes bytes and the time, and says what to send and when to wake.
+//! Runs a line's jobs, one exchange at a time. The scheduler does no I/O: it is given bytes and the time, and says what
+//! to send and when to wake it.
 
 mod connection;
 mod deadlines;
@@ -26,35 +27,36 @@ use peer::Peer;
 use station::PendingShutdown;
 use turns::{Turn, Turns};
 
-/// How long a device that speaks unasked may go on before it leaves the silence that was asked for.
+/// How long a request waits for the silence that it needs, from a device that sends unasked.
 const STREAM_SILENCE_TIMEOUT: Duration = Duration::from_secs(60);
-/// The longest wait for a reply while a farewell is owed.
+/// The longest wait for a reply while a station's shutdown needs the line.
 const SHUTDOWN_REPLY_TIMEOUT: Duration = Duration::from_millis(600);
 /// Jobs that need no exchange end at once. This limit keeps a run of them from holding up other lines.
 const MAX_STEPS_AT_ONCE: usize = 64;
 
+/// The state machine of one line. Call [`Self::advance`] after any input, and at [`Self::deadline`].
 pub struct Scheduler {
     settings: LineSettings,
     framing: Framing,
     meters: Arc<LineMeters>,
     deframer: Deframer,
     collector: FrameCollector,
-    /// For the frames that are logged.
+    /// Masks secrets in the echoes among the frames that are logged.
     echo_mask: EchoMask,
     stations: Vec<Station>,
-    /// Those that have just left. A successor may already be on its way.
+    /// The stations that have just shut down. They are kept because a successor may already be on its way.
     finished: Vec<Station>,
     turns: Turns,
     phase: Phase,
     job: Option<Job>,
-    /// The station that unclaimed input is blamed on.
+    /// The index of the station that was last addressed. Input that no driver claims is attributed to it.
     last_addressed: usize,
     /// When the last byte left or will leave the wire.
     wire_free: Instant,
     last_input: Instant,
     /// How long the last request's reply may take.
     reply_timeout: Duration,
-    /// Until when a reply to a request that was given up may still come. No job starts before.
+    /// Until when a reply may still come to a request that was given up on. No job starts before then.
     late_until: Instant,
     /// A serial server has asked that nothing be sent for now.
     is_suspended: bool,
@@ -85,7 +87,7 @@ impl Scheduler {
         }
     }
 
-    /// If the station succeeds another, that one leaves.
+    /// Adds a station. If it is the successor of another station, that one shuts down.
     pub fn add(&mut self, mut station: Station, now: Instant) {
         station.start(now);
         if let Some(key) = station.predecessor() {
@@ -94,13 +96,13 @@ impl Scheduler {
                 station.take_over_from(predecessor, now);
             }
         }
-        // Most lines have one, and a push would make room for four.
+        // Most lines have one station, and a push would make room for four.
         self.stations.reserve_exact(1);
         self.stations.push(station);
         self.finished.retain(|finished| shutdown::may_get_successor(finished, now));
     }
 
-    /// Lets the chosen stations finish the job in hand and take their leave.
+    /// Starts the shutdown of the chosen stations. A running job finishes, and their queued commands fail.
     pub fn shut_down(&mut self, chosen: impl Fn(Key) -> bool, reason: Leaving, now: Instant) {
         for station in self.stations.iter_mut().filter(|station| chosen(station.key) && !station.is_shutting_down()) {
             station.shutdown = Some(PendingShutdown::new(reason, now));
@@ -113,7 +115,7 @@ impl Scheduler {
         }
     }
 
-    /// The line's end, however far its stations have got with leaving.
+    /// Ends the line, however far its stations have got with shutting down.
     pub fn finish(&mut self, now: Instant) -> Handover {
         self.closed("the line has stopped", now);
         self.finished.extend(shutdown::remove_all(&mut self.stations, now));
@@ -121,18 +123,19 @@ impl Scheduler {
         Handover { settings: self.settings.clone(), late_until: self.late_until, stations }
     }
 
-    /// A reply to an earlier line's request may come until then.
+    /// Starts no job before `until`, since a reply to a previous line's request may still come.
     pub fn expect_late_reply(&mut self, until: Instant) {
         self.late_until = self.late_until.max(until);
     }
 
-    /// Gives a station settings that it can take while it runs.
+    /// Gives a station settings that it can apply while it runs.
     pub fn retune(&mut self, key: Key, settings: StationSettings, now: Instant) {
         if let Some(station) = self.stations.iter_mut().find(|station| station.key == key) {
             station.retune(settings, now);
         }
     }
 
+    /// Passes an event to a station's behaviours.
     pub fn handle_event(&mut self, key: Key, event: News, now: Instant) {
         if matches!(event, News::Stored(..)) {
             self.turns.handle_stored(key, now);
@@ -142,6 +145,7 @@ impl Scheduler {
         }
     }
 
+    /// Whether a station's shutdown needs the line, so that nothing may wait long.
     fn has_urgent_shutdown(&self) -> bool {
         self.stations.iter().any(Station::has_pending_shutdown)
     }
@@ -172,14 +176,14 @@ impl Scheduler {
         self.is_suspended = is_suspended;
     }
 
-    /// Tells every station's owner.
+    /// Emits a notice for every station.
     pub fn notify_all(&self, notice: &str) {
         for station in &self.stations {
             station.emit(Update::Notice(notice.to_owned()));
         }
     }
 
-    /// Until when the line may pause for a slow broker; `None` for as long as it takes.
+    /// Until when the line may pause for a slow broker. `None` means that there is no limit.
     pub fn must_run_at(&self, now: Instant) -> Option<Instant> {
         if self.has_urgent_shutdown() || self.job.as_ref().is_some_and(|job| job.kind == JobKind::Urgent) {
             return Some(now);
@@ -187,7 +191,7 @@ impl Scheduler {
         self.stations.iter().flat_map(|station| [station.watchdog_due(), station.urgent_job_due()]).flatten().min()
     }
 
-    /// Whether all that there is to do is routine, given the input that has yet to be taken.
+    /// Whether all pending work is routine, including this input that has not been handled yet.
     pub fn can_wait(&self, input: &[u8]) -> bool {
         let has_command = self.turns.has_commands() || self.job.as_ref().is_some_and(|job| !job.is_poll());
         let is_routine = |station: &Station| {
@@ -228,7 +232,7 @@ impl Scheduler {
         self.turns.next_expiry()
     }
 
-    /// Queues a command, or hands back how it fails.
+    /// Queues a command, or returns its outcome if it fails at once.
     pub fn submit(&mut self, key: Key, ticket: Ticket, command: Command, now: Instant) -> Result<(), Outcome> {
         let may_wake = command.wakes && !matches!(self.phase, Phase::Closed);
         let takes_commands =
@@ -242,7 +246,7 @@ impl Scheduler {
         Ok(())
     }
 
-    /// Does all that is due, up to the next bytes to send.
+    /// Does everything that is due, until there are bytes to send or nothing is left to do.
     pub fn advance(&mut self, now: Instant) -> Option<Vec<u8>> {
         self.expire_commands(now);
         self.end_frame_by_silence(now);
@@ -271,7 +275,7 @@ impl Scheduler {
                 Phase::Sending { until, .. } if self.is_suspended && until <= now => self.handle_timeout(until, now),
                 Phase::Sending { .. } if self.is_suspended => return None,
                 Phase::Sending { gap, .. } if gap.is_zero() || self.wire_free + gap <= now => return self.send(now),
-                // A device that speaks unasked need never leave a gap, and is on a line of its own.
+                // A device that sends unasked may never leave a gap. It has a line of its own, so nothing can collide.
                 Phase::Sending { until, .. } if until <= now && self.framing.unsolicited => return self.send(now),
                 Phase::Sending { until, .. } if until <= now => self.handle_timeout(until, now),
                 Phase::Awaiting { wait: Wait::Reply, since, until } if until <= now => self.handle_timeout(since, now),
@@ -286,7 +290,7 @@ impl Scheduler {
         None
     }
 
-    /// When `advance` next has work.
+    /// When [`Self::advance`] next has work.
     pub fn deadline(&self) -> Option<Instant> {
         let timers = self.stations.iter().filter_map(Station::wake_at);
         let phase = match self.phase {
@@ -304,12 +308,14 @@ impl Scheduler {
         timers.chain(phase).chain(self.frame_ends_at()).chain(self.next_expiry()).min()
     }
 
+    /// Ends the job without counting a timeout against its device.
     fn cancel_job(&mut self, outcome: Outcome, now: Instant) {
         self.stations[self.last_addressed].abandon_job(CommandStatus::Cancelled, now);
         self.end_job(outcome, now);
         self.phase = Phase::Idle;
     }
 
+    /// Starts the next job, and returns whether there was one. A shutdown goes ahead of everything.
     fn start_job(&mut self, now: Instant) -> bool {
         self.finished.extend(shutdown::remove_finished(&mut self.stations, now));
         if let Some(station) = shutdown::next_attempt(&mut self.stations) {
@@ -348,15 +354,16 @@ impl Scheduler {
         let last = self.stations.get(self.last_addressed);
         self.last_addressed = station;
         let next = &self.stations[station];
-        // It may be answering what it overheard.
+        // The device may be answering a frame of another family that it has overheard.
         let may_be_speaking = next.driver.needs().overhears && last.is_some_and(|last| !last.is_of_family(next));
         self.handle_step(station, if may_be_speaking { step.after_silence() } else { step }, now);
     }
 
+    /// Carries out the next step of the running job.
     fn handle_step(&mut self, station: usize, step: Step, now: Instant) {
         self.phase = Phase::Idle;
         match step {
-            // Going on listening is no new frame, so it needs no gap and must not miss what has already come.
+            // An empty request only goes on listening, so it needs no gap and must not miss what has already come.
             Step::Send(request) if request.bytes.is_empty() => self.await_reply(&request, now, now),
             Step::Send(request) => {
                 let may_be_behind = self.may_have_backlog() && !self.framing.unsolicited && self.peer.has_one_reply();
@@ -414,6 +421,7 @@ impl Scheduler {
         Some(request.bytes)
     }
 
+    /// Continues the job after a wait whose end is no timeout.
     fn handle_end_of_wait(&mut self, wait: Wait, now: Instant) {
         // Silence ends the last line of a dump as well as a line end would.
         if wait == Wait::Quiet
@@ -438,7 +446,7 @@ impl Scheduler {
                 station.emit(Update::Done(ticket, Code::Offline.because(reason)));
             }
             (JobKind::Command { ticket, .. }, ..) => station.finish_command(ticket, outcome, now),
-            // Each output takes a farewell of its own, and only those that fail use up the tries.
+            // Each output takes a shutdown job of its own, so only the jobs that fail use up attempts.
             (JobKind::Shutdown, _, Some(shutdown)) if job.replied && outcome.error.is_none() && has_more_to_do => {
                 shutdown.attempts = shutdown.attempts.saturating_sub(1);
             }

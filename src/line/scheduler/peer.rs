@@ -1,19 +1,20 @@
-//! What a connection's own behaviour says of it: whether its peer is gone, and whether its end is an outage.
+//! Watches a network connection, to decide whether its peer is gone and whether a close is an outage.
 
 use std::time::{Duration, Instant};
 
 /// A network peer that has ignored three requests over this long is taken to be gone.
 const SILENT_PEER_TIMEOUT: Duration = Duration::from_millis(4500);
-/// A server that hangs up sooner than this after a call is refusing it, and not closing an idle one.
+/// A server that closes a connection sooner than this, without a reply, is refusing it and not closing an idle one.
 const MIN_IDLE_LIFETIME: Duration = Duration::from_millis(500);
 
+/// What is known of the other end of the present connection.
 pub struct Peer {
     opened: Instant,
     replies: u32,
-    /// Requests since the last byte came, and when the first was sent.
+    /// How many requests have timed out since the last byte came, and when the first of them was sent.
     unanswered: Option<(u32, Instant)>,
     is_gone: bool,
-    /// A close has crossed a request, and no reply has come since.
+    /// A close has crossed a poll on the wire, and no reply has come since.
     has_crossed: bool,
 }
 
@@ -53,12 +54,13 @@ impl Peer {
         self.unanswered.is_none()
     }
 
-    /// The first reply may have been a stored one, with the real one still to come.
+    /// Whether there has been exactly one reply. That may have come from a backlog, with the real reply still to come.
     pub fn has_one_reply(&self) -> bool {
         self.replies == 1
     }
 
-    /// Whether the peer's close can be its way with an idle connection. It may cross one poll, but not each.
+    /// Handles a close by the peer, and returns whether it looks like the routine close of an idle connection. Such a
+    /// close may cross one poll, but not two in a row.
     pub fn handle_close(&mut self, crosses_poll: bool, now: Instant) -> bool {
         let has_served = self.replies > 0 || now - self.opened >= MIN_IDLE_LIFETIME;
         let crosses_again = crosses_poll && self.has_crossed;

@@ -1,4 +1,4 @@
-//! What the scheduler passes on to those who watch its line.
+//! How the scheduler feeds the line's recorder and the trace log.
 
 use std::time::{Duration, Instant};
 
@@ -9,7 +9,7 @@ use crate::line::Happening;
 use crate::line::observe::recorder::Stage;
 use crate::model::Code;
 
-/// More than a transcript rounds its times by.
+/// This is more than a transcript rounds its times by.
 const JUST_BEFORE: Duration = Duration::from_millis(1);
 
 impl Scheduler {
@@ -17,7 +17,7 @@ impl Scheduler {
         self.record_for(self.last_addressed, at, what);
     }
 
-    /// `what` is only called if anybody is looking.
+    /// Records an entry for a station. `what` is called only if the recorder is on.
     pub(super) fn record_for(&self, station: usize, at: Instant, what: impl FnOnce() -> Happening) {
         let recorder = &self.meters.recorder;
         let Some(station) = self.stations.get(station).or(self.stations.first()).filter(|_| recorder.is_on()) else {
@@ -36,7 +36,7 @@ impl Scheduler {
         recorder.record(&station.settings, stage, at, what);
     }
 
-    /// For a replay that has no reply to the last request: ends its job without blaming the device.
+    /// Ends the job without counting a timeout, for a replay that has no reply to the last request.
     pub fn skip_exchange(&mut self, now: Instant) {
         if matches!(self.phase, Phase::Awaiting { wait: Wait::Reply, .. }) {
             self.cancel_job(Code::Timeout.because("the transcript does not have this request"), now);
@@ -62,7 +62,8 @@ impl Scheduler {
         }
     }
 
-    /// A reply that the bridge was late to read counts as in time, and must do so in a replay too.
+    /// The time to record for input. A reply that the bridge was late to read counts as in time, and must do so in a
+    /// replay too.
     fn arrival(&self, now: Instant) -> Instant {
         let Phase::Awaiting { wait: Wait::Reply, since, until } = self.phase else { return now };
         let age = self.stations[self.last_addressed].input_age;

@@ -1,4 +1,4 @@
-//! What the scheduler does when a reply has not come.
+//! What the scheduler does when a request times out.
 
 use std::time::{Duration, Instant};
 
@@ -9,6 +9,7 @@ use crate::behaviour::CommandStatus;
 use crate::model::{Code, Span, Trouble, Update};
 
 impl Scheduler {
+    /// Describes a timeout for the log, with the most likely cause.
     fn explain_silence(&self, timeout: Duration) -> String {
         let check = |start| self.stations[self.last_addressed].troubleshooting_advice(start, &self.settings.port);
         let advice = if self.is_suspended {
@@ -65,14 +66,14 @@ impl Scheduler {
         if goes_offline {
             if !was_online && self.stations[index].availability.has_failed() && self.any_online() {
                 let timeouts = if had_replied { MAX_TIMEOUTS } else { 1 };
-                // A pause of the process is not the probe's cost.
+                // A pause of the process does not count towards the cost of the probe.
                 let waited = (now - asked_at).min(timeout * 2);
                 self.turns.throttle_probes((waited + timeout) * timeouts, now);
             }
             self.set_offline(index, Trouble::NoReply, &reason, now);
         }
         self.deframer.reset_echo();
-        // A farewell has no time to lose.
+        // The line now waits for a late reply, unless a shutdown needs it at once. Then only later jobs wait.
         let mut quiet = timeout.max(configured_timeout);
         if self.has_urgent_shutdown() {
             self.late_until = asked_at + timeout + quiet;

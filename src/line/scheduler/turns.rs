@@ -1,4 +1,4 @@
-//! Whose turn it is: the queue of commands, and its balance with the polls.
+//! Decides which job gets the line next: the queue of commands, and its balance with the polls.
 
 use std::collections::{HashSet, VecDeque};
 use std::time::{Duration, Instant};
@@ -9,28 +9,32 @@ use crate::behaviour::Delay;
 use crate::line::{Key, Station};
 use crate::model::{Action, Code, Command, Outcome, Ticket, Update};
 
-/// A poll that is due gets a turn after so many commands, and background work after so many polls.
+/// A poll that is due gets a turn after this many commands.
 const COMMANDS_PER_POLL: u32 = 4;
+/// Background work that is due gets a turn after this many polls.
 const POLLS_PER_BACKGROUND: u32 = 10;
-/// After a failed probe the line is left to the living for this many times what the probe cost.
+/// After a failed probe, the line is left to the devices that answer for this many times what the probe has cost.
 const PROBE_PAUSE_FACTOR: u32 = 25;
-/// So often may a command give up the line to wait for its interlock, whose partner something keeps switching on.
+/// How often a command may be postponed other than for the disk. More means that something keeps switching on another
+/// output of its interlock.
 const MAX_WAITS: u8 = 8;
 /// A command is held back for a neighbour's deadline only if it then has this long left before it expires.
 const TIME_FOR_OFF: Duration = Duration::from_millis(500);
 
+/// A command in the queue.
 struct Queued {
     key: Key,
     ticket: Ticket,
     command: Command,
     expires: Option<Instant>,
-    /// It has had its turn, and given it up to wait.
+    /// The command has had a turn, and was postponed by this delay.
     wait: Option<Delay>,
+    /// How often the command has been postponed, other than for the disk.
     waits: u8,
 }
 
 impl Queued {
-    /// OFF and STOP expire only at a deadline that their sender has given.
+    /// Counts `command_expiry` from `start`. OFF and STOP expire only at a deadline that their sender has given.
     fn set_expiry_from(&mut self, start: Instant, station: &Station) {
         let queue_deadline = (!self.command.stops()).then(|| start + station.settings.expiry);
         self.expires = self.command.deadline.into_iter().chain(queue_deadline).min();
@@ -58,6 +62,7 @@ impl Queued {
     }
 }
 
+/// The job that gets the line.
 pub enum Turn {
     Poll { background: bool },
     Watchdog,
@@ -65,22 +70,27 @@ pub enum Turn {
     Command { ticket: Ticket, command: Command, is_first_try: bool },
 }
 
+/// The queue of a line's commands, and the state that shares the line fairly.
 #[derive(Default)]
 pub struct Turns {
     queue: VecDeque<Queued>,
     /// The command that last had a turn.
     running: Option<Box<Queued>>,
-    /// An act or a waiting command that is due so soon that a probe which gets no answer could make it late.
+    /// The time of an urgent job or a postponed command that is due so soon that an unanswered probe could make it
+    /// late.
     imminent_turn: Option<Instant>,
-    /// The stations whose polls, and those whose commands, wait for a neighbour's deadline.
+    /// The stations whose polls wait for a neighbour's deadline.
     polls_held: HashSet<Key>,
+    /// The stations whose commands wait for a neighbour's deadline.
     commands_held: HashSet<Key>,
+    /// Until when stations that have already failed are not probed.
     probe_gate: Option<Instant>,
     commands_in_a_row: u32,
     polls_in_a_row: u32,
 }
 
 impl Turns {
+    /// Queues a command, and answers those that it supersedes.
     pub fn queue(&mut self, station: &Station, ticket: Ticket, command: Command, now: Instant) {
         let key = station.key;
         let last_for_point =
@@ -124,7 +134,7 @@ impl Turns {
         self.fail(station, |queued| superseded.contains(&queued.ticket).then(|| Code::Superseded.because(reason)));
     }
 
-    /// Lets the command that has just had its turn begin again after a wait, ahead of those that came later.
+    /// Queues the command that has just had its turn again, to start after a delay and ahead of those that came later.
     pub fn requeue(&mut self, station: &Station, wait: Delay) {
         let Some(mut queued) = self.running.take() else { return };
         queued.wait = Some(wait);
@@ -141,6 +151,7 @@ impl Turns {
         self.supersede_waiting(station);
     }
 
+    /// Ends the delay of a station's commands that wait for the disk.
     pub fn handle_stored(&mut self, key: Key, now: Instant) {
         let waits = self.queue.iter_mut().filter(|queued| queued.key == key).filter_map(|queued| queued.wait.as_mut());
         for wait in waits.filter(|wait| wait.is_for_disk) {
@@ -148,7 +159,8 @@ impl Turns {
         }
     }
 
-    /// Answers a station's queued commands as `offline`.
+    /// Answers a station's queued commands as `offline`. With `keeps_wake_commands`, those that may go to a silent
+    /// device stay queued.
     pub fn cancel(&mut self, station: &Station, keeps_wake_commands: bool, reason: &str) {
         let is_spared = |queued: &Queued| keeps_wake_commands && queued.command.wakes;
         self.fail(station, |queued| {
@@ -164,6 +176,7 @@ impl Turns {
         }
     }
 
+    /// Removes and answers each of a station's queued commands for which `failure` gives an outcome.
     fn fail(&mut self, station: &Station, failure: impl Fn(&Queued) -> Option<Outcome>) {
         self.queue.retain(|queued| {
             if queued.key != station.key {
@@ -183,12 +196,12 @@ impl Turns {
         self.queue.iter().filter_map(|queued| queued.expires).min()
     }
 
-    /// Holds back every silent station, after one of them has wasted `cost` of the line.
+    /// Holds back the probes of all stations that have failed, after one of them has wasted `cost` of the line's time.
     pub fn throttle_probes(&mut self, cost: Duration, now: Instant) {
         self.probe_gate = Some(now + cost * PROBE_PAUSE_FACTOR);
     }
 
-    /// Probes are rationed only while there is a neighbour to slow down.
+    /// Probes are throttled only while there is an answering neighbour that they would slow down.
     fn probe_gates(&self, stations: &[Station]) -> ProbeGates {
         let throttled = self.probe_gate.filter(|_| stations.iter().any(|station| station.availability.has_replied()));
         ProbeGates { all: self.imminent_turn, after_failure: throttled }
@@ -239,7 +252,7 @@ impl Turns {
         let command = queued.command.clone();
         let is_first_try = queued.wait.is_none();
         self.running = Some(Box::new(queued));
-        // The commands of one message do not wait for the line while it is busy with themselves.
+        // The commands of one message do not expire from waiting for each other.
         if command.batch.is_some() {
             for next in self.queue.iter_mut().filter(|next| next.command.batch == command.batch) {
                 next.set_expiry_from(now, &stations[station]);
@@ -268,7 +281,8 @@ impl Turns {
         }
     }
 
-    /// The commands that nothing holds up: the place of each in the queue, its station, and any wait of its own.
+    /// The commands that nothing else holds up. Each has its position in the queue, its station's index, and the end of
+    /// its own delay.
     fn unblocked(&self, stations: &[Station]) -> impl Iterator<Item = (usize, usize, Option<Instant>)> {
         self.queue.iter().enumerate().filter_map(|(at, queued)| {
             let accepts_it = |station: &Station| station.driver.ready() || queued.command.wakes;
@@ -281,6 +295,7 @@ impl Turns {
         })
     }
 
+    /// When the first queued command can start.
     fn first_ready(&self, stations: &[Station]) -> Option<Instant> {
         let mut first = None;
         for (_, station, until) in self.unblocked(stations) {
@@ -290,7 +305,7 @@ impl Turns {
         first
     }
 
-    /// Where the first command that can go is in the queue, and its station.
+    /// The position in the queue of the first command that can start now, and its station's index.
     fn next_command(&self, stations: &[Station], now: Instant) -> Option<(usize, usize)> {
         let ready = self.unblocked(stations).find(|(.., until)| until.is_none_or(|until| until <= now));
         ready.map(|(at, station, _)| (at, station))
