@@ -1,9 +1,9 @@
 //! Tries every order of a few disturbances on the real behaviours, plan and saved state, and judges what a model device
 //! does. Histories that lead to the same state are followed only once.
 
+mod checker;
 mod device;
-mod disk;
-mod judge;
+mod machine;
 mod scenarios;
 mod world;
 

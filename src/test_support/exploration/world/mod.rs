@@ -4,9 +4,9 @@ use std::fmt::Debug;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use super::checker::{Judge, Loss, Verdict};
 use super::device::Device;
-use super::disk::Machine;
-use super::judge::{Judge, Loss, Verdict};
+use super::machine::Machine;
 use super::scenarios::{Edit, Edits, Scenario};
 use crate::behaviour::{Host, News, ShutdownReason};
 use crate::bridge::DeviceSettings;

@@ -11,7 +11,7 @@ use crate::bridge::site::record::DeviceRecord;
 use crate::bridge::site::store::StoredDevice;
 use crate::line::StationSettings;
 use crate::model::{SavedState, Trust};
-use crate::test_support::exploration::judge::Loss;
+use crate::test_support::exploration::checker::Loss;
 use crate::test_support::exploration::scenarios::{Edit, Edits, NEIGHBOURS_PORT};
 
 const MOST_FAREWELLS: usize = 8;

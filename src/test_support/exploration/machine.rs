@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::judge::Loss;
+use super::checker::Loss;
 use crate::bridge::site::store::StoredDevice;
 use crate::daemon::state_file::clocks::Clocks;
 use crate::daemon::state_file::format::{decode, encode};
