@@ -15,9 +15,9 @@ use crate::model::{Action, Code, Command, Outcome, Point, SavedState, Ticket, Tr
 use crate::sim::Bus;
 
 #[derive(Default)]
-struct Told(Mutex<Vec<(Key, Update)>>);
+struct UpdateLog(Mutex<Vec<(Key, Update)>>);
 
-impl Observer for Told {
+impl Observer for UpdateLog {
     fn observe(&self, key: Key, update: Update) {
         self.0.lock().unwrap().push((key, update));
     }
@@ -35,11 +35,11 @@ pub struct Rig {
     /// The same requests, for a binary protocol.
     pub wire_bytes: Vec<Vec<u8>>,
     devices: Vec<DeviceSettings>,
-    news: Arc<Told>,
+    update_log: Arc<UpdateLog>,
     /// Requests that must come next, and the replies to give in the simulator's place.
     script: VecDeque<(String, Vec<u8>)>,
     /// The same, for requests that may come at any time.
-    spoilt: Vec<(String, Vec<u8>)>,
+    overrides: Vec<(String, Vec<u8>)>,
     last_ticket: Ticket,
 }
 
@@ -80,11 +80,12 @@ impl Rig {
         let mut bus = simulator(family, model, &addresses, now);
         controls.iter().for_each(|control| bus.control(control, now).unwrap());
         bus.record.clear();
-        let (line, news) = (devices[0].line.clone(), Arc::<Told>::default());
+        let line = devices[0].line.clone();
+        let update_log = Arc::<UpdateLog>::default();
         let meters = Arc::new(LineMeters::new(recorder));
         let mut scheduler = Scheduler::new(line, devices[0].station.profile.framing(), meters.clone(), now);
         for (key, device) in (0..).zip(&devices) {
-            scheduler.add(Station::new(key, device.station.clone(), Arc::default(), news.clone(), now), now);
+            scheduler.add(Station::new(key, device.station.clone(), Arc::default(), update_log.clone(), now), now);
         }
         scheduler.opened(now);
         Self {
@@ -96,9 +97,9 @@ impl Rig {
             wire: Vec::new(),
             wire_bytes: Vec::new(),
             devices,
-            news,
+            update_log,
             script: VecDeque::new(),
-            spoilt: Vec::new(),
+            overrides: Vec::new(),
             last_ticket: 0,
         }
     }
@@ -119,8 +120,8 @@ impl Rig {
                 self.wire_bytes.push(bytes.clone());
                 // Even an unpaced exchange takes time, or `poll: 0s` would never let the clock move.
                 self.now += Duration::from_micros(50);
-                let spoilt = self.spoilt.iter().position(|(request, _)| request.as_bytes() == bytes);
-                match self.script.pop_front().or_else(|| Some(self.spoilt.remove(spoilt?))) {
+                let overrides = self.overrides.iter().position(|(request, _)| request.as_bytes() == bytes);
+                match self.script.pop_front().or_else(|| Some(self.overrides.remove(overrides?))) {
                     Some((request, reply)) => {
                         assert_eq!(String::from_utf8_lossy(&bytes), request);
                         self.scheduler.receive(&reply, self.now);
@@ -165,8 +166,8 @@ impl Rig {
         self.scheduler.shut_down(|_| true, Leaving::Stop, self.now);
     }
 
-    pub fn tell(&mut self, news: News) -> &mut Self {
-        self.scheduler.handle_event(self.focus, news, self.now);
+    pub fn tell(&mut self, event: News) -> &mut Self {
+        self.scheduler.handle_event(self.focus, event, self.now);
         self
     }
 
@@ -175,7 +176,7 @@ impl Rig {
             self.focus,
             self.devices[self.focus as usize].station.clone(),
             Arc::default(),
-            self.news.clone(),
+            self.update_log.clone(),
             self.now,
         )
     }
@@ -242,7 +243,7 @@ impl Rig {
 
     /// The next such request gets this reply, whenever it comes.
     pub fn spoil(&mut self, request: &str, reply: &str) -> &mut Self {
-        self.spoilt.push((request.to_owned(), reply.as_bytes().to_vec()));
+        self.overrides.push((request.to_owned(), reply.as_bytes().to_vec()));
         self
     }
 
@@ -254,11 +255,11 @@ impl Rig {
 
     fn queue(&mut self, command: Result<Command, String>) -> Ticket {
         self.last_ticket += 1;
-        let command = command.map_err(|why| Code::Invalid.because(why));
+        let command = command.map_err(|reason| Code::Invalid.because(reason));
         if let Err(outcome) =
             command.and_then(|command| self.scheduler.submit(self.focus, self.last_ticket, command, self.now))
         {
-            self.news.observe(self.focus, Update::Done(self.last_ticket, outcome));
+            self.update_log.observe(self.focus, Update::Done(self.last_ticket, outcome));
         }
         self.last_ticket
     }
@@ -284,9 +285,10 @@ impl Rig {
     /// Waits for a command's one outcome.
     pub fn outcome(&mut self, ticket: Ticket) -> Outcome {
         let outcomes = |rig: &Self| {
-            let news = rig.news.0.lock().unwrap();
-            let done =
-                news.iter().filter_map(|(_, update)| if let Update::Done(t, o) = update { Some((t, o)) } else { None });
+            let update_log = rig.update_log.0.lock().unwrap();
+            let done = update_log
+                .iter()
+                .filter_map(|(_, update)| if let Update::Done(t, o) = update { Some((t, o)) } else { None });
             done.filter(|(done, _)| **done == ticket).map(|(_, outcome)| outcome.clone()).collect::<Vec<_>>()
         };
         self.run_until(120_000, |rig| !outcomes(rig).is_empty());
@@ -320,7 +322,7 @@ impl Rig {
 
     /// Something of each update about the device in focus.
     pub fn updates<T>(&self, pick: impl Fn(&Update) -> Option<T>) -> Vec<T> {
-        self.news
+        self.update_log
             .0
             .lock()
             .unwrap()

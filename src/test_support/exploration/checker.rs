@@ -8,9 +8,9 @@ use crate::model::{Action, Command, Outcome, Trust, Value};
 /// How late an OFF may be once nothing has gone wrong for as long. It covers a retry, and a device's own timer.
 const GRACE: Duration = Duration::from_millis(2500);
 /// A shutter's run goes on a little past its `travel_time`, and a gate's pulse is shorter than that.
-const LONGEST_RUN: Duration = Duration::from_millis(4500);
+const MAX_RUN_TIME: Duration = Duration::from_millis(4500);
 
-pub type Verdict = Result<(), &'static str>;
+pub type CheckResult = Result<(), &'static str>;
 
 /// What the state file lacked when the last process ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -39,9 +39,9 @@ struct Expectation {
 }
 
 #[derive(Clone, Debug)]
-pub struct Judge {
+pub struct Checker {
     guard: Guard,
-    usual_guard: Guard,
+    original_guard: Guard,
     /// The other role has no guard.
     loses_guard: bool,
     changed_since_on: Edits,
@@ -53,19 +53,19 @@ pub struct Judge {
     /// The user's command that is being carried out.
     command: Option<(usize, Command)>,
     /// Since when nothing has kept the bridge from the device.
-    calm_since: Option<Instant>,
+    undisturbed_since: Option<Instant>,
     outage_since: Option<Instant>,
 }
 
-fn lower(time: &mut Option<Instant>, to: Instant) {
+fn keep_earliest(time: &mut Option<Instant>, to: Instant) {
     *time = Some(time.map_or(to, |time| time.min(to)));
 }
 
-impl Judge {
+impl Checker {
     pub fn new(scenario: &Scenario, now: Instant) -> Self {
         Self {
             guard: scenario.guard,
-            usual_guard: scenario.guard,
+            original_guard: scenario.guard,
             loses_guard: scenario.options[1].is_empty(),
             changed_since_on: Edits::default(),
             is_device_timer_unsaved: false,
@@ -73,33 +73,33 @@ impl Judge {
             loss: Loss::Nothing,
             outputs: Default::default(),
             command: None,
-            calm_since: Some(now),
+            undisturbed_since: Some(now),
             outage_since: None,
         }
     }
 
-    pub fn set_calm(&mut self, since: Option<Instant>) {
-        self.calm_since = since;
+    pub fn set_undisturbed_since(&mut self, since: Option<Instant>) {
+        self.undisturbed_since = since;
     }
 
     /// Something has happened after which the bridge may prefer to switch off.
-    pub fn excuse_early_off(&mut self, now: Instant) {
-        self.outputs.iter_mut().for_each(|output| lower(&mut output.may_go_off, now));
+    pub fn allow_early_off(&mut self, now: Instant) {
+        self.outputs.iter_mut().for_each(|output| keep_earliest(&mut output.may_go_off, now));
     }
 
     /// Follows a change of the configuration. `before` is the last one that had the device.
     pub fn handle_edits(&mut self, before: Edits, after: Edits, now: Instant) {
         let has_changed = |edit| before.has(edit) != after.has(edit);
-        let is_in_doubt = has_changed(Edit::MovePort) || after.has(Edit::Remove);
-        if is_in_doubt || has_changed(Edit::ChangeRole) || has_changed(Edit::Disable) {
+        let may_be_other_hardware = has_changed(Edit::MovePort) || after.has(Edit::Remove);
+        if may_be_other_hardware || has_changed(Edit::ChangeRole) || has_changed(Edit::Disable) {
             // The bridge cannot be sure that the device's timer has not only just switched it on.
             if self.outputs[0].may_go_on.take().is_some() {
-                self.excuse_early_off(now);
+                self.allow_early_off(now);
             }
         }
-        if is_in_doubt {
+        if may_be_other_hardware {
             self.outputs[0].device_may_go_on = true;
-            self.excuse_early_off(now);
+            self.allow_early_off(now);
         }
         self.changed_since_on =
             self.changed_since_on.with(|edit| has_changed(edit) || edit == Edit::Remove && after.has(edit));
@@ -109,15 +109,15 @@ impl Judge {
             // A gate that is disabled is not followed.
             self.outputs[0].went_on = None;
         }
-        if is_untraceable || self.is_beyond_knowing() {
+        if is_untraceable || self.is_unrecoverable() {
             let may_go_on = self.outputs[0].may_go_on;
             self.outputs = Default::default();
             self.outputs[0].may_go_on = may_go_on;
             self.has_unknown_timers = true;
-            self.excuse_early_off(now);
+            self.allow_early_off(now);
         }
         self.loss = Loss::Nothing;
-        let guard = if self.loses_guard && after.has(Edit::ChangeRole) { Guard::None } else { self.usual_guard };
+        let guard = if self.loses_guard && after.has(Edit::ChangeRole) { Guard::None } else { self.original_guard };
         if std::mem::replace(&mut self.guard, guard) != guard {
             if self.outputs[0].counts_from_reading {
                 // The option may have gone before the bridge has found the output on.
@@ -125,14 +125,14 @@ impl Judge {
             }
             // A new `max_on` counts from now.
             self.outputs[0].went_on = Some(now);
-            self.excuse_early_off(now);
+            self.allow_early_off(now);
         }
     }
 
     /// What was not saved is made up for by the options or the device's timer, and those may have gone too.
-    fn is_beyond_knowing(&self) -> bool {
+    fn is_unrecoverable(&self) -> bool {
         let has_changed = |edit| self.changed_since_on.has(edit);
-        let has_lost_role = has_changed(Edit::Disable) && self.usual_guard != Guard::MaxOn;
+        let has_lost_role = has_changed(Edit::Disable) && self.original_guard != Guard::MaxOn;
         let has_lost_options = has_lost_role || has_changed(Edit::Remove) || has_changed(Edit::ChangeRole);
         let is_untraceable = has_changed(Edit::MovePort) && has_changed(Edit::SwapIds);
         let is_left_to_device = self.is_device_timer_unsaved && self.guard != Guard::MaxOn;
@@ -140,7 +140,7 @@ impl Judge {
     }
 
     /// The device's own timer has been started, and the state file does not say so.
-    pub fn note_unsaved_device_timer(&mut self) {
+    pub fn record_unsaved_device_timer(&mut self) {
         self.is_device_timer_unsaved = true;
     }
 
@@ -151,16 +151,16 @@ impl Judge {
     /// Allows for what the bridge cannot know because it was not saved.
     pub fn handle_start(&mut self, trust: Trust, is_pulsed: bool, now: Instant) {
         if trust != Trust::Full && is_pulsed {
-            self.excuse_early_off(now);
+            self.allow_early_off(now);
         }
-        if trust != Trust::Full && self.usual_guard == Guard::MaxOn {
-            lower(&mut self.outputs[0].may_go_off, now + MAX_ON);
+        if trust != Trust::Full && self.original_guard == Guard::MaxOn {
+            keep_earliest(&mut self.outputs[0].may_go_off, now + MAX_ON);
         }
         if trust != Trust::Full {
             for output in self.outputs.iter_mut().filter(|output| output.may_go_on.is_some()) {
                 output.may_go_on = None;
                 output.device_may_go_on = true;
-                lower(&mut output.may_go_off, now);
+                keep_earliest(&mut output.may_go_off, now);
             }
         }
         self.outputs[0].counts_from_reading |= self.guard == Guard::MaxOn && self.loss != Loss::Nothing;
@@ -171,15 +171,15 @@ impl Judge {
 
     /// An output that is read as on counts as on.
     pub fn handle_wrong_reading(&mut self, now: Instant) {
-        if self.usual_guard == Guard::MaxOn {
-            lower(&mut self.outputs[0].may_go_off, now + MAX_ON);
+        if self.original_guard == Guard::MaxOn {
+            keep_earliest(&mut self.outputs[0].may_go_off, now + MAX_ON);
         }
     }
 
     pub fn set_outage(&mut self, since: Option<Instant>) {
         self.outage_since = since;
         if let Some(since) = since {
-            lower(&mut self.outputs[0].may_go_off, since + TIME);
+            keep_earliest(&mut self.outputs[0].may_go_off, since + TIME);
         }
     }
 
@@ -193,7 +193,7 @@ impl Judge {
         let (output, is_ok) = (&mut self.outputs[index], outcome.is_some_and(|outcome| outcome.error.is_none()));
         // A command that has failed still ends an earlier timed OFF, which the device's timer may try to undo.
         if !is_ok && (command.is_off || output.may_go_on.is_some()) {
-            lower(&mut output.may_go_off, now);
+            keep_earliest(&mut output.may_go_off, now);
         }
         if command.stops() && outcome.is_some() {
             output.may_go_on = None;
@@ -214,15 +214,15 @@ impl Judge {
         let Some((_, command)) = self.command.as_ref().filter(|(output, _)| *output == index) else { return };
         let output = &mut self.outputs[index];
         match command.hold {
-            Some(hold) if command.is_off => lower(&mut output.may_go_on, now + hold),
-            Some(hold) => lower(&mut output.may_go_off, now + hold),
-            None if command.is_off => lower(&mut output.may_go_off, now),
+            Some(hold) if command.is_off => keep_earliest(&mut output.may_go_on, now + hold),
+            Some(hold) => keep_earliest(&mut output.may_go_off, now + hold),
+            None if command.is_off => keep_earliest(&mut output.may_go_off, now),
             None => {}
         }
         if !command.is_off {
             self.changed_since_on = Edits::default();
             if self.guard == Guard::MaxOn {
-                lower(&mut output.may_go_off, now + MAX_ON);
+                keep_earliest(&mut output.may_go_off, now + MAX_ON);
             }
         }
     }
@@ -233,7 +233,7 @@ impl Judge {
     }
 
     /// Takes a write of the bridge that has reached the device. `levels` are from before it.
-    pub fn handle_write(&mut self, index: usize, level: bool, levels: [bool; 2], now: Instant) -> Verdict {
+    pub fn handle_write(&mut self, index: usize, level: bool, levels: [bool; 2], now: Instant) -> CheckResult {
         let own_command = self.command.clone().filter(|(output, _)| *output == index).map(|(_, command)| command);
         if self.guard == Guard::Shutter {
             return self.handle_shutters_write(index, level, levels, now);
@@ -257,16 +257,16 @@ impl Judge {
 
     fn expect_end(&mut self, index: usize, command: &Command, was_on: bool, now: Instant) {
         let output = &mut self.outputs[index];
-        let hold = if self.guard == Guard::Gate { Some(LONGEST_RUN) } else { command.hold };
+        let hold = if self.guard == Guard::Gate { Some(MAX_RUN_TIME) } else { command.hold };
         let limit = output.went_on.filter(|_| was_on).unwrap_or(now) + MAX_ON;
         let limit = (self.guard == Guard::MaxOn).then(|| limit.max(output.off_by.filter(|_| was_on).unwrap_or(limit)));
         output.off_by = hold.map(|hold| now + hold).into_iter().chain(limit).min();
         if let Some(end) = output.off_by {
-            lower(&mut output.may_go_off, if self.guard == Guard::Gate { now } else { end });
+            keep_earliest(&mut output.may_go_off, if self.guard == Guard::Gate { now } else { end });
         }
     }
 
-    fn use_timed_on(&mut self, index: usize, now: Instant) -> Verdict {
+    fn use_timed_on(&mut self, index: usize, now: Instant) -> CheckResult {
         let output = &mut self.outputs[index];
         match output.may_go_on {
             None => return Err("an output was switched on unasked"),
@@ -277,14 +277,14 @@ impl Judge {
         Ok(())
     }
 
-    fn check_unasked_off(&self, index: usize, now: Instant) -> Verdict {
+    fn check_unasked_off(&self, index: usize, now: Instant) -> CheckResult {
         // Any ON of the partner may clear it, and so may one wrong reading that shows both on.
         let is_due = self.outputs[index].may_go_off.is_some_and(|at| at <= now);
         if is_due || self.guard == Guard::Interlock { Ok(()) } else { Err("an output was switched off unasked") }
     }
 
     /// For an output that goes on.
-    fn check_guards(&mut self, index: usize, levels: [bool; 2], now: Instant) -> Verdict {
+    fn check_guards(&mut self, index: usize, levels: [bool; 2], now: Instant) -> CheckResult {
         let is_within = |time: Option<Instant>, span: Duration| time.is_some_and(|time| now < time + span);
         let (own, partner) = (&self.outputs[index], &self.outputs[1 - index]);
         match self.guard {
@@ -300,7 +300,7 @@ impl Judge {
         Ok(())
     }
 
-    fn handle_shutters_write(&mut self, index: usize, level: bool, levels: [bool; 2], now: Instant) -> Verdict {
+    fn handle_shutters_write(&mut self, index: usize, level: bool, levels: [bool; 2], now: Instant) -> CheckResult {
         let [is_powered, is_down] = levels;
         let goal = match &self.command {
             Some((_, Command { action: Action::Set(Value::Number(position)), .. })) => Some(*position),
@@ -311,8 +311,8 @@ impl Judge {
             (0, true) if goal.is_none() && !is_powered => Err("a motor was started unasked"),
             (0, true) if goal.is_some_and(|goal| is_down != (goal == 0.0)) => Err("a motor runs the wrong way"),
             (0, true) if goal.is_some() => {
-                self.outputs[0].off_by = Some(now + LONGEST_RUN);
-                lower(&mut self.outputs[0].may_go_off, now);
+                self.outputs[0].off_by = Some(now + MAX_RUN_TIME);
+                keep_earliest(&mut self.outputs[0].may_go_off, now);
                 Ok(())
             }
             _ => Ok(()),
@@ -321,21 +321,23 @@ impl Judge {
 
     /// The device's own timer has given the output this level.
     pub fn handle_device_timer(&mut self, index: usize, level: bool, now: Instant) {
-        let is_left_to_it = std::mem::take(&mut self.outputs[index].device_may_go_on) || self.has_unknown_timers;
-        if level && is_left_to_it {
+        let is_left_to_device = std::mem::take(&mut self.outputs[index].device_may_go_on) || self.has_unknown_timers;
+        if level && is_left_to_device {
             self.outputs[index].off_by = None;
         } else if level && self.use_timed_on(index, now).is_err() {
             // The bridge could not prevent it, and must undo it.
             self.outputs[index].off_by = Some(now);
-            lower(&mut self.outputs[index].may_go_off, now);
+            keep_earliest(&mut self.outputs[index].may_go_off, now);
         }
     }
 
-    pub fn check_times(&self, levels: [bool; 2], now: Instant) -> Verdict {
-        let Some(calm_since) = self.calm_since else { return Ok(()) };
-        let is_overdue = |due: Option<Instant>| due.is_some_and(|due| due.max(calm_since) + GRACE < now);
+    pub fn check_times(&self, levels: [bool; 2], now: Instant) -> CheckResult {
+        let Some(undisturbed_since) = self.undisturbed_since else { return Ok(()) };
+        let is_overdue = |due: Option<Instant>| due.is_some_and(|due| due.max(undisturbed_since) + GRACE < now);
         let off_by = |output: &Expectation| {
-            output.off_by.map(|time| if output.counts_from_reading { time.max(calm_since + MAX_ON) } else { time })
+            output
+                .off_by
+                .map(|time| if output.counts_from_reading { time.max(undisturbed_since + MAX_ON) } else { time })
         };
         if self.outputs.iter().zip(levels).any(|(output, is_on)| is_on && is_overdue(off_by(output))) {
             return Err("an output is on past its time");

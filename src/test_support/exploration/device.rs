@@ -8,7 +8,7 @@ use crate::model::{Kind, Point, Replacement};
 pub const OUTPUTS: [&str; 2] = ["relay_1", "relay_2"];
 /// The contact of a gate that never opens, so that each OPEN needs a pulse.
 pub const CONTACT: &str = "input_1";
-const LONGEST_TIMER: u64 = 255;
+const MAX_TIMER_SECONDS: u64 = 255;
 
 #[derive(Clone, Debug, Hash)]
 pub struct Device {
@@ -22,7 +22,7 @@ impl Model {
         let output = |name: &str| {
             let point = Point { assumed: !self.is_readable, ..Point::new(name, "", Kind::Switch) };
             match self.timer {
-                Some(replacement) => point.timer(LONGEST_TIMER, replacement),
+                Some(replacement) => point.timer(MAX_TIMER_SECONDS, replacement),
                 None => point,
             }
         };

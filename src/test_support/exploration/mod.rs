@@ -16,13 +16,13 @@ use scenarios::{Edit, Guard, SCENARIOS, Scenario};
 use world::{Disturbance, Fault, World};
 
 /// In seconds: less than any timer, and more than any.
-const WAITS: [u64; 2] = [2, 6];
+const WAIT_SECONDS: [u64; 2] = [2, 6];
 /// After this long without a disturbance, everything that is owed must have been done.
-const CALM: u64 = 10;
+const SETTLE_SECONDS: u64 = 10;
 
 /// The disturbances that can come next.
-fn possible(world: &World) -> Vec<Disturbance> {
-    let mut all = Vec::from(WAITS.map(Disturbance::Wait));
+fn possible_disturbances(world: &World) -> Vec<Disturbance> {
+    let mut all = Vec::from(WAIT_SECONDS.map(Disturbance::Wait));
     all.extend(Edit::ALL.map(Disturbance::Edit));
     all.extend([Disturbance::Plug, Disturbance::RestartDevice, Disturbance::Reboot, Disturbance::Disk]);
     if !world.is_running() {
@@ -44,7 +44,7 @@ fn possible(world: &World) -> Vec<Disturbance> {
 }
 
 /// Lets every fault pass, and waits for all that is owed.
-fn calm_down(world: &mut World) -> Result<(), &'static str> {
+fn run_undisturbed(world: &mut World) -> Result<(), &'static str> {
     if world.state.is_unplugged {
         world.apply(Disturbance::Plug)?;
     }
@@ -53,7 +53,7 @@ fn calm_down(world: &mut World) -> Result<(), &'static str> {
             world.apply(Disturbance::Start)?;
         }
         let had_fault = world.state.fault.is_some();
-        world.apply(Disturbance::Wait(CALM))?;
+        world.apply(Disturbance::Wait(SETTLE_SECONDS))?;
         if world.is_running() && had_fault == world.state.fault.is_some() {
             return Ok(());
         }
@@ -81,13 +81,13 @@ impl Search {
     fn visit(&mut self, world: &World, depth: usize) -> Result<(), &'static str> {
         let fingerprint = fingerprint(world, &mut self.text);
         if self.states.insert(fingerprint) {
-            calm_down(&mut world.clone())?;
+            run_undisturbed(&mut world.clone())?;
         }
         if depth == 0 || self.seen.contains(&(fingerprint, depth)) {
             return Ok(());
         }
         self.seen.extend((1..=depth).map(|depth| (fingerprint, depth)));
-        for disturbance in possible(world) {
+        for disturbance in possible_disturbances(world) {
             let mut next = world.clone();
             self.history.push(disturbance);
             next.apply(disturbance)?;
@@ -100,10 +100,10 @@ impl Search {
 
 /// Each disturbance of a failing history, and each exchange with the levels before it.
 fn replay(start: &World, history: &[Disturbance]) -> String {
-    let mut world = World { trail: Some(Vec::new()), ..start.clone() };
-    let verdict = history.iter().try_for_each(|disturbance| world.apply(*disturbance));
-    assert!(verdict.and_then(|()| calm_down(&mut world)).is_err());
-    world.trail.unwrap_or_default().join("\n")
+    let mut world = World { trace: Some(Vec::new()), ..start.clone() };
+    let result = history.iter().try_for_each(|disturbance| world.apply(*disturbance));
+    assert!(result.and_then(|()| run_undisturbed(&mut world)).is_err());
+    world.trace.unwrap_or_default().join("\n")
 }
 
 /// Returns the number of states, or one of the shortest histories that break a promise.
@@ -114,7 +114,7 @@ fn explore(scenario: &'static Scenario, depth: usize) -> Result<usize, String> {
             Search { seen: HashSet::new(), states: HashSet::new(), history: Vec::new(), text: String::new() };
         match search.visit(&start, depth) {
             Ok(()) => Ok(search.states.len()),
-            Err(what) => Err(format!("{}: {what}\n{}", scenario.name, replay(&start, &search.history))),
+            Err(message) => Err(format!("{}: {message}\n{}", scenario.name, replay(&start, &search.history))),
         }
     };
     search(depth).map_err(|longer| (1..depth).find_map(|depth| search(depth).err()).unwrap_or(longer))

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::{Entry, Fault, POLL, Settings, Stop, World};
+use super::{Abort, Entry, Fault, POLL_INTERVAL, Settings, World};
 use crate::behaviour::{CommandStatus, News, NextStep, Wakeup};
 use crate::bridge::command_for;
 use crate::model::{Action, Code, Command, Identity, Outcome, Point, Update, Value, find_row};
@@ -10,14 +10,14 @@ use crate::test_support::exploration::device::{CONTACT, OUTPUTS};
 use crate::test_support::exploration::scenarios::NEIGHBOURS_PORT;
 
 /// More jobs than this at one instant are an endless loop.
-const MOST_JOBS_AT_ONCE: usize = 30;
+const MAX_JOBS_AT_ONCE: usize = 30;
 
 impl World {
     fn read(&mut self, output: usize) -> Update {
         self.state.was_misread = self.state.fault.take_if(|fault| *fault == Fault::WrongReading).is_some();
         if self.state.was_misread {
-            self.state.judge.handle_wrong_reading(self.state.now);
-            self.note_trouble();
+            self.state.checker.handle_wrong_reading(self.state.now);
+            self.record_disturbance();
         }
         let level = self.state.device.levels[output] != self.state.was_misread;
         Update::Value(OUTPUTS[output].into(), level.into())
@@ -33,7 +33,7 @@ impl World {
     }
 
     /// Brings each entry online or offline, as its port says.
-    pub(super) fn follow_links(&mut self) {
+    pub(super) fn update_links(&mut self) {
         let model = self.scenario.model;
         let port = Some(self.state.edits.port()).filter(|_| !self.state.is_unplugged);
         for index in 0..self.entries().len() {
@@ -54,38 +54,38 @@ impl World {
                     vec![Update::Identity(Identity { serial, ..Identity::default() }), Update::Points(points)],
                 );
                 self.poll(index);
-                self.tell(index, News::Online);
-                self.note_trouble();
+                self.send_event(index, News::Online);
+                self.record_disturbance();
             } else if was_online && !is_reachable {
-                self.tell(index, News::Offline);
-                self.note_trouble();
+                self.send_event(index, News::Offline);
+                self.record_disturbance();
             }
         }
     }
 
     /// Carries out one command of the driver. There is no outcome if the device does not answer.
-    fn exchange(&mut self, index: usize, command: &Command) -> Result<Option<Outcome>, Stop> {
+    fn exchange(&mut self, index: usize, command: &Command) -> Result<Option<Outcome>, Abort> {
         let (model, now) = (self.scenario.model, self.state.now);
         let is_neighbour = self.entries()[index].port() == NEIGHBOURS_PORT;
         let lost = self.state.fault.take_if(|fault| matches!(fault, Fault::LostRequest | Fault::LostReply));
-        self.note(&(&command.point, &command.action, command.hold, lost, self.state.device.levels));
+        self.log(&(&command.point, &command.action, command.hold, lost, self.state.device.levels));
         let output = OUTPUTS.iter().position(|name| *name == command.point);
         let level = match (&command.action, output) {
             (Action::Set(_), _) if is_neighbour => return Err("the neighbour's output was switched".into()),
             (Action::Set(Value::Bool(level)), Some(output)) => {
                 self.call(index, |host, now| host.handle_command_status(CommandStatus::Sent, now));
-                self.state.judge.handle_attempt(output, now);
+                self.state.checker.handle_attempt(output, now);
                 // An OFF does not wait for the disk, so a crash can come between the two.
                 let is_unsaved = self.state.machine.is_disk_failing || self.state.fault == Some(Fault::CrashAfterWrite);
                 if !level && command.hold.is_some() && !command.is_backstop && is_unsaved {
-                    self.state.judge.note_unsaved_device_timer();
+                    self.state.checker.record_unsaved_device_timer();
                 }
                 if lost != Some(Fault::LostRequest) {
-                    self.state.judge.handle_write(output, *level, self.state.device.levels, now)?;
+                    self.state.checker.handle_write(output, *level, self.state.device.levels, now)?;
                     self.state.device.write(model, output, *level, command.hold, now);
                 }
                 if self.state.fault.take_if(|fault| *fault == Fault::CrashAfterWrite).is_some() {
-                    return Err(Stop::Crash);
+                    return Err(Abort::Crash);
                 }
                 Some(*level)
             }
@@ -101,17 +101,17 @@ impl World {
         };
         let agrees = level.is_none_or(|level| reading == Some(value(level.into())));
         if let (Some(output), Some(true), None, true) = (output, level, lost, agrees) {
-            self.state.judge.handle_confirmed_on(output);
+            self.state.checker.handle_confirmed_on(output);
         }
         self.report(index, reading.into_iter().collect());
         if lost.is_some() {
-            self.note_trouble();
+            self.record_disturbance();
         }
         Ok(lost.is_none().then(|| Outcome::of_read_back(agrees)))
     }
 
     /// Runs a job until it is done or must wait.
-    fn run_job(&mut self, index: usize, mut next: Option<NextStep>) -> Result<NextStep, Stop> {
+    fn run_job(&mut self, index: usize, mut next: Option<NextStep>) -> Result<NextStep, Abort> {
         while let Some(NextStep::Run(command)) = &next {
             next = match self.exchange(index, command)? {
                 Some(outcome) => self.call(index, |host, now| host.handle_outcome(outcome, now)),
@@ -125,7 +125,7 @@ impl World {
         Ok(next.unwrap_or(NextStep::Done(Outcome::OK)))
     }
 
-    pub(super) fn act(&mut self, index: usize) -> Result<bool, Stop> {
+    pub(super) fn run_urgent_job(&mut self, index: usize) -> Result<bool, Abort> {
         let now = self.state.now;
         let entry = &self.entries()[index];
         if !entry.is_online
@@ -138,15 +138,15 @@ impl World {
         Ok(true)
     }
 
-    fn do_all_that_is_due(&mut self) -> Result<(), Stop> {
+    fn do_all_that_is_due(&mut self) -> Result<(), Abort> {
         let now = self.state.now;
         while let Some(output) = self.state.device.end_timer(now) {
-            self.state.judge.handle_device_timer(output, self.state.device.levels[output], now);
+            self.state.checker.handle_device_timer(output, self.state.device.levels[output], now);
         }
-        self.follow_links();
+        self.update_links();
         let is_poll_due = self.state.next_poll <= now;
         if is_poll_due {
-            self.state.next_poll = now + POLL;
+            self.state.next_poll = now + POLL_INTERVAL;
         }
         for index in 0..self.entries().len() {
             self.call(index, |_, _| ());
@@ -154,9 +154,9 @@ impl World {
                 self.poll(index);
             }
             let mut jobs = 0;
-            while self.act(index)? {
+            while self.run_urgent_job(index)? {
                 jobs += 1;
-                if jobs > MOST_JOBS_AT_ONCE {
+                if jobs > MAX_JOBS_AT_ONCE {
                     return Err("the bridge never stops acting".into());
                 }
             }
@@ -166,10 +166,10 @@ impl World {
             }
         }
         self.store();
-        Ok(self.state.judge.check_times(self.state.device.levels, now)?)
+        Ok(self.state.checker.check_times(self.state.device.levels, now)?)
     }
 
-    pub(super) fn run_until(&mut self, end: Instant) -> Result<(), Stop> {
+    pub(super) fn run_until(&mut self, end: Instant) -> Result<(), Abort> {
         loop {
             self.do_all_that_is_due()?;
             if self.state.now >= end {
@@ -189,7 +189,7 @@ impl World {
     }
 
     /// Gives the command, and lets time pass for as long as it waits.
-    pub(super) fn command(&mut self, output: usize, payload: &str) -> Result<(), Stop> {
+    pub(super) fn command(&mut self, output: usize, payload: &str) -> Result<(), Abort> {
         let port = self.state.edits.port();
         let is_addressed = |entry: &Entry| entry.port() == port && entry.record.removal.is_none();
         let Some(index) = self.entries().iter().position(is_addressed) else { return Ok(()) };
@@ -202,19 +202,19 @@ impl World {
         }
         let mut outcome = Code::Offline.because("it is offline");
         if !self.entries()[index].is_online && command.is_off {
-            self.tell(index, News::OffFailed(command.point.clone()));
+            self.send_event(index, News::OffFailed(command.point.clone()));
         } else if command.stops() {
-            self.tell(index, News::OffQueued(command.point.clone()));
+            self.send_event(index, News::OffQueued(command.point.clone()));
         }
-        self.state.judge.begin_command(output, &command);
+        self.state.checker.begin_command(output, &command);
         while self.entries()[index].is_online {
             let first = self.call(index, |host, now| host.handle_command(command.clone(), now));
             match self.run_job(index, first)? {
                 NextStep::Postpone(wait) if wait.is_for_disk => {}
                 NextStep::Postpone(wait) => {
-                    self.state.judge.end_command(None, false, self.state.now);
+                    self.state.checker.end_command(None, false, self.state.now);
                     self.run_until(wait.until)?;
-                    self.state.judge.begin_command(output, &command);
+                    self.state.checker.begin_command(output, &command);
                 }
                 NextStep::Done(done) => {
                     outcome = done;
@@ -224,19 +224,19 @@ impl World {
             }
         }
         let is_stored = self.store();
-        self.state.judge.end_command(Some(&outcome), is_stored, self.state.now);
+        self.state.checker.end_command(Some(&outcome), is_stored, self.state.now);
         Ok(())
     }
 
     pub(super) fn restart_device(&mut self) {
         self.state.device.restart(self.scenario.model);
-        self.note_trouble();
+        self.record_disturbance();
         // A device that cannot be read gives no sign of it.
         for index in 0..self.entries().len() {
             if self.scenario.model.is_readable && self.entries()[index].port() != NEIGHBOURS_PORT {
                 self.entries()[index].is_online = false;
-                self.tell(index, News::Offline);
-                self.tell(index, News::DeviceRestarted);
+                self.send_event(index, News::Offline);
+                self.send_event(index, News::DeviceRestarted);
             }
         }
     }

@@ -4,7 +4,7 @@ use std::fmt::Debug;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::checker::{Judge, Loss, Verdict};
+use super::checker::{CheckResult, Checker, Loss};
 use super::device::Device;
 use super::machine::Machine;
 use super::scenarios::{Edit, Edits, Scenario};
@@ -18,7 +18,7 @@ use crate::model::{Outage, Update};
 mod line;
 mod site;
 
-const POLL: Duration = Duration::from_secs(2);
+const POLL_INTERVAL: Duration = Duration::from_secs(2);
 
 /// What goes wrong in the next exchange that it fits.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -77,7 +77,7 @@ pub struct World {
     pub scenario: &'static Scenario,
     pub state: State,
     /// What has happened, in words. It is kept only when a failing history is played again.
-    pub trail: Option<Vec<String>>,
+    pub trace: Option<Vec<String>>,
 }
 
 #[derive(Clone, Debug)]
@@ -88,7 +88,7 @@ pub struct State {
     pub is_unplugged: bool,
     pub has_outage: bool,
     pub machine: Machine,
-    pub judge: Judge,
+    pub checker: Checker,
     device: Device,
     /// The last reading of the device was wrong. Two wrong ones in a row are beyond what the bridge claims to handle.
     pub was_misread: bool,
@@ -101,14 +101,14 @@ pub struct State {
 }
 
 /// Why a history ends early.
-enum Stop {
+enum Abort {
     Crash,
-    Broken(&'static str),
+    Violation(&'static str),
 }
 
-impl From<&'static str> for Stop {
-    fn from(what: &'static str) -> Self {
-        Self::Broken(what)
+impl From<&'static str> for Abort {
+    fn from(message: &'static str) -> Self {
+        Self::Violation(message)
     }
 }
 
@@ -130,15 +130,15 @@ impl World {
             is_unplugged: false,
             has_outage: false,
             machine: Machine::new(now),
-            judge: Judge::new(scenario, now),
+            checker: Checker::new(scenario, now),
             device: Device::new([false; 2]),
             was_misread: false,
             last_configured: Edits::default(),
             entries: None,
             outage_since: None,
-            next_poll: now + POLL,
+            next_poll: now + POLL_INTERVAL,
         };
-        let mut world = Self { scenario, state, trail: None };
+        let mut world = Self { scenario, state, trace: None };
         world.apply(Disturbance::Start).unwrap();
         world
     }
@@ -147,26 +147,26 @@ impl World {
         self.state.entries.is_some()
     }
 
-    fn note(&mut self, what: &dyn Debug) {
-        if let Some(trail) = &mut self.trail {
-            trail.push(format!("{:>8.3?} {what:?}", self.state.machine.time_since_start(self.state.now)));
+    fn log(&mut self, message: &dyn Debug) {
+        if let Some(trace) = &mut self.trace {
+            trace.push(format!("{:>8.3?} {message:?}", self.state.machine.time_since_start(self.state.now)));
         }
     }
 
-    pub fn apply(&mut self, disturbance: Disturbance) -> Verdict {
-        self.note(&disturbance);
+    pub fn apply(&mut self, disturbance: Disturbance) -> CheckResult {
+        self.log(&disturbance);
         match self.disturb(disturbance) {
             Ok(()) => Ok(()),
-            Err(Stop::Crash) => {
-                self.state.judge.end_command(None, false, self.state.now);
+            Err(Abort::Crash) => {
+                self.state.checker.end_command(None, false, self.state.now);
                 self.end_process(Loss::LastWrite);
                 Ok(())
             }
-            Err(Stop::Broken(what)) => Err(what),
+            Err(Abort::Violation(message)) => Err(message),
         }
     }
 
-    fn disturb(&mut self, disturbance: Disturbance) -> Result<(), Stop> {
+    fn disturb(&mut self, disturbance: Disturbance) -> Result<(), Abort> {
         let now = self.state.now;
         match disturbance {
             Disturbance::Command(output, payload) => self.command(output, payload)?,
@@ -177,18 +177,18 @@ impl World {
             Disturbance::Edit(edit) => self.edit(edit)?,
             Disturbance::Outage => {
                 self.state.has_outage ^= true;
-                self.tell_outage();
+                self.send_outages();
             }
             Disturbance::Crash => self.end_process(Loss::Nothing),
             Disturbance::Stop => {
                 for index in 0..self.entries().len() {
-                    self.take_leave(index, ShutdownReason::Stop)?;
+                    self.shut_down(index, ShutdownReason::Stop)?;
                 }
                 self.end_process(Loss::Nothing);
             }
             Disturbance::Reboot => {
                 self.state.machine.reboot(now);
-                self.state.judge.excuse_early_off(now);
+                self.state.checker.allow_early_off(now);
                 self.end_process(Loss::Nothing);
             }
             Disturbance::StepClock => self.state.machine.step_clock(),
@@ -216,7 +216,7 @@ impl World {
         Some(result)
     }
 
-    fn tell(&mut self, index: usize, event: News) {
+    fn send_event(&mut self, index: usize, event: News) {
         self.call(index, |host, now| host.handle_event(event, now));
     }
 
@@ -228,29 +228,29 @@ impl World {
     fn store(&mut self) -> bool {
         let stored = |entry: &Entry| StoredDevice::of(&entry.record, entry.settings.as_ref().map(|it| &*it.0));
         let Some(entries) = &self.state.entries else { return false };
-        let answer = self.state.machine.store(entries.iter().filter_map(stored).collect(), self.state.now);
+        let result = self.state.machine.store(entries.iter().filter_map(stored).collect(), self.state.now);
         for index in 0..self.entries().len() {
             let host = self.entries()[index].host.as_ref();
             if let Some(revision) =
                 host.map(Host::revision).filter(|it| !host.is_some_and(|host| host.is_write_finished(*it)))
             {
-                self.tell(index, News::Stored(revision, answer.clone()));
+                self.send_event(index, News::Stored(revision, result.clone()));
             }
         }
-        answer.is_ok()
+        result.is_ok()
     }
 
-    fn note_trouble(&mut self) {
-        let is_calm = self.is_running() && !self.state.is_unplugged;
-        self.state.judge.set_calm(is_calm.then_some(self.state.now));
+    fn record_disturbance(&mut self) {
+        let is_undisturbed = self.is_running() && !self.state.is_unplugged;
+        self.state.checker.set_undisturbed_since(is_undisturbed.then_some(self.state.now));
     }
 
-    fn tell_outage(&mut self) {
+    fn send_outages(&mut self) {
         let has_outage = self.state.has_outage && self.is_running();
         self.state.outage_since = has_outage.then(|| self.state.outage_since.unwrap_or(self.state.now));
         let outages = Vec::from_iter(self.state.outage_since.map(|since| (Outage::Broker, since)));
         let is_configured = !self.state.edits.has(Edit::Remove);
-        self.state.judge.set_outage(self.state.outage_since.filter(|_| is_configured));
-        (0..self.entries().len()).for_each(|index| self.tell(index, News::Outages(outages.clone())));
+        self.state.checker.set_outage(self.state.outage_since.filter(|_| is_configured));
+        (0..self.entries().len()).for_each(|index| self.send_event(index, News::Outages(outages.clone())));
     }
 }

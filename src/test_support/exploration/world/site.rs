@@ -1,6 +1,6 @@
 //! Stands in for `Lines`, which cannot be copied: it carries the real plan out at a start and a reload.
 
-use super::{Entry, Settings, Stop, World};
+use super::{Abort, Entry, Settings, World};
 use crate::behaviour::{Host, News, ShutdownReason};
 use crate::bridge::DeviceSettings;
 use crate::bridge::site::cleanup;
@@ -14,16 +14,16 @@ use crate::model::{SavedState, Trust};
 use crate::test_support::exploration::checker::Loss;
 use crate::test_support::exploration::scenarios::{Edit, Edits, NEIGHBOURS_PORT};
 
-const MOST_FAREWELLS: usize = 8;
+const MAX_SHUTDOWN_ATTEMPTS: usize = 8;
 
 impl World {
-    pub(super) fn take_leave(&mut self, index: usize, departure: ShutdownReason) -> Result<(), Stop> {
-        for _ in 0..MOST_FAREWELLS {
+    pub(super) fn shut_down(&mut self, index: usize, reason: ShutdownReason) -> Result<(), Abort> {
+        for _ in 0..MAX_SHUTDOWN_ATTEMPTS {
             let entry = &self.entries()[index];
-            if entry.is_online && entry.host.as_ref().is_some_and(|host| host.has_pending_shutdown(departure)) {
-                self.state.judge.excuse_early_off(self.state.now);
-                self.tell(index, News::Shutdown(departure));
-                self.act(index)?;
+            if entry.is_online && entry.host.as_ref().is_some_and(|host| host.has_pending_shutdown(reason)) {
+                self.state.checker.allow_early_off(self.state.now);
+                self.send_event(index, News::Shutdown(reason));
+                self.run_urgent_job(index)?;
             }
         }
         Ok(())
@@ -32,14 +32,14 @@ impl World {
     /// `loss` is what the process itself has had no time to save.
     pub(super) fn end_process(&mut self, loss: Loss) {
         if self.is_running() {
-            self.state.judge.handle_end_of_process(loss.max(self.state.machine.loss()));
+            self.state.checker.handle_end_of_process(loss.max(self.state.machine.loss()));
         }
         self.state.entries = None;
-        self.tell_outage();
-        self.note_trouble();
+        self.send_outages();
+        self.record_disturbance();
     }
 
-    pub(super) fn start(&mut self) -> Result<(), Stop> {
+    pub(super) fn start(&mut self) -> Result<(), Abort> {
         let (devices, trust) = self.state.machine.load(self.state.now);
         let entry = |StoredDevice { record, connection }| {
             let mut edits = Edits::default();
@@ -50,16 +50,20 @@ impl World {
             Entry { record, settings, host: None, is_online: false }
         };
         self.state.entries = Some(devices.into_iter().map(entry).collect());
-        self.state.judge.handle_start(trust, self.scenario.options(self.state.edits).contains("pulse"), self.state.now);
+        self.state.checker.handle_start(
+            trust,
+            self.scenario.options(self.state.edits).contains("pulse"),
+            self.state.now,
+        );
         self.load(trust)
     }
 
-    pub(super) fn edit(&mut self, edit: Edit) -> Result<(), Stop> {
+    pub(super) fn edit(&mut self, edit: Edit) -> Result<(), Abort> {
         self.state.edits.toggle(edit);
         if !self.is_running() {
             return Ok(());
         }
-        self.follow_links();
+        self.update_links();
         self.load(Trust::Full)
     }
 
@@ -78,20 +82,23 @@ impl World {
     }
 
     /// Carries out the plan to the present configuration.
-    fn load(&mut self, trust: Trust) -> Result<(), Stop> {
+    fn load(&mut self, trust: Trust) -> Result<(), Abort> {
         let (now, site) = (self.state.now, self.scenario.site(self.state.edits));
-        self.state.judge.handle_edits(self.state.last_configured, self.state.edits, now);
+        self.state.checker.handle_edits(self.state.last_configured, self.state.edits, now);
         if !self.state.edits.has(Edit::Remove) {
             self.state.last_configured = self.state.edits;
         }
         fn previous(entry: &Entry) -> Previous<'_> {
             let is_running = entry.host.is_some() && entry.record.removal.is_none();
-            Previous { record: &entry.record, running: entry.settings.as_ref().filter(|_| is_running).map(|it| &*it.0) }
+            Previous {
+                record: &entry.record,
+                running: entry.settings.as_ref().filter(|_| is_running).map(|settings| &*settings.0),
+            }
         }
         let steps = plan(&self.entries().iter().map(previous).collect::<Vec<_>>(), &site, &Aliases::default());
         for step in &steps {
             if let Step::Replace { old, .. } | Step::Remove { old, .. } = *step {
-                self.take_leave(old, ShutdownReason::Removal)?;
+                self.shut_down(old, ShutdownReason::Removal)?;
             }
         }
         let mut old: Vec<_> = self.entries().iter().cloned().map(Some).collect();
@@ -109,8 +116,9 @@ impl World {
             if let Some(entry) = &mut removed {
                 entry.record.mark_removed(trust, now);
                 let device = entry.settings.as_ref().filter(|_| entry.record.owes_off());
-                let station =
-                    |it: &Settings| self.new_host(cleanup::station_settings(&it.0), &it.0, &entry.record.state, trust);
+                let station = |settings: &Settings| {
+                    self.new_host(cleanup::station_settings(&settings.0), &settings.0, &entry.record.state, trust)
+                };
                 (entry.host, entry.is_online) = (device.map(station), false);
             }
             if let Some(device) = new.map(|new| &site[new]) {
@@ -154,8 +162,8 @@ impl World {
         }
         entries.extend(leftovers);
         self.state.entries = Some(entries);
-        self.tell_outage();
-        self.note_trouble();
+        self.send_outages();
+        self.record_disturbance();
         Ok(())
     }
 }
