@@ -78,7 +78,9 @@ impl Rig {
         let summary = devices[0].station.profile.summary();
         let model = summary["model"].as_str().filter(|_| matches!(family, "custom" | "modbus"));
         let mut bus = simulator(family, model, &addresses, now);
-        controls.iter().for_each(|control| bus.control(control, now).unwrap());
+        for control in controls {
+            bus.control(control, now).unwrap();
+        }
         bus.record.clear();
         let line = devices[0].line.clone();
         let update_log = Arc::<UpdateLog>::default();
@@ -116,18 +118,7 @@ impl Rig {
             if !arrived.is_empty() {
                 self.scheduler.receive(&arrived, self.now);
             } else if let Some(bytes) = self.scheduler.advance(self.now) {
-                self.wire.push((self.now, String::from_utf8_lossy(&bytes).into_owned()));
-                self.wire_bytes.push(bytes.clone());
-                // Even an unpaced exchange takes time, or `poll: 0s` would never let the clock move.
-                self.now += Duration::from_micros(50);
-                let overrides = self.overrides.iter().position(|(request, _)| request.as_bytes() == bytes);
-                match self.script.pop_front().or_else(|| Some(self.overrides.remove(overrides?))) {
-                    Some((request, reply)) => {
-                        assert_eq!(String::from_utf8_lossy(&bytes), request);
-                        self.scheduler.receive(&reply, self.now);
-                    }
-                    None => self.bus.receive(&bytes, self.now),
-                }
+                self.handle_request(&bytes);
             } else if !done(self) {
                 let next = self.scheduler.deadline().into_iter().chain(self.bus.deadline()).fold(end, Instant::min);
                 self.now = next.max(self.now + Duration::from_micros(1));
@@ -135,6 +126,23 @@ impl Rig {
             if self.now >= end {
                 return;
             }
+        }
+    }
+
+    /// Passes a request to the simulator, unless the script or an override has a reply for it.
+    fn handle_request(&mut self, bytes: &[u8]) {
+        self.wire.push((self.now, String::from_utf8_lossy(bytes).into_owned()));
+        self.wire_bytes.push(bytes.to_vec());
+        // Even an unpaced exchange takes time, or `poll: 0s` would never let the clock move.
+        self.now += Duration::from_micros(50);
+        if let Some((request, reply)) = self.script.pop_front() {
+            assert_eq!(String::from_utf8_lossy(bytes), request);
+            self.scheduler.receive(&reply, self.now);
+        } else if let Some(index) = self.overrides.iter().position(|(request, _)| request.as_bytes() == bytes) {
+            let (_, reply) = self.overrides.remove(index);
+            self.scheduler.receive(&reply, self.now);
+        } else {
+            self.bus.receive(bytes, self.now);
         }
     }
 
@@ -205,10 +213,11 @@ impl Rig {
     }
 
     fn last_save(&self) -> Option<(SavedState, Revision)> {
-        self.updates(
-            |it| if let Update::Save(state, revision) = it { Some(((**state).clone(), *revision)) } else { None },
-        )
-        .pop()
+        let mut saves = self.updates(|update| match update {
+            Update::Save(state, revision) => Some(((**state).clone(), *revision)),
+            _ => None,
+        });
+        saves.pop()
     }
 
     pub fn saved(&self) -> SavedState {
@@ -255,10 +264,11 @@ impl Rig {
 
     fn queue(&mut self, command: Result<Command, String>) -> Ticket {
         self.last_ticket += 1;
-        let command = command.map_err(|reason| Code::Invalid.because(reason));
-        if let Err(outcome) =
-            command.and_then(|command| self.scheduler.submit(self.focus, self.last_ticket, command, self.now))
-        {
+        let submitted = match command {
+            Ok(command) => self.scheduler.submit(self.focus, self.last_ticket, command, self.now),
+            Err(reason) => Err(Code::Invalid.because(reason)),
+        };
+        if let Err(outcome) = submitted {
             self.update_log.observe(self.focus, Update::Done(self.last_ticket, outcome));
         }
         self.last_ticket
@@ -286,10 +296,11 @@ impl Rig {
     pub fn outcome(&mut self, ticket: Ticket) -> Outcome {
         let outcomes = |rig: &Self| {
             let update_log = rig.update_log.0.lock().unwrap();
-            let done = update_log
-                .iter()
-                .filter_map(|(_, update)| if let Update::Done(t, o) = update { Some((t, o)) } else { None });
-            done.filter(|(done, _)| **done == ticket).map(|(_, outcome)| outcome.clone()).collect::<Vec<_>>()
+            let outcomes = update_log.iter().filter_map(|(_, update)| match update {
+                Update::Done(done, outcome) if *done == ticket => Some(outcome.clone()),
+                _ => None,
+            });
+            outcomes.collect::<Vec<_>>()
         };
         self.run_until(120_000, |rig| !outcomes(rig).is_empty());
         assert_eq!(self.script, [], "these requests never came");
@@ -320,16 +331,10 @@ impl Rig {
         self.value(point)
     }
 
-    /// Something of each update about the device in focus.
+    /// What `pick` finds in each update about the device in focus.
     pub fn updates<T>(&self, pick: impl Fn(&Update) -> Option<T>) -> Vec<T> {
-        self.update_log
-            .0
-            .lock()
-            .unwrap()
-            .iter()
-            .filter(|(key, _)| *key == self.focus)
-            .filter_map(|(_, update)| pick(update))
-            .collect()
+        let update_log = self.update_log.0.lock().unwrap();
+        update_log.iter().filter(|(key, _)| *key == self.focus).filter_map(|(_, update)| pick(update)).collect()
     }
 
     /// Every value that a point has had, without repeats.
@@ -350,17 +355,14 @@ impl Rig {
         points.split(' ').map(|point| self.value(point)).collect::<Vec<_>>().join(" ")
     }
 
+    /// The device's present points, by name.
     pub fn points(&self) -> BTreeMap<String, Point> {
-        let last = self
-            .updates(|update| {
-                if let Update::Points(points) | Update::PointsSoFar(points) = update {
-                    Some(points.clone())
-                } else {
-                    None
-                }
-            })
-            .pop();
-        last.unwrap_or_default().into_iter().map(|point| (point.name.clone(), point)).collect()
+        let mut lists = self.updates(|update| match update {
+            Update::Points(points) | Update::PointsSoFar(points) => Some(points.clone()),
+            _ => None,
+        });
+        let points = lists.pop().unwrap_or_default();
+        points.into_iter().map(|point| (point.name.clone(), point)).collect()
     }
 
     pub fn point(&self, name: &str) -> Point {
@@ -403,13 +405,14 @@ impl Rig {
         self.updates(line).join("\n")
     }
 
+    /// The device's last identity, as `model|firmware|serial`.
     pub fn identity(&self) -> String {
-        let identity = self
-            .updates(|update| if let Update::Identity(identity) = update { Some(identity.clone()) } else { None })
-            .pop();
-        identity
-            .map(|it| [it.model, it.firmware, it.serial].map(Option::unwrap_or_default).join("|"))
-            .unwrap_or_default()
+        let mut identities = self.updates(|update| match update {
+            Update::Identity(identity) => Some(identity.clone()),
+            _ => None,
+        });
+        let Some(identity) = identities.pop() else { return String::new() };
+        [identity.model, identity.firmware, identity.serial].map(Option::unwrap_or_default).join("|")
     }
 
     /// How many frames sent hold this text.
@@ -435,11 +438,13 @@ pub fn check_any_input(make: impl Fn() -> Rig, pattern: &str) {
             let start = rig.wire.len();
             rig.run_until(5000, |rig| rig.wire.len() > start + exchanges);
             for piece in &input {
-                piece.chunks(size).for_each(|chunk| rig.scheduler.receive(chunk, rig.now));
+                for chunk in piece.chunks(size) {
+                    rig.scheduler.receive(chunk, rig.now);
+                }
                 _ = rig.scheduler.advance(rig.now);
             }
             // The two rigs start at different times, which a saved state would show.
-            rig.run(3000).updates(|update| Some(update.clone()).filter(|it| !matches!(it, Update::Save(..))))
+            rig.run(3000).updates(|update| (!matches!(update, Update::Save(..))).then(|| update.clone()))
         });
         prop_assert_eq!(whole, split);
         Ok(())

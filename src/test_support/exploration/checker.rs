@@ -84,7 +84,9 @@ impl Checker {
 
     /// Something has happened after which the bridge may prefer to switch off.
     pub fn allow_early_off(&mut self, now: Instant) {
-        self.outputs.iter_mut().for_each(|output| keep_earliest(&mut output.may_go_off, now));
+        for output in &mut self.outputs {
+            keep_earliest(&mut output.may_go_off, now);
+        }
     }
 
     /// Follows a change of the configuration. `before` is the last one that had the device.
@@ -93,7 +95,8 @@ impl Checker {
         let may_be_other_hardware = has_changed(Edit::MovePort) || after.has(Edit::Remove);
         if may_be_other_hardware || has_changed(Edit::ChangeRole) || has_changed(Edit::Disable) {
             // The bridge cannot be sure that the device's timer has not only just switched it on.
-            if self.outputs[0].may_go_on.take().is_some() {
+            if self.outputs[0].may_go_on.is_some() {
+                self.outputs[0].may_go_on = None;
                 self.allow_early_off(now);
             }
         }
@@ -102,7 +105,7 @@ impl Checker {
             self.allow_early_off(now);
         }
         self.changed_since_on =
-            self.changed_since_on.with(|edit| has_changed(edit) || edit == Edit::Remove && after.has(edit));
+            self.changed_since_on.with(|edit| has_changed(edit) || (edit == Edit::Remove && after.has(edit)));
         // With another port and without its id, nothing ties the device to what was known of it.
         let is_untraceable = has_changed(Edit::MovePort) && (has_changed(Edit::SwapIds) || after.has(Edit::Remove));
         if self.guard == Guard::Gate && after.has(Edit::Disable) {
@@ -118,7 +121,8 @@ impl Checker {
         }
         self.loss = Loss::Nothing;
         let guard = if self.loses_guard && after.has(Edit::ChangeRole) { Guard::None } else { self.original_guard };
-        if std::mem::replace(&mut self.guard, guard) != guard {
+        if self.guard != guard {
+            self.guard = guard;
             if self.outputs[0].counts_from_reading {
                 // The option may have gone before the bridge has found the output on.
                 self.outputs[0].off_by = None;
@@ -190,7 +194,8 @@ impl Checker {
     /// There is no outcome if the bridge has crashed meanwhile.
     pub fn end_command(&mut self, outcome: Option<&Outcome>, is_stored: bool, now: Instant) {
         let Some((index, command)) = self.command.take() else { return };
-        let (output, is_ok) = (&mut self.outputs[index], outcome.is_some_and(|outcome| outcome.error.is_none()));
+        let output = &mut self.outputs[index];
+        let is_ok = outcome.is_some_and(|outcome| outcome.error.is_none());
         // A command that has failed still ends an earlier timed OFF, which the device's timer may try to undo.
         if !is_ok && (command.is_off || output.may_go_on.is_some()) {
             keep_earliest(&mut output.may_go_off, now);
@@ -321,10 +326,14 @@ impl Checker {
 
     /// The device's own timer has given the output this level.
     pub fn handle_device_timer(&mut self, index: usize, level: bool, now: Instant) {
-        let is_left_to_device = std::mem::take(&mut self.outputs[index].device_may_go_on) || self.has_unknown_timers;
-        if level && is_left_to_device {
+        let is_left_to_device = self.outputs[index].device_may_go_on || self.has_unknown_timers;
+        self.outputs[index].device_may_go_on = false;
+        if !level {
+            return;
+        }
+        if is_left_to_device {
             self.outputs[index].off_by = None;
-        } else if level && self.use_timed_on(index, now).is_err() {
+        } else if self.use_timed_on(index, now).is_err() {
             // The bridge could not prevent it, and must undo it.
             self.outputs[index].off_by = Some(now);
             keep_earliest(&mut self.outputs[index].may_go_off, now);

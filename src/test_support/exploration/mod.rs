@@ -31,14 +31,17 @@ fn possible_disturbances(world: &World) -> Vec<Disturbance> {
         return all;
     }
     all.extend([Disturbance::Crash, Disturbance::Stop]);
-    all.extend((world.scenario.guard == Guard::FailSafe).then_some(Disturbance::Outage));
+    if world.scenario.guard == Guard::FailSafe {
+        all.push(Disturbance::Outage);
+    }
     if !world.state.has_outage {
         all.extend(world.scenario.commands.iter().map(|(output, payload)| Disturbance::Command(*output, payload)));
     }
     if world.state.fault.is_none() {
         all.extend([Fault::LostRequest, Fault::LostReply, Fault::CrashAfterWrite].map(Disturbance::Fault));
-        let can_misread = world.scenario.model.is_readable && !world.state.was_misread;
-        all.extend(can_misread.then_some(Disturbance::Fault(Fault::WrongReading)));
+        if world.scenario.model.is_readable && !world.state.was_misread {
+            all.push(Disturbance::Fault(Fault::WrongReading));
+        }
     }
     all
 }
@@ -132,10 +135,10 @@ fn every_order_of_a_few_disturbances_keeps_the_promises() {
             scenarios.iter().copied().map(|scenario| threads.spawn(move || explore(scenario, depth))).collect();
         running.into_iter().map(|thread| thread.join().unwrap()).collect()
     });
-    for (scenario, states) in
-        scenarios.iter().zip(&results).filter_map(|(it, result)| Some((it, result.as_ref().ok()?)))
-    {
-        println!("{states:>9} states: {}", scenario.name);
+    for (scenario, result) in scenarios.iter().zip(&results) {
+        if let Ok(states) = result {
+            println!("{states:>9} states: {}", scenario.name);
+        }
     }
     println!("{:>9} states in all, at a depth of {depth}", results.iter().flatten().sum::<usize>());
     let failures: Vec<_> = results.into_iter().filter_map(Result::err).collect();

@@ -196,6 +196,7 @@ impl Scenario {
     pub fn site(&self, edits: Edits) -> Site {
         static SITES: Mutex<Option<HashMap<(&str, Edits), Site>>> = Mutex::new(None);
         let read = || config(self.yaml(edits).as_bytes()).unwrap().devices.into_iter().map(Arc::new).collect();
-        SITES.lock().unwrap().get_or_insert_default().entry((self.name, edits)).or_insert_with(read).clone()
+        let mut sites = SITES.lock().unwrap();
+        sites.get_or_insert_default().entry((self.name, edits)).or_insert_with(read).clone()
     }
 }

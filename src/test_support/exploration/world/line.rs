@@ -14,8 +14,9 @@ const MAX_JOBS_AT_ONCE: usize = 30;
 
 impl World {
     fn read(&mut self, output: usize) -> Update {
-        self.state.was_misread = self.state.fault.take_if(|fault| *fault == Fault::WrongReading).is_some();
+        self.state.was_misread = self.state.fault == Some(Fault::WrongReading);
         if self.state.was_misread {
+            self.state.fault = None;
             self.state.checker.handle_wrong_reading(self.state.now);
             self.record_disturbance();
         }
@@ -40,10 +41,8 @@ impl World {
             let entry = &mut self.entries()[index];
             let is_reachable = Some(entry.port()) == port || entry.port() == NEIGHBOURS_PORT;
             let was_online = std::mem::replace(&mut entry.is_online, is_reachable);
-            let Some(setup) = entry.host.as_ref().and(entry.settings.as_ref()).map(|it| it.0.station.setup.clone())
-            else {
-                continue;
-            };
+            let (Some(_), Some(Settings(device))) = (&entry.host, &entry.settings) else { continue };
+            let setup = device.station.setup.clone();
             if is_reachable && !was_online {
                 let serial = Some(if entry.port() == NEIGHBOURS_PORT { "neighbour" } else { "explored" }.into());
                 let is_served =
@@ -84,7 +83,8 @@ impl World {
                     self.state.checker.handle_write(output, *level, self.state.device.levels, now)?;
                     self.state.device.write(model, output, *level, command.hold, now);
                 }
-                if self.state.fault.take_if(|fault| *fault == Fault::CrashAfterWrite).is_some() {
+                if self.state.fault == Some(Fault::CrashAfterWrite) {
+                    self.state.fault = None;
                     return Err(Abort::Crash);
                 }
                 Some(*level)
@@ -100,7 +100,8 @@ impl World {
             (None, _) => Some(value((command.point != CONTACT).into())),
         };
         let agrees = level.is_none_or(|level| reading == Some(value(level.into())));
-        if let (Some(output), Some(true), None, true) = (output, level, lost, agrees) {
+        let is_confirmed_on = level == Some(true) && lost.is_none() && agrees;
+        if is_confirmed_on && let Some(output) = output {
             self.state.checker.handle_confirmed_on(output);
         }
         self.report(index, reading.into_iter().collect());

@@ -226,14 +226,14 @@ impl World {
 
     /// Writes the state file, and answers those who wait for that.
     fn store(&mut self) -> bool {
-        let stored = |entry: &Entry| StoredDevice::of(&entry.record, entry.settings.as_ref().map(|it| &*it.0));
+        let stored =
+            |entry: &Entry| StoredDevice::of(&entry.record, entry.settings.as_ref().map(|settings| &*settings.0));
         let Some(entries) = &self.state.entries else { return false };
         let result = self.state.machine.store(entries.iter().filter_map(stored).collect(), self.state.now);
         for index in 0..self.entries().len() {
-            let host = self.entries()[index].host.as_ref();
-            if let Some(revision) =
-                host.map(Host::revision).filter(|it| !host.is_some_and(|host| host.is_write_finished(*it)))
-            {
+            let Some(host) = &self.entries()[index].host else { continue };
+            let revision = host.revision();
+            if !host.is_write_finished(revision) {
                 self.send_event(index, News::Stored(revision, result.clone()));
             }
         }
@@ -251,6 +251,8 @@ impl World {
         let outages = Vec::from_iter(self.state.outage_since.map(|since| (Outage::Broker, since)));
         let is_configured = !self.state.edits.has(Edit::Remove);
         self.state.checker.set_outage(self.state.outage_since.filter(|_| is_configured));
-        (0..self.entries().len()).for_each(|index| self.send_event(index, News::Outages(outages.clone())));
+        for index in 0..self.entries().len() {
+            self.send_event(index, News::Outages(outages.clone()));
+        }
     }
 }

@@ -83,7 +83,8 @@ impl World {
 
     /// Carries out the plan to the present configuration.
     fn load(&mut self, trust: Trust) -> Result<(), Abort> {
-        let (now, site) = (self.state.now, self.scenario.site(self.state.edits));
+        let now = self.state.now;
+        let site = self.scenario.site(self.state.edits);
         self.state.checker.handle_edits(self.state.last_configured, self.state.edits, now);
         if !self.state.edits.has(Edit::Remove) {
             self.state.last_configured = self.state.edits;
@@ -119,7 +120,8 @@ impl World {
                 let station = |settings: &Settings| {
                     self.new_host(cleanup::station_settings(&settings.0), &settings.0, &entry.record.state, trust)
                 };
-                (entry.host, entry.is_online) = (device.map(station), false);
+                entry.host = device.map(station);
+                entry.is_online = false;
             }
             if let Some(device) = new.map(|new| &site[new]) {
                 let fresh = Entry {
@@ -140,7 +142,8 @@ impl World {
                     _ => {
                         let host = self.new_host(device.station.clone(), device, &entry.record.state, trust);
                         entry.record.set_state(host.save(), device);
-                        (entry.host, entry.is_online) = (Some(host), false);
+                        entry.host = Some(host);
+                        entry.is_online = false;
                     }
                 }
                 entries.push(entry);
