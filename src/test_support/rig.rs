@@ -1,4 +1,5 @@
-//! A test bench: the real configuration, scheduler and drivers against a simulated bus, on a clock that jumps.
+//! A test bench that runs the real configuration, scheduler and drivers against a simulated bus, on a clock that jumps
+//! from one deadline to the next.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::{Arc, Mutex};
@@ -23,12 +24,13 @@ impl Observer for UpdateLog {
     }
 }
 
+/// One line with its devices and their simulators. Times are given in milliseconds.
 pub struct Rig {
     pub scheduler: Scheduler,
     pub meters: Arc<LineMeters>,
     pub bus: Bus,
     pub now: Instant,
-    /// The device that commands go to and questions are about.
+    /// The device that commands go to, and that the queries are about.
     pub focus: Key,
     /// Every frame that the bridge sent, and when.
     pub wire: Vec<(Instant, String)>,
@@ -38,13 +40,14 @@ pub struct Rig {
     update_log: Arc<UpdateLog>,
     /// Requests that must come next, and the replies to give in the simulator's place.
     script: VecDeque<(String, Vec<u8>)>,
-    /// The same, for requests that may come at any time.
+    /// Requests that may come at any time, and the reply to give once in the simulator's place.
     overrides: Vec<(String, Vec<u8>)>,
     last_ticket: Ticket,
 }
 
 impl Rig {
-    /// One device that has had a second to come online. `settings` are its keys in flow style.
+    /// One device that has had a second to come online. `settings` are its keys in YAML's flow style, and `controls`
+    /// are sent to its simulator first.
     pub fn new(family: &str, settings: &str, controls: &[&str]) -> Self {
         let mut rig = Self::line(family, &[settings], &[], controls);
         rig.run(1000);
@@ -110,7 +113,7 @@ impl Rig {
         &self.devices
     }
 
-    /// Lets the time pass, or less of it if `done` comes true.
+    /// Lets `millis` pass, or stops earlier once `done` is true.
     fn run_until(&mut self, millis: u64, done: impl Fn(&Self) -> bool) {
         let end = self.now + Duration::from_millis(millis);
         while !done(self) {
@@ -151,7 +154,7 @@ impl Rig {
         self
     }
 
-    /// Controls the simulator, and lets a moment pass.
+    /// Sends a control line to the simulator, and lets a moment pass.
     pub fn control(&mut self, line: &str) -> &mut Self {
         self.bus.control(line, self.now).unwrap();
         self.run(5)
@@ -165,15 +168,18 @@ impl Rig {
         self.scheduler.opened(self.now);
     }
 
-    /// The other end closes the connection. True if that is no outage yet.
+    /// Closes the connection from the other end. Returns true if that counts as an idle close, and not yet as an
+    /// outage.
     pub fn excuses_hang_up(&mut self) -> bool {
         self.scheduler.hung_up("closed", self.now)
     }
 
+    /// Starts a clean stop of the bridge.
     pub fn stop(&mut self) {
         self.scheduler.shut_down(|_| true, Leaving::Stop, self.now);
     }
 
+    /// Sends an event to the behaviours of the device in focus.
     pub fn tell(&mut self, event: News) -> &mut Self {
         self.scheduler.handle_event(self.focus, event, self.now);
         self
@@ -196,12 +202,12 @@ impl Rig {
         self.scheduler.add(station, self.now);
     }
 
-    /// Starts anew with the one device, and nothing but what it has saved.
+    /// Restarts with only the device in focus, and nothing but what it has saved.
     pub fn crash_and_restart(&mut self) {
         self.restart_with(|_| {});
     }
 
-    /// The same, with a last word on the station before it starts.
+    /// Like [`Self::crash_and_restart`], but lets `prepare` change the station before it starts.
     pub fn restart_with(&mut self, prepare: impl FnOnce(&mut Station)) {
         let mut station = self.new_station();
         station.restore(&self.saved().after_gap(), Trust::Full, self.now);
@@ -224,12 +230,13 @@ impl Rig {
         self.last_save().map(|(state, _)| state).unwrap_or_default()
     }
 
-    /// Says how the writing of all that the device has saved so far has ended.
+    /// Reports the result of writing all that the device has saved so far.
     pub fn store(&mut self, answer: Result<(), &str>) -> &mut Self {
         let revision = self.last_save().map_or(0, |(_, revision)| revision);
         self.tell(News::Stored(revision, answer.map_err(str::to_owned)))
     }
 
+    /// What the bridge has done by itself, each as `cause point value code`.
     pub fn acts(&self) -> Vec<String> {
         self.updates(|update| {
             let Update::Acted(act) = update else { return None };
@@ -244,18 +251,19 @@ impl Rig {
         self.run(1)
     }
 
-    /// The next requests must be these, and get these replies.
+    /// Expects exactly these requests next, and gives them these replies.
     pub fn script(&mut self, exchanges: &[(&str, &str)]) -> &mut Self {
         self.script.extend(exchanges.iter().map(|(request, reply)| ((*request).to_owned(), reply.as_bytes().to_vec())));
         self
     }
 
-    /// The next such request gets this reply, whenever it comes.
+    /// Gives this reply to the next such request, whenever it comes. The simulator does not get the request.
     pub fn spoil(&mut self, request: &str, reply: &str) -> &mut Self {
         self.overrides.push((request.to_owned(), reply.as_bytes().to_vec()));
         self
     }
 
+    /// Runs until all scripted requests have come.
     pub fn finish_script(&mut self) -> &mut Self {
         self.run_until(60_000, |rig| rig.script.is_empty());
         assert_eq!(self.script, [], "these requests never came");
@@ -274,6 +282,7 @@ impl Rig {
         self.last_ticket
     }
 
+    /// Queues a command, without letting time pass.
     pub fn submit(&mut self, point: &str, payload: &str) -> Ticket {
         self.submit_with(point, payload, |_| {})
     }
@@ -292,7 +301,7 @@ impl Rig {
         self.queue(command)
     }
 
-    /// Waits for a command's one outcome.
+    /// Waits for a command's outcome, and checks that there is exactly one.
     pub fn outcome(&mut self, ticket: Ticket) -> Outcome {
         let outcomes = |rig: &Self| {
             let update_log = rig.update_log.0.lock().unwrap();
@@ -308,16 +317,18 @@ impl Rig {
         outcome.clone()
     }
 
-    /// `ok`, or the error's code.
+    /// Waits for a command's outcome, and returns `ok` or the error's code.
     pub fn code(&mut self, ticket: Ticket) -> &'static str {
         self.outcome(ticket).code().map_or("ok", Code::name)
     }
 
+    /// Runs a command to its end, and returns `ok` or the error's code.
     pub fn set(&mut self, point: &str, payload: &str) -> &'static str {
         let ticket = self.submit(point, payload);
         self.code(ticket)
     }
 
+    /// Sends a raw frame, and returns the reply.
     pub fn raw(&mut self, frame: &str) -> String {
         let ticket = self.submit("raw", frame);
         let outcome = self.outcome(ticket);
@@ -351,6 +362,7 @@ impl Rig {
         self.history(point).pop().unwrap_or_else(|| panic!("{point} has never had a value"))
     }
 
+    /// The present values of several points. Both the names and the values are separated by spaces.
     pub fn values(&self, points: &str) -> String {
         points.split(' ').map(|point| self.value(point)).collect::<Vec<_>>().join(" ")
     }
@@ -369,6 +381,7 @@ impl Rig {
         self.points().remove(name).unwrap_or_else(|| panic!("there is no point {name}"))
     }
 
+    /// How many points have a name with this prefix.
     pub fn count(&self, prefix: &str) -> usize {
         self.points().keys().filter(|name| name.starts_with(prefix)).count()
     }
@@ -382,7 +395,7 @@ impl Rig {
         })
     }
 
-    /// Each time it came online (true) or went offline.
+    /// Each time that the device came online (true) or went offline (false).
     pub fn availability(&self) -> Vec<bool> {
         self.updates(|update| {
             matches!(update, Update::Online | Update::Offline(..)).then_some(*update == Update::Online)
@@ -393,6 +406,7 @@ impl Rig {
         self.availability().last() == Some(&true)
     }
 
+    /// The messages that the device's updates would put in the log, one on each line.
     pub fn log(&self) -> String {
         let line = |update: &Update| match update {
             Update::Offline(_, text)
@@ -415,7 +429,7 @@ impl Rig {
         [identity.model, identity.firmware, identity.serial].map(Option::unwrap_or_default).join("|")
     }
 
-    /// How many frames sent hold this text.
+    /// How many of the frames that were sent contain this text.
     pub fn sent(&self, text: &str) -> usize {
         self.wire.iter().filter(|(_, frame)| frame.contains(text)).count()
     }
@@ -426,8 +440,8 @@ impl Rig {
     }
 }
 
-/// Whatever comes in the middle of a job, the driver does not panic, and how the bytes are split changes nothing.
-/// `pattern` is a regular expression for input that is nearly right.
+/// Checks that no input in the middle of a job makes the driver panic, and that it makes no difference how the bytes
+/// are split. `pattern` is a regular expression for input that is nearly right.
 pub fn check_any_input(make: impl Fn() -> Rig, pattern: &str) {
     let nearly_right = proptest::string::string_regex(pattern).unwrap().prop_map(String::into_bytes);
     let input = prop::collection::vec(prop_oneof![6 => nearly_right, 1 => any::<Vec<u8>>()], 1..12);

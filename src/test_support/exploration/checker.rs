@@ -1,38 +1,43 @@
-//! Holds what the model device does against what was asked of it. It knows nothing of the bridge's own state.
+//! Checks what the model device does against what was asked of it. The checker knows nothing of the bridge's own state.
 
 use std::time::{Duration, Instant};
 
 use super::scenarios::{Edit, Edits, Guard, INTERLOCK_WAIT, MAX_ON, Scenario, TIME};
 use crate::model::{Action, Command, Outcome, Trust, Value};
 
-/// How late an OFF may be once nothing has gone wrong for as long. It covers a retry, and a device's own timer.
+/// How late an OFF may be, counted from the last disturbance. This covers a retry, and the tolerance of a device's own
+/// timer.
 const GRACE: Duration = Duration::from_millis(2500);
 /// A shutter's run goes on a little past its `travel_time`, and a gate's pulse is shorter than that.
 const MAX_RUN_TIME: Duration = Duration::from_millis(4500);
 
+/// The error says which promise was broken.
 pub type CheckResult = Result<(), &'static str>;
 
 /// What the state file lacked when the last process ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Loss {
     Nothing,
-    /// The effect of the write during which it died.
+    /// The effect of the write to the device during which the process died.
     LastWrite,
+    /// All changes since the disk began to fail.
     FailedWrites,
 }
 
 /// What may and must happen to one output.
 #[derive(Clone, Debug, Default)]
 struct Expectation {
-    /// If it is on, it must be off by then.
+    /// If the output is on, it must be off by this time.
     off_by: Option<Instant>,
-    /// From then on, the bridge may switch it off by itself.
+    /// From this time on, the bridge may switch the output off by itself.
     may_go_off: Option<Instant>,
     /// The end of a timed OFF that is still in force.
     may_go_on: Option<Instant>,
-    /// The same for the device's own timer, which goes on whatever the bridge takes the device for.
+    /// The device's own timer may end a timed OFF, since it runs on even if the bridge takes the device for other
+    /// hardware.
     device_may_go_on: bool,
-    /// Its start under `max_on` was not saved, so the time counts from when the bridge finds it on.
+    /// The start of the time under `max_on` was not saved, so that time counts from when the bridge finds the output
+    /// on.
     counts_from_reading: bool,
     went_off: Option<Instant>,
     went_on: Option<Instant>,
@@ -42,8 +47,9 @@ struct Expectation {
 pub struct Checker {
     guard: Guard,
     original_guard: Guard,
-    /// The other role has no guard.
+    /// The options that [`Edit::ChangeRole`] gives the output have no guard.
     loses_guard: bool,
+    /// The edits that have been made since the last ON was sent.
     changed_since_on: Edits,
     is_device_timer_unsaved: bool,
     /// The device may run timers that the bridge cannot know of.
@@ -57,6 +63,7 @@ pub struct Checker {
     outage_since: Option<Instant>,
 }
 
+/// Sets `time` to `to`, unless it is earlier already.
 fn keep_earliest(time: &mut Option<Instant>, to: Instant) {
     *time = Some(time.map_or(to, |time| time.min(to)));
 }
@@ -82,19 +89,19 @@ impl Checker {
         self.undisturbed_since = since;
     }
 
-    /// Something has happened after which the bridge may prefer to switch off.
+    /// Allows an OFF from now on, because something has happened after which the bridge may prefer to switch off.
     pub fn allow_early_off(&mut self, now: Instant) {
         for output in &mut self.outputs {
             keep_earliest(&mut output.may_go_off, now);
         }
     }
 
-    /// Follows a change of the configuration. `before` is the last one that had the device.
+    /// Handles a change of the configuration. `before` is the last configuration that had the device.
     pub fn handle_edits(&mut self, before: Edits, after: Edits, now: Instant) {
         let has_changed = |edit| before.has(edit) != after.has(edit);
         let may_be_other_hardware = has_changed(Edit::MovePort) || after.has(Edit::Remove);
         if may_be_other_hardware || has_changed(Edit::ChangeRole) || has_changed(Edit::Disable) {
-            // The bridge cannot be sure that the device's timer has not only just switched it on.
+            // The bridge cannot rule out that the device's timer has just switched the output on.
             if self.outputs[0].may_go_on.is_some() {
                 self.outputs[0].may_go_on = None;
                 self.allow_early_off(now);
@@ -109,7 +116,7 @@ impl Checker {
         // With another port and without its id, nothing ties the device to what was known of it.
         let is_untraceable = has_changed(Edit::MovePort) && (has_changed(Edit::SwapIds) || after.has(Edit::Remove));
         if self.guard == Guard::Gate && after.has(Edit::Disable) {
-            // A gate that is disabled is not followed.
+            // The bridge does not track a gate that is disabled.
             self.outputs[0].went_on = None;
         }
         if is_untraceable || self.is_unrecoverable() {
@@ -133,7 +140,8 @@ impl Checker {
         }
     }
 
-    /// What was not saved is made up for by the options or the device's timer, and those may have gone too.
+    /// Whether the bridge has no way to know of a pending OFF. The options or the device's timer make up for what was
+    /// not saved, but those may have gone too.
     fn is_unrecoverable(&self) -> bool {
         let has_changed = |edit| self.changed_since_on.has(edit);
         let has_lost_role = has_changed(Edit::Disable) && self.original_guard != Guard::MaxOn;
@@ -143,7 +151,7 @@ impl Checker {
         self.loss != Loss::Nothing && (has_lost_options || is_untraceable || is_left_to_device)
     }
 
-    /// The device's own timer has been started, and the state file does not say so.
+    /// Records that the device's own timer has been started, and that the state file does not say so.
     pub fn record_unsaved_device_timer(&mut self) {
         self.is_device_timer_unsaved = true;
     }
@@ -173,7 +181,7 @@ impl Checker {
         }
     }
 
-    /// An output that is read as on counts as on.
+    /// An output that is wrongly read as on counts as on for `max_on`.
     pub fn handle_wrong_reading(&mut self, now: Instant) {
         if self.original_guard == Guard::MaxOn {
             keep_earliest(&mut self.outputs[0].may_go_off, now + MAX_ON);
@@ -191,7 +199,7 @@ impl Checker {
         self.command = Some((output, command.clone()));
     }
 
-    /// There is no outcome if the bridge has crashed meanwhile.
+    /// Ends the user's command. There is no outcome if the bridge has crashed, or if the command only waits.
     pub fn end_command(&mut self, outcome: Option<&Outcome>, is_stored: bool, now: Instant) {
         let Some((index, command)) = self.command.take() else { return };
         let output = &mut self.outputs[index];
@@ -237,7 +245,7 @@ impl Checker {
         self.outputs[index].may_go_on = None;
     }
 
-    /// Takes a write of the bridge that has reached the device. `levels` are from before it.
+    /// Checks a write of the bridge that has reached the device. `levels` are those from before the write.
     pub fn handle_write(&mut self, index: usize, level: bool, levels: [bool; 2], now: Instant) -> CheckResult {
         let own_command = self.command.clone().filter(|(output, _)| *output == index).map(|(_, command)| command);
         if self.guard == Guard::Shutter {
@@ -260,6 +268,7 @@ impl Checker {
         }
     }
 
+    /// Sets the time by which an output that the user has switched on must be off.
     fn expect_end(&mut self, index: usize, command: &Command, was_on: bool, now: Instant) {
         let output = &mut self.outputs[index];
         let hold = if self.guard == Guard::Gate { Some(MAX_RUN_TIME) } else { command.hold };
@@ -271,6 +280,7 @@ impl Checker {
         }
     }
 
+    /// Checks an ON that no command has asked for, which must be the end of a timed OFF.
     fn use_timed_on(&mut self, index: usize, now: Instant) -> CheckResult {
         let output = &mut self.outputs[index];
         match output.may_go_on {
@@ -283,12 +293,13 @@ impl Checker {
     }
 
     fn check_unasked_off(&self, index: usize, now: Instant) -> CheckResult {
-        // Any ON of the partner may clear it, and so may one wrong reading that shows both on.
+        // An interlocked output may be switched off at any time: for an ON of its partner, or after one wrong reading
+        // that shows both on.
         let is_due = self.outputs[index].may_go_off.is_some_and(|at| at <= now);
         if is_due || self.guard == Guard::Interlock { Ok(()) } else { Err("an output was switched off unasked") }
     }
 
-    /// For an output that goes on.
+    /// Checks the guards of an output that goes on.
     fn check_guards(&mut self, index: usize, levels: [bool; 2], now: Instant) -> CheckResult {
         let is_within = |time: Option<Instant>, span: Duration| time.is_some_and(|time| now < time + span);
         let (own, partner) = (&self.outputs[index], &self.outputs[1 - index]);
@@ -324,7 +335,7 @@ impl Checker {
         }
     }
 
-    /// The device's own timer has given the output this level.
+    /// Handles the end of the device's own timer, which has given the output this level.
     pub fn handle_device_timer(&mut self, index: usize, level: bool, now: Instant) {
         let is_left_to_device = self.outputs[index].device_may_go_on || self.has_unknown_timers;
         self.outputs[index].device_may_go_on = false;
@@ -334,12 +345,13 @@ impl Checker {
         if is_left_to_device {
             self.outputs[index].off_by = None;
         } else if self.use_timed_on(index, now).is_err() {
-            // The bridge could not prevent it, and must undo it.
+            // The bridge could not prevent this ON, and must undo it.
             self.outputs[index].off_by = Some(now);
             keep_earliest(&mut self.outputs[index].may_go_off, now);
         }
     }
 
+    /// Checks that no OFF is overdue.
     pub fn check_times(&self, levels: [bool; 2], now: Instant) -> CheckResult {
         let Some(undisturbed_since) = self.undisturbed_since else { return Ok(()) };
         let is_overdue = |due: Option<Instant>| due.is_some_and(|due| due.max(undisturbed_since) + GRACE < now);

@@ -16,7 +16,7 @@ pub struct Machine {
     booted: Instant,
     /// How far the date has been set forward.
     date_error: Duration,
-    /// It refuses every write that needs space.
+    /// The disk refuses every write that needs space.
     pub is_disk_failing: bool,
     /// What the file holds, and the clocks and the time at which that was written.
     file: Option<(Vec<StoredDevice>, Clocks, Instant)>,
@@ -48,7 +48,7 @@ impl Machine {
         now - self.epoch
     }
 
-    /// What the file lacks just now.
+    /// What the state file lacks at present.
     pub fn loss(&self) -> Loss {
         if self.is_marked_outdated { Loss::FailedWrites } else { Loss::Nothing }
     }
@@ -74,7 +74,7 @@ impl Machine {
         Ok(())
     }
 
-    /// As a start of the bridge does, it writes the file again to see whether it can.
+    /// Reads the state file. As a start of the bridge does, this writes the file again to see whether it can.
     pub fn load(&mut self, now: Instant) -> (Vec<StoredDevice>, Trust) {
         let read = |(devices, clocks, at): &(Vec<_>, Clocks, _)| {
             decode(&encode(devices, clocks.clone(), *at), &self.clocks(now), now).unwrap()

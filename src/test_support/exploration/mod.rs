@@ -1,5 +1,5 @@
-//! Tries every order of a few disturbances on the real behaviours, plan and saved state, and judges what a model device
-//! does. Histories that lead to the same state are followed only once.
+//! An exhaustive search of short histories. It tries every order of a few disturbances on the real behaviours, plan and
+//! saved state, and checks what a model device does. Histories that lead to the same state are followed only once.
 
 mod checker;
 mod device;
@@ -15,9 +15,9 @@ use std::time::Instant;
 use scenarios::{Edit, Guard, SCENARIOS, Scenario};
 use world::{Disturbance, Fault, World};
 
-/// In seconds: less than any timer, and more than any.
+/// One wait is shorter than the scenarios' timers, and the other is longer.
 const WAIT_SECONDS: [u64; 2] = [2, 6];
-/// After this long without a disturbance, everything that is owed must have been done.
+/// After this long without a disturbance, everything that was pending must have been done.
 const SETTLE_SECONDS: u64 = 10;
 
 /// The disturbances that can come next.
@@ -46,7 +46,7 @@ fn possible_disturbances(world: &World) -> Vec<Disturbance> {
     all
 }
 
-/// Lets every fault pass, and waits for all that is owed.
+/// Reconnects the device, starts the bridge, and lets time pass until nothing can be pending.
 fn run_undisturbed(world: &mut World) -> Result<(), &'static str> {
     if world.state.is_unplugged {
         world.apply(Disturbance::Plug)?;
@@ -101,7 +101,7 @@ impl Search {
     }
 }
 
-/// Each disturbance of a failing history, and each exchange with the levels before it.
+/// Plays a failing history again, and lists each disturbance and each exchange with the levels before it.
 fn replay(start: &World, history: &[Disturbance]) -> String {
     let mut world = World { trace: Some(Vec::new()), ..start.clone() };
     let result = history.iter().try_for_each(|disturbance| world.apply(*disturbance));

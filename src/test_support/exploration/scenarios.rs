@@ -19,10 +19,10 @@ const OFF_FOR: &str = r#"{"value":"OFF","for":4}"#;
 /// What a kind of device can do.
 #[derive(Clone, Copy, Debug)]
 pub struct Model {
-    /// Its own timer, if it has one. One that is not replaced inverts the output at its end.
+    /// The device's own timer, if it has one. A timer that is not replaced inverts the output at its end.
     pub timer: Option<Replacement>,
     pub is_readable: bool,
-    /// A restart ends its timers, and leaves its outputs as they were.
+    /// A restart of the device leaves its outputs as they were. It always ends its timers.
     pub restores_outputs: bool,
 }
 
@@ -43,6 +43,7 @@ pub enum Guard {
     Gate,
 }
 
+/// A kind of device, a guard, and the commands that are tried on them.
 #[derive(Debug)]
 pub struct Scenario {
     pub name: &'static str,
@@ -50,7 +51,7 @@ pub struct Scenario {
     pub guard: Guard,
     /// The options of `relay_1`, and those that an edit gives it.
     pub options: [&'static str; 2],
-    /// Each output's index, and a payload.
+    /// The commands, each as an output's index and a payload.
     pub commands: &'static [(usize, &'static str)],
 }
 
@@ -159,7 +160,7 @@ impl Edits {
         self.0[edit as usize]
     }
 
-    /// These, and those for which `holds` does.
+    /// These edits, and those for which `holds` is true.
     pub fn with(self, holds: impl Fn(Edit) -> bool) -> Self {
         Self(Edit::ALL.map(|edit| self.has(edit) || holds(edit)))
     }
@@ -192,7 +193,7 @@ impl Scenario {
         format!("devices: {{{neighbour}: {{type: laurent, port: {NEIGHBOURS_PORT}}}, {device}}}")
     }
 
-    /// Each configuration is read once.
+    /// The devices of the configuration with these edits. Each configuration is parsed once, and then cached.
     pub fn site(&self, edits: Edits) -> Site {
         static SITES: Mutex<Option<HashMap<(&str, Edits), Site>>> = Mutex::new(None);
         let read = || config(self.yaml(edits).as_bytes()).unwrap().devices.into_iter().map(Arc::new).collect();

@@ -1,4 +1,4 @@
-//! Stands in for the scheduler and the driver, which cannot be copied. An exchange takes no time.
+//! A model of the scheduler and the driver, since the real ones cannot be cloned. An exchange takes no time.
 
 use std::time::{Duration, Instant};
 
@@ -126,6 +126,7 @@ impl World {
         Ok(next.unwrap_or(NextStep::Done(Outcome::OK)))
     }
 
+    /// Runs an entry's urgent job if one is due, and returns whether there was one.
     pub(super) fn run_urgent_job(&mut self, index: usize) -> Result<bool, Abort> {
         let now = self.state.now;
         let entry = &self.entries()[index];
@@ -232,7 +233,7 @@ impl World {
     pub(super) fn restart_device(&mut self) {
         self.state.device.restart(self.scenario.model);
         self.record_disturbance();
-        // A device that cannot be read gives no sign of it.
+        // A device that cannot be read gives no sign of its restart.
         for index in 0..self.entries().len() {
             if self.scenario.model.is_readable && self.entries()[index].port() != NEIGHBOURS_PORT {
                 self.entries()[index].is_online = false;

@@ -1,4 +1,5 @@
-//! The real behaviours, plan and state file's format, between a model device and a model machine.
+//! The world that is explored: the real behaviours, plan and state file format, between a model device and a model
+//! machine.
 
 use std::fmt::Debug;
 use std::sync::Arc;
@@ -20,7 +21,7 @@ mod site;
 
 const POLL_INTERVAL: Duration = Duration::from_secs(2);
 
-/// What goes wrong in the next exchange that it fits.
+/// What goes wrong in the next exchange to which it can apply.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Fault {
     LostRequest,
@@ -30,16 +31,18 @@ pub enum Fault {
     CrashAfterWrite,
 }
 
+/// One step of a history.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Disturbance {
     Command(usize, &'static str),
-    /// In seconds.
+    /// Lets this many seconds pass.
     Wait(u64),
     Fault(Fault),
     /// Pulls the device's cable, or plugs it in again.
     Plug,
     RestartDevice,
-    /// It is a reload if the bridge runs, and else takes effect at the next start.
+    /// Edits the configuration. This is a reload if the bridge is running, and otherwise takes effect at the next
+    /// start.
     Edit(Edit),
     /// An outage of the broker begins or ends.
     Outage,
@@ -53,7 +56,8 @@ pub enum Disturbance {
     Disk,
 }
 
-/// Settings, which show only by their address in memory. Each configuration is read once, so that tells them apart.
+/// A device's settings, which are printed as their address in memory. Each configuration is parsed once, so the address
+/// identifies them.
 #[derive(Clone)]
 struct Settings(Arc<DeviceSettings>);
 
@@ -63,11 +67,12 @@ impl Debug for Settings {
     }
 }
 
+/// A device as the running bridge knows it.
 #[derive(Clone, Debug)]
 struct Entry {
     record: DeviceRecord,
     settings: Option<Settings>,
-    /// The neighbour has none while it has no saved state, which keeps the exploration quick.
+    /// The neighbour has no host while it has no saved state, which keeps the exploration quick.
     host: Option<Host>,
     is_online: bool,
 }
@@ -76,10 +81,11 @@ struct Entry {
 pub struct World {
     pub scenario: &'static Scenario,
     pub state: State,
-    /// What has happened, in words. It is kept only when a failing history is played again.
+    /// What has happened, in words. This is kept only while a failing history is played again.
     pub trace: Option<Vec<String>>,
 }
 
+/// Everything that tells two worlds apart.
 #[derive(Clone, Debug)]
 pub struct State {
     pub now: Instant,
@@ -94,7 +100,7 @@ pub struct State {
     pub was_misread: bool,
     /// The edits under which the device was last configured in a running bridge.
     last_configured: Edits,
-    /// There are none while the bridge is not running.
+    /// This is `None` while the bridge is not running.
     entries: Option<Vec<Entry>>,
     outage_since: Option<Instant>,
     next_poll: Instant,
@@ -202,7 +208,7 @@ impl World {
         self.state.entries.as_deref_mut().unwrap_or_default()
     }
 
-    /// Calls the behaviours of an entry, and takes the state that they announce.
+    /// Calls the behaviours of an entry, and records the state that they save.
     fn call<T>(&mut self, index: usize, call: impl FnOnce(&mut Host, Instant) -> T) -> Option<T> {
         let now = self.state.now;
         let Entry { record, settings, host, .. } = &mut self.entries()[index];
@@ -224,7 +230,7 @@ impl World {
         self.call(index, |host, now| host.handle_updates(updates, Duration::ZERO, now));
     }
 
-    /// Writes the state file, and answers those who wait for that.
+    /// Writes the state file, and answers the hosts that wait for it. Returns whether the write succeeded.
     fn store(&mut self) -> bool {
         let stored =
             |entry: &Entry| StoredDevice::of(&entry.record, entry.settings.as_ref().map(|settings| &*settings.0));
@@ -240,6 +246,7 @@ impl World {
         result.is_ok()
     }
 
+    /// Restarts the time within which the checker expects pending OFFs to be done.
     fn record_disturbance(&mut self) {
         let is_undisturbed = self.is_running() && !self.state.is_unplugged;
         self.state.checker.set_undisturbed_since(is_undisturbed.then_some(self.state.now));

@@ -1,4 +1,4 @@
-//! Stands in for `Lines`, which cannot be copied: it carries the real plan out at a start and a reload.
+//! A model of `Lines`, which cannot be cloned. It carries out the real plan at a start and at a reload.
 
 use super::{Abort, Entry, Settings, World};
 use crate::behaviour::{Host, News, ShutdownReason};
@@ -29,7 +29,7 @@ impl World {
         Ok(())
     }
 
-    /// `loss` is what the process itself has had no time to save.
+    /// Ends the bridge's process. `loss` is what the process has had no time to save.
     pub(super) fn end_process(&mut self, loss: Loss) {
         if self.is_running() {
             self.state.checker.handle_end_of_process(loss.max(self.state.machine.loss()));
@@ -81,7 +81,7 @@ impl World {
         host
     }
 
-    /// Carries out the plan to the present configuration.
+    /// Plans the change to the present configuration, and carries the plan out.
     fn load(&mut self, trust: Trust) -> Result<(), Abort> {
         let now = self.state.now;
         let site = self.scenario.site(self.state.edits);
