@@ -57,7 +57,7 @@ pub enum CommandStatus {
     Sent,
     /// The process or the line was paused, so a reply may be stale. The command continues.
     Paused,
-    /// The command has ended before its next frame was sent. Unless `Sent` came first, it has changed nothing.
+    /// The scheduler has ended the command early. Unless `Sent` came first, it has changed nothing.
     Cancelled,
     /// The command has ended without changing anything, and may be issued again at this time.
     Postponed(Instant),

@@ -34,7 +34,7 @@ pub struct Rig {
     pub focus: Key,
     /// Every frame that the bridge sent, and when.
     pub wire: Vec<(Instant, String)>,
-    /// The same requests, for a binary protocol.
+    /// The frames in `wire` as bytes, for a binary protocol.
     pub wire_bytes: Vec<Vec<u8>>,
     devices: Vec<DeviceSettings>,
     update_log: Arc<UpdateLog>,

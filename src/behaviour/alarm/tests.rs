@@ -58,7 +58,7 @@ fn a_gate_must_follow_its_command_and_not_be_left_open() {
 fn check_refuses_bounds_that_cross_and_warns_of_one_that_is_hidden() {
     let check = |points: &str| {
         let yaml = format!("devices: {{d: {{type: laurent, port: /dev/line, points: {{{points}}}}}}}");
-        config(yaml.as_bytes()).map_or_else(|error| error, |config| format!("sound {:?}", config.warnings))
+        config(yaml.as_bytes()).map_or_else(|error| error, |config| format!("valid {:?}", config.warnings))
     };
     for (points, expected) in [
         ("adc_1: {alarm: {above: 1, below: 2}}", "swap them"),
@@ -67,8 +67,8 @@ fn check_refuses_bounds_that_cross_and_warns_of_one_that_is_hidden() {
         ("adc_1: {alarm: {abov: 1}}", "abov"),
         ("relay_1: {alarm: true}", "a number or a gate"),
         ("adc_1_alarm: {when: {'ON': {relay_1: 'OFF'}}}", "has no `alarm`"),
-        ("adc_1: {max: 4, alarm: {above: 3}}", "sound [\"devices.d.points.adc_1.alarm: a reading past `max`"),
-        ("'adc_*': {alarm: {above: 3}}", "sound []"),
+        ("adc_1: {max: 4, alarm: {above: 3}}", "valid [\"devices.d.points.adc_1.alarm: a reading past `max`"),
+        ("'adc_*': {alarm: {above: 3}}", "valid []"),
     ] {
         assert!(check(points).contains(expected), "{points}: {}", check(points));
     }

@@ -100,8 +100,8 @@ impl Outputs {
         if !self.has_logged_timer_advice {
             self.has_logged_timer_advice = true;
             cx.emit(Update::Notice(format!(
-                "a command to `{point}` met a running timer that the device does not cancel. Until such a timer ends only \
-                 OFF is accepted, and the timer's end may switch the output on for a moment; {advice}"
+                "a command to `{point}` met a running timer that the device does not cancel. Until such a timer ends \
+                 only OFF is accepted, and the timer's end may switch the output on for a moment; {advice}"
             )));
         }
         advice

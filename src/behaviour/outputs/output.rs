@@ -230,7 +230,8 @@ impl Output {
                 return;
             }
         }
-        // The device has answered, so a request that it has not acknowledged has started its timer by now or never will.
+        // The device has answered, so a request that it has not acknowledged has started its timer by now or never
+        // will.
         if let Some(hold) = self.unacknowledged_hold.take()
             && let Some(timer) = &mut self.state.device_timer
         {

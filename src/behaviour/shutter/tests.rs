@@ -19,7 +19,8 @@ fn opened(wiring: &str) -> Rig {
     rig
 }
 
-/// Each write that has changed a relay, as in `2+@15`: the relay, on or off, and the tenths of a second since the first.
+/// Each write that has changed a relay, as in `2+@15`: the relay, on or off, and the tenths of a second since the
+/// first.
 fn changes(rig: &Rig) -> String {
     let mut levels = [false; 2];
     let mut first_change = None;

@@ -108,8 +108,8 @@ impl Turns {
         self.supersede_waiting(station);
     }
 
-    /// Ends each command that waits, or is held up by one that does, if an OFF or STOP to its point has followed it.
-    /// That OFF goes ahead, so the earlier command would otherwise undo it.
+    /// Ends each command that is postponed, or held up by a postponed one, if an OFF or STOP to its point has followed
+    /// it. The OFF goes ahead of such a command, which would otherwise undo it.
     fn supersede_waiting(&mut self, station: &Station) {
         let own = || self.queue.iter().filter(|queued| queued.key == station.key);
         let waiting: Vec<_> = own().filter(|queued| queued.wait.is_some()).collect();

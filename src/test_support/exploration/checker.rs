@@ -308,7 +308,7 @@ impl Checker {
             Guard::Interlock if is_within(partner.went_off, INTERLOCK_WAIT) => {
                 return Err("the interlock's wait was cut");
             }
-            Guard::MinOff if is_within(own.went_off, TIME) => return Err("a rest under min_off was cut"),
+            Guard::MinOff if is_within(own.went_off, TIME) => return Err("min_off was cut short"),
             Guard::Gate if is_within(own.went_on, TIME) => return Err("a moving gate was pulsed"),
             _ => {}
         }
