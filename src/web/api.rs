@@ -13,7 +13,7 @@ use serde_json::{Value, json};
 use tokio::sync::oneshot;
 
 use super::Site;
-use super::guard::Visitor;
+use super::access::Visitor;
 use crate::bridge::{Order, Payload, PointView, ReplyTo, Verb};
 use crate::line::Happening;
 use crate::model::{self, Category, Kind, Point, PointSummary, is_name, printable, quoted};

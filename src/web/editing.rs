@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 
 use super::Site;
-use super::guard::Visitor;
+use super::access::Visitor;
 use crate::bridge::forms;
 use crate::model::{Kind, find_row};
 use crate::util::{run_blocking, run_parsing};
