@@ -10,7 +10,7 @@ use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 use base64::prelude::{BASE64_STANDARD, Engine};
 
-use super::{Settings, Site};
+use super::{Settings, WebState};
 use crate::model::{Secret, quoted};
 
 const POLICY: &str = "default-src 'self'; img-src data:; frame-ancestors 'self'; base-uri 'none'; form-action 'none'";
@@ -47,7 +47,7 @@ fn has_token(token: &Secret, headers: &HeaderMap) -> bool {
 
 /// Somebody who has been let in.
 #[derive(Clone)]
-pub struct Visitor {
+pub struct Client {
     pub may_act: bool,
     /// For the log.
     pub name: String,
@@ -57,7 +57,7 @@ fn is_from_proxy(settings: &Settings, request: &Request) -> bool {
     settings.trusted_proxy.is_some_and(|proxy| request.extensions().get() == Some(&proxy))
 }
 
-fn visitor(settings: &Settings, request: &Request) -> Option<Visitor> {
+fn client(settings: &Settings, request: &Request) -> Option<Client> {
     let (headers, is_trusted) = (request.headers(), is_from_proxy(settings, request));
     let only_looks = settings.view_token.as_ref().is_some_and(|token| has_token(token, headers));
     let is_admitted =
@@ -67,7 +67,7 @@ fn visitor(settings: &Settings, request: &Request) -> Option<Visitor> {
     let user = USER_HEADERS.iter().find_map(|name| headers.get(*name)).filter(|_| is_trusted);
     let name = user
         .map_or(address.clone(), |user| format!("{} at {address}", quoted(&String::from_utf8_lossy(user.as_bytes()))));
-    (only_looks || is_trusted || is_admitted).then_some(Visitor { may_act: !only_looks, name })
+    (only_looks || is_trusted || is_admitted).then_some(Client { may_act: !only_looks, name })
 }
 
 /// A proxy may put its own `Host` in place of the browser's, and then passes that on in another header.
@@ -84,7 +84,7 @@ fn refusal(settings: &Settings, request: &Request) -> Option<Response> {
     let origin = text(headers, header::ORIGIN);
     let foreign_origin = origin.is_some_and(|origin| !is_own_origin(settings, headers, origin));
     let cross_site =
-        request.method() != Method::GET && text(headers, "sec-fetch-site").is_some_and(|site| site != "same-origin");
+        request.method() != Method::GET && text(headers, "sec-fetch-site").is_some_and(|web| web != "same-origin");
     let forwarded = text(headers, FORWARDED_HOST).filter(|name| origin.is_some_and(|origin| origin.ends_with(name)));
     if !is_trusted && ![host].into_iter().chain(forwarded).all(|host| is_own_host(settings, host)) {
         return Some(
@@ -98,22 +98,22 @@ fn refusal(settings: &Settings, request: &Request) -> Option<Response> {
     }
     let challenge = [(header::WWW_AUTHENTICATE, r#"Basic realm="fieldbridge", charset="UTF-8""#)];
     let advice = "Give `web.token` as the password with any user name, or as a bearer token.\n";
-    match visitor(settings, request) {
+    match client(settings, request) {
         None => Some((StatusCode::UNAUTHORIZED, challenge, advice).into_response()),
-        Some(Visitor { may_act: false, .. }) if ![Method::GET, Method::HEAD].contains(request.method()) => {
+        Some(Client { may_act: false, .. }) if ![Method::GET, Method::HEAD].contains(request.method()) => {
             Some((StatusCode::FORBIDDEN, "This token can only look.\n").into_response())
         }
         Some(_) => None,
     }
 }
 
-pub async fn admit(State(site): State<Arc<Site>>, mut request: Request, next: Next) -> Response {
-    let mut response = match refusal(&site.settings, &request) {
+pub async fn admit(State(web): State<Arc<WebState>>, mut request: Request, next: Next) -> Response {
+    let mut response = match refusal(&web.settings, &request) {
         // Closing keeps a stranger from holding one of the few connections.
         Some(refusal) => ([(header::CONNECTION, "close")], refusal).into_response(),
         None => {
-            if let Some(visitor) = visitor(&site.settings, &request) {
-                request.extensions_mut().insert(visitor);
+            if let Some(client) = client(&web.settings, &request) {
+                request.extensions_mut().insert(client);
             }
             next.run(request).await
         }
@@ -159,7 +159,7 @@ mod tests {
         for (peer, name) in [("192.0.2.2", "`anna` at 192.0.2.2"), ("127.0.0.1", "127.0.0.1")] {
             let request =
                 Request::post("/").header("x-remote-user-name", "anna").extension(peer.parse::<IpAddr>().unwrap());
-            assert_eq!(visitor(&settings, &request.body(Default::default()).unwrap()).unwrap().name, name);
+            assert_eq!(client(&settings, &request.body(Default::default()).unwrap()).unwrap().name, name);
         }
     }
 }

@@ -12,8 +12,8 @@ use indexmap::IndexSet;
 use serde_json::{Value, json};
 use tokio::sync::oneshot;
 
-use super::Site;
-use super::access::Visitor;
+use super::WebState;
+use super::access::Client;
 use crate::bridge::{Order, Payload, PointView, ReplyTo, Verb};
 use crate::line::Happening;
 use crate::model::{self, Category, Kind, Point, PointSummary, is_name, printable, quoted};
@@ -71,12 +71,12 @@ fn point(view: PointView) -> Value {
     })
 }
 
-pub async fn devices(State(site): State<Arc<Site>>, Extension(visitor): Extension<Visitor>) -> Response {
-    site.answer(move |site| list_devices(site, &visitor)).await
+pub async fn devices(State(web): State<Arc<WebState>>, Extension(client): Extension<Client>) -> Response {
+    web.respond_blocking(move |web| list_devices(web, &client)).await
 }
 
-fn list_devices(site: &Site, visitor: &Visitor) -> Json<Value> {
-    let devices = site.bridge.devices().into_iter().map(|device| {
+fn list_devices(web: &WebState, client: &Client) -> Json<Value> {
+    let devices = web.bridge.devices().into_iter().map(|device| {
         json!({
             "id": &*device.description.id,
             "name": device.description.name,
@@ -92,28 +92,28 @@ fn list_devices(site: &Site, visitor: &Visitor) -> Json<Value> {
             "line_busy_seconds": device.line.meters.busy_time.seconds(),
         })
     });
-    let backlog = site.bridge.with_journal(|journal| journal.backlog());
+    let backlog = web.bridge.with_journal(|journal| journal.backlog());
     Json(json!({
         "version": env!("CARGO_PKG_VERSION"),
         "now": millis(SystemTime::now()),
-        "base_topic": site.base_topic,
-        "may_act": visitor.may_act,
-        "may_edit": visitor.may_act && site.tools.editor().is_some(),
-        "broker_connected": site.bridge.is_connected(),
-        "broker_outage": site.bridge.broker_outage(),
+        "base_topic": web.base_topic,
+        "may_act": client.may_act,
+        "may_edit": client.may_act && web.tools.editor().is_some(),
+        "broker_connected": web.bridge.is_connected(),
+        "broker_outage": web.bridge.broker_outage(),
         "record": {"rows": backlog.rows, "since": backlog.since.map(millis), "stored_bytes": backlog.stored_bytes, "dropped": backlog.dropped},
         "devices": devices.collect::<Value>(),
     }))
 }
 
-pub async fn device(State(site): State<Arc<Site>>, Path(id): Path<String>) -> Response {
-    site.answer(move |site| show_device(site, &id)).await
+pub async fn device(State(web): State<Arc<WebState>>, Path(id): Path<String>) -> Response {
+    web.respond_blocking(move |web| show_device(web, &id)).await
 }
 
-fn show_device(site: &Site, id: &str) -> Result<Json<Value>, StatusCode> {
-    let (points, line) = site.bridge.points_and_line(id).ok_or(StatusCode::NOT_FOUND)?;
+fn show_device(web: &WebState, id: &str) -> Result<Json<Value>, StatusCode> {
+    let (points, line) = web.bridge.points_and_line(id).ok_or(StatusCode::NOT_FOUND)?;
     let points = points.into_iter().map(point);
-    let profiles = site.bridge.line_of(id).map(|(_, devices)| devices).unwrap_or_default();
+    let profiles = web.bridge.line_of(id).map(|(_, devices)| devices).unwrap_or_default();
     let trace = line.meters.recorder.recent().into_iter().filter_map(|(number, entry)| {
         let (Happening::Sent(bytes) | Happening::Received(bytes)) = &entry.what else { return None };
         if bytes == b"\n" {
@@ -131,23 +131,23 @@ fn show_device(site: &Site, id: &str) -> Result<Json<Value>, StatusCode> {
 }
 
 pub async fn command(
-    State(site): State<Arc<Site>>,
-    Extension(visitor): Extension<Visitor>,
+    State(web): State<Arc<WebState>>,
+    Extension(client): Extension<Client>,
     Path((device, point, verb)): Path<(String, String, String)>,
     payload: Bytes,
 ) -> Result<Json<Value>, StatusCode> {
     // The names become a result's topic, where a wildcard would make the broker hang up.
     let verb = Verb::named(&verb).filter(|_| is_name(&device) && is_name(&point)).ok_or(StatusCode::NOT_FOUND)?;
     if verb == Verb::Set {
-        let shown = if site.bridge.takes_text(&device, &point) {
+        let shown = if web.bridge.takes_text(&device, &point) {
             "a text".into()
         } else {
             quoted(&Payload::parse(&payload).value())
         };
-        tracing::info!(device, "`{point}` is sent {shown} from the page, by {}", visitor.name);
+        tracing::info!(device, "`{point}` is sent {shown} from the page, by {}", client.name);
     }
     let (reply, result) = oneshot::channel();
     let order = Order::new(&device, &point, verb, Payload::parse(&payload));
-    site.bridge.submit(Order { reply: Some(ReplyTo::Caller(reply)), ..order });
+    web.bridge.submit(Order { reply: Some(ReplyTo::Caller(reply)), ..order });
     result.await.map(Json).map_err(|_| StatusCode::SERVICE_UNAVAILABLE)
 }

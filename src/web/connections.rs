@@ -19,25 +19,25 @@ use tokio::time::{sleep, timeout};
 use crate::bridge::LARGEST_PAYLOAD;
 
 /// Browsers must not be able to use up the file descriptors that lines need.
-const MOST_CONNECTIONS: usize = 64;
+const MAX_CONNECTIONS: usize = 64;
 /// With room for a payload that is too large to be refused as such.
-const LARGEST_BODY: usize = 4 * LARGEST_PAYLOAD;
+const MAX_BODY_SIZE: usize = 4 * LARGEST_PAYLOAD;
 /// One device with the options of all its points.
-const LARGEST_EDIT: usize = 256 << 10;
+const MAX_EDIT_SIZE: usize = 256 << 10;
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
-const LONGEST_CONNECTION: Duration = Duration::from_secs(900);
+const MAX_CONNECTION_TIME: Duration = Duration::from_secs(900);
 
 /// Set while a connection's request has come whole and awaits its answer.
 #[derive(Clone, Default)]
 pub struct OwedAnswer(Arc<AtomicBool>);
 
-pub async fn read_whole(
+pub async fn read_whole_body(
     Extension(owed): Extension<OwedAnswer>,
     request: Request,
     next: Next,
 ) -> Result<Response, StatusCode> {
     let (head, body) = request.into_parts();
-    let limit = if head.uri.path() == "/api/edit" { LARGEST_EDIT } else { LARGEST_BODY };
+    let limit = if head.uri.path() == "/api/edit" { MAX_EDIT_SIZE } else { MAX_BODY_SIZE };
     let body = timeout(REQUEST_TIMEOUT, axum::body::to_bytes(body, limit)).await;
     let body = body.map_err(|_| StatusCode::REQUEST_TIMEOUT)?.map_err(|_| StatusCode::PAYLOAD_TOO_LARGE)?;
     owed.0.store(true, Ordering::Relaxed);
@@ -54,7 +54,7 @@ pub async fn accept(listener: TcpListener, router: Router) {
             continue;
         };
         connections.retain(|(task, _)| !task.is_finished());
-        if connections.len() >= MOST_CONNECTIONS {
+        if connections.len() >= MAX_CONNECTIONS {
             let oldest_unowed = connections.iter().position(|(_, owed)| !owed.0.load(Ordering::Relaxed));
             connections.remove(oldest_unowed.unwrap_or(0)).inspect(|(task, _)| task.abort());
         }
@@ -65,7 +65,7 @@ pub async fn accept(listener: TcpListener, router: Router) {
             .header_read_timeout(REQUEST_TIMEOUT)
             .max_buf_size(64 << 10)
             .serve_connection(TokioIo::new(stream), TowerToHyperService::new(service));
-        connections.push_back((tokio::spawn(async { _ = timeout(LONGEST_CONNECTION, connection).await }), owed));
+        connections.push_back((tokio::spawn(async { _ = timeout(MAX_CONNECTION_TIME, connection).await }), owed));
         // It reads its request before further callers can push it out.
         tokio::task::yield_now().await;
     }

@@ -12,8 +12,8 @@ use axum::{Extension, Json};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 
-use super::Site;
-use super::access::Visitor;
+use super::WebState;
+use super::access::Client;
 use crate::bridge::forms;
 use crate::model::{Kind, find_row};
 use crate::util::{run_blocking, run_parsing};
@@ -50,7 +50,7 @@ pub struct EditRequest {
 
 #[derive(Serialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Reply {
+pub enum EditReply {
     Saved {
         warnings: Vec<String>,
     },
@@ -62,9 +62,9 @@ pub enum Reply {
     },
 }
 
-pub enum Refusal {
+pub enum EditError {
     /// With the keys that lead to it within the device, joined by dots.
-    Mistake {
+    Invalid {
         field: Option<String>,
         message: String,
     },
@@ -75,19 +75,19 @@ pub enum Refusal {
 
 pub trait Editor: Send + Sync {
     /// The page's devices without their secrets, and what the forms are made from. This and the download block.
-    fn overview(&self) -> Result<Value, Refusal>;
-    fn download(&self) -> Result<String, Refusal>;
+    fn overview(&self) -> Result<Value, EditError>;
+    fn download(&self) -> Result<String, EditError>;
     fn edit(
         self: Arc<Self>,
         request: EditRequest,
         by: String,
-    ) -> Pin<Box<dyn Future<Output = Result<Reply, Refusal>> + Send>>;
+    ) -> Pin<Box<dyn Future<Output = Result<EditReply, EditError>> + Send>>;
 }
 
-impl IntoResponse for Refusal {
+impl IntoResponse for EditError {
     fn into_response(self) -> Response {
         let (status, field, message) = match self {
-            Self::Mistake { field, message } => (StatusCode::UNPROCESSABLE_ENTITY, field, message),
+            Self::Invalid { field, message } => (StatusCode::UNPROCESSABLE_ENTITY, field, message),
             Self::Conflict(message) => (StatusCode::CONFLICT, None, message),
             Self::Failure(message) => (StatusCode::INTERNAL_SERVER_ERROR, None, message),
         };
@@ -97,40 +97,40 @@ impl IntoResponse for Refusal {
 
 type Denial = (StatusCode, &'static str);
 
-fn editor(site: &Site, visitor: &Visitor) -> Result<Arc<dyn Editor>, Denial> {
+fn editor(web: &WebState, client: &Client) -> Result<Arc<dyn Editor>, Denial> {
     let editor =
-        site.tools.editor().ok_or((StatusCode::FORBIDDEN, "Editing is off; set `web.edit: true` and restart.\n"))?;
-    visitor.may_act.then_some(editor).ok_or((StatusCode::FORBIDDEN, "This token can only look.\n"))
+        web.tools.editor().ok_or((StatusCode::FORBIDDEN, "Editing is off; set `web.edit: true` and restart.\n"))?;
+    client.may_act.then_some(editor).ok_or((StatusCode::FORBIDDEN, "This token can only look.\n"))
 }
 
 pub(super) async fn overview(
-    State(site): State<Arc<Site>>,
-    Extension(visitor): Extension<Visitor>,
+    State(web): State<Arc<WebState>>,
+    Extension(client): Extension<Client>,
 ) -> impl IntoResponse {
-    let editor = editor(&site, &visitor)?;
+    let editor = editor(&web, &client)?;
     Ok::<_, Denial>(run_parsing(move || editor.overview().map(Json).into_response()).await)
 }
 
 pub(super) async fn download(
-    State(site): State<Arc<Site>>,
-    Extension(visitor): Extension<Visitor>,
+    State(web): State<Arc<WebState>>,
+    Extension(client): Extension<Client>,
 ) -> impl IntoResponse {
     let name = [(header::CONTENT_DISPOSITION, "attachment; filename=\"devices.yaml\"")];
-    let editor = editor(&site, &visitor)?;
+    let editor = editor(&web, &client)?;
     Ok::<_, Denial>(run_parsing(move || editor.download().map(|text| (name, text))).await)
 }
 
 pub(super) async fn edit(
-    State(site): State<Arc<Site>>,
-    Extension(visitor): Extension<Visitor>,
+    State(web): State<Arc<WebState>>,
+    Extension(client): Extension<Client>,
     body: Bytes,
 ) -> Result<Response, Denial> {
-    let editor = editor(&site, &visitor)?;
+    let editor = editor(&web, &client)?;
     let advice = "Send JSON whose `action` is save, test, remove or undo.\n";
     let request = run_blocking(move || serde_json::from_slice(&body)).await;
     let request = request.map_err(|_| (StatusCode::BAD_REQUEST, advice))?;
     // A browser that goes away must not leave a save half done.
-    let editing = tokio::spawn(editor.edit(request, visitor.name));
+    let editing = tokio::spawn(editor.edit(request, client.name));
     Ok(editing
         .await
         .map_err(|_| (StatusCode::INTERNAL_SERVER_ERROR, "The edit has failed; see the log.\n"))?
@@ -138,14 +138,14 @@ pub(super) async fn edit(
         .into_response())
 }
 
-pub(super) async fn points(State(site): State<Arc<Site>>, Path(id): Path<String>) -> Response {
-    site.answer(move |site| list_points(site, &id)).await
+pub(super) async fn points(State(web): State<Arc<WebState>>, Path(id): Path<String>) -> Response {
+    web.respond_blocking(move |web| list_points(web, &id)).await
 }
 
 /// Every point that the device may have, those that it is known to have first.
-fn list_points(site: &Site, id: &str) -> Result<Json<Value>, StatusCode> {
+fn list_points(web: &WebState, id: &str) -> Result<Json<Value>, StatusCode> {
     let (device, (live, _)) =
-        site.bridge.settings_of(id).zip(site.bridge.points_and_line(id)).ok_or(StatusCode::NOT_FOUND)?;
+        web.bridge.settings_of(id).zip(web.bridge.points_and_line(id)).ok_or(StatusCode::NOT_FOUND)?;
     let all = device.catalog.iter().flat_map(|row| row.slots.all().into_iter().map(|slot| row.point(&slot)));
     let live_names: HashSet<_> = live.iter().map(|view| &view.point.name).collect();
     let others = all.filter(|point| !live_names.contains(&point.name)).map(|point| (point, false));
@@ -157,11 +157,11 @@ fn list_points(site: &Site, id: &str) -> Result<Json<Value>, StatusCode> {
 }
 
 pub(super) async fn point_form(
-    State(site): State<Arc<Site>>,
+    State(web): State<Arc<WebState>>,
     Path((id, name)): Path<(String, String)>,
 ) -> Result<Json<Value>, StatusCode> {
     let (device, (live, _)) =
-        site.bridge.settings_of(&id).zip(site.bridge.points_and_line(&id)).ok_or(StatusCode::NOT_FOUND)?;
+        web.bridge.settings_of(&id).zip(web.bridge.points_and_line(&id)).ok_or(StatusCode::NOT_FOUND)?;
     let (row, mut point) = find_row(&device.catalog, &name).ok_or(StatusCode::NOT_FOUND)?;
     let mut row = row.clone();
     // The device has said which of the two it is.

@@ -9,7 +9,7 @@ use axum::http::header;
 use axum::response::Response;
 use indexmap::IndexMap;
 
-use super::Site;
+use super::WebState;
 use crate::bridge::DeviceView;
 use crate::bridge::record::Backlog;
 use crate::line::{LineMeters, StationMeters};
@@ -73,20 +73,20 @@ const OF_RECORD: [Metric<Backlog, Option<f64>>; 4] = [
     ("record_dropped_rows_total", "counter", "Rows for which there was no room.", |it| Some(it.dropped as f64)),
 ];
 
-pub async fn report(State(site): State<Arc<Site>>) -> Response {
-    site.answer(|site| ([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], print(site))).await
+pub async fn report(State(web): State<Arc<WebState>>) -> Response {
+    web.respond_blocking(|web| ([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], print(web))).await
 }
 
-fn print(site: &Site) -> String {
-    let devices = site.bridge.devices();
+fn print(web: &WebState) -> String {
+    let devices = web.bridge.devices();
     let lines: IndexMap<_, _> =
         devices.iter().map(|device| (device.line.settings.name(), &device.line.meters)).collect();
     let mut report = Report::default();
     report.metric("broker_connected", "gauge", "Whether the broker is connected.");
-    report.sample("", &[], u8::from(site.bridge.is_connected()));
+    report.sample("", &[], u8::from(web.bridge.is_connected()));
     report.metric("dropped_log_lines_total", "counter", "Lines that the log's reader did not take in time.");
-    report.sample("", &[], site.tools.dropped_log_lines());
-    let backlog = site.bridge.with_journal(|journal| journal.backlog());
+    report.sample("", &[], web.tools.dropped_log_lines());
+    let backlog = web.bridge.with_journal(|journal| journal.backlog());
     for (name, kind, help, value) in OF_RECORD {
         report.metric(name, kind, help);
         value(&backlog).into_iter().for_each(|value| report.sample("", &[], value));
@@ -105,7 +105,7 @@ fn print(site: &Site) -> String {
     }
     report.metric("point_value", "gauge", "A point's number, or 1 for ON. Absent while it is unknown or offline.");
     for id in devices.iter().map(|device| &device.description.id) {
-        for (point, number) in site.bridge.numbers(id) {
+        for (point, number) in web.bridge.numbers(id) {
             report.sample("", &[("device", id), ("point", &point.name)], number + 0.0);
         }
     }

@@ -24,14 +24,14 @@ use tokio::sync::Semaphore;
 use crate::bridge::Bridge;
 use crate::util::run_blocking;
 
-pub use editing::{Edit, EditRequest, Editor, Refusal, Reply};
+pub use editing::{Edit, EditRequest, Editor, EditError, EditReply};
 pub use settings::Settings;
 pub use tools::{ScanProgress, ScanRequest, Tools};
 
 /// Each thread keeps the memory of its largest answer. With two, one slow answer does not hold up the rest.
-const MOST_THREADS: usize = 2;
+const MAX_BLOCKING_THREADS: usize = 2;
 
-struct Site {
+struct WebState {
     settings: Settings,
     bridge: Arc<Bridge>,
     /// What a point's topic starts with.
@@ -40,9 +40,9 @@ struct Site {
     threads: Arc<Semaphore>,
 }
 
-impl Site {
+impl WebState {
     /// Makes and serialises an answer on a blocking thread. That is for each answer that grows with the configuration.
-    async fn answer<R: IntoResponse>(self: Arc<Self>, make: impl FnOnce(&Self) -> R + Send + 'static) -> Response {
+    async fn respond_blocking<R: IntoResponse>(self: Arc<Self>, make: impl FnOnce(&Self) -> R + Send + 'static) -> Response {
         // The work holds the permit, since it goes on when its browser has left.
         let permit = self.threads.clone().acquire_owned().await;
         run_blocking(move || {
@@ -64,7 +64,7 @@ pub async fn start(
         |error| format!("cannot serve the status page on {}: {error}; choose another `web.listen`", settings.listen);
     let listener = TcpListener::bind(settings.listen).await.map_err(failed)?;
     let address = listener.local_addr().map_err(failed)?;
-    let site = Arc::new(Site { settings, bridge, base_topic, tools, threads: Arc::new(Semaphore::new(MOST_THREADS)) });
+    let web = Arc::new(WebState { settings, bridge, base_topic, tools, threads: Arc::new(Semaphore::new(MAX_BLOCKING_THREADS)) });
     let file =
         |kind: &'static str, text: &'static str| get(move || async move { ([(header::CONTENT_TYPE, kind)], text) });
     let script = |text| file("text/javascript; charset=utf-8", text);
@@ -90,20 +90,20 @@ pub async fn start(
         .route("/api/edit/devices.yaml", get(editing::download))
         .route("/api/edit/points/{device}", get(editing::points))
         .route("/api/edit/points/{device}/{point}", get(editing::point_form))
-        .layer(middleware::from_fn(connections::read_whole))
-        .with_state(site.clone());
+        .layer(middleware::from_fn(connections::read_whole_body))
+        .with_state(web.clone());
     // A router around the routes, so that the prefix is gone before they are matched.
     let router = Router::new()
         .fallback_service(routes)
-        .layer(middleware::from_fn_with_state(site.clone(), drop_prefix))
-        .layer(middleware::from_fn_with_state(site, access::admit));
+        .layer(middleware::from_fn_with_state(web.clone(), strip_url_prefix))
+        .layer(middleware::from_fn_with_state(web, access::admit));
     tokio::spawn(crate::util::vital("the status page", connections::accept(listener, router)));
     Ok(address)
 }
 
 /// For a proxy that passes on the path of `web.url`.
-async fn drop_prefix(State(site): State<Arc<Site>>, mut request: Request, next: Next) -> Response {
-    let prefix = site.settings.url.as_ref().map_or("", |url| url.path().trim_end_matches('/'));
+async fn strip_url_prefix(State(web): State<Arc<WebState>>, mut request: Request, next: Next) -> Response {
+    let prefix = web.settings.url.as_ref().map_or("", |url| url.path().trim_end_matches('/'));
     match request.uri().path().strip_prefix(prefix) {
         // The page's links are relative, so they need the slash.
         Some("") => return Redirect::temporary(&format!("{prefix}/")).into_response(),
@@ -114,12 +114,12 @@ async fn drop_prefix(State(site): State<Arc<Site>>, mut request: Request, next: 
 }
 
 /// A device that is offline is no reason to restart the bridge, so only the broker decides.
-async fn health(State(site): State<Arc<Site>>) -> impl IntoResponse {
-    let devices = site.bridge.devices();
+async fn health(State(web): State<Arc<WebState>>) -> impl IntoResponse {
+    let devices = web.bridge.devices();
     let online = devices.iter().filter(|device| device.online).count();
-    let outage = site.bridge.broker_outage();
+    let outage = web.bridge.broker_outage();
     let mut report =
-        json!({"broker_connected": site.bridge.is_connected(), "devices": devices.len(), "devices_online": online});
+        json!({"broker_connected": web.bridge.is_connected(), "devices": devices.len(), "devices_online": online});
     let Some(cause) = outage else { return (StatusCode::OK, Json(report)) };
     report["broker_outage"] = cause.into();
     (StatusCode::SERVICE_UNAVAILABLE, Json(report))

@@ -56,8 +56,8 @@ impl Settings {
             ));
         }
         if self.trusted_proxy.is_some_and(|proxy| proxy.is_loopback() || proxy.is_unspecified()) {
-            let why = "this address would let in every program and browser on this machine; have the proxy send the token instead";
-            return Err(ConfigError::at("trusted_proxy", why));
+            let message = "this address would let in every program and browser on this machine; have the proxy send the token instead";
+            return Err(ConfigError::at("trusted_proxy", message));
         }
         if self.view_token.as_ref().is_some_and(|token| token.expose().is_empty() || Some(token) == self.token.as_ref())
         {

@@ -10,7 +10,7 @@ use axum::response::IntoResponse;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use super::{Editor, Site};
+use super::{Editor, WebState};
 use crate::bridge::copy::{Copier, SavedSettings};
 
 #[derive(Deserialize)]
@@ -54,35 +54,35 @@ pub trait Tools: Send + Sync {
     fn scan_progress(&self) -> Option<ScanProgress>;
 }
 
-pub(super) async fn transcript(State(site): State<Arc<Site>>, Path(id): Path<String>) -> impl IntoResponse {
+pub(super) async fn transcript(State(web): State<Arc<WebState>>, Path(id): Path<String>) -> impl IntoResponse {
     let name = [(header::CONTENT_DISPOSITION, format!("attachment; filename=\"{id}-transcript.txt\""))];
-    site.answer(move |site| site.tools.transcript(&id).map(|text| (name, text)).ok_or(StatusCode::NOT_FOUND)).await
+    web.respond_blocking(move |web| web.tools.transcript(&id).map(|text| (name, text)).ok_or(StatusCode::NOT_FOUND)).await
 }
 
-pub(super) async fn settings(State(site): State<Arc<Site>>, Path(id): Path<String>) -> impl IntoResponse {
-    let saved = async { Copier::new(&site.bridge, &id)?.save().await }.await;
+pub(super) async fn settings(State(web): State<Arc<WebState>>, Path(id): Path<String>) -> impl IntoResponse {
+    let saved = async { Copier::new(&web.bridge, &id)?.save().await }.await;
     let name = [(header::CONTENT_DISPOSITION, format!("attachment; filename=\"{id}-settings.yaml\""))];
-    let saved = saved.map_err(|why| (StatusCode::CONFLICT, why));
-    site.answer(|site| saved.map(|file| (name, site.tools.print_settings(&file)))).await
+    let saved = saved.map_err(|message| (StatusCode::CONFLICT, message));
+    web.respond_blocking(|web| saved.map(|file| (name, web.tools.print_settings(&file)))).await
 }
 
-pub(super) async fn ports(State(site): State<Arc<Site>>) -> impl IntoResponse {
-    site.answer(|site| Json(json!({"ports": site.tools.free_ports(), "types": site.tools.scannable_types()}))).await
+pub(super) async fn ports(State(web): State<Arc<WebState>>) -> impl IntoResponse {
+    web.respond_blocking(|web| Json(json!({"ports": web.tools.free_ports(), "types": web.tools.scannable_types()}))).await
 }
 
-pub(super) async fn scan_progress(State(site): State<Arc<Site>>) -> Json<Option<ScanProgress>> {
-    Json(site.tools.scan_progress())
+pub(super) async fn scan_progress(State(web): State<Arc<WebState>>) -> Json<Option<ScanProgress>> {
+    Json(web.tools.scan_progress())
 }
 
-pub(super) async fn start_scan(State(site): State<Arc<Site>>, body: Bytes) -> impl IntoResponse {
+pub(super) async fn start_scan(State(web): State<Arc<WebState>>, body: Bytes) -> impl IntoResponse {
     let request = serde_json::from_slice(&body).map_err(|error| format!(r#"send {{"port":"/dev/ttyUSB0"}}: {error}"#));
-    match request.and_then(|request| site.tools.start_scan(request)) {
-        Ok(()) => Ok(Json(site.tools.scan_progress())),
-        Err(why) => Err((StatusCode::BAD_REQUEST, why)),
+    match request.and_then(|request| web.tools.start_scan(request)) {
+        Ok(()) => Ok(Json(web.tools.scan_progress())),
+        Err(message) => Err((StatusCode::BAD_REQUEST, message)),
     }
 }
 
-pub(super) async fn stop_scan(State(site): State<Arc<Site>>) -> Json<Option<ScanProgress>> {
-    site.tools.stop_scan();
-    Json(site.tools.scan_progress())
+pub(super) async fn stop_scan(State(web): State<Arc<WebState>>) -> Json<Option<ScanProgress>> {
+    web.tools.stop_scan();
+    Json(web.tools.scan_progress())
 }

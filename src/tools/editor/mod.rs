@@ -19,7 +19,7 @@ use crate::families::built_in_models;
 use crate::line::Port;
 use crate::model::{ConfigError, Point, find_row, is_name, quoted};
 use crate::util::run_parsing;
-use crate::web::{self, Edit, EditRequest, Refusal, Reply};
+use crate::web::{self, Edit, EditRequest, EditError, EditReply};
 
 const MOST_UNDER_WAY: usize = 8;
 
@@ -45,18 +45,18 @@ pub struct Editor {
     places: Semaphore,
 }
 
-fn mistake(field: &str, message: impl Into<String>) -> Refusal {
-    Refusal::Mistake { field: Some(field.into()), message: message.into() }
+fn mistake(field: &str, message: impl Into<String>) -> EditError {
+    EditError::Invalid { field: Some(field.into()), message: message.into() }
 }
 
 /// At its field if it lies in this device.
-fn placed(mistake: ConfigError, id: &str) -> Refusal {
+fn placed(mistake: ConfigError, id: &str) -> EditError {
     let path = mistake.path();
     let field = match path.strip_prefix(&format!("devices.{id}")) {
         Some("") => Some(""),
         rest => rest.and_then(|rest| rest.strip_prefix('.')),
     };
-    Refusal::Mistake {
+    EditError::Invalid {
         field: field.map(str::to_owned),
         message: if field.is_some() { mistake.message } else { mistake.to_string() },
     }
@@ -91,33 +91,33 @@ impl Editor {
         Self { bridge, data, file, revisions: RandomState::new(), last_change: Arc::default(), places }
     }
 
-    fn entries(&self) -> Result<Entries, Refusal> {
-        let bytes = self.file.read().map_err(Refusal::Failure)?;
-        self.file.entries(&bytes).map_err(|mistake| Refusal::Failure(mistake.to_string()))
+    fn entries(&self) -> Result<Entries, EditError> {
+        let bytes = self.file.read().map_err(EditError::Failure)?;
+        self.file.entries(&bytes).map_err(|mistake| EditError::Failure(mistake.to_string()))
     }
 
     fn revision(&self, json: &impl serde::Serialize) -> String {
         format!("{:016x}", self.revisions.hash_one(json!(json).to_string()))
     }
 
-    fn expect_revision(&self, id: &str, entries: &Entries, revision: Option<&String>) -> Result<(), Refusal> {
+    fn expect_revision(&self, id: &str, entries: &Entries, revision: Option<&String>) -> Result<(), EditError> {
         match (entries.get(id).map(|keys| self.revision(keys)), revision) {
             (present, given) if present.as_ref() == given => Ok(()),
             (Some(_), None) => Err(mistake("", "there is a device with this id already; choose another")),
-            _ => Err(Refusal::Conflict(format!(
+            _ => Err(EditError::Conflict(format!(
                 "{} has been changed elsewhere meanwhile, so nothing was saved; open it again",
                 quoted(id)
             ))),
         }
     }
 
-    fn with_device(&self, entries: &Entries, id: &str, keys: Map<String, Json>) -> Result<Entries, Refusal> {
+    fn with_device(&self, entries: &Entries, id: &str, keys: Map<String, Json>) -> Result<Entries, EditError> {
         let keys = Json::from(secrets::with_secrets(keys, entries.get(id))?);
         if !is_name(id) {
             return Err(mistake("", "an id is made of A-Z a-z 0-9 _ -; put any other text in `name`"));
         }
         if has_merge_key(&keys) {
-            return Err(Refusal::Mistake { field: None, message: "no key can be `<<`".into() });
+            return Err(EditError::Invalid { field: None, message: "no key can be `<<`".into() });
         }
         let mut entries = entries.clone();
         entries.insert(id.into(), keys);
@@ -125,7 +125,7 @@ impl Editor {
     }
 
     /// The configuration as it would be.
-    fn check(&self, draft: &Entries, present: &Entries, id: &str) -> Result<Config, Refusal> {
+    fn check(&self, draft: &Entries, present: &Entries, id: &str) -> Result<Config, EditError> {
         let text = self.file.print(draft);
         let config = Config::reload(&self.data, Some(text.as_bytes())).map_err(|mistake| placed(mistake, id))?;
         let port_of = |entries: &Entries| entries.get(id).map(|keys| keys["port"].clone());
@@ -157,23 +157,23 @@ impl Editor {
         names
     }
 
-    fn write(&self, entries: &Entries) -> Result<(), Refusal> {
+    fn write(&self, entries: &Entries) -> Result<(), EditError> {
         let text = self.file.print(entries);
         if text.len() as u64 > config::LARGEST_FILE {
-            return Err(Refusal::Failure(
+            return Err(EditError::Failure(
                 "the page's devices would be over the limit of 2 MiB, so nothing has changed".into(),
             ));
         }
         replace_privately(&self.file.path, text.as_bytes()).map_err(|error| {
             let advice = "make room or its folder writable, or name another with `state_file`";
-            Refusal::Failure(format!(
+            EditError::Failure(format!(
                 "cannot write {}: {error}. Nothing has changed; {advice}",
                 self.file.path.display()
             ))
         })
     }
 
-    async fn reload(&self) -> Result<(), Refusal> {
+    async fn reload(&self) -> Result<(), EditError> {
         let (reply, result) = oneshot::channel();
         self.bridge.submit(Order {
             reply: Some(ReplyTo::Caller(reply)),
@@ -183,15 +183,15 @@ impl Editor {
         if result["ok"] == true {
             return Ok(());
         }
-        Err(Refusal::Failure(format!(
+        Err(EditError::Failure(format!(
             "it is saved, but takes another reload: {}",
             result["message"].as_str().unwrap_or("the bridge is stopping")
         )))
     }
 
-    async fn perform(self: Arc<Self>, request: EditRequest, by: String) -> Result<Reply, Refusal> {
+    async fn perform(self: Arc<Self>, request: EditRequest, by: String) -> Result<EditReply, EditError> {
         let crowded =
-            |_| Refusal::Conflict(format!("{MOST_UNDER_WAY} other edits are under way; try again in a moment"));
+            |_| EditError::Conflict(format!("{MOST_UNDER_WAY} other edits are under way; try again in a moment"));
         let _place = self.places.try_acquire().map_err(crowded)?;
         let mut last_change = self.last_change.clone().lock_owned().await;
         let editor = self.clone();
@@ -202,8 +202,8 @@ impl Editor {
         .await;
         match next_step? {
             NextStep::Try(device) => Ok(trial::try_device(&self.bridge, *device).await),
-            NextStep::Confirm { vanishing } => Ok(Reply::Vanishing(vanishing)),
-            NextStep::Reload { warnings } => self.reload().await.map(|()| Reply::Saved { warnings }),
+            NextStep::Confirm { vanishing } => Ok(EditReply::Vanishing(vanishing)),
+            NextStep::Reload { warnings } => self.reload().await.map(|()| EditReply::Saved { warnings }),
         }
     }
 
@@ -213,7 +213,7 @@ impl Editor {
         EditRequest { edit, revision, confirmed }: EditRequest,
         by: &str,
         last_change: &mut LastChange,
-    ) -> Result<NextStep, Refusal> {
+    ) -> Result<NextStep, EditError> {
         let present = self.entries()?;
         let (draft, id, deed) = match edit {
             Edit::Test { id, keys } => {
@@ -241,7 +241,7 @@ impl Editor {
                     .as_ref()
                     .filter(|(_, after)| *after == self.revision(&present) && Some(after) == revision.as_ref());
                 let (before, _) = last.ok_or_else(|| {
-                    Refusal::Conflict("that change is no longer the last, so it was not undone".into())
+                    EditError::Conflict("that change is no longer the last, so it was not undone".into())
                 })?;
                 (before.clone(), String::new(), "the last change is undone".into())
             }
@@ -275,7 +275,7 @@ impl Editor {
 }
 
 impl web::Editor for Editor {
-    fn overview(&self) -> Result<Json, Refusal> {
+    fn overview(&self) -> Result<Json, EditError> {
         let entries = self.entries()?;
         let shown = |keys: &Json| json!({"keys": secrets::without_secrets(keys), "has_password": keys.get("password").is_some(), "revision": self.revision(keys)});
         let revision = self.revision(&entries);
@@ -289,7 +289,7 @@ impl web::Editor for Editor {
         }))
     }
 
-    fn download(&self) -> Result<String, Refusal> {
+    fn download(&self) -> Result<String, EditError> {
         let devices: Json = self.entries()?.iter().map(|(id, keys)| (id, secrets::without_secrets(keys))).collect();
         Ok(format!("# Passwords are left out, and tags are masked.\n{}", config::print(&json!({"devices": devices}))))
     }
@@ -298,7 +298,7 @@ impl web::Editor for Editor {
         self: Arc<Self>,
         request: EditRequest,
         by: String,
-    ) -> Pin<Box<dyn Future<Output = Result<Reply, Refusal>> + Send>> {
+    ) -> Pin<Box<dyn Future<Output = Result<EditReply, EditError>> + Send>> {
         Box::pin(self.perform(request, by))
     }
 }

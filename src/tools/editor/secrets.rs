@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use serde_json::{Map, Value as Json};
 
 use crate::model::{Rules, Secret};
-use crate::web::Refusal;
+use crate::web::EditError;
 
 type Keys = Map<String, Json>;
 
@@ -39,14 +39,14 @@ pub fn without_secrets(keys: &Json) -> Keys {
 }
 
 /// A `password` of null removes the stored one.
-pub fn with_secrets(mut keys: Keys, stored: Option<&Json>) -> Result<Keys, Refusal> {
+pub fn with_secrets(mut keys: Keys, stored: Option<&Json>) -> Result<Keys, EditError> {
     let stored = stored.unwrap_or(&Json::Null);
     if let Some(password) = stored.get("password").filter(|_| !keys.contains_key("password")) {
         let text =
             |value: Option<&Json>| value.map(|value| value.as_str().map_or_else(|| value.to_string(), str::to_owned));
         if let Some(key) = RECIPIENT.iter().find(|key| text(keys.get(**key)) != text(stored.get(key))) {
             let message = format!("the `{key}` has changed, so the stored password is not sent there; type it again");
-            return Err(Refusal::Mistake { field: Some("password".into()), message });
+            return Err(EditError::Invalid { field: Some("password".into()), message });
         }
         keys.insert("password".into(), password.clone());
     }

@@ -11,7 +11,7 @@ use crate::bridge::{Bridge, DeviceSettings};
 use crate::line::{Key, Leaving, Line, LineMeters, Observer, Recorder, Shared, Station};
 use crate::model::{Identity, Update, Value, convert, find_row, quoted};
 use crate::util::clock;
-use crate::web::Reply;
+use crate::web::EditReply;
 
 /// No running station has it.
 const KEY: Key = Key::MAX;
@@ -42,11 +42,11 @@ impl Observer for watch::Sender<Findings> {
     }
 }
 
-fn failed(report: String) -> Reply {
-    Reply::Tested { has_answered: false, report }
+fn failed(report: String) -> EditReply {
+    EditReply::Tested { has_answered: false, report }
 }
 
-fn report(findings: &Findings, device: &DeviceSettings) -> Reply {
+fn report(findings: &Findings, device: &DeviceSettings) -> EditReply {
     if !findings.is_online {
         return failed(findings.trouble.clone().unwrap_or(format!(
             "nothing came on {} within {} s",
@@ -68,11 +68,11 @@ fn report(findings: &Findings, device: &DeviceSettings) -> Reply {
             format!("{} has answered: {}.", if name.is_empty() { device.title } else { &name }, values.join(", "))
         }
     };
-    Reply::Tested { has_answered: true, report }
+    EditReply::Tested { has_answered: true, report }
 }
 
 /// The running line that the device would be on, or why it cannot be tried there.
-fn running_line(bridge: &Bridge, device: &DeviceSettings) -> Result<Option<Arc<Line>>, Reply> {
+fn running_line(bridge: &Bridge, device: &DeviceSettings) -> Result<Option<Arc<Line>>, EditReply> {
     let place = |line: &crate::line::LineSettings| (line.port.canonical(), line.from, line.caller.clone());
     let neighbours: Vec<_> =
         bridge.devices().into_iter().filter(|it| place(&it.line.settings) == place(&device.line)).collect();
@@ -84,7 +84,7 @@ fn running_line(bridge: &Bridge, device: &DeviceSettings) -> Result<Option<Arc<L
             format!("It is offline: {}", itself.outage.as_deref().unwrap_or("no answer yet"))
         };
         let report = format!("{state}. That is with its saved settings, since it has the port; save to try others.");
-        return Err(Reply::Tested { has_answered: itself.online, report });
+        return Err(EditReply::Tested { has_answered: itself.online, report });
     }
     if line.settings != device.line {
         return Err(failed("the port is in use with other line settings; save to give all its devices these".into()));
@@ -92,7 +92,7 @@ fn running_line(bridge: &Bridge, device: &DeviceSettings) -> Result<Option<Arc<L
     Ok(Some(line))
 }
 
-pub async fn try_device(bridge: &Bridge, mut device: DeviceSettings) -> Reply {
+pub async fn try_device(bridge: &Bridge, mut device: DeviceSettings) -> EditReply {
     device.station.setup.is_passive = true;
     let (observer, mut findings) = watch::channel(Findings::default());
     let observer = Arc::new(observer);
