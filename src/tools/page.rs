@@ -86,8 +86,8 @@ impl Tools for PageTools {
         Some(Writer::excerpt(&devices, &line.meters.recorder.replayable()))
     }
 
-    fn print_settings(&self, file: &SavedSettings) -> String {
-        crate::config::print_saved_settings(file)
+    fn format_settings(&self, backup: &SavedSettings) -> String {
+        crate::config::print_saved_settings(backup)
     }
 
     fn free_ports(&self) -> Vec<String> {

@@ -1,4 +1,4 @@
-//! What the page asks for. It polls, so nothing is ever queued for a browser.
+//! The JSON API behind the status page. The page polls it, so nothing is ever queued for a browser.
 
 use std::sync::Arc;
 use std::time::SystemTime;
@@ -14,18 +14,19 @@ use tokio::sync::oneshot;
 
 use super::WebState;
 use super::access::Client;
-use crate::bridge::{Order, Payload, PointView, ReplyTo, Verb};
-use crate::line::Happening;
+use crate::bridge::{DeviceSettings, DeviceView, Order, Payload, PointView, ReplyTo, Verb};
+use crate::line::{Entry, Happening};
 use crate::model::{self, Category, Kind, Point, PointSummary, is_name, printable, quoted};
 
 fn millis(time: SystemTime) -> u64 {
     time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_millis() as u64
 }
 
-fn trouble((time, message): &(SystemTime, String)) -> Value {
+fn problem_json((time, message): &(SystemTime, String)) -> Value {
     json!({"time": millis(*time), "message": message})
 }
 
+/// Returns the section of the page in which a point is shown.
 fn group(point: &Point) -> &'static str {
     match point.kind {
         _ if point.category != Category::Primary => "settings",
@@ -38,60 +39,92 @@ fn group(point: &Point) -> &'static str {
     }
 }
 
-/// What a slip of the finger could not undo: loading a counter, and each of the device's own buttons, which reset,
-/// restart or start something. A relay that is shown as a button is none of those.
-fn asks_first(point: &Point) -> bool {
+/// Whether the page asks for confirmation before it sends a command, because a mistaken tap could not be undone.
+///
+/// That is so for loading a counter, and for each of the device's own buttons, which reset, restart or start something.
+/// A relay that is only shown as a button needs no confirmation.
+fn needs_confirmation(point: &Point) -> bool {
     matches!(point.kind, Kind::Button | Kind::Counter(_))
 }
 
-/// Each change as its time and a height in the plot, and its word if it is no number.
-fn history(view: &PointView) -> Value {
-    let mut words = IndexSet::new();
-    let change = |(time, value): &(SystemTime, model::Value)| match *value {
-        model::Value::Number(number) => json!([millis(*time), number]),
-        model::Value::Bool(open) if view.point.kind == Kind::Gate => {
-            json!([millis(*time), u8::from(open), if open { "open" } else { "closed" }])
-        }
-        model::Value::Bool(on) => json!([millis(*time), u8::from(on), value.to_string()]),
-        _ => json!([millis(*time), words.insert_full(value.to_string()).0, value.to_string()]),
-    };
-    view.history.iter().map(change).collect()
+/// Lists each change of a point as its time, its height in the plot and, if the state is not a number, its text.
+fn history_json(view: &PointView) -> Value {
+    // The height of a text is its position among the texts that have occurred.
+    let mut texts = IndexSet::new();
+    let mut changes = Vec::new();
+    for (time, value) in view.history.iter() {
+        let time = millis(*time);
+        changes.push(match *value {
+            model::Value::Number(number) => json!([time, number]),
+            model::Value::Bool(is_open) if view.point.kind == Kind::Gate => {
+                json!([time, u8::from(is_open), if is_open { "open" } else { "closed" }])
+            }
+            model::Value::Bool(is_on) => json!([time, u8::from(is_on), value.to_string()]),
+            _ => {
+                let (height, _) = texts.insert_full(value.to_string());
+                json!([time, height, value.to_string()])
+            }
+        });
+    }
+    changes.into()
 }
 
-fn point(view: PointView) -> Value {
+fn point_json(view: PointView) -> Value {
     json!({
         "id": view.point.name,
         "about": PointSummary::of(&view.point),
         "primary": view.point.category == Category::Primary,
         "group": group(&view.point),
-        "asks_first": asks_first(&view.point),
+        "asks_first": needs_confirmation(&view.point),
         "state": view.state,
         "event_time": view.event_time.map(millis),
-        "history": history(&view),
+        "history": history_json(&view),
     })
 }
 
+fn device_json(device: DeviceView) -> Value {
+    json!({
+        "id": &*device.description.id,
+        "name": device.description.name,
+        "type": device.description.family,
+        "identity": device.description.identity,
+        "line": device.line.settings.name(),
+        "online": device.online,
+        "alarms": device.alarms,
+        "errors": device.errors,
+        "last_error": device.troubles.last_error().map(problem_json),
+        "recent": device.troubles.recent().map(problem_json).collect::<Value>(),
+        "outage": device.outage,
+        "line_busy_seconds": device.line.meters.busy_time.seconds(),
+    })
+}
+
+/// Returns `None` for an entry that is not a frame, and for a line feed that came by itself.
+fn frame_json(number: u64, entry: &Entry, devices_on_line: &[DeviceSettings]) -> Option<Value> {
+    let (Happening::Sent(bytes) | Happening::Received(bytes)) = &entry.what else { return None };
+    if bytes == b"\n" {
+        return None;
+    }
+    let text = match devices_on_line.iter().find(|device| device.station.id == entry.device) {
+        Some(device) => device.station.profile.show(bytes),
+        None => printable(bytes),
+    };
+    Some(json!({
+        "number": number,
+        "time": millis(SystemTime::now() - entry.at.elapsed()),
+        "device": &*entry.device,
+        "sent": matches!(entry.what, Happening::Sent(_)),
+        "text": text,
+    }))
+}
+
+/// `GET /api/devices`: the state of the bridge, and a summary of each device.
 pub async fn devices(State(web): State<Arc<WebState>>, Extension(client): Extension<Client>) -> Response {
     web.respond_blocking(move |web| list_devices(web, &client)).await
 }
 
 fn list_devices(web: &WebState, client: &Client) -> Json<Value> {
-    let devices = web.bridge.devices().into_iter().map(|device| {
-        json!({
-            "id": &*device.description.id,
-            "name": device.description.name,
-            "type": device.description.family,
-            "identity": device.description.identity,
-            "line": device.line.settings.name(),
-            "online": device.online,
-            "alarms": device.alarms,
-            "errors": device.errors,
-            "last_error": device.troubles.last_error().map(trouble),
-            "recent": device.troubles.recent().map(trouble).collect::<Value>(),
-            "outage": device.outage,
-            "line_busy_seconds": device.line.meters.busy_time.seconds(),
-        })
-    });
+    let devices: Value = web.bridge.devices().into_iter().map(device_json).collect();
     let backlog = web.bridge.with_journal(|journal| journal.backlog());
     Json(json!({
         "version": env!("CARGO_PKG_VERSION"),
@@ -101,53 +134,53 @@ fn list_devices(web: &WebState, client: &Client) -> Json<Value> {
         "may_edit": client.may_act && web.tools.editor().is_some(),
         "broker_connected": web.bridge.is_connected(),
         "broker_outage": web.bridge.broker_outage(),
-        "record": {"rows": backlog.rows, "since": backlog.since.map(millis), "stored_bytes": backlog.stored_bytes, "dropped": backlog.dropped},
-        "devices": devices.collect::<Value>(),
+        "record": {
+            "rows": backlog.rows,
+            "since": backlog.since.map(millis),
+            "stored_bytes": backlog.stored_bytes,
+            "dropped": backlog.dropped,
+        },
+        "devices": devices,
     }))
 }
 
+/// `GET /api/devices/{device}`: a device's points, and the recent frames on its line.
 pub async fn device(State(web): State<Arc<WebState>>, Path(id): Path<String>) -> Response {
-    web.respond_blocking(move |web| show_device(web, &id)).await
+    web.respond_blocking(move |web| device_details(web, &id)).await
 }
 
-fn show_device(web: &WebState, id: &str) -> Result<Json<Value>, StatusCode> {
+fn device_details(web: &WebState, id: &str) -> Result<Json<Value>, StatusCode> {
     let (points, line) = web.bridge.points_and_line(id).ok_or(StatusCode::NOT_FOUND)?;
-    let points = points.into_iter().map(point);
-    let profiles = web.bridge.line_of(id).map(|(_, devices)| devices).unwrap_or_default();
-    let trace = line.meters.recorder.recent().into_iter().filter_map(|(number, entry)| {
-        let (Happening::Sent(bytes) | Happening::Received(bytes)) = &entry.what else { return None };
-        if bytes == b"\n" {
-            return None;
-        }
-        let owner = profiles.iter().find(|device| device.station.id == entry.device);
-        let text = owner.map_or_else(|| printable(bytes), |device| device.station.profile.show(bytes));
-        let time = millis(SystemTime::now() - entry.at.elapsed());
-        let sent = matches!(entry.what, Happening::Sent(_));
-        Some(json!({"number": number, "time": time, "device": &*entry.device, "sent": sent, "text": text}))
-    });
-    Ok(Json(
-        json!({"now": millis(SystemTime::now()), "points": points.collect::<Value>(), "trace": trace.collect::<Value>()}),
-    ))
+    let devices_on_line = web.bridge.line_of(id).map(|(_, devices)| devices).unwrap_or_default();
+    let entries = line.meters.recorder.recent();
+    let frames = entries.iter().filter_map(|(number, entry)| frame_json(*number, entry, &devices_on_line));
+    Ok(Json(json!({
+        "now": millis(SystemTime::now()),
+        "points": points.into_iter().map(point_json).collect::<Value>(),
+        "trace": frames.collect::<Value>(),
+    })))
 }
 
+/// `POST /api/devices/{device}/{point}/{verb}`: runs a command as if it had come over MQTT, and returns its result.
 pub async fn command(
     State(web): State<Arc<WebState>>,
     Extension(client): Extension<Client>,
     Path((device, point, verb)): Path<(String, String, String)>,
-    payload: Bytes,
+    body: Bytes,
 ) -> Result<Json<Value>, StatusCode> {
-    // The names become a result's topic, where a wildcard would make the broker hang up.
-    let verb = Verb::named(&verb).filter(|_| is_name(&device) && is_name(&point)).ok_or(StatusCode::NOT_FOUND)?;
+    let verb = Verb::named(&verb).ok_or(StatusCode::NOT_FOUND)?;
+    // The names become part of the result's topic, where a wildcard would make the broker disconnect.
+    if !is_name(&device) || !is_name(&point) {
+        return Err(StatusCode::NOT_FOUND);
+    }
     if verb == Verb::Set {
-        let shown = if web.bridge.takes_text(&device, &point) {
-            "a text".into()
-        } else {
-            quoted(&Payload::parse(&payload).value())
-        };
-        tracing::info!(device, "`{point}` is sent {shown} from the page, by {}", client.name);
+        // A free text or a raw frame may hold a secret, so it is kept out of the log.
+        let is_text = web.bridge.takes_text(&device, &point);
+        let logged_value = if is_text { "a text".into() } else { quoted(&Payload::parse(&body).value()) };
+        tracing::info!(device, "`{point}` is sent {logged_value} from the page, by {}", client.name);
     }
     let (reply, result) = oneshot::channel();
-    let order = Order::new(&device, &point, verb, Payload::parse(&payload));
-    web.bridge.submit(Order { reply: Some(ReplyTo::Caller(reply)), ..order });
+    let request = Order::new(&device, &point, verb, Payload::parse(&body));
+    web.bridge.submit(Order { reply: Some(ReplyTo::Caller(reply)), ..request });
     result.await.map(Json).map_err(|_| StatusCode::SERVICE_UNAVAILABLE)
 }

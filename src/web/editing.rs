@@ -1,4 +1,6 @@
-//! The routes by which the page adds, changes and removes devices. The work is done above this layer.
+//! The routes by which the page adds, changes and removes devices.
+//!
+//! The work needs the configuration, which lies above this layer, so it is done by an implementation of [`Editor`].
 
 use std::collections::HashSet;
 use std::pin::Pin;
@@ -13,20 +15,21 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 
 use super::WebState;
-use super::access::Client;
-use crate::bridge::forms;
-use crate::model::{Kind, find_row};
+use super::access::{Client, READ_ONLY_MESSAGE};
+use crate::bridge::{DeviceSettings, PointView, forms};
+use crate::model::{Kind, Point, find_row};
 use crate::util::{run_blocking, run_parsing};
 
+/// What the user wants to do with the devices that the page manages.
 #[derive(Deserialize)]
 #[serde(tag = "action", rename_all = "snake_case")]
 pub enum Edit {
-    /// Adds the device, or gives it these keys. Without a `password` it keeps its own.
+    /// Adds the device, or replaces its keys. A device keeps its stored password if the keys have none.
     Save {
         id: String,
         keys: Map<String, Value>,
     },
-    /// Says what answers to these keys, and saves nothing.
+    /// Tries to reach a device with these keys, and saves nothing.
     Test {
         id: String,
         keys: Map<String, Value>,
@@ -34,27 +37,31 @@ pub enum Edit {
     Remove {
         id: String,
     },
+    /// Reverts the last change.
     Undo,
 }
 
+/// The body of `POST /api/edit`.
 #[derive(Deserialize)]
 pub struct EditRequest {
     #[serde(flatten)]
     pub edit: Edit,
-    /// Of the device as its form was filled from, or for an undo of all. None for a new device.
+    /// The revision that the user has seen, by which a concurrent change is detected. It is the device's own revision,
+    /// or for an undo the revision of all devices. A new device has none.
     pub revision: Option<String>,
-    /// The user has been told what will vanish.
+    /// Whether the user has agreed to lose the entities that [`EditReply::Vanishing`] listed.
     #[serde(default)]
     pub confirmed: bool,
 }
 
+/// The response to an edit that has not failed.
 #[derive(Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum EditReply {
     Saved {
         warnings: Vec<String>,
     },
-    /// Nothing is saved yet, since these entities would go from Home Assistant.
+    /// Nothing is saved yet, because these entities would vanish from Home Assistant and the user must confirm that.
     Vanishing(Vec<String>),
     Tested {
         has_answered: bool,
@@ -62,25 +69,33 @@ pub enum EditReply {
     },
 }
 
+/// Why an edit has failed.
 pub enum EditError {
-    /// With the keys that lead to it within the device, joined by dots.
+    /// The keys are wrong.
     Invalid {
+        /// The keys within the device that lead to the error, joined by dots. An empty path stands for the id.
         field: Option<String>,
         message: String,
     },
-    /// Somebody else has been quicker.
+    /// Another edit is in the way.
     Conflict(String),
+    /// The bridge could not read, write or reload the devices.
     Failure(String),
 }
 
+/// Reads and changes the devices that the page manages.
 pub trait Editor: Send + Sync {
-    /// The page's devices without their secrets, and what the forms are made from. This and the download block.
+    /// Returns the devices without their secrets, and all that the forms are built from. This call blocks.
     fn overview(&self) -> Result<Value, EditError>;
+
+    /// Returns the devices as YAML, without their secrets. This call blocks.
     fn download(&self) -> Result<String, EditError>;
+
+    /// Carries out an edit. `client_name` is for the log.
     fn edit(
         self: Arc<Self>,
         request: EditRequest,
-        by: String,
+        client_name: String,
     ) -> Pin<Box<dyn Future<Output = Result<EditReply, EditError>> + Send>>;
 }
 
@@ -95,80 +110,109 @@ impl IntoResponse for EditError {
     }
 }
 
-type Denial = (StatusCode, &'static str);
+/// An error response in plain text.
+type HttpError = (StatusCode, &'static str);
 
-fn editor(web: &WebState, client: &Client) -> Result<Arc<dyn Editor>, Denial> {
-    let editor =
-        web.tools.editor().ok_or((StatusCode::FORBIDDEN, "Editing is off; set `web.edit: true` and restart.\n"))?;
-    client.may_act.then_some(editor).ok_or((StatusCode::FORBIDDEN, "This token can only look.\n"))
+/// Returns the editor, if editing is on and this client may use it.
+fn editor_for(web: &WebState, client: &Client) -> Result<Arc<dyn Editor>, HttpError> {
+    match web.tools.editor() {
+        None => Err((StatusCode::FORBIDDEN, "Editing is off; set `web.edit: true` and restart.\n")),
+        Some(_) if !client.may_act => Err((StatusCode::FORBIDDEN, READ_ONLY_MESSAGE)),
+        Some(editor) => Ok(editor),
+    }
 }
 
+/// `GET /api/edit`
 pub(super) async fn overview(
     State(web): State<Arc<WebState>>,
     Extension(client): Extension<Client>,
-) -> impl IntoResponse {
-    let editor = editor(&web, &client)?;
-    Ok::<_, Denial>(run_parsing(move || editor.overview().map(Json).into_response()).await)
+) -> Result<Response, HttpError> {
+    let editor = editor_for(&web, &client)?;
+    Ok(run_parsing(move || editor.overview().map(Json).into_response()).await)
 }
 
+/// `GET /api/edit/devices.yaml`
 pub(super) async fn download(
     State(web): State<Arc<WebState>>,
     Extension(client): Extension<Client>,
-) -> impl IntoResponse {
-    let name = [(header::CONTENT_DISPOSITION, "attachment; filename=\"devices.yaml\"")];
-    let editor = editor(&web, &client)?;
-    Ok::<_, Denial>(run_parsing(move || editor.download().map(|text| (name, text))).await)
+) -> Result<Response, HttpError> {
+    let editor = editor_for(&web, &client)?;
+    let yaml = run_parsing(move || editor.download()).await;
+    let headers = [(header::CONTENT_DISPOSITION, "attachment; filename=\"devices.yaml\"")];
+    Ok(yaml.map(|yaml| (headers, yaml)).into_response())
 }
 
+/// `POST /api/edit`
 pub(super) async fn edit(
     State(web): State<Arc<WebState>>,
     Extension(client): Extension<Client>,
     body: Bytes,
-) -> Result<Response, Denial> {
-    let editor = editor(&web, &client)?;
-    let advice = "Send JSON whose `action` is save, test, remove or undo.\n";
-    let request = run_blocking(move || serde_json::from_slice(&body)).await;
-    let request = request.map_err(|_| (StatusCode::BAD_REQUEST, advice))?;
-    // A browser that goes away must not leave a save half done.
-    let editing = tokio::spawn(editor.edit(request, client.name));
-    Ok(editing
-        .await
-        .map_err(|_| (StatusCode::INTERNAL_SERVER_ERROR, "The edit has failed; see the log.\n"))?
-        .map(Json)
-        .into_response())
+) -> Result<Response, HttpError> {
+    let editor = editor_for(&web, &client)?;
+    let Ok(request) = run_blocking(move || serde_json::from_slice(&body)).await else {
+        return Err((StatusCode::BAD_REQUEST, "Send JSON whose `action` is save, test, remove or undo.\n"));
+    };
+    // The edit has a task of its own, so that a browser that disconnects does not leave a save half done.
+    match tokio::spawn(editor.edit(request, client.name)).await {
+        Ok(result) => Ok(result.map(Json).into_response()),
+        Err(_) => Err((StatusCode::INTERNAL_SERVER_ERROR, "The edit has failed; see the log.\n")),
+    }
 }
 
+/// Returns a device's settings and its live points, which are those that the bridge publishes now.
+fn settings_and_live_points(web: &WebState, id: &str) -> Result<(DeviceSettings, Vec<PointView>), StatusCode> {
+    let settings = web.bridge.settings_of(id).ok_or(StatusCode::NOT_FOUND)?;
+    let (live_points, _) = web.bridge.points_and_line(id).ok_or(StatusCode::NOT_FOUND)?;
+    Ok((settings, live_points))
+}
+
+/// `GET /api/edit/points/{device}`: every point that the device may have, with its live points first.
 pub(super) async fn points(State(web): State<Arc<WebState>>, Path(id): Path<String>) -> Response {
     web.respond_blocking(move |web| list_points(web, &id)).await
 }
 
-/// Every point that the device may have, those that it is known to have first.
-fn list_points(web: &WebState, id: &str) -> Result<Json<Value>, StatusCode> {
-    let (device, (live, _)) =
-        web.bridge.settings_of(id).zip(web.bridge.points_and_line(id)).ok_or(StatusCode::NOT_FOUND)?;
-    let all = device.catalog.iter().flat_map(|row| row.slots.all().into_iter().map(|slot| row.point(&slot)));
-    let live_names: HashSet<_> = live.iter().map(|view| &view.point.name).collect();
-    let others = all.filter(|point| !live_names.contains(&point.name)).map(|point| (point, false));
-    let listed = live.iter().map(|view| ((*view.point).clone(), true)).chain(others).map(|(point, is_live)| {
-        let is_output = matches!(point.kind, Kind::Switch | Kind::Gate | Kind::Shutter);
-        json!({"id": point.name, "name": point.label, "is_live": is_live, "is_output": is_output, "is_contact": point.kind.is_binary()})
-    });
-    Ok(Json(listed.collect()))
+fn point_json(point: &Point, is_live: bool) -> Value {
+    json!({
+        "id": point.name,
+        "name": point.label,
+        "is_live": is_live,
+        "is_output": matches!(point.kind, Kind::Switch | Kind::Gate | Kind::Shutter),
+        "is_contact": point.kind.is_binary(),
+    })
 }
 
+fn list_points(web: &WebState, id: &str) -> Result<Json<Value>, StatusCode> {
+    let (device, live_points) = settings_and_live_points(web, id)?;
+    let live_names: HashSet<_> = live_points.iter().map(|view| &view.point.name).collect();
+    let mut list: Vec<_> = live_points.iter().map(|view| point_json(&view.point, true)).collect();
+    for row in device.catalog.iter() {
+        for slot in row.slots.all() {
+            let point = row.point(&slot);
+            if !live_names.contains(&point.name) {
+                list.push(point_json(&point, false));
+            }
+        }
+    }
+    Ok(Json(list.into()))
+}
+
+/// `GET /api/edit/points/{device}/{point}`: the options that the form for a point offers.
 pub(super) async fn point_form(
     State(web): State<Arc<WebState>>,
     Path((id, name)): Path<(String, String)>,
 ) -> Result<Json<Value>, StatusCode> {
-    let (device, (live, _)) =
-        web.bridge.settings_of(&id).zip(web.bridge.points_and_line(&id)).ok_or(StatusCode::NOT_FOUND)?;
+    let (device, live_points) = settings_and_live_points(&web, &id)?;
     let (row, mut point) = find_row(&device.catalog, &name).ok_or(StatusCode::NOT_FOUND)?;
     let mut row = row.clone();
-    // The device has said which of the two it is.
+    // If a point can be an input or an output, its live kind says which it is on this device. That does not hold with
+    // `read_only`, which makes an output look like an input.
     let is_read_only = device.options.of(&point).is_some_and(|options| options.read_only == Some(true));
-    if let Some(view) = live.iter().find(|view| view.point.name == name).filter(|_| row.may_be_input && !is_read_only) {
+    if row.may_be_input
+        && !is_read_only
+        && let Some(live) = live_points.iter().find(|view| view.point.name == name)
+    {
         row.may_be_input = false;
-        if view.point.kind == Kind::BinarySensor {
+        if live.point.kind == Kind::BinarySensor {
             point.kind = Kind::BinarySensor;
         }
     }

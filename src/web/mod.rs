@@ -1,4 +1,4 @@
-//! The status page, health and metrics.
+//! The HTTP server: the status page with its API, the health check and the metrics.
 
 mod access;
 mod api;
@@ -15,7 +15,7 @@ use axum::extract::{Request, State};
 use axum::http::{StatusCode, header};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Redirect, Response};
-use axum::routing::{get, post};
+use axum::routing::{MethodRouter, get, post};
 use axum::{Json, Router, middleware};
 use serde_json::json;
 use tokio::net::TcpListener;
@@ -24,53 +24,72 @@ use tokio::sync::Semaphore;
 use crate::bridge::Bridge;
 use crate::util::run_blocking;
 
-pub use editing::{Edit, EditRequest, Editor, EditError, EditReply};
+pub use editing::{Edit, EditError, EditReply, EditRequest, Editor};
 pub use settings::Settings;
 pub use tools::{ScanProgress, ScanRequest, Tools};
 
-/// Each thread keeps the memory of its largest answer. With two, one slow answer does not hold up the rest.
+/// Each thread keeps the memory of its largest response, so there are few. With two, one slow response does not hold
+/// up all others.
 const MAX_BLOCKING_THREADS: usize = 2;
 
+/// What all request handlers share.
 struct WebState {
     settings: Settings,
     bridge: Arc<Bridge>,
     /// What a point's topic starts with.
     base_topic: String,
     tools: Box<dyn Tools>,
-    threads: Arc<Semaphore>,
+    blocking_threads: Arc<Semaphore>,
 }
 
 impl WebState {
-    /// Makes and serialises an answer on a blocking thread. That is for each answer that grows with the configuration.
-    async fn respond_blocking<R: IntoResponse>(self: Arc<Self>, make: impl FnOnce(&Self) -> R + Send + 'static) -> Response {
-        // The work holds the permit, since it goes on when its browser has left.
-        let permit = self.threads.clone().acquire_owned().await;
+    /// Builds and serialises a response on a blocking thread, so that the lines do not wait for it. Each response whose
+    /// size grows with the configuration is made in this way.
+    async fn respond_blocking<R: IntoResponse>(
+        self: Arc<Self>,
+        build: impl FnOnce(&Self) -> R + Send + 'static,
+    ) -> Response {
+        let permit = self.blocking_threads.clone().acquire_owned().await;
         run_blocking(move || {
+            // The thread holds the permit, because the thread goes on working when the browser has disconnected.
             let _permit = permit;
-            make(&self).into_response()
+            build(&self).into_response()
         })
         .await
     }
 }
 
-/// Serves in the background, and returns where.
+/// Starts the server in the background, and returns the address that it listens on.
 pub async fn start(
     settings: Settings,
     base_topic: String,
     bridge: Arc<Bridge>,
     tools: Box<dyn Tools>,
 ) -> Result<SocketAddr, String> {
-    let failed =
+    let bind_error =
         |error| format!("cannot serve the status page on {}: {error}; choose another `web.listen`", settings.listen);
-    let listener = TcpListener::bind(settings.listen).await.map_err(failed)?;
-    let address = listener.local_addr().map_err(failed)?;
-    let web = Arc::new(WebState { settings, bridge, base_topic, tools, threads: Arc::new(Semaphore::new(MAX_BLOCKING_THREADS)) });
-    let file =
-        |kind: &'static str, text: &'static str| get(move || async move { ([(header::CONTENT_TYPE, kind)], text) });
-    let script = |text| file("text/javascript; charset=utf-8", text);
-    let routes = Router::new()
-        .route("/", file("text/html; charset=utf-8", include_str!("page/index.html")))
-        .route("/style.css", file("text/css; charset=utf-8", include_str!("page/style.css")))
+    let listener = TcpListener::bind(settings.listen).await.map_err(bind_error)?;
+    let address = listener.local_addr().map_err(bind_error)?;
+    let blocking_threads = Arc::new(Semaphore::new(MAX_BLOCKING_THREADS));
+    let web = Arc::new(WebState { settings, bridge, base_topic, tools, blocking_threads });
+    // The routes lie within a second router, so that the prefix is stripped before they are matched.
+    let router = Router::new()
+        .fallback_service(routes(web.clone()))
+        .layer(middleware::from_fn_with_state(web.clone(), strip_url_prefix))
+        .layer(middleware::from_fn_with_state(web, access::check));
+    tokio::spawn(crate::util::vital("the status page", connections::serve(listener, router)));
+    Ok(address)
+}
+
+fn static_file(content_type: &'static str, text: &'static str) -> MethodRouter<Arc<WebState>> {
+    get(move || async move { ([(header::CONTENT_TYPE, content_type)], text) })
+}
+
+fn routes(web: Arc<WebState>) -> Router {
+    let script = |text| static_file("text/javascript; charset=utf-8", text);
+    Router::new()
+        .route("/", static_file("text/html; charset=utf-8", include_str!("page/index.html")))
+        .route("/style.css", static_file("text/css; charset=utf-8", include_str!("page/style.css")))
         .route("/page.js", script(include_str!("page/page.js")))
         .route("/common.js", script(include_str!("page/common.js")))
         .route("/points.js", script(include_str!("page/points.js")))
@@ -91,21 +110,14 @@ pub async fn start(
         .route("/api/edit/points/{device}", get(editing::points))
         .route("/api/edit/points/{device}/{point}", get(editing::point_form))
         .layer(middleware::from_fn(connections::read_whole_body))
-        .with_state(web.clone());
-    // A router around the routes, so that the prefix is gone before they are matched.
-    let router = Router::new()
-        .fallback_service(routes)
-        .layer(middleware::from_fn_with_state(web.clone(), strip_url_prefix))
-        .layer(middleware::from_fn_with_state(web, access::admit));
-    tokio::spawn(crate::util::vital("the status page", connections::accept(listener, router)));
-    Ok(address)
+        .with_state(web)
 }
 
-/// For a proxy that passes on the path of `web.url`.
+/// Removes the path of `web.url` from the start of a request's path, for a proxy that passes that path on.
 async fn strip_url_prefix(State(web): State<Arc<WebState>>, mut request: Request, next: Next) -> Response {
     let prefix = web.settings.url.as_ref().map_or("", |url| url.path().trim_end_matches('/'));
     match request.uri().path().strip_prefix(prefix) {
-        // The page's links are relative, so they need the slash.
+        // The page's links are relative, so its own address must end in a slash.
         Some("") => return Redirect::temporary(&format!("{prefix}/")).into_response(),
         Some(rest) if rest.starts_with('/') => *request.uri_mut() = rest.parse().unwrap_or_default(),
         _ => {}
@@ -113,14 +125,17 @@ async fn strip_url_prefix(State(web): State<Arc<WebState>>, mut request: Request
     next.run(request).await
 }
 
-/// A device that is offline is no reason to restart the bridge, so only the broker decides.
+/// `GET /healthz`. A device that is offline is no reason to restart the bridge, so only the broker decides the status.
 async fn health(State(web): State<Arc<WebState>>) -> impl IntoResponse {
     let devices = web.bridge.devices();
-    let online = devices.iter().filter(|device| device.online).count();
+    let online_count = devices.iter().filter(|device| device.online).count();
     let outage = web.bridge.broker_outage();
-    let mut report =
-        json!({"broker_connected": web.bridge.is_connected(), "devices": devices.len(), "devices_online": online});
-    let Some(cause) = outage else { return (StatusCode::OK, Json(report)) };
-    report["broker_outage"] = cause.into();
+    let mut report = json!({
+        "broker_connected": web.bridge.is_connected(),
+        "devices": devices.len(),
+        "devices_online": online_count,
+    });
+    let Some(reason) = outage else { return (StatusCode::OK, Json(report)) };
+    report["broker_outage"] = reason.into();
     (StatusCode::SERVICE_UNAVAILABLE, Json(report))
 }

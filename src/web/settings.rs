@@ -15,9 +15,9 @@ use crate::model::{ConfigError, Secret};
 pub struct Settings {
     /// An IP address and a port, such as 127.0.0.1:8099.
     pub listen: SocketAddr,
-    /// Asked of every request. Required off loopback, unless only `trusted_proxy` is to be let in.
+    /// The password for every request. It is required unless `listen` is loopback or only `trusted_proxy` has access.
     pub token: Option<Secret>,
-    /// A second token, which can look and do nothing else.
+    /// A second token, which gives read-only access.
     pub view_token: Option<Secret>,
     /// Let the page add, change and remove devices. It keeps them in `devices.yaml` beside the state file.
     #[serde(default)]
@@ -32,50 +32,55 @@ pub struct Settings {
     pub trusted_proxy: Option<IpAddr>,
 }
 
+/// Whether a URL is http or https, without a login, a query or a fragment.
+fn is_plain_http_url(url: &Url) -> bool {
+    let has_login = !url.username().is_empty() || url.password().is_some();
+    matches!(url.scheme(), "http" | "https") && !has_login && url.query().is_none() && url.fragment().is_none()
+}
+
 impl Settings {
-    /// How a browser on another machine opens the page that listens on `address`, if that is known.
+    /// Returns the URL by which a browser on another machine opens the page that listens on `address`, if that is
+    /// known.
     pub fn link(&self, address: SocketAddr) -> Option<String> {
-        match (&self.url, self.hosts.first()) {
-            (Some(url), _) => Some(url.to_string()),
-            _ if address.ip().is_loopback() => None,
-            (None, Some(host)) => Url::parse(&format!("http://{host}:{}/", address.port())).ok().map(String::from),
-            (None, None) => (!address.ip().is_unspecified()).then(|| format!("http://{address}/")),
+        if let Some(url) = &self.url {
+            return Some(url.to_string());
+        }
+        if address.ip().is_loopback() {
+            return None;
+        }
+        match self.hosts.first() {
+            Some(host) => Url::parse(&format!("http://{host}:{}/", address.port())).ok().map(String::from),
+            None if address.ip().is_unspecified() => None,
+            None => Some(format!("http://{address}/")),
         }
     }
 
+    /// Rejects settings that are malformed, or that would give access to anyone.
     pub fn validate(&self) -> Result<(), ConfigError> {
-        let is_plain = |url: &Url| {
-            let has_extras =
-                !url.username().is_empty() || url.password().is_some() || url.query().or(url.fragment()).is_some();
-            matches!(url.scheme(), "http" | "https") && !has_extras
-        };
-        if self.url.as_ref().is_some_and(|url| !is_plain(url)) {
-            return Err(ConfigError::at(
-                "url",
-                "write it like http://bridge.local:8099/, without a password, `?` or `#`",
-            ));
+        if self.url.as_ref().is_some_and(|url| !is_plain_http_url(url)) {
+            let message = "write it like http://bridge.local:8099/, without a password, `?` or `#`";
+            return Err(ConfigError::at("url", message));
         }
         if self.trusted_proxy.is_some_and(|proxy| proxy.is_loopback() || proxy.is_unspecified()) {
-            let message = "this address would let in every program and browser on this machine; have the proxy send the token instead";
+            let message = "this address would let in every program and browser on this machine; \
+                           have the proxy send the token instead";
             return Err(ConfigError::at("trusted_proxy", message));
         }
-        if self.view_token.as_ref().is_some_and(|token| token.expose().is_empty() || Some(token) == self.token.as_ref())
+        if let Some(view_token) = &self.view_token
+            && (view_token.expose().is_empty() || self.view_token == self.token)
         {
-            return Err(ConfigError::at(
-                "view_token",
-                "it must differ from `token`, and not be empty; make one with `openssl rand -hex 16`",
-            ));
+            let message = "it must differ from `token`, and not be empty; make one with `openssl rand -hex 16`";
+            return Err(ConfigError::at("view_token", message));
         }
-        match &self.token {
-            Some(token) if token.expose().is_empty() => {
-                Err(ConfigError::at("token", "it is empty; make one with `openssl rand -hex 16`"))
-            }
-            None if !self.listen.ip().is_loopback() && self.trusted_proxy.is_none() => Err(ConfigError::at(
-                "listen",
-                "other machines can reach this address, so anyone could switch your outputs; set `token` or `token_file`",
-            )),
-            _ => Ok(()),
+        if self.token.as_ref().is_some_and(|token| token.expose().is_empty()) {
+            return Err(ConfigError::at("token", "it is empty; make one with `openssl rand -hex 16`"));
         }
+        if self.token.is_none() && self.trusted_proxy.is_none() && !self.listen.ip().is_loopback() {
+            let message = "other machines can reach this address, so anyone could switch your outputs; \
+                           set `token` or `token_file`";
+            return Err(ConfigError::at("listen", message));
+        }
+        Ok(())
     }
 }
 
@@ -90,10 +95,8 @@ mod tests {
             ("listen: '0.0.0.0:81', hosts: [pi.local]", Some("http://pi.local:81/")),
             ("listen: '127.0.0.1:80', url: 'https://home.example/bridge/'", Some("https://home.example/bridge/")),
         ] {
-            let web = crate::test_support::config(format!("devices: {{}}\nweb: {{token: t, {keys}}}").as_bytes())
-                .unwrap()
-                .web
-                .unwrap();
+            let yaml = format!("devices: {{}}\nweb: {{token: t, {keys}}}");
+            let web = crate::test_support::config(yaml.as_bytes()).unwrap().web.unwrap();
             assert_eq!(web.link(web.listen).as_deref(), link);
         }
     }

@@ -1,4 +1,6 @@
-//! The page's transcripts, saved settings and scans. The work is done above this layer.
+//! The routes for transcripts, backups of a device's settings, and scans.
+//!
+//! The work needs layers above this one, so it is done by an implementation of [`Tools`].
 
 use std::sync::Arc;
 
@@ -13,6 +15,7 @@ use serde_json::json;
 use super::{Editor, WebState};
 use crate::bridge::copy::{Copier, SavedSettings};
 
+/// The body of `POST /api/scan`. Each value is a text, as the flag of `fieldbridge scan` with that name takes it.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct ScanRequest {
@@ -25,63 +28,97 @@ pub struct ScanRequest {
     pub addresses: Option<String>,
 }
 
-/// The last scan, which may still be running.
+/// The state of the last scan, which may still be running.
 #[derive(Serialize)]
 pub struct ScanProgress {
     pub port: String,
     pub running: bool,
+    /// How many of the `total` probes have been sent.
     pub done: u64,
     pub total: u64,
+    /// What is being looked for now.
     pub step: String,
-    /// What has been found so far, as it goes into the configuration.
+    /// The devices that have been found so far, as YAML for the configuration.
     pub block: Option<String>,
-    /// The same, as each device's keys.
+    /// The same devices, as the keys of each by its id.
     pub devices: serde_json::Value,
     pub error: Option<String>,
 }
 
+/// What the page needs from the layers above it.
 pub trait Tools: Send + Sync {
-    /// Only with `web.edit`.
+    /// Returns the editor, which exists only with `web.edit`.
     fn editor(&self) -> Option<Arc<dyn Editor>>;
+
+    /// Returns how many lines of the log were dropped because its reader was too slow.
     fn dropped_log_lines(&self) -> u64;
-    /// The recent frames of a device's line.
+
+    /// Returns the recent frames on a device's line as a transcript, or `None` if there is no such device.
     fn transcript(&self, device: &str) -> Option<String>;
-    fn print_settings(&self, file: &SavedSettings) -> String;
+
+    /// Formats a backup of a device's settings as YAML.
+    fn format_settings(&self, backup: &SavedSettings) -> String;
+
+    /// Lists the serial ports that no device uses.
     fn free_ports(&self) -> Vec<String>;
+
+    /// Lists the families that can be scanned for on a serial port.
     fn scannable_types(&self) -> Vec<&'static str>;
+
+    /// Starts a scan in the background. Only one can run at a time.
     fn start_scan(&self, request: ScanRequest) -> Result<(), String>;
+
     fn stop_scan(&self);
+
+    /// Returns `None` until the first scan has been started.
     fn scan_progress(&self) -> Option<ScanProgress>;
 }
 
+/// `GET /api/devices/{device}/transcript`
 pub(super) async fn transcript(State(web): State<Arc<WebState>>, Path(id): Path<String>) -> impl IntoResponse {
-    let name = [(header::CONTENT_DISPOSITION, format!("attachment; filename=\"{id}-transcript.txt\""))];
-    web.respond_blocking(move |web| web.tools.transcript(&id).map(|text| (name, text)).ok_or(StatusCode::NOT_FOUND)).await
+    let headers = [(header::CONTENT_DISPOSITION, format!("attachment; filename=\"{id}-transcript.txt\""))];
+    web.respond_blocking(move |web| match web.tools.transcript(&id) {
+        Some(text) => Ok((headers, text)),
+        None => Err(StatusCode::NOT_FOUND),
+    })
+    .await
 }
 
+/// `GET /api/devices/{device}/settings`: reads the settings from the device, and returns them as a backup.
 pub(super) async fn settings(State(web): State<Arc<WebState>>, Path(id): Path<String>) -> impl IntoResponse {
-    let saved = async { Copier::new(&web.bridge, &id)?.save().await }.await;
-    let name = [(header::CONTENT_DISPOSITION, format!("attachment; filename=\"{id}-settings.yaml\""))];
-    let saved = saved.map_err(|message| (StatusCode::CONFLICT, message));
-    web.respond_blocking(|web| saved.map(|file| (name, web.tools.print_settings(&file)))).await
+    let backup = async { Copier::new(&web.bridge, &id)?.save().await }.await;
+    let headers = [(header::CONTENT_DISPOSITION, format!("attachment; filename=\"{id}-settings.yaml\""))];
+    web.respond_blocking(|web| match backup {
+        Ok(backup) => Ok((headers, web.tools.format_settings(&backup))),
+        Err(message) => Err((StatusCode::CONFLICT, message)),
+    })
+    .await
 }
 
+/// `GET /api/ports`: the choices in the form for a scan.
 pub(super) async fn ports(State(web): State<Arc<WebState>>) -> impl IntoResponse {
-    web.respond_blocking(|web| Json(json!({"ports": web.tools.free_ports(), "types": web.tools.scannable_types()}))).await
+    web.respond_blocking(|web| Json(json!({"ports": web.tools.free_ports(), "types": web.tools.scannable_types()})))
+        .await
 }
 
+/// `GET /api/scan`
 pub(super) async fn scan_progress(State(web): State<Arc<WebState>>) -> Json<Option<ScanProgress>> {
     Json(web.tools.scan_progress())
 }
 
-pub(super) async fn start_scan(State(web): State<Arc<WebState>>, body: Bytes) -> impl IntoResponse {
-    let request = serde_json::from_slice(&body).map_err(|error| format!(r#"send {{"port":"/dev/ttyUSB0"}}: {error}"#));
-    match request.and_then(|request| web.tools.start_scan(request)) {
-        Ok(()) => Ok(Json(web.tools.scan_progress())),
-        Err(message) => Err((StatusCode::BAD_REQUEST, message)),
-    }
+/// `POST /api/scan`
+pub(super) async fn start_scan(
+    State(web): State<Arc<WebState>>,
+    body: Bytes,
+) -> Result<Json<Option<ScanProgress>>, (StatusCode, String)> {
+    let bad_request = |message| (StatusCode::BAD_REQUEST, message);
+    let request = serde_json::from_slice(&body)
+        .map_err(|error| bad_request(format!(r#"send {{"port":"/dev/ttyUSB0"}}: {error}"#)))?;
+    web.tools.start_scan(request).map_err(bad_request)?;
+    Ok(Json(web.tools.scan_progress()))
 }
 
+/// `DELETE /api/scan`
 pub(super) async fn stop_scan(State(web): State<Arc<WebState>>) -> Json<Option<ScanProgress>> {
     web.tools.stop_scan();
     Json(web.tools.scan_progress())
