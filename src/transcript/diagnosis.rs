@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use indexmap::IndexMap;
 
-use super::line::escaped;
+use super::record::escaped;
 use super::read::Transcript;
 use crate::bridge::DeviceSettings;
 use crate::driver::{Evidence, Verdict};

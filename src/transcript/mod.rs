@@ -1,7 +1,7 @@
 //! Transcripts: the text format, its replay, and what one says about a device.
 
 mod diagnosis;
-mod line;
+mod record;
 mod read;
 mod replay;
 #[cfg(test)]

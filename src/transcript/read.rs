@@ -4,7 +4,7 @@ use std::io::Read;
 use std::path::Path;
 use std::time::Duration;
 
-use super::line::unescaped;
+use super::record::unescaped;
 use super::{END_OF_HEAD, FIRST_LINE, FORMAT, LARGEST, Record};
 use crate::bridge::DeviceSettings;
 use crate::config::{Config, Surroundings};

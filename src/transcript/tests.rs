@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use proptest::prelude::*;
 
-use super::line::{escaped, unescaped};
+use super::record::{escaped, unescaped};
 use super::{Diagnosis, Privacy, Transcript, Writer};
 use crate::line::{Key, Recorder};
 use crate::model::{Code, Point, Update, convert};

@@ -1,7 +1,7 @@
 //! The page's edits. Each is checked with the whole configuration, written, and then applied as any reload is.
 
 mod secrets;
-mod trial;
+mod connection_test;
 
 use std::hash::{BuildHasher, RandomState};
 use std::path::Path;
@@ -201,7 +201,7 @@ impl Editor {
         })
         .await;
         match next_step? {
-            NextStep::Try(device) => Ok(trial::try_device(&self.bridge, *device).await),
+            NextStep::Try(device) => Ok(connection_test::try_device(&self.bridge, *device).await),
             NextStep::Confirm { vanishing } => Ok(EditReply::Vanishing(vanishing)),
             NextStep::Reload { warnings } => self.reload().await.map(|()| EditReply::Saved { warnings }),
         }
