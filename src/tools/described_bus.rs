@@ -1,4 +1,6 @@
-//! Puts the players of a description on a simulated bus. Unlike the other simulators, they share code with the driver.
+//! Builds a simulated bus whose devices follow a description.
+//!
+//! Unlike the simulators in `sim`, these devices share code with their driver, which is why they are kept out of there.
 
 use std::time::Instant;
 
@@ -7,7 +9,7 @@ use crate::config::{Described, DescriptionFile};
 use crate::families::described::{Act, Player};
 use crate::sim::{Bus, Device, Output};
 
-/// A device at each address, or one at the description's own.
+/// Returns a bus with a device at each address. Without any address it has one device, at the description's default.
 pub fn bus(file: &DescriptionFile, addresses: &[String], now: Instant) -> Result<Bus, String> {
     Bus::of(addresses, now, |address| match &file.description {
         Described::Frames(description) => Ok(Box::new(Player::new(description.clone(), &file.examples, address, now))),
@@ -15,14 +17,15 @@ pub fn bus(file: &DescriptionFile, addresses: &[String], now: Instant) -> Result
     })
 }
 
-fn play<T>(out: &mut Output, call: impl FnOnce(&mut Vec<Act>) -> T) -> T {
-    let mut acts = Vec::new();
-    let result = call(&mut acts);
-    for act in acts {
-        match act {
-            Act::Heard(request) => out.heard(&request),
-            Act::Send(frame) => out.send(frame),
-            Act::Did(what) => out.did(what),
+/// Calls a method of a player, and passes on to the bus what the player has done.
+fn play<T>(output: &mut Output, call: impl FnOnce(&mut Vec<Act>) -> T) -> T {
+    let mut actions = Vec::new();
+    let result = call(&mut actions);
+    for action in actions {
+        match action {
+            Act::Heard(request) => output.heard(&request),
+            Act::Send(frame) => output.send(frame),
+            Act::Did(text) => output.did(text),
         }
     }
     result
@@ -33,25 +36,25 @@ impl Device for Player {
         Player::address(self).to_owned()
     }
 
-    fn receive(&mut self, byte: u8, out: &mut Output) {
-        let now = out.now;
-        play(out, |acts| Player::receive(self, byte, now, acts));
+    fn receive(&mut self, byte: u8, output: &mut Output) {
+        let now = output.now;
+        play(output, |actions| Player::receive(self, byte, now, actions));
     }
 
-    fn tick(&mut self, out: &mut Output) -> Option<Instant> {
-        let now = out.now;
-        play(out, |acts| self.take_time(now, acts))
+    fn tick(&mut self, output: &mut Output) -> Option<Instant> {
+        let now = output.now;
+        play(output, |actions| self.take_time(now, actions))
     }
 
-    fn control(&mut self, words: &[&str], out: &mut Output) -> Result<(), String> {
-        play(out, |acts| Player::control(self, words, acts))
+    fn control(&mut self, words: &[&str], output: &mut Output) -> Result<(), String> {
+        play(output, |actions| Player::control(self, words, actions))
     }
 
     fn lose_power(&mut self) {
         self.forget_request();
     }
 
-    fn wander(&mut self, second: u32, _out: &mut Output) {
+    fn wander(&mut self, second: u32, _output: &mut Output) {
         Player::wander(self, second);
     }
 

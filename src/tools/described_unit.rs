@@ -1,4 +1,4 @@
-//! A simulated Modbus unit whose points can be set by name, as its description has them.
+//! A simulated Modbus unit whose points can be set by the names that its description gives them.
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -11,7 +11,7 @@ use crate::sim::{Device, Output};
 pub struct DescribedUnit {
     description: Arc<Description>,
     unit: Unit,
-    /// The measurements that have been set, which wander.
+    /// The index and the value of each measurement that has been set. With `wander on`, these drift around that value.
     measurements: Vec<(usize, f64)>,
 }
 
@@ -25,25 +25,58 @@ impl DescribedUnit {
         if description.registers.iter().any(|register| register.timer.is_some()) {
             unit.control(&["timers"], &mut Output::new(now))?;
         }
-        let mut played = Self { description: description.clone(), unit, measurements: Vec::new() };
-        for (point, register) in description.registers.iter().enumerate().filter(|(_, it)| it.is_read()) {
-            // A state that does not fit its mask leaves the register at 0.
-            _ = register.codes.last().map(|(state, _)| played.set(point, state));
+        let mut device = Self { description: description.clone(), unit, measurements: Vec::new() };
+        // A register with a table of codes begins in the last of its states, since 0 may be none of them.
+        for (index, register) in description.registers.iter().enumerate() {
+            if register.is_read()
+                && let Some((state, _)) = register.codes.last()
+            {
+                // A state that does not fit its mask leaves the register at 0.
+                _ = device.set(index, state);
+            }
         }
-        Ok(played)
+        Ok(device)
     }
 
-    fn set(&mut self, point: usize, value: &Value) -> Result<(), String> {
-        let register = &self.description.registers[point];
-        let (span, table) = (register.span(), register.own.table as u8);
-        let present: Vec<_> =
+    /// Writes a value to the registers of the point with this index, and keeps the bits that belong to other points.
+    fn set(&mut self, index: usize, value: &Value) -> Result<(), String> {
+        let register = &self.description.registers[index];
+        let table = register.own.table as u8;
+        let span = register.span();
+        let current: Vec<u8> =
             (span.first..=span.last).flat_map(|address| self.unit.get((table, address)).to_be_bytes()).collect();
-        for (address, pair) in
-            (register.own.first..=register.own.last).zip(register.encode(value, Some((span, &present)))?.chunks(2))
-        {
-            self.unit.set((table, address), u16::from_be_bytes([pair[0], pair[1]]));
+        let encoded = register.encode(value, Some((span, &current)))?;
+        for (address, word) in (register.own.first..=register.own.last).zip(encoded.chunks(2)) {
+            self.unit.set((table, address), u16::from_be_bytes([word[0], word[1]]));
         }
         Ok(())
+    }
+
+    /// Carries output the control `set POINT VALUE`.
+    fn set_by_name(&mut self, name: &str, text: String) -> Result<(), String> {
+        let description = self.description.clone();
+        let names = || description.registers.iter().map(|register| &register.point.name);
+        let Some(index) = names().position(|known| known == name) else {
+            return Err(format!("there is no such point; {}", suggest(name, names())));
+        };
+        let register = &description.registers[index];
+        let number = if register.point.kind.is_numeric() { parse_typed_number(&text) } else { None };
+
+        let is_total = description.options_of(index).state_class.is_some_and(|class| class != StateClass::Measurement);
+        let is_measurement = register.point.kind == Kind::Sensor && !is_total;
+        self.measurements.retain(|(other, _)| *other != index);
+        if is_measurement && let Some(number) = number {
+            self.measurements.push((index, number));
+        }
+
+        let mut states = register.codes.iter().map(|(state, _)| state);
+        let named_state = states.find(|state| state.to_string().eq_ignore_ascii_case(&text));
+        let value = match (named_state, number) {
+            (Some(state), _) => state.clone(),
+            (None, Some(number)) => number.into(),
+            (None, None) => Value::Text(text),
+        };
+        self.set(index, &value)
     }
 }
 
@@ -52,37 +85,27 @@ impl Device for DescribedUnit {
         self.unit.address()
     }
 
-    fn receive(&mut self, byte: u8, out: &mut Output) {
-        self.unit.receive(byte, out);
+    fn receive(&mut self, byte: u8, output: &mut Output) {
+        self.unit.receive(byte, output);
     }
 
-    fn tick(&mut self, out: &mut Output) -> Option<Instant> {
-        self.unit.tick(out)
+    fn tick(&mut self, output: &mut Output) -> Option<Instant> {
+        self.unit.tick(output)
     }
 
-    fn control(&mut self, words: &[&str], out: &mut Output) -> Result<(), String> {
-        let ["set", name, ref text @ ..] = *words else {
-            return self.unit.control(words, out).map_err(|why| why + ", set POINT VALUE");
-        };
-        let (description, text) = (self.description.clone(), text.join(" "));
-        let names = || description.registers.iter().map(|register| &register.point.name);
-        let point = names()
-            .position(|known| known == name)
-            .ok_or_else(|| format!("there is no such point; {}", suggest(name, names())))?;
-        let register = &description.registers[point];
-        let state =
-            register.codes.iter().map(|(state, _)| state).find(|state| state.to_string().eq_ignore_ascii_case(&text));
-        let number = parse_typed_number(&text).filter(|_| register.point.kind.is_numeric());
-        let is_total = description.options_of(point).state_class.is_some_and(|class| class != StateClass::Measurement);
-        self.measurements.retain(|(other, _)| *other != point);
-        self.measurements
-            .extend(number.filter(|_| register.point.kind == Kind::Sensor && !is_total).map(|number| (point, number)));
-        self.set(point, &state.cloned().or(number.map(Value::from)).unwrap_or(Value::Text(text)))
+    fn control(&mut self, words: &[&str], output: &mut Output) -> Result<(), String> {
+        match words {
+            ["set", name, value @ ..] => self.set_by_name(name, value.join(" ")),
+            // The unit's error ends in a list of its controls.
+            _ => self.unit.control(words, output).map_err(|message| message + ", set POINT VALUE"),
+        }
     }
 
-    fn wander(&mut self, second: u32, _out: &mut Output) {
-        for (point, number) in self.measurements.clone() {
-            _ = self.set(point, &round_to(number * (1.0 + f64::from((second % 20).abs_diff(10)) / 1000.0), 2).into());
+    fn wander(&mut self, second: u32, _output: &mut Output) {
+        // The factor falls from 1.01 to 1 and rises again, once in 20 seconds.
+        let factor = 1.0 + f64::from((second % 20).abs_diff(10)) / 1000.0;
+        for (index, number) in self.measurements.clone() {
+            _ = self.set(index, &round_to(number * factor, 2).into());
         }
     }
 

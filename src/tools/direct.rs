@@ -1,4 +1,4 @@
-//! Talking to one configured device without the bridge, as `send` and `diagnose` do.
+//! Talks to one configured device while the bridge is not running, as `send`, `diagnose` and `settings` do.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,10 +11,10 @@ use crate::daemon::health;
 use crate::line::{self, Key, Leaving, Line, LineMeters, LineTask, Observer, Port, Recorder, Shared, Station};
 use crate::model::{Command, Update};
 
-const BROKER_PATIENCE: Duration = Duration::from_secs(3);
-/// Long enough for a module to dial in.
+const BROKER_TIMEOUT: Duration = Duration::from_secs(3);
+/// How long a device may take to come online. This is long enough for a module to dial in.
 pub const DEVICE_PATIENCE: Duration = Duration::from_secs(60);
-const LOOK_EVERY: Duration = Duration::from_millis(20);
+const CHECK_INTERVAL: Duration = Duration::from_millis(20);
 
 impl Observer for mpsc::Sender<Update> {
     fn observe(&self, _: Key, update: Update) {
@@ -24,15 +24,17 @@ impl Observer for mpsc::Sender<Update> {
     }
 }
 
-/// A network port cannot say who has it, but the broker knows whether the bridge is running.
+/// Whether the device's port is in use by a running bridge.
+///
+/// A network port cannot tell who uses it, so for such a port the broker is asked whether the bridge is online.
 pub async fn is_held(config: &Config, device: &DeviceSettings) -> bool {
     match &device.line.port {
         Port::Serial(path) => line::is_held(path),
-        _ => tokio::time::timeout(BROKER_PATIENCE, health::is_online(config)).await == Ok(Ok(true)),
+        _ => tokio::time::timeout(BROKER_TIMEOUT, health::is_online(config)).await == Ok(Ok(true)),
     }
 }
 
-/// A line with one device on it.
+/// A line that has just one device on it, and no bridge above it.
 pub struct Direct {
     line: Arc<Line>,
     task: LineTask,
@@ -40,6 +42,7 @@ pub struct Direct {
 }
 
 impl Direct {
+    /// Starts the line. `recorder` receives its frames.
     pub fn open(device: &DeviceSettings, recorder: Recorder) -> Self {
         let (observer, updates) = mpsc::channel(16);
         let observer = Arc::new(observer);
@@ -54,7 +57,7 @@ impl Direct {
         self.line.submit(0, 0, command);
     }
 
-    /// That the device is online or offline, or how a command has ended.
+    /// Waits until the device goes online or offline, or until a command ends. Other updates are left out.
     pub async fn next_update(&mut self) -> Option<Update> {
         self.updates.recv().await
     }
@@ -64,7 +67,9 @@ impl Direct {
     }
 }
 
-/// Runs a bridge of one device, without a broker and doing nothing by itself, for as long as `work` takes.
+/// Runs a bridge with just this device for as long as `work` takes.
+///
+/// The bridge has no broker and switches nothing by itself. `work` begins once the device is online or has failed.
 pub async fn with_own_bridge<T>(device: &DeviceSettings, work: impl AsyncFnOnce(&Bridge) -> T) -> T {
     let mut device = DeviceSettings { record: None, rules: Vec::new(), ..device.clone() };
     device.station.setup.is_passive = true;
@@ -72,12 +77,12 @@ pub async fn with_own_bridge<T>(device: &DeviceSettings, work: impl AsyncFnOnce(
         Bridge::new(bridge::Settings { event_expiry: Duration::ZERO, tag_expiry: Duration::ZERO, watched: false });
     let mut lines = Lines::new(bridge.clone());
     lines.apply(vec![device]).await;
-    let has_verdict = async {
+    let online_or_failed = async {
         while bridge.devices().iter().all(|device| !device.online && device.outage.is_none()) {
-            tokio::time::sleep(LOOK_EVERY).await;
+            tokio::time::sleep(CHECK_INTERVAL).await;
         }
     };
-    _ = tokio::time::timeout(DEVICE_PATIENCE, has_verdict).await;
+    _ = tokio::time::timeout(DEVICE_PATIENCE, online_or_failed).await;
     let result = work(&bridge).await;
     lines.stop().await;
     result

@@ -1,4 +1,4 @@
-//! What the status page offers of the command line's tools.
+//! Gives the status page its tools: the editor, transcripts, backups of settings, and scans.
 
 use std::path::Path;
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
@@ -8,7 +8,7 @@ use indicatif::ProgressBar;
 use tokio::sync::{Notify, watch};
 
 use super::editor::Editor;
-use super::scan;
+use super::scan::{self, PartialResult};
 use crate::bridge::Bridge;
 use crate::bridge::copy::SavedSettings;
 use crate::config::DataPaths;
@@ -19,22 +19,54 @@ use crate::line::Port;
 use crate::transcript::Writer;
 use crate::web::{self, ScanProgress, ScanRequest, Tools};
 
-struct Scanning {
+/// A scan that runs in a task of its own, or has finished.
+struct BackgroundScan {
     port: String,
+    /// The bar is hidden, and only counts the progress.
     bar: ProgressBar,
     stop: Notify,
-    so_far: watch::Receiver<(Option<String>, serde_json::Value)>,
-    result: OnceLock<Result<String, String>>,
+    partial_result: watch::Receiver<PartialResult>,
+    /// This is set when the scan has finished.
+    result: OnceLock<Result<(), String>>,
 }
 
-struct PageTools {
-    bridge: Arc<Bridge>,
-    editor: Option<Arc<dyn web::Editor>>,
-    last_scan: Mutex<Option<Arc<Scanning>>>,
+impl BackgroundScan {
+    fn start(port: String, arguments: scan::Arguments) -> Result<Arc<Self>, String> {
+        let bar = ProgressBar::hidden();
+        let scan = scan::plan(Port::Serial(port.clone()), arguments, bar.clone(), |text| tracing::debug!("{text}"))?;
+        tracing::info!("scanning {port}, as asked on the status page");
+        let partial_result = scan.watch_partial_result();
+        let background = Arc::new(Self { port, bar, stop: Notify::new(), partial_result, result: OnceLock::new() });
+        tokio::spawn(background.clone().run(scan));
+        Ok(background)
+    }
+
+    async fn run(self: Arc<Self>, mut scan: scan::Scan) {
+        let result = tokio::select! {
+            result = scan.run() => result.and_then(|()| scan.block()),
+            () = self.stop.notified() => scan.block().map_err(|_| "stopped before anything was found".into()),
+        };
+        _ = self.result.set(result.map(drop).map_err(replace_flags_with_fields));
+    }
+
+    fn progress(&self) -> ScanProgress {
+        let result = self.result.get().cloned();
+        let PartialResult { yaml, devices } = self.partial_result.borrow().clone();
+        ScanProgress {
+            port: self.port.clone(),
+            running: result.is_none(),
+            done: self.bar.position(),
+            total: self.bar.length().unwrap_or_default(),
+            step: self.bar.message(),
+            block: yaml,
+            devices,
+            error: result.and_then(Result::err),
+        }
+    }
 }
 
-/// Each flag of `scan`, and its field in the page's form.
-const FIELDS: [(&str, &str); 5] = [
+/// Each flag of `fieldbridge scan`, and the label of its field in the page's form.
+const SCAN_FIELDS: [(&str, &str); 5] = [
     ("--type", "Type"),
     ("--baud", "Baud"),
     ("--parity", "Parity"),
@@ -42,29 +74,58 @@ const FIELDS: [(&str, &str); 5] = [
     ("--addresses", "Addresses"),
 ];
 
-fn in_the_forms_words(message: String) -> String {
-    FIELDS.iter().fold(message, |message, (flag, field)| message.replace(flag, field))
+/// Rewrites a message for the command line so that it names the fields of the form.
+fn replace_flags_with_fields(mut message: String) -> String {
+    for (flag, field) in SCAN_FIELDS {
+        message = message.replace(flag, field);
+    }
+    message
 }
 
-pub fn tools(bridge: Arc<Bridge>, edited: Option<DataPaths>) -> Box<dyn Tools> {
-    let editor = edited.map(|data| Arc::new(Editor::new(bridge.clone(), data)) as _);
+/// Parses the form as a command line, so that both take the same values and have the same defaults.
+fn parse_scan_arguments(request: &ScanRequest) -> Result<scan::Arguments, String> {
+    let values = [&request.family, &request.baud, &request.parity, &request.timeout, &request.addresses];
+    let mut command_line = vec!["scan".to_owned()];
+    for ((flag, _), value) in SCAN_FIELDS.iter().zip(values) {
+        if let Some(value) = value {
+            command_line.push(format!("{flag}={}", value.trim()));
+        }
+    }
+    scan::Arguments::try_parse_from(command_line).map_err(|error| {
+        let text = error.to_string();
+        let first_line = text.lines().next().unwrap_or_default();
+        replace_flags_with_fields(first_line.replacen("error: ", "", 1))
+    })
+}
+
+struct PageTools {
+    bridge: Arc<Bridge>,
+    editor: Option<Arc<dyn web::Editor>>,
+    last_scan: Mutex<Option<Arc<BackgroundScan>>>,
+}
+
+/// Returns the tools for the status page. They include the editor if `editable_data` says where its devices are kept.
+pub fn tools(bridge: Arc<Bridge>, editable_data: Option<DataPaths>) -> Box<dyn Tools> {
+    let editor = editable_data.map(|data| Arc::new(Editor::new(bridge.clone(), data)) as Arc<dyn web::Editor>);
     Box::new(PageTools { bridge, editor, last_scan: Mutex::default() })
 }
 
 impl PageTools {
-    fn last_scan(&self) -> MutexGuard<'_, Option<Arc<Scanning>>> {
+    fn last_scan(&self) -> MutexGuard<'_, Option<Arc<BackgroundScan>>> {
         self.last_scan.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn user_of(&self, path: &str) -> Option<Arc<str>> {
+    /// Returns the id of a device that uses this serial port.
+    fn device_on_port(&self, path: &str) -> Option<Arc<str>> {
         let port = Port::Serial(path.into()).canonical();
-        let user = self.bridge.devices().into_iter().find(|device| device.line.settings.port.canonical() == port);
-        user.map(|device| device.description.id.clone())
+        let device = self.bridge.devices().into_iter().find(|device| device.line.settings.port.canonical() == port)?;
+        Some(device.description.id.clone())
     }
 
-    /// A browser must not be able to aim the probes at another machine, or at any file.
-    fn check_port(&self, path: &str) -> Result<(), String> {
-        match self.user_of(path) {
+    /// Allows only a free serial port, because a browser must not be able to aim the probes at another machine or at a
+    /// file.
+    fn check_scan_port(&self, path: &str) -> Result<(), String> {
+        match self.device_on_port(path) {
             Some(device) => Err(format!("{path} is in use by `{device}`; remove that device and reload first")),
             None if scan::is_serial_port(Path::new(path)) => Ok(()),
             None => Err(format!("{path} is not a serial port of this machine; choose one from the list")),
@@ -91,73 +152,38 @@ impl Tools for PageTools {
     }
 
     fn free_ports(&self) -> Vec<String> {
-        let ports = scan::serial_ports().unwrap_or_default().into_iter().map(|(stable, _)| stable);
-        ports.filter(|port| self.user_of(port).is_none()).collect()
+        let mut ports = scan::stable_port_names();
+        ports.retain(|port| self.device_on_port(port).is_none());
+        ports
     }
 
     fn scannable_types(&self) -> Vec<&'static str> {
-        FAMILIES
-            .iter()
-            .filter(|family| !(family.sweeps)(None, Via::Serial).is_empty())
-            .map(|family| family.name)
-            .collect()
+        let scannable = FAMILIES.iter().filter(|family| !(family.sweeps)(None, Via::Serial).is_empty());
+        scannable.map(|family| family.name).collect()
     }
 
     fn start_scan(&self, request: ScanRequest) -> Result<(), String> {
-        let mut last = self.last_scan();
-        if let Some(running) = last.as_ref().filter(|scanning| scanning.result.get().is_none()) {
-            return Err(format!("{} is being scanned; stop that first", running.port));
+        let mut last_scan = self.last_scan();
+        if let Some(scan) = last_scan.as_ref()
+            && scan.result.get().is_none()
+        {
+            return Err(format!("{} is being scanned; stop that first", scan.port));
         }
-        let ScanRequest { port, family, baud, parity, timeout, addresses } = request;
-        let port = port.trim().to_owned();
-        self.check_port(&port)?;
-        let given = FIELDS.iter().zip([family, baud, parity, timeout, addresses]);
-        let flags = given.filter_map(|((flag, _), value)| Some(format!("{flag}={}", value?.trim())));
-        let arguments = scan::Arguments::try_parse_from(["scan".to_owned()].into_iter().chain(flags))
-            .map_err(|error| error.to_string().lines().next().unwrap_or_default().replacen("error: ", "", 1))
-            .map_err(in_the_forms_words)?;
-        let bar = ProgressBar::hidden();
-        let mut scan =
-            scan::plan(Port::Serial(port.clone()), arguments, bar.clone(), |text| tracing::debug!("{text}"))?;
-        tracing::info!("scanning {port}, as asked on the status page");
-        let scanning = last
-            .insert(Arc::new(Scanning {
-                port,
-                bar,
-                stop: Notify::new(),
-                so_far: scan.so_far(),
-                result: OnceLock::new(),
-            }))
-            .clone();
-        tokio::spawn(async move {
-            let result = tokio::select! {
-                result = scan.run() => result.and_then(|()| scan.block()),
-                () = scanning.stop.notified() => scan.block().map_err(|_| "stopped before anything was found".into()),
-            };
-            _ = scanning.result.set(result.map_err(in_the_forms_words));
-        });
+        let port = request.port.trim();
+        self.check_scan_port(port)?;
+        let arguments = parse_scan_arguments(&request)?;
+        *last_scan = Some(BackgroundScan::start(port.to_owned(), arguments)?);
         Ok(())
     }
 
     fn stop_scan(&self) {
-        if let Some(scanning) = self.last_scan().as_ref() {
-            scanning.stop.notify_one();
+        if let Some(scan) = self.last_scan().as_ref() {
+            scan.stop.notify_one();
         }
     }
 
     fn scan_progress(&self) -> Option<ScanProgress> {
-        let scanning = self.last_scan().clone()?;
-        let result = scanning.result.get().cloned();
-        let (block, devices) = scanning.so_far.borrow().clone();
-        Some(ScanProgress {
-            port: scanning.port.clone(),
-            running: result.is_none(),
-            done: scanning.bar.position(),
-            total: scanning.bar.length().unwrap_or_default(),
-            step: scanning.bar.message(),
-            block,
-            devices,
-            error: result.and_then(Result::err),
-        })
+        let scan = self.last_scan().clone()?;
+        Some(scan.progress())
     }
 }

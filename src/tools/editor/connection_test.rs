@@ -1,4 +1,5 @@
-//! Tries a device that is not saved yet. It only looks on, so nothing moves.
+//! The form's Test button, which tries to reach a device that is not saved yet. The device is only read, so nothing
+//! moves.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -7,112 +8,140 @@ use indexmap::IndexMap;
 use tokio::sync::watch;
 use tokio::time::timeout;
 
-use crate::bridge::{Bridge, DeviceSettings};
-use crate::line::{Key, Leaving, Line, LineMeters, Observer, Recorder, Shared, Station};
+use crate::bridge::{Bridge, DeviceSettings, DeviceView};
+use crate::line::{Key, Leaving, Line, LineMeters, LineSettings, Observer, Recorder, Shared, Station};
 use crate::model::{Identity, Update, Value, convert, find_row, quoted};
 use crate::util::clock;
 use crate::web::EditReply;
 
-/// No running station has it.
-const KEY: Key = Key::MAX;
-const PATIENCE: Duration = Duration::from_secs(20);
-/// A first request may meet what an earlier program has left in the device.
-const SECOND_CHANCE: Duration = Duration::from_secs(2);
-const VALUES_SHOWN: usize = 4;
+/// The key of the station under test, which no running station has.
+const STATION_KEY: Key = Key::MAX;
+/// How long the device may take to come online or to fail.
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(20);
+/// How much longer the test waits for a value. It also waits after a failure, because the first request may fail on
+/// what an earlier program has left in the device.
+const VALUE_TIMEOUT: Duration = Duration::from_secs(2);
+const MAX_VALUES: usize = 4;
 
+/// What the station has found out so far.
 #[derive(Default)]
 struct Findings {
-    is_online: bool,
-    trouble: Option<String>,
+    has_been_online: bool,
+    first_error: Option<String>,
     identity: Identity,
     values: IndexMap<String, Value>,
 }
 
-impl Observer for watch::Sender<Findings> {
-    fn observe(&self, _: Key, update: Update) {
-        self.send_modify(|findings| match update {
-            Update::Online => findings.is_online = true,
-            Update::Offline(_, why) => _ = findings.trouble.get_or_insert(why),
-            Update::Identity(identity) => findings.identity = identity,
-            Update::Value(point, value) if value != Value::Unknown && findings.values.len() < VALUES_SHOWN => {
-                findings.values.insert(point, value);
+impl Findings {
+    fn handle_update(&mut self, update: Update) {
+        match update {
+            Update::Online => self.has_been_online = true,
+            Update::Offline(_, reason) if self.first_error.is_none() => self.first_error = Some(reason),
+            Update::Identity(identity) => self.identity = identity,
+            Update::Value(point, value) if value != Value::Unknown && self.values.len() < MAX_VALUES => {
+                self.values.insert(point, value);
             }
             _ => {}
-        });
+        }
+    }
+
+    fn to_reply(&self, device: &DeviceSettings) -> EditReply {
+        if !self.has_been_online {
+            let silence = || format!("nothing came on {} within {} s", device.line.port, CONNECT_TIMEOUT.as_secs());
+            return failure(self.first_error.clone().unwrap_or_else(silence));
+        }
+        let values: Vec<_> =
+            self.values.iter().filter_map(|(name, value)| describe_value(device, name, value)).collect();
+        let report = if values.is_empty() {
+            "Its port is open, and it has given no value yet.".into()
+        } else {
+            format!("{} has answered: {}.", self.device_name(device), values.join(", "))
+        };
+        EditReply::Tested { has_answered: true, report }
+    }
+
+    /// Returns what the device says that it is, or else the title of its family.
+    fn device_name(&self, device: &DeviceSettings) -> String {
+        let Identity { model, firmware, serial } = &self.identity;
+        let parts: Vec<_> = [model, firmware, serial].into_iter().filter_map(Option::as_deref).collect();
+        let name = parts.join(", ");
+        if name.is_empty() { device.title.to_owned() } else { name }
     }
 }
 
-fn failed(report: String) -> EditReply {
+impl Observer for watch::Sender<Findings> {
+    fn observe(&self, _: Key, update: Update) {
+        self.send_modify(|findings| findings.handle_update(update));
+    }
+}
+
+fn failure(report: String) -> EditReply {
     EditReply::Tested { has_answered: false, report }
 }
 
-fn report(findings: &Findings, device: &DeviceSettings) -> EditReply {
-    if !findings.is_online {
-        return failed(findings.trouble.clone().unwrap_or(format!(
-            "nothing came on {} within {} s",
-            device.line.port,
-            PATIENCE.as_secs()
-        )));
+/// Returns `None` for a point that is secret or unknown.
+fn describe_value(device: &DeviceSettings, name: &str, value: &Value) -> Option<String> {
+    let (_, point) = find_row(&device.catalog, name)?;
+    if point.is_secret {
+        return None;
     }
-    let Identity { model, firmware, serial } = &findings.identity;
-    let names: Vec<_> = [model, firmware, serial].into_iter().flatten().map(String::as_str).collect();
-    let shown = |(name, value): (&String, &Value)| {
-        let (_, point) = find_row(&device.catalog, name).filter(|(_, point)| !point.is_secret)?;
-        let options = device.options.of(&point).unwrap_or_default();
-        Some(format!("{name} is {}", quoted(&convert::state(value, &point.kind, &options).to_string())))
-    };
-    let values: Vec<_> = findings.values.iter().filter_map(shown).collect();
-    let report = match (names.join(", "), values.is_empty()) {
-        (_, true) => "Its port is open, and it has given no value yet.".into(),
-        (name, false) => {
-            format!("{} has answered: {}.", if name.is_empty() { device.title } else { &name }, values.join(", "))
-        }
-    };
-    EditReply::Tested { has_answered: true, report }
+    let options = device.options.of(&point).unwrap_or_default();
+    let state = convert::state(value, &point.kind, &options);
+    Some(format!("{name} is {}", quoted(&state.to_string())))
 }
 
-/// The running line that the device would be on, or why it cannot be tried there.
-fn running_line(bridge: &Bridge, device: &DeviceSettings) -> Result<Option<Arc<Line>>, EditReply> {
-    let place = |line: &crate::line::LineSettings| (line.port.canonical(), line.from, line.caller.clone());
-    let neighbours: Vec<_> =
-        bridge.devices().into_iter().filter(|it| place(&it.line.settings) == place(&device.line)).collect();
-    let Some(line) = neighbours.first().map(|first| first.line.clone()) else { return Ok(None) };
-    if let Some(itself) = neighbours.iter().find(|it| it.description.id == device.station.id) {
-        let state = if itself.online {
-            "It answers".into()
-        } else {
-            format!("It is offline: {}", itself.outage.as_deref().unwrap_or("no answer yet"))
-        };
-        let report = format!("{state}. That is with its saved settings, since it has the port; save to try others.");
-        return Err(EditReply::Tested { has_answered: itself.online, report });
-    }
-    if line.settings != device.line {
-        return Err(failed("the port is in use with other line settings; save to give all its devices these".into()));
-    }
-    Ok(Some(line))
+/// A device that is already running on this port cannot be tested beside itself, so its present state is reported.
+fn describe_running_device(device: &DeviceView) -> EditReply {
+    let state = if device.online {
+        "It answers".into()
+    } else {
+        format!("It is offline: {}", device.outage.as_deref().unwrap_or("no answer yet"))
+    };
+    let report = format!("{state}. That is with its saved settings, since it has the port; save to try others.");
+    EditReply::Tested { has_answered: device.online, report }
 }
 
-pub async fn try_device(bridge: &Bridge, mut device: DeviceSettings) -> EditReply {
+fn is_same_connection(one: &LineSettings, other: &LineSettings) -> bool {
+    one.port.canonical() == other.port.canonical() && one.from == other.from && one.caller == other.caller
+}
+
+/// Tests a device on the running line that has its port, or else on a line that is opened just for the test.
+pub async fn run(bridge: &Bridge, mut device: DeviceSettings) -> EditReply {
     device.station.setup.is_passive = true;
+    let mut neighbours = bridge.devices();
+    neighbours.retain(|other| is_same_connection(&other.line.settings, &device.line));
+    if let Some(itself) = neighbours.iter().find(|other| other.description.id == device.station.id) {
+        return describe_running_device(itself);
+    }
+    let running_line = neighbours.into_iter().next().map(|neighbour| neighbour.line);
+    if running_line.as_ref().is_some_and(|line| line.settings != device.line) {
+        return failure("the port is in use with other line settings; save to give all its devices these".into());
+    }
+
     let (observer, mut findings) = watch::channel(Findings::default());
     let observer = Arc::new(observer);
-    let (line, own_task) = match running_line(bridge, &device) {
-        Err(verdict) => return verdict,
-        Ok(Some(line)) => (line, None),
-        Ok(None) => {
+    let (line, own_task) = match running_line {
+        Some(line) => (line, None),
+        None => {
             let meters = LineMeters::new(Recorder::default());
-            let (line, task) =
-                Line::start(device.line.clone(), &device.station, meters, &Shared::new(observer.clone()));
+            let shared = Shared::new(observer.clone());
+            let (line, task) = Line::start(device.line.clone(), &device.station, meters, &shared);
             (line, Some(task))
         }
     };
-    line.add(Station::new(KEY, device.station.clone(), Arc::default(), observer, clock::now()));
-    _ = timeout(PATIENCE, findings.wait_for(|it| it.is_online || it.trouble.is_some())).await.map(drop);
-    _ = timeout(SECOND_CHANCE, findings.wait_for(|it| it.is_online && !it.values.is_empty())).await.map(drop);
-    let verdict = report(&findings.borrow(), &device);
+    line.add(Station::new(STATION_KEY, device.station.clone(), Arc::default(), observer, clock::now()));
+    wait_for_findings(&mut findings).await;
+    let reply = findings.borrow().to_reply(&device);
     match own_task {
         Some(task) => _ = line.stop(task, Leaving::Stop).await,
-        None => line.retire(KEY, Leaving::Removal),
+        None => line.retire(STATION_KEY, Leaving::Removal),
     }
-    verdict
+    reply
+}
+
+async fn wait_for_findings(findings: &mut watch::Receiver<Findings>) {
+    let has_outcome = |findings: &Findings| findings.has_been_online || findings.first_error.is_some();
+    let has_values = |findings: &Findings| findings.has_been_online && !findings.values.is_empty();
+    _ = timeout(CONNECT_TIMEOUT, findings.wait_for(has_outcome)).await;
+    _ = timeout(VALUE_TIMEOUT, findings.wait_for(has_values)).await;
 }

@@ -1,226 +1,57 @@
-//! Finds the devices on a port.
+//! Finds the devices on a port, by sending each family's probes to each address.
 
-use std::ops::RangeInclusive;
-use std::os::unix::fs::{FileTypeExt, MetadataExt};
-use std::path::Path;
+mod arguments;
+mod ports;
+
 use std::time::Duration;
 
 use indicatif::ProgressBar;
-use rustix::fs::{major, minor};
 use serde_json::{Map, Value as Json, json};
 use tokio::sync::watch;
+
+pub use arguments::Arguments;
+pub use ports::{is_serial_port, serial_ports, stable_port_names};
 
 use crate::driver::{Family, Finding, Format, Parity, Sweep, Via};
 use crate::families::{self, FAMILIES};
 use crate::line::{Port, Signals, Sweeper, Unrecognised};
 use crate::model::{Span, printable};
 
-const USUAL_BAUDS: [u32; 8] = [9600, 19_200, 38_400, 4800, 2400, 1200, 57_600, 115_200];
-
-#[derive(clap::Parser)]
-pub struct Arguments {
-    /// A serial path, tcp://HOST:PORT or rfc2217://HOST:PORT. Without one, the serial ports are listed.
-    pub port: Option<Port>,
-    /// Look for this family only: laurent, om621, gsnet, swse, or modbus, which is not looked for otherwise.
-    #[arg(long = "type", value_name = "TYPE")]
-    family: Option<String>,
-    /// Try only these addresses, such as 1-20 [default: OM 621 0-31, GS-NET 1-999, SWSE 0-20, Modbus 1-247]
-    #[arg(long, value_name = "FIRST-LAST", value_parser = range)]
-    addresses: Option<RangeInclusive<u16>>,
-    /// The line's speed, or `auto` to try the usual ones.
-    #[arg(long, default_value = "9600", value_parser = bauds)]
-    baud: Bauds,
-    /// The line's parity.
-    #[arg(long, default_value = "none", value_parser = ["none", "even", "odd"])]
-    parity: String,
-    /// The level of DTR, for a cable that draws power from it.
-    #[arg(long, value_name = "true|false")]
-    dtr: Option<bool>,
-    /// The level of RTS.
-    #[arg(long, value_name = "true|false")]
-    rts: Option<bool>,
-    /// How long to wait for each reply.
-    #[arg(long, default_value = "100ms")]
-    timeout: Span,
-}
-
-#[derive(Clone)]
-struct Bauds(Vec<u32>);
-
-fn bauds(text: &str) -> Result<Bauds, &'static str> {
-    let one = || text.parse().ok().filter(|baud| (50..=4_000_000).contains(baud)).map(|baud| vec![baud]);
-    (text == "auto").then(|| USUAL_BAUDS.into()).or_else(one).map(Bauds).ok_or("write a rate such as 9600, or `auto`")
-}
-
-fn range(text: &str) -> Result<RangeInclusive<u16>, &'static str> {
-    let (first, last) = text.split_once('-').unwrap_or((text, text));
-    let ends = first.parse().ok().zip(last.parse().ok()).filter(|(first, last)| first <= last && *last <= 999);
-    ends.map(|(first, last)| first..=last).ok_or("write a number or a range from 0 to 999, such as 1-20")
-}
-
+/// One of a family's sweeps, at one speed.
 struct Pass {
     family: &'static Family,
     sweep: Sweep,
 }
 
+/// The devices that a running scan has found so far.
+#[derive(Clone, Default)]
+pub struct PartialResult {
+    /// The result of [`Scan::block`], once anything has been found.
+    pub yaml: Option<String>,
+    /// The keys of each device by its id, or null while nothing has been found.
+    pub devices: Json,
+}
+
+/// A scan of one port, which [`plan`] makes.
 pub struct Scan {
     port: Port,
     passes: Vec<Pass>,
-    /// Takes what is found, and the progress while there is no bar to show it.
-    tell: fn(&str),
+    /// Prints what is found, and also the progress while the bar is hidden.
+    print: fn(&str),
     signals: Signals,
-    wait: Duration,
+    reply_timeout: Duration,
     bar: ProgressBar,
-    seen: Unrecognised,
+    /// What has been received that was no device's reply.
+    unrecognised: Unrecognised,
+    /// The keys of each device that has been found, by its id.
     devices: Map<String, Json>,
-    to_do: Vec<String>,
-    so_far: watch::Sender<(Option<String>, Json)>,
+    /// YAML comments that say what the user must still fill in.
+    to_do_comments: Vec<String>,
+    partial_result: watch::Sender<PartialResult>,
 }
 
-impl Scan {
-    fn note(&mut self, family: &Family, format: Format, finding: Finding) {
-        let id = [family.name, &finding.address].join("_").trim_end_matches('_').to_owned();
-        if self.devices.contains_key(&id) {
-            return;
-        }
-        self.bar.suspend(|| (self.tell)(&format!("Found {id}: {}", finding.identity)));
-        if let Some(to_do) = finding.to_do {
-            self.bar.suspend(|| (self.tell)(&format!("{id}: {to_do}")));
-            self.to_do.push(format!("# {id}: {to_do}\n"));
-        }
-        let mut settings = json!({"type": family.name, "port": self.port});
-        let line = [
-            ("baud", (self.port.via() == Via::Serial).then(|| format.baud.into())),
-            ("parity", (format.parity != Parity::None).then(|| json!(format.parity))),
-            ("dtr", self.signals.dtr.map(Json::from)),
-            ("rts", self.signals.rts.map(Json::from)),
-            ("echo", self.seen.echo.then_some(true.into())),
-        ];
-        for (key, value) in line.into_iter().filter_map(|(key, value)| Some((key, value?))).chain(finding.settings) {
-            settings[key] = value;
-        }
-        self.devices.insert(id, settings);
-        self.so_far.send_replace((self.block().ok(), self.devices.clone().into()));
-    }
-
-    /// Follows [`Self::block`], and the devices in it, while the scan runs.
-    pub fn so_far(&self) -> watch::Receiver<(Option<String>, Json)> {
-        self.so_far.subscribe()
-    }
-
-    pub async fn run(&mut self) -> Result<(), String> {
-        let mut open: Option<(Format, Sweeper)> = None;
-        let mut found_with = None;
-        let port = self.port.clone();
-        for Pass { family, mut sweep } in std::mem::take(&mut self.passes) {
-            // All devices on a line have one speed and one framing, so after a find the others are not tried.
-            if found_with.as_ref().is_some_and(|found| *found != (sweep.format, sweep.framing.name.clone())) {
-                self.bar.dec_length(sweep.probes.len() as u64);
-                continue;
-            }
-            let reusable = open.take().filter(|(format, _)| *format == sweep.format || self.port.via() != Via::Serial);
-            let (_, sweeper) = open.insert(match reusable {
-                Some(open) => open,
-                None => {
-                    (sweep.format, Sweeper::open(&self.port, sweep.format, sweep.framing.clone(), self.signals).await?)
-                }
-            });
-            let lost = |error| format!("lost {port}: {error}");
-            sweeper.reframe(sweep.framing.clone(), !family.is_scanned_alone, self.wait).await.map_err(lost)?;
-            self.announce(&sweep);
-            for probe in &mut sweep.probes {
-                let finding = sweeper.probe(&mut **probe, self.wait, &mut self.seen).await;
-                self.bar.inc(1);
-                let Some(finding) = finding.map_err(lost)? else { continue };
-                let alone = finding.address.is_empty();
-                self.note(family, sweep.format, finding);
-                found_with = Some((sweep.format, sweep.framing.name.clone()));
-                if alone {
-                    return Ok(());
-                }
-            }
-        }
-        Ok(())
-    }
-
-    fn announce(&self, sweep: &Sweep) {
-        let speed =
-            if self.port.via() == Via::Serial { format!(" at {} baud", sweep.format.baud) } else { String::new() };
-        self.bar.set_message(format!("{}{speed}", sweep.title));
-        if self.bar.is_hidden() {
-            let done = self.bar.position();
-            let all = self.bar.length().unwrap_or_default();
-            let left = Duration::from_secs((self.wait * (all - done) as u32).as_secs());
-            (self.tell)(&format!("[{done}/{all}, about {} left] {}{speed}", Span(left), sweep.title));
-        }
-    }
-
-    /// What was found, as it goes into the configuration.
-    pub fn block(&self) -> Result<String, String> {
-        if self.devices.is_empty() {
-            return Err(format!("no device found on {}: {}", self.port, self.diagnosis()));
-        }
-        Ok(self.to_do.concat() + &crate::config::print(&json!({"devices": self.devices})))
-    }
-
-    fn diagnosis(&self) -> String {
-        let speed = match self.port.via() {
-            Via::Serial => "try --baud auto or --parity even",
-            _ => "check the port's number, and behind a serial server its speed and parity",
-        };
-        match self.seen {
-            Unrecognised { bytes: 1.., ref sample, .. } => format!(
-                "{} bytes of garbage came, starting `{}`. Something is there: {speed}, and on RS-485 swap A and B",
-                self.seen.bytes,
-                printable(sample)
-            ),
-            Unrecognised { echo: true, .. } => format!(
-                "only our own echo came back, so the adapter works. Check the device's power, swap A and B on RS-485, and {speed}"
-            ),
-            _ => format!(
-                "there was only silence. Check the device's power and the wiring (swap RX and TX, or A and B), \
-                then {speed}, and try a longer --timeout"
-            ),
-        }
-    }
-}
-
-/// Each port's most stable name, and its present one.
-pub fn serial_ports() -> Result<Vec<(String, String)>, String> {
-    let links =
-        ["/dev/serial/by-id", "/dev/serial/by-path"].into_iter().flat_map(std::fs::read_dir).flatten().flatten();
-    let links: Vec<String> = links.map(|link| link.path().display().to_string()).collect();
-    let ports = tokio_serial::available_ports().map_err(|error| format!("cannot list the serial ports: {error}"))?;
-    let with_stable_name = |name: String| {
-        let stable = links.iter().find(|link| Port::Serial((*link).clone()).canonical() == Port::Serial(name.clone()));
-        (stable.unwrap_or(&name).clone(), name)
-    };
-    Ok(ports.into_iter().map(|port| with_stable_name(port.port_name)).collect())
-}
-
-/// Such as socat and the simulators make. Other pseudo-terminals are somebody's screen.
-fn is_link_to_virtual_port(path: &Path) -> bool {
-    let folder = path.parent().and_then(|folder| folder.canonicalize().ok());
-    folder.is_some_and(|folder| !folder.starts_with("/proc"))
-        && path.read_link().is_ok_and(|target| target.starts_with("/dev/pts"))
-}
-
-/// Under any name, as a container gives it. Consoles and pseudo-terminals have no `device`.
-fn has_serial_driver(path: &Path) -> bool {
-    let Some(node) = path.metadata().ok().filter(|file| file.file_type().is_char_device()) else { return false };
-    let folder = Path::new("/sys/dev/char").join(format!("{}:{}", major(node.rdev() as _), minor(node.rdev() as _)));
-    folder.join("subsystem").read_link().is_ok_and(|class| class.ends_with("tty")) && folder.join("device").exists()
-}
-
-/// What a browser names must not be any other file.
-pub fn is_serial_port(path: &Path) -> bool {
-    let port = Port::Serial(path.display().to_string()).canonical();
-    serial_ports().unwrap_or_default().into_iter().any(|(_, name)| port == Port::Serial(name))
-        || has_serial_driver(path)
-        || is_link_to_virtual_port(path)
-}
-
-pub fn plan(port: Port, arguments: Arguments, bar: ProgressBar, tell: fn(&str)) -> Result<Scan, String> {
+/// Checks the arguments, and decides which sweeps to run in which order. Nothing is sent until [`Scan::run`].
+pub fn plan(port: Port, arguments: Arguments, bar: ProgressBar, print: fn(&str)) -> Result<Scan, String> {
     if arguments.baud.0.len() > 1 && port.via() != Via::Serial {
         return Err("a tcp:// port's speed is set in the serial server; use rfc2217:// for --baud auto".into());
     }
@@ -228,36 +59,188 @@ pub fn plan(port: Port, arguments: Arguments, bar: ProgressBar, tell: fn(&str)) 
     if chosen.is_some_and(|family| (family.sweeps)(None, port.via()).is_empty()) {
         return Err("this type cannot be scanned for; configure the device, and try it with `fieldbridge send`".into());
     }
-    let parity = serde_json::from_value(arguments.parity.into()).unwrap_or(Parity::None);
-    let mut passes = Vec::new();
-    for baud in arguments.baud.0 {
-        for family in FAMILIES {
-            let is_chosen = chosen.map_or(!family.is_scanned_alone, |chosen| chosen.name == family.name);
-            let needs_guards = chosen.is_none_or(|chosen| !chosen.is_scanned_alone);
-            let sweeps = (family.sweeps)(arguments.addresses.clone(), port.via()).into_iter();
-            let sweeps = sweeps.filter(|sweep| is_chosen || sweep.guards_others && needs_guards);
-            passes.extend(sweeps.map(|sweep| Pass {
-                family,
-                sweep: Sweep { format: Format { baud, parity, ..sweep.format }, ..sweep },
-            }));
-        }
-    }
-    // The quick sweeps of every speed go before the slow ones of any. Ties keep the families' order.
-    // A server may hang up on frames that are not its own, so on the network one protocol is finished first.
-    if port.via() == Via::Serial || chosen.is_none_or(|chosen| !chosen.is_scanned_alone) {
-        passes.sort_by_key(|pass| [1, 100].map(|size| pass.sweep.probes.len() > size));
-    }
+    let passes = plan_passes(&arguments, chosen, port.via());
     bar.set_length(passes.iter().map(|pass| pass.sweep.probes.len() as u64).sum());
     Ok(Scan {
         port,
         passes,
-        tell,
+        print,
         signals: Signals { dtr: arguments.dtr, rts: arguments.rts },
-        wait: arguments.timeout.0,
+        reply_timeout: arguments.timeout.0,
         bar,
-        seen: Unrecognised::default(),
+        unrecognised: Unrecognised::default(),
         devices: Map::new(),
-        to_do: Vec::new(),
-        so_far: watch::Sender::default(),
+        to_do_comments: Vec::new(),
+        partial_result: watch::Sender::default(),
     })
+}
+
+fn plan_passes(arguments: &Arguments, chosen: Option<&Family>, via: Via) -> Vec<Pass> {
+    let parity = serde_json::from_value(arguments.parity.as_str().into()).unwrap_or(Parity::None);
+    let is_scanning_alone = chosen.is_some_and(|family| family.is_scanned_alone);
+    let mut passes = Vec::new();
+    for &baud in &arguments.baud.0 {
+        for family in FAMILIES {
+            let is_wanted = match chosen {
+                Some(chosen) => chosen.name == family.name,
+                None => !family.is_scanned_alone,
+            };
+            for sweep in (family.sweeps)(arguments.addresses.clone(), via) {
+                let is_needed_as_guard = sweep.guards_others && !is_scanning_alone;
+                if is_wanted || is_needed_as_guard {
+                    let format = Format { baud, parity, ..sweep.format };
+                    passes.push(Pass { family, sweep: Sweep { format, ..sweep } });
+                }
+            }
+        }
+    }
+    // The short sweeps of every speed go before the long ones of any speed. Ties keep the order of the families.
+    // A server may hang up on frames that are not its own, so on the network one protocol is finished first.
+    if via == Via::Serial || !is_scanning_alone {
+        passes.sort_by_key(|pass| length_class(&pass.sweep));
+    }
+    passes
+}
+
+fn length_class(sweep: &Sweep) -> u8 {
+    match sweep.probes.len() {
+        0..=1 => 0,
+        2..=100 => 1,
+        _ => 2,
+    }
+}
+
+impl Scan {
+    /// Returns a receiver that is updated each time a device is found.
+    pub fn watch_partial_result(&self) -> watch::Receiver<PartialResult> {
+        self.partial_result.subscribe()
+    }
+
+    /// Runs the sweeps. What has been found stays available if this fails or is cancelled.
+    pub async fn run(&mut self) -> Result<(), String> {
+        let port = self.port.clone();
+        let port_error = |error| format!("lost {port}: {error}");
+        let mut open_port = None;
+        let mut open_format = None;
+        let mut working_settings = None;
+        for Pass { family, mut sweep } in std::mem::take(&mut self.passes) {
+            // All devices on a line have one speed and one framing, so once a device is found no others are tried.
+            let settings = (sweep.format, sweep.framing.name.clone());
+            if working_settings.as_ref().is_some_and(|working| *working != settings) {
+                self.bar.dec_length(sweep.probes.len() as u64);
+                continue;
+            }
+            // A serial port must be closed and opened again for another format.
+            if port.via() == Via::Serial && open_format != Some(sweep.format) {
+                open_port = None;
+            }
+            open_format = Some(sweep.format);
+            let sweeper = match open_port.take() {
+                Some(sweeper) => sweeper,
+                None => Sweeper::open(&port, sweep.format, sweep.framing.clone(), self.signals).await?,
+            };
+            let sweeper = open_port.insert(sweeper);
+            let clears_buffers = !family.is_scanned_alone;
+            sweeper.reframe(sweep.framing.clone(), clears_buffers, self.reply_timeout).await.map_err(port_error)?;
+            self.show_progress(&sweep);
+            for probe in &mut sweep.probes {
+                let result = sweeper.probe(&mut **probe, self.reply_timeout, &mut self.unrecognised).await;
+                self.bar.inc(1);
+                let Some(finding) = result.map_err(port_error)? else { continue };
+                // A device without an address has the line to itself.
+                let is_only_device = finding.address.is_empty();
+                self.record_finding(family, sweep.format, finding);
+                if is_only_device {
+                    return Ok(());
+                }
+                working_settings = Some(settings.clone());
+            }
+        }
+        Ok(())
+    }
+
+    fn show_progress(&self, sweep: &Sweep) {
+        let mut step = sweep.title.to_string();
+        if self.port.via() == Via::Serial {
+            step += &format!(" at {} baud", sweep.format.baud);
+        }
+        self.bar.set_message(step.clone());
+        if self.bar.is_hidden() {
+            let done = self.bar.position();
+            let total = self.bar.length().unwrap_or_default();
+            let seconds_left = (self.reply_timeout * (total - done) as u32).as_secs();
+            (self.print)(&format!("[{done}/{total}, about {} left] {step}", Span(Duration::from_secs(seconds_left))));
+        }
+    }
+
+    fn record_finding(&mut self, family: &Family, format: Format, finding: Finding) {
+        let id = format!("{}_{}", family.name, finding.address).trim_end_matches('_').to_owned();
+        if self.devices.contains_key(&id) {
+            return;
+        }
+        self.bar.suspend(|| (self.print)(&format!("Found {id}: {}", finding.identity)));
+        if let Some(to_do) = finding.to_do {
+            self.bar.suspend(|| (self.print)(&format!("{id}: {to_do}")));
+            self.to_do_comments.push(format!("# {id}: {to_do}\n"));
+        }
+        let mut keys = self.line_keys(family, format);
+        for (key, value) in finding.settings {
+            keys[key] = value;
+        }
+        self.devices.insert(id, keys);
+        self.partial_result
+            .send_replace(PartialResult { yaml: self.block().ok(), devices: self.devices.clone().into() });
+    }
+
+    /// Returns the keys by which the bridge reaches a device that has answered in this format.
+    fn line_keys(&self, family: &Family, format: Format) -> Json {
+        let mut keys = json!({"type": family.name, "port": self.port});
+        if self.port.via() == Via::Serial {
+            keys["baud"] = format.baud.into();
+        }
+        if format.parity != Parity::None {
+            keys["parity"] = json!(format.parity);
+        }
+        if let Some(level) = self.signals.dtr {
+            keys["dtr"] = level.into();
+        }
+        if let Some(level) = self.signals.rts {
+            keys["rts"] = level.into();
+        }
+        if self.unrecognised.echo {
+            keys["echo"] = true.into();
+        }
+        keys
+    }
+
+    /// Returns what was found as YAML for the configuration. If nothing was found, the error says what to try next.
+    pub fn block(&self) -> Result<String, String> {
+        if self.devices.is_empty() {
+            return Err(format!("no device found on {}: {}", self.port, self.explain_failure()));
+        }
+        Ok(self.to_do_comments.concat() + &crate::config::print(&json!({"devices": self.devices})))
+    }
+
+    fn explain_failure(&self) -> String {
+        let speed_advice = match self.port.via() {
+            Via::Serial => "try --baud auto or --parity even",
+            _ => "check the port's number, and behind a serial server its speed and parity",
+        };
+        match self.unrecognised {
+            Unrecognised { bytes: 1.., ref sample, .. } => format!(
+                "{} bytes of garbage came, starting `{}`. \
+                Something is there: {speed_advice}, and on RS-485 swap A and B",
+                self.unrecognised.bytes,
+                printable(sample)
+            ),
+            Unrecognised { echo: true, .. } => format!(
+                "only our own echo came back, so the adapter works. \
+                Check the device's power, swap A and B on RS-485, and {speed_advice}"
+            ),
+            _ => format!(
+                "there was only silence. Check the device's power and the wiring (swap RX and TX, or A and B), \
+                then {speed_advice}, and try a longer --timeout"
+            ),
+        }
+    }
 }

@@ -1,0 +1,60 @@
+//! The arguments of a scan, which come from the command line or from the page's form.
+
+use std::ops::RangeInclusive;
+
+use crate::line::Port;
+use crate::model::Span;
+
+/// The speeds that `--baud auto` tries, in this order.
+const COMMON_BAUDS: [u32; 8] = [9600, 19_200, 38_400, 4800, 2400, 1200, 57_600, 115_200];
+const VALID_BAUDS: RangeInclusive<u32> = 50..=4_000_000;
+const MAX_ADDRESS: u16 = 999;
+
+#[derive(clap::Parser)]
+pub struct Arguments {
+    /// A serial path, tcp://HOST:PORT or rfc2217://HOST:PORT. Without one, the serial ports are listed.
+    pub port: Option<Port>,
+    /// Look for this family only: laurent, om621, gsnet, swse, or modbus, which is not looked for otherwise.
+    #[arg(long = "type", value_name = "TYPE")]
+    pub(super) family: Option<String>,
+    /// Try only these addresses, such as 1-20 [default: OM 621 0-31, GS-NET 1-999, SWSE 0-20, Modbus 1-247]
+    #[arg(long, value_name = "FIRST-LAST", value_parser = parse_range)]
+    pub(super) addresses: Option<RangeInclusive<u16>>,
+    /// The line's speed, or `auto` to try the usual ones.
+    #[arg(long, default_value = "9600", value_parser = parse_bauds)]
+    pub(super) baud: Bauds,
+    /// The line's parity.
+    #[arg(long, default_value = "none", value_parser = ["none", "even", "odd"])]
+    pub(super) parity: String,
+    /// The level of DTR, for a cable that draws power from it.
+    #[arg(long, value_name = "true|false")]
+    pub(super) dtr: Option<bool>,
+    /// The level of RTS.
+    #[arg(long, value_name = "true|false")]
+    pub(super) rts: Option<bool>,
+    /// How long to wait for each reply.
+    #[arg(long, default_value = "100ms")]
+    pub(super) timeout: Span,
+}
+
+/// The speeds to try. A bare `Vec` would make clap take the flag several times.
+#[derive(Clone)]
+pub(super) struct Bauds(pub Vec<u32>);
+
+fn parse_bauds(text: &str) -> Result<Bauds, &'static str> {
+    if text == "auto" {
+        return Ok(Bauds(COMMON_BAUDS.into()));
+    }
+    match text.parse() {
+        Ok(baud) if VALID_BAUDS.contains(&baud) => Ok(Bauds(vec![baud])),
+        _ => Err("write a rate such as 9600, or `auto`"),
+    }
+}
+
+fn parse_range(text: &str) -> Result<RangeInclusive<u16>, &'static str> {
+    let (first, last) = text.split_once('-').unwrap_or((text, text));
+    match (first.parse(), last.parse()) {
+        (Ok(first), Ok(last)) if first <= last && last <= MAX_ADDRESS => Ok(first..=last),
+        _ => Err("write a number or a range from 0 to 999, such as 1-20"),
+    }
+}
