@@ -1,6 +1,8 @@
-//! fieldbridge puts OM 621 meters, Laurent I/O modules, GS-NET modules and SWSE boards on MQTT.
+//! fieldbridge puts field devices on MQTT: OM 621 meters, Laurent I/O modules, GS-NET modules, SWSE boards, and Modbus
+//! and other devices that have a description.
 //!
-//! It is a program: see its README for the commands, the configuration and the topics.
+//! This crate is a program, and its only public item is [`main`]. The README explains the commands, the configuration
+//! and the topics, and `docs/architecture.md` explains the code.
 
 mod behaviour;
 mod bridge;

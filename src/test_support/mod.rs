@@ -1,4 +1,5 @@
-//! What the unit tests of several layers share. None of it is in the program.
+//! Helpers that the unit tests of several layers share, and the tests that span all layers. This is only built for
+//! tests.
 
 mod exploration;
 mod rig;
@@ -7,29 +8,30 @@ mod simulation;
 use std::path::Path;
 use std::time::Instant;
 
-use proptest::test_runner::{Config as Cases, RngSeed};
+use proptest::test_runner::{Config as ProptestConfig, RngSeed};
 
 pub use rig::*;
 
 use crate::config::{Config, DescriptionFile, Surroundings};
 use crate::sim::Bus;
+use crate::tools::described_bus;
 
-/// Property tests run the same cases every time.
-pub fn seeded(cases: u32) -> Cases {
-    Cases { cases, rng_seed: RngSeed::Fixed(621), failure_persistence: None, ..Cases::default() }
+/// Configures a property test so that it runs the same cases every time.
+pub fn seeded(cases: u32) -> ProptestConfig {
+    ProptestConfig { cases, rng_seed: RngSeed::Fixed(621), failure_persistence: None, ..ProptestConfig::default() }
 }
 
+/// Parses a configuration as `bridge.yaml`, in an environment whose only variable is `SECRET`.
 pub fn config(yaml: &[u8]) -> Result<Config, String> {
     let variable = |name: &str| (name == "SECRET").then(|| "hunter2".to_owned());
     Config::parse("bridge.yaml", yaml, &Surroundings { folder: Path::new("."), variable: &variable })
 }
 
-/// The family's simulator, or the players of a description.
+/// Returns a bus with the family's simulator at each address, or with devices that follow the description `model`.
 pub fn simulator(family: &str, model: Option<&str>, addresses: &[String], now: Instant) -> Bus {
     let Some(model) = model else { return Bus::new(family, addresses, now).unwrap() };
-    let mut bus =
-        crate::tools::described_bus::bus(&DescriptionFile::load(model, Path::new("")).unwrap(), addresses, now)
-            .unwrap();
+    let description = DescriptionFile::load(model, Path::new("")).unwrap();
+    let mut bus = described_bus::bus(&description, addresses, now).unwrap();
     bus.connected('U');
     bus
 }

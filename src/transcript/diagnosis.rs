@@ -1,101 +1,118 @@
-//! What a transcript says about one device.
+//! Reports what a transcript shows about one device: its values, reply times and errors, and which assumptions held.
 
 use std::fmt;
 use std::time::Duration;
 
 use indexmap::IndexMap;
 
-use super::record::escaped;
 use super::read::Transcript;
+use super::record::escaped;
 use crate::bridge::DeviceSettings;
 use crate::driver::{Evidence, Verdict};
 use crate::families;
 use crate::line::Key;
 use crate::model::{Identity, Point, Span, Trouble, Update, Value, convert, printable};
 
-const MOST_LISTED: usize = 50;
-/// A time-out leaves room for a reply this many times slower than the slowest seen.
-const MARGIN: u32 = 3;
+const MAX_LISTED: usize = 50;
+/// How many of the frames of a device that did not come online are shown, and how many bytes of each.
+const MAX_SAMPLE_FRAMES: usize = 3;
+const MAX_SAMPLE_BYTES: usize = 80;
+/// The suggested timeout leaves room for a reply that is this many times slower than the slowest that was seen.
+const TIMEOUT_MARGIN: u32 = 3;
 
+/// Whether the device came online in the replay.
 #[derive(Clone, Copy, PartialEq)]
-enum Finding {
+enum Status {
     Online,
     NotOnline,
-    /// The transcript lacks what it takes to bring the device online.
+    /// The transcript lacks the start of the connection, without which the driver cannot bring the device online.
     Undecided,
 }
 
+/// The findings about one device in a transcript. `Display` formats them as a report.
 pub struct Diagnosis<'a> {
     device: &'a DeviceSettings,
     evidence: Evidence,
-    finding: Finding,
+    status: Status,
     identity: Identity,
     points: Vec<Point>,
     values: IndexMap<String, Value>,
-    /// Each with how often it came.
+    /// The messages about frames that were not understood, each with how often it occurred.
     not_understood: IndexMap<String, usize>,
-    troubles: IndexMap<String, usize>,
+    /// All other errors and warnings, each with how often it occurred.
+    problems: IndexMap<String, usize>,
 }
 
+/// Rounds a suggested time up to a multiple of 50 ms, and to at least 100 ms.
 fn rounded_up(time: Duration) -> Span {
     Span(Duration::from_millis((time.as_millis() as u64).next_multiple_of(50).max(100)))
 }
 
 impl<'a> Diagnosis<'a> {
+    /// Replays the line of one of the transcript's devices, and collects what its driver finds.
     pub fn new(transcript: &Transcript, device: &'a DeviceSettings) -> Self {
         let mut diagnosis = Self {
             device,
             evidence: transcript.evidence(device),
-            finding: Finding::NotOnline,
+            status: Status::NotOnline,
             identity: Identity::default(),
             points: Vec::new(),
             values: Default::default(),
             not_understood: Default::default(),
-            troubles: Default::default(),
+            problems: Default::default(),
         };
-        let line = transcript.line_of(device);
+        let line = transcript.devices_on_line_of(device);
         let key = line.iter().position(|other| other.station.id == device.station.id).unwrap_or(0) as Key;
         let replay = transcript.replay(&line);
         for (_, update) in replay.updates.into_iter().filter(|(other, _)| *other == key) {
-            // Up to here the driver was expecting a start that the device had long behind it.
-            if update == Update::Online && replay.lacks_start && diagnosis.finding != Finding::Online {
+            // Without the start of the connection, the errors so far come from the driver's expecting that start, and
+            // say nothing about the device.
+            let is_first_online = update == Update::Online && diagnosis.status != Status::Online;
+            if is_first_online && replay.lacks_start {
                 diagnosis.not_understood.clear();
-                diagnosis.troubles.clear();
+                diagnosis.problems.clear();
             }
-            diagnosis.take(update);
+            diagnosis.handle_update(update);
         }
         if diagnosis.has_failed() && replay.lacks_start && !diagnosis.was_silent() {
-            diagnosis.finding = Finding::Undecided;
+            diagnosis.status = Status::Undecided;
         }
         diagnosis
     }
 
     /// Whether the transcript shows that the device did not come online.
     pub fn has_failed(&self) -> bool {
-        self.finding == Finding::NotOnline
+        self.status == Status::NotOnline
     }
 
-    /// It was asked more than once, so not just as the recording ended, and said nothing.
+    /// Whether the device sent nothing at all. One request is not enough to tell, as the recording may have ended
+    /// there.
     fn was_silent(&self) -> bool {
         let Evidence { exchanges, unasked, .. } = &self.evidence;
         exchanges.len() > 1 && unasked.is_empty() && exchanges.iter().all(|exchange| exchange.reply().is_none())
     }
 
-    fn take(&mut self, update: Update) {
+    fn handle_update(&mut self, update: Update) {
         match update {
-            Update::Online => self.finding = Finding::Online,
+            Update::Online => self.status = Status::Online,
             Update::Identity(identity) => self.identity = identity,
             Update::Points(points) | Update::PointsSoFar(points) => self.points = points,
             Update::Value(point, value) => _ = self.values.insert(point, value),
             Update::Unclaimed(frame) => {
-                *self.not_understood.entry(format!("`{frame}` answers no request and is no report")).or_default() += 1;
+                count(&mut self.not_understood, format!("`{frame}` answers no request and is no report"));
             }
-            Update::Fault(Trouble::BadFrame, why) => *self.not_understood.entry(why).or_default() += 1,
-            Update::Fault(_, why) | Update::Offline(_, why) | Update::Notice(why) | Update::EventDropped(why) => {
-                *self.troubles.entry(why).or_default() += 1;
+            Update::Fault(Trouble::BadFrame, message) => count(&mut self.not_understood, message),
+            Update::Fault(_, message)
+            | Update::Offline(_, message)
+            | Update::Notice(message)
+            | Update::EventDropped(message) => {
+                count(&mut self.problems, message);
             }
-            Update::Event(_) | Update::Left | Update::Alarm(_) | Update::Done(..) => {}
-            Update::Time(..)
+            Update::Event(_)
+            | Update::Left
+            | Update::Alarm(_)
+            | Update::Done(..)
+            | Update::Time(..)
             | Update::Acted(_)
             | Update::Aged(_)
             | Update::Triggered(..)
@@ -105,45 +122,56 @@ impl<'a> Diagnosis<'a> {
         }
     }
 
-    fn write_findings(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+    fn write_status(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let id = &self.device.station.id;
         let line = &self.device.line;
-        let state = match self.finding {
-            Finding::Online => "answers",
-            Finding::NotOnline => "did NOT come online",
-            Finding::Undecided => "cannot be replayed, since this file lacks the start of its connection",
+        let state = match self.status {
+            Status::Online => "answers",
+            Status::NotOnline => "did NOT come online",
+            Status::Undecided => "cannot be replayed, since this file lacks the start of its connection",
         };
         writeln!(f, "{id} ({} on {}) {state}.", self.device.family, line.port)?;
         let Identity { model, firmware, serial } = &self.identity;
         for (name, text) in [("Model", model), ("Firmware", firmware), ("Serial number", serial)] {
-            text.iter().try_for_each(|text| writeln!(f, "  {name}: {text}"))?;
+            if let Some(text) = text {
+                writeln!(f, "  {name}: {text}")?;
+            }
         }
-        for point in self.points.iter().filter(|_| self.finding == Finding::Online) {
+        if self.status == Status::Online { self.write_values(f) } else { self.write_sample_frames(f) }
+    }
+
+    fn write_values(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        for point in &self.points {
             let Some(value) = self.values.get(&point.name) else { continue };
             let options = self.device.options.of(point).unwrap_or_default();
             let state = convert::state(value, &point.kind, &options).to_string();
             writeln!(f, "  {} = {}", point.name, printable(state.as_bytes()))?;
         }
-        let heard = self.evidence.exchanges.iter().flat_map(|exchange| &exchange.replies).chain(&self.evidence.unasked);
-        for (_, bytes) in heard.take(3).filter(|_| self.finding != Finding::Online) {
-            writeln!(f, "  It sent: {}", escaped(&bytes[..bytes.len().min(80)]))?;
+        Ok(())
+    }
+
+    fn write_sample_frames(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let replies = self.evidence.exchanges.iter().flat_map(|exchange| &exchange.replies);
+        for (_, frame) in replies.chain(&self.evidence.unasked).take(MAX_SAMPLE_FRAMES) {
+            writeln!(f, "  It sent: {}", escaped(&frame[..frame.len().min(MAX_SAMPLE_BYTES)]))?;
         }
         Ok(())
     }
 
-    fn write_times(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+    fn write_reply_times(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let exchanges = &self.evidence.exchanges;
         let mut times: Vec<_> = exchanges.iter().filter_map(|exchange| Some(exchange.reply()?.0)).collect();
         times.sort();
         writeln!(f, "\nReply times, for {} of {} requests:", times.len(), exchanges.len())?;
         let Some(&slowest) = times.last() else { return writeln!(f, "  none") };
-        let usual = times[times.len() / 2];
+        let median = times[times.len() / 2];
         let millis = |time: Duration| time.as_secs_f64() * 1000.0;
-        writeln!(f, "  usually {:.1} ms, and at most {:.1} ms", millis(usual), millis(slowest))?;
+        writeln!(f, "  usually {:.1} ms, and at most {:.1} ms", millis(median), millis(slowest))?;
         let polling = self.device.station.profile.polling(&self.device.station.setup);
-        let round = (usual + self.device.line.gap) * polling.iter().map(|read| read.exchanges).sum::<u32>().max(1);
-        writeln!(f, "  suggested timeout: {}", rounded_up(slowest * MARGIN))?;
-        writeln!(f, "  suggested poll: {} or more, which leaves half of the line free", rounded_up(round * 2))
+        let exchanges_per_poll = polling.iter().map(|read| read.exchanges).sum::<u32>().max(1);
+        let poll_time = (median + self.device.line.gap) * exchanges_per_poll;
+        writeln!(f, "  suggested timeout: {}", rounded_up(slowest * TIMEOUT_MARGIN))?;
+        writeln!(f, "  suggested poll: {} or more, which leaves half of the line free", rounded_up(poll_time * 2))
     }
 
     fn write_assumptions(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -153,8 +181,10 @@ impl<'a> Diagnosis<'a> {
         }
         for assumption in assumptions {
             match (assumption.judge)(&self.evidence) {
-                Verdict::Confirmed(sign) => writeln!(f, "  confirmed: {}\n      {sign}", assumption.text)?,
-                Verdict::Contradicted(sign) => writeln!(f, "  contradicted: {}\n      {sign}", assumption.text)?,
+                Verdict::Confirmed(evidence) => writeln!(f, "  confirmed: {}\n      {evidence}", assumption.text)?,
+                Verdict::Contradicted(evidence) => {
+                    writeln!(f, "  contradicted: {}\n      {evidence}", assumption.text)?
+                }
                 Verdict::NotSeen => writeln!(f, "  not seen: {}", assumption.text)?,
             }
         }
@@ -162,24 +192,30 @@ impl<'a> Diagnosis<'a> {
     }
 }
 
+fn count(counts: &mut IndexMap<String, usize>, message: String) {
+    *counts.entry(message).or_default() += 1;
+}
+
 fn write_counted(f: &mut fmt::Formatter<'_>, title: &str, items: &IndexMap<String, usize>) -> fmt::Result {
     writeln!(f, "\n{title}:{}", if items.is_empty() { " none" } else { "" })?;
-    items.iter().take(MOST_LISTED).try_for_each(|(text, count)| writeln!(f, "  {count} x {text}"))?;
-    match items.len().saturating_sub(MOST_LISTED) {
-        0 => Ok(()),
-        more => writeln!(f, "  and {more} more"),
+    for (text, count) in items.iter().take(MAX_LISTED) {
+        writeln!(f, "  {count} x {text}")?;
     }
+    if items.len() > MAX_LISTED {
+        writeln!(f, "  and {} more", items.len() - MAX_LISTED)?;
+    }
+    Ok(())
 }
 
 impl fmt::Display for Diagnosis<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.write_findings(f)?;
-        self.write_times(f)?;
-        if self.finding == Finding::Undecided {
+        self.write_status(f)?;
+        self.write_reply_times(f)?;
+        if self.status == Status::Undecided {
             writeln!(f, "\nFor its values and troubles, download the frames again, or use `diagnose --record`.")?;
         } else {
             write_counted(f, "Frames not understood", &self.not_understood)?;
-            write_counted(f, "Other trouble", &self.troubles)?;
+            write_counted(f, "Other trouble", &self.problems)?;
         }
         self.write_assumptions(f)
     }

@@ -1,4 +1,4 @@
-//! One line of a transcript's body, both ways.
+//! Formats and parses one line of a transcript's body.
 
 use std::fmt;
 use std::str::FromStr;
@@ -10,33 +10,37 @@ use super::Record;
 use crate::line::Happening;
 use crate::model::{Action, Command, Value, parse_decimal, quoted};
 
-const LONGEST: Duration = Duration::from_secs(366 * 86_400);
+/// A time in a transcript is limited, so that no calculation with it can overflow.
+const MAX_TIME: Duration = Duration::from_secs(366 * 86_400);
 
+/// Formats a frame as one line of ASCII.
 pub fn escaped(bytes: &[u8]) -> String {
-    let show = |(index, byte): (usize, &u8)| match *byte {
+    let escape_byte = |(index, byte): (usize, &u8)| match *byte {
         b'\r' => r"\r".to_owned(),
         b'\n' => r"\n".to_owned(),
         b'\\' => r"\\".to_owned(),
-        // An editor would trim it.
+        // An editor would trim a space at either end.
         b' ' if index == 0 || index + 1 == bytes.len() => r"\x20".to_owned(),
         b' '..=b'~' => char::from(*byte).to_string(),
         _ => format!(r"\x{byte:02x}"),
     };
-    bytes.iter().enumerate().map(show).collect()
+    bytes.iter().enumerate().map(escape_byte).collect()
 }
 
+/// Undoes [`escaped`].
 pub fn unescaped(text: &str) -> Result<Vec<u8>, String> {
     let mut bytes = Vec::new();
     let mut rest = text;
     while let Some((plain, escape)) = rest.split_once('\\') {
-        let hex = || u8::from_str_radix(escape.strip_prefix('x')?.get(..2)?, 16).ok();
+        let hex_byte = || u8::from_str_radix(escape.strip_prefix('x')?.get(..2)?, 16).ok();
         let (byte, length) = match escape.as_bytes().first() {
             Some(b'r') => (b'\r', 1),
             Some(b'n') => (b'\n', 1),
             Some(b'\\') => (b'\\', 1),
-            _ => (hex().ok_or(r"a backslash must begin \r, \n, \\ or \xHH")?, 3),
+            _ => (hex_byte().ok_or(r"a backslash must begin \r, \n, \\ or \xHH")?, 3),
         };
-        bytes.extend(plain.bytes().chain([byte]));
+        bytes.extend(plain.bytes());
+        bytes.push(byte);
         rest = &escape[length..];
     }
     bytes.extend(rest.bytes());
@@ -53,17 +57,25 @@ fn command_json(command: &Command) -> Json {
         Action::Toggle => ("toggle", true.into()),
         Action::Press => ("press", true.into()),
     };
-    let times = [("for", command.hold), ("transition", command.fade)];
-    let times = times.into_iter().filter_map(|(key, time)| Some((key, Json::from(time?.as_secs_f64()))));
-    let extras = command.extras.iter().map(|(key, text)| (key.as_str(), text.as_str().into()));
-    [(verb, value)].into_iter().chain(times).chain(extras).collect()
+    let mut fields = vec![(verb, value)];
+    if let Some(time) = command.hold {
+        fields.push(("for", time.as_secs_f64().into()));
+    }
+    if let Some(time) = command.fade {
+        fields.push(("transition", time.as_secs_f64().into()));
+    }
+    for (key, text) in &command.extras {
+        fields.push((key, text.as_str().into()));
+    }
+    fields.into_iter().collect()
 }
 
-fn seconds(seconds: Option<f64>) -> Option<Duration> {
-    Duration::try_from_secs_f64(seconds?).ok().filter(|time| *time <= LONGEST)
+fn duration_from_seconds(seconds: f64) -> Option<Duration> {
+    Duration::try_from_secs_f64(seconds).ok().filter(|time| *time <= MAX_TIME)
 }
 
-fn command(text: &str) -> Option<Command> {
+/// Parses a point's name followed by the output of [`command_json`].
+fn parse_command(text: &str) -> Option<Command> {
     let (point, json) = text.split_once(' ')?;
     let mut command = Command::new(point, Action::Read);
     let mut action = None;
@@ -76,8 +88,8 @@ fn command(text: &str) -> Option<Command> {
             ("get", _) => action = Some(Action::Read),
             ("toggle", _) => action = Some(Action::Toggle),
             ("press", _) => action = Some(Action::Press),
-            ("for", time) => command.hold = Some(seconds(time.as_f64())?),
-            ("transition", time) => command.fade = Some(seconds(time.as_f64())?),
+            ("for", time) => command.hold = Some(duration_from_seconds(time.as_f64()?)?),
+            ("transition", time) => command.fade = Some(duration_from_seconds(time.as_f64()?)?),
             (_, text) => command.extras.push((key, text.as_str()?.to_owned())),
         }
     }
@@ -102,15 +114,21 @@ impl FromStr for Record {
 
     fn from_str(line: &str) -> Result<Self, String> {
         let mut words = line.trim().splitn(4, ' ');
-        let [time, device, mark, rest] = [(); 4].map(|()| words.next().unwrap_or_default());
-        let at = seconds(parse_decimal(time)).ok_or_else(|| format!("{} is not a time in seconds", quoted(time)))?;
+        let time = words.next().unwrap_or_default();
+        let device = words.next().unwrap_or_default();
+        let mark = words.next().unwrap_or_default();
+        let rest = words.next().unwrap_or_default();
+        let Some(at) = parse_decimal(time).and_then(duration_from_seconds) else {
+            return Err(format!("{} is not a time in seconds", quoted(time)));
+        };
         let what = match mark {
             "open" => Happening::Opened,
             "close" => Happening::Closed,
             ">" => Happening::Sent(unescaped(rest)?),
             "<" => Happening::Received(unescaped(rest)?),
             "!" => {
-                Happening::Command(Box::new(command(rest).ok_or(r#"write a command like `! relay_1 {"set":true}`"#)?))
+                let command = parse_command(rest).ok_or(r#"write a command like `! relay_1 {"set":true}`"#)?;
+                Happening::Command(Box::new(command))
             }
             _ => return Err("after the time and the device comes `>`, `<`, `!`, `open` or `close`".into()),
         };

@@ -1,11 +1,11 @@
-//! Runs the real scheduler and drivers against a transcript, on a clock that jumps.
+//! Runs the real scheduler and drivers against a transcript, on a simulated clock.
 //!
-//! A driver need not ask in the recorded order, so that a transcript outlives changes to it. Each request gets the next
-//! reply that was recorded for it, and what came unasked comes at its time.
+//! A driver need not send its requests in the recorded order, so that a transcript stays valid when the driver changes.
+//! Each request gets the next reply that was recorded for it, and each report arrives at its recorded time.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 use std::ops::ControlFlow;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use super::Record;
@@ -15,25 +15,27 @@ use crate::driver::Exchange;
 use crate::line::{Happening, Key, Observer, Scheduler, Station};
 use crate::model::{Ticket, Update};
 
-/// The driver may lag behind the recording by this much.
+/// The replay goes on for this long after the last record, because the driver may lag behind the recording.
 const OVERTIME: Duration = Duration::from_millis(500);
-/// So that `poll: 0s` lets the clock move.
-const LEAST_EXCHANGE: Duration = Duration::from_micros(50);
-/// A command comes this much early or late, so that it keeps its order with a poll that was due with it.
-const COMMAND_PLAY: Duration = Duration::from_millis(2);
-/// What a request takes that the transcript lacks, since its driver may ask again at once.
-const SKIPPED_EXCHANGE: Duration = Duration::from_millis(10);
-const MOST_STEPS: usize = 3_000_000;
+/// Each reply takes at least this long, so that the clock moves even with `poll: 0s`.
+const MIN_REPLY_DELAY: Duration = Duration::from_micros(50);
+/// A command is submitted this much early or late, so that it keeps its order with a poll that was due at the same
+/// time.
+const COMMAND_SHIFT: Duration = Duration::from_millis(2);
+/// A request that the transcript lacks takes this long, because its driver may repeat it at once.
+const SKIPPED_EXCHANGE_TIME: Duration = Duration::from_millis(10);
+const MAX_STEPS: usize = 3_000_000;
 
+/// The result of a replay.
 #[derive(Default)]
 pub struct Replay {
-    /// Each with its device's position on the line.
+    /// What the drivers have reported. The key is the position of the device on its line.
     pub updates: Vec<(Key, Update)>,
-    /// The points of the commands, by ticket.
+    /// The point of each command, indexed by the command's ticket.
     pub commands: Vec<String>,
-    /// Requests that the transcript does not have.
+    /// The requests that the transcript does not have.
     pub unrecorded: Vec<Vec<u8>>,
-    /// The transcript begins in the middle of a connection.
+    /// Whether the transcript begins in the middle of a connection.
     pub lacks_start: bool,
 }
 
@@ -43,82 +45,115 @@ impl Observer for Mutex<Vec<(Key, Update)>> {
     }
 }
 
-/// Picks the recorded exchange for each request.
-struct Answers<'a> {
-    exchanges: Vec<&'a Exchange>,
-    /// The positions of the exchanges with each request, and of those not yet used.
-    by_request: HashMap<&'a [u8], (Vec<usize>, BTreeSet<usize>)>,
-    /// The last one given, and whether that was a repeat.
-    last: Option<(usize, bool)>,
-    /// What was read before a command must not be read after it.
-    floor: usize,
+/// The positions of all exchanges that have the same request.
+#[derive(Default)]
+struct Positions {
+    all: Vec<usize>,
+    unused: BTreeSet<usize>,
 }
 
-impl<'a> Answers<'a> {
-    /// Requests are told apart by what follows their `numbering` bytes.
-    fn new(conversation: &'a Conversation, numbering: usize) -> Self {
+/// An exchange that was picked for a request.
+#[derive(Clone, Copy)]
+struct Pick {
+    position: usize,
+    /// Whether the exchange was picked without being used up: it was used before, or it lies beyond the next command.
+    is_repeat: bool,
+}
+
+/// Picks the recorded exchange for each request that the driver sends.
+struct ExchangePicker<'a> {
+    exchanges: Vec<&'a Exchange>,
+    by_request: HashMap<&'a [u8], Positions>,
+    last_pick: Option<Pick>,
+    /// The position of the first exchange after the last command. What was read before a command must not be read
+    /// after it.
+    window_start: usize,
+}
+
+impl<'a> ExchangePicker<'a> {
+    /// The first `numbering_bytes` of each request are a sequence number, and are ignored when requests are compared.
+    fn new(conversation: &'a Conversation, numbering_bytes: usize) -> Self {
         let exchanges: Vec<_> = conversation.exchanges.iter().map(|(_, exchange)| exchange).collect();
-        let mut by_request: HashMap<_, (Vec<_>, BTreeSet<_>)> = HashMap::new();
+        let mut by_request: HashMap<_, Positions> = HashMap::new();
         for (position, exchange) in exchanges.iter().enumerate() {
-            let (all, unused) = by_request.entry(exchange.request.get(numbering..).unwrap_or_default()).or_default();
-            all.push(position);
-            unused.insert(position);
+            let request = exchange.request.get(numbering_bytes..).unwrap_or_default();
+            let positions = by_request.entry(request).or_default();
+            positions.all.push(position);
+            positions.unused.insert(position);
         }
-        Self { exchanges, by_request, last: None, floor: 0 }
+        Self { exchanges, by_request, last_pick: None, window_start: 0 }
     }
 
-    /// The exchanges from `reach` on follow a command that is still to come.
-    fn take(&mut self, request: &[u8], reach: usize) -> Option<&'a Exchange> {
-        let (all, unused) = self.by_request.get_mut(request)?;
-        // A request may mean something only after the one before, as a meter's fetch does.
-        let successor = self.last.and_then(|(last, was_repeat)| {
-            let next = last + 1;
-            (unused.contains(&next) && next < reach || was_repeat && all.binary_search(&next).is_ok()).then_some(next)
+    /// Picks an exchange with this request. Those from `window_end` on were recorded after a command that is still to
+    /// come, so they are avoided.
+    ///
+    /// The first choice is the exchange right after the last one, because a request may mean something only after the
+    /// request before it, as a meter's fetch does. The second is the first unused exchange in the window. Failing both,
+    /// the latest exchange before the window's end is repeated.
+    fn pick(&mut self, request: &[u8], window_end: usize) -> Option<&'a Exchange> {
+        let Positions { all, unused } = self.by_request.get_mut(request)?;
+        let successor = self.last_pick.and_then(|last| {
+            let next = last.position + 1;
+            let is_unused = next < window_end && unused.contains(&next);
+            let continues_repeat = last.is_repeat && all.binary_search(&next).is_ok();
+            (is_unused || continues_repeat).then_some(next)
         });
-        let first_unused = unused.range(self.floor..reach.max(self.floor)).next().copied();
-        let latest = all[all.partition_point(|position| *position < reach).saturating_sub(1)];
+        let window = self.window_start..window_end.max(self.window_start);
+        let first_unused = unused.range(window).next().copied();
+        let count_before_end = all.partition_point(|position| *position < window_end);
+        let latest = all[count_before_end.saturating_sub(1)];
         let position = successor.or(first_unused).unwrap_or(latest);
-        let is_new = position < reach && unused.remove(&position);
-        self.last = Some((position, !is_new));
+
+        let is_repeat = position >= window_end || !unused.contains(&position);
+        if !is_repeat {
+            unused.remove(&position);
+        }
+        self.last_pick = Some(Pick { position, is_repeat });
         Some(self.exchanges[position])
     }
 
-    fn has_reached(&self, position: usize) -> bool {
-        self.last.map_or(0, |(last, _)| last + 1) >= position
+    /// Whether the driver has got as far as the first `count` exchanges.
+    fn has_reached(&self, count: usize) -> bool {
+        self.last_pick.map_or(0, |last| last.position + 1) >= count
     }
 
-    /// A recording may end between a request and its reply, which is not the device's silence.
-    fn was_last_cut_off(&self) -> bool {
-        self.last.is_some_and(|(last, _)| last + 1 == self.exchanges.len() && self.exchanges[last].replies.is_empty())
+    /// Whether the recording ended between the last pick's request and its reply, which is no silence of the device.
+    fn is_last_pick_cut_off(&self) -> bool {
+        self.last_pick.is_some_and(|Pick { position, .. }| {
+            position + 1 == self.exchanges.len() && self.exchanges[position].replies.is_empty()
+        })
     }
 
-    /// After the recording's end, an old reply given again would undo what was reported since.
-    fn have_run_out(&self, is_over: bool) -> bool {
-        self.was_last_cut_off() || self.last.is_some_and(|(_, was_repeat)| was_repeat && is_over)
+    /// Whether the recording has no true reply to the last request. After the end of the recording, repeating an old
+    /// reply would undo what the device has reported since.
+    fn is_exhausted(&self, is_past_recording: bool) -> bool {
+        let is_repeat = self.last_pick.is_some_and(|last| last.is_repeat);
+        self.is_last_pick_cut_off() || (is_repeat && is_past_recording)
     }
 }
 
-/// A replay under way.
-struct Player<'a> {
+/// A replay that is in progress.
+struct Replayer<'a> {
     transcript: &'a Transcript,
     devices: &'a [&'a DeviceSettings],
     scheduler: Scheduler,
-    news: Arc<Mutex<Vec<(Key, Update)>>>,
-    answers: Answers<'a>,
-    /// What is still to come unasked, each with the number of exchanges before it.
+    updates: Arc<Mutex<Vec<(Key, Update)>>>,
+    picker: ExchangePicker<'a>,
+    /// The reports, commands, openings and closings that are still to come, each with the number of exchanges before
+    /// it.
     timeline: &'a [(&'a Record, usize)],
-    /// That number for each command that is still to come.
+    /// For each command that is still to come, the number of exchanges before it.
     commands_ahead: VecDeque<usize>,
-    /// Replies on their way, by their time and their order.
-    arrivals: BTreeMap<(Instant, usize), Vec<u8>>,
-    numbering: usize,
+    /// The replies that are on their way, by their time of arrival and then by the order in which they were sent.
+    pending_replies: BTreeMap<(Instant, usize), Vec<u8>>,
+    numbering_bytes: usize,
     replies_sent: usize,
     start: Instant,
     now: Instant,
     replay: Replay,
 }
 
-impl<'a> Player<'a> {
+impl<'a> Replayer<'a> {
     fn new(
         transcript: &'a Transcript,
         devices: &'a [&'a DeviceSettings],
@@ -126,29 +161,29 @@ impl<'a> Player<'a> {
     ) -> Option<Self> {
         let first = devices.first()?;
         let start = Instant::now();
-        let news = Arc::new(Mutex::new(Vec::new()));
+        let updates = Arc::new(Mutex::new(Vec::new()));
         let first_record = transcript.records.iter().find(|record| key_of(devices, record).is_some());
         let now = start + first_record.map(|record| record.at).unwrap_or_default();
         let mut scheduler = Scheduler::new(first.line.clone(), first.station.profile.framing(), Arc::default(), now);
         for (key, device) in (0..).zip(devices) {
-            scheduler.add(Station::new(key, device.station.clone(), Arc::default(), news.clone(), now), now);
+            scheduler.add(Station::new(key, device.station.clone(), Arc::default(), updates.clone(), now), now);
         }
         let lacks_start = first_record.is_some_and(|record| record.what != Happening::Opened);
         if lacks_start {
             scheduler.opened(now);
         }
         let commands = conversation.timeline.iter().filter(|(record, _)| matches!(record.what, Happening::Command(_)));
-        let numbering = first.station.profile.traits().numbering_bytes;
+        let numbering_bytes = first.station.profile.traits().numbering_bytes;
         Some(Self {
-            numbering,
+            numbering_bytes,
             transcript,
             devices,
             scheduler,
-            news,
-            answers: Answers::new(conversation, numbering),
+            updates,
+            picker: ExchangePicker::new(conversation, numbering_bytes),
             timeline: &conversation.timeline,
-            commands_ahead: commands.map(|(_, before)| *before).collect(),
-            arrivals: BTreeMap::new(),
+            commands_ahead: commands.map(|(_, exchanges_before)| *exchanges_before).collect(),
+            pending_replies: BTreeMap::new(),
             replies_sent: 0,
             start,
             now,
@@ -157,28 +192,30 @@ impl<'a> Player<'a> {
     }
 
     fn run(mut self) -> Replay {
-        let end = self.start + self.transcript.length() + OVERTIME;
-        for _ in 0..MOST_STEPS {
+        let end = self.start + self.transcript.duration() + OVERTIME;
+        for _ in 0..MAX_STEPS {
             if self.step(end).is_break() {
                 break;
             }
         }
-        let updates = std::mem::take(&mut *self.news.lock().unwrap_or_else(PoisonError::into_inner));
+        let updates = std::mem::take(&mut *self.lock_updates());
         Replay { updates, ..self.replay }
     }
 
-    /// Does the next thing that is due, or else moves the clock.
+    /// Does the next thing that is due, or else moves the clock forward.
     fn step(&mut self, end: Instant) -> ControlFlow<()> {
         let next_record = self.next_record_at();
-        if let Some(arrival) = self.arrivals.first_entry().filter(|arrival| arrival.key().0 <= self.now) {
-            self.scheduler.receive(&arrival.remove(), self.now);
+        if let Some(reply) = self.pending_replies.first_entry().filter(|reply| reply.key().0 <= self.now) {
+            self.scheduler.receive(&reply.remove(), self.now);
         } else if next_record.is_some_and(|at| at <= self.now) {
             self.play_next_record();
         } else if let Some(request) = self.scheduler.advance(self.now) {
-            return self.answer(request, end);
+            return self.handle_request(request, end);
         } else if self.now < end {
-            let next = [self.scheduler.deadline(), self.arrivals.keys().next().map(|(at, _)| *at), next_record];
-            self.now = next.into_iter().flatten().fold(end, Instant::min).max(self.now + Duration::from_micros(1));
+            let next_reply = self.pending_replies.keys().next().map(|(at, _)| *at);
+            let deadlines = [self.scheduler.deadline(), next_reply, next_record];
+            let earliest = deadlines.into_iter().flatten().fold(end, Instant::min);
+            self.now = earliest.max(self.now + Duration::from_micros(1));
         } else {
             return ControlFlow::Break(());
         }
@@ -186,17 +223,19 @@ impl<'a> Player<'a> {
     }
 
     fn next_record_at(&self) -> Option<Instant> {
-        let (record, before) = self.timeline.first()?;
+        let (record, exchanges_before) = self.timeline.first()?;
         let at = match record.what {
-            Happening::Command(_) if self.answers.has_reached(*before) => record.at.saturating_sub(COMMAND_PLAY),
-            Happening::Command(_) => record.at + COMMAND_PLAY,
+            Happening::Command(_) if self.picker.has_reached(*exchanges_before) => {
+                record.at.saturating_sub(COMMAND_SHIFT)
+            }
+            Happening::Command(_) => record.at + COMMAND_SHIFT,
             _ => record.at,
         };
         Some(self.start + at)
     }
 
     fn play_next_record(&mut self) {
-        let Some((record, before)) = self.timeline.split_off_first() else { return };
+        let Some((record, exchanges_before)) = self.timeline.split_off_first() else { return };
         match &record.what {
             Happening::Opened => self.scheduler.opened(self.now),
             Happening::Closed => _ = self.scheduler.hung_up("the connection was closed", self.now),
@@ -206,66 +245,89 @@ impl<'a> Player<'a> {
                 let ticket = self.replay.commands.len() as Ticket;
                 self.replay.commands.push(command.point.clone());
                 self.commands_ahead.pop_front();
-                self.answers.floor = *before;
+                self.picker.window_start = *exchanges_before;
                 if let Err(outcome) = self.scheduler.submit(key, ticket, (**command).clone(), self.now) {
-                    self.news.observe(key, Update::Done(ticket, outcome));
+                    self.updates.observe(key, Update::Done(ticket, outcome));
                 }
             }
         }
     }
 
-    /// Breaks off where the recording was stopped, since its silence from there on is not the device's.
-    fn answer(&mut self, request: Vec<u8>, end: Instant) -> ControlFlow<()> {
-        let request = self.devices.iter().fold(request, |bytes, device| device.station.profile.hide_secrets(&bytes));
-        let reach = self.commands_ahead.front().copied().unwrap_or(usize::MAX);
-        let (number, body) = request.split_at(self.numbering.min(request.len()));
-        let answer = self.answers.take(body, reach);
-        let is_over = self.now + COMMAND_PLAY + OVERTIME >= end;
-        if answer.is_some() && self.timeline.is_empty() && self.answers.have_run_out(is_over) {
+    /// Answers a request of the driver. Ends the replay where the recording was stopped, because the silence from there
+    /// on is not the device's.
+    fn handle_request(&mut self, mut request: Vec<u8>, end: Instant) -> ControlFlow<()> {
+        // The recorded requests have their secrets masked, so this one must be masked too if it is to match.
+        for device in self.devices {
+            request = device.station.profile.hide_secrets(&request);
+        }
+        let window_end = self.commands_ahead.front().copied().unwrap_or(usize::MAX);
+        let (number, body) = request.split_at(self.numbering_bytes.min(request.len()));
+        let Some(exchange) = self.picker.pick(body, window_end) else {
+            self.handle_unrecorded_request(request);
+            return ControlFlow::Continue(());
+        };
+        let is_past_recording = self.now + COMMAND_SHIFT + OVERTIME >= end;
+        if self.timeline.is_empty() && self.picker.is_exhausted(is_past_recording) {
             return ControlFlow::Break(());
         }
-        match (answer, &self.transcript.otherwise) {
-            (Some(_), _) if self.answers.was_last_cut_off() => self.skip_exchange(),
-            (Some(exchange), _) => {
-                for (delay, frame) in &exchange.replies {
-                    let unnumbered =
-                        exchange.request.get(..number.len()).and_then(|recorded| frame.strip_prefix(recorded));
-                    self.send_reply(*delay, unnumbered.map_or_else(|| frame.clone(), |rest| [number, rest].concat()));
-                }
-            }
-            (None, Some(reply)) => self.send_reply(Duration::ZERO, reply.clone()),
-            (None, None) => {
-                self.replay.unrecorded.push(request);
-                self.skip_exchange();
+        if self.picker.is_last_pick_cut_off() {
+            self.skip_exchange();
+        } else {
+            for (delay, reply) in &exchange.replies {
+                self.send_reply(*delay, renumber(reply, &exchange.request, number));
             }
         }
         ControlFlow::Continue(())
     }
 
-    /// What the driver makes of the missing reply says nothing of the device, so only a command's end is kept.
+    fn handle_unrecorded_request(&mut self, request: Vec<u8>) {
+        if let Some(reply) = &self.transcript.default_reply {
+            self.send_reply(Duration::ZERO, reply.clone());
+        } else {
+            self.replay.unrecorded.push(request);
+            self.skip_exchange();
+        }
+    }
+
+    fn lock_updates(&self) -> MutexGuard<'_, Vec<(Key, Update)>> {
+        self.updates.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Ends an exchange whose reply the transcript does not have. What the driver concludes from that says nothing
+    /// about the device, so of its updates only the outcome of a command is kept.
     fn skip_exchange(&mut self) {
-        let news = || self.news.lock().unwrap_or_else(PoisonError::into_inner);
-        let known = news().len();
+        let count_before = self.lock_updates().len();
         self.scheduler.skip_exchange(self.now);
-        let invented = news().split_off(known);
-        news().extend(invented.into_iter().filter(|(_, update)| matches!(update, Update::Done(..))));
-        self.now += SKIPPED_EXCHANGE;
+        let mut new_updates = self.lock_updates().split_off(count_before);
+        new_updates.retain(|(_, update)| matches!(update, Update::Done(..)));
+        self.lock_updates().extend(new_updates);
+        self.now += SKIPPED_EXCHANGE_TIME;
     }
 
     fn send_reply(&mut self, delay: Duration, frame: Vec<u8>) {
         self.replies_sent += 1;
-        self.arrivals.insert((self.now + delay.max(LEAST_EXCHANGE), self.replies_sent), frame);
+        self.pending_replies.insert((self.now + delay.max(MIN_REPLY_DELAY), self.replies_sent), frame);
     }
 }
 
+/// Gives a recorded reply the sequence number of the new request, if it began with that of the recorded request.
+fn renumber(reply: &[u8], recorded_request: &[u8], number: &[u8]) -> Vec<u8> {
+    let recorded_number = recorded_request.get(..number.len());
+    match recorded_number.and_then(|recorded| reply.strip_prefix(recorded)) {
+        Some(rest) => [number, rest].concat(),
+        None => reply.to_vec(),
+    }
+}
+
+/// Returns the key of the station that a record belongs to, which is its position among `devices`.
 fn key_of(devices: &[&DeviceSettings], record: &Record) -> Option<Key> {
     devices.iter().position(|device| *device.station.id == record.device).map(|position| position as Key)
 }
 
 impl Transcript {
-    /// `devices` share a line.
+    /// Replays the records of `devices`, which must share a line.
     pub(super) fn replay(&self, devices: &[&DeviceSettings]) -> Replay {
         let conversation = self.conversation(devices);
-        Player::new(self, devices, &conversation).map(Player::run).unwrap_or_default()
+        Replayer::new(self, devices, &conversation).map(Replayer::run).unwrap_or_default()
     }
 }

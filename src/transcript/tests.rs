@@ -1,5 +1,6 @@
+//! Tests that transcripts are written, masked, parsed and replayed faithfully.
+
 use std::collections::{HashMap, HashSet};
-use std::fmt::Write;
 use std::path::Path;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -8,60 +9,65 @@ use proptest::prelude::*;
 
 use super::record::{escaped, unescaped};
 use super::{Diagnosis, Privacy, Transcript, Writer};
+use crate::bridge::DeviceSettings;
 use crate::line::{Key, Recorder};
 use crate::model::{Code, Point, Update, convert};
 use crate::test_support::{Rig, seeded};
 
-/// What the bridge would publish, and each request that the transcript lacks.
+/// Lists what the bridge would publish in a replay of each line, and each request that the transcript lacks.
 fn published(transcript: &Transcript) -> String {
     let mut text = String::new();
-    let firsts =
-        transcript.devices.iter().filter(|device| transcript.line_of(device)[0].station.id == device.station.id);
-    for line in firsts.map(|device| transcript.line_of(device)) {
-        let replay = transcript.replay(&line);
-        let mut points: HashMap<(Key, String), (Point, Option<String>)> = HashMap::new();
-        for (key, update) in replay.updates {
-            let device = line[key as usize];
-            let id = &device.station.id;
-            _ = match update {
-                Update::Points(all) | Update::PointsSoFar(all) => {
-                    all.into_iter()
-                        .for_each(|point| _ = points.entry((key, point.name.clone())).or_insert((point, None)));
-                    continue;
-                }
-                Update::Value(name, value) => {
-                    let Some((point, last)) = points.get_mut(&(key, name)) else { continue };
-                    let state =
-                        convert::state(&value, &point.kind, &device.options.of(point).unwrap_or_default()).to_string();
-                    if last.replace(state.clone()).as_ref() == Some(&state) {
-                        continue;
-                    }
-                    writeln!(text, "{id}/{} {state}", point.name)
-                }
-                Update::Event(event) => {
-                    let details: String = event.details.iter().map(|(key, value)| format!(" {key}={value}")).collect();
-                    writeln!(text, "{id}/{} {}{details}", event.point, event.kind)
-                }
-                Update::Done(ticket, outcome) => {
-                    writeln!(
-                        text,
-                        "{id}/{}/result {}",
-                        replay.commands[ticket as usize],
-                        outcome.code().map_or("ok", Code::name)
-                    )
-                }
-                Update::Online => writeln!(text, "{id}/availability online"),
-                Update::Offline(..) => writeln!(text, "{id}/availability offline"),
-                Update::Fault(_, why) => writeln!(text, "# {id}: {why}"),
-                _ => continue,
-            };
+    for device in &transcript.devices {
+        let devices = transcript.devices_on_line_of(device);
+        let is_first_on_line = devices[0].station.id == device.station.id;
+        if is_first_on_line {
+            text.extend(published_on_line(transcript, &devices).into_iter().map(|line| line + "\n"));
         }
-        replay
-            .unrecorded
-            .iter()
-            .for_each(|request| _ = writeln!(text, "# not in the transcript: {}", escaped(request)));
     }
     text
+}
+
+fn published_on_line(transcript: &Transcript, devices: &[&DeviceSettings]) -> Vec<String> {
+    let replay = transcript.replay(devices);
+    let mut lines = Vec::new();
+    // Each point that a driver has announced, with its last state.
+    let mut points: HashMap<(Key, String), (Point, Option<String>)> = HashMap::new();
+    for (key, update) in replay.updates {
+        let device = devices[key as usize];
+        let id = &device.station.id;
+        match update {
+            Update::Points(announced) | Update::PointsSoFar(announced) => {
+                for point in announced {
+                    points.entry((key, point.name.clone())).or_insert((point, None));
+                }
+            }
+            Update::Value(name, value) => {
+                let Some((point, last_state)) = points.get_mut(&(key, name)) else { continue };
+                let options = device.options.of(point).unwrap_or_default();
+                let state = convert::state(&value, &point.kind, &options).to_string();
+                if last_state.as_ref() != Some(&state) {
+                    lines.push(format!("{id}/{} {state}", point.name));
+                    *last_state = Some(state);
+                }
+            }
+            Update::Event(event) => {
+                let details: String = event.details.iter().map(|(key, value)| format!(" {key}={value}")).collect();
+                lines.push(format!("{id}/{} {}{details}", event.point, event.kind));
+            }
+            Update::Done(ticket, outcome) => {
+                let point = &replay.commands[ticket as usize];
+                lines.push(format!("{id}/{point}/result {}", outcome.code().map_or("ok", Code::name)));
+            }
+            Update::Online => lines.push(format!("{id}/availability online")),
+            Update::Offline(..) => lines.push(format!("{id}/availability offline")),
+            Update::Fault(_, message) => lines.push(format!("# {id}: {message}")),
+            _ => {}
+        }
+    }
+    for request in &replay.unrecorded {
+        lines.push(format!("# not in the transcript: {}", escaped(request)));
+    }
+    lines
 }
 
 #[test]
@@ -71,30 +77,31 @@ fn each_stored_transcript_gives_what_is_stored_beside_it() {
     let paths: Vec<_> = paths.filter(|path| path.extension().is_some_and(|extension| extension == "txt")).collect();
     assert!(paths.len() >= 4);
     for path in paths {
-        let (present, stored) = (published(&Transcript::load(&path).unwrap()), path.with_extension("published"));
+        let actual = published(&Transcript::load(&path).unwrap());
+        let expected_path = path.with_extension("published");
         if std::env::var_os("UPDATE_TRANSCRIPTS").is_some() {
-            std::fs::write(&stored, &present).unwrap();
+            std::fs::write(&expected_path, &actual).unwrap();
         }
+        let is_unchanged = std::fs::read_to_string(&expected_path).is_ok_and(|expected| expected == actual);
         let advice = "if that is right, run UPDATE_TRANSCRIPTS=1 cargo test --lib stored_transcript";
-        assert!(
-            std::fs::read_to_string(&stored).is_ok_and(|text| text == present),
-            "{} now gives:\n{present}{advice}",
-            path.display()
-        );
+        assert!(is_unchanged, "{} now gives:\n{actual}{advice}", path.display());
     }
 }
 
-/// The rig after `play`, and its transcript.
+/// Runs a device for three seconds before and after `play`. Returns the rig and the transcript of it all.
 fn record(family: &str, keys: &str, controls: &[&str], privacy: Privacy, play: impl FnOnce(&mut Rig)) -> (Rig, String) {
-    let (writer, body) = (Arc::new(Writer::new(std::time::Instant::now(), privacy)), Arc::<Mutex<String>>::default());
+    let writer = Arc::new(Writer::new(std::time::Instant::now(), privacy));
+    let body = Arc::<Mutex<String>>::default();
     let (sink_writer, sink_body) = (writer.clone(), body.clone());
     let recorder = Recorder::new(
         false,
         Some(Arc::new(move |entry, profile| *sink_body.lock().unwrap() += &sink_writer.line(entry, profile))),
     );
     let mut rig = Rig::recorded_line(family, &[keys], &[], controls, recorder);
-    play(rig.run(3000));
-    let text = writer.head(rig.run(3000).devices()) + &body.lock().unwrap();
+    rig.run(3000);
+    play(&mut rig);
+    rig.run(3000);
+    let text = writer.head(rig.devices()) + &body.lock().unwrap();
     (rig, text)
 }
 
@@ -130,7 +137,8 @@ fn a_recording_of_any_family_replays_to_the_values_that_it_gave() {
     }
 }
 
-const DOWNLOADED: [(&str, &str, &[&str]); 15] = [
+/// The family, the keys and the simulator's controls of each device whose recent frames are downloaded.
+const DEVICES: [(&str, &str, &[&str]); 15] = [
     ("laurent", "password: Laurent", &["equip"]),
     ("laurent", "", &["model 2"]),
     ("laurent", "", &["model 112"]),
@@ -148,33 +156,42 @@ const DOWNLOADED: [(&str, &str, &[&str]); 15] = [
     ("custom", "model: voltronic_pi30", &[]),
 ];
 
-fn watched(family: &str, devices: &[&str], addresses: &[&str], controls: &[&str]) -> Rig {
+/// Returns a rig whose values drift, and whose line keeps its recent frames as it does for the status page.
+fn rig_with_recent_frames(family: &str, devices: &[&str], addresses: &[&str], controls: &[&str]) -> Rig {
     Rig::recorded_line(family, devices, addresses, &[controls, &["wander on"]].concat(), Recorder::new(true, None))
 }
 
+/// Returns the transcript that the status page would offer.
 fn download(rig: &Rig) -> String {
     Writer::excerpt(rig.devices(), &rig.meters.recorder.replayable())
 }
 
-/// The report on a transcript's device, and whether it counts as a failure.
-fn diagnosed(text: &str, device: usize) -> (String, bool) {
-    let transcript = Transcript::parse("", text, Path::new("")).unwrap();
-    let diagnosis = Diagnosis::new(&transcript, &transcript.devices[device]);
-    (diagnosis.to_string(), diagnosis.has_failed())
+struct Diagnosed {
+    report: String,
+    has_failed: bool,
 }
 
-fn assert_sound(report: &str) {
-    let is_sound = [" answers.", "understood: none", "trouble: none"].iter().all(|words| report.contains(words));
-    assert!(is_sound && !report.contains("contradicted"), "{report}");
+/// Diagnoses the device at this position in a transcript.
+fn diagnose(text: &str, device: usize) -> Diagnosed {
+    let transcript = Transcript::parse("", text, Path::new("")).unwrap();
+    let diagnosis = Diagnosis::new(&transcript, &transcript.devices[device]);
+    Diagnosed { report: diagnosis.to_string(), has_failed: diagnosis.has_failed() }
+}
+
+fn assert_healthy(report: &str) {
+    for expected in [" answers.", "understood: none", "trouble: none"] {
+        assert!(report.contains(expected), "{report}");
+    }
+    assert!(!report.contains("contradicted"), "{report}");
 }
 
 #[test]
 fn a_download_replays_whenever_it_is_taken_and_gives_only_values_that_the_device_had() {
-    for (family, keys, controls) in DOWNLOADED {
-        let mut rig = watched(family, &[keys], &[], controls);
+    for (family, keys, controls) in DEVICES {
+        let mut rig = rig_with_recent_frames(family, &[keys], &[], controls);
         for millis in [3000, 57_013, 1777, 200_333] {
             let text = download(rig.run(millis));
-            assert_sound(&diagnosed(&text, 0).0);
+            assert_healthy(&diagnose(&text, 0).report);
             let published = replayed(&text);
             let real = rig.updates(|update| match update {
                 Update::Value(name, value) => Some(format!("d0/{name} {value}")),
@@ -189,22 +206,25 @@ fn a_download_replays_whenever_it_is_taken_and_gives_only_values_that_the_device
 }
 
 #[test]
-fn a_download_has_the_set_up_of_a_device_that_came_late_and_the_time_outs_that_were_real() {
-    let mut rig = watched("om621", &["address: 1", "address: 2", "address: 3"], &["1", "2"], &["@02 power off"]);
+fn a_download_has_the_setup_of_a_device_that_came_late_and_the_timeouts_that_were_real() {
+    let mut rig =
+        rig_with_recent_frames("om621", &["address: 1", "address: 2", "address: 3"], &["1", "2"], &["@02 power off"]);
     let text = download(rig.run(60_000).control("@02 power on").run(300_000));
-    assert_sound(&diagnosed(&text, 0).0);
-    assert_sound(&diagnosed(&text, 1).0);
-    assert!(diagnosed(&text, 2).1);
-    let mut rig = watched("gsnet", &["address: 52"], &[], &[]);
-    let (report, _) = diagnosed(&download(rig.run(600_000).control("drop").run(10_000)), 0);
+    assert_healthy(&diagnose(&text, 0).report);
+    assert_healthy(&diagnose(&text, 1).report);
+    assert!(diagnose(&text, 2).has_failed);
+    let mut rig = rig_with_recent_frames("gsnet", &["address: 52"], &[], &[]);
+    rig.run(600_000).control("drop").run(10_000);
+    let report = diagnose(&download(&rig), 0).report;
     assert!(report.contains(" answers.") && report.contains("1 x no reply"), "{report}");
 }
 
 #[test]
-fn a_reply_that_the_bridge_was_late_to_read_is_no_time_out_in_a_replay() {
+fn a_reply_that_the_bridge_was_late_to_read_is_no_timeout_in_a_replay() {
     for is_noticed in [false, true] {
-        let mut rig = watched("swse", &[""], &[], &["delay 200"]);
-        let (start, gap) = (rig.run(100).now, Duration::from_secs(5));
+        let mut rig = rig_with_recent_frames("swse", &[""], &[], &["delay 200"]);
+        let start = rig.run(100).now;
+        let gap = Duration::from_secs(5);
         rig.now += gap;
         if is_noticed {
             rig.scheduler.note_gap(start..rig.now);
@@ -212,18 +232,20 @@ fn a_reply_that_the_bridge_was_late_to_read_is_no_time_out_in_a_replay() {
         }
         rig.run(1).scheduler.set_input_age(Duration::ZERO);
         assert_eq!(rig.run(3000).log(), "");
-        assert_sound(&diagnosed(&download(&rig), 0).0);
+        assert_healthy(&diagnose(&download(&rig), 0).report);
     }
 }
 
 #[test]
-fn recent_frames_without_their_start_get_no_false_verdict() {
+fn recent_frames_without_their_start_get_no_false_diagnosis() {
     let recent = |rig: &Rig| Writer::excerpt(rig.devices(), &rig.meters.recorder.recent()[1..]);
-    for (family, keys, controls) in DOWNLOADED {
-        let (report, has_failed) = diagnosed(&recent(watched(family, &[keys], &[], controls).run(120_000)), 0);
+    for (family, keys, controls) in DEVICES {
+        let mut rig = rig_with_recent_frames(family, &[keys], &[], controls);
+        let Diagnosed { report, has_failed } = diagnose(&recent(rig.run(120_000)), 0);
         assert!(!has_failed && !report.contains(" x ") && !report.contains("contradicted"), "{report}");
     }
-    assert!(diagnosed(&recent(watched("swse", &[""], &[], &["power off"]).run(60_000)), 0).1);
+    let mut rig = rig_with_recent_frames("swse", &[""], &[], &["power off"]);
+    assert!(diagnose(&recent(rig.run(60_000)), 0).has_failed);
 }
 
 #[test]
@@ -241,10 +263,12 @@ fn secrets_are_always_masked_and_personal_data_by_default_in_a_way_that_replays(
         rig.control(r"sms +79161234567 Dear\r\nAlice");
     };
     let personal = ["BG78", "C0FFEE11AA", "9161234567", "Alice", "416C696365"];
-    let unmasked = record("laurent", keys, &controls, Privacy::Unmasked, play).1;
+    let (_, unmasked) = record("laurent", keys, &controls, Privacy::Unmasked, play);
     assert!(!unmasked.contains("hunter2") && personal.iter().all(|text| unmasked.contains(text)));
-    let masked = record("laurent", keys, &controls, Privacy::Masked, play).1;
-    personal.iter().chain(&["hunter2"]).for_each(|text| assert!(!masked.contains(text), "{text}"));
+    let (_, masked) = record("laurent", keys, &controls, Privacy::Masked, play);
+    for text in personal.iter().chain(&["hunter2"]) {
+        assert!(!masked.contains(text), "{text}");
+    }
     let published = replayed(&masked);
     let tags: Vec<_> = published.lines().filter(|line| line.starts_with("d0/rfid scanned")).collect();
     assert!(tags.len() == 2 && tags[0] == tags[1], "{published}");
@@ -255,26 +279,27 @@ fn secrets_are_always_masked_and_personal_data_by_default_in_a_way_that_replays(
 }
 
 #[test]
-fn a_meters_and_a_boards_serial_numbers_are_masked() {
+fn the_serial_numbers_of_a_meter_and_a_board_are_masked() {
     for (family, serial) in [("om621", "13012004"), ("swse", "SWSE 001")] {
-        let [unmasked, masked] =
-            [Privacy::Unmasked, Privacy::Masked].map(|privacy| record(family, "", &[], privacy, |_| ()).1);
-        assert_eq!([unmasked.contains(serial), masked.contains(serial)], [true, false], "{family}");
+        let (_, unmasked) = record(family, "", &[], Privacy::Unmasked, |_| ());
+        let (_, masked) = record(family, "", &[], Privacy::Masked, |_| ());
+        assert!(unmasked.contains(serial), "{family}");
+        assert!(!masked.contains(serial), "{family}");
     }
 }
 
 #[test]
-fn a_damaged_transcript_is_refused_with_its_line() {
-    let sound =
+fn a_damaged_transcript_is_rejected_with_its_line_number() {
+    let valid =
         "fieldbridge transcript 1\nsource: none\ndevices:\n  d: {type: swse, port: /dev/line}\n---\n0.1 d > ??\\r\n";
-    assert!(Transcript::parse("t", &sound.replace('\n', "\r\n"), Path::new("")).is_ok());
+    assert!(Transcript::parse("t", &valid.replace('\n', "\r\n"), Path::new("")).is_ok());
     for (right, wrong, start) in [
         ("transcript 1", "transcript 2", "t:1:"),
         ("swse", "sxse", "t:4:"),
         ("0.1", "soon", "t:6:"),
         ("\\r", "\\q", "t:6:"),
     ] {
-        let error = Transcript::parse("t", &sound.replace(right, wrong), Path::new("")).err().unwrap();
+        let error = Transcript::parse("t", &valid.replace(right, wrong), Path::new("")).err().unwrap();
         assert!(error.starts_with(start), "{error}");
     }
 }

@@ -1,4 +1,4 @@
-//! From what a line records to the text of a transcript.
+//! Formats what a line has recorded as the text of a transcript.
 
 use std::time::{Duration, Instant, SystemTime};
 
@@ -9,95 +9,118 @@ use crate::driver::{Profile, StandIns};
 use crate::line::{Entry, Happening};
 use crate::model::{Action, Kind, Value, find_row};
 
-/// Passwords and keys are masked either way.
+/// Whether personal data is masked: serial numbers, phone numbers, tags and texts. Passwords and keys are always
+/// masked.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Privacy {
     Masked,
     Unmasked,
 }
 
+/// Formats the head and the lines of one transcript.
 pub struct Writer {
+    /// The time from which the records count.
     start: Instant,
-    disguise: Option<StandIns>,
+    /// What takes the place of personal data, unless that is left unmasked.
+    pseudonyms: Option<StandIns>,
 }
 
 impl Writer {
     pub fn new(start: Instant, privacy: Privacy) -> Self {
-        Self { start, disguise: (privacy == Privacy::Masked).then(StandIns::default) }
+        Self { start, pseudonyms: (privacy == Privacy::Masked).then(StandIns::default) }
     }
 
+    /// Formats all that comes before the first record.
     pub fn head(&self, devices: &[DeviceSettings]) -> String {
-        let began = timestamp(SystemTime::now() - self.start.elapsed());
-        let mut head = format!(
-            "{FIRST_LINE} {FORMAT}\nsource: recorded by fieldbridge {} at {began}\n",
-            env!("CARGO_PKG_VERSION")
-        );
-        head += if self.disguise.is_some() { "masked: secrets and personal data\n" } else { "masked: secrets only\n" };
+        let start_time = timestamp(SystemTime::now() - self.start.elapsed());
+        let version = env!("CARGO_PKG_VERSION");
+        let masked = if self.pseudonyms.is_some() { "secrets and personal data" } else { "secrets only" };
+        let mut head = format!("{FIRST_LINE} {FORMAT}\n");
+        head += &format!("source: recorded by fieldbridge {version} at {start_time}\n");
+        head += &format!("masked: {masked}\n");
         if devices.iter().any(|device| device.station.setup.is_passive) {
             head += "passive: true\n";
         }
         head += if devices.is_empty() { "devices: {}\n" } else { "devices:\n" };
-        let disguise_serial = |keys: &mut serde_json::Value| {
-            if let Some((serial, disguise)) = keys["serial"].as_str().zip(self.disguise.as_ref()) {
-                keys["serial"] = disguise.code(serial).into();
-            }
-        };
-        head.extend(devices.iter().map(|device| device_summary(device, false, disguise_serial).replace("${", "$${")));
+        for device in devices {
+            let yaml = device_summary(device, false, |keys| self.mask_serial(keys));
+            // The head is read as a configuration, in which `${` would begin a variable.
+            head += &yaml.replace("${", "$${");
+        }
         head + END_OF_HEAD + "\n"
     }
 
-    /// A whole transcript of numbered entries. Where some are missing, so is their time, or a replay would have to
-    /// sit through it without them. Only whole seconds go, which keeps a device's timed reports in step.
+    fn mask_serial(&self, keys: &mut serde_json::Value) {
+        if let Some(pseudonyms) = &self.pseudonyms
+            && let Some(serial) = keys["serial"].as_str()
+        {
+            keys["serial"] = pseudonyms.code(serial).into();
+        }
+    }
+
+    /// Formats a whole, masked transcript from numbered entries.
+    ///
+    /// Where entries are missing, the time that they took is cut out too, since a replay would otherwise have to wait
+    /// through it without them. Only whole seconds are cut, which keeps a device's timed reports in step.
     pub fn excerpt(devices: &[DeviceSettings], entries: &[(u64, Entry)]) -> String {
-        let Some((first, Entry { at: start, .. })) = entries.first() else {
+        let Some((first_number, first_entry)) = entries.first() else {
             return Self::new(Instant::now(), Privacy::Masked).head(devices);
         };
-        let mut writer = Self::new(*start, Privacy::Masked);
+        let mut writer = Self::new(first_entry.at, Privacy::Masked);
         let mut text = writer.head(devices);
-        let (mut expected, mut last_time) = (*first, *start);
+        let mut expected_number = *first_number;
+        let mut previous_time = first_entry.at;
         for (number, entry) in entries {
-            let seconds = entry.at.saturating_duration_since(last_time).as_secs();
-            if *number != expected {
+            if *number != expected_number {
+                let seconds = entry.at.saturating_duration_since(previous_time).as_secs();
                 writer.start += Duration::from_secs(seconds);
-                text += &format!("# {} line(s) and {seconds} s are left out here\n", number - expected);
+                text += &format!("# {} line(s) and {seconds} s are left out here\n", number - expected_number);
             }
-            (expected, last_time) = (number + 1, entry.at);
+            expected_number = number + 1;
+            previous_time = entry.at;
             if let Some(device) = devices.iter().find(|device| device.station.id == entry.device) {
                 text += &writer.line(entry, &*device.station.profile);
             } else if let (Happening::Opened, Some(device)) = (&entry.what, devices.first()) {
-                // The device that it was opened for has left the line.
-                text += &writer
-                    .line(&Entry { device: device.station.id.clone(), ..entry.clone() }, &*device.station.profile);
+                // The device for which the port was opened has left the line, but a replay needs the opening.
+                let opening = Entry { device: device.station.id.clone(), ..entry.clone() };
+                text += &writer.line(&opening, &*device.station.profile);
             }
         }
         text
     }
 
-    /// A raw frame may hold a secret, and a free text anything. The frames that they became are masked as all others.
+    /// Whether a command may be written out. A raw frame may hold a secret, and a free text may hold personal data.
+    ///
+    /// The frames that such a command became are still written, and are masked like all others.
     fn may_show(&self, action: &Action, point: &str, profile: &dyn Profile) -> bool {
         match action {
             Action::Raw(frame) => profile.traits().inquiries.contains(&frame.as_str()),
-            Action::Set(Value::Text(_)) if self.disguise.is_some() => {
+            Action::Set(Value::Text(_)) if self.pseudonyms.is_some() => {
                 find_row(&profile.catalog(), point).is_some_and(|(_, point)| matches!(point.kind, Kind::Select(_)))
             }
             _ => true,
         }
     }
 
+    fn mask_frame(&self, frame: &[u8], profile: &dyn Profile) -> Vec<u8> {
+        match &self.pseudonyms {
+            Some(pseudonyms) => profile.disguise(frame, pseudonyms),
+            None => frame.to_vec(),
+        }
+    }
+
+    /// Formats one entry as a line of the body. `profile` is that of the entry's device.
     pub fn line(&self, entry: &Entry, profile: &dyn Profile) -> String {
-        let masked =
-            |bytes: &[u8]| self.disguise.as_ref().map_or_else(|| bytes.to_vec(), |it| profile.disguise(bytes, it));
         let what = match &entry.what {
-            Happening::Sent(bytes) => Happening::Sent(masked(bytes)),
-            Happening::Received(bytes) => Happening::Received(masked(bytes)),
+            Happening::Sent(frame) => Happening::Sent(self.mask_frame(frame, profile)),
+            Happening::Received(frame) => Happening::Received(self.mask_frame(frame, profile)),
             Happening::Command(command) if !self.may_show(&command.action, &command.point, profile) => {
                 return format!("# a command to {}/{} is left out\n", entry.device, command.point);
             }
             other => other.clone(),
         };
-        format!(
-            "{}\n",
-            Record { at: entry.at.saturating_duration_since(self.start), device: entry.device.to_string(), what }
-        )
+        let at = entry.at.saturating_duration_since(self.start);
+        let record = Record { at, device: entry.device.to_string(), what };
+        format!("{record}\n")
     }
 }
