@@ -160,8 +160,8 @@ impl Site {
         (0..self.addresses.len().max(1)).map(|index| format!("d{index}"))
     }
 
-    /// Adds each control line with a chance of one half. Most of them choose how a simulator reads an unclear passage of
-    /// its device's manual.
+    /// Adds each control line with a chance of one half. Most of them choose how a simulator reads an unclear passage
+    /// of its device's manual.
     fn add_some_controls(&mut self, controls: &[&str], random: &mut Rng) {
         for control in controls {
             if random.bool() {

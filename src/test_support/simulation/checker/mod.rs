@@ -368,7 +368,8 @@ impl Checker {
         self.stats.quiet_phases += 1;
     }
 
-    /// Checks the broker's retained messages. A new subscriber must get all that the present one has, with its discovery.
+    /// Checks the broker's retained messages. A new subscriber must get all that the present one has, with its
+    /// discovery.
     pub fn check_stored(&self, retained: &BTreeMap<String, String>) {
         let require_payload = |path: &str, expected: Option<&str>| {
             let actual = retained.get(&format!("{BASE}{path}")).map(String::as_str);

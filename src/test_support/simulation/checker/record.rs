@@ -39,7 +39,8 @@ impl RecordChecker {
         }
     }
 
-    /// Checks a row's place in the sequence. Returns each value's path and state, or nothing for a row that is a repeat.
+    /// Checks a row's place in the sequence. Returns each value's path and state, or nothing for a row that is a
+    /// repeat.
     pub fn handle_row(&mut self, device: &str, row: Json) -> Result<Vec<(String, String)>, String> {
         let rows = self.rows.entry(device.into()).or_default();
         let seq = row["seq"].as_u64().unwrap() as usize;
