@@ -1,4 +1,6 @@
-//! Modbus devices, whose points a YAML file lists.
+//! The `modbus` family, whose devices have their points listed in a YAML file.
+//!
+//! `format` reads and checks that description, `wire` builds and parses frames, and `run` is the driver.
 
 mod format;
 mod run;
@@ -35,7 +37,7 @@ pub static FAMILY: Family = Family {
 
 const DEFAULT_UNIT: u8 = 1;
 
-/// Each one's name and file.
+/// The name and the text of each description that comes with the program.
 pub const BUILT_IN: [(&str, &str); 5] = [
     ("pzem004t", include_str!("models/pzem004t.yaml")),
     ("sdm120", include_str!("models/sdm120.yaml")),
@@ -44,14 +46,16 @@ pub const BUILT_IN: [(&str, &str); 5] = [
     ("xy_md02", include_str!("models/xy_md02.yaml")),
 ];
 
+/// The settings of a Modbus device.
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
 pub struct Settings {
-    /// A name from `fieldbridge models`, or the path of a description from the configuration's folder.
+    /// A name from `fieldbridge models`, or the path of a description file, relative to the configuration's folder.
     model: String,
-    /// The unit; 1 when left out.
+    /// The unit id, which is also called the slave address. The default is the description's, or else 1.
     address: Option<u8>,
-    /// `tcp` on a tcp:// port when left out, and `rtu` on any other.
+    /// How requests are framed. The default is `tcp` on a tcp:// port, and `rtu` on any other.
     framing: Option<Mode>,
+    /// This is empty until [`Self::with_description`] is called.
     #[serde(skip)]
     description: Arc<Description>,
 }
@@ -62,6 +66,7 @@ fn usual_mode(via: Via) -> Mode {
 }
 
 impl Settings {
+    /// The name or the path of the description.
     pub fn model(&self) -> &str {
         &self.model
     }
@@ -119,6 +124,7 @@ impl Profile for Settings {
     fn traits(&self) -> Traits {
         Traits {
             frames_by_silence: self.mode() == Mode::Rtu,
+            // A Modbus TCP frame starts with its transaction id.
             numbering_bytes: if self.mode() == Mode::Tcp { 2 } else { 0 },
             ..self.description.header.traits()
         }
@@ -133,8 +139,12 @@ impl Profile for Settings {
     }
 
     fn polling(&self, setup: &Setup) -> Vec<Polling> {
-        let bytes =
-            |span: wire::pdu::Span| self.mode().length(span.read().len()) + self.mode().length(2 + span.data_bytes());
+        let bytes = |span: wire::pdu::Span| {
+            let request = self.mode().length(span.read().len());
+            // The reply has a function code and a byte count before its data.
+            let reply = self.mode().length(2 + span.data_bytes());
+            request + reply
+        };
         let reads = plan::blocks(&self.description, setup).into_keys();
         reads.map(|(span, every)| Polling { every, bytes: bytes(span), exchanges: 1 }).collect()
     }

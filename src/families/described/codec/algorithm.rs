@@ -5,6 +5,7 @@ use serde::Deserialize;
 
 use crate::model::{nearest, quoted};
 
+/// Lists constants of the `crc` crate, each with its name.
 macro_rules! named {
     ($($name:ident),*) => { &[$((stringify!($name), &crc::$name)),*] };
 }
@@ -29,7 +30,7 @@ static CRC_32: &[(&str, &crc::Algorithm<u32>)] = named![
     CRC_32_ISO_HDLC, CRC_32_JAMCRC, CRC_32_MEF, CRC_32_MPEG_2, CRC_32_XFER
 ];
 
-/// Names that manuals use, and the catalogue's.
+/// Names that manuals use, each with the name that the algorithm has here or in the CRC catalogue.
 const ALIASES: [(&str, &str); 9] = [
     ("lrc", "negated_sum8"),
     ("crc8", "crc8_smbus"),
@@ -52,44 +53,55 @@ const SUMS: [(&str, Algorithm); 8] = [
     ("teleinfo", Algorithm::Sum(1, Finish::Printable)),
 ];
 
+/// What is done to a sum after the bytes have been added.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Finish {
     Plain,
+    /// The two's complement.
     Negated,
+    /// The ones' complement.
     Inverted,
-    /// Its lowest six bits, moved up past the control characters.
+    /// The lowest six bits, plus 0x20 so that the result is not a control character.
     Printable,
 }
 
+/// How a checksum is computed. It is deserialised from its name.
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
 #[serde(try_from = "String")]
 pub enum Algorithm {
     Xor,
-    /// Of all bytes, kept in so many.
+    /// The sum of all bytes, truncated to the given number of bytes.
     Sum(usize, Finish),
     Crc8(&'static crc::Algorithm<u8>),
     Crc16(&'static crc::Algorithm<u16>),
     Crc32(&'static crc::Algorithm<u32>),
 }
 
-fn all() -> impl Iterator<Item = (&'static str, Algorithm)> {
-    let crc_8 = CRC_8.iter().map(|(name, it)| (*name, Algorithm::Crc8(it)));
-    let crc_16 = CRC_16.iter().map(|(name, it)| (*name, Algorithm::Crc16(it)));
-    SUMS.into_iter().chain(crc_8).chain(crc_16).chain(CRC_32.iter().map(|(name, it)| (*name, Algorithm::Crc32(it))))
+fn all_by_name() -> impl Iterator<Item = (&'static str, Algorithm)> {
+    let crc_8 = CRC_8.iter().map(|(name, crc)| (*name, Algorithm::Crc8(crc)));
+    let crc_16 = CRC_16.iter().map(|(name, crc)| (*name, Algorithm::Crc16(crc)));
+    let crc_32 = CRC_32.iter().map(|(name, crc)| (*name, Algorithm::Crc32(crc)));
+    SUMS.into_iter().chain(crc_8).chain(crc_16).chain(crc_32)
+}
+
+/// Drops case and punctuation, so that `CRC-16/ARC` and `crc16_arc` are the same name.
+fn normalise(name: &str) -> String {
+    name.to_lowercase().replace(|character: char| !character.is_alphanumeric(), "")
 }
 
 impl TryFrom<String> for Algorithm {
     type Error = String;
 
     fn try_from(name: String) -> Result<Self, String> {
-        let bare = |name: &str| name.to_lowercase().replace(|character: char| !character.is_alphanumeric(), "");
-        let wanted = bare(ALIASES.iter().find(|(alias, _)| bare(alias) == bare(&name)).map_or(&name, |(_, own)| own));
-        all().find(|(known, _)| bare(known) == wanted).map(|(_, algorithm)| algorithm).ok_or_else(|| {
-            let spelt = all().map(|(known, _)| known.to_lowercase().replacen("crc_", "crc", 1));
-            let guess = nearest(&name, spelt).map_or(String::new(), |near| format!("did you mean `{near}`? Or "));
-            let sums = SUMS.map(|(sum, _)| sum).join(", ");
-            format!("{} is no checksum; {guess}name one of {sums}, or a CRC such as CRC-16/ARC", quoted(&name))
-        })
+        let alias = ALIASES.iter().find(|(alias, _)| normalise(alias) == normalise(&name));
+        let wanted = normalise(alias.map_or(&name, |(_, standard)| standard));
+        if let Some((_, algorithm)) = all_by_name().find(|(known, _)| normalise(known) == wanted) {
+            return Ok(algorithm);
+        }
+        let names = all_by_name().map(|(known, _)| known.to_lowercase().replacen("crc_", "crc", 1));
+        let guess = nearest(&name, names).map_or(String::new(), |near| format!("did you mean `{near}`? Or "));
+        let sums = SUMS.map(|(sum, _)| sum).join(", ");
+        Err(format!("{} is no checksum; {guess}name one of {sums}, or a CRC such as CRC-16/ARC", quoted(&name)))
     }
 }
 
@@ -98,7 +110,7 @@ impl Algorithm {
         self == Self::Crc16(&crc::CRC_16_MODBUS)
     }
 
-    /// The highest byte comes first.
+    /// Returns the checksum with its most significant byte first.
     pub fn compute(self, covered: &[u8]) -> Vec<u8> {
         match self {
             Self::Xor => vec![covered.iter().fold(0, |parity, byte| parity ^ byte)],

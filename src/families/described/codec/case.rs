@@ -1,25 +1,26 @@
-//! How the bytes of a reply are compared and shown.
+//! How the bytes of a frame are compared, and how they are shown.
 
 use std::borrow::Cow;
 
 use crate::model::{in_hex, printable};
 
-/// Whether `A` and `a` differ in a reply.
+/// Whether frames are case-sensitive text, case-insensitive text, or binary.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub enum Case {
     #[default]
     Exact,
     Ignored,
-    /// They are no letters at all.
+    /// The bytes are not text. They are compared exactly, and shown in hex.
     Binary,
 }
 
 impl Case {
+    /// Formats bytes for a message or a log line.
     pub fn show(self, bytes: &[u8]) -> String {
         if self == Self::Binary { in_hex(bytes) } else { printable(bytes) }
     }
 
-    /// The bytes as they are compared.
+    /// Folds the case of bytes for a comparison. The length never changes, so positions stay valid.
     pub fn fold<'a>(self, bytes: impl Into<Cow<'a, [u8]>>) -> Cow<'a, [u8]> {
         match self {
             Self::Exact | Self::Binary => bytes.into(),

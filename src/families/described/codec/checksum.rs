@@ -1,13 +1,18 @@
-//! The checksum of a frame.
+//! The checksum of a frame: which bytes it covers, and how it is written after them.
+//!
+//! The trailer is all that the checksum adds to a frame: the text of `before`, followed by the checksum itself.
 
 use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::algorithm::Algorithm;
-use super::form::{code_as_byte, wire_bytes};
+use super::form::{parse_byte, wire_bytes};
 use crate::driver::description::Text;
 use crate::model::{ConfigError, parse_hex};
 
+const MAX_AVOIDED_BYTES: usize = 16;
+
+/// The checksum that follows the text of a frame.
 #[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Checksum {
@@ -15,28 +20,29 @@ pub struct Checksum {
     #[serde(rename = "type")]
     #[schemars(with = "String")]
     algorithm: Algorithm,
-    /// How it is written; `hex` when left out, and `bytes` in a binary description.
+    /// How the checksum is written. The default is `hex`, or `bytes` in a binary description.
     #[serde(rename = "as")]
     notation: Option<Notation>,
-    /// Which byte of a CRC comes first. It is the high one, except for `crc16_modbus` as bytes.
+    /// Which byte of the checksum comes first. The default is the high byte, except for `crc16_modbus` as bytes.
     order: Option<WriteOrder>,
-    /// How many bytes at the frame's start it leaves out.
+    /// How many bytes at the start of the frame the checksum does not cover.
     #[serde(default)]
     skip: u8,
-    /// It covers the bytes that the text's pairs of hex digits stand for, and not the characters.
+    /// The checksum covers the bytes that the text's pairs of hex digits stand for, and not the characters.
     #[serde(default)]
     hex_pairs: bool,
-    /// What stands between the text and the checksum.
+    /// The text between the frame's text and the checksum.
     #[serde(default)]
     before: String,
-    /// Bytes of the checksum that are raised by one. A reply may have them either way.
+    /// Byte values that are increased by one where they occur in the checksum. A reply may have them either way.
     #[serde(default)]
     avoid: Vec<Text>,
-    /// A reply may come without it.
+    /// A reply may come without the checksum.
     #[serde(default)]
     optional: bool,
 }
 
+/// Whether a checksum is written as hex digits or as raw bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 enum Notation {
@@ -44,6 +50,7 @@ enum Notation {
     Bytes,
 }
 
+/// The byte order of a checksum.
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 enum WriteOrder {
@@ -51,100 +58,117 @@ enum WriteOrder {
     LowFirst,
 }
 
-fn spelt_in_hex(text: &[u8]) -> Option<Vec<u8>> {
+fn decode_hex_pairs(text: &[u8]) -> Option<Vec<u8>> {
     parse_hex(str::from_utf8(text).ok()?)
 }
 
 impl Checksum {
-    /// What is no hex digit has no checksum as one.
-    fn can_cover(&self, covered: &[u8]) -> bool {
-        !self.hex_pairs || covered.get(self.skip.into()..).and_then(spelt_in_hex).is_some()
-    }
-
     pub fn validate(&self) -> Result<(), ConfigError> {
-        if self.avoid.len() > 16 || self.avoid.iter().any(|code| code_as_byte(code.0.as_bytes()).is_none()) {
-            return Err(ConfigError::at("avoid", "write up to 16 bytes, like [0x28, 0x0d]"));
+        let is_byte = |code: &Text| parse_byte(code.0.as_bytes()).is_some();
+        if self.avoid.len() > MAX_AVOIDED_BYTES || !self.avoid.iter().all(is_byte) {
+            return Err(ConfigError::at("avoid", format!("write up to {MAX_AVOIDED_BYTES} bytes, like [0x28, 0x0d]")));
         }
         Ok(())
     }
 
+    /// Whether the checksum is written as raw bytes.
     pub fn is_binary(&self) -> bool {
         self.notation == Some(Notation::Bytes)
     }
 
+    /// The same checksum with the default notation of a binary description.
     pub fn in_bytes_by_default(&self) -> Self {
         Self { notation: self.notation.or(Some(Notation::Bytes)), ..self.clone() }
     }
 
+    /// The length of the trailer.
     pub fn length(&self) -> usize {
         self.trailer(&[]).len()
     }
 
-    /// Whether it is so short that trying it in many places would find it right in a wrong one.
+    /// Whether the checksum has only one byte. If it were tried at many positions, it would often match by chance.
     pub fn is_weak(&self) -> bool {
         self.algorithm.compute(&[]).len() < 2
     }
 
-    /// Whether a frame may be taken without it. `last` is what it would follow.
-    pub fn is_left_out(&self, frame: &[u8], last: &[u8]) -> bool {
-        let place = &frame[frame.len().saturating_sub(self.length())..];
-        let is_announced = !self.before.is_empty() && place.starts_with(&wire_bytes(&self.before));
-        self.optional && frame.ends_with(last) && !is_announced
+    /// Whether the checksum is optional, and this frame has none. `last` is the text that a checksum would follow.
+    pub fn is_validly_omitted(&self, frame: &[u8], last: &[u8]) -> bool {
+        let possible_trailer = &frame[frame.len().saturating_sub(self.length())..];
+        let has_prefix = !self.before.is_empty() && possible_trailer.starts_with(&wire_bytes(&self.before));
+        self.optional && frame.ends_with(last) && !has_prefix
     }
 
+    /// With `hex_pairs`, no checksum is correct for a text that is not hex.
+    fn can_cover(&self, covered: &[u8]) -> bool {
+        !self.hex_pairs || covered.get(self.skip.into()..).and_then(decode_hex_pairs).is_some()
+    }
+
+    /// The bytes of the checksum, in the order in which they are sent.
     fn compute(&self, covered: &[u8]) -> Vec<u8> {
         let covered = covered.get(self.skip.into()..).unwrap_or_default();
-        let spelt = self.hex_pairs.then(|| spelt_in_hex(covered)).flatten();
-        let mut bytes = self.algorithm.compute(spelt.as_deref().unwrap_or(covered));
+        let decoded = if self.hex_pairs { decode_hex_pairs(covered) } else { None };
+        let mut bytes = self.algorithm.compute(decoded.as_deref().unwrap_or(covered));
         let is_modbus_rtu = self.algorithm.is_modbus() && self.is_binary();
-        if self.order.map_or(is_modbus_rtu, |order| order == WriteOrder::LowFirst) {
+        let default_order = if is_modbus_rtu { WriteOrder::LowFirst } else { WriteOrder::HighFirst };
+        if self.order.unwrap_or(default_order) == WriteOrder::LowFirst {
             bytes.reverse();
         }
         bytes
     }
 
-    fn raised(&self, byte: u8) -> u8 {
-        let is_avoided = self.avoid.iter().any(|code| code_as_byte(code.0.as_bytes()) == Some(byte));
-        byte.wrapping_add(is_avoided.into())
+    /// Increases a byte by one if `avoid` lists it.
+    fn escape(&self, byte: u8) -> u8 {
+        let is_avoided = self.avoid.iter().any(|code| parse_byte(code.0.as_bytes()) == Some(byte));
+        if is_avoided { byte.wrapping_add(1) } else { byte }
     }
 
-    fn written(&self, byte: u8) -> Vec<u8> {
+    /// Writes one byte of the checksum in its notation.
+    fn encode(&self, byte: u8) -> Vec<u8> {
         if self.is_binary() { vec![byte] } else { format!("{byte:02X}").into_bytes() }
     }
 
-    /// What follows the text of a frame that begins with `covered`.
+    /// The trailer of a frame that begins with `covered`.
     pub fn trailer(&self, covered: &[u8]) -> Vec<u8> {
-        let bytes = self.compute(covered).into_iter().flat_map(|byte| self.written(self.raised(byte)));
-        wire_bytes(&self.before).into_iter().chain(bytes).collect()
+        let mut trailer = wire_bytes(&self.before);
+        for byte in self.compute(covered) {
+            trailer.extend(self.encode(self.escape(byte)));
+        }
+        trailer
     }
 
-    /// Whether `given` is the trailer or its start. Devices of one kind differ in which bytes they raise.
-    fn begins_trailer(&self, covered: &[u8], given: &[u8]) -> bool {
-        let before = wire_bytes(&self.before);
-        let (given_before, given) = given.split_at(before.len().min(given.len()));
-        let begins = |whole: &[u8], start: &[u8]| {
-            if self.is_binary() { whole.starts_with(start) } else { whole[..start.len()].eq_ignore_ascii_case(start) }
+    /// Whether `received` is the trailer for `covered`, or the beginning of that trailer.
+    fn is_trailer_prefix(&self, covered: &[u8], received: &[u8]) -> bool {
+        let is_prefix_of = |expected: &[u8], prefix: &[u8]| {
+            let expected = &expected[..prefix.len()];
+            if self.is_binary() { expected == prefix } else { expected.eq_ignore_ascii_case(prefix) }
         };
-        let mut pairs = self.compute(covered).into_iter().zip(given.chunks(self.written(0).len()));
-        begins(&before, given_before)
-            && pairs.all(|(byte, given)| [byte, self.raised(byte)].iter().any(|it| begins(&self.written(*it), given)))
+        let before = wire_bytes(&self.before);
+        let (received_before, received_sum) = received.split_at(before.len().min(received.len()));
+        if !is_prefix_of(&before, received_before) {
+            return false;
+        }
+        let received_bytes = received_sum.chunks(self.encode(0).len());
+        // Devices of one kind differ in which bytes they escape, so both forms are accepted.
+        self.compute(covered).into_iter().zip(received_bytes).all(|(byte, received)| {
+            is_prefix_of(&self.encode(byte), received) || is_prefix_of(&self.encode(self.escape(byte)), received)
+        })
     }
 
-    /// The frame without its checksum, or else the checksum that it should have had.
+    /// Returns the frame without its trailer. The error is the trailer that the frame should have had.
     pub fn verify<'a>(&self, frame: &'a [u8]) -> Result<&'a [u8], Vec<u8>> {
         let length = self.length();
-        let (covered, given) = frame.split_at(frame.len().saturating_sub(length));
-        if given.len() == length && self.can_cover(covered) && self.begins_trailer(covered, given) {
+        let (covered, received) = frame.split_at(frame.len().saturating_sub(length));
+        if received.len() == length && self.can_cover(covered) && self.is_trailer_prefix(covered, received) {
             Ok(covered)
         } else {
             Err(self.trailer(covered))
         }
     }
 
-    /// Whether these bytes end in a checksum, or in the start of one.
-    pub fn may_end(&self, bytes: &[u8]) -> bool {
+    /// Whether these bytes end with a correct trailer, or with the beginning of one.
+    pub fn ends_within_trailer(&self, bytes: &[u8]) -> bool {
         let mut starts = bytes.len().saturating_sub(self.length())..bytes.len();
-        starts.any(|start| self.begins_trailer(&bytes[..start], &bytes[start..]))
+        starts.any(|start| self.is_trailer_prefix(&bytes[..start], &bytes[start..]))
     }
 }
 
@@ -184,17 +208,17 @@ mod tests {
     }
 
     #[test]
-    fn a_text_that_is_not_hex_has_no_right_checksum_over_its_pairs() {
+    fn a_text_that_is_not_hex_has_no_valid_checksum_with_hex_pairs() {
         let checksum: Checksum = serde_json::from_value(json!({"type": "xor8", "hex_pairs": true})).unwrap();
         assert!((0..=255).all(|sum| checksum.verify(format!("1F0G{sum:02X}").as_bytes()).is_err()));
     }
 
     #[test]
-    fn an_avoided_byte_is_taken_raised_or_not_and_no_other_is() {
+    fn only_an_avoided_byte_is_also_accepted_increased_by_one() {
         let keys = json!({"type": "xor8", "as": "bytes", "avoid": ["0"]});
         let checksum: Checksum = serde_json::from_value(keys).unwrap();
-        let verdicts =
+        let are_valid =
             [b"AA\x00", b"AA\x01", b"AA\x02", b"AB\x03", b"AB\x04"].map(|frame| checksum.verify(frame).is_ok());
-        assert_eq!(verdicts, [true, true, false, true, false]);
+        assert_eq!(are_valid, [true, true, false, true, false]);
     }
 }

@@ -1,4 +1,4 @@
-//! What is around a frame's text: its start, its checksum and its end.
+//! What surrounds the text of a frame: its start, its checksum and its end.
 
 use std::borrow::Cow;
 use std::ops::Range;
@@ -12,93 +12,81 @@ use super::form::wire_bytes;
 use super::pattern::{Case, FieldNames, Known, Pattern, Token};
 use crate::driver::numbers::Layout;
 use crate::driver::{Cut, Framing};
-use crate::families::described::format::source::{LengthField, Receive, Send};
+use crate::families::described::format::source::{self, Aside, Receive, Send};
 use crate::model::{ConfigError, Span, printable};
 
-pub const LONGEST_FRAME: usize = 1024;
-const LONGEST_TELEGRAM: usize = 16 << 10;
-/// So many places at each end of the input are tried as a frame's start.
-const STARTS_TRIED: usize = 4;
-const LONGEST_END: usize = 16;
-/// Only a pause shows where frames begin that have nothing but a length.
+pub const MAX_FRAME_LENGTH: usize = 1024;
+const MAX_TELEGRAM_LENGTH: usize = 16 << 10;
+/// If the start of a frame occurs several times in the input, this many occurrences at each end of it are tried.
+const MAX_STARTS_TRIED: usize = 4;
+const MAX_END_LENGTH: usize = 16;
+/// If reports have nothing but a fixed length, only a pause shows where one begins.
 const PAUSE_BETWEEN_REPORTS: Duration = Duration::from_millis(100);
 
-/// The place in a frame that says how long it is.
+/// The field in a frame that gives the frame's length.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct StatedLength {
-    at: usize,
+pub struct LengthField {
+    offset: usize,
     layout: Layout,
-    plus: usize,
+    /// How many bytes of the whole frame the field does not count.
+    uncounted: usize,
 }
 
-impl StatedLength {
-    fn new(source: &LengthField) -> Result<Self, ConfigError> {
+impl LengthField {
+    fn new(source: &source::LengthField) -> Result<Self, ConfigError> {
         let layout = Layout::named(source.layout.as_deref().unwrap_or("u8")).filter(|layout| layout.bytes <= 2);
         let layout = layout.ok_or(ConfigError::at("length_field", "`as` is `u8`, `u16` or `u16le`"))?;
-        Ok(Self { at: source.at.into(), layout, plus: source.plus.into() })
+        Ok(Self { offset: source.at.into(), layout, uncounted: source.plus.into() })
     }
 
-    fn place(&self) -> Range<usize> {
-        self.at..self.at + self.layout.bytes
+    fn range(&self) -> Range<usize> {
+        self.offset..self.offset + self.layout.bytes
     }
 
-    /// Of the whole frame that begins with these bytes.
-    pub fn read(&self, start: &[u8]) -> Option<usize> {
-        Some(self.layout.read_bits(start.get(self.place())?)? as usize + self.plus)
+    /// The length of the whole frame that begins with these bytes, or `None` if they do not reach the field.
+    pub fn frame_length(&self, bytes: &[u8]) -> Option<usize> {
+        let counted = self.layout.read_bits(bytes.get(self.range())?)?;
+        Some(counted as usize + self.uncounted)
     }
 }
 
-/// For one direction.
+/// The framing in one direction. A whole frame consists of `start`, the text, `last`, the checksum and `end`.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Envelope {
     pub start: Pattern,
     pub end: Vec<u8>,
-    /// What closes a telegram's text.
+    /// The bytes that close the text of a telegram.
     pub(super) last: Vec<u8>,
+    /// The fixed length of a whole frame.
     pub length: Option<usize>,
-    pub(super) stated_length: Option<StatedLength>,
-    /// The start and the end of a message that may come within a frame.
+    pub(super) length_field: Option<LengthField>,
+    /// The first and the last byte of a message that may arrive in the middle of a frame.
     pub(super) aside: Option<(u8, u8)>,
-    /// It may be long.
+    /// Frames have many lines or items, and so may be longer than usual.
     pub is_telegram: bool,
+    /// A pause of this length ends a frame.
     pub silence: Option<Duration>,
     pub case: Case,
+    /// Bytes that are dropped wherever they appear.
     dropped: Vec<u8>,
     pub(super) checksum: Option<Checksum>,
-    /// Any byte may be data, so none is taken for noise.
+    /// Any byte may be data, so none is dropped as noise.
     pub is_binary: bool,
 }
 
 impl Envelope {
-    fn new(start: &str, end: &str, checksum: Option<&Checksum>, is_hex: bool) -> Result<Self, ConfigError> {
-        checksum.map_or(Ok(()), Checksum::validate).map_err(|error| ConfigError::at("checksum", error.message))?;
-        if end.len() > LONGEST_END {
-            return Err(ConfigError::at("end", format!("it is over the limit of {LONGEST_END} characters")));
-        }
-        if end.contains(r"\r") || end.contains(r"\n") {
-            return Err(ConfigError::at(
-                "end",
-                r#"put it in double quotes, like "\r", or the backslash is taken as it stands"#,
-            ));
-        }
-        // A frame may well start with a brace.
-        let start = if start == "{" { "{{" } else { start };
-        let start = Pattern::parse_template(start, &FieldNames::NONE).map_err(|why| ConfigError::at("start", why))?;
-        let checksum = checksum.map(|checksum| if is_hex { checksum.in_bytes_by_default() } else { checksum.clone() });
-        let case = if is_hex { Case::Binary } else { Case::Exact };
-        Ok(Self { start, end: wire_bytes(end), checksum, case, is_binary: is_hex, ..Self::default() })
-    }
-
+    /// `checksum` is the description's own, which applies unless `send` has another.
     pub fn for_requests(send: &Send, checksum: Option<&Checksum>, is_hex: bool) -> Result<Self, ConfigError> {
         Self::new(&send.start.0, &send.end.0, send.checksum.as_ref().or(checksum), is_hex)
     }
 
+    /// `checksum` is the description's own, which applies unless `receive` has another.
     pub fn for_replies(receive: &Receive, checksum: Option<&Checksum>, is_hex: bool) -> Result<Self, ConfigError> {
         let length = receive.length.map(usize::from);
-        let silence = receive.silence.map(|silence| silence.0);
-        if length.is_some_and(|length| !(1..=LONGEST_FRAME).contains(&length)) {
-            return Err(ConfigError::at("length", format!("it must be from 1 to {LONGEST_FRAME}")));
+        if length.is_some_and(|length| !(1..=MAX_FRAME_LENGTH).contains(&length)) {
+            return Err(ConfigError::at("length", format!("it must be from 1 to {MAX_FRAME_LENGTH}")));
         }
+        let silence = receive.silence.map(|silence| silence.0);
         if silence.is_some_and(|silence| !(1..=5000).contains(&silence.as_millis())) {
             return Err(ConfigError::at("silence", "it must be from 1ms to 5s"));
         }
@@ -106,80 +94,79 @@ impl Envelope {
         if !dropped.is_empty() && length.is_some() {
             return Err(ConfigError::at("drop", "it cannot go with `length`, which counts every byte"));
         }
-        let stated_length = receive.length_field.as_ref().map(StatedLength::new).transpose()?;
+        let length_field = receive.length_field.as_ref().map(LengthField::new).transpose()?;
         let last = wire_bytes(&receive.last.0);
-        if [length.is_some(), stated_length.is_some(), !last.is_empty()]
-            .into_iter()
-            .filter(|is_given| *is_given)
-            .count()
-            > 1
-        {
+        let is_telegram = !last.is_empty();
+        let alternatives = [length.is_some(), length_field.is_some(), is_telegram];
+        if alternatives.into_iter().filter(|is_given| *is_given).count() > 1 {
             return Err(ConfigError::at("length", "give only one of `length`, `length_field` and `last`"));
         }
-        let aside =
-            receive.aside.as_ref().map(|aside| match (&wire_bytes(&aside.start)[..], &wire_bytes(&aside.end)[..]) {
-                ([start], [end]) => Ok((*start, *end)),
-                _ => Err(ConfigError::at("aside", "its `start` and its `end` are one character each")),
-            });
-        let plain = Self::new(&receive.start.0, &receive.end.0, receive.checksum.as_ref().or(checksum), is_hex)?;
-        let case = if receive.ignore_case && !is_hex { Case::Ignored } else { plain.case };
-        let is_telegram = !last.is_empty();
-        Ok(Self {
-            last,
-            length,
-            stated_length,
-            aside: aside.transpose()?,
-            is_telegram,
-            silence,
-            case,
-            dropped,
-            ..plain
-        })
+        let base = Self::new(&receive.start.0, &receive.end.0, receive.checksum.as_ref().or(checksum), is_hex)?;
+        let aside = receive.aside.as_ref().map(parse_aside).transpose()?;
+        let case = if receive.ignore_case && !is_hex { Case::Ignored } else { base.case };
+        Ok(Self { last, length, length_field, aside, is_telegram, silence, case, dropped, ..base })
     }
 
+    fn new(start: &str, end: &str, checksum: Option<&Checksum>, is_hex: bool) -> Result<Self, ConfigError> {
+        if let Some(checksum) = checksum {
+            checksum.validate().map_err(|error| ConfigError::at("checksum", error.message))?;
+        }
+        if end.len() > MAX_END_LENGTH {
+            return Err(ConfigError::at("end", format!("it is over the limit of {MAX_END_LENGTH} characters")));
+        }
+        if end.contains(r"\r") || end.contains(r"\n") {
+            let message = r#"put it in double quotes, like "\r", or the backslash is taken as it stands"#;
+            return Err(ConfigError::at("end", message));
+        }
+        // A frame may start with a brace, and a brace by itself cannot be a placeholder.
+        let start = if start == "{" { "{{" } else { start };
+        let start =
+            Pattern::parse_template(start, &FieldNames::NONE).map_err(|message| ConfigError::at("start", message))?;
+        let checksum = checksum.map(|checksum| if is_hex { checksum.in_bytes_by_default() } else { checksum.clone() });
+        let case = if is_hex { Case::Binary } else { Case::Exact };
+        Ok(Self { start, end: wire_bytes(end), checksum, case, is_binary: is_hex, ..Self::default() })
+    }
+
+    /// Whether there is any way to tell where a frame ends.
     pub fn can_detect_end(&self) -> bool {
         !self.end.is_empty() || self.silence.is_some() || self.has_length() || !self.last.is_empty()
     }
 
-    pub(super) fn has_length(&self) -> bool {
-        self.length.is_some() || self.stated_length.is_some()
-    }
-
-    /// Whether an example must be a whole frame, and right as such.
-    pub fn is_whole(&self, example: &[u8]) -> bool {
-        self.case == Case::Binary || !self.last.is_empty() && memmem::find(example, &self.last).is_some()
-    }
-
-    /// Whether the tail of a frame can be told from a whole one.
+    /// Whether a frame that has lost its beginning can be told from a whole one.
     pub fn shows_start(&self) -> bool {
         !self.start.tokens().is_empty() || self.checksum.is_some()
     }
 
-    pub fn wrap(&self, text: &[u8], known: &Known) -> Option<Vec<u8>> {
-        let mut frame = self.start.fill(known, |_, _| None)?;
-        frame.extend(text.iter().chain(&self.last));
-        if let Some(stated) = self.stated_length.filter(|stated| stated.place().end <= frame.len()) {
-            let whole = frame.len() + self.checksum.as_ref().map_or(0, Checksum::length) + self.end.len();
-            frame.splice(stated.place(), stated.layout.write_bits(whole.checked_sub(stated.plus)? as u64)?);
-        }
-        frame.extend(self.checksum.as_ref().map(|checksum| checksum.trailer(&frame)).unwrap_or_default());
-        frame.extend(&self.end);
-        Some(frame)
+    pub(super) fn has_length(&self) -> bool {
+        self.length.is_some() || self.length_field.is_some()
     }
 
-    /// The text that frames start with, up to any address.
-    pub(super) fn first_bytes(&self) -> &[u8] {
+    /// Whether frames have a fixed length, and nothing marks their start or their end.
+    pub(super) fn has_only_length(&self) -> bool {
+        self.length.is_some() && self.end.is_empty() && self.start_literal().is_empty()
+    }
+
+    /// Whether an example must be a valid whole frame, even if it lacks `end`.
+    pub fn must_be_whole_frame(&self, example: &[u8]) -> bool {
+        self.case == Case::Binary || (!self.last.is_empty() && memmem::find(example, &self.last).is_some())
+    }
+
+    /// The fixed bytes that every frame starts with, up to any address.
+    pub(super) fn start_literal(&self) -> &[u8] {
         if let Some(Token::Literal { bytes, .. }) = self.start.tokens().first() { bytes } else { &[] }
     }
 
+    /// Whether a byte before a frame is only a stray line end, or a glitch on the line.
     pub(super) fn is_noise(&self, byte: u8) -> bool {
         !self.is_binary && matches!(byte, b'\r' | b'\n' | 0x00 | 0xff)
     }
 
-    pub(super) fn has_only_length(&self) -> bool {
-        self.length.is_some() && self.end.is_empty() && self.first_bytes().is_empty()
+    /// The checksum, if it is sent as raw bytes. One of those bytes may look like the frame's end.
+    pub(super) fn binary_checksum(&self) -> Option<&Checksum> {
+        self.checksum.as_ref().filter(|checksum| checksum.is_binary())
     }
 
+    /// Removes the bytes that `drop` lists.
     pub fn without_dropped<'a>(&self, frame: &'a [u8]) -> Cow<'a, [u8]> {
         if self.dropped.is_empty() {
             return frame.into();
@@ -187,89 +174,147 @@ impl Envelope {
         frame.iter().copied().filter(|byte| !self.dropped.contains(byte)).collect()
     }
 
-    /// Where the text is in a frame without its end. `None` if it is for another address.
+    /// Builds the whole frame for a text. Returns `None` if the address or the length does not fit its field.
+    pub fn wrap(&self, text: &[u8], known: &Known) -> Option<Vec<u8>> {
+        let mut frame = self.start.fill(known, |_, _| None)?;
+        frame.extend(text);
+        frame.extend(&self.last);
+        if let Some(field) = self.length_field.filter(|field| field.range().end <= frame.len()) {
+            let whole_length = frame.len() + self.checksum.as_ref().map_or(0, Checksum::length) + self.end.len();
+            let counted = whole_length.checked_sub(field.uncounted)?;
+            frame.splice(field.range(), field.layout.write_bits(counted as u64)?);
+        }
+        if let Some(checksum) = &self.checksum {
+            frame.extend(checksum.trailer(&frame));
+        }
+        frame.extend(&self.end);
+        Some(frame)
+    }
+
+    /// Finds the text in a frame whose `end` has been removed.
+    ///
+    /// Returns `Ok(None)` if the frame has another device's address. The error says why the frame is damaged.
     pub fn open(&self, frame: &[u8], known: &Known) -> Result<Option<Range<usize>>, String> {
         let missing = self.length.map_or(0, |length| length.saturating_sub(frame.len() + self.end.len()));
         if missing > 0 && self.silence.is_none() {
             return Err(format!("it is {missing} byte(s) short of `length`"));
         }
-        let is_sound = |begin: &usize| self.checksum.as_ref().is_some_and(|it| it.verify(&frame[*begin..]).is_ok());
-        let begin = match self.first_bytes() {
-            [] => frame.iter().take_while(|byte| self.is_noise(**byte)).count(),
-            start => {
-                let (frame, start) = (&*self.case.fold(frame), &*self.case.fold(start));
-                let first = memmem::find(frame, start)
-                    .ok_or_else(|| format!("it lacks the start `{}`", self.case.show(start)))?;
-                // A frame that was cut short must not take the next one with it.
-                let tried = if self.checksum.as_ref().is_some_and(Checksum::is_weak) { 1 } else { STARTS_TRIED };
-                let starts =
-                    memmem::find_iter(frame, start).take(tried).chain(memmem::rfind_iter(frame, start).take(tried));
-                starts.into_iter().find(is_sound).unwrap_or(first)
-            }
+        let offset = self.find_start(frame)?;
+        let frame = self.trim_line_ends(&frame[offset..]);
+        self.check_length_field(frame)?;
+        let frame = self.strip_checksum(frame)?;
+        let Some(frame) = frame.strip_suffix(&self.last[..]) else {
+            return Err(format!("it lacks `{}`", self.case.show(&self.last)));
         };
-        let mut frame = &frame[begin..];
-        if !self.is_binary && !self.checksum.as_ref().is_some_and(Checksum::is_binary) {
-            frame = &frame[..frame.len() - frame.iter().rev().take_while(|byte| matches!(byte, b'\r' | b'\n')).count()];
-        }
-        if let Some(stated) =
-            self.stated_length.and_then(|it| it.read(frame)).filter(|it| *it != frame.len() + self.end.len())
-        {
-            return Err(format!(
-                "its `length_field` makes it {stated} bytes, and it has {}",
-                frame.len() + self.end.len()
-            ));
-        }
-        match self.checksum.as_ref().map(|checksum| (checksum, checksum.verify(frame))) {
-            Some((_, Ok(covered))) => frame = covered,
-            Some((checksum, Err(right))) if !checksum.is_left_out(frame, &self.last) => {
-                return Err(format!("its checksum should be `{}`", self.case.show(&right)));
-            }
-            _ => {}
-        }
-        frame =
-            frame.strip_suffix(&self.last[..]).ok_or_else(|| format!("it lacks `{}`", self.case.show(&self.last)))?;
         let start = self.start.fill(known, |_, _| None).unwrap_or_default();
-        let is_ours = self.case.fold(frame).starts_with(&self.case.fold(&start[..]))
-            || known.is_any_address && frame.len() >= start.len();
-        Ok(is_ours.then(|| begin + start.len()..begin + frame.len()))
+        let has_our_start = self.case.fold(frame).starts_with(&self.case.fold(&start[..]));
+        let is_for_us = has_our_start || (known.is_any_address && frame.len() >= start.len());
+        Ok(is_for_us.then(|| offset + start.len()..offset + frame.len()))
     }
 
-    /// Whether an end may be a byte of the checksum instead.
-    pub(super) fn binary_checksum(&self) -> Option<&Checksum> {
-        self.checksum.as_ref().filter(|checksum| checksum.is_binary())
+    /// How many stray bytes come before the frame.
+    fn find_start(&self, bytes: &[u8]) -> Result<usize, String> {
+        if self.start_literal().is_empty() {
+            return Ok(bytes.iter().take_while(|byte| self.is_noise(**byte)).count());
+        }
+        let folded = &*self.case.fold(bytes);
+        let start = &*self.case.fold(self.start_literal());
+        let first = memmem::find(folded, start).ok_or_else(|| format!("it lacks the start `{}`", self.case.show(start)))?;
+        let Some(checksum) = &self.checksum else { return Ok(first) };
+        // A frame that was cut short must not take the next one with it, so later starts are tried too.
+        let tries = if checksum.is_weak() { 1 } else { MAX_STARTS_TRIED };
+        let from_front = memmem::find_iter(folded, start).take(tries);
+        let from_back = memmem::rfind_iter(folded, start).take(tries);
+        let verified = from_front.chain(from_back).find(|offset| checksum.verify(&bytes[*offset..]).is_ok());
+        Ok(verified.unwrap_or(first))
     }
 
+    /// Removes any CR and LF from the end of a frame, unless they could be data or a part of the checksum.
+    fn trim_line_ends<'a>(&self, frame: &'a [u8]) -> &'a [u8] {
+        if self.is_binary || self.binary_checksum().is_some() {
+            return frame;
+        }
+        let line_ends = frame.iter().rev().take_while(|byte| matches!(byte, b'\r' | b'\n')).count();
+        &frame[..frame.len() - line_ends]
+    }
+
+    fn check_length_field(&self, frame: &[u8]) -> Result<(), String> {
+        let actual = frame.len() + self.end.len();
+        match self.length_field.and_then(|field| field.frame_length(frame)) {
+            Some(stated) if stated != actual => {
+                Err(format!("its `length_field` makes it {stated} bytes, and it has {actual}"))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn strip_checksum<'a>(&self, frame: &'a [u8]) -> Result<&'a [u8], String> {
+        let Some(checksum) = &self.checksum else { return Ok(frame) };
+        match checksum.verify(frame) {
+            Ok(covered) => Ok(covered),
+            Err(_) if checksum.is_validly_omitted(frame, &self.last) => Ok(frame),
+            Err(expected) => Err(format!("its checksum should be `{}`", self.case.show(&expected))),
+        }
+    }
+
+    /// How the line is to cut these frames out of its input.
     pub fn framing(&self, has_reports: bool, has_greeting: bool) -> Framing {
-        let is_plain = !self.has_length()
+        let ends_only_at_cr = self.end == b"\r"
+            && !self.has_length()
             && !self.is_telegram
             && self.aside.is_none()
             && self.silence.is_none()
             && self.binary_checksum().is_none();
-        if is_plain && self.end == b"\r" && !(self.is_binary || has_reports || has_greeting) {
+        if ends_only_at_cr && !self.is_binary && !has_reports && !has_greeting {
             return Framing::CARRIAGE_RETURN;
         }
-        let traits = [
-            (!self.end.is_empty()).then(|| format!("end in {}", printable(&self.end))),
-            self.length
-                .map(|length| format!("have {length} bytes that start with `{}`", printable(self.first_bytes()))),
-            self.stated_length.map(|it| {
-                format!("start with `{}` and have their length at byte {}", printable(self.first_bytes()), it.at + 1)
-            }),
-            self.is_telegram.then(|| format!("are telegrams up to `{}`", printable(&self.last))),
-            self.silence.map(|silence| format!("end after {}", Span(silence))),
-            self.binary_checksum()
-                .map(|checksum| format!("have a checksum like {}", printable(&checksum.trailer(b"0123")))),
-            has_reports.then(|| "come unasked".into()),
-            has_greeting.then(|| "begin with a greeting".into()),
-        ];
+        let pause_between_reports = (has_reports && self.has_only_length()).then_some(PAUSE_BETWEEN_REPORTS);
         Framing {
-            name: format!("frames that {}", traits.into_iter().flatten().collect::<Vec<_>>().join(" and ")).into(),
+            name: self.framing_name(has_reports, has_greeting).into(),
             cut: Cut::By(Arc::new(self.clone())),
-            silence: self.silence.or((has_reports && self.has_only_length()).then_some(PAUSE_BETWEEN_REPORTS)),
+            silence: self.silence.or(pause_between_reports),
             unsolicited: has_reports,
-            // What comes before the greeting is dropped anyway, and waiting for silence would drop the greeting.
+            // What comes before the greeting is dropped anyway, and waiting for silence would drop the greeting too.
             sifts_backlog: has_greeting,
-            longest: if self.is_telegram { LONGEST_TELEGRAM } else { LONGEST_FRAME },
+            longest: if self.is_telegram { MAX_TELEGRAM_LENGTH } else { MAX_FRAME_LENGTH },
         }
+    }
+
+    /// Describes the framing in words. Devices can share a line only if their framings have the same name.
+    fn framing_name(&self, has_reports: bool, has_greeting: bool) -> String {
+        let start = printable(self.start_literal());
+        let mut properties = Vec::new();
+        if !self.end.is_empty() {
+            properties.push(format!("end in {}", printable(&self.end)));
+        }
+        if let Some(length) = self.length {
+            properties.push(format!("have {length} bytes that start with `{start}`"));
+        }
+        if let Some(field) = self.length_field {
+            properties.push(format!("start with `{start}` and have their length at byte {}", field.offset + 1));
+        }
+        if self.is_telegram {
+            properties.push(format!("are telegrams up to `{}`", printable(&self.last)));
+        }
+        if let Some(silence) = self.silence {
+            properties.push(format!("end after {}", Span(silence)));
+        }
+        if let Some(checksum) = self.binary_checksum() {
+            properties.push(format!("have a checksum like {}", printable(&checksum.trailer(b"0123"))));
+        }
+        if has_reports {
+            properties.push("come unasked".into());
+        }
+        if has_greeting {
+            properties.push("begin with a greeting".into());
+        }
+        format!("frames that {}", properties.join(" and "))
+    }
+}
+
+fn parse_aside(aside: &Aside) -> Result<(u8, u8), ConfigError> {
+    match (&wire_bytes(&aside.start)[..], &wire_bytes(&aside.end)[..]) {
+        ([start], [end]) => Ok((*start, *end)),
+        _ => Err(ConfigError::at("aside", "its `start` and its `end` are one character each")),
     }
 }

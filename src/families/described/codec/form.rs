@@ -1,93 +1,116 @@
-//! How a value is written in a frame: what follows the colon of a placeholder.
+//! The format of a field, which follows the colon in a placeholder such as `{level:05.2f}`.
 
 use super::case::Case;
 use crate::driver::numbers::{Encoding, Layout};
 use crate::model::{Value, quoted, round_to};
 
-const WIDEST: usize = 255;
-const LONGEST_NUMBER: usize = 40;
-/// SCPI instruments give this or more for an overload or for no reading.
-const NO_READING: f64 = 9.9e37;
+const MAX_WIDTH: usize = 255;
+/// A longer run of digits is not taken for a number.
+const MAX_NUMBER_LENGTH: usize = 40;
+/// SCPI instruments give this number or a larger one for an overload, or when they have no reading.
+const SCPI_NO_READING: f64 = 9.9e37;
 
-/// A character up to `\xff` is that byte, so that a description can name any. Others are UTF-8.
+/// Encodes a description's text for the wire.
+///
+/// A character up to `\xff` becomes that one byte, so that a description can name any byte. Others are UTF-8.
 pub fn wire_bytes(text: &str) -> Vec<u8> {
-    let bytes_of =
-        |character: char| u8::try_from(character).map_or_else(|_| character.to_string().into(), |byte| vec![byte]);
-    text.chars().flat_map(bytes_of).collect()
+    let mut bytes = Vec::with_capacity(text.len());
+    for character in text.chars() {
+        match u8::try_from(character) {
+            Ok(byte) => bytes.push(byte),
+            Err(_) => bytes.extend(character.to_string().bytes()),
+        }
+    }
+    bytes
 }
 
-/// A byte as `64`, `0x40` or `@`.
-pub fn code_as_byte(code: &[u8]) -> Option<u8> {
+/// Parses a byte that is written as `64`, `0x40` or `@`.
+pub fn parse_byte(code: &[u8]) -> Option<u8> {
     let text = String::from_utf8_lossy(code).to_lowercase();
-    let number = text.strip_prefix("0x").map_or_else(|| text.parse(), |hex| u8::from_str_radix(hex, 16));
-    number.ok().or_else(|| <[u8; 1]>::try_from(code).ok().map(|[byte]| byte))
-}
-
-/// How many bytes at the start are spaces and a sign.
-pub fn padding_length(bytes: &[u8]) -> usize {
-    let spaces = |from: usize| from + bytes[from..].iter().take_while(|byte| **byte == b' ').count();
-    let sign = spaces(0);
-    let digits = if matches!(bytes.get(sign), Some(b'+' | b'-')) { spaces(sign + 1) } else { sign };
-    if bytes.get(digits).is_some_and(|byte| byte.is_ascii_digit() || *byte == b'.') { digits } else { sign }
-}
-
-/// How many bytes at the start could be a decimal number.
-pub fn decimal_length(bytes: &[u8]) -> usize {
-    let digits = |from: usize| from + bytes[from..].iter().take_while(|byte| byte.is_ascii_digit()).count();
-    let whole = digits(padding_length(bytes));
-    let mantissa = if bytes.get(whole) == Some(&b'.') { digits(whole + 1) } else { whole };
-    match bytes[mantissa..] {
-        [b'e' | b'E', b'+' | b'-', b'0'..=b'9', ..] => digits(mantissa + 2),
-        [b'e' | b'E', b'0'..=b'9', ..] => digits(mantissa + 1),
-        _ => mantissa,
+    let number = match text.strip_prefix("0x") {
+        Some(hex) => u8::from_str_radix(hex, 16),
+        None => text.parse(),
+    };
+    match (number, code) {
+        (Ok(number), _) => Some(number),
+        (Err(_), [character]) => Some(*character),
+        (Err(_), _) => None,
     }
 }
 
-pub fn parse_decimal(field: &[u8]) -> Option<f64> {
-    let field = field.trim_ascii();
-    let digits: String = field.iter().filter(|byte| **byte != b' ').map(|byte| char::from(*byte)).collect();
-    let is_sound = decimal_length(field) == field.len() && digits.len() <= LONGEST_NUMBER;
-    digits.parse().ok().filter(|_| is_sound)
+/// How many bytes at the start are spaces, plus a sign and further spaces if a number follows them.
+pub fn padding_length(bytes: &[u8]) -> usize {
+    let skip_spaces = |from: usize| from + bytes[from..].iter().take_while(|byte| **byte == b' ').count();
+    let spaces_end = skip_spaces(0);
+    let has_sign = matches!(bytes.get(spaces_end), Some(b'+' | b'-'));
+    let digits_start = if has_sign { skip_spaces(spaces_end + 1) } else { spaces_end };
+    let has_number = bytes.get(digits_start).is_some_and(|byte| byte.is_ascii_digit() || *byte == b'.');
+    if has_number { digits_start } else { spaces_end }
 }
 
-/// Dashes and the like, which a display shows when it has nothing.
+/// How many bytes at the start could be a decimal number, with its padding and its exponent.
+fn decimal_length(bytes: &[u8]) -> usize {
+    let skip_digits = |from: usize| from + bytes[from..].iter().take_while(|byte| byte.is_ascii_digit()).count();
+    let integer_end = skip_digits(padding_length(bytes));
+    let mantissa_end = if bytes.get(integer_end) == Some(&b'.') { skip_digits(integer_end + 1) } else { integer_end };
+    match bytes[mantissa_end..] {
+        [b'e' | b'E', b'+' | b'-', b'0'..=b'9', ..] => skip_digits(mantissa_end + 2),
+        [b'e' | b'E', b'0'..=b'9', ..] => skip_digits(mantissa_end + 1),
+        _ => mantissa_end,
+    }
+}
+
+/// Parses a field that holds nothing but a decimal number. There may be spaces after its sign.
+pub fn parse_decimal(field: &[u8]) -> Option<f64> {
+    let field = field.trim_ascii();
+    let without_spaces: String = field.iter().filter(|byte| **byte != b' ').map(|byte| char::from(*byte)).collect();
+    if decimal_length(field) != field.len() || without_spaces.len() > MAX_NUMBER_LENGTH {
+        return None;
+    }
+    without_spaces.parse().ok()
+}
+
+/// Whether a text field is empty or has only dashes and the like, as a display shows when it has no reading.
 pub fn is_blank(field: &[u8], form: Form) -> bool {
     !form.is_raw() && field.iter().all(|byte| b"-+.*? ".contains(byte))
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 enum Style {
+    /// Text, or a decimal number with as many decimals as it needs.
     #[default]
     Plain,
+    /// A decimal number with this many decimals.
     Decimals(u8),
     Hex,
     LowerHex,
-    /// Hex in two's complement.
+    /// Hex digits in two's complement.
     SignedHex,
+    /// The digits 0 and 1.
     Bits,
+    /// One raw byte, whose codes may also be written as characters.
     Byte,
+    /// A number in raw bytes.
     Binary(Layout),
-    /// So many digits, and a 5 after them for a half.
+    /// This many decimal digits, followed by a 5 if the number has a half.
     Half(u8),
 }
 
+/// How a value is written in a field.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Form {
     style: Style,
+    /// The field's length in bytes, if that is fixed.
     pub width: Option<usize>,
     pads_with_zeros: bool,
-    has_sign: bool,
+    /// A positive number is written with a `+`.
+    always_has_sign: bool,
 }
 
 impl Form {
     pub fn parse(spec: &str) -> Result<Self, String> {
-        let form = Self::of_field(spec).or_else(|| Self::of_printf(spec));
-        let widest = |form: &Self| match form.style {
-            Style::Hex | Style::LowerHex | Style::SignedHex => 16,
-            Style::Bits => 64,
-            _ => WIDEST,
-        };
-        form.filter(|form| form.width.is_none_or(|width| (1..=widest(form)).contains(&width))).ok_or_else(|| {
+        let form = Self::parse_named(spec).or_else(|| Self::parse_printf(spec));
+        form.filter(Self::has_valid_width).ok_or_else(|| {
             format!(
                 "{} is not a format; write one like `5`, `03`, `.1f`, `05.2f`, `x4`, `s4`, `b8`, `byte`, `u16` or `i32le`",
                 quoted(spec)
@@ -95,11 +118,23 @@ impl Form {
         })
     }
 
-    fn of_field(spec: &str) -> Option<Self> {
-        let half =
-            spec.strip_prefix("half").and_then(|digits| digits.parse().ok()).filter(|digits| (1..=9).contains(digits));
-        if let Some(style) = Layout::named(spec).map(Style::Binary).or(half.map(Style::Half)) {
-            return Some(Self { style, width: Layout::named(spec).map(|layout| layout.bytes), ..Self::default() });
+    /// Hex and binary digits must fit into 64 bits.
+    fn has_valid_width(&self) -> bool {
+        let max_width = match self.style {
+            Style::Hex | Style::LowerHex | Style::SignedHex => 16,
+            Style::Bits => 64,
+            _ => MAX_WIDTH,
+        };
+        self.width.is_none_or(|width| (1..=max_width).contains(&width))
+    }
+
+    /// Parses a format that starts with a name, such as `u16le`, `half2`, `byte` or `x4`.
+    fn parse_named(spec: &str) -> Option<Self> {
+        if let Some(layout) = Layout::named(spec) {
+            return Some(Self { style: Style::Binary(layout), width: Some(layout.bytes), ..Self::default() });
+        }
+        if let Some(Ok(digits @ 1..=9)) = spec.strip_prefix("half").map(str::parse::<u8>) {
+            return Some(Self { style: Style::Half(digits), ..Self::default() });
         }
         let (style, width) = match spec.split_at_checked(1)? {
             _ if spec == "byte" => (Style::Byte, Some(1)),
@@ -110,50 +145,57 @@ impl Form {
             ("b", width) => (Style::Bits, Some(width.parse().ok()?)),
             _ => return None,
         };
-        Some(Self { style, width, pads_with_zeros: true, has_sign: false })
+        Some(Self { style, width, pads_with_zeros: true, always_has_sign: false })
     }
 
-    fn of_printf(spec: &str) -> Option<Self> {
+    /// Parses a format in the style of `printf`, such as `5`, `+07.2f` or `02x`.
+    fn parse_printf(spec: &str) -> Option<Self> {
         let rest = spec.strip_prefix('+').unwrap_or(spec);
-        let (width, rest) = rest.split_at(rest.bytes().take_while(u8::is_ascii_digit).count());
-        let style = match rest {
+        let (width, conversion) = rest.split_at(rest.bytes().take_while(u8::is_ascii_digit).count());
+        let style = match conversion {
             "" => Style::Plain,
             "d" => Style::Decimals(0),
             "X" => Style::Hex,
             "x" => Style::LowerHex,
             "b" => Style::Bits,
-            _ => Style::Decimals(rest.strip_prefix('.')?.strip_suffix('f')?.parse().ok().filter(|count| *count <= 10)?),
+            _ => {
+                let decimals = conversion.strip_prefix('.')?.strip_suffix('f')?;
+                Style::Decimals(decimals.parse().ok().filter(|count| *count <= 10)?)
+            }
         };
         let pads_with_zeros = width.starts_with('0');
-        let has_sign = spec.starts_with('+');
         let width = if width.is_empty() { None } else { Some(width.parse().ok()?) };
-        Some(Self { style, width, pads_with_zeros, has_sign })
+        Some(Self { style, width, pads_with_zeros, always_has_sign: spec.starts_with('+') })
     }
 
+    /// Whether the format is `byte`.
     pub fn is_byte(&self) -> bool {
         self.style == Style::Byte
     }
 
+    /// The layout of a number in raw bytes, such as `u16le`.
     pub fn layout(&self) -> Option<Layout> {
         if let Style::Binary(layout) = self.style { Some(layout) } else { None }
     }
 
-    /// Its bytes are no text.
+    /// Whether the field holds raw bytes, and not text.
     pub fn is_raw(&self) -> bool {
         self.is_byte() || self.layout().is_some()
     }
 
+    /// Whether a field holds a code from the description. A number matches however it is padded or spelled.
     pub fn matches_code(&self, field: &[u8], code: &[u8], case: Case) -> bool {
         match self.style {
-            Style::Byte => code_as_byte(code) == field.first().copied(),
+            Style::Byte => parse_byte(code) == field.first().copied(),
             Style::Binary(layout) => layout.holds(field, &String::from_utf8_lossy(code)),
             _ => {
-                let is_same_number = || self.read_number(field).is_some_and(|it| Some(it) == self.read_number(code));
-                case.fold(field.trim_ascii()) == case.fold(code.trim_ascii()) || is_same_number()
+                let is_same_text = case.fold(field.trim_ascii()) == case.fold(code.trim_ascii());
+                is_same_text || self.read_number(field).is_some_and(|number| Some(number) == self.read_number(code))
             }
         }
     }
 
+    /// The radix of a field that has hex or binary digits.
     fn radix(&self) -> Option<u32> {
         match self.style {
             Style::Hex | Style::LowerHex | Style::SignedHex => Some(16),
@@ -162,12 +204,13 @@ impl Form {
         }
     }
 
-    /// How many bits a field can have, where its form says so.
+    /// How many bits the field holds, if the format says so.
     pub fn bit_count(&self) -> Option<usize> {
-        if self.is_raw() { Some(8 * self.width?) } else { Some(self.radix()?.ilog2() as usize * self.width?) }
+        let bits_per_byte = if self.is_raw() { 8 } else { self.radix()?.ilog2() as usize };
+        Some(bits_per_byte * self.width?)
     }
 
-    /// How many bytes at the start could be a number in this form.
+    /// How many bytes at the start could be the digits of a number in this format.
     pub fn number_length(&self, bytes: &[u8]) -> usize {
         match self.radix() {
             Some(radix) => bytes.iter().take_while(|byte| char::from(**byte).is_digit(radix)).count(),
@@ -176,7 +219,7 @@ impl Form {
         }
     }
 
-    /// The distance between the numbers that it can write.
+    /// The difference between one number that this format can write and the next, if that is fixed.
     pub fn step(&self) -> Option<f64> {
         match self.style {
             Style::Plain => self.width.map(|_| 1.0),
@@ -187,7 +230,7 @@ impl Form {
         }
     }
 
-    /// A number that was read, at the precision that this form writes.
+    /// Rounds a number to the precision that this format writes.
     pub fn round(&self, number: f64) -> f64 {
         match self.style {
             Style::Decimals(count) => round_to(number, count.into()),
@@ -197,6 +240,7 @@ impl Form {
         }
     }
 
+    /// Reads a field as an unsigned integer.
     pub fn read_bits(&self, field: &[u8]) -> Option<u64> {
         if let Some(layout) = self.layout() {
             return layout.read_bits(field);
@@ -205,29 +249,35 @@ impl Form {
             return field.first().map(|byte| u64::from(*byte));
         }
         let digits = str::from_utf8(field.trim_ascii()).ok()?;
-        u64::from_str_radix(digits, self.radix().unwrap_or(10))
-            .ok()
-            .filter(|_| self.radix().is_none() || !digits.starts_with('+'))
+        match self.radix() {
+            // `from_str_radix` would accept a plus sign.
+            Some(_) if digits.starts_with('+') => None,
+            Some(radix) => u64::from_str_radix(digits, radix).ok(),
+            None => digits.parse().ok(),
+        }
     }
 
-    /// `None` if it is no number.
+    /// Returns `None` if the field holds no number, and an unknown value for a number that stands for no reading.
     pub fn read_number(&self, field: &[u8]) -> Option<Value> {
         let number = match (self.style, self.bit_count()) {
             (Style::Plain | Style::Decimals(_), _) => parse_decimal(field)?,
             (Style::Binary(layout), _) => return Some(layout.read(field)),
             (Style::Half(digits), _) => match field.split_at_checked(digits.into())? {
-                (whole, b"") => Self::default().read_bits(whole)? as f64,
-                (whole, b"5") => Self::default().read_bits(whole)? as f64 + 0.5,
+                (integer, b"") => Self::default().read_bits(integer)? as f64,
+                (integer, b"5") => Self::default().read_bits(integer)? as f64 + 0.5,
                 _ => return None,
             },
-            (Style::SignedHex, Some(bits)) => {
-                ((self.read_bits(field)? << (64 - bits)).cast_signed() >> (64 - bits)) as f64
+            (Style::SignedHex, Some(bit_count)) => {
+                // Shifting up and back down extends the sign.
+                let unused_bits = 64 - bit_count;
+                ((self.read_bits(field)? << unused_bits).cast_signed() >> unused_bits) as f64
             }
             _ => self.read_bits(field)? as f64,
         };
-        Some(Some(number).filter(|number| number.abs() < NO_READING).into())
+        Some(if number.abs() < SCPI_NO_READING { number.into() } else { Value::Unknown })
     }
 
+    /// Writes an unsigned integer. Returns `None` if it does not fit.
     pub fn write_bits(&self, bits: u64) -> Option<Vec<u8>> {
         let digits = match self.style {
             Style::Byte => return u8::try_from(bits).ok().map(|byte| vec![byte]),
@@ -238,58 +288,66 @@ impl Form {
             Style::Bits => format!("{bits:b}"),
             Style::Plain | Style::Decimals(_) => bits.to_string(),
         };
-        self.pad("", &digits)
+        self.pad_number("", &digits)
     }
 
-    /// `None` if it does not fit.
+    /// Returns `None` if the number does not fit.
     pub fn write_number(&self, number: f64) -> Option<Vec<u8>> {
         let rounded = self.round(number);
-        let sign = if rounded < 0.0 {
-            "-"
-        } else if self.has_sign {
-            "+"
-        } else {
-            ""
-        };
+        let positive_sign = if self.always_has_sign { "+" } else { "" };
+        let sign = if rounded < 0.0 { "-" } else { positive_sign };
         match (self.style, self.bit_count()) {
             (Style::Binary(layout), _) => layout.write(number),
-            (Style::Half(digits), _) => {
-                let whole = Self { width: Some(digits.into()), pads_with_zeros: true, ..Self::default() };
-                let half = if rounded.fract() == 0.0 { &b""[..] } else { b"5" };
-                Some([&whole.write_number(rounded.trunc()).filter(|_| rounded >= 0.0)?, half].concat())
+            (Style::Plain, _) => self.pad_number(sign, &rounded.abs().to_string()),
+            (Style::Decimals(count), _) => self.pad_number(sign, &format!("{:.1$}", rounded.abs(), count.into())),
+            (Style::Half(digits), _) if rounded >= 0.0 => {
+                let integer_form = Self { width: Some(digits.into()), pads_with_zeros: true, ..Self::default() };
+                let mut field = integer_form.write_number(rounded.trunc())?;
+                if rounded.fract() != 0.0 {
+                    field.push(b'5');
+                }
+                Some(field)
             }
-            (Style::Plain, _) => self.pad(sign, &rounded.abs().to_string()),
-            (Style::Decimals(count), _) => self.pad(sign, &format!("{:.1$}", rounded.abs(), count.into())),
-            (Style::SignedHex, Some(bits)) => {
-                let written = self.write_bits((number.round() as i64).cast_unsigned() & (u64::MAX >> (64 - bits)))?;
-                (self.read_number(&written) == Some(number.round().into())).then_some(written)
+            (Style::Half(_), _) => None,
+            (Style::SignedHex, Some(bit_count)) => {
+                let twos_complement = (number.round() as i64).cast_unsigned() & (u64::MAX >> (64 - bit_count));
+                let field = self.write_bits(twos_complement)?;
+                // A number that is out of range has lost bits, and so reads back as another.
+                (self.read_number(&field) == Some(number.round().into())).then_some(field)
             }
-            _ => self.write_bits(number.round() as u64).filter(|_| number.round() >= 0.0),
+            _ if number.round() >= 0.0 => self.write_bits(number.round() as u64),
+            _ => None,
         }
     }
 
-    fn pad(&self, sign: &str, digits: &str) -> Option<Vec<u8>> {
-        let missing = self.width.map_or(Some(0), |width| width.checked_sub(sign.len() + digits.len()))?;
-        let padded = match self.pads_with_zeros {
-            true => format!("{sign}{}{digits}", "0".repeat(missing)),
-            false => format!("{}{sign}{digits}", " ".repeat(missing)),
+    /// How many bytes must be added to content of this length. Returns `None` if the content is too long.
+    fn padding_for(&self, length: usize) -> Option<usize> {
+        self.width.map_or(Some(0), |width| width.checked_sub(length))
+    }
+
+    fn pad_number(&self, sign: &str, digits: &str) -> Option<Vec<u8>> {
+        let padding = self.padding_for(sign.len() + digits.len())?;
+        let padded = if self.pads_with_zeros {
+            format!("{sign}{}{digits}", "0".repeat(padding))
+        } else {
+            format!("{}{sign}{digits}", " ".repeat(padding))
         };
         Some(padded.into_bytes())
     }
 
-    /// A text, an address, or a state's code. `None` if it does not fit.
+    /// Writes a text, an address, or the code of a state. Returns `None` if it does not fit.
     pub fn write_text(&self, text: &[u8]) -> Option<Vec<u8>> {
         if let Some(layout) = self.layout() {
             return layout.write_code(str::from_utf8(text).ok()?);
         }
         if self.is_byte() {
-            return code_as_byte(text).map(|byte| vec![byte]);
+            return parse_byte(text).map(|byte| vec![byte]);
         }
-        let missing = self.width.map_or(Some(0), |width| width.checked_sub(text.len()))?;
+        let padding = self.padding_for(text.len())?;
         Some(if self.pads_with_zeros {
-            [&vec![b'0'; missing], text].concat()
+            [&vec![b'0'; padding], text].concat()
         } else {
-            [text, &vec![b' '; missing]].concat()
+            [text, &vec![b' '; padding]].concat()
         })
     }
 }
@@ -302,7 +360,7 @@ mod tests {
     use crate::test_support::seeded;
 
     #[test]
-    fn a_number_is_written_in_its_form_or_not_at_all() {
+    fn a_number_is_written_in_its_format_or_not_at_all() {
         for (spec, number, written) in [
             ("", 12.5, Some("12.5")),
             (".1f", 30.54, Some("30.5")),
@@ -345,7 +403,7 @@ mod tests {
         #![proptest_config(seeded(3000))]
 
         #[test]
-        fn what_is_written_has_its_width_and_reads_back(
+        fn a_written_number_has_the_right_width_and_reads_back(
             spec in r"\+?0?[1-9]?(\.[0-4]f|d|X|x|)|[xsb][1-8]|byte|half3|[ui](8|24)(le)?|bcd2",
             number in prop_oneof![-300.0..300.0, -1e7..1e7],
         ) {

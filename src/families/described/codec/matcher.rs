@@ -1,4 +1,4 @@
-//! Matches a frame against a pattern, from left to right and without ever going back.
+//! Matches a frame against a pattern, from left to right and without backtracking.
 
 use std::borrow::Cow;
 use std::ops::Range;
@@ -9,11 +9,12 @@ use super::form::padding_length;
 use super::pattern::{Case, Known, Pattern, SEPARATORS, Token};
 use crate::model::quoted;
 
-/// Where a frame stopped matching.
+/// Where a frame stopped matching, and why.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Mismatch {
-    /// From 0.
+    /// The position in the matched text, counted from 0.
     pub at: usize,
+    /// What the pattern has at that position, in words.
     pub expected: String,
     pattern: Option<Pattern>,
 }
@@ -23,113 +24,135 @@ impl Mismatch {
         Self { at, expected: expected.into(), pattern: None }
     }
 
+    /// Adds the pattern that was tried, so that the message can show it.
     pub fn with_pattern(self, pattern: &Pattern) -> Self {
         Self { pattern: Some(pattern.clone()), ..self }
     }
 
-    /// `offset` is how far into the frame the matched text began.
+    /// The message for the user. `offset` is where the matched text begins in its frame.
     pub fn explain(&self, offset: usize, case: Case) -> String {
         let unit = if case == Case::Binary { "byte" } else { "column" };
-        let nearest = self.pattern.as_ref().map(|it| format!("; the nearest pattern is {}", quoted(&it.show(case))));
-        let (place, expected) = (offset + self.at + 1, &self.expected);
-        format!("it stops matching at {unit} {place}, where {expected} was expected{}", nearest.unwrap_or_default())
+        let position = offset + self.at + 1;
+        let mut message = format!("it stops matching at {unit} {position}, where {} was expected", self.expected);
+        if let Some(pattern) = &self.pattern {
+            message += &format!("; the nearest pattern is {}", quoted(&pattern.show(case)));
+        }
+        message
     }
 }
 
 struct Matcher<'a> {
     tokens: &'a [Token],
     known: &'a Known<'a>,
+    /// The frame is in UTF-8, so literals are compared in that encoding.
     in_utf8: bool,
-    /// Where there are values, `{_}` is exactly one field, or they could shift.
-    counts_fields: bool,
+    /// In a pattern with values, `{_}` matches exactly one field. Otherwise a value could be read from the wrong one.
+    has_values: bool,
 }
 
 impl Matcher<'_> {
-    fn text_of<'a>(&'a self, token: &'a Token) -> Option<Cow<'a, [u8]>> {
+    /// The case-folded bytes of a token that is the same in every frame.
+    fn fixed_text<'a>(&'a self, token: &'a Token) -> Option<Cow<'a, [u8]>> {
         token.text(self.known, self.in_utf8).map(|text| self.known.case.fold(text))
     }
 
+    /// The common separator that directly follows a token, or else the one that directly precedes it.
     fn separator_beside(&self, index: usize) -> Option<u8> {
-        let text = |index: Option<usize>| self.text_of(self.tokens.get(index?)?);
-        let before = text(index.checked_sub(1)).and_then(|text| text.last().copied());
-        let after = text(Some(index + 1)).and_then(|text| text.first().copied());
+        let text_at = |index: usize| self.fixed_text(self.tokens.get(index)?);
+        let before = index.checked_sub(1).and_then(text_at).and_then(|text| text.last().copied());
+        let after = text_at(index + 1).and_then(|text| text.first().copied());
         after.into_iter().chain(before).find(|byte| SEPARATORS.contains(byte))
     }
 
-    /// The length of a token that has no width. A wrong guess shows as a mismatch of what follows.
-    fn open_length(&self, index: usize, rest: &[u8]) -> usize {
+    /// How many bytes at the start of `rest` belong to a token. The position of a mismatch is relative to `rest`.
+    fn token_length(&self, index: usize, rest: &[u8]) -> Result<usize, Mismatch> {
         let token = &self.tokens[index];
-        let later = &self.tokens[index + 1..];
-        let number_length = match token {
-            Token::Field { form, is_number: true, .. } => Some(form.number_length(rest)),
-            _ => None,
-        };
-        let is_counted = self.counts_fields && matches!(token, Token::Skip(_));
-        let next_text = later.first().and_then(|next| self.text_of(next));
-        let padding = if *token == Token::Tail { 0 } else { padding_length(rest) };
-        let up_to_next = || {
-            let next = next_text.as_ref()?;
-            memmem::find(&rest[padding..], next).map(|at| padding + at).or_else(|| memmem::find(rest, next))
-        };
-        let up_to_fixed_end = || {
-            let fixed = later.iter().map(|token| token.width(self.known, self.in_utf8)).sum::<Option<usize>>()?;
-            Some(rest.len().saturating_sub(fixed))
-        };
-        let length = match next_text.is_some() && (number_length.is_some() || is_counted) {
-            true => up_to_next(),
-            false => up_to_fixed_end().or_else(up_to_next),
-        };
-        let stand_in_length = || rest.iter().take_while(|byte| b" -.".contains(byte)).count();
-        let length = length.or(number_length.map(|length| length.max(stand_in_length()))).unwrap_or(rest.len());
-        let field = rest.get(padding..length).unwrap_or_default().trim_ascii_end();
-        let separator = self.separator_beside(index).filter(|_| is_counted);
-        separator.and_then(|separator| memchr::memchr(separator, field)).map_or(length, |at| padding + at)
-    }
-
-    fn length(&self, index: usize, rest: &[u8]) -> Result<usize, Mismatch> {
-        let token = &self.tokens[index];
-        if let Some(text) = self.text_of(token) {
+        if let Some(text) = self.fixed_text(token) {
             if rest.starts_with(&text) {
                 return Ok(text.len());
             }
-            let at = text.iter().zip(rest).take_while(|(wanted, given)| wanted == given).count();
-            return Err(match token {
-                Token::Password => Mismatch::new(0, "the password"),
-                _ => Mismatch::new(at, format!("`{}`", self.known.case.show(&text[at..]))),
-            });
+            if *token == Token::Password {
+                // The message must show neither the password nor how much of it matched.
+                return Err(Mismatch::new(0, "the password"));
+            }
+            let at = text.iter().zip(rest).take_while(|(expected, actual)| expected == actual).count();
+            return Err(Mismatch::new(at, format!("`{}`", self.known.case.show(&text[at..]))));
         }
         match token.width(self.known, self.in_utf8) {
             Some(width) if width > rest.len() => {
                 Err(Mismatch::new(rest.len(), format!("a field of {width} characters")))
             }
             Some(width) => Ok(width),
-            None => Ok(self.open_length(index, rest)),
+            None => Ok(self.guess_length(index, rest)),
         }
+    }
+
+    /// The length of a token that has no width. A wrong guess shows as a mismatch of the tokens that follow.
+    fn guess_length(&self, index: usize, rest: &[u8]) -> usize {
+        let token = &self.tokens[index];
+        let later = &self.tokens[index + 1..];
+        let number_length = match token {
+            Token::Field { form, is_number: true, .. } => Some(form.number_length(rest)),
+            _ => None,
+        };
+        let skips_one_field = self.has_values && matches!(token, Token::Skip(_));
+        let next_text = later.first().and_then(|next| self.fixed_text(next));
+        // Spaces that pad the field must not be taken for the space that follows it.
+        let padding = if *token == Token::Tail { 0 } else { padding_length(rest) };
+        let up_to_next_text = || {
+            let next = next_text.as_ref()?;
+            let after_padding = memmem::find(&rest[padding..], next).map(|at| padding + at);
+            after_padding.or_else(|| memmem::find(rest, next))
+        };
+        let up_to_fixed_ending = || {
+            let widths = later.iter().map(|token| token.width(self.known, self.in_utf8));
+            Some(rest.len().saturating_sub(widths.sum::<Option<usize>>()?))
+        };
+        // A number or a single field stops at the next literal. Other text may contain that literal, so it takes all
+        // that the later tokens leave over, if their length is known.
+        let delimited_length = if next_text.is_some() && (number_length.is_some() || skips_one_field) {
+            up_to_next_text()
+        } else {
+            up_to_fixed_ending().or_else(up_to_next_text)
+        };
+        let length = match (delimited_length, number_length) {
+            (Some(length), _) => length,
+            // A device without a reading may send dashes in range of the number.
+            (None, Some(digits)) => digits.max(rest.iter().take_while(|byte| b" -.".contains(byte)).count()),
+            (None, None) => rest.len(),
+        };
+        if skips_one_field && let Some(separator) = self.separator_beside(index) {
+            let field = rest.get(padding..length).unwrap_or_default().trim_ascii_end();
+            if let Some(at) = memchr::memchr(separator, field) {
+                return padding + at;
+            }
+        }
+        length
     }
 }
 
 impl Pattern {
-    /// Where each token is in the text.
+    /// Matches the whole text, and returns where each token is in it.
     pub fn locate(&self, text: &[u8], known: &Known) -> Result<Vec<Range<usize>>, Mismatch> {
         let text = &*known.case.fold(text);
         let in_utf8 = known.case != Case::Binary && !text.is_ascii() && str::from_utf8(text).is_ok();
-        let matcher = Matcher { tokens: self.tokens(), known, in_utf8, counts_fields: self.fields().next().is_some() };
-        let mut places = Vec::with_capacity(self.tokens().len());
+        let matcher = Matcher { tokens: self.tokens(), known, in_utf8, has_values: self.fields().next().is_some() };
+        let mut ranges = Vec::with_capacity(self.tokens().len());
         let mut at = 0;
         for index in 0..self.tokens().len() {
             let length = matcher
-                .length(index, &text[at..])
-                .map_err(|it| Mismatch { at: at + it.at, ..it }.with_pattern(self))?;
-            places.push(at..at + length);
+                .token_length(index, &text[at..])
+                .map_err(|mismatch| Mismatch { at: at + mismatch.at, ..mismatch }.with_pattern(self))?;
+            ranges.push(at..at + length);
             at += length;
         }
         if at < text.len() {
             return Err(Mismatch::new(at, "the frame's end").with_pattern(self));
         }
-        Ok(places)
+        Ok(ranges)
     }
 
-    /// A quick look at the start, for going through the many lines of a telegram.
+    /// A cheap test of the text's start, which rules out most of the many lines of a telegram.
     pub fn may_match(&self, text: &[u8], known: &Known) -> bool {
         match self.tokens().first() {
             Some(Token::Literal { bytes, .. }) if known.case == Case::Exact && bytes.is_ascii() => {
@@ -153,15 +176,15 @@ mod tests {
     use crate::model::printable;
     use crate::test_support::seeded;
 
-    /// Fields that start with `t` are text, and the others numbers.
+    /// A field whose name starts with `t` is text, and any other is a number.
     const NAMES: FieldNames =
         FieldNames { default: None, is_number: &|name| Some(!name.starts_with('t')), advice: &|_| String::new() };
     const KNOWN: Known = Known { address: "01", is_any_address: false, password: Some("sesame"), case: Case::Exact };
 
     fn fields(pattern: &str, frame: &[u8]) -> Result<Vec<String>, usize> {
         let pattern = Pattern::parse_matching(pattern, &NAMES).unwrap();
-        let places = pattern.locate(frame, &KNOWN).map_err(|mismatch| mismatch.at + 1)?;
-        Ok(pattern.fields().map(|(index, ..)| printable(frame[places[index].clone()].trim_ascii())).collect())
+        let ranges = pattern.locate(frame, &KNOWN).map_err(|mismatch| mismatch.at + 1)?;
+        Ok(pattern.fields().map(|(index, ..)| printable(frame[ranges[index].clone()].trim_ascii())).collect())
     }
 
     #[test]
@@ -186,7 +209,7 @@ mod tests {
     }
 
     #[test]
-    fn a_frame_that_is_not_wholly_matched_names_its_column() {
+    fn a_mismatch_names_its_column() {
         for (pattern, frame, column) in [
             ("T={t:2};H={h}", "T=12,H=3", 5),
             ("A={a};H={h}", "A=12,H=3", 5),
@@ -205,28 +228,28 @@ mod tests {
         #![proptest_config(seeded(3000))]
 
         #[test]
-        fn any_pattern_takes_any_frame_and_a_match_covers_it_whole(
+        fn matching_never_panics_and_a_match_covers_the_whole_frame(
             pattern in r"(\{(a|t|_|_\*2|\.\.\.|a:2|t:3|a:x|a:byte|address|password)\}|[-{} ,a°1]){0,8}",
             frame in prop_oneof![r"[-+ ,a1.e°]{0,12}".prop_map(String::into_bytes), any::<Vec<u8>>()],
         ) {
             let Ok(pattern) = Pattern::parse_matching(&pattern, &NAMES) else { return Ok(()) };
             match pattern.locate(&frame, &KNOWN) {
-                Ok(places) => prop_assert_eq!(places.into_iter().flat_map(|place| frame[place].to_vec()).collect::<Vec<_>>(), frame),
+                Ok(ranges) => prop_assert_eq!(ranges.into_iter().flat_map(|range| frame[range].to_vec()).collect::<Vec<_>>(), frame),
                 Err(mismatch) => prop_assert!(mismatch.at <= frame.len() && !mismatch.expected.contains("sesame")),
             }
         }
 
         #[test]
-        fn what_a_template_writes_it_matches(
+        fn a_template_matches_the_frame_that_it_has_built(
             parts in prop::collection::vec((r"[ ,;:A-D]{1,3}", r"(|:\.2f|:08\.1f|:7|:s4)", -9999..9999i32), 1..6),
         ) {
             let text: String = parts.iter().enumerate().map(|(index, (text, form, _))| format!("{text}{{n{index}{form}}}")).collect();
             let template = Pattern::parse_template(&text, &NAMES).unwrap();
             let number = |name: &str| f64::from(parts[name[1..].parse::<usize>().unwrap()].2);
             let frame = template.fill(&KNOWN, |name, form| form.write_number(number(name))).unwrap();
-            let places = template.locate(&frame, &KNOWN).unwrap();
+            let ranges = template.locate(&frame, &KNOWN).unwrap();
             for (index, name, form) in template.fields() {
-                prop_assert_eq!(form.read_number(&frame[places[index].clone()]), Some(number(name).into()));
+                prop_assert_eq!(form.read_number(&frame[ranges[index].clone()]), Some(number(name).into()));
             }
         }
     }

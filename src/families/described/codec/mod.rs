@@ -1,11 +1,15 @@
-//! Between a frame's bytes and its fields.
+//! Converts between the bytes of a frame and its fields.
+//!
+//! `frame_boundaries` finds a frame in the stream, and `envelope` removes its start, its checksum and its end. What
+//! remains is the frame's text. A `shape` has one `pattern` for that text or several for its items, the `matcher`
+//! finds a pattern's fields, and each field's `form` says how its value is written.
 
 mod algorithm;
 pub mod case;
 pub mod checksum;
-mod cutting;
 pub mod envelope;
 pub mod form;
+mod frame_boundaries;
 pub mod matcher;
 pub mod pattern;
 pub mod shape;

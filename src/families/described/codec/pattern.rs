@@ -1,4 +1,4 @@
-//! Text with placeholders, which frames are matched against or made from.
+//! Text with placeholders. A received frame is matched against a pattern, and a request is built from one.
 
 use std::borrow::Cow;
 use std::sync::Arc;
@@ -7,52 +7,52 @@ pub use super::case::Case;
 use super::form::{Form, wire_bytes};
 use crate::model::{is_name, quoted};
 
-const LONGEST_PATTERN: usize = 1000;
-const MOST_TOKENS: usize = 300;
-/// What commonly stands between fields.
+const MAX_PATTERN_LENGTH: usize = 1000;
+const MAX_TOKENS: usize = 300;
+/// The characters that commonly separate fields.
 pub const SEPARATORS: &[u8] = b" ,;\t|";
 
+/// A piece of literal text, or a placeholder.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Token {
-    /// A device may send `°` as one byte or in UTF-8.
-    Literal {
-        bytes: Vec<u8>,
-        utf8: String,
-    },
+    /// The text is kept in two encodings, because a device may send `°` as one byte or in UTF-8.
+    Literal { bytes: Vec<u8>, utf8: String },
+    /// `{address}`
     Address(Form),
+    /// `{password}`
     Password,
-    Field {
-        name: String,
-        form: Form,
-        is_number: bool,
-    },
+    /// `{name}`, which holds a value.
+    Field { name: String, form: Form, is_number: bool },
+    /// `{_}`, a field whose content is ignored.
     Skip(Form),
+    /// `{...}`, which matches any text.
     Tail,
 }
 
+/// A parsed pattern or template. It is cheap to clone.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Pattern {
     tokens: Arc<[Token]>,
 }
 
-/// What the device's own settings put into its frames.
+/// The parts of a frame that are known from the device's settings, and how to compare them.
 #[derive(Clone, Copy, Default)]
 pub struct Known<'a> {
     pub address: &'a str,
-    /// Any address of that length will do.
+    /// Any address with the length of `address` matches.
     pub is_any_address: bool,
-    /// Without one, any will do.
+    /// If this is `None`, any password matches.
     pub password: Option<&'a str>,
     pub case: Case,
 }
 
-/// What the names in a pattern mean.
+/// The field names that a pattern may use.
 pub struct FieldNames<'a> {
-    /// What `{}` stands for.
+    /// The name that `{}` stands for.
     pub default: Option<&'a str>,
-    /// Whether a field is a number; `None` if nothing uses it.
+    /// Says whether the field with a name holds a number, or returns `None` if the name is not allowed.
     pub is_number: &'a dyn Fn(&str) -> Option<bool>,
-    /// What to do about a field that nothing uses.
+    /// Gives the advice for a name that is not allowed.
     pub advice: &'a dyn Fn(&str) -> String,
 }
 
@@ -70,7 +70,32 @@ impl Token {
         Self::Literal { bytes: wire_bytes(text), utf8: text.to_owned() }
     }
 
-    /// Its bytes, if they are known before there is a frame.
+    /// Parses what is between the braces of a placeholder.
+    fn parse_placeholder(inside: &str, names: &FieldNames) -> Result<Self, String> {
+        if inside.contains('"') {
+            return Err("this looks like JSON; write `{json: {POINT: KEY}}` instead of a pattern, \
+                        or each brace twice, as `{{` and `}}`"
+                .into());
+        }
+        let (name, spec) = inside.split_once(':').unwrap_or((inside, ""));
+        let form = Form::parse(spec)?;
+        let name = if name.is_empty() { names.default.unwrap_or_default() } else { name };
+        match name {
+            "..." => Ok(Self::Tail),
+            "_" => Ok(Self::Skip(form)),
+            "address" => Ok(Self::Address(form)),
+            "password" => Ok(Self::Password),
+            _ => match (names.is_number)(name) {
+                Some(is_number) if is_name(name) => Ok(Self::Field { name: name.to_owned(), form, is_number }),
+                _ => {
+                    let placeholder = quoted(&format!("{{{inside}}}"));
+                    Err(format!("{placeholder} means nothing here; {}", (names.advice)(name)))
+                }
+            },
+        }
+    }
+
+    /// The token's bytes, if they are the same in every frame. `in_utf8` picks the encoding of a literal.
     pub fn text<'a>(&'a self, known: &Known<'a>, in_utf8: bool) -> Option<Cow<'a, [u8]>> {
         match self {
             Self::Literal { bytes, utf8 } => Some(if in_utf8 { utf8.as_bytes() } else { bytes }.into()),
@@ -80,6 +105,7 @@ impl Token {
         }
     }
 
+    /// The token's length in bytes, if it is the same in every frame.
     pub fn width(&self, known: &Known, in_utf8: bool) -> Option<usize> {
         match self {
             Self::Address(form) => Some(form.width.unwrap_or(known.address.len())),
@@ -87,33 +113,117 @@ impl Token {
             _ => self.text(known, in_utf8).map(|text| text.len()),
         }
     }
+}
 
-    fn placeholder(inside: &str, names: &FieldNames) -> Result<Self, String> {
-        if inside.contains('"') {
-            return Err("this looks like JSON; write `{json: {POINT: KEY}}` instead of a pattern, or each brace twice, as `{{` and `}}`".into());
+impl Pattern {
+    /// Parses the pattern of a frame that is received.
+    pub fn parse_matching(text: &str, names: &FieldNames) -> Result<Self, String> {
+        let pattern = Self::parse(text, names)?;
+        let has_no_width =
+            |token: &Token| matches!(token, Token::Field { form, .. } | Token::Skip(form) if form.width.is_none());
+        // A number ends where its digits do, so it needs no width.
+        let is_number = |token: &Token| matches!(token, Token::Field { is_number: true, .. });
+        if pattern.tokens.windows(2).any(|pair| pair.iter().all(has_no_width) && !is_number(&pair[0])) {
+            let message = "two fields touch, so their border is not known; give the first a width, like `{name:2}`";
+            return Err(message.into());
         }
-        let (name, spec) = inside.split_once(':').unwrap_or((inside, ""));
-        let form = Form::parse(spec)?;
-        Ok(match names.default.filter(|_| name.is_empty()).unwrap_or(name) {
-            "..." => Self::Tail,
-            "_" => Self::Skip(form),
-            "address" => Self::Address(form),
-            "password" => Self::Password,
-            name => match (names.is_number)(name).filter(|_| is_name(name)) {
-                Some(is_number) => Self::Field { name: name.to_owned(), form, is_number },
-                None => {
-                    return Err(format!(
-                        "{} means nothing here; {}",
-                        quoted(&format!("{{{inside}}}")),
-                        (names.advice)(name)
-                    ));
-                }
-            },
+        Ok(pattern)
+    }
+
+    /// Parses the template of a request.
+    pub fn parse_template(text: &str, names: &FieldNames) -> Result<Self, String> {
+        let template = Self::parse(text, names)?;
+        if template.tokens.iter().any(|token| matches!(token, Token::Skip(_) | Token::Tail)) {
+            return Err("`{_}` and `{...}` are for replies; a request must say every character".into());
+        }
+        Ok(template)
+    }
+
+    fn parse(text: &str, names: &FieldNames) -> Result<Self, String> {
+        if text.len() > MAX_PATTERN_LENGTH {
+            return Err(format!("it is over the limit of {MAX_PATTERN_LENGTH} characters"));
+        }
+        let mut tokens = Vec::new();
+        let (mut literal, mut rest) = split_literal(text)?;
+        loop {
+            if !literal.is_empty() {
+                tokens.push(Token::literal(&literal));
+            }
+            if tokens.len() > MAX_TOKENS {
+                return Err(format!("it is over the limit of {} fields", MAX_TOKENS / 2));
+            }
+            let Some(after_brace) = rest.strip_prefix('{') else { break };
+            let (inside, following) = after_brace.split_once('}').ok_or("a `{` is not closed; write a brace as `{{`")?;
+            let (next_literal, next_rest) = split_literal(following)?;
+            match inside.strip_prefix("_*") {
+                Some(count) => tokens.extend(expand_skips(count, &literal, &next_literal)?),
+                None => tokens.push(Token::parse_placeholder(inside, names)?),
+            }
+            literal = next_literal;
+            rest = next_rest;
+        }
+        Ok(Self { tokens: tokens.into() })
+    }
+
+    pub fn tokens(&self) -> &[Token] {
+        &self.tokens
+    }
+
+    /// The token index, the name and the format of each field that holds a value.
+    pub fn fields(&self) -> impl Iterator<Item = (usize, &str, Form)> {
+        self.tokens.iter().enumerate().filter_map(|(index, token)| match token {
+            Token::Field { name, form, .. } => Some((index, name.as_str(), *form)),
+            _ => None,
         })
+    }
+
+    /// The token index and the format of the first field with this name.
+    pub fn field(&self, name: &str) -> Option<(usize, Form)> {
+        self.fields().find(|(_, field, _)| *field == name).map(|(index, _, form)| (index, form))
+    }
+
+    /// The pattern's specificity, which is its number of literal bytes. Of two matches, the more specific one wins.
+    pub fn exactness(&self) -> usize {
+        self.tokens.iter().map(|token| if let Token::Literal { bytes, .. } = token { bytes.len() } else { 0 }).sum()
+    }
+
+    /// Whether the pattern has `{...}`, and so describes only a part of its frame.
+    pub fn is_partial(&self) -> bool {
+        self.tokens.contains(&Token::Tail)
+    }
+
+    pub fn has_address(&self) -> bool {
+        self.tokens.iter().any(|token| matches!(token, Token::Address(_)))
+    }
+
+    /// Formats the pattern for a message, much as a description writes it but without the formats of its fields.
+    pub fn show(&self, case: Case) -> String {
+        let show_token = |token: &Token| match token {
+            Token::Literal { bytes, .. } => case.show(bytes),
+            Token::Address(_) => "{address}".into(),
+            Token::Password => "{password}".into(),
+            Token::Field { name, .. } => format!("{{{name}}}"),
+            Token::Skip(_) => "{_}".into(),
+            Token::Tail => "{...}".into(),
+        };
+        let separator = if case == Case::Binary { " " } else { "" };
+        self.tokens.iter().map(show_token).collect::<Vec<_>>().join(separator)
+    }
+
+    /// Builds a frame's text. `encode_field` gives the bytes of each field. Returns `None` if something does not fit.
+    pub fn fill(&self, known: &Known, encode_field: impl Fn(&str, Form) -> Option<Vec<u8>>) -> Option<Vec<u8>> {
+        let mut text = Vec::new();
+        for token in self.tokens() {
+            match token {
+                Token::Field { name, form, .. } => text.extend(encode_field(name, *form)?),
+                _ => text.extend_from_slice(&token.text(known, false)?),
+            }
+        }
+        Some(text)
     }
 }
 
-/// The text up to the next placeholder, and the rest.
+/// Splits a text at its first placeholder. In the literal part, doubled braces become single ones.
 fn split_literal(text: &str) -> Result<(String, &str), String> {
     let mut literal = String::new();
     let mut rest = text;
@@ -129,121 +239,21 @@ fn split_literal(text: &str) -> Result<(String, &str), String> {
     Ok((literal, rest))
 }
 
-/// What stands between the fields of `{_*4}`, going by the text around it.
-fn separator(before: &str, after: &str) -> Option<char> {
+/// Expands `{_*4}` to four skipped fields. Their separator is taken from the literals `before` and `after` it.
+fn expand_skips(count: &str, before: &str, after: &str) -> Result<Vec<Token>, String> {
+    let count = count.parse::<u8>().ok().filter(|count| *count > 0).ok_or("write a count like `{_*4}`")?;
+    let separator = guess_separator(before, after).ok_or("`{_*N}` needs its separator, such as a space, beside it")?;
+    let mut tokens = vec![Token::Skip(Form::default())];
+    for _ in 1..count {
+        tokens.push(Token::literal(&separator.to_string()));
+        tokens.push(Token::Skip(Form::default()));
+    }
+    Ok(tokens)
+}
+
+/// Picks one of the two characters next to a placeholder: a common separator, or else any punctuation.
+fn guess_separator(before: &str, after: &str) -> Option<char> {
     let neighbours = || after.chars().next().into_iter().chain(before.chars().next_back());
     let is_common = |character: &char| u8::try_from(*character).is_ok_and(|byte| SEPARATORS.contains(&byte));
     neighbours().find(is_common).or_else(|| neighbours().find(|character| !character.is_alphanumeric()))
-}
-
-impl Pattern {
-    pub fn parse(text: &str, names: &FieldNames) -> Result<Self, String> {
-        if text.len() > LONGEST_PATTERN {
-            return Err(format!("it is over the limit of {LONGEST_PATTERN} characters"));
-        }
-        let mut tokens = Vec::new();
-        let (mut before, mut rest) = split_literal(text)?;
-        loop {
-            if !before.is_empty() {
-                tokens.push(Token::literal(&before));
-            }
-            if tokens.len() > MOST_TOKENS {
-                return Err(format!("it is over the limit of {} fields", MOST_TOKENS / 2));
-            }
-            let Some(opened) = rest.strip_prefix('{') else { break };
-            let (inside, following) = opened.split_once('}').ok_or("a `{` is not closed; write a brace as `{{`")?;
-            let (after, unread) = split_literal(following)?;
-            if let Some(count) = inside.strip_prefix("_*") {
-                let count = count.parse::<u8>().ok().filter(|count| *count > 0).ok_or("write a count like `{_*4}`")?;
-                let between =
-                    separator(&before, &after).ok_or("`{_*N}` needs its separator, such as a space, beside it")?;
-                let skips =
-                    (0..count).flat_map(|_| [Token::literal(&between.to_string()), Token::Skip(Form::default())]);
-                tokens.extend(skips.skip(1));
-            } else {
-                tokens.push(Token::placeholder(inside, names)?);
-            }
-            before = after;
-            rest = unread;
-        }
-        Ok(Self { tokens: tokens.into() })
-    }
-
-    /// For what is received.
-    pub fn parse_matching(text: &str, names: &FieldNames) -> Result<Self, String> {
-        let pattern = Self::parse(text, names)?;
-        let is_open =
-            |token: &Token| matches!(token, Token::Field { form, .. } | Token::Skip(form) if form.width.is_none());
-        let is_number = |token: &Token| matches!(token, Token::Field { is_number: true, .. });
-        if pattern.tokens.windows(2).any(|pair| pair.iter().all(is_open) && !is_number(&pair[0])) {
-            return Err(
-                "two fields touch, so their border is not known; give the first a width, like `{name:2}`".into()
-            );
-        }
-        Ok(pattern)
-    }
-
-    /// For what is sent.
-    pub fn parse_template(text: &str, names: &FieldNames) -> Result<Self, String> {
-        let template = Self::parse(text, names)?;
-        if template.tokens.iter().any(|token| matches!(token, Token::Skip(_) | Token::Tail)) {
-            return Err("`{_}` and `{...}` are for replies; a request must say every character".into());
-        }
-        Ok(template)
-    }
-
-    pub fn tokens(&self) -> &[Token] {
-        &self.tokens
-    }
-
-    pub fn fields(&self) -> impl Iterator<Item = (usize, &str, Form)> {
-        self.tokens.iter().enumerate().filter_map(|(index, token)| match token {
-            Token::Field { name, form, .. } => Some((index, name.as_str(), *form)),
-            _ => None,
-        })
-    }
-
-    /// The token index and the format of the first field with this name.
-    pub fn field(&self, name: &str) -> Option<(usize, Form)> {
-        self.fields().find(|(_, field, _)| *field == name).map(|(index, _, form)| (index, form))
-    }
-
-    /// How much of a frame it spells out. Of two patterns that match, the one with more is meant.
-    pub fn exactness(&self) -> usize {
-        self.tokens.iter().map(|token| if let Token::Literal { bytes, .. } = token { bytes.len() } else { 0 }).sum()
-    }
-
-    /// Whether it says that there is more in its frame.
-    pub fn is_partial(&self) -> bool {
-        self.tokens.contains(&Token::Tail)
-    }
-
-    /// Much as a description has it.
-    pub fn show(&self, case: Case) -> String {
-        let show = |token: &Token| match token {
-            Token::Literal { bytes, .. } => case.show(bytes),
-            Token::Address(_) => "{address}".into(),
-            Token::Password => "{password}".into(),
-            Token::Field { name, .. } => format!("{{{name}}}"),
-            Token::Skip(_) => "{_}".into(),
-            Token::Tail => "{...}".into(),
-        };
-        self.tokens.iter().map(show).collect::<Vec<_>>().join(if case == Case::Binary { " " } else { "" })
-    }
-
-    pub fn has_address(&self) -> bool {
-        self.tokens.iter().any(|token| matches!(token, Token::Address(_)))
-    }
-
-    /// The frame's text, with each field as `value` writes it. `None` if something does not fit.
-    pub fn fill(&self, known: &Known, value: impl Fn(&str, Form) -> Option<Vec<u8>>) -> Option<Vec<u8>> {
-        let mut text = Vec::new();
-        for token in self.tokens() {
-            match token {
-                Token::Field { name, form, .. } => text.extend(value(name, *form)?),
-                _ => text.extend_from_slice(&token.text(known, false)?),
-            }
-        }
-        Some(text)
-    }
 }

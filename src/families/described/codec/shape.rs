@@ -1,4 +1,4 @@
-//! How a frame holds its fields: in one pattern, or in items that may come in any order.
+//! How a frame holds its fields: in one pattern, in items that may come in any order, or in a JSON object.
 
 use std::borrow::Cow;
 use std::ops::Range;
@@ -10,27 +10,32 @@ use super::form::Form;
 use super::matcher::Mismatch;
 use super::pattern::{Known, Pattern, Token};
 
+/// How the text of a frame is divided among the patterns of a [`Shape`].
 #[derive(Debug, PartialEq)]
 pub enum Structure {
-    /// There is one pattern.
+    /// There is one pattern, which matches the whole text.
     Whole,
+    /// The text is split into items at this separator, and each pattern matches one of them.
     Split(Vec<u8>),
-    /// Each pattern is one field, which has this key.
+    /// Each pattern is a single field, which is found at the JSON key with the same index.
     Json(Vec<String>),
 }
 
+/// The patterns that together describe the text of one frame.
 #[derive(Debug, PartialEq)]
 pub struct Shape {
     pub patterns: Vec<Pattern>,
     pub structure: Structure,
 }
 
-/// One of a shape's patterns, and what it has matched.
+/// The part of a frame that one of a shape's patterns has matched.
 pub struct Item<'a> {
+    /// The index of the pattern in its shape.
     pub pattern: usize,
-    /// How far into the frame's text.
+    /// Where the item begins in the frame's text.
     pub offset: usize,
     pub text: Cow<'a, [u8]>,
+    /// Where each of the pattern's tokens is in `text`.
     pub token_ranges: Vec<Range<usize>>,
 }
 
@@ -40,22 +45,13 @@ impl Item<'_> {
     }
 }
 
-fn as_field(value: &Json) -> Option<Vec<u8>> {
-    match value {
-        Json::Null => Some(Vec::new()),
-        Json::Bool(flag) => Some(vec![b'0' + u8::from(*flag)]),
-        Json::Number(number) => Some(number.to_string().into_bytes()),
-        Json::String(text) => Some(text.clone().into_bytes()),
-        Json::Array(_) | Json::Object(_) => None,
-    }
-}
-
 impl Shape {
+    /// Whether one pattern matches the whole text.
     pub fn is_whole(&self) -> bool {
         self.structure == Structure::Whole
     }
 
-    /// How much of the frame these items spell out. Of two shapes that match, the one with more is meant.
+    /// How many bytes of these items are literal text or JSON keys. Of two matches, the more specific one wins.
     pub fn specificity(&self, items: &[Item]) -> usize {
         match &self.structure {
             Structure::Json(keys) => items.iter().map(|item| keys[item.pattern].len()).sum(),
@@ -63,97 +59,126 @@ impl Shape {
         }
     }
 
-    /// Whether a frame of this shape can be told from others.
+    /// Whether each pattern has some literal text, so that a frame of this shape can be told from others.
     pub fn is_distinctive(&self) -> bool {
         matches!(self.structure, Structure::Json(_)) || self.patterns.iter().all(|pattern| pattern.exactness() > 0)
     }
 
+    /// The bytes and the format of an item's field.
     pub fn field<'a>(&self, item: &'a Item, name: &str) -> Option<(&'a [u8], Form)> {
-        let (token, _, form) = self.patterns[item.pattern].fields().find(|(_, own, _)| *own == name)?;
+        let (token, form) = self.patterns[item.pattern].field(name)?;
         Some((item.token_text(token), form))
     }
 
-    /// At least one item, in the order of the patterns.
+    /// Matches the text of a frame. On success there is at least one item, and items are in the order of the patterns.
     pub fn locate<'a>(&self, text: &'a [u8], known: &Known) -> Result<Vec<Item<'a>>, Mismatch> {
         match &self.structure {
-            Structure::Whole => Ok(vec![Item {
-                pattern: 0,
-                offset: 0,
-                text: text.into(),
-                token_ranges: self.patterns[0].locate(text, known)?,
-            }]),
-            Structure::Split(between) => self.locate_items(text, between, known),
-            Structure::Json(keys) => locate_keys(text, keys),
+            Structure::Whole => {
+                let token_ranges = self.patterns[0].locate(text, known)?;
+                Ok(vec![Item { pattern: 0, offset: 0, text: text.into(), token_ranges }])
+            }
+            Structure::Split(separator) => self.locate_items(text, separator, known),
+            Structure::Json(keys) => locate_json_keys(text, keys),
         }
     }
 
-    /// An item belongs to the first pattern that takes it, and a pattern takes only its first item.
-    fn locate_items<'a>(&self, text: &'a [u8], between: &[u8], known: &Known) -> Result<Vec<Item<'a>>, Mismatch> {
-        let ends: Vec<_> = memmem::find_iter(text, between).chain([text.len()]).collect();
-        let further_items = |pattern: &Pattern| {
-            let count = |token: &Token| {
-                if let Token::Literal { bytes, .. } = token { memmem::find_iter(bytes, between).count() } else { 0 }
-            };
-            pattern.tokens().iter().map(count).sum::<usize>()
-        };
-        let spans: Vec<_> = self.patterns.iter().map(further_items).collect();
+    /// An item belongs to the first pattern that matches it, and each pattern keeps only its first item.
+    fn locate_items<'a>(&self, text: &'a [u8], separator: &[u8], known: &Known) -> Result<Vec<Item<'a>>, Mismatch> {
+        // The separator divides the text into segments. A pattern that contains the separator covers several of them.
+        let segment_ends: Vec<_> = memmem::find_iter(text, separator).chain([text.len()]).collect();
+        let extra_segments: Vec<_> = self.patterns.iter().map(|pattern| count_separators(pattern, separator)).collect();
         let mut items: Vec<Item> = Vec::new();
-        let mut index = 0;
-        while index < ends.len() {
-            let start = index.checked_sub(1).map_or(0, |earlier| ends[earlier] + between.len());
-            let item = self.patterns.iter().zip(&spans).enumerate().find_map(|(position, (pattern, span))| {
-                let padded = text[start..*ends.get(index + span)?].trim_ascii_end();
-                let own = Some(padded.trim_ascii_start()).filter(|own| pattern.may_match(own, known))?;
-                let places = pattern.locate(own, known).ok()?;
-                Some(Item {
-                    pattern: position,
-                    offset: start + padded.len() - own.len(),
-                    text: own.into(),
-                    token_ranges: places,
-                })
+        let mut segment = 0;
+        while segment < segment_ends.len() {
+            let start = if segment == 0 { 0 } else { segment_ends[segment - 1] + separator.len() };
+            let matched = (0..self.patterns.len()).find_map(|pattern| {
+                let end = *segment_ends.get(segment + extra_segments[pattern])?;
+                self.match_item(pattern, &text[start..end], start, known)
             });
-            index += 1 + item.as_ref().map_or(0, |item| spans[item.pattern]);
-            items.extend(item.filter(|item| items.iter().all(|earlier| earlier.pattern != item.pattern)));
+            segment += 1;
+            if let Some(item) = matched {
+                segment += extra_segments[item.pattern];
+                if items.iter().all(|earlier| earlier.pattern != item.pattern) {
+                    items.push(item);
+                }
+            }
+        }
+        if items.is_empty() {
+            return Err(self.closest_mismatch(&text[..segment_ends[0]], known));
         }
         items.sort_by_key(|item| item.pattern);
-        if items.is_empty() {
-            let mismatches = self.patterns.iter().filter_map(|pattern| pattern.locate(&text[..ends[0]], known).err());
-            return Err(mismatches
-                .rev()
-                .max_by_key(|mismatch| mismatch.at)
-                .unwrap_or_else(|| Mismatch::new(0, "an item")));
-        }
         Ok(items)
     }
 
-    /// The text of a frame that has these items.
+    /// Matches one pattern against a text that begins at `offset`. Whitespace around the text is ignored.
+    fn match_item<'a>(&self, pattern: usize, text: &'a [u8], offset: usize, known: &Known) -> Option<Item<'a>> {
+        let indented = text.trim_ascii_end();
+        let trimmed = indented.trim_ascii_start();
+        if !self.patterns[pattern].may_match(trimmed, known) {
+            return None;
+        }
+        let token_ranges = self.patterns[pattern].locate(trimmed, known).ok()?;
+        let indentation = indented.len() - trimmed.len();
+        Some(Item { pattern, offset: offset + indentation, text: trimmed.into(), token_ranges })
+    }
+
+    /// The mismatch of the first pattern that gets furthest in an item.
+    fn closest_mismatch(&self, item: &[u8], known: &Known) -> Mismatch {
+        let mismatches = self.patterns.iter().filter_map(|pattern| pattern.locate(item, known).err());
+        mismatches.rev().max_by_key(|mismatch| mismatch.at).unwrap_or_else(|| Mismatch::new(0, "an item"))
+    }
+
+    /// Builds the text of a frame. Each item is the index of a pattern, and the text for it.
     pub fn join(&self, items: Vec<(usize, Vec<u8>)>) -> Vec<u8> {
-        let between = match &self.structure {
+        let separator = match &self.structure {
             Structure::Whole => &[][..],
-            Structure::Split(between) => between,
+            Structure::Split(separator) => separator,
             Structure::Json(keys) => {
-                let value = |text: &[u8]| {
-                    serde_json::from_slice(text).unwrap_or_else(|_| Json::from(String::from_utf8_lossy(text)))
-                };
-                let object: Json = items.iter().map(|(pattern, text)| (keys[*pattern].clone(), value(text))).collect();
-                return object.to_string().into_bytes();
+                let entries = items.iter().map(|(pattern, text)| (keys[*pattern].clone(), field_to_json(text)));
+                return entries.collect::<Json>().to_string().into_bytes();
             }
         };
-        items.into_iter().map(|(_, text)| text).collect::<Vec<_>>().join(between)
+        items.into_iter().map(|(_, text)| text).collect::<Vec<_>>().join(separator)
     }
 }
 
-fn locate_keys<'a>(text: &[u8], keys: &[String]) -> Result<Vec<Item<'a>>, Mismatch> {
+fn count_separators(pattern: &Pattern, separator: &[u8]) -> usize {
+    let count_in = |token: &Token| match token {
+        Token::Literal { bytes, .. } => memmem::find_iter(bytes, separator).count(),
+        _ => 0,
+    };
+    pattern.tokens().iter().map(count_in).sum()
+}
+
+fn locate_json_keys<'a>(text: &[u8], keys: &[String]) -> Result<Vec<Item<'a>>, Mismatch> {
     let json: Json =
         serde_json::from_slice(text).map_err(|error| Mismatch::new(error.column().saturating_sub(1), "valid JSON"))?;
-    let item = |(pattern, key): (usize, &String)| {
-        let field = as_field(json.get(key).or_else(|| json.pointer(&format!("/{}", key.replace('.', "/"))))?)?;
-        Some(Item { pattern, offset: 0, token_ranges: std::iter::once(0..field.len()).collect(), text: field.into() })
-    };
-    let items: Vec<_> = keys.iter().enumerate().filter_map(item).collect();
-    if items.is_empty() {
-        Err(Mismatch::new(0, format!("JSON with one of the keys {}", keys.join(", "))))
-    } else {
-        Ok(items)
+    let mut items = Vec::new();
+    for (pattern, key) in keys.iter().enumerate() {
+        // A dot leads into a nested object, unless the key exists with the dot in its name.
+        let value = json.get(key).or_else(|| json.pointer(&format!("/{}", key.replace('.', "/"))));
+        if let Some(field) = value.and_then(json_to_field) {
+            let whole_field = 0..field.len();
+            items.push(Item { pattern, offset: 0, token_ranges: vec![whole_field], text: field.into() });
+        }
     }
+    if items.is_empty() {
+        return Err(Mismatch::new(0, format!("JSON with one of the keys {}", keys.join(", "))));
+    }
+    Ok(items)
+}
+
+/// The bytes that a text frame would have for a JSON value. An array or an object is not a field.
+fn json_to_field(value: &Json) -> Option<Vec<u8>> {
+    match value {
+        Json::Null => Some(Vec::new()),
+        Json::Bool(flag) => Some(vec![if *flag { b'1' } else { b'0' }]),
+        Json::Number(number) => Some(number.to_string().into_bytes()),
+        Json::String(text) => Some(text.clone().into_bytes()),
+        Json::Array(_) | Json::Object(_) => None,
+    }
+}
+
+fn field_to_json(field: &[u8]) -> Json {
+    serde_json::from_slice(field).unwrap_or_else(|_| Json::from(String::from_utf8_lossy(field)))
 }

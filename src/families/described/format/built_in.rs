@@ -1,6 +1,6 @@
 //! The descriptions that come with the program.
 
-/// Each one's name and file.
+/// The name and the text of each description.
 pub const BUILT_IN: [(&str, &str); 11] = [
     ("dcon", include_str!("../models/dcon.yaml")),
     ("dsmr", include_str!("../models/dsmr.yaml")),

@@ -1,4 +1,4 @@
-//! Plays the device that a description describes, so that one can be tried without hardware.
+//! Simulates the device that a description describes, so that the description can be tried without hardware.
 
 mod script;
 
@@ -11,81 +11,96 @@ use super::format::reply::Reply;
 use super::format::source::Example;
 use super::format::spec::Spec;
 use crate::driver::{Cut, Framer, Framing, Piece};
-use crate::model::{Kind, Value, parse_typed_number, suggest};
-use script::{Script, zero};
+use crate::model::{Kind, Value, parse_typed_number};
+use script::{Script, render, zero_field};
 
-/// Ends a request that has no `end`.
-const SILENCE: Duration = Duration::from_millis(10);
-const REPORT_EVERY: Duration = Duration::from_secs(1);
+/// A pause of this length ends a request that has no `end`.
+const REQUEST_END_SILENCE: Duration = Duration::from_millis(10);
+const REPORT_INTERVAL: Duration = Duration::from_secs(1);
 
+/// What the simulated device does. The caller sends the frames, and logs the rest.
 pub enum Act {
+    /// The device has received this request.
     Heard(Vec<u8>),
     Send(Vec<u8>),
+    /// The device has carried out a write, which this text describes.
     Did(String),
 }
 
+/// A write that the simulated device has recognised.
+struct ParsedWrite {
+    value: Value,
+    /// The time after which the device is to undo the write.
+    seconds: Option<f64>,
+}
+
+/// A timed write that the simulated device has yet to undo.
+struct Timer {
+    expires: Instant,
+    point: usize,
+    /// The value that the point gets when the timer expires.
+    value: Value,
+}
+
+/// A simulated device that answers as its description says.
 pub struct Player {
     description: Arc<Description>,
     address: String,
+    /// If this is `None`, any password is accepted.
     password: Option<String>,
-    /// For each read and then each report.
+    /// The content of each frame in [`Description::value_replies`]: those of the reads, and then the reports.
     scripts: Vec<Script>,
     framer: Framer,
-    last_byte: Instant,
+    last_byte_at: Instant,
+    /// False while `connect` has selected another device on the line, or none yet.
     is_selected: bool,
-    owes_greeting: bool,
-    next_report: Option<Instant>,
-    /// Points that take a write without effect.
-    stuck: Vec<usize>,
-    /// When a timed write of a point ends, and in what.
-    timers: Vec<(Instant, usize, Value)>,
-}
-
-fn first_value(spec: &Spec) -> Value {
-    match (spec.codes.last(), &spec.point.kind) {
-        (Some(_), kind) if kind.is_binary() => false.into(),
-        (Some((state, _)), _) => state.clone(),
-        (None, Kind::Text(_) | Kind::TextSensor | Kind::Tag) => "x".into(),
-        (None, _) => 0.0.into(),
-    }
+    is_greeting_pending: bool,
+    next_report_at: Option<Instant>,
+    /// These points acknowledge a write, but keep their value.
+    stuck_points: Vec<usize>,
+    timers: Vec<Timer>,
 }
 
 impl Player {
-    /// It starts with the frames of the examples, and with zeros where there is none.
+    /// The device starts with the frames of the examples, and with zeros where there is no example.
     pub fn new(description: Arc<Description>, examples: &[Example], address: Option<&str>, now: Instant) -> Self {
         let requests = &description.requests;
-        // Any byte of a binary request may look like its end.
+        // Any byte of a binary request may look like its end, so only silence ends such a request.
         let is_binary = requests.case == Case::Binary;
-        let silence = (requests.end.is_empty() || is_binary).then_some(SILENCE);
+        let silence = (requests.end.is_empty() || is_binary).then_some(REQUEST_END_SILENCE);
         let cut = if is_binary { Cut::Fixed(|_| None) } else { Cut::By(Arc::new(requests.clone())) };
         let framing = Framing { cut, silence, ..Framing::CARRIAGE_RETURN };
         let mut player = Self {
             address: address.or(description.address.as_deref()).unwrap_or("01").to_owned(),
             password: None,
-            scripts: description.value_replies().map(Script::of_zeros).collect(),
+            scripts: description.value_replies().map(Script::new).collect(),
             framer: Framer::new(framing),
-            last_byte: now,
+            last_byte_at: now,
             is_selected: !description.is_selected_by_connect(),
-            owes_greeting: false,
-            next_report: (!description.reports.is_empty()).then_some(now),
-            stuck: Vec::new(),
+            is_greeting_pending: false,
+            next_report_at: (!description.reports.is_empty()).then_some(now),
+            stuck_points: Vec::new(),
             timers: Vec::new(),
             description: description.clone(),
         };
         for (point, spec) in description.specs.iter().enumerate() {
-            player.set(point, &first_value(spec));
+            player.set_value(point, &initial_value(spec));
         }
-        let with_values = examples.iter().rev().filter(|example| !example.values.is_empty());
-        for found in
-            with_values.flat_map(|example| description.match_example(example).unwrap_or_default().into_iter().take(1))
-        {
-            let position = description.value_replies().position(|reply| std::ptr::eq(reply, found.reply));
-            if let Some((position, (text, address))) = position.zip(found.text) {
-                let known = Known { address, is_any_address: true, password: None, case: description.replies.case };
-                player.scripts[position].copy(found.reply, &text, &known);
-            }
+        // The examples are copied in reverse, so that the first one for each reply wins.
+        for example in examples.iter().rev().filter(|example| !example.values.is_empty()) {
+            player.copy_example(example);
         }
         player
+    }
+
+    fn copy_example(&mut self, example: &Example) {
+        let description = &self.description;
+        let matches = description.match_example(example).unwrap_or_default();
+        let Some(first_match) = matches.first() else { return };
+        let Some((text, address)) = &first_match.text else { return };
+        if let Some(index) = description.value_replies().position(|reply| std::ptr::eq(reply, first_match.reply)) {
+            self.scripts[index].copy_example(first_match.reply, text, &description.with_any_address(address));
+        }
     }
 
     pub fn address(&self) -> &str {
@@ -101,227 +116,265 @@ impl Player {
         }
     }
 
-    /// Puts a value into every frame that has its point. False if it fits none.
-    fn set(&mut self, point: usize, value: &Value) -> bool {
+    /// Puts a value into every frame that has its point. Returns whether it fits any, or the point needs no frame.
+    fn set_value(&mut self, point: usize, value: &Value) -> bool {
         let spec = &self.description.specs[point];
-        let mut fits = self.description.specs[point].point.assumed;
+        let mut fits = spec.point.assumed;
         for (reply, script) in self.description.value_replies().zip(&mut self.scripts) {
             fits |= script.set(reply, point, spec, value);
         }
         fits
     }
 
-    fn say(&self, pattern: &Pattern, piece: impl Fn(usize, &Token) -> Vec<u8>, acts: &mut Vec<Act>) {
-        let known = self.known();
-        let part =
-            |(index, token): (usize, &Token)| token.text(&known, false).map_or_else(|| piece(index, token), Vec::from);
-        self.send(pattern.tokens().iter().enumerate().flat_map(part).collect(), acts);
-    }
-
-    fn send(&self, text: Vec<u8>, acts: &mut Vec<Act>) {
+    /// Sends a frame with this text. If frames have a fixed length, spaces in front of the text fill it up.
+    fn send(&self, text: Vec<u8>, actions: &mut Vec<Act>) {
         let known = self.known();
         let replies = &self.description.replies;
-        let missing = replies
-            .length
-            .zip(replies.wrap(&text, &known))
-            .map_or(0, |(length, frame)| length.saturating_sub(frame.len()));
-        let padded = [vec![b' '; missing], text].concat();
-        acts.extend(replies.wrap(&padded, &known).map(Act::Send));
-    }
-
-    fn say_values(&self, position: usize, reply: &Reply, acts: &mut Vec<Act>) {
-        self.send(self.scripts[position].text(reply, &self.known()), acts);
-    }
-
-    /// Sends the reports that have this point, or all that are no event.
-    fn report(&self, point: Option<usize>, acts: &mut Vec<Act>) {
-        for (position, report) in (self.description.reads.len()..).zip(&self.description.reports) {
-            let is_event = report.points().any(|given| self.description.specs[given].is_event());
-            if point.map_or(!is_event, |point| report.gives(point)) {
-                self.say_values(position, report, acts);
-            }
-        }
-    }
-
-    /// The value that a request writes to a point, and for how many seconds.
-    fn written(&self, spec: &Spec, text: &[u8]) -> Option<(Value, Option<f64>)> {
-        let write = spec.write.as_ref()?;
-        let templates = write.frames.iter().map(|(state, template)| (state.clone(), template));
-        write.timed.iter().map(|timed| (Some(true.into()), timed)).chain(templates).find_map(|(mut value, template)| {
-            let places = template.locate(text, &self.known()).ok()?;
-            if let Some(parts) = spec.parts.as_ref().filter(|_| spec.is_written_in_parts()) {
-                let field = |name: &str| template.fields().find(|(_, own, _)| *own == name);
-                let number = parts
-                    .read(Case::Exact, |name| field(name).map(|(token, _, form)| (&text[places[token].clone()], form)));
-                return Some((spec.value_for_sum(number?), None));
-            }
-            let mut seconds = None;
-            for (token, name, form) in template.fields() {
-                let field = &text[places[token].clone()];
-                match name == spec.point.name {
-                    true => {
-                        value = Some(
-                            spec.read_whole_field(field, form, Case::Exact)
-                                .filter(|value| *value != Value::Unknown || spec.point.kind.takes_text())?,
-                        )
-                    }
-                    false => seconds = Some(form.read_number(field)?.number()?),
-                }
-            }
-            Some((value.unwrap_or(Value::Unknown), seconds))
-        })
-    }
-
-    fn take_write(&mut self, text: &[u8], now: Instant, acts: &mut Vec<Act>) -> bool {
-        let description = self.description.clone();
-        let mut specs = description.specs.iter().enumerate();
-        let Some((point, spec, (value, seconds))) =
-            specs.find_map(|(point, spec)| Some((point, spec, self.written(spec, text)?)))
-        else {
-            return false;
+        let padding = match (replies.length, replies.wrap(&text, &known)) {
+            (Some(length), Some(frame)) => length.saturating_sub(frame.len()),
+            _ => 0,
         };
-        let shown = if spec.point.kind == Kind::Button { "PRESS".to_owned() } else { value.to_string() };
-        acts.push(Act::Did(format!("{} {} {shown}", self.address, spec.point.name)));
-        if let Some(ack) = spec.acks().first() {
-            let repeated = |token: &Token| {
-                if let Token::Field { form, .. } = token { spec.encode(&value, *form) } else { None }
+        let padded = [vec![b' '; padding], text].concat();
+        actions.extend(replies.wrap(&padded, &known).map(Act::Send));
+    }
+
+    /// Sends a frame that has no values, such as a greeting or a refusal.
+    fn send_pattern(&self, pattern: &Pattern, actions: &mut Vec<Act>) {
+        self.send(render(pattern, &self.known(), |_, token| zero_field(token)), actions);
+    }
+
+    /// Sends the reply or the report that has this index in `scripts`.
+    fn send_values(&self, index: usize, reply: &Reply, actions: &mut Vec<Act>) {
+        self.send(self.scripts[index].text(reply, &self.known()), actions);
+    }
+
+    /// Sends the reports that have this point. Without a point, this sends all reports that have no event.
+    fn send_reports(&self, point: Option<usize>, actions: &mut Vec<Act>) {
+        let first_index = self.description.reads.len();
+        for (index, report) in (first_index..).zip(&self.description.reports) {
+            let is_wanted = match point {
+                Some(point) => report.gives(point),
+                None => !report.points().any(|point| self.description.specs[point].is_event()),
             };
-            self.say(ack, |_, token| repeated(token).unwrap_or_else(|| zero(token)), acts);
+            if is_wanted {
+                self.send_values(index, report, actions);
+            }
         }
-        self.timers.retain(|(_, other, _)| *other != point);
-        let ends = seconds.and_then(|seconds| now.checked_add(Duration::try_from_secs_f64(seconds).ok()?));
-        self.timers.extend(ends.map(|at| (at, point, (value == false.into()).into())));
-        if !self.stuck.contains(&point) {
-            self.set(point, &value);
-            self.report(Some(point), acts);
-        }
-        true
     }
 
-    /// True if the request is a step of `connect`, to this device or another.
-    fn take_login(&mut self, text: &[u8], acts: &mut Vec<Act>) -> bool {
-        let description = self.description.clone();
-        let asks = |ask: &Option<Pattern>, known: Known| ask.as_ref().is_some_and(|ask| ask.matches(text, &known));
-        let anybody = Known { is_any_address: true, ..self.known() };
-        let Some(position) = description.connect.iter().position(|step| asks(&step.ask, anybody)) else { return false };
-        let step = &description.connect[position];
-        let later = &description.connect[position + 1..];
-        let is_ours = asks(&step.ask, self.known());
-        if description.is_selected_by_connect() && step.ask.as_ref().is_some_and(Pattern::has_address) {
-            self.is_selected = is_ours;
+    /// Handles one byte from the bridge.
+    pub fn receive(&mut self, byte: u8, now: Instant, actions: &mut Vec<Act>) {
+        self.last_byte_at = now;
+        if let Some(Piece::Frame(frame)) = self.framer.push(byte) {
+            self.handle_request(frame, now, actions);
         }
-        if is_ours && self.is_selected {
-            let unasked = later.iter().take_while(|step| step.ask.is_none()).flat_map(|step| &step.reply);
-            step.reply.iter().chain(unasked).for_each(|reply| self.say(reply, |_, token| zero(token), acts));
-        }
-        true
     }
 
-    fn take_request(&mut self, frame: Vec<u8>, now: Instant, acts: &mut Vec<Act>) {
+    fn handle_request(&mut self, frame: Vec<u8>, now: Instant, actions: &mut Vec<Act>) {
+        actions.push(Act::Heard(frame.clone()));
         let description = self.description.clone();
-        let end = if description.requests.case == Case::Binary { &description.requests.end[..] } else { &[] };
-        let place = description.requests.open(frame.strip_suffix(end).unwrap_or(&frame), &self.known());
-        acts.push(Act::Heard(frame.clone()));
-        let Ok(Some(place)) = place else { return };
-        let text = &frame[place];
-        if self.take_login(text, acts) || !self.is_selected {
+        let requests = &description.requests;
+        // A binary request is ended by silence, so the framer has not removed its `end`.
+        let end = if requests.case == Case::Binary { &requests.end[..] } else { &[] };
+        let without_end = frame.strip_suffix(end).unwrap_or(&frame);
+        let Ok(Some(range)) = requests.open(without_end, &self.known()) else { return };
+        let text = &frame[range];
+
+        let is_connect_step = self.handle_connect_step(text, actions);
+        if is_connect_step || !self.is_selected {
             return;
         }
-        if let Some(position) = description.reads.iter().position(|read| read.ask.matches(text, &self.known())) {
-            return self.say_values(position, &description.reads[position].reply, acts);
+        if let Some(index) = description.reads.iter().position(|read| read.ask.matches(text, &self.known())) {
+            self.send_values(index, &description.reads[index].reply, actions);
+            return;
         }
-        let may_be_anothers = description.reads.iter().any(|read| read.ask.has_address());
-        let is_taken = self.take_write(text, now, acts);
-        if let Some(refusal) = description.refused.first().filter(|_| !is_taken && !may_be_anothers) {
-            self.say(refusal, |_, token| zero(token), acts);
+        for (point, spec) in description.specs.iter().enumerate() {
+            if let Some(write) = self.parse_write(spec, text) {
+                self.handle_write(point, write, now, actions);
+                return;
+            }
+        }
+        let may_be_for_another_device = description.reads.iter().any(|read| read.ask.has_address());
+        if !may_be_for_another_device && let Some(refusal) = description.refused.first() {
+            self.send_pattern(refusal, actions);
         }
     }
 
-    pub fn receive(&mut self, byte: u8, now: Instant, acts: &mut Vec<Act>) {
-        self.last_byte = now;
-        if let Some(Piece::Frame(frame)) = self.framer.push(byte) {
-            self.take_request(frame, now, acts);
+    /// Returns whether the request is a step of `connect`, for this device or for another.
+    fn handle_connect_step(&mut self, text: &[u8], actions: &mut Vec<Act>) -> bool {
+        let description = self.description.clone();
+        let matches = |ask: &Option<Pattern>, known: Known| ask.as_ref().is_some_and(|ask| ask.matches(text, &known));
+        let any_address = Known { is_any_address: true, ..self.known() };
+        let Some(index) = description.connect.iter().position(|step| matches(&step.ask, any_address)) else {
+            return false;
+        };
+        let step = &description.connect[index];
+        let is_for_us = matches(&step.ask, self.known());
+        if description.is_selected_by_connect() && step.ask.as_ref().is_some_and(Pattern::has_address) {
+            self.is_selected = is_for_us;
+        }
+        if is_for_us && self.is_selected {
+            let following_greetings = description.connect[index + 1..].iter().take_while(|step| step.ask.is_none());
+            for reply in step.reply.iter().chain(following_greetings.flat_map(|step| &step.reply)) {
+                self.send_pattern(reply, actions);
+            }
+        }
+        true
+    }
+
+    /// Parses a request as a write of this point.
+    fn parse_write(&self, spec: &Spec, text: &[u8]) -> Option<ParsedWrite> {
+        let write = spec.write.as_ref()?;
+        // A timed template that has no field for the state switches on.
+        let timed = write.timed.iter().map(|template| (Some(true.into()), template));
+        let plain = write.frames.iter().map(|(state, template)| (state.clone(), template));
+        timed.chain(plain).find_map(|(state, template)| self.match_write(spec, template, state, text))
+    }
+
+    /// Matches a request against one template. `state` is what the template writes if it has no field for the value.
+    fn match_write(&self, spec: &Spec, template: &Pattern, state: Option<Value>, text: &[u8]) -> Option<ParsedWrite> {
+        let ranges = template.locate(text, &self.known()).ok()?;
+        let token_text = |token: usize| &text[ranges[token].clone()];
+        if let Some(parts) = spec.parts.as_ref().filter(|_| spec.is_written_in_parts()) {
+            let find_field = |name: &str| template.field(name).map(|(token, form)| (token_text(token), form));
+            let sum = parts.read(Case::Exact, find_field)?;
+            return Some(ParsedWrite { value: spec.value_for_sum(sum), seconds: None });
+        }
+        let mut write = ParsedWrite { value: state.unwrap_or(Value::Unknown), seconds: None };
+        for (token, name, form) in template.fields() {
+            if name == spec.point.name {
+                write.value = spec.read_whole_field(token_text(token), form, Case::Exact)?;
+                // An empty text reads as unknown, and is valid. For any other point, unknown means an invalid value.
+                if write.value == Value::Unknown && !spec.point.kind.takes_text() {
+                    return None;
+                }
+            } else {
+                write.seconds = Some(form.read_number(token_text(token))?.number()?);
+            }
+        }
+        Some(write)
+    }
+
+    fn handle_write(&mut self, point: usize, write: ParsedWrite, now: Instant, actions: &mut Vec<Act>) {
+        let ParsedWrite { value, seconds } = write;
+        let spec = &self.description.specs[point];
+        let shown = if spec.point.kind == Kind::Button { "PRESS".to_owned() } else { value.to_string() };
+        actions.push(Act::Did(format!("{} {} {shown}", self.address, spec.point.name)));
+        if let Some(ack) = spec.acks().first() {
+            // An acknowledgement may repeat the value.
+            let field = |_, token: &Token| match token {
+                Token::Field { form, .. } => spec.encode(&value, *form).unwrap_or_else(|| zero_field(token)),
+                _ => zero_field(token),
+            };
+            self.send(render(ack, &self.known(), field), actions);
+        }
+        self.timers.retain(|timer| timer.point != point);
+        let duration = seconds.and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+        if let Some(expires) = duration.and_then(|duration| now.checked_add(duration)) {
+            let was_switched_off = value == false.into();
+            self.timers.push(Timer { expires, point, value: was_switched_off.into() });
+        }
+        if !self.stuck_points.contains(&point) {
+            self.set_value(point, &value);
+            self.send_reports(Some(point), actions);
         }
     }
 
+    /// Handles a new connection, after which the device sends its greeting.
     pub fn note_connection(&mut self) {
-        self.owes_greeting = true;
+        self.is_greeting_pending = true;
         self.forget_request();
     }
 
+    /// Discards the bytes of a request that is not complete yet.
     pub fn forget_request(&mut self) {
         self.framer.clear();
     }
 
-    /// Does what is due, and says when there will be more.
-    pub fn take_time(&mut self, now: Instant, acts: &mut Vec<Act>) -> Option<Instant> {
-        if std::mem::take(&mut self.owes_greeting) {
-            let greetings =
-                self.description.connect[..self.description.greetings()].iter().flat_map(|step| &step.reply);
-            greetings.for_each(|greeting| self.say(greeting, |_, token| zero(token), acts));
+    /// Does what is due at `now`, and returns when the next thing will be due.
+    pub fn take_time(&mut self, now: Instant, actions: &mut Vec<Act>) -> Option<Instant> {
+        if self.is_greeting_pending {
+            self.is_greeting_pending = false;
+            let greetings = &self.description.connect[..self.description.greetings()];
+            for greeting in greetings.iter().flat_map(|step| &step.reply) {
+                self.send_pattern(greeting, actions);
+            }
         }
-        if self.request_ends().is_some_and(|end| end <= now)
+        if self.request_ends_at().is_some_and(|end| end <= now)
             && let Some(Piece::Frame(frame)) = self.framer.end_by_silence()
         {
-            self.take_request(frame, now, acts);
+            self.handle_request(frame, now, actions);
         }
-        for (_, point, value) in self.timers.extract_if(.., |(at, ..)| *at <= now).collect::<Vec<_>>() {
-            self.set(point, &value);
+        let expired: Vec<_> = self.timers.extract_if(.., |timer| timer.expires <= now).collect();
+        for timer in expired {
+            self.set_value(timer.point, &timer.value);
         }
-        if self.next_report.is_some_and(|due| due <= now) {
-            self.next_report =
-                Some(now + self.description.stale.map_or(REPORT_EVERY, |stale| REPORT_EVERY.min(stale / 3)));
-            self.report(None, acts);
+        if self.next_report_at.is_some_and(|due| due <= now) {
+            let interval = self.description.stale.map_or(REPORT_INTERVAL, |stale| REPORT_INTERVAL.min(stale / 3));
+            self.next_report_at = Some(now + interval);
+            self.send_reports(None, actions);
         }
-        self.timers.iter().map(|(at, ..)| *at).chain(self.request_ends()).chain(self.next_report).min()
+        let expiries = self.timers.iter().map(|timer| timer.expires);
+        expiries.chain(self.request_ends_at()).chain(self.next_report_at).min()
     }
 
-    fn request_ends(&self) -> Option<Instant> {
-        Some(self.last_byte + self.framer.ending_silence()?)
+    /// When silence will end the request that is being received.
+    fn request_ends_at(&self) -> Option<Instant> {
+        Some(self.last_byte_at + self.framer.ending_silence()?)
     }
 
-    /// Lets each measurement rise and fall.
+    /// Lets each measurement rise for ten seconds, and then fall for ten.
     pub fn wander(&mut self, second: u32) {
-        let description = self.description.clone();
-        let change = if second % 20 < 10 { 1.0 } else { -1.0 };
-        for (reply, script) in description.value_replies().zip(&mut self.scripts) {
-            script.wander(reply, &description.specs, change);
+        let direction = if second % 20 < 10 { 1.0 } else { -1.0 };
+        for (reply, script) in self.description.value_replies().zip(&mut self.scripts) {
+            script.step_measurements(reply, &self.description.specs, direction);
         }
     }
 
-    pub fn control(&mut self, words: &[&str], acts: &mut Vec<Act>) -> Result<(), String> {
-        let description = self.description.clone();
-        let names = || description.specs.iter().map(|spec| &spec.point.name);
-        let find = |name: &str| {
-            names()
-                .position(|known| known == name)
-                .ok_or_else(|| format!("there is no such point; {}", suggest(name, names())))
-        };
+    /// Carries out a control command from the simulator's user or from a test.
+    pub fn control(&mut self, words: &[&str], actions: &mut Vec<Act>) -> Result<(), String> {
         match *words {
             ["set", name, ..] => {
-                let point = find(name)?;
-                let text = words[2..].join(" ");
-                let spec = &description.specs[point];
-                let state = spec
-                    .codes
-                    .iter()
-                    .map(|(state, _)| state.clone())
-                    .find(|state| state.to_string().eq_ignore_ascii_case(&text));
-                let number = parse_typed_number(&text).filter(|_| spec.point.kind.is_numeric()).map(Value::from);
-                if !self.set(point, &state.or(number).unwrap_or(Value::Text(text))) {
+                let point = self.find_point(name)?;
+                let value = parse_value(&self.description.specs[point], words[2..].join(" "));
+                let fits = self.set_value(point, &value);
+                if !fits {
                     return Err("that value does not fit this point".into());
                 }
-                self.report(Some(point), acts);
+                self.send_reports(Some(point), actions);
             }
-            ["stuck", name] => self.stuck.push(find(name)?),
+            ["stuck", name] => self.stuck_points.push(self.find_point(name)?),
             ["password", password] => self.password = Some(password.to_owned()),
-            ["quiet"] => self.next_report = None,
+            ["quiet"] => self.next_report_at = None,
             _ => {
-                return Err(
-                    "no such control; this device has: set POINT VALUE, stuck POINT, password TEXT, quiet".into()
-                );
+                let controls = "set POINT VALUE, stuck POINT, password TEXT, quiet";
+                return Err(format!("no such control; this device has: {controls}"));
             }
         }
         Ok(())
+    }
+
+    fn find_point(&self, name: &str) -> Result<usize, String> {
+        self.description.find_point(name).map_err(|advice| format!("there is no such point; {advice}"))
+    }
+}
+
+fn initial_value(spec: &Spec) -> Value {
+    match (spec.codes.last(), &spec.point.kind) {
+        (Some(_), kind) if kind.is_binary() => false.into(),
+        (Some((state, _)), _) => state.clone(),
+        (None, Kind::Text(_) | Kind::TextSensor | Kind::Tag) => "x".into(),
+        (None, _) => 0.0.into(),
+    }
+}
+
+/// Parses what a user has typed: the name of one of the point's states, a number, or else text.
+fn parse_value(spec: &Spec, text: String) -> Value {
+    if let Some((state, _)) = spec.codes.iter().find(|(state, _)| state.to_string().eq_ignore_ascii_case(&text)) {
+        return state.clone();
+    }
+    match parse_typed_number(&text) {
+        Some(number) if spec.point.kind.is_numeric() => number.into(),
+        _ => Value::Text(text),
     }
 }

@@ -1,90 +1,121 @@
-//! What a played device says in one reply or report.
+//! The current content of one reply or report of a simulated device.
 
-use crate::families::described::codec::pattern::{Known, Token};
+use crate::families::described::codec::pattern::{Known, Pattern, Token};
 use crate::families::described::format::reply::{Reply, Variant};
 use crate::families::described::format::spec::Spec;
 use crate::model::{Kind, Value};
 
-pub fn zero(token: &Token) -> Vec<u8> {
+/// The bytes of a field that holds 0. Any other token gives no bytes.
+pub fn zero_field(token: &Token) -> Vec<u8> {
     match token {
         Token::Field { form, .. } | Token::Skip(form) => form.write_number(0.0).unwrap_or_default(),
         _ => Vec::new(),
     }
 }
 
-/// It keeps to the reply's first shape.
+/// Builds the text for a pattern. `field` gives the bytes of each token that is not fixed, and gets the token's index.
+pub fn render(pattern: &Pattern, known: &Known, field: impl Fn(usize, &Token) -> Vec<u8>) -> Vec<u8> {
+    let mut text = Vec::new();
+    for (index, token) in pattern.tokens().iter().enumerate() {
+        match token.text(known, false) {
+            Some(fixed) => text.extend_from_slice(&fixed),
+            None => text.extend(field(index, token)),
+        }
+    }
+    text
+}
+
+/// What the simulated device sends for one pattern.
+struct ItemContent {
+    /// The bytes of each token of the pattern.
+    tokens: Vec<Vec<u8>>,
+    is_sent: bool,
+}
+
+/// What the simulated device sends for one reply or report. It always uses the reply's first variant.
 pub struct Script {
-    /// For each pattern, the text of each token, and whether it is sent.
-    items: Vec<(Vec<Vec<u8>>, bool)>,
+    /// The content for each pattern of that variant.
+    items: Vec<ItemContent>,
 }
 
 impl Script {
-    pub fn of_zeros(reply: &Reply) -> Self {
-        let item = |pattern: &crate::families::described::codec::pattern::Pattern| {
-            (pattern.tokens().iter().map(zero).collect(), true)
-        };
-        Self { items: reply.variants[0].shape.patterns.iter().map(item).collect() }
+    /// At first every item is sent, and every field is 0.
+    pub fn new(reply: &Reply) -> Self {
+        let zeros =
+            |pattern: &Pattern| ItemContent { tokens: pattern.tokens().iter().map(zero_field).collect(), is_sent: true };
+        Self { items: reply.variants[0].shape.patterns.iter().map(zeros).collect() }
     }
 
-    /// From now on it has the items of this frame.
-    pub fn copy(&mut self, reply: &Reply, text: &[u8], known: &Known) {
-        let Ok(found) = reply.variants[0].shape.locate(text, known) else { return };
-        self.items.iter_mut().for_each(|(_, is_sent)| *is_sent = false);
-        for item in found {
-            self.items[item.pattern] =
-                ((0..item.token_ranges.len()).map(|token| item.token_text(token).to_vec()).collect(), true);
+    /// Copies the items of an example. Items that the example lacks are no longer sent.
+    pub fn copy_example(&mut self, reply: &Reply, text: &[u8], known: &Known) {
+        let Ok(example_items) = reply.variants[0].shape.locate(text, known) else { return };
+        for item in &mut self.items {
+            item.is_sent = false;
+        }
+        for item in example_items {
+            let tokens = (0..item.token_ranges.len()).map(|token| item.token_text(token).to_vec()).collect();
+            self.items[item.pattern] = ItemContent { tokens, is_sent: true };
         }
     }
 
-    /// False if it has no place for this value.
+    /// Writes a point's value into every item that has the point. Returns whether the value fits any of them.
     pub fn set(&mut self, reply: &Reply, point: usize, spec: &Spec, value: &Value) -> bool {
         let Variant { shape, points_by_pattern } = &reply.variants[0];
         let mut fits = false;
-        for (index, (pieces, is_sent)) in
-            self.items.iter_mut().enumerate().filter(|(index, _)| points_by_pattern[*index].contains(&point))
-        {
-            let own = shape.patterns[index].fields().filter(|(_, name, _)| spec.fields().any(|(own, _)| own == *name));
-            let written: Option<Vec<_>> = own
-                .map(|(token, name, form)| Some((token, spec.encode_part(value, name, form, &pieces[token])?)))
+        for (index, item) in self.items.iter_mut().enumerate() {
+            if !points_by_pattern[index].contains(&point) {
+                continue;
+            }
+            let fields = shape.patterns[index].fields().filter(|(_, name, _)| uses_field(spec, name));
+            let encoded: Option<Vec<_>> = fields
+                .map(|(token, name, form)| Some((token, spec.encode_part(value, name, form, &item.tokens[token])?)))
                 .collect();
-            *is_sent |= written.is_some() && !fits;
-            fits |= written.is_some();
-            written.into_iter().flatten().for_each(|(token, piece)| pieces[token] = piece);
+            let Some(encoded) = encoded else { continue };
+            for (token, bytes) in encoded {
+                item.tokens[token] = bytes;
+            }
+            // One item is enough to carry the value, so only the first is added to the frame.
+            if !fits {
+                item.is_sent = true;
+            }
+            fits = true;
         }
         fits
     }
 
+    /// The text of the frame.
     pub fn text(&self, reply: &Reply, known: &Known) -> Vec<u8> {
         let shape = &reply.variants[0].shape;
-        let sent = self.items.iter().enumerate().filter(|(_, (_, is_sent))| *is_sent);
-        let items = sent.map(|(index, (pieces, _))| {
-            let tokens = shape.patterns[index].tokens().iter().zip(pieces);
-            (
-                index,
-                tokens
-                    .flat_map(|(token, piece)| token.text(known, false).map_or_else(|| piece.clone(), Vec::from))
-                    .collect(),
-            )
-        });
-        shape.join(items.collect())
+        let mut texts = Vec::new();
+        for (index, item) in self.items.iter().enumerate().filter(|(_, item)| item.is_sent) {
+            texts.push((index, render(&shape.patterns[index], known, |token, _| item.tokens[token].clone())));
+        }
+        shape.join(texts)
     }
 
-    /// Moves each measurement by one of its steps, up or down.
-    pub fn wander(&mut self, reply: &Reply, specs: &[Spec], change: f64) {
-        for (pattern, (pieces, _)) in reply.variants[0].shape.patterns.iter().zip(&mut self.items) {
+    /// Moves each measurement by one step. `direction` is 1 or -1.
+    pub fn step_measurements(&mut self, reply: &Reply, specs: &[Spec], direction: f64) {
+        for (pattern, item) in reply.variants[0].shape.patterns.iter().zip(&mut self.items) {
             for (token, name, form) in pattern.fields() {
-                let mut takers = specs.iter().filter(|spec| spec.fields().any(|(field, _)| field == name));
-                let is_measured = takers.all(|spec| spec.point.kind == Kind::Sensor);
-                let piece = &mut pieces[token];
-                let number = form.read_number(piece).and_then(|value| value.number()).filter(|_| is_measured);
-                let has_point = |piece: &[u8]| !form.is_raw() && piece.contains(&b'.');
-                let step = if has_point(piece) { 0.1 } else { 1.0 };
-                let moved = number.and_then(|number| form.write_number(number + change * step));
-                // Without its decimal point it would go on in larger steps, and drift away.
-                if let Some(moved) = moved.filter(|moved| has_point(moved) == has_point(piece)) {
-                    *piece = moved;
+                let mut users = specs.iter().filter(|spec| uses_field(spec, name));
+                if !users.all(|spec| spec.point.kind == Kind::Sensor) {
+                    continue;
+                }
+                let field = &mut item.tokens[token];
+                let Some(number) = form.read_number(field).and_then(|value| value.number()) else { continue };
+                let has_decimal_point = |field: &[u8]| !form.is_raw() && field.contains(&b'.');
+                let step = if has_decimal_point(field) { 0.1 } else { 1.0 };
+                // A number that lost its decimal point would go on in larger steps, and drift away.
+                if let Some(moved) = form.write_number(number + direction * step)
+                    && has_decimal_point(&moved) == has_decimal_point(field)
+                {
+                    *field = moved;
                 }
             }
         }
     }
+}
+
+fn uses_field(spec: &Spec, name: &str) -> bool {
+    spec.fields().any(|(field, _)| field == name)
 }

@@ -1,0 +1,62 @@
+//! Keeps passwords and RFID tags out of logs and transcripts.
+
+use memchr::memmem;
+
+use super::codec::pattern::{Case, Known};
+use super::format::description::Description;
+use crate::driver::{StandIns, stand_ins};
+use crate::model::{Kind, Secret, in_hex, parse_hex};
+
+/// Replaces the device's password in a frame with a mask.
+pub fn hide_password(description: &Description, frame: &[u8], known: &Known) -> Vec<u8> {
+    let Some(password) = known.password.filter(|password| !password.is_empty()) else { return frame.to_vec() };
+    let masked = mask(frame, password);
+    if masked == frame {
+        return masked;
+    }
+    // A request's checksum would reveal something about the password, so it is computed again over the masked text.
+    let requests = &description.requests;
+    let rebuild_request = || {
+        let without_end = frame.strip_suffix(&requests.end[..])?;
+        let text = &without_end[requests.open(without_end, known).ok()??];
+        requests.wrap(&mask(text, password), known)
+    };
+    rebuild_request().unwrap_or(masked)
+}
+
+/// The search ignores case, because a device may repeat a password in another case.
+fn mask(bytes: &[u8], password: &str) -> Vec<u8> {
+    let mut masked = Vec::new();
+    let mut copied_up_to = 0;
+    for start in memmem::find_iter(&bytes.to_ascii_lowercase(), &password.to_ascii_lowercase()) {
+        masked.extend(&bytes[copied_up_to..start]);
+        masked.extend(Secret::MASK.as_bytes());
+        copied_up_to = start + password.len();
+    }
+    masked.extend(&bytes[copied_up_to..]);
+    masked
+}
+
+/// Rebuilds a report with a pseudonym in place of each tag. Returns `None` if the frame is not a report with tags.
+pub fn replace_tags(description: &Description, frame: &[u8], known: &Known, pseudonyms: &StandIns) -> Option<Vec<u8>> {
+    let replies = &description.replies;
+    let frame = &*replies.without_dropped(frame);
+    let without_end = frame.strip_suffix(&replies.end[..])?;
+    let original = &frame[replies.open(without_end, known).ok()??];
+    let mut text = original.to_vec();
+    for report in description.as_reports(original, known).ok()? {
+        let shape = &report.variant.shape;
+        for item in shape.locate(original, known).ok()? {
+            let tag_points = description.specs.iter().filter(|spec| spec.point.kind == Kind::Tag);
+            for (tag, _) in tag_points.filter_map(|spec| shape.field(&item, &spec.field)) {
+                let pseudonym = match known.case {
+                    Case::Binary => parse_hex(&pseudonyms.code(&in_hex(tag).replace(' ', "")))?,
+                    _ => stand_ins::edit_as_text(tag, |tag| pseudonyms.code(tag)),
+                };
+                let start = memmem::find(&text, tag)?;
+                text.splice(start..start + tag.len(), pseudonym);
+            }
+        }
+    }
+    if text == original { None } else { replies.wrap(&text, known) }
+}
