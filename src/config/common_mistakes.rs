@@ -1,4 +1,4 @@
-//! Ordinary slips in a configuration, each with its fix.
+//! Checks for common mistakes in a configuration. Each message says how to fix its mistake.
 
 use std::net::SocketAddr;
 
@@ -7,17 +7,18 @@ use super::yaml::reader::Reader;
 use super::yaml::tree::{Node, SECRET_KEYS};
 use crate::model::{ConfigError, quoted};
 
-/// Refuses a value or a list where a block is needed, showing the block's `form`.
-pub fn expect_block(block: &Reader, form: &str) -> Result<(), ConfigError> {
+/// Refuses a single value or a list where a block is needed. The error shows the `example`.
+pub fn expect_block(block: &Reader, example: &str) -> Result<(), ConfigError> {
     match block.node() {
         Node::Null | Node::Map(_) => Ok(()),
-        Node::List(_) => Err(block.fault(format!("this is a list; leave out the dashes, and write it like {form}"))),
+        Node::List(_) => Err(block.fault(format!("this is a list; leave out the dashes, and write it like {example}"))),
         Node::Scalar(_) => {
-            Err(block.fault(format!("this needs keys, with a space after each colon; write it like {form}")))
+            Err(block.fault(format!("this needs keys, with a space after each colon; write it like {example}")))
         }
     }
 }
 
+/// Refuses anything but a block as the options of a point. The error's example guesses what the value was meant to do.
 pub fn expect_point_options(name: &str, options: &Reader) -> Result<(), ConfigError> {
     let example = match options.node() {
         Node::Map(_) | Node::Null => return Ok(()),
@@ -28,17 +29,19 @@ pub fn expect_point_options(name: &str, options: &Reader) -> Result<(), ConfigEr
     expect_block(options, &quoted(&format!("{name}: {{{example}}}")))
 }
 
-/// `usual_port` is for the example.
-pub fn check_listen(listen: &Reader, usual_port: u16) -> Result<(), ConfigError> {
-    let Some(text) = listen.read::<Option<String>>()?.filter(|text| text.parse::<SocketAddr>().is_err()) else {
+/// Refuses a `listen` that is not an IP address with a port. The advice uses `example_port` if the value has no port.
+pub fn check_listen(listen: &Reader, example_port: u16) -> Result<(), ConfigError> {
+    let Some(text) = listen.read::<Option<String>>()? else { return Ok(()) };
+    if text.parse::<SocketAddr>().is_ok() {
         return Ok(());
-    };
-    let port = text.rsplit(':').next().and_then(|port| port.parse().ok()).unwrap_or(usual_port);
+    }
+    let port = text.rsplit(':').next().and_then(|port| port.parse().ok()).unwrap_or(example_port);
     Err(listen.fault(format!(
         "it needs an IP address and a port: `127.0.0.1:{port}` for this machine, or `0.0.0.0:{port}` for the network"
     )))
 }
 
+/// YAML takes an unquoted secret that starts with `#` for a comment, and one that starts with `&` for an anchor.
 pub fn warn_of_empty_secrets(block: &Reader, warnings: &mut Warnings) {
     for (key, value) in block.entries().into_iter().flatten() {
         if SECRET_KEYS.contains(&key) && value.is_null() {
@@ -47,6 +50,7 @@ pub fn warn_of_empty_secrets(block: &Reader, warnings: &mut Warnings) {
     }
 }
 
+/// Warns if `mqtt.retained_commands` asks for anything but what the bridge always does.
 pub fn warn_of_retained_commands(policy: &Reader, warnings: &mut Warnings) -> Result<(), ConfigError> {
     if policy.read::<Option<String>>()?.is_some_and(|policy| !policy.eq_ignore_ascii_case("refuse")) {
         let advice = "publish commands without retain, and remove this key";

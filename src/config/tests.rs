@@ -1,8 +1,10 @@
+//! Tests of whole configurations: what they may look like, and what the user is told about mistakes.
+
 use proptest::prelude::*;
 
 use crate::test_support::{config, seeded};
 
-const CLEAN: &str = r#"mqtt:
+const VALID: &str = r#"mqtt:
   username: bridge
   password: "007"
 devices:
@@ -23,6 +25,7 @@ fn printed(config: &super::Config) -> String {
     config.summary().collect()
 }
 
+/// The printed settings, followed by the MQTT password, which they mask.
 fn summary(yaml: impl AsRef<[u8]>) -> String {
     let config = config(yaml.as_ref()).unwrap();
     format!("{} {:?}", printed(&config), config.mqtt.password.as_ref().map(|password| password.expose()))
@@ -38,23 +41,25 @@ fn utf16(text: &str, order: fn(u16) -> [u8; 2]) -> Vec<u8> {
 
 #[test]
 fn a_file_reads_the_same_however_it_was_saved() {
-    let marked = format!("\u{feff}{CLEAN}");
+    let marked = format!("\u{feff}{VALID}");
     let saved = [
         marked.clone().into_bytes(),
-        CLEAN.replace('\n', "\r\n").into_bytes(),
-        CLEAN.replace('\n', "\r").into_bytes(),
-        CLEAN.replace("  ", "\u{a0}\u{a0}").replace("type: ", "type:\u{a0}").into_bytes(),
+        VALID.replace('\n', "\r\n").into_bytes(),
+        VALID.replace('\n', "\r").into_bytes(),
+        VALID.replace("  ", "\u{a0}\u{a0}").replace("type: ", "type:\u{a0}").into_bytes(),
         utf16(&marked, u16::to_le_bytes),
         utf16(&marked, u16::to_be_bytes),
-        utf16(CLEAN, u16::to_le_bytes),
+        utf16(VALID, u16::to_le_bytes),
     ];
-    saved.iter().for_each(|bytes| assert_eq!(summary(bytes), summary(CLEAN)));
-    assert!(summary(CLEAN).contains("Ворота 門"));
+    for bytes in saved {
+        assert_eq!(summary(bytes), summary(VALID));
+    }
+    assert!(summary(VALID).contains("Ворота 門"));
 }
 
 #[test]
 fn a_file_reads_the_same_however_it_was_typed() {
-    for (clean, typed) in [
+    for (valid, typed) in [
         ("52", "052"),
         ("52", "'52'"),
         ("19200", "\"19200\""),
@@ -67,10 +72,10 @@ fn a_file_reads_the_same_however_it_was_typed() {
         ("{scale: 0.5}", "\n        scale: 0,5"),
         ("    baud: 19200", "    <<: [{baud: 19200, address: 1}, {baud: 300}]"),
     ] {
-        assert_eq!(summary(CLEAN.replace(clean, typed)), summary(CLEAN), "{typed}");
+        assert_eq!(summary(VALID.replace(valid, typed)), summary(VALID), "{typed}");
     }
-    let anchored = format!("x-line: &line {{baud: 19200}}\n{}", CLEAN.replace("baud: 19200", "<<: *line"));
-    assert_eq!(summary(anchored), summary(CLEAN));
+    let anchored = format!("x-line: &line {{baud: 19200}}\n{}", VALID.replace("baud: 19200", "<<: *line"));
+    assert_eq!(summary(anchored), summary(VALID));
 }
 
 #[test]
@@ -83,7 +88,7 @@ fn a_password_is_kept_as_typed_and_never_printed() {
         ("a${SECRET}$${b}", "ahunter2${b}"),
         (&"9".repeat(50), &"9".repeat(50)),
     ] {
-        let config = config(CLEAN.replace("\"007\"", typed).as_bytes()).unwrap();
+        let config = config(VALID.replace("\"007\"", typed).as_bytes()).unwrap();
         assert_eq!(config.mqtt.password.as_ref().unwrap().expose(), password);
         assert!(printed(&config).contains("password: '********'\n"));
     }
@@ -98,14 +103,14 @@ fn a_password_is_kept_as_typed_and_never_printed() {
 }
 
 #[test]
-fn a_code_page_is_refused_by_name() {
-    let (bytes, ..) = encoding_rs::WINDOWS_1251.encode(CLEAN);
+fn a_code_page_is_refused_with_advice() {
+    let (bytes, ..) = encoding_rs::WINDOWS_1251.encode(VALID);
     assert!(error(bytes).starts_with("bridge.yaml:7: this is not UTF-8: it looks like Windows-1251"));
 }
 
 #[test]
-fn a_mistake_is_named_with_its_line_key_and_cure() {
-    for (clean, wrong, start, cause) in [
+fn an_error_names_its_line_its_key_and_its_fix() {
+    for (valid, wrong, start, cause) in [
         ("address", "adress", "9: devices.gate.adress", "did you mean `address`"),
         ("    address: 52\n", "", "5: devices.gate", "`address` is missing"),
         ("type", "tpye", "6: devices.gate.tpye", "did you mean `type`"),
@@ -153,14 +158,14 @@ fn a_mistake_is_named_with_its_line_key_and_cure() {
         ("username: bridge", "base_topic: a/#", "2: mqtt.base_topic", "no `+`, `#`"),
         ("mqtt:\n", "web: {listen: '0.0.0.0:80'}\nmqtt:\n", "1: web.listen", "set `token`"),
     ] {
-        let message = error(CLEAN.replacen(clean, wrong, 1));
+        let message = error(VALID.replacen(valid, wrong, 1));
         assert!(message.starts_with(&format!("bridge.yaml:{start}: ")) && message.contains(cause), "{message}");
     }
 }
 
 #[test]
 #[cfg(feature = "embedded-broker")]
-fn the_embedded_broker_leaves_loopback_only_with_a_password() {
+fn the_embedded_broker_listens_beyond_loopback_only_with_a_password() {
     let mqtt = |more: &str| format!("devices: {{}}\nmqtt: {{url: embedded, listen: '0.0.0.0:1883', {more}}}");
     assert!(error(mqtt("username: a, password: ''")).contains("other machines can reach"));
     assert!(config(mqtt("username: a, password: b").as_bytes()).is_ok());
@@ -169,7 +174,8 @@ fn the_embedded_broker_leaves_loopback_only_with_a_password() {
 #[test]
 fn devices_on_one_port_must_agree_also_through_a_symlink() {
     let folder = tempfile::tempdir().unwrap();
-    let (port, link) = (folder.path().join("unplugged"), folder.path().join("link"));
+    let port = folder.path().join("unplugged");
+    let link = folder.path().join("link");
     std::os::unix::fs::symlink("unplugged", &link).unwrap();
     let yaml = |second: &str| {
         format!(
@@ -202,7 +208,7 @@ fn a_route_is_checked_against_the_boards_buffer() {
 }
 
 #[test]
-fn past_a_limit_a_file_is_refused() {
+fn a_file_over_a_limit_is_refused() {
     let nested = (1..10).fold("x-0: &a0 [x, x, x, x, x, x, x, x, x]\n".to_owned(), |yaml, level| {
         yaml + &format!("x-{level}: &a{level} [{}]\n", vec![format!("*a{}", level - 1); 9].join(", "))
     });
@@ -219,7 +225,7 @@ fn past_a_limit_a_file_is_refused() {
 
 #[test]
 fn what_check_prints_is_itself_the_same_configuration() {
-    let first = printed(&config(CLEAN.as_bytes()).unwrap());
+    let first = printed(&config(VALID.as_bytes()).unwrap());
     assert_eq!(printed(&config(first.as_bytes()).unwrap()), first);
 }
 
@@ -227,8 +233,8 @@ proptest! {
     #![proptest_config(seeded(1000))]
 
     #[test]
-    fn no_damage_to_a_file_panics(edits in prop::collection::vec((0..CLEAN.len(), r"[-\[\]{}:,&*!|>'#%?$\t\n 0-9é]{0,3}", 0..4usize), 1..4)) {
-        let mut bytes = CLEAN.as_bytes().to_vec();
+    fn a_damaged_file_never_causes_a_panic(edits in prop::collection::vec((0..VALID.len(), r"[-\[\]{}:,&*!|>'#%?$\t\n 0-9é]{0,3}", 0..4usize), 1..4)) {
+        let mut bytes = VALID.as_bytes().to_vec();
         for (at, text, cut) in edits {
             let at = at.min(bytes.len());
             bytes.splice(at..(at + cut).min(bytes.len()), text.into_bytes());
@@ -239,22 +245,24 @@ proptest! {
     }
 }
 
-/// The error, or else the warnings and the resolved settings.
-fn said(yaml: &str) -> String {
+/// Returns the error, or else the warnings and the resolved settings.
+fn check_output(yaml: &str) -> String {
     config(yaml.as_bytes()).map_or_else(|error| error, |config| format!("{:?} {}", config.warnings, printed(&config)))
 }
 
 #[test]
 fn retained_commands_changes_no_setting_and_is_warned_of_unless_it_refuses() {
     let read = |keys: &str| config(format!("mqtt: {{{keys}}}\ndevices: {{}}").as_bytes()).unwrap();
-    let (plain, refusing, running) = (read(""), read("retained_commands: refuse"), read("retained_commands: run_once"));
+    let plain = read("");
+    let refusing = read("retained_commands: refuse");
+    let running = read("retained_commands: run_once");
     assert_eq!([&refusing.mqtt, &running.mqtt], [&plain.mqtt; 2]);
     assert_eq!(refusing.warnings, [""; 0]);
     assert!(running.warnings[0].starts_with("mqtt.retained_commands: it has no effect"), "{:?}", running.warnings);
 }
 
 #[test]
-fn a_bare_address_is_a_laurents_tcp_port_and_for_others_leads_to_the_form() {
+fn a_bare_address_is_a_laurents_tcp_port_and_gets_advice_in_other_families() {
     for (family, port, expected) in [
         ("laurent", "192.0.2.1", "port: tcp://192.0.2.1:2424\n"),
         ("laurent", "Garage.local:2425", "port: tcp://garage.local:2425\n"),
@@ -266,13 +274,13 @@ fn a_bare_address_is_a_laurents_tcp_port_and_for_others_leads_to_the_form() {
         ("om621", "192.0.2.1", "write tcp://192.0.2.1:PORT"),
         ("om621", "COM3", "`fieldbridge scan` lists"),
     ] {
-        let text = said(&format!("devices: {{d: {{type: {family}, port: '{port}'}}}}"));
+        let text = check_output(&format!("devices: {{d: {{type: {family}, port: '{port}'}}}}"));
         assert!(text.contains(expected), "{port}: {text}");
     }
 }
 
 #[test]
-fn each_ordinary_slip_leads_to_its_fix() {
+fn each_common_mistake_is_reported_with_its_fix() {
     let laurent = |line: &str| format!("devices:\n  d:\n    type: laurent\n    port: 192.0.2.1\n    {line}\n");
     let top = |lines: &str| format!("{lines}\ndevices: {{}}");
     for (yaml, fix) in [
@@ -302,22 +310,22 @@ fn each_ordinary_slip_leads_to_its_fix() {
         (top("mqtt: {server: 'mqtt://h'}"), "`url: mqtt://HOST:1883`"),
         (top("mqtt: {topic_prefix: a}"), "`base_topic`"),
     ] {
-        let text = said(&yaml);
+        let text = check_output(&yaml);
         assert!(text.contains(fix) && !text.contains("k7x2"), "{yaml}: {text}");
     }
 }
 
 #[test]
-fn a_point_or_its_option_beside_the_devices_keys_is_sent_to_points() {
+fn a_point_or_its_option_beside_the_devices_keys_gets_the_advice_to_use_points() {
     for keys in ["relay_1: {name: Pump}", "repeat: 5s"] {
         let yaml = format!("devices: {{d: {{type: swse, port: /dev/line, {keys}}}}}");
-        assert!(crate::test_support::config(yaml.as_bytes()).err().unwrap().contains("go under `points:`"), "{keys}");
+        assert!(config(yaml.as_bytes()).err().unwrap().contains("go under `points:`"), "{keys}");
     }
 }
 
 #[test]
 fn a_network_port_without_its_slashes_is_warned_of() {
-    let config = crate::test_support::config(b"devices: {d: {type: swse, port: 'tcp:host:2424'}}").unwrap();
+    let config = config(b"devices: {d: {type: swse, port: 'tcp:host:2424'}}").unwrap();
     assert!(config.warnings[0].contains("write tcp://host:2424"), "{:?}", config.warnings);
 }
 
@@ -369,6 +377,6 @@ fn no_error_quotes_what_could_be_part_of_a_secret() {
     }
     let error = config(b"devices: {}\nmqtt: {url: mqtt://me:k,hunter2,hunter3@h}").unwrap_err();
     assert!(!error.contains("hunter"), "{error}");
-    let slip = config(b"devices: {l: {type: laurent, port: h, password: k, pol: 1s}}").unwrap_err();
-    assert!(slip.contains("`pol`; did you mean `poll`?"), "{slip}");
+    let typo = config(b"devices: {l: {type: laurent, port: h, password: k, pol: 1s}}").unwrap_err();
+    assert!(typo.contains("`pol`; did you mean `poll`?"), "{typo}");
 }

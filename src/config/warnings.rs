@@ -1,29 +1,31 @@
-//! What a configuration has that is valid but probably not meant.
+//! Collects messages about settings that are valid, but probably not what the user meant.
 
 use std::fmt::Display;
 
 use super::yaml::reader::Reader;
 
-const MOST_LISTED: usize = 100;
+const MAX_LISTED: usize = 100;
 
+/// The warnings about one file. Those past the limit are only counted.
 #[derive(Default)]
 pub struct Warnings {
     listed: Vec<String>,
-    unlisted: usize,
+    unlisted_count: usize,
 }
 
 impl Warnings {
+    /// Adds a warning that starts with the path of `place`.
     pub fn add(&mut self, place: &Reader, warning: impl Display) {
-        if self.listed.len() < MOST_LISTED {
+        if self.listed.len() < MAX_LISTED {
             self.listed.push(format!("{}: {warning}", place.path()));
         } else {
-            self.unlisted += 1;
+            self.unlisted_count += 1;
         }
     }
 
     pub fn into_lines(mut self) -> Vec<String> {
-        if self.unlisted > 0 {
-            self.listed.push(format!("there are {} more warnings", self.unlisted));
+        if self.unlisted_count > 0 {
+            self.listed.push(format!("there are {} more warnings", self.unlisted_count));
         }
         self.listed
     }

@@ -5,16 +5,19 @@ use std::path::Path;
 
 use indexmap::IndexSet;
 
+use super::{FAMILIES, uses_descriptions};
+use crate::driver::Family;
 use crate::model::{Category, Kind, Point, Row, Slots};
 
-const START: &str = "<!-- points: generated from the point table -->\n";
-const LIST_START: &str = "<!-- assumptions: generated from the driver's list -->\n";
-const LIST_END: &str = "<!-- end of assumptions -->\n";
-const END: &str = "<!-- end of points -->\n";
+const POINTS_START: &str = "<!-- points: generated from the point table -->\n";
+const POINTS_END: &str = "<!-- end of points -->\n";
+const ASSUMPTIONS_START: &str = "<!-- assumptions: generated from the driver's list -->\n";
+const ASSUMPTIONS_END: &str = "<!-- end of assumptions -->\n";
 
+/// One line of the Markdown table of a family's points.
 fn table_row(row: &Row) -> String {
     let point = &row.point;
-    let (slot, slots) = match row.slots {
+    let (slot, slot_range) = match row.slots {
         Slots::One => ("", String::new()),
         Slots::Numbers(first, last) => ("N", format!(" ({first}-{last})")),
         Slots::TwoDigits => ("NN", " (00-99)".into()),
@@ -22,15 +25,12 @@ fn table_row(row: &Row) -> String {
         Slots::Rom => ("ROM", String::new()),
     };
     let mut values: Vec<String> = point.kind.options().iter().map(|option| format!("`{option}`")).collect();
-    values.extend(point.kind.range().map(|range| format!("{} to {}", range.min, range.max)));
-    values.extend(
-        point
-            .kind
-            .range()
-            .and_then(|range| range.step)
-            .filter(|step| *step > 1.0)
-            .map(|step| format!("steps of {step}")),
-    );
+    if let Some(range) = point.kind.range() {
+        values.push(format!("{} to {}", range.min, range.max));
+        if let Some(step) = range.step.filter(|step| *step > 1.0) {
+            values.push(format!("steps of {step}"));
+        }
+    }
     if let Kind::Text(longest) | Kind::Message(longest) = point.kind {
         values.push(format!("up to {longest} characters"));
     }
@@ -40,10 +40,10 @@ fn table_row(row: &Row) -> String {
         values.push("assumed".into());
     }
     let about = if row.about.is_empty() { point.label.replace("{}", slot) + "." } else { row.about.to_owned() };
-    format!("| `{}`{slots} | {} | {} | {about} |\n", row.name(slot), point.kind.name(), values.join(", "))
+    format!("| `{}`{slot_range} | {} | {} | {about} |\n", row.name(slot), point.kind.name(), values.join(", "))
 }
 
-/// In the order of the page.
+/// The tables on a family's page, in the order in which they appear.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Section {
     Everyday,
@@ -76,49 +76,58 @@ impl Section {
     }
 }
 
-fn check(path: &str, wanted: impl FnOnce(&str) -> String) {
+/// Compares a file with what `generate` makes of its current text. With `UPDATE_DOCS` set, this rewrites the file.
+fn check_or_update(path: &str, generate: impl FnOnce(&str) -> String) {
     let path = Path::new(env!("CARGO_MANIFEST_DIR")).join(path);
-    let present = std::fs::read_to_string(&path).unwrap();
-    let wanted = wanted(&present);
+    let current = std::fs::read_to_string(&path).unwrap();
+    let wanted = generate(&current);
     if std::env::var_os("UPDATE_DOCS").is_some() {
         std::fs::write(&path, wanted).unwrap();
     } else {
-        assert!(present == wanted, "{} is out of date; run UPDATE_DOCS=1 cargo test --lib reference", path.display());
+        assert!(current == wanted, "{} is out of date; run UPDATE_DOCS=1 cargo test --lib reference", path.display());
     }
+}
+
+/// The tables of a family's points, each under its heading.
+fn point_tables(family: &Family) -> String {
+    // Which points a GS-NET module has depends on its settings.
+    let variants: &[&str] =
+        if family.name == "gsnet" { &["address: 1, relays: 9", "address: 1, model: nestor"] } else { &[""] };
+    let mut sections: BTreeMap<Section, IndexSet<String>> = BTreeMap::new();
+    for settings in variants {
+        let yaml = format!("devices: {{d: {{type: {}, port: p, {settings}}}}}", family.name);
+        for row in crate::test_support::config(yaml.as_bytes()).unwrap().devices[0].catalog.iter() {
+            sections.entry(Section::of(&row.point)).or_default().insert(table_row(row));
+        }
+    }
+    let mut tables = String::new();
+    for (section, rows) in sections {
+        tables.extend([section.heading(), "\n\n| Point | Kind | Values | What it is |\n|---|---|---|---|\n"]);
+        tables.extend(rows);
+        tables.push('\n');
+    }
+    tables
+}
+
+/// Replaces what a page has between two marker lines.
+fn replace_between(page: &str, start: &str, end: &str, content: &str) -> String {
+    let (before, rest) = page.split_once(start).unwrap();
+    let (_, after) = rest.split_once(end).unwrap();
+    [before, start, content, end, after].concat()
 }
 
 #[test]
 fn each_familys_page_lists_its_points_and_assumptions() {
-    for family in super::FAMILIES
-        .iter()
-        .filter(|family| ![super::described::FAMILY.name, super::modbus::FAMILY.name].contains(&family.name))
-    {
-        let variants: &[&str] =
-            if family.name == "gsnet" { &["address: 1, relays: 9", "address: 1, model: nestor"] } else { &[""] };
-        let mut sections: BTreeMap<Section, IndexSet<String>> = BTreeMap::new();
-        for settings in variants {
-            let yaml = format!("devices: {{d: {{type: {}, port: p, {settings}}}}}", family.name);
-            for row in crate::test_support::config(yaml.as_bytes()).unwrap().devices[0].catalog.iter() {
-                sections.entry(Section::of(&row.point)).or_default().insert(table_row(row));
-            }
-        }
-        let mut table = String::new();
-        for (section, rows) in sections {
-            table.extend([section.heading(), "\n\n| Point | Kind | Values | What it is |\n|---|---|---|---|\n"]);
-            table.extend(rows);
-            table.push('\n');
-        }
-        check(&format!("docs/{}.md", family.name), |page| {
-            let (before, after) = (page.split_once(START).unwrap().0, page.split_once(END).unwrap().1);
-            let list: String = family.assumptions.iter().map(|assumption| bullet(assumption.text)).collect();
-            let between = after.split_once(LIST_START).unwrap().0;
-            [before, START, &table, END, between, LIST_START, &list, LIST_END, after.split_once(LIST_END).unwrap().1]
-                .concat()
+    for family in FAMILIES.iter().filter(|family| !uses_descriptions(family)) {
+        let assumptions: String = family.assumptions.iter().map(|assumption| bullet(assumption.text)).collect();
+        check_or_update(&format!("docs/{}.md", family.name), |page| {
+            let page = replace_between(page, POINTS_START, POINTS_END, &point_tables(family));
+            replace_between(&page, ASSUMPTIONS_START, ASSUMPTIONS_END, &assumptions)
         });
     }
 }
 
-/// A bullet, in lines that fit the page.
+/// A Markdown list item, wrapped to the page's width.
 fn bullet(text: &str) -> String {
     let mut lines = vec!["-".to_owned()];
     for word in text.split_whitespace() {
@@ -132,6 +141,6 @@ fn bullet(text: &str) -> String {
 
 #[test]
 fn the_schema_is_the_one_that_the_settings_types_give() {
-    check("docs/bridge.schema.json", |_| format!("{:#}\n", crate::config::schema()));
-    check("docs/description.schema.json", |_| format!("{:#}\n", crate::config::description_schema()));
+    check_or_update("docs/bridge.schema.json", |_| format!("{:#}\n", crate::config::schema()));
+    check_or_update("docs/description.schema.json", |_| format!("{:#}\n", crate::config::description_schema()));
 }

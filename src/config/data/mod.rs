@@ -1,4 +1,4 @@
-//! Where a bridge's stored data is. Several bridges may be given one folder, and each has data of its own there.
+//! Finds where a bridge stores its data. Several bridges may be given the same folder, and each gets its own files.
 
 mod owners;
 #[cfg(test)]
@@ -10,7 +10,7 @@ pub use owners::Owners;
 
 use super::devices::page_file::PageFile;
 
-/// The places of all that one bridge stores.
+/// The paths of everything that one bridge stores.
 #[derive(Clone, Debug, PartialEq)]
 pub struct DataPaths {
     /// The configuration file, as the command line has named it.
@@ -18,10 +18,13 @@ pub struct DataPaths {
     /// This bridge's folder. No other bridge stores anything under a fixed name in it.
     pub folder: PathBuf,
     pub state_file: PathBuf,
+    /// The file with the devices that were added on the status page.
     pub page_devices: PathBuf,
+    /// The folder in which the record waits for the broker.
     pub record: PathBuf,
-    /// What the record's ledger has as `owner`.
+    /// The value of `owner` in the record's `ledger.json`.
     pub record_owner: String,
+    /// The lock file, which keeps a second process from using this data.
     pub lock: PathBuf,
 }
 
@@ -31,9 +34,10 @@ impl DataPaths {
     }
 }
 
-/// Who has chosen the state file's path.
+/// Where the path of the state file comes from.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Choice {
+    /// The configuration gives it in `state_file`.
     Named,
     Default,
 }
@@ -49,14 +53,19 @@ pub struct DataRequest {
     pub is_edited: bool,
 }
 
+/// The folder of a file. For a bare file name, this is the current folder.
 fn folder_of(file: &Path) -> &Path {
     file.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }
 
+/// The default is `state.json` in systemd's first state directory, or else a file beside the configuration.
 pub(super) fn default_state_file(configuration: &Path) -> PathBuf {
     let folders = std::env::var_os("STATE_DIRECTORY").unwrap_or_default();
     let folder = std::env::split_paths(&folders).find(|folder| !folder.as_os_str().is_empty());
-    folder.map_or_else(|| configuration.with_added_extension("state.json"), |folder| folder.join("state.json"))
+    match folder {
+        Some(folder) => folder.join("state.json"),
+        None => configuration.with_added_extension("state.json"),
+    }
 }
 
 impl DataRequest {

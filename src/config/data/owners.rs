@@ -1,4 +1,4 @@
-//! `fieldbridge-owners.json`, which says which files in a folder are which bridge's.
+//! `fieldbridge-owners.json`, which records which files in a shared folder belong to which bridge.
 
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
@@ -16,7 +16,7 @@ const STATE_FILE: &str = "state.json";
 const PAGE_DEVICES: &str = "devices.yaml";
 const RECORD: &str = "record";
 
-/// These names are part of the file's format.
+/// The bridges that use one folder. The field names here and in [`Owner`] are part of the file's format.
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 pub struct Owners {
     format: u32,
@@ -27,13 +27,14 @@ pub struct Owners {
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 struct Owner {
     configuration: PathBuf,
-    /// It tells a configuration that was renamed from a new bridge that comes after a deleted one.
+    /// The base topic tells a renamed configuration from a new bridge that follows a deleted one.
     base_topic: String,
     /// Where the shared folder was when this bridge last started.
     shared_folder: PathBuf,
+    /// The bridge's own subfolder. The path is empty for the bridge that has the shared folder itself.
     folder: PathBuf,
     state_file: PathBuf,
-    /// The lock and the ledger's `owner` are named after this, so that they stay when `state_file` changes.
+    /// The lock and the ledger's `owner` are named after this file, so that they stay when `state_file` changes.
     first_state_file: PathBuf,
     page_devices: PathBuf,
     record: PathBuf,
@@ -43,16 +44,17 @@ fn file_name(path: &Path) -> &Path {
     Path::new(path.file_name().unwrap_or_default())
 }
 
+/// A path that cannot be resolved is returned as it is.
 fn canonical(path: &Path) -> PathBuf {
     path.canonicalize().unwrap_or_else(|_| path.to_owned())
 }
 
-/// A file that this user may not look for is not missing.
+/// A file does not count as missing if this user lacks the permission to look for it.
 fn is_missing(path: &Path) -> bool {
     path.try_exists().is_ok_and(|exists| !exists)
 }
 
-/// The configuration's path as it is listed. Links are kept, since an update may point them elsewhere.
+/// The configuration's path as the list stores it. Links are not resolved, because an update may point them elsewhere.
 fn listed_configuration(request: &DataRequest) -> PathBuf {
     let configuration = &request.configuration;
     match canonical(folder_of(configuration)).strip_prefix(canonical(request.shared_folder())) {
@@ -61,19 +63,20 @@ fn listed_configuration(request: &DataRequest) -> PathBuf {
     }
 }
 
-/// Whether the first line of `devices.yaml` gives it to another bridge.
-fn are_page_devices_anothers(request: &DataRequest) -> bool {
+/// Whether the first line of `devices.yaml` names another bridge's configuration.
+fn page_devices_have_other_owner(request: &DataRequest) -> bool {
     let bytes = read_bounded(&request.shared_folder().join(PAGE_DEVICES)).unwrap_or_default();
     let Some(owner) = owner_in(&bytes) else { return false };
     if owner == file_name(&request.configuration).to_string_lossy().escape_debug().to_string() {
         return false;
     }
     // With `web.edit`, release 0.3.0 went on using the file after its configuration was renamed.
-    !request.is_edited || !is_missing(&request.configuration.with_file_name(owner))
+    let was_renamed = request.is_edited && is_missing(&request.configuration.with_file_name(owner));
+    !was_renamed
 }
 
 /// Whether the ledger in `record` names another bridge's state file.
-fn is_record_anothers(request: &DataRequest, state_file: &Path) -> bool {
+fn record_has_other_owner(request: &DataRequest, state_file: &Path) -> bool {
     let bytes = read_bounded(&request.shared_folder().join(RECORD).join("ledger.json")).unwrap_or_default();
     let ledger: Json = serde_json::from_slice(&bytes).unwrap_or_default();
     ledger["owner"].as_str().is_some_and(|owner| Path::new(owner) != file_name(state_file))
@@ -91,7 +94,7 @@ impl Owner {
         if is_copy && file_name(&self.configuration) == file_name(&request.configuration) {
             return true;
         }
-        // Another container's configuration seems to be missing too, but that has another base topic.
+        // The configuration of a bridge in another container seems to be missing too, but has another base topic.
         self.base_topic == request.base_topic && is_missing(&shared.join(&self.configuration))
     }
 }
@@ -103,11 +106,12 @@ impl Default for Owners {
 }
 
 impl Owners {
+    /// The path of the list, which is in the shared folder.
     pub fn path(request: &DataRequest) -> PathBuf {
         request.state_file.with_file_name(FILE_NAME)
     }
 
-    /// It lists nobody if there is no file.
+    /// The list is empty if there is no file.
     pub fn read(request: &DataRequest) -> Result<Self, String> {
         let path = Self::path(request);
         if path.metadata().is_err_and(|error| matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory)) {
@@ -120,12 +124,15 @@ impl Owners {
         serde_json::from_value(json).map_err(|_| "it is damaged".into())
     }
 
-    /// Lists the bridge as it is now, and gives its paths.
+    /// Adds the bridge to the list or updates its entry, and returns its paths. This does not write the file.
     pub fn assign(&mut self, request: &DataRequest) -> DataPaths {
-        let position = self.find(request).unwrap_or_else(|| {
-            self.bridges.push(self.new_owner(request));
-            self.bridges.len() - 1
-        });
+        let position = match self.find(request) {
+            Some(position) => position,
+            None => {
+                self.bridges.push(self.new_owner(request));
+                self.bridges.len() - 1
+            }
+        };
         let owner = &mut self.bridges[position];
         owner.configuration = listed_configuration(request);
         owner.base_topic.clone_from(&request.base_topic);
@@ -133,18 +140,19 @@ impl Owners {
         if request.choice == Choice::Named {
             owner.state_file = file_name(&request.state_file).to_owned();
         }
-        let place = |relative: &Path| request.state_file.with_file_name(relative);
+        let in_shared_folder = |relative: &Path| request.state_file.with_file_name(relative);
         DataPaths {
             configuration: request.configuration.clone(),
             folder: request.shared_folder().join(&owner.folder).components().collect(),
-            state_file: place(&owner.state_file),
-            page_devices: place(&owner.page_devices),
-            record: place(&owner.record),
+            state_file: in_shared_folder(&owner.state_file),
+            page_devices: in_shared_folder(&owner.page_devices),
+            record: in_shared_folder(&owner.record),
             record_owner: file_name(&owner.first_state_file).to_string_lossy().into_owned(),
-            lock: place(&owner.first_state_file.with_added_extension("lock")),
+            lock: in_shared_folder(&owner.first_state_file.with_added_extension("lock")),
         }
     }
 
+    /// Finds the bridge's entry: by a state file that it names, by its configuration, or else as one that has moved.
     fn find(&self, request: &DataRequest) -> Option<usize> {
         let state_file = file_name(&request.state_file);
         let configuration = canonical(&request.configuration);
@@ -153,9 +161,12 @@ impl Owners {
             |owner: &Owner| canonical(&request.shared_folder().join(&owner.configuration)) == configuration;
         let listed = self.bridges.iter().position(has_state_file);
         let listed = listed.or_else(|| self.bridges.iter().position(has_configuration));
-        // A bridge with a state file from before this list is not some other one under a new name.
-        if listed.is_some() || request.state_file.exists() && self.is_free(state_file) {
+        if listed.is_some() {
             return listed;
+        }
+        // A bridge whose state file is older than this list is not a listed bridge under a new name.
+        if request.state_file.exists() && self.is_free(state_file) {
+            return None;
         }
         let moved = self.bridges.iter().enumerate().filter(|(_, owner)| owner.has_moved_to(request));
         let differences = |owner: &Owner| {
@@ -164,11 +175,13 @@ impl Owners {
         moved.min_by_key(|(_, owner)| differences(owner)).map(|(position, _)| position)
     }
 
+    /// Whether no listed bridge uses this file, or this subfolder or anything in it.
     fn is_free(&self, name: &Path) -> bool {
-        let is_in_use = |path: &Path| path == name || path.parent() == Some(name) && name != Path::new("");
+        let is_in_use = |path: &Path| path == name || (path.parent() == Some(name) && name != Path::new(""));
         !self.bridges.iter().flat_map(Owner::paths).any(is_in_use)
     }
 
+    /// The first free name among `bridge.yaml.data`, `bridge.yaml.data-2` and so on.
     fn free_subfolder(&self, request: &DataRequest) -> PathBuf {
         let name = file_name(&request.configuration);
         let numbered = (2..).map(|number| name.with_added_extension(format!("data-{number}")));
@@ -176,14 +189,14 @@ impl Owners {
         names.find(|name| self.is_free(name)).unwrap_or_default()
     }
 
-    /// A new bridge gets each plain name that is nobody else's, and the rest in a subfolder.
+    /// A new bridge gets each name in the shared folder that no other bridge has. Its other files go into a subfolder.
     fn new_owner(&self, request: &DataRequest) -> Owner {
         let subfolder = self.free_subfolder(request);
-        // What is in the subfolder already is from before the list was lost.
+        // A file that is already in the subfolder was put there before the list was lost, and must stay in use.
         let is_in_subfolder = |name: &Path| request.shared_folder().join(&subfolder).join(name).exists();
-        let choose = |name: &str, is_anothers: bool| {
+        let choose = |name: &str, has_other_owner: bool| {
             let name = Path::new(name);
-            let is_plain = self.is_free(name) && !is_anothers && !is_in_subfolder(name);
+            let is_plain = self.is_free(name) && !has_other_owner && !is_in_subfolder(name);
             if is_plain { name.to_owned() } else { subfolder.join(name) }
         };
         let wanted = file_name(&request.state_file);
@@ -195,8 +208,8 @@ impl Owners {
             base_topic: request.base_topic.clone(),
             shared_folder: canonical(request.shared_folder()),
             folder: choose("", false).components().collect(),
-            page_devices: choose(PAGE_DEVICES, are_page_devices_anothers(request)),
-            record: choose(RECORD, is_record_anothers(request, &state_file)),
+            page_devices: choose(PAGE_DEVICES, page_devices_have_other_owner(request)),
+            record: choose(RECORD, record_has_other_owner(request, &state_file)),
             first_state_file: state_file.clone(),
             state_file,
         }

@@ -1,7 +1,10 @@
+//! Tests of how bridges that share a folder get their files.
+
 use std::fs;
 
 use super::*;
 
+/// A temporary folder with configurations and their stored data.
 struct Site(tempfile::TempDir);
 
 impl Site {
@@ -18,7 +21,7 @@ impl Site {
         fs::write(self.path(name), text).unwrap();
     }
 
-    /// Makes the configuration file too.
+    /// This also creates the configuration file.
     fn request(&self, configuration: &str, base_topic: &str, state_file: &str) -> DataRequest {
         self.write(configuration, "");
         fs::create_dir_all(folder_of(&self.path(state_file))).unwrap();
@@ -31,7 +34,7 @@ impl Site {
         }
     }
 
-    /// Lists the bridge as a start does. Gives its state file, its page devices and its record.
+    /// Adds the bridge to the list, as a start does. Returns the paths of its state file, page devices and record.
     fn start(&self, request: &DataRequest) -> String {
         let expected = request.resolve();
         let mut owners = Owners::read(request).unwrap();
@@ -43,8 +46,8 @@ impl Site {
     }
 }
 
-const PLAIN: &str = "state.json devices.yaml record";
-const BARNS: &str = "barn.yaml.data/state.json barn.yaml.data/devices.yaml barn.yaml.data/record";
+const IN_SHARED_FOLDER: &str = "state.json devices.yaml record";
+const IN_BARN_SUBFOLDER: &str = "barn.yaml.data/state.json barn.yaml.data/devices.yaml barn.yaml.data/record";
 
 fn first_line(owner: &str) -> String {
     format!("# fieldbridge's page keeps the devices that it adds to {owner} here.\n")
@@ -55,9 +58,9 @@ fn the_first_bridge_keeps_the_plain_names_whatever_the_order_of_later_starts() {
     let site = Site::new();
     let house = site.request("house.yaml", "same", "state/state.json");
     let barn = site.request("barn.yaml", "same", "state/state.json");
-    let namesake = site.request("other/barn.yaml", "same", "state/state.json");
-    assert_eq!([&house, &barn, &barn, &house].map(|it| site.start(it)), [PLAIN, BARNS, BARNS, PLAIN]);
-    assert_eq!(site.start(&namesake), BARNS.replace("data", "data-2"));
+    let same_name = site.request("other/barn.yaml", "same", "state/state.json");
+    assert_eq!([&house, &barn, &barn, &house].map(|request| site.start(request)), [IN_SHARED_FOLDER, IN_BARN_SUBFOLDER, IN_BARN_SUBFOLDER, IN_SHARED_FOLDER]);
+    assert_eq!(site.start(&same_name), IN_BARN_SUBFOLDER.replace("data", "data-2"));
     let folders = [&house, &barn].map(|request| request.resolve().folder);
     assert_eq!(folders, [site.path("state"), site.path("state/barn.yaml.data")]);
 }
@@ -104,7 +107,7 @@ fn a_renamed_configuration_keeps_its_data_and_a_new_bridge_does_not_get_a_delete
     let barn = site.start(&site.request("barn.yaml", "barn", "barn.yaml.state.json"));
     assert_eq!(barn, "barn.yaml.state.json barn.yaml.data/devices.yaml barn.yaml.data/record");
     assert_eq!(site.start(&site.request("new.yaml", "house", "new.yaml.state.json")), paths);
-    assert_eq!(site.start(&site.request("old.yaml", "shed", "old.yaml.state.json")), BARNS.replace("barn", "old"));
+    assert_eq!(site.start(&site.request("old.yaml", "shed", "old.yaml.state.json")), IN_BARN_SUBFOLDER.replace("barn", "old"));
 }
 
 #[test]
@@ -114,17 +117,17 @@ fn a_copy_of_the_folder_keeps_each_bridges_data_although_the_original_stays() {
         let request = |root: &str, name: &str| {
             site.request(&format!("{root}/{name}.yaml"), &format!("{root}/{name}"), &format!("{root}/{state_file}"))
         };
-        assert_eq!(["house", "barn"].map(|name| site.start(&request("first", name))), [PLAIN, BARNS]);
+        assert_eq!(["house", "barn"].map(|name| site.start(&request("first", name))), [IN_SHARED_FOLDER, IN_BARN_SUBFOLDER]);
         fs::copy(Owners::path(&request("first", "barn")), Owners::path(&request("second", "barn"))).unwrap();
-        assert_eq!(["barn", "house"].map(|name| site.start(&request("second", name))), [BARNS, PLAIN]);
+        assert_eq!(["barn", "house"].map(|name| site.start(&request("second", name))), [IN_BARN_SUBFOLDER, IN_SHARED_FOLDER]);
     }
 }
 
 #[test]
-fn a_named_state_file_stands_for_the_data_and_the_rest_stays_when_its_name_changes() {
+fn a_named_state_file_identifies_the_data_and_renaming_it_moves_no_other_file() {
     let site = Site::new();
     let named = |name: &str, file: &str| DataRequest { choice: Choice::Named, ..site.request(name, name, file) };
-    assert_eq!([named("a.yaml", "state.json"), named("b.yaml", "state.json")].map(|it| site.start(&it)), [PLAIN; 2]);
+    assert_eq!([named("a.yaml", "state.json"), named("b.yaml", "state.json")].map(|request| site.start(&request)), [IN_SHARED_FOLDER; 2]);
     assert_eq!(site.start(&named("c.yaml", "c.json")), "c.json c.yaml.data/devices.yaml c.yaml.data/record");
     assert_eq!(site.start(&named("b.yaml", "b.json")), "b.json devices.yaml record");
     let paths = named("b.yaml", "b.json").resolve();
@@ -137,6 +140,6 @@ fn a_bridge_finds_its_subfolder_when_the_list_is_lost() {
     for file in ["state.json.lock", "devices.yaml", "record/ledger.json"] {
         site.write(&format!("barn.yaml.data/{file}"), "");
     }
-    assert_eq!(site.start(&site.request("barn.yaml", "barn", "state.json")), BARNS);
-    assert_eq!(site.start(&site.request("house.yaml", "house", "state.json")), PLAIN);
+    assert_eq!(site.start(&site.request("barn.yaml", "barn", "state.json")), IN_BARN_SUBFOLDER);
+    assert_eq!(site.start(&site.request("house.yaml", "house", "state.json")), IN_SHARED_FOLDER);
 }
