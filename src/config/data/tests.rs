@@ -59,7 +59,10 @@ fn the_first_bridge_keeps_the_plain_names_whatever_the_order_of_later_starts() {
     let house = site.request("house.yaml", "same", "state/state.json");
     let barn = site.request("barn.yaml", "same", "state/state.json");
     let same_name = site.request("other/barn.yaml", "same", "state/state.json");
-    assert_eq!([&house, &barn, &barn, &house].map(|request| site.start(request)), [IN_SHARED_FOLDER, IN_BARN_SUBFOLDER, IN_BARN_SUBFOLDER, IN_SHARED_FOLDER]);
+    assert_eq!(
+        [&house, &barn, &barn, &house].map(|request| site.start(request)),
+        [IN_SHARED_FOLDER, IN_BARN_SUBFOLDER, IN_BARN_SUBFOLDER, IN_SHARED_FOLDER]
+    );
     assert_eq!(site.start(&same_name), IN_BARN_SUBFOLDER.replace("data", "data-2"));
     let folders = [&house, &barn].map(|request| request.resolve().folder);
     assert_eq!(folders, [site.path("state"), site.path("state/barn.yaml.data")]);
@@ -107,7 +110,10 @@ fn a_renamed_configuration_keeps_its_data_and_a_new_bridge_does_not_get_a_delete
     let barn = site.start(&site.request("barn.yaml", "barn", "barn.yaml.state.json"));
     assert_eq!(barn, "barn.yaml.state.json barn.yaml.data/devices.yaml barn.yaml.data/record");
     assert_eq!(site.start(&site.request("new.yaml", "house", "new.yaml.state.json")), paths);
-    assert_eq!(site.start(&site.request("old.yaml", "shed", "old.yaml.state.json")), IN_BARN_SUBFOLDER.replace("barn", "old"));
+    assert_eq!(
+        site.start(&site.request("old.yaml", "shed", "old.yaml.state.json")),
+        IN_BARN_SUBFOLDER.replace("barn", "old")
+    );
 }
 
 #[test]
@@ -117,9 +123,15 @@ fn a_copy_of_the_folder_keeps_each_bridges_data_although_the_original_stays() {
         let request = |root: &str, name: &str| {
             site.request(&format!("{root}/{name}.yaml"), &format!("{root}/{name}"), &format!("{root}/{state_file}"))
         };
-        assert_eq!(["house", "barn"].map(|name| site.start(&request("first", name))), [IN_SHARED_FOLDER, IN_BARN_SUBFOLDER]);
+        assert_eq!(
+            ["house", "barn"].map(|name| site.start(&request("first", name))),
+            [IN_SHARED_FOLDER, IN_BARN_SUBFOLDER]
+        );
         fs::copy(Owners::path(&request("first", "barn")), Owners::path(&request("second", "barn"))).unwrap();
-        assert_eq!(["barn", "house"].map(|name| site.start(&request("second", name))), [IN_BARN_SUBFOLDER, IN_SHARED_FOLDER]);
+        assert_eq!(
+            ["barn", "house"].map(|name| site.start(&request("second", name))),
+            [IN_BARN_SUBFOLDER, IN_SHARED_FOLDER]
+        );
     }
 }
 
@@ -127,7 +139,10 @@ fn a_copy_of_the_folder_keeps_each_bridges_data_although_the_original_stays() {
 fn a_named_state_file_identifies_the_data_and_renaming_it_moves_no_other_file() {
     let site = Site::new();
     let named = |name: &str, file: &str| DataRequest { choice: Choice::Named, ..site.request(name, name, file) };
-    assert_eq!([named("a.yaml", "state.json"), named("b.yaml", "state.json")].map(|request| site.start(&request)), [IN_SHARED_FOLDER; 2]);
+    assert_eq!(
+        [named("a.yaml", "state.json"), named("b.yaml", "state.json")].map(|request| site.start(&request)),
+        [IN_SHARED_FOLDER; 2]
+    );
     assert_eq!(site.start(&named("c.yaml", "c.json")), "c.json c.yaml.data/devices.yaml c.yaml.data/record");
     assert_eq!(site.start(&named("b.yaml", "b.json")), "b.json devices.yaml record");
     let paths = named("b.yaml", "b.json").resolve();

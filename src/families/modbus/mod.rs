@@ -145,8 +145,8 @@ impl Profile for Settings {
             let reply = self.mode().length(2 + span.data_bytes());
             request + reply
         };
-        let reads = plan::blocks(&self.description, setup).into_keys();
-        reads.map(|(span, every)| Polling { every, bytes: bytes(span), exchanges: 1 }).collect()
+        let reads = plan::merge_registers(&self.description, setup).into_iter();
+        reads.map(|(block, _)| Polling { every: block.every, bytes: bytes(block.span), exchanges: 1 }).collect()
     }
 
     fn show(&self, frame: &[u8]) -> String {

@@ -219,7 +219,8 @@ impl Envelope {
         }
         let folded = &*self.case.fold(bytes);
         let start = &*self.case.fold(self.start_literal());
-        let first = memmem::find(folded, start).ok_or_else(|| format!("it lacks the start `{}`", self.case.show(start)))?;
+        let first =
+            memmem::find(folded, start).ok_or_else(|| format!("it lacks the start `{}`", self.case.show(start)))?;
         let Some(checksum) = &self.checksum else { return Ok(first) };
         // A frame that was cut short must not take the next one with it, so later starts are tried too.
         let tries = if checksum.is_weak() { 1 } else { MAX_STARTS_TRIED };

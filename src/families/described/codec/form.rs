@@ -71,8 +71,8 @@ pub fn parse_decimal(field: &[u8]) -> Option<f64> {
 }
 
 /// Whether a text field is empty or has only dashes and the like, as a display shows when it has no reading.
-pub fn is_blank(field: &[u8], form: Form) -> bool {
-    !form.is_raw() && field.iter().all(|byte| b"-+.*? ".contains(byte))
+pub fn is_blank(field: &[u8], format: FieldFormat) -> bool {
+    !format.is_raw() && field.iter().all(|byte| b"-+.*? ".contains(byte))
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -98,7 +98,7 @@ enum Style {
 
 /// How a value is written in a field.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Form {
+pub struct FieldFormat {
     style: Style,
     /// The field's length in bytes, if that is fixed.
     pub width: Option<usize>,
@@ -107,10 +107,10 @@ pub struct Form {
     always_has_sign: bool,
 }
 
-impl Form {
+impl FieldFormat {
     pub fn parse(spec: &str) -> Result<Self, String> {
-        let form = Self::parse_named(spec).or_else(|| Self::parse_printf(spec));
-        form.filter(Self::has_valid_width).ok_or_else(|| {
+        let format = Self::parse_named(spec).or_else(|| Self::parse_printf(spec));
+        format.filter(Self::has_valid_width).ok_or_else(|| {
             format!(
                 "{} is not a format; write one like `5`, `03`, `.1f`, `05.2f`, `x4`, `s4`, `b8`, `byte`, `u16` or `i32le`",
                 quoted(spec)
@@ -301,8 +301,8 @@ impl Form {
             (Style::Plain, _) => self.pad_number(sign, &rounded.abs().to_string()),
             (Style::Decimals(count), _) => self.pad_number(sign, &format!("{:.1$}", rounded.abs(), count.into())),
             (Style::Half(digits), _) if rounded >= 0.0 => {
-                let integer_form = Self { width: Some(digits.into()), pads_with_zeros: true, ..Self::default() };
-                let mut field = integer_form.write_number(rounded.trunc())?;
+                let integer_format = Self { width: Some(digits.into()), pads_with_zeros: true, ..Self::default() };
+                let mut field = integer_format.write_number(rounded.trunc())?;
                 if rounded.fract() != 0.0 {
                     field.push(b'5');
                 }
@@ -384,7 +384,11 @@ mod tests {
             ("half2", 39.0, Some("39")),
             ("half2", 100.0, None),
         ] {
-            assert_eq!(Form::parse(spec).unwrap().write_number(number), written.map(Vec::from), "{spec} {number}");
+            assert_eq!(
+                FieldFormat::parse(spec).unwrap().write_number(number),
+                written.map(Vec::from),
+                "{spec} {number}"
+            );
         }
     }
 
@@ -396,7 +400,7 @@ mod tests {
         for field in ["", "-", "1 2", "1,5", "1.2.3", "nan", "inf", "1e", "e5", "0x10", "12 g"] {
             assert_eq!(parse_decimal(field.as_bytes()), None, "{field}");
         }
-        assert_eq!(Form::default().read_number(b"9.91E37"), Some(Value::Unknown));
+        assert_eq!(FieldFormat::default().read_number(b"9.91E37"), Some(Value::Unknown));
     }
 
     proptest! {
@@ -407,11 +411,11 @@ mod tests {
             spec in r"\+?0?[1-9]?(\.[0-4]f|d|X|x|)|[xsb][1-8]|byte|half3|[ui](8|24)(le)?|bcd2",
             number in prop_oneof![-300.0..300.0, -1e7..1e7],
         ) {
-            let Ok(form) = Form::parse(&spec) else { return Ok(()) };
-            let Some(written) = form.write_number(number) else { return Ok(()) };
-            prop_assert!(form.width.is_none_or(|width| written.len() == width));
-            let read = form.read_number(&written).and_then(|value| value.number()).unwrap();
-            prop_assert!((read - number).abs() <= form.step().unwrap_or(0.0) / 2.0 + 1e-8, "{} for {}", read, number);
+            let Ok(format) = FieldFormat::parse(&spec) else { return Ok(()) };
+            let Some(written) = format.write_number(number) else { return Ok(()) };
+            prop_assert!(format.width.is_none_or(|width| written.len() == width));
+            let read = format.read_number(&written).and_then(|value| value.number()).unwrap();
+            prop_assert!((read - number).abs() <= format.step().unwrap_or(0.0) / 2.0 + 1e-8, "{} for {}", read, number);
         }
     }
 }

@@ -85,7 +85,8 @@ impl Envelope {
         let Some(checksum) = self.binary_checksum().filter(|_| !frame.is_empty()) else { return Some(frame) };
         // What looks like the end may be a byte of a binary checksum, and then the real end is still to come.
         let start = memmem::find(&self.case.fold(frame), &self.case.fold(self.start_literal())).unwrap_or(0);
-        let is_in_checksum = checksum.verify(&frame[start..]).is_err() && checksum.ends_within_trailer(&buffer[start..]);
+        let is_in_checksum =
+            checksum.verify(&frame[start..]).is_err() && checksum.ends_within_trailer(&buffer[start..]);
         (!is_in_checksum).then_some(frame)
     }
 }

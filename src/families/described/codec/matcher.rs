@@ -92,7 +92,7 @@ impl Matcher<'_> {
         let token = &self.tokens[index];
         let later = &self.tokens[index + 1..];
         let number_length = match token {
-            Token::Field { form, is_number: true, .. } => Some(form.number_length(rest)),
+            Token::Field { format, is_number: true, .. } => Some(format.number_length(rest)),
             _ => None,
         };
         let skips_one_field = self.has_values && matches!(token, Token::Skip(_));
@@ -243,13 +243,13 @@ mod tests {
         fn a_template_matches_the_frame_that_it_has_built(
             parts in prop::collection::vec((r"[ ,;:A-D]{1,3}", r"(|:\.2f|:08\.1f|:7|:s4)", -9999..9999i32), 1..6),
         ) {
-            let text: String = parts.iter().enumerate().map(|(index, (text, form, _))| format!("{text}{{n{index}{form}}}")).collect();
+            let text: String = parts.iter().enumerate().map(|(index, (text, format, _))| format!("{text}{{n{index}{format}}}")).collect();
             let template = Pattern::parse_template(&text, &NAMES).unwrap();
             let number = |name: &str| f64::from(parts[name[1..].parse::<usize>().unwrap()].2);
-            let frame = template.fill(&KNOWN, |name, form| form.write_number(number(name))).unwrap();
+            let frame = template.fill(&KNOWN, |name, format| format.write_number(number(name))).unwrap();
             let ranges = template.locate(&frame, &KNOWN).unwrap();
-            for (index, name, form) in template.fields() {
-                prop_assert_eq!(form.read_number(&frame[ranges[index].clone()]), Some(number(name).into()));
+            for (index, name, format) in template.fields() {
+                prop_assert_eq!(format.read_number(&frame[ranges[index].clone()]), Some(number(name).into()));
             }
         }
     }

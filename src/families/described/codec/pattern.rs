@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::sync::Arc;
 
 pub use super::case::Case;
-use super::form::{Form, wire_bytes};
+use super::form::{FieldFormat, wire_bytes};
 use crate::model::{is_name, quoted};
 
 const MAX_PATTERN_LENGTH: usize = 1000;
@@ -18,13 +18,13 @@ pub enum Token {
     /// The text is kept in two encodings, because a device may send `°` as one byte or in UTF-8.
     Literal { bytes: Vec<u8>, utf8: String },
     /// `{address}`
-    Address(Form),
+    Address(FieldFormat),
     /// `{password}`
     Password,
     /// `{name}`, which holds a value.
-    Field { name: String, form: Form, is_number: bool },
+    Field { name: String, format: FieldFormat, is_number: bool },
     /// `{_}`, a field whose content is ignored.
-    Skip(Form),
+    Skip(FieldFormat),
     /// `{...}`, which matches any text.
     Tail,
 }
@@ -78,15 +78,15 @@ impl Token {
                 .into());
         }
         let (name, spec) = inside.split_once(':').unwrap_or((inside, ""));
-        let form = Form::parse(spec)?;
+        let format = FieldFormat::parse(spec)?;
         let name = if name.is_empty() { names.default.unwrap_or_default() } else { name };
         match name {
             "..." => Ok(Self::Tail),
-            "_" => Ok(Self::Skip(form)),
-            "address" => Ok(Self::Address(form)),
+            "_" => Ok(Self::Skip(format)),
+            "address" => Ok(Self::Address(format)),
             "password" => Ok(Self::Password),
             _ => match (names.is_number)(name) {
-                Some(is_number) if is_name(name) => Ok(Self::Field { name: name.to_owned(), form, is_number }),
+                Some(is_number) if is_name(name) => Ok(Self::Field { name: name.to_owned(), format, is_number }),
                 _ => {
                     let placeholder = quoted(&format!("{{{inside}}}"));
                     Err(format!("{placeholder} means nothing here; {}", (names.advice)(name)))
@@ -99,7 +99,9 @@ impl Token {
     pub fn text<'a>(&'a self, known: &Known<'a>, in_utf8: bool) -> Option<Cow<'a, [u8]>> {
         match self {
             Self::Literal { bytes, utf8 } => Some(if in_utf8 { utf8.as_bytes() } else { bytes }.into()),
-            Self::Address(form) if !known.is_any_address => form.write_text(known.address.as_bytes()).map(Cow::Owned),
+            Self::Address(format) if !known.is_any_address => {
+                format.write_text(known.address.as_bytes()).map(Cow::Owned)
+            }
             Self::Password => known.password.map(|password| password.as_bytes().into()),
             _ => None,
         }
@@ -108,8 +110,8 @@ impl Token {
     /// The token's length in bytes, if it is the same in every frame.
     pub fn width(&self, known: &Known, in_utf8: bool) -> Option<usize> {
         match self {
-            Self::Address(form) => Some(form.width.unwrap_or(known.address.len())),
-            Self::Field { form, .. } | Self::Skip(form) => form.width,
+            Self::Address(format) => Some(format.width.unwrap_or(known.address.len())),
+            Self::Field { format, .. } | Self::Skip(format) => format.width,
             _ => self.text(known, in_utf8).map(|text| text.len()),
         }
     }
@@ -119,8 +121,7 @@ impl Pattern {
     /// Parses the pattern of a frame that is received.
     pub fn parse_matching(text: &str, names: &FieldNames) -> Result<Self, String> {
         let pattern = Self::parse(text, names)?;
-        let has_no_width =
-            |token: &Token| matches!(token, Token::Field { form, .. } | Token::Skip(form) if form.width.is_none());
+        let has_no_width = |token: &Token| matches!(token, Token::Field { format, .. } | Token::Skip(format) if format.width.is_none());
         // A number ends where its digits do, so it needs no width.
         let is_number = |token: &Token| matches!(token, Token::Field { is_number: true, .. });
         if pattern.tokens.windows(2).any(|pair| pair.iter().all(has_no_width) && !is_number(&pair[0])) {
@@ -153,7 +154,8 @@ impl Pattern {
                 return Err(format!("it is over the limit of {} fields", MAX_TOKENS / 2));
             }
             let Some(after_brace) = rest.strip_prefix('{') else { break };
-            let (inside, following) = after_brace.split_once('}').ok_or("a `{` is not closed; write a brace as `{{`")?;
+            let (inside, following) =
+                after_brace.split_once('}').ok_or("a `{` is not closed; write a brace as `{{`")?;
             let (next_literal, next_rest) = split_literal(following)?;
             match inside.strip_prefix("_*") {
                 Some(count) => tokens.extend(expand_skips(count, &literal, &next_literal)?),
@@ -170,16 +172,16 @@ impl Pattern {
     }
 
     /// The token index, the name and the format of each field that holds a value.
-    pub fn fields(&self) -> impl Iterator<Item = (usize, &str, Form)> {
+    pub fn fields(&self) -> impl Iterator<Item = (usize, &str, FieldFormat)> {
         self.tokens.iter().enumerate().filter_map(|(index, token)| match token {
-            Token::Field { name, form, .. } => Some((index, name.as_str(), *form)),
+            Token::Field { name, format, .. } => Some((index, name.as_str(), *format)),
             _ => None,
         })
     }
 
     /// The token index and the format of the first field with this name.
-    pub fn field(&self, name: &str) -> Option<(usize, Form)> {
-        self.fields().find(|(_, field, _)| *field == name).map(|(index, _, form)| (index, form))
+    pub fn field(&self, name: &str) -> Option<(usize, FieldFormat)> {
+        self.fields().find(|(_, field, _)| *field == name).map(|(index, _, format)| (index, format))
     }
 
     /// The pattern's specificity, which is its number of literal bytes. Of two matches, the more specific one wins.
@@ -211,11 +213,11 @@ impl Pattern {
     }
 
     /// Builds a frame's text. `encode_field` gives the bytes of each field. Returns `None` if something does not fit.
-    pub fn fill(&self, known: &Known, encode_field: impl Fn(&str, Form) -> Option<Vec<u8>>) -> Option<Vec<u8>> {
+    pub fn fill(&self, known: &Known, encode_field: impl Fn(&str, FieldFormat) -> Option<Vec<u8>>) -> Option<Vec<u8>> {
         let mut text = Vec::new();
         for token in self.tokens() {
             match token {
-                Token::Field { name, form, .. } => text.extend(encode_field(name, *form)?),
+                Token::Field { name, format, .. } => text.extend(encode_field(name, *format)?),
                 _ => text.extend_from_slice(&token.text(known, false)?),
             }
         }
@@ -243,10 +245,10 @@ fn split_literal(text: &str) -> Result<(String, &str), String> {
 fn expand_skips(count: &str, before: &str, after: &str) -> Result<Vec<Token>, String> {
     let count = count.parse::<u8>().ok().filter(|count| *count > 0).ok_or("write a count like `{_*4}`")?;
     let separator = guess_separator(before, after).ok_or("`{_*N}` needs its separator, such as a space, beside it")?;
-    let mut tokens = vec![Token::Skip(Form::default())];
+    let mut tokens = vec![Token::Skip(FieldFormat::default())];
     for _ in 1..count {
         tokens.push(Token::literal(&separator.to_string()));
-        tokens.push(Token::Skip(Form::default()));
+        tokens.push(Token::Skip(FieldFormat::default()));
     }
     Ok(tokens)
 }

@@ -6,7 +6,7 @@ use std::ops::Range;
 use memchr::memmem;
 use serde_json::Value as Json;
 
-use super::form::Form;
+use super::form::FieldFormat;
 use super::matcher::Mismatch;
 use super::pattern::{Known, Pattern, Token};
 
@@ -65,9 +65,9 @@ impl Shape {
     }
 
     /// The bytes and the format of an item's field.
-    pub fn field<'a>(&self, item: &'a Item, name: &str) -> Option<(&'a [u8], Form)> {
-        let (token, form) = self.patterns[item.pattern].field(name)?;
-        Some((item.token_text(token), form))
+    pub fn field<'a>(&self, item: &'a Item, name: &str) -> Option<(&'a [u8], FieldFormat)> {
+        let (token, format) = self.patterns[item.pattern].field(name)?;
+        Some((item.token_text(token), format))
     }
 
     /// Matches the text of a frame. On success there is at least one item, and items are in the order of the patterns.

@@ -223,7 +223,7 @@ impl Description {
 /// Whether a pattern has a raw field, or a byte that would be dropped as noise from a text frame.
 fn has_binary_token(pattern: &Pattern) -> bool {
     pattern.tokens().iter().any(|token| match token {
-        Token::Field { form, .. } | Token::Skip(form) | Token::Address(form) => form.is_raw(),
+        Token::Field { format, .. } | Token::Skip(format) | Token::Address(format) => format.is_raw(),
         Token::Literal { bytes, .. } => bytes.iter().any(|byte| matches!(byte, b'\r' | b'\n' | 0x00 | 0xff)),
         Token::Password | Token::Tail => false,
     })

@@ -3,7 +3,7 @@
 use super::source::{PartSource, PointSource, SignSource};
 use crate::driver::numbers::parse_integer;
 use crate::families::described::codec::case::Case;
-use crate::families::described::codec::form::{Form, is_blank, wire_bytes};
+use crate::families::described::codec::form::{FieldFormat, is_blank, wire_bytes};
 use crate::model::{ConfigError, Value, round_to};
 
 const MAX_PARTS: usize = 8;
@@ -51,12 +51,12 @@ impl Part {
         Ok(Self { field: source.from.clone(), factor, mask })
     }
 
-    fn read(&self, field: &[u8], form: Form) -> Option<Value> {
-        if is_blank(field, form) {
+    fn read(&self, field: &[u8], format: FieldFormat) -> Option<Value> {
+        if is_blank(field, format) {
             return Some(Value::Unknown);
         }
-        let Some(mask) = self.mask else { return form.read_number(field) };
-        let bits = (form.read_bits(field)? & mask) >> mask.trailing_zeros();
+        let Some(mask) = self.mask else { return format.read_number(field) };
+        let bits = (format.read_bits(field)? & mask) >> mask.trailing_zeros();
         Some((bits as f64).into())
     }
 }
@@ -78,11 +78,11 @@ impl Sign {
     }
 
     /// Returns `None` if the field holds no valid sign.
-    fn is_negative(&self, field: &[u8], form: Form, case: Case) -> Option<bool> {
+    fn is_negative(&self, field: &[u8], format: FieldFormat, case: Case) -> Option<bool> {
         match &self.encoding {
-            SignEncoding::Bit(bit) => Some((form.read_bits(field)? >> bit) & 1 == 1),
-            SignEncoding::Codes { minus, .. } if form.matches_code(field, minus, case) => Some(true),
-            SignEncoding::Codes { plus: Some(plus), .. } if !form.matches_code(field, plus, case) => None,
+            SignEncoding::Bit(bit) => Some((format.read_bits(field)? >> bit) & 1 == 1),
+            SignEncoding::Codes { minus, .. } if format.matches_code(field, minus, case) => Some(true),
+            SignEncoding::Codes { plus: Some(plus), .. } if !format.matches_code(field, plus, case) => None,
             SignEncoding::Codes { .. } => Some(false),
         }
     }
@@ -135,21 +135,21 @@ impl Parts {
     }
 
     /// Adds up the parts. `find_field` looks a field up by its name. Returns `None` if a field is missing or invalid.
-    pub fn read<'a>(&self, case: Case, find_field: impl Fn(&str) -> Option<(&'a [u8], Form)>) -> Option<Value> {
+    pub fn read<'a>(&self, case: Case, find_field: impl Fn(&str) -> Option<(&'a [u8], FieldFormat)>) -> Option<Value> {
         let mut magnitude = 0.0;
         let mut is_negative = false;
         for part in &self.parts {
-            let (field, form) = find_field(&part.field)?;
-            let Value::Number(number) = part.read(field, form)? else { return Some(Value::Unknown) };
+            let (field, format) = find_field(&part.field)?;
+            let Value::Number(number) = part.read(field, format)? else { return Some(Value::Unknown) };
             // In `-3,5` the minus applies to both parts.
-            let has_minus = !form.is_raw() && field.trim_ascii().starts_with(b"-");
+            let has_minus = !format.is_raw() && field.trim_ascii().starts_with(b"-");
             is_negative |= has_minus;
             let unsigned = if has_minus { -number } else { number };
             magnitude += unsigned * part.factor;
         }
         if let Some(sign) = &self.sign {
-            let (field, form) = find_field(&sign.field)?;
-            is_negative ^= sign.is_negative(field, form, case)?;
+            let (field, format) = find_field(&sign.field)?;
+            is_negative ^= sign.is_negative(field, format, case)?;
         }
         let sum = if is_negative { -magnitude } else { magnitude };
         Some(round_to(sum, 10).into())
@@ -158,15 +158,15 @@ impl Parts {
     /// Encodes the share of `number` that goes into the field `name`. Returns `None` if the number does not fit.
     ///
     /// The bits of the field that belong to no part are kept from `current_bits`.
-    pub fn write(&self, number: f64, name: &str, form: Form, current_bits: u64) -> Option<Vec<u8>> {
+    pub fn write(&self, number: f64, name: &str, format: FieldFormat, current_bits: u64) -> Option<Vec<u8>> {
         let mut bits = current_bits;
         let is_negative = number < 0.0;
         if let Some(sign) = self.sign.as_ref().filter(|sign| sign.field == name) {
             match &sign.encoding {
-                SignEncoding::Codes { minus, .. } if is_negative => return form.write_text(minus),
+                SignEncoding::Codes { minus, .. } if is_negative => return format.write_text(minus),
                 SignEncoding::Codes { plus, .. } => {
-                    let default_plus: &[u8] = if form.is_raw() { b"0" } else { b"" };
-                    return form.write_text(plus.as_deref().unwrap_or(default_plus));
+                    let default_plus: &[u8] = if format.is_raw() { b"0" } else { b"" };
+                    return format.write_text(plus.as_deref().unwrap_or(default_plus));
                 }
                 SignEncoding::Bit(bit) => bits = (bits & !(1 << bit)) | (u64::from(is_negative) << bit),
             }
@@ -184,7 +184,7 @@ impl Parts {
             if part.field != name {
                 continue;
             }
-            let Some(mask) = part.mask else { return form.write_number(share) };
+            let Some(mask) = part.mask else { return format.write_number(share) };
             let shift = mask.trailing_zeros();
             let share = share.round() as u64;
             if share > mask >> shift {
@@ -192,6 +192,6 @@ impl Parts {
             }
             bits = (bits & !mask) | (share << shift);
         }
-        form.write_bits(bits)
+        format.write_bits(bits)
     }
 }

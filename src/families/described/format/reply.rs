@@ -146,12 +146,12 @@ impl Reply {
         known: &Known,
     ) -> Result<Reading, Mismatch> {
         let pattern = &shape.patterns[item.pattern];
-        let Some((token, form)) = pattern.field(&spec.field) else {
+        let Some((token, format)) = pattern.field(&spec.field) else {
             // The point is an event whose frame has no field.
             return Ok(Reading { point, value: "".into(), unlisted_code: None });
         };
         let field = item.token_text(token);
-        if spec.is_unknown_code(field, form, &self.unknown_fields, known.case) {
+        if spec.is_unknown_code(field, format, &self.unknown_fields, known.case) {
             return Ok(Reading::unknown(point));
         }
         let (value, code) = match &spec.parts {
@@ -160,10 +160,10 @@ impl Reply {
                 let code = sum.as_ref().and_then(Value::number).map(|number| number.to_string().into_bytes());
                 (sum.map(|sum| spec.value_for_sum(sum)), code)
             }
-            None => (spec.read(field, form, known.case), spec.code_in(field, form)),
+            None => (spec.read(field, format, known.case), spec.code_in(field, format)),
         };
         let Some(value) = value else {
-            let at = item.offset + item.token_ranges[token].start + form.number_length(field);
+            let at = item.offset + item.token_ranges[token].start + format.number_length(field);
             return Err(Mismatch::new(at, format!("a number for `{}`", spec.field)).with_pattern(pattern));
         };
         let unlisted_code = if value == Value::Unknown { code } else { None };

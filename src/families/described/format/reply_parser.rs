@@ -122,7 +122,7 @@ impl<'a> ReplyParser<'a> {
     /// Finds the points whose values are in a pattern, and checks that the pattern has all that they need.
     fn points_given_by(&self, pattern: &Pattern, context: ReplyContext) -> Result<Vec<usize>, ConfigError> {
         let mut points = Vec::new();
-        for (_, field, form) in pattern.fields() {
+        for (_, field, format) in pattern.fields() {
             for (point, spec) in self.specs.iter().enumerate() {
                 let main_field = spec.fields().next().map(|(name, _)| name);
                 if main_field != Some(field) {
@@ -132,7 +132,7 @@ impl<'a> ReplyParser<'a> {
                 if points.contains(&point) {
                     return Err(context.error(format!("`{{{field}}}` is there twice; skip one with `{{_}}`")));
                 }
-                if let (Some(bit), Some(bit_count)) = (spec.bit, form.bit_count())
+                if let (Some(bit), Some(bit_count)) = (spec.bit, format.bit_count())
                     && usize::from(bit) >= bit_count
                 {
                     let message = format!("`{field}` has the bits 0 to {}", bit_count - 1);

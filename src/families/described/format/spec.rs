@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::parts::Parts;
 use crate::driver::description::{MAX_TEXT_LENGTH, Pace};
 use crate::driver::numbers::parse_integer;
-use crate::families::described::codec::form::{Form, is_blank, parse_decimal};
+use crate::families::described::codec::form::{FieldFormat, is_blank, parse_decimal};
 use crate::families::described::codec::pattern::{Case, Known, Pattern};
 use crate::model::{Kind, Point, Value, in_hex, quoted};
 
@@ -55,10 +55,10 @@ pub struct Write {
 
 impl Write {
     /// The format in which the value is written. Of several fields, this takes the last one that has a step.
-    pub fn value_format(&self) -> Form {
-        let Some((_, template)) = self.frames.first() else { return Form::default() };
-        let formats = template.fields().map(|(_, _, form)| form);
-        formats.max_by_key(|form| form.step().is_some()).unwrap_or_default()
+    pub fn value_format(&self) -> FieldFormat {
+        let Some((_, template)) = self.frames.first() else { return FieldFormat::default() };
+        let formats = template.fields().map(|(_, _, format)| format);
+        formats.max_by_key(|format| format.step().is_some()).unwrap_or_default()
     }
 
     /// A timed template whose only field is `{seconds}` has no place for a state, so it can only switch on.
@@ -112,81 +112,81 @@ impl Spec {
     }
 
     /// Whether a field says that the device has no reading, by the point's `unknown` or by that of the reply.
-    pub fn is_unknown_code(&self, field: &[u8], form: Form, reply_codes: &[Vec<u8>], case: Case) -> bool {
+    pub fn is_unknown_code(&self, field: &[u8], format: FieldFormat, reply_codes: &[Vec<u8>], case: Case) -> bool {
         self.unknown_codes.iter().chain(reply_codes).any(|code| {
-            if form.layout().is_some() {
-                return form.matches_code(field, code, case);
+            if format.layout().is_some() {
+                return format.matches_code(field, code, case);
             }
             let is_same_text = case.fold(code.trim_ascii()) == case.fold(field.trim_ascii());
             let is_same_number = || parse_decimal(code).is_some_and(|number| parse_decimal(field) == Some(number));
-            is_same_text || (form.bit_count().is_none() && is_same_number())
+            is_same_text || (format.bit_count().is_none() && is_same_number())
         })
     }
 
     /// The code in a field, spelled as the user would list it under `values`. This is for the log.
-    pub fn code_in(&self, field: &[u8], form: Form) -> Option<Vec<u8>> {
-        if self.codes.is_empty() || is_blank(field, form) {
+    pub fn code_in(&self, field: &[u8], format: FieldFormat) -> Option<Vec<u8>> {
+        if self.codes.is_empty() || is_blank(field, format) {
             return None;
         }
         Some(match self.bit {
-            Some(bit) => vec![bit_as_digit(field, form, bit)?],
-            None if form.is_byte() => format!("{:#04x}", field.first()?).into_bytes(),
-            None if form.is_raw() => form.read_number(field)?.to_string().into_bytes(),
+            Some(bit) => vec![bit_as_digit(field, format, bit)?],
+            None if format.is_byte() => format!("{:#04x}", field.first()?).into_bytes(),
+            None if format.is_raw() => format.read_number(field)?.to_string().into_bytes(),
             None => field.trim_ascii().to_vec(),
         })
     }
 
     /// Reads the point's value from a field of a reply. Returns `None` if the field is invalid for this point.
-    pub fn read(&self, field: &[u8], form: Form, case: Case) -> Option<Value> {
+    pub fn read(&self, field: &[u8], format: FieldFormat, case: Case) -> Option<Value> {
         match self.bit {
-            Some(_) if is_blank(field, form) => Some(Value::Unknown),
-            Some(bit) => self.read_whole_field(&[bit_as_digit(field, form, bit)?], Form::default(), case),
-            None => self.read_whole_field(field, form, case),
+            Some(_) if is_blank(field, format) => Some(Value::Unknown),
+            Some(bit) => self.read_whole_field(&[bit_as_digit(field, format, bit)?], FieldFormat::default(), case),
+            None => self.read_whole_field(field, format, case),
         }
     }
 
     /// Like [`Self::read`], for a field that holds only this point. A code that is not listed gives an unknown value.
-    pub fn read_whole_field(&self, field: &[u8], form: Form, case: Case) -> Option<Value> {
+    pub fn read_whole_field(&self, field: &[u8], format: FieldFormat, case: Case) -> Option<Value> {
         if !self.codes.is_empty() {
             // An exact match wins over one that differs in case, in padding or in how a number is spelled.
-            let exact_match = self.find_state(|code| code == field && !form.is_raw());
-            let state = exact_match.or_else(|| self.find_state(|code| form.matches_code(field, code, case)));
+            let exact_match = self.find_state(|code| code == field && !format.is_raw());
+            let state = exact_match.or_else(|| self.find_state(|code| format.matches_code(field, code, case)));
             return Some(state.unwrap_or(Value::Unknown));
         }
         match self.point.kind {
-            Kind::Tag | Kind::Event(_) if form.is_raw() => {
-                let digits = form.read_number(field)?.number().map(|number| number.to_string());
+            Kind::Tag | Kind::Event(_) if format.is_raw() => {
+                let digits = format.read_number(field)?.number().map(|number| number.to_string());
                 Some(digits.as_deref().into())
             }
             Kind::Tag | Kind::Event(_) if case == Case::Binary => Some(Value::Text(in_hex(field).replace(' ', ""))),
-            _ if is_blank(field, form) => Some(Value::Unknown),
+            _ if is_blank(field, format) => Some(Value::Unknown),
             Kind::Text(max_length) => Some(read_text(field, max_length)),
             Kind::TextSensor | Kind::Tag | Kind::Event(_) => Some(read_text(field, MAX_TEXT_LENGTH)),
-            _ => form.read_number(field),
+            _ => format.read_number(field),
         }
     }
 
     /// Encodes a value as a field that holds only this point. Returns `None` if the value does not fit.
-    pub fn encode(&self, value: &Value, form: Form) -> Option<Vec<u8>> {
+    pub fn encode(&self, value: &Value, format: FieldFormat) -> Option<Vec<u8>> {
         match (self.code_for(value), value) {
-            (Some(code), _) => form.write_text(code),
-            (None, Value::Number(number)) => form.write_number(*number),
-            (None, Value::Text(text)) if self.codes.is_empty() => form.write_text(text.as_bytes()),
+            (Some(code), _) => format.write_text(code),
+            (None, Value::Number(number)) => format.write_number(*number),
+            (None, Value::Text(text)) if self.codes.is_empty() => format.write_text(text.as_bytes()),
             _ => None,
         }
     }
 
     /// Encodes the share of a value that goes into the field `name`. Other points' bits are kept from `current`.
-    pub fn encode_part(&self, value: &Value, name: &str, form: Form, current: &[u8]) -> Option<Vec<u8>> {
-        let current_bits = form.read_bits(current).unwrap_or(0);
+    pub fn encode_part(&self, value: &Value, name: &str, format: FieldFormat, current: &[u8]) -> Option<Vec<u8>> {
+        let current_bits = format.read_bits(current).unwrap_or(0);
         let number = self.code_for(value).and_then(code_as_number).or(value.number());
         match (&self.parts, self.bit) {
-            (Some(parts), _) => parts.write(number?, name, form, current_bits),
+            (Some(parts), _) => parts.write(number?, name, format, current_bits),
             (None, Some(bit)) => {
                 let is_set = number? == 1.0;
-                form.write_bits((current_bits & !(1 << bit)) | (u64::from(is_set) << bit))
+                format.write_bits((current_bits & !(1 << bit)) | (u64::from(is_set) << bit))
             }
-            (None, None) => self.encode(value, form),
+            (None, None) => self.encode(value, format),
         }
     }
 
@@ -212,10 +212,10 @@ impl Spec {
             (Some(_), Some(timed)) if !write.can_time_only_on() || *value == true.into() => timed,
             (Some(_), _) => return Err("the device can time only an ON".into()),
         };
-        let encode_field = |name: &str, form: Form| match hold {
-            Some(hold) if name == "seconds" => form.write_number(hold.as_secs_f64()),
-            _ if self.is_written_in_parts() => self.encode_part(value, name, form, &[]),
-            _ => self.encode(value, form),
+        let encode_field = |name: &str, format: FieldFormat| match hold {
+            Some(hold) if name == "seconds" => format.write_number(hold.as_secs_f64()),
+            _ if self.is_written_in_parts() => self.encode_part(value, name, format, &[]),
+            _ => self.encode(value, format),
         };
         let text = template.fill(known, encode_field);
         text.ok_or_else(|| format!("{} does not fit its place in the device's command", shown()))
@@ -229,8 +229,8 @@ impl Spec {
                 (written - read).abs() <= step / 2.0
             }
             (Value::Number(written), Value::Number(read)) => {
-                let form = self.write.as_ref().map(Write::value_format).unwrap_or_default();
-                form.round(*written) == form.round(*read)
+                let format = self.write.as_ref().map(Write::value_format).unwrap_or_default();
+                format.round(*written) == format.round(*read)
             }
             (Value::Text(written), Value::Text(read)) => written.trim() == read,
             (Value::Text(written), Value::Unknown) => written.trim().is_empty(),
@@ -244,8 +244,8 @@ fn code_as_number(code: &[u8]) -> Option<f64> {
 }
 
 /// One bit of a field as the character `0` or `1`, which can be looked up among the codes.
-fn bit_as_digit(field: &[u8], form: Form, bit: u8) -> Option<u8> {
-    let is_set = (form.read_bits(field)? >> bit) & 1 == 1;
+fn bit_as_digit(field: &[u8], format: FieldFormat, bit: u8) -> Option<u8> {
+    let is_set = (format.read_bits(field)? >> bit) & 1 == 1;
     Some(if is_set { b'1' } else { b'0' })
 }
 

@@ -202,12 +202,12 @@ fn point_kind(source: &PointSource, codes: &[StateCodes], write: Option<&Write>,
         (PointType::Text, Some(write)) => Kind::Text(write.value_format().width.unwrap_or(MAX_TEXT_LENGTH)),
         (PointType::Text, None) => Kind::TextSensor,
         (_, Some(write)) => {
-            let form = write.value_format();
-            let range = match (form.layout(), parts) {
+            let format = write.value_format();
+            let range = match (format.layout(), parts) {
                 (Some(layout), None) => layout.range(),
                 _ => Range::decimal(-MAX_NUMBER, MAX_NUMBER),
             };
-            let step = source.common.step.or(parts.and_then(Parts::step)).or(form.step());
+            let step = source.common.step.or(parts.and_then(Parts::step)).or(format.step());
             Kind::Number(Range { step, ..range })
         }
         (_, None) => Kind::Sensor,

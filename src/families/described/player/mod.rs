@@ -236,20 +236,20 @@ impl Player {
         let ranges = template.locate(text, &self.known()).ok()?;
         let token_text = |token: usize| &text[ranges[token].clone()];
         if let Some(parts) = spec.parts.as_ref().filter(|_| spec.is_written_in_parts()) {
-            let find_field = |name: &str| template.field(name).map(|(token, form)| (token_text(token), form));
+            let find_field = |name: &str| template.field(name).map(|(token, format)| (token_text(token), format));
             let sum = parts.read(Case::Exact, find_field)?;
             return Some(ParsedWrite { value: spec.value_for_sum(sum), seconds: None });
         }
         let mut write = ParsedWrite { value: state.unwrap_or(Value::Unknown), seconds: None };
-        for (token, name, form) in template.fields() {
+        for (token, name, format) in template.fields() {
             if name == spec.point.name {
-                write.value = spec.read_whole_field(token_text(token), form, Case::Exact)?;
+                write.value = spec.read_whole_field(token_text(token), format, Case::Exact)?;
                 // An empty text reads as unknown, and is valid. For any other point, unknown means an invalid value.
                 if write.value == Value::Unknown && !spec.point.kind.takes_text() {
                     return None;
                 }
             } else {
-                write.seconds = Some(form.read_number(token_text(token))?.number()?);
+                write.seconds = Some(format.read_number(token_text(token))?.number()?);
             }
         }
         Some(write)
@@ -263,7 +263,7 @@ impl Player {
         if let Some(ack) = spec.acks().first() {
             // An acknowledgement may repeat the value.
             let field = |_, token: &Token| match token {
-                Token::Field { form, .. } => spec.encode(&value, *form).unwrap_or_else(|| zero_field(token)),
+                Token::Field { format, .. } => spec.encode(&value, *format).unwrap_or_else(|| zero_field(token)),
                 _ => zero_field(token),
             };
             self.send(render(ack, &self.known(), field), actions);

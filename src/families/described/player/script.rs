@@ -8,7 +8,7 @@ use crate::model::{Kind, Value};
 /// The bytes of a field that holds 0. Any other token gives no bytes.
 pub fn zero_field(token: &Token) -> Vec<u8> {
     match token {
-        Token::Field { form, .. } | Token::Skip(form) => form.write_number(0.0).unwrap_or_default(),
+        Token::Field { format, .. } | Token::Skip(format) => format.write_number(0.0).unwrap_or_default(),
         _ => Vec::new(),
     }
 }
@@ -41,8 +41,10 @@ pub struct Script {
 impl Script {
     /// At first every item is sent, and every field is 0.
     pub fn new(reply: &Reply) -> Self {
-        let zeros =
-            |pattern: &Pattern| ItemContent { tokens: pattern.tokens().iter().map(zero_field).collect(), is_sent: true };
+        let zeros = |pattern: &Pattern| ItemContent {
+            tokens: pattern.tokens().iter().map(zero_field).collect(),
+            is_sent: true,
+        };
         Self { items: reply.variants[0].shape.patterns.iter().map(zeros).collect() }
     }
 
@@ -68,7 +70,7 @@ impl Script {
             }
             let fields = shape.patterns[index].fields().filter(|(_, name, _)| uses_field(spec, name));
             let encoded: Option<Vec<_>> = fields
-                .map(|(token, name, form)| Some((token, spec.encode_part(value, name, form, &item.tokens[token])?)))
+                .map(|(token, name, format)| Some((token, spec.encode_part(value, name, format, &item.tokens[token])?)))
                 .collect();
             let Some(encoded) = encoded else { continue };
             for (token, bytes) in encoded {
@@ -96,17 +98,17 @@ impl Script {
     /// Moves each measurement by one step. `direction` is 1 or -1.
     pub fn step_measurements(&mut self, reply: &Reply, specs: &[Spec], direction: f64) {
         for (pattern, item) in reply.variants[0].shape.patterns.iter().zip(&mut self.items) {
-            for (token, name, form) in pattern.fields() {
+            for (token, name, format) in pattern.fields() {
                 let mut users = specs.iter().filter(|spec| uses_field(spec, name));
                 if !users.all(|spec| spec.point.kind == Kind::Sensor) {
                     continue;
                 }
                 let field = &mut item.tokens[token];
-                let Some(number) = form.read_number(field).and_then(|value| value.number()) else { continue };
-                let has_decimal_point = |field: &[u8]| !form.is_raw() && field.contains(&b'.');
+                let Some(number) = format.read_number(field).and_then(|value| value.number()) else { continue };
+                let has_decimal_point = |field: &[u8]| !format.is_raw() && field.contains(&b'.');
                 let step = if has_decimal_point(field) { 0.1 } else { 1.0 };
                 // A number that lost its decimal point would go on in larger steps, and drift away.
-                if let Some(moved) = form.write_number(number + direction * step)
+                if let Some(moved) = format.write_number(number + direction * step)
                     && has_decimal_point(&moved) == has_decimal_point(field)
                 {
                     *field = moved;
