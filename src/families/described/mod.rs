@@ -16,7 +16,6 @@ use std::sync::Arc;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-pub use crate::driver::description::{Pace, parse_bytes};
 pub use format::built_in::BUILT_IN;
 pub use format::description::Description;
 pub use format::examples::is_expected_state;

@@ -39,7 +39,6 @@ pub struct Handshake {
 #[derive(Debug, Default, PartialEq)]
 pub struct Description {
     pub header: Header,
-    pub model: Option<String>,
     /// The address of a device whose configuration gives none.
     pub address: Option<String>,
     /// The framing of what the bridge sends.
@@ -77,7 +76,6 @@ impl Description {
         let parser = ReplyParser::new(&specs, &keys.unknown);
         let mut description = Self {
             header: source.header.clone(),
-            model: source.header.model().map(str::to_owned),
             address: keys.address.clone().map(|address| address.0),
             requests: Envelope::for_requests(&keys.send, checksum, keys.hex).map_err(|error| error.within("send"))?,
             replies: Envelope::for_replies(&keys.receive, checksum, keys.hex)

@@ -3,8 +3,7 @@
 //! Each byte becomes the character with that code, so the rest of the code needs only one kind of pattern.
 
 use super::source::{Keys, PointKeys, ShapeSource, Shapes, Source, Writes};
-use crate::driver::description::Text;
-pub use crate::driver::description::parse_bytes;
+use crate::driver::description::{Text, parse_bytes};
 use crate::model::ConfigError;
 
 /// Translates every frame and pattern of a description in place.

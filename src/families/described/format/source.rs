@@ -6,8 +6,7 @@ use indexmap::IndexMap;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-pub use crate::driver::description::Pace;
-use crate::driver::description::{self, Text, Texts};
+use crate::driver::description::{self, Pace, Text, Texts};
 use crate::families::described::codec::checksum::Checksum;
 use crate::model::Span;
 

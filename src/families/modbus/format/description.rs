@@ -18,7 +18,6 @@ const MAX_BITS_PER_READ: u16 = 2000;
 #[derive(Debug, Default)]
 pub struct Description {
     pub header: Header,
-    pub model: Option<String>,
     /// The unit id of a device whose configuration gives none.
     pub address: Option<u8>,
     max_registers: u16,
@@ -53,7 +52,6 @@ impl Description {
         }
         let mut description = Self {
             header: source.header.clone(),
-            model: source.header.model().map(str::to_owned),
             address: keys.address,
             max_registers: read_limit(keys.max_registers, MAX_REGISTERS_PER_READ, "max_registers")?,
             max_bits: read_limit(keys.max_bits, MAX_BITS_PER_READ, "max_bits")?,

@@ -63,12 +63,6 @@ pub fn merge_registers(description: &Description, setup: &Setup) -> Vec<(Block, 
     blocks
 }
 
-/// The addresses and the interval of each recurring request, with the points that it gives.
-pub fn blocks(description: &Description, setup: &Setup) -> IndexMap<(Span, Duration), Vec<usize>> {
-    let blocks = merge_registers(description, setup).into_iter();
-    blocks.map(|(block, points)| ((block.span, block.every), points)).collect()
-}
-
 /// A unit's blocks as they are read now, and the poll plan that times them.
 #[derive(Default)]
 pub struct BlockPlan {
