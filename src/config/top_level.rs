@@ -82,7 +82,9 @@ pub fn add_devices<'a>(
         return Err(block.fault("no devices are listed; add some as in bridge.yaml.example, or write `devices: {}`"));
     }
     if let Some((_, duplicate)) = page_devices.iter().find(|(id, _)| block.node().get(id).is_some()) {
-        return Err(duplicate.fault("the configuration file has a device with this id too; give one of them another"));
+        return Err(
+            duplicate.fault("the configuration file has a device with this id too; give one of them another id")
+        );
     }
     let entries = block.entries()?.chain(page_devices).collect();
     let devices = devices::read(entries, &mut warnings)?;

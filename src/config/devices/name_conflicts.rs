@@ -22,7 +22,7 @@ fn command_key_conflicts(device: &DeviceSettings) -> impl Iterator<Item = String
     let is_writable_point = |key: &&str| find_row(&device.catalog, key).is_some_and(|(_, point)| point.writable());
     SHARED_KEYS.into_iter().filter(is_writable_point).map(move |key| {
         format!(
-            "on `{id}/set`, `{key}` is a key that holds for every command, and not the point `{key}`; \
+            "on `{id}/set`, `{key}` is a key that applies to every command, and not the point `{key}`; \
              send to `{id}/{key}/set`, or rename the point in its description"
         )
     })

@@ -165,7 +165,7 @@ pub fn parse_state(name: &str, is_binary: bool) -> Result<Value, String> {
         return match name.to_lowercase().as_str() {
             "on" | "true" => Ok(true.into()),
             "off" | "false" => Ok(false.into()),
-            _ => Err(format!(r#"{} is no state of this point; write {{"ON": …, "OFF": …}}"#, quoted(name))),
+            _ => Err(format!(r#"{} is not a state of this point; write {{"ON": …, "OFF": …}}"#, quoted(name))),
         };
     }
     if name == "None" {

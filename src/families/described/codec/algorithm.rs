@@ -101,7 +101,10 @@ impl TryFrom<String> for Algorithm {
         let names = all_by_name().map(|(known, _)| known.to_lowercase().replacen("crc_", "crc", 1));
         let guess = nearest(&name, names).map_or(String::new(), |near| format!("did you mean `{near}`? Or "));
         let sums = SUMS.map(|(sum, _)| sum).join(", ");
-        Err(format!("{} is no checksum; {guess}name one of {sums}, or a CRC such as CRC-16/ARC", quoted(&name)))
+        Err(format!(
+            "{} is not a known checksum; {guess}name one of {sums}, or a CRC such as CRC-16/ARC",
+            quoted(&name)
+        ))
     }
 }
 

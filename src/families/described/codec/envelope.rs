@@ -115,7 +115,7 @@ impl Envelope {
             return Err(ConfigError::at("end", format!("it is over the limit of {MAX_END_LENGTH} characters")));
         }
         if end.contains(r"\r") || end.contains(r"\n") {
-            let message = r#"put it in double quotes, like "\r", or the backslash is taken as it stands"#;
+            let message = r#"put it in double quotes, like "\r", or the backslash is an ordinary character"#;
             return Err(ConfigError::at("end", message));
         }
         // A frame may start with a brace, and a brace by itself cannot be a placeholder.

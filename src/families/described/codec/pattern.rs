@@ -61,7 +61,7 @@ impl FieldNames<'static> {
     pub const NONE: Self = Self {
         default: None,
         is_number: &|_| None,
-        advice: &|_| "no value can stand here; skip a field with `{_}`, or write a brace as `{{`".into(),
+        advice: &|_| "no value is allowed here; skip a field with `{_}`, or write a brace as `{{`".into(),
     };
 }
 
@@ -125,7 +125,8 @@ impl Pattern {
         // A number ends where its digits do, so it needs no width.
         let is_number = |token: &Token| matches!(token, Token::Field { is_number: true, .. });
         if pattern.tokens.windows(2).any(|pair| pair.iter().all(has_no_width) && !is_number(&pair[0])) {
-            let message = "two fields touch, so their border is not known; give the first a width, like `{name:2}`";
+            let message =
+                "two fields touch, so it is not known where the first ends; give the first a width, like `{name:2}`";
             return Err(message.into());
         }
         Ok(pattern)
@@ -135,7 +136,7 @@ impl Pattern {
     pub fn parse_template(text: &str, names: &FieldNames) -> Result<Self, String> {
         let template = Self::parse(text, names)?;
         if template.tokens.iter().any(|token| matches!(token, Token::Skip(_) | Token::Tail)) {
-            return Err("`{_}` and `{...}` are for replies; a request must say every character".into());
+            return Err("`{_}` and `{...}` are for replies; a request must give every character".into());
         }
         Ok(template)
     }

@@ -97,7 +97,7 @@ impl Description {
         };
         candidates.retain(|reply| points.iter().all(|point| reply.gives(*point)));
         if candidates.is_empty() && !points.is_empty() {
-            return Err("no one reply or report gives all of these points".into());
+            return Err("no single reply or report gives all of these points".into());
         }
         Ok(candidates)
     }

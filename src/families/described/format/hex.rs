@@ -108,6 +108,6 @@ fn to_placeholder(inside: &str) -> Result<String, String> {
         "address" => Ok("{address:u8}".into()),
         "_" => Ok("{_:1}".into()),
         _ if inside.contains(':') || ["...", "password"].contains(&inside) => Ok(format!("{{{inside}}}")),
-        _ => Err(format!("a binary field needs its form, like `{{{inside}:u16}}`")),
+        _ => Err(format!("a binary field needs its format, like `{{{inside}:u16}}`")),
     }
 }

@@ -105,7 +105,10 @@ impl Parts {
         } else if mask.is_none() && keys.from.is_none() {
             keys.parts.iter().map(|part| Part::new(part, "parts")).collect::<Result<_, _>>()?
         } else {
-            return Err(ConfigError::at("parts", "each part has its own `from` and `mask`; remove the point's"));
+            return Err(ConfigError::at(
+                "parts",
+                "each part has its own `from` and `mask`; remove those of the point itself",
+            ));
         };
         parts.sort_by(|first, second| second.factor.total_cmp(&first.factor));
         let sign = keys.sign.as_ref().map(Sign::new).transpose()?;

@@ -66,7 +66,7 @@ fn parse_codes(source: &PointSource) -> Result<Vec<StateCodes>, ConfigError> {
     let keys = &source.keys;
     let states = match &source.common.values {
         Some(_) if matches!(keys.kind, PointType::Number | PointType::Button | PointType::Tag) => {
-            return Err(ConfigError::at("values", "it is for states with names; use `type: select`"));
+            return Err(ConfigError::at("values", "it is only for a point with named states; use `type: select`"));
         }
         Some(values) => values.named_codes()?,
         None if keys.is_binary() => default_binary_codes(),
@@ -96,7 +96,7 @@ fn check_write_keys(keys: &PointKeys) -> Result<(), ConfigError> {
         return Err(ConfigError::at("type", "a button needs a `write`"));
     }
     if keys.ack.is_some() && !has_write {
-        return Err(ConfigError::at("ack", "it is for the answer to a `write`; a read's is `reply`"));
+        return Err(ConfigError::at("ack", "it is for the reply to a `write`; for the reply to a `read`, use `reply`"));
     }
     if keys.write_for.is_some() && (keys.kind != PointType::Switch || !has_write) {
         return Err(ConfigError::at("write_for", "it is for a switch with a `write`"));

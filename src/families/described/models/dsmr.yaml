@@ -38,7 +38,7 @@ reports:
       # Water has the same code as gas. Only the type 007, a few lines ahead of it, tells them apart.
       - "0-{_:1}:24.1.0(007)\r\n0-{_:1}:96.1.{_})\r\n0-{_:1}:24.2.{_:1}({_})({water}*m3)"
       - "0-{_:1}:24.1.0(007)\r\n0-{_:1}:96.1.{_})\r\n0-{_})\r\n0-{_:1}:24.2.{_:1}({_})({water}*m3)"
-      # The first of these that a telegram has is taken.
+      # If a telegram has several of these items, the first in this list is used.
       - "0-{_:1}:24.2.3({_})({gas}*m3)"
       - "0-{_:1}:24.2.1({_})({gas}*m3)"
       - "0-{_:1}:24.3.0({...})(m3)\r\n({gas})"

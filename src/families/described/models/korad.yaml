@@ -3,7 +3,7 @@ model: Korad KA3005P
 manufacturer: Korad
 tried: Against its examples only, which follow the protocol's description in the sigrok wiki. Never against a real supply.
 
-# Nothing ends a frame either way, so only pauses tell one from the next.
+# Neither requests nor replies have an end character, so only pauses separate the frames.
 # A KA3005PS needs `send: {end: "\n"}`, and a Velleman PS3005D V1.3 a longer `gap`.
 line: {gap: 80ms}
 receive: {silence: 50ms}

@@ -7,8 +7,8 @@ line: {baud: 2400, dtr: true, rts: false}
 poll: 2s
 send: {end: "\r"}
 receive: {end: "\r"}
-refused: [T]                        # it repeats a command that it lacks
-ignore: [ACK, "(ACK"]               # a few acknowledge one that they have
+refused: [T]                        # the UPS echoes a command that it does not know
+ignore: [ACK, "(ACK"]               # a few models acknowledge a command that they know
 
 reads:
   - ask: Q1

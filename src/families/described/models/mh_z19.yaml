@@ -14,7 +14,7 @@ reads:
 
 points:
   co2: {type: sensor, name: CO2, unit: ppm, device_class: carbon_dioxide}
-  # It is not in the data sheet, and is that of the sensor's own chamber.
+  # This temperature is not in the data sheet. It is that of the sensor's own chamber.
   temperature: {type: sensor, offset: -40, unit: °C, device_class: temperature, enabled: false}
 
 examples:

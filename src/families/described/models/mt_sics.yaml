@@ -16,7 +16,7 @@ reads:
 points:
   weight: {type: sensor, unit: g, device_class: weight}
   stable: {type: binary_sensor, values: {"ON": S, "OFF": D}}
-  # These wait until the weight is stable.
+  # These commands wait until the weight is stable.
   tare: {type: button, write: T, ack: "T S {...}", timeout: 10s}
   zero: {type: button, write: Z, ack: Z A, timeout: 10s}
 

@@ -2,17 +2,17 @@ format: 1
 model: PJLink projector
 tried: Against the emulator in the pjlink-advance package, and compared with projectors' manuals and owners' logs. Never against a real projector.
 
-# The port is tcp://HOST:4352. The projector must have no PJLink password, which takes more than a description can say.
+# The port is tcp://HOST:4352. The projector must have no PJLink password, because a description cannot express that login.
 poll: 2s
 timeout: 3s                         # the standard allows a projector 2 s
 send: {start: "%1", end: "\r"}
-receive: {end: "\r", ignore_case: true}    # some answer in lower case
+receive: {end: "\r", ignore_case: true}    # some projectors answer in lower case
 connect: [{reply: PJLINK 0}]
 refused: ["%1{_}=ERR{_}"]
 
 reads:
   - {ask: "POWR ?", reply: "%1POWR={power}"}
-  # In standby these have no value.
+  # These points have no value in standby.
   - {ask: "INPT ?", reply: "%1INPT={input}", unknown: ["%1INPT=ERR3"]}
   - {ask: "AVMT ?", reply: "%1AVMT={mute}", unknown: ["%1AVMT=ERR3"]}
   - {ask: "LAMP ?", reply: "%1LAMP={lamp_hours} {...}", poll: 10m}

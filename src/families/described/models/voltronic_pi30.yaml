@@ -53,12 +53,12 @@ points:
     entity_category: config
 
 examples:
-  # Made up, and so without a checksum.
+  # This example is made up, and so has no checksum.
   - reply: "(231.4 50.0 230.1 50.0 0460 0412 009 401 53.10 005 087 0038 0003 151.2 53.14 00000 00010110 00 00 00455 010"
     values: {grid_voltage: 231.4, load_power: 412, battery_voltage: 53.1, battery: 87, pv_voltage: 151.2, charging: "ON"}
   - {reply: "(L", values: {mode: line}}
   - {reply: "(ACK\x39\x20\r"}
-  # From an owner of an Axpert VM IV, which does not raise a zero.
+  # From an owner of an Axpert VM IV, which does not increase a zero byte in its checksum.
   - reply: "(230.0 49.9 230.0 49.9 0805 0751 020 448 29.00 000 100 0037 02.3 271.1 00.00 00007 00010000 00 00 00647 011 0 00 0000\0\xe7\r"
     values: {load_power: 751, temperature: 37}
   # From other owners, without their checksums.

@@ -48,7 +48,10 @@ impl Description {
         let keys = &source.keys;
         source.check_limits(MAX_POINTS, "level: {type: sensor, holding: 0}", &keys.unknown)?;
         if keys.write_function.is_some_and(|function| ![5, 6, 15, 16].contains(&function)) {
-            return Err(ConfigError::at("write_function", "it is 16 or 15 for a device that takes no single write"));
+            return Err(ConfigError::at(
+                "write_function",
+                "it must be 16 or 15, for a device that does not accept single writes",
+            ));
         }
         let mut description = Self {
             header: source.header.clone(),

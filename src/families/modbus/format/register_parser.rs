@@ -100,7 +100,7 @@ impl PointKeys {
 
 fn parse_address(text: &Text, key: &str) -> Result<u16, ConfigError> {
     let Some(number) = parse_integer(&text.0) else {
-        return Err(ConfigError::at(key, format!("{} is no address; write it like 12 or 0x0C", quoted(&text.0))));
+        return Err(ConfigError::at(key, format!("{} is not an address; write it like 12 or 0x0C", quoted(&text.0))));
     };
     u16::try_from(number).map_err(|_| {
         let message =
@@ -171,7 +171,7 @@ fn check_keys(source: &PointSource, table: Table, content: &Content) -> Result<(
         return error("count", "it is for `data: string`; a number's registers follow from its `data`");
     }
     if has_values && matches!(keys.kind, PointType::Number | PointType::Button | PointType::Text) {
-        return error("values", "it is for states with names; use `type: select` or `sensor`");
+        return error("values", "it is only for a point with named states; use `type: select` or `sensor`");
     }
     if keys.kind == PointType::Select && !has_values {
         return error("type", "a select needs its `values`, like {Low: 1, High: 2}");
@@ -181,7 +181,10 @@ fn check_keys(source: &PointSource, table: Table, content: &Content) -> Result<(
         return error("exponent", "it is for a number");
     }
     if keys.write_only && (is_partial || matches!(keys.kind, PointType::Sensor | PointType::BinarySensor)) {
-        return error("write_only", "it is for a whole value that can be written");
+        return error(
+            "write_only",
+            "it is only for a point that can be written, and that has no `bit`, `mask` or `exponent`",
+        );
     }
     let write_functions = if table == Table::Coil { [5, 15] } else { [6, 16] };
     if keys.write_function.is_some_and(|function| !write_functions.contains(&function) || !keys.is_written()) {
@@ -225,7 +228,10 @@ fn parse_unknown_codes(source: &PointSource, top_level: &Keys, table: Table) -> 
     let own = &source.common.unknown;
     let is_number = |code: &str| parse_integer(code).is_some() || code.parse::<f64>().is_ok();
     if let Some(code) = own.iter().chain(top_level.unknown.iter()).find(|code| !is_number(code)) {
-        return Err(ConfigError::at("unknown", format!("{} is no number; write like [0x8000, -1]", quoted(code))));
+        return Err(ConfigError::at(
+            "unknown",
+            format!("{} is not a number; write it like [0x8000, -1]", quoted(code)),
+        ));
     }
     let mut codes: Vec<_> = own.iter().map(str::to_owned).collect();
     if !table.has_bits() {
@@ -267,7 +273,7 @@ fn parse_timer(source: &TimerSource) -> Result<Timer, ConfigError> {
     let unit = source.unit.0;
     let divides_a_second = 1000u128.is_multiple_of(unit.as_millis());
     if !divides_a_second || source.longest.0 > unit * u16::MAX.into() {
-        let message = "its `unit` must divide a second, and `longest` be at most 65535 of those";
+        let message = "its `unit` must divide a second, and `longest` must be at most 65535 of those units";
         return Err(ConfigError::at("timer", message));
     }
     Ok(Timer { function, address: parse_address(address, "timer")?, unit })

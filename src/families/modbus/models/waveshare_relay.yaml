@@ -5,7 +5,7 @@ manufacturer: Waveshare
 tried: Against the frames in its maker's wiki. Never against a real board.
 
 # For a board with more than 8 relays, enable the rest under `points:`.
-# Whether a later command ends a timer that runs is not known, so the timers are not `replaceable`.
+# It is not known whether a later command cancels a running timer, so the timers are not `replaceable`.
 points:
   relay_1: {type: switch, coil: 0, timer: {coil: 0x0200, unit: 100ms, longest: 3276s}}
   relay_2: {type: switch, coil: 1, timer: {coil: 0x0201, unit: 100ms, longest: 3276s}}
