@@ -6,7 +6,6 @@
 mod codec;
 mod format;
 mod player;
-mod redaction;
 mod run;
 #[cfg(test)]
 mod tests;
@@ -27,6 +26,7 @@ use crate::driver::description::Text;
 use crate::driver::{Driver, Family, Framing, Polling, Profile, Setup, StandIns, Traits, Via};
 use crate::model::{ConfigError, OptionsByPoint, Row, Secret, in_hex, quoted};
 use codec::pattern::{Known, Pattern, Token};
+use format::redaction;
 use format::reply::Reply;
 use run::{driver, schedule};
 

@@ -5,6 +5,7 @@ pub mod description;
 pub mod examples;
 pub mod hex;
 pub mod parts;
+pub mod redaction;
 pub mod reply;
 mod reply_parser;
 pub mod source;

@@ -2,9 +2,9 @@
 
 use memchr::memmem;
 
-use super::codec::pattern::{Case, Known};
-use super::format::description::Description;
+use super::description::Description;
 use crate::driver::{StandIns, stand_ins};
+use crate::families::described::codec::pattern::{Case, Known};
 use crate::model::{Kind, Secret, in_hex, parse_hex};
 
 /// Replaces the device's password in a frame with a mask.
