@@ -1,15 +1,18 @@
+//! Tests of the OM 621's driver against the simulator, and against scripted frames from the manual.
+
 use super::points::TABLE;
 use super::values::{parse, parse_display};
 use crate::model::Kind;
 use crate::test_support::{Rig, check_any_input};
 
+/// A rig with one instrument at address 1, which has had time to start.
 fn meter(settings: &str, controls: &[&str]) -> Rig {
     let mut rig = Rig::line("om621", &[&format!("address: 1, {settings}")], &["1"], controls);
     rig.run(1500);
     rig
 }
 
-fn polled(settings: &str, controls: &[&str]) -> Rig {
+fn messbus_meter(settings: &str, controls: &[&str]) -> Rig {
     meter(&format!("protocol: messbus_rs485, {settings}"), &[&["protocol messbus_rs485"], controls].concat())
 }
 
@@ -24,7 +27,7 @@ fn the_documented_exchanges() {
 }
 
 #[test]
-fn numbers_may_be_padded_and_anything_else_is_no_reading() {
+fn numbers_may_be_padded_and_anything_else_is_rejected() {
     for (data, number) in
         [(" 1234.5", 1234.5), ("-   12.", -12.0), ("+ 0.5 ", 0.5), ("P 12.5", 12.5), ("w -3", -3.0), ("000042", 42.0)]
     {
@@ -67,12 +70,14 @@ fn a_value_is_rounded_to_fit_the_display_and_one_that_cannot_is_not_sent() {
 }
 
 #[test]
-fn every_writable_row_is_taken_by_the_instrument_and_reads_back() {
-    let points: Vec<_> =
-        TABLE.iter().flat_map(|q| q.row.slots.all().into_iter().map(|slot| q.row.point(&slot))).collect();
+fn every_writable_row_is_accepted_by_the_instrument_and_reads_back() {
+    let points: Vec<_> = TABLE
+        .iter()
+        .flat_map(|quantity| quantity.row.slots.all().into_iter().map(|slot| quantity.row.point(&slot)))
+        .collect();
     let enabled: Vec<_> = points.iter().map(|point| format!("{}: {{enabled: true}}", point.name)).collect();
     let settings = format!("points: {{{}}}", enabled.join(", "));
-    for mut rig in [meter(&settings, &[]), meter(&settings, &["immediate"]), polled(&settings, &[])] {
+    for mut rig in [meter(&settings, &[]), meter(&settings, &["immediate"]), messbus_meter(&settings, &[])] {
         for point in points.iter().filter(|point| point.writable()) {
             let payload = match &point.kind {
                 Kind::Select(options) => &options[options.len() - 1],
@@ -82,7 +87,7 @@ fn every_writable_row_is_taken_by_the_instrument_and_reads_back() {
             assert_eq!(rig.set(&point.name, payload), "ok", "{}", point.name);
             assert!(!point.kind.has_state() || rig.value(&point.name) == payload, "{}", point.name);
         }
-        let mut codes: Vec<_> = rig.did().iter().map(|done| done[3..5].to_owned()).collect();
+        let mut codes: Vec<_> = rig.did().iter().map(|action| action[3..5].to_owned()).collect();
         let written = codes.len();
         codes.sort();
         codes.dedup();
@@ -93,7 +98,7 @@ fn every_writable_row_is_taken_by_the_instrument_and_reads_back() {
 }
 
 #[test]
-fn lists_go_by_index_and_constants_by_number() {
+fn lists_are_written_by_index_and_constants_by_number() {
     let mut rig = meter("", &[]);
     for (point, payload) in [
         ("gate_time", "2 s"),
@@ -109,13 +114,13 @@ fn lists_go_by_index_and_constants_by_number() {
 }
 
 #[test]
-fn a_write_that_does_not_take_is_a_mismatch() {
+fn a_write_without_effect_is_a_mismatch() {
     let mut rig = meter("", &["stuck 1L"]);
     assert_eq!((rig.set("limit_1_threshold", "5"), rig.value("limit_1_threshold")), ("mismatch", "1000".into()));
 }
 
 #[test]
-fn every_read_selects_first_so_a_power_cut_moves_no_reading() {
+fn every_read_selects_first_so_a_power_cut_cannot_mix_up_readings() {
     let mut rig = meter("", &[]);
     rig.control("restart").run(3000);
     assert_eq!(rig.history("channel_b"), ["42"]);
@@ -123,7 +128,7 @@ fn every_read_selects_first_so_a_power_cut_moves_no_reading() {
 }
 
 #[test]
-fn how_selections_are_answered_is_learnt_once_and_held_to() {
+fn how_selections_are_answered_is_detected_once_at_start() {
     let answers_immediately = meter("", &["immediate"]);
     assert_eq!(
         (answers_immediately.values("channel_a channel_b"), answers_immediately.sent("#01\r")),
@@ -131,7 +136,7 @@ fn how_selections_are_answered_is_learnt_once_and_held_to() {
     );
     let mut rig = meter("", &[]);
     assert_eq!(rig.script(&[("#012x\r", "> 999\r!01\r"), ("#01\r", "> 43\r")]).get("channel_b"), "42");
-    assert_eq!(rig.history("channel_b"), ["42"], "data that came unasked casts doubt on the fetch, which is repeated");
+    assert_eq!(rig.history("channel_b"), ["42"], "the fetch is retried after unexpected data");
 }
 
 #[test]
@@ -152,11 +157,12 @@ fn an_instrument_that_ignores_one_code_stays_online() {
 fn thirty_two_instruments_share_a_line_and_settings_take_little_of_it() {
     let addresses: Vec<String> = (0..32).map(|address| address.to_string()).collect();
     let devices: Vec<String> = addresses.iter().map(|address| format!("address: {address}, poll: 0s")).collect();
-    let controls: Vec<String> = (0..32).map(|a| format!("@{a:02} value 2x {a}")).chain(["baud 9600".into()]).collect();
-    fn strs(texts: &[String]) -> Vec<&str> {
+    let controls: Vec<String> =
+        (0..32).map(|address| format!("@{address:02} value 2x {address}")).chain(["baud 9600".into()]).collect();
+    fn as_strs(texts: &[String]) -> Vec<&str> {
         texts.iter().map(String::as_str).collect()
     }
-    let mut rig = Rig::line("om621", &strs(&devices), &strs(&addresses), &strs(&controls));
+    let mut rig = Rig::line("om621", &as_strs(&devices), &as_strs(&addresses), &as_strs(&controls));
     rig.run(60_000);
     let measurements: usize = ["1x\r", "2x\r", "9x\r", "1X\r"].map(|code| rig.sent(code)).iter().sum();
     assert!(measurements * 100 >= rig.wire.len() / 2 * 88, "{measurements} of {}", rig.wire.len() / 2);
@@ -178,14 +184,14 @@ fn settings_are_read_at_start_and_then_rarely() {
 
 #[test]
 fn messbus_addresses_commands_polls_and_acknowledges() {
-    let mut rig = polled("", &[]);
+    let mut rig = messbus_meter("", &[]);
     rig.script(&[("A\x05", "a\x05"), ("\x02$011x\x03m", "\x101"), ("a\x05", "a 12.5\x03Z"), ("\x101", "")]);
     assert_eq!(rig.get("channel_a"), "12.5");
 }
 
 #[test]
 fn a_messbus_bcc_may_be_any_character() {
-    let mut rig = polled("", &[]);
+    let mut rig = messbus_meter("", &[]);
     for (data, bcc) in [
         ("P 12", '\x11'),
         ("p 11", '\x32'),
@@ -212,15 +218,15 @@ fn a_messbus_bcc_may_be_any_character() {
 }
 
 #[test]
-fn a_bad_bcc_is_answered_with_nak_and_the_repeat_is_taken() {
-    let mut rig = polled("", &[]);
+fn a_bad_bcc_is_answered_with_nak_and_the_repeated_frame_is_accepted() {
+    let mut rig = messbus_meter("", &[]);
     rig.control("value 1x 77").control("corrupt 2");
     assert_eq!((rig.get("channel_a"), rig.sent("\x15")), ("77".into(), 2));
 }
 
 #[test]
-fn after_a_nak_a_setting_is_repeated_and_an_action_is_not() {
-    let mut rig = polled("", &[]);
+fn after_a_nak_a_setting_is_retried_and_an_action_is_not() {
+    let mut rig = messbus_meter("", &[]);
     assert_eq!((rig.control("nak 1").set("limit_1_threshold", "5"), rig.sent("1L5")), ("ok", 2));
     assert_eq!((rig.run(5000).control("nak 1").set("reset_a", "PRESS"), rig.sent("1N")), ("refused", 1));
 }
@@ -228,10 +234,10 @@ fn after_a_nak_a_setting_is_repeated_and_an_action_is_not() {
 #[test]
 fn the_log_names_the_other_bcc_range_when_every_frame_fits_it() {
     let streaming = meter("protocol: messbus_rs232", &["protocol messbus_rs232", "bcc exclude_start"]);
-    for rig in [polled("", &["bcc exclude_start"]), streaming] {
+    for rig in [messbus_meter("", &["bcc exclude_start"]), streaming] {
         assert!(rig.log().contains("set `bcc: exclude_start`") && !rig.is_online(), "{}", rig.log());
     }
-    assert_eq!(polled("bcc: exclude_start", &["bcc exclude_start"]).value("channel_b"), "42");
+    assert_eq!(messbus_meter("bcc: exclude_start", &["bcc exclude_start"]).value("channel_b"), "42");
 }
 
 #[test]
@@ -304,7 +310,7 @@ fn a_setting_that_was_refused_by_chance_is_soon_read_again() {
 }
 
 #[test]
-fn an_identification_that_did_not_come_is_asked_for_until_it_does() {
+fn a_missing_identification_is_retried_until_it_comes() {
     for fault in ["ignore", "refuse"] {
         let mut rig = meter("", &[&format!("{fault} 1Y")]);
         assert!(rig.run(5000).is_online() && !rig.identity().contains("OM 621"));

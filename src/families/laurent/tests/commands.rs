@@ -1,16 +1,19 @@
+//! Commands and raw frames: what is sent for each, and which result it gets.
+
 use super::{module, with_all_points};
 use crate::model::Kind;
 use crate::test_support::Rig;
 
-fn enabled(names: &str, controls: &[&str]) -> Rig {
+fn with_enabled(names: &str, controls: &[&str]) -> Rig {
     let points: Vec<_> = names.split(' ').map(|name| format!("{name}: {{enabled: true}}")).collect();
     module(&format!("points: {{{}}}", points.join(", ")), controls)
 }
 
 #[test]
-fn the_manuals_writes() {
-    let names = "adc_2_factor current_3_sensor current_3_offset pwm_frequency input_4_count input_4_flow_factor input_5_debounce \
-        one_wire_b_power wiegand_mode tag_35 cat_23 cat_17_count cat_17_count_reset var_3 script_1_run script_6_stop dial_4 loop_2_min";
+fn each_write_is_sent_as_in_the_manual_and_read_back() {
+    let names = "adc_2_factor current_3_sensor current_3_offset pwm_frequency input_4_count input_4_flow_factor \
+        input_5_debounce one_wire_b_power wiegand_mode tag_35 cat_23 cat_17_count cat_17_count_reset var_3 \
+        script_1_run script_6_stop dial_4 loop_2_min";
     for (point, payload, exchanges) in [
         ("relay_2", "ON", "REL,2,1>REL,OK RDR,ALL>RDR,ALL,0100"),
         ("relay_3", r#"{"value":"TOGGLE","for":"7s"}"#, "RDR,ALL>RDR,ALL,0100 REL,3,1,7>REL,OK RDR,ALL>RDR,ALL,0110"),
@@ -44,7 +47,7 @@ fn the_manuals_writes() {
         ("script_6_stop", "PRESS", "SCR,6,STOP>SCR,STOP,OK"),
         ("dial_4", "PRESS", "RNG,DO,4>RNG,DO,OK"),
     ] {
-        let mut rig = enabled(names, &["model 5G", "ke PSM,2,SET,1"]);
+        let mut rig = with_enabled(names, &["model 5G", "ke PSM,2,SET,1"]);
         rig.run(100);
         for (request, reply) in exchanges.split(' ').filter_map(|exchange| exchange.split_once('>')) {
             rig.script(&[(&format!("$KE,{request}\r\n"), &format!("#{reply}\r\n"))]);
@@ -54,12 +57,13 @@ fn the_manuals_writes() {
 }
 
 #[test]
-fn every_writable_row_is_taken_by_the_module_and_every_readable_one_has_a_value() {
+fn every_writable_row_is_accepted_by_the_module_and_every_readable_one_has_a_value() {
     let controls = ["ke PSM,1,SET,1", "ke IOD,SET,1,1", "ke RFD,1,SET,H,49B437"];
     let rig = &mut with_all_points(&controls);
     for point in rig.run(1500).points().into_values() {
-        let silent = point.assumed || matches!(&*point.name, "input_1_rate" | "io_1_rate") || !point.kind.has_state();
-        assert!(silent || rig.value(&point.name) != "None", "{}", point.name);
+        let may_be_unknown =
+            point.assumed || matches!(&*point.name, "input_1_rate" | "io_1_rate") || !point.kind.has_state();
+        assert!(may_be_unknown || rig.value(&point.name) != "None", "{}", point.name);
         let payload = match &point.kind {
             _ if !point.writable() => continue,
             Kind::Select(options) => &options[1],
@@ -77,7 +81,7 @@ fn every_writable_row_is_taken_by_the_module_and_every_readable_one_has_a_value(
 }
 
 #[test]
-fn a_timed_relay_drops_though_the_bridge_has_gone() {
+fn a_timed_relay_goes_off_even_if_the_bridge_has_disconnected() {
     let mut rig = module("", &[]);
     assert_eq!((rig.set("relay_1", r#"{"value":"ON","for":"7s"}"#), rig.sent("$KE,REL,1,1,7\r\n")), ("ok", 1));
     rig.scheduler.closed("gone", rig.now);
@@ -85,21 +89,22 @@ fn a_timed_relay_drops_though_the_bridge_has_gone() {
 }
 
 #[test]
-fn a_write_that_does_not_take_is_a_mismatch() {
+fn a_write_without_effect_is_a_mismatch() {
     let mut rig = module("", &["equip"]);
     rig.control("quirk stuck");
     assert_eq!(
-        [("relay_1", "ON"), ("pwm_4", "30"), ("input_4_count", "5779")].map(|(p, v)| rig.set(p, v)),
+        [("relay_1", "ON"), ("pwm_4", "30"), ("input_4_count", "5779")].map(|(point, payload)| rig.set(point, payload)),
         ["mismatch"; 3]
     );
     assert_eq!(rig.values("relay_1 pwm_4 input_4_count"), "OFF 0 5780");
 }
 
 #[test]
-fn each_kind_of_refusal_is_refused() {
-    let mut rig = enabled("sms_send_9 dial_9 script_9_run", &["model 5G"]);
+fn every_form_of_error_reply_gives_the_result_refused() {
+    let mut rig = with_enabled("sms_send_9 dial_9 script_9_run", &["model 5G"]);
     assert_eq!(
-        [("sms_send_9", "hi"), ("dial_9", "PRESS"), ("script_9_run", "PRESS")].map(|(p, v)| rig.set(p, v)),
+        [("sms_send_9", "hi"), ("dial_9", "PRESS"), ("script_9_run", "PRESS")]
+            .map(|(point, payload)| rig.set(point, payload)),
         ["refused"; 3]
     );
     for refusal in ["#REL,ERR\r\n", "#ERR\r\n"] {
@@ -117,7 +122,7 @@ fn a_dimmer_fades_and_comes_back_at_its_last_level() {
 
 #[test]
 fn users_text_goes_in_hex_so_that_it_stays_text() {
-    let mut rig = enabled("sms_send_1 lcd_line_2", &["model 5G"]);
+    let mut rig = with_enabled("sms_send_1 lcd_line_2", &["model 5G"]);
     assert_eq!([rig.set("sms_send_1", "~RL1~,кВт\r\n$KE,REL,1,1"), rig.set("lcd_line_2", "~TM~")], ["ok"; 2]);
     assert_eq!(rig.did(), [r"sms 1 ~RL1~,\xea\xc2\xf2\r\n$KE,REL,1,1", "lcd 2 [~TM~            ]"]);
     let too_long =
@@ -126,20 +131,22 @@ fn users_text_goes_in_hex_so_that_it_stays_text() {
 }
 
 #[test]
-fn what_times_out_is_never_sent_again() {
+fn a_command_that_times_out_is_never_retried() {
     for (point, payload, faults) in
         [("relay_1", "TOGGLE", &["pass", "drop"][..]), ("sms_send_1", "hi", &["drop"]), ("dial_1", "PRESS", &["drop"])]
     {
-        let mut rig = enabled("sms_send_1 dial_1", &["model 5G"]);
+        let mut rig = with_enabled("sms_send_1 dial_1", &["model 5G"]);
         rig.run(100);
-        faults.iter().for_each(|fault| _ = rig.control(fault));
+        for fault in faults {
+            rig.control(fault);
+        }
         assert_eq!((rig.set(point, payload), rig.run(60_000).did().len()), ("timeout", 1));
     }
 }
 
 #[test]
 fn a_reboot_is_sent_unconfirmed_and_a_setting_changes_the_points_at_once() {
-    let mut rig = enabled("pwm_2_mode", &[]);
+    let mut rig = with_enabled("pwm_2_mode", &[]);
     assert_eq!((rig.set("pwm_2_mode", "ON"), rig.run(100).count("pwm_2"), rig.count("output_2")), ("ok", 2, 0));
     let ticket = rig.submit("reboot", "PRESS");
     assert!(rig.outcome(ticket).unconfirmed);
@@ -157,7 +164,7 @@ fn raw_frames_get_replies_that_do_not_mirror_them() {
 
 #[test]
 fn a_hash_in_a_replys_text_is_text_unless_it_starts_a_report_or_the_reply() {
-    let mut rig = enabled("loop_2_unit", &[]);
+    let mut rig = with_enabled("loop_2_unit", &[]);
     let request = "$KE,420,2,TXT,GET\r\n";
     for reply in ["#420,TXT,2,Tank #2", "#420,TXT,2,#A,B #", "#420,TXT,2,a#b#c"] {
         assert_eq!(rig.run(50).script(&[(request, &format!("{reply}\r\n"))]).raw("420,2,TXT,GET"), reply);

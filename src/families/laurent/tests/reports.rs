@@ -1,3 +1,5 @@
+//! Reports and events: what is published for each, and what is rejected.
+
 use super::{module, with_all_points};
 use crate::test_support::Rig;
 
@@ -75,7 +77,7 @@ fn every_event_in_the_manual_becomes_an_event() {
 }
 
 #[test]
-fn a_report_between_a_request_and_its_reply_is_published_and_the_reply_still_taken() {
+fn a_report_between_a_request_and_its_reply_is_published_and_the_reply_still_matched() {
     let mut rig = module("", &[]);
     rig.script(&[
         ("$KE,REL,2,1\r\n", "#M,EIN,2,1\r\n#REL,OK\r\n"),
@@ -86,7 +88,7 @@ fn a_report_between_a_request_and_its_reply_is_published_and_the_reply_still_tak
 }
 
 #[test]
-fn a_report_composed_before_a_write_does_not_make_the_switch_jump_back() {
+fn a_report_from_before_a_write_does_not_make_the_switch_jump_back() {
     let mut rig = module("", &[]);
     rig.script(&[
         ("$KE,REL,2,1\r\n", "#M,RELE,0100\r\n#REL,OK\r\n#M,RELE,1000\r\n"),
@@ -111,7 +113,7 @@ fn sms_text_stays_text_whatever_it_looks_like() {
 }
 
 #[test]
-fn what_is_no_reading_is_unknown() {
+fn an_invalid_reading_makes_its_point_unknown() {
     let mut rig = equipped_module();
     for (line, point) in [
         ("#M,HMD,1,0,35.0,26.0", "dht_humidity"),
@@ -129,7 +131,7 @@ fn what_is_no_reading_is_unknown() {
 }
 
 #[test]
-fn eighty_five_degrees_are_believed_only_on_the_way_through() {
+fn a_reading_of_85_degrees_is_accepted_only_after_one_near_it() {
     let mut rig = module("", &["equip", "sensor 28091FEA09000047 85.00"]);
     for reading in ["84.5", "85.00"] {
         rig.run(1000).control(&format!("sensor 28091FEA09000047 {reading}"));
@@ -163,7 +165,7 @@ fn a_reading_by_index_is_published_only_under_the_rom_id_that_is_there() {
 }
 
 #[test]
-fn a_counter_is_never_given_a_cut_number_or_an_unconfirmed_fall() {
+fn a_counter_never_publishes_a_truncated_number_or_an_unconfirmed_decrease() {
     let mut rig = equipped_module();
     for line in [
         "#M,IPLL,0,0,0,57#M,EIN,1,1",
@@ -192,7 +194,7 @@ fn sms_text_cannot_pose_as_a_reply() {
 }
 
 #[test]
-fn a_timed_report_that_repeats_still_corrects_what_came_between() {
+fn a_repeated_report_still_corrects_values_that_were_set_in_between() {
     let mut rig = equipped_module();
     rig.hear("#M,EIN,2,1\r\n").script(&[("$KE,RDR,ALL\r\n", "#RDR,ALL,1000\r\n")]).get("relay_1");
     assert_eq!(rig.values("input_2 relay_1"), "ON ON");

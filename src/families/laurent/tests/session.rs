@@ -1,9 +1,11 @@
+//! The session: login, detection, subscriptions, and recovery from reboots, locks and noise.
+
 use super::{module, with_all_points};
 use crate::families::laurent::wire::frame::mask_secrets;
 use crate::model::{Kind, StateClass};
 use crate::test_support::{Rig, check_any_input};
 
-fn names(rig: &Rig) -> String {
+fn point_names(rig: &Rig) -> String {
     rig.points().into_keys().collect::<Vec<_>>().join(" ")
 }
 
@@ -18,24 +20,24 @@ fn the_logged_session_of_a_laurent_128() {
 }
 
 #[test]
-fn a_factory_module_shows_what_it_has_and_no_more() {
+fn a_module_with_factory_settings_gets_exactly_the_points_that_it_has() {
     let rig = module("", &[]);
     let expected = "adc_1 adc_2 adc_3 adc_4 adc_5 cat dhcp input_1 input_2 input_3 input_4 input_5 input_6 \
         io_1 io_2 io_3 io_4 io_5 io_6 io_7 io_8 output_1 output_2 output_3 output_4 output_5 reboot \
         relay_1 relay_2 relay_3 relay_4 uptime";
-    assert_eq!((names(&rig), rig.identity()), (expected.into(), "Laurent-5|1.501|BG78-NJ7A-6ZU2-K892".into()));
+    assert_eq!((point_names(&rig), rig.identity()), (expected.into(), "Laurent-5|1.501|BG78-NJ7A-6ZU2-K892".into()));
     assert_eq!(rig.did(), [""; 0]);
 }
 
 #[test]
-fn what_is_in_use_is_found_and_typed_whichever_way_the_replies_are_printed() {
+fn points_in_use_are_detected_with_their_kinds_under_each_spelling_of_the_replies() {
     for quirk in ["quirk flt", "quirk unmirrored"] {
         let rig = module("", &["model 5G", "equip", "adc 3 2.456", "ke IPL,DIR,L,4,SET,1", quirk]);
-        let expected = "adc_1 adc_3 call cat current_5 dhcp dht_humidity dht_temperature gsm_error gsm_signal gsm_state \
-            input_1 input_2 input_3 input_4 input_4_count input_4_rate input_4_total input_5 input_6 \
+        let expected = "adc_1 adc_3 call cat current_5 dhcp dht_humidity dht_temperature gsm_error gsm_signal \
+            gsm_state input_1 input_2 input_3 input_4 input_4_count input_4_rate input_4_total input_5 input_6 \
             io_1 io_2 io_3 io_4 io_5 io_6 io_7 io_8 one_wire_scan output_1 output_2 output_3 output_5 pwm_4 reboot \
             relay_1 relay_2 relay_3 relay_4 rfid sms temperature_28091fea09000047 uptime";
-        assert_eq!(names(&rig), expected);
+        assert_eq!(point_names(&rig), expected);
         assert_eq!((rig.point("io_6").kind, rig.point("io_7").kind), (Kind::Switch, Kind::BinarySensor));
         assert_eq!(rig.point("input_4_total").unit.as_deref(), Some("кВт*ч"));
         assert_eq!(rig.point("input_4_count").state_class, Some(StateClass::Total));
@@ -57,7 +59,7 @@ fn points_follow_changes_made_on_the_module() {
 }
 
 #[test]
-fn only_what_has_no_report_is_polled_and_only_what_differs_is_written() {
+fn only_unreported_points_are_polled_and_only_missing_subscriptions_are_written() {
     let mut rig = module("points: {var_2: {enabled: true}, adc_1: {enabled: false}}", &["ke MSG,S,RELE,SET,ON"]);
     assert_eq!(
         ["MSG,S,RELE,SET", "MSG,S,IN,SET,ON", "MSG,S,ADCR", "MSG,S,PWM"].map(|text| rig.sent(text)),
@@ -88,7 +90,7 @@ fn tsms_is_switched_off_and_cannot_be_switched_on() {
 }
 
 #[test]
-fn a_wrong_password_in_either_spelling_is_named_and_tried_slowly() {
+fn a_wrong_password_in_either_spelling_is_logged_and_retried_slowly() {
     for controls in [&["password other"][..], &["password other", "quirk dollar"]] {
         let mut rig = module("password: hunter2", controls);
         rig.run(100_000);
@@ -113,7 +115,7 @@ fn another_module_than_the_configured_one_is_not_sent_the_password() {
 }
 
 #[test]
-fn after_a_reboot_it_logs_in_subscribes_and_reads_again_without_writing() {
+fn after_a_reboot_the_driver_logs_in_subscribes_and_reads_again_without_writing() {
     for controls in [&[][..], &["quirk forgetful"], &["quirk forgetful", "password off"]] {
         let mut rig = module("password: Laurent", controls);
         rig.set("relay_1", "ON");
@@ -131,7 +133,7 @@ fn a_fall_in_uptime_alone_shows_a_reboot() {
 }
 
 #[test]
-fn a_command_that_meets_a_re_lock_is_refused_and_the_next_one_works() {
+fn a_command_to_a_module_that_has_locked_itself_is_refused_and_the_next_one_works() {
     let mut rig = module("password: Laurent", &[]);
     assert_eq!([rig.control("lock").set("relay_1", "ON"), rig.set("relay_2", "ON")], ["refused", "ok"]);
     assert_eq!(rig.did(), ["relay_2 1"]);
@@ -147,11 +149,11 @@ fn a_collided_line_is_recovered_at_its_inner_hash() {
 #[test]
 fn one_stray_refusal_takes_no_point_away() {
     let mut rig = module("points: {io_1_direction: {enabled: true}}", &[]);
-    let before = names(&rig);
+    let before = point_names(&rig);
     rig.script(&[("$KE,RDR,ALL\r\n", "#ERR\r\n")]).get("relay_1");
     rig.script(&[("$KE,RDR,ALL\r\n", "#RDR,ALL,00\r\n")]).get("relay_1");
     rig.script(&[("$KE,IOD,GET,1\r\n", "#ERR\r\n")]).get("io_1_direction");
-    assert_eq!((names(rig.run(100)), rig.history("relay_1")), (before, vec!["OFF".into()]));
+    assert_eq!((point_names(rig.run(100)), rig.history("relay_1")), (before, vec!["OFF".into()]));
 }
 
 #[test]
@@ -165,13 +167,16 @@ fn relay_boards_take_their_counts_from_their_replies() {
 }
 
 #[test]
-fn old_firmware_is_heard_through_evt_and_a_stream_that_may_already_be_running() {
+fn old_firmware_reports_through_evt_and_a_stream_that_may_already_be_running() {
     let mut rig = module("", &["model 2", "ke DAT,ON", "sensor 28 25.187", "pulses L 2 65638", "baud 115200"]);
     assert_eq!(["output_", "adc_", "input_", "pwm_1", "io_"].map(|prefix| rig.count(prefix)), [12, 2, 6 + 4, 1, 0]);
     assert_eq!(rig.run(1100).values("temperature input_2_count"), "25.187 65638");
     assert_eq!(rig.control("input 3 1").value("input_3"), "ON");
     assert_eq!((rig.set("pwm_1", "40"), rig.sent("$KE,PWM,SET,40\r\n"), rig.point("pwm_1").assumed), ("ok", 1, true));
-    rig.hear("#TIME,26240\r\n#RD,ALL,100000\r\n#RID,ALL,010000000000\r\n#RDR,ALL,1000\r\n#ADC,1,0.500\r\n#TMP,-273\r\n#INT,1,I,0,106\r\n");
+    rig.hear(
+        "#TIME,26240\r\n#RD,ALL,100000\r\n#RID,ALL,010000000000\r\n#RDR,ALL,1000\r\n\
+         #ADC,1,0.500\r\n#TMP,-273\r\n#INT,1,I,0,106\r\n",
+    );
     assert_eq!(
         rig.values("uptime input_1 output_2 relay_1 adc_1 temperature input_1_count"),
         "26240 ON ON ON 0.5 None 106"
@@ -183,7 +188,7 @@ fn old_firmware_is_heard_through_evt_and_a_stream_that_may_already_be_running() 
 }
 
 #[test]
-fn secrets_are_masked_wherever_they_stand() {
+fn secrets_are_masked_anywhere_in_a_line() {
     for line in [
         "$KE,PSW,SET,hunter2",
         "$ke,psw,new,hunter2",
@@ -202,7 +207,8 @@ fn secrets_are_masked_wherever_they_stand() {
 
 #[test]
 fn any_input_is_survived_however_it_is_split() {
-    let heads = "M,(EIN|EIOI|RELE|IOD|IOI|ADCV|ACS|PWM|IPLL|FLM,L|1WT,28091FEA09000047|DS18|HMD|GST|TIME|ECAT|RFID|IBUT|ISMS|DHCP)\
+    let heads = "M,(EIN|EIOI|RELE|IOD|IOI|ADCV|ACS|PWM|IPLL|FLM,L|1WT,28091FEA09000047|DS18|HMD|GST\
+        |TIME|ECAT|RFID|IBUT|ISMS|DHCP)\
         |RDR,ALL|RD|ERR|Access denied|INF|MSG,S,TSMS|ADC(,VLT,ALL)?|TMP(,NUM|,ADR)?|IOD|INT|EVT,IN|GST";
     let pattern = format!("é?#({heads})(,([01x]{{4,8}}|-?[0-9]{{0,11}}|[0-9]|é|ON)){{0,8}}\r\n");
     check_any_input(|| Rig::line("laurent", &[""], &[], &["equip"]), &pattern);
@@ -231,7 +237,7 @@ fn old_firmware_has_its_stream_switched_on_again_after_a_reboot() {
 }
 
 #[test]
-fn a_question_that_goes_unanswered_makes_its_point_unknown_and_the_module_stays_online() {
+fn a_query_that_times_out_makes_its_point_unknown_and_the_module_stays_online() {
     let mut rig = module("points: {var_1: {enabled: true}}", &[]);
     rig.script(&[("$KE,VAR,1,GET\r\n", ""), ("$KE,VAR,1,GET\r\n", "")]).run(7000);
     assert_eq!((rig.history("var_1").join(" "), rig.availability()), ("0 None 0".into(), vec![true]));
@@ -247,7 +253,7 @@ fn a_module_that_locks_itself_with_a_bare_refusal_is_logged_in_again_and_keeps_i
 }
 
 #[test]
-fn a_report_that_stops_is_made_up_for_by_polling() {
+fn polling_takes_over_when_a_report_stops() {
     let mut rig = module("", &[]);
     rig.control("ke MSG,S,RELE,SET,OFF").control("ke REL,3,1");
     assert_eq!(rig.run(10_000).value("relay_3"), "ON");
@@ -265,7 +271,7 @@ fn a_pause_of_the_bridge_itself_is_not_taken_for_reports_that_have_stopped() {
 }
 
 #[test]
-fn reports_that_do_not_fit_the_line_are_left_off_and_named() {
+fn reports_that_do_not_fit_the_line_are_left_off_and_logged() {
     let mut rig = module("port: /dev/line, baud: 2400", &["interface U", "equip", "baud 2400"]);
     assert!(rig.run(60_000).log().contains("do not fit 2400 baud"), "{}", rig.log());
     assert_eq!(rig.control("adc 1 2.5").run(15_000).value("adc_1"), "2.5");
@@ -291,7 +297,7 @@ fn a_long_sms_on_a_slow_line_never_becomes_a_tag() {
 }
 
 #[test]
-fn a_stored_answer_does_not_make_the_reports_behind_it_live() {
+fn reports_behind_an_answer_that_a_serial_server_may_have_buffered_are_dropped() {
     let mut rig = module("", &["equip"]);
     rig.run(2000).unplug();
     rig.plug_in();
@@ -301,7 +307,7 @@ fn a_stored_answer_does_not_make_the_reports_behind_it_live() {
 }
 
 #[test]
-fn lines_whose_count_went_unanswered_at_start_are_found_later() {
+fn relays_whose_query_timed_out_at_start_are_detected_later() {
     let mut rig = Rig::line("laurent", &[""], &[], &["password off"]);
     rig.script(&[
         ("$KE,INF\r\n", "#INF,Laurent-5,L505,1\r\n"),
@@ -321,7 +327,7 @@ fn a_pattern_hides_or_enables_points_and_an_exact_name_wins() {
     assert_eq!(["io_", "var_", "temperature_28091"].map(|prefix| rig.count(prefix)), [1, 2, 0]);
 }
 
-/// A 5G whose start goes like this, each request with the reply that noise has made of it.
+/// Starts a 5G, and replaces the reply to each of these requests as noise might.
 fn start_with_corrupted_replies(corrupted: &[(&str, &str)]) -> Rig {
     let mut rig = Rig::line("laurent", &[""], &[], &["model 5G", "password off"]);
     for (request, reply) in corrupted {
@@ -332,8 +338,8 @@ fn start_with_corrupted_replies(corrupted: &[(&str, &str)]) -> Rig {
 }
 
 #[test]
-fn whatever_bad_luck_has_taught_at_start_is_unlearnt() {
-    let sound = start_with_corrupted_replies(&[]);
+fn a_wrong_detection_caused_by_noise_at_start_is_corrected() {
+    let undamaged = start_with_corrupted_replies(&[]);
     let refused = |request| vec![(request, "ERR"); 2];
     for corrupted in [
         refused("INF"),
@@ -347,15 +353,19 @@ fn whatever_bad_luck_has_taught_at_start_is_unlearnt() {
         refused("IOD,GET,3"),
     ] {
         let mut rig = start_with_corrupted_replies(&corrupted);
-        assert_ne!((names(&rig), rig.identity()), (names(&sound), sound.identity()), "{corrupted:?}");
+        assert_ne!(
+            (point_names(&rig), rig.identity()),
+            (point_names(&undamaged), undamaged.identity()),
+            "{corrupted:?}"
+        );
         rig.run(31_000);
-        assert_eq!((rig.points(), rig.identity()), (sound.points(), sound.identity()), "{corrupted:?}");
+        assert_eq!((rig.points(), rig.identity()), (undamaged.points(), undamaged.identity()), "{corrupted:?}");
         assert_eq!(rig.availability(), [true]);
     }
 }
 
 #[test]
-fn what_a_module_really_lacks_is_asked_for_ever_more_rarely() {
+fn missing_hardware_is_rechecked_at_growing_intervals() {
     let mut rig = module("", &["model 112", "password off"]);
     rig.wire.clear();
     rig.spoil("$KE,INF\r\n", "#INF,Laurent-1\r\n").run(1_000_000);

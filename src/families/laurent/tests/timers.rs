@@ -1,7 +1,10 @@
+//! Outputs that the module times itself, and how later commands interact with their timers.
+
 use super::module;
 use crate::test_support::Rig;
 
 const LOCK: &str = "password: Laurent, points: {relay_1: {as: lock, pulse: 3s}}";
+/// The simulator's controls for the two things that a timer may do at its end: restore its output, or invert it.
 const TIMER_VARIANTS: [&[&str]; 2] = [&[], &["quirk inverting"]];
 
 fn unlocked_two_seconds_ago(settings: &str, controls: &[&str]) -> Rig {
@@ -12,7 +15,7 @@ fn unlocked_two_seconds_ago(settings: &str, controls: &[&str]) -> Rig {
 }
 
 #[test]
-fn a_command_that_a_timer_would_cut_short_is_busy_until_that_has_ended() {
+fn a_command_that_a_timer_would_cut_short_is_busy_until_the_timer_has_ended() {
     for controls in TIMER_VARIANTS {
         let mut rig = unlocked_two_seconds_ago(LOCK, controls);
         assert_eq!([rig.set("relay_1", "UNLOCK"), rig.run(900).set("relay_1", "UNLOCK")], ["busy"; 2]);
@@ -24,7 +27,7 @@ fn a_command_that_a_timer_would_cut_short_is_busy_until_that_has_ended() {
 }
 
 #[test]
-fn every_timed_output_ends_as_last_commanded_under_either_reading() {
+fn every_timed_output_ends_as_last_commanded_whether_timers_restore_or_invert() {
     let timed = |value| format!(r#"{{"value":"{value}","for":"3s"}}"#);
     for controls in TIMER_VARIANTS {
         for (point, options) in [("relay_1", ""), ("output_2", ""), ("io_3", ""), ("relay_1", "invert: true")] {
@@ -48,7 +51,7 @@ fn every_timed_output_ends_as_last_commanded_under_either_reading() {
 }
 
 #[test]
-fn with_cancel_timers_a_later_command_takes_the_timers_place() {
+fn with_cancel_timers_a_later_command_replaces_the_timer() {
     let mut rig = unlocked_two_seconds_ago(LOCK, &["ke PPO,MOD,SET,1", "quirk inverting"]);
     assert_eq!((rig.set("relay_1", "UNLOCK"), rig.run(2900).get("relay_1")), ("ok", "ON".into()));
     assert_eq!(rig.set("relay_1", "LOCK"), "ok");
@@ -57,7 +60,7 @@ fn with_cancel_timers_a_later_command_takes_the_timers_place() {
 }
 
 #[test]
-fn an_off_is_owed_through_an_outage_until_a_reading_after_its_time_confirms_it() {
+fn an_off_stays_pending_through_an_outage_until_a_reading_after_its_time_confirms_it() {
     let mut rig = unlocked_two_seconds_ago(LOCK, &["quirk inverting"]);
     assert_eq!(rig.set("relay_1", "LOCK"), "ok");
     rig.unplug();
@@ -68,7 +71,7 @@ fn an_off_is_owed_through_an_outage_until_a_reading_after_its_time_confirms_it()
     rig.unplug();
     rig.run(60_000).control("ke REL,1,1").plug_in();
     assert_eq!((rig.run(5000).value("relay_1"), rig.acts()), ("OFF".into(), vec!["timer relay_1 OFF ok".into()]));
-    assert_eq!(rig.control("ke REL,1,1").run(5000).value("relay_1"), "ON", "nothing is owed any more");
+    assert_eq!(rig.control("ke REL,1,1").run(5000).value("relay_1"), "ON", "nothing is pending any more");
 }
 
 #[test]
@@ -91,7 +94,7 @@ fn a_restart_of_the_module_ends_its_timers() {
 }
 
 #[test]
-fn an_output_that_will_not_go_off_is_tried_less_and_less_often_and_told_of_once() {
+fn an_output_that_will_not_go_off_is_retried_with_backoff_and_reported_once() {
     let mut rig = unlocked_two_seconds_ago(LOCK, &[]);
     assert_eq!(rig.control("quirk stuck").set("relay_1", "LOCK"), "mismatch");
     let in_first_minute = rig.run(60_000).sent("REL,1,0");
@@ -100,13 +103,14 @@ fn an_output_that_will_not_go_off_is_tried_less_and_less_often_and_told_of_once(
 }
 
 #[test]
-fn outputs_that_come_back_after_a_power_cut_are_warned_of_where_they_are_guarded() {
+fn the_log_warns_if_a_guarded_output_would_be_restored_after_a_power_cut() {
     let settings = "password: Laurent, points: {output_1: {max_on: 1h}, restore_outputs: {enabled: true}}";
     let mut rig = Rig::new("laurent", settings, &["ke SAV,REL,SET,ON"]);
     assert_eq!(rig.log(), "");
     rig.script(&[("$KE,SAV,OUT,SET,ON\r\n", "#SAV,SET,OK\r\n"), ("$KE,SAV,OUT,GET\r\n", "#SAV,OUT,1\r\n")]);
     assert_eq!(rig.set("restore_outputs", "ON"), "ok");
     assert!(rig.log().contains("`restore_outputs` is on"));
-    let mut unasked = Rig::new("laurent", "password: Laurent, points: {relay_1: {max_on: 1h}}", &["ke SAV,REL,SET,ON"]);
-    assert_eq!(unasked.run(100_000).log().matches("`restore_relays` is on").count(), 1);
+    let mut with_setting_disabled =
+        Rig::new("laurent", "password: Laurent, points: {relay_1: {max_on: 1h}}", &["ke SAV,REL,SET,ON"]);
+    assert_eq!(with_setting_disabled.run(100_000).log().matches("`restore_relays` is on").count(), 1);
 }
