@@ -1,16 +1,15 @@
 //! The job on the wire, and the routing of each line to that job, to an SMS or to the session.
 
 use super::Settings;
-use super::job::{AfterRead, Job};
+use super::job::{AfterRead, InterruptedJob, Job, ReplyKind};
 use super::session::{Next, Session};
 use super::setup::schedule::{Periodic, Task};
 use super::spec::Spec;
 use super::values::dimmers::Dimmers;
 use super::values::write::Write;
-use super::wire::frame::DENIED;
+use super::wire::frame::{self, DENIED};
 use super::wire::query::{Query, QueryResult};
 use super::wire::sms::SmsGuard;
-use super::wire::{frame, query};
 use crate::driver::{Context, Driver, Due, Heard, LineEvent, Setup, Step, text};
 use crate::model::{Action, Code, Command, Outcome, Trouble, Update, Value, quoted};
 
@@ -32,36 +31,51 @@ impl Module {
     }
 
     fn end_job(&mut self) -> Option<Job> {
-        self.session.inventory.hold(None);
+        self.session.inventory.being_written = None;
         self.job.take()
     }
 
-    /// Puts a question on the wire, unless it does not apply.
-    fn ask(&mut self, query: Query, then: AfterRead) -> Option<Step> {
-        let (request, replies) = self.session.word(&query)?;
-        let step = Step::ask(frame::request(&request));
-        self.job = Some(Job::Ask { query, request, replies, then });
+    /// Starts a query. Returns `None` if the query does not apply to this module.
+    fn send_query(&mut self, query: Query, then: AfterRead) -> Option<Step> {
+        let request = self.session.request_for(&query)?;
+        let step = Step::ask(frame::request(&request.body));
+        self.job = Some(Job::Query { query, request, then });
         Some(step)
     }
 
-    fn reboot(&mut self, body: &str) -> Step {
+    /// Starts the query that reads a point. Returns `None` if the point cannot be read.
+    fn read_point(&mut self, point: &str, then: AfterRead) -> Option<Step> {
+        let query = self.session.inventory.query_for(point)?;
+        self.send_query(query, then)
+    }
+
+    /// Carries out a read command. A point that is only reported has nothing newer than its last report.
+    fn refresh(&mut self, point: &str, cx: &mut Context) -> Step {
+        let Some(query) = self.session.inventory.query_for(point) else { return Step::OK };
+        self.session.invalidate_unlisted_sensor(&query, cx);
+        self.send_query(query, AfterRead::Finish).unwrap_or(Step::OK)
+    }
+
+    fn send_reboot(&mut self, body: &str) -> Step {
         self.job = Some(Job::Reboot);
         Step::tell(frame::request(body))
     }
 
     fn send_raw(&mut self, frame: &str, cx: &mut Context) -> Step {
-        let body = frame.strip_prefix("$KE").map_or(frame, |rest| rest.strip_prefix(',').unwrap_or(rest));
+        let body = match frame.strip_prefix("$KE") {
+            Some(rest) => rest.strip_prefix(',').unwrap_or(rest),
+            None => frame,
+        };
         if let Err(character) = text::encode(body) {
             return Step::fail(Code::Invalid, format!("Windows-1251 has no {}", quoted(&character.to_string())));
         }
-        if body.to_ascii_uppercase().starts_with(&format!("MSG,{},TSMS,SET,ON", self.session.interface_letter())) {
-            return Step::fail(
-                Code::Invalid,
-                "with TSMS on, a stranger's SMS could pose as the module; use the `sms` event",
-            );
+        let enable_tsms = format!("MSG,{},TSMS,SET,ON", self.session.interface_letter());
+        if body.to_ascii_uppercase().starts_with(&enable_tsms) {
+            let message = "with TSMS on, a stranger's SMS could pose as the module; use the `sms` event";
+            return Step::fail(Code::Invalid, message);
         }
         if matches!(body, "RST" | "DEFAULT") {
-            return self.reboot(body);
+            return self.send_reboot(body);
         }
         if !frame::has_field(body, "GET") {
             self.session.schedule.read_all_again(cx.now);
@@ -75,164 +89,156 @@ impl Module {
         Step::ask(frame::request(body))
     }
 
-    fn write(&mut self, command: &Command, cx: &mut Context) -> Step {
+    fn send_write(&mut self, command: &Command, cx: &mut Context) -> Step {
         let write = match Write::from_command(command, &self.session.inventory, &mut self.dimmers, cx.now) {
             Ok(write) => write,
-            Err(why) => return Step::fail(Code::Invalid, why),
+            Err(message) => return Step::fail(Code::Invalid, message),
         };
         let step = Step::ask(frame::request(&write.request)).moving(true);
-        self.session.inventory.hold(Some(write.point.clone()));
+        self.session.inventory.being_written = Some(write.point.clone());
         self.job = Some(Job::Write(write));
         step
     }
 
-    /// The module has taken the write; read it back where that can be done.
-    fn acknowledged(&mut self, write: Write, cx: &mut Context) -> Step {
+    /// Reads back a write that the module has accepted. A point that cannot be read is assumed to have its new value.
+    fn handle_accepted_write(&mut self, write: Write, cx: &mut Context) -> Step {
         self.session.counters.record_write(&write.point);
         if write.point.starts_with("lcd_") && !write.point.starts_with("lcd_line_") {
             self.session.inventory.invalidate_unreadable(|name, _| name.starts_with("lcd_line_"), cx);
         }
-        let read = self.session.inventory.query_for(&write.point);
-        if let Some(step) = read.and_then(|query| self.ask(query, AfterRead::Confirm(write.clone()))) {
+        if let Some(step) = self.read_point(&write.point, AfterRead::Confirm(write.clone())) {
             return step;
         }
         self.end_job();
-        match write.point.as_str() {
-            "one_wire_scan" => self.session.schedule.hasten(&Periodic::Detect, cx.now),
-            point if self.session.inventory.has_state(point) => {
-                self.session.inventory.set(write.point, write.wanted, cx)
-            }
-            _ => {}
+        if write.point == "one_wire_scan" {
+            self.session.schedule.bring_forward(&Periodic::Detect, cx.now);
+        } else if self.session.inventory.has_state(&write.point) {
+            self.session.inventory.set(write.point, write.wanted, cx);
         }
         Step::OK
     }
 
-    /// The write may or may not have happened.
-    fn unconfirmed(&mut self, write: Write, cx: &mut Context) {
-        match self.session.inventory.query_for(&write.point) {
-            Some(query) => self.session.schedule.enqueue_once(Task::Ask(query)),
-            None if self.session.inventory.has_state(&write.point) => {
-                self.session.inventory.set(write.point, Value::Unknown, cx)
-            }
-            None => {}
+    /// Handles a write that may or may not have taken effect. Its point is read later, or else becomes unknown.
+    fn handle_unconfirmed_write(&mut self, write: Write, cx: &mut Context) {
+        if let Some(query) = self.session.inventory.query_for(&write.point) {
+            self.session.schedule.enqueue_once(Task::Ask(query));
+        } else if self.session.inventory.has_state(&write.point) {
+            self.session.inventory.set(write.point, Value::Unknown, cx);
         }
     }
 
-    /// Goes on after a read that was `answered` rather than refused.
-    fn carry_on(&mut self, then: AfterRead, answered: bool, cx: &mut Context) -> Step {
-        match then {
-            AfterRead::Confirm(write) => {
-                let read_back = self.session.inventory.value_of(&write.point);
-                Step::Done(Outcome::of_read_back(
-                    write.is_confirmed_by(&read_back, self.session.counters.has(&write.point)),
-                ))
-            }
-            _ if !answered => Step::fail(Code::Refused, "the module refused to read this point"),
-            AfterRead::Write(command) => self.write(&command, cx),
-            AfterRead::Finish => Step::OK,
-        }
-    }
-
-    /// The end of the job, or its next request, if `body` is its reply.
+    /// Ends or continues the job if `body` is its reply, and otherwise returns `None`.
     fn handle_reply(&mut self, body: &str, cx: &mut Context) -> Option<Heard> {
         let job = self.job.as_ref()?;
-        let is_refused = job.is_refused_by(body)?;
-        let is_logging_in = matches!(job, Job::Ask { query: Query::Identify | Query::Login, .. });
+        let kind = job.classify_reply(body)?;
+        let is_logging_in = matches!(job, Job::Query { query: Query::Identify | Query::Login, .. });
+        if body.starts_with(DENIED) && !is_logging_in {
+            self.end_job();
+            return Some(Heard::Reply(self.session.handle_access_denied(cx.now)));
+        }
         let step = match job {
-            _ if body.starts_with(DENIED) && !is_logging_in => {
-                self.end_job();
-                self.session.denied(cx.now)
+            Job::Query { query, request, then } => {
+                let answer = request.answer_in(body).filter(|_| kind == ReplyKind::Accepted);
+                return Some(self.handle_query_reply(query.clone(), answer, then.clone(), cx));
             }
-            Job::Ask { query, replies, then, .. } => {
-                let answer = query::strip_reply_prefix(body, replies).filter(|_| !is_refused);
-                return Some(self.answered(query.clone(), answer, then.clone(), cx));
-            }
-            Job::Write(write) if !is_refused => self.acknowledged(write.clone(), cx),
+            Job::Write(write) if kind == ReplyKind::Accepted => self.handle_accepted_write(write.clone(), cx),
             Job::Write(_) => {
                 self.end_job();
                 self.session.schedule.check_for_lock();
-                refusal(body)
+                Step::fail(Code::Refused, format!("the module answered #{}", text::label(body)))
             }
             _ => {
                 self.end_job();
-                Step::Done(raw_outcome(is_refused, body))
+                Step::Done(raw_outcome(kind, body))
             }
         };
         Some(Heard::Reply(step))
     }
 
-    fn answered(&mut self, query: Query, answer: Option<&str>, then: AfterRead, cx: &mut Context) -> Heard {
-        let being_written = self.session.inventory.hold(None);
-        let answered = self.session.handle_answer(&query, answer, cx);
-        if let QueryResult::Garbled(why) = answered {
-            self.session.inventory.hold(being_written);
-            return Heard::Garbled(why.into());
+    /// Handles the reply to a query. `answer` is `None` if the module refused.
+    fn handle_query_reply(&mut self, query: Query, answer: Option<&str>, then: AfterRead, cx: &mut Context) -> Heard {
+        // A read-back is newer than its write, so it may set the point that is being written.
+        let being_written = self.session.inventory.being_written.take();
+        let result = self.session.handle_answer(&query, answer, cx);
+        if let QueryResult::Garbled(reason) = result {
+            // The job is still waiting for its reply.
+            self.session.inventory.being_written = being_written;
+            return Heard::Garbled(reason.into());
         }
         self.job = None;
         self.session.schedule.record_answered(query);
-        Heard::Reply(match (answered, then) {
-            (QueryResult::FollowUp(next), then) => self.ask(next, then).unwrap_or(Step::OK),
+        Heard::Reply(match (result, then) {
+            (QueryResult::FollowUp(next), then) => self.send_query(next, then).unwrap_or(Step::OK),
             (QueryResult::EndJob(_), AfterRead::Confirm(_)) => Step::Done(Outcome::of_read_back(false)),
             (QueryResult::EndJob(step), _) => step,
-            (answered, then) => self.carry_on(then, matches!(answered, QueryResult::Accepted), cx),
+            (_, AfterRead::Confirm(write)) => Step::Done(self.read_back_outcome(&write)),
+            (QueryResult::Accepted, AfterRead::Write(command)) => self.send_write(&command, cx),
+            (QueryResult::Accepted, AfterRead::Finish) => Step::OK,
+            _ => Step::fail(Code::Refused, "the module refused to read this point"),
         })
     }
 
-    fn end_sms(&mut self, interrupted: Option<Box<(Job, String)>>) -> Step {
+    fn read_back_outcome(&self, write: &Write) -> Outcome {
+        let read_back = self.session.inventory.value_of(&write.point);
+        let is_counter = self.session.counters.has(&write.point);
+        Outcome::of_read_back(write.is_confirmed_by(&read_back, is_counter))
+    }
+
+    /// Asks for the identity once the line is silent. The reply shows that the SMS has ended.
+    fn find_end_of_sms(&mut self, interrupted: Option<Box<InterruptedJob>>) -> Step {
         self.job = Some(Job::EndSms(interrupted));
         Step::ask(frame::IDENTITY_REQUEST).after_silence()
     }
 
-    /// Takes a line that follows an SMS.
-    fn hear_beside_sms(&mut self, frame: &[u8], awaited: bool, cx: &mut Context) -> Heard {
+    /// Handles a frame that follows the start of an SMS, and so may be part of its text.
+    fn handle_frame_during_sms(&mut self, frame: &[u8], awaited: bool, cx: &mut Context) -> Heard {
         let line = text::decode(frame);
         let body = line.strip_prefix('#').filter(|_| awaited).unwrap_or_default();
-        if matches!(self.job, Some(Job::EndSms(_))) && self.session.is_identity(body) {
+        if matches!(self.job, Some(Job::EndSms(_))) && self.session.is_identity_reply(body) {
             self.sms.close(self.session.reason_to_drop_reports(), cx);
-            let Some(Job::EndSms(Some(interrupted))) = self.job.take() else { return Heard::Reply(Step::OK) };
-            return Heard::Reply(self.resume(interrupted.0, &interrupted.1, cx));
+            return Heard::Reply(match self.job.take() {
+                Some(Job::EndSms(Some(interrupted))) => self.resume_after_sms(*interrupted, cx),
+                _ => Step::OK,
+            });
         }
-        self.sms.take(frame, false);
-        match self.job.take_if(|job| job.is_refused_by(body).is_some()) {
-            Some(job) => Heard::Reply(self.end_sms(Some(Box::new((job, body.to_owned()))))),
-            None => Heard::Report,
-        }
+        self.sms.capture(frame);
+        let Some(job) = self.job.take_if(|job| job.classify_reply(body).is_some()) else { return Heard::Report };
+        let interrupted = InterruptedJob { job, untrusted_reply: body.to_owned() };
+        Heard::Reply(self.find_end_of_sms(Some(Box::new(interrupted))))
     }
 
-    /// Goes on with a job whose reply may have been an SMS's text. A read can be repeated, and a write read back.
-    fn resume(&mut self, job: Job, seeming_reply: &str, cx: &mut Context) -> Step {
-        let is_refused = job.is_refused_by(seeming_reply) == Some(true);
+    /// Continues a job whose reply may have been an SMS's text. A query is repeated, and a write is read back.
+    fn resume_after_sms(&mut self, interrupted: InterruptedJob, cx: &mut Context) -> Step {
+        let InterruptedJob { job, untrusted_reply } = interrupted;
+        let kind = job.classify_reply(&untrusted_reply).unwrap_or(ReplyKind::Accepted);
         match job {
-            Job::Ask { query, then, .. } => self.ask(query, then).unwrap_or(Step::OK),
+            Job::Query { query, then, .. } => self.send_query(query, then).unwrap_or(Step::OK),
             Job::Write(write) if self.session.inventory.query_for(&write.point).is_some() => {
-                self.acknowledged(write, cx)
+                self.handle_accepted_write(write, cx)
             }
             Job::Write(write) => {
                 self.end_job();
-                self.unconfirmed(write, cx);
-                let doubt =
-                    "the reply came together with an SMS and cannot be trusted; the command may have taken effect";
-                if is_refused { Step::fail(Code::Timeout, doubt) } else { Step::Done(Outcome::UNCONFIRMED) }
+                self.handle_unconfirmed_write(write, cx);
+                match kind {
+                    ReplyKind::Accepted => Step::Done(Outcome::UNCONFIRMED),
+                    ReplyKind::Refused => Step::fail(
+                        Code::Timeout,
+                        "the reply came together with an SMS and cannot be trusted; the command may have taken effect",
+                    ),
+                }
             }
-            _ => Step::Done(Outcome { unconfirmed: true, ..raw_outcome(is_refused, seeming_reply) }),
-        }
-    }
-
-    fn drop_job(&mut self, job: Job, cx: &mut Context) {
-        match job.interrupted() {
-            Job::Write(write) => self.unconfirmed(write, cx),
-            Job::Ask { query, .. } => self.session.schedule.handle_timeout(query),
-            _ => {}
+            _ => Step::Done(Outcome { unconfirmed: true, ..raw_outcome(kind, &untrusted_reply) }),
         }
     }
 }
 
-fn refusal(body: &str) -> Step {
-    Step::fail(Code::Refused, format!("the module answered #{}", text::label(body)))
+fn raw_outcome(kind: ReplyKind, body: &str) -> Outcome {
+    Outcome::of_raw(kind == ReplyKind::Accepted, frame::mask_secrets(&format!("#{body}")))
 }
 
-fn raw_outcome(is_refused: bool, body: &str) -> Outcome {
-    Outcome::of_raw(!is_refused, frame::mask_secrets(&format!("#{body}")))
+/// Whether `line` has the start of another frame in front of `body`. A lone `#`, as sent at boot, does not count.
+fn has_truncated_frame(line: &str, body: &str) -> bool {
+    line.strip_suffix(body).is_some_and(|before| before.len() > 2 && before.starts_with('#'))
 }
 
 impl Driver for Module {
@@ -252,11 +258,11 @@ impl Driver for Module {
 
     fn poll(&mut self, background: bool, cx: &mut Context) -> Step {
         if self.sms.is_open() {
-            return self.end_sms(None);
+            return self.find_end_of_sms(None);
         }
-        match self.session.next(background, cx) {
-            Next::Ask(query) => self.ask(query, AfterRead::Finish).unwrap_or(Step::OK),
-            Next::End(step) => step,
+        match self.session.run_tasks(background, cx) {
+            Next::Ask(query) => self.send_query(query, AfterRead::Finish).unwrap_or(Step::OK),
+            Next::EndJob(step) => step,
         }
     }
 
@@ -267,36 +273,32 @@ impl Driver for Module {
         if !self.session.inventory.make_accessible(&command.point) {
             return Step::unsupported(&command);
         }
-        let read = self.session.inventory.query_for(&command.point);
+        let needs_current_value = command.action == Action::Toggle || command.fade.is_some();
         match command.action {
-            Action::Read => {
-                // A point that only reports has nothing newer than its last report.
-                let read = read.filter(|query| self.session.can_ask(query, cx));
-                read.and_then(|query| self.ask(query, AfterRead::Finish)).unwrap_or(Step::OK)
-            }
-            Action::Press if command.point == "reboot" => self.reboot("RST"),
-            // What these do depends on how their point is now.
-            _ if command.action == Action::Toggle || command.fade.is_some() => {
-                let step = read.and_then(|query| self.ask(query, AfterRead::Write(command.clone())));
-                step.unwrap_or_else(|| self.write(&command, cx))
-            }
-            _ => self.write(&command, cx),
+            Action::Read => self.refresh(&command.point, cx),
+            Action::Press if command.point == "reboot" => self.send_reboot("RST"),
+            _ if needs_current_value => match self.read_point(&command.point, AfterRead::Write(command.clone())) {
+                Some(step) => step,
+                None => self.send_write(&command, cx),
+            },
+            _ => self.send_write(&command, cx),
         }
     }
 
     fn hear(&mut self, frame: &[u8], awaited: bool, cx: &mut Context) -> Heard {
         if self.sms.is_open() {
-            return self.hear_beside_sms(frame, awaited, cx);
+            return self.handle_frame_during_sms(frame, awaited, cx);
         }
-        if self.sms.take(frame, false) {
+        if self.sms.capture(frame) {
             return Heard::Report;
         }
         let line = text::decode(frame);
-        let text_reply = self.job.as_ref().filter(|_| awaited).and_then(|job| job.text_reply_in(&line));
+        let awaiting_job = self.job.as_ref().filter(|_| awaited);
+        let text_reply = awaiting_job.and_then(|job| job.text_reply_in(&line));
         let Some(body) = text_reply.or_else(|| frame::body(&line)) else {
             return if line.contains("JConfig") { Heard::Report } else { Heard::Garbled("it has no `#`".into()) };
         };
-        if line.strip_suffix(body).is_some_and(|lost| lost.len() > 2 && lost.starts_with('#')) {
+        if has_truncated_frame(&line, body) {
             cx.tell(Update::Fault(Trouble::BadFrame, "a line was cut short by the next, and is skipped".into()));
         }
         self.session.record_activity(cx);
@@ -304,8 +306,10 @@ impl Driver for Module {
             return self.session.handle_unsolicited(body, cx);
         }
         self.session.clear_report_cache();
-        let reply = if awaited { self.handle_reply(body, cx) } else { None };
-        reply.unwrap_or_else(|| self.session.handle_unsolicited(body, cx))
+        if awaited && let Some(heard) = self.handle_reply(body, cx) {
+            return heard;
+        }
+        self.session.handle_unsolicited(body, cx)
     }
 
     fn proceed(&mut self, cx: &mut Context) -> Step {
@@ -316,22 +320,23 @@ impl Driver for Module {
 
     fn abandon(&mut self, cx: &mut Context) {
         self.session.clear_report_cache();
-        self.session.schedule.hasten(&Periodic::Heartbeat, cx.now);
-        if let Some(job) = self.end_job() {
-            self.drop_job(job, cx);
+        self.session.schedule.bring_forward(&Periodic::Heartbeat, cx.now);
+        let Some(job) = self.end_job() else { return };
+        match job.into_original() {
+            Job::Write(write) => self.handle_unconfirmed_write(write, cx),
+            Job::Query { query, .. } => self.session.schedule.handle_timeout(query),
+            _ => {}
         }
     }
 
     fn note(&mut self, event: LineEvent, cx: &mut Context) {
         match event {
-            LineEvent::NewPolls(setup) => {
-                self.session.set_polls(setup, cx.now);
-            }
-            LineEvent::SpoiltFrame(frame) => _ = self.sms.take(frame, true),
-            LineEvent::TimerDue => self.session.handle_timer(cx),
-            LineEvent::Succeeds(earlier) => {
-                if let Some(earlier) = earlier.downcast_ref::<Self>() {
-                    self.dimmers = earlier.dimmers.clone();
+            LineEvent::NewPolls(setup) => self.session.set_polls(setup, cx.now),
+            LineEvent::SpoiltFrame(frame) => self.sms.capture_damaged(frame),
+            LineEvent::TimerDue => self.session.expire_sensors(cx),
+            LineEvent::Succeeds(previous) => {
+                if let Some(previous) = previous.downcast_ref::<Self>() {
+                    self.dimmers = previous.dimmers.clone();
                 }
             }
             _ => {}

@@ -2,61 +2,87 @@
 
 use super::values::write::Write;
 use super::wire::frame::{self, DENIED};
-use super::wire::query::{self, Query};
+use super::wire::query::{Query, WireRequest};
 use crate::model::Command;
 
 pub enum Job {
-    Ask {
+    Query {
         query: Query,
-        request: String,
-        replies: String,
+        request: WireRequest,
         then: AfterRead,
     },
     Write(Write),
     Raw(String),
     Reboot,
-    /// Asks for the identity to find the end of an SMS. With the job that it interrupted, and what looked like its reply.
-    EndSms(Option<Box<(Job, String)>>),
+    /// The request for the identity whose reply marks the end of an SMS.
+    EndSms(Option<Box<InterruptedJob>>),
+}
+
+/// A job whose reply arrived after the start of an SMS, and so may have been part of the SMS's text.
+pub struct InterruptedJob {
+    pub job: Job,
+    pub untrusted_reply: String,
+}
+
+/// What the driver does once a query has been answered.
+#[derive(Clone)]
+pub enum AfterRead {
+    Finish,
+    /// Carry out a command that depends on the value just read, such as a toggle.
+    Write(Command),
+    /// Compare the value just read with the one that was written.
+    Confirm(Write),
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum ReplyKind {
+    Accepted,
+    Refused,
 }
 
 impl Job {
-    /// The job that an SMS has interrupted, or else this one.
-    pub fn interrupted(self) -> Self {
-        if let Self::EndSms(Some(interrupted)) = self { interrupted.0 } else { self }
+    /// The job that an SMS has interrupted, or else this job.
+    pub fn into_original(self) -> Self {
+        match self {
+            Self::EndSms(Some(interrupted)) => interrupted.job,
+            job => job,
+        }
     }
 
-    /// The whole of a line whose inner `#` belongs to this job's reply, and does not start a line that cut it short.
-    pub fn text_reply_in<'a>(&self, line: &'a str) -> Option<&'a str> {
-        let takes_text = matches!(self, Self::Raw(_)) || matches!(self, Self::Ask { query, .. } if query.reads_text());
-        let body = line.strip_prefix('#').filter(|body| takes_text && self.is_refused_by(body).is_some())?;
-        let is_another_line = |(at, _): (usize, _)| {
-            frame::is_unsolicited(&body.as_bytes()[at..]) || self.is_refused_by(&body[at + 1..]).is_some()
-        };
-        (!body.match_indices('#').any(is_another_line)).then_some(body)
-    }
-
-    /// Whether a line refuses this job or grants it; `None` if it is no reply to it.
-    pub fn is_refused_by(&self, body: &str) -> Option<bool> {
-        let (request, is_granted) = match self {
-            Self::Ask { request, replies, .. } => (request, query::strip_reply_prefix(body, replies).is_some()),
+    /// Whether a frame's body accepts or refuses this job. Returns `None` if the frame is not this job's reply.
+    pub fn classify_reply(&self, body: &str) -> Option<ReplyKind> {
+        let (request, is_accepted) = match self {
+            Self::Query { request, .. } => (&request.body, request.answer_in(body).is_some()),
             Self::Write(Write { request, .. }) => {
                 (request, frame::same_command(request, body) && frame::has_field(body, "OK"))
             }
             Self::Raw(request) => (request, frame::same_command(request, body) || body == "OK"),
             Self::Reboot | Self::EndSms(_) => return None,
         };
-        let is_refused = body == "ERR"
-            || body.starts_with(DENIED)
-            || frame::same_command(request, body) && frame::has_field(body, "ERR");
-        (is_refused || is_granted).then_some(is_refused)
+        let is_error_for_command = frame::same_command(request, body) && frame::has_field(body, "ERR");
+        if body == "ERR" || body.starts_with(DENIED) || is_error_for_command {
+            return Some(ReplyKind::Refused);
+        }
+        is_accepted.then_some(ReplyKind::Accepted)
     }
-}
 
-/// What a read is for.
-#[derive(Clone)]
-pub enum AfterRead {
-    Finish,
-    /// The command depends on the present state.
-    Write(Command),
-    Confirm(Write),
+    /// The body of `line`, if the whole line is this job's reply and may hold free text.
+    ///
+    /// A `#` inside a line normally starts another frame that cut the first one short. In free text it can be just a
+    /// character, unless what follows it is a report or another reply to this job.
+    pub fn text_reply_in<'a>(&self, line: &'a str) -> Option<&'a str> {
+        let may_hold_text = match self {
+            Self::Raw(_) => true,
+            Self::Query { query, .. } => query.reads_text(),
+            _ => false,
+        };
+        let body = line.strip_prefix('#')?;
+        if !may_hold_text || self.classify_reply(body).is_none() {
+            return None;
+        }
+        let has_another_frame = body.match_indices('#').any(|(at, _)| {
+            frame::is_unsolicited(&body.as_bytes()[at..]) || self.classify_reply(&body[at + 1..]).is_some()
+        });
+        (!has_another_frame).then_some(body)
+    }
 }

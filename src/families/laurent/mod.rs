@@ -76,18 +76,15 @@ impl Interface {
 
 impl Profile for Settings {
     fn validate(&self, _via: Via) -> Result<(), ConfigError> {
-        let sendable = |text: &str| !text.contains(char::is_control) && crate::driver::text::encode(text).is_ok();
-        if self.password.as_ref().is_some_and(|password| !sendable(password.expose())) {
+        let is_sendable = |text: &str| !text.contains(char::is_control) && crate::driver::text::encode(text).is_ok();
+        if self.password.as_ref().is_some_and(|password| !is_sendable(password.expose())) {
             return Err(ConfigError::at(
                 "password",
                 "it holds a line end or a character outside Windows-1251; retype it",
             ));
         }
         if self.settings_poll.0 < Duration::from_millis(100) {
-            return Err(ConfigError::at(
-                "settings_poll",
-                "this reads some fifty settings each time; use 100ms or more",
-            ));
+            return Err(ConfigError::at("settings_poll", "about fifty settings are read each time; use 100ms or more"));
         }
         Ok(())
     }
@@ -103,8 +100,9 @@ impl Profile for Settings {
     }
 
     fn is_routine(&self, input: &[u8]) -> bool {
-        let messages = input.split(|byte| *byte == b'#');
-        !messages.filter_map(|body| body.utf8_chunks().next()).any(|start| reports::is_urgent_event(start.valid()))
+        let bodies = input.split(|byte| *byte == b'#');
+        let mut readable_starts = bodies.filter_map(|body| body.utf8_chunks().next());
+        !readable_starts.any(|start| reports::is_urgent_event(start.valid()))
     }
 
     fn framing(&self) -> Framing {
@@ -119,7 +117,7 @@ impl Profile for Settings {
         let is_networked = self.interface != Some(Interface::Rs232);
         Traits {
             is_networked,
-            inquiries: &assumptions::INQUIRIES,
+            inquiries: &assumptions::DIAGNOSTIC_REQUESTS,
             copied_by_hand: &["stored tags", "what each rule does", "the password and the network's settings"],
             ..Traits::default()
         }
@@ -142,8 +140,8 @@ impl Profile for Settings {
         edit_as_text(frame, frame::mask_secrets)
     }
 
-    fn disguise(&self, frame: &[u8], disguise: &StandIns) -> Vec<u8> {
-        edit_as_text(frame, |line| privacy::pseudonymize(line, disguise))
+    fn disguise(&self, frame: &[u8], pseudonyms: &StandIns) -> Vec<u8> {
+        edit_as_text(frame, |line| privacy::pseudonymize(line, pseudonyms))
     }
 
     fn is_unasked(&self, frame: &[u8]) -> bool {

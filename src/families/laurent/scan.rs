@@ -11,17 +11,17 @@ pub fn sweeps(_addresses: Option<RangeInclusive<u16>>) -> Vec<Sweep> {
         format: Format::USUAL,
         framing: frame::FRAMING,
         guards_others: false,
-        probes: vec![Box::new(Module::default())],
+        probes: vec![Box::new(ModuleProbe::default())],
     }]
 }
 
 /// The identity is given even while the module is locked, so no password is sent. A read then shows whether it is locked.
 #[derive(Default)]
-struct Module {
+struct ModuleProbe {
     identity: Option<String>,
 }
 
-impl Probe for Module {
+impl Probe for ModuleProbe {
     fn request(&self) -> Vec<u8> {
         match self.identity {
             // The line end first closes whatever another family's probes left in the module's buffer.
@@ -42,7 +42,8 @@ impl Probe for Module {
             Some(line) if line != b"#ERR" && !line.starts_with(b"#Access") => return Probed::Nothing,
             _ => true,
         };
-        let to_do = is_locked.then_some("it needs a password; add `password:` unless that is still the factory's");
+        let to_do =
+            is_locked.then_some("it needs a password; add `password:` unless it still has the factory password");
         Probed::Found(Finding { address: String::new(), settings: Vec::new(), identity, to_do })
     }
 }

@@ -60,10 +60,10 @@ pub struct Spec {
 pub const HEX_TEXT: &[&str] = &["hex"];
 
 impl Spec {
-    /// A row that current firmware has.
-    pub fn new(point: Point, slots: Slots, about: &'static str) -> Self {
+    /// A row whose points are present and in use on every module, except on those with old firmware.
+    pub fn new(point: Point, slots: Slots) -> Self {
         Self {
-            row: point.row(slots, about),
+            row: point.row(slots, ""),
             source: Source::None,
             write: None,
             words: &[],
@@ -71,6 +71,17 @@ impl Spec {
             presence: Box::new(|facts, _| Presence::of(!facts.is_old, true)),
             detect: None,
         }
+    }
+
+    /// Sets the text that the manual shows for the row.
+    pub fn about(mut self, about: &'static str) -> Self {
+        self.row.about = about;
+        self
+    }
+
+    /// Marks a switch that is a binary sensor where the module has it as an input.
+    pub fn or_input(self) -> Self {
+        Self { row: self.row.or_input(), ..self }
     }
 
     pub fn source(self, source: Source) -> Self {
@@ -116,6 +127,7 @@ impl Spec {
 
     pub fn decode(&self, field: &str) -> Option<Value> {
         let field = field.trim();
+        let last_part = field.rsplit(',').next()?;
         match &self.row.point.kind {
             Kind::Switch => match field {
                 "0" | "OFF" => Some(false.into()),
@@ -123,21 +135,25 @@ impl Spec {
                 _ => None,
             },
             Kind::Select(options) => {
-                let by_word = self.words.iter().position(|word| *word == field.replace(' ', "_"));
-                options.get(by_word.or_else(|| field.parse().ok())?).map(|option| option.as_str().into())
+                let index_by_word = self.words.iter().position(|word| *word == field.replace(' ', "_"));
+                let index = index_by_word.or_else(|| field.parse().ok())?;
+                options.get(index).map(|option| option.as_str().into())
             }
             Kind::Text(_) | Kind::TextSensor if self.words == HEX_TEXT => {
-                Some(Value::Text(text::label(&text::decode(&parse_hex(field)?))))
+                let bytes = parse_hex(field)?;
+                Some(Value::Text(text::label(&text::decode(&bytes))))
             }
-            // A tag's length comes before it.
-            Kind::Text(_) => field.rsplit(',').next().filter(|tag| parse_hex(tag).is_some()).map(Value::from),
+            // A stored tag comes after its length.
+            Kind::Text(_) => parse_hex(last_part).is_some().then(|| last_part.into()),
             Kind::TextSensor => Some(Value::Text(text::label(field))),
-            kind => {
-                let range = kind.range();
-                let number = parse_decimal(field.rsplit(',').next().filter(|_| range.is_none()).unwrap_or(field))?;
-                let number = number * range.and_then(|range| range.step).unwrap_or(1.0);
-                range.is_none_or(|range| range.holds(number)).then_some(number.into())
-            }
+            kind => match kind.range() {
+                // The number of stored tags comes after another field.
+                None => parse_decimal(last_part).map(Value::from),
+                Some(range) => {
+                    let number = parse_decimal(field)? * range.step.unwrap_or(1.0);
+                    range.holds(number).then_some(number.into())
+                }
+            },
         }
     }
 
@@ -146,20 +162,24 @@ impl Spec {
         match (&self.row.point.kind, value) {
             (_, Value::Bool(on)) => Ok(word(usize::from(*on))),
             (Kind::Select(options), Value::Text(option)) => {
-                options.iter().position(|known| known == option).map(word).ok_or("no such option".into())
+                let index = options.iter().position(|known| known == option).ok_or("no such option")?;
+                Ok(word(index))
             }
             // In hex the module expands no `~XX~`, and neither a comma nor a line end can break the frame.
-            (_, Value::Text(text)) if self.words == HEX_TEXT => {
-                text::encode(text).map(|bytes| frame::hex(&bytes)).map_err(|character| {
-                    format!("the module's Windows-1251 has no {}; leave it out", quoted(&character.to_string()))
-                })
-            }
-            (_, Value::Text(tag)) => parse_hex(tag)
-                .filter(|bytes| matches!(bytes.len(), 3 | 5 | 8))
-                .map(|bytes| frame::hex(&bytes))
-                .ok_or("a tag must be 6 or 10 hex digits for RFID, or 16 for an iButton".into()),
+            (_, Value::Text(text)) if self.words == HEX_TEXT => match text::encode(text) {
+                Ok(bytes) => Ok(frame::hex(&bytes)),
+                Err(character) => {
+                    Err(format!("the module's Windows-1251 has no {}; leave it out", quoted(&character.to_string())))
+                }
+            },
+            (_, Value::Text(tag)) => match parse_hex(tag) {
+                Some(bytes) if matches!(bytes.len(), 3 | 5 | 8) => Ok(frame::hex(&bytes)),
+                _ => Err("a tag must be 6 or 10 hex digits for RFID, or 16 for an iButton".into()),
+            },
             (kind, Value::Number(number)) => {
-                Ok(Value::Number(number / kind.range().and_then(|range| range.step).unwrap_or(1.0)).to_string())
+                // The module counts in steps, such as 25 ms for a debounce time.
+                let step = kind.range().and_then(|range| range.step).unwrap_or(1.0);
+                Ok(Value::Number(number / step).to_string())
             }
             (_, Value::Unknown) => Err("there is no value to write".into()),
         }

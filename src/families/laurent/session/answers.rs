@@ -1,45 +1,50 @@
 //! How a session handles the module's answer to each query.
 
-use super::Session;
-use crate::driver::Context;
+use std::time::Instant;
+
+use super::{Connection, Session};
+use crate::driver::{Context, Step};
 use crate::families::laurent::setup::facts::{Facts, VoltsCommand};
 use crate::families::laurent::setup::login;
 use crate::families::laurent::wire::frame;
 use crate::families::laurent::wire::query::{Query, QueryResult};
-use crate::model::Update;
+use crate::model::{Code, Update};
 
 impl Session {
     /// Acts on the answer to a question; `None` is a refusal.
     pub fn handle_answer(&mut self, query: &Query, answer: Option<&str>, cx: &mut Context) -> QueryResult {
-        self.is_live |= self.is_identified && *query != Query::Identify;
-        let answered = match answer {
+        if self.connection == Connection::Identified && *query != Query::Identify {
+            self.connection = Connection::Live;
+        }
+        let result = match answer {
             Some(answer) => self.handle_accepted(query, answer, cx),
             None => self.handle_refused(query, cx),
         };
-        if matches!(answered, QueryResult::Accepted) {
+        if matches!(result, QueryResult::Accepted) {
             self.schedule.clear_unconfirmed(query);
-            self.login.set_fresh(*query == Query::Login);
+            match query {
+                Query::Login => self.login.mark_just_logged_in(),
+                _ => self.login.clear_just_logged_in(),
+            }
         }
-        answered
+        result
     }
 
     fn handle_accepted(&mut self, query: &Query, answer: &str, cx: &mut Context) -> QueryResult {
         let is_on = matches!(answer.trim(), "ON" | "1");
         let facts = &mut self.inventory.facts;
         match *query {
-            Query::Identify if !self.schedule.is_ready() => return self.handle_identity(Some(answer), cx),
-            Query::Identify if frame::parse_identity(answer) == facts.identity => {}
-            // Of two answers that differ, either may be the damaged one.
-            Query::Identify if !self.schedule.confirm_by_repeat(query) => {
-                return QueryResult::FollowUp(Query::Identify);
-            }
-            Query::Identify => self.restart(cx.now),
+            Query::Identify if self.schedule.is_ready() => return self.recheck_identity(answer, cx.now),
+            Query::Identify => return self.handle_identity(Some(answer), cx),
             Query::ProbeMsg if facts.is_old && self.schedule.is_ready() => {
                 cx.tell(Update::Notice("the module answers `MSG` after all; setting it up again".into()));
                 *facts = Facts { identity: facts.identity.clone(), has_answered_msg: true, ..Facts::default() };
                 self.restart(cx.now);
             }
-            Query::ProbeMsg => (facts.is_old, facts.has_answered_msg) = (false, true),
+            Query::ProbeMsg => {
+                facts.is_old = false;
+                facts.has_answered_msg = true;
+            }
             Query::CheckUnsubscribed(name) if is_on => return QueryResult::FollowUp(Query::Subscribe(name, false)),
             Query::CheckSubscribed(name) if !is_on => return QueryResult::FollowUp(Query::Subscribe(name, true)),
             Query::CheckSubscribed(name) | Query::CheckUnsubscribed(name) => {
@@ -53,27 +58,34 @@ impl Session {
             Query::OldStream => facts.is_streaming = true,
             Query::OldEvents => facts.sends_old_events = true,
             Query::Login | Query::Heartbeat => {}
-            _ => return self.readings(cx).handle_reading(query, Some(answer)),
+            _ => return self.readings(cx).handle_reading(query, answer),
         }
         QueryResult::Accepted
     }
 
     fn handle_refused(&mut self, query: &Query, cx: &mut Context) -> QueryResult {
+        if *query == Query::Login {
+            return QueryResult::EndJob(self.login.handle_rejection());
+        }
+        let is_probing_volts = *query == Query::Volts && self.inventory.facts.adc_channels == 0;
+        if query.is_reading() && !is_probing_volts {
+            return self.readings(cx).handle_refused(query);
+        }
+        // Noise on the line can damage a request so that the module refuses it, so the request is retried once.
+        if !self.schedule.confirm_by_repeat(query) {
+            return QueryResult::FollowUp(query.clone());
+        }
         let facts = &mut self.inventory.facts;
         match *query {
-            Query::Login => return QueryResult::EndJob(self.login.rejected()),
-            Query::Volts if facts.adc_channels > 0 => return self.readings(cx).handle_reading(query, None),
-            _ if query.is_reading() && *query != Query::Volts => return self.readings(cx).handle_reading(query, None),
-            // Noise on the line can spoil a request into `#ERR`.
-            _ if !self.schedule.confirm_by_repeat(query) => return QueryResult::FollowUp(query.clone()),
             Query::Identify if !self.schedule.is_ready() => return self.handle_identity(None, cx),
-            Query::Heartbeat => return QueryResult::EndJob(self.denied(cx.now)),
-            Query::ProbeMsg if facts.has_answered_msg => return QueryResult::EndJob(self.denied(cx.now)),
+            Query::Heartbeat => return QueryResult::EndJob(self.handle_access_denied(cx.now)),
+            Query::ProbeMsg if facts.has_answered_msg => return QueryResult::EndJob(self.handle_access_denied(cx.now)),
             Query::ProbeMsg => facts.is_old = true,
             Query::Subscribe("TSMS", _) => {
-                let why =
-                    "the TSMS report is on and will not go off; with it a stranger's SMS could pose as the module";
-                return QueryResult::EndJob(login::unusable(format!("{why}. Switch it off in the module's settings")));
+                return QueryResult::EndJob(login::unusable(
+                    "the TSMS report is on and will not go off; with it a stranger's SMS could pose as the module. \
+                     Switch it off in the module's settings",
+                ));
             }
             Query::CheckSubscribed(name) | Query::Subscribe(name, true) if self.subscriptions.has(name) => {
                 self.subscriptions.set(name, false, cx.now);
@@ -94,12 +106,51 @@ impl Session {
         if let Err(step) = self.login.check_identity(&identity) {
             return QueryResult::EndJob(step);
         }
-        self.is_identified = true;
+        if self.connection == Connection::Unidentified {
+            self.connection = Connection::Identified;
+        }
         let facts = &mut self.inventory.facts;
         if answer.is_some() && identity != facts.identity {
             *facts = Facts { identity, ..Facts::default() };
         }
         cx.tell(Update::Identity(facts.identity.clone()));
         QueryResult::Accepted
+    }
+
+    /// Handles an answer to `INF` later in a session, which starts over if the identity has changed.
+    fn recheck_identity(&mut self, answer: &str, now: Instant) -> QueryResult {
+        if frame::parse_identity(answer) == self.inventory.facts.identity {
+            return QueryResult::Accepted;
+        }
+        // Either of the two answers may have been damaged, so the module is asked once more.
+        if !self.schedule.confirm_by_repeat(&Query::Identify) {
+            return QueryResult::FollowUp(Query::Identify);
+        }
+        self.restart(now);
+        QueryResult::Accepted
+    }
+
+    /// Whether `body` is this module's answer to `INF`. Any identity matches while the module's own is not known.
+    pub fn is_identity_reply(&self, body: &str) -> bool {
+        let known = &self.inventory.facts.identity;
+        let Some(fields) = body.strip_prefix("INF,") else {
+            // A module that has never given its identity is expected to refuse again.
+            return known.model.is_none() && body == "ERR";
+        };
+        let is_unknown = self.connection == Connection::Unidentified || known.model.is_none();
+        is_unknown || frame::parse_identity(fields) == *known
+    }
+
+    /// Restarts the session because the module has locked itself or refuses everything. Returns the end of the job.
+    pub fn handle_access_denied(&mut self, now: Instant) -> Step {
+        let step = match self.login.handle_access_denied() {
+            Ok(()) => Step::fail(
+                Code::Refused,
+                "the module had locked itself and did nothing; logging in again, so send the command once more",
+            ),
+            Err(unusable) => unusable,
+        };
+        self.restart(now);
+        step
     }
 }

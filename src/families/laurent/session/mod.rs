@@ -15,17 +15,28 @@ use super::values::counters::Counters;
 use super::values::inventory::Inventory;
 use super::values::readings::Readings;
 use super::values::sensors::Sensors;
-use super::wire::frame;
 use super::wire::query::{Query, RequestBuilder, WireRequest};
 use super::{Interface, Settings};
 use crate::driver::agenda::Recheck;
 use crate::driver::{Context, Due, Setup, Step, Via};
-use crate::model::{Code, Update, Value};
+use crate::model::{Update, Value};
 
+/// How far the current connection has shown that its frames come from the module, and are recent.
+#[derive(Clone, Copy, PartialEq)]
+enum Connection {
+    Unidentified,
+    /// The module has answered `INF`. That answer, like anything before it, may have waited in a serial server.
+    Identified,
+    /// The module has also answered a later query, so what arrives now is recent.
+    Live,
+}
+
+/// All that the driver knows about a module, apart from the job in progress.
 pub struct Session {
     setup: Setup,
     settings_poll: Duration,
     interface: Interface,
+    connection: Connection,
     login: Login,
     subscriptions: Subscriptions,
     /// The reports that are left off because the line is too slow for them.
@@ -34,11 +45,7 @@ pub struct Session {
     /// A question went unanswered, so the module may have more than is known.
     has_skipped_query: bool,
     recheck: Recheck,
-    is_identified: bool,
-    /// The module has answered twice on this connection. What came before, the first answer included, may have waited
-    /// in a serial server.
-    is_live: bool,
-    /// It outlasts a connection, which a restart of the module ends.
+    /// The last uptime in seconds. It is kept across connections, because a reboot also closes the connection.
     last_uptime: Option<f64>,
     pub inventory: Inventory,
     pub counters: Counters,
@@ -48,7 +55,7 @@ pub struct Session {
 /// What comes next among the chores.
 pub enum Next {
     Ask(Query),
-    End(Step),
+    EndJob(Step),
 }
 
 impl Session {
@@ -58,24 +65,22 @@ impl Session {
             Via::DialIn => Interface::TcpClient,
             Via::Serial => Interface::Rs232,
         });
-        let sensors =
-            setup.named_sensors.iter().filter_map(|name| name.strip_prefix("temperature_")).map(str::to_owned);
+        let configured_roms = setup.named_sensors.iter().filter_map(|name| name.strip_prefix("temperature_"));
         Self {
             inventory: Inventory::new(&setup),
-            sensors: Sensors::new(sensors.collect()),
+            sensors: Sensors::new(configured_roms.map(str::to_owned).collect()),
             setup,
             settings_poll: settings.settings_poll.0,
             interface,
+            connection: Connection::Unidentified,
             login: Login::new(settings.password, settings.serial),
             subscriptions: Subscriptions::default(),
             excess_reports: Vec::new(),
             has_skipped_query: false,
             recheck: Recheck::default(),
-            is_identified: false,
-            is_live: false,
             last_uptime: None,
             counters: Counters::default(),
-            schedule: Schedule::new(),
+            schedule: Schedule::default(),
         }
     }
 
@@ -90,33 +95,38 @@ impl Session {
 
     /// For a new connection.
     pub fn reset(&mut self, now: Instant) {
-        self.is_identified = false;
-        self.is_live = false;
+        self.connection = Connection::Unidentified;
         self.restart(now);
     }
 
     /// Starts the session over: after a new connection, a reboot or a re-lock.
     fn restart(&mut self, now: Instant) {
-        self.login.set_fresh(false);
+        self.login.clear_just_logged_in();
         self.inventory.facts.values.remove("uptime");
         self.subscriptions = Subscriptions::default();
         self.sensors.clear_receive_times();
-        self.schedule.restart((!self.setup.raw_only).then_some(self.settings_poll), now);
-        self.schedule.enqueue([Query::Identify, Query::Login].map(Task::Ask));
+        let detection_interval = (!self.setup.raw_only).then_some(self.settings_poll);
+        self.schedule.restart(detection_interval, now);
+        self.schedule.enqueue([Task::Ask(Query::Identify), Task::Ask(Query::Login)]);
         if self.setup.raw_only {
-            return self.schedule.enqueue([Task::Ask(Query::Heartbeat), Task::MarkReady]);
+            self.schedule.enqueue([Task::Ask(Query::Heartbeat), Task::MarkReady]);
+            return;
         }
         self.schedule.enqueue([Task::Ask(Query::ProbeMsg)]);
         self.recheck.start(now);
-        self.detect(now);
+        self.start_detection(now);
     }
 
-    fn detect(&mut self, now: Instant) {
+    /// Queues the queries that find out what the module has in use.
+    fn start_detection(&mut self, now: Instant) {
         let is_ready = self.schedule.is_ready();
-        let scope = match std::mem::take(&mut self.has_skipped_query) || !is_ready {
-            true => Scope::Everything,
-            false if self.recheck.take(now) => Scope::Missing,
-            false => Scope::Settings,
+        let has_skipped_query = std::mem::take(&mut self.has_skipped_query);
+        let scope = if has_skipped_query || !is_ready {
+            Scope::Everything
+        } else if self.recheck.take(now) {
+            Scope::Missing
+        } else {
+            Scope::Settings
         };
         let facts = &mut self.inventory.facts;
         if facts.adc_channels == 0 {
@@ -138,69 +148,80 @@ impl Session {
         }
     }
 
-    pub fn handle_timer(&mut self, cx: &mut Context) {
-        let silent = self.sensors.remove_timed_out(cx.now);
-        // Without reports a sensor is only as talkative as its polls, and those find it missing themselves.
-        for rom in silent.iter().filter(|_| self.subscriptions.cover(&["1WT"])) {
+    /// Makes the DS18B20 sensors unknown whose reports have timed out.
+    pub fn expire_sensors(&mut self, cx: &mut Context) {
+        let timed_out = self.sensors.remove_timed_out(cx.now);
+        // Without reports a sensor gives a reading only when it is polled, and the poll shows whether it is missing.
+        if !self.subscriptions.cover(&["1WT"]) {
+            return;
+        }
+        for rom in timed_out {
             self.inventory.set(format!("temperature_{rom}"), Value::Unknown, cx);
         }
     }
 
-    /// Does the chores that are due, up to the first that needs the line.
-    pub fn next(&mut self, background: bool, cx: &mut Context) -> Next {
+    /// Runs the tasks that are due, up to the first one that needs the line.
+    pub fn run_tasks(&mut self, background: bool, cx: &mut Context) -> Next {
         if self.inventory.facts.is_old && self.subscriptions.has_stream_timed_out(cx.now) {
             self.restart(cx.now);
         }
         match self.schedule.next_periodic(background, cx.now) {
             Some(Periodic::Heartbeat) => self.schedule.enqueue_first(Task::Ask(Query::Heartbeat)),
             Some(Periodic::Poll(query)) => self.schedule.enqueue_first(Task::Ask(query)),
-            Some(Periodic::Detect) => self.detect(cx.now),
+            Some(Periodic::Detect) => self.start_detection(cx.now),
             None => {}
         }
         while let Some(task) = self.schedule.pop_task() {
             match task {
                 // Every module has some lines, so this one refuses everything.
                 Task::AnnouncePoints if self.inventory.facts.line_counts == [0; 3] => {
-                    return Next::End(self.denied(cx.now));
+                    return Next::EndJob(self.handle_access_denied(cx.now));
                 }
                 Task::AnnouncePoints => self.announce_points(cx),
                 Task::DetectFrom { row, slot } => {
                     if slot < *detection::slots_of(row).end() {
                         self.schedule.enqueue_first(Task::DetectFrom { row, slot: slot + 1 });
                     }
-                    self.schedule.enqueue_first(Task::Ask(Query::Detect(row, slot)));
+                    self.schedule.enqueue_first(Task::Ask(Query::Detect { row, slot }));
                 }
-                Task::PlanPolls => self.plan(cx),
+                Task::PlanPolls => self.plan_polls(cx),
                 Task::MarkReady => self.schedule.set_ready(),
                 Task::Invalidate(query) => {
                     self.has_skipped_query = true;
                     self.inventory.invalidate_readings(&query, cx);
                     self.clear_report_cache();
                 }
-                Task::Ask(query) if self.can_ask(&query, cx) => return Next::Ask(query),
-                Task::Ask(_) => {}
+                Task::Ask(query) => {
+                    self.invalidate_unlisted_sensor(&query, cx);
+                    if self.request_for(&query).is_some() {
+                        return Next::Ask(query);
+                    }
+                }
             }
         }
-        Next::End(Step::OK)
+        Next::EndJob(Step::OK)
     }
 
-    pub fn word(&self, query: &Query) -> Option<WireRequest> {
-        let facts = &self.inventory.facts;
-        let sensors = &self.sensors;
-        let password = self.login.password();
-        RequestBuilder { facts, sensors, password, interface: self.interface.letter(), raw_only: self.setup.raw_only }
-            .word(query)
+    /// The request for a query, or `None` if the query does not apply to this module.
+    pub fn request_for(&self, query: &Query) -> Option<WireRequest> {
+        let builder = RequestBuilder {
+            facts: &self.inventory.facts,
+            sensors: &self.sensors,
+            password: self.login.password(),
+            interface: self.interface.letter(),
+            raw_only: self.setup.raw_only,
+        };
+        builder.build(query)
     }
 
-    pub fn can_ask(&mut self, query: &Query, cx: &mut Context) -> bool {
-        // A sensor without an index cannot be asked, and is missing unless its reports say otherwise.
+    /// Makes a sensor unknown if `query` is to read it, but the module does not list it and it has not reported.
+    pub fn invalidate_unlisted_sensor(&mut self, query: &Query, cx: &mut Context) {
         if let Query::Temperature(rom) = query
             && self.sensors.index_of(rom).is_none()
             && !self.sensors.has_reported(rom)
         {
             self.inventory.set(format!("temperature_{rom}"), Value::Unknown, cx);
         }
-        self.word(query).is_some()
     }
 
     pub fn clear_report_cache(&mut self) {
@@ -211,69 +232,67 @@ impl Session {
         self.clear_report_cache();
         let is_first = self.schedule.is_before_first_announcement();
         let new_points = self.inventory.announce_points(&self.setup, self.sensors.all(), is_first, cx);
-        let mut tasks: Vec<_> = self.subscription_queries(is_first, cx).into_iter().map(Task::Ask).collect();
-        tasks.push(Task::PlanPolls);
-        tasks.extend(
-            new_points.iter().filter_map(|name| detection::first_read(name, &self.inventory, &self.sensors, cx)),
-        );
-        if is_first {
-            tasks.push(Task::MarkReady);
+        for query in self.subscription_queries(is_first, cx) {
+            self.schedule.enqueue_once(Task::Ask(query));
         }
-        tasks.into_iter().for_each(|task| self.schedule.enqueue_once(task));
+        self.schedule.enqueue_once(Task::PlanPolls);
+        for name in &new_points {
+            self.initialize_point(name, cx);
+        }
+        if is_first {
+            self.schedule.enqueue_once(Task::MarkReady);
+        }
     }
 
-    /// The questions that switch on the reports which the points need, as far as the line carries them.
+    /// Gives a new point its first value, or queues the read that will.
+    fn initialize_point(&mut self, name: &str, cx: &mut Context) {
+        match self.inventory.query_for(name) {
+            // The sensor was discovered through a report, which already had a reading.
+            Some(Query::Temperature(rom)) if self.sensors.has_reported(&rom) => {
+                cx.value(name, self.inventory.facts.number(name));
+            }
+            Some(query) => self.schedule.enqueue_once(Task::Ask(query)),
+            // The unknown state replaces whatever an earlier run left retained on the topic.
+            None if self.inventory.has_state(name) => cx.value(name, Value::Unknown),
+            None => {}
+        }
+    }
+
+    /// The queries that switch on the reports which the points need, as far as the line has room for them.
     fn subscription_queries(&mut self, is_first: bool, cx: &mut Context) -> Vec<Query> {
         let mut needed = detection::needed_reports(&self.inventory);
         let mut queries = Vec::new();
         if self.interface == Interface::Rs232 && !self.inventory.facts.is_old {
-            let meters = self.inventory.points().filter(|(name, _)| name.ends_with("_rate")).count();
-            let excess_reports =
-                report_budget::excess_reports(&needed, self.setup.baud, self.sensors.all().len(), meters.max(1));
-            needed.retain(|name| !excess_reports.contains(name));
-            if !excess_reports.is_empty() && (is_first || excess_reports != self.excess_reports) {
-                queries.extend(
-                    report_budget::recurring_reports()
-                        .filter(|name| !needed.contains(name))
-                        .map(Query::CheckUnsubscribed),
-                );
+            let flow_meters = self.inventory.points().filter(|(name, _)| name.ends_with("_rate")).count();
+            let sensors = self.sensors.all().len();
+            let excess = report_budget::excess_reports(&needed, self.setup.baud, sensors, flow_meters.max(1));
+            needed.retain(|name| !excess.contains(name));
+            let has_changed = excess != self.excess_reports;
+            if !excess.is_empty() && (is_first || has_changed) {
+                // The line is full, so every report that is not needed must be off.
+                let unneeded = report_budget::recurring_reports().filter(|name| !needed.contains(name));
+                queries.extend(unneeded.map(Query::CheckUnsubscribed));
             }
-            if !excess_reports.is_empty() && excess_reports != self.excess_reports {
-                let fact = format!("the reports {} do not fit {} baud", excess_reports.join(", "), self.setup.baud);
+            if !excess.is_empty() && has_changed {
+                let problem = format!("the reports {} do not fit {} baud", excess.join(", "), self.setup.baud);
                 cx.tell(Update::Notice(format!(
-                    "{fact}, so their points are polled, or unknown; raise `baud` or disable points"
+                    "{problem}, so their points are polled, or unknown; raise `baud` or disable points"
                 )));
             }
-            self.excess_reports = excess_reports;
+            self.excess_reports = excess;
         }
-        queries.extend(needed.into_iter().filter(|name| !self.subscriptions.has(name)).map(Query::CheckSubscribed));
+        let not_subscribed = needed.into_iter().filter(|name| !self.subscriptions.has(name));
+        queries.extend(not_subscribed.map(Query::CheckSubscribed));
         queries
     }
 
-    fn plan(&mut self, cx: &mut Context) {
+    /// Polls each point that no report covers. Such a point that cannot be polled either becomes unknown.
+    fn plan_polls(&mut self, cx: &mut Context) {
         let polls = detection::polls(&self.inventory, &self.subscriptions, &self.setup, self.settings_poll);
         self.schedule.set_polls(polls, cx.now);
         if !self.inventory.facts.is_old {
-            let subscriptions = &self.subscriptions;
-            self.inventory
-                .invalidate_unreadable(|_, spec| !spec.reports.is_empty() && !subscriptions.cover(spec.reports), cx);
+            let lacks_reports = |reports: &[&str]| !reports.is_empty() && !self.subscriptions.cover(reports);
+            self.inventory.invalidate_unreadable(|_, spec| lacks_reports(spec.reports), cx);
         }
-    }
-
-    /// Whether a line is the module's answer to `INF`, as far as that is known.
-    pub fn is_identity(&self, body: &str) -> bool {
-        let known = &self.inventory.facts.identity;
-        match body.strip_prefix("INF,") {
-            Some(fields) => !self.is_identified || known.model.is_none() || frame::parse_identity(fields) == *known,
-            None => known.model.is_none() && body == "ERR",
-        }
-    }
-
-    /// The module has locked itself, or refuses everything.
-    pub fn denied(&mut self, now: Instant) -> Step {
-        let verdict = self.login.denied();
-        self.restart(now);
-        let why = "the module had locked itself and did nothing; logging in again, so send it once more";
-        verdict.err().unwrap_or_else(|| Step::fail(Code::Refused, why))
     }
 }

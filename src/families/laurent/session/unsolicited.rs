@@ -1,6 +1,6 @@
 //! How a session handles the frames that the module sends by itself, and notices when they stop.
 
-use super::Session;
+use super::{Connection, Session};
 use crate::driver::{Context, Heard};
 use crate::families::laurent::Interface;
 use crate::families::laurent::setup::schedule::Task;
@@ -10,10 +10,19 @@ use crate::model::Update;
 impl Session {
     /// A line has come, so this is a good moment to see which have not.
     pub fn record_activity(&mut self, cx: &mut Context) {
-        if !self.schedule.record_activity(cx.now) || !self.subscriptions.check_timeouts(cx.now) {
+        // The reports are checked as often as the heartbeat is postponed, and not for every frame.
+        let was_postponed = self.schedule.postpone_heartbeat(cx.now);
+        if !was_postponed {
             return;
         }
-        self.schedule.enqueue_once(Task::PlanPolls);
+        let has_changed = self.subscriptions.check_timeouts(cx.now);
+        if has_changed {
+            self.schedule.enqueue_once(Task::PlanPolls);
+            self.log_stopped_reports(cx);
+        }
+    }
+
+    fn log_stopped_reports(&self, cx: &mut Context) {
         let stopped = self.subscriptions.stopped();
         if stopped.is_empty() {
             return;
@@ -23,18 +32,16 @@ impl Session {
             Interface::Rs232 => "; events are lost too, so check `interface`",
             _ => "; events are lost too. Behind a serial server, set `interface: rs232`",
         };
-        cx.tell(Update::Notice(format!(
-            "the reports {} do not come, so their points are polled{advice}",
-            stopped.join(", ")
-        )));
+        let names = stopped.join(", ");
+        cx.tell(Update::Notice(format!("the reports {names} do not come, so their points are polled{advice}")));
     }
 
     /// Why reports cannot be taken yet.
     pub fn reason_to_drop_reports(&self) -> Option<&'static str> {
-        if !self.is_live {
+        if self.connection != Connection::Live {
             Some("came before the module's first replies, so it may have waited in a serial server")
         } else if self.inventory.is_empty() {
-            Some("came before it was known what the module has")
+            Some("came before the module's points had been detected")
         } else {
             None
         }
@@ -42,7 +49,6 @@ impl Session {
 
     /// Takes a line that is not the awaited reply.
     pub fn handle_unsolicited(&mut self, body: &str, cx: &mut Context) -> Heard {
-        let report = body.strip_prefix("M,");
         if let Some(reason) = self.reason_to_drop_reports() {
             if let Some(name) = reports::event_name(body).filter(|name| !reports::is_edge(name)) {
                 cx.tell(Update::EventDropped(format!("the {name} report {reason}")));
@@ -50,22 +56,25 @@ impl Session {
             return Heard::Report;
         }
         self.check_for_reboot(body, cx);
-        let Some(report) = report else { return self.readings(cx).handle_stray(body) };
+        let Some(report) = body.strip_prefix("M,") else { return self.readings(cx).handle_stray(body) };
         self.subscriptions.record_received(frame::head(report), cx.now);
         if self.subscriptions.is_cached(report) {
             return Heard::Report;
         }
-        let taken = self.readings(cx).handle_report(report);
-        self.subscriptions.cache_report(report, taken.is_ok());
-        reports::heard(taken)
+        let result = self.readings(cx).handle_report(report);
+        self.subscriptions.cache_report(report, result.is_ok());
+        reports::to_heard(result)
     }
 
     fn check_for_reboot(&mut self, body: &str, cx: &mut Context) {
         let Some(uptime) = reports::parse_uptime(body, self.inventory.facts.is_old) else { return };
-        if self.last_uptime.replace(uptime).is_some_and(|last| uptime < last) {
+        let previous_uptime = self.last_uptime.replace(uptime);
+        if previous_uptime.is_some_and(|previous| uptime < previous) {
             cx.tell(Update::Restarted);
         }
-        if self.inventory.facts.number("uptime").is_some_and(|last| uptime < last) {
+        // A restart of the session clears the point's value, so one reboot does not restart the session twice.
+        let uptime_in_session = self.inventory.facts.number("uptime");
+        if uptime_in_session.is_some_and(|previous| uptime < previous) {
             cx.tell(Update::Notice("the module has restarted; logging in and reading everything again".into()));
             self.restart(cx.now);
         }

@@ -18,11 +18,20 @@ impl Bits {
     pub const ALL: [Self; 3] = [Self::Relays, Self::Inputs, Self::Outputs];
 
     pub fn command(self) -> &'static str {
-        ["RDR", "RD", "RID"][self as usize]
+        match self {
+            Self::Relays => "RDR",
+            Self::Inputs => "RD",
+            Self::Outputs => "RID",
+        }
     }
 
-    pub fn point(self) -> &'static str {
-        ["relay", "input", "output"][self as usize]
+    /// The start of the names of the group's points.
+    pub fn point_prefix(self) -> &'static str {
+        match self {
+            Self::Relays => "relay",
+            Self::Inputs => "input",
+            Self::Outputs => "output",
+        }
     }
 }
 
@@ -58,10 +67,16 @@ pub struct Facts {
 }
 
 impl Facts {
-    pub fn has(&self, bits: Bits, line: usize) -> bool {
-        line <= self.line_counts[bits as usize]
+    pub fn line_count(&self, bits: Bits) -> usize {
+        self.line_counts[bits as usize]
     }
 
+    /// Whether the module has this line of a group. Lines are numbered from 1.
+    pub fn has(&self, bits: Bits, line: usize) -> bool {
+        line <= self.line_count(bits)
+    }
+
+    /// Whether the point has a value other than unknown.
     pub fn knows(&self, point: &str) -> bool {
         self.values.get(point).is_some_and(|value| *value != Value::Unknown)
     }
@@ -96,8 +111,8 @@ impl Facts {
 
     /// The first Laurent or a Laurent-2, whatever its firmware: twelve outputs, and one PWM that cannot be read.
     pub fn has_single_pwm(&self) -> bool {
-        let looks_like_one = self.model() == "Laurent-2" || self.line_counts[Bits::Outputs as usize] == 12;
-        self.is_old_with_io() || looks_like_one && !self.knows("pwm_1_mode")
+        let looks_like_laurent_2 = self.model() == "Laurent-2" || self.line_count(Bits::Outputs) == 12;
+        self.is_old_with_io() || (looks_like_laurent_2 && !self.knows("pwm_1_mode"))
     }
 
     /// The first Laurent or a Laurent-2, which alone among old modules have inputs and an ADC.

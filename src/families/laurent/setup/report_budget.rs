@@ -31,7 +31,7 @@ pub fn recurring_reports() -> impl Iterator<Item = &'static str> {
 /// Those of the `needed` reports that do not fit.
 pub fn excess_reports(needed: &[&str], baud: u32, sensors: usize, flow_meters: usize) -> Vec<&'static str> {
     let mut room = baud as usize / BITS_PER_BYTE * PERCENT_FOR_REPORTS / 100;
-    let mut excess_reports = Vec::new();
+    let mut excess = Vec::new();
     for (name, size) in BYTES_PER_SECOND.into_iter().filter(|(name, _)| needed.contains(name)) {
         let copies = match name {
             "1WT" => sensors,
@@ -40,8 +40,8 @@ pub fn excess_reports(needed: &[&str], baud: u32, sensors: usize, flow_meters: u
         };
         match room.checked_sub(size * copies) {
             Some(left) => room = left,
-            None => excess_reports.push(name),
+            None => excess.push(name),
         }
     }
-    excess_reports
+    excess
 }

@@ -36,46 +36,42 @@ pub enum Periodic {
     Poll(Query),
 }
 
-/// A read that recurs, how often, and whether only in spare time.
-pub type Poll = (Query, Duration, bool);
+/// A read that recurs.
+pub struct Poll {
+    pub query: Query,
+    pub interval: Duration,
+    /// The read uses only the line's spare time.
+    pub is_background: bool,
+}
 
+/// What a session has yet to do, and which of its queries must be retried.
+#[derive(Default)]
 pub struct Schedule {
     tasks: VecDeque<Task>,
-    agenda: Agenda<Periodic>,
-    started: Option<Instant>,
+    poll_plan: Agenda<Periodic>,
+    /// When the session last started. Queued tasks count as due since then.
+    started_at: Option<Instant>,
+    /// The session is set up, and its points have had their first reads.
     is_ready: bool,
     is_polls_turn: bool,
     /// Questions whose last answer contradicted what was known, and are believed if it comes again.
     unconfirmed: Vec<Query>,
-    /// The question that last timed out.
-    unanswered: Option<Query>,
+    /// The query that last timed out, until any query is answered.
+    timed_out: Option<Query>,
     heartbeat_postponed_at: Option<Instant>,
 }
 
 impl Schedule {
-    pub fn new() -> Self {
-        Self {
-            tasks: VecDeque::new(),
-            agenda: Agenda::default(),
-            started: None,
-            is_ready: false,
-            is_polls_turn: false,
-            unconfirmed: Vec::new(),
-            unanswered: None,
-            heartbeat_postponed_at: None,
-        }
-    }
-
-    /// Drops all work, and has detection recur if it is given an interval.
-    pub fn restart(&mut self, detect_every: Option<Duration>, now: Instant) {
-        self.started = Some(now);
+    /// Drops all tasks and polls. Detection recurs only if it is given an interval.
+    pub fn restart(&mut self, detection_interval: Option<Duration>, now: Instant) {
+        self.started_at = Some(now);
         self.is_ready = false;
         self.tasks.clear();
         self.unconfirmed.clear();
-        self.agenda = Agenda::default();
-        self.agenda.add(Periodic::Heartbeat, HEARTBEAT_INTERVAL, false, now + HEARTBEAT_INTERVAL);
-        if let Some(every) = detect_every {
-            self.agenda.add(Periodic::Detect, every, true, now + every);
+        self.poll_plan = Agenda::default();
+        self.poll_plan.add(Periodic::Heartbeat, HEARTBEAT_INTERVAL, false, now + HEARTBEAT_INTERVAL);
+        if let Some(interval) = detection_interval {
+            self.poll_plan.add(Periodic::Detect, interval, true, now + interval);
         }
     }
 
@@ -93,8 +89,9 @@ impl Schedule {
     }
 
     pub fn due(&self) -> Due {
-        let due = self.agenda.due();
-        Due { urgent: self.tasks.front().and(self.started).or(due.urgent), ..due }
+        let polls_due = self.poll_plan.due();
+        let tasks_due = if self.tasks.is_empty() { None } else { self.started_at };
+        Due { urgent: tasks_due.or(polls_due.urgent), ..polls_due }
     }
 
     pub fn enqueue(&mut self, tasks: impl IntoIterator<Item = Task>) {
@@ -129,21 +126,22 @@ impl Schedule {
     /// The task that is due. On a slow line a detection takes many seconds, so polls take turns with chores.
     pub fn next_periodic(&mut self, background: bool, now: Instant) -> Option<Periodic> {
         if self.tasks.is_empty() {
-            return self.agenda.take(background, now);
+            return self.poll_plan.take(background, now);
         }
         self.is_polls_turn = !self.is_polls_turn;
-        let is_due = self.agenda.due().urgent.is_some_and(|due| due <= now);
-        let may_go_first = is_due && self.is_polls_turn && self.is_ready && self.unanswered.is_none();
-        if may_go_first { self.agenda.take(false, now) } else { None }
+        let is_due = self.poll_plan.due().urgent.is_some_and(|due| due <= now);
+        let may_go_first = is_due && self.is_polls_turn && self.is_ready && self.timed_out.is_none();
+        if may_go_first { self.poll_plan.take(false, now) } else { None }
     }
 
-    pub fn hasten(&mut self, task: &Periodic, now: Instant) {
-        self.agenda.hasten(task, now);
+    /// Makes periodic work due now.
+    pub fn bring_forward(&mut self, periodic: &Periodic, now: Instant) {
+        self.poll_plan.hasten(periodic, now);
     }
 
     /// After something that may have changed anything.
     pub fn read_all_again(&mut self, now: Instant) {
-        self.agenda.hasten_all(now);
+        self.poll_plan.hasten_all(now);
     }
 
     /// A refusal of what was granted before may be a lock, which some modules do not name.
@@ -153,35 +151,37 @@ impl Schedule {
     }
 
     pub fn set_polls(&mut self, polls: Vec<Poll>, now: Instant) {
-        self.agenda.retain(|task| match task {
-            Periodic::Poll(query) => polls.iter().any(|(wanted, ..)| wanted == query),
+        self.poll_plan.retain(|periodic| match periodic {
+            Periodic::Poll(query) => polls.iter().any(|poll| poll.query == *query),
             _ => true,
         });
-        for (query, every, background) in polls {
-            self.agenda.add(Periodic::Poll(query), every, background, now + every);
+        for Poll { query, interval, is_background } in polls {
+            self.poll_plan.add(Periodic::Poll(query), interval, is_background, now + interval);
         }
     }
 
-    /// The module has spoken, so the heartbeat can wait. True at most twice a second.
-    pub fn record_activity(&mut self, now: Instant) -> bool {
-        // Moving a deadline is a system call, which should not stand between each report and its publication.
-        if self.heartbeat_postponed_at.is_some_and(|moved| now - moved < HEARTBEAT_INTERVAL / 6) {
+    /// Postpones the heartbeat because a frame has arrived, at most twice a second. Returns whether it did.
+    pub fn postpone_heartbeat(&mut self, now: Instant) -> bool {
+        // Moving a deadline costs a system call, which should not delay the publication of every report.
+        if self.heartbeat_postponed_at.is_some_and(|at| now - at < HEARTBEAT_INTERVAL / 6) {
             return false;
         }
         self.heartbeat_postponed_at = Some(now);
-        self.agenda.postpone(&Periodic::Heartbeat, now);
+        self.poll_plan.postpone(&Periodic::Heartbeat, now);
         true
     }
 
     pub fn record_answered(&mut self, query: Query) {
-        self.unanswered = None;
-        self.agenda.answered(&Periodic::Poll(query));
+        self.timed_out = None;
+        self.poll_plan.answered(&Periodic::Poll(query));
     }
 
     pub fn handle_timeout(&mut self, query: Query) {
         // A session cannot do without these, but any other question that is ignored twice is passed over.
         let is_essential = !self.is_ready && matches!(query, Query::Identify | Query::Login | Query::ProbeMsg);
-        if self.unanswered.replace(query.clone()).as_ref() != Some(&query) || is_essential {
+        let is_repeat = self.timed_out.as_ref() == Some(&query);
+        self.timed_out = Some(query.clone());
+        if !is_repeat || is_essential {
             self.enqueue_first(Task::Ask(query));
         } else if query != Query::Heartbeat {
             self.enqueue_first(Task::Invalidate(query));
@@ -191,12 +191,13 @@ impl Schedule {
 
     /// One stray `#ERR` or cut line must not change what the module is taken to have, so this is true the second time.
     pub fn confirm_by_repeat(&mut self, query: &Query) -> bool {
-        let again = self.unconfirmed.contains(query);
-        self.unconfirmed.retain(|unconfirmed| unconfirmed != query);
-        if !again {
+        let is_repeat = self.unconfirmed.contains(query);
+        if is_repeat {
+            self.clear_unconfirmed(query);
+        } else {
             self.unconfirmed.push(query.clone());
         }
-        again
+        is_repeat
     }
 
     pub fn clear_unconfirmed(&mut self, query: &Query) {

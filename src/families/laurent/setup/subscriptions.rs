@@ -14,21 +14,23 @@ const STATE_REPORTS: [&str; 14] =
 const REPORT_TIMEOUT: Duration = Duration::from_secs(4);
 const OVERDUE_AFTER: Duration = Duration::from_secs(2);
 
-pub fn is_timed(name: &str) -> bool {
+/// Whether a report comes every second, rather than when something happens.
+fn is_timed(name: &str) -> bool {
     name == "TIME" || STATE_REPORTS.contains(&name)
 }
 
 struct Subscription {
     name: &'static str,
-    heard: Instant,
-    /// At the last review. One is not enough: after a pause of the bridge itself, it comes before the reports are read.
+    received_at: Instant,
+    /// The report was overdue at the previous check. A single check proves nothing: after the bridge itself has been
+    /// paused, the first check runs before the waiting reports have been read.
     was_overdue: bool,
     has_stopped: bool,
 }
 
 #[derive(Default)]
 pub struct Subscriptions {
-    on: Vec<Subscription>,
+    active: Vec<Subscription>,
     uptime_received_at: Option<Instant>,
     /// The last timed report of each name, while nothing else has touched its points. Most say the same every second.
     report_cache: Vec<String>,
@@ -36,7 +38,7 @@ pub struct Subscriptions {
 
 impl Subscriptions {
     pub fn names(&self) -> impl Iterator<Item = &'static str> {
-        self.on.iter().map(|subscription| subscription.name)
+        self.active.iter().map(|subscription| subscription.name)
     }
 
     pub fn has(&self, name: &str) -> bool {
@@ -44,14 +46,16 @@ impl Subscriptions {
     }
 
     pub fn stopped(&self) -> Vec<&'static str> {
-        self.on.iter().filter(|subscription| subscription.has_stopped).map(|subscription| subscription.name).collect()
+        let stopped = self.active.iter().filter(|subscription| subscription.has_stopped);
+        stopped.map(|subscription| subscription.name).collect()
     }
 
     /// Whether the report can be relied on. One that is not timed is taken to come while TIME does.
     fn is_arriving(&self, name: &str) -> bool {
         let timed_report = if is_timed(name) { name } else { "TIME" };
-        self.has(name)
-            && !self.on.iter().any(|subscription| subscription.name == timed_report && subscription.has_stopped)
+        let has_stopped =
+            self.active.iter().any(|subscription| subscription.name == timed_report && subscription.has_stopped);
+        self.has(name) && !has_stopped
     }
 
     /// Whether a point with these reports needs no polling.
@@ -62,15 +66,15 @@ impl Subscriptions {
 
     pub fn set(&mut self, name: &'static str, is_on: bool, now: Instant) {
         if !is_on {
-            self.on.retain(|subscription| subscription.name != name);
+            self.active.retain(|subscription| subscription.name != name);
         } else if !self.has(name) {
-            self.on.push(Subscription { name, heard: now, was_overdue: false, has_stopped: false });
+            self.active.push(Subscription { name, received_at: now, was_overdue: false, has_stopped: false });
         }
     }
 
     pub fn record_received(&mut self, name: &str, now: Instant) {
-        if let Some(subscription) = self.on.iter_mut().find(|subscription| subscription.name == name) {
-            subscription.heard = now;
+        if let Some(subscription) = self.active.iter_mut().find(|subscription| subscription.name == name) {
+            subscription.received_at = now;
             subscription.was_overdue = false;
         }
     }
@@ -78,8 +82,8 @@ impl Subscriptions {
     /// True if a timed report has stopped or come back.
     pub fn check_timeouts(&mut self, now: Instant) -> bool {
         let mut has_changed = false;
-        for subscription in self.on.iter_mut().filter(|subscription| is_timed(subscription.name)) {
-            let silence = now - subscription.heard;
+        for subscription in self.active.iter_mut().filter(|subscription| is_timed(subscription.name)) {
+            let silence = now - subscription.received_at;
             let has_stopped = subscription.was_overdue && silence > REPORT_TIMEOUT;
             has_changed |= subscription.has_stopped != has_stopped;
             subscription.has_stopped = has_stopped;
@@ -93,19 +97,20 @@ impl Subscriptions {
     }
 
     pub fn has_stream_timed_out(&self, now: Instant) -> bool {
-        self.uptime_received_at.is_some_and(|heard| now - heard > STREAM_TIMEOUT)
+        self.uptime_received_at.is_some_and(|received_at| now - received_at > STREAM_TIMEOUT)
     }
 
     pub fn is_cached(&self, report: &str) -> bool {
         self.report_cache.iter().any(|last| last == report)
     }
 
-    pub fn cache_report(&mut self, report: &str, was_taken: bool) {
+    /// Updates the cache after a report has been handled. An edge clears it, because an edge sets a point too.
+    pub fn cache_report(&mut self, report: &str, is_valid: bool) {
         match frame::head(report) {
             "EIN" | "EIOI" => self.clear_report_cache(),
             name if STATE_REPORTS.contains(&name) => {
                 self.report_cache.retain(|last| frame::head(last) != name);
-                if was_taken {
+                if is_valid {
                     self.report_cache.push(report.to_owned());
                 }
             }

@@ -4,22 +4,23 @@ use std::collections::HashMap;
 
 struct Count {
     published: f64,
-    /// A lower one has been seen or written since.
-    may_fall: bool,
+    /// Since then, a lower count has been seen or the counter has been written.
+    may_decrease: bool,
 }
 
 #[derive(Default)]
 pub struct Counters(HashMap<String, Count>);
 
 impl Counters {
-    /// Whether to publish this count. One that `confirms` can settle a fall that was seen before.
-    pub fn accept(&mut self, point: &str, count: f64, confirms: bool) -> bool {
+    /// Records a count, and returns whether to publish it. With `can_confirm`, it settles a decrease that was seen
+    /// before.
+    pub fn accept(&mut self, point: &str, count: f64, can_confirm: bool) -> bool {
         let Some(last) = self.0.get_mut(point) else {
-            self.0.insert(point.to_owned(), Count { published: count, may_fall: false });
+            self.0.insert(point.to_owned(), Count { published: count, may_decrease: false });
             return true;
         };
-        let is_accepted = count >= last.published || last.may_fall && confirms;
-        last.may_fall = !is_accepted;
+        let is_accepted = count >= last.published || (last.may_decrease && can_confirm);
+        last.may_decrease = !is_accepted;
         if is_accepted {
             last.published = count;
         }
@@ -28,7 +29,7 @@ impl Counters {
 
     pub fn record_write(&mut self, point: &str) {
         if let Some(count) = self.0.get_mut(point) {
-            count.may_fall = true;
+            count.may_decrease = true;
         }
     }
 

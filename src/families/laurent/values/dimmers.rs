@@ -17,19 +17,23 @@ pub struct Dimmer {
 pub struct Dimmers(HashMap<String, (Dimmer, Instant)>);
 
 impl Dimmers {
-    pub fn get(&self, point: &str, present: Option<f64>, now: Instant) -> Dimmer {
-        match (self.0.get(point), present.filter(|level| *level > 0.0)) {
-            (Some((written, arrives)), _) if now < *arrives => *written,
-            (_, Some(on_level)) => Dimmer { is_on: true, on_level },
-            (written, None) => {
-                Dimmer { is_on: false, on_level: written.map_or(FULL_LEVEL, |(written, _)| written.on_level) }
-            }
+    /// The state of a dimmer whose last known level is `current_level`.
+    pub fn get(&self, point: &str, current_level: Option<f64>, now: Instant) -> Dimmer {
+        let last_write = self.0.get(point);
+        if let Some((written, settles_at)) = last_write
+            && now < *settles_at
+        {
+            return *written;
+        }
+        match current_level {
+            Some(on_level) if on_level > 0.0 => Dimmer { is_on: true, on_level },
+            _ => Dimmer { is_on: false, on_level: last_write.map_or(FULL_LEVEL, |(written, _)| written.on_level) },
         }
     }
 
-    pub fn record_write(&mut self, point: &str, before: Dimmer, level: f64, arrives: Instant) {
+    pub fn record_write(&mut self, point: &str, previous: Dimmer, level: f64, settles_at: Instant) {
         let is_on = level > 0.0;
-        let written = Dimmer { is_on, on_level: if is_on { level } else { before.on_level } };
-        self.0.insert(point.to_owned(), (written, arrives));
+        let written = Dimmer { is_on, on_level: if is_on { level } else { previous.on_level } };
+        self.0.insert(point.to_owned(), (written, settles_at));
     }
 }

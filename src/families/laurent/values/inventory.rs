@@ -29,27 +29,30 @@ impl ActivePoint {
 #[derive(Default)]
 pub struct Inventory {
     pub facts: Facts,
-    /// The points that the bridge has been told of.
+    /// The point that is being written. Its reports are ignored, because they may be older than the write.
+    pub being_written: Option<String>,
+    /// The points that have been announced to the bridge.
     active: IndexMap<SmolStr, ActivePoint>,
     /// The disabled point that was last asked for.
     on_demand: Option<(String, ActivePoint)>,
-    /// A point being written, whose reports may predate the write.
-    being_written: Option<String>,
     /// The settings that would bring a guarded output back on after a power cut.
     unsafe_settings: Vec<&'static str>,
 }
 
 impl Inventory {
     pub fn new(setup: &Setup) -> Self {
-        let has_guards = |bank: &str| (1..=MAX_LINES).any(|line| setup.is_guarded(&format!("{bank}{line}")));
-        let unsafe_settings =
-            RESTORE_SETTINGS.into_iter().filter_map(|(bank, setting)| has_guards(bank).then_some(setting)).collect();
+        let mut unsafe_settings = Vec::new();
+        for (prefix, setting) in RESTORE_SETTINGS {
+            if (1..=MAX_LINES).any(|line| setup.is_guarded(&format!("{prefix}{line}"))) {
+                unsafe_settings.push(setting);
+            }
+        }
         Self { unsafe_settings, ..Self::default() }
     }
 
     pub fn unsafe_setting_queries(&self) -> impl Iterator<Item = Query> {
-        let rows =
-            TABLE.iter().enumerate().filter(|(_, spec)| self.unsafe_settings.contains(&spec.row.point.name.as_str()));
+        let is_unsafe = |spec: &Spec| self.unsafe_settings.contains(&spec.row.point.name.as_str());
+        let rows = TABLE.iter().enumerate().filter(move |(_, spec)| is_unsafe(spec));
         rows.filter_map(|(row, _)| query_for(&self.facts, row, ""))
     }
 
@@ -67,16 +70,25 @@ impl Inventory {
         if self.active.contains_key(point) {
             return true;
         }
-        let found = TABLE.iter().enumerate().find_map(|(row, spec)| Some((row, spec, spec.row.slot_of(point)?)));
-        let reachable = found.filter(|(_, spec, _)| spec.row.point.is_setting() || spec.row.point.kind == Kind::Switch);
-        let present = reachable
-            .filter(|(_, spec, slot)| (spec.presence)(&self.facts, slot.parse().unwrap_or(0)) != Presence::Absent);
-        self.on_demand = present.map(|(row, _, slot)| {
-            (point.to_owned(), ActivePoint { row, slot: slot.into(), is_reversed: false, unit: None })
-        });
+        self.on_demand = self.find_disabled(point).map(|active| (point.to_owned(), active));
         self.on_demand.is_some()
     }
 
+    fn find_disabled(&self, point: &str) -> Option<ActivePoint> {
+        let (row, slot) = TABLE.iter().enumerate().find_map(|(row, spec)| Some((row, spec.row.slot_of(point)?)))?;
+        let spec = &TABLE[row];
+        let is_accessible = spec.row.point.is_setting() || spec.row.point.kind == Kind::Switch;
+        if !is_accessible || self.presence(spec, slot) == Presence::Absent {
+            return None;
+        }
+        Some(ActivePoint { row, slot: slot.into(), is_reversed: false, unit: None })
+    }
+
+    fn presence(&self, spec: &Spec, slot: &str) -> Presence {
+        (spec.presence)(&self.facts, slot.parse().unwrap_or(0))
+    }
+
+    /// The announced points, each with its row of the point table.
     pub fn points(&self) -> impl Iterator<Item = (&str, &'static Spec)> {
         self.active.iter().map(|(name, active)| (name.as_str(), active.spec()))
     }
@@ -87,29 +99,21 @@ impl Inventory {
 
     /// The question that reads a point.
     pub fn query_for(&self, point: &str) -> Option<Query> {
-        self.get(point).and_then(|active| query_for(&self.facts, active.row, &active.slot))
+        let active = self.get(point)?;
+        query_for(&self.facts, active.row, &active.slot)
     }
 
-    /// Whether this question has given a point its present value.
-    pub fn has_read(&self, query: &Query) -> bool {
-        self.points().any(|(name, _)| self.facts.knows(name) && self.query_for(name).as_ref() == Some(query))
+    fn is_read_by(&self, point: &str, query: &Query) -> bool {
+        self.query_for(point).as_ref() == Some(query)
     }
 
-    /// Makes unknown the chosen points among those that cannot be read.
-    pub fn invalidate_unreadable(&mut self, chosen: impl Fn(&str, &Spec) -> bool, cx: &mut Context) {
-        let points = self.points().filter(|(name, spec)| chosen(name, spec) && self.has_state(name));
-        let unreadable = points.filter(|(name, _)| self.query_for(name).is_none());
-        for name in unreadable.map(|(name, _)| name.to_owned()).collect::<Vec<_>>() {
-            self.set(name, Value::Unknown, cx);
-        }
+    /// Whether any point that this query reads has a known value.
+    pub fn has_value_from(&self, query: &Query) -> bool {
+        self.points().any(|(name, _)| self.facts.knows(name) && self.is_read_by(name, query))
     }
 
     pub fn value_of(&self, point: &str) -> Value {
         self.facts.values.get(point).cloned().unwrap_or(Value::Unknown)
-    }
-
-    pub fn hold(&mut self, point: Option<String>) -> Option<String> {
-        std::mem::replace(&mut self.being_written, point)
     }
 
     pub fn is_being_written(&self, point: &str) -> bool {
@@ -121,11 +125,12 @@ impl Inventory {
             return;
         }
         let value = value.into();
-        let earlier = self.facts.values.insert(name.as_str().into(), value.clone());
-        if value == true.into() && earlier.as_ref() != Some(&value) && self.unsafe_settings.contains(&name.as_str()) {
+        let previous = self.facts.values.insert(name.as_str().into(), value.clone());
+        let has_turned_on = value == Value::Bool(true) && previous.as_ref() != Some(&value);
+        if has_turned_on && self.unsafe_settings.contains(&name.as_str()) {
             cx.tell(Update::Notice(format!(
-                "its setting `{name}` is on, so after a power cut outputs come back on by themselves, past `max_on` and \
-                 interlocks; enable that point and send it OFF"
+                "its setting `{name}` is on, so after a power cut outputs come back on by themselves, past `max_on` \
+                 and interlocks; enable that point and send it OFF"
             )));
         }
         if self.get(&name).is_some() {
@@ -133,27 +138,43 @@ impl Inventory {
         }
     }
 
-    /// Makes unknown the points that a question reads, except the settings that other points depend on.
-    pub fn invalidate_readings(&mut self, query: &Query, cx: &mut Context) {
-        let readings = self.points().filter(|(_, spec)| spec.detect.is_none());
-        let unread = readings.filter(|(name, _)| self.query_for(name).as_ref() == Some(query));
-        for name in unread.map(|(name, _)| name.to_owned()).collect::<Vec<_>>() {
+    /// Makes those points unknown that match `filter` and cannot be read.
+    pub fn invalidate_unreadable(&mut self, filter: impl Fn(&str, &Spec) -> bool, cx: &mut Context) {
+        let names =
+            self.names_where(|name, spec| filter(name, spec) && self.has_state(name) && self.query_for(name).is_none());
+        for name in names {
             self.set(name, Value::Unknown, cx);
         }
     }
 
-    /// Tells the bridge of the points if they have changed, or `anew` in any case. Gives those that need a first value.
-    pub fn announce_points(&mut self, setup: &Setup, sensors: &[String], force: bool, cx: &mut Context) -> Vec<String> {
-        let wanted = self.wanted(setup, sensors);
-        let before = std::mem::replace(&mut self.active, wanted);
-        if force || before != self.active {
-            cx.tell(Update::Points(self.active.values().map(|active| self.point(active)).collect()));
+    /// Makes the points that a query reads unknown, except for the settings that other points depend on.
+    pub fn invalidate_readings(&mut self, query: &Query, cx: &mut Context) {
+        let names = self.names_where(|name, spec| spec.detect.is_none() && self.is_read_by(name, query));
+        for name in names {
+            self.set(name, Value::Unknown, cx);
         }
-        let changed = self.active.iter().filter(|(name, active)| force || before.get(*name) != Some(active));
+    }
+
+    fn names_where(&self, filter: impl Fn(&str, &Spec) -> bool) -> Vec<String> {
+        self.points().filter(|(name, spec)| filter(name, spec)).map(|(name, _)| name.to_owned()).collect()
+    }
+
+    /// Updates the list of points, and gives it to the bridge if it has changed or `force` is set.
+    ///
+    /// Returns the points that need a first value: the new and changed ones, or with `force` all of them.
+    pub fn announce_points(&mut self, setup: &Setup, sensors: &[String], force: bool, cx: &mut Context) -> Vec<String> {
+        let wanted = self.wanted_points(setup, sensors);
+        let previous = std::mem::replace(&mut self.active, wanted);
+        if force || previous != self.active {
+            let points = self.active.values().map(|active| self.build_point(active)).collect();
+            cx.tell(Update::Points(points));
+        }
+        let changed = self.active.iter().filter(|(name, active)| force || previous.get(*name) != Some(active));
         changed.map(|(name, _)| name.to_string()).collect()
     }
 
-    fn wanted(&self, setup: &Setup, sensors: &[String]) -> IndexMap<SmolStr, ActivePoint> {
+    /// The points that the module has, and that are enabled by default or by the configuration.
+    fn wanted_points(&self, setup: &Setup, sensors: &[String]) -> IndexMap<SmolStr, ActivePoint> {
         let mut wanted = IndexMap::new();
         for (row, spec) in TABLE.iter().enumerate() {
             let slots = match spec.row.slots {
@@ -162,17 +183,15 @@ impl Inventory {
                 slots => slots.all(),
             };
             for slot in slots {
-                let presence = (spec.presence)(&self.facts, slot.parse().unwrap_or(0));
+                let presence = self.presence(spec, &slot);
                 if presence == Presence::Absent {
                     continue;
                 }
                 let name = spec.row.name(&slot);
-                if setup.enabled(&name).unwrap_or(presence == Presence::InUse && !spec.row.point.optional) {
-                    let fact = |suffix: &str| self.facts.text(&format!("{name}_{suffix}"));
-                    let meter = name.strip_suffix("_rate").or_else(|| name.strip_suffix("_total"));
-                    let unit = meter.and_then(|line| self.facts.text(&format!("{line}_flow_unit")));
-                    let unit = unit.filter(|unit| !unit.is_empty()).map(Box::from);
-                    let is_reversed = matches!(fact("direction"), Some("input" | "down"));
+                let is_enabled_by_default = presence == Presence::InUse && !spec.row.point.optional;
+                if setup.enabled(&name).unwrap_or(is_enabled_by_default) {
+                    let is_reversed = matches!(self.facts.text(&format!("{name}_direction")), Some("input" | "down"));
+                    let unit = self.flow_unit(&name).map(Box::from);
                     wanted.insert(name.into(), ActivePoint { row, slot: slot.into(), is_reversed, unit });
                 }
             }
@@ -181,9 +200,18 @@ impl Inventory {
         wanted
     }
 
-    fn point(&self, active: &ActivePoint) -> Point {
-        let mut point = TABLE[active.row].row.point(&active.slot);
-        point.unit = active.unit.as_deref().map(|unit| unit.to_owned().into()).or(point.unit);
+    /// The unit that is set in the module, if `point` is the rate or the total of a flow meter.
+    fn flow_unit(&self, point: &str) -> Option<&str> {
+        let line = point.strip_suffix("_rate").or_else(|| point.strip_suffix("_total"))?;
+        self.facts.text(&format!("{line}_flow_unit")).filter(|unit| !unit.is_empty())
+    }
+
+    /// Adapts a point from the table to this module's settings and firmware.
+    fn build_point(&self, active: &ActivePoint) -> Point {
+        let mut point = active.spec().row.point(&active.slot);
+        if let Some(unit) = active.unit.as_deref() {
+            point.unit = Some(unit.to_owned().into());
+        }
         match point.kind {
             Kind::Switch if active.is_reversed => {
                 point.kind = Kind::BinarySensor;

@@ -11,7 +11,7 @@ use crate::families::laurent::wire::fields::{
     ParseResult, UNREADABLE, WRONG_COUNT, fields, parse_bit, parse_celsius, parse_in_range,
 };
 use crate::families::laurent::wire::frame;
-use crate::families::laurent::wire::query::{Query, QueryResult};
+use crate::families::laurent::wire::query::{PendingReading, Query, QueryResult};
 use crate::model::{Kind, Value, parse_decimal, parse_unsigned};
 
 const MAX_ADC_CHANNELS: usize = 8;
@@ -32,20 +32,23 @@ impl Readings<'_> {
 
     /// Sets a setting that may change which points there are.
     pub fn set_fact(&mut self, name: String, value: Value) {
-        if self.schedule.is_ready()
-            && self.inventory.facts.values.get(name.as_str()).unwrap_or(&Value::Unknown) != &value
-        {
-            // The change may make further settings worth reading, and a detection ends by describing.
-            self.schedule.hasten(&Periodic::Detect, self.cx.now);
+        if self.schedule.is_ready() && self.inventory.value_of(&name) != value {
+            // The change may make further settings worth reading, and a detection ends by announcing the points.
+            self.schedule.bring_forward(&Periodic::Detect, self.cx.now);
         }
         self.set(name, value);
     }
 
-    pub fn set_count(&mut self, name: String, count: Option<f64>, confirms: bool) {
+    /// Sets a counter. A decrease is held back, and a read is queued to confirm it; see [`Counters::accept`].
+    pub fn set_count(&mut self, name: String, count: Option<f64>, can_confirm: bool) {
         if self.inventory.get(&name).is_none() || self.inventory.is_being_written(&name) {
             return;
         }
-        if count.is_none_or(|count| self.counters.accept(&name, count, confirms)) {
+        let is_accepted = match count {
+            Some(count) => self.counters.accept(&name, count, can_confirm),
+            None => true,
+        };
+        if is_accepted {
             self.set(name, count);
         } else if let Some(query) = self.inventory.query_for(&name) {
             self.schedule.enqueue_once(Task::Ask(query));
@@ -54,44 +57,53 @@ impl Readings<'_> {
 
     pub fn set_bits(&mut self, bits: Bits, levels: &str) -> ParseResult {
         let levels = levels.trim();
-        if levels.len() != self.inventory.facts.line_counts[bits as usize]
-            || !levels.bytes().all(|level| matches!(level, b'0' | b'1'))
-        {
+        if levels.len() != self.inventory.facts.line_count(bits) || !is_binary(levels) {
             self.recount_later(Query::Bits(bits));
-            return Err("it is not one 0 or 1 for each line");
+            return Err("it does not have exactly one 0 or 1 for each line");
         }
         for (line, level) in (1..).zip(levels.bytes()) {
-            self.set(format!("{}_{line}", bits.point()), level == b'1');
+            self.set(format!("{}_{line}", bits.point_prefix()), level == b'1');
         }
         Ok(())
     }
 
-    pub fn set_adc(&mut self, raw: bool, values: &str) -> ParseResult {
+    pub fn set_volts(&mut self, values: &str) -> ParseResult {
+        self.check_adc_count(values)?;
+        for (channel, field) in (1..).zip(values.split(',')) {
+            self.set(format!("adc_{channel}"), parse_decimal(field.trim()));
+        }
+        Ok(())
+    }
+
+    pub fn set_raw_codes(&mut self, values: &str) -> ParseResult {
+        self.check_adc_count(values)?;
+        for (channel, field) in (1..).zip(values.split(',')) {
+            self.set(format!("adc_{channel}_raw"), parse_in_range(field, 0.0, 1023.0));
+        }
+        Ok(())
+    }
+
+    /// Fails, and has the channels counted again, unless there is one value for each analog input.
+    fn check_adc_count(&mut self, values: &str) -> ParseResult {
         if values.split(',').count() != self.inventory.facts.adc_channels {
             self.recount_later(Query::Volts);
             return Err(WRONG_COUNT);
-        }
-        for (channel, field) in (1..).zip(values.split(',')) {
-            match raw {
-                true => self.set(format!("adc_{channel}_raw"), parse_in_range(field, 0.0, 1023.0)),
-                false => self.set(format!("adc_{channel}"), parse_decimal(field.trim())),
-            }
         }
         Ok(())
     }
 
     pub fn set_dht(&mut self, values: &str) -> ParseResult {
         let [connected, valid, humidity, temperature] = fields(values)?;
-        let sound = parse_bit(connected) == Some(true) && parse_bit(valid) == Some(true);
-        self.set("dht_humidity".into(), parse_in_range(humidity, 0.0, 100.0).filter(|_| sound));
-        self.set("dht_temperature".into(), parse_celsius(temperature).filter(|_| sound));
+        let is_valid = parse_bit(connected) == Some(true) && parse_bit(valid) == Some(true);
+        self.set("dht_humidity".into(), parse_in_range(humidity, 0.0, 100.0).filter(|_| is_valid));
+        self.set("dht_temperature".into(), parse_celsius(temperature).filter(|_| is_valid));
         Ok(())
     }
 
     pub fn set_gsm(&mut self, values: &str) -> ParseResult {
         let [state, error, counts @ .., signal] = fields::<7>(values)?;
-        let named = |names: &[&'static str], field: &str| names.get(field.trim().parse::<usize>().ok()?).copied();
-        let state = named(GSM_STATES, state);
+        let name_at = |names: &[&'static str], field: &str| names.get(field.trim().parse::<usize>().ok()?).copied();
+        let state = name_at(GSM_STATES, state);
         let in_use = self.inventory.facts.model().ends_with('G') || state.is_some_and(|state| state != "off");
         if in_use && !self.inventory.facts.gsm_in_use {
             self.inventory.facts.gsm_in_use = true;
@@ -99,7 +111,7 @@ impl Readings<'_> {
         }
         self.inventory.facts.answers_gsm = true;
         self.set("gsm_state".into(), state);
-        self.set("gsm_error".into(), named(GSM_ERRORS, error));
+        self.set("gsm_error".into(), name_at(GSM_ERRORS, error));
         self.set("gsm_signal".into(), parse_in_range(signal, -130.0, -1.0).filter(|_| state != Some("off")));
         for (name, count) in GSM_COUNTS.into_iter().zip(counts) {
             self.set(name.into(), parse_unsigned(count).map(f64::from));
@@ -131,7 +143,8 @@ impl Readings<'_> {
     }
 
     fn add_sensor(&mut self, rom: &str) {
-        if self.sensors.add(rom) {
+        let is_new = self.sensors.add(rom);
+        if is_new {
             self.schedule.enqueue_once(Task::AnnouncePoints);
         }
     }
@@ -146,41 +159,17 @@ impl Readings<'_> {
         }
     }
 
-    /// Acts on the answer to a read; `None` is a refusal.
-    pub fn handle_reading(&mut self, query: &Query, answer: Option<&str>) -> QueryResult {
-        let Some(answer) = answer else { return self.handle_refused(query) };
-        let taken = match *query {
-            Query::Bits(bits) => {
-                let width = answer.trim().len();
-                let known = self.inventory.facts.line_counts[bits as usize];
-                let sound =
-                    (1..=MAX_LINES.into()).contains(&width) && answer.trim().bytes().all(|b| b"01".contains(&b));
-                if sound && width != known {
-                    if known > 0 && !self.schedule.confirm_by_repeat(query) {
-                        return QueryResult::FollowUp(query.clone());
-                    }
-                    self.inventory.facts.line_counts[bits as usize] = width;
-                    self.schedule.enqueue_once(Task::AnnouncePoints);
-                }
-                self.set_bits(bits, answer)
-            }
-            Query::Volts => {
-                let (count, known) = (answer.split(',').count(), self.inventory.facts.adc_channels);
-                if count != known && count <= MAX_ADC_CHANNELS {
-                    if known > 0 && !self.schedule.confirm_by_repeat(query) {
-                        return QueryResult::FollowUp(Query::Volts);
-                    }
-                    self.inventory.facts.adc_channels = count;
-                    self.announce_points_later();
-                }
-                self.set_adc(false, answer)
-            }
+    /// Handles the answer to a read that the module has accepted.
+    pub fn handle_reading(&mut self, query: &Query, answer: &str) -> QueryResult {
+        let result = match *query {
+            Query::Bits(bits) => return self.handle_bits(bits, answer),
+            Query::Volts => return self.handle_volts(answer),
             Query::OldVolts(channel) => {
                 self.inventory.facts.adc_channels = self.inventory.facts.adc_channels.max(channel);
                 self.set(format!("adc_{channel}"), parse_decimal(answer.trim()));
                 Ok(())
             }
-            Query::RawCodes => self.set_adc(true, answer),
+            Query::RawCodes => self.set_raw_codes(answer),
             Query::Dht => self.set_dht(answer),
             Query::Gsm => self.set_gsm(answer),
             Query::OldTemperature => {
@@ -189,21 +178,58 @@ impl Readings<'_> {
             }
             Query::SensorCount => self.handle_sensor_count(answer),
             Query::Temperature(ref rom) => {
-                let reading = Some(Box::new((rom.clone(), parse_celsius(answer))));
-                return self
-                    .sensors
-                    .index_of(rom)
-                    .map_or(QueryResult::Refused, |index| QueryResult::FollowUp(Query::Rom { index, reading }));
+                let Some(index) = self.sensors.index_of(rom) else { return QueryResult::Refused };
+                let reading = PendingReading { rom: rom.clone(), celsius: parse_celsius(answer) };
+                return QueryResult::FollowUp(Query::Rom { index, reading: Some(Box::new(reading)) });
             }
             Query::Rom { index, ref reading } => self.handle_rom(index, reading.as_deref(), answer),
-            Query::Register(row, slot) | Query::Detect(row, slot) => self.handle_register(row, slot, answer),
+            Query::Register { row, slot } | Query::Detect { row, slot } => self.handle_register(row, slot, answer),
             _ => Ok(()),
         };
-        taken.map_or_else(QueryResult::Garbled, |()| QueryResult::Accepted)
+        result.into()
     }
 
+    /// Handles a read of a group of lines. Its length gives the number of lines, which changes only after a retry.
+    fn handle_bits(&mut self, bits: Bits, answer: &str) -> QueryResult {
+        let count = answer.trim().len();
+        let known_count = self.inventory.facts.line_count(bits);
+        let is_valid = (1..=MAX_LINES.into()).contains(&count) && is_binary(answer.trim());
+        if is_valid && count != known_count {
+            if self.needs_retry_to_change(known_count, &Query::Bits(bits)) {
+                return QueryResult::FollowUp(Query::Bits(bits));
+            }
+            self.inventory.facts.line_counts[bits as usize] = count;
+            self.schedule.enqueue_once(Task::AnnouncePoints);
+        }
+        self.set_bits(bits, answer).into()
+    }
+
+    /// Handles a read of all volts. Its length gives the number of channels, which changes only after a retry.
+    fn handle_volts(&mut self, answer: &str) -> QueryResult {
+        let count = answer.split(',').count();
+        let known_count = self.inventory.facts.adc_channels;
+        if count != known_count && count <= MAX_ADC_CHANNELS {
+            if self.needs_retry_to_change(known_count, &Query::Volts) {
+                return QueryResult::FollowUp(Query::Volts);
+            }
+            self.inventory.facts.adc_channels = count;
+            self.announce_points_later();
+        }
+        self.set_volts(answer).into()
+    }
+
+    /// Records that an answer contradicts `known_count`, and returns whether to retry the query before accepting it.
+    fn needs_retry_to_change(&mut self, known_count: usize, query: &Query) -> bool {
+        if known_count == 0 {
+            return false;
+        }
+        !self.schedule.confirm_by_repeat(query)
+    }
+
+    /// Queues a read of the ROM id of each sensor that the module lists, ahead of all other tasks.
     fn handle_sensor_count(&mut self, answer: &str) -> ParseResult {
-        let count = (parse_unsigned(answer.trim()).ok_or(UNREADABLE)? as usize).min(MAX_SENSORS);
+        let listed = parse_unsigned(answer.trim()).ok_or(UNREADABLE)?;
+        let count = (listed as usize).min(MAX_SENSORS);
         self.sensors.set_count(count);
         for index in (1..=count).rev() {
             self.schedule.enqueue_first(Task::Ask(Query::Rom { index, reading: None }));
@@ -211,16 +237,17 @@ impl Readings<'_> {
         Ok(())
     }
 
-    fn handle_rom(&mut self, index: usize, reading: Option<&(String, Option<f64>)>, answer: &str) -> ParseResult {
+    /// Records which sensor is at `index`, and publishes a reading from that index if it is the expected sensor's.
+    fn handle_rom(&mut self, index: usize, reading: Option<&PendingReading>, answer: &str) -> ParseResult {
         let rom = frame::parse_rom(answer.trim()).ok_or(UNREADABLE)?;
         self.add_sensor(&rom);
         match reading {
-            Some((expected, celsius)) if *expected == rom => self.set_temperature(&rom, *celsius),
-            // A rescan has moved the sensors, so the reading is another's.
-            Some(_) => self.schedule.hasten(&Periodic::Detect, self.cx.now),
+            Some(reading) if reading.rom == rom => self.set_temperature(&rom, reading.celsius),
+            // A rescan has changed the indexes, so the reading belongs to another sensor.
+            Some(_) => self.schedule.bring_forward(&Periodic::Detect, self.cx.now),
             None => {}
         }
-        self.sensors.place(rom, index);
+        self.sensors.set_index(rom, index);
         Ok(())
     }
 
@@ -240,28 +267,35 @@ impl Readings<'_> {
         Ok(())
     }
 
-    /// What was once found stays: a refusal makes readings unknown, and withdraws no point.
-    fn handle_refused(&mut self, query: &Query) -> QueryResult {
-        let setting = match *query {
-            Query::Register(row, slot) | Query::Detect(row, slot) if TABLE[row].detect.is_some() => {
+    /// Handles a read that the module has refused. Its points become unknown, but none is removed from the list.
+    pub fn handle_refused(&mut self, query: &Query) -> QueryResult {
+        let detection_setting = match *query {
+            Query::Register { row, slot } | Query::Detect { row, slot } if TABLE[row].detect.is_some() => {
                 Some(TABLE[row].row.name(&slot.to_string()))
             }
             _ => None,
         };
-        let was_granted =
-            self.inventory.has_read(query) || setting.as_ref().is_some_and(|name| self.inventory.facts.knows(name));
-        let is_first_look = !self.schedule.is_ready();
-        // Noise on the line can spoil a request into `#ERR`.
-        if (was_granted || is_first_look) && !self.schedule.confirm_by_repeat(query) {
-            return QueryResult::FollowUp(query.clone());
+        let is_setting_known = detection_setting.as_ref().is_some_and(|name| self.inventory.facts.knows(name));
+        let has_worked_before = self.inventory.has_value_from(query) || is_setting_known;
+        // Noise on the line can damage a request so that the module refuses it, so the request is retried once.
+        if has_worked_before || !self.schedule.is_ready() {
+            let is_confirmed = self.schedule.confirm_by_repeat(query);
+            if !is_confirmed {
+                return QueryResult::FollowUp(query.clone());
+            }
         }
-        if was_granted {
+        if has_worked_before {
             self.schedule.check_for_lock();
         }
-        if let Some(name) = setting.filter(|name| self.inventory.get(name).is_some()) {
+        // Other points depend on such a setting, so it is published as unknown but its stored value is kept.
+        if let Some(name) = detection_setting.filter(|name| self.inventory.get(name).is_some()) {
             self.cx.value(name, Value::Unknown);
         }
         self.inventory.invalidate_readings(query, self.cx);
         QueryResult::Refused
     }
+}
+
+fn is_binary(levels: &str) -> bool {
+    levels.bytes().all(|level| matches!(level, b'0' | b'1'))
 }

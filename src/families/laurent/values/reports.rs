@@ -10,8 +10,8 @@ use crate::families::laurent::wire::fields::{
     ParseResult, UNREADABLE, WRONG_COUNT, fields, parse_bit, parse_celsius, parse_in_range, parse_line_number,
 };
 use crate::families::laurent::wire::frame;
-use crate::families::laurent::wire::query::Query;
-use crate::families::laurent::wire::reports::heard;
+use crate::families::laurent::wire::query::{PendingReading, Query};
+use crate::families::laurent::wire::reports::to_heard;
 use crate::model::{parse_decimal, parse_hex, parse_unsigned};
 
 const OLD_COUNTS_PER_CYCLE: f64 = 32_766.0;
@@ -20,25 +20,31 @@ impl Readings<'_> {
     pub fn handle_report(&mut self, report: &str) -> ParseResult {
         let (name, values) = report.split_once(',').unwrap_or((report, ""));
         match name {
-            "EIN" => self.handle_edge("input", self.inventory.facts.line_counts[Bits::Inputs as usize], values),
-            "EIOI" => self.handle_edge("io", Bank::IO.lines.into(), values),
+            "EIN" => self.handle_edge("input", self.inventory.facts.line_count(Bits::Inputs), values),
+            "EIOI" => self.handle_edge("io", Bank::IO.line_count.into(), values),
             "RELE" => self.set_bits(Bits::Relays, values),
             "IN" => self.set_bits(Bits::Inputs, values),
             "OUT" => self.set_bits(Bits::Outputs, values),
-            "IOD" | "IOI" | "IOO" => self.handle_io(name == "IOD", values.trim()),
-            "ADCV" | "ADCR" => self.set_adc(name == "ADCR", values),
+            "IOD" => self.handle_io_directions(values),
+            "IOI" | "IOO" => self.handle_io_levels(values),
+            "ADCV" => self.set_volts(values),
+            "ADCR" => self.set_raw_codes(values),
             "ACS" => self.handle_four_channels("current", 2, values, parse_decimal),
             "PWM" if self.inventory.facts.has_single_pwm() => {
-                fields(values).map(|[level]| self.set("pwm_1".into(), parse_in_range(level, 0.0, 100.0)))
+                let [level] = fields(values)?;
+                self.set("pwm_1".into(), parse_in_range(level, 0.0, 100.0));
+                Ok(())
             }
             "PWM" => self.handle_four_channels("pwm", 1, values, |level| parse_in_range(level, 0.0, 100.0)),
             "IPLL" => self.handle_counts(Bank::INPUTS, values),
             "IPLI" => self.handle_counts(Bank::IO, values),
             "FLM" => self.handle_flow(values),
-            "1WT" => fields(values).and_then(|[rom, reading]| {
-                self.set_temperature(&frame::parse_rom(rom).ok_or(UNREADABLE)?, parse_celsius(reading));
+            "1WT" => {
+                let [rom, reading] = fields(values)?;
+                let rom = frame::parse_rom(rom).ok_or(UNREADABLE)?;
+                self.set_temperature(&rom, parse_celsius(reading));
                 Ok(())
-            }),
+            }
             "DS18" => self.handle_scratchpad(values),
             "HMD" => self.set_dht(values),
             "GST" => self.set_gsm(values),
@@ -52,95 +58,112 @@ impl Readings<'_> {
     pub fn handle_stray(&mut self, body: &str) -> Heard {
         let (name, values) = body.split_once(',').unwrap_or((body, ""));
         if matches!(name, "" | "FLG" | "SLINF" | "FLAGS" | "DATA_SAVE") {
-            // The module may have just booted.
-            self.schedule.hasten(&Periodic::Heartbeat, self.cx.now);
+            // A module prints these as it boots, and the heartbeat will show whether the session is lost.
+            self.schedule.bring_forward(&Periodic::Heartbeat, self.cx.now);
             return Heard::Report;
         }
-        let bits = Bits::ALL.into_iter().find(|bits| bits.command() == name).zip(values.strip_prefix("ALL,"));
-        if bits.is_none() && !matches!(name, "TIME" | "ADC" | "TMP" | "INT" | "IMPL" | "EVT") {
+        let group = Bits::ALL.into_iter().find(|bits| bits.command() == name);
+        let group_and_levels = group.zip(values.strip_prefix("ALL,"));
+        let is_old_format =
+            group_and_levels.is_some() || matches!(name, "TIME" | "ADC" | "TMP" | "INT" | "IMPL" | "EVT");
+        if !is_old_format {
             return Heard::Foreign;
         }
         if !self.inventory.facts.is_old {
             return Heard::Report;
         }
-        heard(match (name, bits) {
+        to_heard(match (name, group_and_levels) {
             (_, Some((bits, levels))) => self.set_bits(bits, levels),
             ("TIME", _) => self.handle_uptime(values),
-            ("ADC", _) => fields(values).and_then(|[channel, volts]| {
-                self.set(format!("adc_{}", parse_line_number(channel, 8)?), parse_decimal(volts));
-                Ok(())
-            }),
-            ("TMP", _) => fields(values).map(|[reading]| self.set_old_temperature(reading)),
-            ("EVT", _) => match values.strip_prefix("IN,").and_then(|rest| rest.split_once(',')) {
-                Some((_uptime, edge)) => {
-                    self.handle_edge("input", self.inventory.facts.line_counts[Bits::Inputs as usize], edge)
-                }
-                None => return Heard::Foreign,
-            },
+            ("ADC", _) => self.handle_old_volts(values),
+            ("TMP", _) => self.handle_old_temperature(values),
+            ("EVT", _) => {
+                let input_event = values.strip_prefix("IN,").and_then(|rest| rest.split_once(','));
+                let Some((_uptime, edge)) = input_event else { return Heard::Foreign };
+                self.handle_edge("input", self.inventory.facts.line_count(Bits::Inputs), edge)
+            }
             _ => self.handle_old_count(values),
         })
     }
 
-    fn handle_edge(&mut self, point: &str, lines: usize, values: &str) -> ParseResult {
+    fn handle_old_volts(&mut self, values: &str) -> ParseResult {
+        let [channel, volts] = fields(values)?;
+        let channel = parse_line_number(channel, 8)?;
+        self.set(format!("adc_{channel}"), parse_decimal(volts));
+        Ok(())
+    }
+
+    fn handle_old_temperature(&mut self, values: &str) -> ParseResult {
+        let [reading] = fields(values)?;
+        self.set_old_temperature(reading);
+        Ok(())
+    }
+
+    fn handle_edge(&mut self, point_prefix: &str, line_count: usize, values: &str) -> ParseResult {
         let [line, level] = fields(values)?;
-        self.set(format!("{point}_{}", parse_line_number(line, lines)?), parse_bit(level).ok_or(UNREADABLE)?);
+        let line = parse_line_number(line, line_count)?;
+        let level = parse_bit(level).ok_or(UNREADABLE)?;
+        self.set(format!("{point_prefix}_{line}"), level);
         Ok(())
     }
 
-    fn handle_io(&mut self, directions: bool, levels: &str) -> ParseResult {
-        if levels.len() != usize::from(Bank::IO.lines)
-            || !levels.bytes().all(|level| matches!(level, b'0' | b'1' | b'x'))
-        {
-            return Err("it is not one 0, 1 or x for each line");
-        }
-        for (line, level) in (1..).zip(levels.bytes()).filter(|(_, level)| *level != b'x') {
-            if directions {
-                self.set_fact(format!("io_{line}_direction"), if level == b'1' { "input" } else { "output" }.into());
-            } else {
-                self.set(format!("io_{line}"), level == b'1');
-            }
+    fn handle_io_directions(&mut self, values: &str) -> ParseResult {
+        for (line, is_input) in parse_io_bits(values)? {
+            let direction = if is_input { "input" } else { "output" };
+            self.set_fact(format!("io_{line}_direction"), direction.into());
         }
         Ok(())
     }
 
+    fn handle_io_levels(&mut self, values: &str) -> ParseResult {
+        for (line, level) in parse_io_bits(values)? {
+            self.set(format!("io_{line}"), level);
+        }
+        Ok(())
+    }
+
+    /// Sets four points whose numbers start at `first`.
     fn handle_four_channels(
         &mut self,
-        point: &str,
+        point_prefix: &str,
         first: usize,
         values: &str,
-        read: fn(&str) -> Option<f64>,
+        parse: fn(&str) -> Option<f64>,
     ) -> ParseResult {
         for (channel, field) in (first..).zip(fields::<4>(values)?) {
-            self.set(format!("{point}_{channel}"), read(field.trim()));
+            self.set(format!("{point_prefix}_{channel}"), parse(field.trim()));
         }
         Ok(())
     }
 
     fn handle_counts(&mut self, bank: Bank, values: &str) -> ParseResult {
-        let counts: Vec<u32> =
-            values.split(',').map(|count| parse_unsigned(count.trim())).collect::<Option<_>>().ok_or(UNREADABLE)?;
-        if counts.len() != usize::from(bank.lines) {
+        let counts: Option<Vec<u32>> = values.split(',').map(|count| parse_unsigned(count.trim())).collect();
+        let counts = counts.ok_or(UNREADABLE)?;
+        if counts.len() != usize::from(bank.line_count) {
             return Err(WRONG_COUNT);
         }
         for (line, count) in (1..).zip(counts) {
-            self.set_count(format!("{}_{line}_count", bank.point), Some(count.into()), false);
+            self.set_count(format!("{}_{line}_count", bank.point_prefix), Some(count.into()), false);
         }
         Ok(())
     }
 
     fn handle_old_count(&mut self, values: &str) -> ParseResult {
-        let [line, .., cycles, remainder] = values.split(',').collect::<Vec<_>>()[..] else { return Err(WRONG_COUNT) };
-        let (cycles, remainder) = parse_unsigned(cycles).zip(parse_unsigned(remainder)).ok_or(UNREADABLE)?;
+        let parts: Vec<&str> = values.split(',').collect();
+        let [line, .., cycles, remainder] = parts[..] else { return Err(WRONG_COUNT) };
+        let cycles = parse_unsigned(cycles).ok_or(UNREADABLE)?;
+        let remainder = parse_unsigned(remainder).ok_or(UNREADABLE)?;
+        let line = parse_line_number(line, 4)?;
         let count = f64::from(cycles) * OLD_COUNTS_PER_CYCLE + f64::from(remainder);
-        // There is no read, so the next line of the stream confirms a fall.
-        self.set_count(format!("input_{}_count", parse_line_number(line, 4)?), Some(count), true);
+        // Old firmware cannot be asked for a count, so the next frame of the stream is what confirms a decrease.
+        self.set_count(format!("input_{line}_count"), Some(count), true);
         Ok(())
     }
 
     fn handle_flow(&mut self, values: &str) -> ParseResult {
         let [letter, line, rate, total] = fields(values)?;
         let bank = [Bank::INPUTS, Bank::IO].into_iter().find(|bank| bank.letter == letter).ok_or(UNREADABLE)?;
-        let line = format!("{}_{}", bank.point, parse_line_number(line, bank.lines.into())?);
+        let line = format!("{}_{}", bank.point_prefix, parse_line_number(line, bank.line_count.into())?);
         self.set(format!("{line}_rate"), parse_decimal(rate));
         self.set_count(format!("{line}_total"), parse_in_range(total, 0.0, 1e12), false);
         Ok(())
@@ -149,14 +172,16 @@ impl Readings<'_> {
     /// This report names its sensor by index only, which a rescan changes; so the ROM id is read before publishing.
     fn handle_scratchpad(&mut self, values: &str) -> ParseResult {
         let [index, bytes] = fields(values)?;
-        let reading = frame::parse_scratchpad(bytes.trim()).ok_or("its CRC is wrong")?;
+        let celsius = frame::parse_scratchpad(bytes.trim()).ok_or("its CRC is wrong")?;
         let index = parse_line_number(index, MAX_SENSORS)?;
-        if let Some(rom) = self.sensors.at(index) {
-            let reading = Some((rom.to_owned(), Some(reading).filter(|celsius| (-55.0..=125.0).contains(celsius))));
-            self.schedule
-                .cancel(|task| matches!(task, Task::Ask(Query::Rom { index: i, reading: Some(_) }) if *i == index));
-            self.schedule.enqueue_once(Task::Ask(Query::Rom { index, reading: reading.map(Box::new) }));
-        }
+        let Some(rom) = self.sensors.rom_at(index) else { return Ok(()) };
+        let celsius = (-55.0..=125.0).contains(&celsius).then_some(celsius);
+        let reading = PendingReading { rom: rom.to_owned(), celsius };
+        // The new reading replaces any that is still waiting for the same index.
+        self.schedule.cancel(
+            |task| matches!(task, Task::Ask(Query::Rom { index: pending, reading: Some(_) }) if *pending == index),
+        );
+        self.schedule.enqueue_once(Task::Ask(Query::Rom { index, reading: Some(Box::new(reading)) }));
         Ok(())
     }
 
@@ -164,8 +189,8 @@ impl Readings<'_> {
         let [uptime, year, month, day, _weekday, hour, minute, _second] = fields(values)?;
         if self.inventory.get("clock").is_some() {
             let clock = match [year, month, day, hour, minute].map(parse_unsigned) {
-                [Some(y), Some(m @ 1..=12), Some(d @ 1..=31), Some(h @ 0..24), Some(min @ 0..60)] => {
-                    Some(format!("{y:04}-{m:02}-{d:02} {h:02}:{min:02}"))
+                [Some(year), Some(month @ 1..=12), Some(day @ 1..=31), Some(hour @ 0..24), Some(minute @ 0..60)] => {
+                    Some(format!("{year:04}-{month:02}-{day:02} {hour:02}:{minute:02}"))
                 }
                 _ => None,
             };
@@ -212,7 +237,18 @@ fn emit_event(name: &str, values: &str, cx: &mut Context) -> ParseResult {
             let address: std::net::Ipv4Addr = values.trim().parse().map_err(|_| UNREADABLE)?;
             cx.event("dhcp", "leased", vec![("address", address.to_string().into())]);
         }
-        _ => return Err("no such report is known"),
+        _ => return Err("it is not a report that the bridge knows"),
     }
     Ok(())
+}
+
+/// Parses a string with one character for each IO line into line numbers and bits.
+/// An `x` marks a line of the other direction, which is left out.
+fn parse_io_bits(values: &str) -> Result<impl Iterator<Item = (usize, bool)>, &'static str> {
+    let bits = values.trim();
+    if bits.len() != usize::from(Bank::IO.line_count) || !bits.bytes().all(|bit| matches!(bit, b'0' | b'1' | b'x')) {
+        return Err("it does not have exactly one 0, 1 or x for each line");
+    }
+    let given = (1..).zip(bits.bytes()).filter(|(_, bit)| *bit != b'x');
+    Ok(given.map(|(line, bit)| (line, bit == b'1')))
 }

@@ -17,14 +17,15 @@ pub fn reject_power_on_value(reading: Option<f64>, last: Option<f64>) -> Option<
 pub struct Sensors {
     /// The ROM id of every one seen or configured.
     known: Vec<String>,
-    /// The ROM id at each index from 1, as last read.
-    indexes: Vec<Option<String>>,
-    heard: BTreeMap<String, Instant>,
+    /// The ROM ids in the order of the module's list, as last read. The module counts its indexes from 1.
+    rom_by_index: Vec<Option<String>>,
+    /// When each sensor last gave a reading, by ROM id. A sensor is removed when it times out.
+    received_at: BTreeMap<String, Instant>,
 }
 
 impl Sensors {
     pub fn new(configured: Vec<String>) -> Self {
-        Self { known: configured, indexes: Vec::new(), heard: BTreeMap::new() }
+        Self { known: configured, rom_by_index: Vec::new(), received_at: BTreeMap::new() }
     }
 
     pub fn all(&self) -> &[String] {
@@ -45,41 +46,49 @@ impl Sensors {
     }
 
     pub fn set_count(&mut self, count: usize) {
-        self.indexes.resize(count, None);
+        self.rom_by_index.resize(count, None);
     }
 
-    pub fn place(&mut self, rom: String, index: usize) {
-        self.indexes.iter_mut().filter(|known| known.as_ref() == Some(&rom)).for_each(|known| *known = None);
-        if let Some(known) = self.indexes.get_mut(index - 1) {
-            *known = Some(rom);
+    /// Records that a sensor is at `index` in the module's list, and no longer where it was.
+    pub fn set_index(&mut self, rom: String, index: usize) {
+        for entry in &mut self.rom_by_index {
+            if entry.as_ref() == Some(&rom) {
+                *entry = None;
+            }
+        }
+        if let Some(entry) = self.rom_by_index.get_mut(index - 1) {
+            *entry = Some(rom);
         }
     }
 
     pub fn index_of(&self, rom: &str) -> Option<usize> {
-        self.indexes.iter().position(|known| known.as_deref() == Some(rom)).map(|position| position + 1)
+        self.rom_by_index.iter().position(|known| known.as_deref() == Some(rom)).map(|position| position + 1)
     }
 
-    pub fn at(&self, index: usize) -> Option<&str> {
-        self.indexes.get(index - 1)?.as_deref()
+    pub fn rom_at(&self, index: usize) -> Option<&str> {
+        self.rom_by_index.get(index - 1)?.as_deref()
     }
 
     pub fn record_received(&mut self, rom: &str, now: Instant) {
-        self.heard.insert(rom.to_owned(), now);
+        self.received_at.insert(rom.to_owned(), now);
     }
 
     pub fn has_reported(&self, rom: &str) -> bool {
-        self.heard.contains_key(rom)
+        self.received_at.contains_key(rom)
     }
 
     pub fn clear_receive_times(&mut self) {
-        self.heard.clear();
+        self.received_at.clear();
     }
 
     pub fn next_timeout(&self) -> Option<Instant> {
-        self.heard.values().min().map(|heard| *heard + READING_TIMEOUT)
+        self.received_at.values().min().map(|received_at| *received_at + READING_TIMEOUT)
     }
 
     pub fn remove_timed_out(&mut self, now: Instant) -> Vec<String> {
-        self.heard.extract_if(.., |_, heard| *heard + READING_TIMEOUT <= now).map(|(rom, _)| rom).collect()
+        self.received_at
+            .extract_if(.., |_, received_at| *received_at + READING_TIMEOUT <= now)
+            .map(|(rom, _)| rom)
+            .collect()
     }
 }

@@ -16,15 +16,16 @@ pub struct Write {
     /// The point whose state this changes, if any.
     pub point: String,
     pub wanted: Value,
-    before: Value,
+    /// The point's value before the write.
+    previous: Value,
     is_fading: bool,
 }
 
-/// The value that a command asks for, given the point's present one.
-fn resolve(command: &Command, kind: &Kind, before: &Value, dimmer: Option<Dimmer>) -> Result<Value, String> {
-    let lit = dimmer.map_or(0.0, |dimmer| dimmer.on_level);
-    let level = |on: bool| Value::Number(if on { lit } else { 0.0 });
-    Ok(match (&command.action, kind, before) {
+/// The value that a command asks for, given the point's current value.
+fn target_value(command: &Command, kind: &Kind, previous: &Value, dimmer: Option<Dimmer>) -> Result<Value, String> {
+    let on_level = dimmer.map_or(0.0, |dimmer| dimmer.on_level);
+    let level = |on: bool| Value::Number(if on { on_level } else { 0.0 });
+    Ok(match (&command.action, kind, previous) {
         (Action::Toggle, _, Value::Bool(on)) => Value::Bool(!on),
         (Action::Toggle, Kind::Dimmer, Value::Number(_)) => level(dimmer.is_some_and(|dimmer| !dimmer.is_on)),
         (Action::Toggle, ..) => return Err("the present state is unknown; send ON or OFF".into()),
@@ -37,8 +38,35 @@ fn resolve(command: &Command, kind: &Kind, before: &Value, dimmer: Option<Dimmer
 
 /// The module keeps a fraction in single precision, so the endless decimals that `scale` can give are of no use.
 fn without_excess_decimals(number: f64) -> f64 {
-    let is_endless = number.to_string().split_once('.').is_some_and(|(_, decimals)| decimals.len() > 6);
-    if is_endless && number.abs() < 1e6 { (number as f32).to_string().parse().unwrap_or(number) } else { number }
+    let has_many_decimals = number.to_string().split_once('.').is_some_and(|(_, decimals)| decimals.len() > 6);
+    if has_many_decimals && number.abs() < 1e6 { (number as f32).to_string().parse().unwrap_or(number) } else { number }
+}
+
+/// The spaces, in hex, that fill the rest of an LCD line so that no old text remains.
+fn lcd_padding(text: &str, inventory: &Inventory) -> Result<String, String> {
+    let columns = inventory.facts.number("lcd_columns").unwrap_or(16.0) as usize;
+    match columns.checked_sub(text.chars().count()) {
+        Some(spaces) => Ok("20".repeat(spaces)),
+        None => Err(format!("the display's lines hold {columns} characters")),
+    }
+}
+
+/// The optional fields at the end of a request: the time of a timer, the count of a script, and the flag that saves.
+fn trailing_fields(command: &Command) -> Result<String, String> {
+    let mut fields = String::new();
+    if let Some(hold) = command.hold {
+        fields += &format!(",{}", hold.as_secs());
+    }
+    if let Some(count) = command.extra("count") {
+        let count = parse_unsigned(count).ok_or("`count` must be a whole number; 0 repeats for ever")?;
+        fields += &format!(",{count}");
+    }
+    match command.extra("save") {
+        Some("true") => fields += ",S",
+        Some("false") | None => {}
+        Some(_) => return Err("`save` must be true or false".into()),
+    }
+    Ok(fields)
 }
 
 impl Write {
@@ -50,77 +78,66 @@ impl Write {
     ) -> Result<Self, String> {
         let active = inventory.get(&command.point).ok_or("the module no longer has this point")?;
         let spec = active.spec();
+        let kind = &spec.row.point.kind;
         let slot = &active.slot;
         // A reset button's work shows in its counter.
         let point = command.point.strip_suffix("_reset").unwrap_or(&command.point).to_owned();
-        let before = inventory.value_of(&point);
-        let dimmer = (spec.row.point.kind == Kind::Dimmer).then(|| dimmers.get(&point, before.number(), now));
-        let mut wanted = resolve(command, &spec.row.point.kind, &before, dimmer)?;
+        let previous = inventory.value_of(&point);
+        let dimmer = (*kind == Kind::Dimmer).then(|| dimmers.get(&point, previous.number(), now));
+        let mut wanted = target_value(command, kind, &previous, dimmer)?;
         if point.ends_with("_flow_factor") && wanted == Value::Number(0.0) {
-            return Err("the module takes no flow factor of 0".into());
+            return Err("the module does not accept a flow factor of 0".into());
         }
+
         let mut data = spec.encode(&wanted)?;
+        // On current firmware, the value 2 toggles a relay, an output or an IO line. Those are the points with a timer.
+        let module_can_toggle = spec.row.point.timer.is_some() && !inventory.facts.is_old;
         match &wanted {
-            Value::Bool(_)
-                if command.action == Action::Toggle && spec.row.point.timer.is_some() && !inventory.facts.is_old =>
-            {
-                data = "2".into();
-            }
-            Value::Text(text) if point.starts_with("lcd_line") => {
-                let columns = inventory.facts.number("lcd_columns").unwrap_or(16.0) as usize;
-                let blanks = columns.checked_sub(text.chars().count());
-                data += &"20".repeat(blanks.ok_or_else(|| format!("the display's lines hold {columns} characters"))?);
-            }
+            Value::Bool(_) if command.action == Action::Toggle && module_can_toggle => data = "2".into(),
+            Value::Text(text) if point.starts_with("lcd_line") => data += &lcd_padding(text, inventory)?,
+            // The tag is read back as it was sent, in upper case.
             Value::Text(_) if point.starts_with("tag_") => wanted = data.as_str().into(),
             _ => {}
         }
-        let fade = command.fade.map(|fade| fade.as_secs_f64().round() as u64).filter(|seconds| *seconds > 0);
+
+        let fade_seconds = command.fade.map(|fade| fade.as_secs_f64().round() as u64).filter(|seconds| *seconds > 0);
         let template = spec.write.as_deref().ok_or("this point cannot be written")?;
-        let mut request = match (&spec.row.point.kind, fade) {
+        let mut request = match (kind, fade_seconds) {
             (Kind::Dimmer, _) if inventory.facts.has_single_pwm() => format!("PWM,SET,{data}"),
             (_, Some(seconds)) if seconds > MAX_FADE_SECONDS => {
-                return Err(format!("a fade is at most {MAX_FADE_SECONDS}s"));
+                return Err(format!("a fade can take at most {MAX_FADE_SECONDS}s"));
             }
             (_, Some(seconds)) => {
-                format!("PWM,{slot},DRV,{},{data},{seconds}", before.number().ok_or("the level is unknown")?)
+                let start_level = previous.number().ok_or("the level is unknown, so a fade cannot start from it")?;
+                format!("PWM,{slot},DRV,{start_level},{data},{seconds}")
             }
             _ => template.replace("{}", slot).replace("{v}", &data),
         };
-        if let Some(hold) = command.hold {
-            request += &format!(",{}", hold.as_secs());
-        }
-        if let Some(count) = command.extra("count") {
-            request += &format!(",{}", parse_unsigned(count).ok_or("`count` is a whole number; 0 repeats for ever")?);
-        }
-        match command.extra("save") {
-            Some("true") => request += ",S",
-            Some("false") | None => {}
-            Some(_) => return Err("`save` is true or false".into()),
-        }
+        request += &trailing_fields(command)?;
+
         if let (Some(dimmer), Some(level)) = (dimmer, wanted.number()) {
-            dimmers.record_write(
-                &point,
-                dimmer,
-                level,
-                now + fade.map_or(Duration::ZERO, |seconds| Duration::from_secs(seconds) + MAX_REPORT_AGE),
-            );
+            let settling_time =
+                fade_seconds.map_or(Duration::ZERO, |seconds| Duration::from_secs(seconds) + MAX_REPORT_AGE);
+            dimmers.record_write(&point, dimmer, level, now + settling_time);
         }
-        Ok(Self { request, point, wanted, before, is_fading: fade.is_some() })
+        Ok(Self { request, point, wanted, previous, is_fading: fade_seconds.is_some() })
     }
 
     pub fn is_confirmed_by(&self, read_back: &Value, is_counter: bool) -> bool {
-        let (Value::Number(now), Value::Number(wanted)) = (read_back, &self.wanted) else {
+        let (Value::Number(actual), Value::Number(wanted)) = (read_back, &self.wanted) else {
             return *read_back == self.wanted;
         };
-        let error = (now - wanted).abs();
+        // A fade has only just started, so any level will do.
         if self.is_fading {
             return true;
         }
-        if !is_counter && !self.request.starts_with("CAC") {
+        let error = (actual - wanted).abs();
+        let is_rule_counter = self.request.starts_with("CAC");
+        if !is_counter && !is_rule_counter {
             return error <= wanted.abs() * f64::from(f32::EPSILON);
         }
-        // A running counter has moved on, but is nearer to what was written than to where it was.
-        let has_moved_on = self.before.number().is_some_and(|before| error < (now - before).abs());
-        error == 0.0 || has_moved_on && error <= 100.0
+        // A running counter has counted on since the write, but is nearer to what was written than to its old value.
+        let is_nearer_to_wanted = self.previous.number().is_some_and(|previous| error < (actual - previous).abs());
+        error == 0.0 || (is_nearer_to_wanted && error <= 100.0)
     }
 }

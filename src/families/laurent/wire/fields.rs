@@ -7,8 +7,8 @@ pub const UNREADABLE: &str = "its value is unreadable";
 
 pub type ParseResult = Result<(), &'static str>;
 
-pub fn parse_in_range(field: &str, low: f64, high: f64) -> Option<f64> {
-    parse_decimal(field.trim()).filter(|number| (low..=high).contains(number))
+pub fn parse_in_range(field: &str, min: f64, max: f64) -> Option<f64> {
+    parse_decimal(field.trim()).filter(|number| (min..=max).contains(number))
 }
 
 pub fn parse_celsius(field: &str) -> Option<f64> {
@@ -16,17 +16,25 @@ pub fn parse_celsius(field: &str) -> Option<f64> {
 }
 
 pub fn parse_bit(field: &str) -> Option<bool> {
-    ["0", "1"].iter().position(|bit| *bit == field.trim()).map(|position| position == 1)
+    match field.trim() {
+        "0" => Some(false),
+        "1" => Some(true),
+        _ => None,
+    }
 }
 
 /// Splits into exactly `N` fields.
 pub fn fields<const N: usize>(text: &str) -> Result<[&str; N], &'static str> {
     let mut parts = text.split(',');
-    let fields: [Option<&str>; N] = std::array::from_fn(|_| parts.next());
-    let complete = parts.next().is_none() && fields.iter().all(Option::is_some);
-    complete.then(|| fields.map(Option::unwrap_or_default)).ok_or(WRONG_COUNT)
+    let mut fields = [""; N];
+    for field in &mut fields {
+        *field = parts.next().ok_or(WRONG_COUNT)?;
+    }
+    if parts.next().is_some() { Err(WRONG_COUNT) } else { Ok(fields) }
 }
 
-pub fn parse_line_number(field: &str, last: usize) -> Result<usize, &'static str> {
-    parse_unsigned(field.trim()).map(|n| n as usize).filter(|n| (1..=last).contains(n)).ok_or("it names no such line")
+/// Parses the number of an I/O line, a channel, a sensor or a rule, from 1 to `max`.
+pub fn parse_line_number(field: &str, max: usize) -> Result<usize, &'static str> {
+    let number = parse_unsigned(field.trim()).map(|number| number as usize);
+    number.filter(|number| (1..=max).contains(number)).ok_or("it names a line that the module does not have")
 }

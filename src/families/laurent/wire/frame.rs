@@ -23,13 +23,17 @@ pub const SMS_START: &str = "M,ISMS,";
 /// `body` must be text that Windows-1251 can hold.
 pub fn request(body: &str) -> Vec<u8> {
     let body = if body.is_ascii() { body.as_bytes().to_vec() } else { text::encode(body).unwrap_or_default() };
-    [&b"$KE"[..], if body.is_empty() { b"" } else { b"," }, &body, b"\r\n"].concat()
+    let start: &[u8] = if body.is_empty() { b"$KE" } else { b"$KE," };
+    [start, &body, b"\r\n"].concat()
 }
 
 /// What follows the `#` of the last message on a line. Anything before it was cut short.
 pub fn body(line: &str) -> Option<&str> {
-    let wrong_password = || line.strip_prefix('$').filter(|rest| *rest == "PSW,SET,ERR");
-    line.rsplit_once('#').map(|(_, body)| body).or_else(wrong_password)
+    match line.rsplit_once('#') {
+        Some((_, body)) => Some(body),
+        // The manual prints the reply to a wrong password with a `$`.
+        None => line.strip_prefix('$').filter(|body| *body == "PSW,SET,ERR"),
+    }
 }
 
 /// Whether a line has the form of a reply or a report, and not merely a hash tag's.
@@ -62,19 +66,23 @@ pub fn same_command(request: &str, reply: &str) -> bool {
 }
 
 pub fn parse_identity(fields: &str) -> Identity {
-    let mut fields = fields.splitn(3, ',').map(text::label).map(|field| Some(field).filter(|field| !field.is_empty()));
-    Identity { model: fields.next().flatten(), firmware: fields.next().flatten(), serial: fields.next().flatten() }
+    let mut fields = fields.splitn(3, ',').map(text::label);
+    let mut next_field = || fields.next().filter(|field| !field.is_empty());
+    Identity { model: next_field(), firmware: next_field(), serial: next_field() }
 }
 
 pub fn parse_identity_frame(frame: &[u8]) -> Option<Identity> {
-    body(&text::decode(frame))?.strip_prefix("INF,").map(parse_identity)
+    let line = text::decode(frame);
+    let fields = body(&line)?.strip_prefix("INF,")?;
+    Some(parse_identity(fields))
 }
 
 pub fn hex(bytes: &[u8]) -> String {
-    bytes.iter().fold(String::new(), |mut hex, byte| {
+    let mut hex = String::new();
+    for byte in bytes {
         _ = write!(hex, "{byte:02X}");
-        hex
-    })
+    }
+    hex
 }
 
 /// A 1-Wire ROM id in dotted decimal or in hex, as lower-case hex.
@@ -86,26 +94,37 @@ pub fn parse_rom(text: &str) -> Option<String> {
 /// The temperature in a DS18B20's scratchpad, if its CRC is right.
 pub fn parse_scratchpad(text: &str) -> Option<f64> {
     let bytes = parse_hex(text)?;
-    let crc = bytes.iter().fold(0u8, |crc, byte| (0..8).fold(crc ^ byte, |crc, _| (crc >> 1) ^ ((crc & 1) * 0x8c)));
-    match bytes[..] {
-        // All zeros, from a shorted bus, also have a right CRC.
-        [low, high, _, _, configuration, _, _, _, _] if crc == 0 && configuration != 0 => {
-            Some(f64::from(i16::from_le_bytes([low, high])) / 16.0)
-        }
-        _ => None,
+    let [low, high, _, _, configuration, _, _, _, _] = bytes[..] else { return None };
+    // A shorted bus gives all zeros, which also have a right CRC.
+    if one_wire_crc(&bytes) != 0 || configuration == 0 {
+        return None;
     }
+    Some(f64::from(i16::from_le_bytes([low, high])) / 16.0)
 }
 
-/// A line without the password, PIN or cloud key that it may hold.
+/// The CRC-8 of the 1-Wire bus. It is 0 for data that ends in its own correct CRC.
+fn one_wire_crc(bytes: &[u8]) -> u8 {
+    let mut crc = 0;
+    for byte in bytes {
+        crc ^= byte;
+        for _ in 0..8 {
+            crc = if crc & 1 == 1 { (crc >> 1) ^ 0x8c } else { crc >> 1 };
+        }
+    }
+    crc
+}
+
+/// Replaces the rest of a line from where a password, a PIN or a cloud key starts.
 pub fn mask_secrets(line: &str) -> String {
     const REQUESTS: [&str; 5] = ["KE,PSW,SET,", "KE,PSW,NEW,", "KE,PIN,SET,", "KE,CLO,KEY,SET,", "PSW="];
     const REPLIES: [&str; 3] = ["#PSW,", "#PIN,", "#CLO,KEY,"];
     const STATUS_REPLIES: [&str; 5] = ["SET,OK", "SET,ERR", "NEW,OK", "BLK,OK", "NOTSET"];
     let upper = line.to_ascii_uppercase();
-    let after = |start: &&str| upper.find(start).map(|at| at + start.len());
-    let replies = REPLIES.iter().filter_map(after).filter(|at| !STATUS_REPLIES.contains(&&upper[*at..]));
-    match REQUESTS.iter().filter_map(after).chain(replies).min() {
-        Some(secret) => format!("{}{}", &line[..secret], Secret::MASK),
+    let end_of = |prefix: &&str| upper.find(prefix).map(|at| at + prefix.len());
+    let in_requests = REQUESTS.iter().filter_map(end_of);
+    let in_replies = REPLIES.iter().filter_map(end_of).filter(|at| !STATUS_REPLIES.contains(&&upper[*at..]));
+    match in_requests.chain(in_replies).min() {
+        Some(secret_start) => format!("{}{}", &line[..secret_start], Secret::MASK),
         None => line.to_owned(),
     }
 }

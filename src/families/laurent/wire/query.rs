@@ -1,5 +1,6 @@
 //! The questions that the driver asks, and how their answers start.
 
+use super::fields::ParseResult;
 use crate::driver::Step;
 use crate::families::laurent::points::TABLE;
 use crate::families::laurent::setup::facts::{Bits, Facts, VoltsCommand};
@@ -35,18 +36,31 @@ pub enum Query {
     /// The ROM id at an index. A reading is published only if its sensor is still the one there.
     Rom {
         index: usize,
-        reading: Option<Box<(String, Option<f64>)>>,
+        reading: Option<Box<PendingReading>>,
     },
-    /// A row of the table and a slot.
-    Register(usize, usize),
-    /// As `Register`, if it can tell what is in use.
-    Detect(usize, usize),
+    /// Reads one point, given by the index of its row in the point table and by its slot.
+    Register {
+        row: usize,
+        slot: usize,
+    },
+    /// Reads a setting like `Register`, but only if the row's `detect` says that it can show what is in use.
+    Detect {
+        row: usize,
+        slot: usize,
+    },
+}
+
+/// A temperature that was given by index, and the sensor that is expected at that index.
+#[derive(Clone, Debug, PartialEq)]
+pub struct PendingReading {
+    pub rom: String,
+    pub celsius: Option<f64>,
 }
 
 impl Query {
     /// Do commands cancel timers?
     pub fn reads_text(&self) -> bool {
-        matches!(self, Self::Register(row, _) if TABLE[*row].row.point.kind == Kind::TextSensor)
+        matches!(self, Self::Register { row, .. } if TABLE[*row].row.point.kind == Kind::TextSensor)
     }
 
     /// Whether it asks for a value, and not about the session.
@@ -66,15 +80,7 @@ impl Query {
     }
 }
 
-/// A request, and the starts of the replies that answer it, separated by `|`.
-pub type WireRequest = (String, String);
-
-fn register(row: usize, slot: usize) -> Option<WireRequest> {
-    let Source::Register { request, replies } = &TABLE[row].source else { return None };
-    Some((request.replace("{}", &slot.to_string()), replies.replace("{}", &slot.to_string())))
-}
-
-/// How a question ended.
+/// What came of handling the answer to a query.
 pub enum QueryResult {
     Accepted,
     Refused,
@@ -85,7 +91,42 @@ pub enum QueryResult {
     EndJob(Step),
 }
 
-/// All that the wording of a question depends on.
+impl From<ParseResult> for QueryResult {
+    fn from(result: ParseResult) -> Self {
+        match result {
+            Ok(()) => Self::Accepted,
+            Err(reason) => Self::Garbled(reason),
+        }
+    }
+}
+
+/// A query as it is sent to one module.
+pub struct WireRequest {
+    pub body: String,
+    /// The prefixes that the reply may have, separated by `|`.
+    reply_prefixes: String,
+}
+
+impl WireRequest {
+    fn new(body: impl Into<String>, reply_prefixes: impl Into<String>) -> Self {
+        Self { body: body.into(), reply_prefixes: reply_prefixes.into() }
+    }
+
+    fn for_register(row: usize, slot: usize) -> Option<Self> {
+        let Source::Register { request, replies } = &TABLE[row].source else { return None };
+        let slot = slot.to_string();
+        Some(Self::new(request.replace("{}", &slot), replies.replace("{}", &slot)))
+    }
+
+    /// What follows the prefix in `reply`, or `None` if that is not an answer to this request.
+    pub fn answer_in<'a>(&self, reply: &'a str) -> Option<&'a str> {
+        let answer = self.reply_prefixes.split('|').find_map(|prefix| reply.strip_prefix(prefix))?;
+        // `#PFR,SET,OK` starts like `#PFR,400`, but is an earlier write's acknowledgement.
+        (!answer.ends_with(",OK")).then_some(answer)
+    }
+}
+
+/// Everything that the request for a query depends on.
 pub struct RequestBuilder<'a> {
     pub facts: &'a Facts,
     pub sensors: &'a Sensors,
@@ -95,48 +136,59 @@ pub struct RequestBuilder<'a> {
 }
 
 impl RequestBuilder<'_> {
-    /// How to ask, unless the question does not apply to this module.
-    pub fn word(&self, query: &Query) -> Option<WireRequest> {
+    /// The request for a query, or `None` if the query does not apply to this module.
+    pub fn build(&self, query: &Query) -> Option<WireRequest> {
         let facts = self.facts;
         let interface = self.interface;
-        let fixed = |request: &str, replies: &str| Some((request.to_owned(), replies.to_owned()));
-        let subscription = |name| Some((format!("MSG,{interface},{name},GET"), format!("MSG,{interface},{name},")));
-        match query {
-            Query::Identify => fixed("INF", "INF,"),
-            Query::Login => fixed(&format!("PSW,SET,{}", self.password?), "PSW,SET,OK"),
-            Query::Heartbeat if facts.is_old || self.raw_only => self.word(&Query::Bits(Bits::Relays)),
-            Query::Heartbeat | Query::ProbeMsg => subscription("TIME"),
-            Query::CheckSubscribed(name) | Query::CheckUnsubscribed(name) if !facts.is_old => subscription(name),
+        let read_subscription =
+            |name| WireRequest::new(format!("MSG,{interface},{name},GET"), format!("MSG,{interface},{name},"));
+        Some(match query {
+            Query::Identify => WireRequest::new("INF", "INF,"),
+            Query::Login => WireRequest::new(format!("PSW,SET,{}", self.password?), "PSW,SET,OK"),
+            Query::Heartbeat if facts.is_old || self.raw_only => self.build(&Query::Bits(Bits::Relays))?,
+            Query::Heartbeat | Query::ProbeMsg => read_subscription("TIME"),
+            Query::CheckSubscribed(name) | Query::CheckUnsubscribed(name) if !facts.is_old => read_subscription(name),
             Query::Subscribe(name, on) => {
-                fixed(&format!("MSG,{interface},{name},SET,{}", if *on { "ON" } else { "OFF" }), "MSG,SET,OK")
+                let state = if *on { "ON" } else { "OFF" };
+                WireRequest::new(format!("MSG,{interface},{name},SET,{state}"), "MSG,SET,OK")
             }
-            Query::OldEvents if facts.is_old => fixed("EVT,ON", "EVT,OK"),
-            Query::OldStream if facts.is_old => fixed("DAT,ON", "DAT,OK|TIME,"),
-            Query::Bits(bits) => Some((format!("{},ALL", bits.command()), format!("{0},ALL,|{0},", bits.command()))),
-            Query::Volts if facts.volts_command != VoltsCommand::OneByOne => {
-                let request = if facts.volts_command == VoltsCommand::Vlt { "ADC,VLT,ALL" } else { "ADC,FLT,ALL" };
-                fixed(request, "ADC,VLT,ALL,|ADC,FLT,ALL,|ADC,RAW,VLT,")
+            Query::OldEvents if facts.is_old => WireRequest::new("EVT,ON", "EVT,OK"),
+            Query::OldStream if facts.is_old => WireRequest::new("DAT,ON", "DAT,OK|TIME,"),
+            Query::Bits(bits) => {
+                let command = bits.command();
+                WireRequest::new(format!("{command},ALL"), format!("{command},ALL,|{command},"))
+            }
+            Query::Volts => {
+                let body = match facts.volts_command {
+                    VoltsCommand::Vlt => "ADC,VLT,ALL",
+                    VoltsCommand::Flt => "ADC,FLT,ALL",
+                    VoltsCommand::OneByOne => return None,
+                };
+                WireRequest::new(body, "ADC,VLT,ALL,|ADC,FLT,ALL,|ADC,RAW,VLT,")
             }
             Query::OldVolts(channel) if facts.volts_command == VoltsCommand::OneByOne => {
-                Some((format!("ADC,{channel}"), format!("ADC,{channel},")))
+                WireRequest::new(format!("ADC,{channel}"), format!("ADC,{channel},"))
             }
-            Query::RawCodes => fixed("ADC,RAW,ALL", "ADC,RAW,ALL,"),
-            Query::OldTemperature if facts.is_old_with_io() => fixed("TMP", "TMP,"),
-            Query::Dht => fixed("HMD,VAL,GET", "HMD,VAL,"),
-            Query::Gsm if !facts.is_old => fixed("GST,GET", "GST,"),
-            Query::SensorCount if facts.uses_ds18b20() => fixed("TMP,GET,NUM", "TMP,NUM,"),
+            Query::RawCodes => WireRequest::new("ADC,RAW,ALL", "ADC,RAW,ALL,"),
+            Query::OldTemperature if facts.is_old_with_io() => WireRequest::new("TMP", "TMP,"),
+            Query::Dht => WireRequest::new("HMD,VAL,GET", "HMD,VAL,"),
+            Query::Gsm if !facts.is_old => WireRequest::new("GST,GET", "GST,"),
+            Query::SensorCount if facts.uses_ds18b20() => WireRequest::new("TMP,GET,NUM", "TMP,NUM,"),
             Query::Temperature(rom) => {
                 let index = self.sensors.index_of(rom)?;
-                Some((format!("TMP,VAL,{index}"), format!("TMP,VAL,{index},")))
+                WireRequest::new(format!("TMP,VAL,{index}"), format!("TMP,VAL,{index},"))
             }
-            Query::Rom { index, .. } => Some((format!("TMP,ADR,{index}"), format!("TMP,ADR,{index},"))),
-            Query::Register(row, slot) if !facts.is_old => register(*row, *slot),
-            Query::Detect(row, slot) if !facts.is_old => {
-                TABLE[*row].detect.as_ref().filter(|worth_asking| worth_asking(facts, *slot))?;
-                register(*row, *slot)
+            Query::Rom { index, .. } => WireRequest::new(format!("TMP,ADR,{index}"), format!("TMP,ADR,{index},")),
+            Query::Register { row, slot } if !facts.is_old => WireRequest::for_register(*row, *slot)?,
+            Query::Detect { row, slot } if !facts.is_old => {
+                let is_worth_reading = TABLE[*row].detect.as_ref()?;
+                if !is_worth_reading(facts, *slot) {
+                    return None;
+                }
+                WireRequest::for_register(*row, *slot)?
             }
-            _ => None,
-        }
+            _ => return None,
+        })
     }
 }
 
@@ -147,7 +199,7 @@ pub fn query_for(facts: &Facts, row: usize, slot: &str) -> Option<Query> {
         Source::None => return None,
         Source::Register { .. } if facts.is_old => return None,
         Source::Register { .. } if TABLE[row].row.point.kind == Kind::Dimmer && facts.has_single_pwm() => return None,
-        Source::Register { .. } => Query::Register(row, number),
+        Source::Register { .. } => Query::Register { row, slot: number },
         Source::Bits(bits) => Query::Bits(bits),
         Source::Volts if facts.volts_command == VoltsCommand::OneByOne => Query::OldVolts(number),
         Source::Volts => Query::Volts,
@@ -157,10 +209,4 @@ pub fn query_for(facts: &Facts, row: usize, slot: &str) -> Option<Query> {
         Source::Dht => Query::Dht,
         Source::Gsm => Query::Gsm,
     })
-}
-
-/// What follows the start of `body`, if it starts as one of `replies` does.
-pub fn strip_reply_prefix<'a>(body: &'a str, replies: &str) -> Option<&'a str> {
-    // `#PFR,SET,OK` starts like `#PFR,400`, but is an earlier write's acknowledgement.
-    replies.split('|').find_map(|start| body.strip_prefix(start)).filter(|rest| !rest.ends_with(",OK"))
 }

@@ -5,8 +5,12 @@ use super::frame;
 use crate::driver::Heard;
 use crate::model::parse_unsigned;
 
-pub fn heard(taken: ParseResult) -> Heard {
-    taken.map_or_else(|why| Heard::Garbled(why.into()), |()| Heard::Report)
+/// The driver's answer to the line for a report, depending on whether the report could be parsed.
+pub fn to_heard(result: ParseResult) -> Heard {
+    match result {
+        Ok(()) => Heard::Report,
+        Err(reason) => Heard::Garbled(reason.into()),
+    }
 }
 
 /// The name of a report that comes once, so that the next second's does not make up for its loss.

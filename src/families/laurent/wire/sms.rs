@@ -16,7 +16,8 @@ struct Sms {
     fields: Vec<u8>,
     /// The lines since, which look like the module's own. They are text only if more text follows.
     ambiguous_lines: Vec<Vec<u8>>,
-    bytes: usize,
+    total_bytes: usize,
+    /// Some of the text may be missing.
     is_cut: bool,
 }
 
@@ -32,38 +33,43 @@ impl SmsGuard {
         self.0.is_some()
     }
 
-    /// Takes the line if it starts an SMS or follows one. Even a spoilt start hides text behind it.
-    pub fn take(&mut self, frame: &[u8], is_damaged: bool) -> bool {
-        match &mut self.0 {
-            Some(sms) => sms.add(frame),
-            None => {
-                let start = find(frame, SMS_START).map(|at| at + SMS_START.len());
-                let is_suspect = is_damaged && find(frame, "SMS").is_some();
-                if start.is_none() && !is_suspect {
-                    return false;
-                }
-                let fields = start.map_or(Vec::new(), |start| frame[start..].to_vec());
-                self.0 = Some(Sms { bytes: fields.len(), fields, ..Sms::default() });
-            }
+    /// Captures a frame if it starts an SMS or follows one. Returns whether it did.
+    pub fn capture(&mut self, frame: &[u8]) -> bool {
+        if let Some(sms) = &mut self.0 {
+            sms.add_line(frame);
+            return true;
         }
-        self.0.iter_mut().for_each(|sms| sms.is_cut |= is_damaged);
+        let Some(at) = find(frame, SMS_START) else { return false };
+        let fields = frame[at + SMS_START.len()..].to_vec();
+        self.0 = Some(Sms { total_bytes: fields.len(), fields, ..Sms::default() });
         true
     }
 
-    /// Publishes the SMS, unless there is a reason to drop it, and tells what was lost beside it.
-    pub fn close(&mut self, reason_to_drop_reports: Option<&str>, cx: &mut Context) {
+    /// Captures a damaged frame. If it even resembles the start of an SMS, a stranger's text may follow it.
+    pub fn capture_damaged(&mut self, frame: &[u8]) {
+        let is_captured = self.capture(frame);
+        if !is_captured && find(frame, "SMS").is_some() {
+            self.0 = Some(Sms::default());
+        }
+        if let Some(sms) = &mut self.0 {
+            sms.is_cut = true;
+        }
+    }
+
+    /// Ends the SMS and emits its event, unless there is a reason to drop it. Events that came with it are logged
+    /// as dropped.
+    pub fn close(&mut self, reason_to_drop: Option<&str>, cx: &mut Context) {
         let Some(Sms { fields, ambiguous_lines, mut is_cut, .. }) = self.0.take() else { return };
         for line in ambiguous_lines {
             let line = text::decode(&line);
             if let Some(name) = frame::body(&line).and_then(reports::event_name) {
-                cx.tell(Update::EventDropped(format!(
-                    "the {name} report directly after an SMS may be part of its text"
-                )));
+                let message = format!("the {name} report directly after an SMS may be part of its text");
+                cx.tell(Update::EventDropped(message));
                 is_cut = true;
             }
         }
         let fields = text::decode(&fields);
-        match (fields.split_once(','), reason_to_drop_reports) {
+        match (fields.split_once(','), reason_to_drop) {
             (_, Some(reason)) => cx.tell(Update::EventDropped(format!("the ISMS report {reason}"))),
             (None, _) => cx.tell(Update::EventDropped("the ISMS report is unreadable".into())),
             (Some((from, text)), None) => {
@@ -78,16 +84,17 @@ impl SmsGuard {
 }
 
 impl Sms {
-    fn add(&mut self, line: &[u8]) {
-        self.bytes += line.len() + 2;
-        if self.bytes > MAX_TEXT_BYTES {
+    fn add_line(&mut self, line: &[u8]) {
+        self.total_bytes += line.len() + "\r\n".len();
+        if self.total_bytes > MAX_TEXT_BYTES {
             self.is_cut = true;
             return;
         }
         self.ambiguous_lines.push(line.to_vec());
         if !frame::looks_like_module_line(line) {
             for line in self.ambiguous_lines.drain(..) {
-                self.fields.extend([b"\r\n", &line[..]].concat());
+                self.fields.extend_from_slice(b"\r\n");
+                self.fields.extend(line);
             }
         }
     }
