@@ -1,4 +1,4 @@
-//! The job on the wire, and the routing of each line to that job, to an SMS or to the session.
+//! The Laurent's driver. It starts jobs, and routes each frame to the current job, to an open SMS or to the session.
 
 use super::Settings;
 use super::job::{AfterRead, InterruptedJob, Job, ReplyKind};
@@ -13,6 +13,7 @@ use super::wire::sms::SmsGuard;
 use crate::driver::{Context, Driver, Due, Heard, LineEvent, Setup, Step, text};
 use crate::model::{Action, Code, Command, Outcome, Trouble, Update, Value, quoted};
 
+/// The driver of one module.
 pub struct Module {
     session: Session,
     sms: SmsGuard,
@@ -79,7 +80,7 @@ impl Module {
         }
         if !frame::has_field(body, "GET") {
             self.session.schedule.read_all_again(cx.now);
-            // What is assumed of a point no longer stands once its own command has been sent by hand.
+            // A point's assumed state is out of date once the command that writes the point has been sent raw.
             let is_outdated =
                 |spec: &Spec| spec.write.as_ref().is_some_and(|write| frame::head(write) == frame::head(body));
             self.session.inventory.invalidate_unreadable(|_, spec| is_outdated(spec), cx);
@@ -103,6 +104,7 @@ impl Module {
     /// Reads back a write that the module has accepted. A point that cannot be read is assumed to have its new value.
     fn handle_accepted_write(&mut self, write: Write, cx: &mut Context) -> Step {
         self.session.counters.record_write(&write.point);
+        // Clearing the LCD, or changing its page or size, changes what its lines show.
         if write.point.starts_with("lcd_") && !write.point.starts_with("lcd_line_") {
             self.session.inventory.invalidate_unreadable(|name, _| name.starts_with("lcd_line_"), cx);
         }
@@ -296,6 +298,7 @@ impl Driver for Module {
         let awaiting_job = self.job.as_ref().filter(|_| awaited);
         let text_reply = awaiting_job.and_then(|job| job.text_reply_in(&line));
         let Some(body) = text_reply.or_else(|| frame::body(&line)) else {
+            // A module prints `JConfig from FLASH` as it boots.
             return if line.contains("JConfig") { Heard::Report } else { Heard::Garbled("it has no `#`".into()) };
         };
         if has_truncated_frame(&line, body) {
@@ -313,7 +316,7 @@ impl Driver for Module {
     }
 
     fn proceed(&mut self, cx: &mut Context) -> Step {
-        // Only a reboot waits for nothing.
+        // A reboot is the only request that does not wait for a reply.
         self.reset(cx);
         Step::Done(Outcome::UNCONFIRMED)
     }

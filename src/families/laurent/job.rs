@@ -5,6 +5,7 @@ use super::wire::frame::{self, DENIED};
 use super::wire::query::{Query, WireRequest};
 use crate::model::Command;
 
+/// What the driver has sent and is waiting on.
 pub enum Job {
     Query {
         query: Query,
@@ -12,7 +13,9 @@ pub enum Job {
         then: AfterRead,
     },
     Write(Write),
+    /// A raw frame from the user, without its `$KE,`.
     Raw(String),
+    /// A command that restarts the module, and gets no reply.
     Reboot,
     /// The request for the identity whose reply marks the end of an SMS.
     EndSms(Option<Box<InterruptedJob>>),

@@ -1,4 +1,8 @@
 //! KernelChip Laurent I/O modules.
+//!
+//! `driver` sends one request at a time and routes each frame that arrives. `session` decides what to ask next, with
+//! the parts in `setup`. `points` is the table of everything that a module can have, `values` turns frames into the
+//! values of points, and `wire` has the syntax of the frames.
 
 mod assumptions;
 mod driver;
@@ -40,13 +44,13 @@ pub static FAMILY: Family = Family {
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
 #[serde(default)]
 pub struct Settings {
-    /// Without one, the factory password is tried if the module turns out to be locked.
+    /// The module's password. Without it, the factory password is tried if the module turns out to be locked.
     password: Option<Secret>,
-    /// The module's serial number. Any other module is not sent the password. It names a module that dials in.
+    /// The module's serial number. No other module is sent the password. It also identifies a module that dials in.
     serial: Option<String>,
     /// The module's own end of the link, if it does not follow from `port`: `rs232` behind a serial server.
     interface: Option<Interface>,
-    /// How often settings are read again, and with them what is in use.
+    /// How often the module's settings are read again, to find out which points it has in use.
     settings_poll: Span,
 }
 
@@ -65,6 +69,7 @@ enum Interface {
 }
 
 impl Interface {
+    /// The letter that names this interface in `MSG` commands.
     fn letter(self) -> char {
         match self {
             Self::TcpServer => 'S',

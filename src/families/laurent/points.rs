@@ -1,4 +1,7 @@
-//! The point table. A setting that others depend on comes before them.
+//! The table of all points that a module can have.
+//!
+//! Settings are detected in the order of the table, so a setting must come before those that depend on it. In the
+//! closures, `n` is the number of a slot.
 
 use std::sync::LazyLock;
 
@@ -27,6 +30,7 @@ pub static TABLE: LazyLock<Vec<Spec>> = LazyLock::new(|| {
     groups.into_iter().flatten().collect()
 });
 
+/// A row of settings, which are disabled by default.
 fn setting(name: &str, label: &str, kind: Kind, slots: Slots) -> Spec {
     Spec::new(Point::new(name, label, kind).config().optional(), slots)
 }
@@ -173,11 +177,12 @@ fn analog() -> Vec<Spec> {
     ]
 }
 
-/// The lines that can count pulses: the inputs, or the IO lines.
+/// A group of lines that can count pulses: the inputs, or the IO lines.
 #[derive(Clone, Copy)]
 pub struct Bank {
     pub point_prefix: &'static str,
     label: &'static str,
+    /// The letter that names the bank in commands and reports.
     pub letter: &'static str,
     pub line_count: u16,
     /// The report that carries the bank's counts.

@@ -1,4 +1,4 @@
-//! Finding a module.
+//! The probe with which `fieldbridge scan` finds a Laurent.
 
 use std::ops::RangeInclusive;
 
@@ -15,7 +15,8 @@ pub fn sweeps(_addresses: Option<RangeInclusive<u16>>) -> Vec<Sweep> {
     }]
 }
 
-/// The identity is given even while the module is locked, so no password is sent. A read then shows whether it is locked.
+/// Asks for the identity, which a module gives even while it is locked, so no password is sent. Reading a relay then
+/// shows whether the module is locked.
 #[derive(Default)]
 struct ModuleProbe {
     identity: Option<String>,
@@ -24,7 +25,7 @@ struct ModuleProbe {
 impl Probe for ModuleProbe {
     fn request(&self) -> Vec<u8> {
         match self.identity {
-            // The line end first closes whatever another family's probes left in the module's buffer.
+            // The leading line end terminates whatever another family's probes left in the module's buffer.
             None => [b"\r\n", frame::IDENTITY_REQUEST].concat(),
             Some(_) => frame::request("RDR,1"),
         }

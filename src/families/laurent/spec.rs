@@ -1,14 +1,15 @@
-//! The shape of a row in the point table, and how its values look on the wire.
+//! The type of a row in the point table, and the conversion of its values to and from the fields of a frame.
 
 use super::setup::facts::{Bits, Facts};
 use super::wire::frame;
 use crate::driver::text;
 use crate::model::{Kind, Point, Row, Slots, Value, parse_decimal, parse_hex, quoted};
 
+/// Whether a module has a point, and whether it uses it.
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
 pub enum Presence {
     Absent,
-    /// The module has it but does not use it; `enabled: true` shows it anyway.
+    /// The module has the point but does not use it. `enabled: true` shows it anyway.
     Unused,
     InUse,
 }
@@ -23,10 +24,12 @@ impl Presence {
     }
 }
 
-/// A question about the module and a slot's number.
+/// A function of what is known about the module, and of the number of a slot.
 type SlotFn<T> = Box<dyn Fn(&Facts, usize) -> T + Send + Sync>;
 
+/// How the points of a row are read.
 pub enum Source {
+    /// The points cannot be read. They are only reported, or only written.
     None,
     Bits(Bits),
     Volts,
@@ -35,28 +38,31 @@ pub enum Source {
     OldTemperature,
     Dht,
     Gsm,
-    /// A request for this value alone, and how its reply may start, separated by `|`.
+    /// Each point has a request of its own. `replies` has the prefixes that its reply may have, separated by `|`.
     Register {
         request: String,
         replies: String,
     },
 }
 
-/// In a request, `{}` stands for the slot and `{v}` for the value.
+/// A row of the point table, with the commands and reports that belong to it.
+///
+/// In a request or a reply prefix, `{}` stands for the slot and `{v}` for the value.
 pub struct Spec {
     pub row: Row,
     pub source: Source,
+    /// The request that writes a point, if it can be written.
     pub write: Option<String>,
-    /// What the wire calls each option, or OFF and ON. Without these it is the index.
+    /// The protocol's word for each option, or for OFF and ON. Without words, the index is sent.
     pub words: &'static [&'static str],
-    /// The reports that carry this point. With the first of them on, it is not polled.
+    /// The reports that carry this point. It is not polled while the first of them, and every timed one, is arriving.
     pub reports: &'static [&'static str],
     pub presence: SlotFn<Presence>,
-    /// For a setting that shows what is in use: when it is worth asking for, enabled or not.
+    /// Set on a setting that shows what is in use. Where it returns true, the setting is read even if it is disabled.
     pub detect: Option<SlotFn<bool>>,
 }
 
-/// The words of text that goes over the wire in hex.
+/// A marker for [`Spec::words`]: the value is text that is sent and received in hex.
 pub const HEX_TEXT: &[&str] = &["hex"];
 
 impl Spec {
@@ -96,7 +102,7 @@ impl Spec {
         Self { write: Some(request.into()), ..self }
     }
 
-    /// The usual pair of `<path>,GET` and `<path>,SET,<value>`.
+    /// Sets the usual pair of requests, `<path>,GET` and `<path>,SET,<value>`.
     pub fn register(self, path: &str, replies: impl Into<String>) -> Self {
         self.read(format!("{path},GET"), replies).write(format!("{path},SET,{{v}}"))
     }
@@ -113,6 +119,7 @@ impl Spec {
         Self { presence: Box::new(test), ..self }
     }
 
+    /// Makes a point present and in use where `test` holds, and absent elsewhere.
     pub fn only_if(self, test: impl Fn(&Facts, usize) -> bool + Send + Sync + 'static) -> Self {
         self.presence(move |facts, slot| Presence::of(test(facts, slot), true))
     }
@@ -125,6 +132,7 @@ impl Spec {
         self.detect_if(|_, _| true)
     }
 
+    /// Parses the value in a reply. Returns `None` if it is not a value of this row.
     pub fn decode(&self, field: &str) -> Option<Value> {
         let field = field.trim();
         let last_part = field.rsplit(',').next()?;
@@ -157,6 +165,7 @@ impl Spec {
         }
     }
 
+    /// Formats a value for a request, or returns why it cannot be sent.
     pub fn encode(&self, value: &Value) -> Result<String, String> {
         let word = |index: usize| self.words.get(index).map_or_else(|| index.to_string(), |word| (*word).to_owned());
         match (&self.row.point.kind, value) {

@@ -11,7 +11,7 @@ use crate::families::laurent::wire::query::{Query, QueryResult};
 use crate::model::{Code, Update};
 
 impl Session {
-    /// Acts on the answer to a question; `None` is a refusal.
+    /// Handles the answer to a query. `answer` is `None` if the module refused.
     pub fn handle_answer(&mut self, query: &Query, answer: Option<&str>, cx: &mut Context) -> QueryResult {
         if self.connection == Connection::Identified && *query != Query::Identify {
             self.connection = Connection::Live;
@@ -101,6 +101,7 @@ impl Session {
         QueryResult::Refused
     }
 
+    /// Handles the answer to `INF` at the start of a session. `answer` is `None` if the module refused.
     fn handle_identity(&mut self, answer: Option<&str>, cx: &mut Context) -> QueryResult {
         let identity = frame::parse_identity(answer.unwrap_or_default());
         if let Err(step) = self.login.check_identity(&identity) {

@@ -1,4 +1,6 @@
-//! One session with a module: the order of logging in, detecting and subscribing, and what to do with each answer.
+//! One session with a module: it logs in, detects what is in use, subscribes to reports, and polls the rest.
+//!
+//! This file decides what to ask next. `answers` handles the replies, and `unsolicited` handles the reports.
 
 mod answers;
 mod unsolicited;
@@ -42,8 +44,9 @@ pub struct Session {
     /// The reports that are left off because the line is too slow for them.
     excess_reports: Vec<&'static str>,
     sensors: Sensors,
-    /// A question went unanswered, so the module may have more than is known.
+    /// A query was skipped after timing out twice, so the module may have more than is known.
     has_skipped_query: bool,
+    /// When to ask again for what the module seems to lack.
     recheck: Recheck,
     /// The last uptime in seconds. It is kept across connections, because a reboot also closes the connection.
     last_uptime: Option<f64>,
@@ -52,7 +55,7 @@ pub struct Session {
     pub schedule: Schedule,
 }
 
-/// What comes next among the chores.
+/// What the driver should do in a poll.
 pub enum Next {
     Ask(Query),
     EndJob(Step),
@@ -93,13 +96,13 @@ impl Session {
         Readings { inventory, counters, sensors, schedule, cx }
     }
 
-    /// For a new connection.
+    /// Prepares for a new connection.
     pub fn reset(&mut self, now: Instant) {
         self.connection = Connection::Unidentified;
         self.restart(now);
     }
 
-    /// Starts the session over: after a new connection, a reboot or a re-lock.
+    /// Starts the session over after a reconnect, a reboot, or the module locking itself.
     fn restart(&mut self, now: Instant) {
         self.login.clear_just_logged_in();
         self.inventory.facts.values.remove("uptime");
@@ -130,6 +133,7 @@ impl Session {
         };
         let facts = &mut self.inventory.facts;
         if facts.adc_channels == 0 {
+            // No command for volts has worked yet, so all of them are tried again.
             facts.volts_command = VoltsCommand::Vlt;
         }
         self.schedule.enqueue(detection::tasks(facts, &self.subscriptions, scope, is_ready));
@@ -140,6 +144,7 @@ impl Session {
         Due { timer: self.sensors.next_timeout(), ..self.schedule.due() }
     }
 
+    /// Applies a setup that differs from the current one only in its poll intervals.
     pub fn set_polls(&mut self, setup: Setup, now: Instant) {
         self.setup = setup;
         if !self.schedule.is_before_first_announcement() {
@@ -173,7 +178,7 @@ impl Session {
         }
         while let Some(task) = self.schedule.pop_task() {
             match task {
-                // Every module has some lines, so this one refuses everything.
+                // Every module has relays, inputs or outputs. One that seems to have none is refusing everything.
                 Task::AnnouncePoints if self.inventory.facts.line_counts == [0; 3] => {
                     return Next::EndJob(self.handle_access_denied(cx.now));
                 }
@@ -228,6 +233,7 @@ impl Session {
         self.subscriptions.clear_report_cache();
     }
 
+    /// Gives the bridge the list of points, and queues the subscriptions and first reads that the points need.
     fn announce_points(&mut self, cx: &mut Context) {
         self.clear_report_cache();
         let is_first = self.schedule.is_before_first_announcement();

@@ -8,7 +8,8 @@ use crate::families::laurent::wire::{frame, reports};
 use crate::model::Update;
 
 impl Session {
-    /// A line has come, so this is a good moment to see which have not.
+    /// Records that a frame has arrived. The link works, so this is also the time to look for reports that have
+    /// stopped.
     pub fn record_activity(&mut self, cx: &mut Context) {
         // The reports are checked as often as the heartbeat is postponed, and not for every frame.
         let was_postponed = self.schedule.postpone_heartbeat(cx.now);
@@ -36,7 +37,7 @@ impl Session {
         cx.tell(Update::Notice(format!("the reports {names} do not come, so their points are polled{advice}")));
     }
 
-    /// Why reports cannot be taken yet.
+    /// Why reports cannot be used yet, as the end of a sentence about a report. Returns `None` once they can.
     pub fn reason_to_drop_reports(&self) -> Option<&'static str> {
         if self.connection != Connection::Live {
             Some("came before the module's first replies, so it may have waited in a serial server")
@@ -47,7 +48,7 @@ impl Session {
         }
     }
 
-    /// Takes a line that is not the awaited reply.
+    /// Handles a frame that is not the awaited reply.
     pub fn handle_unsolicited(&mut self, body: &str, cx: &mut Context) -> Heard {
         if let Some(reason) = self.reason_to_drop_reports() {
             if let Some(name) = reports::event_name(body).filter(|name| !reports::is_edge(name)) {
@@ -66,6 +67,7 @@ impl Session {
         reports::to_heard(result)
     }
 
+    /// Detects a reboot from a fall in the uptime, if `body` has one.
     fn check_for_reboot(&mut self, body: &str, cx: &mut Context) {
         let Some(uptime) = reports::parse_uptime(body, self.inventory.facts.is_old) else { return };
         let previous_uptime = self.last_uptime.replace(uptime);

@@ -1,4 +1,4 @@
-//! Finding out what is in use, subscribing to it, and polling the rest.
+//! Decides what to ask a module in order to find out what it has in use, and which reports and polls its points need.
 
 use std::ops::RangeInclusive;
 use std::time::Duration;
@@ -16,15 +16,17 @@ use crate::families::laurent::values::inventory::Inventory;
 use crate::families::laurent::wire::query::Query;
 use crate::model::{Category, Slots};
 
+/// How many analog inputs are probed on a module that can only read them one by one.
 const OLD_ADC_CHANNELS: usize = 4;
-/// The bytes of a read and its reply.
+/// The length of a typical read together with its reply.
 const TYPICAL_EXCHANGE_BYTES: usize = 32;
 
-/// How much a detection asks for besides the settings.
+/// How much a detection asks for.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Scope {
+    /// Only the settings that show what is in use.
     Settings,
-    /// Also what the module seems to lack, which one run of bad luck can make it seem.
+    /// Also what the module seems to lack, since noise on the line can make something look absent.
     Missing,
     /// Also what cannot change, such as the number of relays.
     Everything,
@@ -40,7 +42,9 @@ fn hardware_queries(facts: &Facts) -> Vec<(Query, bool)> {
     queries
 }
 
-/// The questions that show what is in use, and the description that follows from them.
+/// The tasks of one detection: the queries that show what is in use, and then the announcement of the points.
+///
+/// A query that does not apply to the module is skipped when its turn comes, since earlier answers decide that.
 pub fn tasks(facts: &Facts, subscriptions: &Subscriptions, scope: Scope, is_ready: bool) -> Vec<Task> {
     let mut tasks = Vec::new();
     if scope != Scope::Settings && is_ready {
@@ -70,6 +74,7 @@ pub fn tasks(facts: &Facts, subscriptions: &Subscriptions, scope: Scope, is_read
     tasks
 }
 
+/// The slot numbers of a row of the point table. A row that is not numbered has the single slot 0.
 pub fn slots_of(row: usize) -> RangeInclusive<usize> {
     match TABLE[row].row.slots {
         Slots::Numbers(first, last) => first.into()..=last.into(),
@@ -77,6 +82,7 @@ pub fn slots_of(row: usize) -> RangeInclusive<usize> {
     }
 }
 
+/// The names of the reports to subscribe to, each of them once.
 pub fn needed_reports(inventory: &Inventory) -> Vec<&'static str> {
     // `TIME` shows a reboot, and `1WT` shows a new sensor, so these two are needed even if no point uses them.
     let mut needed = IndexSet::from(["TIME"]);
@@ -110,6 +116,7 @@ pub fn own_polling(setup: &Setup) -> Vec<Polling> {
     intervals.into_iter().map(|every| Polling { every, bytes: TYPICAL_EXCHANGE_BYTES, exchanges: 1 }).collect()
 }
 
+/// The reads that must recur: those of points with their own `poll`, and of points that no report covers.
 pub fn polls(
     inventory: &Inventory,
     subscriptions: &Subscriptions,

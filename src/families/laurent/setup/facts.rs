@@ -1,4 +1,4 @@
-//! What has been found out about a module.
+//! What the driver has found out about a module: its model, its firmware, its hardware and its settings.
 
 use std::collections::BTreeMap;
 
@@ -6,7 +6,7 @@ use smol_str::SmolStr;
 
 use crate::model::{Identity, Value};
 
-/// Lines that are read together as a string of bits.
+/// A group of I/O lines that is read as one string of bits.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Bits {
     Relays,
@@ -17,6 +17,7 @@ pub enum Bits {
 impl Bits {
     pub const ALL: [Self; 3] = [Self::Relays, Self::Inputs, Self::Outputs];
 
+    /// The command that reads the group.
     pub fn command(self) -> &'static str {
         match self {
             Self::Relays => "RDR",
@@ -35,23 +36,28 @@ impl Bits {
     }
 }
 
-/// The ways to ask for volts, in the order they are tried.
+/// The commands that read the analog inputs in volts, in the order in which they are tried.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub enum VoltsCommand {
+    /// `ADC,VLT,ALL`, as in the manual's syntax.
     #[default]
     Vlt,
+    /// `ADC,FLT,ALL`, as in the manual's examples.
     Flt,
+    /// `ADC,<channel>`, as on old firmware.
     OneByOne,
 }
 
+/// What is known about one module. It is kept across reconnects, and discarded when the identity changes.
 #[derive(Default)]
 pub struct Facts {
     /// The last value of each point, settings included.
     pub values: BTreeMap<SmolStr, Value>,
+    /// The number of relays, inputs and outputs, indexed by [`Bits`].
     pub line_counts: [usize; 3],
     pub adc_channels: usize,
     pub volts_command: VoltsCommand,
-    /// The firmware has no `MSG`.
+    /// The module has old firmware, which is recognised by its lack of `MSG`.
     pub is_old: bool,
     /// Old firmware has agreed to send `EVT`.
     pub sends_old_events: bool,
@@ -60,9 +66,11 @@ pub struct Facts {
     /// Old firmware's single temperature sensor has given a reading.
     pub has_old_temperature: bool,
     pub identity: Identity,
-    /// It has answered `MSG`, so a later refusal of that is no sign of old firmware.
+    /// The module has answered `MSG`, so a later refusal of `MSG` is not a sign of old firmware.
     pub has_answered_msg: bool,
+    /// The module answers `GST,GET`.
     pub answers_gsm: bool,
+    /// The module is a GSM model, or its modem has been seen in another state than off.
     pub gsm_in_use: bool,
 }
 
@@ -109,13 +117,16 @@ impl Facts {
         self.identity.model.as_deref().unwrap_or_default()
     }
 
-    /// The first Laurent or a Laurent-2, whatever its firmware: twelve outputs, and one PWM that cannot be read.
+    /// Whether the module is a first Laurent or a Laurent-2, whatever its firmware.
+    ///
+    /// These models have twelve outputs, and a single PWM that cannot be read.
     pub fn has_single_pwm(&self) -> bool {
         let looks_like_laurent_2 = self.model() == "Laurent-2" || self.line_count(Bits::Outputs) == 12;
         self.is_old_with_io() || (looks_like_laurent_2 && !self.knows("pwm_1_mode"))
     }
 
-    /// The first Laurent or a Laurent-2, which alone among old modules have inputs and an ADC.
+    /// Whether the module is a first Laurent or a Laurent-2 with old firmware. No other old module has inputs and
+    /// an ADC.
     pub fn is_old_with_io(&self) -> bool {
         self.is_old && self.adc_channels > 0 && self.has(Bits::Inputs, 1)
     }

@@ -1,4 +1,4 @@
-//! Making sure that it is the right module, and unlocking it.
+//! Checks that the module is the configured one, and chooses the password that unlocks it.
 
 use std::time::Duration;
 
@@ -8,7 +8,7 @@ use crate::model::{Identity, Secret, quoted};
 const FACTORY_PASSWORD: &str = "Laurent";
 const RETRY_INTERVAL: Duration = Duration::from_secs(30);
 
-/// Gives the module up for a while.
+/// The step that takes the module offline until the next retry.
 pub fn unusable(reason: impl Into<String>) -> Step {
     Step::Unusable { reason: reason.into(), retry: RETRY_INTERVAL }
 }
@@ -35,6 +35,7 @@ impl Login {
         Self { password, expected_serial, state: LoginState::Unknown }
     }
 
+    /// The password to send: the configured one, or else the factory's if the module has turned out to be locked.
     pub fn password(&self) -> Option<&str> {
         match &self.password {
             Some(password) => Some(password.expose()),
@@ -43,6 +44,7 @@ impl Login {
         }
     }
 
+    /// Fails if another serial number is configured, so that the password is not sent to the wrong module.
     pub fn check_identity(&self, identity: &Identity) -> Result<(), Step> {
         let Some(expected) = &self.expected_serial else { return Ok(()) };
         let serial = identity.serial.as_deref().unwrap_or("none");

@@ -1,4 +1,4 @@
-//! Getting into a module, finding out what it has, and having it report.
+//! The parts of a session: logging in, detecting what a module has, subscribing to reports, and scheduling all that.
 
 pub mod detection;
 pub mod facts;

@@ -1,6 +1,7 @@
-//! Which timed reports fit a serial line.
+//! Works out which timed reports fit the speed of a serial line.
 
-/// The bytes that each takes in a second, the most needed first. `1WT` and `FLM` come once for each sensor or meter.
+/// The length of each report that comes every second, with the most important report first.
+/// `1WT` comes once for each sensor, and `FLM` once for each flow meter.
 const BYTES_PER_SECOND: [(&str, usize); 17] = [
     ("TIME", 40),
     ("RELE", 14),
@@ -20,15 +21,16 @@ const BYTES_PER_SECOND: [(&str, usize); 17] = [
     ("ADCR", 34),
     ("1WT", 32),
 ];
-/// The rest of the line is for replies and events.
+/// The share of the line that reports may use. The rest is for replies and events.
 const PERCENT_FOR_REPORTS: usize = 60;
+/// The bits that a byte takes on the line, with its start and stop bit.
 const BITS_PER_BYTE: usize = 10;
 
 pub fn recurring_reports() -> impl Iterator<Item = &'static str> {
     BYTES_PER_SECOND.into_iter().map(|(name, _)| name)
 }
 
-/// Those of the `needed` reports that do not fit.
+/// Returns those of the `needed` reports that do not fit.
 pub fn excess_reports(needed: &[&str], baud: u32, sensors: usize, flow_meters: usize) -> Vec<&'static str> {
     let mut room = baud as usize / BITS_PER_BYTE * PERCENT_FOR_REPORTS / 100;
     let mut excess = Vec::new();

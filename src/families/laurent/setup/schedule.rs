@@ -1,4 +1,4 @@
-//! What there is to do on the line: chores that run in order, and tasks that recur.
+//! The schedule of a session: a queue of tasks that run once and in order, and the work that recurs.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
@@ -9,26 +9,29 @@ use crate::families::laurent::wire::query::Query;
 
 /// After this much silence the module is asked whether it is still there.
 const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(3);
-/// Without it, the first chore that goes ahead of a detection would double the queue's memory.
+/// Without spare capacity, the first task that is put ahead of a detection would double the queue's memory.
 const SPARE_CAPACITY: usize = 4;
 
+/// Something that the session does once.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Task {
     Ask(Query),
-    /// Ask for the settings of a row that can tell what is in use, from a slot on. As one chore they take less room.
+    /// Read the settings of a row that shows what is in use, from `slot` to its last slot. One task for the whole
+    /// row takes less memory than one for each slot.
     DetectFrom {
         row: usize,
         slot: usize,
     },
-    /// Tell the bridge which points there are, and subscribe to them.
+    /// Give the bridge the list of points, and subscribe to their reports.
     AnnouncePoints,
     /// Decide what must be polled, given which reports are on.
     PlanPolls,
     MarkReady,
-    /// The module answers, but not this question, so what it last gave no longer stands.
+    /// Make the points of a query unknown, because the module ignores that query while it answers others.
     Invalidate(Query),
 }
 
+/// Something that the session does at intervals.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Periodic {
     Heartbeat,
@@ -53,8 +56,9 @@ pub struct Schedule {
     started_at: Option<Instant>,
     /// The session is set up, and its points have had their first reads.
     is_ready: bool,
+    /// Alternates while tasks are queued, so that polls get every other turn.
     is_polls_turn: bool,
-    /// Questions whose last answer contradicted what was known, and are believed if it comes again.
+    /// The queries whose last answer was unexpected, and will be accepted if the next one is too.
     unconfirmed: Vec<Query>,
     /// The query that last timed out, until any query is answered.
     timed_out: Option<Query>,
@@ -83,7 +87,7 @@ impl Schedule {
         self.is_ready = true;
     }
 
-    /// Whether the session has yet to tell of its points.
+    /// Whether the session has yet to announce its points. The first announcement is what queues [`Task::MarkReady`].
     pub fn is_before_first_announcement(&self) -> bool {
         !self.is_ready && !self.tasks.contains(&Task::MarkReady)
     }
@@ -100,7 +104,7 @@ impl Schedule {
         self.tasks.extend(tasks);
     }
 
-    /// Queues a chore unless it is already waiting.
+    /// Queues a task unless it is already waiting.
     pub fn enqueue_once(&mut self, task: Task) {
         if !self.tasks.contains(&task) {
             self.tasks.push_back(task);
@@ -117,13 +121,13 @@ impl Schedule {
 
     pub fn pop_task(&mut self) -> Option<Task> {
         if self.tasks.is_empty() {
-            // A thousand modules should not each keep room for a whole detection.
+            // A thousand modules should not each keep the memory for a whole detection.
             self.tasks.shrink_to_fit();
         }
         self.tasks.pop_front()
     }
 
-    /// The task that is due. On a slow line a detection takes many seconds, so polls take turns with chores.
+    /// The periodic work to do next. On a slow line a detection takes many seconds, so polls alternate with tasks.
     pub fn next_periodic(&mut self, background: bool, now: Instant) -> Option<Periodic> {
         if self.tasks.is_empty() {
             return self.poll_plan.take(background, now);
@@ -139,17 +143,18 @@ impl Schedule {
         self.poll_plan.hasten(periodic, now);
     }
 
-    /// After something that may have changed anything.
+    /// Makes all periodic work due now, after a raw frame that may have changed anything.
     pub fn read_all_again(&mut self, now: Instant) {
         self.poll_plan.hasten_all(now);
     }
 
-    /// A refusal of what was granted before may be a lock, which some modules do not name.
+    /// Sends a heartbeat next. Some modules answer only `#ERR` when locked, so an unexpected refusal may be a lock.
     pub fn check_for_lock(&mut self) {
         self.cancel(|task| *task == Task::Ask(Query::Heartbeat));
         self.enqueue_first(Task::Ask(Query::Heartbeat));
     }
 
+    /// Replaces the polls. A query that was already polled keeps its next time, and the shorter of its intervals.
     pub fn set_polls(&mut self, polls: Vec<Poll>, now: Instant) {
         self.poll_plan.retain(|periodic| match periodic {
             Periodic::Poll(query) => polls.iter().any(|poll| poll.query == *query),
@@ -176,20 +181,24 @@ impl Schedule {
         self.poll_plan.answered(&Periodic::Poll(query));
     }
 
+    /// Retries a query that has timed out. After a second timeout it is skipped, unless the session cannot start
+    /// without it.
     pub fn handle_timeout(&mut self, query: Query) {
-        // A session cannot do without these, but any other question that is ignored twice is passed over.
         let is_essential = !self.is_ready && matches!(query, Query::Identify | Query::Login | Query::ProbeMsg);
         let is_repeat = self.timed_out.as_ref() == Some(&query);
         self.timed_out = Some(query.clone());
         if !is_repeat || is_essential {
             self.enqueue_first(Task::Ask(query));
         } else if query != Query::Heartbeat {
+            // The heartbeat runs first, to tell a module that ignores this query from one that is offline.
             self.enqueue_first(Task::Invalidate(query));
             self.enqueue_first(Task::Ask(Query::Heartbeat));
         }
     }
 
-    /// One stray `#ERR` or cut line must not change what the module is taken to have, so this is true the second time.
+    /// Records an unexpected answer to a query. Returns false the first time, and true if the retry is unexpected too.
+    ///
+    /// One stray `#ERR` or truncated frame must not change what the module is taken to have.
     pub fn confirm_by_repeat(&mut self, query: &Query) -> bool {
         let is_repeat = self.unconfirmed.contains(query);
         if is_repeat {

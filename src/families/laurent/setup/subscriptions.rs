@@ -1,16 +1,17 @@
-//! Which reports are on, and whether they still come.
+//! Tracks which reports are switched on, and whether they still arrive.
 
 use std::time::{Duration, Instant};
 
 use crate::families::laurent::wire::frame;
 
-/// Old firmware's stream stops at a reboot, which nothing else need show.
+/// After this long without old firmware's stream, the module is taken to have rebooted. There may be no other sign.
 const STREAM_TIMEOUT: Duration = Duration::from_secs(5);
-/// The timed reports that give states and nothing else, so that a repeat can be passed over.
+/// The timed reports that carry only states, so that one which repeats the last can be skipped.
 const STATE_REPORTS: [&str; 14] =
     ["RELE", "IN", "OUT", "IOD", "IOI", "IOO", "ADCV", "ADCR", "ACS", "PWM", "IPLL", "IPLI", "HMD", "GST"];
 
-/// A timed report that has not come for this long has stopped, if an earlier review has found it overdue.
+/// A timed report has stopped once it has been missing for this long, provided that the previous check found it
+/// overdue.
 const REPORT_TIMEOUT: Duration = Duration::from_secs(4);
 const OVERDUE_AFTER: Duration = Duration::from_secs(2);
 
@@ -28,11 +29,12 @@ struct Subscription {
     has_stopped: bool,
 }
 
+/// The reports that are switched on in the current session.
 #[derive(Default)]
 pub struct Subscriptions {
     active: Vec<Subscription>,
     uptime_received_at: Option<Instant>,
-    /// The last timed report of each name, while nothing else has touched its points. Most say the same every second.
+    /// The last state report of each name, as long as nothing else has set its points. Most are the same every second.
     report_cache: Vec<String>,
 }
 
@@ -45,12 +47,13 @@ impl Subscriptions {
         self.names().any(|known| known == name)
     }
 
+    /// The timed reports that are switched on but no longer arrive.
     pub fn stopped(&self) -> Vec<&'static str> {
         let stopped = self.active.iter().filter(|subscription| subscription.has_stopped);
         stopped.map(|subscription| subscription.name).collect()
     }
 
-    /// Whether the report can be relied on. One that is not timed is taken to come while TIME does.
+    /// Whether a report can be relied on. A report that is not timed is assumed to work as long as `TIME` arrives.
     fn is_arriving(&self, name: &str) -> bool {
         let timed_report = if is_timed(name) { name } else { "TIME" };
         let has_stopped =
@@ -79,7 +82,7 @@ impl Subscriptions {
         }
     }
 
-    /// True if a timed report has stopped or come back.
+    /// Updates which timed reports have stopped. Returns true if any has stopped or resumed since the last check.
     pub fn check_timeouts(&mut self, now: Instant) -> bool {
         let mut has_changed = false;
         for subscription in self.active.iter_mut().filter(|subscription| is_timed(subscription.name)) {
@@ -100,6 +103,7 @@ impl Subscriptions {
         self.uptime_received_at.is_some_and(|received_at| now - received_at > STREAM_TIMEOUT)
     }
 
+    /// Whether a report repeats the last one of its name, and can be skipped.
     pub fn is_cached(&self, report: &str) -> bool {
         self.report_cache.iter().any(|last| last == report)
     }
@@ -118,7 +122,7 @@ impl Subscriptions {
         }
     }
 
-    /// Something else has set points, so the next reports must be read even if they are as before.
+    /// Makes the next reports count even if they repeat the last ones. Call this when something else has set points.
     pub fn clear_report_cache(&mut self) {
         self.report_cache.clear();
     }

@@ -1,4 +1,6 @@
-//! Statistics take a fall in a count for a reset, so one is published only once a read has confirmed it.
+//! Guards pulse counters against false decreases.
+//!
+//! Home Assistant's statistics take a decrease for a reset, so one is published only once a read has confirmed it.
 
 use std::collections::HashMap;
 
@@ -8,6 +10,7 @@ struct Count {
     may_decrease: bool,
 }
 
+/// The last published count of each counter, by the name of its point.
 #[derive(Default)]
 pub struct Counters(HashMap<String, Count>);
 
@@ -27,6 +30,7 @@ impl Counters {
         is_accepted
     }
 
+    /// Lets the next read of a counter be lower, because the counter has been written.
     pub fn record_write(&mut self, point: &str) {
         if let Some(count) = self.0.get_mut(point) {
             count.may_decrease = true;

@@ -1,4 +1,4 @@
-//! The level that `ON` gives each dimmer: the last one that it was meant to have, and not wherever a fade has got to.
+//! Remembers the level that `ON` gives each dimmer. That is its last target level, not a level in the middle of a fade.
 
 use std::collections::HashMap;
 use std::time::Instant;
@@ -12,7 +12,7 @@ pub struct Dimmer {
     pub on_level: f64,
 }
 
-/// Each dimmer as last written, and when it gets there.
+/// Each dimmer as it was last written, and the time from which its reported level can be trusted again.
 #[derive(Clone, Default)]
 pub struct Dimmers(HashMap<String, (Dimmer, Instant)>);
 

@@ -1,4 +1,4 @@
-//! The points that a module has, and the way of their values to the bridge.
+//! The list of points that a module has, through which every value passes on its way to the bridge.
 
 use indexmap::IndexMap;
 use smol_str::SmolStr;
@@ -13,10 +13,12 @@ use crate::model::{Kind, Point, Slots, StateClass, Update, Value};
 /// A point that the module has and the configuration wants.
 #[derive(Clone, PartialEq)]
 pub struct ActivePoint {
+    /// The index of the point's row in the point table.
     row: usize,
     pub slot: SmolStr,
-    /// An IO line that is an input, or a counter that counts down.
+    /// The point is an IO line that is an input, or a counter that counts down.
     is_reversed: bool,
+    /// The unit that is set in the module, for a flow meter.
     unit: Option<Box<str>>,
 }
 
@@ -26,6 +28,7 @@ impl ActivePoint {
     }
 }
 
+/// The points of one module, and their values.
 #[derive(Default)]
 pub struct Inventory {
     pub facts: Facts,
@@ -33,7 +36,7 @@ pub struct Inventory {
     pub being_written: Option<String>,
     /// The points that have been announced to the bridge.
     active: IndexMap<SmolStr, ActivePoint>,
-    /// The disabled point that was last asked for.
+    /// The disabled point that has most recently had a command; see [`Self::make_accessible`].
     on_demand: Option<(String, ActivePoint)>,
     /// The settings that would bring a guarded output back on after a power cut.
     unsafe_settings: Vec<&'static str>,
@@ -50,6 +53,7 @@ impl Inventory {
         Self { unsafe_settings, ..Self::default() }
     }
 
+    /// The queries that read the unsafe settings, so that the log can warn of one that is on.
     pub fn unsafe_setting_queries(&self) -> impl Iterator<Item = Query> {
         let is_unsafe = |spec: &Spec| self.unsafe_settings.contains(&spec.row.point.name.as_str());
         let rows = TABLE.iter().enumerate().filter(move |(_, spec)| is_unsafe(spec));
@@ -65,7 +69,9 @@ impl Inventory {
         self.active.get(point).or(on_demand.map(|(_, active)| active))
     }
 
-    /// Whether the module has this point. A setting need not be enabled, nor an output whose timer is still to end.
+    /// Prepares a point for a command, and returns whether the module has it.
+    ///
+    /// A setting can be reached while it is disabled. So can an output, whose timer may still have to be ended.
     pub fn make_accessible(&mut self, point: &str) -> bool {
         if self.active.contains_key(point) {
             return true;
@@ -97,7 +103,7 @@ impl Inventory {
         self.get(point).is_some_and(|active| active.spec().row.point.kind.has_state())
     }
 
-    /// The question that reads a point.
+    /// The query that reads a point, if it can be read.
     pub fn query_for(&self, point: &str) -> Option<Query> {
         let active = self.get(point)?;
         query_for(&self.facts, active.row, &active.slot)
@@ -120,6 +126,7 @@ impl Inventory {
         self.being_written.as_deref() == Some(point)
     }
 
+    /// Stores a value, and passes it on to the bridge if its point is in the list.
     pub fn set(&mut self, name: String, value: impl Into<Value>, cx: &mut Context) {
         if self.is_being_written(&name) {
             return;
@@ -220,7 +227,7 @@ impl Inventory {
             Kind::Counter(_) if active.is_reversed => point.state_class = Some(StateClass::Total),
             Kind::Counter(_) if self.facts.is_old => point.kind = Kind::Sensor,
             Kind::Dimmer if self.facts.is_old => point.assumed = true,
-            // Nothing shows that old firmware would not just leave the output on.
+            // Old firmware is not known to have timers. It might ignore the time and leave the output on.
             _ if self.facts.is_old => point.timer = None,
             _ => {}
         }

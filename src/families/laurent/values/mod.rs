@@ -1,4 +1,4 @@
-//! Reading and writing a module's points.
+//! The values of a module's points: how they are taken from replies and reports, and how they are written.
 
 pub mod counters;
 pub mod dimmers;

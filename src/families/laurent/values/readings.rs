@@ -1,4 +1,4 @@
-//! From the fields of a reply or report to the values of points.
+//! Turns the answers to reads into the values of points. The setters here serve the reports too.
 
 use super::counters::Counters;
 use super::inventory::Inventory;
@@ -16,7 +16,7 @@ use crate::model::{Kind, Value, parse_decimal, parse_unsigned};
 
 const MAX_ADC_CHANNELS: usize = 8;
 
-/// The parts of a module that a reading can touch, lent for one line.
+/// The parts of a session that a reading can change, borrowed while one frame is handled.
 pub struct Readings<'a> {
     pub inventory: &'a mut Inventory,
     pub counters: &'a mut Counters,
@@ -55,6 +55,7 @@ impl Readings<'_> {
         }
     }
 
+    /// Sets a group of lines from a string such as `0100`, which starts with line 1.
     pub fn set_bits(&mut self, bits: Bits, levels: &str) -> ParseResult {
         let levels = levels.trim();
         if levels.len() != self.inventory.facts.line_count(bits) || !is_binary(levels) {
@@ -128,14 +129,15 @@ impl Readings<'_> {
         self.set("temperature".into(), reading);
     }
 
-    /// A line has not fitted, which may be because the one that was counted from had been cut.
+    /// Has the lines or channels counted again after a frame of another length. The first count may have come from a
+    /// truncated frame.
     fn recount_later(&mut self, query: Query) {
         if self.schedule.is_ready() {
             self.schedule.enqueue_once(Task::Ask(query));
         }
     }
 
-    /// Before the session is ready, its first description is still to come.
+    /// Has the points announced again. Before the session is ready, its first announcement is still to come.
     fn announce_points_later(&mut self) {
         if self.schedule.is_ready() {
             self.schedule.enqueue_once(Task::AnnouncePoints);
@@ -257,7 +259,7 @@ impl Readings<'_> {
         let value = spec.decode(answer);
         match spec.row.point.kind {
             Kind::Counter(_) => self.set_count(name, value.and_then(|value| value.number()), true),
-            // What is in use stays as it was rather than follow a damaged reply.
+            // A damaged reply must not change which points there are, so the setting keeps its value.
             _ if spec.detect.is_some() && value.is_none() && self.inventory.facts.knows(&name) => {
                 return Err(UNREADABLE);
             }

@@ -14,9 +14,11 @@ use crate::families::laurent::wire::query::{PendingReading, Query};
 use crate::families::laurent::wire::reports::to_heard;
 use crate::model::{parse_decimal, parse_hex, parse_unsigned};
 
+/// Old firmware gives a count as a number of cycles of this length, and a remainder.
 const OLD_COUNTS_PER_CYCLE: f64 = 32_766.0;
 
 impl Readings<'_> {
+    /// Handles a report, given without its `#M,`.
     pub fn handle_report(&mut self, report: &str) -> ParseResult {
         let (name, values) = report.split_once(',').unwrap_or((report, ""));
         match name {
@@ -54,7 +56,7 @@ impl Readings<'_> {
         }
     }
 
-    /// Takes a line that is neither a report nor the awaited reply.
+    /// Handles a frame that is neither an `#M` report nor the awaited reply.
     pub fn handle_stray(&mut self, body: &str) -> Heard {
         let (name, values) = body.split_once(',').unwrap_or((body, ""));
         if matches!(name, "" | "FLG" | "SLINF" | "FLAGS" | "DATA_SAVE") {
@@ -169,7 +171,8 @@ impl Readings<'_> {
         Ok(())
     }
 
-    /// This report names its sensor by index only, which a rescan changes; so the ROM id is read before publishing.
+    /// Handles a `DS18` report. It names its sensor only by an index, which a rescan can change, so the ROM id at that
+    /// index is read before the reading is published.
     fn handle_scratchpad(&mut self, values: &str) -> ParseResult {
         let [index, bytes] = fields(values)?;
         let celsius = frame::parse_scratchpad(bytes.trim()).ok_or("its CRC is wrong")?;
@@ -205,6 +208,7 @@ impl Readings<'_> {
         Ok(())
     }
 
+    /// Handles an `ECAT` report, which says that one of the module's own rules has fired or cleared.
     fn handle_rule(&mut self, values: &str) -> ParseResult {
         let [letter, rule, count] = fields(values)?;
         let rule = parse_line_number(rule, 50)?;
@@ -221,7 +225,7 @@ impl Readings<'_> {
     }
 }
 
-/// The reports that are an event and nothing else.
+/// Emits the event of a report that sets no state.
 fn emit_event(name: &str, values: &str, cx: &mut Context) -> ParseResult {
     match name {
         "RFID" => {

@@ -1,21 +1,22 @@
-//! The DS18B20s: which there are, where the module lists them, and when each last gave a reading.
+//! Tracks the DS18B20 sensors: their ROM ids, their indexes in the module's list, and when each last gave a reading.
 
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 pub const MAX_SENSORS: usize = 64;
-/// One that has not reported for this long is missing.
+/// A sensor that has not reported for this long is missing.
 const READING_TIMEOUT: Duration = Duration::from_secs(10);
 const POWER_ON_CELSIUS: f64 = 85.0;
 
-/// A sensor that has just had power gives 85.0, so that is believed only on the way through.
+/// Discards a reading of 85.0, which a sensor gives just after power-on, unless the last reading was near that.
 pub fn reject_power_on_value(reading: Option<f64>, last: Option<f64>) -> Option<f64> {
     let was_near = last.is_some_and(|last| (last - POWER_ON_CELSIUS).abs() <= 10.0);
     reading.filter(|celsius| *celsius != POWER_ON_CELSIUS || was_near)
 }
 
+/// The DS18B20 sensors of one module.
 pub struct Sensors {
-    /// The ROM id of every one seen or configured.
+    /// The ROM id of every sensor that has been seen or is configured.
     known: Vec<String>,
     /// The ROM ids in the order of the module's list, as last read. The module counts its indexes from 1.
     rom_by_index: Vec<Option<String>>,
@@ -36,7 +37,7 @@ impl Sensors {
         self.known.iter().any(|known| known == rom)
     }
 
-    /// True if it is new and there is room for it.
+    /// Adds a sensor if it is new and there is room for it. Returns whether it was added.
     pub fn add(&mut self, rom: &str) -> bool {
         let is_added = self.known.len() < MAX_SENSORS && !self.knows(rom);
         if is_added {
@@ -45,6 +46,7 @@ impl Sensors {
         is_added
     }
 
+    /// Sets the length of the module's list.
     pub fn set_count(&mut self, count: usize) {
         self.rom_by_index.resize(count, None);
     }
@@ -85,6 +87,7 @@ impl Sensors {
         self.received_at.values().min().map(|received_at| *received_at + READING_TIMEOUT)
     }
 
+    /// Returns the ROM ids of the sensors that have timed out since the last call.
     pub fn remove_timed_out(&mut self, now: Instant) -> Vec<String> {
         self.received_at
             .extract_if(.., |_, received_at| *received_at + READING_TIMEOUT <= now)

@@ -1,4 +1,4 @@
-//! A write: its request, and whether a read-back confirms it.
+//! Turns a command into the request that writes it, and decides whether a read-back confirms it.
 
 use std::time::{Duration, Instant};
 
@@ -7,13 +7,15 @@ use super::inventory::Inventory;
 use crate::model::{Action, Command, Kind, Value, parse_unsigned};
 
 const MAX_FADE_SECONDS: u64 = 255;
-/// The level that is known may be this old.
+/// How old the last reported level of a dimmer can be. A fade counts as running for this much longer.
 const MAX_REPORT_AGE: Duration = Duration::from_millis(1500);
 
+/// A command that is ready to be sent.
 #[derive(Clone)]
 pub struct Write {
+    /// The request without its `$KE,`.
     pub request: String,
-    /// The point whose state this changes, if any.
+    /// The point that is read back. For a reset button, that is its counter.
     pub point: String,
     pub wanted: Value,
     /// The point's value before the write.
@@ -32,11 +34,12 @@ fn target_value(command: &Command, kind: &Kind, previous: &Value, dimmer: Option
         (Action::Set(Value::Bool(on)), Kind::Dimmer, _) => level(*on),
         (Action::Set(Value::Number(number)), ..) => Value::Number(without_excess_decimals(*number)),
         (Action::Set(value), ..) => value.clone(),
+        // A button has no value, but one that resets a counter should leave that at 0.
         _ => Value::Number(0.0),
     })
 }
 
-/// The module keeps a fraction in single precision, so the endless decimals that `scale` can give are of no use.
+/// Shortens the long decimals that `scale` can give, since the module keeps a fraction in single precision.
 fn without_excess_decimals(number: f64) -> f64 {
     let has_many_decimals = number.to_string().split_once('.').is_some_and(|(_, decimals)| decimals.len() > 6);
     if has_many_decimals && number.abs() < 1e6 { (number as f32).to_string().parse().unwrap_or(number) } else { number }
@@ -70,6 +73,7 @@ fn trailing_fields(command: &Command) -> Result<String, String> {
 }
 
 impl Write {
+    /// Builds the write for a command, or returns why the command is invalid. A dimmer's new level is recorded at once.
     pub fn from_command(
         command: &Command,
         inventory: &Inventory,
@@ -80,7 +84,6 @@ impl Write {
         let spec = active.spec();
         let kind = &spec.row.point.kind;
         let slot = &active.slot;
-        // A reset button's work shows in its counter.
         let point = command.point.strip_suffix("_reset").unwrap_or(&command.point).to_owned();
         let previous = inventory.value_of(&point);
         let dimmer = (*kind == Kind::Dimmer).then(|| dimmers.get(&point, previous.number(), now));
@@ -123,6 +126,7 @@ impl Write {
         Ok(Self { request, point, wanted, previous, is_fading: fade_seconds.is_some() })
     }
 
+    /// Whether the value that was read after the write shows that the write took effect.
     pub fn is_confirmed_by(&self, read_back: &Value, is_counter: bool) -> bool {
         let (Value::Number(actual), Value::Number(wanted)) = (read_back, &self.wanted) else {
             return *read_back == self.wanted;

@@ -1,16 +1,18 @@
-//! The fields of a reply or report.
+//! Parses the comma-separated fields of a reply or report.
 
 use crate::model::{parse_decimal, parse_unsigned};
 
 pub const WRONG_COUNT: &str = "it has the wrong number of fields";
 pub const UNREADABLE: &str = "its value is unreadable";
 
+/// The result of handling a frame. An error says why the frame is garbled, and is logged after the frame itself.
 pub type ParseResult = Result<(), &'static str>;
 
 pub fn parse_in_range(field: &str, min: f64, max: f64) -> Option<f64> {
     parse_decimal(field.trim()).filter(|number| (min..=max).contains(number))
 }
 
+/// Parses a temperature. One outside a DS18B20's range is an error code, not a reading.
 pub fn parse_celsius(field: &str) -> Option<f64> {
     parse_in_range(field, -55.0, 125.0)
 }
@@ -23,7 +25,7 @@ pub fn parse_bit(field: &str) -> Option<bool> {
     }
 }
 
-/// Splits into exactly `N` fields.
+/// Splits `text` into exactly `N` fields.
 pub fn fields<const N: usize>(text: &str) -> Result<[&str; N], &'static str> {
     let mut parts = text.split(',');
     let mut fields = [""; N];

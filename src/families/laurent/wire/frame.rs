@@ -1,4 +1,6 @@
-//! Lines to and from a module.
+//! Builds requests, and recognises and parses the frames that a module sends.
+//!
+//! A frame's body is what follows the `$KE,` of a request, or the `#` of a reply or report.
 
 use std::borrow::Cow;
 use std::fmt::Write;
@@ -17,17 +19,18 @@ pub const FRAMING: Framing = Framing {
 };
 
 pub const IDENTITY_REQUEST: &[u8] = b"$KE,INF\r\n";
+/// The start of the body with which a locked module refuses a request.
 pub const DENIED: &str = "Access denied";
 pub const SMS_START: &str = "M,ISMS,";
 
-/// `body` must be text that Windows-1251 can hold.
+/// The frame for a request. `body` must be text that Windows-1251 can hold.
 pub fn request(body: &str) -> Vec<u8> {
     let body = if body.is_ascii() { body.as_bytes().to_vec() } else { text::encode(body).unwrap_or_default() };
     let start: &[u8] = if body.is_empty() { b"$KE" } else { b"$KE," };
     [start, &body, b"\r\n"].concat()
 }
 
-/// What follows the `#` of the last message on a line. Anything before it was cut short.
+/// The body of the last frame on a line. Anything before that frame's `#` was cut short by it.
 pub fn body(line: &str) -> Option<&str> {
     match line.rsplit_once('#') {
         Some((_, body)) => Some(body),
@@ -36,7 +39,7 @@ pub fn body(line: &str) -> Option<&str> {
     }
 }
 
-/// Whether a line has the form of a reply or a report, and not merely a hash tag's.
+/// Whether a line has the form of a reply or a report, as opposed to text that merely starts with `#`.
 pub fn looks_like_module_line(line: &[u8]) -> bool {
     let Some(body) = line.strip_prefix(b"#") else { return false };
     let name = body.split(|byte| *byte == b',').next().unwrap_or_default();
@@ -51,6 +54,7 @@ pub fn is_unsolicited(line: &[u8]) -> bool {
     is_report || !matches!(line.first(), Some(b'#' | b'$'))
 }
 
+/// The first field of a body, which names its command or report.
 pub fn head(body: &str) -> &str {
     body.split_once(',').map_or(body, |(head, _)| head)
 }
@@ -59,12 +63,13 @@ pub fn has_field(body: &str, wanted: &str) -> bool {
     body.split(',').any(|field| field.trim() == wanted)
 }
 
-/// Whether a reply belongs to the same command as a request. Some do not mirror it.
+/// Whether a reply belongs to the same command as a request. A few replies start with another name than their request.
 pub fn same_command(request: &str, reply: &str) -> bool {
     matches!((head(request), head(reply)), ("CAC", "CAT") | ("RDR", "RID") | ("GSM", "GMD"))
         || head(request) == head(reply)
 }
 
+/// Parses what follows `#INF,`.
 pub fn parse_identity(fields: &str) -> Identity {
     let mut fields = fields.splitn(3, ',').map(text::label);
     let mut next_field = || fields.next().filter(|field| !field.is_empty());
@@ -77,6 +82,7 @@ pub fn parse_identity_frame(frame: &[u8]) -> Option<Identity> {
     Some(parse_identity(fields))
 }
 
+/// Formats bytes as upper-case hex.
 pub fn hex(bytes: &[u8]) -> String {
     let mut hex = String::new();
     for byte in bytes {
@@ -85,13 +91,13 @@ pub fn hex(bytes: &[u8]) -> String {
     hex
 }
 
-/// A 1-Wire ROM id in dotted decimal or in hex, as lower-case hex.
+/// Parses a 1-Wire ROM id in dotted decimal or in hex, and returns it as lower-case hex.
 pub fn parse_rom(text: &str) -> Option<String> {
     let bytes = parse_hex(text).or_else(|| text.split('.').map(|byte| byte.parse().ok()).collect())?;
     (bytes.len() == 8 && bytes != [0; 8]).then(|| hex(&bytes).to_lowercase())
 }
 
-/// The temperature in a DS18B20's scratchpad, if its CRC is right.
+/// Returns the temperature in a DS18B20's scratchpad, given in hex, if its CRC is right.
 pub fn parse_scratchpad(text: &str) -> Option<f64> {
     let bytes = parse_hex(text)?;
     let [low, high, _, _, configuration, _, _, _, _] = bytes[..] else { return None };

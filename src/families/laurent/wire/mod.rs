@@ -1,4 +1,4 @@
-//! The lines that go to and from a module.
+//! The syntax of the frames that go to and from a module. Each frame is one line of text.
 
 pub mod fields;
 pub mod frame;

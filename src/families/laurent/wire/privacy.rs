@@ -1,13 +1,13 @@
-//! What a transcript must not show of a module's lines.
+//! Replaces the private data in a module's frames for a transcript: tags, phone numbers, SMS text and serial numbers.
 
 use super::frame::{self, SMS_START};
 use crate::driver::StandIns;
 
-/// What follows these is a tag, a phone number or the like, up to the line's end.
+/// After one of these prefixes, the rest of the line is a tag, a phone number or a MAC address.
 const PRIVATE_PREFIXES: [&str; 4] = ["M,RFID,", "M,IBUT,", "M,ICAL,", "#MAC,"];
 /// A tag is the last field of these commands and their replies.
 const TAG_COMMANDS: [&str; 3] = ["KE,RFD,", "#RFD,", "KE,IBT,"];
-/// A stored tag is the shortest field that is private.
+/// A last field that is shorter than this is not a tag, and stays as it is.
 const MIN_TAG_LENGTH: usize = 6;
 const MIN_PHONE_NUMBER_DIGITS: usize = 10;
 /// In frames with one of these markers, a long run of digits is a count, a string of bits or a sensor's data.
@@ -38,6 +38,7 @@ pub fn pseudonymize(line: &str, pseudonyms: &StandIns) -> String {
         return format!("{start}{}", pseudonym_for(rest, pseudonyms));
     }
     if line.contains("KE,SMS,SND,") {
+        // The text is in hex, in which `78` is an `x`.
         return format!("{start}{}", "78".repeat(last_field.len().div_ceil(2)));
     }
     let has_tag = TAG_COMMANDS.iter().any(|marker| line.contains(marker)) && last_field.len() >= MIN_TAG_LENGTH;

@@ -1,4 +1,4 @@
-//! The questions that the driver asks, and how their answers start.
+//! The queries that the driver can send, with the request for each and the prefixes of its reply.
 
 use super::fields::ParseResult;
 use crate::driver::Step;
@@ -8,32 +8,40 @@ use crate::families::laurent::spec::Source;
 use crate::families::laurent::values::sensors::Sensors;
 use crate::model::Kind;
 
+/// A request that reads a value or manages the session. The variants that start with `Old` are for old firmware.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Query {
     Identify,
     Login,
-    /// Does the firmware have `MSG`?
+    /// Finds out whether the firmware has `MSG`. Firmware without it counts as old.
     ProbeMsg,
-    /// Is this report on?
+    /// Reads whether a report is on, in order to switch it on if it is not.
     CheckSubscribed(&'static str),
-    /// Is this report on, although it must be off?
+    /// Reads whether a report is on, in order to switch it off if it is.
     CheckUnsubscribed(&'static str),
+    /// Switches a report on or off.
     Subscribe(&'static str, bool),
-    /// Are we still logged in and subscribed?
+    /// Checks that the session is still logged in and subscribed.
     Heartbeat,
+    /// Switches on the `EVT` events.
     OldEvents,
+    /// Switches on the `DAT` stream.
     OldStream,
     Bits(Bits),
+    /// Reads all analog inputs in volts.
     Volts,
+    /// Reads one analog input in volts.
     OldVolts(usize),
+    /// Reads all analog inputs as unscaled ADC codes.
     RawCodes,
     OldTemperature,
     Dht,
     Gsm,
+    /// Reads how many DS18B20 sensors the module lists.
     SensorCount,
-    /// The temperature of the sensor with this ROM id.
+    /// Reads the temperature of the sensor with this ROM id.
     Temperature(String),
-    /// The ROM id at an index. A reading is published only if its sensor is still the one there.
+    /// Reads the ROM id at an index. A pending reading is published only if its sensor is still the one there.
     Rom {
         index: usize,
         reading: Option<Box<PendingReading>>,
@@ -58,12 +66,12 @@ pub struct PendingReading {
 }
 
 impl Query {
-    /// Do commands cancel timers?
+    /// Whether the answer is free text, which may contain a `#`.
     pub fn reads_text(&self) -> bool {
         matches!(self, Self::Register { row, .. } if TABLE[*row].row.point.kind == Kind::TextSensor)
     }
 
-    /// Whether it asks for a value, and not about the session.
+    /// Whether the query reads a value, as opposed to managing the session.
     pub fn is_reading(&self) -> bool {
         !matches!(
             self,
@@ -84,10 +92,11 @@ impl Query {
 pub enum QueryResult {
     Accepted,
     Refused,
-    /// It takes another question.
+    /// The job continues with this query, which may be a retry.
     FollowUp(Query),
+    /// The answer could not be parsed, for this reason.
     Garbled(&'static str),
-    /// The job ends with this.
+    /// The job ends with this step.
     EndJob(Step),
 }
 
@@ -131,6 +140,7 @@ pub struct RequestBuilder<'a> {
     pub facts: &'a Facts,
     pub sensors: &'a Sensors,
     pub password: Option<&'a str>,
+    /// The letter of the module's interface that the bridge is connected to.
     pub interface: char,
     pub raw_only: bool,
 }
@@ -192,7 +202,7 @@ impl RequestBuilder<'_> {
     }
 }
 
-/// The question that reads a point.
+/// The query that reads a slot of a row of the point table, or `None` if this module cannot read it.
 pub fn query_for(facts: &Facts, row: usize, slot: &str) -> Option<Query> {
     let number = slot.parse().unwrap_or(0);
     Some(match TABLE[row].source {

@@ -1,4 +1,4 @@
-//! What a module says unasked: `#M` reports, and the events and stream of old firmware.
+//! Classifies the frames that a module sends by itself: `#M` reports, and the events and stream of old firmware.
 
 use super::fields::{ParseResult, fields};
 use super::frame;
@@ -13,23 +13,24 @@ pub fn to_heard(result: ParseResult) -> Heard {
     }
 }
 
-/// The name of a report that comes once, so that the next second's does not make up for its loss.
+/// The name of the report in `body` if it is an event. An event comes only once, so no later report replaces a lost
+/// one.
 pub fn event_name(body: &str) -> Option<&str> {
     let name = frame::head(body.strip_prefix("M,").unwrap_or(body));
     matches!(name, "RFID" | "IBUT" | "ICAL" | "ISMS" | "ECAT" | "DHCP" | "EIN" | "EIOI" | "EVT").then_some(name)
 }
 
-/// Whether a message is an event that somebody may be waiting for, such as a tag at a door.
+/// Whether a frame is an event that somebody may be waiting for, such as a tag at a door.
 pub fn is_urgent_event(body: &str) -> bool {
     event_name(body).is_some_and(|name| !is_edge(name))
 }
 
-/// An edge only changes a state, which the next reading gives too.
+/// Whether an event is the edge of an input. An edge only changes a state, which the next reading gives too.
 pub fn is_edge(name: &str) -> bool {
     matches!(name, "EIN" | "EIOI" | "EVT")
 }
 
-/// The uptime in a report, or in a line of old firmware's stream.
+/// The uptime in seconds, if `body` is a `TIME` report or the `TIME` frame of old firmware's stream.
 pub fn parse_uptime(body: &str, is_old: bool) -> Option<f64> {
     let field = match body.strip_prefix("M,TIME,") {
         Some(values) => fields::<8>(values).ok()?[0],

@@ -1,7 +1,8 @@
-//! An SMS may hold line ends, so the lines that follow one may be a stranger's text.
+//! Keeps the text of an incoming SMS from being taken for the module's own frames.
 //!
-//! Nothing marks its end. So from its first line nothing is believed, until the line has fallen silent and the module
-//! has then been asked for its serial number, which a stranger does not know.
+//! An SMS may hold line ends, and nothing marks its end, so the lines that follow one may be a stranger's text. From
+//! its first line on, no frame is trusted until the line has fallen silent and the module has then answered with its
+//! serial number, which a stranger does not know.
 
 use super::frame::SMS_START;
 use super::{frame, reports};
@@ -10,17 +11,19 @@ use crate::model::Update;
 
 const MAX_TEXT_BYTES: usize = 16 << 10;
 
+/// An SMS whose end has not been found yet.
 #[derive(Default)]
 struct Sms {
-    /// The sender, a comma, and all that is surely text.
+    /// The sender, a comma, and everything that is certainly text.
     fields: Vec<u8>,
-    /// The lines since, which look like the module's own. They are text only if more text follows.
+    /// The lines after `fields`, which look like the module's own frames. They count as text only if more text follows.
     ambiguous_lines: Vec<Vec<u8>>,
     total_bytes: usize,
     /// Some of the text may be missing.
     is_cut: bool,
 }
 
+/// Collects the lines of an SMS. It is open from the SMS's first line until the driver has found the end.
 #[derive(Default)]
 pub struct SmsGuard(Option<Sms>);
 
