@@ -20,29 +20,33 @@ pub enum Reply {
 pub fn parse(frame: &[u8]) -> Option<Reply> {
     match frame {
         [b'>', data @ ..] => Some(Reply::Data(text::decode(data).into_owned())),
-        [mark @ (b'!' | b'?'), address @ ..] if address.len() == 2 => Some(Reply::Acknowledgement {
-            address: parse_unsigned(str::from_utf8(address).ok()?)?,
-            accepted: *mark == b'!',
-        }),
+        [mark @ (b'!' | b'?'), digits @ ..] if digits.len() == 2 => {
+            let address = parse_unsigned(str::from_utf8(digits).ok()?)?;
+            Some(Reply::Acknowledgement { address, accepted: *mark == b'!' })
+        }
         _ => None,
     }
 }
 
 #[derive(Clone, Copy, PartialEq)]
 enum Stage {
-    /// `data_seen` after one probe was answered with data, which could also have been a late reply.
-    Probing {
-        data_seen: bool,
-    },
-    /// Waiting for the answer to a selection, which may be the data itself or an acknowledgement.
-    Selecting {
-        data: bool,
-        acknowledgement: bool,
-    },
+    Probing,
+    /// The first probe was answered with data. That could have been a late reply, so the probe is repeated.
+    ProbingAgain,
+    Selecting(SelectionReply),
     Fetching,
     Commanding,
 }
 
+/// The reply that is expected to a selection.
+#[derive(Clone, Copy, PartialEq)]
+enum SelectionReply {
+    Acknowledgement,
+    Data,
+    Either,
+}
+
+/// The ASCII protocol's state for one instrument.
 pub struct Ascii {
     address: u8,
     /// The instrument answers a selection with data at once. Learnt by the probe and then held to.
@@ -57,35 +61,46 @@ impl Ascii {
         Self { address, answers_immediately: false, stage: Stage::Commanding, has_interference: false }
     }
 
-    fn ask(&mut self, stage: Stage, body: &str) -> Step {
+    fn send(&mut self, stage: Stage, body: &str) -> Step {
         self.stage = stage;
         Step::ask(request(self.address, body))
     }
 
     fn handle_reply(&mut self, reply: Reply, awaited: bool) -> Progress {
-        match (reply, self.stage) {
+        match reply {
             _ if !awaited => Progress::Foreign,
-            (Reply::Acknowledgement { address, .. }, _) if address != u32::from(self.address) => Progress::Foreign,
-            (Reply::Acknowledgement { .. }, Stage::Probing { .. }) => {
+            Reply::Acknowledgement { address, .. } if address != u32::from(self.address) => Progress::Foreign,
+            Reply::Acknowledgement { accepted, .. } => self.handle_acknowledgement(accepted),
+            Reply::Data(data) => self.handle_data(data),
+        }
+    }
+
+    fn handle_acknowledgement(&mut self, accepted: bool) -> Progress {
+        match self.stage {
+            Stage::Probing | Stage::ProbingAgain => {
                 self.answers_immediately = false;
                 Progress::Done(Answer::Accepted)
             }
-            (Reply::Acknowledgement { accepted: false, .. }, _) => Progress::Done(Answer::Refused),
-            (Reply::Acknowledgement { .. }, Stage::Commanding) => Progress::Done(Answer::Accepted),
-            (Reply::Acknowledgement { .. }, Stage::Selecting { acknowledgement: true, .. }) => {
-                Progress::Next(self.ask(Stage::Fetching, ""))
+            _ if !accepted => Progress::Done(Answer::Refused),
+            Stage::Commanding => Progress::Done(Answer::Accepted),
+            Stage::Selecting(SelectionReply::Acknowledgement | SelectionReply::Either) => {
+                Progress::Next(self.send(Stage::Fetching, ""))
             }
-            (Reply::Data(_), Stage::Probing { data_seen: false }) => {
-                Progress::Next(self.ask(Stage::Probing { data_seen: true }, PROBE_CODE))
-            }
-            (Reply::Data(_), Stage::Probing { data_seen: true }) => {
+            Stage::Selecting(SelectionReply::Data) | Stage::Fetching => Progress::Foreign,
+        }
+    }
+
+    fn handle_data(&mut self, data: String) -> Progress {
+        match self.stage {
+            Stage::Probing => Progress::Next(self.send(Stage::ProbingAgain, PROBE_CODE)),
+            Stage::ProbingAgain => {
                 self.answers_immediately = true;
                 Progress::Done(Answer::Accepted)
             }
-            (Reply::Data(data), Stage::Fetching | Stage::Selecting { data: true, .. }) => {
-                Progress::Done(Answer::Data(data))
+            Stage::Fetching | Stage::Selecting(SelectionReply::Data | SelectionReply::Either) => {
+                Progress::Done(if self.has_interference { Answer::Interference } else { Answer::Data(data) })
             }
-            _ => Progress::Foreign,
+            Stage::Selecting(SelectionReply::Acknowledgement) | Stage::Commanding => Progress::Foreign,
         }
     }
 }
@@ -94,32 +109,31 @@ impl WireProtocol for Ascii {
     fn start(&mut self, operation: Operation) -> Step {
         self.has_interference = false;
         match operation {
-            Operation::Probe => self.ask(Stage::Probing { data_seen: false }, PROBE_CODE),
-            Operation::Command { body, .. } => self.ask(Stage::Commanding, &body),
+            Operation::Probe => self.send(Stage::Probing, PROBE_CODE),
+            Operation::Command { body, .. } => self.send(Stage::Commanding, &body),
             Operation::Read(code) => {
-                let either = [IDENTIFICATION, CONFIGURATION].contains(&code.as_str());
-                self.ask(
-                    Stage::Selecting {
-                        data: either || self.answers_immediately,
-                        acknowledgement: either || !self.answers_immediately,
-                    },
-                    &code,
-                )
+                let expected = match code.as_str() {
+                    // The manual has these two answered at once, however other selections are.
+                    IDENTIFICATION | CONFIGURATION => SelectionReply::Either,
+                    _ if self.answers_immediately => SelectionReply::Data,
+                    _ => SelectionReply::Acknowledgement,
+                };
+                self.send(Stage::Selecting(expected), &code)
             }
         }
     }
 
     fn handle_frame(&mut self, frame: &[u8], awaited: bool) -> Progress {
         let Some(reply) = parse(frame) else {
-            self.has_interference |= frame.starts_with(b"#");
+            let is_another_masters_request = frame.starts_with(b"#");
+            self.has_interference |= is_another_masters_request;
             return Progress::Garbled("it is neither `>` and data, nor `!` or `?` and an address".into());
         };
         let progress = self.handle_reply(reply, awaited);
-        self.has_interference |= progress == Progress::Foreign;
-        match progress {
-            Progress::Done(Answer::Data(_)) if self.has_interference => Progress::Done(Answer::Interference),
-            progress => progress,
+        if progress == Progress::Foreign {
+            self.has_interference = true;
         }
+        progress
     }
 
     fn handle_damaged_frame(&mut self) {

@@ -2,40 +2,32 @@
 
 use std::time::{Duration, Instant};
 
-use super::points::{ACTIONS, DISPLAY, IDENTIFICATION, PollClass, TABLE};
+use super::entry::{Entry, all_entries};
+use super::points::{ACTIONS, DISPLAY, IDENTIFICATION, PollClass};
 use super::wire::{Answer, Operation, Progress, WireProtocol};
-use super::{Protocol, Settings, ascii, messbus, points, values};
+use super::{Protocol, Settings, ascii, messbus, values};
 use crate::driver::agenda::{Agenda, Recheck};
 use crate::driver::{Context, Driver, Due, Heard, LineEvent, Needs, Setup, Step, text};
-use crate::model::{Action, Code, Command, Identity, Kind, Outcome, Point, Trouble, Update, Value};
+use crate::model::{Action, Code, Command, Identity, Kind, Outcome, Trouble, Update, Value};
 
 const MIN_STATISTICS_INTERVAL: Duration = Duration::from_secs(5);
 /// How often a read that a second master has disturbed is begun again.
 const MAX_READ_RETRIES: u8 = 3;
 const RETRY_INTERVAL: Duration = Duration::from_secs(3);
 
-/// A point with its codes.
-struct Entry {
-    point: Point,
-    select: Option<String>,
-    write: Option<String>,
-    poll_class: PollClass,
+/// The steps that a session takes before it polls.
+#[derive(Clone, Copy, PartialEq)]
+enum Startup {
+    NeedsProbe,
+    NeedsIdentification,
+    Done,
 }
 
-/// Every point that an instrument has on this protocol.
-fn all_entries(protocol: Protocol) -> impl Iterator<Item = Entry> {
-    TABLE.iter().flat_map(move |quantity| {
-        let row = if protocol == Protocol::MessbusRs232 { quantity.streamed_row() } else { Some(quantity.row.clone()) };
-        quantity.row.slots.all().into_iter().filter_map(move |slot| {
-            let point = row.as_ref()?.point(&slot);
-            let select = quantity.select.filter(|_| !point.assumed).map(|code| points::code(code, &slot));
-            let write = quantity.write.map(|code| points::code(code, &slot));
-            Some(Entry { point, select, write, poll_class: quantity.poll_class })
-        })
-    })
-}
-
+/// What the current operation is for. `entry` is an index into [`Meter::entries`].
+#[derive(Default)]
 enum Job {
+    #[default]
+    Idle,
     Probe,
     Identify,
     Read(String),
@@ -64,20 +56,22 @@ pub struct Meter {
     wire: Box<dyn WireProtocol>,
     poll_plan: Agenda<String>,
     job: Job,
-    probed: bool,
-    identified: bool,
-    /// Runs while the instrument has not given its identification.
+    startup: Startup,
+    /// When to ask for the identification again, as long as the instrument has not given it.
     recheck: Recheck,
     /// The last read of a measurement was not refused.
     gives_data: bool,
-    /// The code that the job is reading, and how often it has begun again.
-    reading: (String, u8),
+    /// The code that the job is reading, kept for a retry.
+    read_code: String,
+    read_retries: u8,
 }
 
 impl Meter {
     pub fn new(settings: &Settings, setup: Setup) -> Self {
         let &Settings { address, protocol, bcc, settings_poll } = settings;
-        let entries: Vec<_> = all_entries(protocol).filter(|entry| setup.wants(&entry.point)).collect();
+        let mut entries = all_entries(protocol);
+        entries.retain(|entry| setup.wants(&entry.point));
+        entries.shrink_to_fit();
         let wire: Box<dyn WireProtocol> = match protocol {
             Protocol::Ascii => Box::new(ascii::Ascii::new(address)),
             Protocol::MessbusRs485 => Box::new(messbus::Polled::new(address, bcc)),
@@ -92,12 +86,12 @@ impl Meter {
             entries,
             wire,
             poll_plan: Agenda::default(),
-            job: Job::Probe,
-            probed: false,
-            identified: false,
+            job: Job::Idle,
+            startup: Startup::NeedsProbe,
             recheck: Recheck::default(),
             gives_data: false,
-            reading: Default::default(),
+            read_code: String::new(),
+            read_retries: 0,
         }
     }
 
@@ -105,12 +99,17 @@ impl Meter {
         if let Some(index) = self.entries.iter().position(|entry| entry.point.name == name) {
             return Some(index);
         }
-        self.entries
-            .push(all_entries(self.protocol).find(|entry| entry.point.name == name && entry.point.is_setting())?);
+        let mut settings = all_entries(self.protocol).into_iter().filter(|entry| entry.point.is_setting());
+        let entry = settings.find(|entry| entry.point.name == name)?;
+        self.entries.push(entry);
         Some(self.entries.len() - 1)
     }
 
-    /// How often it is read, and whether only in spare time.
+    fn enabled_entries(&self) -> &[Entry] {
+        &self.entries[..self.enabled_count]
+    }
+
+    /// How often a point is read, and whether it is a background read that uses only the line's spare time.
     fn poll_interval(&self, entry: &Entry) -> (Duration, bool) {
         match (self.setup.own_poll(&entry.point.name), entry.poll_class) {
             (Some(every), _) => (every, false),
@@ -122,19 +121,25 @@ impl Meter {
 
     /// How often each code is read that is not left to spare time.
     pub fn foreground_intervals(&self) -> Vec<Duration> {
-        let reads = self.entries.iter().filter_map(|entry| Some((entry.select.as_ref()?, self.poll_interval(entry))));
-        let mut reads: Vec<_> = reads.filter(|(_, (_, background))| !background).collect();
+        let mut reads = Vec::new();
+        for entry in &self.entries {
+            let Some(code) = &entry.select else { continue };
+            let (interval, is_background) = self.poll_interval(entry);
+            if !is_background {
+                reads.push((code, interval));
+            }
+        }
         reads.sort();
         reads.dedup_by_key(|(code, _)| *code);
-        reads.into_iter().map(|(_, (every, _))| every).collect()
+        reads.into_iter().map(|(_, interval)| interval).collect()
     }
 
     fn plan_polls(&mut self, now: Instant) {
         self.poll_plan = Agenda::default();
         for entry in &self.entries[..self.enabled_count] {
             let Some(code) = entry.select.clone() else { continue };
-            let (every, background) = self.poll_interval(entry);
-            self.poll_plan.add(code, every, background, now);
+            let (interval, is_background) = self.poll_interval(entry);
+            self.poll_plan.add(code, interval, is_background, now);
         }
         if self.poll_plan.due().urgent.is_none() {
             // With no measurement enabled, something must still show that the instrument is there.
@@ -145,7 +150,8 @@ impl Meter {
     fn start(&mut self, job: Job, operation: Operation) -> Step {
         self.job = job;
         if let Operation::Read(code) = &operation {
-            self.reading = (code.clone(), 0);
+            self.read_code.clone_from(code);
+            self.read_retries = 0;
         }
         self.wire.start(operation)
     }
@@ -154,10 +160,10 @@ impl Meter {
     fn publish(&mut self, code: &str, data: Option<&str>, cx: &mut Context) {
         self.poll_plan.note_outcome(&code.to_owned(), data.is_some(), cx.now);
         let display = data.and_then(values::parse_display);
-        for Entry { point, .. } in self.entries.iter().filter(|entry| entry.select.as_deref() == Some(code)) {
+        for Entry { point, .. } in self.entries.iter().filter(|entry| entry.is_selected_by(code)) {
             let limit = point.name.strip_prefix("limit_").and_then(|limit| limit.parse::<u8>().ok());
             let value = match (code, limit) {
-                (DISPLAY, Some(limit)) => display.map(|(relays, _)| relays >> (limit - 1) & 1 == 1).into(),
+                (DISPLAY, Some(limit)) => display.map(|(relays, _)| (relays >> (limit - 1)) & 1 == 1).into(),
                 (DISPLAY, None) => display.and_then(|(_, shown)| shown).into(),
                 _ => data.map_or(Value::Unknown, |data| values::decode(&point.kind, data)),
             };
@@ -181,63 +187,74 @@ impl Meter {
     /// A list has a point for its index and may have one for its names, and writing either outdates the other.
     fn publish_assumed(&self, entry: usize, value: Value, cx: &mut Context) {
         let written = &self.entries[entry];
-        for sibling in
-            self.entries.iter().filter(|sibling| sibling.write == written.write && sibling.point != written.point)
-        {
-            cx.value(&sibling.point.name, Value::Unknown);
+        for other in &self.entries {
+            if other.write == written.write && other.point != written.point {
+                cx.value(&other.point.name, Value::Unknown);
+            }
         }
         cx.value(&written.point.name, value);
     }
 
-    fn read_settings_again(&mut self, now: Instant) {
-        let settings = self.entries.iter().filter(|entry| entry.poll_class == PollClass::Setting);
-        settings.filter_map(|entry| entry.select.as_ref()).for_each(|code| self.poll_plan.hasten(code, now));
+    /// Makes the reads of these classes due now.
+    fn read_again(&mut self, classes: &[PollClass], now: Instant) {
+        for entry in self.entries.iter().filter(|entry| classes.contains(&entry.poll_class)) {
+            if let Some(code) = &entry.select {
+                self.poll_plan.hasten(code, now);
+            }
+        }
     }
 
     fn retry_after_interference(&mut self, cx: &mut Context) -> Step {
-        let why = "a second master is using the line, so a reading could be another quantity's; take the other master off the line";
-        let (code, retries) = &mut self.reading;
-        *retries += 1;
-        if *retries > MAX_READ_RETRIES {
-            let code = code.clone();
+        let message = "a second master is using the line, so a reading could be another quantity's; take the other \
+                       master off the line";
+        let code = self.read_code.clone();
+        self.read_retries += 1;
+        if self.read_retries > MAX_READ_RETRIES {
             self.publish(&code, None, cx);
             self.poll_plan.answered(&code);
-            return Step::fail(Code::Timeout, why);
+            return Step::fail(Code::Timeout, message);
         }
-        cx.tell(Update::Fault(Trouble::Other, why.into()));
-        self.wire.start(Operation::Read(code.clone())).after_silence()
+        cx.tell(Update::Fault(Trouble::Other, message.into()));
+        self.wire.start(Operation::Read(code)).after_silence()
     }
 
     fn handle_reading(&mut self, code: &str, data: Option<&str>, cx: &mut Context) -> Option<Step> {
-        let is_measurement =
-            |entry: &Entry| entry.poll_class == PollClass::Measurement && entry.select.as_deref() == Some(code);
-        let counts = code == DISPLAY || self.entries.iter().any(is_measurement);
-        let gave_data = self.gives_data;
-        if counts || data.is_some() {
-            self.gives_data = data.is_some();
-        }
         self.publish(code, data, cx);
         self.poll_plan.answered(&code.to_owned());
-        let is_suspect = counts && data.is_none() && !gave_data;
-        is_suspect.then(|| self.start(Job::CheckDisplay, Operation::Read(DISPLAY.into())))
+        if data.is_some() {
+            self.gives_data = true;
+            return None;
+        }
+        // A refused setting shows nothing, because it may just not apply in the instrument's mode.
+        let is_measurement = code == DISPLAY
+            || self
+                .entries
+                .iter()
+                .any(|entry| entry.poll_class == PollClass::Measurement && entry.is_selected_by(code));
+        if !is_measurement {
+            return None;
+        }
+        if self.gives_data {
+            self.gives_data = false;
+            return None;
+        }
+        Some(self.start(Job::CheckDisplay, Operation::Read(DISPLAY.into())))
     }
 
     fn send_raw(&mut self, frame: &str, cx: &mut Context) -> Step {
-        let own_start = format!("#{:02}", self.address);
-        let body = frame.strip_prefix(&own_start).unwrap_or(frame).to_owned();
+        let prefix = format!("#{:02}", self.address);
+        let body = frame.strip_prefix(&prefix).unwrap_or(frame).to_owned();
         if !body.is_ascii() || body.contains('#') || !(2..=12).contains(&body.len()) {
             let form = "a frame must be a digit, a letter and at most 10 ASCII characters of data, such as `1L250.5`";
-            return Step::fail(Code::Invalid, format!("{form}; it may start with {own_start}"));
+            return Step::fail(Code::Invalid, format!("{form}; it may start with {prefix}"));
         }
-        // A selection is only good until the next poll, so it is fetched in the same job.
-        let selects = body.len() == 2 && !ACTIONS.contains(&body.as_str()) && self.protocol != Protocol::MessbusRs232;
-        if !selects {
-            self.handle_possible_write(&body, cx);
+        let is_selection = body.len() == 2 && !ACTIONS.contains(&body.as_str());
+        if is_selection && self.protocol != Protocol::MessbusRs232 {
+            // The next poll would change the selection, so its data is fetched in the same job.
+            return self.start(Job::Raw, Operation::Read(body));
         }
-        self.start(
-            Job::Raw,
-            if selects { Operation::Read(body) } else { Operation::Command { body, may_retry: false } },
-        )
+        self.handle_possible_write(&body, cx);
+        self.start(Job::Raw, Operation::Command { body, may_retry: false })
     }
 
     fn raw_outcome(&self, answer: Answer) -> Outcome {
@@ -247,7 +264,8 @@ impl Meter {
             (Answer::Data(data), Protocol::Ascii) => format!(">{data}"),
             (Answer::Data(data), _) => data,
             (_, Protocol::Ascii) => format!("{}{:02}", if accepted { '!' } else { '?' }, self.address),
-            _ => if accepted { "<DLE>1" } else { "<NAK>" }.to_owned(),
+            _ if accepted => "<DLE>1".to_owned(),
+            _ => "<NAK>".to_owned(),
         };
         Outcome::of_raw(accepted, reply)
     }
@@ -257,22 +275,11 @@ impl Meter {
             return self.retry_after_interference(cx);
         }
         let data = if let Answer::Data(data) = &answer { Some(data.as_str()) } else { None };
-        let plain = || match answer {
-            Answer::Refused => refusal(),
-            Answer::Sent => Outcome::UNCONFIRMED,
-            _ => Outcome::OK,
-        };
-        match std::mem::replace(&mut self.job, Job::Probe) {
-            Job::Probe => {
-                // A stream cannot be asked who it is.
-                self.probed = true;
-                self.identified = self.protocol == Protocol::MessbusRs232;
-                for entry in self.entries.iter().filter(|entry| entry.point.assumed) {
-                    cx.value(&entry.point.name, Value::Unknown);
-                }
-            }
+        match std::mem::take(&mut self.job) {
+            Job::Idle => {}
+            Job::Probe => self.finish_probe(cx),
             Job::Identify => {
-                self.identified = true;
+                self.finish_identification();
                 if data.is_some() {
                     self.recheck = Recheck::default();
                 }
@@ -284,9 +291,8 @@ impl Meter {
                 }
             }
             Job::CheckDisplay if data.is_none() => {
-                let reason =
-                    "the instrument refuses every reading; check that it is an OM 621, and not in its menu".into();
-                return Step::Unusable { reason, retry: RETRY_INTERVAL };
+                let reason = "the instrument refuses every reading; check that it is an OM 621, and not in its menu";
+                return Step::Unusable { reason: reason.into(), retry: RETRY_INTERVAL };
             }
             Job::CheckDisplay => {
                 self.gives_data = true;
@@ -294,7 +300,8 @@ impl Meter {
             }
             Job::Write { .. } if answer == Answer::Refused => {}
             Job::Write { entry, value } => {
-                self.read_settings_again(cx.now);
+                // One setting can change others.
+                self.read_again(&[PollClass::Setting], cx.now);
                 match self.entries[entry].select.clone() {
                     Some(code) => return self.start(Job::ReadBack { entry, value }, Operation::Read(code)),
                     None => self.publish_assumed(entry, value, cx),
@@ -304,18 +311,34 @@ impl Meter {
                 let code = self.entries[entry].select.clone().unwrap_or_default();
                 self.publish(&code, data, cx);
                 let kind = &self.entries[entry].point.kind;
-                return Step::Done(Outcome::of_read_back(data.is_some_and(|data| values::decode(kind, data) == value)));
+                let is_confirmed = data.is_some_and(|data| values::decode(kind, data) == value);
+                return Step::Done(Outcome::of_read_back(is_confirmed));
             }
-            Job::Press => {
-                for code in
-                    self.entries.iter().filter(|e| e.poll_class != PollClass::Setting).filter_map(|e| e.select.as_ref())
-                {
-                    self.poll_plan.hasten(code, cx.now);
-                }
-            }
+            Job::Press => self.read_again(&[PollClass::Measurement, PollClass::Statistic], cx.now),
             Job::Raw => return Step::Done(self.raw_outcome(answer)),
         }
-        Step::Done(plain())
+        Step::Done(match answer {
+            Answer::Refused => refusal(),
+            Answer::Sent => Outcome::UNCONFIRMED,
+            _ => Outcome::OK,
+        })
+    }
+
+    fn finish_probe(&mut self, cx: &mut Context) {
+        self.startup = match self.protocol {
+            // An instrument that streams cannot be asked for its identification.
+            Protocol::MessbusRs232 => Startup::Done,
+            _ => Startup::NeedsIdentification,
+        };
+        for entry in self.entries.iter().filter(|entry| entry.point.assumed) {
+            cx.value(&entry.point.name, Value::Unknown);
+        }
+    }
+
+    fn finish_identification(&mut self) {
+        if self.startup == Startup::NeedsIdentification {
+            self.startup = Startup::Done;
+        }
     }
 }
 
@@ -325,16 +348,16 @@ fn refusal() -> Outcome {
 
 impl Driver for Meter {
     fn reset(&mut self, cx: &mut Context) {
-        self.probed = false;
-        self.identified = false;
+        self.startup = Startup::NeedsProbe;
         self.gives_data = false;
         self.wire.reset();
         self.plan_polls(cx.now);
-        cx.tell(Update::Points(self.entries[..self.enabled_count].iter().map(|entry| entry.point.clone()).collect()));
+        let points = self.enabled_entries().iter().map(|entry| entry.point.clone()).collect();
+        cx.tell(Update::Points(points));
     }
 
     fn ready(&self) -> bool {
-        self.identified && self.poll_plan.first_round_done()
+        self.startup == Startup::Done && self.poll_plan.first_round_done()
     }
 
     fn due(&self) -> Due {
@@ -342,13 +365,15 @@ impl Driver for Meter {
     }
 
     fn poll(&mut self, background: bool, cx: &mut Context) -> Step {
-        if !self.probed {
-            return self.start(Job::Probe, Operation::Probe);
-        }
-        if !self.identified {
-            self.recheck.start(cx.now);
-        }
-        if !self.identified || self.recheck.take(cx.now) {
+        let is_identification_due = match self.startup {
+            Startup::NeedsProbe => return self.start(Job::Probe, Operation::Probe),
+            Startup::NeedsIdentification => {
+                self.recheck.start(cx.now);
+                true
+            }
+            Startup::Done => self.recheck.take(cx.now),
+        };
+        if is_identification_due {
             return self.start(Job::Identify, Operation::Read(IDENTIFICATION.into()));
         }
         match self.poll_plan.take(background, cx.now) {
@@ -375,10 +400,10 @@ impl Driver for Meter {
                 let value = values::round_to_display(value);
                 match values::encode(&point.kind, &value) {
                     Ok(data) => {
-                        let command = Operation::Command { body: code + &data, may_retry: true };
-                        self.start(Job::Write { entry: index, value }, command)
+                        let operation = Operation::Command { body: code + &data, may_retry: true };
+                        self.start(Job::Write { entry: index, value }, operation)
                     }
-                    Err(why) => Step::fail(Code::Invalid, why),
+                    Err(message) => Step::fail(Code::Invalid, message),
                 }
             }
             _ => Step::unsupported(&command),
@@ -398,7 +423,7 @@ impl Driver for Meter {
                 Heard::Report
             }
             Progress::Foreign => Heard::Foreign,
-            Progress::Garbled(why) => Heard::Garbled(why),
+            Progress::Garbled(message) => Heard::Garbled(message),
         }
     }
 
@@ -411,21 +436,20 @@ impl Driver for Meter {
     }
 
     fn abandon(&mut self, cx: &mut Context) {
-        let code = match std::mem::replace(&mut self.job, Job::Probe) {
-            Job::Read(code) => Some(code),
+        let mut timed_out_code = None;
+        match std::mem::take(&mut self.job) {
+            Job::Read(code) => timed_out_code = Some(code),
             Job::Write { entry, .. } | Job::ReadBack { entry, .. } => {
-                self.handle_possible_write(&self.entries[entry].write.clone().unwrap_or_default(), cx);
-                None
+                let write_code = self.entries[entry].write.clone().unwrap_or_default();
+                self.handle_possible_write(&write_code, cx);
             }
-            // An instrument that keeps its name to itself can still be read.
-            Job::Identify => {
-                self.identified = true;
-                None
-            }
-            _ => None,
-        };
-        if self.poll_plan.missed(code.as_ref(), cx.now) {
-            self.publish(&code.unwrap_or_default(), None, cx);
+            // An instrument that does not give its identification can still be read.
+            Job::Identify => self.finish_identification(),
+            _ => {}
+        }
+        let is_ignored = self.poll_plan.missed(timed_out_code.as_ref(), cx.now);
+        if is_ignored {
+            self.publish(&timed_out_code.unwrap_or_default(), None, cx);
         }
     }
 
@@ -437,9 +461,9 @@ impl Driver for Meter {
         match event {
             LineEvent::NewPolls(setup) => {
                 self.setup = setup;
-                let earlier = std::mem::take(&mut self.poll_plan);
+                let previous = std::mem::take(&mut self.poll_plan);
                 self.plan_polls(cx.now);
-                self.poll_plan.carry_on_from(earlier);
+                self.poll_plan.carry_on_from(previous);
             }
             LineEvent::SpoiltFrame(_) => self.wire.handle_damaged_frame(),
             _ => {}

@@ -3,6 +3,7 @@
 mod ascii;
 mod assumptions;
 mod driver;
+mod entry;
 mod messbus;
 mod points;
 mod scan;
@@ -77,7 +78,8 @@ impl Profile for Settings {
     }
 
     fn catalog(&self) -> Arc<[Row]> {
-        static ROWS: LazyLock<Arc<[Row]>> = LazyLock::new(|| points::TABLE.iter().map(|q| q.row.clone()).collect());
+        static ROWS: LazyLock<Arc<[Row]>> =
+            LazyLock::new(|| points::TABLE.iter().map(|quantity| quantity.row.clone()).collect());
         if self.protocol != Protocol::MessbusRs232 {
             return ROWS.clone();
         }
@@ -123,20 +125,26 @@ impl Profile for Settings {
         intervals.into_iter().map(|every| Polling { every, bytes, exchanges }).collect()
     }
 
-    fn disguise(&self, frame: &[u8], disguise: &StandIns) -> Vec<u8> {
-        if !frame.windows(3).any(|word| word == b"OM " || word == b"OM6") {
+    fn disguise(&self, frame: &[u8], pseudonyms: &StandIns) -> Vec<u8> {
+        // Only the identification is private, because it may end in a serial number.
+        let is_identification = frame.windows(3).any(|word| word == b"OM " || word == b"OM6");
+        if !is_identification {
             return frame.to_vec();
         }
-        // The identification may end in a serial number.
-        let checksum = usize::from(matches!(frame, [.., 0x03, _]));
-        let (text, bcc) = frame.split_at(frame.len() - checksum);
-        let mut masked = edit_as_text(text, |text| disguise.long_numbers(text, 6));
-        let change = text.iter().chain(&masked).fold(0, |change, byte| change ^ byte);
-        masked.extend(bcc.first().map(|bcc| bcc ^ change));
+        let (text, bcc) = match frame {
+            [.., messbus::ETX, bcc] => (&frame[..frame.len() - 1], Some(bcc)),
+            _ => (frame, None),
+        };
+        let mut masked = edit_as_text(text, |text| pseudonyms.long_numbers(text, 6));
+        if let Some(bcc) = bcc {
+            // The BCC changes as the text did, so that it stays right, or wrong, under either range.
+            let change = text.iter().chain(&masked).fold(0, |change, byte| change ^ byte);
+            masked.push(bcc ^ change);
+        }
         masked
     }
 
     fn is_unasked(&self, frame: &[u8]) -> bool {
-        self.protocol == Protocol::MessbusRs232 && matches!(frame, [0x60..=0x7f, .., 0x03, _])
+        self.protocol == Protocol::MessbusRs232 && matches!(frame, [0x60..=0x7f, .., messbus::ETX, _])
     }
 }

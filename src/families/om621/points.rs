@@ -28,11 +28,12 @@ pub struct Quantity {
 impl Quantity {
     /// This row on an RS-232 MessBus link, where only the display can be read.
     pub fn streamed_row(&self) -> Option<Row> {
-        let mut row = self.row.clone();
-        if self.select != Some(DISPLAY) {
-            self.write?;
-            row.point.assumed = row.point.kind.has_state();
+        if self.select == Some(DISPLAY) {
+            return Some(self.row.clone());
         }
+        self.write?;
+        let mut row = self.row.clone();
+        row.point.assumed = row.point.kind.has_state();
         Some(row)
     }
 
@@ -48,7 +49,11 @@ impl Quantity {
 
 /// A code with its slot filled in; constants A to F are numbered 1 to 6.
 pub fn code(template: &str, slot: &str) -> String {
-    template.replace("{}", &"abcdef".find(slot).map_or_else(|| slot.to_owned(), |index| (index + 1).to_string()))
+    let number = match "abcdef".find(slot) {
+        Some(index) => (index + 1).to_string(),
+        None => slot.to_owned(),
+    };
+    template.replace("{}", &number)
 }
 
 fn reading(name: &str, label: &str, select: &'static str, poll_class: PollClass) -> Quantity {
@@ -63,7 +68,11 @@ fn action(name: &str, label: &str, code: &'static str) -> Quantity {
 
 /// `codes` is the select code and the write code, or the write code alone.
 fn settings(name: &str, label: &str, slots: Slots, codes: &'static str, kind: Kind) -> Quantity {
-    let (select, write) = codes.split_once(' ').map_or((None, codes), |(select, write)| (Some(select), write));
+    let (select, write) = match codes.split_once(' ') {
+        Some((select, write)) => (Some(select), write),
+        None => (None, codes),
+    };
+    // Of all settings, only the thresholds start enabled in Home Assistant.
     let dormant = name != "limit_{}_threshold";
     let point = Point { assumed: select.is_none(), dormant, ..Point::new(name, label, kind).config() };
     Quantity { row: point.row(slots, ""), select, write: Some(write), poll_class: PollClass::Setting }
@@ -112,7 +121,6 @@ fn measurements() -> Vec<Quantity> {
     ]
 }
 
-#[rustfmt::skip]
 fn common_settings() -> Vec<Quantity> {
     use Kind::Number;
     vec![
@@ -121,36 +129,62 @@ fn common_settings() -> Vec<Quantity> {
         settings("limit_{}_delay", "Limit {} delay", LIMITS, "{}D {}C", Number(Range::whole(0, 999))),
         settings("limit_{}_source", "Limit {} source", LIMITS, "{}e {}f", Kind::select(SOURCES)),
         setting("limit_1_type", "Limit 1 type", "1u 1t", Kind::select(&["hysteresis", "window", "batch"])),
-        settings("limit_{}_type", "Limit {} type", Slots::Numbers(2, 4), "{}u {}t", Kind::select(&["hysteresis", "window"])),
+        settings(
+            "limit_{}_type",
+            "Limit {} type",
+            Slots::Numbers(2, 4),
+            "{}u {}t",
+            Kind::select(&["hysteresis", "window"]),
+        ),
         settings("limit_{}_contact", "Limit {} contact", LIMITS, "{}E {}F", Kind::select(&["make", "break"])),
         setting("scale_a", "Channel A scale", "1J 1I", DECIMAL),
         setting("offset_a", "Channel A offset", "2J 2I", DECIMAL),
         setting("scale_b", "Channel B scale", "1j 1i", DECIMAL),
         setting("offset_b", "Channel B offset", "2j 2i", DECIMAL),
         settings("constant_{}", "Maths constant {}", Slots::Letters('a', 'f'), "{}R {}Q", DECIMAL),
-        setting("measuring_mode", "Measuring mode", "4Y 4Z", Kind::select(&["single", "up/down", "dual", "quadrature"])),
-        setting("gate_time", "Gate time", "6Y 6Z", Kind::select(&["50 ms", "500 ms", "1 s", "2 s", "5 s", "10 s", "20 s", "50 s"])),
+        setting(
+            "measuring_mode",
+            "Measuring mode",
+            "4Y 4Z",
+            Kind::select(&["single", "up/down", "dual", "quadrature"]),
+        ),
+        setting(
+            "gate_time",
+            "Gate time",
+            "6Y 6Z",
+            Kind::select(&["50 ms", "500 ms", "1 s", "2 s", "5 s", "10 s", "20 s", "50 s"]),
+        ),
         setting("divider", "Divider", "7R 7Q", Kind::select(&["1", "10", "60", "100", "1000", "3600"])),
-        setting("input_filter", "Input filter", "2Y 2Z", Kind::select(&[
-            "off", "77 kHz", "38 kHz", "19 kHz", "9 kHz", "5 kHz", "2 kHz", "1 kHz",
-            "500 Hz", "200 Hz", "100 Hz", "65 Hz", "55 Hz", "45 Hz", "20 Hz", "10 Hz",
-        ])),
+        setting(
+            "input_filter",
+            "Input filter",
+            "2Y 2Z",
+            Kind::select(&[
+                "off", "77 kHz", "38 kHz", "19 kHz", "9 kHz", "5 kHz", "2 kHz", "1 kHz", "500 Hz", "200 Hz", "100 Hz",
+                "65 Hz", "55 Hz", "45 Hz", "20 Hz", "10 Hz",
+            ]),
+        ),
         setting("min_max_source", "Minimum and maximum source", "5M 4M", UNNAMED_CHOICE),
         setting("analog_source", "Analog output source", "4B 4A", Kind::select(SOURCES)),
-        setting("analog_type", "Analog output type", "3B 3A", Kind::select(&[
-            "0-20 mA", "4-20 mA", "4-20 mA with error signal", "0-5 mA", "0-2 V", "0-5 V", "0-10 V",
-        ])),
+        setting(
+            "analog_type",
+            "Analog output type",
+            "3B 3A",
+            Kind::select(&["0-20 mA", "4-20 mA", "4-20 mA with error signal", "0-5 mA", "0-2 V", "0-5 V", "0-10 V"]),
+        ),
         setting("analog_min", "Analog output minimum", "1B 1A", DECIMAL),
         setting("analog_max", "Analog output maximum", "2B 2A", DECIMAL),
-        setting("shown_value", "Shown value", "2s 2r", Kind::select(&[
-            "channel A", "channel B", "filtered A", "filtered B", "maths", "minimum", "maximum",
-        ])),
+        setting(
+            "shown_value",
+            "Shown value",
+            "2s 2r",
+            Kind::select(&["channel A", "channel B", "filtered A", "filtered B", "maths", "minimum", "maximum"]),
+        ),
         setting("brightness", "Brightness", "8s 8r", Kind::select(&["0 %", "25 %", "50 %", "75 %", "100 %"])),
         setting("language", "Language", "1s 1r", Kind::select(&["Czech", "English"])),
     ]
 }
 
-#[rustfmt::skip]
 fn rare_settings() -> Vec<Quantity> {
     use Kind::{Number, Text};
     const FORMAT: &[&str] = &["000000.", "00000.0", "0000.00", "000.000", "00.0000", "0.00000", "floating"];
@@ -161,7 +195,7 @@ fn rare_settings() -> Vec<Quantity> {
     let configuration = Point::new("configuration", "Configuration", Kind::TextSensor).diagnostic();
     vec![
         Quantity {
-            row: configuration.row(Slots::One, "The instrument's own description of itself."),
+            row: configuration.row(Slots::One, "The text in which the instrument describes its own configuration."),
             select: Some(CONFIGURATION),
             write: None,
             poll_class: PollClass::Setting,
@@ -169,9 +203,12 @@ fn rare_settings() -> Vec<Quantity> {
         setting("backup", "Counter backup", "3n 3m", Kind::select(&["always", "never"])),
         setting("frequency_filter", "Frequency filter", "3Y 3Z", UNNAMED_CHOICE),
         setting("hold_mode", "Hold input mode", "4n 4m", UNNAMED_CHOICE),
-        setting("hold_mode_option", "Hold input mode by name", "4n 4m", Kind::select(&[
-            "display", "display and data", "display, data and analog output", "everything", "password",
-        ])),
+        setting(
+            "hold_mode_option",
+            "Hold input mode by name",
+            "4n 4m",
+            Kind::select(&["display", "display and data", "display, data and analog output", "everything", "password"]),
+        ),
         setting("input_a", "Channel A input", "9I", UNNAMED_CHOICE),
         setting("input_b", "Channel B input", "9i", UNNAMED_CHOICE),
         setting("overflow_mode_a", "Channel A overflow mode", "1p 1o", UNNAMED_CHOICE),
@@ -186,21 +223,61 @@ fn rare_settings() -> Vec<Quantity> {
         setting("label_a", "Channel A label", "8I", Text(2)),
         setting("label_b", "Channel B label", "8i", Text(2)),
         setting("label_math", "Maths label", "8P", Text(2)),
-        setting("math_operation", "Maths operation", "5P", Kind::select(&["off", "A", "B", "A+B", "A-B", "A*B", "A/B", "(A-B)/B"])),
-        setting("math_function", "Maths function", "6P", Kind::select(&[
-            "off", "polynomial", "logarithm", "1/polynomial", "exponential", "power", "root",
-        ])),
+        setting(
+            "math_operation",
+            "Maths operation",
+            "5P",
+            Kind::select(&["off", "A", "B", "A+B", "A-B", "A*B", "A/B", "(A-B)/B"]),
+        ),
+        setting(
+            "math_function",
+            "Maths function",
+            "6P",
+            Kind::select(&["off", "polynomial", "logarithm", "1/polynomial", "exponential", "power", "root"]),
+        ),
         setting("key_function", "Key function", "3s 3r", UNNAMED_CHOICE),
-        setting("key_function_option", "Key function by name", "3s 3r", Kind::select(&[
-            "off", "reset counter A", "reset counter B", "reset sum", "reset minimum and maximum", "menu", "temporary value",
-        ])),
-        setting("temporary_value", "Temporarily shown value", "4s 4r", Kind::select(&[
-            "channel A", "channel B", "filtered A", "filtered B", "maths", "sum", "tare", "limit 1", "limit 2",
-        ])),
-        setting("menu_shortcut", "Menu shortcut", "5s 5r", Kind::select(&[
-            "limit 1 threshold", "limit 2 threshold", "scale A", "scale B", "offset A", "offset B",
-        ])),
-        setting("enter_function", "Enter key function", "7s 7r", Kind::select(&["off", "tare", "show", "reset counter"])),
+        setting(
+            "key_function_option",
+            "Key function by name",
+            "3s 3r",
+            Kind::select(&[
+                "off",
+                "reset counter A",
+                "reset counter B",
+                "reset sum",
+                "reset minimum and maximum",
+                "menu",
+                "temporary value",
+            ]),
+        ),
+        setting(
+            "temporary_value",
+            "Temporarily shown value",
+            "4s 4r",
+            Kind::select(&[
+                "channel A",
+                "channel B",
+                "filtered A",
+                "filtered B",
+                "maths",
+                "sum",
+                "tare",
+                "limit 1",
+                "limit 2",
+            ]),
+        ),
+        setting(
+            "menu_shortcut",
+            "Menu shortcut",
+            "5s 5r",
+            Kind::select(&["limit 1 threshold", "limit 2 threshold", "scale A", "scale B", "offset A", "offset B"]),
+        ),
+        setting(
+            "enter_function",
+            "Enter key function",
+            "7s 7r",
+            Kind::select(&["off", "tare", "show", "reset counter"]),
+        ),
         setting("access_reset_counters", "Access: reset counters", "5a", Kind::select(ALLOW)),
         setting("access_reset_sum", "Access: reset sum", "7a", Kind::select(ALLOW)),
         setting("access_reset_min_max", "Access: reset minimum and maximum", "4a", Kind::select(ALLOW)),

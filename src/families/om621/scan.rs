@@ -9,10 +9,11 @@ use crate::driver::{Finding, Format, Framing, Probe, Probed, Sweep, text};
 pub fn sweeps(addresses: Option<RangeInclusive<u16>>) -> Vec<Sweep> {
     let addresses =
         || (0..=31).filter(|address| addresses.as_ref().is_none_or(|range| range.contains(&(*address).into())));
-    let by_ascii = addresses().map(|address| Box::new(Ascii { address, identity: None }) as Box<dyn Probe>);
-    let by_messbus = addresses().map(|address| Box::new(MessBus { address: Some(address) }) as Box<dyn Probe>);
-    let listening: Box<dyn Probe> = Box::new(MessBus { address: None });
-    let messbus = |title, probes| Sweep {
+    let ascii_probes =
+        addresses().map(|address| Box::new(AsciiProbe { address, has_first_reply: false }) as Box<dyn Probe>);
+    let messbus_probes = addresses().map(|address| Box::new(MessBusProbe { address: Some(address) }) as Box<dyn Probe>);
+    let stream_probe: Box<dyn Probe> = Box::new(MessBusProbe { address: None });
+    let messbus_sweep = |title, probes| Sweep {
         title,
         format: messbus::FORMAT,
         framing: messbus::FRAMING,
@@ -25,27 +26,30 @@ pub fn sweeps(addresses: Option<RangeInclusive<u16>>) -> Vec<Sweep> {
             format: Format::USUAL,
             framing: Framing::CARRIAGE_RETURN,
             guards_others: false,
-            probes: by_ascii.collect(),
+            probes: ascii_probes.collect(),
         },
-        messbus("OM 621, MessBus stream", vec![listening]),
-        messbus("OM 621, MessBus", by_messbus.collect()),
+        messbus_sweep("OM 621, MessBus stream", vec![stream_probe]),
+        messbus_sweep("OM 621, MessBus", messbus_probes.collect()),
     ]
 }
 
-/// Asks twice, because the answer names no instrument and the first could be a slow neighbour's.
-struct Ascii {
+/// Asks for the identification twice. The reply names no instrument, so the first could be a slow neighbour's.
+struct AsciiProbe {
     address: u8,
-    identity: Option<String>,
+    has_first_reply: bool,
 }
 
-impl Probe for Ascii {
+impl Probe for AsciiProbe {
     fn request(&self) -> Vec<u8> {
         ascii::request(self.address, IDENTIFICATION)
     }
 
     fn hear(&mut self, frame: Option<&[u8]>) -> Probed {
         let identity = match frame.and_then(ascii::parse) {
-            Some(ascii::Reply::Data(data)) if self.identity.replace(data.clone()).is_none() => return Probed::Again,
+            Some(ascii::Reply::Data(_)) if !self.has_first_reply => {
+                self.has_first_reply = true;
+                return Probed::Again;
+            }
             Some(ascii::Reply::Data(data)) => text::label(&data),
             Some(ascii::Reply::Acknowledgement { address, .. }) if address == u32::from(self.address) => {
                 "OM 621".into()
@@ -57,19 +61,22 @@ impl Probe for Ascii {
     }
 }
 
-/// Polls an address, or without one listens for a stream.
-struct MessBus {
+/// Polls an address on RS-485. Without an address, it sends nothing and listens for a stream.
+struct MessBusProbe {
     address: Option<u8>,
 }
 
-impl Probe for MessBus {
+impl Probe for MessBusProbe {
     fn request(&self) -> Vec<u8> {
         self.address.map(messbus::poll).unwrap_or_default()
     }
 
     fn hear(&mut self, frame: Option<&[u8]>) -> Probed {
-        let data = frame.and_then(messbus::parse_data).filter(|data| self.address.is_none_or(|a| a == data.address));
+        let data = frame.and_then(messbus::parse_data);
         let Some(messbus::Data { address, range: Some(range), .. }) = data else { return Probed::Nothing };
+        if self.address.is_some_and(|polled| polled != address) {
+            return Probed::Nothing;
+        }
         let protocol = if self.address.is_some() { "messbus_rs485" } else { "messbus_rs232" };
         let mut settings = vec![("address", address.into()), ("protocol", protocol.into())];
         if range != BccRange::IncludeStart {

@@ -8,16 +8,22 @@ const MAX_DIGITS: usize = 10;
 /// A number that may be padded, also between its sign and its digits.
 fn parse_padded(text: &str) -> Option<f64> {
     let text = text.trim_matches(' ');
-    let (sign, digits) = text.strip_prefix('-').map_or((1.0, text.strip_prefix('+').unwrap_or(text)), |d| (-1.0, d));
+    let (sign, digits) = match text.strip_prefix('-') {
+        Some(digits) => (-1.0, digits),
+        None => (1.0, text.strip_prefix('+').unwrap_or(text)),
+    };
     let digits = digits.trim_start_matches(' ');
-    let sound = digits.len() <= MAX_DIGITS && !digits.starts_with(['+', '-']);
-    parse_decimal(digits).filter(|_| sound).map(|number| sign * number)
+    if digits.len() > MAX_DIGITS || digits.starts_with(['+', '-']) {
+        return None;
+    }
+    Some(sign * parse_decimal(digits)?)
 }
 
 /// An ordinary value. Sibling models put a status character and a space first.
 pub fn parse(data: &str) -> Option<f64> {
-    let status = data.strip_prefix(|c| matches!(c, 'P'..='W' | 'p'..='w')).filter(|rest| rest.starts_with(' '));
-    parse_padded(status.unwrap_or(data))
+    let is_status = |character| matches!(character, 'P'..='W' | 'p'..='w');
+    let after_status = data.strip_prefix(is_status).filter(|rest| rest.starts_with(' '));
+    parse_padded(after_status.unwrap_or(data))
 }
 
 /// The answer to `1X`: the limit relays as bits, and the display if it shows a number.
@@ -43,18 +49,16 @@ pub fn decode(kind: &Kind, data: &str) -> Value {
 
 pub fn encode(kind: &Kind, value: &Value) -> Result<String, String> {
     match (kind, value) {
-        (Kind::Select(options), Value::Text(option)) => options
-            .iter()
-            .position(|known| known == option)
-            .map(|index| index.to_string())
-            .ok_or("no such option".into()),
+        (Kind::Select(options), Value::Text(option)) => {
+            let index = options.iter().position(|known| known == option).ok_or("no such option")?;
+            Ok(index.to_string())
+        }
         (_, Value::Text(text)) if text.bytes().all(|byte| matches!(byte, b' '..=b'~') && byte != b'#') => {
             Ok(format!("{text:<2}"))
         }
-        (_, Value::Text(_)) => Err("a label is printable ASCII, without `#`".into()),
-        _ => Some(value.to_string())
-            .filter(|text| fits_display(text))
-            .ok_or_else(|| format!("{value} does not fit the display's six positions, of which a minus takes one")),
+        (_, Value::Text(_)) => Err("a label must be printable ASCII, without `#`".into()),
+        _ if fits_display(&value.to_string()) => Ok(value.to_string()),
+        _ => Err(format!("{value} does not fit the display's six positions, of which a minus takes one")),
     }
 }
 

@@ -13,38 +13,55 @@ pub use polled::Polled;
 pub use stream::Stream;
 
 const STX: u8 = 0x02;
-const ETX: u8 = 0x03;
+pub const ETX: u8 = 0x03;
 const ENQ: u8 = 0x05;
 const DLE: u8 = 0x10;
 const NAK: u8 = 0x15;
 const ACK: [u8; 2] = [DLE, b'1'];
+/// The bases of the two address characters: SADR starts a poll and the data, and EADR announces a command.
+const SADR_BASE: u8 = 0x60;
+const EADR_BASE: u8 = 0x40;
+/// How often a frame is repeated after a NAK.
 const MAX_RETRIES: u8 = 2;
+const RETRY_INTERVAL: Duration = Duration::from_secs(2);
 
 pub const FORMAT: Format = Format { data_bits: 7, ..Format::USUAL };
 
 /// The BCC can be any character, so what follows an ETX is never taken for the start or end of anything.
 pub const FRAMING: Framing = Framing {
     name: Cow::Borrowed("DIN MessBus"),
-    cut: Cut::Fixed(|buffer| match buffer {
-        [.., ETX, _] => Some(&buffer[buffer.iter().take_while(|byte| matches!(byte, 0x00 | 0xff)).count()..]),
-        [.., NAK] => Some(&buffer[buffer.len() - 1..]),
-        [.., _, ENQ] | [.., DLE, b'1'] => Some(&buffer[buffer.len() - 2..]),
-        _ => None,
-    }),
+    cut: Cut::Fixed(complete_frame),
     silence: None,
     unsolicited: false,
     sifts_backlog: false,
     longest: 1024,
 };
 
+/// The frame that ends with the last byte of `buffer`, if there is one.
+///
+/// The BCC can be any character, so what follows an ETX is never taken for the start or the end of anything else.
+fn complete_frame(buffer: &[u8]) -> Option<&[u8]> {
+    match buffer {
+        [.., ETX, _] => {
+            let leading_noise = buffer.iter().take_while(|byte| matches!(byte, 0x00 | 0xff)).count();
+            Some(&buffer[leading_noise..])
+        }
+        [.., NAK] => Some(&buffer[buffer.len() - 1..]),
+        [.., _, ENQ] | [.., DLE, b'1'] => Some(&buffer[buffer.len() - 2..]),
+        _ => None,
+    }
+}
+
+/// The frame that polls an instrument for data. The instrument sends the same bytes to confirm that it is addressed.
 pub fn poll(address: u8) -> Vec<u8> {
-    vec![0x60 + address, ENQ]
+    vec![SADR_BASE + address, ENQ]
 }
 
 impl BccRange {
-    /// The BCC of a frame from its first character up to and including ETX.
-    fn of(self, frame: &[u8]) -> u8 {
-        frame.iter().skip(usize::from(self == Self::ExcludeStart)).fold(0, |bcc, byte| bcc ^ byte)
+    /// The BCC of a frame, which is given from its first character up to and including ETX.
+    fn bcc_of(self, frame: &[u8]) -> u8 {
+        let skipped = usize::from(self == Self::ExcludeStart);
+        frame.iter().skip(skipped).fold(0, |bcc, byte| bcc ^ byte)
     }
 
     pub fn name(self) -> &'static str {
@@ -62,8 +79,9 @@ pub struct Data {
 pub fn parse_data(frame: &[u8]) -> Option<Data> {
     let [start @ 0x60..=0x7f, data @ .., ETX, bcc] = frame else { return None };
     let covered = &frame[..frame.len() - 1];
-    let range = [BccRange::IncludeStart, BccRange::ExcludeStart].into_iter().find(|range| range.of(covered) == *bcc);
-    Some(Data { address: start - 0x60, text: text::decode(data).into_owned(), range })
+    let range =
+        [BccRange::IncludeStart, BccRange::ExcludeStart].into_iter().find(|range| range.bcc_of(covered) == *bcc);
+    Some(Data { address: start - SADR_BASE, text: text::decode(data).into_owned(), range })
 }
 
 /// What both links share: the address, and checking BCCs.
@@ -75,20 +93,30 @@ struct Endpoint {
 }
 
 impl Endpoint {
-    fn command(&self, body: &str) -> Vec<u8> {
+    fn new(address: u8, range: BccRange) -> Self {
+        Self { address, range, other_range_matches: 0 }
+    }
+
+    fn command_frame(&self, body: &str) -> Vec<u8> {
         let mut frame = [&[STX], format!("${:02}{body}", self.address).as_bytes(), &[ETX]].concat();
-        frame.push(self.range.of(&frame));
+        frame.push(self.range.bcc_of(&frame));
         frame
     }
 
-    fn verify(&mut self, data: &Data) -> bool {
-        let other_fits = data.range.is_some_and(|range| range != self.range);
-        self.other_range_matches = if other_fits { self.other_range_matches.saturating_add(1) } else { 0 };
+    /// Returns whether a frame's BCC is right, and records whether it would be under the other range.
+    fn check_bcc(&mut self, data: &Data) -> bool {
+        let matches_other_range = data.range.is_some_and(|range| range != self.range);
+        self.other_range_matches = if matches_other_range { self.other_range_matches.saturating_add(1) } else { 0 };
         data.range == Some(self.range)
     }
 
+    /// Whether so many frames have matched the other range that the `bcc` key must be wrong.
+    fn is_range_wrong(&self) -> bool {
+        self.other_range_matches > MAX_RETRIES
+    }
+
     fn bcc_error(&self, data: &Data) -> String {
-        match data.range.filter(|_| self.other_range_matches > MAX_RETRIES) {
+        match data.range.filter(|_| self.is_range_wrong()) {
             Some(other) => {
                 format!("every frame fails its BCC but would pass under the other range; set `bcc: {}`", other.name())
             }
@@ -97,6 +125,6 @@ impl Endpoint {
     }
 
     fn give_up(&self, data: &Data) -> Progress {
-        Progress::Next(Step::Unusable { reason: self.bcc_error(data), retry: Duration::from_secs(2) })
+        Progress::Next(Step::Unusable { reason: self.bcc_error(data), retry: RETRY_INTERVAL })
     }
 }

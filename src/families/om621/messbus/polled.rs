@@ -1,6 +1,6 @@
 //! MessBus on RS-485, where the host polls and every frame is acknowledged.
 
-use super::{ACK, DLE, Data, ENQ, Endpoint, MAX_RETRIES, NAK, parse_data, poll};
+use super::{ACK, DLE, Data, EADR_BASE, ENQ, Endpoint, MAX_RETRIES, NAK, parse_data, poll};
 use crate::driver::Step;
 use crate::families::om621::BccRange;
 use crate::families::om621::wire::{Answer, Operation, Progress, WireProtocol};
@@ -11,15 +11,16 @@ enum Stage {
     Fetching,
     /// Our acknowledgement of this data is going out.
     Acknowledging(String),
-    /// The repeats are used up, and the read will time out.
-    Rejecting,
+    /// The retries are used up, and the read is left to time out.
+    TimingOut,
 }
 
 pub struct Polled {
     endpoint: Endpoint,
     stage: Stage,
     body: String,
-    fetch: bool,
+    /// The operation ends with a poll for data.
+    fetches_data: bool,
     retries_left: u8,
     /// The instrument has been heard taking a second master's call during this operation.
     has_interference: bool,
@@ -27,30 +28,30 @@ pub struct Polled {
 
 impl Polled {
     pub fn new(address: u8, range: BccRange) -> Self {
-        let endpoint = Endpoint { address, range, other_range_matches: 0 };
         Self {
-            endpoint,
+            endpoint: Endpoint::new(address, range),
             stage: Stage::Fetching,
             body: String::new(),
-            fetch: false,
+            fetches_data: false,
             retries_left: 0,
             has_interference: false,
         }
     }
 
-    fn ask(&mut self, stage: Stage) -> Step {
+    /// Enters a stage, and sends its frame.
+    fn send(&mut self, stage: Stage) -> Step {
         let bytes = match stage {
-            Stage::Addressing => vec![0x40 + self.endpoint.address, ENQ],
-            Stage::Commanding => self.endpoint.command(&self.body),
+            Stage::Addressing => vec![EADR_BASE + self.endpoint.address, ENQ],
+            Stage::Commanding => self.endpoint.command_frame(&self.body),
             _ => poll(self.endpoint.address),
         };
-        let moves = matches!(stage, Stage::Commanding) && !self.fetch;
+        let is_write = matches!(stage, Stage::Commanding) && !self.fetches_data;
         self.stage = stage;
-        Step::ask(bytes).moving(moves)
+        Step::ask(bytes).moving(is_write)
     }
 
     fn handle_data(&mut self, data: Data) -> Progress {
-        if self.endpoint.verify(&data) {
+        if self.endpoint.check_bcc(&data) {
             self.stage = Stage::Acknowledging(data.text);
             return Progress::Next(Step::tell(ACK));
         }
@@ -58,45 +59,47 @@ impl Polled {
             self.retries_left -= 1;
             return Progress::Next(Step::ask([NAK]));
         }
-        if self.body.is_empty() || self.endpoint.other_range_matches > MAX_RETRIES {
+        let is_probe = self.body.is_empty();
+        if is_probe || self.endpoint.is_range_wrong() {
             return self.endpoint.give_up(&data);
         }
-        self.stage = Stage::Rejecting;
+        self.stage = Stage::TimingOut;
         Progress::Garbled(self.endpoint.bcc_error(&data))
     }
 }
 
 impl WireProtocol for Polled {
     fn start(&mut self, operation: Operation) -> Step {
-        self.has_interference = false;
-        let (body, fetch, repeats) = match operation {
+        let (body, fetches_data, may_retry) = match operation {
             // Under the wrong BCC range every command is refused, so only a bare poll can show the cause.
-            Operation::Probe => (String::new(), true, MAX_RETRIES),
-            Operation::Read(code) => (code, true, MAX_RETRIES),
-            Operation::Command { body, may_retry } => (body, false, if may_retry { MAX_RETRIES } else { 0 }),
+            Operation::Probe => (String::new(), true, true),
+            Operation::Read(code) => (code, true, true),
+            Operation::Command { body, may_retry } => (body, false, may_retry),
         };
         self.body = body;
-        self.fetch = fetch;
-        self.retries_left = repeats;
-        self.ask(if self.body.is_empty() { Stage::Fetching } else { Stage::Addressing })
+        self.fetches_data = fetches_data;
+        self.retries_left = if may_retry { MAX_RETRIES } else { 0 };
+        self.has_interference = false;
+        self.send(if self.body.is_empty() { Stage::Fetching } else { Stage::Addressing })
     }
 
     fn handle_frame(&mut self, frame: &[u8], awaited: bool) -> Progress {
-        self.has_interference |= matches!(self.stage, Stage::Fetching) && frame == poll(self.endpoint.address);
+        let confirms_addressing = frame == poll(self.endpoint.address);
+        if confirms_addressing && matches!(self.stage, Stage::Fetching) {
+            self.has_interference = true;
+        }
         match (&self.stage, frame) {
             _ if !awaited => Progress::Foreign,
-            (Stage::Addressing, _) if frame == poll(self.endpoint.address) => {
-                Progress::Next(self.ask(Stage::Commanding))
-            }
-            (Stage::Commanding, [DLE, _]) if self.fetch => {
+            (Stage::Addressing, _) if confirms_addressing => Progress::Next(self.send(Stage::Commanding)),
+            (Stage::Commanding, [DLE, _]) if self.fetches_data => {
                 self.retries_left = MAX_RETRIES;
-                Progress::Next(self.ask(Stage::Fetching))
+                Progress::Next(self.send(Stage::Fetching))
             }
             (Stage::Commanding, [DLE, _]) => Progress::Done(Answer::Accepted),
             (Stage::Commanding, [NAK]) if self.retries_left == 0 => Progress::Done(Answer::Refused),
             (Stage::Commanding, [NAK]) => {
                 self.retries_left -= 1;
-                Progress::Next(self.ask(Stage::Addressing))
+                Progress::Next(self.send(Stage::Addressing))
             }
             (_, [NAK] | [_, ENQ] | [DLE, _]) => Progress::Foreign,
             (stage, _) => match parse_data(frame) {

@@ -1,13 +1,13 @@
 //! MessBus on RS-232, where the instrument streams the selected value and acknowledges nothing.
 
-use super::{Endpoint, MAX_RETRIES, parse_data};
+use super::{Endpoint, parse_data};
 use crate::driver::Step;
 use crate::families::om621::points::DISPLAY;
 use crate::families::om621::wire::{Answer, Operation, Progress, WireProtocol};
 use crate::families::om621::{BccRange, values};
 
-enum StreamStage {
-    /// A command is going out, after which the display is selected again.
+enum Stage {
+    /// A command is being sent. The display is selected again after it.
     Commanding,
     Reselecting,
     /// The selection is going out, after which a frame is awaited.
@@ -17,27 +17,23 @@ enum StreamStage {
 
 pub struct Stream {
     endpoint: Endpoint,
-    stage: StreamStage,
-    /// The last frame had the display's form, so the selection still stands.
+    stage: Stage,
+    /// The last frame had the form of the display's data, so the display need not be selected again.
     is_display_selected: bool,
 }
 
 impl Stream {
     pub fn new(address: u8, range: BccRange) -> Self {
-        Self {
-            endpoint: Endpoint { address, range, other_range_matches: 0 },
-            stage: StreamStage::Listening,
-            is_display_selected: false,
-        }
+        Self { endpoint: Endpoint::new(address, range), stage: Stage::Listening, is_display_selected: false }
     }
 
-    fn select(&mut self, stage: StreamStage) -> Step {
+    fn select_display(&mut self, stage: Stage) -> Step {
         self.stage = stage;
-        Step::tell(self.endpoint.command(DISPLAY))
+        Step::tell(self.endpoint.command_frame(DISPLAY))
     }
 
     fn listen(&mut self) -> Step {
-        self.stage = StreamStage::Listening;
+        self.stage = Stage::Listening;
         Step::ask([])
     }
 }
@@ -50,11 +46,11 @@ impl WireProtocol for Stream {
     fn start(&mut self, operation: Operation) -> Step {
         match operation {
             Operation::Command { body, .. } => {
-                self.stage = StreamStage::Commanding;
-                Step::tell(self.endpoint.command(&body))
+                self.stage = Stage::Commanding;
+                Step::tell(self.endpoint.command_frame(&body))
             }
             _ if self.is_display_selected => self.listen(),
-            _ => self.select(StreamStage::Selecting),
+            _ => self.select_display(Stage::Selecting),
         }
     }
 
@@ -65,9 +61,13 @@ impl WireProtocol for Stream {
         if data.address != self.endpoint.address {
             return Progress::Garbled(format!("it is from address {}; check `address`", data.address));
         }
-        if !self.endpoint.verify(&data) {
-            let hopeless = awaited && self.endpoint.other_range_matches > MAX_RETRIES;
-            return if hopeless { self.endpoint.give_up(&data) } else { Progress::Garbled("its BCC is wrong".into()) };
+        if !self.endpoint.check_bcc(&data) {
+            let should_give_up = awaited && self.endpoint.is_range_wrong();
+            return if should_give_up {
+                self.endpoint.give_up(&data)
+            } else {
+                Progress::Garbled("its BCC is wrong".into())
+            };
         }
         self.is_display_selected = values::parse_display(&data.text).is_some();
         if awaited { Progress::Done(Answer::Data(data.text)) } else { Progress::Streamed(data.text) }
@@ -75,8 +75,8 @@ impl WireProtocol for Stream {
 
     fn proceed(&mut self) -> Progress {
         match self.stage {
-            StreamStage::Commanding => Progress::Next(self.select(StreamStage::Reselecting)),
-            StreamStage::Selecting => Progress::Next(self.listen()),
+            Stage::Commanding => Progress::Next(self.select_display(Stage::Reselecting)),
+            Stage::Selecting => Progress::Next(self.listen()),
             _ => Progress::Done(Answer::Sent),
         }
     }
