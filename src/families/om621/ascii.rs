@@ -1,10 +1,11 @@
-//! The ASCII protocol.
+//! The ASCII protocol. A read selects a quantity with `#AA<code>`, and then fetches its data with `#AA`.
 
 use super::points::{CONFIGURATION, IDENTIFICATION};
 use super::wire::{Answer, Operation, Progress, WireProtocol};
 use crate::driver::{Step, text};
 use crate::model::parse_unsigned;
 
+/// The selection of channel A, which shows how the instrument answers selections.
 const PROBE_CODE: &str = "1x";
 
 pub fn request(address: u8, body: &str) -> Vec<u8> {
@@ -28,6 +29,7 @@ pub fn parse(frame: &[u8]) -> Option<Reply> {
     }
 }
 
+/// Which request is waiting for its reply.
 #[derive(Clone, Copy, PartialEq)]
 enum Stage {
     Probing,
@@ -49,10 +51,12 @@ enum SelectionReply {
 /// The ASCII protocol's state for one instrument.
 pub struct Ascii {
     address: u8,
-    /// The instrument answers a selection with data at once. Learnt by the probe and then held to.
+    /// The instrument answers a selection with its data at once. Only the probe decides this, because otherwise a late
+    /// reply could pass for an immediate one.
     answers_immediately: bool,
     stage: Stage,
-    /// A second master has been heard during this operation. Data names neither instrument nor quantity.
+    /// A second master may have used the line during this operation. A data reply names neither its instrument nor its
+    /// quantity, so it could then be any value.
     has_interference: bool,
 }
 

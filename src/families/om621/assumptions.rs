@@ -1,4 +1,6 @@
-//! What the driver takes for granted. The family's page lists these.
+//! What the driver assumes about an instrument, and how `fieldbridge diagnose` checks that against recorded frames.
+//!
+//! The texts are copied into `docs/om621.md`.
 
 use super::{BccRange, messbus};
 use crate::driver::{Assumption, Evidence, Verdict};

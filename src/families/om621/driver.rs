@@ -1,4 +1,4 @@
-//! One instrument's polls and commands.
+//! The OM 621's driver. It turns polls and commands into the operations of a protocol, and their answers into values.
 
 use std::time::{Duration, Instant};
 
@@ -11,8 +11,9 @@ use crate::driver::{Context, Driver, Due, Heard, LineEvent, Needs, Setup, Step, 
 use crate::model::{Action, Code, Command, Identity, Kind, Outcome, Trouble, Update, Value};
 
 const MIN_STATISTICS_INTERVAL: Duration = Duration::from_secs(5);
-/// How often a read that a second master has disturbed is begun again.
+/// How often a read is retried after a second master has interfered with it.
 const MAX_READ_RETRIES: u8 = 3;
+/// How long an instrument that refuses every reading is left alone.
 const RETRY_INTERVAL: Duration = Duration::from_secs(3);
 
 /// The steps that a session takes before it polls.
@@ -30,8 +31,10 @@ enum Job {
     Idle,
     Probe,
     Identify,
+    /// Reads the quantity with this code.
     Read(String),
-    /// Readings were refused. The display, which every mode has, shows whether everything is.
+    /// Reads the display after measurements were refused. Every mode has a display, so this shows whether the
+    /// instrument refuses everything.
     CheckDisplay,
     Write {
         entry: usize,
@@ -45,21 +48,24 @@ enum Job {
     Raw,
 }
 
+/// The driver of one instrument.
 pub struct Meter {
     address: u8,
     protocol: Protocol,
     settings_poll: Duration,
     setup: Setup,
-    /// The enabled points, and then the disabled settings that have been asked for.
+    /// The first `enabled_count` entries are the enabled points. The rest are disabled settings that have had a
+    /// command.
     entries: Vec<Entry>,
     enabled_count: usize,
     wire: Box<dyn WireProtocol>,
+    /// The reads that recur, by their select codes.
     poll_plan: Agenda<String>,
     job: Job,
     startup: Startup,
     /// When to ask for the identification again, as long as the instrument has not given it.
     recheck: Recheck,
-    /// The last read of a measurement was not refused.
+    /// The instrument has given data since it last refused a measurement.
     gives_data: bool,
     /// The code that the job is reading, kept for a retry.
     read_code: String,
@@ -95,6 +101,7 @@ impl Meter {
         }
     }
 
+    /// The index of a point's entry. A disabled setting gets an entry when it is first asked for.
     fn find_or_add_entry(&mut self, name: &str) -> Option<usize> {
         if let Some(index) = self.entries.iter().position(|entry| entry.point.name == name) {
             return Some(index);
@@ -119,7 +126,7 @@ impl Meter {
         }
     }
 
-    /// How often each code is read that is not left to spare time.
+    /// The shortest interval of each code that is read outside the background.
     pub fn foreground_intervals(&self) -> Vec<Duration> {
         let mut reads = Vec::new();
         for entry in &self.entries {
@@ -156,7 +163,7 @@ impl Meter {
         self.wire.start(operation)
     }
 
-    /// Gives every point that `code` selects its value from `data`, or makes it unknown.
+    /// Sets every point that `code` selects from `data`. Without data, those points become unknown.
     fn publish(&mut self, code: &str, data: Option<&str>, cx: &mut Context) {
         self.poll_plan.note_outcome(&code.to_owned(), data.is_some(), cx.now);
         let display = data.and_then(values::parse_display);
@@ -171,7 +178,10 @@ impl Meter {
         }
     }
 
-    /// Something may have been written with this request. Most menu items come and go with others, so all are read again.
+    /// Handles a request that may or may not have changed something.
+    ///
+    /// Most menu items appear and disappear with other settings, so everything is read again. A point that the request
+    /// writes and that cannot be read becomes unknown.
     fn handle_possible_write(&mut self, request: &str, cx: &mut Context) {
         for Entry { point, select, write, .. } in &self.entries {
             match (select, write) {
@@ -184,7 +194,9 @@ impl Meter {
         }
     }
 
-    /// A list has a point for its index and may have one for its names, and writing either outdates the other.
+    /// Publishes the value that was written to a point that cannot be read.
+    ///
+    /// A list has a point for its index and may have another for its names. Writing either makes the other unknown.
     fn publish_assumed(&self, entry: usize, value: Value, cx: &mut Context) {
         let written = &self.entries[entry];
         for other in &self.entries {
@@ -218,6 +230,7 @@ impl Meter {
         self.wire.start(Operation::Read(code)).after_silence()
     }
 
+    /// Publishes the answer to a read. Returns the next step if the instrument seems to refuse every measurement.
     fn handle_reading(&mut self, code: &str, data: Option<&str>, cx: &mut Context) -> Option<Step> {
         self.publish(code, data, cx);
         self.poll_plan.answered(&code.to_owned());
@@ -257,6 +270,7 @@ impl Meter {
         self.start(Job::Raw, Operation::Command { body, may_retry: false })
     }
 
+    /// The result of a raw frame, with the reply written as the protocol has it.
     fn raw_outcome(&self, answer: Answer) -> Outcome {
         let accepted = answer != Answer::Refused;
         let reply = match (answer, self.protocol) {
@@ -270,6 +284,7 @@ impl Meter {
         Outcome::of_raw(accepted, reply)
     }
 
+    /// Handles the end of an operation, and returns the job's next step.
     fn handle_answer(&mut self, answer: Answer, cx: &mut Context) -> Step {
         if answer == Answer::Interference && !matches!(self.job, Job::Probe) {
             return self.retry_after_interference(cx);
@@ -295,6 +310,7 @@ impl Meter {
                 return Step::Unusable { reason: reason.into(), retry: RETRY_INTERVAL };
             }
             Job::CheckDisplay => {
+                // The instrument works, so the job ends with the refusal of the read that led to this check.
                 self.gives_data = true;
                 return Step::Done(refusal());
             }
@@ -416,7 +432,7 @@ impl Driver for Meter {
             Progress::Done(answer) => Heard::Reply(self.handle_answer(answer, cx)),
             Progress::Streamed(data) => {
                 self.publish(DISPLAY, Some(&data), cx);
-                // While the stream shows the display, there is nothing to ask.
+                // As long as the stream carries the display, the display need not be polled.
                 if values::parse_display(&data).is_some() {
                     self.poll_plan.postpone(&DISPLAY.to_owned(), cx.now);
                 }

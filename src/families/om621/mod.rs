@@ -1,4 +1,7 @@
 //! Orbit Merret OM 621 panel counters.
+//!
+//! `driver` decides what to read and write, whatever the protocol. `ascii` and `messbus` implement the protocols behind
+//! the trait in `wire`. `points` is the table of points, and `values` converts their values to and from text.
 
 mod ascii;
 mod assumptions;
@@ -116,6 +119,7 @@ impl Profile for Settings {
     }
 
     fn polling(&self, setup: &Setup) -> Vec<Polling> {
+        // The size of one typical read.
         let (bytes, exchanges) = match self.protocol {
             Protocol::Ascii => ("#011x\r!01\r#01\r>1234.5\r".len(), 2),
             Protocol::MessbusRs485 => (28, 3),

@@ -1,23 +1,26 @@
-//! The point table. In a code, `{}` stands for the limit's or constant's number.
+//! The table of all points that an instrument has. In a code, `{}` stands for the number of a limit or a constant.
 
 use std::sync::LazyLock;
 
 use crate::model::{Kind, Point, Range, Row, Slots};
 
-/// Selects the limit relays and the display together.
+/// The code that selects the limit relays and the display together.
 pub const DISPLAY: &str = "1X";
 pub const IDENTIFICATION: &str = "1Y";
 pub const CONFIGURATION: &str = "1Z";
+/// The codes without data that do something, as opposed to selecting a quantity.
 pub const ACTIONS: [&str; 7] = ["1N", "2N", "3N", "3M", "3T", "1T", "4N"];
 
+/// Decides how often a point is read by default.
 #[derive(Clone, Copy, PartialEq)]
 pub enum PollClass {
     Measurement,
-    /// Follows from the measurements, and is wanted less often.
+    /// A value that follows from the measurements, and is needed less often.
     Statistic,
     Setting,
 }
 
+/// A row of the point table, with the codes that select it for reading and that write it.
 pub struct Quantity {
     pub row: Row,
     pub select: Option<&'static str>,
@@ -27,6 +30,8 @@ pub struct Quantity {
 
 impl Quantity {
     /// This row on an RS-232 MessBus link, where only the display can be read.
+    ///
+    /// Any other row has an assumed state there if it can be written, and is left out if it cannot.
     pub fn streamed_row(&self) -> Option<Row> {
         if self.select == Some(DISPLAY) {
             return Some(self.row.clone());
@@ -47,7 +52,7 @@ impl Quantity {
     }
 }
 
-/// A code with its slot filled in; constants A to F are numbered 1 to 6.
+/// Fills a slot into a code. The constants A to F are numbered 1 to 6.
 pub fn code(template: &str, slot: &str) -> String {
     let number = match "abcdef".find(slot) {
         Some(index) => (index + 1).to_string(),
@@ -66,7 +71,7 @@ fn action(name: &str, label: &str, code: &'static str) -> Quantity {
     Quantity { row, select: None, write: Some(code), poll_class: PollClass::Setting }
 }
 
-/// `codes` is the select code and the write code, or the write code alone.
+/// A row of settings. `codes` has the select code and the write code, or only the write code if it cannot be read.
 fn settings(name: &str, label: &str, slots: Slots, codes: &'static str, kind: Kind) -> Quantity {
     let (select, write) = match codes.split_once(' ') {
         Some((select, write)) => (Some(select), write),
@@ -84,6 +89,7 @@ fn setting(name: &str, label: &str, codes: &'static str, kind: Kind) -> Quantity
 
 const LIMITS: Slots = Slots::Numbers(1, 4);
 const DECIMAL: Kind = Kind::Number(Range { min: -99_999.0, max: 999_999.0, step: None });
+/// The index in a list whose names cannot be read in the manual.
 const UNNAMED_CHOICE: Kind = Kind::Number(Range { min: 0.0, max: 15.0, step: Some(1.0) });
 const SOURCES: &[&str] = &["off", "channel A", "channel B", "filtered A", "filtered B", "maths"];
 

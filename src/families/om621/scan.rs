@@ -1,4 +1,4 @@
-//! Finding instruments.
+//! The probes with which `fieldbridge scan` finds instruments, on each of their protocols.
 
 use std::ops::RangeInclusive;
 

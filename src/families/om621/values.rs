@@ -1,11 +1,12 @@
-//! Values as the instrument prints and takes them.
+//! Parses the values that the instrument sends, and formats those that are written to it.
 
 use crate::model::{Kind, Value, parse_decimal, round_to};
 
+/// A minus takes one of the display's positions, and a decimal point takes none.
 const DISPLAY_POSITIONS: usize = 6;
 const MAX_DIGITS: usize = 10;
 
-/// A number that may be padded, also between its sign and its digits.
+/// Parses a number that may be padded with spaces, also between its sign and its digits.
 fn parse_padded(text: &str) -> Option<f64> {
     let text = text.trim_matches(' ');
     let (sign, digits) = match text.strip_prefix('-') {
@@ -19,14 +20,14 @@ fn parse_padded(text: &str) -> Option<f64> {
     Some(sign * parse_decimal(digits)?)
 }
 
-/// An ordinary value. Sibling models put a status character and a space first.
+/// Parses an ordinary value. Sibling models put a status character and a space before it, which are skipped.
 pub fn parse(data: &str) -> Option<f64> {
     let is_status = |character| matches!(character, 'P'..='W' | 'p'..='w');
     let after_status = data.strip_prefix(is_status).filter(|rest| rest.starts_with(' '));
     parse_padded(after_status.unwrap_or(data))
 }
 
-/// The answer to `1X`: the limit relays as bits, and the display if it shows a number.
+/// Parses the data of `1X` into the limit relays, with limit 1 in bit 0, and the number on the display if it shows one.
 pub fn parse_display(data: &str) -> Option<(u8, Option<f64>)> {
     match data.as_bytes() {
         [relays @ 0x30..=0x3f, b' ', ..] => Some((relays & 0x0f, parse_padded(data.get(2..)?))),
@@ -34,6 +35,7 @@ pub fn parse_display(data: &str) -> Option<(u8, Option<f64>)> {
     }
 }
 
+/// The value of a point of this kind. Anything that is not a valid value, such as an overflow text, is unknown.
 pub fn decode(kind: &Kind, data: &str) -> Value {
     let number = parse(data);
     match kind {
@@ -47,6 +49,7 @@ pub fn decode(kind: &Kind, data: &str) -> Value {
     }
 }
 
+/// Formats a value as the data of a write, or returns why it cannot be written.
 pub fn encode(kind: &Kind, value: &Value) -> Result<String, String> {
     match (kind, value) {
         (Kind::Select(options), Value::Text(option)) => {
@@ -66,7 +69,7 @@ fn fits_display(number: &str) -> bool {
     number.replace('.', "").len() <= DISPLAY_POSITIONS
 }
 
-/// A number with as many of its decimals as the display has room for.
+/// Rounds a number to as many decimals as the display has room for. Any other value is returned as it is.
 pub fn round_to_display(value: &Value) -> Value {
     let Some(number) = value.number() else { return value.clone() };
     let mut roundings = (0..DISPLAY_POSITIONS).rev().map(|decimals| Value::Number(round_to(number, decimals)));

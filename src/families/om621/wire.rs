@@ -1,50 +1,57 @@
-//! What the driver needs from a protocol, be it ASCII or MessBus.
+//! The interface between the driver and the instrument's protocols, ASCII and MessBus.
 
 use crate::driver::Step;
 
+/// What the driver asks a protocol to do. One operation may take several exchanges.
 pub enum Operation {
     /// Finds out whether and how the instrument answers.
     Probe,
-    /// Selects a quantity and fetches it.
+    /// Selects the quantity with this code, and fetches it.
     Read(String),
-    /// A code with its data. Only a `repeatable` one may be sent again.
+    /// Sends a code with its data. An action must not happen twice, so only a setting is sent with `may_retry`.
     Command { body: String, may_retry: bool },
 }
 
+/// How an operation ended.
 #[derive(Debug, PartialEq)]
 pub enum Answer {
     Data(String),
     Accepted,
     Refused,
-    /// Sent, on a link without acknowledgements.
+    /// The command was sent on a link that has no acknowledgements.
     Sent,
-    /// Somebody else spoke to the instrument between the selection and its data.
+    /// A second master may have changed the selection before the data came, so the data was discarded.
     Interference,
 }
 
+/// What a frame, or the end of a transmission, means for the current operation.
 #[derive(Debug, PartialEq)]
 pub enum Progress {
-    /// The operation goes on with this step.
+    /// The job continues with this step.
     Next(Step),
     Done(Answer),
-    /// Data that the instrument streams.
+    /// The frame is data that the instrument streams, outside any operation.
     Streamed(String),
+    /// The frame is valid, but is not for this operation.
     Foreign,
+    /// The frame is invalid, for this reason.
     Garbled(String),
 }
 
+/// One of the instrument's protocols. It carries out one operation at a time.
 pub trait WireProtocol: Send {
     /// Forgets what was learnt about the instrument.
     fn reset(&mut self) {}
 
     fn start(&mut self, operation: Operation) -> Step;
 
+    /// Handles a frame. Only a frame that is `awaited` can be the reply to the last request.
     fn handle_frame(&mut self, frame: &[u8], awaited: bool) -> Progress;
 
-    /// A frame came that cannot be read, and so may have been anybody's.
+    /// Handles a frame that was damaged on the wire, and so may have come from a second master.
     fn handle_damaged_frame(&mut self) {}
 
-    /// Carries on after a step that waited for nothing.
+    /// Continues after a request that did not wait for a reply.
     fn proceed(&mut self) -> Progress {
         Progress::Done(Answer::Sent)
     }

@@ -1,4 +1,4 @@
-//! DIN MessBus: polled on RS-485, streaming on RS-232.
+//! DIN MessBus: its frames and their checksum, the BCC. `polled` has the RS-485 link, and `stream` the RS-232 link.
 
 mod polled;
 mod stream;
@@ -27,7 +27,6 @@ const RETRY_INTERVAL: Duration = Duration::from_secs(2);
 
 pub const FORMAT: Format = Format { data_bits: 7, ..Format::USUAL };
 
-/// The BCC can be any character, so what follows an ETX is never taken for the start or end of anything.
 pub const FRAMING: Framing = Framing {
     name: Cow::Borrowed("DIN MessBus"),
     cut: Cut::Fixed(complete_frame),
@@ -64,11 +63,13 @@ impl BccRange {
         frame.iter().skip(skipped).fold(0, |bcc, byte| bcc ^ byte)
     }
 
+    /// The value of the `bcc` key that selects this range.
     pub fn name(self) -> &'static str {
         if self == Self::IncludeStart { "include_start" } else { "exclude_start" }
     }
 }
 
+/// A data frame from an instrument.
 pub struct Data {
     pub address: u8,
     pub text: String,
@@ -84,11 +85,11 @@ pub fn parse_data(frame: &[u8]) -> Option<Data> {
     Some(Data { address: start - SADR_BASE, text: text::decode(data).into_owned(), range })
 }
 
-/// What both links share: the address, and checking BCCs.
+/// What both links need to talk to one instrument: its address, and the range of its BCC.
 struct Endpoint {
     address: u8,
     range: BccRange,
-    /// Frames in a row that would have passed under the other range.
+    /// How many frames in a row would have passed under the other range.
     other_range_matches: u8,
 }
 

@@ -1,28 +1,33 @@
 //! MessBus on RS-485, where the host polls and every frame is acknowledged.
+//!
+//! A command addresses the instrument and then sends its code. A read is a command that selects, followed by a poll.
 
 use super::{ACK, DLE, Data, EADR_BASE, ENQ, Endpoint, MAX_RETRIES, NAK, parse_data, poll};
 use crate::driver::Step;
 use crate::families::om621::BccRange;
 use crate::families::om621::wire::{Answer, Operation, Progress, WireProtocol};
 
+/// Which frame the host has sent last.
 enum Stage {
     Addressing,
     Commanding,
     Fetching,
-    /// Our acknowledgement of this data is going out.
+    /// The acknowledgement of this data is being sent.
     Acknowledging(String),
     /// The retries are used up, and the read is left to time out.
     TimingOut,
 }
 
+/// The RS-485 link's state for one instrument.
 pub struct Polled {
     endpoint: Endpoint,
     stage: Stage,
+    /// The operation's code and data. It is empty for a probe.
     body: String,
     /// The operation ends with a poll for data.
     fetches_data: bool,
     retries_left: u8,
-    /// The instrument has been heard taking a second master's call during this operation.
+    /// The instrument has confirmed a second master's addressing during this operation.
     has_interference: bool,
 }
 

@@ -1,4 +1,6 @@
 //! MessBus on RS-232, where the instrument streams the selected value and acknowledges nothing.
+//!
+//! Nothing shows when a new selection has taken effect, so the stream is always kept on the display.
 
 use super::{Endpoint, parse_data};
 use crate::driver::Step;
@@ -9,12 +11,14 @@ use crate::families::om621::{BccRange, values};
 enum Stage {
     /// A command is being sent. The display is selected again after it.
     Commanding,
+    /// The display is being selected again after a command, which ends the operation.
     Reselecting,
-    /// The selection is going out, after which a frame is awaited.
+    /// The display is being selected for a read, which then waits for a frame.
     Selecting,
     Listening,
 }
 
+/// The RS-232 link's state.
 pub struct Stream {
     endpoint: Endpoint,
     stage: Stage,
