@@ -1,7 +1,7 @@
 //! Loading the counter, which switches contacts when it reaches zero.
 
-use super::frame::Firmware;
-use super::points::name;
+use super::firmware::Firmware;
+use super::points::contact_point_name;
 use super::{Settings, frame};
 use crate::driver::Setup;
 use crate::model::{Code, Command, Outcome};
@@ -14,8 +14,8 @@ pub struct CounterLoad {
 }
 
 impl CounterLoad {
-    /// Takes from the command what it says, and the rest from the configuration.
-    pub fn check(
+    /// Takes `sensor` and `apply` from the command, or else from the configuration. An error is the command's outcome.
+    pub fn from_command(
         command: &Command,
         count: f64,
         settings: &Settings,
@@ -29,8 +29,8 @@ impl CounterLoad {
             return Err(invalid(reason.into()));
         };
         let sensor = frame::parse_contact(sensor).map_err(invalid)?;
-        let apply =
-            command.extra("apply").or(configured.map(|counter| counter.apply.as_str())).unwrap_or("").to_owned();
+        let configured_apply = configured.map_or("", |counter| counter.apply.as_str());
+        let apply = command.extra("apply").unwrap_or(configured_apply).to_owned();
         let is_switch = |contact| firmware.is_some_and(|firmware| firmware.is_switch(contact));
         if count < 1.0 {
             return Err(invalid("the count must be from 1 to 255; press `counter_stop` to clear the counter".into()));
@@ -39,12 +39,13 @@ impl CounterLoad {
             return Err(invalid(format!("contact {} is a switch, and cannot be counted", frame::letter(sensor, true))));
         }
         for (contact, _) in frame::parse_contacts(&apply).map_err(invalid)? {
-            let point = name("contact", contact);
-            let locked = setup.is_reserved(&point) || setup.enabled(&point) == Some(false);
+            let point = contact_point_name("contact", contact);
+            let is_protected = setup.is_reserved(&point) || setup.enabled(&point) == Some(false);
             if !is_switch(contact) {
                 return Err(invalid(format!("`{point}` is a sensor on this board, and cannot be applied")));
             }
-            if locked && command.extra("apply").is_some() {
+            // A command must not reach, through the counter, a contact that it could not switch directly.
+            if is_protected && command.extra("apply").is_some() {
                 return Err(Code::ReadOnly
                     .because(format!("`{point}` is read-only, interlocked or disabled in the configuration")));
             }

@@ -3,15 +3,16 @@
 use std::time::{Duration, Instant};
 
 use super::counter::CounterLoad;
-use super::frame::{CONTACT_COUNT, ESC, Envelope, Firmware, Levels, MAX_REQUEST_BYTES, Reply};
-use super::job::{AfterRead, Job, Read};
-use super::points::{FINE_RANGE, FULL_RANGE, name};
+use super::firmware::Firmware;
+use super::frame::{CONTACT_COUNT, ESC, Envelope, Levels, MAX_REQUEST_BYTES, Reply};
+use super::job::{AfterRead, Job, PendingRequest, Read};
+use super::points::{FINE_RANGE, FULL_RANGE, contact_point_name};
 use super::polling::{FULL_READ_INTERVAL, WatchdogUse};
 use super::raw::RawFrame;
 use super::watchdog::{DISARM, WatchdogManager};
 use super::{Settings, frame, points, polling};
 use crate::driver::agenda::{Agenda, Recheck};
-use crate::driver::{Context, Driver, Due, Farewell, Heard, Leaving, LineEvent, Needs, Setup, Step, text};
+use crate::driver::{Context, Driver, Due, Farewell, Heard, LineEvent, Needs, Setup, Step, text};
 use crate::model::{Action, Code, Command, Outcome, Point, Update, Value, printable};
 
 const UNRESPONSIVE_AFTER_FIRING: Duration = Duration::from_secs(4);
@@ -23,8 +24,7 @@ pub struct Board {
     setup: Setup,
     envelope: Envelope,
     poll_plan: Agenda<Read>,
-    /// The job, and the command on the wire.
-    job: Option<(Job, String)>,
+    pending: Option<PendingRequest>,
     firmware: Option<Firmware>,
     /// Another one, which the board has named once.
     unconfirmed_firmware: Option<Firmware>,
@@ -34,50 +34,58 @@ pub struct Board {
     are_levels_in_sync: bool,
     has_shifted_letters: bool,
     watchdog: WatchdogManager,
-    /// The last reply was a refusal of this read.
-    last_refused: Option<Read>,
+    /// The read that the last reply refused.
+    last_refused_read: Option<Read>,
+    /// The next request starts with ESC, because the boards' receive buffers may hold stray bytes.
     needs_escape: bool,
     is_disarm_pending: bool,
 }
 
 impl Board {
     pub fn new(settings: Settings, setup: Setup) -> Self {
+        let watchdog = if setup.is_passive {
+            WatchdogManager::passive()
+        } else if setup.raw_only {
+            WatchdogManager::new(None)
+        } else {
+            WatchdogManager::new(settings.watchdog.clone())
+        };
         Self {
             envelope: settings.envelope(),
-            watchdog: match setup.is_passive {
-                true => WatchdogManager::passive(),
-                false => WatchdogManager::new(settings.watchdog.clone().filter(|_| !setup.raw_only)),
-            },
+            watchdog,
             settings,
             setup,
             poll_plan: Agenda::default(),
-            job: None,
+            pending: None,
             firmware: None,
             unconfirmed_firmware: None,
             recheck: Recheck::default(),
             levels: [false; CONTACT_COUNT],
             are_levels_in_sync: false,
             has_shifted_letters: false,
-            last_refused: None,
+            last_refused_read: None,
             needs_escape: true,
             is_disarm_pending: false,
         }
     }
 
-    fn range(&self, contact: usize) -> f64 {
-        self.setup.range(&name("voltage", contact)).unwrap_or(FULL_RANGE)
+    fn voltage_range(&self, contact: usize) -> f64 {
+        self.setup.range(&contact_point_name("voltage", contact)).unwrap_or(FULL_RANGE)
     }
 
     fn send_frame(&mut self, job: Job, body: String, mut bytes: Vec<u8>) -> Step {
         if bytes.len() > MAX_REQUEST_BYTES {
-            return Step::fail(Code::Invalid, format!("with its route the request is over {MAX_REQUEST_BYTES} bytes"));
+            return Step::fail(
+                Code::Invalid,
+                format!("with its route the request is longer than {MAX_REQUEST_BYTES} bytes"),
+            );
         }
         if std::mem::take(&mut self.needs_escape) {
             bytes.insert(0, ESC);
         }
-        let moves = !matches!(job, Job::Read(..));
-        self.job = Some((job, body));
-        Step::ask(bytes).moving(moves)
+        let is_write = !matches!(job, Job::Read(..));
+        self.pending = Some(PendingRequest { job, body });
+        Step::ask(bytes).moving(is_write)
     }
 
     fn send(&mut self, job: Job, body: String) -> Step {
@@ -86,22 +94,21 @@ impl Board {
     }
 
     fn read(&mut self, read: Read, then: AfterRead) -> Step {
-        let asked = match read {
+        let query = match read {
             Read::Identity => '?',
             Read::Contacts => '=',
             Read::Changes => '%',
             Read::Counter => '#',
             Read::Watchdog => 'R',
-            Read::Voltage(contact) => frame::letter(contact, self.range(contact) != FINE_RANGE),
+            // The letter's case selects the range: upper case is the full one.
+            Read::Voltage(contact) => frame::letter(contact, self.voltage_range(contact) != FINE_RANGE),
         };
-        self.send(Job::Read(read, then), format!("?{asked}"))
+        self.send(Job::Read(read, then), format!("?{query}"))
     }
 
     fn switch(&mut self, contact: usize, on: bool) -> Step {
-        self.send(
-            Job::Write(Read::Contacts, AfterRead::Expect(contact, on)),
-            format!("={}", frame::letter(contact, on)),
-        )
+        let job = Job::Write(Read::Contacts, AfterRead::ConfirmLevel(contact, on));
+        self.send(job, format!("={}", frame::letter(contact, on)))
     }
 
     fn handle_identity(&mut self, firmware: Firmware, cx: &mut Context) {
@@ -134,22 +141,25 @@ impl Board {
             None => WatchdogUse::Unconfigured,
             Some(_) => WatchdogUse::Configured,
         };
-        for (read, every) in polling::reads(&self.points(firmware), &self.setup, watchdog) {
-            self.poll_plan.add(read, every, false, now);
+        for (read, interval) in polling::reads(&self.points(firmware), &self.setup, watchdog) {
+            self.poll_plan.add(read, interval, false, now);
         }
     }
 
     fn handle_levels(&mut self, levels: &Levels, cx: &mut Context) {
         for &(contact, on) in &levels.contacts {
             self.levels[contact] = on;
-            cx.value(name("contact", contact), on);
+            cx.value(contact_point_name("contact", contact), on);
         }
         if levels.counter_changed {
             self.poll_plan.hasten(&Read::Counter, cx.now);
         }
-        if levels.watchdog_fired && self.watchdog.record_firing() {
-            cx.event("watchdog", "fired", Vec::new());
-            self.poll_plan.hasten(&Read::Watchdog, cx.now);
+        if levels.watchdog_fired {
+            let is_new = self.watchdog.record_firing();
+            if is_new {
+                cx.event("watchdog", "fired", Vec::new());
+                self.poll_plan.hasten(&Read::Watchdog, cx.now);
+            }
         }
     }
 
@@ -158,9 +168,9 @@ impl Board {
         let mut count = 0;
         match read {
             Read::Identity => self.handle_identity(Firmware::parse(data)?, cx),
-            Read::Changes => self.handle_levels(&Levels::parse(data, false)?, cx),
+            Read::Changes => self.handle_levels(&Levels::parse_changes(data)?, cx),
             Read::Contacts => {
-                let levels = Levels::parse(data, true)?;
+                let levels = Levels::parse_all(data)?;
                 self.handle_levels(&levels, cx);
                 self.are_levels_in_sync = true;
                 self.has_shifted_letters = levels.has_shifted_letters;
@@ -173,41 +183,51 @@ impl Board {
             }
             Read::Voltage(contact) => {
                 let steps = frame::parse_hex(data.strip_prefix(b"=")?, 3)?;
-                cx.value(name("voltage", contact), points::volts(steps, self.range(contact)));
+                cx.value(contact_point_name("voltage", contact), points::volts(steps, self.voltage_range(contact)));
             }
             Read::Watchdog => {
-                let armed = Some(data == b"w").filter(|armed| *armed || data.is_empty())?;
-                return Some(self.handle_watchdog_state(armed, &then, cx));
+                let is_armed = match data {
+                    b"w" => true,
+                    b"" => false,
+                    _ => return None,
+                };
+                return Some(self.handle_watchdog_state(is_armed, &then, cx));
             }
         }
         self.poll_plan.answered(&read);
         Some(match then {
-            AfterRead::Finish | AfterRead::CheckArmed => Step::OK,
+            AfterRead::Finish | AfterRead::LeaveWatchdog => Step::OK,
             AfterRead::Toggle(contact) => self.switch(contact, !self.levels[contact]),
-            AfterRead::Expect(contact, on) => Step::Done(Outcome::of_read_back(self.levels[contact] == on)),
+            AfterRead::ConfirmLevel(contact, on) => Step::Done(Outcome::of_read_back(self.levels[contact] == on)),
             // The counter may already have counted down.
-            AfterRead::ExpectCount(loaded) => Step::Done(Outcome::of_read_back(count <= loaded.into())),
-            AfterRead::CounterLoad(load) => {
-                self.send(Job::Write(Read::Counter, AfterRead::ExpectCount(load.count)), load.body(&self.levels))
+            AfterRead::ConfirmCount(loaded) => Step::Done(Outcome::of_read_back(count <= loaded.into())),
+            AfterRead::LoadCounter(load) => {
+                self.send(Job::Write(Read::Counter, AfterRead::ConfirmCount(load.count)), load.body(&self.levels))
             }
         })
     }
 
-    fn handle_watchdog_state(&mut self, armed: bool, then: &AfterRead, cx: &mut Context) -> Step {
-        cx.value("watchdog_armed", armed);
+    fn handle_watchdog_state(&mut self, is_armed: bool, then: &AfterRead, cx: &mut Context) -> Step {
+        cx.value("watchdog_armed", is_armed);
         self.poll_plan.answered(&Read::Watchdog);
-        self.watchdog.handle_state(armed, cx);
-        let next_request = if matches!(then, AfterRead::Finish) { self.watchdog.next_request(cx) } else { None };
-        next_request.map_or(Step::OK, |body| self.send(Job::Write(Read::Watchdog, AfterRead::CheckArmed), body))
+        self.watchdog.handle_state(is_armed, cx);
+        if !matches!(then, AfterRead::Finish) {
+            return Step::OK;
+        }
+        match self.watchdog.next_request(cx) {
+            Some(body) => self.send(Job::Write(Read::Watchdog, AfterRead::LeaveWatchdog), body),
+            None => Step::OK,
+        }
     }
 
-    fn handle_refusal(&mut self, job: &Job, data: &[u8], last_refused: Option<Read>, cx: &mut Context) -> Step {
+    /// Handles a `-` reply, whose data names the letter that the board stopped at.
+    fn handle_refusal(&mut self, job: &Job, data: &[u8], last_refused_read: Option<Read>, cx: &mut Context) -> Step {
         self.needs_escape = true;
         let message = format!("the board refused the request at `{}`", printable(data));
         match job {
-            // Noise can spoil one request into a refusal.
-            Job::Read(read, then) if last_refused != Some(*read) => {
-                self.last_refused = Some(*read);
+            // Noise on the line can damage a request so that the board refuses it, so a read is retried once.
+            Job::Read(read, then) if last_refused_read != Some(*read) => {
+                self.last_refused_read = Some(*read);
                 return self.read(*read, then.clone());
             }
             Job::Read(Read::Identity | Read::Contacts, _) => {
@@ -232,10 +252,12 @@ impl Board {
             Read::Contacts => {
                 self.are_levels_in_sync = false;
                 self.poll_plan.answered(&Read::Changes);
-                (0..CONTACT_COUNT).for_each(|contact| cx.value(name("contact", contact), Value::Unknown));
+                for contact in 0..CONTACT_COUNT {
+                    cx.value(contact_point_name("contact", contact), Value::Unknown);
+                }
             }
             Read::Counter => cx.value("counter", Value::Unknown),
-            Read::Voltage(contact) => cx.value(name("voltage", contact), Value::Unknown),
+            Read::Voltage(contact) => cx.value(contact_point_name("voltage", contact), Value::Unknown),
             Read::Watchdog => cx.value("watchdog_armed", Value::Unknown),
         }
     }
@@ -249,8 +271,8 @@ impl Board {
     }
 
     fn load_counter(&mut self, command: &Command, count: f64) -> Step {
-        match CounterLoad::check(command, count, &self.settings, &self.setup, self.firmware.as_ref()) {
-            Ok(load) => self.read(Read::Contacts, AfterRead::CounterLoad(load)),
+        match CounterLoad::from_command(command, count, &self.settings, &self.setup, self.firmware.as_ref()) {
+            Ok(load) => self.read(Read::Contacts, AfterRead::LoadCounter(load)),
             Err(refusal) => Step::Done(refusal),
         }
     }
@@ -269,10 +291,11 @@ impl Board {
 
     /// Takes a reply that is not to the job. It may be a late one of this board's, whose news is then lost.
     fn handle_unexpected_reply(&mut self, reply: &Reply, awaited: bool, cx: &mut Context) -> Heard {
-        let own = |command| reply.data_from(&self.envelope.address, command).is_some();
-        if self.envelope.is_for_host(reply) && (own(b'%') || own(b'=')) {
+        let is_own_reply_to = |command| reply.data_from(&self.envelope.address, command).is_some();
+        if self.envelope.is_for_host(reply) && (is_own_reply_to(b'%') || is_own_reply_to(b'=')) {
+            // This is a late reply from this board, which will not report the changes in it again.
             self.resync_later(cx);
-        } else if awaited && own(b'?') && self.envelope.base.is_empty() && self.firmware.is_none() {
+        } else if awaited && is_own_reply_to(b'?') && self.envelope.base.is_empty() && self.firmware.is_none() {
             return Heard::Garbled(format!("the board answers to a base; set `base: \"{}\"`", reply.base));
         }
         Heard::Foreign
@@ -282,10 +305,10 @@ impl Board {
 impl Driver for Board {
     fn reset(&mut self, _cx: &mut Context) {
         self.poll_plan = Agenda::default();
-        self.job = None;
+        self.pending = None;
         self.firmware = None;
         self.are_levels_in_sync = false;
-        self.last_refused = None;
+        self.last_refused_read = None;
         self.needs_escape = true;
     }
 
@@ -313,18 +336,18 @@ impl Driver for Board {
     }
 
     fn command(&mut self, command: Command, cx: &mut Context) -> Step {
-        let (kind, rest) = command.point.split_once('_').unwrap_or((&command.point, ""));
-        match (&command.action, kind, frame::parse_contact(rest)) {
+        let (prefix, rest) = command.point.split_once('_').unwrap_or((&command.point, ""));
+        match (&command.action, prefix, frame::parse_contact(rest)) {
             (Action::Raw(frame), ..) => self.send_raw(frame, cx),
             (Action::Read, "contact", _) => self.read(Read::Contacts, AfterRead::Finish),
             (Action::Read, "voltage", Ok(contact)) => self.read(Read::Voltage(contact), AfterRead::Finish),
             (Action::Read, "counter", _) => self.read(Read::Counter, AfterRead::Finish),
-            (Action::Read, "watchdog", _) => self.read(Read::Watchdog, AfterRead::CheckArmed),
+            (Action::Read, "watchdog", _) => self.read(Read::Watchdog, AfterRead::LeaveWatchdog),
             (Action::Set(Value::Bool(on)), "contact", Ok(contact)) => self.switch(contact, *on),
             (Action::Toggle, "contact", Ok(contact)) => self.read(Read::Contacts, AfterRead::Toggle(contact)),
             (Action::Set(Value::Number(count)), "counter", _) => self.load_counter(&command, *count),
             (Action::Press, "counter", _) => {
-                self.send(Job::Write(Read::Counter, AfterRead::ExpectCount(0)), "#".into())
+                self.send(Job::Write(Read::Counter, AfterRead::ConfirmCount(0)), "#".into())
             }
             _ => Step::unsupported(&command),
         }
@@ -336,19 +359,20 @@ impl Driver for Board {
             let is_hop = !self.envelope.route.is_empty() && frame.first().is_some_and(u8::is_ascii_alphanumeric);
             return if is_hop { Heard::Foreign } else { Heard::Garbled("it has no `+` or `-` at its start".into()) };
         };
-        let Some((job, body)) = self.job.clone().filter(|_| awaited) else {
+        let Some(pending) = self.pending.clone().filter(|_| awaited) else {
             return self.handle_unexpected_reply(&reply, awaited, cx);
         };
-        let Some(data) = job.data_in(&reply, &body, &self.envelope) else {
+        let Some(data) = pending.data_in(&reply, &self.envelope) else {
             return self.handle_unexpected_reply(&reply, awaited, cx);
         };
-        let last_refused = self.last_refused.take();
+        let last_refused_read = self.last_refused_read.take();
+        let job = pending.job;
         Heard::Reply(match job {
             Job::Raw { .. } => {
                 self.needs_escape = !reply.accepted;
                 Step::Done(Outcome::of_raw(reply.accepted, text::decode(frame).into_owned()))
             }
-            _ if !reply.accepted => self.handle_refusal(&job, data, last_refused, cx),
+            _ if !reply.accepted => self.handle_refusal(&job, data, last_refused_read, cx),
             Job::Disarm => {
                 self.watchdog.record_disarmed();
                 cx.value("watchdog_armed", false);
@@ -363,7 +387,7 @@ impl Driver for Board {
                 Some(step) => step,
                 None => {
                     self.resync_later(cx);
-                    return Heard::Garbled("its data is not what this request gives".into());
+                    return Heard::Garbled("its data is not valid for this request".into());
                 }
             },
         })
@@ -376,21 +400,23 @@ impl Driver for Board {
     fn abandon(&mut self, cx: &mut Context) {
         self.needs_escape = true;
         self.resync_later(cx);
-        let read = if let Some((Job::Read(read, _), _)) = self.job.take() { Some(read) } else { None };
-        let is_lost = self.poll_plan.missed(read.as_ref(), cx.now);
-        if let Some(read) = read.filter(|_| is_lost) {
+        let read = match self.pending.take() {
+            Some(PendingRequest { job: Job::Read(read, _), .. }) => Some(read),
+            _ => None,
+        };
+        let is_ignored = self.poll_plan.missed(read.as_ref(), cx.now);
+        if is_ignored && let Some(read) = read {
             self.invalidate(read, cx);
         }
     }
 
     fn needs(&self) -> Needs {
         let has_watchdog = self.firmware.as_ref().is_some_and(|firmware| firmware.watchdog_unit.is_some());
-        let farewell =
-            Farewell { danger: STILL_ARMED_WARNING, is_due_at_stop: self.watchdog.needs_disarming(Leaving::Stop) };
+        let disarming = Farewell { danger: STILL_ARMED_WARNING, is_due_at_stop: self.watchdog.must_disarm_on_stop() };
         Needs {
-            feed_every: self.watchdog.feed_every(),
+            feed_every: self.watchdog.feed_interval(),
             patience: if has_watchdog { UNRESPONSIVE_AFTER_FIRING } else { Duration::ZERO },
-            farewell: self.watchdog.needs_disarming(Leaving::Removal).then_some(farewell),
+            farewell: self.watchdog.must_disarm_on_removal().then_some(disarming),
             ..Needs::default()
         }
     }

@@ -1,7 +1,7 @@
 //! What the driver can have on the wire, and which reply belongs to it.
 
 use super::counter::CounterLoad;
-use super::frame::{self, Envelope, Reply};
+use super::frame::{self, BROADCAST, Envelope, Reply};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Read {
@@ -17,12 +17,16 @@ pub enum Read {
 #[derive(Clone)]
 pub enum AfterRead {
     Finish,
+    /// End the job without writing the watchdog, whatever its state. This keeps a failed arming from looping.
+    LeaveWatchdog,
+    /// Switch this contact to the opposite of the level just read.
     Toggle(usize),
-    Expect(usize, bool),
-    CounterLoad(CounterLoad),
-    ExpectCount(u8),
-    /// The watchdog was just written, and is not written again whatever the answer.
-    CheckArmed,
+    /// Check that this contact has this level.
+    ConfirmLevel(usize, bool),
+    /// Load the counter, with the sensor's level just read.
+    LoadCounter(CounterLoad),
+    /// Check that the counter was loaded with this count.
+    ConfirmCount(u8),
 }
 
 #[derive(Clone)]
@@ -37,21 +41,32 @@ pub enum Job {
     },
 }
 
-impl Job {
-    /// The data of `reply`, if it answers this job, whose command is `body`.
-    pub fn data_in<'a>(&self, reply: &Reply<'a>, body: &str, envelope: &Envelope) -> Option<&'a [u8]> {
-        let command = frame::echoed_command(body);
-        if matches!(self, Self::Raw { accepts_any_ids: true }) {
-            let arrived = envelope.route.is_empty() || envelope.is_for_host(reply);
-            return reply.data_from("!", command).filter(|_| arrived);
+/// A request that has been sent, and is waiting for its reply.
+#[derive(Clone)]
+pub struct PendingRequest {
+    pub job: Job,
+    /// The command, without the route and the address.
+    pub body: String,
+}
+
+impl PendingRequest {
+    /// The data of `reply`, if it answers this request.
+    pub fn data_in<'a>(&self, reply: &Reply<'a>, envelope: &Envelope) -> Option<&'a [u8]> {
+        let command = frame::echoed_command(&self.body);
+        if matches!(self.job, Job::Raw { accepts_any_ids: true }) {
+            let is_last_hop = envelope.route.is_empty() || envelope.is_for_host(reply);
+            return if is_last_hop { reply.data_from(BROADCAST, command) } else { None };
         }
-        let data = reply.data_from(&envelope.address, command).filter(|_| envelope.is_for_host(reply))?;
-        // `+=` acknowledges a write and `+=Ab…` answers a read; neither may pass for the other.
-        let fits = match self {
-            Self::Write(..) | Self::Disarm => data.is_empty(),
-            Self::Read(Read::Contacts | Read::Counter, _) => !data.is_empty(),
+        if !envelope.is_for_host(reply) {
+            return None;
+        }
+        let data = reply.data_from(&envelope.address, command)?;
+        // `+=` acknowledges a write and `+=Ab…` answers a read, and neither may pass for the other.
+        let has_expected_form = match self.job {
+            Job::Write(..) | Job::Disarm => data.is_empty(),
+            Job::Read(Read::Contacts | Read::Counter, _) => !data.is_empty(),
             _ => true,
         };
-        (fits || !reply.accepted).then_some(data)
+        (has_expected_form || !reply.accepted).then_some(data)
     }
 }

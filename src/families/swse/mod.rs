@@ -3,6 +3,7 @@
 mod assumptions;
 mod counter;
 mod driver;
+mod firmware;
 mod frame;
 mod job;
 mod points;
@@ -22,7 +23,7 @@ use serde::{Deserialize, Serialize};
 use crate::driver::stand_ins::edit_as_text;
 use crate::driver::{Driver, Family, Framing, Polling, Profile, Setup, StandIns, Traits, Via};
 use crate::model::{ConfigError, Row, Span, quoted};
-use frame::{Envelope, MAX_REQUEST_BYTES};
+use frame::{BROADCAST, Envelope, MAX_REQUEST_BYTES};
 
 pub static FAMILY: Family = Family {
     name: "swse",
@@ -76,12 +77,19 @@ struct Watchdog {
     /// The switches to set for about 3 s: upper case is on, lower case off, as in `aBC`.
     apply: String,
     /// Disarm when the bridge is stopped cleanly.
-    #[serde(default = "yes")]
+    #[serde(default = "default_disarm_on_stop")]
     disarm_on_stop: bool,
 }
 
-fn yes() -> bool {
+fn default_disarm_on_stop() -> bool {
     true
+}
+
+fn validate_id(key: &'static str, id: &str) -> Result<(), ConfigError> {
+    if (1..=3).contains(&id.len()) && id.bytes().all(|byte| byte.is_ascii_alphanumeric()) {
+        return Ok(());
+    }
+    Err(ConfigError::at(key, format!("{} is not a board id, which is 1 to 3 ASCII letters or digits", quoted(id))))
 }
 
 impl Settings {
@@ -94,20 +102,18 @@ impl Settings {
     }
 
     fn validate_ids(&self) -> Result<(), ConfigError> {
-        let address = self.address.iter().filter(|address| *address != "!").map(|id| ("address", id));
-        for (key, id) in
-            address.chain(self.base.iter().map(|id| ("base", id))).chain(self.via.iter().map(|id| ("via", id)))
-        {
-            if !(1..=3).contains(&id.len()) || !id.bytes().all(|byte| byte.is_ascii_alphanumeric()) {
-                return Err(ConfigError::at(
-                    key,
-                    format!("{} is not a board id, which is 1 to 3 ASCII letters or digits", quoted(id)),
-                ));
-            }
+        let board_id = self.address.as_ref().filter(|address| *address != BROADCAST);
+        if let Some(id) = board_id {
+            validate_id("address", id)?;
         }
-        let addressed = self.address.as_ref().is_some_and(|address| address != "!");
-        let routable = addressed && self.base.is_some();
-        if !routable && !self.via.is_empty() {
+        if let Some(id) = &self.base {
+            validate_id("base", id)?;
+        }
+        for id in &self.via {
+            validate_id("via", id)?;
+        }
+        let is_routable = board_id.is_some() && self.base.is_some();
+        if !is_routable && !self.via.is_empty() {
             return Err(ConfigError::at("via", "a route needs the board's `address` and the host's `base`"));
         }
         if self.base.is_some() && self.address.is_none() {
@@ -120,15 +126,15 @@ impl Settings {
 impl Profile for Settings {
     fn validate(&self, _via: Via) -> Result<(), ConfigError> {
         self.validate_ids()?;
-        let mut longest = "?=".len();
+        let mut longest_body = "?=".len();
         if let Some(Counter { sensor, apply }) = &self.counter {
-            frame::parse_contact(sensor)
-                .and(frame::parse_contacts(apply))
-                .map_err(|reason| ConfigError::at("counter", reason))?;
-            longest = "#00L".len() + apply.len();
+            frame::parse_contact(sensor).map_err(|reason| ConfigError::at("counter", reason))?;
+            frame::parse_contacts(apply).map_err(|reason| ConfigError::at("counter", reason))?;
+            longest_body = "#00L".len() + apply.len();
         }
         if let Some(Watchdog { after, apply, .. }) = &self.watchdog {
-            if frame::parse_contacts(apply).map_err(|reason| ConfigError::at("watchdog", reason))?.is_empty() {
+            let contacts = frame::parse_contacts(apply).map_err(|reason| ConfigError::at("watchdog", reason))?;
+            if contacts.is_empty() {
                 return Err(ConfigError::at("watchdog", "`apply` names no contact; write letters such as `aBC`"));
             }
             if !(30..=10_000).contains(&after.0.as_secs()) {
@@ -137,9 +143,9 @@ impl Profile for Settings {
                     "`after` must be from 30s to 2h 46m, which is what the board can time",
                 ));
             }
-            longest = longest.max("R00".len() + apply.len());
+            longest_body = longest_body.max("R00".len() + apply.len());
         }
-        let length = self.envelope().request("").len() + longest;
+        let length = self.envelope().request("").len() + longest_body;
         if length > MAX_REQUEST_BYTES {
             let reason = format!("the longest request would be {length} bytes, and a board takes {MAX_REQUEST_BYTES}");
             return Err(ConfigError::at("via", format!("{reason}; shorten the route or the ids")));
@@ -160,7 +166,7 @@ impl Profile for Settings {
     }
 
     fn address(&self) -> Option<String> {
-        self.address.clone().filter(|address| address != "!")
+        self.address.clone().filter(|address| address != BROADCAST)
     }
 
     fn traits(&self) -> Traits {
@@ -175,11 +181,11 @@ impl Profile for Settings {
         vec![Polling { every: own_polls.fold(setup.poll, Duration::min), bytes, exchanges: 1 }]
     }
 
-    fn disguise(&self, frame: &[u8], disguise: &StandIns) -> Vec<u8> {
+    fn disguise(&self, frame: &[u8], pseudonyms: &StandIns) -> Vec<u8> {
         edit_as_text(frame, |line| {
             let mode = ["SWSE", "SESE", "SWSW"].iter().find_map(|mode| line.to_ascii_uppercase().rfind(mode));
             let (start, serial) = line.split_at(mode.map_or(line.len(), |at| at + 4));
-            format!("{start}{}", disguise.code(serial))
+            format!("{start}{}", pseudonyms.code(serial))
         })
     }
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::frame::{self, CONTACT_COUNT};
 use super::job::Read;
-use super::points::name;
+use super::points::contact_point_name;
 use crate::driver::Setup;
 use crate::model::Point;
 
@@ -28,25 +28,26 @@ pub enum WatchdogUse {
 
 /// The reads that these points need, each with its interval.
 pub fn reads(points: &[Point], setup: &Setup, watchdog: WatchdogUse) -> Vec<(Read, Duration)> {
-    let own_polls = (0..CONTACT_COUNT).filter_map(|contact| setup.own_poll(&name("contact", contact)));
+    let own_polls = (0..CONTACT_COUNT).filter_map(|contact| setup.own_poll(&contact_point_name("contact", contact)));
     let mut poll = own_polls.fold(setup.poll, Duration::min);
     if watchdog == WatchdogUse::Configured {
         poll = poll.min(MAX_POLL_INTERVAL_WITH_WATCHDOG);
     }
-    let verify = poll.max(FULL_READ_INTERVAL);
-    let voltages = if poll.is_zero() { VOLTAGE_INTERVAL_ON_A_FULL_LINE } else { poll.max(VOLTAGE_INTERVAL) };
-    let mut reads = vec![(Read::Contacts, verify), (Read::Changes, poll)];
+    let full_read_interval = poll.max(FULL_READ_INTERVAL);
+    let voltage_interval = if poll.is_zero() { VOLTAGE_INTERVAL_ON_A_FULL_LINE } else { poll.max(VOLTAGE_INTERVAL) };
+    let mut reads = vec![(Read::Contacts, full_read_interval), (Read::Changes, poll)];
     for point in points {
-        let (read, every) = match point.name.split_once('_').map(|(kind, rest)| (kind, frame::parse_contact(rest))) {
-            Some(("voltage", Ok(contact))) => (Read::Voltage(contact), voltages),
-            Some(("watchdog", _)) => (Read::Watchdog, verify),
+        let prefix_and_contact = point.name.split_once('_').map(|(prefix, rest)| (prefix, frame::parse_contact(rest)));
+        let (read, default_interval) = match prefix_and_contact {
+            Some(("voltage", Ok(contact))) => (Read::Voltage(contact), voltage_interval),
+            Some(("watchdog", _)) => (Read::Watchdog, full_read_interval),
             None if point.name == "counter" => (Read::Counter, poll.max(COUNTER_INTERVAL)),
             _ => continue,
         };
-        reads.push((read, setup.own_poll(&point.name).unwrap_or(every)));
+        reads.push((read, setup.own_poll(&point.name).unwrap_or(default_interval)));
     }
     if watchdog != WatchdogUse::None {
-        reads.push((Read::Watchdog, verify));
+        reads.push((Read::Watchdog, full_read_interval));
     }
     reads
 }

@@ -12,12 +12,12 @@ pub struct RawFrame<'a> {
 
 impl<'a> RawFrame<'a> {
     pub fn parse(frame: &'a str, envelope: &Envelope) -> Result<Self, &'static str> {
-        let own_start = format!("{}{}", envelope.route, envelope.address);
+        let own_prefix = format!("{}{}", envelope.route, envelope.address);
         let is_command = |body: &&str| body.starts_with(['?', '=', '#', 'R', ':', '^']);
         let (body, bytes) = match frame.strip_prefix('!') {
             Some(body) => (body, format!("{frame}\r").into_bytes()),
             None => {
-                let body = frame.strip_prefix(&own_start).filter(is_command).unwrap_or(frame);
+                let body = frame.strip_prefix(&own_prefix).filter(is_command).unwrap_or(frame);
                 (body, envelope.request(body))
             }
         };

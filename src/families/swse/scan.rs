@@ -2,10 +2,9 @@
 
 use std::ops::RangeInclusive;
 
-use super::frame::{ESC, Firmware, Reply};
+use super::firmware::Firmware;
+use super::frame::{BROADCAST, ESC, Reply};
 use crate::driver::{Finding, Format, Framing, Probe, Probed, Sweep};
-
-const BROADCAST: &str = "!";
 
 pub fn sweeps(addresses: Option<RangeInclusive<u16>>) -> Vec<Sweep> {
     let mut ids = Vec::new();
@@ -16,41 +15,55 @@ pub fn sweeps(addresses: Option<RangeInclusive<u16>>) -> Vec<Sweep> {
     ids.dedup();
     // Ids may hold letters, and the wildcard finds such a board where it is alone.
     ids.push(BROADCAST.into());
-    let sweep = |title, ids: Vec<String>, guards_others| {
-        let probes =
-            ids.into_iter().map(|address| Box::new(Board { address, has_retried: false }) as Box<dyn Probe>).collect();
-        Sweep { title, format: Format::USUAL, framing: Framing::CARRIAGE_RETURN, guards_others, probes }
-    };
-    vec![sweep("SWSE without an id", vec![String::new()], true), sweep("SWSE", ids, false)]
+    // A board without an id could take other probes for commands, so it is looked for in every scan.
+    let without_id = Sweep { guards_others: true, ..sweep("SWSE without an id", vec![String::new()]) };
+    vec![without_id, sweep("SWSE", ids)]
 }
 
-struct Board {
+fn sweep(title: &'static str, ids: Vec<String>) -> Sweep {
+    let probe = |address| Box::new(BoardProbe { address, has_retried: false }) as Box<dyn Probe>;
+    let probes = ids.into_iter().map(probe).collect();
+    Sweep { title, format: Format::USUAL, framing: Framing::CARRIAGE_RETURN, guards_others: false, probes }
+}
+
+/// Asks one address for its identity.
+struct BoardProbe {
     address: String,
     has_retried: bool,
 }
 
-impl Probe for Board {
+impl BoardProbe {
+    fn parse_finding(&self, frame: &[u8]) -> Option<Finding> {
+        let reply = Reply::parse(frame)?;
+        let (address, data) = reply.data_from_any_board(b'?')?;
+        if self.address != address && self.address != BROADCAST {
+            return None;
+        }
+        let identity = Firmware::parse(data)?.identity;
+        let ids = [("address", address), ("base", reply.base)].into_iter().filter(|(_, id)| !id.is_empty());
+        Some(Finding {
+            to_do: None,
+            address: address.to_owned(),
+            settings: ids.map(|(key, id)| (key, id.into())).collect(),
+            identity: format!("{} {}", identity.model?, identity.firmware?),
+        })
+    }
+}
+
+impl Probe for BoardProbe {
     fn request(&self) -> Vec<u8> {
         [&[ESC], self.address.as_bytes(), b"??\r"].concat()
     }
 
     fn hear(&mut self, frame: Option<&[u8]>) -> Probed {
-        let found = frame.and_then(Reply::parse).and_then(|reply| {
-            let (address, data) =
-                reply.data_from_any_board(b'?').filter(|(id, _)| [*id, BROADCAST].contains(&&*self.address))?;
-            let identity = Firmware::parse(data)?.identity;
-            let ids = [("address", address), ("base", reply.base)];
-            Some(Finding {
-                to_do: None,
-                address: address.to_owned(),
-                settings: ids.into_iter().filter(|(_, id)| !id.is_empty()).map(|(key, id)| (key, id.into())).collect(),
-                identity: format!("{} {}", identity.model?, identity.firmware?),
-            })
-        });
-        // Missing a board without an id would expose it to the other probes.
-        if frame.is_none() && self.address.is_empty() && !std::mem::replace(&mut self.has_retried, true) {
-            return Probed::Again;
+        match frame {
+            Some(frame) => self.parse_finding(frame).map_or(Probed::Nothing, Probed::Found),
+            // Missing a board without an id would expose it to the other probes, so a timeout is retried once.
+            None if self.address.is_empty() && !self.has_retried => {
+                self.has_retried = true;
+                Probed::Again
+            }
+            None => Probed::Nothing,
         }
-        found.map_or(Probed::Nothing, Probed::Found)
     }
 }

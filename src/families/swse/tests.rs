@@ -1,6 +1,6 @@
 use std::time::Duration;
 
-use super::frame::Firmware;
+use super::firmware::Firmware;
 use crate::model::Kind;
 use crate::test_support::{Rig, check_any_input};
 
@@ -54,11 +54,12 @@ fn the_manuals_terminal_session_as_the_simulator_answers_it() {
     #[rustfmt::skip]
     replay(&mut rig, &[
         ("=AbCdef", "+=\r"), ("?%", "+%AC\r"), ("?%", "+%\r"), ("?=", "+=AbCdefghijklmn\r"),
-        ("!:1", "+1:\r"), ("1^2", "2+1^\r"), ("1=AbCdEFGh", "2+1=\r"), ("1?%", "2+1%EFG\r"), ("1?=", "2+1=AbCdEFGhijklmn\r"),
-        ("1=O", "2-1=O\r"), ("1=N", "2-1=N\r"), ("1:3P", "2+3P:\r"), ("3P^3F", "3F+3P^\r"), ("!^", "+3P^\r"), ("!:", "+:\r"),
-        ("=a", "+=\r"), ("?%", "+%a\r"), ("?=", "+=abCdEFGhijklmn\r"), ("#", "+#\r"), ("#03LgH", "+#\r"), ("?#", "+#02\r"),
-        ("=AbCdEfG", "+=\r"), ("=Bc", "+=\r"), ("=K", "-=K\r"), ("=AaaaaAAaaaAAAaaAAAAaA", "+=\r"), ("=AbCdZe", "-=Z\r"),
-        ("#02LBc", "+#\r"), ("?#", "+#01\r"),
+        ("!:1", "+1:\r"), ("1^2", "2+1^\r"), ("1=AbCdEFGh", "2+1=\r"), ("1?%", "2+1%EFG\r"),
+        ("1?=", "2+1=AbCdEFGhijklmn\r"), ("1=O", "2-1=O\r"), ("1=N", "2-1=N\r"), ("1:3P", "2+3P:\r"),
+        ("3P^3F", "3F+3P^\r"), ("!^", "+3P^\r"), ("!:", "+:\r"), ("=a", "+=\r"), ("?%", "+%a\r"),
+        ("?=", "+=abCdEFGhijklmn\r"), ("#", "+#\r"), ("#03LgH", "+#\r"), ("?#", "+#02\r"), ("=AbCdEfG", "+=\r"),
+        ("=Bc", "+=\r"), ("=K", "-=K\r"), ("=AaaaaAAaaaAAAaaAAAAaA", "+=\r"), ("=AbCdZe", "-=Z\r"), ("#02LBc", "+#\r"),
+        ("?#", "+#01\r"),
         (":12", "+12:\r"), ("13=A", ""), ("14=BC", ""), ("12=D", "+12=\r"), ("12^45", "45+12^\r"), ("12=D", "45+12=\r"),
         ("12^", "+12^\r"), ("12:", "+:\r"), (":3", "+3:\r"), ("3^0", "0+3^\r"),
         ("1>2>3=AB", "2>3=AB\r3=AB\r2+3=\r1+3=\r0+3=\r"),
@@ -114,7 +115,7 @@ fn the_identity_is_read_in_any_encoding_and_spelling() {
         (b" x v2_11 SWSE", false, false),
     ] {
         let firmware = Firmware::parse(reply).unwrap();
-        assert_eq!((firmware.counter, firmware.adc, firmware.watchdog_unit), (counter, adc, None));
+        assert_eq!((firmware.has_counter, firmware.has_adc, firmware.watchdog_unit), (counter, adc, None));
     }
     assert_eq!(Firmware::parse(b" x v2_12 r20 SWSW 1").unwrap().watchdog_unit, Some(Duration::from_millis(39_500)));
     assert_eq!(Firmware::parse(b" x v2_12 SWXX"), None);
@@ -154,7 +155,7 @@ fn a_change_in_a_lost_or_damaged_reply_is_recovered_at_once() {
 }
 
 #[test]
-fn a_board_that_letters_its_sensors_k_to_p_is_read_by_position_and_kept_off_changes() {
+fn a_board_that_letters_its_sensors_k_to_p_is_read_by_position_and_not_polled_for_changes() {
     let mut rig = board("", &["shifted", "firmware"]);
     assert_eq!(rig.control("contacts I").run(300).values("contact_i contact_k"), "ON OFF");
     assert_eq!(rig.sent("?%"), 0);
@@ -182,7 +183,7 @@ fn overheard_hops_are_not_the_reply() {
 }
 
 #[test]
-fn a_forgotten_base_is_named_and_any_single_board_answers_to_the_broadcast() {
+fn a_missing_base_is_logged_and_any_single_board_answers_the_broadcast() {
     let mut rig = Rig::line("swse", &["address: 7"], &["7"], &["base 0"]);
     assert!(rig.run(1000).log().contains(r#"set `base: "0"`"#));
     let mut rig = Rig::line("swse", &["address: '!'"], &["K1"], &["base 00", "volts K 1.25"]);
@@ -222,7 +223,7 @@ fn the_watchdog_is_left_alone_unless_configured() {
 }
 
 #[test]
-fn a_fired_watchdog_is_told_once_and_armed_again_and_its_deafness_is_tolerated() {
+fn a_fired_watchdog_gives_one_event_and_is_armed_again_while_the_board_stays_online() {
     let mut rig = board_with_watchdog("");
     assert_eq!((rig.sent("R03aBC\r"), rig.value("watchdog_armed")), (1, "ON".into()));
     assert_eq!(rig.run(600_000).did(), [""; 0]);
@@ -232,7 +233,7 @@ fn a_fired_watchdog_is_told_once_and_armed_again_and_its_deafness_is_tolerated()
 }
 
 #[test]
-fn a_clean_stop_disarms_the_watchdog_unless_told_otherwise() {
+fn a_clean_stop_disarms_the_watchdog_unless_configured_not_to() {
     for (settings, firings) in [("", 0), ("disarm_on_stop: no", 3)] {
         let mut rig = board_with_watchdog(settings);
         rig.stop();
@@ -259,7 +260,8 @@ fn addresses_are_set_through_raw_frames() {
 #[test]
 fn any_input_is_survived_however_it_is_split() {
     let line = |settings: &'static str| move || Rig::line("swse", &[settings], &[], &[]);
-    let pattern = "0?[+-]é?(=[aA][bB]cdefgh(ijklmn|klmnop)#?R?|%[a-pA-Pé#R]{0,4}|[K-N]=[0-9A-Gé]{2,4}|#[0-9é]{0,3}|Rw?|\\? é ?v[0-9]с?r[0-9]{0,6} S[EW]S[EW])\r";
+    let pattern = "0?[+-]é?(=[aA][bB]cdefgh(ijklmn|klmnop)#?R?|%[a-pA-Pé#R]{0,4}|[K-N]=[0-9A-Gé]{2,4}\
+        |#[0-9é]{0,3}|Rw?|\\? é ?v[0-9]с?r[0-9]{0,6} S[EW]S[EW])\r";
     check_any_input(line("watchdog: {after: 2m, apply: A}"), pattern);
     check_any_input(line("address: '!'"), pattern);
 }
@@ -290,11 +292,13 @@ fn a_board_that_an_earlier_run_may_have_armed_is_not_probed_as_rarely_as_a_dead_
 }
 
 #[test]
-fn arming_and_disarming_are_repeated_until_the_board_confirms() {
+fn arming_and_disarming_are_retried_until_the_board_confirms() {
     let mut rig = Rig::line("swse", &["watchdog: {after: 119s, apply: A}"], &[], &["firmware r20"]);
     // Each of these replies is lost in turn, the arming's among them.
     for passed in 0..6 {
-        (0..passed).for_each(|_| _ = rig.control("pass"));
+        for _ in 0..passed {
+            rig.control("pass");
+        }
         rig.control("drop").run(2000);
     }
     assert_eq!(rig.raw("?R"), "+Rw");
@@ -307,7 +311,7 @@ fn arming_and_disarming_are_repeated_until_the_board_confirms() {
 }
 
 #[test]
-fn a_watchdog_that_cannot_be_disarmed_is_reported_loudly() {
+fn a_watchdog_that_cannot_be_disarmed_raises_an_alarm() {
     let mut rig = board_with_watchdog("");
     rig.control("power off").stop();
     rig.run(10_000);
@@ -316,7 +320,7 @@ fn a_watchdog_that_cannot_be_disarmed_is_reported_loudly() {
 }
 
 #[test]
-fn the_end_of_the_fine_range_is_no_reading_but_the_supply_is_one() {
+fn full_scale_is_unknown_in_the_fine_range_but_a_reading_in_the_full_range() {
     let mut rig = board("points: {voltage_k: {range: 2.56}}", &["volts K 4", "volts L 5"]);
     assert_eq!(rig.values("voltage_k voltage_l"), "None 4.9951");
     assert_eq!(
@@ -326,7 +330,7 @@ fn the_end_of_the_fine_range_is_no_reading_but_the_supply_is_one() {
 }
 
 #[test]
-fn a_damaged_identity_is_put_right_and_does_not_replace_a_sound_one() {
+fn a_damaged_identity_is_corrected_and_does_not_replace_a_valid_one() {
     let mut rig = Rig::line("swse", &[""], &[], &[]);
     rig.script(&[("\x1b??\r", "+? v2_12 SWSE 001\r")]);
     assert_eq!([rig.run(1000).count("voltage"), rig.run(62_000).count("voltage")], [0, 4]);

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::Watchdog;
-use crate::driver::{Context, Leaving};
+use crate::driver::Context;
 use crate::model::{Span, Update};
 
 pub const DISARM: &str = "R";
@@ -11,144 +11,208 @@ const MAX_FEED_INTERVAL: Duration = Duration::from_secs(10);
 /// So many feedings fit into the watchdog's time, so that a short break does not use it up.
 const FEEDS_PER_TIMEOUT: u32 = 6;
 
+/// What the bridge does with the watchdog.
+enum Policy {
+    KeepArmed(Watchdog, Arming),
+    /// No watchdog is configured, so one that is armed was left so by an earlier run or configuration.
+    KeepDisarmed,
+    /// The bridge only observes the board, or the user has taken the watchdog over with a raw frame.
+    LeaveAlone,
+}
+
+/// How far the arming with the configured settings has got.
 #[derive(Clone, Copy, PartialEq)]
 enum Arming {
-    /// Whatever the board holds may be an earlier run's.
-    Unknown,
+    /// The watchdog must be armed. If it already is, that may be with an earlier run's settings.
+    Needed,
+    /// The board has accepted the request, which has yet to be read back.
     Acknowledged,
     Confirmed,
 }
 
+/// Whether the board's firmware has a watchdog.
+#[derive(Clone, Copy, PartialEq)]
+enum Support {
+    /// The board has not been identified yet.
+    Unknown,
+    Absent,
+    /// The board counts the timeout in this unit.
+    Present {
+        unit: Duration,
+    },
+}
+
+/// Tracks one board's watchdog, and decides when to arm, feed and disarm it.
 pub struct WatchdogManager {
-    wanted: Option<Watchdog>,
-    /// The firmware's unit of time, if it has a watchdog.
-    unit: Option<Duration>,
-    arming: Arming,
+    policy: Policy,
+    support: Support,
+    /// The watchdog was armed when it was last read, or a request that may arm it has been sent since.
     may_be_armed: bool,
-    /// Until then, an earlier run may have left it armed.
-    has_met_board: bool,
-    /// One that is armed without a setting was so by a raw frame of this run, and not by an earlier run.
-    is_by_hand: bool,
-    /// The firing has been told, and it has not been armed since.
+    /// The last firing has had its event, and the watchdog has not been seen armed since.
     is_firing_reported: bool,
     is_problem_logged: bool,
 }
 
 impl WatchdogManager {
-    pub fn new(wanted: Option<Watchdog>) -> Self {
+    pub fn new(settings: Option<Watchdog>) -> Self {
+        Self::with_policy(match settings {
+            Some(settings) => Policy::KeepArmed(settings, Arming::Needed),
+            None => Policy::KeepDisarmed,
+        })
+    }
+
+    /// A manager that neither arms nor disarms the watchdog.
+    pub fn passive() -> Self {
+        Self::with_policy(Policy::LeaveAlone)
+    }
+
+    fn with_policy(policy: Policy) -> Self {
         Self {
-            wanted,
-            unit: None,
-            arming: Arming::Unknown,
+            policy,
+            support: Support::Unknown,
             may_be_armed: false,
-            has_met_board: false,
-            is_by_hand: false,
             is_firing_reported: false,
             is_problem_logged: false,
         }
     }
 
-    /// Neither arms nor disarms.
-    pub fn passive() -> Self {
-        Self { is_by_hand: true, ..Self::new(None) }
-    }
-
+    /// Takes over what the same board's manager knew before a reload.
     pub fn inherit(&mut self, previous: &Self) {
         self.may_be_armed = previous.may_be_armed;
-        self.is_by_hand = previous.is_by_hand && previous.wanted.is_none();
+        if self.settings().is_none() {
+            self.policy = match previous.policy {
+                Policy::LeaveAlone => Policy::LeaveAlone,
+                Policy::KeepArmed(..) | Policy::KeepDisarmed => Policy::KeepDisarmed,
+            };
+        }
     }
 
-    fn units(&self) -> Option<u8> {
-        let units = self.wanted.as_ref()?.after.0.div_duration_f64(self.unit?);
+    fn settings(&self) -> Option<&Watchdog> {
+        if let Policy::KeepArmed(settings, _) = &self.policy { Some(settings) } else { None }
+    }
+
+    fn arming(&self) -> Option<Arming> {
+        if let Policy::KeepArmed(_, arming) = self.policy { Some(arming) } else { None }
+    }
+
+    /// Records how far the arming has got. This does nothing unless a watchdog is configured.
+    fn set_arming(&mut self, new_arming: Arming) {
+        if let Policy::KeepArmed(_, arming) = &mut self.policy {
+            *arming = new_arming;
+        }
+    }
+
+    fn unit(&self) -> Option<Duration> {
+        if let Support::Present { unit } = self.support { Some(unit) } else { None }
+    }
+
+    /// The configured timeout in the firmware's units.
+    fn timeout_in_units(&self) -> Option<u8> {
+        let units = self.settings()?.after.0.div_duration_f64(self.unit()?);
         Some(units.round().clamp(1.0, 255.0) as u8)
     }
 
-    /// The time that the board really waits.
-    fn time(&self) -> Option<Duration> {
-        Some(self.unit? * self.units()?.into())
+    /// The timeout that the board really uses, after rounding to its unit.
+    fn timeout(&self) -> Option<Duration> {
+        Some(self.unit()? * self.timeout_in_units()?.into())
     }
 
     pub fn handle_firmware(&mut self, unit: Option<Duration>, cx: &mut Context) {
-        self.unit = unit;
-        self.has_met_board = true;
-        self.arming = Arming::Unknown;
-        let Some(wanted) = &self.wanted else { return };
-        match self.time() {
+        self.support = unit.map_or(Support::Absent, |unit| Support::Present { unit });
+        self.set_arming(Arming::Needed);
+        let Some(Watchdog { after, .. }) = self.settings() else { return };
+        match self.timeout() {
             None => cx.tell(Update::Notice("`watchdog` is configured, but this board's firmware has none".into())),
-            Some(time) if time.abs_diff(wanted.after.0) > wanted.after.0 / 5 => {
-                let nearest = format!("the nearest that this board can time is {}", Span(time));
-                cx.tell(Update::Notice(format!("the watchdog's `after` is {}, but {nearest}", wanted.after)));
+            Some(timeout) if timeout.abs_diff(after.0) > after.0 / 5 => {
+                let nearest = format!("the nearest that this board can time is {}", Span(timeout));
+                cx.tell(Update::Notice(format!("the watchdog's `after` is {after}, but {nearest}")));
             }
             Some(_) => {}
         }
     }
 
-    pub fn feed_every(&self) -> Option<Duration> {
-        let share = self.time().map_or(MAX_FEED_INTERVAL, |time| time / FEEDS_PER_TIMEOUT);
-        let may_be_left_armed = self.wanted.is_some() && !self.has_met_board;
-        (self.may_be_armed || may_be_left_armed).then_some(share.min(MAX_FEED_INTERVAL))
+    /// How often the board must get a request, if its watchdog may be armed.
+    pub fn feed_interval(&self) -> Option<Duration> {
+        let may_be_armed_by_earlier_run = self.settings().is_some() && self.support == Support::Unknown;
+        if !self.may_be_armed && !may_be_armed_by_earlier_run {
+            return None;
+        }
+        Some(match self.timeout() {
+            Some(timeout) => MAX_FEED_INTERVAL.min(timeout / FEEDS_PER_TIMEOUT),
+            None => MAX_FEED_INTERVAL,
+        })
     }
 
     pub fn record_raw_frame(&mut self) {
-        self.is_by_hand = true;
         self.may_be_armed = true;
+        if self.settings().is_none() {
+            self.policy = Policy::LeaveAlone;
+        }
     }
 
     /// True if that is news.
     pub fn record_firing(&mut self) -> bool {
-        !std::mem::replace(&mut self.is_firing_reported, true)
+        let is_new = !self.is_firing_reported;
+        self.is_firing_reported = true;
+        is_new
     }
 
     pub fn handle_state(&mut self, is_armed: bool, cx: &mut Context) {
         self.may_be_armed = is_armed;
-        match (self.arming, is_armed) {
-            (Arming::Acknowledged, true) => {
-                self.arming = Arming::Confirmed;
+        match (self.arming(), is_armed) {
+            (Some(Arming::Acknowledged), true) => {
+                self.set_arming(Arming::Confirmed);
                 self.is_problem_logged = false;
             }
-            (Arming::Acknowledged, false) => {
-                self.handle_arming_failure("it took the request but reads back as disarmed", cx)
+            (Some(Arming::Acknowledged), false) => {
+                self.handle_arming_failure("the board accepted the request, but it reads back as disarmed", cx);
             }
-            (Arming::Confirmed, false) => {
-                self.arming = Arming::Unknown;
-                // The flag comes once, and a board that has lost power is disarmed too; so without it there is no event.
+            (Some(Arming::Confirmed), false) => {
+                self.set_arming(Arming::Needed);
+                // A board that has lost power is disarmed too. Only the flag, which comes once, proves a firing.
                 if !self.is_firing_reported {
-                    let notice = "the watchdog was found disarmed: either it fired and that reply was lost, or the board restarted";
+                    let notice = "the watchdog was found disarmed: either it fired and that reply was lost, or the \
+                                  board restarted";
                     cx.tell(Update::Notice(notice.into()));
                 }
             }
             _ => {}
         }
-        self.is_firing_reported &= !is_armed;
+        if is_armed {
+            self.is_firing_reported = false;
+        }
     }
 
-    /// The request that would put the watchdog right, if it is not.
+    /// The request that arms or disarms the watchdog, if it is not as it should be. The caller must send it.
     pub fn next_request(&mut self, cx: &mut Context) -> Option<String> {
-        if let (Some(wanted), Some(units)) = (&self.wanted, self.units()) {
-            self.may_be_armed |= self.arming == Arming::Unknown;
-            return (self.arming == Arming::Unknown).then(|| format!("R{units:02X}{}", wanted.apply));
+        match &self.policy {
+            Policy::KeepArmed(settings, Arming::Needed) => {
+                let request = format!("R{:02X}{}", self.timeout_in_units()?, settings.apply);
+                self.may_be_armed = true;
+                Some(request)
+            }
+            Policy::KeepDisarmed if self.may_be_armed => {
+                self.log_problem_once("the watchdog is armed although none is configured; disarming it".into(), cx);
+                Some(DISARM.into())
+            }
+            _ => None,
         }
-        if !self.may_be_armed || self.is_by_hand {
-            return None;
-        }
-        if !std::mem::replace(&mut self.is_problem_logged, true) {
-            cx.tell(Update::Notice("the watchdog is armed although none is configured; disarming it".into()));
-        }
-        Some(DISARM.into())
     }
 
+    /// Records that the board has accepted the request from [`Self::next_request`].
     pub fn record_acknowledgement(&mut self) {
-        if self.wanted.is_some() {
-            self.arming = Arming::Acknowledged;
-        }
+        self.set_arming(Arming::Acknowledged);
     }
 
     pub fn handle_arming_failure(&mut self, reason: &str, cx: &mut Context) {
-        self.arming = Arming::Unknown;
-        if !std::mem::replace(&mut self.is_problem_logged, true) {
-            cx.tell(Update::Notice(format!(
-                "the watchdog is not armed: {reason}; trying again, but check its `apply`"
-            )));
+        self.set_arming(Arming::Needed);
+        self.log_problem_once(format!("the watchdog is not armed: {reason}; trying again, but check its `apply`"), cx);
+    }
+
+    fn log_problem_once(&mut self, message: String, cx: &mut Context) {
+        if !self.is_problem_logged {
+            self.is_problem_logged = true;
+            cx.tell(Update::Notice(message));
         }
     }
 
@@ -156,12 +220,13 @@ impl WatchdogManager {
         self.may_be_armed = false;
     }
 
-    /// Whether it is to be disarmed before the bridge leaves. After a removal nobody would ever feed it.
-    pub fn needs_disarming(&self, reason: Leaving) -> bool {
-        let is_due = match &self.wanted {
-            Some(wanted) => wanted.disarm_on_stop || reason != Leaving::Stop,
-            None => !self.is_by_hand,
-        };
-        self.may_be_armed && is_due
+    /// Whether to disarm the watchdog when the board leaves the configuration, after which nothing would feed it.
+    pub fn must_disarm_on_removal(&self) -> bool {
+        self.may_be_armed && !matches!(self.policy, Policy::LeaveAlone)
+    }
+
+    /// Whether to disarm the watchdog when the bridge is stopped.
+    pub fn must_disarm_on_stop(&self) -> bool {
+        self.must_disarm_on_removal() && self.settings().is_none_or(|settings| settings.disarm_on_stop)
     }
 }
