@@ -1,4 +1,6 @@
-//! What the driver takes for granted. The family's page lists these.
+//! What the driver assumes about a board, and how `fieldbridge diagnose` checks that against recorded frames.
+//!
+//! The texts are copied into `docs/swse.md`.
 
 use super::firmware::Firmware;
 use super::frame::{BROADCAST, Levels};

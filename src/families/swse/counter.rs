@@ -1,4 +1,4 @@
-//! Loading the counter, which switches contacts when it reaches zero.
+//! Checks and formats the command that loads the counter, which switches contacts when it reaches zero.
 
 use super::firmware::Firmware;
 use super::points::contact_point_name;
@@ -6,10 +6,13 @@ use super::{Settings, frame};
 use crate::driver::Setup;
 use crate::model::{Code, Command, Outcome};
 
+/// A count to start.
 #[derive(Clone)]
 pub struct CounterLoad {
     pub count: u8,
+    /// The contact whose edges are counted.
     sensor: usize,
+    /// The letters of the switches to set at zero.
     apply: String,
 }
 
@@ -53,7 +56,7 @@ impl CounterLoad {
         Ok(Self { count: count as u8, sensor, apply })
     }
 
-    /// The letter's case must be the sensor's level now, or one count is lost at once.
+    /// The request's body. The case of the sensor's letter must be its current level, or one count is lost at once.
     pub fn body(&self, levels: &[bool]) -> String {
         format!("#{:02X}{}{}", self.count, frame::letter(self.sensor, levels[self.sensor]), self.apply)
     }

@@ -1,4 +1,4 @@
-//! One board's jobs, from the request to what its reply says of the points.
+//! The driver of a contact board. It sends the requests of polls and commands, and turns their replies into values.
 
 use std::time::{Duration, Instant};
 
@@ -15,10 +15,12 @@ use crate::driver::agenda::{Agenda, Recheck};
 use crate::driver::{Context, Driver, Due, Farewell, Heard, LineEvent, Needs, Setup, Step, text};
 use crate::model::{Action, Code, Command, Outcome, Point, Update, Value, printable};
 
+/// A board ignores requests for about 3 s after its watchdog has fired, and is not offline for that.
 const UNRESPONSIVE_AFTER_FIRING: Duration = Duration::from_secs(4);
 const STILL_ARMED_WARNING: &str =
     "its watchdog may still be armed, and will then switch its contacts; disarm it with `fieldbridge send`";
 
+/// The driver of one board.
 pub struct Board {
     settings: Settings,
     setup: Setup,
@@ -26,18 +28,21 @@ pub struct Board {
     poll_plan: Agenda<Read>,
     pending: Option<PendingRequest>,
     firmware: Option<Firmware>,
-    /// Another one, which the board has named once.
+    /// A different answer to `??`, which replaces `firmware` if the next answer is the same.
     unconfirmed_firmware: Option<Firmware>,
+    /// When to ask `??` again.
     recheck: Recheck,
     levels: [bool; CONTACT_COUNT],
-    /// `levels` is complete and no change can have been lost since, so `?%` will do.
+    /// `levels` is complete and no change can have been lost since, so polling for changes is enough.
     are_levels_in_sync: bool,
+    /// The board letters its sensors K to P, so its replies to `?%` are ambiguous and it is not polled for changes.
     has_shifted_letters: bool,
     watchdog: WatchdogManager,
     /// The read that the last reply refused.
     last_refused_read: Option<Read>,
     /// The next request starts with ESC, because the boards' receive buffers may hold stray bytes.
     needs_escape: bool,
+    /// The board is being shut down, and the next poll disarms its watchdog.
     is_disarm_pending: bool,
 }
 
@@ -111,13 +116,14 @@ impl Board {
         self.send(job, format!("={}", frame::letter(contact, on)))
     }
 
+    /// Handles the reply to `??`. A new firmware decides the points and the polls.
     fn handle_identity(&mut self, firmware: Firmware, cx: &mut Context) {
         let unconfirmed = self.unconfirmed_firmware.take();
         if self.firmware.as_ref() == Some(&firmware) {
             return;
         }
         self.recheck.start(cx.now);
-        // Of two answers that differ, either may be the damaged one.
+        // Either of two different answers may have been damaged, so a change is accepted only when it comes twice.
         if self.firmware.is_some() && unconfirmed.as_ref() != Some(&firmware) {
             self.unconfirmed_firmware = Some(firmware);
             return;
@@ -163,7 +169,7 @@ impl Board {
         }
     }
 
-    /// Publishes a reply's data and goes on with the job; `None` if the data is damaged.
+    /// Publishes the data of a read, and returns the job's next step. Returns `None` if the data is damaged.
     fn handle_data(&mut self, read: Read, then: AfterRead, data: &[u8], cx: &mut Context) -> Option<Step> {
         let mut count = 0;
         match read {
@@ -238,12 +244,13 @@ impl Board {
             }
             Job::Read(read, _) => self.invalidate(*read, cx),
             Job::Write(Read::Watchdog, _) => self.watchdog.handle_arming_failure(&message, cx),
-            // Letters before the bad one have taken effect.
+            // The letters before the bad one have taken effect.
             _ => self.resync_later(cx),
         }
         Step::fail(Code::Refused, message)
     }
 
+    /// Makes the points of a read unknown, because the board refuses or ignores that read.
     fn invalidate(&mut self, read: Read, cx: &mut Context) {
         self.poll_plan.answered(&read);
         match read {
@@ -262,7 +269,8 @@ impl Board {
         }
     }
 
-    /// A reply to `?%` may have been lost, and with it changes and flags.
+    /// Has the contacts, the counter and the watchdog read soon. A reply to `?%` may have been lost, and with it
+    /// changes and flags that the board reports only once.
     fn resync_later(&mut self, cx: &mut Context) {
         self.are_levels_in_sync = false;
         for read in [Read::Contacts, Read::Counter, Read::Watchdog] {
@@ -289,7 +297,7 @@ impl Board {
         self.send_frame(Job::Raw { accepts_any_ids: raw.accepts_any_ids }, raw.body.into(), raw.bytes)
     }
 
-    /// Takes a reply that is not to the job. It may be a late one of this board's, whose news is then lost.
+    /// Handles a reply that does not answer the pending request.
     fn handle_unexpected_reply(&mut self, reply: &Reply, awaited: bool, cx: &mut Context) -> Heard {
         let is_own_reply_to = |command| reply.data_from(&self.envelope.address, command).is_some();
         if self.envelope.is_for_host(reply) && (is_own_reply_to(b'%') || is_own_reply_to(b'=')) {
@@ -328,6 +336,7 @@ impl Driver for Board {
             return self.read(Read::Identity, AfterRead::Finish);
         }
         let read = match self.poll_plan.take(false, cx.now) {
+            // The poll plan is empty until the board has been identified.
             None => Read::Identity,
             Some(Read::Changes) if !self.are_levels_in_sync || self.has_shifted_letters => Read::Contacts,
             Some(read) => read,
@@ -355,7 +364,7 @@ impl Driver for Board {
 
     fn hear(&mut self, frame: &[u8], awaited: bool, cx: &mut Context) -> Heard {
         let Some(reply) = Reply::parse(frame) else {
-            // A request on its way from one board to the next.
+            // On a route, the host also receives each request on its way from one board to the next.
             let is_hop = !self.envelope.route.is_empty() && frame.first().is_some_and(u8::is_ascii_alphanumeric);
             return if is_hop { Heard::Foreign } else { Heard::Garbled("it has no `+` or `-` at its start".into()) };
         };

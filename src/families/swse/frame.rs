@@ -1,20 +1,26 @@
-//! Requests and replies.
+//! The syntax of requests and replies.
+//!
+//! A request is `[route][address]command`, and a reply is `[base]`, `+` or `-`, and `[address]command[data]`.
 
 use crate::model::quoted;
 
 pub const MAX_REQUEST_BYTES: usize = 49;
+/// Clears the receive buffer of every board.
 pub const ESC: u8 = 0x1b;
 pub const CONTACT_COUNT: usize = 14;
 /// The address that every board answers, which is safe only while a single board is attached.
 pub const BROADCAST: &str = "!";
 
-/// How requests reach one board and its replies come back.
+/// The addressing with which requests reach one board, and its replies come back.
 pub struct Envelope {
+    /// The boards that pass a request on, as in `1>2>`.
     pub route: String,
     pub address: String,
+    /// The id that replies to the host start with.
     pub base: String,
 }
 
+/// A reply from any board to any base.
 #[derive(Debug, PartialEq)]
 pub struct Reply<'a> {
     pub base: &'a str,
@@ -33,7 +39,7 @@ impl<'a> Reply<'a> {
         Some(Self { base, accepted: frame[sign_at] == b'+', rest: &frame[sign_at + 1..] })
     }
 
-    /// The data, if this is from `address` and answers `command`.
+    /// The data, if this reply comes from `address` and answers `command`.
     pub fn data_from(&self, address: &str, command: u8) -> Option<&'a [u8]> {
         if address == BROADCAST {
             return self.data_from_any_board(command).map(|(_, data)| data);
@@ -41,7 +47,7 @@ impl<'a> Reply<'a> {
         self.rest.strip_prefix(address.as_bytes())?.strip_prefix(&[command])
     }
 
-    /// The sender's address and the data, if this answers `command`.
+    /// The sender's address and the data, if this reply answers `command`.
     pub fn data_from_any_board(&self, command: u8) -> Option<(&'a str, &'a [u8])> {
         // A command can be a letter too, so it is looked for backwards from the end of the longest possible address.
         let max_address_length = self.rest.iter().take(3).take_while(|byte| byte.is_ascii_alphanumeric()).count();
@@ -62,7 +68,7 @@ impl Envelope {
     }
 }
 
-/// The character by which a reply names the request `body`.
+/// The character with which a reply names the request `body`. The `?` of a query is not echoed.
 pub fn echoed_command(body: &str) -> u8 {
     match body.as_bytes() {
         [b'?', command, ..] | [command, ..] => *command,
@@ -70,12 +76,13 @@ pub fn echoed_command(body: &str) -> u8 {
     }
 }
 
+/// The letter of a contact, in upper case if it is on.
 pub fn letter(contact: usize, on: bool) -> char {
     let first = if on { b'A' } else { b'a' };
     char::from(first + contact as u8)
 }
 
-/// Reads letters such as `Bc` as contacts and their levels.
+/// Parses letters such as `Bc` as contacts and their levels.
 pub fn parse_contacts(letters: &str) -> Result<Vec<(usize, bool)>, String> {
     let parse_letter = |letter: char| match letter {
         'A'..='N' => Ok((letter as usize - 'A' as usize, true)),
@@ -92,13 +99,13 @@ pub fn parse_contact(letter: &str) -> Result<usize, String> {
     }
 }
 
-/// A reply to `?=` or `?%`.
+/// The data of a reply to `?=` or `?%`.
 #[derive(Debug, PartialEq)]
 pub struct Levels {
     pub contacts: Vec<(usize, bool)>,
     pub counter_changed: bool,
     pub watchdog_fired: bool,
-    /// The sensors were lettered K to P, so a letter alone does not say which contact it is.
+    /// The board letters its sensors K to P instead of I to N, so a letter alone does not say which contact it is.
     pub has_shifted_letters: bool,
 }
 

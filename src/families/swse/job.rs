@@ -1,21 +1,26 @@
-//! What the driver can have on the wire, and which reply belongs to it.
+//! The jobs that the driver can be waiting on, and how the reply to each is recognised.
 
 use super::counter::CounterLoad;
 use super::frame::{self, BROADCAST, Envelope, Reply};
 
+/// One of the `?` requests.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Read {
     Identity,
+    /// All contacts.
     Contacts,
+    /// The contacts that have changed since they were last read.
     Changes,
     Counter,
+    /// The voltage at this contact.
     Voltage(usize),
     Watchdog,
 }
 
-/// What a read is for.
+/// What the driver does once a read has been answered.
 #[derive(Clone)]
 pub enum AfterRead {
+    /// End the job. After a read of the watchdog, first arm or disarm that if it needs to be.
     Finish,
     /// End the job without writing the watchdog, whatever its state. This keeps a failed arming from looping.
     LeaveWatchdog,
@@ -29,14 +34,17 @@ pub enum AfterRead {
     ConfirmCount(u8),
 }
 
+/// What the request that is waiting for its reply is for.
 #[derive(Clone)]
 pub enum Job {
     Read(Read, AfterRead),
-    /// A write, and the read that confirms it.
+    /// A write, with the read that will confirm it.
     Write(Read, AfterRead),
+    /// The disarming of the watchdog at shutdown, which is not read back.
     Disarm,
-    /// `anyone` when the frame changes the ids that its reply carries.
+    /// A raw frame from the user.
     Raw {
+        /// The reply may carry other ids than the configured ones.
         accepts_any_ids: bool,
     },
 }

@@ -1,4 +1,7 @@
 //! SWSE, SESE and SWSW contact boards.
+//!
+//! A board has fourteen contacts, A to N, which the code numbers from 0. In a frame, an upper-case letter is a contact
+//! that is on, and a lower-case letter one that is off.
 
 mod assumptions;
 mod counter;
@@ -55,6 +58,7 @@ pub struct Settings {
     watchdog: Option<Watchdog>,
 }
 
+/// Lets the schema accept an id that is written in YAML without quotes.
 fn text_or_number(schema: &mut Schema) {
     schema.insert("type".into(), serde_json::json!(["string", "integer", "null"]));
 }
@@ -176,13 +180,14 @@ impl Profile for Settings {
 
     fn polling(&self, setup: &Setup) -> Vec<Polling> {
         let own_polls = ('a'..='n').filter_map(|contact| setup.own_poll(&format!("contact_{contact}")));
-        // With nothing changed, the reply is the request and a sign.
+        // While nothing changes, the reply is as long as the request plus a sign.
         let bytes = 2 * self.envelope().request("?%").len() + 1;
         vec![Polling { every: own_polls.fold(setup.poll, Duration::min), bytes, exchanges: 1 }]
     }
 
     fn disguise(&self, frame: &[u8], pseudonyms: &StandIns) -> Vec<u8> {
         edit_as_text(frame, |line| {
+            // The serial number follows the mode in the reply to `??`.
             let mode = ["SWSE", "SESE", "SWSW"].iter().find_map(|mode| line.to_ascii_uppercase().rfind(mode));
             let (start, serial) = line.split_at(mode.map_or(line.len(), |at| at + 4));
             format!("{start}{}", pseudonyms.code(serial))

@@ -1,14 +1,18 @@
-//! The point table.
+//! The table of all points that a board can have.
 
 use super::Settings;
 use super::firmware::Firmware;
 use crate::model::{Kind, Point, Range, Row, Slots, round_to};
 
+/// The two ranges of the ADC, in volts.
 pub const FINE_RANGE: f64 = 2.56;
 pub const FULL_RANGE: f64 = 5.0;
 const FULL_SCALE: u16 = 0x3ff;
 
-/// Any voltage past the fine range gives full scale. The full range ends at the supply, which is an ordinary level.
+/// Converts the ADC's steps to volts. Returns `None` if they are not a measurement.
+///
+/// In the fine range, any higher voltage gives full scale too. The full range ends at the supply voltage, which is an
+/// ordinary level.
 pub fn volts(steps: u16, range: f64) -> Option<f64> {
     let is_measured = steps < FULL_SCALE || (steps == FULL_SCALE && range == FULL_RANGE);
     is_measured.then(|| round_to(f64::from(steps) * range / f64::from(FULL_SCALE + 1), 4))

@@ -1,4 +1,4 @@
-//! How often each read recurs.
+//! Decides which reads recur, and how often.
 
 use std::time::Duration;
 
@@ -8,20 +8,22 @@ use super::points::contact_point_name;
 use crate::driver::Setup;
 use crate::model::Point;
 
-/// `?%` forgets what it has reported, so everything is read at least this often.
+/// `?%` reports each change only once, so all contacts are also read at this interval, or at `poll` if that is longer.
 pub const FULL_READ_INTERVAL: Duration = Duration::from_secs(3);
 const VOLTAGE_INTERVAL: Duration = Duration::from_secs(2);
-/// With `poll: 0s` the line is wanted for the contacts.
+/// With `poll: 0s`, the line's time is needed for the contacts.
 const VOLTAGE_INTERVAL_ON_A_FULL_LINE: Duration = Duration::from_secs(10);
-/// The `#` flag is what brings a read; this only backs it up.
+/// The counter is read whenever a reply has the `#` flag. This interval is only a backup.
 const COUNTER_INTERVAL: Duration = Duration::from_secs(30);
-/// With a watchdog, contacts are polled at least this often, so that its firing is heard of.
+/// With a watchdog, the contacts are polled at least this often, because their replies show that it has fired.
 const MAX_POLL_INTERVAL_WITH_WATCHDOG: Duration = Duration::from_secs(10);
 
+/// Whether the watchdog's state must be polled.
 #[derive(Clone, Copy, PartialEq)]
 pub enum WatchdogUse {
-    /// The firmware has none, or the bridge leaves it alone.
+    /// The firmware has no watchdog, or the bridge leaves it alone.
     None,
+    /// The board has a watchdog, which should stay disarmed.
     Unconfigured,
     Configured,
 }

@@ -1,4 +1,4 @@
-//! Finding boards.
+//! The probes with which `fieldbridge scan` finds boards.
 
 use std::ops::RangeInclusive;
 
@@ -13,7 +13,7 @@ pub fn sweeps(addresses: Option<RangeInclusive<u16>>) -> Vec<Sweep> {
         ids.extend((1..=3).map(|width| format!("{number:0width$}")));
     }
     ids.dedup();
-    // Ids may hold letters, and the wildcard finds such a board where it is alone.
+    // An id may contain letters. The broadcast finds such a board if it is alone on the line.
     ids.push(BROADCAST.into());
     // A board without an id could take other probes for commands, so it is looked for in every scan.
     let without_id = Sweep { guards_others: true, ..sweep("SWSE without an id", vec![String::new()]) };

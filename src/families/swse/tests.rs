@@ -1,3 +1,5 @@
+//! Tests of the boards' driver against the simulator, and of both against the examples in the manual.
+
 use std::time::Duration;
 
 use super::firmware::Firmware;
@@ -294,7 +296,7 @@ fn a_board_that_an_earlier_run_may_have_armed_is_not_probed_as_rarely_as_a_dead_
 #[test]
 fn arming_and_disarming_are_retried_until_the_board_confirms() {
     let mut rig = Rig::line("swse", &["watchdog: {after: 119s, apply: A}"], &[], &["firmware r20"]);
-    // Each of these replies is lost in turn, the arming's among them.
+    // Each of the first replies is dropped in turn, and the reply to the arming is among them.
     for passed in 0..6 {
         for _ in 0..passed {
             rig.control("pass");

@@ -1,4 +1,7 @@
 //! Keeps a board's watchdog as the configuration says: armed with its settings, or else disarmed.
+//!
+//! Every request feeds the watchdog. If none comes for its timeout, the board switches some contacts for about 3 s, and
+//! the watchdog is then disarmed.
 
 use std::time::Duration;
 
@@ -6,9 +9,10 @@ use super::Watchdog;
 use crate::driver::Context;
 use crate::model::{Span, Update};
 
+/// The request that disarms the watchdog.
 pub const DISARM: &str = "R";
 const MAX_FEED_INTERVAL: Duration = Duration::from_secs(10);
-/// So many feedings fit into the watchdog's time, so that a short break does not use it up.
+/// The watchdog is fed this many times within its timeout, so that a short outage does not make it fire.
 const FEEDS_PER_TIMEOUT: u32 = 6;
 
 /// What the bridge does with the watchdog.
@@ -50,6 +54,7 @@ pub struct WatchdogManager {
     may_be_armed: bool,
     /// The last firing has had its event, and the watchdog has not been seen armed since.
     is_firing_reported: bool,
+    /// A failure to arm, or an unexpected armed watchdog, has been logged. Retries do not log it again.
     is_problem_logged: bool,
 }
 
@@ -117,6 +122,7 @@ impl WatchdogManager {
         Some(self.unit()? * self.timeout_in_units()?.into())
     }
 
+    /// Handles a newly identified board, and logs if its firmware cannot do what is configured.
     pub fn handle_firmware(&mut self, unit: Option<Duration>, cx: &mut Context) {
         self.support = unit.map_or(Support::Absent, |unit| Support::Present { unit });
         self.set_arming(Arming::Needed);
@@ -143,6 +149,8 @@ impl WatchdogManager {
         })
     }
 
+    /// Records a raw frame that arms or disarms the watchdog. Unless one is configured, it is left to the user from
+    /// now on.
     pub fn record_raw_frame(&mut self) {
         self.may_be_armed = true;
         if self.settings().is_none() {
@@ -150,13 +158,14 @@ impl WatchdogManager {
         }
     }
 
-    /// True if that is news.
+    /// Handles a reply's flag that the watchdog has fired. Returns true if this firing has not had its event yet.
     pub fn record_firing(&mut self) -> bool {
         let is_new = !self.is_firing_reported;
         self.is_firing_reported = true;
         is_new
     }
 
+    /// Handles the reply to `?R`.
     pub fn handle_state(&mut self, is_armed: bool, cx: &mut Context) {
         self.may_be_armed = is_armed;
         match (self.arming(), is_armed) {
