@@ -16,21 +16,53 @@ enum Fault {
     Split,
 }
 
+/// Injects faults at random.
+struct Chaos {
+    random: fastrand::Rng,
+    /// The share of frames that get a fault.
+    percent: f64,
+    max_delay_millis: u64,
+}
+
+impl Chaos {
+    fn next_fault(&mut self) -> Option<Fault> {
+        let delay = Duration::from_millis(self.random.u64(..=self.max_delay_millis));
+        let is_faulty = self.random.f64() * 100.0 < self.percent;
+        if !is_faulty {
+            return None;
+        }
+        let faults = [Fault::Drop, Fault::Delay(delay), Fault::Duplicate, Fault::Split];
+        Some(faults[self.random.usize(..faults.len())])
+    }
+}
+
+/// The state of the control `wander on`.
+struct Wandering {
+    next_at: Instant,
+    /// How many times the inputs have been changed.
+    second: u32,
+}
+
+struct AttachedDevice {
+    device: Box<dyn Device>,
+    is_powered: bool,
+}
+
+/// The devices on one line, and the bytes on their way from them to the host.
 pub struct Bus {
-    /// Each device, and whether it is switched on.
-    devices: Vec<(Box<dyn Device>, bool)>,
-    /// What is on its way to the host, and when each part arrives.
+    devices: Vec<AttachedDevice>,
+    /// The bytes that are on their way to the host, each part with its time of arrival.
     outgoing: VecDeque<(Instant, Vec<u8>)>,
     wire_free_at: Instant,
     baud: Option<u32>,
-    /// At any other speed than this, the host is not understood and hears noise.
-    only_baud: Option<u32>,
+    /// A host at any other speed than this is not understood, and receives noise.
+    required_baud: Option<u32>,
+    /// The host receives its own bytes, as from a two-wire adapter.
     echo: bool,
     /// One for each of the next frames.
     faults: VecDeque<Fault>,
-    /// Random faults: their source, how many in a hundred frames, and the longest delay in milliseconds.
-    chaos: Option<(fastrand::Rng, f64, u64)>,
-    wandering: Option<(Instant, u32)>,
+    chaos: Option<Chaos>,
+    wandering: Option<Wandering>,
     next_tick: Option<Instant>,
     /// What was heard (`<`), sent (`>`) and done (`=`).
     pub record: Vec<String>,
@@ -39,24 +71,29 @@ pub struct Bus {
 impl Bus {
     /// A device of the family at each address, or one at its usual address.
     pub fn new(family: &str, addresses: &[String], now: Instant) -> Result<Self, String> {
-        let (_, make) = FAMILIES.iter().find(|(name, _)| *name == family).ok_or("this family has no simulator")?;
-        Self::of(addresses, now, |address| make(address, now))
+        let (_, create) = FAMILIES.iter().find(|(name, _)| *name == family).ok_or("this family has no simulator")?;
+        Self::of(addresses, now, |address| create(address, now))
     }
 
     /// What `make` gives for each address, or for none.
     pub fn of(
         addresses: &[String],
         now: Instant,
-        make: impl Fn(Option<&str>) -> Result<Box<dyn Device>, String>,
+        create: impl Fn(Option<&str>) -> Result<Box<dyn Device>, String>,
     ) -> Result<Self, String> {
-        let addresses: Vec<_> =
-            if addresses.is_empty() { vec![None] } else { addresses.iter().map(|a| Some(a.as_str())).collect() };
+        let mut devices = Vec::new();
+        if addresses.is_empty() {
+            devices.push(create(None)?);
+        }
+        for address in addresses {
+            devices.push(create(Some(address))?);
+        }
         Ok(Self {
-            devices: addresses.into_iter().map(|address| Ok((make(address)?, true))).collect::<Result<_, String>>()?,
+            devices: devices.into_iter().map(|device| AttachedDevice { device, is_powered: true }).collect(),
             outgoing: VecDeque::new(),
             wire_free_at: now,
             baud: None,
-            only_baud: None,
+            required_baud: None,
             echo: false,
             faults: VecDeque::new(),
             chaos: None,
@@ -72,16 +109,19 @@ impl Bus {
 
     pub fn connected(&mut self, interface: char) {
         self.outgoing.clear();
-        self.devices.iter_mut().for_each(|(device, _)| device.connected(interface));
-        // A device may greet its host.
+        for attached in &mut self.devices {
+            attached.device.connected(interface);
+        }
+        // A device may greet its host, so the devices get a tick as soon as the wire is free.
         self.next_tick = Some(self.next_tick.map_or(self.wire_free_at, |tick| tick.min(self.wire_free_at)));
     }
 
     /// Takes bytes from a host whose port is set to `baud`.
     pub fn receive_at(&mut self, baud: Option<u32>, bytes: &[u8], now: Instant) {
-        match self.only_baud.zip(baud) {
-            Some((own, hosts)) if own != hosts => {
-                self.transmit(bytes.iter().map(|byte| byte | 0xe0).collect(), Duration::ZERO, now)
+        match self.required_baud.zip(baud) {
+            Some((required, actual)) if required != actual => {
+                let noise = bytes.iter().map(|byte| byte | 0xe0).collect();
+                self.transmit(noise, Duration::ZERO, now);
             }
             _ => self.receive(bytes, now),
         }
@@ -93,13 +133,20 @@ impl Bus {
         } else {
             self.wire_free_at = self.wire_free_at.max(now) + self.transmission_time(bytes.len());
         }
-        self.for_each_powered_device(now, |device, out| bytes.iter().for_each(|byte| device.receive(*byte, out)));
+        self.for_each_powered_device(now, |device, out| {
+            for byte in bytes {
+                device.receive(*byte, out);
+            }
+        });
     }
 
     /// Does what is due, and returns what has reached the host by now.
     pub fn advance(&mut self, now: Instant) -> Vec<u8> {
-        if let Some((at, second)) = self.wandering.filter(|(at, _)| *at <= now) {
-            self.wandering = Some((at.max(now - SECOND) + SECOND, second.wrapping_add(1)));
+        if let Some(Wandering { next_at, second }) = self.wandering
+            && next_at <= now
+        {
+            self.wandering =
+                Some(Wandering { next_at: next_at.max(now - SECOND) + SECOND, second: second.wrapping_add(1) });
             self.for_each_powered_device(now, |device, out| device.wander(second, out));
         }
         if self.next_tick.is_some_and(|at| at <= now) {
@@ -110,41 +157,30 @@ impl Bus {
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        [self.outgoing.front().map(|(at, _)| *at), self.next_tick, self.wandering.map(|(at, _)| at)]
-            .into_iter()
-            .flatten()
-            .min()
+        let next_arrival = self.outgoing.front().map(|(at, _)| *at);
+        let next_wander = self.wandering.as_ref().map(|wandering| wandering.next_at);
+        [next_arrival, self.next_tick, next_wander].into_iter().flatten().min()
     }
 
     /// Carries out one line of control. A leading `@address` picks one device.
     pub fn control(&mut self, line: &str, now: Instant) -> Result<(), String> {
         let words: Vec<&str> = line.split_whitespace().collect();
-        let (only, words) = match words.split_first() {
-            Some((first, rest)) if first.starts_with('@') => (first.strip_prefix('@'), rest),
-            _ => (None, &words[..]),
+        let (address, words) = match words.first().and_then(|first| first.strip_prefix('@')) {
+            Some(wanted) => (Some(self.resolve_address(wanted)?), &words[1..]),
+            None => (None, &words[..]),
         };
-        let bare = |address: &str| address.trim_start_matches('0').to_owned();
-        let addresses = || self.devices.iter().map(|(device, _)| device.address());
-        let only = only.map(|wanted| {
-            let alike = addresses().filter(|address| bare(address) == bare(wanted));
-            alike.max_by_key(|address| address == wanted).unwrap_or_else(|| wanted.to_owned())
-        });
-        let chosen = |device: &dyn Device| only.as_ref().is_none_or(|address| device.address() == *address);
-        if !self.devices.iter().any(|(device, _)| chosen(&**device)) {
-            let known: Vec<_> = addresses().map(|address| format!("@{address}")).collect();
-            return Err(format!("no device has that address; there are {}", known.join(", ")));
-        }
+        let is_chosen = |device: &dyn Device| address.as_ref().is_none_or(|address| device.address() == *address);
         match *words {
             [] => {}
             ["baud", rate] => self.baud = Some(parse(rate)?).filter(|rate| *rate > 0),
-            ["only", rate] => self.only_baud = Some(parse(rate)?),
+            ["only", rate] => self.required_baud = Some(parse(rate)?),
             ["echo", state] => self.echo = state == "on",
-            ["wander", state] => self.wandering = (state == "on").then_some((now, 0)),
+            ["wander", state] => self.wandering = (state == "on").then_some(Wandering { next_at: now, second: 0 }),
             ["power", state @ ("on" | "off")] => {
-                for (device, is_on) in self.devices.iter_mut().filter(|(device, _)| chosen(&**device)) {
-                    *is_on = state == "on";
-                    if !*is_on {
-                        device.lose_power();
+                for attached in self.devices.iter_mut().filter(|attached| is_chosen(&*attached.device)) {
+                    attached.is_powered = state == "on";
+                    if !attached.is_powered {
+                        attached.device.lose_power();
                     }
                 }
                 self.next_tick = Some(now);
@@ -154,18 +190,22 @@ impl Bus {
             ["duplicate"] => self.faults.push_back(Fault::Duplicate),
             ["split"] => self.faults.push_back(Fault::Split),
             ["delay", millis] => {
-                self.faults.push_back(Fault::Delay(Duration::from_millis(parse::<u32>(millis)?.into())))
+                let delay = Duration::from_millis(parse::<u32>(millis)?.into());
+                self.faults.push_back(Fault::Delay(delay));
             }
             ["chaos", "off"] => self.chaos = None,
             ["chaos", seed, percent, millis] => {
-                self.chaos =
-                    Some((fastrand::Rng::with_seed(parse(seed)?), parse(percent)?, parse::<u32>(millis)?.into()));
+                self.chaos = Some(Chaos {
+                    random: fastrand::Rng::with_seed(parse(seed)?),
+                    percent: parse(percent)?,
+                    max_delay_millis: parse::<u32>(millis)?.into(),
+                });
             }
-            ["send", ..] => self.transmit(unescape(&words[1..].join(" ")), Duration::ZERO, now),
+            ["send", ref text @ ..] => self.transmit(unescape(&text.join(" ")), Duration::ZERO, now),
             _ => {
                 let mut result = Err("the device is powered off".to_owned());
                 self.for_each_powered_device(now, |device, out| {
-                    if chosen(device) {
+                    if is_chosen(device) {
                         result = device.control(words, out);
                     }
                 });
@@ -175,35 +215,47 @@ impl Bus {
         Ok(())
     }
 
-    fn for_each_powered_device(&mut self, now: Instant, mut act: impl FnMut(&mut dyn Device, &mut Output)) {
+    /// The address of the device that `wanted` names. Leading zeros do not matter, but an exact match comes first.
+    fn resolve_address(&self, wanted: &str) -> Result<String, String> {
+        let addresses = || self.devices.iter().map(|attached| attached.device.address());
+        let matching = addresses().filter(|address| address.trim_start_matches('0') == wanted.trim_start_matches('0'));
+        matching.max_by_key(|address| address == wanted).ok_or_else(|| {
+            let known: Vec<_> = addresses().map(|address| format!("@{address}")).collect();
+            format!("no device has that address; there are {}", known.join(", "))
+        })
+    }
+
+    /// Runs `action` and then a tick on each device that is powered, and transmits what the devices send.
+    fn for_each_powered_device(&mut self, now: Instant, mut action: impl FnMut(&mut dyn Device, &mut Output)) {
         let mut out = Output::new(now);
         self.next_tick = None;
-        for (device, _) in self.devices.iter_mut().filter(|(_, on)| *on) {
-            act(&mut **device, &mut out);
-            self.next_tick = self.next_tick.into_iter().chain(device.tick(&mut out)).min();
+        for attached in self.devices.iter_mut().filter(|attached| attached.is_powered) {
+            action(&mut *attached.device, &mut out);
+            let next_tick = attached.device.tick(&mut out);
+            self.next_tick = [self.next_tick, next_tick].into_iter().flatten().min();
         }
         self.record.append(&mut out.record);
-        out.frames.into_iter().for_each(|frame| self.send(frame, now));
+        for frame in out.frames {
+            self.send(frame, now);
+        }
     }
 
     fn next_fault(&mut self) -> Option<Fault> {
-        self.faults.pop_front().or_else(|| {
-            let (random, percent, longest) = self.chaos.as_mut()?;
-            let delay = Fault::Delay(Duration::from_millis(random.u64(..=*longest)));
-            (random.f64() * 100.0 < *percent)
-                .then(|| [Fault::Drop, delay, Fault::Duplicate, Fault::Split][random.usize(..4)])
-        })
+        match self.faults.pop_front() {
+            Some(fault) => Some(fault),
+            None => self.chaos.as_mut()?.next_fault(),
+        }
     }
 
     fn send(&mut self, mut frame: Vec<u8>, now: Instant) {
         let fault = self.next_fault();
-        let note = ["", " (dropped)", " (delayed)", " (twice)", " (split)"][match fault {
-            None | Some(Fault::Delay(Duration::ZERO)) => 0,
-            Some(Fault::Drop) => 1,
-            Some(Fault::Delay(_)) => 2,
-            Some(Fault::Duplicate) => 3,
-            Some(Fault::Split) => 4,
-        }];
+        let note = match fault {
+            None | Some(Fault::Delay(Duration::ZERO)) => "",
+            Some(Fault::Drop) => " (dropped)",
+            Some(Fault::Delay(_)) => " (delayed)",
+            Some(Fault::Duplicate) => " (twice)",
+            Some(Fault::Split) => " (split)",
+        };
         self.record.push(format!("> {}{note}", escape(&frame)));
         match fault {
             None => self.transmit(frame, Duration::ZERO, now),
@@ -235,7 +287,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_control_finds_its_device_with_or_without_zeros_and_says_so_if_there_is_none() {
+    fn a_control_finds_its_device_with_or_without_leading_zeros_and_fails_if_there_is_none() {
         let now = Instant::now();
         let mut bus = Bus::new("om621", &["1".into(), "2".into()], now).unwrap();
         assert_eq!(bus.control("@3 power off", now).unwrap_err(), "no device has that address; there are @01, @02");

@@ -65,20 +65,20 @@ impl Output {
         self.record.push(format!("< {}", escape(request)));
     }
 
-    /// Notes that an output was written or an action carried out.
-    pub fn did(&mut self, what: String) {
-        self.record.push(format!("= {what}"));
+    /// Logs that an output was written or an action was carried out.
+    pub fn did(&mut self, action: String) {
+        self.record.push(format!("= {action}"));
     }
 }
 
 fn escape(bytes: &[u8]) -> String {
-    let show = |&byte: &u8| match byte {
+    let escape_byte = |&byte: &u8| match byte {
         b'\r' => r"\r".to_owned(),
         b'\n' => r"\n".to_owned(),
         b' '..=b'~' if byte != b'\\' => char::from(byte).to_string(),
         _ => format!(r"\x{byte:02x}"),
     };
-    bytes.iter().map(show).collect()
+    bytes.iter().map(escape_byte).collect()
 }
 
 /// Reads `\r`, `\n` and `\xHH`.
@@ -86,11 +86,12 @@ fn unescape(text: &str) -> Vec<u8> {
     let mut parts = text.split('\\');
     let mut bytes = parts.next().unwrap_or_default().as_bytes().to_vec();
     for part in parts {
-        let hex = part.strip_prefix('x').and_then(|rest| u8::from_str_radix(rest.get(..2)?, 16).ok());
-        let (byte, length) = match part.as_bytes().first() {
-            Some(b'r') => (b'\r', 1),
-            Some(b'n') => (b'\n', 1),
-            _ => hex.map_or((b'\\', 0), |byte| (byte, 3)),
+        let hex_byte = part.strip_prefix('x').and_then(|rest| u8::from_str_radix(rest.get(..2)?, 16).ok());
+        let (byte, length) = match (part.as_bytes().first(), hex_byte) {
+            (Some(b'r'), _) => (b'\r', 1),
+            (Some(b'n'), _) => (b'\n', 1),
+            (_, Some(byte)) => (byte, 3),
+            (_, None) => (b'\\', 0),
         };
         bytes.push(byte);
         bytes.extend_from_slice(&part.as_bytes()[length..]);
@@ -99,7 +100,7 @@ fn unescape(text: &str) -> Vec<u8> {
 }
 
 fn parse<T: FromStr>(word: &str) -> Result<T, String> {
-    word.parse().map_err(|_| format!("`{word}` is not a value that fits here"))
+    word.parse().map_err(|_| format!("`{word}` is not a valid value here"))
 }
 
 fn unknown_control<T>(controls: &str) -> Result<T, String> {
@@ -111,11 +112,14 @@ fn unknown_control<T>(controls: &str) -> Result<T, String> {
 struct RequestBuffer(Vec<u8>);
 
 impl RequestBuffer {
-    fn push(&mut self, byte: u8, end: u8) -> Option<Vec<u8>> {
-        if byte == end {
+    const CAPACITY: usize = 512;
+
+    /// Adds a byte. If that is the terminator, returns the request without it.
+    fn push(&mut self, byte: u8, terminator: u8) -> Option<Vec<u8>> {
+        if byte == terminator {
             return Some(std::mem::take(&mut self.0));
         }
-        if self.0.len() < 512 {
+        if self.0.len() < Self::CAPACITY {
             self.0.push(byte);
         }
         None

@@ -10,8 +10,28 @@ const CONTROLS: &str = "coil|discrete|holding|input ADDRESS VALUE…, hole TABLE
 const TABLES: [&str; 4] = ["coil", "discrete", "holding", "input"];
 /// With `timers`, function 5 at this address and above switches a coil on for so many tenths of a second.
 const TIMED_COILS: u16 = 0x0200;
+const MAX_BUFFER_BYTES: usize = 600;
 
-/// A table by the function that reads it, and an address.
+// A table is named by the function that reads it.
+const COILS: u8 = 1;
+const DISCRETE_INPUTS: u8 = 2;
+const HOLDING_REGISTERS: u8 = 3;
+const INPUT_REGISTERS: u8 = 4;
+
+const WRITE_SINGLE_COIL: u8 = 5;
+const WRITE_SINGLE_REGISTER: u8 = 6;
+const WRITE_MULTIPLE_COILS: u8 = 15;
+const WRITE_MULTIPLE_REGISTERS: u8 = 16;
+
+const ILLEGAL_FUNCTION: u8 = 1;
+const ILLEGAL_DATA_ADDRESS: u8 = 2;
+const ILLEGAL_DATA_VALUE: u8 = 3;
+
+const MAX_READ_BITS: u16 = 2000;
+const MAX_READ_REGISTERS: u16 = 125;
+const MAX_WRITE_COUNT: u16 = 1968;
+
+/// The location of a bit or a register: its table, given as the function that reads it, and its address.
 pub type Place = (u8, u16);
 
 #[derive(Clone, Copy, PartialEq)]
@@ -27,13 +47,26 @@ pub struct Unit {
     /// Unless it is chosen, it is TCP on a port that is listened on, and RTU elsewhere.
     framing: Option<Framing>,
     buffer: Vec<u8>,
-    words: HashMap<Place, u16>,
+    values: HashMap<Place, u16>,
+    /// The names under which writes are logged.
     names: HashMap<Place, String>,
     holes: HashSet<Place>,
     stuck: HashSet<Place>,
-    limit: Option<u16>,
-    refusals: HashMap<u8, u8>,
-    timers: Option<Vec<(Instant, u16)>>,
+    /// The largest count that a request may have, instead of the specification's.
+    max_count: Option<u16>,
+    /// The exception code for each function that is refused.
+    exceptions: HashMap<u8, u8>,
+    has_timers: bool,
+    /// Each timed coil, with the time at which it goes off.
+    timers: Vec<(Instant, u16)>,
+}
+
+/// A request whose checksum, if it has one, was right.
+struct Request {
+    /// The transaction and protocol ids on TCP, which the reply repeats. It is empty for the other framings.
+    header: Vec<u8>,
+    /// The unit's address, the function and its data.
+    body: Vec<u8>,
 }
 
 pub(super) fn new(address: Option<&str>, _now: Instant) -> Result<Box<dyn Device>, String> {
@@ -41,21 +74,66 @@ pub(super) fn new(address: Option<&str>, _now: Instant) -> Result<Box<dyn Device
 }
 
 fn crc(bytes: &[u8]) -> u16 {
-    let shift = |crc: u16, _| if crc & 1 == 1 { crc >> 1 ^ 0xa001 } else { crc >> 1 };
-    bytes.iter().fold(0xffff, |crc, byte| (0..8).fold(crc ^ u16::from(*byte), shift))
+    let mut crc = 0xffff;
+    for byte in bytes {
+        crc ^= u16::from(*byte);
+        for _ in 0..8 {
+            crc = if crc & 1 == 1 { (crc >> 1) ^ 0xa001 } else { crc >> 1 };
+        }
+    }
+    crc
 }
 
 fn sum(bytes: &[u8]) -> u8 {
     bytes.iter().fold(0, |sum, byte| sum.wrapping_add(*byte))
 }
 
-fn word(text: &str) -> Result<u16, String> {
-    text.strip_prefix("0x").and_then(|hex| u16::from_str_radix(hex, 16).ok()).map_or_else(|| parse(text), Ok)
+/// Parses a 16-bit number in decimal, or in hex after `0x`.
+fn parse_word(text: &str) -> Result<u16, String> {
+    match text.strip_prefix("0x").and_then(|hex| u16::from_str_radix(hex, 16).ok()) {
+        Some(word) => Ok(word),
+        None => parse(text),
+    }
 }
 
-fn place(table: &str, address: &str) -> Result<Place, String> {
-    let index = TABLES.iter().position(|name| *name == table).map_or_else(|| unknown_control(CONTROLS), Ok)?;
-    Ok((index as u8 + 1, word(address)?))
+fn parse_location(table: &str, address: &str) -> Result<Place, String> {
+    let Some(index) = TABLES.iter().position(|name| *name == table) else { return unknown_control(CONTROLS) };
+    Ok((index as u8 + 1, parse_word(address)?))
+}
+
+/// Every tail of `buffer`, the longest first. A request may follow stray bytes.
+fn tails(buffer: &[u8]) -> impl Iterator<Item = &[u8]> {
+    (0..buffer.len()).map(|start| &buffer[start..])
+}
+
+fn parse_rtu(buffer: &[u8]) -> Option<Request> {
+    let expected_length = |frame: &[u8]| match frame {
+        [_, WRITE_MULTIPLE_COILS | WRITE_MULTIPLE_REGISTERS, _, _, _, _, byte_count, ..] => {
+            9 + usize::from(*byte_count)
+        }
+        _ => 8,
+    };
+    let frame = tails(buffer).find(|frame| frame.len() == expected_length(frame) && crc(frame) == 0)?;
+    Some(Request { header: Vec::new(), body: frame[..frame.len() - 2].to_vec() })
+}
+
+fn parse_ascii(buffer: &[u8]) -> Option<Request> {
+    let digits = buffer.strip_suffix(b"\r\n")?.rsplit(|byte| *byte == b':').next()?;
+    let parse_pair = |pair| u8::from_str_radix(str::from_utf8(pair).ok()?, 16).ok();
+    let bytes: Vec<u8> = digits.chunks(2).map(parse_pair).collect::<Option<_>>()?;
+    let (_lrc, body) = bytes.split_last()?;
+    (sum(&bytes) == 0).then(|| Request { header: Vec::new(), body: body.to_vec() })
+}
+
+fn parse_tcp(buffer: &[u8]) -> Option<Request> {
+    // The MBAP header has a transaction id, the protocol id 0, and the length of the rest.
+    let frame = tails(buffer).find(|frame| matches!(frame, [_, _, 0, 0, 0, 6..=254, ..]))?;
+    let is_complete = frame.len() == 6 + usize::from(frame[5]);
+    is_complete.then(|| Request { header: frame[..4].to_vec(), body: frame[6..].to_vec() })
+}
+
+fn with_byte_count(data: Vec<u8>) -> Vec<u8> {
+    [vec![data.len() as u8], data].concat()
 }
 
 impl Unit {
@@ -63,111 +141,125 @@ impl Unit {
         Self { address, ..Self::default() }
     }
 
-    pub fn get(&self, place: Place) -> u16 {
-        self.words.get(&place).copied().unwrap_or(0)
+    pub fn get(&self, location: Place) -> u16 {
+        self.values.get(&location).copied().unwrap_or(0)
     }
 
-    pub fn set(&mut self, place: Place, word: u16) {
-        self.words.insert(place, word);
+    pub fn set(&mut self, location: Place, word: u16) {
+        self.values.insert(location, word);
     }
 
-    /// For the record of what it does.
-    pub fn name(&mut self, place: Place, name: &str) {
-        self.names.entry(place).or_insert_with(|| name.into());
+    /// Names a location for the log, unless it has a name already.
+    pub fn name(&mut self, location: Place, name: &str) {
+        self.names.entry(location).or_insert_with(|| name.into());
     }
 
-    /// What comes before the unit's address, and the request from there on without its checksum.
-    fn parse_request(&self) -> Option<(Vec<u8>, Vec<u8>)> {
-        let buffer = &self.buffer[..];
-        match self.framing.unwrap_or(Framing::Rtu) {
-            Framing::Rtu => {
-                let length = |frame: &[u8]| {
-                    if let [_, 15 | 16, _, _, _, _, count, ..] = frame { 9 + usize::from(*count) } else { 8 }
-                };
-                let mut frames = (0..buffer.len()).map(|start| &buffer[start..]);
-                let frame = frames.find(|frame| frame.len() == length(frame) && crc(frame) == 0)?;
-                Some((Vec::new(), frame[..frame.len() - 2].to_vec()))
-            }
+    fn framing(&self) -> Framing {
+        self.framing.unwrap_or(Framing::Rtu)
+    }
+
+    /// The request that ends with the buffer's last byte, if there is one.
+    fn parse_request(&self) -> Option<Request> {
+        match self.framing() {
+            Framing::Rtu => parse_rtu(&self.buffer),
+            Framing::Ascii => parse_ascii(&self.buffer),
+            Framing::Tcp => parse_tcp(&self.buffer),
+        }
+    }
+
+    fn frame_reply(&self, header: Vec<u8>, mut body: Vec<u8>) -> Vec<u8> {
+        match self.framing() {
+            Framing::Rtu => [&body[..], &crc(&body).to_le_bytes()].concat(),
+            Framing::Tcp => [header, vec![0, body.len() as u8], body].concat(),
             Framing::Ascii => {
-                let digits = buffer.strip_suffix(b"\r\n")?.rsplit(|byte| *byte == b':').next()?;
-                let pairs = digits.chunks(2).map(|pair| u8::from_str_radix(str::from_utf8(pair).ok()?, 16).ok());
-                let bytes = pairs.collect::<Option<Vec<_>>>().filter(|bytes| sum(bytes) == 0)?;
-                Some((Vec::new(), bytes.split_last()?.1.to_vec()))
-            }
-            Framing::Tcp => {
-                let mut frames = (0..buffer.len()).map(|start| &buffer[start..]);
-                let frame = frames.find(|frame| matches!(frame, [_, _, 0, 0, 0, 6..=254, ..]))?;
-                (frame.len() == 6 + usize::from(frame[5])).then(|| (frame[..4].to_vec(), frame[6..].to_vec()))
+                let lrc = sum(&body).wrapping_neg();
+                body.push(lrc);
+                let digits: String = body.iter().map(|byte| format!("{byte:02X}")).collect();
+                format!(":{digits}\r\n").into_bytes()
             }
         }
     }
 
-    fn places(&self, table: u8, first: u16, count: u16, most: u16) -> Result<Vec<Place>, u8> {
-        if !(1..=self.limit.unwrap_or(most)).contains(&count) {
-            return Err(3);
+    /// The locations that a request covers, or an exception code.
+    fn locations(&self, table: u8, first: u16, count: u16, max_count: u16) -> Result<Vec<Place>, u8> {
+        if !(1..=self.max_count.unwrap_or(max_count)).contains(&count) {
+            return Err(ILLEGAL_DATA_VALUE);
         }
-        let places: Vec<_> = (first..=first.checked_add(count - 1).ok_or(2)?).map(|address| (table, address)).collect();
-        if places.iter().any(|place| self.holes.contains(place)) { Err(2) } else { Ok(places) }
+        let last = first.checked_add(count - 1).ok_or(ILLEGAL_DATA_ADDRESS)?;
+        let locations: Vec<_> = (first..=last).map(|address| (table, address)).collect();
+        if locations.iter().any(|location| self.holes.contains(location)) {
+            return Err(ILLEGAL_DATA_ADDRESS);
+        }
+        Ok(locations)
     }
 
-    fn write(&mut self, table: u8, first: u16, words: &[u16], out: &mut Output) -> Result<(), u8> {
-        for (place, word) in self.places(table, first, words.len() as u16, 1968)?.into_iter().zip(words) {
-            let name =
-                self.names.get(&place).cloned().unwrap_or(format!("{}_{}", TABLES[usize::from(table) - 1], place.1));
-            out.did(format!("{} {name} {word}", self.address));
-            self.timers.iter_mut().for_each(|timers| timers.retain(|(_, coil)| (1, *coil) != place));
-            if !self.stuck.contains(&place) {
-                self.set(place, *word);
+    fn read_bits(&self, table: u8, first: u16, count: u16) -> Result<Vec<u8>, u8> {
+        let locations = self.locations(table, first, count, MAX_READ_BITS)?;
+        let mut bytes = vec![0; locations.len().div_ceil(8)];
+        for (bit, location) in locations.into_iter().enumerate() {
+            bytes[bit / 8] |= u8::from(self.get(location) != 0) << (bit % 8);
+        }
+        Ok(bytes)
+    }
+
+    fn read_registers(&self, table: u8, first: u16, count: u16) -> Result<Vec<u8>, u8> {
+        let locations = self.locations(table, first, count, MAX_READ_REGISTERS)?;
+        Ok(locations.into_iter().flat_map(|location| self.get(location).to_be_bytes()).collect())
+    }
+
+    fn write(&mut self, table: u8, first: u16, values: &[u16], out: &mut Output) -> Result<(), u8> {
+        let locations = self.locations(table, first, values.len() as u16, MAX_WRITE_COUNT)?;
+        for (location, value) in locations.into_iter().zip(values) {
+            let default_name = format!("{}_{}", TABLES[usize::from(table) - 1], location.1);
+            let name = self.names.get(&location).unwrap_or(&default_name);
+            out.did(format!("{} {name} {value}", self.address));
+            self.timers.retain(|(_, coil)| (COILS, *coil) != location);
+            if !self.stuck.contains(&location) {
+                self.set(location, *value);
             }
         }
         Ok(())
     }
 
-    /// What follows the function in the reply, or an exception.
-    fn serve(&mut self, function: u8, fields: &[u8], out: &mut Output) -> Result<Vec<u8>, u8> {
-        self.refusals.get(&function).map_or(Ok(()), |exception| Err(*exception))?;
-        let &[a, b, c, d, ref rest @ ..] = fields else { return Err(3) };
-        let (first, number, data) =
-            (u16::from_be_bytes([a, b]), u16::from_be_bytes([c, d]), rest.get(1..).unwrap_or_default());
-        let counted = |data: Vec<u8>| Ok([vec![data.len() as u8], data].concat());
-        match function {
-            1 | 2 => {
-                let byte = |places: &[Place]| {
-                    places.iter().rev().fold(0, |byte, place| byte << 1 | u8::from(self.get(*place) != 0))
-                };
-                return counted(self.places(function, first, number, 2000)?.chunks(8).map(byte).collect());
-            }
-            3 | 4 => {
-                return counted(
-                    self.places(function, first, number, 125)?
-                        .into_iter()
-                        .flat_map(|it| self.get(it).to_be_bytes())
-                        .collect(),
-                );
-            }
-            5 if self.timers.is_some() && first >= TIMED_COILS => {
-                self.write(1, first - TIMED_COILS, &[1], out)?;
-                let end = (out.now + Duration::from_millis(100) * number.into(), first - TIMED_COILS);
-                self.timers.iter_mut().for_each(|timers| timers.push(end));
-            }
-            5 if [0, 0xff00].contains(&number) => self.write(1, first, &[number >> 15], out)?,
-            6 => self.write(3, first, &[number], out)?,
-            15 if data.len() == usize::from(number).div_ceil(8) => self.write(
-                1,
-                first,
-                &(0..usize::from(number)).map(|bit| u16::from(data[bit / 8] >> (bit % 8) & 1)).collect::<Vec<_>>(),
-                out,
-            )?,
-            16 if data.len() == 2 * usize::from(number) => self.write(
-                3,
-                first,
-                &data.chunks(2).map(|pair| u16::from_be_bytes([pair[0], pair[1]])).collect::<Vec<_>>(),
-                out,
-            )?,
-            5 | 15 | 16 => return Err(3),
-            _ => return Err(1),
+    /// Carries out a request. Returns what follows the function in the reply, or an exception code.
+    fn execute(&mut self, function: u8, fields: &[u8], out: &mut Output) -> Result<Vec<u8>, u8> {
+        if let Some(exception) = self.exceptions.get(&function) {
+            return Err(*exception);
         }
-        Ok(vec![a, b, c, d])
+        let Some((head, rest)) = fields.split_first_chunk::<4>() else { return Err(ILLEGAL_DATA_VALUE) };
+        let first = u16::from_be_bytes([head[0], head[1]]);
+        // The second field is the value in a write of a single item, and the count in any other request.
+        let value = u16::from_be_bytes([head[2], head[3]]);
+        let count = value;
+        // The data follows its byte count.
+        let data = rest.get(1..).unwrap_or_default();
+        match function {
+            COILS | DISCRETE_INPUTS => return self.read_bits(function, first, count).map(with_byte_count),
+            HOLDING_REGISTERS | INPUT_REGISTERS => {
+                return self.read_registers(function, first, count).map(with_byte_count);
+            }
+            WRITE_SINGLE_COIL if self.has_timers && first >= TIMED_COILS => {
+                let coil = first - TIMED_COILS;
+                self.write(COILS, coil, &[1], out)?;
+                self.timers.push((out.now + Duration::from_millis(100) * value.into(), coil));
+            }
+            WRITE_SINGLE_COIL if matches!(value, 0 | 0xff00) => {
+                self.write(COILS, first, &[u16::from(value != 0)], out)?
+            }
+            WRITE_SINGLE_REGISTER => self.write(HOLDING_REGISTERS, first, &[value], out)?,
+            WRITE_MULTIPLE_COILS if data.len() == usize::from(count).div_ceil(8) => {
+                let bit_at = |bit: usize| u16::from((data[bit / 8] >> (bit % 8)) & 1);
+                let bits: Vec<_> = (0..usize::from(count)).map(bit_at).collect();
+                self.write(COILS, first, &bits, out)?;
+            }
+            WRITE_MULTIPLE_REGISTERS if data.len() == 2 * usize::from(count) => {
+                let words: Vec<_> = data.chunks(2).map(|pair| u16::from_be_bytes([pair[0], pair[1]])).collect();
+                self.write(HOLDING_REGISTERS, first, &words, out)?;
+            }
+            WRITE_SINGLE_COIL | WRITE_MULTIPLE_COILS | WRITE_MULTIPLE_REGISTERS => return Err(ILLEGAL_DATA_VALUE),
+            _ => return Err(ILLEGAL_FUNCTION),
+        }
+        Ok(head.to_vec())
     }
 }
 
@@ -177,36 +269,27 @@ impl Device for Unit {
     }
 
     fn receive(&mut self, byte: u8, out: &mut Output) {
-        self.buffer.drain(..self.buffer.len().saturating_sub(600));
+        self.buffer.drain(..self.buffer.len().saturating_sub(MAX_BUFFER_BYTES));
         self.buffer.push(byte);
-        let Some((header, request)) = self.parse_request() else { return };
-        let heard = std::mem::take(&mut self.buffer);
-        let [address, function, ref fields @ ..] = request[..] else { return };
+        let Some(request) = self.parse_request() else { return };
+        let received = std::mem::take(&mut self.buffer);
+        let [address, function, ref fields @ ..] = request.body[..] else { return };
         if address != self.address {
             return;
         }
-        out.heard(&heard);
-        let body = match self.serve(function, fields, out) {
-            Ok(rest) => [vec![address, function], rest].concat(),
+        out.heard(&received);
+        let reply = match self.execute(function, fields, out) {
+            Ok(data) => [vec![address, function], data].concat(),
             Err(exception) => vec![address, function | 0x80, exception],
         };
-        out.send(match self.framing.unwrap_or(Framing::Rtu) {
-            Framing::Rtu => [&body[..], &crc(&body).to_le_bytes()].concat(),
-            Framing::Tcp => [header, vec![0, body.len() as u8], body].concat(),
-            Framing::Ascii => {
-                let digits: String =
-                    body.iter().chain([&sum(&body).wrapping_neg()]).map(|byte| format!("{byte:02X}")).collect();
-                format!(":{digits}\r\n").into_bytes()
-            }
-        });
+        out.send(self.frame_reply(request.header, reply));
     }
 
     fn tick(&mut self, out: &mut Output) -> Option<Instant> {
-        let timers = self.timers.as_mut()?;
-        for (_, coil) in timers.extract_if(.., |(end, _)| *end <= out.now) {
-            self.words.insert((1, coil), 0);
+        for (_, coil) in self.timers.extract_if(.., |(ends_at, _)| *ends_at <= out.now) {
+            self.values.insert((COILS, coil), 0);
         }
-        timers.iter().map(|(end, _)| *end).min()
+        self.timers.iter().map(|(ends_at, _)| *ends_at).min()
     }
 
     fn control(&mut self, words: &[&str], _out: &mut Output) -> Result<(), String> {
@@ -214,16 +297,19 @@ impl Device for Unit {
             ["framing", "rtu"] => self.framing = Some(Framing::Rtu),
             ["framing", "ascii"] => self.framing = Some(Framing::Ascii),
             ["framing", "tcp"] => self.framing = Some(Framing::Tcp),
-            ["hole", table, address] => _ = self.holes.insert(place(table, address)?),
-            ["stuck", table, address] => _ = self.stuck.insert(place(table, address)?),
-            ["limit", count] => self.limit = Some(parse(count)?),
-            ["refuse", function, exception] => _ = self.refusals.insert(parse(function)?, parse(exception)?),
-            ["timers"] => self.timers = Some(Vec::new()),
+            ["hole", table, address] => _ = self.holes.insert(parse_location(table, address)?),
+            ["stuck", table, address] => _ = self.stuck.insert(parse_location(table, address)?),
+            ["limit", count] => self.max_count = Some(parse(count)?),
+            ["refuse", function, exception] => _ = self.exceptions.insert(parse(function)?, parse(exception)?),
+            ["timers"] => {
+                self.has_timers = true;
+                self.timers.clear();
+            }
             [table, address, ref values @ ..] if !values.is_empty() => {
-                let (table, first) = place(table, address)?;
+                let (table, first) = parse_location(table, address)?;
                 for (address, value) in (first..=u16::MAX).zip(values) {
                     self.holes.remove(&(table, address));
-                    self.set((table, address), word(value)?);
+                    self.set((table, address), parse_word(value)?);
                 }
             }
             _ => return unknown_control(CONTROLS),
@@ -233,12 +319,18 @@ impl Device for Unit {
 
     /// Every word that has been set in the input registers moves.
     fn wander(&mut self, second: u32, _out: &mut Output) {
-        let inputs = self.words.iter_mut().filter(|((table, _), _)| *table == 4);
-        inputs.for_each(|(_, word)| *word = word.wrapping_add_signed(if second % 20 < 10 { 1 } else { -1 }));
+        let step = if second % 20 < 10 { 1 } else { -1 };
+        for ((table, _), value) in &mut self.values {
+            if *table == INPUT_REGISTERS {
+                *value = value.wrapping_add_signed(step);
+            }
+        }
     }
 
     fn connected(&mut self, interface: char) {
         self.buffer.clear();
-        self.framing = self.framing.or((interface == 'S').then_some(Framing::Tcp));
+        if self.framing.is_none() && interface == 'S' {
+            self.framing = Some(Framing::Tcp);
+        }
     }
 }

@@ -33,8 +33,8 @@ type Control = (String, oneshot::Sender<Result<(), String>>);
 enum Wire {
     /// The far end is kept open, or reads would fail whenever no host has it.
     Pty {
-        near: SerialStream,
-        far: OwnedFd,
+        master: SerialStream,
+        slave: OwnedFd,
         link: Option<PathBuf>,
     },
     Listen(TcpListener),
@@ -50,24 +50,26 @@ impl Drop for Wire {
 }
 
 fn open_pty(link: Option<&Path>) -> io::Result<(SerialStream, OwnedFd, String)> {
-    let (near, far) = SerialStream::pair()?;
-    let path = far.name().unwrap_or_default();
+    let (master, slave) = SerialStream::pair()?;
+    let path = slave.name().unwrap_or_default();
     if let Some(link) = link {
         if link.is_symlink() {
             std::fs::remove_file(link)?;
         }
         std::os::unix::fs::symlink(&path, link)?;
     }
-    let far = rustix::fs::open(&path, OFlags::RDWR | OFlags::NOCTTY | OFlags::CLOEXEC, Mode::empty())?;
-    Ok((near, far, link.map_or(path, |link| link.display().to_string())))
+    let slave = rustix::fs::open(&path, OFlags::RDWR | OFlags::NOCTTY | OFlags::CLOEXEC, Mode::empty())?;
+    Ok((master, slave, link.map_or(path, |link| link.display().to_string())))
 }
 
 /// Drops the connection, or replaces the pty as replugging an adapter would.
 fn hang_up(wire: &mut Wire, host: &mut Option<TcpStream>) -> Result<(), String> {
     match wire {
         Wire::Pty { link: None, .. } => return Err("a new pty would have another name; use --link".into()),
-        Wire::Pty { near, far, link } => {
-            (*near, *far, _) = open_pty(link.as_deref()).map_err(|error| error.to_string())?
+        Wire::Pty { master, slave, link } => {
+            let (new_master, new_slave, _) = open_pty(link.as_deref()).map_err(|error| error.to_string())?;
+            *master = new_master;
+            *slave = new_slave;
         }
         _ => *host = None,
     }
@@ -86,10 +88,9 @@ impl Server {
     pub async fn start(mut bus: Bus, endpoint: &Endpoint, verbose: bool) -> io::Result<Self> {
         let (wire, port) = match endpoint {
             Endpoint::Pty(link) => {
-                let (near, far, port) = open_pty(link.as_deref())?;
-
+                let (master, slave, port) = open_pty(link.as_deref())?;
                 bus.connected('U');
-                (Wire::Pty { near, far, link: link.clone() }, port)
+                (Wire::Pty { master, slave, link: link.clone() }, port)
             }
             Endpoint::Listen(address) => {
                 let listener = TcpListener::bind(address).await?;
@@ -98,98 +99,119 @@ impl Server {
             }
             Endpoint::Dial(address) => (Wire::Dial(*address), format!("listen://{address}")),
         };
-        let (controls, inbox) = mpsc::channel(1);
-        tokio::spawn(serve(bus, wire, inbox, verbose));
+        let (controls, receiver) = mpsc::channel(1);
+        tokio::spawn(serve(bus, wire, receiver, verbose));
         Ok(Self { port, controls })
     }
 
     pub async fn control(&self, line: &str) -> Result<(), String> {
-        let (done, result) = oneshot::channel();
-        _ = self.controls.send((line.to_owned(), done)).await;
+        let (reply, result) = oneshot::channel();
+        _ = self.controls.send((line.to_owned(), reply)).await;
         result.await.unwrap_or_else(|_| Err("the simulator has stopped".into()))
     }
 }
 
 enum WireEvent {
     Bytes(usize),
-    Host(TcpStream, char),
+    /// A host has connected, on the interface with this letter.
+    Connected(TcpStream, char),
+    /// The connection has closed, or could not be made.
     Disconnected,
 }
 
 async fn read(host: &mut Option<TcpStream>, buffer: &mut [u8]) -> WireEvent {
-    match host {
-        Some(host) => {
-            host.read(buffer).await.ok().filter(|count| *count > 0).map_or(WireEvent::Disconnected, WireEvent::Bytes)
-        }
-        None => std::future::pending().await,
+    let Some(host) = host else { return std::future::pending().await };
+    match host.read(buffer).await {
+        Ok(0) | Err(_) => WireEvent::Disconnected,
+        Ok(count) => WireEvent::Bytes(count),
     }
 }
 
-async fn arrival(wire: &mut Wire, host: &mut Option<TcpStream>, buffer: &mut [u8], reconnect_at: Instant) -> WireEvent {
+async fn next_event(
+    wire: &mut Wire,
+    host: &mut Option<TcpStream>,
+    buffer: &mut [u8],
+    reconnect_at: Instant,
+) -> WireEvent {
     match wire {
-        Wire::Pty { near, far, .. } => {
-            let count = near.read(buffer).await.unwrap_or_default();
+        Wire::Pty { master, slave, .. } => {
+            let count = master.read(buffer).await.unwrap_or_default();
             // A host that is killed would leave the pty locked against the next one.
-            _ = termios::ioctl_tiocnxcl(far);
+            _ = termios::ioctl_tiocnxcl(slave);
             WireEvent::Bytes(count)
         }
         Wire::Listen(listener) => tokio::select! {
-            accepted = listener.accept() => accepted.map_or(WireEvent::Disconnected, |(stream, _)| WireEvent::Host(stream, 'S')),
-            arrival = read(host, buffer) => arrival,
+            accepted = listener.accept() => match accepted {
+                Ok((stream, _)) => WireEvent::Connected(stream, 'S'),
+                Err(_) => WireEvent::Disconnected,
+            },
+            event = read(host, buffer) => event,
         },
         Wire::Dial(_) if host.is_some() => read(host, buffer).await,
         Wire::Dial(address) => {
             tokio::time::sleep_until(reconnect_at.into()).await;
-            TcpStream::connect(*address).await.map_or(WireEvent::Disconnected, |stream| WireEvent::Host(stream, 'C'))
-        }
-    }
-}
-
-async fn wait(deadline: Option<Instant>, exactly: bool) {
-    let Some(deadline) = deadline else { return std::future::pending().await };
-    match deadline.saturating_duration_since(Instant::now()) {
-        left if exactly && left <= PRECISE_SLEEP_WINDOW => {
-            _ = tokio::task::spawn_blocking(move || std::thread::sleep(left)).await
-        }
-        _ => {
-            tokio::time::sleep_until((deadline - if exactly { PRECISE_SLEEP_WINDOW } else { Duration::ZERO }).into())
+            TcpStream::connect(*address)
                 .await
+                .map_or(WireEvent::Disconnected, |stream| WireEvent::Connected(stream, 'C'))
         }
     }
 }
 
-fn print(record: &mut Vec<String>, verbose: bool) {
-    if verbose && !record.is_empty() {
-        _ = io::Write::write_all(&mut io::stdout(), (record.join("\n") + "\n").as_bytes());
+/// Sleeps until the deadline, or for ever if there is none. A precise wait returns early once, and the next call
+/// sleeps for the rest.
+async fn wait(deadline: Option<Instant>, is_precise: bool) {
+    let Some(deadline) = deadline else { return std::future::pending().await };
+    let remaining = deadline.saturating_duration_since(Instant::now());
+    if !is_precise {
+        tokio::time::sleep_until(deadline.into()).await;
+    } else if remaining > PRECISE_SLEEP_WINDOW {
+        tokio::time::sleep_until((deadline - PRECISE_SLEEP_WINDOW).into()).await;
+    } else {
+        _ = tokio::task::spawn_blocking(move || std::thread::sleep(remaining)).await;
     }
-    record.clear();
 }
 
+/// The speed that the host has set its port to, if the wire is a pty.
+fn host_baud(wire: &Wire) -> Option<u32> {
+    let Wire::Pty { slave, .. } = wire else { return None };
+    termios::tcgetattr(slave).ok().map(|settings| settings.output_speed())
+}
+
+/// Empties the bus's log, and prints it if `verbose` is set.
+fn flush_log(log: &mut Vec<String>, verbose: bool) {
+    if verbose && !log.is_empty() {
+        let text = log.join("\n") + "\n";
+        _ = io::Write::write_all(&mut io::stdout(), text.as_bytes());
+    }
+    log.clear();
+}
+
+/// Runs the bus until its [`Server`] is dropped.
 async fn serve(mut bus: Bus, mut wire: Wire, mut controls: mpsc::Receiver<Control>, verbose: bool) {
     let mut host = None::<TcpStream>;
     let mut buffer = vec![0; 1024];
     let mut reconnect_at = Instant::now();
     loop {
         let bytes = bus.advance(Instant::now());
-        // The record goes first, so that it is complete by the time anybody has seen the reply.
-        print(&mut bus.record, verbose);
+        // The log is printed first, so that it is complete by the time that the host has seen the reply.
+        flush_log(&mut bus.record, verbose);
         match (&mut wire, &mut host) {
             _ if bytes.is_empty() => {}
             // With no host reading, a pty fills up, and what does not fit is lost as on a real line.
-            (Wire::Pty { near, .. }, _) => {
-                _ = tokio::time::timeout(Duration::from_millis(100), near.write_all(&bytes)).await
+            (Wire::Pty { master, .. }, _) => {
+                _ = tokio::time::timeout(Duration::from_millis(100), master.write_all(&bytes)).await
             }
             (_, Some(stream)) => _ = stream.write_all(&bytes).await,
             _ => {}
         }
         tokio::select! {
-            arrival = arrival(&mut wire, &mut host, &mut buffer, reconnect_at) => match arrival {
-                WireEvent::Bytes(count) => {
-                    let baud = if let Wire::Pty { far, .. } = &wire { termios::tcgetattr(far).ok().map(|line| line.output_speed()) } else { None };
-                    bus.receive_at(baud, &buffer[..count], Instant::now());
+            event = next_event(&mut wire, &mut host, &mut buffer, reconnect_at) => match event {
+                WireEvent::Bytes(count) => bus.receive_at(host_baud(&wire), &buffer[..count], Instant::now()),
+                WireEvent::Disconnected => {
+                    host = None;
+                    reconnect_at = Instant::now() + RECONNECT_DELAY;
                 }
-                WireEvent::Disconnected => (host, reconnect_at) = (None, Instant::now() + RECONNECT_DELAY),
-                WireEvent::Host(stream, interface) => {
+                WireEvent::Connected(stream, interface) => {
                     _ = stream.set_nodelay(true);
                     host = Some(stream);
                     bus.connected(interface);
@@ -197,10 +219,13 @@ async fn serve(mut bus: Bus, mut wire: Wire, mut controls: mpsc::Receiver<Contro
                 }
             },
             control = controls.recv() => {
-                let Some((line, done)) = control else { return };
-                let result = if line.trim() == "hangup" { hang_up(&mut wire, &mut host) } else { bus.control(&line, Instant::now()) };
-                print(&mut bus.record, verbose);
-                _ = done.send(result);
+                let Some((line, reply)) = control else { return };
+                let result = match line.trim() {
+                    "hangup" => hang_up(&mut wire, &mut host),
+                    _ => bus.control(&line, Instant::now()),
+                };
+                flush_log(&mut bus.record, verbose);
+                _ = reply.send(result);
             }
             () = wait(bus.deadline(), bus.is_paced()) => {}
         }

@@ -12,16 +12,17 @@ struct Module {
     buffer: RequestBuffer,
     is_nestor: bool,
     fields: Vec<String>,
-    /// When each relay drops, if it is timed.
-    relays: Vec<Option<Instant>>,
-    travel: Duration,
+    /// When each relay goes off, if it is timed.
+    relay_timers: Vec<Option<Instant>>,
+    travel_time: Duration,
+    /// When the gate reaches its end, while it is moving.
     gate_arrives_at: Option<Instant>,
     /// The contact opens as soon as the gate leaves its post, instead of at the end of its travel.
     opens_early: bool,
     is_opening: bool,
     log: Vec<String>,
-    /// When off, the base answers PK for it.
-    interface: bool,
+    /// While the module's interface is off, the base answers every request for it with `PK`.
+    is_interface_on: bool,
 }
 
 pub fn new(address: Option<&str>, _now: Instant) -> Result<Box<dyn Device>, String> {
@@ -30,13 +31,13 @@ pub fn new(address: Option<&str>, _now: Instant) -> Result<Box<dyn Device>, Stri
         buffer: RequestBuffer::default(),
         is_nestor: false,
         fields: ["1", "022", "045"].map(String::from).into(),
-        relays: vec![None; 2],
-        travel: Duration::from_secs(2),
+        relay_timers: vec![None; 2],
+        travel_time: Duration::from_secs(2),
         gate_arrives_at: None,
         opens_early: false,
         is_opening: false,
         log: Vec::new(),
-        interface: true,
+        is_interface_on: true,
     }))
 }
 
@@ -47,18 +48,15 @@ impl Module {
         let number = self.number;
         match (command.get(..2)?, index) {
             ("RC", Some(0)) if !self.fields.is_empty() => return Some(format!("#{}", self.fields.join(";"))),
-            ("RC", Some(field)) => return Some(format!("#{}", self.fields.get(field.checked_sub(1)?)?)),
+            ("RC", Some(field)) => {
+                let value = self.fields.get(field.checked_sub(1)?)?;
+                return Some(format!("#{value}"));
+            }
             ("TR", Some(relay)) => {
                 let seconds: u64 = data.parse().ok().filter(|_| data.len() == 5)?;
-                let timer = self.relays.get_mut(relay.checked_sub(1)?)?;
+                let timer = self.relay_timers.get_mut(relay.checked_sub(1)?)?;
                 if self.is_nestor {
-                    // As on most gates, a pulse while it moves stops it.
-                    self.gate_arrives_at = self.gate_arrives_at.xor(Some(out.now + self.travel));
-                    self.is_opening = self.fields.first().is_some_and(|contact| contact == "0");
-                    if self.opens_early && self.is_opening {
-                        self.fields[0] = "1".into();
-                    }
-                    out.did(format!("{number:03} pulse"));
+                    self.pulse_gate(out);
                 } else {
                     *timer = (1..99_999).contains(&seconds).then(|| out.now + Duration::from_secs(seconds));
                     out.did(format!("{number:03} relay_{relay} {}", u8::from(seconds > 0)));
@@ -75,6 +73,19 @@ impl Module {
         }
         Some(data.to_owned())
     }
+
+    /// Starts the gate. As on most gates, a pulse while it is moving stops it instead.
+    fn pulse_gate(&mut self, out: &mut Output) {
+        self.gate_arrives_at = match self.gate_arrives_at {
+            Some(_) => None,
+            None => Some(out.now + self.travel_time),
+        };
+        self.is_opening = self.fields.first().is_some_and(|contact| contact == "0");
+        if self.opens_early && self.is_opening {
+            self.fields[0] = "1".into();
+        }
+        out.did(format!("{:03} pulse", self.number));
+    }
 }
 
 impl Device for Module {
@@ -86,41 +97,50 @@ impl Device for Module {
         let Some(request) = self.buffer.push(byte, b'\r') else { return };
         let text = String::from_utf8_lossy(&request);
         let number = self.address();
-        let body = text.split_once(&format!("ATX000{number}")).and_then(|(_, body)| body.split_at_checked(3));
-        let Some((command, data)) = body else { return };
+        let Some((_, body)) = text.split_once(&format!("ATX000{number}")) else { return };
+        let Some((command, data)) = body.split_at_checked(3) else { return };
         out.heard(&request);
+        let refusal = format!("PK{number}{command}{data}\r");
         match command {
-            "RST" if self.interface => {
-                out.send(format!("{} V10c - MOD: {}\r", if self.is_nestor { "NESTOR" } else { "GS-IO" }, self.number))
+            _ if !self.is_interface_on => out.send(refusal),
+            "RST" => {
+                let model = if self.is_nestor { "NESTOR" } else { "GS-IO" };
+                out.send(format!("{model} V10c - MOD: {}\r", self.number));
             }
-            "VHM" if self.interface && !self.log.is_empty() => {
-                self.log.drain(..).for_each(|line| out.send(line + "\r"))
+            "VHM" if !self.log.is_empty() => {
+                for line in self.log.drain(..) {
+                    out.send(line + "\r");
+                }
             }
-            _ if !self.interface => out.send(format!("PK{number}{command}{data}\r")),
             _ => match self.execute(command, data, out) {
                 Some(end) => out.send(format!("OK{number}{command}{end}\r")),
-                None => out.send(format!("PK{number}{command}{data}\r")),
+                None => out.send(refusal),
             },
         }
     }
 
     fn tick(&mut self, out: &mut Output) -> Option<Instant> {
-        for (relay, timer) in (1..).zip(&mut self.relays) {
-            if timer.take_if(|drops| *drops <= out.now).is_some() {
+        for (relay, timer) in (1..).zip(&mut self.relay_timers) {
+            if timer.is_some_and(|ends_at| ends_at <= out.now) {
+                *timer = None;
                 out.did(format!("{:03} relay_{relay} 0 (timer)", self.number));
             }
         }
-        if let (Some(_), Some(contact)) =
-            (self.gate_arrives_at.take_if(|arrives| *arrives <= out.now), self.fields.first_mut())
-        {
-            *contact = if self.is_opening { "1" } else { "0" }.into();
+        if self.gate_arrives_at.is_some_and(|at| at <= out.now) {
+            self.gate_arrives_at = None;
+            if let Some(contact) = self.fields.first_mut() {
+                *contact = if self.is_opening { "1" } else { "0" }.into();
+            }
         }
-        self.relays.iter().chain([&self.gate_arrives_at]).flatten().min().copied()
+        self.relay_timers.iter().chain([&self.gate_arrives_at]).flatten().min().copied()
     }
 
     fn control(&mut self, words: &[&str], _out: &mut Output) -> Result<(), String> {
         match *words {
-            ["nestor"] => (self.is_nestor, self.relays) = (true, vec![None]),
+            ["nestor"] => {
+                self.is_nestor = true;
+                self.relay_timers = vec![None];
+            }
             ["early"] => self.opens_early = true,
             ["field", number, text] => {
                 let index = parse::<usize>(number)?.wrapping_sub(1);
@@ -128,17 +148,18 @@ impl Device for Module {
             }
             ["fields"] => self.fields.clear(),
             ["fields", fields] => self.fields = fields.split(';').map(String::from).collect(),
-            ["relays", count] => self.relays = vec![None; parse::<u8>(count)?.into()],
-            ["travel", millis] => self.travel = Duration::from_millis(parse::<u32>(millis)?.into()),
+            ["relays", count] => self.relay_timers = vec![None; parse::<u8>(count)?.into()],
+            ["travel", millis] => self.travel_time = Duration::from_millis(parse::<u32>(millis)?.into()),
             ["log", ref lines @ ..] => self.log.extend(lines.iter().map(|line| (*line).to_owned())),
-            ["interface", state] => self.interface = state == "on",
+            ["interface", state] => self.is_interface_on = state == "on",
             _ => return unknown_control(CONTROLS),
         }
         Ok(())
     }
 
     fn wander(&mut self, second: u32, _out: &mut Output) {
-        for (field, reading) in self.fields.iter_mut().skip(1).zip([21 + second / 7 % 3, 44 + second / 5 % 4]) {
+        let readings = [21 + second / 7 % 3, 44 + second / 5 % 4];
+        for (field, reading) in self.fields.iter_mut().skip(1).zip(readings) {
             *field = format!("{reading:03}");
         }
     }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{Bank, Fade, Module};
+use super::{Bank, Fade, Module, Timer};
 use crate::sim::Output;
 
 pub fn bits(lines: &[bool]) -> String {
@@ -13,31 +13,38 @@ pub fn join_with_commas(values: impl IntoIterator<Item = String>) -> String {
     values.into_iter().collect::<Vec<_>>().join(",")
 }
 
-fn parse_number(field: &str, last: usize) -> Option<usize> {
-    field.parse().ok().filter(|number| (1..=last).contains(number))
+/// Parses a number from 1 to `max`.
+fn parse_number(field: &str, max: usize) -> Option<usize> {
+    field.parse().ok().filter(|number| (1..=max).contains(number))
 }
 
-fn is_line(kind: &str, line: &str) -> bool {
-    [("L", 6), ("I", 8)].iter().any(|(known, last)| kind == *known && parse_number(line, *last).is_some())
+/// Whether the fields name an input (`L`) or an IO line (`I`).
+fn is_counter_line(kind: &str, line: &str) -> bool {
+    match kind {
+        "L" => parse_number(line, 6).is_some(),
+        "I" => parse_number(line, 8).is_some(),
+        _ => false,
+    }
+}
+
+fn factory_default(key: &str) -> &'static str {
+    let fields: Vec<&str> = key.split(',').collect();
+    match fields[..] {
+        ["MSG" | "CAT", ..] | ["ACS", _, "MOD"] => "OFF",
+        ["ACS", _, "TYP"] => "NOT_SET",
+        ["FLM", "DT" | "COF", ..] | ["ACF", _] | ["OWI", _, "PWR"] | ["LCD", "PG" | "PAGE"] => "1",
+        ["FLM", "TXT", ..] | ["RFD", _] => "",
+        ["420", _, "TXT"] => "Bar",
+        ["LCD", "LINE"] => "2",
+        ["LCD", "CHAR"] => "16",
+        ["PFR"] => "400",
+        _ => "0",
+    }
 }
 
 impl Module {
     pub(super) fn get(&self, key: &str) -> &str {
-        let fields: Vec<&str> = key.split(',').collect();
-        self.registers.get(key).map_or_else(
-            || match fields[..] {
-                ["MSG" | "CAT", ..] | ["ACS", _, "MOD"] => "OFF",
-                ["ACS", _, "TYP"] => "NOT_SET",
-                ["FLM", "DT" | "COF", ..] | ["ACF", _] | ["OWI", _, "PWR"] | ["LCD", "PG" | "PAGE"] => "1",
-                ["FLM", "TXT", ..] | ["RFD", _] => "",
-                ["420", _, "TXT"] => "Bar",
-                ["LCD", "LINE"] => "2",
-                ["LCD", "CHAR"] => "16",
-                ["PFR"] => "400",
-                _ => "0",
-            },
-            String::as_str,
-        )
+        self.registers.get(key).map_or_else(|| factory_default(key), String::as_str)
     }
 
     pub(super) fn number(&self, key: &str) -> f64 {
@@ -48,25 +55,27 @@ impl Module {
         if !self.quirks.contains("stuck") {
             self.registers.insert(key.to_owned(), value.to_owned());
             if !key.starts_with("MSG") {
-                out.record.push(format!("= {key} {value}"));
+                out.did(format!("{key} {value}"));
             }
         }
     }
 
     pub(super) fn answer(&mut self, request: &str, out: &mut Output) -> Option<String> {
-        let Some(body) = request.strip_prefix("$KE,") else {
-            return (!request.is_empty()).then(|| if request == "$KE" { "#OK" } else { "#ERR" }.into());
+        let body = match request.strip_prefix("$KE,") {
+            Some(body) => body,
+            None if request.is_empty() => return None,
+            None if request == "$KE" => return Some("#OK".into()),
+            None => return Some("#ERR".into()),
         };
-        Some(match (body, body.strip_prefix("PSW,SET,")) {
-            ("INF", _) => format!("#INF,{},{},{}", self.model, self.firmware, self.serial),
-            (_, Some(offered)) if self.password.as_ref().is_none_or(|password| password == offered) => {
-                self.is_unlocked = true;
-                "#PSW,SET,OK".into()
-            }
-            (_, Some(_)) => if self.quirks.contains("dollar") { "$PSW,SET,ERR" } else { "#PSW,SET,ERR" }.into(),
-            _ if self.password.is_some() && !self.is_unlocked && self.quirks.contains("terse") => "#ERR".into(),
-            _ if self.password.is_some() && !self.is_unlocked => "#Access denied. Password is needed.".into(),
-            ("RST", _) => {
+        if let Some(password) = body.strip_prefix("PSW,SET,") {
+            return Some(self.log_in(password).into());
+        }
+        let is_locked = self.password.is_some() && !self.is_unlocked;
+        Some(match body {
+            "INF" => format!("#INF,{},{},{}", self.model, self.firmware, self.serial),
+            _ if is_locked && self.quirks.contains("terse") => "#ERR".into(),
+            _ if is_locked => "#Access denied. Password is needed.".into(),
+            "RST" => {
                 self.reboot(out);
                 return None;
             }
@@ -74,17 +83,34 @@ impl Module {
         })
     }
 
-    /// The reply without its `#`, or `None` for `#ERR`.
+    fn log_in(&mut self, offered: &str) -> &'static str {
+        if self.password.as_ref().is_none_or(|password| password == offered) {
+            self.is_unlocked = true;
+            "#PSW,SET,OK"
+        } else if self.quirks.contains("dollar") {
+            "$PSW,SET,ERR"
+        } else {
+            "#PSW,SET,ERR"
+        }
+    }
+
+    /// Carries out a command, whether or not the module is locked. Returns the reply without its `#`, or `None` for
+    /// `#ERR`.
     pub(super) fn execute(&mut self, body: &str, out: &mut Output) -> Option<String> {
         let fields: Vec<&str> = body.split(',').collect();
-        let shared = self.shared_command(&fields, out);
-        if self.is_old {
-            return shared.or_else(|| self.old_command(&fields, out));
+        if let Some(reply) = self.common_command(&fields, out) {
+            return Some(reply);
         }
-        shared
-            .or_else(|| self.reading(&fields))
-            .or_else(|| self.action(&fields, out))
-            .or_else(|| self.setting(&fields, out))
+        if self.is_old {
+            return self.old_command(&fields, out);
+        }
+        if let Some(reply) = self.read_command(&fields) {
+            return Some(reply);
+        }
+        if let Some(reply) = self.action_command(&fields, out) {
+            return Some(reply);
+        }
+        self.setting_command(&fields, out)
     }
 
     fn switch(&mut self, bank: Bank, arguments: &[&str], out: &mut Output) -> Option<()> {
@@ -101,19 +127,29 @@ impl Module {
             _ => return None,
         };
         if self.get("PPO,MOD") == "1" {
-            self.timers.retain(|(_, timed, line, _)| (*timed, *line) != (bank, index));
+            self.timers.retain(|timer| (timer.bank, timer.index) != (bank, index));
         }
         self.set_line(bank, index, on, "", out);
-        self.timers.extend(seconds.map(|seconds| (out.now + Duration::from_secs(seconds as u64), bank, index, !on)));
+        if let Some(seconds) = seconds {
+            let ends_at = out.now + Duration::from_secs(seconds as u64);
+            self.timers.push(Timer { ends_at, bank, index, end_level: !on });
+        }
         Some(())
     }
 
     fn switch_all(&mut self, bank: Bank, pattern: &str, out: &mut Output) -> usize {
-        let wanted = pattern.chars().enumerate().filter(|(_, level)| matches!(level, '0' | '1'));
-        wanted.map(|(index, level)| self.set_line(bank, index, level == '1', "", out)).count()
+        let mut count = 0;
+        for (index, level) in pattern.chars().enumerate() {
+            if matches!(level, '0' | '1') {
+                self.set_line(bank, index, level == '1', "", out);
+                count += 1;
+            }
+        }
+        count
     }
 
-    fn shared_command(&mut self, fields: &[&str], out: &mut Output) -> Option<String> {
+    /// The commands that every firmware has.
+    fn common_command(&mut self, fields: &[&str], out: &mut Output) -> Option<String> {
         let unmirrored = self.quirks.contains("unmirrored");
         Some(match *fields {
             ["REL", "ALL", pattern] => {
@@ -126,11 +162,15 @@ impl Module {
             ["WR", ref arguments @ ..] => self.switch(Bank::Output, arguments, out).map(|()| "WR,OK")?.into(),
             ["WRA", pattern] => format!("WRA,OK,{}", self.switch_all(Bank::Output, pattern, out)),
             [command @ ("RDR" | "RD" | "RID"), which] => {
-                let lines = if command == "RD" { &self.inputs } else { &self.lines[usize::from(command == "RID")] };
+                let (lines, omits_all) = match command {
+                    "RDR" => (&self.lines[Bank::Relay as usize], false),
+                    // The manual prints `ALL` in the reply to `RID` but not in that to `RD`. Real modules do either.
+                    "RID" => (&self.lines[Bank::Output as usize], unmirrored),
+                    _ => (&self.inputs, !unmirrored),
+                };
                 match which {
                     _ if lines.is_empty() => return None,
-                    // The manual prints `ALL` in the reply to RID but not to RD; modules do either.
-                    "ALL" if command != "RDR" && (command == "RD") != unmirrored => {
+                    "ALL" if omits_all => {
                         format!("{command},{}", bits(lines))
                     }
                     "ALL" => format!("{command},ALL,{}", bits(lines)),
@@ -167,7 +207,8 @@ impl Module {
         })
     }
 
-    fn reading(&self, fields: &[&str]) -> Option<String> {
+    /// The reads that do not have the form `<path>,GET` of a setting.
+    fn read_command(&self, fields: &[&str]) -> Option<String> {
         let volts_word = if self.quirks.contains("flt") { "FLT" } else { "VLT" };
         let sensor = |index: &str| self.sensors.get(parse_number(index, self.sensors.len())? - 1);
         Some(match *fields {
@@ -177,7 +218,7 @@ impl Module {
                 format!("IOR,{line},{}", u8::from(self.lines[Bank::Io as usize][parse_number(line, 8)? - 1]))
             }
             ["IOD", "GET", line] => format!("IOD,{},{}", parse_number(line, 8)?, self.get(&format!("IOD,{line}"))),
-            ["DZG", "GET", kind, line] if is_line(kind, line) => {
+            ["DZG", "GET", kind, line] if is_counter_line(kind, line) => {
                 format!("DZG,{kind},{line},{}", self.get(&format!("DZG,{kind},{line}")))
             }
             ["TMP", "GET", "NUM"] => format!("TMP,NUM,{}", self.sensors.len()),
@@ -211,18 +252,19 @@ impl Module {
         bytes.collect::<Option<Vec<u8>>>().map(|bytes| crate::sim::escape(&bytes))
     }
 
-    fn action(&mut self, fields: &[&str], out: &mut Output) -> Option<String> {
+    /// The commands that do something other than store a value.
+    fn action_command(&mut self, fields: &[&str], out: &mut Output) -> Option<String> {
         let has_gsm = self.gsm_status().is_some();
-        let (reply, done) = match *fields {
+        let (reply, action) = match *fields {
             ["IOW", ref arguments @ ..] => return self.switch(Bank::Io, arguments, out).map(|()| "IOW,OK".into()),
             ["PWM", channel, "DRV", from, to, seconds] => {
-                let time = Duration::from_secs(seconds.parse::<u8>().ok()?.into());
+                let duration = Duration::from_secs(seconds.parse::<u8>().ok()?.into());
                 self.fades.push(Fade {
                     channel: parse_number(channel, 4)?,
                     from: from.parse().ok()?,
                     to: to.parse().ok()?,
                     start: out.now,
-                    time,
+                    duration,
                 });
                 ("PWM,DRV,OK", fields.join(" "))
             }
@@ -251,7 +293,7 @@ impl Module {
             }
             _ => return self.irregular_write(fields, out),
         };
-        out.did(done);
+        out.did(action);
         Some(reply.into())
     }
 
@@ -261,10 +303,12 @@ impl Module {
             ["IOD", "SET", line, direction @ ("0" | "1")] => {
                 (format!("IOD,{}", parse_number(line, 8)?), direction, "IOD,SET,OK")
             }
-            ["DZG", "SET", kind, line, steps] if is_line(kind, line) => {
+            ["DZG", "SET", kind, line, steps] if is_counter_line(kind, line) => {
                 (format!("DZG,{kind},{line}"), steps, "DZG,SET,OK")
             }
-            ["IPL", "RST", kind, line] if is_line(kind, line) => (format!("IPL,VAL,{kind},{line}"), "0", "IPL,RST,OK"),
+            ["IPL", "RST", kind, line] if is_counter_line(kind, line) => {
+                (format!("IPL,VAL,{kind},{line}"), "0", "IPL,RST,OK")
+            }
             ["CAC", rule, "RST"] => (format!("CAC,{}", parse_number(rule, 50)?), "0", "CAT,RST,OK"),
             ["RFD", slot, "SET", "H", tag] => (format!("RFD,{}", parse_number(slot, 1000)?), tag, "RFD,SET,OK"),
             ["VAR", slot, "SET", value, "S"] => (format!("VAR,{}", parse_number(slot, 10)?), value, "VAR,SET,OK"),
@@ -274,24 +318,25 @@ impl Module {
         Some(reply.into())
     }
 
-    fn setting(&mut self, fields: &[&str], out: &mut Output) -> Option<String> {
+    /// The settings, which are read with `<path>,GET` and written with `<path>,SET,<value>`.
+    fn setting_command(&mut self, fields: &[&str], out: &mut Output) -> Option<String> {
         let (path, value) = match *fields {
             [ref path @ .., "GET"] => (path, None),
             [ref path @ .., "SET", value] => (path, Some(value)),
             _ => return None,
         };
         let unmirrored = self.quirks.contains("unmirrored");
-        // How a read is answered, and how a write is.
-        let (read, written) = match *path {
+        // The replies do not always mirror the path, so each setting has its own start for either reply.
+        let (read_reply, write_reply) = match *path {
             ["MSG", "S" | "C" | "U", _] | ["PFR" | "WGN"] => (path.join(","), path[0].to_owned()),
             [head @ ("PWM" | "PSM" | "ACF" | "VAR" | "CAT"), number] => {
-                parse_number(
-                    number,
-                    [("ACF", 5), ("VAR", 10), ("CAT", 50)]
-                        .iter()
-                        .find(|(known, _)| *known == head)
-                        .map_or(4, |(_, last)| *last),
-                )?;
+                let max = match head {
+                    "ACF" => 5,
+                    "VAR" => 10,
+                    "CAT" => 50,
+                    _ => 4,
+                };
+                parse_number(number, max)?;
                 (path.join(","), head.to_owned())
             }
             ["LCD", "LINE" | "CHAR" | "PAGE" | "PG"] | ["PPO", "MOD"] | ["SAV", "PER"] | ["IPL", "SAV"] => {
@@ -304,22 +349,27 @@ impl Module {
             ["OWI", bus @ ("A" | "B"), item] => {
                 (format!("OWI,{bus},{}", if unmirrored { "PWR" } else { item }), format!("OWI,{item}"))
             }
-            [head @ ("IPL" | "FLM"), item, kind, line, ..] if is_line(kind, line) => {
-                let printed = [("ENB", "EVT"), ("DIR", "MEM")]
-                    .iter()
-                    .find(|(asked, _)| unmirrored && *asked == item)
-                    .map_or(item, |(_, as_printed)| as_printed);
+            [head @ ("IPL" | "FLM"), item, kind, line, ..] if is_counter_line(kind, line) => {
+                let printed = match item {
+                    "ENB" if unmirrored => "EVT",
+                    "DIR" if unmirrored => "MEM",
+                    _ => item,
+                };
                 (format!("{head},{printed},{}", path[2..].join(",")), format!("{head},{item}"))
             }
             _ => return None,
         };
         let key = path[..path.len().min(4)].join(",");
-        let Some(value) = value else { return Some(format!("{read},{}", self.get(&key))) };
-        // These are set with a word and read as a digit.
-        let digit = [("ON", "1"), ("OFF", "0")].into_iter().find(|(word, _)| path[0] == "SAV" && *word == value);
-        let value = digit.map_or(value, |(_, digit)| digit);
+        let Some(value) = value else { return Some(format!("{read_reply},{}", self.get(&key))) };
+        // The `SAV` settings are written as a word and read as a digit.
+        let value = match (path[0], value) {
+            ("SAV", "ON") => "1",
+            ("SAV", "OFF") => "0",
+            _ => value,
+        };
+        // A new level ends a fade on its channel.
         self.fades.retain(|fade| key != format!("PWM,{}", fade.channel));
         self.store(&key, value, out);
-        Some(format!("{written},SET,OK"))
+        Some(format!("{write_reply},SET,OK"))
     }
 }

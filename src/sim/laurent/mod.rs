@@ -21,12 +21,49 @@ enum Bank {
     Io,
 }
 
+impl Bank {
+    fn name(self) -> &'static str {
+        match self {
+            Self::Relay => "relay",
+            Self::Output => "output",
+            Self::Io => "io",
+        }
+    }
+}
+
+/// A line that goes back by itself after a timed command.
+struct Timer {
+    ends_at: Instant,
+    bank: Bank,
+    index: usize,
+    end_level: bool,
+}
+
+/// A PWM channel on its way from one level to another.
 struct Fade {
     channel: usize,
     from: f64,
     to: f64,
     start: Instant,
-    time: Duration,
+    duration: Duration,
+}
+
+impl Fade {
+    fn has_ended(&self, now: Instant) -> bool {
+        now >= self.start + self.duration
+    }
+
+    fn level_at(&self, now: Instant) -> f64 {
+        let progress = if self.has_ended(now) { 1.0 } else { (now - self.start).div_duration_f64(self.duration) };
+        self.from + (self.to - self.from) * progress
+    }
+}
+
+/// A door that opens or closes at the end of each pulse of a relay.
+struct Door {
+    relay_index: usize,
+    /// The number of the input that the door's contact is wired to.
+    input: String,
 }
 
 struct Module {
@@ -45,11 +82,9 @@ struct Module {
     /// By `Bank`.
     lines: [Vec<bool>; 3],
     inputs: Vec<bool>,
-    /// When a line goes back, and to which level.
-    timers: Vec<(Instant, Bank, usize, bool)>,
+    timers: Vec<Timer>,
     fades: Vec<Fade>,
-    /// Each pulse of the relay at this index opens or closes a door, whose contact is this input.
-    door: Option<(usize, String)>,
+    door: Option<Door>,
     volts: Vec<f64>,
     amperes: [f64; 4],
     /// ROM id in hex, and what the sensor reads.
@@ -90,11 +125,10 @@ pub fn new(address: Option<&str>, now: Instant) -> Result<Box<dyn Device>, Strin
     Ok(Box::new(module))
 }
 
-fn place<'a, T>(items: &'a mut [T], number: &str) -> Result<&'a mut T, String> {
-    parse::<usize>(number)?
-        .checked_sub(1)
-        .and_then(|index| items.get_mut(index))
-        .ok_or(format!("there is no number {number}"))
+/// The item with this number, counting from 1.
+fn item_at<'a, T>(items: &'a mut [T], number: &str) -> Result<&'a mut T, String> {
+    let index = parse::<usize>(number)?.checked_sub(1);
+    index.and_then(|index| items.get_mut(index)).ok_or(format!("there is no number {number}"))
 }
 
 impl Module {
@@ -118,18 +152,30 @@ impl Module {
 
     /// Puts something of every kind to use.
     fn equip(&mut self) {
-        let settings = "PSM,4=1 IOD,7=1 IOD,8=1 ACS,5,MOD=AC OWI,A,MOD=1 OWI,B,MOD=2 WGN=1 IPL,ENB,L,4=1 IPL,VAL,L,4=5780 \
-            FLM,VAL,L,4=57.80 FLM,COF,L,4=0.01 FLM,TXT,L,4=eac2f22af7";
-        self.registers.extend(
-            settings.split_whitespace().filter_map(|pair| pair.split_once('=')).map(|(k, v)| (k.into(), v.into())),
-        );
+        let settings = [
+            ("PSM,4", "1"),
+            ("IOD,7", "1"),
+            ("IOD,8", "1"),
+            ("ACS,5,MOD", "AC"),
+            ("OWI,A,MOD", "1"),
+            ("OWI,B,MOD", "2"),
+            ("WGN", "1"),
+            ("IPL,ENB,L,4", "1"),
+            ("IPL,VAL,L,4", "5780"),
+            ("FLM,VAL,L,4", "57.80"),
+            ("FLM,COF,L,4", "0.01"),
+            ("FLM,TXT,L,4", "eac2f22af7"),
+        ];
+        self.registers.extend(settings.map(|(key, value)| (key.into(), value.into())));
         self.sensors = vec![("28091FEA09000047".into(), "26.06".into())];
         self.amperes[3] = 1.25;
     }
 
     fn send_line(&mut self, line: impl AsRef<[u8]>, out: &mut Output) {
-        let cut_short = if self.quirks.remove("collide") { "#RID,ALL," } else { "" };
-        out.send([cut_short.as_bytes(), line.as_ref(), b"\r\n"].concat());
+        // This quirk applies once: the line cuts another one short.
+        let collides = self.quirks.remove("collide");
+        let truncated_line = if collides { "#RID,ALL," } else { "" };
+        out.send([truncated_line.as_bytes(), line.as_ref(), b"\r\n"].concat());
     }
 
     fn reboot(&mut self, out: &mut Output) {
@@ -141,8 +187,11 @@ impl Module {
         }
         self.lines[Bank::Output as usize].fill(false);
         self.lines[Bank::Io as usize].fill(false);
-        let forgetful = self.quirks.contains("forgetful");
-        self.registers.retain(|key, _| !(matches!(key.as_str(), "EVT" | "DAT") || forgetful && key.starts_with("MSG")));
+        self.registers.remove("EVT");
+        self.registers.remove("DAT");
+        if self.quirks.contains("forgetful") {
+            self.registers.retain(|key, _| !key.starts_with("MSG"));
+        }
         out.did("reboot".into());
         for line in ["#FLG,AB,11,11", "JConfig from FLASH", "#SLINF", "#FLAGS", "#DATA_SAVE", "#"] {
             self.send_line(line, out);
@@ -150,14 +199,19 @@ impl Module {
     }
 
     fn set_line(&mut self, bank: Bank, index: usize, on: bool, cause: &str, out: &mut Output) {
-        if let Some(line) = self.lines[bank as usize].get_mut(index).filter(|_| !self.quirks.contains("stuck")) {
-            *line = on;
-            out.did(format!("{}_{} {}{cause}", ["relay", "output", "io"][bank as usize], index + 1, u8::from(on)));
-        }
-        if let Some((_, input)) =
-            self.door.clone().filter(|(relay, _)| (bank, index, on) == (Bank::Relay, *relay, false))
+        if !self.quirks.contains("stuck")
+            && let Some(line) = self.lines[bank as usize].get_mut(index)
         {
-            let is_open = place(&mut self.inputs, &input).is_ok_and(|level| *level);
+            *line = on;
+            out.did(format!("{}_{} {}{cause}", bank.name(), index + 1, u8::from(on)));
+        }
+        if let Some(door) = &self.door
+            && bank == Bank::Relay
+            && index == door.relay_index
+            && !on
+        {
+            let input = door.input.clone();
+            let is_open = item_at(&mut self.inputs, &input).is_ok_and(|level| *level);
             _ = self.set_input(&input, if is_open { "0" } else { "1" }, out);
         }
     }
@@ -172,7 +226,9 @@ impl Module {
     }
 
     fn set_input(&mut self, line: &str, level: &str, out: &mut Output) -> Result<(), String> {
-        if std::mem::replace(place(&mut self.inputs, line)?, level == "1") != (level == "1") {
+        let is_on = level == "1";
+        let was_on = std::mem::replace(item_at(&mut self.inputs, line)?, is_on);
+        if was_on != is_on {
             self.report(format!("EIN,{line},{level}"), out);
             if self.registers.contains_key("EVT") {
                 self.send_line(format!("#EVT,IN,{},{line},{level}", self.uptime(out)), out);
@@ -208,22 +264,20 @@ impl Device for Module {
 
     fn tick(&mut self, out: &mut Output) -> Option<Instant> {
         let now = out.now;
-        for (_, bank, index, level) in self.timers.extract_if(.., |(at, ..)| *at <= now).collect::<Vec<_>>() {
-            let level = if self.quirks.contains("inverting") { !self.lines[bank as usize][index] } else { level };
+        let ended: Vec<_> = self.timers.extract_if(.., |timer| timer.ends_at <= now).collect();
+        for Timer { bank, index, end_level, .. } in ended {
+            let level = if self.quirks.contains("inverting") { !self.lines[bank as usize][index] } else { end_level };
             self.set_line(bank, index, level, " (timer)", out);
         }
         for fade in &self.fades {
-            let share =
-                if now >= fade.start + fade.time { 1.0 } else { (now - fade.start).div_duration_f64(fade.time) };
-            self.registers
-                .insert(format!("PWM,{}", fade.channel), format!("{:.0}", fade.from + (fade.to - fade.from) * share));
+            self.registers.insert(format!("PWM,{}", fade.channel), format!("{:.0}", fade.level_at(now)));
         }
-        self.fades.retain(|fade| now < fade.start + fade.time);
+        self.fades.retain(|fade| !fade.has_ended(now));
         if self.next_second <= now {
             self.next_second = (self.next_second + SECOND).max(now + SECOND / 2);
-            if self.is_old { self.stream(out) } else { self.timed_reports(out) }
+            if self.is_old { self.send_old_stream(out) } else { self.send_timed_reports(out) }
         }
-        self.timers.iter().map(|(at, ..)| *at).chain([self.next_second]).min()
+        self.timers.iter().map(|timer| timer.ends_at).chain([self.next_second]).min()
     }
 
     fn control(&mut self, words: &[&str], out: &mut Output) -> Result<(), String> {
@@ -235,12 +289,15 @@ impl Device for Module {
             ["interface", letter] => self.interface = parse(letter)?,
             ["input", line, level] => self.set_input(line, level, out)?,
             ["io", line, level] => {
-                *place(&mut self.lines[Bank::Io as usize], line)? = level == "1";
+                *item_at(&mut self.lines[Bank::Io as usize], line)? = level == "1";
                 self.report(format!("EIOI,{line},{level}"), out);
             }
-            ["adc", channel, volts] => *place(&mut self.volts, channel)? = parse(volts)?,
+            ["adc", channel, volts] => *item_at(&mut self.volts, channel)? = parse(volts)?,
             ["current", channel, amperes] => {
-                *place(&mut self.amperes, &parse::<usize>(channel)?.saturating_sub(1).to_string())? = parse(amperes)?;
+                let amperes = parse(amperes)?;
+                // The current sensors are on the channels 2 to 5.
+                let sensor = parse::<usize>(channel)?.saturating_sub(1);
+                *item_at(&mut self.amperes, &sensor.to_string())? = amperes;
             }
             ["pulses", kind, line, count] => self.add_pulses(&format!("{kind},{line}"), parse(count)?),
             ["sensor", rom, reading] => {
@@ -260,8 +317,11 @@ impl Device for Module {
                     self.send_line(text, out);
                 }
             }
-            ["ke", command] => _ = self.execute(command, out).ok_or("the module refuses that")?,
-            ["door", relay, input] => self.door = Some((parse::<usize>(relay)?.saturating_sub(1), input.into())),
+            ["ke", command] => _ = self.execute(command, out).ok_or("the module refuses that command")?,
+            ["door", relay, input] => {
+                let relay_index = parse::<usize>(relay)?.saturating_sub(1);
+                self.door = Some(Door { relay_index, input: input.into() });
+            }
             ["lock"] => self.is_unlocked = false,
             ["reboot"] => self.reboot(out),
             [
@@ -276,10 +336,12 @@ impl Device for Module {
     fn wander(&mut self, second: u32, out: &mut Output) {
         let wave = (f64::from(second) / 5.0).sin();
         _ = self.set_input("1", if second / 5 % 2 == 1 { "1" } else { "0" }, out);
-        self.volts.iter_mut().take(1).for_each(|volts| *volts = 2.4 + wave / 2.0);
-        self.sensors
-            .iter_mut()
-            .for_each(|(_, reading)| *reading = format!("{:.2}", 22.0 + (wave * 4.0).round() / 16.0));
+        if let Some(volts) = self.volts.first_mut() {
+            *volts = 2.4 + wave / 2.0;
+        }
+        for (_, reading) in &mut self.sensors {
+            *reading = format!("{:.2}", 22.0 + (wave * 4.0).round() / 16.0);
+        }
         if self.get("IPL,ENB,L,4") == "1" {
             self.add_pulses("L,4", f64::from(second % 3));
         }

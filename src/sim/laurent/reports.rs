@@ -4,6 +4,9 @@ use super::commands::{bits, join_with_commas};
 use super::{Bank, Module};
 use crate::sim::Output;
 
+/// Old firmware gives a count as a number of cycles of this length, and a remainder.
+const COUNTS_PER_CYCLE: u64 = 32_766;
+
 impl Module {
     pub(super) fn is_subscribed(&self, name: &str) -> bool {
         self.registers.get(&format!("MSG,{},{name}", self.interface)).is_some_and(|state| state == "ON")
@@ -36,10 +39,11 @@ impl Module {
         (1..=count).map(move |number| self.get(&format!("{prefix},{number}")).to_owned())
     }
 
-    pub(super) fn timed_reports(&mut self, out: &mut Output) {
+    pub(super) fn send_timed_reports(&mut self, out: &mut Output) {
         let uptime = self.uptime(out);
         let directions: String = self.registers_of("IOD", 8).collect();
-        let io = |wanted: char| -> String {
+        // `IOI` and `IOO` each have an `x` for the lines of the other direction.
+        let io_levels = |wanted: char| -> String {
             let levels = bits(&self.lines[Bank::Io as usize]);
             levels
                 .chars()
@@ -52,8 +56,8 @@ impl Module {
             format!("RELE,{}", bits(&self.lines[Bank::Relay as usize])),
             format!("IN,{}", bits(&self.inputs)),
             format!("IOD,{directions}"),
-            format!("IOI,{}", io('1')),
-            format!("IOO,{}", io('0')),
+            format!("IOI,{}", io_levels('1')),
+            format!("IOO,{}", io_levels('0')),
             format!("OUT,{}", bits(&self.lines[Bank::Output as usize])),
             format!("ADCR,{}", self.raw_codes()),
             format!("ADCV,{}", self.all_volts()),
@@ -65,17 +69,21 @@ impl Module {
         ];
         reports.extend(self.sensors.iter().map(|(rom, reading)| format!("1WT,{rom},{reading}")));
         reports.extend(self.gsm_status().map(|status| format!("GST,{status}")));
-        for line in (1..=6).map(|line| format!("L,{line}")).chain((1..=8).map(|line| format!("I,{line}"))) {
+        let inputs = (1..=6).map(|line| format!("L,{line}"));
+        let io_lines = (1..=8).map(|line| format!("I,{line}"));
+        for line in inputs.chain(io_lines) {
             if self.get(&format!("IPL,ENB,{line}")) == "1" && self.get(&format!("FLM,DT,{line}")) != "0" {
                 let rate = self.registers.remove(&format!("FLM,NEW,{line}")).unwrap_or("0.00".into());
                 reports.push(format!("FLM,{line},{rate},{}", self.get(&format!("FLM,VAL,{line}"))));
             }
         }
-        reports.into_iter().for_each(|report| self.report(report, out));
+        for report in reports {
+            self.report(report, out);
+        }
     }
 
-    /// Old firmware's `DAT` stream, whose lines look like replies.
-    pub(super) fn stream(&mut self, out: &mut Output) {
+    /// Sends one second of old firmware's `DAT` stream, whose lines look like replies.
+    pub(super) fn send_old_stream(&mut self, out: &mut Output) {
         if !self.registers.contains_key("DAT") {
             return;
         }
@@ -87,8 +95,12 @@ impl Module {
             format!("#TMP,{}", self.old_temperature()),
         ];
         lines.extend((1..).zip(&self.volts).map(|(channel, volts)| format!("#ADC,{channel},{volts:.3}")));
-        let counts = (1..=4).map(|line| (line, self.number(&format!("IPL,VAL,L,{line}")) as u64));
-        lines.extend(counts.map(|(line, count)| format!("#INT,{line},I,{},{}", count / 32_766, count % 32_766)));
-        lines.into_iter().for_each(|line| self.send_line(line, out));
+        for input in 1..=4 {
+            let count = self.number(&format!("IPL,VAL,L,{input}")) as u64;
+            lines.push(format!("#INT,{input},I,{},{}", count / COUNTS_PER_CYCLE, count % COUNTS_PER_CYCLE));
+        }
+        for line in lines {
+            self.send_line(line, out);
+        }
     }
 }

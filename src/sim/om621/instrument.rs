@@ -2,9 +2,11 @@
 
 use std::collections::HashMap;
 
-/// Write code and select code. `n` is a limit, 1 to 4, and `k` a constant, 1 to 6.
-const SETTINGS: &str = "nL:nK nH:nG nC:nD nf:ne nt:nu nF:nE 1I:1J 2I:2J 1i:1j 2i:2j kQ:kR 7Q:7R 4Z:4Y 6Z:6Y 2Z:2Y 3Z:3Y \
-    4M:5M 4A:4B 3A:3B 1A:1B 2A:2B 1r:1s 2r:2s 3r:3s 4r:4s 5r:5s 7r:7s 8r:8s 3m:3n 4m:4n 1o:1p 3o:3p 3I:3J 4I:4J 4i:4j 3i:3j";
+/// The settings, each as `<write code>:<select code>`. `n` stands for a limit, 1 to 4, and `k` for a constant, 1 to 6.
+const SETTINGS: &str = "nL:nK nH:nG nC:nD nf:ne nt:nu nF:nE 1I:1J 2I:2J 1i:1j 2i:2j kQ:kR 7Q:7R 4Z:4Y 6Z:6Y 2Z:2Y \
+    3Z:3Y 4M:5M 4A:4B 3A:3B 1A:1B 2A:2B 1r:1s 2r:2s 3r:3s 4r:4s 5r:5s 7r:7s 8r:8s 3m:3n 4m:4n 1o:1p 3o:3p 3I:3J 4I:4J \
+    4i:4j 3i:3j";
+/// The write codes of the settings that cannot be read.
 const WRITE_ONLY: &str = "9I 9i 7I 7i 7P 8I 8i 8P 5P 6P 1a 2a 3a 4a 5a 6a 7a 8a nl nh nd";
 const READINGS: [&str; 9] = ["1x", "2x", "9x", "1X", "1M", "2M", "2T", "1Y", "1Z"];
 
@@ -21,9 +23,10 @@ pub struct Instrument {
     selected: String,
     /// What sibling models put before an ordinary value.
     pub status: Option<char>,
-    /// A code that is refused, and a write code that is acknowledged but changes nothing.
-    pub refused: String,
-    pub stuck: String,
+    /// A code that is refused.
+    pub refused_code: String,
+    /// A write code that is acknowledged but changes nothing.
+    pub stuck_code: String,
 }
 
 fn matches_pattern(pattern: &str, code: &str) -> bool {
@@ -47,7 +50,7 @@ impl Instrument {
         let thresholds = [("1K", "1000"), ("2K", "1250"), ("3K", "2000"), ("4K", "3000")];
         let values =
             texts.into_iter().chain(numbers).chain(thresholds).map(|(code, text)| (code.into(), text.into())).collect();
-        Self { values, selected: "1x".into(), status: None, refused: String::new(), stuck: String::new() }
+        Self { values, selected: "1x".into(), status: None, refused_code: String::new(), stuck_code: String::new() }
     }
 
     pub fn set(&mut self, code: &str, text: String) {
@@ -74,8 +77,8 @@ impl Instrument {
         match self.selected.as_str() {
             "1Y" | "1Z" => self.text(&self.selected),
             "1X" => {
-                let reached = |limit: &u8| self.number("1x") >= self.number(&format!("{limit}K"));
-                let relays: u8 = (1..=4).filter(reached).map(|limit| 1 << (limit - 1)).sum();
+                let has_reached = |limit: &u8| self.number("1x") >= self.number(&format!("{limit}K"));
+                let relays: u8 = (1..=4).filter(has_reached).map(|limit| 1 << (limit - 1)).sum();
                 format!("{} {}", char::from(0x30 + relays), self.text("1x"))
             }
             code => format!("{} {}", self.status.map(String::from).unwrap_or_default(), self.text(code)),
@@ -83,7 +86,7 @@ impl Instrument {
     }
 
     pub fn execute(&mut self, body: &str) -> Effect {
-        let Some((code, data)) = body.split_at_checked(2).filter(|(code, _)| *code != self.refused) else {
+        let Some((code, data)) = body.split_at_checked(2).filter(|(code, _)| *code != self.refused_code) else {
             return Effect::Refused;
         };
         let shown = self.text("1x");
@@ -107,7 +110,7 @@ impl Instrument {
                 _ => return Effect::Refused,
             },
         };
-        if code != self.stuck {
+        if code != self.stuck_code {
             self.values.extend(changes);
         }
         Effect::Changed

@@ -16,6 +16,9 @@ const ETX: u8 = 0x03;
 const ENQ: u8 = 0x05;
 const DLE: u8 = 0x10;
 const NAK: u8 = 0x15;
+/// The bases of the two address characters: SADR starts a poll and the data, and EADR announces a command.
+const SADR_BASE: u8 = 0x60;
+const EADR_BASE: u8 = 0x40;
 
 #[derive(PartialEq)]
 enum Protocol {
@@ -32,55 +35,68 @@ struct Meter {
     /// Answers a selection with the data at once.
     answers_immediately: bool,
     bcc_skips_start: bool,
-    /// A code, or `fetch`, that gets no answer at all.
-    ignored: String,
-    /// So many data frames go out with a wrong BCC, and so many commands are taken to have one.
-    corrupt: u32,
-    naks: u32,
+    /// A code that gets no answer at all. `fetch` stands for the request without a code.
+    ignored_code: String,
+    /// How many of the next data frames are sent with a wrong BCC.
+    corrupt_frames_left: u32,
+    /// How many of the next commands are treated as if their BCC were wrong.
+    naks_left: u32,
+    /// The host has announced a command for this instrument.
     is_addressed: bool,
     awaits_acknowledgement: bool,
     next_frame: Instant,
 }
 
 pub fn new(address: Option<&str>, now: Instant) -> Result<Box<dyn Device>, String> {
+    let address = parse(address.unwrap_or("0"))?;
+    if address > 31 {
+        return Err("an address is 0 to 31".into());
+    }
     Ok(Box::new(Meter {
-        address: Some(parse(address.unwrap_or("0"))?)
-            .filter(|address| *address <= 31)
-            .ok_or("an address is 0 to 31")?,
+        address,
         instrument: Instrument::new(),
         protocol: Protocol::Ascii,
         buffer: RequestBuffer::default(),
         answers_immediately: false,
         bcc_skips_start: false,
-        ignored: String::new(),
-        corrupt: 0,
-        naks: 0,
+        ignored_code: String::new(),
+        corrupt_frames_left: 0,
+        naks_left: 0,
         is_addressed: false,
         awaits_acknowledgement: false,
         next_frame: now,
     }))
 }
 
-fn count_down(left: &mut u32) -> bool {
-    std::mem::replace(left, left.saturating_sub(1)) > 0
+/// Uses up one of `left`, and returns whether there was one.
+fn use_one(left: &mut u32) -> bool {
+    let has_one = *left > 0;
+    *left = left.saturating_sub(1);
+    has_one
 }
 
 impl Meter {
     fn execute(&mut self, body: &str, out: &mut Output) -> Effect {
-        let done = self.instrument.execute(body);
-        if done == Effect::Changed {
+        let effect = self.instrument.execute(body);
+        if effect == Effect::Changed {
             out.did(format!("{} {body}", self.address()));
         }
-        done
+        effect
     }
 
-    fn ascii(&mut self, request: &[u8], out: &mut Output) {
+    fn handle_ascii_request(&mut self, request: &[u8], out: &mut Output) {
         let text = String::from_utf8_lossy(request);
         let address = self.address();
         let Some(body) = text.rsplit_once('#').and_then(|(_, rest)| rest.strip_prefix(&address)) else { return };
         out.heard(request);
-        let reply = match (!body.is_empty()).then(|| self.execute(body, out)) {
-            _ if self.ignored == if body.is_empty() { "fetch" } else { body } => return,
+        let is_fetch = body.is_empty();
+        let effect = if is_fetch { None } else { Some(self.execute(body, out)) };
+        // An ignored command is carried out all the same, and only its reply is missing.
+        let name = if is_fetch { "fetch" } else { body };
+        if name == self.ignored_code {
+            return;
+        }
+        let reply = match effect {
             Some(Effect::Refused) => format!("?{address}"),
             Some(Effect::Selected) if !self.answers_immediately && !matches!(body, "1Y" | "1Z") => {
                 format!("!{address}")
@@ -96,51 +112,66 @@ impl Meter {
     }
 
     fn send_data(&mut self, out: &mut Output) {
-        let mut frame = [&[0x60 + self.address], self.instrument.data().as_bytes(), &[ETX]].concat();
-        frame.push(self.bcc(&frame) ^ if count_down(&mut self.corrupt) { 0x21 } else { 0 });
+        let mut frame = [&[SADR_BASE + self.address], self.instrument.data().as_bytes(), &[ETX]].concat();
+        let mut bcc = self.bcc(&frame);
+        if use_one(&mut self.corrupt_frames_left) {
+            bcc ^= 0x21;
+        }
+        frame.push(bcc);
         self.awaits_acknowledgement = true;
         out.send(frame);
     }
 
     fn handle_command(&mut self, frame: &[u8], bcc: u8, out: &mut Output) {
-        let text = String::from_utf8_lossy(&frame[1..frame.len() - 1]);
-        let polled = self.protocol == Protocol::Polled;
-        let Some(body) = text.strip_prefix(&format!("${}", self.address())).filter(|_| self.is_addressed || !polled)
-        else {
+        let is_polled = self.protocol == Protocol::Polled;
+        if is_polled && !self.is_addressed {
             return;
-        };
+        }
+        let text = String::from_utf8_lossy(&frame[1..frame.len() - 1]);
+        let Some(body) = text.strip_prefix(&format!("${}", self.address())) else { return };
         out.heard(&[frame, &[bcc]].concat());
-        let accepted =
-            bcc == self.bcc(frame) && !count_down(&mut self.naks) && self.execute(body, out) != Effect::Refused;
-        if polled {
-            out.send(if accepted { &[DLE, b'1'][..] } else { &[NAK] });
+        let mut is_accepted = false;
+        if bcc == self.bcc(frame) {
+            let is_forced_nak = use_one(&mut self.naks_left);
+            if !is_forced_nak {
+                is_accepted = self.execute(body, out) != Effect::Refused;
+            }
+        }
+        if is_polled {
+            out.send(if is_accepted { &[DLE, b'1'][..] } else { &[NAK] });
         }
         self.is_addressed = false;
     }
 
-    fn messbus(&mut self, byte: u8, out: &mut Output) {
-        let polled = self.protocol == Protocol::Polled;
-        let before = std::mem::take(&mut self.buffer.0);
-        match (&before[..], byte) {
-            ([STX, .., ETX], bcc) => self.handle_command(&before, bcc, out),
+    fn handle_messbus_byte(&mut self, byte: u8, out: &mut Output) {
+        let is_polled = self.protocol == Protocol::Polled;
+        let buffered = std::mem::take(&mut self.buffer.0);
+        match (&buffered[..], byte) {
+            ([STX, .., ETX], bcc) => self.handle_command(&buffered, bcc, out),
             (_, STX) => self.buffer.0.push(STX),
-            ([.., called], ENQ) => {
-                self.is_addressed = *called == 0x40 + self.address;
+            ([.., address_byte], ENQ) => {
+                self.is_addressed = *address_byte == EADR_BASE + self.address;
                 self.awaits_acknowledgement = false;
-                if polled && self.is_addressed {
-                    out.heard(&[*called, ENQ]);
-                    out.send([0x60 + self.address, ENQ]);
-                } else if polled && *called == 0x60 + self.address {
-                    out.heard(&[*called, ENQ]);
+                if is_polled && self.is_addressed {
+                    out.heard(&[*address_byte, ENQ]);
+                    out.send([SADR_BASE + self.address, ENQ]);
+                } else if is_polled && *address_byte == SADR_BASE + self.address {
+                    out.heard(&[*address_byte, ENQ]);
                     self.send_data(out);
                 }
             }
-            ([.., DLE], b'1') if std::mem::take(&mut self.awaits_acknowledgement) => out.heard(&[DLE, b'1']),
-            (_, NAK) if self.awaits_acknowledgement && polled => {
+            ([.., DLE], b'1') if self.awaits_acknowledgement => {
+                self.awaits_acknowledgement = false;
+                out.heard(&[DLE, b'1']);
+            }
+            (_, NAK) if self.awaits_acknowledgement && is_polled => {
                 out.heard(&[NAK]);
                 self.send_data(out);
             }
-            _ => self.buffer.0 = [&before[before.len().saturating_sub(64)..], &[byte]].concat(),
+            _ => {
+                let recent = &buffered[buffered.len().saturating_sub(64)..];
+                self.buffer.0 = [recent, &[byte]].concat();
+            }
         }
     }
 }
@@ -152,9 +183,9 @@ impl Device for Meter {
 
     fn receive(&mut self, byte: u8, out: &mut Output) {
         if self.protocol != Protocol::Ascii {
-            self.messbus(byte, out);
+            self.handle_messbus_byte(byte, out);
         } else if let Some(request) = self.buffer.push(byte, b'\r') {
-            self.ascii(&request, out);
+            self.handle_ascii_request(&request, out);
         }
     }
 
@@ -175,11 +206,11 @@ impl Device for Meter {
             ["bcc", range] => self.bcc_skips_start = range == "exclude_start",
             ["immediate"] => self.answers_immediately = true,
             ["status", character] => self.instrument.status = Some(parse(character)?),
-            ["refuse", code] => self.instrument.refused = code.into(),
-            ["stuck", code] => self.instrument.stuck = code.into(),
-            ["ignore", code] => self.ignored = code.into(),
-            ["corrupt", count] => self.corrupt = parse(count)?,
-            ["nak", count] => self.naks = parse(count)?,
+            ["refuse", code] => self.instrument.refused_code = code.into(),
+            ["stuck", code] => self.instrument.stuck_code = code.into(),
+            ["ignore", code] => self.ignored_code = code.into(),
+            ["corrupt", count] => self.corrupt_frames_left = parse(count)?,
+            ["nak", count] => self.naks_left = parse(count)?,
             ["restart"] => self.instrument.forget_selection(),
             _ => return unknown_control(CONTROLS),
         }
