@@ -1,4 +1,6 @@
-//! The wire: the devices on it, its speed, and the faults it can be given. It takes the time as an argument.
+//! A simulated line: the devices on it, its speed, and the faults that can be injected into it.
+//!
+//! The bus does no I/O and takes the time as an argument, so tests can run it faster than real time.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
@@ -8,11 +10,13 @@ use super::{Device, FAMILIES, Output, escape, parse, unescape};
 const MAX_QUEUED: usize = 100_000;
 const SECOND: Duration = Duration::from_secs(1);
 
+/// What happens to one frame on its way to the host.
 #[derive(Clone, Copy)]
 enum Fault {
     Drop,
     Delay(Duration),
     Duplicate,
+    /// The frame arrives in two parts.
     Split,
 }
 
@@ -53,29 +57,31 @@ pub struct Bus {
     devices: Vec<AttachedDevice>,
     /// The bytes that are on their way to the host, each part with its time of arrival.
     outgoing: VecDeque<(Instant, Vec<u8>)>,
+    /// When the last transmission in either direction ends.
     wire_free_at: Instant,
+    /// The speed that transmissions are timed at. Without one they take no time.
     baud: Option<u32>,
     /// A host at any other speed than this is not understood, and receives noise.
     required_baud: Option<u32>,
     /// The host receives its own bytes, as from a two-wire adapter.
     echo: bool,
-    /// One for each of the next frames.
+    /// One fault for each of the next frames. These come before those of `chaos`.
     faults: VecDeque<Fault>,
     chaos: Option<Chaos>,
     wandering: Option<Wandering>,
     next_tick: Option<Instant>,
-    /// What was heard (`<`), sent (`>`) and done (`=`).
+    /// The log of what the devices received (`<`), sent (`>`) and did (`=`).
     pub record: Vec<String>,
 }
 
 impl Bus {
-    /// A device of the family at each address, or one at its usual address.
+    /// A bus with a device of the family at each address, or with one at the family's default address.
     pub fn new(family: &str, addresses: &[String], now: Instant) -> Result<Self, String> {
         let (_, create) = FAMILIES.iter().find(|(name, _)| *name == family).ok_or("this family has no simulator")?;
         Self::of(addresses, now, |address| create(address, now))
     }
 
-    /// What `make` gives for each address, or for none.
+    /// A bus with the device that `create` returns for each address. Without addresses, it is called once with `None`.
     pub fn of(
         addresses: &[String],
         now: Instant,
@@ -103,10 +109,12 @@ impl Bus {
         })
     }
 
+    /// Whether transmissions take as long as on a real line.
     pub fn is_paced(&self) -> bool {
         self.baud.is_some()
     }
 
+    /// Handles a new connection from a host; see [`Device::connected`].
     pub fn connected(&mut self, interface: char) {
         self.outgoing.clear();
         for attached in &mut self.devices {
@@ -116,7 +124,7 @@ impl Bus {
         self.next_tick = Some(self.next_tick.map_or(self.wire_free_at, |tick| tick.min(self.wire_free_at)));
     }
 
-    /// Takes bytes from a host whose port is set to `baud`.
+    /// Handles bytes from a host whose port is set to `baud`.
     pub fn receive_at(&mut self, baud: Option<u32>, bytes: &[u8], now: Instant) {
         match self.required_baud.zip(baud) {
             Some((required, actual)) if required != actual => {
@@ -127,6 +135,7 @@ impl Bus {
         }
     }
 
+    /// Handles bytes from the host.
     pub fn receive(&mut self, bytes: &[u8], now: Instant) {
         if self.echo {
             self.transmit(bytes.to_vec(), Duration::ZERO, now);
@@ -156,13 +165,14 @@ impl Bus {
         self.outgoing.drain(..arrived).flat_map(|(_, bytes)| bytes).collect()
     }
 
+    /// When to call [`Self::advance`] next.
     pub fn deadline(&self) -> Option<Instant> {
         let next_arrival = self.outgoing.front().map(|(at, _)| *at);
         let next_wander = self.wandering.as_ref().map(|wandering| wandering.next_at);
         [next_arrival, self.next_tick, next_wander].into_iter().flatten().min()
     }
 
-    /// Carries out one line of control. A leading `@address` picks one device.
+    /// Carries out one control. A leading `@address` picks one device, and otherwise the control is for all of them.
     pub fn control(&mut self, line: &str, now: Instant) -> Result<(), String> {
         let words: Vec<&str> = line.split_whitespace().collect();
         let (address, words) = match words.first().and_then(|first| first.strip_prefix('@')) {
@@ -247,6 +257,7 @@ impl Bus {
         }
     }
 
+    /// Logs a device's frame, and transmits it with the next fault.
     fn send(&mut self, mut frame: Vec<u8>, now: Instant) {
         let fault = self.next_fault();
         let note = match fault {
@@ -270,6 +281,7 @@ impl Bus {
         }
     }
 
+    /// Queues bytes for the host, behind whatever is already on the wire.
     fn transmit(&mut self, bytes: Vec<u8>, delay: Duration, now: Instant) {
         if self.outgoing.len() < MAX_QUEUED {
             self.wire_free_at = self.wire_free_at.max(now) + delay + self.transmission_time(bytes.len());

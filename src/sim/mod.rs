@@ -1,4 +1,7 @@
 //! Simulated devices, written from the manuals. They share no code with the drivers, so they can disagree with them.
+//!
+//! A [`Bus`] holds the devices of one line and does no I/O. A [`Server`] puts a bus on a pty or on TCP. Both take
+//! controls: lines of text that change a device or its surroundings, as listed in `docs/simulators.md`.
 
 mod bus;
 mod gsnet;
@@ -14,6 +17,7 @@ use std::time::Instant;
 pub use bus::Bus;
 pub use server::{Endpoint, Server};
 
+/// Creates a device at the given address, or at its family's default address.
 type Constructor = fn(Option<&str>, Instant) -> Result<Box<dyn Device>, String>;
 
 const FAMILIES: [(&str, Constructor); 5] = [
@@ -24,28 +28,32 @@ const FAMILIES: [(&str, Constructor); 5] = [
     ("modbus", modbus::new),
 ];
 
+/// One simulated device.
 pub trait Device: Send {
+    /// The address by which a control picks this device.
     fn address(&self) -> String;
 
+    /// Handles one byte from the host. Every device on a bus gets every byte.
     fn receive(&mut self, byte: u8, out: &mut Output);
 
-    /// Does what is due, and says when there will be more.
+    /// Does what is due, and returns when to call this again.
     fn tick(&mut self, out: &mut Output) -> Option<Instant>;
 
-    /// Changes the device or the world around it.
+    /// Carries out a control, which changes the device or its surroundings.
     fn control(&mut self, words: &[&str], out: &mut Output) -> Result<(), String>;
 
-    /// Lets the inputs move on by a second.
+    /// Changes the inputs a little. After the control `wander on`, this is called every second with a running count.
     fn wander(&mut self, second: u32, out: &mut Output);
 
-    /// A host has connected over the link that a Laurent calls `interface`.
+    /// Handles a new connection from a host. `interface` is the Laurent's letter for the link: `S` as a TCP server,
+    /// `C` as a TCP client, and `U` on a serial port.
     fn connected(&mut self, _interface: char) {}
 
-    /// It must not answer much later what it was just being asked.
+    /// Handles the control `power off`. The device must not send a pending reply when it is powered again.
     fn lose_power(&mut self) {}
 }
 
-/// The time, and what a device sends and does.
+/// Gives a device the time, and collects the frames that it sends and its lines for the bus's log.
 pub struct Output {
     pub now: Instant,
     frames: Vec<Vec<u8>>,
@@ -61,6 +69,7 @@ impl Output {
         self.frames.push(frame.into());
     }
 
+    /// Logs a request that was addressed to the device.
     pub fn heard(&mut self, request: &[u8]) {
         self.record.push(format!("< {}", escape(request)));
     }
@@ -71,6 +80,7 @@ impl Output {
     }
 }
 
+/// Makes bytes printable, in the form that [`unescape`] reads.
 fn escape(bytes: &[u8]) -> String {
     let escape_byte = |&byte: &u8| match byte {
         b'\r' => r"\r".to_owned(),
@@ -81,7 +91,7 @@ fn escape(bytes: &[u8]) -> String {
     bytes.iter().map(escape_byte).collect()
 }
 
-/// Reads `\r`, `\n` and `\xHH`.
+/// Replaces `\r`, `\n` and `\xHH` by their bytes. Any other backslash stays as it is.
 fn unescape(text: &str) -> Vec<u8> {
     let mut parts = text.split('\\');
     let mut bytes = parts.next().unwrap_or_default().as_bytes().to_vec();
@@ -99,6 +109,7 @@ fn unescape(text: &str) -> Vec<u8> {
     bytes
 }
 
+/// Parses an argument of a control.
 fn parse<T: FromStr>(word: &str) -> Result<T, String> {
     word.parse().map_err(|_| format!("`{word}` is not a valid value here"))
 }
@@ -107,7 +118,7 @@ fn unknown_control<T>(controls: &str) -> Result<T, String> {
     Err(format!("no such control; this device has: {controls}"))
 }
 
-/// Gathers a request up to its end, as a device's small buffer does.
+/// Collects the bytes of a request. Like a real device's buffer it is small, and drops what does not fit.
 #[derive(Default)]
 struct RequestBuffer(Vec<u8>);
 

@@ -1,4 +1,4 @@
-//! A Modbus unit, in which every address holds 0 until it is set.
+//! A simulated Modbus unit, in which every address holds 0 until it is set.
 
 use std::collections::{HashMap, HashSet};
 use std::time::{Duration, Instant};
@@ -8,7 +8,7 @@ use super::{Device, Output, parse, unknown_control};
 const CONTROLS: &str = "coil|discrete|holding|input ADDRESS VALUE…, hole TABLE ADDRESS, stuck TABLE ADDRESS, \
     framing rtu|ascii|tcp, limit COUNT, refuse FUNCTION EXCEPTION, timers";
 const TABLES: [&str; 4] = ["coil", "discrete", "holding", "input"];
-/// With `timers`, function 5 at this address and above switches a coil on for so many tenths of a second.
+/// With the control `timers`, function 5 at this address plus N switches coil N on, for a time in tenths of a second.
 const TIMED_COILS: u16 = 0x0200;
 const MAX_BUFFER_BYTES: usize = 600;
 
@@ -41,16 +41,19 @@ enum Framing {
     Tcp,
 }
 
+/// One Modbus server.
 #[derive(Default)]
 pub struct Unit {
     address: u8,
-    /// Unless it is chosen, it is TCP on a port that is listened on, and RTU elsewhere.
+    /// Unless a control has chosen it, the framing is TCP where the simulator listens on a port, and RTU elsewhere.
     framing: Option<Framing>,
     buffer: Vec<u8>,
     values: HashMap<Place, u16>,
     /// The names under which writes are logged.
     names: HashMap<Place, String>,
+    /// The locations that do not exist. A request that touches one gets an exception.
     holes: HashSet<Place>,
+    /// The locations that accept writes but do not change.
     stuck: HashSet<Place>,
     /// The largest count that a request may have, instead of the specification's.
     max_count: Option<u16>,
@@ -84,6 +87,7 @@ fn crc(bytes: &[u8]) -> u16 {
     crc
 }
 
+/// The sum from which the LRC of an ASCII frame is made. It is 0 for a frame that ends in its own correct LRC.
 fn sum(bytes: &[u8]) -> u8 {
     bytes.iter().fold(0, |sum, byte| sum.wrapping_add(*byte))
 }
@@ -317,7 +321,7 @@ impl Device for Unit {
         Ok(())
     }
 
-    /// Every word that has been set in the input registers moves.
+    /// Moves every input register that has been set, up for ten seconds and then down for ten.
     fn wander(&mut self, second: u32, _out: &mut Output) {
         let step = if second % 20 < 10 { 1 } else { -1 };
         for ((table, _), value) in &mut self.values {

@@ -1,4 +1,4 @@
-//! Puts a simulated bus on a pty or on TCP.
+//! Runs a simulated bus in real time, on a pty or on TCP.
 
 use std::io;
 use std::net::SocketAddr;
@@ -16,22 +16,26 @@ use tokio_serial::{SerialPort, SerialStream};
 use super::Bus;
 
 const RECONNECT_DELAY: Duration = Duration::from_millis(300);
-/// The runtime's timer is good to a millisecond, which is a whole character at 9600 baud.
+/// The last part of a precise wait sleeps on a thread. The runtime's timer is only accurate to a millisecond, which is
+/// a whole character at 9600 baud.
 const PRECISE_SLEEP_WINDOW: Duration = Duration::from_millis(3);
 
+/// Where a host finds the simulator.
 pub enum Endpoint {
     /// A pty, with a symlink to it if one is given.
     Pty(Option<PathBuf>),
+    /// Accept TCP connections. A new one replaces the last.
     Listen(SocketAddr),
     /// Connect to a host, as a Laurent in client mode does.
     Dial(SocketAddr),
 }
 
-/// A control line, and where to say how it went.
+/// A control, and the channel for its result.
 type Control = (String, oneshot::Sender<Result<(), String>>);
 
+/// An [`Endpoint`] that has been opened.
 enum Wire {
-    /// The far end is kept open, or reads would fail whenever no host has it.
+    /// The slave end is kept open, because reads would otherwise fail whenever no host has it open.
     Pty {
         master: SerialStream,
         slave: OwnedFd,
@@ -49,6 +53,7 @@ impl Drop for Wire {
     }
 }
 
+/// Opens a pty, and returns its master, its slave, and the path for the host.
 fn open_pty(link: Option<&Path>) -> io::Result<(SerialStream, OwnedFd, String)> {
     let (master, slave) = SerialStream::pair()?;
     let path = slave.name().unwrap_or_default();
@@ -84,7 +89,7 @@ pub struct Server {
 }
 
 impl Server {
-    /// With `verbose`, the bus's record is printed as it grows.
+    /// Starts the simulator. With `verbose`, the bus's log is printed as it grows.
     pub async fn start(mut bus: Bus, endpoint: &Endpoint, verbose: bool) -> io::Result<Self> {
         let (wire, port) = match endpoint {
             Endpoint::Pty(link) => {
@@ -104,6 +109,7 @@ impl Server {
         Ok(Self { port, controls })
     }
 
+    /// Carries out one control, and waits for its result.
     pub async fn control(&self, line: &str) -> Result<(), String> {
         let (reply, result) = oneshot::channel();
         _ = self.controls.send((line.to_owned(), reply)).await;
@@ -112,6 +118,7 @@ impl Server {
 }
 
 enum WireEvent {
+    /// This many bytes have been read into the buffer.
     Bytes(usize),
     /// A host has connected, on the interface with this letter.
     Connected(TcpStream, char),
@@ -119,6 +126,7 @@ enum WireEvent {
     Disconnected,
 }
 
+/// Reads from the connected host. Without one, this never returns.
 async fn read(host: &mut Option<TcpStream>, buffer: &mut [u8]) -> WireEvent {
     let Some(host) = host else { return std::future::pending().await };
     match host.read(buffer).await {

@@ -1,4 +1,4 @@
-//! A GS-NET module: a generic one, or a NESTOR with its gate.
+//! A simulated GS-NET module: a generic one, or a NESTOR with its gate.
 
 use std::time::{Duration, Instant};
 
@@ -11,15 +11,17 @@ struct Module {
     number: u16,
     buffer: RequestBuffer,
     is_nestor: bool,
+    /// The values that `RC` reads. On a NESTOR the first is the gate's contact, which is `1` while the gate is open.
     fields: Vec<String>,
     /// When each relay goes off, if it is timed.
     relay_timers: Vec<Option<Instant>>,
     travel_time: Duration,
     /// When the gate reaches its end, while it is moving.
     gate_arrives_at: Option<Instant>,
-    /// The contact opens as soon as the gate leaves its post, instead of at the end of its travel.
+    /// The contact opens as soon as the gate starts to open, instead of at the end of its travel.
     opens_early: bool,
     is_opening: bool,
+    /// The lines of the module's logger, which `VHM` reads.
     log: Vec<String>,
     /// While the module's interface is off, the base answers every request for it with `PK`.
     is_interface_on: bool,
@@ -42,7 +44,7 @@ pub fn new(address: Option<&str>, _now: Instant) -> Result<Box<dyn Device>, Stri
 }
 
 impl Module {
-    /// The end of an OK reply, or `None` for PK.
+    /// Carries out a command. Returns the end of its `OK` reply, or `None` if it is refused with `PK`.
     fn execute(&mut self, command: &str, data: &str, out: &mut Output) -> Option<String> {
         let index = command.get(2..).and_then(|digit| digit.parse::<usize>().ok());
         let number = self.number;
@@ -58,6 +60,7 @@ impl Module {
                 if self.is_nestor {
                     self.pulse_gate(out);
                 } else {
+                    // 0 switches the relay off, and 99999 switches it on for good.
                     *timer = (1..99_999).contains(&seconds).then(|| out.now + Duration::from_secs(seconds));
                     out.did(format!("{number:03} relay_{relay} {}", u8::from(seconds > 0)));
                 }

@@ -1,10 +1,14 @@
-//! The `$KE` commands.
+//! How the simulated module carries out `$KE` commands.
+//!
+//! The methods that take a command's fields return its reply without the `#`. They return `None` for a command that
+//! they do not know or that is invalid, and the module answers `#ERR` if all of them do.
 
 use std::time::Duration;
 
 use super::{Bank, Fade, Module, Timer};
 use crate::sim::Output;
 
+/// Formats levels as a string such as `0100`.
 pub fn bits(lines: &[bool]) -> String {
     lines.iter().map(|on| if *on { '1' } else { '0' }).collect()
 }
@@ -43,6 +47,7 @@ fn factory_default(key: &str) -> &'static str {
 }
 
 impl Module {
+    /// The value of a register, or its factory default if it has not been set.
     pub(super) fn get(&self, key: &str) -> &str {
         self.registers.get(key).map_or_else(|| factory_default(key), String::as_str)
     }
@@ -60,6 +65,7 @@ impl Module {
         }
     }
 
+    /// Handles one line from the host, and returns the whole reply if there is one.
     pub(super) fn answer(&mut self, request: &str, out: &mut Output) -> Option<String> {
         let body = match request.strip_prefix("$KE,") {
             Some(body) => body,
@@ -113,6 +119,7 @@ impl Module {
         self.setting_command(&fields, out)
     }
 
+    /// Switches one line, given as `<line>,<value>[,<seconds>]`. Returns `None` if the module refuses.
     fn switch(&mut self, bank: Bank, arguments: &[&str], out: &mut Output) -> Option<()> {
         let (line, value, seconds) = match *arguments {
             [line, value] => (line, value, None),
@@ -137,6 +144,7 @@ impl Module {
         Some(())
     }
 
+    /// Switches the lines that have a 0 or a 1 in a pattern such as `10xx`, and returns how many those are.
     fn switch_all(&mut self, bank: Bank, pattern: &str, out: &mut Output) -> usize {
         let mut count = 0;
         for (index, level) in pattern.chars().enumerate() {
@@ -189,6 +197,7 @@ impl Module {
         })
     }
 
+    /// The commands that only old firmware has. The boards without inputs have none of them.
     fn old_command(&mut self, fields: &[&str], out: &mut Output) -> Option<String> {
         Some(match *fields {
             ["EVT" | "DAT", "ON"] if !self.inputs.is_empty() => {
@@ -242,7 +251,8 @@ impl Module {
         })
     }
 
-    /// A text as the module shows or sends it: in character mode its variables are expanded.
+    /// A text as the module shows or sends it, for the log. In character mode its variables are expanded, and in
+    /// hex not.
     fn text(&self, mode: &str, fields: &[&str]) -> Option<String> {
         let text = fields.join(",");
         if mode == "C" {

@@ -1,4 +1,4 @@
-//! A Laurent module: its link, its timers and the world around it.
+//! A simulated Laurent module: its state, its timers and its controls.
 
 mod commands;
 mod reports;
@@ -14,6 +14,7 @@ const CONTROLS: &str = "model 5|5G|2|112|128, equip, password TEXT|off, serial T
     quirk flt|dollar|unmirrored|collide|stuck|forgetful|terse|inverting";
 const SECOND: Duration = Duration::from_secs(1);
 
+/// A group of lines that commands can switch.
 #[derive(Clone, Copy, PartialEq)]
 enum Bank {
     Relay,
@@ -69,17 +70,19 @@ struct Door {
 struct Module {
     model: &'static str,
     firmware: &'static str,
-    /// Has `EVT` and `DAT` instead of `MSG`, and none of the newer commands.
+    /// The module has old firmware, with `EVT` and `DAT` instead of `MSG`, and none of the newer commands.
     is_old: bool,
     serial: String,
     password: Option<String>,
     is_unlocked: bool,
     interface: char,
     buffer: RequestBuffer,
+    /// The names of the deviations that the control `quirk` has switched on.
     quirks: BTreeSet<String>,
     booted_at: Instant,
+    /// When the timed reports are sent next.
     next_second: Instant,
-    /// By `Bank`.
+    /// The levels of the lines that can be switched, indexed by [`Bank`].
     lines: [Vec<bool>; 3],
     inputs: Vec<bool>,
     timers: Vec<Timer>,
@@ -87,10 +90,11 @@ struct Module {
     door: Option<Door>,
     volts: Vec<f64>,
     amperes: [f64; 4],
-    /// ROM id in hex, and what the sensor reads.
+    /// Each DS18B20's ROM id in hex, and its reading as it is sent.
     sensors: Vec<(String, String)>,
+    /// The fields of the DHT sensor's report.
     dht: String,
-    /// Settings, variables and counters, by the start of their command.
+    /// The settings, variables and counters that have been set, by the start of their command.
     registers: HashMap<String, String>,
 }
 
@@ -150,7 +154,7 @@ impl Module {
         Ok(())
     }
 
-    /// Puts something of every kind to use.
+    /// Sets the module up to use something of every kind: PWM, current, 1-Wire, Wiegand, a counter and a flow meter.
     fn equip(&mut self) {
         let settings = [
             ("PSM,4", "1"),
@@ -198,6 +202,7 @@ impl Module {
         }
     }
 
+    /// Switches a line, and logs that with `cause` appended.
     fn set_line(&mut self, bank: Bank, index: usize, on: bool, cause: &str, out: &mut Output) {
         if !self.quirks.contains("stuck")
             && let Some(line) = self.lines[bank as usize].get_mut(index)
@@ -216,6 +221,8 @@ impl Module {
         }
     }
 
+    /// Counts pulses on a line such as `L,4`. `FLM,NEW` is not a real register: it holds the flow since the last
+    /// report.
     fn add_pulses(&mut self, line: &str, pulses: f64) {
         let flow = pulses * self.number(&format!("FLM,COF,{line}"));
         let sums = [("IPL,VAL", pulses, 0), ("FLM,VAL", flow, 2), ("FLM,NEW", flow, 2)];

@@ -1,4 +1,4 @@
-//! What the module says unasked.
+//! The reports that the simulated module sends by itself.
 
 use super::commands::{bits, join_with_commas};
 use super::{Bank, Module};
@@ -12,6 +12,7 @@ impl Module {
         self.registers.get(&format!("MSG,{},{name}", self.interface)).is_some_and(|state| state == "ON")
     }
 
+    /// Sends a report if it is switched on for the host's interface.
     pub(super) fn report(&mut self, text: impl AsRef<[u8]>, out: &mut Output) {
         let name = text.as_ref().split(|byte| *byte == b',').next().unwrap_or_default();
         if self.is_subscribed(&String::from_utf8_lossy(name)) {
@@ -31,10 +32,12 @@ impl Module {
         self.model.ends_with('G').then_some("2,0,0,1,1,0,-73")
     }
 
+    /// The reading of old firmware's single sensor. -273 stands for a missing sensor.
     pub(super) fn old_temperature(&self) -> &str {
         self.sensors.first().map_or("-273", |(_, reading)| reading)
     }
 
+    /// The values of the registers `<prefix>,1` to `<prefix>,<count>`.
     fn registers_of(&self, prefix: &str, count: usize) -> impl Iterator<Item = String> {
         (1..=count).map(move |number| self.get(&format!("{prefix},{number}")).to_owned())
     }

@@ -1,4 +1,4 @@
-//! The instrument's values and menu, whatever the protocol.
+//! The values and the menu of the simulated OM 621, which are the same on every protocol.
 
 use std::collections::HashMap;
 
@@ -8,8 +8,10 @@ const SETTINGS: &str = "nL:nK nH:nG nC:nD nf:ne nt:nu nF:nE 1I:1J 2I:2J 1i:1j 2i
     4i:4j 3i:3j";
 /// The write codes of the settings that cannot be read.
 const WRITE_ONLY: &str = "9I 9i 7I 7i 7P 8I 8i 8P 5P 6P 1a 2a 3a 4a 5a 6a 7a 8a nl nh nd";
+/// The select codes that are not settings.
 const READINGS: [&str; 9] = ["1x", "2x", "9x", "1X", "1M", "2M", "2T", "1Y", "1Z"];
 
+/// What a command has done.
 #[derive(PartialEq)]
 pub enum Effect {
     Selected,
@@ -18,10 +20,10 @@ pub enum Effect {
 }
 
 pub struct Instrument {
-    /// By select code.
+    /// The text of each value, by its select code.
     values: HashMap<String, String>,
     selected: String,
-    /// What sibling models put before an ordinary value.
+    /// The status character that sibling models put before an ordinary value.
     pub status: Option<char>,
     /// A code that is refused.
     pub refused_code: String,
@@ -29,6 +31,7 @@ pub struct Instrument {
     pub stuck_code: String,
 }
 
+/// Whether a code matches a pattern from `SETTINGS` or `WRITE_ONLY`.
 fn matches_pattern(pattern: &str, code: &str) -> bool {
     let digits = match &pattern[..1] {
         "n" => "1234",
@@ -69,10 +72,12 @@ impl Instrument {
         }
     }
 
+    /// Goes back to channel A, as after a power cut.
     pub fn forget_selection(&mut self) {
         self.selected = "1x".into();
     }
 
+    /// The data of the selected quantity.
     pub fn data(&self) -> String {
         match self.selected.as_str() {
             "1Y" | "1Z" => self.text(&self.selected),
@@ -85,6 +90,7 @@ impl Instrument {
         }
     }
 
+    /// Carries out a command, given as its code and its data.
     pub fn execute(&mut self, body: &str) -> Effect {
         let Some((code, data)) = body.split_at_checked(2).filter(|(code, _)| *code != self.refused_code) else {
             return Effect::Refused;

@@ -1,4 +1,4 @@
-//! An OM 621 and its protocols.
+//! A simulated OM 621: its ASCII and MessBus protocols, and its controls.
 
 mod instrument;
 
@@ -23,7 +23,9 @@ const EADR_BASE: u8 = 0x40;
 #[derive(PartialEq)]
 enum Protocol {
     Ascii,
+    /// MessBus on RS-485.
     Polled,
+    /// MessBus on RS-232.
     Streaming,
 }
 
@@ -32,7 +34,7 @@ struct Meter {
     instrument: Instrument,
     protocol: Protocol,
     buffer: RequestBuffer,
-    /// Answers a selection with the data at once.
+    /// The instrument answers a selection with its data at once.
     answers_immediately: bool,
     bcc_skips_start: bool,
     /// A code that gets no answer at all. `fetch` stands for the request without a code.
@@ -122,6 +124,7 @@ impl Meter {
         out.send(frame);
     }
 
+    /// Handles a MessBus command, whose `frame` runs from STX to ETX.
     fn handle_command(&mut self, frame: &[u8], bcc: u8, out: &mut Output) {
         let is_polled = self.protocol == Protocol::Polled;
         if is_polled && !self.is_addressed {

@@ -1,4 +1,6 @@
-//! An SWSE, SESE or SWSW board, and the boards that relay for it.
+//! A simulated SWSE, SESE or SWSW board. It also plays the boards that pass its requests and replies on.
+//!
+//! A command that fails has the text for its `-` reply as its error: the bad letter, or nothing.
 
 use std::time::{Duration, Instant};
 
@@ -7,6 +9,7 @@ use super::{Device, Output, RequestBuffer, parse, unknown_control};
 const CONTROLS: &str = "mode SWSE|SESE|SWSW, firmware SUFFIX, base ID, contacts LETTERS, volts K..N VOLTS, \
     shifted, unit MILLISECONDS, fire";
 const MAX_REQUEST_BYTES: usize = 49;
+/// How long a fired watchdog applies its switches. The board ignores all requests meanwhile.
 const FIRING_TIME: Duration = Duration::from_secs(3);
 /// `Устройство` in Windows-1251.
 const DEVICE_WORD: &[u8] = b"\xd3\xf1\xf2\xf0\xee\xe9\xf1\xf2\xe2\xee";
@@ -42,13 +45,14 @@ struct Board {
     host_base: String,
     buffer: RequestBuffer,
     mode: String,
+    /// The suffix of the version, which names the features.
     firmware: String,
     levels: Levels,
     /// The levels as of the last `?=` or `?%`.
     reported_levels: Levels,
     /// The voltages at the contacts K to N.
     volts: [f64; 4],
-    /// Prints its sensors as K to P.
+    /// The board letters its sensors K to P.
     has_shifted_letters: bool,
     count: u8,
     counting: Option<Counting>,
@@ -115,6 +119,7 @@ impl Board {
         Ok(())
     }
 
+    /// Counts down if the counted sensor has changed, and applies the switches at zero.
     fn count_edge(&mut self, out: &mut Output) {
         let Some(counting) = &mut self.counting else { return };
         let level = self.levels[counting.sensor];
@@ -201,7 +206,7 @@ impl Board {
         Ok(())
     }
 
-    /// The reply, less the base that it starts with.
+    /// Handles a request, and returns its reply without the base. Anything that is not a command gets no reply.
     fn answer(&mut self, body: &str, out: &mut Output) -> Option<Vec<u8>> {
         let mut characters = body.chars();
         let first = characters.next().filter(|first| "?=#R:^".contains(*first))?;
