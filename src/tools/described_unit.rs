@@ -26,7 +26,7 @@ impl DescribedUnit {
             unit.control(&["timers"], &mut Output::new(now))?;
         }
         let mut device = Self { description: description.clone(), unit, measurements: Vec::new() };
-        // A register with a table of codes begins in the last of its states, since 0 may be none of them.
+        // A register with a table of codes begins in the last of its states.
         for (index, register) in description.registers.iter().enumerate() {
             if register.is_read()
                 && let Some((state, _)) = register.codes.last()

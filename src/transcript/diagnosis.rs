@@ -181,10 +181,8 @@ impl<'a> Diagnosis<'a> {
         }
         for assumption in assumptions {
             match (assumption.judge)(&self.evidence) {
-                Verdict::Confirmed(evidence) => writeln!(f, "  confirmed: {}\n      {evidence}", assumption.text)?,
-                Verdict::Contradicted(evidence) => {
-                    writeln!(f, "  contradicted: {}\n      {evidence}", assumption.text)?
-                }
+                Verdict::Confirmed(reason) => writeln!(f, "  confirmed: {}\n      {reason}", assumption.text)?,
+                Verdict::Contradicted(reason) => writeln!(f, "  contradicted: {}\n      {reason}", assumption.text)?,
                 Verdict::NotSeen => writeln!(f, "  not seen: {}", assumption.text)?,
             }
         }

@@ -137,8 +137,8 @@ impl Simulation {
             self.judge.handle_simulator_log(line);
         }
         if let Some(network) = &mut self.network {
-            for seen in network.broker.take_seen() {
-                self.judge.handle_broker_event(seen);
+            for observation in network.broker.take_seen() {
+                self.judge.handle_broker_event(observation);
             }
         } else {
             while let Some(change) = self.bridge.next_change() {

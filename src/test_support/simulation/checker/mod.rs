@@ -79,15 +79,15 @@ pub struct Checker {
     is_guarded: bool,
 }
 
-/// What the simulation tells the checker of its own doings.
+/// The methods by which the simulation records what it does.
 impl Checker {
-    /// `habits` are those of the model broker, if the run has one.
-    pub fn new(seed: u64, site: &Site, habits: Option<&Habits>) -> Self {
+    /// `quirks` are those of the model broker, if the run has one.
+    pub fn new(seed: u64, site: &Site, quirks: Option<&Habits>) -> Self {
         Self {
-            trace: Trace::new(format!("seed {seed}\n{}{:?}\n{habits:?}", site.yaml(0), site.controls)),
+            trace: Trace::new(format!("seed {seed}\n{}{:?}\n{quirks:?}", site.yaml(0), site.controls)),
             stats: Stats::default(),
             commands: CommandChecker::default(),
-            states: StateChecker::new(if habits.is_some() { MAX_STATE_AGE_WITH_BROKER } else { MAX_AGE }),
+            states: StateChecker::new(if quirks.is_some() { MAX_STATE_AGE_WITH_BROKER } else { MAX_AGE }),
             outputs: OutputChecker::new(site.has_direction),
             record: site.is_recorded.then(RecordChecker::default),
             is_online: BTreeMap::new(),
@@ -178,7 +178,7 @@ impl Checker {
     }
 }
 
-/// What the devices do.
+/// The methods that check what the devices do.
 impl Checker {
     /// Handles a line of the simulators' log, in which `>` marks a frame that they sent and `=` an action.
     pub fn handle_simulator_log(&mut self, line: String) {
@@ -227,7 +227,7 @@ impl Checker {
     }
 }
 
-/// What the bridge publishes.
+/// The methods that check what the bridge publishes.
 impl Checker {
     /// Handles a change from the bridge's queue, in a run without a broker.
     pub fn handle_change(&mut self, change: Change) {
@@ -255,8 +255,8 @@ impl Checker {
     }
 
     /// Handles a message that a subscriber of the model broker receives, or a loss that the broker admits to.
-    pub fn handle_broker_event(&mut self, seen: Seen) {
-        match seen {
+    pub fn handle_broker_event(&mut self, observation: Seen) {
+        match observation {
             // An empty message only clears a topic.
             Seen::Message(message) if message.payload.is_empty() => {}
             Seen::Message(message) if message.topic.starts_with("homeassistant/") => self.handle_discovery(&message),
