@@ -1,6 +1,6 @@
 //! The driver of a contact board. It sends the requests of polls and commands, and turns their replies into values.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::counter::CounterLoad;
 use super::firmware::Firmware;
@@ -132,24 +132,22 @@ impl Board {
         self.watchdog.handle_firmware(firmware.watchdog_unit, cx);
         cx.tell(Update::Points(self.points(&firmware)));
         self.firmware = Some(firmware);
-        self.poll_plan = Agenda::default();
-        self.plan_polls(cx.now);
+        self.poll_plan = Agenda::new(self.recurring_reads(), cx.now);
     }
 
     fn points(&self, firmware: &Firmware) -> Vec<Point> {
         points::of_board(&self.settings, firmware).into_iter().filter(|point| self.setup.wants(point)).collect()
     }
 
-    fn plan_polls(&mut self, now: Instant) {
-        let Some(firmware) = &self.firmware else { return };
+    /// The reads to poll, each with its interval. There are none until the board has been identified.
+    fn recurring_reads(&self) -> Vec<(Read, Duration)> {
+        let Some(firmware) = &self.firmware else { return Vec::new() };
         let watchdog = match self.settings.watchdog {
             _ if firmware.watchdog_unit.is_none() || self.setup.raw_only => WatchdogUse::None,
             None => WatchdogUse::Unconfigured,
             Some(_) => WatchdogUse::Configured,
         };
-        for (read, interval) in polling::reads(&self.points(firmware), &self.setup, watchdog) {
-            self.poll_plan.add(read, interval, false, now);
-        }
+        polling::reads(&self.points(firmware), &self.setup, watchdog)
     }
 
     fn handle_levels(&mut self, levels: &Levels, cx: &mut Context) {
@@ -434,9 +432,7 @@ impl Driver for Board {
         match event {
             LineEvent::NewPolls(setup) => {
                 self.setup = setup;
-                let previous = std::mem::take(&mut self.poll_plan);
-                self.plan_polls(cx.now);
-                self.poll_plan.carry_on_from(previous);
+                self.poll_plan.set_reads(self.recurring_reads(), cx.now);
             }
             LineEvent::Farewell => self.is_disarm_pending = true,
             LineEvent::Succeeds(previous) => {
