@@ -119,7 +119,7 @@ impl Meter {
     /// How often a point is read, and whether it is a background read that uses only the line's spare time.
     fn poll_interval(&self, entry: &Entry) -> (Duration, bool) {
         match (self.setup.own_poll(&entry.point.name), entry.poll_class) {
-            (Some(every), _) => (every, false),
+            (Some(interval), _) => (interval, false),
             (None, PollClass::Measurement) => (self.setup.poll, false),
             (None, PollClass::Statistic) => (self.setup.poll.max(MIN_STATISTICS_INTERVAL), true),
             (None, PollClass::Setting) => (self.settings_poll, true),
