@@ -80,9 +80,8 @@ impl Spec {
     }
 
     /// Sets the text that the manual shows for the row.
-    pub fn about(mut self, about: &'static str) -> Self {
-        self.row.about = about;
-        self
+    pub fn about(self, about: &'static str) -> Self {
+        Self { row: Row { about, ..self.row }, ..self }
     }
 
     /// Marks a switch that is a binary sensor where the module has it as an input.
