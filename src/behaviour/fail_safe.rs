@@ -7,7 +7,7 @@ use super::retry::Retry;
 use super::{
     Behaviour, CommandStatus, Context, Event, FailSafeSettings, JobEvent, News, NextStep, ShutdownReason, Wakeup,
 };
-use crate::model::{Act, Action, Cause, Code, Command, Outage, Outcome, SavedState, Trust, Update};
+use crate::model::{Action, AutoCommand, Cause, Command, ErrorCode, Outage, Outcome, SavedState, Trust, Update};
 
 /// The outages that are going on, each with its start.
 pub type Outages = Vec<(Outage, Instant)>;
@@ -60,7 +60,7 @@ impl FailSafe {
         let should_report = self.retry.note(outcome, cx.now);
         if should_report {
             let FailSafeSettings { command, value, .. } = &self.settings;
-            cx.emit(Update::Acted(Act::new(Cause::FailSafe, &command.point, value, outcome)));
+            cx.emit(Update::Acted(AutoCommand::new(Cause::FailSafe, &command.point, value, outcome)));
         }
         if outcome.error.is_none() {
             self.handled = self.outages.clone();
@@ -90,12 +90,12 @@ impl Behaviour for FailSafe {
         let own_point = &self.settings.command.point;
         match event {
             Event::Points(points) => {
-                self.has_point = points.iter().any(|point| point.name == *own_point && point.writable());
+                self.has_point = points.iter().any(|point| point.name == *own_point && point.is_writable());
             }
             Event::Host(event) => self.handle_host_event(event, cx.now),
             Event::Command(CommandStatus::Postponed(until)) => self.retry.put_off(until),
             Event::Command(CommandStatus::Unanswered) => {
-                self.finish(&Code::Timeout.because("the device did not answer"), cx);
+                self.finish(&ErrorCode::Timeout.with_message("the device did not answer"), cx);
             }
             Event::Restore(saved, Trust::Full) => {
                 self.handled = saved.fail_safes.get(own_point).cloned().unwrap_or_default();

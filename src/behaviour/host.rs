@@ -81,14 +81,14 @@ impl Host {
     pub fn handle_updates(&mut self, updates: Vec<Update>, age: Duration, now: Instant) {
         self.updates.reserve(updates.len());
         if !age.is_zero() {
-            self.updates.push(Update::Aged(age));
+            self.updates.push(Update::ReadDelay(age));
         }
         for mut update in updates {
             // An update is published ahead of whatever the behaviours emit because of it.
             let position = self.updates.len();
             let mut is_consumed = false;
             match &mut update {
-                Update::Points(points) | Update::PointsSoFar(points) => {
+                Update::Points(points) | Update::PartialPoints(points) => {
                     self.call_all(now, |behaviour, cx| behaviour.handle_event(Event::Points(points), cx));
                     self.add_points(points);
                 }

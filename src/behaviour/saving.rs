@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use super::Delay;
-use crate::model::Span;
+use crate::model::HumanDuration;
 
 /// How long the disk may delay something that goes ahead even if it cannot be saved, such as a pulse.
 pub const BEST_EFFORT_SAVE_TIMEOUT: Duration = Duration::from_secs(1);
@@ -78,7 +78,10 @@ impl SaveTracker {
         } else if now < until {
             SaveProgress::Waiting(Delay { until, is_for_disk: true })
         } else {
-            SaveProgress::Failed(format!("the state file was not written within {}; check its disk", Span(timeout)))
+            SaveProgress::Failed(format!(
+                "the state file was not written within {}; check its disk",
+                HumanDuration(timeout)
+            ))
         }
     }
 }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::model::{Act, Cause, Event, Kind, Point, quoted};
+use crate::model::{AutoCommand, Cause, Event, Kind, Point, quoted};
 
 /// The name of the event's point.
 pub const ACTED: &str = "acted";
@@ -14,7 +14,7 @@ pub fn acted_point() -> Point {
     Point::new(ACTED, "Acted by itself", Kind::event(&Cause::ALL.map(Cause::name))).diagnostic().icon("mdi:robot")
 }
 
-pub fn event(act: &Act) -> Event {
+pub fn event(act: &AutoCommand) -> Event {
     let mut details = vec![
         ("point", act.point.as_str().into()),
         ("value", act.value.as_str().into()),
@@ -27,7 +27,7 @@ pub fn event(act: &Act) -> Event {
 }
 
 /// Describes an action for the log.
-pub fn describe(Act { cause, point, value, error }: &Act) -> String {
+pub fn describe(AutoCommand { cause, point, value, error }: &AutoCommand) -> String {
     let (cause, value) = (cause.name(), quoted(value));
     match error {
         None => format!("{cause}: sent {value} to `{point}`"),

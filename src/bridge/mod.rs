@@ -247,13 +247,13 @@ impl State {
     /// `position` is the index of the station's device. It is `None` if the device has left the configuration.
     fn handle_update(&mut self, key: Key, position: Option<usize>, update: Update) {
         match (&update, self.store.entry_id_of(key)) {
-            (Update::Left, _) => self.store.detach(key),
+            (Update::Stopped, _) => self.store.detach(key),
             (Update::Offline(..), Some(entry)) => self.store.forward_pending_offs(entry),
             _ => {}
         }
         match (update, position) {
             (Update::Done(ticket, outcome), _) => self.finish(ticket, outcome),
-            (Update::Alarm(message), _) => tracing::error!("{message}"),
+            (Update::SafetyAlert(message), _) => tracing::error!("{message}"),
             (Update::Save(state, revision), _) => {
                 self.store.handle_save(key, *state, revision);
                 self.store.end_finished_cleanup(key);

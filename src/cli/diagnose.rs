@@ -11,7 +11,7 @@ use super::{ConfigFile, Failure, print_line, print_to_stderr};
 use crate::bridge::DeviceSettings;
 use crate::daemon::{signals, transcript_file};
 use crate::line::{Recorder, Sink};
-use crate::model::{Action, Command, Span, Update};
+use crate::model::{Action, Command, HumanDuration, Update};
 use crate::tools::direct::{self, Direct};
 use crate::transcript::{Diagnosis, LARGEST, Transcript, Writer};
 
@@ -34,7 +34,7 @@ pub struct Arguments {
     transcript_file: transcript_file::Arguments,
     /// How long to keep listening after the device has answered.
     #[arg(long, default_value = "10s")]
-    listen: Span,
+    listen: HumanDuration,
 }
 
 /// Waits for the device to come online, sends its family's diagnostic queries, and then listens. Ends early if the

@@ -141,7 +141,7 @@ fn run_example(description: &described::Description, example: &Example, block: &
         let point = &description.specs[*point].point;
         let Some(expected) = example.values.get(&point.name) else { return Ok(()) };
         let expected = expected.as_ref().map(Text::as_str);
-        let state = convert::state(value, &point.kind, options);
+        let state = convert::published_state(value, &point.kind, options);
         if is_expected_state(&state, expected) {
             return Ok(());
         }

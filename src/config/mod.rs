@@ -32,7 +32,7 @@ pub use summary::device_summary;
 pub use yaml::parser::print;
 
 use crate::bridge::DeviceSettings;
-use crate::model::{ConfigError, Size};
+use crate::model::{ByteSize, ConfigError};
 use crate::{mqtt, web};
 use files::read_bounded;
 use warnings::Warnings;
@@ -48,7 +48,7 @@ pub struct Config {
     pub devices: Vec<DeviceSettings>,
     /// The path that the configuration gives, if it gives one. `data` has the path that is used.
     pub state_file: Option<PathBuf>,
-    pub record_limit: Size,
+    pub record_limit: ByteSize,
     /// Where the bridge's stored data is. This is `None` if the configuration does not come from a file.
     pub data: Option<DataPaths>,
     /// Messages about settings that are valid, but probably not what the user meant.

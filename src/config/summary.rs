@@ -7,7 +7,7 @@ use super::{Config, points};
 use crate::bridge::DeviceSettings;
 use crate::bridge::record::RecordOptions;
 use crate::driver::Via;
-use crate::model::Span;
+use crate::model::HumanDuration;
 
 impl Config {
     /// The whole configuration. It comes one device at a time, so that a large one needs little memory.
@@ -63,10 +63,10 @@ pub(super) fn device_keys(device: &DeviceSettings) -> Json {
         "dtr": line.signals.dtr,
         "rts": line.signals.rts,
         "echo": line.echo,
-        "gap": Span(line.gap),
-        "poll": Span(station.setup.poll),
-        "timeout": Span(station.timeout),
-        "command_expiry": Span(station.expiry),
+        "gap": HumanDuration(line.gap),
+        "poll": HumanDuration(station.setup.poll),
+        "timeout": HumanDuration(station.timeout),
+        "command_expiry": HumanDuration(station.expiry),
         "raw": device.raw,
         "record": record,
         "json": json_topic,

@@ -5,10 +5,10 @@ use std::path::PathBuf;
 use super::warnings::Warnings;
 use super::yaml::reader::{Reader, is_anchor_key};
 use super::{Config, common_mistakes, devices};
-use crate::model::{ConfigError, Size};
+use crate::model::{ByteSize, ConfigError};
 use crate::{mqtt, web};
 
-const DEFAULT_RECORD_LIMIT: Size = Size(64 << 20);
+const DEFAULT_RECORD_LIMIT: ByteSize = ByteSize(64 << 20);
 /// A key of `mqtt` that has no effect. Users' files have it, so it is not an error.
 const RETAINED_COMMANDS: &str = "retained_commands";
 /// Each top-level block, and the example that an error shows if its value is not a block.
@@ -39,7 +39,7 @@ pub fn read_without_devices(root: &Reader, warnings: &mut Warnings) -> Result<Co
     }
 
     let state_file: Option<PathBuf> = root.child("state_file").read()?;
-    let record_limit: Option<Size> = root.child("record_limit").read()?;
+    let record_limit: Option<ByteSize> = root.child("record_limit").read()?;
     Ok(Config {
         mqtt,
         home_assistant,

@@ -14,7 +14,7 @@ use crate::bridge::site::store::Restored;
 use crate::config::{Choice, DataPaths, DataRequest, Owners};
 use crate::model::Trust;
 use crate::mqtt;
-use crate::util::vital;
+use crate::util::critical_task;
 
 /// How long to wait for another copy of this bridge before refusing to start. A bridge that was just told to stop may
 /// take this long to release the lock.
@@ -51,7 +51,7 @@ impl DataAccess {
         let bridge = bridge.clone();
         let refusal = Err(reason.clone());
         bridge.restore(Restored { devices: Vec::new(), trust: Trust::Full });
-        tokio::spawn(vital("the task that refuses timers", async move {
+        tokio::spawn(critical_task("the task that refuses timers", async move {
             loop {
                 bridge.saved_state_changed().await;
                 let (_, receipts) = bridge.take_saved_state();

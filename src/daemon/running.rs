@@ -15,7 +15,7 @@ use crate::bridge::{self, Bridge, Lines};
 use crate::config::{Config, DataPaths};
 use crate::line::Sink;
 use crate::mqtt::{self, OnlineFlag, Topics, Uplink};
-use crate::util::{vital, watch_for_pauses};
+use crate::util::{critical_task, watch_for_pauses};
 use crate::web;
 
 /// Creates the status page's tools, such as the scanner and the editor. The paths of the stored data are given only if
@@ -49,7 +49,7 @@ where
     F: Future<Output = ()> + Send + 'static,
 {
     let (stop, stopped) = oneshot::channel();
-    Writer { stop, task: tokio::spawn(vital(name, serve(stopped))) }
+    Writer { stop, task: tokio::spawn(critical_task(name, serve(stopped))) }
 }
 
 fn start_record_store(data: &DataPaths, record_limit: u64, bridge: &Arc<Bridge>) -> Writer {
@@ -86,7 +86,7 @@ impl RunningBridge {
         // Starting the embedded broker changes the settings, and callers know only those in the file.
         let mqtt_address = Address::of_mqtt_settings(&mqtt);
         mqtt::start_broker(&mut mqtt).await?;
-        tokio::spawn(vital("the pause detector", watch_for_pauses()));
+        tokio::spawn(critical_task("the pause detector", watch_for_pauses()));
         server.listen(mqtt_address);
         let page = match web.clone() {
             Some(web) => {
@@ -119,7 +119,7 @@ impl RunningBridge {
         let topics = Topics { page: link, ..Topics::new(&mqtt.base_topic, home_assistant) };
         let uplink = Uplink::new(&mqtt, topics, bridge.clone(), online)?;
         let (stop_session, stopped) = oneshot::channel();
-        let session = tokio::spawn(vital("the MQTT session", uplink.serve(async { _ = stopped.await })));
+        let session = tokio::spawn(critical_task("the MQTT session", uplink.serve(async { _ = stopped.await })));
         server.mark_started();
         Ok(Self { bridge, lines, reload_callers, session, stop_session, writers, mqtt, page })
     }

@@ -11,8 +11,8 @@ use super::systemd;
 use super::transcript_file::TranscriptFile;
 use crate::bridge::{Bridge, DeviceSettings, Lines};
 use crate::config::Config;
-use crate::model::{Code, Outcome, Size, Ticket};
-use crate::util::{run_blocking, run_parsing, vital};
+use crate::model::{ByteSize, ErrorCode, Outcome, Ticket};
+use crate::util::{critical_task, run_blocking, run_parsing};
 use crate::{mqtt, web};
 
 /// Where the configuration comes from.
@@ -28,7 +28,7 @@ struct RestartOnlySettings {
     home_assistant: mqtt::HomeAssistant,
     web: Option<web::Settings>,
     state_file: Option<PathBuf>,
-    record_limit: Size,
+    record_limit: ByteSize,
 }
 
 impl RestartOnlySettings {
@@ -75,7 +75,7 @@ impl Requester {
 }
 
 fn stopping_outcome() -> Outcome {
-    Code::Offline.because("the bridge is stopping")
+    ErrorCode::Offline.with_message("the bridge is stopping")
 }
 
 struct LoadedConfig {
@@ -106,7 +106,7 @@ async fn apply(
         Err(reason) => {
             let message = format!("not reloaded, so nothing has changed: {reason}");
             tracing::error!("{message}");
-            return Code::Refused.because(message);
+            return ErrorCode::Refused.with_message(message);
         }
     };
     let name = path.display();
@@ -138,7 +138,7 @@ pub async fn serve(
     let mut running = RunningBridge::start(config, Some(source.path), access, sink, make_tools).await?;
     let mut requests = running.bridge.accept_reloads();
     systemd::notify("READY=1");
-    tokio::spawn(vital("the task that feeds systemd's watchdog", systemd::feed_watchdog()));
+    tokio::spawn(critical_task("the task that feeds systemd's watchdog", systemd::feed_watchdog()));
     loop {
         let requester = tokio::select! {
             () = &mut stop => break,

@@ -15,7 +15,7 @@ use std::any::Any;
 use std::time::{Duration, Instant};
 
 use super::Setup;
-use crate::model::{Code, Command, Event, Outcome, Update, Value};
+use crate::model::{Command, ErrorCode, Event, Outcome, Update, Value};
 
 /// The protocol of one device, as a state machine. Each family's [`Profile`](super::Profile) makes its drivers.
 pub trait Driver: Any + Send {
@@ -258,13 +258,13 @@ impl Step {
     }
 
     /// Ends the job with an error.
-    pub fn fail(code: Code, message: impl Into<String>) -> Self {
-        Self::Done(code.because(message))
+    pub fn fail(code: ErrorCode, message: impl Into<String>) -> Self {
+        Self::Done(code.with_message(message))
     }
 
     /// Ends a command that its point has no use for. The bridge checks commands first, so this is a fallback.
     pub fn unsupported(command: &Command) -> Self {
-        Self::fail(Code::UnknownPoint, format!("the device has no `{}` that takes this command", command.point))
+        Self::fail(ErrorCode::UnknownPoint, format!("the device has no `{}` that takes this command", command.point))
     }
 }
 

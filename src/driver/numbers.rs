@@ -136,7 +136,7 @@ impl Layout {
                 Some(number as f32).filter(|single| single.is_finite())?.to_bits().into()
             }
             Encoding::Float => number.to_bits(),
-            _ if !self.range().holds(whole) => return None,
+            _ if !self.range().contains(whole) => return None,
             Encoding::Unsigned => whole as u64,
             Encoding::Signed => (whole as i64).cast_unsigned() & (u64::MAX >> self.unused_bits()),
             Encoding::Bcd => u64::from_str_radix(&(whole as u64).to_string(), 16).ok()?,

@@ -112,7 +112,7 @@ mod tests {
     /// Removes the states that have been emitted, as the point's name and its level.
     fn take_emitted(cx: &mut Context) -> Vec<(String, Option<bool>)> {
         let level = |update| match update {
-            Update::Value(name, value) => (name, value.level()),
+            Update::Value(name, value) => (name, value.as_bool()),
             _ => panic!("only values are emitted"),
         };
         cx.updates.drain(..).map(level).collect()
@@ -137,7 +137,7 @@ mod tests {
         cx.now = expiry;
         states.handle_timer(&mut cx);
         assert_eq!(take_emitted(&mut cx), [("a".into(), Some(false))]);
-        assert_eq!([states.value("a").level(), states.value("b").level()], [Some(false), Some(true)]);
+        assert_eq!([states.value("a").as_bool(), states.value("b").as_bool()], [Some(false), Some(true)]);
         assert_eq!(states.next_expiry(), None);
     }
 

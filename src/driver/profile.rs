@@ -11,7 +11,7 @@ use serde::Serialize;
 
 use super::{Assumption, Driver, Format, Framing, Setup, StandIns, Sweep, Via};
 use crate::behaviour::GateSettings;
-use crate::model::{ConfigError, OptionsByPoint, Row, Span, printable};
+use crate::model::{ConfigError, HumanDuration, OptionsByPoint, Row, printable};
 
 /// A kind of device with a protocol of its own. Each family has one static value of this type.
 pub struct Family {
@@ -142,7 +142,7 @@ pub struct Traits {
     pub poll: Duration,
     pub timeout: Duration,
     pub format: Format,
-    pub gap: Option<Span>,
+    pub gap: Option<HumanDuration>,
     pub dtr: Option<bool>,
     pub rts: Option<bool>,
     /// The manufacturer, if the [`Family`] does not give one.

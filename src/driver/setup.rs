@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::behaviour::Roles;
-use crate::model::{OptionsByPoint, Point, PointOptions, Role, Row, Span};
+use crate::model::{HumanDuration, OptionsByPoint, Point, PointOptions, Role, Row};
 
 /// What a driver is made from, besides its family's own settings. A reload compares it to see whether a driver can
 /// stay.
@@ -35,7 +35,7 @@ pub struct DriverOptions(Arc<OptionsByPoint>);
 struct RelevantOptions {
     enabled: Option<bool>,
     is_reserved: Option<bool>,
-    poll: Option<Span>,
+    poll: Option<HumanDuration>,
     range: Option<f64>,
 }
 
@@ -88,7 +88,7 @@ impl Setup {
         if self.hidden.contains(name) {
             return Some(true);
         }
-        self.options.0.pick(name, |options| options.enabled)
+        self.options.0.lookup(name, |options| options.enabled)
     }
 
     /// What the configuration uses each output for, as the device's behaviours need to know it.
@@ -118,23 +118,23 @@ impl Setup {
     /// Whether the device must not be set up to switch this output by itself, because the output is read-only,
     /// interlocked or hidden.
     pub fn is_reserved(&self, name: &str) -> bool {
-        self.options.0.pick(name, is_reserved) == Some(true) || self.hidden.contains(name)
+        self.options.0.lookup(name, is_reserved) == Some(true) || self.hidden.contains(name)
     }
 
     /// Whether the bridge keeps this output from being on at the wrong time, by `max_on` or an interlock.
     pub fn is_guarded(&self, name: &str) -> bool {
         let has_guard = |options: &PointOptions| options.max_on.is_some() || is_interlocked(options);
-        self.options.0.pick(name, |options| has_guard(options).then_some(())).is_some()
+        self.options.0.lookup(name, |options| has_guard(options).then_some(())).is_some()
     }
 
     /// The point's own poll interval, if it has one.
     pub fn own_poll(&self, name: &str) -> Option<Duration> {
-        self.options.0.pick(name, |options| options.poll).map(|poll| poll.0)
+        self.options.0.lookup(name, |options| options.poll).map(|poll| poll.0)
     }
 
     /// The point's measuring range in volts, if the configuration chooses one.
     pub fn range(&self, name: &str) -> Option<f64> {
-        self.options.0.pick(name, |options| options.range)
+        self.options.0.lookup(name, |options| options.range)
     }
 }
 

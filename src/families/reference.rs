@@ -24,7 +24,7 @@ fn table_row(row: &Row) -> String {
         Slots::Letters(first, last) => ("X", format!(" ({first}-{last})")),
         Slots::Rom => ("ROM", String::new()),
     };
-    let mut values: Vec<String> = point.kind.options().iter().map(|option| format!("`{option}`")).collect();
+    let mut values: Vec<String> = point.kind.choices().iter().map(|option| format!("`{option}`")).collect();
     if let Some(range) = point.kind.range() {
         values.push(format!("{} to {}", range.min, range.max));
         if let Some(step) = range.step.filter(|step| *step > 1.0) {
@@ -35,11 +35,11 @@ fn table_row(row: &Row) -> String {
         values.push(format!("up to {longest} characters"));
     }
     values.extend(point.unit.as_deref().map(str::to_owned));
-    values.extend(point.timer.map(|timer| format!("its own timer up to {}s", timer.longest.as_secs())));
+    values.extend(point.timer.map(|timer| format!("its own timer up to {}s", timer.max_duration.as_secs())));
     if point.assumed {
         values.push("assumed".into());
     }
-    let about = if row.about.is_empty() { point.label.replace("{}", slot) + "." } else { row.about.to_owned() };
+    let about = if row.help_text.is_empty() { point.label.replace("{}", slot) + "." } else { row.help_text.to_owned() };
     format!("| `{}`{slot_range} | {} | {} | {about} |\n", row.name(slot), point.kind.name(), values.join(", "))
 }
 
@@ -56,7 +56,7 @@ impl Section {
     fn of(point: &Point) -> Self {
         match point.category {
             _ if point.optional => Self::Optional,
-            _ if point.dormant => Self::Dormant,
+            _ if point.starts_disabled => Self::Dormant,
             Category::Primary => Self::Everyday,
             _ => Self::Settings,
         }

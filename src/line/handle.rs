@@ -13,7 +13,7 @@ use super::{Brake, Handover, Key, LineMeters, LineSettings, Shared, Station, Sta
 use crate::behaviour::News;
 use crate::driver::Leaving;
 use crate::model::{Command, Ticket};
-use crate::util::{clock, vital};
+use crate::util::{clock, critical_task};
 
 /// The handle of a running line. Its methods send a message to the line's task, and do not wait.
 pub struct Line {
@@ -42,7 +42,7 @@ impl Line {
         let opener = Opener::new(settings.clone(), profile.caller(), shared.listeners.clone());
         let brake = Brake::default();
         let runner = Box::new(LineRunner::new(scheduler, inbox, meters.clone(), brake.clone(), shared));
-        let task = tokio::spawn(vital("a line", runner.run(Box::new(opener))));
+        let task = tokio::spawn(critical_task("a line", runner.run(Box::new(opener))));
         (Arc::new(Self { settings, meters, brake, control }), task)
     }
 

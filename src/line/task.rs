@@ -355,7 +355,7 @@ impl LineRunner {
             return;
         }
         self.handle_pause();
-        let waiting_since = self.input_age.note_read(input.count > buffer.len() / 2);
+        let waiting_since = self.input_age.record_read(input.count > buffer.len() / 2);
         let now = now();
         self.scheduler.set_input_age(waiting_since.map_or(Duration::ZERO, |since| now - since));
         let mut from = 0;
@@ -387,7 +387,7 @@ impl LineRunner {
                 () = sleep_until(must_run_at.into_iter().chain(self.scheduler.next_expiry()).min()) => {}
             }
         }
-        self.input_age.note_gap(start);
+        self.input_age.record_gap(start);
         self.paused_until = now();
         self.scheduler.note_gap(start..self.paused_until);
     }

@@ -3,7 +3,7 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::Span;
+use super::HumanDuration;
 
 /// When to raise the alarm of a number or a gate.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
@@ -20,10 +20,10 @@ pub struct Alarm {
     pub hysteresis: Option<f64>,
     /// How long the number must have been past a bound before the alarm is raised.
     #[serde(rename = "for", skip_serializing_if = "Option::is_none")]
-    pub delay: Option<Span>,
+    pub delay: Option<HumanDuration>,
     /// For a gate: how long it may be open before the alarm is raised.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub open_for: Option<Span>,
+    pub open_for: Option<HumanDuration>,
 }
 
 impl Alarm {

@@ -24,9 +24,9 @@ pub struct Command {
     /// The command's `for`, or the point's `pulse`: the output is switched back after this long.
     pub hold: Option<Duration>,
     /// The bridge switches the output back itself, and `hold` only arms the device's timer as a backup.
-    pub is_backstop: bool,
+    pub is_backup_timer: bool,
     /// The command's `transition`: the device fades to the value over this long.
-    pub fade: Option<Duration>,
+    pub transition: Option<Duration>,
     /// The further keys of a JSON command that the point takes, with their values.
     pub extras: Vec<(String, String)>,
     /// Only the last of several such commands matters, as when a slider is dragged.
@@ -35,12 +35,12 @@ pub struct Command {
     /// that starts a motor.
     pub is_off: bool,
     /// The command may be sent while the device is offline, since it may wake the device from standby.
-    pub wakes: bool,
+    pub can_wake: bool,
     /// The command's `until`: none of its frames may be sent after this time.
     pub deadline: Option<Instant>,
     /// The earliest time at which the command may have reached the bridge; `None` means now. Its time in the line's
     /// queue counts from then.
-    pub asked_at: Option<Instant>,
+    pub received_at: Option<Instant>,
     /// Commands that came in one message for several points have the same ticket here.
     pub batch: Option<Ticket>,
 }
@@ -51,20 +51,20 @@ impl Command {
             point: point.into(),
             action,
             hold: None,
-            is_backstop: false,
-            fade: None,
+            is_backup_timer: false,
+            transition: None,
             extras: Vec::new(),
             mergeable: false,
             is_off: false,
-            wakes: false,
+            can_wake: false,
             deadline: None,
-            asked_at: None,
+            received_at: None,
             batch: None,
         }
     }
 
     /// Whether this is an OFF or a STOP with no `for`, which is safe however late it comes.
-    pub fn stops(&self) -> bool {
+    pub fn is_untimed_off(&self) -> bool {
         self.is_off && self.hold.is_none()
     }
 
@@ -76,7 +76,7 @@ impl Command {
 
 /// Why a command failed. Users see its [`Self::name`] as the `error` of the result.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Code {
+pub enum ErrorCode {
     Invalid,
     UnknownPoint,
     ReadOnly,
@@ -90,7 +90,7 @@ pub enum Code {
     Mismatch,
 }
 
-impl Code {
+impl ErrorCode {
     /// The codes that are reported as failures. `Superseded` is not, since it is normal while a slider is dragged.
     pub const FAILURES: [Self; 10] = [
         Self::Invalid,
@@ -122,7 +122,7 @@ impl Code {
     }
 
     /// The outcome of a command that failed with this code and this message for the user.
-    pub fn because(self, message: impl Into<String>) -> Outcome {
+    pub fn with_message(self, message: impl Into<String>) -> Outcome {
         Outcome { error: Some((self, message.into())), ..Outcome::OK }
     }
 }
@@ -131,7 +131,7 @@ impl Code {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Outcome {
     /// `None` if the command succeeded.
-    pub error: Option<(Code, String)>,
+    pub error: Option<(ErrorCode, String)>,
     /// What the device answered to a raw frame.
     pub reply: Option<String>,
     /// The command was sent, but on a link where the device does not acknowledge it.
@@ -145,30 +145,33 @@ impl Outcome {
     pub const UNCONFIRMED: Self = Self { error: None, reply: None, unconfirmed: true, is_timed_by_bridge: false };
 
     /// The outcome of a write, given whether the value that was read back is the one that was written.
-    pub fn of_read_back(is_as_written: bool) -> Self {
+    pub fn from_read_back(is_as_written: bool) -> Self {
         if is_as_written {
             return Self::OK;
         }
-        Code::Mismatch.because("the device took the command but reads back another value; see the point's state")
+        ErrorCode::Mismatch
+            .with_message("the device took the command but reads back another value; see the point's state")
     }
 
     /// The outcome of a command whose `until` passed before it could be sent.
     pub fn past_deadline() -> Self {
-        Code::Expired.because("its deadline has passed, so nothing was sent; if that is wrong, compare the two clocks")
+        ErrorCode::Expired
+            .with_message("its deadline has passed, so nothing was sent; if that is wrong, compare the two clocks")
     }
 
     /// The outcome of a raw frame to which the device has given this reply.
-    pub fn of_raw(is_accepted: bool, reply: String) -> Self {
-        let outcome = if is_accepted { Self::OK } else { Code::Refused.because("the device refused the frame") };
+    pub fn from_raw_reply(is_accepted: bool, reply: String) -> Self {
+        let outcome =
+            if is_accepted { Self::OK } else { ErrorCode::Refused.with_message("the device refused the frame") };
         Self { reply: Some(reply), ..outcome }
     }
 
     /// Whether the command may have changed the output. After a timeout or a mismatch it may have, despite the error.
     pub fn may_have_moved(&self) -> bool {
-        matches!(self.code(), None | Some(Code::Timeout | Code::Mismatch))
+        matches!(self.code(), None | Some(ErrorCode::Timeout | ErrorCode::Mismatch))
     }
 
-    pub fn code(&self) -> Option<Code> {
+    pub fn code(&self) -> Option<ErrorCode> {
         self.error.as_ref().map(|(code, _)| *code)
     }
 }

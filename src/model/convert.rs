@@ -21,7 +21,7 @@ fn scaled(number: f64, options: &PointOptions) -> f64 {
 }
 
 /// Applies `invert`, `scale`, `offset` and `precision` to a device's value. A number that overflows becomes unknown.
-pub fn outward(value: &Value, options: &PointOptions) -> Value {
+pub fn to_published(value: &Value, options: &PointOptions) -> Value {
     match value {
         Value::Bool(on) => Value::Bool(on ^ options.is_inverted()),
         Value::Number(number) => {
@@ -42,11 +42,11 @@ fn unscaled(number: f64, options: &PointOptions) -> f64 {
 
 /// The state that is published for a reading, which is unknown outside `min` and `max`. A settable number is
 /// published whatever its limits, since it is not a measurement.
-pub fn state(reading: &Value, kind: &Kind, options: &PointOptions) -> Value {
-    let value = outward(reading, options);
+pub fn published_state(reading: &Value, kind: &Kind, options: &PointOptions) -> Value {
+    let value = to_published(reading, options);
     let is_outside =
         |number| options.min.is_some_and(|min| number < min) || options.max.is_some_and(|max| number > max);
-    if value.number().is_some_and(is_outside) && !matches!(kind, Kind::Number(_)) { Value::Unknown } else { value }
+    if value.as_number().is_some_and(is_outside) && !matches!(kind, Kind::Number(_)) { Value::Unknown } else { value }
 }
 
 fn scaled_range(range: Range, options: &PointOptions) -> Range {
@@ -88,7 +88,7 @@ pub fn limited_range(range: Range, options: &PointOptions) -> Option<Range> {
 
 /// The number in the device's `range` that is nearest to a user's number, or `None` if the user's is out of range.
 pub fn nearest_device_value(number: f64, range: Range, options: &PointOptions) -> Option<f64> {
-    if !accepted_range(range, options).spans(number) {
+    if !accepted_range(range, options).is_within_ends(number) {
         return None;
     }
     let nearest = limited_range(range, options)?.nearest(unscaled(number, options))?;
@@ -117,7 +117,7 @@ pub fn to_text(value: &Value, kind: &Kind, options: &PointOptions) -> String {
 }
 
 /// A published value as JSON payloads have it.
-pub fn typed(value: &Value, kind: &Kind, options: &PointOptions) -> serde_json::Value {
+pub fn to_json(value: &Value, kind: &Kind, options: &PointOptions) -> serde_json::Value {
     match value {
         Value::Bool(on) if *kind != Kind::Gate => (*on).into(),
         Value::Number(number) if number.fract() == 0.0 && number.abs() < 1e15 => (*number as i64).into(),
@@ -128,7 +128,7 @@ pub fn typed(value: &Value, kind: &Kind, options: &PointOptions) -> serde_json::
 }
 
 /// Whether a new value differs from the last one published, and for a number by at least the `deadband`.
-pub fn has_moved(last: &Value, new: &Value, options: &PointOptions) -> bool {
+pub fn has_changed(last: &Value, new: &Value, options: &PointOptions) -> bool {
     match (last, new, options.deadband) {
         (Value::Number(last), Value::Number(new), Some(deadband)) if last != new => {
             round_off_noise((new - last).abs(), new.abs().max(last.abs())) >= deadband
@@ -153,7 +153,7 @@ mod tests {
             (4_294_967_295.0, 0.001, 0.0, "4294967.295"),
             (7.0, -0.07, 0.49, "0"),
         ] {
-            assert_eq!(outward(&raw.into(), &options(scale, offset)).to_string(), shown);
+            assert_eq!(to_published(&raw.into(), &options(scale, offset)).to_string(), shown);
             assert_eq!(unscaled(shown.parse().unwrap(), &options(scale, offset)), raw);
         }
     }
@@ -169,7 +169,7 @@ mod tests {
     #[test]
     fn a_reading_outside_min_and_max_is_unknown_and_a_setting_is_shown_as_it_is() {
         let loop_of_10_bar = PointOptions { min: Some(-0.2), max: Some(10.5), ..options(4.0, -2.5) };
-        let shown = |volts: f64, kind| state(&volts.into(), &kind, &loop_of_10_bar).to_string();
+        let shown = |volts: f64, kind| published_state(&volts.into(), &kind, &loop_of_10_bar).to_string();
         assert_eq!([0.0, 0.575, 3.25, 3.3].map(|volts| shown(volts, Kind::Sensor)), ["None", "-0.2", "10.5", "None"]);
         assert_eq!(shown(0.0, Kind::Number(Range::whole(0, 9))), "-2.5");
     }
@@ -188,8 +188,8 @@ mod tests {
     #[test]
     fn a_deadband_hides_small_moves_but_not_the_loss_of_a_reading() {
         let options = PointOptions { deadband: Some(0.05), ..PointOptions::default() };
-        assert!(!has_moved(&1.1.into(), &1.14.into(), &options));
-        assert!(has_moved(&1.1.into(), &1.15.into(), &options));
-        assert!(has_moved(&1.1.into(), &Value::Unknown, &options));
+        assert!(!has_changed(&1.1.into(), &1.14.into(), &options));
+        assert!(has_changed(&1.1.into(), &1.15.into(), &options));
+        assert!(has_changed(&1.1.into(), &Value::Unknown, &options));
     }
 }

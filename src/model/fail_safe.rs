@@ -3,7 +3,7 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::Span;
+use super::HumanDuration;
 
 /// Sets an output when the broker or Home Assistant has been unreachable for some time, or when the bridge stops.
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
@@ -14,7 +14,7 @@ pub struct FailSafe {
     pub value: String,
     /// How long the outage must have lasted.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub after: Option<Span>,
+    pub after: Option<HumanDuration>,
     /// The outages that trigger the fail-safe.
     #[serde(default = "default_causes")]
     pub causes: Vec<Outage>,

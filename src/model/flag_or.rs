@@ -20,7 +20,7 @@ pub enum FlagOr<T> {
 
 impl<T: Clone> FlagOr<T> {
     /// The given value, `default` for `true`, or `None` for `false`.
-    pub fn chosen(&self, default: T) -> Option<T> {
+    pub fn resolve(&self, default: T) -> Option<T> {
         match self {
             Self::Flag(is_on) => is_on.then_some(default),
             Self::Given(given) => Some(given.clone()),

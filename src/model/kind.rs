@@ -111,7 +111,7 @@ impl Kind {
     }
 
     /// The possible states or event types, for the kinds that have a list of them.
-    pub fn options(&self) -> &[String] {
+    pub fn choices(&self) -> &[String] {
         static TAG_EVENTS: LazyLock<Choices> = LazyLock::new(|| choices(&["scanned"]));
         match self {
             Self::EnumSensor(choices) | Self::Select(choices) | Self::Event(choices) => choices,

@@ -27,7 +27,7 @@ mod value;
 
 pub use alarm::Alarm;
 pub use appearance::{Appearance, Category, StateClass};
-pub use command::{Action, Code, Command, Outcome, Ticket};
+pub use command::{Action, Command, ErrorCode, Outcome, Ticket};
 pub use config_error::{ConfigError, Place};
 pub use fail_safe::{FailSafe, Outage};
 pub use flag_or::FlagOr;
@@ -35,7 +35,7 @@ pub use gestures::{GESTURES, GestureTimes};
 pub use kind::Kind;
 pub use options::{Declaration, PointOptions, RoleScope};
 pub use options_by_point::{OptionsByPoint, is_pattern, matches_pattern};
-pub use own_timer::{OwnTimer, Replacement};
+pub use own_timer::{BuiltInTimer, TimerReplacement};
 pub use point::Point;
 pub use point_summary::PointSummary;
 pub use range::Range;
@@ -46,10 +46,10 @@ pub use saved::{
     Bias, DeviceTimer, End, GateRun, RunBy, SavedAlarm, SavedGate, SavedOutput, SavedShutter, SavedState, SecondRun,
     ShutterRun, Timer, Trust,
 };
-pub use setting_types::{Secret, Size, Span};
-pub use suggestions::{list_of, nearest, suggest};
-pub use update::{Act, Cause, Event, Identity, Trouble, Update};
+pub use setting_types::{ByteSize, HumanDuration, Secret};
+pub use suggestions::{closest_match, format_list, suggest};
+pub use update::{AutoCommand, Cause, DeviceErrorKind, Event, Identity, Update};
 pub use value::{
-    Value, in_hex, is_name, parse_decimal, parse_flag, parse_hex, parse_typed_number, parse_unsigned, printable,
-    quoted, round_to,
+    Value, format_hex, is_valid_name, parse_decimal, parse_flag, parse_hex, parse_unsigned, parse_user_number,
+    printable, quoted, round_to,
 };

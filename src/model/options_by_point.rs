@@ -57,7 +57,7 @@ impl OptionsByPoint {
     }
 
     /// The entry with this name, for changing. An empty one is added if there is none.
-    pub fn edit(&mut self, name: &str) -> &mut PointOptions {
+    pub fn entry_mut(&mut self, name: &str) -> &mut PointOptions {
         Arc::make_mut(self.named.entry(name.to_owned()).or_default())
     }
 
@@ -89,7 +89,7 @@ impl OptionsByPoint {
 
     /// Whether the user has asked for this very point, by its name or with `enabled`.
     pub fn is_requested(&self, name: &str) -> bool {
-        self.named.contains_key(name) || self.pick(name, |options| options.enabled) == Some(true)
+        self.named.contains_key(name) || self.lookup(name, |options| options.enabled) == Some(true)
     }
 
     /// Whether the point is off by default, and the user has not named it.
@@ -100,22 +100,22 @@ impl OptionsByPoint {
 
     /// Whether the point is enabled, by an option or else by default.
     pub fn is_enabled(&self, point: &Point) -> bool {
-        self.pick(&point.name, |options| options.enabled).unwrap_or(!point.optional)
+        self.lookup(&point.name, |options| options.enabled).unwrap_or(!point.optional)
     }
 
     pub fn is_inverted(&self, name: &str) -> bool {
-        self.pick(name, |options| options.invert) == Some(true)
+        self.lookup(name, |options| options.invert) == Some(true)
     }
 
-    /// One option of the point with this name, from the strongest entry that sets it. Unlike [`Self::of`], this does
+    /// One option of the point with this name, from the strongest entry that sets it. Unlike [`Self::merged`], this does
     /// not ask whether the option applies to the point's kind.
-    pub fn pick<T>(&self, name: &str, option: impl Fn(&PointOptions) -> Option<T>) -> Option<T> {
+    pub fn lookup<T>(&self, name: &str, option: impl Fn(&PointOptions) -> Option<T>) -> Option<T> {
         self.named.get(name).and_then(|own| option(own)).or_else(|| self.inherited(name).find_map(option))
     }
 
     /// A point's merged options, or `None` if no entry matches it. Patterns and the description give only the options
     /// that apply to the point's kind.
-    pub fn of(&self, point: &Point) -> Option<Arc<PointOptions>> {
+    pub fn merged(&self, point: &Point) -> Option<Arc<PointOptions>> {
         let mut merged = self.named.get(&point.name).cloned();
         for inherited in self.inherited(&point.name) {
             let mut weaker = inherited.clone();
@@ -158,7 +158,7 @@ mod tests {
         ] {
             table.insert(key.into(), Arc::new(serde_json::from_value(options).unwrap()));
         }
-        let merged = |name: &str, kind| json!(*table.of(&Point::new(name, "", kind)).unwrap());
+        let merged = |name: &str, kind| json!(*table.merged(&Point::new(name, "", kind)).unwrap());
         assert_eq!(merged("io_1", Kind::Switch), json!({"enabled": true, "invert": true, "icon": "a:io"}));
         assert_eq!(merged("io_1_count", Kind::Sensor), json!({"enabled": false, "scale": 2.0, "icon": "a:io"}));
     }

@@ -4,27 +4,27 @@ use std::time::Duration;
 
 /// A device's own timer, which switches an output back without the bridge. It takes whole seconds.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct OwnTimer {
+pub struct BuiltInTimer {
     /// The longest time that the timer can be set to.
-    pub longest: Duration,
+    pub max_duration: Duration,
     /// The timer can end an ON, but not an OFF.
     pub is_only_for_on: bool,
-    pub replacement: Replacement,
+    pub replacement: TimerReplacement,
 }
 
 /// Whether a later write to the output replaces the device's running timer.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Replacement {
+pub enum TimerReplacement {
     Always,
     Never,
     /// Only while the device's setting with this name is ON.
     IfSettingIsOn(&'static str),
 }
 
-impl OwnTimer {
+impl BuiltInTimer {
     /// Whether the timer can hold the output at `level` for exactly this long.
     pub fn can_time(self, level: bool, time: Duration) -> bool {
-        let is_valid_time = !time.is_zero() && time <= self.longest && time.subsec_nanos() == 0;
+        let is_valid_time = !time.is_zero() && time <= self.max_duration && time.subsec_nanos() == 0;
         let is_valid_level = level || !self.is_only_for_on;
         is_valid_time && is_valid_level
     }

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::time::Duration;
 
-use super::{Appearance, Category, Kind, OwnTimer, Replacement, StateClass};
+use super::{Appearance, BuiltInTimer, Category, Kind, StateClass, TimerReplacement};
 
 /// One thing on a device that can be read or written, or that sends events.
 ///
@@ -26,26 +26,26 @@ pub struct Point {
     pub optional: bool,
     /// The point is seldom wanted or changes all the time, so its entity starts disabled in Home Assistant. Its topics
     /// are published all the same.
-    pub dormant: bool,
+    pub starts_disabled: bool,
     /// To its users the point is the device itself, as a gate module's gate is. Its entity has the device's name.
     pub is_whole_device: bool,
     /// The state is what was last written, since the device cannot be asked.
     pub assumed: bool,
     pub read_only: bool,
     /// The point can be written while the device is offline, as in standby.
-    pub wakes: bool,
+    pub can_wake: bool,
     /// The bridge has added the point for an `alarm`.
     pub is_alarm: bool,
     /// The value opens doors, so it is published on the point's own topic and nowhere else.
     pub is_secret: bool,
     /// Restoring a backup leaves this setting alone, since it may say how the device is reached.
-    pub is_never_copied: bool,
+    pub is_never_restored: bool,
     /// The state is published again at intervals, even if it is unchanged.
     pub repeats: bool,
     /// What a switch is shown as.
     pub appearance: Appearance,
     /// The device's own timer for this output, if it has one.
-    pub timer: Option<OwnTimer>,
+    pub timer: Option<BuiltInTimer>,
     /// Further keys that a JSON command may carry.
     pub extras: &'static [&'static str],
 }
@@ -63,14 +63,14 @@ impl Point {
             icon: None,
             decimals: None,
             optional: false,
-            dormant: false,
+            starts_disabled: false,
             is_whole_device: false,
             assumed: false,
             read_only: false,
-            wakes: false,
+            can_wake: false,
             is_alarm: false,
             is_secret: false,
-            is_never_copied: false,
+            is_never_restored: false,
             repeats: false,
             appearance: Appearance::Switch,
             timer: None,
@@ -78,7 +78,7 @@ impl Point {
         }
     }
 
-    pub fn writable(&self) -> bool {
+    pub fn is_writable(&self) -> bool {
         self.kind.takes_commands() && !self.read_only
     }
 
@@ -131,15 +131,15 @@ impl Point {
     }
 
     pub fn secret(self) -> Self {
-        Self { is_secret: true, is_never_copied: true, ..self }
+        Self { is_secret: true, is_never_restored: true, ..self }
     }
 
-    pub fn never_copied(self) -> Self {
-        Self { is_never_copied: true, ..self }
+    pub fn never_restored(self) -> Self {
+        Self { is_never_restored: true, ..self }
     }
 
-    pub fn dormant(self) -> Self {
-        Self { dormant: true, ..self }
+    pub fn starts_disabled(self) -> Self {
+        Self { starts_disabled: true, ..self }
     }
 
     pub fn whole_device(self) -> Self {
@@ -151,14 +151,14 @@ impl Point {
     }
 
     /// Gives the output a device timer of up to `max_seconds`.
-    pub fn timer(self, max_seconds: u64, replacement: Replacement) -> Self {
+    pub fn timer(self, max_seconds: u64, replacement: TimerReplacement) -> Self {
         let longest = Duration::from_secs(max_seconds);
-        Self { timer: Some(OwnTimer { longest, is_only_for_on: false, replacement }), ..self }
+        Self { timer: Some(BuiltInTimer { max_duration: longest, is_only_for_on: false, replacement }), ..self }
     }
 
     /// Limits the timer that [`Self::timer`] has given to ending an ON.
-    pub fn timing_only_on(self) -> Self {
-        Self { timer: self.timer.map(|timer| OwnTimer { is_only_for_on: true, ..timer }), ..self }
+    pub fn timer_only_for_on(self) -> Self {
+        Self { timer: self.timer.map(|timer| BuiltInTimer { is_only_for_on: true, ..timer }), ..self }
     }
 
     pub fn extras(self, extras: &'static [&'static str]) -> Self {

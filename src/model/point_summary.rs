@@ -25,17 +25,17 @@ pub struct PointSummary<'a> {
 }
 
 impl<'a> PointSummary<'a> {
-    pub fn of(point: &'a Point) -> Self {
+    pub fn new(point: &'a Point) -> Self {
         let range = point.kind.range();
         Self {
             name: &point.label,
             kind: if point.appearance == Appearance::Button { "button" } else { point.kind.name() },
             appearance: Some(point.appearance).filter(|appearance| *appearance != Appearance::Switch),
-            writable: point.writable(),
+            writable: point.is_writable(),
             unit: point.unit.as_deref(),
             min: range.map(|range| range.min),
             max: range.map(|range| range.max),
-            options: point.kind.options(),
+            options: point.kind.choices(),
             assumed: point.assumed,
         }
     }

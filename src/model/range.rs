@@ -24,13 +24,13 @@ impl Range {
     }
 
     /// Whether the number is between the ends and on a step.
-    pub fn holds(&self, number: f64) -> bool {
+    pub fn contains(&self, number: f64) -> bool {
         let is_on_step = |step: f64| (number / step - (number / step).round()).abs() < STEP_TOLERANCE;
         (self.min..=self.max).contains(&number) && self.step.is_none_or(is_on_step)
     }
 
     /// Whether the number is between the ends, or past one by no more than a floating-point error. Steps do not count.
-    pub fn spans(&self, number: f64) -> bool {
+    pub fn is_within_ends(&self, number: f64) -> bool {
         let tolerance = |end: f64| STEP_TOLERANCE * 1e-4 * end.abs().max(1.0);
         (self.min - tolerance(self.min)..=self.max + tolerance(self.max)).contains(&number)
     }

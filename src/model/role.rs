@@ -107,7 +107,7 @@ impl Gate {
         Ok(Self {
             contact,
             pulse: options.pulse.map_or(DEFAULT_PULSE, |pulse| pulse.0),
-            travel_time: options.travel_time.unwrap_or(PointOptions::USUAL_TRAVEL_TIME).0,
+            travel_time: options.travel_time.unwrap_or(PointOptions::DEFAULT_TRAVEL_TIME).0,
         })
     }
 }
@@ -197,7 +197,7 @@ pub struct InputOptions {
 
 impl InputOptions {
     fn new(options: &PointOptions) -> Option<Self> {
-        let gestures = options.gestures.and_then(|gestures| gestures.chosen(GestureTimes::default()));
+        let gestures = options.gestures.and_then(|gestures| gestures.resolve(GestureTimes::default()));
         let has_rules = options.when.is_some();
         if options.debounce.is_none() && gestures.is_none() && !has_rules {
             return None;

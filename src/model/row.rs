@@ -50,7 +50,7 @@ pub struct Row {
     pub slots: Slots,
     /// The row's text in the manual's table of points.
     #[cfg_attr(not(test), expect(dead_code, reason = "a test writes the docs from it"))]
-    pub about: &'static str,
+    pub help_text: &'static str,
     /// The point is a switch in the table, but a binary sensor if the device has it set up as an input.
     pub may_be_input: bool,
     /// The values that the point option `range` takes.
@@ -60,7 +60,7 @@ pub struct Row {
 impl Point {
     /// Makes this point the template of a row: `{}` in its name and label stands for each slot.
     pub fn row(self, slots: Slots, about: &'static str) -> Row {
-        Row { point: self, slots, about, may_be_input: false, ranges: &[] }
+        Row { point: self, slots, help_text: about, may_be_input: false, ranges: &[] }
     }
 }
 

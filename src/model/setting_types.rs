@@ -8,7 +8,7 @@ use std::time::Duration;
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Serialize, Serializer};
 
-use super::{parse_decimal, parse_typed_number, quoted};
+use super::{parse_decimal, parse_user_number, quoted};
 
 /// Text that never shows in a log or in the printed settings.
 #[derive(Clone, PartialEq, Deserialize)]
@@ -58,9 +58,9 @@ impl JsonSchema for Secret {
 /// A duration as people write it: `500ms`, `1.5s`, `2m 30s`.
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]
 #[serde(try_from = "String", into = "String")]
-pub struct Span(pub Duration);
+pub struct HumanDuration(pub Duration);
 
-impl Span {
+impl HumanDuration {
     const MAX: Duration = Duration::from_secs(7 * 24 * 3600);
 
     pub const fn seconds(seconds: u64) -> Self {
@@ -68,7 +68,7 @@ impl Span {
     }
 }
 
-impl FromStr for Span {
+impl FromStr for HumanDuration {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
@@ -92,7 +92,7 @@ impl FromStr for Span {
     }
 }
 
-impl TryFrom<String> for Span {
+impl TryFrom<String> for HumanDuration {
     type Error = String;
 
     fn try_from(text: String) -> Result<Self, String> {
@@ -100,19 +100,19 @@ impl TryFrom<String> for Span {
     }
 }
 
-impl fmt::Display for Span {
+impl fmt::Display for HumanDuration {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         humantime::format_duration(self.0).fmt(f)
     }
 }
 
-impl From<Span> for String {
-    fn from(span: Span) -> Self {
+impl From<HumanDuration> for String {
+    fn from(span: HumanDuration) -> Self {
         span.to_string()
     }
 }
 
-impl JsonSchema for Span {
+impl JsonSchema for HumanDuration {
     fn schema_name() -> Cow<'static, str> {
         "Duration".into()
     }
@@ -125,7 +125,7 @@ impl JsonSchema for Span {
 /// A number of bytes as people write it: `64MiB`, `1.5 GB`.
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]
 #[serde(try_from = "String", into = "String")]
-pub struct Size(pub u64);
+pub struct ByteSize(pub u64);
 
 /// A size is printed in the first of these units that divides it.
 const SIZE_UNITS: [(&str, u64); 7] = [
@@ -142,10 +142,10 @@ fn parse_bytes(text: &str) -> Option<f64> {
     let number = text.trim_end_matches(char::is_alphabetic);
     let unit = &text[number.len()..];
     let (_, bytes_per_unit) = SIZE_UNITS.into_iter().find(|(name, _)| name.eq_ignore_ascii_case(unit))?;
-    Some(parse_typed_number(number.trim())? * bytes_per_unit as f64)
+    Some(parse_user_number(number.trim())? * bytes_per_unit as f64)
 }
 
-impl TryFrom<String> for Size {
+impl TryFrom<String> for ByteSize {
     type Error = String;
 
     fn try_from(text: String) -> Result<Self, String> {
@@ -156,8 +156,8 @@ impl TryFrom<String> for Size {
     }
 }
 
-impl From<Size> for String {
-    fn from(Size(bytes): Size) -> Self {
+impl From<ByteSize> for String {
+    fn from(ByteSize(bytes): ByteSize) -> Self {
         let (name, unit) = SIZE_UNITS.into_iter().find(|(_, unit)| bytes.is_multiple_of(*unit)).unwrap_or(("B", 1));
         format!("{}{name}", bytes / unit)
     }
@@ -170,14 +170,14 @@ mod tests {
     #[test]
     fn durations_read_as_people_write_them() {
         for (text, millis) in [("1.5s", 1500), ("1,5s", 1500), ("500 ms", 500), ("2m 30s", 150_000), ("0", 0)] {
-            assert_eq!(text.parse(), Ok(Span(Duration::from_millis(millis))), "{text}");
+            assert_eq!(text.parse(), Ok(HumanDuration(Duration::from_millis(millis))), "{text}");
         }
     }
 
     #[test]
     fn an_ambiguous_or_invalid_duration_is_refused_with_a_suggestion() {
         for (text, hint) in [("5", "`5s`"), ("1M", "`m` is minutes"), ("-1s", "not a duration"), ("1,500s", "not a")] {
-            let error = text.parse::<Span>().unwrap_err();
+            let error = text.parse::<HumanDuration>().unwrap_err();
             assert!(error.contains(hint), "{error}");
         }
     }
@@ -185,7 +185,7 @@ mod tests {
     #[test]
     fn a_size_needs_its_unit() {
         let sizes =
-            ["64MiB", "1,5 kb", "64", "-1GB"].map(|text| Size::try_from(text.to_owned()).ok().map(String::from));
+            ["64MiB", "1,5 kb", "64", "-1GB"].map(|text| ByteSize::try_from(text.to_owned()).ok().map(String::from));
         assert_eq!(sizes, [Some("64MiB".into()), Some("1500B".into()), None, None]);
     }
 }

@@ -8,7 +8,7 @@ const MAX_LISTED_WORDS: usize = 40;
 const MAX_COMPARED_CHARS: usize = 64;
 
 /// The candidate that `typed` is most likely a misspelling of, if any is close enough.
-pub fn nearest<S: AsRef<str>>(typed: &str, candidates: impl IntoIterator<Item = S>) -> Option<S> {
+pub fn closest_match<S: AsRef<str>>(typed: &str, candidates: impl IntoIterator<Item = S>) -> Option<S> {
     let typed: String = typed.chars().take(MAX_COMPARED_CHARS).collect();
     let typed_lower = typed.to_lowercase();
     let length = typed_lower.chars().count();
@@ -32,7 +32,7 @@ pub fn nearest<S: AsRef<str>>(typed: &str, candidates: impl IntoIterator<Item = 
 }
 
 /// Joins words in backticks with commas. A long list is cut short with "and 10 more".
-pub fn list_of<S: AsRef<str>>(words: impl IntoIterator<Item = S>) -> String {
+pub fn format_list<S: AsRef<str>>(words: impl IntoIterator<Item = S>) -> String {
     let mut words = words.into_iter();
     let listed: Vec<_> = words.by_ref().take(MAX_LISTED_WORDS).map(|word| format!("`{}`", word.as_ref())).collect();
     match words.count() {
@@ -44,10 +44,10 @@ pub fn list_of<S: AsRef<str>>(words: impl IntoIterator<Item = S>) -> String {
 /// Advice for the end of an error message: the candidate that is close to `typed`, or else a list of all candidates.
 pub fn suggest<S: AsRef<str>>(typed: &str, candidates: impl IntoIterator<Item = S>) -> String {
     let candidates: Vec<S> = candidates.into_iter().collect();
-    match nearest(typed, &candidates) {
+    match closest_match(typed, &candidates) {
         Some(closest) => format!("did you mean `{}`?", closest.as_ref()),
         None if candidates.is_empty() => "there are none".into(),
-        None => format!("use one of {}", list_of(&candidates)),
+        None => format!("use one of {}", format_list(&candidates)),
     }
 }
 
@@ -57,10 +57,10 @@ mod tests {
 
     #[test]
     fn a_close_word_is_suggested() {
-        assert_eq!(nearest("adress", ["baud", "address", "base"]), Some("address"));
-        assert_eq!(nearest("user", ["url", "username"]), Some("username"));
-        assert_eq!(nearest("baudrate", ["address", "baud"]), Some("baud"));
-        assert_eq!(nearest("Mwh", ["mWh", "MWh"]), Some("MWh"));
+        assert_eq!(closest_match("adress", ["baud", "address", "base"]), Some("address"));
+        assert_eq!(closest_match("user", ["url", "username"]), Some("username"));
+        assert_eq!(closest_match("baudrate", ["address", "baud"]), Some("baud"));
+        assert_eq!(closest_match("Mwh", ["mWh", "MWh"]), Some("MWh"));
     }
 
     #[test]

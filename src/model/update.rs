@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Code, Outcome, Point, SavedState, Ticket, Value};
+use super::{ErrorCode, Outcome, Point, SavedState, Ticket, Value};
 
 /// What a device reports about itself.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
@@ -53,15 +53,15 @@ impl Cause {
 
 /// A command that the bridge has given by itself, and how it ended. Users get it as an `acted` event.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Act {
+pub struct AutoCommand {
     pub cause: Cause,
     pub point: String,
     /// The value as a user would write it.
     pub value: String,
-    pub error: Option<(Code, String)>,
+    pub error: Option<(ErrorCode, String)>,
 }
 
-impl Act {
+impl AutoCommand {
     pub fn new(cause: Cause, point: &str, value: impl ToString, outcome: &Outcome) -> Self {
         Self { cause, point: point.to_owned(), value: value.to_string(), error: outcome.error.clone() }
     }
@@ -69,7 +69,7 @@ impl Act {
 
 /// The kind of error that has disturbed a device or taken it offline.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Trouble {
+pub enum DeviceErrorKind {
     NoReply,
     BadFrame,
     Other,
@@ -81,10 +81,10 @@ pub enum Update {
     /// Every enabled point that the device has now.
     Points(Vec<Point>),
     /// The enabled points that are known so far. The device may have more.
-    PointsSoFar(Vec<Point>),
+    PartialPoints(Vec<Point>),
     Identity(Identity),
     /// The values that come with this update may have waited this long before they were read from the line.
-    Aged(Duration),
+    ReadDelay(Duration),
     /// A reading of the point with this name.
     Value(String, Value),
     /// The value of a point that holds a time, such as the end of a timer.
@@ -95,9 +95,9 @@ pub enum Update {
     Triggered(String, &'static str, Duration),
     /// An alarm's first reading agrees with its saved state, which is given. The alarm's rules may still have missed
     /// the change to that state, if it came just as the device's previous station was stopping.
-    AlarmAsSaved(String, bool),
+    AlarmUnchanged(String, bool),
     /// The bridge has given a command by itself.
-    Acted(Act),
+    Acted(AutoCommand),
     /// The state that must survive a reload or a restart, and the revision by which its storing is to be confirmed.
     Save(Box<SavedState>, u64),
     /// The device shows that it has restarted.
@@ -106,18 +106,18 @@ pub enum Update {
     EventDropped(String),
     Online,
     /// The station has stopped, and sends no more updates.
-    Left,
+    Stopped,
     /// The device has gone offline. The text is the reason.
-    Offline(Trouble, String),
+    Offline(DeviceErrorKind, String),
     /// A timeout, a damaged frame or a similar error, after which the station carries on.
-    Fault(Trouble, String),
+    Error(DeviceErrorKind, String),
     /// A frame that was neither a reply nor a report. On a shared line that is not an error.
-    Unclaimed(String),
+    UnexpectedFrame(String),
     /// A warning for the user that is not an error of the line.
-    Notice(String),
+    Warning(String),
     /// The device may have been left in a dangerous state. The message names the device, since that may no longer be in
     /// the configuration. This has nothing to do with the point option `alarm`.
-    Alarm(String),
+    SafetyAlert(String),
     /// The command with this ticket has ended.
     Done(Ticket, Outcome),
 }

@@ -14,11 +14,11 @@ pub enum Value {
 
 impl Value {
     /// Whether the value is ON, if it is either ON or OFF.
-    pub fn level(&self) -> Option<bool> {
+    pub fn as_bool(&self) -> Option<bool> {
         if let Self::Bool(level) = self { Some(*level) } else { None }
     }
 
-    pub fn number(&self) -> Option<f64> {
+    pub fn as_number(&self) -> Option<f64> {
         match self {
             Self::Number(number) => Some(*number),
             _ => None,
@@ -70,7 +70,7 @@ pub fn parse_decimal(text: &str) -> Option<f64> {
 }
 
 /// Parses a number as a person or a program writes it, which may be with a decimal comma or an exponent.
-pub fn parse_typed_number(text: &str) -> Option<f64> {
+pub fn parse_user_number(text: &str) -> Option<f64> {
     // `1,500` is one and a half to some and fifteen hundred to others.
     let is_ambiguous = text.split_once(',').is_some_and(|(whole, fraction)| {
         let whole = whole.trim_start_matches(['+', '-']);
@@ -101,7 +101,7 @@ pub fn parse_unsigned(text: &str) -> Option<u32> {
 }
 
 /// Whether the text could name a device or a point, and so is safe as a level of a topic.
-pub fn is_name(text: &str) -> bool {
+pub fn is_valid_name(text: &str) -> bool {
     (1..=100).contains(&text.len()) && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-".contains(&byte))
 }
 
@@ -116,7 +116,7 @@ pub fn parse_hex(text: &str) -> Option<Vec<u8>> {
 }
 
 /// Formats the bytes of a binary frame in hex, as in `01 0A FF`.
-pub fn in_hex(bytes: &[u8]) -> String {
+pub fn format_hex(bytes: &[u8]) -> String {
     bytes.iter().map(|byte| format!("{byte:02X}")).collect::<Vec<_>>().join(" ")
 }
 

@@ -13,7 +13,7 @@ use tokio::sync::oneshot;
 
 use super::Settings;
 use crate::model::Secret;
-use crate::util::{report_death, vital};
+use crate::util::{critical_task, report_task_failure};
 
 /// This leaves room for a subscriber to be sent every retained message of a large site at once.
 const MAX_QUEUED_MESSAGES: usize = 200_000;
@@ -64,14 +64,14 @@ pub async fn start(settings: &Settings) -> Result<SocketAddr, String> {
                 _ = started.send(Ok(bound));
                 if let Err(error) = server.run().await {
                     tracing::error!("{NAME} has stopped: {error}");
-                    report_death(NAME);
+                    report_task_failure(NAME);
                 }
             }
             Err(error) => _ = started.send(Err(error.to_string())),
         }
     };
     let thread = std::thread::Builder::new().name("broker".into()).stack_size(8 << 20);
-    thread.spawn(move || runtime.block_on(vital(NAME, serve))).map_err(|error| failed(error.to_string()))?;
+    thread.spawn(move || runtime.block_on(critical_task(NAME, serve))).map_err(|error| failed(error.to_string()))?;
     let outcome = outcome.await.unwrap_or_else(|_| Err("its thread ended".into()));
     outcome.map_err(|reason| failed(format!("{reason}; stop what is using that port, or choose another")))
 }

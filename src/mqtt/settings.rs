@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use url::Url;
 
 use super::tls;
-use crate::model::{ConfigError, Secret, Span, is_name};
+use crate::model::{ConfigError, HumanDuration, Secret, is_valid_name};
 
 /// The broker, and this bridge's place on it.
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
@@ -37,13 +37,13 @@ pub struct Settings {
     /// The client certificate's key, in PEM.
     pub key_file: Option<PathBuf>,
     /// How long events and results wait for an absent broker.
-    pub event_expiry: Span,
+    pub event_expiry: HumanDuration,
     /// How long RFID and iButton reads wait for an absent broker.
-    pub tag_expiry: Span,
+    pub tag_expiry: HumanDuration,
     /// `auto` is MQTT 5, or 3.1.1 if the broker refuses that.
     pub version: Version,
     /// How long the name look-up, TCP, TLS and the broker's welcome may take together.
-    pub connect_timeout: Span,
+    pub connect_timeout: HumanDuration,
     /// Publishes a second, for a host with a quota. Left out, the bridge finds the pace itself.
     pub max_rate: Option<f64>,
 }
@@ -71,10 +71,10 @@ impl Default for Settings {
             ca_file: None,
             cert_file: None,
             key_file: None,
-            event_expiry: Span::seconds(60),
-            tag_expiry: Span::seconds(5),
+            event_expiry: HumanDuration::seconds(60),
+            tag_expiry: HumanDuration::seconds(5),
             version: Version::Auto,
-            connect_timeout: Span::seconds(30),
+            connect_timeout: HumanDuration::seconds(30),
             max_rate: None,
         }
     }
@@ -282,7 +282,7 @@ impl HomeAssistant {
 
     pub fn validate(&self) -> Result<(), ConfigError> {
         check_topic(&self.discovery_prefix).map_err(|message| ConfigError::at("discovery_prefix", message))?;
-        if self.node_id.as_deref().is_some_and(|id| !is_name(id)) {
+        if self.node_id.as_deref().is_some_and(|id| !is_valid_name(id)) {
             return Err(ConfigError::at("node_id", "it must be up to 100 of A-Z a-z 0-9 _ -"));
         }
         if let Some(topic) = &self.status_topic {

@@ -12,7 +12,7 @@ use super::{config, seeded, simulator};
 use crate::behaviour::{News, Revision};
 use crate::bridge::{DeviceSettings, Payload};
 use crate::line::{Key, Leaving, LineMeters, Observer, Recorder, Scheduler, Station};
-use crate::model::{Action, Code, Command, Outcome, Point, SavedState, Ticket, Trust, Update};
+use crate::model::{Action, Command, ErrorCode, Outcome, Point, SavedState, Ticket, Trust, Update};
 use crate::sim::Bus;
 
 #[derive(Default)]
@@ -210,7 +210,7 @@ impl Rig {
     /// Like [`Self::crash_and_restart`], but lets `prepare` change the station before it starts.
     pub fn restart_with(&mut self, prepare: impl FnOnce(&mut Station)) {
         let mut station = self.new_station();
-        station.restore(&self.saved().after_gap(), Trust::Full, self.now);
+        station.restore(&self.saved().after_downtime(), Trust::Full, self.now);
         prepare(&mut station);
         let (line, framing) = (self.devices[0].line.clone(), self.scheduler.framing());
         self.scheduler = Scheduler::new(line, framing, self.meters.clone(), self.now);
@@ -274,7 +274,7 @@ impl Rig {
         self.last_ticket += 1;
         let submitted = match command {
             Ok(command) => self.scheduler.submit(self.focus, self.last_ticket, command, self.now),
-            Err(reason) => Err(Code::Invalid.because(reason)),
+            Err(reason) => Err(ErrorCode::Invalid.with_message(reason)),
         };
         if let Err(outcome) = submitted {
             self.update_log.observe(self.focus, Update::Done(self.last_ticket, outcome));
@@ -293,7 +293,7 @@ impl Rig {
             return self.queue(payload.raw_command());
         }
         let point = self.point(point);
-        let options = self.devices[self.focus as usize].options.of(&point).unwrap_or_default();
+        let options = self.devices[self.focus as usize].options.merged(&point).unwrap_or_default();
         let mut command = payload.command(&point, &options);
         if let Ok(command) = &mut command {
             edit(command);
@@ -319,7 +319,7 @@ impl Rig {
 
     /// Waits for a command's outcome, and returns `ok` or the error's code.
     pub fn code(&mut self, ticket: Ticket) -> &'static str {
-        self.outcome(ticket).code().map_or("ok", Code::name)
+        self.outcome(ticket).code().map_or("ok", ErrorCode::name)
     }
 
     /// Runs a command to its end, and returns `ok` or the error's code.
@@ -370,7 +370,7 @@ impl Rig {
     /// The device's present points, by name.
     pub fn points(&self) -> BTreeMap<String, Point> {
         let mut lists = self.updates(|update| match update {
-            Update::Points(points) | Update::PointsSoFar(points) => Some(points.clone()),
+            Update::Points(points) | Update::PartialPoints(points) => Some(points.clone()),
             _ => None,
         });
         let points = lists.pop().unwrap_or_default();
@@ -410,9 +410,9 @@ impl Rig {
     pub fn log(&self) -> String {
         let line = |update: &Update| match update {
             Update::Offline(_, text)
-            | Update::Fault(_, text)
-            | Update::Notice(text)
-            | Update::Alarm(text)
+            | Update::Error(_, text)
+            | Update::Warning(text)
+            | Update::SafetyAlert(text)
             | Update::EventDropped(text) => Some(text.clone()),
             _ => None,
         };

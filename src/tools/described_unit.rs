@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use crate::families::modbus::Description;
-use crate::model::{Kind, StateClass, Value, parse_typed_number, round_to, suggest};
+use crate::model::{Kind, StateClass, Value, parse_user_number, round_to, suggest};
 use crate::sim::modbus::Unit;
 use crate::sim::{Device, Output};
 
@@ -60,7 +60,7 @@ impl DescribedUnit {
             return Err(format!("there is no such point; {}", suggest(name, names())));
         };
         let register = &description.registers[index];
-        let number = if register.point.kind.is_numeric() { parse_typed_number(&text) } else { None };
+        let number = if register.point.kind.is_numeric() { parse_user_number(&text) } else { None };
 
         let is_total = description.options_of(index).state_class.is_some_and(|class| class != StateClass::Measurement);
         let is_measurement = register.point.kind == Kind::Sensor && !is_total;

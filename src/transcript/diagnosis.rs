@@ -11,7 +11,7 @@ use crate::bridge::DeviceSettings;
 use crate::driver::{Evidence, Verdict};
 use crate::families;
 use crate::line::Key;
-use crate::model::{Identity, Point, Span, Trouble, Update, Value, convert, printable};
+use crate::model::{DeviceErrorKind, HumanDuration, Identity, Point, Update, Value, convert, printable};
 
 const MAX_LISTED: usize = 50;
 /// How many of the frames of a device that did not come online are shown, and how many bytes of each.
@@ -44,8 +44,8 @@ pub struct Diagnosis<'a> {
 }
 
 /// Rounds a suggested time up to a multiple of 50 ms, and to at least 100 ms.
-fn rounded_up(time: Duration) -> Span {
-    Span(Duration::from_millis((time.as_millis() as u64).next_multiple_of(50).max(100)))
+fn rounded_up(time: Duration) -> HumanDuration {
+    HumanDuration(Duration::from_millis((time.as_millis() as u64).next_multiple_of(50).max(100)))
 }
 
 impl<'a> Diagnosis<'a> {
@@ -96,27 +96,27 @@ impl<'a> Diagnosis<'a> {
         match update {
             Update::Online => self.status = Status::Online,
             Update::Identity(identity) => self.identity = identity,
-            Update::Points(points) | Update::PointsSoFar(points) => self.points = points,
+            Update::Points(points) | Update::PartialPoints(points) => self.points = points,
             Update::Value(point, value) => _ = self.values.insert(point, value),
-            Update::Unclaimed(frame) => {
+            Update::UnexpectedFrame(frame) => {
                 count(&mut self.not_understood, format!("`{frame}` answers no request and is no report"));
             }
-            Update::Fault(Trouble::BadFrame, message) => count(&mut self.not_understood, message),
-            Update::Fault(_, message)
+            Update::Error(DeviceErrorKind::BadFrame, message) => count(&mut self.not_understood, message),
+            Update::Error(_, message)
             | Update::Offline(_, message)
-            | Update::Notice(message)
+            | Update::Warning(message)
             | Update::EventDropped(message) => {
                 count(&mut self.problems, message);
             }
             Update::Event(_)
-            | Update::Left
-            | Update::Alarm(_)
+            | Update::Stopped
+            | Update::SafetyAlert(_)
             | Update::Done(..)
             | Update::Time(..)
             | Update::Acted(_)
-            | Update::Aged(_)
+            | Update::ReadDelay(_)
             | Update::Triggered(..)
-            | Update::AlarmAsSaved(..)
+            | Update::AlarmUnchanged(..)
             | Update::Save(..)
             | Update::Restarted => {}
         }
@@ -143,8 +143,8 @@ impl<'a> Diagnosis<'a> {
     fn write_values(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         for point in &self.points {
             let Some(value) = self.values.get(&point.name) else { continue };
-            let options = self.device.options.of(point).unwrap_or_default();
-            let state = convert::state(value, &point.kind, &options).to_string();
+            let options = self.device.options.merged(point).unwrap_or_default();
+            let state = convert::published_state(value, &point.kind, &options).to_string();
             writeln!(f, "  {} = {}", point.name, printable(state.as_bytes()))?;
         }
         Ok(())

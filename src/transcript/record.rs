@@ -61,7 +61,7 @@ fn command_json(command: &Command) -> Json {
     if let Some(time) = command.hold {
         fields.push(("for", time.as_secs_f64().into()));
     }
-    if let Some(time) = command.fade {
+    if let Some(time) = command.transition {
         fields.push(("transition", time.as_secs_f64().into()));
     }
     for (key, text) in &command.extras {
@@ -89,7 +89,7 @@ fn parse_command(text: &str) -> Option<Command> {
             ("toggle", _) => action = Some(Action::Toggle),
             ("press", _) => action = Some(Action::Press),
             ("for", time) => command.hold = Some(duration_from_seconds(time.as_f64()?)?),
-            ("transition", time) => command.fade = Some(duration_from_seconds(time.as_f64()?)?),
+            ("transition", time) => command.transition = Some(duration_from_seconds(time.as_f64()?)?),
             (_, text) => command.extras.push((key, text.as_str()?.to_owned())),
         }
     }

@@ -11,7 +11,7 @@ use super::record::{escaped, unescaped};
 use super::{Diagnosis, Privacy, Transcript, Writer};
 use crate::bridge::DeviceSettings;
 use crate::line::{Key, Recorder};
-use crate::model::{Code, Point, Update, convert};
+use crate::model::{ErrorCode, Point, Update, convert};
 use crate::test_support::{Rig, seeded};
 
 /// Lists what the bridge would publish in a replay of each line, and each request that the transcript lacks.
@@ -36,15 +36,15 @@ fn published_on_line(transcript: &Transcript, devices: &[&DeviceSettings]) -> Ve
         let device = devices[key as usize];
         let id = &device.station.id;
         match update {
-            Update::Points(announced) | Update::PointsSoFar(announced) => {
+            Update::Points(announced) | Update::PartialPoints(announced) => {
                 for point in announced {
                     points.entry((key, point.name.clone())).or_insert((point, None));
                 }
             }
             Update::Value(name, value) => {
                 let Some((point, last_state)) = points.get_mut(&(key, name)) else { continue };
-                let options = device.options.of(point).unwrap_or_default();
-                let state = convert::state(&value, &point.kind, &options).to_string();
+                let options = device.options.merged(point).unwrap_or_default();
+                let state = convert::published_state(&value, &point.kind, &options).to_string();
                 if last_state.as_ref() != Some(&state) {
                     lines.push(format!("{id}/{} {state}", point.name));
                     *last_state = Some(state);
@@ -56,11 +56,11 @@ fn published_on_line(transcript: &Transcript, devices: &[&DeviceSettings]) -> Ve
             }
             Update::Done(ticket, outcome) => {
                 let point = &replay.commands[ticket as usize];
-                lines.push(format!("{id}/{point}/result {}", outcome.code().map_or("ok", Code::name)));
+                lines.push(format!("{id}/{point}/result {}", outcome.code().map_or("ok", ErrorCode::name)));
             }
             Update::Online => lines.push(format!("{id}/availability online")),
             Update::Offline(..) => lines.push(format!("{id}/availability offline")),
-            Update::Fault(_, message) => lines.push(format!("# {id}: {message}")),
+            Update::Error(_, message) => lines.push(format!("# {id}: {message}")),
             _ => {}
         }
     }

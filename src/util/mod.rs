@@ -13,6 +13,6 @@ pub use blocking::run_blocking;
 pub use parsing_thread::run_parsing;
 pub use pause::{InputAge, current_pause, watch_for_pauses};
 #[cfg(feature = "embedded-broker")]
-pub use supervisor::report_death;
-pub use supervisor::{supervise, vital};
+pub use supervisor::report_task_failure;
+pub use supervisor::{critical_task, supervise};
 pub use throttle::LogThrottle;

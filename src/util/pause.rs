@@ -68,14 +68,14 @@ pub struct InputAge {
 
 impl InputAge {
     /// Records that the reader itself has not read from `start` until now.
-    pub fn note_gap(&mut self, start: Instant) {
+    pub fn record_gap(&mut self, start: Instant) {
         self.extend(start, clock::now() + CATCH_UP_TIME);
     }
 
     /// Records a read. Returns since when its bytes may have waited, or `None` if they are fresh.
     ///
     /// `may_have_more` says that the read filled its buffer, so more old input may follow.
-    pub fn note_read(&mut self, may_have_more: bool) -> Option<Instant> {
+    pub fn record_read(&mut self, may_have_more: bool) -> Option<Instant> {
         let now = clock::now();
         if let Some(pause) = current_pause() {
             self.extend(pause.start, now);
@@ -103,7 +103,7 @@ mod tests {
     use super::*;
 
     fn age_in_seconds(age: &mut InputAge, may_have_more: bool) -> Option<u64> {
-        age.note_read(may_have_more).map(|since| (clock::now() - since).as_secs())
+        age.record_read(may_have_more).map(|since| (clock::now() - since).as_secs())
     }
 
     #[tokio::test(start_paused = true)]
@@ -132,7 +132,7 @@ mod tests {
         for total in [10, 20] {
             let start = clock::now();
             sleep(Duration::from_secs(10)).await;
-            age.note_gap(start);
+            age.record_gap(start);
             assert_eq!(age_in_seconds(&mut age, true), Some(total));
         }
     }

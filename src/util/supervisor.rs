@@ -7,7 +7,7 @@ use tokio::sync::watch;
 static FAILED_TASK: LazyLock<watch::Sender<Option<&'static str>>> = LazyLock::new(watch::Sender::default);
 
 /// Reports a critical task that has ended without a panic. `name` is the subject of the error message.
-pub fn report_death(name: &'static str) {
+pub fn report_task_failure(name: &'static str) {
     FAILED_TASK.send_replace(Some(name));
 }
 
@@ -17,13 +17,13 @@ struct PanicGuard(&'static str);
 impl Drop for PanicGuard {
     fn drop(&mut self) {
         if std::thread::panicking() {
-            report_death(self.0);
+            report_task_failure(self.0);
         }
     }
 }
 
 /// Marks a future, on any thread, as critical: if it panics, [`supervise`] ends the program.
-pub fn vital<T>(name: &'static str, work: impl Future<Output = T>) -> impl Future<Output = T> {
+pub fn critical_task<T>(name: &'static str, work: impl Future<Output = T>) -> impl Future<Output = T> {
     // The future is boxed because an async block would otherwise reserve room for it twice.
     let work = Box::pin(work);
     async move {

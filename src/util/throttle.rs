@@ -18,7 +18,7 @@ impl LogThrottle {
     }
 
     /// Returns whether a line of this kind may be logged now, and counts it if so.
-    pub fn admits(&mut self, kind: &str, now: Instant) -> bool {
+    pub fn allows(&mut self, kind: &str, now: Instant) -> bool {
         self.recent.retain(|(_, at)| now < *at + self.period);
         let is_admitted = self.recent.len() < self.max_kinds && self.recent.iter().all(|(known, _)| known != kind);
         if is_admitted {
@@ -29,7 +29,7 @@ impl LogThrottle {
 
     /// Logs a warning, or logs it at the debug level if it is over the limit.
     pub fn warn(&mut self, kind: &str, now: Instant, warning: impl Display) {
-        if self.admits(kind, now) {
+        if self.allows(kind, now) {
             tracing::warn!("{warning}");
         } else {
             tracing::debug!("{warning}");
@@ -45,7 +45,7 @@ mod tests {
     fn each_kind_passes_once_a_period_and_only_so_many_kinds_do() {
         let (mut throttle, start) = (LogThrottle::new(Duration::from_secs(10), 2), Instant::now());
         let asked = [("a", 0), ("a", 9), ("b", 9), ("c", 9), ("a", 10), ("b", 10)];
-        let admitted = asked.map(|(kind, second)| throttle.admits(kind, start + Duration::from_secs(second)));
+        let admitted = asked.map(|(kind, second)| throttle.allows(kind, start + Duration::from_secs(second)));
         assert_eq!(admitted, [true, false, true, false, true, false]);
     }
 }

@@ -16,7 +16,7 @@ use super::WebState;
 use super::access::Client;
 use crate::bridge::{DeviceSettings, DeviceView, Order, Payload, PointView, ReplyTo, Verb};
 use crate::line::{Entry, Happening};
-use crate::model::{self, Category, Kind, Point, PointSummary, is_name, printable, quoted};
+use crate::model::{self, Category, Kind, Point, PointSummary, is_valid_name, printable, quoted};
 
 fn millis(time: SystemTime) -> u64 {
     time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_millis() as u64
@@ -33,7 +33,7 @@ fn group(point: &Point) -> &'static str {
         Kind::Event(_) | Kind::Tag => "events",
         Kind::Counter(_) => "measurements",
         Kind::Button => "actions",
-        _ if point.writable() => "outputs",
+        _ if point.is_writable() => "outputs",
         _ if point.kind.is_binary() => "inputs",
         _ => "measurements",
     }
@@ -72,7 +72,7 @@ fn history_json(view: &PointView) -> Value {
 fn point_json(view: PointView) -> Value {
     json!({
         "id": view.point.name,
-        "about": PointSummary::of(&view.point),
+        "about": PointSummary::new(&view.point),
         "primary": view.point.category == Category::Primary,
         "group": group(&view.point),
         "asks_first": needs_confirmation(&view.point),
@@ -170,7 +170,7 @@ pub async fn command(
 ) -> Result<Json<Value>, StatusCode> {
     let verb = Verb::named(&verb).ok_or(StatusCode::NOT_FOUND)?;
     // The names become part of the result's topic, where a wildcard would make the broker disconnect.
-    if !is_name(&device) || !is_name(&point) {
+    if !is_valid_name(&device) || !is_valid_name(&point) {
         return Err(StatusCode::NOT_FOUND);
     }
     if verb == Verb::Set {

@@ -77,7 +77,7 @@ pub async fn start(
         .fallback_service(routes(web.clone()))
         .layer(middleware::from_fn_with_state(web.clone(), strip_url_prefix))
         .layer(middleware::from_fn_with_state(web, access::check));
-    tokio::spawn(crate::util::vital("the status page", connections::serve(listener, router)));
+    tokio::spawn(crate::util::critical_task("the status page", connections::serve(listener, router)));
     Ok(address)
 }
 

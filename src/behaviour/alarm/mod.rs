@@ -30,7 +30,7 @@ impl NumberAlarm {
 
     /// The bound that the reading is past, and on which side. A raised alarm has its bounds moved by the hysteresis.
     fn breached_bound(&self) -> Option<(&'static str, f64)> {
-        let number = self.reading.as_ref()?.number()?;
+        let number = self.reading.as_ref()?.as_number()?;
         let alarm = self.settings.alarm;
         let hysteresis = alarm.hysteresis.filter(|_| self.state.was_raised()).unwrap_or(0.0);
         let above = alarm.above.filter(|bound| number > bound - hysteresis).map(|bound| ("above", bound));
@@ -49,7 +49,7 @@ impl NumberAlarm {
         self.breached_since = breached.map(|_| self.breached_since.unwrap_or(cx.now));
         let is_raised = self.raised_at().is_some_and(|at| at <= cx.now || self.state.was_raised());
         let reason = || breached.map(|(side, bound)| format!("is {reading}, {side} {bound}")).unwrap_or_default();
-        self.state.set(reading.number().map(|_| is_raised), reason, &self.settings, cx);
+        self.state.set(reading.as_number().map(|_| is_raised), reason, &self.settings, cx);
     }
 }
 
@@ -75,7 +75,7 @@ impl Behaviour for NumberAlarm {
 
     fn handle_value(&mut self, point: &str, value: &Value, _: &mut Context) -> bool {
         if point == self.settings.subject {
-            self.reading = Some(convert::state(value, &Kind::Sensor, &self.settings.conversion));
+            self.reading = Some(convert::published_state(value, &Kind::Sensor, &self.settings.conversion));
         }
         false
     }

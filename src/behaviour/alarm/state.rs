@@ -90,10 +90,10 @@ impl AlarmState {
                 true => (format!("alarm: `{}` {}", settings.subject, reason()), "ON"),
                 false => (format!("the alarm of `{}` has ended", settings.subject), "OFF"),
             };
-            cx.emit(Update::Notice(notice));
+            cx.emit(Update::Warning(notice));
             cx.emit(Update::Triggered(settings.point.clone(), trigger, Duration::ZERO));
         } else if was_unread {
-            cx.emit(Update::AlarmAsSaved(settings.point.clone(), is_raised));
+            cx.emit(Update::AlarmUnchanged(settings.point.clone(), is_raised));
         }
     }
 }

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use super::alarm::GateAlarm;
 use super::saving::{BEST_EFFORT_SAVE_TIMEOUT, SaveProgress, WriteAhead};
 use super::{Behaviour, CommandStatus, Context, Event, GateSettings, JobEvent, News, NextStep, Trigger, Wakeup};
-use crate::model::{Action, Code, Command, GateRun, Kind, Outcome, Point, SavedGate, SavedState, Trust, Value};
+use crate::model::{Action, Command, ErrorCode, GateRun, Kind, Outcome, Point, SavedGate, SavedState, Trust, Value};
 use travel::Travel;
 
 /// How often the contact is read while the gate may be moving.
@@ -124,11 +124,10 @@ impl Gate {
         let now = cx.now;
         let open = open.unwrap_or(self.is_open == Some(false));
         NextStep::Done(match self.is_open {
-            None => Code::Refused.because("the gate's contact cannot be read, so no pulse was sent"),
+            None => ErrorCode::Refused.with_message("the gate's contact cannot be read, so no pulse was sent"),
             _ if open && self.travel.is_opening(now) => Outcome::OK,
-            _ if self.travel.is_moving(now) => {
-                Code::Busy.because("the gate may still be moving, and a pulse could stop it; wait for `travel_time`")
-            }
+            _ if self.travel.is_moving(now) => ErrorCode::Busy
+                .with_message("the gate may still be moving, and a pulse could stop it; wait for `travel_time`"),
             Some(is_open) if is_open == open => {
                 self.alarm.expect(open, Duration::ZERO, now);
                 Outcome::OK
@@ -164,7 +163,10 @@ impl Gate {
             }
             (Stage::CheckingPosition { open, .. }, None) => return self.move_if_needed(open, cx),
             // These errors show that no pulse was given.
-            (Stage::Pulsing(_), Some(Code::Invalid | Code::Refused | Code::UnknownPoint | Code::Busy)) => {
+            (
+                Stage::Pulsing(_),
+                Some(ErrorCode::Invalid | ErrorCode::Refused | ErrorCode::UnknownPoint | ErrorCode::Busy),
+            ) => {
                 self.planned_pulse = None;
                 self.travel.undo_pulse();
             }

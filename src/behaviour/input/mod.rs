@@ -127,8 +127,8 @@ impl Behaviour for Input {
             return false;
         }
         self.handle_tick(cx);
-        let Some((old, new)) = self.level.zip(value.level()) else {
-            self.reset_to(value.level());
+        let Some((old, new)) = self.level.zip(value.as_bool()) else {
+            self.reset_to(value.as_bool());
             return false;
         };
         if old == new {

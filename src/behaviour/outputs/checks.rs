@@ -8,15 +8,15 @@ use super::output::{Replaceability, Write};
 use super::schedule::Task;
 use super::switch::READINGS_TO_CONFIRM;
 use crate::behaviour::{Context, NextStep};
-use crate::model::{Cause, Command, Outcome, Replacement, Update};
+use crate::model::{Cause, Command, Outcome, TimerReplacement, Update};
 
 /// The wait after a renewal that has failed.
 const RENEWAL_RETRY_DELAY: Duration = Duration::from_secs(2);
 
 /// Says how the user can get a device's timer that a later command replaces.
-fn replacement_advice(replacement: Replacement) -> String {
+fn replacement_advice(replacement: TimerReplacement) -> String {
     match replacement {
-        Replacement::IfSettingIsOn(setting) => {
+        TimerReplacement::IfSettingIsOn(setting) => {
             format!("switch the point `{setting}` on, so that a later command replaces a running timer")
         }
         _ => "give the `timer` in its description `replaceable: true` if a later command does replace it".into(),
@@ -33,11 +33,11 @@ impl Outputs {
             (Task::SwitchOn, _) => {
                 self.advance_job(Job::new(index, self.write_command(index, true), Some(Cause::Timer)), cx)
             }
-            (Task::ReadTimerSetting, Replacement::IfSettingIsOn(setting)) => {
+            (Task::ReadTimerSetting, TimerReplacement::IfSettingIsOn(setting)) => {
                 self.issue(reading, Stage::CheckingTimerSetting, read(setting))
             }
             (Task::Check | Task::ReadTimerSetting, _) => self.read_output(reading, Stage::Checking),
-            (Task::RenewBackstop, Replacement::IfSettingIsOn(setting)) => {
+            (Task::RenewBackstop, TimerReplacement::IfSettingIsOn(setting)) => {
                 self.issue(reading, Stage::PreparingRenewal, read(setting))
             }
             (Task::RenewBackstop, _) => self.renew(reading, cx),
@@ -99,7 +99,7 @@ impl Outputs {
         let advice = replacement_advice(output.switch.replacement());
         if !self.has_logged_timer_advice {
             self.has_logged_timer_advice = true;
-            cx.emit(Update::Notice(format!(
+            cx.emit(Update::Warning(format!(
                 "a command to `{point}` met a running timer that the device does not cancel. Until such a timer ends \
                  only OFF is accepted, and the timer's end may switch the output on for a moment; {advice}"
             )));
@@ -116,7 +116,7 @@ impl Outputs {
         let output = &self.outputs[index];
         let point = output.name();
         let advice = replacement_advice(output.switch.replacement());
-        cx.emit(Update::Notice(format!(
+        cx.emit(Update::Warning(format!(
             "only the bridge times `{point}`, so the output would stay as it is if the bridge failed. To have the \
              device's own timer as a backup, {advice}"
         )));

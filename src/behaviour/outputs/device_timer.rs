@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use super::output::{CLOCK_DRIFT_DIVISOR, Output, PendingTimer, Replaceability, Write, tolerance};
 use crate::behaviour::saving::SAVE_TIMEOUT;
-use crate::model::{DeviceTimer, Replacement, RunBy};
+use crate::model::{DeviceTimer, RunBy, TimerReplacement};
 
 /// A backstop ends at least this long after the bridge's timer.
 const BACKSTOP_MARGIN: Duration = Duration::from_secs(2);
@@ -22,7 +22,7 @@ pub struct Backstop {
 impl Output {
     /// Updates what is known of the device's timer after a write. A timer that every write replaces needs no tracking.
     pub fn track_device_timer(&mut self, write: Write, now: Instant) {
-        if self.switch.replacement() == Replacement::Always {
+        if self.switch.replacement() == TimerReplacement::Always {
             return;
         }
         let is_replaced = write.replaces_device_timer && write.is_confirmed;
@@ -62,10 +62,11 @@ impl Output {
 
     /// The backstop for an output that is switched to `is_on` now and back at `end`, if the device can time one.
     pub fn backstop(&self, is_on: bool, end: Instant, now: Instant) -> Option<Backstop> {
-        let device_timer = self.switch.timer.filter(|device_timer| device_timer.replacement != Replacement::Never)?;
+        let device_timer =
+            self.switch.timer.filter(|device_timer| device_timer.replacement != TimerReplacement::Never)?;
         let remaining = end.saturating_duration_since(now);
         let wanted = remaining + remaining / CLOCK_DRIFT_DIVISOR + BACKSTOP_MARGIN;
-        let hold = Duration::from_secs((wanted.as_secs() + 1).min(device_timer.longest.as_secs()));
+        let hold = Duration::from_secs((wanted.as_secs() + 1).min(device_timer.max_duration.as_secs()));
         let covers_all = hold > wanted;
         // Never arm a backstop that switches a guarded output on: it would bypass the guards. Nor one that switches on
         // and needs renewing: it would come early if the renewal failed.
@@ -79,7 +80,7 @@ impl Output {
     pub fn pending_device_timer(&self) -> Option<DeviceTimer> {
         let PendingTimer { timer, write } =
             self.pending.as_ref().filter(|pending| pending.timer.run_by == RunBy::Device)?;
-        (self.switch.replacement() != Replacement::Always).then(|| DeviceTimer {
+        (self.switch.replacement() != TimerReplacement::Always).then(|| DeviceTimer {
             earliest_end: write.started,
             latest_end: timer.at + SAVE_TIMEOUT + tolerance(timer.at - write.started),
             end_level: self.level_for(false),

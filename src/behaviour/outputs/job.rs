@@ -9,7 +9,10 @@ use super::output::{PendingTimer, Write};
 use super::switch::READINGS_TO_CONFIRM;
 use crate::behaviour::saving::{BEST_EFFORT_SAVE_TIMEOUT, SAVE_TIMEOUT, SaveProgress};
 use crate::behaviour::{Context, Delay, NextStep};
-use crate::model::{Act, Action, Cause, Code, Command, End, Outcome, Replacement, RunBy, Span, Timer, Update, Value};
+use crate::model::{
+    Action, AutoCommand, Cause, Command, End, ErrorCode, HumanDuration, Outcome, RunBy, Timer, TimerReplacement,
+    Update, Value,
+};
 
 /// A timer's saved end may be this much later than its true end before it has to be saved again.
 const MAX_SAVED_END_ERROR: Duration = Duration::from_millis(100);
@@ -107,9 +110,9 @@ impl Outputs {
     /// reads it again, since the user may have changed it at the device.
     pub(super) fn write_replaces_timer(&self, job: &Job) -> Result<bool, &'static str> {
         match self.outputs[job.index].switch.replacement() {
-            Replacement::Always => Ok(true),
-            Replacement::Never => Ok(false),
-            Replacement::IfSettingIsOn(setting) => job.timer_setting.ok_or(setting),
+            TimerReplacement::Always => Ok(true),
+            TimerReplacement::Never => Ok(false),
+            TimerReplacement::IfSettingIsOn(setting) => job.timer_setting.ok_or(setting),
         }
     }
 
@@ -141,7 +144,11 @@ impl Outputs {
     fn refuse_for_device_timer(&mut self, job: Job, cx: &mut Context) -> NextStep {
         let advice = self.advise_on_device_timer(job.index, cx);
         let reason = "the device's timer of an earlier command is still running, and would undo this one";
-        NextStep::Done(self.finish_job(job, Code::Busy.because(format!("{reason}; send it later, or {advice}")), cx))
+        NextStep::Done(self.finish_job(
+            job,
+            ErrorCode::Busy.with_message(format!("{reason}; send it later, or {advice}")),
+            cx,
+        ))
     }
 
     /// Takes an ON through `min_off` and the interlock, and switches if both allow it.
@@ -152,8 +159,10 @@ impl Outputs {
             if job.cause.is_some() {
                 return self.postpone(job, until);
             }
-            let remaining = Span(Duration::from_secs((until - cx.now).as_secs() + 1));
-            return NextStep::Done(Code::Busy.because(format!("it rests for `min_off`; send ON again in {remaining}")));
+            let remaining = HumanDuration(Duration::from_secs((until - cx.now).as_secs() + 1));
+            return NextStep::Done(
+                ErrorCode::Busy.with_message(format!("it rests for `min_off`; send ON again in {remaining}")),
+            );
         }
         let unchecked = self.partners(job.index).find(|partner| !job.partners_off.contains(partner));
         if let Some(partner) = unchecked {
@@ -166,7 +175,7 @@ impl Outputs {
         if let Some(partner) = timed_partner {
             let name = self.outputs[partner].name();
             let reason = format!("the device's timer for `{name}` may still switch that output on; send it later");
-            return NextStep::Done(self.finish_job(job, Code::Busy.because(reason), cx));
+            return NextStep::Done(self.finish_job(job, ErrorCode::Busy.with_message(reason), cx));
         }
         let end_of_wait = |partner: usize| {
             let wait = self.outputs[partner].settings.interlock_wait.max(output.settings.interlock_wait);
@@ -233,7 +242,7 @@ impl Outputs {
             Some(Ok(true)) | None => possible_backstop,
         };
         command.hold = backstop.map(|backstop| backstop.hold);
-        command.is_backstop = backstop.is_some();
+        command.is_backup_timer = backstop.is_some();
         let run_by = if backstop.is_some() { RunBy::BridgeWithBackstop } else { RunBy::Bridge };
         self.issue(job, Stage::Switching { is_on, run_by, backstop }, command)
     }
@@ -263,7 +272,7 @@ impl Outputs {
             SaveProgress::Failed(reason) if needs_saving => {
                 output.pending = None;
                 let reason = format!("nothing was switched, as its timer cannot be stored: {reason}");
-                Some(NextStep::Done(Code::Refused.because(reason)))
+                Some(NextStep::Done(ErrorCode::Refused.with_message(reason)))
             }
             SaveProgress::Saved | SaveProgress::Failed(_) => None,
         }
@@ -275,7 +284,9 @@ impl Outputs {
         match job.stage {
             Stage::ReadingForToggle if is_ok => {
                 let Some(level) = self.outputs[job.index].switch.level else {
-                    return NextStep::Done(Code::Invalid.because("the present state is unknown; send ON or OFF"));
+                    return NextStep::Done(
+                        ErrorCode::Invalid.with_message("the present state is unknown; send ON or OFF"),
+                    );
                 };
                 job.command.action = Action::Set((!level).into());
             }
@@ -338,13 +349,13 @@ impl Outputs {
             partner.handle_write(write, cx.now);
         }
         if outcome.error.is_none() && !write.is_confirmed {
-            outcome = Outcome::of_read_back(false);
+            outcome = Outcome::from_read_back(false);
         }
         if was_on != Some(false) && !partner.is_motor() {
-            cx.emit(Update::Acted(Act::new(Cause::Interlock, partner.name(), "OFF", &outcome)));
+            cx.emit(Update::Acted(AutoCommand::new(Cause::Interlock, partner.name(), "OFF", &outcome)));
         }
         let Some((code, reason)) = outcome.error else { return Ok(()) };
-        Err(code.because(format!("it was not switched on, because `{}` did not go off: {reason}", partner.name())))
+        Err(code.with_message(format!("it was not switched on, because `{}` did not go off: {reason}", partner.name())))
     }
 
     /// Records the job's last command, reports on `acted` if the bridge has started the job, and returns its outcome.
@@ -364,7 +375,7 @@ impl Outputs {
                     let is_confirmed = self.finish_switching(&job, is_on, run_by, backstop, &outcome, cx.now);
                     // The bridge's own write counts as failed until it is confirmed, so that it is retried.
                     if !is_confirmed && job.cause.is_some() && outcome.error.is_none() {
-                        outcome.error = Outcome::of_read_back(false).error;
+                        outcome.error = Outcome::from_read_back(false).error;
                     }
                 }
                 outcome.is_timed_by_bridge =
@@ -377,7 +388,7 @@ impl Outputs {
             let should_report = output.retry.note(&outcome, cx.now);
             if should_report && (outcome.error.is_some() || !is_routine) {
                 let value = Value::Bool(output.level_for(level));
-                cx.emit(Update::Acted(Act::new(cause, output.name(), value, &outcome)));
+                cx.emit(Update::Acted(AutoCommand::new(cause, output.name(), value, &outcome)));
             }
         }
         outcome

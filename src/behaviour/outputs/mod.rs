@@ -25,7 +25,7 @@ pub use roles::Roles;
 use super::{
     Behaviour, CommandStatus, Context, Event, JobEvent, News, NextStep, OutputSettings, ShutdownReason, Wakeup,
 };
-use crate::model::{Action, Code, Command, Kind, Outcome, Point, Replacement, SavedState, Trust, Value};
+use crate::model::{Action, Command, ErrorCode, Kind, Outcome, Point, SavedState, TimerReplacement, Trust, Value};
 use job::Job;
 use output::Output;
 use schedule::Task;
@@ -155,9 +155,11 @@ impl Outputs {
             CommandStatus::Sent => return job.record_sent(cx.now),
             CommandStatus::Paused => return job.handle_pause(),
             // A write of several frames can be cancelled after its first frame.
-            CommandStatus::Cancelled if job.has_written() => Code::Timeout.because("the write was cut short"),
-            CommandStatus::Cancelled | CommandStatus::Postponed(_) => Code::Expired.because("nothing was sent"),
-            CommandStatus::Unanswered => Code::Timeout.because("the device did not answer"),
+            CommandStatus::Cancelled if job.has_written() => ErrorCode::Timeout.with_message("the write was cut short"),
+            CommandStatus::Cancelled | CommandStatus::Postponed(_) => {
+                ErrorCode::Expired.with_message("nothing was sent")
+            }
+            CommandStatus::Unanswered => ErrorCode::Timeout.with_message("the device did not answer"),
         };
         if let Some(job) = self.job.take() {
             self.finish_job(job, outcome, cx);
@@ -227,14 +229,14 @@ impl Behaviour for Outputs {
 
     fn handle_value(&mut self, point: &str, value: &Value, cx: &mut Context) -> bool {
         if let Some(job) = &mut self.job
-            && matches!(self.outputs[job.index].switch.replacement(), Replacement::IfSettingIsOn(name) if name == point)
+            && matches!(self.outputs[job.index].switch.replacement(), TimerReplacement::IfSettingIsOn(name) if name == point)
         {
-            job.timer_setting = value.level();
+            job.timer_setting = value.as_bool();
         }
         if let Some(output) = self.outputs.iter_mut().find(|output| output.switch.name == point) {
-            output.handle_reading(value.level(), cx);
+            output.handle_reading(value.as_bool(), cx);
         } else if let Some(switch) = self.other_switches.iter_mut().find(|switch| switch.name == point) {
-            switch.handle_reading(value.level());
+            switch.handle_reading(value.as_bool());
         }
         false
     }

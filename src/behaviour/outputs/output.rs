@@ -7,7 +7,7 @@ use super::switch::Switch;
 use crate::behaviour::retry::Retry;
 use crate::behaviour::saving::WriteAhead;
 use crate::behaviour::{Context, News, OutputKind, OutputSettings, ShutdownReason};
-use crate::model::{Act, Cause, Code, End, RunBy, SavedOutput, Timer, Update};
+use crate::model::{AutoCommand, Cause, End, ErrorCode, RunBy, SavedOutput, Timer, Update};
 
 /// A device that counts whole seconds may be one second out.
 const ROUNDING: Duration = Duration::from_secs(1);
@@ -336,9 +336,10 @@ impl Output {
     /// Makes sure that no timer switches the output on, and gives the reason on `acted`.
     pub fn cancel_on(&mut self, reason: &str, cx: &mut Context) {
         if self.state.cancel_on(cx.now) {
-            let outcome = Code::Refused
-                .because(format!("the output was not switched back on after its timed OFF, so it stays off: {reason}"));
-            cx.emit(Update::Acted(Act::new(Cause::Timer, self.name(), "ON", &outcome)));
+            let outcome = ErrorCode::Refused.with_message(format!(
+                "the output was not switched back on after its timed OFF, so it stays off: {reason}"
+            ));
+            cx.emit(Update::Acted(AutoCommand::new(Cause::Timer, self.name(), "ON", &outcome)));
         }
     }
 

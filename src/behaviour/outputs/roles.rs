@@ -20,12 +20,12 @@ impl Roles {
 
     /// What the output drives, as its `as` option says.
     pub fn drives(&self, point: &str) -> Appearance {
-        self.options.pick(point, |options| options.appearance).unwrap_or(Appearance::Switch)
+        self.options.lookup(point, |options| options.appearance).unwrap_or(Appearance::Switch)
     }
 
     /// Whether a user could switch the output on and have it stay on.
     pub fn may_stay_on(&self, point: &str) -> bool {
-        let options = self.options.of(&Point::new(point, "", Kind::Switch)).unwrap_or_default();
+        let options = self.options.merged(&Point::new(point, "", Kind::Switch)).unwrap_or_default();
         Role::new(&options).may_stay_on() && !options.is_read_only() && !self.hidden.contains(point)
     }
 }

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use super::output::{Output, Replaceability};
 use super::switch::READINGS_TO_CONFIRM;
-use crate::model::{Cause, DeviceTimer, End, Replacement, RunBy, Timer};
+use crate::model::{Cause, DeviceTimer, End, RunBy, Timer, TimerReplacement};
 
 /// The pause between two readings that check on an output.
 const CHECK_INTERVAL: Duration = Duration::from_millis(100);
@@ -71,7 +71,7 @@ impl Output {
     fn task_to_keep_off(&self, timer: DeviceTimer) -> (Instant, Task) {
         let next_check =
             self.last_check.map_or(timer.earliest_end, |last| timer.earliest_end.max(last + CHECK_INTERVAL));
-        let can_ask = matches!(self.switch.replacement(), Replacement::IfSettingIsOn(_));
+        let can_ask = matches!(self.switch.replacement(), TimerReplacement::IfSettingIsOn(_));
         let has_checked_in_vain = self.last_check.is_some_and(|last| last > timer.latest_end + CHECK_INTERVAL * 5);
         match self.off_since() {
             Some(since) if can_ask && self.replaceability != Replaceability::Denied => (since, Task::ReadTimerSetting),

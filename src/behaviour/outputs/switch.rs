@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use smol_str::SmolStr;
 
-use crate::model::{OwnTimer, Point, Replacement};
+use crate::model::{BuiltInTimer, Point, TimerReplacement};
 
 /// Most links have no checksum, so one reading may be wrong. This many in a row that agree are believed.
 pub const READINGS_TO_CONFIRM: u8 = 2;
@@ -14,7 +14,7 @@ pub const READINGS_TO_CONFIRM: u8 = 2;
 pub struct Switch {
     /// The name is empty until the device has listed this switch.
     pub name: SmolStr,
-    pub timer: Option<OwnTimer>,
+    pub timer: Option<BuiltInTimer>,
     /// The switch cannot be read back.
     pub is_assumed: bool,
     /// The last reading.
@@ -41,8 +41,8 @@ impl Switch {
         self.timer.is_some_and(|timer| timer.can_time(level, time))
     }
 
-    pub fn replacement(&self) -> Replacement {
-        self.timer.map_or(Replacement::Never, |timer| timer.replacement)
+    pub fn replacement(&self) -> TimerReplacement {
+        self.timer.map_or(TimerReplacement::Never, |timer| timer.replacement)
     }
 
     /// Returns whether this is the first reading that shows the level.

@@ -133,7 +133,7 @@ impl Shutter {
     /// Sets the direction relay, once the power is confirmed to be off.
     fn set_direction(&mut self, goal: f64, now: Instant) -> NextStep {
         if self.levels[FIRST] != Some(false) {
-            return self.handle_outcome(Stage::SettingDirection, Outcome::of_read_back(false), now);
+            return self.handle_outcome(Stage::SettingDirection, Outcome::from_read_back(false), now);
         }
         let Some(leg) = self.leg_to(goal, now) else { return self.start(Goal::Stop, now) };
         // A motor that is slowing down still feeds the relay's contacts for a moment.

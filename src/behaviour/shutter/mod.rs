@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use super::{Behaviour, CommandStatus, Context, Event, JobEvent, News, NextStep, ShutterSettings, Wakeup, Wiring};
 use crate::model::{
-    Action, Code, Command, Kind, Outcome, Point, SavedOutput, SavedShutter, SavedState, SecondRun, Trust, Value,
+    Action, Command, ErrorCode, Kind, Outcome, Point, SavedOutput, SavedShutter, SavedState, SecondRun, Trust, Value,
 };
 use job::{Goal, Stage};
 use motor::{CLOSED, Direction, Motion, OPEN};
@@ -229,7 +229,7 @@ impl Behaviour for Shutter {
     fn handle_value(&mut self, point: &str, value: &Value, cx: &mut Context) -> bool {
         let Some(output) = self.output_named(point).filter(|_| self.has_outputs) else { return false };
         let is_inverted = self.settings.outputs[output].1;
-        self.handle_level(output, value.level().map(|level| level != is_inverted), cx.now);
+        self.handle_level(output, value.as_bool().map(|level| level != is_inverted), cx.now);
         output == FIRST
     }
 
@@ -237,7 +237,7 @@ impl Behaviour for Shutter {
         let output = self.output_named(&command.point).filter(|_| command.action != Action::Read)?;
         if output == SECOND || !self.has_outputs {
             return Some(NextStep::Done(
-                Code::Refused.because("this is not a shutter that can be run; see the bridge's log"),
+                ErrorCode::Refused.with_message("this is not a shutter that can be run; see the bridge's log"),
             ));
         }
         let goal = match command.action {

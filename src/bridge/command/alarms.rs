@@ -11,7 +11,7 @@ use crate::behaviour::Retry;
 use crate::bridge::State;
 use crate::bridge::site::record::AlarmCommands;
 use crate::bridge::state::device::Device;
-use crate::model::{Code, Outcome, Ticket};
+use crate::model::{ErrorCode, Outcome, Ticket};
 use crate::util::clock;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -50,9 +50,11 @@ impl Rule {
         match (self.effect, outcome.code()) {
             (_, None) => true,
             (Effect::Off, _) => false,
-            (Effect::Level, Some(code)) => matches!(code, Code::Superseded | Code::Mismatch),
+            (Effect::Level, Some(code)) => matches!(code, ErrorCode::Superseded | ErrorCode::Mismatch),
             // A pulse or a toggle is retried only if it has certainly not been sent.
-            (Effect::Momentary, Some(code)) => !matches!(code, Code::Offline | Code::Busy | Code::Expired),
+            (Effect::Momentary, Some(code)) => {
+                !matches!(code, ErrorCode::Offline | ErrorCode::Busy | ErrorCode::Expired)
+            }
         }
     }
 }

@@ -3,7 +3,7 @@
 use serde_json::{Map, Value as Json};
 
 use crate::bridge::Payload;
-use crate::model::{is_name, quoted};
+use crate::model::{is_valid_name, quoted};
 
 /// The point name that marks a message as a batch. No topic level or path segment can have this value.
 pub const SEVERAL_POINTS: &str = "/";
@@ -20,7 +20,7 @@ pub fn split(payload: &Payload) -> Result<Vec<(String, String)>, String> {
         Payload::Unreadable(reason) => return Err(reason.clone()),
     };
     let (shared, commands): (Vec<_>, Vec<_>) = object.iter().partition(|(key, _)| SHARED_KEYS.contains(&key.as_str()));
-    if let Some((key, _)) = commands.iter().find(|(key, _)| !is_name(key)) {
+    if let Some((key, _)) = commands.iter().find(|(key, _)| !is_valid_name(key)) {
         return Err(format!("{} cannot be a point's name, so none of the commands was run", quoted(key)));
     }
     if commands.is_empty() {

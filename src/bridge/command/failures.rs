@@ -3,7 +3,7 @@
 use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 
-use crate::model::{Code, Event, Kind, Point, quoted};
+use crate::model::{ErrorCode, Event, Kind, Point, quoted};
 use crate::util::{LogThrottle, clock};
 
 /// The name of the event that every device has in addition to its own points.
@@ -16,13 +16,13 @@ const MAX_EVENTS_PER_PERIOD: u32 = 50;
 
 pub fn failure_point() -> &'static Arc<Point> {
     static POINT: LazyLock<Arc<Point>> = LazyLock::new(|| {
-        let kind = Kind::event(&Code::FAILURES.map(Code::name));
+        let kind = Kind::event(&ErrorCode::FAILURES.map(ErrorCode::name));
         Arc::new(Point::new(FAILURE_EVENT, "Command failed", kind).diagnostic().icon("mdi:alert"))
     });
     &POINT
 }
 
-pub fn failure_event(point: &str, code: Code, message: &str) -> Event {
+pub fn failure_event(point: &str, code: ErrorCode, message: &str) -> Event {
     let details = vec![("point", point.into()), ("message", message.into())];
     Event { point: FAILURE_EVENT.into(), kind: code.name().into(), details, age: Duration::ZERO }
 }
@@ -48,14 +48,14 @@ impl Default for FailureLog {
 
 impl FailureLog {
     /// Logs a failure. Returns whether the failure may also be published as an event.
-    pub fn note(&mut self, device: &str, point: &str, code: Code, message: &str) -> bool {
+    pub fn note(&mut self, device: &str, point: &str, code: ErrorCode, message: &str) -> bool {
         let now = clock::now();
         if self.period_end.is_none_or(|end| end <= now) {
             self.period_end = Some(now + PERIOD);
             self.failures_in_period = 0;
         }
         let text = describe(point, code, message);
-        if self.warnings.admits(&format!("{} {point}", code.name()), now) {
+        if self.warnings.allows(&format!("{} {point}", code.name()), now) {
             match std::mem::take(&mut self.suppressed_warnings) {
                 0 => tracing::warn!(device, "{text}"),
                 more => tracing::warn!(device, "{text} ({more} more had failed since the last warning)"),
@@ -70,6 +70,6 @@ impl FailureLog {
 }
 
 /// Describes a failed command for the log and the status page.
-pub fn describe(point: &str, code: Code, message: &str) -> String {
+pub fn describe(point: &str, code: ErrorCode, message: &str) -> String {
     format!("a command to {} failed: {}: {message}", quoted(point), code.name())
 }

@@ -5,8 +5,8 @@ use std::time::{Duration, SystemTime};
 use serde_json::{Map, Value as Json};
 
 use crate::model::{
-    Action, Command, Kind, Point, PointOptions, Role, Span, Value, convert, parse_decimal, parse_typed_number, quoted,
-    suggest,
+    Action, Command, HumanDuration, Kind, Point, PointOptions, Role, Value, convert, parse_decimal, parse_user_number,
+    quoted, suggest,
 };
 
 /// The size limit of a command's payload, in bytes.
@@ -153,7 +153,7 @@ impl<'a> Payload<'a> {
         for (key, value) in others {
             match key {
                 "for" => command.hold = Some(parse_duration(&value).map_err(|message| format!("`for`: {message}"))?),
-                "transition" if point.kind == Kind::Dimmer => command.fade = Some(parse_duration(&value)?),
+                "transition" if point.kind == Kind::Dimmer => command.transition = Some(parse_duration(&value)?),
                 _ if point.extras.contains(&key) => command.extras.push((key.to_owned(), value)),
                 // Ignoring a misspelt `for` would leave an output on for good.
                 _ => {
@@ -163,7 +163,7 @@ impl<'a> Payload<'a> {
             }
         }
         command.hold = hold_time(&command, point, options)?;
-        command.wakes = point.wakes;
+        command.can_wake = point.can_wake;
         command.is_off = is_off(&command.action, point, options);
         // Switches and counters are not merged: ON and then OFF may be meant as a pulse, and each load of a counter
         // counts.
@@ -176,7 +176,7 @@ impl<'a> Payload<'a> {
 /// Parses a command that is written in the configuration, as in a rule or a fail-safe. The device is not running yet,
 /// so `point` is the point as its family's table has it.
 pub fn command_for(point: &Point, options: &PointOptions, payload: &str) -> Result<Command, String> {
-    if !point.writable() || options.is_read_only() {
+    if !point.is_writable() || options.is_read_only() {
         return Err(format!("`{}` is read-only; name a point that takes commands", point.name));
     }
     let point = Point { kind: options.effective_kind(point), ..point.clone() };
@@ -204,7 +204,7 @@ fn scalar_to_text(key: &str, value: &Json) -> Result<String, String> {
 /// Parses a duration. A bare number is seconds, since that is what Home Assistant and Node-RED send.
 fn parse_duration(text: &str) -> Result<Duration, String> {
     let unit = if parse_decimal(text.trim()).is_some() { "s" } else { "" };
-    Ok(format!("{}{unit}", text.trim()).parse::<Span>()?.0)
+    Ok(format!("{}{unit}", text.trim()).parse::<HumanDuration>()?.0)
 }
 
 /// How long the output is to keep the commanded level: the command's `for`, or else the point's `pulse`.
@@ -235,7 +235,7 @@ fn hold_time(command: &Command, point: &Point, options: &PointOptions) -> Result
 /// The action that makes an output ON or OFF as the user sees it. `invert` is its own inverse, so it converts both
 /// ways.
 fn switch_to(is_on: bool, options: &PointOptions) -> Action {
-    Action::Set(convert::outward(&is_on.into(), options))
+    Action::Set(convert::to_published(&is_on.into(), options))
 }
 
 /// Whether the action is an OFF in the sense of [`Command::is_off`].
@@ -287,7 +287,7 @@ fn parse_action(text: &str, kind: &Kind, options: &PointOptions) -> Result<Actio
         (Kind::Shutter, "open") => Action::Set(100.0.into()),
         (Kind::Shutter, "close" | "closed") => Action::Set(0.0.into()),
         (Kind::Shutter, "stop") => Action::Set(false.into()),
-        (Kind::Shutter, word) if parse_typed_number(word).is_none() => {
+        (Kind::Shutter, word) if parse_user_number(word).is_none() => {
             return Err(error_expecting("OPEN, CLOSE, STOP, TOGGLE or a position from 0 to 100"));
         }
         (Kind::Button, "press" | "on" | "true" | "1") => Action::Press,
@@ -306,7 +306,7 @@ fn parse_action(text: &str, kind: &Kind, options: &PointOptions) -> Result<Actio
         (Kind::Text(_) | Kind::Message(_), _) => Action::Set(text.into()),
         _ => {
             let range = kind.range().ok_or("this point takes no commands")?;
-            let number = parse_typed_number(&word).ok_or_else(|| error_expecting("a number such as 12.5"))?;
+            let number = parse_user_number(&word).ok_or_else(|| error_expecting("a number such as 12.5"))?;
             let Some(nearest) = convert::nearest_device_value(number, range, options) else {
                 let shown = convert::accepted_range(range, options);
                 return Err(error_expecting(&format!("from {} to {}", shown.min, shown.max)));
@@ -490,7 +490,7 @@ mod tests {
             for kind in [Kind::Switch, Kind::Dimmer, Kind::Counter(Range::whole(0, 255)), Kind::select(&["a"]), Kind::Text(4), Kind::Gate] {
                 let command = payload.command(&Point::new("p", "P", kind.clone()), &PointOptions::default());
                 if let Ok(Command { action: Action::Set(Value::Number(number)), .. }) = command {
-                    prop_assert!(kind.range().unwrap().holds(number));
+                    prop_assert!(kind.range().unwrap().contains(number));
                 }
             }
         }

@@ -7,7 +7,7 @@ use tokio::sync::mpsc::{self, error::TrySendError};
 
 use super::failures::failure_event;
 use crate::bridge::{Bridge, Change, OWN_ID, Order, Verb};
-use crate::model::{Code, Kind, Outcome, Point, PointOptions, Ticket};
+use crate::model::{ErrorCode, Kind, Outcome, Point, PointOptions, Ticket};
 use crate::util::clock;
 
 /// The name of the bridge's own point that takes this command.
@@ -22,17 +22,20 @@ impl ReloadQueue {
     /// Validates a reload command and queues it, or returns the outcome that refuses it.
     pub fn request(&self, order: &Order, ticket: Ticket) -> Result<(), Outcome> {
         if order.verb == Verb::Get {
-            return Err(Code::Invalid.because("`reload` has no state to read"));
+            return Err(ErrorCode::Invalid.with_message("`reload` has no state to read"));
         }
         let button = Point::new(RELOAD, "", Kind::Button);
-        order.payload.command(&button, &PointOptions::default()).map_err(|reason| Code::Invalid.because(reason))?;
+        order
+            .payload
+            .command(&button, &PointOptions::default())
+            .map_err(|reason| ErrorCode::Invalid.with_message(reason))?;
         let Some(requests) = &self.0 else {
-            return Err(Code::Refused.because("this bridge was not started from a file"));
+            return Err(ErrorCode::Refused.with_message("this bridge was not started from a file"));
         };
         match requests.try_send(ticket) {
             Ok(()) => Ok(()),
-            Err(TrySendError::Full(_)) => Err(Code::Busy.because("several reloads are already waiting")),
-            Err(TrySendError::Closed(_)) => Err(Code::Offline.because("the bridge is stopping")),
+            Err(TrySendError::Full(_)) => Err(ErrorCode::Busy.with_message("several reloads are already waiting")),
+            Err(TrySendError::Closed(_)) => Err(ErrorCode::Offline.with_message("the bridge is stopping")),
         }
     }
 }
@@ -46,7 +49,7 @@ impl Bridge {
     }
 
     /// Publishes a failed reload as an event, whoever asked for it, so that users who read no result topic see it too.
-    pub fn publish_reload_failure(&self, code: Code, message: &str) {
+    pub fn publish_reload_failure(&self, code: ErrorCode, message: &str) {
         let state = &mut *self.state();
         state.changes.push(Change::Event {
             device: OWN_ID.into(),

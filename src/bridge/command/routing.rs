@@ -13,7 +13,9 @@ use crate::bridge::queue::change::Change;
 use crate::bridge::state::device::Device;
 use crate::bridge::state::known_settings::Request;
 use crate::bridge::{Bridge, OWN_ID, RELOAD, SEVERAL_POINTS, State};
-use crate::model::{Act, Action, Cause, Code, Command, Outcome, PointOptions, Ticket, nearest, printable, quoted};
+use crate::model::{
+    Action, AutoCommand, Cause, Command, ErrorCode, Outcome, PointOptions, Ticket, closest_match, printable, quoted,
+};
 use crate::util::clock;
 
 /// The most commands that one device may have queued or running.
@@ -74,7 +76,7 @@ fn result_json(outcome: &Outcome, id: Option<Json>) -> Json {
 
 fn unknown_point(device: &Device, name: &str) -> Outcome {
     let advice = if crate::model::find_row(&device.settings.catalog, name).is_none() {
-        match nearest(name, device.slots.keys()) {
+        match closest_match(name, device.slots.keys()) {
             Some(similar) => format!("did you mean `{similar}`?"),
             None => "see `bridge/info`".into(),
         }
@@ -83,23 +85,24 @@ fn unknown_point(device: &Device, name: &str) -> Outcome {
     } else {
         "this unit lacks it or does not have it in use".into()
     };
-    Code::UnknownPoint.because(format!("`{}` has no point {}; {advice}", device.id(), quoted(name)))
+    ErrorCode::UnknownPoint.with_message(format!("`{}` has no point {}; {advice}", device.id(), quoted(name)))
 }
 
 fn offline(device: &Device) -> Outcome {
     let cause = device.outage.as_deref().unwrap_or("it has not answered yet");
-    Code::Offline.because(format!("`{}` is offline, so nothing was sent: {cause}", device.id()))
+    ErrorCode::Offline.with_message(format!("`{}` is offline, so nothing was sent: {cause}", device.id()))
 }
 
 fn busy() -> Outcome {
-    Code::Busy
-        .because(format!("{MAX_PENDING_PER_DEVICE} commands are already waiting for this device; send more slowly"))
+    ErrorCode::Busy.with_message(format!(
+        "{MAX_PENDING_PER_DEVICE} commands are already waiting for this device; send more slowly"
+    ))
 }
 
 /// The time after which the command must not be sent, from its `until` and its lifetime. Fails if that has passed.
 fn deadline(order: &Order) -> Result<Option<Instant>, Outcome> {
     let until = match order.verb {
-        Verb::Set => order.payload.until().map_err(|reason| Code::Invalid.because(reason))?,
+        Verb::Set => order.payload.until().map_err(|reason| ErrorCode::Invalid.with_message(reason))?,
         Verb::Get => None,
     };
     let left_by_until = until.map(|until| until.duration_since(SystemTime::now()).unwrap_or_default());
@@ -116,9 +119,10 @@ fn backup_command(device: &Device, order: &Order) -> Result<Command, Outcome> {
     let point = device.setting(order.point).ok_or_else(|| unknown_point(device, order.point))?;
     match order.verb {
         Verb::Get => Ok(Command::new(order.point, Action::Read)),
-        Verb::Set => {
-            order.payload.command(&point, &PointOptions::default()).map_err(|reason| Code::Invalid.because(reason))
-        }
+        Verb::Set => order
+            .payload
+            .command(&point, &PointOptions::default())
+            .map_err(|reason| ErrorCode::Invalid.with_message(reason)),
     }
 }
 
@@ -128,29 +132,29 @@ fn is_off(device: &Device, order: &Order) -> bool {
         return false;
     }
     let Some((_, point)) = device.allowed(order.point) else { return false };
-    let options = device.settings.options.of(&point).unwrap_or_default();
+    let options = device.settings.options.merged(&point).unwrap_or_default();
     command_for(&point, &options, &order.payload.value()).is_ok_and(|command| command.is_off)
 }
 
 /// Builds the command for a point, in the device's own units.
 fn point_command(device: &Device, order: &Order) -> Result<Command, Outcome> {
     let payload = &order.payload;
-    let invalid = |reason: String| Code::Invalid.because(reason);
+    let invalid = |reason: String| ErrorCode::Invalid.with_message(reason);
     match (device.slots.get(order.point), order.verb) {
         // Only a batch that could not be split gets here as a whole.
         (None, _) if order.point == SEVERAL_POINTS => Err(invalid(batch::split(payload).err().unwrap_or_default())),
         (None, Verb::Set) if order.point == "raw" && device.settings.raw => payload.raw_command().map_err(invalid),
         (None, Verb::Set) if order.point == "raw" => {
-            Err(Code::UnknownPoint.because("raw access is off; give the device `raw: true`"))
+            Err(ErrorCode::UnknownPoint.with_message("raw access is off; give the device `raw: true`"))
         }
         (None, _) if !device.is_online() && device.allowed(order.point).is_some() => Err(offline(device)),
         (None, _) => Err(unknown_point(device, order.point)),
         (Some(slot), Verb::Get) if slot.point.kind.has_state() => Ok(Command::new(order.point, Action::Read)),
         (Some(_), Verb::Get) => Err(invalid(format!("`{}` has no state to read", order.point))),
-        (Some(slot), Verb::Set) if slot.shown.writable() => {
+        (Some(slot), Verb::Set) if slot.shown.is_writable() => {
             payload.command(&slot.point, slot.options()).map_err(invalid)
         }
-        (Some(_), Verb::Set) => Err(Code::ReadOnly.because(format!("`{}` is read-only", order.point))),
+        (Some(_), Verb::Set) => Err(ErrorCode::ReadOnly.with_message(format!("`{}` is read-only", order.point))),
     }
 }
 
@@ -159,14 +163,15 @@ fn validate(device: &Device, order: &Order, source: Source) -> Result<Command, O
     let deadline = deadline(order)?;
     let command =
         if source == Source::Restore { backup_command(device, order)? } else { point_command(device, order)? };
-    if !device.takes_commands() && !command.wakes {
+    if !device.takes_commands() && !command.can_wake {
         return Err(offline(device));
     }
-    let limit = if command.stops() { MAX_PENDING_PER_DEVICE + RESERVED_FOR_OFF } else { MAX_PENDING_PER_DEVICE };
+    let limit =
+        if command.is_untimed_off() { MAX_PENDING_PER_DEVICE + RESERVED_FOR_OFF } else { MAX_PENDING_PER_DEVICE };
     if device.commands_under_way >= limit {
         return Err(busy());
     }
-    Ok(Command { deadline, asked_at: clock::now().checked_sub(order.age), ..command })
+    Ok(Command { deadline, received_at: clock::now().checked_sub(order.age), ..command })
 }
 
 impl Bridge {
@@ -211,11 +216,11 @@ impl State {
             _ if order.retained => {
                 let reason = "a retained command would run again at every connection, so it is not run; \
                            publish it without retain, and clear this one with an empty retained message";
-                self.complete(requester, &Code::Retained.because(reason));
+                self.complete(requester, &ErrorCode::Retained.with_message(reason));
             }
             (Verb::Get, _) | (_, Ok(None)) => self.start(&order, requester, None),
             (_, Ok(Some(key))) => self.start_once(&order, requester, OnceKey::new(order.device, order.point, &key)),
-            (_, Err(reason)) => self.complete(requester, &Code::Invalid.because(reason)),
+            (_, Err(reason)) => self.complete(requester, &ErrorCode::Invalid.with_message(reason)),
         }
     }
 
@@ -231,7 +236,7 @@ impl State {
             OnceStatus::Finished(outcome) => self.send_result(requester, &outcome),
             OnceStatus::CacheFull => {
                 let reason = "the memory for `once` is full with the commands of the last 10 minutes; send more slowly";
-                self.complete(requester, &Code::Busy.because(reason));
+                self.complete(requester, &ErrorCode::Busy.with_message(reason));
             }
         }
     }
@@ -279,7 +284,7 @@ impl State {
 
     /// Records an OFF that never reached the device, so that no earlier timer switches the output on afterwards.
     fn handle_failed_off(&mut self, requester: &Requester, outcome: &Outcome) {
-        let was_not_sent = matches!(outcome.code(), Some(Code::Offline | Code::Expired));
+        let was_not_sent = matches!(outcome.code(), Some(ErrorCode::Offline | ErrorCode::Expired));
         if was_not_sent && let Some(device) = self.devices.get(&requester.device) {
             self.store.handle_failed_off(device.entry, &requester.point, clock::now());
         }
@@ -295,7 +300,7 @@ impl State {
         }
         let Some(device) = self.devices.get_mut(order.device) else {
             let reason = format!("there is no device {}; see `bridge/info`", quoted(order.device));
-            return Err(Code::UnknownPoint.because(reason));
+            return Err(ErrorCode::UnknownPoint.with_message(reason));
         };
         let source = Source::of(requester.reply.as_ref());
         let command = Command { batch: requester.batch, ..validate(device, order, source)? };
@@ -332,7 +337,7 @@ impl State {
             device.commands_under_way = device.commands_under_way.saturating_sub(1 + duplicates.len());
             device.known_settings.note_outcome(ticket, &outcome);
             // The sender is always shown the state, even if the change is within the deadband or there is none.
-            let has_state = matches!(outcome.code(), None | Some(Code::Mismatch));
+            let has_state = matches!(outcome.code(), None | Some(ErrorCode::Mismatch));
             if has_state && let Some(slot) = device.slots.get_mut(requester.point.as_str()) {
                 let is_unpublished = publications == Some(slot.publications);
                 slot.publish_if(&requester.device, &mut self.changes, |last, new, _| is_unpublished || last != new);
@@ -352,11 +357,11 @@ impl State {
     /// Logs, counts and answers a command.
     fn complete(&mut self, requester: Requester, outcome: &Outcome) {
         let Requester { device, point, verb, .. } = &requester;
-        let failure = outcome.error.as_ref().filter(|(code, _)| Code::FAILURES.contains(code));
+        let failure = outcome.error.as_ref().filter(|(code, _)| ErrorCode::FAILURES.contains(code));
         match (self.devices.get_mut(device), verb, failure) {
             _ if matches!(requester.reply, Some(ReplyTo::Rule { .. })) => {}
             (Some(device), Verb::Set, _) => {
-                let outcome_name = outcome.code().map_or("ok", Code::name);
+                let outcome_name = outcome.code().map_or("ok", ErrorCode::name);
                 *device.outcomes.entry(outcome_name).or_default() += 1;
                 if let Some((code, message)) = failure {
                     device.note_failure(point, *code, message, &self.settings, &mut self.changes);
@@ -383,7 +388,7 @@ impl State {
                 None => true,
             };
             if should_report && let Some(target) = self.devices.get_mut(&device) {
-                let act = Act::new(Cause::Rule, &point, payload, outcome);
+                let act = AutoCommand::new(Cause::Rule, &point, payload, outcome);
                 target.note_act(&act, &self.settings, &mut self.changes);
             }
             return;

@@ -9,7 +9,7 @@ use super::order::{Order, ReplyTo, Verb};
 use super::payload::Payload;
 use super::rule_limit::{MAX_BURST, QUIET_PERIOD, RuleAction, RuleLimit};
 use crate::bridge::State;
-use crate::model::{Kind, Span, Update, parse_hex};
+use crate::model::{HumanDuration, Kind, Update, parse_hex};
 use crate::util::clock;
 
 /// What a rule's command does, which decides whether it is safe to send twice.
@@ -79,7 +79,7 @@ impl State {
             Update::Triggered(source, trigger, age) if is_alarm(source) => {
                 (source, SourceKind::Alarm { is_raised: *trigger == "ON" }, vec![trigger], *age)
             }
-            Update::AlarmAsSaved(source, is_raised) if self.is_alarm_raised(device, source) != *is_raised => {
+            Update::AlarmUnchanged(source, is_raised) if self.is_alarm_raised(device, source) != *is_raised => {
                 let trigger = if *is_raised { "ON" } else { "OFF" };
                 (source, SourceKind::Alarm { is_raised: *is_raised }, vec![trigger], Duration::ZERO)
             }
@@ -137,7 +137,7 @@ impl State {
             "`{source}` has set off its rules more than {MAX_BURST} times in quick succession, so they may feed their own \
              input. What they switch is switched off, and they stay stopped until `{source}` has not changed for {}. \
              Check the wiring and the `when`, or give a bouncing contact a `debounce`",
-            Span(QUIET_PERIOD)
+            HumanDuration(QUIET_PERIOD)
         ));
         let mut offs: Vec<Rule> = Vec::new();
         for rule in device.settings.rules.iter().filter(|rule| rule.source == source && rule.effect != Effect::Off) {

@@ -14,7 +14,7 @@ pub use file::{FORMAT, SavedSettings};
 pub use task::{SettingsOutcome, SettingsTask};
 
 use super::{Bridge, DeviceSettings, Order, Payload, ReplyTo, Verb, timestamp};
-use crate::model::{Code, Identity, Outcome, Point, PointOptions, Value, convert, quoted};
+use crate::model::{ErrorCode, Identity, Outcome, Point, PointOptions, Value, convert, quoted};
 
 /// Reads and writes the settings of one device, for a backup or a restore.
 pub struct Copier<'a> {
@@ -34,7 +34,7 @@ enum Reading {
 fn to_saved_json(value: &Value, point: &Point) -> Json {
     match value {
         Value::Bool(_) => value.to_string().into(),
-        _ => convert::typed(value, &point.kind, &PointOptions::default()),
+        _ => convert::to_json(value, &point.kind, &PointOptions::default()),
     }
 }
 
@@ -59,7 +59,7 @@ impl<'a> Copier<'a> {
     /// The settings to back up, in the order of the family's table. For an enabled point, the driver's own version of
     /// the point takes precedence over the table's.
     fn points(&self) -> Vec<Arc<Point>> {
-        let rows = self.device.catalog.iter().filter(|row| row.point.is_setting() && !row.point.is_never_copied);
+        let rows = self.device.catalog.iter().filter(|row| row.point.is_setting() && !row.point.is_never_restored);
         let listed = rows.flat_map(|row| row.slots.all().into_iter().map(|slot| row.point(&slot)));
         let state = self.bridge.state();
         let Some(device) = state.devices.get(self.id()) else { return Vec::new() };
@@ -76,7 +76,7 @@ impl<'a> Copier<'a> {
         let order = Order::new(self.id(), &point.name, verb, Payload::parse(payload.as_bytes()));
         self.bridge.submit(Order { reply: Some(ReplyTo::Backup(reply)), ..order });
         match outcome.await.map_err(|_| "the bridge has stopped")? {
-            Outcome { error: Some((Code::Offline, reason)), .. } => Err(reason),
+            Outcome { error: Some((ErrorCode::Offline, reason)), .. } => Err(reason),
             outcome => Ok(outcome),
         }
     }
@@ -84,14 +84,14 @@ impl<'a> Copier<'a> {
     /// Reads a setting from the device, with one retry after a timeout.
     async fn read(&self, point: &Point) -> Result<Reading, String> {
         let mut outcome = self.send_command(point, Verb::Get, "").await?;
-        if matches!(outcome.code(), Some(Code::Timeout | Code::Expired)) {
+        if matches!(outcome.code(), Some(ErrorCode::Timeout | ErrorCode::Expired)) {
             outcome = self.send_command(point, Verb::Get, "").await?;
         }
         let state = self.bridge.state();
         let value = state.devices.get(self.id()).and_then(|device| device.known_settings.value(&point.name));
         Ok(match (outcome.code(), value) {
             (None, Some(value)) => Reading::Known(value.clone()),
-            (Some(Code::UnknownPoint), _) => Reading::Absent,
+            (Some(ErrorCode::UnknownPoint), _) => Reading::Absent,
             _ => Reading::Unknown,
         })
     }

@@ -138,12 +138,12 @@ impl<'a> Restore<'a> {
 
     /// The reason why the backup's value must not be written, if there is one.
     fn rejection(&self, target: &TargetSetting) -> Option<String> {
-        let options = self.copier.device.options.of(&target.point).unwrap_or_default();
+        let options = self.copier.device.options.merged(&target.point).unwrap_or_default();
         let allowed = target.point.kind.range().and_then(|range| convert::limited_range(range, &options));
         let reason = match &target.value {
             Err(reason) => reason,
             Ok(_) if options.read_only == Some(true) => "the configuration makes it `read_only`",
-            Ok(Value::Number(number)) if !allowed.is_some_and(|range| range.spans(*number)) => {
+            Ok(Value::Number(number)) if !allowed.is_some_and(|range| range.is_within_ends(*number)) => {
                 "it is outside the configuration's `min` or `max`"
             }
             Ok(_) => return None,

@@ -1,7 +1,7 @@
 //! Home Assistant's device classes, as of 2026.12, and the units and state classes that each takes.
 
 use crate::model::StateClass::{Measurement, MeasurementAngle, Total, TotalIncreasing};
-use crate::model::{Appearance, Kind, Point, StateClass, nearest, quoted};
+use crate::model::{Appearance, Kind, Point, StateClass, closest_match, quoted};
 
 /// The state classes that a device class allows. The first is its default.
 type StateClasses = &'static [StateClass];
@@ -105,7 +105,7 @@ pub fn for_kind(kind: &Kind) -> Vec<&'static str> {
 
 /// Whether a device class suits the point's event types. Home Assistant wants a doorbell to have the event `ring`.
 pub fn suits_events(class: &str, kind: &Kind) -> bool {
-    class != "doorbell" || kind.options().iter().any(|event| event == "ring")
+    class != "doorbell" || kind.choices().iter().any(|event| event == "ring")
 }
 
 /// The state classes that a device class allows, or `None` if it is not a class of numbers.
@@ -140,5 +140,5 @@ fn likely_unit(given: &str, units: &'static str) -> Option<&'static str> {
         plain.replace("deg", "").replace(['°', 'º', '^', ' '], "").to_lowercase()
     };
     let mut matching = units.split('|').filter(|unit| typable(unit) == typable(given));
-    nearest(given, matching.clone()).or_else(|| matching.find(|unit| !unit.is_empty()))
+    closest_match(given, matching.clone()).or_else(|| matching.find(|unit| !unit.is_empty()))
 }

@@ -32,7 +32,7 @@ pub fn present(point: &Point, options: &PointOptions) -> Point {
         shown.is_whole_device = false;
     }
     if options.enabled.is_some() {
-        shown.dormant = false;
+        shown.starts_disabled = false;
     }
     if let Some(category) = options.entity_category {
         shown.category = category;

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value as Json, json};
 
 use super::Journal;
-use crate::model::{Category, Kind, Point, Span, matches_pattern};
+use crate::model::{Category, HumanDuration, Kind, Point, matches_pattern};
 use crate::util::clock;
 
 /// The topic level under which a device's rows are published.
@@ -22,7 +22,7 @@ pub struct RecordOptions {
     #[schemars(with = "Option<Vec<String>>")]
     pub points: Option<Names>,
     /// Add a row of all values this often, while the device answers.
-    pub every: Option<Span>,
+    pub every: Option<HumanDuration>,
 }
 
 /// One name or pattern, or a list of them.

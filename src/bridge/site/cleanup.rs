@@ -8,7 +8,7 @@ use super::store::{Entry, EntryId, StateStore};
 use crate::behaviour::{Behaviours, News};
 use crate::bridge::DeviceSettings;
 use crate::line::{Key, Leaving, StationSettings};
-use crate::model::list_of;
+use crate::model::format_list;
 
 /// How long a removed device is remembered, and so how long its pending OFFs are retried.
 const REMOVED_DEVICE_RETENTION: Duration = Duration::from_secs(3600);
@@ -23,7 +23,7 @@ pub fn station_settings(device: &DeviceSettings) -> StationSettings {
 impl Entry {
     /// Lists the outputs that have a pending OFF, for the log.
     pub fn list_pending_offs(&self) -> String {
-        list_of(self.record.state.owed_offs())
+        format_list(self.record.state.pending_offs())
     }
 
     fn expires_at(&self) -> Option<Instant> {
@@ -61,7 +61,7 @@ impl StateStore {
                 "`{}` cannot be reached where it was, and may be the same device. Unless its serial number shows \
                  otherwise, {} will be switched off at {} too",
                 entry.record.id,
-                list_of(forwarded.owed_offs()),
+                format_list(forwarded.pending_offs()),
                 settings.line.port
             );
             line.tell(key, News::Inherited(Box::new(forwarded)));

@@ -18,8 +18,8 @@ use crate::bridge::state::repeats::Repeats;
 use crate::bridge::{Bridge, State};
 use crate::line::{Handover, Key, Leaving, Line, LineMeters, LineSettings, LineTask, Recorder, Shared, Sink, Station};
 use crate::line::{StationMeters, StationSettings};
-use crate::model::{SavedState, Trust, find_row, list_of};
-use crate::util::{clock, vital};
+use crate::model::{SavedState, Trust, find_row, format_list};
+use crate::util::{clock, critical_task};
 
 /// How long a device may take to be set up again.
 const SETUP_TIME: Duration = Duration::from_secs(3);
@@ -109,7 +109,7 @@ impl Lines {
     /// connection.
     pub async fn apply(&mut self, devices: Vec<DeviceSettings>) {
         if self.timers.is_empty() {
-            self.timers.spawn(vital("the bridge's own timers", self.bridge.clone().run_timers()));
+            self.timers.spawn(critical_task("the bridge's own timers", self.bridge.clone().run_timers()));
         }
         self.repeats.apply(&self.bridge, &devices);
         let mut transition = self.plan(devices).await;
@@ -377,11 +377,11 @@ fn station_keys(device: &Device) -> impl Iterator<Item = Key> + use<> {
 fn warn_of_removal(record: &DeviceRecord) {
     let prefix = format!("`{}` has left the configuration, or now stands for other hardware", record.id);
     if record.owes_off() {
-        tracing::warn!("{prefix}; switching off its {}", list_of(record.state.owed_offs()));
+        tracing::warn!("{prefix}; switching off its {}", format_list(record.state.pending_offs()));
     }
-    let paused: Vec<_> = record.state.paused_outputs().collect();
+    let paused: Vec<_> = record.state.outputs_in_timed_off().collect();
     if !paused.is_empty() {
-        tracing::warn!("{prefix}; the bridge will not end the timed OFF of its {}", list_of(paused));
+        tracing::warn!("{prefix}; the bridge will not end the timed OFF of its {}", format_list(paused));
     }
 }
 

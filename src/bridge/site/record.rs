@@ -63,7 +63,7 @@ impl DeviceRecord {
 
     /// Whether any output has a pending OFF.
     pub fn owes_off(&self) -> bool {
-        self.state.owed_offs().next().is_some()
+        self.state.pending_offs().next().is_some()
     }
 
     /// Makes this the record of a configured device.
@@ -125,7 +125,7 @@ impl DeviceRecord {
         for output in state.outputs.values_mut() {
             // An output that was on may have gone off only just now.
             let went_off = if output.on_since.is_some() { Some(now) } else { output.went_off };
-            let device_timer = output.device_timer.filter(|_| !output.owes_off());
+            let device_timer = output.device_timer.filter(|_| !output.has_pending_off());
             *output = SavedOutput { is_inverted: output.is_inverted, went_off, device_timer, ..Default::default() };
         }
         state.outputs.retain(|_, output| output.is_worth_saving());
@@ -139,7 +139,7 @@ impl DeviceRecord {
             removal.is_passed_on = true;
         }
         let mut outputs = self.state.outputs.clone();
-        outputs.retain(|name, output| output.owes_off() && self.is_same_output(name, device));
+        outputs.retain(|name, output| output.has_pending_off() && self.is_same_output(name, device));
         SavedState { serial: self.state.serial.clone(), outputs, ..SavedState::default() }
     }
 }

@@ -32,7 +32,7 @@ impl StoredDevice {
             return None;
         }
         let mut record = record.clone();
-        record.state = record.state.after_gap();
+        record.state = record.state.after_downtime();
         let connection = settings.filter(|_| record.owes_off()).map(|settings| settings.connection.clone());
         (!record.is_empty()).then_some(Self { record, connection })
     }

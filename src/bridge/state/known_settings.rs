@@ -8,7 +8,7 @@ use smol_str::SmolStr;
 
 use crate::bridge::command::order::Source;
 use crate::model::{
-    Action, Code, Event, Identity, Outcome, Point, PointOptions, Row, Secret, Ticket, Value, convert, find_row,
+    Action, ErrorCode, Event, Identity, Outcome, Point, PointOptions, Row, Secret, Ticket, Value, convert, find_row,
 };
 
 /// The name of the event point that reports a changed setting or a replaced device.
@@ -71,7 +71,7 @@ impl KnownSettings {
         let Some(index) = self.pending.iter().position(|request| request.ticket == ticket) else { return };
         let request = self.pending.remove(index);
         self.unconfirmed.retain(|previous| previous.point != request.point);
-        if outcome.code() == Some(Code::Timeout) || outcome.unconfirmed {
+        if outcome.code() == Some(ErrorCode::Timeout) || outcome.unconfirmed {
             self.unconfirmed.push(request);
         }
     }
@@ -149,8 +149,8 @@ fn setting_notice(
         if point.is_secret {
             return Secret::MASK.into();
         }
-        let state = convert::state(value, &point.kind, options);
-        convert::typed(&state, &point.kind, options)
+        let state = convert::published_state(value, &point.kind, options);
+        convert::to_json(&state, &point.kind, options)
     };
     let old = old.map_or(Json::Null, to_json);
     let new = to_json(new);
@@ -199,7 +199,7 @@ mod tests {
         start_write(known, 8, 4.0, Source::Page);
         assert_eq!(read(known, point, 4.0), r#"[2,4,"page",8]"#);
         known.note_outcome(8, &Outcome::OK);
-        known.note_outcome(7, &Code::Timeout.because(""));
+        known.note_outcome(7, &ErrorCode::Timeout.with_message(""));
         assert_eq!([3.0, 4.0].map(|value| read(known, point, value)), [r#"[4,3,"mqtt",7]"#, r#"[3,4,"device"]"#]);
     }
 

@@ -8,7 +8,7 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, MissedTickBehavior, interval_at};
 
 use crate::bridge::{Bridge, DeviceSettings, State};
-use crate::util::vital;
+use crate::util::critical_task;
 
 /// A timer task for each interval. A task keeps its rhythm through a reload, and ends when its `JoinSet` is dropped.
 #[derive(Default)]
@@ -21,7 +21,7 @@ impl Repeats {
         self.0.retain(|interval, _| wanted.contains(interval));
         for interval in wanted {
             self.0.entry(interval).or_insert_with(|| {
-                JoinSet::from_iter([vital("the timer for `repeat`", run_timer(bridge.clone(), interval))])
+                JoinSet::from_iter([critical_task("the timer for `repeat`", run_timer(bridge.clone(), interval))])
             });
         }
     }

@@ -86,7 +86,7 @@ impl Slot {
 
     /// The published value as the snapshot and the record have it, which is `null` if there is none.
     pub fn state_json(&self) -> serde_json::Value {
-        convert::typed(self.published.as_ref().unwrap_or(&Value::Unknown), &self.point.kind, self.options())
+        convert::to_json(self.published.as_ref().unwrap_or(&Value::Unknown), &self.point.kind, self.options())
     }
 
     /// Publishes the reading, if there is one, even if it is unchanged.
@@ -107,7 +107,7 @@ impl Slot {
         should_replace: impl Fn(&Value, &Value, &PointOptions) -> bool,
     ) {
         let Some(reading) = &self.reading else { return };
-        let value = convert::state(reading, &self.point.kind, self.options());
+        let value = convert::published_state(reading, &self.point.kind, self.options());
         if self.published.as_ref().is_none_or(|published| should_replace(published, &value, self.options())) {
             self.published = Some(value);
             self.publications = self.publications.wrapping_add(1);

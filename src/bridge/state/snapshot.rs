@@ -11,7 +11,7 @@ use super::slot::Slot;
 use crate::bridge::queue::change::Change;
 use crate::bridge::queue::changes::Changes;
 use crate::bridge::timestamp;
-use crate::model::{Kind, Point, Span};
+use crate::model::{HumanDuration, Kind, Point};
 
 /// The last level of the snapshot's topic.
 pub const SNAPSHOT: &str = "json";
@@ -27,7 +27,7 @@ pub fn snapshot_point() -> &'static Arc<Point> {
 #[serde(deny_unknown_fields)]
 pub struct JsonOptions {
     /// Publish the message this often even if nothing has changed, while the device is online.
-    pub every: Option<Span>,
+    pub every: Option<HumanDuration>,
 }
 
 /// The states that were last published, and the time at which they last changed.

@@ -13,7 +13,7 @@ use crate::bridge::JsonOptions;
 use crate::bridge::record::RecordOptions;
 use crate::driver::description::{Line, check_timeout};
 use crate::driver::{Parity, Via};
-use crate::model::{ConfigError, FlagOr, PointOptions, Span};
+use crate::model::{ConfigError, FlagOr, HumanDuration, PointOptions};
 
 /// The keys that every family has.
 #[derive(Deserialize, JsonSchema)]
@@ -45,13 +45,13 @@ pub struct Common {
     /// The adapter receives an echo of the bytes that it sends.
     pub(super) echo: Option<bool>,
     /// The minimum silence on the line before a request.
-    pub(super) gap: Option<Span>,
+    pub(super) gap: Option<HumanDuration>,
     /// How often values are read. With `0s` they are read as fast as the line allows.
-    pub(super) poll: Option<Span>,
+    pub(super) poll: Option<HumanDuration>,
     /// How long a reply may take.
-    pub(super) timeout: Option<Span>,
+    pub(super) timeout: Option<HumanDuration>,
     /// How long a command may wait in the queue for the line.
-    pub(super) command_expiry: Option<Span>,
+    pub(super) command_expiry: Option<HumanDuration>,
     /// Accept raw frames on `<device>/raw/set`.
     pub(super) raw: Option<bool>,
     /// Also publish all values in one message, on `<device>/json`.
@@ -67,12 +67,12 @@ pub struct Common {
 impl Common {
     /// The options of the device's record, if it has one.
     pub(super) fn record(&self) -> Option<RecordOptions> {
-        self.record.as_ref()?.chosen(RecordOptions::default())
+        self.record.as_ref()?.resolve(RecordOptions::default())
     }
 
     /// The options of the device's JSON topic, if it has one.
     pub(super) fn json(&self) -> Option<JsonOptions> {
-        self.json?.chosen(JsonOptions::default())
+        self.json?.resolve(JsonOptions::default())
     }
 
     pub(super) fn validate(&self, via: Via) -> Result<(), ConfigError> {
@@ -100,6 +100,6 @@ impl Common {
     }
 }
 
-fn is_outside(span: Option<Span>, millis: RangeInclusive<u64>) -> bool {
+fn is_outside(span: Option<HumanDuration>, millis: RangeInclusive<u64>) -> bool {
     span.is_some_and(|span| !millis.contains(&(span.0.as_millis() as u64)))
 }

@@ -14,7 +14,7 @@ use crate::config::yaml::reader::{KnownKeys, Reader};
 use crate::driver::{Family, Profile, Via};
 use crate::families;
 use crate::line::Port;
-use crate::model::{ConfigError, OptionsByPoint, Row, list_of};
+use crate::model::{ConfigError, OptionsByPoint, Row, format_list};
 
 /// The limit on the length of a device's id.
 pub const LONGEST_ID: usize = 64;
@@ -107,7 +107,7 @@ fn read_family(block: &Reader) -> Result<&'static Family, ConfigError> {
         let is_unrelated =
             |key: &str| key != "platform" && strsim::damerau_levenshtein(&key.to_lowercase(), "type") > 1;
         block.expect_keys(is_unrelated, &["type"])?;
-        let types = list_of(families::FAMILIES.iter().map(|family| family.name));
+        let types = format_list(families::FAMILIES.iter().map(|family| family.name));
         return Err(block.fault(format!("`type` is missing; add one of {types}")));
     }
     families::family(&name.read::<String>()?).map_err(|message| name.fault(message))

@@ -19,7 +19,7 @@ pub fn find(devices: &[DeviceSettings]) -> Vec<(usize, String)> {
 /// A JSON command on `<device>/set` cannot reach a point that is named like one of the command's own keys.
 fn command_key_conflicts(device: &DeviceSettings) -> impl Iterator<Item = String> {
     let id = &device.station.id;
-    let is_writable_point = |key: &&str| find_row(&device.catalog, key).is_some_and(|(_, point)| point.writable());
+    let is_writable_point = |key: &&str| find_row(&device.catalog, key).is_some_and(|(_, point)| point.is_writable());
     SHARED_KEYS.into_iter().filter(is_writable_point).map(move |key| {
         format!(
             "on `{id}/set`, `{key}` is a key that applies to every command, and not the point `{key}`; \

@@ -3,14 +3,14 @@
 use std::time::Duration;
 
 use crate::bridge::DeviceSettings;
-use crate::model::Span;
+use crate::model::HumanDuration;
 
 /// A load up to this counts as fitting, because the estimate is not more exact.
 const MAX_LOAD: f64 = 1.05;
 
 /// The warning for the devices of one line, if they overload it.
 pub fn warning(devices: &[&DeviceSettings]) -> Option<String> {
-    let every = Span(interval_under_overload(devices)?);
+    let every = HumanDuration(interval_under_overload(devices)?);
     let line = &devices.first()?.line;
     Some(format!(
         "the devices on {} ask for more polling than {} baud carries, so values will be read about every {every} at \

@@ -4,7 +4,7 @@ use serde_json::{Value as Json, json};
 
 use crate::config::yaml::tree::Node;
 use crate::driver::numbers::parse_integer;
-use crate::model::list_of;
+use crate::model::format_list;
 
 /// The limit on `virtual_count`.
 const MAX_COPIES: i128 = 250;
@@ -93,7 +93,7 @@ impl<'a> Entity<'a> {
         }
         let unused: Vec<_> = self.keys.keys().filter(|key| !self.used_keys.contains(key)).collect();
         if !unused.is_empty() {
-            left_out.push(format!("{label}: its {}", list_of(unused)));
+            left_out.push(format!("{label}: its {}", format_list(unused)));
         }
         points
     }

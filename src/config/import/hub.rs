@@ -6,7 +6,7 @@ use serde_json::{Map, Value as Json, json};
 
 use super::entity::{Entity, guess_platform};
 use crate::config::yaml::tree::{Entry, Node};
-use crate::model::{Span, list_of};
+use crate::model::{HumanDuration, format_list};
 
 /// The keys under which a hub lists its entities.
 const PLATFORMS: [&str; 7] = ["sensors", "binary_sensors", "switches", "lights", "fans", "climates", "covers"];
@@ -67,7 +67,7 @@ impl Hub {
         };
         let unsupported: Vec<_> = self.keys.keys().filter(|key| !is_supported(key)).collect();
         if !unsupported.is_empty() {
-            left_out.push(format!("the hub's {}", list_of(unsupported)));
+            left_out.push(format!("the hub's {}", format_list(unsupported)));
         }
     }
 
@@ -118,7 +118,7 @@ impl Hub {
     fn timeout(&self) -> Option<String> {
         let seconds = self.text("timeout")?.parse::<f64>().ok().filter(|seconds| (0.001..=60.0).contains(seconds))?;
         let millis = (seconds * 1000.0).round() as u64;
-        Some(Span(Duration::from_millis(millis)).to_string())
+        Some(HumanDuration(Duration::from_millis(millis)).to_string())
     }
 
     /// The keys with which a device in the configuration reaches this hub, as YAML on one line.

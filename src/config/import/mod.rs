@@ -12,7 +12,7 @@ use serde_json::{Map, Value as Json, json};
 use super::yaml::document::parse_home_assistant;
 use super::{DescriptionFile, print, read_bounded};
 use crate::driver::description::check_point_name;
-use crate::model::{list_of, printable};
+use crate::model::{format_list, printable};
 use entity::{Entity, Unit};
 use hub::Hub;
 
@@ -75,7 +75,7 @@ fn choose_hub<'a>(hubs: &'a [Hub], wanted: Option<&str>, left_out: &mut Vec<Stri
         return Err("it has no Modbus hub with `sensors`, `switches` or the like; give the file that lists them".into());
     }
     let Some(chosen) = hubs.iter().position(|hub| wanted.is_none_or(|wanted| wanted == hub.name())) else {
-        return Err(format!("it has no such hub; there are {}", list_of(hubs.iter().map(Hub::name))));
+        return Err(format!("it has no such hub; there are {}", format_list(hubs.iter().map(Hub::name))));
     };
     for (index, hub) in hubs.iter().enumerate() {
         if index != chosen {
@@ -142,7 +142,7 @@ fn drop_invalid_keys(name: &str, point: Json, left_out: &mut Vec<String>) -> Opt
         remaining.retain(|key, _| !keys.contains(&key.as_str()));
         let reduced = Json::Object(remaining);
         if validate_point(name, &reduced).is_ok() {
-            left_out.push(format!("{name}: its {}: {reason}", list_of(dropped)));
+            left_out.push(format!("{name}: its {}: {reason}", format_list(dropped)));
             return Some(reduced);
         }
     }

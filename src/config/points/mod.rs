@@ -107,7 +107,7 @@ fn check_named(
     let added_row = added.map(|point| point.row(Slots::One, ""));
     let found = find_row(catalog, name).or_else(|| find_row(added_row.as_slice(), name));
     let (row, point) = found.ok_or_else(|| place.fault(unknown_point(catalog, name)))?;
-    let merged = table.of(&point).unwrap_or_default();
+    let merged = table.merged(&point).unwrap_or_default();
     place.check(check_options(row, &point, own, &merged))?;
     if let Role::Gate(gate) = Role::new(&merged) {
         place.check(
@@ -135,7 +135,7 @@ fn check_contact(name: &str, table: &OptionsByPoint, catalog: &[Row]) -> Result<
             "`{name}` is not ON or OFF as read from the device; name the input that the contact is wired to"
         ));
     }
-    if table.pick(name, |options| options.appearance) == Some(Appearance::Gate) {
+    if table.lookup(name, |options| options.appearance) == Some(Appearance::Gate) {
         return Err(format!("`{name}` is a gate itself; name the input that the contact is wired to"));
     }
     if !table.is_enabled(&contact) {
@@ -162,7 +162,7 @@ fn check_pattern(
         let slots = if row.slots == Slots::Rom { vec![sensor_id_for(pattern)] } else { row.slots.all() };
         let Some(slot) = slots.into_iter().find(|slot| matches_pattern(pattern, &row.name(slot))) else { continue };
         let point = row.point(&slot);
-        let merged = own.clone().or(Arc::unwrap_or_clone(table.of(&point).unwrap_or_default()));
+        let merged = own.clone().or(Arc::unwrap_or_clone(table.merged(&point).unwrap_or_default()));
         match place.check(check_options(row, &point, own, &merged)) {
             Ok(()) => {
                 warn_of_unused(place, &point, own, warnings);

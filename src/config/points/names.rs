@@ -1,6 +1,6 @@
 //! The names of the points that the bridge adds to a device, and the error message for an unknown name.
 
-use crate::model::{Category, GESTURES, Kind, Point, Row, Slots, find_row, list_of, nearest, quoted};
+use crate::model::{Category, GESTURES, Kind, Point, Row, Slots, closest_match, find_row, format_list, quoted};
 
 /// The suffix of the point that shows when an output will be switched back.
 pub const UNTIL_SUFFIX: &str = "_until";
@@ -21,7 +21,7 @@ pub fn added_point(catalog: &[Row], name: &str) -> Option<(String, Point)> {
             Point::new(name, format!("{} until", subject.label), Kind::TextSensor).class("timestamp")
         }
         POSITION_SUFFIX if subject.kind == Kind::Switch => {
-            Point::new(name, format!("{} position", subject.label), Kind::Sensor).unit("%").assumed().dormant()
+            Point::new(name, format!("{} position", subject.label), Kind::Sensor).unit("%").assumed().starts_disabled()
         }
         ALARM_SUFFIX if subject.kind.is_numeric() || matches!(subject.kind, Kind::Switch | Kind::Gate) => {
             Point { is_alarm: true, ..Point::new(name, format!("{} alarm", subject.label), Kind::BinarySensor) }
@@ -38,7 +38,7 @@ pub fn added_point(catalog: &[Row], name: &str) -> Option<(String, Point)> {
 /// Advice for an error message, which lists the points that are neither optional, settings nor diagnostics.
 pub fn list_primary_points(catalog: &[Row]) -> String {
     let primary = catalog.iter().filter(|row| !row.point.optional && row.point.category == Category::Primary);
-    format!("its everyday points are {}; its page lists all", list_of(primary.map(|row| row.name("N"))))
+    format!("its everyday points are {}; its page lists all", format_list(primary.map(|row| row.name("N"))))
 }
 
 /// The error message for a name that is not in the catalog, with the closest name if there is one.
@@ -49,7 +49,7 @@ pub fn unknown_point(catalog: &[Row], name: &str) -> String {
         slots.into_iter().map(|slot| row.name(&slot)).chain(pattern)
     });
     let in_lower_case = find_row(catalog, &name.to_lowercase()).map(|(_, point)| point.name);
-    let advice = match in_lower_case.or_else(|| nearest(name, names)) {
+    let advice = match in_lower_case.or_else(|| closest_match(name, names)) {
         Some(closest) => format!("did you mean `{closest}`?"),
         None => list_primary_points(catalog),
     };

@@ -8,7 +8,7 @@ use super::names::{added_point, unknown_point};
 use crate::behaviour::Behaviours;
 use crate::bridge::{Effect, Rule, command_for};
 use crate::config::yaml::reader::Reader;
-use crate::model::{Action, Command, ConfigError, Kind, Point, Rules, find_row, list_of, quoted, suggest};
+use crate::model::{Action, Command, ConfigError, Kind, Point, Rules, find_row, format_list, quoted, suggest};
 
 /// The limit on one device's rules. A pattern multiplies its rules by the number of points that it matches.
 const MAX_RULES_PER_DEVICE: usize = 10_000;
@@ -23,7 +23,7 @@ pub fn read(id: &str, behaviours: &Behaviours, devices: &Devices) -> Result<Vec<
     let mut sources = points.enabled_with(|typed| typed.input.is_some_and(|input| input.has_rules));
     for alarm in behaviours.all_alarms() {
         if let Some((_, point)) = find_added_point(points, &alarm.point)
-            && let Some(options) = points.table.of(&point)
+            && let Some(options) = points.table.merged(&point)
         {
             sources.push(ConfiguredPoint::new(point, options));
         }
@@ -96,7 +96,7 @@ fn parse_trigger(key: &str, source: &ConfiguredPoint) -> Result<String, String> 
         Some(gesture) => {
             Err(format!("`{}` does not detect a `{gesture}`; switch that on with `gestures`", source.point.name))
         }
-        None => Err(format!("a trigger of this input is one of {}", list_of(triggers))),
+        None => Err(format!("a trigger of this input is one of {}", format_list(triggers))),
     }
 }
 
@@ -118,7 +118,7 @@ fn parse_rule(
         return Err(format!("`{name}` is switched off; give it `enabled: true`"));
     }
     let payload = payload.as_str().map_or_else(|| payload.to_string(), str::to_owned);
-    let options = device.table.of(&point).unwrap_or_default();
+    let options = device.table.merged(&point).unwrap_or_default();
     let command = command_for(&point, &options, &payload)?;
     let is_off = |word: &&str| command_for(&point, &options, word).is_ok_and(|command| command.is_off);
     Ok(Rule {
@@ -135,7 +135,7 @@ fn parse_rule(
 fn effect_of(command: &Command, kind: &Kind) -> Effect {
     let holds_a_level =
         matches!(kind, Kind::Switch | Kind::Dimmer | Kind::Shutter | Kind::Number(_) | Kind::Select(_) | Kind::Text(_));
-    if command.stops() {
+    if command.is_untimed_off() {
         Effect::Off
     } else if holds_a_level && matches!(command.action, Action::Set(_)) && command.hold.is_none() {
         Effect::Level

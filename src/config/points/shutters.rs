@@ -12,7 +12,7 @@ pub fn claim_outputs(block: &Reader, table: &mut OptionsByPoint, catalog: &[Row]
     // A pattern cannot make a shutter. A name may come twice, from the configuration and from the description.
     let names: Vec<_> = table.named().chain(table.defaults()).map(|(name, _)| name.to_owned()).collect();
     for (_, point) in names.iter().filter_map(|name| find_row(catalog, name)) {
-        let options = table.of(&point).unwrap_or_default();
+        let options = table.merged(&point).unwrap_or_default();
         let Role::Shutter(shutter) = Role::new(&options) else { continue };
         let second = &shutter.second_output;
         let place = block.child(&point.name).child(shutter.wiring.key());
@@ -22,7 +22,7 @@ pub fn claim_outputs(block: &Reader, table: &mut OptionsByPoint, catalog: &[Row]
             let message = format!("`{second}` runs the shutter `{other}`; give each shutter its own outputs");
             return Err(place.fault(message));
         }
-        table.edit(second).read_only = Some(true);
+        table.entry_mut(second).read_only = Some(true);
     }
     Ok(())
 }
@@ -35,10 +35,10 @@ fn check_second_output(first: &str, second: &str, table: &OptionsByPoint, catalo
     if !table.is_enabled(&point) {
         return Err(format!("`{second}` is switched off; give it `enabled: true`"));
     }
-    if table.pick(second, |options| options.appearance).is_some() {
+    if table.lookup(second, |options| options.appearance).is_some() {
         return Err(format!("`{second}` has an `as`, and so drives something else; remove that"));
     }
-    let is_interlocked = |name: &str| table.pick(name, |options| options.interlock.clone()).is_some();
+    let is_interlocked = |name: &str| table.lookup(name, |options| options.interlock.clone()).is_some();
     if is_interlocked(first) || is_interlocked(second) {
         return Err(format!(
             "`{second}` is part of a shutter, which has an interlock of its own; remove the `interlock`"

@@ -1,6 +1,6 @@
 //! Errors in a file's text, and advice for the syntax errors that users often make.
 
-use crate::model::is_name;
+use crate::model::is_valid_name;
 
 pub const TAG_NOT_ALLOWED: &str =
     "a value that starts with `!` must be in quotes; for a secret use ${VARIABLE} or `password_file`";
@@ -55,7 +55,7 @@ fn empty_block_above(text: &str, number: usize) -> Option<&str> {
     let without_comments = text.lines().take(number).map(|line| line.split('#').next().unwrap_or_default().trim_end());
     let lines: Vec<_> = without_comments.filter(|line| !line.is_empty()).collect();
     let [.., above, line] = lines[..] else { return None };
-    let is_empty_block = above.trim_start().strip_suffix(": {}").is_some_and(is_name);
+    let is_empty_block = above.trim_start().strip_suffix(": {}").is_some_and(is_valid_name);
     let is_indented_further = indentation(line).len() > indentation(above).len();
     (is_empty_block && is_indented_further).then(|| above.trim_start())
 }

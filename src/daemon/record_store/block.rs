@@ -4,7 +4,7 @@ use std::io::{self, Read};
 use std::sync::Arc;
 
 use crate::bridge::record::Row;
-use crate::model::is_name;
+use crate::model::is_valid_name;
 
 pub const HEADER_BYTES: usize = 4 + 4 + 4 + 8;
 const MAX_BLOCK_BYTES: usize = 4 << 20;
@@ -80,7 +80,7 @@ pub fn decode(header: Header, compressed: &[u8]) -> Option<Vec<Row>> {
     for line in text.split_terminator('\n') {
         let fields: Vec<_> = line.splitn(4, '\t').collect();
         let [device, seq, step, keys] = fields[..] else { return None };
-        if !is_name(device) {
+        if !is_valid_name(device) {
             return None;
         }
         unix_ms = unix_ms.wrapping_add_signed(step.parse().ok()?);

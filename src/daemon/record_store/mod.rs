@@ -122,7 +122,7 @@ impl RecordStore {
     }
 
     fn warn(&mut self, kind: &str, message: impl std::fmt::Display) {
-        if self.warnings.admits(kind, clock::now()) {
+        if self.warnings.allows(kind, clock::now()) {
             tracing::warn!("the record in {}: {message}", self.folder.display());
         }
     }

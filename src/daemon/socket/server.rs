@@ -18,7 +18,7 @@ use crate::bridge::Bridge;
 use crate::bridge::copy::SettingsTask;
 use crate::model::Outcome;
 use crate::mqtt::OnlineFlag;
-use crate::util::{run_blocking, vital};
+use crate::util::{critical_task, run_blocking};
 
 const TASK_NAME: &str = "the local socket";
 const BIND_RETRY_INTERVAL: Duration = Duration::from_secs(10);
@@ -63,7 +63,7 @@ impl Server {
 
     /// Accepts connections at `address` from now on.
     pub fn listen(self: &Arc<Self>, address: Address) {
-        tokio::spawn(vital(TASK_NAME, self.clone().accept_connections(address)));
+        tokio::spawn(critical_task(TASK_NAME, self.clone().accept_connections(address)));
     }
 
     /// Records that the devices are set up. Until then, a request for their settings gets [`Reply::Starting`].
@@ -76,7 +76,7 @@ impl Server {
             // A second copy of the bridge gets the address only after the first has stopped.
             if let Ok(listener) = address.bind().await {
                 while let Ok((stream, _)) = listener.accept().await {
-                    tokio::spawn(vital(TASK_NAME, self.clone().handle_connection(stream)));
+                    tokio::spawn(critical_task(TASK_NAME, self.clone().handle_connection(stream)));
                 }
             }
             tokio::time::sleep(BIND_RETRY_INTERVAL).await;

@@ -6,7 +6,7 @@ use serde::de::IgnoredAny;
 
 use super::text::Text;
 use crate::driver::{Format, Parity, Traits};
-use crate::model::{ConfigError, Span};
+use crate::model::{ConfigError, HumanDuration};
 
 /// Says which device a description is for, and gives the defaults for its settings.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, JsonSchema)]
@@ -25,9 +25,9 @@ pub struct Header {
     #[serde(default)]
     pub line: Line,
     /// The default for the device's `poll`.
-    poll: Option<Span>,
+    poll: Option<HumanDuration>,
     /// The default for the device's `timeout`.
-    pub(super) timeout: Option<Span>,
+    pub(super) timeout: Option<HumanDuration>,
     /// The points are read separately. This field only makes their key a known one.
     #[serde(rename = "points")]
     #[schemars(skip)]
@@ -70,7 +70,7 @@ pub struct Line {
     pub data_bits: Option<u8>,
     pub parity: Option<Parity>,
     pub stop_bits: Option<u8>,
-    pub gap: Option<Span>,
+    pub gap: Option<HumanDuration>,
     pub dtr: Option<bool>,
     pub rts: Option<bool>,
 }

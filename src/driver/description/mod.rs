@@ -15,7 +15,7 @@ pub use point::{
 };
 pub use text::{Text, Texts, parse_bytes};
 
-use crate::model::{ConfigError, PointOptions, Span};
+use crate::model::{ConfigError, HumanDuration, PointOptions};
 
 const MAX_UNKNOWN_CODES: usize = 16;
 
@@ -73,7 +73,7 @@ pub fn check_count(count: usize, max: usize, key: &str) -> Result<(), ConfigErro
 }
 
 /// Checks that the timeout at `key`, if there is one, is in the allowed range.
-pub fn check_timeout(timeout: Option<Span>, key: &str) -> Result<(), ConfigError> {
+pub fn check_timeout(timeout: Option<HumanDuration>, key: &str) -> Result<(), ConfigError> {
     if timeout.is_some_and(|timeout| !(1..=60_000).contains(&timeout.0.as_millis())) {
         return Err(ConfigError::at(key, "it must be from 1ms to 60s"));
     }

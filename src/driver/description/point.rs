@@ -8,7 +8,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::text::{Text, Texts};
-use crate::model::{ConfigError, Kind, Place, Point, PointOptions, Span, Value, is_name, quoted};
+use crate::model::{ConfigError, HumanDuration, Kind, Place, Point, PointOptions, Value, is_valid_name, quoted};
 
 /// Home Assistant's limit on the length of a state.
 pub const MAX_TEXT_LENGTH: usize = 255;
@@ -67,7 +67,7 @@ pub struct CommonPointKeys {
     /// The difference between one number that the device can hold and the next.
     pub step: Option<f64>,
     /// How long to wait after a write before the device gets its next request, such as the read-back.
-    pub settle: Option<Span>,
+    pub settle: Option<HumanDuration>,
 }
 
 impl CommonPointKeys {
@@ -94,7 +94,7 @@ impl CommonPointKeys {
 #[schemars(with = "String")]
 pub enum Pace {
     Once,
-    Every(Span),
+    Every(HumanDuration),
 }
 
 impl TryFrom<String> for Pace {
@@ -178,7 +178,7 @@ pub fn parse_state(name: &str, is_binary: bool) -> Result<Value, String> {
 }
 
 pub fn check_point_name(name: &str) -> Result<(), ConfigError> {
-    if !is_name(name) || RESERVED_NAMES.contains(&name) {
+    if !is_valid_name(name) || RESERVED_NAMES.contains(&name) {
         let message = format!("a point's name is made of A-Z a-z 0-9 _ - and is none of {}", RESERVED_NAMES.join(", "));
         // `ConfigError::at` would split the name at any dot in it.
         return Err(ConfigError { place: Place::Keys(vec!["points".into(), name.into()]), message });

@@ -24,7 +24,7 @@ pub use player::{Act, Player};
 
 use crate::driver::description::Text;
 use crate::driver::{Driver, Family, Framing, Polling, Profile, Setup, StandIns, Traits, Via};
-use crate::model::{ConfigError, OptionsByPoint, Row, Secret, in_hex, quoted};
+use crate::model::{ConfigError, OptionsByPoint, Row, Secret, format_hex, quoted};
 use codec::pattern::{Known, Pattern, Token};
 use format::redaction;
 use format::reply::Reply;
@@ -159,7 +159,7 @@ impl Profile for Settings {
         let spec = self.description.specs.iter().find(|spec| spec.point.name == point)?;
         // The request that switches the output on identifies it. The password is left out of that request.
         let frame = spec.request(&true.into(), None, &Known { password: Some(""), ..self.known() }).ok()?;
-        Some(in_hex(&frame))
+        Some(format_hex(&frame))
     }
 
     fn polling(&self, setup: &Setup) -> Vec<Polling> {

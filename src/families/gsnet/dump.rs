@@ -1,7 +1,7 @@
 //! Collects the dump of a module's logger. The dump has no end marker, so only silence ends it.
 
 use crate::driver::Step;
-use crate::model::{Code, Outcome};
+use crate::model::{ErrorCode, Outcome};
 
 const MAX_DUMP_BYTES: usize = 512 * 1024;
 
@@ -14,6 +14,6 @@ pub fn collect(dump: &mut String, line: &str) -> Step {
     if dump.len() <= MAX_DUMP_BYTES {
         return Step::listen_on();
     }
-    let outcome = Code::Invalid.because("the dump is over the limit of 512 KiB; `reply` holds its start");
+    let outcome = ErrorCode::Invalid.with_message("the dump is over the limit of 512 KiB; `reply` holds its start");
     Step::Done(Outcome { reply: Some(std::mem::take(dump)), ..outcome })
 }

@@ -24,7 +24,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::behaviour::{GateSettings, Trigger};
 use crate::driver::{Driver, Family, Framing, Polling, Profile, Setup, Traits, Via};
-use crate::model::{ConfigError, OptionsByPoint, PointOptions, Row, Span};
+use crate::model::{ConfigError, HumanDuration, OptionsByPoint, PointOptions, Row};
 
 pub static FAMILY: Family = Family {
     name: "gsnet",
@@ -54,11 +54,11 @@ pub struct Settings {
     relays: Option<u16>,
     /// How long a NESTOR's gate takes to move. Its contact is polled fast for this long after a trigger.
     #[serde(default = "default_travel_time")]
-    travel_time: Span,
+    travel_time: HumanDuration,
 }
 
-fn default_travel_time() -> Span {
-    PointOptions::USUAL_TRAVEL_TIME
+fn default_travel_time() -> HumanDuration {
+    PointOptions::DEFAULT_TRAVEL_TIME
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
@@ -130,13 +130,13 @@ impl Profile for Settings {
         if self.model != Model::Nestor {
             return;
         }
-        if let Some(invert) = ["gate", "gate_open"].iter().find_map(|name| options.pick(name, |own| own.invert)) {
+        if let Some(invert) = ["gate", "gate_open"].iter().find_map(|name| options.lookup(name, |own| own.invert)) {
             for name in ["gate", "gate_open"] {
-                options.edit(name).invert.get_or_insert(invert);
+                options.entry_mut(name).invert.get_or_insert(invert);
             }
         }
-        if options.pick("gate_trigger", |trigger| trigger.read_only) == Some(true) {
-            options.edit("gate").read_only.get_or_insert(true);
+        if options.lookup("gate_trigger", |trigger| trigger.read_only) == Some(true) {
+            options.entry_mut("gate").read_only.get_or_insert(true);
         }
     }
 
@@ -144,7 +144,7 @@ impl Profile for Settings {
         (self.model == Model::Nestor).then(|| GateSettings {
             point: "gate".into(),
             contact: "gate".into(),
-            is_inverted: options.pick("gate", |own| own.invert) == Some(true),
+            is_inverted: options.lookup("gate", |own| own.invert) == Some(true),
             trigger: Trigger::Button("gate_trigger".into()),
             travel_time: self.travel_time.0,
             alarm: None,

@@ -1,7 +1,7 @@
 //! The table of a module's points, from which its topics, its entities and its page in the manual follow.
 
 use super::{Model, Settings};
-use crate::model::{Kind, Point, Replacement, Row, Slots};
+use crate::model::{Kind, Point, Row, Slots, TimerReplacement};
 
 pub const MAX_SENSORS: u16 = 16;
 
@@ -22,7 +22,10 @@ pub fn rows(settings: &Settings, sensors: u16) -> Vec<Row> {
 }
 
 fn relay(name: &str, label: &str) -> Point {
-    Point::new(name, label, Kind::Switch).assumed().timer(MAX_TIMER_SECONDS, Replacement::Always).timing_only_on()
+    Point::new(name, label, Kind::Switch)
+        .assumed()
+        .timer(MAX_TIMER_SECONDS, TimerReplacement::Always)
+        .timer_only_for_on()
 }
 
 fn generic_rows(sensors: u16, relays: u16) -> Vec<Row> {
@@ -74,10 +77,10 @@ fn common_rows() -> Vec<Row> {
         Point::new("reboot", "Restart", Kind::Button).class("restart").config().row(Slots::One, "Restarts the module."),
         Point::new("reset_counters", "Reset counters", Kind::Button)
             .icon("mdi:counter")
-            .dormant()
+            .starts_disabled()
             .config()
             .row(Slots::One, "Resets the module's counters."),
-        Point::new("parameter_{}", "Parameter {}", Kind::Text(16)).config().assumed().never_copied().optional().row(
+        Point::new("parameter_{}", "Parameter {}", Kind::Text(16)).config().assumed().never_restored().optional().row(
             Slots::TwoDigits,
             "A parameter of the module. It is sent as you type it, with any leading zeros, and cannot be read.",
         ),

@@ -11,7 +11,7 @@ use super::wire::frame::{self, DENIED};
 use super::wire::query::{Query, QueryResult};
 use super::wire::sms::SmsGuard;
 use crate::driver::{Context, Driver, Due, Heard, LineEvent, Setup, Step, text};
-use crate::model::{Action, Code, Command, Outcome, Trouble, Update, Value, quoted};
+use crate::model::{Action, Command, DeviceErrorKind, ErrorCode, Outcome, Update, Value, quoted};
 
 /// The driver of one module.
 pub struct Module {
@@ -68,12 +68,12 @@ impl Module {
             None => frame,
         };
         if let Err(character) = text::encode(body) {
-            return Step::fail(Code::Invalid, format!("Windows-1251 has no {}", quoted(&character.to_string())));
+            return Step::fail(ErrorCode::Invalid, format!("Windows-1251 has no {}", quoted(&character.to_string())));
         }
         let enable_tsms = format!("MSG,{},TSMS,SET,ON", self.session.interface_letter());
         if body.to_ascii_uppercase().starts_with(&enable_tsms) {
             let message = "with TSMS on, a stranger's SMS could pose as the module; use the `sms` event";
-            return Step::fail(Code::Invalid, message);
+            return Step::fail(ErrorCode::Invalid, message);
         }
         if matches!(body, "RST" | "DEFAULT") {
             return self.send_reboot(body);
@@ -93,7 +93,7 @@ impl Module {
     fn send_write(&mut self, command: &Command, cx: &mut Context) -> Step {
         let write = match Write::from_command(command, &self.session.inventory, &mut self.dimmers, cx.now) {
             Ok(write) => write,
-            Err(message) => return Step::fail(Code::Invalid, message),
+            Err(message) => return Step::fail(ErrorCode::Invalid, message),
         };
         let step = Step::ask(frame::request(&write.request)).moving(true);
         self.session.inventory.being_written = Some(write.point.clone());
@@ -147,7 +147,7 @@ impl Module {
             Job::Write(_) => {
                 self.end_job();
                 self.session.schedule.check_for_lock();
-                Step::fail(Code::Refused, format!("the module answered #{}", text::label(body)))
+                Step::fail(ErrorCode::Refused, format!("the module answered #{}", text::label(body)))
             }
             _ => {
                 self.end_job();
@@ -171,19 +171,19 @@ impl Module {
         self.session.schedule.record_answered(query);
         Heard::Reply(match (result, then) {
             (QueryResult::FollowUp(next), then) => self.send_query(next, then).unwrap_or(Step::OK),
-            (QueryResult::EndJob(_), AfterRead::Confirm(_)) => Step::Done(Outcome::of_read_back(false)),
+            (QueryResult::EndJob(_), AfterRead::Confirm(_)) => Step::Done(Outcome::from_read_back(false)),
             (QueryResult::EndJob(step), _) => step,
             (_, AfterRead::Confirm(write)) => Step::Done(self.read_back_outcome(&write)),
             (QueryResult::Accepted, AfterRead::Write(command)) => self.send_write(&command, cx),
             (QueryResult::Accepted, AfterRead::Finish) => Step::OK,
-            _ => Step::fail(Code::Refused, "the module refused to read this point"),
+            _ => Step::fail(ErrorCode::Refused, "the module refused to read this point"),
         })
     }
 
     fn read_back_outcome(&self, write: &Write) -> Outcome {
         let read_back = self.session.inventory.value_of(&write.point);
         let is_counter = self.session.counters.has(&write.point);
-        Outcome::of_read_back(write.is_confirmed_by(&read_back, is_counter))
+        Outcome::from_read_back(write.is_confirmed_by(&read_back, is_counter))
     }
 
     /// Asks for the identity once the line is silent. The reply shows that the SMS has ended.
@@ -224,7 +224,7 @@ impl Module {
                 match kind {
                     ReplyKind::Accepted => Step::Done(Outcome::UNCONFIRMED),
                     ReplyKind::Refused => Step::fail(
-                        Code::Timeout,
+                        ErrorCode::Timeout,
                         "the reply came together with an SMS and cannot be trusted; the command may have taken effect",
                     ),
                 }
@@ -235,7 +235,7 @@ impl Module {
 }
 
 fn raw_outcome(kind: ReplyKind, body: &str) -> Outcome {
-    Outcome::of_raw(kind == ReplyKind::Accepted, frame::mask_secrets(&format!("#{body}")))
+    Outcome::from_raw_reply(kind == ReplyKind::Accepted, frame::mask_secrets(&format!("#{body}")))
 }
 
 /// Whether `line` has the start of another frame in front of `body`. A lone `#`, as sent at boot, does not count.
@@ -275,7 +275,7 @@ impl Driver for Module {
         if !self.session.inventory.make_accessible(&command.point) {
             return Step::unsupported(&command);
         }
-        let needs_current_value = command.action == Action::Toggle || command.fade.is_some();
+        let needs_current_value = command.action == Action::Toggle || command.transition.is_some();
         match command.action {
             Action::Read => self.refresh(&command.point, cx),
             Action::Press if command.point == "reboot" => self.send_reboot("RST"),
@@ -302,7 +302,10 @@ impl Driver for Module {
             return if line.contains("JConfig") { Heard::Report } else { Heard::Garbled("it has no `#`".into()) };
         };
         if has_truncated_frame(&line, body) {
-            cx.tell(Update::Fault(Trouble::BadFrame, "a line was cut short by the next, and is skipped".into()));
+            cx.tell(Update::Error(
+                DeviceErrorKind::BadFrame,
+                "a line was cut short by the next, and is skipped".into(),
+            ));
         }
         self.session.record_activity(cx);
         if body.starts_with("M,") {

@@ -25,7 +25,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::driver::stand_ins::edit_as_text;
 use crate::driver::{Caller, Driver, Family, Framing, Profile, Setup, StandIns, Traits, Via};
-use crate::model::{ConfigError, Row, Secret, Span};
+use crate::model::{ConfigError, HumanDuration, Row, Secret};
 use setup::detection;
 use wire::{frame, privacy, reports};
 
@@ -51,12 +51,12 @@ pub struct Settings {
     /// The module's own end of the link, if it does not follow from `port`: `rs232` behind a serial server.
     interface: Option<Interface>,
     /// How often the module's settings are read again, to find out which points it has in use.
-    settings_poll: Span,
+    settings_poll: HumanDuration,
 }
 
 impl Default for Settings {
     fn default() -> Self {
-        Self { password: None, serial: None, interface: None, settings_poll: Span::seconds(30) }
+        Self { password: None, serial: None, interface: None, settings_poll: HumanDuration::seconds(30) }
     }
 }
 

@@ -7,7 +7,7 @@ use std::sync::LazyLock;
 
 use super::setup::facts::{Bits, Facts};
 use super::spec::{HEX_TEXT, Presence, Source, Spec};
-use crate::model::{Kind, Point, Range, Replacement, Slots};
+use crate::model::{Kind, Point, Range, Slots, TimerReplacement};
 
 use Kind::{BinarySensor, Button, Counter, Number, Sensor, Switch};
 use Slots::{Numbers, One};
@@ -19,7 +19,7 @@ pub const GSM_COUNTS: [&str; 4] = ["sms_received", "sms_sent", "calls_received",
 pub const MAX_LINES: u16 = 32;
 const CANCEL_TIMERS: &str = "cancel_timers";
 /// A later command cancels a running timer only if the setting `cancel_timers` is on.
-const TIMER_REPLACEMENT: Replacement = Replacement::IfSettingIsOn(CANCEL_TIMERS);
+const TIMER_REPLACEMENT: TimerReplacement = TimerReplacement::IfSettingIsOn(CANCEL_TIMERS);
 /// The prefix of each group of outputs, and the setting that brings that group back on after a power cut.
 pub const RESTORE_SETTINGS: [(&str, &str); 3] =
     [("relay_", "restore_relays"), ("output_", "restore_outputs"), ("io_", "restore_io")];
@@ -423,7 +423,11 @@ fn gsm() -> Vec<Spec> {
         status(Point::new("gsm_state", "GSM state", Kind::enum_sensor(GSM_STATES)).icon("mdi:sim")),
         status(Point::new("gsm_error", "GSM error", Kind::enum_sensor(GSM_ERRORS)).icon("mdi:sim-alert")),
         status(
-            Point::new("gsm_signal", "GSM signal", Sensor).unit("dBm").class("signal_strength").measurement().dormant(),
+            Point::new("gsm_signal", "GSM signal", Sensor)
+                .unit("dBm")
+                .class("signal_strength")
+                .measurement()
+                .starts_disabled(),
         ),
         row(Point::new("sms", "SMS", Kind::event(&["received"])).icon("mdi:message-text"), One)
             .about("An SMS has arrived. The event has `from` and `text`, and `cut` if some text may be missing.")
@@ -451,7 +455,12 @@ fn gsm() -> Vec<Spec> {
 fn system() -> Vec<Spec> {
     vec![
         Spec::new(
-            Point::new("uptime", "Uptime", Sensor).unit("s").class("duration").decimals(0).diagnostic().dormant(),
+            Point::new("uptime", "Uptime", Sensor)
+                .unit("s")
+                .class("duration")
+                .decimals(0)
+                .diagnostic()
+                .starts_disabled(),
             One,
         )
         .about(
@@ -464,7 +473,7 @@ fn system() -> Vec<Spec> {
             .about("The module's own time, to the minute.")
             .reports(&["TIME"]),
         Spec::new(
-            Point::new("dhcp", "DHCP lease", Kind::event(&["leased"])).icon("mdi:ip").diagnostic().dormant(),
+            Point::new("dhcp", "DHCP lease", Kind::event(&["leased"])).icon("mdi:ip").diagnostic().starts_disabled(),
             One,
         )
         .about("The module was given an IP address. The event has it as `address`.")

@@ -81,7 +81,7 @@ impl Spec {
 
     /// Sets the text that the manual shows for the row.
     pub fn about(self, about: &'static str) -> Self {
-        Self { row: Row { about, ..self.row }, ..self }
+        Self { row: Row { help_text: about, ..self.row }, ..self }
     }
 
     /// Marks a switch that is a binary sensor where the module has it as an input.
@@ -158,7 +158,7 @@ impl Spec {
                 None => parse_decimal(last_part).map(Value::from),
                 Some(range) => {
                     let number = parse_decimal(field)? * range.step.unwrap_or(1.0);
-                    range.holds(number).then_some(number.into())
+                    range.contains(number).then_some(number.into())
                 }
             },
         }

@@ -7,7 +7,7 @@ use proptest::prelude::*;
 use super::wire::framing::Mode;
 use crate::config::DescriptionFile;
 use crate::driver::description::parse_bytes;
-use crate::model::in_hex;
+use crate::model::format_hex;
 use crate::test_support::{Rig, config, seeded};
 
 /// The whole text of a description with these keys.
@@ -32,7 +32,7 @@ fn unit(description: &str, controls: &[&str]) -> Rig {
 
 /// The frames that the bridge has sent, in hex.
 fn requests(rig: &Rig) -> Vec<String> {
-    rig.wire_bytes.iter().map(|frame| in_hex(frame)).collect()
+    rig.wire_bytes.iter().map(|frame| format_hex(frame)).collect()
 }
 
 /// The PDUs of the RTU frames that the bridge has sent, in hex.
@@ -56,7 +56,7 @@ fn each_built_in_model_works_in_each_framing() {
             let keys = format!("model: {name}, framing: {framing}, port: 'tcp://line:1'");
             let mut rig = Rig::line("modbus", &[&keys], &[], &[&format!("framing {framing}")]);
             assert!(rig.run(2000).is_online() && rig.did().is_empty(), "{name} {framing}");
-            for point in rig.points().into_values().filter(|point| point.writable()) {
+            for point in rig.points().into_values().filter(|point| point.is_writable()) {
                 assert_eq!(rig.set(&point.name, "1"), "ok", "{name} {}", point.name);
             }
             assert_eq!(rig.log(), "");

@@ -8,7 +8,7 @@ use super::wire::{Answer, Operation, Progress, WireProtocol};
 use super::{Protocol, Settings, ascii, messbus, values};
 use crate::driver::agenda::{Agenda, Recheck};
 use crate::driver::{Context, Driver, Due, Heard, LineEvent, Needs, Setup, Step, text};
-use crate::model::{Action, Code, Command, Identity, Kind, Outcome, Trouble, Update, Value};
+use crate::model::{Action, Command, DeviceErrorKind, ErrorCode, Identity, Kind, Outcome, Update, Value};
 
 const MIN_STATISTICS_INTERVAL: Duration = Duration::from_secs(5);
 /// How often a read is retried after a second master has interfered with it.
@@ -224,9 +224,9 @@ impl Meter {
         if self.read_retries > MAX_READ_RETRIES {
             self.publish(&code, None, cx);
             self.poll_plan.answered(&code);
-            return Step::fail(Code::Timeout, message);
+            return Step::fail(ErrorCode::Timeout, message);
         }
-        cx.tell(Update::Fault(Trouble::Other, message.into()));
+        cx.tell(Update::Error(DeviceErrorKind::Other, message.into()));
         self.wire.start(Operation::Read(code)).after_silence()
     }
 
@@ -259,7 +259,7 @@ impl Meter {
         let body = frame.strip_prefix(&prefix).unwrap_or(frame).to_owned();
         if !body.is_ascii() || body.contains('#') || !(2..=12).contains(&body.len()) {
             let form = "a frame must be a digit, a letter and at most 10 ASCII characters of data, such as `1L250.5`";
-            return Step::fail(Code::Invalid, format!("{form}; it may start with {prefix}"));
+            return Step::fail(ErrorCode::Invalid, format!("{form}; it may start with {prefix}"));
         }
         let is_selection = body.len() == 2 && !ACTIONS.contains(&body.as_str());
         if is_selection && self.protocol != Protocol::MessbusRs232 {
@@ -281,7 +281,7 @@ impl Meter {
             _ if accepted => "<DLE>1".to_owned(),
             _ => "<NAK>".to_owned(),
         };
-        Outcome::of_raw(accepted, reply)
+        Outcome::from_raw_reply(accepted, reply)
     }
 
     /// Handles the end of an operation, and returns the job's next step.
@@ -328,7 +328,7 @@ impl Meter {
                 self.publish(&code, data, cx);
                 let kind = &self.entries[entry].point.kind;
                 let is_confirmed = data.is_some_and(|data| values::decode(kind, data) == value);
-                return Step::Done(Outcome::of_read_back(is_confirmed));
+                return Step::Done(Outcome::from_read_back(is_confirmed));
             }
             Job::Press => self.read_again(&[PollClass::Measurement, PollClass::Statistic], cx.now),
             Job::Raw => return Step::Done(self.raw_outcome(answer)),
@@ -359,7 +359,7 @@ impl Meter {
 }
 
 fn refusal() -> Outcome {
-    Code::Refused.because("the instrument refused; the item may not apply in its present mode")
+    ErrorCode::Refused.with_message("the instrument refused; the item may not apply in its present mode")
 }
 
 impl Driver for Meter {
@@ -419,7 +419,7 @@ impl Driver for Meter {
                         let operation = Operation::Command { body: code + &data, may_retry: true };
                         self.start(Job::Write { entry: index, value }, operation)
                     }
-                    Err(message) => Step::fail(Code::Invalid, message),
+                    Err(message) => Step::fail(ErrorCode::Invalid, message),
                 }
             }
             _ => Step::unsupported(&command),

@@ -23,7 +23,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::driver::stand_ins::edit_as_text;
 use crate::driver::{Driver, Family, Format, Framing, Polling, Profile, Setup, StandIns, Traits, Via};
-use crate::model::{ConfigError, Row, Span};
+use crate::model::{ConfigError, HumanDuration, Row};
 
 pub static FAMILY: Family = Family {
     name: "om621",
@@ -48,12 +48,17 @@ pub struct Settings {
     /// Which characters the MessBus checksum covers.
     bcc: BccRange,
     /// How often settings are read again.
-    settings_poll: Span,
+    settings_poll: HumanDuration,
 }
 
 impl Default for Settings {
     fn default() -> Self {
-        Self { address: 0, protocol: Protocol::Ascii, bcc: BccRange::IncludeStart, settings_poll: Span::seconds(600) }
+        Self {
+            address: 0,
+            protocol: Protocol::Ascii,
+            bcc: BccRange::IncludeStart,
+            settings_poll: HumanDuration::seconds(600),
+        }
     }
 }
 

@@ -43,7 +43,7 @@ impl Quantity {
     }
 
     fn about(self, about: &'static str) -> Self {
-        Self { row: Row { about, ..self.row }, ..self }
+        Self { row: Row { help_text: about, ..self.row }, ..self }
     }
 
     fn optional(mut self) -> Self {
@@ -79,7 +79,7 @@ fn settings(name: &str, label: &str, slots: Slots, codes: &'static str, kind: Ki
     };
     // Of all settings, only the thresholds start enabled in Home Assistant.
     let dormant = name != "limit_{}_threshold";
-    let point = Point { assumed: select.is_none(), dormant, ..Point::new(name, label, kind).config() };
+    let point = Point { assumed: select.is_none(), starts_disabled: dormant, ..Point::new(name, label, kind).config() };
     Quantity { row: point.row(slots, ""), select, write: Some(write), poll_class: PollClass::Setting }
 }
 

@@ -78,7 +78,7 @@ fn every_writable_row_is_accepted_by_the_instrument_and_reads_back() {
     let enabled: Vec<_> = points.iter().map(|point| format!("{}: {{enabled: true}}", point.name)).collect();
     let settings = format!("points: {{{}}}", enabled.join(", "));
     for mut rig in [meter(&settings, &[]), meter(&settings, &["immediate"]), messbus_meter(&settings, &[])] {
-        for point in points.iter().filter(|point| point.writable()) {
+        for point in points.iter().filter(|point| point.is_writable()) {
             let payload = match &point.kind {
                 Kind::Select(options) => &options[options.len() - 1],
                 Kind::Button => "PRESS",

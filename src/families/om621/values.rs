@@ -40,7 +40,7 @@ pub fn decode(kind: &Kind, data: &str) -> Value {
     let number = parse(data);
     match kind {
         Kind::TextSensor => Value::Text(crate::driver::text::label(data)),
-        Kind::Number(range) => number.filter(|number| range.holds(*number)).into(),
+        Kind::Number(range) => number.filter(|number| range.contains(*number)).into(),
         Kind::Select(options) => {
             let index = number.filter(|index| index.fract() == 0.0 && *index >= 0.0);
             index.and_then(|index| options.get(index as usize).map(String::as_str)).into()
@@ -71,7 +71,7 @@ fn fits_display(number: &str) -> bool {
 
 /// Rounds a number to as many decimals as the display has room for. Any other value is returned as it is.
 pub fn round_to_display(value: &Value) -> Value {
-    let Some(number) = value.number() else { return value.clone() };
+    let Some(number) = value.as_number() else { return value.clone() };
     let mut roundings = (0..DISPLAY_POSITIONS).rev().map(|decimals| Value::Number(round_to(number, decimals)));
     roundings.find(|rounded| fits_display(&rounded.to_string())).unwrap_or(Value::Number(number))
 }

@@ -4,7 +4,7 @@ use super::firmware::Firmware;
 use super::points::contact_point_name;
 use super::{Settings, frame};
 use crate::driver::Setup;
-use crate::model::{Code, Command, Outcome};
+use crate::model::{Command, ErrorCode, Outcome};
 
 /// A count to start.
 #[derive(Clone)]
@@ -25,7 +25,7 @@ impl CounterLoad {
         setup: &Setup,
         firmware: Option<&Firmware>,
     ) -> Result<Self, Outcome> {
-        let invalid = |reason: String| Code::Invalid.because(reason);
+        let invalid = |reason: String| ErrorCode::Invalid.with_message(reason);
         let configured = settings.counter.as_ref();
         let Some(sensor) = command.extra("sensor").or(configured.map(|counter| counter.sensor.as_str())) else {
             let reason = r#"no sensor to count; configure `counter:` or send {"value":2,"sensor":"L","apply":"Bc"}"#;
@@ -49,8 +49,8 @@ impl CounterLoad {
             }
             // A command must not reach, through the counter, a contact that it could not switch directly.
             if is_protected && command.extra("apply").is_some() {
-                return Err(Code::ReadOnly
-                    .because(format!("`{point}` is read-only, interlocked or disabled in the configuration")));
+                return Err(ErrorCode::ReadOnly
+                    .with_message(format!("`{point}` is read-only, interlocked or disabled in the configuration")));
             }
         }
         Ok(Self { count: count as u8, sensor, apply })

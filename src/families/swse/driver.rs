@@ -13,7 +13,7 @@ use super::watchdog::{DISARM, WatchdogManager};
 use super::{Settings, frame, points, polling};
 use crate::driver::agenda::{Agenda, Recheck};
 use crate::driver::{Context, Driver, Due, Farewell, Heard, LineEvent, Needs, Setup, Step, text};
-use crate::model::{Action, Code, Command, Outcome, Point, Update, Value, printable};
+use crate::model::{Action, Command, ErrorCode, Outcome, Point, Update, Value, printable};
 
 /// A board ignores requests for about 3 s after its watchdog has fired, and is not offline for that.
 const UNRESPONSIVE_AFTER_FIRING: Duration = Duration::from_secs(4);
@@ -81,7 +81,7 @@ impl Board {
     fn send_frame(&mut self, job: Job, body: String, mut bytes: Vec<u8>) -> Step {
         if bytes.len() > MAX_REQUEST_BYTES {
             return Step::fail(
-                Code::Invalid,
+                ErrorCode::Invalid,
                 format!("with its route the request is longer than {MAX_REQUEST_BYTES} bytes"),
             );
         }
@@ -202,9 +202,9 @@ impl Board {
         Some(match then {
             AfterRead::Finish | AfterRead::LeaveWatchdog => Step::OK,
             AfterRead::Toggle(contact) => self.switch(contact, !self.levels[contact]),
-            AfterRead::ConfirmLevel(contact, on) => Step::Done(Outcome::of_read_back(self.levels[contact] == on)),
+            AfterRead::ConfirmLevel(contact, on) => Step::Done(Outcome::from_read_back(self.levels[contact] == on)),
             // The counter may already have counted down.
-            AfterRead::ConfirmCount(loaded) => Step::Done(Outcome::of_read_back(count <= loaded.into())),
+            AfterRead::ConfirmCount(loaded) => Step::Done(Outcome::from_read_back(count <= loaded.into())),
             AfterRead::LoadCounter(load) => {
                 self.send(Job::Write(Read::Counter, AfterRead::ConfirmCount(load.count)), load.body(&self.levels))
             }
@@ -245,7 +245,7 @@ impl Board {
             // The letters before the bad one have taken effect.
             _ => self.resync_later(cx),
         }
-        Step::fail(Code::Refused, message)
+        Step::fail(ErrorCode::Refused, message)
     }
 
     /// Makes the points of a read unknown, because the board refuses or ignores that read.
@@ -286,7 +286,7 @@ impl Board {
     fn send_raw(&mut self, frame: &str, cx: &mut Context) -> Step {
         let raw = match RawFrame::parse(frame, &self.envelope) {
             Ok(raw) => raw,
-            Err(reason) => return Step::fail(Code::Invalid, reason),
+            Err(reason) => return Step::fail(ErrorCode::Invalid, reason),
         };
         if raw.body.starts_with('R') && !self.setup.raw_only {
             self.watchdog.record_raw_frame();
@@ -377,7 +377,7 @@ impl Driver for Board {
         Heard::Reply(match job {
             Job::Raw { .. } => {
                 self.needs_escape = !reply.accepted;
-                Step::Done(Outcome::of_raw(reply.accepted, text::decode(frame).into_owned()))
+                Step::Done(Outcome::from_raw_reply(reply.accepted, text::decode(frame).into_owned()))
             }
             _ if !reply.accepted => self.handle_refusal(&job, data, last_refused_read, cx),
             Job::Disarm => {

@@ -25,7 +25,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::driver::stand_ins::edit_as_text;
 use crate::driver::{Driver, Family, Framing, Polling, Profile, Setup, StandIns, Traits, Via};
-use crate::model::{ConfigError, Row, Span, quoted};
+use crate::model::{ConfigError, HumanDuration, Row, quoted};
 use frame::{BROADCAST, Envelope, MAX_REQUEST_BYTES};
 
 pub static FAMILY: Family = Family {
@@ -77,7 +77,7 @@ struct Counter {
 #[serde(deny_unknown_fields)]
 struct Watchdog {
     /// How long the board waits for a request. Rounded to the firmware's unit.
-    after: Span,
+    after: HumanDuration,
     /// The switches to set for about 3 s: upper case is on, lower case off, as in `aBC`.
     apply: String,
     /// Disarm when the bridge is stopped cleanly.

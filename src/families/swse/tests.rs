@@ -317,7 +317,7 @@ fn a_watchdog_that_cannot_be_disarmed_raises_an_alarm() {
     let mut rig = board_with_watchdog("");
     rig.control("power off").stop();
     rig.run(10_000);
-    let alarms = rig.updates(|update| matches!(update, crate::model::Update::Alarm(_)).then_some(()));
+    let alarms = rig.updates(|update| matches!(update, crate::model::Update::SafetyAlert(_)).then_some(()));
     assert_eq!(alarms.len(), 1, "{}", rig.log());
 }
 

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::Watchdog;
 use crate::driver::Context;
-use crate::model::{Span, Update};
+use crate::model::{HumanDuration, Update};
 
 /// The request that disarms the watchdog.
 pub const DISARM: &str = "R";
@@ -128,10 +128,10 @@ impl WatchdogManager {
         self.set_arming(Arming::Needed);
         let Some(Watchdog { after, .. }) = self.settings() else { return };
         match self.timeout() {
-            None => cx.tell(Update::Notice("`watchdog` is configured, but this board's firmware has none".into())),
+            None => cx.tell(Update::Warning("`watchdog` is configured, but this board's firmware has none".into())),
             Some(timeout) if timeout.abs_diff(after.0) > after.0 / 5 => {
-                let nearest = format!("the nearest that this board can time is {}", Span(timeout));
-                cx.tell(Update::Notice(format!("the watchdog's `after` is {after}, but {nearest}")));
+                let nearest = format!("the nearest that this board can time is {}", HumanDuration(timeout));
+                cx.tell(Update::Warning(format!("the watchdog's `after` is {after}, but {nearest}")));
             }
             Some(_) => {}
         }
@@ -182,7 +182,7 @@ impl WatchdogManager {
                 if !self.is_firing_reported {
                     let notice = "the watchdog was found disarmed: either it fired and that reply was lost, or the \
                                   board restarted";
-                    cx.tell(Update::Notice(notice.into()));
+                    cx.tell(Update::Warning(notice.into()));
                 }
             }
             _ => {}
@@ -221,7 +221,7 @@ impl WatchdogManager {
     fn log_problem_once(&mut self, message: String, cx: &mut Context) {
         if !self.is_problem_logged {
             self.is_problem_logged = true;
-            cx.tell(Update::Notice(message));
+            cx.tell(Update::Warning(message));
         }
     }
 

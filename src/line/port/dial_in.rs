@@ -13,7 +13,7 @@ use tokio::task::{AbortHandle, JoinSet};
 use super::transport::configure_socket;
 use crate::driver::{Caller, Framer, Framing, Piece};
 use crate::model::quoted;
-use crate::util::{LogThrottle, clock, vital};
+use crate::util::{LogThrottle, clock, critical_task};
 
 const IDENTIFICATION_TIMEOUT: Duration = Duration::from_secs(5);
 /// How many connections are identified at once. Further ones wait in the kernel's backlog.
@@ -99,8 +99,9 @@ impl Listeners {
                     .map_err(|error| format!("cannot listen on {address}: {error}; choose another port"))?;
                 let warnings = LogThrottle::new(WARNING_INTERVAL, MAX_UNIDENTIFIED);
                 let router = Arc::new(Mutex::new(Router { routes: Vec::new(), warnings }));
-                let task = tokio::spawn(vital("the listener for devices", accept_connections(socket, router.clone())))
-                    .abort_handle();
+                let task =
+                    tokio::spawn(critical_task("the listener for devices", accept_connections(socket, router.clone())))
+                        .abort_handle();
                 Arc::new(Listener { router, task })
             }
         };

@@ -7,7 +7,7 @@ use super::job::Phase;
 use super::peer::Peer;
 use crate::driver::Wait;
 use crate::line::{Happening, Station};
-use crate::model::{Code, Outcome, Trouble};
+use crate::model::{DeviceErrorKind, ErrorCode, Outcome};
 
 /// How long a serial server's backlog is discarded at most, after connecting.
 const MAX_DRAIN_TIME: Duration = Duration::from_secs(2);
@@ -74,15 +74,15 @@ impl Scheduler {
         self.record_close(now);
         self.record_outstanding_reply();
         if let Some(job) = &self.job {
-            let code = if job.sent { Code::Timeout } else { Code::Offline };
-            let outcome = code.because(format!("the link failed before the command was confirmed: {reason}"));
+            let code = if job.sent { ErrorCode::Timeout } else { ErrorCode::Offline };
+            let outcome = code.with_message(format!("the link failed before the command was confirmed: {reason}"));
             let reply = self.stations[job.station].handle_port_closed(now);
             self.end_job(Outcome { reply, ..outcome }, now);
         }
         self.phase = Phase::Closed;
         self.peer = Peer::new(now);
         for station in 0..self.stations.len() {
-            self.set_offline(station, Trouble::Other, &reason_for(&self.stations[station]), now);
+            self.set_offline(station, DeviceErrorKind::Other, &reason_for(&self.stations[station]), now);
         }
     }
 

@@ -8,7 +8,7 @@ use super::deframer::Deframer;
 use super::job::Phase;
 use crate::behaviour::CommandStatus;
 use crate::driver::{Heard, LineEvent, Piece, Wait};
-use crate::model::{Trouble, Update};
+use crate::model::{DeviceErrorKind, Update};
 
 /// A line that has not fallen quiet this long after a timeout is taken to be noisy.
 const MAX_SETTLING_TIME: Duration = Duration::from_secs(5);
@@ -61,7 +61,7 @@ impl Scheduler {
         self.last_addressed = self.last_addressed.min(self.stations.len() - 1);
         if echoes_before == 0 && self.deframer.echoes > 0 && !self.settings.echo {
             let notice = "the line echoes what is sent, as two-wire adapters do; set `echo: true`";
-            self.stations[self.last_addressed].emit(Update::Notice(notice.into()));
+            self.stations[self.last_addressed].emit(Update::Warning(notice.into()));
         }
         if !self.framing.unsolicited {
             self.keep_settling(now);
@@ -137,7 +137,7 @@ impl Scheduler {
             }
             Heard::Report => self.allow_for_report(frame.len()),
             Heard::Foreign => {
-                station.emit(Update::Unclaimed(station.settings.profile.show(&masked)));
+                station.emit(Update::UnexpectedFrame(station.settings.profile.show(&masked)));
                 self.keep_settling(now);
                 // The frame may be a neighbour's late reply, from which that driver learns that it has missed
                 // something.
@@ -169,7 +169,7 @@ impl Scheduler {
     fn report_bad_frame(&self, message: String) {
         let station = &self.stations[self.last_addressed];
         station.meters.bad_frames.add(1);
-        station.emit(Update::Fault(Trouble::BadFrame, message));
+        station.emit(Update::Error(DeviceErrorKind::BadFrame, message));
     }
 
     /// Restarts the wait for quiet after a timeout, because more input has come.
@@ -184,7 +184,7 @@ impl Scheduler {
             *since = now;
             let reason = "the line never falls quiet; check `baud`, the protocol, and for a second master or noise";
             for station in 0..self.stations.len() {
-                self.set_offline(station, Trouble::Other, reason, now);
+                self.set_offline(station, DeviceErrorKind::Other, reason, now);
             }
         }
     }

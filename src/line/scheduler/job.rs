@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use crate::driver::{Request, Wait};
-use crate::model::{Code, Outcome, Ticket};
+use crate::model::{ErrorCode, Outcome, Ticket};
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum JobKind {
@@ -65,7 +65,8 @@ impl Job {
         match self.kind {
             JobKind::Command { deadline: Some(deadline), .. } if deadline <= now => Some(Outcome::past_deadline()),
             JobKind::Command { stops: false, .. } if self.is_stale => Some(
-                Code::Expired.because("the bridge was held up for longer than `command_expiry`; nothing was moved"),
+                ErrorCode::Expired
+                    .with_message("the bridge was held up for longer than `command_expiry`; nothing was moved"),
             ),
             _ => None,
         }

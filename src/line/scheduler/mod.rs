@@ -20,7 +20,7 @@ use super::observe::recorder::FrameCollector;
 use super::{Handover, Happening, Key, LineMeters, LineSettings, Station, StationSettings};
 use crate::behaviour::{CommandStatus, News};
 use crate::driver::{EchoMask, Framing, Leaving, LineEvent, Request, Step, Wait};
-use crate::model::{Code, Command, Outcome, Ticket, Trouble, Update};
+use crate::model::{Command, DeviceErrorKind, ErrorCode, Outcome, Ticket, Update};
 use deframer::Deframer;
 use job::{Job, JobKind, Phase};
 use peer::Peer;
@@ -179,7 +179,7 @@ impl Scheduler {
     /// Emits a notice for every station.
     pub fn notify_all(&self, notice: &str) {
         for station in &self.stations {
-            station.emit(Update::Notice(notice.to_owned()));
+            station.emit(Update::Warning(notice.to_owned()));
         }
     }
 
@@ -234,12 +234,12 @@ impl Scheduler {
 
     /// Queues a command, or returns its outcome if it fails at once.
     pub fn submit(&mut self, key: Key, ticket: Ticket, command: Command, now: Instant) -> Result<(), Outcome> {
-        let may_wake = command.wakes && !matches!(self.phase, Phase::Closed);
+        let may_wake = command.can_wake && !matches!(self.phase, Phase::Closed);
         let takes_commands =
             |station: &&mut Station| (!station.availability.is_silent() || may_wake) && !station.is_shutting_down();
         let station = self.stations.iter_mut().find(|station| station.key == key).filter(takes_commands);
-        let station = station.ok_or_else(|| Code::Offline.because("the device is offline"))?;
-        if command.stops() {
+        let station = station.ok_or_else(|| ErrorCode::Offline.with_message("the device is offline"))?;
+        if command.is_untimed_off() {
             station.handle_event(News::OffQueued(command.point.clone()), now);
         }
         self.turns.queue(station, ticket, command, now);
@@ -341,7 +341,7 @@ impl Scheduler {
             Turn::Watchdog => (JobKind::Urgent, chosen_station.start_poll(false, now)),
             Turn::UrgentJob => (JobKind::Urgent, chosen_station.start_urgent_job(now)),
             Turn::Command { ticket, command, .. } => {
-                let kind = JobKind::Command { ticket, deadline: command.deadline, stops: command.stops() };
+                let kind = JobKind::Command { ticket, deadline: command.deadline, stops: command.is_untimed_off() };
                 (kind, chosen_station.start_command(command, now))
             }
         };
@@ -382,17 +382,18 @@ impl Scheduler {
                     self.stations[station].availability.reset_timeouts();
                 }
                 if outcome.reply.is_some() && self.job.as_ref().is_some_and(|job| job.lost_input) {
-                    outcome
-                        .error
-                        .get_or_insert((Code::Invalid, "a damaged or overlong line is missing from `reply`".into()));
+                    outcome.error.get_or_insert((
+                        ErrorCode::Invalid,
+                        "a damaged or overlong line is missing from `reply`".into(),
+                    ));
                 }
                 self.end_job(outcome, now);
                 self.stations[station].come_online_if_ready(now);
             }
             Step::Unusable { reason, retry } => {
-                self.end_job(Code::Offline.because(&reason), now);
+                self.end_job(ErrorCode::Offline.with_message(&reason), now);
                 self.stations[station].availability.set_unusable_until(now + retry);
-                self.set_offline(station, Trouble::Other, &reason, now);
+                self.set_offline(station, DeviceErrorKind::Other, &reason, now);
             }
         }
     }
@@ -443,7 +444,7 @@ impl Scheduler {
             (JobKind::Command { .. }, Some(wait), None) => self.turns.requeue(station, wait),
             (JobKind::Command { ticket, .. }, Some(_), _) => {
                 let reason = "the bridge is stopping, or reloading this device; it was not switched";
-                station.emit(Update::Done(ticket, Code::Offline.because(reason)));
+                station.emit(Update::Done(ticket, ErrorCode::Offline.with_message(reason)));
             }
             (JobKind::Command { ticket, .. }, ..) => station.finish_command(ticket, outcome, now),
             // Each output takes a shutdown job of its own, so only the jobs that fail use up attempts.
@@ -454,7 +455,7 @@ impl Scheduler {
         }
     }
 
-    fn set_offline(&mut self, station: usize, cause: Trouble, reason: &str, now: Instant) {
+    fn set_offline(&mut self, station: usize, cause: DeviceErrorKind, reason: &str, now: Instant) {
         self.stations[station].go_offline(cause, reason, now);
         let keeps_wake_commands = !matches!(self.phase, Phase::Closed);
         self.turns.cancel(&self.stations[station], keeps_wake_commands, "the device went offline before its turn came");

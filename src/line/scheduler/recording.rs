@@ -7,7 +7,7 @@ use super::job::Phase;
 use crate::driver::Wait;
 use crate::line::Happening;
 use crate::line::observe::recorder::Stage;
-use crate::model::Code;
+use crate::model::ErrorCode;
 
 /// This is more than a transcript rounds its times by.
 const JUST_BEFORE: Duration = Duration::from_millis(1);
@@ -39,7 +39,7 @@ impl Scheduler {
     /// Ends the job without counting a timeout, for a replay that has no reply to the last request.
     pub fn skip_exchange(&mut self, now: Instant) {
         if matches!(self.phase, Phase::Awaiting { wait: Wait::Reply, .. }) {
-            self.cancel_job(Code::Timeout.because("the transcript does not have this request"), now);
+            self.cancel_job(ErrorCode::Timeout.with_message("the transcript does not have this request"), now);
         }
     }
 

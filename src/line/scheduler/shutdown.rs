@@ -61,7 +61,7 @@ fn successor_of(stations: &[Station], key: Key) -> Option<usize> {
 fn report_risk(station: &Station) {
     if let Some(risk) = station.shutdown_risk() {
         let id = &station.settings.id;
-        station.emit(Update::Alarm(format!("`{id}` did not answer as the bridge left it: {risk}")));
+        station.emit(Update::SafetyAlert(format!("`{id}` did not answer as the bridge left it: {risk}")));
     }
 }
 

@@ -6,7 +6,7 @@ use super::Scheduler;
 use super::job::Phase;
 use super::station::MAX_TIMEOUTS;
 use crate::behaviour::CommandStatus;
-use crate::model::{Code, Span, Trouble, Update};
+use crate::model::{DeviceErrorKind, ErrorCode, HumanDuration, Update};
 
 impl Scheduler {
     /// Describes a timeout for the log, with the most likely cause.
@@ -27,7 +27,7 @@ impl Scheduler {
         } else {
             check("its power, wiring")
         };
-        format!("no reply on {} within {}: {advice}", self.settings.port, Span(timeout))
+        format!("no reply on {} within {}: {advice}", self.settings.port, HumanDuration(timeout))
     }
 
     pub(super) fn handle_timeout(&mut self, asked_at: Instant, now: Instant) {
@@ -45,22 +45,24 @@ impl Scheduler {
         station.meters.timeouts.add(1);
         station.abandon_job(CommandStatus::Unanswered, now);
         if station.driver.needs().is_out_of_step {
-            station.emit(Update::Notice(
+            station.emit(Update::Warning(
                 "the gateway answers each request with an earlier one's reply; connecting anew".into(),
             ));
             self.peer.give_up();
         }
         if had_replied {
-            station.emit(Update::Fault(Trouble::NoReply, reason.clone()));
+            station.emit(Update::Error(DeviceErrorKind::NoReply, reason.clone()));
         }
         let goes_offline = station.record_timeout(now);
         let caveat = "the command may or may not have taken effect, and is not sent again";
         let outcome = match &self.job {
-            Some(job) if job.sent => Code::Timeout.because(format!("no reply within {}; {caveat}", Span(timeout))),
-            _ if matches!(self.phase, Phase::Awaiting { .. }) => {
-                Code::Expired.because("the device did not greet; nothing was sent")
+            Some(job) if job.sent => {
+                ErrorCode::Timeout.with_message(format!("no reply within {}; {caveat}", HumanDuration(timeout)))
             }
-            _ => Code::Expired.because(format!("nothing was sent; {reason}")),
+            _ if matches!(self.phase, Phase::Awaiting { .. }) => {
+                ErrorCode::Expired.with_message("the device did not greet; nothing was sent")
+            }
+            _ => ErrorCode::Expired.with_message(format!("nothing was sent; {reason}")),
         };
         self.end_job(outcome, now);
         if goes_offline {
@@ -70,7 +72,7 @@ impl Scheduler {
                 let waited = (now - asked_at).min(timeout * 2);
                 self.turns.throttle_probes((waited + timeout) * timeouts, now);
             }
-            self.set_offline(index, Trouble::NoReply, &reason, now);
+            self.set_offline(index, DeviceErrorKind::NoReply, &reason, now);
         }
         self.deframer.reset_echo();
         // The line now waits for a late reply, unless a shutdown needs it at once. Then only later jobs wait.

@@ -7,7 +7,7 @@ use super::deadlines::Deadlines;
 use super::station::ProbeGates;
 use crate::behaviour::Delay;
 use crate::line::{Key, Station};
-use crate::model::{Action, Code, Command, Outcome, Ticket, Update};
+use crate::model::{Action, Command, ErrorCode, Outcome, Ticket, Update};
 
 /// A poll that is due gets a turn after this many commands.
 const COMMANDS_PER_POLL: u32 = 4;
@@ -36,7 +36,7 @@ struct Queued {
 impl Queued {
     /// Counts `command_expiry` from `start`. OFF and STOP expire only at a deadline that their sender has given.
     fn set_expiry_from(&mut self, start: Instant, station: &Station) {
-        let queue_deadline = (!self.command.stops()).then(|| start + station.settings.expiry);
+        let queue_deadline = (!self.command.is_untimed_off()).then(|| start + station.settings.expiry);
         self.expires = self.command.deadline.into_iter().chain(queue_deadline).min();
     }
 
@@ -57,7 +57,9 @@ impl Queued {
         } else if self.command.deadline == self.expires {
             Some(Outcome::past_deadline())
         } else {
-            Some(Code::Expired.because("the line was busy for longer than `command_expiry`; nothing was sent"))
+            Some(
+                ErrorCode::Expired.with_message("the line was busy for longer than `command_expiry`; nothing was sent"),
+            )
         }
     }
 }
@@ -99,9 +101,12 @@ impl Turns {
         if let Some(at) = replaced
             && let Some(Queued { ticket, .. }) = self.queue.remove(at)
         {
-            station.emit(Update::Done(ticket, Code::Superseded.because("a newer value replaced it in the queue")));
+            station.emit(Update::Done(
+                ticket,
+                ErrorCode::Superseded.with_message("a newer value replaced it in the queue"),
+            ));
         }
-        let start = command.asked_at.unwrap_or(now);
+        let start = command.received_at.unwrap_or(now);
         let mut queued = Queued { key, ticket, command, expires: None, wait: None, waits: 0 };
         queued.set_expiry_from(start, station);
         self.queue.push_back(queued);
@@ -131,7 +136,9 @@ impl Turns {
             }
         }
         let reason = "a later OFF or STOP ended it while it waited for an interlock, a motor's rest or the disk";
-        self.fail(station, |queued| superseded.contains(&queued.ticket).then(|| Code::Superseded.because(reason)));
+        self.fail(station, |queued| {
+            superseded.contains(&queued.ticket).then(|| ErrorCode::Superseded.with_message(reason))
+        });
     }
 
     /// Queues the command that has just had its turn again, to start after a delay and ahead of those that came later.
@@ -143,7 +150,7 @@ impl Turns {
         }
         if queued.waits > MAX_WAITS {
             let reason = "something else keeps switching on an output of its interlock; it was not switched on";
-            return station.emit(Update::Done(queued.ticket, Code::Busy.because(reason)));
+            return station.emit(Update::Done(queued.ticket, ErrorCode::Busy.with_message(reason)));
         }
         queued.set_expiry_from(wait.until, station);
         let position = self.queue.partition_point(|earlier| earlier.ticket < queued.ticket);
@@ -162,9 +169,9 @@ impl Turns {
     /// Answers a station's queued commands as `offline`. With `keeps_wake_commands`, those that may go to a silent
     /// device stay queued.
     pub fn cancel(&mut self, station: &Station, keeps_wake_commands: bool, reason: &str) {
-        let is_spared = |queued: &Queued| keeps_wake_commands && queued.command.wakes;
+        let is_spared = |queued: &Queued| keeps_wake_commands && queued.command.can_wake;
         self.fail(station, |queued| {
-            (!is_spared(queued)).then(|| Code::Offline.because(format!("{reason}; nothing was sent")))
+            (!is_spared(queued)).then(|| ErrorCode::Offline.with_message(format!("{reason}; nothing was sent")))
         });
     }
 
@@ -285,7 +292,7 @@ impl Turns {
     /// its own delay.
     fn unblocked(&self, stations: &[Station]) -> impl Iterator<Item = (usize, usize, Option<Instant>)> {
         self.queue.iter().enumerate().filter_map(|(at, queued)| {
-            let accepts_it = |station: &Station| station.driver.ready() || queued.command.wakes;
+            let accepts_it = |station: &Station| station.driver.ready() || queued.command.can_wake;
             let station = stations.iter().position(|station| station.key == queued.key && accepts_it(station))?;
             let is_held_up = self.queue.range(..at).any(|earlier| earlier.holds_up(queued, &stations[station]));
             if is_held_up || self.commands_held.contains(&queued.key) {

@@ -11,13 +11,15 @@ mod declaration;
 pub use declaration::{Declaration, RoleScope};
 
 use super::Appearance::{Button, Gate, Lock, Shutter};
-use super::{Alarm, Appearance, Category, FailSafe, FlagOr, GestureTimes, Kind, Point, Rules, Span, StateClass};
+use super::{
+    Alarm, Appearance, Category, FailSafe, FlagOr, GestureTimes, HumanDuration, Kind, Point, Rules, StateClass,
+};
 use declaration::{Allowed, Scope, point_options};
 
 const MAX_PRECISION: u8 = 10;
 
-const NOT_ZERO: Allowed<Span> = Allowed(|time| !time.0.is_zero(), "longer than 0s");
-const ONE_SECOND_OR_MORE: Allowed<Span> = Allowed(|time| time.0.as_secs() >= 1, "1s or more");
+const NOT_ZERO: Allowed<HumanDuration> = Allowed(|time| !time.0.is_zero(), "longer than 0s");
+const ONE_SECOND_OR_MORE: Allowed<HumanDuration> = Allowed(|time| time.0.as_secs() >= 1, "1s or more");
 const ONLY_SHUTTER: RoleScope = RoleScope::Only(&[Shutter], "it is for a shutter; add `as: shutter`");
 
 point_options! {
@@ -91,10 +93,10 @@ point_options! {
     entity_category: Category { form: 330, scope: Scope::Any }
 
     /// How often to read this point, if that differs from its device's `poll`.
-    poll: Span { form: 290, scope: Scope::WithState }
+    poll: HumanDuration { form: 290, scope: Scope::WithState }
 
     /// Publish the state this often even if it is unchanged, while the device is online.
-    repeat: Span {
+    repeat: HumanDuration {
         form: 300,
         scope: Scope::WithState,
         allowed: Allowed(|interval| interval.0.as_millis() >= 100, "100ms or more")
@@ -104,7 +106,7 @@ point_options! {
     appearance as "as": Appearance { form: 30, scope: Scope::SwitchOrLight }
 
     /// For a `button`, `lock` or `gate`: how long the output stays on.
-    pulse: Span {
+    pulse: HumanDuration {
         form: 70,
         scope: Scope::Switch,
         roles: RoleScope::Only(&[Button, Lock, Gate], "it is for `as: button`, `lock` or `gate`; add one of them")
@@ -118,7 +120,7 @@ point_options! {
     }
 
     /// How long a `gate` may be moving after a pulse, or how long a `shutter` takes to open.
-    travel_time: Span {
+    travel_time: HumanDuration {
         form: 80,
         scope: Scope::Switch,
         roles: RoleScope::Only(&[Gate, Shutter], "it is for a gate or a shutter; add its `as`"),
@@ -126,7 +128,7 @@ point_options! {
     }
 
     /// For a `shutter`: how long it takes to close, if that differs from `travel_time`.
-    close_time: Span { form: 90, scope: Scope::Switch, roles: ONLY_SHUTTER, allowed: ONE_SECOND_OR_MORE }
+    close_time: HumanDuration { form: 90, scope: Scope::Switch, roles: ONLY_SHUTTER, allowed: ONE_SECOND_OR_MORE }
 
     /// For a `shutter` that this output opens: the output that closes it.
     down: String { form: 50, scope: Scope::Switch, roles: ONLY_SHUTTER }
@@ -135,10 +137,10 @@ point_options! {
     direction: String { form: 60, scope: Scope::Switch, roles: ONLY_SHUTTER }
 
     /// Switch the output off once it has been on this long, whoever switched it on.
-    max_on: Span { form: 140, scope: Scope::Switch, allowed: NOT_ZERO }
+    max_on: HumanDuration { form: 140, scope: Scope::Switch, allowed: NOT_ZERO }
 
     /// Refuse ON for this long after the output has gone off.
-    min_off: Span { form: 150, scope: Scope::Switch }
+    min_off: HumanDuration { form: 150, scope: Scope::Switch }
 
     /// Set the output to a safe value when the broker or Home Assistant is unreachable, or the bridge stops.
     fail_safe: FailSafe { form: 160, scope: Scope::Output }
@@ -147,10 +149,10 @@ point_options! {
     interlock: String { form: 170, scope: Scope::Switch }
 
     /// How long the interlock's other outputs must have been off, or how long a shutter pauses before it reverses.
-    interlock_wait: Span { form: 180, scope: Scope::Switch }
+    interlock_wait: HumanDuration { form: 180, scope: Scope::Switch }
 
     /// Ignore a change of an input until its new level has lasted this long.
-    debounce: Span { form: 190, scope: Scope::Input }
+    debounce: HumanDuration { form: 190, scope: Scope::Input }
 
     /// Detect a button's `single`, `double`, `hold` and `release`.
     gestures: FlagOr<GestureTimes> {
@@ -180,7 +182,7 @@ fn has_detectable_times(gestures: &FlagOr<GestureTimes>) -> bool {
 
 impl PointOptions {
     /// How long a gate may be moving, unless `travel_time` is set.
-    pub const USUAL_TRAVEL_TIME: Span = Span::seconds(30);
+    pub const DEFAULT_TRAVEL_TIME: HumanDuration = HumanDuration::seconds(30);
 
     pub fn is_inverted(&self) -> bool {
         self.invert == Some(true)
@@ -192,7 +194,7 @@ impl PointOptions {
 
     /// The alarm's settings, unless `alarm` is left out or `false`.
     pub fn enabled_alarm(&self) -> Option<Alarm> {
-        self.alarm?.chosen(Alarm::default())
+        self.alarm?.resolve(Alarm::default())
     }
 
     /// The kind that a point has at run time, where a behaviour turns a switch into a gate or a shutter.

@@ -169,10 +169,10 @@ impl<Time> SavedState<Time> {
 
     /// What still holds after a time in which the bridge was not running. A motor is switched off at once, and a
     /// shutter that may have moved loses its position.
-    pub fn after_gap(mut self) -> Self {
+    pub fn after_downtime(mut self) -> Self {
         for (name, shutter) in &mut self.shutters {
             let is_about_to_run =
-                |output: &SavedOutput<Time>| output.shutter.as_ref() == Some(name) && output.owes_off();
+                |output: &SavedOutput<Time>| output.shutter.as_ref() == Some(name) && output.has_pending_off();
             if shutter.run.is_some() || self.outputs.values().any(is_about_to_run) {
                 shutter.position = None;
             }
@@ -207,13 +207,13 @@ impl SavedState {
     }
 
     /// The outputs that are in a timed OFF.
-    pub fn paused_outputs(&self) -> impl Iterator<Item = &str> {
+    pub fn outputs_in_timed_off(&self) -> impl Iterator<Item = &str> {
         let paused = self.outputs.iter().filter(|(_, output)| output.timer.is_some_and(|timer| timer.end.is_on()));
         paused.map(|(name, _)| name.as_str())
     }
 
     /// The outputs that have a pending OFF.
-    pub fn owed_offs(&self) -> impl Iterator<Item = &str> {
-        self.outputs.iter().filter(|(_, output)| output.owes_off()).map(|(name, _)| name.as_str())
+    pub fn pending_offs(&self) -> impl Iterator<Item = &str> {
+        self.outputs.iter().filter(|(_, output)| output.has_pending_off()).map(|(name, _)| name.as_str())
     }
 }

@@ -136,7 +136,7 @@ impl<Time> SavedOutput<Time> {
     }
 
     /// Whether an OFF is pending: the output may be on, and the bridge must see to it that it goes off.
-    pub fn owes_off(&self) -> bool {
+    pub fn has_pending_off(&self) -> bool {
         let is_kept_off = self.device_timer.as_ref().is_some_and(|timer| timer.is_overridden);
         self.has_off_timer() || self.max_on_end.is_some() || is_kept_off
     }

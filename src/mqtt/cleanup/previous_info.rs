@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::Deserialize;
 
-use crate::model::is_name;
+use crate::model::is_valid_name;
 use crate::mqtt::{HomeAssistant, check_topic};
 
 /// The parts of a `bridge/info` that the cleanup needs.
@@ -83,9 +83,9 @@ impl PreviousInfo {
     pub fn parse(payload: &[u8]) -> Self {
         let unreadable = |_| Self { omitted: Some("devices".into()), ..Self::default() };
         let mut previous: Self = serde_json::from_slice(payload).unwrap_or_else(unreadable);
-        previous.devices.retain(|id, _| is_name(id));
+        previous.devices.retain(|id, _| is_valid_name(id));
         for device in previous.devices.values_mut() {
-            device.points.retain(|name, _| is_name(name));
+            device.points.retain(|name, _| is_valid_name(name));
         }
         previous
     }
@@ -134,7 +134,7 @@ mod tests {
             .chain(locked.map(|kind| Point { read_only: true, ..Point::new("p", "", kind) }))
             .chain(appearances.map(|appearance| Point { appearance, ..Point::new("p", "", Kind::Switch) }));
         for point in points {
-            let read: PreviousPoint = serde_json::from_value(serde_json::json!(PointSummary::of(&point))).unwrap();
+            let read: PreviousPoint = serde_json::from_value(serde_json::json!(PointSummary::new(&point))).unwrap();
             assert_eq!((read.platforms, read.has_state), (platforms(&point), point.kind.has_state()), "{point:?}");
         }
     }

@@ -7,7 +7,7 @@ use std::collections::BTreeSet;
 use super::leftovers::{Leftovers, STATELESS_PLATFORMS};
 use super::previous_info::PreviousInfo;
 use crate::bridge::OWN_ID;
-use crate::model::is_name;
+use crate::model::is_valid_name;
 use crate::mqtt::Topics;
 use crate::mqtt::topics::errors_point;
 use crate::mqtt::watcher::Watcher;
@@ -71,7 +71,7 @@ impl Search {
         // Each device has an error count under the bridge's own id, so this finds the ids of all devices.
         self.read(watcher, [topics.point(OWN_ID, "+")], &mut found).await?;
         let mut devices = found.devices();
-        devices.retain(|id| is_name(id));
+        devices.retain(|id| is_valid_name(id));
         devices.extend(self.previous_devices.iter().cloned());
         if devices.len() <= MAX_DEVICES_PER_WILDCARD {
             self.read(watcher, [topics.point("+", "+")], &mut found).await?;
@@ -106,7 +106,7 @@ impl Search {
     fn discovery_filters_for(&self, devices: &[&String], found: &Leftovers) -> BTreeSet<String> {
         let mut filters = BTreeSet::new();
         for device in devices {
-            for point in found.found_points(device).filter(|point| is_name(point)) {
+            for point in found.found_points(device).filter(|point| is_valid_name(point)) {
                 filters.extend(self.discovery_filters("+", &format!("{device}-{point}")));
             }
             filters.extend(self.discovery_filters("+", &format!("{OWN_ID}-{}", errors_point(device))));

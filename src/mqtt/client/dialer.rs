@@ -15,7 +15,7 @@ use super::packet::Connect;
 use super::{
     Connection, ConnectionError, Incoming, Limits, Outgoing, Protocol, Publication, ReasonCode, socket, websocket,
 };
-use crate::model::{Secret, Span, quoted};
+use crate::model::{HumanDuration, Secret, quoted};
 use crate::mqtt::settings::{Broker, Settings, Version};
 use crate::util::Backoff;
 
@@ -236,7 +236,7 @@ impl Dialer {
                 "the broker at {} has not answered yet. One that speaks only MQTT 3.1.1 may never answer MQTT 5, so \
                  3.1.1 is tried after {}; `mqtt.version: 3.1.1` saves the wait",
                 self.address(),
-                Span(time_limit)
+                HumanDuration(time_limit)
             );
         }
         attempt.await

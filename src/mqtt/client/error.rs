@@ -5,7 +5,7 @@ use std::{fmt, io};
 
 use rustls::{AlertDescription, CertificateError};
 
-use crate::model::{Span, printable};
+use crate::model::{HumanDuration, printable};
 
 /// An MQTT 5 reason code. The return codes of 3.1.1 are translated into these.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -194,7 +194,7 @@ impl fmt::Display for ConnectionError {
             Self::ConnectTimeout(limit) | Self::ConnAckTimeout(limit) => write!(
                 f,
                 "no answer within {}; check that it is running, and `mqtt.url`, or raise `mqtt.connect_timeout`",
-                Span(*limit)
+                HumanDuration(*limit)
             ),
             Self::Tls(error) => write!(f, "{error}; {}", tls_advice(error)),
             Self::NoWebSocket(Some(status)) => {
@@ -212,7 +212,7 @@ impl fmt::Display for ConnectionError {
             Self::Closed => f.write_str("it closed the connection"),
             Self::Broken(error) => error.fmt(f),
             Self::Unacknowledged => f.write_str("it has left too many messages unacknowledged"),
-            Self::Silent(limit) => write!(f, "it has not answered for {}", Span(*limit)),
+            Self::Silent(limit) => write!(f, "it has not answered for {}", HumanDuration(*limit)),
         }
     }
 }

@@ -130,7 +130,7 @@ fn kind_keys(point: &Point, platform: &str) -> Json {
         Kind::Message(_) => json!({"command_template": TEXT_COMMAND}),
         Kind::Gate if platform == "cover" => json!({"payload_open": "OPEN", "payload_close": "CLOSE"}),
         Kind::Gate => json!({"payload_on": "open", "payload_off": "closed", "device_class": "opening"}),
-        Kind::Event(_) | Kind::Tag => json!({"event_types": point.kind.options()}),
+        Kind::Event(_) | Kind::Tag => json!({"event_types": point.kind.choices()}),
         Kind::Switch if platform == "valve" => json!({"state_open": "ON", "state_closed": "OFF"}),
         Kind::Switch if platform == "lock" => json!({"state_unlocked": "ON", "state_locked": "OFF"}),
         Kind::Switch if platform == "siren" => {
@@ -175,7 +175,7 @@ impl Topics {
             });
             return self.discovery_message(platform, &device.id, &point.name, &config);
         }
-        let is_settable = point.writable() && platform != "sensor";
+        let is_settable = point.is_writable() && platform != "sensor";
         let category = match point.category {
             Category::Primary => None,
             Category::Config if is_settable => Some("config"),
@@ -187,7 +187,7 @@ impl Topics {
         let mut availability = vec![json!({"topic": self.bridge_state()})];
         // A command to an offline device fails too, and that must be seen.
         // A point that wakes its device must stay usable.
-        if point.name != FAILURE_EVENT && !point.wakes {
+        if point.name != FAILURE_EVENT && !point.can_wake {
             availability.push(json!({"topic": self.point(&device.id, AVAILABILITY)}));
         }
         let common = json!({
@@ -199,10 +199,10 @@ impl Topics {
             "availability_mode": "all",
             "device_class": point.device_class,
             "entity_category": category,
-            "enabled_by_default": point.dormant.then_some(false),
+            "enabled_by_default": point.starts_disabled.then_some(false),
             "icon": point.icon,
             "force_update": (point.repeats && platform.ends_with("sensor")).then_some(true),
-            "optimistic": (point.assumed && point.writable()).then_some(true),
+            "optimistic": (point.assumed && point.is_writable()).then_some(true),
             "device": self.device_block(device),
             "origin": Self::origin(),
         });
@@ -284,7 +284,7 @@ impl Topics {
     pub(super) fn announce_failures(&self) -> Message {
         let keys = json!({
             "name": "Reload failed",
-            "event_types": failure_point().kind.options(),
+            "event_types": failure_point().kind.choices(),
             "icon": "mdi:alert",
             "availability": [{"topic": self.bridge_state()}],
         });

@@ -32,7 +32,8 @@ impl PointLists {
 
     /// Serialises a device's points. Devices of one model have equal lists, which then share one copy.
     fn serialize(&self, device: &Outline) -> Arc<RawValue> {
-        let points: IndexMap<_, _> = device.points.iter().map(|point| (&point.name, PointSummary::of(point))).collect();
+        let points: IndexMap<_, _> =
+            device.points.iter().map(|point| (&point.name, PointSummary::new(point))).collect();
         let json = to_raw_value(&points).unwrap_or_default();
         let same = self.0.values().map(|(_, list)| list).find(|list| list.get() == json.get());
         same.map_or_else(|| json.into(), Arc::clone)

@@ -9,7 +9,7 @@ use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
 use super::window::Sent;
-use crate::model::{Span, quoted};
+use crate::model::{HumanDuration, quoted};
 use crate::mqtt::client::{ConnectionError, Limits, Protocol, ReasonCode};
 use crate::mqtt::request::{Message, Purpose, Request, Role};
 use crate::util::Backoff;
@@ -225,7 +225,7 @@ impl Restrictions {
         // Each trial may cost a connection, so one doubling is skipped and the lifetime grows fourfold.
         guess.lifetimes.next();
         guess.expires = now + lifetime;
-        format!("{explanation}. The bridge is not sure of that, and tries again in {}", Span(lifetime))
+        format!("{explanation}. The bridge is not sure of that, and tries again in {}", HumanDuration(lifetime))
     }
 
     /// Learns from the end of a connection. If that leads to a guess, returns it, worded for the log.

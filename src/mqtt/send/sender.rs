@@ -10,7 +10,7 @@ use super::rate::Rate;
 use super::restrictions::{Restrictions, Treatment};
 use super::retry_queue::RetryQueue;
 use super::window::{Sent, Window};
-use crate::model::{Code, printable, quoted};
+use crate::model::{ErrorCode, printable, quoted};
 use crate::mqtt::client::{ConnectionError, Limits, Outgoing, Protocol, ReasonCode, Subscription};
 use crate::mqtt::hourly_warnings;
 use crate::mqtt::request::{Message, Purpose, Request, Role};
@@ -495,7 +495,7 @@ fn result_without_reply(message: &Message) -> Option<String> {
     let mut result: Json = serde_json::from_slice(&message.payload).ok()?;
     result.as_object_mut()?.shift_remove("reply")?;
     result["ok"] = false.into();
-    result["error"] = Code::Invalid.name().into();
+    result["error"] = ErrorCode::Invalid.name().into();
     result["message"] = "the frame was sent, but its reply is over the broker's limit on the size of a packet".into();
     Some(result.to_string())
 }

@@ -18,7 +18,7 @@ use super::session::{Loss, Session};
 use super::topics::OFFLINE;
 use super::{Settings, Topics, Watcher};
 use crate::bridge::Bridge;
-use crate::model::Span;
+use crate::model::HumanDuration;
 use crate::util::clock::{now, sleep_until};
 use crate::util::{Backoff, InputAge, current_pause};
 use dispatcher::Dispatcher;
@@ -110,7 +110,7 @@ impl Uplink {
                     }
                 },
             };
-            tracing::debug!("connecting to the broker again in {}", Span(delay));
+            tracing::debug!("connecting to the broker again in {}", HumanDuration(delay));
         }
         self.dispatcher.drop_unsent("the bridge stopped before the broker could take it");
     }
@@ -191,7 +191,7 @@ impl Uplink {
 
     /// Handles every packet that has arrived, so that the answers share one write. Returns whether any was a command.
     fn handle_packets(&mut self, connection: &mut Connection) -> Result<bool, ConnectionError> {
-        let waiting_since = self.input_age.note_read(connection.may_have_more());
+        let waiting_since = self.input_age.record_read(connection.may_have_more());
         let now = now();
         let age = waiting_since.map_or(Duration::ZERO, |since| now - since);
         self.dispatcher.session.record_input(now);

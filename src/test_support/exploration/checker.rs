@@ -208,7 +208,7 @@ impl Checker {
         if !is_ok && (command.is_off || output.may_go_on.is_some()) {
             keep_earliest(&mut output.may_go_off, now);
         }
-        if command.stops() && outcome.is_some() {
+        if command.is_untimed_off() && outcome.is_some() {
             output.may_go_on = None;
         }
         let is_on_for_good = command.action == Action::Set(true.into()) && command.hold.is_none();

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use super::scenarios::Model;
-use crate::model::{Kind, Point, Replacement};
+use crate::model::{Kind, Point, TimerReplacement};
 
 pub const OUTPUTS: [&str; 2] = ["relay_1", "relay_2"];
 /// The contact of a gate that never opens, so that each OPEN needs a pulse.
@@ -36,7 +36,7 @@ impl Device {
     }
 
     pub fn write(&mut self, model: Model, output: usize, level: bool, hold: Option<Duration>, now: Instant) {
-        if model.timer != Some(Replacement::Never) {
+        if model.timer != Some(TimerReplacement::Never) {
             self.timers.retain(|(_, other)| *other != output);
         }
         self.levels[output] = level;

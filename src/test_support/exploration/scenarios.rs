@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use crate::bridge::DeviceSettings;
-use crate::model::Replacement;
+use crate::model::TimerReplacement;
 use crate::test_support::config;
 
 /// Every `for`, `min_off`, `travel_time` and `after` in the scenarios is this long.
@@ -20,16 +20,16 @@ const OFF_FOR: &str = r#"{"value":"OFF","for":4}"#;
 #[derive(Clone, Copy, Debug)]
 pub struct Model {
     /// The device's own timer, if it has one. A timer that is not replaced inverts the output at its end.
-    pub timer: Option<Replacement>,
+    pub timer: Option<TimerReplacement>,
     pub is_readable: bool,
     /// A restart of the device leaves its outputs as they were. It always ends its timers.
     pub restores_outputs: bool,
 }
 
 const WITHOUT_TIMER: Model = Model { timer: None, is_readable: true, restores_outputs: false };
-const LASTING_TIMER: Model = Model { timer: Some(Replacement::Never), is_readable: true, restores_outputs: true };
-const CANCELLING: Model = Model { timer: Some(Replacement::IfSettingIsOn("cancel_timers")), ..LASTING_TIMER };
-const UNREADABLE: Model = Model { timer: Some(Replacement::Always), is_readable: false, restores_outputs: false };
+const LASTING_TIMER: Model = Model { timer: Some(TimerReplacement::Never), is_readable: true, restores_outputs: true };
+const CANCELLING: Model = Model { timer: Some(TimerReplacement::IfSettingIsOn("cancel_timers")), ..LASTING_TIMER };
+const UNREADABLE: Model = Model { timer: Some(TimerReplacement::Always), is_readable: false, restores_outputs: false };
 
 /// What the options of a scenario promise.
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -85,8 +85,8 @@ fn describe_value(device: &DeviceSettings, name: &str, value: &Value) -> Option<
     if point.is_secret {
         return None;
     }
-    let options = device.options.of(&point).unwrap_or_default();
-    let state = convert::state(value, &point.kind, &options);
+    let options = device.options.merged(&point).unwrap_or_default();
+    let state = convert::published_state(value, &point.kind, &options);
     Some(format!("{name} is {}", quoted(&state.to_string())))
 }
 

@@ -7,7 +7,7 @@ use serde_json::Value as Json;
 use super::{Keys, secrets};
 use crate::config::{Config, DataPaths, Entries, PageFile};
 use crate::line::Port;
-use crate::model::{ConfigError, is_name};
+use crate::model::{ConfigError, is_valid_name};
 use crate::tools::scan;
 use crate::web::EditError;
 
@@ -46,7 +46,7 @@ fn has_merge_key(json: &Json) -> bool {
 /// Returns the devices with one added or replaced, whose stored secrets are put back into its keys.
 pub fn with_device(devices: &Entries, id: &str, keys: Keys) -> Result<Entries, EditError> {
     let keys = Json::from(secrets::restore(keys, devices.get(id))?);
-    if !is_name(id) {
+    if !is_valid_name(id) {
         return Err(invalid_id("an id is made of A-Z a-z 0-9 _ -; put any other text in `name`"));
     }
     if has_merge_key(&keys) {

@@ -29,12 +29,12 @@ fn keeps_entity(published: &Point, old: &DeviceSettings, new: &DeviceSettings) -
         return false;
     }
     let Some((_, point)) = find_row(&new.catalog, &published.name) else { return false };
-    let before = old.options.of(&point).unwrap_or_default();
-    let after = new.options.of(&point).unwrap_or_default();
+    let before = old.options.merged(&point).unwrap_or_default();
+    let after = new.options.merged(&point).unwrap_or_default();
     // An optional point that is published without any `enabled` goes on being published without one.
     let is_enabled_by_default = !point.optional || before.enabled.is_none();
     let stays_enabled = after.enabled.unwrap_or(is_enabled_by_default);
-    let keeps_platform = !point.writable() || is_same_platform(&before, &after);
+    let keeps_platform = !point.is_writable() || is_same_platform(&before, &after);
     stays_enabled && keeps_platform
 }
 

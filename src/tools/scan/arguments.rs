@@ -3,7 +3,7 @@
 use std::ops::RangeInclusive;
 
 use crate::line::Port;
-use crate::model::Span;
+use crate::model::HumanDuration;
 
 /// The speeds that `--baud auto` tries, in this order.
 const COMMON_BAUDS: [u32; 8] = [9600, 19_200, 38_400, 4800, 2400, 1200, 57_600, 115_200];
@@ -34,7 +34,7 @@ pub struct Arguments {
     pub(super) rts: Option<bool>,
     /// How long to wait for each reply.
     #[arg(long, default_value = "100ms")]
-    pub(super) timeout: Span,
+    pub(super) timeout: HumanDuration,
 }
 
 /// The speeds to try. A bare `Vec` would make clap take the flag several times.

@@ -15,7 +15,7 @@ pub use ports::{is_serial_port, serial_ports, stable_port_names};
 use crate::driver::{Family, Finding, Format, Parity, Sweep, Via};
 use crate::families::{self, FAMILIES};
 use crate::line::{Port, Signals, Sweeper, Unrecognised};
-use crate::model::{Span, printable};
+use crate::model::{HumanDuration, printable};
 
 /// One of a family's sweeps, at one speed.
 struct Pass {
@@ -169,7 +169,10 @@ impl Scan {
             let done = self.bar.position();
             let total = self.bar.length().unwrap_or_default();
             let seconds_left = (self.reply_timeout * (total - done) as u32).as_secs();
-            (self.print)(&format!("[{done}/{total}, about {} left] {step}", Span(Duration::from_secs(seconds_left))));
+            (self.print)(&format!(
+                "[{done}/{total}, about {} left] {step}",
+                HumanDuration(Duration::from_secs(seconds_left))
+            ));
         }
     }
 

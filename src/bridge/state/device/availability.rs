@@ -49,7 +49,7 @@ impl Device {
     /// further updates are ignored.
     pub fn admits(&mut self, key: Key, update: &Update, changes: &mut Changes) -> bool {
         if key != self.key {
-            let is_startup_update = matches!(update, Update::Points(_) | Update::PointsSoFar(_) | Update::Online);
+            let is_startup_update = matches!(update, Update::Points(_) | Update::PartialPoints(_) | Update::Online);
             return self.leaving_key == Some(key) && !is_startup_update;
         }
         if self.leaving_key.is_some() && matches!(update, Update::Value(..) | Update::Online) {
@@ -79,7 +79,7 @@ impl Device {
         tracing::warn!(device = &*id, "offline: {reason}");
         self.go_offline(changes);
         // The entity of a point that can wake the device stays available, so it must not keep showing its last state.
-        for slot in self.slots.values_mut().filter(|slot| slot.point.wakes) {
+        for slot in self.slots.values_mut().filter(|slot| slot.point.can_wake) {
             slot.default_to_unknown();
             slot.publish_if_unpublished(&id, changes);
         }

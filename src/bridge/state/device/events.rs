@@ -7,7 +7,7 @@ use crate::bridge::command::failures;
 use crate::bridge::queue::change::Change;
 use crate::bridge::queue::changes::Changes;
 use crate::bridge::{Settings, acts};
-use crate::model::{Act, Code, Event, Kind, find_row};
+use crate::model::{AutoCommand, ErrorCode, Event, Kind, find_row};
 use crate::util::clock;
 
 impl Device {
@@ -33,13 +33,20 @@ impl Device {
     }
 
     /// Reports a failed command on the status page and, unless it is throttled, in the log and as an event.
-    pub fn note_failure(&mut self, point: &str, code: Code, message: &str, settings: &Settings, changes: &mut Changes) {
+    pub fn note_failure(
+        &mut self,
+        point: &str,
+        code: ErrorCode,
+        message: &str,
+        settings: &Settings,
+        changes: &mut Changes,
+    ) {
         let id = self.id().clone();
         self.troubles.record_error(failures::describe(point, code, message));
         // Home Assistant has already set an assumed state to what it asked for, so the real state is published again.
         // After a mismatch that has already happened.
         if self.is_online()
-            && code != Code::Mismatch
+            && code != ErrorCode::Mismatch
             && let Some(slot) = self.slots.get_mut(point)
             && slot.shown.assumed
         {
@@ -53,7 +60,7 @@ impl Device {
     }
 
     /// Reports a command that the bridge has given by itself: in the log, on the status page and as an `acted` event.
-    pub fn note_act(&mut self, act: &Act, settings: &Settings, changes: &mut Changes) {
+    pub fn note_act(&mut self, act: &AutoCommand, settings: &Settings, changes: &mut Changes) {
         let message = acts::describe(act);
         if act.error.is_some() {
             self.warn(message);

@@ -8,7 +8,7 @@ use crate::bridge::acts;
 use crate::bridge::queue::changes::Changes;
 use crate::bridge::record::Recording;
 use crate::bridge::state::known_settings::{CHANGED_EVENT, ChangeNotice};
-use crate::model::{Point, Span, Value, find_row, printable};
+use crate::model::{HumanDuration, Point, Value, find_row, printable};
 use crate::util::clock;
 
 impl Device {
@@ -24,7 +24,7 @@ impl Device {
     /// Reports a changed setting, if `name` is a setting and this reading changes it.
     pub(super) fn track_setting(&mut self, name: &str, value: &Value, changes: &mut Changes) {
         let Some(point) = self.setting(name) else { return };
-        let options = self.settings.options.of(&point).unwrap_or_default();
+        let options = self.settings.options.merged(&point).unwrap_or_default();
         if let Some(notice) = self.known_settings.handle_reading(&point, &options, value) {
             self.publish_change_notice(notice, changes);
         }
@@ -48,7 +48,7 @@ impl Device {
     /// Publishes again the states, the snapshot and the record whose `repeat` or `every` is this interval.
     pub fn publish_repeats(&mut self, interval: Duration, changes: &mut Changes) {
         let id = self.id().clone();
-        let every = Some(Span(interval));
+        let every = Some(HumanDuration(interval));
         for slot in self.slots.values_mut().filter(|slot| slot.options().repeat == every) {
             slot.publish(&id, changes);
         }

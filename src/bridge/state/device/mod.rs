@@ -164,30 +164,30 @@ impl Device {
                 let value = time.map_or(Value::Unknown, |time| Value::Text(timestamp(clock::date_of(time))));
                 self.handle_reading(&name, value, settings, changes);
             }
-            Update::Aged(age) => {
+            Update::ReadDelay(age) => {
                 if let Some(recording) = &mut self.recording {
                     recording.note_age(age);
                 }
             }
             Update::Acted(act) => self.note_act(&act, settings, changes),
             Update::Points(points) => self.handle_points(pool.share(points), true, changes),
-            Update::PointsSoFar(points) => self.handle_points(pool.share(points), false, changes),
+            Update::PartialPoints(points) => self.handle_points(pool.share(points), false, changes),
             Update::Identity(identity) => self.handle_identity(identity, changes),
             Update::Event(event) => self.handle_event(event, settings, changes),
             Update::EventDropped(reason) => self.record_dropped_event(&reason),
             Update::Online => self.handle_online(changes),
             Update::Offline(_, reason) => self.handle_offline(reason, changes),
-            Update::Fault(_, message) => self.handle_error(message, changes),
-            Update::Left => self.go_offline(changes),
-            Update::Notice(message) => self.warn(message),
+            Update::Error(_, message) => self.handle_error(message, changes),
+            Update::Stopped => self.go_offline(changes),
+            Update::Warning(message) => self.warn(message),
             // These updates do not change the device's state.
             Update::Done(..)
             | Update::Triggered(..)
-            | Update::AlarmAsSaved(..)
+            | Update::AlarmUnchanged(..)
             | Update::Save(..)
             | Update::Restarted
-            | Update::Alarm(_)
-            | Update::Unclaimed(_) => {}
+            | Update::SafetyAlert(_)
+            | Update::UnexpectedFrame(_) => {}
         }
     }
 
@@ -202,7 +202,7 @@ impl Device {
         if !has_changed {
             return;
         }
-        slot.publish_if(&self.settings.station.id, changes, convert::has_moved);
+        slot.publish_if(&self.settings.station.id, changes, convert::has_changed);
         if settings.watched {
             slot.add_to_history();
         }
@@ -219,7 +219,7 @@ impl Device {
 
     /// Handles a timeout, a damaged frame or a similar error, after which the device's station carries on.
     fn handle_error(&mut self, message: String, changes: &mut Changes) {
-        if self.error_log.admits("", clock::now()) {
+        if self.error_log.allows("", clock::now()) {
             tracing::warn!(device = &**self.id(), "{message}");
         } else {
             tracing::debug!(device = &**self.id(), "{message}");

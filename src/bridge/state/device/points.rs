@@ -11,7 +11,7 @@ use crate::bridge::queue::change::Change;
 use crate::bridge::queue::changes::Changes;
 use crate::bridge::state::slot::Slot;
 use crate::bridge::state::snapshot::{SNAPSHOT, snapshot_point};
-use crate::model::{Point, PointOptions, Row, Slots, find_row, list_of};
+use crate::model::{Point, PointOptions, Row, Slots, find_row, format_list};
 
 /// Whether a device still has a point for which the broker holds a retained message.
 pub enum Standing {
@@ -85,8 +85,8 @@ impl Device {
 
     /// A point's merged options. An entity that would start disabled is enabled if the user has asked for its point.
     fn options_of(&self, point: &Point) -> Option<Arc<PointOptions>> {
-        let mut options = self.settings.options.of(point)?;
-        if point.dormant && self.settings.options.is_requested(&point.name) {
+        let mut options = self.settings.options.merged(point)?;
+        if point.starts_disabled && self.settings.options.is_requested(&point.name) {
             Arc::make_mut(&mut options).enabled = Some(true);
         }
         Some(options)
@@ -163,7 +163,7 @@ impl Device {
                 continue;
             }
             self.warned_points.insert(name.to_owned());
-            if options.pick(name, |options| options.enabled).is_some() {
+            if options.lookup(name, |options| options.enabled).is_some() {
                 with_enabled_option.push(name);
             } else {
                 others.push(name);
@@ -174,7 +174,7 @@ impl Device {
             (others, "remove that from `points:`, or switch it on in the device, or try `enabled: true`"),
         ] {
             if !names.is_empty() {
-                self.warn(format!("the device lacks or does not use {}; {advice}", list_of(names)));
+                self.warn(format!("the device lacks or does not use {}; {advice}", format_list(names)));
             }
         }
     }

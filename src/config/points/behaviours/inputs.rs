@@ -6,7 +6,7 @@ use super::{ConfiguredPoint, Points};
 use crate::behaviour::{Behaviours, InputSettings};
 use crate::config::points::names::ACTION_SUFFIX;
 use crate::config::warnings::Warnings;
-use crate::model::{ConfigError, InputOptions, Span};
+use crate::model::{ConfigError, HumanDuration, InputOptions};
 
 /// The slowest poll that catches both a press and the pause between the two presses of a `double`.
 const MAX_POLL_FOR_GESTURES: Duration = Duration::from_millis(100);
@@ -36,7 +36,7 @@ impl Points<'_> {
         for (ConfiguredPoint { point, .. }, input) in self.watched_inputs() {
             let Some(poll) = poll_of(&point.name) else { continue };
             let Some((key, max_poll)) = option_needing_faster_poll(input, poll) else { continue };
-            let (name, poll, max_poll) = (&point.name, Span(poll), Span(max_poll));
+            let (name, poll, max_poll) = (&point.name, HumanDuration(poll), HumanDuration(max_poll));
             let problem = format!("`{name}` is read every {poll}, too slowly to time or catch a short change");
             warnings.add(&self.place(name, key), format_args!("{problem}; give it `poll: {max_poll}` or less"));
         }

@@ -94,7 +94,7 @@ impl Points<'_> {
         }
         let mut selected = Vec::new();
         for point in self.all_points().filter(is_candidate) {
-            let Some(options) = self.table.of(&point) else { continue };
+            let Some(options) = self.table.merged(&point) else { continue };
             let configured = ConfiguredPoint::new(point, options);
             if has_options(&configured.typed) {
                 selected.push(configured);
@@ -127,7 +127,7 @@ impl Points<'_> {
         if !self.is_enabled(&point) {
             return Ok(None);
         }
-        if let Some(subject_label) = self.table.pick(&subject.name, |options| options.name.clone()) {
+        if let Some(subject_label) = self.table.lookup(&subject.name, |options| options.name.clone()) {
             point.label = point.label.replacen(&subject.label, &subject_label, 1);
         }
         behaviours.added_points.push((Some(subject.name.clone()), point));

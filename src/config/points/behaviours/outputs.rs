@@ -52,7 +52,7 @@ impl Points<'_> {
         outputs.extend(self.disabled_with_guards());
         for (_, point) in with_until_point.iter().filter_map(|name| find_row(self.catalog, name)) {
             if outputs.iter().all(|output| output.point.name != point.name) {
-                let options = self.table.of(&point).unwrap_or_default();
+                let options = self.table.merged(&point).unwrap_or_default();
                 outputs.push(ConfiguredPoint::new(point, options));
             }
         }
@@ -132,7 +132,7 @@ impl Points<'_> {
         }
         // Anything but OFF may have to wait for the interlock, and a bridge that is stopping cannot wait.
         let is_interlocked = typed.guards.interlock.is_some() || typed.role.is_shutter();
-        if fail_safe.causes.contains(&Outage::Stop) && is_interlocked && !command.stops() {
+        if fail_safe.causes.contains(&Outage::Stop) && is_interlocked && !command.is_untimed_off() {
             return Err(error_at("causes", "a stop can only switch this output off"));
         }
         if fail_safe.after.is_none() && fail_safe.causes.iter().any(|cause| *cause != Outage::Stop) {

@@ -6,7 +6,7 @@ use super::Reader;
 use crate::config::read_bounded;
 use crate::config::yaml::tree::{Node, SECRET_KEYS};
 use crate::config::yaml::{encoding, variables};
-use crate::model::{ConfigError, parse_flag, parse_typed_number, quoted};
+use crate::model::{ConfigError, parse_flag, parse_user_number, quoted};
 
 impl<'a> Reader<'a> {
     /// The text of a scalar, with its variables substituted, or the content of the file that it names.
@@ -37,7 +37,7 @@ impl<'a> Reader<'a> {
     }
 
     fn number(&self) -> Result<f64, ConfigError> {
-        parse_typed_number(self.text()?.trim())
+        parse_user_number(self.text()?.trim())
             .ok_or_else(|| self.fault(format!("{} is not a number; write it like 12 or 0.5", self.quoted_value())))
     }
 

@@ -5,7 +5,7 @@ use std::cell::RefCell;
 use super::Reader;
 use crate::config::yaml::foreign_keys::advice_for_foreign_key;
 use crate::config::yaml::tree::{SECRET_KEYS, SPLIT_SECRET, join_path};
-use crate::model::{ConfigError, nearest, quoted, suggest};
+use crate::model::{ConfigError, closest_match, quoted, suggest};
 
 /// Collects the keys of several structs that are read from the same block. See [`Reader::sharing`].
 #[derive(Default)]
@@ -43,7 +43,7 @@ impl Reader<'_> {
         let value = self.child(key);
 
         let foreign_advice = advice_for_foreign_key(key, &known);
-        let resembles_real_key = foreign_advice.is_some() || nearest(key, &known).is_some();
+        let resembles_real_key = foreign_advice.is_some() || closest_match(key, &known).is_some();
         if follows_secret(&keys, position) && (value.is_null() || !resembles_real_key) {
             return Err(value.error_with_path(self.path.clone(), SPLIT_SECRET));
         }

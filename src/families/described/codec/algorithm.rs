@@ -3,7 +3,7 @@
 use crc::{Crc, NoTable};
 use serde::Deserialize;
 
-use crate::model::{nearest, quoted};
+use crate::model::{closest_match, quoted};
 
 /// Lists constants of the `crc` crate, each with its name.
 macro_rules! named {
@@ -99,7 +99,7 @@ impl TryFrom<String> for Algorithm {
             return Ok(algorithm);
         }
         let names = all_by_name().map(|(known, _)| known.to_lowercase().replacen("crc_", "crc", 1));
-        let guess = nearest(&name, names).map_or(String::new(), |near| format!("did you mean `{near}`? Or "));
+        let guess = closest_match(&name, names).map_or(String::new(), |near| format!("did you mean `{near}`? Or "));
         let sums = SUMS.map(|(sum, _)| sum).join(", ");
         Err(format!(
             "{} is not a known checksum; {guess}name one of {sums}, or a CRC such as CRC-16/ARC",

@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use crate::model::{in_hex, printable};
+use crate::model::{format_hex, printable};
 
 /// Whether frames are case-sensitive text, case-insensitive text, or binary.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -17,7 +17,7 @@ pub enum Case {
 impl Case {
     /// Formats bytes for a message or a log line.
     pub fn show(self, bytes: &[u8]) -> String {
-        if self == Self::Binary { in_hex(bytes) } else { printable(bytes) }
+        if self == Self::Binary { format_hex(bytes) } else { printable(bytes) }
     }
 
     /// Folds the case of bytes for a comparison. The length never changes, so positions stay valid.

@@ -13,7 +13,7 @@ use super::pattern::{Case, FieldNames, Known, Pattern, Token};
 use crate::driver::numbers::Layout;
 use crate::driver::{Cut, Framing};
 use crate::families::described::format::source::{self, Aside, Receive, Send};
-use crate::model::{ConfigError, Span, printable};
+use crate::model::{ConfigError, HumanDuration, printable};
 
 pub const MAX_FRAME_LENGTH: usize = 1024;
 const MAX_TELEGRAM_LENGTH: usize = 16 << 10;
@@ -298,7 +298,7 @@ impl Envelope {
             properties.push(format!("are telegrams up to `{}`", printable(&self.last)));
         }
         if let Some(silence) = self.silence {
-            properties.push(format!("end after {}", Span(silence)));
+            properties.push(format!("end after {}", HumanDuration(silence)));
         }
         if let Some(checksum) = self.binary_checksum() {
             properties.push(format!("have a checksum like {}", printable(&checksum.trailer(b"0123"))));

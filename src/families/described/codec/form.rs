@@ -414,7 +414,7 @@ mod tests {
             let Ok(format) = FieldFormat::parse(&spec) else { return Ok(()) };
             let Some(written) = format.write_number(number) else { return Ok(()) };
             prop_assert!(format.width.is_none_or(|width| written.len() == width));
-            let read = format.read_number(&written).and_then(|value| value.number()).unwrap();
+            let read = format.read_number(&written).and_then(|value| value.as_number()).unwrap();
             prop_assert!((read - number).abs() <= format.step().unwrap_or(0.0) / 2.0 + 1e-8, "{} for {}", read, number);
         }
     }

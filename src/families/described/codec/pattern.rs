@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 pub use super::case::Case;
 use super::form::{FieldFormat, wire_bytes};
-use crate::model::{is_name, quoted};
+use crate::model::{is_valid_name, quoted};
 
 const MAX_PATTERN_LENGTH: usize = 1000;
 const MAX_TOKENS: usize = 300;
@@ -86,7 +86,7 @@ impl Token {
             "address" => Ok(Self::Address(format)),
             "password" => Ok(Self::Password),
             _ => match (names.is_number)(name) {
-                Some(is_number) if is_name(name) => Ok(Self::Field { name: name.to_owned(), format, is_number }),
+                Some(is_number) if is_valid_name(name) => Ok(Self::Field { name: name.to_owned(), format, is_number }),
                 _ => {
                     let placeholder = quoted(&format!("{{{inside}}}"));
                     Err(format!("{placeholder} means nothing here; {}", (names.advice)(name)))

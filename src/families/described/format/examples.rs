@@ -5,7 +5,7 @@ use super::reply::{Readings, Reply};
 use super::source::Example;
 use crate::families::described::codec::form::wire_bytes;
 use crate::families::described::codec::pattern::{Known, Pattern};
-use crate::model::{Value, parse_typed_number, quoted, suggest};
+use crate::model::{Value, parse_user_number, quoted, suggest};
 
 /// An example may have any address, so each common length of address is tried. Only the lengths of these matter.
 const SAMPLE_ADDRESSES: [&str; 4] = ["00", "0", "000", "0000"];
@@ -121,7 +121,7 @@ pub fn is_expected_state(state: &Value, expected: Option<&str>) -> bool {
         Value::Bool(true) => matches!(word.as_str(), "on" | "true" | "1"),
         Value::Bool(false) => matches!(word.as_str(), "off" | "false" | "0"),
         Value::Number(number) => {
-            parse_typed_number(&word).is_some_and(|expected| (expected - number).abs() <= number.abs() * 1e-9)
+            parse_user_number(&word).is_some_and(|expected| (expected - number).abs() <= number.abs() * 1e-9)
         }
         Value::Text(text) => expected.map(str::trim) == Some(text),
     }

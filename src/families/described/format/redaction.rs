@@ -5,7 +5,7 @@ use memchr::memmem;
 use super::description::Description;
 use crate::driver::{StandIns, stand_ins};
 use crate::families::described::codec::pattern::{Case, Known};
-use crate::model::{Kind, Secret, in_hex, parse_hex};
+use crate::model::{Kind, Secret, format_hex, parse_hex};
 
 /// Replaces the device's password in a frame with a mask.
 pub fn hide_password(description: &Description, frame: &[u8], known: &Known) -> Vec<u8> {
@@ -50,7 +50,7 @@ pub fn replace_tags(description: &Description, frame: &[u8], known: &Known, pseu
             let tag_points = description.specs.iter().filter(|spec| spec.point.kind == Kind::Tag);
             for (tag, _) in tag_points.filter_map(|spec| shape.field(&item, &spec.field)) {
                 let pseudonym = match known.case {
-                    Case::Binary => parse_hex(&pseudonyms.code(&in_hex(tag).replace(' ', "")))?,
+                    Case::Binary => parse_hex(&pseudonyms.code(&format_hex(tag).replace(' ', "")))?,
                     _ => stand_ins::edit_as_text(tag, |tag| pseudonyms.code(tag)),
                 };
                 let start = memmem::find(&text, tag)?;

@@ -8,7 +8,7 @@ use serde::Deserialize;
 
 use crate::driver::description::{self, Pace, Text, Texts};
 use crate::families::described::codec::checksum::Checksum;
-use crate::model::Span;
+use crate::model::HumanDuration;
 
 pub type Source = description::Source<Keys, PointKeys>;
 pub type PointSource = description::PointSource<PointKeys>;
@@ -48,7 +48,7 @@ pub struct Keys {
     #[serde(default)]
     pub ignore: Texts,
     /// How long a reported value stays valid without another report.
-    pub stale: Option<Span>,
+    pub stale: Option<HumanDuration>,
     /// Sample frames and the values that they give. `fieldbridge check` tests them.
     #[serde(default)]
     pub examples: Vec<Example>,
@@ -85,7 +85,7 @@ pub struct Receive {
     /// The number of bytes in a whole frame.
     pub length: Option<u16>,
     /// A pause of this length ends a frame.
-    pub silence: Option<Span>,
+    pub silence: Option<HumanDuration>,
     /// Patterns and codes match in upper and lower case. Text values keep their case.
     pub ignore_case: bool,
     /// Characters that are dropped wherever they appear, such as XON and XOFF.
@@ -215,7 +215,7 @@ pub struct Read {
     /// How often the request is sent. With `once` it is sent each time the device comes online.
     pub poll: Option<Pace>,
     /// How long the reply may take.
-    pub timeout: Option<Span>,
+    pub timeout: Option<HumanDuration>,
 }
 
 /// The keys that say how a point of a custom device is read and written.
@@ -243,17 +243,17 @@ pub struct PointKeys {
     #[serde(default)]
     pub wakes: bool,
     /// For an event or a tag: the same value within this time of its last frame is a repeat, and not a new event.
-    pub repeats_within: Option<Span>,
+    pub repeats_within: Option<HumanDuration>,
     /// The request that writes the point: a template, or a frame for each state.
     pub write: Option<Writes>,
     /// The template of a write that the device undoes after `{seconds}`.
     pub write_for: Option<Text>,
     /// The longest time that the device accepts in `write_for`.
-    pub longest_for: Option<Span>,
+    pub longest_for: Option<HumanDuration>,
     /// The pattern of the reply to a write. Without it, the bridge expects no reply.
     pub ack: Option<Texts>,
     /// How long the reply to a write may take. For a point without `write`, how long the reply to `read` may take.
-    pub timeout: Option<Span>,
+    pub timeout: Option<HumanDuration>,
 }
 
 /// What kind of point this is.

@@ -7,7 +7,7 @@ use crate::driver::description::{MAX_TEXT_LENGTH, Pace};
 use crate::driver::numbers::parse_integer;
 use crate::families::described::codec::form::{FieldFormat, is_blank, parse_decimal};
 use crate::families::described::codec::pattern::{Case, Known, Pattern};
-use crate::model::{Kind, Point, Value, in_hex, quoted};
+use crate::model::{Kind, Point, Value, format_hex, quoted};
 
 /// The event type of an event that has no `values`.
 pub const PLAIN_EVENT: &str = "fired";
@@ -103,7 +103,7 @@ impl Spec {
 
     /// The point's value, given the sum of its parts. For a point with named states, the sum is a code.
     pub fn value_for_sum(&self, sum: Value) -> Value {
-        match sum.number() {
+        match sum.as_number() {
             Some(number) if !self.codes.is_empty() => {
                 self.find_state(|code| code_as_number(code) == Some(number)).unwrap_or(Value::Unknown)
             }
@@ -155,10 +155,10 @@ impl Spec {
         }
         match self.point.kind {
             Kind::Tag | Kind::Event(_) if format.is_raw() => {
-                let digits = format.read_number(field)?.number().map(|number| number.to_string());
+                let digits = format.read_number(field)?.as_number().map(|number| number.to_string());
                 Some(digits.as_deref().into())
             }
-            Kind::Tag | Kind::Event(_) if case == Case::Binary => Some(Value::Text(in_hex(field).replace(' ', ""))),
+            Kind::Tag | Kind::Event(_) if case == Case::Binary => Some(Value::Text(format_hex(field).replace(' ', ""))),
             _ if is_blank(field, format) => Some(Value::Unknown),
             Kind::Text(max_length) => Some(read_text(field, max_length)),
             Kind::TextSensor | Kind::Tag | Kind::Event(_) => Some(read_text(field, MAX_TEXT_LENGTH)),
@@ -179,7 +179,7 @@ impl Spec {
     /// Encodes the share of a value that goes into the field `name`. Other points' bits are kept from `current`.
     pub fn encode_part(&self, value: &Value, name: &str, format: FieldFormat, current: &[u8]) -> Option<Vec<u8>> {
         let current_bits = format.read_bits(current).unwrap_or(0);
-        let number = self.code_for(value).and_then(code_as_number).or(value.number());
+        let number = self.code_for(value).and_then(code_as_number).or(value.as_number());
         match (&self.parts, self.bit) {
             (Some(parts), _) => parts.write(number?, name, format, current_bits),
             (None, Some(bit)) => {

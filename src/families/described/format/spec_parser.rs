@@ -10,7 +10,7 @@ use crate::driver::description::{
 };
 use crate::families::described::codec::form::wire_bytes;
 use crate::families::described::codec::pattern::{FieldNames, Pattern};
-use crate::model::{ConfigError, Kind, OwnTimer, Range, Replacement, quoted, suggest};
+use crate::model::{BuiltInTimer, ConfigError, Kind, Range, TimerReplacement, quoted, suggest};
 
 /// The limit of a number whose format sets none.
 const MAX_NUMBER: f64 = 1e12;
@@ -32,12 +32,12 @@ pub fn parse_spec(source: &PointSource) -> Result<Spec, ConfigError> {
     let field = parts.as_ref().map_or(named_field.as_str(), Parts::main_field).to_owned();
 
     let mut point = source.new_point(point_kind(source, &codes, write.as_ref(), parts.as_ref()));
-    point.wakes = keys.wakes;
+    point.can_wake = keys.wakes;
     let is_only_for_on = write.as_ref().is_some_and(Write::can_time_only_on);
-    point.timer = keys.longest_for.map(|longest| OwnTimer {
-        longest: longest.0,
+    point.timer = keys.longest_for.map(|longest| BuiltInTimer {
+        max_duration: longest.0,
         is_only_for_on,
-        replacement: Replacement::Always,
+        replacement: TimerReplacement::Always,
     });
 
     let is_plain_number = matches!(keys.kind, PointType::Sensor | PointType::Number) && common.values.is_none();

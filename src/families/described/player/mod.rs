@@ -11,7 +11,7 @@ use super::format::reply::Reply;
 use super::format::source::Example;
 use super::format::spec::Spec;
 use crate::driver::{Cut, Framer, Framing, Piece};
-use crate::model::{Kind, Value, parse_typed_number};
+use crate::model::{Kind, Value, parse_user_number};
 use script::{Script, render, zero_field};
 
 /// A pause of this length ends a request that has no `end`.
@@ -249,7 +249,7 @@ impl Player {
                     return None;
                 }
             } else {
-                write.seconds = Some(format.read_number(token_text(token))?.number()?);
+                write.seconds = Some(format.read_number(token_text(token))?.as_number()?);
             }
         }
         Some(write)
@@ -373,7 +373,7 @@ fn parse_value(spec: &Spec, text: String) -> Value {
     if let Some((state, _)) = spec.codes.iter().find(|(state, _)| state.to_string().eq_ignore_ascii_case(&text)) {
         return state.clone();
     }
-    match parse_typed_number(&text) {
+    match parse_user_number(&text) {
         Some(number) if spec.point.kind.is_numeric() => number.into(),
         _ => Value::Text(text),
     }

@@ -104,7 +104,7 @@ impl Script {
                     continue;
                 }
                 let field = &mut item.tokens[token];
-                let Some(number) = format.read_number(field).and_then(|value| value.number()) else { continue };
+                let Some(number) = format.read_number(field).and_then(|value| value.as_number()) else { continue };
                 let has_decimal_point = |field: &[u8]| !format.is_raw() && field.contains(&b'.');
                 let step = if has_decimal_point(field) { 0.1 } else { 1.0 };
                 // A number that lost its decimal point would go on in larger steps, and drift away.

@@ -6,7 +6,7 @@ use super::task::PointWrite;
 use crate::driver::{Request, Step, Wait};
 use crate::families::described::Settings;
 use crate::families::described::codec::pattern::Pattern;
-use crate::model::{Code, Value};
+use crate::model::{ErrorCode, Value};
 
 impl Settings {
     /// Wraps `text` in the request envelope and sends it. `text` is `None` if its template could not be filled in.
@@ -20,7 +20,7 @@ impl Settings {
     ) -> Step {
         let bytes = text.as_ref().and_then(|text| self.description.requests.wrap(text, &self.known()));
         let (Some(text), Some(bytes)) = (text, bytes) else {
-            return Step::fail(Code::Invalid, "the device's `address` or `password` does not fit its request");
+            return Step::fail(ErrorCode::Invalid, "the device's `address` or `password` does not fit its request");
         };
         let frame = &bytes[..bytes.len() - self.description.requests.end.len()];
         // Without an end, a reply that begins as its request does would be held back as the start of an echo.

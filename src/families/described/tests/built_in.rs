@@ -22,8 +22,8 @@ fn each_model_has_examples_says_how_it_was_tested_and_works_against_its_player()
         );
         let mut rig = built_in(name);
         assert!(rig.did().is_empty(), "{name} was written to unasked");
-        for point in rig.points().into_values().filter(|point| point.writable()) {
-            let payload = point.kind.options().last().map_or("1", String::as_str);
+        for point in rig.points().into_values().filter(|point| point.is_writable()) {
+            let payload = point.kind.choices().last().map_or("1", String::as_str);
             assert_eq!(rig.set(&point.name, payload), "ok", "{name} {}", point.name);
         }
         assert_eq!(rig.log(), "", "{name}");

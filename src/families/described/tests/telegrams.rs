@@ -26,7 +26,7 @@ fn example(name: &str, index: usize) -> Vec<u8> {
 /// Every number that the driver has emitted, with the name of its point.
 fn numbers(rig: &Rig) -> Vec<(String, f64)> {
     rig.updates(
-        |update| if let Update::Value(name, value) = update { Some((name.clone(), value.number()?)) } else { None },
+        |update| if let Update::Value(name, value) = update { Some((name.clone(), value.as_number()?)) } else { None },
     )
 }
 

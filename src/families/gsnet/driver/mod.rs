@@ -12,7 +12,7 @@ use super::points::NESTOR_FIELDS;
 use super::{Model, Settings, commands, frame, points};
 use crate::driver::agenda::{Agenda, Recheck};
 use crate::driver::{Context, Driver, Due, Heard, LineEvent, PointStates, Setup, Step, text};
-use crate::model::{Action, Code, Command, Outcome, Point, Update, Value};
+use crate::model::{Action, Command, ErrorCode, Outcome, Point, Update, Value};
 
 /// A NESTOR pulses its relay for this command. Any other module would switch relay 1 on for good.
 const GATE_PULSE: &str = "TR199999";
@@ -91,7 +91,7 @@ impl Module {
     /// Announces the points, and plans the reads of any sensors that are new.
     fn update_points(&mut self, cx: &mut Context) {
         let is_complete = self.fields.certain_count().is_some();
-        cx.tell(if is_complete { Update::Points(self.points()) } else { Update::PointsSoFar(self.points()) });
+        cx.tell(if is_complete { Update::Points(self.points()) } else { Update::PartialPoints(self.points()) });
         for (read, every) in self.reads() {
             self.poll_plan.add(read, every, false, cx.now);
         }
@@ -138,7 +138,7 @@ impl Module {
     fn send_prepared(&mut self, prepared: Prepared) -> Step {
         match prepared {
             Ok((job, body)) => self.send(job, body),
-            Err(message) => Step::fail(Code::Invalid, message),
+            Err(message) => Step::fail(ErrorCode::Invalid, message),
         }
     }
 
@@ -200,7 +200,7 @@ impl Driver for Module {
                 self.send_prepared(commands::switch_relay(&command, relay, Some(*on)))
             }
             (Action::Toggle, ("relay", relay)) => {
-                let opposite = self.assumed.value(name).level().map(|is_on| !is_on);
+                let opposite = self.assumed.value(name).as_bool().map(|is_on| !is_on);
                 self.send_prepared(commands::switch_relay(&command, relay, opposite))
             }
             (Action::Press, ("gate", "trigger")) => self.send(Job::Press, GATE_PULSE),
@@ -224,7 +224,7 @@ impl Driver for Module {
     fn proceed(&mut self, _cx: &mut Context) -> Step {
         // Only a dump ends in silence.
         match self.take_dump() {
-            Some(dump) => Step::Done(Outcome::of_raw(true, dump)),
+            Some(dump) => Step::Done(Outcome::from_raw_reply(true, dump)),
             None => Step::OK,
         }
     }

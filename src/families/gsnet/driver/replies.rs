@@ -6,7 +6,7 @@ use crate::families::gsnet::dump;
 use crate::families::gsnet::frame::{self, Reply};
 use crate::families::gsnet::job::{Job, Read};
 use crate::families::gsnet::status::Status;
-use crate::model::{Code, Outcome, Update, Value};
+use crate::model::{ErrorCode, Outcome, Update, Value};
 
 impl Module {
     /// Handles a line that came while the driver was waiting for a reply.
@@ -25,7 +25,7 @@ impl Module {
         }
         if self.last_body == Read::Status.body() && frame::is_status_of(line, address) {
             return Heard::Reply(match self.job {
-                Some(Job::Raw) => Step::Done(Outcome::of_raw(true, line.to_owned())),
+                Some(Job::Raw) => Step::Done(Outcome::from_raw_reply(true, line.to_owned())),
                 Some(Job::LivenessCheck) => self.handle_liveness_status(line, cx),
                 _ => self.handle_status(line, cx),
             });
@@ -72,7 +72,9 @@ impl Module {
                 self.emit_field(field, reply.one_field()?, cx);
                 self.complete_read(Read::Field(field), cx);
             }
-            Some(Job::Raw | Job::Dump(_)) => return Ok(Step::Done(Outcome::of_raw(reply.accepted, line.to_owned()))),
+            Some(Job::Raw | Job::Dump(_)) => {
+                return Ok(Step::Done(Outcome::from_raw_reply(reply.accepted, line.to_owned())));
+            }
             Some(Job::Relay { name, on, hold }) if reply.accepted => {
                 self.assumed.set(name, Value::Bool(*on), cx);
                 if let Some(hold) = *hold {
@@ -84,7 +86,7 @@ impl Module {
         }
         if !reply.accepted {
             let message = "the module answered PK: it lacks this feature, or its interface did not respond";
-            return Ok(Step::fail(Code::Refused, message));
+            return Ok(Step::fail(ErrorCode::Refused, message));
         }
         Ok(Step::OK)
     }
@@ -101,7 +103,7 @@ impl Module {
         if self.stage == Stage::Identifying {
             if status.is_nestor() && !self.is_nestor() {
                 let notice = "it says it is a NESTOR, which takes any relay command for a pulse; set `model: nestor`";
-                cx.tell(Update::Notice(notice.into()));
+                cx.tell(Update::Warning(notice.into()));
             }
             self.stage = Stage::FirstRound;
         }

@@ -73,7 +73,7 @@ impl Module {
         if has_new_count {
             let notice =
                 "`RC0` was answered with PK, so the sensors could not be counted; set `sensors`, to 0 if it has none";
-            cx.tell(Update::Notice(notice.into()));
+            cx.tell(Update::Warning(notice.into()));
             self.update_points(cx);
         }
         self.emit_all_fields(readings, cx);

@@ -8,7 +8,7 @@ use crate::families::laurent::setup::facts::{Facts, VoltsCommand};
 use crate::families::laurent::setup::login;
 use crate::families::laurent::wire::frame;
 use crate::families::laurent::wire::query::{Query, QueryResult};
-use crate::model::{Code, Update};
+use crate::model::{ErrorCode, Update};
 
 impl Session {
     /// Handles the answer to a query. `answer` is `None` if the module refused.
@@ -37,7 +37,7 @@ impl Session {
             Query::Identify if self.schedule.is_ready() => return self.recheck_identity(answer, cx.now),
             Query::Identify => return self.handle_identity(Some(answer), cx),
             Query::ProbeMsg if facts.is_old && self.schedule.is_ready() => {
-                cx.tell(Update::Notice("the module answers `MSG` after all; setting it up again".into()));
+                cx.tell(Update::Warning("the module answers `MSG` after all; setting it up again".into()));
                 *facts = Facts { identity: facts.identity.clone(), has_answered_msg: true, ..Facts::default() };
                 self.restart(cx.now);
             }
@@ -52,7 +52,7 @@ impl Session {
             }
             Query::Subscribe(name, on) => self.subscriptions.set(name, on, cx.now),
             Query::Heartbeat if self.subscriptions.has("TIME") && !is_on => {
-                cx.tell(Update::Notice("the module has dropped its subscriptions; setting it up again".into()));
+                cx.tell(Update::Warning("the module has dropped its subscriptions; setting it up again".into()));
                 self.restart(cx.now);
             }
             Query::OldStream => facts.is_streaming = true,
@@ -146,7 +146,7 @@ impl Session {
     pub fn handle_access_denied(&mut self, now: Instant) -> Step {
         let step = match self.login.handle_access_denied() {
             Ok(()) => Step::fail(
-                Code::Refused,
+                ErrorCode::Refused,
                 "the module had locked itself and did nothing; logging in again, so send the command once more",
             ),
             Err(unusable) => unusable,

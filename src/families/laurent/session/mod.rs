@@ -281,7 +281,7 @@ impl Session {
             }
             if !excess.is_empty() && has_changed {
                 let problem = format!("the reports {} do not fit {} baud", excess.join(", "), self.setup.baud);
-                cx.tell(Update::Notice(format!(
+                cx.tell(Update::Warning(format!(
                     "{problem}, so their points are polled, or unknown; raise `baud` or disable points"
                 )));
             }

@@ -34,7 +34,7 @@ impl Session {
             _ => "; events are lost too. Behind a serial server, set `interface: rs232`",
         };
         let names = stopped.join(", ");
-        cx.tell(Update::Notice(format!("the reports {names} do not come, so their points are polled{advice}")));
+        cx.tell(Update::Warning(format!("the reports {names} do not come, so their points are polled{advice}")));
     }
 
     /// Why reports cannot be used yet, as the end of a sentence about a report. Returns `None` once they can.
@@ -77,7 +77,7 @@ impl Session {
         // A restart of the session clears the point's value, so one reboot does not restart the session twice.
         let uptime_in_session = self.inventory.facts.number("uptime");
         if uptime_in_session.is_some_and(|previous| uptime < previous) {
-            cx.tell(Update::Notice("the module has restarted; logging in and reading everything again".into()));
+            cx.tell(Update::Warning("the module has restarted; logging in and reading everything again".into()));
             self.restart(cx.now);
         }
         self.subscriptions.record_uptime(cx.now);

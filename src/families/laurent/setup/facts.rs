@@ -98,7 +98,7 @@ impl Facts {
     }
 
     pub fn number(&self, point: &str) -> Option<f64> {
-        self.values.get(point)?.number()
+        self.values.get(point)?.as_number()
     }
 
     pub fn is_input(&self, io_line: usize) -> bool {

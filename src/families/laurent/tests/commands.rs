@@ -65,7 +65,7 @@ fn every_writable_row_is_accepted_by_the_module_and_every_readable_one_has_a_val
             point.assumed || matches!(&*point.name, "input_1_rate" | "io_1_rate") || !point.kind.has_state();
         assert!(may_be_unknown || rig.value(&point.name) != "None", "{}", point.name);
         let payload = match &point.kind {
-            _ if !point.writable() => continue,
+            _ if !point.is_writable() => continue,
             Kind::Select(options) => &options[1],
             Kind::Switch => "ON",
             Kind::Button => "PRESS",

@@ -135,7 +135,7 @@ impl Inventory {
         let previous = self.facts.values.insert(name.as_str().into(), value.clone());
         let has_turned_on = value == Value::Bool(true) && previous.as_ref() != Some(&value);
         if has_turned_on && self.unsafe_settings.contains(&name.as_str()) {
-            cx.tell(Update::Notice(format!(
+            cx.tell(Update::Warning(format!(
                 "its setting `{name}` is on, so after a power cut outputs come back on by themselves, past `max_on` \
                  and interlocks; enable that point and send it OFF"
             )));

@@ -258,7 +258,7 @@ impl Readings<'_> {
         let name = spec.row.name(&slot.to_string());
         let value = spec.decode(answer);
         match spec.row.point.kind {
-            Kind::Counter(_) => self.set_count(name, value.and_then(|value| value.number()), true),
+            Kind::Counter(_) => self.set_count(name, value.and_then(|value| value.as_number()), true),
             // A damaged reply must not change which points there are, so the setting keeps its value.
             _ if spec.detect.is_some() && value.is_none() && self.inventory.facts.knows(&name) => {
                 return Err(UNREADABLE);

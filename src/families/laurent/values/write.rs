@@ -86,7 +86,7 @@ impl Write {
         let slot = &active.slot;
         let point = command.point.strip_suffix("_reset").unwrap_or(&command.point).to_owned();
         let previous = inventory.value_of(&point);
-        let dimmer = (*kind == Kind::Dimmer).then(|| dimmers.get(&point, previous.number(), now));
+        let dimmer = (*kind == Kind::Dimmer).then(|| dimmers.get(&point, previous.as_number(), now));
         let mut wanted = target_value(command, kind, &previous, dimmer)?;
         if point.ends_with("_flow_factor") && wanted == Value::Number(0.0) {
             return Err("the module does not accept a flow factor of 0".into());
@@ -103,7 +103,8 @@ impl Write {
             _ => {}
         }
 
-        let fade_seconds = command.fade.map(|fade| fade.as_secs_f64().round() as u64).filter(|seconds| *seconds > 0);
+        let fade_seconds =
+            command.transition.map(|fade| fade.as_secs_f64().round() as u64).filter(|seconds| *seconds > 0);
         let template = spec.write.as_deref().ok_or("this point cannot be written")?;
         let mut request = match (kind, fade_seconds) {
             (Kind::Dimmer, _) if inventory.facts.has_single_pwm() => format!("PWM,SET,{data}"),
@@ -111,14 +112,14 @@ impl Write {
                 return Err(format!("a fade can take at most {MAX_FADE_SECONDS}s"));
             }
             (_, Some(seconds)) => {
-                let start_level = previous.number().ok_or("the level is unknown, so a fade cannot start from it")?;
+                let start_level = previous.as_number().ok_or("the level is unknown, so a fade cannot start from it")?;
                 format!("PWM,{slot},DRV,{start_level},{data},{seconds}")
             }
             _ => template.replace("{}", slot).replace("{v}", &data),
         };
         request += &trailing_fields(command)?;
 
-        if let (Some(dimmer), Some(level)) = (dimmer, wanted.number()) {
+        if let (Some(dimmer), Some(level)) = (dimmer, wanted.as_number()) {
             let settling_time =
                 fade_seconds.map_or(Duration::ZERO, |seconds| Duration::from_secs(seconds) + MAX_REPORT_AGE);
             dimmers.record_write(&point, dimmer, level, now + settling_time);
@@ -141,7 +142,7 @@ impl Write {
             return error <= wanted.abs() * f64::from(f32::EPSILON);
         }
         // A running counter has counted on since the write, but is nearer to what was written than to its old value.
-        let is_nearer_to_wanted = self.previous.number().is_some_and(|previous| error < (actual - previous).abs());
+        let is_nearer_to_wanted = self.previous.as_number().is_some_and(|previous| error < (actual - previous).abs());
         error == 0.0 || (is_nearer_to_wanted && error <= 100.0)
     }
 }

@@ -86,7 +86,7 @@ impl Register {
     fn power_of_ten(&self, current: Option<Data>) -> Option<i32> {
         let Some(exponent) = self.exponent else { return Some(0) };
         let (span, data) = current?;
-        let power = EXPONENT_LAYOUT.read(span.pick(exponent, data)?).number()?;
+        let power = EXPONENT_LAYOUT.read(span.pick(exponent, data)?).as_number()?;
         (power.abs() <= MAX_EXPONENT).then_some(power as i32)
     }
 

@@ -5,7 +5,7 @@ use super::source::{DataType, Keys, PointKeys, PointSource, PointType, Swap, Tim
 use crate::driver::description::{Text, default_binary_codes, parse_states};
 use crate::driver::numbers::{Encoding, Layout, parse_integer};
 use crate::families::modbus::wire::pdu::{Span, Table};
-use crate::model::{ConfigError, Kind, OwnTimer, Range, Replacement, Value, quoted};
+use crate::model::{BuiltInTimer, ConfigError, Kind, Range, TimerReplacement, Value, quoted};
 
 /// One write cannot carry more registers than this.
 const MAX_STRING_REGISTERS: u8 = 123;
@@ -43,10 +43,10 @@ pub fn parse_register(source: &PointSource, top_level: &Keys) -> Result<Register
 
     let mut point = source.new_point(point_kind(source, &content, count, &codes));
     point.assumed = keys.write_only && point.kind.has_state();
-    point.timer = keys.timer.as_ref().map(|timer| OwnTimer {
-        longest: timer.longest.0,
+    point.timer = keys.timer.as_ref().map(|timer| BuiltInTimer {
+        max_duration: timer.longest.0,
         is_only_for_on: true,
-        replacement: if timer.replaceable { Replacement::Always } else { Replacement::Never },
+        replacement: if timer.replaceable { TimerReplacement::Always } else { TimerReplacement::Never },
     });
     Ok(Register {
         point,

@@ -7,7 +7,7 @@ use serde::Deserialize;
 
 use crate::driver::description::{self, Text, Texts};
 use crate::driver::numbers::{ByteOrder, Encoding};
-use crate::model::Span;
+use crate::model::HumanDuration;
 
 pub type Source = description::Source<Keys, PointKeys>;
 pub type PointSource = description::PointSource<PointKeys>;
@@ -83,9 +83,9 @@ pub struct TimerSource {
     /// The address that is written with function 6.
     pub holding: Option<Text>,
     /// The time that one count of the written number stands for, such as `100ms`.
-    pub unit: Span,
+    pub unit: HumanDuration,
     /// The longest time that the device accepts.
-    pub longest: Span,
+    pub longest: HumanDuration,
     /// A later write replaces the running timer. Only then does the bridge use it as a backup for its own timer.
     #[serde(default)]
     pub replaceable: bool,

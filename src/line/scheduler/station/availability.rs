@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use super::Station;
 use crate::behaviour::{CommandStatus, News};
 use crate::driver::LineEvent;
-use crate::model::{Trouble, Update};
+use crate::model::{DeviceErrorKind, Update};
 use crate::util::Backoff;
 
 /// This many timeouts in a row make a device offline.
@@ -163,7 +163,7 @@ impl Station {
         has_stopped_replying || !self.availability.has_replied()
     }
 
-    pub(in crate::line) fn go_offline(&mut self, cause: Trouble, reason: &str, now: Instant) {
+    pub(in crate::line) fn go_offline(&mut self, cause: DeviceErrorKind, reason: &str, now: Instant) {
         let should_report = self.availability.set_offline(reason, now);
         if should_report {
             self.emit(Update::Offline(cause, reason.to_owned()));

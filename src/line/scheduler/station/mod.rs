@@ -214,7 +214,7 @@ impl Station {
             updates.retain(|update| !matches!(update, Update::Value(..)));
         }
         for update in &mut updates {
-            if let Update::Points(points) | Update::PointsSoFar(points) = update {
+            if let Update::Points(points) | Update::PartialPoints(points) = update {
                 points.retain(|point| !self.settings.setup.hidden.contains(&point.name));
             }
         }

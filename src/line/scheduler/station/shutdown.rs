@@ -78,6 +78,6 @@ impl Station {
         while let Some(result) = self.held_results.pop() {
             self.emit(result);
         }
-        self.emit(Update::Left);
+        self.emit(Update::Stopped);
     }
 }

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use super::{Abort, Entry, Fault, POLL_INTERVAL, Settings, World};
 use crate::behaviour::{CommandStatus, News, NextStep, Wakeup};
 use crate::bridge::command_for;
-use crate::model::{Action, Code, Command, Identity, Outcome, Point, Update, Value, find_row};
+use crate::model::{Action, Command, ErrorCode, Identity, Outcome, Point, Update, Value, find_row};
 use crate::test_support::exploration::device::{CONTACT, OUTPUTS};
 use crate::test_support::exploration::scenarios::NEIGHBOURS_PORT;
 
@@ -76,7 +76,7 @@ impl World {
                 self.state.checker.handle_attempt(output, now);
                 // An OFF does not wait for the disk, so a crash can come between the two.
                 let is_unsaved = self.state.machine.is_disk_failing || self.state.fault == Some(Fault::CrashAfterWrite);
-                if !level && command.hold.is_some() && !command.is_backstop && is_unsaved {
+                if !level && command.hold.is_some() && !command.is_backup_timer && is_unsaved {
                     self.state.checker.record_unsaved_device_timer();
                 }
                 if lost != Some(Fault::LostRequest) {
@@ -108,7 +108,7 @@ impl World {
         if lost.is_some() {
             self.record_disturbance();
         }
-        Ok(lost.is_none().then(|| Outcome::of_read_back(agrees)))
+        Ok(lost.is_none().then(|| Outcome::from_read_back(agrees)))
     }
 
     /// Runs a job until it is done or must wait.
@@ -118,7 +118,7 @@ impl World {
                 Some(outcome) => self.call(index, |host, now| host.handle_outcome(outcome, now)),
                 None => {
                     self.call(index, |host, now| host.handle_command_status(CommandStatus::Unanswered, now));
-                    Some(NextStep::Done(Code::Timeout.because("no reply")))
+                    Some(NextStep::Done(ErrorCode::Timeout.with_message("no reply")))
                 }
             };
         }
@@ -197,15 +197,15 @@ impl World {
         let Some(index) = self.entries().iter().position(is_addressed) else { return Ok(()) };
         let Some(Settings(device)) = self.entries()[index].settings.clone() else { return Ok(()) };
         let Some((_, point)) = find_row(&device.catalog, OUTPUTS[output]) else { return Ok(()) };
-        let options = device.options.of(&point).unwrap_or_default();
+        let options = device.options.merged(&point).unwrap_or_default();
         let Ok(command) = command_for(&point, &options, payload) else { return Ok(()) };
         if options.enabled == Some(false) {
             return Ok(());
         }
-        let mut outcome = Code::Offline.because("it is offline");
+        let mut outcome = ErrorCode::Offline.with_message("it is offline");
         if !self.entries()[index].is_online && command.is_off {
             self.send_event(index, News::OffFailed(command.point.clone()));
-        } else if command.stops() {
+        } else if command.is_untimed_off() {
             self.send_event(index, News::OffQueued(command.point.clone()));
         }
         self.state.checker.begin_command(output, &command);

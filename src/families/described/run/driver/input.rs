@@ -43,7 +43,7 @@ impl Device {
         let is_reply_to_raw = awaited && matches!(self.task, Task::Raw(_));
         match class {
             FrameClass::Response(Response::Refused, _) if is_reply_to_raw => {
-                Heard::Reply(self.finish(Outcome::of_raw(false, settings.show(masked)), cx))
+                Heard::Reply(self.finish(Outcome::from_raw_reply(false, settings.show(masked)), cx))
             }
             FrameClass::Response(response, reports) => {
                 self.connected_at = None;
@@ -135,7 +135,7 @@ impl Device {
         let login_expects_reply = self.login.pending().is_some_and(|handshake| handshake.reply.is_some());
         match (&mut self.task, reason) {
             (Task::Raw(_), _) if awaited => {
-                Heard::Reply(self.finish(Outcome::of_raw(true, self.settings.show(frame)), cx))
+                Heard::Reply(self.finish(Outcome::from_raw_reply(true, self.settings.show(frame)), cx))
             }
             (Task::Settle(_), _) => Heard::Report,
             (Task::Login { .. }, _) if !login_expects_reply => Heard::Report,

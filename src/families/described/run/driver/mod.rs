@@ -19,7 +19,7 @@ use crate::driver::agenda::{Agenda, ONCE, SUSPENSION};
 use crate::driver::{Context, Driver, Due, EchoMask, Heard, LineEvent, Needs, PointStates, Setup, Step, Via};
 use crate::families::described::Settings;
 use crate::families::described::format::description::Description;
-use crate::model::{Action, Code, Command, Identity, Outcome, Span, Update, Value};
+use crate::model::{Action, Command, ErrorCode, HumanDuration, Identity, Outcome, Update, Value};
 
 /// A frame that arrives this soon after the port was opened may have begun before that, and so lack its start.
 const PARTIAL_FRAME_WINDOW: Duration = Duration::from_millis(200);
@@ -127,7 +127,7 @@ impl Device {
             Some(frame) => format!("what came was {frame}; check `model` and the line's settings"),
             None => "check its power, its wiring and that it is set to send".to_owned(),
         };
-        let reason = format!("no report has come for {}; {advice}", Span(stale));
+        let reason = format!("no report has come for {}; {advice}", HumanDuration(stale));
         Step::Unusable { reason, retry: Duration::ZERO }
     }
 
@@ -259,7 +259,7 @@ impl Driver for Device {
         };
         let write = PointWrite { point, value, hold };
         if let Err(message) = self.settings.write_text(&write) {
-            return Step::fail(Code::Invalid, message);
+            return Step::fail(ErrorCode::Invalid, message);
         }
         if self.is_ready {
             self.start_after_login(Task::Write(write), cx)

@@ -111,7 +111,7 @@ impl Device {
         let logged = self.logged_codes.iter().filter(|(point, _)| *point == reading.point).count();
         let is_new = logged < MAX_LOGGED_CODES && !self.logged_codes.contains(&entry);
         if is_new && self.setup.wants(&self.description.specs[reading.point].point) {
-            cx.tell(Update::Notice(unexpected.message));
+            cx.tell(Update::Warning(unexpected.message));
             self.logged_codes.push(entry);
         }
     }
@@ -131,7 +131,7 @@ impl Device {
             return None;
         }
         let options = &self.description.options[reading.point];
-        let number = convert::outward(&reading.value, options).number()?;
+        let number = convert::to_published(&reading.value, options).as_number()?;
         let is_outside = options.min.is_some_and(|min| number < min) || options.max.is_some_and(|max| number > max);
         if !is_outside {
             return None;

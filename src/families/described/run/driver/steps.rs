@@ -8,7 +8,7 @@ use crate::driver::{Context, Profile, Step, Wait};
 use crate::families::described::codec::pattern::{Case, Token};
 use crate::families::described::format::reply::Readings;
 use crate::families::described::run::task::{Candidate, PointWrite, ReadPurpose, Task};
-use crate::model::{Code, Outcome, Value};
+use crate::model::{ErrorCode, Outcome, Value};
 
 /// How long to wait for a refusal or a stray line after a request that has no reply.
 const DEFAULT_SETTLE: Duration = Duration::from_millis(100);
@@ -86,7 +86,7 @@ impl Device {
         let parsed = if is_hex { parse_bytes(frame) } else { Ok(frame.as_bytes().to_vec()) };
         let text = match parsed {
             Ok(text) => text,
-            Err(message) => return Step::fail(Code::Invalid, message),
+            Err(message) => return Step::fail(ErrorCode::Invalid, message),
         };
         self.states.forget_assumed(self.description.specs.iter().map(|spec| &spec.point), cx);
         self.poll_plan.hasten_all(cx.now);
@@ -95,8 +95,8 @@ impl Device {
 
     /// Writes the opposite of a point's last state.
     pub(super) fn toggle(&mut self, point: usize, hold: Option<Duration>, cx: &mut Context) -> Step {
-        let Some(is_on) = self.state(point).level() else {
-            return self.finish(Code::Invalid.because("the present state is unknown; send ON or OFF"), cx);
+        let Some(is_on) = self.state(point).as_bool() else {
+            return self.finish(ErrorCode::Invalid.with_message("the present state is unknown; send ON or OFF"), cx);
         };
         self.start_after_login(Task::Write(PointWrite { point, value: (!is_on).into(), hold }), cx)
     }
@@ -104,11 +104,11 @@ impl Device {
     /// Sends a write, and waits for its acknowledgement or, if it has none, for the time that it needs to settle.
     fn send_write(&mut self, write: PointWrite) -> Step {
         let Some(spec) = &self.description.specs[write.point].write else {
-            return Step::fail(Code::Invalid, "this point cannot be written");
+            return Step::fail(ErrorCode::Invalid, "this point cannot be written");
         };
         let text = match self.settings.write_text(&write) {
             Ok(text) => text,
-            Err(message) => return Step::fail(Code::Invalid, message),
+            Err(message) => return Step::fail(ErrorCode::Invalid, message),
         };
         if spec.acks.is_empty() {
             self.task = Task::Settle(write);
@@ -164,7 +164,7 @@ impl Device {
         self.handle_readings(readings, cx);
 
         let outcome = match purpose {
-            ReadPurpose::Poll if is_refused => Code::Refused.because("the device refused to read this point"),
+            ReadPurpose::Poll if is_refused => ErrorCode::Refused.with_message("the device refused to read this point"),
             ReadPurpose::Poll => Outcome::OK,
             ReadPurpose::Toggle { point, hold } => return self.toggle(point, hold, cx),
             ReadPurpose::ReadBack(write) => self.check_read_back(read, &write, cx),
@@ -183,7 +183,7 @@ impl Device {
             self.poll_plan.hasten(&read, cx.now + READ_BACK_RETRY);
             return Outcome::UNCONFIRMED;
         }
-        Outcome::of_read_back(agrees)
+        Outcome::from_read_back(agrees)
     }
 
     /// The wait for a better reply to a read has ended, so the candidate counts as the reply or is given more time.
@@ -236,7 +236,7 @@ impl Device {
                 }
                 self.complete_read(read, purpose, None, cx)
             }
-            _ => self.finish(Code::Refused.because(message), cx),
+            _ => self.finish(ErrorCode::Refused.with_message(message), cx),
         }
     }
 

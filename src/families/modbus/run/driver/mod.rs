@@ -16,7 +16,7 @@ use crate::driver::{Context, Driver, Due, Heard, LineEvent, Needs, PointStates, 
 use crate::families::modbus::format::description::Description;
 use crate::families::modbus::wire::framing::Mode;
 use crate::families::modbus::wire::pdu::Exception;
-use crate::model::{Action, Code, Command, Identity, Outcome, Update, Value, in_hex};
+use crate::model::{Action, Command, ErrorCode, Identity, Outcome, Update, Value, format_hex};
 
 /// A unit goes offline once its gateway has reported this many times in a row that it cannot be reached.
 const MAX_GATEWAY_EXCEPTIONS: u8 = 3;
@@ -49,10 +49,10 @@ pub struct Unit {
 /// The outcome of a command that got this exception.
 fn exception_outcome(exception: Exception) -> Outcome {
     match exception {
-        Exception::GATEWAY_PATH_UNAVAILABLE => Code::Offline.because(exception.to_string()),
-        Exception::ACKNOWLEDGE | Exception::GATEWAY_TARGET_FAILED_TO_RESPOND => Code::Timeout
-            .because(format!("{exception}; a write may or may not have taken effect, and is not sent again")),
-        _ => Code::Refused.because(format!("the device answered {exception}")),
+        Exception::GATEWAY_PATH_UNAVAILABLE => ErrorCode::Offline.with_message(exception.to_string()),
+        Exception::ACKNOWLEDGE | Exception::GATEWAY_TARGET_FAILED_TO_RESPOND => ErrorCode::Timeout
+            .with_message(format!("{exception}; a write may or may not have taken effect, and is not sent again")),
+        _ => ErrorCode::Refused.with_message(format!("the device answered {exception}")),
     }
 }
 
@@ -91,7 +91,7 @@ impl Unit {
     fn log_once(&mut self, notice: String, cx: &mut Context) {
         if self.logged_notices.len() < MAX_NOTICES && !self.logged_notices.contains(&notice) {
             self.logged_notices.insert(notice.clone());
-            cx.tell(Update::Notice(notice));
+            cx.tell(Update::Warning(notice));
         }
     }
 
@@ -134,7 +134,7 @@ impl Unit {
             }
             (Task::Raw, response) => {
                 let outcome = response.err().map_or(Outcome::OK, exception_outcome);
-                Step::Done(Outcome { reply: Some(in_hex(reply)), ..outcome })
+                Step::Done(Outcome { reply: Some(format_hex(reply)), ..outcome })
             }
             (Task::Read(point), Ok(data)) => {
                 self.handle_point_reply(point, &data, cx);
@@ -223,7 +223,7 @@ impl Driver for Unit {
             Action::Press => Some(Value::Unknown),
             Action::Toggle => None,
         };
-        let write = if command.is_backstop {
+        let write = if command.is_backup_timer {
             PointWrite { point, value, hold: None, backup_timer: command.hold }
         } else {
             PointWrite { point, value, hold: command.hold, backup_timer: None }

@@ -5,7 +5,7 @@ use crate::driver::Context;
 use crate::families::modbus::format::register::Data;
 use crate::families::modbus::run::plan::Block;
 use crate::families::modbus::wire::pdu::Exception;
-use crate::model::{Value, list_of};
+use crate::model::{Value, format_list};
 
 impl Unit {
     fn emit_values(&mut self, points: &[usize], data: Data, cx: &mut Context) {
@@ -67,7 +67,7 @@ impl Unit {
         self.forget(&points, cx);
         self.plan.suspend(block, cx.now);
         if !points.is_empty() {
-            let names = list_of(points.iter().map(|point| self.description.registers[*point].point.name.as_str()));
+            let names = format_list(points.iter().map(|point| self.description.registers[*point].point.name.as_str()));
             let span = block.span;
             self.log_once(format!("no value for {names}: a read of {span} {failure}; the read is retried later"), cx);
         }

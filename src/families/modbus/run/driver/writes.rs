@@ -8,7 +8,7 @@ use crate::driver::{Context, Step};
 use crate::families::modbus::format::register::Data;
 use crate::families::modbus::run::task::{PointWrite, Task};
 use crate::families::modbus::wire::pdu::{self, Exception};
-use crate::model::{Code, Outcome, Value};
+use crate::model::{ErrorCode, Outcome, Value};
 
 /// How long after the unit's timer has run out its output is read again.
 const TIMER_MARGIN: Duration = Duration::from_millis(100);
@@ -29,18 +29,18 @@ impl Unit {
     /// Sends a write. `present` has the point's registers if they were just read, and `state` is what a toggle inverts.
     pub(super) fn send_write(&mut self, write: PointWrite, present: Option<Data>, state: &Value) -> Step {
         let register = &self.description.registers[write.point];
-        let opposite = state.level().map(|is_on| Value::Bool(!is_on));
+        let opposite = state.as_bool().map(|is_on| Value::Bool(!is_on));
         let Some(value) = write.value.or(opposite) else {
-            return Step::fail(Code::Invalid, "the present state is unknown; send ON or OFF");
+            return Step::fail(ErrorCode::Invalid, "the present state is unknown; send ON or OFF");
         };
         let bytes = match register.encode(&value, present) {
             Ok(bytes) => bytes,
-            Err(message) => return Step::fail(Code::Invalid, message),
+            Err(message) => return Step::fail(ErrorCode::Invalid, message),
         };
         let request = match (write.hold, &register.timer) {
             (None, _) => register.own.write(&bytes, register.is_written_as_multiple),
             (Some(hold), Some(timer)) if value == Value::Bool(true) => timer.request(hold),
-            (Some(_), _) => return Step::fail(Code::Invalid, "the device can time only an ON"),
+            (Some(_), _) => return Step::fail(ErrorCode::Invalid, "the device can time only an ON"),
         };
         // Encoding may round the value, so the read-back is compared with what the bytes stand for.
         let expected = match register.value_of(&bytes, present) {
@@ -105,7 +105,7 @@ impl Unit {
             self.plan.bring_forward(write.point, cx.now + hold + TIMER_MARGIN);
         }
         let state = self.handle_point_reply(write.point, &data, cx);
-        Outcome::of_read_back(Some(state) == write.value)
+        Outcome::from_read_back(Some(state) == write.value)
     }
 
     /// A write may or may not have taken effect, so its point is read soon, or else becomes unknown.
@@ -120,7 +120,7 @@ impl Unit {
     pub(super) fn send_raw(&mut self, frame: &str, cx: &mut Context) -> Step {
         let Some(request) = parse_bytes(frame).ok().filter(|request| pdu::is_valid_request(request)) else {
             return Step::fail(
-                Code::Invalid,
+                ErrorCode::Invalid,
                 "write the function code and its data in hex, like `03 0000 0002`; the unit and the checksum are added",
             );
         };
