@@ -173,7 +173,7 @@ pub async fn main(arguments: Arguments) -> Result<(), Failure> {
     ]);
     let mut simulators = Vec::new();
     for (id, family, controls) in DEVICES {
-        let mut bus = match families::family(family) {
+        let mut bus = match families::find_family(family) {
             Ok(_) => Bus::new(family, &[], Instant::now())?,
             Err(_) => described_bus::bus(&DescriptionFile::load(family, Path::new(""))?, &[], Instant::now())?,
         };

@@ -53,7 +53,7 @@ async fn probe_device(
             _ => return,
         }
     }
-    for frame in device.station.profile.traits().inquiries {
+    for frame in device.station.profile.traits().diagnostic_frames {
         direct.submit(Command::new("raw", Action::Raw((*frame).to_owned())));
         direct.next_update().await;
     }

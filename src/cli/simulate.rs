@@ -86,7 +86,7 @@ fn load_description(family: &str, model: Option<String>) -> Result<Option<Descri
 
 pub async fn main(arguments: Arguments) -> Result<(), Failure> {
     let Arguments { family, model, listen, dial, link, address, baud, mut controls, count, quiet } = arguments;
-    let family = crate::families::family(&family).map_err(Failure::usage)?.name;
+    let family = crate::families::find_family(&family).map_err(Failure::usage)?.name;
     let file = load_description(family, model)?;
     let endpoint = listen.map(Endpoint::Listen).or(dial.map(Endpoint::Dial)).unwrap_or(Endpoint::Pty(link));
     controls.extend(baud.map(|baud| format!("baud {baud}")));

@@ -12,7 +12,7 @@ use super::yaml::reader::{KnownKeys, Reader, is_anchor_key};
 use super::{points, read_bounded};
 use crate::driver::description::{PointSource, Source, Text, check_count};
 use crate::families::described::{self, Example, Reading, is_expected_state};
-use crate::families::{Described, built_in, built_in_models, modbus};
+use crate::families::{AnyDescription, built_in_description, built_in_models, modbus};
 use crate::model::{ConfigError, convert, quoted, suggest};
 
 const FORMAT: u32 = 1;
@@ -20,7 +20,7 @@ const MAX_EXAMPLES: usize = 200;
 
 /// A description that has been checked, and whose examples give the values that they state.
 pub struct DescriptionFile {
-    pub description: Described,
+    pub description: AnyDescription,
     pub examples: Vec<Example>,
     pub warnings: Vec<String>,
 }
@@ -28,7 +28,7 @@ pub struct DescriptionFile {
 impl DescriptionFile {
     /// `name` is the name of a built-in description, or a path that starts at `folder`.
     pub fn load(name: &str, folder: &Path) -> Result<Self, String> {
-        if let Some(text) = built_in(name) {
+        if let Some(text) = built_in_description(name) {
             return Self::parse(name, text.as_bytes());
         }
         let path = folder.join(name);
@@ -63,7 +63,7 @@ impl DescriptionFile {
         root.child("line").check(description.header().line.validate())?;
         let options = description.default_options();
         points::check_defaults(&root.child("points"), &options, &description.catalog(), &mut warnings)?;
-        if let Described::Frames(description) = &description {
+        if let AnyDescription::Frames(description) = &description {
             for (index, example) in examples.iter().enumerate() {
                 let block = root.child("examples").child(&index.to_string());
                 run_example(description, example, &block)?;
@@ -85,15 +85,15 @@ fn check_format(root: &Reader) -> Result<(), ConfigError> {
     }
 }
 
-fn read_frames(root: &Reader) -> Result<(Described, Vec<Example>), ConfigError> {
+fn read_frames(root: &Reader) -> Result<(AnyDescription, Vec<Example>), ConfigError> {
     let mut source = read_source(root)?;
     let description = root.check(described::Description::new(&mut source))?;
     let examples = source.keys.examples;
     root.check(check_count(examples.len(), MAX_EXAMPLES, "examples"))?;
-    Ok((Described::Frames(Arc::new(description)), examples))
+    Ok((AnyDescription::Frames(Arc::new(description)), examples))
 }
 
-fn read_modbus(root: &Reader, warnings: &mut Warnings) -> Result<Described, ConfigError> {
+fn read_modbus(root: &Reader, warnings: &mut Warnings) -> Result<AnyDescription, ConfigError> {
     let source = read_source(root)?;
     let description = root.check(modbus::Description::new(&source))?;
     for point in &source.points {
@@ -103,7 +103,7 @@ fn read_modbus(root: &Reader, warnings: &mut Warnings) -> Result<Described, Conf
             break;
         }
     }
-    Ok(Described::Modbus(Arc::new(description)))
+    Ok(AnyDescription::Modbus(Arc::new(description)))
 }
 
 fn read_source<Keys: DeserializeOwned, PointKeys: DeserializeOwned>(

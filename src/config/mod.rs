@@ -19,7 +19,7 @@ mod yaml;
 
 use std::path::{Path, PathBuf};
 
-pub use crate::families::Described;
+pub use crate::families::AnyDescription;
 pub use data::{Choice, DataPaths, DataRequest, Owners};
 pub use description_file::DescriptionFile;
 pub use devices::connection::read_connection;

@@ -5,8 +5,8 @@
 
 use std::time::{Duration, Instant};
 
-use super::description::Pace;
-use super::{Due, Setup};
+use super::description::PollRate;
+use super::{DueTimes, Setup};
 use crate::util::Backoff;
 
 /// The interval of a read that is made only once in a session.
@@ -20,10 +20,10 @@ const RETRY_BACKOFF: Backoff = Backoff::new(Duration::from_secs(5), Duration::fr
 const RECHECK_BACKOFF: Backoff = Backoff::new(Duration::from_secs(30), Duration::from_secs(3600));
 
 /// The interval that a description's `poll` stands for. Without one, the device's `poll` applies.
-pub fn described_interval(pace: Option<Pace>, setup: &Setup) -> Duration {
+pub fn described_interval(pace: Option<PollRate>, setup: &Setup) -> Duration {
     match pace {
-        Some(Pace::Once) => ONCE,
-        Some(Pace::Every(every)) => every.0,
+        Some(PollRate::Once) => ONCE,
+        Some(PollRate::Every(every)) => every.0,
         None => setup.poll,
     }
 }
@@ -53,7 +53,7 @@ impl Recheck {
     }
 
     /// Returns true if a recheck is due, and then starts the wait for the next one.
-    pub fn take(&mut self, now: Instant) -> bool {
+    pub fn poll_due(&mut self, now: Instant) -> bool {
         let is_due = self.due_at.is_some_and(|due_at| due_at <= now);
         if is_due {
             self.due_at = Some(now + self.backoff.next());
@@ -84,7 +84,7 @@ impl<K> Entry<K> {
 }
 
 /// The poll plan of one device. `K` is whatever its driver knows a read by.
-pub struct Agenda<K> {
+pub struct PollPlan<K> {
     /// Of the reads that are due at the same instant, the one nearest to the front goes first.
     entries: Vec<Entry<K>>,
     has_reply_since_timeout: bool,
@@ -93,13 +93,13 @@ pub struct Agenda<K> {
     needs_liveness_check: bool,
 }
 
-impl<K> Default for Agenda<K> {
+impl<K> Default for PollPlan<K> {
     fn default() -> Self {
         Self { entries: Vec::new(), has_reply_since_timeout: false, last_answered: None, needs_liveness_check: false }
     }
 }
 
-impl<K: Clone + PartialEq> Agenda<K> {
+impl<K: Clone + PartialEq> PollPlan<K> {
     /// Makes a plan of reads and their intervals. All are due at once, in the given order.
     pub fn new(reads: impl IntoIterator<Item = (K, Duration)>, now: Instant) -> Self {
         let mut plan = Self::default();
@@ -112,7 +112,7 @@ impl<K: Clone + PartialEq> Agenda<K> {
     /// Replaces the reads and their intervals. A read that stays keeps its timing.
     pub fn set_reads(&mut self, reads: impl IntoIterator<Item = (K, Duration)>, now: Instant) {
         let previous = std::mem::replace(self, Self::new(reads, now));
-        self.carry_on_from(previous);
+        self.continue_from(previous);
     }
 
     /// Adds a read that is first due at `due_at`. If the plan has that read already, it keeps its place and gets the
@@ -130,8 +130,8 @@ impl<K: Clone + PartialEq> Agenda<K> {
 
     /// Makes a new plan continue where the previous one had got to. A read that both have keeps its due time, unless
     /// its new interval ends sooner. A first round that was finished does not begin again.
-    pub fn carry_on_from(&mut self, mut previous: Self) {
-        let was_first_round_done = previous.first_round_done();
+    pub fn continue_from(&mut self, mut previous: Self) {
+        let was_first_round_done = previous.is_first_round_done();
         for entry in &mut self.entries {
             entry.was_tried = was_first_round_done;
             if let Some(old) = previous.entry(&entry.key) {
@@ -150,16 +150,16 @@ impl<K: Clone + PartialEq> Agenda<K> {
     }
 
     /// When the next ordinary read and the next background read are due.
-    pub fn due(&self) -> Due {
+    pub fn due_times(&self) -> DueTimes {
         let earliest = |is_background: bool| {
             let entries = self.entries.iter().filter(|entry| entry.is_background == is_background);
             entries.map(|entry| entry.due_at).min()
         };
-        Due { urgent: earliest(false), background: earliest(true), timer: None }
+        DueTimes { poll: earliest(false), background: earliest(true), timer: None }
     }
 
     /// Whether every read outside the background has been answered or given up on.
-    pub fn first_round_done(&self) -> bool {
+    pub fn is_first_round_done(&self) -> bool {
         self.entries.iter().all(|entry| entry.is_background || entry.was_tried)
     }
 
@@ -169,7 +169,7 @@ impl<K: Clone + PartialEq> Agenda<K> {
     }
 
     /// Gives the read that has waited longest, or else the one that will be due first, and plans its next turn.
-    pub fn take(&mut self, is_background: bool, now: Instant) -> Option<K> {
+    pub fn next_read(&mut self, is_background: bool, now: Instant) -> Option<K> {
         let rank = |entry: &Entry<K>| {
             // A read that has just timed out yields to other due reads, whose replies show that the device is there.
             let yields = entry.timeouts > 0 && !self.has_reply_since_timeout;
@@ -188,7 +188,7 @@ impl<K: Clone + PartialEq> Agenda<K> {
         Some(key)
     }
 
-    /// After a timeout, gives the read that was answered last, once. Making that read ahead of [`Self::take`] shows
+    /// After a timeout, gives the read that was answered last, once. Making that read ahead of [`Self::poll_due`] shows
     /// whether the device is gone or only ignores one request, as it may if a user's description chooses the requests.
     pub fn next_liveness_check(&mut self) -> Option<K> {
         let is_needed = std::mem::take(&mut self.needs_liveness_check);
@@ -196,14 +196,14 @@ impl<K: Clone + PartialEq> Agenda<K> {
     }
 
     /// Makes a read due no later than `at`.
-    pub fn hasten(&mut self, key: &K, at: Instant) {
+    pub fn bring_forward(&mut self, key: &K, at: Instant) {
         if let Some(entry) = self.entry(key) {
             entry.bring_forward(at);
         }
     }
 
     /// Makes every read due no later than `at`.
-    pub fn hasten_all(&mut self, at: Instant) {
+    pub fn bring_all_forward(&mut self, at: Instant) {
         for entry in &mut self.entries {
             entry.bring_forward(at);
         }
@@ -224,7 +224,7 @@ impl<K: Clone + PartialEq> Agenda<K> {
     }
 
     /// Records that the device has answered a read, even if only with a refusal.
-    pub fn answered(&mut self, key: &K) {
+    pub fn record_reply(&mut self, key: &K) {
         self.last_answered = Some(key.clone());
         self.needs_liveness_check = false;
         self.mark_tried(key);
@@ -240,7 +240,7 @@ impl<K: Clone + PartialEq> Agenda<K> {
 
     /// Records whether the reply to a read had data. A read without any may have met with noise, so it is retried
     /// ahead of its interval, after waits that double.
-    pub fn note_outcome(&mut self, key: &K, has_data: bool, now: Instant) {
+    pub fn record_has_data(&mut self, key: &K, has_data: bool, now: Instant) {
         let Some(entry) = self.entry(key) else { return };
         if has_data {
             entry.retry_backoff.reset();
@@ -254,7 +254,7 @@ impl<K: Clone + PartialEq> Agenda<K> {
     ///
     /// Returns true if the device ignores this read: it has timed out again, although another was answered in between.
     /// The driver should then make the read's points unknown.
-    pub fn missed(&mut self, key: Option<&K>, now: Instant) -> bool {
+    pub fn record_timeout(&mut self, key: Option<&K>, now: Instant) -> bool {
         self.needs_liveness_check = self.last_answered.as_ref() != key;
         let were_others_answered = std::mem::take(&mut self.has_reply_since_timeout);
         let mut is_ignored = false;
@@ -287,11 +287,11 @@ mod tests {
     const SECOND: Duration = Duration::from_secs(1);
 
     /// Makes and answers every read that is due, and returns those reads in order.
-    fn answer_due_reads(plan: &mut Agenda<char>, now: Instant) -> String {
+    fn answer_due_reads(plan: &mut PollPlan<char>, now: Instant) -> String {
         let mut reads = String::new();
-        while plan.due().urgent.is_some_and(|due| due <= now) {
-            let read = plan.take(false, now).unwrap();
-            plan.answered(&read);
+        while plan.due_times().poll.is_some_and(|due| due <= now) {
+            let read = plan.next_read(false, now).unwrap();
+            plan.record_reply(&read);
             reads.push(read);
         }
         reads
@@ -300,40 +300,40 @@ mod tests {
     #[test]
     fn reads_start_in_the_given_order_and_then_keep_their_own_intervals() {
         let start = Instant::now();
-        let mut plan = Agenda::new([('b', SECOND), ('a', SECOND * 2), ('c', ONCE)], start);
-        assert!(!plan.first_round_done());
+        let mut plan = PollPlan::new([('b', SECOND), ('a', SECOND * 2), ('c', ONCE)], start);
+        assert!(!plan.is_first_round_done());
         let rounds = [0, 1, 2, 3].map(|seconds| answer_due_reads(&mut plan, start + SECOND * seconds));
         assert_eq!(rounds, ["bac", "b", "ab", "b"]);
-        assert!(plan.first_round_done());
+        assert!(plan.is_first_round_done());
     }
 
     #[test]
     fn a_read_that_stays_keeps_its_timing_when_the_intervals_change() {
         let start = Instant::now();
-        let mut plan = Agenda::new([('a', SECOND * 5), ('b', ONCE)], start);
+        let mut plan = PollPlan::new([('a', SECOND * 5), ('b', ONCE)], start);
         answer_due_reads(&mut plan, start);
         plan.set_reads([('a', SECOND * 60), ('b', SECOND * 2), ('c', SECOND * 60)], start + SECOND);
-        assert!(plan.first_round_done());
+        assert!(plan.is_first_round_done());
         let rounds = [1, 3, 4].map(|seconds| answer_due_reads(&mut plan, start + SECOND * seconds));
         assert_eq!(rounds, ["c", "b", ""]);
-        assert_eq!(plan.take(false, start + SECOND * 5), Some('a'));
+        assert_eq!(plan.next_read(false, start + SECOND * 5), Some('a'));
     }
 
     #[test]
     fn a_timeout_is_followed_by_one_liveness_check_with_another_read() {
         let now = Instant::now();
-        let mut plan = Agenda::new([('a', SECOND), ('b', SECOND)], now);
-        plan.missed(Some(&'a'), now);
+        let mut plan = PollPlan::new([('a', SECOND), ('b', SECOND)], now);
+        plan.record_timeout(Some(&'a'), now);
         assert_eq!(plan.next_liveness_check(), None, "no read has been answered yet");
 
-        plan.answered(&'a');
-        plan.missed(Some(&'b'), now);
+        plan.record_reply(&'a');
+        plan.record_timeout(Some(&'b'), now);
         assert_eq!([plan.next_liveness_check(), plan.next_liveness_check()], [Some('a'), None]);
 
-        plan.missed(Some(&'a'), now);
+        plan.record_timeout(Some(&'a'), now);
         assert_eq!(plan.next_liveness_check(), None, "the read that timed out cannot be its own check");
 
-        plan.missed(Some(&'b'), now);
+        plan.record_timeout(Some(&'b'), now);
         plan.retain(|read| *read != 'a');
         assert_eq!(plan.next_liveness_check(), None, "a read that has left the plan is not made");
     }
@@ -341,33 +341,33 @@ mod tests {
     #[test]
     fn a_read_is_ignored_only_if_it_times_out_again_while_others_are_answered() {
         let now = Instant::now();
-        let mut plan = Agenda::new([('a', SECOND), ('b', SECOND)], now);
-        assert!(!plan.missed(Some(&'b'), now));
-        assert!(!plan.missed(Some(&'b'), now));
-        plan.answered(&'a');
-        assert!(plan.missed(Some(&'b'), now));
-        assert!(plan.first_round_done());
+        let mut plan = PollPlan::new([('a', SECOND), ('b', SECOND)], now);
+        assert!(!plan.record_timeout(Some(&'b'), now));
+        assert!(!plan.record_timeout(Some(&'b'), now));
+        plan.record_reply(&'a');
+        assert!(plan.record_timeout(Some(&'b'), now));
+        assert!(plan.is_first_round_done());
     }
 
     #[test]
     fn a_suspended_read_does_not_hold_up_the_first_round_and_comes_back() {
         let start = Instant::now();
-        let mut plan = Agenda::new([('a', ONCE), ('b', SECOND)], start);
+        let mut plan = PollPlan::new([('a', ONCE), ('b', SECOND)], start);
         plan.suspend('b', SECOND, start);
         assert_eq!(answer_due_reads(&mut plan, start + SECOND), "a");
-        assert!(plan.first_round_done());
+        assert!(plan.is_first_round_done());
         assert_eq!(answer_due_reads(&mut plan, start + SUSPENSION), "b");
     }
 
     #[test]
     fn a_read_without_data_is_retried_after_waits_that_double() {
         let mut now = Instant::now();
-        let mut plan = Agenda::new([('a', ONCE)], now);
+        let mut plan = PollPlan::new([('a', ONCE)], now);
         for seconds in [5, 10, 20] {
             answer_due_reads(&mut plan, now);
-            plan.note_outcome(&'a', false, now);
+            plan.record_has_data(&'a', false, now);
             now += SECOND * seconds;
-            assert_eq!(plan.due().urgent, Some(now));
+            assert_eq!(plan.due_times().poll, Some(now));
         }
     }
 }

@@ -9,26 +9,26 @@ pub struct Assumption {
     /// The assumption as the family's page in the manual lists it.
     pub text: &'static str,
     /// Checks the assumption against what a device has sent.
-    pub judge: fn(&Evidence) -> Verdict,
+    pub check: fn(&Evidence) -> CheckResult,
 }
 
 impl Assumption {
     /// An assumption that frames alone can neither confirm nor contradict.
-    pub const fn unseen(text: &'static str) -> Self {
-        Self { text, judge: |_| Verdict::NotSeen }
+    pub const fn uncheckable(text: &'static str) -> Self {
+        Self { text, check: |_| CheckResult::NotSeen }
     }
 }
 
 /// The result of checking an assumption. The text quotes the frames that show it.
 #[derive(Debug, PartialEq)]
-pub enum Verdict {
+pub enum CheckResult {
     Confirmed(String),
     Contradicted(String),
     /// No recorded frame bears on the assumption.
     NotSeen,
 }
 
-impl Verdict {
+impl CheckResult {
     /// Confirms the assumption if it `holds`, and otherwise contradicts it.
     pub fn of(holds: bool, example: String) -> Self {
         if holds { Self::Confirmed(example) } else { Self::Contradicted(example) }
@@ -57,7 +57,7 @@ pub struct Evidence {
     pub settings: serde_json::Value,
     pub exchanges: Vec<Exchange>,
     /// The frames that answered no request, each with its time in the transcript.
-    pub unasked: Vec<(Duration, Vec<u8>)>,
+    pub unsolicited: Vec<(Duration, Vec<u8>)>,
 }
 
 /// A frame as text, without line ends and stray bytes around it.
@@ -66,17 +66,17 @@ fn frame_text(frame: &[u8]) -> String {
 }
 
 /// Combines what single frames show. One contradiction outweighs any number of confirmations.
-fn combine(observations: impl Iterator<Item = (bool, String)>) -> Verdict {
+fn combine(observations: impl Iterator<Item = (bool, String)>) -> CheckResult {
     match observations.min_by_key(|(holds, _)| *holds) {
-        Some((holds, example)) => Verdict::of(holds, example),
-        None => Verdict::NotSeen,
+        Some((holds, example)) => CheckResult::of(holds, example),
+        None => CheckResult::NotSeen,
     }
 }
 
 impl Evidence {
     /// Checks an assumption against each exchange. `holds` gets the request and its reply, which is empty if none came.
     /// It returns whether the assumption holds, or `None` if the exchange does not bear on it.
-    pub fn by_exchanges(&self, holds: impl Fn(&str, &str) -> Option<bool>) -> Verdict {
+    pub fn check_exchanges(&self, holds: impl Fn(&str, &str) -> Option<bool>) -> CheckResult {
         combine(self.exchanges.iter().filter_map(|exchange| {
             let request = frame_text(&exchange.request);
             let reply = exchange.reply().map(|(_, frame)| frame_text(frame)).unwrap_or_default();
@@ -87,9 +87,9 @@ impl Evidence {
         }))
     }
 
-    /// Checks an assumption against each received frame, in the same way as [`Self::by_exchanges`].
-    pub fn by_frames(&self, holds: impl Fn(&[u8]) -> Option<bool>) -> Verdict {
-        let frames = self.exchanges.iter().flat_map(|exchange| &exchange.replies).chain(&self.unasked);
+    /// Checks an assumption against each received frame, in the same way as [`Self::check_exchanges`].
+    pub fn check_frames(&self, holds: impl Fn(&[u8]) -> Option<bool>) -> CheckResult {
+        let frames = self.exchanges.iter().flat_map(|exchange| &exchange.replies).chain(&self.unsolicited);
         combine(frames.filter_map(|(_, frame)| Some((holds(frame)?, format!("`{}`", printable(frame))))))
     }
 }

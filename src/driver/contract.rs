@@ -6,9 +6,9 @@
 //! A driver works in jobs. A job is one poll or one command, with all the exchanges that it takes, and its driver has
 //! the line to itself until the job ends:
 //!
-//! 1. [`Driver::poll`] or [`Driver::command`] starts the job, and returns its first request.
-//! 2. [`Driver::hear`] gets each frame that comes. For the reply it returns the next request, or the job's outcome.
-//! 3. If the request's wait runs out instead, the line calls [`Driver::abandon`] or [`Driver::proceed`], as the
+//! 1. [`Driver::start_poll`] or [`Driver::start_command`] starts the job, and returns its first request.
+//! 2. [`Driver::handle_frame`] gets each frame that comes. For the reply it returns the next request, or the job's outcome.
+//! 3. If the request's wait runs out instead, the line calls [`Driver::abort_job`] or [`Driver::resume_job`], as the
 //!    request's [`Wait`] says.
 
 use std::any::Any;
@@ -24,67 +24,67 @@ pub trait Driver: Any + Send {
     fn reset(&mut self, cx: &mut Context);
 
     /// Whether the session is set up and the first readings are in. Until then the line polls without regard to
-    /// [`Self::due`], the device is not online, and it gets no command except one that wakes it.
-    fn ready(&self) -> bool;
+    /// [`Self::due_times`], the device is not online, and it gets no command except one that wakes it.
+    fn is_ready(&self) -> bool;
 
     /// When the driver next wants to poll, and when its timer is next due.
-    fn due(&self) -> Due;
+    fn due_times(&self) -> DueTimes;
 
     /// What the line must allow for with this device. The line asks each time, so the answer may change.
-    fn needs(&self) -> Needs {
-        Needs::default()
+    fn line_needs(&self) -> LineNeeds {
+        LineNeeds::default()
     }
 
-    /// Starts the next poll. `background` says whether this turn is for [`Due::background`] or for [`Due::urgent`].
-    fn poll(&mut self, background: bool, cx: &mut Context) -> Step;
+    /// Starts the next poll. `background` says whether this turn is for [`DueTimes::background`] or for [`DueTimes::poll`].
+    fn start_poll(&mut self, background: bool, cx: &mut Context) -> Step;
 
     /// Starts a job that carries out a command, whose value is in the device's own units.
     /// The job's outcome is the command's result. A driver that can read a write back does so within the same job.
-    fn command(&mut self, command: Command, cx: &mut Context) -> Step;
+    fn start_command(&mut self, command: Command, cx: &mut Context) -> Step;
 
     /// Handles a received frame, and says what it was.
     ///
     /// Only a frame that is `awaited` came while this driver's request was waiting, and so can be its reply.
     /// Any other frame may be a report, a late reply, or the reply of another device on the line.
-    fn hear(&mut self, frame: &[u8], awaited: bool, cx: &mut Context) -> Heard;
+    fn handle_frame(&mut self, frame: &[u8], awaited: bool, cx: &mut Context) -> FrameKind;
 
     /// Continues the job when the wait of a request has ended, unless that wait was [`Wait::Reply`].
-    fn proceed(&mut self, cx: &mut Context) -> Step;
+    fn resume_job(&mut self, cx: &mut Context) -> Step;
 
     /// Drops the job, because its reply timed out or the line has withdrawn it. The line gives the job its outcome.
     /// A write may or may not have taken effect, so the driver must not keep a state that the write could have changed.
-    fn abandon(&mut self, cx: &mut Context);
+    fn abort_job(&mut self, cx: &mut Context);
 
     /// Handles something that happens on the line outside the exchanges of a job. A driver may ignore any event.
-    fn note(&mut self, event: LineEvent, cx: &mut Context);
+    fn handle_line_event(&mut self, event: LineEvent, cx: &mut Context);
 }
 
 /// What the line must allow for, beyond a device that only answers when it is asked.
 #[derive(Default)]
-pub struct Needs {
+pub struct LineNeeds {
     /// Whether the device is there, if that does not follow from its replies, as for one that only sends reports.
     pub is_present: Option<bool>,
     /// The device's watchdog must be fed with a request this often, whatever else is waiting for the line.
-    pub feed_every: Option<Duration>,
+    pub watchdog_interval: Option<Duration>,
     /// How long a healthy device may ignore requests. Timeouts do not take it offline before then.
-    pub patience: Duration,
+    pub max_unresponsive: Duration,
     /// The device may mistake another family's frames for a request, and answer them.
-    pub overhears: bool,
+    pub answers_foreign_frames: bool,
     /// A frame without content can mean something, so the line must not drop it.
-    pub hears_empty_frames: bool,
+    pub wants_empty_frames: bool,
     /// The other end answers each request with the reply to an earlier one. Only a reconnect ends that.
     pub is_out_of_step: bool,
     /// Something must be sent to the device before its driver shuts down.
-    pub farewell: Option<Farewell>,
+    pub shutdown_action: Option<ShutdownAction>,
 }
 
 /// Says that the device must not be left as it is, for example because its watchdog is armed.
-/// After [`LineEvent::Farewell`], the driver's next poll sends what is needed.
-pub struct Farewell {
+/// After [`LineEvent::ShutdownAction`], the driver's next poll sends what is needed.
+pub struct ShutdownAction {
     /// What can go wrong if that fails, in words for the log.
-    pub danger: &'static str,
+    pub risk: &'static str,
     /// The action is also needed when the bridge stops, and not only when the device leaves the configuration.
-    pub is_due_at_stop: bool,
+    pub is_needed_at_stop: bool,
 }
 
 /// Something that happens on a line, or to a station, outside the exchanges of a job.
@@ -94,22 +94,22 @@ pub enum LineEvent<'a> {
     /// The port has closed during a job. The driver may leave what it has received in [`Context::partial_reply`].
     Closed,
     /// Another device has had the line since this device's last job.
-    NeighbourServed,
+    OtherDeviceServed,
     /// A frame that was damaged on the wire, or the start of a frame that is too long. It cannot be a reply.
-    SpoiltFrame(&'a [u8]),
-    /// The time in [`Due::timer`] has come.
+    DamagedFrame(&'a [u8]),
+    /// The time in [`DueTimes::timer`] has come.
     TimerDue,
     /// A reload has changed the setup, but only in how often things are read.
-    NewPolls(Setup),
+    IntervalsChanged(Setup),
     /// This driver replaces the given one after a reload, and may take over what that one knew of the connection.
-    Succeeds(&'a dyn Any),
-    /// The driver is about to shut down. Its next poll should see to [`Needs::farewell`].
-    Farewell,
+    Replaces(&'a dyn Any),
+    /// The driver is about to shut down. Its next poll should see to [`LineNeeds::shutdown_action`].
+    ShuttingDown,
 }
 
 /// Why a station is leaving its line.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Leaving {
+pub enum RetireReason {
     /// The bridge is stopping.
     Stop,
     /// The device has been removed from the configuration.
@@ -120,9 +120,9 @@ pub enum Leaving {
 
 /// When a driver next has work of each kind. `None` means that it has none.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Due {
+pub struct DueTimes {
     /// The next ordinary poll.
-    pub urgent: Option<Instant>,
+    pub poll: Option<Instant>,
     /// The next poll that should only use spare line time, such as a read of settings.
     pub background: Option<Instant>,
     /// The next work that does not need the line. The driver gets [`LineEvent::TimerDue`] for it.
@@ -145,18 +145,23 @@ impl Context {
         Self { now, input_age: Duration::ZERO, updates: Vec::new(), partial_reply: None }
     }
 
-    pub fn tell(&mut self, update: Update) {
+    pub fn emit(&mut self, update: Update) {
         self.updates.push(update);
     }
 
     /// Emits a point's state, whether or not that has changed.
-    pub fn value(&mut self, point: impl Into<String>, value: impl Into<Value>) {
-        self.tell(Update::Value(point.into(), value.into()));
+    pub fn emit_value(&mut self, point: impl Into<String>, value: impl Into<Value>) {
+        self.emit(Update::Value(point.into(), value.into()));
     }
 
     /// Emits an event of a point, which is as old as the frame that is being handled.
-    pub fn event(&mut self, point: &'static str, kind: &'static str, details: Vec<(&'static str, serde_json::Value)>) {
-        self.tell(Update::Event(Event { point: point.into(), kind: kind.into(), details, age: self.input_age }));
+    pub fn emit_event(
+        &mut self,
+        point: &'static str,
+        kind: &'static str,
+        details: Vec<(&'static str, serde_json::Value)>,
+    ) {
+        self.emit(Update::Event(Event { point: point.into(), kind: kind.into(), details, age: self.input_age }));
     }
 }
 
@@ -173,9 +178,9 @@ pub struct Request {
     /// The length of a reply that may be long. Its time on the wire is added to the timeout.
     pub reply_bytes: usize,
     /// The reply may be the same bytes as the request, and must then not be mistaken for an adapter's echo.
-    pub may_be_mirrored: bool,
+    pub may_equal_reply: bool,
     /// The request changes something in the device, so a command's deadline holds for it even in the middle of a job.
-    pub moves: bool,
+    pub is_write: bool,
 }
 
 impl Request {
@@ -186,8 +191,8 @@ impl Request {
             after_silence: false,
             timeout: None,
             reply_bytes: 0,
-            may_be_mirrored: false,
-            moves: false,
+            may_equal_reply: false,
+            is_write: false,
         }
     }
 }
@@ -195,13 +200,13 @@ impl Request {
 /// What the line waits for after a request.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Wait {
-    /// A reply must come. Silence is a timeout, and leads to [`Driver::abandon`].
+    /// A reply must come. Silence is a timeout, and leads to [`Driver::abort_job`].
     Reply,
-    /// Frames may follow. Silence ends them, even an unfinished last one, and leads to [`Driver::proceed`].
+    /// Frames may follow. Silence ends them, even an unfinished last one, and leads to [`Driver::resume_job`].
     Quiet,
-    /// Frames may come during the pause, but its end does not complete one. Then [`Driver::proceed`] is called.
+    /// Frames may come during the pause, but its end does not complete one. Then [`Driver::resume_job`] is called.
     Pause,
-    /// [`Driver::proceed`] is called at once.
+    /// [`Driver::resume_job`] is called at once.
     Nothing,
 }
 
@@ -222,17 +227,17 @@ impl Step {
     pub const OK: Self = Self::Done(Outcome::OK);
 
     /// Sends a request that must get a reply.
-    pub fn ask(bytes: impl Into<Vec<u8>>) -> Self {
+    pub fn request(bytes: impl Into<Vec<u8>>) -> Self {
         Self::Send(Request::new(bytes, Wait::Reply))
     }
 
     /// Sends a request that gets no reply.
-    pub fn tell(bytes: impl Into<Vec<u8>>) -> Self {
+    pub fn send_without_reply(bytes: impl Into<Vec<u8>>) -> Self {
         Self::Send(Request::new(bytes, Wait::Nothing))
     }
 
     /// Sends nothing, and accepts further frames until the line is quiet.
-    pub fn listen_on() -> Self {
+    pub fn listen_until_quiet() -> Self {
         Self::Send(Request::new([], Wait::Quiet))
     }
 
@@ -249,10 +254,10 @@ impl Step {
         }
     }
 
-    /// Sets [`Request::moves`], if this step sends a request.
-    pub fn moving(self, moves: bool) -> Self {
+    /// Sets [`Request::is_write`], if this step sends a request.
+    pub fn writes(self, moves: bool) -> Self {
         match self {
-            Self::Send(request) => Self::Send(Request { moves, ..request }),
+            Self::Send(request) => Self::Send(Request { is_write: moves, ..request }),
             other => other,
         }
     }
@@ -270,7 +275,7 @@ impl Step {
 
 /// What a driver found a received frame to be.
 #[derive(Clone, Debug, PartialEq)]
-pub enum Heard {
+pub enum FrameKind {
     /// The frame belongs to the job, which goes on with this step.
     Reply(Step),
     /// The device sent the frame by itself. Any job goes on waiting.

@@ -44,7 +44,7 @@ fn split_at_secret<'a>(request: &'a [u8], masked: &[u8]) -> Option<(&'a [u8], &'
 
 impl EchoMask {
     /// Records a request. `masked` is the request as it may be shown, so whatever that hides is the secret.
-    pub fn note_request(&mut self, request: &[u8], masked: &[u8]) {
+    pub fn record_request(&mut self, request: &[u8], masked: &[u8]) {
         if let Some((prefix, secret)) = split_at_secret(request, masked) {
             let sent =
                 SentSecret { secret: secret.into(), prefix: prefix.into(), requests_since: 0, received: Vec::new() };
@@ -138,9 +138,9 @@ mod tests {
     /// The frames after masking, with `|` between them and `*` for each mask.
     fn shown(prefix: &str, secret: &str, later_requests: usize, frames: &[&str]) -> String {
         let mut mask = EchoMask::default();
-        mask.note_request(format!("{prefix}{secret}\r").as_bytes(), format!("{prefix}********\r").as_bytes());
+        mask.record_request(format!("{prefix}{secret}\r").as_bytes(), format!("{prefix}********\r").as_bytes());
         for _ in 0..later_requests {
-            mask.note_request(b"A\r", b"A\r");
+            mask.record_request(b"A\r", b"A\r");
         }
         let shown = frames.iter().map(|frame| String::from_utf8(mask.apply(frame.as_bytes()).into()).unwrap());
         shown.collect::<Vec<_>>().join("|").replace(Secret::MASK, "*")

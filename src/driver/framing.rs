@@ -13,17 +13,17 @@ pub trait Cutter: Debug + Send + Sync {
 
     /// Whether the frame that was just cut may be only data inside a longer frame that has begun.
     /// The buffer is then kept, so that the longer frame can still be found.
-    fn may_go_on(&self, _buffer: &[u8]) -> bool {
+    fn may_continue(&self, _buffer: &[u8]) -> bool {
         false
     }
 
     /// The longest pause that a frame may have within it. A longer one marks the frame as damaged.
-    fn longest_stall(&self) -> Option<Duration> {
+    fn max_pause(&self) -> Option<Duration> {
         None
     }
 
     /// How many bytes at the end of the buffer are a separate message that interrupts the frame. They are dropped.
-    fn aside(&self, _buffer: &[u8]) -> usize {
+    fn interruption_length(&self, _buffer: &[u8]) -> usize {
         0
     }
 
@@ -47,9 +47,9 @@ fn is_filler(byte: u8) -> bool {
 #[derive(Clone, Debug)]
 pub enum Cut {
     /// By a function that works as [`Cutter::cut`] does.
-    Fixed(fn(&[u8]) -> Option<&[u8]>),
+    Function(fn(&[u8]) -> Option<&[u8]>),
     /// By a cutter, which can have data and further rules.
-    By(Arc<dyn Cutter>),
+    Cutter(Arc<dyn Cutter>),
 }
 
 /// How a protocol's frames are found in the bytes from a line.
@@ -63,24 +63,24 @@ pub struct Framing {
     /// The device sends reports by itself, so a quiet line cannot be waited for and no input may be thrown away.
     pub unsolicited: bool,
     /// The driver itself tells live input from what a serial server had buffered, so the line need not drop that.
-    pub sifts_backlog: bool,
+    pub handles_backlog: bool,
     /// The length of the longest frame. Anything longer is skipped.
-    pub longest: usize,
+    pub max_length: usize,
 }
 
 impl Framing {
     /// Frames that end in CR. An LF before a frame is dropped, and so are the stray bytes of an RS-485 bus.
     pub const CARRIAGE_RETURN: Self = Self {
         name: Cow::Borrowed("lines that end in CR"),
-        cut: Cut::Fixed(|buffer| {
+        cut: Cut::Function(|buffer| {
             let line = buffer.strip_suffix(b"\r")?;
             let start = line.iter().take_while(|byte| is_filler(**byte)).count();
             Some(&line[start..])
         }),
         silence: None,
         unsolicited: false,
-        sifts_backlog: false,
-        longest: 1024,
+        handles_backlog: false,
+        max_length: 1024,
     };
 }
 
@@ -127,7 +127,7 @@ impl Framer {
     }
 
     /// Records that the next byte is damaged. That damages its frame, unless it is only a stray byte between frames.
-    pub fn note_damage(&mut self, byte: u8) {
+    pub fn record_damaged_byte(&mut self, byte: u8) {
         let is_between_frames = self.buffer.iter().all(|byte| is_filler(*byte));
         if !(is_between_frames && is_glitch(byte)) {
             self.mark_damaged();
@@ -141,22 +141,22 @@ impl Framer {
     }
 
     /// Records the pause before the next byte. A pause that is too long damages a frame that has begun.
-    pub fn note_pause(&mut self, pause: Duration) {
-        let Cut::By(cutter) = &self.framing.cut else { return };
-        let is_too_long = cutter.longest_stall().is_some_and(|longest| pause > longest);
+    pub fn record_pause(&mut self, pause: Duration) {
+        let Cut::Cutter(cutter) = &self.framing.cut else { return };
+        let is_too_long = cutter.max_pause().is_some_and(|longest| pause > longest);
         if is_too_long && self.buffer.iter().any(u8::is_ascii_graphic) {
             self.mark_damaged();
         }
     }
 
     /// Records that the last bytes waited before they were read. Reports may have run together in them.
-    pub fn note_backlog(&mut self) {
+    pub fn record_backlog(&mut self) {
         self.has_waited |= self.framing.unsolicited && !self.buffer.is_empty();
     }
 
     /// See [`Cutter::rest_of_end`].
     pub fn rest_of_end(&self, echo: &[u8]) -> &[u8] {
-        if let Cut::By(cutter) = &self.framing.cut { cutter.rest_of_end(echo) } else { &[] }
+        if let Cut::Cutter(cutter) = &self.framing.cut { cutter.rest_of_end(echo) } else { &[] }
     }
 
     /// Removes the start of a frame whose end has not come, and returns it if it is intact and not blank.
@@ -195,25 +195,25 @@ impl Framer {
     pub fn push(&mut self, byte: u8) -> Option<Piece> {
         self.buffer.push(byte);
         let frame = match &self.framing.cut {
-            Cut::Fixed(cut) => cut(&self.buffer),
-            Cut::By(cutter) => cutter.cut(&self.buffer),
+            Cut::Function(cut) => cut(&self.buffer),
+            Cut::Cutter(cutter) => cutter.cut(&self.buffer),
         };
         if let Some(frame) = frame {
             let piece = self.piece_of(frame.to_vec());
-            let may_go_on = matches!(&self.framing.cut, Cut::By(cutter) if cutter.may_go_on(&self.buffer));
+            let may_go_on = matches!(&self.framing.cut, Cut::Cutter(cutter) if cutter.may_continue(&self.buffer));
             if !may_go_on {
                 self.clear();
             }
             return piece;
         }
-        if let Cut::By(cutter) = &self.framing.cut {
-            self.buffer.truncate(self.buffer.len() - cutter.aside(&self.buffer));
+        if let Cut::Cutter(cutter) = &self.framing.cut {
+            self.buffer.truncate(self.buffer.len() - cutter.interruption_length(&self.buffer));
         }
-        if self.buffer.len() <= self.framing.longest {
+        if self.buffer.len() <= self.framing.max_length {
             return None;
         }
         // The last byte is kept, because it may be the first half of the frame's end.
-        let start = self.buffer.drain(..self.framing.longest).collect();
+        let start = self.buffer.drain(..self.framing.max_length).collect();
         if self.condition == Condition::Overlong {
             return None;
         }

@@ -7,7 +7,7 @@
 //! - [`Driver`] speaks the protocol with that device, one job at a time.
 //! - [`Probe`] looks for a device during a scan.
 //!
-//! The main tools are [`Framing`], which cuts bytes into frames, the poll plan ([`agenda::Agenda`]), which times the
+//! The main tools are [`Framing`], which cuts bytes into frames, the poll plan ([`agenda::PollPlan`]), which times the
 //! recurring reads, and [`PointStates`], which keeps the assumed states of outputs that cannot be read back.
 
 pub mod agenda;
@@ -25,13 +25,15 @@ mod setup;
 pub mod stand_ins;
 pub mod text;
 
-pub use assumption::{Assumption, Evidence, Exchange, Verdict};
-pub use contract::{Context, Driver, Due, Farewell, Heard, Leaving, LineEvent, Needs, Request, Step, Wait};
+pub use assumption::{Assumption, CheckResult, Evidence, Exchange};
+pub use contract::{
+    Context, Driver, DueTimes, FrameKind, LineEvent, LineNeeds, Request, RetireReason, ShutdownAction, Step, Wait,
+};
 pub use echo_mask::EchoMask;
 pub use framing::{Cut, Cutter, Framer, Framing, Piece};
 pub use point_states::PointStates;
-pub use probe::{Finding, Probe, Probed, Sweep};
-pub use profile::{Caller, Family, Polling, Profile, Traits};
-pub use serial_format::{Format, Parity};
-pub use setup::{DriverOptions, Setup, Via};
-pub use stand_ins::StandIns;
+pub use probe::{FoundDevice, Probe, ProbeResult, Sweep};
+pub use profile::{DeviceTraits, DialInIdentity, Family, PollLoad, Profile};
+pub use serial_format::{Parity, SerialFormat};
+pub use setup::{DriverOptions, LinkKind, Setup};
+pub use stand_ins::Pseudonyms;

@@ -60,7 +60,7 @@ impl ByteOrder {
 
 impl Layout {
     /// Parses the name of a layout, such as `u8`, `i16le`, `f32cdab` or `bcd3`.
-    pub fn named(name: &str) -> Option<Self> {
+    pub fn parse(name: &str) -> Option<Self> {
         let endings =
             [("le", ByteOrder::Dcba), ("be", ByteOrder::Abcd), ("cdab", ByteOrder::Cdab), ("badc", ByteOrder::Badc)];
         let ordered = endings.into_iter().find_map(|(ending, order)| Some((name.strip_suffix(ending)?, order)));
@@ -146,7 +146,7 @@ impl Layout {
 
     /// Whether a field holds a code. A code in hex gives the field's bits, as `0xFFFF` does, and any other gives its
     /// number, as `-1` does.
-    pub fn holds(self, field: &[u8], code: &str) -> bool {
+    pub fn has_code(self, field: &[u8], code: &str) -> bool {
         if is_hex(code) {
             self.read_bits(field).map(i128::from) == parse_integer(code)
         } else {
@@ -154,7 +154,7 @@ impl Layout {
         }
     }
 
-    /// The field for a code, which is written as for [`Self::holds`].
+    /// The field for a code, which is written as for [`Self::has_code`].
     pub fn write_code(self, code: &str) -> Option<Vec<u8>> {
         if is_hex(code) {
             self.write_bits(parse_integer(code)?.try_into().ok()?)
@@ -181,7 +181,7 @@ mod tests {
             ("f64", b"\x3f\xb9\x99\x99\x99\x99\x99\x9a", 0.1),
             ("bcd3le", b"\x56\x34\x12", 123_456.0),
         ] {
-            let layout = Layout::named(name).unwrap();
+            let layout = Layout::parse(name).unwrap();
             assert_eq!((layout.read(bytes), layout.write(number)), (number.into(), Some(bytes.to_vec())), "{name}");
         }
     }
@@ -197,7 +197,7 @@ mod tests {
 
     #[test]
     fn an_invalid_number_is_unknown_and_a_number_that_does_not_fit_is_not_written() {
-        let layout = |name| Layout::named(name).unwrap();
+        let layout = |name| Layout::parse(name).unwrap();
         assert_eq!(
             [layout("f32").read(b"\x7f\xc0\0\0"), layout("bcd1").read(b"\x1e")],
             [Value::Unknown, Value::Unknown]
@@ -205,6 +205,6 @@ mod tests {
         for (name, number) in [("u8", 256.0), ("u16", -1.0), ("i8", 128.0), ("bcd1", 100.0), ("f32", 1e39)] {
             assert_eq!(layout(name).write(number), None, "{name}");
         }
-        assert!(["0x8000", "-32768"].iter().all(|code| layout("i16").holds(b"\x80\0", code)));
+        assert!(["0x8000", "-32768"].iter().all(|code| layout("i16").has_code(b"\x80\0", code)));
     }
 }

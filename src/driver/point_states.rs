@@ -37,7 +37,7 @@ impl PointStates {
 
     /// Sets and emits a point's state, and cancels the expiry of its previous state.
     pub fn set(&mut self, name: &str, value: Value, cx: &mut Context) {
-        cx.value(name, value.clone());
+        cx.emit_value(name, value.clone());
         self.0.insert(name.to_owned(), State { value: Some(value), expiry: None });
     }
 
@@ -78,7 +78,7 @@ impl PointStates {
     fn forget_where(&mut self, is_chosen: impl Fn(&State) -> bool, cx: &mut Context) {
         for (name, state) in &mut self.0 {
             if is_chosen(state) {
-                cx.value(name, Value::Unknown);
+                cx.emit_value(name, Value::Unknown);
                 *state = State { value: Some(Value::Unknown), expiry: None };
             }
         }
@@ -93,7 +93,7 @@ impl PointStates {
     pub fn handle_timer(&mut self, cx: &mut Context) {
         for (name, state) in &mut self.0 {
             if let Some((_, next)) = state.expiry.take_if(|(at, _)| *at <= cx.now) {
-                cx.value(name, next.clone());
+                cx.emit_value(name, next.clone());
                 state.value = Some(next);
             }
         }

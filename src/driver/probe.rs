@@ -1,12 +1,12 @@
 //! The [`Probe`] trait, with which a family tells a scan how to look for its devices.
 
-use super::{Format, Framing};
+use super::{Framing, SerialFormat};
 
 /// One pass of a scan, which tries one protocol with a probe for each address.
 pub struct Sweep {
     /// The name of the protocol, as the scan shows it.
     pub title: &'static str,
-    pub format: Format,
+    pub format: SerialFormat,
     pub framing: Framing,
     /// The devices that this sweep finds would mistake other families' probes for commands.
     /// So the sweep runs even if the scan is for another family.
@@ -20,22 +20,22 @@ pub trait Probe: Send {
     fn request(&self) -> Vec<u8>;
 
     /// Handles each frame that follows the request, and at last `None` if the wait runs out without a result.
-    fn hear(&mut self, frame: Option<&[u8]>) -> Probed;
+    fn handle_frame(&mut self, frame: Option<&[u8]>) -> ProbeResult;
 }
 
 /// What a probe makes of a frame, or of the end of its wait.
 #[derive(Debug, PartialEq)]
-pub enum Probed {
+pub enum ProbeResult {
     /// The frame is not from the device, so the wait goes on. At the end of the wait, the device is not there.
     Nothing,
     /// The scan is to send [`Probe::request`] again, which may now be another frame.
     Again,
-    Found(Finding),
+    Found(FoundDevice),
 }
 
 /// A device that a scan has found.
 #[derive(Debug, PartialEq)]
-pub struct Finding {
+pub struct FoundDevice {
     /// The address as the scan shows it. It is empty for a device that has its line to itself, which ends the scan.
     pub address: String,
     /// The keys and values that the device needs in the configuration.

@@ -9,7 +9,7 @@ use std::time::Duration;
 use schemars::{Schema, SchemaGenerator};
 use serde::Serialize;
 
-use super::{Assumption, Driver, Format, Framing, Setup, StandIns, Sweep, Via};
+use super::{Assumption, Driver, Framing, LinkKind, Pseudonyms, SerialFormat, Setup, Sweep};
 use crate::behaviour::GateSettings;
 use crate::model::{ConfigError, HumanDuration, OptionsByPoint, Row, printable};
 
@@ -23,13 +23,13 @@ pub struct Family {
     pub title: &'static str,
     pub manufacturer: Option<&'static str>,
     /// The default TCP port, for a device that has a network socket of its own.
-    pub usual_tcp_port: Option<u16>,
+    pub default_tcp_port: Option<u16>,
     /// Makes the JSON schema of the family's own keys.
     pub schema: fn(&mut SchemaGenerator) -> Schema,
     /// What the driver assumes without it having been seen on hardware.
     pub assumptions: &'static [Assumption],
     /// Makes the read-only sweeps that find devices of this family, over the given addresses or the default ones.
-    pub sweeps: fn(Option<RangeInclusive<u16>>, Via) -> Vec<Sweep>,
+    pub sweeps: fn(Option<RangeInclusive<u16>>, LinkKind) -> Vec<Sweep>,
     /// A scan looks for this family only on request, and then sends no byte of another protocol.
     pub is_scanned_alone: bool,
 }
@@ -38,7 +38,7 @@ pub struct Family {
 pub trait Profile: PlainSettings + Debug + Send + Sync {
     /// Checks what the types of the settings cannot, for a device that is reached `via` this kind of port.
     /// The error names the key that is wrong.
-    fn validate(&self, via: Via) -> Result<(), ConfigError>;
+    fn validate(&self, via: LinkKind) -> Result<(), ConfigError>;
 
     /// The table of every point that a device with these settings might have. The driver announces those that it has.
     fn catalog(&self) -> Arc<[Row]>;
@@ -58,7 +58,7 @@ pub trait Profile: PlainSettings + Debug + Send + Sync {
     fn address(&self) -> Option<String>;
 
     /// The device's defaults, and the facts about it that other parts of the bridge need.
-    fn traits(&self) -> Traits;
+    fn traits(&self) -> DeviceTraits;
 
     /// Where an output is in the device, for a family in which users choose the names of points.
     /// A saved timer then cannot move to another output when a name is given to that.
@@ -73,25 +73,25 @@ pub trait Profile: PlainSettings + Debug + Send + Sync {
 
     /// The load of each read that recurs outside the background. From these the bridge estimates whether a line
     /// is fast enough for its devices.
-    fn polling(&self, _setup: &Setup) -> Vec<Polling> {
+    fn poll_loads(&self, _setup: &Setup) -> Vec<PollLoad> {
         Vec::new()
     }
 
     /// Whether the device reports this input's changes by itself, so that they do not depend on polls.
-    fn reports(&self, _input: &str) -> bool {
+    fn reports_changes_of(&self, _input: &str) -> bool {
         false
     }
 
     /// Adds the point options that follow from those that the user has given.
-    fn imply(&self, _options: &mut OptionsByPoint) {}
+    fn add_implied_options(&self, _options: &mut OptionsByPoint) {}
 
     /// The settings of the gate that the device controls, if it is made for a gate.
-    fn own_gate(&self, _options: &OptionsByPoint) -> Option<GateSettings> {
+    fn built_in_gate(&self, _options: &OptionsByPoint) -> Option<GateSettings> {
         None
     }
 
     /// How to recognise this device when it dials in, if it can say who it is.
-    fn caller(&self) -> Option<Caller> {
+    fn dial_in_identity(&self) -> Option<DialInIdentity> {
         None
     }
 
@@ -107,12 +107,12 @@ pub trait Profile: PlainSettings + Debug + Send + Sync {
 
     /// Replaces the serial numbers, phone numbers, tags and messages in a frame with pseudonyms, for a transcript
     /// that is to be shared. The frame is given with its end.
-    fn disguise(&self, frame: &[u8], _pseudonyms: &StandIns) -> Vec<u8> {
+    fn pseudonymise(&self, frame: &[u8], _pseudonyms: &Pseudonyms) -> Vec<u8> {
         frame.to_vec()
     }
 
     /// Whether a frame is one that the device sends by itself, and so answers no request.
-    fn is_unasked(&self, _frame: &[u8]) -> bool {
+    fn is_unsolicited(&self, _frame: &[u8]) -> bool {
         false
     }
 }
@@ -137,11 +137,11 @@ impl<T: Any + PartialEq + Serialize> PlainSettings for T {
 }
 
 /// A device's defaults for the keys that all families share, and facts about it that other parts of the bridge need.
-pub struct Traits {
+pub struct DeviceTraits {
     /// The default of `poll`. The fields down to `rts` are likewise the defaults of their keys.
     pub poll: Duration,
     pub timeout: Duration,
-    pub format: Format,
+    pub format: SerialFormat,
     pub gap: Option<HumanDuration>,
     pub dtr: Option<bool>,
     pub rts: Option<bool>,
@@ -152,38 +152,38 @@ pub struct Traits {
     /// On a serial line the device finds the start of a request by a pause of 3.5 characters before it.
     pub frames_by_silence: bool,
     /// How many bytes at the start of a request are a transaction id, which its reply repeats.
-    pub numbering_bytes: usize,
+    pub transaction_id_bytes: usize,
     /// Raw frames that a diagnosis sends. They change nothing, and their replies bear on the family's assumptions.
-    pub inquiries: &'static [&'static str],
+    pub diagnostic_frames: &'static [&'static str],
     /// The settings that `settings restore` cannot bring back, in words for the user.
     pub copied_by_hand: &'static [&'static str],
     /// The family's models have nothing in common, so the settings of one model do not suit another.
-    pub is_type_of_its_own: bool,
+    pub settings_depend_on_model: bool,
 }
 
-impl Default for Traits {
+impl Default for DeviceTraits {
     fn default() -> Self {
         Self {
             poll: Duration::from_secs(1),
             timeout: Duration::from_secs(1),
-            format: Format::USUAL,
+            format: SerialFormat::DEFAULT,
             gap: None,
             dtr: None,
             rts: None,
             manufacturer: None,
             is_networked: false,
             frames_by_silence: false,
-            numbering_bytes: 0,
-            inquiries: &[],
+            transaction_id_bytes: 0,
+            diagnostic_frames: &[],
             copied_by_hand: &[],
-            is_type_of_its_own: false,
+            settings_depend_on_model: false,
         }
     }
 }
 
 /// The load that one recurring read puts on a line.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Polling {
+pub struct PollLoad {
     pub every: Duration,
     /// The bytes of its requests and of typical replies together.
     pub bytes: usize,
@@ -193,11 +193,11 @@ pub struct Polling {
 
 /// How a device that dials in is asked who it is.
 #[derive(Clone, Debug)]
-pub struct Caller {
+pub struct DialInIdentity {
     /// The name that this device is expected to give, in any case.
     pub name: String,
     /// The request that asks for the name.
-    pub question: &'static [u8],
+    pub request: &'static [u8],
     /// Finds the name in a frame, if that is the reply.
-    pub answer: fn(&[u8]) -> Option<String>,
+    pub parse_name: fn(&[u8]) -> Option<String>,
 }

@@ -7,15 +7,15 @@ use serde::{Deserialize, Serialize};
 
 /// The baud rate and the character format of a serial line.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Format {
+pub struct SerialFormat {
     pub baud: u32,
     pub data_bits: u8,
     pub parity: Parity,
     pub stop_bits: u8,
 }
 
-impl Format {
-    pub const USUAL: Self = Self { baud: 9600, data_bits: 8, parity: Parity::None, stop_bits: 1 };
+impl SerialFormat {
+    pub const DEFAULT: Self = Self { baud: 9600, data_bits: 8, parity: Parity::None, stop_bits: 1 };
 
     /// The silence that separates two frames in Modbus RTU: 3.5 characters, and at least 1.75 ms.
     pub fn frame_gap(&self) -> Duration {

@@ -11,7 +11,7 @@ use crate::model::{HumanDuration, OptionsByPoint, Point, PointOptions, Role, Row
 /// stay.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Setup {
-    pub via: Via,
+    pub via: LinkKind,
     pub baud: u32,
     /// How often to read the points that have no `poll` of their own.
     pub poll: Duration,
@@ -108,7 +108,7 @@ impl Setup {
 
     /// The slots of a row that the configuration may have enabled. A row can have a thousand slots, so all of them are
     /// listed only if a pattern enables points.
-    pub fn slots_of_interest(&self, row: &Row) -> Vec<String> {
+    pub fn possibly_enabled_slots(&self, row: &Row) -> Vec<String> {
         if self.options.0.patterns().any(|(_, options)| options.enabled == Some(true)) {
             return row.slots.all();
         }
@@ -140,7 +140,7 @@ impl Setup {
 
 /// How the bridge reaches a device.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Via {
+pub enum LinkKind {
     Serial,
     /// The bridge opens a TCP connection.
     Tcp,

@@ -5,9 +5,9 @@ use std::hash::{BuildHasher, RandomState};
 
 /// Makes pseudonyms. The same text gets the same pseudonym throughout one transcript, and another in the next.
 #[derive(Default)]
-pub struct StandIns(RandomState);
+pub struct Pseudonyms(RandomState);
 
-impl StandIns {
+impl Pseudonyms {
     fn random(&self, text: &str) -> fastrand::Rng {
         fastrand::Rng::with_seed(self.0.hash_one(text.to_uppercase()))
     }

@@ -47,7 +47,7 @@ families! {
 }
 
 /// Finds a family by its name or an alias. Case and punctuation are ignored.
-pub fn family(name: &str) -> Result<&'static Family, String> {
+pub fn find_family(name: &str) -> Result<&'static Family, String> {
     let alphanumerics = name.chars().filter(|character| character.is_alphanumeric());
     let wanted: String = alphanumerics.flat_map(char::to_lowercase).collect();
     let found = FAMILIES.iter().find(|family| family.name == wanted || family.aliases.contains(&wanted.as_str()));
@@ -62,12 +62,12 @@ const MODEL_ALIASES: [(&str, &str); 2] = [("voltronic", "voltronicpi30"), ("pi30
 
 /// A checked description of either family.
 #[derive(Clone, Debug, PartialEq)]
-pub enum Described {
+pub enum AnyDescription {
     Frames(Arc<described::Description>),
     Modbus(Arc<modbus::Description>),
 }
 
-impl Described {
+impl AnyDescription {
     /// The `type` of the devices that use this description.
     pub fn family(&self) -> &'static str {
         match self {
@@ -98,7 +98,7 @@ impl Described {
     }
 
     /// The description's `model` and `tried`. Each is empty if it is left out.
-    pub fn about(&self) -> [&str; 2] {
+    pub fn model_and_tried(&self) -> [&str; 2] {
         let header = self.header();
         [header.model(), header.tried.as_deref()].map(Option::unwrap_or_default)
     }
@@ -128,7 +128,7 @@ pub fn built_in_models() -> impl Iterator<Item = (&'static str, &'static str, &'
 }
 
 /// The text of the built-in description with this name. Case, spaces, dashes and underscores are ignored.
-pub fn built_in(name: &str) -> Option<&'static str> {
+pub fn built_in_description(name: &str) -> Option<&'static str> {
     let normalise = |name: &str| name.to_lowercase().replace(['_', '-', ' '], "");
     let name = normalise(name);
     let alias = MODEL_ALIASES.iter().find(|(alias, _)| *alias == name);

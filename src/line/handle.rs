@@ -11,7 +11,7 @@ use super::scheduler::Scheduler;
 use super::task::{Control, LineRunner};
 use super::{Brake, Handover, Key, LineMeters, LineSettings, Shared, Station, StationSettings};
 use crate::behaviour::News;
-use crate::driver::Leaving;
+use crate::driver::RetireReason;
 use crate::model::{Command, Ticket};
 use crate::util::{clock, critical_task};
 
@@ -39,7 +39,7 @@ impl Line {
         let meters = Arc::new(meters);
         let profile = &example.profile;
         let scheduler = Scheduler::new(settings.clone(), profile.framing(), meters.clone(), clock::now());
-        let opener = Opener::new(settings.clone(), profile.caller(), shared.listeners.clone());
+        let opener = Opener::new(settings.clone(), profile.dial_in_identity(), shared.listeners.clone());
         let brake = Brake::default();
         let runner = Box::new(LineRunner::new(scheduler, inbox, meters.clone(), brake.clone(), shared));
         let task = tokio::spawn(critical_task("a line", runner.run(Box::new(opener))));
@@ -67,7 +67,7 @@ impl Line {
     }
 
     /// Shuts one station down, and removes it from the line.
-    pub fn retire(&self, key: Key, reason: Leaving) {
+    pub fn retire(&self, key: Key, reason: RetireReason) {
         _ = self.control.send(Control::ShutDownStation(key, reason));
     }
 
@@ -82,7 +82,7 @@ impl Line {
     }
 
     /// Asks the line to stop now. The future ends when its port is closed.
-    pub fn stop(&self, task: LineTask, reason: Leaving) -> impl Future<Output = Option<Handover>> + use<> {
+    pub fn stop(&self, task: LineTask, reason: RetireReason) -> impl Future<Output = Option<Handover>> + use<> {
         _ = self.control.send(Control::Stop(reason));
         async move { task.await.ok() }
     }

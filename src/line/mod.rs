@@ -14,7 +14,7 @@ mod task;
 #[cfg(test)]
 mod tests;
 
-pub use crate::driver::Leaving;
+pub use crate::driver::RetireReason;
 pub use brake::{Brake, Hold};
 pub use handle::{Line, LineTask};
 pub use handover::Handover;

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use super::Port;
 use crate::behaviour::Behaviours;
-use crate::driver::{Format, Profile, Setup};
+use crate::driver::{Profile, SerialFormat, Setup};
 
 /// A device or a serial server has finished sending after a pause of this time plus that of `SILENT_CHARACTERS`.
 const SILENCE: Duration = Duration::from_millis(100);
@@ -25,7 +25,7 @@ pub struct Signals {
 #[derive(Clone, Debug, PartialEq)]
 pub struct LineSettings {
     pub port: Port,
-    pub format: Format,
+    pub format: SerialFormat,
     pub signals: Signals,
     /// The adapter echoes what is sent, as two-wire RS-485 adapters do.
     pub echo: bool,

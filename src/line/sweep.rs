@@ -7,7 +7,7 @@ use tokio::time::{Instant, timeout_at};
 use super::port::transport::Transport;
 use super::scheduler::deframer::Deframer;
 use super::{Port, Signals};
-use crate::driver::{Finding, Format, Framing, Piece, Probe, Probed};
+use crate::driver::{FoundDevice, Framing, Piece, Probe, ProbeResult, SerialFormat};
 use crate::model::printable;
 
 /// ESC and CR. For each family, one or the other empties the device's input buffer.
@@ -27,11 +27,11 @@ pub struct Unrecognised {
 pub struct Sweeper {
     transport: Transport,
     deframer: Deframer,
-    format: Format,
+    format: SerialFormat,
 }
 
 impl Sweeper {
-    pub async fn open(port: &Port, format: Format, framing: Framing, signals: Signals) -> Result<Self, String> {
+    pub async fn open(port: &Port, format: SerialFormat, framing: Framing, signals: Signals) -> Result<Self, String> {
         let transport = Transport::open(port, format, signals).await?;
         if let Some(warning) = transport.warning() {
             tracing::warn!("{warning}");
@@ -64,12 +64,12 @@ impl Sweeper {
         probe: &mut dyn Probe,
         wait: Duration,
         unrecognised: &mut Unrecognised,
-    ) -> std::io::Result<Option<Finding>> {
+    ) -> std::io::Result<Option<FoundDevice>> {
         loop {
             match self.exchange(probe, wait, unrecognised).await? {
-                Probed::Again => {}
-                Probed::Nothing => return Ok(None),
-                Probed::Found(finding) => return Ok(Some(finding)),
+                ProbeResult::Again => {}
+                ProbeResult::Nothing => return Ok(None),
+                ProbeResult::Found(finding) => return Ok(Some(finding)),
             }
         }
     }
@@ -79,7 +79,7 @@ impl Sweeper {
         probe: &mut dyn Probe,
         wait: Duration,
         unrecognised: &mut Unrecognised,
-    ) -> std::io::Result<Probed> {
+    ) -> std::io::Result<ProbeResult> {
         let request = probe.request();
         tracing::trace!("> {}", printable(&request));
         self.deframer.clear();
@@ -99,7 +99,7 @@ impl Sweeper {
             for piece in self.deframer.push_bytes(bytes) {
                 unrecognised.echo |= self.deframer.echoes > echoes;
                 if let Piece::Frame(frame) = piece
-                    && let probed @ (Probed::Again | Probed::Found(_)) = probe.hear(Some(&frame))
+                    && let probed @ (ProbeResult::Again | ProbeResult::Found(_)) = probe.handle_frame(Some(&frame))
                 {
                     return Ok(probed);
                 }
@@ -114,6 +114,6 @@ impl Sweeper {
         let others = received.strip_prefix(&request[..]).unwrap_or(&received);
         unrecognised.bytes += others.len();
         unrecognised.sample.extend(others.iter().take(40usize.saturating_sub(unrecognised.sample.len())));
-        Ok(probe.hear(None))
+        Ok(probe.handle_frame(None))
     }
 }

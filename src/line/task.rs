@@ -15,7 +15,7 @@ use super::port::transport::Transport;
 use super::scheduler::Scheduler;
 use super::{Brake, Handover, Key, LineMeters, Observer, Shared, Station, StationSettings};
 use crate::behaviour::News;
-use crate::driver::Leaving;
+use crate::driver::RetireReason;
 use crate::model::{Command, Ticket, Update};
 use crate::util::clock::{now, sleep_until};
 use crate::util::{Backoff, InputAge, current_pause};
@@ -30,12 +30,12 @@ const RECONNECT_DELAY_WHILE_STOPPING: Duration = Duration::from_millis(300);
 pub enum Control {
     Add(Box<Station>),
     Retune(Key, Box<StationSettings>),
-    ShutDownStation(Key, Leaving),
+    ShutDownStation(Key, RetireReason),
     EndWithLastStation,
     Event(Key, Box<News>),
     ExpectLateReply(Instant),
     Command(Key, Ticket, Box<Command>),
-    Stop(Leaving),
+    Stop(RetireReason),
 }
 
 #[derive(Clone, Copy)]
@@ -419,11 +419,11 @@ impl LineRunner {
                 }
             }
             Some(Control::Stop(reason)) => self.stop(reason),
-            None => self.stop(Leaving::Stop),
+            None => self.stop(RetireReason::Stop),
         }
     }
 
-    fn stop(&mut self, reason: Leaving) {
+    fn stop(&mut self, reason: RetireReason) {
         if !self.is_stopping() {
             self.lifecycle = Lifecycle::Stopping { deadline: now() + STOP_TIMEOUT };
         }

@@ -11,7 +11,7 @@ use proptest::test_runner::TestRunner;
 use super::{config, seeded, simulator};
 use crate::behaviour::{News, Revision};
 use crate::bridge::{DeviceSettings, Payload};
-use crate::line::{Key, Leaving, LineMeters, Observer, Recorder, Scheduler, Station};
+use crate::line::{Key, LineMeters, Observer, Recorder, RetireReason, Scheduler, Station};
 use crate::model::{Action, Command, ErrorCode, Outcome, Point, SavedState, Ticket, Trust, Update};
 use crate::sim::Bus;
 
@@ -176,7 +176,7 @@ impl Rig {
 
     /// Starts a clean stop of the bridge.
     pub fn stop(&mut self) {
-        self.scheduler.shut_down(|_| true, Leaving::Stop, self.now);
+        self.scheduler.shut_down(|_| true, RetireReason::Stop, self.now);
     }
 
     /// Sends an event to the behaviours of the device in focus.

@@ -5,27 +5,29 @@
 use std::time::Instant;
 
 use super::described_unit::DescribedUnit;
-use crate::config::{Described, DescriptionFile};
-use crate::families::described::{Act, Player};
+use crate::config::{AnyDescription, DescriptionFile};
+use crate::families::described::{Player, PlayerAction};
 use crate::sim::{Bus, Device, Output};
 
 /// Returns a bus with a device at each address. Without any address it has one device, at the description's default.
 pub fn bus(file: &DescriptionFile, addresses: &[String], now: Instant) -> Result<Bus, String> {
     Bus::of(addresses, now, |address| match &file.description {
-        Described::Frames(description) => Ok(Box::new(Player::new(description.clone(), &file.examples, address, now))),
-        Described::Modbus(description) => Ok(Box::new(DescribedUnit::new(description.clone(), address, now)?)),
+        AnyDescription::Frames(description) => {
+            Ok(Box::new(Player::new(description.clone(), &file.examples, address, now)))
+        }
+        AnyDescription::Modbus(description) => Ok(Box::new(DescribedUnit::new(description.clone(), address, now)?)),
     })
 }
 
 /// Calls a method of a player, and passes on to the bus what the player has done.
-fn play<T>(output: &mut Output, call: impl FnOnce(&mut Vec<Act>) -> T) -> T {
+fn play<T>(output: &mut Output, call: impl FnOnce(&mut Vec<PlayerAction>) -> T) -> T {
     let mut actions = Vec::new();
     let result = call(&mut actions);
     for action in actions {
         match action {
-            Act::Heard(request) => output.heard(&request),
-            Act::Send(frame) => output.send(frame),
-            Act::Did(text) => output.did(text),
+            PlayerAction::Received(request) => output.heard(&request),
+            PlayerAction::Send(frame) => output.send(frame),
+            PlayerAction::Executed(text) => output.did(text),
         }
     }
     result
@@ -43,7 +45,7 @@ impl Device for Player {
 
     fn tick(&mut self, output: &mut Output) -> Option<Instant> {
         let now = output.now;
-        play(output, |actions| self.take_time(now, actions))
+        play(output, |actions| self.handle_timeout(now, actions))
     }
 
     fn control(&mut self, words: &[&str], output: &mut Output) -> Result<(), String> {
@@ -51,14 +53,14 @@ impl Device for Player {
     }
 
     fn lose_power(&mut self) {
-        self.forget_request();
+        self.discard_partial_request();
     }
 
     fn wander(&mut self, second: u32, _output: &mut Output) {
-        Player::wander(self, second);
+        Player::step_measurements(self, second);
     }
 
     fn connected(&mut self, _interface: char) {
-        self.note_connection();
+        self.handle_connection();
     }
 }

@@ -20,7 +20,7 @@ impl DescribedUnit {
         let address = address.map(str::parse).transpose().map_err(|_| "a unit is a number up to 255")?;
         let mut unit = Unit::new(address.or(description.address).unwrap_or(1));
         for register in &description.registers {
-            unit.name((register.own.table as u8, register.own.first), &register.point.name);
+            unit.name((register.addresses.table as u8, register.addresses.first), &register.point.name);
         }
         if description.registers.iter().any(|register| register.timer.is_some()) {
             unit.control(&["timers"], &mut Output::new(now))?;
@@ -28,7 +28,7 @@ impl DescribedUnit {
         let mut device = Self { description: description.clone(), unit, measurements: Vec::new() };
         // A register with a table of codes begins in the last of its states.
         for (index, register) in description.registers.iter().enumerate() {
-            if register.is_read()
+            if register.is_readable()
                 && let Some((state, _)) = register.codes.last()
             {
                 // A state that does not fit its mask leaves the register at 0.
@@ -41,12 +41,12 @@ impl DescribedUnit {
     /// Writes a value to the registers of the point with this index, and keeps the bits that belong to other points.
     fn set(&mut self, index: usize, value: &Value) -> Result<(), String> {
         let register = &self.description.registers[index];
-        let table = register.own.table as u8;
-        let span = register.span();
+        let table = register.addresses.table as u8;
+        let span = register.read_range();
         let current: Vec<u8> =
             (span.first..=span.last).flat_map(|address| self.unit.get((table, address)).to_be_bytes()).collect();
         let encoded = register.encode(value, Some((span, &current)))?;
-        for (address, word) in (register.own.first..=register.own.last).zip(encoded.chunks(2)) {
+        for (address, word) in (register.addresses.first..=register.addresses.last).zip(encoded.chunks(2)) {
             self.unit.set((table, address), u16::from_be_bytes([word[0], word[1]]));
         }
         Ok(())

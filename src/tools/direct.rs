@@ -8,7 +8,7 @@ use tokio::sync::mpsc;
 use crate::bridge::{self, Bridge, DeviceSettings, Lines};
 use crate::config::Config;
 use crate::daemon::health;
-use crate::line::{self, Key, Leaving, Line, LineMeters, LineTask, Observer, Port, Recorder, Shared, Station};
+use crate::line::{self, Key, Line, LineMeters, LineTask, Observer, Port, Recorder, RetireReason, Shared, Station};
 use crate::model::{Command, Update};
 
 const BROKER_TIMEOUT: Duration = Duration::from_secs(3);
@@ -63,7 +63,7 @@ impl Direct {
     }
 
     pub async fn close(self) {
-        self.line.stop(self.task, Leaving::Stop).await;
+        self.line.stop(self.task, RetireReason::Stop).await;
     }
 }
 

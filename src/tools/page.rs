@@ -13,7 +13,7 @@ use crate::bridge::Bridge;
 use crate::bridge::copy::SavedSettings;
 use crate::config::DataPaths;
 use crate::daemon::logging;
-use crate::driver::Via;
+use crate::driver::LinkKind;
 use crate::families::FAMILIES;
 use crate::line::Port;
 use crate::transcript::Writer;
@@ -158,7 +158,7 @@ impl Tools for PageTools {
     }
 
     fn scannable_types(&self) -> Vec<&'static str> {
-        let scannable = FAMILIES.iter().filter(|family| !(family.sweeps)(None, Via::Serial).is_empty());
+        let scannable = FAMILIES.iter().filter(|family| !(family.sweeps)(None, LinkKind::Serial).is_empty());
         scannable.map(|family| family.name).collect()
     }
 

@@ -8,7 +8,7 @@ use indexmap::IndexMap;
 use super::read::Transcript;
 use super::record::escaped;
 use crate::bridge::DeviceSettings;
-use crate::driver::{Evidence, Verdict};
+use crate::driver::{CheckResult, Evidence};
 use crate::families;
 use crate::line::Key;
 use crate::model::{DeviceErrorKind, HumanDuration, Identity, Point, Update, Value, convert, printable};
@@ -88,7 +88,7 @@ impl<'a> Diagnosis<'a> {
     /// Whether the device sent nothing at all. One request is not enough to tell, as the recording may have ended
     /// there.
     fn was_silent(&self) -> bool {
-        let Evidence { exchanges, unasked, .. } = &self.evidence;
+        let Evidence { exchanges, unsolicited: unasked, .. } = &self.evidence;
         exchanges.len() > 1 && unasked.is_empty() && exchanges.iter().all(|exchange| exchange.reply().is_none())
     }
 
@@ -152,7 +152,7 @@ impl<'a> Diagnosis<'a> {
 
     fn write_sample_frames(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let replies = self.evidence.exchanges.iter().flat_map(|exchange| &exchange.replies);
-        for (_, frame) in replies.chain(&self.evidence.unasked).take(MAX_SAMPLE_FRAMES) {
+        for (_, frame) in replies.chain(&self.evidence.unsolicited).take(MAX_SAMPLE_FRAMES) {
             writeln!(f, "  It sent: {}", escaped(&frame[..frame.len().min(MAX_SAMPLE_BYTES)]))?;
         }
         Ok(())
@@ -167,7 +167,7 @@ impl<'a> Diagnosis<'a> {
         let median = times[times.len() / 2];
         let millis = |time: Duration| time.as_secs_f64() * 1000.0;
         writeln!(f, "  usually {:.1} ms, and at most {:.1} ms", millis(median), millis(slowest))?;
-        let polling = self.device.station.profile.polling(&self.device.station.setup);
+        let polling = self.device.station.profile.poll_loads(&self.device.station.setup);
         let exchanges_per_poll = polling.iter().map(|read| read.exchanges).sum::<u32>().max(1);
         let poll_time = (median + self.device.line.gap) * exchanges_per_poll;
         writeln!(f, "  suggested timeout: {}", rounded_up(slowest * TIMEOUT_MARGIN))?;
@@ -175,15 +175,17 @@ impl<'a> Diagnosis<'a> {
     }
 
     fn write_assumptions(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let assumptions = families::family(self.device.family).map_or(&[][..], |family| family.assumptions);
+        let assumptions = families::find_family(self.device.family).map_or(&[][..], |family| family.assumptions);
         if !assumptions.is_empty() {
             writeln!(f, "\nAssumptions:")?;
         }
         for assumption in assumptions {
-            match (assumption.judge)(&self.evidence) {
-                Verdict::Confirmed(reason) => writeln!(f, "  confirmed: {}\n      {reason}", assumption.text)?,
-                Verdict::Contradicted(reason) => writeln!(f, "  contradicted: {}\n      {reason}", assumption.text)?,
-                Verdict::NotSeen => writeln!(f, "  not seen: {}", assumption.text)?,
+            match (assumption.check)(&self.evidence) {
+                CheckResult::Confirmed(reason) => writeln!(f, "  confirmed: {}\n      {reason}", assumption.text)?,
+                CheckResult::Contradicted(reason) => {
+                    writeln!(f, "  contradicted: {}\n      {reason}", assumption.text)?
+                }
+                CheckResult::NotSeen => writeln!(f, "  not seen: {}", assumption.text)?,
             }
         }
         Ok(())

@@ -127,7 +127,7 @@ impl Transcript {
                     conversation.exchanges.push((record, Exchange { request: request.clone(), replies: Vec::new() }));
                     awaits_reply = true;
                 }
-                (Happening::Received(frame), Some((request, exchange))) if !profile.is_unasked(frame) => {
+                (Happening::Received(frame), Some((request, exchange))) if !profile.is_unsolicited(frame) => {
                     exchange.replies.push((record.at.saturating_sub(request.at), frame.clone()));
                     // On a line where the device also sends by itself, every frame after the one reply is a report.
                     // An echo of the request is not that reply.
@@ -162,7 +162,7 @@ impl Transcript {
         Evidence {
             settings: device.station.profile.summary(),
             exchanges: exchanges.collect(),
-            unasked: unasked.collect(),
+            unsolicited: unasked.collect(),
         }
     }
 }

@@ -173,7 +173,7 @@ impl<'a> Replayer<'a> {
             scheduler.opened(now);
         }
         let commands = conversation.timeline.iter().filter(|(record, _)| matches!(record.what, Happening::Command(_)));
-        let numbering_bytes = first.station.profile.traits().numbering_bytes;
+        let numbering_bytes = first.station.profile.traits().transaction_id_bytes;
         Some(Self {
             numbering_bytes,
             transcript,

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant, SystemTime};
 use super::{END_OF_HEAD, FIRST_LINE, FORMAT, Record};
 use crate::bridge::{DeviceSettings, timestamp};
 use crate::config::device_summary;
-use crate::driver::{Profile, StandIns};
+use crate::driver::{Profile, Pseudonyms};
 use crate::line::{Entry, Happening};
 use crate::model::{Action, Kind, Value, find_row};
 
@@ -22,12 +22,12 @@ pub struct Writer {
     /// The time from which the records count.
     start: Instant,
     /// What takes the place of personal data, unless that is left unmasked.
-    pseudonyms: Option<StandIns>,
+    pseudonyms: Option<Pseudonyms>,
 }
 
 impl Writer {
     pub fn new(start: Instant, privacy: Privacy) -> Self {
-        Self { start, pseudonyms: (privacy == Privacy::Masked).then(StandIns::default) }
+        Self { start, pseudonyms: (privacy == Privacy::Masked).then(Pseudonyms::default) }
     }
 
     /// Formats all that comes before the first record.
@@ -94,7 +94,7 @@ impl Writer {
     /// The frames that such a command became are still written, and are masked like all others.
     fn may_show(&self, action: &Action, point: &str, profile: &dyn Profile) -> bool {
         match action {
-            Action::Raw(frame) => profile.traits().inquiries.contains(&frame.as_str()),
+            Action::Raw(frame) => profile.traits().diagnostic_frames.contains(&frame.as_str()),
             Action::Set(Value::Text(_)) if self.pseudonyms.is_some() => {
                 find_row(&profile.catalog(), point).is_some_and(|(_, point)| matches!(point.kind, Kind::Select(_)))
             }
@@ -104,7 +104,7 @@ impl Writer {
 
     fn mask_frame(&self, frame: &[u8], profile: &dyn Profile) -> Vec<u8> {
         match &self.pseudonyms {
-            Some(pseudonyms) => profile.disguise(frame, pseudonyms),
+            Some(pseudonyms) => profile.pseudonymise(frame, pseudonyms),
             None => frame.to_vec(),
         }
     }

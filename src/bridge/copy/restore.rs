@@ -56,7 +56,7 @@ fn check_same_type(copier: &Copier, file: &SavedSettings) -> Result<(), String> 
     if file.family != family {
         return Err(format!("the file is of the type {}, and `{id}` is of the type `{family}`", quoted(&file.family)));
     }
-    let must_match_model = copier.device.station.profile.traits().is_type_of_its_own;
+    let must_match_model = copier.device.station.profile.traits().settings_depend_on_model;
     let own_model = copier.identity.model.as_deref().unwrap_or(family);
     match file.identity.model.as_deref() {
         Some(model) if must_match_model && model != own_model => Err(format!(

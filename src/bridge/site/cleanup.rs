@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use super::store::{Entry, EntryId, StateStore};
 use crate::behaviour::{Behaviours, News};
 use crate::bridge::DeviceSettings;
-use crate::line::{Key, Leaving, StationSettings};
+use crate::line::{Key, RetireReason, StationSettings};
 use crate::model::format_list;
 
 /// How long a removed device is remembered, and so how long its pending OFFs are retried.
@@ -32,7 +32,7 @@ impl Entry {
 
     fn end_station(&self) {
         if let Some((line, key)) = &self.station {
-            line.retire(*key, Leaving::Handover);
+            line.retire(*key, RetireReason::Handover);
         }
     }
 }

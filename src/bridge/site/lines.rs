@@ -16,7 +16,9 @@ use crate::bridge::queue::change::Change;
 use crate::bridge::state::device::{Device, DeviceSettings};
 use crate::bridge::state::repeats::Repeats;
 use crate::bridge::{Bridge, State};
-use crate::line::{Handover, Key, Leaving, Line, LineMeters, LineSettings, LineTask, Recorder, Shared, Sink, Station};
+use crate::line::{
+    Handover, Key, Line, LineMeters, LineSettings, LineTask, Recorder, RetireReason, Shared, Sink, Station,
+};
 use crate::line::{StationMeters, StationSettings};
 use crate::model::{SavedState, Trust, find_row, format_list};
 use crate::util::{clock, critical_task};
@@ -153,7 +155,7 @@ impl Lines {
                 warn_of_removal(&entry.record);
             }
             if let Some((line, key)) = &entry.station {
-                line.retire(*key, if is_newly_removed { Leaving::Removal } else { Leaving::Handover });
+                line.retire(*key, if is_newly_removed { RetireReason::Removal } else { RetireReason::Handover });
             }
         }
         self.wait_for_stations(transition.removed().collect()).await;
@@ -199,11 +201,11 @@ impl Lines {
         for (id, device) in transition.moved() {
             let station = self.bridge.state().store.entries.get(&id).and_then(|entry| entry.station.clone());
             if let Some((line, key)) = station.filter(|(line, _)| line.settings != device.line) {
-                line.retire(key, Leaving::Handover);
+                line.retire(key, RetireReason::Handover);
                 changing_lines.push(id);
             }
         }
-        let handovers = stop_lines(outdated, Leaving::Handover).await;
+        let handovers = stop_lines(outdated, RetireReason::Handover).await;
         self.wait_for_stations(changing_lines).await;
         for Handover { settings, late_until, stations } in handovers {
             self.late_replies.push((settings, late_until));
@@ -361,7 +363,7 @@ impl Lines {
     pub async fn stop(mut self) {
         self.timers.abort_all();
         let all_lines = self.running.drain().chain(self.cleanup_lines.drain()).collect();
-        stop_lines(all_lines, Leaving::Stop).await;
+        stop_lines(all_lines, RetireReason::Stop).await;
         let State { devices, changes, .. } = &mut *self.bridge.state();
         for device in devices.values_mut() {
             device.go_offline(changes);
@@ -423,7 +425,7 @@ fn launch_station(
     key
 }
 
-async fn stop_lines(lines: Vec<(String, (Arc<Line>, LineTask))>, reason: Leaving) -> Vec<Handover> {
+async fn stop_lines(lines: Vec<(String, (Arc<Line>, LineTask))>, reason: RetireReason) -> Vec<Handover> {
     let stopping: Vec<_> = lines.into_iter().map(|(_, (line, task))| line.stop(task, reason)).collect();
     let mut handovers = Vec::new();
     for stopped in stopping {

@@ -12,7 +12,7 @@ use serde::de::IgnoredAny;
 use crate::bridge::JsonOptions;
 use crate::bridge::record::RecordOptions;
 use crate::driver::description::{Line, check_timeout};
-use crate::driver::{Parity, Via};
+use crate::driver::{LinkKind, Parity};
 use crate::model::{ConfigError, FlagOr, HumanDuration, PointOptions};
 
 /// The keys that every family has.
@@ -75,12 +75,12 @@ impl Common {
         self.json?.resolve(JsonOptions::default())
     }
 
-    pub(super) fn validate(&self, via: Via) -> Result<(), ConfigError> {
-        if self.from.is_some() && via != Via::DialIn {
+    pub(super) fn validate(&self, via: LinkKind) -> Result<(), ConfigError> {
+        if self.from.is_some() && via != LinkKind::DialIn {
             return Err(ConfigError::at("from", "it must be left out, except with a listen:// port"));
         }
         for (key, level) in [("dtr", self.dtr), ("rts", self.rts)] {
-            if level.is_some() && via != Via::Serial {
+            if level.is_some() && via != LinkKind::Serial {
                 return Err(ConfigError::at(key, "it must be set in the serial server; or use rfc2217://"));
             }
         }

@@ -6,43 +6,43 @@ use std::sync::Arc;
 use crate::config::description_file::DescriptionFile;
 use crate::config::warnings::Warnings;
 use crate::config::yaml::reader::Reader;
-use crate::driver::{Profile, Via};
-use crate::families::{Described, FamilySettings};
+use crate::driver::{LinkKind, Profile};
+use crate::families::{AnyDescription, FamilySettings};
 use crate::model::ConfigError;
 
 const MAX_DESCRIPTIONS: usize = 100;
 
 /// The descriptions that have been loaded, by their name, so that each file is read once.
 #[derive(Default)]
-pub struct DescriptionCache(HashMap<String, Described>);
+pub struct DescriptionCache(HashMap<String, AnyDescription>);
 
 impl DescriptionCache {
     /// Gives a device's settings the description that they name, if they name one. Errors are placed at `model`.
     pub fn complete(
         &mut self,
         settings: FamilySettings,
-        via: Via,
+        via: LinkKind,
         model: &Reader,
         warnings: &mut Warnings,
     ) -> Result<Arc<dyn Profile>, ConfigError> {
         match settings {
             FamilySettings::Complete(profile) => Ok(profile),
             FamilySettings::Frames(settings) => match self.load(settings.model(), model, warnings)? {
-                Described::Frames(description) => Ok(Arc::new(settings.with_description(description))),
-                Described::Modbus(_) => {
+                AnyDescription::Frames(description) => Ok(Arc::new(settings.with_description(description))),
+                AnyDescription::Modbus(_) => {
                     Err(model.fault("it describes a Modbus device; give the device `type: modbus`"))
                 }
             },
             FamilySettings::Modbus(settings) => match self.load(settings.model(), model, warnings)? {
-                Described::Modbus(description) => Ok(Arc::new(settings.with_description(description, via))),
-                Described::Frames(_) => {
+                AnyDescription::Modbus(description) => Ok(Arc::new(settings.with_description(description, via))),
+                AnyDescription::Frames(_) => {
                     Err(model.fault("it lacks `protocol: modbus`; add that, or give the device `type: custom`"))
                 }
             },
         }
     }
 
-    fn load(&mut self, name: &str, model: &Reader, warnings: &mut Warnings) -> Result<Described, ConfigError> {
+    fn load(&mut self, name: &str, model: &Reader, warnings: &mut Warnings) -> Result<AnyDescription, ConfigError> {
         if let Some(description) = self.0.get(name) {
             return Ok(description.clone());
         }

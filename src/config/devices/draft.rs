@@ -11,7 +11,7 @@ use crate::config::common_mistakes;
 use crate::config::points::{self, behaviours, shutters};
 use crate::config::warnings::Warnings;
 use crate::config::yaml::reader::{KnownKeys, Reader};
-use crate::driver::{Family, Profile, Via};
+use crate::driver::{Family, LinkKind, Profile};
 use crate::families;
 use crate::line::Port;
 use crate::model::{ConfigError, OptionsByPoint, Row, format_list};
@@ -52,29 +52,29 @@ impl<'a> Draft<'a> {
         let common = common?;
         let family_settings = family_settings?;
 
-        let port = ports::read(&block.child("port"), family.usual_tcp_port, warnings)?;
+        let port = ports::read(&block.child("port"), family.default_tcp_port, warnings)?;
         let via = port.via();
         let profile = descriptions.complete(family_settings, via, &block.child("model"), warnings)?;
         common_mistakes::warn_of_empty_secrets(&block, warnings);
-        if common.baud.is_some() && via != Via::Serial && profile.traits().is_networked {
+        if common.baud.is_some() && via != LinkKind::Serial && profile.traits().is_networked {
             let warning =
                 "it has no effect on a device's own network port; behind a serial server, set `interface` too";
             warnings.add(&block.child("baud"), warning);
         }
         block.check(common.validate(via))?;
         block.check(profile.validate(via))?;
-        if via == Via::DialIn && profile.caller().is_none() && common.from.is_none() {
+        if via == LinkKind::DialIn && profile.dial_in_identity().is_none() && common.from.is_none() {
             return Err(block.child("port").fault(unknown_caller_message(known.contains(&"serial"))));
         }
 
         let catalog = profile.catalog();
         let points_block = block.child("points");
         let mut options = points::read(&points_block, &catalog, profile.default_options(), shared_options, warnings)?;
-        profile.imply(&mut options);
+        profile.add_implied_options(&mut options);
         shutters::claim_outputs(&points_block, &mut options, &catalog)?;
         let points = behaviours::Points { block: points_block, table: &options, catalog: &catalog };
         let mut behaviours = points.behaviours(common.raw == Some(true), warnings)?;
-        behaviours.gates.extend(profile.own_gate(&options));
+        behaviours.gates.extend(profile.built_in_gate(&options));
         points.add_alarms(&mut behaviours, warnings)?;
         Ok(Self { id, block, common, port, family, profile, catalog, options: Arc::new(options), behaviours })
     }
@@ -85,8 +85,8 @@ impl<'a> Draft<'a> {
 
     /// The name by which the device is recognised when it dials in, if it does and has one.
     pub fn caller_name(&self) -> Option<String> {
-        let caller = self.profile.caller()?;
-        (self.port.via() == Via::DialIn).then_some(caller.name)
+        let caller = self.profile.dial_in_identity()?;
+        (self.port.via() == LinkKind::DialIn).then_some(caller.name)
     }
 }
 
@@ -110,7 +110,7 @@ fn read_family(block: &Reader) -> Result<&'static Family, ConfigError> {
         let types = format_list(families::FAMILIES.iter().map(|family| family.name));
         return Err(block.fault(format!("`type` is missing; add one of {types}")));
     }
-    families::family(&name.read::<String>()?).map_err(|message| name.fault(message))
+    families::find_family(&name.read::<String>()?).map_err(|message| name.fault(message))
 }
 
 /// The error for a `listen://` port that anybody could connect to.

@@ -7,7 +7,7 @@ use serde_json::json;
 
 use super::draft::Draft;
 use crate::config::warnings::Warnings;
-use crate::driver::{Format, Via};
+use crate::driver::{LinkKind, SerialFormat};
 use crate::line::{LineSettings, Signals};
 use crate::model::ConfigError;
 
@@ -113,7 +113,7 @@ fn warn_of_mixed_families(draft: &Draft, earlier: &[&Draft], warnings: &mut Warn
 
 /// Warns of each default of a device that its serial line does not get, because an earlier device has another default.
 pub fn warn_of_overridden_defaults(draft: &Draft, members: &[&Draft], warnings: &mut Warnings) {
-    if members.len() < 2 || draft.port.via() != Via::Serial {
+    if members.len() < 2 || draft.port.via() != LinkKind::Serial {
         return;
     }
     for key in ["baud", "data_bits", "parity", "stop_bits", "dtr", "rts"] {
@@ -154,10 +154,10 @@ pub fn settings(members: &[&Draft]) -> LineSettings {
     let first = members[0];
     let given = || members.iter().map(|draft| &draft.common);
     let traits = || members.iter().map(|draft| draft.profile.traits());
-    let is_serial = first.port.via() == Via::Serial;
+    let is_serial = first.port.via() == LinkKind::Serial;
 
     let default = first.profile.traits().format;
-    let format = Format {
+    let format = SerialFormat {
         baud: given().find_map(|keys| keys.baud).unwrap_or(default.baud),
         data_bits: given().find_map(|keys| keys.data_bits).unwrap_or(default.data_bits),
         parity: given().find_map(|keys| keys.parity).unwrap_or(default.parity),

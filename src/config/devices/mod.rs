@@ -25,7 +25,7 @@ use crate::config::points::names::unknown_point;
 use crate::config::points::{self, behaviours, rules};
 use crate::config::warnings::Warnings;
 use crate::config::yaml::reader::Reader;
-use crate::driver::Via;
+use crate::driver::LinkKind;
 use crate::line::StationSettings;
 use crate::model::{ConfigError, Row, find_row, matches_pattern};
 use descriptions::DescriptionCache;
@@ -58,7 +58,8 @@ pub fn read<'a>(
     add_rules(&drafts, &mut devices)?;
     for (draft, device) in drafts.iter().zip(&mut devices) {
         let StationSettings { profile, setup, behaviours, .. } = &device.station;
-        let poll_of = |input: &str| (!profile.reports(input)).then(|| setup.own_poll(input).unwrap_or(setup.poll));
+        let poll_of =
+            |input: &str| (!profile.reports_changes_of(input)).then(|| setup.own_poll(input).unwrap_or(setup.poll));
         draft.points().warn_of_slow_inputs(poll_of, warnings);
         device.catalog = behaviours::extended(&draft.catalog, behaviours);
         check_record(device).map_err(|message| draft.block.child("record").fault(message))?;
@@ -117,7 +118,8 @@ fn warn_of_overloads(drafts: &[Draft], devices: &[DeviceSettings], warnings: &mu
         line_devices.push(device);
     }
     for (drafts, devices) in lines.values() {
-        let has_known_speed = drafts.iter().any(|draft| draft.port.via() == Via::Serial || draft.common.baud.is_some());
+        let has_known_speed =
+            drafts.iter().any(|draft| draft.port.via() == LinkKind::Serial || draft.common.baud.is_some());
         if has_known_speed && let Some(warning) = overload::warning(devices) {
             warnings.add(&drafts[0].block, warning);
         }

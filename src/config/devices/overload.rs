@@ -22,7 +22,7 @@ pub fn warning(devices: &[&DeviceSettings]) -> Option<String> {
 /// How often the most frequent reads will really be made. Returns `None` if the line is not overloaded.
 fn interval_under_overload(devices: &[&DeviceSettings]) -> Option<Duration> {
     let line = &devices.first()?.line;
-    let polls = devices.iter().flat_map(|device| device.station.profile.polling(&device.station.setup));
+    let polls = devices.iter().flat_map(|device| device.station.profile.poll_loads(&device.station.setup));
     // Each read's time on the line, and its interval. With `poll: 0s` the line is meant to be full.
     let reads: Vec<_> = polls
         .filter(|poll| !poll.every.is_zero())

@@ -9,7 +9,7 @@ use crate::config::yaml::document::Document;
 use crate::config::yaml::parser::print;
 use crate::config::yaml::reader::Reader;
 use crate::config::yaml::tree::Node;
-use crate::families::{self, built_in, uses_descriptions};
+use crate::families::{self, built_in_description, uses_descriptions};
 use crate::model::ConfigError;
 
 const FORMAT: u32 = 1;
@@ -88,7 +88,7 @@ pub(in crate::config) fn read_devices(root: Reader<'_>) -> Result<Vec<(&str, Rea
             return Err(value.fault("the page cannot set this; for that, move the device to the configuration file"));
         }
         let family_name: Option<String> = device.child("type").read()?;
-        if family_name.is_some_and(|name| families::family(&name).is_ok_and(uses_descriptions)) {
+        if family_name.is_some_and(|name| families::find_family(&name).is_ok_and(uses_descriptions)) {
             check_model(&device.child("model"))?;
         }
     }
@@ -99,7 +99,7 @@ pub(in crate::config) fn read_devices(root: Reader<'_>) -> Result<Vec<(&str, Rea
 fn check_model(model: &Reader) -> Result<(), ConfigError> {
     let Some(name) = model.read::<Option<String>>()? else { return Ok(()) };
     let folder = Path::new(".").join(model.surroundings.folder);
-    if built_in(&name).is_some() || is_yaml_file_within(&folder.join(name), &folder) {
+    if built_in_description(&name).is_some() || is_yaml_file_within(&folder.join(name), &folder) {
         return Ok(());
     }
     Err(model.fault("it is neither built in nor a .yaml file in the configuration's folder; put the description there"))

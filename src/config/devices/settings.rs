@@ -6,7 +6,7 @@ use super::connection;
 use super::draft::Draft;
 use crate::bridge::DeviceSettings;
 use crate::config::summary::device_keys;
-use crate::driver::{DriverOptions, Format, Setup};
+use crate::driver::{DriverOptions, SerialFormat, Setup};
 use crate::line::{LineSettings, StationSettings};
 use crate::model::{Secret, Slots};
 
@@ -58,8 +58,9 @@ pub fn build(draft: &Draft, line: LineSettings) -> DeviceSettings {
 }
 
 /// How much longer a typical exchange takes in this format than in the default one, in whole milliseconds.
-fn extra_time_on_slow_line(format: Format) -> Duration {
-    let extra = format.time_for(TYPICAL_EXCHANGE_BYTES).saturating_sub(Format::USUAL.time_for(TYPICAL_EXCHANGE_BYTES));
+fn extra_time_on_slow_line(format: SerialFormat) -> Duration {
+    let extra =
+        format.time_for(TYPICAL_EXCHANGE_BYTES).saturating_sub(SerialFormat::DEFAULT.time_for(TYPICAL_EXCHANGE_BYTES));
     Duration::from_millis(extra.as_millis() as u64)
 }
 

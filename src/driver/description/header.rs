@@ -5,7 +5,7 @@ use serde::Deserialize;
 use serde::de::IgnoredAny;
 
 use super::text::Text;
-use crate::driver::{Format, Parity, Traits};
+use crate::driver::{DeviceTraits, Parity, SerialFormat};
 use crate::model::{ConfigError, HumanDuration};
 
 /// Says which device a description is for, and gives the defaults for its settings.
@@ -40,13 +40,13 @@ impl Header {
     }
 
     /// The traits of a device with this description. What the header leaves out keeps its general default.
-    pub fn traits(&self) -> Traits {
-        let default = Traits::default();
+    pub fn traits(&self) -> DeviceTraits {
+        let default = DeviceTraits::default();
         let line = &self.line;
-        Traits {
+        DeviceTraits {
             poll: self.poll.map_or(default.poll, |poll| poll.0),
             timeout: self.timeout.map_or(default.timeout, |timeout| timeout.0),
-            format: Format {
+            format: SerialFormat {
                 baud: line.baud.unwrap_or(default.format.baud),
                 data_bits: line.data_bits.unwrap_or(default.format.data_bits),
                 parity: line.parity.unwrap_or(default.format.parity),
@@ -56,7 +56,7 @@ impl Header {
             dtr: line.dtr,
             rts: line.rts,
             manufacturer: self.manufacturer.clone(),
-            is_type_of_its_own: true,
+            settings_depend_on_model: true,
             ..default
         }
     }

@@ -63,7 +63,7 @@ pub struct CommonPointKeys {
     #[serde(default)]
     pub unknown: Texts,
     /// How often the point is read. With `once` it is read each time the device comes online.
-    pub poll: Option<Pace>,
+    pub poll: Option<PollRate>,
     /// The difference between one number that the device can hold and the next.
     pub step: Option<f64>,
     /// How long to wait after a write before the device gets its next request, such as the read-back.
@@ -92,12 +92,12 @@ impl CommonPointKeys {
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize, JsonSchema)]
 #[serde(try_from = "String")]
 #[schemars(with = "String")]
-pub enum Pace {
+pub enum PollRate {
     Once,
     Every(HumanDuration),
 }
 
-impl TryFrom<String> for Pace {
+impl TryFrom<String> for PollRate {
     type Error = String;
 
     fn try_from(text: String) -> Result<Self, String> {

@@ -20,12 +20,12 @@ pub use format::description::Description;
 pub use format::examples::is_expected_state;
 pub use format::reply::Reading;
 pub use format::source::{Example, PointSource, Source};
-pub use player::{Act, Player};
+pub use player::{Player, PlayerAction};
 
 use crate::driver::description::Text;
-use crate::driver::{Driver, Family, Framing, Polling, Profile, Setup, StandIns, Traits, Via};
+use crate::driver::{DeviceTraits, Driver, Family, Framing, LinkKind, PollLoad, Profile, Pseudonyms, Setup};
 use crate::model::{ConfigError, OptionsByPoint, Row, Secret, format_hex, quoted};
-use codec::pattern::{Known, Pattern, Token};
+use codec::pattern::{KnownFields, Pattern, Token};
 use format::redaction;
 use format::reply::Reply;
 use run::{driver, schedule};
@@ -35,7 +35,7 @@ pub static FAMILY: Family = Family {
     aliases: &[],
     title: "Custom device",
     manufacturer: None,
-    usual_tcp_port: None,
+    default_tcp_port: None,
     assumptions: &[],
     schema: Settings::json_schema,
     // These devices cannot be scanned for, because a request that is harmless to one may start another.
@@ -73,9 +73,9 @@ impl Settings {
         Self { description, ..self }
     }
 
-    fn known(&self) -> Known<'_> {
+    fn known(&self) -> KnownFields<'_> {
         let address = self.address.as_ref().map(Text::as_str).or(self.description.address.as_deref());
-        Known {
+        KnownFields {
             address: address.unwrap_or_default(),
             is_any_address: false,
             password: self.password.as_ref().map(Secret::expose),
@@ -117,14 +117,14 @@ impl Settings {
 }
 
 impl Profile for Settings {
-    fn validate(&self, _via: Via) -> Result<(), ConfigError> {
+    fn validate(&self, _via: LinkKind) -> Result<(), ConfigError> {
         let known = self.known();
         let address = Some(known.address).filter(|address| !address.is_empty());
         self.check_placeholder_value("address", address, self.has_address())?;
         let has_password = self.description.tokens().any(|token| *token == Token::Password);
         self.check_placeholder_value("password", known.password, has_password)?;
         let mut address_tokens = self.description.tokens().filter(|token| matches!(token, Token::Address(_)));
-        if address_tokens.any(|token| token.text(&known, false).is_none()) {
+        if address_tokens.any(|token| token.fixed_text(&known, false).is_none()) {
             let message = format!("{} does not fit its place in the description's frames", quoted(known.address));
             return Err(ConfigError::at("address", message));
         }
@@ -151,23 +151,23 @@ impl Profile for Settings {
         self.has_address().then(|| self.known().address.to_owned())
     }
 
-    fn traits(&self) -> Traits {
+    fn traits(&self) -> DeviceTraits {
         self.description.header.traits()
     }
 
     fn output_address(&self, point: &str) -> Option<String> {
         let spec = self.description.specs.iter().find(|spec| spec.point.name == point)?;
         // The request that switches the output on identifies it. The password is left out of that request.
-        let frame = spec.request(&true.into(), None, &Known { password: Some(""), ..self.known() }).ok()?;
+        let frame = spec.write_request(&true.into(), None, &KnownFields { password: Some(""), ..self.known() }).ok()?;
         Some(format_hex(&frame))
     }
 
-    fn polling(&self, setup: &Setup) -> Vec<Polling> {
+    fn poll_loads(&self, setup: &Setup) -> Vec<PollLoad> {
         let reads = schedule::intervals(&self.description, setup).into_iter();
-        reads.map(|(read, every)| Polling { every, bytes: self.exchange_length(read), exchanges: 1 }).collect()
+        reads.map(|(read, every)| PollLoad { every, bytes: self.exchange_length(read), exchanges: 1 }).collect()
     }
 
-    fn reports(&self, input: &str) -> bool {
+    fn reports_changes_of(&self, input: &str) -> bool {
         let mut reported = self.description.reports.iter().flat_map(Reply::points);
         reported.any(|point| self.description.specs[point].point.name == input)
     }
@@ -176,16 +176,16 @@ impl Profile for Settings {
         redaction::hide_password(&self.description, frame, &self.known())
     }
 
-    fn is_unasked(&self, frame: &[u8]) -> bool {
+    fn is_unsolicited(&self, frame: &[u8]) -> bool {
         let known = self.known();
         let description = &self.description;
         let frame = &*description.replies.without_dropped(frame);
         let frame = frame.strip_suffix(&description.replies.end[..]).unwrap_or(frame);
-        let Ok(Some(range)) = description.replies.open(frame, &known) else { return false };
+        let Ok(Some(range)) = description.replies.locate_text(frame, &known) else { return false };
         let text = &frame[range];
-        let is_report = description.as_reports(text, &known).is_ok();
+        let is_report = description.match_reports(text, &known).is_ok();
         let is_ignored = description.ignore.iter().any(|pattern| pattern.matches(text, &known));
-        let matches = |reply: &Reply| reply.is_telling() && reply.read(text, &description.specs, &known).is_ok();
+        let matches = |reply: &Reply| reply.is_distinctive() && reply.read(text, &description.specs, &known).is_ok();
         (is_report || is_ignored) && !description.reads.iter().any(|read| matches(&read.reply))
     }
 
@@ -193,7 +193,7 @@ impl Profile for Settings {
         self.description.replies.case.show(&self.hide_secrets(frame))
     }
 
-    fn disguise(&self, frame: &[u8], pseudonyms: &StandIns) -> Vec<u8> {
+    fn pseudonymise(&self, frame: &[u8], pseudonyms: &Pseudonyms) -> Vec<u8> {
         redaction::replace_tags(&self.description, frame, &self.known(), pseudonyms).unwrap_or_else(|| frame.to_vec())
     }
 }

@@ -12,7 +12,7 @@ pub fn collect(dump: &mut String, line: &str) -> Step {
     }
     dump.push_str(line);
     if dump.len() <= MAX_DUMP_BYTES {
-        return Step::listen_on();
+        return Step::listen_until_quiet();
     }
     let outcome = ErrorCode::Invalid.with_message("the dump is over the limit of 512 KiB; `reply` holds its start");
     Step::Done(Outcome { reply: Some(std::mem::take(dump)), ..outcome })

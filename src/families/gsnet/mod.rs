@@ -23,7 +23,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::behaviour::{GateSettings, Trigger};
-use crate::driver::{Driver, Family, Framing, Polling, Profile, Setup, Traits, Via};
+use crate::driver::{DeviceTraits, Driver, Family, Framing, LinkKind, PollLoad, Profile, Setup};
 use crate::model::{ConfigError, HumanDuration, OptionsByPoint, PointOptions, Row};
 
 pub static FAMILY: Family = Family {
@@ -31,7 +31,7 @@ pub static FAMILY: Family = Family {
     aliases: &[],
     title: "GS-NET module",
     manufacturer: None,
-    usual_tcp_port: None,
+    default_tcp_port: None,
     schema: Settings::json_schema,
     assumptions: assumptions::ASSUMPTIONS,
     sweeps: |addresses, _| scan::sweeps(addresses),
@@ -70,7 +70,7 @@ enum Model {
 }
 
 impl Profile for Settings {
-    fn validate(&self, _via: Via) -> Result<(), ConfigError> {
+    fn validate(&self, _via: LinkKind) -> Result<(), ConfigError> {
         if !(1..=999).contains(&self.address) {
             return Err(ConfigError::at("address", "a module's number is 1 to 999; 000 is the base station"));
         }
@@ -101,19 +101,19 @@ impl Profile for Settings {
         Some(format!("{:03}", self.address))
     }
 
-    fn traits(&self) -> Traits {
-        Traits {
+    fn traits(&self) -> DeviceTraits {
+        DeviceTraits {
             poll: Duration::from_secs(2),
-            inquiries: &["RC1"],
+            diagnostic_frames: &["RC1"],
             copied_by_hand: &["the parameters, which may hold the address"],
-            ..Traits::default()
+            ..DeviceTraits::default()
         }
     }
 
-    fn polling(&self, setup: &Setup) -> Vec<Polling> {
+    fn poll_loads(&self, setup: &Setup) -> Vec<PollLoad> {
         let read = |every, fields: usize| {
             let bytes = "ATX000052RC0\rOK052RC0\r".len() + fields * "000;".len();
-            Polling { every, bytes, exchanges: 1 }
+            PollLoad { every, bytes, exchanges: 1 }
         };
         // Until the sensors have been counted, a module is reckoned to have as many as a NESTOR.
         let sensors = self.sensors.map_or(points::NESTOR_FIELDS.len(), usize::from);
@@ -126,7 +126,7 @@ impl Profile for Settings {
     }
 
     /// A NESTOR's `gate` combines its contact and its trigger, so the options of the three must agree.
-    fn imply(&self, options: &mut OptionsByPoint) {
+    fn add_implied_options(&self, options: &mut OptionsByPoint) {
         if self.model != Model::Nestor {
             return;
         }
@@ -140,7 +140,7 @@ impl Profile for Settings {
         }
     }
 
-    fn own_gate(&self, options: &OptionsByPoint) -> Option<GateSettings> {
+    fn built_in_gate(&self, options: &OptionsByPoint) -> Option<GateSettings> {
         (self.model == Model::Nestor).then(|| GateSettings {
             point: "gate".into(),
             contact: "gate".into(),

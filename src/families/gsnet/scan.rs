@@ -4,7 +4,7 @@ use std::ops::RangeInclusive;
 
 use super::frame::{self, Reply};
 use super::points::MAX_SENSORS;
-use crate::driver::{Finding, Format, Framing, Probe, Probed, Sweep, text};
+use crate::driver::{FoundDevice, Framing, Probe, ProbeResult, SerialFormat, Sweep, text};
 
 /// The one sweep over the given module numbers, or over all.
 pub fn sweeps(addresses: Option<RangeInclusive<u16>>) -> Vec<Sweep> {
@@ -12,7 +12,7 @@ pub fn sweeps(addresses: Option<RangeInclusive<u16>>) -> Vec<Sweep> {
     let probes = modules.map(|module| Box::new(ModuleProbe { module, sensors: None }) as Box<dyn Probe>).collect();
     vec![Sweep {
         title: "GS-NET",
-        format: Format::USUAL,
+        format: SerialFormat::DEFAULT,
         framing: Framing::CARRIAGE_RETURN,
         guards_others: false,
         probes,
@@ -31,18 +31,18 @@ impl Probe for ModuleProbe {
         frame::request(self.module, if self.sensors.is_none() { "RC0" } else { "RST" })
     }
 
-    fn hear(&mut self, frame: Option<&[u8]>) -> Probed {
+    fn handle_frame(&mut self, frame: Option<&[u8]>) -> ProbeResult {
         let line = frame.map(text::decode);
         let Some(sensors) = self.sensors else {
             let reply = line.as_deref().and_then(Reply::parse).filter(|reply| reply.answers(self.module, "RC0"));
             self.sensors = reply.map(|reply| reply.fields().len());
-            return if self.sensors.is_some() { Probed::Again } else { Probed::Nothing };
+            return if self.sensors.is_some() { ProbeResult::Again } else { ProbeResult::Nothing };
         };
         let identity = match line {
             Some(status) if frame::is_status_of(&status, self.module) => text::label(&status),
             // A bare PK may be the base speaking for a module that is not there.
             None if sensors > 0 => "no status".to_owned(),
-            _ => return Probed::Nothing,
+            _ => return ProbeResult::Nothing,
         };
         let model_or_sensors = if identity.starts_with("NESTOR") {
             ("model", "nestor".into())
@@ -50,6 +50,6 @@ impl Probe for ModuleProbe {
             ("sensors", sensors.min(MAX_SENSORS.into()).into())
         };
         let settings = vec![("address", self.module.into()), model_or_sensors];
-        Probed::Found(Finding { address: format!("{:03}", self.module), settings, identity, to_do: None })
+        ProbeResult::Found(FoundDevice { address: format!("{:03}", self.module), settings, identity, to_do: None })
     }
 }

@@ -4,7 +4,7 @@
 
 use std::time::Duration;
 
-use crate::driver::{Assumption, Evidence, Verdict};
+use crate::driver::{Assumption, CheckResult, Evidence};
 use crate::model::parse_hex;
 
 /// The extra requests that a diagnosis sends. No module has `XYZZY`, which shows how an unknown command is answered.
@@ -13,89 +13,91 @@ pub const DIAGNOSTIC_REQUESTS: [&str; 3] = ["XYZZY,GET", "PPO,MOD,GET", "420,2,T
 pub static ASSUMPTIONS: &[Assumption] = &[
     Assumption {
         text: "Volts are requested with `VLT`, and with `FLT` if that is refused, because the manual prints both.",
-        judge: check_volts_command,
+        check: check_volts_command,
     },
     Assumption {
         text: "A module refuses a command that it lacks with `#ERR`, rather than ignoring it.",
-        judge: check_unknown_command,
+        check: check_unknown_command,
     },
     Assumption {
         text: "`DAT,ON` is answered with `#DAT,OK` or the stream itself, and a Laurent-2 has the I/O of the \
                first Laurent.",
-        judge: check_old_stream,
+        check: check_old_stream,
     },
-    Assumption::unseen(
+    Assumption::uncheckable(
         "A flow meter has only one unit, which is shown for both its total and its rate. The rate is published as \
          the module reports it.",
     ),
     Assumption {
         text: "`PPO,MOD,GET` and `420,n,TXT,GET` are answered in the same form as the commands related to them. \
                A current sensor that has not been set reads as `NOT_SET`.",
-        judge: check_undocumented_replies,
+        check: check_undocumented_replies,
     },
     Assumption {
         text: "A module that has locked itself answers `#Access denied` or only `#ERR`. Line noise can also cause \
                a refusal, so the bridge retries once before it accepts one.",
-        judge: |evidence| evidence.by_frames(|frame| frame.starts_with(b"#Access denied").then_some(true)),
+        check: |evidence| evidence.check_frames(|frame| frame.starts_with(b"#Access denied").then_some(true)),
     },
     Assumption {
         text: "A timed report comes every second, and its length is about that of the manual's example.",
-        judge: check_report_interval,
+        check: check_report_interval,
     },
-    Assumption::unseen(
+    Assumption::uncheckable(
         "The manual does not give the length or the encoding of an SMS. Its lines arrive less than 100 ms apart. It \
          is decoded as UTF-8 if that gives plausible text, and otherwise as Windows-1251.",
     ),
     Assumption {
         text: "An RFID tag has three to eight bytes, although the manual shows only some of those lengths.",
-        judge: check_tag_length,
+        check: check_tag_length,
     },
     Assumption {
         text: "A Laurent-2 that has `MSG` reports its one PWM as `#M,PWM` with one value.",
-        judge: check_single_pwm,
+        check: check_single_pwm,
     },
-    Assumption::unseen(
+    Assumption::uncheckable(
         "Where the manual gives no range for a number, the bridge allows -1000000 to 1000000. A flow total \
          is never negative, and a flow meter's factor is never 0.",
     ),
-    Assumption::unseen(
+    Assumption::uncheckable(
         "A timer is accurate to one second plus 2 % of its duration. A timer that has not been cancelled may either \
          restore its output or invert it; the bridge allows for both.",
     ),
-    Assumption::unseen("The display takes Windows-1251, and the module does not expand `~XX~` in text sent as hex."),
+    Assumption::uncheckable(
+        "The display takes Windows-1251, and the module does not expand `~XX~` in text sent as hex.",
+    ),
 ];
 
 fn has_frame_starting_with(evidence: &Evidence, prefix: &str) -> bool {
-    evidence.by_frames(|frame| frame.starts_with(prefix.as_bytes()).then_some(true)) != Verdict::NotSeen
+    evidence.check_frames(|frame| frame.starts_with(prefix.as_bytes()).then_some(true)) != CheckResult::NotSeen
 }
 
-fn check_volts_command(evidence: &Evidence) -> Verdict {
+fn check_volts_command(evidence: &Evidence) -> CheckResult {
     let should_have_volts =
         has_frame_starting_with(evidence, "#INF,Laurent-5") && has_frame_starting_with(evidence, "#MSG,");
-    evidence.by_exchanges(|request, reply| match (request, reply.starts_with("#ADC,")) {
+    evidence.check_exchanges(|request, reply| match (request, reply.starts_with("#ADC,")) {
         ("$KE,ADC,VLT,ALL" | "$KE,ADC,FLT,ALL", true) => Some(true),
         ("$KE,ADC,FLT,ALL", false) if should_have_volts => Some(false),
         _ => None,
     })
 }
 
-fn check_unknown_command(evidence: &Evidence) -> Verdict {
-    evidence.by_exchanges(|request, reply| {
+fn check_unknown_command(evidence: &Evidence) -> CheckResult {
+    evidence.check_exchanges(|request, reply| {
         let is_relevant = request == "$KE,XYZZY,GET" && !reply.contains("denied");
         is_relevant.then_some(reply == "#ERR")
     })
 }
 
-fn check_old_stream(evidence: &Evidence) -> Verdict {
-    let is_streaming = evidence.unasked.iter().any(|(_, frame)| frame.starts_with(b"#TIME,"));
-    evidence.by_exchanges(|request, reply| {
+fn check_old_stream(evidence: &Evidence) -> CheckResult {
+    let is_streaming = evidence.unsolicited.iter().any(|(_, frame)| frame.starts_with(b"#TIME,"));
+    evidence.check_exchanges(|request, reply| {
         let is_relevant = request == "$KE,DAT,ON" && reply != "#ERR";
         is_relevant.then_some(reply == "#DAT,OK" || is_streaming)
     })
 }
 
-fn check_undocumented_replies(evidence: &Evidence) -> Verdict {
-    evidence.by_exchanges(|request, reply| match request {
+fn check_undocumented_replies(evidence: &Evidence) -> CheckResult {
+    evidence.check_exchanges(|request, reply| match request {
         _ if reply == "#ERR" || reply.contains("denied") => None,
         "$KE,PPO,MOD,GET" => Some(reply.starts_with("#PPO,MOD,")),
         "$KE,420,2,TXT,GET" => Some(reply.starts_with("#420,TXT,2,")),
@@ -103,27 +105,27 @@ fn check_undocumented_replies(evidence: &Evidence) -> Verdict {
     })
 }
 
-fn check_report_interval(evidence: &Evidence) -> Verdict {
-    let time_reports = evidence.unasked.iter().filter(|(_, frame)| frame.starts_with(b"#M,TIME,"));
+fn check_report_interval(evidence: &Evidence) -> CheckResult {
+    let time_reports = evidence.unsolicited.iter().filter(|(_, frame)| frame.starts_with(b"#M,TIME,"));
     let arrivals: Vec<_> = time_reports.map(|(at, _)| *at).collect();
     let mut gaps: Vec<Duration> = arrivals.windows(2).map(|pair| pair[1].saturating_sub(pair[0])).collect();
     gaps.sort();
-    let Some(median) = gaps.get(gaps.len() / 2).map(Duration::as_secs_f64) else { return Verdict::NotSeen };
-    Verdict::of((0.7..1.3).contains(&median), format!("TIME came every {median:.1} s"))
+    let Some(median) = gaps.get(gaps.len() / 2).map(Duration::as_secs_f64) else { return CheckResult::NotSeen };
+    CheckResult::of((0.7..1.3).contains(&median), format!("TIME came every {median:.1} s"))
 }
 
-fn check_tag_length(evidence: &Evidence) -> Verdict {
-    evidence.by_frames(|frame| {
+fn check_tag_length(evidence: &Evidence) -> CheckResult {
+    evidence.check_frames(|frame| {
         let hex = str::from_utf8(frame.strip_prefix(b"#M,RFID,")?).ok()?;
         Some(parse_hex(hex.trim()).is_some_and(|tag| (3..=8).contains(&tag.len())))
     })
 }
 
-fn check_single_pwm(evidence: &Evidence) -> Verdict {
+fn check_single_pwm(evidence: &Evidence) -> CheckResult {
     if !has_frame_starting_with(evidence, "#INF,Laurent-2") {
-        return Verdict::NotSeen;
+        return CheckResult::NotSeen;
     }
-    evidence.by_frames(|frame| {
+    evidence.check_frames(|frame| {
         let values = frame.strip_prefix(b"#M,PWM,")?;
         Some(!values.contains(&b','))
     })

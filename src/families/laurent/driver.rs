@@ -10,7 +10,7 @@ use super::values::write::Write;
 use super::wire::frame::{self, DENIED};
 use super::wire::query::{Query, QueryResult};
 use super::wire::sms::SmsGuard;
-use crate::driver::{Context, Driver, Due, Heard, LineEvent, Setup, Step, text};
+use crate::driver::{Context, Driver, DueTimes, FrameKind, LineEvent, Setup, Step, text};
 use crate::model::{Action, Command, DeviceErrorKind, ErrorCode, Outcome, Update, Value, quoted};
 
 /// The driver of one module.
@@ -39,7 +39,7 @@ impl Module {
     /// Starts a query. Returns `None` if the query does not apply to this module.
     fn send_query(&mut self, query: Query, then: AfterRead) -> Option<Step> {
         let request = self.session.request_for(&query)?;
-        let step = Step::ask(frame::request(&request.body));
+        let step = Step::request(frame::request(&request.body));
         self.job = Some(Job::Query { query, request, then });
         Some(step)
     }
@@ -59,7 +59,7 @@ impl Module {
 
     fn send_reboot(&mut self, body: &str) -> Step {
         self.job = Some(Job::Reboot);
-        Step::tell(frame::request(body))
+        Step::send_without_reply(frame::request(body))
     }
 
     fn send_raw(&mut self, frame: &str, cx: &mut Context) -> Step {
@@ -87,7 +87,7 @@ impl Module {
             self.session.clear_report_cache();
         }
         self.job = Some(Job::Raw(body.to_owned()));
-        Step::ask(frame::request(body))
+        Step::request(frame::request(body))
     }
 
     fn send_write(&mut self, command: &Command, cx: &mut Context) -> Step {
@@ -95,7 +95,7 @@ impl Module {
             Ok(write) => write,
             Err(message) => return Step::fail(ErrorCode::Invalid, message),
         };
-        let step = Step::ask(frame::request(&write.request)).moving(true);
+        let step = Step::request(frame::request(&write.request)).writes(true);
         self.session.inventory.being_written = Some(write.point.clone());
         self.job = Some(Job::Write(write));
         step
@@ -130,13 +130,13 @@ impl Module {
     }
 
     /// Ends or continues the job if `body` is its reply, and otherwise returns `None`.
-    fn handle_reply(&mut self, body: &str, cx: &mut Context) -> Option<Heard> {
+    fn handle_reply(&mut self, body: &str, cx: &mut Context) -> Option<FrameKind> {
         let job = self.job.as_ref()?;
         let kind = job.classify_reply(body)?;
         let is_logging_in = matches!(job, Job::Query { query: Query::Identify | Query::Login, .. });
         if body.starts_with(DENIED) && !is_logging_in {
             self.end_job();
-            return Some(Heard::Reply(self.session.handle_access_denied(cx.now)));
+            return Some(FrameKind::Reply(self.session.handle_access_denied(cx.now)));
         }
         let step = match job {
             Job::Query { query, request, then } => {
@@ -154,22 +154,28 @@ impl Module {
                 Step::Done(raw_outcome(kind, body))
             }
         };
-        Some(Heard::Reply(step))
+        Some(FrameKind::Reply(step))
     }
 
     /// Handles the reply to a query. `answer` is `None` if the module refused.
-    fn handle_query_reply(&mut self, query: Query, answer: Option<&str>, then: AfterRead, cx: &mut Context) -> Heard {
+    fn handle_query_reply(
+        &mut self,
+        query: Query,
+        answer: Option<&str>,
+        then: AfterRead,
+        cx: &mut Context,
+    ) -> FrameKind {
         // A read-back is newer than its write, so it may set the point that is being written.
         let being_written = self.session.inventory.being_written.take();
         let result = self.session.handle_answer(&query, answer, cx);
         if let QueryResult::Garbled(reason) = result {
             // The job is still waiting for its reply.
             self.session.inventory.being_written = being_written;
-            return Heard::Garbled(reason.into());
+            return FrameKind::Garbled(reason.into());
         }
         self.job = None;
         self.session.schedule.record_answered(query);
-        Heard::Reply(match (result, then) {
+        FrameKind::Reply(match (result, then) {
             (QueryResult::FollowUp(next), then) => self.send_query(next, then).unwrap_or(Step::OK),
             (QueryResult::EndJob(_), AfterRead::Confirm(_)) => Step::Done(Outcome::from_read_back(false)),
             (QueryResult::EndJob(step), _) => step,
@@ -189,24 +195,24 @@ impl Module {
     /// Asks for the identity once the line is silent. The reply shows that the SMS has ended.
     fn find_end_of_sms(&mut self, interrupted: Option<Box<InterruptedJob>>) -> Step {
         self.job = Some(Job::EndSms(interrupted));
-        Step::ask(frame::IDENTITY_REQUEST).after_silence()
+        Step::request(frame::IDENTITY_REQUEST).after_silence()
     }
 
     /// Handles a frame that follows the start of an SMS, and so may be part of its text.
-    fn handle_frame_during_sms(&mut self, frame: &[u8], awaited: bool, cx: &mut Context) -> Heard {
+    fn handle_frame_during_sms(&mut self, frame: &[u8], awaited: bool, cx: &mut Context) -> FrameKind {
         let line = text::decode(frame);
         let body = line.strip_prefix('#').filter(|_| awaited).unwrap_or_default();
         if matches!(self.job, Some(Job::EndSms(_))) && self.session.is_identity_reply(body) {
             self.sms.close(self.session.reason_to_drop_reports(), cx);
-            return Heard::Reply(match self.job.take() {
+            return FrameKind::Reply(match self.job.take() {
                 Some(Job::EndSms(Some(interrupted))) => self.resume_after_sms(*interrupted, cx),
                 _ => Step::OK,
             });
         }
         self.sms.capture(frame);
-        let Some(job) = self.job.take_if(|job| job.classify_reply(body).is_some()) else { return Heard::Report };
+        let Some(job) = self.job.take_if(|job| job.classify_reply(body).is_some()) else { return FrameKind::Report };
         let interrupted = InterruptedJob { job, untrusted_reply: body.to_owned() };
-        Heard::Reply(self.find_end_of_sms(Some(Box::new(interrupted))))
+        FrameKind::Reply(self.find_end_of_sms(Some(Box::new(interrupted))))
     }
 
     /// Continues a job whose reply may have been an SMS's text. A query is repeated, and a write is read back.
@@ -250,15 +256,15 @@ impl Driver for Module {
         self.session.reset(cx.now);
     }
 
-    fn ready(&self) -> bool {
+    fn is_ready(&self) -> bool {
         self.session.schedule.is_ready() && !self.sms.is_open()
     }
 
-    fn due(&self) -> Due {
+    fn due_times(&self) -> DueTimes {
         self.session.due()
     }
 
-    fn poll(&mut self, background: bool, cx: &mut Context) -> Step {
+    fn start_poll(&mut self, background: bool, cx: &mut Context) -> Step {
         if self.sms.is_open() {
             return self.find_end_of_sms(None);
         }
@@ -268,7 +274,7 @@ impl Driver for Module {
         }
     }
 
-    fn command(&mut self, command: Command, cx: &mut Context) -> Step {
+    fn start_command(&mut self, command: Command, cx: &mut Context) -> Step {
         if let Action::Raw(frame) = &command.action {
             return self.send_raw(frame, cx);
         }
@@ -287,22 +293,26 @@ impl Driver for Module {
         }
     }
 
-    fn hear(&mut self, frame: &[u8], awaited: bool, cx: &mut Context) -> Heard {
+    fn handle_frame(&mut self, frame: &[u8], awaited: bool, cx: &mut Context) -> FrameKind {
         if self.sms.is_open() {
             return self.handle_frame_during_sms(frame, awaited, cx);
         }
         if self.sms.capture(frame) {
-            return Heard::Report;
+            return FrameKind::Report;
         }
         let line = text::decode(frame);
         let awaiting_job = self.job.as_ref().filter(|_| awaited);
         let text_reply = awaiting_job.and_then(|job| job.text_reply_in(&line));
         let Some(body) = text_reply.or_else(|| frame::body(&line)) else {
             // A module prints `JConfig from FLASH` as it boots.
-            return if line.contains("JConfig") { Heard::Report } else { Heard::Garbled("it has no `#`".into()) };
+            return if line.contains("JConfig") {
+                FrameKind::Report
+            } else {
+                FrameKind::Garbled("it has no `#`".into())
+            };
         };
         if has_truncated_frame(&line, body) {
-            cx.tell(Update::Error(
+            cx.emit(Update::Error(
                 DeviceErrorKind::BadFrame,
                 "a line was cut short by the next, and is skipped".into(),
             ));
@@ -318,13 +328,13 @@ impl Driver for Module {
         self.session.handle_unsolicited(body, cx)
     }
 
-    fn proceed(&mut self, cx: &mut Context) -> Step {
+    fn resume_job(&mut self, cx: &mut Context) -> Step {
         // A reboot is the only request that does not wait for a reply.
         self.reset(cx);
         Step::Done(Outcome::UNCONFIRMED)
     }
 
-    fn abandon(&mut self, cx: &mut Context) {
+    fn abort_job(&mut self, cx: &mut Context) {
         self.session.clear_report_cache();
         self.session.schedule.bring_forward(&Periodic::Heartbeat, cx.now);
         let Some(job) = self.end_job() else { return };
@@ -335,12 +345,12 @@ impl Driver for Module {
         }
     }
 
-    fn note(&mut self, event: LineEvent, cx: &mut Context) {
+    fn handle_line_event(&mut self, event: LineEvent, cx: &mut Context) {
         match event {
-            LineEvent::NewPolls(setup) => self.session.set_polls(setup, cx.now),
-            LineEvent::SpoiltFrame(frame) => self.sms.capture_damaged(frame),
+            LineEvent::IntervalsChanged(setup) => self.session.set_polls(setup, cx.now),
+            LineEvent::DamagedFrame(frame) => self.sms.capture_damaged(frame),
             LineEvent::TimerDue => self.session.expire_sensors(cx),
-            LineEvent::Succeeds(previous) => {
+            LineEvent::Replaces(previous) => {
                 if let Some(previous) = previous.downcast_ref::<Self>() {
                     self.dimmers = previous.dimmers.clone();
                 }

@@ -24,7 +24,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::driver::stand_ins::edit_as_text;
-use crate::driver::{Caller, Driver, Family, Framing, Profile, Setup, StandIns, Traits, Via};
+use crate::driver::{DeviceTraits, DialInIdentity, Driver, Family, Framing, LinkKind, Profile, Pseudonyms, Setup};
 use crate::model::{ConfigError, HumanDuration, Row, Secret};
 use setup::detection;
 use wire::{frame, privacy, reports};
@@ -34,7 +34,7 @@ pub static FAMILY: Family = Family {
     aliases: &["laurent2", "laurent5", "laurent5g", "laurent112", "laurent128"],
     title: "Laurent",
     manufacturer: Some("KernelChip"),
-    usual_tcp_port: Some(2424),
+    default_tcp_port: Some(2424),
     schema: Settings::json_schema,
     assumptions: assumptions::ASSUMPTIONS,
     sweeps: |addresses, _| scan::sweeps(addresses),
@@ -80,7 +80,7 @@ impl Interface {
 }
 
 impl Profile for Settings {
-    fn validate(&self, _via: Via) -> Result<(), ConfigError> {
+    fn validate(&self, _via: LinkKind) -> Result<(), ConfigError> {
         let is_sendable = |text: &str| !text.contains(char::is_control) && crate::driver::text::encode(text).is_ok();
         if self.password.as_ref().is_some_and(|password| !is_sendable(password.expose())) {
             return Err(ConfigError::at(
@@ -118,38 +118,38 @@ impl Profile for Settings {
         None
     }
 
-    fn traits(&self) -> Traits {
+    fn traits(&self) -> DeviceTraits {
         let is_networked = self.interface != Some(Interface::Rs232);
-        Traits {
+        DeviceTraits {
             is_networked,
-            inquiries: &assumptions::DIAGNOSTIC_REQUESTS,
+            diagnostic_frames: &assumptions::DIAGNOSTIC_REQUESTS,
             copied_by_hand: &["stored tags", "what each rule does", "the password and the network's settings"],
-            ..Traits::default()
+            ..DeviceTraits::default()
         }
     }
 
-    fn polling(&self, setup: &Setup) -> Vec<crate::driver::Polling> {
+    fn poll_loads(&self, setup: &Setup) -> Vec<crate::driver::PollLoad> {
         detection::own_polling(setup)
     }
 
-    fn reports(&self, input: &str) -> bool {
+    fn reports_changes_of(&self, input: &str) -> bool {
         input.starts_with("input_") || input.starts_with("io_")
     }
 
-    fn caller(&self) -> Option<Caller> {
+    fn dial_in_identity(&self) -> Option<DialInIdentity> {
         let answer = |frame: &[u8]| frame::parse_identity_frame(frame)?.serial;
-        Some(Caller { name: self.serial.clone()?, question: frame::IDENTITY_REQUEST, answer })
+        Some(DialInIdentity { name: self.serial.clone()?, request: frame::IDENTITY_REQUEST, parse_name: answer })
     }
 
     fn hide_secrets(&self, frame: &[u8]) -> Vec<u8> {
         edit_as_text(frame, frame::mask_secrets)
     }
 
-    fn disguise(&self, frame: &[u8], pseudonyms: &StandIns) -> Vec<u8> {
+    fn pseudonymise(&self, frame: &[u8], pseudonyms: &Pseudonyms) -> Vec<u8> {
         edit_as_text(frame, |line| privacy::pseudonymize(line, pseudonyms))
     }
 
-    fn is_unasked(&self, frame: &[u8]) -> bool {
+    fn is_unsolicited(&self, frame: &[u8]) -> bool {
         frame::is_unsolicited(frame)
     }
 }

@@ -3,12 +3,12 @@
 use std::ops::RangeInclusive;
 
 use super::wire::frame;
-use crate::driver::{Finding, Format, Probe, Probed, Sweep};
+use crate::driver::{FoundDevice, Probe, ProbeResult, SerialFormat, Sweep};
 
 pub fn sweeps(_addresses: Option<RangeInclusive<u16>>) -> Vec<Sweep> {
     vec![Sweep {
         title: "Laurent",
-        format: Format::USUAL,
+        format: SerialFormat::DEFAULT,
         framing: frame::FRAMING,
         guards_others: false,
         probes: vec![Box::new(ModuleProbe::default())],
@@ -31,20 +31,20 @@ impl Probe for ModuleProbe {
         }
     }
 
-    fn hear(&mut self, frame: Option<&[u8]>) -> Probed {
+    fn handle_frame(&mut self, frame: Option<&[u8]>) -> ProbeResult {
         let Some(identity) = self.identity.clone() else {
-            let Some(found) = frame.and_then(frame::parse_identity_frame) else { return Probed::Nothing };
+            let Some(found) = frame.and_then(frame::parse_identity_frame) else { return ProbeResult::Nothing };
             let parts: Vec<String> = [found.model, found.firmware, found.serial].into_iter().flatten().collect();
             self.identity = Some(parts.join(" "));
-            return Probed::Again;
+            return ProbeResult::Again;
         };
         let is_locked = match frame {
             Some(line) if line.starts_with(b"#RDR,") => false,
-            Some(line) if line != b"#ERR" && !line.starts_with(b"#Access") => return Probed::Nothing,
+            Some(line) if line != b"#ERR" && !line.starts_with(b"#Access") => return ProbeResult::Nothing,
             _ => true,
         };
         let to_do =
             is_locked.then_some("it needs a password; add `password:` unless it still has the factory password");
-        Probed::Found(Finding { address: String::new(), settings: Vec::new(), identity, to_do })
+        ProbeResult::Found(FoundDevice { address: String::new(), settings: Vec::new(), identity, to_do })
     }
 }

@@ -17,7 +17,7 @@ use serde::{Deserialize, Serialize};
 pub use format::description::Description;
 pub use format::source::{PointSource, Source};
 
-use crate::driver::{Driver, Family, Framing, Polling, Profile, Setup, Traits, Via};
+use crate::driver::{DeviceTraits, Driver, Family, Framing, LinkKind, PollLoad, Profile, Setup};
 use crate::model::{ConfigError, OptionsByPoint, Row};
 use format::register::Content;
 use run::{driver, plan};
@@ -28,7 +28,7 @@ pub static FAMILY: Family = Family {
     aliases: &[],
     title: "Modbus device",
     manufacturer: None,
-    usual_tcp_port: None,
+    default_tcp_port: None,
     assumptions: &[],
     schema: Settings::json_schema,
     sweeps: scan::sweeps,
@@ -61,8 +61,8 @@ pub struct Settings {
 }
 
 /// The framing of a device whose configuration gives none.
-fn usual_mode(via: Via) -> Mode {
-    if via == Via::Tcp { Mode::Tcp } else { Mode::Rtu }
+fn default_mode(via: LinkKind) -> Mode {
+    if via == LinkKind::Tcp { Mode::Tcp } else { Mode::Rtu }
 }
 
 impl Settings {
@@ -72,9 +72,9 @@ impl Settings {
     }
 
     /// Completes the settings with the description that `model` names, and fills in the unit and the framing.
-    pub fn with_description(self, description: Arc<Description>, via: Via) -> Self {
+    pub fn with_description(self, description: Arc<Description>, via: LinkKind) -> Self {
         let address = self.address.or(description.address).unwrap_or(DEFAULT_UNIT);
-        let framing = self.framing.unwrap_or(usual_mode(via));
+        let framing = self.framing.unwrap_or(default_mode(via));
         Self { model: self.model, address: Some(address), framing: Some(framing), description }
     }
 
@@ -88,9 +88,9 @@ impl Settings {
 }
 
 impl Profile for Settings {
-    fn validate(&self, via: Via) -> Result<(), ConfigError> {
+    fn validate(&self, via: LinkKind) -> Result<(), ConfigError> {
         match self.mode() {
-            Mode::Tcp if via == Via::Serial => {
+            Mode::Tcp if via == LinkKind::Serial => {
                 Err(ConfigError::at("framing", "a serial line carries `rtu` or `ascii`; `tcp` is for the network"))
             }
             Mode::Rtu | Mode::Ascii if self.unit() == 0 => Err(ConfigError::at(
@@ -121,11 +121,11 @@ impl Profile for Settings {
         Some(self.unit().to_string())
     }
 
-    fn traits(&self) -> Traits {
-        Traits {
+    fn traits(&self) -> DeviceTraits {
+        DeviceTraits {
             frames_by_silence: self.mode() == Mode::Rtu,
             // A Modbus TCP frame starts with its transaction id.
-            numbering_bytes: if self.mode() == Mode::Tcp { 2 } else { 0 },
+            transaction_id_bytes: if self.mode() == Mode::Tcp { 2 } else { 0 },
             ..self.description.header.traits()
         }
     }
@@ -133,20 +133,20 @@ impl Profile for Settings {
     fn output_address(&self, point: &str) -> Option<String> {
         let register = self.description.registers.iter().find(|register| register.point.name == point)?;
         Some(match register.content {
-            Content::Number { mask: Some(mask), .. } => format!("{}, mask {mask:#x}", register.own),
-            _ => register.own.to_string(),
+            Content::Number { mask: Some(mask), .. } => format!("{}, mask {mask:#x}", register.addresses),
+            _ => register.addresses.to_string(),
         })
     }
 
-    fn polling(&self, setup: &Setup) -> Vec<Polling> {
-        let bytes = |span: wire::pdu::Span| {
-            let request = self.mode().length(span.read().len());
+    fn poll_loads(&self, setup: &Setup) -> Vec<PollLoad> {
+        let bytes = |span: wire::pdu::AddressRange| {
+            let request = self.mode().frame_length(span.read_request().len());
             // The reply has a function code and a byte count before its data.
-            let reply = self.mode().length(2 + span.data_bytes());
+            let reply = self.mode().frame_length(2 + span.byte_count());
             request + reply
         };
         let reads = plan::merge_registers(&self.description, setup).into_iter();
-        reads.map(|(block, _)| Polling { every: block.every, bytes: bytes(block.span), exchanges: 1 }).collect()
+        reads.map(|(block, _)| PollLoad { every: block.every, bytes: bytes(block.span), exchanges: 1 }).collect()
     }
 
     fn show(&self, frame: &[u8]) -> String {

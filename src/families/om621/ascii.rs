@@ -67,7 +67,7 @@ impl Ascii {
 
     fn send(&mut self, stage: Stage, body: &str) -> Step {
         self.stage = stage;
-        Step::ask(request(self.address, body))
+        Step::request(request(self.address, body))
     }
 
     fn handle_reply(&mut self, reply: Reply, awaited: bool) -> Progress {

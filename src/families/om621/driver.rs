@@ -6,8 +6,8 @@ use super::entry::{Entry, all_entries};
 use super::points::{ACTIONS, DISPLAY, IDENTIFICATION, PollClass};
 use super::wire::{Answer, Operation, Progress, WireProtocol};
 use super::{Protocol, Settings, ascii, messbus, values};
-use crate::driver::agenda::{Agenda, Recheck};
-use crate::driver::{Context, Driver, Due, Heard, LineEvent, Needs, Setup, Step, text};
+use crate::driver::agenda::{PollPlan, Recheck};
+use crate::driver::{Context, Driver, DueTimes, FrameKind, LineEvent, LineNeeds, Setup, Step, text};
 use crate::model::{Action, Command, DeviceErrorKind, ErrorCode, Identity, Kind, Outcome, Update, Value};
 
 const MIN_STATISTICS_INTERVAL: Duration = Duration::from_secs(5);
@@ -60,7 +60,7 @@ pub struct Meter {
     enabled_count: usize,
     wire: Box<dyn WireProtocol>,
     /// The reads that recur, by their select codes.
-    poll_plan: Agenda<String>,
+    poll_plan: PollPlan<String>,
     job: Job,
     startup: Startup,
     /// When to ask for the identification again, as long as the instrument has not given it.
@@ -91,7 +91,7 @@ impl Meter {
             enabled_count: entries.len(),
             entries,
             wire,
-            poll_plan: Agenda::default(),
+            poll_plan: PollPlan::default(),
             job: Job::Idle,
             startup: Startup::NeedsProbe,
             recheck: Recheck::default(),
@@ -142,13 +142,13 @@ impl Meter {
     }
 
     fn plan_polls(&mut self, now: Instant) {
-        self.poll_plan = Agenda::default();
+        self.poll_plan = PollPlan::default();
         for entry in &self.entries[..self.enabled_count] {
             let Some(code) = entry.select.clone() else { continue };
             let (interval, is_background) = self.poll_interval(entry);
             self.poll_plan.add(code, interval, is_background, now);
         }
-        if self.poll_plan.due().urgent.is_none() {
+        if self.poll_plan.due_times().poll.is_none() {
             // With no measurement enabled, something must still show that the instrument is there.
             self.poll_plan.add(DISPLAY.to_owned(), MIN_STATISTICS_INTERVAL, false, now);
         }
@@ -165,7 +165,7 @@ impl Meter {
 
     /// Sets every point that `code` selects from `data`. Without data, those points become unknown.
     fn publish(&mut self, code: &str, data: Option<&str>, cx: &mut Context) {
-        self.poll_plan.note_outcome(&code.to_owned(), data.is_some(), cx.now);
+        self.poll_plan.record_has_data(&code.to_owned(), data.is_some(), cx.now);
         let display = data.and_then(values::parse_display);
         for Entry { point, .. } in self.entries.iter().filter(|entry| entry.is_selected_by(code)) {
             let limit = point.name.strip_prefix("limit_").and_then(|limit| limit.parse::<u8>().ok());
@@ -174,7 +174,7 @@ impl Meter {
                 (DISPLAY, None) => display.and_then(|(_, shown)| shown).into(),
                 _ => data.map_or(Value::Unknown, |data| values::decode(&point.kind, data)),
             };
-            cx.value(&point.name, value);
+            cx.emit_value(&point.name, value);
         }
     }
 
@@ -185,9 +185,9 @@ impl Meter {
     fn handle_possible_write(&mut self, request: &str, cx: &mut Context) {
         for Entry { point, select, write, .. } in &self.entries {
             match (select, write) {
-                (Some(code), _) => self.poll_plan.hasten(code, cx.now),
+                (Some(code), _) => self.poll_plan.bring_forward(code, cx.now),
                 (None, Some(code)) if point.assumed && request.starts_with(code) => {
-                    cx.value(&point.name, Value::Unknown)
+                    cx.emit_value(&point.name, Value::Unknown)
                 }
                 _ => {}
             }
@@ -201,17 +201,17 @@ impl Meter {
         let written = &self.entries[entry];
         for other in &self.entries {
             if other.write == written.write && other.point != written.point {
-                cx.value(&other.point.name, Value::Unknown);
+                cx.emit_value(&other.point.name, Value::Unknown);
             }
         }
-        cx.value(&written.point.name, value);
+        cx.emit_value(&written.point.name, value);
     }
 
     /// Makes the reads of these classes due now.
     fn read_again(&mut self, classes: &[PollClass], now: Instant) {
         for entry in self.entries.iter().filter(|entry| classes.contains(&entry.poll_class)) {
             if let Some(code) = &entry.select {
-                self.poll_plan.hasten(code, now);
+                self.poll_plan.bring_forward(code, now);
             }
         }
     }
@@ -223,17 +223,17 @@ impl Meter {
         self.read_retries += 1;
         if self.read_retries > MAX_READ_RETRIES {
             self.publish(&code, None, cx);
-            self.poll_plan.answered(&code);
+            self.poll_plan.record_reply(&code);
             return Step::fail(ErrorCode::Timeout, message);
         }
-        cx.tell(Update::Error(DeviceErrorKind::Other, message.into()));
+        cx.emit(Update::Error(DeviceErrorKind::Other, message.into()));
         self.wire.start(Operation::Read(code)).after_silence()
     }
 
     /// Publishes the answer to a read. Returns the next step if the instrument seems to refuse every measurement.
     fn handle_reading(&mut self, code: &str, data: Option<&str>, cx: &mut Context) -> Option<Step> {
         self.publish(code, data, cx);
-        self.poll_plan.answered(&code.to_owned());
+        self.poll_plan.record_reply(&code.to_owned());
         if data.is_some() {
             self.gives_data = true;
             return None;
@@ -298,7 +298,7 @@ impl Meter {
                 if data.is_some() {
                     self.recheck = Recheck::default();
                 }
-                cx.tell(Update::Identity(Identity { firmware: data.map(text::label), ..Identity::default() }));
+                cx.emit(Update::Identity(Identity { firmware: data.map(text::label), ..Identity::default() }));
             }
             Job::Read(code) => {
                 if let Some(step) = self.handle_reading(&code, data, cx) {
@@ -347,7 +347,7 @@ impl Meter {
             _ => Startup::NeedsIdentification,
         };
         for entry in self.entries.iter().filter(|entry| entry.point.assumed) {
-            cx.value(&entry.point.name, Value::Unknown);
+            cx.emit_value(&entry.point.name, Value::Unknown);
         }
     }
 
@@ -369,36 +369,36 @@ impl Driver for Meter {
         self.wire.reset();
         self.plan_polls(cx.now);
         let points = self.enabled_entries().iter().map(|entry| entry.point.clone()).collect();
-        cx.tell(Update::Points(points));
+        cx.emit(Update::Points(points));
     }
 
-    fn ready(&self) -> bool {
-        self.startup == Startup::Done && self.poll_plan.first_round_done()
+    fn is_ready(&self) -> bool {
+        self.startup == Startup::Done && self.poll_plan.is_first_round_done()
     }
 
-    fn due(&self) -> Due {
-        self.poll_plan.due()
+    fn due_times(&self) -> DueTimes {
+        self.poll_plan.due_times()
     }
 
-    fn poll(&mut self, background: bool, cx: &mut Context) -> Step {
+    fn start_poll(&mut self, background: bool, cx: &mut Context) -> Step {
         let is_identification_due = match self.startup {
             Startup::NeedsProbe => return self.start(Job::Probe, Operation::Probe),
             Startup::NeedsIdentification => {
                 self.recheck.start(cx.now);
                 true
             }
-            Startup::Done => self.recheck.take(cx.now),
+            Startup::Done => self.recheck.poll_due(cx.now),
         };
         if is_identification_due {
             return self.start(Job::Identify, Operation::Read(IDENTIFICATION.into()));
         }
-        match self.poll_plan.take(background, cx.now) {
+        match self.poll_plan.next_read(background, cx.now) {
             Some(code) => self.start(Job::Read(code.clone()), Operation::Read(code)),
             None => Step::OK,
         }
     }
 
-    fn command(&mut self, command: Command, cx: &mut Context) -> Step {
+    fn start_command(&mut self, command: Command, cx: &mut Context) -> Step {
         if let Action::Raw(frame) = &command.action {
             return self.send_raw(frame, cx);
         }
@@ -426,24 +426,24 @@ impl Driver for Meter {
         }
     }
 
-    fn hear(&mut self, frame: &[u8], awaited: bool, cx: &mut Context) -> Heard {
+    fn handle_frame(&mut self, frame: &[u8], awaited: bool, cx: &mut Context) -> FrameKind {
         match self.wire.handle_frame(frame, awaited) {
-            Progress::Next(step) => Heard::Reply(step),
-            Progress::Done(answer) => Heard::Reply(self.handle_answer(answer, cx)),
+            Progress::Next(step) => FrameKind::Reply(step),
+            Progress::Done(answer) => FrameKind::Reply(self.handle_answer(answer, cx)),
             Progress::Streamed(data) => {
                 self.publish(DISPLAY, Some(&data), cx);
                 // As long as the stream carries the display, the display need not be polled.
                 if values::parse_display(&data).is_some() {
                     self.poll_plan.postpone(&DISPLAY.to_owned(), cx.now);
                 }
-                Heard::Report
+                FrameKind::Report
             }
-            Progress::Foreign => Heard::Foreign,
-            Progress::Garbled(message) => Heard::Garbled(message),
+            Progress::Foreign => FrameKind::Foreign,
+            Progress::Garbled(message) => FrameKind::Garbled(message),
         }
     }
 
-    fn proceed(&mut self, cx: &mut Context) -> Step {
+    fn resume_job(&mut self, cx: &mut Context) -> Step {
         match self.wire.proceed() {
             Progress::Next(step) => step,
             Progress::Done(answer) => self.handle_answer(answer, cx),
@@ -451,7 +451,7 @@ impl Driver for Meter {
         }
     }
 
-    fn abandon(&mut self, cx: &mut Context) {
+    fn abort_job(&mut self, cx: &mut Context) {
         let mut timed_out_code = None;
         match std::mem::take(&mut self.job) {
             Job::Read(code) => timed_out_code = Some(code),
@@ -463,25 +463,25 @@ impl Driver for Meter {
             Job::Identify => self.finish_identification(),
             _ => {}
         }
-        let is_ignored = self.poll_plan.missed(timed_out_code.as_ref(), cx.now);
+        let is_ignored = self.poll_plan.record_timeout(timed_out_code.as_ref(), cx.now);
         if is_ignored {
             self.publish(&timed_out_code.unwrap_or_default(), None, cx);
         }
     }
 
-    fn needs(&self) -> Needs {
-        Needs { overhears: self.protocol == Protocol::Ascii, ..Needs::default() }
+    fn line_needs(&self) -> LineNeeds {
+        LineNeeds { answers_foreign_frames: self.protocol == Protocol::Ascii, ..LineNeeds::default() }
     }
 
-    fn note(&mut self, event: LineEvent, cx: &mut Context) {
+    fn handle_line_event(&mut self, event: LineEvent, cx: &mut Context) {
         match event {
-            LineEvent::NewPolls(setup) => {
+            LineEvent::IntervalsChanged(setup) => {
                 self.setup = setup;
                 let previous = std::mem::take(&mut self.poll_plan);
                 self.plan_polls(cx.now);
-                self.poll_plan.carry_on_from(previous);
+                self.poll_plan.continue_from(previous);
             }
-            LineEvent::SpoiltFrame(_) => self.wire.handle_damaged_frame(),
+            LineEvent::DamagedFrame(_) => self.wire.handle_damaged_frame(),
             _ => {}
         }
     }

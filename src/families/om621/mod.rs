@@ -22,7 +22,9 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::driver::stand_ins::edit_as_text;
-use crate::driver::{Driver, Family, Format, Framing, Polling, Profile, Setup, StandIns, Traits, Via};
+use crate::driver::{
+    DeviceTraits, Driver, Family, Framing, LinkKind, PollLoad, Profile, Pseudonyms, SerialFormat, Setup,
+};
 use crate::model::{ConfigError, HumanDuration, Row};
 
 pub static FAMILY: Family = Family {
@@ -30,7 +32,7 @@ pub static FAMILY: Family = Family {
     aliases: &[],
     title: "OM 621",
     manufacturer: Some("Orbit Merret"),
-    usual_tcp_port: None,
+    default_tcp_port: None,
     schema: Settings::json_schema,
     assumptions: assumptions::ASSUMPTIONS,
     sweeps: |addresses, _| scan::sweeps(addresses),
@@ -78,7 +80,7 @@ enum BccRange {
 }
 
 impl Profile for Settings {
-    fn validate(&self, _via: Via) -> Result<(), ConfigError> {
+    fn validate(&self, _via: LinkKind) -> Result<(), ConfigError> {
         if self.address > 31 {
             return Err(ConfigError::at("address", "an instrument's address is 0 to 31"));
         }
@@ -110,20 +112,20 @@ impl Profile for Settings {
         (self.protocol != Protocol::MessbusRs232).then(|| format!("{:02}", self.address))
     }
 
-    fn traits(&self) -> Traits {
-        Traits {
+    fn traits(&self) -> DeviceTraits {
+        DeviceTraits {
             timeout: Duration::from_millis(if self.protocol == Protocol::MessbusRs232 { 1500 } else { 300 }),
-            format: if self.protocol == Protocol::Ascii { Format::USUAL } else { messbus::FORMAT },
+            format: if self.protocol == Protocol::Ascii { SerialFormat::DEFAULT } else { messbus::FORMAT },
             copied_by_hand: &[
                 "the window bounds of each limit",
                 "the batch period of limit 1",
                 "the address, speed and protocol",
             ],
-            ..Traits::default()
+            ..DeviceTraits::default()
         }
     }
 
-    fn polling(&self, setup: &Setup) -> Vec<Polling> {
+    fn poll_loads(&self, setup: &Setup) -> Vec<PollLoad> {
         // The size of one typical read.
         let (bytes, exchanges) = match self.protocol {
             Protocol::Ascii => ("#011x\r!01\r#01\r>1234.5\r".len(), 2),
@@ -131,10 +133,10 @@ impl Profile for Settings {
             Protocol::MessbusRs232 => return Vec::new(),
         };
         let intervals = driver::Meter::new(self, setup.clone()).foreground_intervals();
-        intervals.into_iter().map(|every| Polling { every, bytes, exchanges }).collect()
+        intervals.into_iter().map(|every| PollLoad { every, bytes, exchanges }).collect()
     }
 
-    fn disguise(&self, frame: &[u8], pseudonyms: &StandIns) -> Vec<u8> {
+    fn pseudonymise(&self, frame: &[u8], pseudonyms: &Pseudonyms) -> Vec<u8> {
         // Only the identification is private, because it may end in a serial number.
         let is_identification = frame.windows(3).any(|word| word == b"OM " || word == b"OM6");
         if !is_identification {
@@ -153,7 +155,7 @@ impl Profile for Settings {
         masked
     }
 
-    fn is_unasked(&self, frame: &[u8]) -> bool {
+    fn is_unsolicited(&self, frame: &[u8]) -> bool {
         self.protocol == Protocol::MessbusRs232 && matches!(frame, [0x60..=0x7f, .., messbus::ETX, _])
     }
 }

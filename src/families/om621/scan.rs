@@ -4,7 +4,7 @@ use std::ops::RangeInclusive;
 
 use super::points::IDENTIFICATION;
 use super::{BccRange, ascii, messbus};
-use crate::driver::{Finding, Format, Framing, Probe, Probed, Sweep, text};
+use crate::driver::{FoundDevice, Framing, Probe, ProbeResult, SerialFormat, Sweep, text};
 
 pub fn sweeps(addresses: Option<RangeInclusive<u16>>) -> Vec<Sweep> {
     let addresses =
@@ -23,7 +23,7 @@ pub fn sweeps(addresses: Option<RangeInclusive<u16>>) -> Vec<Sweep> {
     vec![
         Sweep {
             title: "OM 621",
-            format: Format::USUAL,
+            format: SerialFormat::DEFAULT,
             framing: Framing::CARRIAGE_RETURN,
             guards_others: false,
             probes: ascii_probes.collect(),
@@ -44,20 +44,20 @@ impl Probe for AsciiProbe {
         ascii::request(self.address, IDENTIFICATION)
     }
 
-    fn hear(&mut self, frame: Option<&[u8]>) -> Probed {
+    fn handle_frame(&mut self, frame: Option<&[u8]>) -> ProbeResult {
         let identity = match frame.and_then(ascii::parse) {
             Some(ascii::Reply::Data(_)) if !self.has_first_reply => {
                 self.has_first_reply = true;
-                return Probed::Again;
+                return ProbeResult::Again;
             }
             Some(ascii::Reply::Data(data)) => text::label(&data),
             Some(ascii::Reply::Acknowledgement { address, .. }) if address == u32::from(self.address) => {
                 "OM 621".into()
             }
-            _ => return Probed::Nothing,
+            _ => return ProbeResult::Nothing,
         };
         let settings = vec![("address", self.address.into())];
-        Probed::Found(Finding { address: format!("{:02}", self.address), settings, identity, to_do: None })
+        ProbeResult::Found(FoundDevice { address: format!("{:02}", self.address), settings, identity, to_do: None })
     }
 }
 
@@ -71,11 +71,11 @@ impl Probe for MessBusProbe {
         self.address.map(messbus::poll).unwrap_or_default()
     }
 
-    fn hear(&mut self, frame: Option<&[u8]>) -> Probed {
+    fn handle_frame(&mut self, frame: Option<&[u8]>) -> ProbeResult {
         let data = frame.and_then(messbus::parse_data);
-        let Some(messbus::Data { address, range: Some(range), .. }) = data else { return Probed::Nothing };
+        let Some(messbus::Data { address, range: Some(range), .. }) = data else { return ProbeResult::Nothing };
         if self.address.is_some_and(|polled| polled != address) {
-            return Probed::Nothing;
+            return ProbeResult::Nothing;
         }
         let protocol = if self.address.is_some() { "messbus_rs485" } else { "messbus_rs232" };
         let mut settings = vec![("address", address.into()), ("protocol", protocol.into())];
@@ -83,6 +83,6 @@ impl Probe for MessBusProbe {
             settings.push(("bcc", range.name().into()));
         }
         let address = self.address.map(|address| format!("{address:02}")).unwrap_or_default();
-        Probed::Found(Finding { address, settings, identity: "DIN MessBus".into(), to_do: None })
+        ProbeResult::Found(FoundDevice { address, settings, identity: "DIN MessBus".into(), to_do: None })
     }
 }

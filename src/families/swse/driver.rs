@@ -11,8 +11,8 @@ use super::polling::{FULL_READ_INTERVAL, WatchdogUse};
 use super::raw::RawFrame;
 use super::watchdog::{DISARM, WatchdogManager};
 use super::{Settings, frame, points, polling};
-use crate::driver::agenda::{Agenda, Recheck};
-use crate::driver::{Context, Driver, Due, Farewell, Heard, LineEvent, Needs, Setup, Step, text};
+use crate::driver::agenda::{PollPlan, Recheck};
+use crate::driver::{Context, Driver, DueTimes, FrameKind, LineEvent, LineNeeds, Setup, ShutdownAction, Step, text};
 use crate::model::{Action, Command, ErrorCode, Outcome, Point, Update, Value, printable};
 
 /// A board ignores requests for about 3 s after its watchdog has fired, and is not offline for that.
@@ -25,7 +25,7 @@ pub struct Board {
     settings: Settings,
     setup: Setup,
     envelope: Envelope,
-    poll_plan: Agenda<Read>,
+    poll_plan: PollPlan<Read>,
     pending: Option<PendingRequest>,
     firmware: Option<Firmware>,
     /// A different answer to `??`, which replaces `firmware` if the next answer is the same.
@@ -60,7 +60,7 @@ impl Board {
             watchdog,
             settings,
             setup,
-            poll_plan: Agenda::default(),
+            poll_plan: PollPlan::default(),
             pending: None,
             firmware: None,
             unconfirmed_firmware: None,
@@ -90,7 +90,7 @@ impl Board {
         }
         let is_write = !matches!(job, Job::Read(..));
         self.pending = Some(PendingRequest { job, body });
-        Step::ask(bytes).moving(is_write)
+        Step::request(bytes).writes(is_write)
     }
 
     fn send(&mut self, job: Job, body: String) -> Step {
@@ -128,11 +128,11 @@ impl Board {
             self.unconfirmed_firmware = Some(firmware);
             return;
         }
-        cx.tell(Update::Identity(firmware.identity.clone()));
+        cx.emit(Update::Identity(firmware.identity.clone()));
         self.watchdog.handle_firmware(firmware.watchdog_unit, cx);
-        cx.tell(Update::Points(self.points(&firmware)));
+        cx.emit(Update::Points(self.points(&firmware)));
         self.firmware = Some(firmware);
-        self.poll_plan = Agenda::new(self.recurring_reads(), cx.now);
+        self.poll_plan = PollPlan::new(self.recurring_reads(), cx.now);
     }
 
     fn points(&self, firmware: &Firmware) -> Vec<Point> {
@@ -153,16 +153,16 @@ impl Board {
     fn handle_levels(&mut self, levels: &Levels, cx: &mut Context) {
         for &(contact, on) in &levels.contacts {
             self.levels[contact] = on;
-            cx.value(contact_point_name("contact", contact), on);
+            cx.emit_value(contact_point_name("contact", contact), on);
         }
         if levels.counter_changed {
-            self.poll_plan.hasten(&Read::Counter, cx.now);
+            self.poll_plan.bring_forward(&Read::Counter, cx.now);
         }
         if levels.watchdog_fired {
             let is_new = self.watchdog.record_firing();
             if is_new {
-                cx.event("watchdog", "fired", Vec::new());
-                self.poll_plan.hasten(&Read::Watchdog, cx.now);
+                cx.emit_event("watchdog", "fired", Vec::new());
+                self.poll_plan.bring_forward(&Read::Watchdog, cx.now);
             }
         }
     }
@@ -179,15 +179,18 @@ impl Board {
                 self.are_levels_in_sync = true;
                 self.has_shifted_letters = levels.has_shifted_letters;
                 self.poll_plan.postpone(&Read::Contacts, cx.now);
-                self.poll_plan.answered(&Read::Changes);
+                self.poll_plan.record_reply(&Read::Changes);
             }
             Read::Counter => {
                 count = frame::parse_hex(data, 2)?;
-                cx.value("counter", f64::from(count));
+                cx.emit_value("counter", f64::from(count));
             }
             Read::Voltage(contact) => {
                 let steps = frame::parse_hex(data.strip_prefix(b"=")?, 3)?;
-                cx.value(contact_point_name("voltage", contact), points::volts(steps, self.voltage_range(contact)));
+                cx.emit_value(
+                    contact_point_name("voltage", contact),
+                    points::volts(steps, self.voltage_range(contact)),
+                );
             }
             Read::Watchdog => {
                 let is_armed = match data {
@@ -198,7 +201,7 @@ impl Board {
                 return Some(self.handle_watchdog_state(is_armed, &then, cx));
             }
         }
-        self.poll_plan.answered(&read);
+        self.poll_plan.record_reply(&read);
         Some(match then {
             AfterRead::Finish | AfterRead::LeaveWatchdog => Step::OK,
             AfterRead::Toggle(contact) => self.switch(contact, !self.levels[contact]),
@@ -212,8 +215,8 @@ impl Board {
     }
 
     fn handle_watchdog_state(&mut self, is_armed: bool, then: &AfterRead, cx: &mut Context) -> Step {
-        cx.value("watchdog_armed", is_armed);
-        self.poll_plan.answered(&Read::Watchdog);
+        cx.emit_value("watchdog_armed", is_armed);
+        self.poll_plan.record_reply(&Read::Watchdog);
         self.watchdog.handle_state(is_armed, cx);
         if !matches!(then, AfterRead::Finish) {
             return Step::OK;
@@ -250,20 +253,20 @@ impl Board {
 
     /// Makes the points of a read unknown, because the board refuses or ignores that read.
     fn invalidate(&mut self, read: Read, cx: &mut Context) {
-        self.poll_plan.answered(&read);
+        self.poll_plan.record_reply(&read);
         match read {
             Read::Identity => {}
             Read::Changes => self.are_levels_in_sync = false,
             Read::Contacts => {
                 self.are_levels_in_sync = false;
-                self.poll_plan.answered(&Read::Changes);
+                self.poll_plan.record_reply(&Read::Changes);
                 for contact in 0..CONTACT_COUNT {
-                    cx.value(contact_point_name("contact", contact), Value::Unknown);
+                    cx.emit_value(contact_point_name("contact", contact), Value::Unknown);
                 }
             }
-            Read::Counter => cx.value("counter", Value::Unknown),
-            Read::Voltage(contact) => cx.value(contact_point_name("voltage", contact), Value::Unknown),
-            Read::Watchdog => cx.value("watchdog_armed", Value::Unknown),
+            Read::Counter => cx.emit_value("counter", Value::Unknown),
+            Read::Voltage(contact) => cx.emit_value(contact_point_name("voltage", contact), Value::Unknown),
+            Read::Watchdog => cx.emit_value("watchdog_armed", Value::Unknown),
         }
     }
 
@@ -272,7 +275,7 @@ impl Board {
     fn resync_later(&mut self, cx: &mut Context) {
         self.are_levels_in_sync = false;
         for read in [Read::Contacts, Read::Counter, Read::Watchdog] {
-            self.poll_plan.hasten(&read, cx.now);
+            self.poll_plan.bring_forward(&read, cx.now);
         }
     }
 
@@ -296,21 +299,21 @@ impl Board {
     }
 
     /// Handles a reply that does not answer the pending request.
-    fn handle_unexpected_reply(&mut self, reply: &Reply, awaited: bool, cx: &mut Context) -> Heard {
+    fn handle_unexpected_reply(&mut self, reply: &Reply, awaited: bool, cx: &mut Context) -> FrameKind {
         let is_own_reply_to = |command| reply.data_from(&self.envelope.address, command).is_some();
         if self.envelope.is_for_host(reply) && (is_own_reply_to(b'%') || is_own_reply_to(b'=')) {
             // This is a late reply from this board, which will not report the changes in it again.
             self.resync_later(cx);
         } else if awaited && is_own_reply_to(b'?') && self.envelope.base.is_empty() && self.firmware.is_none() {
-            return Heard::Garbled(format!("the board answers to a base; set `base: \"{}\"`", reply.base));
+            return FrameKind::Garbled(format!("the board answers to a base; set `base: \"{}\"`", reply.base));
         }
-        Heard::Foreign
+        FrameKind::Foreign
     }
 }
 
 impl Driver for Board {
     fn reset(&mut self, _cx: &mut Context) {
-        self.poll_plan = Agenda::default();
+        self.poll_plan = PollPlan::default();
         self.pending = None;
         self.firmware = None;
         self.are_levels_in_sync = false;
@@ -318,22 +321,22 @@ impl Driver for Board {
         self.needs_escape = true;
     }
 
-    fn ready(&self) -> bool {
-        self.firmware.is_some() && self.poll_plan.first_round_done()
+    fn is_ready(&self) -> bool {
+        self.firmware.is_some() && self.poll_plan.is_first_round_done()
     }
 
-    fn due(&self) -> Due {
-        self.poll_plan.due()
+    fn due_times(&self) -> DueTimes {
+        self.poll_plan.due_times()
     }
 
-    fn poll(&mut self, _background: bool, cx: &mut Context) -> Step {
+    fn start_poll(&mut self, _background: bool, cx: &mut Context) -> Step {
         if std::mem::take(&mut self.is_disarm_pending) {
             return self.send(Job::Disarm, DISARM.into());
         }
-        if self.recheck.take(cx.now) {
+        if self.recheck.poll_due(cx.now) {
             return self.read(Read::Identity, AfterRead::Finish);
         }
-        let read = match self.poll_plan.take(false, cx.now) {
+        let read = match self.poll_plan.next_read(false, cx.now) {
             // The poll plan is empty until the board has been identified.
             None => Read::Identity,
             Some(Read::Changes) if !self.are_levels_in_sync || self.has_shifted_letters => Read::Contacts,
@@ -342,7 +345,7 @@ impl Driver for Board {
         self.read(read, AfterRead::Finish)
     }
 
-    fn command(&mut self, command: Command, cx: &mut Context) -> Step {
+    fn start_command(&mut self, command: Command, cx: &mut Context) -> Step {
         let (prefix, rest) = command.point.split_once('_').unwrap_or((&command.point, ""));
         match (&command.action, prefix, frame::parse_contact(rest)) {
             (Action::Raw(frame), ..) => self.send_raw(frame, cx),
@@ -360,11 +363,15 @@ impl Driver for Board {
         }
     }
 
-    fn hear(&mut self, frame: &[u8], awaited: bool, cx: &mut Context) -> Heard {
+    fn handle_frame(&mut self, frame: &[u8], awaited: bool, cx: &mut Context) -> FrameKind {
         let Some(reply) = Reply::parse(frame) else {
             // On a route, the host also receives each request on its way from one board to the next.
             let is_hop = !self.envelope.route.is_empty() && frame.first().is_some_and(u8::is_ascii_alphanumeric);
-            return if is_hop { Heard::Foreign } else { Heard::Garbled("it has no `+` or `-` at its start".into()) };
+            return if is_hop {
+                FrameKind::Foreign
+            } else {
+                FrameKind::Garbled("it has no `+` or `-` at its start".into())
+            };
         };
         let Some(pending) = self.pending.clone().filter(|_| awaited) else {
             return self.handle_unexpected_reply(&reply, awaited, cx);
@@ -374,7 +381,7 @@ impl Driver for Board {
         };
         let last_refused_read = self.last_refused_read.take();
         let job = pending.job;
-        Heard::Reply(match job {
+        FrameKind::Reply(match job {
             Job::Raw { .. } => {
                 self.needs_escape = !reply.accepted;
                 Step::Done(Outcome::from_raw_reply(reply.accepted, text::decode(frame).into_owned()))
@@ -382,7 +389,7 @@ impl Driver for Board {
             _ if !reply.accepted => self.handle_refusal(&job, data, last_refused_read, cx),
             Job::Disarm => {
                 self.watchdog.record_disarmed();
-                cx.value("watchdog_armed", false);
+                cx.emit_value("watchdog_armed", false);
                 Step::OK
             }
             Job::Write(Read::Watchdog, then) => {
@@ -394,48 +401,49 @@ impl Driver for Board {
                 Some(step) => step,
                 None => {
                     self.resync_later(cx);
-                    return Heard::Garbled("its data is not valid for this request".into());
+                    return FrameKind::Garbled("its data is not valid for this request".into());
                 }
             },
         })
     }
 
-    fn proceed(&mut self, _cx: &mut Context) -> Step {
+    fn resume_job(&mut self, _cx: &mut Context) -> Step {
         Step::OK
     }
 
-    fn abandon(&mut self, cx: &mut Context) {
+    fn abort_job(&mut self, cx: &mut Context) {
         self.needs_escape = true;
         self.resync_later(cx);
         let read = match self.pending.take() {
             Some(PendingRequest { job: Job::Read(read, _), .. }) => Some(read),
             _ => None,
         };
-        let is_ignored = self.poll_plan.missed(read.as_ref(), cx.now);
+        let is_ignored = self.poll_plan.record_timeout(read.as_ref(), cx.now);
         if is_ignored && let Some(read) = read {
             self.invalidate(read, cx);
         }
     }
 
-    fn needs(&self) -> Needs {
+    fn line_needs(&self) -> LineNeeds {
         let has_watchdog = self.firmware.as_ref().is_some_and(|firmware| firmware.watchdog_unit.is_some());
-        let disarming = Farewell { danger: STILL_ARMED_WARNING, is_due_at_stop: self.watchdog.must_disarm_on_stop() };
-        Needs {
-            feed_every: self.watchdog.feed_interval(),
-            patience: if has_watchdog { UNRESPONSIVE_AFTER_FIRING } else { Duration::ZERO },
-            farewell: self.watchdog.must_disarm_on_removal().then_some(disarming),
-            ..Needs::default()
+        let disarming =
+            ShutdownAction { risk: STILL_ARMED_WARNING, is_needed_at_stop: self.watchdog.must_disarm_on_stop() };
+        LineNeeds {
+            watchdog_interval: self.watchdog.feed_interval(),
+            max_unresponsive: if has_watchdog { UNRESPONSIVE_AFTER_FIRING } else { Duration::ZERO },
+            shutdown_action: self.watchdog.must_disarm_on_removal().then_some(disarming),
+            ..LineNeeds::default()
         }
     }
 
-    fn note(&mut self, event: LineEvent, cx: &mut Context) {
+    fn handle_line_event(&mut self, event: LineEvent, cx: &mut Context) {
         match event {
-            LineEvent::NewPolls(setup) => {
+            LineEvent::IntervalsChanged(setup) => {
                 self.setup = setup;
                 self.poll_plan.set_reads(self.recurring_reads(), cx.now);
             }
-            LineEvent::Farewell => self.is_disarm_pending = true,
-            LineEvent::Succeeds(previous) => {
+            LineEvent::ShuttingDown => self.is_disarm_pending = true,
+            LineEvent::Replaces(previous) => {
                 if let Some(previous) = previous.downcast_ref::<Self>() {
                     self.watchdog.inherit(&previous.watchdog);
                 }

@@ -24,7 +24,7 @@ use schemars::{JsonSchema, Schema};
 use serde::{Deserialize, Serialize};
 
 use crate::driver::stand_ins::edit_as_text;
-use crate::driver::{Driver, Family, Framing, Polling, Profile, Setup, StandIns, Traits, Via};
+use crate::driver::{DeviceTraits, Driver, Family, Framing, LinkKind, PollLoad, Profile, Pseudonyms, Setup};
 use crate::model::{ConfigError, HumanDuration, Row, quoted};
 use frame::{BROADCAST, Envelope, MAX_REQUEST_BYTES};
 
@@ -33,7 +33,7 @@ pub static FAMILY: Family = Family {
     aliases: &["sese", "swsw"],
     title: "Contact board",
     manufacturer: None,
-    usual_tcp_port: None,
+    default_tcp_port: None,
     schema: Settings::json_schema,
     assumptions: assumptions::ASSUMPTIONS,
     sweeps: |addresses, _| scan::sweeps(addresses),
@@ -128,7 +128,7 @@ impl Settings {
 }
 
 impl Profile for Settings {
-    fn validate(&self, _via: Via) -> Result<(), ConfigError> {
+    fn validate(&self, _via: LinkKind) -> Result<(), ConfigError> {
         self.validate_ids()?;
         let mut longest_body = "?=".len();
         if let Some(Counter { sensor, apply }) = &self.counter {
@@ -173,19 +173,19 @@ impl Profile for Settings {
         self.address.clone().filter(|address| address != BROADCAST)
     }
 
-    fn traits(&self) -> Traits {
+    fn traits(&self) -> DeviceTraits {
         let timeout = Duration::from_millis(300) * (1 + self.via.len() as u32);
-        Traits { poll: Duration::from_millis(200), timeout, ..Traits::default() }
+        DeviceTraits { poll: Duration::from_millis(200), timeout, ..DeviceTraits::default() }
     }
 
-    fn polling(&self, setup: &Setup) -> Vec<Polling> {
+    fn poll_loads(&self, setup: &Setup) -> Vec<PollLoad> {
         let own_polls = ('a'..='n').filter_map(|contact| setup.own_poll(&format!("contact_{contact}")));
         // While nothing changes, the reply is as long as the request plus a sign.
         let bytes = 2 * self.envelope().request("?%").len() + 1;
-        vec![Polling { every: own_polls.fold(setup.poll, Duration::min), bytes, exchanges: 1 }]
+        vec![PollLoad { every: own_polls.fold(setup.poll, Duration::min), bytes, exchanges: 1 }]
     }
 
-    fn disguise(&self, frame: &[u8], pseudonyms: &StandIns) -> Vec<u8> {
+    fn pseudonymise(&self, frame: &[u8], pseudonyms: &Pseudonyms) -> Vec<u8> {
         edit_as_text(frame, |line| {
             // The serial number follows the mode in the reply to `??`.
             let mode = ["SWSE", "SESE", "SWSW"].iter().find_map(|mode| line.to_ascii_uppercase().rfind(mode));

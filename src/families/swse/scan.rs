@@ -4,7 +4,7 @@ use std::ops::RangeInclusive;
 
 use super::firmware::Firmware;
 use super::frame::{BROADCAST, ESC, Reply};
-use crate::driver::{Finding, Format, Framing, Probe, Probed, Sweep};
+use crate::driver::{FoundDevice, Framing, Probe, ProbeResult, SerialFormat, Sweep};
 
 pub fn sweeps(addresses: Option<RangeInclusive<u16>>) -> Vec<Sweep> {
     let mut ids = Vec::new();
@@ -23,7 +23,7 @@ pub fn sweeps(addresses: Option<RangeInclusive<u16>>) -> Vec<Sweep> {
 fn sweep(title: &'static str, ids: Vec<String>) -> Sweep {
     let probe = |address| Box::new(BoardProbe { address, has_retried: false }) as Box<dyn Probe>;
     let probes = ids.into_iter().map(probe).collect();
-    Sweep { title, format: Format::USUAL, framing: Framing::CARRIAGE_RETURN, guards_others: false, probes }
+    Sweep { title, format: SerialFormat::DEFAULT, framing: Framing::CARRIAGE_RETURN, guards_others: false, probes }
 }
 
 /// Asks one address for its identity.
@@ -33,7 +33,7 @@ struct BoardProbe {
 }
 
 impl BoardProbe {
-    fn parse_finding(&self, frame: &[u8]) -> Option<Finding> {
+    fn parse_finding(&self, frame: &[u8]) -> Option<FoundDevice> {
         let reply = Reply::parse(frame)?;
         let (address, data) = reply.data_from_any_board(b'?')?;
         if self.address != address && self.address != BROADCAST {
@@ -41,7 +41,7 @@ impl BoardProbe {
         }
         let identity = Firmware::parse(data)?.identity;
         let ids = [("address", address), ("base", reply.base)].into_iter().filter(|(_, id)| !id.is_empty());
-        Some(Finding {
+        Some(FoundDevice {
             to_do: None,
             address: address.to_owned(),
             settings: ids.map(|(key, id)| (key, id.into())).collect(),
@@ -55,15 +55,15 @@ impl Probe for BoardProbe {
         [&[ESC], self.address.as_bytes(), b"??\r"].concat()
     }
 
-    fn hear(&mut self, frame: Option<&[u8]>) -> Probed {
+    fn handle_frame(&mut self, frame: Option<&[u8]>) -> ProbeResult {
         match frame {
-            Some(frame) => self.parse_finding(frame).map_or(Probed::Nothing, Probed::Found),
+            Some(frame) => self.parse_finding(frame).map_or(ProbeResult::Nothing, ProbeResult::Found),
             // Missing a board without an id would expose it to the other probes, so a timeout is retried once.
             None if self.address.is_empty() && !self.has_retried => {
                 self.has_retried = true;
-                Probed::Again
+                ProbeResult::Again
             }
-            None => Probed::Nothing,
+            None => ProbeResult::Nothing,
         }
     }
 }

@@ -128,10 +128,10 @@ impl WatchdogManager {
         self.set_arming(Arming::Needed);
         let Some(Watchdog { after, .. }) = self.settings() else { return };
         match self.timeout() {
-            None => cx.tell(Update::Warning("`watchdog` is configured, but this board's firmware has none".into())),
+            None => cx.emit(Update::Warning("`watchdog` is configured, but this board's firmware has none".into())),
             Some(timeout) if timeout.abs_diff(after.0) > after.0 / 5 => {
                 let nearest = format!("the nearest that this board can time is {}", HumanDuration(timeout));
-                cx.tell(Update::Warning(format!("the watchdog's `after` is {after}, but {nearest}")));
+                cx.emit(Update::Warning(format!("the watchdog's `after` is {after}, but {nearest}")));
             }
             Some(_) => {}
         }
@@ -182,7 +182,7 @@ impl WatchdogManager {
                 if !self.is_firing_reported {
                     let notice = "the watchdog was found disarmed: either it fired and that reply was lost, or the \
                                   board restarted";
-                    cx.tell(Update::Warning(notice.into()));
+                    cx.emit(Update::Warning(notice.into()));
                 }
             }
             _ => {}
@@ -221,7 +221,7 @@ impl WatchdogManager {
     fn log_problem_once(&mut self, message: String, cx: &mut Context) {
         if !self.is_problem_logged {
             self.is_problem_logged = true;
-            cx.tell(Update::Warning(message));
+            cx.emit(Update::Warning(message));
         }
     }
 

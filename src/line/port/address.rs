@@ -7,7 +7,7 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
-use crate::driver::Via;
+use crate::driver::LinkKind;
 use crate::model::quoted;
 
 /// A serial port or a network address.
@@ -24,11 +24,11 @@ pub enum Port {
 }
 
 impl Port {
-    pub fn via(&self) -> Via {
+    pub fn via(&self) -> LinkKind {
         match self {
-            Self::Serial(_) | Self::Rfc2217(_) => Via::Serial,
-            Self::Tcp(_) => Via::Tcp,
-            Self::Listen(_) => Via::DialIn,
+            Self::Serial(_) | Self::Rfc2217(_) => LinkKind::Serial,
+            Self::Tcp(_) => LinkKind::Tcp,
+            Self::Listen(_) => LinkKind::DialIn,
         }
     }
 

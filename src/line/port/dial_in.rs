@@ -11,7 +11,7 @@ use tokio::sync::mpsc;
 use tokio::task::{AbortHandle, JoinSet};
 
 use super::transport::configure_socket;
-use crate::driver::{Caller, Framer, Framing, Piece};
+use crate::driver::{DialInIdentity, Framer, Framing, Piece};
 use crate::model::quoted;
 use crate::util::{LogThrottle, clock, critical_task};
 
@@ -22,7 +22,7 @@ const MAX_UNIDENTIFIED: usize = 64;
 const WARNING_INTERVAL: Duration = Duration::from_secs(600);
 
 /// How a device is asked who it is.
-type Identification = (Caller, Framing);
+type Identification = (DialInIdentity, Framing);
 
 /// A line that waits for connections, and which connections are meant for it.
 struct Route {
@@ -179,13 +179,13 @@ async fn find_line(
     })
 }
 
-async fn ask_name(stream: &mut TcpStream, caller: &Caller, framing: Framing) -> Option<String> {
-    stream.write_all(caller.question).await.ok()?;
+async fn ask_name(stream: &mut TcpStream, caller: &DialInIdentity, framing: Framing) -> Option<String> {
+    stream.write_all(caller.request).await.ok()?;
     let mut framer = Framer::new(framing);
     loop {
         // Read byte by byte, so that the line's own reading starts at the beginning of a frame.
         if let Some(Piece::Frame(frame)) = framer.push(stream.read_u8().await.ok()?)
-            && let Some(name) = (caller.answer)(&frame)
+            && let Some(name) = (caller.parse_name)(&frame)
         {
             return Some(name);
         }

@@ -2,18 +2,18 @@
 
 use super::dial_in::{Incoming, Listeners};
 use super::transport::Transport;
-use crate::driver::{Caller, Framing};
+use crate::driver::{DialInIdentity, Framing};
 use crate::line::{LineSettings, Port};
 
 pub struct Opener {
     settings: LineSettings,
-    caller: Option<Caller>,
+    caller: Option<DialInIdentity>,
     listeners: Listeners,
     incoming: Option<Incoming>,
 }
 
 impl Opener {
-    pub fn new(settings: LineSettings, caller: Option<Caller>, listeners: Listeners) -> Self {
+    pub fn new(settings: LineSettings, caller: Option<DialInIdentity>, listeners: Listeners) -> Self {
         Self { settings, caller, listeners, incoming: None }
     }
 

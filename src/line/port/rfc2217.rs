@@ -7,7 +7,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
 use super::input::Input;
-use crate::driver::{Format, Parity};
+use crate::driver::{Parity, SerialFormat};
 use crate::line::Signals;
 
 const IAC: u8 = 255;
@@ -154,7 +154,7 @@ struct Setting {
 }
 
 /// The settings to send. The baud rate is last, because its answer ends the negotiation.
-fn settings(format: Format, signals: Signals) -> Vec<Setting> {
+fn settings(format: SerialFormat, signals: Signals) -> Vec<Setting> {
     let parity = match format.parity {
         Parity::None => 1,
         Parity::Odd => 2,
@@ -181,7 +181,7 @@ pub struct Rfc2217 {
 }
 
 impl Rfc2217 {
-    pub async fn negotiate(stream: TcpStream, format: Format, signals: Signals) -> Result<Self, String> {
+    pub async fn negotiate(stream: TcpStream, format: SerialFormat, signals: Signals) -> Result<Self, String> {
         let mut server = Self { stream, warning: None, telnet: Telnet::default() };
         let settings = settings(format, signals);
         match tokio::time::timeout(NEGOTIATION_TIMEOUT, server.set_up(&settings)).await {

@@ -11,7 +11,7 @@ use tokio_serial::{ClearBuffer, DataBits, SerialPort, SerialStream, StopBits};
 
 use super::input::Input;
 use super::permissions::{self, Environment};
-use crate::driver::{Format, Parity};
+use crate::driver::{Parity, SerialFormat};
 use crate::line::Signals;
 
 const BUSY: &str = "it is busy; stop the other program that has it open";
@@ -74,12 +74,12 @@ fn mark_damage(port: &OwnedFd) -> Result<(), Errno> {
 }
 
 impl Serial {
-    pub fn open(path: &str, format: Format, signals: Signals) -> Result<Self, String> {
+    pub fn open(path: &str, format: SerialFormat, signals: Signals) -> Result<Self, String> {
         let terminal = open_if_free(path).map_err(|error| explain_opening(path, error))?;
         Self::set_up(path, &terminal, format, signals).map_err(|error| explain(&error))
     }
 
-    fn set_up(path: &str, terminal: &OwnedFd, format: Format, signals: Signals) -> tokio_serial::Result<Self> {
+    fn set_up(path: &str, terminal: &OwnedFd, format: SerialFormat, signals: Signals) -> tokio_serial::Result<Self> {
         let parity = match format.parity {
             Parity::None => tokio_serial::Parity::None,
             Parity::Even => tokio_serial::Parity::Even,

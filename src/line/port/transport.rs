@@ -9,7 +9,7 @@ use tokio::net::TcpStream;
 use super::input::Input;
 use super::rfc2217::Rfc2217;
 use super::serial::Serial;
-use crate::driver::Format;
+use crate::driver::SerialFormat;
 use crate::line::{Port, Signals};
 
 const KEEPALIVE_IDLE_TIME: Duration = Duration::from_secs(20);
@@ -25,7 +25,7 @@ pub enum Transport {
 }
 
 impl Transport {
-    pub async fn open(port: &Port, format: Format, signals: Signals) -> Result<Self, String> {
+    pub async fn open(port: &Port, format: SerialFormat, signals: Signals) -> Result<Self, String> {
         #[cfg(test)]
         if let Some(opened) = super::stand_in::open(port) {
             return opened.map(Self::Mock);

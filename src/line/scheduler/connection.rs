@@ -33,7 +33,7 @@ impl Scheduler {
 
     /// Whether old bytes may come first on a new connection, which the drivers could not tell from replies.
     pub(super) fn may_have_backlog(&self) -> bool {
-        self.settings.port.is_network() && !self.framing.sifts_backlog
+        self.settings.port.is_network() && !self.framing.handles_backlog
     }
 
     /// Handles a close by the other end. Returns true if it is only an idle close, which is no outage as long as
@@ -89,7 +89,7 @@ impl Scheduler {
     /// A reply that is outstanding when the port closes may still come on the next connection, so the next job must
     /// wait.
     fn record_outstanding_reply(&mut self) {
-        if self.framing.sifts_backlog {
+        if self.framing.handles_backlog {
             return;
         }
         match self.phase {

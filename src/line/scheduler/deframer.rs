@@ -56,11 +56,11 @@ impl Deframer {
     }
 
     pub fn handle_pause(&mut self, pause: Duration) {
-        self.framer.note_pause(pause);
+        self.framer.record_pause(pause);
     }
 
     pub fn handle_backlog(&mut self) {
-        self.framer.note_backlog();
+        self.framer.record_backlog();
     }
 
     pub fn ending_silence(&self) -> Option<Duration> {
@@ -94,7 +94,7 @@ impl Deframer {
     /// Adds a byte that the UART has marked as damaged.
     pub fn push_damaged(&mut self, byte: u8) -> Vec<Piece> {
         if !self.is_echo_missing() {
-            self.framer.note_damage(byte);
+            self.framer.record_damaged_byte(byte);
         }
         self.push_bytes(&[byte])
     }

@@ -7,7 +7,7 @@ use super::Scheduler;
 use super::deframer::Deframer;
 use super::job::Phase;
 use crate::behaviour::CommandStatus;
-use crate::driver::{Heard, LineEvent, Piece, Wait};
+use crate::driver::{FrameKind, LineEvent, Piece, Wait};
 use crate::model::{DeviceErrorKind, Update};
 
 /// A line that has not fallen quiet this long after a timeout is taken to be noisy.
@@ -92,7 +92,7 @@ impl Scheduler {
     fn handle_piece(&mut self, piece: Piece, now: Instant) {
         match piece {
             Piece::Frame(frame) => self.handle_frame(&frame, now),
-            Piece::Empty if self.stations[self.last_addressed].driver.needs().hears_empty_frames => {
+            Piece::Empty if self.stations[self.last_addressed].driver.line_needs().wants_empty_frames => {
                 self.handle_frame(&[], now)
             }
             Piece::Empty => {}
@@ -107,7 +107,7 @@ impl Scheduler {
         if let Some(job) = &mut self.job {
             job.lost_input = true;
         }
-        self.stations[self.last_addressed].notify_driver(LineEvent::SpoiltFrame(frame), now);
+        self.stations[self.last_addressed].notify_driver(LineEvent::DamagedFrame(frame), now);
         let advice = self.stations[self.last_addressed].troubleshooting_advice("the wiring", &self.settings.port);
         self.report_bad_frame(format!("{problem}; {advice}"));
     }
@@ -122,11 +122,11 @@ impl Scheduler {
         self.trace('<', &masked);
         let station = &mut self.stations[index];
         let heard = station.handle_frame(frame, asked_at.is_some(), now);
-        if matches!(heard, Heard::Reply(_) | Heard::Report) {
+        if matches!(heard, FrameKind::Reply(_) | FrameKind::Report) {
             station.meters.record_heard(now - station.input_age);
         }
         match heard {
-            Heard::Reply(step) => {
+            FrameKind::Reply(step) => {
                 station.availability.record_reply();
                 self.peer.record_reply();
                 if let Some(job) = &mut self.job {
@@ -135,8 +135,8 @@ impl Scheduler {
                 station.meters.record_reply(now - asked_at.unwrap_or(now));
                 self.handle_step(index, step, now);
             }
-            Heard::Report => self.allow_for_report(frame.len()),
-            Heard::Foreign => {
+            FrameKind::Report => self.allow_for_report(frame.len()),
+            FrameKind::Foreign => {
                 station.emit(Update::UnexpectedFrame(station.settings.profile.show(&masked)));
                 self.keep_settling(now);
                 // The frame may be a neighbour's late reply, from which that driver learns that it has missed
@@ -145,7 +145,7 @@ impl Scheduler {
                     other.handle_frame(frame, false, now);
                 }
             }
-            Heard::Garbled(reason) => {
+            FrameKind::Garbled(reason) => {
                 let shown: String = station.settings.profile.show(&masked).chars().take(80).collect();
                 let garbled = format!("the garbled frame `{shown}`: {reason}");
                 self.report_bad_frame(format!("skipped {garbled}"));

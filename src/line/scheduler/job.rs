@@ -59,7 +59,7 @@ impl Job {
     /// The outcome of a command that has expired, and so must not send this request.
     pub fn expiry_before(&self, request: &Request, now: Instant) -> Option<Outcome> {
         // A job that has begun may finish reading, as for its read-back.
-        if self.sent && !request.moves {
+        if self.sent && !request.is_write {
             return None;
         }
         match self.kind {

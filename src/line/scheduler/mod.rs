@@ -19,7 +19,7 @@ use std::time::{Duration, Instant};
 use super::observe::recorder::FrameCollector;
 use super::{Handover, Happening, Key, LineMeters, LineSettings, Station, StationSettings};
 use crate::behaviour::{CommandStatus, News};
-use crate::driver::{EchoMask, Framing, Leaving, LineEvent, Request, Step, Wait};
+use crate::driver::{EchoMask, Framing, LineEvent, Request, RetireReason, Step, Wait};
 use crate::model::{Command, DeviceErrorKind, ErrorCode, Outcome, Ticket, Update};
 use deframer::Deframer;
 use job::{Job, JobKind, Phase};
@@ -91,7 +91,7 @@ impl Scheduler {
     pub fn add(&mut self, mut station: Station, now: Instant) {
         station.start(now);
         if let Some(key) = station.predecessor() {
-            self.shut_down(|other| other == key, Leaving::Handover, now);
+            self.shut_down(|other| other == key, RetireReason::Handover, now);
             if let Some(predecessor) = self.finished.iter().find(|finished| finished.key == key) {
                 station.take_over_from(predecessor, now);
             }
@@ -103,7 +103,7 @@ impl Scheduler {
     }
 
     /// Starts the shutdown of the chosen stations. A running job finishes, and their queued commands fail.
-    pub fn shut_down(&mut self, chosen: impl Fn(Key) -> bool, reason: Leaving, now: Instant) {
+    pub fn shut_down(&mut self, chosen: impl Fn(Key) -> bool, reason: RetireReason, now: Instant) {
         for station in self.stations.iter_mut().filter(|station| chosen(station.key) && !station.is_shutting_down()) {
             station.shutdown = Some(PendingShutdown::new(reason, now));
             self.turns.cancel(station, false, "the bridge is stopping, or reloading this device");
@@ -319,7 +319,7 @@ impl Scheduler {
     fn start_job(&mut self, now: Instant) -> bool {
         self.finished.extend(shutdown::remove_finished(&mut self.stations, now));
         if let Some(station) = shutdown::next_attempt(&mut self.stations) {
-            let is_reply_outstanding = now < self.late_until && !self.framing.sifts_backlog;
+            let is_reply_outstanding = now < self.late_until && !self.framing.handles_backlog;
             let step = self.stations[station].start_shutdown_job(is_reply_outstanding, now);
             self.begin_job(station, JobKind::Shutdown, step, now);
             return true;
@@ -330,7 +330,7 @@ impl Scheduler {
         let Some((station, turn)) = self.turns.next_turn(&self.stations, now) else { return false };
         self.stations[station].mark_asked(now);
         if station != self.last_addressed {
-            self.stations[station].notify_driver(LineEvent::NeighbourServed, now);
+            self.stations[station].notify_driver(LineEvent::OtherDeviceServed, now);
         }
         if let Turn::Command { command, is_first_try: true, .. } = &turn {
             self.record_for(station, now, || Happening::Command(Box::new(command.clone())));
@@ -355,7 +355,8 @@ impl Scheduler {
         self.last_addressed = station;
         let next = &self.stations[station];
         // The device may be answering a frame of another family that it has overheard.
-        let may_be_speaking = next.driver.needs().overhears && last.is_some_and(|last| !last.is_of_family(next));
+        let may_be_speaking =
+            next.driver.line_needs().answers_foreign_frames && last.is_some_and(|last| !last.is_of_family(next));
         self.handle_step(station, if may_be_speaking { step.after_silence() } else { step }, now);
     }
 
@@ -402,7 +403,7 @@ impl Scheduler {
         let Phase::Sending { request, .. } = std::mem::replace(&mut self.phase, Phase::Idle) else { return None };
         let job = self.job.as_mut()?;
         job.sent = true;
-        if request.moves {
+        if request.is_write {
             self.stations[job.station].handle_command_status(CommandStatus::Sent, now);
         }
         let station = &self.stations[job.station];
@@ -414,7 +415,7 @@ impl Scheduler {
             self.deframer.drop_partial_frame();
         }
         self.record_request(bytes, now);
-        if self.settings.echo || self.deframer.is_echoing || !request.may_be_mirrored {
+        if self.settings.echo || self.deframer.is_echoing || !request.may_equal_reply {
             self.deframer.expect_echo(bytes);
         }
         self.wire_free = self.wire_free.max(now) + self.settings.time_on_wire(bytes.len());

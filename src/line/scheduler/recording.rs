@@ -45,8 +45,8 @@ impl Scheduler {
 
     pub(super) fn record_request(&mut self, request: &[u8], now: Instant) {
         let masked = self.stations[self.last_addressed].settings.profile.hide_secrets(request);
-        self.echo_mask.note_request(request, &masked);
-        self.collector.echo_mask.note_request(request, &masked);
+        self.echo_mask.record_request(request, &masked);
+        self.collector.echo_mask.record_request(request, &masked);
         self.record(now, || Happening::Sent(request.to_vec()));
     }
 

@@ -44,7 +44,7 @@ impl Scheduler {
         let was_online = station.availability.is_online();
         station.meters.timeouts.add(1);
         station.abandon_job(CommandStatus::Unanswered, now);
-        if station.driver.needs().is_out_of_step {
+        if station.driver.line_needs().is_out_of_step {
             station.emit(Update::Warning(
                 "the gateway answers each request with an earlier one's reply; connecting anew".into(),
             ));

@@ -218,7 +218,7 @@ impl Turns {
     pub fn next_due(&self, stations: &[Station]) -> Option<Instant> {
         let gates = self.probe_gates(stations);
         let may_poll = stations.iter().filter(|station| !self.polls_held.contains(&station.key));
-        let polls = may_poll.map(|station| station.due(gates)).flat_map(|due| [due.urgent, due.background]);
+        let polls = may_poll.map(|station| station.due(gates)).flat_map(|due| [due.poll, due.background]);
         polls
             .flatten()
             .chain(stations.iter().filter_map(Station::watchdog_due))
@@ -275,7 +275,7 @@ impl Turns {
         self.commands_held.clear();
         for (index, station) in stations.iter().enumerate() {
             let Some(deadline) = deadlines.at_risk_from(index, station, now) else { continue };
-            if deadlines.must_hold_poll(index, station, station.due(gates).urgent.unwrap_or(now), now) {
+            if deadlines.must_hold_poll(index, station, station.due(gates).poll.unwrap_or(now), now) {
                 self.polls_held.insert(station.key);
             }
             // A device's commands keep their order, so either all of them wait or none does.
@@ -292,7 +292,7 @@ impl Turns {
     /// its own delay.
     fn unblocked(&self, stations: &[Station]) -> impl Iterator<Item = (usize, usize, Option<Instant>)> {
         self.queue.iter().enumerate().filter_map(|(at, queued)| {
-            let accepts_it = |station: &Station| station.driver.ready() || queued.command.can_wake;
+            let accepts_it = |station: &Station| station.driver.is_ready() || queued.command.can_wake;
             let station = stations.iter().position(|station| station.key == queued.key && accepts_it(station))?;
             let is_held_up = self.queue.range(..at).any(|earlier| earlier.holds_up(queued, &stations[station]));
             if is_held_up || self.commands_held.contains(&queued.key) {
@@ -334,7 +334,7 @@ impl Turns {
                 let waiting_since = due.filter(|due| *due <= now)?.max(station.last_served);
                 Some((!station.availability.is_starting(), waiting_since, station.last_served, index))
             };
-            urgent = [urgent, rank(due.urgent)].into_iter().flatten().min();
+            urgent = [urgent, rank(due.poll)].into_iter().flatten().min();
             background = [background, rank(due.background)].into_iter().flatten().min();
         }
         let is_backgrounds_turn = urgent.is_none() || self.polls_in_a_row >= POLLS_PER_BACKGROUND;

@@ -9,7 +9,7 @@ use tokio::sync::watch;
 use tokio::time::timeout;
 
 use crate::bridge::{Bridge, DeviceSettings, DeviceView};
-use crate::line::{Key, Leaving, Line, LineMeters, LineSettings, Observer, Recorder, Shared, Station};
+use crate::line::{Key, Line, LineMeters, LineSettings, Observer, Recorder, RetireReason, Shared, Station};
 use crate::model::{Identity, Update, Value, convert, find_row, quoted};
 use crate::util::clock;
 use crate::web::EditReply;
@@ -133,8 +133,8 @@ pub async fn run(bridge: &Bridge, mut device: DeviceSettings) -> EditReply {
     wait_for_findings(&mut findings).await;
     let reply = findings.borrow().to_reply(&device);
     match own_task {
-        Some(task) => _ = line.stop(task, Leaving::Stop).await,
-        None => line.retire(STATION_KEY, Leaving::Removal),
+        Some(task) => _ = line.stop(task, RetireReason::Stop).await,
+        None => line.retire(STATION_KEY, RetireReason::Removal),
     }
     reply
 }

@@ -26,5 +26,5 @@ fn yaml_files_in(folder: &Path) -> Vec<String> {
 
 fn model_json(name: &str, folder: &Path) -> Option<Json> {
     let description = DescriptionFile::load(name, folder).ok()?.description;
-    Some(json!({"name": name, "type": description.family(), "title": description.about()[0]}))
+    Some(json!({"name": name, "type": description.family(), "title": description.model_and_tried()[0]}))
 }

@@ -12,7 +12,7 @@ use tokio::sync::watch;
 pub use arguments::Arguments;
 pub use ports::{is_serial_port, serial_ports, stable_port_names};
 
-use crate::driver::{Family, Finding, Format, Parity, Sweep, Via};
+use crate::driver::{Family, FoundDevice, LinkKind, Parity, SerialFormat, Sweep};
 use crate::families::{self, FAMILIES};
 use crate::line::{Port, Signals, Sweeper, Unrecognised};
 use crate::model::{HumanDuration, printable};
@@ -52,10 +52,10 @@ pub struct Scan {
 
 /// Checks the arguments, and decides which sweeps to run in which order. Nothing is sent until [`Scan::run`].
 pub fn plan(port: Port, arguments: Arguments, bar: ProgressBar, print: fn(&str)) -> Result<Scan, String> {
-    if arguments.baud.0.len() > 1 && port.via() != Via::Serial {
+    if arguments.baud.0.len() > 1 && port.via() != LinkKind::Serial {
         return Err("a tcp:// port's speed is set in the serial server; use rfc2217:// for --baud auto".into());
     }
-    let chosen = arguments.family.as_deref().map(families::family).transpose()?;
+    let chosen = arguments.family.as_deref().map(families::find_family).transpose()?;
     if chosen.is_some_and(|family| (family.sweeps)(None, port.via()).is_empty()) {
         return Err("this type cannot be scanned for; configure the device, and try it with `fieldbridge send`".into());
     }
@@ -75,7 +75,7 @@ pub fn plan(port: Port, arguments: Arguments, bar: ProgressBar, print: fn(&str))
     })
 }
 
-fn plan_passes(arguments: &Arguments, chosen: Option<&Family>, via: Via) -> Vec<Pass> {
+fn plan_passes(arguments: &Arguments, chosen: Option<&Family>, via: LinkKind) -> Vec<Pass> {
     let parity = serde_json::from_value(arguments.parity.as_str().into()).unwrap_or(Parity::None);
     let is_scanning_alone = chosen.is_some_and(|family| family.is_scanned_alone);
     let mut passes = Vec::new();
@@ -88,7 +88,7 @@ fn plan_passes(arguments: &Arguments, chosen: Option<&Family>, via: Via) -> Vec<
             for sweep in (family.sweeps)(arguments.addresses.clone(), via) {
                 let is_needed_as_guard = sweep.guards_others && !is_scanning_alone;
                 if is_wanted || is_needed_as_guard {
-                    let format = Format { baud, parity, ..sweep.format };
+                    let format = SerialFormat { baud, parity, ..sweep.format };
                     passes.push(Pass { family, sweep: Sweep { format, ..sweep } });
                 }
             }
@@ -96,7 +96,7 @@ fn plan_passes(arguments: &Arguments, chosen: Option<&Family>, via: Via) -> Vec<
     }
     // The short sweeps of every speed go before the long ones of any speed. Ties keep the order of the families.
     // A server may hang up on frames that are not its own, so on the network one protocol is finished first.
-    if via == Via::Serial || !is_scanning_alone {
+    if via == LinkKind::Serial || !is_scanning_alone {
         passes.sort_by_key(|pass| length_class(&pass.sweep));
     }
     passes
@@ -131,7 +131,7 @@ impl Scan {
                 continue;
             }
             // A serial port must be closed and opened again for another format.
-            if port.via() == Via::Serial && open_format != Some(sweep.format) {
+            if port.via() == LinkKind::Serial && open_format != Some(sweep.format) {
                 open_port = None;
             }
             open_format = Some(sweep.format);
@@ -161,7 +161,7 @@ impl Scan {
 
     fn show_progress(&self, sweep: &Sweep) {
         let mut step = sweep.title.to_string();
-        if self.port.via() == Via::Serial {
+        if self.port.via() == LinkKind::Serial {
             step += &format!(" at {} baud", sweep.format.baud);
         }
         self.bar.set_message(step.clone());
@@ -176,7 +176,7 @@ impl Scan {
         }
     }
 
-    fn record_finding(&mut self, family: &Family, format: Format, finding: Finding) {
+    fn record_finding(&mut self, family: &Family, format: SerialFormat, finding: FoundDevice) {
         let id = format!("{}_{}", family.name, finding.address).trim_end_matches('_').to_owned();
         if self.devices.contains_key(&id) {
             return;
@@ -196,9 +196,9 @@ impl Scan {
     }
 
     /// Returns the keys by which the bridge reaches a device that has answered in this format.
-    fn line_keys(&self, family: &Family, format: Format) -> Json {
+    fn line_keys(&self, family: &Family, format: SerialFormat) -> Json {
         let mut keys = json!({"type": family.name, "port": self.port});
-        if self.port.via() == Via::Serial {
+        if self.port.via() == LinkKind::Serial {
             keys["baud"] = format.baud.into();
         }
         if format.parity != Parity::None {
@@ -226,7 +226,7 @@ impl Scan {
 
     fn explain_failure(&self) -> String {
         let speed_advice = match self.port.via() {
-            Via::Serial => "try --baud auto or --parity even",
+            LinkKind::Serial => "try --baud auto or --parity even",
             _ => "check the port's number, and behind a serial server its speed and parity",
         };
         match self.unrecognised {

@@ -9,7 +9,7 @@ use memchr::memmem;
 
 use super::checksum::Checksum;
 use super::form::wire_bytes;
-use super::pattern::{Case, FieldNames, Known, Pattern, Token};
+use super::pattern::{Case, FieldNames, KnownFields, Pattern, Token};
 use crate::driver::numbers::Layout;
 use crate::driver::{Cut, Framing};
 use crate::families::described::format::source::{self, Aside, Receive, Send};
@@ -34,7 +34,7 @@ pub struct LengthField {
 
 impl LengthField {
     fn new(source: &source::LengthField) -> Result<Self, ConfigError> {
-        let layout = Layout::named(source.layout.as_deref().unwrap_or("u8")).filter(|layout| layout.bytes <= 2);
+        let layout = Layout::parse(source.layout.as_deref().unwrap_or("u8")).filter(|layout| layout.bytes <= 2);
         let layout = layout.ok_or(ConfigError::at("length_field", "`as` is `u8`, `u16` or `u16le`"))?;
         Ok(Self { offset: source.at.into(), layout, uncounted: source.plus.into() })
     }
@@ -133,7 +133,7 @@ impl Envelope {
     }
 
     /// Whether a frame that has lost its beginning can be told from a whole one.
-    pub fn shows_start(&self) -> bool {
+    pub fn can_detect_start(&self) -> bool {
         !self.start.tokens().is_empty() || self.checksum.is_some()
     }
 
@@ -175,7 +175,7 @@ impl Envelope {
     }
 
     /// Builds the whole frame for a text. Returns `None` if the address or the length does not fit its field.
-    pub fn wrap(&self, text: &[u8], known: &Known) -> Option<Vec<u8>> {
+    pub fn wrap(&self, text: &[u8], known: &KnownFields) -> Option<Vec<u8>> {
         let mut frame = self.start.fill(known, |_, _| None)?;
         frame.extend(text);
         frame.extend(&self.last);
@@ -194,7 +194,7 @@ impl Envelope {
     /// Finds the text in a frame whose `end` has been removed.
     ///
     /// Returns `Ok(None)` if the frame has another device's address. The error says why the frame is damaged.
-    pub fn open(&self, frame: &[u8], known: &Known) -> Result<Option<Range<usize>>, String> {
+    pub fn locate_text(&self, frame: &[u8], known: &KnownFields) -> Result<Option<Range<usize>>, String> {
         let missing = self.length.map_or(0, |length| length.saturating_sub(frame.len() + self.end.len()));
         if missing > 0 && self.silence.is_none() {
             return Err(format!("it is {missing} byte(s) short of `length`"));
@@ -272,12 +272,12 @@ impl Envelope {
         let pause_between_reports = (has_reports && self.has_only_length()).then_some(PAUSE_BETWEEN_REPORTS);
         Framing {
             name: self.framing_name(has_reports, has_greeting).into(),
-            cut: Cut::By(Arc::new(self.clone())),
+            cut: Cut::Cutter(Arc::new(self.clone())),
             silence: self.silence.or(pause_between_reports),
             unsolicited: has_reports,
             // What comes before the greeting is dropped anyway, and waiting for silence would drop the greeting too.
-            sifts_backlog: has_greeting,
-            longest: if self.is_telegram { MAX_TELEGRAM_LENGTH } else { MAX_FRAME_LENGTH },
+            handles_backlog: has_greeting,
+            max_length: if self.is_telegram { MAX_TELEGRAM_LENGTH } else { MAX_FRAME_LENGTH },
         }
     }
 

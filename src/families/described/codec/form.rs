@@ -130,7 +130,7 @@ impl FieldFormat {
 
     /// Parses a format that starts with a name, such as `u16le`, `half2`, `byte` or `x4`.
     fn parse_named(spec: &str) -> Option<Self> {
-        if let Some(layout) = Layout::named(spec) {
+        if let Some(layout) = Layout::parse(spec) {
             return Some(Self { style: Style::Binary(layout), width: Some(layout.bytes), ..Self::default() });
         }
         if let Some(Ok(digits @ 1..=9)) = spec.strip_prefix("half").map(str::parse::<u8>) {
@@ -187,7 +187,7 @@ impl FieldFormat {
     pub fn matches_code(&self, field: &[u8], code: &[u8], case: Case) -> bool {
         match self.style {
             Style::Byte => parse_byte(code) == field.first().copied(),
-            Style::Binary(layout) => layout.holds(field, &String::from_utf8_lossy(code)),
+            Style::Binary(layout) => layout.has_code(field, &String::from_utf8_lossy(code)),
             _ => {
                 let is_same_text = case.fold(field.trim_ascii()) == case.fold(code.trim_ascii());
                 is_same_text || self.read_number(field).is_some_and(|number| Some(number) == self.read_number(code))

@@ -92,7 +92,7 @@ impl Envelope {
 }
 
 impl Cutter for Envelope {
-    fn longest_stall(&self) -> Option<Duration> {
+    fn max_pause(&self) -> Option<Duration> {
         // A length or a checksum reveals two frames that were joined by mistake, so those need no limit.
         (!self.has_length() && self.checksum.is_none()).then_some(MAX_PAUSE_IN_FRAME)
     }
@@ -109,7 +109,7 @@ impl Cutter for Envelope {
         }
     }
 
-    fn aside(&self, buffer: &[u8]) -> usize {
+    fn interruption_length(&self, buffer: &[u8]) -> usize {
         let Some((start, end)) = self.aside else { return 0 };
         let Some(before_end) = buffer.strip_suffix(&[end]) else { return 0 };
         let backwards = before_end.iter().rev().take(MAX_ASIDE_LENGTH);

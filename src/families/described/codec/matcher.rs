@@ -6,7 +6,7 @@ use std::ops::Range;
 use memchr::memmem;
 
 use super::form::padding_length;
-use super::pattern::{Case, Known, Pattern, SEPARATORS, Token};
+use super::pattern::{Case, KnownFields, Pattern, SEPARATORS, Token};
 use crate::model::quoted;
 
 /// Where a frame stopped matching, and why.
@@ -43,7 +43,7 @@ impl Mismatch {
 
 struct Matcher<'a> {
     tokens: &'a [Token],
-    known: &'a Known<'a>,
+    known: &'a KnownFields<'a>,
     /// The frame is in UTF-8, so literals are compared in that encoding.
     in_utf8: bool,
     /// In a pattern with values, `{_}` matches exactly one field. Otherwise a value could be read from the wrong one.
@@ -53,7 +53,7 @@ struct Matcher<'a> {
 impl Matcher<'_> {
     /// The case-folded bytes of a token that is the same in every frame.
     fn fixed_text<'a>(&'a self, token: &'a Token) -> Option<Cow<'a, [u8]>> {
-        token.text(self.known, self.in_utf8).map(|text| self.known.case.fold(text))
+        token.fixed_text(self.known, self.in_utf8).map(|text| self.known.case.fold(text))
     }
 
     /// The common separator that directly follows a token, or else the one that directly precedes it.
@@ -133,7 +133,7 @@ impl Matcher<'_> {
 
 impl Pattern {
     /// Matches the whole text, and returns where each token is in it.
-    pub fn locate(&self, text: &[u8], known: &Known) -> Result<Vec<Range<usize>>, Mismatch> {
+    pub fn locate(&self, text: &[u8], known: &KnownFields) -> Result<Vec<Range<usize>>, Mismatch> {
         let text = &*known.case.fold(text);
         let in_utf8 = known.case != Case::Binary && !text.is_ascii() && str::from_utf8(text).is_ok();
         let matcher = Matcher { tokens: self.tokens(), known, in_utf8, has_values: self.fields().next().is_some() };
@@ -153,7 +153,7 @@ impl Pattern {
     }
 
     /// A cheap test of the text's start, which rules out most of the many lines of a telegram.
-    pub fn may_match(&self, text: &[u8], known: &Known) -> bool {
+    pub fn may_match(&self, text: &[u8], known: &KnownFields) -> bool {
         match self.tokens().first() {
             Some(Token::Literal { bytes, .. }) if known.case == Case::Exact && bytes.is_ascii() => {
                 text.starts_with(bytes)
@@ -162,7 +162,7 @@ impl Pattern {
         }
     }
 
-    pub fn matches(&self, text: &[u8], known: &Known) -> bool {
+    pub fn matches(&self, text: &[u8], known: &KnownFields) -> bool {
         self.locate(text, known).is_ok()
     }
 }
@@ -179,7 +179,8 @@ mod tests {
     /// A field whose name starts with `t` is text, and any other is a number.
     const NAMES: FieldNames =
         FieldNames { default: None, is_number: &|name| Some(!name.starts_with('t')), advice: &|_| String::new() };
-    const KNOWN: Known = Known { address: "01", is_any_address: false, password: Some("sesame"), case: Case::Exact };
+    const KNOWN: KnownFields =
+        KnownFields { address: "01", is_any_address: false, password: Some("sesame"), case: Case::Exact };
 
     fn fields(pattern: &str, frame: &[u8]) -> Result<Vec<String>, usize> {
         let pattern = Pattern::parse_matching(pattern, &NAMES).unwrap();

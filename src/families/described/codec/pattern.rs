@@ -37,7 +37,7 @@ pub struct Pattern {
 
 /// The parts of a frame that are known from the device's settings, and how to compare them.
 #[derive(Clone, Copy, Default)]
-pub struct Known<'a> {
+pub struct KnownFields<'a> {
     pub address: &'a str,
     /// Any address with the length of `address` matches.
     pub is_any_address: bool,
@@ -96,7 +96,7 @@ impl Token {
     }
 
     /// The token's bytes, if they are the same in every frame. `in_utf8` picks the encoding of a literal.
-    pub fn text<'a>(&'a self, known: &Known<'a>, in_utf8: bool) -> Option<Cow<'a, [u8]>> {
+    pub fn fixed_text<'a>(&'a self, known: &KnownFields<'a>, in_utf8: bool) -> Option<Cow<'a, [u8]>> {
         match self {
             Self::Literal { bytes, utf8 } => Some(if in_utf8 { utf8.as_bytes() } else { bytes }.into()),
             Self::Address(format) if !known.is_any_address => {
@@ -108,11 +108,11 @@ impl Token {
     }
 
     /// The token's length in bytes, if it is the same in every frame.
-    pub fn width(&self, known: &Known, in_utf8: bool) -> Option<usize> {
+    pub fn width(&self, known: &KnownFields, in_utf8: bool) -> Option<usize> {
         match self {
             Self::Address(format) => Some(format.width.unwrap_or(known.address.len())),
             Self::Field { format, .. } | Self::Skip(format) => format.width,
-            _ => self.text(known, in_utf8).map(|text| text.len()),
+            _ => self.fixed_text(known, in_utf8).map(|text| text.len()),
         }
     }
 }
@@ -186,7 +186,7 @@ impl Pattern {
     }
 
     /// The pattern's specificity, which is its number of literal bytes. Of two matches, the more specific one wins.
-    pub fn exactness(&self) -> usize {
+    pub fn specificity(&self) -> usize {
         self.tokens.iter().map(|token| if let Token::Literal { bytes, .. } = token { bytes.len() } else { 0 }).sum()
     }
 
@@ -214,12 +214,16 @@ impl Pattern {
     }
 
     /// Builds a frame's text. `encode_field` gives the bytes of each field. Returns `None` if something does not fit.
-    pub fn fill(&self, known: &Known, encode_field: impl Fn(&str, FieldFormat) -> Option<Vec<u8>>) -> Option<Vec<u8>> {
+    pub fn fill(
+        &self,
+        known: &KnownFields,
+        encode_field: impl Fn(&str, FieldFormat) -> Option<Vec<u8>>,
+    ) -> Option<Vec<u8>> {
         let mut text = Vec::new();
         for token in self.tokens() {
             match token {
                 Token::Field { name, format, .. } => text.extend(encode_field(name, *format)?),
-                _ => text.extend_from_slice(&token.text(known, false)?),
+                _ => text.extend_from_slice(&token.fixed_text(known, false)?),
             }
         }
         Some(text)

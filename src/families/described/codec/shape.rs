@@ -8,7 +8,7 @@ use serde_json::Value as Json;
 
 use super::form::FieldFormat;
 use super::matcher::Mismatch;
-use super::pattern::{Known, Pattern, Token};
+use super::pattern::{KnownFields, Pattern, Token};
 
 /// How the text of a frame is divided among the patterns of a [`Shape`].
 #[derive(Debug, PartialEq)]
@@ -55,13 +55,13 @@ impl Shape {
     pub fn specificity(&self, items: &[Item]) -> usize {
         match &self.structure {
             Structure::Json(keys) => items.iter().map(|item| keys[item.pattern].len()).sum(),
-            _ => items.iter().map(|item| self.patterns[item.pattern].exactness()).sum(),
+            _ => items.iter().map(|item| self.patterns[item.pattern].specificity()).sum(),
         }
     }
 
     /// Whether each pattern has some literal text, so that a frame of this shape can be told from others.
     pub fn is_distinctive(&self) -> bool {
-        matches!(self.structure, Structure::Json(_)) || self.patterns.iter().all(|pattern| pattern.exactness() > 0)
+        matches!(self.structure, Structure::Json(_)) || self.patterns.iter().all(|pattern| pattern.specificity() > 0)
     }
 
     /// The bytes and the format of an item's field.
@@ -71,7 +71,7 @@ impl Shape {
     }
 
     /// Matches the text of a frame. On success there is at least one item, and items are in the order of the patterns.
-    pub fn locate<'a>(&self, text: &'a [u8], known: &Known) -> Result<Vec<Item<'a>>, Mismatch> {
+    pub fn locate<'a>(&self, text: &'a [u8], known: &KnownFields) -> Result<Vec<Item<'a>>, Mismatch> {
         match &self.structure {
             Structure::Whole => {
                 let token_ranges = self.patterns[0].locate(text, known)?;
@@ -83,7 +83,12 @@ impl Shape {
     }
 
     /// An item belongs to the first pattern that matches it, and each pattern keeps only its first item.
-    fn locate_items<'a>(&self, text: &'a [u8], separator: &[u8], known: &Known) -> Result<Vec<Item<'a>>, Mismatch> {
+    fn locate_items<'a>(
+        &self,
+        text: &'a [u8],
+        separator: &[u8],
+        known: &KnownFields,
+    ) -> Result<Vec<Item<'a>>, Mismatch> {
         // The separator divides the text into segments. A pattern that contains the separator covers several of them.
         let segment_ends: Vec<_> = memmem::find_iter(text, separator).chain([text.len()]).collect();
         let extra_segments: Vec<_> = self.patterns.iter().map(|pattern| count_separators(pattern, separator)).collect();
@@ -111,7 +116,7 @@ impl Shape {
     }
 
     /// Matches one pattern against a text that begins at `offset`. Whitespace around the text is ignored.
-    fn match_item<'a>(&self, pattern: usize, text: &'a [u8], offset: usize, known: &Known) -> Option<Item<'a>> {
+    fn match_item<'a>(&self, pattern: usize, text: &'a [u8], offset: usize, known: &KnownFields) -> Option<Item<'a>> {
         let indented = text.trim_ascii_end();
         let trimmed = indented.trim_ascii_start();
         if !self.patterns[pattern].may_match(trimmed, known) {
@@ -123,7 +128,7 @@ impl Shape {
     }
 
     /// The mismatch of the first pattern that gets furthest in an item.
-    fn closest_mismatch(&self, item: &[u8], known: &Known) -> Mismatch {
+    fn closest_mismatch(&self, item: &[u8], known: &KnownFields) -> Mismatch {
         let mismatches = self.patterns.iter().filter_map(|pattern| pattern.locate(item, known).err());
         mismatches.rev().max_by_key(|mismatch| mismatch.at).unwrap_or_else(|| Mismatch::new(0, "an item"))
     }

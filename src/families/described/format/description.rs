@@ -7,12 +7,12 @@ use super::hex;
 use super::reply::Reply;
 use super::reply_parser::{MAX_PATTERNS, ReplyContext, ReplyParser, parse_patterns};
 use super::source::{Connect, ShapeSource, Source};
-use super::spec::Spec;
+use super::spec::PointSpec;
 use super::spec_parser::parse_spec;
 use crate::driver::Framing;
-use crate::driver::description::{Header, Pace, Text, Texts, check_count, check_timeout};
+use crate::driver::description::{Header, PollRate, Text, Texts, check_count, check_timeout};
 use crate::families::described::codec::envelope::Envelope;
-use crate::families::described::codec::pattern::{FieldNames, Known, Pattern, Token};
+use crate::families::described::codec::pattern::{FieldNames, KnownFields, Pattern, Token};
 use crate::model::{ConfigError, Kind, OptionsByPoint, PointOptions, Row, Slots};
 
 const MAX_POINTS: usize = 500;
@@ -24,13 +24,13 @@ const MIN_STALE_TIME: Duration = Duration::from_millis(100);
 pub struct Read {
     pub ask: Pattern,
     pub reply: Reply,
-    pub pace: Option<Pace>,
+    pub poll_rate: Option<PollRate>,
     pub timeout: Option<Duration>,
 }
 
 /// One step of `connect`. It has a request, a reply or both.
 #[derive(Debug, PartialEq)]
-pub struct Handshake {
+pub struct ConnectStep {
     pub ask: Option<Pattern>,
     pub reply: Option<Pattern>,
 }
@@ -45,7 +45,7 @@ pub struct Description {
     pub requests: Envelope,
     /// The framing of what the device sends, reports included.
     pub replies: Envelope,
-    pub connect: Vec<Handshake>,
+    pub connect: Vec<ConnectStep>,
     /// The replies with which the device refuses a request.
     pub refused: Vec<Pattern>,
     /// The entries of `reads`, followed by the `read` of each point that has one.
@@ -55,7 +55,7 @@ pub struct Description {
     pub ignore: Vec<Pattern>,
     /// How long a reported value stays valid without another report.
     pub stale: Option<Duration>,
-    pub specs: Vec<Spec>,
+    pub specs: Vec<PointSpec>,
     /// The default options of each point in `specs`.
     pub options: Vec<Arc<PointOptions>>,
 }
@@ -143,14 +143,14 @@ impl Description {
     }
 
     /// The patterns of the frames that give no values: acknowledgements, `connect` replies, refusals and ignored frames.
-    pub fn answers(&self) -> impl Iterator<Item = &Pattern> {
-        let acks = self.specs.iter().flat_map(Spec::acks);
+    pub fn valueless_replies(&self) -> impl Iterator<Item = &Pattern> {
+        let acks = self.specs.iter().flat_map(PointSpec::acks);
         let connect_replies = self.connect.iter().flat_map(|step| &step.reply);
         acks.chain(connect_replies).chain(&self.refused).chain(&self.ignore)
     }
 
     fn received_patterns(&self) -> impl Iterator<Item = &Pattern> {
-        self.value_replies().flat_map(Reply::patterns).chain(self.answers())
+        self.value_replies().flat_map(Reply::patterns).chain(self.valueless_replies())
     }
 
     /// The templates of all reads and writes. The requests of `connect` are not included.
@@ -178,16 +178,16 @@ impl Description {
     }
 
     /// How many steps at the start of `connect` are greetings, which the device sends without a request.
-    pub fn greetings(&self) -> usize {
+    pub fn greeting_count(&self) -> usize {
         self.connect.iter().take_while(|step| step.ask.is_none()).count()
     }
 
-    pub fn is_refusal(&self, text: &[u8], known: &Known) -> bool {
+    pub fn is_refusal(&self, text: &[u8], known: &KnownFields) -> bool {
         self.refused.iter().any(|pattern| pattern.matches(text, known))
     }
 
     /// The index of the first read that gives a point.
-    pub fn read_of(&self, point: usize) -> Option<usize> {
+    pub fn first_read_of(&self, point: usize) -> Option<usize> {
         self.reads.iter().position(|read| read.reply.gives(point))
     }
 
@@ -201,11 +201,11 @@ impl Description {
     }
 
     pub fn has_events(&self) -> bool {
-        self.specs.iter().any(Spec::is_event)
+        self.specs.iter().any(PointSpec::is_event)
     }
 
     pub fn framing(&self) -> Framing {
-        self.replies.framing(!self.reports.is_empty(), self.greetings() > 0)
+        self.replies.framing(!self.reports.is_empty(), self.greeting_count() > 0)
     }
 
     pub fn default_options(&self) -> OptionsByPoint {
@@ -232,7 +232,7 @@ fn parse_request(text: &Text, key: &str) -> Result<Pattern, ConfigError> {
     Pattern::parse_template(&text.0, &FieldNames::NONE).map_err(|message| ConfigError::at(key, message))
 }
 
-fn parse_connect(steps: &[Connect]) -> Result<Vec<Handshake>, ConfigError> {
+fn parse_connect(steps: &[Connect]) -> Result<Vec<ConnectStep>, ConfigError> {
     check_count(steps.len(), MAX_CONNECT_STEPS, "connect")?;
     let mut handshakes = Vec::new();
     for (index, step) in steps.iter().enumerate() {
@@ -246,12 +246,12 @@ fn parse_connect(steps: &[Connect]) -> Result<Vec<Handshake>, ConfigError> {
         if ask.is_none() && reply.is_none() {
             return Err(ConfigError::at(block, "it needs an `ask`, a `reply` or both"));
         }
-        handshakes.push(Handshake { ask, reply });
+        handshakes.push(ConnectStep { ask, reply });
     }
     Ok(handshakes)
 }
 
-fn parse_reads(source: &Source, specs: &[Spec], parser: &ReplyParser) -> Result<Vec<Read>, ConfigError> {
+fn parse_reads(source: &Source, specs: &[PointSpec], parser: &ReplyParser) -> Result<Vec<Read>, ConfigError> {
     check_count(source.keys.reads.len(), MAX_PATTERNS, "reads")?;
     let mut reads = Vec::new();
     for (index, read) in source.keys.reads.iter().enumerate() {
@@ -262,7 +262,7 @@ fn parse_reads(source: &Source, specs: &[Spec], parser: &ReplyParser) -> Result<
         reads.push(Read {
             ask: parse_request(&read.ask, &format!("{block}.ask"))?,
             reply: parser.parse(read.reply.as_slice(), context)?,
-            pace: read.poll,
+            poll_rate: read.poll,
             timeout: read.timeout.map(|timeout| timeout.0),
         });
     }
@@ -288,7 +288,7 @@ fn parse_reads(source: &Source, specs: &[Spec], parser: &ReplyParser) -> Result<
         reads.push(Read {
             ask: parse_request(ask, &format!("{block}.read"))?,
             reply: parser.parse(shapes, context)?,
-            pace: point.common.poll,
+            poll_rate: point.common.poll,
             timeout: timeout.map(|timeout| timeout.0),
         });
     }

@@ -4,7 +4,7 @@ use super::description::Description;
 use super::reply::{Readings, Reply};
 use super::source::Example;
 use crate::families::described::codec::form::wire_bytes;
-use crate::families::described::codec::pattern::{Known, Pattern};
+use crate::families::described::codec::pattern::{KnownFields, Pattern};
 use crate::model::{Value, parse_user_number, quoted, suggest};
 
 /// An example may have any address, so each common length of address is tried. Only the lengths of these matter.
@@ -21,8 +21,8 @@ pub struct ExampleMatch<'a> {
 
 impl Description {
     /// The known fields with which any address of the same length as `address` matches, and any password.
-    pub fn with_any_address<'a>(&self, address: &'a str) -> Known<'a> {
-        Known { address, is_any_address: true, password: None, case: self.replies.case }
+    pub fn with_any_address<'a>(&self, address: &'a str) -> KnownFields<'a> {
+        KnownFields { address, is_any_address: true, password: None, case: self.replies.case }
     }
 
     /// Finds every way to read an example. The error explains the attempt that got furthest.
@@ -36,18 +36,18 @@ impl Description {
         for address in SAMPLE_ADDRESSES {
             let known = self.with_any_address(address);
             let (offset, text) = self.example_text(&frame, &known)?;
-            if example.values.is_empty() && self.answers().any(|pattern| pattern.matches(&text, &known)) {
+            if example.values.is_empty() && self.valueless_replies().any(|pattern| pattern.matches(&text, &known)) {
                 return Ok(Vec::new());
             }
             for &reply in &candidates {
-                if reply.is_stand_in(&text, &known) || self.is_refusal(&text, &known) {
+                if reply.is_unknown_frame(&text, &known) || self.is_refusal(&text, &known) {
                     matches.push(ExampleMatch { reply, readings: reply.all_unknown(), text: None });
                     continue;
                 }
                 match reply.read(&text, &self.specs, &known) {
                     Ok(found) => {
                         let text = Some((text.clone(), address));
-                        matches.push(ExampleMatch { reply, readings: reply.completed(found.readings), text });
+                        matches.push(ExampleMatch { reply, readings: reply.fill_missing(found.readings), text });
                     }
                     Err(mismatch) if closest.as_ref().is_none_or(|(at, _)| *at < mismatch.at) => {
                         closest = Some((mismatch.at, mismatch.explain(offset, known.case)));
@@ -65,11 +65,11 @@ impl Description {
     /// Where the text of an example begins, and that text.
     ///
     /// An example that has the frame's `end` must be a valid frame. Any other may be only the text.
-    fn example_text(&self, frame: &[u8], known: &Known) -> Result<(usize, Vec<u8>), String> {
+    fn example_text(&self, frame: &[u8], known: &KnownFields) -> Result<(usize, Vec<u8>), String> {
         let end = &self.replies.end[..];
         let has_end = !end.is_empty() && frame.ends_with(end);
         let content = frame.strip_suffix(end).unwrap_or(frame);
-        match self.replies.open(content, known) {
+        match self.replies.locate_text(content, known) {
             Ok(Some(range)) => Ok((range.start, content[range].to_vec())),
             Err(reason) if has_end || self.replies.must_be_whole_frame(frame) => Err(reason),
             _ => {

@@ -3,12 +3,12 @@
 use memchr::memmem;
 
 use super::description::Description;
-use crate::driver::{StandIns, stand_ins};
-use crate::families::described::codec::pattern::{Case, Known};
+use crate::driver::{Pseudonyms, stand_ins};
+use crate::families::described::codec::pattern::{Case, KnownFields};
 use crate::model::{Kind, Secret, format_hex, parse_hex};
 
 /// Replaces the device's password in a frame with a mask.
-pub fn hide_password(description: &Description, frame: &[u8], known: &Known) -> Vec<u8> {
+pub fn hide_password(description: &Description, frame: &[u8], known: &KnownFields) -> Vec<u8> {
     let Some(password) = known.password.filter(|password| !password.is_empty()) else { return frame.to_vec() };
     let masked = mask(frame, password);
     if masked == frame {
@@ -18,7 +18,7 @@ pub fn hide_password(description: &Description, frame: &[u8], known: &Known) -> 
     let requests = &description.requests;
     let rebuild_request = || {
         let without_end = frame.strip_suffix(&requests.end[..])?;
-        let text = &without_end[requests.open(without_end, known).ok()??];
+        let text = &without_end[requests.locate_text(without_end, known).ok()??];
         requests.wrap(&mask(text, password), known)
     };
     rebuild_request().unwrap_or(masked)
@@ -38,13 +38,18 @@ fn mask(bytes: &[u8], password: &str) -> Vec<u8> {
 }
 
 /// Rebuilds a report with a pseudonym in place of each tag. Returns `None` if the frame is not a report with tags.
-pub fn replace_tags(description: &Description, frame: &[u8], known: &Known, pseudonyms: &StandIns) -> Option<Vec<u8>> {
+pub fn replace_tags(
+    description: &Description,
+    frame: &[u8],
+    known: &KnownFields,
+    pseudonyms: &Pseudonyms,
+) -> Option<Vec<u8>> {
     let replies = &description.replies;
     let frame = &*replies.without_dropped(frame);
     let without_end = frame.strip_suffix(&replies.end[..])?;
-    let original = &frame[replies.open(without_end, known).ok()??];
+    let original = &frame[replies.locate_text(without_end, known).ok()??];
     let mut text = original.to_vec();
-    for report in description.as_reports(original, known).ok()? {
+    for report in description.match_reports(original, known).ok()? {
         let shape = &report.variant.shape;
         for item in shape.locate(original, known).ok()? {
             let tag_points = description.specs.iter().filter(|spec| spec.point.kind == Kind::Tag);

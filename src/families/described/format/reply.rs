@@ -1,8 +1,8 @@
 //! Reads the values of points from a reply or a report.
 
-use super::spec::Spec;
+use super::spec::PointSpec;
 use crate::families::described::codec::matcher::Mismatch;
-use crate::families::described::codec::pattern::{Known, Pattern};
+use crate::families::described::codec::pattern::{KnownFields, Pattern};
 use crate::families::described::codec::shape::{Item, Shape};
 use crate::model::Value;
 
@@ -32,10 +32,10 @@ pub struct Variant {
 }
 
 /// A frame that has matched a reply or a report, with the values that it gives.
-pub struct Found<'a> {
+pub struct MatchedFrame<'a> {
     pub variant: &'a Variant,
     /// How many bytes of the frame matched literal text. Of two matches, the one with more is preferred.
-    pub exactness: usize,
+    pub specificity: usize,
     pub readings: Readings,
 }
 
@@ -76,7 +76,7 @@ impl Reply {
     }
 
     /// Whether every variant is distinctive enough to be recognised without knowing the request.
-    pub fn is_telling(&self) -> bool {
+    pub fn is_distinctive(&self) -> bool {
         self.variants.iter().all(|variant| variant.shape.is_distinctive())
     }
 
@@ -87,11 +87,11 @@ impl Reply {
 
     /// An unknown reading for each point of this reply.
     pub fn all_unknown(&self) -> Readings {
-        self.completed(Vec::new())
+        self.fill_missing(Vec::new())
     }
 
     /// Adds an unknown reading for each point of this reply that `readings` lacks.
-    pub fn completed(&self, mut readings: Readings) -> Readings {
+    pub fn fill_missing(&self, mut readings: Readings) -> Readings {
         for point in self.points() {
             if !has_reading(&readings, point) {
                 readings.push(Reading::unknown(point));
@@ -101,16 +101,16 @@ impl Reply {
     }
 
     /// Whether the whole frame matches an entry of `unknown`, and so says that the device has no reading.
-    pub fn is_stand_in(&self, text: &[u8], known: &Known) -> bool {
+    pub fn is_unknown_frame(&self, text: &[u8], known: &KnownFields) -> bool {
         self.unknown_frames.iter().any(|pattern| pattern.matches(text, known))
     }
 
     /// Reads all values of a frame with the variant that matches best. If one value is invalid, its variant fails.
     ///
     /// If no variant matches, the error is that of the variant which got furthest.
-    pub fn read(&self, text: &[u8], specs: &[Spec], known: &Known) -> Result<Found<'_>, Mismatch> {
-        let rank = |result: &Result<Found, Mismatch>| match result {
-            Ok(found) => (true, found.exactness),
+    pub fn read(&self, text: &[u8], specs: &[PointSpec], known: &KnownFields) -> Result<MatchedFrame<'_>, Mismatch> {
+        let rank = |result: &Result<MatchedFrame, Mismatch>| match result {
+            Ok(found) => (true, found.specificity),
             Err(mismatch) => (false, mismatch.at),
         };
         // `max_by_key` picks the last of equals, and the first variant must win a tie.
@@ -122,9 +122,9 @@ impl Reply {
         &self,
         variant: &'a Variant,
         text: &[u8],
-        specs: &[Spec],
-        known: &Known,
-    ) -> Result<Found<'a>, Mismatch> {
+        specs: &[PointSpec],
+        known: &KnownFields,
+    ) -> Result<MatchedFrame<'a>, Mismatch> {
         let items = variant.shape.locate(text, known)?;
         let mut readings = Readings::new();
         for item in &items {
@@ -134,7 +134,7 @@ impl Reply {
                 }
             }
         }
-        Ok(Found { variant, exactness: variant.shape.specificity(&items), readings })
+        Ok(MatchedFrame { variant, specificity: variant.shape.specificity(&items), readings })
     }
 
     fn read_point(
@@ -142,8 +142,8 @@ impl Reply {
         shape: &Shape,
         item: &Item,
         point: usize,
-        spec: &Spec,
-        known: &Known,
+        spec: &PointSpec,
+        known: &KnownFields,
     ) -> Result<Reading, Mismatch> {
         let pattern = &shape.patterns[item.pattern];
         let Some((token, format)) = pattern.field(&spec.field) else {

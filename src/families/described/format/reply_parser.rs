@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use super::reply::{Reply, Variant};
 use super::source::ShapeSource;
-use super::spec::Spec;
+use super::spec::PointSpec;
 use crate::driver::description::{Texts, check_count};
 use crate::families::described::codec::form::wire_bytes;
 use crate::families::described::codec::pattern::{FieldNames, Pattern, Token};
@@ -47,7 +47,7 @@ impl ReplyContext<'_> {
 
 /// Parses the replies and reports of one description.
 pub struct ReplyParser<'a> {
-    specs: &'a [Spec],
+    specs: &'a [PointSpec],
     /// For each field, whether every point that uses it needs a number.
     is_number: HashMap<&'a str, bool>,
     /// The description's top-level `unknown`.
@@ -55,9 +55,9 @@ pub struct ReplyParser<'a> {
 }
 
 impl<'a> ReplyParser<'a> {
-    pub fn new(specs: &'a [Spec], unknown: &'a Texts) -> Self {
+    pub fn new(specs: &'a [PointSpec], unknown: &'a Texts) -> Self {
         let mut is_number = HashMap::new();
-        for (field, needs_number) in specs.iter().flat_map(Spec::fields) {
+        for (field, needs_number) in specs.iter().flat_map(PointSpec::fields) {
             *is_number.entry(field).or_insert(true) &= needs_number;
         }
         Self { specs, is_number, unknown }
@@ -100,7 +100,7 @@ impl<'a> ReplyParser<'a> {
         check_count(texts.len(), MAX_PATTERNS, context.key)?;
 
         let advice = |name: &str| {
-            let fields = self.specs.iter().flat_map(Spec::fields).map(|(field, _)| field);
+            let fields = self.specs.iter().flat_map(PointSpec::fields).map(|(field, _)| field);
             format!("add it under `points:`, or skip the field with `{{_}}`; {}", suggest(name, fields))
         };
         let names = FieldNames {

@@ -6,7 +6,7 @@ use indexmap::IndexMap;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use crate::driver::description::{self, Pace, Text, Texts};
+use crate::driver::description::{self, PollRate, Text, Texts};
 use crate::families::described::codec::checksum::Checksum;
 use crate::model::HumanDuration;
 
@@ -213,7 +213,7 @@ pub struct Read {
     #[serde(default)]
     pub unknown: Texts,
     /// How often the request is sent. With `once` it is sent each time the device comes online.
-    pub poll: Option<Pace>,
+    pub poll: Option<PollRate>,
     /// How long the reply may take.
     pub timeout: Option<HumanDuration>,
 }

@@ -3,14 +3,14 @@
 use std::time::Duration;
 
 use super::parts::Parts;
-use crate::driver::description::{MAX_TEXT_LENGTH, Pace};
+use crate::driver::description::{MAX_TEXT_LENGTH, PollRate};
 use crate::driver::numbers::parse_integer;
 use crate::families::described::codec::form::{FieldFormat, is_blank, parse_decimal};
-use crate::families::described::codec::pattern::{Case, Known, Pattern};
+use crate::families::described::codec::pattern::{Case, KnownFields, Pattern};
 use crate::model::{Kind, Point, Value, format_hex, quoted};
 
 /// The event type of an event that has no `values`.
-pub const PLAIN_EVENT: &str = "fired";
+pub const DEFAULT_EVENT_TYPE: &str = "fired";
 
 /// A state, and the codes that stand for it in a frame.
 pub type StateCodes = (Value, Vec<Vec<u8>>);
@@ -20,7 +20,7 @@ pub type WriteFrame = (Option<Value>, Pattern);
 
 /// All that a description says about one point.
 #[derive(Debug, PartialEq)]
-pub struct Spec {
+pub struct PointSpec {
     pub point: Point,
     /// The name of the field that gives the value. With `parts`, this is the most significant part.
     pub field: String,
@@ -33,7 +33,7 @@ pub struct Spec {
     pub codes: Vec<StateCodes>,
     /// The point's own `unknown`: field contents which mean that the device has no reading.
     pub(super) unknown_codes: Vec<Vec<u8>>,
-    pub pace: Option<Pace>,
+    pub poll_rate: Option<PollRate>,
     /// The same event or tag within this time of its last frame is a repeat.
     pub repeats_within: Option<Duration>,
     pub write: Option<Write>,
@@ -67,7 +67,7 @@ impl Write {
     }
 }
 
-impl Spec {
+impl PointSpec {
     /// The fields that the point is read from, starting with `field`, and whether each must hold a number.
     pub fn fields(&self) -> impl Iterator<Item = (&str, bool)> {
         let has_single_field = self.parts.is_none() && self.point.kind != Kind::Button;
@@ -200,7 +200,7 @@ impl Spec {
     }
 
     /// The text of the request that writes `value`. With `hold`, the device is to undo the write after that time.
-    pub fn request(&self, value: &Value, hold: Option<Duration>, known: &Known) -> Result<Vec<u8>, String> {
+    pub fn write_request(&self, value: &Value, hold: Option<Duration>, known: &KnownFields) -> Result<Vec<u8>, String> {
         let write = self.write.as_ref().ok_or("this point cannot be written")?;
         let shown = || quoted(&value.to_string());
         let template = match (hold, &write.timed) {
@@ -222,7 +222,7 @@ impl Spec {
     }
 
     /// Whether a read-back shows what was written, at the precision with which it was written.
-    pub fn agrees(&self, written: &Value, read: &Value) -> bool {
+    pub fn matches_read_back(&self, written: &Value, read: &Value) -> bool {
         match (written, read) {
             (Value::Number(written), Value::Number(read)) if self.is_written_in_parts() => {
                 let step = self.point.kind.range().and_then(|range| range.step).unwrap_or(0.0);

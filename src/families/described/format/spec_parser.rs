@@ -1,10 +1,10 @@
-//! Checks the keys of one point, and turns them into a [`Spec`].
+//! Checks the keys of one point, and turns them into a [`PointSpec`].
 
 use std::time::Duration;
 
 use super::parts::Parts;
 use super::source::{PointKeys, PointSource, PointType, Writes};
-use super::spec::{PLAIN_EVENT, Spec, StateCodes, Write, WriteFrame};
+use super::spec::{DEFAULT_EVENT_TYPE, PointSpec, StateCodes, Write, WriteFrame};
 use crate::driver::description::{
     MAX_STATES, MAX_TEXT_LENGTH, Texts, default_binary_codes, parse_state, parse_states, state_count_error,
 };
@@ -16,7 +16,7 @@ use crate::model::{BuiltInTimer, ConfigError, Kind, Range, TimerReplacement, quo
 const MAX_NUMBER: f64 = 1e12;
 const MAX_TIMEOUT: Duration = Duration::from_secs(60);
 
-pub fn parse_spec(source: &PointSource) -> Result<Spec, ConfigError> {
+pub fn parse_spec(source: &PointSource) -> Result<PointSpec, ConfigError> {
     let PointSource { name, keys, common, .. } = source;
     common.check_step(keys.kind == PointType::Number)?;
     if keys.bit.is_some_and(|bit| bit > 63) {
@@ -41,7 +41,7 @@ pub fn parse_spec(source: &PointSource) -> Result<Spec, ConfigError> {
     });
 
     let is_plain_number = matches!(keys.kind, PointType::Sensor | PointType::Number) && common.values.is_none();
-    Ok(Spec {
+    Ok(PointSpec {
         point,
         field,
         bit: keys.bit,
@@ -49,7 +49,7 @@ pub fn parse_spec(source: &PointSource) -> Result<Spec, ConfigError> {
         needs_number: keys.bit.is_some() || is_plain_number,
         codes,
         unknown_codes: common.unknown.iter().map(wire_bytes).collect(),
-        pace: common.poll,
+        poll_rate: common.poll,
         repeats_within: keys.repeats_within.map(|time| time.0),
         write,
     })
@@ -193,7 +193,7 @@ fn point_kind(source: &PointSource, codes: &[StateCodes], write: Option<&Write>,
     match (keys.kind, write) {
         (PointType::Button, _) => Kind::Button,
         (PointType::Tag, _) => Kind::Tag,
-        (PointType::Event, _) if codes.is_empty() => Kind::event(&[PLAIN_EVENT]),
+        (PointType::Event, _) if codes.is_empty() => Kind::event(&[DEFAULT_EVENT_TYPE]),
         (PointType::Event, _) => Kind::Event(states()),
         (_, Some(_)) if keys.is_binary() => Kind::Switch,
         (_, None) if keys.is_binary() => Kind::BinarySensor,

@@ -5,11 +5,11 @@ mod script;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::codec::pattern::{Case, Known, Pattern, Token};
+use super::codec::pattern::{Case, KnownFields, Pattern, Token};
 use super::format::description::Description;
 use super::format::reply::Reply;
 use super::format::source::Example;
-use super::format::spec::Spec;
+use super::format::spec::PointSpec;
 use crate::driver::{Cut, Framer, Framing, Piece};
 use crate::model::{Kind, Value, parse_user_number};
 use script::{Script, render, zero_field};
@@ -19,12 +19,12 @@ const REQUEST_END_SILENCE: Duration = Duration::from_millis(10);
 const REPORT_INTERVAL: Duration = Duration::from_secs(1);
 
 /// What the simulated device does. The caller sends the frames, and logs the rest.
-pub enum Act {
+pub enum PlayerAction {
     /// The device has received this request.
-    Heard(Vec<u8>),
+    Received(Vec<u8>),
     Send(Vec<u8>),
     /// The device has carried out a write, which this text describes.
-    Did(String),
+    Executed(String),
 }
 
 /// A write that the simulated device has recognised.
@@ -68,7 +68,7 @@ impl Player {
         // Any byte of a binary request may look like its end, so only silence ends such a request.
         let is_binary = requests.case == Case::Binary;
         let silence = (requests.end.is_empty() || is_binary).then_some(REQUEST_END_SILENCE);
-        let cut = if is_binary { Cut::Fixed(|_| None) } else { Cut::By(Arc::new(requests.clone())) };
+        let cut = if is_binary { Cut::Function(|_| None) } else { Cut::Cutter(Arc::new(requests.clone())) };
         let framing = Framing { cut, silence, ..Framing::CARRIAGE_RETURN };
         let mut player = Self {
             address: address.or(description.address.as_deref()).unwrap_or("01").to_owned(),
@@ -107,8 +107,8 @@ impl Player {
         &self.address
     }
 
-    fn known(&self) -> Known<'_> {
-        Known {
+    fn known(&self) -> KnownFields<'_> {
+        KnownFields {
             address: &self.address,
             password: self.password.as_deref(),
             is_any_address: false,
@@ -127,7 +127,7 @@ impl Player {
     }
 
     /// Sends a frame with this text. If frames have a fixed length, spaces in front of the text fill it up.
-    fn send(&self, text: Vec<u8>, actions: &mut Vec<Act>) {
+    fn send(&self, text: Vec<u8>, actions: &mut Vec<PlayerAction>) {
         let known = self.known();
         let replies = &self.description.replies;
         let padding = match (replies.length, replies.wrap(&text, &known)) {
@@ -135,21 +135,21 @@ impl Player {
             _ => 0,
         };
         let padded = [vec![b' '; padding], text].concat();
-        actions.extend(replies.wrap(&padded, &known).map(Act::Send));
+        actions.extend(replies.wrap(&padded, &known).map(PlayerAction::Send));
     }
 
     /// Sends a frame that has no values, such as a greeting or a refusal.
-    fn send_pattern(&self, pattern: &Pattern, actions: &mut Vec<Act>) {
+    fn send_pattern(&self, pattern: &Pattern, actions: &mut Vec<PlayerAction>) {
         self.send(render(pattern, &self.known(), |_, token| zero_field(token)), actions);
     }
 
     /// Sends the reply or the report that has this index in `scripts`.
-    fn send_values(&self, index: usize, reply: &Reply, actions: &mut Vec<Act>) {
+    fn send_values(&self, index: usize, reply: &Reply, actions: &mut Vec<PlayerAction>) {
         self.send(self.scripts[index].text(reply, &self.known()), actions);
     }
 
     /// Sends the reports that have this point. Without a point, this sends all reports that have no event.
-    fn send_reports(&self, point: Option<usize>, actions: &mut Vec<Act>) {
+    fn send_reports(&self, point: Option<usize>, actions: &mut Vec<PlayerAction>) {
         let first_index = self.description.reads.len();
         for (index, report) in (first_index..).zip(&self.description.reports) {
             let is_wanted = match point {
@@ -163,21 +163,21 @@ impl Player {
     }
 
     /// Handles one byte from the bridge.
-    pub fn receive(&mut self, byte: u8, now: Instant, actions: &mut Vec<Act>) {
+    pub fn receive(&mut self, byte: u8, now: Instant, actions: &mut Vec<PlayerAction>) {
         self.last_byte_at = now;
         if let Some(Piece::Frame(frame)) = self.framer.push(byte) {
             self.handle_request(frame, now, actions);
         }
     }
 
-    fn handle_request(&mut self, frame: Vec<u8>, now: Instant, actions: &mut Vec<Act>) {
-        actions.push(Act::Heard(frame.clone()));
+    fn handle_request(&mut self, frame: Vec<u8>, now: Instant, actions: &mut Vec<PlayerAction>) {
+        actions.push(PlayerAction::Received(frame.clone()));
         let description = self.description.clone();
         let requests = &description.requests;
         // A binary request is ended by silence, so the framer has not removed its `end`.
         let end = if requests.case == Case::Binary { &requests.end[..] } else { &[] };
         let without_end = frame.strip_suffix(end).unwrap_or(&frame);
-        let Ok(Some(range)) = requests.open(without_end, &self.known()) else { return };
+        let Ok(Some(range)) = requests.locate_text(without_end, &self.known()) else { return };
         let text = &frame[range];
 
         let is_connect_step = self.handle_connect_step(text, actions);
@@ -201,10 +201,11 @@ impl Player {
     }
 
     /// Returns whether the request is a step of `connect`, for this device or for another.
-    fn handle_connect_step(&mut self, text: &[u8], actions: &mut Vec<Act>) -> bool {
+    fn handle_connect_step(&mut self, text: &[u8], actions: &mut Vec<PlayerAction>) -> bool {
         let description = self.description.clone();
-        let matches = |ask: &Option<Pattern>, known: Known| ask.as_ref().is_some_and(|ask| ask.matches(text, &known));
-        let any_address = Known { is_any_address: true, ..self.known() };
+        let matches =
+            |ask: &Option<Pattern>, known: KnownFields| ask.as_ref().is_some_and(|ask| ask.matches(text, &known));
+        let any_address = KnownFields { is_any_address: true, ..self.known() };
         let Some(index) = description.connect.iter().position(|step| matches(&step.ask, any_address)) else {
             return false;
         };
@@ -223,7 +224,7 @@ impl Player {
     }
 
     /// Parses a request as a write of this point.
-    fn parse_write(&self, spec: &Spec, text: &[u8]) -> Option<ParsedWrite> {
+    fn parse_write(&self, spec: &PointSpec, text: &[u8]) -> Option<ParsedWrite> {
         let write = spec.write.as_ref()?;
         // A timed template that has no field for the state switches on.
         let timed = write.timed.iter().map(|template| (Some(true.into()), template));
@@ -232,7 +233,13 @@ impl Player {
     }
 
     /// Matches a request against one template. `state` is what the template writes if it has no field for the value.
-    fn match_write(&self, spec: &Spec, template: &Pattern, state: Option<Value>, text: &[u8]) -> Option<ParsedWrite> {
+    fn match_write(
+        &self,
+        spec: &PointSpec,
+        template: &Pattern,
+        state: Option<Value>,
+        text: &[u8],
+    ) -> Option<ParsedWrite> {
         let ranges = template.locate(text, &self.known()).ok()?;
         let token_text = |token: usize| &text[ranges[token].clone()];
         if let Some(parts) = spec.parts.as_ref().filter(|_| spec.is_written_in_parts()) {
@@ -255,11 +262,11 @@ impl Player {
         Some(write)
     }
 
-    fn handle_write(&mut self, point: usize, write: ParsedWrite, now: Instant, actions: &mut Vec<Act>) {
+    fn handle_write(&mut self, point: usize, write: ParsedWrite, now: Instant, actions: &mut Vec<PlayerAction>) {
         let ParsedWrite { value, seconds } = write;
         let spec = &self.description.specs[point];
         let shown = if spec.point.kind == Kind::Button { "PRESS".to_owned() } else { value.to_string() };
-        actions.push(Act::Did(format!("{} {} {shown}", self.address, spec.point.name)));
+        actions.push(PlayerAction::Executed(format!("{} {} {shown}", self.address, spec.point.name)));
         if let Some(ack) = spec.acks().first() {
             // An acknowledgement may repeat the value.
             let field = |_, token: &Token| match token {
@@ -281,21 +288,21 @@ impl Player {
     }
 
     /// Handles a new connection, after which the device sends its greeting.
-    pub fn note_connection(&mut self) {
+    pub fn handle_connection(&mut self) {
         self.is_greeting_pending = true;
-        self.forget_request();
+        self.discard_partial_request();
     }
 
     /// Discards the bytes of a request that is not complete yet.
-    pub fn forget_request(&mut self) {
+    pub fn discard_partial_request(&mut self) {
         self.framer.clear();
     }
 
     /// Does what is due at `now`, and returns when the next thing will be due.
-    pub fn take_time(&mut self, now: Instant, actions: &mut Vec<Act>) -> Option<Instant> {
+    pub fn handle_timeout(&mut self, now: Instant, actions: &mut Vec<PlayerAction>) -> Option<Instant> {
         if self.is_greeting_pending {
             self.is_greeting_pending = false;
-            let greetings = &self.description.connect[..self.description.greetings()];
+            let greetings = &self.description.connect[..self.description.greeting_count()];
             for greeting in greetings.iter().flat_map(|step| &step.reply) {
                 self.send_pattern(greeting, actions);
             }
@@ -324,7 +331,7 @@ impl Player {
     }
 
     /// Lets each measurement rise for ten seconds, and then fall for ten.
-    pub fn wander(&mut self, second: u32) {
+    pub fn step_measurements(&mut self, second: u32) {
         let direction = if second % 20 < 10 { 1.0 } else { -1.0 };
         for (reply, script) in self.description.value_replies().zip(&mut self.scripts) {
             script.step_measurements(reply, &self.description.specs, direction);
@@ -332,7 +339,7 @@ impl Player {
     }
 
     /// Carries out a control command from the simulator's user or from a test.
-    pub fn control(&mut self, words: &[&str], actions: &mut Vec<Act>) -> Result<(), String> {
+    pub fn control(&mut self, words: &[&str], actions: &mut Vec<PlayerAction>) -> Result<(), String> {
         match *words {
             ["set", name, ..] => {
                 let point = self.find_point(name)?;
@@ -359,7 +366,7 @@ impl Player {
     }
 }
 
-fn initial_value(spec: &Spec) -> Value {
+fn initial_value(spec: &PointSpec) -> Value {
     match (spec.codes.last(), &spec.point.kind) {
         (Some(_), kind) if kind.is_binary() => false.into(),
         (Some((state, _)), _) => state.clone(),
@@ -369,7 +376,7 @@ fn initial_value(spec: &Spec) -> Value {
 }
 
 /// Parses what a user has typed: the name of one of the point's states, a number, or else text.
-fn parse_value(spec: &Spec, text: String) -> Value {
+fn parse_value(spec: &PointSpec, text: String) -> Value {
     if let Some((state, _)) = spec.codes.iter().find(|(state, _)| state.to_string().eq_ignore_ascii_case(&text)) {
         return state.clone();
     }

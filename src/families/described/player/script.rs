@@ -1,8 +1,8 @@
 //! The current content of one reply or report of a simulated device.
 
-use crate::families::described::codec::pattern::{Known, Pattern, Token};
+use crate::families::described::codec::pattern::{KnownFields, Pattern, Token};
 use crate::families::described::format::reply::{Reply, Variant};
-use crate::families::described::format::spec::Spec;
+use crate::families::described::format::spec::PointSpec;
 use crate::model::{Kind, Value};
 
 /// The bytes of a field that holds 0. Any other token gives no bytes.
@@ -14,10 +14,10 @@ pub fn zero_field(token: &Token) -> Vec<u8> {
 }
 
 /// Builds the text for a pattern. `field` gives the bytes of each token that is not fixed, and gets the token's index.
-pub fn render(pattern: &Pattern, known: &Known, field: impl Fn(usize, &Token) -> Vec<u8>) -> Vec<u8> {
+pub fn render(pattern: &Pattern, known: &KnownFields, field: impl Fn(usize, &Token) -> Vec<u8>) -> Vec<u8> {
     let mut text = Vec::new();
     for (index, token) in pattern.tokens().iter().enumerate() {
-        match token.text(known, false) {
+        match token.fixed_text(known, false) {
             Some(fixed) => text.extend_from_slice(&fixed),
             None => text.extend(field(index, token)),
         }
@@ -49,7 +49,7 @@ impl Script {
     }
 
     /// Copies the items of an example. Items that the example lacks are no longer sent.
-    pub fn copy_example(&mut self, reply: &Reply, text: &[u8], known: &Known) {
+    pub fn copy_example(&mut self, reply: &Reply, text: &[u8], known: &KnownFields) {
         let Ok(example_items) = reply.variants[0].shape.locate(text, known) else { return };
         for item in &mut self.items {
             item.is_sent = false;
@@ -61,7 +61,7 @@ impl Script {
     }
 
     /// Writes a point's value into every item that has the point. Returns whether the value fits any of them.
-    pub fn set(&mut self, reply: &Reply, point: usize, spec: &Spec, value: &Value) -> bool {
+    pub fn set(&mut self, reply: &Reply, point: usize, spec: &PointSpec, value: &Value) -> bool {
         let Variant { shape, points_by_pattern } = &reply.variants[0];
         let mut fits = false;
         for (index, item) in self.items.iter_mut().enumerate() {
@@ -86,7 +86,7 @@ impl Script {
     }
 
     /// The text of the frame.
-    pub fn text(&self, reply: &Reply, known: &Known) -> Vec<u8> {
+    pub fn text(&self, reply: &Reply, known: &KnownFields) -> Vec<u8> {
         let shape = &reply.variants[0].shape;
         let mut texts = Vec::new();
         for (index, item) in self.items.iter().enumerate().filter(|(_, item)| item.is_sent) {
@@ -96,7 +96,7 @@ impl Script {
     }
 
     /// Moves each measurement by one step. `direction` is 1 or -1.
-    pub fn step_measurements(&mut self, reply: &Reply, specs: &[Spec], direction: f64) {
+    pub fn step_measurements(&mut self, reply: &Reply, specs: &[PointSpec], direction: f64) {
         for (pattern, item) in reply.variants[0].shape.patterns.iter().zip(&mut self.items) {
             for (token, name, format) in pattern.fields() {
                 let mut users = specs.iter().filter(|spec| uses_field(spec, name));
@@ -118,6 +118,6 @@ impl Script {
     }
 }
 
-fn uses_field(spec: &Spec, name: &str) -> bool {
+fn uses_field(spec: &PointSpec, name: &str) -> bool {
     spec.fields().any(|(field, _)| field == name)
 }

@@ -6,9 +6,9 @@
 use std::cmp::Reverse;
 
 use crate::families::described::codec::matcher::Mismatch;
-use crate::families::described::codec::pattern::{Known, Pattern};
+use crate::families::described::codec::pattern::{KnownFields, Pattern};
 use crate::families::described::format::description::Description;
-use crate::families::described::format::reply::{Found, Readings, Reply};
+use crate::families::described::format::reply::{MatchedFrame, Readings, Reply};
 
 /// The reply that the current task is waiting for.
 #[derive(Clone, Copy)]
@@ -30,9 +30,9 @@ pub enum Response {
 /// What a frame is.
 pub enum FrameClass<'a> {
     /// The expected reply, with the reports that the frame matches as well.
-    Response(Response, Vec<Found<'a>>),
+    Response(Response, Vec<MatchedFrame<'a>>),
     /// One or more reports, with the response that the frame would be if it were not a report.
-    Reports(Vec<Found<'a>>, Option<Response>),
+    Reports(Vec<MatchedFrame<'a>>, Option<Response>),
     /// A frame that the description lists under `ignore`.
     Ignored,
     /// A frame of another device on the line, or a late reply.
@@ -45,12 +45,12 @@ pub enum FrameClass<'a> {
 const MAX_EXACTNESS: usize = usize::MAX;
 
 /// Whether a report picks its own keys or items out of a frame, and leaves the rest of the frame to other reports.
-fn picks_keys(report: &Found) -> bool {
+fn picks_keys(report: &MatchedFrame) -> bool {
     let shape = &report.variant.shape;
-    !shape.is_whole() || (report.exactness > 1 && shape.patterns[0].is_partial())
+    !shape.is_whole() || (report.specificity > 1 && shape.patterns[0].is_partial())
 }
 
-fn have_common_point(first: &Found, second: &Found) -> bool {
+fn have_common_point(first: &MatchedFrame, second: &MatchedFrame) -> bool {
     first.readings.iter().any(|own| second.readings.iter().any(|other| other.point == own.point))
 }
 
@@ -60,22 +60,22 @@ impl Description {
         &self,
         text: &[u8],
         expected: Expected,
-        known: &Known,
+        known: &KnownFields,
     ) -> Result<(usize, Response), Option<Mismatch>> {
-        let is_whole_frame = |ack: &Pattern| ack.exactness() == text.len() && ack.matches(text, known);
+        let is_whole_frame = |ack: &Pattern| ack.specificity() == text.len() && ack.matches(text, known);
         match expected {
             Expected::Nothing => Err(None),
-            Expected::Values(reply) if reply.is_stand_in(text, known) => {
+            Expected::Values(reply) if reply.is_unknown_frame(text, known) => {
                 Ok((MAX_EXACTNESS, Response::Values(reply.all_unknown())))
             }
             Expected::Ack(acks) if acks.iter().any(is_whole_frame) => Ok((MAX_EXACTNESS, Response::Accepted)),
             _ if self.is_refusal(text, known) => Ok((MAX_EXACTNESS, Response::Refused)),
             Expected::Values(reply) => {
                 let found = reply.read(text, &self.specs, known)?;
-                Ok((found.exactness, Response::Values(reply.completed(found.readings))))
+                Ok((found.specificity, Response::Values(reply.fill_missing(found.readings))))
             }
             Expected::Ack(acks) => match acks.iter().find(|ack| ack.matches(text, known)) {
-                Some(ack) => Ok((ack.exactness(), Response::Accepted)),
+                Some(ack) => Ok((ack.specificity(), Response::Accepted)),
                 None => Err(acks.first().and_then(|ack| ack.locate(text, known).err())),
             },
         }
@@ -83,18 +83,18 @@ impl Description {
 
     /// Whether the frame is one of the description's frames from a device with any address.
     /// Patterns with neither fixed text nor an address are left out, since they match too much.
-    fn is_foreign(&self, text: &[u8], known: &Known) -> bool {
-        let any_address = Known { is_any_address: true, ..*known };
+    fn is_foreign(&self, text: &[u8], known: &KnownFields) -> bool {
+        let any_address = KnownFields { is_any_address: true, ..*known };
         let mut replies =
-            self.value_replies().filter(|reply| reply.is_telling() || reply.patterns().all(Pattern::has_address));
-        let mut answers = self.answers().filter(|answer| answer.exactness() > 0 || answer.has_address());
+            self.value_replies().filter(|reply| reply.is_distinctive() || reply.patterns().all(Pattern::has_address));
+        let mut answers = self.valueless_replies().filter(|answer| answer.specificity() > 0 || answer.has_address());
         replies.any(|reply| reply.read(text, &self.specs, &any_address).is_ok())
             || answers.any(|answer| answer.matches(text, &any_address))
     }
 
     /// The report that matches the frame most exactly, or else the mismatch that got furthest into the frame.
     /// If several reports each pick their own keys out of the frame, all of those are returned.
-    pub fn as_reports(&self, text: &[u8], known: &Known) -> Result<Vec<Found<'_>>, Option<Mismatch>> {
+    pub fn match_reports(&self, text: &[u8], known: &KnownFields) -> Result<Vec<MatchedFrame<'_>>, Option<Mismatch>> {
         let mut matches = Vec::new();
         let mut closest: Option<Mismatch> = None;
         for report in &self.reports {
@@ -106,7 +106,7 @@ impl Description {
                 Err(_) => {}
             }
         }
-        matches.sort_by_key(|found| Reverse(found.exactness));
+        matches.sort_by_key(|found| Reverse(found.specificity));
         let mut matches = matches.into_iter();
         let best = matches.next().ok_or(closest)?;
         if !picks_keys(&best) {
@@ -122,14 +122,17 @@ impl Description {
     }
 
     /// Classifies the text of a frame. At equal exactness, a response wins against a report, and both against `ignore`.
-    pub fn classify(&self, text: &[u8], expected: Expected, known: &Known) -> FrameClass<'_> {
+    pub fn classify(&self, text: &[u8], expected: Expected, known: &KnownFields) -> FrameClass<'_> {
         let response = self.match_response(text, expected, known);
-        let reports = self.as_reports(text, known);
+        let reports = self.match_reports(text, known);
         // `None` stands for no match, and is less than any exactness.
         let response_exactness = response.as_ref().ok().map(|(exactness, _)| *exactness);
-        let report_exactness = reports.as_ref().ok().map(|reports| reports[0].exactness);
+        let report_exactness = reports.as_ref().ok().map(|reports| reports[0].specificity);
         let best_exactness = response_exactness.max(report_exactness);
-        if self.ignore.iter().any(|pattern| Some(pattern.exactness()) > best_exactness && pattern.matches(text, known))
+        if self
+            .ignore
+            .iter()
+            .any(|pattern| Some(pattern.specificity()) > best_exactness && pattern.matches(text, known))
         {
             return FrameClass::Ignored;
         }
@@ -142,7 +145,7 @@ impl Description {
                     Response::Refused => MAX_EXACTNESS,
                 };
                 let mut reports = reports.unwrap_or_default();
-                reports.retain(|report| report.exactness >= min_exactness);
+                reports.retain(|report| report.specificity >= min_exactness);
                 FrameClass::Response(response, reports)
             }
             (Ok((1.., response)), Ok(reports)) => FrameClass::Reports(reports, Some(response)),
@@ -155,12 +158,12 @@ impl Description {
     }
 
     /// Classifies a frame that is neither the expected reply nor a report with values.
-    fn classify_unmatched(&self, text: &[u8], mismatch: Option<Mismatch>, known: &Known) -> FrameClass<'_> {
+    fn classify_unmatched(&self, text: &[u8], mismatch: Option<Mismatch>, known: &KnownFields) -> FrameClass<'_> {
         // A frame that stands for "no reading" does not say which report it replaces, so there must be only one.
         if let [report] = self.reports.as_slice()
-            && report.is_stand_in(text, known)
+            && report.is_unknown_frame(text, known)
         {
-            let unknown = Found { variant: &report.variants[0], exactness: 0, readings: report.all_unknown() };
+            let unknown = MatchedFrame { variant: &report.variants[0], specificity: 0, readings: report.all_unknown() };
             return FrameClass::Reports(vec![unknown], None);
         }
         if self.is_foreign(text, known) { FrameClass::Foreign } else { FrameClass::Unmatched(mismatch) }

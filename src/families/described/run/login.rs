@@ -4,8 +4,8 @@
 
 use std::sync::Arc;
 
-use crate::families::described::codec::pattern::Known;
-use crate::families::described::format::description::{Description, Handshake};
+use crate::families::described::codec::pattern::KnownFields;
+use crate::families::described::format::description::{ConnectStep, Description};
 
 /// A position in the steps of `connect`.
 pub struct Login {
@@ -17,11 +17,11 @@ pub struct Login {
 impl Login {
     /// Starts after the greeting, because a driver that joins an open connection, as after a reload, is not greeted.
     pub fn new(description: Arc<Description>) -> Self {
-        Self { next: description.greetings(), description }
+        Self { next: description.greeting_count(), description }
     }
 
     /// The step that comes next, or `None` once the device is logged in.
-    pub fn pending(&self) -> Option<&Handshake> {
+    pub fn pending(&self) -> Option<&ConnectStep> {
         self.description.connect.get(self.next)
     }
 
@@ -46,22 +46,22 @@ impl Login {
     }
 
     pub fn skip_greeting(&mut self) {
-        self.next = self.next.max(self.description.greetings());
+        self.next = self.next.max(self.description.greeting_count());
     }
 
     /// Goes back to the first step that has a request. The greeting does not come twice on one connection.
     pub fn repeat_requests(&mut self) {
-        self.next = self.next.min(self.description.greetings());
+        self.next = self.next.min(self.description.greeting_count());
     }
 
     /// Returns true if `text` is a greeting that no job was waiting for, and goes on from the step after it.
     /// If the first greeting comes again, the device has restarted, and so the login starts again.
-    pub fn handle_greeting(&mut self, text: &[u8], known: &Known) -> bool {
-        let greetings = &self.description.connect[..self.description.greetings()];
+    pub fn handle_greeting(&mut self, text: &[u8], known: &KnownFields) -> bool {
+        let greetings = &self.description.connect[..self.description.greeting_count()];
         for step in [self.next, 0] {
             let Some(pattern) = greetings.get(step).and_then(|handshake| handshake.reply.as_ref()) else { continue };
             // A pattern without fixed text could match any frame, so it counts only when it is its turn.
-            let is_credible = step == self.next || pattern.exactness() > 0;
+            let is_credible = step == self.next || pattern.specificity() > 0;
             if is_credible && pattern.matches(text, known) {
                 self.next = step + 1;
                 return true;

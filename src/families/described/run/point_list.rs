@@ -59,7 +59,7 @@ impl PointList {
     pub fn emit(&self, setup: &Setup, cx: &mut Context) {
         let points = self.listed().filter(|point| setup.wants(point)).cloned().collect();
         let is_complete = self.progress == Progress::Complete;
-        cx.tell(if is_complete { Update::Points(points) } else { Update::PartialPoints(points) });
+        cx.emit(if is_complete { Update::Points(points) } else { Update::PartialPoints(points) });
     }
 
     /// Lists each point that has a value in `readings`, and announces the list if it has changed.

@@ -26,7 +26,7 @@ impl Settings {
         // Without an end, a reply that begins as its request does would be held back as the start of an echo.
         let may_be_mirrored =
             self.reply_may_equal_request(&text, frame, wait, acks) || self.description.replies.end.is_empty();
-        Step::Send(Request { timeout, may_be_mirrored, ..Request::new(bytes, wait) })
+        Step::Send(Request { timeout, may_equal_reply: may_be_mirrored, ..Request::new(bytes, wait) })
     }
 
     /// Whether the request itself would be understood as a refusal, an acknowledgement or a report of its effect.
@@ -37,9 +37,9 @@ impl Settings {
         let is_refusal = description
             .refused
             .iter()
-            .any(|refusal| refusal.exactness() == text.len() && refusal.matches(text, &known));
+            .any(|refusal| refusal.specificity() == text.len() && refusal.matches(text, &known));
         let is_ack = acks.iter().any(|ack| ack.matches(text, &known) || ack.matches(frame, &known));
-        let mut distinct_reports = description.reports.iter().filter(|report| report.is_telling());
+        let mut distinct_reports = description.reports.iter().filter(|report| report.is_distinctive());
         let is_report =
             wait == Wait::Pause && distinct_reports.any(|report| report.read(text, &description.specs, &known).is_ok());
         is_refusal || is_ack || is_report
@@ -65,6 +65,6 @@ impl Settings {
                 );
             }
         }
-        spec.request(&write.value, write.hold, &self.known())
+        spec.write_request(&write.value, write.hold, &self.known())
     }
 }

@@ -10,13 +10,15 @@ use crate::families::described::format::description::{Description, Read};
 fn interval(description: &Description, read: &Read, setup: &Setup) -> Option<Duration> {
     // A read that gives no points cannot be disabled.
     if read.reply.points().next().is_none() {
-        return Some(described_interval(read.pace, setup));
+        return Some(described_interval(read.poll_rate, setup));
     }
     let specs = read.reply.points().map(|point| &description.specs[point]);
     let enabled = specs.filter(|spec| setup.wants(&spec.point));
     enabled
         .map(|spec| {
-            setup.own_poll(&spec.point.name).unwrap_or_else(|| described_interval(spec.pace.or(read.pace), setup))
+            setup
+                .own_poll(&spec.point.name)
+                .unwrap_or_else(|| described_interval(spec.poll_rate.or(read.poll_rate), setup))
         })
         .min()
 }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::classify::Expected;
-use crate::families::described::format::description::{Description, Handshake};
+use crate::families::described::format::description::{ConnectStep, Description};
 use crate::families::described::format::reply::Readings;
 use crate::model::Value;
 
@@ -77,7 +77,7 @@ impl Task {
     }
 
     /// The reply that this task waits for. `handshake` is the pending step of `connect`.
-    pub fn expected<'a>(&self, description: &'a Description, handshake: Option<&'a Handshake>) -> Expected<'a> {
+    pub fn expected<'a>(&self, description: &'a Description, handshake: Option<&'a ConnectStep>) -> Expected<'a> {
         let acks = |write: &PointWrite| description.specs[write.point].acks();
         match self {
             Self::Login { .. } => Expected::Ack(handshake.map_or(&[], |handshake| handshake.reply.as_slice())),

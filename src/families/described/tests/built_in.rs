@@ -17,7 +17,7 @@ fn each_model_has_examples_says_how_it_was_tested_and_works_against_its_player()
     for (name, file) in BUILT_IN {
         let file = DescriptionFile::parse(name, file.as_bytes()).unwrap();
         assert!(
-            file.examples.len() > 1 && !file.description.about()[1].is_empty() && file.warnings.is_empty(),
+            file.examples.len() > 1 && !file.description.model_and_tried()[1].is_empty() && file.warnings.is_empty(),
             "{name}"
         );
         let mut rig = built_in(name);

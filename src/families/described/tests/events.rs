@@ -1,7 +1,7 @@
 //! Tests points that have events, such as tags and keys.
 
 use super::{device, line};
-use crate::driver::StandIns;
+use crate::driver::Pseudonyms;
 
 const READER: &str = "reports: ['CARD {card}', 'KEY {key}']\npoints: {card: {type: tag}, bell: {type: event, report: RING}, \
     key: {type: event, values: {up: 1, down: 2}}}";
@@ -45,6 +45,7 @@ fn reports_that_only_silence_separates_are_not_merged_while_they_wait_to_be_read
 
 #[test]
 fn a_transcript_has_a_pseudonym_for_a_tag() {
-    let anonymised = device(READER).devices()[0].station.profile.disguise(b"CARD 0000000000\r", &StandIns::default());
+    let anonymised =
+        device(READER).devices()[0].station.profile.pseudonymise(b"CARD 0000000000\r", &Pseudonyms::default());
     assert!(anonymised.len() == 16 && anonymised.starts_with(b"CARD ") && !anonymised.contains(&b'0'));
 }

@@ -10,8 +10,8 @@ use super::fields::{FieldCount, MAX_SINGLE_FIELD};
 use super::job::{Job, Read};
 use super::points::NESTOR_FIELDS;
 use super::{Model, Settings, commands, frame, points};
-use crate::driver::agenda::{Agenda, Recheck};
-use crate::driver::{Context, Driver, Due, Heard, LineEvent, PointStates, Setup, Step, text};
+use crate::driver::agenda::{PollPlan, Recheck};
+use crate::driver::{Context, Driver, DueTimes, FrameKind, LineEvent, PointStates, Setup, Step, text};
 use crate::model::{Action, Command, ErrorCode, Outcome, Point, Update, Value};
 
 /// A NESTOR pulses its relay for this command. Any other module would switch relay 1 on for good.
@@ -32,7 +32,7 @@ pub struct Module {
     settings: Settings,
     setup: Setup,
     stage: Stage,
-    poll_plan: Agenda<Read>,
+    poll_plan: PollPlan<Read>,
     /// The job that was started last.
     job: Option<Job>,
     /// The body of the last request, which its reply repeats.
@@ -59,7 +59,7 @@ impl Module {
             settings,
             setup,
             stage: Stage::Identifying,
-            poll_plan: Agenda::default(),
+            poll_plan: PollPlan::default(),
             job: None,
             last_body: String::new(),
             last_relay_body: String::new(),
@@ -91,7 +91,7 @@ impl Module {
     /// Announces the points, and plans the reads of any sensors that are new.
     fn update_points(&mut self, cx: &mut Context) {
         let is_complete = self.fields.certain_count().is_some();
-        cx.tell(if is_complete { Update::Points(self.points()) } else { Update::PartialPoints(self.points()) });
+        cx.emit(if is_complete { Update::Points(self.points()) } else { Update::PartialPoints(self.points()) });
         for (read, every) in self.reads() {
             self.poll_plan.add(read, every, false, cx.now);
         }
@@ -113,8 +113,8 @@ impl Module {
 
     /// Records that a read is over. The module is ready once every read has been made.
     fn complete_read(&mut self, read: Read, cx: &mut Context) {
-        self.poll_plan.answered(&read);
-        if self.stage == Stage::FirstRound && self.poll_plan.first_round_done() {
+        self.poll_plan.record_reply(&read);
+        if self.stage == Stage::FirstRound && self.poll_plan.is_first_round_done() {
             self.stage = Stage::Ready;
             self.assumed.forget_assumed(&self.points(), cx);
         }
@@ -128,7 +128,7 @@ impl Module {
         if self.last_body.starts_with("TR") {
             self.last_relay_body.clone_from(&self.last_body);
         }
-        Step::ask(frame::request(self.settings.address, &self.last_body)).moving(is_write)
+        Step::request(frame::request(self.settings.address, &self.last_body)).writes(is_write)
     }
 
     fn send_read(&mut self, read: Read) -> Step {
@@ -166,29 +166,29 @@ impl Driver for Module {
         self.assumed = empty_relay_states();
         self.fields.forget_single_reads();
         self.field_retry.start(cx.now);
-        self.poll_plan = Agenda::new(self.reads(), cx.now);
+        self.poll_plan = PollPlan::new(self.reads(), cx.now);
         if self.fields.certain_count().is_some() {
             self.update_points(cx);
         }
     }
 
-    fn ready(&self) -> bool {
+    fn is_ready(&self) -> bool {
         self.stage == Stage::Ready
     }
 
-    fn due(&self) -> Due {
-        Due { timer: self.assumed.next_expiry(), ..self.poll_plan.due() }
+    fn due_times(&self) -> DueTimes {
+        DueTimes { timer: self.assumed.next_expiry(), ..self.poll_plan.due_times() }
     }
 
-    fn poll(&mut self, _background: bool, cx: &mut Context) -> Step {
+    fn start_poll(&mut self, _background: bool, cx: &mut Context) -> Step {
         let read = match self.stage {
             Stage::Identifying => Read::Status,
-            Stage::FirstRound | Stage::Ready => self.poll_plan.take(false, cx.now).unwrap_or(Read::Status),
+            Stage::FirstRound | Stage::Ready => self.poll_plan.next_read(false, cx.now).unwrap_or(Read::Status),
         };
         self.send_read(read)
     }
 
-    fn command(&mut self, command: Command, cx: &mut Context) -> Step {
+    fn start_command(&mut self, command: Command, cx: &mut Context) -> Step {
         let name = command.point.as_str();
         let name_parts = name.split_once('_').unwrap_or((name, ""));
         match (&command.action, name_parts) {
@@ -216,12 +216,12 @@ impl Driver for Module {
         }
     }
 
-    fn hear(&mut self, frame: &[u8], awaited: bool, cx: &mut Context) -> Heard {
+    fn handle_frame(&mut self, frame: &[u8], awaited: bool, cx: &mut Context) -> FrameKind {
         let line = text::decode(frame);
         if awaited { self.handle_awaited_line(&line, cx) } else { self.handle_unawaited_line(&line, cx) }
     }
 
-    fn proceed(&mut self, _cx: &mut Context) -> Step {
+    fn resume_job(&mut self, _cx: &mut Context) -> Step {
         // Only a dump ends in silence.
         match self.take_dump() {
             Some(dump) => Step::Done(Outcome::from_raw_reply(true, dump)),
@@ -229,10 +229,10 @@ impl Driver for Module {
         }
     }
 
-    fn abandon(&mut self, cx: &mut Context) {
+    fn abort_job(&mut self, cx: &mut Context) {
         let job = self.job.take();
         let read = job.as_ref().and_then(Job::read);
-        let is_ignored = self.poll_plan.missed(read.as_ref(), cx.now);
+        let is_ignored = self.poll_plan.record_timeout(read.as_ref(), cx.now);
         // A write may or may not have taken effect.
         if let Some(Job::Relay { name, .. } | Job::Parameter { name, .. }) = job {
             self.assumed.set(&name, Value::Unknown, cx);
@@ -246,9 +246,9 @@ impl Driver for Module {
         }
     }
 
-    fn note(&mut self, event: LineEvent, cx: &mut Context) {
+    fn handle_line_event(&mut self, event: LineEvent, cx: &mut Context) {
         match event {
-            LineEvent::NewPolls(setup) => {
+            LineEvent::IntervalsChanged(setup) => {
                 self.setup = setup;
                 self.poll_plan.set_reads(self.reads(), cx.now);
             }

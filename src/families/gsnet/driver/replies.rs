@@ -1,7 +1,7 @@
 //! What a module's driver does with each line that it receives.
 
 use super::{Module, Stage};
-use crate::driver::{Context, Heard, Step};
+use crate::driver::{Context, FrameKind, Step};
 use crate::families::gsnet::dump;
 use crate::families::gsnet::frame::{self, Reply};
 use crate::families::gsnet::job::{Job, Read};
@@ -10,7 +10,7 @@ use crate::model::{ErrorCode, Outcome, Update, Value};
 
 impl Module {
     /// Handles a line that came while the driver was waiting for a reply.
-    pub(super) fn handle_awaited_line(&mut self, line: &str, cx: &mut Context) -> Heard {
+    pub(super) fn handle_awaited_line(&mut self, line: &str, cx: &mut Context) -> FrameKind {
         let address = self.settings.address;
         let reply = Reply::parse(line);
         let own_reply = reply.as_ref().filter(|reply| reply.answers(address, &self.last_body));
@@ -20,11 +20,11 @@ impl Module {
             let is_bare_refusal = own_reply.is_some_and(|reply| !reply.accepted && reply.fields().is_empty());
             let is_refused = dump.is_empty() && is_bare_refusal;
             if !is_refused {
-                return Heard::Reply(dump::collect(dump, line));
+                return FrameKind::Reply(dump::collect(dump, line));
             }
         }
         if self.last_body == Read::Status.body() && frame::is_status_of(line, address) {
-            return Heard::Reply(match self.job {
+            return FrameKind::Reply(match self.job {
                 Some(Job::Raw) => Step::Done(Outcome::from_raw_reply(true, line.to_owned())),
                 Some(Job::LivenessCheck) => self.handle_liveness_status(line, cx),
                 _ => self.handle_status(line, cx),
@@ -32,23 +32,23 @@ impl Module {
         }
         if let Some(reply) = own_reply {
             return match self.handle_reply(reply, line, cx) {
-                Ok(step) => Heard::Reply(step),
-                Err(reason) => Heard::Garbled(reason),
+                Ok(step) => FrameKind::Reply(step),
+                Err(reason) => FrameKind::Garbled(reason),
             };
         }
         let Some(reply) = reply else {
-            return Heard::Garbled("it does not start with OK or PK and a module's number".into());
+            return FrameKind::Garbled("it does not start with OK or PK and a module's number".into());
         };
         self.handle_foreign_reply(&reply, cx);
-        Heard::Foreign
+        FrameKind::Foreign
     }
 
     /// Handles a line that came while the driver was not waiting for a reply.
-    pub(super) fn handle_unawaited_line(&mut self, line: &str, cx: &mut Context) -> Heard {
+    pub(super) fn handle_unawaited_line(&mut self, line: &str, cx: &mut Context) -> FrameKind {
         if let Some(reply) = Reply::parse(line) {
             self.handle_foreign_reply(&reply, cx);
         }
-        Heard::Foreign
+        FrameKind::Foreign
     }
 
     /// Handles the OK or PK that answers the job. If that is garbled, this fails and the job goes on waiting.
@@ -81,7 +81,7 @@ impl Module {
                     self.assumed.expire_at(name, cx.now + hold, Value::Bool(false));
                 }
             }
-            Some(Job::Parameter { name, data }) if reply.accepted => cx.value(&*name, data.as_str()),
+            Some(Job::Parameter { name, data }) if reply.accepted => cx.emit_value(&*name, data.as_str()),
             _ => {}
         }
         if !reply.accepted {
@@ -103,11 +103,11 @@ impl Module {
         if self.stage == Stage::Identifying {
             if status.is_nestor() && !self.is_nestor() {
                 let notice = "it says it is a NESTOR, which takes any relay command for a pulse; set `model: nestor`";
-                cx.tell(Update::Warning(notice.into()));
+                cx.emit(Update::Warning(notice.into()));
             }
             self.stage = Stage::FirstRound;
         }
-        cx.tell(Update::Identity(status.into_identity()));
+        cx.emit(Update::Identity(status.into_identity()));
         self.complete_read(Read::Status, cx);
         Step::OK
     }
@@ -143,12 +143,12 @@ impl Module {
         }
         if switches_relay && self.is_nestor() {
             // This tells the gate's behaviour that the gate has been set moving.
-            cx.value("gate_trigger", true);
+            cx.emit_value("gate_trigger", true);
         }
         for point in self.points() {
             let Some(number) = point.name.strip_prefix("parameter_") else { continue };
             if body == "RAZ" || body.starts_with(&format!("P{number}")) {
-                cx.value(point.name, Value::Unknown);
+                cx.emit_value(point.name, Value::Unknown);
             }
         }
     }

@@ -18,12 +18,12 @@ impl Module {
                     Some(1.0) => Some(true),
                     _ => None,
                 };
-                cx.value(name, is_open);
-                cx.value("gate", is_open);
+                cx.emit_value(name, is_open);
+                cx.emit_value("gate", is_open);
             }
-            "temperature" => cx.value(name, within(-55.0, 125.0)),
-            "humidity" => cx.value(name, within(0.0, 100.0)),
-            _ => cx.value(name, reading),
+            "temperature" => cx.emit_value(name, within(-55.0, 125.0)),
+            "humidity" => cx.emit_value(name, within(0.0, 100.0)),
+            _ => cx.emit_value(name, reading),
         }
     }
 
@@ -37,7 +37,7 @@ impl Module {
     /// Handles the reply to `RC0`. Fails with the reason if the reply is garbled.
     pub(super) fn handle_all_fields(&mut self, reply: &Reply, cx: &mut Context) -> Result<Step, String> {
         if !reply.accepted {
-            let is_retry_due = self.field_retry.take(cx.now);
+            let is_retry_due = self.field_retry.poll_due(cx.now);
             if is_retry_due {
                 self.fields.try_all_again();
             }
@@ -73,7 +73,7 @@ impl Module {
         if has_new_count {
             let notice =
                 "`RC0` was answered with PK, so the sensors could not be counted; set `sensors`, to 0 if it has none";
-            cx.tell(Update::Warning(notice.into()));
+            cx.emit(Update::Warning(notice.into()));
             self.update_points(cx);
         }
         self.emit_all_fields(readings, cx);

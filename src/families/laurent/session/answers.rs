@@ -37,7 +37,7 @@ impl Session {
             Query::Identify if self.schedule.is_ready() => return self.recheck_identity(answer, cx.now),
             Query::Identify => return self.handle_identity(Some(answer), cx),
             Query::ProbeMsg if facts.is_old && self.schedule.is_ready() => {
-                cx.tell(Update::Warning("the module answers `MSG` after all; setting it up again".into()));
+                cx.emit(Update::Warning("the module answers `MSG` after all; setting it up again".into()));
                 *facts = Facts { identity: facts.identity.clone(), has_answered_msg: true, ..Facts::default() };
                 self.restart(cx.now);
             }
@@ -52,7 +52,7 @@ impl Session {
             }
             Query::Subscribe(name, on) => self.subscriptions.set(name, on, cx.now),
             Query::Heartbeat if self.subscriptions.has("TIME") && !is_on => {
-                cx.tell(Update::Warning("the module has dropped its subscriptions; setting it up again".into()));
+                cx.emit(Update::Warning("the module has dropped its subscriptions; setting it up again".into()));
                 self.restart(cx.now);
             }
             Query::OldStream => facts.is_streaming = true,
@@ -114,7 +114,7 @@ impl Session {
         if answer.is_some() && identity != facts.identity {
             *facts = Facts { identity, ..Facts::default() };
         }
-        cx.tell(Update::Identity(facts.identity.clone()));
+        cx.emit(Update::Identity(facts.identity.clone()));
         QueryResult::Accepted
     }
 

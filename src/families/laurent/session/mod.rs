@@ -20,7 +20,7 @@ use super::values::sensors::Sensors;
 use super::wire::query::{Query, RequestBuilder, WireRequest};
 use super::{Interface, Settings};
 use crate::driver::agenda::Recheck;
-use crate::driver::{Context, Due, Setup, Step, Via};
+use crate::driver::{Context, DueTimes, LinkKind, Setup, Step};
 use crate::model::{Update, Value};
 
 /// How far the current connection has shown that its frames come from the module, and are recent.
@@ -64,9 +64,9 @@ pub enum Next {
 impl Session {
     pub fn new(settings: Settings, setup: Setup) -> Self {
         let interface = settings.interface.unwrap_or(match setup.via {
-            Via::Tcp => Interface::TcpServer,
-            Via::DialIn => Interface::TcpClient,
-            Via::Serial => Interface::Rs232,
+            LinkKind::Tcp => Interface::TcpServer,
+            LinkKind::DialIn => Interface::TcpClient,
+            LinkKind::Serial => Interface::Rs232,
         });
         let configured_roms = setup.named_sensors.iter().filter_map(|name| name.strip_prefix("temperature_"));
         Self {
@@ -126,7 +126,7 @@ impl Session {
         let has_skipped_query = std::mem::take(&mut self.has_skipped_query);
         let scope = if has_skipped_query || !is_ready {
             Scope::Everything
-        } else if self.recheck.take(now) {
+        } else if self.recheck.poll_due(now) {
             Scope::Missing
         } else {
             Scope::Settings
@@ -140,8 +140,8 @@ impl Session {
         self.schedule.enqueue(self.inventory.unsafe_setting_queries().map(Task::Ask));
     }
 
-    pub fn due(&self) -> Due {
-        Due { timer: self.sensors.next_timeout(), ..self.schedule.due() }
+    pub fn due(&self) -> DueTimes {
+        DueTimes { timer: self.sensors.next_timeout(), ..self.schedule.due() }
     }
 
     /// Applies a setup that differs from the current one only in its poll intervals.
@@ -255,11 +255,11 @@ impl Session {
         match self.inventory.query_for(name) {
             // The sensor was discovered through a report, which already had a reading.
             Some(Query::Temperature(rom)) if self.sensors.has_reported(&rom) => {
-                cx.value(name, self.inventory.facts.number(name));
+                cx.emit_value(name, self.inventory.facts.number(name));
             }
             Some(query) => self.schedule.enqueue_once(Task::Ask(query)),
             // The unknown state replaces whatever an earlier run left retained on the topic.
-            None if self.inventory.has_state(name) => cx.value(name, Value::Unknown),
+            None if self.inventory.has_state(name) => cx.emit_value(name, Value::Unknown),
             None => {}
         }
     }
@@ -281,7 +281,7 @@ impl Session {
             }
             if !excess.is_empty() && has_changed {
                 let problem = format!("the reports {} do not fit {} baud", excess.join(", "), self.setup.baud);
-                cx.tell(Update::Warning(format!(
+                cx.emit(Update::Warning(format!(
                     "{problem}, so their points are polled, or unknown; raise `baud` or disable points"
                 )));
             }

@@ -1,7 +1,7 @@
 //! How a session handles the frames that the module sends by itself, and notices when they stop.
 
 use super::{Connection, Session};
-use crate::driver::{Context, Heard};
+use crate::driver::{Context, FrameKind};
 use crate::families::laurent::Interface;
 use crate::families::laurent::setup::schedule::Task;
 use crate::families::laurent::wire::{frame, reports};
@@ -34,7 +34,7 @@ impl Session {
             _ => "; events are lost too. Behind a serial server, set `interface: rs232`",
         };
         let names = stopped.join(", ");
-        cx.tell(Update::Warning(format!("the reports {names} do not come, so their points are polled{advice}")));
+        cx.emit(Update::Warning(format!("the reports {names} do not come, so their points are polled{advice}")));
     }
 
     /// Why reports cannot be used yet, as the end of a sentence about a report. Returns `None` once they can.
@@ -49,18 +49,18 @@ impl Session {
     }
 
     /// Handles a frame that is not the awaited reply.
-    pub fn handle_unsolicited(&mut self, body: &str, cx: &mut Context) -> Heard {
+    pub fn handle_unsolicited(&mut self, body: &str, cx: &mut Context) -> FrameKind {
         if let Some(reason) = self.reason_to_drop_reports() {
             if let Some(name) = reports::event_name(body).filter(|name| !reports::is_edge(name)) {
-                cx.tell(Update::EventDropped(format!("the {name} report {reason}")));
+                cx.emit(Update::EventDropped(format!("the {name} report {reason}")));
             }
-            return Heard::Report;
+            return FrameKind::Report;
         }
         self.check_for_reboot(body, cx);
         let Some(report) = body.strip_prefix("M,") else { return self.readings(cx).handle_stray(body) };
         self.subscriptions.record_received(frame::head(report), cx.now);
         if self.subscriptions.is_cached(report) {
-            return Heard::Report;
+            return FrameKind::Report;
         }
         let result = self.readings(cx).handle_report(report);
         self.subscriptions.cache_report(report, result.is_ok());
@@ -72,12 +72,12 @@ impl Session {
         let Some(uptime) = reports::parse_uptime(body, self.inventory.facts.is_old) else { return };
         let previous_uptime = self.last_uptime.replace(uptime);
         if previous_uptime.is_some_and(|previous| uptime < previous) {
-            cx.tell(Update::Restarted);
+            cx.emit(Update::Restarted);
         }
         // A restart of the session clears the point's value, so one reboot does not restart the session twice.
         let uptime_in_session = self.inventory.facts.number("uptime");
         if uptime_in_session.is_some_and(|previous| uptime < previous) {
-            cx.tell(Update::Warning("the module has restarted; logging in and reading everything again".into()));
+            cx.emit(Update::Warning("the module has restarted; logging in and reading everything again".into()));
             self.restart(cx.now);
         }
         self.subscriptions.record_uptime(cx.now);

@@ -8,7 +8,7 @@ use indexmap::IndexSet;
 use super::facts::{Bits, Facts};
 use super::schedule::{Poll, Task};
 use super::subscriptions::Subscriptions;
-use crate::driver::{Polling, Setup};
+use crate::driver::{PollLoad, Setup};
 use crate::families::laurent::points::TABLE;
 use crate::families::laurent::spec::Source;
 use crate::families::laurent::values::inventory::Inventory;
@@ -98,11 +98,11 @@ pub fn needed_reports(inventory: &Inventory) -> Vec<&'static str> {
 /// The load on the line from points that have a `poll` of their own.
 ///
 /// Other points are left out, because they are reported or depend on what the module turns out to have.
-pub fn own_polling(setup: &Setup) -> Vec<Polling> {
+pub fn own_polling(setup: &Setup) -> Vec<PollLoad> {
     let mut intervals = Vec::new();
     for spec in TABLE.iter() {
         let row = &spec.row;
-        let slots = if row.point.optional { setup.slots_of_interest(row) } else { row.slots.all() };
+        let slots = if row.point.optional { setup.possibly_enabled_slots(row) } else { row.slots.all() };
         let names = slots.iter().map(|slot| row.name(slot));
         let enabled = names.filter(|name| setup.enabled(name).unwrap_or(!row.point.optional));
         let own_intervals = enabled.filter_map(|name| setup.own_poll(&name));
@@ -113,7 +113,7 @@ pub fn own_polling(setup: &Setup) -> Vec<Polling> {
             _ => intervals.extend(own_intervals.min()),
         }
     }
-    intervals.into_iter().map(|every| Polling { every, bytes: TYPICAL_EXCHANGE_BYTES, exchanges: 1 }).collect()
+    intervals.into_iter().map(|every| PollLoad { every, bytes: TYPICAL_EXCHANGE_BYTES, exchanges: 1 }).collect()
 }
 
 /// The reads that must recur: those of points with their own `poll`, and of points that no report covers.

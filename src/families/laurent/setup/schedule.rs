@@ -3,8 +3,8 @@
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-use crate::driver::Due;
-use crate::driver::agenda::Agenda;
+use crate::driver::DueTimes;
+use crate::driver::agenda::PollPlan;
 use crate::families::laurent::wire::query::Query;
 
 /// After this much silence the module is asked whether it is still there.
@@ -51,7 +51,7 @@ pub struct Poll {
 #[derive(Default)]
 pub struct Schedule {
     tasks: VecDeque<Task>,
-    poll_plan: Agenda<Periodic>,
+    poll_plan: PollPlan<Periodic>,
     /// When the session last started. Queued tasks count as due since then.
     started_at: Option<Instant>,
     /// The session is set up, and its points have had their first reads.
@@ -72,7 +72,7 @@ impl Schedule {
         self.is_ready = false;
         self.tasks.clear();
         self.unconfirmed.clear();
-        self.poll_plan = Agenda::default();
+        self.poll_plan = PollPlan::default();
         self.poll_plan.add(Periodic::Heartbeat, HEARTBEAT_INTERVAL, false, now + HEARTBEAT_INTERVAL);
         if let Some(interval) = detection_interval {
             self.poll_plan.add(Periodic::Detect, interval, true, now + interval);
@@ -92,10 +92,10 @@ impl Schedule {
         !self.is_ready && !self.tasks.contains(&Task::MarkReady)
     }
 
-    pub fn due(&self) -> Due {
-        let polls_due = self.poll_plan.due();
+    pub fn due(&self) -> DueTimes {
+        let polls_due = self.poll_plan.due_times();
         let tasks_due = if self.tasks.is_empty() { None } else { self.started_at };
-        Due { urgent: tasks_due.or(polls_due.urgent), ..polls_due }
+        DueTimes { poll: tasks_due.or(polls_due.poll), ..polls_due }
     }
 
     pub fn enqueue(&mut self, tasks: impl IntoIterator<Item = Task>) {
@@ -130,22 +130,22 @@ impl Schedule {
     /// The periodic work to do next. On a slow line a detection takes many seconds, so polls alternate with tasks.
     pub fn next_periodic(&mut self, background: bool, now: Instant) -> Option<Periodic> {
         if self.tasks.is_empty() {
-            return self.poll_plan.take(background, now);
+            return self.poll_plan.next_read(background, now);
         }
         self.is_polls_turn = !self.is_polls_turn;
-        let is_due = self.poll_plan.due().urgent.is_some_and(|due| due <= now);
+        let is_due = self.poll_plan.due_times().poll.is_some_and(|due| due <= now);
         let may_go_first = is_due && self.is_polls_turn && self.is_ready && self.timed_out.is_none();
-        if may_go_first { self.poll_plan.take(false, now) } else { None }
+        if may_go_first { self.poll_plan.next_read(false, now) } else { None }
     }
 
     /// Makes periodic work due now.
     pub fn bring_forward(&mut self, periodic: &Periodic, now: Instant) {
-        self.poll_plan.hasten(periodic, now);
+        self.poll_plan.bring_forward(periodic, now);
     }
 
     /// Makes all periodic work due now, after a raw frame that may have changed anything.
     pub fn read_all_again(&mut self, now: Instant) {
-        self.poll_plan.hasten_all(now);
+        self.poll_plan.bring_all_forward(now);
     }
 
     /// Sends a heartbeat next. Some modules answer only `#ERR` when locked, so an unexpected refusal may be a lock.
@@ -178,7 +178,7 @@ impl Schedule {
 
     pub fn record_answered(&mut self, query: Query) {
         self.timed_out = None;
-        self.poll_plan.answered(&Periodic::Poll(query));
+        self.poll_plan.record_reply(&Periodic::Poll(query));
     }
 
     /// Retries a query that has timed out. After a second timeout it is skipped, unless the session cannot start

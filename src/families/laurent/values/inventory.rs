@@ -135,13 +135,13 @@ impl Inventory {
         let previous = self.facts.values.insert(name.as_str().into(), value.clone());
         let has_turned_on = value == Value::Bool(true) && previous.as_ref() != Some(&value);
         if has_turned_on && self.unsafe_settings.contains(&name.as_str()) {
-            cx.tell(Update::Warning(format!(
+            cx.emit(Update::Warning(format!(
                 "its setting `{name}` is on, so after a power cut outputs come back on by themselves, past `max_on` \
                  and interlocks; enable that point and send it OFF"
             )));
         }
         if self.get(&name).is_some() {
-            cx.value(name, value);
+            cx.emit_value(name, value);
         }
     }
 
@@ -174,7 +174,7 @@ impl Inventory {
         let previous = std::mem::replace(&mut self.active, wanted);
         if force || previous != self.active {
             let points = self.active.values().map(|active| self.build_point(active)).collect();
-            cx.tell(Update::Points(points));
+            cx.emit(Update::Points(points));
         }
         let changed = self.active.iter().filter(|(name, active)| force || previous.get(*name) != Some(active));
         changed.map(|(name, _)| name.to_string()).collect()
@@ -186,7 +186,7 @@ impl Inventory {
         for (row, spec) in TABLE.iter().enumerate() {
             let slots = match spec.row.slots {
                 Slots::Rom => sensors.to_vec(),
-                _ if spec.row.point.optional => setup.slots_of_interest(&spec.row),
+                _ if spec.row.point.optional => setup.possibly_enabled_slots(&spec.row),
                 slots => slots.all(),
             };
             for slot in slots {

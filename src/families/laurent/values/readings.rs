@@ -291,7 +291,7 @@ impl Readings<'_> {
         }
         // Other points depend on such a setting, so it is published as unknown but its stored value is kept.
         if let Some(name) = detection_setting.filter(|name| self.inventory.get(name).is_some()) {
-            self.cx.value(name, Value::Unknown);
+            self.cx.emit_value(name, Value::Unknown);
         }
         self.inventory.invalidate_readings(query, self.cx);
         QueryResult::Refused

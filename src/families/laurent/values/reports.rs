@@ -2,7 +2,7 @@
 
 use super::readings::Readings;
 use super::sensors::MAX_SENSORS;
-use crate::driver::{Context, Heard, text};
+use crate::driver::{Context, FrameKind, text};
 use crate::families::laurent::points::Bank;
 use crate::families::laurent::setup::facts::Bits;
 use crate::families::laurent::setup::schedule::{Periodic, Task};
@@ -57,22 +57,22 @@ impl Readings<'_> {
     }
 
     /// Handles a frame that is neither an `#M` report nor the awaited reply.
-    pub fn handle_stray(&mut self, body: &str) -> Heard {
+    pub fn handle_stray(&mut self, body: &str) -> FrameKind {
         let (name, values) = body.split_once(',').unwrap_or((body, ""));
         if matches!(name, "" | "FLG" | "SLINF" | "FLAGS" | "DATA_SAVE") {
             // A module prints these as it boots, and the heartbeat will show whether the session is lost.
             self.schedule.bring_forward(&Periodic::Heartbeat, self.cx.now);
-            return Heard::Report;
+            return FrameKind::Report;
         }
         let group = Bits::ALL.into_iter().find(|bits| bits.command() == name);
         let group_and_levels = group.zip(values.strip_prefix("ALL,"));
         let is_old_format =
             group_and_levels.is_some() || matches!(name, "TIME" | "ADC" | "TMP" | "INT" | "IMPL" | "EVT");
         if !is_old_format {
-            return Heard::Foreign;
+            return FrameKind::Foreign;
         }
         if !self.inventory.facts.is_old {
-            return Heard::Report;
+            return FrameKind::Report;
         }
         to_heard(match (name, group_and_levels) {
             (_, Some((bits, levels))) => self.set_bits(bits, levels),
@@ -81,7 +81,7 @@ impl Readings<'_> {
             ("TMP", _) => self.handle_old_temperature(values),
             ("EVT", _) => {
                 let input_event = values.strip_prefix("IN,").and_then(|rest| rest.split_once(','));
-                let Some((_uptime, edge)) = input_event else { return Heard::Foreign };
+                let Some((_uptime, edge)) = input_event else { return FrameKind::Foreign };
                 self.handle_edge("input", self.inventory.facts.line_count(Bits::Inputs), edge)
             }
             _ => self.handle_old_count(values),
@@ -214,13 +214,13 @@ impl Readings<'_> {
         let rule = parse_line_number(rule, 50)?;
         let mut details = vec![("rule", rule.into()), ("type", text::label(letter).into())];
         if count.trim() == "GREEN" {
-            self.cx.event("cat", "cleared", details);
+            self.cx.emit_event("cat", "cleared", details);
             return Ok(());
         }
         let count = parse_unsigned(count.trim()).ok_or(UNREADABLE)?;
         details.push(("count", count.into()));
         self.set(format!("cat_{rule}_count"), f64::from(count));
-        self.cx.event("cat", "triggered", details);
+        self.cx.emit_event("cat", "triggered", details);
         Ok(())
     }
 }
@@ -230,16 +230,16 @@ fn emit_event(name: &str, values: &str, cx: &mut Context) -> ParseResult {
     match name {
         "RFID" => {
             let tag = parse_hex(values.trim()).filter(|tag| (3..=8).contains(&tag.len())).ok_or(UNREADABLE)?;
-            cx.event("rfid", "scanned", vec![("tag", frame::hex(&tag).into())]);
+            cx.emit_event("rfid", "scanned", vec![("tag", frame::hex(&tag).into())]);
         }
         "IBUT" => {
             let hex = frame::parse_rom(values.trim()).ok_or(UNREADABLE)?.to_uppercase();
-            cx.event("ibutton", "scanned", vec![("tag", values.trim().into()), ("hex", hex.into())]);
+            cx.emit_event("ibutton", "scanned", vec![("tag", values.trim().into()), ("hex", hex.into())]);
         }
-        "ICAL" => cx.event("call", "incoming", vec![("from", text::label(values).into())]),
+        "ICAL" => cx.emit_event("call", "incoming", vec![("from", text::label(values).into())]),
         "DHCP" => {
             let address: std::net::Ipv4Addr = values.trim().parse().map_err(|_| UNREADABLE)?;
-            cx.event("dhcp", "leased", vec![("address", address.to_string().into())]);
+            cx.emit_event("dhcp", "leased", vec![("address", address.to_string().into())]);
         }
         _ => return Err("it is not a report that the bridge knows"),
     }

@@ -11,11 +11,11 @@ use crate::model::{Identity, Secret, parse_hex};
 /// Only CR LF ends a line, so a bare LF in an SMS stays part of its text.
 pub const FRAMING: Framing = Framing {
     name: Cow::Borrowed("Laurent commands"),
-    cut: Cut::Fixed(|buffer| buffer.strip_suffix(b"\r\n")),
+    cut: Cut::Function(|buffer| buffer.strip_suffix(b"\r\n")),
     silence: None,
     unsolicited: true,
-    sifts_backlog: true,
-    longest: 8192,
+    handles_backlog: true,
+    max_length: 8192,
 };
 
 pub const IDENTITY_REQUEST: &[u8] = b"$KE,INF\r\n";

@@ -1,7 +1,7 @@
 //! Replaces the private data in a module's frames for a transcript: tags, phone numbers, SMS text and serial numbers.
 
 use super::frame::{self, SMS_START};
-use crate::driver::StandIns;
+use crate::driver::Pseudonyms;
 
 /// After one of these prefixes, the rest of the line is a tag, a phone number or a MAC address.
 const PRIVATE_PREFIXES: [&str; 4] = ["M,RFID,", "M,IBUT,", "M,ICAL,", "#MAC,"];
@@ -23,12 +23,12 @@ fn blank_out(text: &str) -> String {
 }
 
 /// The pseudonym of an id, which is either in dotted decimal or in letters and digits.
-fn pseudonym_for(text: &str, pseudonyms: &StandIns) -> String {
+fn pseudonym_for(text: &str, pseudonyms: &Pseudonyms) -> String {
     if text.matches('.').count() >= 5 { pseudonyms.dotted(text) } else { pseudonyms.code(text) }
 }
 
 /// Returns the line with its private data replaced by other data of the same form.
-pub fn pseudonymize(line: &str, pseudonyms: &StandIns) -> String {
+pub fn pseudonymize(line: &str, pseudonyms: &Pseudonyms) -> String {
     let (start, last_field) = line.split_at(line.rfind(',').map_or(0, |at| at + 1));
     if let Some((start, sms)) = split_after(line, SMS_START) {
         let (from, text) = sms.split_once(',').unwrap_or((sms, ""));

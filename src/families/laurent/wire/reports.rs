@@ -2,14 +2,14 @@
 
 use super::fields::{ParseResult, fields};
 use super::frame;
-use crate::driver::Heard;
+use crate::driver::FrameKind;
 use crate::model::parse_unsigned;
 
 /// The driver's answer to the line for a report, depending on whether the report could be parsed.
-pub fn to_heard(result: ParseResult) -> Heard {
+pub fn to_heard(result: ParseResult) -> FrameKind {
     match result {
-        Ok(()) => Heard::Report,
-        Err(reason) => Heard::Garbled(reason.into()),
+        Ok(()) => FrameKind::Report,
+        Err(reason) => FrameKind::Garbled(reason.into()),
     }
 }
 

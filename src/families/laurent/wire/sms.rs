@@ -67,20 +67,20 @@ impl SmsGuard {
             let line = text::decode(&line);
             if let Some(name) = frame::body(&line).and_then(reports::event_name) {
                 let message = format!("the {name} report directly after an SMS may be part of its text");
-                cx.tell(Update::EventDropped(message));
+                cx.emit(Update::EventDropped(message));
                 is_cut = true;
             }
         }
         let fields = text::decode(&fields);
         match (fields.split_once(','), reason_to_drop) {
-            (_, Some(reason)) => cx.tell(Update::EventDropped(format!("the ISMS report {reason}"))),
-            (None, _) => cx.tell(Update::EventDropped("the ISMS report is unreadable".into())),
+            (_, Some(reason)) => cx.emit(Update::EventDropped(format!("the ISMS report {reason}"))),
+            (None, _) => cx.emit(Update::EventDropped("the ISMS report is unreadable".into())),
             (Some((from, text)), None) => {
                 let mut details = vec![("from", text::label(from).into()), ("text", text.trim().into())];
                 if is_cut {
                     details.push(("cut", true.into()));
                 }
-                cx.event("sms", "received", details);
+                cx.emit_event("sms", "received", details);
             }
         }
     }

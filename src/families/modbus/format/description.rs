@@ -74,16 +74,16 @@ impl Description {
 
     /// A value that took two reads could change between them.
     fn check_fits_one_read(&self, register: &Register) -> Result<(), ConfigError> {
-        let span = register.span();
-        let limit = self.longest_read(span.table);
-        if span.count() > limit {
+        let span = register.read_range();
+        let limit = self.max_read_quantity(span.table);
+        if span.quantity() > limit {
             return Err(format!("it must come from one read, and {span} is over the limit of {limit} registers").into());
         }
         Ok(())
     }
 
     /// The maximum number of bits or registers that one read of this table may ask for.
-    pub fn longest_read(&self, table: Table) -> usize {
+    pub fn max_read_quantity(&self, table: Table) -> usize {
         usize::from(if table.has_bits() { self.max_bits } else { self.max_registers })
     }
 

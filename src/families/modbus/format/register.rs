@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use crate::driver::description::Pace;
+use crate::driver::description::PollRate;
 use crate::driver::numbers::{ByteOrder, Encoding, Layout};
-use crate::families::modbus::wire::pdu::{Span, with_word};
+use crate::families::modbus::wire::pdu::{AddressRange, simple_request};
 use crate::model::{Point, Value, quoted, round_to};
 
 const EXPONENT_LAYOUT: Layout = Layout { encoding: Encoding::Signed, bytes: 2, order: ByteOrder::Abcd };
@@ -15,7 +15,7 @@ const MAX_EXPONENT: f64 = 10.0;
 pub type StateCodes = (Value, Vec<String>);
 
 /// The addresses that a read has covered, and the data of its reply.
-pub type Data<'a> = (Span, &'a [u8]);
+pub type ReadData<'a> = (AddressRange, &'a [u8]);
 
 /// What a point's registers hold.
 #[derive(Debug, PartialEq)]
@@ -41,7 +41,7 @@ pub struct Timer {
 impl Timer {
     /// The PDU that switches the output on for `hold`.
     pub fn request(&self, hold: Duration) -> Vec<u8> {
-        with_word(self.function, self.address, hold.div_duration_f64(self.unit).round() as u16)
+        simple_request(self.function, self.address, hold.div_duration_f64(self.unit).round() as u16)
     }
 }
 
@@ -50,15 +50,15 @@ impl Timer {
 pub struct Register {
     pub point: Point,
     /// The addresses that hold the value itself.
-    pub own: Span,
+    pub addresses: AddressRange,
     /// The register that holds the value's power of ten.
-    pub exponent: Option<Span>,
+    pub exponent: Option<AddressRange>,
     pub content: Content,
     /// The named states. A button has one entry, whose only code is what the button writes.
     pub codes: Vec<StateCodes>,
     /// The numbers which mean that the device has no reading.
     pub(super) unknown_codes: Vec<String>,
-    pub pace: Option<Pace>,
+    pub poll_rate: Option<PollRate>,
     /// Whether a write uses function 15 or 16 even for a single coil or register.
     pub is_written_as_multiple: bool,
     /// How long to wait between a write and its read-back.
@@ -68,50 +68,50 @@ pub struct Register {
 
 impl Register {
     /// The addresses that one read must cover, so that the value and its exponent are from the same moment.
-    pub fn span(&self) -> Span {
-        self.exponent.map_or(self.own, |exponent| self.own.joined(exponent))
+    pub fn read_range(&self) -> AddressRange {
+        self.exponent.map_or(self.addresses, |exponent| self.addresses.union(exponent))
     }
 
     /// Whether the point's state is read from the device.
-    pub fn is_read(&self) -> bool {
+    pub fn is_readable(&self) -> bool {
         self.point.kind.has_state() && !self.point.assumed
     }
 
     /// Whether a write needs a read first, to get the exponent or the bits outside the mask.
-    pub fn is_written_in_context(&self) -> bool {
+    pub fn needs_read_before_write(&self) -> bool {
         self.exponent.is_some() || matches!(self.content, Content::Number { mask: Some(_), .. })
     }
 
     /// The power of ten is 0 for a point without an exponent, and `None` if `current` has no valid one.
-    fn power_of_ten(&self, current: Option<Data>) -> Option<i32> {
+    fn power_of_ten(&self, current: Option<ReadData>) -> Option<i32> {
         let Some(exponent) = self.exponent else { return Some(0) };
         let (span, data) = current?;
-        let power = EXPONENT_LAYOUT.read(span.pick(exponent, data)?).as_number()?;
+        let power = EXPONENT_LAYOUT.read(span.extract(exponent, data)?).as_number()?;
         (power.abs() <= MAX_EXPONENT).then_some(power as i32)
     }
 
     /// Reads the point from a reply that covers it. The error is a code that `values` does not list.
-    pub fn read(&self, reply: Data) -> Result<Value, String> {
+    pub fn read(&self, reply: ReadData) -> Result<Value, String> {
         let (span, data) = reply;
-        let bytes = span.pick(self.own, data).unwrap_or_default();
-        self.value_of(bytes, Some(reply))
+        let bytes = span.extract(self.addresses, data).unwrap_or_default();
+        self.decode(bytes, Some(reply))
     }
 
     /// Decodes the bytes of the point's own registers. `current` has the exponent, if the point needs one.
     ///
     /// The error is a code that `values` does not list.
-    pub fn value_of(&self, bytes: &[u8], current: Option<Data>) -> Result<Value, String> {
+    pub fn decode(&self, bytes: &[u8], current: Option<ReadData>) -> Result<Value, String> {
         let (layout, mask) = match self.content {
             Content::Text(order) => return Ok(decode_text(bytes, order)),
             Content::Number { layout, mask } => (layout, mask),
         };
-        if self.unknown_codes.iter().any(|code| layout.holds(bytes, code)) {
+        if self.unknown_codes.iter().any(|code| layout.has_code(bytes, code)) {
             return Ok(Value::Unknown);
         }
         let masked = mask.and_then(|mask| extract_bits(layout, bytes, mask));
         let bytes = masked.as_deref().unwrap_or(bytes);
         if !self.codes.is_empty() {
-            let listed = self.codes.iter().find(|(_, codes)| codes.iter().any(|code| layout.holds(bytes, code)));
+            let listed = self.codes.iter().find(|(_, codes)| codes.iter().any(|code| layout.has_code(bytes, code)));
             return listed.map(|(state, _)| state.clone()).ok_or_else(|| layout.read(bytes).to_string());
         }
         Ok(match (layout.read(bytes), self.power_of_ten(current)) {
@@ -124,34 +124,39 @@ impl Register {
 
     /// Encodes a value as the bytes of the point's own registers.
     ///
-    /// `current` is what the device holds now. It is needed only if [`Self::is_written_in_context`].
-    pub fn encode(&self, value: &Value, current: Option<Data>) -> Result<Vec<u8>, String> {
+    /// `current` is what the device holds now. It is needed only if [`Self::needs_read_before_write`].
+    pub fn encode(&self, value: &Value, current: Option<ReadData>) -> Result<Vec<u8>, String> {
         let bytes = match self.content {
             Content::Text(order) => self.encode_text(value, order),
             Content::Number { layout, mask: None } => self.encode_number(value, layout, current)?,
             Content::Number { layout, mask: Some(mask) } => {
                 let bytes = self.encode_number(value, layout, current)?;
-                let current_bytes = current.and_then(|(span, data)| span.pick(self.own, data));
+                let current_bytes = current.and_then(|(span, data)| span.extract(self.addresses, data));
                 bytes.zip(current_bytes).and_then(|(bytes, current)| insert_bits(layout, &bytes, mask, current))
             }
         };
-        bytes.ok_or_else(|| format!("{} does not fit {}", quoted(&value.to_string()), self.own))
+        bytes.ok_or_else(|| format!("{} does not fit {}", quoted(&value.to_string()), self.addresses))
     }
 
     /// Pads the text with zero bytes. Returns `None` if the value does not fit.
     fn encode_text(&self, value: &Value, order: ByteOrder) -> Option<Vec<u8>> {
         let Value::Text(text) = value else { return None };
-        if text.len() > self.own.data_bytes() {
+        if text.len() > self.addresses.byte_count() {
             return None;
         }
         let mut bytes = text.as_bytes().to_vec();
-        bytes.resize(self.own.data_bytes(), 0);
+        bytes.resize(self.addresses.byte_count(), 0);
         order.arrange(&mut bytes);
         Some(bytes)
     }
 
     /// Encodes a number, or the first code of a state. Returns `Ok(None)` if the value does not fit.
-    fn encode_number(&self, value: &Value, layout: Layout, current: Option<Data>) -> Result<Option<Vec<u8>>, String> {
+    fn encode_number(
+        &self,
+        value: &Value,
+        layout: Layout,
+        current: Option<ReadData>,
+    ) -> Result<Option<Vec<u8>>, String> {
         if let Some((_, codes)) = self.codes.iter().find(|(state, _)| state == value) {
             return Ok(layout.write_code(&codes[0]));
         }

@@ -4,7 +4,7 @@ use super::register::{Content, Register, StateCodes, Timer};
 use super::source::{DataType, Keys, PointKeys, PointSource, PointType, Swap, TimerSource};
 use crate::driver::description::{Text, default_binary_codes, parse_states};
 use crate::driver::numbers::{Encoding, Layout, parse_integer};
-use crate::families::modbus::wire::pdu::{Span, Table};
+use crate::families::modbus::wire::pdu::{AddressRange, Table};
 use crate::model::{BuiltInTimer, ConfigError, Kind, Range, TimerReplacement, Value, quoted};
 
 /// One write cannot carry more registers than this.
@@ -50,12 +50,12 @@ pub fn parse_register(source: &PointSource, top_level: &Keys) -> Result<Register
     });
     Ok(Register {
         point,
-        own: Span { table, first, last },
-        exponent: exponent.map(|address| Span { table, first: address, last: address }),
+        addresses: AddressRange { table, first, last },
+        exponent: exponent.map(|address| AddressRange { table, first: address, last: address }),
         content,
         codes,
         unknown_codes,
-        pace: common.poll,
+        poll_rate: common.poll,
         is_written_as_multiple: matches!(write_function, Some(15 | 16)),
         settle,
         timer: keys.timer.as_ref().map(parse_timer).transpose()?,

@@ -7,15 +7,15 @@ use std::time::{Duration, Instant};
 use indexmap::IndexMap;
 
 use crate::driver::Setup;
-use crate::driver::agenda::{Agenda, HEARTBEAT, ONCE, Recheck, described_interval};
+use crate::driver::agenda::{HEARTBEAT, ONCE, PollPlan, Recheck, described_interval};
 use crate::families::modbus::format::description::Description;
 use crate::families::modbus::format::register::Register;
-use crate::families::modbus::wire::pdu::Span;
+use crate::families::modbus::wire::pdu::AddressRange;
 
 /// The addresses that one request reads, and how often it is made.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Block {
-    pub span: Span,
+    pub span: AddressRange,
     pub every: Duration,
 }
 
@@ -24,7 +24,7 @@ impl Block {
     fn can_merge(self, next: Self, description: &Description) -> bool {
         let is_alike = self.every == next.every && self.span.table == next.span.table;
         let is_near = next.span.first.saturating_sub(self.span.last) <= description.max_gap.saturating_add(1);
-        let fits = self.span.joined(next.span).count() <= description.longest_read(next.span.table);
+        let fits = self.span.union(next.span).quantity() <= description.max_read_quantity(next.span.table);
         is_alike && is_near && fits
     }
 }
@@ -34,9 +34,9 @@ pub fn merge_registers(description: &Description, setup: &Setup) -> Vec<(Block, 
     let registers = &description.registers;
     let mut polled = Vec::new();
     for (point, register) in registers.iter().enumerate() {
-        if register.is_read() && setup.wants(&register.point) {
-            let every = setup.own_poll(&register.point.name).unwrap_or(described_interval(register.pace, setup));
-            polled.push((every, register.span(), point));
+        if register.is_readable() && setup.wants(&register.point) {
+            let every = setup.own_poll(&register.point.name).unwrap_or(described_interval(register.poll_rate, setup));
+            polled.push((every, register.read_range(), point));
         }
     }
     polled.sort();
@@ -46,7 +46,7 @@ pub fn merge_registers(description: &Description, setup: &Setup) -> Vec<(Block, 
         let own = Block { span, every };
         match blocks.last_mut() {
             Some((last, points)) if last.can_merge(own, description) => {
-                last.span = last.span.joined(span);
+                last.span = last.span.union(span);
                 points.push(point);
             }
             _ => blocks.push((own, vec![point])),
@@ -56,9 +56,9 @@ pub fn merge_registers(description: &Description, setup: &Setup) -> Vec<(Block, 
     if blocks.iter().all(|(block, _)| block.every == ONCE) {
         // Some read must recur to show that the unit is alive. Even an exception shows that, so any register does.
         let first_polled = blocks.first().map(|(_, points)| points[0]);
-        let first_readable = registers.iter().position(Register::is_read);
+        let first_readable = registers.iter().position(Register::is_readable);
         let point = first_polled.or(first_readable).unwrap_or(0);
-        blocks.push((Block { span: registers[point].own, every: HEARTBEAT }, Vec::new()));
+        blocks.push((Block { span: registers[point].addresses, every: HEARTBEAT }, Vec::new()));
     }
     blocks
 }
@@ -68,7 +68,7 @@ pub fn merge_registers(description: &Description, setup: &Setup) -> Vec<(Block, 
 pub struct BlockPlan {
     /// The points of each block.
     blocks: IndexMap<Block, Vec<usize>>,
-    pub polls: Agenda<Block>,
+    pub polls: PollPlan<Block>,
     /// Some block has been split since the registers were last merged.
     has_split: bool,
     /// Says when to merge split blocks again, in case the unit now accepts them whole.
@@ -90,7 +90,7 @@ impl BlockPlan {
     /// Begins a new session, in which every block is due at once.
     pub fn restart(&mut self, description: &Description, setup: &Setup, now: Instant) {
         let reads = self.merge(description, setup);
-        self.polls = Agenda::new(reads, now);
+        self.polls = PollPlan::new(reads, now);
         self.merge_retry = Recheck::default();
     }
 
@@ -105,14 +105,14 @@ impl BlockPlan {
     /// The block for the next poll. Split blocks are first merged again if it is time to try that.
     pub fn next_block(&mut self, description: &Description, setup: &Setup, now: Instant) -> Option<Block> {
         if self.has_split {
-            let is_merge_due = self.merge_retry.take(now);
+            let is_merge_due = self.merge_retry.poll_due(now);
             if is_merge_due {
                 self.rebuild(description, setup, now);
             }
         }
         match self.polls.next_liveness_check() {
             Some(block) => Some(block),
-            None => self.polls.take(false, now),
+            None => self.polls.next_read(false, now),
         }
     }
 
@@ -121,23 +121,23 @@ impl BlockPlan {
     }
 
     /// The polled points that a read of these addresses gives.
-    pub fn points_within(&self, span: Span, description: &Description) -> Vec<usize> {
+    pub fn points_within(&self, span: AddressRange, description: &Description) -> Vec<usize> {
         let polled = self.blocks.values().flatten().copied();
-        polled.filter(|point| span.holds(description.registers[*point].span())).collect()
+        polled.filter(|point| span.contains(description.registers[*point].read_range())).collect()
     }
 
     /// Makes the block of a point due no later than `at`.
     pub fn bring_forward(&mut self, point: usize, at: Instant) {
         for (block, points) in &self.blocks {
             if points.contains(&point) {
-                self.polls.hasten(block, at);
+                self.polls.bring_forward(block, at);
             }
         }
     }
 
     pub fn bring_all_forward(&mut self, at: Instant) {
         for block in self.blocks.keys() {
-            self.polls.hasten(block, at);
+            self.polls.bring_forward(block, at);
         }
     }
 
@@ -147,12 +147,12 @@ impl BlockPlan {
         if !self.polls.has_any_reply() {
             self.rotation += 1;
         }
-        self.polls.missed(block.as_ref(), now)
+        self.polls.record_timeout(block.as_ref(), now)
     }
 
     /// Replaces a block with its two halves. Returns false if the block holds only one value, or bits of one.
     pub fn split(&mut self, block: Block, description: &Description, now: Instant) -> bool {
-        let span_of = |point: &usize| description.registers[*point].span();
+        let span_of = |point: &usize| description.registers[*point].read_range();
         let points = self.points(&block).to_vec();
         let borders: Vec<_> =
             (1..points.len()).filter(|index| span_of(&points[index - 1]) != span_of(&points[*index])).collect();
@@ -165,7 +165,7 @@ impl BlockPlan {
         self.polls.retain(|other| *other != block);
         self.blocks.shift_remove(&block);
         for half_points in [&points[..middle], &points[middle..]] {
-            let Some(span) = half_points.iter().map(span_of).reduce(Span::joined) else { continue };
+            let Some(span) = half_points.iter().map(span_of).reduce(AddressRange::union) else { continue };
             let half = Block { span, every: block.every };
             self.blocks.entry(half).or_default().extend(half_points);
             self.polls.add(half, half.every, false, now);

@@ -83,12 +83,12 @@ impl ReplyMatcher {
         self.has_stale_reply = false;
         let frame = self.mode.encode(self.transaction_id, self.unit_id, &request);
         let is_write = !pdu::is_read(&request);
-        let reply_bytes = self.mode.length(pdu::expected_reply_length(&request));
+        let reply_bytes = self.mode.frame_length(pdu::expected_reply_length(&request));
         self.request = request;
         // The reply to a write of one coil or register repeats its request.
         Step::Send(Request {
-            moves: is_write,
-            may_be_mirrored: is_write,
+            is_write,
+            may_equal_reply: is_write,
             reply_bytes,
             ..Request::new(frame, Wait::Reply)
         })

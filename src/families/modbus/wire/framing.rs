@@ -64,7 +64,7 @@ fn has_valid_crc(frame: &[u8]) -> bool {
 /// The length of the RTU reply that begins with these bytes, if its function code and byte count give that.
 fn rtu_length(start: &[u8]) -> Option<usize> {
     let pdu_length = reply_length(start.get(1..)?)?;
-    Some(Mode::Rtu.length(pdu_length))
+    Some(Mode::Rtu.frame_length(pdu_length))
 }
 
 #[derive(Debug)]
@@ -90,7 +90,7 @@ impl Cutter for RtuCutter {
     }
 
     /// A few bytes of a reply's data can have a correct CRC by chance.
-    fn may_go_on(&self, buffer: &[u8]) -> bool {
+    fn may_continue(&self, buffer: &[u8]) -> bool {
         if rtu_length(buffer) == Some(buffer.len()) {
             return false;
         }
@@ -119,15 +119,15 @@ impl Mode {
     /// How the line finds the frames of this mode.
     pub fn framing(self) -> Framing {
         let (name, cut) = match self {
-            Self::Rtu => ("Modbus RTU frames", Cut::By(Arc::new(RtuCutter))),
-            Self::Ascii => ("Modbus ASCII frames", Cut::Fixed(cut_ascii)),
-            Self::Tcp => ("Modbus TCP frames", Cut::Fixed(cut_tcp)),
+            Self::Rtu => ("Modbus RTU frames", Cut::Cutter(Arc::new(RtuCutter))),
+            Self::Ascii => ("Modbus ASCII frames", Cut::Function(cut_ascii)),
+            Self::Tcp => ("Modbus TCP frames", Cut::Function(cut_tcp)),
         };
         Framing { name: name.into(), cut, ..Framing::CARRIAGE_RETURN }
     }
 
     /// The length of the frame that carries a PDU of this length.
-    pub fn length(self, pdu_length: usize) -> usize {
+    pub fn frame_length(self, pdu_length: usize) -> usize {
         let body = 1 + pdu_length;
         match self {
             Self::Rtu => body + CRC_LENGTH,

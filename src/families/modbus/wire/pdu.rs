@@ -69,65 +69,65 @@ impl Table {
 
 /// A range of addresses in one table, including `last`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Span {
+pub struct AddressRange {
     pub table: Table,
     pub first: u16,
     pub last: u16,
 }
 
-impl Span {
+impl AddressRange {
     /// The quantity of coils or registers.
-    pub fn count(self) -> usize {
+    pub fn quantity(self) -> usize {
         usize::from(self.last - self.first) + 1
     }
 
     /// The smallest range that covers both.
-    pub fn joined(self, other: Self) -> Self {
+    pub fn union(self, other: Self) -> Self {
         Self { first: self.first.min(other.first), last: self.last.max(other.last), ..self }
     }
 
     /// Whether all of `other` lies within this range.
-    pub fn holds(self, other: Self) -> bool {
-        self.table == other.table && self.joined(other) == self
+    pub fn contains(self, other: Self) -> bool {
+        self.table == other.table && self.union(other) == self
     }
 
     /// The byte count in the reply to a read of this range.
-    pub fn data_bytes(self) -> usize {
-        if self.table.has_bits() { self.count().div_ceil(8) } else { self.count() * 2 }
+    pub fn byte_count(self) -> usize {
+        if self.table.has_bits() { self.quantity().div_ceil(8) } else { self.quantity() * 2 }
     }
 
     /// The request that reads this range.
-    pub fn read(self) -> Vec<u8> {
-        with_word(self.table as u8, self.first, self.count() as u16)
+    pub fn read_request(self) -> Vec<u8> {
+        simple_request(self.table as u8, self.first, self.quantity() as u16)
     }
 
     /// The bytes of `part` in the data of the reply to a read of this range. A bit is given as a register of 0 or 1.
-    pub fn pick(self, part: Self, data: &[u8]) -> Option<&[u8]> {
+    pub fn extract(self, part: Self, data: &[u8]) -> Option<&[u8]> {
         let offset = usize::from(part.first.checked_sub(self.first)?);
         if self.table.has_bits() {
             let byte = data.get(offset / 8)?;
             let is_set = byte & (1 << (offset % 8)) != 0;
             return Some(if is_set { &[0, 1] } else { &[0, 0] });
         }
-        data.get(offset * 2..(offset + part.count()) * 2)
+        data.get(offset * 2..(offset + part.quantity()) * 2)
     }
 
-    /// The request that writes `data`, which has the form that [`Self::pick`] gives, to this range.
+    /// The request that writes `data`, which has the form that [`Self::extract`] gives, to this range.
     /// With `is_multiple`, even one coil or register is written with the function code for several.
-    pub fn write(self, data: &[u8], is_multiple: bool) -> Vec<u8> {
+    pub fn write_request(self, data: &[u8], is_multiple: bool) -> Vec<u8> {
         let is_on = data.iter().any(|byte| *byte != 0);
         match (self.table, data) {
             (Table::Coil, _) if is_multiple => write_multiple(WRITE_MULTIPLE_COILS, self.first, 1, &[is_on.into()]),
-            (Table::Coil, _) => with_word(WRITE_SINGLE_COIL, self.first, if is_on { COIL_ON } else { 0 }),
+            (Table::Coil, _) => simple_request(WRITE_SINGLE_COIL, self.first, if is_on { COIL_ON } else { 0 }),
             (_, &[high, low]) if !is_multiple => {
-                with_word(WRITE_SINGLE_REGISTER, self.first, u16::from_be_bytes([high, low]))
+                simple_request(WRITE_SINGLE_REGISTER, self.first, u16::from_be_bytes([high, low]))
             }
-            _ => write_multiple(WRITE_MULTIPLE_REGISTERS, self.first, self.count() as u16, data),
+            _ => write_multiple(WRITE_MULTIPLE_REGISTERS, self.first, self.quantity() as u16, data),
         }
     }
 }
 
-impl fmt::Display for Span {
+impl fmt::Display for AddressRange {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         write!(f, "{} {}", self.table.name(), self.first)?;
         if self.first == self.last { Ok(()) } else { write!(f, " to {}", self.last) }
@@ -135,12 +135,12 @@ impl fmt::Display for Span {
 }
 
 /// A request of the most common form: a function code, an address, and a value or a quantity.
-pub fn with_word(function_code: u8, address: u16, word: u16) -> Vec<u8> {
+pub fn simple_request(function_code: u8, address: u16, word: u16) -> Vec<u8> {
     [&[function_code][..], &address.to_be_bytes(), &word.to_be_bytes()].concat()
 }
 
 fn write_multiple(function_code: u8, address: u16, quantity: u16, data: &[u8]) -> Vec<u8> {
-    let mut request = with_word(function_code, address, quantity);
+    let mut request = simple_request(function_code, address, quantity);
     request.push(data.len() as u8);
     request.extend(data);
     request

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use super::BccRange;
 use super::wire::Progress;
-use crate::driver::{Cut, Format, Framing, Step, text};
+use crate::driver::{Cut, Framing, SerialFormat, Step, text};
 pub use polled::Polled;
 pub use stream::Stream;
 
@@ -25,15 +25,15 @@ const EADR_BASE: u8 = 0x40;
 const MAX_RETRIES: u8 = 2;
 const RETRY_INTERVAL: Duration = Duration::from_secs(2);
 
-pub const FORMAT: Format = Format { data_bits: 7, ..Format::USUAL };
+pub const FORMAT: SerialFormat = SerialFormat { data_bits: 7, ..SerialFormat::DEFAULT };
 
 pub const FRAMING: Framing = Framing {
     name: Cow::Borrowed("DIN MessBus"),
-    cut: Cut::Fixed(complete_frame),
+    cut: Cut::Function(complete_frame),
     silence: None,
     unsolicited: false,
-    sifts_backlog: false,
-    longest: 1024,
+    handles_backlog: false,
+    max_length: 1024,
 };
 
 /// The frame that ends with the last byte of `buffer`, if there is one.

@@ -52,17 +52,17 @@ impl Polled {
         };
         let is_write = matches!(stage, Stage::Commanding) && !self.fetches_data;
         self.stage = stage;
-        Step::ask(bytes).moving(is_write)
+        Step::request(bytes).writes(is_write)
     }
 
     fn handle_data(&mut self, data: Data) -> Progress {
         if self.endpoint.check_bcc(&data) {
             self.stage = Stage::Acknowledging(data.text);
-            return Progress::Next(Step::tell(ACK));
+            return Progress::Next(Step::send_without_reply(ACK));
         }
         if self.retries_left > 0 {
             self.retries_left -= 1;
-            return Progress::Next(Step::ask([NAK]));
+            return Progress::Next(Step::request([NAK]));
         }
         let is_probe = self.body.is_empty();
         if is_probe || self.endpoint.is_range_wrong() {

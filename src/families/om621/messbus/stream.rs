@@ -33,12 +33,12 @@ impl Stream {
 
     fn select_display(&mut self, stage: Stage) -> Step {
         self.stage = stage;
-        Step::tell(self.endpoint.command_frame(DISPLAY))
+        Step::send_without_reply(self.endpoint.command_frame(DISPLAY))
     }
 
     fn listen(&mut self) -> Step {
         self.stage = Stage::Listening;
-        Step::ask([])
+        Step::request([])
     }
 }
 
@@ -51,7 +51,7 @@ impl WireProtocol for Stream {
         match operation {
             Operation::Command { body, .. } => {
                 self.stage = Stage::Commanding;
-                Step::tell(self.endpoint.command_frame(&body))
+                Step::send_without_reply(self.endpoint.command_frame(&body))
             }
             _ if self.is_display_selected => self.listen(),
             _ => self.select_display(Stage::Selecting),

@@ -147,8 +147,8 @@ impl Station {
         if self.availability.is_online() || self.is_shutting_down() {
             return;
         }
-        let is_present = self.driver.needs().is_present.unwrap_or(self.availability.has_replied());
-        if is_present && self.driver.ready() {
+        let is_present = self.driver.line_needs().is_present.unwrap_or(self.availability.has_replied());
+        if is_present && self.driver.is_ready() {
             self.availability.set_online();
             self.handle_event(News::Online, now);
             self.emit(Update::Online);
@@ -159,7 +159,7 @@ impl Station {
     pub(in crate::line) fn record_timeout(&mut self, now: Instant) -> bool {
         let (count, since) = self.availability.timeouts.get_or_insert((0, now));
         *count += 1;
-        let has_stopped_replying = *count >= MAX_TIMEOUTS && now - *since >= self.driver.needs().patience;
+        let has_stopped_replying = *count >= MAX_TIMEOUTS && now - *since >= self.driver.line_needs().max_unresponsive;
         has_stopped_replying || !self.availability.has_replied()
     }
 

@@ -40,7 +40,7 @@ impl Station {
     /// Lets the driver copy what the previous station's driver knew of the same device.
     pub fn inherit_connection(&mut self, previous: &Self, now: Instant) {
         let mut cx = Context::new(now);
-        self.driver.note(LineEvent::Succeeds(&*previous.driver as &dyn Any), &mut cx);
+        self.driver.handle_line_event(LineEvent::Replaces(&*previous.driver as &dyn Any), &mut cx);
     }
 
     /// Takes over the driver's knowledge and the saved state from the predecessor, which has shut down.

@@ -4,24 +4,24 @@ use std::time::Instant;
 
 use super::{ProbeGates, Station};
 use crate::behaviour::{CommandStatus, NextStep, Wakeup};
-use crate::driver::{Due, Heard, LineEvent, Step};
+use crate::driver::{DueTimes, FrameKind, LineEvent, Step};
 use crate::model::{Command, Outcome};
 
 impl Station {
     /// When the station next wants to be polled. Until its driver is ready, that is the time of the next probe.
-    pub(in crate::line) fn due(&self, gates: ProbeGates) -> Due {
-        let due = self.driver.due();
-        if self.driver.ready() {
+    pub(in crate::line) fn due(&self, gates: ProbeGates) -> DueTimes {
+        let due = self.driver.due_times();
+        if self.driver.is_ready() {
             let routine_job = self.behaviours.poll_wakeup(Wakeup::RoutineJob);
-            return Due { urgent: [due.urgent, routine_job].into_iter().flatten().min(), ..due };
+            return DueTimes { poll: [due.poll, routine_job].into_iter().flatten().min(), ..due };
         }
         let probe = self.availability.next_probe(gates).max(self.last_served);
-        Due { urgent: Some(probe), background: None, timer: due.timer }
+        DueTimes { poll: Some(probe), background: None, timer: due.timer }
     }
 
     /// When the device must get its next request at the latest, to feed its watchdog.
     pub(in crate::line) fn watchdog_due(&self) -> Option<Instant> {
-        Some(self.last_asked + self.driver.needs().feed_every?)
+        Some(self.last_asked + self.driver.line_needs().watchdog_interval?)
     }
 
     /// When a behaviour next has a job that goes ahead of commands and polls.
@@ -35,7 +35,7 @@ impl Station {
     }
 
     fn can_run_jobs(&self) -> bool {
-        self.availability.is_online() && self.driver.ready()
+        self.availability.is_online() && self.driver.is_ready()
     }
 
     pub(in crate::line) fn mark_asked(&mut self, now: Instant) {
@@ -50,13 +50,13 @@ impl Station {
     /// Starts a poll of the driver or a behaviour's routine job. If both are due, they alternate.
     pub(in crate::line) fn start_poll(&mut self, background: bool, now: Instant) -> Step {
         let was_behaviours_turn = std::mem::take(&mut self.was_last_poll_for_behaviour);
-        let is_driver_due = self.driver.due().urgent.is_some_and(|due| due <= now);
-        let is_drivers_turn = background || !self.driver.ready() || (was_behaviours_turn && is_driver_due);
+        let is_driver_due = self.driver.due_times().poll.is_some_and(|due| due <= now);
+        let is_drivers_turn = background || !self.driver.is_ready() || (was_behaviours_turn && is_driver_due);
         if !is_drivers_turn && let Some(next) = self.behaviours.start_due_job(Wakeup::RoutineJob, now) {
             self.was_last_poll_for_behaviour = true;
             return self.run_step(next, now);
         }
-        self.call_driver(now, |driver, cx| driver.poll(background, cx))
+        self.call_driver(now, |driver, cx| driver.start_poll(background, cx))
     }
 
     pub(in crate::line) fn start_command(&mut self, command: Command, now: Instant) -> Step {
@@ -65,27 +65,27 @@ impl Station {
     }
 
     /// Passes a frame to the driver. Only a frame that is `awaited` can be the reply to its request.
-    pub(in crate::line) fn handle_frame(&mut self, frame: &[u8], awaited: bool, now: Instant) -> Heard {
-        let heard = self.call_driver(now, |driver, cx| driver.hear(frame, awaited, cx));
-        if !self.availability.is_online() && self.driver.needs().is_present == Some(true) {
+    pub(in crate::line) fn handle_frame(&mut self, frame: &[u8], awaited: bool, now: Instant) -> FrameKind {
+        let heard = self.call_driver(now, |driver, cx| driver.handle_frame(frame, awaited, cx));
+        if !self.availability.is_online() && self.driver.line_needs().is_present == Some(true) {
             self.come_online_if_ready(now);
         }
         match heard {
-            Heard::Reply(step) => Heard::Reply(self.handle_driver_step(step, now)),
+            FrameKind::Reply(step) => FrameKind::Reply(self.handle_driver_step(step, now)),
             other => other,
         }
     }
 
     /// Continues the job after a request that did not wait for a reply.
     pub(in crate::line) fn continue_job(&mut self, now: Instant) -> Step {
-        let step = self.call_driver(now, |driver, cx| driver.proceed(cx));
+        let step = self.call_driver(now, |driver, cx| driver.resume_job(cx));
         self.handle_driver_step(step, now)
     }
 
     /// Drops the job before the driver has finished it.
     pub(in crate::line) fn abandon_job(&mut self, status: CommandStatus, now: Instant) {
         // The driver goes first, so that the behaviours see it withdraw any state that it had assumed.
-        self.call_driver(now, |driver, cx| driver.abandon(cx));
+        self.call_driver(now, |driver, cx| driver.abort_job(cx));
         self.handle_command_status(status, now);
     }
 
@@ -97,7 +97,7 @@ impl Station {
     /// Handles the port closing during a job. Returns the part of a raw reply that had been received.
     pub(in crate::line) fn handle_port_closed(&mut self, now: Instant) -> Option<String> {
         self.call_driver(now, |driver, cx| {
-            driver.note(LineEvent::Closed, cx);
+            driver.handle_line_event(LineEvent::Closed, cx);
             cx.partial_reply.take()
         })
     }
@@ -119,7 +119,7 @@ impl Station {
                 Step::OK
             }
             NextStep::Run(command) => {
-                let step = self.call_driver(now, |driver, cx| driver.command(command, cx));
+                let step = self.call_driver(now, |driver, cx| driver.start_command(command, cx));
                 self.handle_driver_step(step, now)
             }
         }

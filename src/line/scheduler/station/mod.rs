@@ -14,7 +14,7 @@ pub(super) use availability::{MAX_TIMEOUTS, ProbeGates};
 pub(super) use shutdown::PendingShutdown;
 
 use crate::behaviour::{Delay, Host, News, Wakeup};
-use crate::driver::{Context, Driver, LineEvent, Via};
+use crate::driver::{Context, Driver, LineEvent, LinkKind};
 use crate::line::{Port, StationMeters, StationSettings};
 use crate::model::{Outcome, SavedState, Ticket, Trust, Update};
 use availability::Availability;
@@ -127,7 +127,7 @@ impl Station {
     pub(super) fn retune(&mut self, mut settings: StationSettings, now: Instant) {
         settings.setup.hidden.clone_from(&self.settings.setup.hidden);
         if settings.setup != self.settings.setup {
-            self.notify_driver(LineEvent::NewPolls(settings.setup.clone()), now);
+            self.notify_driver(LineEvent::IntervalsChanged(settings.setup.clone()), now);
         }
         self.settings = settings;
         self.handle_event(News::RolesChanged(self.settings.setup.roles()), now);
@@ -143,19 +143,19 @@ impl Station {
     }
 
     pub(super) fn notify_driver(&mut self, event: LineEvent, now: Instant) {
-        self.call_driver(now, |driver, cx| driver.note(event, cx));
+        self.call_driver(now, |driver, cx| driver.handle_line_event(event, cx));
     }
 
     /// When the station next has work that does not need the line.
     pub(super) fn wake_at(&self) -> Option<Instant> {
         let wakeups =
-            [self.driver.due().timer, self.behaviours.poll_wakeup(Wakeup::Tick), self.held_results.deadline()];
+            [self.driver.due_times().timer, self.behaviours.poll_wakeup(Wakeup::Tick), self.held_results.deadline()];
         wakeups.into_iter().flatten().min()
     }
 
     /// Does the work for which [`Self::wake_at`] has asked, if it is due.
     pub(super) fn handle_timers(&mut self, now: Instant) {
-        if self.driver.due().timer.is_some_and(|timer| timer <= now) {
+        if self.driver.due_times().timer.is_some_and(|timer| timer <= now) {
             self.notify_driver(LineEvent::TimerDue, now);
         }
         if self.behaviours.poll_wakeup(Wakeup::Tick).is_some_and(|tick| tick <= now) {
@@ -181,7 +181,7 @@ impl Station {
     /// Names the settings that could keep the device from being understood. The list begins with `first`.
     pub(super) fn troubleshooting_advice(&self, first: &str, port: &Port) -> String {
         let profile = &self.settings.profile;
-        let is_network = self.settings.setup.via != Via::Serial;
+        let is_network = self.settings.setup.via != LinkKind::Serial;
         if is_network && profile.traits().is_networked {
             return format!("check its network, and that {port} is its port for commands");
         }

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use super::Station;
 use crate::behaviour::{self, News, Wakeup};
-use crate::driver::{Leaving, LineEvent, Step};
+use crate::driver::{LineEvent, RetireReason, Step};
 use crate::model::Update;
 
 /// How long a station tries to shut down. A line that is stopping waits a little longer than this.
@@ -12,14 +12,14 @@ const SHUTDOWN_TIMEOUT: Duration = Duration::from_millis(3700);
 
 /// A shutdown that has been asked for, and has not finished.
 pub struct PendingShutdown {
-    pub reason: Leaving,
+    pub reason: RetireReason,
     pub deadline: Instant,
     /// The shutdown jobs that have been started, less those that have made progress.
     pub attempts: u32,
 }
 
 impl PendingShutdown {
-    pub fn new(reason: Leaving, now: Instant) -> Self {
+    pub fn new(reason: RetireReason, now: Instant) -> Self {
         Self { reason, deadline: now + SHUTDOWN_TIMEOUT, attempts: 0 }
     }
 }
@@ -32,10 +32,10 @@ impl Station {
     /// The reason for the shutdown, if the behaviours must still switch an output for it.
     pub(in crate::line) fn unfinished_shutdown(&self) -> Option<behaviour::ShutdownReason> {
         let reason = match self.shutdown.as_ref()?.reason {
-            Leaving::Stop => behaviour::ShutdownReason::Stop,
-            Leaving::Removal => behaviour::ShutdownReason::Removal,
+            RetireReason::Stop => behaviour::ShutdownReason::Stop,
+            RetireReason::Removal => behaviour::ShutdownReason::Removal,
             // The successor takes over the running timers.
-            Leaving::Handover => return None,
+            RetireReason::Handover => return None,
         };
         self.behaviours.has_pending_shutdown(reason).then_some(reason)
     }
@@ -51,14 +51,14 @@ impl Station {
         if self.unfinished_shutdown().is_some() {
             return Some("an output that should have been switched may have stayed as it was; check it");
         }
-        let needed = self.driver.needs().farewell?;
-        (needed.is_due_at_stop || reason != Leaving::Stop).then_some(needed.danger)
+        let needed = self.driver.line_needs().shutdown_action?;
+        (needed.is_needed_at_stop || reason != RetireReason::Stop).then_some(needed.risk)
     }
 
     /// Starts the next job of the shutdown. The behaviours' outputs go first, and then what the driver needs.
     pub(in crate::line) fn start_shutdown_job(&mut self, is_reply_outstanding: bool, now: Instant) -> Step {
         self.may_misread |= is_reply_outstanding;
-        if self.driver.ready()
+        if self.driver.is_ready()
             && let Some(reason) = self.unfinished_shutdown()
         {
             self.handle_event(News::Shutdown(reason), now);
@@ -66,11 +66,11 @@ impl Station {
                 return self.start_urgent_job(now);
             }
         }
-        if self.driver.needs().farewell.is_none() && self.driver.ready() {
+        if self.driver.line_needs().shutdown_action.is_none() && self.driver.is_ready() {
             return Step::OK;
         }
-        self.notify_driver(LineEvent::Farewell, now);
-        self.call_driver(now, |driver, cx| driver.poll(false, cx))
+        self.notify_driver(LineEvent::ShuttingDown, now);
+        self.call_driver(now, |driver, cx| driver.start_poll(false, cx))
     }
 
     /// Emits the station's last updates: the results that are still held, and that it has left.

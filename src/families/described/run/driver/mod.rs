@@ -15,8 +15,10 @@ use super::login::Login;
 use super::point_list::PointList;
 use super::schedule;
 use super::task::{PointWrite, ReadPurpose, Task};
-use crate::driver::agenda::{Agenda, ONCE, SUSPENSION};
-use crate::driver::{Context, Driver, Due, EchoMask, Heard, LineEvent, Needs, PointStates, Setup, Step, Via};
+use crate::driver::agenda::{ONCE, PollPlan, SUSPENSION};
+use crate::driver::{
+    Context, Driver, DueTimes, EchoMask, FrameKind, LineEvent, LineNeeds, LinkKind, PointStates, Setup, Step,
+};
 use crate::families::described::Settings;
 use crate::families::described::format::description::Description;
 use crate::model::{Action, Command, ErrorCode, HumanDuration, Identity, Outcome, Update, Value};
@@ -37,7 +39,7 @@ pub struct Device {
     login: Login,
     /// The reads to poll and their intervals, in the order in which a session begins.
     intervals: Vec<(usize, Duration)>,
-    poll_plan: Agenda<usize>,
+    poll_plan: PollPlan<usize>,
     is_ready: bool,
 
     point_list: PointList,
@@ -73,7 +75,7 @@ impl Device {
             task: Task::Idle,
             login: Login::new(description.clone()),
             intervals: schedule::intervals(&description, &setup),
-            poll_plan: Agenda::default(),
+            poll_plan: PollPlan::default(),
             is_ready: false,
             point_list: PointList::new(description.clone(), &setup),
             states: empty_states(&description),
@@ -95,7 +97,7 @@ impl Device {
     /// A login that follows a greeting over the network lasts as long as its connection.
     /// Any other login is lost if the device restarts, and the bridge cannot see that happen.
     fn logs_in_once_per_connection(&self) -> bool {
-        self.description.greetings() > 0 && self.setup.via != Via::Serial
+        self.description.greeting_count() > 0 && self.setup.via != LinkKind::Serial
     }
 
     /// Repeats `connect` before the next request if it selects this device from several on the line.
@@ -132,7 +134,7 @@ impl Device {
     }
 
     fn mark_ready_if_done(&mut self, cx: &mut Context) {
-        if !self.is_ready && self.login.pending().is_none() && self.poll_plan.first_round_done() {
+        if !self.is_ready && self.login.pending().is_none() && self.poll_plan.is_first_round_done() {
             self.is_ready = true;
             self.states.fill_gaps(cx);
         }
@@ -143,13 +145,13 @@ impl Device {
         if let Some(read) = self.poll_plan.next_liveness_check() {
             return Some(read);
         }
-        let is_due = self.poll_plan.due().urgent.is_some_and(|due| due <= now);
-        if is_due || !self.poll_plan.first_round_done() { self.poll_plan.take(false, now) } else { None }
+        let is_due = self.poll_plan.due_times().poll.is_some_and(|due| due <= now);
+        if is_due || !self.poll_plan.is_first_round_done() { self.poll_plan.next_read(false, now) } else { None }
     }
 
     /// Plans the retry of a read that has timed out. If the device ignores that read, its points become unknown.
     fn handle_read_timeout(&mut self, read: usize, cx: &mut Context) {
-        let is_ignored = self.poll_plan.missed(Some(&read), cx.now);
+        let is_ignored = self.poll_plan.record_timeout(Some(&read), cx.now);
         let Some(position) = self.intervals.iter().position(|(planned, _)| *planned == read) else { return };
         if is_ignored {
             let (_, every) = self.intervals[position];
@@ -157,7 +159,7 @@ impl Device {
             self.set_states(self.description.reads[read].reply.all_unknown(), cx);
         }
         // The timeout may have been bad luck, so even a rare read is made again soon.
-        self.poll_plan.hasten(&read, cx.now + SUSPENSION);
+        self.poll_plan.bring_forward(&read, cx.now + SUSPENSION);
         if !self.poll_plan.has_any_reply() {
             // The next session begins with another read, in case the device only lacks this one.
             self.intervals[position..].rotate_left(1);
@@ -166,8 +168,8 @@ impl Device {
 
     /// The write may or may not have taken effect, so its point is read soon, or else becomes unknown.
     fn handle_write_timeout(&mut self, point: usize, cx: &mut Context) {
-        match self.description.read_of(point) {
-            Some(read) => self.poll_plan.hasten(&read, cx.now),
+        match self.description.first_read_of(point) {
+            Some(read) => self.poll_plan.bring_forward(&read, cx.now),
             None => self.states.forget([&self.description.specs[point].point], cx),
         }
     }
@@ -175,10 +177,10 @@ impl Device {
     fn handle_login_timeout(&mut self, goal: &Task, now: Instant) {
         // The read that was waiting for the login has not been made, so it is still due.
         if let Task::Read { read, .. } = goal {
-            self.poll_plan.hasten(read, now);
+            self.poll_plan.bring_forward(read, now);
         }
         // On a serial line a device greets when it is switched on, which may have been long ago.
-        if self.setup.via == Via::Serial {
+        if self.setup.via == LinkKind::Serial {
             self.login.skip_greeting();
         }
     }
@@ -202,30 +204,30 @@ impl Driver for Device {
         if !self.logs_in_once_per_connection() {
             self.login.repeat_requests();
         }
-        self.poll_plan = Agenda::new(self.intervals.iter().copied(), cx.now);
+        self.poll_plan = PollPlan::new(self.intervals.iter().copied(), cx.now);
         self.states = empty_states(&self.description);
         let model = self.description.header.model().map(str::to_owned);
-        cx.tell(Update::Identity(Identity { model, ..Identity::default() }));
+        cx.emit(Update::Identity(Identity { model, ..Identity::default() }));
         self.point_list.emit(&self.setup, cx);
     }
 
-    fn ready(&self) -> bool {
+    fn is_ready(&self) -> bool {
         self.is_ready
     }
 
-    fn due(&self) -> Due {
-        let urgent = [self.poll_plan.due().urgent, self.report_deadline()].into_iter().flatten().min();
-        Due { urgent, background: None, timer: self.states.next_expiry() }
+    fn due_times(&self) -> DueTimes {
+        let urgent = [self.poll_plan.due_times().poll, self.report_deadline()].into_iter().flatten().min();
+        DueTimes { poll: urgent, background: None, timer: self.states.next_expiry() }
     }
 
-    fn needs(&self) -> Needs {
+    fn line_needs(&self) -> LineNeeds {
         // Without recurring reads there are no replies that show whether the device is there.
         let is_present =
             if self.has_recurring_reads() { None } else { Some(self.has_reported || self.report_deadline().is_none()) };
-        Needs { is_present, hears_empty_frames: true, ..Needs::default() }
+        LineNeeds { is_present, wants_empty_frames: true, ..LineNeeds::default() }
     }
 
-    fn poll(&mut self, _background: bool, cx: &mut Context) -> Step {
+    fn start_poll(&mut self, _background: bool, cx: &mut Context) -> Step {
         if let Some(stale) = self.description.stale
             && self.report_deadline().is_some_and(|deadline| deadline <= cx.now)
         {
@@ -239,7 +241,7 @@ impl Driver for Device {
         self.start_after_login(goal, cx)
     }
 
-    fn command(&mut self, command: Command, cx: &mut Context) -> Step {
+    fn start_command(&mut self, command: Command, cx: &mut Context) -> Step {
         if let Action::Raw(frame) = &command.action {
             return self.start_raw(frame, cx);
         }
@@ -247,7 +249,7 @@ impl Driver for Device {
             return Step::unsupported(&command);
         };
         let hold = command.hold;
-        let value = match (command.action, self.description.read_of(point)) {
+        let value = match (command.action, self.description.first_read_of(point)) {
             (Action::Read, Some(read)) => return self.start_after_login(Task::read(read, ReadPurpose::Poll), cx),
             (Action::Toggle, Some(read)) => {
                 return self.start_after_login(Task::read(read, ReadPurpose::Toggle { point, hold }), cx);
@@ -269,11 +271,11 @@ impl Driver for Device {
         }
     }
 
-    fn hear(&mut self, frame: &[u8], awaited: bool, cx: &mut Context) -> Heard {
+    fn handle_frame(&mut self, frame: &[u8], awaited: bool, cx: &mut Context) -> FrameKind {
         self.dispatch_frame(frame, awaited, cx)
     }
 
-    fn proceed(&mut self, cx: &mut Context) -> Step {
+    fn resume_job(&mut self, cx: &mut Context) -> Step {
         match self.task.clone() {
             Task::Login { mismatch: Some(mismatch), .. } => self.fail_login(&mismatch),
             Task::Login { .. } => self.handle_acceptance(cx),
@@ -284,7 +286,7 @@ impl Driver for Device {
         }
     }
 
-    fn abandon(&mut self, cx: &mut Context) {
+    fn abort_job(&mut self, cx: &mut Context) {
         let task = std::mem::replace(&mut self.task, Task::Idle);
         match &task {
             Task::Login { goal, .. } => self.handle_login_timeout(goal, cx.now),
@@ -295,27 +297,27 @@ impl Driver for Device {
         self.select_again();
         match task {
             Task::Read { read, .. } => self.handle_read_timeout(read, cx),
-            _ => _ = self.poll_plan.missed(None, cx.now),
+            _ => _ = self.poll_plan.record_timeout(None, cx.now),
         }
     }
 
-    fn note(&mut self, event: LineEvent, cx: &mut Context) {
+    fn handle_line_event(&mut self, event: LineEvent, cx: &mut Context) {
         match event {
-            LineEvent::NewPolls(setup) => {
+            LineEvent::IntervalsChanged(setup) => {
                 self.intervals = schedule::intervals(&self.description, &setup);
                 self.poll_plan.set_reads(self.intervals.iter().copied(), cx.now);
                 self.setup = setup;
             }
             LineEvent::Opened => {
                 self.login.await_greeting();
-                self.connected_at = (self.setup.via != Via::Serial).then_some(cx.now);
+                self.connected_at = (self.setup.via != LinkKind::Serial).then_some(cx.now);
                 // A connection that begins with a greeting cannot begin in the middle of a frame.
                 self.opened_at = (!self.logs_in_once_per_connection()).then_some(cx.now);
                 self.silent_since = Some(cx.now);
             }
-            LineEvent::NeighbourServed => self.select_again(),
+            LineEvent::OtherDeviceServed => self.select_again(),
             LineEvent::TimerDue => self.states.handle_timer(cx),
-            LineEvent::Succeeds(previous) => {
+            LineEvent::Replaces(previous) => {
                 if let Some(previous) = previous.downcast_ref::<Self>() {
                     self.inherit(previous);
                 }

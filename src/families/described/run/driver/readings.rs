@@ -2,8 +2,8 @@
 
 use super::{BACKLOG_WINDOW, Device};
 use crate::driver::{Context, Profile};
-use crate::families::described::format::reply::{Found, Reading, Readings};
-use crate::families::described::format::spec::PLAIN_EVENT;
+use crate::families::described::format::reply::{MatchedFrame, Reading, Readings};
+use crate::families::described::format::spec::DEFAULT_EVENT_TYPE;
 use crate::model::{Event, Kind, Update, Value, convert, printable, quoted};
 
 /// How many different unexpected readings are logged for one point.
@@ -18,7 +18,7 @@ struct UnexpectedReading {
 
 impl Device {
     /// Emits the events and states of reports that the device sent by itself. Returns the points that they gave.
-    pub(super) fn handle_reports(&mut self, reports: Vec<Found>, cx: &mut Context) -> Vec<usize> {
+    pub(super) fn handle_reports(&mut self, reports: Vec<MatchedFrame>, cx: &mut Context) -> Vec<usize> {
         let mut reported = Vec::new();
         for report in reports {
             for reading in &report.readings {
@@ -54,20 +54,20 @@ impl Device {
             .is_some_and(|connected_at| cx.now < connected_at + BACKLOG_WINDOW || self.has_recurring_reads());
         if may_be_backlog {
             let reason = format!("`{name}` came right after connecting, so it may have waited in a serial server");
-            cx.tell(Update::EventDropped(reason));
+            cx.emit(Update::EventDropped(reason));
             return;
         }
         let (kind, details) = match spec.point.kind {
             Kind::Tag => ("scanned".into(), vec![("tag", text.as_str().into())]),
             _ if !spec.codes.is_empty() => (text.clone().into(), Vec::new()),
-            _ if text.is_empty() => (PLAIN_EVENT.into(), Vec::new()),
-            _ => (PLAIN_EVENT.into(), vec![("value", text.as_str().into())]),
+            _ if text.is_empty() => (DEFAULT_EVENT_TYPE.into(), Vec::new()),
+            _ => (DEFAULT_EVENT_TYPE.into(), vec![("value", text.as_str().into())]),
         };
-        cx.tell(Update::Event(Event { point: name.into(), kind, details, age: cx.input_age }));
+        cx.emit(Update::Event(Event { point: name.into(), kind, details, age: cx.input_age }));
     }
 
     /// Emits the states that a report gives, and lets them expire after the description's `stale`.
-    pub(super) fn handle_report_states(&mut self, report: Found, cx: &mut Context) {
+    pub(super) fn handle_report_states(&mut self, report: MatchedFrame, cx: &mut Context) {
         let reported: Vec<_> = report.readings.iter().map(|reading| reading.point).collect();
         self.handle_readings(report.readings, cx);
         self.has_reported = true;
@@ -79,7 +79,7 @@ impl Device {
         if states_can_expire && let Some(stale) = self.description.stale {
             for point in reported {
                 let spec = &self.description.specs[point];
-                if self.description.read_of(point).is_none() && !spec.is_event() {
+                if self.description.first_read_of(point).is_none() && !spec.is_event() {
                     self.states.expire_at(&spec.point.name, cx.now + stale, Value::Unknown);
                 }
             }
@@ -111,7 +111,7 @@ impl Device {
         let logged = self.logged_codes.iter().filter(|(point, _)| *point == reading.point).count();
         let is_new = logged < MAX_LOGGED_CODES && !self.logged_codes.contains(&entry);
         if is_new && self.setup.wants(&self.description.specs[reading.point].point) {
-            cx.tell(Update::Warning(unexpected.message));
+            cx.emit(Update::Warning(unexpected.message));
             self.logged_codes.push(entry);
         }
     }

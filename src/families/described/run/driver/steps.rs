@@ -26,7 +26,7 @@ impl Device {
         self.task = Task::Login { goal: Box::new(goal), mismatch: None };
         let step = match (&handshake.ask, &handshake.reply) {
             // A greeting comes without a request.
-            (None, _) => Step::ask([]),
+            (None, _) => Step::request([]),
             (Some(ask), Some(_)) => self.settings.send_template(ask, Wait::Reply, None, handshake.reply.as_slice()),
             (Some(ask), None) => self.settings.send_template(ask, Wait::Pause, Some(DEFAULT_SETTLE), &[]),
         };
@@ -42,11 +42,11 @@ impl Device {
                 self.settings.send_template(&read.ask, Wait::Reply, read.timeout, &[])
             }
             Task::Write(write) => {
-                let step = self.send_write(write.clone()).moving(true);
+                let step = self.send_write(write.clone()).writes(true);
                 self.expect_echo(&step);
                 return step;
             }
-            Task::Raw(text) => self.settings.send_text(Some(text.clone()), Wait::Quiet, None, &[]).moving(true),
+            Task::Raw(text) => self.settings.send_text(Some(text.clone()), Wait::Quiet, None, &[]).writes(true),
             Task::SkipOldInput => {
                 let may_get_old_events = self.connected_at.is_some() && self.description.has_events();
                 Step::pause(Some(if may_get_old_events { BACKLOG_WINDOW } else { PARTIAL_FRAME_WINDOW }))
@@ -66,12 +66,12 @@ impl Device {
         }
         let envelope = &self.description.requests;
         let frame = &request.bytes[..request.bytes.len() - envelope.end.len()];
-        let text = match envelope.open(frame, &self.settings.known()) {
+        let text = match envelope.locate_text(frame, &self.settings.known()) {
             Ok(Some(range)) => &frame[range],
             _ => frame,
         };
         self.echo_filter.record_request(text);
-        self.echo_mask.note_request(&request.bytes, &self.settings.hide_secrets(&request.bytes));
+        self.echo_mask.record_request(&request.bytes, &self.settings.hide_secrets(&request.bytes));
     }
 
     pub(super) fn finish(&mut self, outcome: Outcome, cx: &mut Context) -> Step {
@@ -89,7 +89,7 @@ impl Device {
             Err(message) => return Step::fail(ErrorCode::Invalid, message),
         };
         self.states.forget_assumed(self.description.specs.iter().map(|spec| &spec.point), cx);
-        self.poll_plan.hasten_all(cx.now);
+        self.poll_plan.bring_all_forward(cx.now);
         self.start_after_login(Task::Raw(text), cx)
     }
 
@@ -122,7 +122,7 @@ impl Device {
     pub(super) fn confirm_write(&mut self, write: PointWrite, cx: &mut Context) -> Step {
         // A device that is being woken cannot answer yet. The polls read it once it is up.
         if self.is_ready
-            && let Some(read) = self.description.read_of(write.point)
+            && let Some(read) = self.description.first_read_of(write.point)
         {
             return self.start(Task::read(read, ReadPurpose::ReadBack(write)), cx);
         }
@@ -151,8 +151,8 @@ impl Device {
         let has_data = readings.as_ref().is_some_and(|readings| {
             readings.is_empty() || readings.iter().any(|reading| reading.value != Value::Unknown)
         });
-        self.poll_plan.answered(&read);
-        self.poll_plan.note_outcome(&read, has_data, cx.now);
+        self.poll_plan.record_reply(&read);
+        self.poll_plan.record_has_data(&read, has_data, cx.now);
 
         let reply = &self.description.reads[read].reply;
         let had_data = reply.points().any(|point| *self.state(point) != Value::Unknown);
@@ -175,12 +175,12 @@ impl Device {
     /// Compares a point's state with what was written, and plans another read if that state is about to change.
     fn check_read_back(&mut self, read: usize, write: &PointWrite, cx: &Context) -> Outcome {
         if let Some(hold) = write.hold {
-            self.poll_plan.hasten(&read, cx.now + hold + DEFAULT_SETTLE);
+            self.poll_plan.bring_forward(&read, cx.now + hold + DEFAULT_SETTLE);
         }
         let state = self.state(write.point);
-        let agrees = self.description.specs[write.point].agrees(&write.value, state);
+        let agrees = self.description.specs[write.point].matches_read_back(&write.value, state);
         if !agrees && *state == Value::Unknown {
-            self.poll_plan.hasten(&read, cx.now + READ_BACK_RETRY);
+            self.poll_plan.bring_forward(&read, cx.now + READ_BACK_RETRY);
             return Outcome::UNCONFIRMED;
         }
         Outcome::from_read_back(agrees)

@@ -12,7 +12,7 @@ use std::time::Duration;
 use super::plan::BlockPlan;
 use super::reply_matcher::{Match, ReplyMatcher};
 use super::task::{PointWrite, Task};
-use crate::driver::{Context, Driver, Due, Heard, LineEvent, Needs, PointStates, Setup, Step};
+use crate::driver::{Context, Driver, DueTimes, FrameKind, LineEvent, LineNeeds, PointStates, Setup, Step};
 use crate::families::modbus::format::description::Description;
 use crate::families::modbus::wire::framing::Mode;
 use crate::families::modbus::wire::pdu::Exception;
@@ -81,7 +81,7 @@ impl Unit {
 
     /// Starts a task that reads the registers of one point.
     fn send_read(&mut self, task: Task, point: usize) -> Step {
-        self.send(task, self.description.registers[point].span().read())
+        self.send(task, self.description.registers[point].read_range().read_request())
     }
 
     fn take_task(&mut self) -> Task {
@@ -91,7 +91,7 @@ impl Unit {
     fn log_once(&mut self, notice: String, cx: &mut Context) {
         if self.logged_notices.len() < MAX_NOTICES && !self.logged_notices.contains(&notice) {
             self.logged_notices.insert(notice.clone());
-            cx.tell(Update::Warning(notice));
+            cx.emit(Update::Warning(notice));
         }
     }
 
@@ -141,7 +141,7 @@ impl Unit {
                 Step::OK
             }
             (Task::ReadBeforeWrite(write), Ok(data)) => {
-                let span = self.description.registers[write.point].span();
+                let span = self.description.registers[write.point].read_range();
                 let state = self.handle_point_reply(write.point, &data, cx);
                 self.send_write(write, Some((span, &data)), &state)
             }
@@ -165,9 +165,9 @@ impl Unit {
     }
 
     /// Waits one more timeout for the line to fall quiet.
-    fn wait_for_quiet(&mut self) -> Heard {
+    fn wait_for_quiet(&mut self) -> FrameKind {
         self.quiet_waits += 1;
-        Heard::Reply(Step::pause(None))
+        FrameKind::Reply(Step::pause(None))
     }
 }
 
@@ -185,30 +185,30 @@ impl Driver for Unit {
         let points = self.description.registers.iter().map(|register| &register.point);
         let enabled = points.filter(|point| self.setup.wants(point)).cloned().collect();
         let model = self.description.header.model().map(str::to_owned);
-        cx.tell(Update::Identity(Identity { model, ..Identity::default() }));
-        cx.tell(Update::Points(enabled));
+        cx.emit(Update::Identity(Identity { model, ..Identity::default() }));
+        cx.emit(Update::Points(enabled));
     }
 
-    fn ready(&self) -> bool {
+    fn is_ready(&self) -> bool {
         self.is_ready
     }
 
-    fn due(&self) -> Due {
-        Due { urgent: self.plan.polls.due().urgent, background: None, timer: self.assumed.next_expiry() }
+    fn due_times(&self) -> DueTimes {
+        DueTimes { poll: self.plan.polls.due_times().poll, background: None, timer: self.assumed.next_expiry() }
     }
 
-    fn needs(&self) -> Needs {
-        Needs { is_out_of_step: self.matcher.is_out_of_step(), ..Needs::default() }
+    fn line_needs(&self) -> LineNeeds {
+        LineNeeds { is_out_of_step: self.matcher.is_out_of_step(), ..LineNeeds::default() }
     }
 
-    fn poll(&mut self, _background: bool, cx: &mut Context) -> Step {
+    fn start_poll(&mut self, _background: bool, cx: &mut Context) -> Step {
         match self.plan.next_block(&self.description, &self.setup, cx.now) {
-            Some(block) => self.send(Task::Poll(block), block.span.read()),
+            Some(block) => self.send(Task::Poll(block), block.span.read_request()),
             None => Step::OK,
         }
     }
 
-    fn command(&mut self, command: Command, cx: &mut Context) -> Step {
+    fn start_command(&mut self, command: Command, cx: &mut Context) -> Step {
         if let Action::Raw(frame) = &command.action {
             return self.send_raw(frame, cx);
         }
@@ -217,7 +217,7 @@ impl Driver for Unit {
             return Step::unsupported(&command);
         };
         let value = match command.action {
-            Action::Read if registers[point].is_read() => return self.send_read(Task::Read(point), point),
+            Action::Read if registers[point].is_readable() => return self.send_read(Task::Read(point), point),
             Action::Read | Action::Raw(_) => return Step::OK,
             Action::Set(value) => Some(value),
             Action::Press => Some(Value::Unknown),
@@ -231,19 +231,19 @@ impl Driver for Unit {
         self.start_write(write)
     }
 
-    fn hear(&mut self, frame: &[u8], awaited: bool, cx: &mut Context) -> Heard {
+    fn handle_frame(&mut self, frame: &[u8], awaited: bool, cx: &mut Context) -> FrameKind {
         let expects_reply = awaited && self.quiet_waits == 0 && !matches!(self.task, Task::Idle | Task::Settle(_));
         let may_wait_longer = awaited && (1..MAX_QUIET_WAITS).contains(&self.quiet_waits);
         match self.matcher.match_frame(frame, expects_reply) {
-            Match::Reply { pdu, response } => Heard::Reply(self.handle_reply(&pdu, response, cx)),
+            Match::Reply { pdu, response } => FrameKind::Reply(self.handle_reply(&pdu, response, cx)),
             Match::Ambiguous => self.wait_for_quiet(),
             Match::Foreign if may_wait_longer => self.wait_for_quiet(),
-            Match::Foreign => Heard::Foreign,
-            Match::Garbled => Heard::Garbled("its checksum is wrong, or it is not a Modbus frame".into()),
+            Match::Foreign => FrameKind::Foreign,
+            Match::Garbled => FrameKind::Garbled("its checksum is wrong, or it is not a Modbus frame".into()),
         }
     }
 
-    fn proceed(&mut self, cx: &mut Context) -> Step {
+    fn resume_job(&mut self, cx: &mut Context) -> Step {
         if self.quiet_waits > 0 {
             self.quiet_waits = 0;
             return self.matcher.resend();
@@ -254,7 +254,7 @@ impl Driver for Unit {
         }
     }
 
-    fn abandon(&mut self, cx: &mut Context) {
+    fn abort_job(&mut self, cx: &mut Context) {
         self.matcher.record_timeout();
         self.quiet_waits = 0;
         let block = match self.take_task() {
@@ -271,15 +271,15 @@ impl Driver for Unit {
         }
     }
 
-    fn note(&mut self, event: LineEvent, cx: &mut Context) {
+    fn handle_line_event(&mut self, event: LineEvent, cx: &mut Context) {
         match event {
             LineEvent::Opened => self.matcher.record_new_connection(),
-            LineEvent::NewPolls(setup) => {
+            LineEvent::IntervalsChanged(setup) => {
                 self.setup = setup;
                 self.plan.rebuild(&self.description, &self.setup, cx.now);
             }
             LineEvent::TimerDue => self.assumed.handle_timer(cx),
-            LineEvent::Succeeds(previous) => {
+            LineEvent::Replaces(previous) => {
                 if let Some(previous) = previous.downcast_ref::<Self>() {
                     self.matcher.inherit(&previous.matcher);
                 }

@@ -2,23 +2,23 @@
 
 use super::Unit;
 use crate::driver::Context;
-use crate::families::modbus::format::register::Data;
+use crate::families::modbus::format::register::ReadData;
 use crate::families::modbus::run::plan::Block;
 use crate::families::modbus::wire::pdu::Exception;
 use crate::model::{Value, format_list};
 
 impl Unit {
-    fn emit_values(&mut self, points: &[usize], data: Data, cx: &mut Context) {
+    fn emit_values(&mut self, points: &[usize], data: ReadData, cx: &mut Context) {
         let description = self.description.clone();
         for &point in points {
             let register = &description.registers[point];
             let name = &register.point.name;
             match register.read(data) {
-                Ok(value) => cx.value(name, value),
+                Ok(value) => cx.emit_value(name, value),
                 Err(code) => {
                     let cause = format!("its `values` do not list the code {code}");
                     self.log_once(format!("`{name}` is unknown, because {cause}; add that to the description"), cx);
-                    cx.value(name, Value::Unknown);
+                    cx.emit_value(name, Value::Unknown);
                 }
             }
         }
@@ -27,7 +27,7 @@ impl Unit {
     /// Handles the reply to a read of one point, and returns that point's value.
     /// Other points in the same registers, such as their other bits, are emitted too.
     pub(super) fn handle_point_reply(&mut self, point: usize, data: &[u8], cx: &mut Context) -> Value {
-        let span = self.description.registers[point].span();
+        let span = self.description.registers[point].read_range();
         let mut points = self.plan.points_within(span, &self.description);
         if !points.contains(&point) {
             points.push(point);
@@ -37,8 +37,8 @@ impl Unit {
     }
 
     pub(super) fn handle_poll_reply(&mut self, block: Block, response: Result<Vec<u8>, Exception>, cx: &mut Context) {
-        self.plan.polls.answered(&block);
-        self.plan.polls.note_outcome(&block, response.is_ok(), cx.now);
+        self.plan.polls.record_reply(&block);
+        self.plan.polls.record_has_data(&block, response.is_ok(), cx.now);
         let points = self.plan.points(&block).to_vec();
         match response {
             Ok(data) => self.emit_values(&points, (block.span, &data), cx),
@@ -50,7 +50,7 @@ impl Unit {
                 self.log_once(format!("a read of {} failed with {exception}", block.span), cx);
             }
         }
-        if !self.is_ready && (self.plan.polls.first_round_done() || self.setup.raw_only) {
+        if !self.is_ready && (self.plan.polls.is_first_round_done() || self.setup.raw_only) {
             self.is_ready = true;
             self.forget_assumed(cx);
         }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::Unit;
 use crate::driver::description::parse_bytes;
 use crate::driver::{Context, Step};
-use crate::families::modbus::format::register::Data;
+use crate::families::modbus::format::register::ReadData;
 use crate::families::modbus::run::task::{PointWrite, Task};
 use crate::families::modbus::wire::pdu::{self, Exception};
 use crate::model::{ErrorCode, Outcome, Value};
@@ -19,7 +19,7 @@ impl Unit {
         let point = write.point;
         let register = &self.description.registers[point];
         let is_toggle = write.value.is_none();
-        if register.is_written_in_context() || (is_toggle && register.is_read()) {
+        if register.needs_read_before_write() || (is_toggle && register.is_readable()) {
             return self.send_read(Task::ReadBeforeWrite(write), point);
         }
         let assumed = self.assumed.value(&register.point.name).clone();
@@ -27,7 +27,7 @@ impl Unit {
     }
 
     /// Sends a write. `present` has the point's registers if they were just read, and `state` is what a toggle inverts.
-    pub(super) fn send_write(&mut self, write: PointWrite, present: Option<Data>, state: &Value) -> Step {
+    pub(super) fn send_write(&mut self, write: PointWrite, present: Option<ReadData>, state: &Value) -> Step {
         let register = &self.description.registers[write.point];
         let opposite = state.as_bool().map(|is_on| Value::Bool(!is_on));
         let Some(value) = write.value.or(opposite) else {
@@ -38,12 +38,12 @@ impl Unit {
             Err(message) => return Step::fail(ErrorCode::Invalid, message),
         };
         let request = match (write.hold, &register.timer) {
-            (None, _) => register.own.write(&bytes, register.is_written_as_multiple),
+            (None, _) => register.addresses.write_request(&bytes, register.is_written_as_multiple),
             (Some(hold), Some(timer)) if value == Value::Bool(true) => timer.request(hold),
             (Some(_), _) => return Step::fail(ErrorCode::Invalid, "the device can time only an ON"),
         };
         // Encoding may round the value, so the read-back is compared with what the bytes stand for.
-        let expected = match register.value_of(&bytes, present) {
+        let expected = match register.decode(&bytes, present) {
             Ok(Value::Unknown) | Err(_) => value,
             Ok(encoded) => encoded,
         };
@@ -68,7 +68,7 @@ impl Unit {
     pub(super) fn confirm_write(&mut self, write: PointWrite, cx: &mut Context) -> Step {
         let point = write.point;
         let register = &self.description.registers[point];
-        if register.is_read() {
+        if register.is_readable() {
             return self.send_read(Task::ReadBack(write), point);
         }
         match write.value {
