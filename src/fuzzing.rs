@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::time::Instant;
 
-use crate::config::{Config, DescriptionFile, Surroundings};
+use crate::config::{Config, DescriptionFile, Environment};
 use crate::transcript::{Diagnosis, Transcript};
 use crate::{line, mqtt, tools};
 
@@ -29,7 +29,7 @@ fn in_chunks(bytes: &[u8], check: fn(&[u8], usize)) {
 }
 
 fn check_configuration(bytes: &[u8]) {
-    let surroundings = Surroundings { folder: Path::new(""), variable: &|_| None };
+    let surroundings = Environment { folder: Path::new(""), variable: &|_| None };
     if let Err(error) = Config::parse("file", bytes, &surroundings) {
         assert!(error.starts_with("file"), "{error}");
     }

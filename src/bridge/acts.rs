@@ -8,7 +8,7 @@ use crate::model::{AutoCommand, Cause, Event, Kind, Point, quoted};
 pub const ACTED: &str = "acted";
 /// The event's expiry. The event reports the past and does not become stale, so it waits for the broker as long as the
 /// queue has room.
-pub const KEPT_FOR: Duration = Duration::from_secs(365 * 24 * 3600);
+pub const EVENT_EXPIRY: Duration = Duration::from_secs(365 * 24 * 3600);
 
 pub fn acted_point() -> Point {
     Point::new(ACTED, "Acted by itself", Kind::event(&Cause::ALL.map(Cause::name))).diagnostic().icon("mdi:robot")

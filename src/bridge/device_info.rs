@@ -7,7 +7,7 @@ use crate::model::{Identity, Point};
 
 /// A device and its points as users see them, with the configured options applied.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Outline {
+pub struct DeviceInfo {
     pub id: Arc<str>,
     pub name: String,
     pub area: Option<String>,
@@ -17,9 +17,9 @@ pub struct Outline {
     pub identity: Identity,
     pub points: Vec<Arc<Point>>,
     /// The shutters whose position was last published as unknown.
-    pub lost_shutters: BTreeSet<String>,
+    pub shutters_without_position: BTreeSet<String>,
     /// Whether the device's states are also published together, as one JSON object.
     pub has_snapshot: bool,
     /// Whether the device has reported all of its points.
-    pub complete: bool,
+    pub is_complete: bool,
 }

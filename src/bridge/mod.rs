@@ -21,18 +21,18 @@ use indexmap::IndexMap;
 use tokio::sync::Notify;
 
 pub use acts::{ACTED, acted_point};
-pub use command::batch::{SEVERAL_POINTS, SHARED_KEYS};
+pub use command::batch::{BATCH_POINT, SHARED_KEYS};
 pub use command::failures::{FAILURE_EVENT, failure_point};
-pub use command::order::{Order, ReplyTo, Verb};
-pub use command::payload::{LARGEST_PAYLOAD, Payload, command_for, raw_command};
+pub use command::order::{CommandRequest, ReplyTo, Verb};
+pub use command::payload::{MAX_PAYLOAD_BYTES, Payload, parse_configured_command, raw_command};
 pub use command::reload::RELOAD;
 pub use command::rules::{Effect, Rule};
-pub use device_info::Outline;
+pub use device_info::DeviceInfo;
 pub use options::check::{check_options, unused_options};
 pub use options::form::forms;
 pub use queue::change::{Change, ReturnAddress};
 pub use site::lines::Lines;
-pub use state::device::{DeviceSettings, Standing};
+pub use state::device::{DeviceSettings, PointStatus};
 pub use state::snapshot::{JsonOptions, SNAPSHOT};
 pub use state::view::{DeviceView, PointView};
 
@@ -47,7 +47,7 @@ use command::reload::ReloadQueue;
 use command::routing::PendingCommand;
 use command::rule_limit::RuleLimit;
 use outages::BrokerOutage;
-use queue::changes::Changes;
+use queue::changes::ChangeQueue;
 use site::store::{Receipts, Restored, StateStore, StoredDevice};
 use state::device::Device;
 use state::shared_points::SharedPoints;
@@ -63,7 +63,7 @@ pub struct Settings {
     /// How long tag reads wait for the broker. An older tag read also triggers no rule.
     pub tag_expiry: Duration,
     /// Whether to keep histories and traces of frames for the status page.
-    pub watched: bool,
+    pub has_status_page: bool,
 }
 
 /// Formats a time as RFC 3339 in UTC, as in every payload.
@@ -96,7 +96,7 @@ struct State {
     reload_queue: ReloadQueue,
     /// Throttles the warnings about commands to devices that do not exist.
     unknown_device_failures: FailureLog,
-    changes: Changes,
+    changes: ChangeQueue,
     broker_outage: BrokerOutage,
     /// The current outages, each with its start, as the fail-safes need them.
     outages: Outages,
@@ -111,7 +111,7 @@ struct State {
 impl Bridge {
     pub fn new(settings: Settings) -> Arc<Self> {
         let changed = Arc::new(Notify::new());
-        let changes = Changes::new(changed.clone());
+        let changes = ChangeQueue::new(changed.clone());
         let saved_state_changed = Arc::new(Notify::new());
         let now = clock::now();
         let state = State {
@@ -147,7 +147,7 @@ impl Bridge {
     /// Loads the state that an earlier process saved.
     ///
     /// From now on, stations wait for their state to be stored, so the caller must keep calling
-    /// [`Self::take_saved_state`] and answering its receipts.
+    /// [`Self::snapshot_saved_state`] and answering its receipts.
     pub fn restore(&self, restored: Restored) {
         self.state().store.restore(restored);
     }
@@ -158,7 +158,7 @@ impl Bridge {
     }
 
     /// Returns what the state file should hold, and the stations that wait to hear whether it was written.
-    pub fn take_saved_state(&self) -> (Vec<StoredDevice>, Receipts) {
+    pub fn snapshot_saved_state(&self) -> (Vec<StoredDevice>, Receipts) {
         self.state().store.take_snapshot()
     }
 
@@ -173,8 +173,8 @@ impl Bridge {
     }
 
     /// Drops and logs the held events and results, which can no longer be published.
-    pub fn drop_waiting(&self, reason: &str) {
-        self.state().changes.drop_waiting(reason);
+    pub fn drop_held(&self, reason: &str) {
+        self.state().changes.drop_held(reason);
     }
 
     /// Whether the broker is connected.
@@ -183,7 +183,7 @@ impl Bridge {
     }
 
     /// Drops the held events and results that have expired.
-    pub fn expire_waiting(&self) {
+    pub fn expire_held(&self) {
         self.state().changes.expire();
     }
 
@@ -212,8 +212,8 @@ impl Bridge {
     }
 
     /// The name, identity and points of each configured device.
-    pub fn descriptions(&self) -> Vec<Arc<Outline>> {
-        self.state().devices.values().map(|device| device.description.clone()).collect()
+    pub fn device_infos(&self) -> Vec<Arc<DeviceInfo>> {
+        self.state().devices.values().map(|device| device.info.clone()).collect()
     }
 
     /// Whether a command to this point may be free text or a raw frame, and so may contain a secret.
@@ -226,9 +226,9 @@ impl Bridge {
     }
 
     /// Whether a point that an earlier run announced to the broker still exists.
-    pub fn standing(&self, device: &str, point: &str) -> Standing {
+    pub fn point_status(&self, device: &str, point: &str) -> PointStatus {
         let State { devices, changes, .. } = &mut *self.state();
-        devices.get_mut(device).map_or(Standing::Gone, |device| device.claim(point, changes))
+        devices.get_mut(device).map_or(PointStatus::Gone, |device| device.resolve_retained_point(point, changes))
     }
 }
 
@@ -261,7 +261,7 @@ impl State {
             (Update::Acted(act), None) => {
                 tracing::info!("on a device that has left the configuration, {}", acts::describe(&act))
             }
-            (update, Some(position)) if self.devices[position].admits(key, &update, &mut self.changes) => {
+            (update, Some(position)) if self.devices[position].accept_update(key, &update, &mut self.changes) => {
                 self.update_device(position, update);
             }
             (Update::Event(event), _) => {
@@ -276,7 +276,7 @@ impl State {
         let was_online = self.devices[position].is_online();
         let is_offline_update = matches!(update, Update::Offline(..));
         let triggered = self.triggered_rules(position, &update);
-        self.devices[position].update(update, &self.settings, &mut self.shared_points, &mut self.changes);
+        self.devices[position].handle_update(update, &self.settings, &mut self.shared_points, &mut self.changes);
         if let Some(triggered) = triggered {
             self.run_triggered_rules(position, triggered);
         }

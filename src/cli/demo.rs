@@ -6,7 +6,7 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use super::{Failure, print_line};
-use crate::config::{Config, DescriptionFile, Surroundings};
+use crate::config::{Config, DescriptionFile, Environment};
 use crate::daemon::RunningBridge;
 use crate::daemon::data_lock::DataAccess;
 use crate::daemon::queued_writer::QueuedWriter;
@@ -185,7 +185,7 @@ pub async fn main(arguments: Arguments) -> Result<(), Failure> {
         variables.insert(id, server.port.clone());
         simulators.push(server);
     }
-    let surroundings = Surroundings { folder: Path::new("."), variable: &|name| variables.get(name).cloned() };
+    let surroundings = Environment { folder: Path::new("."), variable: &|name| variables.get(name).cloned() };
     let config = Config::parse("the demo's settings", CONFIG.as_bytes(), &surroundings)?;
     let running = RunningBridge::start(config, None, &DataAccess::Unlocked, None, page::tools).await?;
     let result = tokio::select! {

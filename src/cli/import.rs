@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use super::{Failure, print_line, print_to_stderr};
-use crate::config::import::{Choice, import};
+use crate::config::import::{Selection, import};
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -18,7 +18,7 @@ pub struct Arguments {
 }
 
 pub fn main(Arguments { file, hub, unit }: Arguments) -> Result<(), Failure> {
-    let imported = import(&file, &Choice { hub, unit }).map_err(Failure::usage)?;
+    let imported = import(&file, &Selection { hub, unit }).map_err(Failure::usage)?;
     print_line(imported.description.trim_end());
     for note in &imported.left_out {
         print_to_stderr(format_args!("Not carried over: {note}"));

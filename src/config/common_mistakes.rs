@@ -11,9 +11,9 @@ use crate::model::{ConfigError, quoted};
 pub fn expect_block(block: &Reader, example: &str) -> Result<(), ConfigError> {
     match block.node() {
         Node::Null | Node::Map(_) => Ok(()),
-        Node::List(_) => Err(block.fault(format!("this is a list; leave out the dashes, and write it like {example}"))),
+        Node::List(_) => Err(block.error(format!("this is a list; leave out the dashes, and write it like {example}"))),
         Node::Scalar(_) => {
-            Err(block.fault(format!("this needs keys, with a space after each colon; write it like {example}")))
+            Err(block.error(format!("this needs keys, with a space after each colon; write it like {example}")))
         }
     }
 }
@@ -36,7 +36,7 @@ pub fn check_listen(listen: &Reader, example_port: u16) -> Result<(), ConfigErro
         return Ok(());
     }
     let port = text.rsplit(':').next().and_then(|port| port.parse().ok()).unwrap_or(example_port);
-    Err(listen.fault(format!(
+    Err(listen.error(format!(
         "it needs an IP address and a port: `127.0.0.1:{port}` for this machine, or `0.0.0.0:{port}` for the network"
     )))
 }

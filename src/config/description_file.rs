@@ -60,7 +60,7 @@ impl DescriptionFile {
         } else {
             (read_modbus(root, &mut warnings)?, Vec::new())
         };
-        root.child("line").check(description.header().line.validate())?;
+        root.child("line").locate_error(description.header().line.validate())?;
         let options = description.default_options();
         points::check_defaults(&root.child("points"), &options, &description.catalog(), &mut warnings)?;
         if let AnyDescription::Frames(description) = &description {
@@ -79,23 +79,23 @@ fn check_format(root: &Reader) -> Result<(), ConfigError> {
     match format.read::<Option<u32>>()? {
         Some(FORMAT) => Ok(()),
         Some(other) => {
-            Err(format.fault(format!("this release reads format {FORMAT}, not {other}; upgrade fieldbridge")))
+            Err(format.error(format!("this release reads format {FORMAT}, not {other}; upgrade fieldbridge")))
         }
-        None => Err(root.fault(format!("`format` is missing; begin the description with `format: {FORMAT}`"))),
+        None => Err(root.error(format!("`format` is missing; begin the description with `format: {FORMAT}`"))),
     }
 }
 
 fn read_frames(root: &Reader) -> Result<(AnyDescription, Vec<Example>), ConfigError> {
     let mut source = read_source(root)?;
-    let description = root.check(described::Description::new(&mut source))?;
+    let description = root.locate_error(described::Description::new(&mut source))?;
     let examples = source.keys.examples;
-    root.check(check_count(examples.len(), MAX_EXAMPLES, "examples"))?;
+    root.locate_error(check_count(examples.len(), MAX_EXAMPLES, "examples"))?;
     Ok((AnyDescription::Frames(Arc::new(description)), examples))
 }
 
 fn read_modbus(root: &Reader, warnings: &mut Warnings) -> Result<AnyDescription, ConfigError> {
     let source = read_source(root)?;
-    let description = root.check(modbus::Description::new(&source))?;
+    let description = root.locate_error(modbus::Description::new(&source))?;
     for point in &source.points {
         if let Some((key, warning)) = point.keys.register_number_warning() {
             warnings.add(&root.child("points").child(&point.name).child(key), warning);
@@ -135,7 +135,7 @@ fn read_point<Keys: DeserializeOwned>(name: &str, block: &Reader) -> Result<Poin
 
 /// An example passes if one of the replies and reports that match its frame gives all of its values.
 fn run_example(description: &described::Description, example: &Example, block: &Reader) -> Result<(), ConfigError> {
-    let matches = description.match_example(example).map_err(|message| block.child("reply").fault(message))?;
+    let matches = description.match_example(example).map_err(|message| block.child("reply").error(message))?;
     let check_reading = |Reading { point, value, .. }: &Reading| {
         let options = &description.options[*point];
         let point = &description.specs[*point].point;
@@ -147,7 +147,7 @@ fn run_example(description: &described::Description, example: &Example, block: &
         }
         let expected = quoted(expected.unwrap_or("None"));
         let message = format!("the frame gives {}, and not {expected}", quoted(&state.to_string()));
-        Err(block.child("values").child(&point.name).fault(message))
+        Err(block.child("values").child(&point.name).error(message))
     };
     let mut first_error = None;
     for found in &matches {

@@ -2,9 +2,9 @@
 
 use std::path::{Path, PathBuf};
 
-use super::data::{self, Choice, DataPaths, DataRequest};
+use super::data::{self, DataPaths, DataRequest, StateFileOrigin};
 use super::devices::page_file;
-use super::files::{Surroundings, read_bounded};
+use super::files::{Environment, read_bounded};
 use super::warnings::Warnings;
 use super::yaml::document::Document;
 use super::yaml::reader::Reader;
@@ -30,7 +30,7 @@ impl MainFile {
         let bytes = read_bounded(path)
             .map_err(|reason| format!("cannot read {name}: {reason}; name your settings file with -c"))?;
         let document = Document::parse(&name, &bytes)?;
-        let surroundings = Surroundings::of_file(path);
+        let surroundings = Environment::of_file(path);
         let root = Reader::root(&document.tree, &surroundings);
         let mut warnings = Warnings::default();
         let config = top_level::read_without_devices(&root, &mut warnings).map_err(|error| document.locate(error))?;
@@ -44,15 +44,15 @@ impl MainFile {
     /// Where this configuration would like its stored data to be.
     pub fn data_request(&self) -> DataRequest {
         let (state_file, choice) = match &self.config.state_file {
-            Some(named) => (named.clone(), Choice::Named),
-            None => (data::default_state_file(&self.path), Choice::Default),
+            Some(named) => (named.clone(), StateFileOrigin::Configured),
+            None => (data::default_state_file(&self.path), StateFileOrigin::Default),
         };
         DataRequest {
             configuration: self.path.clone(),
             state_file,
-            choice,
+            state_file_origin: choice,
             base_topic: self.config.mqtt.base_topic.clone(),
-            is_edited: self.config.is_edited(),
+            is_editable: self.config.is_editable(),
         }
     }
 
@@ -61,11 +61,11 @@ impl MainFile {
         let page_file = data.page_file();
         let page_bytes = match draft {
             Some(draft) => draft.to_vec(),
-            None if self.config.is_edited() => page_file.read()?,
+            None if self.config.is_editable() => page_file.read()?,
             None => page_file.read_if_written_by_page(),
         };
         let page = Document::parse(&page_file.path.display().to_string(), &page_bytes)?;
-        let surroundings = Surroundings::of_file(&self.path);
+        let surroundings = Environment::of_file(&self.path);
         let page_devices =
             page_file::read_devices(Reader::root(&page.tree, &surroundings)).map_err(|error| page.locate(error))?;
 

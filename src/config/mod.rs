@@ -20,11 +20,11 @@ mod yaml;
 use std::path::{Path, PathBuf};
 
 pub use crate::families::AnyDescription;
-pub use data::{Choice, DataPaths, DataRequest, Owners};
+pub use data::{DataPaths, DataRequest, Owners, StateFileOrigin};
 pub use description_file::DescriptionFile;
 pub use devices::connection::read_connection;
-pub use devices::page_file::{Entries, PageFile};
-pub use files::{LARGEST_FILE, Surroundings};
+pub use devices::page_file::{PageDevices, PageFile};
+pub use files::{Environment, MAX_FILE_SIZE};
 pub use main_file::MainFile;
 pub use saved_settings::{load_saved_settings, print_saved_settings};
 pub use schema::{description_schema, schema};
@@ -71,7 +71,7 @@ impl Config {
     }
 
     /// Parses a configuration that has no stored data. `name` is what errors call it.
-    pub fn parse(name: &str, bytes: &[u8], surroundings: &Surroundings) -> Result<Self, String> {
+    pub fn parse(name: &str, bytes: &[u8], surroundings: &Environment) -> Result<Self, String> {
         read_yaml(name, bytes, surroundings, |root| {
             let mut warnings = Warnings::default();
             let config = top_level::read_without_devices(&root, &mut warnings)?;
@@ -80,7 +80,7 @@ impl Config {
     }
 
     /// Whether `web.edit` lets the status page add and change devices.
-    pub fn is_edited(&self) -> bool {
+    pub fn is_editable(&self) -> bool {
         self.web.as_ref().is_some_and(|web| web.edit)
     }
 }

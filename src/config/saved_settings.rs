@@ -12,8 +12,8 @@ pub fn load_saved_settings(path: &Path) -> Result<SavedSettings, String> {
     let bytes = read_bounded(path).map_err(|reason| format!("cannot read {name}: {reason}"))?;
     read_literal_yaml(&name, &bytes, |root| match root.child("format").read::<Option<u32>>()? {
         Some(FORMAT) => root.read(),
-        Some(_) => Err(root.child("format").fault("a later release has saved this file; upgrade fieldbridge")),
-        None => Err(root.fault("it has no `format`; give a file that `fieldbridge settings save` has printed")),
+        Some(_) => Err(root.child("format").error("a later release has saved this file; upgrade fieldbridge")),
+        None => Err(root.error("it has no `format`; give a file that `fieldbridge settings save` has printed")),
     })
 }
 

@@ -4,7 +4,7 @@ use schemars::generate::SchemaSettings;
 use schemars::{JsonSchema, SchemaGenerator};
 use serde_json::{Map, Value as Json, json};
 
-use super::devices::{Common, LONGEST_ID};
+use super::devices::{CommonKeys, MAX_ID_LENGTH};
 use super::yaml::tree::SECRET_KEYS;
 use crate::driver::Family;
 use crate::families::{FAMILIES, described, modbus};
@@ -31,7 +31,7 @@ pub fn schema() -> Json {
             "devices": {
                 "description": "The devices, by id.",
                 "type": "object",
-                "propertyNames": {"pattern": format!("^[A-Za-z0-9_-]{{1,{LONGEST_ID}}}$"), "not": {"const": "bridge"}},
+                "propertyNames": {"pattern": format!("^[A-Za-z0-9_-]{{1,{MAX_ID_LENGTH}}}$"), "not": {"const": "bridge"}},
                 "additionalProperties": {"oneOf": families},
             },
         },
@@ -46,7 +46,7 @@ pub fn schema() -> Json {
 
 /// The schema of a device of one family: the keys that all devices have, and the family's own.
 fn device_schema(family: &Family, generator: &mut SchemaGenerator) -> Json {
-    let common = Common::json_schema(generator).to_value();
+    let common = CommonKeys::json_schema(generator).to_value();
     let own = (family.schema)(generator).to_value();
     let mut properties = Map::new();
     let mut required = Vec::new();

@@ -22,20 +22,20 @@ const BLOCK_EXAMPLES: [(&str, &str); 4] = [
 /// Reads everything but the devices, which [`add_devices`] adds.
 pub fn read_without_devices(root: &Reader, warnings: &mut Warnings) -> Result<Config, ConfigError> {
     check_common_mistakes(root, warnings)?;
-    let folder = root.surroundings.folder;
+    let folder = root.environment.folder;
 
     let mut mqtt: mqtt::Settings = root.child("mqtt").hiding(RETAINED_COMMANDS).read()?;
     for path in [&mut mqtt.ca_file, &mut mqtt.cert_file, &mut mqtt.key_file].into_iter().flatten() {
         *path = folder.join(&path);
     }
-    root.child("mqtt").check(mqtt.validate())?;
+    root.child("mqtt").locate_error(mqtt.validate())?;
 
     let home_assistant: mqtt::HomeAssistant = root.child("homeassistant").read()?;
-    root.child("homeassistant").check(home_assistant.validate())?;
+    root.child("homeassistant").locate_error(home_assistant.validate())?;
 
     let web: Option<web::Settings> = root.child("web").read()?;
     if let Some(web) = &web {
-        root.child("web").check(web.validate())?;
+        root.child("web").locate_error(web.validate())?;
     }
 
     let state_file: Option<PathBuf> = root.child("state_file").read()?;
@@ -78,12 +78,12 @@ pub fn add_devices<'a>(
     mut warnings: Warnings,
 ) -> Result<Config, ConfigError> {
     let block = root.child("devices");
-    if block.is_null() && page_devices.is_empty() && !config.is_edited() {
-        return Err(block.fault("no devices are listed; add some as in bridge.yaml.example, or write `devices: {}`"));
+    if block.is_null() && page_devices.is_empty() && !config.is_editable() {
+        return Err(block.error("no devices are listed; add some as in bridge.yaml.example, or write `devices: {}`"));
     }
     if let Some((_, duplicate)) = page_devices.iter().find(|(id, _)| block.node().get(id).is_some()) {
         return Err(
-            duplicate.fault("the configuration file has a device with this id too; give one of them another id")
+            duplicate.error("the configuration file has a device with this id too; give one of them another id")
         );
     }
     let entries = block.entries()?.chain(page_devices).collect();

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use super::durable::{replace, set_aside};
 use crate::bridge::Bridge;
 use crate::bridge::site::store::Restored;
-use crate::config::{Choice, DataPaths, DataRequest, Owners};
+use crate::config::{DataPaths, DataRequest, Owners, StateFileOrigin};
 use crate::model::Trust;
 use crate::mqtt;
 use crate::util::critical_task;
@@ -54,7 +54,7 @@ impl DataAccess {
         tokio::spawn(critical_task("the task that refuses timers", async move {
             loop {
                 bridge.saved_state_changed().await;
-                let (_, receipts) = bridge.take_saved_state();
+                let (_, receipts) = bridge.snapshot_saved_state();
                 receipts.answer(&refusal);
             }
         }));
@@ -173,7 +173,7 @@ pub fn lock(request: &DataRequest, mqtt: &mqtt::Settings) -> Result<(DataPaths, 
         }
         let holder: Option<Holder> = serde_json::from_slice(&std::fs::read(&paths.lock).unwrap_or_default()).ok();
         let has_our_id = holder.as_ref().is_some_and(|holder| holder.client_id == this_process.client_id);
-        let is_same_bridge = has_our_id || request.choice == Choice::Named;
+        let is_same_bridge = has_our_id || request.state_file_origin == StateFileOrigin::Configured;
         let cause = describe_conflict(&paths, holder.as_ref());
         if is_same_bridge && start.elapsed() >= SAME_BRIDGE_TIMEOUT {
             return Err(format!("{cause}; stop that one, or give this one its own configuration and `state_file`"));

@@ -71,12 +71,12 @@ impl RunningBridge {
         if matches!(access, DataAccess::Denied(_)) {
             config.data = None;
         }
-        let edited_data = config.data.clone().filter(|_| config.is_edited());
+        let edited_data = config.data.clone().filter(|_| config.is_editable());
         let Config { mut mqtt, home_assistant, web, devices, record_limit, data, .. } = config;
         let bridge = Bridge::new(bridge::Settings {
             event_expiry: mqtt.event_expiry.0,
             tag_expiry: mqtt.tag_expiry.0,
-            watched: web.is_some(),
+            has_status_page: web.is_some(),
         });
         let online = OnlineFlag::default();
         let (server, reload_callers) = Server::new(bridge.clone(), online.clone());

@@ -88,7 +88,7 @@ async fn load(source: &ConfigSource<'_>, bridge: Arc<Bridge>) -> Result<LoadedCo
     let load = source.load.clone();
     run_parsing(move || {
         let config = load()?;
-        let previous = bridge.descriptions().iter().filter_map(|device| bridge.settings_of(&device.id)).collect();
+        let previous = bridge.device_infos().iter().filter_map(|device| bridge.settings_of(&device.id)).collect();
         Ok(LoadedConfig { config, previous })
     })
     .await

@@ -72,7 +72,7 @@ impl Message {
     /// Logs the loss of an event or a result. Other messages need no log, because they will be published again.
     pub fn log_dropped(&self, reason: &str) {
         if let Role::Transient(change) = &self.role {
-            change.dropped(reason);
+            change.report_dropped(reason);
         }
     }
 

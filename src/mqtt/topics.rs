@@ -2,7 +2,7 @@
 
 use super::HomeAssistant;
 use super::settings::is_plain_topic;
-use crate::bridge::{OWN_ID, SEVERAL_POINTS, Verb};
+use crate::bridge::{BATCH_POINT, OWN_ID, Verb};
 
 pub const ONLINE: &str = "online";
 pub const OFFLINE: &str = "offline";
@@ -70,7 +70,7 @@ impl Topics {
 
     /// Returns where the result of a command to this point is published.
     pub fn result(&self, device: &str, point: &str) -> String {
-        if point == SEVERAL_POINTS { self.point(device, "result") } else { self.under(device, point, "result") }
+        if point == BATCH_POINT { self.point(device, "result") } else { self.under(device, point, "result") }
     }
 
     /// Returns the topics on which Home Assistant may publish its birth message and its will.
@@ -136,8 +136,8 @@ impl Topics {
     pub fn parse_command<'a>(&self, topic: &'a str) -> Option<(&'a str, &'a str, Verb)> {
         let mut levels = self.levels(topic)?;
         match [(); 4].map(|()| levels.next()) {
-            [Some(device), Some("set"), None, _] => Some((device, SEVERAL_POINTS, Verb::Set)),
-            [Some(device), Some(point), Some(verb), None] => Some((device, point, Verb::named(verb)?)),
+            [Some(device), Some("set"), None, _] => Some((device, BATCH_POINT, Verb::Set)),
+            [Some(device), Some(point), Some(verb), None] => Some((device, point, Verb::parse(verb)?)),
             _ => None,
         }
     }

@@ -12,7 +12,7 @@ use proptest::test_runner::{Config as ProptestConfig, RngSeed};
 
 pub use rig::*;
 
-use crate::config::{Config, DescriptionFile, Surroundings};
+use crate::config::{Config, DescriptionFile, Environment};
 use crate::sim::Bus;
 use crate::tools::described_bus;
 
@@ -24,7 +24,7 @@ pub fn seeded(cases: u32) -> ProptestConfig {
 /// Parses a configuration as `bridge.yaml`, in an environment whose only variable is `SECRET`.
 pub fn config(yaml: &[u8]) -> Result<Config, String> {
     let variable = |name: &str| (name == "SECRET").then(|| "hunter2".to_owned());
-    Config::parse("bridge.yaml", yaml, &Surroundings { folder: Path::new("."), variable: &variable })
+    Config::parse("bridge.yaml", yaml, &Environment { folder: Path::new("."), variable: &variable })
 }
 
 /// Returns a bus with the family's simulator at each address, or with devices that follow the description `model`.

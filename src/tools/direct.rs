@@ -73,12 +73,15 @@ impl Direct {
 pub async fn with_own_bridge<T>(device: &DeviceSettings, work: impl AsyncFnOnce(&Bridge) -> T) -> T {
     let mut device = DeviceSettings { record: None, rules: Vec::new(), ..device.clone() };
     device.station.setup.is_passive = true;
-    let bridge =
-        Bridge::new(bridge::Settings { event_expiry: Duration::ZERO, tag_expiry: Duration::ZERO, watched: false });
+    let bridge = Bridge::new(bridge::Settings {
+        event_expiry: Duration::ZERO,
+        tag_expiry: Duration::ZERO,
+        has_status_page: false,
+    });
     let mut lines = Lines::new(bridge.clone());
     lines.apply(vec![device]).await;
     let online_or_failed = async {
-        while bridge.devices().iter().all(|device| !device.online && device.outage.is_none()) {
+        while bridge.devices().iter().all(|device| !device.online && device.offline_reason.is_none()) {
             tokio::time::sleep(CHECK_INTERVAL).await;
         }
     };

@@ -119,7 +119,7 @@ impl PageTools {
     fn device_on_port(&self, path: &str) -> Option<Arc<str>> {
         let port = Port::Serial(path.into()).canonical();
         let device = self.bridge.devices().into_iter().find(|device| device.line.settings.port.canonical() == port)?;
-        Some(device.description.id.clone())
+        Some(device.info.id.clone())
     }
 
     /// Allows only a free serial port, because a browser must not be able to aim the probes at another machine or at a

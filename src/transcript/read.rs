@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::record::unescaped;
 use super::{END_OF_HEAD, FIRST_LINE, FORMAT, LARGEST, Record};
 use crate::bridge::DeviceSettings;
-use crate::config::{Config, Surroundings};
+use crate::config::{Config, Environment};
 use crate::driver::{Evidence, Exchange};
 use crate::line::Happening;
 
@@ -55,7 +55,7 @@ impl<'a> Head<'a> {
     fn parse_devices(&self, name: &str, folder: &Path) -> Result<Vec<DeviceSettings>, String> {
         // Empty lines take the place of the lines before the YAML, so that an error has the right line number.
         let yaml = "\n".repeat(1 + self.metadata.len()) + &self.configuration.join("\n");
-        let mut devices = Config::parse(name, yaml.as_bytes(), &Surroundings { folder, variable: &|_| None })?.devices;
+        let mut devices = Config::parse(name, yaml.as_bytes(), &Environment { folder, variable: &|_| None })?.devices;
         for device in &mut devices {
             device.station.setup.is_passive = self.get("passive") == Some("true");
         }

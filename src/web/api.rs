@@ -14,7 +14,7 @@ use tokio::sync::oneshot;
 
 use super::WebState;
 use super::access::Client;
-use crate::bridge::{DeviceSettings, DeviceView, Order, Payload, PointView, ReplyTo, Verb};
+use crate::bridge::{CommandRequest, DeviceSettings, DeviceView, Payload, PointView, ReplyTo, Verb};
 use crate::line::{Entry, Happening};
 use crate::model::{self, Category, Kind, Point, PointSummary, is_valid_name, printable, quoted};
 
@@ -84,17 +84,17 @@ fn point_json(view: PointView) -> Value {
 
 fn device_json(device: DeviceView) -> Value {
     json!({
-        "id": &*device.description.id,
-        "name": device.description.name,
-        "type": device.description.family,
-        "identity": device.description.identity,
+        "id": &*device.info.id,
+        "name": device.info.name,
+        "type": device.info.family,
+        "identity": device.info.identity,
         "line": device.line.settings.name(),
         "online": device.online,
         "alarms": device.alarms,
         "errors": device.errors,
-        "last_error": device.troubles.last_error().map(problem_json),
-        "recent": device.troubles.recent().map(problem_json).collect::<Value>(),
-        "outage": device.outage,
+        "last_error": device.messages.last_error().map(problem_json),
+        "recent": device.messages.recent().map(problem_json).collect::<Value>(),
+        "outage": device.offline_reason,
         "line_busy_seconds": device.line.meters.busy_time.seconds(),
     })
 }
@@ -168,7 +168,7 @@ pub async fn command(
     Path((device, point, verb)): Path<(String, String, String)>,
     body: Bytes,
 ) -> Result<Json<Value>, StatusCode> {
-    let verb = Verb::named(&verb).ok_or(StatusCode::NOT_FOUND)?;
+    let verb = Verb::parse(&verb).ok_or(StatusCode::NOT_FOUND)?;
     // The names become part of the result's topic, where a wildcard would make the broker disconnect.
     if !is_valid_name(&device) || !is_valid_name(&point) {
         return Err(StatusCode::NOT_FOUND);
@@ -180,7 +180,7 @@ pub async fn command(
         tracing::info!(device, "`{point}` is sent {logged_value} from the page, by {}", client.name);
     }
     let (reply, result) = oneshot::channel();
-    let request = Order::new(&device, &point, verb, Payload::parse(&body));
-    web.bridge.submit(Order { reply: Some(ReplyTo::Caller(reply)), ..request });
+    let request = CommandRequest::new(&device, &point, verb, Payload::parse(&body));
+    web.bridge.submit(CommandRequest { reply: Some(ReplyTo::Page(reply)), ..request });
     result.await.map(Json).map_err(|_| StatusCode::SERVICE_UNAVAILABLE)
 }

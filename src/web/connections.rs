@@ -17,12 +17,12 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinHandle;
 use tokio::time::{sleep, timeout};
 
-use crate::bridge::LARGEST_PAYLOAD;
+use crate::bridge::MAX_PAYLOAD_BYTES;
 
 /// Browsers must not be able to use up the file descriptors that lines need.
 const MAX_CONNECTIONS: usize = 64;
 /// This is larger than any payload, so that an oversized payload still gets the result which says so.
-const MAX_BODY_SIZE: usize = 4 * LARGEST_PAYLOAD;
+const MAX_BODY_SIZE: usize = 4 * MAX_PAYLOAD_BYTES;
 /// An edit holds one device with the options of all its points.
 const MAX_EDIT_SIZE: usize = 256 << 10;
 const MAX_READ_BUFFER: usize = 64 << 10;

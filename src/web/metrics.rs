@@ -104,7 +104,7 @@ fn render(web: &WebState) -> String {
     for (name, kind, help, read) in DEVICE_METRICS {
         report.begin_metric(name, kind, help);
         for device in &devices {
-            report.add_sample(&[("device", &device.description.id)], read(device));
+            report.add_sample(&[("device", &device.info.id)], read(device));
         }
     }
     add_line_metrics(&mut report, &devices);
@@ -112,26 +112,26 @@ fn render(web: &WebState) -> String {
     report.begin_metric("device_last_reply_timestamp_seconds", "gauge", "When the device last answered or reported.");
     for device in &devices {
         if let Some(time) = device.last_heard {
-            report.add_sample(&[("device", &device.description.id)], unix_seconds(time));
+            report.add_sample(&[("device", &device.info.id)], unix_seconds(time));
         }
     }
     let help = "A point's number, or 1 for ON. Absent while it is unknown or offline.";
     report.begin_metric("point_value", "gauge", help);
     for device in &devices {
-        let id = &device.description.id;
-        for (point, number) in web.bridge.numbers(id) {
+        let id = &device.info.id;
+        for (point, number) in web.bridge.numeric_states(id) {
             // Adding zero turns -0 into 0.
             report.add_sample(&[("device", id), ("point", &point.name)], number + 0.0);
         }
     }
     report.begin_metric("reply_seconds", "histogram", "Time from a request to its reply.");
     for device in &devices {
-        report.add_reply_times(&device.description.id, &device.meters);
+        report.add_reply_times(&device.info.id, &device.meters);
     }
     report.begin_metric("commands_total", "counter", "Commands, by how they ended.");
     for device in &devices {
         for (outcome, count) in &device.outcomes {
-            report.add_sample(&[("device", &device.description.id), ("outcome", outcome)], count);
+            report.add_sample(&[("device", &device.info.id), ("outcome", outcome)], count);
         }
     }
     report.text

@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::{Editor, WebState};
-use crate::bridge::copy::{Copier, SavedSettings};
+use crate::bridge::copy::{SavedSettings, SettingsBackup};
 
 /// The body of `POST /api/scan`. Each value is a text, as the flag of `fieldbridge scan` with that name takes it.
 #[derive(Deserialize)]
@@ -86,7 +86,7 @@ pub(super) async fn transcript(State(web): State<Arc<WebState>>, Path(id): Path<
 
 /// `GET /api/devices/{device}/settings`: reads the settings from the device, and returns them as a backup.
 pub(super) async fn settings(State(web): State<Arc<WebState>>, Path(id): Path<String>) -> impl IntoResponse {
-    let backup = async { Copier::new(&web.bridge, &id)?.save().await }.await;
+    let backup = async { SettingsBackup::new(&web.bridge, &id)?.save().await }.await;
     let headers = [(header::CONTENT_DISPOSITION, format!("attachment; filename=\"{id}-settings.yaml\""))];
     web.respond_blocking(|web| match backup {
         Ok(backup) => Ok((headers, web.tools.format_settings(&backup))),

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::order::{Order, ReplyTo, Verb};
+use super::order::{CommandRequest, ReplyTo, Verb};
 use super::payload::Payload;
 use super::rules::{Effect, Rule};
 use crate::behaviour::Retry;
@@ -164,7 +164,7 @@ impl State {
         // Just after a start, a target that has not been contacted yet must not be reported as a failure.
         let is_target_known = || {
             let target = self.devices.get(&pending.rule.device);
-            target.is_some_and(|target| target.is_online() || target.outage.is_some())
+            target.is_some_and(|target| target.is_online() || target.offline_reason.is_some())
         };
         match pending.state {
             CommandState::Triggered => Some(pending.since),
@@ -195,9 +195,10 @@ impl State {
             if rule.effect == Effect::Momentary {
                 self.set_alarm_command_done(&owner, &rule, true);
             }
-            let order = Order::new(&rule.device, &rule.point, Verb::Set, Payload::parse(rule.payload.as_bytes()));
+            let order =
+                CommandRequest::new(&rule.device, &rule.point, Verb::Set, Payload::parse(rule.payload.as_bytes()));
             let reply = ReplyTo::Rule { payload: rule.payload.clone(), attempt: Some(attempt) };
-            self.submit(Order { reply: Some(reply), ..order }, Some(batch));
+            self.submit(CommandRequest { reply: Some(reply), ..order }, Some(batch));
         }
     }
 

@@ -6,7 +6,7 @@ use crate::bridge::Payload;
 use crate::model::{is_valid_name, quoted};
 
 /// The point name that marks a message as a batch. No topic level or path segment can have this value.
-pub const SEVERAL_POINTS: &str = "/";
+pub const BATCH_POINT: &str = "/";
 
 /// The keys that apply to every command in the batch.
 pub const SHARED_KEYS: [&str; 5] = ["id", "once", "until", "for", "transition"];
@@ -17,7 +17,7 @@ pub fn split(payload: &Payload) -> Result<Vec<(String, String)>, String> {
     let object = match payload {
         Payload::Object(object, _) => object,
         Payload::Plain(_) => return Err(USAGE.into()),
-        Payload::Unreadable(reason) => return Err(reason.clone()),
+        Payload::Invalid(reason) => return Err(reason.clone()),
     };
     let (shared, commands): (Vec<_>, Vec<_>) = object.iter().partition(|(key, _)| SHARED_KEYS.contains(&key.as_str()));
     if let Some((key, _)) = commands.iter().find(|(key, _)| !is_valid_name(key)) {

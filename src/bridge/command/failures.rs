@@ -48,7 +48,7 @@ impl Default for FailureLog {
 
 impl FailureLog {
     /// Logs a failure. Returns whether the failure may also be published as an event.
-    pub fn note(&mut self, device: &str, point: &str, code: ErrorCode, message: &str) -> bool {
+    pub fn record(&mut self, device: &str, point: &str, code: ErrorCode, message: &str) -> bool {
         let now = clock::now();
         if self.period_end.is_none_or(|end| end <= now) {
             self.period_end = Some(now + PERIOD);

@@ -18,7 +18,7 @@ pub enum Verb {
 
 impl Verb {
     /// Parses the last level of a command's topic or URL.
-    pub fn named(name: &str) -> Option<Self> {
+    pub fn parse(name: &str) -> Option<Self> {
         match name {
             "set" => Some(Self::Set),
             "get" => Some(Self::Get),
@@ -41,7 +41,7 @@ impl Source {
     pub fn of(reply: Option<&ReplyTo>) -> Self {
         match reply {
             None | Some(ReplyTo::Address(_)) => Self::Mqtt,
-            Some(ReplyTo::Caller(_)) => Self::Page,
+            Some(ReplyTo::Page(_)) => Self::Page,
             Some(ReplyTo::Rule { .. }) => Self::Rule,
             Some(ReplyTo::Backup(_)) => Self::Restore,
         }
@@ -60,7 +60,7 @@ impl Source {
 /// Where a command's result goes, other than to the point's result topic.
 pub enum ReplyTo {
     /// A request from the status page is waiting for the result.
-    Caller(oneshot::Sender<Json>),
+    Page(oneshot::Sender<Json>),
     /// The sender has named a response topic.
     Address(Box<ReturnAddress>),
     /// The bridge sent the command itself, so the outcome is published as an `acted` event instead of a result.
@@ -75,7 +75,7 @@ pub enum ReplyTo {
 }
 
 /// A command as it arrived, not yet validated.
-pub struct Order<'a> {
+pub struct CommandRequest<'a> {
     pub device: &'a str,
     pub point: &'a str,
     pub verb: Verb,
@@ -89,7 +89,7 @@ pub struct Order<'a> {
     pub reply: Option<ReplyTo>,
 }
 
-impl<'a> Order<'a> {
+impl<'a> CommandRequest<'a> {
     /// Creates a command that is not retained, has not waited, and needs only the usual result.
     pub fn new(device: &'a str, point: &'a str, verb: Verb, payload: Payload<'a>) -> Self {
         Self { device, point, verb, payload, retained: false, lifetime: None, age: Duration::ZERO, reply: None }

@@ -10,7 +10,7 @@ use crate::model::{
 };
 
 /// The size limit of a command's payload, in bytes.
-pub const LARGEST_PAYLOAD: usize = 4096;
+pub const MAX_PAYLOAD_BYTES: usize = 4096;
 const MAX_ONCE_BYTES: usize = 128;
 /// The keys that every JSON command may have.
 const COMMON_KEYS: [&str; 4] = ["value", "id", "once", "until"];
@@ -25,19 +25,19 @@ pub enum Payload<'a> {
     /// A JSON object, and its text for a point that takes text.
     Object(Map<String, Json>, &'a str),
     /// A payload that no point could take, and the error message.
-    Unreadable(String),
+    Invalid(String),
 }
 
 impl<'a> Payload<'a> {
     pub fn parse(bytes: &'a [u8]) -> Self {
-        if bytes.len() > LARGEST_PAYLOAD {
+        if bytes.len() > MAX_PAYLOAD_BYTES {
             return Self::too_large(bytes.len());
         }
-        let Ok(text) = str::from_utf8(bytes) else { return Self::Unreadable("the payload is not UTF-8 text".into()) };
+        let Ok(text) = str::from_utf8(bytes) else { return Self::Invalid("the payload is not UTF-8 text".into()) };
         // Some Windows tools put a byte order mark in front.
         let text = text.trim_start_matches('\u{feff}');
         if text.is_empty() {
-            return Self::Unreadable("the payload is empty".into());
+            return Self::Invalid("the payload is empty".into());
         }
         if text.trim_start().starts_with('{')
             && let Ok(object) = serde_json::from_str(text)
@@ -49,12 +49,12 @@ impl<'a> Payload<'a> {
 
     /// Stands for a payload of this size, which is over the limit.
     pub fn too_large(bytes: usize) -> Self {
-        Self::Unreadable(format!("the payload is {bytes} bytes, and the limit is {LARGEST_PAYLOAD}"))
+        Self::Invalid(format!("the payload is {bytes} bytes, and the limit is {MAX_PAYLOAD_BYTES}"))
     }
 
     /// Accepts the key `state` in place of `value`, as other bridges do. Do not call this for a point that takes text,
     /// since there such JSON is the text itself.
-    pub fn read_state_as_value(&mut self) {
+    pub fn accept_state_as_value(&mut self) {
         if let Self::Object(object, _) = self
             && !object.contains_key("value")
             && let Some(state) = object.remove("state")
@@ -106,7 +106,7 @@ impl<'a> Payload<'a> {
     /// as it stands.
     fn value_and_other_keys(&self, is_text: bool) -> Result<(String, OtherKeys<'_>), String> {
         match self {
-            Self::Unreadable(message) => Err(message.clone()),
+            Self::Invalid(message) => Err(message.clone()),
             Self::Object(object, _) if object.contains_key("value") => {
                 let value = scalar_to_text("value", &object["value"])?;
                 let mut others = Vec::new();
@@ -175,14 +175,14 @@ impl<'a> Payload<'a> {
 
 /// Parses a command that is written in the configuration, as in a rule or a fail-safe. The device is not running yet,
 /// so `point` is the point as its family's table has it.
-pub fn command_for(point: &Point, options: &PointOptions, payload: &str) -> Result<Command, String> {
+pub fn parse_configured_command(point: &Point, options: &PointOptions, payload: &str) -> Result<Command, String> {
     if !point.is_writable() || options.is_read_only() {
         return Err(format!("`{}` is read-only; name a point that takes commands", point.name));
     }
     let point = Point { kind: options.effective_kind(point), ..point.clone() };
     let mut payload = Payload::parse(payload.as_bytes());
     if !point.kind.takes_text() {
-        payload.read_state_as_value();
+        payload.accept_state_as_value();
     }
     payload.command(&point, options)
 }

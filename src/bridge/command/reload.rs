@@ -6,7 +6,7 @@ use std::time::SystemTime;
 use tokio::sync::mpsc::{self, error::TrySendError};
 
 use super::failures::failure_event;
-use crate::bridge::{Bridge, Change, OWN_ID, Order, Verb};
+use crate::bridge::{Bridge, Change, CommandRequest, OWN_ID, Verb};
 use crate::model::{ErrorCode, Kind, Outcome, Point, PointOptions, Ticket};
 use crate::util::clock;
 
@@ -20,7 +20,7 @@ pub struct ReloadQueue(Option<mpsc::Sender<Ticket>>);
 
 impl ReloadQueue {
     /// Validates a reload command and queues it, or returns the outcome that refuses it.
-    pub fn request(&self, order: &Order, ticket: Ticket) -> Result<(), Outcome> {
+    pub fn request(&self, order: &CommandRequest, ticket: Ticket) -> Result<(), Outcome> {
         if order.verb == Verb::Get {
             return Err(ErrorCode::Invalid.with_message("`reload` has no state to read"));
         }

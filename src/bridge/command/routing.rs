@@ -7,12 +7,12 @@ use serde_json::{Value as Json, json};
 
 use super::batch;
 use super::once::{OnceKey, OnceStatus};
-use super::order::{Order, ReplyTo, Source, Verb};
-use super::payload::{Payload, command_for};
+use super::order::{CommandRequest, ReplyTo, Source, Verb};
+use super::payload::{Payload, parse_configured_command};
 use crate::bridge::queue::change::Change;
 use crate::bridge::state::device::Device;
-use crate::bridge::state::known_settings::Request;
-use crate::bridge::{Bridge, OWN_ID, RELOAD, SEVERAL_POINTS, State};
+use crate::bridge::state::known_settings::SettingWrite;
+use crate::bridge::{BATCH_POINT, Bridge, OWN_ID, RELOAD, State};
 use crate::model::{
     Action, AutoCommand, Cause, Command, ErrorCode, Outcome, PointOptions, Ticket, closest_match, printable, quoted,
 };
@@ -80,7 +80,7 @@ fn unknown_point(device: &Device, name: &str) -> Outcome {
             Some(similar) => format!("did you mean `{similar}`?"),
             None => "see `bridge/info`".into(),
         }
-    } else if device.allowed(name).is_none() {
+    } else if device.enabled_point(name).is_none() {
         "it is off; give it `enabled: true` under `points:`".into()
     } else {
         "this unit lacks it or does not have it in use".into()
@@ -89,7 +89,7 @@ fn unknown_point(device: &Device, name: &str) -> Outcome {
 }
 
 fn offline(device: &Device) -> Outcome {
-    let cause = device.outage.as_deref().unwrap_or("it has not answered yet");
+    let cause = device.offline_reason.as_deref().unwrap_or("it has not answered yet");
     ErrorCode::Offline.with_message(format!("`{}` is offline, so nothing was sent: {cause}", device.id()))
 }
 
@@ -100,7 +100,7 @@ fn busy() -> Outcome {
 }
 
 /// The time after which the command must not be sent, from its `until` and its lifetime. Fails if that has passed.
-fn deadline(order: &Order) -> Result<Option<Instant>, Outcome> {
+fn deadline(order: &CommandRequest) -> Result<Option<Instant>, Outcome> {
     let until = match order.verb {
         Verb::Set => order.payload.until().map_err(|reason| ErrorCode::Invalid.with_message(reason))?,
         Verb::Get => None,
@@ -115,7 +115,7 @@ fn deadline(order: &Order) -> Result<Option<Instant>, Outcome> {
 }
 
 /// Builds a command for a backup or restore of settings, to which the point's options do not apply.
-fn backup_command(device: &Device, order: &Order) -> Result<Command, Outcome> {
+fn backup_command(device: &Device, order: &CommandRequest) -> Result<Command, Outcome> {
     let point = device.setting(order.point).ok_or_else(|| unknown_point(device, order.point))?;
     match order.verb {
         Verb::Get => Ok(Command::new(order.point, Action::Read)),
@@ -127,27 +127,27 @@ fn backup_command(device: &Device, order: &Order) -> Result<Command, Outcome> {
 }
 
 /// Whether the command is an OFF or a STOP. This also works for a device that has not reported its points yet.
-fn is_off(device: &Device, order: &Order) -> bool {
+fn is_off(device: &Device, order: &CommandRequest) -> bool {
     if order.verb != Verb::Set {
         return false;
     }
-    let Some((_, point)) = device.allowed(order.point) else { return false };
+    let Some((_, point)) = device.enabled_point(order.point) else { return false };
     let options = device.settings.options.merged(&point).unwrap_or_default();
-    command_for(&point, &options, &order.payload.value()).is_ok_and(|command| command.is_off)
+    parse_configured_command(&point, &options, &order.payload.value()).is_ok_and(|command| command.is_off)
 }
 
 /// Builds the command for a point, in the device's own units.
-fn point_command(device: &Device, order: &Order) -> Result<Command, Outcome> {
+fn point_command(device: &Device, order: &CommandRequest) -> Result<Command, Outcome> {
     let payload = &order.payload;
     let invalid = |reason: String| ErrorCode::Invalid.with_message(reason);
     match (device.slots.get(order.point), order.verb) {
         // Only a batch that could not be split gets here as a whole.
-        (None, _) if order.point == SEVERAL_POINTS => Err(invalid(batch::split(payload).err().unwrap_or_default())),
+        (None, _) if order.point == BATCH_POINT => Err(invalid(batch::split(payload).err().unwrap_or_default())),
         (None, Verb::Set) if order.point == "raw" && device.settings.raw => payload.raw_command().map_err(invalid),
         (None, Verb::Set) if order.point == "raw" => {
             Err(ErrorCode::UnknownPoint.with_message("raw access is off; give the device `raw: true`"))
         }
-        (None, _) if !device.is_online() && device.allowed(order.point).is_some() => Err(offline(device)),
+        (None, _) if !device.is_online() && device.enabled_point(order.point).is_some() => Err(offline(device)),
         (None, _) => Err(unknown_point(device, order.point)),
         (Some(slot), Verb::Get) if slot.point.kind.has_state() => Ok(Command::new(order.point, Action::Read)),
         (Some(_), Verb::Get) => Err(invalid(format!("`{}` has no state to read", order.point))),
@@ -159,16 +159,16 @@ fn point_command(device: &Device, order: &Order) -> Result<Command, Outcome> {
 }
 
 /// Returns the command to give to the line, or the outcome that refuses it.
-fn validate(device: &Device, order: &Order, source: Source) -> Result<Command, Outcome> {
+fn validate(device: &Device, order: &CommandRequest, source: Source) -> Result<Command, Outcome> {
     let deadline = deadline(order)?;
     let command =
         if source == Source::Restore { backup_command(device, order)? } else { point_command(device, order)? };
-    if !device.takes_commands() && !command.can_wake {
+    if !device.accepts_commands() && !command.can_wake {
         return Err(offline(device));
     }
     let limit =
         if command.is_untimed_off() { MAX_PENDING_PER_DEVICE + RESERVED_FOR_OFF } else { MAX_PENDING_PER_DEVICE };
-    if device.commands_under_way >= limit {
+    if device.pending_commands >= limit {
         return Err(busy());
     }
     Ok(Command { deadline, received_at: clock::now().checked_sub(order.age), ..command })
@@ -176,14 +176,14 @@ fn validate(device: &Device, order: &Order, source: Source) -> Result<Command, O
 
 impl Bridge {
     /// Validates and queues a command, or a batch of them. A command that is refused is answered at once.
-    pub fn submit(&self, order: Order) {
+    pub fn submit(&self, order: CommandRequest) {
         let state = &mut *self.state();
-        if order.point != SEVERAL_POINTS {
+        if order.point != BATCH_POINT {
             return state.submit(order, None);
         }
         let commands = match batch::split(&order.payload) {
             Ok(commands) => commands,
-            Err(reason) => return state.submit(Order { payload: Payload::Unreadable(reason), ..order }, None),
+            Err(reason) => return state.submit(CommandRequest { payload: Payload::Invalid(reason), ..order }, None),
         };
         let batch = state.next_ticket();
         for (point, payload) in &commands {
@@ -191,16 +191,19 @@ impl Bridge {
                 Some(ReplyTo::Address(address)) => Some(ReplyTo::Address(address.clone())),
                 _ => None,
             };
-            state.submit(Order { point, payload: Payload::parse(payload.as_bytes()), reply, ..order }, Some(batch));
+            state.submit(
+                CommandRequest { point, payload: Payload::parse(payload.as_bytes()), reply, ..order },
+                Some(batch),
+            );
         }
     }
 }
 
 impl State {
-    pub(super) fn submit(&mut self, mut order: Order, batch: Option<Ticket>) {
+    pub(super) fn submit(&mut self, mut order: CommandRequest, batch: Option<Ticket>) {
         let device = self.devices.get(order.device);
         if !device.is_some_and(|device| device.takes_text(order.point)) {
-            order.payload.read_state_as_value();
+            order.payload.accept_state_as_value();
         }
         let known_id = device.map(|device| device.id().clone());
         let requester = Requester {
@@ -229,7 +232,7 @@ impl State {
         self.last_ticket
     }
 
-    fn start_once(&mut self, order: &Order, requester: Requester, key: OnceKey) {
+    fn start_once(&mut self, order: &CommandRequest, requester: Requester, key: OnceKey) {
         match self.once.status(&key) {
             OnceStatus::New => self.start(order, requester, Some(key)),
             OnceStatus::Running(ticket) => self.add_duplicate(ticket, requester),
@@ -244,8 +247,8 @@ impl State {
     /// Lets a duplicate wait for the outcome of the running command that has the same `once`.
     fn add_duplicate(&mut self, ticket: Ticket, duplicate: Requester) {
         match (self.pending.get_mut(&ticket), self.devices.get_mut(&duplicate.device)) {
-            (Some(first), Some(device)) if device.commands_under_way < MAX_PENDING_PER_DEVICE => {
-                device.commands_under_way += 1;
+            (Some(first), Some(device)) if device.pending_commands < MAX_PENDING_PER_DEVICE => {
+                device.pending_commands += 1;
                 first.duplicates.push(duplicate);
             }
             // A `busy` result would wrongly say that nothing happens, and the first command's own result is still to
@@ -257,7 +260,7 @@ impl State {
         }
     }
 
-    fn start(&mut self, order: &Order, requester: Requester, once: Option<OnceKey>) {
+    fn start(&mut self, order: &CommandRequest, requester: Requester, once: Option<OnceKey>) {
         let is_alarm_command = matches!(requester.reply, Some(ReplyTo::Rule { attempt: Some(_), .. }));
         if order.verb == Verb::Set && !is_alarm_command {
             self.supersede_alarm_commands(order.device, order.point);
@@ -291,7 +294,7 @@ impl State {
     }
 
     /// Validates a command and queues it on its line. The bridge's own `reload` goes to the daemon instead.
-    fn submit_to_line(&mut self, order: &Order, requester: &Requester) -> Result<AcceptedCommand, Outcome> {
+    fn submit_to_line(&mut self, order: &CommandRequest, requester: &Requester) -> Result<AcceptedCommand, Outcome> {
         let ticket = self.next_ticket();
         if (order.device, order.point) == (OWN_ID, RELOAD) {
             deadline(order)?;
@@ -305,7 +308,7 @@ impl State {
         let source = Source::of(requester.reply.as_ref());
         let command = Command { batch: requester.batch, ..validate(device, order, source)? };
         let changes_setting = order.verb == Verb::Set && device.setting(order.point).is_some();
-        let setting_request = changes_setting.then(|| Request {
+        let setting_request = changes_setting.then(|| SettingWrite {
             ticket,
             point: command.point.clone(),
             action: command.action.clone(),
@@ -317,9 +320,9 @@ impl State {
             return Err(offline(device));
         }
         if let Some(setting_request) = setting_request {
-            device.known_settings.note_request(setting_request);
+            device.known_settings.record_write(setting_request);
         }
-        device.commands_under_way += 1;
+        device.pending_commands += 1;
         let publications = device.slots.get(order.point).map(|slot| slot.publications);
         Ok(AcceptedCommand { ticket, publications, is_off })
     }
@@ -334,8 +337,8 @@ impl State {
             self.handle_failed_off(&requester, &outcome);
         }
         if let Some(device) = self.devices.get_mut(&requester.device) {
-            device.commands_under_way = device.commands_under_way.saturating_sub(1 + duplicates.len());
-            device.known_settings.note_outcome(ticket, &outcome);
+            device.pending_commands = device.pending_commands.saturating_sub(1 + duplicates.len());
+            device.known_settings.handle_outcome(ticket, &outcome);
             // The sender is always shown the state, even if the change is within the deadband or there is none.
             let has_state = matches!(outcome.code(), None | Some(ErrorCode::Mismatch));
             if has_state && let Some(slot) = device.slots.get_mut(requester.point.as_str()) {
@@ -364,11 +367,11 @@ impl State {
                 let outcome_name = outcome.code().map_or("ok", ErrorCode::name);
                 *device.outcomes.entry(outcome_name).or_default() += 1;
                 if let Some((code, message)) = failure {
-                    device.note_failure(point, *code, message, &self.settings, &mut self.changes);
+                    device.report_failure(point, *code, message, &self.settings, &mut self.changes);
                 }
             }
             (None, Verb::Set, Some((code, message))) => {
-                self.unknown_device_failures.note(&printable(device.as_bytes()), point, *code, message);
+                self.unknown_device_failures.record(&printable(device.as_bytes()), point, *code, message);
             }
             (_, _, Some((_, message))) => tracing::debug!(device = &**device, "{}: {message}", quoted(point)),
             (_, _, None) => {}
@@ -389,7 +392,7 @@ impl State {
             };
             if should_report && let Some(target) = self.devices.get_mut(&device) {
                 let act = AutoCommand::new(Cause::Rule, &point, payload, outcome);
-                target.note_act(&act, &self.settings, &mut self.changes);
+                target.report_auto_command(&act, &self.settings, &mut self.changes);
             }
             return;
         }
@@ -406,7 +409,7 @@ impl State {
         }
         match reply {
             Some(ReplyTo::Address(address)) => self.changes.push(result_change(Some(address))),
-            Some(ReplyTo::Caller(caller)) => _ = caller.send(result),
+            Some(ReplyTo::Page(caller)) => _ = caller.send(result),
             Some(ReplyTo::Rule { .. } | ReplyTo::Backup(_)) | None => {}
         }
     }

@@ -5,7 +5,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::order::{Order, ReplyTo, Verb};
+use super::order::{CommandRequest, ReplyTo, Verb};
 use super::payload::Payload;
 use super::rule_limit::{MAX_BURST, QUIET_PERIOD, RuleAction, RuleLimit};
 use crate::bridge::State;
@@ -158,9 +158,9 @@ impl State {
     fn run_rules(&mut self, rules: &[Rule], age: Duration) {
         let batch = self.next_ticket();
         for Rule { device, point, payload, .. } in rules {
-            let order = Order::new(device, point, Verb::Set, Payload::parse(payload.as_bytes()));
+            let order = CommandRequest::new(device, point, Verb::Set, Payload::parse(payload.as_bytes()));
             let reply = ReplyTo::Rule { payload: payload.clone(), attempt: None };
-            self.submit(Order { age, reply: Some(reply), ..order }, Some(batch));
+            self.submit(CommandRequest { age, reply: Some(reply), ..order }, Some(batch));
         }
     }
 }

@@ -13,11 +13,11 @@ use tokio::sync::oneshot;
 pub use file::{FORMAT, SavedSettings};
 pub use task::{SettingsOutcome, SettingsTask};
 
-use super::{Bridge, DeviceSettings, Order, Payload, ReplyTo, Verb, timestamp};
+use super::{Bridge, CommandRequest, DeviceSettings, Payload, ReplyTo, Verb, timestamp};
 use crate::model::{ErrorCode, Identity, Outcome, Point, PointOptions, Value, convert, quoted};
 
 /// Reads and writes the settings of one device, for a backup or a restore.
-pub struct Copier<'a> {
+pub struct SettingsBackup<'a> {
     bridge: &'a Bridge,
     device: DeviceSettings,
     identity: Identity,
@@ -38,7 +38,7 @@ fn to_saved_json(value: &Value, point: &Point) -> Json {
     }
 }
 
-impl<'a> Copier<'a> {
+impl<'a> SettingsBackup<'a> {
     /// Fails unless the device exists and is online.
     pub fn new(bridge: &'a Bridge, id: &str) -> Result<Self, String> {
         let state = bridge.state();
@@ -46,10 +46,10 @@ impl<'a> Copier<'a> {
             return Err(format!("the running bridge has no device {}; reload it", quoted(id)));
         };
         if !device.is_online() {
-            let reason = device.outage.as_deref().unwrap_or("it has not answered yet");
+            let reason = device.offline_reason.as_deref().unwrap_or("it has not answered yet");
             return Err(format!("`{id}` is offline: {reason}"));
         }
-        Ok(Self { bridge, device: (*device.settings).clone(), identity: device.description.identity.clone() })
+        Ok(Self { bridge, device: (*device.settings).clone(), identity: device.info.identity.clone() })
     }
 
     fn id(&self) -> &Arc<str> {
@@ -73,8 +73,8 @@ impl<'a> Copier<'a> {
     /// Sends a command and waits for its outcome. Fails only if the device has gone offline or the bridge has stopped.
     async fn send_command(&self, point: &Point, verb: Verb, payload: &str) -> Result<Outcome, String> {
         let (reply, outcome) = oneshot::channel();
-        let order = Order::new(self.id(), &point.name, verb, Payload::parse(payload.as_bytes()));
-        self.bridge.submit(Order { reply: Some(ReplyTo::Backup(reply)), ..order });
+        let order = CommandRequest::new(self.id(), &point.name, verb, Payload::parse(payload.as_bytes()));
+        self.bridge.submit(CommandRequest { reply: Some(ReplyTo::Backup(reply)), ..order });
         match outcome.await.map_err(|_| "the bridge has stopped")? {
             Outcome { error: Some((ErrorCode::Offline, reason)), .. } => Err(reason),
             outcome => Ok(outcome),

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use serde_json::{Value as Json, json};
 
-use super::{Copier, Reading, SavedSettings};
-use crate::bridge::command_for;
+use super::{Reading, SavedSettings, SettingsBackup};
+use crate::bridge::parse_configured_command;
 use crate::model::{Action, Kind, Point, PointOptions, Value, convert, quoted, suggest};
 
 /// Writing one setting can make another one appear, or reset it, so a restore goes through the list several times.
@@ -25,7 +25,7 @@ struct TargetSetting {
 impl TargetSetting {
     fn new(point: Arc<Point>, saved: &Json) -> Self {
         let text = saved.as_str().map_or_else(|| saved.to_string(), str::to_owned);
-        let command = command_for(&point, &PointOptions::default(), &json!({"value": saved}).to_string());
+        let command = parse_configured_command(&point, &PointOptions::default(), &json!({"value": saved}).to_string());
         let value = command.and_then(|command| match command.action {
             Action::Set(value) => Ok(value),
             _ => Err(format!("{} is not a value", quoted(&text))),
@@ -50,7 +50,7 @@ impl TargetSetting {
 }
 
 /// Refuses a backup of another type of device, or of another model where each model is a type of its own.
-fn check_same_type(copier: &Copier, file: &SavedSettings) -> Result<(), String> {
+fn check_same_type(copier: &SettingsBackup, file: &SavedSettings) -> Result<(), String> {
     let id = copier.id();
     let family = copier.device.family;
     if file.family != family {
@@ -71,13 +71,13 @@ fn check_same_type(copier: &Copier, file: &SavedSettings) -> Result<(), String> 
 
 /// A backup that has been validated against a device, ready to be compared or written.
 pub struct Restore<'a> {
-    copier: Copier<'a>,
+    copier: SettingsBackup<'a>,
     targets: Vec<TargetSetting>,
     on_progress: OnProgress<'a>,
 }
 
 impl<'a> Restore<'a> {
-    pub fn new(copier: Copier<'a>, file: &SavedSettings, on_progress: OnProgress<'a>) -> Result<Self, String> {
+    pub fn new(copier: SettingsBackup<'a>, file: &SavedSettings, on_progress: OnProgress<'a>) -> Result<Self, String> {
         check_same_type(&copier, file)?;
         let id = copier.id();
         let points = copier.points();

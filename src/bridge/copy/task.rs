@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::restore::{OnProgress, Restore};
-use super::{Copier, SavedSettings};
+use super::{SavedSettings, SettingsBackup};
 use crate::bridge::Bridge;
 
 #[derive(Clone, Deserialize, Serialize)]
@@ -29,7 +29,7 @@ impl SettingsTask {
         device: &str,
         on_progress: OnProgress<'_>,
     ) -> Result<SettingsOutcome, String> {
-        let copier = Copier::new(bridge, device)?;
+        let copier = SettingsBackup::new(bridge, device)?;
         let is_same = match self {
             Self::Save => return Ok(SettingsOutcome::Saved(Box::new(copier.save().await?))),
             Self::Compare(file) => Restore::new(copier, file, on_progress)?.compare().await?,

@@ -81,7 +81,7 @@ impl Backpressure {
     }
 
     /// Whether the device's line is paused, which may also be because of another device on it.
-    pub fn is_held(&self, device: &str) -> bool {
+    pub fn is_paused(&self, device: &str) -> bool {
         self.by_device.get(device).is_some_and(|queue| queue.brake.is_on())
     }
 
@@ -146,7 +146,7 @@ mod tests {
     fn stream(backpressure: &mut Backpressure, device: usize) -> usize {
         let device = device.to_string();
         let mut count = 0;
-        while !backpressure.is_held(&device) {
+        while !backpressure.is_paused(&device) {
             backpressure.record_queued(&device);
             count += 1;
         }
@@ -159,13 +159,13 @@ mod tests {
         assert_eq!(stream(&mut backpressure, 0), MAX_QUEUED_PER_DEVICE);
         (1..5).for_each(|device| _ = stream(&mut backpressure, device));
         (0..100).for_each(|_| backpressure.record_queued("5"));
-        assert!(!backpressure.is_held("5"));
+        assert!(!backpressure.is_paused("5"));
         (1..MAX_QUEUED_PER_DEVICE / 2).for_each(|_| backpressure.record_dequeued("0"));
-        assert!(backpressure.is_held("0"));
+        assert!(backpressure.is_paused("0"));
         backpressure.record_dequeued("0");
-        assert!(!backpressure.is_held("0") && backpressure.is_held("1"));
+        assert!(!backpressure.is_paused("0") && backpressure.is_paused("1"));
         backpressure.clear();
-        assert!(!backpressure.is_held("1"), "an absent broker holds nothing back");
+        assert!(!backpressure.is_paused("1"), "an absent broker holds nothing back");
     }
 
     #[test]

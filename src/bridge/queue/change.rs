@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::{Instant, SystemTime};
 
-use crate::bridge::Outline;
+use crate::bridge::DeviceInfo;
 use crate::line::Counter;
 use crate::model::{Event, Point, quoted};
 use crate::util::clock;
@@ -12,7 +12,7 @@ use crate::util::clock;
 #[derive(Clone)]
 pub struct ReturnAddress {
     /// The response topic.
-    pub place: String,
+    pub topic: String,
     /// The data by which the sender recognises the result.
     pub correlation: Option<Vec<u8>>,
 }
@@ -20,7 +20,7 @@ pub struct ReturnAddress {
 /// Something that is to be published. The MQTT layer chooses its topic.
 pub enum Change {
     /// A device is new, or its name, identity or points have changed.
-    Described(Arc<Outline>),
+    DeviceInfo(Arc<DeviceInfo>),
     /// A device has left the configuration.
     Removed(Arc<str>),
     /// Marks the end of a device's replay.
@@ -57,7 +57,7 @@ pub enum Change {
 impl Change {
     pub fn device(&self) -> &str {
         match self {
-            Self::Described(description) => &description.id,
+            Self::DeviceInfo(description) => &description.id,
             Self::Replayed(device)
             | Self::Removed(device)
             | Self::Availability(device, _)
@@ -84,14 +84,14 @@ impl Change {
     pub(super) fn result_bytes(&self) -> usize {
         let Self::Result { device, point, json, to, .. } = self else { return 0 };
         let address_bytes = match to {
-            Some(address) => address.place.len() + address.correlation.as_ref().map_or(0, Vec::len),
+            Some(address) => address.topic.len() + address.correlation.as_ref().map_or(0, Vec::len),
             None => 0,
         };
         size_of::<Self>() + device.len() + point.len() + json.len() + address_bytes
     }
 
     /// Logs and counts an event or result that will never be published.
-    pub fn dropped(&self, reason: &str) {
+    pub fn report_dropped(&self, reason: &str) {
         match self {
             Self::Event { device, event, dropped, .. } => {
                 dropped.add(1);
@@ -108,7 +108,7 @@ impl Change {
     pub(super) fn report_if_expired(&self) -> bool {
         let expired = self.expires().is_some_and(|expires| expires < clock::now());
         if expired {
-            self.dropped("it expired before the broker could take it");
+            self.report_dropped("it expired before the broker could take it");
         }
         expired
     }

@@ -28,10 +28,10 @@ enum BrokerState {
 }
 
 /// The changes that wait to be published.
-pub struct Changes {
+pub struct ChangeQueue {
     queue: PriorityQueue,
     /// Counts all changes except results, which pausing a line would not slow down.
-    pub shares: Backpressure,
+    pub backpressure: Backpressure,
     /// The record's rows, which are published when nothing else is waiting.
     pub journal: Journal,
     result_bytes: usize,
@@ -43,11 +43,11 @@ pub struct Changes {
     changed: Arc<Notify>,
 }
 
-impl Changes {
+impl ChangeQueue {
     pub fn new(changed: Arc<Notify>) -> Self {
         Self {
             queue: PriorityQueue::default(),
-            shares: Backpressure::default(),
+            backpressure: Backpressure::default(),
             journal: Journal::new(changed.clone()),
             result_bytes: 0,
             held: VecDeque::new(),
@@ -67,7 +67,7 @@ impl Changes {
     pub fn set_connected(&mut self, connected: bool) {
         self.broker = if connected { BrokerState::Connected } else { BrokerState::Disconnected };
         self.result_bytes = 0;
-        self.shares.clear();
+        self.backpressure.clear();
         // Pushing everything again drops the states while disconnected, since they would be stale by the next
         // connection.
         let held = std::mem::take(&mut self.held);
@@ -93,9 +93,9 @@ impl Changes {
     }
 
     /// Drops and logs all held events and results.
-    pub fn drop_waiting(&mut self, reason: &str) {
+    pub fn drop_held(&mut self, reason: &str) {
         for change in self.held.drain(..) {
-            change.dropped(reason);
+            change.report_dropped(reason);
         }
     }
 
@@ -105,11 +105,11 @@ impl Changes {
             Change::Result { .. } if !self.is_connected() => return self.hold(change),
             _ if !self.is_connected() => return,
             Change::Result { .. } if self.result_bytes >= MAX_RESULT_BYTES => {
-                return change.dropped("commands are coming faster than the broker takes their results");
+                return change.report_dropped("commands are coming faster than the broker takes their results");
             }
             Change::Result { .. } => self.result_bytes += change.result_bytes(),
             _ if self.queue.would_replace(&change) => {}
-            _ => self.shares.record_queued(change.device()),
+            _ => self.backpressure.record_queued(change.device()),
         }
         self.queue.push(change);
         self.changed.notify_one();
@@ -119,7 +119,7 @@ impl Changes {
         if self.held.len() >= MAX_HELD
             && let Some(oldest) = self.held.pop_front()
         {
-            oldest.dropped("too many were waiting for the broker");
+            oldest.report_dropped("too many were waiting for the broker");
         }
         self.held.push_back(change);
     }
@@ -130,7 +130,7 @@ impl Changes {
             let change = self.queue.pop()?;
             match change {
                 Change::Result { .. } => self.result_bytes -= change.result_bytes(),
-                _ => self.shares.record_dequeued(change.device()),
+                _ => self.backpressure.record_dequeued(change.device()),
             }
             if !change.report_if_expired() {
                 return Some(change);
@@ -160,8 +160,8 @@ mod tests {
         }
     }
 
-    fn changes() -> Changes {
-        Changes::new(Arc::default())
+    fn changes() -> ChangeQueue {
+        ChangeQueue::new(Arc::default())
     }
 
     #[tokio::test(start_paused = true)]
@@ -189,13 +189,13 @@ mod tests {
     #[test]
     fn results_are_bounded_by_their_size_and_hold_no_line_back() {
         let mut changes = changes();
-        changes.shares.assign(&"d".into(), crate::line::Brake::default());
+        changes.backpressure.assign(&"d".into(), crate::line::Brake::default());
         changes.set_connected(true);
         let expires = clock::now() + Duration::from_secs(60);
         let result =
             || Change::Result { device: "d".into(), point: "p".into(), json: "x".repeat(1000), to: None, expires };
         let max_results = MAX_RESULT_BYTES.div_ceil(result().result_bytes());
         (0..max_results + 1).for_each(|_| changes.push(result()));
-        assert_eq!((changes.shares.is_held("d"), changes.queue.len()), (false, max_results));
+        assert_eq!((changes.backpressure.is_paused("d"), changes.queue.len()), (false, max_results));
     }
 }

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant, SystemTime};
 use tokio::sync::Notify;
 
 use super::ledger::{Ledger, gap_json};
-use super::row::{Offer, Row};
+use super::row::{OutgoingRow, Row};
 
 /// How long a fresh row waits for the broker before it is stored. With the time for the write, a power cut loses under
 /// 5 s of rows.
@@ -158,7 +158,7 @@ impl Journal {
     }
 
     /// Returns the next row to publish, and marks it as in flight.
-    pub fn next_offer(&mut self) -> Option<Offer> {
+    pub fn next_outgoing_row(&mut self) -> Option<OutgoingRow> {
         if !self.is_ledger_saved() {
             return None;
         }
@@ -188,7 +188,7 @@ impl Journal {
     }
 
     /// Handles the broker's acknowledgement of a row.
-    pub fn note_acknowledged(&mut self, device: &str, seq: u64) {
+    pub fn handle_ack(&mut self, device: &str, seq: u64) {
         if let Some(row) = self.in_flight.iter_mut().find(|row| row.seq == seq && *row.device == *device) {
             row.is_acknowledged = true;
         }
@@ -223,15 +223,15 @@ impl Journal {
     }
 
     /// When the fresh rows must be stored, if there are any.
-    pub fn chore_due(&self) -> Option<Instant> {
+    pub fn next_store_time(&self) -> Option<Instant> {
         let (added_at, _) = self.fresh.front()?;
         let due = if self.fresh_bytes >= STORE_THRESHOLD_BYTES { *added_at } else { *added_at + STORE_DELAY };
         Some(due).max(self.retry_at)
     }
 
     /// Returns what the store should do now, if anything. The final task, at shutdown, stores all fresh rows.
-    pub fn take_chore(&mut self, is_final: bool, now: Instant) -> Option<StoreTask> {
-        let should_append = is_final || self.chore_due().is_some_and(|due| due <= now);
+    pub fn next_store_task(&mut self, is_final: bool, now: Instant) -> Option<StoreTask> {
+        let should_append = is_final || self.next_store_time().is_some_and(|due| due <= now);
         let should_load = self.should_load() && !is_final;
         let must_save_ledger = !self.is_ledger_saved();
         let should_delete = std::mem::take(&mut self.has_finished_segment);
@@ -250,8 +250,8 @@ impl Journal {
         })
     }
 
-    /// Handles the result of a task from [`Self::take_chore`].
-    pub fn finish(&mut self, task: &StoreTask, result: StoreResult, now: Instant) {
+    /// Handles the result of a task from [`Self::next_store_task`].
+    pub fn handle_store_result(&mut self, task: &StoreTask, result: StoreResult, now: Instant) {
         self.saved_ledger_version = task.ledger_version;
         if result.has_appended {
             let added_meanwhile = self.rows_added - task.rows_added;

@@ -1,6 +1,6 @@
 //! The record: a row for each change of the chosen points, which is kept until the broker has acknowledged it.
 //!
-//! A device's [`Recording`] makes the rows, and the [`Journal`] numbers and queues them. Rows that the broker does not
+//! A device's [`RowBuilder`] makes the rows, and the [`Journal`] numbers and queues them. Rows that the broker does not
 //! acknowledge in time go to a store on disk. The daemon runs that store: it fetches a [`StoreTask`] from the journal,
 //! and answers with a [`StoreResult`].
 
@@ -11,5 +11,5 @@ mod row;
 
 pub use journal::{Backlog, Journal, StoreResult, StoreTask};
 pub use ledger::Ledger;
-pub use recording::{RECORD, RecordOptions, Recording};
-pub use row::{Offer, Row};
+pub use recording::{RECORD, RecordOptions, RowBuilder};
+pub use row::{OutgoingRow, Row};

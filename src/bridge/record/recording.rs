@@ -43,7 +43,7 @@ impl RecordOptions {
     }
 
     /// Whether the point is recorded.
-    pub fn follows(&self, point: &Point) -> bool {
+    pub fn includes(&self, point: &Point) -> bool {
         if point.is_secret {
             return false;
         }
@@ -55,7 +55,7 @@ impl RecordOptions {
 }
 
 /// Collects a device's changes, and adds a row to the journal at the end of each frame.
-pub struct Recording {
+pub struct RowBuilder {
     device: Arc<str>,
     pub options: RecordOptions,
     /// The latest value of each point since the device came online.
@@ -68,7 +68,7 @@ pub struct Recording {
     is_online: Option<bool>,
 }
 
-impl Recording {
+impl RowBuilder {
     pub fn new(device: Arc<str>, options: RecordOptions) -> Self {
         Self {
             device,
@@ -82,28 +82,28 @@ impl Recording {
     }
 
     /// Sets how long the current frame may have waited before it was read. Its rows are dated back by that much.
-    pub fn note_age(&mut self, age: Duration) {
+    pub fn set_frame_age(&mut self, age: Duration) {
         self.age = age;
     }
 
     /// Records a point's state, if it has changed.
-    pub fn note_state(&mut self, point: &Point, value: Json, journal: &mut Journal) {
-        if self.options.follows(point) && self.last.get(&point.name) != Some(&value) {
+    pub fn record_state(&mut self, point: &Point, value: Json, journal: &mut Journal) {
+        if self.options.includes(point) && self.last.get(&point.name) != Some(&value) {
             self.last.insert(point.name.clone(), value.clone());
-            self.note_occurrence(point, value, journal);
+            self.record_occurrence(point, value, journal);
         }
     }
 
     /// Adds the point's latest state to the row that is being built, although it has not changed.
-    pub fn note_again(&mut self, point: &Point) {
+    pub fn repeat_state(&mut self, point: &Point) {
         if let Some(value) = self.last.get(&point.name) {
             self.values.insert(point.name.clone(), value.clone());
         }
     }
 
     /// Records a value even if it is the same as before, as an event needs.
-    pub fn note_occurrence(&mut self, point: &Point, value: Json, journal: &mut Journal) {
-        if !self.options.follows(point) {
+    pub fn record_occurrence(&mut self, point: &Point, value: Json, journal: &mut Journal) {
+        if !self.options.includes(point) {
             return;
         }
         // A row holds one value for each point, so an earlier value ends the row. The exception is a value that was
@@ -116,7 +116,7 @@ impl Recording {
     }
 
     /// Records that the device has come online or gone offline.
-    pub fn note_online(&mut self, is_online: bool, journal: &mut Journal) {
+    pub fn record_online(&mut self, is_online: bool, journal: &mut Journal) {
         if !is_online {
             self.add_row(journal);
             self.last.clear();

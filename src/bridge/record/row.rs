@@ -20,7 +20,7 @@ pub struct Row {
 }
 
 /// A row that is ready to be published. Its acknowledgement must be reported to the journal.
-pub struct Offer {
+pub struct OutgoingRow {
     pub device: Arc<str>,
     pub seq: u64,
     pub payload: String,
@@ -37,10 +37,10 @@ impl Row {
     }
 
     /// Builds the row's payload. If rows are missing before this one, `lost` is their count as JSON.
-    pub(super) fn to_outgoing(&self, lost: Option<String>) -> Offer {
+    pub(super) fn to_outgoing(&self, lost: Option<String>) -> OutgoingRow {
         let Self { device, seq, keys, .. } = self;
         let lost = lost.map(|count| format!(r#""lost":{count},"#)).unwrap_or_default();
         let payload = format!(r#"{{"time":"{}","seq":{seq},{lost}{keys}}}"#, timestamp(self.time()));
-        Offer { device: device.clone(), seq: *seq, payload }
+        OutgoingRow { device: device.clone(), seq: *seq, payload }
     }
 }

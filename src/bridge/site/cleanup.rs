@@ -41,7 +41,7 @@ impl StateStore {
     /// Ends the station of a removed device once no OFF is pending any more.
     pub fn end_finished_cleanup(&mut self, key: Key) {
         let Some(entry) = self.entry_of(key).filter(|entry| entry.record.removal.is_some()) else { return };
-        if !entry.record.owes_off() {
+        if !entry.record.has_pending_off() {
             tracing::info!("the outputs of the removed `{}` are off", entry.record.id);
             entry.end_station();
         }
@@ -55,7 +55,7 @@ impl StateStore {
         let Entry { settings: Some(settings), station: Some((line, key)), .. } = successor else { return };
         let (settings, line, key) = (settings.clone(), line.clone(), *key);
         let Some(entry) = self.entries.get_mut(&id) else { return };
-        let forwarded = entry.record.pass_on_to(&settings);
+        let forwarded = entry.record.forward_pending_offs(&settings);
         if !forwarded.outputs.is_empty() {
             tracing::warn!(
                 "`{}` cannot be reached where it was, and may be the same device. Unless its serial number shows \
@@ -79,7 +79,7 @@ impl StateStore {
         let is_expired = |entry: &Entry| entry.expires_at().is_some_and(|at| at <= now);
         let expired: Vec<_> = self.entries.extract_if(.., |_, entry| is_expired(entry)).collect();
         for (_, entry) in expired {
-            if entry.record.owes_off() {
+            if entry.record.has_pending_off() {
                 let (id, outputs) = (&entry.record.id, entry.list_pending_offs());
                 tracing::error!("gave up on the removed `{id}`, where {outputs} may still be on; switch off by hand");
             }

@@ -14,7 +14,7 @@ use super::store::{Entry, EntryId};
 use crate::behaviour::News;
 use crate::bridge::queue::change::Change;
 use crate::bridge::state::device::{Device, DeviceSettings};
-use crate::bridge::state::repeats::Repeats;
+use crate::bridge::state::repeats::RepeatTimers;
 use crate::bridge::{Bridge, State};
 use crate::line::{
     Handover, Key, Line, LineMeters, LineSettings, LineTask, Recorder, RetireReason, Shared, Sink, Station,
@@ -54,7 +54,7 @@ pub struct Lines {
     /// The stopped lines on which a reply may still arrive, each with the time until which it may.
     late_replies: Vec<(LineSettings, Instant)>,
     shared: Shared,
-    repeats: Repeats,
+    repeats: RepeatTimers,
     /// The task that runs the bridge's own timers.
     timers: JoinSet<()>,
     /// Receives all frames while a transcript is being written.
@@ -95,7 +95,7 @@ impl Lines {
             running: HashMap::new(),
             cleanup_lines: HashMap::new(),
             late_replies: Vec::new(),
-            repeats: Repeats::default(),
+            repeats: RepeatTimers::default(),
             timers: JoinSet::new(),
             sink: None,
             last_key: 0,
@@ -262,7 +262,7 @@ impl Lines {
         transition: &Transition,
     ) {
         let id = &settings.station.id;
-        let purpose = LinePurpose::Configured { is_traced: state.settings.watched };
+        let purpose = LinePurpose::Configured { is_traced: state.settings.has_status_page };
         let line = self.line_for(settings, purpose, &transition.aliases);
         let map_entry = state.devices.entry(id.clone());
         let position = map_entry.index();
@@ -306,7 +306,7 @@ impl Lines {
         let state = &mut *bridge.state();
         let Some(entry) = state.store.entries.get_mut(&id) else { return };
         entry.record.mark_removed(state.store.trust, clock::now());
-        if !entry.record.owes_off() {
+        if !entry.record.has_pending_off() {
             return;
         }
         let (name, outputs) = (entry.record.id.clone(), entry.list_pending_offs());
@@ -373,12 +373,12 @@ impl Lines {
 
 /// The keys of the device's station, and of its previous station while that is finishing its last job.
 fn station_keys(device: &Device) -> impl Iterator<Item = Key> + use<> {
-    std::iter::once(device.key).chain(device.leaving_key)
+    std::iter::once(device.key).chain(device.previous_key)
 }
 
 fn warn_of_removal(record: &DeviceRecord) {
     let prefix = format!("`{}` has left the configuration, or now stands for other hardware", record.id);
-    if record.owes_off() {
+    if record.has_pending_off() {
         tracing::warn!("{prefix}; switching off its {}", format_list(record.state.pending_offs()));
     }
     let paused: Vec<_> = record.state.outputs_in_timed_off().collect();
@@ -443,7 +443,7 @@ impl State {
             let is_wanted = ids.contains(id);
             if !is_wanted {
                 device.record_outage(changes);
-                changes.shares.remove(id);
+                changes.backpressure.remove(id);
                 changes.push(Change::Removed(id.clone()));
             }
             is_wanted

@@ -173,7 +173,7 @@ pub fn plan(old: &[Previous], new: &[Arc<DeviceSettings>], aliases: &Aliases) ->
         if pairing.paired_old.contains(&old_index) {
             continue;
         }
-        let has_state_to_pass_on = record.removal.is_none() || record.owes_off();
+        let has_state_to_pass_on = record.removal.is_none() || record.has_pending_off();
         let successor = returned.get(record.id.as_str()).copied();
         let successor = successor.filter(|index| has_state_to_pass_on && may_be_same_device(record, &new[*index]));
         steps.push(Step::Remove { old: old_index, successor });

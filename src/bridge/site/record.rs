@@ -62,7 +62,7 @@ impl DeviceRecord {
     }
 
     /// Whether any output has a pending OFF.
-    pub fn owes_off(&self) -> bool {
+    pub fn has_pending_off(&self) -> bool {
         self.state.pending_offs().next().is_some()
     }
 
@@ -134,7 +134,7 @@ impl DeviceRecord {
 
     /// Returns the pending OFFs for `device`, which may be this hardware at another port or address, and marks them as
     /// forwarded.
-    pub fn pass_on_to(&mut self, device: &DeviceSettings) -> SavedState {
+    pub fn forward_pending_offs(&mut self, device: &DeviceSettings) -> SavedState {
         if let Some(removal) = &mut self.removal {
             removal.is_passed_on = true;
         }
@@ -166,7 +166,7 @@ mod tests {
             record.mark_removed(trust, now);
             let remaining = record.state.outputs.get("relay_1").and_then(|output| output.timer);
             assert_eq!(remaining.map(|timer| (timer.end, timer.at)), expected, "{trust:?}, {run_by:?}");
-            assert_eq!(record.owes_off(), expected.is_some());
+            assert_eq!(record.has_pending_off(), expected.is_some());
         }
     }
 }

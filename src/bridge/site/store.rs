@@ -33,7 +33,7 @@ impl StoredDevice {
         }
         let mut record = record.clone();
         record.state = record.state.after_downtime();
-        let connection = settings.filter(|_| record.owes_off()).map(|settings| settings.connection.clone());
+        let connection = settings.filter(|_| record.has_pending_off()).map(|settings| settings.connection.clone());
         (!record.is_empty()).then_some(Self { record, connection })
     }
 }

@@ -15,7 +15,7 @@ use crate::model::{
 pub const CHANGED_EVENT: &str = "changed";
 
 /// A command that writes a setting, and so may be the cause of its next change.
-pub struct Request {
+pub struct SettingWrite {
     pub ticket: Ticket,
     pub point: String,
     pub action: Action,
@@ -29,9 +29,9 @@ pub struct Request {
 pub struct KnownSettings {
     values: HashMap<SmolStr, KnownValue>,
     /// The writes that have no outcome yet.
-    pending: Vec<Request>,
+    pending: Vec<SettingWrite>,
     /// The writes that timed out or were not acknowledged. A setting's next reading shows whether its write worked.
-    unconfirmed: Vec<Request>,
+    unconfirmed: Vec<SettingWrite>,
     identity: Identity,
 }
 
@@ -62,12 +62,12 @@ impl KnownSettings {
     }
 
     /// Records a write that has been passed to the line.
-    pub fn note_request(&mut self, request: Request) {
+    pub fn record_write(&mut self, request: SettingWrite) {
         self.pending.push(request);
     }
 
     /// Handles the outcome of any command. It matters only if the command was a recorded write.
-    pub fn note_outcome(&mut self, ticket: Ticket, outcome: &Outcome) {
+    pub fn handle_outcome(&mut self, ticket: Ticket, outcome: &Outcome) {
         let Some(index) = self.pending.iter().position(|request| request.ticket == ticket) else { return };
         let request = self.pending.remove(index);
         self.unconfirmed.retain(|previous| previous.point != request.point);
@@ -105,7 +105,7 @@ impl KnownSettings {
         has_changed.then(|| setting_notice(point, options, old.as_ref(), new, request))
     }
 
-    fn take_unconfirmed(&mut self, point: &str) -> Option<Request> {
+    fn take_unconfirmed(&mut self, point: &str) -> Option<SettingWrite> {
         let index = self.unconfirmed.iter().position(|request| request.point == point)?;
         Some(self.unconfirmed.remove(index))
     }
@@ -143,7 +143,7 @@ fn setting_notice(
     options: &PointOptions,
     old: Option<&Value>,
     new: &Value,
-    request: Option<&Request>,
+    request: Option<&SettingWrite>,
 ) -> ChangeNotice {
     let to_json = |value: &Value| {
         if point.is_secret {
@@ -178,7 +178,7 @@ mod tests {
     }
 
     fn start_write(known: &mut KnownSettings, ticket: Ticket, value: f64, source: Source) {
-        known.note_request(Request {
+        known.record_write(SettingWrite {
             ticket,
             point: "p".into(),
             action: Action::Set(value.into()),
@@ -198,8 +198,8 @@ mod tests {
         start_write(known, 7, 3.0, Source::Mqtt);
         start_write(known, 8, 4.0, Source::Page);
         assert_eq!(read(known, point, 4.0), r#"[2,4,"page",8]"#);
-        known.note_outcome(8, &Outcome::OK);
-        known.note_outcome(7, &ErrorCode::Timeout.with_message(""));
+        known.handle_outcome(8, &Outcome::OK);
+        known.handle_outcome(7, &ErrorCode::Timeout.with_message(""));
         assert_eq!([3.0, 4.0].map(|value| read(known, point, value)), [r#"[4,3,"mqtt",7]"#, r#"[3,4,"device"]"#]);
     }
 

@@ -12,9 +12,9 @@ use crate::util::critical_task;
 
 /// A timer task for each interval. A task keeps its rhythm through a reload, and ends when its `JoinSet` is dropped.
 #[derive(Default)]
-pub struct Repeats(HashMap<Duration, JoinSet<()>>);
+pub struct RepeatTimers(HashMap<Duration, JoinSet<()>>);
 
-impl Repeats {
+impl RepeatTimers {
     /// Starts the timers that these devices need, and stops all others.
     pub fn apply(&mut self, bridge: &Arc<Bridge>, devices: &[DeviceSettings]) {
         let wanted: HashSet<_> = devices.iter().flat_map(DeviceSettings::repeat_intervals).collect();
@@ -38,7 +38,7 @@ async fn run_timer(bridge: Arc<Bridge>, interval: Duration) {
                 continue;
             }
             // While a slow broker pauses the device's line, its readings may be old, and the queue must not grow.
-            if !changes.shares.is_held(device.id()) {
+            if !changes.backpressure.is_paused(device.id()) {
                 device.publish_repeats(interval, changes);
             }
         }

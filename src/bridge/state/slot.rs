@@ -6,7 +6,7 @@ use std::time::SystemTime;
 
 use crate::bridge::options::presentation::present;
 use crate::bridge::queue::change::Change;
-use crate::bridge::queue::changes::Changes;
+use crate::bridge::queue::changes::ChangeQueue;
 use crate::model::{Event, Point, PointOptions, Value, convert};
 
 const MAX_HISTORY_LENGTH: usize = 60;
@@ -90,12 +90,12 @@ impl Slot {
     }
 
     /// Publishes the reading, if there is one, even if it is unchanged.
-    pub fn publish(&mut self, device: &Arc<str>, changes: &mut Changes) {
+    pub fn publish(&mut self, device: &Arc<str>, changes: &mut ChangeQueue) {
         self.publish_if(device, changes, |_, _, _| true);
     }
 
     /// Publishes the reading, if there is one and the slot has no published value.
-    pub fn publish_if_unpublished(&mut self, device: &Arc<str>, changes: &mut Changes) {
+    pub fn publish_if_unpublished(&mut self, device: &Arc<str>, changes: &mut ChangeQueue) {
         self.publish_if(device, changes, |_, _, _| false);
     }
 
@@ -103,7 +103,7 @@ impl Slot {
     pub fn publish_if(
         &mut self,
         device: &Arc<str>,
-        changes: &mut Changes,
+        changes: &mut ChangeQueue,
         should_replace: impl Fn(&Value, &Value, &PointOptions) -> bool,
     ) {
         let Some(reading) = &self.reading else { return };
@@ -116,11 +116,11 @@ impl Slot {
     }
 
     /// Queues the published value again, marked as a repeat.
-    pub fn replay(&self, device: &Arc<str>, changes: &mut Changes) {
+    pub fn replay(&self, device: &Arc<str>, changes: &mut ChangeQueue) {
         self.queue_state(device, true, changes);
     }
 
-    fn queue_state(&self, device: &Arc<str>, is_repeat: bool, changes: &mut Changes) {
+    fn queue_state(&self, device: &Arc<str>, is_repeat: bool, changes: &mut ChangeQueue) {
         if let Some(text) = self.state_text() {
             changes.push(Change::State { device: device.clone(), point: self.shown.clone(), text, is_repeat });
         }

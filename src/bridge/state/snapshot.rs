@@ -9,7 +9,7 @@ use serde_json::{Value as Json, json};
 
 use super::slot::Slot;
 use crate::bridge::queue::change::Change;
-use crate::bridge::queue::changes::Changes;
+use crate::bridge::queue::changes::ChangeQueue;
 use crate::bridge::timestamp;
 use crate::model::{HumanDuration, Kind, Point};
 
@@ -39,7 +39,7 @@ impl Snapshot {
         &mut self,
         device: &Arc<str>,
         slots: impl Iterator<Item = &'a Slot>,
-        changes: &mut Changes,
+        changes: &mut ChangeQueue,
     ) {
         let states = slots.filter(|slot| slot.point.kind.has_state());
         let values: Json = states.map(|slot| (&slot.point.name, slot.state_json())).collect();
@@ -51,11 +51,11 @@ impl Snapshot {
     }
 
     /// Queues the last snapshot again. `last_heard` becomes its `read` time, which shows that the states are current.
-    pub fn replay(&self, device: &Arc<str>, last_heard: Option<SystemTime>, changes: &mut Changes) {
+    pub fn replay(&self, device: &Arc<str>, last_heard: Option<SystemTime>, changes: &mut ChangeQueue) {
         self.queue(device, last_heard, true, changes);
     }
 
-    fn queue(&self, device: &Arc<str>, last_heard: Option<SystemTime>, is_repeat: bool, changes: &mut Changes) {
+    fn queue(&self, device: &Arc<str>, last_heard: Option<SystemTime>, is_repeat: bool, changes: &mut ChangeQueue) {
         let Some((values, time)) = &self.0 else { return };
         let read = last_heard.map_or(*time, |last_heard| last_heard.max(*time));
         let text = json!({"time": timestamp(*time), "read": timestamp(read), "values": values}).to_string();

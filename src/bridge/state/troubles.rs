@@ -7,14 +7,14 @@ const MAX_MESSAGES: usize = 20;
 
 /// The recent messages about one device, each with its time.
 #[derive(Clone, Default)]
-pub struct Troubles {
+pub struct RecentMessages {
     /// The newest message comes first. A message that is repeated moves to the front, so that it pushes no other out.
     recent: VecDeque<(SystemTime, String)>,
     /// The last error is kept even when newer warnings have pushed it out of `recent`.
     last_error: Option<(SystemTime, String)>,
 }
 
-impl Troubles {
+impl RecentMessages {
     pub fn record_message(&mut self, message: String) {
         self.recent.retain(|(_, previous)| *previous != message);
         self.recent.truncate(MAX_MESSAGES - 1);
@@ -41,7 +41,7 @@ mod tests {
 
     #[test]
     fn only_the_newest_are_kept_and_a_repeat_pushes_none_out() {
-        let mut troubles = Troubles::default();
+        let mut troubles = RecentMessages::default();
         for number in 0..100 {
             troubles.record_error(number.to_string());
         }

@@ -6,20 +6,20 @@ use std::time::SystemTime;
 
 use super::device::Device;
 use super::slot::Slot;
-use super::troubles::Troubles;
-use crate::bridge::{Bridge, DeviceSettings, Outline};
+use super::troubles::RecentMessages;
+use crate::bridge::{Bridge, DeviceInfo, DeviceSettings};
 use crate::line::{Line, StationMeters};
 use crate::model::{Point, Value};
 
 /// A device's state at one moment. Most fields are copies of those of [`Device`].
 pub struct DeviceView {
-    pub description: Arc<Outline>,
+    pub info: Arc<DeviceInfo>,
     pub line: Arc<Line>,
     pub online: bool,
     /// The labels of the alarms that are raised.
     pub alarms: Vec<String>,
-    pub outage: Option<String>,
-    pub troubles: Troubles,
+    pub offline_reason: Option<String>,
+    pub messages: RecentMessages,
     pub errors: u64,
     pub last_heard: Option<SystemTime>,
     pub meters: Arc<StationMeters>,
@@ -30,14 +30,14 @@ pub struct DeviceView {
 impl DeviceView {
     fn new(device: &Device) -> Self {
         let all_alarms = device.settings.station.behaviours.all_alarms();
-        let raised_alarms = all_alarms.filter(|alarm| device.shows_on(&alarm.point));
+        let raised_alarms = all_alarms.filter(|alarm| device.is_on(&alarm.point));
         Self {
-            description: device.description.clone(),
+            info: device.info.clone(),
             line: device.line.clone(),
             online: device.is_online(),
             alarms: raised_alarms.map(|alarm| device.slots[alarm.point.as_str()].shown.label.clone()).collect(),
-            outage: device.outage.clone(),
-            troubles: device.troubles.clone(),
+            offline_reason: device.offline_reason.clone(),
+            messages: device.messages.clone(),
             errors: device.errors,
             last_heard: device.last_heard(),
             meters: device.meters.clone(),
@@ -76,7 +76,7 @@ impl Bridge {
     }
 
     /// The known states of a device as numbers, with 1 for ON and 0 for OFF. A device that is offline has none.
-    pub fn numbers(&self, device: &str) -> Vec<(Arc<Point>, f64)> {
+    pub fn numeric_states(&self, device: &str) -> Vec<(Arc<Point>, f64)> {
         let state = self.state();
         let Some(device) = state.devices.get(device).filter(|device| device.is_online()) else { return Vec::new() };
         let as_number = |slot: &Slot| match slot.published()? {

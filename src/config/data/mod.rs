@@ -36,9 +36,9 @@ impl DataPaths {
 
 /// Where the path of the state file comes from.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Choice {
+pub enum StateFileOrigin {
     /// The configuration gives it in `state_file`.
-    Named,
+    Configured,
     Default,
 }
 
@@ -47,10 +47,10 @@ pub enum Choice {
 pub struct DataRequest {
     pub configuration: PathBuf,
     pub state_file: PathBuf,
-    pub choice: Choice,
+    pub state_file_origin: StateFileOrigin,
     pub base_topic: String,
     /// Whether `web.edit` is on.
-    pub is_edited: bool,
+    pub is_editable: bool,
 }
 
 /// The folder of a file. For a bare file name, this is the current folder.

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use serde::{Deserialize, Serialize};
 use serde_json::Value as Json;
 
-use super::{Choice, DataPaths, DataRequest, folder_of};
+use super::{DataPaths, DataRequest, StateFileOrigin, folder_of};
 use crate::config::devices::page_file::owner_in;
 use crate::config::read_bounded;
 
@@ -71,7 +71,7 @@ fn page_devices_have_other_owner(request: &DataRequest) -> bool {
         return false;
     }
     // With `web.edit`, release 0.3.0 went on using the file after its configuration was renamed.
-    let was_renamed = request.is_edited && is_missing(&request.configuration.with_file_name(owner));
+    let was_renamed = request.is_editable && is_missing(&request.configuration.with_file_name(owner));
     !was_renamed
 }
 
@@ -137,7 +137,7 @@ impl Owners {
         owner.configuration = listed_configuration(request);
         owner.base_topic.clone_from(&request.base_topic);
         owner.shared_folder = canonical(request.shared_folder());
-        if request.choice == Choice::Named {
+        if request.state_file_origin == StateFileOrigin::Configured {
             owner.state_file = file_name(&request.state_file).to_owned();
         }
         let in_shared_folder = |relative: &Path| request.state_file.with_file_name(relative);
@@ -156,7 +156,8 @@ impl Owners {
     fn find(&self, request: &DataRequest) -> Option<usize> {
         let state_file = file_name(&request.state_file);
         let configuration = canonical(&request.configuration);
-        let has_state_file = |owner: &Owner| request.choice == Choice::Named && owner.state_file == state_file;
+        let has_state_file =
+            |owner: &Owner| request.state_file_origin == StateFileOrigin::Configured && owner.state_file == state_file;
         let has_configuration =
             |owner: &Owner| canonical(&request.shared_folder().join(&owner.configuration)) == configuration;
         let listed = self.bridges.iter().position(has_state_file);

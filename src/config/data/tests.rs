@@ -28,9 +28,9 @@ impl Site {
         DataRequest {
             configuration: self.path(configuration),
             state_file: self.path(state_file),
-            choice: Choice::Default,
+            state_file_origin: StateFileOrigin::Default,
             base_topic: base_topic.into(),
-            is_edited: true,
+            is_editable: true,
         }
     }
 
@@ -98,7 +98,7 @@ fn page_devices_that_name_a_configuration_which_is_gone_are_adopted_only_with_ed
     site.write("devices.yaml", &first_line("old.yaml"));
     let request = site.request("new.yaml", "a", "state.json");
     assert_eq!(request.resolve().page_devices, site.path("devices.yaml"));
-    let unedited = DataRequest { is_edited: false, ..request };
+    let unedited = DataRequest { is_editable: false, ..request };
     assert_eq!(unedited.resolve().page_devices, site.path("new.yaml.data/devices.yaml"));
 }
 
@@ -138,7 +138,10 @@ fn a_copy_of_the_folder_keeps_each_bridges_data_although_the_original_stays() {
 #[test]
 fn a_named_state_file_identifies_the_data_and_renaming_it_moves_no_other_file() {
     let site = Site::new();
-    let named = |name: &str, file: &str| DataRequest { choice: Choice::Named, ..site.request(name, name, file) };
+    let named = |name: &str, file: &str| DataRequest {
+        state_file_origin: StateFileOrigin::Configured,
+        ..site.request(name, name, file)
+    };
     assert_eq!(
         [named("a.yaml", "state.json"), named("b.yaml", "state.json")].map(|request| site.start(&request)),
         [IN_SHARED_FOLDER; 2]

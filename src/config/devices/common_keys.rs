@@ -17,7 +17,7 @@ use crate::model::{ConfigError, FlagOr, HumanDuration, PointOptions};
 
 /// The keys that every family has.
 #[derive(Deserialize, JsonSchema)]
-pub struct Common {
+pub struct CommonKeys {
     /// The device family.
     #[serde(rename = "type")]
     _family: String,
@@ -64,7 +64,7 @@ pub struct Common {
     _points: Option<IgnoredAny>,
 }
 
-impl Common {
+impl CommonKeys {
     /// The options of the device's record, if it has one.
     pub(super) fn record(&self) -> Option<RecordOptions> {
         self.record.as_ref()?.resolve(RecordOptions::default())

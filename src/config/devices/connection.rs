@@ -11,7 +11,7 @@ use crate::bridge::DeviceSettings;
 use crate::bridge::site::record::DeviceRecord;
 use crate::config::yaml::reader::Reader;
 use crate::config::yaml::variables::escape_variables;
-use crate::config::{Config, Surroundings};
+use crate::config::{Config, Environment};
 use crate::model::Secret;
 
 /// These keys of a summary are not stored. `password` is masked there, and the others only affect what is published.
@@ -47,7 +47,7 @@ pub fn read_connection(record: &DeviceRecord, keys: &Secret, configuration: &Pat
         keys.insert("points".into(), points);
     }
     let text = json!({"devices": {&record.id: device}}).to_string();
-    let config = Config::parse("the state file", text.as_bytes(), &Surroundings::of_file(configuration))?;
+    let config = Config::parse("the state file", text.as_bytes(), &Environment::of_file(configuration))?;
     config.devices.into_iter().next().ok_or_else(|| format!("the state file has no keys for `{}`", record.id))
 }
 

@@ -30,13 +30,13 @@ impl DescriptionCache {
             FamilySettings::Frames(settings) => match self.load(settings.model(), model, warnings)? {
                 AnyDescription::Frames(description) => Ok(Arc::new(settings.with_description(description))),
                 AnyDescription::Modbus(_) => {
-                    Err(model.fault("it describes a Modbus device; give the device `type: modbus`"))
+                    Err(model.error("it describes a Modbus device; give the device `type: modbus`"))
                 }
             },
             FamilySettings::Modbus(settings) => match self.load(settings.model(), model, warnings)? {
                 AnyDescription::Modbus(description) => Ok(Arc::new(settings.with_description(description, via))),
                 AnyDescription::Frames(_) => {
-                    Err(model.fault("it lacks `protocol: modbus`; add that, or give the device `type: custom`"))
+                    Err(model.error("it lacks `protocol: modbus`; add that, or give the device `type: custom`"))
                 }
             },
         }
@@ -47,9 +47,9 @@ impl DescriptionCache {
             return Ok(description.clone());
         }
         if self.0.len() == MAX_DESCRIPTIONS {
-            return Err(model.fault(format!("the limit is {MAX_DESCRIPTIONS} descriptions; let devices share one")));
+            return Err(model.error(format!("the limit is {MAX_DESCRIPTIONS} descriptions; let devices share one")));
         }
-        let file = DescriptionFile::load(name, model.surroundings.folder).map_err(|message| model.fault(message))?;
+        let file = DescriptionFile::load(name, model.environment.folder).map_err(|message| model.error(message))?;
         for warning in &file.warnings {
             warnings.add(model, warning);
         }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::common_keys::Common;
+use super::common_keys::CommonKeys;
 use super::descriptions::DescriptionCache;
 use super::ports;
 use crate::behaviour::Behaviours;
@@ -17,14 +17,14 @@ use crate::line::Port;
 use crate::model::{ConfigError, OptionsByPoint, Row, format_list};
 
 /// The limit on the length of a device's id.
-pub const LONGEST_ID: usize = 64;
+pub const MAX_ID_LENGTH: usize = 64;
 
 /// A device whose own keys are valid. Its line's settings and its rules are not known yet.
 pub struct Draft<'a> {
     pub id: &'a str,
     /// The device's block in its file, at which errors and warnings are placed.
     pub block: Reader<'a>,
-    pub common: Common,
+    pub common: CommonKeys,
     pub port: Port,
     pub family: &'static Family,
     pub profile: Arc<dyn Profile>,
@@ -37,16 +37,16 @@ impl<'a> Draft<'a> {
     pub fn read(
         id: &'a str,
         block: Reader<'a>,
-        shared_options: &mut points::Shared<'a>,
+        shared_options: &mut points::ParseCache<'a>,
         descriptions: &mut DescriptionCache,
         warnings: &mut Warnings,
     ) -> Result<Self, ConfigError> {
-        check_id(id).map_err(|message| block.fault(message))?;
+        check_id(id).map_err(|message| block.error(message))?;
         common_mistakes::expect_block(&block, &format!("`{id}: {{type: …, port: …}}`"))?;
         let family = read_family(&block)?;
         let known = KnownKeys::default();
-        let common = block.sharing(&known).read::<Common>();
-        let family_settings = block.check(families::read_settings(family, block.sharing(&known)));
+        let common = block.sharing(&known).read::<CommonKeys>();
+        let family_settings = block.locate_error(families::read_settings(family, block.sharing(&known)));
         let known = known.to_vec();
         block.expect_keys(|_| false, &known)?;
         let common = common?;
@@ -61,26 +61,26 @@ impl<'a> Draft<'a> {
                 "it has no effect on a device's own network port; behind a serial server, set `interface` too";
             warnings.add(&block.child("baud"), warning);
         }
-        block.check(common.validate(via))?;
-        block.check(profile.validate(via))?;
+        block.locate_error(common.validate(via))?;
+        block.locate_error(profile.validate(via))?;
         if via == LinkKind::DialIn && profile.dial_in_identity().is_none() && common.from.is_none() {
-            return Err(block.child("port").fault(unknown_caller_message(known.contains(&"serial"))));
+            return Err(block.child("port").error(unknown_caller_message(known.contains(&"serial"))));
         }
 
         let catalog = profile.catalog();
         let points_block = block.child("points");
         let mut options = points::read(&points_block, &catalog, profile.default_options(), shared_options, warnings)?;
         profile.add_implied_options(&mut options);
-        shutters::claim_outputs(&points_block, &mut options, &catalog)?;
-        let points = behaviours::Points { block: points_block, table: &options, catalog: &catalog };
+        shutters::reserve_second_outputs(&points_block, &mut options, &catalog)?;
+        let points = behaviours::DevicePoints { block: points_block, table: &options, catalog: &catalog };
         let mut behaviours = points.behaviours(common.raw == Some(true), warnings)?;
         behaviours.gates.extend(profile.built_in_gate(&options));
         points.add_alarms(&mut behaviours, warnings)?;
         Ok(Self { id, block, common, port, family, profile, catalog, options: Arc::new(options), behaviours })
     }
 
-    pub fn points(&self) -> behaviours::Points<'_> {
-        behaviours::Points { block: self.block.child("points"), table: &self.options, catalog: &self.catalog }
+    pub fn points(&self) -> behaviours::DevicePoints<'_> {
+        behaviours::DevicePoints { block: self.block.child("points"), table: &self.options, catalog: &self.catalog }
     }
 
     /// The name by which the device is recognised when it dials in, if it does and has one.
@@ -92,9 +92,9 @@ impl<'a> Draft<'a> {
 
 fn check_id(id: &str) -> Result<(), String> {
     let has_valid_characters = id.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-".contains(&byte));
-    if !(1..=LONGEST_ID).contains(&id.len()) || !has_valid_characters || id == OWN_ID {
+    if !(1..=MAX_ID_LENGTH).contains(&id.len()) || !has_valid_characters || id == OWN_ID {
         return Err(format!(
-            "a device's id is up to {LONGEST_ID} of A-Z a-z 0-9 _ - and is not `{OWN_ID}`; put any other text in `name`"
+            "a device's id is up to {MAX_ID_LENGTH} of A-Z a-z 0-9 _ - and is not `{OWN_ID}`; put any other text in `name`"
         ));
     }
     Ok(())
@@ -108,9 +108,9 @@ fn read_family(block: &Reader) -> Result<&'static Family, ConfigError> {
             |key: &str| key != "platform" && strsim::damerau_levenshtein(&key.to_lowercase(), "type") > 1;
         block.expect_keys(is_unrelated, &["type"])?;
         let types = format_list(families::FAMILIES.iter().map(|family| family.name));
-        return Err(block.fault(format!("`type` is missing; add one of {types}")));
+        return Err(block.error(format!("`type` is missing; add one of {types}")));
     }
-    families::find_family(&name.read::<String>()?).map_err(|message| name.fault(message))
+    families::find_family(&name.read::<String>()?).map_err(|message| name.error(message))
 }
 
 /// The error for a `listen://` port that anybody could connect to.

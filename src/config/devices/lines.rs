@@ -52,7 +52,7 @@ impl<'a> Lines<'a> {
 /// Checks a device against an earlier one on the same line. The error is placed in the block of `draft`.
 fn check_can_share(draft: &Draft, earlier: &Draft) -> Result<(), ConfigError> {
     let other = earlier.id;
-    let error = |key: &str, message: String| Err(draft.block.child(key).fault(message));
+    let error = |key: &str, message: String| Err(draft.block.child(key).error(message));
     if let Some(key) = first_conflicting_key(draft, earlier) {
         let message =
             format!("this conflicts with the `{key}` of `{other}`, which shares the port; make them the same");

@@ -16,8 +16,8 @@ mod settings;
 
 use indexmap::IndexMap;
 
-pub use common_keys::Common;
-pub use draft::LONGEST_ID;
+pub use common_keys::CommonKeys;
+pub use draft::MAX_ID_LENGTH;
 
 use crate::bridge::DeviceSettings;
 use crate::bridge::record::RECORD;
@@ -40,9 +40,9 @@ pub fn read<'a>(
     warnings: &mut Warnings,
 ) -> Result<Vec<DeviceSettings>, ConfigError> {
     if let Some((_, first_too_many)) = entries.get(MAX_DEVICES) {
-        return Err(first_too_many.fault(format!("the limit is {MAX_DEVICES} devices; split them between bridges")));
+        return Err(first_too_many.error(format!("the limit is {MAX_DEVICES} devices; split them between bridges")));
     }
-    let mut shared_options = points::Shared::default();
+    let mut shared_options = points::ParseCache::default();
     let mut descriptions = DescriptionCache::default();
     let mut drafts = Vec::with_capacity(entries.len());
     for (id, block) in entries {
@@ -61,8 +61,8 @@ pub fn read<'a>(
         let poll_of =
             |input: &str| (!profile.reports_changes_of(input)).then(|| setup.own_poll(input).unwrap_or(setup.poll));
         draft.points().warn_of_slow_inputs(poll_of, warnings);
-        device.catalog = behaviours::extended(&draft.catalog, behaviours);
-        check_record(device).map_err(|message| draft.block.child("record").fault(message))?;
+        device.catalog = behaviours::extend_catalog(&draft.catalog, behaviours);
+        check_record(device).map_err(|message| draft.block.child("record").error(message))?;
     }
 
     for (index, draft) in drafts.iter().enumerate() {

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use serde_json::{Map, Value as Json, json};
 
-use crate::config::files::{Surroundings, read_bounded};
+use crate::config::files::{Environment, read_bounded};
 use crate::config::yaml::document::Document;
 use crate::config::yaml::parser::print;
 use crate::config::yaml::reader::Reader;
@@ -21,7 +21,7 @@ const FIRST_LINE_END: &str = " here.";
 const FORBIDDEN_KEYS: [&str; 2] = ["raw", "password_file"];
 
 /// The keys of each device, by its id.
-pub type Entries = Map<String, Json>;
+pub type PageDevices = Map<String, Json>;
 
 /// Where the status page's devices are stored.
 #[derive(Clone, Debug)]
@@ -51,16 +51,16 @@ impl PageFile {
     }
 
     /// Parses the file's bytes for editing. The devices are not validated.
-    pub fn entries(&self, bytes: &[u8]) -> Result<Entries, ConfigError> {
+    pub fn entries(&self, bytes: &[u8]) -> Result<PageDevices, ConfigError> {
         let document = Document::parse(&self.path.display().to_string(), bytes)?;
-        let surroundings = Surroundings::none();
+        let surroundings = Environment::none();
         let block = Reader::root(&document.tree, &surroundings).child("devices");
         let entries = block.entries().map_err(|error| document.locate(error))?;
         Ok(entries.map(|(id, device)| (id.to_owned(), to_json(device.node()))).collect())
     }
 
     /// The text of a file with these devices.
-    pub fn print(&self, entries: &Entries) -> String {
+    pub fn print(&self, entries: &PageDevices) -> String {
         let owner = self.configuration.file_name().unwrap_or_default().to_string_lossy();
         let yaml = print(&json!({"format": FORMAT, "devices": entries}));
         format!("{FIRST_LINE_START}{}{FIRST_LINE_END}\n{yaml}", owner.escape_debug())
@@ -79,13 +79,13 @@ pub(in crate::config) fn owner_in(bytes: &[u8]) -> Option<&str> {
 pub(in crate::config) fn read_devices(root: Reader<'_>) -> Result<Vec<(&str, Reader<'_>)>, ConfigError> {
     let root = root.literal();
     if root.child("format").read::<Option<u32>>()?.is_some_and(|format| format != FORMAT) {
-        return Err(root.child("format").fault("a later release has written this file; upgrade fieldbridge"));
+        return Err(root.child("format").error("a later release has written this file; upgrade fieldbridge"));
     }
     root.expect_keys(|_| false, &["format", "devices"])?;
     let devices: Vec<_> = root.child("devices").entries()?.collect();
     for (_, device) in &devices {
         if let Some((_, value)) = device.entries()?.find(|(key, _)| FORBIDDEN_KEYS.contains(key)) {
-            return Err(value.fault("the page cannot set this; for that, move the device to the configuration file"));
+            return Err(value.error("the page cannot set this; for that, move the device to the configuration file"));
         }
         let family_name: Option<String> = device.child("type").read()?;
         if family_name.is_some_and(|name| families::find_family(&name).is_ok_and(uses_descriptions)) {
@@ -98,11 +98,11 @@ pub(in crate::config) fn read_devices(root: Reader<'_>) -> Result<Vec<(&str, Rea
 /// Checks that a `model` cannot make the bridge read any file but a description in the configuration's folder.
 fn check_model(model: &Reader) -> Result<(), ConfigError> {
     let Some(name) = model.read::<Option<String>>()? else { return Ok(()) };
-    let folder = Path::new(".").join(model.surroundings.folder);
+    let folder = Path::new(".").join(model.environment.folder);
     if built_in_description(&name).is_some() || is_yaml_file_within(&folder.join(name), &folder) {
         return Ok(());
     }
-    Err(model.fault("it is neither built in nor a .yaml file in the configuration's folder; put the description there"))
+    Err(model.error("it is neither built in nor a .yaml file in the configuration's folder; put the description there"))
 }
 
 fn is_yaml_file_within(path: &Path, folder: &Path) -> bool {

@@ -14,7 +14,7 @@ pub fn read(value: &Reader, default_tcp_port: Option<u16>, warnings: &mut Warnin
     if let Some(port) = default_tcp_port.and_then(|default| parse_as_host(text.trim(), default)) {
         return Ok(port);
     }
-    let port = text.parse().map_err(|message: String| value.fault(message))?;
+    let port = text.parse().map_err(|message: String| value.error(message))?;
     if let Port::Serial(path) = &port
         && let Some(advice) = advice_for_missing_path(path)
     {

@@ -21,7 +21,7 @@ const OPTIONAL_KEYS: [&str; 5] = ["state_class", "device_class", "precision", "u
 
 /// Which device to import from a file that has several. By default it is the first.
 #[derive(Default)]
-pub struct Choice {
+pub struct Selection {
     pub hub: Option<String>,
     pub unit: Option<u8>,
 }
@@ -34,13 +34,13 @@ pub struct Import {
     pub left_out: Vec<String>,
 }
 
-pub fn import(path: &Path, choice: &Choice) -> Result<Import, String> {
+pub fn import(path: &Path, choice: &Selection) -> Result<Import, String> {
     read_bounded(path)
         .and_then(|bytes| convert(&bytes, choice))
         .map_err(|reason| format!("cannot import {}: {reason}", path.display()))
 }
 
-fn convert(bytes: &[u8], choice: &Choice) -> Result<Import, String> {
+fn convert(bytes: &[u8], choice: &Selection) -> Result<Import, String> {
     let hubs = Hub::find_all(&parse_home_assistant(bytes)?);
     let mut left_out = Vec::new();
     let hub = choose_hub(&hubs, choice.hub.as_deref(), &mut left_out)?;

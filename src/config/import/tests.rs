@@ -28,7 +28,7 @@ modbus:
 
 #[test]
 fn a_hub_becomes_a_description_and_all_else_is_listed() {
-    let Import { description, left_out } = convert(FILE.as_bytes(), &Choice::default()).unwrap();
+    let Import { description, left_out } = convert(FILE.as_bytes(), &Selection::default()).unwrap();
     let parsed = parse_as_json(&description);
     assert_eq!((&parsed["address"], &parsed["line"]), (&json!(2), &json!({"baud": 19200, "parity": "even"})));
     let expected = json!({
@@ -60,14 +60,14 @@ fn another_hub_or_unit_can_be_chosen_and_a_bare_list_is_one_of_sensors() {
         convert(text.as_bytes(), &choice)
             .map(|import| import.description.split("points:\n  ").nth(1).unwrap()[..2].to_owned())
     };
-    assert_eq!(first_point(FILE, Choice { hub: Some("second".into()), unit: None }).unwrap(), "a:");
-    assert_eq!(first_point(FILE, Choice { hub: None, unit: Some(3) }).unwrap(), "ot");
-    assert_eq!(first_point("- {name: B, address: 1}", Choice::default()).unwrap(), "b:");
-    assert!(first_point("mqtt: {}", Choice::default()).unwrap_err().contains("no Modbus hub"));
+    assert_eq!(first_point(FILE, Selection { hub: Some("second".into()), unit: None }).unwrap(), "a:");
+    assert_eq!(first_point(FILE, Selection { hub: None, unit: Some(3) }).unwrap(), "ot");
+    assert_eq!(first_point("- {name: B, address: 1}", Selection::default()).unwrap(), "b:");
+    assert!(first_point("mqtt: {}", Selection::default()).unwrap_err().contains("no Modbus hub"));
 }
 
 fn imported(text: &str, unit: Option<u8>) -> (Json, Vec<String>) {
-    let Import { description, left_out } = convert(text.as_bytes(), &Choice { hub: None, unit }).unwrap();
+    let Import { description, left_out } = convert(text.as_bytes(), &Selection { hub: None, unit }).unwrap();
     (parse_as_json(&description), left_out)
 }
 

@@ -27,7 +27,7 @@ const MAX_PATTERN_LENGTH: usize = 100;
 
 /// A cache for devices that share their `points:` through a YAML anchor, so that it is parsed and checked only once.
 #[derive(Default)]
-pub struct Shared<'a> {
+pub struct ParseCache<'a> {
     options: HashMap<&'a Node, Arc<PointOptions>>,
     /// The patterns that have been checked: the catalog, the pattern and its options. Catalogs and options are shared
     /// between such devices, so their addresses identify them.
@@ -46,7 +46,7 @@ pub fn read<'a>(
     block: &Reader<'a>,
     catalog: &[Row],
     mut table: OptionsByPoint,
-    shared: &mut Shared<'a>,
+    shared: &mut ParseCache<'a>,
     warnings: &mut Warnings,
 ) -> Result<OptionsByPoint, ConfigError> {
     common_mistakes::expect_block(block, "`points: {relay_1: {name: Porch light}}`")?;
@@ -58,7 +58,7 @@ pub fn read<'a>(
             Entry::Vacant(vacant) => vacant.insert(Arc::new(place.read()?)).clone(),
         };
         if is_pattern(key) && (key.len() > MAX_PATTERN_LENGTH || table.patterns().count() == MAX_PATTERNS) {
-            return Err(place.fault(format!("the limit is {MAX_PATTERNS} patterns of {MAX_PATTERN_LENGTH} characters")));
+            return Err(place.error(format!("the limit is {MAX_PATTERNS} patterns of {MAX_PATTERN_LENGTH} characters")));
         }
         table.insert(key.to_owned(), options.clone());
         entries.push((key, place, options));
@@ -89,7 +89,7 @@ pub fn check_defaults(
         return Err(block
             .child(name)
             .child("when")
-            .fault("a description cannot have rules; give them in the configuration"));
+            .error("a description cannot have rules; give them in the configuration"));
     }
     let device = Device { table, catalog };
     table.defaults().try_for_each(|(name, own)| check_named(name, &block.child(name), own, device, warnings))
@@ -106,11 +106,11 @@ fn check_named(
     let added = if name == ACTED { Some(acted_point()) } else { added_point(catalog, name).map(|(_, point)| point) };
     let added_row = added.map(|point| point.row(Slots::One, ""));
     let found = find_row(catalog, name).or_else(|| find_row(added_row.as_slice(), name));
-    let (row, point) = found.ok_or_else(|| place.fault(unknown_point(catalog, name)))?;
+    let (row, point) = found.ok_or_else(|| place.error(unknown_point(catalog, name)))?;
     let merged = table.merged(&point).unwrap_or_default();
-    place.check(check_options(row, &point, own, &merged))?;
+    place.locate_error(check_options(row, &point, own, &merged))?;
     if let Role::Gate(gate) = Role::new(&merged) {
-        place.check(
+        place.locate_error(
             check_contact(&gate.contact, table, catalog).map_err(|message| ConfigError::at("contact", message)),
         )?;
     }
@@ -155,7 +155,7 @@ fn check_pattern(
 ) -> Result<(), ConfigError> {
     if own.appearance.is_some_and(Appearance::is_cover) {
         let message = "each gate or shutter has its own second point, so give each by its own name";
-        return Err(place.child("as").fault(message));
+        return Err(place.child("as").error(message));
     }
     let mut first_error = None;
     for row in catalog {
@@ -163,7 +163,7 @@ fn check_pattern(
         let Some(slot) = slots.into_iter().find(|slot| matches_pattern(pattern, &row.name(slot))) else { continue };
         let point = row.point(&slot);
         let merged = own.clone().or(Arc::unwrap_or_clone(table.merged(&point).unwrap_or_default()));
-        match place.check(check_options(row, &point, own, &merged)) {
+        match place.locate_error(check_options(row, &point, own, &merged)) {
             Ok(()) => {
                 warn_of_unused(place, &point, own, warnings);
                 return Ok(());
@@ -172,7 +172,7 @@ fn check_pattern(
         }
     }
     Err(first_error.unwrap_or_else(|| {
-        place.fault(format!("no point matches {}; {}", quoted(pattern), list_primary_points(catalog)))
+        place.error(format!("no point matches {}; {}", quoted(pattern), list_primary_points(catalog)))
     }))
 }
 

@@ -3,10 +3,10 @@
 use indexmap::IndexMap;
 use serde_json::Value as Json;
 
-use super::behaviours::{ConfiguredPoint, Points};
+use super::behaviours::{ConfiguredPoint, DevicePoints};
 use super::names::{added_point, unknown_point};
 use crate::behaviour::Behaviours;
-use crate::bridge::{Effect, Rule, command_for};
+use crate::bridge::{Effect, Rule, parse_configured_command};
 use crate::config::yaml::reader::Reader;
 use crate::model::{Action, Command, ConfigError, Kind, Point, Rules, find_row, format_list, quoted, suggest};
 
@@ -14,7 +14,7 @@ use crate::model::{Action, Command, ConfigError, Kind, Point, Rules, find_row, f
 const MAX_RULES_PER_DEVICE: usize = 10_000;
 
 /// The points of all devices, by the device's id.
-pub type Devices<'a> = IndexMap<&'a str, Points<'a>>;
+pub type Devices<'a> = IndexMap<&'a str, DevicePoints<'a>>;
 
 /// The rules that the points of the device `id` trigger. `behaviours` are that device's.
 pub fn read(id: &str, behaviours: &Behaviours, devices: &Devices) -> Result<Vec<Rule>, ConfigError> {
@@ -38,23 +38,23 @@ pub fn read(id: &str, behaviours: &Behaviours, devices: &Devices) -> Result<Vec<
         }
         if rules.len() > MAX_RULES_PER_DEVICE {
             let message = format!("the limit is {MAX_RULES_PER_DEVICE} commands in the `when` of one device");
-            return Err(place.fault(message));
+            return Err(place.error(message));
         }
     }
     Ok(rules)
 }
 
 /// The same as [`added_point`], unless the device has a point of that name itself.
-fn find_added_point(points: &Points, name: &str) -> Option<(String, Point)> {
+fn find_added_point(points: &DevicePoints, name: &str) -> Option<(String, Point)> {
     added_point(points.catalog, name).filter(|_| find_row(points.catalog, name).is_none())
 }
 
 /// Checks that each point `<subject>_alarm` that has rules exists, which needs an `alarm` on its subject.
-fn check_alarms_exist(points: &Points, behaviours: &Behaviours) -> Result<(), ConfigError> {
+fn check_alarms_exist(points: &DevicePoints, behaviours: &Behaviours) -> Result<(), ConfigError> {
     for (name, _) in points.table.named().filter(|(_, own)| own.when.is_some()) {
         let Some((subject, _)) = find_added_point(points, name) else { continue };
         if behaviours.all_alarms().all(|alarm| alarm.point != name) {
-            return Err(points.place(name, "when").fault(format!("`{subject}` has no `alarm`; give it one")));
+            return Err(points.place(name, "when").error(format!("`{subject}` has no `alarm`; give it one")));
         }
     }
     Ok(())
@@ -70,13 +70,13 @@ fn parse_rules(
     let mut rules = Vec::new();
     for (key, commands) in source.options.when.iter().flat_map(|rules| &rules.0) {
         let place = when.child(key);
-        let trigger = parse_trigger(key, source).map_err(|message| place.fault(message))?;
+        let trigger = parse_trigger(key, source).map_err(|message| place.error(message))?;
         if commands.is_empty() {
-            return Err(place.fault("it needs a command, as in `{relay_1: TOGGLE}`"));
+            return Err(place.error("it needs a command, as in `{relay_1: TOGGLE}`"));
         }
         for (target, payload) in commands {
             let rule = parse_rule(&source.point.name, &trigger, target, payload, own_id, devices);
-            rules.push(rule.map_err(|message| place.child(target).fault(message))?);
+            rules.push(rule.map_err(|message| place.child(target).error(message))?);
         }
     }
     Ok(rules)
@@ -119,8 +119,8 @@ fn parse_rule(
     }
     let payload = payload.as_str().map_or_else(|| payload.to_string(), str::to_owned);
     let options = device.table.merged(&point).unwrap_or_default();
-    let command = command_for(&point, &options, &payload)?;
-    let is_off = |word: &&str| command_for(&point, &options, word).is_ok_and(|command| command.is_off);
+    let command = parse_configured_command(&point, &options, &payload)?;
+    let is_off = |word: &&str| parse_configured_command(&point, &options, word).is_ok_and(|command| command.is_off);
     Ok(Rule {
         source: source.to_owned(),
         trigger: trigger.to_owned(),

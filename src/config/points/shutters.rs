@@ -7,7 +7,7 @@ use crate::config::yaml::reader::Reader;
 use crate::model::{ConfigError, Kind, OptionsByPoint, Role, Row, find_row};
 
 /// Checks each shutter's second output, and makes it read-only so that only the shutter can switch it.
-pub fn claim_outputs(block: &Reader, table: &mut OptionsByPoint, catalog: &[Row]) -> Result<(), ConfigError> {
+pub fn reserve_second_outputs(block: &Reader, table: &mut OptionsByPoint, catalog: &[Row]) -> Result<(), ConfigError> {
     let mut shutter_by_output: HashMap<String, String> = HashMap::new();
     // A pattern cannot make a shutter. A name may come twice, from the configuration and from the description.
     let names: Vec<_> = table.named().chain(table.defaults()).map(|(name, _)| name.to_owned()).collect();
@@ -16,11 +16,11 @@ pub fn claim_outputs(block: &Reader, table: &mut OptionsByPoint, catalog: &[Row]
         let Role::Shutter(shutter) = Role::new(&options) else { continue };
         let second = &shutter.second_output;
         let place = block.child(&point.name).child(shutter.wiring.key());
-        check_second_output(&point.name, second, table, catalog).map_err(|message| place.fault(message))?;
+        check_second_output(&point.name, second, table, catalog).map_err(|message| place.error(message))?;
         let previous_owner = shutter_by_output.insert(second.clone(), point.name.clone());
         if let Some(other) = previous_owner.filter(|owner| *owner != point.name) {
             let message = format!("`{second}` runs the shutter `{other}`; give each shutter its own outputs");
-            return Err(place.fault(message));
+            return Err(place.error(message));
         }
         table.entry_mut(second).read_only = Some(true);
     }

@@ -4,7 +4,7 @@ use super::reader::Reader;
 use super::syntax_error::SyntaxError;
 use super::tree::Node;
 use super::{encoding, merge, parser};
-use crate::config::Surroundings;
+use crate::config::Environment;
 use crate::model::{ConfigError, Place};
 
 /// A parsed file. It keeps its text, so that it can find the line of an error.
@@ -42,7 +42,7 @@ impl Document {
 pub fn read_yaml<T>(
     name: &str,
     bytes: &[u8],
-    surroundings: &Surroundings,
+    surroundings: &Environment,
     read: impl FnOnce(Reader) -> Result<T, ConfigError>,
 ) -> Result<T, String> {
     let document = Document::parse(name, bytes).map_err(|error| error.to_string())?;
@@ -55,7 +55,7 @@ pub fn read_literal_yaml<T>(
     bytes: &[u8],
     read: impl FnOnce(Reader) -> Result<T, ConfigError>,
 ) -> Result<T, String> {
-    read_yaml(name, bytes, &Surroundings::none(), |root| read(root.literal()))
+    read_yaml(name, bytes, &Environment::none(), |root| read(root.literal()))
 }
 
 /// Parses a file of Home Assistant's, which may have tags such as `!secret`, and duplicate keys.

@@ -190,7 +190,7 @@ impl RecordStore {
     ///
     /// The ledger is saved whenever the oldest stored row changes, so that a gap before that row is known after a
     /// crash.
-    pub fn perform(&mut self, task: &StoreTask, is_final: bool) -> StoreResult {
+    pub fn run_task(&mut self, task: &StoreTask, is_final: bool) -> StoreResult {
         let has_rows = !task.append.is_empty();
         let mut oldest_row_changes = false;
         if let Ok(segments) = &mut self.segments {
@@ -235,22 +235,22 @@ impl RecordStore {
     pub async fn serve(mut self, bridge: Arc<Bridge>, wake_up: Arc<Notify>, mut stop: oneshot::Receiver<()>) {
         loop {
             let is_final = stop.try_recv() != Err(oneshot::error::TryRecvError::Empty);
-            let Some(task) = bridge.with_journal(|journal| journal.take_chore(is_final, clock::now())) else {
+            let Some(task) = bridge.with_journal(|journal| journal.next_store_task(is_final, clock::now())) else {
                 tokio::select! {
                     () = wake_up.notified() => {}
-                    () = clock::sleep_until(bridge.with_journal(|journal| journal.chore_due())) => {}
+                    () = clock::sleep_until(bridge.with_journal(|journal| journal.next_store_time())) => {}
                     _ = &mut stop => {}
                 }
                 continue;
             };
-            let working = tokio::task::spawn_blocking(move || (self.perform(&task, is_final), task, self));
+            let working = tokio::task::spawn_blocking(move || (self.run_task(&task, is_final), task, self));
             let (result, task, store) = match working.await {
                 Ok(returned) if !is_final => returned,
                 Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
                 _ => return,
             };
             self = store;
-            bridge.with_journal(|journal| journal.finish(&task, result, clock::now()));
+            bridge.with_journal(|journal| journal.handle_store_result(&task, result, clock::now()));
         }
     }
 }

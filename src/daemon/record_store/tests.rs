@@ -24,9 +24,9 @@ impl Process {
     }
 
     fn run_store_tasks(&mut self) {
-        while let Some(task) = self.journal.take_chore(false, self.now) {
-            let result = self.store.perform(&task, false);
-            self.journal.finish(&task, result, self.now);
+        while let Some(task) = self.journal.next_store_task(false, self.now) {
+            let result = self.store.run_task(&task, false);
+            self.journal.handle_store_result(&task, result, self.now);
         }
     }
 
@@ -45,15 +45,15 @@ impl Process {
         let mut rows = Vec::new();
         loop {
             self.run_store_tasks();
-            let Some(row) = self.journal.next_offer() else { return rows };
+            let Some(row) = self.journal.next_outgoing_row() else { return rows };
             let payload: Json = row.payload.parse().unwrap();
             rows.push((row.seq, payload.get("lost").cloned()));
-            self.journal.note_acknowledged(&row.device, row.seq);
+            self.journal.handle_ack(&row.device, row.seq);
         }
     }
 
     fn stop(mut self) {
-        self.store.perform(&self.journal.take_chore(true, self.now).unwrap(), true);
+        self.store.run_task(&self.journal.next_store_task(true, self.now).unwrap(), true);
     }
 }
 
@@ -73,8 +73,8 @@ fn rows_touch_the_disk_only_while_they_wait_and_a_clean_stop_loses_and_repeats_n
     assert!(!folder.path().join("record").exists());
     let mut first = Process::start(folder.path(), 1 << 20);
     assert_eq!((first.add(3).deliver(), segment_files(folder.path()).len()), (without_gaps(1..=3), 0));
-    let offer = first.add(50).journal.next_offer().unwrap();
-    first.journal.note_acknowledged("d", offer.seq);
+    let offer = first.add(50).journal.next_outgoing_row().unwrap();
+    first.journal.handle_ack("d", offer.seq);
     first.stop();
     let mut second = Process::start(folder.path(), 1 << 20);
     assert_eq!((second.add(10).deliver(), segment_files(folder.path()).len()), (without_gaps(5..=63), 0));
@@ -146,5 +146,5 @@ fn a_row_from_before_the_clock_was_set_says_so() {
     let mut journal = Journal::default();
     journal.add(&"d".into(), SystemTime::UNIX_EPOCH, r#""online":true"#.into(), Instant::now());
     let expected = r#"{"time":"1970-01-01T00:00:00.000Z","seq":1,"online":true,"clock_unset":true}"#;
-    assert_eq!(journal.next_offer().unwrap().payload, expected);
+    assert_eq!(journal.next_outgoing_row().unwrap().payload, expected);
 }

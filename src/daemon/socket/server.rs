@@ -175,7 +175,8 @@ mod tests {
         let save = || Request::Settings { device: "tank".into(), task: Box::new(SettingsTask::Save) };
         assert!(matches!(send(Request::Health).await, Err(RequestError::NotRunning)));
 
-        let bridge = Bridge::new(Settings { event_expiry: Duration::ZERO, tag_expiry: Duration::ZERO, watched: false });
+        let bridge =
+            Bridge::new(Settings { event_expiry: Duration::ZERO, tag_expiry: Duration::ZERO, has_status_page: false });
         let (server, mut reload_callers) = Server::new(bridge, OnlineFlag::default());
         server.listen(address());
         tokio::task::yield_now().await;

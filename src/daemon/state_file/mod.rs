@@ -161,7 +161,7 @@ impl StateFile {
                 () = tokio::time::sleep(RETRY_INTERVAL), if self.status == FileStatus::Outdated => {}
                 _ = &mut stop => is_stopping = true,
             }
-            let (devices, receipts) = bridge.take_saved_state();
+            let (devices, receipts) = bridge.snapshot_saved_state();
             if self.status == FileStatus::UpToDate && devices == self.stored {
                 receipts.answer(&Ok(()));
                 continue;

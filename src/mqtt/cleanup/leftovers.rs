@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::Deserialize;
 
 use super::previous_info::{PreviousDevice, PreviousPoint};
-use crate::bridge::{Bridge, FAILURE_EVENT, OWN_ID, RELOAD, SEVERAL_POINTS, SNAPSHOT, Standing};
+use crate::bridge::{BATCH_POINT, Bridge, FAILURE_EVENT, OWN_ID, PointStatus, RELOAD, SNAPSHOT};
 use crate::mqtt::Topics;
 use crate::mqtt::publish::platforms;
 use crate::mqtt::request::{Message, Role};
@@ -53,7 +53,7 @@ impl Leftover {
     }
 
     /// Whether the topic is no longer in use. Returns `None` until the device has said whether it has the point.
-    fn is_obsolete(&self, standing: Standing, topics: &Topics) -> Option<bool> {
+    fn is_obsolete(&self, standing: PointStatus, topics: &Topics) -> Option<bool> {
         if let LeftoverKind::Discovery { has_current_prefix, .. } = self.kind
             && !(has_current_prefix && topics.home_assistant.enabled)
         {
@@ -63,12 +63,12 @@ impl Leftover {
             return Some(false);
         }
         match (standing, &self.kind) {
-            (Standing::Present(point), LeftoverKind::State) => Some(!point.kind.has_state()),
-            (Standing::Present(point), LeftoverKind::Discovery { platform, .. }) => {
+            (PointStatus::Present(point), LeftoverKind::State) => Some(!point.kind.has_state()),
+            (PointStatus::Present(point), LeftoverKind::Discovery { platform, .. }) => {
                 Some(!platforms(&point).contains(&platform.as_str()))
             }
-            (Standing::Gone, _) => Some(true),
-            (Standing::Undecided, _) => None,
+            (PointStatus::Gone, _) => Some(true),
+            (PointStatus::Unknown, _) => None,
         }
     }
 }
@@ -106,7 +106,7 @@ fn announced_topic(payload: &[u8]) -> Option<String> {
 /// Returns the device and the point that a topic under the base topic belongs to.
 fn device_and_point<'a>(topics: &Topics, topic: &'a str) -> Option<(&'a str, &'a str)> {
     if let Some((device, point, _)) = topics.parse_command(topic) {
-        let is_for_whole_device = point == SEVERAL_POINTS || (device, point) == (OWN_ID, RELOAD);
+        let is_for_whole_device = point == BATCH_POINT || (device, point) == (OWN_ID, RELOAD);
         return Some((device, if is_for_whole_device { WHOLE_DEVICE } else { point }));
     }
     let mut levels = topics.levels(topic)?;
@@ -250,7 +250,7 @@ impl Leftovers {
         let mut undecided_points = BTreeMap::new();
         let mut erasures = Vec::new();
         for (topic, leftover) in leftovers {
-            let standing = bridge.standing(device, &leftover.point);
+            let standing = bridge.point_status(device, &leftover.point);
             match leftover.is_obsolete(standing, topics) {
                 Some(true) => erasures.push(leftover.erasure(topic)),
                 Some(false) => {}

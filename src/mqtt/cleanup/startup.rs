@@ -175,7 +175,7 @@ impl Cleanup {
             }
             self.leftovers.add_listed(previous.devices);
         } else {
-            let configured = bridge.descriptions().into_iter().map(|device| device.id.to_string());
+            let configured = bridge.device_infos().into_iter().map(|device| device.id.to_string());
             self.search = Some(Search::without_list(&self.topics, configured, self.has_run_before));
         }
         self.sweep_all(bridge)

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashSet};
 use std::hash::{BuildHasher, RandomState};
 use std::time::Instant;
 
-use crate::bridge::{Order, Payload, ReplyTo, ReturnAddress};
+use crate::bridge::{CommandRequest, Payload, ReplyTo, ReturnAddress};
 use crate::model::quoted;
 use crate::mqtt::Topics;
 use crate::mqtt::client::{Delivery, Subscription};
@@ -98,7 +98,7 @@ impl Inbox {
         topics: &Topics,
         warnings: &mut LogThrottle,
         now: Instant,
-    ) -> Option<Order<'a>> {
+    ) -> Option<CommandRequest<'a>> {
         let (device, point, verb) = topics.parse_command(&message.topic)?;
         if message.size == 0 {
             // An empty message that erases a retained command is not itself a command. MQTT 3.1.1 hides its flag.
@@ -113,8 +113,8 @@ impl Inbox {
         let was_skipped = message.size != message.payload.len();
         let payload = if was_skipped { Payload::too_large(message.size) } else { Payload::parse(&message.payload) };
         let reply = return_address(message, topics, warnings, now).map(ReplyTo::Address);
-        let order = Order::new(device, point, verb, payload);
-        Some(Order { retained: message.retain, lifetime: message.expiry, reply, ..order })
+        let order = CommandRequest::new(device, point, verb, payload);
+        Some(CommandRequest { retained: message.retain, lifetime: message.expiry, reply, ..order })
     }
 }
 
@@ -137,7 +137,7 @@ fn return_address(
         warnings.warn("response topic", now, warning);
         return None;
     }
-    Some(Box::new(ReturnAddress { place: topic.clone(), correlation: correlation.map(<[u8]>::to_vec) }))
+    Some(Box::new(ReturnAddress { topic: topic.clone(), correlation: correlation.map(<[u8]>::to_vec) }))
 }
 
 #[cfg(test)]

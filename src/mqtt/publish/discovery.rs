@@ -2,7 +2,7 @@
 
 use serde_json::{Value as Json, json};
 
-use crate::bridge::{FAILURE_EVENT, OWN_ID, Outline, RELOAD, failure_point};
+use crate::bridge::{DeviceInfo, FAILURE_EVENT, OWN_ID, RELOAD, failure_point};
 use crate::model::{Appearance, Category, Kind, Point};
 use crate::mqtt::Topics;
 use crate::mqtt::request::{Message, Role};
@@ -146,7 +146,7 @@ impl Topics {
     }
 
     /// Returns the `device` object, by which Home Assistant groups a device's entities.
-    fn device_block(&self, device: &Outline) -> Json {
+    fn device_block(&self, device: &DeviceInfo) -> Json {
         without_nulls(json!({
             "identifiers": [format!("{}-{}", self.node, device.id)],
             "name": device.name,
@@ -165,7 +165,7 @@ impl Topics {
     }
 
     /// Returns a point's discovery message for one of its [`platforms`].
-    pub(super) fn announce_point(&self, device: &Outline, point: &Point, platform: &str) -> Message {
+    pub(super) fn announce_point(&self, device: &DeviceInfo, point: &Point, platform: &str) -> Message {
         let state_topic = self.point(&device.id, &point.name);
         if platform == "tag" {
             let config = json!({
@@ -223,13 +223,13 @@ impl Topics {
     /// Home Assistant would interpret `stopped` by the last position that it had, however old. A template sees only its
     /// own topic, so the meaning is fixed in the discovery message.
     /// At position 0 the bridge publishes `closed` instead.
-    fn shutter_keys(&self, device: &Outline, shutter: &Point) -> Json {
+    fn shutter_keys(&self, device: &DeviceInfo, shutter: &Point) -> Json {
         let stopped_as = |state| format!("{{{{ '{state}' if value == 'stopped' else value }}}}");
         let position = format!("{}_position", shutter.name);
         if device.points.iter().all(|point| point.name != position) {
             return json!({"value_template": stopped_as("open")});
         }
-        let is_position_unknown = device.lost_shutters.contains(&shutter.name);
+        let is_position_unknown = device.shutters_without_position.contains(&shutter.name);
         json!({
             "value_template": stopped_as(if is_position_unknown { "None" } else { "open" }),
             // A new encoding makes Home Assistant subscribe again, and read the retained state with the new template.
@@ -292,7 +292,7 @@ impl Topics {
     }
 
     /// Announces the sensor that counts a device's errors.
-    pub(super) fn announce_errors(&self, device: &Outline) -> Message {
+    pub(super) fn announce_errors(&self, device: &DeviceInfo) -> Message {
         let keys = json!({
             "name": format!("{} errors", device.name),
             "state_class": "total_increasing",

@@ -9,7 +9,7 @@ use serde::Serialize;
 use serde_json::value::RawValue;
 
 use super::point_lists::PointLists;
-use crate::bridge::Outline;
+use crate::bridge::DeviceInfo;
 use crate::model::Identity;
 use crate::mqtt::Topics;
 use crate::mqtt::request::{Message, Role};
@@ -58,7 +58,7 @@ fn serialize_points<S: serde::Serializer>(points: &Option<Arc<RawValue>>, serial
 }
 
 fn build_message(
-    descriptions: &[Arc<Outline>],
+    descriptions: &[Arc<DeviceInfo>],
     lists: &mut PointLists,
     topics: &Topics,
     omitted: Option<Omitted>,
@@ -66,7 +66,7 @@ fn build_message(
     let listed = if omitted == Some(Omitted::Devices) { &[] } else { descriptions };
     let devices = listed.iter().map(|device| {
         let points = omitted.is_none().then(|| lists.update(device));
-        let Outline { family, name, identity, has_snapshot, .. } = &**device;
+        let DeviceInfo { family, name, identity, has_snapshot, .. } = &**device;
         (&*device.id, Device { family, name, identity, json: *has_snapshot, points })
     });
     let discovery_prefix = &topics.home_assistant.discovery_prefix;
@@ -120,7 +120,7 @@ impl Info {
     /// Returns the fullest form of the info that fits into `max_bytes`, unless the broker has that already.
     pub fn next_message(
         &mut self,
-        descriptions: &[Arc<Outline>],
+        descriptions: &[Arc<DeviceInfo>],
         topics: &Topics,
         max_bytes: usize,
     ) -> Option<Message> {
@@ -167,7 +167,7 @@ mod tests {
         let topics = Topics::new("b", HomeAssistant::default());
         let mut info = Info::default();
         let points = (0..50).map(|number| Arc::new(Point::new(format!("p{number}"), "P", Kind::Sensor))).collect();
-        let devices = [Arc::new(Outline { id: "d".into(), points, ..Outline::default() })];
+        let devices = [Arc::new(DeviceInfo { id: "d".into(), points, ..DeviceInfo::default() })];
         let publish = |info: &mut Info, limit| {
             let message = info.next_message(&devices, &topics, limit)?;
             let json: Json = serde_json::from_slice(&message.payload).unwrap();

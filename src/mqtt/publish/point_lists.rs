@@ -8,16 +8,16 @@ use std::sync::Arc;
 use indexmap::IndexMap;
 use serde_json::value::{RawValue, to_raw_value};
 
-use crate::bridge::Outline;
+use crate::bridge::DeviceInfo;
 use crate::model::PointSummary;
 
 /// By device id, the outline that a list was made from, and that list.
 #[derive(Default)]
-pub struct PointLists(HashMap<Arc<str>, (Arc<Outline>, Arc<RawValue>)>);
+pub struct PointLists(HashMap<Arc<str>, (Arc<DeviceInfo>, Arc<RawValue>)>);
 
 impl PointLists {
     /// Returns the device's list, and serialises it first if its points have changed.
-    pub fn update(&mut self, device: &Arc<Outline>) -> Arc<RawValue> {
+    pub fn update(&mut self, device: &Arc<DeviceInfo>) -> Arc<RawValue> {
         let list = match self.0.get(&device.id) {
             Some((cached, list)) if Arc::ptr_eq(cached, device) || cached.points == device.points => list.clone(),
             _ => self.serialize(device),
@@ -31,7 +31,7 @@ impl PointLists {
     }
 
     /// Serialises a device's points. Devices of one model have equal lists, which then share one copy.
-    fn serialize(&self, device: &Outline) -> Arc<RawValue> {
+    fn serialize(&self, device: &DeviceInfo) -> Arc<RawValue> {
         let points: IndexMap<_, _> =
             device.points.iter().map(|point| (&point.name, PointSummary::new(point))).collect();
         let json = to_raw_value(&points).unwrap_or_default();
@@ -49,7 +49,7 @@ mod tests {
     fn equal_lists_are_kept_once_and_a_list_follows_its_device() {
         let device = |id: &str, point: &str| {
             let points = vec![Arc::new(Point::new(point, "P", Kind::Sensor))];
-            Arc::new(Outline { id: id.into(), points, ..Outline::default() })
+            Arc::new(DeviceInfo { id: id.into(), points, ..DeviceInfo::default() })
         };
         let mut lists = PointLists::default();
         let [first, second, changed] =

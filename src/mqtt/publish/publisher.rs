@@ -10,7 +10,7 @@ use indexmap::IndexSet;
 
 use super::discovery::platforms;
 use super::info::Info;
-use crate::bridge::{Bridge, Change, OWN_ID, Outline, SNAPSHOT, failure_point, timestamp};
+use crate::bridge::{Bridge, Change, DeviceInfo, OWN_ID, SNAPSHOT, failure_point, timestamp};
 use crate::model::{Event, Kind, Point};
 use crate::mqtt::Topics;
 use crate::mqtt::request::{Message, Role};
@@ -32,7 +32,7 @@ enum Queued {
     Message(Message),
     /// A discovery message that is built when its turn comes. Building all of a large device's would delay timers.
     Discovery {
-        device: Arc<Outline>,
+        device: Arc<DeviceInfo>,
         point: Arc<Point>,
         platform: &'static str,
     },
@@ -58,7 +58,7 @@ pub struct Publisher {
     /// The messages that go out before the next change is taken from the bridge.
     outbox: VecDeque<Queued>,
     /// Each device as it was last published.
-    announced: BTreeMap<Arc<str>, Arc<Outline>>,
+    announced: BTreeMap<Arc<str>, Arc<DeviceInfo>>,
     /// The devices still to be replayed, the last one first.
     /// A few at a time keeps memory flat and live changes flowing.
     to_replay: IndexSet<Arc<str>>,
@@ -146,7 +146,7 @@ impl Publisher {
     }
 
     fn replay_states(&mut self) {
-        let current = self.bridge.descriptions().into_iter().rev().map(|description| description.id.clone());
+        let current = self.bridge.device_infos().into_iter().rev().map(|description| description.id.clone());
         self.to_replay.extend(current);
         // If an announced device has been removed meanwhile, its replay erases it.
         self.to_replay.extend(self.announced.keys().cloned());
@@ -184,7 +184,7 @@ impl Publisher {
 
     /// Queues `bridge/info` in a form that fits into `max_packet_bytes`, unless the broker has that already.
     pub fn publish_info(&mut self, max_packet_bytes: usize) {
-        let info = self.info.next_message(&self.bridge.descriptions(), &self.topics, max_packet_bytes);
+        let info = self.info.next_message(&self.bridge.device_infos(), &self.topics, max_packet_bytes);
         self.queue(info);
     }
 
@@ -250,11 +250,11 @@ impl Publisher {
                 Message::new(Role::Transient(Box::new(change)), topic, json)
             }
             Change::Result { ref device, ref point, ref json, ref to, .. } => {
-                let topic = to.as_ref().map_or_else(|| self.topics.result(device, point), |to| to.place.clone());
+                let topic = to.as_ref().map_or_else(|| self.topics.result(device, point), |to| to.topic.clone());
                 let json = json.clone();
                 Message::new(Role::Transient(Box::new(change)), topic, json)
             }
-            Change::Described(description) => return self.handle_description(&description, now),
+            Change::DeviceInfo(description) => return self.handle_description(&description, now),
             Change::Removed(device) => return self.handle_removal(&device, now),
             Change::Replayed(_) => {
                 self.replays_in_queue = self.replays_in_queue.saturating_sub(1);
@@ -290,7 +290,7 @@ impl Publisher {
     }
 
     /// Erases what a device no longer has, and announces what is new or has changed.
-    fn handle_description(&mut self, new: &Arc<Outline>, now: Instant) {
+    fn handle_description(&mut self, new: &Arc<DeviceInfo>, now: Instant) {
         let is_discovery_pending = self.pending_discovery.remove(&new.id);
         let old = self.announced.insert(new.id.clone(), new.clone()).unwrap_or_default();
         let new_points = points_by_name(new);
@@ -311,7 +311,7 @@ impl Publisher {
     }
 
     /// Queues the discovery that differs between the `old` and the `new` device, or all of it if `is_forced`.
-    fn queue_discovery(&mut self, old: &Outline, new: &Arc<Outline>, is_forced: bool) {
+    fn queue_discovery(&mut self, old: &DeviceInfo, new: &Arc<DeviceInfo>, is_forced: bool) {
         if is_forced || old.name != new.name {
             self.queue([self.topics.announce_errors(new)]);
         }
@@ -330,7 +330,7 @@ impl Publisher {
         }
     }
 
-    fn queue_point_discovery(&mut self, device: &Arc<Outline>, point: &Arc<Point>) {
+    fn queue_point_discovery(&mut self, device: &Arc<DeviceInfo>, point: &Arc<Point>) {
         for platform in platforms(point) {
             self.outbox.push_back(Queued::Discovery { device: device.clone(), point: point.clone(), platform });
         }
@@ -355,7 +355,7 @@ impl Publisher {
 }
 
 /// Whether two forms of a device agree in what every one of its discovery messages says about it.
-fn has_same_device_block(old: &Outline, new: &Outline) -> bool {
+fn has_same_device_block(old: &DeviceInfo, new: &DeviceInfo) -> bool {
     old.name == new.name
         && old.area == new.area
         && old.identity == new.identity
@@ -363,7 +363,7 @@ fn has_same_device_block(old: &Outline, new: &Outline) -> bool {
         && old.family == new.family
 }
 
-fn points_by_name(device: &Outline) -> HashMap<&str, &Arc<Point>> {
+fn points_by_name(device: &DeviceInfo) -> HashMap<&str, &Arc<Point>> {
     device.points.iter().map(|point| (&*point.name, point)).collect()
 }
 
@@ -378,12 +378,12 @@ fn event_json(event: &Event, time: SystemTime) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::bridge::{Lines, Order, Payload, Settings, Verb};
+    use crate::bridge::{CommandRequest, Lines, Payload, Settings, Verb};
     use crate::mqtt::HomeAssistant;
 
     fn bridge() -> Arc<Bridge> {
         let expiry = Duration::from_secs(60);
-        Bridge::new(Settings { event_expiry: expiry, tag_expiry: expiry, watched: false })
+        Bridge::new(Settings { event_expiry: expiry, tag_expiry: expiry, has_status_page: false })
     }
 
     async fn configure(lines: &mut Lines, devices: &str) {
@@ -404,7 +404,7 @@ mod tests {
     /// Submits a command that fails at once, which puts a result into the bridge's queue.
     fn submit_failing_command(bridge: &Bridge, device: &str) {
         let payload = Payload::parse(b"");
-        bridge.submit(Order::new(device, "x", Verb::Get, payload));
+        bridge.submit(CommandRequest::new(device, "x", Verb::Get, payload));
     }
 
     #[tokio::test(start_paused = true)]

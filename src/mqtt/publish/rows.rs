@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use crate::bridge::Bridge;
-use crate::bridge::record::{Journal, Offer, RECORD};
+use crate::bridge::record::{Journal, OutgoingRow, RECORD};
 use crate::mqtt::Topics;
 use crate::mqtt::request::{Message, Role};
 use crate::util::Backoff;
@@ -37,8 +37,8 @@ impl Rows {
         }
         let window = self.window.min(max_in_flight / 2).max(1);
         let next_if_room =
-            |journal: &mut Journal| if journal.in_flight() < window { journal.next_offer() } else { None };
-        let Offer { device, seq, payload } = self.bridge.with_journal(next_if_room)?;
+            |journal: &mut Journal| if journal.in_flight() < window { journal.next_outgoing_row() } else { None };
+        let OutgoingRow { device, seq, payload } = self.bridge.with_journal(next_if_room)?;
         let topic = self.topics.point(&device, RECORD);
         Some(Message::new(Role::Row(device, seq), topic, payload))
     }
@@ -49,7 +49,7 @@ impl Rows {
     }
 
     pub fn record_accepted(&mut self, device: &str, seq: u64) {
-        self.bridge.with_journal(|journal| journal.note_acknowledged(device, seq));
+        self.bridge.with_journal(|journal| journal.handle_ack(device, seq));
         self.window = (self.window + 1).min(MAX_IN_FLIGHT);
         if self.retry_at.is_none() {
             self.backoff.reset();

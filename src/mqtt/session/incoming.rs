@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use super::connection::{Connection, handle_presence_event};
 use super::{Action, Shared};
-use crate::bridge::{Order, Verb};
+use crate::bridge::{CommandRequest, Verb};
 use crate::mqtt::client::Delivery;
 use crate::mqtt::commands::MAX_TOPIC_BYTES;
 use crate::mqtt::self_check::{DiscoveryOwner, EchoCheck};
@@ -20,7 +20,7 @@ impl Connection {
         message: &'a Delivery,
         names_device: bool,
         now: Instant,
-    ) -> Option<Order<'a>> {
+    ) -> Option<CommandRequest<'a>> {
         if let Some(id) = message.id {
             self.pending_acknowledgements.push(id);
             if self.redeliveries.is_repeat(id, message) {

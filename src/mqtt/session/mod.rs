@@ -17,7 +17,7 @@ use super::request::Message;
 use super::self_check::{OnlineFlag, OtherBridges};
 use super::send::Sender;
 use super::{Settings, Topics, hourly_warnings};
-use crate::bridge::Order;
+use crate::bridge::CommandRequest;
 use crate::util::LogThrottle;
 pub use action::Action;
 use connection::{Connection, Phase};
@@ -129,7 +129,7 @@ impl Session {
         packet: &'a Incoming,
         names_device: bool,
         now: Instant,
-    ) -> Result<Option<Order<'a>>, ConnectionError> {
+    ) -> Result<Option<CommandRequest<'a>>, ConnectionError> {
         let Some(connection) = &mut self.connection else { return Ok(None) };
         let shared = &mut self.shared;
         match packet {

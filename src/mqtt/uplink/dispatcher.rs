@@ -5,7 +5,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use crate::bridge::{Bridge, Order};
+use crate::bridge::{Bridge, CommandRequest};
 use crate::mqtt::cleanup::Leftovers;
 use crate::mqtt::client::{ConnectionError, Incoming, Limits, Outgoing, Protocol};
 use crate::mqtt::publish::{Publisher, Rows};
@@ -80,7 +80,7 @@ impl Dispatcher {
         let order = self.session.handle_packet(packet, self.names_device(packet), now)?;
         self.run_actions(now);
         let Some(order) = order else { return Ok(false) };
-        self.bridge.submit(Order { age, ..order });
+        self.bridge.submit(CommandRequest { age, ..order });
         Ok(true)
     }
 
@@ -180,6 +180,6 @@ impl Dispatcher {
     pub fn drop_unsent(&mut self, reason: &str) {
         self.session.drop_unsent(reason);
         self.bridge.set_connected(false);
-        self.bridge.drop_waiting(reason);
+        self.bridge.drop_held(reason);
     }
 }

@@ -85,7 +85,7 @@ impl Uplink {
         loop {
             let attempt = async {
                 sleep(delay).await;
-                self.bridge.expire_waiting();
+                self.bridge.expire_held();
                 self.dialer.connect().await
             };
             let attempt = tokio::select! {

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Instant;
 
 use super::*;
-use crate::bridge::{self, Order, Payload, Verb};
+use crate::bridge::{self, CommandRequest, Payload, Verb};
 use crate::model::Outage;
 use crate::mqtt::HomeAssistant;
 use crate::mqtt::client::{Delivery, Incoming, Limits, Outgoing, Protocol};
@@ -34,7 +34,7 @@ impl Bench {
     fn with_settings(settings: &Settings, retained: &[(&str, &str)]) -> Self {
         let now = now();
         let expiry = Duration::from_secs(60);
-        let bridge = Bridge::new(bridge::Settings { event_expiry: expiry, tag_expiry: expiry, watched: false });
+        let bridge = Bridge::new(bridge::Settings { event_expiry: expiry, tag_expiry: expiry, has_status_page: false });
         let session = Session::new(settings, Topics::new("b", HomeAssistant::default()), OnlineFlag::default(), now);
         let mut dispatcher = Dispatcher::new(session, bridge.clone());
         dispatcher.handle_connected(Protocol::V5, Limits::NONE, now);
@@ -329,7 +329,7 @@ fn under_a_quota_every_result_arrives_once_and_in_order_and_few_are_refused() {
     });
     let devices: Vec<_> = (0..100).map(|number| format!("d{number}")).collect();
     for id in &devices {
-        bench.bridge.submit(Order::new(id, "p", Verb::Get, Payload::parse(b"")));
+        bench.bridge.submit(CommandRequest::new(id, "p", Verb::Get, Payload::parse(b"")));
     }
     let results: Vec<_> = devices.iter().map(|id| format!("b/{id}/p/result")).collect();
     assert_eq!(bench.run(30).topics(|topic, _| topic.ends_with("/result")), results);

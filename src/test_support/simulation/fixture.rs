@@ -11,7 +11,7 @@ use super::site::{FOLDER, Site};
 use super::storage::MockStateFile;
 use super::wire::{self, Wire};
 use super::{HOUR, new_bridge};
-use crate::bridge::{Bridge, Change, Lines, Order, Payload, Verb};
+use crate::bridge::{Bridge, Change, CommandRequest, Lines, Payload, Verb};
 use crate::test_support::config;
 
 /// A kind of module, with what it takes to simulate and to configure one.
@@ -184,7 +184,12 @@ impl Fixture {
 
     /// Commands the output of the device with that id, and returns `ok` or the error's code.
     pub async fn set(&mut self, id: &str, payload: &str) -> String {
-        self.bridge.submit(Order::new(id, self.modules[0].output, Verb::Set, Payload::parse(payload.as_bytes())));
+        self.bridge.submit(CommandRequest::new(
+            id,
+            self.modules[0].output,
+            Verb::Set,
+            Payload::parse(payload.as_bytes()),
+        ));
         let deadline = Instant::now() + Duration::from_secs(60);
         while self.results.is_empty() && Instant::now() < deadline {
             self.run_for(0.01).await;

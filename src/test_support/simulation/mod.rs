@@ -82,7 +82,11 @@ struct Simulation {
 }
 
 fn new_bridge() -> Arc<Bridge> {
-    Bridge::new(Settings { event_expiry: Duration::from_secs(60), tag_expiry: Duration::from_secs(5), watched: false })
+    Bridge::new(Settings {
+        event_expiry: Duration::from_secs(60),
+        tag_expiry: Duration::from_secs(5),
+        has_status_page: false,
+    })
 }
 
 /// Returns a runtime whose clock jumps to the next timer whenever all tasks are waiting.

@@ -37,7 +37,7 @@ impl MockStateFile {
         tokio::spawn(async move {
             loop {
                 bridge.saved_state_changed().await;
-                let (devices, receipts) = bridge.take_saved_state();
+                let (devices, receipts) = bridge.snapshot_saved_state();
                 let write_time = Duration::from_millis(pick(&mut random, &WRITE_MILLIS));
                 tokio::time::sleep(write_time).await;
                 *content.lock().unwrap() = devices;
@@ -62,18 +62,18 @@ impl RecordStoreTask {
         let task = tokio::spawn(async move {
             let mut is_final = false;
             loop {
-                while let Some(task) = bridge.with_journal(|journal| journal.take_chore(is_final, clock::now())) {
-                    let result = store.perform(&task, is_final);
+                while let Some(task) = bridge.with_journal(|journal| journal.next_store_task(is_final, clock::now())) {
+                    let result = store.run_task(&task, is_final);
                     if is_final {
                         return;
                     }
-                    bridge.with_journal(|journal| journal.finish(&task, result, clock::now()));
+                    bridge.with_journal(|journal| journal.handle_store_result(&task, result, clock::now()));
                 }
                 tokio::select! {
                     biased;
                     _ = &mut stopped => is_final = true,
                     () = wake_up.notified() => {}
-                    () = clock::sleep_until(bridge.with_journal(|journal| journal.chore_due())) => {}
+                    () = clock::sleep_until(bridge.with_journal(|journal| journal.next_store_time())) => {}
                 }
             }
         });

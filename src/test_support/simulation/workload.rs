@@ -2,7 +2,7 @@
 
 use super::Simulation;
 use super::site::{Write, pick};
-use crate::bridge::{Order, Payload, Verb};
+use crate::bridge::{CommandRequest, Payload, Verb};
 
 impl Simulation {
     /// Does one random thing that could happen on any day.
@@ -68,7 +68,7 @@ impl Simulation {
     /// Hands a command straight to the bridge. `device` is the original id of the device.
     pub(super) fn submit(&self, device: &str, point: &str, payload: &str) {
         let id = self.site.current_id(device);
-        self.bridge.submit(Order::new(&id, point, Verb::Set, Payload::parse(payload.as_bytes())));
+        self.bridge.submit(CommandRequest::new(&id, point, Verb::Set, Payload::parse(payload.as_bytes())));
     }
 
     pub(super) fn read_tag(&mut self) {

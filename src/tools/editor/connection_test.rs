@@ -95,7 +95,7 @@ fn describe_running_device(device: &DeviceView) -> EditReply {
     let state = if device.online {
         "It answers".into()
     } else {
-        format!("It is offline: {}", device.outage.as_deref().unwrap_or("no answer yet"))
+        format!("It is offline: {}", device.offline_reason.as_deref().unwrap_or("no answer yet"))
     };
     let report = format!("{state}. That is with its saved settings, since it has the port; save to try others.");
     EditReply::Tested { has_answered: device.online, report }
@@ -110,7 +110,7 @@ pub async fn run(bridge: &Bridge, mut device: DeviceSettings) -> EditReply {
     device.station.setup.is_passive = true;
     let mut neighbours = bridge.devices();
     neighbours.retain(|other| is_same_connection(&other.line.settings, &device.line));
-    if let Some(itself) = neighbours.iter().find(|other| other.description.id == device.station.id) {
+    if let Some(itself) = neighbours.iter().find(|other| other.info.id == device.station.id) {
         return describe_running_device(itself);
     }
     let running_line = neighbours.into_iter().next().map(|neighbour| neighbour.line);

@@ -17,8 +17,8 @@ use serde_json::{Value as Json, json};
 use tokio::sync::{Mutex, Semaphore, oneshot};
 
 use super::scan;
-use crate::bridge::{Bridge, DeviceSettings, OWN_ID, Order, Payload, RELOAD, ReplyTo, Verb};
-use crate::config::{self, DataPaths, Entries, PageFile};
+use crate::bridge::{Bridge, CommandRequest, DeviceSettings, OWN_ID, Payload, RELOAD, ReplyTo, Verb};
+use crate::config::{self, DataPaths, PageDevices, PageFile};
 use crate::daemon::durable::replace_privately;
 use crate::model::quoted;
 use crate::util::run_parsing;
@@ -33,14 +33,14 @@ type Keys = serde_json::Map<String, Json>;
 
 /// What an undo needs to know of the last change.
 struct LastChange {
-    devices_before: Entries,
+    devices_before: PageDevices,
     /// The change can be undone only while the devices still have this revision.
     revision_after: String,
 }
 
 /// The page's devices as an edit would leave them.
 struct Draft {
-    devices: Entries,
+    devices: PageDevices,
     /// The id of the device that is saved, whose errors and warnings are shown in the form. It is empty for a removal
     /// and for an undo.
     saved_id: String,
@@ -78,14 +78,14 @@ impl Editor {
         }
     }
 
-    fn read_devices(&self) -> Result<Entries, EditError> {
+    fn read_devices(&self) -> Result<PageDevices, EditError> {
         let bytes = self.file.read().map_err(EditError::Failure)?;
         self.file.entries(&bytes).map_err(|error| EditError::Failure(error.to_string()))
     }
 
-    fn write_devices(&self, devices: &Entries) -> Result<(), EditError> {
+    fn write_devices(&self, devices: &PageDevices) -> Result<(), EditError> {
         let text = self.file.print(devices);
-        if text.len() as u64 > config::LARGEST_FILE {
+        if text.len() as u64 > config::MAX_FILE_SIZE {
             let message = "the page's devices would be over the limit of 2 MiB, so nothing has changed";
             return Err(EditError::Failure(message.into()));
         }
@@ -102,7 +102,7 @@ impl Editor {
     }
 
     /// Checks that a device is still as the user has seen it. A device that does not exist has no revision.
-    fn check_revision(&self, id: &str, devices: &Entries, seen: Option<&str>) -> Result<(), EditError> {
+    fn check_revision(&self, id: &str, devices: &PageDevices, seen: Option<&str>) -> Result<(), EditError> {
         let current = devices.get(id).map(|keys| self.revision(keys));
         if current.as_deref() == seen {
             Ok(())
@@ -171,20 +171,26 @@ impl Editor {
         Ok(NextStep::Reload { warnings })
     }
 
-    fn device_to_test(&self, current: &Entries, id: &str, keys: Keys) -> Result<DeviceSettings, EditError> {
+    fn device_to_test(&self, current: &PageDevices, id: &str, keys: Keys) -> Result<DeviceSettings, EditError> {
         let devices = with_device(current, id, keys)?;
         let config = check_draft(&self.data, &self.file, &devices, current, id)?;
         let device = config.devices.into_iter().find(|device| *device.station.id == *id);
         device.ok_or_else(|| invalid_id("the device has no keys"))
     }
 
-    fn draft_save(&self, current: &Entries, id: String, keys: Keys, seen: Option<&str>) -> Result<Draft, EditError> {
+    fn draft_save(
+        &self,
+        current: &PageDevices,
+        id: String,
+        keys: Keys,
+        seen: Option<&str>,
+    ) -> Result<Draft, EditError> {
         self.check_revision(&id, current, seen)?;
         let summary = format!("`{id}` is {}", if current.contains_key(&id) { "changed" } else { "added" });
         Ok(Draft { devices: with_device(current, &id, keys)?, saved_id: id, summary })
     }
 
-    fn draft_removal(&self, current: &Entries, id: &str, seen: Option<&str>) -> Result<Draft, EditError> {
+    fn draft_removal(&self, current: &PageDevices, id: &str, seen: Option<&str>) -> Result<Draft, EditError> {
         self.check_revision(id, current, seen)?;
         if !current.contains_key(id) {
             return Err(invalid_id("the page has not added this device, so it cannot remove it"));
@@ -194,7 +200,12 @@ impl Editor {
         Ok(Draft { devices, saved_id: String::new(), summary: format!("`{id}` is removed") })
     }
 
-    fn draft_undo(&self, current: &Entries, last: Option<&LastChange>, seen: Option<&str>) -> Result<Draft, EditError> {
+    fn draft_undo(
+        &self,
+        current: &PageDevices,
+        last: Option<&LastChange>,
+        seen: Option<&str>,
+    ) -> Result<Draft, EditError> {
         let revision = self.revision(current);
         match last {
             Some(last) if last.revision_after == revision && seen == Some(&revision) => Ok(Draft {
@@ -214,8 +225,8 @@ impl Editor {
 
     async fn reload(&self) -> Result<(), EditError> {
         let (reply, result) = oneshot::channel();
-        let request = Order::new(OWN_ID, RELOAD, Verb::Set, Payload::parse(b"PRESS"));
-        self.bridge.submit(Order { reply: Some(ReplyTo::Caller(reply)), ..request });
+        let request = CommandRequest::new(OWN_ID, RELOAD, Verb::Set, Payload::parse(b"PRESS"));
+        self.bridge.submit(CommandRequest { reply: Some(ReplyTo::Page(reply)), ..request });
         let result = result.await.unwrap_or_default();
         if result["ok"] == true {
             return Ok(());

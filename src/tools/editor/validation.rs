@@ -5,7 +5,7 @@ use std::path::Path;
 use serde_json::Value as Json;
 
 use super::{Keys, secrets};
-use crate::config::{Config, DataPaths, Entries, PageFile};
+use crate::config::{Config, DataPaths, PageDevices, PageFile};
 use crate::line::Port;
 use crate::model::{ConfigError, is_valid_name};
 use crate::tools::scan;
@@ -44,7 +44,7 @@ fn has_merge_key(json: &Json) -> bool {
 }
 
 /// Returns the devices with one added or replaced, whose stored secrets are put back into its keys.
-pub fn with_device(devices: &Entries, id: &str, keys: Keys) -> Result<Entries, EditError> {
+pub fn with_device(devices: &PageDevices, id: &str, keys: Keys) -> Result<PageDevices, EditError> {
     let keys = Json::from(secrets::restore(keys, devices.get(id))?);
     if !is_valid_name(id) {
         return Err(invalid_id("an id is made of A-Z a-z 0-9 _ -; put any other text in `name`"));
@@ -62,8 +62,8 @@ pub fn with_device(devices: &Entries, id: &str, keys: Keys) -> Result<Entries, E
 pub fn check_draft(
     data: &DataPaths,
     file: &PageFile,
-    draft: &Entries,
-    current: &Entries,
+    draft: &PageDevices,
+    current: &PageDevices,
     id: &str,
 ) -> Result<Config, EditError> {
     let text = file.print(draft);

@@ -7,7 +7,7 @@ use crate::model::{Point, PointOptions, find_row};
 /// Lists the entities that would be removed, or would come back as another kind of entity, by their names for the user.
 pub fn entities(bridge: &Bridge, new_config: &Config) -> Vec<String> {
     let mut names = Vec::new();
-    for device in bridge.descriptions() {
+    for device in bridge.device_infos() {
         let old = bridge.settings_of(&device.id);
         let new = new_config.devices.iter().find(|new| new.station.id == device.id);
         let (Some(old), Some(new)) = (old, new) else {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::Device;
 use crate::bridge::queue::change::Change;
-use crate::bridge::queue::changes::Changes;
+use crate::bridge::queue::changes::ChangeQueue;
 use crate::bridge::site::store::EntryId;
 use crate::bridge::state::slot::Slot;
 use crate::bridge::state::snapshot::Snapshot;
@@ -25,21 +25,21 @@ impl Device {
         self.availability == Availability::Online
     }
 
-    pub fn takes_commands(&self) -> bool {
+    pub fn accepts_commands(&self) -> bool {
         self.availability != Availability::Offline
     }
 
     /// Makes `key` the device's station. If the device is online and its hardware is the same, it stays online for now,
     /// and the previous station's updates are accepted until that station has stopped.
-    pub fn replace_station(&mut self, entry: EntryId, line: Arc<Line>, key: Key, changes: &mut Changes) {
+    pub fn replace_station(&mut self, entry: EntryId, line: Arc<Line>, key: Key, changes: &mut ChangeQueue) {
         if self.is_online() && entry == self.entry {
-            self.leaving_key.get_or_insert(self.key);
+            self.previous_key.get_or_insert(self.key);
         } else {
             self.go_offline(changes);
         }
         self.entry = entry;
         self.key = key;
-        changes.shares.assign(self.id(), line.brake.clone());
+        changes.backpressure.assign(self.id(), line.brake.clone());
         self.line = line;
     }
 
@@ -47,34 +47,34 @@ impl Device {
     ///
     /// The new station's first reading ends the hand-over: the previous station's readings are dropped, and its
     /// further updates are ignored.
-    pub fn admits(&mut self, key: Key, update: &Update, changes: &mut Changes) -> bool {
+    pub fn accept_update(&mut self, key: Key, update: &Update, changes: &mut ChangeQueue) -> bool {
         if key != self.key {
             let is_startup_update = matches!(update, Update::Points(_) | Update::PartialPoints(_) | Update::Online);
-            return self.leaving_key == Some(key) && !is_startup_update;
+            return self.previous_key == Some(key) && !is_startup_update;
         }
-        if self.leaving_key.is_some() && matches!(update, Update::Value(..) | Update::Online) {
+        if self.previous_key.is_some() && matches!(update, Update::Value(..) | Update::Online) {
             self.go_offline(changes);
         }
         true
     }
 
-    pub(super) fn handle_online(&mut self, changes: &mut Changes) {
+    pub(super) fn handle_online(&mut self, changes: &mut ChangeQueue) {
         let id = self.id().clone();
         tracing::info!(device = &*id, "online");
         self.availability = Availability::Online;
-        self.outage = None;
+        self.offline_reason = None;
         for name in &self.missing_sensors {
             let Some(slot) = self.slots.get_mut(name.as_str()) else { continue };
             slot.default_to_unknown();
             slot.publish_if_unpublished(&id, changes);
         }
         if let Some(recording) = &mut self.recording {
-            recording.note_online(true, &mut changes.journal);
+            recording.record_online(true, &mut changes.journal);
         }
         changes.push(Change::Availability(id, true));
     }
 
-    pub(super) fn handle_offline(&mut self, reason: String, changes: &mut Changes) {
+    pub(super) fn handle_offline(&mut self, reason: String, changes: &mut ChangeQueue) {
         let id = self.id().clone();
         tracing::warn!(device = &*id, "offline: {reason}");
         self.go_offline(changes);
@@ -84,16 +84,16 @@ impl Device {
             slot.publish_if_unpublished(&id, changes);
         }
         self.record_outage(changes);
-        self.outage = Some(reason.clone());
+        self.offline_reason = Some(reason.clone());
         self.count_error(reason, changes);
     }
 
     /// Marks the device as offline and clears its readings, so that none is published again as if it were fresh. The
     /// broker keeps the last states.
-    pub fn go_offline(&mut self, changes: &mut Changes) {
+    pub fn go_offline(&mut self, changes: &mut ChangeQueue) {
         let was_online = self.is_online();
         self.availability = Availability::Offline;
-        self.leaving_key = None;
+        self.previous_key = None;
         self.slots.values_mut().for_each(Slot::clear);
         self.snapshot = Snapshot::default();
         if was_online {

@@ -5,44 +5,44 @@ use std::time::{Duration, SystemTime};
 use super::Device;
 use crate::bridge::command::failures;
 use crate::bridge::queue::change::Change;
-use crate::bridge::queue::changes::Changes;
+use crate::bridge::queue::changes::ChangeQueue;
 use crate::bridge::{Settings, acts};
 use crate::model::{AutoCommand, ErrorCode, Event, Kind, find_row};
 use crate::util::clock;
 
 impl Device {
     /// Handles an event that the device itself has sent.
-    pub(super) fn handle_event(&mut self, event: Event, settings: &Settings, changes: &mut Changes) {
+    pub(super) fn handle_event(&mut self, event: Event, settings: &Settings, changes: &mut ChangeQueue) {
         let Some(slot) = self.slots.get_mut(&*event.point) else {
             // The events of a disabled point are not wanted, so they do not count as dropped.
-            if self.allowed(&event.point).is_some() {
+            if self.enabled_point(&event.point).is_some() {
                 let name = &event.point;
                 let reason = format!("`{name}` was not found to be in use; give it `enabled: true` or `false`");
                 self.record_dropped_event(&reason);
             }
             return;
         };
-        if settings.watched {
+        if settings.has_status_page {
             slot.set_last_event(&event);
         }
         if let Some(recording) = &mut self.recording {
-            recording.note_occurrence(&slot.point, event.kind.as_ref().into(), &mut changes.journal);
+            recording.record_occurrence(&slot.point, event.kind.as_ref().into(), &mut changes.journal);
         }
         let expiry = if slot.point.kind == Kind::Tag { settings.tag_expiry } else { settings.event_expiry };
         self.queue_event(event, expiry, changes);
     }
 
     /// Reports a failed command on the status page and, unless it is throttled, in the log and as an event.
-    pub fn note_failure(
+    pub fn report_failure(
         &mut self,
         point: &str,
         code: ErrorCode,
         message: &str,
         settings: &Settings,
-        changes: &mut Changes,
+        changes: &mut ChangeQueue,
     ) {
         let id = self.id().clone();
-        self.troubles.record_error(failures::describe(point, code, message));
+        self.messages.record_error(failures::describe(point, code, message));
         // Home Assistant has already set an assumed state to what it asked for, so the real state is published again.
         // After a mismatch that has already happened.
         if self.is_online()
@@ -53,36 +53,36 @@ impl Device {
             slot.default_to_unknown();
             slot.publish(&id, changes);
         }
-        let needs_event = self.failures.note(&id, point, code, message);
+        let needs_event = self.failures.record(&id, point, code, message);
         if needs_event {
             self.queue_event(failures::failure_event(point, code, message), settings.event_expiry, changes);
         }
     }
 
     /// Reports a command that the bridge has given by itself: in the log, on the status page and as an `acted` event.
-    pub fn note_act(&mut self, act: &AutoCommand, settings: &Settings, changes: &mut Changes) {
+    pub fn report_auto_command(&mut self, act: &AutoCommand, settings: &Settings, changes: &mut ChangeQueue) {
         let message = acts::describe(act);
         if act.error.is_some() {
             self.warn(message);
         } else {
             tracing::info!(device = &**self.id(), "{message}");
-            self.troubles.record_message(message);
+            self.messages.record_message(message);
         }
         // If a description has its own point named `acted`, the topic belongs to that point.
         if find_row(&self.settings.catalog, acts::ACTED).is_some_and(|(_, point)| point != acts::acted_point()) {
             return;
         }
         let event = acts::event(act);
-        if settings.watched
+        if settings.has_status_page
             && let Some(slot) = self.slots.get_mut(acts::ACTED)
         {
             slot.set_last_event(&event);
         }
-        self.queue_event(event, acts::KEPT_FOR, changes);
+        self.queue_event(event, acts::EVENT_EXPIRY, changes);
     }
 
     /// Queues an event for publishing. It is dropped once it is older than `expiry`, which it may be already.
-    pub(super) fn queue_event(&self, event: Event, expiry: Duration, changes: &mut Changes) {
+    pub(super) fn queue_event(&self, event: Event, expiry: Duration, changes: &mut ChangeQueue) {
         let Some(time_left) = expiry.checked_sub(event.age) else {
             let (name, age) = (&event.point, event.age.as_secs());
             self.record_dropped_event(&format!("`{name}` may be {age} s old, since reading its line was delayed"));

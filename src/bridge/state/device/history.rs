@@ -5,8 +5,8 @@ use std::time::{Duration, SystemTime};
 
 use super::Device;
 use crate::bridge::acts;
-use crate::bridge::queue::changes::Changes;
-use crate::bridge::record::Recording;
+use crate::bridge::queue::changes::ChangeQueue;
+use crate::bridge::record::RowBuilder;
 use crate::bridge::state::known_settings::{CHANGED_EVENT, ChangeNotice};
 use crate::model::{HumanDuration, Point, Value, find_row, printable};
 use crate::util::clock;
@@ -22,7 +22,7 @@ impl Device {
     }
 
     /// Reports a changed setting, if `name` is a setting and this reading changes it.
-    pub(super) fn track_setting(&mut self, name: &str, value: &Value, changes: &mut Changes) {
+    pub(super) fn track_setting(&mut self, name: &str, value: &Value, changes: &mut ChangeQueue) {
         let Some(point) = self.setting(name) else { return };
         let options = self.settings.options.merged(&point).unwrap_or_default();
         if let Some(notice) = self.known_settings.handle_reading(&point, &options, value) {
@@ -31,12 +31,12 @@ impl Device {
     }
 
     /// Reports a change in the log, on the status page and as a `changed` event.
-    pub(super) fn publish_change_notice(&mut self, notice: ChangeNotice, changes: &mut Changes) {
+    pub(super) fn publish_change_notice(&mut self, notice: ChangeNotice, changes: &mut ChangeQueue) {
         tracing::info!(device = &**self.id(), "{}", printable(notice.message.as_bytes()));
-        self.troubles.record_message(notice.message);
+        self.messages.record_message(notice.message);
         // If a description has its own point named `changed`, the topic belongs to that point.
         if find_row(&self.settings.catalog, CHANGED_EVENT).is_none() {
-            self.queue_event(notice.event, acts::KEPT_FOR, changes);
+            self.queue_event(notice.event, acts::EVENT_EXPIRY, changes);
         }
     }
 
@@ -46,7 +46,7 @@ impl Device {
     }
 
     /// Publishes again the states, the snapshot and the record whose `repeat` or `every` is this interval.
-    pub fn publish_repeats(&mut self, interval: Duration, changes: &mut Changes) {
+    pub fn publish_repeats(&mut self, interval: Duration, changes: &mut ChangeQueue) {
         let id = self.id().clone();
         let every = Some(HumanDuration(interval));
         for slot in self.slots.values_mut().filter(|slot| slot.options().repeat == every) {
@@ -62,7 +62,7 @@ impl Device {
 
     /// Called after a frame's last update. The record and the snapshot each put all of a frame's changes in one
     /// message.
-    pub fn end_frame(&mut self, changes: &mut Changes) {
+    pub fn end_frame(&mut self, changes: &mut ChangeQueue) {
         if let Some(recording) = &mut self.recording {
             recording.end_frame(&mut changes.journal);
         }
@@ -72,45 +72,45 @@ impl Device {
     }
 
     /// Passes a point's published state to the device's record, if it has one.
-    pub fn record_state(&mut self, point: &str, changes: &mut Changes) {
+    pub fn record_state(&mut self, point: &str, changes: &mut ChangeQueue) {
         if let Some(recording) = &mut self.recording
             && let Some(slot) = self.slots.get(point)
             && slot.published().is_some()
         {
-            recording.note_state(&slot.point, slot.state_json(), &mut changes.journal);
+            recording.record_state(&slot.point, slot.state_json(), &mut changes.journal);
         }
     }
 
     /// Marks the device as offline in its record, if it has one.
-    pub fn record_outage(&mut self, changes: &mut Changes) {
+    pub fn record_outage(&mut self, changes: &mut ChangeQueue) {
         if let Some(recording) = &mut self.recording {
-            recording.note_online(false, &mut changes.journal);
+            recording.record_online(false, &mut changes.journal);
         }
     }
 
     /// Puts every published state into the record, changed or not.
-    fn record_all_states(&mut self, changes: &mut Changes) {
+    fn record_all_states(&mut self, changes: &mut ChangeQueue) {
         let Some(recording) = &mut self.recording else { return };
         for slot in self.slots.values().filter(|slot| slot.published().is_some()) {
-            recording.note_state(&slot.point, slot.state_json(), &mut changes.journal);
-            recording.note_again(&slot.point);
+            recording.record_state(&slot.point, slot.state_json(), &mut changes.journal);
+            recording.repeat_state(&slot.point);
         }
-        recording.note_online(true, &mut changes.journal);
+        recording.record_online(true, &mut changes.journal);
     }
 
     /// Starts, restarts or stops the record after a reload.
-    pub(super) fn apply_record_options(&mut self, changes: &mut Changes) {
+    pub(super) fn apply_record_options(&mut self, changes: &mut ChangeQueue) {
         if let Some(recording) = &mut self.recording
             && self.settings.record.as_ref() == Some(&recording.options)
         {
             // The record goes on, but the reload may have changed how readings are published.
             for slot in self.slots.values().filter(|slot| slot.published().is_some()) {
-                recording.note_state(&slot.point, slot.state_json(), &mut changes.journal);
+                recording.record_state(&slot.point, slot.state_json(), &mut changes.journal);
             }
             return;
         }
         let options = self.settings.record.clone();
-        self.recording = options.map(|options| Box::new(Recording::new(self.id().clone(), options)));
+        self.recording = options.map(|options| Box::new(RowBuilder::new(self.id().clone(), options)));
         if self.is_online() {
             self.record_all_states(changes);
         }

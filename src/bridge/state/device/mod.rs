@@ -14,20 +14,20 @@ use std::time::Duration;
 use indexmap::IndexMap;
 use smol_str::SmolStr;
 
-pub use points::Standing;
+pub use points::PointStatus;
 pub use settings::DeviceSettings;
 
 use super::known_settings::KnownSettings;
 use super::shared_points::SharedPoints;
 use super::slot::Slot;
 use super::snapshot::Snapshot;
-use super::troubles::Troubles;
+use super::troubles::RecentMessages;
 use crate::bridge::command::failures::FailureLog;
 use crate::bridge::queue::change::Change;
-use crate::bridge::queue::changes::Changes;
-use crate::bridge::record::Recording;
+use crate::bridge::queue::changes::ChangeQueue;
+use crate::bridge::record::RowBuilder;
 use crate::bridge::site::store::EntryId;
-use crate::bridge::{Outline, Settings, timestamp};
+use crate::bridge::{DeviceInfo, Settings, timestamp};
 use crate::line::{Counter, Key, Line, StationMeters};
 use crate::model::{Identity, Update, Value, convert};
 use crate::util::{LogThrottle, clock};
@@ -44,23 +44,23 @@ pub struct Device {
     /// The key of the device's current station, which marks that station's updates.
     pub key: Key,
     /// The key of a previous station that is still finishing its last job.
-    pub leaving_key: Option<Key>,
+    pub previous_key: Option<Key>,
     pub line: Arc<Line>,
     /// The device and its points as they were last announced to users.
-    pub description: Arc<Outline>,
+    pub info: Arc<DeviceInfo>,
     /// The state of each point that the device has, by the point's name.
     pub slots: IndexMap<SmolStr, Slot>,
     /// The sensors that a previous run announced and that are missing now. They keep their entities.
     missing_sensors: Vec<String>,
     availability: Availability,
-    pub troubles: Troubles,
+    pub messages: RecentMessages,
     /// The reason why the device went offline, until it is online again.
-    pub outage: Option<String>,
+    pub offline_reason: Option<String>,
     error_log: LogThrottle,
     failures: FailureLog,
     snapshot: Snapshot,
     /// `None` unless the device has the option `record`.
-    recording: Option<Box<Recording>>,
+    recording: Option<Box<RowBuilder>>,
     pub known_settings: KnownSettings,
     /// A cache of [`DeviceSettings::repeat_intervals`].
     pub repeat_intervals: HashSet<Duration>,
@@ -75,24 +75,24 @@ pub struct Device {
     /// The number of finished commands, by result code.
     pub outcomes: BTreeMap<&'static str, u64>,
     /// The number of accepted commands that have no result yet.
-    pub commands_under_way: usize,
+    pub pending_commands: usize,
 }
 
 impl Device {
     /// The new device has neither a store entry nor a station until [`Self::replace_station`] is called.
     pub fn new(settings: Arc<DeviceSettings>, line: Arc<Line>) -> Self {
         Self {
-            description: Arc::new(Outline { id: settings.station.id.clone(), ..Outline::default() }),
+            info: Arc::new(DeviceInfo { id: settings.station.id.clone(), ..DeviceInfo::default() }),
             settings,
             entry: 0,
             key: 0,
-            leaving_key: None,
+            previous_key: None,
             line,
             slots: IndexMap::new(),
             missing_sensors: Vec::new(),
             availability: Availability::Offline,
-            troubles: Troubles::default(),
-            outage: None,
+            messages: RecentMessages::default(),
+            offline_reason: None,
             error_log: LogThrottle::new(ERROR_WARNING_INTERVAL, 1),
             failures: FailureLog::default(),
             snapshot: Snapshot::default(),
@@ -105,7 +105,7 @@ impl Device {
             meters: Arc::default(),
             dropped_events: Arc::default(),
             outcomes: BTreeMap::new(),
-            commands_under_way: 0,
+            pending_commands: 0,
         }
     }
 
@@ -114,7 +114,7 @@ impl Device {
     }
 
     /// Whether the point's published state is ON.
-    pub fn shows_on(&self, point: &str) -> bool {
+    pub fn is_on(&self, point: &str) -> bool {
         self.slots.get(point).and_then(Slot::published) == Some(&Value::Bool(true))
     }
 
@@ -124,17 +124,17 @@ impl Device {
     }
 
     /// Applies the settings of a reload. The points that stay keep their readings.
-    pub fn reconfigure(&mut self, settings: Arc<DeviceSettings>, changes: &mut Changes) {
+    pub fn reconfigure(&mut self, settings: Arc<DeviceSettings>, changes: &mut ChangeQueue) {
         let is_same_family = settings.family == self.settings.family;
         self.settings = settings;
         if is_same_family {
-            self.rebuild_slots(self.enabled_points(), self.description.complete, changes);
+            self.rebuild_slots(self.enabled_points(), self.info.is_complete, changes);
         } else {
             self.known_settings = KnownSettings::default();
             self.rebuild_slots(Vec::new(), false, changes);
         }
         // A station that has yet to start will report the device's points itself, and the warnings follow then.
-        if self.is_online() && self.description.complete && self.leaving_key.is_none() {
+        if self.is_online() && self.info.is_complete && self.previous_key.is_none() {
             self.warn_of_mismatches();
         }
         self.repeat_intervals = self.settings.repeat_intervals();
@@ -146,8 +146,8 @@ impl Device {
     }
 
     /// Queues everything about the device again, as for a broker that may have lost its retained messages.
-    pub fn replay(&self, changes: &mut Changes) {
-        changes.push(Change::Described(self.description.clone()));
+    pub fn replay(&self, changes: &mut ChangeQueue) {
+        changes.push(Change::DeviceInfo(self.info.clone()));
         for slot in self.slots.values() {
             slot.replay(self.id(), changes);
         }
@@ -157,7 +157,13 @@ impl Device {
     }
 
     /// Handles an update from the device's station, and queues what is to be published because of it.
-    pub fn update(&mut self, update: Update, settings: &Settings, pool: &mut SharedPoints, changes: &mut Changes) {
+    pub fn handle_update(
+        &mut self,
+        update: Update,
+        settings: &Settings,
+        pool: &mut SharedPoints,
+        changes: &mut ChangeQueue,
+    ) {
         match update {
             Update::Value(name, value) => self.handle_reading(&name, value, settings, changes),
             Update::Time(name, time) => {
@@ -166,10 +172,10 @@ impl Device {
             }
             Update::ReadDelay(age) => {
                 if let Some(recording) = &mut self.recording {
-                    recording.note_age(age);
+                    recording.set_frame_age(age);
                 }
             }
-            Update::Acted(act) => self.note_act(&act, settings, changes),
+            Update::Acted(act) => self.report_auto_command(&act, settings, changes),
             Update::Points(points) => self.handle_points(pool.share(points), true, changes),
             Update::PartialPoints(points) => self.handle_points(pool.share(points), false, changes),
             Update::Identity(identity) => self.handle_identity(identity, changes),
@@ -191,7 +197,7 @@ impl Device {
         }
     }
 
-    fn handle_reading(&mut self, name: &str, value: Value, settings: &Settings, changes: &mut Changes) {
+    fn handle_reading(&mut self, name: &str, value: Value, settings: &Settings, changes: &mut ChangeQueue) {
         // A setting is tracked even if its point is disabled, and so has no slot.
         self.track_setting(name, &value, changes);
         let Some(slot) = self.slots.get_mut(name) else { return };
@@ -203,22 +209,22 @@ impl Device {
             return;
         }
         slot.publish_if(&self.settings.station.id, changes, convert::has_changed);
-        if settings.watched {
+        if settings.has_status_page {
             slot.add_to_history();
         }
         self.record_state(name, changes);
         self.track_shutter_position(name, changes);
     }
 
-    fn handle_identity(&mut self, identity: Identity, changes: &mut Changes) {
+    fn handle_identity(&mut self, identity: Identity, changes: &mut ChangeQueue) {
         if let Some(notice) = self.known_settings.handle_identity(&identity, &self.settings.catalog) {
             self.publish_change_notice(notice, changes);
         }
-        self.announce(Outline { identity, ..(*self.description).clone() }, changes);
+        self.announce(DeviceInfo { identity, ..(*self.info).clone() }, changes);
     }
 
     /// Handles a timeout, a damaged frame or a similar error, after which the device's station carries on.
-    fn handle_error(&mut self, message: String, changes: &mut Changes) {
+    fn handle_error(&mut self, message: String, changes: &mut ChangeQueue) {
         if self.error_log.allows("", clock::now()) {
             tracing::warn!(device = &**self.id(), "{message}");
         } else {
@@ -227,15 +233,15 @@ impl Device {
         self.count_error(message, changes);
     }
 
-    fn count_error(&mut self, message: String, changes: &mut Changes) {
+    fn count_error(&mut self, message: String, changes: &mut ChangeQueue) {
         self.errors += 1;
-        self.troubles.record_error(message);
+        self.messages.record_error(message);
         changes.push(Change::Errors(self.id().clone(), self.errors));
     }
 
     /// Logs a warning about the device, and lists it on the status page.
     pub fn warn(&mut self, message: String) {
         tracing::warn!(device = &**self.id(), "{message}");
-        self.troubles.record_message(message);
+        self.messages.record_message(message);
     }
 }

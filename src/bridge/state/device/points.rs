@@ -4,27 +4,27 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use super::Device;
-use crate::bridge::Outline;
+use crate::bridge::DeviceInfo;
 use crate::bridge::command::failures::{FAILURE_EVENT, failure_point};
 use crate::bridge::options::check::mismatch_warning;
 use crate::bridge::queue::change::Change;
-use crate::bridge::queue::changes::Changes;
+use crate::bridge::queue::changes::ChangeQueue;
 use crate::bridge::state::slot::Slot;
 use crate::bridge::state::snapshot::{SNAPSHOT, snapshot_point};
 use crate::model::{Point, PointOptions, Row, Slots, find_row, format_list};
 
 /// Whether a device still has a point for which the broker holds a retained message.
-pub enum Standing {
+pub enum PointStatus {
     /// The point as users see it.
     Present(Arc<Point>),
     /// The device has not yet reported all of its points.
-    Undecided,
+    Unknown,
     Gone,
 }
 
 impl Device {
     /// The catalog's point with this name, if it is enabled. The device itself may still lack that point.
-    pub fn allowed(&self, name: &str) -> Option<(&Row, Point)> {
+    pub fn enabled_point(&self, name: &str) -> Option<(&Row, Point)> {
         self.find_enabled(&self.settings.catalog, name)
     }
 
@@ -51,10 +51,10 @@ impl Device {
     }
 
     /// Handles the list of points that the station has reported. `is_complete` says that no more will follow.
-    pub(super) fn handle_points(&mut self, mut points: Vec<Arc<Point>>, is_complete: bool, changes: &mut Changes) {
+    pub(super) fn handle_points(&mut self, mut points: Vec<Arc<Point>>, is_complete: bool, changes: &mut ChangeQueue) {
         self.missing_sensors.retain(|name| points.iter().all(|point| point.name != *name));
         for name in &self.missing_sensors {
-            if let Some((_, sensor)) = self.allowed(name) {
+            if let Some((_, sensor)) = self.enabled_point(name) {
                 points.push(Arc::new(sensor));
             }
         }
@@ -65,7 +65,7 @@ impl Device {
     }
 
     /// Gives the device exactly these points, announces them, and publishes the states that are not yet published.
-    pub(super) fn rebuild_slots(&mut self, points: Vec<Arc<Point>>, is_complete: bool, changes: &mut Changes) {
+    pub(super) fn rebuild_slots(&mut self, points: Vec<Arc<Point>>, is_complete: bool, changes: &mut ChangeQueue) {
         let mut previous_slots = std::mem::take(&mut self.slots);
         self.slots.reserve_exact(points.len());
         for point in points {
@@ -79,7 +79,7 @@ impl Device {
             if self.missing_sensors.iter().any(|missing| missing == name) {
                 slot.default_to_unknown();
             }
-            slot.publish_if_unpublished(&self.description.id, changes);
+            slot.publish_if_unpublished(&self.info.id, changes);
         }
     }
 
@@ -92,28 +92,28 @@ impl Device {
         Some(options)
     }
 
-    fn build_outline(&self, is_complete: bool) -> Outline {
+    fn build_outline(&self, is_complete: bool) -> DeviceInfo {
         let settings = &self.settings;
-        Outline {
+        DeviceInfo {
             id: self.id().clone(),
             name: settings.name.clone(),
             area: settings.area.clone(),
             family: settings.family,
             title: settings.title,
             manufacturer: settings.manufacturer.clone(),
-            identity: self.description.identity.clone(),
+            identity: self.info.identity.clone(),
             points: self.slots.values().map(|slot| slot.shown.clone()).collect(),
-            lost_shutters: self.description.lost_shutters.clone(),
+            shutters_without_position: self.info.shutters_without_position.clone(),
             has_snapshot: settings.json.is_some(),
-            complete: is_complete,
+            is_complete: is_complete,
         }
     }
 
     /// Queues the outline for publishing, unless it is unchanged.
-    pub(super) fn announce(&mut self, outline: Outline, changes: &mut Changes) {
-        if *self.description != outline {
-            self.description = Arc::new(outline);
-            changes.push(Change::Described(self.description.clone()));
+    pub(super) fn announce(&mut self, outline: DeviceInfo, changes: &mut ChangeQueue) {
+        if *self.info != outline {
+            self.info = Arc::new(outline);
+            changes.push(Change::DeviceInfo(self.info.clone()));
         }
     }
 
@@ -121,27 +121,27 @@ impl Device {
     ///
     /// A sensor that is named after its ROM id may only be unplugged. It is added as a missing sensor, so that it
     /// keeps its entity.
-    pub fn claim(&mut self, name: &str, changes: &mut Changes) -> Standing {
+    pub fn resolve_retained_point(&mut self, name: &str, changes: &mut ChangeQueue) -> PointStatus {
         if name == FAILURE_EVENT {
-            return Standing::Present(failure_point().clone());
+            return PointStatus::Present(failure_point().clone());
         }
         if name == SNAPSHOT && self.settings.json.is_some() {
-            return Standing::Present(snapshot_point().clone());
+            return PointStatus::Present(snapshot_point().clone());
         }
         if !self.slots.contains_key(name)
-            && let Some((row, point)) = self.allowed(name)
+            && let Some((row, point)) = self.enabled_point(name)
         {
-            if !self.description.complete {
-                return Standing::Undecided;
+            if !self.info.is_complete {
+                return PointStatus::Unknown;
             }
             if row.slots == Slots::Rom {
                 self.add_missing_sensor(point, changes);
             }
         }
-        self.slots.get(name).map_or(Standing::Gone, |slot| Standing::Present(slot.shown.clone()))
+        self.slots.get(name).map_or(PointStatus::Gone, |slot| PointStatus::Present(slot.shown.clone()))
     }
 
-    fn add_missing_sensor(&mut self, sensor: Point, changes: &mut Changes) {
+    fn add_missing_sensor(&mut self, sensor: Point, changes: &mut ChangeQueue) {
         self.missing_sensors.push(sensor.name.clone());
         let mut points: Vec<_> = self.slots.values().map(|slot| slot.point.clone()).collect();
         points.push(Arc::new(sensor));
@@ -159,7 +159,8 @@ impl Device {
         let mut with_enabled_option = Vec::new();
         let mut others = Vec::new();
         for (name, _) in options.named() {
-            if self.slots.contains_key(name) || self.warned_points.contains(name) || self.allowed(name).is_none() {
+            if self.slots.contains_key(name) || self.warned_points.contains(name) || self.enabled_point(name).is_none()
+            {
                 continue;
             }
             self.warned_points.insert(name.to_owned());

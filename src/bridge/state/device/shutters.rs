@@ -1,26 +1,26 @@
 //! Tracks which of a device's shutters have lost their position.
 
 use super::Device;
-use crate::bridge::queue::changes::Changes;
+use crate::bridge::queue::changes::ChangeQueue;
 use crate::model::Value;
 
 impl Device {
-    /// Updates the outline's `lost_shutters` after a reading of `point`, if that point is a shutter's position.
-    pub(super) fn track_shutter_position(&mut self, point: &str, changes: &mut Changes) {
+    /// Updates the outline's `shutters_without_position` after a reading of `point`, if that point is a shutter's position.
+    pub(super) fn track_shutter_position(&mut self, point: &str, changes: &mut ChangeQueue) {
         let shutters = &self.settings.station.behaviours.shutters;
         let Some(shutter) = shutters.iter().find(|shutter| shutter.position_point.as_deref() == Some(point)) else {
             return;
         };
         let (name, _) = &shutter.outputs[0];
         let is_lost = self.slots.get(point).is_some_and(|slot| slot.published() == Some(&Value::Unknown));
-        if is_lost == self.description.lost_shutters.contains(name) {
+        if is_lost == self.info.shutters_without_position.contains(name) {
             return;
         }
-        let mut outline = (*self.description).clone();
+        let mut outline = (*self.info).clone();
         if is_lost {
-            outline.lost_shutters.insert(name.clone());
+            outline.shutters_without_position.insert(name.clone());
         } else {
-            outline.lost_shutters.remove(name);
+            outline.shutters_without_position.remove(name);
         }
         self.announce(outline, changes);
     }

@@ -1,12 +1,12 @@
 //! The alarms of numbers and gates.
 
-use super::{ConfiguredPoint, Points};
+use super::{ConfiguredPoint, DevicePoints};
 use crate::behaviour::{AlarmSettings, Behaviours};
 use crate::config::points::names::ALARM_SUFFIX;
 use crate::config::warnings::Warnings;
 use crate::model::{Alarm, ConfigError, Point, PointOptions, Slots, matches_pattern};
 
-impl Points<'_> {
+impl DevicePoints<'_> {
     /// Adds the alarms. `behaviours` must already have all gates, since a gate's alarm is part of its settings.
     pub fn add_alarms(&self, behaviours: &mut Behaviours, warnings: &mut Warnings) -> Result<(), ConfigError> {
         self.warn_of_alarm_patterns_for_sensors(warnings);

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{ConfiguredPoint, Points};
+use super::{ConfiguredPoint, DevicePoints};
 use crate::behaviour::{Behaviours, InputSettings};
 use crate::config::points::names::ACTION_SUFFIX;
 use crate::config::warnings::Warnings;
@@ -13,7 +13,7 @@ const MAX_POLL_FOR_GESTURES: Duration = Duration::from_millis(100);
 /// The slowest poll that catches a press at all.
 const MAX_POLL_FOR_RULES: Duration = Duration::from_millis(250);
 
-impl Points<'_> {
+impl DevicePoints<'_> {
     pub(super) fn add_inputs(&self, behaviours: &mut Behaviours) -> Result<(), ConfigError> {
         for (ConfiguredPoint { point, options, .. }, input) in self.watched_inputs() {
             let action_point =

@@ -16,7 +16,7 @@ use crate::model::{
 };
 
 /// A device's points, with their options and their place in the file.
-pub struct Points<'a> {
+pub struct DevicePoints<'a> {
     /// The device's `points:` block.
     pub block: Reader<'a>,
     pub table: &'a OptionsByPoint,
@@ -36,7 +36,7 @@ impl ConfiguredPoint {
     }
 }
 
-impl Points<'_> {
+impl DevicePoints<'_> {
     /// The behaviours of the device's outputs and inputs. `has_raw` says that the device takes raw frames.
     pub fn behaviours(&self, has_raw: bool, warnings: &mut Warnings) -> Result<Behaviours, ConfigError> {
         let mut behaviours = Behaviours::default();
@@ -152,12 +152,12 @@ impl Points<'_> {
         let message = format!(
             "its options add `{name}`, which is a point of this device already; rename that in its description"
         );
-        Err(self.block.child(subject).fault(message))
+        Err(self.block.child(subject).error(message))
     }
 }
 
 /// The device's own rows, and a row for each point that the bridge adds.
-pub fn extended(catalog: &Arc<[Row]>, behaviours: &Behaviours) -> Arc<[Row]> {
+pub fn extend_catalog(catalog: &Arc<[Row]>, behaviours: &Behaviours) -> Arc<[Row]> {
     if behaviours.added_points.is_empty() {
         return catalog.clone();
     }

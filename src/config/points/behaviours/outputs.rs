@@ -2,16 +2,16 @@
 
 use std::collections::BTreeSet;
 
-use super::{ConfiguredPoint, Points};
+use super::{ConfiguredPoint, DevicePoints};
 use crate::behaviour::{
     Behaviours, FailSafeSettings, GateSettings, InterlockGroup, OutputKind, OutputSettings, ShutterSettings, Trigger,
 };
-use crate::bridge::command_for;
+use crate::bridge::parse_configured_command;
 use crate::config::points::names::{POSITION_SUFFIX, UNTIL_SUFFIX};
 use crate::config::warnings::Warnings;
 use crate::model::{Action, ConfigError, Kind, Outage, Role, find_row, quoted};
 
-impl Points<'_> {
+impl DevicePoints<'_> {
     pub(super) fn add_outputs(
         &self,
         has_raw: bool,
@@ -80,7 +80,7 @@ impl Points<'_> {
             if !is_shutter && members.count() == 1 {
                 let group = quoted(group);
                 let message = format!("no other output of this device has the interlock {group}; give it to each");
-                return Err(place.fault(message));
+                return Err(place.error(message));
             }
             if point.assumed {
                 let name = &point.name;
@@ -117,9 +117,10 @@ impl Points<'_> {
         let ConfiguredPoint { point, options, typed } = output;
         let Some(fail_safe) = typed.guards.fail_safe.clone() else { return Ok(None) };
         let place = self.place(&point.name, "fail_safe");
-        let error_at = |key: &str, message: &str| place.child(key).fault(message);
+        let error_at = |key: &str, message: &str| place.child(key).error(message);
 
-        let command = command_for(point, options, &fail_safe.value).map_err(|message| error_at("value", &message))?;
+        let command = parse_configured_command(point, options, &fail_safe.value)
+            .map_err(|message| error_at("value", &message))?;
         if matches!(typed.role, Role::Gate(_)) {
             return Err(error_at("value", "a gate must not move unattended; remove it"));
         }

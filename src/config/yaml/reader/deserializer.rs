@@ -12,20 +12,20 @@ impl<'a> Reader<'a> {
     /// The text of a scalar, with its variables substituted, or the content of the file that it names.
     fn text(&self) -> Result<String, ConfigError> {
         let Some(text) = self.node.text() else {
-            return Err(self.fault("expected a single value; put it in quotes if it has brackets or colons"));
+            return Err(self.error("expected a single value; put it in quotes if it has brackets or colons"));
         };
         if self.is_literal {
             return Ok(text.to_owned());
         }
         let is_secret = SECRET_KEYS.iter().any(|key| self.path.ends_with(key));
-        let text = variables::substitute(text, is_secret, self.surroundings.variable);
-        let text = text.map_err(|message| self.fault(message))?;
+        let text = variables::substitute(text, is_secret, self.environment.variable);
+        let text = text.map_err(|message| self.error(message))?;
         if self.is_file_name { self.read_secret_file(&text) } else { Ok(text) }
     }
 
     fn read_secret_file(&self, name: &str) -> Result<String, ConfigError> {
-        let path = self.surroundings.folder.join(name);
-        let cannot_read = |reason: String| self.fault(format!("cannot read {}: {reason}", path.display()));
+        let path = self.environment.folder.join(name);
+        let cannot_read = |reason: String| self.error(format!("cannot read {}: {reason}", path.display()));
         let bytes = read_bounded(&path).map_err(cannot_read)?;
         let secret = encoding::decode(&bytes).map_err(|error| cannot_read(error.message))?;
         Ok(secret.trim_end_matches(['\r', '\n']).to_owned())
@@ -38,13 +38,13 @@ impl<'a> Reader<'a> {
 
     fn number(&self) -> Result<f64, ConfigError> {
         parse_user_number(self.text()?.trim())
-            .ok_or_else(|| self.fault(format!("{} is not a number; write it like 12 or 0.5", self.quoted_value())))
+            .ok_or_else(|| self.error(format!("{} is not a number; write it like 12 or 0.5", self.quoted_value())))
     }
 
     fn whole_number(&self, max: u32) -> Result<u32, ConfigError> {
         let number = self.number()?;
         if number.fract() != 0.0 || !(0.0..=max.into()).contains(&number) {
-            return Err(self.fault(format!("{number} is out of range here, or not a whole number")));
+            return Err(self.error(format!("{number} is out of range here, or not a whole number")));
         }
         Ok(number as u32)
     }
@@ -58,7 +58,7 @@ impl<'a> Reader<'a> {
             }
             match key.strip_suffix("_file").filter(|secret| SECRET_KEYS.contains(secret) && fields.contains(secret)) {
                 Some(secret) if !self.child(secret).is_null() => {
-                    return Err(value.fault(format!("`{secret}` is set too; keep one")));
+                    return Err(value.error(format!("`{secret}` is set too; keep one")));
                 }
                 Some(secret) => entries.push((secret, Self { is_file_name: true, ..value })),
                 None if fields.contains(&key) => entries.push((key, value)),
@@ -95,7 +95,7 @@ impl<'de> de::MapAccess<'de> for Entries<'_> {
         let Some(value) = self.pending_value.take() else {
             return Err(de::Error::custom("a value came before its key"));
         };
-        value.check(seed.deserialize(value.clone()))
+        value.locate_error(seed.deserialize(value.clone()))
     }
 }
 
@@ -107,7 +107,7 @@ impl<'de> de::SeqAccess<'de> for Items<'_> {
 
     fn next_element_seed<T: DeserializeSeed<'de>>(&mut self, seed: T) -> Result<Option<T::Value>, ConfigError> {
         let Some(item) = self.0.next() else { return Ok(None) };
-        item.check(seed.deserialize(item.clone())).map(Some)
+        item.locate_error(seed.deserialize(item.clone())).map(Some)
     }
 }
 
@@ -133,7 +133,7 @@ impl<'de> de::Deserializer<'de> for Reader<'_> {
     fn deserialize_bool<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, ConfigError> {
         match parse_flag(&self.text()?) {
             Some(flag) => visitor.visit_bool(flag),
-            None => Err(self.fault(format!("{} is neither true nor false", self.quoted_value()))),
+            None => Err(self.error(format!("{} is neither true nor false", self.quoted_value()))),
         }
     }
 
@@ -194,7 +194,7 @@ impl<'de> de::Deserializer<'de> for Reader<'_> {
         let wanted = normalise(&self.text()?);
         match variants.iter().find(|variant| normalise(variant) == wanted) {
             Some(variant) => visitor.visit_enum(variant.into_deserializer()),
-            None => Err(self.fault(format!("{} is not one of: {}", self.quoted_value(), variants.join(", ")))),
+            None => Err(self.error(format!("{} is not one of: {}", self.quoted_value(), variants.join(", ")))),
         }
     }
 

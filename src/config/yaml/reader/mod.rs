@@ -9,7 +9,7 @@ pub use unknown_keys::{KnownKeys, is_anchor_key};
 
 use super::tree::{Node, NodeIndex, join_path};
 use super::variables::escape_variables;
-use crate::config::Surroundings;
+use crate::config::Environment;
 use crate::model::{ConfigError, Place};
 
 /// A node of the tree, together with the path of keys that leads to it.
@@ -19,7 +19,7 @@ pub struct Reader<'a> {
     /// The key on whose line an error about this node is reported. The root has none.
     key_index: Option<NodeIndex>,
     path: String,
-    pub surroundings: &'a Surroundings<'a>,
+    pub environment: &'a Environment<'a>,
     /// Set by [`Self::sharing`], for this node only.
     known_keys: Option<&'a KnownKeys>,
     /// Set by [`Self::hiding`], for this node only.
@@ -31,12 +31,12 @@ pub struct Reader<'a> {
 }
 
 impl<'a> Reader<'a> {
-    pub fn root(node: &'a Node, surroundings: &'a Surroundings<'a>) -> Self {
+    pub fn root(node: &'a Node, surroundings: &'a Environment<'a>) -> Self {
         Self {
             node,
             key_index: None,
             path: String::new(),
-            surroundings,
+            environment: surroundings,
             known_keys: None,
             hidden_key: None,
             is_literal: false,
@@ -64,7 +64,7 @@ impl<'a> Reader<'a> {
 
     fn descend(&self, key: &str, node: &'a Node, key_index: Option<NodeIndex>) -> Self {
         let path = join_path(&self.path, key);
-        Self { key_index, path, is_literal: self.is_literal, ..Self::root(node, self.surroundings) }
+        Self { key_index, path, is_literal: self.is_literal, ..Self::root(node, self.environment) }
     }
 
     /// Only keys have a known line. An item uses that of its first key if it is a block, and else that of its list.
@@ -76,7 +76,7 @@ impl<'a> Reader<'a> {
     /// The keys of this block, each with its value. A null node counts as an empty block.
     pub fn entries(&self) -> Result<impl Iterator<Item = (&'a str, Self)> + use<'a, '_>, ConfigError> {
         if !matches!(self.node, Node::Map(_) | Node::Null) {
-            return Err(self.fault("expected an indented block of `key: value` lines, with a space after each colon"));
+            return Err(self.error("expected an indented block of `key: value` lines, with a space after each colon"));
         }
         let entries = self.node.entries().iter();
         Ok(entries.map(|entry| (entry.key.as_str(), self.descend(&entry.key, &entry.value, Some(entry.index)))))
@@ -117,7 +117,7 @@ impl<'a> Reader<'a> {
     }
 
     /// An error at this node.
-    pub fn fault(&self, message: impl Into<String>) -> ConfigError {
+    pub fn error(&self, message: impl Into<String>) -> ConfigError {
         self.error_with_path(self.path.clone(), message)
     }
 
@@ -127,11 +127,11 @@ impl<'a> Reader<'a> {
     }
 
     /// Finds the node of an error whose keys start at this block, so that its line can be shown.
-    pub fn check<T>(&self, result: Result<T, ConfigError>) -> Result<T, ConfigError> {
+    pub fn locate_error<T>(&self, result: Result<T, ConfigError>) -> Result<T, ConfigError> {
         result.map_err(|error| match &error.place {
             Place::Keys(keys) => {
                 let node = keys.iter().fold(self.clone(), |block, key| block.child(key));
-                node.fault(error.message)
+                node.error(error.message)
             }
             Place::Node { .. } | Place::Line { .. } => error,
         })
@@ -139,6 +139,6 @@ impl<'a> Reader<'a> {
 
     /// Deserialises this node.
     pub fn read<T: DeserializeOwned>(&self) -> Result<T, ConfigError> {
-        self.check(T::deserialize(self.clone()))
+        self.locate_error(T::deserialize(self.clone()))
     }
 }

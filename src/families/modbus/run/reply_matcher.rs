@@ -86,12 +86,7 @@ impl ReplyMatcher {
         let reply_bytes = self.mode.frame_length(pdu::expected_reply_length(&request));
         self.request = request;
         // The reply to a write of one coil or register repeats its request.
-        Step::Send(Request {
-            is_write,
-            may_equal_reply: is_write,
-            reply_bytes,
-            ..Request::new(frame, Wait::Reply)
-        })
+        Step::Send(Request { is_write, may_equal_reply: is_write, reply_bytes, ..Request::new(frame, Wait::Reply) })
     }
 
     /// Repeats the current read. The line has been quiet for a timeout since its ambiguous reply, so no late reply is

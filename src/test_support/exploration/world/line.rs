@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use super::{Abort, Entry, Fault, POLL_INTERVAL, Settings, World};
 use crate::behaviour::{CommandStatus, News, NextStep, Wakeup};
-use crate::bridge::command_for;
+use crate::bridge::parse_configured_command;
 use crate::model::{Action, Command, ErrorCode, Identity, Outcome, Point, Update, Value, find_row};
 use crate::test_support::exploration::device::{CONTACT, OUTPUTS};
 use crate::test_support::exploration::scenarios::NEIGHBOURS_PORT;
@@ -163,7 +163,7 @@ impl World {
                 }
             }
             let entry = &mut self.entries()[index];
-            if entry.record.removal.is_some() && !entry.record.owes_off() {
+            if entry.record.removal.is_some() && !entry.record.has_pending_off() {
                 entry.host = None;
             }
         }
@@ -198,7 +198,7 @@ impl World {
         let Some(Settings(device)) = self.entries()[index].settings.clone() else { return Ok(()) };
         let Some((_, point)) = find_row(&device.catalog, OUTPUTS[output]) else { return Ok(()) };
         let options = device.options.merged(&point).unwrap_or_default();
-        let Ok(command) = command_for(&point, &options, payload) else { return Ok(()) };
+        let Ok(command) = parse_configured_command(&point, &options, payload) else { return Ok(()) };
         if options.enabled == Some(false) {
             return Ok(());
         }

@@ -116,7 +116,7 @@ impl World {
             let mut removed = replaced.and_then(|index| old[index].take());
             if let Some(entry) = &mut removed {
                 entry.record.mark_removed(trust, now);
-                let device = entry.settings.as_ref().filter(|_| entry.record.owes_off());
+                let device = entry.settings.as_ref().filter(|_| entry.record.has_pending_off());
                 let station = |settings: &Settings| {
                     self.new_host(cleanup::station_settings(&settings.0), &settings.0, &entry.record.state, trust)
                 };
@@ -158,7 +158,7 @@ impl World {
             {
                 host.handle_event(News::Inherited(Box::new(replaced.record.restrictions(now))), now);
                 if replaced.port() != self.state.edits.port() || self.state.is_unplugged {
-                    host.handle_event(News::Inherited(Box::new(replaced.record.pass_on_to(&site[new]))), now);
+                    host.handle_event(News::Inherited(Box::new(replaced.record.forward_pending_offs(&site[new]))), now);
                 }
             }
             leftovers.extend(removed.filter(|entry| !entry.record.is_empty()));
