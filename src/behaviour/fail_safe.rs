@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use super::retry::Retry;
 use super::{
-    Behaviour, CommandStatus, Context, Event, FailSafeSettings, JobEvent, News, NextStep, ShutdownReason, Wakeup,
+    Behaviour, CommandStatus, Context, Event, FailSafeSettings, HostEvent, JobEvent, NextStep, ShutdownReason, Wakeup,
 };
 use crate::model::{Action, AutoCommand, Cause, Command, ErrorCode, Outage, Outcome, SavedState, Trust, Update};
 
@@ -57,7 +57,7 @@ impl FailSafe {
     }
 
     fn finish(&mut self, outcome: &Outcome, cx: &mut Context) {
-        let should_report = self.retry.note(outcome, cx.now);
+        let should_report = self.retry.record_outcome(outcome, cx.now);
         if should_report {
             let FailSafeSettings { command, value, .. } = &self.settings;
             cx.emit(Update::Acted(AutoCommand::new(Cause::FailSafe, &command.point, value, outcome)));
@@ -67,17 +67,19 @@ impl FailSafe {
         }
     }
 
-    fn handle_host_event(&mut self, event: &News, now: Instant) {
+    fn handle_host_event(&mut self, event: &HostEvent, now: Instant) {
         match event {
-            News::Outages(outages) if !self.is_stopping => self.outages = outages.clone(),
-            News::Shutdown(ShutdownReason::Stop) if !self.is_stopping => {
+            HostEvent::Outages(outages) if !self.is_stopping => self.outages = outages.clone(),
+            HostEvent::Shutdown(ShutdownReason::Stop) if !self.is_stopping => {
                 self.is_stopping = true;
                 self.outages = vec![(Outage::Stop, now)];
-                self.retry.put_off(now);
+                self.retry.set_earliest(now);
             }
             // Each of these may have removed the cause of a failure, so the retry need not wait.
-            News::Shutdown(ShutdownReason::Stop) | News::Online | News::Stored(..) => self.retry.put_off(now),
-            News::OffQueued(point) | News::OffFailed(point) if !self.settings.command.is_off => {
+            HostEvent::Shutdown(ShutdownReason::Stop) | HostEvent::Online | HostEvent::Stored(..) => {
+                self.retry.set_earliest(now)
+            }
+            HostEvent::OffQueued(point) | HostEvent::OffFailed(point) if !self.settings.command.is_off => {
                 self.give_way_to_command(point, now)
             }
             _ => {}
@@ -93,7 +95,7 @@ impl Behaviour for FailSafe {
                 self.has_point = points.iter().any(|point| point.name == *own_point && point.is_writable());
             }
             Event::Host(event) => self.handle_host_event(event, cx.now),
-            Event::Command(CommandStatus::Postponed(until)) => self.retry.put_off(until),
+            Event::Command(CommandStatus::Postponed(until)) => self.retry.set_earliest(until),
             Event::Command(CommandStatus::Unanswered) => {
                 self.finish(&ErrorCode::Timeout.with_message("the device did not answer"), cx);
             }
@@ -125,7 +127,7 @@ impl Behaviour for FailSafe {
 
     fn poll_wakeup(&self, kind: Wakeup) -> Option<Instant> {
         match kind {
-            Wakeup::UrgentJob if self.has_point => self.first_due().map(|due| self.retry.delay(due)),
+            Wakeup::UrgentJob if self.has_point => self.first_due().map(|due| self.retry.next_attempt(due)),
             _ => None,
         }
     }
@@ -154,19 +156,19 @@ mod tests {
     }
 
     fn start_outage(rig: &mut Rig, outage: Outage) -> &mut Rig {
-        rig.tell(News::Outages(vec![(outage, rig.now)]))
+        rig.send_event(HostEvent::Outages(vec![(outage, rig.now)]))
     }
 
     #[test]
     fn a_fail_safe_acts_once_for_an_outage_that_lasts_and_is_one_of_its_causes() {
         let heater = "relay_1: {fail_safe: {value: 'OFF', after: 10s}}";
         let mut rig = module(&format!("{heater}, pwm_4: {{fail_safe: {{value: 20, after: 5s, causes: broker}}}}"));
-        start_outage(&mut rig, Outage::HomeAssistant).run(9000).tell(News::Outages(Vec::new()));
-        assert!(rig.run(60_000).acts().is_empty());
-        assert_eq!(start_outage(&mut rig, Outage::Broker).run(9900).acts(), ["fail_safe pwm_4 20 ok"]);
+        start_outage(&mut rig, Outage::HomeAssistant).run(9000).send_event(HostEvent::Outages(Vec::new()));
+        assert!(rig.run(60_000).acted_events().is_empty());
+        assert_eq!(start_outage(&mut rig, Outage::Broker).run(9900).acted_events(), ["fail_safe pwm_4 20 ok"]);
         assert_eq!(rig.run(200).values("relay_1 relay_2 pwm_4"), "OFF ON 20");
         rig.set("relay_1", "ON");
-        assert_eq!((rig.run(60_000).value("relay_1"), rig.acts().len()), ("ON".into(), 2));
+        assert_eq!((rig.run(60_000).value("relay_1"), rig.acted_events().len()), ("ON".into(), 2));
         assert_eq!(start_outage(&mut rig, Outage::HomeAssistant).run(10_100).values("relay_1 pwm_4"), "OFF 20");
     }
 
@@ -175,7 +177,7 @@ mod tests {
         let mut rig = module("relay_1: {fail_safe: {value: 'OFF', after: 1s}}");
         start_outage(&mut rig, Outage::Broker).unplug();
         rig.run(30_000).plug_in();
-        assert_eq!(rig.run(2000).acts(), ["fail_safe relay_1 OFF ok"]);
+        assert_eq!(rig.run(2000).acted_events(), ["fail_safe relay_1 OFF ok"]);
     }
 
     #[test]

@@ -11,8 +11,8 @@ use super::outputs::Outputs;
 use super::saving::SaveTracker;
 use super::shutter::Shutter;
 use super::{
-    Behaviour, Behaviours, CommandStatus, Context, Event, JobEvent, News, NextStep, Revision, Roles, ShutdownReason,
-    Wakeup,
+    Behaviour, Behaviours, CommandStatus, Context, Event, HostEvent, JobEvent, NextStep, Revision, Roles,
+    ShutdownReason, Wakeup,
 };
 use crate::model::{Command, Identity, Outcome, Point, SavedState, Trust, Update};
 
@@ -97,9 +97,9 @@ impl Host {
                     is_consumed |= behaviour.handle_value(point, value, cx);
                 }),
                 Update::Identity(Identity { serial: Some(serial), .. }) => {
-                    self.handle_event(News::SerialNumber(serial.clone()), now)
+                    self.handle_event(HostEvent::SerialNumber(serial.clone()), now)
                 }
-                Update::Restarted => self.handle_event(News::DeviceRestarted, now),
+                Update::Restarted => self.handle_event(HostEvent::DeviceRestarted, now),
                 _ => {}
             }
             if !is_consumed {
@@ -116,12 +116,12 @@ impl Host {
         }
     }
 
-    pub fn handle_event(&mut self, event: News, now: Instant) {
+    pub fn handle_event(&mut self, event: HostEvent, now: Instant) {
         match &event {
-            News::Online => self.is_online = true,
-            News::Offline => self.is_online = false,
-            News::Inherited(saved) => return self.restore(saved, Trust::MaybeOtherDevice, now),
-            News::Stored(revision, result) => self.saves.handle_write_result(*revision, result),
+            HostEvent::Online => self.is_online = true,
+            HostEvent::Offline => self.is_online = false,
+            HostEvent::Inherited(saved) => return self.restore(saved, Trust::MaybeOtherDevice, now),
+            HostEvent::Stored(revision, result) => self.saves.handle_write_result(*revision, result),
             _ => {}
         }
         self.call_all(now, |behaviour, cx| behaviour.handle_event(Event::Host(&event), cx));
@@ -231,7 +231,7 @@ impl Host {
         self.call_all(now, |behaviour, cx| behaviour.handle_event(Event::Restore(saved, trust), cx));
     }
 
-    /// Promises that each [`Update::Save`] will be answered by [`News::Stored`]. Some commands then wait for that
+    /// Promises that each [`Update::Save`] will be answered by [`HostEvent::Stored`]. Some commands then wait for that
     /// answer.
     pub fn use_state_file(&mut self) {
         self.saves.has_state_file = true;

@@ -46,7 +46,7 @@ pub enum NextStep {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Delay {
     pub until: Instant,
-    /// The job waits for the state file, so [`News::Stored`] ends the delay early.
+    /// The job waits for the state file, so [`HostEvent::Stored`] ends the delay early.
     pub is_for_disk: bool,
 }
 
@@ -73,7 +73,7 @@ impl CommandStatus {
 
 /// An event for a device's behaviours, other than a value or a command.
 #[derive(Clone, Debug)]
-pub enum News {
+pub enum HostEvent {
     Online,
     /// The device has gone offline, so all its values are unknown.
     Offline,
@@ -122,7 +122,7 @@ pub enum Wakeup {
 enum Event<'a> {
     /// The device has listed its points, and the behaviour may change them. Its updates are published after the list.
     Points(&'a mut [Point]),
-    Host(&'a News),
+    Host(&'a HostEvent),
     /// The time to draw conclusions. This follows each batch of input, and also comes at [`Wakeup::Tick`].
     Tick,
     /// Something has happened to the command that this behaviour has issued.

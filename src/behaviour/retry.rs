@@ -23,7 +23,7 @@ impl Default for Retry {
 
 impl Retry {
     /// When to make the next attempt at a command that is due at `due`.
-    pub fn delay(&self, due: Instant) -> Instant {
+    pub fn next_attempt(&self, due: Instant) -> Instant {
         self.not_before.map_or(due, |earliest| earliest.max(due))
     }
 
@@ -33,13 +33,13 @@ impl Retry {
     }
 
     /// Sets the earliest time of the next attempt. Passing the present time ends the back-off's wait.
-    pub fn put_off(&mut self, until: Instant) {
+    pub fn set_earliest(&mut self, until: Instant) {
         self.not_before = Some(until);
     }
 
     /// Records how an attempt has ended. Returns whether to report that: a success always, but only the first of a run
     /// of failures.
-    pub fn note(&mut self, outcome: &Outcome, now: Instant) -> bool {
+    pub fn record_outcome(&mut self, outcome: &Outcome, now: Instant) -> bool {
         if outcome.error.is_none() {
             *self = Self::default();
             return true;

@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use super::{Bridge, State};
-use crate::behaviour::News;
+use crate::behaviour::HostEvent;
 use crate::model::Outage;
 
 /// The broker's current outage, or its most recent one.
@@ -70,7 +70,7 @@ impl State {
         self.outages.extend(start.map(|start| (outage, start)));
         for device in self.devices.values() {
             if !device.settings.station.behaviours.fail_safes.is_empty() {
-                device.line.tell(device.key, News::Outages(self.outages.clone()));
+                device.line.send_event(device.key, HostEvent::Outages(self.outages.clone()));
             }
         }
     }

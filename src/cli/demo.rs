@@ -145,7 +145,7 @@ async fn print_changes(running: &RunningBridge) -> Result<(), String> {
     // The first values of some 130 points would push the introduction off the screen.
     let mut quiet_until = None;
     loop {
-        let (topic, payload) = watcher.next().await?;
+        let (topic, payload) = watcher.next_message().await?;
         if payload == "online" {
             let was_awaited = awaited.remove(&topic);
             if was_awaited && awaited.is_empty() {

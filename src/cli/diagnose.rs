@@ -12,8 +12,8 @@ use crate::bridge::DeviceSettings;
 use crate::daemon::{signals, transcript_file};
 use crate::line::{Recorder, Sink};
 use crate::model::{Action, Command, HumanDuration, Update};
-use crate::tools::direct::{self, Direct};
-use crate::transcript::{Diagnosis, LARGEST, Transcript, Writer};
+use crate::tools::direct::{self, DirectLine};
+use crate::transcript::{Diagnosis, MAX_TRANSCRIPT_SIZE, Transcript, Writer};
 
 /// Leaves time to close the port within the minute that the user is promised.
 const SESSION_TIMEOUT: Duration = Duration::from_secs(50);
@@ -40,7 +40,7 @@ pub struct Arguments {
 /// Waits for the device to come online, sends its family's diagnostic queries, and then listens. Ends early if the
 /// device does not answer.
 async fn probe_device(
-    direct: &mut Direct,
+    direct: &mut DirectLine,
     device: &DeviceSettings,
     listen: Duration,
     first_error: &mut Option<String>,
@@ -67,17 +67,17 @@ async fn record(device: &DeviceSettings, arguments: &Arguments) -> Result<(Strin
     device.station.setup.poll = device.station.setup.poll.min(MAX_POLL_INTERVAL);
     device.station.setup.is_passive = true;
     let writer = Writer::new(Instant::now(), arguments.transcript_file.privacy());
-    let text = Arc::new(Mutex::new(writer.head(std::slice::from_ref(&device))));
+    let text = Arc::new(Mutex::new(writer.format_head(std::slice::from_ref(&device))));
     let shared_text = text.clone();
     let sink: Sink = Arc::new(move |entry, profile| {
         let mut text = shared_text.lock().unwrap_or_else(PoisonError::into_inner);
-        let line = writer.line(entry, profile);
-        if text.len() + line.len() <= LARGEST {
+        let line = writer.format_entry(entry, profile);
+        if text.len() + line.len() <= MAX_TRANSCRIPT_SIZE {
             *text += &line;
         }
     });
     let stop = signals::stop()?;
-    let mut direct = Direct::open(&device, Recorder::new(false, Some(sink)));
+    let mut direct = DirectLine::open(&device, Recorder::new(false, Some(sink)));
     let mut first_error = None;
     tokio::select! {
         _ = timeout(SESSION_TIMEOUT, probe_device(&mut direct, &device, arguments.listen.0, &mut first_error)) => {}
@@ -114,7 +114,7 @@ pub async fn main(arguments: Arguments) -> Result<(), Failure> {
     }
     let config = arguments.file.load()?;
     let device = arguments.file.device(&config, &arguments.subject)?;
-    if direct::is_held(&config, device).await {
+    if direct::is_port_in_use(&config, device).await {
         let advice = "Stop it first, or download a transcript from its status page and diagnose that file";
         return Err(format!("{} is held by the running bridge or another program. {advice}", device.line.port).into());
     }

@@ -49,6 +49,6 @@ pub async fn main(arguments: Arguments) -> Result<(), Failure> {
     };
     bar.finish_and_clear();
     result?;
-    print_line(format_args!("{}\n{CONFIG_TEMPLATE}", scan.block()?));
+    print_line(format_args!("{}\n{CONFIG_TEMPLATE}", scan.to_yaml()?));
     Ok(())
 }

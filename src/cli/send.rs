@@ -6,7 +6,7 @@ use super::{ConfigFile, Failure, print_line, print_to_stderr};
 use crate::bridge::{DeviceSettings, raw_command};
 use crate::line::Recorder;
 use crate::model::{Command, Outcome, Update, printable};
-use crate::tools::direct::{DEVICE_PATIENCE, Direct, is_held};
+use crate::tools::direct::{CONNECT_TIMEOUT, DirectLine, is_port_in_use};
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -23,15 +23,19 @@ pub struct Arguments {
 async fn exchange(device: &DeviceSettings, command: Command) -> Result<Outcome, String> {
     let mut device = device.clone();
     device.station.setup.raw_only = true;
-    let mut direct = Direct::open(&device, Recorder::default());
+    let mut direct = DirectLine::open(&device, Recorder::default());
     let outcome = send_when_online(&mut direct, &device, command).await;
     direct.close().await;
     outcome
 }
 
-async fn send_when_online(direct: &mut Direct, device: &DeviceSettings, command: Command) -> Result<Outcome, String> {
+async fn send_when_online(
+    direct: &mut DirectLine,
+    device: &DeviceSettings,
+    command: Command,
+) -> Result<Outcome, String> {
     let mut unsent_command = Some(command);
-    let mut update = timeout(DEVICE_PATIENCE, direct.next_update()).await.ok().flatten();
+    let mut update = timeout(CONNECT_TIMEOUT, direct.next_update()).await.ok().flatten();
     loop {
         match update {
             Some(Update::Done(_, outcome)) => return Ok(outcome),
@@ -54,7 +58,7 @@ pub async fn main(arguments: Arguments) -> Result<(), Failure> {
     let config = arguments.file.load()?;
     let device = arguments.file.device(&config, &arguments.device)?;
     let command = raw_command(arguments.frame.as_bytes()).map_err(Failure::usage)?;
-    if is_held(&config, device).await {
+    if is_port_in_use(&config, device).await {
         let port = &device.line.port;
         let topic = format!("{}/{}/raw", config.mqtt.base_topic, arguments.device);
         let advice = format!(

@@ -6,7 +6,7 @@ use super::{ConfigFile, Failure, print_line, print_to_stderr};
 use crate::bridge::copy::{SettingsOutcome, SettingsTask};
 use crate::config::{load_saved_settings, print_saved_settings};
 use crate::daemon::socket::{Address, Reply, Request, RequestError, send_request};
-use crate::tools::direct::{is_held, with_own_bridge};
+use crate::tools::direct::{is_port_in_use, with_own_bridge};
 
 #[derive(clap::Subcommand)]
 pub enum Arguments {
@@ -57,7 +57,7 @@ impl Device {
     async fn run_directly(&self, task: &SettingsTask) -> Result<SettingsOutcome, Failure> {
         let config = self.config.load()?;
         let device = self.config.device(&config, &self.id)?;
-        if is_held(&config, device).await {
+        if is_port_in_use(&config, device).await {
             let advice = "stop that, or run this on the bridge's machine and name its file with -c";
             return Err(Failure::usage(format!("{} is held by another bridge or program; {advice}", device.line.port)));
         }

@@ -102,7 +102,7 @@ pub async fn main(arguments: Arguments) -> Result<(), Failure> {
             bus.control(control, Instant::now())
                 .map_err(|reason| Failure::usage(format!("--with `{control}`: {reason}")))?;
         }
-        bus.record.clear();
+        bus.log.clear();
         let server = Server::start(bus, &endpoint, !quiet).await;
         let server = server.map_err(|error| format!("cannot open the simulator's port: {error}; choose another"))?;
         print_line(format_args!("port: {}", server.port));

@@ -85,7 +85,7 @@ impl RunningBridge {
         }
         // Starting the embedded broker changes the settings, and callers know only those in the file.
         let mqtt_address = Address::of_mqtt_settings(&mqtt);
-        mqtt::start_broker(&mut mqtt).await?;
+        mqtt::start_embedded_broker(&mut mqtt).await?;
         tokio::spawn(critical_task("the pause detector", watch_for_pauses()));
         server.listen(mqtt_address);
         let page = match web.clone() {
@@ -115,8 +115,8 @@ impl RunningBridge {
         if let Some(file) = state_file {
             writers.push(spawn_writer("the state file's writer", |stopped| file.serve(bridge.clone(), stopped)));
         }
-        let link = web.zip(page).and_then(|(web, address)| web.link(address));
-        let topics = Topics { page: link, ..Topics::new(&mqtt.base_topic, home_assistant) };
+        let link = web.zip(page).and_then(|(web, address)| web.external_url(address));
+        let topics = Topics { page_url: link, ..Topics::new(&mqtt.base_topic, home_assistant) };
         let uplink = Uplink::new(&mqtt, topics, bridge.clone(), online)?;
         let (stop_session, stopped) = oneshot::channel();
         let session = tokio::spawn(critical_task("the MQTT session", uplink.serve(async { _ = stopped.await })));

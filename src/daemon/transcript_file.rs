@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use super::queued_writer::QueuedWriter;
 use crate::bridge::DeviceSettings;
 use crate::line::Sink;
-use crate::transcript::{LARGEST, Privacy, Writer};
+use crate::transcript::{MAX_TRANSCRIPT_SIZE, Privacy, Writer};
 
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
 const LIMIT_REACHED_LINE: &str = "# the transcript has reached its limit, and ends here\n";
@@ -53,7 +53,7 @@ impl TranscriptFile {
         let Some(path) = &arguments.record else { return Ok(None) };
         let mut file = create(path)?;
         let writer = Writer::new(Instant::now(), arguments.privacy());
-        let head = writer.head(devices);
+        let head = writer.format_head(devices);
         let write_error = |error| format!("cannot write {}: {error}", path.display());
         file.write_all(head.as_bytes()).map_err(write_error)?;
         let on_dropped =
@@ -65,11 +65,11 @@ impl TranscriptFile {
     /// Appends a line, unless the transcript has reached its size limit.
     pub fn write(&self, line: &str) {
         let size = self.size.load(Ordering::Relaxed);
-        if size + line.len() + LIMIT_REACHED_LINE.len() <= LARGEST {
+        if size + line.len() + LIMIT_REACHED_LINE.len() <= MAX_TRANSCRIPT_SIZE {
             self.size.store(size + line.len(), Ordering::Relaxed);
             self.output.send(line.as_bytes());
-        } else if size < LARGEST {
-            self.size.store(LARGEST, Ordering::Relaxed);
+        } else if size < MAX_TRANSCRIPT_SIZE {
+            self.size.store(MAX_TRANSCRIPT_SIZE, Ordering::Relaxed);
             self.output.send(LIMIT_REACHED_LINE.as_bytes());
             tracing::warn!("the transcript has reached 16 MiB, so recording has stopped; the bridge keeps running");
         }
@@ -77,7 +77,7 @@ impl TranscriptFile {
 
     /// Returns the callback through which the lines pass their frames to the transcript.
     pub fn sink(self: Arc<Self>) -> Sink {
-        Arc::new(move |entry, profile| self.write(&self.writer.line(entry, profile)))
+        Arc::new(move |entry, profile| self.write(&self.writer.format_entry(entry, profile)))
     }
 
     /// Flushes the transcript before the process exits.
@@ -100,7 +100,7 @@ mod tests {
             recording.finish();
         }
         let text = std::fs::read_to_string(file.path()).unwrap();
-        assert!((LARGEST - 500_000..=LARGEST).contains(&text.len()));
+        assert!((MAX_TRANSCRIPT_SIZE - 500_000..=MAX_TRANSCRIPT_SIZE).contains(&text.len()));
         assert!(text.ends_with(LIMIT_REACHED_LINE));
         assert_eq!(text.matches(LIMIT_REACHED_LINE).count(), 1);
     }

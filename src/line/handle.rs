@@ -10,7 +10,7 @@ use super::port::opener::Opener;
 use super::scheduler::Scheduler;
 use super::task::{Control, LineRunner};
 use super::{Brake, Handover, Key, LineMeters, LineSettings, Shared, Station, StationSettings};
-use crate::behaviour::News;
+use crate::behaviour::HostEvent;
 use crate::driver::RetireReason;
 use crate::model::{Command, Ticket};
 use crate::util::{clock, critical_task};
@@ -51,7 +51,7 @@ impl Line {
         _ = self.control.send(Control::Add(Box::new(station)));
     }
 
-    /// Gives a running station new settings, of a kind that [`StationSettings::can_become`] allows.
+    /// Gives a running station new settings, of a kind that [`StationSettings::can_retune_to`] allows.
     pub fn retune(&self, key: Key, settings: StationSettings) {
         _ = self.control.send(Control::Retune(key, Box::new(settings)));
     }
@@ -62,7 +62,7 @@ impl Line {
     }
 
     /// Sends an event to a station's behaviours.
-    pub fn tell(&self, key: Key, event: News) {
+    pub fn send_event(&self, key: Key, event: HostEvent) {
         _ = self.control.send(Control::Event(key, Box::new(event)));
     }
 

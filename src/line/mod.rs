@@ -19,15 +19,15 @@ pub use brake::{Brake, Hold};
 pub use handle::{Line, LineTask};
 pub use handover::Handover;
 pub use observe::meters::{Counter, LineMeters, StationMeters};
-pub use observe::recorder::{Entry, Happening, Recorder, Sink};
+pub use observe::recorder::{Entry, RecordedEvent, Recorder, Sink};
 pub use port::address::Port;
 #[cfg(any(test, fuzzing))]
 pub use port::rfc2217::check_any_telnet;
-pub use port::serial::is_held;
+pub use port::serial::is_in_use;
 #[cfg(test)]
 pub use port::stand_in;
 pub use scheduler::Scheduler;
 pub use scheduler::station::{Key, Observer, Station};
 pub use settings::{LineSettings, Signals, StationSettings};
 pub use shared::Shared;
-pub use sweep::{Sweeper, Unrecognised};
+pub use sweep::{Scanner, Unrecognised};

@@ -41,13 +41,13 @@ pub struct LineSettings {
 
 impl LineSettings {
     /// On a `listen://` port, the name or the address of the device that dials in.
-    pub fn calling_party(&self) -> Option<String> {
+    pub fn dial_in_peer(&self) -> Option<String> {
         self.caller.clone().or(self.from.map(|address| address.to_string()))
     }
 
     /// The line's name, which differs for each device that dials in to one port.
     pub fn name(&self) -> String {
-        match self.calling_party() {
+        match self.dial_in_peer() {
             Some(caller) => format!("{}/{caller}", self.port),
             None => self.port.to_string(),
         }
@@ -81,18 +81,18 @@ pub struct StationSettings {
 
 impl StationSettings {
     /// Whether the station only listens or sends raw frames, and so must not act by itself.
-    pub fn only_looks_on(&self) -> bool {
+    pub fn is_passive(&self) -> bool {
         self.setup.is_passive || self.setup.raw_only
     }
 
     /// Whether the two have the same setup, timeout and expiry, so that a running station need not even be retuned.
-    pub fn has_timing_of(&self, other: &Self) -> bool {
+    pub fn has_same_timing(&self, other: &Self) -> bool {
         (&self.setup, self.timeout, self.expiry) == (&other.setup, other.timeout, other.expiry)
     }
 
     /// Whether the two differ in nothing but their timing, so that a running station can be retuned instead of
     /// replaced.
-    pub fn can_become(&self, other: &Self) -> bool {
+    pub fn can_retune_to(&self, other: &Self) -> bool {
         (&self.id, &self.behaviours) == (&other.id, &other.behaviours)
             && self.setup.differs_only_in_polls(&other.setup)
             && self.profile.same_as(&*other.profile as &dyn Any)

@@ -24,13 +24,13 @@ pub struct Unrecognised {
 }
 
 /// An open port on which a scan runs its probes.
-pub struct Sweeper {
+pub struct Scanner {
     transport: Transport,
     deframer: Deframer,
     format: SerialFormat,
 }
 
-impl Sweeper {
+impl Scanner {
     pub async fn open(port: &Port, format: SerialFormat, framing: Framing, signals: Signals) -> Result<Self, String> {
         let transport = Transport::open(port, format, signals).await?;
         if let Some(warning) = transport.warning() {
@@ -42,7 +42,7 @@ impl Sweeper {
     /// Changes to another protocol without reopening the port, and discards whatever arrives for `wait`.
     ///
     /// With `clears`, it first empties the devices' buffers of what earlier probes have left there.
-    pub async fn reframe(&mut self, framing: Framing, clears: bool, wait: Duration) -> std::io::Result<()> {
+    pub async fn set_framing(&mut self, framing: Framing, clears: bool, wait: Duration) -> std::io::Result<()> {
         self.deframer = Deframer::new(framing, false);
         if clears {
             self.transport.write(CLEAR).await?;

@@ -14,7 +14,7 @@ use super::port::opener::Opener;
 use super::port::transport::Transport;
 use super::scheduler::Scheduler;
 use super::{Brake, Handover, Key, LineMeters, Observer, Shared, Station, StationSettings};
-use crate::behaviour::News;
+use crate::behaviour::HostEvent;
 use crate::driver::RetireReason;
 use crate::model::{Command, Ticket, Update};
 use crate::util::clock::{now, sleep_until};
@@ -32,7 +32,7 @@ pub enum Control {
     Retune(Key, Box<StationSettings>),
     ShutDownStation(Key, RetireReason),
     EndWithLastStation,
-    Event(Key, Box<News>),
+    Event(Key, Box<HostEvent>),
     ExpectLateReply(Instant),
     Command(Key, Ticket, Box<Command>),
     Stop(RetireReason),
@@ -163,7 +163,7 @@ impl LineRunner {
                 None => return,
                 Some(Ok(transport)) => transport,
                 Some(Err(reason)) => {
-                    self.scheduler.closed(&reason, now());
+                    self.scheduler.handle_closed(&reason, now());
                     wait = backoff.next();
                     continue;
                 }
@@ -174,25 +174,25 @@ impl LineRunner {
             }
             was_open = true;
             self.report_warning(transport.warning());
-            self.scheduler.opened(now());
+            self.scheduler.handle_opened(now());
             let lost = |reason: &str| format!("lost {port}: {reason}; reconnecting");
             // The port is closed before any wait, or a USB adapter would return under a new name.
             match self.while_open(OpenPort { transport, is_clean_close: false }, opener, &mut backoff).await {
                 CloseReason::Stopped => return,
-                CloseReason::Failed(reason) => self.scheduler.closed(&lost(&reason), now()),
+                CloseReason::Failed(reason) => self.scheduler.handle_closed(&lost(&reason), now()),
                 CloseReason::Silent => {
                     let reason = "the connection is open but silent; check the device and its network";
                     self.scheduler.handle_silent_peer(&lost(reason), now());
                 }
                 CloseReason::HungUp(reason) => {
-                    let is_idle_close = self.scheduler.hung_up(&lost(&reason), now());
+                    let is_idle_close = self.scheduler.handle_peer_close(&lost(&reason), now());
                     if is_idle_close {
                         wait = Duration::ZERO;
                         continue;
                     }
                 }
                 CloseReason::Replaced(transport) => {
-                    self.scheduler.hung_up("the device has dialled in again", now());
+                    self.scheduler.handle_peer_close("the device has dialled in again", now());
                     replacement = Some(transport);
                     wait = Duration::ZERO;
                     continue;
@@ -327,7 +327,7 @@ impl LineRunner {
     /// Informs the scheduler of a pause of the process that it does not know of yet.
     fn handle_pause(&mut self) {
         if let Some(pause) = current_pause().filter(|pause| pause.end > self.paused_until) {
-            self.scheduler.note_gap(pause.start.max(self.paused_until)..pause.end);
+            self.scheduler.handle_gap(pause.start.max(self.paused_until)..pause.end);
             self.paused_until = pause.end;
         }
     }
@@ -389,7 +389,7 @@ impl LineRunner {
         }
         self.input_age.record_gap(start);
         self.paused_until = now();
-        self.scheduler.note_gap(start..self.paused_until);
+        self.scheduler.handle_gap(start..self.paused_until);
     }
 
     fn handle_pending_controls(&mut self) {

@@ -26,7 +26,11 @@ fn start_up_and_reconnection_write_no_output() {
         rig.unplug();
         rig.run(1000);
         rig.plug_in();
-        assert_eq!((rig.run(5000).availability(), rig.did().len()), (vec![true, false, true], 0), "{family}");
+        assert_eq!(
+            (rig.run(5000).availability(), rig.device_actions().len()),
+            (vec![true, false, true], 0),
+            "{family}"
+        );
     }
 }
 
@@ -37,7 +41,7 @@ fn a_silent_peer_is_offline_within_ten_seconds_and_then_given_up() {
         assert!(!rig.control("power off").run(9990).is_online(), "{family}");
         assert_eq!(rig.set(output, on), "offline");
         assert!(rig.run(3000).scheduler.peer_is_gone(), "{family}");
-        assert_eq!((rig.control("power on").run(8000).is_online(), rig.did().len()), (true, 0), "{family}");
+        assert_eq!((rig.control("power on").run(8000).is_online(), rig.device_actions().len()), (true, 0), "{family}");
     }
 }
 
@@ -67,7 +71,7 @@ fn noise_split_frames_and_an_endless_line_are_skipped() {
     for (family, settings, output, [on, off], (point, reading)) in FAMILIES {
         let mut rig = Rig::new(family, settings, &[]);
         assert_eq!(rig.control("split").control("split").set(output, on), "ok");
-        rig.hear(b"\xfe\x01junk\r\n").hear(vec![b'7'; 100_000]).hear(b"\r\n").run(3000);
+        rig.inject(b"\xfe\x01junk\r\n").inject(vec![b'7'; 100_000]).inject(b"\r\n").run(3000);
         assert_eq!((rig.set(output, off), rig.history(point)), ("ok", vec![reading.into()]), "{family}");
         assert!(rig.log().contains("without end"), "{family}");
     }
@@ -91,7 +95,7 @@ fn a_line_that_never_falls_quiet_takes_its_devices_offline_and_says_so() {
     let mut rig = Rig::new("om621", "", &[]);
     rig.control("power off");
     for _ in 0..100 {
-        rig.hear("\x7f").run(100);
+        rig.inject("\x7f").run(100);
     }
     assert!(!rig.is_online() && rig.log().contains("never falls quiet"));
     assert!(rig.control("power on").run(6000).is_online());
@@ -117,12 +121,12 @@ fn a_dead_neighbours_first_probe_makes_no_timer_or_interlock_late() {
     for (point, payload) in [("relay_1", r#"{"value":"ON","for":2.5}"#), ("relay_2", "ON")] {
         let mut rig = Rig::line("gsnet", &[interlocked, "address: 2, timeout: 5s"], &["1", "2"], &[]);
         assert_eq!(rig.run(1000).set("relay_1", "ON"), "ok");
-        rig.control("@2 power off").bus.record.clear();
+        rig.control("@2 power off").bus.log.clear();
         rig.submit(point, payload);
         rig.run(100).focus = 1;
         rig.reload();
         let expected = if point == "relay_1" { "001 relay_1 0" } else { "001 relay_2 1" };
-        assert_eq!(rig.run(2800).did().last(), Some(&expected));
+        assert_eq!(rig.run(2800).device_actions().last(), Some(&expected));
     }
 }
 
@@ -164,7 +168,7 @@ fn a_flood_of_commands_cannot_starve_polling() {
     let mut rig = Rig::new("swse", "command_expiry: 1m", &["baud 9600"]);
     let tickets: Vec<_> = (0..250).map(|n| rig.submit("contact_a", ["ON", "OFF"][n % 2])).collect();
     assert_eq!(rig.control("volts K 2.5").run(2500).value("voltage_k"), "2.5");
-    assert!(rig.did().len() < 250 && tickets.into_iter().all(|ticket| rig.code(ticket) == "ok"));
+    assert!(rig.device_actions().len() < 250 && tickets.into_iter().all(|ticket| rig.code(ticket) == "ok"));
 }
 
 #[test]
@@ -193,7 +197,7 @@ fn a_command_that_waits_too_long_expires_unsent() {
     rig.control("drop");
     let tickets = [rig.submit("relay_1", "ON"), rig.submit("relay_2", "ON")];
     assert_eq!(tickets.map(|ticket| rig.code(ticket)), ["timeout", "expired"]);
-    assert_eq!(rig.run(30_000).did(), ["052 relay_1 1"]);
+    assert_eq!(rig.run(30_000).device_actions(), ["052 relay_1 1"]);
 }
 
 #[test]
@@ -205,7 +209,7 @@ fn commands_under_way_are_answered_when_the_link_fails_and_not_sent_later() {
     rig.unplug();
     rig.plug_in();
     assert_eq!(tickets.map(|ticket| rig.code(ticket)), ["timeout", "offline"]);
-    assert_eq!(rig.run(30_000).did(), ["052 relay_1 1"]);
+    assert_eq!(rig.run(30_000).device_actions(), ["052 relay_1 1"]);
 }
 
 #[test]
@@ -219,13 +223,13 @@ fn an_idle_line_has_no_deadline_before_its_next_poll() {
 #[test]
 fn a_command_that_finds_no_gap_is_never_sent_late() {
     let mut rig = Rig::new("swse", "gap: 50ms", &[]);
-    rig.run(150).hear("\x7f");
+    rig.run(150).inject("\x7f");
     let ticket = rig.submit("contact_a", "ON");
     for _ in 0..700 {
-        rig.hear("\x7f").run(9);
+        rig.inject("\x7f").run(9);
     }
     assert!(matches!(rig.code(ticket), "expired" | "offline") && !rig.is_online());
-    assert_eq!((rig.run(10_000).is_online(), rig.did().len()), (true, 0));
+    assert_eq!((rig.run(10_000).is_online(), rig.device_actions().len()), (true, 0));
 }
 
 #[test]
@@ -258,11 +262,11 @@ fn an_idle_close_is_no_outage_unless_the_server_stays_away() {
     for (family, settings, output, [on, _], _) in &FAMILIES[1..] {
         let settings = format!("port: 'tcp://server:1', poll: 1h, {}", settings.replace("poll: 200ms", ""));
         let mut rig = Rig::new(family, &settings, &[]);
-        assert!(rig.run(20_500).excuses_hang_up(), "{family}");
+        assert!(rig.run(20_500).close_from_peer(), "{family}");
         let waiting = rig.submit(output, on);
         rig.run(50).plug_in();
         assert_eq!((rig.code(waiting), rig.availability()), ("ok", vec![true]), "{family}");
-        assert!(rig.run(20_000).excuses_hang_up(), "{family}");
+        assert!(rig.run(20_000).close_from_peer(), "{family}");
         assert_eq!(rig.run(6000).availability(), [true, false], "{family}");
     }
 }
@@ -272,10 +276,10 @@ fn a_frame_with_a_byte_that_the_uart_marks_as_damaged_is_skipped() {
     let mut rig = Rig::new("laurent", "port: /dev/line", &[]);
     rig.scheduler.receive(b"#M,ADCV,", rig.now);
     rig.scheduler.receive_damaged(b'7', rig.now);
-    rig.hear(".000,0.000,0.000,0.000,0.000\r\n");
+    rig.inject(".000,0.000,0.000,0.000,0.000\r\n");
     assert_eq!(rig.history("adc_1"), ["0"]);
     assert!(rig.log().contains("damaged byte"), "{}", rig.log());
-    assert_eq!(rig.hear("#M,ADCV,7.000,0.000,0.000,0.000,0.000\r\n").value("adc_1"), "7");
+    assert_eq!(rig.inject("#M,ADCV,7.000,0.000,0.000,0.000,0.000\r\n").value("adc_1"), "7");
 }
 
 #[test]
@@ -410,8 +414,8 @@ fn a_deadline_that_passes_during_a_jobs_first_read_cancels_its_write() {
         let mut rig = Rig::new(family, settings, if family == "gsnet" { &["nestor"] } else { &[] });
         let deadline = Some(rig.control("delay 200").now + Duration::from_millis(100));
         let ticket = rig.submit_with(point, payload, |command| command.deadline = deadline);
-        assert_eq!((rig.code(ticket), rig.did().len()), ("expired", 0), "{family}");
-        assert_eq!((rig.set(point, payload), rig.did().len()), ("ok", 1), "{family}");
+        assert_eq!((rig.code(ticket), rig.device_actions().len()), ("expired", 0), "{family}");
+        assert_eq!((rig.set(point, payload), rig.device_actions().len()), ("ok", 1), "{family}");
     }
 }
 
@@ -421,8 +425,8 @@ fn a_job_that_a_gap_has_held_up_moves_nothing_and_blames_no_wiring() {
     let ticket = rig.control("delay 200").submit("contact_a", "TOGGLE");
     let start = rig.run(50).now;
     rig.now += Duration::from_secs(30);
-    rig.scheduler.note_gap(start..rig.now);
-    assert_eq!((rig.code(ticket), rig.did().len(), rig.log()), ("expired", 0, String::new()));
+    rig.scheduler.handle_gap(start..rig.now);
+    assert_eq!((rig.code(ticket), rig.device_actions().len(), rig.log()), ("expired", 0, String::new()));
 }
 
 #[test]
@@ -456,5 +460,5 @@ fn nothing_is_sent_while_a_serial_server_has_suspended_the_line() {
     assert_eq!(rig.set("relay_1", "ON"), "expired");
     assert!(rig.wire.len() == sent && rig.log().contains("asked for a pause"));
     rig.scheduler.set_suspended(false);
-    assert_eq!((rig.set("relay_1", "ON"), rig.did().len()), ("ok", 1));
+    assert_eq!((rig.set("relay_1", "ON"), rig.device_actions().len()), ("ok", 1));
 }

@@ -35,7 +35,7 @@ const fn hourly_warnings() -> crate::util::LogThrottle {
 }
 
 /// Starts the embedded broker if the settings ask for it, and writes the address that it listens on into them.
-pub async fn start_broker(settings: &mut Settings) -> Result<(), String> {
+pub async fn start_embedded_broker(settings: &mut Settings) -> Result<(), String> {
     #[cfg(feature = "embedded-broker")]
     if settings.url == settings::Broker::Embedded {
         let address = embedded::start(settings).await?;

@@ -16,17 +16,17 @@ pub const MAX_TOPIC_LEVELS: usize = 128;
 pub struct Topics {
     pub base: String,
     /// The node id, which names the bridge in discovery topics and in Home Assistant's ids.
-    pub node: String,
+    pub node_id: String,
     pub home_assistant: HomeAssistant,
     /// The status page's address, for discovery to link to.
-    pub page: Option<String>,
+    pub page_url: Option<String>,
 }
 
 impl Topics {
     pub fn new(base: &str, home_assistant: HomeAssistant) -> Self {
         let id_character = |c: char| if c.is_ascii_alphanumeric() || c == '-' { c } else { '_' };
         let node = home_assistant.node_id.clone().unwrap_or_else(|| base.chars().map(id_character).collect());
-        Self { base: base.to_owned(), node, home_assistant, page: None }
+        Self { base: base.to_owned(), node_id: node, home_assistant, page_url: None }
     }
 
     /// Returns `<base>/<device>/<point>`, where a point's state is published.
@@ -91,7 +91,7 @@ impl Topics {
     }
 
     pub fn discovery_under(&self, prefix: &str, platform: &str, object: &str) -> String {
-        [prefix, platform, &self.node, object, "config"].join("/")
+        [prefix, platform, &self.node_id, object, "config"].join("/")
     }
 
     /// Returns the discovery topic of the bridge's own state, whose payload shows who owns the node id.
@@ -106,7 +106,7 @@ impl Topics {
     /// Returns the prefix and the platform of a discovery topic that has our node id.
     pub fn parse_discovery_topic<'a>(&self, topic: &'a str) -> Option<(&'a str, &'a str)> {
         let (rest, _object) = topic.strip_suffix("/config")?.rsplit_once('/')?;
-        let prefix_and_platform = rest.strip_suffix(&self.node)?.strip_suffix('/')?;
+        let prefix_and_platform = rest.strip_suffix(&self.node_id)?.strip_suffix('/')?;
         prefix_and_platform.rsplit_once('/')
     }
 

@@ -42,7 +42,7 @@ impl Watcher {
         Ok(Self { connection: negotiated.connection, sender, failed_filter: None })
     }
 
-    /// Connects and subscribes to a filter. [`Self::next`] returns its messages.
+    /// Connects and subscribes to a filter. [`Self::next_message`] returns its messages.
     pub async fn subscribe(settings: &Settings, filter: String) -> Result<Self, String> {
         let mut watcher = Self::connect(settings).await?;
         watcher.sender.enqueue([Request::subscribe_qos_0(Purpose::Listening, vec![filter])]);
@@ -55,7 +55,7 @@ impl Watcher {
     }
 
     /// Waits for the next message, and returns its topic and payload.
-    pub async fn next(&mut self) -> Result<(String, String), String> {
+    pub async fn next_message(&mut self) -> Result<(String, String), String> {
         loop {
             if let Some(message) = self.step().await? {
                 return Ok((message.topic, String::from_utf8_lossy(&message.payload).into_owned()));

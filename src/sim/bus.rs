@@ -71,18 +71,18 @@ pub struct Bus {
     wandering: Option<Wandering>,
     next_tick: Option<Instant>,
     /// The log of what the devices received (`<`), sent (`>`) and did (`=`).
-    pub record: Vec<String>,
+    pub log: Vec<String>,
 }
 
 impl Bus {
     /// A bus with a device of the family at each address, or with one at the family's default address.
     pub fn new(family: &str, addresses: &[String], now: Instant) -> Result<Self, String> {
         let (_, create) = FAMILIES.iter().find(|(name, _)| *name == family).ok_or("this family has no simulator")?;
-        Self::of(addresses, now, |address| create(address, now))
+        Self::with_devices(addresses, now, |address| create(address, now))
     }
 
     /// A bus with the device that `create` returns for each address. Without addresses, it is called once with `None`.
-    pub fn of(
+    pub fn with_devices(
         addresses: &[String],
         now: Instant,
         create: impl Fn(Option<&str>) -> Result<Box<dyn Device>, String>,
@@ -105,7 +105,7 @@ impl Bus {
             chaos: None,
             wandering: None,
             next_tick: Some(now),
-            record: Vec::new(),
+            log: Vec::new(),
         })
     }
 
@@ -114,18 +114,18 @@ impl Bus {
         self.baud.is_some()
     }
 
-    /// Handles a new connection from a host; see [`Device::connected`].
-    pub fn connected(&mut self, interface: char) {
+    /// Handles a new connection from a host; see [`Device::handle_connect`].
+    pub fn handle_connect(&mut self, interface: char) {
         self.outgoing.clear();
         for attached in &mut self.devices {
-            attached.device.connected(interface);
+            attached.device.handle_connect(interface);
         }
         // A device may greet its host, so the devices get a tick as soon as the wire is free.
         self.next_tick = Some(self.next_tick.map_or(self.wire_free_at, |tick| tick.min(self.wire_free_at)));
     }
 
     /// Handles bytes from a host whose port is set to `baud`.
-    pub fn receive_at(&mut self, baud: Option<u32>, bytes: &[u8], now: Instant) {
+    pub fn receive_at_baud(&mut self, baud: Option<u32>, bytes: &[u8], now: Instant) {
         match self.required_baud.zip(baud) {
             Some((required, actual)) if required != actual => {
                 let noise = bytes.iter().map(|byte| byte | 0xe0).collect();
@@ -244,7 +244,7 @@ impl Bus {
             let next_tick = attached.device.tick(&mut out);
             self.next_tick = [self.next_tick, next_tick].into_iter().flatten().min();
         }
-        self.record.append(&mut out.record);
+        self.log.append(&mut out.log);
         for frame in out.frames {
             self.send(frame, now);
         }
@@ -267,7 +267,7 @@ impl Bus {
             Some(Fault::Duplicate) => " (twice)",
             Some(Fault::Split) => " (split)",
         };
-        self.record.push(format!("> {}{note}", escape(&frame)));
+        self.log.push(format!("> {}{note}", escape(&frame)));
         match fault {
             None => self.transmit(frame, Duration::ZERO, now),
             Some(Fault::Drop) => {}

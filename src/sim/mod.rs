@@ -47,7 +47,7 @@ pub trait Device: Send {
 
     /// Handles a new connection from a host. `interface` is the Laurent's letter for the link: `S` as a TCP server,
     /// `C` as a TCP client, and `U` on a serial port.
-    fn connected(&mut self, _interface: char) {}
+    fn handle_connect(&mut self, _interface: char) {}
 
     /// Handles the control `power off`. The device must not send a pending reply when it is powered again.
     fn lose_power(&mut self) {}
@@ -57,12 +57,12 @@ pub trait Device: Send {
 pub struct Output {
     pub now: Instant,
     frames: Vec<Vec<u8>>,
-    record: Vec<String>,
+    log: Vec<String>,
 }
 
 impl Output {
     pub fn new(now: Instant) -> Self {
-        Self { now, frames: Vec::new(), record: Vec::new() }
+        Self { now, frames: Vec::new(), log: Vec::new() }
     }
 
     pub fn send(&mut self, frame: impl Into<Vec<u8>>) {
@@ -70,13 +70,13 @@ impl Output {
     }
 
     /// Logs a request that was addressed to the device.
-    pub fn heard(&mut self, request: &[u8]) {
-        self.record.push(format!("< {}", escape(request)));
+    pub fn log_request(&mut self, request: &[u8]) {
+        self.log.push(format!("< {}", escape(request)));
     }
 
     /// Logs that an output was written or an action was carried out.
-    pub fn did(&mut self, action: String) {
-        self.record.push(format!("= {action}"));
+    pub fn log_action(&mut self, action: String) {
+        self.log.push(format!("= {action}"));
     }
 }
 

@@ -32,7 +32,7 @@ const MAX_READ_REGISTERS: u16 = 125;
 const MAX_WRITE_COUNT: u16 = 1968;
 
 /// The location of a bit or a register: its table, given as the function that reads it, and its address.
-pub type Place = (u8, u16);
+pub type Location = (u8, u16);
 
 #[derive(Clone, Copy, PartialEq)]
 enum Framing {
@@ -48,13 +48,13 @@ pub struct Unit {
     /// Unless a control has chosen it, the framing is TCP where the simulator listens on a port, and RTU elsewhere.
     framing: Option<Framing>,
     buffer: Vec<u8>,
-    values: HashMap<Place, u16>,
+    values: HashMap<Location, u16>,
     /// The names under which writes are logged.
-    names: HashMap<Place, String>,
+    names: HashMap<Location, String>,
     /// The locations that do not exist. A request that touches one gets an exception.
-    holes: HashSet<Place>,
+    holes: HashSet<Location>,
     /// The locations that accept writes but do not change.
-    stuck: HashSet<Place>,
+    stuck: HashSet<Location>,
     /// The largest count that a request may have, instead of the specification's.
     max_count: Option<u16>,
     /// The exception code for each function that is refused.
@@ -100,7 +100,7 @@ fn parse_word(text: &str) -> Result<u16, String> {
     }
 }
 
-fn parse_location(table: &str, address: &str) -> Result<Place, String> {
+fn parse_location(table: &str, address: &str) -> Result<Location, String> {
     let Some(index) = TABLES.iter().position(|name| *name == table) else { return unknown_control(CONTROLS) };
     Ok((index as u8 + 1, parse_word(address)?))
 }
@@ -145,16 +145,16 @@ impl Unit {
         Self { address, ..Self::default() }
     }
 
-    pub fn get(&self, location: Place) -> u16 {
+    pub fn get(&self, location: Location) -> u16 {
         self.values.get(&location).copied().unwrap_or(0)
     }
 
-    pub fn set(&mut self, location: Place, word: u16) {
+    pub fn set(&mut self, location: Location, word: u16) {
         self.values.insert(location, word);
     }
 
     /// Names a location for the log, unless it has a name already.
-    pub fn name(&mut self, location: Place, name: &str) {
+    pub fn set_name(&mut self, location: Location, name: &str) {
         self.names.entry(location).or_insert_with(|| name.into());
     }
 
@@ -185,7 +185,7 @@ impl Unit {
     }
 
     /// The locations that a request covers, or an exception code.
-    fn locations(&self, table: u8, first: u16, count: u16, max_count: u16) -> Result<Vec<Place>, u8> {
+    fn locations(&self, table: u8, first: u16, count: u16, max_count: u16) -> Result<Vec<Location>, u8> {
         if !(1..=self.max_count.unwrap_or(max_count)).contains(&count) {
             return Err(ILLEGAL_DATA_VALUE);
         }
@@ -216,7 +216,7 @@ impl Unit {
         for (location, value) in locations.into_iter().zip(values) {
             let default_name = format!("{}_{}", TABLES[usize::from(table) - 1], location.1);
             let name = self.names.get(&location).unwrap_or(&default_name);
-            out.did(format!("{} {name} {value}", self.address));
+            out.log_action(format!("{} {name} {value}", self.address));
             self.timers.retain(|(_, coil)| (COILS, *coil) != location);
             if !self.stuck.contains(&location) {
                 self.set(location, *value);
@@ -281,7 +281,7 @@ impl Device for Unit {
         if address != self.address {
             return;
         }
-        out.heard(&received);
+        out.log_request(&received);
         let reply = match self.execute(function, fields, out) {
             Ok(data) => [vec![address, function], data].concat(),
             Err(exception) => vec![address, function | 0x80, exception],
@@ -331,7 +331,7 @@ impl Device for Unit {
         }
     }
 
-    fn connected(&mut self, interface: char) {
+    fn handle_connect(&mut self, interface: char) {
         self.buffer.clear();
         if self.framing.is_none() && interface == 'S' {
             self.framing = Some(Framing::Tcp);

@@ -94,7 +94,7 @@ impl Server {
         let (wire, port) = match endpoint {
             Endpoint::Pty(link) => {
                 let (master, slave, port) = open_pty(link.as_deref())?;
-                bus.connected('U');
+                bus.handle_connect('U');
                 (Wire::Pty { master, slave, link: link.clone() }, port)
             }
             Endpoint::Listen(address) => {
@@ -202,7 +202,7 @@ async fn serve(mut bus: Bus, mut wire: Wire, mut controls: mpsc::Receiver<Contro
     loop {
         let bytes = bus.advance(Instant::now());
         // The log is printed first, so that it is complete by the time that the host has seen the reply.
-        flush_log(&mut bus.record, verbose);
+        flush_log(&mut bus.log, verbose);
         match (&mut wire, &mut host) {
             _ if bytes.is_empty() => {}
             // With no host reading, a pty fills up, and what does not fit is lost as on a real line.
@@ -214,7 +214,7 @@ async fn serve(mut bus: Bus, mut wire: Wire, mut controls: mpsc::Receiver<Contro
         }
         tokio::select! {
             event = next_event(&mut wire, &mut host, &mut buffer, reconnect_at) => match event {
-                WireEvent::Bytes(count) => bus.receive_at(host_baud(&wire), &buffer[..count], Instant::now()),
+                WireEvent::Bytes(count) => bus.receive_at_baud(host_baud(&wire), &buffer[..count], Instant::now()),
                 WireEvent::Disconnected => {
                     host = None;
                     reconnect_at = Instant::now() + RECONNECT_DELAY;
@@ -222,8 +222,8 @@ async fn serve(mut bus: Bus, mut wire: Wire, mut controls: mpsc::Receiver<Contro
                 WireEvent::Connected(stream, interface) => {
                     _ = stream.set_nodelay(true);
                     host = Some(stream);
-                    bus.connected(interface);
-                    bus.record.push("connected".into());
+                    bus.handle_connect(interface);
+                    bus.log.push("connected".into());
                 }
             },
             control = controls.recv() => {
@@ -232,7 +232,7 @@ async fn serve(mut bus: Bus, mut wire: Wire, mut controls: mpsc::Receiver<Contro
                     "hangup" => hang_up(&mut wire, &mut host),
                     _ => bus.control(&line, Instant::now()),
                 };
-                flush_log(&mut bus.record, verbose);
+                flush_log(&mut bus.log, verbose);
                 _ = reply.send(result);
             }
             () = wait(bus.deadline(), bus.is_paced()) => {}

@@ -32,6 +32,6 @@ pub fn simulator(family: &str, model: Option<&str>, addresses: &[String], now: I
     let Some(model) = model else { return Bus::new(family, addresses, now).unwrap() };
     let description = DescriptionFile::load(model, Path::new("")).unwrap();
     let mut bus = described_bus::bus(&description, addresses, now).unwrap();
-    bus.connected('U');
+    bus.handle_connect('U');
     bus
 }

@@ -9,7 +9,7 @@ use proptest::prelude::*;
 use proptest::test_runner::TestRunner;
 
 use super::{config, seeded, simulator};
-use crate::behaviour::{News, Revision};
+use crate::behaviour::{HostEvent, Revision};
 use crate::bridge::{DeviceSettings, Payload};
 use crate::line::{Key, LineMeters, Observer, Recorder, RetireReason, Scheduler, Station};
 use crate::model::{Action, Command, ErrorCode, Outcome, Point, SavedState, Ticket, Trust, Update};
@@ -84,7 +84,7 @@ impl Rig {
         for control in controls {
             bus.control(control, now).unwrap();
         }
-        bus.record.clear();
+        bus.log.clear();
         let line = devices[0].line.clone();
         let update_log = Arc::<UpdateLog>::default();
         let meters = Arc::new(LineMeters::new(recorder));
@@ -92,7 +92,7 @@ impl Rig {
         for (key, device) in (0..).zip(&devices) {
             scheduler.add(Station::new(key, device.station.clone(), Arc::default(), update_log.clone(), now), now);
         }
-        scheduler.opened(now);
+        scheduler.handle_opened(now);
         Self {
             scheduler,
             meters,
@@ -161,17 +161,17 @@ impl Rig {
     }
 
     pub fn unplug(&mut self) {
-        self.scheduler.closed("unplugged", self.now);
+        self.scheduler.handle_closed("unplugged", self.now);
     }
 
     pub fn plug_in(&mut self) {
-        self.scheduler.opened(self.now);
+        self.scheduler.handle_opened(self.now);
     }
 
     /// Closes the connection from the other end. Returns true if that counts as an idle close, and not yet as an
     /// outage.
-    pub fn excuses_hang_up(&mut self) -> bool {
-        self.scheduler.hung_up("closed", self.now)
+    pub fn close_from_peer(&mut self) -> bool {
+        self.scheduler.handle_peer_close("closed", self.now)
     }
 
     /// Starts a clean stop of the bridge.
@@ -180,7 +180,7 @@ impl Rig {
     }
 
     /// Sends an event to the behaviours of the device in focus.
-    pub fn tell(&mut self, event: News) -> &mut Self {
+    pub fn send_event(&mut self, event: HostEvent) -> &mut Self {
         self.scheduler.handle_event(self.focus, event, self.now);
         self
     }
@@ -198,7 +198,7 @@ impl Rig {
     /// Sets the device in focus up again, as a reload with other settings does.
     pub fn reload(&mut self) {
         let mut station = self.new_station();
-        station.succeed(self.focus);
+        station.set_predecessor(self.focus);
         self.scheduler.add(station, self.now);
     }
 
@@ -215,7 +215,7 @@ impl Rig {
         let (line, framing) = (self.devices[0].line.clone(), self.scheduler.framing());
         self.scheduler = Scheduler::new(line, framing, self.meters.clone(), self.now);
         self.scheduler.add(station, self.now);
-        self.scheduler.opened(self.now);
+        self.scheduler.handle_opened(self.now);
     }
 
     fn last_save(&self) -> Option<(SavedState, Revision)> {
@@ -233,11 +233,11 @@ impl Rig {
     /// Reports the result of writing all that the device has saved so far.
     pub fn store(&mut self, answer: Result<(), &str>) -> &mut Self {
         let revision = self.last_save().map_or(0, |(_, revision)| revision);
-        self.tell(News::Stored(revision, answer.map_err(str::to_owned)))
+        self.send_event(HostEvent::Stored(revision, answer.map_err(str::to_owned)))
     }
 
     /// What the bridge has done by itself, each as `cause point value code`.
-    pub fn acts(&self) -> Vec<String> {
+    pub fn acted_events(&self) -> Vec<String> {
         self.updates(|update| {
             let Update::Acted(act) = update else { return None };
             let code = act.error.as_ref().map_or("ok", |(code, _)| code.name());
@@ -246,7 +246,7 @@ impl Rig {
     }
 
     /// Gives the bridge these bytes as if the device had sent them.
-    pub fn hear(&mut self, bytes: impl AsRef<[u8]>) -> &mut Self {
+    pub fn inject(&mut self, bytes: impl AsRef<[u8]>) -> &mut Self {
         self.scheduler.receive(bytes.as_ref(), self.now);
         self.run(1)
     }
@@ -258,7 +258,7 @@ impl Rig {
     }
 
     /// Gives this reply to the next such request, whenever it comes. The simulator does not get the request.
-    pub fn spoil(&mut self, request: &str, reply: &str) -> &mut Self {
+    pub fn override_reply(&mut self, request: &str, reply: &str) -> &mut Self {
         self.overrides.push((request.to_owned(), reply.as_bytes().to_vec()));
         self
     }
@@ -435,8 +435,8 @@ impl Rig {
     }
 
     /// What the simulator has carried out.
-    pub fn did(&self) -> Vec<&str> {
-        self.bus.record.iter().filter_map(|line| line.strip_prefix("= ")).collect()
+    pub fn device_actions(&self) -> Vec<&str> {
+        self.bus.log.iter().filter_map(|line| line.strip_prefix("= ")).collect()
     }
 }
 

@@ -11,7 +11,7 @@ use crate::sim::{Bus, Device, Output};
 
 /// Returns a bus with a device at each address. Without any address it has one device, at the description's default.
 pub fn bus(file: &DescriptionFile, addresses: &[String], now: Instant) -> Result<Bus, String> {
-    Bus::of(addresses, now, |address| match &file.description {
+    Bus::with_devices(addresses, now, |address| match &file.description {
         AnyDescription::Frames(description) => {
             Ok(Box::new(Player::new(description.clone(), &file.examples, address, now)))
         }
@@ -25,9 +25,9 @@ fn play<T>(output: &mut Output, call: impl FnOnce(&mut Vec<PlayerAction>) -> T) 
     let result = call(&mut actions);
     for action in actions {
         match action {
-            PlayerAction::Received(request) => output.heard(&request),
+            PlayerAction::Received(request) => output.log_request(&request),
             PlayerAction::Send(frame) => output.send(frame),
-            PlayerAction::Executed(text) => output.did(text),
+            PlayerAction::Executed(text) => output.log_action(text),
         }
     }
     result
@@ -60,7 +60,7 @@ impl Device for Player {
         Player::step_measurements(self, second);
     }
 
-    fn connected(&mut self, _interface: char) {
+    fn handle_connect(&mut self, _interface: char) {
         self.handle_connection();
     }
 }

@@ -20,7 +20,7 @@ impl DescribedUnit {
         let address = address.map(str::parse).transpose().map_err(|_| "a unit is a number up to 255")?;
         let mut unit = Unit::new(address.or(description.address).unwrap_or(1));
         for register in &description.registers {
-            unit.name((register.addresses.table as u8, register.addresses.first), &register.point.name);
+            unit.set_name((register.addresses.table as u8, register.addresses.first), &register.point.name);
         }
         if description.registers.iter().any(|register| register.timer.is_some()) {
             unit.control(&["timers"], &mut Output::new(now))?;
@@ -109,7 +109,7 @@ impl Device for DescribedUnit {
         }
     }
 
-    fn connected(&mut self, interface: char) {
-        self.unit.connected(interface);
+    fn handle_connect(&mut self, interface: char) {
+        self.unit.handle_connect(interface);
     }
 }

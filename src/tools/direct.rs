@@ -13,7 +13,7 @@ use crate::model::{Command, Update};
 
 const BROKER_TIMEOUT: Duration = Duration::from_secs(3);
 /// How long a device may take to come online. This is long enough for a module to dial in.
-pub const DEVICE_PATIENCE: Duration = Duration::from_secs(60);
+pub const CONNECT_TIMEOUT: Duration = Duration::from_secs(60);
 const CHECK_INTERVAL: Duration = Duration::from_millis(20);
 
 impl Observer for mpsc::Sender<Update> {
@@ -27,21 +27,21 @@ impl Observer for mpsc::Sender<Update> {
 /// Whether the device's port is in use by a running bridge.
 ///
 /// A network port cannot tell who uses it, so for such a port the broker is asked whether the bridge is online.
-pub async fn is_held(config: &Config, device: &DeviceSettings) -> bool {
+pub async fn is_port_in_use(config: &Config, device: &DeviceSettings) -> bool {
     match &device.line.port {
-        Port::Serial(path) => line::is_held(path),
+        Port::Serial(path) => line::is_in_use(path),
         _ => tokio::time::timeout(BROKER_TIMEOUT, health::is_online(config)).await == Ok(Ok(true)),
     }
 }
 
 /// A line that has just one device on it, and no bridge above it.
-pub struct Direct {
+pub struct DirectLine {
     line: Arc<Line>,
     task: LineTask,
     updates: mpsc::Receiver<Update>,
 }
 
-impl Direct {
+impl DirectLine {
     /// Starts the line. `recorder` receives its frames.
     pub fn open(device: &DeviceSettings, recorder: Recorder) -> Self {
         let (observer, updates) = mpsc::channel(16);
@@ -85,7 +85,7 @@ pub async fn with_own_bridge<T>(device: &DeviceSettings, work: impl AsyncFnOnce(
             tokio::time::sleep(CHECK_INTERVAL).await;
         }
     };
-    _ = tokio::time::timeout(DEVICE_PATIENCE, online_or_failed).await;
+    _ = tokio::time::timeout(CONNECT_TIMEOUT, online_or_failed).await;
     let result = work(&bridge).await;
     lines.stop().await;
     result

@@ -43,8 +43,8 @@ impl BackgroundScan {
 
     async fn run(self: Arc<Self>, mut scan: scan::Scan) {
         let result = tokio::select! {
-            result = scan.run() => result.and_then(|()| scan.block()),
-            () = self.stop.notified() => scan.block().map_err(|_| "stopped before anything was found".into()),
+            result = scan.run() => result.and_then(|()| scan.to_yaml()),
+            () = self.stop.notified() => scan.to_yaml().map_err(|_| "stopped before anything was found".into()),
         };
         _ = self.result.set(result.map(drop).map_err(replace_flags_with_fields));
     }
@@ -144,7 +144,7 @@ impl Tools for PageTools {
 
     fn transcript(&self, device: &str) -> Option<String> {
         let (line, devices) = self.bridge.line_of(device)?;
-        Some(Writer::excerpt(&devices, &line.meters.recorder.replayable()))
+        Some(Writer::format_excerpt(&devices, &line.meters.recorder.replayable()))
     }
 
     fn format_settings(&self, backup: &SavedSettings) -> String {

@@ -16,14 +16,14 @@ pub use diagnosis::Diagnosis;
 pub use read::Transcript;
 pub use write::{Privacy, Writer};
 
-use crate::line::Happening;
+use crate::line::RecordedEvent;
 
 const FIRST_LINE: &str = "fieldbridge transcript";
 /// The version of the format, which ends the first line.
 const FORMAT: u32 = 1;
 const END_OF_HEAD: &str = "---";
 /// A recording stops when it has this many bytes.
-pub const LARGEST: usize = 16 << 20;
+pub const MAX_TRANSCRIPT_SIZE: usize = 16 << 20;
 
 /// A line of a transcript's body.
 #[derive(Debug, PartialEq)]
@@ -31,5 +31,5 @@ struct Record {
     /// The time since the start of the recording.
     at: Duration,
     device: String,
-    what: Happening,
+    what: RecordedEvent,
 }

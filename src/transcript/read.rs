@@ -5,14 +5,14 @@ use std::path::Path;
 use std::time::Duration;
 
 use super::record::unescaped;
-use super::{END_OF_HEAD, FIRST_LINE, FORMAT, LARGEST, Record};
+use super::{END_OF_HEAD, FIRST_LINE, FORMAT, MAX_TRANSCRIPT_SIZE, Record};
 use crate::bridge::DeviceSettings;
 use crate::config::{Config, Environment};
 use crate::driver::{Evidence, Exchange};
-use crate::line::Happening;
+use crate::line::RecordedEvent;
 
 /// A file may be larger than its recording, because mail may have made its line ends longer.
-const MAX_FILE_SIZE: u64 = 2 * LARGEST as u64;
+const MAX_FILE_SIZE: u64 = 2 * MAX_TRANSCRIPT_SIZE as u64;
 
 /// A parsed transcript.
 pub struct Transcript {
@@ -123,11 +123,11 @@ impl Transcript {
             let profile = &device.station.profile;
             let open_exchange = if awaits_reply { conversation.exchanges.last_mut() } else { None };
             match (&record.what, open_exchange) {
-                (Happening::Sent(request), _) => {
+                (RecordedEvent::Sent(request), _) => {
                     conversation.exchanges.push((record, Exchange { request: request.clone(), replies: Vec::new() }));
                     awaits_reply = true;
                 }
-                (Happening::Received(frame), Some((request, exchange))) if !profile.is_unsolicited(frame) => {
+                (RecordedEvent::Received(frame), Some((request, exchange))) if !profile.is_unsolicited(frame) => {
                     exchange.replies.push((record.at.saturating_sub(request.at), frame.clone()));
                     // On a line where the device also sends by itself, every frame after the one reply is a report.
                     // An echo of the request is not that reply.
@@ -135,7 +135,7 @@ impl Transcript {
                     awaits_reply = is_echo || !profile.framing().unsolicited;
                 }
                 (what, _) => {
-                    if matches!(what, Happening::Opened | Happening::Closed) {
+                    if matches!(what, RecordedEvent::Opened | RecordedEvent::Closed) {
                         awaits_reply = false;
                     }
                     conversation.timeline.push((record, conversation.exchanges.len()));
@@ -155,7 +155,7 @@ impl Transcript {
         let Conversation { exchanges, timeline } = self.conversation(&self.devices_on_line_of(device));
         let is_own = |record: &Record| record.device == *device.station.id;
         let unasked = timeline.into_iter().filter_map(|(record, _)| match &record.what {
-            Happening::Received(frame) if is_own(record) => Some((record.at, frame.clone())),
+            RecordedEvent::Received(frame) if is_own(record) => Some((record.at, frame.clone())),
             _ => None,
         });
         let exchanges = exchanges.into_iter().filter(|(record, _)| is_own(record)).map(|(_, exchange)| exchange);

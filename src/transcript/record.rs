@@ -7,7 +7,7 @@ use std::time::Duration;
 use serde_json::{Map, Value as Json};
 
 use super::Record;
-use crate::line::Happening;
+use crate::line::RecordedEvent;
 use crate::model::{Action, Command, Value, parse_decimal, quoted};
 
 /// A time in a transcript is limited, so that no calculation with it can overflow.
@@ -100,11 +100,11 @@ impl fmt::Display for Record {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{:.4} {} ", self.at.as_secs_f64(), self.device)?;
         match &self.what {
-            Happening::Opened => f.write_str("open"),
-            Happening::Closed => f.write_str("close"),
-            Happening::Sent(bytes) => write!(f, "> {}", escaped(bytes)),
-            Happening::Received(bytes) => write!(f, "< {}", escaped(bytes)),
-            Happening::Command(command) => write!(f, "! {} {}", command.point, command_json(command)),
+            RecordedEvent::Opened => f.write_str("open"),
+            RecordedEvent::Closed => f.write_str("close"),
+            RecordedEvent::Sent(bytes) => write!(f, "> {}", escaped(bytes)),
+            RecordedEvent::Received(bytes) => write!(f, "< {}", escaped(bytes)),
+            RecordedEvent::Command(command) => write!(f, "! {} {}", command.point, command_json(command)),
         }
     }
 }
@@ -122,13 +122,13 @@ impl FromStr for Record {
             return Err(format!("{} is not a time in seconds", quoted(time)));
         };
         let what = match mark {
-            "open" => Happening::Opened,
-            "close" => Happening::Closed,
-            ">" => Happening::Sent(unescaped(rest)?),
-            "<" => Happening::Received(unescaped(rest)?),
+            "open" => RecordedEvent::Opened,
+            "close" => RecordedEvent::Closed,
+            ">" => RecordedEvent::Sent(unescaped(rest)?),
+            "<" => RecordedEvent::Received(unescaped(rest)?),
             "!" => {
                 let command = parse_command(rest).ok_or(r#"write a command like `! relay_1 {"set":true}`"#)?;
-                Happening::Command(Box::new(command))
+                RecordedEvent::Command(Box::new(command))
             }
             _ => return Err("after the time and the device comes `>`, `<`, `!`, `open` or `close`".into()),
         };

@@ -12,7 +12,7 @@ use super::Record;
 use super::read::{Conversation, Transcript};
 use crate::bridge::DeviceSettings;
 use crate::driver::Exchange;
-use crate::line::{Happening, Key, Observer, Scheduler, Station};
+use crate::line::{Key, Observer, RecordedEvent, Scheduler, Station};
 use crate::model::{Ticket, Update};
 
 /// The replay goes on for this long after the last record, because the driver may lag behind the recording.
@@ -168,11 +168,12 @@ impl<'a> Replayer<'a> {
         for (key, device) in (0..).zip(devices) {
             scheduler.add(Station::new(key, device.station.clone(), Arc::default(), updates.clone(), now), now);
         }
-        let lacks_start = first_record.is_some_and(|record| record.what != Happening::Opened);
+        let lacks_start = first_record.is_some_and(|record| record.what != RecordedEvent::Opened);
         if lacks_start {
-            scheduler.opened(now);
+            scheduler.handle_opened(now);
         }
-        let commands = conversation.timeline.iter().filter(|(record, _)| matches!(record.what, Happening::Command(_)));
+        let commands =
+            conversation.timeline.iter().filter(|(record, _)| matches!(record.what, RecordedEvent::Command(_)));
         let numbering_bytes = first.station.profile.traits().transaction_id_bytes;
         Some(Self {
             numbering_bytes,
@@ -225,10 +226,10 @@ impl<'a> Replayer<'a> {
     fn next_record_at(&self) -> Option<Instant> {
         let (record, exchanges_before) = self.timeline.first()?;
         let at = match record.what {
-            Happening::Command(_) if self.picker.has_reached(*exchanges_before) => {
+            RecordedEvent::Command(_) if self.picker.has_reached(*exchanges_before) => {
                 record.at.saturating_sub(COMMAND_SHIFT)
             }
-            Happening::Command(_) => record.at + COMMAND_SHIFT,
+            RecordedEvent::Command(_) => record.at + COMMAND_SHIFT,
             _ => record.at,
         };
         Some(self.start + at)
@@ -237,10 +238,10 @@ impl<'a> Replayer<'a> {
     fn play_next_record(&mut self) {
         let Some((record, exchanges_before)) = self.timeline.split_off_first() else { return };
         match &record.what {
-            Happening::Opened => self.scheduler.opened(self.now),
-            Happening::Closed => _ = self.scheduler.hung_up("the connection was closed", self.now),
-            Happening::Received(frame) | Happening::Sent(frame) => self.scheduler.receive(frame, self.now),
-            Happening::Command(command) => {
+            RecordedEvent::Opened => self.scheduler.handle_opened(self.now),
+            RecordedEvent::Closed => _ = self.scheduler.handle_peer_close("the connection was closed", self.now),
+            RecordedEvent::Received(frame) | RecordedEvent::Sent(frame) => self.scheduler.receive(frame, self.now),
+            RecordedEvent::Command(command) => {
                 let key = key_of(self.devices, record).unwrap_or(0);
                 let ticket = self.replay.commands.len() as Ticket;
                 self.replay.commands.push(command.point.clone());

@@ -95,13 +95,13 @@ fn record(family: &str, keys: &str, controls: &[&str], privacy: Privacy, play: i
     let (sink_writer, sink_body) = (writer.clone(), body.clone());
     let recorder = Recorder::new(
         false,
-        Some(Arc::new(move |entry, profile| *sink_body.lock().unwrap() += &sink_writer.line(entry, profile))),
+        Some(Arc::new(move |entry, profile| *sink_body.lock().unwrap() += &sink_writer.format_entry(entry, profile))),
     );
     let mut rig = Rig::recorded_line(family, &[keys], &[], controls, recorder);
     rig.run(3000);
     play(&mut rig);
     rig.run(3000);
-    let text = writer.head(rig.devices()) + &body.lock().unwrap();
+    let text = writer.format_head(rig.devices()) + &body.lock().unwrap();
     (rig, text)
 }
 
@@ -163,7 +163,7 @@ fn rig_with_recent_frames(family: &str, devices: &[&str], addresses: &[&str], co
 
 /// Returns the transcript that the status page would offer.
 fn download(rig: &Rig) -> String {
-    Writer::excerpt(rig.devices(), &rig.meters.recorder.replayable())
+    Writer::format_excerpt(rig.devices(), &rig.meters.recorder.replayable())
 }
 
 struct Diagnosed {
@@ -227,7 +227,7 @@ fn a_reply_that_the_bridge_was_late_to_read_is_no_timeout_in_a_replay() {
         let gap = Duration::from_secs(5);
         rig.now += gap;
         if is_noticed {
-            rig.scheduler.note_gap(start..rig.now);
+            rig.scheduler.handle_gap(start..rig.now);
             rig.scheduler.set_input_age(gap);
         }
         rig.run(1).scheduler.set_input_age(Duration::ZERO);
@@ -238,7 +238,7 @@ fn a_reply_that_the_bridge_was_late_to_read_is_no_timeout_in_a_replay() {
 
 #[test]
 fn recent_frames_without_their_start_get_no_false_diagnosis() {
-    let recent = |rig: &Rig| Writer::excerpt(rig.devices(), &rig.meters.recorder.recent()[1..]);
+    let recent = |rig: &Rig| Writer::format_excerpt(rig.devices(), &rig.meters.recorder.recent()[1..]);
     for (family, keys, controls) in DEVICES {
         let mut rig = rig_with_recent_frames(family, &[keys], &[], controls);
         let Diagnosed { report, has_failed } = diagnose(&recent(rig.run(120_000)), 0);

@@ -6,7 +6,7 @@ use super::{END_OF_HEAD, FIRST_LINE, FORMAT, Record};
 use crate::bridge::{DeviceSettings, timestamp};
 use crate::config::device_summary;
 use crate::driver::{Profile, Pseudonyms};
-use crate::line::{Entry, Happening};
+use crate::line::{Entry, RecordedEvent};
 use crate::model::{Action, Kind, Value, find_row};
 
 /// Whether personal data is masked: serial numbers, phone numbers, tags and texts. Passwords and keys are always
@@ -31,7 +31,7 @@ impl Writer {
     }
 
     /// Formats all that comes before the first record.
-    pub fn head(&self, devices: &[DeviceSettings]) -> String {
+    pub fn format_head(&self, devices: &[DeviceSettings]) -> String {
         let start_time = timestamp(SystemTime::now() - self.start.elapsed());
         let version = env!("CARGO_PKG_VERSION");
         let masked = if self.pseudonyms.is_some() { "secrets and personal data" } else { "secrets only" };
@@ -62,12 +62,12 @@ impl Writer {
     ///
     /// Where entries are missing, the time that they took is cut out too, since a replay would otherwise have to wait
     /// through it without them. Only whole seconds are cut, which keeps a device's timed reports in step.
-    pub fn excerpt(devices: &[DeviceSettings], entries: &[(u64, Entry)]) -> String {
+    pub fn format_excerpt(devices: &[DeviceSettings], entries: &[(u64, Entry)]) -> String {
         let Some((first_number, first_entry)) = entries.first() else {
-            return Self::new(Instant::now(), Privacy::Masked).head(devices);
+            return Self::new(Instant::now(), Privacy::Masked).format_head(devices);
         };
         let mut writer = Self::new(first_entry.at, Privacy::Masked);
-        let mut text = writer.head(devices);
+        let mut text = writer.format_head(devices);
         let mut expected_number = *first_number;
         let mut previous_time = first_entry.at;
         for (number, entry) in entries {
@@ -79,11 +79,11 @@ impl Writer {
             expected_number = number + 1;
             previous_time = entry.at;
             if let Some(device) = devices.iter().find(|device| device.station.id == entry.device) {
-                text += &writer.line(entry, &*device.station.profile);
-            } else if let (Happening::Opened, Some(device)) = (&entry.what, devices.first()) {
+                text += &writer.format_entry(entry, &*device.station.profile);
+            } else if let (RecordedEvent::Opened, Some(device)) = (&entry.event, devices.first()) {
                 // The device for which the port was opened has left the line, but a replay needs the opening.
                 let opening = Entry { device: device.station.id.clone(), ..entry.clone() };
-                text += &writer.line(&opening, &*device.station.profile);
+                text += &writer.format_entry(&opening, &*device.station.profile);
             }
         }
         text
@@ -110,11 +110,11 @@ impl Writer {
     }
 
     /// Formats one entry as a line of the body. `profile` is that of the entry's device.
-    pub fn line(&self, entry: &Entry, profile: &dyn Profile) -> String {
-        let what = match &entry.what {
-            Happening::Sent(frame) => Happening::Sent(self.mask_frame(frame, profile)),
-            Happening::Received(frame) => Happening::Received(self.mask_frame(frame, profile)),
-            Happening::Command(command) if !self.may_show(&command.action, &command.point, profile) => {
+    pub fn format_entry(&self, entry: &Entry, profile: &dyn Profile) -> String {
+        let what = match &entry.event {
+            RecordedEvent::Sent(frame) => RecordedEvent::Sent(self.mask_frame(frame, profile)),
+            RecordedEvent::Received(frame) => RecordedEvent::Received(self.mask_frame(frame, profile)),
+            RecordedEvent::Command(command) if !self.may_show(&command.action, &command.point, profile) => {
                 return format!("# a command to {}/{} is left out\n", entry.device, command.point);
             }
             other => other.clone(),

@@ -15,7 +15,7 @@ use tokio::sync::oneshot;
 use super::WebState;
 use super::access::Client;
 use crate::bridge::{CommandRequest, DeviceSettings, DeviceView, Payload, PointView, ReplyTo, Verb};
-use crate::line::{Entry, Happening};
+use crate::line::{Entry, RecordedEvent};
 use crate::model::{self, Category, Kind, Point, PointSummary, is_valid_name, printable, quoted};
 
 fn millis(time: SystemTime) -> u64 {
@@ -101,7 +101,7 @@ fn device_json(device: DeviceView) -> Value {
 
 /// Returns `None` for an entry that is not a frame, and for a line feed that came by itself.
 fn frame_json(number: u64, entry: &Entry, devices_on_line: &[DeviceSettings]) -> Option<Value> {
-    let (Happening::Sent(bytes) | Happening::Received(bytes)) = &entry.what else { return None };
+    let (RecordedEvent::Sent(bytes) | RecordedEvent::Received(bytes)) = &entry.event else { return None };
     if bytes == b"\n" {
         return None;
     }
@@ -113,7 +113,7 @@ fn frame_json(number: u64, entry: &Entry, devices_on_line: &[DeviceSettings]) ->
         "number": number,
         "time": millis(SystemTime::now() - entry.at.elapsed()),
         "device": &*entry.device,
-        "sent": matches!(entry.what, Happening::Sent(_)),
+        "sent": matches!(entry.event, RecordedEvent::Sent(_)),
         "text": text,
     }))
 }

@@ -41,7 +41,7 @@ fn is_plain_http_url(url: &Url) -> bool {
 impl Settings {
     /// Returns the URL by which a browser on another machine opens the page that listens on `address`, if that is
     /// known.
-    pub fn link(&self, address: SocketAddr) -> Option<String> {
+    pub fn external_url(&self, address: SocketAddr) -> Option<String> {
         if let Some(url) = &self.url {
             return Some(url.to_string());
         }
@@ -97,7 +97,7 @@ mod tests {
         ] {
             let yaml = format!("devices: {{}}\nweb: {{token: t, {keys}}}");
             let web = crate::test_support::config(yaml.as_bytes()).unwrap().web.unwrap();
-            assert_eq!(web.link(web.listen).as_deref(), link);
+            assert_eq!(web.external_url(web.listen).as_deref(), link);
         }
     }
 }

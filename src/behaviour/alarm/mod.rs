@@ -9,7 +9,7 @@ use std::time::Instant;
 
 pub use gate::GateAlarm;
 
-use super::{AlarmSettings, Behaviour, Context, Event, News, Wakeup};
+use super::{AlarmSettings, Behaviour, Context, Event, HostEvent, Wakeup};
 use crate::model::{Kind, SavedAlarm, SavedState, Value, convert};
 use state::AlarmState;
 
@@ -56,8 +56,8 @@ impl NumberAlarm {
 impl Behaviour for NumberAlarm {
     fn handle_event(&mut self, event: Event, cx: &mut Context) {
         match event {
-            Event::Points(_) | Event::Host(News::Online) => self.state.republish(),
-            Event::Host(News::Offline) => {
+            Event::Points(_) | Event::Host(HostEvent::Online) => self.state.republish(),
+            Event::Host(HostEvent::Offline) => {
                 self.reading = None;
                 self.breached_since = None;
                 self.state.set(None, String::new, &self.settings, cx);

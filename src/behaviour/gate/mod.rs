@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use super::alarm::GateAlarm;
 use super::saving::{BEST_EFFORT_SAVE_TIMEOUT, SaveProgress, WriteAhead};
-use super::{Behaviour, CommandStatus, Context, Event, GateSettings, JobEvent, News, NextStep, Trigger, Wakeup};
+use super::{Behaviour, CommandStatus, Context, Event, GateSettings, HostEvent, JobEvent, NextStep, Trigger, Wakeup};
 use crate::model::{Action, Command, ErrorCode, GateRun, Kind, Outcome, Point, SavedGate, SavedState, Trust, Value};
 use travel::Travel;
 
@@ -215,8 +215,8 @@ impl Behaviour for Gate {
     fn handle_event(&mut self, event: Event, cx: &mut Context) {
         match event {
             Event::Points(points) => self.handle_points(points, cx),
-            Event::Host(News::Offline) => self.is_open = None,
-            Event::Host(News::Online) => self.alarm.republish(),
+            Event::Host(HostEvent::Offline) => self.is_open = None,
+            Event::Host(HostEvent::Online) => self.alarm.republish(),
             Event::Host(_) => {}
             Event::Tick => self.handle_tick(cx),
             Event::Command(status) => self.handle_command_status(status, cx.now),

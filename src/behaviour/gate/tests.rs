@@ -28,7 +28,7 @@ fn an_inverted_contact_inverts_its_gate() {
 #[test]
 fn a_pulse_from_elsewhere_also_starts_the_travel_time() {
     let mut rig = garage("", &["input 2 1"]);
-    rig.hear("#M,RELE,1000\r\n");
+    rig.inject("#M,RELE,1000\r\n");
     assert_eq!((rig.set("relay_1", "CLOSE"), rig.sent("KE,REL")), ("busy", 0));
 }
 

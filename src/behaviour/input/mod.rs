@@ -6,7 +6,7 @@ mod tests;
 
 use std::time::{Duration, Instant};
 
-use super::{Behaviour, Context, Event, InputSettings, News, Wakeup};
+use super::{Behaviour, Context, Event, HostEvent, InputSettings, Wakeup};
 use crate::model::{self, Kind, Update, Value};
 use gestures::Gestures;
 
@@ -116,7 +116,7 @@ impl Behaviour for Input {
                     self.reset_to(None);
                 }
             }
-            Event::Host(News::Offline | News::Shutdown(_)) => self.reset_to(None),
+            Event::Host(HostEvent::Offline | HostEvent::Shutdown(_)) => self.reset_to(None),
             Event::Tick => self.handle_tick(cx),
             Event::Host(_) | Event::Command(_) | Event::Restore(..) => {}
         }

@@ -189,7 +189,7 @@ impl Outputs {
 
     fn postpone(&mut self, job: Job, until: Instant) -> NextStep {
         if job.cause.is_some() {
-            self.outputs[job.index].retry.put_off(until);
+            self.outputs[job.index].retry.set_earliest(until);
         }
         NextStep::Postpone(Delay { until, is_for_disk: false })
     }
@@ -265,7 +265,7 @@ impl Outputs {
         match cx.saves.progress(pending.write, timeout, cx.now) {
             SaveProgress::Waiting(wait) => {
                 if job.cause.is_some() {
-                    output.retry.put_off(wait.until);
+                    output.retry.set_earliest(wait.until);
                 }
                 Some(NextStep::Postpone(wait))
             }
@@ -385,7 +385,7 @@ impl Outputs {
         }
         let output = &mut self.outputs[job.index];
         if let (Some(cause), Action::Set(Value::Bool(level))) = (job.cause, job.command.action) {
-            let should_report = output.retry.note(&outcome, cx.now);
+            let should_report = output.retry.record_outcome(&outcome, cx.now);
             if should_report && (outcome.error.is_some() || !is_routine) {
                 let value = Value::Bool(output.level_for(level));
                 cx.emit(Update::Acted(AutoCommand::new(cause, output.name(), value, &outcome)));

@@ -23,7 +23,7 @@ use std::time::Instant;
 pub use roles::Roles;
 
 use super::{
-    Behaviour, CommandStatus, Context, Event, JobEvent, News, NextStep, OutputSettings, ShutdownReason, Wakeup,
+    Behaviour, CommandStatus, Context, Event, HostEvent, JobEvent, NextStep, OutputSettings, ShutdownReason, Wakeup,
 };
 use crate::model::{Action, Command, ErrorCode, Kind, Outcome, Point, SavedState, TimerReplacement, Trust, Value};
 use job::Job;
@@ -120,15 +120,15 @@ impl Outputs {
         self.other_switches.shrink_to_fit();
     }
 
-    fn handle_host_event(&mut self, event: &News, cx: &mut Context) {
+    fn handle_host_event(&mut self, event: &HostEvent, cx: &mut Context) {
         match event {
-            News::Offline => {
+            HostEvent::Offline => {
                 for switch in &mut self.other_switches {
                     switch.handle_reading(None);
                 }
             }
-            News::SerialNumber(serial) => self.handle_serial(serial, cx),
-            News::RolesChanged(roles) => self.roles = roles.clone(),
+            HostEvent::SerialNumber(serial) => self.handle_serial(serial, cx),
+            HostEvent::RolesChanged(roles) => self.roles = roles.clone(),
             _ => {}
         }
         for output in &mut self.outputs {

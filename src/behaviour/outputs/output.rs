@@ -6,7 +6,7 @@ use super::roles::Roles;
 use super::switch::Switch;
 use crate::behaviour::retry::Retry;
 use crate::behaviour::saving::WriteAhead;
-use crate::behaviour::{Context, News, OutputKind, OutputSettings, ShutdownReason};
+use crate::behaviour::{Context, HostEvent, OutputKind, OutputSettings, ShutdownReason};
 use crate::model::{AutoCommand, Cause, End, ErrorCode, RunBy, SavedOutput, Timer, Update};
 
 /// A device that counts whole seconds may be one second out.
@@ -177,31 +177,33 @@ impl Output {
         if timer.run_by == RunBy::Device { timer.at + ROUNDING } else { timer.at }
     }
 
-    pub fn handle_host_event(&mut self, event: &News, cx: &mut Context) {
+    pub fn handle_host_event(&mut self, event: &HostEvent, cx: &mut Context) {
         match event {
-            News::Online => {
-                self.retry.put_off(cx.now);
+            HostEvent::Online => {
+                self.retry.set_earliest(cx.now);
                 self.republish_until();
             }
-            News::Offline => {
+            HostEvent::Offline => {
                 self.handle_reading(None, cx);
                 if self.is_motor() {
                     self.cut_short(cx.now);
                 }
             }
-            News::DeviceRestarted => {
+            HostEvent::DeviceRestarted => {
                 // A restart ends the device's timer. But an output that is being kept off stays guarded, because the
                 // sign of a restart is a single reading too, and may be wrong.
                 self.state.device_timer.take_if(|timer| !timer.is_overridden);
             }
-            News::RolesChanged(roles) => self.apply_role(roles, cx),
-            News::OffQueued(point) if point == self.name() => {
+            HostEvent::RolesChanged(roles) => self.apply_role(roles, cx),
+            HostEvent::OffQueued(point) if point == self.name() => {
                 // The end of a timed OFF would go ahead of the queued OFF, and switch the output on for a moment.
                 self.state.timer.take_if(|timer| timer.end.is_on() && timer.run_by == RunBy::Bridge);
             }
-            News::OffFailed(point) if point == self.name() => self.cancel_on("a later OFF was given for it", cx),
-            News::Stored(..) if self.pending.is_some() && !self.retry.has_failed() => self.retry.put_off(cx.now),
-            News::Shutdown(reason) => {
+            HostEvent::OffFailed(point) if point == self.name() => self.cancel_on("a later OFF was given for it", cx),
+            HostEvent::Stored(..) if self.pending.is_some() && !self.retry.has_failed() => {
+                self.retry.set_earliest(cx.now)
+            }
+            HostEvent::Shutdown(reason) => {
                 if *reason == ShutdownReason::Removal {
                     self.prepare_removal(cx.now);
                 }
@@ -329,7 +331,7 @@ impl Output {
     pub fn cut_short(&mut self, now: Instant) {
         if self.state.has_off_timer() {
             self.state.cut_short(now);
-            self.retry.put_off(now);
+            self.retry.set_earliest(now);
         }
     }
 

@@ -34,7 +34,7 @@ impl Output {
             self.renew_at.map(|at| (at, Task::RenewBackstop)),
         ];
         tasks.into_iter().flatten().filter(|_| self.switch.exists()).map(|(at, task)| match task {
-            Task::SwitchOff(_) | Task::SwitchOn => (self.retry.delay(at), task),
+            Task::SwitchOff(_) | Task::SwitchOn => (self.retry.next_attempt(at), task),
             _ => (at, task),
         })
     }

@@ -7,7 +7,7 @@ const FAN: &str = "'relay_*': {interlock: fan, interlock_wait: 400ms}";
 fn module(points: &str, cancels_timers: bool) -> Rig {
     let mut rig = Rig::new("laurent", &format!("password: Laurent, points: {{{points}}}"), &[]);
     rig.raw(&format!("PPO,MOD,SET,{}", u8::from(cancels_timers)));
-    rig.bus.record.clear();
+    rig.bus.log.clear();
     rig
 }
 
@@ -31,7 +31,10 @@ fn a_long_timer_on_a_laurent_gets_a_backstop_only_with_cancel_timers() {
         let ticket = rig.submit("relay_1", &on_for("20m"));
         assert!(rig.outcome(ticket).is_timed_by_bridge);
         assert_eq!(rig.run(1_199_000).history("relay_1"), ["OFF", "ON"]);
-        assert_eq!((rig.run(2000).value("relay_1"), rig.acts()), ("OFF".into(), vec!["timer relay_1 OFF ok".into()]));
+        assert_eq!(
+            (rig.run(2000).value("relay_1"), rig.acted_events()),
+            ("OFF".into(), vec!["timer relay_1 OFF ok".into()])
+        );
         assert_eq!(rig.sent("KE,REL,1,1,255") > 5, cancels_timers);
         assert_eq!(rig.sent("KE,REL,1,1\r"), usize::from(!cancels_timers));
         assert_eq!(rig.log().matches("cancel_timers").count(), usize::from(!cancels_timers));
@@ -44,9 +47,12 @@ fn the_devices_timer_ends_a_run_that_the_bridge_cannot_reach_and_it_is_not_begun
     let mut rig = module("", true);
     rig.set("relay_1", &on_for("20m"));
     rig.unplug();
-    assert_eq!(rig.run(256_000).did().last(), Some(&"relay_1 0 (timer)"));
+    assert_eq!(rig.run(256_000).device_actions().last(), Some(&"relay_1 0 (timer)"));
     rig.plug_in();
-    assert_eq!((rig.run(1_200_000).value("relay_1"), rig.sent("KE,REL"), rig.acts().len()), ("OFF".into(), 1, 0));
+    assert_eq!(
+        (rig.run(1_200_000).value("relay_1"), rig.sent("KE,REL"), rig.acted_events().len()),
+        ("OFF".into(), 1, 0)
+    );
 }
 
 #[test]
@@ -86,10 +92,10 @@ fn a_timer_that_expires_while_the_device_is_offline_ends_when_it_reconnects() {
 fn a_timers_off_is_retried_if_it_is_lost_and_still_comes_after_a_lost_off_command() {
     let mut rig = board("");
     rig.set("contact_a", &on_for("2s"));
-    rig.spoil("=a\r", "").run(6000);
-    assert_eq!(rig.acts(), ["timer contact_a OFF timeout", "timer contact_a OFF ok"]);
+    rig.override_reply("=a\r", "").run(6000);
+    assert_eq!(rig.acted_events(), ["timer contact_a OFF timeout", "timer contact_a OFF ok"]);
     rig.set("contact_a", &on_for("5s"));
-    assert_eq!(rig.spoil("=a\r", "").set("contact_a", "OFF"), "timeout");
+    assert_eq!(rig.override_reply("=a\r", "").set("contact_a", "OFF"), "timeout");
     assert_eq!(rig.run(5000).value("contact_a"), "OFF");
 }
 
@@ -98,7 +104,7 @@ fn a_timed_off_that_a_lost_command_has_ended_is_cancelled_in_the_device() {
     for (payload, frame) in [("OFF", "$KE,REL,1,0\r\n"), (&on_for("2s"), "$KE,REL,1,1,2\r\n")] {
         let mut rig = module("", true);
         rig.set("relay_1", r#"{"value":"OFF","for":20}"#);
-        assert_eq!(rig.spoil(frame, "").set("relay_1", payload), "timeout");
+        assert_eq!(rig.override_reply(frame, "").set("relay_1", payload), "timeout");
         assert_eq!(rig.run(30_000).history("relay_1"), ["OFF"], "{payload}");
     }
 }
@@ -109,7 +115,7 @@ fn a_timer_is_stored_before_its_output_is_switched_and_a_failure_to_store_fails_
     rig.restart_with(Station::use_state_file);
     rig.run(1000);
     let [timed, plain] = [rig.submit("contact_a", &on_for("1h")), rig.submit("contact_b", "ON")];
-    assert!(rig.run(2000).did().is_empty() && rig.saved().outputs["contact_a"].timer.is_some());
+    assert!(rig.run(2000).device_actions().is_empty() && rig.saved().outputs["contact_a"].timer.is_some());
     rig.store(Err("cannot write state.json"));
     assert!(rig.outcome(timed).error.unwrap().1.contains("state.json"));
     assert_eq!((rig.code(plain), rig.value("contact_a"), rig.saved().outputs.len()), ("ok", "OFF".into(), 0));
@@ -129,7 +135,7 @@ fn the_devices_own_timer_is_not_started_unsaved_but_a_pulse_is() {
     rig.restart_with(Station::use_state_file);
     rig.run(1000);
     assert_eq!([rig.set("relay_1", &on_for("5s")), rig.set("relay_2", "UNLOCK")], ["refused", "ok"]);
-    assert_eq!(rig.run(5000).did(), ["relay_2 1", "relay_2 0 (timer)"]);
+    assert_eq!(rig.run(5000).device_actions(), ["relay_2 1", "relay_2 0 (timer)"]);
 }
 
 #[test]
@@ -150,7 +156,7 @@ fn max_on_counts_from_going_on_whoever_did_it() {
     let mut rig = module("relay_1: {max_on: 10s}, relay_2: {max_on: 10s, invert: true}", true);
     assert_eq!((rig.set("relay_1", &on_for("11s")), rig.set("relay_1", "ON")), ("invalid", "ok"));
     rig.run(6000).set("relay_1", &on_for("9s"));
-    assert_eq!(rig.run(4100).acts(), ["max_on relay_2 OFF ok", "max_on relay_1 OFF ok"]);
+    assert_eq!(rig.run(4100).acted_events(), ["max_on relay_2 OFF ok", "max_on relay_1 OFF ok"]);
     assert_eq!(rig.values("relay_1 relay_2"), "OFF ON", "as the device has them");
     rig.raw("REL,1,1");
     assert_eq!([rig.run(9900).value("relay_1"), rig.run(1200).value("relay_1")], ["ON", "OFF"]);
@@ -173,9 +179,9 @@ fn an_interlock_switches_the_others_off_first_and_waits_without_holding_the_line
         rig.set("relay_1", "ON");
         let [second, other] = [rig.submit("relay_2", payload), rig.submit("output_1", "ON")];
         assert_eq!((rig.code(other), rig.code(second)), ("ok", "ok"));
-        assert_eq!(rig.did(), ["relay_1 1", "relay_1 0", "output_1 1", "relay_2 1"]);
+        assert_eq!(rig.device_actions(), ["relay_1 1", "relay_1 0", "output_1 1", "relay_2 1"]);
         assert!((400..410).contains(&millis_between(&rig, "$KE,REL,1,0", "$KE,REL,2,1\r")));
-        assert_eq!(rig.acts(), ["interlock relay_1 OFF ok"]);
+        assert_eq!(rig.acted_events(), ["interlock relay_1 OFF ok"]);
     }
 }
 
@@ -188,15 +194,15 @@ fn an_on_that_timed_out_counts_for_the_interlocks_wait_and_for_max_on() {
             rig.control("pass");
         }
         rig.control("drop");
-        assert_eq!((rig.set("contact_a", "ON"), rig.did()), ("timeout", vec!["contact_a 1"]));
+        assert_eq!((rig.set("contact_a", "ON"), rig.device_actions()), ("timeout", vec!["contact_a 1"]));
         rig
     };
-    assert_eq!(unanswered("contact_a: {max_on: 5s}", 1).run(6000).did(), ["contact_a 1", "contact_a 0"]);
+    assert_eq!(unanswered("contact_a: {max_on: 5s}", 1).run(6000).device_actions(), ["contact_a 1", "contact_a 0"]);
     let mut rig = unanswered("contact_a: {interlock: fan, interlock_wait: 3s}, contact_b: {interlock: fan}", 2);
     rig.set("contact_a", "OFF");
     rig.submit("contact_b", "ON");
-    assert_eq!(rig.run(2500).did(), ["contact_a 1", "contact_a 0"]);
-    assert_eq!(rig.run(1500).did().last(), Some(&"contact_b 1"));
+    assert_eq!(rig.run(2500).device_actions(), ["contact_a 1", "contact_a 0"]);
+    assert_eq!(rig.run(1500).device_actions().last(), Some(&"contact_b 1"));
 }
 
 #[test]
@@ -214,17 +220,17 @@ fn the_end_of_a_timed_off_passes_the_interlock_too() {
     let mut rig = module(FAN, true);
     rig.set("relay_1", r#"{"value":"OFF","for":3}"#);
     rig.set("relay_2", "ON");
-    assert_eq!(rig.run(5000).acts(), ["interlock relay_2 OFF ok", "timer relay_1 ON ok"]);
-    assert_eq!((rig.did().ends_with(&["relay_2 0", "relay_1 1"]), rig.sent("KE,REL,1,0,")), (true, 0));
+    assert_eq!(rig.run(5000).acted_events(), ["interlock relay_2 OFF ok", "timer relay_1 ON ok"]);
+    assert_eq!((rig.device_actions().ends_with(&["relay_2 0", "relay_1 1"]), rig.sent("KE,REL,1,0,")), (true, 0));
 }
 
 #[test]
 fn if_a_partner_does_not_go_off_nothing_goes_on_and_two_found_on_both_go_off() {
     let mut rig = module(FAN, false);
     rig.set("relay_1", "ON");
-    assert_eq!(rig.spoil("$KE,REL,1,0\r\n", "#REL,OK\r\n").set("relay_2", "ON"), "mismatch");
+    assert_eq!(rig.override_reply("$KE,REL,1,0\r\n", "#REL,OK\r\n").set("relay_2", "ON"), "mismatch");
     assert_eq!(rig.sent("KE,REL,2"), 0);
-    rig.hear("#M,RELE,0100\r\n").hear("#M,RELE,1000\r\n");
+    rig.inject("#M,RELE,0100\r\n").inject("#M,RELE,1000\r\n");
     assert_eq!(rig.sent("KE,REL,1,0"), 1, "a swap in one report is no clash");
     rig.raw("REL,2,1");
     assert_eq!(rig.run(1500).values("relay_1 relay_2"), "OFF OFF");
@@ -320,7 +326,7 @@ fn a_disabled_output_keeps_its_guards_and_has_no_point() {
     }
     assert_eq!((rig.set("relay_1", "ON"), rig.count("relay_")), ("ok", 2), "relay_1 and its `_until`");
     rig.run(7000).stop();
-    assert_eq!(rig.run(1000).did()[3..], ["relay_2 0", "relay_1 1", "relay_3 0", "relay_4 0"]);
+    assert_eq!(rig.run(1000).device_actions()[3..], ["relay_2 0", "relay_1 1", "relay_3 0", "relay_4 0"]);
 }
 
 #[test]

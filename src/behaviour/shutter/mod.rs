@@ -8,7 +8,7 @@ mod tests;
 
 use std::time::{Duration, Instant};
 
-use super::{Behaviour, CommandStatus, Context, Event, JobEvent, News, NextStep, ShutterSettings, Wakeup, Wiring};
+use super::{Behaviour, CommandStatus, Context, Event, HostEvent, JobEvent, NextStep, ShutterSettings, Wakeup, Wiring};
 use crate::model::{
     Action, Command, ErrorCode, Kind, Outcome, Point, SavedOutput, SavedShutter, SavedState, SecondRun, Trust, Value,
 };
@@ -166,19 +166,19 @@ impl Shutter {
         }
     }
 
-    fn handle_host_event(&mut self, event: &News) {
+    fn handle_host_event(&mut self, event: &HostEvent) {
         match event {
-            News::Online => self.published = None,
-            News::Offline => {
+            HostEvent::Online => self.published = None,
+            HostEvent::Offline => {
                 self.levels = [None; 2];
                 self.second_run = None;
                 if self.estimate.is_running() {
                     self.estimate.invalidate();
                 }
             }
-            News::Shutdown(_) => self.second_run = None,
-            News::Stored(..) => self.not_before = None,
-            News::OffQueued(point) | News::OffFailed(point) if point == self.name() => self.second_run = None,
+            HostEvent::Shutdown(_) => self.second_run = None,
+            HostEvent::Stored(..) => self.not_before = None,
+            HostEvent::OffQueued(point) | HostEvent::OffFailed(point) if point == self.name() => self.second_run = None,
             _ => {}
         }
     }

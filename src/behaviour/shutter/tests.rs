@@ -49,7 +49,7 @@ fn the_position_is_unknown_until_a_full_run_which_goes_on_a_little_longer() {
         assert_eq!((rig.set("relay_1", "STOP"), rig.values(BOTH)), ("ok", "stopped None".into()));
         rig.set("relay_1", "OPEN");
         assert_eq!(rig.run(20_000).values(BOTH), "open 100");
-        assert_eq!((changes(&rig), rig.acts().len()), ("1+@0 1-@60 1+@60 1-@170".into(), 0));
+        assert_eq!((changes(&rig), rig.acted_events().len()), ("1+@0 1-@60 1+@60 1-@170".into(), 0));
     }
 }
 

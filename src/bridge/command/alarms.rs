@@ -171,7 +171,7 @@ impl State {
             CommandState::AwaitingRetry
                 if (pending.rule.effect == Effect::Off || is_owner_online()) && is_target_known() =>
             {
-                Some(pending.retry.delay(pending.since))
+                Some(pending.retry.next_attempt(pending.since))
             }
             CommandState::AwaitingRetry | CommandState::InFlight(_) => None,
         }
@@ -216,7 +216,7 @@ impl State {
             return true;
         }
         pending.state = CommandState::AwaitingRetry;
-        let should_report = pending.retry.note(outcome, clock::now());
+        let should_report = pending.retry.record_outcome(outcome, clock::now());
         let (owner, rule) = (pending.owner.clone(), pending.rule.clone());
         self.set_alarm_command_done(&owner, &rule, false);
         self.timers_changed.notify_one();
@@ -242,7 +242,7 @@ impl State {
         }
         for pending in &mut self.pending_alarm_commands {
             if is_online && *pending.rule.device == *device {
-                pending.retry.put_off(clock::now());
+                pending.retry.set_earliest(clock::now());
             }
         }
         self.timers_changed.notify_one();

@@ -72,7 +72,7 @@ impl State {
         let device = &self.devices[position];
         let rules = &device.settings.rules;
         let is_alarm = |name: &str| device.settings.station.behaviours.all_alarms().any(|alarm| alarm.point == name);
-        if device.settings.station.only_looks_on() {
+        if device.settings.station.is_passive() {
             return None;
         }
         let (source, kind, triggers, age): (&str, _, Vec<&str>, _) = match update {

@@ -5,7 +5,7 @@
 use std::time::{Duration, Instant};
 
 use super::store::{Entry, EntryId, StateStore};
-use crate::behaviour::{Behaviours, News};
+use crate::behaviour::{Behaviours, HostEvent};
 use crate::bridge::DeviceSettings;
 use crate::line::{Key, RetireReason, StationSettings};
 use crate::model::format_list;
@@ -64,7 +64,7 @@ impl StateStore {
                 format_list(forwarded.pending_offs()),
                 settings.line.port
             );
-            line.tell(key, News::Inherited(Box::new(forwarded)));
+            line.send_event(key, HostEvent::Inherited(Box::new(forwarded)));
         }
         self.mark_changed();
     }

@@ -26,7 +26,7 @@ impl DeviceIdentity {
         Self {
             family: device.family.to_owned(),
             port: device.line.port.clone(),
-            caller: device.line.calling_party(),
+            caller: device.line.dial_in_peer(),
             address: device.station.profile.address(),
         }
     }
@@ -70,6 +70,6 @@ impl Aliases {
     /// Whether two lines lead to the same port and peer, however they are spelled.
     pub fn are_same_wire(&self, one: &LineSettings, other: &LineSettings) -> bool {
         let is_shared = |port: &Port| self.ports(&other.port).any(|other_port| other_port == port);
-        self.ports(&one.port).any(is_shared) && one.calling_party() == other.calling_party()
+        self.ports(&one.port).any(is_shared) && one.dial_in_peer() == other.dial_in_peer()
     }
 }

@@ -11,7 +11,7 @@ use super::identity::Aliases;
 use super::plan::{Step, plan, ports_to_look_up};
 use super::record::DeviceRecord;
 use super::store::{Entry, EntryId};
-use crate::behaviour::News;
+use crate::behaviour::HostEvent;
 use crate::bridge::queue::change::Change;
 use crate::bridge::state::device::{Device, DeviceSettings};
 use crate::bridge::state::repeats::RepeatTimers;
@@ -296,7 +296,7 @@ impl Lines {
         if state.store.has_state_file {
             station.use_state_file();
         }
-        station.prepare(News::Outages(state.outages.clone()), clock::now());
+        station.prepare(HostEvent::Outages(state.outages.clone()), clock::now());
         station
     }
 
@@ -409,7 +409,7 @@ fn launch_station(
     match state.store.entries.get_mut(&id) {
         // The previous station may be in the middle of a job, so it hands its state over when it leaves.
         Some(Entry { station: Some((previous_line, previous_key)), .. }) if Arc::ptr_eq(previous_line, line) => {
-            station.succeed(*previous_key)
+            station.set_predecessor(*previous_key)
         }
         Some(Entry { record, settings: Some(settings), .. }) => {
             station.restore(&record.state, state.store.trust, now);
@@ -418,7 +418,7 @@ fn launch_station(
         _ => {}
     }
     if let Some(predecessor) = predecessor {
-        station.inherit_connection(predecessor, now);
+        station.inherit_driver_state(predecessor, now);
     }
     state.store.attach(id, line.clone(), key);
     line.add(station);

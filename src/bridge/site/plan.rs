@@ -117,9 +117,9 @@ impl Pairing<'_> {
 
 fn step_for_same_hardware(previous: &Previous, device: &DeviceSettings, old: usize, new: usize) -> Step {
     let Some(running) = previous.running else { return Step::Move { old, new } };
-    if running.line != device.line || !running.station.can_become(&device.station) {
+    if running.line != device.line || !running.station.can_retune_to(&device.station) {
         Step::Move { old, new }
-    } else if running.station.has_timing_of(&device.station) && running.options == device.options {
+    } else if running.station.has_same_timing(&device.station) && running.options == device.options {
         Step::Keep { old, new }
     } else {
         Step::Retune { old, new }

@@ -8,7 +8,7 @@ use tokio::sync::Notify;
 
 use super::plan::Previous;
 use super::record::DeviceRecord;
-use crate::behaviour::{News, Revision};
+use crate::behaviour::{HostEvent, Revision};
 use crate::bridge::DeviceSettings;
 use crate::line::{Key, Line};
 use crate::model::{SavedState, Secret, Trust};
@@ -66,7 +66,7 @@ impl Receipts {
     /// Tells each station the result of the write.
     pub fn answer(self, answer: &Result<(), String>) {
         for (key, (line, revision)) in self.0 {
-            line.tell(key, News::Stored(revision, answer.clone()));
+            line.send_event(key, HostEvent::Stored(revision, answer.clone()));
         }
     }
 }
@@ -138,7 +138,7 @@ impl StateStore {
         {
             record.alarm_commands.extend(alarm_commands);
             record.assign_to(settings);
-            line.tell(*key, News::Inherited(Box::new(restrictions)));
+            line.send_event(*key, HostEvent::Inherited(Box::new(restrictions)));
         }
     }
 
@@ -198,7 +198,7 @@ impl StateStore {
     pub fn handle_failed_off(&mut self, id: EntryId, point: &str, now: Instant) {
         let Some(entry) = self.entries.get_mut(&id) else { return };
         if let Some((line, key)) = &entry.station {
-            return line.tell(*key, News::OffFailed(point.to_owned()));
+            return line.send_event(*key, HostEvent::OffFailed(point.to_owned()));
         }
         if let Some(shutter) = entry.record.state.shutters.get_mut(point) {
             shutter.second_run = None;

@@ -75,7 +75,7 @@ mod tests {
             let record = DeviceRecord::new("d".into(), Default::default());
             let read = read_connection(&record, &device.connection, Path::new("bridge.yaml")).unwrap();
             assert_eq!((DeviceIdentity::of(&read), &read.line), (DeviceIdentity::of(&device), &device.line));
-            assert!(read.station.can_become(&device.station), "{keys}");
+            assert!(read.station.can_retune_to(&device.station), "{keys}");
         }
     }
 

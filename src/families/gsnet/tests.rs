@@ -59,7 +59,7 @@ fn a_relay_is_unknown_until_acknowledged_and_is_off_when_its_timer_expires() {
     assert_eq!(rig.sent("ATX000052TR100120\r"), 1);
     assert_eq!(rig.run(119_900).value("relay_1"), "ON");
     assert_eq!(rig.run(200).history("relay_1"), ["None", "ON", "OFF"]);
-    assert_eq!(rig.did(), ["052 relay_1 1", "052 relay_1 0 (timer)"]);
+    assert_eq!(rig.device_actions(), ["052 relay_1 1", "052 relay_1 0 (timer)"]);
 }
 
 #[test]
@@ -98,7 +98,7 @@ fn parameters_and_the_counter_reset_are_written() {
     let mut rig = generic(&[]);
     assert_eq!([rig.set("parameter_07", "0042"), rig.set("reset_counters", "PRESS")], ["ok", "ok"]);
     assert_eq!(rig.set("parameter_07", "1\rATX000052RAZ"), "invalid");
-    assert_eq!((rig.did(), rig.value("parameter_07")), (vec!["052 P07 0042", "052 RAC"], "0042".into()));
+    assert_eq!((rig.device_actions(), rig.value("parameter_07")), (vec!["052 P07 0042", "052 RAC"], "0042".into()));
 }
 
 #[test]
@@ -114,19 +114,19 @@ fn the_gate_is_polled_fast_after_a_trigger_and_only_for_a_while() {
 #[test]
 fn the_cover_pulses_only_a_stopped_gate_that_is_not_at_its_target() {
     let mut rig = nestor();
-    assert_eq!((rig.set("gate", "CLOSE"), rig.did().len()), ("ok", 0));
+    assert_eq!((rig.set("gate", "CLOSE"), rig.device_actions().len()), ("ok", 0));
     assert_eq!([rig.set("gate", "OPEN"), rig.set("gate", "OPEN"), rig.set("gate", "CLOSE")], ["ok", "busy", "busy"]);
-    assert_eq!((rig.run(2500).set("gate", "OPEN"), rig.did().len()), ("ok", 1));
+    assert_eq!((rig.run(2500).set("gate", "OPEN"), rig.device_actions().len()), ("ok", 1));
     // Somebody closes it by hand, and no poll has seen that yet.
     rig.run(10_000).bus.control("fields 0;022;045", std::time::Instant::now()).unwrap();
-    assert_eq!((rig.set("gate", "CLOSE"), rig.did().len()), ("ok", 1));
+    assert_eq!((rig.set("gate", "CLOSE"), rig.device_actions().len()), ("ok", 1));
     assert_eq!(rig.control("fields x;022;045").set("gate", "OPEN"), "refused");
 }
 
 #[test]
 fn an_inverted_contact_inverts_the_cover_too() {
     let mut rig = Rig::new("gsnet", "address: 52, model: nestor, points: {gate_open: {invert: true}}", &["nestor"]);
-    assert_eq!((rig.set("gate", "CLOSE"), rig.did().len()), ("ok", 0));
+    assert_eq!((rig.set("gate", "CLOSE"), rig.device_actions().len()), ("ok", 0));
 }
 
 #[test]
@@ -134,7 +134,7 @@ fn a_pulse_that_times_out_is_not_sent_again() {
     let mut rig = nestor();
     assert_eq!(rig.control("travel 9000").control("drop").set("gate_trigger", "PRESS"), "timeout");
     assert_eq!(rig.set("gate", "OPEN"), "busy");
-    assert_eq!(rig.run(60_000).did(), ["052 pulse"]);
+    assert_eq!(rig.run(60_000).device_actions(), ["052 pulse"]);
 }
 
 #[test]
@@ -202,8 +202,8 @@ fn an_opening_gate_is_busy_even_once_its_contact_has_changed() {
     assert_eq!(rig.set("gate", "OPEN"), "ok");
     assert_eq!(rig.run(2000).value("gate_open"), "ON");
     assert_eq!([rig.set("gate", "CLOSE"), rig.set("gate", "OPEN")], ["busy", "ok"]);
-    assert_eq!(rig.did(), ["052 pulse"]);
-    assert_eq!((rig.run(9000).set("gate", "CLOSE"), rig.did().len()), ("ok", 2));
+    assert_eq!(rig.device_actions(), ["052 pulse"]);
+    assert_eq!((rig.run(9000).set("gate", "CLOSE"), rig.device_actions().len()), ("ok", 2));
 }
 
 #[test]
@@ -238,7 +238,7 @@ fn a_dump_that_a_disconnect_cuts_short_is_still_returned() {
 fn a_second_masters_switching_makes_the_relays_unknown() {
     let mut rig = generic(&[]);
     assert_eq!(rig.set("relay_1", "ON"), "ok");
-    assert_eq!(rig.hear("OK052TR100000\r").value("relay_1"), "None");
+    assert_eq!(rig.inject("OK052TR100000\r").value("relay_1"), "None");
 }
 
 #[test]

@@ -55,7 +55,7 @@ fn each_built_in_model_works_in_each_framing() {
         for framing in ["rtu", "ascii", "tcp"] {
             let keys = format!("model: {name}, framing: {framing}, port: 'tcp://line:1'");
             let mut rig = Rig::line("modbus", &[&keys], &[], &[&format!("framing {framing}")]);
-            assert!(rig.run(2000).is_online() && rig.did().is_empty(), "{name} {framing}");
+            assert!(rig.run(2000).is_online() && rig.device_actions().is_empty(), "{name} {framing}");
             for point in rig.points().into_values().filter(|point| point.is_writable()) {
                 assert_eq!(rig.set(&point.name, "1"), "ok", "{name} {}", point.name);
             }
@@ -77,7 +77,7 @@ fn published_frames_are_sent_and_understood() {
     let mut meter = Rig::line("modbus", &["model: pzem004t"], &[], &["power off"]);
     meter
         .run(20)
-        .hear(parse_bytes("01 04 14 08 D1 00 6C 00 00 00 F4 00 00 00 26 00 00 01 F4 00 64 00 00 51 34").unwrap());
+        .inject(parse_bytes("01 04 14 08 D1 00 6C 00 00 00 F4 00 00 00 26 00 00 01 F4 00 64 00 00 51 34").unwrap());
     assert_eq!(
         (&*requests(&meter)[0], meter.values("voltage current power energy alarm")),
         ("01 04 00 00 00 0A 70 0D", "2257 108 244 38 OFF".into())
@@ -170,7 +170,7 @@ fn data_that_looks_like_a_frame_does_not_cut_its_reply() {
     for (data, values) in [("FFFF 0000 0007 0001", "-1 0 7 1"), ("0283 0230 F100 0001", "643 560 -3840 1")] {
         for glitch in [&b""[..], b"\x00"] {
             let mut rig = line(&format!("points: {{{points}}}"), &[""], &[], &["power off"]);
-            rig.run(20).hear([glitch, &rtu(1, &format!("03 08 {data}"))].concat());
+            rig.run(20).inject([glitch, &rtu(1, &format!("03 08 {data}"))].concat());
             assert_eq!(rig.values("p0 p1 p2 p3"), values);
         }
     }
@@ -197,7 +197,7 @@ fn a_gateway_that_is_one_reply_behind_gives_no_value_and_causes_a_reconnect() {
         while rig.wire.len() == sent {
             rig.run(10);
         }
-        rig.hear(Mode::Tcp.encode(999, 1, &[3, 2, 0, 7])).run(1100);
+        rig.inject(Mode::Tcp.encode(999, 1, &[3, 2, 0, 7])).run(1100);
     }
     assert!(
         rig.history("a").is_empty() && rig.history("b").is_empty() && rig.log().contains("connecting anew"),
@@ -254,15 +254,15 @@ proptest! {
         let mut rig = line(TWO_BLOCKS, &[""], &[], &["power off"]);
         let mut damaged = rtu(1, "03 02 00 08");
         damaged[at] ^= flip;
-        rig.run(20).hear(damaged).hear(rtu(2, "03 02 00 09")).hear(rtu(1, "04 02 00 09")).hear(rtu(1, "03 04 00 09 00 09"));
-        prop_assert_eq!(rig.hear([stray, rtu(1, "03 02 00 07")].concat()).history("a"), ["7"]);
+        rig.run(20).inject(damaged).inject(rtu(2, "03 02 00 09")).inject(rtu(1, "04 02 00 09")).inject(rtu(1, "03 04 00 09 00 09"));
+        prop_assert_eq!(rig.inject([stray, rtu(1, "03 02 00 07")].concat()).history("a"), ["7"]);
     }
 
     #[test]
     fn no_input_panics_in_any_framing(input in prop::collection::vec(prop_oneof![any::<u8>(), 0..5u8, Just(b':'), Just(b'\r'), Just(b'\n')], 0..1200)) {
         for framing in ["tcp", "ascii", "rtu"] {
             let mut rig = line(TWO_BLOCKS, &[&format!("port: 'tcp://line:1', framing: {framing}")], &[], &["power off"]);
-            prop_assert!(!rig.run(200).hear(&input).run(500).is_online());
+            prop_assert!(!rig.run(200).inject(&input).run(500).is_online());
         }
     }
 }

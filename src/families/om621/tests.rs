@@ -87,7 +87,7 @@ fn every_writable_row_is_accepted_by_the_instrument_and_reads_back() {
             assert_eq!(rig.set(&point.name, payload), "ok", "{}", point.name);
             assert!(!point.kind.has_state() || rig.value(&point.name) == payload, "{}", point.name);
         }
-        let mut codes: Vec<_> = rig.did().iter().map(|action| action[3..5].to_owned()).collect();
+        let mut codes: Vec<_> = rig.device_actions().iter().map(|action| action[3..5].to_owned()).collect();
         let written = codes.len();
         codes.sort();
         codes.dedup();
@@ -109,7 +109,7 @@ fn lists_are_written_by_index_and_constants_by_number() {
     ] {
         rig.set(point, payload);
     }
-    assert_eq!(rig.did(), ["01 6Z3", "01 2Z15", "01 1t2", "01 6Q-2", "01 3T"]);
+    assert_eq!(rig.device_actions(), ["01 6Z3", "01 2Z15", "01 1t2", "01 6Q-2", "01 3T"]);
     assert_eq!((rig.run(50).value("tare"), rig.set("limit_2_type", "batch")), ("1234.5".into(), "invalid"));
 }
 

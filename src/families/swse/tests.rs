@@ -169,7 +169,7 @@ fn ids_are_text_and_boards_share_a_line() {
     let mut rig =
         Rig::line("swse", &["address: 001", "address: 1", "address: 12"], &["1", "12", "001"], &["@001 contacts I"]);
     assert_eq!(rig.run(1000).set("contact_a", "ON"), "ok");
-    assert_eq!((rig.did(), rig.value("contact_i")), (vec!["001 contact_a 1"], "ON".into()));
+    assert_eq!((rig.device_actions(), rig.value("contact_i")), (vec!["001 contact_a 1"], "ON".into()));
     rig.focus = 1;
     assert_eq!(rig.values("contact_a contact_i"), "OFF OFF");
 }
@@ -228,7 +228,7 @@ fn the_watchdog_is_left_alone_unless_configured() {
 fn a_fired_watchdog_gives_one_event_and_is_armed_again_while_the_board_stays_online() {
     let mut rig = board_with_watchdog("");
     assert_eq!((rig.sent("R03aBC\r"), rig.value("watchdog_armed")), (1, "ON".into()));
-    assert_eq!(rig.run(600_000).did(), [""; 0]);
+    assert_eq!(rig.run(600_000).device_actions(), [""; 0]);
     rig.control("fire").run(10_000);
     assert_eq!((rig.events(), rig.availability()), (vec!["watchdog fired".into()], vec![true]));
     assert_eq!((rig.sent("R03aBC\r"), rig.value("watchdog_armed")), (2, "ON".into()));
@@ -239,7 +239,7 @@ fn a_clean_stop_disarms_the_watchdog_unless_configured_not_to() {
     for (settings, firings) in [("", 0), ("disarm_on_stop: no", 3)] {
         let mut rig = board_with_watchdog(settings);
         rig.stop();
-        assert_eq!(rig.run(200_000).did().len(), firings);
+        assert_eq!(rig.run(200_000).device_actions().len(), firings);
         assert!(rig.scheduler.is_empty());
     }
 }
@@ -247,7 +247,7 @@ fn a_clean_stop_disarms_the_watchdog_unless_configured_not_to() {
 #[test]
 fn a_slow_poll_still_feeds_the_watchdog() {
     let settings = "poll: 1h, watchdog: {after: 40s, apply: A}";
-    assert_eq!(board(settings, &["mode SWSW", "firmware r20"]).run(600_000).did(), [""; 0]);
+    assert_eq!(board(settings, &["mode SWSW", "firmware r20"]).run(600_000).device_actions(), [""; 0]);
 }
 
 #[test]
@@ -282,7 +282,7 @@ fn a_watchdog_is_fed_whatever_the_poll_and_however_many_neighbours_are_dead() {
     let devices = [with_watchdog, "address: 2, timeout: 5s", "address: 3, timeout: 5s"];
     let mut rig = Rig::line("swse", &devices, &["1"], &["firmware r20"]);
     rig.run(600_000).control("@1 power off").run(15_000).control("@1 power on").run(600_000);
-    assert_eq!((rig.did(), rig.events()), (vec![], vec![]));
+    assert_eq!((rig.device_actions(), rig.events()), (vec![], vec![]));
     assert!(rig.bus.control("fire", rig.now).is_ok(), "it is armed");
 }
 

@@ -16,7 +16,7 @@ const MAX_ENTRY_BYTES: usize = 9000;
 
 /// What an entry records.
 #[derive(Clone, Debug, PartialEq)]
-pub enum Happening {
+pub enum RecordedEvent {
     Opened,
     Closed,
     Sent(Vec<u8>),
@@ -31,7 +31,7 @@ pub struct Entry {
     pub at: Instant,
     /// The device that was last addressed.
     pub device: Arc<str>,
-    pub what: Happening,
+    pub event: RecordedEvent,
 }
 
 /// A callback that gets each entry as it is recorded.
@@ -65,7 +65,7 @@ impl SetupEntries {
         }
         self.is_complete |= stage == Stage::BetweenJobs;
         if !self.is_complete
-            && let Happening::Sent(bytes) | Happening::Received(bytes) = &entry.what
+            && let RecordedEvent::Sent(bytes) | RecordedEvent::Received(bytes) = &entry.event
         {
             self.size += size_of::<(u64, Entry)>() + bytes.len();
             self.entries.push((number, entry));
@@ -75,7 +75,7 @@ impl SetupEntries {
     /// Starts a new setup. What came before the first request is kept, since a device does not send its greeting twice.
     fn restart(&mut self) {
         let earlier = std::mem::take(self).entries.into_iter();
-        for (number, entry) in earlier.take_while(|(_, entry)| matches!(entry.what, Happening::Received(_))) {
+        for (number, entry) in earlier.take_while(|(_, entry)| matches!(entry.event, RecordedEvent::Received(_))) {
             self.add(number, entry, Stage::SettingUp);
         }
     }
@@ -124,7 +124,7 @@ impl History {
 /// Whether the port opens for a device that is offline. A device that closes an idle connection stays online, and is
 /// not set up again on the next connection.
 fn starts_new_session(entry: &Entry, stage: Stage) -> bool {
-    entry.what == Happening::Opened && matches!(stage, Stage::Probing | Stage::SettingUp)
+    entry.event == RecordedEvent::Opened && matches!(stage, Stage::Probing | Stage::SettingUp)
 }
 
 /// Keeps a line's recent entries, passes them to a sink, or both. By default it does neither.
@@ -147,13 +147,13 @@ impl Recorder {
         Some(self.history.as_ref()?.lock().unwrap_or_else(PoisonError::into_inner))
     }
 
-    pub fn record(&self, station: &StationSettings, stage: Stage, at: Instant, what: Happening) {
+    pub fn record(&self, station: &StationSettings, stage: Stage, at: Instant, what: RecordedEvent) {
         let what = match what {
-            Happening::Sent(bytes) => Happening::Sent(station.profile.hide_secrets(&bytes)),
-            Happening::Received(bytes) => Happening::Received(station.profile.hide_secrets(&bytes)),
+            RecordedEvent::Sent(bytes) => RecordedEvent::Sent(station.profile.hide_secrets(&bytes)),
+            RecordedEvent::Received(bytes) => RecordedEvent::Received(station.profile.hide_secrets(&bytes)),
             other => other,
         };
-        let entry = Entry { at, device: station.id.clone(), what };
+        let entry = Entry { at, device: station.id.clone(), event: what };
         if let Some(sink) = self.sink.as_ref() {
             sink(&entry, &*station.profile);
         }

@@ -61,7 +61,7 @@ fn open_if_free(path: &str) -> Result<OwnedFd, Errno> {
 }
 
 /// Whether another program has this serial port open exclusively.
-pub fn is_held(path: &str) -> bool {
+pub fn is_in_use(path: &str) -> bool {
     open_if_free(path).is_err_and(|error| error == Errno::BUSY)
 }
 

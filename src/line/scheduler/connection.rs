@@ -6,7 +6,7 @@ use super::Scheduler;
 use super::job::Phase;
 use super::peer::Peer;
 use crate::driver::Wait;
-use crate::line::{Happening, Station};
+use crate::line::{RecordedEvent, Station};
 use crate::model::{DeviceErrorKind, ErrorCode, Outcome};
 
 /// How long a serial server's backlog is discarded at most, after connecting.
@@ -15,8 +15,8 @@ const MAX_DRAIN_TIME: Duration = Duration::from_secs(2);
 const REOPEN_TIMEOUT: Duration = Duration::from_secs(5);
 
 impl Scheduler {
-    pub fn opened(&mut self, now: Instant) {
-        self.record(now, || Happening::Opened);
+    pub fn handle_opened(&mut self, now: Instant) {
+        self.record(now, || RecordedEvent::Opened);
         self.phase = Phase::Idle;
         if self.may_have_backlog() {
             // A device that streams never falls silent, so its backlog is drained only briefly.
@@ -38,16 +38,16 @@ impl Scheduler {
 
     /// Handles a close by the other end. Returns true if it is only an idle close, which is no outage as long as
     /// reconnecting succeeds.
-    pub fn hung_up(&mut self, reason: &str, now: Instant) -> bool {
+    pub fn handle_peer_close(&mut self, reason: &str, now: Instant) -> bool {
         let is_idle = self.job.as_ref().is_none_or(|job| job.is_poll() && !job.replied);
         let loses_nothing = is_idle && self.settings.port.is_network() && !self.framing.unsolicited;
         if !loses_nothing || !self.any_online() {
-            self.closed(reason, now);
+            self.handle_closed(reason, now);
             return false;
         }
         let is_idle_close = self.peer.handle_close(self.job.is_some(), now);
         if !is_idle_close {
-            self.closed(reason, now);
+            self.handle_closed(reason, now);
             return false;
         }
         self.record_close(now);
@@ -66,7 +66,7 @@ impl Scheduler {
     }
 
     /// Handles a port that has closed or failed to open. All devices go offline.
-    pub fn closed(&mut self, reason: &str, now: Instant) {
+    pub fn handle_closed(&mut self, reason: &str, now: Instant) {
         self.close(reason, now, |_| reason.to_owned());
     }
 

@@ -24,7 +24,7 @@ impl Scheduler {
     }
 
     /// Handles a time in which the port was not read. That time does not count towards a reply's timeout.
-    pub fn note_gap(&mut self, gap: Range<Instant>) {
+    pub fn handle_gap(&mut self, gap: Range<Instant>) {
         if let Phase::Awaiting { since, until, .. } | Phase::Settling { since, until, .. } = &mut self.phase {
             *until += gap.end.saturating_duration_since(gap.start.max(*since));
         }

@@ -17,8 +17,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::observe::recorder::FrameCollector;
-use super::{Handover, Happening, Key, LineMeters, LineSettings, Station, StationSettings};
-use crate::behaviour::{CommandStatus, News};
+use super::{Handover, Key, LineMeters, LineSettings, RecordedEvent, Station, StationSettings};
+use crate::behaviour::{CommandStatus, HostEvent};
 use crate::driver::{EchoMask, Framing, LineEvent, Request, RetireReason, Step, Wait};
 use crate::model::{Command, DeviceErrorKind, ErrorCode, Outcome, Ticket, Update};
 use deframer::Deframer;
@@ -117,7 +117,7 @@ impl Scheduler {
 
     /// Ends the line, however far its stations have got with shutting down.
     pub fn finish(&mut self, now: Instant) -> Handover {
-        self.closed("the line has stopped", now);
+        self.handle_closed("the line has stopped", now);
         self.finished.extend(shutdown::remove_all(&mut self.stations, now));
         let stations = std::mem::take(&mut self.finished);
         Handover { settings: self.settings.clone(), late_until: self.late_until, stations }
@@ -136,8 +136,8 @@ impl Scheduler {
     }
 
     /// Passes an event to a station's behaviours.
-    pub fn handle_event(&mut self, key: Key, event: News, now: Instant) {
-        if matches!(event, News::Stored(..)) {
+    pub fn handle_event(&mut self, key: Key, event: HostEvent, now: Instant) {
+        if matches!(event, HostEvent::Stored(..)) {
             self.turns.handle_stored(key, now);
         }
         if let Some(station) = self.stations.iter_mut().find(|station| station.key == key) {
@@ -240,7 +240,7 @@ impl Scheduler {
         let station = self.stations.iter_mut().find(|station| station.key == key).filter(takes_commands);
         let station = station.ok_or_else(|| ErrorCode::Offline.with_message("the device is offline"))?;
         if command.is_untimed_off() {
-            station.handle_event(News::OffQueued(command.point.clone()), now);
+            station.handle_event(HostEvent::OffQueued(command.point.clone()), now);
         }
         self.turns.queue(station, ticket, command, now);
         Ok(())
@@ -260,7 +260,7 @@ impl Scheduler {
                 self.cancel_job(expiry, now);
             }
             match self.phase {
-                Phase::Reopening { ref reason, until } if until <= now => self.closed(&reason.clone(), now),
+                Phase::Reopening { ref reason, until } if until <= now => self.handle_closed(&reason.clone(), now),
                 Phase::Closed | Phase::Reopening { .. } => {
                     self.finished.extend(shutdown::remove_finished(&mut self.stations, now));
                     return None;
@@ -333,7 +333,7 @@ impl Scheduler {
             self.stations[station].notify_driver(LineEvent::OtherDeviceServed, now);
         }
         if let Turn::Command { command, is_first_try: true, .. } = &turn {
-            self.record_for(station, now, || Happening::Command(Box::new(command.clone())));
+            self.record_for(station, now, || RecordedEvent::Command(Box::new(command.clone())));
         }
         let chosen_station = &mut self.stations[station];
         let (kind, step) = match turn {

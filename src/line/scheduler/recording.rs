@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use super::Scheduler;
 use super::job::Phase;
 use crate::driver::Wait;
-use crate::line::Happening;
+use crate::line::RecordedEvent;
 use crate::line::observe::recorder::Stage;
 use crate::model::ErrorCode;
 
@@ -13,18 +13,18 @@ use crate::model::ErrorCode;
 const JUST_BEFORE: Duration = Duration::from_millis(1);
 
 impl Scheduler {
-    pub(super) fn record(&self, at: Instant, what: impl FnOnce() -> Happening) {
+    pub(super) fn record(&self, at: Instant, what: impl FnOnce() -> RecordedEvent) {
         self.record_for(self.last_addressed, at, what);
     }
 
     /// Records an entry for a station. `what` is called only if the recorder is on.
-    pub(super) fn record_for(&self, station: usize, at: Instant, what: impl FnOnce() -> Happening) {
+    pub(super) fn record_for(&self, station: usize, at: Instant, what: impl FnOnce() -> RecordedEvent) {
         let recorder = &self.meters.recorder;
         let Some(station) = self.stations.get(station).or(self.stations.first()).filter(|_| recorder.is_on()) else {
             return;
         };
         let what = what();
-        let is_request = matches!(what, Happening::Sent(_));
+        let is_request = matches!(what, RecordedEvent::Sent(_));
         // A command's job begins with the command's own entry.
         let is_within_job = self.job.as_ref().is_some_and(|job| job.replied || !is_request || !job.is_poll());
         let stage = match (station.availability.is_online(), is_within_job) {
@@ -47,7 +47,7 @@ impl Scheduler {
         let masked = self.stations[self.last_addressed].settings.profile.hide_secrets(request);
         self.echo_mask.record_request(request, &masked);
         self.collector.echo_mask.record_request(request, &masked);
-        self.record(now, || Happening::Sent(request.to_vec()));
+        self.record(now, || RecordedEvent::Sent(request.to_vec()));
     }
 
     pub(super) fn record_input(&mut self, bytes: &[u8], now: Instant) {
@@ -57,7 +57,7 @@ impl Scheduler {
         let at = self.arrival(now);
         for &byte in bytes {
             if let Some(frame) = self.collector.push(byte) {
-                self.record(at, || Happening::Received(frame));
+                self.record(at, || RecordedEvent::Received(frame));
             }
         }
     }
@@ -73,14 +73,14 @@ impl Scheduler {
     /// Records the bytes that have made no frame, and now never will.
     pub(super) fn record_unframed_bytes(&mut self) {
         if let Some(rest) = self.collector.take_rest() {
-            self.record(self.last_input, || Happening::Received(rest));
+            self.record(self.last_input, || RecordedEvent::Received(rest));
         }
     }
 
     pub(super) fn record_close(&mut self, now: Instant) {
         if !matches!(self.phase, Phase::Closed | Phase::Reopening { .. }) {
             self.record_unframed_bytes();
-            self.record(now, || Happening::Closed);
+            self.record(now, || RecordedEvent::Closed);
         }
     }
 

@@ -148,15 +148,15 @@ impl Topics {
     /// Returns the `device` object, by which Home Assistant groups a device's entities.
     fn device_block(&self, device: &DeviceInfo) -> Json {
         without_nulls(json!({
-            "identifiers": [format!("{}-{}", self.node, device.id)],
+            "identifiers": [format!("{}-{}", self.node_id, device.id)],
             "name": device.name,
             "manufacturer": device.manufacturer,
             "model": device.identity.model.as_deref().unwrap_or(device.title),
             "sw_version": device.identity.firmware,
             "serial_number": device.identity.serial,
             "suggested_area": device.area,
-            "via_device": self.node,
-            "configuration_url": self.page.as_ref().map(|page| format!("{page}#{}", device.id)),
+            "via_device": self.node_id,
+            "configuration_url": self.page_url.as_ref().map(|page| format!("{page}#{}", device.id)),
         }))
     }
 
@@ -183,7 +183,7 @@ impl Topics {
         };
         let has_state_topic = !matches!(platform, "button" | "notify");
         // The node id goes into entity ids only if it or the base topic is not the default.
-        let site = if self.base == "fieldbridge" && self.node == self.base { "" } else { &self.node };
+        let site = if self.base == "fieldbridge" && self.node_id == self.base { "" } else { &self.node_id };
         let mut availability = vec![json!({"topic": self.bridge_state()})];
         // A command to an offline device fails too, and that must be seen.
         // A point that wakes its device must stay usable.
@@ -191,7 +191,7 @@ impl Topics {
             availability.push(json!({"topic": self.point(&device.id, AVAILABILITY)}));
         }
         let common = json!({
-            "unique_id": format!("{}-{}-{}", self.node, device.id, point.name),
+            "unique_id": format!("{}-{}-{}", self.node_id, device.id, point.name),
             "default_entity_id": entity_id(platform, &[site, &device.id, &point.name]),
             "state_topic": has_state_topic.then_some(state_topic),
             "command_topic": is_settable.then(|| self.under(&device.id, &point.name, "set")),
@@ -244,16 +244,16 @@ impl Topics {
     fn announce_own(&self, platform: &str, point: &str, keys: Json) -> Message {
         let name = if self.base == "fieldbridge" { self.base.clone() } else { format!("fieldbridge {}", self.base) };
         let common = json!({
-            "unique_id": format!("{}-{OWN_ID}-{point}", self.node),
-            "default_entity_id": entity_id(platform, &[&self.node, OWN_ID, point]),
+            "unique_id": format!("{}-{OWN_ID}-{point}", self.node_id),
+            "default_entity_id": entity_id(platform, &[&self.node_id, OWN_ID, point]),
             "state_topic": self.point(OWN_ID, point),
             "entity_category": "diagnostic",
             "device": without_nulls(json!({
-                "identifiers": [self.node],
+                "identifiers": [self.node_id],
                 "name": name,
                 "model": "fieldbridge",
                 "sw_version": VERSION,
-                "configuration_url": self.page,
+                "configuration_url": self.page_url,
             })),
             "origin": Self::origin(),
         });

@@ -62,7 +62,7 @@ impl OtherBridges {
                  nothing. Give it a name of its own with `homeassistant.node_id`; or, if the other is gone, run \
                  `fieldbridge forget` with {0}",
                 quoted(base),
-                topics.node
+                topics.node_id
             );
         }
         self.node_id_owner = node_id_owner;

@@ -62,15 +62,17 @@ impl Module {
                 } else {
                     // 0 switches the relay off, and 99999 switches it on for good.
                     *timer = (1..99_999).contains(&seconds).then(|| out.now + Duration::from_secs(seconds));
-                    out.did(format!("{number:03} relay_{relay} {}", u8::from(seconds > 0)));
+                    out.log_action(format!("{number:03} relay_{relay} {}", u8::from(seconds > 0)));
                 }
             }
-            _ if command.starts_with('P') && !data.is_empty() => out.did(format!("{number:03} {command} {data}")),
+            _ if command.starts_with('P') && !data.is_empty() => {
+                out.log_action(format!("{number:03} {command} {data}"))
+            }
             _ if matches!(command, "RAB" | "RAC" | "RAZ" | "RHC") => {
                 if command == "RHC" {
                     self.log.clear();
                 }
-                out.did(format!("{number:03} {command}"));
+                out.log_action(format!("{number:03} {command}"));
             }
             _ => return None,
         }
@@ -87,7 +89,7 @@ impl Module {
         if self.opens_early && self.is_opening {
             self.fields[0] = "1".into();
         }
-        out.did(format!("{:03} pulse", self.number));
+        out.log_action(format!("{:03} pulse", self.number));
     }
 }
 
@@ -102,7 +104,7 @@ impl Device for Module {
         let number = self.address();
         let Some((_, body)) = text.split_once(&format!("ATX000{number}")) else { return };
         let Some((command, data)) = body.split_at_checked(3) else { return };
-        out.heard(&request);
+        out.log_request(&request);
         let refusal = format!("PK{number}{command}{data}\r");
         match command {
             _ if !self.is_interface_on => out.send(refusal),
@@ -126,7 +128,7 @@ impl Device for Module {
         for (relay, timer) in (1..).zip(&mut self.relay_timers) {
             if timer.is_some_and(|ends_at| ends_at <= out.now) {
                 *timer = None;
-                out.did(format!("{:03} relay_{relay} 0 (timer)", self.number));
+                out.log_action(format!("{:03} relay_{relay} 0 (timer)", self.number));
             }
         }
         if self.gate_arrives_at.is_some_and(|at| at <= out.now) {

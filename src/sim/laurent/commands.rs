@@ -60,7 +60,7 @@ impl Module {
         if !self.quirks.contains("stuck") {
             self.registers.insert(key.to_owned(), value.to_owned());
             if !key.starts_with("MSG") {
-                out.did(format!("{key} {value}"));
+                out.log_action(format!("{key} {value}"));
             }
         }
     }
@@ -303,7 +303,7 @@ impl Module {
             }
             _ => return self.irregular_write(fields, out),
         };
-        out.did(action);
+        out.log_action(action);
         Some(reply.into())
     }
 

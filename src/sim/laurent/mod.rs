@@ -196,7 +196,7 @@ impl Module {
         if self.quirks.contains("forgetful") {
             self.registers.retain(|key, _| !key.starts_with("MSG"));
         }
-        out.did("reboot".into());
+        out.log_action("reboot".into());
         for line in ["#FLG,AB,11,11", "JConfig from FLASH", "#SLINF", "#FLAGS", "#DATA_SAVE", "#"] {
             self.send_line(line, out);
         }
@@ -208,7 +208,7 @@ impl Module {
             && let Some(line) = self.lines[bank as usize].get_mut(index)
         {
             *line = on;
-            out.did(format!("{}_{} {}{cause}", bank.name(), index + 1, u8::from(on)));
+            out.log_action(format!("{}_{} {}{cause}", bank.name(), index + 1, u8::from(on)));
         }
         if let Some(door) = &self.door
             && bank == Bank::Relay
@@ -254,7 +254,7 @@ impl Device for Module {
         self.serial.clone()
     }
 
-    fn connected(&mut self, interface: char) {
+    fn handle_connect(&mut self, interface: char) {
         self.interface = interface;
         self.is_unlocked = false;
         self.buffer = RequestBuffer::default();
@@ -263,7 +263,7 @@ impl Device for Module {
     fn receive(&mut self, byte: u8, out: &mut Output) {
         let Some(request) = self.buffer.push(byte, b'\n') else { return };
         let request = request.trim_ascii_end();
-        out.heard(request);
+        out.log_request(request);
         if let Some(reply) = self.answer(&String::from_utf8_lossy(request), out) {
             self.send_line(reply, out);
         }

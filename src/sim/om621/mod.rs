@@ -81,7 +81,7 @@ impl Meter {
     fn execute(&mut self, body: &str, out: &mut Output) -> Effect {
         let effect = self.instrument.execute(body);
         if effect == Effect::Changed {
-            out.did(format!("{} {body}", self.address()));
+            out.log_action(format!("{} {body}", self.address()));
         }
         effect
     }
@@ -90,7 +90,7 @@ impl Meter {
         let text = String::from_utf8_lossy(request);
         let address = self.address();
         let Some(body) = text.rsplit_once('#').and_then(|(_, rest)| rest.strip_prefix(&address)) else { return };
-        out.heard(request);
+        out.log_request(request);
         let is_fetch = body.is_empty();
         let effect = if is_fetch { None } else { Some(self.execute(body, out)) };
         // An ignored command is carried out all the same, and only its reply is missing.
@@ -132,7 +132,7 @@ impl Meter {
         }
         let text = String::from_utf8_lossy(&frame[1..frame.len() - 1]);
         let Some(body) = text.strip_prefix(&format!("${}", self.address())) else { return };
-        out.heard(&[frame, &[bcc]].concat());
+        out.log_request(&[frame, &[bcc]].concat());
         let mut is_accepted = false;
         if bcc == self.bcc(frame) {
             let is_forced_nak = use_one(&mut self.naks_left);
@@ -156,19 +156,19 @@ impl Meter {
                 self.is_addressed = *address_byte == EADR_BASE + self.address;
                 self.awaits_acknowledgement = false;
                 if is_polled && self.is_addressed {
-                    out.heard(&[*address_byte, ENQ]);
+                    out.log_request(&[*address_byte, ENQ]);
                     out.send([SADR_BASE + self.address, ENQ]);
                 } else if is_polled && *address_byte == SADR_BASE + self.address {
-                    out.heard(&[*address_byte, ENQ]);
+                    out.log_request(&[*address_byte, ENQ]);
                     self.send_data(out);
                 }
             }
             ([.., DLE], b'1') if self.awaits_acknowledgement => {
                 self.awaits_acknowledgement = false;
-                out.heard(&[DLE, b'1']);
+                out.log_request(&[DLE, b'1']);
             }
             (_, NAK) if self.awaits_acknowledgement && is_polled => {
-                out.heard(&[NAK]);
+                out.log_request(&[NAK]);
                 self.send_data(out);
             }
             _ => {

@@ -114,7 +114,7 @@ impl Board {
             let (index, on) = self.parse_switch(letter)?;
             self.levels[index] = on;
             let action = format!("{} contact_{} {}{cause}", self.id, letter.to_ascii_lowercase(), u8::from(on));
-            out.did(action.trim_start().into());
+            out.log_action(action.trim_start().into());
         }
         Ok(())
     }
@@ -259,7 +259,7 @@ impl Device for Board {
             return;
         }
         let Some(reply) = self.answer(body, out) else { return };
-        out.heard(&request);
+        out.log_request(&request);
         // The host overhears the request going out, board by board, and the reply coming back.
         for hop in 1..hops.len() {
             out.send(hops[hop..].join(">") + "\r");

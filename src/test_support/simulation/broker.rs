@@ -37,7 +37,7 @@ enum Version {
 
 /// The broker's quirks, which stay the same for a whole run.
 #[derive(Debug)]
-pub struct Habits {
+pub struct Quirks {
     version: Version,
     pub retains: bool,
     gives_wildcards_retained: bool,
@@ -88,7 +88,7 @@ struct Client {
 }
 
 /// What the broker reports to the checker.
-pub enum Seen {
+pub enum Observation {
     /// A subscriber to every topic would have received this message.
     Message(Message),
     /// Messages may have been lost, for this reason.
@@ -96,7 +96,7 @@ pub enum Seen {
 }
 
 pub struct Broker {
-    pub habits: Habits,
+    pub quirks: Quirks,
     pub faults: Faults,
     /// The retained messages on the node that the bridge uses.
     pub retained: BTreeMap<String, String>,
@@ -110,7 +110,7 @@ pub struct Broker {
     /// How many publishes the quota had left at `tokens_updated`.
     tokens: f64,
     tokens_updated: Instant,
-    seen: Vec<Seen>,
+    observations: Vec<Observation>,
 }
 
 impl Client {
@@ -181,7 +181,7 @@ impl Broker {
             connect.send((node.to_owned(), ours)).map_err(|_| std::io::ErrorKind::ConnectionRefused)?;
             Ok(theirs)
         });
-        let habits = Habits {
+        let habits = Quirks {
             version: pick(random, &[Version::V5, Version::V5, Version::V5, Version::RefusesV5, Version::IgnoresV5]),
             retains: random.u8(..8) > 0,
             gives_wildcards_retained: random.u8(..6) > 0,
@@ -190,7 +190,7 @@ impl Broker {
             has_store_on_each_node: random.u8(..4) == 0,
         };
         Self {
-            habits,
+            quirks: habits,
             faults: Faults::default(),
             retained: BTreeMap::new(),
             bridges_node: String::new(),
@@ -200,24 +200,24 @@ impl Broker {
             clients: Vec::new(),
             tokens: 0.0,
             tokens_updated: Instant::now(),
-            seen: Vec::new(),
+            observations: Vec::new(),
         }
     }
 
-    pub fn take_seen(&mut self) -> Vec<Seen> {
-        std::mem::take(&mut self.seen)
+    pub fn take_observations(&mut self) -> Vec<Observation> {
+        std::mem::take(&mut self.observations)
     }
 
     /// Kills these nodes and revives the others. A node that dies drops its clients without publishing their wills.
     pub fn set_dead_nodes(&mut self, nodes: &[&str]) {
         *self.dead_nodes.borrow_mut() = nodes.iter().map(|node| node.to_string()).collect();
         self.clients.retain(|client| !nodes.contains(&&*client.node));
-        self.seen.push(Seen::Loss("nodes have died or returned"));
+        self.observations.push(Observation::Loss("nodes have died or returned"));
     }
 
     /// Delivers a message once for each subscription that matches. Returns whether there was any.
     pub fn publish(&mut self, message: &Message) -> bool {
-        if message.retain && self.habits.retains {
+        if message.retain && self.quirks.retains {
             if message.payload.is_empty() {
                 self.retained.remove(&message.topic);
             } else {
@@ -266,7 +266,7 @@ impl Broker {
         }
         let closed: Vec<_> = self.clients.extract_if(.., |client| client.is_closed).collect();
         for client in closed {
-            self.seen.push(Seen::Loss("a connection has ended"));
+            self.observations.push(Observation::Loss("a connection has ended"));
             if let Some(will) = &client.will {
                 self.publish(will);
             }
@@ -331,7 +331,7 @@ impl Broker {
     }
 
     fn handle_connect(&mut self, index: usize, is_v5: bool, id: String, will: Option<Message>) {
-        let Habits { version, retains, max_packet_bytes, .. } = self.habits;
+        let Quirks { version, retains, max_packet_bytes, .. } = self.quirks;
         // The properties are Receive Maximum, Retain Available and Maximum Packet Size.
         let mut limits = vec![0x21, 0, RECEIVE_MAXIMUM, 0x25, retains.into(), 0x27];
         limits.extend((max_packet_bytes.min(1 << 24) as u32).to_be_bytes());
@@ -346,7 +346,7 @@ impl Broker {
             other.is_closed |= other.id == id;
         }
         let client = &mut self.clients[index];
-        if will.is_some() && self.habits.has_store_on_each_node && self.bridges_node != client.node {
+        if will.is_some() && self.quirks.has_store_on_each_node && self.bridges_node != client.node {
             self.bridges_node.clone_from(&client.node);
             std::mem::swap(&mut self.retained, &mut self.retained_elsewhere);
         }
@@ -364,7 +364,7 @@ impl Broker {
         }
         client.acknowledge(SUBACK, id, &vec![SUCCESS; filters.len()], faults.latency);
         for filter in filters {
-            let gives_retained = self.habits.gives_wildcards_retained || !filter.text.contains('+');
+            let gives_retained = self.quirks.gives_wildcards_retained || !filter.text.contains('+');
             let is_wanted = |topic: &str| gives_retained && rumqttc::matches(topic, &filter.text);
             for (topic, payload) in self.retained.iter().filter(|(topic, _)| is_wanted(topic)) {
                 let message = Message { topic: topic.clone(), payload: payload.clone(), retain: true };
@@ -378,7 +378,7 @@ impl Broker {
 
     /// Counts a publish against the quota. Returns false if the quota has no room for it.
     fn try_use_quota(&mut self) -> bool {
-        let Some(rate) = self.habits.quota else { return true };
+        let Some(rate) = self.quirks.quota else { return true };
         self.tokens = rate.min(self.tokens + self.tokens_updated.elapsed().as_secs_f64() * rate);
         self.tokens_updated = Instant::now();
         if self.tokens < 1.0 {
@@ -394,7 +394,7 @@ impl Broker {
         }
         let denial = self.faults.denies.as_ref().filter(|(part, _)| message.topic.contains(part));
         let gives_reason = denial.is_some_and(|(_, gives_reason)| *gives_reason);
-        let is_denied = denial.is_some() || message.topic.len() + message.payload.len() > self.habits.max_packet_bytes;
+        let is_denied = denial.is_some() || message.topic.len() + message.payload.len() > self.quirks.max_packet_bytes;
         let is_over_quota = !self.try_use_quota();
         let client = &mut self.clients[index];
         let unacknowledged = client.output.iter().filter(|packet| packet.bytes[0] == PUBACK).count();
@@ -406,7 +406,7 @@ impl Broker {
                 return;
             }
             (_, true) if client.is_v5 => QUOTA_EXCEEDED,
-            (_, true) => return self.seen.push(Seen::Loss("a publish was discarded")),
+            (_, true) => return self.observations.push(Observation::Loss("a publish was discarded")),
             _ => SUCCESS,
         };
         if let Some(id) = id {
@@ -415,9 +415,9 @@ impl Broker {
         match code {
             SUCCESS => {
                 self.publish(&message);
-                self.seen.push(Seen::Message(message));
+                self.observations.push(Observation::Message(message));
             }
-            NOT_AUTHORIZED => self.seen.push(Seen::Loss("a publish was denied")),
+            NOT_AUTHORIZED => self.observations.push(Observation::Loss("a publish was denied")),
             _ => {}
         }
     }

@@ -24,8 +24,8 @@ impl Simulation {
                 _ => self.random_activity(),
             }
             let max_millis = pick(&mut self.random, &[0, 30, 1000, 10_000]);
-            self.pass_up_to(max_millis).await;
-            self.judge.check_deadlines();
+            self.run_for_up_to(max_millis).await;
+            self.checker.check_deadlines();
         }
         self.control("chaos off");
         if self.site.is_guarded {
@@ -45,7 +45,7 @@ impl Simulation {
 
     async fn inject_fault(&mut self, lines: &mut Lines) {
         if self.network.is_some() && self.random.u8(..3) > 0 {
-            self.upset_network().await;
+            self.inject_network_fault().await;
         } else if self.site.is_guarded && self.random.u8(..4) == 0 {
             self.inject_guard_fault(lines).await;
         } else {
@@ -62,7 +62,7 @@ impl Simulation {
             3 | 10 if self.site.is_guarded && self.random.bool() => self.crash(lines).await,
             3 => self.restart(lines).await,
             4 if self.site.is_network => {
-                self.judge.note("the other end hangs up".into());
+                self.checker.log("the other end hangs up".into());
                 self.wire.hang_up();
             }
             5 | 6 if !self.site.fault_controls.is_empty() => {
@@ -86,7 +86,7 @@ impl Simulation {
         for _ in 0..4 {
             self.random_activity();
             let max_millis = pick(&mut self.random, &[200, 3000, 40_000]);
-            self.pass_up_to(max_millis).await;
+            self.run_for_up_to(max_millis).await;
         }
         self.set_interrupted(interruption, false);
     }
@@ -98,7 +98,7 @@ impl Simulation {
                 self.control(if is_interrupted { "power off" } else { "power on" });
             }
         }
-        self.judge.set_reachable(!is_interrupted);
+        self.checker.set_reachable(!is_interrupted);
     }
 
     /// Has a Laurent receive an SMS whose text looks like the module's own replies and reports.
@@ -109,14 +109,14 @@ impl Simulation {
 
     /// Freezes the whole process, while a tag and a command wait for it in its sockets.
     async fn pause_process(&mut self) {
-        self.pass(Duration::from_millis(1)).await;
-        self.judge.note("the process is paused".into());
+        self.run_for(Duration::from_millis(1)).await;
+        self.checker.log("the process is paused".into());
         if self.site.reads_tags {
             self.read_tag();
         }
         self.wire.deliver().await;
         self.send_command_that_will_be_stale();
-        self.judge.record_pause(PAUSE_TIME);
+        self.checker.record_pause(PAUSE_TIME);
         tokio::time::advance(PAUSE_TIME).await;
     }
 
@@ -132,7 +132,7 @@ impl Simulation {
         if self.random.bool() {
             self.send_random_command();
         }
-        self.pass_up_to(self.site.timeout.as_millis() as u64).await;
+        self.run_for_up_to(self.site.timeout.as_millis() as u64).await;
         self.reload_and_reopen(lines).await;
     }
 
@@ -142,9 +142,9 @@ impl Simulation {
         let writes: Vec<_> = self.site.writes.iter().filter(|write| write.path == path).cloned().collect();
         for write in writes {
             self.send_command(&write);
-            self.pass_up_to(2000).await;
+            self.run_for_up_to(2000).await;
             self.reload(lines).await;
-            self.pass_up_to(4000).await;
+            self.run_for_up_to(4000).await;
         }
     }
 }

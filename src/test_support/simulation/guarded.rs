@@ -93,8 +93,8 @@ impl Simulation {
     /// Sends a command to a guarded output, and tells the checker which moves the command may cause.
     pub(super) fn command_load(&mut self, load: Load, payload: &str) {
         let point = output_names(self.site.family)[load as usize];
-        self.judge.note(format!("command: {point} {payload}"));
-        let outputs = self.judge.outputs();
+        self.checker.log(format!("command: {point} {payload}"));
+        let outputs = self.checker.outputs();
         match payload {
             "OFF" | "STOP" => outputs.record_cause(load, false),
             "TOGGLE" if load != Load::Up => outputs.record_toggle(load),
@@ -113,9 +113,9 @@ impl Simulation {
     /// Tells the checker if an input's new state is a press of the wall button, whose rule toggles [`Load::Fast`].
     pub(super) fn record_input_cause(&mut self, path: &str, state: &str) {
         let is_button = button_name(self.site.family).is_some_and(|button| path == format!("d0/{button}"));
-        let is_rising_edge = state == "ON" && !self.judge.is_true_state(path, state);
+        let is_rising_edge = state == "ON" && !self.checker.is_true_state(path, state);
         if is_button && is_rising_edge {
-            self.judge.outputs().record_toggle(Load::Fast);
+            self.checker.outputs().record_toggle(Load::Fast);
         }
     }
 }

@@ -26,16 +26,16 @@ impl Simulation {
     async fn load_config_version(&mut self, version: u32, lines: &mut Lines) {
         self.config_version = version;
         let devices = config(self.site.yaml(version).as_bytes()).unwrap().devices;
-        self.judge.note("the configuration is loaded".into());
-        self.during(lines.apply(devices)).await;
+        self.checker.log("the configuration is loaded".into());
+        self.run_until(lines.apply(devices)).await;
     }
 
     /// Shuts the bridge down in order, and starts a new one.
     pub(super) async fn restart(&mut self, lines: &mut Lines) {
-        self.judge.note("the bridge is stopped".into());
+        self.checker.log("the bridge is stopped".into());
         let next_bridge = new_bridge();
         let old_lines = std::mem::replace(lines, Lines::new(next_bridge.clone()));
-        self.during(old_lines.stop()).await;
+        self.run_until(old_lines.stop()).await;
         self.stop_uplink().await;
         if let Some(store) = self.record_store.take() {
             store.stop().await;
@@ -45,23 +45,23 @@ impl Simulation {
 
     /// Ends the bridge without any shutdown, and starts a new one.
     pub(super) async fn crash(&mut self, lines: &mut Lines) {
-        self.judge.note("the bridge crashes".into());
+        self.checker.log("the bridge crashes".into());
         let next_bridge = new_bridge();
         let old_lines = std::mem::replace(lines, Lines::new(next_bridge.clone()));
         old_lines.abort();
         self.abort_state_file_task();
         self.feed_checker();
-        self.judge.record_crash();
+        self.checker.record_crash();
         self.start_after_downtime(next_bridge, lines).await;
     }
 
     async fn start_after_downtime(&mut self, bridge: Arc<Bridge>, lines: &mut Lines) {
-        self.judge.set_reachable(false);
-        self.pass_up_to(MAX_DOWNTIME_MILLIS).await;
+        self.checker.set_reachable(false);
+        self.run_for_up_to(MAX_DOWNTIME_MILLIS).await;
         self.bridge = bridge;
         self.start_storage();
-        self.judge.record_restart();
-        self.judge.set_reachable(true);
+        self.checker.record_restart();
+        self.checker.set_reachable(true);
         self.reload(lines).await;
         self.start_uplink();
     }

@@ -63,7 +63,7 @@ struct Simulation {
     random: Rng,
     site: Site,
     wire: Wire,
-    judge: Checker,
+    checker: Checker,
     bridge: Arc<Bridge>,
     /// Without a network, the checker reads the bridge's queue in place of the MQTT session. That makes long runs
     /// cheaper.
@@ -103,12 +103,12 @@ impl Simulation {
         let wire = Wire::new(&site, keeps_backlog);
         wire::install(std::slice::from_ref(&wire));
         let network = if options.has_broker { Some(Network::new(Broker::new(&mut random))) } else { None };
-        let judge = Checker::new(seed, &site, network.as_ref().map(|network| &network.broker.habits));
+        let judge = Checker::new(seed, &site, network.as_ref().map(|network| &network.broker.quirks));
         let mut simulation = Self {
             random,
             site,
             wire,
-            judge,
+            checker: judge,
             bridge: new_bridge(),
             network,
             serial: 0,
@@ -129,7 +129,7 @@ impl Simulation {
             self.change_input(index);
         }
         for write in self.site.writes.iter().filter(|write| write.payload == "OFF") {
-            self.judge.record_true_state(&write.path, write.payload.clone());
+            self.checker.record_true_state(&write.path, write.payload.clone());
         }
         // What the simulators have logged during their set-up was not the bridge's doing.
         self.wire.take_log();
@@ -138,15 +138,15 @@ impl Simulation {
     /// Passes to the checker all that the simulators have logged and the bridge has published since the last call.
     fn feed_checker(&mut self) {
         for line in self.wire.take_log() {
-            self.judge.handle_simulator_log(line);
+            self.checker.handle_simulator_log(line);
         }
         if let Some(network) = &mut self.network {
-            for observation in network.broker.take_seen() {
-                self.judge.handle_broker_event(observation);
+            for observation in network.broker.take_observations() {
+                self.checker.handle_broker_event(observation);
             }
         } else {
             while let Some(change) = self.bridge.next_change() {
-                self.judge.handle_change(change);
+                self.checker.handle_change(change);
             }
         }
     }
@@ -159,7 +159,7 @@ impl Simulation {
     }
 
     /// Runs the simulators, the broker and the checker until `work` is done.
-    async fn during(&mut self, work: impl Future<Output = ()>) {
+    async fn run_until(&mut self, work: impl Future<Output = ()>) {
         let mut work = std::pin::pin!(work);
         loop {
             self.wire.deliver().await;
@@ -186,14 +186,14 @@ impl Simulation {
     }
 
     /// Runs the simulation for this time.
-    async fn pass(&mut self, time: Duration) {
-        self.during(tokio::time::sleep(time)).await;
+    async fn run_for(&mut self, time: Duration) {
+        self.run_until(tokio::time::sleep(time)).await;
     }
 
     /// Runs the simulation for a random time of at most `max_millis`.
-    async fn pass_up_to(&mut self, max_millis: u64) {
+    async fn run_for_up_to(&mut self, max_millis: u64) {
         let millis = self.random.u64(..=max_millis);
-        self.pass(Duration::from_millis(millis)).await;
+        self.run_for(Duration::from_millis(millis)).await;
     }
 
     async fn run(mut self, length: Duration, max_idle_time: Duration) -> Stats {
@@ -207,14 +207,14 @@ impl Simulation {
             let faults_began = Instant::now();
             self.run_fault_phase(&mut lines).await;
             self.run_quiet_phase(faults_began.elapsed(), &mut lines).await;
-            self.pass_up_to(max_idle_time.as_millis() as u64).await;
+            self.run_for_up_to(max_idle_time.as_millis() as u64).await;
         }
         // A stop on a working line must disarm every watchdog, so none may fire in the time that follows.
-        self.during(lines.stop()).await;
+        self.run_until(lines.stop()).await;
         self.stop_uplink().await;
-        self.pass(RECOVERY_TIME * 2).await;
-        self.judge.check_deadlines();
-        self.judge.stats()
+        self.run_for(RECOVERY_TIME * 2).await;
+        self.checker.check_deadlines();
+        self.checker.stats()
     }
 }
 

@@ -52,7 +52,7 @@ impl Simulation {
     pub(super) async fn stop_uplink(&mut self) {
         if let Some((stop, task)) = self.network.as_mut().and_then(|network| network.uplink.take()) {
             drop(stop);
-            self.during(async { task.await.unwrap() }).await;
+            self.run_until(async { task.await.unwrap() }).await;
         }
     }
 
@@ -85,7 +85,7 @@ impl Simulation {
     }
 
     /// Injects one random fault into the broker or the network.
-    pub(super) async fn upset_network(&mut self) {
+    pub(super) async fn inject_network_fault(&mut self) {
         let Some(Network { broker, .. }) = &mut self.network else { return };
         let random = &mut self.random;
         let faults = &mut broker.faults;
@@ -126,7 +126,7 @@ impl Simulation {
             11 => {
                 faults.refuses_all_subscriptions = true;
                 broker.set_dead_nodes(&[pick(random, &NODES)]);
-                self.pass_up_to(20_000).await;
+                self.run_for_up_to(20_000).await;
                 let broker = &mut self.network.as_mut().unwrap().broker;
                 broker.publish(&late_will());
                 broker.faults.refuses_all_subscriptions = false;
@@ -137,17 +137,17 @@ impl Simulation {
                 if self.site.reads_tags {
                     self.read_tag();
                 }
-                self.pass_up_to(40_000).await;
+                self.run_for_up_to(40_000).await;
                 if let Some(network) = &mut self.network {
                     network.broker.set_dead_nodes(&[]);
                 }
             }
         }
-        self.judge.note(format!("network fault {kind}"));
+        self.checker.log(format!("network fault {kind}"));
     }
 
     /// Ends all faults, and waits for the sender's guesses to expire. That takes up to three times the `fault_phase`.
-    pub(super) async fn calm_network(&mut self, fault_phase: Duration) {
+    pub(super) async fn end_network_faults(&mut self, fault_phase: Duration) {
         let Some(Network { broker, .. }) = &mut self.network else { return };
         broker.faults = Faults { latency: broker.faults.latency, ..Faults::default() };
         broker.set_dead_nodes(&[]);
@@ -156,15 +156,15 @@ impl Simulation {
         {
             let faults = &mut network.broker.faults;
             faults.latency = faults.latency.saturating_sub(Duration::from_millis(500));
-            self.pass(Duration::from_millis(600)).await;
+            self.run_for(Duration::from_millis(600)).await;
         }
-        self.pass(fault_phase * 3).await;
+        self.run_for(fault_phase * 3).await;
     }
 
     /// Checks that the broker retains the latest states, if it retains anything.
-    pub(super) fn check_stored(&self) {
-        if let Some(network) = self.network.as_ref().filter(|network| network.broker.habits.retains) {
-            self.judge.check_stored(&network.broker.retained);
+    pub(super) fn check_retained(&self) {
+        if let Some(network) = self.network.as_ref().filter(|network| network.broker.quirks.retains) {
+            self.checker.check_retained(&network.broker.retained);
         }
     }
 }

@@ -23,42 +23,42 @@ const SETTLING_TIME: Duration = Duration::from_secs(12);
 
 impl Simulation {
     pub(super) async fn run_quiet_phase(&mut self, fault_phase_length: Duration, lines: &mut Lines) {
-        self.calm_network(fault_phase_length).await;
+        self.end_network_faults(fault_phase_length).await;
         self.wait_for_recovery().await;
-        self.judge.check_recovered(&self.site);
-        self.check_stored();
+        self.checker.check_recovered(&self.site);
+        self.check_retained();
         self.check_command_and_tag().await;
         if self.site.is_guarded {
-            self.judge.outputs().set_quiet(true);
-            self.judge.outputs().set_off_pending(false);
+            self.checker.outputs().set_quiet(true);
+            self.checker.outputs().set_off_pending(false);
             self.check_timers(lines).await;
             self.check_one_guard(lines).await;
-            self.judge.outputs().set_quiet(false);
+            self.checker.outputs().set_quiet(false);
         }
     }
 
     async fn wait_for_recovery(&mut self) {
-        self.pass(RECOVERY_TIME + self.site.poll * 3).await;
+        self.run_for(RECOVERY_TIME + self.site.poll * 3).await;
         let is_slow_to_probe = self.site.has_dead_neighbour || self.site.timeout * 50 > RECOVERY_TIME;
-        if is_slow_to_probe && !self.judge.are_all_online(&self.site) {
-            self.pass(self.site.timeout * MAX_TIMEOUTS_BETWEEN_PROBES).await;
+        if is_slow_to_probe && !self.checker.are_all_online(&self.site) {
+            self.run_for(self.site.timeout * MAX_TIMEOUTS_BETWEEN_PROBES).await;
         }
     }
 
     /// Checks that a command succeeds and that a tag is published.
     async fn check_command_and_tag(&mut self) {
-        let before = self.judge.stats();
+        let before = self.checker.stats();
         self.send_random_command();
         if self.site.reads_tags {
             self.read_tag();
         }
-        self.pass(Duration::from_secs(10)).await;
+        self.run_for(Duration::from_secs(10)).await;
         let may_expire_behind_probe = self.site.has_dead_neighbour && self.site.timeout * 2 >= COMMAND_EXPIRY;
-        if may_expire_behind_probe && self.judge.stats().commands_ok == before.commands_ok {
+        if may_expire_behind_probe && self.checker.stats().commands_ok == before.commands_ok {
             self.send_random_command();
-            self.pass(Duration::from_secs(10)).await;
+            self.run_for(Duration::from_secs(10)).await;
         }
-        self.judge.check_progress(before, self.site.reads_tags);
+        self.checker.check_progress(before, self.site.reads_tags);
     }
 
     /// Injects one reload, crash, hang-up or change of the site. Returns the change of the site, if it was one.
@@ -73,22 +73,22 @@ impl Simulation {
     }
 
     fn is_on(&mut self, load: Load) -> bool {
-        self.judge.outputs().is_on(load)
+        self.checker.outputs().is_on(load)
     }
 
     fn require_level(&mut self, load: Load, expected: bool, message: &str) {
         let is_on = self.is_on(load);
-        self.judge.require(is_on == expected, || message.into());
+        self.checker.require(is_on == expected, || message.into());
     }
 
     /// Checks that timers end on time, first without a fault and then through one.
     async fn check_timers(&mut self, lines: &mut Lines) {
         for _ in 0..3 {
             self.send_random_guarded_command();
-            self.pass_up_to(10_000).await;
+            self.run_for_up_to(10_000).await;
         }
-        self.pass(MAX_ON + Duration::from_secs(10)).await;
-        self.judge.check_deadlines();
+        self.run_for(MAX_ON + Duration::from_secs(10)).await;
+        self.checker.check_deadlines();
 
         self.command_load(Load::Valve, "ON");
         let shutter_command = pick(&mut self.random, &["OPEN", "CLOSE"]);
@@ -97,9 +97,9 @@ impl Simulation {
         self.wait_for_moment_of_fault().await;
         if self.site.has_direction && self.is_on(Load::Up) {
             let should_point_down = shutter_command == "CLOSE";
-            let points_down = self.judge.outputs().points_down();
-            self.judge.require(points_down == should_point_down, || "the motor runs the wrong way".into());
-            self.judge.stats_mut().runs_by_direction += 1;
+            let points_down = self.checker.outputs().points_down();
+            self.checker.require(points_down == should_point_down, || "the motor runs the wrong way".into());
+            self.checker.stats_mut().runs_by_direction += 1;
         }
         if self.random.u8(..6) == 0 {
             // A second ON must not renew `max_on`.
@@ -107,8 +107,8 @@ impl Simulation {
         } else {
             self.inject_one_fault(lines).await;
         }
-        self.pass(RECOVERY_TIME).await;
-        self.judge.check_deadlines();
+        self.run_for(RECOVERY_TIME).await;
+        self.checker.check_deadlines();
     }
 
     /// Waits until the timed output has just gone on, or else until half of its run is over.
@@ -119,7 +119,7 @@ impl Simulation {
             if ends_when_on && self.is_on(Load::Slow) {
                 break;
             }
-            self.pass(Duration::from_millis(20)).await;
+            self.run_for(Duration::from_millis(20)).await;
         }
     }
 
@@ -133,12 +133,12 @@ impl Simulation {
 
     /// A timed OFF must end in ON if the hardware and its role are as they were, and must not do so otherwise.
     async fn check_timed_off(&mut self, lines: &mut Lines) {
-        self.judge.outputs().cancel_timed_offs();
+        self.checker.outputs().cancel_timed_offs();
         self.command_load(Load::Pump, &timed("OFF"));
-        self.pass(SETTLING_TIME).await;
+        self.run_for(SETTLING_TIME).await;
         let site_change = self.inject_one_fault(lines).await;
         let should_be_on = matches!(site_change, None | Some(SiteChange::Rename));
-        self.pass(RECOVERY_TIME).await;
+        self.run_for(RECOVERY_TIME).await;
         self.require_level(Load::Pump, should_be_on, "a timed OFF has ended wrongly");
     }
 
@@ -146,7 +146,7 @@ impl Simulation {
         // The first command may expire behind a probe.
         for _ in 0..2 {
             self.command_load(Load::Fast, "ON");
-            self.pass(SETTLING_TIME).await;
+            self.run_for(SETTLING_TIME).await;
             if self.is_on(Load::Fast) {
                 break;
             }
@@ -158,9 +158,9 @@ impl Simulation {
         self.switch_fan_on().await;
         self.begin_outage();
         self.inject_one_fault(lines).await;
-        self.pass(RECOVERY_TIME).await;
+        self.run_for(RECOVERY_TIME).await;
         self.require_level(Load::Fast, false, "the fail-safe has not acted");
-        self.judge.stats_mut().fail_safes += 1;
+        self.checker.stats_mut().fail_safes += 1;
         self.end_alarm_and_outage();
     }
 
@@ -169,13 +169,13 @@ impl Simulation {
         self.switch_fan_on().await;
         self.raise_alarm();
         self.inject_one_fault(lines).await;
-        self.pass(RECOVERY_TIME + self.site.poll).await;
+        self.run_for(RECOVERY_TIME + self.site.poll).await;
         self.require_level(Load::Fast, false, "the alarm's command is lost");
         self.switch_fan_on().await;
         self.inject_one_fault(lines).await;
-        self.pass(RECOVERY_TIME + self.site.poll).await;
+        self.run_for(RECOVERY_TIME + self.site.poll).await;
         self.require_level(Load::Fast, true, "the alarm's command was repeated");
-        self.judge.stats_mut().alarms += 1;
+        self.checker.stats_mut().alarms += 1;
         self.end_alarm_and_outage();
     }
 }

@@ -44,12 +44,12 @@ impl Simulation {
     /// Makes one change to the site, and returns which it was.
     pub(super) async fn change_site_at_random(&mut self, lines: &mut Lines) -> SiteChange {
         let change = pick(&mut self.random, &SiteChange::ALL);
-        self.judge.note(format!("the site changes: {change:?}"));
-        self.judge.stats_mut().site_changes += 1;
+        self.checker.log(format!("the site changes: {change:?}"));
+        self.checker.stats_mut().site_changes += 1;
         if matches!(change, SiteChange::MovePort | SiteChange::Remove) {
             // The bridge may end the timers of such a device early.
-            self.judge.outputs().record_cause(Load::Slow, false);
-            self.judge.outputs().record_cause(Load::Valve, false);
+            self.checker.outputs().record_cause(Load::Slow, false);
+            self.checker.outputs().record_cause(Load::Valve, false);
         }
         match change {
             SiteChange::Rename => self.site.layout.is_renamed ^= true,
@@ -60,7 +60,7 @@ impl Simulation {
         self.apply_layout(lines).await;
         // Each change is saved before the next one comes, because a device that gets a new id and a new port at once
         // cannot be recognised.
-        self.pass(SAVE_TIME).await;
+        self.run_for(SAVE_TIME).await;
         change
     }
 
@@ -76,32 +76,32 @@ impl Simulation {
     async fn move_cable(&mut self) {
         self.site.layout.is_on_other_port ^= true;
         self.wire.move_to(self.site.port());
-        self.judge.set_reachable(false);
-        self.judge.outputs().set_online(false);
-        self.pass(CABLE_MOVE_TIME).await;
-        self.judge.set_reachable(true);
+        self.checker.set_reachable(false);
+        self.checker.outputs().set_online(false);
+        self.run_for(CABLE_MOVE_TIME).await;
+        self.checker.set_reachable(true);
     }
 
     async fn remove_first_device_for_a_while(&mut self, lines: &mut Lines) {
         self.site.layout.lacks_first_device = true;
-        self.judge.set_reachable(false);
+        self.checker.set_reachable(false);
         self.apply_layout(lines).await;
-        self.pass(REMOVAL_TIME).await;
-        let result = self.judge.outputs().check_removed();
-        self.judge.enforce(result);
+        self.run_for(REMOVAL_TIME).await;
+        let result = self.checker.outputs().check_removed();
+        self.checker.enforce(result);
         self.site.layout.lacks_first_device = false;
-        self.judge.set_reachable(true);
+        self.checker.set_reachable(true);
     }
 
     pub(super) fn raise_alarm(&mut self) {
-        self.judge.outputs().set_off_pending(true);
+        self.checker.outputs().set_off_pending(true);
         let serial = self.next_serial();
         self.set_input(0, ALARM_ABOVE + serial);
     }
 
     pub(super) fn begin_outage(&mut self) {
-        self.judge.note("an outage of the broker begins".into());
-        self.judge.outputs().set_off_pending(true);
+        self.checker.log("an outage of the broker begins".into());
+        self.checker.outputs().set_off_pending(true);
         self.has_outage = true;
         self.bridge.begin_broker_outage("it is away", clock::now());
     }

@@ -108,7 +108,7 @@ impl Wire {
 
     /// Removes and returns what the simulators have logged.
     pub fn take_log(&mut self) -> Vec<String> {
-        std::mem::take(&mut self.bus.record)
+        std::mem::take(&mut self.bus.log)
     }
 
     pub fn deadline(&self) -> Option<Instant> {
@@ -145,10 +145,10 @@ impl Wire {
 
     async fn accept(&mut self, mut connection: DuplexStream) {
         let backlog = self.backlog.as_mut().map(std::mem::take).unwrap_or_default();
-        self.bus.record.push(format!("opened, with a backlog of {} bytes", backlog.len()));
+        self.bus.log.push(format!("opened, with a backlog of {} bytes", backlog.len()));
         _ = connection.write_all(&backlog).await;
         if let Some(interface) = self.interface {
-            self.bus.connected(interface);
+            self.bus.handle_connect(interface);
         }
         self.connection = Some(connection);
     }
@@ -159,7 +159,7 @@ impl Wire {
         {
             request[position] = b'~';
             if position + 1 == request.len() {
-                self.bus.record.push(REQUEST_END_LOST.to_owned());
+                self.bus.log.push(REQUEST_END_LOST.to_owned());
             }
         }
         self.bus.receive(&request, now());

@@ -20,7 +20,7 @@ impl Simulation {
 
     /// Gives the simulators a control line. Returns false if they reject it, as they do while their power is off.
     pub(super) fn control(&mut self, line: &str) -> bool {
-        self.judge.note(format!("control {line}"));
+        self.checker.log(format!("control {line}"));
         self.wire.control(line)
     }
 
@@ -41,7 +41,7 @@ impl Simulation {
         if is_accepted {
             let path = self.site.inputs[index].path.clone();
             self.record_input_cause(&path, &state);
-            self.judge.record_true_state(&path, state);
+            self.checker.record_true_state(&path, state);
         }
     }
 
@@ -52,11 +52,11 @@ impl Simulation {
 
     /// Sends a command through the broker if the run has one, and otherwise straight to the bridge.
     pub(super) fn send_command(&mut self, write: &Write) {
-        let id = self.judge.record_command(write);
+        let id = self.checker.record_command(write);
         if self.network.is_some() {
             let is_delivered = self.publish_command(write, id);
             if !is_delivered {
-                self.judge.record_undelivered(id);
+                self.checker.record_undelivered(id);
             }
         } else {
             let (device, point) = write.path.split_once('/').unwrap();
@@ -76,6 +76,6 @@ impl Simulation {
         // The report must pass without a fault, because nobody could tell a duplicate from a second reading of the tag.
         self.control("pass");
         self.control(&format!("report RFID,{tag}"));
-        self.judge.record_tag_read(tag);
+        self.checker.record_tag_read(tag);
     }
 }

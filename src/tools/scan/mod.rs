@@ -14,7 +14,7 @@ pub use ports::{is_serial_port, serial_ports, stable_port_names};
 
 use crate::driver::{Family, FoundDevice, LinkKind, Parity, SerialFormat, Sweep};
 use crate::families::{self, FAMILIES};
-use crate::line::{Port, Signals, Sweeper, Unrecognised};
+use crate::line::{Port, Scanner, Signals, Unrecognised};
 use crate::model::{HumanDuration, printable};
 
 /// One of a family's sweeps, at one speed.
@@ -26,7 +26,7 @@ struct Pass {
 /// The devices that a running scan has found so far.
 #[derive(Clone, Default)]
 pub struct PartialResult {
-    /// The result of [`Scan::block`], once anything has been found.
+    /// The result of [`Scan::to_yaml`], once anything has been found.
     pub yaml: Option<String>,
     /// The keys of each device by its id, or null while nothing has been found.
     pub devices: Json,
@@ -137,11 +137,11 @@ impl Scan {
             open_format = Some(sweep.format);
             let sweeper = match open_port.take() {
                 Some(sweeper) => sweeper,
-                None => Sweeper::open(&port, sweep.format, sweep.framing.clone(), self.signals).await?,
+                None => Scanner::open(&port, sweep.format, sweep.framing.clone(), self.signals).await?,
             };
             let sweeper = open_port.insert(sweeper);
             let clears_buffers = !family.is_scanned_alone;
-            sweeper.reframe(sweep.framing.clone(), clears_buffers, self.reply_timeout).await.map_err(port_error)?;
+            sweeper.set_framing(sweep.framing.clone(), clears_buffers, self.reply_timeout).await.map_err(port_error)?;
             self.show_progress(&sweep);
             for probe in &mut sweep.probes {
                 let result = sweeper.probe(&mut **probe, self.reply_timeout, &mut self.unrecognised).await;
@@ -192,7 +192,7 @@ impl Scan {
         }
         self.devices.insert(id, keys);
         self.partial_result
-            .send_replace(PartialResult { yaml: self.block().ok(), devices: self.devices.clone().into() });
+            .send_replace(PartialResult { yaml: self.to_yaml().ok(), devices: self.devices.clone().into() });
     }
 
     /// Returns the keys by which the bridge reaches a device that has answered in this format.
@@ -217,7 +217,7 @@ impl Scan {
     }
 
     /// Returns what was found as YAML for the configuration. If nothing was found, the error says what to try next.
-    pub fn block(&self) -> Result<String, String> {
+    pub fn to_yaml(&self) -> Result<String, String> {
         if self.devices.is_empty() {
             return Err(format!("no device found on {}: {}", self.port, self.explain_failure()));
         }

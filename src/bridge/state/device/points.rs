@@ -105,7 +105,7 @@ impl Device {
             points: self.slots.values().map(|slot| slot.shown.clone()).collect(),
             shutters_without_position: self.info.shutters_without_position.clone(),
             has_snapshot: settings.json.is_some(),
-            is_complete: is_complete,
+            is_complete,
         }
     }
 

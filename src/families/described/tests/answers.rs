@@ -79,7 +79,7 @@ fn only_a_write_that_wakes_goes_to_a_silent_device() {
 #[test]
 fn the_log_does_not_blame_the_wiring_when_frames_arrive_but_match_nothing() {
     let mut rig = line("reports: ['T={t} C']\nstale: 3s\npoints: {t: {type: sensor}}", &[""], &[], &["quiet"]);
-    let log = rig.run(1000).hear("T=21 F\r").run(3000).log();
+    let log = rig.run(1000).inject("T=21 F\r").run(3000).log();
     assert!(
         log.contains("what came was `T=21 F`")
             && log.contains("nearest pattern is `T={t} C`")

@@ -23,14 +23,14 @@ fn awaiting_reply(name: &str) -> (Rig, Vec<u8>) {
 fn fields_are_read_and_written_in_their_own_forms() {
     let mut rig = device(HEATER);
     assert_eq!((rig.set("setpoint", "-25"), rig.value("setpoint")), ("ok", "-250".into()));
-    assert!(rig.bus.record.iter().any(|line| line == r"< \xaa\x07\x02\x06\xff\xb8"), "{:?}", rig.bus.record);
+    assert!(rig.bus.log.iter().any(|line| line == r"< \xaa\x07\x02\x06\xff\xb8"), "{:?}", rig.bus.log);
     assert_eq!([rig.set("setpoint", "3276.8"), rig.set("setpoint", "3276.7")], ["invalid", "ok"]);
     assert_eq!(rig.raw("01"), "55 09 01 FF 7F 00 00 00 00 00 00 DD");
     let mut rig = line(HEATER, &[""], &[], &["power off"]);
-    rig.run(50).hear(parse_bytes("55 09 01 0D 0A 43 66 19 9A 99 99 04").unwrap());
+    rig.run(50).inject(parse_bytes("55 09 01 0D 0A 43 66 19 9A 99 99 04").unwrap());
     assert_eq!(rig.values("setpoint level hours"), "2573 230.1 None");
     let mut rig = line(HEATER, &[""], &[], &["power off"]);
-    rig.run(50).hear(parse_bytes("55 09 01 55 00 00 00 00 00 00 00 B4").unwrap());
+    rig.run(50).inject(parse_bytes("55 09 01 55 00 00 00 00 00 00 00 B4").unwrap());
     assert_eq!(rig.value("setpoint"), "85", "data that looks like a frame's start is data");
 }
 
@@ -39,10 +39,10 @@ fn a_frame_is_found_again_after_stray_bytes_and_a_damaged_one_is_shown_in_hex() 
     for (name, point, value) in [("mh_z19", "co2", "804"), ("jbd_bms", "voltage", "4984")] {
         for stray in [&b"\xff\x00"[..], b"\xff\x86", b"\xdd\x03\x00\x02", b"\xdd\x77\xdd"] {
             let (mut rig, reply) = awaiting_reply(name);
-            assert_eq!(rig.hear([stray, &reply].concat()).value(point), value, "{stray:?}");
+            assert_eq!(rig.inject([stray, &reply].concat()).value(point), value, "{stray:?}");
         }
     }
-    let log = awaiting_reply("mh_z19").0.hear(b"\xff\x86\x03\x25\x43\0\x10\0\0").log();
+    let log = awaiting_reply("mh_z19").0.inject(b"\xff\x86\x03\x25\x43\0\x10\0\0").log();
     assert!(log.contains("`FF 86 03 25 43 00 10 00 00`: its checksum should be `FF`"), "{log}");
 }
 
@@ -52,7 +52,7 @@ fn without_a_checksum_a_truncated_frame_does_not_lose_the_next() {
 reports: ['{_:2} {distance:u16le}']\npoints: {distance: {type: sensor}}";
     for cut in ["F4 F3", "F4 F3 02", "F4 F3 02 00 46", "F4 F3 02 00 46 00 F6"] {
         let mut rig = line(radar, &[""], &[], &["quiet"]);
-        rig.run(1000).hear(parse_bytes(&format!("{cut} F4 F3 02 00 41 00 F6 F5")).unwrap());
+        rig.run(1000).inject(parse_bytes(&format!("{cut} F4 F3 02 00 41 00 F6 F5")).unwrap());
         assert_eq!(rig.value("distance"), "65", "{cut}");
     }
 }
@@ -68,11 +68,11 @@ proptest! {
         reply[at] ^= flip;
         // The battery's checksum leaves out its second byte, which has two valid values.
         prop_assume!(reply[1] != 0xa5);
-        prop_assert!(rig.hear(reply).run(500).history(point).iter().all(|state| state == "None"));
+        prop_assert!(rig.inject(reply).run(500).history(point).iter().all(|state| state == "None"));
     }
 
     #[test]
     fn no_input_panics(input in prop::collection::vec(prop_oneof![any::<u8>(), Just(0xdd), Just(0x77), 0..4u8], 0..1500)) {
-        prop_assert!(!awaiting_reply("jbd_bms").0.hear(input).run(500).is_online());
+        prop_assert!(!awaiting_reply("jbd_bms").0.inject(input).run(500).is_online());
     }
 }

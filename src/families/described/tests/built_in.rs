@@ -21,7 +21,7 @@ fn each_model_has_examples_says_how_it_was_tested_and_works_against_its_player()
             "{name}"
         );
         let mut rig = built_in(name);
-        assert!(rig.did().is_empty(), "{name} was written to unasked");
+        assert!(rig.device_actions().is_empty(), "{name} was written to unasked");
         for point in rig.points().into_values().filter(|point| point.is_writable()) {
             let payload = point.kind.choices().last().map_or("1", String::as_str);
             assert_eq!(rig.set(&point.name, payload), "ok", "{name} {}", point.name);
@@ -65,7 +65,7 @@ fn an_inverters_frames_have_its_checksum() {
     let mut rig = built_in("voltronic_pi30");
     assert_eq!(rig.set("output_priority", "SBU"), "ok");
     for frame in [r"< QPIGS\xb7\xa9", r"< POP02\xe2\x0b", r"> (ACK9 \r"] {
-        assert!(rig.bus.record.iter().any(|line| line == frame), "{frame}");
+        assert!(rig.bus.log.iter().any(|line| line == frame), "{frame}");
     }
     assert_eq!(rig.script(&[("QMODI\u{fffd}\r", "(Bxx\r")]).get("mode"), "line");
     assert!(rig.log().contains("its checksum should be"), "{}", rig.log());

@@ -1,7 +1,7 @@
 //! Tests framing, logins, reports and shared lines.
 
 use super::{device, line, recorded_line};
-use crate::line::{Happening, Recorder, Sink};
+use crate::line::{RecordedEvent, Recorder, Sink};
 use crate::model::printable;
 use crate::test_support::Rig;
 
@@ -10,17 +10,17 @@ const SCALE: &str = "receive: {end: \"\\r\\n\"}\nreports: ['{weight} kg']\nignor
 #[test]
 fn a_device_that_is_never_polled_is_online_only_while_it_reports() {
     let mut rig = line(SCALE, &[""], &[], &["quiet"]);
-    assert!(!rig.run(1000).hear("HELLO 1\r\n").is_online());
-    assert!(rig.hear("12.5 kg\r\n").run(2900).is_online());
+    assert!(!rig.run(1000).inject("HELLO 1\r\n").is_online());
+    assert!(rig.inject("12.5 kg\r\n").run(2900).is_online());
     assert!(!rig.run(200).is_online() && rig.log().contains("no report has come for 3s"));
-    assert!(rig.run(60_000).hear("13 kg\r\n").is_online());
+    assert!(rig.run(60_000).inject("13 kg\r\n").is_online());
     assert_eq!((rig.availability(), rig.value("weight"), rig.wire.len()), (vec![true, false, true], "13".into(), 0));
 }
 
 #[test]
 fn the_tail_of_a_frame_that_began_before_the_port_was_opened_gives_no_reading() {
     let mut rig = line(SCALE, &[""], &[], &["quiet"]);
-    rig.hear("2.5 kg\r\n112.5 kg\r\n");
+    rig.inject("2.5 kg\r\n112.5 kg\r\n");
     assert_eq!(rig.history("weight"), ["112.5"]);
 }
 
@@ -34,7 +34,7 @@ fn a_late_reply_during_shutdown_does_not_become_another_points_value() {
     rig.run(500).stop();
     rig.run(5000);
     assert!(rig.history("level").iter().all(|level| ["253", "None"].contains(&&**level)), "{:?}", rig.history("level"));
-    assert_eq!(rig.did().last().map(|action| action.ends_with("bell OFF")), Some(true));
+    assert_eq!(rig.device_actions().last().map(|action| action.ends_with("bell OFF")), Some(true));
 }
 
 #[test]
@@ -53,7 +53,7 @@ fn frames_of_a_fixed_length_are_found_again_by_their_start() {
         &[],
         &["quiet"],
     );
-    rig.run(500).hear("34\x021234\x0212\x025678");
+    rig.run(500).inject("34\x021234\x0212\x025678");
     assert_eq!(rig.history("a"), ["None", "1234", "5678"]);
 }
 
@@ -70,11 +70,11 @@ fn a_login_follows_each_connection_and_its_password_is_never_shown() {
     let login = "connect: [{reply: READY}, {ask: 'LOGIN {password}', reply: OK}]\npoints: {a: {type: switch, read: A, write: 'A{}'}}";
     let keys = "password: sesame, port: 'tcp://device:1'";
     let mut rig = line(login, &[keys], &[], &[]);
-    assert!(rig.run(1500).excuses_hang_up());
+    assert!(rig.run(1500).close_from_peer());
     let ticket = rig.submit("a", "ON");
     rig.plug_in();
     assert_eq!((rig.run(300).sent("A1"), rig.sent("LOGIN")), (0, 1), "nothing goes ahead of the greeting");
-    rig.bus.connected('S');
+    rig.bus.handle_connect('S');
     assert_eq!((rig.code(ticket), rig.sent("LOGIN sesame\r"), rig.availability()), ("ok", 2, vec![true]));
     assert_eq!(rig.devices()[0].station.profile.show(b"LOGIN sesame"), "LOGIN ********");
 
@@ -90,7 +90,7 @@ fn a_password_that_comes_back_in_pieces_is_neither_logged_nor_recorded() {
     for echo in ["LOGIN qz\rxjv\r", "BAD QZXJV\r", "login q\rz\rx\rj\rv\r"] {
         let (sender, recorded) = std::sync::mpsc::channel();
         let sink: Sink = std::sync::Arc::new(move |entry, _| {
-            if let Happening::Received(bytes) = &entry.what {
+            if let RecordedEvent::Received(bytes) = &entry.event {
                 _ = sender.send(printable(bytes));
             }
         });
@@ -109,7 +109,7 @@ fn assert_each_device_has_its_own_value(mut rig: Rig) {
         rig.focus = focus;
         assert_eq!((rig.history("a"), rig.set("a", "7")), (vec![value.to_owned()], "ok"));
     }
-    assert_eq!(rig.did(), ["1 a 7", "2 a 7"]);
+    assert_eq!(rig.device_actions(), ["1 a 7", "2 a 7"]);
 }
 
 #[test]
@@ -144,17 +144,17 @@ fn reads_that_a_device_ignores_are_unknown_and_leave_it_online() {
 #[test]
 fn a_truncated_frame_is_not_merged_with_the_next() {
     let mut rig = line(SCALE, &[""], &[], &["quiet"]);
-    rig.run(500).hear("1").run(2500).hear("2.5 kg\r\n3 kg\r\n");
+    rig.run(500).inject("1").run(2500).inject("2.5 kg\r\n3 kg\r\n");
     assert_eq!(rig.history("weight"), ["None", "3"]);
     let sentences = "receive: {start: $, end: \"\\r\\n\"}\nchecksum: {type: xor8, skip: 1, before: '*'}\n\
         reports: ['T,{a}']\npoints: {a: {type: sensor}}";
-    assert_eq!(line(sentences, &[""], &[], &["quiet"]).run(500).hear("$T,9$T,1*49\r\n").value("a"), "1");
+    assert_eq!(line(sentences, &[""], &[], &["quiet"]).run(500).inject("$T,9$T,1*49\r\n").value("a"), "1");
 }
 
 #[test]
 fn frames_with_nothing_but_a_length_are_found_again_after_a_pause_and_behind_noise() {
     let mut rig = line("receive: {length: 4}\nreports: ['{a}']\npoints: {a: {type: sensor}}", &[""], &[], &["quiet"]);
-    rig.run(500).hear("34").run(500).hear("5678").run(500).hear("\x001234");
+    rig.run(500).inject("34").run(500).inject("5678").run(500).inject("\x001234");
     assert_eq!(rig.history("a"), ["None", "5678", "1234"]);
 }
 
@@ -162,7 +162,7 @@ fn frames_with_nothing_but_a_length_are_found_again_after_a_pause_and_behind_noi
 fn a_reply_that_comes_late_after_a_blank_line_is_still_the_reply() {
     let mut rig = line("points: {a: {type: sensor, read: A}}", &["poll: 5s, timeout: 1s"], &[], &[]);
     rig.run(1000).script(&[("A\r", "\r")]).finish_script();
-    assert_eq!(rig.run(400).hear("12\r").history("a"), ["0", "12"]);
+    assert_eq!(rig.run(400).inject("12\r").history("a"), ["0", "12"]);
 }
 
 #[test]

@@ -42,8 +42,8 @@ fn keys_come_in_any_order_or_not_at_all_and_only_those_that_came_are_points() {
         ),
     ] {
         let mut rig = listening(line(&format!("{points}{reports}"), &[""], &[], &["quiet"]));
-        assert_eq!(rig.hear(both).run(3000).hear(one).values("volts power"), "246.3 85");
-        assert_eq!(rig.run(3000).hear(one).values("volts power"), "None 85");
+        assert_eq!(rig.inject(both).run(3000).inject(one).values("volts power"), "246.3 85");
+        assert_eq!(rig.run(3000).inject(one).values("volts power"), "None 85");
         assert_eq!(rig.points().into_keys().collect::<Vec<_>>(), ["power", "volts"]);
     }
 }
@@ -53,7 +53,7 @@ fn several_patterns_can_each_pick_one_key_from_a_frame() {
     let points =
         "points: {volts: {type: sensor}, power: {type: sensor}}\nreports: ['Vrms:{volts},{...}', '{...}P1:{power}']";
     assert_eq!(
-        listening(line(points, &[""], &[], &["quiet"])).hear("Vrms:246.3,P1:84\r").values("volts power"),
+        listening(line(points, &[""], &[], &["quiet"])).inject("Vrms:246.3,P1:84\r").values("volts power"),
         "246.3 84"
     );
 }
@@ -61,8 +61,8 @@ fn several_patterns_can_each_pick_one_key_from_a_frame() {
 #[test]
 fn a_telegram_is_found_after_a_truncated_or_an_endless_one() {
     let (mut rig, whole) = (built_in("dsmr"), example("dsmr", 0));
-    rig.hear(&whole[40..]).hear([&b"/"[..], &[b'x'; 40_000], b"\r\n!0000\r\n"].concat()).hear(&whole[..200]);
-    assert_eq!(rig.hear(&whole).history("import_tariff_1").last().unwrap(), "116.372");
+    rig.inject(&whole[40..]).inject([&b"/"[..], &[b'x'; 40_000], b"\r\n!0000\r\n"].concat()).inject(&whole[..200]);
+    assert_eq!(rig.inject(&whole).history("import_tariff_1").last().unwrap(), "116.372");
     assert!(rig.wire.is_empty() && !rig.points().contains_key("import_energy"));
 }
 
@@ -71,8 +71,8 @@ fn a_water_meter_is_not_mistaken_for_a_gas_meter() {
     let gas = "0-2:24.1.0(003)\r\n0-2:96.1.0(47)\r\n0-2:24.2.1(240101120000W)(00528.862*m3)\r\n";
     for between in ["0-1:96.1.0(38)", "0-1:96.1.1(38)\r\n0-1:96.1.2(00)", "0-1:96.1.1(38)\r\n0-1:24.4.0(1)"] {
         let water = format!("/A\r\n\r\n0-1:24.1.0(007)\r\n{between}\r\n0-1:24.2.1(240101120000W)(00003.830*m3)\r\n");
-        assert_eq!(numbers(built_in("dsmr").hear(format!("{water}!\r\n"))), [("water".into(), 3.83)]);
-        assert_eq!(built_in("dsmr").hear(format!("{water}{gas}!\r\n")).values("water gas"), "3.83 528.862");
+        assert_eq!(numbers(built_in("dsmr").inject(format!("{water}!\r\n"))), [("water".into(), 3.83)]);
+        assert_eq!(built_in("dsmr").inject(format!("{water}{gas}!\r\n")).values("water gas"), "3.83 528.862");
     }
 }
 
@@ -82,7 +82,7 @@ fn a_message_inside_a_block_is_not_part_of_that_block() {
     for at in 0..block.len() - 1 {
         let mut rig = built_in("ve_direct");
         assert_eq!(
-            rig.hear([&block[..at], b":A0102000543\n", &block[at..]].concat()).value("yield_total"),
+            rig.inject([&block[..at], b":A0102000543\n", &block[at..]].concat()).value("yield_total"),
             "1158",
             "{at}"
         );
@@ -99,7 +99,7 @@ proptest! {
         let at = at.index(frame.len());
         let is_other_case = is_meter && at >= frame.len() - 6 && (frame[at] ^ flip).eq_ignore_ascii_case(&frame[at]);
         frame[at] ^= flip;
-        prop_assert!(is_other_case || numbers(rig.hear(frame).run(1000)).is_empty());
+        prop_assert!(is_other_case || numbers(rig.inject(frame).run(1000)).is_empty());
     }
 }
 

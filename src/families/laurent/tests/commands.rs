@@ -76,7 +76,7 @@ fn every_writable_row_is_accepted_by_the_module_and_every_readable_one_has_a_val
         let mut rig = with_all_points(&controls);
         assert_eq!(rig.set(&point.name, payload), "ok", "{}", point.name);
         assert!(!point.kind.has_state() || rig.value(&point.name) == payload, "{}", point.name);
-        assert_eq!(rig.did().len(), 1, "{}", point.name);
+        assert_eq!(rig.device_actions().len(), 1, "{}", point.name);
     }
 }
 
@@ -84,8 +84,8 @@ fn every_writable_row_is_accepted_by_the_module_and_every_readable_one_has_a_val
 fn a_timed_relay_goes_off_even_if_the_bridge_has_disconnected() {
     let mut rig = module("", &[]);
     assert_eq!((rig.set("relay_1", r#"{"value":"ON","for":"7s"}"#), rig.sent("$KE,REL,1,1,7\r\n")), ("ok", 1));
-    rig.scheduler.closed("gone", rig.now);
-    assert_eq!(rig.run(7100).did(), ["relay_1 1", "relay_1 0 (timer)"]);
+    rig.scheduler.handle_closed("gone", rig.now);
+    assert_eq!(rig.run(7100).device_actions(), ["relay_1 1", "relay_1 0 (timer)"]);
 }
 
 #[test]
@@ -124,7 +124,7 @@ fn a_dimmer_fades_and_comes_back_at_its_last_level() {
 fn users_text_goes_in_hex_so_that_it_stays_text() {
     let mut rig = with_enabled("sms_send_1 lcd_line_2", &["model 5G"]);
     assert_eq!([rig.set("sms_send_1", "~RL1~,кВт\r\n$KE,REL,1,1"), rig.set("lcd_line_2", "~TM~")], ["ok"; 2]);
-    assert_eq!(rig.did(), [r"sms 1 ~RL1~,\xea\xc2\xf2\r\n$KE,REL,1,1", "lcd 2 [~TM~            ]"]);
+    assert_eq!(rig.device_actions(), [r"sms 1 ~RL1~,\xea\xc2\xf2\r\n$KE,REL,1,1", "lcd 2 [~TM~            ]"]);
     let too_long =
         [rig.set("sms_send_1", &"я".repeat(97)), rig.set("lcd_line_2", &"x".repeat(17)), rig.set("sms_send_1", "🙂")];
     assert_eq!((too_long, rig.set("sms_send_1", &"я".repeat(96))), (["invalid"; 3], "ok"));
@@ -140,7 +140,7 @@ fn a_command_that_times_out_is_never_retried() {
         for fault in faults {
             rig.control(fault);
         }
-        assert_eq!((rig.set(point, payload), rig.run(60_000).did().len()), ("timeout", 1));
+        assert_eq!((rig.set(point, payload), rig.run(60_000).device_actions().len()), ("timeout", 1));
     }
 }
 

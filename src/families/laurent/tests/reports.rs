@@ -126,7 +126,7 @@ fn an_invalid_reading_makes_its_point_unknown() {
         ("#M,GST,0,0,0,0,0,0,0", "gsm_signal"),
     ] {
         assert_ne!(rig.run(1000).value(point), "None");
-        assert_eq!(rig.hear(format!("{line}\r\n")).value(point), "None", "{line}");
+        assert_eq!(rig.inject(format!("{line}\r\n")).value(point), "None", "{line}");
     }
 }
 
@@ -154,8 +154,8 @@ fn a_missing_sensor_is_unknown_and_keeps_its_point() {
 #[test]
 fn a_reading_by_index_is_published_only_under_the_rom_id_that_is_there() {
     let mut rig = module("", &["equip", "sensor 28091FEA09000047 20"]);
-    assert_eq!(rig.run(100).hear("#M,DS18,1,A1014B467FFF0F10D9\r\n").value(SENSOR), "26.0625");
-    assert!(rig.hear("#M,DS18,1,A2014B467FFF0F10D9\r\n").log().contains("CRC"));
+    assert_eq!(rig.run(100).inject("#M,DS18,1,A1014B467FFF0F10D9\r\n").value(SENSOR), "26.0625");
+    assert!(rig.inject("#M,DS18,1,A2014B467FFF0F10D9\r\n").log().contains("CRC"));
     rig.control("sensor 28AA00000000000B 55").get(SENSOR);
     rig.run(3000);
     assert_eq!(
@@ -175,7 +175,7 @@ fn a_counter_never_publishes_a_truncated_number_or_an_unconfirmed_decrease() {
         "#M,IPLL,0,0,0,578,0,0",
         "#M,FLM,L,4,0,5",
     ] {
-        rig.hear(format!("{line}\r\n"));
+        rig.inject(format!("{line}\r\n"));
     }
     rig.script(&[("$KE,IPL,VAL,L,4,GET\r\n", "#IPL,VAL,L,4,57\r\n")]).get("input_4_count");
     assert_eq!(
@@ -196,7 +196,7 @@ fn sms_text_cannot_pose_as_a_reply() {
 #[test]
 fn a_repeated_report_still_corrects_values_that_were_set_in_between() {
     let mut rig = equipped_module();
-    rig.hear("#M,EIN,2,1\r\n").script(&[("$KE,RDR,ALL\r\n", "#RDR,ALL,1000\r\n")]).get("relay_1");
+    rig.inject("#M,EIN,2,1\r\n").script(&[("$KE,RDR,ALL\r\n", "#RDR,ALL,1000\r\n")]).get("relay_1");
     assert_eq!(rig.values("input_2 relay_1"), "ON ON");
     assert_eq!(rig.run(1000).values("input_2 relay_1"), "OFF OFF");
 }

@@ -26,7 +26,7 @@ fn a_module_with_factory_settings_gets_exactly_the_points_that_it_has() {
         io_1 io_2 io_3 io_4 io_5 io_6 io_7 io_8 output_1 output_2 output_3 output_4 output_5 reboot \
         relay_1 relay_2 relay_3 relay_4 uptime";
     assert_eq!((point_names(&rig), rig.identity()), (expected.into(), "Laurent-5|1.501|BG78-NJ7A-6ZU2-K892".into()));
-    assert_eq!(rig.did(), [""; 0]);
+    assert_eq!(rig.device_actions(), [""; 0]);
 }
 
 #[test]
@@ -122,21 +122,21 @@ fn after_a_reboot_the_driver_logs_in_subscribes_and_reads_again_without_writing(
         rig.run(1000).control("reboot").run(1500);
         assert_eq!((rig.value("relay_1"), rig.sent("PSW")), ("OFF".into(), 2));
         assert_eq!(rig.control("input 1 1").value("input_1"), "ON");
-        assert_eq!((rig.did(), rig.availability()), (vec!["relay_1 1", "reboot"], vec![true]));
+        assert_eq!((rig.device_actions(), rig.availability()), (vec!["relay_1 1", "reboot"], vec![true]));
     }
 }
 
 #[test]
 fn a_fall_in_uptime_alone_shows_a_reboot() {
     let mut rig = module("password: Laurent", &[]);
-    assert_eq!(rig.run(500).hear("#M,TIME,3,2019,8,31,6,15,17,30\r\n").run(100).sent("PSW"), 2);
+    assert_eq!(rig.run(500).inject("#M,TIME,3,2019,8,31,6,15,17,30\r\n").run(100).sent("PSW"), 2);
 }
 
 #[test]
 fn a_command_to_a_module_that_has_locked_itself_is_refused_and_the_next_one_works() {
     let mut rig = module("password: Laurent", &[]);
     assert_eq!([rig.control("lock").set("relay_1", "ON"), rig.set("relay_2", "ON")], ["refused", "ok"]);
-    assert_eq!(rig.did(), ["relay_2 1"]);
+    assert_eq!(rig.device_actions(), ["relay_2 1"]);
 }
 
 #[test]
@@ -173,7 +173,7 @@ fn old_firmware_reports_through_evt_and_a_stream_that_may_already_be_running() {
     assert_eq!(rig.run(1100).values("temperature input_2_count"), "25.187 65638");
     assert_eq!(rig.control("input 3 1").value("input_3"), "ON");
     assert_eq!((rig.set("pwm_1", "40"), rig.sent("$KE,PWM,SET,40\r\n"), rig.point("pwm_1").assumed), ("ok", 1, true));
-    rig.hear(
+    rig.inject(
         "#TIME,26240\r\n#RD,ALL,100000\r\n#RID,ALL,010000000000\r\n#RDR,ALL,1000\r\n\
          #ADC,1,0.500\r\n#TMP,-273\r\n#INT,1,I,0,106\r\n",
     );
@@ -182,7 +182,7 @@ fn old_firmware_reports_through_evt_and_a_stream_that_may_already_be_running() {
         "26240 ON ON ON 0.5 None 106"
     );
     assert_eq!(
-        (rig.hear("#IMPL,3,T,1208,2,3612\r\n").value("input_3_count"), rig.log()),
+        (rig.inject("#IMPL,3,T,1208,2,3612\r\n").value("input_3_count"), rig.log()),
         ("69144".into(), String::new())
     );
 }
@@ -288,9 +288,9 @@ fn the_time_that_reports_take_does_not_count_against_a_reply() {
 #[test]
 fn a_long_sms_on_a_slow_line_never_becomes_a_tag() {
     let mut rig = module("port: /dev/line, baud: 4800", &["model 5G", "interface U", "equip", "baud 4800"]);
-    rig.run(20_000).hear("#M,ISMS,+7,hello\r\n");
+    rig.run(20_000).inject("#M,ISMS,+7,hello\r\n");
     for _ in 0..100 {
-        rig.hear("#M,RFID,40A3C7\r\n").run(35);
+        rig.inject("#M,RFID,40A3C7\r\n").run(35);
     }
     let events = rig.run(5000).events();
     assert!(matches!(&events[..], [sms] if sms.starts_with("sms received")), "{events:?}");
@@ -331,7 +331,7 @@ fn a_pattern_hides_or_enables_points_and_an_exact_name_wins() {
 fn start_with_corrupted_replies(corrupted: &[(&str, &str)]) -> Rig {
     let mut rig = Rig::line("laurent", &[""], &[], &["model 5G", "password off"]);
     for (request, reply) in corrupted {
-        rig.spoil(&format!("$KE,{request}\r\n"), &format!("#{reply}\r\n"));
+        rig.override_reply(&format!("$KE,{request}\r\n"), &format!("#{reply}\r\n"));
     }
     rig.run(300);
     rig
@@ -368,6 +368,6 @@ fn a_wrong_detection_caused_by_noise_at_start_is_corrected() {
 fn missing_hardware_is_rechecked_at_growing_intervals() {
     let mut rig = module("", &["model 112", "password off"]);
     rig.wire.clear();
-    rig.spoil("$KE,INF\r\n", "#INF,Laurent-1\r\n").run(1_000_000);
+    rig.override_reply("$KE,INF\r\n", "#INF,Laurent-1\r\n").run(1_000_000);
     assert_eq!((rig.sent("$KE,RD,ALL"), rig.log(), rig.count("relay_")), (5, String::new(), 12));
 }

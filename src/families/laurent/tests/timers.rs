@@ -21,7 +21,7 @@ fn a_command_that_a_timer_would_cut_short_is_busy_until_the_timer_has_ended() {
         assert_eq!([rig.set("relay_1", "UNLOCK"), rig.run(900).set("relay_1", "UNLOCK")], ["busy"; 2]);
         assert_eq!([rig.set("relay_2", "ON"), rig.run(110).set("relay_1", "UNLOCK")], ["ok"; 2]);
         let expected = ["relay_1 1", "relay_2 1", "relay_1 0 (timer)", "relay_1 1", "relay_1 0 (timer)"];
-        assert_eq!(rig.run(10_000).did(), expected);
+        assert_eq!(rig.run(10_000).device_actions(), expected);
         assert_eq!(rig.log().matches("cancel_timers").count(), 1);
     }
 }
@@ -65,12 +65,15 @@ fn an_off_stays_pending_through_an_outage_until_a_reading_after_its_time_confirm
     assert_eq!(rig.set("relay_1", "LOCK"), "ok");
     rig.unplug();
     rig.run(600_000).plug_in();
-    assert_eq!(rig.run(2000).did(), ["relay_1 1", "relay_1 0", "relay_1 1 (timer)", "relay_1 0"]);
+    assert_eq!(rig.run(2000).device_actions(), ["relay_1 1", "relay_1 0", "relay_1 1 (timer)", "relay_1 0"]);
 
     let mut rig = unlocked_two_seconds_ago(LOCK, &[]);
     rig.unplug();
     rig.run(60_000).control("ke REL,1,1").plug_in();
-    assert_eq!((rig.run(5000).value("relay_1"), rig.acts()), ("OFF".into(), vec!["timer relay_1 OFF ok".into()]));
+    assert_eq!(
+        (rig.run(5000).value("relay_1"), rig.acted_events()),
+        ("OFF".into(), vec!["timer relay_1 OFF ok".into()])
+    );
     assert_eq!(rig.control("ke REL,1,1").run(5000).value("relay_1"), "ON", "nothing is pending any more");
 }
 
@@ -99,7 +102,7 @@ fn an_output_that_will_not_go_off_is_retried_with_backoff_and_reported_once() {
     assert_eq!(rig.control("quirk stuck").set("relay_1", "LOCK"), "mismatch");
     let in_first_minute = rig.run(60_000).sent("REL,1,0");
     assert_eq!(rig.run(60_000).sent("REL,1,0") - in_first_minute, 6);
-    assert_eq!(rig.acts(), ["timer relay_1 OFF mismatch"]);
+    assert_eq!(rig.acted_events(), ["timer relay_1 OFF mismatch"]);
 }
 
 #[test]

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use super::Station;
-use crate::behaviour::{CommandStatus, News};
+use crate::behaviour::{CommandStatus, HostEvent};
 use crate::driver::LineEvent;
 use crate::model::{DeviceErrorKind, Update};
 use crate::util::Backoff;
@@ -150,7 +150,7 @@ impl Station {
         let is_present = self.driver.line_needs().is_present.unwrap_or(self.availability.has_replied());
         if is_present && self.driver.is_ready() {
             self.availability.set_online();
-            self.handle_event(News::Online, now);
+            self.handle_event(HostEvent::Online, now);
             self.emit(Update::Online);
         }
     }
@@ -171,7 +171,7 @@ impl Station {
         self.behaviours.handle_command_status(CommandStatus::Unanswered, now);
         // A station that is shutting down hands its running timers over as they are.
         if !self.is_shutting_down() {
-            self.handle_event(News::Offline, now);
+            self.handle_event(HostEvent::Offline, now);
         }
         // A reset lists all points again, which is slow and needless for a large device whose port stays closed.
         if self.has_session {

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use std::time::Instant;
 
 use super::{Key, Station};
-use crate::behaviour::News;
+use crate::behaviour::HostEvent;
 use crate::driver::{Context, LineEvent};
 use crate::model::Trust;
 
@@ -19,8 +19,8 @@ pub struct Predecessor {
 
 impl Predecessor {
     /// Remembers an event that must be applied again to the state that is taken over.
-    pub fn record_event(&mut self, event: &News) {
-        if let News::OffQueued(point) | News::OffFailed(point) = event {
+    pub fn record_event(&mut self, event: &HostEvent) {
+        if let HostEvent::OffQueued(point) | HostEvent::OffFailed(point) = event {
             self.missed_offs.insert(point.clone());
         }
     }
@@ -28,7 +28,7 @@ impl Predecessor {
 
 impl Station {
     /// Makes this station replace the one with `key`, on the line that it is about to join, and take over its state.
-    pub fn succeed(&mut self, key: Key) {
+    pub fn set_predecessor(&mut self, key: Key) {
         self.predecessor = Some(Predecessor { key, missed_offs: BTreeSet::new() });
     }
 
@@ -38,18 +38,18 @@ impl Station {
     }
 
     /// Lets the driver copy what the previous station's driver knew of the same device.
-    pub fn inherit_connection(&mut self, previous: &Self, now: Instant) {
+    pub fn inherit_driver_state(&mut self, previous: &Self, now: Instant) {
         let mut cx = Context::new(now);
         self.driver.handle_line_event(LineEvent::Replaces(&*previous.driver as &dyn Any), &mut cx);
     }
 
     /// Takes over the driver's knowledge and the saved state from the predecessor, which has shut down.
     pub(in crate::line) fn take_over_from(&mut self, previous: &Self, now: Instant) {
-        self.inherit_connection(previous, now);
+        self.inherit_driver_state(previous, now);
         self.restore(&previous.saved_state(), Trust::Full, now);
         if let Some(predecessor) = self.predecessor.take() {
             for point in predecessor.missed_offs {
-                self.behaviours.handle_event(News::OffFailed(point), now);
+                self.behaviours.handle_event(HostEvent::OffFailed(point), now);
             }
         }
         self.flush_updates(now);

@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 pub(super) use availability::{MAX_TIMEOUTS, ProbeGates};
 pub(super) use shutdown::PendingShutdown;
 
-use crate::behaviour::{Delay, Host, News, Wakeup};
+use crate::behaviour::{Delay, Host, HostEvent, Wakeup};
 use crate::driver::{Context, Driver, LineEvent, LinkKind};
 use crate::line::{Port, StationMeters, StationSettings};
 use crate::model::{Outcome, SavedState, Ticket, Trust, Update};
@@ -73,7 +73,7 @@ impl Station {
         observer: Arc<dyn Observer>,
         now: Instant,
     ) -> Self {
-        let behaviours = match settings.only_looks_on() {
+        let behaviours = match settings.is_passive() {
             true => Host::new(&settings.behaviours.for_passive_station(), settings.setup.roles()),
             false => Host::new(&settings.behaviours, settings.setup.roles()),
         };
@@ -99,7 +99,7 @@ impl Station {
     }
 
     /// Passes an event to the behaviours before the station joins a line. Nothing is emitted yet.
-    pub fn prepare(&mut self, event: News, now: Instant) {
+    pub fn prepare(&mut self, event: HostEvent, now: Instant) {
         self.behaviours.handle_event(event, now);
     }
 
@@ -130,11 +130,11 @@ impl Station {
             self.notify_driver(LineEvent::IntervalsChanged(settings.setup.clone()), now);
         }
         self.settings = settings;
-        self.handle_event(News::RolesChanged(self.settings.setup.roles()), now);
+        self.handle_event(HostEvent::RolesChanged(self.settings.setup.roles()), now);
     }
 
     /// Passes an event to the behaviours, and emits what follows from it.
-    pub(super) fn handle_event(&mut self, event: News, now: Instant) {
+    pub(super) fn handle_event(&mut self, event: HostEvent, now: Instant) {
         if let Some(predecessor) = &mut self.predecessor {
             predecessor.record_event(&event);
         }

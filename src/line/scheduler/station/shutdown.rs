@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use super::Station;
-use crate::behaviour::{self, News, Wakeup};
+use crate::behaviour::{self, HostEvent, Wakeup};
 use crate::driver::{LineEvent, RetireReason, Step};
 use crate::model::Update;
 
@@ -61,7 +61,7 @@ impl Station {
         if self.driver.is_ready()
             && let Some(reason) = self.unfinished_shutdown()
         {
-            self.handle_event(News::Shutdown(reason), now);
+            self.handle_event(HostEvent::Shutdown(reason), now);
             if self.behaviours.poll_wakeup(Wakeup::UrgentJob).is_some_and(|due| due <= now) {
                 return self.start_urgent_job(now);
             }

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use super::{Abort, Entry, Fault, POLL_INTERVAL, Settings, World};
-use crate::behaviour::{CommandStatus, News, NextStep, Wakeup};
+use crate::behaviour::{CommandStatus, HostEvent, NextStep, Wakeup};
 use crate::bridge::parse_configured_command;
 use crate::model::{Action, Command, ErrorCode, Identity, Outcome, Point, Update, Value, find_row};
 use crate::test_support::exploration::device::{CONTACT, OUTPUTS};
@@ -53,10 +53,10 @@ impl World {
                     vec![Update::Identity(Identity { serial, ..Identity::default() }), Update::Points(points)],
                 );
                 self.poll(index);
-                self.send_event(index, News::Online);
+                self.send_event(index, HostEvent::Online);
                 self.record_disturbance();
             } else if was_online && !is_reachable {
-                self.send_event(index, News::Offline);
+                self.send_event(index, HostEvent::Offline);
                 self.record_disturbance();
             }
         }
@@ -204,9 +204,9 @@ impl World {
         }
         let mut outcome = ErrorCode::Offline.with_message("it is offline");
         if !self.entries()[index].is_online && command.is_off {
-            self.send_event(index, News::OffFailed(command.point.clone()));
+            self.send_event(index, HostEvent::OffFailed(command.point.clone()));
         } else if command.is_untimed_off() {
-            self.send_event(index, News::OffQueued(command.point.clone()));
+            self.send_event(index, HostEvent::OffQueued(command.point.clone()));
         }
         self.state.checker.begin_command(output, &command);
         while self.entries()[index].is_online {
@@ -237,8 +237,8 @@ impl World {
         for index in 0..self.entries().len() {
             if self.scenario.model.is_readable && self.entries()[index].port() != NEIGHBOURS_PORT {
                 self.entries()[index].is_online = false;
-                self.send_event(index, News::Offline);
-                self.send_event(index, News::DeviceRestarted);
+                self.send_event(index, HostEvent::Offline);
+                self.send_event(index, HostEvent::DeviceRestarted);
             }
         }
     }

@@ -9,7 +9,7 @@ use super::checker::{CheckResult, Checker, Loss};
 use super::device::Device;
 use super::machine::Machine;
 use super::scenarios::{Edit, Edits, Scenario};
-use crate::behaviour::{Host, News, ShutdownReason};
+use crate::behaviour::{Host, HostEvent, ShutdownReason};
 use crate::bridge::DeviceSettings;
 use crate::bridge::site::record::DeviceRecord;
 use crate::bridge::site::store::StoredDevice;
@@ -222,7 +222,7 @@ impl World {
         Some(result)
     }
 
-    fn send_event(&mut self, index: usize, event: News) {
+    fn send_event(&mut self, index: usize, event: HostEvent) {
         self.call(index, |host, now| host.handle_event(event, now));
     }
 
@@ -240,7 +240,7 @@ impl World {
             let Some(host) = &self.entries()[index].host else { continue };
             let revision = host.revision();
             if !host.is_write_finished(revision) {
-                self.send_event(index, News::Stored(revision, result.clone()));
+                self.send_event(index, HostEvent::Stored(revision, result.clone()));
             }
         }
         result.is_ok()
@@ -259,7 +259,7 @@ impl World {
         let is_configured = !self.state.edits.has(Edit::Remove);
         self.state.checker.set_outage(self.state.outage_since.filter(|_| is_configured));
         for index in 0..self.entries().len() {
-            self.send_event(index, News::Outages(outages.clone()));
+            self.send_event(index, HostEvent::Outages(outages.clone()));
         }
     }
 }

@@ -1,7 +1,7 @@
 //! A model of `Lines`, which cannot be cloned. It carries out the real plan at a start and at a reload.
 
 use super::{Abort, Entry, Settings, World};
-use crate::behaviour::{Host, News, ShutdownReason};
+use crate::behaviour::{Host, HostEvent, ShutdownReason};
 use crate::bridge::DeviceSettings;
 use crate::bridge::site::cleanup;
 use crate::bridge::site::identity::Aliases;
@@ -22,7 +22,7 @@ impl World {
             let entry = &self.entries()[index];
             if entry.is_online && entry.host.as_ref().is_some_and(|host| host.has_pending_shutdown(reason)) {
                 self.state.checker.allow_early_off(self.state.now);
-                self.send_event(index, News::Shutdown(reason));
+                self.send_event(index, HostEvent::Shutdown(reason));
                 self.run_urgent_job(index)?;
             }
         }
@@ -136,7 +136,7 @@ impl World {
                 let is_idle_neighbour = entry.port() == NEIGHBOURS_PORT && entry.record.is_empty() && removed.is_none();
                 match (step, &mut entry.host) {
                     (Step::Keep { .. } | Step::Retune { .. }, Some(host)) => {
-                        host.handle_event(News::RolesChanged(device.station.setup.roles()), now)
+                        host.handle_event(HostEvent::RolesChanged(device.station.setup.roles()), now)
                     }
                     _ if is_idle_neighbour => {}
                     _ => {
@@ -156,9 +156,12 @@ impl World {
             if let Some((new, replaced)) = successor.zip(removed.as_mut())
                 && let Some(host) = &mut entries[new].host
             {
-                host.handle_event(News::Inherited(Box::new(replaced.record.restrictions(now))), now);
+                host.handle_event(HostEvent::Inherited(Box::new(replaced.record.restrictions(now))), now);
                 if replaced.port() != self.state.edits.port() || self.state.is_unplugged {
-                    host.handle_event(News::Inherited(Box::new(replaced.record.forward_pending_offs(&site[new]))), now);
+                    host.handle_event(
+                        HostEvent::Inherited(Box::new(replaced.record.forward_pending_offs(&site[new]))),
+                        now,
+                    );
                 }
             }
             leftovers.extend(removed.filter(|entry| !entry.record.is_empty()));

@@ -18,7 +18,7 @@ use tokio::time::Instant;
 
 pub use stats::Stats;
 
-use super::broker::{Habits, Seen};
+use super::broker::{Observation, Quirks};
 use super::guarded;
 use super::network::BASE;
 use super::packets::Message;
@@ -82,7 +82,7 @@ pub struct Checker {
 /// The methods by which the simulation records what it does.
 impl Checker {
     /// `quirks` are those of the model broker, if the run has one.
-    pub fn new(seed: u64, site: &Site, quirks: Option<&Habits>) -> Self {
+    pub fn new(seed: u64, site: &Site, quirks: Option<&Quirks>) -> Self {
         Self {
             trace: Trace::new(format!("seed {seed}\n{}{:?}\n{quirks:?}", site.yaml(0), site.controls)),
             stats: Stats::default(),
@@ -112,7 +112,7 @@ impl Checker {
     }
 
     /// Adds a line to the trace that a failure prints.
-    pub fn note(&mut self, line: String) {
+    pub fn log(&mut self, line: String) {
         self.trace.push(line);
     }
 
@@ -148,7 +148,7 @@ impl Checker {
     pub fn record_command(&mut self, write: &Write) -> u64 {
         self.stats.commands += 1;
         let id = self.stats.commands;
-        self.note(format!("command {id}: {} {}", write.path, write.payload));
+        self.log(format!("command {id}: {} {}", write.path, write.payload));
         self.commands.record_sent(id, write.clone());
         id
     }
@@ -188,7 +188,7 @@ impl Checker {
             self.outputs.set_request_stuck(false);
         }
         if !is_timed_report(&line) {
-            self.note(line.clone());
+            self.log(line.clone());
         }
         if let Some(action) = line.strip_prefix("= ") {
             self.handle_action(action);
@@ -248,23 +248,25 @@ impl Checker {
                 if json.contains("min_off") {
                     self.stats.min_off_refusals += 1;
                 }
-                self.note(format!("result {json}"));
+                self.log(format!("result {json}"));
             }
             _ => {}
         }
     }
 
     /// Handles a message that a subscriber of the model broker receives, or a loss that the broker admits to.
-    pub fn handle_broker_event(&mut self, observation: Seen) {
+    pub fn handle_broker_event(&mut self, observation: Observation) {
         match observation {
             // An empty message only clears a topic.
-            Seen::Message(message) if message.payload.is_empty() => {}
-            Seen::Message(message) if message.topic.starts_with("homeassistant/") => self.handle_discovery(&message),
-            Seen::Message(message) => self.handle_message(&message),
-            Seen::Loss(reason) => {
+            Observation::Message(message) if message.payload.is_empty() => {}
+            Observation::Message(message) if message.topic.starts_with("homeassistant/") => {
+                self.handle_discovery(&message)
+            }
+            Observation::Message(message) => self.handle_message(&message),
+            Observation::Loss(reason) => {
                 self.commands.set_lossy(true);
                 self.commands.mark_all_as_possibly_lost();
-                self.note(reason.into());
+                self.log(reason.into());
             }
         }
     }
@@ -296,7 +298,7 @@ impl Checker {
     }
 
     fn handle_availability(&mut self, device: &str, is_online: bool) {
-        self.note(format!("{device} online: {is_online}"));
+        self.log(format!("{device} online: {is_online}"));
         self.is_online.insert(device.to_owned(), is_online);
         if device == "d0" {
             self.outputs.set_online(is_online);
@@ -310,7 +312,7 @@ impl Checker {
         if let Some(record) = &mut self.record {
             record.record_published(path, state);
         }
-        self.note(format!("published {path} {state}"));
+        self.log(format!("published {path} {state}"));
         let result = self.states.handle_published(path, state);
         self.enforce(result);
         self.stats.states += 1;
@@ -331,7 +333,7 @@ impl Checker {
     }
 
     fn handle_result(&mut self, text: &str) {
-        self.note(format!("result {text}"));
+        self.log(format!("result {text}"));
         self.last_result = text.to_owned();
         let json: Json = serde_json::from_str(text).unwrap();
         let result = self.commands.handle_result(&json, &self.states);
@@ -370,7 +372,7 @@ impl Checker {
 
     /// Checks the broker's retained messages. A new subscriber must get all that the present one has, with its
     /// discovery.
-    pub fn check_stored(&self, retained: &BTreeMap<String, String>) {
+    pub fn check_retained(&self, retained: &BTreeMap<String, String>) {
         let require_payload = |path: &str, expected: Option<&str>| {
             let actual = retained.get(&format!("{BASE}{path}")).map(String::as_str);
             self.require(actual == expected, || {
