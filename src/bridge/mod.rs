@@ -1,9 +1,9 @@
 //! The core between the lines and their users: the latest state of every device, the point options, and the routing of
 //! commands. This layer knows no device family and no MQTT topic.
 
-mod acts;
+mod acted_event;
+pub mod backup;
 mod command;
-pub mod copy;
 mod device_info;
 mod options;
 mod outages;
@@ -20,12 +20,12 @@ use std::time::{Duration, SystemTime};
 use indexmap::IndexMap;
 use tokio::sync::Notify;
 
-pub use acts::{ACTED, acted_point};
+pub use acted_event::{ACTED, acted_point};
 pub use command::batch::{BATCH_POINT, SHARED_KEYS};
 pub use command::failures::{FAILURE_EVENT, failure_point};
-pub use command::order::{CommandRequest, ReplyTo, Verb};
 pub use command::payload::{MAX_PAYLOAD_BYTES, Payload, parse_configured_command, raw_command};
 pub use command::reload::RELOAD;
+pub use command::request::{CommandRequest, ReplyTo, Verb};
 pub use command::rules::{Effect, Rule};
 pub use device_info::DeviceInfo;
 pub use options::check::{check_options, unused_options};
@@ -259,7 +259,7 @@ impl State {
                 self.store.end_finished_cleanup(key);
             }
             (Update::Acted(act), None) => {
-                tracing::info!("on a device that has left the configuration, {}", acts::describe(&act))
+                tracing::info!("on a device that has left the configuration, {}", acted_event::describe(&act))
             }
             (update, Some(position)) if self.devices[position].accept_update(key, &update, &mut self.changes) => {
                 self.update_device(position, update);

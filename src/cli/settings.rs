@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use super::{ConfigFile, Failure, print_line, print_to_stderr};
-use crate::bridge::copy::{SettingsOutcome, SettingsTask};
+use crate::bridge::backup::{SettingsOutcome, SettingsTask};
 use crate::config::{load_saved_settings, print_saved_settings};
 use crate::daemon::socket::{Address, Reply, Request, RequestError, send_request};
 use crate::tools::direct::{is_port_in_use, with_own_bridge};

@@ -5,7 +5,7 @@ use std::path::Path;
 use super::files::read_bounded;
 use super::summary::print_without_nulls;
 use super::yaml::document::read_literal_yaml;
-use crate::bridge::copy::{FORMAT, SavedSettings};
+use crate::bridge::backup::{FORMAT, SavedSettings};
 
 pub fn load_saved_settings(path: &Path) -> Result<SavedSettings, String> {
     let name = path.display().to_string();

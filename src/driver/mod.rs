@@ -7,10 +7,9 @@
 //! - [`Driver`] speaks the protocol with that device, one job at a time.
 //! - [`Probe`] looks for a device during a scan.
 //!
-//! The main tools are [`Framing`], which cuts bytes into frames, the poll plan ([`agenda::PollPlan`]), which times the
+//! The main tools are [`Framing`], which cuts bytes into frames, the poll plan ([`poll_plan::PollPlan`]), which times the
 //! recurring reads, and [`PointStates`], which keeps the assumed states of outputs that cannot be read back.
 
-pub mod agenda;
 mod assumption;
 mod contract;
 pub mod description;
@@ -18,11 +17,12 @@ mod echo_mask;
 mod framing;
 pub mod numbers;
 mod point_states;
+pub mod poll_plan;
 mod probe;
 mod profile;
+pub mod pseudonyms;
 mod serial_format;
 mod setup;
-pub mod stand_ins;
 pub mod text;
 
 pub use assumption::{Assumption, CheckResult, Evidence, Exchange};
@@ -34,6 +34,6 @@ pub use framing::{Cut, Cutter, Framer, Framing, Piece};
 pub use point_states::PointStates;
 pub use probe::{FoundDevice, Probe, ProbeResult, Sweep};
 pub use profile::{DeviceTraits, DialInIdentity, Family, PollLoad, Profile};
+pub use pseudonyms::Pseudonyms;
 pub use serial_format::{Parity, SerialFormat};
 pub use setup::{DriverOptions, LinkKind, Setup};
-pub use stand_ins::Pseudonyms;

@@ -6,10 +6,10 @@ mod handle;
 mod handover;
 mod observe;
 mod port;
+mod scanner;
 mod scheduler;
 mod settings;
 mod shared;
-mod sweep;
 mod task;
 #[cfg(test)]
 mod tests;
@@ -21,13 +21,13 @@ pub use handover::Handover;
 pub use observe::meters::{Counter, LineMeters, StationMeters};
 pub use observe::recorder::{Entry, RecordedEvent, Recorder, Sink};
 pub use port::address::Port;
+#[cfg(test)]
+pub use port::mock;
 #[cfg(any(test, fuzzing))]
 pub use port::rfc2217::check_any_telnet;
 pub use port::serial::is_in_use;
-#[cfg(test)]
-pub use port::stand_in;
+pub use scanner::{Scanner, Unrecognised};
 pub use scheduler::Scheduler;
 pub use scheduler::station::{Key, Observer, Station};
 pub use settings::{LineSettings, Signals, StationSettings};
 pub use shared::Shared;
-pub use sweep::{Scanner, Unrecognised};

@@ -3,6 +3,7 @@
 
 mod alarm;
 mod appearance;
+mod built_in_timer;
 mod command;
 mod config_error;
 pub mod convert;
@@ -12,7 +13,6 @@ mod gestures;
 mod kind;
 mod options;
 mod options_by_point;
-mod own_timer;
 mod point;
 mod point_summary;
 mod range;
@@ -27,6 +27,7 @@ mod value;
 
 pub use alarm::Alarm;
 pub use appearance::{Appearance, Category, StateClass};
+pub use built_in_timer::{BuiltInTimer, TimerReplacement};
 pub use command::{Action, Command, ErrorCode, Outcome, Ticket};
 pub use config_error::{ConfigError, Place};
 pub use fail_safe::{FailSafe, Outage};
@@ -35,7 +36,6 @@ pub use gestures::{GESTURES, GestureTimes};
 pub use kind::Kind;
 pub use options::{Declaration, PointOptions, RoleScope};
 pub use options_by_point::{OptionsByPoint, is_pattern, matches_pattern};
-pub use own_timer::{BuiltInTimer, TimerReplacement};
 pub use point::Point;
 pub use point_summary::PointSummary;
 pub use range::Range;

@@ -10,7 +10,7 @@ use tokio::sync::{Notify, watch};
 use super::editor::Editor;
 use super::scan::{self, PartialResult};
 use crate::bridge::Bridge;
-use crate::bridge::copy::SavedSettings;
+use crate::bridge::backup::SavedSettings;
 use crate::config::DataPaths;
 use crate::daemon::logging;
 use crate::driver::LinkKind;

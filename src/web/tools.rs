@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::{Editor, WebState};
-use crate::bridge::copy::{SavedSettings, SettingsBackup};
+use crate::bridge::backup::{SavedSettings, SettingsBackup};
 
 /// The body of `POST /api/scan`. Each value is a text, as the flag of `fieldbridge scan` with that name takes it.
 #[derive(Deserialize)]

@@ -4,12 +4,12 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::order::{CommandRequest, ReplyTo, Verb};
 use super::payload::Payload;
+use super::request::{CommandRequest, ReplyTo, Verb};
 use super::rules::{Effect, Rule};
 use crate::behaviour::Retry;
 use crate::bridge::State;
-use crate::bridge::site::record::AlarmCommands;
+use crate::bridge::site::device_record::AlarmCommands;
 use crate::bridge::state::device::Device;
 use crate::model::{ErrorCode, Outcome, Ticket};
 use crate::util::clock;

@@ -7,8 +7,8 @@ use serde_json::{Value as Json, json};
 
 use super::batch;
 use super::once::{OnceKey, OnceStatus};
-use super::order::{CommandRequest, ReplyTo, Source, Verb};
 use super::payload::{Payload, parse_configured_command};
+use super::request::{CommandRequest, ReplyTo, Source, Verb};
 use crate::bridge::queue::change::Change;
 use crate::bridge::state::device::Device;
 use crate::bridge::state::known_settings::SettingWrite;

@@ -5,8 +5,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::order::{CommandRequest, ReplyTo, Verb};
 use super::payload::Payload;
+use super::request::{CommandRequest, ReplyTo, Verb};
 use super::rule_limit::{MAX_BURST, QUIET_PERIOD, RuleAction, RuleLimit};
 use crate::bridge::State;
 use crate::model::{HumanDuration, Kind, Update, parse_hex};

@@ -7,9 +7,9 @@ use std::time::{Duration, Instant};
 use tokio::task::JoinSet;
 
 use super::cleanup;
+use super::device_record::DeviceRecord;
 use super::identity::Aliases;
 use super::plan::{Step, plan, ports_to_look_up};
-use super::record::DeviceRecord;
 use super::store::{Entry, EntryId};
 use crate::behaviour::HostEvent;
 use crate::bridge::queue::change::Change;

@@ -5,8 +5,8 @@
 //! restart, the old site comes from the state file.
 
 pub mod cleanup;
+pub mod device_record;
 pub mod identity;
 pub mod lines;
 pub mod plan;
-pub mod record;
 pub mod store;

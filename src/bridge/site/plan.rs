@@ -3,8 +3,8 @@
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
+use super::device_record::DeviceRecord;
 use super::identity::{Aliases, DeviceIdentity};
-use super::record::DeviceRecord;
 use crate::bridge::DeviceSettings;
 use crate::line::Port;
 

@@ -6,8 +6,8 @@ use std::time::Instant;
 
 use tokio::sync::Notify;
 
+use super::device_record::DeviceRecord;
 use super::plan::Previous;
-use super::record::DeviceRecord;
 use crate::behaviour::{HostEvent, Revision};
 use crate::bridge::DeviceSettings;
 use crate::line::{Key, Line};

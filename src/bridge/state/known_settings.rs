@@ -6,7 +6,7 @@ use std::time::Duration;
 use serde_json::{Value as Json, json};
 use smol_str::SmolStr;
 
-use crate::bridge::command::order::Source;
+use crate::bridge::command::request::Source;
 use crate::model::{
     Action, ErrorCode, Event, Identity, Outcome, Point, PointOptions, Row, Secret, Ticket, Value, convert, find_row,
 };

@@ -2,9 +2,9 @@
 
 pub mod device;
 pub mod known_settings;
+pub mod recent_messages;
 pub mod repeats;
 pub mod shared_points;
 pub mod slot;
 pub mod snapshot;
-pub mod troubles;
 pub mod view;

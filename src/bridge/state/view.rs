@@ -5,8 +5,8 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use super::device::Device;
+use super::recent_messages::RecentMessages;
 use super::slot::Slot;
-use super::troubles::RecentMessages;
 use crate::bridge::{Bridge, DeviceInfo, DeviceSettings};
 use crate::line::{Line, StationMeters};
 use crate::model::{Point, Value};

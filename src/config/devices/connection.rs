@@ -8,7 +8,7 @@ use std::path::Path;
 use serde_json::{Value as Json, json};
 
 use crate::bridge::DeviceSettings;
-use crate::bridge::site::record::DeviceRecord;
+use crate::bridge::site::device_record::DeviceRecord;
 use crate::config::yaml::reader::Reader;
 use crate::config::yaml::variables::escape_variables;
 use crate::config::{Config, Environment};

@@ -5,7 +5,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::bridge::copy::{SettingsOutcome, SettingsTask};
+use crate::bridge::backup::{SettingsOutcome, SettingsTask};
 
 /// The limit on all that either side sends about a device's settings. No other message is as large.
 pub(super) const MAX_SETTINGS_BYTES: u64 = 4 << 20;

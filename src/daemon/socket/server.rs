@@ -15,7 +15,7 @@ use tokio::time::timeout;
 use super::address::Address;
 use super::protocol::{MAX_SETTINGS_BYTES, Reply, Request, encode};
 use crate::bridge::Bridge;
-use crate::bridge::copy::SettingsTask;
+use crate::bridge::backup::SettingsTask;
 use crate::model::Outcome;
 use crate::mqtt::OnlineFlag;
 use crate::util::{critical_task, run_blocking};

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use serde::{Deserialize, Serialize};
 
 use super::clocks::{Clocks, MAX_ELAPSED};
-use crate::bridge::site::record::DeviceRecord;
+use crate::bridge::site::device_record::DeviceRecord;
 use crate::bridge::site::store::StoredDevice;
 use crate::model::{Bias, End, RunBy, SavedOutput, SavedShutter, SavedState, Secret, Timer};
 

@@ -23,7 +23,7 @@ use std::time::Duration;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::driver::stand_ins::edit_as_text;
+use crate::driver::pseudonyms::edit_as_text;
 use crate::driver::{DeviceTraits, DialInIdentity, Driver, Family, Framing, LinkKind, Profile, Pseudonyms, Setup};
 use crate::model::{ConfigError, HumanDuration, Row, Secret};
 use setup::detection;

@@ -6,7 +6,7 @@ use super::entry::{Entry, all_entries};
 use super::points::{ACTIONS, DISPLAY, IDENTIFICATION, PollClass};
 use super::wire::{Answer, Operation, Progress, WireProtocol};
 use super::{Protocol, Settings, ascii, messbus, values};
-use crate::driver::agenda::{PollPlan, Recheck};
+use crate::driver::poll_plan::{PollPlan, Recheck};
 use crate::driver::{Context, Driver, DueTimes, FrameKind, LineEvent, LineNeeds, Setup, Step, text};
 use crate::model::{Action, Command, DeviceErrorKind, ErrorCode, Identity, Kind, Outcome, Update, Value};
 

@@ -21,7 +21,7 @@ use std::time::Duration;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::driver::stand_ins::edit_as_text;
+use crate::driver::pseudonyms::edit_as_text;
 use crate::driver::{
     DeviceTraits, Driver, Family, Framing, LinkKind, PollLoad, Profile, Pseudonyms, SerialFormat, Setup,
 };

@@ -11,7 +11,7 @@ use super::polling::{FULL_READ_INTERVAL, WatchdogUse};
 use super::raw::RawFrame;
 use super::watchdog::{DISARM, WatchdogManager};
 use super::{Settings, frame, points, polling};
-use crate::driver::agenda::{PollPlan, Recheck};
+use crate::driver::poll_plan::{PollPlan, Recheck};
 use crate::driver::{Context, Driver, DueTimes, FrameKind, LineEvent, LineNeeds, Setup, ShutdownAction, Step, text};
 use crate::model::{Action, Command, ErrorCode, Outcome, Point, Update, Value, printable};
 

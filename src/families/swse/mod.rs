@@ -23,7 +23,7 @@ use std::time::Duration;
 use schemars::{JsonSchema, Schema};
 use serde::{Deserialize, Serialize};
 
-use crate::driver::stand_ins::edit_as_text;
+use crate::driver::pseudonyms::edit_as_text;
 use crate::driver::{DeviceTraits, Driver, Family, Framing, LinkKind, PollLoad, Profile, Pseudonyms, Setup};
 use crate::model::{ConfigError, HumanDuration, Row, quoted};
 use frame::{BROADCAST, Envelope, MAX_REQUEST_BYTES};

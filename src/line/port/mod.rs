@@ -3,10 +3,10 @@
 pub mod address;
 pub mod dial_in;
 pub mod input;
+#[cfg(test)]
+pub mod mock;
 pub mod opener;
 pub mod permissions;
 pub mod rfc2217;
 pub mod serial;
-#[cfg(test)]
-pub mod stand_in;
 pub mod transport;

@@ -8,7 +8,7 @@ use tokio::sync::mpsc;
 use tokio::time::Instant;
 
 use super::site::Site;
-use crate::line::stand_in;
+use crate::line::mock;
 use crate::sim::Bus;
 
 /// The line in the simulators' log which says that the last byte of a request was damaged.
@@ -41,7 +41,7 @@ struct Socket {
 /// Makes these wires the only ports that the bridge can open.
 pub fn install(wires: &[Wire]) {
     let sockets: Vec<_> = wires.iter().map(|wire| wire.socket.clone()).collect();
-    stand_in::install(move |port| {
+    mock::install(move |port| {
         let mut sockets = sockets.iter().map(|socket| socket.borrow());
         let socket = sockets.find(|socket| socket.port == port.to_string() && !socket.is_broken);
         let (device_end, bridge_end) = tokio::io::duplex(1 << 20);

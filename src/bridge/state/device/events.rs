@@ -6,7 +6,7 @@ use super::Device;
 use crate::bridge::command::failures;
 use crate::bridge::queue::change::Change;
 use crate::bridge::queue::changes::ChangeQueue;
-use crate::bridge::{Settings, acts};
+use crate::bridge::{Settings, acted_event};
 use crate::model::{AutoCommand, ErrorCode, Event, Kind, find_row};
 use crate::util::clock;
 
@@ -61,7 +61,7 @@ impl Device {
 
     /// Reports a command that the bridge has given by itself: in the log, on the status page and as an `acted` event.
     pub fn report_auto_command(&mut self, act: &AutoCommand, settings: &Settings, changes: &mut ChangeQueue) {
-        let message = acts::describe(act);
+        let message = acted_event::describe(act);
         if act.error.is_some() {
             self.warn(message);
         } else {
@@ -69,16 +69,18 @@ impl Device {
             self.messages.record_message(message);
         }
         // If a description has its own point named `acted`, the topic belongs to that point.
-        if find_row(&self.settings.catalog, acts::ACTED).is_some_and(|(_, point)| point != acts::acted_point()) {
+        if find_row(&self.settings.catalog, acted_event::ACTED)
+            .is_some_and(|(_, point)| point != acted_event::acted_point())
+        {
             return;
         }
-        let event = acts::event(act);
+        let event = acted_event::event(act);
         if settings.has_status_page
-            && let Some(slot) = self.slots.get_mut(acts::ACTED)
+            && let Some(slot) = self.slots.get_mut(acted_event::ACTED)
         {
             slot.set_last_event(&event);
         }
-        self.queue_event(event, acts::EVENT_EXPIRY, changes);
+        self.queue_event(event, acted_event::EVENT_EXPIRY, changes);
     }
 
     /// Queues an event for publishing. It is dropped once it is older than `expiry`, which it may be already.

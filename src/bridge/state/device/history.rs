@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use super::Device;
-use crate::bridge::acts;
+use crate::bridge::acted_event;
 use crate::bridge::queue::changes::ChangeQueue;
 use crate::bridge::record::RowBuilder;
 use crate::bridge::state::known_settings::{CHANGED_EVENT, ChangeNotice};
@@ -36,7 +36,7 @@ impl Device {
         self.messages.record_message(notice.message);
         // If a description has its own point named `changed`, the topic belongs to that point.
         if find_row(&self.settings.catalog, CHANGED_EVENT).is_none() {
-            self.queue_event(notice.event, acts::EVENT_EXPIRY, changes);
+            self.queue_event(notice.event, acted_event::EVENT_EXPIRY, changes);
         }
     }
 

@@ -18,10 +18,10 @@ pub use points::PointStatus;
 pub use settings::DeviceSettings;
 
 use super::known_settings::KnownSettings;
+use super::recent_messages::RecentMessages;
 use super::shared_points::SharedPoints;
 use super::slot::Slot;
 use super::snapshot::Snapshot;
-use super::troubles::RecentMessages;
 use crate::bridge::command::failures::FailureLog;
 use crate::bridge::queue::change::Change;
 use crate::bridge::queue::changes::ChangeQueue;

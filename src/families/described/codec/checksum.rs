@@ -6,7 +6,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::algorithm::Algorithm;
-use super::form::{parse_byte, wire_bytes};
+use super::field_format::{parse_byte, wire_bytes};
 use crate::driver::description::Text;
 use crate::model::{ConfigError, parse_hex};
 

@@ -8,7 +8,7 @@ use std::time::Duration;
 use memchr::memmem;
 
 use super::checksum::Checksum;
-use super::form::wire_bytes;
+use super::field_format::wire_bytes;
 use super::pattern::{Case, FieldNames, KnownFields, Pattern, Token};
 use crate::driver::numbers::Layout;
 use crate::driver::{Cut, Framing};

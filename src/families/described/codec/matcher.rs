@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use memchr::memmem;
 
-use super::form::padding_length;
+use super::field_format::padding_length;
 use super::pattern::{Case, KnownFields, Pattern, SEPARATORS, Token};
 use crate::model::quoted;
 

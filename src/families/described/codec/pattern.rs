@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::sync::Arc;
 
 pub use super::case::Case;
-use super::form::{FieldFormat, wire_bytes};
+use super::field_format::{FieldFormat, wire_bytes};
 use crate::model::{is_valid_name, quoted};
 
 const MAX_PATTERN_LENGTH: usize = 1000;

@@ -6,7 +6,7 @@ use std::ops::Range;
 use memchr::memmem;
 use serde_json::Value as Json;
 
-use super::form::FieldFormat;
+use super::field_format::FieldFormat;
 use super::matcher::Mismatch;
 use super::pattern::{KnownFields, Pattern, Token};
 

@@ -3,7 +3,7 @@
 use super::description::Description;
 use super::reply::{Readings, Reply};
 use super::source::Example;
-use crate::families::described::codec::form::wire_bytes;
+use crate::families::described::codec::field_format::wire_bytes;
 use crate::families::described::codec::pattern::{KnownFields, Pattern};
 use crate::model::{Value, parse_user_number, quoted, suggest};
 

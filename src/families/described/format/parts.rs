@@ -3,7 +3,7 @@
 use super::source::{PartSource, PointSource, SignSource};
 use crate::driver::numbers::parse_integer;
 use crate::families::described::codec::case::Case;
-use crate::families::described::codec::form::{FieldFormat, is_blank, wire_bytes};
+use crate::families::described::codec::field_format::{FieldFormat, is_blank, wire_bytes};
 use crate::model::{ConfigError, Value, round_to};
 
 const MAX_PARTS: usize = 8;

@@ -3,7 +3,7 @@
 use memchr::memmem;
 
 use super::description::Description;
-use crate::driver::{Pseudonyms, stand_ins};
+use crate::driver::{Pseudonyms, pseudonyms};
 use crate::families::described::codec::pattern::{Case, KnownFields};
 use crate::model::{Kind, Secret, format_hex, parse_hex};
 
@@ -56,7 +56,7 @@ pub fn replace_tags(
             for (tag, _) in tag_points.filter_map(|spec| shape.field(&item, &spec.field)) {
                 let pseudonym = match known.case {
                     Case::Binary => parse_hex(&pseudonyms.code(&format_hex(tag).replace(' ', "")))?,
-                    _ => stand_ins::edit_as_text(tag, |tag| pseudonyms.code(tag)),
+                    _ => pseudonyms::edit_as_text(tag, |tag| pseudonyms.code(tag)),
                 };
                 let start = memmem::find(&text, tag)?;
                 text.splice(start..start + tag.len(), pseudonym);

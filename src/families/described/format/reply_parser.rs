@@ -6,7 +6,7 @@ use super::reply::{Reply, Variant};
 use super::source::ShapeSource;
 use super::spec::PointSpec;
 use crate::driver::description::{Texts, check_count};
-use crate::families::described::codec::form::wire_bytes;
+use crate::families::described::codec::field_format::wire_bytes;
 use crate::families::described::codec::pattern::{FieldNames, Pattern, Token};
 use crate::families::described::codec::shape::{Shape, Structure};
 use crate::model::{ConfigError, Kind, suggest};

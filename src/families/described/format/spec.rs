@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::parts::Parts;
 use crate::driver::description::{MAX_TEXT_LENGTH, PollRate};
 use crate::driver::numbers::parse_integer;
-use crate::families::described::codec::form::{FieldFormat, is_blank, parse_decimal};
+use crate::families::described::codec::field_format::{FieldFormat, is_blank, parse_decimal};
 use crate::families::described::codec::pattern::{Case, KnownFields, Pattern};
 use crate::model::{Kind, Point, Value, format_hex, quoted};
 

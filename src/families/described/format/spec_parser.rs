@@ -8,7 +8,7 @@ use super::spec::{DEFAULT_EVENT_TYPE, PointSpec, StateCodes, Write, WriteFrame};
 use crate::driver::description::{
     MAX_STATES, MAX_TEXT_LENGTH, Texts, default_binary_codes, parse_state, parse_states, state_count_error,
 };
-use crate::families::described::codec::form::wire_bytes;
+use crate::families::described::codec::field_format::wire_bytes;
 use crate::families::described::codec::pattern::{FieldNames, Pattern};
 use crate::model::{BuiltInTimer, ConfigError, Kind, Range, TimerReplacement, quoted, suggest};
 

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::driver::Setup;
-use crate::driver::agenda::{HEARTBEAT, ONCE, described_interval};
+use crate::driver::poll_plan::{HEARTBEAT, ONCE, described_interval};
 use crate::families::described::format::description::{Description, Read};
 
 /// The shortest interval that any enabled point of the read asks for, or `None` if all its points are disabled.

@@ -5,7 +5,7 @@ use proptest::prelude::*;
 use super::{device, line};
 use crate::config::DescriptionFile;
 use crate::driver::description::parse_bytes;
-use crate::families::described::codec::form::wire_bytes;
+use crate::families::described::codec::field_format::wire_bytes;
 use crate::test_support::{Rig, seeded};
 
 const HEATER: &str = "hex: true\nsend: {start: 'AA {address}'}\nreceive: {start: '55', length_field: {at: 1, plus: 3}}

@@ -4,7 +4,7 @@ use proptest::prelude::*;
 
 use super::line;
 use crate::config::DescriptionFile;
-use crate::families::described::codec::form::wire_bytes;
+use crate::families::described::codec::field_format::wire_bytes;
 use crate::model::Update;
 use crate::test_support::{Rig, check_any_input, seeded};
 

@@ -10,7 +10,7 @@ use super::fields::{FieldCount, MAX_SINGLE_FIELD};
 use super::job::{Job, Read};
 use super::points::NESTOR_FIELDS;
 use super::{Model, Settings, commands, frame, points};
-use crate::driver::agenda::{PollPlan, Recheck};
+use crate::driver::poll_plan::{PollPlan, Recheck};
 use crate::driver::{Context, Driver, DueTimes, FrameKind, LineEvent, PointStates, Setup, Step, text};
 use crate::model::{Action, Command, ErrorCode, Outcome, Point, Update, Value};
 

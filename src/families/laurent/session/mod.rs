@@ -19,7 +19,7 @@ use super::values::readings::Readings;
 use super::values::sensors::Sensors;
 use super::wire::query::{Query, RequestBuilder, WireRequest};
 use super::{Interface, Settings};
-use crate::driver::agenda::Recheck;
+use crate::driver::poll_plan::Recheck;
 use crate::driver::{Context, DueTimes, LinkKind, Setup, Step};
 use crate::model::{Update, Value};
 

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use crate::driver::DueTimes;
-use crate::driver::agenda::PollPlan;
+use crate::driver::poll_plan::PollPlan;
 use crate::families::laurent::wire::query::Query;
 
 /// After this much silence the module is asked whether it is still there.

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use indexmap::IndexMap;
 
 use crate::driver::Setup;
-use crate::driver::agenda::{HEARTBEAT, ONCE, PollPlan, Recheck, described_interval};
+use crate::driver::poll_plan::{HEARTBEAT, ONCE, PollPlan, Recheck, described_interval};
 use crate::families::modbus::format::description::Description;
 use crate::families::modbus::format::register::Register;
 use crate::families::modbus::wire::pdu::AddressRange;

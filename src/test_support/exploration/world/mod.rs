@@ -11,7 +11,7 @@ use super::machine::Machine;
 use super::scenarios::{Edit, Edits, Scenario};
 use crate::behaviour::{Host, HostEvent, ShutdownReason};
 use crate::bridge::DeviceSettings;
-use crate::bridge::site::record::DeviceRecord;
+use crate::bridge::site::device_record::DeviceRecord;
 use crate::bridge::site::store::StoredDevice;
 use crate::line::Port;
 use crate::model::{Outage, Update};

@@ -15,7 +15,7 @@ use super::login::Login;
 use super::point_list::PointList;
 use super::schedule;
 use super::task::{PointWrite, ReadPurpose, Task};
-use crate::driver::agenda::{ONCE, PollPlan, SUSPENSION};
+use crate::driver::poll_plan::{ONCE, PollPlan, SUSPENSION};
 use crate::driver::{
     Context, Driver, DueTimes, EchoMask, FrameKind, LineEvent, LineNeeds, LinkKind, PointStates, Setup, Step,
 };
