@@ -103,23 +103,74 @@ fn no_files_import_each_other_in_a_circle() {
     assert!(steps.is_empty(), "{}", steps.join("\n"));
 }
 
+/// The modules at or below these paths. A path that matches nothing has been moved, and would check nothing.
+fn modules_in(paths: &[&str]) -> BTreeMap<String, String> {
+    let is_in = |module: &str, path: &str| Path::new(module).starts_with(path);
+    let mut found: BTreeMap<_, _> = modules().into_iter().map(|(module, text)| (module.join("/"), text)).collect();
+    found.retain(|module, _| paths.iter().any(|path| is_in(module, path)));
+    for path in paths {
+        assert!(found.keys().any(|module| is_in(module, path)), "there is no module {path}");
+    }
+    found
+}
+
+fn has_word(text: &str, word: &str) -> bool {
+    text.split(|c: char| !c.is_alphanumeric() && c != '_').any(|found| found == word)
+}
+
+const SESSION: [&str; 4] = ["mqtt/session", "mqtt/send", "mqtt/self_check", "mqtt/commands"];
+
 #[test]
 fn drivers_behaviours_and_the_session_do_no_io_and_read_no_clock() {
-    let pure = ["driver", "families", "behaviour", "line/scheduler", "mqtt/session", "mqtt/send", "mqtt/self_check"];
-    for (module, text) in modules().iter().filter(|(module, _)| pure.iter().any(|it| module.join("/").starts_with(it)))
-    {
+    let pure = [&SESSION[..], &["driver", "families", "behaviour", "line/scheduler"]].concat();
+    for (module, text) in modules_in(&pure) {
         for word in ["tokio", "::now()", ".elapsed()", "std::io", "std::fs"] {
-            assert!(!text.contains(word), "{module:?} has {word}");
+            assert!(!text.contains(word), "{module} has {word}");
         }
+    }
+}
+
+#[test]
+fn the_session_does_not_call_the_bridge() {
+    for (module, text) in modules_in(&SESSION) {
+        assert!(!has_word(&text, "Bridge"), "{module} knows Bridge; let it return an action");
     }
 }
 
 #[test]
 fn the_general_layers_know_no_family() {
     let general = ["model", "behaviour", "driver", "line", "bridge", "mqtt", "web", "config", "transcript", "daemon"];
-    for (module, text) in modules().iter().filter(|(module, _)| general.contains(&&*module[0])) {
-        for family in ["laurent", "om621", "gsnet", "swse"] {
-            assert!(!text.to_lowercase().contains(family), "{module:?} knows {family}");
+    // These read or describe the files that only Modbus has, or name the keys of other programs.
+    let may_know_modbus = modules_in(&[
+        "config/description_file",
+        "config/devices/descriptions",
+        "config/import",
+        "config/schema",
+        "config/yaml/foreign_keys",
+    ]);
+    for (module, text) in modules_in(&general) {
+        let text = text.to_lowercase();
+        for family in ["laurent", "om621", "gsnet", "swse", "modbus"] {
+            let is_allowed = family == "modbus" && may_know_modbus.contains_key(&module);
+            assert!(is_allowed || !text.contains(family), "{module} knows {family}");
         }
     }
+}
+
+#[test]
+fn no_family_uses_another() {
+    let family_of = |module: &Module| module.get(1).cloned().filter(|_| module[0] == "families");
+    for (module, used) in imports() {
+        let Some(family) = family_of(&module) else { continue };
+        for other in used.iter().filter_map(family_of) {
+            assert_eq!(other, family, "{module:?} uses another family");
+        }
+    }
+}
+
+#[test]
+fn only_the_parser_knows_serde_yaml() {
+    let mut users = modules();
+    users.retain(|_, text| has_word(text, "serde_yaml"));
+    assert_eq!(users.keys().map(|module| module.join("/")).collect::<Vec<_>>(), ["config/yaml/parser"]);
 }
