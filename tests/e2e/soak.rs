@@ -1,6 +1,6 @@
-//! Time passes, and the bridge stays as it was.
+//! The bridge runs under a steady load without growing, leaking files or warning.
 //!
-//! `SOAK_MINUTES` sets the length. `cargo test` runs three rounds, which can show a leak of files but not of memory.
+//! `cargo test` runs a few rounds without a pause. `SOAK_MINUTES` makes it a long run with a round every ten seconds.
 
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
@@ -9,11 +9,59 @@ use serde_json::json;
 
 use crate::support::{Broker, Client, Families, Process, Site, eventually, fieldbridge, free_port, http, run};
 
-/// The memory for `once` fills for ten minutes, so growth is counted from a little later.
-const SETTLING: Duration = Duration::from_secs(11 * 60);
+const COMMANDS_PER_ROUND: usize = 40;
+/// How far the heap may grow after the warm-up. The allocator takes memory from the system in steps.
+const MAX_GROWTH_KIB: u64 = 256;
+/// A busy machine can stop the process for a moment, and the bridge is right to warn of that.
+const PAUSE_WARNING: &str = "the bridge was not running for";
 
-fn open_files(bridge: &Process) -> usize {
-    std::fs::read_dir(format!("/proc/{}/fd", bridge.id())).unwrap().count()
+/// How long a run is, and how much of it is the warm-up in which the bridge's bounded buffers fill.
+#[derive(Clone, Copy)]
+enum Length {
+    Short,
+    Long(Duration),
+}
+
+impl Length {
+    fn from_environment() -> Self {
+        match std::env::var("SOAK_MINUTES") {
+            Ok(minutes) => Self::Long(Duration::from_secs(60) * minutes.parse().unwrap()),
+            Err(_) => Self::Short,
+        }
+    }
+
+    fn is_warm(self, rounds: usize, elapsed: Duration) -> bool {
+        match self {
+            Self::Short => rounds >= 20,
+            // The bridge keeps `once` keys for ten minutes.
+            Self::Long(_) => elapsed >= Duration::from_secs(11 * 60),
+        }
+    }
+
+    fn is_over(self, rounds: usize, elapsed: Duration) -> bool {
+        match self {
+            Self::Short => rounds >= 60,
+            Self::Long(length) => elapsed >= length,
+        }
+    }
+}
+
+/// What the bridge's process holds at one time.
+#[derive(Clone, Copy, Debug)]
+struct Usage {
+    resident_kib: u64,
+    heap_kib: u64,
+    open_files: usize,
+}
+
+impl Usage {
+    fn of(bridge: &Process) -> Self {
+        Self {
+            resident_kib: bridge.memory_kib("VmRSS"),
+            heap_kib: bridge.memory_kib("RssAnon"),
+            open_files: std::fs::read_dir(format!("/proc/{}/fd", bridge.id())).unwrap().count(),
+        }
+    }
 }
 
 fn late_subscriber_sees(port: u16, wanted: &BTreeSet<String>) {
@@ -22,9 +70,20 @@ fn late_subscriber_sees(port: u16, wanted: &BTreeSet<String>) {
     eventually(|| format!("a late subscriber to get {:?}", missing()), || missing().is_empty().then_some(()));
 }
 
+fn send_commands(client: &Client, length: Length, round: usize) {
+    for (index, (point, value, _)) in Families::WRITES.into_iter().cycle().take(COMMANDS_PER_ROUND).enumerate() {
+        // A short run ends before any `once` key expires, so the keys would look like a leak.
+        let command = match length {
+            Length::Short => json!({"value": value}),
+            Length::Long(_) => json!({"value": value, "once": round * COMMANDS_PER_ROUND + index}),
+        };
+        assert_eq!(client.command(point, command.to_string())["ok"], true);
+    }
+}
+
 /// `port` is the broker's; `mqtt` is the block that makes the bridge use it.
 fn soak(name: &str, port: u16, mqtt: &str) {
-    let minutes = std::env::var("SOAK_MINUTES").map_or(0, |minutes| minutes.parse().unwrap());
+    let length = Length::from_environment();
     let (site, page) = (Site::new(), format!("127.0.0.1:{}", free_port()));
     let (sims, file) = (site.families(), site.path("bridge.yaml"));
     sims.all().iter().for_each(|sim| sim.control("wander on"));
@@ -35,30 +94,36 @@ fn soak(name: &str, port: u16, mqtt: &str) {
     client.wait_from(0, "press/language", |_| true);
     client.wait_from(0, "bridge/info", |info| info.contains("temperature_28") && info.contains("contact_n"));
     let topics = client.retained().into_keys().collect();
-    let (start, mut samples, mut commands) = (Instant::now(), Vec::new(), 0);
-    while samples.len() < 3 || start.elapsed().as_secs() < minutes * 60 {
-        for (point, value, _) in Families::WRITES.into_iter().cycle().take(40) {
-            commands += 1;
-            let command = json!({"value": value, "once": commands}).to_string();
-            assert_eq!(client.command(point, command)["ok"], true);
-        }
+
+    let start = Instant::now();
+    let mut samples = Vec::new();
+    let mut warm = None;
+    while !length.is_over(samples.len(), start.elapsed()) {
+        send_commands(&client, length, samples.len());
         assert_eq!(http(&page, "GET /metrics", "", "").0, 200);
         late_subscriber_sees(port, &topics);
         assert_eq!(run(fieldbridge("health -c").arg(&file)).0, 0);
-        std::thread::sleep(if minutes == 0 { Duration::from_millis(200) } else { Duration::from_secs(10) });
-        samples.push((start.elapsed(), bridge.memory_kib("VmRSS"), open_files(&bridge)));
+        if let Length::Long(_) = length {
+            std::thread::sleep(Duration::from_secs(10));
+        }
+        let usage = Usage::of(&bridge);
+        samples.push(usage);
+        if length.is_warm(samples.len(), start.elapsed()) {
+            warm.get_or_insert(usage);
+        }
     }
+
+    let warm = warm.expect("SOAK_MINUTES must be 12 or more, since the first 11 are the warm-up");
     let (first, last) = (samples[0], samples[samples.len() - 1]);
-    let settled = *samples.iter().find(|(time, ..)| *time >= SETTLING).unwrap_or(&first);
-    println!("{name}: {} rounds, {commands} commands, {} retained topics", samples.len(), topics.len());
-    println!("{name}: (time, KiB, open files) at first {first:.0?}, settled {settled:.0?}, at last {last:.0?}");
-    // The round's own connections take a moment to be closed.
-    eventually(|| format!("at most {} open files", first.2), || (open_files(&bridge) <= first.2).then_some(()));
-    // A shorter run has not settled, and shares its machine with tests that make a reply late.
-    if last.0 > SETTLING {
-        assert!(last.1 <= settled.1 + settled.1 / 10);
-        assert_eq!(bridge.err.count("WARN"), 0, "{}", bridge.err.text());
+    println!("{name}: {} commands, {} retained topics", samples.len() * COMMANDS_PER_ROUND, topics.len());
+    for (when, usage) in [("first round", first), ("after the warm-up", warm), ("last round", last)] {
+        println!("{when}: {} KiB, {} of them heap, {} files", usage.resident_kib, usage.heap_kib, usage.open_files);
     }
+    // The round's own connections take a moment to be closed.
+    let has_closed_files = || (Usage::of(&bridge).open_files <= first.open_files).then_some(());
+    eventually(|| format!("at most {} open files", first.open_files), has_closed_files);
+    assert!(last.heap_kib <= warm.heap_kib + MAX_GROWTH_KIB, "the heap grew from {warm:?} to {last:?}");
+    assert_eq!(bridge.err.count("WARN"), bridge.err.count(PAUSE_WARNING), "{}", bridge.err.text());
 }
 
 #[test]
@@ -71,6 +136,7 @@ fn on_the_embedded_broker() {
 #[test]
 #[ignore = "needs mosquitto"]
 fn on_mosquitto() {
-    let broker = Broker::mosquitto("");
+    // Without this, each command waits 40 ms for a delayed acknowledgement.
+    let broker = Broker::mosquitto("set_tcp_nodelay true");
     soak("mosquitto", broker.port, &format!("url: 'mqtt://127.0.0.1:{}'", broker.port));
 }
