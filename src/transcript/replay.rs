@@ -264,6 +264,10 @@ impl<'a> Replayer<'a> {
         let window_end = self.commands_ahead.front().copied().unwrap_or(usize::MAX);
         let (number, body) = request.split_at(self.numbering_bytes.min(request.len()));
         let Some(exchange) = self.picker.pick(body, window_end) else {
+            // A driver may repeat an unanswered request without a pause, and so never let the replay reach its end.
+            if self.now >= end && self.replay.unrecorded.contains(&request) {
+                return ControlFlow::Break(());
+            }
             self.handle_unrecorded_request(request);
             return ControlFlow::Continue(());
         };

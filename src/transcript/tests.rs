@@ -249,6 +249,18 @@ fn recent_frames_without_their_start_get_no_false_diagnosis() {
 }
 
 #[test]
+fn a_replay_ends_with_its_transcript_though_the_driver_keeps_asking() {
+    let mut rig = rig_with_recent_frames("swse", &[""], &[], &[]);
+    rig.run(120_000);
+    let without_start = Writer::format_excerpt(rig.devices(), &rig.meters.recorder.recent()[1..]);
+    let transcript = Transcript::parse("", &without_start, Path::new("")).unwrap();
+    let unrecorded = transcript.replay(&[&transcript.devices[0]]).unrecorded.len() as u128;
+    // Each request that the transcript lacks takes 10 ms, and the replay runs for half a second past the last record.
+    let most = transcript.duration().as_millis() / 10 + 52;
+    assert!((1..=most).contains(&unrecorded), "{unrecorded} requests, where at most {most} fit");
+}
+
+#[test]
 fn secrets_are_always_masked_and_personal_data_by_default_in_a_way_that_replays() {
     let keys = "password: hunter2, serial: BG78-NJ7A, points: {sms_send_1: {enabled: true}, tag_1: {enabled: true}}";
     let controls = ["model 5G", "equip", "password hunter2", "serial BG78-NJ7A"];
