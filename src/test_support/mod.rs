@@ -16,8 +16,15 @@ use crate::config::{Config, DescriptionFile, Environment};
 use crate::sim::Bus;
 use crate::tools::described_bus;
 
-/// Configures a property test so that it runs the same cases every time.
+/// Whether the slow tests run in full. `.ci/thorough` asks for that, in a build that is optimised for it.
+pub fn is_thorough() -> bool {
+    std::env::var_os("THOROUGH").is_some()
+}
+
+/// Configures a property test so that it runs the same cases every time. Unless the run is thorough, that is the
+/// first quarter of them.
 pub fn seeded(cases: u32) -> ProptestConfig {
+    let cases = if is_thorough() { cases } else { cases.div_ceil(4) };
     ProptestConfig { cases, rng_seed: RngSeed::Fixed(621), failure_persistence: None, ..ProptestConfig::default() }
 }
 

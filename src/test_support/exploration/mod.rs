@@ -123,10 +123,11 @@ fn explore(scenario: &'static Scenario, depth: usize) -> Result<usize, String> {
     search(depth).map_err(|longer| (1..depth).find_map(|depth| search(depth).err()).unwrap_or(longer))
 }
 
-/// A depth of more than 3 needs the optimised build of `.ci/explore`.
+/// A depth of more than 3 needs the optimised build of `.ci/thorough`.
 #[test]
 fn every_order_of_a_few_disturbances_keeps_the_promises() {
-    let depth = std::env::var("DEPTH").map_or(3, |depth| depth.parse().expect("DEPTH is a number"));
+    let default_depth = if super::is_thorough() { 5 } else { 3 };
+    let depth = std::env::var("DEPTH").map_or(default_depth, |depth| depth.parse().expect("DEPTH is a number"));
     let wanted = std::env::var("SCENARIO").unwrap_or_default();
     let scenarios: Vec<_> = SCENARIOS.iter().filter(|scenario| scenario.name.contains(&wanted)).collect();
     assert!(!scenarios.is_empty(), "no scenario has `{wanted}` in its name");

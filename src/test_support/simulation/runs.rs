@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use super::checker::Stats;
 use super::{HOUR, RunOptions, simulate};
+use crate::test_support::is_thorough;
 
 const FAMILIES: [&str; 5] = ["om621", "gsnet", "swse", "laurent", "custom"];
 
@@ -22,6 +23,12 @@ fn seeds(default: std::ops::Range<u64>) -> std::ops::Range<u64> {
     let Ok(text) = std::env::var("SEEDS") else { return default };
     let (first, end) = text.split_once("..").expect("write SEEDS=FIRST..END");
     first.parse().unwrap()..end.parse().unwrap()
+}
+
+/// The seeds of a short run. Unless the run is thorough, that is only the first seed of each of `families`.
+fn short_seeds(all: std::ops::Range<u64>, families: usize) -> std::ops::Range<u64> {
+    let end = if is_thorough() { all.end } else { all.start + families as u64 };
+    seeds(all.start..end)
 }
 
 /// Runs every seed, also after one has failed. The seeds take the families in turn, each for the time given with it.
@@ -59,24 +66,28 @@ fn simulate_all(seeds: std::ops::Range<u64>, options: RunOptions, families: &[(&
 
 #[test]
 fn half_an_hour_on_each_of_a_few_lines() {
-    simulate_all(seeds(0..30), SHORT, &FAMILIES.map(|family| (family, HOUR / 2)));
+    simulate_all(short_seeds(0..30, FAMILIES.len()), SHORT, &FAMILIES.map(|family| (family, HOUR / 2)));
 }
 
 #[test]
 fn half_an_hour_on_each_of_a_few_brokers() {
-    simulate_all(seeds(100..140), RunOptions { has_broker: true, ..SHORT }, &FAMILIES.map(|family| (family, HOUR / 2)));
+    simulate_all(
+        short_seeds(100..140, FAMILIES.len()),
+        RunOptions { has_broker: true, ..SHORT },
+        &FAMILIES.map(|family| (family, HOUR / 2)),
+    );
 }
 
 #[test]
 fn half_an_hour_of_the_record_on_each_of_a_few_brokers() {
     let options = RunOptions { has_broker: true, is_recorded: true, ..SHORT };
-    simulate_all(seeds(300..315), options, &FAMILIES.map(|family| (family, HOUR / 2)));
+    simulate_all(short_seeds(300..315, FAMILIES.len()), options, &FAMILIES.map(|family| (family, HOUR / 2)));
 }
 
 #[test]
 fn half_an_hour_on_each_of_a_few_modbus_lines() {
-    simulate_all(seeds(400..408), SHORT, &[("modbus", HOUR / 2)]);
-    simulate_all(seeds(408..412), RunOptions { is_guarded: true, ..SHORT }, &[("modbus", HOUR / 2)]);
+    simulate_all(short_seeds(400..408, 1), SHORT, &[("modbus", HOUR / 2)]);
+    simulate_all(short_seeds(408..412, 1), RunOptions { is_guarded: true, ..SHORT }, &[("modbus", HOUR / 2)]);
 }
 
 const FAMILIES_WITH_OUTPUTS: [&str; 4] = ["gsnet", "swse", "laurent", "custom"];
@@ -84,12 +95,14 @@ const FAMILIES_WITH_OUTPUTS: [&str; 4] = ["gsnet", "swse", "laurent", "custom"];
 #[test]
 fn half_an_hour_on_each_of_a_few_guarded_devices() {
     let families = FAMILIES_WITH_OUTPUTS.map(|family| (family, HOUR / 2));
-    let Stats { site_changes, alarms, fail_safes, min_off_refusals, runs_by_direction, .. } =
-        simulate_all(seeds(200..220), RunOptions { is_guarded: true, ..SHORT }, &families);
-    assert!(
-        ![site_changes, alarms, fail_safes, min_off_refusals, runs_by_direction].contains(&0),
-        "something was never tried"
-    );
+    let stats =
+        simulate_all(short_seeds(200..220, families.len()), RunOptions { is_guarded: true, ..SHORT }, &families);
+    assert!(stats.site_changes > 0, "{stats:?}");
+    // The first few seeds do not draw every kind of guard.
+    if is_thorough() {
+        let counts = [stats.alarms, stats.fail_safes, stats.min_off_refusals, stats.runs_by_direction];
+        assert!(!counts.contains(&0), "something was never tried: {stats:?}");
+    }
 }
 
 #[test]
