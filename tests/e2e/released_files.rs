@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use serde_json::{Value, json};
 
-use crate::released::{files, is_being_recorded, releases};
+use crate::mqtt::released::{files, is_being_recorded, releases};
 use crate::support::{Process, Sim, Site, eventually, fieldbridge, free_port, http, page_address, run};
 
 const WEB: &str = "web: {listen: '127.0.0.1:0', edit: true}\nstate_file: state.json";
