@@ -4,8 +4,8 @@ use serde_json::json;
 
 use crate::support::{Sim, Site, device, eventually};
 
-pub fn wait_for_deeds(sim: &Sim, deeds: &[&str]) {
-    eventually(|| format!("{deeds:?}, after {:?}", sim.did()), || (sim.did() == deeds).then_some(()));
+pub fn wait_for_actions(sim: &Sim, actions: &[&str]) {
+    eventually(|| format!("{actions:?}, after {:?}", sim.did()), || (sim.did() == actions).then_some(()));
 }
 
 #[test]
@@ -20,7 +20,7 @@ fn a_timer_that_falls_due_while_the_bridge_is_dead_is_made_up_for() {
     );
     drop(bridge);
     let _bridge = site.start("panel");
-    wait_for_deeds(&sim, &["contact_b 1", "contact_a 1", "contact_a 0"]);
+    wait_for_actions(&sim, &["contact_b 1", "contact_a 1", "contact_a 0"]);
     let act = site.client.json("panel/acted");
     assert_eq!(
         json!([act["event_type"], act["point"], act["value"], act["ok"]]),
@@ -73,7 +73,7 @@ fn an_input_and_a_listed_tag_command_another_device_and_the_tag_stays_out_of_the
     let bridge = crate::support::Process::start(crate::support::fieldbridge("run -c").arg(site.path("bridge.yaml")));
     ["l/availability", "b/availability"].into_iter().for_each(|topic| site.client.expect(topic, "online"));
     ["input 2 1", "report RFID,40A3C8", "report RFID,40A3C7"].into_iter().for_each(|control| module.control(control));
-    wait_for_deeds(&board, &["contact_a 1", "contact_b 1"]);
+    wait_for_actions(&board, &["contact_a 1", "contact_b 1"]);
     site.client.wait_from(0, "b/acted", |act| act.contains(r#""event_type":"rule""#) && act.contains("contact_b"));
     assert_eq!(site.client.latest("b/contact_a/result"), None, "nobody who listens has sent that command");
     assert!(!bridge.err.text().to_lowercase().contains("40a3c7"));
@@ -101,7 +101,7 @@ fn a_timer_ends_though_its_output_has_been_disabled() {
     assert_eq!(site.client.command("d/relay_1", r#"{"value":"ON","for":2.5}"#)["timer"], "bridge");
     drop(bridge);
     let _bridge = site.run(&[device("d", "laurent", &sim, "points: {relay_1: {enabled: false}}")]);
-    wait_for_deeds(&sim, &["relay_1 1", "relay_1 0"]);
+    wait_for_actions(&sim, &["relay_1 1", "relay_1 0"]);
 }
 
 #[test]

@@ -2,7 +2,7 @@
 
 use std::os::unix::fs::PermissionsExt;
 
-use crate::acting::wait_for_deeds;
+use crate::acting::wait_for_actions;
 use crate::support::{Sim, Site, device, eventually};
 
 const STATE_FILE: &str = "bridge.yaml.state.json";
@@ -17,7 +17,7 @@ fn a_device_that_is_taken_out_while_the_bridge_is_dead_is_switched_off_and_its_p
     drop(bridge);
     assert_eq!(site.path(STATE_FILE).metadata().unwrap().permissions().mode() & 0o777, 0o600);
     let bridge = site.run(&[]);
-    wait_for_deeds(&sim, &["relay_1 1", "relay_1 0"]);
+    wait_for_actions(&sim, &["relay_1 1", "relay_1 0"]);
     let stored = || std::fs::read_to_string(site.path(STATE_FILE)).unwrap();
     eventually(stored, || (!stored().contains("s3cret")).then_some(()));
     assert!(!bridge.err.text().contains("s3cret"));
@@ -48,7 +48,7 @@ fn an_output_that_an_edited_description_moves_is_switched_off_where_it_was() {
     assert_eq!(site.client.command("d/valve", ON_FOR_AN_HOUR)["ok"], true);
     describe(5);
     assert_eq!(site.client.set("bridge/reload", "PRESS"), "ok");
-    wait_for_deeds(&sim, &["1 coil_0 1", "1 coil_0 0"]);
+    wait_for_actions(&sim, &["1 coil_0 1", "1 coil_0 0"]);
 }
 
 #[test]
