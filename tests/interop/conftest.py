@@ -35,10 +35,13 @@ def pytest_configure(config):
 
 def free_port():
     """Below the ports that the kernel hands out, so that it stays free while its server is restarted."""
+    # Each of pytest-xdist's workers has ports of its own, since a port is free until its server has started.
+    worker = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw"))
+    workers = int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", "1"))
     while True:
         with socket.socket() as probe:
             try:
-                probe.bind(("127.0.0.1", port := random.randrange(12_000, 20_000)))
+                probe.bind(("127.0.0.1", port := random.randrange(12_000 + worker, 20_000, workers)))
             except OSError:
                 continue
             return port
