@@ -174,3 +174,15 @@ fn only_the_parser_knows_serde_yaml() {
     users.retain(|_, text| has_word(text, "serde_yaml"));
     assert_eq!(users.keys().map(|module| module.join("/")).collect::<Vec<_>>(), ["config/yaml/parser"]);
 }
+
+#[test]
+fn each_file_that_the_architecture_page_names_exists() {
+    let page = std::fs::read_to_string(root().join("docs/architecture.md")).unwrap();
+    let code_spans = page.split('`').skip(1).step_by(2);
+    let is_file = |span: &&str| [".rs", ".js", ".py", ".md"].iter().any(|ending| span.ends_with(ending));
+    let files: Vec<&str> = code_spans.filter(is_file).collect();
+    assert!(files.len() > 20, "{files:?}");
+    for file in files {
+        assert!(root().join("src").join(file).exists() || root().join(file).exists(), "there is no {file}");
+    }
+}
