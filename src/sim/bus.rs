@@ -260,14 +260,14 @@ impl Bus {
     /// Logs a device's frame, and transmits it with the next fault.
     fn send(&mut self, mut frame: Vec<u8>, now: Instant) {
         let fault = self.next_fault();
-        let note = match fault {
+        let suffix = match fault {
             None | Some(Fault::Delay(Duration::ZERO)) => "",
             Some(Fault::Drop) => " (dropped)",
             Some(Fault::Delay(_)) => " (delayed)",
             Some(Fault::Duplicate) => " (twice)",
             Some(Fault::Split) => " (split)",
         };
-        self.log.push(format!("> {}{note}", escape(&frame)));
+        self.log.push(format!("> {}{suffix}", escape(&frame)));
         match fault {
             None => self.transmit(frame, Duration::ZERO, now),
             Some(Fault::Drop) => {}

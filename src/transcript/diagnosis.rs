@@ -88,8 +88,8 @@ impl<'a> Diagnosis<'a> {
     /// Whether the device sent nothing at all. One request is not enough to tell, as the recording may have ended
     /// there.
     fn was_silent(&self) -> bool {
-        let Evidence { exchanges, unsolicited: unasked, .. } = &self.evidence;
-        exchanges.len() > 1 && unasked.is_empty() && exchanges.iter().all(|exchange| exchange.reply().is_none())
+        let Evidence { exchanges, unsolicited, .. } = &self.evidence;
+        exchanges.len() > 1 && unsolicited.is_empty() && exchanges.iter().all(|exchange| exchange.reply().is_none())
     }
 
     fn handle_update(&mut self, update: Update) {
@@ -167,8 +167,8 @@ impl<'a> Diagnosis<'a> {
         let median = times[times.len() / 2];
         let millis = |time: Duration| time.as_secs_f64() * 1000.0;
         writeln!(f, "  usually {:.1} ms, and at most {:.1} ms", millis(median), millis(slowest))?;
-        let polling = self.device.station.profile.poll_loads(&self.device.station.setup);
-        let exchanges_per_poll = polling.iter().map(|read| read.exchanges).sum::<u32>().max(1);
+        let poll_loads = self.device.station.profile.poll_loads(&self.device.station.setup);
+        let exchanges_per_poll = poll_loads.iter().map(|load| load.exchanges).sum::<u32>().max(1);
         let poll_time = (median + self.device.line.gap) * exchanges_per_poll;
         writeln!(f, "  suggested timeout: {}", rounded_up(slowest * TIMEOUT_MARGIN))?;
         writeln!(f, "  suggested poll: {} or more, which leaves half of the line free", rounded_up(poll_time * 2))

@@ -31,5 +31,5 @@ struct Record {
     /// The time since the start of the recording.
     at: Duration,
     device: String,
-    what: RecordedEvent,
+    event: RecordedEvent,
 }

@@ -122,7 +122,7 @@ impl Transcript {
             let Some(device) = devices.iter().find(|device| *device.station.id == record.device) else { continue };
             let profile = &device.station.profile;
             let open_exchange = if awaits_reply { conversation.exchanges.last_mut() } else { None };
-            match (&record.what, open_exchange) {
+            match (&record.event, open_exchange) {
                 (RecordedEvent::Sent(request), _) => {
                     conversation.exchanges.push((record, Exchange { request: request.clone(), replies: Vec::new() }));
                     awaits_reply = true;
@@ -134,8 +134,8 @@ impl Transcript {
                     let is_echo = *frame == exchange.request;
                     awaits_reply = is_echo || !profile.framing().unsolicited;
                 }
-                (what, _) => {
-                    if matches!(what, RecordedEvent::Opened | RecordedEvent::Closed) {
+                (event, _) => {
+                    if matches!(event, RecordedEvent::Opened | RecordedEvent::Closed) {
                         awaits_reply = false;
                     }
                     conversation.timeline.push((record, conversation.exchanges.len()));
@@ -154,7 +154,7 @@ impl Transcript {
     pub(super) fn evidence(&self, device: &DeviceSettings) -> Evidence {
         let Conversation { exchanges, timeline } = self.conversation(&self.devices_on_line_of(device));
         let is_own = |record: &Record| record.device == *device.station.id;
-        let unasked = timeline.into_iter().filter_map(|(record, _)| match &record.what {
+        let unsolicited = timeline.into_iter().filter_map(|(record, _)| match &record.event {
             RecordedEvent::Received(frame) if is_own(record) => Some((record.at, frame.clone())),
             _ => None,
         });
@@ -162,7 +162,7 @@ impl Transcript {
         Evidence {
             settings: device.station.profile.summary(),
             exchanges: exchanges.collect(),
-            unsolicited: unasked.collect(),
+            unsolicited: unsolicited.collect(),
         }
     }
 }

@@ -99,7 +99,7 @@ fn parse_command(text: &str) -> Option<Command> {
 impl fmt::Display for Record {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{:.4} {} ", self.at.as_secs_f64(), self.device)?;
-        match &self.what {
+        match &self.event {
             RecordedEvent::Opened => f.write_str("open"),
             RecordedEvent::Closed => f.write_str("close"),
             RecordedEvent::Sent(bytes) => write!(f, "> {}", escaped(bytes)),
@@ -121,7 +121,7 @@ impl FromStr for Record {
         let Some(at) = parse_decimal(time).and_then(duration_from_seconds) else {
             return Err(format!("{} is not a time in seconds", quoted(time)));
         };
-        let what = match mark {
+        let event = match mark {
             "open" => RecordedEvent::Opened,
             "close" => RecordedEvent::Closed,
             ">" => RecordedEvent::Sent(unescaped(rest)?),
@@ -132,6 +132,6 @@ impl FromStr for Record {
             }
             _ => return Err("after the time and the device comes `>`, `<`, `!`, `open` or `close`".into()),
         };
-        Ok(Self { at, device: device.to_owned(), what })
+        Ok(Self { at, device: device.to_owned(), event })
     }
 }

@@ -71,12 +71,12 @@ struct ExchangePicker<'a> {
 }
 
 impl<'a> ExchangePicker<'a> {
-    /// The first `numbering_bytes` of each request are a sequence number, and are ignored when requests are compared.
-    fn new(conversation: &'a Conversation, numbering_bytes: usize) -> Self {
+    /// The first `transaction_id_bytes` of each request are ignored when requests are compared.
+    fn new(conversation: &'a Conversation, transaction_id_bytes: usize) -> Self {
         let exchanges: Vec<_> = conversation.exchanges.iter().map(|(_, exchange)| exchange).collect();
         let mut by_request: HashMap<_, Positions> = HashMap::new();
         for (position, exchange) in exchanges.iter().enumerate() {
-            let request = exchange.request.get(numbering_bytes..).unwrap_or_default();
+            let request = exchange.request.get(transaction_id_bytes..).unwrap_or_default();
             let positions = by_request.entry(request).or_default();
             positions.all.push(position);
             positions.unused.insert(position);
@@ -146,7 +146,7 @@ struct Replayer<'a> {
     commands_ahead: VecDeque<usize>,
     /// The replies that are on their way, by their time of arrival and then by the order in which they were sent.
     pending_replies: BTreeMap<(Instant, usize), Vec<u8>>,
-    numbering_bytes: usize,
+    transaction_id_bytes: usize,
     replies_sent: usize,
     start: Instant,
     now: Instant,
@@ -168,20 +168,20 @@ impl<'a> Replayer<'a> {
         for (key, device) in (0..).zip(devices) {
             scheduler.add(Station::new(key, device.station.clone(), Arc::default(), updates.clone(), now), now);
         }
-        let lacks_start = first_record.is_some_and(|record| record.what != RecordedEvent::Opened);
+        let lacks_start = first_record.is_some_and(|record| record.event != RecordedEvent::Opened);
         if lacks_start {
             scheduler.handle_opened(now);
         }
         let commands =
-            conversation.timeline.iter().filter(|(record, _)| matches!(record.what, RecordedEvent::Command(_)));
-        let numbering_bytes = first.station.profile.traits().transaction_id_bytes;
+            conversation.timeline.iter().filter(|(record, _)| matches!(record.event, RecordedEvent::Command(_)));
+        let transaction_id_bytes = first.station.profile.traits().transaction_id_bytes;
         Some(Self {
-            numbering_bytes,
+            transaction_id_bytes,
             transcript,
             devices,
             scheduler,
             updates,
-            picker: ExchangePicker::new(conversation, numbering_bytes),
+            picker: ExchangePicker::new(conversation, transaction_id_bytes),
             timeline: &conversation.timeline,
             commands_ahead: commands.map(|(_, exchanges_before)| *exchanges_before).collect(),
             pending_replies: BTreeMap::new(),
@@ -225,7 +225,7 @@ impl<'a> Replayer<'a> {
 
     fn next_record_at(&self) -> Option<Instant> {
         let (record, exchanges_before) = self.timeline.first()?;
-        let at = match record.what {
+        let at = match record.event {
             RecordedEvent::Command(_) if self.picker.has_reached(*exchanges_before) => {
                 record.at.saturating_sub(COMMAND_SHIFT)
             }
@@ -237,7 +237,7 @@ impl<'a> Replayer<'a> {
 
     fn play_next_record(&mut self) {
         let Some((record, exchanges_before)) = self.timeline.split_off_first() else { return };
-        match &record.what {
+        match &record.event {
             RecordedEvent::Opened => self.scheduler.handle_opened(self.now),
             RecordedEvent::Closed => _ = self.scheduler.handle_peer_close("the connection was closed", self.now),
             RecordedEvent::Received(frame) | RecordedEvent::Sent(frame) => self.scheduler.receive(frame, self.now),
@@ -262,7 +262,7 @@ impl<'a> Replayer<'a> {
             request = device.station.profile.hide_secrets(&request);
         }
         let window_end = self.commands_ahead.front().copied().unwrap_or(usize::MAX);
-        let (number, body) = request.split_at(self.numbering_bytes.min(request.len()));
+        let (transaction_id, body) = request.split_at(self.transaction_id_bytes.min(request.len()));
         let Some(exchange) = self.picker.pick(body, window_end) else {
             // A driver may repeat an unanswered request without a pause, and so never let the replay reach its end.
             if self.now >= end && self.replay.unrecorded.contains(&request) {
@@ -279,7 +279,7 @@ impl<'a> Replayer<'a> {
             self.skip_exchange();
         } else {
             for (delay, reply) in &exchange.replies {
-                self.send_reply(*delay, renumber(reply, &exchange.request, number));
+                self.send_reply(*delay, with_transaction_id(reply, &exchange.request, transaction_id));
             }
         }
         ControlFlow::Continue(())
@@ -315,11 +315,11 @@ impl<'a> Replayer<'a> {
     }
 }
 
-/// Gives a recorded reply the sequence number of the new request, if it began with that of the recorded request.
-fn renumber(reply: &[u8], recorded_request: &[u8], number: &[u8]) -> Vec<u8> {
-    let recorded_number = recorded_request.get(..number.len());
-    match recorded_number.and_then(|recorded| reply.strip_prefix(recorded)) {
-        Some(rest) => [number, rest].concat(),
+/// Gives a recorded reply the transaction id of the new request, if it began with that of the recorded request.
+fn with_transaction_id(reply: &[u8], recorded_request: &[u8], transaction_id: &[u8]) -> Vec<u8> {
+    let recorded_id = recorded_request.get(..transaction_id.len());
+    match recorded_id.and_then(|recorded| reply.strip_prefix(recorded)) {
+        Some(rest) => [transaction_id, rest].concat(),
         None => reply.to_vec(),
     }
 }

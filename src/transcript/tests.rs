@@ -256,8 +256,8 @@ fn a_replay_ends_with_its_transcript_though_the_driver_keeps_asking() {
     let transcript = Transcript::parse("", &without_start, Path::new("")).unwrap();
     let unrecorded = transcript.replay(&[&transcript.devices[0]]).unrecorded.len() as u128;
     // Each request that the transcript lacks takes 10 ms, and the replay runs for half a second past the last record.
-    let most = transcript.duration().as_millis() / 10 + 52;
-    assert!((1..=most).contains(&unrecorded), "{unrecorded} requests, where at most {most} fit");
+    let limit = transcript.duration().as_millis() / 10 + 52;
+    assert!((1..=limit).contains(&unrecorded), "{unrecorded} requests, where at most {limit} fit");
 }
 
 #[test]

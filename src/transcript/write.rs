@@ -111,7 +111,7 @@ impl Writer {
 
     /// Formats one entry as a line of the body. `profile` is that of the entry's device.
     pub fn format_entry(&self, entry: &Entry, profile: &dyn Profile) -> String {
-        let what = match &entry.event {
+        let event = match &entry.event {
             RecordedEvent::Sent(frame) => RecordedEvent::Sent(self.mask_frame(frame, profile)),
             RecordedEvent::Received(frame) => RecordedEvent::Received(self.mask_frame(frame, profile)),
             RecordedEvent::Command(command) if !self.may_show(&command.action, &command.point, profile) => {
@@ -120,7 +120,7 @@ impl Writer {
             other => other.clone(),
         };
         let at = entry.at.saturating_duration_since(self.start);
-        let record = Record { at, device: entry.device.to_string(), what };
+        let record = Record { at, device: entry.device.to_string(), event };
         format!("{record}\n")
     }
 }

@@ -8,7 +8,7 @@ use crate::driver::{Assumption, CheckResult, Evidence};
 use crate::model::parse_hex;
 
 /// The extra requests that a diagnosis sends. No module has `XYZZY`, which shows how an unknown command is answered.
-pub const DIAGNOSTIC_REQUESTS: [&str; 3] = ["XYZZY,GET", "PPO,MOD,GET", "420,2,TXT,GET"];
+pub const DIAGNOSTIC_FRAMES: [&str; 3] = ["XYZZY,GET", "PPO,MOD,GET", "420,2,TXT,GET"];
 
 pub static ASSUMPTIONS: &[Assumption] = &[
     Assumption {

@@ -261,7 +261,7 @@ impl Driver for Module {
     }
 
     fn due_times(&self) -> DueTimes {
-        self.session.due()
+        self.session.due_times()
     }
 
     fn start_poll(&mut self, background: bool, cx: &mut Context) -> Step {
@@ -322,8 +322,8 @@ impl Driver for Module {
             return self.session.handle_unsolicited(body, cx);
         }
         self.session.clear_report_cache();
-        if awaited && let Some(heard) = self.handle_reply(body, cx) {
-            return heard;
+        if awaited && let Some(frame_kind) = self.handle_reply(body, cx) {
+            return frame_kind;
         }
         self.session.handle_unsolicited(body, cx)
     }

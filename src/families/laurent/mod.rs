@@ -24,7 +24,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::driver::pseudonyms::edit_as_text;
-use crate::driver::{DeviceTraits, DialInIdentity, Driver, Family, Framing, LinkKind, Profile, Pseudonyms, Setup};
+use crate::driver::{DeviceTraits, DialInIdentity, Driver, Family, Framing, LinkKind, PollLoad, Profile, Pseudonyms, Setup};
 use crate::model::{ConfigError, HumanDuration, Row, Secret};
 use setup::detection;
 use wire::{frame, privacy, reports};
@@ -80,7 +80,7 @@ impl Interface {
 }
 
 impl Profile for Settings {
-    fn validate(&self, _via: LinkKind) -> Result<(), ConfigError> {
+    fn validate(&self, _link_kind: LinkKind) -> Result<(), ConfigError> {
         let is_sendable = |text: &str| !text.contains(char::is_control) && crate::driver::text::encode(text).is_ok();
         if self.password.as_ref().is_some_and(|password| !is_sendable(password.expose())) {
             return Err(ConfigError::at(
@@ -122,14 +122,14 @@ impl Profile for Settings {
         let is_networked = self.interface != Some(Interface::Rs232);
         DeviceTraits {
             is_networked,
-            diagnostic_frames: &assumptions::DIAGNOSTIC_REQUESTS,
+            diagnostic_frames: &assumptions::DIAGNOSTIC_FRAMES,
             copied_by_hand: &["stored tags", "what each rule does", "the password and the network's settings"],
             ..DeviceTraits::default()
         }
     }
 
-    fn poll_loads(&self, setup: &Setup) -> Vec<crate::driver::PollLoad> {
-        detection::own_polling(setup)
+    fn poll_loads(&self, setup: &Setup) -> Vec<PollLoad> {
+        detection::poll_loads(setup)
     }
 
     fn reports_changes_of(&self, input: &str) -> bool {
@@ -137,8 +137,8 @@ impl Profile for Settings {
     }
 
     fn dial_in_identity(&self) -> Option<DialInIdentity> {
-        let answer = |frame: &[u8]| frame::parse_identity_frame(frame)?.serial;
-        Some(DialInIdentity { name: self.serial.clone()?, request: frame::IDENTITY_REQUEST, parse_name: answer })
+        let parse_name = |frame: &[u8]| frame::parse_identity_frame(frame)?.serial;
+        Some(DialInIdentity { name: self.serial.clone()?, request: frame::IDENTITY_REQUEST, parse_name })
     }
 
     fn hide_secrets(&self, frame: &[u8]) -> Vec<u8> {
@@ -146,7 +146,7 @@ impl Profile for Settings {
     }
 
     fn pseudonymise(&self, frame: &[u8], pseudonyms: &Pseudonyms) -> Vec<u8> {
-        edit_as_text(frame, |line| privacy::pseudonymize(line, pseudonyms))
+        edit_as_text(frame, |line| privacy::pseudonymise(line, pseudonyms))
     }
 
     fn is_unsolicited(&self, frame: &[u8]) -> bool {

@@ -48,19 +48,19 @@ fn lines() -> Vec<Spec> {
     };
     vec![
         bits(Bits::Relays, Point::new("relay_{}", "Relay {}", Switch).timer(255, TIMER_REPLACEMENT))
-            .about("A relay. You get as many as the module has.")
+            .help("A relay. You get as many as the module has.")
             .write("REL,{},{v}")
             .reports(&["RELE"]),
         bits(Bits::Inputs, Point::new("input_{}", "Input {}", BinarySensor))
-            .about("An input, such as a door contact. You get as many as the module has.")
+            .help("An input, such as a door contact. You get as many as the module has.")
             .reports(&["IN", "EIN"]),
         bits(Bits::Outputs, Point::new("output_{}", "Output {}", Switch).timer(255, TIMER_REPLACEMENT))
-            .about("A power output that the module has not put in PWM mode.")
+            .help("A power output that the module has not put in PWM mode.")
             .write("WR,{},{v}")
             .reports(&["OUT"])
             .only_if(|facts, n| facts.has(Bits::Outputs, n) && !is_pwm(facts, n)),
         Spec::new(Point::new("io_{}", "IO {}", Switch).timer(255, TIMER_REPLACEMENT), Numbers(1, 8))
-            .about(
+            .help(
                 "An IO pin. It is a switch if the module has it set as an output, and a binary sensor if it is set \
                  as an input.",
             )
@@ -70,7 +70,7 @@ fn lines() -> Vec<Spec> {
             .reports(&["IOO", "IOI", "EIOI", "IOD"])
             .only_if(|facts, n| facts.knows(&format!("io_{n}_direction"))),
         Spec::new(Point::new("pwm_{}", "PWM {}", Kind::Dimmer), Numbers(1, 4))
-            .about("A power output in PWM mode, as a percentage. A command with `transition` fades it.")
+            .help("A power output in PWM mode, as a percentage. A command with `transition` fades it.")
             .register("PWM,{}", "PWM,{},")
             .reports(&["PWM"])
             .only_if(|facts, n| is_pwm(facts, n) || (n == 1 && facts.has_single_pwm())),
@@ -88,7 +88,7 @@ fn lines() -> Vec<Spec> {
         )
         .register("PFR", "PFR,"),
         Spec::new(Point::new(CANCEL_TIMERS, "Commands cancel timers", Switch).config().optional(), One)
-            .about(
+            .help(
                 "Whether a later command to an output cancels its running `for` or `pulse`. [It is best to switch \
                  this on](timers.md#a-laurents-cancel_timers).",
             )
@@ -104,7 +104,7 @@ fn lines() -> Vec<Spec> {
                 .optional(),
             One,
         )
-        .about("How soon the module saves its outputs for the `restore_…` settings. With 0 it never does.")
+        .help("How soon the module saves its outputs for the `restore_…` settings. With 0 it never does.")
         .register("SAV,PER", "SAV,PER,"),
         Spec::new(
             Point::new("count_save_interval", "Interval of saving counters", Number(Range::whole(0, 255)))
@@ -113,7 +113,7 @@ fn lines() -> Vec<Spec> {
                 .optional(),
             One,
         )
-        .about("How often the module saves its counters. With 0, `…_count_saved` saves nothing.")
+        .help("How often the module saves its counters. With 0, `…_count_saved` saves nothing.")
         .register("IPL,SAV", "IPL,SAV,"),
     ]
 }
@@ -130,12 +130,12 @@ fn analog() -> Vec<Spec> {
             Point::new("adc_{}", "ADC {}", Sensor).unit("V").class("voltage").measurement().decimals(2),
             CHANNELS,
         )
-        .about("The voltage at an analog input, unless a Wiegand reader or a current sensor uses that input.")
+        .help("The voltage at an analog input, unless a Wiegand reader or a current sensor uses that input.")
         .source(Source::Volts)
         .reports(&["ADCV"])
         .presence(move |facts, n| Presence::of(is_free(facts, n), !measures_current(facts, n))),
         Spec::new(Point::new("adc_{}_raw", "ADC {} code", Sensor).measurement().diagnostic().optional(), CHANNELS)
-            .about("The unscaled reading of an analog input, from 0 to 1023.")
+            .help("The unscaled reading of an analog input, from 0 to 1023.")
             .source(Source::RawCodes)
             .reports(&["ADCR"])
             .only_if(move |facts, n| is_free(facts, n) && !facts.is_old),
@@ -143,7 +143,7 @@ fn analog() -> Vec<Spec> {
             Point::new("current_{}", "Current {}", Sensor).unit("A").class("current").measurement().decimals(2),
             SENSORS,
         )
-        .about("The current, on an analog input that the module has set up for a current sensor.")
+        .help("The current, on an analog input that the module has set up for a current sensor.")
         .reports(&["ACS"])
         .only_if(move |facts, n| is_free(facts, n) && measures_current(facts, n)),
         setting("adc_{}_factor", "ADC {} factor", wide_number.clone(), Numbers(1, 5)).register("ACF,{}", "ACF,{},"),
@@ -236,19 +236,19 @@ impl Bank {
                 point("count", "count", Counter(Range::whole(0, u32::MAX))).increasing().icon("mdi:counter"),
                 slots,
             )
-            .about("The pulses counted on this pin, if its counter is switched on in the module.")
+            .help("The pulses counted on this pin, if its counter is switched on in the module.")
             .register(&path("IPL,VAL"), path("IPL,VAL") + ",")
             .reports(self.reports)
             .presence(move |facts, n| self.counter_presence(facts, n)),
             Spec::new(point("rate", "rate", Sensor).measurement().icon("mdi:speedometer"), slots)
-                .about(
+                .help(
                     "The rate of a flow meter on this pin, in the unit set in the module. It is unknown until first \
                      reported.",
                 )
                 .reports(&["FLM"])
                 .presence(flow_meter_presence),
             Spec::new(point("total", "total", Counter(Range::decimal(0, 1e12))).increasing().icon("mdi:sigma"), slots)
-                .about("The total of a flow meter on this pin, in the unit set in the module.")
+                .help("The total of a flow meter on this pin, in the unit set in the module.")
                 .register(&path("FLM,VAL"), path("FLM,VAL") + ",")
                 .reports(&["FLM"])
                 .presence(flow_meter_presence),
@@ -301,15 +301,15 @@ fn one_wire() -> Vec<Spec> {
     };
     vec![
         Spec::new(celsius("temperature_{}", "Temperature {}"), Slots::Rom)
-            .about("A DS18B20 sensor. `ROM` stands for the sensor's own id. It is unknown while the sensor is missing.")
+            .help("A DS18B20 sensor. `ROM` stands for the sensor's own id. It is unknown while the sensor is missing.")
             .source(Source::Temperature)
             .reports(&["1WT"]),
         Spec::new(celsius("temperature", "Temperature"), One)
-            .about("The single temperature sensor of a module with old firmware.")
+            .help("The single temperature sensor of a module with old firmware.")
             .source(Source::OldTemperature)
             .presence(|facts, _| Presence::of(facts.is_old_with_io(), facts.has_old_temperature)),
         Spec::new(celsius("dht_temperature", "DHT temperature"), One)
-            .about("The temperature from a DHT sensor on 1-Wire bus B.")
+            .help("The temperature from a DHT sensor on 1-Wire bus B.")
             .source(Source::Dht)
             .reports(&["HMD"])
             .only_if(bus_b_mode_is("DHT")),
@@ -317,25 +317,25 @@ fn one_wire() -> Vec<Spec> {
             Point::new("dht_humidity", "DHT humidity", Sensor).unit("%").class("humidity").measurement().decimals(0),
             One,
         )
-        .about("The humidity from a DHT sensor on 1-Wire bus B.")
+        .help("The humidity from a DHT sensor on 1-Wire bus B.")
         .source(Source::Dht)
         .reports(&["HMD"])
         .only_if(bus_b_mode_is("DHT")),
         Spec::new(Point::new("ibutton", "iButton", Kind::Tag).icon("mdi:key"), One)
-            .about(
+            .help(
                 "A key was touched to an iButton reader on bus B. The event has the key's id as `tag`, and the same \
                  id in hex as `hex`.",
             )
             .reports(&["IBUT"])
             .only_if(bus_b_mode_is("iButton")),
         Spec::new(Point::new("rfid", "RFID", Kind::Tag).icon("mdi:nfc"), One)
-            .about("A card was held to a Wiegand reader. The event has its `tag`.")
+            .help("A card was held to a Wiegand reader. The event has its `tag`.")
             .reports(&["RFID"])
             .presence(|facts, _| Presence::of(!facts.is_old, facts.uses_wiegand())),
         Spec::new(Point::new("tag_count", "Stored tags", Sensor).diagnostic().optional(), One)
             .read("RFD,GET,NUM", "RFD,NUM,"),
         Spec::new(Point::new("tag_{}", "Stored tag {}", Kind::Text(16)).secret().config().optional(), Numbers(1, 1000))
-            .about("A tag that is stored in the module, in hex.")
+            .help("A tag that is stored in the module, in hex.")
             .read("RFD,{},GET,H", "RFD,{},H,")
             .write("RFD,{},SET,H,{v}"),
         setting("wiegand_mode", "Wiegand mode", Kind::select(&["off", "Wiegand-26", "Wiegand-42"]), One)
@@ -355,7 +355,7 @@ fn one_wire() -> Vec<Spec> {
         power("one_wire_a_power", "1-Wire A power", "A"),
         power("one_wire_b_power", "1-Wire B power", "B"),
         Spec::new(Point::new("one_wire_scan", "Scan for sensors", Button).config().icon("mdi:magnify"), One)
-            .about("Makes the module look for DS18B20 sensors. You get this point if a 1-Wire bus is set up for them.")
+            .help("Makes the module look for DS18B20 sensors. You get this point if a 1-Wire bus is set up for them.")
             .write("TMP,SCAN")
             .only_if(|facts, _| facts.uses_ds18b20()),
     ]
@@ -368,10 +368,10 @@ fn logic() -> Vec<Spec> {
             Point::new("var_{}", "Variable {}", Number(Range::decimal(-1e12, 1e12))).extras(&["save"]).optional(),
             Numbers(1, 10),
         )
-        .about(r#"A variable of the module. A command with `"save":true` also writes it to flash."#)
+        .help(r#"A variable of the module. A command with `"save":true` also writes it to flash."#)
         .register("VAR,{}", "VAR,{},"),
         Spec::new(Point::new("cat_{}", "Rule {}", Switch).config().optional(), RULES)
-            .about("Whether one of the module's own rules, which its manual calls CAT, is active.")
+            .help("Whether one of the module's own rules, which its manual calls CAT, is active.")
             .register("CAT,{}", "CAT,{},")
             .words(OFF_ON)
             .detect_if(|_, n| n == 1),
@@ -380,14 +380,14 @@ fn logic() -> Vec<Spec> {
             .reports(&["ECAT"]),
         setting("cat_{}_count_reset", "Rule {} reset count", Button, RULES).write("CAC,{},RST"),
         Spec::new(Point::new("cat", "Rule", Kind::event(&["triggered", "cleared"])).icon("mdi:script-text"), One)
-            .about(
+            .help(
                 "One of the module's own rules (CAT) has fired or cleared. The event has its `rule` number, its \
                  `type` letter and its `count`.",
             )
             .reports(&["ECAT"])
             .only_if(|facts, _| facts.knows("cat_1") || (!facts.is_old && facts.model().starts_with("Laurent-5"))),
         Spec::new(Point::new("script_{}_run", "Run script {}", Button).extras(&["count"]).optional(), Numbers(1, 10))
-            .about(
+            .help(
                 "Runs a script of the module. A command with `\"count\":3` runs it three times, and one with \
                  `\"count\":0` repeats it for ever.",
             )
@@ -403,7 +403,7 @@ fn lcd() -> Vec<Spec> {
     };
     vec![
         Spec::new(Point::new("lcd_line_{}", "LCD line {}", Kind::Text(40)).assumed().optional(), Numbers(1, 4))
-            .about("A line of the LCD, on the page that it is showing.")
+            .help("A line of the LCD, on the page that it is showing.")
             .write("LCD,WR,0,L,H,{},{v}")
             .words(HEX_TEXT),
         Spec::new(Point::new("lcd_clear", "Clear LCD", Button).optional(), One).write("LCD,CLN,ALL"),
@@ -430,17 +430,17 @@ fn gsm() -> Vec<Spec> {
                 .starts_disabled(),
         ),
         row(Point::new("sms", "SMS", Kind::event(&["received"])).icon("mdi:message-text"), One)
-            .about("An SMS has arrived. The event has `from` and `text`, and `cut` if some text may be missing.")
+            .help("An SMS has arrived. The event has `from` and `text`, and `cut` if some text may be missing.")
             .reports(&["ISMS"]),
         row(Point::new("call", "Call", Kind::event(&["incoming"])).icon("mdi:phone"), One)
-            .about("Somebody is calling the module. The event has the number as `from`.")
+            .help("Somebody is calling the module. The event has the number as `from`.")
             .reports(&["ICAL"]),
         row(Point::new("sms_send_{}", "SMS to number {}", Kind::Message(96)).optional(), PHONES)
-            .about("Sends an SMS to entry N of the module's phone book.")
+            .help("Sends an SMS to entry N of the module's phone book.")
             .write("SMS,SND,{},H,{v}")
             .words(HEX_TEXT),
         row(Point::new("dial_{}", "Call number {}", Button).icon("mdi:phone").optional(), PHONES)
-            .about("Calls entry N of the module's phone book.")
+            .help("Calls entry N of the module's phone book.")
             .write("RNG,DO,{}"),
         row(Point::new("gsm_restart", "Restart GSM", Button).class("restart").config().optional(), One)
             .write("GSM,RST"),
@@ -463,23 +463,23 @@ fn system() -> Vec<Spec> {
                 .starts_disabled(),
             One,
         )
-        .about(
+        .help(
             "The time since the module started. With `deadband: 60` it is published once a minute, and not every \
              second.",
         )
         .reports(&["TIME"])
         .only_if(|facts, _| !facts.is_old || facts.is_streaming),
         Spec::new(Point::new("clock", "Clock", Kind::TextSensor).icon("mdi:clock").diagnostic().optional(), One)
-            .about("The module's own time, to the minute.")
+            .help("The module's own time, to the minute.")
             .reports(&["TIME"]),
         Spec::new(
             Point::new("dhcp", "DHCP lease", Kind::event(&["leased"])).icon("mdi:ip").diagnostic().starts_disabled(),
             One,
         )
-        .about("The module was given an IP address. The event has it as `address`.")
+        .help("The module was given an IP address. The event has it as `address`.")
         .reports(&["DHCP"]),
         Spec::new(Point::new("reboot", "Restart", Button).class("restart").config(), One)
-            .about("Restarts the module. The module does not reply to this command, so the result is unconfirmed.")
+            .help("Restarts the module. The module does not reply to this command, so the result is unconfirmed.")
             .write("RST")
             .only_if(|_, _| true),
     ]

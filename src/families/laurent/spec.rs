@@ -80,8 +80,8 @@ impl Spec {
     }
 
     /// Sets the text that the manual shows for the row.
-    pub fn about(self, about: &'static str) -> Self {
-        Self { row: Row { help_text: about, ..self.row }, ..self }
+    pub fn help(self, help_text: &'static str) -> Self {
+        Self { row: Row { help_text, ..self.row }, ..self }
     }
 
     /// Marks a switch that is a binary sensor where the module has it as an input.

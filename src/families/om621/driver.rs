@@ -112,10 +112,6 @@ impl Meter {
         Some(self.entries.len() - 1)
     }
 
-    fn enabled_entries(&self) -> &[Entry] {
-        &self.entries[..self.enabled_count]
-    }
-
     /// How often a point is read, and whether it is a background read that uses only the line's spare time.
     fn poll_interval(&self, entry: &Entry) -> (Duration, bool) {
         match (self.setup.own_poll(&entry.point.name), entry.poll_class) {
@@ -368,7 +364,7 @@ impl Driver for Meter {
         self.gives_data = false;
         self.wire.reset();
         self.plan_polls(cx.now);
-        let points = self.enabled_entries().iter().map(|entry| entry.point.clone()).collect();
+        let points = self.entries[..self.enabled_count].iter().map(|entry| entry.point.clone()).collect();
         cx.emit(Update::Points(points));
     }
 
@@ -444,7 +440,7 @@ impl Driver for Meter {
     }
 
     fn resume_job(&mut self, cx: &mut Context) -> Step {
-        match self.wire.proceed() {
+        match self.wire.resume() {
             Progress::Next(step) => step,
             Progress::Done(answer) => self.handle_answer(answer, cx),
             _ => Step::OK,

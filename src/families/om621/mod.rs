@@ -80,7 +80,7 @@ enum BccRange {
 }
 
 impl Profile for Settings {
-    fn validate(&self, _via: LinkKind) -> Result<(), ConfigError> {
+    fn validate(&self, _link_kind: LinkKind) -> Result<(), ConfigError> {
         if self.address > 31 {
             return Err(ConfigError::at("address", "an instrument's address is 0 to 31"));
         }

@@ -42,8 +42,8 @@ impl Quantity {
         Some(row)
     }
 
-    fn about(self, about: &'static str) -> Self {
-        Self { row: Row { help_text: about, ..self.row }, ..self }
+    fn help(self, help_text: &'static str) -> Self {
+        Self { row: Row { help_text, ..self.row }, ..self }
     }
 
     fn optional(mut self) -> Self {
@@ -78,8 +78,8 @@ fn settings(name: &str, label: &str, slots: Slots, codes: &'static str, kind: Ki
         None => (None, codes),
     };
     // Of all settings, only the thresholds start enabled in Home Assistant.
-    let dormant = name != "limit_{}_threshold";
-    let point = Point { assumed: select.is_none(), starts_disabled: dormant, ..Point::new(name, label, kind).config() };
+    let starts_disabled = name != "limit_{}_threshold";
+    let point = Point { assumed: select.is_none(), starts_disabled, ..Point::new(name, label, kind).config() };
     Quantity { row: point.row(slots, ""), select, write: Some(write), poll_class: PollClass::Setting }
 }
 
@@ -104,20 +104,20 @@ pub static TABLE: LazyLock<Vec<Quantity>> = LazyLock::new(|| {
 fn measurements() -> Vec<Quantity> {
     let relay = Point::new("limit_{}", "Limit {}", Kind::BinarySensor).icon("mdi:electric-switch");
     vec![
-        reading("channel_a", "Channel A", "1x", PollClass::Measurement).about("The count or the frequency at input A."),
-        reading("channel_b", "Channel B", "2x", PollClass::Measurement).about("The count or the frequency at input B."),
+        reading("channel_a", "Channel A", "1x", PollClass::Measurement).help("The count or the frequency at input A."),
+        reading("channel_b", "Channel B", "2x", PollClass::Measurement).help("The count or the frequency at input B."),
         reading("math", "Maths result", "9x", PollClass::Measurement)
-            .about("What the meter calculates from the channels, such as their sum."),
-        reading("display", "Display", DISPLAY, PollClass::Measurement).about("The number that the meter is showing."),
+            .help("What the meter calculates from the channels, such as their sum."),
+        reading("display", "Display", DISPLAY, PollClass::Measurement).help("The number that the meter is showing."),
         Quantity {
             row: relay.row(LIMITS, "Whether the relay of limit N is on. The meter switches it by itself."),
             select: Some(DISPLAY),
             write: None,
             poll_class: PollClass::Measurement,
         },
-        reading("minimum", "Minimum", "1M", PollClass::Statistic).about("The lowest value since `reset_min_max`."),
-        reading("maximum", "Maximum", "2M", PollClass::Statistic).about("The highest value since `reset_min_max`."),
-        reading("tare", "Tare", "2T", PollClass::Statistic).about("The value that `set_tare` has stored."),
+        reading("minimum", "Minimum", "1M", PollClass::Statistic).help("The lowest value since `reset_min_max`."),
+        reading("maximum", "Maximum", "2M", PollClass::Statistic).help("The highest value since `reset_min_max`."),
+        reading("tare", "Tare", "2T", PollClass::Statistic).help("The value that `set_tare` has stored."),
         action("reset_a", "Reset counter A", "1N"),
         action("reset_b", "Reset counter B", "2N"),
         action("reset_sum", "Reset sum", "3N"),

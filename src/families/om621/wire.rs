@@ -52,7 +52,7 @@ pub trait WireProtocol: Send {
     fn handle_damaged_frame(&mut self) {}
 
     /// Continues after a request that did not wait for a reply.
-    fn proceed(&mut self) -> Progress {
+    fn resume(&mut self) -> Progress {
         Progress::Done(Answer::Sent)
     }
 }

@@ -128,7 +128,7 @@ impl Settings {
 }
 
 impl Profile for Settings {
-    fn validate(&self, _via: LinkKind) -> Result<(), ConfigError> {
+    fn validate(&self, _link_kind: LinkKind) -> Result<(), ConfigError> {
         self.validate_ids()?;
         let mut longest_body = "?=".len();
         if let Some(Counter { sensor, apply }) = &self.counter {

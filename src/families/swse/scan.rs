@@ -33,7 +33,7 @@ struct BoardProbe {
 }
 
 impl BoardProbe {
-    fn parse_finding(&self, frame: &[u8]) -> Option<FoundDevice> {
+    fn parse_device(&self, frame: &[u8]) -> Option<FoundDevice> {
         let reply = Reply::parse(frame)?;
         let (address, data) = reply.data_from_any_board(b'?')?;
         if self.address != address && self.address != BROADCAST {
@@ -57,7 +57,7 @@ impl Probe for BoardProbe {
 
     fn handle_frame(&mut self, frame: Option<&[u8]>) -> ProbeResult {
         match frame {
-            Some(frame) => self.parse_finding(frame).map_or(ProbeResult::Nothing, ProbeResult::Found),
+            Some(frame) => self.parse_device(frame).map_or(ProbeResult::Nothing, ProbeResult::Found),
             // Missing a board without an id would expose it to the other probes, so a timeout is retried once.
             None if self.address.is_empty() && !self.has_retried => {
                 self.has_retried = true;

@@ -313,12 +313,12 @@ fn arming_and_disarming_are_retried_until_the_board_confirms() {
 }
 
 #[test]
-fn a_watchdog_that_cannot_be_disarmed_raises_an_alarm() {
+fn a_watchdog_that_cannot_be_disarmed_raises_a_safety_alert() {
     let mut rig = board_with_watchdog("");
     rig.control("power off").stop();
     rig.run(10_000);
-    let alarms = rig.updates(|update| matches!(update, crate::model::Update::SafetyAlert(_)).then_some(()));
-    assert_eq!(alarms.len(), 1, "{}", rig.log());
+    let alerts = rig.updates(|update| matches!(update, crate::model::Update::SafetyAlert(_)).then_some(()));
+    assert_eq!(alerts.len(), 1, "{}", rig.log());
 }
 
 #[test]

@@ -180,9 +180,9 @@ impl WatchdogManager {
                 self.set_arming(Arming::Needed);
                 // A board that has lost power is disarmed too. Only the flag, which comes once, proves a firing.
                 if !self.is_firing_reported {
-                    let notice = "the watchdog was found disarmed: either it fired and that reply was lost, or the \
+                    let message = "the watchdog was found disarmed: either it fired and that reply was lost, or the \
                                   board restarted";
-                    cx.emit(Update::Warning(notice.into()));
+                    cx.emit(Update::Warning(message.into()));
                 }
             }
             _ => {}

@@ -140,8 +140,8 @@ impl Session {
         self.schedule.enqueue(self.inventory.unsafe_setting_queries().map(Task::Ask));
     }
 
-    pub fn due(&self) -> DueTimes {
-        DueTimes { timer: self.sensors.next_timeout(), ..self.schedule.due() }
+    pub fn due_times(&self) -> DueTimes {
+        DueTimes { timer: self.sensors.next_timeout(), ..self.schedule.due_times() }
     }
 
     /// Applies a setup that differs from the current one only in its poll intervals.

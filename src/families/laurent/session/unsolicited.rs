@@ -64,7 +64,7 @@ impl Session {
         }
         let result = self.readings(cx).handle_report(report);
         self.subscriptions.cache_report(report, result.is_ok());
-        reports::to_heard(result)
+        reports::to_frame_kind(result)
     }
 
     /// Detects a reboot from a fall in the uptime, if `body` has one.

@@ -98,7 +98,7 @@ pub fn needed_reports(inventory: &Inventory) -> Vec<&'static str> {
 /// The load on the line from points that have a `poll` of their own.
 ///
 /// Other points are left out, because they are reported or depend on what the module turns out to have.
-pub fn own_polling(setup: &Setup) -> Vec<PollLoad> {
+pub fn poll_loads(setup: &Setup) -> Vec<PollLoad> {
     let mut intervals = Vec::new();
     for spec in TABLE.iter() {
         let row = &spec.row;

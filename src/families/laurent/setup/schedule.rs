@@ -92,7 +92,7 @@ impl Schedule {
         !self.is_ready && !self.tasks.contains(&Task::MarkReady)
     }
 
-    pub fn due(&self) -> DueTimes {
+    pub fn due_times(&self) -> DueTimes {
         let polls_due = self.poll_plan.due_times();
         let tasks_due = if self.tasks.is_empty() { None } else { self.started_at };
         DueTimes { poll: tasks_due.or(polls_due.poll), ..polls_due }

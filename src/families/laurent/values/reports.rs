@@ -11,7 +11,7 @@ use crate::families::laurent::wire::fields::{
 };
 use crate::families::laurent::wire::frame;
 use crate::families::laurent::wire::query::{PendingReading, Query};
-use crate::families::laurent::wire::reports::to_heard;
+use crate::families::laurent::wire::reports::to_frame_kind;
 use crate::model::{parse_decimal, parse_hex, parse_unsigned};
 
 /// Old firmware gives a count as a number of cycles of this length, and a remainder.
@@ -74,7 +74,7 @@ impl Readings<'_> {
         if !self.inventory.facts.is_old {
             return FrameKind::Report;
         }
-        to_heard(match (name, group_and_levels) {
+        to_frame_kind(match (name, group_and_levels) {
             (_, Some((bits, levels))) => self.set_bits(bits, levels),
             ("TIME", _) => self.handle_uptime(values),
             ("ADC", _) => self.handle_old_volts(values),

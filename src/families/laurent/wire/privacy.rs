@@ -28,7 +28,7 @@ fn pseudonym_for(text: &str, pseudonyms: &Pseudonyms) -> String {
 }
 
 /// Returns the line with its private data replaced by other data of the same form.
-pub fn pseudonymize(line: &str, pseudonyms: &Pseudonyms) -> String {
+pub fn pseudonymise(line: &str, pseudonyms: &Pseudonyms) -> String {
     let (start, last_field) = line.split_at(line.rfind(',').map_or(0, |at| at + 1));
     if let Some((start, sms)) = split_after(line, SMS_START) {
         let (from, text) = sms.split_once(',').unwrap_or((sms, ""));

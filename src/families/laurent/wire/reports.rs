@@ -6,7 +6,7 @@ use crate::driver::FrameKind;
 use crate::model::parse_unsigned;
 
 /// The driver's answer to the line for a report, depending on whether the report could be parsed.
-pub fn to_heard(result: ParseResult) -> FrameKind {
+pub fn to_frame_kind(result: ParseResult) -> FrameKind {
     match result {
         Ok(()) => FrameKind::Report,
         Err(reason) => FrameKind::Garbled(reason.into()),

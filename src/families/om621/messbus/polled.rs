@@ -117,7 +117,7 @@ impl WireProtocol for Polled {
         }
     }
 
-    fn proceed(&mut self) -> Progress {
+    fn resume(&mut self) -> Progress {
         match &mut self.stage {
             Stage::Acknowledging(_) if self.has_interference => Progress::Done(Answer::Interference),
             Stage::Acknowledging(data) => Progress::Done(Answer::Data(std::mem::take(data))),

@@ -77,7 +77,7 @@ impl WireProtocol for Stream {
         if awaited { Progress::Done(Answer::Data(data.text)) } else { Progress::Streamed(data.text) }
     }
 
-    fn proceed(&mut self) -> Progress {
+    fn resume(&mut self) -> Progress {
         match self.stage {
             Stage::Commanding => Progress::Next(self.select_display(Stage::Reselecting)),
             Stage::Selecting => Progress::Next(self.listen()),
