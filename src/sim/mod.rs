@@ -1,7 +1,7 @@
 //! Simulated devices, written from the manuals. They share no code with the drivers, so they can disagree with them.
 //!
 //! A [`Bus`] holds the devices of one line and does no I/O. A [`Server`] puts a bus on a pty or on TCP. Both take
-//! controls: lines of text that change a device or its surroundings, as listed in `docs/simulators.md`.
+//! controls: lines of text that change a device or what it is wired to, as listed in `docs/simulators.md`.
 
 mod bus;
 mod gsnet;
@@ -39,7 +39,7 @@ pub trait Device: Send {
     /// Does what is due, and returns when to call this again.
     fn tick(&mut self, out: &mut Output) -> Option<Instant>;
 
-    /// Carries out a control, which changes the device or its surroundings.
+    /// Carries out a control, which changes the device or what it is wired to.
     fn control(&mut self, words: &[&str], out: &mut Output) -> Result<(), String>;
 
     /// Changes the inputs a little. After the control `wander on`, this is called every second with a running count.

@@ -65,8 +65,8 @@ impl<'a> Diagnosis<'a> {
         let key = line.iter().position(|other| other.station.id == device.station.id).unwrap_or(0) as Key;
         let replay = transcript.replay(&line);
         for (_, update) in replay.updates.into_iter().filter(|(other, _)| *other == key) {
-            // Without the start of the connection, the errors so far come from the driver's expecting that start, and
-            // say nothing about the device.
+            // Without the start of the connection, the errors so far arose because the driver expected that start.
+            // They say nothing about the device.
             let is_first_online = update == Update::Online && diagnosis.status != Status::Online;
             if is_first_online && replay.lacks_start {
                 diagnosis.not_understood.clear();

@@ -114,7 +114,7 @@ impl Transcript {
         self.records.iter().map(|record| record.at).max().unwrap_or_default()
     }
 
-    /// Sorts the records of these devices, which share a line, into exchanges and all else.
+    /// Sorts the records of these devices, which share a line, into exchanges and a timeline of the rest.
     pub(super) fn conversation(&self, devices: &[&DeviceSettings]) -> Conversation<'_> {
         let mut conversation = Conversation::default();
         let mut awaits_reply = false;

@@ -117,7 +117,7 @@ impl<'a> ExchangePicker<'a> {
         self.last_pick.map_or(0, |last| last.position + 1) >= count
     }
 
-    /// Whether the recording ended between the last pick's request and its reply, which is no silence of the device.
+    /// Whether the recording ended between the last pick's request and its reply. That is not a timeout.
     fn is_last_pick_cut_off(&self) -> bool {
         self.last_pick.is_some_and(|Pick { position, .. }| {
             position + 1 == self.exchanges.len() && self.exchanges[position].replies.is_empty()

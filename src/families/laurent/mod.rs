@@ -24,7 +24,9 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::driver::pseudonyms::edit_as_text;
-use crate::driver::{DeviceTraits, DialInIdentity, Driver, Family, Framing, LinkKind, PollLoad, Profile, Pseudonyms, Setup};
+use crate::driver::{
+    DeviceTraits, DialInIdentity, Driver, Family, Framing, LinkKind, PollLoad, Profile, Pseudonyms, Setup,
+};
 use crate::model::{ConfigError, HumanDuration, Row, Secret};
 use setup::detection;
 use wire::{frame, privacy, reports};

@@ -117,7 +117,7 @@ impl WireProtocol for Ascii {
             Operation::Command { body, .. } => self.send(Stage::Commanding, &body),
             Operation::Read(code) => {
                 let expected = match code.as_str() {
-                    // The manual has these two answered at once, however other selections are.
+                    // The manual says that these two are answered at once, even where other selections are not.
                     IDENTIFICATION | CONFIGURATION => SelectionReply::Either,
                     _ if self.answers_immediately => SelectionReply::Data,
                     _ => SelectionReply::Acknowledgement,

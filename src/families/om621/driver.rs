@@ -11,7 +11,7 @@ use crate::driver::{Context, Driver, DueTimes, FrameKind, LineEvent, LineNeeds, 
 use crate::model::{Action, Command, DeviceErrorKind, ErrorCode, Identity, Kind, Outcome, Update, Value};
 
 const MIN_STATISTICS_INTERVAL: Duration = Duration::from_secs(5);
-/// How often a read is retried after a second master has interfered with it.
+/// How many times a read is retried after a second master has interfered with it.
 const MAX_READ_RETRIES: u8 = 3;
 /// How long an instrument that refuses every reading is left alone.
 const RETRY_INTERVAL: Duration = Duration::from_secs(3);

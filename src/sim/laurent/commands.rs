@@ -251,8 +251,8 @@ impl Module {
         })
     }
 
-    /// A text as the module shows or sends it, for the log. In character mode its variables are expanded, and in
-    /// hex not.
+    /// A text as the module shows or sends it, for the log. Its variables are expanded in character mode, but not in
+    /// hex mode.
     fn text(&self, mode: &str, fields: &[&str]) -> Option<String> {
         let text = fields.join(",");
         if mode == "C" {

@@ -6,7 +6,7 @@ use std::collections::HashMap;
 
 struct Count {
     published: f64,
-    /// Since then, a lower count has been seen or the counter has been written.
+    /// Since the count was published, a lower one has been seen or the counter has been written.
     may_decrease: bool,
 }
 
@@ -15,8 +15,9 @@ struct Count {
 pub struct Counters(HashMap<String, Count>);
 
 impl Counters {
-    /// Records a count, and returns whether to publish it. With `can_confirm`, it settles a decrease that was seen
-    /// before.
+    /// Records a count, and returns whether to publish it.
+    ///
+    /// A lower count is published only if `can_confirm` is set, and it follows a write or another lower count.
     pub fn accept(&mut self, point: &str, count: f64, can_confirm: bool) -> bool {
         let Some(last) = self.0.get_mut(point) else {
             self.0.insert(point.to_owned(), Count { published: count, may_decrease: false });

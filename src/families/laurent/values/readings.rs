@@ -1,4 +1,4 @@
-//! Turns the answers to reads into the values of points. The setters here serve the reports too.
+//! Turns the answers to reads into the values of points. The reports use the same setters.
 
 use super::counters::Counters;
 use super::inventory::Inventory;

@@ -88,7 +88,7 @@ impl Query {
     }
 }
 
-/// What came of handling the answer to a query.
+/// The result of handling the answer to a query.
 pub enum QueryResult {
     Accepted,
     Refused,

@@ -5,7 +5,7 @@ use super::frame;
 use crate::driver::FrameKind;
 use crate::model::parse_unsigned;
 
-/// The driver's answer to the line for a report, depending on whether the report could be parsed.
+/// Classifies a report as valid or garbled, depending on whether it could be parsed.
 pub fn to_frame_kind(result: ParseResult) -> FrameKind {
     match result {
         Ok(()) => FrameKind::Report,

@@ -21,7 +21,7 @@ const ACK: [u8; 2] = [DLE, b'1'];
 /// The bases of the two address characters: SADR starts a poll and the data, and EADR announces a command.
 const SADR_BASE: u8 = 0x60;
 const EADR_BASE: u8 = 0x40;
-/// How often a frame is repeated after a NAK.
+/// How many times a frame is repeated after a NAK.
 const MAX_RETRIES: u8 = 2;
 const RETRY_INTERVAL: Duration = Duration::from_secs(2);
 
