@@ -51,19 +51,26 @@ struct LastDiscovery {
     state_repeats: usize,
 }
 
+/// The part of the publisher that belongs to one connection.
+#[derive(Default)]
+struct ConnectionState {
+    /// The messages that go out before the next change is taken from the bridge.
+    outbox: VecDeque<Queued>,
+    /// How many devices have their replay in the bridge's queue, which drops all replays when a connection ends.
+    replays_in_queue: usize,
+}
+
 /// The source of every message that follows from the bridge's changes.
 pub struct Publisher {
     bridge: Arc<Bridge>,
     topics: Topics,
-    /// The messages that go out before the next change is taken from the bridge.
-    outbox: VecDeque<Queued>,
+    /// This state is replaced whole when a connection starts.
+    connection: ConnectionState,
     /// Each device as it was last published.
     announced: BTreeMap<Arc<str>, Arc<DeviceInfo>>,
-    /// The devices still to be replayed, the last one first.
-    /// A few at a time keeps memory flat and live changes flowing.
+    /// The devices still to be replayed, the last one first. Replaying only a few at a time keeps memory flat and
+    /// live changes flowing.
     to_replay: IndexSet<Arc<str>>,
-    /// How many devices have their replay in the bridge's queue.
-    replays_in_queue: usize,
     /// The devices whose discovery is to be published in full. If a live change does that, the replay need not.
     pending_discovery: HashSet<Arc<str>>,
     /// `online` is to follow the replay. By then every availability that an earlier run left has been overwritten.
@@ -81,10 +88,9 @@ impl Publisher {
         Self {
             bridge,
             topics,
-            outbox: VecDeque::new(),
+            connection: ConnectionState::default(),
             announced: BTreeMap::new(),
             to_replay: IndexSet::new(),
-            replays_in_queue: 0,
             pending_discovery: HashSet::new(),
             is_online_pending: false,
             info: Info::default(),
@@ -96,10 +102,10 @@ impl Publisher {
 
     /// Starts to publish everything on a new connection.
     pub fn handle_connected(&mut self, now: Instant) {
-        // The replay makes the rest of the outbox again, but it does not know of erasures.
-        self.outbox.retain(|queued| queued.message().is_some_and(Message::is_erasure));
-        // The bridge emptied its queue when the last connection ended.
-        self.replays_in_queue = 0;
+        let previous = std::mem::take(&mut self.connection);
+        // The replay makes all other unsent messages again, but it does not know of erasures.
+        let erasures = previous.outbox.into_iter().filter(|queued| queued.message().is_some_and(Message::is_erasure));
+        self.connection.outbox.extend(erasures);
         self.bridge.set_connected(true);
         self.republish_all(now);
     }
@@ -108,7 +114,7 @@ impl Publisher {
     pub fn handle_unconfirmed(&mut self, message: Message) {
         message.log_dropped("the connection was lost before the broker acknowledged it");
         if message.is_erasure() {
-            self.outbox.push_front(Queued::Message(message));
+            self.connection.outbox.push_front(Queued::Message(message));
         }
     }
 
@@ -158,14 +164,15 @@ impl Publisher {
         self.replay_states();
         self.pending_discovery = self.to_replay.iter().cloned().collect();
         let own_discovery = self.topics.own_discovery();
-        let is_queued = self.outbox.iter().filter_map(Queued::message).any(|message| message.topic == own_discovery);
+        let is_queued =
+            self.connection.outbox.iter().filter_map(Queued::message).any(|message| message.topic == own_discovery);
         if self.topics.home_assistant.enabled && !is_queued {
             self.queue([self.topics.announce_bridge(), self.topics.announce_reload(), self.topics.announce_failures()]);
         }
     }
 
     fn queue(&mut self, messages: impl IntoIterator<Item = Message>) {
-        self.outbox.extend(messages.into_iter().map(Queued::Message));
+        self.connection.outbox.extend(messages.into_iter().map(Queued::Message));
     }
 
     /// Queues messages that erase retained topics.
@@ -195,7 +202,7 @@ impl Publisher {
                 return Some(message);
             }
             self.start_next_replay();
-            if self.replays_in_queue == 0 && self.is_online_pending {
+            if self.connection.replays_in_queue == 0 && self.is_online_pending {
                 self.is_online_pending = false;
                 // Events have been held back until now, because their entities are unavailable before `online`.
                 self.bridge.release_events();
@@ -209,7 +216,7 @@ impl Publisher {
     /// Returns the outbox's next message, and skips the discovery that is forbidden.
     fn next_from_outbox(&mut self, now: Instant) -> Option<Message> {
         loop {
-            let message = match self.outbox.pop_front()? {
+            let message = match self.connection.outbox.pop_front()? {
                 Queued::Message(message) => message,
                 Queued::Discovery { .. } if !self.may_announce => continue,
                 Queued::Discovery { device, point, platform } => self.topics.announce_point(&device, &point, platform),
@@ -225,11 +232,11 @@ impl Publisher {
     }
 
     fn start_next_replay(&mut self) {
-        if self.to_replay.is_empty() || self.replays_in_queue > self.bridge.backlog() / BACKLOG_PER_REPLAY {
+        if self.to_replay.is_empty() || self.connection.replays_in_queue > self.bridge.backlog() / BACKLOG_PER_REPLAY {
             return;
         }
         if let Some(id) = self.to_replay.pop() {
-            self.replays_in_queue += 1;
+            self.connection.replays_in_queue += 1;
             self.bridge.replay(&id);
         }
     }
@@ -257,7 +264,7 @@ impl Publisher {
             Change::DeviceInfo(description) => return self.handle_description(&description, now),
             Change::Removed(device) => return self.handle_removal(&device, now),
             Change::Replayed(_) => {
-                self.replays_in_queue = self.replays_in_queue.saturating_sub(1);
+                self.connection.replays_in_queue = self.connection.replays_in_queue.saturating_sub(1);
                 return;
             }
         };
@@ -332,7 +339,11 @@ impl Publisher {
 
     fn queue_point_discovery(&mut self, device: &Arc<DeviceInfo>, point: &Arc<Point>) {
         for platform in platforms(point) {
-            self.outbox.push_back(Queued::Discovery { device: device.clone(), point: point.clone(), platform });
+            self.connection.outbox.push_back(Queued::Discovery {
+                device: device.clone(),
+                point: point.clone(),
+                platform,
+            });
         }
     }
 
