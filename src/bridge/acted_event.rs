@@ -14,16 +14,16 @@ pub fn acted_point() -> Point {
     Point::new(ACTED, "Acted by itself", Kind::event(&Cause::ALL.map(Cause::name))).diagnostic().icon("mdi:robot")
 }
 
-pub fn event(act: &AutoCommand) -> Event {
+pub fn event(command: &AutoCommand) -> Event {
     let mut details = vec![
-        ("point", act.point.as_str().into()),
-        ("value", act.value.as_str().into()),
-        ("ok", act.error.is_none().into()),
+        ("point", command.point.as_str().into()),
+        ("value", command.value.as_str().into()),
+        ("ok", command.error.is_none().into()),
     ];
-    if let Some((code, message)) = &act.error {
+    if let Some((code, message)) = &command.error {
         details.extend([("error", code.name().into()), ("message", message.as_str().into())]);
     }
-    Event { point: ACTED.into(), kind: act.cause.name().into(), details, age: Duration::ZERO }
+    Event { point: ACTED.into(), kind: command.cause.name().into(), details, age: Duration::ZERO }
 }
 
 /// Describes an action for the log.

@@ -258,8 +258,8 @@ impl State {
                 self.store.handle_save(key, *state, revision);
                 self.store.end_finished_cleanup(key);
             }
-            (Update::Acted(act), None) => {
-                tracing::info!("on a device that has left the configuration, {}", acted_event::describe(&act))
+            (Update::Acted(command), None) => {
+                tracing::info!("on a device that has left the configuration, {}", acted_event::describe(&command))
             }
             (update, Some(position)) if self.devices[position].accept_update(key, &update, &mut self.changes) => {
                 self.update_device(position, update);

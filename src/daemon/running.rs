@@ -115,8 +115,8 @@ impl RunningBridge {
         if let Some(file) = state_file {
             writers.push(spawn_writer("the state file's writer", |stopped| file.serve(bridge.clone(), stopped)));
         }
-        let link = web.zip(page).and_then(|(web, address)| web.external_url(address));
-        let topics = Topics { page_url: link, ..Topics::new(&mqtt.base_topic, home_assistant) };
+        let page_url = web.zip(page).and_then(|(web, address)| web.external_url(address));
+        let topics = Topics { page_url, ..Topics::new(&mqtt.base_topic, home_assistant) };
         let uplink = Uplink::new(&mqtt, topics, bridge.clone(), online)?;
         let (stop_session, stopped) = oneshot::channel();
         let session = tokio::spawn(critical_task("the MQTT session", uplink.serve(async { _ = stopped.await })));

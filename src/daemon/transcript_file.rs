@@ -91,13 +91,13 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_recording_stops_at_its_limit_and_says_so() {
+    fn a_transcript_stops_at_its_limit_and_says_so() {
         let file = tempfile::NamedTempFile::new().unwrap();
         let arguments = Arguments { record: Some(file.path().into()), unmasked: false };
-        let recording = TranscriptFile::start(&arguments, &[]).ok().flatten().unwrap();
+        let transcript = TranscriptFile::start(&arguments, &[]).ok().flatten().unwrap();
         for _ in 0..40 {
-            recording.write(&"#\n".repeat(250_000));
-            recording.finish();
+            transcript.write(&"#\n".repeat(250_000));
+            transcript.finish();
         }
         let text = std::fs::read_to_string(file.path()).unwrap();
         assert!((MAX_TRANSCRIPT_SIZE - 500_000..=MAX_TRANSCRIPT_SIZE).contains(&text.len()));

@@ -25,8 +25,8 @@ pub struct Topics {
 impl Topics {
     pub fn new(base: &str, home_assistant: HomeAssistant) -> Self {
         let id_character = |c: char| if c.is_ascii_alphanumeric() || c == '-' { c } else { '_' };
-        let node = home_assistant.node_id.clone().unwrap_or_else(|| base.chars().map(id_character).collect());
-        Self { base: base.to_owned(), node_id: node, home_assistant, page_url: None }
+        let node_id = home_assistant.node_id.clone().unwrap_or_else(|| base.chars().map(id_character).collect());
+        Self { base: base.to_owned(), node_id, home_assistant, page_url: None }
     }
 
     /// Returns `<base>/<device>/<point>`, where a point's state is published.

@@ -42,10 +42,10 @@ impl DescribedUnit {
     fn set(&mut self, index: usize, value: &Value) -> Result<(), String> {
         let register = &self.description.registers[index];
         let table = register.addresses.table as u8;
-        let span = register.read_range();
+        let range = register.read_range();
         let current: Vec<u8> =
-            (span.first..=span.last).flat_map(|address| self.unit.get((table, address)).to_be_bytes()).collect();
-        let encoded = register.encode(value, Some((span, &current)))?;
+            (range.first..=range.last).flat_map(|address| self.unit.get((table, address)).to_be_bytes()).collect();
+        let encoded = register.encode(value, Some((range, &current)))?;
         for (address, word) in (register.addresses.first..=register.addresses.last).zip(encoded.chunks(2)) {
             self.unit.set((table, address), u16::from_be_bytes([word[0], word[1]]));
         }

@@ -22,7 +22,7 @@ fn millis(time: SystemTime) -> u64 {
     time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_millis() as u64
 }
 
-fn problem_json((time, message): &(SystemTime, String)) -> Value {
+fn message_json((time, message): &(SystemTime, String)) -> Value {
     json!({"time": millis(*time), "message": message})
 }
 
@@ -92,8 +92,8 @@ fn device_json(device: DeviceView) -> Value {
         "online": device.online,
         "alarms": device.alarms,
         "errors": device.errors,
-        "last_error": device.messages.last_error().map(problem_json),
-        "recent": device.messages.recent().map(problem_json).collect::<Value>(),
+        "last_error": device.messages.last_error().map(message_json),
+        "recent": device.messages.recent().map(message_json).collect::<Value>(),
         "outage": device.offline_reason,
         "line_busy_seconds": device.line.meters.busy_time.seconds(),
     })

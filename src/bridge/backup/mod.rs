@@ -73,8 +73,8 @@ impl<'a> SettingsBackup<'a> {
     /// Sends a command and waits for its outcome. Fails only if the device has gone offline or the bridge has stopped.
     async fn send_command(&self, point: &Point, verb: Verb, payload: &str) -> Result<Outcome, String> {
         let (reply, outcome) = oneshot::channel();
-        let order = CommandRequest::new(self.id(), &point.name, verb, Payload::parse(payload.as_bytes()));
-        self.bridge.submit(CommandRequest { reply: Some(ReplyTo::Backup(reply)), ..order });
+        let request = CommandRequest::new(self.id(), &point.name, verb, Payload::parse(payload.as_bytes()));
+        self.bridge.submit(CommandRequest { reply: Some(ReplyTo::Backup(reply)), ..request });
         match outcome.await.map_err(|_| "the bridge has stopped")? {
             Outcome { error: Some((ErrorCode::Offline, reason)), .. } => Err(reason),
             outcome => Ok(outcome),

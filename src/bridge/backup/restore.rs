@@ -50,14 +50,14 @@ impl TargetSetting {
 }
 
 /// Refuses a backup of another type of device, or of another model where each model is a type of its own.
-fn check_same_type(copier: &SettingsBackup, file: &SavedSettings) -> Result<(), String> {
-    let id = copier.id();
-    let family = copier.device.family;
+fn check_same_type(backup: &SettingsBackup, file: &SavedSettings) -> Result<(), String> {
+    let id = backup.id();
+    let family = backup.device.family;
     if file.family != family {
         return Err(format!("the file is of the type {}, and `{id}` is of the type `{family}`", quoted(&file.family)));
     }
-    let must_match_model = copier.device.station.profile.traits().settings_depend_on_model;
-    let own_model = copier.identity.model.as_deref().unwrap_or(family);
+    let must_match_model = backup.device.station.profile.traits().settings_depend_on_model;
+    let own_model = backup.identity.model.as_deref().unwrap_or(family);
     match file.identity.model.as_deref() {
         Some(model) if must_match_model && model != own_model => Err(format!(
             "the file is of the model {}, and `{id}` is of the model {}; \
@@ -71,16 +71,16 @@ fn check_same_type(copier: &SettingsBackup, file: &SavedSettings) -> Result<(), 
 
 /// A backup that has been validated against a device, ready to be compared or written.
 pub struct Restore<'a> {
-    copier: SettingsBackup<'a>,
+    backup: SettingsBackup<'a>,
     targets: Vec<TargetSetting>,
     on_progress: OnProgress<'a>,
 }
 
 impl<'a> Restore<'a> {
-    pub fn new(copier: SettingsBackup<'a>, file: &SavedSettings, on_progress: OnProgress<'a>) -> Result<Self, String> {
-        check_same_type(&copier, file)?;
-        let id = copier.id();
-        let points = copier.points();
+    pub fn new(backup: SettingsBackup<'a>, file: &SavedSettings, on_progress: OnProgress<'a>) -> Result<Self, String> {
+        check_same_type(&backup, file)?;
+        let id = backup.id();
+        let points = backup.points();
         let names = || points.iter().map(|point| &point.name);
         if let Some(name) = file.settings.keys().find(|name| names().all(|known| known != *name)) {
             return Err(format!(
@@ -97,14 +97,14 @@ impl<'a> Restore<'a> {
         }
         // Modes go first, because a mode decides which numeric settings exist, and may reset them.
         targets.sort_by_key(|target| !matches!(target.point.kind, Kind::Select(_) | Kind::Switch));
-        Ok(Self { copier, targets, on_progress })
+        Ok(Self { backup, targets, on_progress })
     }
 
     /// Reads each setting, and returns those that differ from the backup.
     async fn differences(&self) -> Result<Vec<(&TargetSetting, Reading)>, String> {
         let mut differences = Vec::new();
         for target in &self.targets {
-            let reading = self.copier.read(&target.point).await?;
+            let reading = self.backup.read(&target.point).await?;
             if !target.matches(&reading) {
                 differences.push((target, reading));
             }
@@ -124,7 +124,7 @@ impl<'a> Restore<'a> {
             }
         }
         (self.on_progress)(format!("{count} of {} settings differ.", self.targets.len()));
-        let by_hand = self.copier.by_hand();
+        let by_hand = self.backup.by_hand();
         if !by_hand.is_empty() {
             (self.on_progress)(format!("Compare and copy these at the device itself: {}.", by_hand.join("; ")));
         }
@@ -138,7 +138,7 @@ impl<'a> Restore<'a> {
 
     /// The reason why the backup's value must not be written, if there is one.
     fn rejection(&self, target: &TargetSetting) -> Option<String> {
-        let options = self.copier.device.options.merged(&target.point).unwrap_or_default();
+        let options = self.backup.device.options.merged(&target.point).unwrap_or_default();
         let allowed = target.point.kind.range().and_then(|range| convert::limited_range(range, &options));
         let reason = match &target.value {
             Err(reason) => reason,
@@ -175,11 +175,11 @@ impl<'a> Restore<'a> {
         let mut has_written = false;
         for (index, (target, _)) in differences.iter().enumerate() {
             // The setting is read again, because an earlier write may have changed it too.
-            let reading = self.copier.read(&target.point).await?;
+            let reading = self.backup.read(&target.point).await?;
             if target.matches(&reading) || self.rejection(target).is_some() {
                 continue;
             }
-            let outcome = self.copier.write(&target.point, &target.text).await?;
+            let outcome = self.backup.write(&target.point, &target.text).await?;
             has_written |= outcome.error.is_none();
             let result = match outcome.error {
                 None => "written".into(),

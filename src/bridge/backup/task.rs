@@ -29,11 +29,11 @@ impl SettingsTask {
         device: &str,
         on_progress: OnProgress<'_>,
     ) -> Result<SettingsOutcome, String> {
-        let copier = SettingsBackup::new(bridge, device)?;
+        let backup = SettingsBackup::new(bridge, device)?;
         let is_same = match self {
-            Self::Save => return Ok(SettingsOutcome::Saved(Box::new(copier.save().await?))),
-            Self::Compare(file) => Restore::new(copier, file, on_progress)?.compare().await?,
-            Self::Restore(file) => Restore::new(copier, file, on_progress)?.write().await?,
+            Self::Save => return Ok(SettingsOutcome::Saved(Box::new(backup.save().await?))),
+            Self::Compare(file) => Restore::new(backup, file, on_progress)?.compare().await?,
+            Self::Restore(file) => Restore::new(backup, file, on_progress)?.write().await?,
         };
         Ok(SettingsOutcome::Compared { is_same })
     }

@@ -195,10 +195,10 @@ impl State {
             if rule.effect == Effect::Momentary {
                 self.set_alarm_command_done(&owner, &rule, true);
             }
-            let order =
+            let request =
                 CommandRequest::new(&rule.device, &rule.point, Verb::Set, Payload::parse(rule.payload.as_bytes()));
             let reply = ReplyTo::Rule { payload: rule.payload.clone(), attempt: Some(attempt) };
-            self.submit(CommandRequest { reply: Some(reply), ..order }, Some(batch));
+            self.submit(CommandRequest { reply: Some(reply), ..request }, Some(batch));
         }
     }
 

@@ -20,12 +20,12 @@ pub struct ReloadQueue(Option<mpsc::Sender<Ticket>>);
 
 impl ReloadQueue {
     /// Validates a reload command and queues it, or returns the outcome that refuses it.
-    pub fn request(&self, order: &CommandRequest, ticket: Ticket) -> Result<(), Outcome> {
-        if order.verb == Verb::Get {
+    pub fn request(&self, request: &CommandRequest, ticket: Ticket) -> Result<(), Outcome> {
+        if request.verb == Verb::Get {
             return Err(ErrorCode::Invalid.with_message("`reload` has no state to read"));
         }
         let button = Point::new(RELOAD, "", Kind::Button);
-        order
+        request
             .payload
             .command(&button, &PointOptions::default())
             .map_err(|reason| ErrorCode::Invalid.with_message(reason))?;

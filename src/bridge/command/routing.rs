@@ -100,13 +100,13 @@ fn busy() -> Outcome {
 }
 
 /// The time after which the command must not be sent, from its `until` and its lifetime. Fails if that has passed.
-fn deadline(order: &CommandRequest) -> Result<Option<Instant>, Outcome> {
-    let until = match order.verb {
-        Verb::Set => order.payload.until().map_err(|reason| ErrorCode::Invalid.with_message(reason))?,
+fn deadline(request: &CommandRequest) -> Result<Option<Instant>, Outcome> {
+    let until = match request.verb {
+        Verb::Set => request.payload.until().map_err(|reason| ErrorCode::Invalid.with_message(reason))?,
         Verb::Get => None,
     };
     let left_by_until = until.map(|until| until.duration_since(SystemTime::now()).unwrap_or_default());
-    let left_by_lifetime = order.lifetime.map(|lifetime| lifetime.saturating_sub(order.age));
+    let left_by_lifetime = request.lifetime.map(|lifetime| lifetime.saturating_sub(request.age));
     match [left_by_until, left_by_lifetime].into_iter().flatten().min() {
         Some(Duration::ZERO) => Err(Outcome::past_deadline()),
         Some(remaining) => Ok(clock::now().checked_add(remaining)),
@@ -115,11 +115,11 @@ fn deadline(order: &CommandRequest) -> Result<Option<Instant>, Outcome> {
 }
 
 /// Builds a command for a backup or restore of settings, to which the point's options do not apply.
-fn backup_command(device: &Device, order: &CommandRequest) -> Result<Command, Outcome> {
-    let point = device.setting(order.point).ok_or_else(|| unknown_point(device, order.point))?;
-    match order.verb {
-        Verb::Get => Ok(Command::new(order.point, Action::Read)),
-        Verb::Set => order
+fn backup_command(device: &Device, request: &CommandRequest) -> Result<Command, Outcome> {
+    let point = device.setting(request.point).ok_or_else(|| unknown_point(device, request.point))?;
+    match request.verb {
+        Verb::Get => Ok(Command::new(request.point, Action::Read)),
+        Verb::Set => request
             .payload
             .command(&point, &PointOptions::default())
             .map_err(|reason| ErrorCode::Invalid.with_message(reason)),
@@ -127,42 +127,42 @@ fn backup_command(device: &Device, order: &CommandRequest) -> Result<Command, Ou
 }
 
 /// Whether the command is an OFF or a STOP. This also works for a device that has not reported its points yet.
-fn is_off(device: &Device, order: &CommandRequest) -> bool {
-    if order.verb != Verb::Set {
+fn is_off(device: &Device, request: &CommandRequest) -> bool {
+    if request.verb != Verb::Set {
         return false;
     }
-    let Some((_, point)) = device.enabled_point(order.point) else { return false };
+    let Some((_, point)) = device.enabled_point(request.point) else { return false };
     let options = device.settings.options.merged(&point).unwrap_or_default();
-    parse_configured_command(&point, &options, &order.payload.value()).is_ok_and(|command| command.is_off)
+    parse_configured_command(&point, &options, &request.payload.value()).is_ok_and(|command| command.is_off)
 }
 
 /// Builds the command for a point, in the device's own units.
-fn point_command(device: &Device, order: &CommandRequest) -> Result<Command, Outcome> {
-    let payload = &order.payload;
+fn point_command(device: &Device, request: &CommandRequest) -> Result<Command, Outcome> {
+    let payload = &request.payload;
     let invalid = |reason: String| ErrorCode::Invalid.with_message(reason);
-    match (device.slots.get(order.point), order.verb) {
+    match (device.slots.get(request.point), request.verb) {
         // Only a batch that could not be split gets here as a whole.
-        (None, _) if order.point == BATCH_POINT => Err(invalid(batch::split(payload).err().unwrap_or_default())),
-        (None, Verb::Set) if order.point == "raw" && device.settings.raw => payload.raw_command().map_err(invalid),
-        (None, Verb::Set) if order.point == "raw" => {
+        (None, _) if request.point == BATCH_POINT => Err(invalid(batch::split(payload).err().unwrap_or_default())),
+        (None, Verb::Set) if request.point == "raw" && device.settings.raw => payload.raw_command().map_err(invalid),
+        (None, Verb::Set) if request.point == "raw" => {
             Err(ErrorCode::UnknownPoint.with_message("raw access is off; give the device `raw: true`"))
         }
-        (None, _) if !device.is_online() && device.enabled_point(order.point).is_some() => Err(offline(device)),
-        (None, _) => Err(unknown_point(device, order.point)),
-        (Some(slot), Verb::Get) if slot.point.kind.has_state() => Ok(Command::new(order.point, Action::Read)),
-        (Some(_), Verb::Get) => Err(invalid(format!("`{}` has no state to read", order.point))),
+        (None, _) if !device.is_online() && device.enabled_point(request.point).is_some() => Err(offline(device)),
+        (None, _) => Err(unknown_point(device, request.point)),
+        (Some(slot), Verb::Get) if slot.point.kind.has_state() => Ok(Command::new(request.point, Action::Read)),
+        (Some(_), Verb::Get) => Err(invalid(format!("`{}` has no state to read", request.point))),
         (Some(slot), Verb::Set) if slot.shown.is_writable() => {
             payload.command(&slot.point, slot.options()).map_err(invalid)
         }
-        (Some(_), Verb::Set) => Err(ErrorCode::ReadOnly.with_message(format!("`{}` is read-only", order.point))),
+        (Some(_), Verb::Set) => Err(ErrorCode::ReadOnly.with_message(format!("`{}` is read-only", request.point))),
     }
 }
 
 /// Returns the command to give to the line, or the outcome that refuses it.
-fn validate(device: &Device, order: &CommandRequest, source: Source) -> Result<Command, Outcome> {
-    let deadline = deadline(order)?;
+fn validate(device: &Device, request: &CommandRequest, source: Source) -> Result<Command, Outcome> {
+    let deadline = deadline(request)?;
     let command =
-        if source == Source::Restore { backup_command(device, order)? } else { point_command(device, order)? };
+        if source == Source::Restore { backup_command(device, request)? } else { point_command(device, request)? };
     if !device.accepts_commands() && !command.can_wake {
         return Err(offline(device));
     }
@@ -171,28 +171,28 @@ fn validate(device: &Device, order: &CommandRequest, source: Source) -> Result<C
     if device.pending_commands >= limit {
         return Err(busy());
     }
-    Ok(Command { deadline, received_at: clock::now().checked_sub(order.age), ..command })
+    Ok(Command { deadline, received_at: clock::now().checked_sub(request.age), ..command })
 }
 
 impl Bridge {
     /// Validates and queues a command, or a batch of them. A command that is refused is answered at once.
-    pub fn submit(&self, order: CommandRequest) {
+    pub fn submit(&self, request: CommandRequest) {
         let state = &mut *self.state();
-        if order.point != BATCH_POINT {
-            return state.submit(order, None);
+        if request.point != BATCH_POINT {
+            return state.submit(request, None);
         }
-        let commands = match batch::split(&order.payload) {
+        let commands = match batch::split(&request.payload) {
             Ok(commands) => commands,
-            Err(reason) => return state.submit(CommandRequest { payload: Payload::Invalid(reason), ..order }, None),
+            Err(reason) => return state.submit(CommandRequest { payload: Payload::Invalid(reason), ..request }, None),
         };
         let batch = state.next_ticket();
         for (point, payload) in &commands {
-            let reply = match &order.reply {
+            let reply = match &request.reply {
                 Some(ReplyTo::Address(address)) => Some(ReplyTo::Address(address.clone())),
                 _ => None,
             };
             state.submit(
-                CommandRequest { point, payload: Payload::parse(payload.as_bytes()), reply, ..order },
+                CommandRequest { point, payload: Payload::parse(payload.as_bytes()), reply, ..request },
                 Some(batch),
             );
         }
@@ -200,29 +200,31 @@ impl Bridge {
 }
 
 impl State {
-    pub(super) fn submit(&mut self, mut order: CommandRequest, batch: Option<Ticket>) {
-        let device = self.devices.get(order.device);
-        if !device.is_some_and(|device| device.takes_text(order.point)) {
-            order.payload.accept_state_as_value();
+    pub(super) fn submit(&mut self, mut request: CommandRequest, batch: Option<Ticket>) {
+        let device = self.devices.get(request.device);
+        if !device.is_some_and(|device| device.takes_text(request.point)) {
+            request.payload.accept_state_as_value();
         }
         let known_id = device.map(|device| device.id().clone());
         let requester = Requester {
-            device: known_id.unwrap_or_else(|| order.device.into()),
-            point: order.point.to_owned(),
-            verb: order.verb,
-            id: order.payload.id(),
-            reply: order.reply.take(),
+            device: known_id.unwrap_or_else(|| request.device.into()),
+            point: request.point.to_owned(),
+            verb: request.verb,
+            id: request.payload.id(),
+            reply: request.reply.take(),
             batch,
         };
-        match (order.verb, order.payload.once()) {
-            (Verb::Get, _) if order.retained => {}
-            _ if order.retained => {
+        match (request.verb, request.payload.once()) {
+            (Verb::Get, _) if request.retained => {}
+            _ if request.retained => {
                 let reason = "a retained command would run again at every connection, so it is not run; \
                            publish it without retain, and clear this one with an empty retained message";
                 self.complete(requester, &ErrorCode::Retained.with_message(reason));
             }
-            (Verb::Get, _) | (_, Ok(None)) => self.start(&order, requester, None),
-            (_, Ok(Some(key))) => self.start_once(&order, requester, OnceKey::new(order.device, order.point, &key)),
+            (Verb::Get, _) | (_, Ok(None)) => self.start(&request, requester, None),
+            (_, Ok(Some(key))) => {
+                self.start_once(&request, requester, OnceKey::new(request.device, request.point, &key))
+            }
             (_, Err(reason)) => self.complete(requester, &ErrorCode::Invalid.with_message(reason)),
         }
     }
@@ -232,9 +234,9 @@ impl State {
         self.last_ticket
     }
 
-    fn start_once(&mut self, order: &CommandRequest, requester: Requester, key: OnceKey) {
+    fn start_once(&mut self, request: &CommandRequest, requester: Requester, key: OnceKey) {
         match self.once.status(&key) {
-            OnceStatus::New => self.start(order, requester, Some(key)),
+            OnceStatus::New => self.start(request, requester, Some(key)),
             OnceStatus::Running(ticket) => self.add_duplicate(ticket, requester),
             OnceStatus::Finished(outcome) => self.send_result(requester, &outcome),
             OnceStatus::CacheFull => {
@@ -260,12 +262,12 @@ impl State {
         }
     }
 
-    fn start(&mut self, order: &CommandRequest, requester: Requester, once: Option<OnceKey>) {
+    fn start(&mut self, request: &CommandRequest, requester: Requester, once: Option<OnceKey>) {
         let is_alarm_command = matches!(requester.reply, Some(ReplyTo::Rule { attempt: Some(_), .. }));
-        if order.verb == Verb::Set && !is_alarm_command {
-            self.supersede_alarm_commands(order.device, order.point);
+        if request.verb == Verb::Set && !is_alarm_command {
+            self.supersede_alarm_commands(request.device, request.point);
         }
-        match self.submit_to_line(order, &requester) {
+        match self.submit_to_line(request, &requester) {
             Ok(AcceptedCommand { ticket, publications, is_off }) => {
                 if let Some(key) = &once {
                     self.once.mark_running(key.clone(), ticket);
@@ -277,7 +279,7 @@ impl State {
                 if let Some(key) = once {
                     self.once.mark_finished(key, &refusal);
                 }
-                if self.devices.get(order.device).is_some_and(|device| is_off(device, order)) {
+                if self.devices.get(request.device).is_some_and(|device| is_off(device, request)) {
                     self.handle_failed_off(&requester, &refusal);
                 }
                 self.complete(requester, &refusal);
@@ -294,21 +296,21 @@ impl State {
     }
 
     /// Validates a command and queues it on its line. The bridge's own `reload` goes to the daemon instead.
-    fn submit_to_line(&mut self, order: &CommandRequest, requester: &Requester) -> Result<AcceptedCommand, Outcome> {
+    fn submit_to_line(&mut self, request: &CommandRequest, requester: &Requester) -> Result<AcceptedCommand, Outcome> {
         let ticket = self.next_ticket();
-        if (order.device, order.point) == (OWN_ID, RELOAD) {
-            deadline(order)?;
-            self.reload_queue.request(order, ticket)?;
+        if (request.device, request.point) == (OWN_ID, RELOAD) {
+            deadline(request)?;
+            self.reload_queue.request(request, ticket)?;
             return Ok(AcceptedCommand { ticket, publications: None, is_off: false });
         }
-        let Some(device) = self.devices.get_mut(order.device) else {
-            let reason = format!("there is no device {}; see `bridge/info`", quoted(order.device));
+        let Some(device) = self.devices.get_mut(request.device) else {
+            let reason = format!("there is no device {}; see `bridge/info`", quoted(request.device));
             return Err(ErrorCode::UnknownPoint.with_message(reason));
         };
         let source = Source::of(requester.reply.as_ref());
-        let command = Command { batch: requester.batch, ..validate(device, order, source)? };
-        let changes_setting = order.verb == Verb::Set && device.setting(order.point).is_some();
-        let setting_request = changes_setting.then(|| SettingWrite {
+        let command = Command { batch: requester.batch, ..validate(device, request, source)? };
+        let changes_setting = request.verb == Verb::Set && device.setting(request.point).is_some();
+        let setting_write = changes_setting.then(|| SettingWrite {
             ticket,
             point: command.point.clone(),
             action: command.action.clone(),
@@ -319,11 +321,11 @@ impl State {
         if !device.line.submit(device.key, ticket, command) {
             return Err(offline(device));
         }
-        if let Some(setting_request) = setting_request {
-            device.known_settings.record_write(setting_request);
+        if let Some(setting_write) = setting_write {
+            device.known_settings.record_write(setting_write);
         }
         device.pending_commands += 1;
-        let publications = device.slots.get(order.point).map(|slot| slot.publications);
+        let publications = device.slots.get(request.point).map(|slot| slot.publications);
         Ok(AcceptedCommand { ticket, publications, is_off })
     }
 
@@ -391,8 +393,8 @@ impl State {
                 None => true,
             };
             if should_report && let Some(target) = self.devices.get_mut(&device) {
-                let act = AutoCommand::new(Cause::Rule, &point, payload, outcome);
-                target.report_auto_command(&act, &self.settings, &mut self.changes);
+                let auto_command = AutoCommand::new(Cause::Rule, &point, payload, outcome);
+                target.report_auto_command(&auto_command, &self.settings, &mut self.changes);
             }
             return;
         }

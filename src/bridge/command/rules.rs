@@ -158,9 +158,9 @@ impl State {
     fn run_rules(&mut self, rules: &[Rule], age: Duration) {
         let batch = self.next_ticket();
         for Rule { device, point, payload, .. } in rules {
-            let order = CommandRequest::new(device, point, Verb::Set, Payload::parse(payload.as_bytes()));
+            let request = CommandRequest::new(device, point, Verb::Set, Payload::parse(payload.as_bytes()));
             let reply = ReplyTo::Rule { payload: payload.clone(), attempt: None };
-            self.submit(CommandRequest { age, reply: Some(reply), ..order }, Some(batch));
+            self.submit(CommandRequest { age, reply: Some(reply), ..request }, Some(batch));
         }
     }
 }

@@ -57,7 +57,7 @@ pub enum Change {
 impl Change {
     pub fn device(&self) -> &str {
         match self {
-            Self::DeviceInfo(description) => &description.id,
+            Self::DeviceInfo(info) => &info.id,
             Self::Replayed(device)
             | Self::Removed(device)
             | Self::Availability(device, _)

@@ -73,8 +73,8 @@ fn rows_touch_the_disk_only_while_they_wait_and_a_clean_stop_loses_and_repeats_n
     assert!(!folder.path().join("record").exists());
     let mut first = Process::start(folder.path(), 1 << 20);
     assert_eq!((first.add(3).deliver(), segment_files(folder.path()).len()), (without_gaps(1..=3), 0));
-    let offer = first.add(50).journal.next_outgoing_row().unwrap();
-    first.journal.handle_ack("d", offer.seq);
+    let row = first.add(50).journal.next_outgoing_row().unwrap();
+    first.journal.handle_ack("d", row.seq);
     first.stop();
     let mut second = Process::start(folder.path(), 1 << 20);
     assert_eq!((second.add(10).deliver(), segment_files(folder.path()).len()), (without_gaps(5..=63), 0));

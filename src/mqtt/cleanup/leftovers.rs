@@ -53,7 +53,7 @@ impl Leftover {
     }
 
     /// Whether the topic is no longer in use. Returns `None` until the device has said whether it has the point.
-    fn is_obsolete(&self, standing: PointStatus, topics: &Topics) -> Option<bool> {
+    fn is_obsolete(&self, status: PointStatus, topics: &Topics) -> Option<bool> {
         if let LeftoverKind::Discovery { has_current_prefix, .. } = self.kind
             && !(has_current_prefix && topics.home_assistant.enabled)
         {
@@ -62,7 +62,7 @@ impl Leftover {
         if self.point == WHOLE_DEVICE {
             return Some(false);
         }
-        match (standing, &self.kind) {
+        match (status, &self.kind) {
             (PointStatus::Present(point), LeftoverKind::State) => Some(!point.kind.has_state()),
             (PointStatus::Present(point), LeftoverKind::Discovery { platform, .. }) => {
                 Some(!platforms(&point).contains(&platform.as_str()))
@@ -250,8 +250,8 @@ impl Leftovers {
         let mut undecided_points = BTreeMap::new();
         let mut erasures = Vec::new();
         for (topic, leftover) in leftovers {
-            let standing = bridge.point_status(device, &leftover.point);
-            match leftover.is_obsolete(standing, topics) {
+            let status = bridge.point_status(device, &leftover.point);
+            match leftover.is_obsolete(status, topics) {
                 Some(true) => erasures.push(leftover.erasure(topic)),
                 Some(false) => {}
                 None => {

@@ -113,8 +113,8 @@ impl Inbox {
         let was_skipped = message.size != message.payload.len();
         let payload = if was_skipped { Payload::too_large(message.size) } else { Payload::parse(&message.payload) };
         let reply = return_address(message, topics, warnings, now).map(ReplyTo::Address);
-        let order = CommandRequest::new(device, point, verb, payload);
-        Some(CommandRequest { retained: message.retain, lifetime: message.expiry, reply, ..order })
+        let request = CommandRequest::new(device, point, verb, payload);
+        Some(CommandRequest { retained: message.retain, lifetime: message.expiry, reply, ..request })
     }
 }
 
@@ -164,8 +164,8 @@ mod tests {
         let topics = Topics::new("b", HomeAssistant::default());
         let mut is_marked = |payload, retain| {
             let message = Delivery { retain, ..command(payload) };
-            let order = inbox.parse_command(&message, &topics, &mut crate::mqtt::hourly_warnings(), Instant::now());
-            order.map(|order| order.retained)
+            let request = inbox.parse_command(&message, &topics, &mut crate::mqtt::hourly_warnings(), Instant::now());
+            request.map(|request| request.retained)
         };
         assert_eq!(is_marked("ON", true), Some(true));
         assert_eq!(is_marked("ON", false), Some(false));

@@ -52,18 +52,18 @@ struct Device<'a> {
 /// Writes the points as they were serialised before, or an empty object if they are omitted.
 fn serialize_points<S: serde::Serializer>(points: &Option<Arc<RawValue>>, serializer: S) -> Result<S::Ok, S::Error> {
     match points {
-        Some(printed) => RawValue::serialize(printed, serializer),
+        Some(json) => RawValue::serialize(json, serializer),
         None => serde_json::Map::new().serialize(serializer),
     }
 }
 
 fn build_message(
-    descriptions: &[Arc<DeviceInfo>],
+    device_infos: &[Arc<DeviceInfo>],
     lists: &mut PointLists,
     topics: &Topics,
     omitted: Option<Omitted>,
 ) -> Message {
-    let listed = if omitted == Some(Omitted::Devices) { &[] } else { descriptions };
+    let listed = if omitted == Some(Omitted::Devices) { &[] } else { device_infos };
     let devices = listed.iter().map(|device| {
         let points = omitted.is_none().then(|| lists.update(device));
         let DeviceInfo { family, name, identity, has_snapshot, .. } = &**device;
@@ -120,18 +120,18 @@ impl Info {
     /// Returns the fullest form of the info that fits into `max_bytes`, unless the broker has that already.
     pub fn next_message(
         &mut self,
-        descriptions: &[Arc<DeviceInfo>],
+        device_infos: &[Arc<DeviceInfo>],
         topics: &Topics,
         max_bytes: usize,
     ) -> Option<Message> {
         self.due = None;
-        let mut message = build_message(descriptions, &mut self.point_lists, topics, None);
+        let mut message = build_message(device_infos, &mut self.point_lists, topics, None);
         let full_bytes = message.packet_bytes();
         let mut omitted = None;
         for part in [Omitted::Points, Omitted::Devices] {
             if message.packet_bytes() > max_bytes {
                 omitted = Some(part);
-                message = build_message(descriptions, &mut self.point_lists, topics, omitted);
+                message = build_message(device_infos, &mut self.point_lists, topics, omitted);
             }
         }
         if omitted.is_some() && omitted != self.omitted {

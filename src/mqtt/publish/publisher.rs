@@ -152,7 +152,7 @@ impl Publisher {
     }
 
     fn replay_states(&mut self) {
-        let current = self.bridge.device_infos().into_iter().rev().map(|description| description.id.clone());
+        let current = self.bridge.device_infos().into_iter().rev().map(|info| info.id.clone());
         self.to_replay.extend(current);
         // If an announced device has been removed meanwhile, its replay erases it.
         self.to_replay.extend(self.announced.keys().cloned());
@@ -261,7 +261,7 @@ impl Publisher {
                 let json = json.clone();
                 Message::new(Role::Transient(Box::new(change)), topic, json)
             }
-            Change::DeviceInfo(description) => return self.handle_description(&description, now),
+            Change::DeviceInfo(info) => return self.handle_device_info(&info, now),
             Change::Removed(device) => return self.handle_removal(&device, now),
             Change::Replayed(_) => {
                 self.connection.replays_in_queue = self.connection.replays_in_queue.saturating_sub(1);
@@ -297,7 +297,7 @@ impl Publisher {
     }
 
     /// Erases what a device no longer has, and announces what is new or has changed.
-    fn handle_description(&mut self, new: &Arc<DeviceInfo>, now: Instant) {
+    fn handle_device_info(&mut self, new: &Arc<DeviceInfo>, now: Instant) {
         let is_discovery_pending = self.pending_discovery.remove(&new.id);
         let old = self.announced.insert(new.id.clone(), new.clone()).unwrap_or_default();
         let new_points = points_by_name(new);

@@ -77,7 +77,7 @@ impl Subject {
 
     /// Words a guess about this subject for the log.
     fn explain(&self) -> String {
-        let what = match self {
+        let activity = match self {
             Self::Size => {
                 return "It may limit the size of a packet, so large ones are left out; raise that limit".into();
             }
@@ -91,7 +91,7 @@ impl Subject {
             Self::Cleanup => "looking for the leftovers of earlier runs".into(),
             Self::EveryTopic => "publishing anything".into(),
         };
-        format!("It may hang up on the bridge for {what}, which is left out; check this user's rights in the ACL")
+        format!("It may hang up on the bridge for {activity}, which is left out; check this user's rights in the ACL")
     }
 }
 

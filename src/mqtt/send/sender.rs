@@ -474,7 +474,7 @@ impl Sender {
     }
 
     fn warn_of_refusal(&mut self, request: &Request, reason: ReasonCode, now: Instant) {
-        let (kind, what) = match request {
+        let (kind, refused) = match request {
             Request::Publish(Message { role: Role::Probe, .. }) | Request::Unsubscribe(_) => return,
             Request::Publish(message) => (message.kind(), format!("{} for {}", message.kind(), quoted(&message.topic))),
             Request::Subscribe(purpose, Subscription { filters, .. }) => {
@@ -486,7 +486,11 @@ impl Sender {
                 (kind, format!("a subscription to `{filter}`, so {effect}"))
             }
         };
-        self.warnings.warn(&format!("{kind} {}", reason.0), now, format_args!("the broker refused {what}: {reason}"));
+        self.warnings.warn(
+            &format!("{kind} {}", reason.0),
+            now,
+            format_args!("the broker refused {refused}: {reason}"),
+        );
     }
 }
 

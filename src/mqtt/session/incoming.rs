@@ -35,12 +35,12 @@ impl Connection {
             self.handle_probe(shared, message);
         } else if !names_device && is_command_to_nested_bridge(shared, message) {
             tracing::debug!("ignored a command for another bridge, whose base topic is under ours");
-        } else if let Some(order) = self.inbox.parse_command(message, &shared.topics, &mut shared.warnings, now) {
+        } else if let Some(request) = self.inbox.parse_command(message, &shared.topics, &mut shared.warnings, now) {
             // A retained command comes at every connection, and so does not prove that this one works.
-            if order.verb == Verb::Set && !order.retained {
+            if request.verb == Verb::Set && !request.retained {
                 self.stability.record_command();
             }
-            return Some(order);
+            return Some(request);
         } else if !self.phase.is_shutting_down() {
             // These messages can start a replay, which would publish `online` in the middle of a shutdown.
             self.handle_status_message(shared, message, names_device, now);

@@ -77,10 +77,10 @@ impl Dispatcher {
 
     /// Handles a packet that may have waited for `age` to be read. Returns whether it was a command.
     pub fn handle_packet(&mut self, packet: &Incoming, age: Duration, now: Instant) -> Result<bool, ConnectionError> {
-        let order = self.session.handle_packet(packet, self.names_device(packet), now)?;
+        let request = self.session.handle_packet(packet, self.names_device(packet), now)?;
         self.run_actions(now);
-        let Some(order) = order else { return Ok(false) };
-        self.bridge.submit(CommandRequest { age, ..order });
+        let Some(request) = request else { return Ok(false) };
+        self.bridge.submit(CommandRequest { age, ..request });
         Ok(true)
     }
 

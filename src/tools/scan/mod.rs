@@ -75,7 +75,7 @@ pub fn plan(port: Port, arguments: Arguments, bar: ProgressBar, print: fn(&str))
     })
 }
 
-fn plan_passes(arguments: &Arguments, chosen: Option<&Family>, via: LinkKind) -> Vec<Pass> {
+fn plan_passes(arguments: &Arguments, chosen: Option<&Family>, link: LinkKind) -> Vec<Pass> {
     let parity = serde_json::from_value(arguments.parity.as_str().into()).unwrap_or(Parity::None);
     let is_scanning_alone = chosen.is_some_and(|family| family.is_scanned_alone);
     let mut passes = Vec::new();
@@ -85,7 +85,7 @@ fn plan_passes(arguments: &Arguments, chosen: Option<&Family>, via: LinkKind) ->
                 Some(chosen) => chosen.name == family.name,
                 None => !family.is_scanned_alone,
             };
-            for sweep in (family.sweeps)(arguments.addresses.clone(), via) {
+            for sweep in (family.sweeps)(arguments.addresses.clone(), link) {
                 let is_needed_as_guard = sweep.guards_others && !is_scanning_alone;
                 if is_wanted || is_needed_as_guard {
                     let format = SerialFormat { baud, parity, ..sweep.format };
@@ -96,7 +96,7 @@ fn plan_passes(arguments: &Arguments, chosen: Option<&Family>, via: LinkKind) ->
     }
     // The short sweeps of every speed go before the long ones of any speed. Ties keep the order of the families.
     // A server may hang up on frames that are not its own, so on the network one protocol is finished first.
-    if via == LinkKind::Serial || !is_scanning_alone {
+    if link == LinkKind::Serial || !is_scanning_alone {
         passes.sort_by_key(|pass| length_class(&pass.sweep));
     }
     passes
@@ -135,21 +135,21 @@ impl Scan {
                 open_port = None;
             }
             open_format = Some(sweep.format);
-            let sweeper = match open_port.take() {
-                Some(sweeper) => sweeper,
+            let scanner = match open_port.take() {
+                Some(scanner) => scanner,
                 None => Scanner::open(&port, sweep.format, sweep.framing.clone(), self.signals).await?,
             };
-            let sweeper = open_port.insert(sweeper);
+            let scanner = open_port.insert(scanner);
             let clears_buffers = !family.is_scanned_alone;
-            sweeper.set_framing(sweep.framing.clone(), clears_buffers, self.reply_timeout).await.map_err(port_error)?;
+            scanner.set_framing(sweep.framing.clone(), clears_buffers, self.reply_timeout).await.map_err(port_error)?;
             self.show_progress(&sweep);
             for probe in &mut sweep.probes {
-                let result = sweeper.probe(&mut **probe, self.reply_timeout, &mut self.unrecognised).await;
+                let result = scanner.probe(&mut **probe, self.reply_timeout, &mut self.unrecognised).await;
                 self.bar.inc(1);
-                let Some(finding) = result.map_err(port_error)? else { continue };
+                let Some(found) = result.map_err(port_error)? else { continue };
                 // A device without an address has the line to itself.
-                let is_only_device = finding.address.is_empty();
-                self.record_finding(family, sweep.format, finding);
+                let is_only_device = found.address.is_empty();
+                self.record_found_device(family, sweep.format, found);
                 if is_only_device {
                     return Ok(());
                 }
@@ -176,18 +176,18 @@ impl Scan {
         }
     }
 
-    fn record_finding(&mut self, family: &Family, format: SerialFormat, finding: FoundDevice) {
-        let id = format!("{}_{}", family.name, finding.address).trim_end_matches('_').to_owned();
+    fn record_found_device(&mut self, family: &Family, format: SerialFormat, found: FoundDevice) {
+        let id = format!("{}_{}", family.name, found.address).trim_end_matches('_').to_owned();
         if self.devices.contains_key(&id) {
             return;
         }
-        self.bar.suspend(|| (self.print)(&format!("Found {id}: {}", finding.identity)));
-        if let Some(to_do) = finding.to_do {
+        self.bar.suspend(|| (self.print)(&format!("Found {id}: {}", found.identity)));
+        if let Some(to_do) = found.to_do {
             self.bar.suspend(|| (self.print)(&format!("{id}: {to_do}")));
             self.to_do_comments.push(format!("# {id}: {to_do}\n"));
         }
         let mut keys = self.line_keys(family, format);
-        for (key, value) in finding.settings {
+        for (key, value) in found.settings {
             keys[key] = value;
         }
         self.devices.insert(id, keys);
