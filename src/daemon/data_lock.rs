@@ -94,7 +94,8 @@ fn read_owners(request: &DataRequest) -> Owners {
 fn write_owners(request: &DataRequest, owners: &Owners) {
     let path = Owners::path(request);
     let written = serde_json::to_vec_pretty(owners).map_err(io::Error::from).and_then(|json| replace(&path, &json));
-    // This is no warning: a bridge with nothing to store needs no folder, and any other warns when its own write fails.
+    // No warning is needed: a bridge with nothing to store needs no folder, and any other warns when its own write
+    // fails.
     if let Err(error) = written {
         tracing::debug!("cannot write {}: {error}", path.display());
     }

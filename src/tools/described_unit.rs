@@ -52,7 +52,7 @@ impl DescribedUnit {
         Ok(())
     }
 
-    /// Carries output the control `set POINT VALUE`.
+    /// Carries out the control `set POINT VALUE`.
     fn set_by_name(&mut self, name: &str, text: String) -> Result<(), String> {
         let description = self.description.clone();
         let names = || description.registers.iter().map(|register| &register.point.name);

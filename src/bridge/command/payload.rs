@@ -487,7 +487,8 @@ mod tests {
         ) {
             let payload = Payload::parse(&payload);
             _ = payload.raw_command();
-            for kind in [Kind::Switch, Kind::Dimmer, Kind::Counter(Range::whole(0, 255)), Kind::select(&["a"]), Kind::Text(4), Kind::Gate] {
+            let counter = Kind::Counter(Range::whole(0, 255));
+            for kind in [Kind::Switch, Kind::Dimmer, counter, Kind::select(&["a"]), Kind::Text(4), Kind::Gate] {
                 let command = payload.command(&Point::new("p", "P", kind.clone()), &PointOptions::default());
                 if let Ok(Command { action: Action::Set(Value::Number(number)), .. }) = command {
                     prop_assert!(kind.range().unwrap().contains(number));

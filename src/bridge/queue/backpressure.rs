@@ -35,7 +35,7 @@ struct Pause {
     /// The line stays paused until this is dropped.
     _hold: Hold,
     since: Instant,
-    /// How many of its changes were waiting then.
+    /// How many of the device's changes were queued when the pause began.
     queued: usize,
 }
 

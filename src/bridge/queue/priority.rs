@@ -141,7 +141,9 @@ mod tests {
     proptest! {
         #![proptest_config(crate::test_support::seeded(40))]
         #[test]
-        fn each_devices_changes_all_come_and_stay_in_order(steps in prop::collection::vec((0..4usize, any::<bool>(), 0..4), 0..1500)) {
+        fn each_devices_changes_all_come_and_stay_in_order(
+            steps in prop::collection::vec((0..4usize, any::<bool>(), 0..4), 0..1500),
+        ) {
             let mut queue = PriorityQueue::default();
             let mut published = Vec::new();
             for (index, (device, is_result, pause)) in steps.iter().enumerate() {

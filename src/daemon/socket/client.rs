@@ -47,6 +47,7 @@ pub async fn send_request(
         }
     };
     match timeout(time_limit, exchange).await {
+        // The bridge answers every request of an unprivileged caller with its health.
         Ok(Some(Reply::Health { .. })) if !matches!(request, Request::Health) => Err(RequestError::PermissionDenied),
         Ok(Some(reply)) => Ok(reply),
         Ok(None) | Err(_) => Err(RequestError::NoReply),

@@ -86,8 +86,8 @@ impl Server {
     async fn handle_connection(self: Arc<Self>, stream: UnixStream) {
         let is_privileged = is_privileged(&stream);
         let (reader, writer) = stream.into_split();
-        // Anybody on this machine can connect, but may only ask for the health. Such a caller is answered without
-        // reading its request, so it cannot make the bridge keep connections open or buffer input.
+        // Anybody on this machine can connect, but an unprivileged caller may only ask for the health. Its request
+        // is not even read, so it cannot make the bridge keep connections open or buffer input.
         if !is_privileged {
             return send_final_reply(writer, self.health()).await;
         }

@@ -197,7 +197,8 @@ mod tests {
             size in 65_500..300_000usize, piece in 1..20_000usize, v5: bool, expected: bool,
         ) {
             let (protocol, payload) = (if v5 { Protocol::V5 } else { Protocol::V311 }, vec![b'x'; size].into());
-            let message = Publication { topic: "a/b", payload: &payload, retain: true, qos_1: true, correlation: Some(b"c") };
+            let message =
+                Publication { topic: "a/b", payload: &payload, retain: true, qos_1: true, correlation: Some(b"c") };
             let mut bytes = BytesMut::new();
             Outgoing::Publish(9, message).write(protocol, &mut bytes);
             prop_assert!(bytes.len() <= message.packet_bytes());

@@ -11,7 +11,7 @@ use serde_json::value::{RawValue, to_raw_value};
 use crate::bridge::DeviceInfo;
 use crate::model::PointSummary;
 
-/// By device id, the outline that a list was made from, and that list.
+/// By device id, the device info that a list was made from, and that list.
 #[derive(Default)]
 pub struct PointLists(HashMap<Arc<str>, (Arc<DeviceInfo>, Arc<RawValue>)>);
 

@@ -78,7 +78,7 @@ pub struct Publisher {
     /// This is false while another bridge has our node id in Home Assistant.
     may_announce: bool,
     last_discovery: Option<LastDiscovery>,
-    /// The devices that were described or removed since the last [`Self::take_changed_devices`].
+    /// The devices whose info has arrived, or that were removed, since the last [`Self::take_changed_devices`].
     changed_devices: Vec<Arc<str>>,
     pub info: Info,
 }

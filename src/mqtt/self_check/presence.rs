@@ -106,7 +106,7 @@ impl Presence {
         }
     }
 
-    /// Records that the broker no longer shows the bridge as online. The watch rests until `online` is sent again.
+    /// Records that the broker no longer shows the bridge as online. No check runs until `online` is sent again.
     pub fn mark_offline(&mut self) {
         self.flag.set(false);
         self.online = Online::Unsent;

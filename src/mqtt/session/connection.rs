@@ -21,7 +21,9 @@ pub enum Phase {
     Running,
     /// A shutdown has begun, and the changes that are still queued are being published.
     Draining,
+    /// The last change to `bridge/info` is being published, if there is one.
     PublishingInfo,
+    /// `offline` is on its way to `bridge/state`, and no change may follow it.
     PublishingOffline,
     Stopped,
 }

@@ -11,6 +11,7 @@ use crate::mqtt::client::{ConnectionError, Incoming, Limits, Outgoing, Protocol}
 use crate::mqtt::publish::{Publisher, Rows};
 use crate::mqtt::session::{Action, Loss, Session};
 
+/// Owns the session, and the sources of the messages that the session sends.
 pub struct Dispatcher {
     /// The session's `handle_*` methods queue actions, so call those only through the dispatcher.
     pub session: Session,
@@ -127,7 +128,7 @@ impl Dispatcher {
         self.session.send_requests(now, send, next_message, next_row);
     }
 
-    /// Erases the leftovers of the devices that were described or removed. Returns whether there were any.
+    /// Erases the leftovers of the devices that have changed or were removed. Returns whether there were any.
     fn sweep_changed_devices(&mut self) -> bool {
         let mut erasures = Vec::new();
         for device in self.publisher.take_changed_devices() {
