@@ -1,12 +1,14 @@
 //! Runs the Modbus driver against a simulated unit.
 
 use std::io::Write;
+use std::time::Duration;
 
 use proptest::prelude::*;
 
 use super::wire::framing::Mode;
 use crate::config::DescriptionFile;
 use crate::driver::description::parse_bytes;
+use crate::driver::poll_plan::SUSPENSION;
 use crate::model::format_hex;
 use crate::test_support::{Rig, config, seeded};
 
@@ -149,6 +151,19 @@ fn a_refused_block_is_split_until_its_hole_is_found_and_is_later_merged_again() 
 }
 
 #[test]
+fn a_block_that_a_reload_replaces_during_a_refused_read_is_not_polled_again() {
+    let mut rig = line(TWO_BLOCKS, &["poll: 1s"], &[], &["power off"]);
+    assert_eq!(pdus(rig.run(20)), ["03 00 00 00 01"]);
+    let mut settings = rig.devices()[0].station.clone();
+    settings.setup.poll = Duration::from_secs(5);
+    rig.scheduler.retune(rig.focus, settings, rig.now);
+    rig.control("power on").inject(rtu(1, "83 02"));
+
+    rig.run(SUSPENSION.as_millis() as u64 + 2500).wire_bytes.clear();
+    assert_eq!(pdus(rig.run(5000)), ["03 00 00 00 01", "03 01 F4 00 01"]);
+}
+
+#[test]
 fn a_late_reply_is_never_mistaken_for_that_of_another_read() {
     for delay in (1100..40_000).step_by(450) {
         let mut rig = line(TWO_BLOCKS, &[""], &[], &["holding 0 1", "holding 500 2"]);
@@ -186,7 +201,7 @@ fn the_echo_of_a_write_is_not_its_acknowledgement() {
 fn a_request_waits_for_the_silence_between_frames() {
     let mut rig = line(TWO_BLOCKS, &["baud: 1200"], &[], &[]);
     let (first, second) = (rig.run(500).wire[0].0, rig.wire[1].0);
-    assert!(second - first >= std::time::Duration::from_millis(29));
+    assert!(second - first >= Duration::from_millis(29));
 }
 
 #[test]

@@ -175,6 +175,10 @@ impl BlockPlan {
 
     /// Leaves a block out for a while, unless no other is read often enough to show that the unit is alive.
     pub fn suspend(&mut self, block: Block, now: Instant) {
+        // A reload may have replaced the block while it was being read, and then it must not return to the poll plan.
+        if !self.blocks.contains_key(&block) {
+            return;
+        }
         let max_interval = block.every.max(HEARTBEAT);
         if self.blocks.keys().any(|other| *other != block && other.every <= max_interval) {
             self.polls.suspend(block, block.every, now);
