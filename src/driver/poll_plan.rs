@@ -20,12 +20,17 @@ const RETRY_BACKOFF: Backoff = Backoff::new(Duration::from_secs(5), Duration::fr
 const RECHECK_BACKOFF: Backoff = Backoff::new(Duration::from_secs(30), Duration::from_secs(3600));
 
 /// The interval that a description's `poll` stands for. Without one, the device's `poll` applies.
-pub fn described_interval(pace: Option<PollRate>, setup: &Setup) -> Duration {
-    match pace {
+pub fn described_interval(rate: Option<PollRate>, setup: &Setup) -> Duration {
+    match rate {
         Some(PollRate::Once) => ONCE,
         Some(PollRate::Every(every)) => every.0,
         None => setup.poll,
     }
+}
+
+/// The interval of a described point. Its `poll` in the configuration wins against the `rate` in its description.
+pub fn point_interval(name: &str, rate: Option<PollRate>, setup: &Setup) -> Duration {
+    setup.own_poll(name).unwrap_or(described_interval(rate, setup))
 }
 
 /// A timer for asking again what a device is normally asked only once, since that reply may have been lost or damaged.

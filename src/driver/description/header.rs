@@ -6,7 +6,7 @@ use serde::de::IgnoredAny;
 
 use super::text::Text;
 use crate::driver::{DeviceTraits, Parity, SerialFormat};
-use crate::model::{ConfigError, HumanDuration};
+use crate::model::{ConfigError, HumanDuration, Identity};
 
 /// Says which device a description is for, and gives the defaults for its settings.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, JsonSchema)]
@@ -37,6 +37,11 @@ pub struct Header {
 impl Header {
     pub fn model(&self) -> Option<&str> {
         self.model.as_ref().map(Text::as_str)
+    }
+
+    /// The identity of a device with this description, which is only its model.
+    pub fn identity(&self) -> Identity {
+        Identity { model: self.model().map(str::to_owned), ..Identity::default() }
     }
 
     /// The traits of a device with this description. What the header leaves out keeps its general default.

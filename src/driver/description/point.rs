@@ -140,6 +140,11 @@ pub fn state_count_error() -> ConfigError {
     ConfigError::at("values", format!("list 1 to {MAX_STATES} states, each with its code, like {{Low: 1, High: 2}}"))
 }
 
+/// The warning for a reading whose code is none of its point's `values`.
+pub fn unlisted_code_warning(name: &str, code: &str) -> String {
+    format!("`{name}` is unknown, because its `values` do not list the code {code}; add that to the description")
+}
+
 /// The codes of a switch or a binary sensor that has no `values`.
 pub fn default_binary_codes() -> Vec<NamedCodes<'static>> {
     vec![("ON", vec!["1"]), ("OFF", vec!["0"])]

@@ -22,6 +22,7 @@ use crate::model::{ConfigError, OptionsByPoint, Row};
 use format::register::Content;
 use run::{driver, plan};
 use wire::framing::Mode;
+use wire::pdu::{AddressRange, expected_reply_length};
 
 pub static FAMILY: Family = Family {
     name: "modbus",
@@ -139,11 +140,10 @@ impl Profile for Settings {
     }
 
     fn poll_loads(&self, setup: &Setup) -> Vec<PollLoad> {
-        let bytes = |span: wire::pdu::AddressRange| {
-            let request = self.mode().frame_length(span.read_request().len());
-            // The reply has a function code and a byte count before its data.
-            let reply = self.mode().frame_length(2 + span.byte_count());
-            request + reply
+        let mode = self.mode();
+        let bytes = |range: AddressRange| {
+            let request = range.read_request();
+            mode.frame_length(request.len()) + mode.frame_length(expected_reply_length(&request))
         };
         let reads = plan::merge_registers(&self.description, setup).into_iter();
         reads.map(|(block, _)| PollLoad { every: block.every, bytes: bytes(block.span), exchanges: 1 }).collect()

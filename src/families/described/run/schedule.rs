@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::driver::Setup;
-use crate::driver::poll_plan::{HEARTBEAT, ONCE, described_interval};
+use crate::driver::poll_plan::{HEARTBEAT, ONCE, described_interval, point_interval};
 use crate::families::described::format::description::{Description, Read};
 
 /// The shortest interval that any enabled point of the read asks for, or `None` if all its points are disabled.
@@ -14,13 +14,7 @@ fn interval(description: &Description, read: &Read, setup: &Setup) -> Option<Dur
     }
     let specs = read.reply.points().map(|point| &description.specs[point]);
     let enabled = specs.filter(|spec| setup.wants(&spec.point));
-    enabled
-        .map(|spec| {
-            setup
-                .own_poll(&spec.point.name)
-                .unwrap_or_else(|| described_interval(spec.poll_rate.or(read.poll_rate), setup))
-        })
-        .min()
+    enabled.map(|spec| point_interval(&spec.point.name, spec.poll_rate.or(read.poll_rate), setup)).min()
 }
 
 /// The index and the interval of each read that the enabled points need.

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use indexmap::IndexMap;
 
 use crate::driver::Setup;
-use crate::driver::poll_plan::{HEARTBEAT, ONCE, PollPlan, Recheck, described_interval};
+use crate::driver::poll_plan::{HEARTBEAT, ONCE, PollPlan, Recheck, point_interval};
 use crate::families::modbus::format::description::Description;
 use crate::families::modbus::format::register::Register;
 use crate::families::modbus::wire::pdu::AddressRange;
@@ -35,7 +35,7 @@ pub fn merge_registers(description: &Description, setup: &Setup) -> Vec<(Block, 
     let mut polled = Vec::new();
     for (point, register) in registers.iter().enumerate() {
         if register.is_readable() && setup.wants(&register.point) {
-            let every = setup.own_poll(&register.point.name).unwrap_or(described_interval(register.poll_rate, setup));
+            let every = point_interval(&register.point.name, register.poll_rate, setup);
             polled.push((every, register.read_range(), point));
         }
     }
@@ -68,6 +68,7 @@ pub fn merge_registers(description: &Description, setup: &Setup) -> Vec<(Block, 
 pub struct BlockPlan {
     /// The points of each block.
     blocks: IndexMap<Block, Vec<usize>>,
+    /// Has one read for each of `blocks`, and no other.
     pub polls: PollPlan<Block>,
     /// Some block has been split since the registers were last merged.
     has_split: bool,
@@ -132,12 +133,6 @@ impl BlockPlan {
             if points.contains(&point) {
                 self.polls.bring_forward(block, at);
             }
-        }
-    }
-
-    pub fn bring_all_forward(&mut self, at: Instant) {
-        for block in self.blocks.keys() {
-            self.polls.bring_forward(block, at);
         }
     }
 

@@ -21,7 +21,7 @@ use crate::driver::{
 };
 use crate::families::described::Settings;
 use crate::families::described::format::description::Description;
-use crate::model::{Action, Command, ErrorCode, HumanDuration, Identity, Outcome, Update, Value};
+use crate::model::{Action, Command, ErrorCode, HumanDuration, Outcome, Update, Value};
 
 /// A frame that arrives this soon after the port was opened may have begun before that, and so lack its start.
 const PARTIAL_FRAME_WINDOW: Duration = Duration::from_millis(200);
@@ -206,8 +206,7 @@ impl Driver for Device {
         }
         self.poll_plan = PollPlan::new(self.intervals.iter().copied(), cx.now);
         self.states = empty_states(&self.description);
-        let model = self.description.header.model().map(str::to_owned);
-        cx.emit(Update::Identity(Identity { model, ..Identity::default() }));
+        cx.emit(Update::Identity(self.description.header.identity()));
         self.point_list.emit(&self.setup, cx);
     }
 

@@ -1,6 +1,7 @@
 //! Turns the readings in a described device's frames into states, events and notices for the log.
 
 use super::{BACKLOG_WINDOW, Device};
+use crate::driver::description::unlisted_code_warning;
 use crate::driver::{Context, Profile};
 use crate::families::described::format::reply::{MatchedFrame, Reading, Readings};
 use crate::families::described::format::spec::DEFAULT_EVENT_TYPE;
@@ -122,10 +123,7 @@ impl Device {
         let name = &point.name;
         if let Some(code) = &reading.unlisted_code {
             let shown = quoted(&printable(&self.settings.hide_secrets(code)));
-            let message = format!(
-                "`{name}` is unknown, because its `values` do not list the code {shown}; add that to the description"
-            );
-            return Some(UnexpectedReading { code: code.clone(), message });
+            return Some(UnexpectedReading { code: code.clone(), message: unlisted_code_warning(name, &shown) });
         }
         if !matches!(point.kind, Kind::Number(_)) {
             return None;

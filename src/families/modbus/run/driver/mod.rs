@@ -16,7 +16,7 @@ use crate::driver::{Context, Driver, DueTimes, FrameKind, LineEvent, LineNeeds, 
 use crate::families::modbus::format::description::Description;
 use crate::families::modbus::wire::framing::Mode;
 use crate::families::modbus::wire::pdu::Exception;
-use crate::model::{Action, Command, ErrorCode, Identity, Outcome, Update, Value, format_hex};
+use crate::model::{Action, Command, ErrorCode, Outcome, Update, Value, format_hex};
 
 /// A unit goes offline once its gateway has reported this many times in a row that it cannot be reached.
 const MAX_GATEWAY_EXCEPTIONS: u8 = 3;
@@ -114,7 +114,7 @@ impl Unit {
             return Step::Unusable { reason, retry: GATEWAY_RETRY };
         }
         // Polling at once shows soon whether the unit is gone.
-        self.plan.bring_all_forward(cx.now);
+        self.plan.polls.bring_all_forward(cx.now);
         Step::Done(exception_outcome(exception))
     }
 
@@ -184,8 +184,7 @@ impl Driver for Unit {
         self.plan.restart(&self.description, &self.setup, cx.now);
         let points = self.description.registers.iter().map(|register| &register.point);
         let enabled = points.filter(|point| self.setup.wants(point)).cloned().collect();
-        let model = self.description.header.model().map(str::to_owned);
-        cx.emit(Update::Identity(Identity { model, ..Identity::default() }));
+        cx.emit(Update::Identity(self.description.header.identity()));
         cx.emit(Update::Points(enabled));
     }
 

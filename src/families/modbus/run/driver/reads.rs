@@ -2,6 +2,7 @@
 
 use super::Unit;
 use crate::driver::Context;
+use crate::driver::description::unlisted_code_warning;
 use crate::families::modbus::format::register::ReadData;
 use crate::families::modbus::run::plan::Block;
 use crate::families::modbus::wire::pdu::Exception;
@@ -16,8 +17,7 @@ impl Unit {
             match register.read(data) {
                 Ok(value) => cx.emit_value(name, value),
                 Err(code) => {
-                    let cause = format!("its `values` do not list the code {code}");
-                    self.log_once(format!("`{name}` is unknown, because {cause}; add that to the description"), cx);
+                    self.log_once(unlisted_code_warning(name, &code), cx);
                     cx.emit_value(name, Value::Unknown);
                 }
             }

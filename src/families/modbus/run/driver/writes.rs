@@ -74,7 +74,7 @@ impl Unit {
         match write.value {
             Some(value) if register.point.assumed => self.assume(point, value, write.hold, cx),
             // A button has no state of its own, but may have changed any other.
-            _ => self.plan.bring_all_forward(cx.now),
+            _ => self.plan.polls.bring_all_forward(cx.now),
         }
         Step::OK
     }
@@ -126,7 +126,7 @@ impl Unit {
         };
         if !pdu::is_read(&request) {
             self.forget_assumed(cx);
-            self.plan.bring_all_forward(cx.now);
+            self.plan.polls.bring_all_forward(cx.now);
         }
         self.send(Task::Raw, request)
     }
