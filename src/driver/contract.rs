@@ -7,7 +7,8 @@
 //! the line to itself until the job ends:
 //!
 //! 1. [`Driver::start_poll`] or [`Driver::start_command`] starts the job, and returns its first request.
-//! 2. [`Driver::handle_frame`] gets each frame that comes. For the reply it returns the next request, or the job's outcome.
+//! 2. [`Driver::handle_frame`] gets each frame that comes. For the reply it returns the next request, or the job's
+//!    outcome.
 //! 3. If the request's wait runs out instead, the line calls [`Driver::abort_job`] or [`Driver::resume_job`], as the
 //!    request's [`Wait`] says.
 
@@ -35,7 +36,8 @@ pub trait Driver: Any + Send {
         LineNeeds::default()
     }
 
-    /// Starts the next poll. `background` says whether this turn is for [`DueTimes::background`] or for [`DueTimes::poll`].
+    /// Starts the next poll. `background` says whether this turn is for [`DueTimes::background`] or for
+    /// [`DueTimes::poll`].
     fn start_poll(&mut self, background: bool, cx: &mut Context) -> Step;
 
     /// Starts a job that carries out a command, whose value is in the device's own units.
@@ -79,7 +81,7 @@ pub struct LineNeeds {
 }
 
 /// Says that the device must not be left as it is, for example because its watchdog is armed.
-/// After [`LineEvent::ShutdownAction`], the driver's next poll sends what is needed.
+/// After [`LineEvent::ShuttingDown`], the driver's next poll sends what is needed.
 pub struct ShutdownAction {
     /// What can go wrong if that fails, in words for the log.
     pub risk: &'static str,
@@ -255,9 +257,9 @@ impl Step {
     }
 
     /// Sets [`Request::is_write`], if this step sends a request.
-    pub fn writes(self, moves: bool) -> Self {
+    pub fn writes(self, is_write: bool) -> Self {
         match self {
-            Self::Send(request) => Self::Send(Request { is_write: moves, ..request }),
+            Self::Send(request) => Self::Send(Request { is_write, ..request }),
             other => other,
         }
     }

@@ -143,7 +143,7 @@ impl Framer {
     /// Records the pause before the next byte. A pause that is too long damages a frame that has begun.
     pub fn record_pause(&mut self, pause: Duration) {
         let Cut::Cutter(cutter) = &self.framing.cut else { return };
-        let is_too_long = cutter.max_pause().is_some_and(|longest| pause > longest);
+        let is_too_long = cutter.max_pause().is_some_and(|max_pause| pause > max_pause);
         if is_too_long && self.buffer.iter().any(u8::is_ascii_graphic) {
             self.mark_damaged();
         }
@@ -200,8 +200,8 @@ impl Framer {
         };
         if let Some(frame) = frame {
             let piece = self.piece_of(frame.to_vec());
-            let may_go_on = matches!(&self.framing.cut, Cut::Cutter(cutter) if cutter.may_continue(&self.buffer));
-            if !may_go_on {
+            let may_continue = matches!(&self.framing.cut, Cut::Cutter(cutter) if cutter.may_continue(&self.buffer));
+            if !may_continue {
                 self.clear();
             }
             return piece;

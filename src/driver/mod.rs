@@ -7,8 +7,8 @@
 //! - [`Driver`] speaks the protocol with that device, one job at a time.
 //! - [`Probe`] looks for a device during a scan.
 //!
-//! The main tools are [`Framing`], which cuts bytes into frames, the poll plan ([`poll_plan::PollPlan`]), which times the
-//! recurring reads, and [`PointStates`], which keeps the assumed states of outputs that cannot be read back.
+//! The main tools are [`Framing`], which cuts bytes into frames, the poll plan ([`poll_plan::PollPlan`]), which times
+//! the recurring reads, and [`PointStates`], which keeps the assumed states of outputs that cannot be read back.
 
 mod assumption;
 mod contract;

@@ -109,13 +109,13 @@ mod tests {
 
     const SECOND: Duration = Duration::from_secs(1);
 
-    /// Removes the states that have been emitted, as the point's name and its level.
+    /// Removes the states that have been emitted, as the point's name and whether it is on.
     fn take_emitted(cx: &mut Context) -> Vec<(String, Option<bool>)> {
-        let level = |update| match update {
+        let name_and_state = |update| match update {
             Update::Value(name, value) => (name, value.as_bool()),
             _ => panic!("only values are emitted"),
         };
-        cx.updates.drain(..).map(level).collect()
+        cx.updates.drain(..).map(name_and_state).collect()
     }
 
     #[test]

@@ -193,8 +193,8 @@ impl<K: Clone + PartialEq> PollPlan<K> {
         Some(key)
     }
 
-    /// After a timeout, gives the read that was answered last, once. Making that read ahead of [`Self::poll_due`] shows
-    /// whether the device is gone or only ignores one request, as it may if a user's description chooses the requests.
+    /// After a timeout, gives the read that was answered last, once. Making that read ahead of [`Self::next_read`]
+    /// shows whether the device is gone or only ignores one request, which can happen with a user's description.
     pub fn next_liveness_check(&mut self) -> Option<K> {
         let is_needed = std::mem::take(&mut self.needs_liveness_check);
         if is_needed { self.last_answered.clone() } else { None }

@@ -36,9 +36,9 @@ pub struct Family {
 
 /// The family-specific settings of one configured device, and all that follows from them without asking the device.
 pub trait Profile: PlainSettings + Debug + Send + Sync {
-    /// Checks what the types of the settings cannot, for a device that is reached `via` this kind of port.
+    /// Checks what the types of the settings cannot, for a device that is reached through this kind of port.
     /// The error names the key that is wrong.
-    fn validate(&self, via: LinkKind) -> Result<(), ConfigError>;
+    fn validate(&self, link_kind: LinkKind) -> Result<(), ConfigError>;
 
     /// The table of every point that a device with these settings might have. The driver announces those that it has.
     fn catalog(&self) -> Arc<[Row]>;

@@ -24,23 +24,23 @@ fn table_row(row: &Row) -> String {
         Slots::Letters(first, last) => ("X", format!(" ({first}-{last})")),
         Slots::Rom => ("ROM", String::new()),
     };
-    let mut values: Vec<String> = point.kind.choices().iter().map(|option| format!("`{option}`")).collect();
+    let mut values: Vec<String> = point.kind.choices().iter().map(|choice| format!("`{choice}`")).collect();
     if let Some(range) = point.kind.range() {
         values.push(format!("{} to {}", range.min, range.max));
         if let Some(step) = range.step.filter(|step| *step > 1.0) {
             values.push(format!("steps of {step}"));
         }
     }
-    if let Kind::Text(longest) | Kind::Message(longest) = point.kind {
-        values.push(format!("up to {longest} characters"));
+    if let Kind::Text(max_length) | Kind::Message(max_length) = point.kind {
+        values.push(format!("up to {max_length} characters"));
     }
     values.extend(point.unit.as_deref().map(str::to_owned));
     values.extend(point.timer.map(|timer| format!("its own timer up to {}s", timer.max_duration.as_secs())));
     if point.assumed {
         values.push("assumed".into());
     }
-    let about = if row.help_text.is_empty() { point.label.replace("{}", slot) + "." } else { row.help_text.to_owned() };
-    format!("| `{}`{slot_range} | {} | {} | {about} |\n", row.name(slot), point.kind.name(), values.join(", "))
+    let help = if row.help_text.is_empty() { point.label.replace("{}", slot) + "." } else { row.help_text.to_owned() };
+    format!("| `{}`{slot_range} | {} | {} | {help} |\n", row.name(slot), point.kind.name(), values.join(", "))
 }
 
 /// The tables on a family's page, in the order in which they appear.
@@ -48,7 +48,7 @@ fn table_row(row: &Row) -> String {
 enum Section {
     Everyday,
     Settings,
-    Dormant,
+    RarelyNeeded,
     Optional,
 }
 
@@ -56,7 +56,7 @@ impl Section {
     fn of(point: &Point) -> Self {
         match point.category {
             _ if point.optional => Self::Optional,
-            _ if point.starts_disabled => Self::Dormant,
+            _ if point.starts_disabled => Self::RarelyNeeded,
             Category::Primary => Self::Everyday,
             _ => Self::Settings,
         }
@@ -66,7 +66,7 @@ impl Section {
         match self {
             Self::Everyday => "### Everyday points",
             Self::Settings => "### Settings and diagnostics",
-            Self::Dormant => {
+            Self::RarelyNeeded => {
                 "### Rarely needed\n\nThese have their topics, but their entities start disabled in Home Assistant."
             }
             Self::Optional => {

@@ -117,7 +117,7 @@ impl Settings {
 }
 
 impl Profile for Settings {
-    fn validate(&self, _via: LinkKind) -> Result<(), ConfigError> {
+    fn validate(&self, _link_kind: LinkKind) -> Result<(), ConfigError> {
         let known = self.known();
         let address = Some(known.address).filter(|address| !address.is_empty());
         self.check_placeholder_value("address", address, self.has_address())?;

@@ -70,7 +70,7 @@ enum Model {
 }
 
 impl Profile for Settings {
-    fn validate(&self, _via: LinkKind) -> Result<(), ConfigError> {
+    fn validate(&self, _link_kind: LinkKind) -> Result<(), ConfigError> {
         if !(1..=999).contains(&self.address) {
             return Err(ConfigError::at("address", "a module's number is 1 to 999; 000 is the base station"));
         }

@@ -62,8 +62,8 @@ pub struct Settings {
 }
 
 /// The framing of a device whose configuration gives none.
-fn default_mode(via: LinkKind) -> Mode {
-    if via == LinkKind::Tcp { Mode::Tcp } else { Mode::Rtu }
+fn default_mode(link_kind: LinkKind) -> Mode {
+    if link_kind == LinkKind::Tcp { Mode::Tcp } else { Mode::Rtu }
 }
 
 impl Settings {
@@ -73,9 +73,9 @@ impl Settings {
     }
 
     /// Completes the settings with the description that `model` names, and fills in the unit and the framing.
-    pub fn with_description(self, description: Arc<Description>, via: LinkKind) -> Self {
+    pub fn with_description(self, description: Arc<Description>, link_kind: LinkKind) -> Self {
         let address = self.address.or(description.address).unwrap_or(DEFAULT_UNIT);
-        let framing = self.framing.unwrap_or(default_mode(via));
+        let framing = self.framing.unwrap_or(default_mode(link_kind));
         Self { model: self.model, address: Some(address), framing: Some(framing), description }
     }
 
@@ -89,9 +89,9 @@ impl Settings {
 }
 
 impl Profile for Settings {
-    fn validate(&self, via: LinkKind) -> Result<(), ConfigError> {
+    fn validate(&self, link_kind: LinkKind) -> Result<(), ConfigError> {
         match self.mode() {
-            Mode::Tcp if via == LinkKind::Serial => {
+            Mode::Tcp if link_kind == LinkKind::Serial => {
                 Err(ConfigError::at("framing", "a serial line carries `rtu` or `ascii`; `tcp` is for the network"))
             }
             Mode::Rtu | Mode::Ascii if self.unit() == 0 => Err(ConfigError::at(
@@ -146,7 +146,7 @@ impl Profile for Settings {
             mode.frame_length(request.len()) + mode.frame_length(expected_reply_length(&request))
         };
         let reads = plan::merge_registers(&self.description, setup).into_iter();
-        reads.map(|(block, _)| PollLoad { every: block.every, bytes: bytes(block.span), exchanges: 1 }).collect()
+        reads.map(|(block, _)| PollLoad { every: block.every, bytes: bytes(block.range), exchanges: 1 }).collect()
     }
 
     fn show(&self, frame: &[u8]) -> String {

@@ -11,14 +11,14 @@ const UNIT_IDS: [RangeInclusive<u8>; 3] = [1..=1, 2..=32, 33..=247];
 const FIRST_REGISTER: AddressRange = AddressRange { table: Table::Holding, first: 0, last: 0 };
 
 /// The sweeps over the given unit ids, or over all. A TCP port may lead to Modbus TCP or to RTU, so both are tried.
-pub fn sweeps(addresses: Option<RangeInclusive<u16>>, via: LinkKind) -> Vec<Sweep> {
+pub fn sweeps(addresses: Option<RangeInclusive<u16>>, link_kind: LinkKind) -> Vec<Sweep> {
     let is_wanted = |unit_id: &u8| addresses.as_ref().is_none_or(|wanted| wanted.contains(&u16::from(*unit_id)));
     let mut sweeps = Vec::new();
     for (mode, title) in [(Mode::Tcp, "Modbus TCP"), (Mode::Rtu, "Modbus RTU")] {
-        if mode == Mode::Tcp && via != LinkKind::Tcp {
+        if mode == Mode::Tcp && link_kind != LinkKind::Tcp {
             continue;
         }
-        let is_default_mode = mode == super::default_mode(via);
+        let is_default_mode = mode == super::default_mode(link_kind);
         let probe = |unit_id| Box::new(UnitProbe { mode, unit_id, is_default_mode }) as Box<dyn Probe>;
         for unit_ids in UNIT_IDS {
             let probes: Vec<_> = unit_ids.filter(is_wanted).map(probe).collect();

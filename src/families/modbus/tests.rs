@@ -265,18 +265,26 @@ proptest! {
     #![proptest_config(seeded(300))]
 
     #[test]
-    fn a_reply_is_found_behind_any_bytes_and_a_damaged_or_foreign_one_gives_nothing(stray: Vec<u8>, at in 0..7usize, flip in 1..=255u8) {
+    fn a_reply_is_found_behind_any_bytes_and_a_damaged_or_foreign_one_gives_nothing(
+        stray: Vec<u8>,
+        at in 0..7usize,
+        flip in 1..=255u8,
+    ) {
         let mut rig = line(TWO_BLOCKS, &[""], &[], &["power off"]);
         let mut damaged = rtu(1, "03 02 00 08");
         damaged[at] ^= flip;
-        rig.run(20).inject(damaged).inject(rtu(2, "03 02 00 09")).inject(rtu(1, "04 02 00 09")).inject(rtu(1, "03 04 00 09 00 09"));
+        rig.run(20).inject(damaged).inject(rtu(2, "03 02 00 09"));
+        rig.inject(rtu(1, "04 02 00 09")).inject(rtu(1, "03 04 00 09 00 09"));
         prop_assert_eq!(rig.inject([stray, rtu(1, "03 02 00 07")].concat()).history("a"), ["7"]);
     }
 
     #[test]
-    fn no_input_panics_in_any_framing(input in prop::collection::vec(prop_oneof![any::<u8>(), 0..5u8, Just(b':'), Just(b'\r'), Just(b'\n')], 0..1200)) {
+    fn no_input_panics_in_any_framing(
+        input in prop::collection::vec(prop_oneof![any::<u8>(), 0..5u8, Just(b':'), Just(b'\r'), Just(b'\n')], 0..1200),
+    ) {
         for framing in ["tcp", "ascii", "rtu"] {
-            let mut rig = line(TWO_BLOCKS, &[&format!("port: 'tcp://line:1', framing: {framing}")], &[], &["power off"]);
+            let keys = format!("port: 'tcp://line:1', framing: {framing}");
+            let mut rig = line(TWO_BLOCKS, &[&keys], &[], &["power off"]);
             prop_assert!(!rig.run(200).inject(&input).run(500).is_online());
         }
     }

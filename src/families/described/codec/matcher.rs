@@ -117,7 +117,7 @@ impl Matcher<'_> {
         };
         let length = match (delimited_length, number_length) {
             (Some(length), _) => length,
-            // A device without a reading may send dashes in range of the number.
+            // A device without a reading may send dashes in place of the number.
             (None, Some(digits)) => digits.max(rest.iter().take_while(|byte| b" -.".contains(byte)).count()),
             (None, None) => rest.len(),
         };
@@ -235,7 +235,10 @@ mod tests {
         ) {
             let Ok(pattern) = Pattern::parse_matching(&pattern, &NAMES) else { return Ok(()) };
             match pattern.locate(&frame, &KNOWN) {
-                Ok(ranges) => prop_assert_eq!(ranges.into_iter().flat_map(|range| frame[range].to_vec()).collect::<Vec<_>>(), frame),
+                Ok(ranges) => {
+                    let covered: Vec<_> = ranges.into_iter().flat_map(|range| frame[range].to_vec()).collect();
+                    prop_assert_eq!(covered, frame);
+                }
                 Err(mismatch) => prop_assert!(mismatch.at <= frame.len() && !mismatch.expected.contains("sesame")),
             }
         }
@@ -244,7 +247,9 @@ mod tests {
         fn a_template_matches_the_frame_that_it_has_built(
             parts in prop::collection::vec((r"[ ,;:A-D]{1,3}", r"(|:\.2f|:08\.1f|:7|:s4)", -9999..9999i32), 1..6),
         ) {
-            let text: String = parts.iter().enumerate().map(|(index, (text, format, _))| format!("{text}{{n{index}{format}}}")).collect();
+            let pieces =
+                parts.iter().enumerate().map(|(index, (text, format, _))| format!("{text}{{n{index}{format}}}"));
+            let text: String = pieces.collect();
             let template = Pattern::parse_template(&text, &NAMES).unwrap();
             let number = |name: &str| f64::from(parts[name[1..].parse::<usize>().unwrap()].2);
             let frame = template.fill(&KNOWN, |name, format| format.write_number(number(name))).unwrap();

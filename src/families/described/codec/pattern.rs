@@ -121,7 +121,10 @@ impl Pattern {
     /// Parses the pattern of a frame that is received.
     pub fn parse_matching(text: &str, names: &FieldNames) -> Result<Self, String> {
         let pattern = Self::parse(text, names)?;
-        let has_no_width = |token: &Token| matches!(token, Token::Field { format, .. } | Token::Skip(format) if format.width.is_none());
+        let has_no_width = |token: &Token| match token {
+            Token::Field { format, .. } | Token::Skip(format) => format.width.is_none(),
+            _ => false,
+        };
         // A number ends where its digits do, so it needs no width.
         let is_number = |token: &Token| matches!(token, Token::Field { is_number: true, .. });
         if pattern.tokens.windows(2).any(|pair| pair.iter().all(has_no_width) && !is_number(&pair[0])) {

@@ -142,7 +142,8 @@ impl Description {
         self.reads.iter().map(|read| &read.reply).chain(&self.reports)
     }
 
-    /// The patterns of the frames that give no values: acknowledgements, `connect` replies, refusals and ignored frames.
+    /// The patterns of the frames that give no values: acknowledgements, `connect` replies, refusals and ignored
+    /// frames.
     pub fn valueless_replies(&self) -> impl Iterator<Item = &Pattern> {
         let acks = self.specs.iter().flat_map(PointSpec::acks);
         let connect_replies = self.connect.iter().flat_map(|step| &step.reply);
@@ -234,7 +235,7 @@ fn parse_request(text: &Text, key: &str) -> Result<Pattern, ConfigError> {
 
 fn parse_connect(steps: &[Connect]) -> Result<Vec<ConnectStep>, ConfigError> {
     check_count(steps.len(), MAX_CONNECT_STEPS, "connect")?;
-    let mut handshakes = Vec::new();
+    let mut parsed = Vec::new();
     for (index, step) in steps.iter().enumerate() {
         let block = format!("connect.{index}");
         let parse_reply = |reply: &Text| {
@@ -246,9 +247,9 @@ fn parse_connect(steps: &[Connect]) -> Result<Vec<ConnectStep>, ConfigError> {
         if ask.is_none() && reply.is_none() {
             return Err(ConfigError::at(block, "it needs an `ask`, a `reply` or both"));
         }
-        handshakes.push(ConnectStep { ask, reply });
+        parsed.push(ConnectStep { ask, reply });
     }
-    Ok(handshakes)
+    Ok(parsed)
 }
 
 fn parse_reads(source: &Source, specs: &[PointSpec], parser: &ReplyParser) -> Result<Vec<Read>, ConfigError> {

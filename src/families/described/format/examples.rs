@@ -45,9 +45,9 @@ impl Description {
                     continue;
                 }
                 match reply.read(&text, &self.specs, &known) {
-                    Ok(found) => {
+                    Ok(matched) => {
                         let text = Some((text.clone(), address));
-                        matches.push(ExampleMatch { reply, readings: reply.fill_missing(found.readings), text });
+                        matches.push(ExampleMatch { reply, readings: reply.fill_missing(matched.readings), text });
                     }
                     Err(mismatch) if closest.as_ref().is_none_or(|(at, _)| *at < mismatch.at) => {
                         closest = Some((mismatch.at, mismatch.explain(offset, known.case)));

@@ -110,7 +110,7 @@ impl Reply {
     /// If no variant matches, the error is that of the variant which got furthest.
     pub fn read(&self, text: &[u8], specs: &[PointSpec], known: &KnownFields) -> Result<MatchedFrame<'_>, Mismatch> {
         let rank = |result: &Result<MatchedFrame, Mismatch>| match result {
-            Ok(found) => (true, found.specificity),
+            Ok(matched) => (true, matched.specificity),
             Err(mismatch) => (false, mismatch.at),
         };
         // `max_by_key` picks the last of equals, and the first variant must win a tie.

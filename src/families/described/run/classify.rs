@@ -1,7 +1,7 @@
 //! Decides what a frame is, given the reply that is expected.
 //!
-//! Several patterns may match one frame. The one with the highest exactness wins, which is the one whose fixed text
-//! covers most of the frame.
+//! Several patterns may match one frame. The one with the highest specificity wins, which is the one whose fixed
+//! text covers most of the frame.
 
 use std::cmp::Reverse;
 
@@ -41,8 +41,8 @@ pub enum FrameClass<'a> {
     Unmatched(Option<Mismatch>),
 }
 
-/// The exactness of a match that wins against any other.
-const MAX_EXACTNESS: usize = usize::MAX;
+/// The specificity of a match that wins against any other.
+const MAX_SPECIFICITY: usize = usize::MAX;
 
 /// Whether a report picks its own keys or items out of a frame, and leaves the rest of the frame to other reports.
 fn picks_keys(report: &MatchedFrame) -> bool {
@@ -55,7 +55,7 @@ fn have_common_point(first: &MatchedFrame, second: &MatchedFrame) -> bool {
 }
 
 impl Description {
-    /// Matches a frame against the expected reply, and returns the exactness of the match with the response.
+    /// Matches a frame against the expected reply, and returns the specificity of the match with the response.
     fn match_response(
         &self,
         text: &[u8],
@@ -66,13 +66,13 @@ impl Description {
         match expected {
             Expected::Nothing => Err(None),
             Expected::Values(reply) if reply.is_unknown_frame(text, known) => {
-                Ok((MAX_EXACTNESS, Response::Values(reply.all_unknown())))
+                Ok((MAX_SPECIFICITY, Response::Values(reply.all_unknown())))
             }
-            Expected::Ack(acks) if acks.iter().any(is_whole_frame) => Ok((MAX_EXACTNESS, Response::Accepted)),
-            _ if self.is_refusal(text, known) => Ok((MAX_EXACTNESS, Response::Refused)),
+            Expected::Ack(acks) if acks.iter().any(is_whole_frame) => Ok((MAX_SPECIFICITY, Response::Accepted)),
+            _ if self.is_refusal(text, known) => Ok((MAX_SPECIFICITY, Response::Refused)),
             Expected::Values(reply) => {
-                let found = reply.read(text, &self.specs, known)?;
-                Ok((found.specificity, Response::Values(reply.fill_missing(found.readings))))
+                let matched = reply.read(text, &self.specs, known)?;
+                Ok((matched.specificity, Response::Values(reply.fill_missing(matched.readings))))
             }
             Expected::Ack(acks) => match acks.iter().find(|ack| ack.matches(text, known)) {
                 Some(ack) => Ok((ack.specificity(), Response::Accepted)),
@@ -87,65 +87,64 @@ impl Description {
         let any_address = KnownFields { is_any_address: true, ..*known };
         let mut replies =
             self.value_replies().filter(|reply| reply.is_distinctive() || reply.patterns().all(Pattern::has_address));
-        let mut answers = self.valueless_replies().filter(|answer| answer.specificity() > 0 || answer.has_address());
+        let mut valueless =
+            self.valueless_replies().filter(|pattern| pattern.specificity() > 0 || pattern.has_address());
         replies.any(|reply| reply.read(text, &self.specs, &any_address).is_ok())
-            || answers.any(|answer| answer.matches(text, &any_address))
+            || valueless.any(|pattern| pattern.matches(text, &any_address))
     }
 
-    /// The report that matches the frame most exactly, or else the mismatch that got furthest into the frame.
+    /// The report that matches the frame most specifically, or else the mismatch that got furthest into the frame.
     /// If several reports each pick their own keys out of the frame, all of those are returned.
     pub fn match_reports(&self, text: &[u8], known: &KnownFields) -> Result<Vec<MatchedFrame<'_>>, Option<Mismatch>> {
         let mut matches = Vec::new();
         let mut closest: Option<Mismatch> = None;
         for report in &self.reports {
             match report.read(text, &self.specs, known) {
-                Ok(found) => matches.push(found),
+                Ok(matched) => matches.push(matched),
                 Err(mismatch) if closest.as_ref().is_none_or(|closest| closest.at < mismatch.at) => {
                     closest = Some(mismatch)
                 }
                 Err(_) => {}
             }
         }
-        matches.sort_by_key(|found| Reverse(found.specificity));
+        matches.sort_by_key(|matched| Reverse(matched.specificity));
         let mut matches = matches.into_iter();
         let best = matches.next().ok_or(closest)?;
         if !picks_keys(&best) {
             return Ok(vec![best]);
         }
         let mut reports = vec![best];
-        for found in matches.filter(picks_keys) {
-            if !reports.iter().any(|report| have_common_point(report, &found)) {
-                reports.push(found);
+        for matched in matches.filter(picks_keys) {
+            if !reports.iter().any(|report| have_common_point(report, &matched)) {
+                reports.push(matched);
             }
         }
         Ok(reports)
     }
 
-    /// Classifies the text of a frame. At equal exactness, a response wins against a report, and both against `ignore`.
+    /// Classifies the text of a frame. At equal specificity, a response wins against a report, and both win
+    /// against `ignore`.
     pub fn classify(&self, text: &[u8], expected: Expected, known: &KnownFields) -> FrameClass<'_> {
         let response = self.match_response(text, expected, known);
         let reports = self.match_reports(text, known);
-        // `None` stands for no match, and is less than any exactness.
-        let response_exactness = response.as_ref().ok().map(|(exactness, _)| *exactness);
-        let report_exactness = reports.as_ref().ok().map(|reports| reports[0].specificity);
-        let best_exactness = response_exactness.max(report_exactness);
-        if self
-            .ignore
-            .iter()
-            .any(|pattern| Some(pattern.specificity()) > best_exactness && pattern.matches(text, known))
-        {
+        // `None` stands for no match, and is less than any specificity.
+        let response_specificity = response.as_ref().ok().map(|(specificity, _)| *specificity);
+        let report_specificity = reports.as_ref().ok().map(|reports| reports[0].specificity);
+        let best_specificity = response_specificity.max(report_specificity);
+        let mut more_specific = self.ignore.iter().filter(|pattern| Some(pattern.specificity()) > best_specificity);
+        if more_specific.any(|pattern| pattern.matches(text, known)) {
             return FrameClass::Ignored;
         }
         match (response, reports) {
-            (Ok((exactness, response)), reports) if response_exactness >= report_exactness => {
+            (Ok((specificity, response)), reports) if response_specificity >= report_specificity => {
                 // A report without fixed text matches by chance, and a refusal gives no values at all.
-                let min_exactness = match response {
+                let min_specificity = match response {
                     Response::Accepted => 1,
-                    Response::Values(_) => exactness.max(1),
-                    Response::Refused => MAX_EXACTNESS,
+                    Response::Values(_) => specificity.max(1),
+                    Response::Refused => MAX_SPECIFICITY,
                 };
                 let mut reports = reports.unwrap_or_default();
-                reports.retain(|report| report.specificity >= min_exactness);
+                reports.retain(|report| report.specificity >= min_specificity);
                 FrameClass::Response(response, reports)
             }
             (Ok((1.., response)), Ok(reports)) => FrameClass::Reports(reports, Some(response)),

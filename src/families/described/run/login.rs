@@ -59,7 +59,7 @@ impl Login {
     pub fn handle_greeting(&mut self, text: &[u8], known: &KnownFields) -> bool {
         let greetings = &self.description.connect[..self.description.greeting_count()];
         for step in [self.next, 0] {
-            let Some(pattern) = greetings.get(step).and_then(|handshake| handshake.reply.as_ref()) else { continue };
+            let Some(pattern) = greetings.get(step).and_then(|greeting| greeting.reply.as_ref()) else { continue };
             // A pattern without fixed text could match any frame, so it counts only when it is its turn.
             let is_credible = step == self.next || pattern.specificity() > 0;
             if is_credible && pattern.matches(text, known) {

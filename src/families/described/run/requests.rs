@@ -24,9 +24,9 @@ impl Settings {
         };
         let frame = &bytes[..bytes.len() - self.description.requests.end.len()];
         // Without an end, a reply that begins as its request does would be held back as the start of an echo.
-        let may_be_mirrored =
+        let may_equal_reply =
             self.reply_may_equal_request(&text, frame, wait, acks) || self.description.replies.end.is_empty();
-        Step::Send(Request { timeout, may_equal_reply: may_be_mirrored, ..Request::new(bytes, wait) })
+        Step::Send(Request { timeout, may_equal_reply, ..Request::new(bytes, wait) })
     }
 
     /// Whether the request itself would be understood as a refusal, an acknowledgement or a report of its effect.
@@ -39,9 +39,9 @@ impl Settings {
             .iter()
             .any(|refusal| refusal.specificity() == text.len() && refusal.matches(text, &known));
         let is_ack = acks.iter().any(|ack| ack.matches(text, &known) || ack.matches(frame, &known));
-        let mut distinct_reports = description.reports.iter().filter(|report| report.is_distinctive());
-        let is_report =
-            wait == Wait::Pause && distinct_reports.any(|report| report.read(text, &description.specs, &known).is_ok());
+        let mut distinctive_reports = description.reports.iter().filter(|report| report.is_distinctive());
+        let is_report = wait == Wait::Pause
+            && distinctive_reports.any(|report| report.read(text, &description.specs, &known).is_ok());
         is_refusal || is_ack || is_report
     }
 

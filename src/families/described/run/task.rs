@@ -76,11 +76,11 @@ impl Task {
         Self::Read { read, purpose, candidate: None }
     }
 
-    /// The reply that this task waits for. `handshake` is the pending step of `connect`.
-    pub fn expected<'a>(&self, description: &'a Description, handshake: Option<&'a ConnectStep>) -> Expected<'a> {
+    /// The reply that this task waits for. `connect_step` is the pending step of `connect`.
+    pub fn expected<'a>(&self, description: &'a Description, connect_step: Option<&'a ConnectStep>) -> Expected<'a> {
         let acks = |write: &PointWrite| description.specs[write.point].acks();
         match self {
-            Self::Login { .. } => Expected::Ack(handshake.map_or(&[], |handshake| handshake.reply.as_slice())),
+            Self::Login { .. } => Expected::Ack(connect_step.map_or(&[], |step| step.reply.as_slice())),
             Self::Read { read, .. } => Expected::Values(&description.reads[*read].reply),
             Self::Write(write) => Expected::Ack(acks(write)),
             // A write that has no acknowledgement can still be refused, and so can a raw frame.

@@ -20,7 +20,7 @@ fn awaiting_reply(name: &str) -> (Rig, Vec<u8>) {
 }
 
 #[test]
-fn fields_are_read_and_written_in_their_own_forms() {
+fn fields_are_read_and_written_in_their_own_formats() {
     let mut rig = device(HEATER);
     assert_eq!((rig.set("setpoint", "-25"), rig.value("setpoint")), ("ok", "-250".into()));
     assert!(rig.bus.log.iter().any(|line| line == r"< \xaa\x07\x02\x06\xff\xb8"), "{:?}", rig.bus.log);
@@ -72,7 +72,9 @@ proptest! {
     }
 
     #[test]
-    fn no_input_panics(input in prop::collection::vec(prop_oneof![any::<u8>(), Just(0xdd), Just(0x77), 0..4u8], 0..1500)) {
+    fn no_input_panics(
+        input in prop::collection::vec(prop_oneof![any::<u8>(), Just(0xdd), Just(0x77), 0..4u8], 0..1500),
+    ) {
         prop_assert!(!awaiting_reply("jbd_bms").0.inject(input).run(500).is_online());
     }
 }

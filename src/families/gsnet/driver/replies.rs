@@ -102,8 +102,8 @@ impl Module {
         }
         if self.stage == Stage::Identifying {
             if status.is_nestor() && !self.is_nestor() {
-                let notice = "it says it is a NESTOR, which takes any relay command for a pulse; set `model: nestor`";
-                cx.emit(Update::Warning(notice.into()));
+                let warning = "it says it is a NESTOR, which takes any relay command for a pulse; set `model: nestor`";
+                cx.emit(Update::Warning(warning.into()));
             }
             self.stage = Stage::FirstRound;
         }

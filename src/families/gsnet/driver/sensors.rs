@@ -71,9 +71,9 @@ impl Module {
         let highest_field = readings.iter().rposition(Option::is_some).map_or(0, |index| index + 1);
         let has_new_count = self.fields.record_single_reads(highest_field);
         if has_new_count {
-            let notice =
+            let warning =
                 "`RC0` was answered with PK, so the sensors could not be counted; set `sensors`, to 0 if it has none";
-            cx.emit(Update::Warning(notice.into()));
+            cx.emit(Update::Warning(warning.into()));
             self.update_points(cx);
         }
         self.emit_all_fields(readings, cx);

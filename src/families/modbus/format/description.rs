@@ -74,10 +74,12 @@ impl Description {
 
     /// A value that took two reads could change between them.
     fn check_fits_one_read(&self, register: &Register) -> Result<(), ConfigError> {
-        let span = register.read_range();
-        let limit = self.max_read_quantity(span.table);
-        if span.quantity() > limit {
-            return Err(format!("it must come from one read, and {span} is over the limit of {limit} registers").into());
+        let range = register.read_range();
+        let limit = self.max_read_quantity(range.table);
+        if range.quantity() > limit {
+            return Err(
+                format!("it must come from one read, and {range} is over the limit of {limit} registers").into()
+            );
         }
         Ok(())
     }

@@ -85,15 +85,15 @@ impl Register {
     /// The power of ten is 0 for a point without an exponent, and `None` if `current` has no valid one.
     fn power_of_ten(&self, current: Option<ReadData>) -> Option<i32> {
         let Some(exponent) = self.exponent else { return Some(0) };
-        let (span, data) = current?;
-        let power = EXPONENT_LAYOUT.read(span.extract(exponent, data)?).as_number()?;
+        let (range, data) = current?;
+        let power = EXPONENT_LAYOUT.read(range.extract(exponent, data)?).as_number()?;
         (power.abs() <= MAX_EXPONENT).then_some(power as i32)
     }
 
     /// Reads the point from a reply that covers it. The error is a code that `values` does not list.
     pub fn read(&self, reply: ReadData) -> Result<Value, String> {
-        let (span, data) = reply;
-        let bytes = span.extract(self.addresses, data).unwrap_or_default();
+        let (range, data) = reply;
+        let bytes = range.extract(self.addresses, data).unwrap_or_default();
         self.decode(bytes, Some(reply))
     }
 
@@ -131,7 +131,7 @@ impl Register {
             Content::Number { layout, mask: None } => self.encode_number(value, layout, current)?,
             Content::Number { layout, mask: Some(mask) } => {
                 let bytes = self.encode_number(value, layout, current)?;
-                let current_bytes = current.and_then(|(span, data)| span.extract(self.addresses, data));
+                let current_bytes = current.and_then(|(range, data)| range.extract(self.addresses, data));
                 bytes.zip(current_bytes).and_then(|(bytes, current)| insert_bits(layout, &bytes, mask, current))
             }
         };

@@ -15,16 +15,16 @@ use crate::families::modbus::wire::pdu::AddressRange;
 /// The addresses that one request reads, and how often it is made.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Block {
-    pub span: AddressRange,
+    pub range: AddressRange,
     pub every: Duration,
 }
 
 impl Block {
     /// Whether the addresses of `next`, which begin no earlier than this block's, can be read in the same request.
     fn can_merge(self, next: Self, description: &Description) -> bool {
-        let is_alike = self.every == next.every && self.span.table == next.span.table;
-        let is_near = next.span.first.saturating_sub(self.span.last) <= description.max_gap.saturating_add(1);
-        let fits = self.span.union(next.span).quantity() <= description.max_read_quantity(next.span.table);
+        let is_alike = self.every == next.every && self.range.table == next.range.table;
+        let is_near = next.range.first.saturating_sub(self.range.last) <= description.max_gap.saturating_add(1);
+        let fits = self.range.union(next.range).quantity() <= description.max_read_quantity(next.range.table);
         is_alike && is_near && fits
     }
 }
@@ -42,11 +42,11 @@ pub fn merge_registers(description: &Description, setup: &Setup) -> Vec<(Block, 
     polled.sort();
 
     let mut blocks: Vec<(Block, Vec<usize>)> = Vec::new();
-    for (every, span, point) in polled {
-        let own = Block { span, every };
+    for (every, range, point) in polled {
+        let own = Block { range, every };
         match blocks.last_mut() {
             Some((last, points)) if last.can_merge(own, description) => {
-                last.span = last.span.union(span);
+                last.range = last.range.union(range);
                 points.push(point);
             }
             _ => blocks.push((own, vec![point])),
@@ -58,7 +58,7 @@ pub fn merge_registers(description: &Description, setup: &Setup) -> Vec<(Block, 
         let first_polled = blocks.first().map(|(_, points)| points[0]);
         let first_readable = registers.iter().position(Register::is_readable);
         let point = first_polled.or(first_readable).unwrap_or(0);
-        blocks.push((Block { span: registers[point].addresses, every: HEARTBEAT }, Vec::new()));
+        blocks.push((Block { range: registers[point].addresses, every: HEARTBEAT }, Vec::new()));
     }
     blocks
 }
@@ -122,9 +122,9 @@ impl BlockPlan {
     }
 
     /// The polled points that a read of these addresses gives.
-    pub fn points_within(&self, span: AddressRange, description: &Description) -> Vec<usize> {
+    pub fn points_within(&self, range: AddressRange, description: &Description) -> Vec<usize> {
         let polled = self.blocks.values().flatten().copied();
-        polled.filter(|point| span.contains(description.registers[*point].read_range())).collect()
+        polled.filter(|point| range.contains(description.registers[*point].read_range())).collect()
     }
 
     /// Makes the block of a point due no later than `at`.
@@ -147,10 +147,10 @@ impl BlockPlan {
 
     /// Replaces a block with its two halves. Returns false if the block holds only one value, or bits of one.
     pub fn split(&mut self, block: Block, description: &Description, now: Instant) -> bool {
-        let span_of = |point: &usize| description.registers[*point].read_range();
+        let range_of = |point: &usize| description.registers[*point].read_range();
         let points = self.points(&block).to_vec();
         let borders: Vec<_> =
-            (1..points.len()).filter(|index| span_of(&points[index - 1]) != span_of(&points[*index])).collect();
+            (1..points.len()).filter(|index| range_of(&points[index - 1]) != range_of(&points[*index])).collect();
         let Some(&middle) = borders.get(borders.len() / 2) else { return false };
 
         if !self.has_split && !self.merge_retry.is_running() {
@@ -160,8 +160,8 @@ impl BlockPlan {
         self.polls.retain(|other| *other != block);
         self.blocks.shift_remove(&block);
         for half_points in [&points[..middle], &points[middle..]] {
-            let Some(span) = half_points.iter().map(span_of).reduce(AddressRange::union) else { continue };
-            let half = Block { span, every: block.every };
+            let Some(range) = half_points.iter().map(range_of).reduce(AddressRange::union) else { continue };
+            let half = Block { range, every: block.every };
             self.blocks.entry(half).or_default().extend(half_points);
             self.polls.add(half, half.every, false, now);
         }

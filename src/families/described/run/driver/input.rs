@@ -28,8 +28,8 @@ impl Device {
         };
         let text = &frame[text_range.clone()];
 
-        let handshake = description.connect.get(self.login.position());
-        let expected = if awaited { self.task.expected(&description, handshake) } else { Expected::Nothing };
+        let connect_step = description.connect.get(self.login.position());
+        let expected = if awaited { self.task.expected(&description, connect_step) } else { Expected::Nothing };
         let class = description.classify(text, expected, &known);
         if awaited && self.filter_echo(text, &class) {
             return FrameKind::Report;
@@ -145,7 +145,7 @@ impl Device {
         if frame.trim_ascii().is_empty() {
             return FrameKind::Report;
         }
-        let login_expects_reply = self.login.pending().is_some_and(|handshake| handshake.reply.is_some());
+        let login_expects_reply = self.login.pending().is_some_and(|step| step.reply.is_some());
         match (&mut self.task, reason) {
             (Task::Raw(_), _) if awaited => {
                 FrameKind::Reply(self.finish(Outcome::from_raw_reply(true, self.settings.show(frame)), cx))

@@ -215,8 +215,8 @@ impl Driver for Device {
     }
 
     fn due_times(&self) -> DueTimes {
-        let urgent = [self.poll_plan.due_times().poll, self.report_deadline()].into_iter().flatten().min();
-        DueTimes { poll: urgent, background: None, timer: self.states.next_expiry() }
+        let poll = [self.poll_plan.due_times().poll, self.report_deadline()].into_iter().flatten().min();
+        DueTimes { poll, background: None, timer: self.states.next_expiry() }
     }
 
     fn line_needs(&self) -> LineNeeds {

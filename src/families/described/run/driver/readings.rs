@@ -1,4 +1,4 @@
-//! Turns the readings in a described device's frames into states, events and notices for the log.
+//! Turns the readings in a described device's frames into states, events and warnings for the log.
 
 use super::{BACKLOG_WINDOW, Device};
 use crate::driver::description::unlisted_code_warning;

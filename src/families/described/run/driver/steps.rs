@@ -22,12 +22,12 @@ const PASSWORD_RETRY: Duration = Duration::from_secs(30);
 impl Device {
     /// Sends the next step of `connect` if any is left, and otherwise starts `goal`.
     pub(super) fn start_after_login(&mut self, goal: Task, cx: &mut Context) -> Step {
-        let Some(handshake) = self.login.pending() else { return self.start(goal, cx) };
+        let Some(pending) = self.login.pending() else { return self.start(goal, cx) };
         self.task = Task::Login { goal: Box::new(goal), mismatch: None };
-        let step = match (&handshake.ask, &handshake.reply) {
+        let step = match (&pending.ask, &pending.reply) {
             // A greeting comes without a request.
             (None, _) => Step::request([]),
-            (Some(ask), Some(_)) => self.settings.send_template(ask, Wait::Reply, None, handshake.reply.as_slice()),
+            (Some(ask), Some(_)) => self.settings.send_template(ask, Wait::Reply, None, pending.reply.as_slice()),
             (Some(ask), None) => self.settings.send_template(ask, Wait::Pause, Some(DEFAULT_SETTLE), &[]),
         };
         self.expect_echo(&step);
@@ -209,7 +209,7 @@ impl Device {
 
     /// Takes the device offline because the pending step of `connect` has failed.
     pub(super) fn fail_login(&self, reason: &str) -> Step {
-        let ask = self.login.pending().and_then(|handshake| handshake.ask.as_ref());
+        let ask = self.login.pending().and_then(|step| step.ask.as_ref());
         let has_password = ask.is_some_and(|ask| ask.tokens().contains(&Token::Password));
         let (advice, retry) = if has_password {
             ("check `password`", PASSWORD_RETRY)

@@ -22,8 +22,8 @@ use crate::model::{Action, Command, ErrorCode, Outcome, Update, Value, format_he
 const MAX_GATEWAY_EXCEPTIONS: u8 = 3;
 /// How long to wait before asking for such a unit again. The gateway spends its own timeout on each try.
 const GATEWAY_RETRY: Duration = Duration::from_secs(10);
-/// How many different notices are logged for one unit.
-const MAX_NOTICES: usize = 256;
+/// How many different warnings are logged for one unit.
+const MAX_WARNINGS: usize = 256;
 /// Late replies can put off the repetition of a read with an ambiguous reply by at most this many timeouts.
 const MAX_QUIET_WAITS: u8 = 8;
 
@@ -43,7 +43,7 @@ pub struct Unit {
     gateway_exceptions: u8,
     /// The states of the points that cannot be read.
     assumed: PointStates,
-    logged_notices: HashSet<String>,
+    logged_warnings: HashSet<String>,
 }
 
 /// The outcome of a command that got this exception.
@@ -68,7 +68,7 @@ impl Unit {
             quiet_waits: 0,
             gateway_exceptions: 0,
             assumed: PointStates::default(),
-            logged_notices: HashSet::new(),
+            logged_warnings: HashSet::new(),
         }
     }
 
@@ -88,10 +88,10 @@ impl Unit {
         std::mem::replace(&mut self.task, Task::Idle)
     }
 
-    fn log_once(&mut self, notice: String, cx: &mut Context) {
-        if self.logged_notices.len() < MAX_NOTICES && !self.logged_notices.contains(&notice) {
-            self.logged_notices.insert(notice.clone());
-            cx.emit(Update::Warning(notice));
+    fn log_once(&mut self, warning: String, cx: &mut Context) {
+        if self.logged_warnings.len() < MAX_WARNINGS && !self.logged_warnings.contains(&warning) {
+            self.logged_warnings.insert(warning.clone());
+            cx.emit(Update::Warning(warning));
         }
     }
 
@@ -141,9 +141,9 @@ impl Unit {
                 Step::OK
             }
             (Task::ReadBeforeWrite(write), Ok(data)) => {
-                let span = self.description.registers[write.point].read_range();
+                let range = self.description.registers[write.point].read_range();
                 let state = self.handle_point_reply(write.point, &data, cx);
-                self.send_write(write, Some((span, &data)), &state)
+                self.send_write(write, Some((range, &data)), &state)
             }
             (Task::Write(write @ PointWrite { backup_timer: Some(hold), .. }), Ok(_)) => {
                 self.arm_backup_timer(write, hold, cx)
@@ -202,7 +202,7 @@ impl Driver for Unit {
 
     fn start_poll(&mut self, _background: bool, cx: &mut Context) -> Step {
         match self.plan.next_block(&self.description, &self.setup, cx.now) {
-            Some(block) => self.send(Task::Poll(block), block.span.read_request()),
+            Some(block) => self.send(Task::Poll(block), block.range.read_request()),
             None => Step::OK,
         }
     }

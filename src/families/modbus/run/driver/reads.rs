@@ -27,13 +27,13 @@ impl Unit {
     /// Handles the reply to a read of one point, and returns that point's value.
     /// Other points in the same registers, such as their other bits, are emitted too.
     pub(super) fn handle_point_reply(&mut self, point: usize, data: &[u8], cx: &mut Context) -> Value {
-        let span = self.description.registers[point].read_range();
-        let mut points = self.plan.points_within(span, &self.description);
+        let range = self.description.registers[point].read_range();
+        let mut points = self.plan.points_within(range, &self.description);
         if !points.contains(&point) {
             points.push(point);
         }
-        self.emit_values(&points, (span, data), cx);
-        self.description.registers[point].read((span, data)).unwrap_or(Value::Unknown)
+        self.emit_values(&points, (range, data), cx);
+        self.description.registers[point].read((range, data)).unwrap_or(Value::Unknown)
     }
 
     pub(super) fn handle_poll_reply(&mut self, block: Block, response: Result<Vec<u8>, Exception>, cx: &mut Context) {
@@ -41,13 +41,13 @@ impl Unit {
         self.plan.polls.record_has_data(&block, response.is_ok(), cx.now);
         let points = self.plan.points(&block).to_vec();
         match response {
-            Ok(data) => self.emit_values(&points, (block.span, &data), cx),
+            Ok(data) => self.emit_values(&points, (block.range, &data), cx),
             Err(exception) if exception.may_depend_on_range() => {
                 self.split_or_suspend(block, &format!("failed with {exception}"), cx);
             }
             Err(exception) => {
                 self.forget(&points, cx);
-                self.log_once(format!("a read of {} failed with {exception}", block.span), cx);
+                self.log_once(format!("a read of {} failed with {exception}", block.range), cx);
             }
         }
         if !self.is_ready && (self.plan.polls.is_first_round_done() || self.setup.raw_only) {
@@ -68,8 +68,8 @@ impl Unit {
         self.plan.suspend(block, cx.now);
         if !points.is_empty() {
             let names = format_list(points.iter().map(|point| self.description.registers[*point].point.name.as_str()));
-            let span = block.span;
-            self.log_once(format!("no value for {names}: a read of {span} {failure}; the read is retried later"), cx);
+            let range = block.range;
+            self.log_once(format!("no value for {names}: a read of {range} {failure}; the read is retried later"), cx);
         }
     }
 }
