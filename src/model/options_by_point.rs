@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::{Point, PointOptions};
+use super::{Appearance, Kind, Point, PointOptions};
 
 /// The options of all points of a device. For each option, a point's own entry wins over patterns, and patterns win
 /// over the defaults of the device's description.
@@ -116,10 +116,13 @@ impl OptionsByPoint {
     /// A point's merged options, or `None` if no entry matches it. Patterns and the description give only the options
     /// that apply to the point's kind.
     pub fn merged(&self, point: &Point) -> Option<Arc<PointOptions>> {
+        // A running gate or shutter keeps the options of the switch that `as` has made it from.
+        let cover_kind = self.lookup(&point.name, |options| options.appearance).and_then(Appearance::cover_kind);
+        let kind = if cover_kind.as_ref() == Some(&point.kind) { &Kind::Switch } else { &point.kind };
         let mut merged = self.named.get(&point.name).cloned();
         for inherited in self.inherited(&point.name) {
             let mut weaker = inherited.clone();
-            weaker.remove_misplaced(&point.kind);
+            weaker.remove_misplaced(kind);
             let stronger = Arc::unwrap_or_clone(merged.unwrap_or_default());
             merged = Some(Arc::new(stronger.or(weaker)));
         }
@@ -132,7 +135,6 @@ mod tests {
     use serde_json::json;
 
     use super::*;
-    use crate::model::Kind;
 
     #[test]
     fn a_star_stands_for_any_text() {
@@ -161,5 +163,18 @@ mod tests {
         let merged = |name: &str, kind| json!(*table.merged(&Point::new(name, "", kind)).unwrap());
         assert_eq!(merged("io_1", Kind::Switch), json!({"enabled": true, "invert": true, "icon": "a:io"}));
         assert_eq!(merged("io_1_count", Kind::Sensor), json!({"enabled": false, "scale": 2.0, "icon": "a:io"}));
+    }
+
+    #[test]
+    fn a_cover_inherits_a_switchs_options_only_if_it_was_made_from_a_switch() {
+        let parse = |options| Arc::new(serde_json::from_value::<PointOptions>(options).unwrap());
+        for (appearance, kind) in [("gate", Kind::Gate), ("shutter", Kind::Shutter)] {
+            let default = parse(json!({"as": appearance, "travel_time": "9s"}));
+            let mut table = OptionsByPoint::with_defaults([("door".to_owned(), default)].into_iter());
+            table.insert("*".into(), parse(json!({"max_on": "1m"})));
+            let merged = |name: &str, kind| json!(*table.merged(&Point::new(name, "", kind)).unwrap());
+            assert_eq!(merged("door", kind), json!({"as": appearance, "travel_time": "9s", "max_on": "1m"}));
+            assert_eq!(merged("built_in_gate", Kind::Gate), json!({}));
+        }
     }
 }

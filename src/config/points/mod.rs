@@ -4,6 +4,8 @@ pub mod behaviours;
 pub mod names;
 pub mod rules;
 pub mod shutters;
+#[cfg(test)]
+mod tests;
 
 use std::collections::hash_map::Entry;
 use std::collections::{HashMap, HashSet};
