@@ -16,3 +16,13 @@ points:
     assert_eq!(rig.run(3000).set("blind", "OPEN"), "ok");
     assert_eq!(rig.run(15_000).values("blind blind_position"), "open 100");
 }
+
+#[test]
+fn a_stop_ends_a_locks_pulse_when_as_and_pulse_come_from_different_entries() {
+    for points in ["contact_b: {as: lock}, '*_b': {pulse: 1m}", "contact_b: {pulse: 1m}, '*_b': {as: lock}"] {
+        let mut rig = Rig::new("swse", &format!("points: {{{points}}}"), &[]);
+        assert_eq!((rig.set("contact_b", "UNLOCK"), rig.value("contact_b")), ("ok", "ON".into()));
+        rig.stop();
+        assert_eq!(rig.run(1000).value("contact_b"), "OFF", "{points}");
+    }
+}

@@ -88,8 +88,9 @@ impl DevicePoints<'_> {
         has_options: impl Fn(&TypedOptions) -> bool,
     ) -> Vec<ConfiguredPoint> {
         // A catalog can have thousands of points, so they are listed only if some entry has such options.
+        // Each option shows in its own entry, except for `pulse`, which may belong to the `as: lock` of another entry.
         let mut entries = self.table.entries().chain(self.table.defaults());
-        if !entries.any(|(_, options)| has_options(&TypedOptions::new(options))) {
+        if !entries.any(|(_, options)| options.pulse.is_some() || has_options(&TypedOptions::new(options))) {
             return Vec::new();
         }
         let mut selected = Vec::new();
