@@ -34,7 +34,9 @@ pub struct DriverOptions(Arc<OptionsByPoint>);
 #[derive(Default, PartialEq)]
 struct RelevantOptions {
     enabled: Option<bool>,
-    is_reserved: Option<bool>,
+    is_interlocked: bool,
+    /// `None` in an interlocked entry, whose outputs are reserved whatever this says.
+    read_only: Option<bool>,
     poll: Option<HumanDuration>,
     range: Option<f64>,
 }
@@ -42,11 +44,6 @@ struct RelevantOptions {
 /// Whether an entry puts an output into an interlock. A shutter's two outputs are interlocked with each other.
 fn is_interlocked(options: &PointOptions) -> bool {
     options.interlock.is_some() || Role::new(options).is_shutter()
-}
-
-/// What an entry says about [`Setup::is_reserved`], or `None` if it leaves that to weaker entries.
-fn is_reserved(options: &PointOptions) -> Option<bool> {
-    if is_interlocked(options) { Some(true) } else { options.read_only }
 }
 
 impl DriverOptions {
@@ -57,9 +54,11 @@ impl DriverOptions {
     /// The entries that matter to a driver, each with its key.
     fn relevant_entries(&self, with_polls: bool) -> impl Iterator<Item = (&str, RelevantOptions)> {
         self.0.entries().filter_map(move |(key, options)| {
+            let is_interlocked = is_interlocked(options);
             let relevant = RelevantOptions {
                 enabled: options.enabled,
-                is_reserved: is_reserved(options),
+                is_interlocked,
+                read_only: if is_interlocked { None } else { options.read_only },
                 poll: if with_polls { options.poll } else { None },
                 range: options.range,
             };
@@ -118,13 +117,18 @@ impl Setup {
     /// Whether the device must not be set up to switch this output by itself, because the output is read-only,
     /// interlocked or hidden.
     pub fn is_reserved(&self, name: &str) -> bool {
-        self.options.0.lookup(name, is_reserved) == Some(true) || self.hidden.contains(name)
+        let is_read_only = self.options.0.lookup(name, |options| options.read_only) == Some(true);
+        is_read_only || self.has_entry(name, is_interlocked) || self.hidden.contains(name)
     }
 
     /// Whether the bridge keeps this output from being on at the wrong time, by `max_on` or an interlock.
     pub fn is_guarded(&self, name: &str) -> bool {
-        let has_guard = |options: &PointOptions| options.max_on.is_some() || is_interlocked(options);
-        self.options.0.lookup(name, |options| has_guard(options).then_some(())).is_some()
+        self.has_entry(name, |options| options.max_on.is_some() || is_interlocked(options))
+    }
+
+    /// Whether any entry that matches the point passes the test.
+    fn has_entry(&self, name: &str, test: impl Fn(&PointOptions) -> bool) -> bool {
+        self.options.0.lookup(name, |options| test(options).then_some(())).is_some()
     }
 
     /// The point's own poll interval, if it has one.

@@ -26,3 +26,12 @@ fn a_stop_ends_a_locks_pulse_when_as_and_pulse_come_from_different_entries() {
         assert_eq!(rig.run(1000).value("contact_b"), "OFF", "{points}");
     }
 }
+
+#[test]
+fn read_only_false_lifts_a_patterns_read_only_but_not_its_interlock() {
+    for (inherited, code) in [("read_only: true", "ok"), ("interlock: fan", "read_only")] {
+        let points = format!("'contact_*': {{{inherited}}}, contact_b: {{read_only: false}}");
+        let mut rig = Rig::new("swse", &format!("points: {{{points}}}"), &[]);
+        assert_eq!(rig.set("counter", r#"{"value":2,"sensor":"L","apply":"B"}"#), code, "{inherited}");
+    }
+}
