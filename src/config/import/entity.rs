@@ -274,7 +274,7 @@ fn table_key(name: &str) -> Result<&'static str, String> {
         "input" => Ok("input"),
         "coil" => Ok("coil"),
         "discrete_input" => Ok("discrete"),
-        _ => Err(format!("`{name}` is no table")),
+        _ => Err(format!("`{name}` is not a Modbus table")),
     }
 }
 

@@ -58,7 +58,7 @@ impl Hub {
     /// Adds notes on the hub's own keys that cannot be carried over.
     pub fn list_unsupported_keys(&self, left_out: &mut Vec<String>) {
         if self.text("type") == Some("udp") {
-            left_out.push("its `type`: Modbus over UDP is not spoken".into());
+            left_out.push("its `type`: Modbus over UDP is not supported".into());
         }
         let is_supported = |key: &str| match key {
             "host" | "port" => true,

@@ -89,7 +89,7 @@ impl DevicePoints<'_> {
             }
             if has_raw && !warned_groups.contains(group) {
                 warned_groups.insert(group);
-                warnings.add(&place, "raw frames get round the interlock; remove `raw: true`");
+                warnings.add(&place, "raw frames bypass the interlock; remove `raw: true`");
             }
         }
         Ok(())
