@@ -185,8 +185,8 @@ pub async fn main(arguments: Arguments) -> Result<(), Failure> {
         variables.insert(id, server.port.clone());
         simulators.push(server);
     }
-    let surroundings = Environment { folder: Path::new("."), variable: &|name| variables.get(name).cloned() };
-    let config = Config::parse("the demo's settings", CONFIG.as_bytes(), &surroundings)?;
+    let environment = Environment { folder: Path::new("."), variable: &|name| variables.get(name).cloned() };
+    let config = Config::parse("the demo's settings", CONFIG.as_bytes(), &environment)?;
     let running = RunningBridge::start(config, None, &DataAccess::Unlocked, None, page::tools).await?;
     let result = tokio::select! {
         () = stop => Ok(()),

@@ -29,7 +29,8 @@ use crate::util::supervise;
 
 const MAX_OPEN_FILES: u64 = 8192;
 
-/// Puts OM 621 meters, Laurent I/O modules, GS-NET modules, SWSE boards, Modbus devices and others that you describe on MQTT.
+/// Puts OM 621 meters, Laurent I/O modules, GS-NET modules, SWSE boards, Modbus devices and others that you describe
+/// on MQTT.
 #[derive(Parser)]
 #[command(name = "fieldbridge", version)]
 struct Arguments {

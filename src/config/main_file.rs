@@ -30,8 +30,8 @@ impl MainFile {
         let bytes = read_bounded(path)
             .map_err(|reason| format!("cannot read {name}: {reason}; name your settings file with -c"))?;
         let document = Document::parse(&name, &bytes)?;
-        let surroundings = Environment::of_file(path);
-        let root = Reader::root(&document.tree, &surroundings);
+        let environment = Environment::of_file(path);
+        let root = Reader::root(&document.tree, &environment);
         let mut warnings = Warnings::default();
         let config = top_level::read_without_devices(&root, &mut warnings).map_err(|error| document.locate(error))?;
         Ok(Self { path: path.to_owned(), document, config, warnings })
@@ -43,14 +43,14 @@ impl MainFile {
 
     /// Where this configuration would like its stored data to be.
     pub fn data_request(&self) -> DataRequest {
-        let (state_file, choice) = match &self.config.state_file {
+        let (state_file, state_file_origin) = match &self.config.state_file {
             Some(named) => (named.clone(), StateFileOrigin::Configured),
             None => (data::default_state_file(&self.path), StateFileOrigin::Default),
         };
         DataRequest {
             configuration: self.path.clone(),
             state_file,
-            state_file_origin: choice,
+            state_file_origin,
             base_topic: self.config.mqtt.base_topic.clone(),
             is_editable: self.config.is_editable(),
         }
@@ -65,11 +65,11 @@ impl MainFile {
             None => page_file.read_if_written_by_page(),
         };
         let page = Document::parse(&page_file.path.display().to_string(), &page_bytes)?;
-        let surroundings = Environment::of_file(&self.path);
+        let environment = Environment::of_file(&self.path);
         let page_devices =
-            page_file::read_devices(Reader::root(&page.tree, &surroundings)).map_err(|error| page.locate(error))?;
+            page_file::read_devices(Reader::root(&page.tree, &environment)).map_err(|error| page.locate(error))?;
 
-        let root = Reader::root(&self.document.tree, &surroundings);
+        let root = Reader::root(&self.document.tree, &environment);
         let config = Config { data: Some(data.clone()), ..self.config };
         top_level::add_devices(config, &root, page_devices.clone(), self.warnings).map_err(|error| {
             let is_in_page_file = page_devices.iter().any(|(_, device)| is_within(&error, device));

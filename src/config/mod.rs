@@ -71,8 +71,8 @@ impl Config {
     }
 
     /// Parses a configuration that has no stored data. `name` is what errors call it.
-    pub fn parse(name: &str, bytes: &[u8], surroundings: &Environment) -> Result<Self, String> {
-        read_yaml(name, bytes, surroundings, |root| {
+    pub fn parse(name: &str, bytes: &[u8], environment: &Environment) -> Result<Self, String> {
+        read_yaml(name, bytes, environment, |root| {
             let mut warnings = Warnings::default();
             let config = top_level::read_without_devices(&root, &mut warnings)?;
             top_level::add_devices(config, &root, Vec::new(), warnings)

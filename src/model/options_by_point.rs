@@ -107,8 +107,8 @@ impl OptionsByPoint {
         self.lookup(name, |options| options.invert) == Some(true)
     }
 
-    /// One option of the point with this name, from the strongest entry that sets it. Unlike [`Self::merged`], this does
-    /// not ask whether the option applies to the point's kind.
+    /// One option of the point with this name, from the strongest entry that sets it. Unlike [`Self::merged`], this
+    /// does not ask whether the option applies to the point's kind.
     pub fn lookup<T>(&self, name: &str, option: impl Fn(&PointOptions) -> Option<T>) -> Option<T> {
         self.named.get(name).and_then(|own| option(own)).or_else(|| self.inherited(name).find_map(option))
     }

@@ -152,8 +152,8 @@ impl Point {
 
     /// Gives the output a device timer of up to `max_seconds`.
     pub fn timer(self, max_seconds: u64, replacement: TimerReplacement) -> Self {
-        let longest = Duration::from_secs(max_seconds);
-        Self { timer: Some(BuiltInTimer { max_duration: longest, is_only_for_on: false, replacement }), ..self }
+        let max_duration = Duration::from_secs(max_seconds);
+        Self { timer: Some(BuiltInTimer { max_duration, is_only_for_on: false, replacement }), ..self }
     }
 
     /// Limits the timer that [`Self::timer`] has given to ending an ON.

@@ -59,8 +59,8 @@ pub struct Row {
 
 impl Point {
     /// Makes this point the template of a row: `{}` in its name and label stands for each slot.
-    pub fn row(self, slots: Slots, about: &'static str) -> Row {
-        Row { point: self, slots, help_text: about, may_be_input: false, ranges: &[] }
+    pub fn row(self, slots: Slots, help_text: &'static str) -> Row {
+        Row { point: self, slots, help_text, may_be_input: false, ranges: &[] }
     }
 }
 

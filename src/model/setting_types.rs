@@ -107,8 +107,8 @@ impl fmt::Display for HumanDuration {
 }
 
 impl From<HumanDuration> for String {
-    fn from(span: HumanDuration) -> Self {
-        span.to_string()
+    fn from(duration: HumanDuration) -> Self {
+        duration.to_string()
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+/// The delays between the retries of one operation.
 #[derive(Clone, Copy, Debug)]
 pub struct Backoff {
     initial: Duration,

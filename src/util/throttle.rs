@@ -20,11 +20,11 @@ impl LogThrottle {
     /// Returns whether a line of this kind may be logged now, and counts it if so.
     pub fn allows(&mut self, kind: &str, now: Instant) -> bool {
         self.recent.retain(|(_, at)| now < *at + self.period);
-        let is_admitted = self.recent.len() < self.max_kinds && self.recent.iter().all(|(known, _)| known != kind);
-        if is_admitted {
+        let is_allowed = self.recent.len() < self.max_kinds && self.recent.iter().all(|(known, _)| known != kind);
+        if is_allowed {
             self.recent.push((kind.to_owned(), now));
         }
-        is_admitted
+        is_allowed
     }
 
     /// Logs a warning, or logs it at the debug level if it is over the limit.
@@ -44,8 +44,8 @@ mod tests {
     #[test]
     fn each_kind_passes_once_a_period_and_only_so_many_kinds_do() {
         let (mut throttle, start) = (LogThrottle::new(Duration::from_secs(10), 2), Instant::now());
-        let asked = [("a", 0), ("a", 9), ("b", 9), ("c", 9), ("a", 10), ("b", 10)];
-        let admitted = asked.map(|(kind, second)| throttle.allows(kind, start + Duration::from_secs(second)));
-        assert_eq!(admitted, [true, false, true, false, true, false]);
+        let lines = [("a", 0), ("a", 9), ("b", 9), ("c", 9), ("a", 10), ("b", 10)];
+        let allowed = lines.map(|(kind, second)| throttle.allows(kind, start + Duration::from_secs(second)));
+        assert_eq!(allowed, [true, false, true, false, true, false]);
     }
 }

@@ -62,17 +62,17 @@ impl KnownSettings {
     }
 
     /// Records a write that has been passed to the line.
-    pub fn record_write(&mut self, request: SettingWrite) {
-        self.pending.push(request);
+    pub fn record_write(&mut self, write: SettingWrite) {
+        self.pending.push(write);
     }
 
     /// Handles the outcome of any command. It matters only if the command was a recorded write.
     pub fn handle_outcome(&mut self, ticket: Ticket, outcome: &Outcome) {
-        let Some(index) = self.pending.iter().position(|request| request.ticket == ticket) else { return };
-        let request = self.pending.remove(index);
-        self.unconfirmed.retain(|previous| previous.point != request.point);
+        let Some(index) = self.pending.iter().position(|write| write.ticket == ticket) else { return };
+        let write = self.pending.remove(index);
+        self.unconfirmed.retain(|previous| previous.point != write.point);
         if outcome.code() == Some(ErrorCode::Timeout) || outcome.unconfirmed {
-            self.unconfirmed.push(request);
+            self.unconfirmed.push(write);
         }
     }
 
@@ -89,24 +89,24 @@ impl KnownSettings {
         let old = previous.map(|known| known.value);
 
         let unconfirmed = self.take_unconfirmed(name);
-        let mut pending = self.pending.iter().filter(|request| request.point == name);
+        let mut pending = self.pending.iter().filter(|write| write.point == name);
         let mut candidates = unconfirmed.iter().chain(pending.clone());
-        let mut request = candidates.find(|request| request.action == Action::Set(new.clone()));
+        let mut write = candidates.find(|write| write.action == Action::Set(new.clone()));
         // A device may round what it is given, so a change is put down to a pending write of another value too.
-        if request.is_none() && old.is_some() {
-            request = pending.next();
+        if write.is_none() && old.is_some() {
+            write = pending.next();
         }
 
         let has_changed = match &old {
             Some(old) => old != new,
             // A first reading is a change only if somebody has written that very value.
-            None => request.is_some(),
+            None => write.is_some(),
         };
-        has_changed.then(|| setting_notice(point, options, old.as_ref(), new, request))
+        has_changed.then(|| setting_notice(point, options, old.as_ref(), new, write))
     }
 
     fn take_unconfirmed(&mut self, point: &str) -> Option<SettingWrite> {
-        let index = self.unconfirmed.iter().position(|request| request.point == point)?;
+        let index = self.unconfirmed.iter().position(|write| write.point == point)?;
         Some(self.unconfirmed.remove(index))
     }
 
@@ -137,13 +137,13 @@ fn is_other_device(old: &Identity, new: &Identity) -> bool {
     }
 }
 
-/// The notice of a changed setting. `request` is the write that caused the change, unless the device did.
+/// The notice of a changed setting. `write` is the write that caused the change, unless the device did.
 fn setting_notice(
     point: &Point,
     options: &PointOptions,
     old: Option<&Value>,
     new: &Value,
-    request: Option<&SettingWrite>,
+    write: Option<&SettingWrite>,
 ) -> ChangeNotice {
     let to_json = |value: &Value| {
         if point.is_secret {
@@ -154,11 +154,11 @@ fn setting_notice(
     };
     let old = old.map_or(Json::Null, to_json);
     let new = to_json(new);
-    let source = request.map_or("device", |request| request.source.name());
+    let source = write.map_or("device", |write| write.source.name());
     let message = format!("the setting `{}` has changed from {old} to {new} (source: {source})", point.name);
     let mut details =
         vec![("point", point.name.as_str().into()), ("old", old), ("new", new), ("source", source.into())];
-    if let Some(id) = request.and_then(|request| request.id.clone()) {
+    if let Some(id) = write.and_then(|write| write.id.clone()) {
         details.push(("id", id));
     }
     ChangeNotice::new("setting", details, message)

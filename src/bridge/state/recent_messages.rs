@@ -41,15 +41,15 @@ mod tests {
 
     #[test]
     fn only_the_newest_are_kept_and_a_repeat_pushes_none_out() {
-        let mut troubles = RecentMessages::default();
+        let mut messages = RecentMessages::default();
         for number in 0..100 {
-            troubles.record_error(number.to_string());
+            messages.record_error(number.to_string());
         }
         for _ in 0..100 {
-            troubles.record_message("again".into());
+            messages.record_message("again".into());
         }
-        let texts: Vec<_> = troubles.recent().map(|(_, text)| text.as_str()).collect();
+        let texts: Vec<_> = messages.recent().map(|(_, text)| text.as_str()).collect();
         assert_eq!((texts.len(), texts[0], texts[1]), (MAX_MESSAGES, "again", "99"));
-        assert_eq!(troubles.last_error().unwrap().1, "99");
+        assert_eq!(messages.last_error().unwrap().1, "99");
     }
 }

@@ -98,8 +98,8 @@ fn page_devices_that_name_a_configuration_which_is_gone_are_adopted_only_with_ed
     site.write("devices.yaml", &first_line("old.yaml"));
     let request = site.request("new.yaml", "a", "state.json");
     assert_eq!(request.resolve().page_devices, site.path("devices.yaml"));
-    let unedited = DataRequest { is_editable: false, ..request };
-    assert_eq!(unedited.resolve().page_devices, site.path("new.yaml.data/devices.yaml"));
+    let not_editable = DataRequest { is_editable: false, ..request };
+    assert_eq!(not_editable.resolve().page_devices, site.path("new.yaml.data/devices.yaml"));
 }
 
 #[test]

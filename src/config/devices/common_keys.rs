@@ -75,12 +75,12 @@ impl CommonKeys {
         self.json?.resolve(JsonOptions::default())
     }
 
-    pub(super) fn validate(&self, via: LinkKind) -> Result<(), ConfigError> {
-        if self.from.is_some() && via != LinkKind::DialIn {
+    pub(super) fn validate(&self, link_kind: LinkKind) -> Result<(), ConfigError> {
+        if self.from.is_some() && link_kind != LinkKind::DialIn {
             return Err(ConfigError::at("from", "it must be left out, except with a listen:// port"));
         }
         for (key, level) in [("dtr", self.dtr), ("rts", self.rts)] {
-            if level.is_some() && via != LinkKind::Serial {
+            if level.is_some() && link_kind != LinkKind::Serial {
                 return Err(ConfigError::at(key, "it must be set in the serial server; or use rfc2217://"));
             }
         }
@@ -100,6 +100,6 @@ impl CommonKeys {
     }
 }
 
-fn is_outside(span: Option<HumanDuration>, millis: RangeInclusive<u64>) -> bool {
-    span.is_some_and(|span| !millis.contains(&(span.0.as_millis() as u64)))
+fn is_outside(duration: Option<HumanDuration>, millis: RangeInclusive<u64>) -> bool {
+    duration.is_some_and(|duration| !millis.contains(&(duration.0.as_millis() as u64)))
 }

@@ -21,7 +21,7 @@ impl DescriptionCache {
     pub fn complete(
         &mut self,
         settings: FamilySettings,
-        via: LinkKind,
+        link_kind: LinkKind,
         model: &Reader,
         warnings: &mut Warnings,
     ) -> Result<Arc<dyn Profile>, ConfigError> {
@@ -34,7 +34,7 @@ impl DescriptionCache {
                 }
             },
             FamilySettings::Modbus(settings) => match self.load(settings.model(), model, warnings)? {
-                AnyDescription::Modbus(description) => Ok(Arc::new(settings.with_description(description, via))),
+                AnyDescription::Modbus(description) => Ok(Arc::new(settings.with_description(description, link_kind))),
                 AnyDescription::Frames(_) => {
                     Err(model.error("it lacks `protocol: modbus`; add that, or give the device `type: custom`"))
                 }

@@ -37,7 +37,7 @@ impl<'a> Draft<'a> {
     pub fn read(
         id: &'a str,
         block: Reader<'a>,
-        shared_options: &mut points::ParseCache<'a>,
+        parse_cache: &mut points::ParseCache<'a>,
         descriptions: &mut DescriptionCache,
         warnings: &mut Warnings,
     ) -> Result<Self, ConfigError> {
@@ -53,23 +53,23 @@ impl<'a> Draft<'a> {
         let family_settings = family_settings?;
 
         let port = ports::read(&block.child("port"), family.default_tcp_port, warnings)?;
-        let via = port.via();
-        let profile = descriptions.complete(family_settings, via, &block.child("model"), warnings)?;
+        let link_kind = port.via();
+        let profile = descriptions.complete(family_settings, link_kind, &block.child("model"), warnings)?;
         common_mistakes::warn_of_empty_secrets(&block, warnings);
-        if common.baud.is_some() && via != LinkKind::Serial && profile.traits().is_networked {
+        if common.baud.is_some() && link_kind != LinkKind::Serial && profile.traits().is_networked {
             let warning =
                 "it has no effect on a device's own network port; behind a serial server, set `interface` too";
             warnings.add(&block.child("baud"), warning);
         }
-        block.locate_error(common.validate(via))?;
-        block.locate_error(profile.validate(via))?;
-        if via == LinkKind::DialIn && profile.dial_in_identity().is_none() && common.from.is_none() {
+        block.locate_error(common.validate(link_kind))?;
+        block.locate_error(profile.validate(link_kind))?;
+        if link_kind == LinkKind::DialIn && profile.dial_in_identity().is_none() && common.from.is_none() {
             return Err(block.child("port").error(unknown_caller_message(known.contains(&"serial"))));
         }
 
         let catalog = profile.catalog();
         let points_block = block.child("points");
-        let mut options = points::read(&points_block, &catalog, profile.default_options(), shared_options, warnings)?;
+        let mut options = points::read(&points_block, &catalog, profile.default_options(), parse_cache, warnings)?;
         profile.add_implied_options(&mut options);
         shutters::reserve_second_outputs(&points_block, &mut options, &catalog)?;
         let points = behaviours::DevicePoints { block: points_block, table: &options, catalog: &catalog };

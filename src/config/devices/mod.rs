@@ -42,11 +42,11 @@ pub fn read<'a>(
     if let Some((_, first_too_many)) = entries.get(MAX_DEVICES) {
         return Err(first_too_many.error(format!("the limit is {MAX_DEVICES} devices; split them between bridges")));
     }
-    let mut shared_options = points::ParseCache::default();
+    let mut parse_cache = points::ParseCache::default();
     let mut descriptions = DescriptionCache::default();
     let mut drafts = Vec::with_capacity(entries.len());
     for (id, block) in entries {
-        drafts.push(Draft::read(id, block, &mut shared_options, &mut descriptions, warnings)?);
+        drafts.push(Draft::read(id, block, &mut parse_cache, &mut descriptions, warnings)?);
     }
 
     let lines = Lines::group(&drafts, warnings)?;

@@ -53,8 +53,8 @@ impl PageFile {
     /// Parses the file's bytes for editing. The devices are not validated.
     pub fn entries(&self, bytes: &[u8]) -> Result<PageDevices, ConfigError> {
         let document = Document::parse(&self.path.display().to_string(), bytes)?;
-        let surroundings = Environment::none();
-        let block = Reader::root(&document.tree, &surroundings).child("devices");
+        let environment = Environment::none();
+        let block = Reader::root(&document.tree, &environment).child("devices");
         let entries = block.entries().map_err(|error| document.locate(error))?;
         Ok(entries.map(|(id, device)| (id.to_owned(), to_json(device.node()))).collect())
     }

@@ -49,6 +49,7 @@ pub fn guess_platform(keys: &Node) -> &'static str {
     }
 }
 
+/// One entry of a hub's `sensors`, `switches` or another such list.
 pub struct Entity<'a> {
     platform: &'static str,
     keys: &'a Node,
@@ -98,7 +99,7 @@ impl<'a> Entity<'a> {
         points
     }
 
-    /// Returns the text of a key, and marks the key as carried over. A value behind a tag such as `!secret` has no text.
+    /// Returns the text of a key, and marks the key as carried over. A tagged value such as `!secret` has no text.
     fn use_key(&mut self, key: &'static str) -> Option<&'a str> {
         let text = self.keys.get(key)?.text()?;
         self.used_keys.push(key);

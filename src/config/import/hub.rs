@@ -14,6 +14,7 @@ const PLATFORMS: [&str; 7] = ["sensors", "binary_sensors", "switches", "lights",
 const SUPPORTED_KEYS: [&str; 8] =
     ["name", "type", "method", "baudrate", "bytesize", "parity", "stopbits", "message_wait_milliseconds"];
 
+/// One entry of Home Assistant's `modbus:` list.
 pub struct Hub {
     keys: Node,
 }

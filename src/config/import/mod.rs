@@ -34,22 +34,22 @@ pub struct Import {
     pub left_out: Vec<String>,
 }
 
-pub fn import(path: &Path, choice: &Selection) -> Result<Import, String> {
+pub fn import(path: &Path, selection: &Selection) -> Result<Import, String> {
     read_bounded(path)
-        .and_then(|bytes| convert(&bytes, choice))
+        .and_then(|bytes| convert(&bytes, selection))
         .map_err(|reason| format!("cannot import {}: {reason}", path.display()))
 }
 
-fn convert(bytes: &[u8], choice: &Selection) -> Result<Import, String> {
+fn convert(bytes: &[u8], selection: &Selection) -> Result<Import, String> {
     let hubs = Hub::find_all(&parse_home_assistant(bytes)?);
     let mut left_out = Vec::new();
-    let hub = choose_hub(&hubs, choice.hub.as_deref(), &mut left_out)?;
+    let hub = choose_hub(&hubs, selection.hub.as_deref(), &mut left_out)?;
     hub.list_unsupported_keys(&mut left_out);
     let entities = hub.entities(&mut left_out);
-    let unit = choose_unit(&entities, choice.unit);
+    let unit = choose_unit(&entities, selection.unit);
     let address = match unit {
         Unit::Number(number) => Some(number),
-        Unit::Hidden(_) => choice.unit,
+        Unit::Hidden(_) => selection.unit,
     };
     if address.is_none() {
         left_out.push("the unit's number, which is not in this file: give it with --unit".into());

@@ -56,8 +56,8 @@ fn a_hub_becomes_a_description_and_all_else_is_listed() {
 
 #[test]
 fn another_hub_or_unit_can_be_chosen_and_a_bare_list_is_one_of_sensors() {
-    let first_point = |text: &str, choice| {
-        convert(text.as_bytes(), &choice)
+    let first_point = |text: &str, selection| {
+        convert(text.as_bytes(), &selection)
             .map(|import| import.description.split("points:\n  ").nth(1).unwrap()[..2].to_owned())
     };
     assert_eq!(first_point(FILE, Selection { hub: Some("second".into()), unit: None }).unwrap(), "a:");

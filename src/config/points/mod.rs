@@ -48,14 +48,14 @@ pub fn read<'a>(
     block: &Reader<'a>,
     catalog: &[Row],
     mut table: OptionsByPoint,
-    shared: &mut ParseCache<'a>,
+    cache: &mut ParseCache<'a>,
     warnings: &mut Warnings,
 ) -> Result<OptionsByPoint, ConfigError> {
     common_mistakes::expect_block(block, "`points: {relay_1: {name: Porch light}}`")?;
     let mut entries = Vec::new();
     for (key, place) in block.entries()? {
         common_mistakes::expect_point_options(key, &place)?;
-        let options = match shared.options.entry(place.node()) {
+        let options = match cache.options.entry(place.node()) {
             Entry::Occupied(cached) => cached.get().clone(),
             Entry::Vacant(vacant) => vacant.insert(Arc::new(place.read()?)).clone(),
         };
@@ -72,7 +72,7 @@ pub fn read<'a>(
             check_named(key, place, own, device, warnings)?;
             continue;
         }
-        let is_unchecked = shared.checked_patterns.insert((catalog.as_ptr(), key, Arc::as_ptr(own)));
+        let is_unchecked = cache.checked_patterns.insert((catalog.as_ptr(), key, Arc::as_ptr(own)));
         if is_unchecked {
             check_pattern(key, place, own, device, warnings)?;
         }

@@ -42,11 +42,11 @@ impl Document {
 pub fn read_yaml<T>(
     name: &str,
     bytes: &[u8],
-    surroundings: &Environment,
+    environment: &Environment,
     read: impl FnOnce(Reader) -> Result<T, ConfigError>,
 ) -> Result<T, String> {
     let document = Document::parse(name, bytes).map_err(|error| error.to_string())?;
-    read(Reader::root(&document.tree, surroundings)).map_err(|error| document.locate(error).to_string())
+    read(Reader::root(&document.tree, environment)).map_err(|error| document.locate(error).to_string())
 }
 
 /// Like [`read_yaml`], for a file in which `${…}` is ordinary text and not a variable.

@@ -22,6 +22,7 @@ pub(super) const COMPLEX_KEY: &str = "?";
 
 const MAX_SHOWN_KEY_LENGTH: usize = 64;
 
+/// A value in a YAML file. Comments and messages call a `Map` a block.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub enum Node {
     Null,

@@ -121,8 +121,8 @@ impl Declaration {
 
 /// Makes the struct `PointOptions`, its merging and its table of [`Declaration`]s from one list of options.
 ///
-/// An option is written `name: Type { form: …, scope: …, roles: …, allowed: … }`, of which `roles` and `allowed` may be
-/// left out. `name as "key"` gives the option another key than the name of its field.
+/// An option is written `name: Type { form: …, scope: …, roles: …, allowed: … }`, of which `roles` and `allowed` may
+/// be left out. `name as "key"` gives the option another key than the name of its field.
 macro_rules! point_options {
     ($(
         $(#[$attribute:meta])*

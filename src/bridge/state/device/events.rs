@@ -60,9 +60,9 @@ impl Device {
     }
 
     /// Reports a command that the bridge has given by itself: in the log, on the status page and as an `acted` event.
-    pub fn report_auto_command(&mut self, act: &AutoCommand, settings: &Settings, changes: &mut ChangeQueue) {
-        let message = acted_event::describe(act);
-        if act.error.is_some() {
+    pub fn report_auto_command(&mut self, command: &AutoCommand, settings: &Settings, changes: &mut ChangeQueue) {
+        let message = acted_event::describe(command);
+        if command.error.is_some() {
             self.warn(message);
         } else {
             tracing::info!(device = &**self.id(), "{message}");
@@ -74,7 +74,7 @@ impl Device {
         {
             return;
         }
-        let event = acted_event::event(act);
+        let event = acted_event::event(command);
         if settings.has_status_page
             && let Some(slot) = self.slots.get_mut(acted_event::ACTED)
         {

@@ -175,7 +175,7 @@ impl Device {
                     recording.set_frame_age(age);
                 }
             }
-            Update::Acted(act) => self.report_auto_command(&act, settings, changes),
+            Update::Acted(command) => self.report_auto_command(&command, settings, changes),
             Update::Points(points) => self.handle_points(pool.share(points), true, changes),
             Update::PartialPoints(points) => self.handle_points(pool.share(points), false, changes),
             Update::Identity(identity) => self.handle_identity(identity, changes),

@@ -74,7 +74,7 @@ impl Device {
             let slot = Slot::new(point, options, previous);
             self.slots.insert(slot.point.name.as_str().into(), slot);
         }
-        self.announce(self.build_outline(is_complete), changes);
+        self.announce(self.build_info(is_complete), changes);
         for (name, slot) in &mut self.slots {
             if self.missing_sensors.iter().any(|missing| missing == name) {
                 slot.default_to_unknown();
@@ -92,7 +92,7 @@ impl Device {
         Some(options)
     }
 
-    fn build_outline(&self, is_complete: bool) -> DeviceInfo {
+    fn build_info(&self, is_complete: bool) -> DeviceInfo {
         let settings = &self.settings;
         DeviceInfo {
             id: self.id().clone(),
@@ -109,10 +109,10 @@ impl Device {
         }
     }
 
-    /// Queues the outline for publishing, unless it is unchanged.
-    pub(super) fn announce(&mut self, outline: DeviceInfo, changes: &mut ChangeQueue) {
-        if *self.info != outline {
-            self.info = Arc::new(outline);
+    /// Queues the device's info for publishing, unless it is unchanged.
+    pub(super) fn announce(&mut self, info: DeviceInfo, changes: &mut ChangeQueue) {
+        if *self.info != info {
+            self.info = Arc::new(info);
             changes.push(Change::DeviceInfo(self.info.clone()));
         }
     }

@@ -5,7 +5,7 @@ use crate::bridge::queue::changes::ChangeQueue;
 use crate::model::Value;
 
 impl Device {
-    /// Updates the outline's `shutters_without_position` after a reading of `point`, if that point is a shutter's position.
+    /// Updates `shutters_without_position` after a reading of `point`, if that point is a shutter's position.
     pub(super) fn track_shutter_position(&mut self, point: &str, changes: &mut ChangeQueue) {
         let shutters = &self.settings.station.behaviours.shutters;
         let Some(shutter) = shutters.iter().find(|shutter| shutter.position_point.as_deref() == Some(point)) else {
@@ -16,12 +16,12 @@ impl Device {
         if is_lost == self.info.shutters_without_position.contains(name) {
             return;
         }
-        let mut outline = (*self.info).clone();
+        let mut info = (*self.info).clone();
         if is_lost {
-            outline.shutters_without_position.insert(name.clone());
+            info.shutters_without_position.insert(name.clone());
         } else {
-            outline.shutters_without_position.remove(name);
+            info.shutters_without_position.remove(name);
         }
-        self.announce(outline, changes);
+        self.announce(info, changes);
     }
 }

@@ -31,12 +31,12 @@ pub struct Reader<'a> {
 }
 
 impl<'a> Reader<'a> {
-    pub fn root(node: &'a Node, surroundings: &'a Environment<'a>) -> Self {
+    pub fn root(node: &'a Node, environment: &'a Environment<'a>) -> Self {
         Self {
             node,
             key_index: None,
             path: String::new(),
-            environment: surroundings,
+            environment,
             known_keys: None,
             hidden_key: None,
             is_literal: false,
@@ -56,8 +56,8 @@ impl<'a> Reader<'a> {
 
     /// Lets several structs be read from this block. Each ignores the keys of the others, and adds its own to `known`.
     ///
-    /// The caller must then pass `known` to [`Self::expect_keys`]. It should do so before it looks at the results of the
-    /// reads, because a misspelled key is often the cause of a missing one.
+    /// The caller must then pass `known` to [`Self::expect_keys`]. It should do so before it looks at the results of
+    /// the reads, because a misspelled key is often the cause of a missing one.
     pub fn sharing(&self, known: &'a KnownKeys) -> Self {
         Self { known_keys: Some(known), ..self.clone() }
     }
