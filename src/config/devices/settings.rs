@@ -24,7 +24,7 @@ pub fn build(draft: &Draft, line: LineSettings) -> DeviceSettings {
         poll: common.poll.map_or(traits.poll, |poll| poll.0),
         options: DriverOptions::new(options.clone()),
         named_sensors: named_sensors(draft),
-        hidden: draft.points().hidden_with_guards().into_iter().map(|(point, _)| point.name).collect(),
+        hidden: draft.points().disabled_with_guards().into_iter().map(|hidden| hidden.point.name).collect(),
         is_passive: false,
         raw_only: false,
     };

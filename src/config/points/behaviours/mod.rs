@@ -72,14 +72,9 @@ impl DevicePoints<'_> {
 
     /// The disabled points that have a guard, which protects the hardware and so still holds. A pattern does not
     /// guard a point that is off by default, since the device may well lack that point.
-    fn disabled_with_guards(&self) -> Vec<ConfiguredPoint> {
+    pub fn disabled_with_guards(&self) -> Vec<ConfiguredPoint> {
         let is_hidden = |point: &Point| !self.is_enabled(point) && !self.table.is_optional_and_unnamed(point);
         self.select(is_hidden, TypedOptions::is_guarded)
-    }
-
-    /// The disabled points that the driver must serve all the same, for the sake of their guards.
-    pub fn hidden_with_guards(&self) -> Vec<(Point, Arc<PointOptions>)> {
-        self.disabled_with_guards().into_iter().map(|hidden| (hidden.point, hidden.options)).collect()
     }
 
     fn select(
