@@ -123,7 +123,8 @@ enum Event<'a> {
     /// The device has listed its points, and the behaviour may change them. Its updates are published after the list.
     Points(&'a mut [Point]),
     Host(&'a HostEvent),
-    /// The time to draw conclusions. This follows each batch of input, and also comes at [`Wakeup::Tick`].
+    /// Lets the behaviour evaluate its readings and timeouts. This follows each batch of input, and also comes at
+    /// [`Wakeup::Tick`].
     Tick,
     /// Something has happened to the command that this behaviour has issued.
     Command(CommandStatus),

@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use tokio::sync::{Semaphore, SemaphorePermit};
 
 /// How many turns are given out before the runtime gets to look for new input.
-const TURNS_A_ROUND: usize = 4;
+const TURNS_PER_ROUND: usize = 4;
 
 /// The queue for routine work, which all lines share.
 pub struct Fairness {
@@ -20,7 +20,7 @@ pub struct Fairness {
 
 impl Fairness {
     pub fn new() -> Arc<Self> {
-        Arc::new(Self { turns: Semaphore::new(TURNS_A_ROUND), taken: AtomicUsize::new(0) })
+        Arc::new(Self { turns: Semaphore::new(TURNS_PER_ROUND), taken: AtomicUsize::new(0) })
     }
 
     /// Takes a turn if one is free, and returns whether it did.
@@ -40,14 +40,14 @@ impl Fairness {
     fn use_up(self: &Arc<Self>, turn: SemaphorePermit) {
         turn.forget();
         let taken = self.taken.fetch_add(1, Ordering::Relaxed).wrapping_add(1);
-        if !taken.is_multiple_of(TURNS_A_ROUND) {
+        if !taken.is_multiple_of(TURNS_PER_ROUND) {
             return;
         }
         let fairness = self.clone();
         tokio::spawn(async move {
             // This yield ends once the runtime has looked for input.
             tokio::task::yield_now().await;
-            fairness.turns.add_permits(TURNS_A_ROUND);
+            fairness.turns.add_permits(TURNS_PER_ROUND);
         });
     }
 }
@@ -62,7 +62,7 @@ mod tests {
     use super::*;
 
     #[tokio::test]
-    async fn input_that_comes_during_a_burst_is_heard_within_a_few_turns_and_the_burst_keeps_its_order() {
+    async fn input_that_comes_during_a_burst_is_handled_within_a_few_turns_and_the_burst_keeps_its_order() {
         let fairness = Fairness::new();
         let done = Arc::new(Mutex::new(Vec::new()));
         let (sender, mut receiver) = UnixStream::pair().unwrap();
@@ -79,7 +79,7 @@ mod tests {
             }));
         }
         receiver.read_u8().await.unwrap();
-        assert!(done.lock().unwrap().len() <= 500 + 3 * TURNS_A_ROUND);
+        assert!(done.lock().unwrap().len() <= 500 + 3 * TURNS_PER_ROUND);
         for task in burst {
             task.await.unwrap();
         }

@@ -69,7 +69,7 @@ impl Scanner {
             match self.exchange(probe, wait, unrecognised).await? {
                 ProbeResult::Again => {}
                 ProbeResult::Nothing => return Ok(None),
-                ProbeResult::Found(finding) => return Ok(Some(finding)),
+                ProbeResult::Found(device) => return Ok(Some(device)),
             }
         }
     }
@@ -99,9 +99,9 @@ impl Scanner {
             for piece in self.deframer.push_bytes(bytes) {
                 unrecognised.echo |= self.deframer.echoes > echoes;
                 if let Piece::Frame(frame) = piece
-                    && let probed @ (ProbeResult::Again | ProbeResult::Found(_)) = probe.handle_frame(Some(&frame))
+                    && let result @ (ProbeResult::Again | ProbeResult::Found(_)) = probe.handle_frame(Some(&frame))
                 {
-                    return Ok(probed);
+                    return Ok(result);
                 }
             }
             // A reply that has begun is given the time it takes on the wire.

@@ -205,7 +205,7 @@ impl LineRunner {
     /// Reports a setting that the port has not accepted, unless the last connection had the same warning.
     fn report_warning(&mut self, warning: Option<&str>) {
         if let Some(warning) = warning.filter(|_| warning != self.last_warning.as_deref()) {
-            self.scheduler.notify_all(warning);
+            self.scheduler.warn_all(warning);
         }
         self.last_warning = warning.map(str::to_owned);
     }

@@ -231,17 +231,17 @@ impl Rig {
     }
 
     /// Reports the result of writing all that the device has saved so far.
-    pub fn store(&mut self, answer: Result<(), &str>) -> &mut Self {
+    pub fn store(&mut self, result: Result<(), &str>) -> &mut Self {
         let revision = self.last_save().map_or(0, |(_, revision)| revision);
-        self.send_event(HostEvent::Stored(revision, answer.map_err(str::to_owned)))
+        self.send_event(HostEvent::Stored(revision, result.map_err(str::to_owned)))
     }
 
     /// What the bridge has done by itself, each as `cause point value code`.
     pub fn acted_events(&self) -> Vec<String> {
         self.updates(|update| {
-            let Update::Acted(act) = update else { return None };
-            let code = act.error.as_ref().map_or("ok", |(code, _)| code.name());
-            Some(format!("{} {} {} {code}", act.cause.name(), act.point, act.value))
+            let Update::Acted(command) = update else { return None };
+            let code = command.error.as_ref().map_or("ok", |(code, _)| code.name());
+            Some(format!("{} {} {} {code}", command.cause.name(), command.point, command.value))
         })
     }
 

@@ -86,11 +86,11 @@ impl AlarmState {
         let Some(is_raised) = level else { return };
         // Unlike an input's first reading, an alarm's first reading triggers its rules if it is a change.
         if is_raised != was_raised {
-            let (notice, trigger) = match is_raised {
+            let (warning, trigger) = match is_raised {
                 true => (format!("alarm: `{}` {}", settings.subject, reason()), "ON"),
                 false => (format!("the alarm of `{}` has ended", settings.subject), "OFF"),
             };
-            cx.emit(Update::Warning(notice));
+            cx.emit(Update::Warning(warning));
             cx.emit(Update::Triggered(settings.point.clone(), trigger, Duration::ZERO));
         } else if was_unread {
             cx.emit(Update::AlarmUnchanged(settings.point.clone(), is_raised));

@@ -39,7 +39,7 @@ pub struct Job {
 /// What the command on the line is for.
 #[derive(Clone, Copy, Debug)]
 pub enum Stage {
-    /// Reads the output, to turn a toggle into ON or OFF.
+    /// Reads the output, to turn a toggle into ON or OFF. A job that has not issued a command yet has this stage too.
     ReadingForToggle,
     /// Reads the output, to see whether the device's timer has ended.
     ReadingOutput,
@@ -144,11 +144,8 @@ impl Outputs {
     fn refuse_for_device_timer(&mut self, job: Job, cx: &mut Context) -> NextStep {
         let advice = self.advise_on_device_timer(job.index, cx);
         let reason = "the device's timer of an earlier command is still running, and would undo this one";
-        NextStep::Done(self.finish_job(
-            job,
-            ErrorCode::Busy.with_message(format!("{reason}; send it later, or {advice}")),
-            cx,
-        ))
+        let outcome = ErrorCode::Busy.with_message(format!("{reason}; send it later, or {advice}"));
+        NextStep::Done(self.finish_job(job, outcome, cx))
     }
 
     /// Takes an ON through `min_off` and the interlock, and switches if both allow it.
@@ -160,9 +157,8 @@ impl Outputs {
                 return self.postpone(job, until);
             }
             let remaining = HumanDuration(Duration::from_secs((until - cx.now).as_secs() + 1));
-            return NextStep::Done(
-                ErrorCode::Busy.with_message(format!("it rests for `min_off`; send ON again in {remaining}")),
-            );
+            let reason = format!("the output must stay off for `min_off`; send ON again in {remaining}");
+            return NextStep::Done(ErrorCode::Busy.with_message(reason));
         }
         let unchecked = self.partners(job.index).find(|partner| !job.partners_off.contains(partner));
         if let Some(partner) = unchecked {
@@ -297,14 +293,14 @@ impl Outputs {
                 job.partners_off.push(partner)
             }
             Stage::ReadingPartner(partner) => return self.switch_partner_off(job, partner, cx.now),
-            Stage::SwitchingPartnerOff { partner, was_on } => match self
-                .finish_partner_off(&job, partner, was_on, outcome, cx)
-            {
-                Ok(()) => job.partners_off.push(partner),
-                Err(failure) => {
-                    return NextStep::Done(self.finish_job(Job { stage: Stage::ReadingForToggle, ..job }, failure, cx));
+            Stage::SwitchingPartnerOff { partner, was_on } => {
+                if let Err(failure) = self.finish_partner_off(&job, partner, was_on, outcome, cx) {
+                    // The partner's write is recorded already, so the job ends in a stage that records nothing.
+                    job.stage = Stage::ReadingForToggle;
+                    return NextStep::Done(self.finish_job(job, failure, cx));
                 }
-            },
+                job.partners_off.push(partner);
+            }
             Stage::PreparingRenewal if is_ok => return self.renew(job, cx),
             _ => return NextStep::Done(self.finish_job(job, outcome, cx)),
         }

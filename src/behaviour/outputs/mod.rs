@@ -229,7 +229,8 @@ impl Behaviour for Outputs {
 
     fn handle_value(&mut self, point: &str, value: &Value, cx: &mut Context) -> bool {
         if let Some(job) = &mut self.job
-            && matches!(self.outputs[job.index].switch.replacement(), TimerReplacement::IfSettingIsOn(name) if name == point)
+            && let TimerReplacement::IfSettingIsOn(setting) = self.outputs[job.index].switch.replacement()
+            && setting == point
         {
             job.timer_setting = value.as_bool();
         }

@@ -440,8 +440,8 @@ impl Output {
     pub fn emit_until(&mut self, cx: &mut Context) {
         let Some(point) = self.settings.until_point.as_ref().filter(|_| cx.is_online) else { return };
         let running = self.state.timer.filter(|timer| self.is_on() != Some(timer.end.is_on()));
-        let limit = self.max_on_end().filter(|_| self.is_on() != Some(false));
-        let until = running.map(|timer| timer.at).into_iter().chain(limit).min();
+        let max_on_end = self.max_on_end().filter(|_| self.is_on() != Some(false));
+        let until = [running.map(|timer| timer.at), max_on_end].into_iter().flatten().min();
         let published = until.map_or(PublishedUntil::NoEnd, PublishedUntil::At);
         if self.published_until != published {
             self.published_until = published;

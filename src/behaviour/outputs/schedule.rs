@@ -27,7 +27,7 @@ impl Output {
     pub fn tasks(&self) -> impl Iterator<Item = (Instant, Task)> {
         let tasks = [
             self.conflict_since.map(|since| (since, Task::SwitchOff(Cause::Interlock))),
-            self.max_on_end().map(|limit| (limit, Task::SwitchOff(Cause::MaxOn))),
+            self.max_on_end().map(|end| (end, Task::SwitchOff(Cause::MaxOn))),
             self.state.timer.and_then(|timer| self.task_at_timer_end(timer)),
             self.state.device_timer.filter(|timer| timer.is_overridden).map(|timer| self.task_to_keep_off(timer)),
             self.second_reading_due().map(|at| (at, Task::Check)),
@@ -71,10 +71,12 @@ impl Output {
     fn task_to_keep_off(&self, timer: DeviceTimer) -> (Instant, Task) {
         let next_check =
             self.last_check.map_or(timer.earliest_end, |last| timer.earliest_end.max(last + CHECK_INTERVAL));
-        let can_ask = matches!(self.switch.replacement(), TimerReplacement::IfSettingIsOn(_));
+        let has_timer_setting = matches!(self.switch.replacement(), TimerReplacement::IfSettingIsOn(_));
         let has_checked_in_vain = self.last_check.is_some_and(|last| last > timer.latest_end + CHECK_INTERVAL * 5);
         match self.off_since() {
-            Some(since) if can_ask && self.replaceability != Replaceability::Denied => (since, Task::ReadTimerSetting),
+            Some(since) if has_timer_setting && self.replaceability != Replaceability::Denied => {
+                (since, Task::ReadTimerSetting)
+            }
             _ if self.switch.is_assumed || has_checked_in_vain => (timer.latest_end, Task::SwitchOff(Cause::Timer)),
             _ if self.is_on() == Some(true) => (timer.earliest_end, Task::SwitchOff(Cause::Timer)),
             _ => (next_check, Task::Check),

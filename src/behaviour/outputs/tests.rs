@@ -231,7 +231,7 @@ fn if_a_partner_does_not_go_off_nothing_goes_on_and_two_found_on_both_go_off() {
     assert_eq!(rig.override_reply("$KE,REL,1,0\r\n", "#REL,OK\r\n").set("relay_2", "ON"), "mismatch");
     assert_eq!(rig.sent("KE,REL,2"), 0);
     rig.inject("#M,RELE,0100\r\n").inject("#M,RELE,1000\r\n");
-    assert_eq!(rig.sent("KE,REL,1,0"), 1, "a swap in one report is no clash");
+    assert_eq!(rig.sent("KE,REL,1,0"), 1, "a swap in one report is no conflict");
     rig.raw("REL,2,1");
     assert_eq!(rig.run(1500).values("relay_1 relay_2"), "OFF OFF");
 }
@@ -330,7 +330,7 @@ fn a_disabled_output_keeps_its_guards_and_has_no_point() {
 }
 
 #[test]
-fn a_pattern_guards_no_output_that_is_off_by_default_and_a_disabled_points_mistake_is_a_warning() {
+fn a_pattern_guards_no_output_that_is_off_by_default_and_a_disabled_points_error_is_a_warning() {
     let read = |points: &str| {
         let yaml =
             format!("devices: {{d: {{type: modbus, port: /dev/line, model: waveshare_relay, points: {{{points}}}}}}}");

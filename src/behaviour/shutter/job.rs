@@ -109,8 +109,8 @@ impl Shutter {
             }
             let relay_settled = self.direction_set_at.map(|at| at + DIRECTION_SETTLE_TIME);
             let reverses = self.estimate.last_direction() != Some(leg.direction);
-            let motor_rested = self.stopped_at.filter(|_| reverses).map(|at| at + self.settings.reverse_wait);
-            if let Some(until) = relay_settled.max(motor_rested).filter(|until| now < *until) {
+            let reverse_wait_end = self.stopped_at.filter(|_| reverses).map(|at| at + self.settings.reverse_wait);
+            if let Some(until) = relay_settled.max(reverse_wait_end).filter(|until| now < *until) {
                 return self.wait_until(until);
             }
         }

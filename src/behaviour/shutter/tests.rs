@@ -65,7 +65,7 @@ fn the_motor_waits_before_it_reverses_and_the_direction_relay_moves_only_without
 }
 
 #[test]
-fn asked_for_a_position_while_that_is_unknown_it_first_runs_to_the_nearer_end() {
+fn a_shutter_whose_position_is_unknown_first_runs_to_the_end_nearer_to_its_goal() {
     for wiring in WIRINGS {
         let mut rig = shutter(wiring);
         rig.set("relay_1", "30");

@@ -147,13 +147,13 @@ impl Recorder {
         Some(self.history.as_ref()?.lock().unwrap_or_else(PoisonError::into_inner))
     }
 
-    pub fn record(&self, station: &StationSettings, stage: Stage, at: Instant, what: RecordedEvent) {
-        let what = match what {
+    pub fn record(&self, station: &StationSettings, stage: Stage, at: Instant, event: RecordedEvent) {
+        let event = match event {
             RecordedEvent::Sent(bytes) => RecordedEvent::Sent(station.profile.hide_secrets(&bytes)),
             RecordedEvent::Received(bytes) => RecordedEvent::Received(station.profile.hide_secrets(&bytes)),
             other => other,
         };
-        let entry = Entry { at, device: station.id.clone(), event: what };
+        let entry = Entry { at, device: station.id.clone(), event };
         if let Some(sink) = self.sink.as_ref() {
             sink(&entry, &*station.profile);
         }

@@ -107,10 +107,10 @@ impl Listeners {
         };
         listeners.insert(address, Arc::downgrade(&listener));
         let (line, incoming) = mpsc::channel(1);
-        let mut table = locked(&listener.router);
-        table.routes.retain(|route| !route.line.is_closed());
-        table.routes.push(Route { identification, from, line });
-        drop(table);
+        let mut locked_router = locked(&listener.router);
+        locked_router.routes.retain(|route| !route.line.is_closed());
+        locked_router.routes.push(Route { identification, from, line });
+        drop(locked_router);
         Ok(Incoming { incoming, _listener: listener })
     }
 }
@@ -158,34 +158,35 @@ async fn find_line(
     router: &SharedRouter,
 ) -> Result<mpsc::Sender<TcpStream>, String> {
     let identification = {
-        let table = locked(router);
-        // A serial server is known by its address alone, and must not be sent another family's question.
-        if let Some(server) = table.routes_for(peer).find(|route| route.identification.is_none()) {
+        let locked_router = locked(router);
+        // A serial server is known by its address alone, and must not be sent another family's request.
+        if let Some(server) = locked_router.routes_for(peer).find(|route| route.identification.is_none()) {
             return Ok(server.line.clone());
         }
-        table.routes_for(peer).find_map(|route| route.identification.clone())
+        locked_router.routes_for(peer).find_map(|route| route.identification.clone())
     };
-    let (caller, framing) =
+    let (identity, framing) =
         identification.ok_or(": no device has that address as its `from`; add it if it is yours")?;
-    let name = tokio::time::timeout(IDENTIFICATION_TIMEOUT, ask_name(stream, &caller, framing)).await;
+    let name = tokio::time::timeout(IDENTIFICATION_TIMEOUT, ask_name(stream, &identity, framing)).await;
     let name =
         name.ok().flatten().ok_or(", which did not say who it is; a serial server needs its address in `from`")?;
     let is_named = |route: &&Route| {
-        route.identification.as_ref().is_some_and(|(caller, _)| caller.name.to_uppercase() == name.to_uppercase())
+        route.identification.as_ref().is_some_and(|(identity, _)| identity.name.to_uppercase() == name.to_uppercase())
     };
     let line = locked(router).routes_for(peer).find(is_named).map(|route| route.line.clone());
     line.ok_or_else(|| {
-        format!(": no device has the `serial` {} and takes calls from there; add one if it is yours", quoted(&name))
+        let name = quoted(&name);
+        format!(": no device has the `serial` {name} and accepts connections from there; add one if it is yours")
     })
 }
 
-async fn ask_name(stream: &mut TcpStream, caller: &DialInIdentity, framing: Framing) -> Option<String> {
-    stream.write_all(caller.request).await.ok()?;
+async fn ask_name(stream: &mut TcpStream, identity: &DialInIdentity, framing: Framing) -> Option<String> {
+    stream.write_all(identity.request).await.ok()?;
     let mut framer = Framer::new(framing);
     loop {
         // Read byte by byte, so that the line's own reading starts at the beginning of a frame.
         if let Some(Piece::Frame(frame)) = framer.push(stream.read_u8().await.ok()?)
-            && let Some(name) = (caller.parse_name)(&frame)
+            && let Some(name) = (identity.parse_name)(&frame)
         {
             return Some(name);
         }

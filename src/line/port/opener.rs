@@ -7,14 +7,14 @@ use crate::line::{LineSettings, Port};
 
 pub struct Opener {
     settings: LineSettings,
-    caller: Option<DialInIdentity>,
+    identity: Option<DialInIdentity>,
     listeners: Listeners,
     incoming: Option<Incoming>,
 }
 
 impl Opener {
-    pub fn new(settings: LineSettings, caller: Option<DialInIdentity>, listeners: Listeners) -> Self {
-        Self { settings, caller, listeners, incoming: None }
+    pub fn new(settings: LineSettings, identity: Option<DialInIdentity>, listeners: Listeners) -> Self {
+        Self { settings, identity, listeners, incoming: None }
     }
 
     pub fn settings(&self) -> &LineSettings {
@@ -23,7 +23,7 @@ impl Opener {
 
     pub async fn open(&mut self, framing: &Framing) -> Result<Transport, String> {
         if let (Port::Listen(address), None) = (&self.settings.port, &self.incoming) {
-            let identification = self.caller.clone().map(|caller| (caller, framing.clone()));
+            let identification = self.identity.clone().map(|identity| (identity, framing.clone()));
             self.incoming = Some(self.listeners.register(*address, identification, self.settings.from)?);
         }
         if self.incoming.is_some() {

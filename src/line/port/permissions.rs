@@ -85,7 +85,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_advice_names_the_ports_own_group_in_the_way_that_the_host_takes_it() {
+    fn the_advice_names_the_ports_own_group_in_the_form_that_each_environment_needs() {
         let table = "tty:x:5:\ndialout:x:20:pi\nuucp:x:986:\n";
         for (id, environment, advice) in [
             (20, Environment::Shell, "add this user to the `dialout` group and log in again"),

@@ -326,12 +326,15 @@ mod tests {
         }
     }
 
+    /// The bytes that mean something to the decoder, and a plain letter.
+    const TELNET_BYTES: &[u8] = &[IAC, SB, SE, WILL, DO, COM_PORT, ANSWER + LINE_STATE, SUSPEND, b'\r', 0, b'A'];
+
     proptest::proptest! {
         #![proptest_config(crate::test_support::seeded(2000))]
 
         #[test]
         fn any_bytes_give_the_same_data_however_they_are_cut(
-            wire in proptest::collection::vec(proptest::sample::select(&[255u8, 250, 240, 251, 253, 44, 106, 8, 13, 0, 65][..]), 0..600),
+            wire in proptest::collection::vec(proptest::sample::select(TELNET_BYTES), 0..600),
             piece in 1..9usize,
         ) {
             check_any_telnet(&wire, piece);

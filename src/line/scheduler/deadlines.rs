@@ -10,8 +10,8 @@ use crate::line::Station;
 /// The time for the exchanges of a job that come before the one which times out.
 const MARGIN: Duration = Duration::from_millis(250);
 
-/// The two earliest deadlines of different stations on a line, each with its station's index. Two are enough to find
-/// any station's next neighbour.
+/// The two earliest deadlines of different stations on a line, each with its station's index. Two are enough,
+/// because at most one of them is a given station's own.
 #[derive(Default)]
 pub struct Deadlines(Vec<(Instant, usize)>);
 

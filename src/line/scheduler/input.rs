@@ -60,8 +60,8 @@ impl Scheduler {
         }
         self.last_addressed = self.last_addressed.min(self.stations.len() - 1);
         if echoes_before == 0 && self.deframer.echoes > 0 && !self.settings.echo {
-            let notice = "the line echoes what is sent, as two-wire adapters do; set `echo: true`";
-            self.stations[self.last_addressed].emit(Update::Warning(notice.into()));
+            let warning = "the line echoes what is sent, as two-wire adapters do; set `echo: true`";
+            self.stations[self.last_addressed].emit(Update::Warning(warning.into()));
         }
         if !self.framing.unsolicited {
             self.keep_settling(now);
@@ -121,11 +121,11 @@ impl Scheduler {
         let masked = self.echo_mask.apply(frame);
         self.trace('<', &masked);
         let station = &mut self.stations[index];
-        let heard = station.handle_frame(frame, asked_at.is_some(), now);
-        if matches!(heard, FrameKind::Reply(_) | FrameKind::Report) {
+        let kind = station.handle_frame(frame, asked_at.is_some(), now);
+        if matches!(kind, FrameKind::Reply(_) | FrameKind::Report) {
             station.meters.record_heard(now - station.input_age);
         }
-        match heard {
+        match kind {
             FrameKind::Reply(step) => {
                 station.availability.record_reply();
                 self.peer.record_reply();

@@ -14,8 +14,8 @@ pub enum JobKind {
         ticket: Ticket,
         /// After this time, nothing that changes the device may be sent.
         deadline: Option<Instant>,
-        /// The command is an OFF or a STOP, which a pause of the process does not expire.
-        stops: bool,
+        /// The command is a STOP or an OFF without `for`, which a pause of the process does not expire.
+        is_untimed_off: bool,
     },
     /// Makes a device safe before its station leaves the line.
     Shutdown,
@@ -64,7 +64,7 @@ impl Job {
         }
         match self.kind {
             JobKind::Command { deadline: Some(deadline), .. } if deadline <= now => Some(Outcome::past_deadline()),
-            JobKind::Command { stops: false, .. } if self.is_stale => Some(
+            JobKind::Command { is_untimed_off: false, .. } if self.is_stale => Some(
                 ErrorCode::Expired
                     .with_message("the bridge was held up for longer than `command_expiry`; nothing was moved"),
             ),

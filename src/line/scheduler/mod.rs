@@ -176,10 +176,10 @@ impl Scheduler {
         self.is_suspended = is_suspended;
     }
 
-    /// Emits a notice for every station.
-    pub fn notify_all(&self, notice: &str) {
+    /// Emits a warning for every station.
+    pub fn warn_all(&self, warning: &str) {
         for station in &self.stations {
-            station.emit(Update::Warning(notice.to_owned()));
+            station.emit(Update::Warning(warning.to_owned()));
         }
     }
 
@@ -341,7 +341,8 @@ impl Scheduler {
             Turn::Watchdog => (JobKind::Urgent, chosen_station.start_poll(false, now)),
             Turn::UrgentJob => (JobKind::Urgent, chosen_station.start_urgent_job(now)),
             Turn::Command { ticket, command, .. } => {
-                let kind = JobKind::Command { ticket, deadline: command.deadline, stops: command.is_untimed_off() };
+                let kind =
+                    JobKind::Command { ticket, deadline: command.deadline, is_untimed_off: command.is_untimed_off() };
                 (kind, chosen_station.start_command(command, now))
             }
         };

@@ -9,22 +9,23 @@ use crate::line::RecordedEvent;
 use crate::line::observe::recorder::Stage;
 use crate::model::ErrorCode;
 
-/// This is more than a transcript rounds its times by.
-const JUST_BEFORE: Duration = Duration::from_millis(1);
+/// How long before its timeout a reply is recorded at the latest. The margin is larger than the rounding of a
+/// transcript's times.
+const TIMEOUT_MARGIN: Duration = Duration::from_millis(1);
 
 impl Scheduler {
-    pub(super) fn record(&self, at: Instant, what: impl FnOnce() -> RecordedEvent) {
-        self.record_for(self.last_addressed, at, what);
+    pub(super) fn record(&self, at: Instant, make_event: impl FnOnce() -> RecordedEvent) {
+        self.record_for(self.last_addressed, at, make_event);
     }
 
-    /// Records an entry for a station. `what` is called only if the recorder is on.
-    pub(super) fn record_for(&self, station: usize, at: Instant, what: impl FnOnce() -> RecordedEvent) {
+    /// Records an entry for a station. `make_event` is called only if the recorder is on.
+    pub(super) fn record_for(&self, station: usize, at: Instant, make_event: impl FnOnce() -> RecordedEvent) {
         let recorder = &self.meters.recorder;
         let Some(station) = self.stations.get(station).or(self.stations.first()).filter(|_| recorder.is_on()) else {
             return;
         };
-        let what = what();
-        let is_request = matches!(what, RecordedEvent::Sent(_));
+        let event = make_event();
+        let is_request = matches!(event, RecordedEvent::Sent(_));
         // A command's job begins with the command's own entry.
         let is_within_job = self.job.as_ref().is_some_and(|job| job.replied || !is_request || !job.is_poll());
         let stage = match (station.availability.is_online(), is_within_job) {
@@ -33,7 +34,7 @@ impl Scheduler {
             (false, false) if is_request && !station.availability.has_replied() => Stage::Probing,
             (false, _) => Stage::SettingUp,
         };
-        recorder.record(&station.settings, stage, at, what);
+        recorder.record(&station.settings, stage, at, event);
     }
 
     /// Ends the job without counting a timeout, for a replay that has no reply to the last request.
@@ -67,7 +68,7 @@ impl Scheduler {
     fn arrival(&self, now: Instant) -> Instant {
         let Phase::Awaiting { wait: Wait::Reply, since, until } = self.phase else { return now };
         let age = self.stations[self.last_addressed].input_age;
-        (now - age).min(until - JUST_BEFORE).max(since)
+        (now - age).min(until - TIMEOUT_MARGIN).max(since)
     }
 
     /// Records the bytes that have made no frame, and now never will.

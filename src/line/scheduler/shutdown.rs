@@ -36,7 +36,8 @@ pub fn remove_all(stations: &mut Vec<Station>, now: Instant) -> Vec<Station> {
     remove(stations, now, |_, _| true)
 }
 
-/// The oldest station goes first, since its successor may be shutting down too.
+/// Removes the stations for which `is_done` holds, and hands their state to their successors. The oldest station goes
+/// first, since its successor may be shutting down too.
 fn remove(stations: &mut Vec<Station>, now: Instant, is_done: impl Fn(&Station, &[Station]) -> bool) -> Vec<Station> {
     let mut finished = Vec::new();
     while let Some(index) = stations.iter().position(|station| is_done(station, stations)) {
@@ -57,7 +58,7 @@ fn successor_of(stations: &[Station], key: Key) -> Option<usize> {
     stations.iter().position(|station| station.predecessor() == Some(key))
 }
 
-/// Raises an alarm if the station has left its device in an unsafe state.
+/// Emits a safety alert if the station has left its device in an unsafe state.
 fn report_risk(station: &Station) {
     if let Some(risk) = station.shutdown_risk() {
         let id = &station.settings.id;

@@ -320,7 +320,7 @@ impl Turns {
 
     /// The station that has waited longest for a poll, and whether its turn is for background work.
     fn next_poll(&self, stations: &[Station], now: Instant) -> Option<(usize, bool)> {
-        let mut urgent = None;
+        let mut poll = None;
         let mut background = None;
         let gates = self.probe_gates(stations);
         for (index, station) in stations.iter().enumerate() {
@@ -334,13 +334,13 @@ impl Turns {
                 let waiting_since = due.filter(|due| *due <= now)?.max(station.last_served);
                 Some((!station.availability.is_starting(), waiting_since, station.last_served, index))
             };
-            urgent = [urgent, rank(due.poll)].into_iter().flatten().min();
+            poll = [poll, rank(due.poll)].into_iter().flatten().min();
             background = [background, rank(due.background)].into_iter().flatten().min();
         }
-        let is_backgrounds_turn = urgent.is_none() || self.polls_in_a_row >= POLLS_PER_BACKGROUND;
+        let is_backgrounds_turn = poll.is_none() || self.polls_in_a_row >= POLLS_PER_BACKGROUND;
         match background {
             Some((.., index)) if is_backgrounds_turn => Some((index, true)),
-            _ => urgent.map(|(.., index)| (index, false)),
+            _ => poll.map(|(.., index)| (index, false)),
         }
     }
 }

@@ -208,8 +208,8 @@ impl SavedState {
 
     /// The outputs that are in a timed OFF.
     pub fn outputs_in_timed_off(&self) -> impl Iterator<Item = &str> {
-        let paused = self.outputs.iter().filter(|(_, output)| output.timer.is_some_and(|timer| timer.end.is_on()));
-        paused.map(|(name, _)| name.as_str())
+        let timed_off = self.outputs.iter().filter(|(_, output)| output.timer.is_some_and(|timer| timer.end.is_on()));
+        timed_off.map(|(name, _)| name.as_str())
     }
 
     /// The outputs that have a pending OFF.

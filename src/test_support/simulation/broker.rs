@@ -181,7 +181,7 @@ impl Broker {
             connect.send((node.to_owned(), ours)).map_err(|_| std::io::ErrorKind::ConnectionRefused)?;
             Ok(theirs)
         });
-        let habits = Quirks {
+        let quirks = Quirks {
             version: pick(random, &[Version::V5, Version::V5, Version::V5, Version::RefusesV5, Version::IgnoresV5]),
             retains: random.u8(..8) > 0,
             gives_wildcards_retained: random.u8(..6) > 0,
@@ -190,7 +190,7 @@ impl Broker {
             has_store_on_each_node: random.u8(..4) == 0,
         };
         Self {
-            quirks: habits,
+            quirks,
             faults: Faults::default(),
             retained: BTreeMap::new(),
             bridges_node: String::new(),

@@ -103,12 +103,12 @@ impl Simulation {
         let wire = Wire::new(&site, keeps_backlog);
         wire::install(std::slice::from_ref(&wire));
         let network = if options.has_broker { Some(Network::new(Broker::new(&mut random))) } else { None };
-        let judge = Checker::new(seed, &site, network.as_ref().map(|network| &network.broker.quirks));
+        let checker = Checker::new(seed, &site, network.as_ref().map(|network| &network.broker.quirks));
         let mut simulation = Self {
             random,
             site,
             wire,
-            checker: judge,
+            checker,
             bridge: new_bridge(),
             network,
             serial: 0,

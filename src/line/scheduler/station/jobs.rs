@@ -66,11 +66,11 @@ impl Station {
 
     /// Passes a frame to the driver. Only a frame that is `awaited` can be the reply to its request.
     pub(in crate::line) fn handle_frame(&mut self, frame: &[u8], awaited: bool, now: Instant) -> FrameKind {
-        let heard = self.call_driver(now, |driver, cx| driver.handle_frame(frame, awaited, cx));
+        let kind = self.call_driver(now, |driver, cx| driver.handle_frame(frame, awaited, cx));
         if !self.availability.is_online() && self.driver.line_needs().is_present == Some(true) {
             self.come_online_if_ready(now);
         }
-        match heard {
+        match kind {
             FrameKind::Reply(step) => FrameKind::Reply(self.handle_driver_step(step, now)),
             other => other,
         }

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use super::Station;
-use crate::behaviour::{self, HostEvent, Wakeup};
+use crate::behaviour::{HostEvent, ShutdownReason, Wakeup};
 use crate::driver::{LineEvent, RetireReason, Step};
 use crate::model::Update;
 
@@ -30,10 +30,10 @@ impl Station {
     }
 
     /// The reason for the shutdown, if the behaviours must still switch an output for it.
-    pub(in crate::line) fn unfinished_shutdown(&self) -> Option<behaviour::ShutdownReason> {
+    pub(in crate::line) fn unfinished_shutdown(&self) -> Option<ShutdownReason> {
         let reason = match self.shutdown.as_ref()?.reason {
-            RetireReason::Stop => behaviour::ShutdownReason::Stop,
-            RetireReason::Removal => behaviour::ShutdownReason::Removal,
+            RetireReason::Stop => ShutdownReason::Stop,
+            RetireReason::Removal => ShutdownReason::Removal,
             // The successor takes over the running timers.
             RetireReason::Handover => return None,
         };
@@ -51,8 +51,8 @@ impl Station {
         if self.unfinished_shutdown().is_some() {
             return Some("an output that should have been switched may have stayed as it was; check it");
         }
-        let needed = self.driver.line_needs().shutdown_action?;
-        (needed.is_needed_at_stop || reason != RetireReason::Stop).then_some(needed.risk)
+        let action = self.driver.line_needs().shutdown_action?;
+        (action.is_needed_at_stop || reason != RetireReason::Stop).then_some(action.risk)
     }
 
     /// Starts the next job of the shutdown. The behaviours' outputs go first, and then what the driver needs.
@@ -73,7 +73,7 @@ impl Station {
         self.call_driver(now, |driver, cx| driver.start_poll(false, cx))
     }
 
-    /// Emits the station's last updates: the results that are still held, and that it has left.
+    /// Emits the station's last updates: the results that are still held, and then [`Update::Stopped`].
     pub(in crate::line) fn finish(&mut self) {
         while let Some(result) = self.held_results.pop() {
             self.emit(result);

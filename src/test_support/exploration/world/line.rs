@@ -179,11 +179,8 @@ impl World {
             }
             let wakes = self.state.entries.iter().flatten().filter_map(|entry| {
                 let host = entry.host.as_ref()?;
-                host.poll_wakeup(Wakeup::UrgentJob)
-                    .filter(|_| entry.is_online)
-                    .into_iter()
-                    .chain(host.poll_wakeup(Wakeup::Tick))
-                    .min()
+                let urgent_job = host.poll_wakeup(Wakeup::UrgentJob).filter(|_| entry.is_online);
+                [urgent_job, host.poll_wakeup(Wakeup::Tick)].into_iter().flatten().min()
             });
             let next = wakes.chain(self.state.device.next_timer()).fold(end.min(self.state.next_poll), Instant::min);
             self.state.now = next.max(self.state.now + Duration::from_millis(1));

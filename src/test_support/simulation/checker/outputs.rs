@@ -33,7 +33,7 @@ pub enum Load {
     Valve,
     /// The relay that opens the shutter. With `direction`, this is the motor's power.
     Up,
-    /// The relay that closes the shutter. With `direction`, this chooses the way.
+    /// The relay that closes the shutter. With `direction`, this sets the direction.
     Down,
     /// A pump that has a [`MIN_OFF`], and gets timed OFFs.
     Pump,
