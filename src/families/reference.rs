@@ -35,7 +35,7 @@ fn table_row(row: &Row) -> String {
         values.push(format!("up to {max_length} characters"));
     }
     values.extend(point.unit.as_deref().map(str::to_owned));
-    values.extend(point.timer.map(|timer| format!("its own timer up to {}s", timer.max_duration.as_secs())));
+    values.extend(point.timer.map(|timer| format!("device timer up to {}s", timer.max_duration.as_secs())));
     if point.assumed {
         values.push("assumed".into());
     }
@@ -67,11 +67,9 @@ impl Section {
             Self::Everyday => "### Everyday points",
             Self::Settings => "### Settings and diagnostics",
             Self::RarelyNeeded => {
-                "### Rarely needed\n\nThese have their topics, but their entities start disabled in Home Assistant."
+                "### Rarely needed\n\nThese are published on MQTT, but their entities start disabled in Home Assistant."
             }
-            Self::Optional => {
-                "### Off until you enable them\n\nName one under `points:` with `enabled: true` to get it."
-            }
+            Self::Optional => "### Disabled by default\n\nName one under `points:` with `enabled: true` to get it.",
         }
     }
 }

@@ -248,6 +248,6 @@ fn every_control_of_the_demo_works_and_its_effect_lasts() {
         }
     }
     let count = || points("press").into_iter().find(|point| point["id"] == "channel_a").unwrap()["state"].clone();
-    let is_counting_anew = |count: f64| (4.0..100.0).contains(&count).then_some(());
-    crate::support::eventually(|| count().to_string(), || is_counting_anew(count().as_str()?.parse().ok()?));
+    let has_restarted_counting = |count: f64| (4.0..100.0).contains(&count).then_some(());
+    crate::support::eventually(|| count().to_string(), || has_restarted_counting(count().as_str()?.parse().ok()?));
 }

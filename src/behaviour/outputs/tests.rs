@@ -264,7 +264,7 @@ fn check_names_the_line_and_the_cause() {
         assert!(error.starts_with("bridge.yaml:6:") && error.contains(cause), "{error}");
     }
     let warnings = check("gsnet\n    address: 1\n    relays: 2\n    raw: true", FAN).unwrap().warnings.join("\n");
-    assert!(warnings.contains("acknowledged OFF") && warnings.contains("raw frames get round"), "{warnings}");
+    assert!(warnings.contains("acknowledged OFF") && warnings.contains("raw frames bypass"), "{warnings}");
 }
 
 #[test]

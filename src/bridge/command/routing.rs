@@ -83,7 +83,7 @@ fn unknown_point(device: &Device, name: &str) -> Outcome {
     } else if device.enabled_point(name).is_none() {
         "it is off; give it `enabled: true` under `points:`".into()
     } else {
-        "this unit lacks it or does not have it in use".into()
+        "this unit does not have the point, or does not use it".into()
     };
     ErrorCode::UnknownPoint.with_message(format!("`{}` has no point {}; {advice}", device.id(), quoted(name)))
 }

@@ -23,7 +23,7 @@ pub static ASSUMPTIONS: &[Assumption] = &[
         },
     },
     Assumption::uncheckable(
-        "A relay has one timer, which each `TR` sets anew, so a later command replaces a running `for`.",
+        "A relay has one timer, which each `TR` restarts, so a later command replaces a running `for`.",
     ),
     Assumption {
         text: "A NESTOR is triggered with `TR199999`, as in the example. `RAB` is acknowledged before the \
@@ -33,7 +33,7 @@ pub static ASSUMPTIONS: &[Assumption] = &[
         },
     },
     Assumption {
-        text: "A NESTOR's status holds the word NESTOR, and its contact shows only whether the gate is closed.",
+        text: "A NESTOR's status contains the word NESTOR, and its contact shows only whether the gate is closed.",
         check: check_nestor_status,
     },
     Assumption {
@@ -42,7 +42,7 @@ pub static ASSUMPTIONS: &[Assumption] = &[
         check: |evidence| check_accepted(evidence, |body| body.starts_with("TR0")),
     },
     Assumption::uncheckable(
-        "`PK` to `RC0` can mean one bad sensor, and `PK` to `RST` that the base cannot reach the module.",
+        "`PK` to `RC0` can mean one bad sensor, and `PK` to `RST` that the base station cannot reach the module.",
     ),
     Assumption::uncheckable(
         "A dump is lines of text; the description does not give its format. A record may start with `PK`; only a bare `PK` at its \

@@ -215,7 +215,7 @@ fn a_gateway_that_is_one_reply_behind_gives_no_value_and_causes_a_reconnect() {
         rig.inject(Mode::Tcp.encode(999, 1, &[3, 2, 0, 7])).run(1100);
     }
     assert!(
-        rig.history("a").is_empty() && rig.history("b").is_empty() && rig.log().contains("connecting anew"),
+        rig.history("a").is_empty() && rig.history("b").is_empty() && rig.log().contains("reconnecting"),
         "{}",
         rig.log()
     );

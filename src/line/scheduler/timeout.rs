@@ -46,7 +46,7 @@ impl Scheduler {
         station.abandon_job(CommandStatus::Unanswered, now);
         if station.driver.line_needs().is_out_of_step {
             station.emit(Update::Warning(
-                "the gateway answers each request with an earlier one's reply; connecting anew".into(),
+                "the gateway answers each request with an earlier one's reply; reconnecting".into(),
             ));
             self.peer.give_up();
         }

@@ -135,7 +135,7 @@ impl Turns {
                 switched_off.insert(&command.point);
             }
         }
-        let reason = "a later OFF or STOP ended it while it waited for an interlock, a motor's rest or the disk";
+        let reason = "a later OFF or STOP ended it while it waited for an interlock, a motor's pause or the disk";
         self.fail(station, |queued| {
             superseded.contains(&queued.ticket).then(|| ErrorCode::Superseded.with_message(reason))
         });

@@ -29,7 +29,7 @@ impl Outgoing<'_> {
     pub fn write_head(id: u16, publication: Publication, protocol: Protocol, buffer: &mut BytesMut) -> Bytes {
         let mut bare = BytesMut::new();
         Outgoing::Publish(id, Publication { payload: &Bytes::new(), ..publication }).write(protocol, &mut bare);
-        // The packet without a payload has the right fields, but its remaining length must be written anew.
+        // The packet without a payload has the right fields, but its remaining length must be written again.
         let length_bytes = 1 + bare[1..].iter().take_while(|byte| **byte >= 0x80).count();
         let fields = &bare[1 + length_bytes..];
         buffer.put_u8(bare[0]);

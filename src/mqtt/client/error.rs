@@ -62,7 +62,7 @@ impl fmt::Display for ReasonCode {
             Self::UNAVAILABLE | Self::BUSY | Self::CONNECTION_RATE => "it is busy or not ready",
             Self::BANNED => "it has banned this client; ask its administrator",
             Self::SHUTTING_DOWN => "it is shutting down",
-            Self::KEEP_ALIVE => "it heard nothing from the bridge for too long",
+            Self::KEEP_ALIVE => "it received nothing from the bridge for too long",
             Self::TAKEN_OVER => "another client connected with the same client id",
             Self::FILTER | Self::TOPIC => "it does not take this topic; check its ACL and its limits on topics",
             Self::TOO_LARGE => "the packet is too large; raise the broker's limit on the size of a packet or message",

@@ -230,7 +230,7 @@ impl Connection {
 
     /// Returns the earliest of the sender's deadlines and the ends of the waits for expected messages.
     pub fn deadline(&self, shared: &Shared, is_arriving: bool) -> Instant {
-        // This is rounded up to a whole second, so that the timer is not set anew for every packet.
+        // This is rounded up to a whole second, so that the timer is not set again for every packet.
         let elapsed = shared.sender.keep_alive_deadline() - self.started;
         let keep_alive = self.started + Duration::from_secs(elapsed.as_secs() + 1);
         let deadline = shared.sender.retry_deadline().map_or(keep_alive, |retry| retry.min(keep_alive));

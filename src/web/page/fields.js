@@ -21,7 +21,7 @@ const LABELS = {
   down: "The relay that closes it",
   direction: "Or the relay that chooses its way",
   max_on: "Longest time on",
-  min_off: "Shortest rest",
+  min_off: "Shortest time off",
   fail_safe: "In an outage",
   when: "What it does",
   from: "May dial in from",

@@ -79,7 +79,7 @@ pub struct BlockPlan {
 }
 
 impl BlockPlan {
-    /// Merges the registers anew, and returns the reads for the poll plan.
+    /// Merges the registers again, and returns the reads for the poll plan.
     fn merge(&mut self, description: &Description, setup: &Setup) -> Vec<(Block, Duration)> {
         self.blocks = merge_registers(description, setup).into_iter().collect();
         self.has_split = false;
@@ -95,7 +95,7 @@ impl BlockPlan {
         self.merge_retry = Recheck::default();
     }
 
-    /// Merges the registers anew within a session. A block that stays keeps its timing.
+    /// Merges the registers again within a session. A block that stays keeps its timing.
     pub fn rebuild(&mut self, description: &Description, setup: &Setup, now: Instant) {
         let reads = self.merge(description, setup);
         self.polls.set_reads(reads, now);
