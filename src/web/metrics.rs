@@ -111,7 +111,7 @@ fn render(web: &WebState) -> String {
 
     report.begin_metric("device_last_reply_timestamp_seconds", "gauge", "When the device last answered or reported.");
     for device in &devices {
-        if let Some(time) = device.last_heard {
+        if let Some(time) = device.last_seen {
             report.add_sample(&[("device", &device.info.id)], unix_seconds(time));
         }
     }

@@ -50,14 +50,14 @@ impl Snapshot {
         self.queue(device, None, false, changes);
     }
 
-    /// Queues the last snapshot again. `last_heard` becomes its `read` time, which shows that the states are current.
-    pub fn replay(&self, device: &Arc<str>, last_heard: Option<SystemTime>, changes: &mut ChangeQueue) {
-        self.queue(device, last_heard, true, changes);
+    /// Queues the last snapshot again. `last_seen` becomes its `read` time, which shows that the states are current.
+    pub fn replay(&self, device: &Arc<str>, last_seen: Option<SystemTime>, changes: &mut ChangeQueue) {
+        self.queue(device, last_seen, true, changes);
     }
 
-    fn queue(&self, device: &Arc<str>, last_heard: Option<SystemTime>, is_repeat: bool, changes: &mut ChangeQueue) {
+    fn queue(&self, device: &Arc<str>, last_seen: Option<SystemTime>, is_repeat: bool, changes: &mut ChangeQueue) {
         let Some((values, time)) = &self.0 else { return };
-        let read = last_heard.map_or(*time, |last_heard| last_heard.max(*time));
+        let read = last_seen.map_or(*time, |last_seen| last_seen.max(*time));
         let text = json!({"time": timestamp(*time), "read": timestamp(read), "values": values}).to_string();
         changes.push(Change::State { device: device.clone(), point: snapshot_point().clone(), text, is_repeat });
     }

@@ -35,7 +35,7 @@ pub struct StationMeters {
     pub timeouts: Counter,
     pub bad_frames: Counter,
     pub reply_time: Counter,
-    last_heard: Mutex<Option<Instant>>,
+    last_seen: Mutex<Option<Instant>>,
     /// A histogram of reply times. Each reply counts for the first of `REPLY_BOUNDS` that it does not exceed, and the
     /// last bucket has the slower ones.
     pub replies: [Counter; Self::REPLY_BOUNDS.len() + 1],
@@ -46,14 +46,14 @@ impl StationMeters {
     pub const REPLY_BOUNDS: [f64; 8] = [0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0];
 
     /// Records that a reply or a report has come.
-    pub fn record_heard(&self, now: Instant) {
-        if let Ok(mut last_heard) = self.last_heard.lock() {
-            *last_heard = Some(now);
+    pub fn record_seen(&self, now: Instant) {
+        if let Ok(mut last_seen) = self.last_seen.lock() {
+            *last_seen = Some(now);
         }
     }
 
-    pub fn last_heard(&self) -> Option<Instant> {
-        *self.last_heard.lock().ok()?
+    pub fn last_seen(&self) -> Option<Instant> {
+        *self.last_seen.lock().ok()?
     }
 
     pub fn record_reply(&self, after: Duration) {

@@ -123,7 +123,7 @@ impl Scheduler {
         let station = &mut self.stations[index];
         let kind = station.handle_frame(frame, asked_at.is_some(), now);
         if matches!(kind, FrameKind::Reply(_) | FrameKind::Report) {
-            station.meters.record_heard(now - station.input_age);
+            station.meters.record_seen(now - station.input_age);
         }
         match kind {
             FrameKind::Reply(step) => {

@@ -113,7 +113,7 @@ export function labelledField(path, control, { label, help = "" } = {}) {
   const id = `field-${fieldCount}`;
   const labelNode = element("label", { htmlFor: id }, label ?? defaultLabel(path));
   const helpNode = element("small", { id: `${id}-help` }, help.replaceAll("`", ""));
-  const errorNode = element("span", { id: `${id}-mistake`, className: "result", role: "alert" });
+  const errorNode = element("span", { id: `${id}-error`, className: "result", role: "alert" });
   control.id = id;
   control.setAttribute("aria-describedby", `${helpNode.id} ${errorNode.id}`);
   const node = element("div", { className: "field" }, labelNode, control, helpNode, errorNode);

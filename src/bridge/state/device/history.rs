@@ -41,8 +41,8 @@ impl Device {
     }
 
     /// When the device last sent a frame.
-    pub fn last_heard(&self) -> Option<SystemTime> {
-        self.meters.last_heard().map(clock::date_of)
+    pub fn last_seen(&self) -> Option<SystemTime> {
+        self.meters.last_seen().map(clock::date_of)
     }
 
     /// Publishes again the states, the snapshot and the record whose `repeat` or `every` is this interval.
@@ -53,7 +53,7 @@ impl Device {
             slot.publish(&id, changes);
         }
         if self.settings.json.is_some_and(|json| json.every == every) {
-            self.snapshot.replay(&id, self.last_heard(), changes);
+            self.snapshot.replay(&id, self.last_seen(), changes);
         }
         if self.settings.record.as_ref().is_some_and(|record| record.every == every) {
             self.record_all_states(changes);

@@ -151,7 +151,7 @@ impl Device {
         for slot in self.slots.values() {
             slot.replay(self.id(), changes);
         }
-        self.snapshot.replay(self.id(), self.last_heard(), changes);
+        self.snapshot.replay(self.id(), self.last_seen(), changes);
         changes.push(Change::Errors(self.id().clone(), self.errors));
         changes.push(Change::Availability(self.id().clone(), self.is_online()));
     }
