@@ -41,7 +41,7 @@ pub fn device_summary(device: &DeviceSettings, with_rules: bool, edit: impl FnOn
 pub(super) fn device_keys(device: &DeviceSettings) -> Json {
     let line = &device.line;
     let station = &device.station;
-    let shows_format = line.port.via() == LinkKind::Serial || line.format != station.profile.traits().format;
+    let shows_format = line.port.link_kind() == LinkKind::Serial || line.format != station.profile.traits().format;
     let format = shows_format.then_some(line.format);
     let record = match &device.record {
         None => Json::Null,

@@ -11,7 +11,7 @@ use crate::model::{HumanDuration, OptionsByPoint, Point, PointOptions, Role, Row
 /// stay.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Setup {
-    pub via: LinkKind,
+    pub link_kind: LinkKind,
     pub baud: u32,
     /// How often to read the points that have no `poll` of their own.
     pub poll: Duration,

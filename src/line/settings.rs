@@ -32,7 +32,7 @@ pub struct LineSettings {
     /// The minimum silence before a request.
     pub gap: Duration,
     /// On a `listen://` port, the name of the device that this line is for.
-    pub caller: Option<String>,
+    pub dial_in_name: Option<String>,
     /// On a `listen://` port, the only address that may connect.
     pub from: Option<IpAddr>,
     /// Names the way in which frames are delimited, on which all devices of a line must agree.
@@ -42,7 +42,7 @@ pub struct LineSettings {
 impl LineSettings {
     /// On a `listen://` port, the name or the address of the device that dials in.
     pub fn dial_in_peer(&self) -> Option<String> {
-        self.caller.clone().or(self.from.map(|address| address.to_string()))
+        self.dial_in_name.clone().or(self.from.map(|address| address.to_string()))
     }
 
     /// The line's name, which differs for each device that dials in to one port.

@@ -53,7 +53,7 @@ impl<'a> Draft<'a> {
         let family_settings = family_settings?;
 
         let port = ports::read(&block.child("port"), family.default_tcp_port, warnings)?;
-        let link_kind = port.via();
+        let link_kind = port.link_kind();
         let profile = descriptions.complete(family_settings, link_kind, &block.child("model"), warnings)?;
         common_mistakes::warn_of_empty_secrets(&block, warnings);
         if common.baud.is_some() && link_kind != LinkKind::Serial && profile.traits().is_networked {
@@ -86,7 +86,7 @@ impl<'a> Draft<'a> {
     /// The name by which the device is recognised when it dials in, if it does and has one.
     pub fn caller_name(&self) -> Option<String> {
         let caller = self.profile.dial_in_identity()?;
-        (self.port.via() == LinkKind::DialIn).then_some(caller.name)
+        (self.port.link_kind() == LinkKind::DialIn).then_some(caller.name)
     }
 }
 

@@ -113,7 +113,7 @@ fn warn_of_mixed_families(draft: &Draft, earlier: &[&Draft], warnings: &mut Warn
 
 /// Warns of each default of a device that its serial line does not get, because an earlier device has another default.
 pub fn warn_of_overridden_defaults(draft: &Draft, members: &[&Draft], warnings: &mut Warnings) {
-    if members.len() < 2 || draft.port.via() != LinkKind::Serial {
+    if members.len() < 2 || draft.port.link_kind() != LinkKind::Serial {
         return;
     }
     for key in ["baud", "data_bits", "parity", "stop_bits", "dtr", "rts"] {
@@ -154,7 +154,7 @@ pub fn settings(members: &[&Draft]) -> LineSettings {
     let first = members[0];
     let given = || members.iter().map(|draft| &draft.common);
     let traits = || members.iter().map(|draft| draft.profile.traits());
-    let is_serial = first.port.via() == LinkKind::Serial;
+    let is_serial = first.port.link_kind() == LinkKind::Serial;
 
     let default = first.profile.traits().format;
     let format = SerialFormat {
@@ -179,7 +179,7 @@ pub fn settings(members: &[&Draft]) -> LineSettings {
         from: first.common.from,
         echo: given().find_map(|keys| keys.echo).unwrap_or(false),
         gap: given().find_map(|keys| keys.gap).map_or(default_gap, |gap| gap.0),
-        caller: first.caller_name(),
+        dial_in_name: first.caller_name(),
         framing: first.profile.framing().name,
     }
 }

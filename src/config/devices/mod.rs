@@ -119,7 +119,7 @@ fn warn_of_overloads(drafts: &[Draft], devices: &[DeviceSettings], warnings: &mu
     }
     for (drafts, devices) in lines.values() {
         let has_known_speed =
-            drafts.iter().any(|draft| draft.port.via() == LinkKind::Serial || draft.common.baud.is_some());
+            drafts.iter().any(|draft| draft.port.link_kind() == LinkKind::Serial || draft.common.baud.is_some());
         if has_known_speed && let Some(warning) = overload::warning(devices) {
             warnings.add(&drafts[0].block, warning);
         }

@@ -19,7 +19,7 @@ pub fn build(draft: &Draft, line: LineSettings) -> DeviceSettings {
     let Draft { common, port, profile, family, catalog, options, .. } = draft;
     let traits = profile.traits();
     let setup = Setup {
-        via: port.via(),
+        link_kind: port.link_kind(),
         baud: line.format.baud,
         poll: common.poll.map_or(traits.poll, |poll| poll.0),
         options: DriverOptions::new(options.clone()),

@@ -24,7 +24,7 @@ pub enum Port {
 }
 
 impl Port {
-    pub fn via(&self) -> LinkKind {
+    pub fn link_kind(&self) -> LinkKind {
         match self {
             Self::Serial(_) | Self::Rfc2217(_) => LinkKind::Serial,
             Self::Tcp(_) => LinkKind::Tcp,

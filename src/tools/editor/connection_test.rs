@@ -102,7 +102,7 @@ fn describe_running_device(device: &DeviceView) -> EditReply {
 }
 
 fn is_same_connection(one: &LineSettings, other: &LineSettings) -> bool {
-    one.port.canonical() == other.port.canonical() && one.from == other.from && one.caller == other.caller
+    one.port.canonical() == other.port.canonical() && one.from == other.from && one.dial_in_name == other.dial_in_name
 }
 
 /// Tests a device on the running line that has its port, or else on a line that is opened just for the test.

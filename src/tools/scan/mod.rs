@@ -52,14 +52,14 @@ pub struct Scan {
 
 /// Checks the arguments, and decides which sweeps to run in which order. Nothing is sent until [`Scan::run`].
 pub fn plan(port: Port, arguments: Arguments, bar: ProgressBar, print: fn(&str)) -> Result<Scan, String> {
-    if arguments.baud.0.len() > 1 && port.via() != LinkKind::Serial {
+    if arguments.baud.0.len() > 1 && port.link_kind() != LinkKind::Serial {
         return Err("a tcp:// port's speed is set in the serial server; use rfc2217:// for --baud auto".into());
     }
     let chosen = arguments.family.as_deref().map(families::find_family).transpose()?;
-    if chosen.is_some_and(|family| (family.sweeps)(None, port.via()).is_empty()) {
+    if chosen.is_some_and(|family| (family.sweeps)(None, port.link_kind()).is_empty()) {
         return Err("this type cannot be scanned for; configure the device, and try it with `fieldbridge send`".into());
     }
-    let passes = plan_passes(&arguments, chosen, port.via());
+    let passes = plan_passes(&arguments, chosen, port.link_kind());
     bar.set_length(passes.iter().map(|pass| pass.sweep.probes.len() as u64).sum());
     Ok(Scan {
         port,
@@ -131,7 +131,7 @@ impl Scan {
                 continue;
             }
             // A serial port must be closed and opened again for another format.
-            if port.via() == LinkKind::Serial && open_format != Some(sweep.format) {
+            if port.link_kind() == LinkKind::Serial && open_format != Some(sweep.format) {
                 open_port = None;
             }
             open_format = Some(sweep.format);
@@ -161,7 +161,7 @@ impl Scan {
 
     fn show_progress(&self, sweep: &Sweep) {
         let mut step = sweep.title.to_string();
-        if self.port.via() == LinkKind::Serial {
+        if self.port.link_kind() == LinkKind::Serial {
             step += &format!(" at {} baud", sweep.format.baud);
         }
         self.bar.set_message(step.clone());
@@ -198,7 +198,7 @@ impl Scan {
     /// Returns the keys by which the bridge reaches a device that has answered in this format.
     fn line_keys(&self, family: &Family, format: SerialFormat) -> Json {
         let mut keys = json!({"type": family.name, "port": self.port});
-        if self.port.via() == LinkKind::Serial {
+        if self.port.link_kind() == LinkKind::Serial {
             keys["baud"] = format.baud.into();
         }
         if format.parity != Parity::None {
@@ -225,7 +225,7 @@ impl Scan {
     }
 
     fn explain_failure(&self) -> String {
-        let speed_advice = match self.port.via() {
+        let speed_advice = match self.port.link_kind() {
             LinkKind::Serial => "try --baud auto or --parity even",
             _ => "check the port's number, and behind a serial server its speed and parity",
         };

@@ -63,7 +63,7 @@ pub enum Next {
 
 impl Session {
     pub fn new(settings: Settings, setup: Setup) -> Self {
-        let interface = settings.interface.unwrap_or(match setup.via {
+        let interface = settings.interface.unwrap_or(match setup.link_kind {
             LinkKind::Tcp => Interface::TcpServer,
             LinkKind::DialIn => Interface::TcpClient,
             LinkKind::Serial => Interface::Rs232,

@@ -181,7 +181,7 @@ impl Station {
     /// Names the settings that could keep the device from being understood. The list begins with `first`.
     pub(super) fn troubleshooting_advice(&self, first: &str, port: &Port) -> String {
         let profile = &self.settings.profile;
-        let is_network = self.settings.setup.via != LinkKind::Serial;
+        let is_network = self.settings.setup.link_kind != LinkKind::Serial;
         if is_network && profile.traits().is_networked {
             return format!("check its network, and that {port} is its port for commands");
         }

@@ -97,7 +97,7 @@ impl Device {
     /// A login that follows a greeting over the network lasts as long as its connection.
     /// Any other login is lost if the device restarts, and the bridge cannot see that happen.
     fn logs_in_once_per_connection(&self) -> bool {
-        self.description.greeting_count() > 0 && self.setup.via != LinkKind::Serial
+        self.description.greeting_count() > 0 && self.setup.link_kind != LinkKind::Serial
     }
 
     /// Repeats `connect` before the next request if it selects this device from several on the line.
@@ -180,7 +180,7 @@ impl Device {
             self.poll_plan.bring_forward(read, now);
         }
         // On a serial line a device greets when it is switched on, which may have been long ago.
-        if self.setup.via == LinkKind::Serial {
+        if self.setup.link_kind == LinkKind::Serial {
             self.login.skip_greeting();
         }
     }
@@ -309,7 +309,7 @@ impl Driver for Device {
             }
             LineEvent::Opened => {
                 self.login.await_greeting();
-                self.connected_at = (self.setup.via != LinkKind::Serial).then_some(cx.now);
+                self.connected_at = (self.setup.link_kind != LinkKind::Serial).then_some(cx.now);
                 // A connection that begins with a greeting cannot begin in the middle of a frame.
                 self.opened_at = (!self.logs_in_once_per_connection()).then_some(cx.now);
                 self.silent_since = Some(cx.now);
