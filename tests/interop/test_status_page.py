@@ -277,6 +277,15 @@ def test_a_thumb_moves_only_what_it_means_to_and_sees_trouble_first(site, visit)
     page = visit(bridge.wait_for("status page"), **PHONE)
     expect(page.locator("#offline")).to_have_text("1 of 2 devices offline")
     expect(page.locator("nav b")).to_have_text(["shed", "garage"])
+    # A line's load appears only with the second poll, so its row is reserved and no control moves then.
+    nav_grows_by = """(nav) => {
+        const height = nav.offsetHeight;
+        const loads = [...nav.querySelectorAll("small:last-child")];
+        loads.forEach((load) => load.replaceChildren());
+        return height - nav.offsetHeight;
+    }"""
+    expect(page.locator("nav")).to_contain_text("% busy")
+    assert page.locator("nav").evaluate(nav_grows_by) == 0
     lever, below = (page.get_by_role("switch", name=f"Relay {number}") for number in (1, 2))
     lever.scroll_into_view_if_needed()
     place = below.bounding_box()
