@@ -18,6 +18,7 @@ macro_rules! appearances {
 
         impl Appearance {
             pub const ALL: &[Self] = &[$(Self::$variant),*];
+            pub const NAMES: &[&str] = &[$($name),*];
 
             /// The value of `as` in a configuration.
             pub fn name(self) -> &'static str {

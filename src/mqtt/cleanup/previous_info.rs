@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::Deserialize;
 
-use crate::model::is_valid_name;
+use crate::model::{Appearance, is_valid_name};
 use crate::mqtt::{HomeAssistant, check_topic};
 
 /// The parts of a `bridge/info` that the cleanup needs.
@@ -47,22 +47,12 @@ struct Summary {
 
 impl From<Summary> for PreviousPoint {
     fn from(Summary { kind, appearance, writable, options }: Summary) -> Self {
-        // A point that is shown as one of these is announced on the platform of the same name.
-        const SAME_NAME: &[&str] = &[
-            "sensor",
-            "binary_sensor",
-            "switch",
-            "light",
-            "fan",
-            "valve",
-            "siren",
-            "lock",
-            "button",
-            "number",
-            "select",
-            "text",
-            "event",
-        ];
+        // A point of one of these kinds, or a switch with an `as`, is announced on the platform of the same name.
+        const SAME_NAME: &[&str] = &["sensor", "binary_sensor", "number", "select", "text", "event"];
+        let same_name = |shown: &str| {
+            let mut names = SAME_NAME.iter().chain(Appearance::NAMES);
+            names.find(|name| **name == shown).map_or(&[][..], std::slice::from_ref)
+        };
         let platforms: &[&str] = match (appearance.as_deref().unwrap_or(&kind), writable) {
             ("button" | "message", false) => &[],
             ("gate", false) => &["binary_sensor"],
@@ -71,7 +61,7 @@ impl From<Summary> for PreviousPoint {
             ("dimmer", _) => &["light"],
             ("message", _) => &["notify"],
             ("event", _) if options == ["scanned"] => &["event", "tag"],
-            (shown, _) => SAME_NAME.iter().find(|name| **name == shown).map_or(&[], std::slice::from_ref),
+            (shown, _) => same_name(shown),
         };
         let has_state = appearance.is_some() || !matches!(&*kind, "button" | "message" | "event");
         Self { platforms, has_state }
@@ -105,7 +95,7 @@ impl PreviousInfo {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::model::{Appearance, Kind, Point, PointSummary, Range};
+    use crate::model::{Kind, Point, PointSummary, Range};
     use crate::mqtt::publish::platforms;
 
     #[test]
@@ -129,7 +119,7 @@ mod tests {
             Kind::Tag,
         ];
         let locked = [Kind::Button, Kind::Message(1), Kind::Gate];
-        let appearances = [Appearance::Switch, Appearance::Light, Appearance::Lock, Appearance::Button];
+        let appearances = Appearance::ALL.iter().copied().filter(|appearance| !appearance.is_cover());
         let points = (kinds.into_iter().map(|kind| Point::new("p", "", kind)))
             .chain(locked.map(|kind| Point { read_only: true, ..Point::new("p", "", kind) }))
             .chain(appearances.map(|appearance| Point { appearance, ..Point::new("p", "", Kind::Switch) }));
