@@ -122,7 +122,8 @@ impl Layout {
             Encoding::Signed => Some(((bits << self.unused_bits()).cast_signed() >> self.unused_bits()) as f64),
             // The number goes through its shortest decimal form, so that 230.1 does not become 230.10000610351562.
             Encoding::Float if self.bytes == 4 => f32::from_bits(bits as u32).to_string().parse().ok(),
-            Encoding::Float => Some(f64::from_bits(bits)),
+            Encoding::Float if self.bytes == 8 => Some(f64::from_bits(bits)),
+            Encoding::Float => None,
             Encoding::Bcd => format!("{bits:x}").parse::<u64>().ok().map(|number| number as f64),
         };
         number.filter(|number: &f64| number.is_finite()).into()
@@ -135,7 +136,8 @@ impl Layout {
             Encoding::Float if self.bytes == 4 => {
                 Some(number as f32).filter(|single| single.is_finite())?.to_bits().into()
             }
-            Encoding::Float => number.to_bits(),
+            Encoding::Float if self.bytes == 8 => number.to_bits(),
+            Encoding::Float => return None,
             _ if !self.range().contains(whole) => return None,
             Encoding::Unsigned => whole as u64,
             Encoding::Signed => (whole as i64).cast_unsigned() & (u64::MAX >> self.unused_bits()),
@@ -206,5 +208,11 @@ mod tests {
             assert_eq!(layout(name).write(number), None, "{name}");
         }
         assert!(["0x8000", "-32768"].iter().all(|code| layout("i16").has_code(b"\x80\0", code)));
+    }
+
+    #[test]
+    fn a_float_of_an_unsupported_size_is_neither_read_nor_written() {
+        let half = Layout { encoding: Encoding::Float, bytes: 2, order: ByteOrder::Abcd };
+        assert_eq!((half.read(&[0x3c, 0]), half.write(0.0)), (Value::Unknown, None));
     }
 }
