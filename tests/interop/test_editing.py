@@ -111,7 +111,8 @@ def test_a_scanned_board_gets_a_rule_and_a_fail_safe_and_is_removed_and_brought_
         expect(form).to_be_hidden()
         assert yaml.safe_load((site.folder / "devices.yaml").read_text()) == yaml.safe_load(stored)
     page.get_by_role("button", name="Remove").click()
-    expect(page.locator("#first-step")).to_contain_text("no devices yet")
+    # The hidden element still has this text from the start, so the text alone does not show that the removal is done.
+    expect(page.get_by_text("There are no devices yet")).to_be_visible()
     page.get_by_role("button", name="Undo the last change").click()
     expect(page.locator("nav .status")).to_have_text("online")
     board.control("contacts I")
