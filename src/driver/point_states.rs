@@ -38,12 +38,20 @@ impl PointStates {
     /// Sets and emits a point's state, and cancels the expiry of its previous state.
     pub fn set(&mut self, name: &str, value: Value, cx: &mut Context) {
         cx.emit_value(name, value.clone());
-        self.0.insert(name.to_owned(), State { value: Some(value), expiry: None });
+        *self.state_mut(name) = State { value: Some(value), expiry: None };
     }
 
     /// Makes a point's state become `next` at the time `at`, unless the point is set again before then.
     pub fn expire_at(&mut self, name: &str, at: Instant, next: Value) {
-        self.0.entry(name.to_owned()).or_default().expiry = Some((at, next));
+        self.state_mut(name).expiry = Some((at, next));
+    }
+
+    /// Finds or adds a point's state. This runs for every reading, so the name is copied only for a new point.
+    fn state_mut(&mut self, name: &str) -> &mut State {
+        match self.0.get_index_of(name) {
+            Some(index) => &mut self.0[index],
+            None => self.0.entry(name.to_owned()).or_default(),
+        }
     }
 
     /// Drops a point, and its place in the order, without emitting anything.
