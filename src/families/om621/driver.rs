@@ -75,9 +75,7 @@ pub struct Meter {
 impl Meter {
     pub fn new(settings: &Settings, setup: Setup) -> Self {
         let &Settings { address, protocol, bcc, settings_poll } = settings;
-        let mut entries = all_entries(protocol);
-        entries.retain(|entry| setup.wants(&entry.point));
-        entries.shrink_to_fit();
+        let entries: Vec<_> = all_entries(protocol).filter(|entry| setup.wants(&entry.point)).collect();
         let wire: Box<dyn WireProtocol> = match protocol {
             Protocol::Ascii => Box::new(ascii::Ascii::new(address)),
             Protocol::MessbusRs485 => Box::new(messbus::Polled::new(address, bcc)),
@@ -106,7 +104,7 @@ impl Meter {
         if let Some(index) = self.entries.iter().position(|entry| entry.point.name == name) {
             return Some(index);
         }
-        let mut settings = all_entries(self.protocol).into_iter().filter(|entry| entry.point.is_setting());
+        let mut settings = all_entries(self.protocol).filter(|entry| entry.point.is_setting());
         let entry = settings.find(|entry| entry.point.name == name)?;
         self.entries.push(entry);
         Some(self.entries.len() - 1)
