@@ -105,11 +105,15 @@ class Simulator(Process):
 class Listener:
     def __init__(self, port):
         self.messages = []
+        subscribed = threading.Event()
         self.client = mqtt.Client(mqtt.CallbackAPIVersion.VERSION2)
         self.client.on_connect = lambda client, *_: client.subscribe("#")
+        self.client.on_subscribe = lambda *_: subscribed.set()
         self.client.on_message = lambda _, __, m: self.messages.append((m.topic, m.payload.decode()))
         self.client.connect("127.0.0.1", port)
         self.client.loop_start()
+        # Results and events are not retained, so one that comes before the subscription would be missed.
+        eventually(subscribed.is_set, "the test's own subscription")
 
     def command(self, point, payload):
         """`ok`, or the error's code."""

@@ -327,9 +327,12 @@ def test_a_knob_that_was_dragged_and_put_back_follows_the_output_again(site, vis
     for right in (60, 2):
         page.mouse.move(box["x"] + right, box["y"] + 10)
     page.mouse.up()
-    assert module.done() == []
-    assert site.listen().command("garage/pwm_4", "40") == "ok"
+    listener = site.listen()
+    listener.expect("fieldbridge/garage/availability", "online")
+    assert listener.command("garage/pwm_4", "40") == "ok"
     expect(slider).to_have_value("40")
+    module.did("PWM,4 40")
+    assert module.done() == ["PWM,4 40"]
 
 
 def test_behind_a_proxy_that_passes_its_path_on(site, visit):
