@@ -1,5 +1,6 @@
 """A broker, simulators and the bridge, all on loopback. FIELDBRIDGE names the binary."""
 
+import itertools
 import json
 import os
 import random
@@ -33,15 +34,25 @@ def pytest_configure(config):
     config.addinivalue_line("markers", "brokers: needs a broker that Debian lacks, so .ci/brokers runs it")
 
 
-def free_port():
-    """Below the ports that the kernel hands out, so that it stays free while its server is restarted."""
-    # Each of pytest-xdist's workers has ports of its own, since a port is free until its server has started.
+def own_ports():
+    """Each of pytest-xdist's workers has ports of its own, since a port is free until its server has started."""
     worker = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw"))
     workers = int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", "1"))
+    ports = range(12_000 + worker, 20_000, workers)
+    return random.sample(ports, len(ports))
+
+
+# The ports are handed out in turn, because a test may ask for several before it starts any of their servers.
+PORTS = itertools.cycle(own_ports())
+
+
+def free_port():
+    """Below the ports that the kernel hands out, so that it stays free while its server is restarted."""
     while True:
+        port = next(PORTS)
         with socket.socket() as probe:
             try:
-                probe.bind(("127.0.0.1", port := random.randrange(12_000 + worker, 20_000, workers)))
+                probe.bind(("127.0.0.1", port))
             except OSError:
                 continue
             return port
