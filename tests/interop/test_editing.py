@@ -158,7 +158,7 @@ def test_the_forms_make_a_recorded_modbus_meter_with_an_alarm_and_a_shutter_and_
     fill_and_save(page, "Edit Voltage", {"Alarm": "true", "Above": "253"})
     listener.expect("fieldbridge/meter/voltage_alarm", "ON")
     expect(page.locator("#alarms")).to_contain_text(name)
-    assert any(topic == "fieldbridge/meter/record" for topic, _ in listener.messages)
+    eventually(lambda: "fieldbridge/meter/record" in dict(listener.messages), "a row of the record")
 
     fill_and_save(page, "Add a device", {"Id": "house", "Kind": "laurent", "Port": module.port})
     shutter = {"What it drives": "shutter", "The relay that closes it": "relay_2", "Travel time": "1s"}
