@@ -12,7 +12,8 @@ use crate::support::{Broker, Client, Families, Process, Site, eventually, fieldb
 const COMMANDS_PER_ROUND: usize = 40;
 /// How far the heap may grow after the warm-up. The allocator takes memory from the system in steps.
 const MAX_GROWTH_KIB: u64 = 256;
-/// A busy machine can stop the process for a moment, and the bridge is right to warn of that.
+/// The short run shares the machine with other tests, which can stop the process for a moment. The bridge is right to
+/// warn of that.
 const PAUSE_WARNING: &str = "the bridge was not running for";
 
 /// How long a run is, and how much of it is the warm-up in which the bridge's bounded buffers fill.
@@ -25,7 +26,11 @@ enum Length {
 impl Length {
     fn from_environment() -> Self {
         match std::env::var("SOAK_MINUTES") {
-            Ok(minutes) => Self::Long(Duration::from_secs(60) * minutes.parse().unwrap()),
+            Ok(minutes) => {
+                let minutes: u32 = minutes.parse().unwrap();
+                assert!(minutes >= 12, "SOAK_MINUTES must be 12 or more, since the first 11 are the warm-up");
+                Self::Long(Duration::from_secs(60) * minutes)
+            }
             Err(_) => Self::Short,
         }
     }
@@ -113,7 +118,7 @@ fn soak(name: &str, port: u16, mqtt: &str) {
         }
     }
 
-    let warm = warm.expect("SOAK_MINUTES must be 12 or more, since the first 11 are the warm-up");
+    let warm = warm.expect("a run is longer than its warm-up");
     let (first, last) = (samples[0], samples[samples.len() - 1]);
     println!("{name}: {} commands, {} retained topics", samples.len() * COMMANDS_PER_ROUND, topics.len());
     for (when, usage) in [("first round", first), ("after the warm-up", warm), ("last round", last)] {
@@ -123,7 +128,11 @@ fn soak(name: &str, port: u16, mqtt: &str) {
     let has_closed_files = || (Usage::of(&bridge).open_files <= first.open_files).then_some(());
     eventually(|| format!("at most {} open files", first.open_files), has_closed_files);
     assert!(last.heap_kib <= warm.heap_kib + MAX_GROWTH_KIB, "the heap grew from {warm:?} to {last:?}");
-    assert_eq!(bridge.err.count("WARN"), bridge.err.count(PAUSE_WARNING), "{}", bridge.err.text());
+    let allowed_warnings = match length {
+        Length::Short => bridge.err.count(PAUSE_WARNING),
+        Length::Long(_) => 0,
+    };
+    assert_eq!(bridge.err.count("WARN"), allowed_warnings, "{}", bridge.err.text());
 }
 
 #[test]
