@@ -96,7 +96,7 @@ pub struct ShutterSettings {
 pub struct OutputSettings {
     pub point: String,
     pub kind: OutputKind,
-    /// The user's `max_on`. The limit that is enforced is [`Self::effective_max_on`].
+    /// How long the output may stay on: the user's `max_on` or a motor's longest run, whichever is shorter.
     pub max_on: Option<Duration>,
     pub min_off: Option<Duration>,
     pub interlock: Option<InterlockGroup>,
@@ -104,16 +104,6 @@ pub struct OutputSettings {
     pub interlock_wait: Duration,
     /// The point that shows when the output will be switched back.
     pub until_point: Option<String>,
-}
-
-impl OutputSettings {
-    /// How long the output may stay on: the user's `max_on` or a motor's longest run, whichever is shorter.
-    pub fn effective_max_on(&self) -> Option<Duration> {
-        match self.kind {
-            OutputKind::Motor { max_run, .. } => Some(self.max_on.map_or(max_run, |max_on| max_on.min(max_run))),
-            OutputKind::Latching | OutputKind::Pulsed => self.max_on,
-        }
-    }
 }
 
 /// How an output is used, which decides whether it may stay on while the bridge is not running.
@@ -128,8 +118,6 @@ pub enum OutputKind {
     Motor {
         /// The shutter's point.
         shutter: String,
-        /// The motor is switched off after this time, whoever has started it.
-        max_run: Duration,
     },
 }
 
@@ -137,7 +125,7 @@ impl OutputKind {
     /// The shutter whose motor the output powers.
     pub fn shutter(&self) -> Option<&str> {
         match self {
-            Self::Motor { shutter, .. } => Some(shutter),
+            Self::Motor { shutter } => Some(shutter),
             Self::Latching | Self::Pulsed => None,
         }
     }

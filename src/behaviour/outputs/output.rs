@@ -143,7 +143,7 @@ impl Output {
 
     /// Whether the output has a limit on its time on or off, and so needs to know when it went on.
     pub fn has_time_guard(&self) -> bool {
-        self.settings.effective_max_on().is_some() || self.settings.min_off.is_some()
+        self.settings.max_on.is_some() || self.settings.min_off.is_some()
     }
 
     pub fn is_motor(&self) -> bool {
@@ -165,7 +165,7 @@ impl Output {
 
     /// The end of `max_on`. For an output that is off, it is counted as if the output went on `now`.
     pub fn max_on_end_from(&self, now: Instant) -> Option<Instant> {
-        Some(self.state.on_since.unwrap_or(now) + self.settings.effective_max_on()?)
+        Some(self.state.on_since.unwrap_or(now) + self.settings.max_on?)
     }
 
     pub fn max_on_end(&self) -> Option<Instant> {

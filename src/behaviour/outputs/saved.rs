@@ -28,7 +28,7 @@ impl Output {
         self.state = SavedOutput { shutter, max_on_end: None, ..saved.clone() };
         // The output was switched on under `max_on`, so that limit still ends this run even if the option has been
         // removed.
-        if let Some(at) = saved.max_on_end.filter(|_| self.settings.effective_max_on().is_none()) {
+        if let Some(at) = saved.max_on_end.filter(|_| self.settings.max_on.is_none()) {
             let limit = Timer { at, end: End::Off, run_by: RunBy::Bridge };
             self.state.timer = safer_timer([saved.timer, Some(limit)], cx.now);
         }
@@ -47,7 +47,7 @@ impl Output {
         self.cancel_on("the state file may have missed a later command", cx);
         self.state.went_off = self.settings.min_off.map(|_| cx.now);
         // The output may be on, which only a reading can rule out.
-        if self.settings.effective_max_on().is_some() {
+        if self.settings.max_on.is_some() {
             self.state.on_since.get_or_insert(cx.now);
         }
         if self.is_momentary() {

@@ -81,9 +81,9 @@ impl ShutterSettings {
         let (shutter, _) = &self.outputs[0];
         let max_run = self.max_run();
         OutputSettings {
-            kind: OutputKind::Motor { shutter: shutter.clone(), max_run },
-            // A longer `max_on` has no effect, so a reload that changes it must not count as a change.
-            max_on: configured.max_on.filter(|max_on| *max_on < max_run),
+            kind: OutputKind::Motor { shutter: shutter.clone() },
+            // The motor is switched off after its longest run, whoever has started it.
+            max_on: Some(configured.max_on.map_or(max_run, |max_on| max_on.min(max_run))),
             interlock: match self.wiring {
                 Wiring::UpAndDown => Some(InterlockGroup::Shutter(shutter.clone())),
                 Wiring::Direction => None,
