@@ -51,21 +51,14 @@ struct LastDiscovery {
     state_repeats: usize,
 }
 
-/// The part of the publisher that belongs to one connection.
-#[derive(Default)]
-struct ConnectionState {
-    /// The messages that go out before the next change is taken from the bridge.
-    outbox: VecDeque<Queued>,
-    /// How many devices have their replay in the bridge's queue, which drops all replays when a connection ends.
-    replays_in_queue: usize,
-}
-
 /// The source of every message that follows from the bridge's changes.
 pub struct Publisher {
     bridge: Arc<Bridge>,
     topics: Topics,
-    /// This state is replaced whole when a connection starts.
-    connection: ConnectionState,
+    /// The messages that go out before the next change is taken from the bridge.
+    outbox: VecDeque<Queued>,
+    /// How many devices have their replay in the bridge's queue, which drops all replays when a connection ends.
+    replays_in_queue: usize,
     /// Each device as it was last published.
     announced: BTreeMap<Arc<str>, Arc<DeviceInfo>>,
     /// The devices still to be replayed, the last one first. Replaying only a few at a time keeps memory flat and
@@ -88,7 +81,8 @@ impl Publisher {
         Self {
             bridge,
             topics,
-            connection: ConnectionState::default(),
+            outbox: VecDeque::new(),
+            replays_in_queue: 0,
             announced: BTreeMap::new(),
             to_replay: IndexSet::new(),
             pending_discovery: HashSet::new(),
@@ -102,10 +96,9 @@ impl Publisher {
 
     /// Starts to publish everything on a new connection.
     pub fn handle_connected(&mut self, now: Instant) {
-        let previous = std::mem::take(&mut self.connection);
         // The replay makes all other unsent messages again, but it does not know of erasures.
-        let erasures = previous.outbox.into_iter().filter(|queued| queued.message().is_some_and(Message::is_erasure));
-        self.connection.outbox.extend(erasures);
+        self.outbox.retain(|queued| queued.message().is_some_and(Message::is_erasure));
+        self.replays_in_queue = 0;
         self.bridge.set_connected(true);
         self.republish_all(now);
     }
@@ -114,7 +107,7 @@ impl Publisher {
     pub fn handle_unconfirmed(&mut self, message: Message) {
         message.log_dropped("the connection was lost before the broker acknowledged it");
         if message.is_erasure() {
-            self.connection.outbox.push_front(Queued::Message(message));
+            self.outbox.push_front(Queued::Message(message));
         }
     }
 
@@ -164,15 +157,14 @@ impl Publisher {
         self.replay_states();
         self.pending_discovery = self.to_replay.iter().cloned().collect();
         let own_discovery = self.topics.own_discovery();
-        let is_queued =
-            self.connection.outbox.iter().filter_map(Queued::message).any(|message| message.topic == own_discovery);
+        let is_queued = self.outbox.iter().filter_map(Queued::message).any(|message| message.topic == own_discovery);
         if self.topics.home_assistant.enabled && !is_queued {
             self.queue([self.topics.announce_bridge(), self.topics.announce_reload(), self.topics.announce_failures()]);
         }
     }
 
     fn queue(&mut self, messages: impl IntoIterator<Item = Message>) {
-        self.connection.outbox.extend(messages.into_iter().map(Queued::Message));
+        self.outbox.extend(messages.into_iter().map(Queued::Message));
     }
 
     /// Queues messages that erase retained topics.
@@ -202,7 +194,7 @@ impl Publisher {
                 return Some(message);
             }
             self.start_next_replay();
-            if self.connection.replays_in_queue == 0 && self.is_online_pending {
+            if self.replays_in_queue == 0 && self.is_online_pending {
                 self.is_online_pending = false;
                 // Events have been held back until now, because their entities are unavailable before `online`.
                 self.bridge.release_events();
@@ -216,7 +208,7 @@ impl Publisher {
     /// Returns the outbox's next message, and skips the discovery that is forbidden.
     fn next_from_outbox(&mut self, now: Instant) -> Option<Message> {
         loop {
-            let message = match self.connection.outbox.pop_front()? {
+            let message = match self.outbox.pop_front()? {
                 Queued::Message(message) => message,
                 Queued::Discovery { .. } if !self.may_announce => continue,
                 Queued::Discovery { device, point, platform } => self.topics.announce_point(&device, &point, platform),
@@ -232,11 +224,11 @@ impl Publisher {
     }
 
     fn start_next_replay(&mut self) {
-        if self.to_replay.is_empty() || self.connection.replays_in_queue > self.bridge.backlog() / BACKLOG_PER_REPLAY {
+        if self.to_replay.is_empty() || self.replays_in_queue > self.bridge.backlog() / BACKLOG_PER_REPLAY {
             return;
         }
         if let Some(id) = self.to_replay.pop() {
-            self.connection.replays_in_queue += 1;
+            self.replays_in_queue += 1;
             self.bridge.replay(&id);
         }
     }
@@ -264,7 +256,7 @@ impl Publisher {
             Change::DeviceInfo(info) => return self.handle_device_info(&info, now),
             Change::Removed(device) => return self.handle_removal(&device, now),
             Change::Replayed(_) => {
-                self.connection.replays_in_queue = self.connection.replays_in_queue.saturating_sub(1);
+                self.replays_in_queue = self.replays_in_queue.saturating_sub(1);
                 return;
             }
         };
@@ -339,11 +331,7 @@ impl Publisher {
 
     fn queue_point_discovery(&mut self, device: &Arc<DeviceInfo>, point: &Arc<Point>) {
         for platform in platforms(point) {
-            self.connection.outbox.push_back(Queued::Discovery {
-                device: device.clone(),
-                point: point.clone(),
-                platform,
-            });
+            self.outbox.push_back(Queued::Discovery { device: device.clone(), point: point.clone(), platform });
         }
     }
 
