@@ -206,7 +206,7 @@ pub(super) async fn point_form(
     let mut row = row.clone();
     // If a point can be an input or an output, its live kind says which it is on this device. That does not hold with
     // `read_only`, which makes an output look like an input.
-    let is_read_only = device.options.merged(&point).is_some_and(|options| options.read_only == Some(true));
+    let is_read_only = device.options.merged(&point).is_some_and(|options| options.is_read_only());
     if row.may_be_input
         && !is_read_only
         && let Some(live) = live_points.iter().find(|view| view.point.name == name)

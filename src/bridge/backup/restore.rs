@@ -142,7 +142,7 @@ impl<'a> Restore<'a> {
         let allowed = target.point.kind.range().and_then(|range| convert::limited_range(range, &options));
         let reason = match &target.value {
             Err(reason) => reason,
-            Ok(_) if options.read_only == Some(true) => "the configuration makes it `read_only`",
+            Ok(_) if options.is_read_only() => "the configuration makes it `read_only`",
             Ok(Value::Number(number)) if !allowed.is_some_and(|range| range.is_within_ends(*number)) => {
                 "it is outside the configuration's `min` or `max`"
             }

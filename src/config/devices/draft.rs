@@ -14,7 +14,7 @@ use crate::config::yaml::reader::{KnownKeys, Reader};
 use crate::driver::{Family, LinkKind, Profile};
 use crate::families;
 use crate::line::Port;
-use crate::model::{ConfigError, OptionsByPoint, Row, format_list};
+use crate::model::{ConfigError, OptionsByPoint, Row, format_list, is_valid_name};
 
 /// The limit on the length of a device's id.
 pub const MAX_ID_LENGTH: usize = 64;
@@ -91,8 +91,7 @@ impl<'a> Draft<'a> {
 }
 
 fn check_id(id: &str) -> Result<(), String> {
-    let has_valid_characters = id.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-".contains(&byte));
-    if !(1..=MAX_ID_LENGTH).contains(&id.len()) || !has_valid_characters || id == OWN_ID {
+    if !is_valid_name(id) || id.len() > MAX_ID_LENGTH || id == OWN_ID {
         return Err(format!(
             "a device's id is up to {MAX_ID_LENGTH} of A-Z a-z 0-9 _ - and is not `{OWN_ID}`; put any other text in `name`"
         ));

@@ -16,7 +16,7 @@ use tokio::sync::{Notify, oneshot};
 use super::durable::{replace, set_aside};
 use crate::bridge::Bridge;
 use crate::bridge::record::{Backlog, Ledger, Row, StoreResult, StoreTask};
-use crate::util::{LogThrottle, clock};
+use crate::util::{LogThrottle, clock, run_blocking};
 use segments::Segments;
 
 const FORMAT: u64 = 1;
@@ -243,12 +243,10 @@ impl RecordStore {
                 }
                 continue;
             };
-            let working = tokio::task::spawn_blocking(move || (self.run_task(&task, is_final), task, self));
-            let (result, task, store) = match working.await {
-                Ok(returned) if !is_final => returned,
-                Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
-                _ => return,
-            };
+            let (result, task, store) = run_blocking(move || (self.run_task(&task, is_final), task, self)).await;
+            if is_final {
+                return;
+            }
             self = store;
             bridge.with_journal(|journal| journal.handle_store_result(&task, result, clock::now()));
         }

@@ -19,7 +19,7 @@ use crate::bridge::site::store::{Restored, StoredDevice};
 use crate::bridge::{Bridge, DeviceSettings};
 use crate::config::read_connection;
 use crate::model::Trust;
-use crate::util::clock;
+use crate::util::{clock, run_blocking};
 use clocks::Clocks;
 use reserved::ReservedFile;
 
@@ -166,12 +166,7 @@ impl StateFile {
                 receipts.answer(&Ok(()));
                 continue;
             }
-            let writing = tokio::task::spawn_blocking(move || (self.store(devices), self));
-            let (result, state_file) = match writing.await {
-                Ok(returned) => returned,
-                Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
-                Err(_) => return,
-            };
+            let (result, state_file) = run_blocking(move || (self.store(devices), self)).await;
             self = state_file;
             receipts.answer(&result);
         }

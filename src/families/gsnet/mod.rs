@@ -144,7 +144,7 @@ impl Profile for Settings {
         (self.model == Model::Nestor).then(|| GateSettings {
             point: "gate".into(),
             contact: "gate".into(),
-            is_inverted: options.lookup("gate", |own| own.invert) == Some(true),
+            is_inverted: options.is_inverted("gate"),
             trigger: Trigger::Button("gate_trigger".into()),
             travel_time: self.travel_time.0,
             alarm: None,

@@ -87,7 +87,7 @@ fn lines() -> Vec<Spec> {
             One,
         )
         .register("PFR", "PFR,"),
-        Spec::new(Point::new(CANCEL_TIMERS, "Commands cancel timers", Switch).config().optional(), One)
+        setting(CANCEL_TIMERS, "Commands cancel timers", Switch, One)
             .help(
                 "Whether a later command to an output cancels its running `for` or `pulse`. [It is best to switch \
                  this on](timers.md#a-laurents-cancel_timers).",
@@ -370,7 +370,7 @@ fn logic() -> Vec<Spec> {
         )
         .help(r#"A variable of the module. A command with `"save":true` also writes it to flash."#)
         .register("VAR,{}", "VAR,{},"),
-        Spec::new(Point::new("cat_{}", "Rule {}", Switch).config().optional(), RULES)
+        setting("cat_{}", "Rule {}", Switch, RULES)
             .help("Whether one of the module's own rules, which its manual calls CAT, is active.")
             .register("CAT,{}", "CAT,{},")
             .words(OFF_ON)

@@ -41,6 +41,5 @@ fn keeps_entity(published: &Point, old: &DeviceSettings, new: &DeviceSettings) -
 /// Whether two sets of options make an output the same kind of entity. `as: switch` is the same as no `as`.
 fn is_same_platform(before: &PointOptions, after: &PointOptions) -> bool {
     let appearance = |options: &PointOptions| options.appearance.filter(|appearance| appearance.name() != "switch");
-    let is_read_only = |options: &PointOptions| options.read_only == Some(true);
-    appearance(before) == appearance(after) && is_read_only(before) == is_read_only(after)
+    appearance(before) == appearance(after) && before.is_read_only() == after.is_read_only()
 }
