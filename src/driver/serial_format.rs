@@ -1,5 +1,6 @@
 //! The settings of a serial line, and the time that bytes take on it.
 
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use schemars::JsonSchema;
@@ -16,6 +17,7 @@ pub struct SerialFormat {
 
 impl SerialFormat {
     pub const DEFAULT: Self = Self { baud: 9600, data_bits: 8, parity: Parity::None, stop_bits: 1 };
+    pub const VALID_BAUDS: RangeInclusive<u32> = 50..=4_000_000;
 
     /// The silence that separates two frames in Modbus RTU: 3.5 characters, and at least 1.75 ms.
     pub fn frame_gap(&self) -> Duration {

@@ -50,6 +50,6 @@ pub use setting_types::{ByteSize, HumanDuration, Secret};
 pub use suggestions::{closest_match, format_list, suggest};
 pub use update::{AutoCommand, Cause, DeviceErrorKind, Event, Identity, Update};
 pub use value::{
-    Value, format_hex, is_valid_name, parse_decimal, parse_flag, parse_hex, parse_unsigned, parse_user_number,
-    printable, quoted, round_to,
+    Value, format_hex, format_hex_digits, is_valid_name, parse_decimal, parse_flag, parse_hex, parse_unsigned,
+    parse_user_number, printable, quoted, round_to,
 };

@@ -120,6 +120,15 @@ pub fn format_hex(bytes: &[u8]) -> String {
     bytes.iter().map(|byte| format!("{byte:02X}")).collect::<Vec<_>>().join(" ")
 }
 
+/// Formats bytes in hex without spaces, as in `010AFF`.
+pub fn format_hex_digits(bytes: &[u8]) -> String {
+    let mut hex = String::new();
+    for byte in bytes {
+        _ = write!(hex, "{byte:02X}");
+    }
+    hex
+}
+
 /// Rounds to the same digits as printing would, and turns -0 into 0.
 pub fn round_to(number: f64, decimals: usize) -> f64 {
     format!("{number:.decimals$}").parse().unwrap_or(number) + 0.0

@@ -29,6 +29,9 @@ pub use topics::Topics;
 pub use uplink::Uplink;
 pub use watcher::{Watcher, is_shown_online};
 
+const NO_RETAIN_WARNING: &str = "the broker does not retain messages, so a new subscriber sees no state until it \
+                                 changes; switch retain on in the broker";
+
 /// Returns a throttle for warnings that would otherwise be logged with every message or every connection.
 const fn hourly_warnings() -> crate::util::LogThrottle {
     crate::util::LogThrottle::new(std::time::Duration::from_secs(3600), 64)

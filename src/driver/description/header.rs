@@ -82,7 +82,7 @@ pub struct Line {
 
 impl Line {
     pub fn validate(&self) -> Result<(), ConfigError> {
-        if self.baud.is_some_and(|baud| !(50..=4_000_000).contains(&baud)) {
+        if self.baud.is_some_and(|baud| !SerialFormat::VALID_BAUDS.contains(&baud)) {
             return Err(ConfigError::at("baud", "it must be from 50 to 4000000"));
         }
         if self.data_bits.is_some_and(|bits| !matches!(bits, 7 | 8)) {

@@ -1,9 +1,8 @@
 //! The type of a row in the point table, and the conversion of its values to and from the fields of a frame.
 
 use super::setup::facts::{Bits, Facts};
-use super::wire::frame;
 use crate::driver::text;
-use crate::model::{Kind, Point, Row, Slots, Value, parse_decimal, parse_hex, quoted};
+use crate::model::{Kind, Point, Row, Slots, Value, format_hex_digits, parse_decimal, parse_hex, quoted};
 
 /// Whether a module has a point, and whether it uses it.
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
@@ -175,13 +174,13 @@ impl Spec {
             }
             // In hex the module expands no `~XX~`, and neither a comma nor a line end can break the frame.
             (_, Value::Text(text)) if self.words == HEX_TEXT => match text::encode(text) {
-                Ok(bytes) => Ok(frame::hex(&bytes)),
+                Ok(bytes) => Ok(format_hex_digits(&bytes)),
                 Err(character) => {
                     Err(format!("the module's Windows-1251 has no {}; leave it out", quoted(&character.to_string())))
                 }
             },
             (_, Value::Text(tag)) => match parse_hex(tag) {
-                Some(bytes) if matches!(bytes.len(), 3 | 5 | 8) => Ok(frame::hex(&bytes)),
+                Some(bytes) if matches!(bytes.len(), 3 | 5 | 8) => Ok(format_hex_digits(&bytes)),
                 _ => Err("a tag must be 6 or 10 hex digits for RFID, or 16 for an iButton".into()),
             },
             (kind, Value::Number(number)) => {

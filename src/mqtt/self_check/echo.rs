@@ -7,10 +7,10 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
-use crate::mqtt::Topics;
 use crate::mqtt::client::Delivery;
 use crate::mqtt::request::{Message, Request, Role};
 use crate::mqtt::topics::ONLINE;
+use crate::mqtt::{NO_RETAIN_WARNING, Topics};
 
 /// How long an echo may take after the broker has accepted `online`. This covers the check for the retained state.
 const ECHO_TIMEOUT: Duration = Duration::from_secs(6);
@@ -136,9 +136,7 @@ impl EchoCheck {
             let problem = format!("the broker did not pass on `{}`", topics.bridge_state());
             warnings.push(format!("{problem}, so states may not reach anybody; {}", acl_advice(base)));
         } else if self.missing.contains(&Echo::RetainedState) {
-            let warning = "the broker does not retain messages, so a new subscriber sees no state until it changes; \
-                           switch retain on in the broker";
-            warnings.push(warning.into());
+            warnings.push(NO_RETAIN_WARNING.into());
             return warnings;
         }
         if self.missing.contains(&Echo::Discovery) {

@@ -4,6 +4,7 @@ use std::time::{Duration, Instant};
 
 use super::home_assistant::LiveStatus;
 use super::{Action, Loss, Shared};
+use crate::mqtt::NO_RETAIN_WARNING;
 use crate::mqtt::client::{ConnectionError, Limits, Outgoing, Protocol};
 use crate::mqtt::commands::{Inbox, Redeliveries, Stability};
 use crate::mqtt::request::{Message, Purpose, Request, Role};
@@ -265,9 +266,7 @@ impl Connection {
 fn warn_of_limits(shared: &mut Shared, now: Instant) {
     let limits = shared.sender.limits();
     if !limits.retain {
-        let warning = "the broker does not retain messages, so a new subscriber sees no state until it changes; \
-                       switch retain on in it";
-        shared.warnings.warn(warning, now, warning);
+        shared.warnings.warn(NO_RETAIN_WARNING, now, NO_RETAIN_WARNING);
     }
     if !limits.qos_1 {
         let warning = "the broker takes only QoS 0, so it may drop a command or a result; allow QoS 1 in it";

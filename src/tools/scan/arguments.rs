@@ -2,12 +2,12 @@
 
 use std::ops::RangeInclusive;
 
+use crate::driver::SerialFormat;
 use crate::line::Port;
 use crate::model::HumanDuration;
 
 /// The speeds that `--baud auto` tries, in this order.
 const COMMON_BAUDS: [u32; 8] = [9600, 19_200, 38_400, 4800, 2400, 1200, 57_600, 115_200];
-const VALID_BAUDS: RangeInclusive<u32> = 50..=4_000_000;
 const MAX_ADDRESS: u16 = 999;
 
 #[derive(clap::Parser)]
@@ -46,7 +46,7 @@ fn parse_bauds(text: &str) -> Result<Bauds, &'static str> {
         return Ok(Bauds(COMMON_BAUDS.into()));
     }
     match text.parse() {
-        Ok(baud) if VALID_BAUDS.contains(&baud) => Ok(Bauds(vec![baud])),
+        Ok(baud) if SerialFormat::VALID_BAUDS.contains(&baud) => Ok(Bauds(vec![baud])),
         _ => Err("write a rate such as 9600, or `auto`"),
     }
 }

@@ -5,7 +5,7 @@ use memchr::memmem;
 use super::description::Description;
 use crate::driver::{Pseudonyms, pseudonyms};
 use crate::families::described::codec::pattern::{Case, KnownFields};
-use crate::model::{Kind, Secret, format_hex, parse_hex};
+use crate::model::{Kind, Secret, format_hex_digits, parse_hex};
 
 /// Replaces the device's password in a frame with a mask.
 pub fn hide_password(description: &Description, frame: &[u8], known: &KnownFields) -> Vec<u8> {
@@ -55,7 +55,7 @@ pub fn replace_tags(
             let tag_points = description.specs.iter().filter(|spec| spec.point.kind == Kind::Tag);
             for (tag, _) in tag_points.filter_map(|spec| shape.field(&item, &spec.field)) {
                 let pseudonym = match known.case {
-                    Case::Binary => parse_hex(&pseudonyms.code(&format_hex(tag).replace(' ', "")))?,
+                    Case::Binary => parse_hex(&pseudonyms.code(&format_hex_digits(tag)))?,
                     _ => pseudonyms::edit_as_text(tag, |tag| pseudonyms.code(tag)),
                 };
                 let start = memmem::find(&text, tag)?;

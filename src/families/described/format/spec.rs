@@ -7,7 +7,7 @@ use crate::driver::description::{MAX_TEXT_LENGTH, PollRate};
 use crate::driver::numbers::parse_integer;
 use crate::families::described::codec::field_format::{FieldFormat, is_blank, parse_decimal};
 use crate::families::described::codec::pattern::{Case, KnownFields, Pattern};
-use crate::model::{Kind, Point, Value, format_hex, quoted};
+use crate::model::{Kind, Point, Value, format_hex_digits, quoted};
 
 /// The event type of an event that has no `values`.
 pub const DEFAULT_EVENT_TYPE: &str = "fired";
@@ -158,7 +158,7 @@ impl PointSpec {
                 let digits = format.read_number(field)?.as_number().map(|number| number.to_string());
                 Some(digits.as_deref().into())
             }
-            Kind::Tag | Kind::Event(_) if case == Case::Binary => Some(Value::Text(format_hex(field).replace(' ', ""))),
+            Kind::Tag | Kind::Event(_) if case == Case::Binary => Some(Value::Text(format_hex_digits(field))),
             _ if is_blank(field, format) => Some(Value::Unknown),
             Kind::Text(max_length) => Some(read_text(field, max_length)),
             Kind::TextSensor | Kind::Tag | Kind::Event(_) => Some(read_text(field, MAX_TEXT_LENGTH)),

@@ -12,7 +12,7 @@ use crate::families::laurent::wire::fields::{
 use crate::families::laurent::wire::frame;
 use crate::families::laurent::wire::query::{PendingReading, Query};
 use crate::families::laurent::wire::reports::to_frame_kind;
-use crate::model::{parse_decimal, parse_hex, parse_unsigned};
+use crate::model::{format_hex_digits, parse_decimal, parse_hex, parse_unsigned};
 
 /// Old firmware gives a count as a number of cycles of this length, and a remainder.
 const OLD_COUNTS_PER_CYCLE: f64 = 32_766.0;
@@ -230,7 +230,7 @@ fn emit_event(name: &str, values: &str, cx: &mut Context) -> ParseResult {
     match name {
         "RFID" => {
             let tag = parse_hex(values.trim()).filter(|tag| (3..=8).contains(&tag.len())).ok_or(UNREADABLE)?;
-            cx.emit_event("rfid", "scanned", vec![("tag", frame::hex(&tag).into())]);
+            cx.emit_event("rfid", "scanned", vec![("tag", format_hex_digits(&tag).into())]);
         }
         "IBUT" => {
             let hex = frame::parse_rom(values.trim()).ok_or(UNREADABLE)?.to_uppercase();

@@ -3,10 +3,9 @@
 //! A frame's body is what follows the `$KE,` of a request, or the `#` of a reply or report.
 
 use std::borrow::Cow;
-use std::fmt::Write;
 
 use crate::driver::{Cut, Framing, text};
-use crate::model::{Identity, Secret, parse_hex};
+use crate::model::{Identity, Secret, format_hex_digits, parse_hex};
 
 /// Only CR LF ends a line, so a bare LF in an SMS stays part of its text.
 pub const FRAMING: Framing = Framing {
@@ -82,19 +81,10 @@ pub fn parse_identity_frame(frame: &[u8]) -> Option<Identity> {
     Some(parse_identity(fields))
 }
 
-/// Formats bytes as upper-case hex.
-pub fn hex(bytes: &[u8]) -> String {
-    let mut hex = String::new();
-    for byte in bytes {
-        _ = write!(hex, "{byte:02X}");
-    }
-    hex
-}
-
 /// Parses a 1-Wire ROM id in dotted decimal or in hex, and returns it as lower-case hex.
 pub fn parse_rom(text: &str) -> Option<String> {
     let bytes = parse_hex(text).or_else(|| text.split('.').map(|byte| byte.parse().ok()).collect())?;
-    (bytes.len() == 8 && bytes != [0; 8]).then(|| hex(&bytes).to_lowercase())
+    (bytes.len() == 8 && bytes != [0; 8]).then(|| format_hex_digits(&bytes).to_lowercase())
 }
 
 /// Returns the temperature in a DS18B20's scratchpad, given in hex, if its CRC is right.

@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 
 use super::pdu::reply_length;
 use crate::driver::{Cut, Cutter, Framing};
-use crate::model::{format_hex, parse_hex, printable};
+use crate::model::{format_hex, format_hex_digits, parse_hex, printable};
 
 static CRC: Crc<u16> = Crc::<u16>::new(&CRC_16_MODBUS);
 const CRC_LENGTH: usize = 2;
@@ -142,7 +142,7 @@ impl Mode {
         let body = [&[unit_id], pdu].concat();
         match self {
             Self::Rtu => [&body[..], &CRC.checksum(&body).to_le_bytes()].concat(),
-            Self::Ascii => format!(":{}{:02X}\r\n", format_hex(&body).replace(' ', ""), lrc(&body)).into_bytes(),
+            Self::Ascii => format!(":{}{:02X}\r\n", format_hex_digits(&body), lrc(&body)).into_bytes(),
             Self::Tcp => {
                 let protocol_id = [0, 0];
                 let length = [0, body.len() as u8];
