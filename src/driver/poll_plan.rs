@@ -225,17 +225,17 @@ impl<K: Clone + PartialEq> PollPlan<K> {
     pub fn suspend(&mut self, key: K, every: Duration, now: Instant) {
         self.entries.retain(|entry| entry.key != key);
         self.add(key.clone(), every, false, now + SUSPENSION);
-        self.mark_tried(&key);
+        self.count_as_answered(&key);
     }
 
     /// Records that the device has answered a read, even if only with a refusal.
     pub fn record_reply(&mut self, key: &K) {
         self.last_answered = Some(key.clone());
         self.needs_liveness_check = false;
-        self.mark_tried(key);
+        self.count_as_answered(key);
     }
 
-    fn mark_tried(&mut self, key: &K) {
+    fn count_as_answered(&mut self, key: &K) {
         self.has_reply_since_timeout = true;
         if let Some(entry) = self.entry(key) {
             entry.timeouts = 0;

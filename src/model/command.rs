@@ -24,7 +24,7 @@ pub struct Command {
     /// The command's `for`, or the point's `pulse`: the output is switched back after this long.
     pub hold: Option<Duration>,
     /// The bridge switches the output back itself, and `hold` only arms the device's timer as a backup.
-    pub is_backup_timer: bool,
+    pub is_backstop: bool,
     /// The command's `transition`: the device fades to the value over this long.
     pub transition: Option<Duration>,
     /// The further keys of a JSON command that the point takes, with their values.
@@ -51,7 +51,7 @@ impl Command {
             point: point.into(),
             action,
             hold: None,
-            is_backup_timer: false,
+            is_backstop: false,
             transition: None,
             extras: Vec::new(),
             mergeable: false,

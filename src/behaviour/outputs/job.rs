@@ -238,7 +238,7 @@ impl Outputs {
             Some(Ok(true)) | None => possible_backstop,
         };
         command.hold = backstop.map(|backstop| backstop.hold);
-        command.is_backup_timer = backstop.is_some();
+        command.is_backstop = backstop.is_some();
         let run_by = if backstop.is_some() { RunBy::BridgeWithBackstop } else { RunBy::Bridge };
         self.issue(job, Stage::Switching { is_on, run_by, backstop }, command)
     }

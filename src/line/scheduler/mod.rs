@@ -147,7 +147,7 @@ impl Scheduler {
 
     /// Whether a station's shutdown needs the line, so that nothing may wait long.
     fn has_urgent_shutdown(&self) -> bool {
-        self.stations.iter().any(Station::has_pending_shutdown)
+        self.stations.iter().any(Station::shutdown_needs_line)
     }
 
     fn timeout_of(&self, station: usize) -> Duration {

@@ -27,7 +27,7 @@ pub fn remove_finished(stations: &mut Vec<Station>, now: Instant) -> Vec<Station
         let Some(shutdown) = &station.shutdown else { return false };
         let has_successor = successor_of(stations, station.key).is_some();
         let may_retry = now < shutdown.deadline && shutdown.attempts < MAX_SHUTDOWN_ATTEMPTS;
-        has_successor || !station.has_pending_shutdown() || !may_retry
+        has_successor || !station.shutdown_needs_line() || !may_retry
     })
 }
 

@@ -7,7 +7,7 @@ use super::properties::parse_varint;
 use super::{ConnectionError, Delivery, Incoming, Protocol};
 
 /// The payload of a larger packet is skipped.
-const MAX_PACKET_BYTES: usize = 64 << 10;
+const MAX_KEPT_BYTES: usize = 64 << 10;
 /// The limit on the size of a packet for the one topic on which a large message is allowed.
 const MAX_LARGE_PACKET_BYTES: usize = 16 << 20;
 
@@ -60,7 +60,7 @@ impl PacketReader {
             return Ok(None);
         };
         let body_start = 1 + prefix;
-        if body_bytes > MAX_PACKET_BYTES {
+        if body_bytes > MAX_KEPT_BYTES {
             let Some(head) = self.parse_head(body_start, body_bytes)? else { return Ok(None) };
             if !self.is_allowed_large(&head, body_start, body_bytes) {
                 return self.start_skipping(&head, body_start, body_bytes);
@@ -70,7 +70,7 @@ impl PacketReader {
             return Ok(None);
         }
         let packet = self.buffer.split_to(body_start + body_bytes).freeze();
-        if body_bytes > MAX_PACKET_BYTES {
+        if body_bytes > MAX_KEPT_BYTES {
             // Copy the rest to a new buffer, or the large allocation would never be freed.
             self.buffer = BytesMut::from(&self.buffer[..]);
         }
@@ -111,7 +111,7 @@ impl PacketReader {
         body_start: usize,
         body_bytes: usize,
     ) -> Result<Option<Incoming>, ConnectionError> {
-        let keeps_properties = head.properties_end - head.id_end <= MAX_PACKET_BYTES;
+        let keeps_properties = head.properties_end - head.id_end <= MAX_KEPT_BYTES;
         let kept_end = if keeps_properties { head.properties_end } else { head.id_end };
         let Some(kept) = self.buffer[body_start..].get(..kept_end) else { return Ok(None) };
         let read = Delivery::parse(self.protocol, self.buffer[0], &Bytes::copy_from_slice(kept))?;
@@ -208,7 +208,7 @@ mod tests {
             for chunk in bytes.chunks(piece) {
                 reader.push(chunk);
                 packets.extend(std::iter::from_fn(|| reader.next().unwrap()));
-                prop_assert!(expected || reader.buffer.len() <= MAX_PACKET_BYTES + 5);
+                prop_assert!(expected || reader.buffer.len() <= MAX_KEPT_BYTES + 5);
             }
             let [Incoming::Message(read), Incoming::PingResp] = &packets[..] else { panic!("{packets:?}") };
             prop_assert_eq!((&*read.topic, read.id, read.size, read.correlation.is_some()), ("a/b", Some(9), size, v5));

@@ -16,7 +16,7 @@ pub struct PointWrite {
     pub hold: Option<Duration>,
     /// The time for the unit's timer as a backup of the bridge's. It is armed by a second request, after the
     /// point's own write has switched the output on.
-    pub backup_timer: Option<Duration>,
+    pub backstop: Option<Duration>,
 }
 
 /// What the driver is doing on the line.
@@ -29,7 +29,7 @@ pub enum Task {
     /// Reading what a write depends on: the state to toggle, the other bits of a register, or an exponent.
     ReadBeforeWrite(PointWrite),
     Write(PointWrite),
-    ArmBackupTimer(PointWrite),
+    ArmBackstop(PointWrite),
     /// Giving the unit time to carry out a write.
     Settle(PointWrite),
     ReadBack(PointWrite),

@@ -41,7 +41,7 @@ impl Station {
     }
 
     /// Whether the station is shutting down, and still needs the line for that.
-    pub(in crate::line) fn has_pending_shutdown(&self) -> bool {
+    pub(in crate::line) fn shutdown_needs_line(&self) -> bool {
         self.shutdown_risk().is_some()
     }
 

@@ -76,7 +76,7 @@ impl World {
                 self.state.checker.handle_attempt(output, now);
                 // An OFF does not wait for the disk, so a crash can come between the two.
                 let is_unsaved = self.state.machine.is_disk_failing || self.state.fault == Some(Fault::CrashAfterWrite);
-                if !level && command.hold.is_some() && !command.is_backup_timer && is_unsaved {
+                if !level && command.hold.is_some() && !command.is_backstop && is_unsaved {
                     self.state.checker.record_unsaved_device_timer();
                 }
                 if lost != Some(Fault::LostRequest) {

@@ -12,7 +12,7 @@ use crate::test_support::simulation::site::{GATE_TRAVEL, Write};
 
 const RESULT_TIMEOUT: Duration = Duration::from_secs(90);
 /// A command that needs no further result is remembered for this long, since the device may still carry it out.
-const MAX_FAULT_PHASE: Duration = Duration::from_secs(600);
+const REMEMBER_COMMAND_FOR: Duration = Duration::from_secs(600);
 
 struct SentCommand {
     write: Write,
@@ -127,7 +127,7 @@ impl CommandChecker {
 
     /// Checks that no result is overdue, and forgets old commands that need none.
     pub fn check_deadlines(&mut self) -> CheckResult {
-        self.open.retain(|_, command| command.needs_result() || command.sent_at.elapsed() <= MAX_FAULT_PHASE);
+        self.open.retain(|_, command| command.needs_result() || command.sent_at.elapsed() <= REMEMBER_COMMAND_FOR);
         for (id, command) in &self.open {
             let is_overdue = command.needs_result() && command.sent_at.elapsed() > RESULT_TIMEOUT;
             ensure(!is_overdue, || format!("command {id} has no result"))?;

@@ -107,7 +107,7 @@ impl Unit {
     /// Handles a gateway's report that it cannot reach the unit.
     fn handle_gateway_exception(&mut self, task: Task, exception: Exception, cx: &mut Context) -> Step {
         self.gateway_exceptions = self.gateway_exceptions.saturating_add(1);
-        if let Task::Write(write) | Task::ArmBackupTimer(write) | Task::ReadBack(write) = task {
+        if let Task::Write(write) | Task::ArmBackstop(write) | Task::ReadBack(write) = task {
             self.handle_uncertain_write(write.point, cx);
         } else if !self.is_ready || self.gateway_exceptions >= MAX_GATEWAY_EXCEPTIONS {
             let reason = format!("{exception}; check its power, wiring and `address`");
@@ -145,16 +145,14 @@ impl Unit {
                 let state = self.handle_point_reply(write.point, &data, cx);
                 self.send_write(write, Some((range, &data)), &state)
             }
-            (Task::Write(write @ PointWrite { backup_timer: Some(hold), .. }), Ok(_)) => {
-                self.arm_backup_timer(write, hold, cx)
-            }
-            (Task::Write(write) | Task::ArmBackupTimer(write), Ok(_)) => self.settle(write, cx),
+            (Task::Write(write @ PointWrite { backstop: Some(hold), .. }), Ok(_)) => self.arm_backstop(write, hold, cx),
+            (Task::Write(write) | Task::ArmBackstop(write), Ok(_)) => self.settle(write, cx),
             (Task::Write(write), Err(Exception::ACKNOWLEDGE)) => {
                 self.handle_uncertain_write(write.point, cx);
                 Step::Done(exception_outcome(Exception::ACKNOWLEDGE))
             }
             // The output is on, and the bridge times it even without the backup.
-            (Task::ArmBackupTimer(write), Err(exception)) => {
+            (Task::ArmBackstop(write), Err(exception)) => {
                 self.log_once(format!("a write of a `timer` failed with {exception}; check its address"), cx);
                 self.confirm_write(PointWrite { hold: None, ..write }, cx)
             }
@@ -222,10 +220,10 @@ impl Driver for Unit {
             Action::Press => Some(Value::Unknown),
             Action::Toggle => None,
         };
-        let write = if command.is_backup_timer {
-            PointWrite { point, value, hold: None, backup_timer: command.hold }
+        let write = if command.is_backstop {
+            PointWrite { point, value, hold: None, backstop: command.hold }
         } else {
-            PointWrite { point, value, hold: command.hold, backup_timer: None }
+            PointWrite { point, value, hold: command.hold, backstop: None }
         };
         self.start_write(write)
     }
@@ -258,7 +256,7 @@ impl Driver for Unit {
         self.quiet_waits = 0;
         let block = match self.take_task() {
             Task::Poll(block) => Some(block),
-            Task::Write(write) | Task::ArmBackupTimer(write) | Task::Settle(write) | Task::ReadBack(write) => {
+            Task::Write(write) | Task::ArmBackstop(write) | Task::Settle(write) | Task::ReadBack(write) => {
                 self.handle_uncertain_write(write.point, cx);
                 None
             }

@@ -51,10 +51,10 @@ impl Unit {
     }
 
     /// Arms the unit's timer for an output that has just been switched on.
-    pub(super) fn arm_backup_timer(&mut self, write: PointWrite, hold: Duration, cx: &mut Context) -> Step {
+    pub(super) fn arm_backstop(&mut self, write: PointWrite, hold: Duration, cx: &mut Context) -> Step {
         let Some(timer) = &self.description.registers[write.point].timer else { return self.confirm_write(write, cx) };
         let request = timer.request(hold);
-        self.send(Task::ArmBackupTimer(PointWrite { hold: Some(hold), backup_timer: None, ..write }), request)
+        self.send(Task::ArmBackstop(PointWrite { hold: Some(hold), backstop: None, ..write }), request)
     }
 
     /// Waits for the point's `settle` time, if it has one, before the write is confirmed.
