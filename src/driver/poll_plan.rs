@@ -168,7 +168,7 @@ impl<K: Clone + PartialEq> PollPlan<K> {
         self.entries.iter().all(|entry| entry.is_background || entry.was_tried)
     }
 
-    /// Whether the device has answered any of the plan's reads.
+    /// Whether the device has answered a read. This is forgotten if [`Self::retain`] removes the last such read.
     pub fn has_any_reply(&self) -> bool {
         self.last_answered.is_some()
     }
@@ -221,7 +221,8 @@ impl<K: Clone + PartialEq> PollPlan<K> {
         }
     }
 
-    /// Leaves a read out for [`SUSPENSION`], whatever its interval. The first round does not wait for it.
+    /// Leaves a read out for [`SUSPENSION`], whatever its interval. It counts as answered, so the first round does not
+    /// wait for it.
     pub fn suspend(&mut self, key: K, every: Duration, now: Instant) {
         self.entries.retain(|entry| entry.key != key);
         self.add(key.clone(), every, false, now + SUSPENSION);

@@ -1,4 +1,4 @@
-//! Work that is done beside the running bridge, for both the command line and the status page.
+//! Scanning, talking to one device, simulating a description and editing, for the command line and the status page.
 
 pub mod described_bus;
 mod described_unit;

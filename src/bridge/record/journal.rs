@@ -33,8 +33,9 @@ pub struct StoreTask {
     pub first_needed_segment: u64,
     pub ledger: Ledger,
     pub must_save_ledger: bool,
-    /// The journal's values of this field and the next, at the time when it made the task.
+    /// How many rows the journal had added when it made this task.
     rows_added: u64,
+    /// The ledger's version when the journal made this task.
     ledger_version: u64,
 }
 

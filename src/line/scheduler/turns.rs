@@ -34,7 +34,8 @@ struct Queued {
 }
 
 impl Queued {
-    /// Counts `command_expiry` from `start`. OFF and STOP expire only at a deadline that their sender has given.
+    /// Counts `command_expiry` from `start`. An OFF without `for`, or a STOP, expires only at a deadline that its
+    /// sender has given.
     fn set_expiry_from(&mut self, start: Instant, station: &Station) {
         let queue_deadline = (!self.command.is_untimed_off()).then(|| start + station.settings.expiry);
         self.expires = self.command.deadline.into_iter().chain(queue_deadline).min();

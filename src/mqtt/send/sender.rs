@@ -239,7 +239,8 @@ impl Sender {
 
     /// Gives `send` as many requests as the window and the rate allow.
     ///
-    /// Queued requests go first, then those from `next_message`.
+    /// Queued requests go first, then the events and results that must be sent again. Other retries and `next_message`
+    /// follow, as [`Self::next_message_or_retry`] decides.
     /// `next_background` is called only if nothing else waits.
     pub fn send_requests(
         &mut self,

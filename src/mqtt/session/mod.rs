@@ -170,7 +170,7 @@ impl Session {
 
     /// Gives `send` as many requests as the broker has room for.
     ///
-    /// The session's own requests go first, then those from `next_message`, and rows only if nothing else waits.
+    /// The session's own requests go first, and rows only if nothing else waits.
     pub fn send_requests(
         &mut self,
         now: Instant,

@@ -50,7 +50,7 @@ impl Description {
         if keys.write_function.is_some_and(|function| ![5, 6, 15, 16].contains(&function)) {
             return Err(ConfigError::at(
                 "write_function",
-                "it must be 16 or 15, for a device that does not accept single writes",
+                "it must be 5, 6, 15 or 16; use 16 or 15 for a device that does not accept single writes",
             ));
         }
         let mut description = Self {

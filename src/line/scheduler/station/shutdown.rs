@@ -10,7 +10,7 @@ use crate::model::Update;
 /// How long a station tries to shut down. A line that is stopping waits a little longer than this.
 const SHUTDOWN_TIMEOUT: Duration = Duration::from_millis(3700);
 
-/// A shutdown that has been asked for, and has not finished.
+/// A shutdown that has been asked for.
 pub struct PendingShutdown {
     pub reason: RetireReason,
     pub deadline: Instant,

@@ -135,7 +135,7 @@ impl Device {
             return None;
         }
         let message =
-            format!("`{name}` reads {number}, outside its description's `min` or `max`; check the form of its field");
+            format!("`{name}` reads {number}, outside its description's `min` or `max`; check the format of its field");
         Some(UnexpectedReading { code: Vec::new(), message })
     }
 }
