@@ -265,7 +265,8 @@ impl<'a> Replayer<'a> {
         let (transaction_id, body) = request.split_at(self.transaction_id_bytes.min(request.len()));
         let Some(exchange) = self.picker.pick(body, window_end) else {
             // A driver may repeat an unanswered request without a pause, and so never let the replay reach its end.
-            if self.now >= end && self.replay.unrecorded.contains(&request) {
+            let is_same_request = |earlier: &Vec<u8>| earlier.get(transaction_id.len()..) == Some(body);
+            if self.now >= end && self.replay.unrecorded.iter().any(is_same_request) {
                 return ControlFlow::Break(());
             }
             self.handle_unrecorded_request(request);

@@ -261,6 +261,19 @@ fn a_replay_ends_with_its_transcript_though_the_driver_keeps_asking() {
 }
 
 #[test]
+fn a_replay_ends_though_each_repeat_of_a_request_has_a_new_transaction_id() {
+    let keys = "model: sdm120, address: 17, port: 'tcp://line:1', poll: 0s";
+    let mut rig = Rig::recorded_line("modbus", &[keys], &["17"], &[], Recorder::new(true, None));
+    rig.run(1000);
+    // The transcript has no request to this unit.
+    let for_another_unit = download(&rig).replacen("address: 17", "address: 18", 1);
+    let transcript = Transcript::parse("", &for_another_unit, Path::new("")).unwrap();
+    let unrecorded = transcript.replay(&[&transcript.devices[0]]).unrecorded.len() as u128;
+    let limit = transcript.duration().as_millis() / 10 + 52;
+    assert!((1..=limit).contains(&unrecorded), "{unrecorded} requests, where at most {limit} fit");
+}
+
+#[test]
 fn secrets_are_always_masked_and_personal_data_by_default_in_a_way_that_replays() {
     let keys = "password: hunter2, serial: BG78-NJ7A, points: {sms_send_1: {enabled: true}, tag_1: {enabled: true}}";
     let controls = ["model 5G", "equip", "password hunter2", "serial BG78-NJ7A"];
