@@ -69,6 +69,8 @@ pub struct Unit {
     has_timers: bool,
     /// Each timed coil, with the time at which it goes off.
     timers: Vec<(Instant, u16)>,
+    /// Where the last write began, until [`Self::take_last_write`] is called.
+    last_write: Option<Location>,
 }
 
 /// The only read of a table that is answered.
@@ -186,6 +188,11 @@ impl Unit {
         self.names.entry(location).or_insert_with(|| name.into());
     }
 
+    /// Where a write has begun since the last call, for a device that reacts to writes.
+    pub fn take_last_write(&mut self) -> Option<Location> {
+        self.last_write.take()
+    }
+
     fn framing(&self) -> Framing {
         self.framing.unwrap_or(Framing::Rtu)
     }
@@ -245,6 +252,7 @@ impl Unit {
     fn write(&mut self, table: u8, first: u16, values: &[u16], out: &mut Output) -> Result<(), u8> {
         let max_count = if table == COILS { MAX_WRITE_BITS } else { MAX_WRITE_REGISTERS };
         let locations = self.locations(table, first, values.len() as u16, max_count)?;
+        self.last_write = Some((table, first));
         for (location, value) in locations.into_iter().zip(values) {
             let default_name = format!("{}_{}", TABLES[usize::from(table) - 1], location.1);
             let name = self.names.get(&location).unwrap_or(&default_name);

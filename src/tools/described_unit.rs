@@ -3,9 +3,9 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use crate::families::modbus::Description;
+use crate::families::modbus::{AddressRange, Description};
 use crate::model::{Kind, StateClass, Value, parse_user_value, round_to, suggest};
-use crate::sim::modbus::Unit;
+use crate::sim::modbus::{Location, Unit};
 use crate::sim::{Device, Output};
 
 pub struct DescribedUnit {
@@ -15,12 +15,17 @@ pub struct DescribedUnit {
     measurements: Vec<(usize, f64)>,
 }
 
+fn first_location(range: AddressRange) -> Location {
+    (range.table as u8, range.first)
+}
+
 impl DescribedUnit {
     pub fn new(description: Arc<Description>, address: Option<&str>, now: Instant) -> Result<Self, String> {
         let address = address.map(str::parse).transpose().map_err(|_| "a unit is a number up to 255")?;
         let mut unit = Unit::new(address.or(description.address).unwrap_or(1));
         for register in &description.registers {
-            unit.set_name((register.addresses.table as u8, register.addresses.first), &register.point.name);
+            let written = register.write_target.as_ref().map_or(register.addresses, |target| target.addresses);
+            unit.set_name(first_location(written), &register.point.name);
         }
         if description.registers.iter().any(|register| register.timer.is_some()) {
             unit.control(&["timers"], &mut Output::new(now))?;
@@ -38,13 +43,35 @@ impl DescribedUnit {
         Ok(device)
     }
 
+    fn bytes_at(&self, range: AddressRange) -> Vec<u8> {
+        (range.first..=range.last)
+            .flat_map(|address| self.unit.get((range.table as u8, address)).to_be_bytes())
+            .collect()
+    }
+
+    /// Shows what was written to a point's `write` address at the address where the point is read.
+    fn show_write(&mut self, written: Location) {
+        let description = self.description.clone();
+        for (index, register) in description.registers.iter().enumerate() {
+            let Some(target) = &register.write_target else { continue };
+            if first_location(target.addresses) != written {
+                continue;
+            }
+            let range = register.read_range();
+            let value = register.decode_target(&self.bytes_at(target.addresses), Some((range, &self.bytes_at(range))));
+            if let Some(value) = value {
+                // A device ignores a value that it cannot show.
+                _ = self.set(index, &value);
+            }
+        }
+    }
+
     /// Writes a value to the registers of the point with this index, and keeps the bits that belong to other points.
     fn set(&mut self, index: usize, value: &Value) -> Result<(), String> {
         let register = &self.description.registers[index];
         let table = register.addresses.table as u8;
         let range = register.read_range();
-        let current: Vec<u8> =
-            (range.first..=range.last).flat_map(|address| self.unit.get((table, address)).to_be_bytes()).collect();
+        let current = self.bytes_at(range);
         let encoded = register.encode(value, Some((range, &current)))?;
         for (address, word) in (register.addresses.first..=register.addresses.last).zip(encoded.chunks(2)) {
             self.unit.set((table, address), u16::from_be_bytes([word[0], word[1]]));
@@ -87,6 +114,9 @@ impl Device for DescribedUnit {
 
     fn receive(&mut self, byte: u8, output: &mut Output) {
         self.unit.receive(byte, output);
+        if let Some(written) = self.unit.take_last_write() {
+            self.show_write(written);
+        }
     }
 
     fn tick(&mut self, output: &mut Output) -> Option<Instant> {

@@ -16,13 +16,14 @@ use serde::{Deserialize, Serialize};
 
 pub use format::description::Description;
 pub use format::source::{PointSource, Source};
+pub use wire::pdu::AddressRange;
 
 use crate::driver::{DeviceTraits, Driver, Family, Framing, LinkKind, PollAlternative, PollLoad, Profile, Setup};
 use crate::model::{ConfigError, OptionsByPoint, Row};
 use format::register::Content;
 use run::{driver, plan};
 use wire::framing::Mode;
-use wire::pdu::{AddressRange, max_reply_length};
+use wire::pdu::max_reply_length;
 
 pub static FAMILY: Family = Family {
     name: "modbus",
@@ -146,8 +147,9 @@ impl Profile for Settings {
 
     fn output_address(&self, point: &str) -> Option<String> {
         let register = self.description.registers.iter().find(|register| register.point.name == point)?;
-        Some(match register.content {
-            Content::Number { mask: Some(mask), .. } => format!("{}, mask {mask:#x}", register.addresses),
+        Some(match (&register.write_target, &register.content) {
+            (Some(target), _) => target.addresses.to_string(),
+            (None, Content::Number { mask: Some(mask), .. }) => format!("{}, mask {mask:#x}", register.addresses),
             _ => register.addresses.to_string(),
         })
     }

@@ -4,3 +4,4 @@ pub mod description;
 pub mod register;
 mod register_parser;
 pub mod source;
+mod write_parser;

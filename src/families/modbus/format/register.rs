@@ -47,6 +47,23 @@ impl Timer {
     }
 }
 
+/// Where and how a point is written, if that is not where it is read.
+#[derive(Debug, PartialEq)]
+pub struct WriteTarget {
+    pub addresses: AddressRange,
+    pub layout: Layout,
+    /// The states that can be set. The device may show others too.
+    pub codes: Vec<StateCodes>,
+}
+
+/// A value that is ready to be written.
+pub struct EncodedWrite {
+    pub addresses: AddressRange,
+    pub bytes: Vec<u8>,
+    /// What the point will read as if the write works. Encoding may have rounded the value.
+    pub expected: Value,
+}
+
 /// All that a description says about one point. The point may be a coil, a discrete input, or one or more registers.
 #[derive(Debug, PartialEq)]
 pub struct Register {
@@ -61,6 +78,7 @@ pub struct Register {
     /// The numbers which mean that the device has no reading.
     pub(super) unknown_codes: Vec<String>,
     pub poll_rate: Option<PollRate>,
+    pub write_target: Option<Box<WriteTarget>>,
     /// Whether a write uses function 15 or 16 even for a single coil or register.
     pub is_written_as_multiple: bool,
     /// How long to wait between a write and its read-back.
@@ -81,7 +99,8 @@ impl Register {
 
     /// Whether a write needs a read first, to get the exponent or the bits outside the mask.
     pub fn needs_read_before_write(&self) -> bool {
-        self.exponent.is_some() || matches!(self.content, Content::Number { mask: Some(_), .. })
+        let shares_register = matches!(self.content, Content::Number { mask: Some(_), .. });
+        self.exponent.is_some() || (shares_register && self.write_target.is_none())
     }
 
     /// The power of ten is 0 for a point without an exponent, and `None` if `current` has no valid one.
@@ -102,7 +121,7 @@ impl Register {
     /// Decodes the bytes of the point's own registers. `current` has the exponent, if the point needs one.
     ///
     /// The error is a code that `values` does not list.
-    pub fn decode(&self, bytes: &[u8], current: Option<ReadData>) -> Result<Value, String> {
+    fn decode(&self, bytes: &[u8], current: Option<ReadData>) -> Result<Value, String> {
         let (layout, mask) = match self.content {
             Content::Text(order) => return Ok(decode_text(bytes, order)),
             Content::Number { layout, mask } => (layout, mask),
@@ -113,10 +132,13 @@ impl Register {
         let masked = mask.and_then(|mask| extract_bits(layout, bytes, mask));
         let bytes = masked.as_deref().unwrap_or(bytes);
         if !self.codes.is_empty() {
-            let listed = self.codes.iter().find(|(_, codes)| codes.iter().any(|code| layout.has_code(bytes, code)));
-            return listed.map(|(state, _)| state.clone()).ok_or_else(|| layout.read(bytes).to_string());
+            return find_state(&self.codes, layout, bytes).ok_or_else(|| layout.read(bytes).to_string());
         }
-        Ok(match (layout.read(bytes), self.power_of_ten(current)) {
+        Ok(self.apply_exponent(layout.read(bytes), current))
+    }
+
+    fn apply_exponent(&self, mantissa: Value, current: Option<ReadData>) -> Value {
+        match (mantissa, self.power_of_ten(current)) {
             (value, Some(0)) => value,
             // Parsing the decimal form avoids the rounding error that a multiplication would add.
             (Value::Number(number), Some(power)) => format!("{number}e{power}").parse::<f64>().ok().into(),
@@ -125,23 +147,64 @@ impl Register {
                 .and_then(|factor| number.checked_mul(factor))
                 .into(),
             _ => Value::Unknown,
-        })
+        }
     }
 
-    /// Encodes a value as the bytes of the point's own registers.
+    /// Encodes a value for the addresses at which the point is written.
     ///
     /// `current` is what the device holds now. It is needed only if [`Self::needs_read_before_write`].
+    pub fn encode_write(&self, value: Value, current: Option<ReadData>) -> Result<EncodedWrite, String> {
+        if let Some(target) = &self.write_target {
+            return self.encode_for_target(target, value, current);
+        }
+        let bytes = self.encode(&value, current)?;
+        let expected = match self.decode(&bytes, current) {
+            // An empty text reads as unknown.
+            Ok(Value::Unknown) if matches!(self.content, Content::Text(_)) => Value::Unknown,
+            Ok(Value::Unknown) | Err(_) => value,
+            Ok(encoded) => encoded,
+        };
+        Ok(EncodedWrite { addresses: self.addresses, bytes, expected })
+    }
+
+    fn encode_for_target(
+        &self,
+        target: &WriteTarget,
+        value: Value,
+        current: Option<ReadData>,
+    ) -> Result<EncodedWrite, String> {
+        let is_state = !target.codes.is_empty();
+        if is_state && target.codes.iter().all(|(state, _)| *state != value) {
+            let state = quoted(&value.to_string());
+            return Err(format!("the device shows {state}, but the point's `write` has no code for it"));
+        }
+        let bytes = self.encode_number(&value, target.layout, &target.codes, current)?;
+        let bytes = bytes.ok_or_else(|| does_not_fit(&value, target.addresses))?;
+        let expected = if is_state { value } else { self.apply_exponent(target.layout.read(&bytes), current) };
+        Ok(EncodedWrite { addresses: target.addresses, bytes, expected })
+    }
+
+    /// The value that a simulated device takes these bytes at the point's `write_target` for.
+    pub fn decode_target(&self, bytes: &[u8], current: Option<ReadData>) -> Option<Value> {
+        let target = self.write_target.as_ref()?;
+        if target.codes.is_empty() {
+            return Some(self.apply_exponent(target.layout.read(bytes), current));
+        }
+        find_state(&target.codes, target.layout, bytes)
+    }
+
+    /// Encodes a value as the bytes of the registers at which the point is read.
     pub fn encode(&self, value: &Value, current: Option<ReadData>) -> Result<Vec<u8>, String> {
         let bytes = match self.content {
             Content::Text(order) => self.encode_text(value, order),
-            Content::Number { layout, mask: None } => self.encode_number(value, layout, current)?,
+            Content::Number { layout, mask: None } => self.encode_number(value, layout, &self.codes, current)?,
             Content::Number { layout, mask: Some(mask) } => {
-                let bytes = self.encode_number(value, layout, current)?;
+                let bytes = self.encode_number(value, layout, &self.codes, current)?;
                 let current_bytes = current.and_then(|(range, data)| range.extract(self.addresses, data));
                 bytes.zip(current_bytes).and_then(|(bytes, current)| insert_bits(layout, &bytes, mask, current))
             }
         };
-        bytes.ok_or_else(|| format!("{} does not fit {}", quoted(&value.to_string()), self.addresses))
+        bytes.ok_or_else(|| does_not_fit(value, self.addresses))
     }
 
     /// Pads the text with zero bytes. Returns `None` if the value does not fit.
@@ -161,9 +224,10 @@ impl Register {
         &self,
         value: &Value,
         layout: Layout,
+        states: &[StateCodes],
         current: Option<ReadData>,
     ) -> Result<Option<Vec<u8>>, String> {
-        if let Some((_, codes)) = self.codes.iter().find(|(state, _)| state == value) {
+        if let Some((_, codes)) = states.iter().find(|(state, _)| state == value) {
             return Ok(layout.write_code(&codes[0]));
         }
         let Some(number) = value.as_number() else { return Ok(None) };
@@ -172,6 +236,16 @@ impl Register {
         let mantissa = if power == 0 { value.clone() } else { round_to(number / 10f64.powi(power), 6).into() };
         Ok(layout.write(&mantissa))
     }
+}
+
+fn does_not_fit(value: &Value, addresses: AddressRange) -> String {
+    format!("{} does not fit {addresses}", quoted(&value.to_string()))
+}
+
+/// The state that has these bytes as one of its codes.
+fn find_state(states: &[StateCodes], layout: Layout, bytes: &[u8]) -> Option<Value> {
+    let listed = states.iter().find(|(_, codes)| codes.iter().any(|code| layout.has_code(bytes, code)));
+    listed.map(|(state, _)| state.clone())
 }
 
 /// Keeps only the bits of `mask`, and shifts them down to bit 0.

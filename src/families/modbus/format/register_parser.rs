@@ -2,7 +2,8 @@
 
 use super::register::{Content, Register, StateCodes, Timer};
 use super::source::{DataType, Keys, PointKeys, PointSource, PointType, Swap, TimerSource};
-use crate::driver::description::{Text, default_binary_codes, parse_states};
+use super::write_parser::parse_write_target;
+use crate::driver::description::{NamedCodes, Text, default_binary_codes, parse_states};
 use crate::driver::numbers::{Encoding, Layout, parse_integer};
 use crate::families::modbus::wire::pdu::{AddressRange, Table};
 use crate::model::{BuiltInTimer, ConfigError, Kind, Range, TimerReplacement, Value, quoted};
@@ -25,18 +26,18 @@ pub fn parse_register(source: &PointSource, top_level: &Keys) -> Result<Register
     common.check_step(keys.kind == PointType::Number)?;
     let settle = common.settle_time()?;
 
-    let first = parse_address(address, table.name())?;
-    let Some(last) = first.checked_add(count as u16 - 1) else {
-        return Err(ConfigError::at(table.name(), format!("its {count} registers go past the address 65535")));
-    };
+    let addresses = parse_addresses(table, address, count)?;
     let exponent = keys.exponent.as_ref().map(|text| parse_address(text, "exponent")).transpose()?;
     let codes = match content {
         Content::Number { layout, .. } => parse_codes(source, layout)?,
         Content::Text(_) => Vec::new(),
     };
     let unknown_codes = parse_unknown_codes(source, top_level, table)?;
+    let write_target = parse_write_target(source, &content, &codes).map_err(|error| error.within("write"))?;
+    let written = write_target.as_ref().map_or(addresses, |target| target.addresses);
+    check_write_function(keys, written.table)?;
     let write_function = keys.write_function.or(top_level.write_function);
-    if write_function == Some(6) && count > 1 && keys.is_written() {
+    if write_function == Some(6) && written.quantity() > 1 && keys.is_written() {
         let message = "function 6 writes one register, and this value has several; give it `write_function: 16`";
         return Err(ConfigError::at("data", message));
     }
@@ -50,12 +51,13 @@ pub fn parse_register(source: &PointSource, top_level: &Keys) -> Result<Register
     });
     Ok(Register {
         point,
-        addresses: AddressRange { table, first, last },
+        addresses,
         exponent: exponent.map(|address| AddressRange { table, first: address, last: address }),
         content,
         codes,
         unknown_codes,
         poll_rate: common.poll,
+        write_target: write_target.map(Box::new),
         is_written_as_multiple: matches!(write_function, Some(15 | 16)),
         settle,
         timer: keys.timer.as_ref().map(parse_timer).transpose()?,
@@ -88,7 +90,7 @@ impl PointKeys {
         Some((table.name(), warning))
     }
 
-    fn is_binary(&self) -> bool {
+    pub(super) fn is_binary(&self) -> bool {
         matches!(self.kind, PointType::BinarySensor | PointType::Switch)
     }
 
@@ -100,6 +102,15 @@ impl PointKeys {
             PointType::Sensor | PointType::BinarySensor => self.write_only,
         }
     }
+}
+
+/// The `count` addresses from `first` on.
+pub(super) fn parse_addresses(table: Table, first: &Text, count: usize) -> Result<AddressRange, ConfigError> {
+    let first = parse_address(first, table.name())?;
+    let Some(last) = first.checked_add(count as u16 - 1) else {
+        return Err(ConfigError::at(table.name(), format!("its {count} registers go past the address 65535")));
+    };
+    Ok(AddressRange { table, first, last })
 }
 
 fn parse_address(text: &Text, key: &str) -> Result<u16, ConfigError> {
@@ -159,10 +170,10 @@ fn check_keys(source: &PointSource, table: Table, content: &Content) -> Result<(
     // Writing such a value needs a read of its registers first.
     let is_partial = keys.bit.is_some() || common.mask.is_some() || keys.exponent.is_some();
 
-    if keys.is_written() && !table.is_writable() {
+    if keys.is_written() && keys.write.is_none() && !table.is_writable() {
         return error(
             table.name(),
-            "this table cannot be written; use `coil` or `holding`, or make the point a `sensor` or a `binary_sensor`",
+            "this table cannot be written; use `coil` or `holding`, add a `write`, or make the point a `sensor` or a `binary_sensor`",
         );
     }
     if table.has_bits() && (keys.data.is_some() || keys.swap.is_some() || is_partial) {
@@ -190,10 +201,6 @@ fn check_keys(source: &PointSource, table: Table, content: &Content) -> Result<(
             "it is only for a point that can be written, and that has no `bit`, `mask` or `exponent`",
         );
     }
-    let write_functions = if table == Table::Coil { [5, 15] } else { [6, 16] };
-    if keys.write_function.is_some_and(|function| !write_functions.contains(&function) || !keys.is_written()) {
-        return error("write_function", "it is 5 or 15 for a coil that is written, and 6 or 16 for a holding register");
-    }
     if keys.press.is_some() && keys.kind != PointType::Button {
         return error("press", "it is for a button");
     }
@@ -203,13 +210,22 @@ fn check_keys(source: &PointSource, table: Table, content: &Content) -> Result<(
     Ok(())
 }
 
+/// `table` is the one in which the point is written.
+fn check_write_function(keys: &PointKeys, table: Table) -> Result<(), ConfigError> {
+    let write_functions = if table == Table::Coil { [5, 15] } else { [6, 16] };
+    if keys.write_function.is_some_and(|function| !write_functions.contains(&function) || !keys.is_written()) {
+        let message = "it is 5 or 15 for a coil that is written, and 6 or 16 for a holding register";
+        return Err(ConfigError::at("write_function", message));
+    }
+    Ok(())
+}
+
 /// The point's states and their codes, each of which must fit the registers.
 fn parse_codes(source: &PointSource, layout: Layout) -> Result<Vec<StateCodes>, ConfigError> {
     let keys = &source.keys;
-    let fits = |code: &str| layout.write_code(code).is_some();
     if keys.kind == PointType::Button {
         let code = keys.press.as_ref().map_or("1", Text::as_str);
-        if !fits(code) {
+        if layout.write_code(code).is_none() {
             return Err(ConfigError::at("press", format!("{} does not fit the point's `data`", quoted(code))));
         }
         return Ok(vec![(Value::Unknown, vec![code.into()])]);
@@ -219,12 +235,22 @@ fn parse_codes(source: &PointSource, layout: Layout) -> Result<Vec<StateCodes>, 
         None if keys.is_binary() => default_binary_codes(),
         None => Vec::new(),
     };
+    parse_fitting_states(states, layout, keys.is_binary())
+}
+
+/// Parses the names of states, and checks that their codes fit the registers.
+pub(super) fn parse_fitting_states(
+    states: Vec<NamedCodes>,
+    layout: Layout,
+    is_binary: bool,
+) -> Result<Vec<StateCodes>, ConfigError> {
+    let fits = |code: &str| layout.write_code(code).is_some();
     if let Some(code) = states.iter().flat_map(|(_, codes)| codes).find(|code| !fits(code)) {
         let code = quoted(code);
         let message = format!("{code} is no number that fits the point's `data`; write like {{Low: 1, High: 0x02}}");
         return Err(ConfigError::at("values", message));
     }
-    parse_states(states, keys.is_binary(), str::to_owned)
+    parse_states(states, is_binary, str::to_owned)
 }
 
 /// The codes of `unknown` that apply to the point. The description's own do not apply to coils and discrete inputs.

@@ -5,7 +5,7 @@
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use crate::driver::description::{self, Text, Texts};
+use crate::driver::description::{self, Text, Texts, Values};
 use crate::driver::numbers::{ByteOrder, Encoding};
 use crate::model::HumanDuration;
 
@@ -68,12 +68,28 @@ pub struct PointKeys {
     /// The point cannot be read, so its state is assumed to be the last value written.
     #[serde(default)]
     pub write_only: bool,
+    /// Where the point is written, if that is not where it is read.
+    pub write: Option<WriteSource>,
     /// The function code that writes the point: 5, 6, 15 or 16. A text is written only if it has this key.
     pub write_function: Option<u8>,
     /// The value that a button writes. The default is 1.
     pub press: Option<Text>,
     /// The device's own timer: where to write a duration to switch the output on for that long.
     pub timer: Option<TimerSource>,
+}
+
+/// The address at which a device takes a value that it shows at another.
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct WriteSource {
+    /// The address of the coil that is written.
+    pub coil: Option<Text>,
+    /// The address of the first holding register that is written.
+    pub holding: Option<Text>,
+    /// The data type of those registers. The default is the point's own.
+    pub data: Option<DataType>,
+    /// The code that is written for each state. The default is the point's own `values`.
+    pub values: Option<Values>,
 }
 
 /// A timer in the device that switches an output off again.

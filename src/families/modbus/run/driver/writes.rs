@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::Unit;
 use crate::driver::description::parse_bytes;
 use crate::driver::{Context, Step};
-use crate::families::modbus::format::register::{Content, ReadData};
+use crate::families::modbus::format::register::{EncodedWrite, ReadData};
 use crate::families::modbus::run::task::{PointWrite, Purpose, Task};
 use crate::families::modbus::wire::pdu;
 use crate::model::{ErrorCode, Outcome, Value};
@@ -33,21 +33,15 @@ impl Unit {
         let Some(value) = write.value.or(opposite) else {
             return Step::fail(ErrorCode::Invalid, "the present state is unknown; send ON or OFF");
         };
-        let bytes = match register.encode(&value, present) {
-            Ok(bytes) => bytes,
+        let is_on = value == Value::Bool(true);
+        let EncodedWrite { addresses, bytes, expected } = match register.encode_write(value, present) {
+            Ok(encoded) => encoded,
             Err(message) => return Step::fail(ErrorCode::Invalid, message),
         };
         let request = match (write.hold, &register.timer) {
-            (None, _) => register.addresses.write_request(&bytes, register.is_written_as_multiple),
-            (Some(hold), Some(timer)) if value == Value::Bool(true) => timer.request(hold),
+            (None, _) => addresses.write_request(&bytes, register.is_written_as_multiple),
+            (Some(hold), Some(timer)) if is_on => timer.request(hold),
             (Some(_), _) => return Step::fail(ErrorCode::Invalid, "the device can time only an ON"),
-        };
-        // Encoding may round the value, so the read-back is compared with what the bytes stand for.
-        let expected = match register.decode(&bytes, present) {
-            // An empty text reads as unknown.
-            Ok(Value::Unknown) if matches!(register.content, Content::Text(_)) => Value::Unknown,
-            Ok(Value::Unknown) | Err(_) => value,
-            Ok(encoded) => encoded,
         };
         self.send(Task::Write(PointWrite { value: Some(expected), ..write }), request)
     }
