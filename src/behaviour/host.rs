@@ -1,6 +1,7 @@
 //! Runs the behaviours of one device as a stack. A command that one behaviour issues is offered to those below it, and
 //! last to the driver.
 
+use std::any::Any;
 use std::time::{Duration, Instant};
 
 use super::alarm::NumberAlarm;
@@ -8,6 +9,7 @@ use super::fail_safe::FailSafe;
 use super::gate::Gate;
 use super::input::Input;
 use super::outputs::Outputs;
+use super::rewrite::Rewrites;
 use super::saving::SaveTracker;
 use super::shutter::Shutter;
 use super::totals::Totals;
@@ -55,6 +57,10 @@ impl Host {
         }
         if !settings.totals.signs.is_empty() {
             behaviours.push(Box::new(Totals::new(settings.totals.clone())));
+        }
+        // This lies at the bottom, so that it sees every write that reaches the driver, whoever has issued it.
+        if !settings.rewrites.is_empty() {
+            behaviours.push(Box::new(Rewrites::new(&settings.rewrites)));
         }
         Self {
             behaviours,
@@ -238,6 +244,16 @@ impl Host {
             self.saved = saved.clone();
         }
         self.call_all(now, |behaviour, cx| behaviour.handle_event(Event::Restore(saved, trust), cx));
+    }
+
+    /// Takes over the values that are being rewritten from the host before a reload. They are not in the saved state,
+    /// because a restart must not bring them back.
+    pub fn inherit_rewrites(&mut self, previous: &Self) {
+        let own = self.behaviours.last_mut().and_then(|last| (&mut **last as &mut dyn Any).downcast_mut::<Rewrites>());
+        let previous = previous.behaviours.last().and_then(|last| (&**last as &dyn Any).downcast_ref());
+        if let (Some(own), Some(previous)) = (own, previous) {
+            own.inherit(previous);
+        }
     }
 
     /// Promises that each [`Update::Save`] will be answered by [`HostEvent::Stored`]. Some commands then wait for that

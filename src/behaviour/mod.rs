@@ -1,5 +1,5 @@
 //! What the bridge does with a device's points by itself, whatever its family: timers, interlocks, fail-safes, gates,
-//! shutters, debouncing, alarms and the guard of totals. Nothing here does I/O or reads a clock.
+//! shutters, debouncing, alarms, rewrites and the guard of totals. Nothing here does I/O or reads a clock.
 //!
 //! A [`Host`] stands between a driver and everything else. Its behaviours see each value and each command, and may turn
 //! a command into several. Those run as one job, so nothing comes between a reading and the write that depends on it.
@@ -11,11 +11,13 @@ mod host;
 mod input;
 mod outputs;
 mod retry;
+mod rewrite;
 mod saving;
 mod settings;
 mod shutter;
 mod totals;
 
+use std::any::Any;
 use std::fmt::Debug;
 use std::time::{Duration, Instant};
 
@@ -28,7 +30,7 @@ pub use retry::Retry;
 pub use saving::{BEST_EFFORT_SAVE_TIMEOUT, Revision};
 pub use settings::{
     AlarmSettings, Behaviours, FailSafeSettings, GateSettings, InputSettings, InterlockGroup, OutputKind,
-    OutputSettings, ShutterSettings, TotalSettings, Trigger, Wiring,
+    OutputSettings, RewriteSettings, ShutterSettings, TotalSettings, Trigger, ValueMeaning, Wiring,
 };
 
 use crate::model::{Command, Outcome, Point, SavedState, Trust, Update, Value};
@@ -91,6 +93,8 @@ pub enum HostEvent {
     OffQueued(String),
     /// An OFF or STOP for this point has ended without being sent.
     OffFailed(String),
+    /// A command for this point, which has a `rewrite`, has ended without being sent.
+    RewriteOutdated(String),
     /// The result of writing the state file, for each [`Update::Save`] up to this revision.
     Stored(Revision, Result<(), String>),
     /// The station is shutting down. This is sent before each attempt to make its outputs safe.
@@ -166,7 +170,7 @@ dyn_clone::clone_trait_object!(Behaviour);
 /// One thing that the bridge does with a device's points, as a state machine without I/O.
 ///
 /// Input comes through the `handle_*` methods. Output goes to the [`Context`], or is asked for by the other methods.
-trait Behaviour: Debug + DynClone + Send {
+trait Behaviour: Any + Debug + DynClone + Send {
     fn handle_event(&mut self, event: Event, cx: &mut Context);
 
     /// Returns false for a value from the driver that must not be believed. No behaviour then handles that value.

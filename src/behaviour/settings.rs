@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub use crate::model::Wiring;
-use crate::model::{Alarm, Command, GestureTimes, Outage, Point, PointOptions};
+use crate::model::{Alarm, Command, GestureTimes, Kind, Outage, Point, PointOptions};
 
 /// The settings of all behaviours of one device.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -19,6 +19,7 @@ pub struct Behaviours {
     pub alarms: Vec<AlarmSettings>,
     pub inputs: Vec<InputSettings>,
     pub totals: TotalSettings,
+    pub rewrites: Vec<RewriteSettings>,
     /// The points that the bridge adds, such as `relay_1_until`. Each comes with the name of the point that it is
     /// about, if any, and exists only while the device has that point.
     pub added_points: Vec<(Option<String>, Point)>,
@@ -52,6 +53,27 @@ pub struct TotalSettings {
     pub signs: Arc<BTreeMap<String, f64>>,
     /// The buttons that restart the device, and so may make it read 0 for a moment.
     pub restart_buttons: Vec<String>,
+}
+
+/// A point whose last commanded value is written again at intervals.
+#[derive(Clone, Debug, PartialEq)]
+pub struct RewriteSettings {
+    pub point: String,
+    pub every: Duration,
+    /// The point is a switch with `max_on`, `min_off` or an interlock.
+    pub has_guard: bool,
+    pub meaning: ValueMeaning,
+}
+
+/// What a value in the device's units stands for. A reload that changes this ends the rewriting of that value.
+#[derive(Clone, Debug, PartialEq)]
+pub struct ValueMeaning {
+    /// Where the value is written, in a family in which users choose the names of points.
+    pub address: Option<String>,
+    /// The point's kind as users see it, with its range or its options.
+    pub shown_kind: Kind,
+    /// The point's `invert`, `scale` and `offset`.
+    pub conversion: (bool, Option<f64>, Option<f64>),
 }
 
 /// The value that a point gets when the broker or Home Assistant has been unreachable for some time.

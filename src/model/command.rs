@@ -25,6 +25,8 @@ pub struct Command {
     pub hold: Option<Duration>,
     /// The bridge switches the output back itself, and `hold` only arms the device's timer as a backup.
     pub is_backstop: bool,
+    /// The bridge or the device will switch the output back.
+    pub is_timed: bool,
     /// The command's `transition`: the device fades to the value over this long.
     pub transition: Option<Duration>,
     /// The further keys of a JSON command that the point takes, with their values.
@@ -52,6 +54,7 @@ impl Command {
             action,
             hold: None,
             is_backstop: false,
+            is_timed: false,
             transition: None,
             extras: Vec::new(),
             mergeable: false,
@@ -169,6 +172,11 @@ impl Outcome {
     /// Whether the command may have changed the output. After a timeout or a mismatch it may have, despite the error.
     pub fn may_have_moved(&self) -> bool {
         matches!(self.code(), None | Some(ErrorCode::Timeout | ErrorCode::Mismatch))
+    }
+
+    /// Whether a valid command has ended without reaching the device.
+    pub fn was_not_sent(&self) -> bool {
+        matches!(self.code(), Some(ErrorCode::Offline | ErrorCode::Expired))
     }
 
     pub fn code(&self) -> Option<ErrorCode> {

@@ -16,6 +16,8 @@ pub struct TypedOptions {
     /// `None` if no option asks the bridge to watch the point as an input.
     pub input: Option<InputOptions>,
     pub alarm: Option<Alarm>,
+    /// How often the last commanded value is written again.
+    pub rewrite: Option<Duration>,
 }
 
 impl TypedOptions {
@@ -25,6 +27,7 @@ impl TypedOptions {
             guards: Guards::new(options),
             input: InputOptions::new(options),
             alarm: options.enabled_alarm(),
+            rewrite: options.rewrite.map(|interval| interval.0),
         }
     }
 

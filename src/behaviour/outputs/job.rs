@@ -224,7 +224,7 @@ impl Outputs {
         if !is_on {
             self.outputs[job.index].prepare_off(cx.now);
         }
-        let mut command = job.command.clone();
+        let mut command = Command { is_timed: hold.is_some(), ..job.command.clone() };
         if is_for_device {
             return self.issue(job, Stage::Switching { is_on, run_by: RunBy::Device, backstop: None }, command);
         }

@@ -9,6 +9,7 @@ use super::batch;
 use super::once::{OnceKey, OnceStatus};
 use super::payload::{Payload, parse_configured_command};
 use super::request::{CommandRequest, ReplyTo, Source, Verb};
+use crate::behaviour::HostEvent;
 use crate::bridge::queue::change::Change;
 use crate::bridge::state::device::Device;
 use crate::bridge::state::known_settings::SettingWrite;
@@ -282,6 +283,7 @@ impl State {
                 if self.devices.get(request.device).is_some_and(|device| is_off(device, request)) {
                     self.handle_failed_off(&requester, &refusal);
                 }
+                self.end_outdated_rewrite(&requester, &refusal);
                 self.complete(requester, &refusal);
             }
         }
@@ -289,9 +291,21 @@ impl State {
 
     /// Records an OFF that never reached the device, so that no earlier timer switches the output on afterwards.
     fn handle_failed_off(&mut self, requester: &Requester, outcome: &Outcome) {
-        let was_not_sent = matches!(outcome.code(), Some(ErrorCode::Offline | ErrorCode::Expired));
-        if was_not_sent && let Some(device) = self.devices.get(&requester.device) {
+        if outcome.was_not_sent()
+            && let Some(device) = self.devices.get(&requester.device)
+        {
             self.store.handle_failed_off(device.entry, &requester.point, clock::now());
+        }
+    }
+
+    /// A command that never reached the device still shows that the value before it is no longer wanted.
+    fn end_outdated_rewrite(&mut self, requester: &Requester, outcome: &Outcome) {
+        if requester.verb != Verb::Set || !outcome.was_not_sent() {
+            return;
+        }
+        let Some(device) = self.devices.get(&requester.device) else { return };
+        if device.settings.station.behaviours.rewrites.iter().any(|rewrite| rewrite.point == requester.point) {
+            device.line.send_event(device.key, HostEvent::RewriteOutdated(requester.point.clone()));
         }
     }
 
@@ -338,6 +352,7 @@ impl State {
         if is_off {
             self.handle_failed_off(&requester, &outcome);
         }
+        self.end_outdated_rewrite(&requester, &outcome);
         if let Some(device) = self.devices.get_mut(&requester.device) {
             device.pending_commands = device.pending_commands.saturating_sub(1 + duplicates.len());
             device.known_settings.handle_outcome(ticket, &outcome);

@@ -418,7 +418,7 @@ fn launch_station(
         _ => {}
     }
     if let Some(predecessor) = predecessor {
-        station.inherit_driver_state(predecessor, now);
+        station.inherit_unsaved_state(predecessor, now);
     }
     state.store.attach(id, line.clone(), key);
     line.add(station);

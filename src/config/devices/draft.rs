@@ -128,6 +128,7 @@ impl<'a> Draft<'a> {
         let points = self.points();
         let mut behaviours = points.behaviours(self.common.raw == Some(true), warnings)?;
         behaviours.gates.extend(self.profile.built_in_gate(&self.options));
+        behaviours.rewrites = points.rewrites(&*self.profile, warnings);
         points.add_alarms(&mut behaviours, warnings)?;
         Ok(behaviours)
     }

@@ -17,6 +17,7 @@ pub enum Scope {
     SwitchOrLight,
     /// Outputs that hold a level: switches, dimmers and numbers.
     Output,
+    OutputOrSelect,
     /// Inputs, including the switches that a device may turn out to have as inputs.
     Input,
     /// The same inputs, and tag readers.
@@ -41,6 +42,7 @@ impl Scope {
                 *kind == Kind::Switch || (*kind == Kind::Dimmer && may_be_light)
             }
             Self::Output => matches!(kind, Kind::Switch | Kind::Dimmer | Kind::Number(_)),
+            Self::OutputOrSelect => matches!(kind, Kind::Switch | Kind::Dimmer | Kind::Number(_) | Kind::Select(_)),
             Self::Input => matches!(kind, Kind::BinarySensor | Kind::Switch),
             Self::InputOrTag => matches!(kind, Kind::BinarySensor | Kind::Switch | Kind::Tag),
             Self::NumberOrGate => {

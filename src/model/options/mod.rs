@@ -10,7 +10,7 @@ mod declaration;
 
 pub use declaration::{Declaration, RoleScope};
 
-use super::Appearance::{Button, Gate, Lock, Shutter};
+use super::Appearance::{Button, Fan, Gate, Light, Lock, Shutter, Siren, Switch, Valve};
 use super::{
     Alarm, Appearance, Category, FailSafe, FlagOr, GestureTimes, HumanDuration, Kind, Point, Row, Rules, StateClass,
 };
@@ -144,6 +144,14 @@ point_options! {
 
     /// Set the output to a safe value when the broker or Home Assistant is unreachable, or the bridge stops.
     fail_safe: FailSafe { form: 160, scope: Scope::Output }
+
+    /// Write the last commanded value again this often, for a device that forgets it. Not for a setting in flash memory.
+    rewrite: HumanDuration {
+        form: 305,
+        scope: Scope::OutputOrSelect,
+        roles: RoleScope::Only(&[Switch, Light, Fan, Siren, Valve, Lock], "it is for an output that stays on; remove it"),
+        allowed: ONE_SECOND_OR_MORE
+    }
 
     /// The name of an interlock. A device's outputs that share this name are never on together.
     interlock: String { form: 170, scope: Scope::Switch }

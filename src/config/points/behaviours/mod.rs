@@ -3,6 +3,7 @@
 mod alarms;
 mod inputs;
 mod outputs;
+mod rewrites;
 mod selection;
 mod totals;
 

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use crate::model::{Catalog, Kind, NamePattern, OptionsByPoint, PointOptions, TypedOptions, find_row};
 
-/// A point that has a guard, a pulse, an alarm or the options of an input.
+/// A point that has a guard, a pulse, a `rewrite`, an alarm or the options of an input.
 pub struct SelectedPoint {
     pub name: String,
     pub options: Arc<PointOptions>,
@@ -15,7 +15,8 @@ pub struct SelectedPoint {
 }
 
 fn has_behaviour(typed: &TypedOptions) -> bool {
-    typed.is_guarded() || !typed.role.may_stay_on() || typed.input.is_some() || typed.alarm.is_some()
+    let is_output = typed.is_guarded() || !typed.role.may_stay_on() || typed.rewrite.is_some();
+    is_output || typed.input.is_some() || typed.alarm.is_some()
 }
 
 /// Each option shows in its own entry, except for `pulse`, which may belong to the `as: lock` of another entry.

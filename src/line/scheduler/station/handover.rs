@@ -37,15 +37,17 @@ impl Station {
         self.predecessor.as_ref().map(|predecessor| predecessor.key)
     }
 
-    /// Lets the driver copy what the previous station's driver knew of the same device.
-    pub fn inherit_driver_state(&mut self, previous: &Self, now: Instant) {
+    /// Copies what a reload passes on and a restart does not: what the previous station's driver knew of the same
+    /// device, and the values that are being rewritten.
+    pub fn inherit_unsaved_state(&mut self, previous: &Self, now: Instant) {
+        self.behaviours.inherit_rewrites(&previous.behaviours);
         let mut cx = Context::new(now);
         self.driver.handle_line_event(LineEvent::Replaces(&*previous.driver as &dyn Any), &mut cx);
     }
 
     /// Takes over the driver's knowledge and the saved state from the predecessor, which has shut down.
     pub(in crate::line) fn take_over_from(&mut self, previous: &Self, now: Instant) {
-        self.inherit_driver_state(previous, now);
+        self.inherit_unsaved_state(previous, now);
         self.restore(&previous.saved_state(), Trust::Full, now);
         if let Some(predecessor) = self.predecessor.take() {
             for point in predecessor.missed_offs {

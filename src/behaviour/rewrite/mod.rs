@@ -1,0 +1,171 @@
+//! Writes the last commanded value of a point again at intervals, for a device that forgets it.
+//!
+//! A rewrite does not pass the timers and the interlocks. So it only ever holds a timed or guarded switch where it is,
+//! and ends as soon as such a switch is seen to have changed.
+
+use std::collections::BTreeMap;
+use std::time::Instant;
+
+use super::{Behaviour, CommandStatus, Context, Event, HostEvent, JobEvent, NextStep, RewriteSettings, Wakeup};
+use crate::model::{Action, Command, Outcome, Update, Value};
+
+/// The value that a point is kept at.
+#[derive(Clone, Debug)]
+struct Commanded {
+    value: Value,
+    /// A timer will switch the output back.
+    is_timed: bool,
+    due_at: Instant,
+    /// The last rewrite has failed, and the log has said so.
+    is_failing: bool,
+}
+
+#[derive(Clone, Debug)]
+struct RewrittenPoint {
+    settings: RewriteSettings,
+    commanded: Option<Commanded>,
+}
+
+/// The write that is on the line.
+#[derive(Clone, Debug)]
+enum Write {
+    /// A command from above, whose value is kept if it succeeds.
+    Command {
+        point: String,
+        /// The value that is set. For a toggle it is the last reading.
+        value: Option<Value>,
+        is_toggle: bool,
+        is_timed: bool,
+        /// The value before this one, which stands if the device refuses the command.
+        previous: Option<Commanded>,
+    },
+    Rewrite {
+        point: String,
+    },
+}
+
+/// The rewrites of all points of one device.
+#[derive(Clone, Debug)]
+pub struct Rewrites {
+    points: BTreeMap<String, RewrittenPoint>,
+    write: Option<Write>,
+}
+
+impl Rewrites {
+    pub fn new(settings: &[RewriteSettings]) -> Self {
+        let entry = |settings: &RewriteSettings| {
+            (settings.point.clone(), RewrittenPoint { settings: settings.clone(), commanded: None })
+        };
+        Self { points: settings.iter().map(entry).collect(), write: None }
+    }
+
+    /// Takes over the values that mean the same after a reload.
+    pub fn inherit(&mut self, previous: &Self) {
+        for (name, point) in &mut self.points {
+            let same = previous.points.get(name).filter(|old| old.settings.meaning == point.settings.meaning);
+            point.commanded = same.and_then(|old| old.commanded.clone());
+        }
+    }
+
+    /// Stops rewriting a point, also if a command for it is on the line.
+    fn end(&mut self, name: &str) {
+        if let Some(point) = self.points.get_mut(name) {
+            point.commanded = None;
+        }
+        self.write.take_if(|write| matches!(write, Write::Command { point, .. } if point == name));
+    }
+
+    fn start_due_rewrite(&mut self, now: Instant) -> Option<Command> {
+        let commanded = self.points.values_mut().filter_map(|point| Some((&point.settings, point.commanded.as_mut()?)));
+        let (settings, commanded) = commanded.min_by_key(|(_, commanded)| commanded.due_at)?;
+        commanded.due_at = now + settings.every;
+        self.write = Some(Write::Rewrite { point: settings.point.clone() });
+        Some(Command::new(&settings.point, Action::Set(commanded.value.clone())))
+    }
+
+    fn finish_write(&mut self, outcome: &Outcome, cx: &mut Context) {
+        match self.write.take() {
+            Some(Write::Command { point, value, is_timed, previous, .. }) => {
+                let Some(point) = self.points.get_mut(&point) else { return };
+                let due_at = cx.now + point.settings.every;
+                point.commanded = match &outcome.error {
+                    None => value.map(|value| Commanded { value, is_timed, due_at, is_failing: false }),
+                    Some(_) if outcome.may_have_moved() || outcome.was_not_sent() => None,
+                    // After an OFF that has failed, an ON must not be written again.
+                    Some(_) => previous.filter(|previous| previous.value.as_bool().is_none()),
+                };
+            }
+            Some(Write::Rewrite { point }) => self.report_failure(&point, outcome, cx),
+            None => {}
+        }
+    }
+
+    /// Warns of the first of a run of failed rewrites.
+    fn report_failure(&mut self, name: &str, outcome: &Outcome, cx: &mut Context) {
+        let Some(commanded) = self.points.get_mut(name).and_then(|point| point.commanded.as_mut()) else { return };
+        if let Some((_, reason)) = outcome.error.as_ref().filter(|_| !commanded.is_failing) {
+            cx.emit(Update::Warning(format!("a `rewrite` of `{name}` has failed, and is tried again: {reason}")));
+        }
+        commanded.is_failing = outcome.error.is_some();
+    }
+}
+
+impl Behaviour for Rewrites {
+    fn handle_event(&mut self, event: Event, _cx: &mut Context) {
+        match event {
+            Event::Host(
+                HostEvent::OffQueued(point) | HostEvent::OffFailed(point) | HostEvent::RewriteOutdated(point),
+            ) => self.end(point),
+            Event::Command(CommandStatus::Cancelled | CommandStatus::Unanswered) => self.write = None,
+            _ => {}
+        }
+    }
+
+    fn handle_value(&mut self, name: &str, reading: &Value, _cx: &mut Context) -> bool {
+        let Some(rewritten) = self.points.get_mut(name) else { return false };
+        let has_guard = rewritten.settings.has_guard;
+        rewritten.commanded.take_if(|commanded| (has_guard || commanded.is_timed) && commanded.value != *reading);
+        if let Some(Write::Command { point, value, is_toggle: true, .. }) = &mut self.write
+            && point == name
+        {
+            *value = Some(reading.clone()).filter(|reading| *reading != Value::Unknown);
+        }
+        false
+    }
+
+    fn handle_command(&mut self, command: &Command, _cx: &mut Context) -> Option<NextStep> {
+        let value = match &command.action {
+            Action::Set(value) => Some(value.clone()),
+            Action::Toggle => None,
+            Action::Read | Action::Press | Action::Raw(_) => return None,
+        };
+        let previous = self.points.get_mut(&command.point)?.commanded.take();
+        // The command arms the device's own timer, which a plain write could cancel.
+        if command.hold.is_some() {
+            return None;
+        }
+        let (point, is_timed) = (command.point.clone(), command.is_timed);
+        self.write = Some(Write::Command { point, is_toggle: value.is_none(), value, is_timed, previous });
+        Some(NextStep::Run(command.clone()))
+    }
+
+    fn handle_job(&mut self, event: JobEvent, cx: &mut Context) -> NextStep {
+        match event {
+            JobEvent::Due => self.start_due_rewrite(cx.now).map_or(NextStep::Done(Outcome::OK), NextStep::Run),
+            JobEvent::CommandDone(outcome) => {
+                self.finish_write(&outcome, cx);
+                NextStep::Done(outcome)
+            }
+        }
+    }
+
+    fn poll_wakeup(&self, kind: Wakeup) -> Option<Instant> {
+        if kind != Wakeup::RoutineJob {
+            return None;
+        }
+        self.points.values().filter_map(|point| Some(point.commanded.as_ref()?.due_at)).min()
+    }
+}
+
+#[cfg(test)]
+mod tests;
