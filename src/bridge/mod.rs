@@ -31,10 +31,11 @@ pub use device_info::DeviceInfo;
 pub use options::check::{check_options, unused_options};
 pub use options::classes::{respell_unit, state_classes};
 pub use options::form::forms;
-pub use options::presentation::present;
+pub use options::presentation::{present, usable_icon};
 pub use queue::change::{Change, ReturnAddress};
 pub use site::lines::Lines;
 pub use state::device::{DeviceSettings, PointStatus};
+pub use state::known_settings::CHANGED_EVENT;
 pub use state::snapshot::{JsonOptions, SNAPSHOT};
 pub use state::view::{DeviceView, PointView};
 
@@ -43,6 +44,7 @@ use crate::line::{Key, Observer};
 use crate::model::{Outage, Ticket, Update};
 use crate::util::clock;
 use command::alarms::PendingAlarmCommand;
+use command::entity::EntityCommand;
 use command::failures::FailureLog;
 use command::once::OnceCache;
 use command::reload::ReloadQueue;
@@ -92,6 +94,8 @@ struct State {
     positions: HashMap<Key, usize>,
     /// The commands that were accepted and have no outcome yet.
     pending: HashMap<Ticket, PendingCommand>,
+    /// What is left to do for those of the pending commands that are for an entity.
+    entity_commands: HashMap<Ticket, EntityCommand>,
     last_ticket: Ticket,
     once: OnceCache,
     shared_points: SharedPoints,
@@ -121,6 +125,7 @@ impl Bridge {
             devices: IndexMap::new(),
             positions: HashMap::new(),
             pending: HashMap::new(),
+            entity_commands: HashMap::new(),
             last_ticket: 0,
             once: OnceCache::default(),
             shared_points: SharedPoints::default(),

@@ -9,7 +9,7 @@ use super::common_mistakes::expect_block;
 use super::warnings::Warnings;
 use super::yaml::document::read_literal_yaml;
 use super::yaml::reader::{KnownKeys, Reader, is_anchor_key};
-use super::{points, read_bounded};
+use super::{entities, points, read_bounded};
 use crate::driver::description::{PointSource, Source, Text, check_count};
 use crate::families::described::{self, Example, Reading, is_expected_state};
 use crate::families::{AnyDescription, built_in_description, built_in_models, modbus};
@@ -64,6 +64,7 @@ impl DescriptionFile {
         let options = description.default_options();
         let catalog = Catalog::new(description.catalog());
         points::check_defaults(&root.child("points"), &options, &catalog, &mut warnings)?;
+        entities::check_description(root, &description.header().entities, &catalog, &options, &mut warnings)?;
         if let AnyDescription::Frames(description) = &description {
             for (index, example) in examples.iter().enumerate() {
                 let block = root.child("examples").child(&index.to_string());

@@ -4,6 +4,7 @@ mod common_mistakes;
 mod data;
 mod description_file;
 mod devices;
+mod entities;
 mod files;
 pub mod import;
 mod main_file;

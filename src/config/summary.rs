@@ -32,13 +32,16 @@ impl Config {
 /// Rules may name other devices, so a device that is printed alone should be printed without them.
 pub fn device_summary(device: &DeviceSettings, with_rules: bool, edit: impl FnOnce(&mut Json)) -> String {
     let mut keys = device_keys(device);
+    if !device.entity_keys.is_empty() {
+        keys["entities"] = json!(device.entity_keys);
+    }
     edit(&mut keys);
     // The entry is printed inside its block to get the right indentation.
     let block = print_without_nulls(json!({"devices": {&*device.station.id: keys}}));
     block.trim_start_matches("devices:\n").to_owned() + &points::summary(&device.options, with_rules)
 }
 
-/// The keys of a device apart from `points`. A key that does not apply is null.
+/// The keys of a device apart from `points` and `entities`. A key that does not apply is null.
 pub(super) fn device_keys(device: &DeviceSettings) -> Json {
     let line = &device.line;
     let station = &device.station;

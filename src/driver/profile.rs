@@ -11,6 +11,7 @@ use serde::Serialize;
 
 use super::{Assumption, Driver, FramePrivacy, Framing, LinkKind, Pseudonyms, SerialFormat, Setup, Sweep};
 use crate::behaviour::GateSettings;
+use crate::model::entity::EntitiesBlock;
 use crate::model::{ConfigError, HumanDuration, OptionsByPoint, Row, printable};
 
 /// A kind of device with a protocol of its own. Each family has one static value of this type.
@@ -69,6 +70,11 @@ pub trait Profile: PlainSettings + Debug + Send + Sync {
     /// The options that the device's points have unless the configuration gives others.
     fn default_options(&self) -> OptionsByPoint {
         OptionsByPoint::default()
+    }
+
+    /// The entities that the device's description gives it.
+    fn default_entities(&self) -> Option<&EntitiesBlock> {
+        None
     }
 
     /// The load of each read that recurs outside the background. From these the bridge estimates whether a line

@@ -3,6 +3,7 @@
 use std::sync::{Arc, LazyLock};
 
 use super::Range;
+use super::entity::Entity;
 
 /// The states that a point can have, or the types of its events.
 pub type Choices = Arc<[String]>;
@@ -41,6 +42,8 @@ pub enum Kind {
     Event(Choices),
     /// The event of a key or a card being read.
     Tag,
+    /// A thermostat, a water heater or a fan. The bridge makes it of other points, so no driver has one.
+    Entity(Arc<Entity>),
 }
 
 impl Kind {
@@ -74,6 +77,7 @@ impl Kind {
             Self::Gate => "gate",
             Self::Shutter => "shutter",
             Self::Event(_) | Self::Tag => "event",
+            Self::Entity(entity) => entity.kind().name(),
         }
     }
 
@@ -101,6 +105,10 @@ impl Kind {
         matches!(self, Self::BinarySensor | Self::Switch | Self::Gate)
     }
 
+    pub fn as_entity(&self) -> Option<&Arc<Entity>> {
+        if let Self::Entity(entity) = self { Some(entity) } else { None }
+    }
+
     /// The numbers that a command may set, for the kinds that take a number.
     pub fn range(&self) -> Option<Range> {
         match self {
@@ -116,6 +124,7 @@ impl Kind {
         match self {
             Self::EnumSensor(choices) | Self::Select(choices) | Self::Event(choices) => choices,
             Self::Tag => &TAG_EVENTS,
+            Self::Entity(entity) => &entity.states,
             _ => &[],
         }
     }

@@ -8,6 +8,7 @@ mod catalog;
 mod command;
 mod config_error;
 pub mod convert;
+pub mod entity;
 mod fail_safe;
 mod flag_or;
 mod gestures;
@@ -55,5 +56,5 @@ pub use suggestions::{closest_match, format_list, suggest};
 pub use update::{AutoCommand, Cause, DeviceErrorKind, Event, Identity, Update};
 pub use value::{
     Value, format_hex, format_hex_digits, is_valid_name, parse_decimal, parse_flag, parse_hex, parse_unsigned,
-    parse_user_number, parse_user_value, printable, quoted, round_to, to_decimal,
+    parse_user_number, parse_user_value, printable, quoted, round_to, to_decimal, unquoted,
 };

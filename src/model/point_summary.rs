@@ -1,5 +1,7 @@
 //! The JSON that describes a point to other programs.
 
+use indexmap::IndexMap;
+
 use super::{Appearance, Point};
 
 /// A point as it is described in JSON, for programs that list what a device has.
@@ -22,6 +24,9 @@ pub struct PointSummary<'a> {
     options: &'a [String],
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     assumed: bool,
+    /// For an entity, the point that each of its keys names.
+    #[serde(skip_serializing_if = "IndexMap::is_empty")]
+    members: IndexMap<&'static str, &'a str>,
 }
 
 impl<'a> PointSummary<'a> {
@@ -37,6 +42,7 @@ impl<'a> PointSummary<'a> {
             max: range.map(|range| range.max),
             options: point.kind.choices(),
             assumed: point.assumed,
+            members: point.kind.as_entity().into_iter().flat_map(|entity| entity.members()).collect(),
         }
     }
 }

@@ -247,6 +247,11 @@ pub fn quoted(text: &str) -> String {
     format!("`{}{ellipsis}`", printable(start.as_bytes()))
 }
 
+/// A command's word without the spaces and the quotes that a sender may have put round it.
+pub fn unquoted(text: &str) -> &str {
+    text.trim().trim_matches(['"', '\'']).trim()
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

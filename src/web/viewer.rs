@@ -46,7 +46,8 @@ fn is_state_shown(point: &Point, device: &DeviceSettings) -> bool {
         | Kind::Number(_)
         | Kind::Select(_)
         | Kind::Gate
-        | Kind::Shutter => true,
+        | Kind::Shutter
+        | Kind::Entity(_) => true,
         Kind::TextSensor if point.device_class.as_deref() == Some("timestamp") => true,
         // With `read_only`, this may be a text that can be written. On a reader, a card may be taken for its reply.
         Kind::TextSensor => !point.read_only && !device.station.profile.privacy().is_anywhere(),

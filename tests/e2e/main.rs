@@ -6,6 +6,7 @@ mod acting;
 mod custom;
 mod diagnose;
 mod editing;
+mod entities;
 mod examples;
 mod failures;
 mod lines;

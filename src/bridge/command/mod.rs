@@ -2,6 +2,7 @@
 
 pub mod alarms;
 pub mod batch;
+pub mod entity;
 pub mod failures;
 pub mod once;
 pub mod payload;

@@ -8,7 +8,7 @@ use serde_json::{Map, Value as Json};
 
 use crate::model::{
     Action, Command, HumanDuration, Kind, Point, PointOptions, Role, Value, convert, parse_decimal, parse_user_number,
-    parse_user_value, quoted, suggest,
+    parse_user_value, quoted, suggest, unquoted,
 };
 
 /// The size limit of a command's payload, in bytes.
@@ -131,6 +131,15 @@ impl<'a> Payload<'a> {
     /// The value alone, without the keys beside it. It is empty if the payload has no valid value.
     pub fn value(&self) -> String {
         self.value_and_other_keys(false).map(|(value, _)| value).unwrap_or_default()
+    }
+
+    /// The value of a command to an entity.
+    pub fn entity_value(&self) -> Result<String, String> {
+        let (value, others) = self.value_and_other_keys(false)?;
+        match others.first() {
+            Some((key, _)) => Err(format!("an entity takes no {}; send that to the entity's own point", quoted(key))),
+            None => Ok(value),
+        }
     }
 
     /// The command to send the payload to the device as a raw frame.
@@ -289,7 +298,7 @@ fn parse_switch_action(word: &str, options: &PointOptions) -> Result<Action, &'s
 
 /// Parses a command's value for a point of this kind.
 fn parse_action(text: &str, kind: &Kind, options: &PointOptions) -> Result<Action, String> {
-    let word = text.trim().trim_matches(['"', '\'']).trim().to_lowercase();
+    let word = unquoted(text).to_lowercase();
     let error_expecting = |expected: &str| format!("{} is not {expected}", quoted(text));
     Ok(match (kind, word.as_str()) {
         (Kind::Shutter, _) if !Role::new(options).is_shutter() => {
@@ -309,7 +318,7 @@ fn parse_action(text: &str, kind: &Kind, options: &PointOptions) -> Result<Actio
         (Kind::Button, "press" | "on" | "true" | "1") => Action::Press,
         (Kind::Button, _) => return Err(error_expecting("PRESS")),
         (Kind::Select(choices), _) => {
-            let normalise = |text: &str| text.to_lowercase().replace([' ', '_'], "");
+            let normalise = |text: &str| unquoted(text).to_lowercase().replace([' ', '_'], "");
             let Some(choice) = choices.iter().find(|choice| normalise(choice) == normalise(&word)) else {
                 return Err(error_expecting(&format!("one of: {}", choices.join(", "))));
             };

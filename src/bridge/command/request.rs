@@ -44,6 +44,7 @@ impl Source {
             Some(ReplyTo::Page(_)) => Self::Page,
             Some(ReplyTo::Rule { .. }) => Self::Rule,
             Some(ReplyTo::Backup(_)) => Self::Restore,
+            Some(ReplyTo::Entity { source, .. }) => *source,
         }
     }
 
@@ -72,6 +73,8 @@ pub enum ReplyTo {
     /// A backup or restore of settings is waiting for the outcome, and no result is published. Its values are in the
     /// device's own units, and its points need not be enabled.
     Backup(oneshot::Sender<Outcome>),
+    /// The command is a part of the command to an entity that has this ticket, which came from `source`.
+    Entity { ticket: Ticket, source: Source },
 }
 
 /// A command as it arrived, not yet validated.

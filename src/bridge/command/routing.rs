@@ -6,6 +6,7 @@ use std::time::{Duration, Instant, SystemTime};
 use serde_json::{Value as Json, json};
 
 use super::batch;
+use super::entity::EntityCommand;
 use super::once::{OnceKey, OnceStatus};
 use super::payload::{Payload, parse_configured_command};
 use super::request::{CommandRequest, ReplyTo, Source, Verb};
@@ -268,6 +269,9 @@ impl State {
         if request.verb == Verb::Set && !is_alarm_command {
             self.supersede_alarm_commands(request.device, request.point);
         }
+        if request.verb == Verb::Set {
+            self.supersede_entity_commands(request.device, request.point, requester.reply.as_ref());
+        }
         match self.submit_to_line(request, &requester) {
             Ok(AcceptedCommand { ticket, publications, is_off }) => {
                 if let Some(key) = &once {
@@ -275,6 +279,7 @@ impl State {
                 }
                 self.pending
                     .insert(ticket, PendingCommand { requester, publications, is_off, once, duplicates: Vec::new() });
+                self.advance_entity_command(ticket);
             }
             Err(refusal) => {
                 if let Some(key) = once {
@@ -309,7 +314,8 @@ impl State {
         }
     }
 
-    /// Validates a command and queues it on its line. The bridge's own `reload` goes to the daemon instead.
+    /// Validates a command and queues it on its line. The bridge's own `reload` goes to the daemon instead, and a
+    /// command to an entity is kept until its members have had theirs.
     fn submit_to_line(&mut self, request: &CommandRequest, requester: &Requester) -> Result<AcceptedCommand, Outcome> {
         let ticket = self.next_ticket();
         if (request.device, request.point) == (OWN_ID, RELOAD) {
@@ -322,6 +328,17 @@ impl State {
             return Err(ErrorCode::UnknownPoint.with_message(reason));
         };
         let source = Source::of(requester.reply.as_ref());
+        if let Some(entity) = device.settings.entity(request.point).cloned() {
+            let command = EntityCommand::new(device, entity, request, source, deadline(request)?)
+                .map_err(|reason| ErrorCode::Invalid.with_message(reason))?;
+            if command.is_empty() && !device.is_online() {
+                return Err(offline(device));
+            }
+            self.entity_commands.insert(ticket, command);
+            device.pending_commands += 1;
+            let publications = device.slots.get(request.point).map(|slot| slot.publications);
+            return Ok(AcceptedCommand { ticket, publications, is_off: false });
+        }
         let command = Command { batch: requester.batch, ..validate(device, request, source)? };
         let changes_setting = request.verb == Verb::Set && device.setting(request.point).is_some();
         let setting_write = changes_setting.then(|| SettingWrite {
@@ -379,7 +396,8 @@ impl State {
         let Requester { device, point, verb, .. } = &requester;
         let failure = outcome.error.as_ref().filter(|(code, _)| ErrorCode::FAILURES.contains(code));
         match (self.devices.get_mut(device), verb, failure) {
-            _ if matches!(requester.reply, Some(ReplyTo::Rule { .. })) => {}
+            // A rule reports on `acted`, and an entity reports its members' failures as its own.
+            _ if matches!(requester.reply, Some(ReplyTo::Rule { .. } | ReplyTo::Entity { .. })) => {}
             (Some(device), Verb::Set, _) => {
                 let outcome_name = outcome.code().map_or("ok", ErrorCode::name);
                 *device.outcomes.entry(outcome_name).or_default() += 1;
@@ -427,6 +445,7 @@ impl State {
         match reply {
             Some(ReplyTo::Address(address)) => self.changes.push(result_change(Some(address))),
             Some(ReplyTo::Page(caller)) => _ = caller.send(result),
+            Some(ReplyTo::Entity { ticket, .. }) => self.handle_member_outcome(ticket, outcome),
             Some(ReplyTo::Rule { .. } | ReplyTo::Backup(_)) | None => {}
         }
     }

@@ -14,6 +14,7 @@ use crate::bridge::record::RecordOptions;
 use crate::driver::description::{Line, check_timeout};
 use crate::driver::{LinkKind, Parity};
 use crate::line::Rs485;
+use crate::model::entity::EntitiesBlock;
 use crate::model::{ConfigError, FlagOr, HumanDuration, PointOptions};
 
 /// The value of `rs485` besides `true` and `false`.
@@ -73,6 +74,9 @@ pub struct CommonKeys {
     #[serde(rename = "points")]
     #[schemars(with = "Option<std::collections::BTreeMap<String, PointOptions>>")]
     _points: Option<IgnoredAny>,
+    /// Thermostats, water heaters and fans that are made of the device's points, by name.
+    #[serde(default)]
+    pub(super) entities: EntitiesBlock,
 }
 
 impl CommonKeys {

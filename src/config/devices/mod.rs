@@ -25,6 +25,7 @@ pub use common_keys::CommonKeys;
 pub use draft::MAX_ID_LENGTH;
 
 use crate::bridge::DeviceSettings;
+use crate::config::entities;
 use crate::config::points::rules;
 use crate::config::warnings::Warnings;
 use crate::config::yaml::reader::Reader;
@@ -65,12 +66,15 @@ pub fn read<'a>(
     }
 
     add_rules(&drafts, &mut devices)?;
+    let mut entity_count = SiteLimit::ENTITIES;
     for (draft, device) in drafts.iter().zip(&mut devices) {
         let StationSettings { profile, setup, behaviours, .. } = &device.station;
         let poll_of =
             |input: &str| (!profile.reports_changes_of(input)).then(|| setup.own_poll(input).unwrap_or(setup.poll));
         draft.points().warn_of_slow_inputs(poll_of, warnings);
         device.catalog = draft.catalog.with_added(behaviours.added_points.iter().map(|(_, point)| point.clone()));
+        add_entities(draft, device, warnings)?;
+        entity_count.add(device.entities.len(), &draft.block)?;
         record::check(device).map_err(|message| draft.block.child("record").error(message))?;
     }
 
@@ -98,6 +102,21 @@ fn add_rules(drafts: &[Draft], devices: &mut [DeviceSettings]) -> Result<(), Con
             }
         }
         devices[index].rules = rules;
+    }
+    Ok(())
+}
+
+/// Entities are read once the catalog has the points that the bridge adds, since their names must differ from those.
+fn add_entities(draft: &Draft, device: &mut DeviceSettings, warnings: &mut Warnings) -> Result<(), ConfigError> {
+    let (own, described) = (&draft.common.entities, draft.profile.default_entities());
+    device.entities = entities::read(&draft.block, own, described, &device.catalog, &device.options, warnings)?;
+    // A member that is named after a sensor's id must be shown as unknown while that sensor is missing.
+    let sensors: Vec<_> = device.members().filter(|name| device.catalog.is_sensor(name)).map(str::to_owned).collect();
+    let named_sensors = &mut device.station.setup.named_sensors;
+    for sensor in sensors {
+        if !named_sensors.contains(&sensor) {
+            named_sensors.push(sensor);
+        }
     }
     Ok(())
 }

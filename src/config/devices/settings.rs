@@ -15,7 +15,7 @@ use crate::model::Secret;
 const TYPICAL_EXCHANGE_BYTES: usize = 48;
 const DEFAULT_COMMAND_EXPIRY: Duration = Duration::from_secs(5);
 
-/// The settings have no rules yet, and their catalog lacks the points that behaviours add.
+/// The settings have no rules or entities yet, and their catalog lacks the points that behaviours add.
 pub fn build(draft: &Draft, line: LineSettings, behaviours: Behaviours) -> DeviceSettings {
     let Draft { common, port, profile, family, catalog, options, .. } = draft;
     let traits = profile.traits();
@@ -52,6 +52,8 @@ pub fn build(draft: &Draft, line: LineSettings, behaviours: Behaviours) -> Devic
         options: options.clone(),
         catalog: catalog.clone(),
         rules: Vec::new(),
+        entities: Vec::new(),
+        entity_keys: common.entities.clone(),
         connection: Secret::new(String::new()),
     };
     device.connection = connection::keys_to_store(device_keys(&device), &draft.block);

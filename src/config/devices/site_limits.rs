@@ -20,6 +20,7 @@ impl SiteLimit {
     pub const PATTERN_MATCHES: Self =
         Self::new(10_000_000, "pairs of a pattern under `points` and a point from a description");
     pub const RULE_COMMANDS: Self = Self::new(500_000, "commands under `when`");
+    pub const ENTITIES: Self = Self::new(20_000, "thermostats, water heaters and fans");
     pub const RECORD_PATTERNS: Self = Self::new(50_000, "patterns under `record`");
 
     const fn new(max: usize, things: &'static str) -> Self {

@@ -6,6 +6,7 @@ use serde::de::IgnoredAny;
 
 use super::text::Text;
 use crate::driver::{DeviceTraits, Parity, SerialFormat};
+use crate::model::entity::EntitiesBlock;
 use crate::model::{ConfigError, HumanDuration, Identity};
 
 /// Says which device a description is for, and gives the defaults for its settings.
@@ -28,6 +29,9 @@ pub struct Header {
     poll: Option<HumanDuration>,
     /// The default for the device's `timeout`.
     pub(super) timeout: Option<HumanDuration>,
+    /// Thermostats, water heaters and fans that are made of the points, by name.
+    #[serde(default)]
+    pub entities: EntitiesBlock,
     /// The points are read separately. This field only makes their key a known one.
     #[serde(rename = "points")]
     #[schemars(skip)]

@@ -10,8 +10,9 @@ use schemars::JsonSchema;
 
 pub use header::{Header, Line};
 pub use point::{
-    MAX_SETTLE_TIME, MAX_STATES, MAX_TEXT_LENGTH, NamedCodes, PointSource, PollRate, Values, check_point_name,
-    default_binary_codes, parse_state, parse_states, state_count_error, unlisted_code_warning,
+    MAX_SETTLE_TIME, MAX_STATES, MAX_TEXT_LENGTH, NamedCodes, PointSource, PollRate, RESERVED_NAMES, Values,
+    check_point_name, default_binary_codes, default_label, parse_state, parse_states, state_count_error,
+    unlisted_code_warning,
 };
 pub use text::{Text, Texts, parse_bytes};
 

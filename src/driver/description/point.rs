@@ -17,7 +17,7 @@ pub const MAX_TEXT_LENGTH: usize = 255;
 pub const MAX_STATES: usize = 256;
 pub const MAX_SETTLE_TIME: Duration = Duration::from_secs(60);
 /// A point cannot have the name of one of the device's other topics, or that of a built-in placeholder.
-const RESERVED_NAMES: [&str; 9] =
+pub const RESERVED_NAMES: [&str; 9] =
     ["availability", "json", "raw", "set", "result", "command_failed", "address", "password", "_"];
 
 // As in `Source`, the three groups of keys share one block and are read one after the other.
@@ -199,7 +199,7 @@ pub fn check_point_name(name: &str) -> Result<(), ConfigError> {
 }
 
 /// Turns `battery_voltage` into `Battery voltage`.
-fn default_label(name: &str) -> String {
+pub fn default_label(name: &str) -> String {
     let (first, rest) = name.split_at(1);
     first.to_uppercase() + &rest.replace('_', " ")
 }

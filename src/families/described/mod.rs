@@ -26,6 +26,7 @@ use crate::driver::description::Text;
 use crate::driver::{
     DeviceTraits, Driver, Family, FramePrivacy, Framing, LinkKind, PollLoad, Profile, Pseudonyms, Setup,
 };
+use crate::model::entity::EntitiesBlock;
 use crate::model::{ConfigError, OptionsByPoint, Row, Secret, format_hex, quoted};
 use codec::pattern::{KnownFields, Pattern, Token};
 use format::redaction;
@@ -140,6 +141,10 @@ impl Profile for Settings {
 
     fn default_options(&self) -> OptionsByPoint {
         self.description.default_options()
+    }
+
+    fn default_entities(&self) -> Option<&EntitiesBlock> {
+        Some(&self.description.header.entities)
     }
 
     fn driver(&self, setup: Setup) -> Box<dyn Driver> {

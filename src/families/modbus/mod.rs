@@ -19,6 +19,7 @@ pub use format::source::{PointSource, Source};
 pub use wire::pdu::AddressRange;
 
 use crate::driver::{DeviceTraits, Driver, Family, Framing, LinkKind, PollAlternative, PollLoad, Profile, Setup};
+use crate::model::entity::EntitiesBlock;
 use crate::model::{ConfigError, OptionsByPoint, Row};
 use format::register::Content;
 use run::{driver, plan};
@@ -121,6 +122,10 @@ impl Profile for Settings {
 
     fn default_options(&self) -> OptionsByPoint {
         self.description.default_options()
+    }
+
+    fn default_entities(&self) -> Option<&EntitiesBlock> {
+        Some(&self.description.header.entities)
     }
 
     fn driver(&self, setup: Setup) -> Box<dyn Driver> {

@@ -48,7 +48,8 @@ struct Summary {
 impl From<Summary> for PreviousPoint {
     fn from(Summary { kind, appearance, writable, options }: Summary) -> Self {
         // A point of one of these kinds, or a switch with an `as`, is announced on the platform of the same name.
-        const SAME_NAME: &[&str] = &["sensor", "binary_sensor", "number", "select", "text", "event"];
+        const SAME_NAME: &[&str] =
+            &["sensor", "binary_sensor", "number", "select", "text", "event", "climate", "water_heater"];
         let same_name = |shown: &str| {
             let mut names = SAME_NAME.iter().chain(Appearance::NAMES);
             names.find(|name| **name == shown).map_or(&[][..], std::slice::from_ref)

@@ -4,6 +4,7 @@ use serde_json::{Value as Json, json};
 
 use super::templates;
 use crate::bridge::{DeviceInfo, FAILURE_EVENT, OWN_ID, RELOAD, failure_point};
+use crate::model::entity::EntityType;
 use crate::model::{Appearance, Category, Kind, Point};
 use crate::mqtt::Topics;
 use crate::mqtt::request::{Message, Role};
@@ -41,6 +42,11 @@ pub fn platforms(point: &Point) -> &'static [&'static str] {
         Kind::Gate | Kind::Shutter => &["cover"],
         Kind::Event(_) => &["event"],
         Kind::Tag => &["event", "tag"],
+        Kind::Entity(ref entity) => match entity.kind() {
+            EntityType::Climate => &["climate"],
+            EntityType::WaterHeater => &["water_heater"],
+            EntityType::Fan => &["fan"],
+        },
     }
 }
 
@@ -128,7 +134,9 @@ fn kind_keys(point: &Point, platform: &str) -> Json {
         Kind::Switch if platform == "siren" => {
             json!({"command_template": SIREN_COMMAND, "support_duration": true, "support_volume_set": false})
         }
-        Kind::TextSensor | Kind::BinarySensor | Kind::Switch | Kind::Button | Kind::Shutter => json!({}),
+        Kind::TextSensor | Kind::BinarySensor | Kind::Switch | Kind::Button | Kind::Shutter | Kind::Entity(_) => {
+            json!({})
+        }
     }
 }
 
@@ -204,6 +212,9 @@ impl Topics {
         let mut config = merged(common, kind_keys(point, platform));
         if point.kind == Kind::Shutter {
             config = merged(config, self.shutter_keys(device, point));
+        }
+        if let Some(entity) = point.kind.as_entity() {
+            config = merged(config, self.entity_keys(&device.id, &point.name, entity));
         }
         config["name"] = entity_name(point, &device.name).into();
         if point.kind == Kind::Gate && platform == "cover" {

@@ -19,8 +19,18 @@ fn value_if(condition: &str) -> String {
 }
 
 /// A list in JSON is a list in Jinja too, so a user's text stays text.
-fn one_of(states: &[impl serde::Serialize]) -> String {
+pub fn one_of(states: &[impl serde::Serialize]) -> String {
     value_if(&format!("value in {}", json!(states)))
+}
+
+pub fn any_number() -> String {
+    value_if("is_number(value)")
+}
+
+/// Returns a template that gives the second of each pair for its first.
+pub fn mapping<'a>(pairs: impl Iterator<Item = (&'a str, serde_json::Value)>) -> String {
+    let mapping: serde_json::Value = pairs.collect();
+    format!("{{{{ {mapping}.get(value, 'None') }}}}")
 }
 
 /// Returns the `value_template` of a cover that reads the state `stopped` as `stopped_as`.

@@ -28,6 +28,9 @@ fn keeps_entity(published: &Point, old: &DeviceSettings, new: &DeviceSettings) -
     if old.family != new.family {
         return false;
     }
+    if let Some(entity) = published.kind.as_entity() {
+        return new.entity(&published.name).is_some_and(|kept| kept.kind() == entity.kind());
+    }
     let Some((_, point)) = find_row(&new.catalog, &published.name) else { return false };
     let before = old.options.merged(&point).unwrap_or_default();
     let after = new.options.merged(&point).unwrap_or_default();

@@ -32,7 +32,7 @@ const MAIN_POINT_KEYS = [
   "gestures",
   "when",
 ];
-const DEVICE_KEYS_WITHOUT_FIELD = ["type", "points", "raw", "password_file"];
+const DEVICE_KEYS_WITHOUT_FIELD = ["type", "points", "entities", "raw", "password_file"];
 const MAX_LISTED_ENTITIES = 12;
 
 // The last response of `GET api/edit`: the page's devices, and what the forms are built from.
@@ -287,7 +287,7 @@ export async function editDevice(id, scanned) {
   function readForm() {
     return {
       id: id ?? idField.control.value.trim(),
-      keys: { type: type.read(), ...readFields(fields), points: initialKeys.points },
+      keys: { type: type.read(), ...readFields(fields), points: initialKeys.points, entities: initialKeys.entities },
       revision: stored?.revision,
     };
   }

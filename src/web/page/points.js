@@ -16,6 +16,8 @@ const PRESS = ["Press", "PRESS"];
 const BUTTONS = { lock: [UNLOCK, LOCK], valve: [OPEN, CLOSE], gate: [OPEN, CLOSE], button: [PRESS] };
 // What is shown in place of "unknown", by the point's type.
 const TEXT_WITHOUT_STATE = { button: "", message: "", event: "none yet" };
+// The members that an entity's own control works. Their rows are among the settings.
+const MEMBERS_BEHIND_CONTROL = ["mode", "power"];
 const SVG_NAMESPACE = "http://www.w3.org/2000/svg";
 const PLOT_WIDTH = 80;
 const PLOT_HEIGHT = 24;
@@ -177,6 +179,7 @@ function createControl({ about, asks_first }, send) {
   }
   switch (about.type) {
     case "switch":
+    case "fan":
       return toggleControl(about, send);
     case "dimmer":
       return sliderControl(about, send);
@@ -237,7 +240,7 @@ function createRow(baseTopic, device, point) {
   }
 
   // The edit button is at the other end from the controls, so that a finger that misses it switches nothing.
-  if (device.isEditable) {
+  if (device.isEditable && !about.members) {
     row.item.append(editButton(device.id, point));
   }
   row.item.append(label, row.plot, row.value, row.eventTime);
@@ -297,10 +300,30 @@ function applyFilter() {
   for (const row of rows.values()) {
     row.item.hidden = !words.every((word) => row.searchText.includes(word));
   }
+  for (const entity of document.querySelectorAll("li.entity")) {
+    entity.hidden &&= !entity.querySelector("li:not([hidden])");
+  }
   for (const group of groups) {
     group.hidden = !group.querySelector("li:not([hidden])");
   }
   byId("nothing").hidden = rows.size === 0 || [...groups].some((group) => !group.hidden);
+}
+
+// Puts an entity at the top of its group, with the rows of its members inside it. A point has only one row, so a member
+// of two entities is shown in the one that is gathered last.
+function gatherMembers({ id, about }) {
+  const { item } = rows.get(id);
+  const list = element("ul", { className: "points" });
+  for (const [key, member] of Object.entries(about.members)) {
+    const isBehindControl = MEMBERS_BEHIND_CONTROL.includes(key);
+    const parent = isBehindControl ? document.querySelector("[data-group=settings] ul") : list;
+    if (rows.has(member)) {
+      parent.append(rows.get(member).item);
+    }
+  }
+  item.className = "entity";
+  item.append(list);
+  item.parentNode.prepend(item);
 }
 
 function rebuildRows(baseTopic, device, points) {
@@ -311,6 +334,9 @@ function rebuildRows(baseTopic, device, points) {
   for (const group of groups) {
     const members = points.filter((point) => point.group === group.dataset.group);
     group.querySelector("ul").replaceChildren(...members.map((point) => rows.get(point.id).item));
+  }
+  for (const entity of points.filter(({ about }) => about.members).reverse()) {
+    gatherMembers(entity);
   }
   applyFilter();
 }

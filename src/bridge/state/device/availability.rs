@@ -69,6 +69,7 @@ impl Device {
             slot.default_to_unknown();
             slot.publish_if_unpublished(&id, changes);
         }
+        self.update_entities(changes);
         if let Some(recording) = &mut self.recording {
             recording.record_online(true, &mut changes.journal);
         }

@@ -63,6 +63,7 @@ impl Device {
     /// Called after a frame's last update. The record and the snapshot each put all of a frame's changes in one
     /// message.
     pub fn end_frame(&mut self, changes: &mut ChangeQueue) {
+        self.update_entities(changes);
         if let Some(recording) = &mut self.recording {
             recording.end_frame(&mut changes.journal);
         }

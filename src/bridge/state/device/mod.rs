@@ -1,13 +1,14 @@
 //! The bridge's state of one device, and how the updates from its line change that state.
 
 mod availability;
+mod entities;
 mod events;
 mod history;
 mod points;
 mod settings;
 mod shutters;
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -52,6 +53,8 @@ pub struct Device {
     pub slots: IndexMap<SmolStr, Slot>,
     /// The sensors that a previous run announced and that are missing now. They keep their entities.
     missing_sensors: Vec<String>,
+    /// For each point that is a fan's speed, the last value at which the fan ran.
+    pub last_speeds: HashMap<String, Value>,
     availability: Availability,
     pub messages: RecentMessages,
     /// The reason why the device went offline, until it is online again.
@@ -91,6 +94,7 @@ impl Device {
             line,
             slots: IndexMap::new(),
             missing_sensors: Vec::new(),
+            last_speeds: HashMap::new(),
             availability: Availability::Offline,
             messages: RecentMessages::default(),
             offline_reason: None,

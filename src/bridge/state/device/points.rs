@@ -47,8 +47,13 @@ impl Device {
         }
     }
 
-    /// Gives the device exactly these points, announces them, and publishes the states that are not yet published.
-    pub(super) fn rebuild_slots(&mut self, points: Vec<Arc<Point>>, is_complete: bool, changes: &mut ChangeQueue) {
+    /// Gives the device exactly these points and its entities, announces them, and publishes the states that are not
+    /// yet published.
+    pub(super) fn rebuild_slots(&mut self, mut points: Vec<Arc<Point>>, is_complete: bool, changes: &mut ChangeQueue) {
+        // A list without points tells the next run that the device had not reported them yet.
+        if is_complete || !points.is_empty() {
+            points.extend(self.settings.entities.iter().cloned());
+        }
         let mut previous_slots = std::mem::take(&mut self.slots);
         self.slots.reserve_exact(points.len());
         for point in points {
@@ -68,6 +73,9 @@ impl Device {
 
     /// A point's merged options. An entity that would start disabled is enabled if the user has asked for its point.
     fn options_of(&self, point: &Point) -> Option<Arc<PointOptions>> {
+        if point.kind.as_entity().is_some() {
+            return None;
+        }
         let mut options = self.settings.options.merged(point)?;
         if point.starts_disabled && self.settings.options.is_requested(&point.name) {
             Arc::make_mut(&mut options).enabled = Some(true);
@@ -85,7 +93,7 @@ impl Device {
             title: settings.title,
             manufacturer: settings.manufacturer.clone(),
             identity: self.info.identity.clone(),
-            points: self.slots.values().map(|slot| slot.shown.clone()).collect(),
+            points: self.shown_points(),
             shutters_without_position: self.info.shutters_without_position.clone(),
             has_snapshot: settings.json.is_some(),
             is_complete,
@@ -111,6 +119,9 @@ impl Device {
         if name == SNAPSHOT && self.settings.json.is_some() {
             return PointStatus::Present(snapshot_point().clone());
         }
+        if let Some(entity) = self.settings.entities.iter().find(|entity| entity.name == name) {
+            return PointStatus::Present(entity.clone());
+        }
         if !self.slots.contains_key(name)
             && let Some((row, point)) = self.enabled_point(name)
         {
@@ -126,7 +137,7 @@ impl Device {
 
     fn add_missing_sensor(&mut self, sensor: Point, changes: &mut ChangeQueue) {
         self.missing_sensors.push(sensor.name.clone());
-        let mut points: Vec<_> = self.slots.values().map(|slot| slot.point.clone()).collect();
+        let mut points = self.enabled_points();
         points.push(Arc::new(sensor));
         self.rebuild_slots(points, true, changes);
     }
@@ -134,6 +145,7 @@ impl Device {
     /// Warns, once for each, of the entries under `points:` that do not fit the device as it has turned out to be.
     pub(super) fn warn_of_mismatches(&mut self) {
         self.warn_of_absent_points();
+        self.warn_of_absent_members();
         self.warn_of_unusable_options();
     }
 

@@ -7,7 +7,8 @@ use std::time::Duration;
 use crate::bridge::record::RecordOptions;
 use crate::bridge::{JsonOptions, Rule};
 use crate::line::{LineSettings, StationSettings};
-use crate::model::{Catalog, Kind, OptionsByPoint, Secret, find_row};
+use crate::model::entity::{EntitiesBlock, Entity};
+use crate::model::{Catalog, Kind, OptionsByPoint, Point, Secret, find_row};
 
 /// Everything that the configuration says about one device, with defaults filled in.
 #[derive(Clone, Debug)]
@@ -31,12 +32,26 @@ pub struct DeviceSettings {
     pub catalog: Catalog,
     /// The rules that this device's points trigger. Their commands may be for other devices.
     pub rules: Vec<Rule>,
+    /// The point of each entity. These are not in the catalog, since point options do not apply to them.
+    pub entities: Vec<Arc<Point>>,
+    /// The device's own `entities:` block, for printing.
+    pub entity_keys: EntitiesBlock,
     /// The configuration keys that are needed to connect to the device, as JSON. With them the bridge can still reach
     /// a device that was removed from the configuration. They may include its password.
     pub connection: Secret,
 }
 
 impl DeviceSettings {
+    pub fn entity(&self, name: &str) -> Option<&Arc<Entity>> {
+        self.entities.iter().find(|point| point.name == name)?.kind.as_entity()
+    }
+
+    /// The names of the points that the entities are made of. A name may come more than once.
+    pub fn members(&self) -> impl Iterator<Item = &str> {
+        let entities = self.entities.iter().filter_map(|point| point.kind.as_entity());
+        entities.flat_map(|entity| entity.members()).map(|(_, name)| name)
+    }
+
     /// The hardware address of the output with this name, if the device has such an output. In a built-in family, an
     /// output's name is its address.
     pub fn output_address(&self, name: &str) -> Option<String> {
