@@ -5,9 +5,10 @@ use std::time::Duration;
 
 use super::register::Register;
 use super::register_parser::parse_register;
+use super::section::Section;
 use super::source::Source;
 use crate::driver::description::Header;
-use crate::families::modbus::wire::pdu::Table;
+use crate::families::modbus::wire::pdu::{AddressRange, Table};
 use crate::model::{ConfigError, OptionsByPoint, PointOptions, Row, Slots};
 
 const MAX_CONNECT_DELAY: Duration = Duration::from_secs(30);
@@ -27,6 +28,7 @@ pub struct Description {
     pub max_gap: u16,
     pub connect_delay: Duration,
     pub registers: Vec<Register>,
+    pub sections: Vec<Section>,
     /// The default options of each point in `registers`.
     options: Vec<Arc<PointOptions>>,
     /// The catalog is built once, because many devices may share it.
@@ -43,6 +45,7 @@ impl PartialEq for Description {
             && self.max_gap == other.max_gap
             && self.connect_delay == other.connect_delay
             && self.registers == other.registers
+            && self.sections == other.sections
     }
 }
 
@@ -69,13 +72,14 @@ impl Description {
             max_bits: read_limit(keys.max_bits, MAX_BITS_PER_READ, "max_bits")?,
             max_gap: keys.max_gap,
             connect_delay,
+            sections: Section::parse_all(&keys.sections)?,
             options: source.point_options(),
             ..Self::default()
         };
         let registers = source.build_points(|point| {
             let register = parse_register(point, keys)?;
             description.check_fits_one_read(&register)?;
-            Ok(register)
+            Ok(Register { signature: description.signature_for(&register), ..register })
         })?;
         description.catalog = registers.iter().map(|register| register.point.clone().row(Slots::One, "")).collect();
         description.registers = registers;
@@ -92,6 +96,13 @@ impl Description {
             );
         }
         Ok(())
+    }
+
+    fn signature_for(&self, register: &Register) -> Option<AddressRange> {
+        let range = register.read_range();
+        let section = self.sections.iter().find(|section| section.addresses.contains(range))?;
+        let fits = range.union(section.signature).quantity() <= self.max_read_quantity(range.table);
+        (fits && register.is_readable()).then_some(section.signature)
     }
 
     /// The maximum number of bits or registers that one read of this table may ask for.

@@ -3,5 +3,6 @@
 pub mod description;
 pub mod register;
 mod register_parser;
+pub mod section;
 pub mod source;
 mod write_parser;

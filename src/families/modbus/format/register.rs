@@ -56,6 +56,35 @@ pub struct WriteTarget {
     pub codes: Vec<StateCodes>,
 }
 
+/// A register that says whether a number is in force.
+#[derive(Debug, PartialEq)]
+pub struct Enable {
+    pub address: AddressRange,
+    /// What the number reads as while it is not in force.
+    pub otherwise: Value,
+    /// The register is never cleared, nor set while it is set.
+    pub is_kept: bool,
+}
+
+impl Enable {
+    /// Returns `None` if the register is neither 0 nor 1, as in a device that does not implement it.
+    fn is_set(&self, (range, data): ReadData) -> Option<bool> {
+        match range.extract(self.address, data)? {
+            [0, 0] => Some(false),
+            [0, 1] => Some(true),
+            _ => None,
+        }
+    }
+
+    /// The level to write after this value, if any. Some devices apply a new value only when they get the 1 again.
+    pub fn level_for(&self, value: &Value, current: ReadData) -> Option<bool> {
+        let is_set = self.is_set(current)?;
+        let is_wanted = *value != self.otherwise;
+        let needs_write = if self.is_kept { is_wanted && !is_set } else { is_wanted || is_set };
+        needs_write.then_some(is_wanted)
+    }
+}
+
 /// A value that is ready to be written.
 pub struct EncodedWrite {
     pub addresses: AddressRange,
@@ -72,6 +101,9 @@ pub struct Register {
     pub addresses: AddressRange,
     /// The register that holds the value's power of ten.
     pub exponent: Option<AddressRange>,
+    pub enable: Option<Box<Enable>>,
+    /// The signature of the point's section, if one read can cover both.
+    pub signature: Option<AddressRange>,
     pub content: Content,
     /// The named states. A button has one entry, whose only code is what the button writes.
     pub codes: Vec<StateCodes>,
@@ -87,9 +119,10 @@ pub struct Register {
 }
 
 impl Register {
-    /// The addresses that one read must cover, so that the value and its exponent are from the same moment.
+    /// The addresses that one read must cover, so that the value and all that it depends on are from the same moment.
     pub fn read_range(&self) -> AddressRange {
-        self.exponent.map_or(self.addresses, |exponent| self.addresses.union(exponent))
+        let enable = self.enable.as_ref().map(|enable| enable.address);
+        [self.exponent, enable, self.signature].into_iter().flatten().fold(self.addresses, AddressRange::union)
     }
 
     /// Whether the point's state is read from the device.
@@ -97,10 +130,12 @@ impl Register {
         self.point.kind.has_state() && !self.point.assumed
     }
 
-    /// Whether a write needs a read first, to get the exponent or the bits outside the mask.
+    /// Whether a write needs a read first, to get the other registers of its range or the bits outside the mask.
     pub fn needs_read_before_write(&self) -> bool {
         let shares_register = matches!(self.content, Content::Number { mask: Some(_), .. });
-        self.exponent.is_some() || (shares_register && self.write_target.is_none())
+        self.read_range() != self.addresses
+            || self.exponent.is_some()
+            || (shares_register && self.write_target.is_none())
     }
 
     /// The power of ten is 0 for a point without an exponent, and `None` if `current` has no valid one.
@@ -113,6 +148,9 @@ impl Register {
 
     /// Reads the point from a reply that covers it. The error is a code that `values` does not list.
     pub fn read(&self, reply: ReadData) -> Result<Value, String> {
+        if let Some(enable) = self.enable.as_ref().filter(|enable| enable.is_set(reply) == Some(false)) {
+            return Ok(enable.otherwise.clone());
+        }
         let (range, data) = reply;
         let bytes = range.extract(self.addresses, data).unwrap_or_default();
         self.decode(bytes, Some(reply))

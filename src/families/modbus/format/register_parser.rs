@@ -1,6 +1,6 @@
 //! Checks the keys of one Modbus point, and turns them into a [`Register`].
 
-use super::register::{Content, Register, StateCodes, Timer};
+use super::register::{Content, Enable, Register, StateCodes, Timer};
 use super::source::{DataType, Keys, PointKeys, PointSource, PointType, Swap, TimerSource};
 use super::write_parser::parse_write_target;
 use crate::driver::description::{NamedCodes, Text, default_binary_codes, parse_states};
@@ -53,6 +53,8 @@ pub fn parse_register(source: &PointSource, top_level: &Keys) -> Result<Register
         point,
         addresses,
         exponent: exponent.map(|address| AddressRange { table, first: address, last: address }),
+        enable: parse_enable(keys, table)?.map(Box::new),
+        signature: None,
         content,
         codes,
         unknown_codes,
@@ -292,6 +294,15 @@ fn point_kind(source: &PointSource, content: &Content, register_count: usize, co
             Kind::Number(source.with_step(range).unwrap_or(range))
         }
     }
+}
+
+fn parse_enable(keys: &PointKeys, table: Table) -> Result<Option<Enable>, ConfigError> {
+    let Some(source) = &keys.enable else { return Ok(None) };
+    if keys.kind != PointType::Number || table != Table::Holding || keys.write_only || !source.otherwise.is_finite() {
+        return Err(ConfigError::at("enable", "it is for a number that is read from holding registers"));
+    }
+    let address = parse_addresses(table, &source.holding, 1).map_err(|error| error.within("enable"))?;
+    Ok(Some(Enable { address, otherwise: source.otherwise.into(), is_kept: source.keep }))
 }
 
 fn parse_timer(source: &TimerSource) -> Result<Timer, ConfigError> {

@@ -34,6 +34,21 @@ pub struct Keys {
     /// Numbers, or bit patterns such as 0x8000, which mean that the device has no reading.
     #[serde(default)]
     pub unknown: Texts,
+    /// Ranges of registers that begin with fixed numbers, by which the bridge notices that the device has moved them.
+    #[serde(default)]
+    pub sections: Vec<SectionSource>,
+}
+
+/// A range of holding registers whose points count only while it begins with its `signature`.
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct SectionSource {
+    /// The address of the first register.
+    pub holding: Text,
+    /// How many registers the section has, with its signature.
+    pub count: u16,
+    /// What its first registers hold.
+    pub signature: Vec<u16>,
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -65,6 +80,8 @@ pub struct PointKeys {
     pub bit: Option<u8>,
     /// The address of the register that holds the value's power of ten, or scale factor.
     pub exponent: Option<Text>,
+    /// For a number that takes effect only while another register is 1.
+    pub enable: Option<EnableSource>,
     /// The point cannot be read, so its state is assumed to be the last value written.
     #[serde(default)]
     pub write_only: bool,
@@ -76,6 +93,19 @@ pub struct PointKeys {
     pub press: Option<Text>,
     /// The device's own timer: where to write a duration to switch the output on for that long.
     pub timer: Option<TimerSource>,
+}
+
+/// A register that is 1 while a number is in force, and 0 while it is not.
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct EnableSource {
+    /// The address of the register.
+    pub holding: Text,
+    /// What the number reads as while the register is 0, before `scale`. A write of this value clears the register.
+    pub otherwise: f64,
+    /// Set the register only if it is 0, and never clear it, for a device that keeps it in flash memory.
+    #[serde(default)]
+    pub keep: bool,
 }
 
 /// The address at which a device takes a value that it shows at another.

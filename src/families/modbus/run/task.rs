@@ -19,6 +19,10 @@ pub struct PointWrite {
     /// The time for the unit's timer as a backup of the bridge's. It is armed by a second request, after the
     /// point's own write has switched the output on.
     pub backstop: Option<Duration>,
+    /// The level for the point's `enable` register, which is written by a second request.
+    pub enable: Option<bool>,
+    /// The point had no reading just before the write, so having none after it says nothing.
+    pub was_unreadable: bool,
 }
 
 /// What a read is for.

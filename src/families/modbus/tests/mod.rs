@@ -2,6 +2,7 @@
 
 mod reads;
 mod replies;
+mod sections;
 mod write_address;
 
 use std::io::Write;

@@ -154,6 +154,7 @@ impl Unit {
                 Step::Done(Outcome { reply: Some(format_hex(reply)), ..outcome })
             }
             (Task::Write(write @ PointWrite { backstop: Some(hold), .. }), Ok(_)) => self.arm_backstop(write, hold, cx),
+            (Task::Write(write @ PointWrite { enable: Some(level), .. }), Ok(_)) => self.write_enable(write, level, cx),
             (Task::Write(write) | Task::ArmBackstop(write), Ok(_)) => self.settle(write, cx),
             (Task::Write(write), Err(Exception::ACKNOWLEDGE)) => {
                 self.handle_uncertain_write(write.point, cx);
@@ -232,12 +233,8 @@ impl Driver for Unit {
             Action::Press => Some(Value::Unknown),
             Action::Toggle => None,
         };
-        let write = if command.is_backstop {
-            PointWrite { point, value, hold: None, backstop: command.hold }
-        } else {
-            PointWrite { point, value, hold: command.hold, backstop: None }
-        };
-        self.start_write(write)
+        let (hold, backstop) = if command.is_backstop { (None, command.hold) } else { (command.hold, None) };
+        self.start_write(PointWrite { point, value, hold, backstop, enable: None, was_unreadable: false })
     }
 
     fn handle_frame(&mut self, frame: &[u8], awaited: bool, cx: &mut Context) -> FrameKind {

@@ -129,10 +129,14 @@ impl Unit {
 
     /// Makes the points of a block unknown, because of an exception that a shorter read would get too.
     pub(super) fn forget_block(&mut self, block: Block, exception: Exception, cx: &mut Context) -> Step {
+        self.forget_block_because(block, format!("a read of {} failed with {exception}", block.range), cx)
+    }
+
+    pub(super) fn forget_block_because(&mut self, block: Block, reason: String, cx: &mut Context) -> Step {
         self.plan.polls.record_has_data(&block, false, cx.now);
         let points = self.plan.points(&block).to_vec();
         self.forget(&points, cx);
-        self.log_once(format!("a read of {} failed with {exception}", block.range), cx);
+        self.log_once(reason, cx);
         self.end_poll(cx)
     }
 

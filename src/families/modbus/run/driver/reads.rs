@@ -7,9 +7,9 @@ use crate::driver::description::unlisted_code_warning;
 use crate::driver::{Context, Step};
 use crate::families::modbus::format::register::ReadData;
 use crate::families::modbus::run::read_ranges::Choice;
-use crate::families::modbus::run::task::{Purpose, Read, Task};
+use crate::families::modbus::run::task::{PointWrite, Purpose, Read, Task};
 use crate::families::modbus::wire::pdu::Exception;
-use crate::model::{Outcome, Value};
+use crate::model::{ErrorCode, Outcome, Value};
 
 /// A read that cannot wait for the next poll is repeated this often while the unit is busy, each time after `RETRY_PAUSE`.
 const MAX_RETRIES: u8 = 3;
@@ -60,6 +60,10 @@ impl Unit {
     pub(super) fn handle_read_data(&mut self, read: Read, bytes: &[u8], cx: &mut Context) -> Step {
         self.plan.ranges.record_data(read.choice.range);
         let data = (read.choice.range, bytes);
+        if let Some(section) = self.description.sections.iter().find(|section| section.has_moved(data)) {
+            let reason = format!("the registers at {} have moved: they lack their `signature`", section.signature);
+            return self.handle_moved_section(read.purpose, reason, cx);
+        }
         match read.purpose {
             Purpose::Poll(block) | Purpose::Alternative(block, _) => self.handle_poll_data(block, data, cx),
             Purpose::LengthTest(block, exception) => self.split_busy_block(block, exception, cx),
@@ -72,6 +76,24 @@ impl Unit {
                 self.send_write(write, Some(data), &state)
             }
             Purpose::ReadBack(write) => Step::Done(self.check_read_back(write, data, cx)),
+        }
+    }
+
+    /// Handles a reply whose registers are not those that the description has at its addresses.
+    fn handle_moved_section(&mut self, purpose: Purpose, reason: String, cx: &mut Context) -> Step {
+        match purpose {
+            Purpose::Poll(block) | Purpose::Alternative(block, _) | Purpose::LengthTest(block, _) => {
+                self.plan.polls.record_reply(&block);
+                self.forget_block_because(block, reason, cx)
+            }
+            Purpose::Get(point) | Purpose::BeforeWrite(PointWrite { point, .. }) => {
+                self.forget(&[point], cx);
+                Step::fail(ErrorCode::Refused, format!("nothing was written, because {reason}"))
+            }
+            Purpose::ReadBack(write) => {
+                self.forget(&[write.point], cx);
+                Step::Done(Outcome::UNCONFIRMED)
+            }
         }
     }
 

@@ -43,7 +43,17 @@ impl Unit {
             (Some(hold), Some(timer)) if is_on => timer.request(hold),
             (Some(_), _) => return Step::fail(ErrorCode::Invalid, "the device can time only an ON"),
         };
-        self.send(Task::Write(PointWrite { value: Some(expected), ..write }), request)
+        let enable = register.enable.as_ref().zip(present).and_then(|(enable, data)| enable.level_for(&expected, data));
+        let was_unreadable = register.enable.is_some() && *state == Value::Unknown;
+        self.send(Task::Write(PointWrite { value: Some(expected), enable, was_unreadable, ..write }), request)
+    }
+
+    /// Writes the register that puts a number in force, after the number itself.
+    pub(super) fn write_enable(&mut self, write: PointWrite, level: bool, cx: &mut Context) -> Step {
+        let register = &self.description.registers[write.point];
+        let Some(enable) = &register.enable else { return self.settle(write, cx) };
+        let request = enable.address.write_request(&[0, level.into()], register.is_written_as_multiple);
+        self.send(Task::Write(PointWrite { enable: None, ..write }), request)
     }
 
     /// Arms the unit's timer for an output that has just been switched on.
@@ -91,6 +101,9 @@ impl Unit {
             self.plan.bring_forward(write.point, cx.now + hold + TIMER_MARGIN);
         }
         let state = self.handle_point_reply(write.point, data, cx);
+        if write.was_unreadable && state == Value::Unknown {
+            return Outcome::UNCONFIRMED;
+        }
         Outcome::from_read_back(Some(state) == write.value)
     }
 
