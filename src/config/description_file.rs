@@ -96,7 +96,10 @@ fn read_frames(root: &Reader) -> Result<(AnyDescription, Vec<Example>), ConfigEr
 }
 
 fn read_modbus(root: &Reader, warnings: &mut Warnings) -> Result<AnyDescription, ConfigError> {
-    let source = read_source(root)?;
+    let mut source: modbus::Source = read_source(root)?;
+    if source.keys.points_from.is_some() {
+        root.locate_error(modbus::sunspec::add_all_points(&mut source))?;
+    }
     let description = root.locate_error(modbus::Description::new(&source))?;
     for point in &source.points {
         if let Some((key, warning)) = point.keys.register_number_warning() {

@@ -79,7 +79,8 @@ fn format_schema<Source: JsonSchema, PointSource: JsonSchema>(generator: &mut Sc
     schema["properties"]["points"] =
         json!({"description": "The points, by name.", "type": "object", "additionalProperties": point});
     schema["patternProperties"] = json!({ANCHOR_KEY_PATTERN: true});
-    schema["required"] = json!(["format", "points"]);
+    schema["required"] = json!(["format"]);
+    schema["anyOf"] = json!([{"required": ["points"]}, {"required": ["points_from"]}]);
     schema
 }
 

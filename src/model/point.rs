@@ -29,6 +29,8 @@ pub struct Point {
     pub starts_disabled: bool,
     /// To its users the point is the device itself, as a gate module's gate is. Its entity has the device's name.
     pub is_whole_device: bool,
+    /// The device may leave the point out for a time, as an inverter does at night. It keeps its entity meanwhile.
+    pub is_intermittent: bool,
     /// The state is what was last written, since the device cannot be asked.
     pub assumed: bool,
     pub read_only: bool,
@@ -65,6 +67,7 @@ impl Point {
             optional: false,
             starts_disabled: false,
             is_whole_device: false,
+            is_intermittent: false,
             assumed: false,
             read_only: false,
             can_wake: false,

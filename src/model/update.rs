@@ -10,6 +10,9 @@ use super::{ErrorCode, Outcome, Point, SavedState, Ticket, Value};
 /// What a device reports about itself.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
 pub struct Identity {
+    /// Only a device that may be of any make reports this.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub manufacturer: Option<String>,
     pub model: Option<String>,
     pub firmware: Option<String>,
     pub serial: Option<String>,

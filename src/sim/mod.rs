@@ -9,6 +9,7 @@ mod laurent;
 pub mod modbus;
 mod om621;
 mod server;
+pub mod sunspec;
 mod swse;
 
 use std::str::FromStr;

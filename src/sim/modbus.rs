@@ -7,7 +7,7 @@ use super::{Device, Output, parse, unknown_control};
 
 const CONTROLS: &str = "coil|discrete|holding|input ADDRESS VALUE…, hole TABLE ADDRESS, stuck TABLE ADDRESS, \
     framing rtu|ascii|tcp, limit COUNT [EXCEPTION], whole TABLE ADDRESS COUNT [EXCEPTION], \
-    refuse FUNCTION EXCEPTION [TIMES], answer REQUEST REPLY, timers";
+    refuse FUNCTION EXCEPTION [TIMES], answer REQUEST REPLY, timers, sparse [silent]";
 const TABLES: [&str; 4] = ["coil", "discrete", "holding", "input"];
 /// With the control `timers`, function 5 at this address plus N switches coil N on, for a time in tenths of a second.
 const TIMED_COILS: u16 = 0x0200;
@@ -44,6 +44,15 @@ enum Framing {
     Tcp,
 }
 
+/// What a unit does about an address that has not been set.
+#[derive(Clone, Copy, Default, PartialEq)]
+enum UnsetAddresses {
+    #[default]
+    HoldZero,
+    Refused,
+    Ignored,
+}
+
 /// One Modbus server.
 #[derive(Default)]
 pub struct Unit {
@@ -56,6 +65,7 @@ pub struct Unit {
     names: HashMap<Location, String>,
     /// The locations that do not exist. A request that touches one gets an exception.
     holes: HashSet<Location>,
+    unset_addresses: UnsetAddresses,
     /// The locations that accept writes but do not change.
     stuck: HashSet<Location>,
     /// The largest count that a request may have, and the exception code for a larger one.
@@ -183,6 +193,14 @@ impl Unit {
         self.values.insert(location, word);
     }
 
+    /// Makes the addresses that are set from now on the only ones that exist.
+    pub fn clear(&mut self) {
+        self.values.clear();
+        if self.unset_addresses == UnsetAddresses::HoldZero {
+            self.unset_addresses = UnsetAddresses::Refused;
+        }
+    }
+
     /// Names a location for the log, unless it has a name already.
     pub fn set_name(&mut self, location: Location, name: &str) {
         self.names.entry(location).or_insert_with(|| name.into());
@@ -229,7 +247,9 @@ impl Unit {
         }
         let last = first.checked_add(count - 1).ok_or(ILLEGAL_DATA_ADDRESS)?;
         let locations: Vec<_> = (first..=last).map(|address| (table, address)).collect();
-        if locations.iter().any(|location| self.holes.contains(location)) {
+        let is_sparse = self.unset_addresses != UnsetAddresses::HoldZero;
+        let is_absent = |location| self.holes.contains(location) || (is_sparse && !self.values.contains_key(location));
+        if locations.iter().any(is_absent) {
             return Err(ILLEGAL_DATA_ADDRESS);
         }
         Ok(locations)
@@ -282,6 +302,7 @@ impl Unit {
             self.execute(function, fields, out)
         };
         Some(match result {
+            Err(ILLEGAL_DATA_ADDRESS) if self.unset_addresses == UnsetAddresses::Ignored => return None,
             Ok(data) => [vec![function], data].concat(),
             Err(exception) => vec![function | 0x80, exception],
         })
@@ -373,6 +394,8 @@ impl Device for Unit {
                 self.exceptions.insert(parse(function)?, (parse(exception)?, times));
             }
             ["answer", request, reply] => _ = self.answers.insert(parse_pdu(request)?, parse_pdu(reply)?),
+            ["sparse"] => self.unset_addresses = UnsetAddresses::Refused,
+            ["sparse", "silent"] => self.unset_addresses = UnsetAddresses::Ignored,
             ["timers"] => {
                 self.has_timers = true;
                 self.timers.clear();

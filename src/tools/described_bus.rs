@@ -7,6 +7,7 @@ use std::time::Instant;
 use super::described_unit::DescribedUnit;
 use crate::config::{AnyDescription, DescriptionFile};
 use crate::families::described::{Player, PlayerAction};
+use crate::sim::sunspec::Inverter;
 use crate::sim::{Bus, Device, Output};
 
 /// Returns a bus with a device at each address. Without any address it has one device, at the description's default.
@@ -15,6 +16,7 @@ pub fn bus(file: &DescriptionFile, addresses: &[String], now: Instant) -> Result
         AnyDescription::Frames(description) => {
             Ok(Box::new(Player::new(description.clone(), &file.examples, address, now)))
         }
+        AnyDescription::Modbus(description) if description.is_sunspec => Ok(Box::new(Inverter::new(address)?)),
         AnyDescription::Modbus(description) => Ok(Box::new(DescribedUnit::new(description.clone(), address, now)?)),
     })
 }

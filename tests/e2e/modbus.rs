@@ -43,3 +43,30 @@ fn check_suggests_max_gap_for_a_scattered_map() {
     let (code, _, warnings) = run(fieldbridge("check").current_dir(site.path("")));
     assert!(code == 0 && warnings.contains("`max_gap: 2` in map.yaml"), "{warnings}");
 }
+
+#[test]
+fn an_inverter_keeps_its_entities_through_a_reload_and_a_restart_at_night() {
+    let (inverter, site) = (Sim::tcp("modbus --model sunspec", &[]), Site::new());
+    let solar = |keys: &str| [device("d", "modbus", &inverter, &format!("model: sunspec, poll: 50ms, {keys}"))];
+    let bridge = site.run(&solar(""));
+    site.client.wait_from(0, "bridge/info", |info| info.contains("string_1_power"));
+    inverter.control("night");
+    site.client.expect("d/power", "None");
+
+    site.configure(&solar("points: {power_limit: {enabled: true}}"));
+    bridge.signal("HUP");
+    site.client.wait_from(0, "bridge/info", |info| info.contains("power_limit") && info.contains("string_1_power"));
+    bridge.stop();
+    let from = site.client.len();
+    let _bridge = site.run(&solar(""));
+    // The limit is erased by the cleanup that would have erased the other points too.
+    site.client.wait_from(from, "d/power_limit", str::is_empty);
+    site.client.wait_from(from, "d/power", |state| state == "None");
+    inverter.control("sun 900");
+    site.client.expect("d/power", "900");
+    let erased = site.client.since(0).into_iter().filter(|message| message.payload.is_empty());
+    assert_eq!(
+        Vec::from_iter(erased.filter(|message| !message.topic.contains("power_limit")).map(|message| message.topic)),
+        [""; 0]
+    );
+}

@@ -28,6 +28,6 @@ impl Status {
     pub fn into_identity(self) -> Identity {
         let is_version = |word: &&str| word.strip_prefix('V').is_some_and(|rest| rest.starts_with(char::is_numeric));
         let firmware = self.0.split_whitespace().find(is_version).map(str::to_owned);
-        Identity { model: Some(self.0), firmware, serial: None }
+        Identity { model: Some(self.0), firmware, ..Identity::default() }
     }
 }

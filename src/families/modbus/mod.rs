@@ -1,10 +1,12 @@
 //! The `modbus` family, whose devices have their points listed in a YAML file.
 //!
-//! `format` reads and checks that description, `wire` builds and parses frames, and `run` is the driver.
+//! `format` reads and checks that description, `wire` builds and parses frames, and `run` is the driver. `sunspec`
+//! makes the description of a device that says which registers it has.
 
 mod format;
 mod run;
 mod scan;
+pub mod sunspec;
 #[cfg(test)]
 mod tests;
 mod wire;
@@ -42,11 +44,16 @@ const DEFAULT_UNIT: u8 = 1;
 /// The values of `max_gap` that `check` tries, the smallest first.
 const SUGGESTED_GAPS: [u16; 9] = [1, 2, 3, 4, 6, 10, 20, 50, 100];
 
+/// What a poll of a SunSpec device is taken to cost before its models are known: three reads of 50 registers.
+const SUNSPEC_POLL_EXCHANGES: u32 = 3;
+const SUNSPEC_POLL_BYTES: usize = 3 * 113;
+
 /// The name and the text of each description that comes with the program.
-pub const BUILT_IN: [(&str, &str); 5] = [
+pub const BUILT_IN: [(&str, &str); 6] = [
     ("pzem004t", include_str!("models/pzem004t.yaml")),
     ("sdm120", include_str!("models/sdm120.yaml")),
     ("sdm630", include_str!("models/sdm630.yaml")),
+    ("sunspec", include_str!("models/sunspec.yaml")),
     ("waveshare_relay", include_str!("models/waveshare_relay.yaml")),
     ("xy_md02", include_str!("models/xy_md02.yaml")),
 ];
@@ -151,6 +158,10 @@ impl Profile for Settings {
     }
 
     fn output_address(&self, point: &str) -> Option<String> {
+        // A SunSpec point is the same output wherever its chain has it.
+        if self.description.is_sunspec {
+            return None;
+        }
         let register = self.description.registers.iter().find(|register| register.point.name == point)?;
         Some(match (&register.write_target, &register.content) {
             (Some(target), _) => target.addresses.to_string(),
@@ -160,12 +171,15 @@ impl Profile for Settings {
     }
 
     fn poll_loads(&self, setup: &Setup) -> Vec<PollLoad> {
+        if self.description.is_sunspec {
+            return vec![PollLoad { every: setup.poll, bytes: SUNSPEC_POLL_BYTES, exchanges: SUNSPEC_POLL_EXCHANGES }];
+        }
         self.poll_loads_with(self.description.max_gap, setup)
     }
 
     fn poll_alternatives(&self, setup: &Setup) -> Vec<PollAlternative> {
         // A built-in description already has what its device is known to take.
-        if BUILT_IN.iter().any(|(name, _)| *name == self.model) {
+        if self.description.is_sunspec || BUILT_IN.iter().any(|(name, _)| *name == self.model) {
             return Vec::new();
         }
         let alternative = |max_gap| PollAlternative {

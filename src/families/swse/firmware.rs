@@ -48,6 +48,7 @@ impl Firmware {
                 model: Some(mode.to_owned()),
                 firmware: Some(version),
                 serial: (!serial.is_empty()).then_some(serial),
+                ..Identity::default()
             },
         })
     }

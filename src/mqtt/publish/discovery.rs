@@ -150,7 +150,7 @@ impl Topics {
         without_nulls(json!({
             "identifiers": [format!("{}-{}", self.node_id, device.id)],
             "name": device.name,
-            "manufacturer": device.manufacturer,
+            "manufacturer": device.identity.manufacturer.as_ref().or(device.manufacturer.as_ref()),
             "model": device.identity.model.as_deref().unwrap_or(device.title),
             "sw_version": device.identity.firmware,
             "serial_number": device.identity.serial,

@@ -21,6 +21,11 @@ pub enum PointStatus {
     Gone,
 }
 
+/// Whether a point keeps its entity while the device does not report it.
+fn may_be_missing(row: &Row, point: &Point) -> bool {
+    row.slots == Slots::Rom || point.is_intermittent
+}
+
 impl Device {
     /// The catalog's point with this name, if it is enabled. The device itself may still lack that point.
     pub fn enabled_point(&self, name: &str) -> Option<(&Row, Point)> {
@@ -35,9 +40,13 @@ impl Device {
 
     /// Handles the list of points that the station has reported. `is_complete` says that no more will follow.
     pub(super) fn handle_points(&mut self, mut points: Vec<Arc<Point>>, is_complete: bool, changes: &mut ChangeQueue) {
+        let intermittent = self.slots.values().map(|slot| &slot.point).filter(|point| point.is_intermittent);
+        let unlisted = intermittent.filter(|point| !self.missing_sensors.contains(&point.name));
+        self.missing_sensors.extend(Vec::from_iter(unlisted.map(|point| point.name.clone())));
         self.missing_sensors.retain(|name| points.iter().all(|point| point.name != *name));
         for name in &self.missing_sensors {
-            if let Some((_, sensor)) = self.enabled_point(name) {
+            // A reload may have given the name to a point of another description.
+            if let Some((_, sensor)) = self.enabled_point(name).filter(|(row, point)| may_be_missing(row, point)) {
                 points.push(Arc::new(sensor));
             }
         }
@@ -110,8 +119,8 @@ impl Device {
 
     /// Says whether the device still has a point that a previous run has left on the broker.
     ///
-    /// A sensor that is named after its ROM id may only be unplugged. It is added as a missing sensor, so that it
-    /// keeps its entity.
+    /// A sensor that is named after its ROM id may only be unplugged, and an intermittent point may come back. Either
+    /// is added as a missing sensor, so that it keeps its entity.
     pub fn resolve_retained_point(&mut self, name: &str, changes: &mut ChangeQueue) -> PointStatus {
         if name == FAILURE_EVENT {
             return PointStatus::Present(failure_point().clone());
@@ -128,7 +137,7 @@ impl Device {
             if !self.info.is_complete {
                 return PointStatus::Unknown;
             }
-            if row.slots == Slots::Rom {
+            if may_be_missing(row, &point) {
                 self.add_missing_sensor(point, changes);
             }
         }

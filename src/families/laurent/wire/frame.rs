@@ -73,7 +73,7 @@ pub fn same_command(request: &str, reply: &str) -> bool {
 pub fn parse_identity(fields: &str) -> Identity {
     let mut fields = fields.splitn(3, ',').map(text::label);
     let mut next_field = || fields.next().filter(|field| !field.is_empty());
-    Identity { model: next_field(), firmware: next_field(), serial: next_field() }
+    Identity { model: next_field(), firmware: next_field(), serial: next_field(), ..Identity::default() }
 }
 
 pub fn parse_identity_frame(frame: &[u8]) -> Option<Identity> {

@@ -29,6 +29,9 @@ pub struct Description {
     pub connect_delay: Duration,
     pub registers: Vec<Register>,
     pub sections: Vec<Section>,
+    /// The points are all that a SunSpec device may have, and their addresses mean nothing. The driver asks the device
+    /// for a description of its own.
+    pub is_sunspec: bool,
     /// The default options of each point in `registers`.
     options: Vec<Arc<PointOptions>>,
     /// The catalog is built once, because many devices may share it.
@@ -73,11 +76,16 @@ impl Description {
             max_gap: keys.max_gap,
             connect_delay,
             sections: Section::parse_all(&keys.sections)?,
+            is_sunspec: keys.points_from.is_some(),
             options: source.point_options(),
             ..Self::default()
         };
         let registers = source.build_points(|point| {
-            let register = parse_register(point, keys)?;
+            let mut register = parse_register(point, keys)?;
+            if description.is_sunspec {
+                register.point.is_intermittent = true;
+                return Ok(register);
+            }
             description.check_fits_one_read(&register)?;
             Ok(Register { signature: description.signature_for(&register), ..register })
         })?;

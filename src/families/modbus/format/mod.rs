@@ -2,7 +2,7 @@
 
 pub mod description;
 pub mod register;
-mod register_parser;
+pub mod register_parser;
 pub mod section;
 pub mod source;
 mod write_parser;

@@ -300,7 +300,7 @@ fn insert_bits(layout: Layout, bytes: &[u8], mask: u64, current: &[u8]) -> Optio
 }
 
 /// Takes the first run of bytes that are not zero, without what cannot be printed. An empty text is unknown.
-fn decode_text(bytes: &[u8], order: ByteOrder) -> Value {
+pub fn decode_text(bytes: &[u8], order: ByteOrder) -> Value {
     let mut bytes = bytes.to_vec();
     order.arrange(&mut bytes);
     let unpadded = bytes.split(|byte| *byte == 0).find(|part| !part.is_empty()).unwrap_or_default();

@@ -37,6 +37,14 @@ pub struct Keys {
     /// Ranges of registers that begin with fixed numbers, by which the bridge notices that the device has moved them.
     #[serde(default)]
     pub sections: Vec<SectionSource>,
+    /// The device says which points it has, so the file lists none.
+    pub points_from: Option<PointsFrom>,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum PointsFrom {
+    Sunspec,
 }
 
 /// A range of holding registers whose points count only while it begins with its `signature`.

@@ -10,4 +10,5 @@ mod mismatch;
 pub mod plan;
 mod read_ranges;
 mod reply_matcher;
+mod sunspec_state;
 mod task;

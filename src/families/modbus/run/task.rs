@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use super::plan::Block;
 use super::read_ranges::Choice;
+use crate::families::modbus::sunspec::Walk;
 use crate::families::modbus::wire::pdu::Exception;
 use crate::model::Value;
 
@@ -50,7 +51,6 @@ pub struct Read {
 }
 
 /// What the driver is doing on the line.
-#[derive(Clone)]
 pub enum Task {
     Idle,
     Read(Read),
@@ -62,4 +62,6 @@ pub enum Task {
     Settle(PointWrite),
     /// Waiting for the reply to a user's own PDU.
     Raw,
+    /// One read of a walk along a SunSpec chain.
+    Walk(Box<Walk>),
 }

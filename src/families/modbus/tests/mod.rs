@@ -3,6 +3,7 @@
 mod reads;
 mod replies;
 mod sections;
+mod sunspec;
 mod write_address;
 
 use std::io::Write;

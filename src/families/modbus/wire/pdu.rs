@@ -213,6 +213,34 @@ impl fmt::Display for Exception {
     }
 }
 
+/// What has come of a read.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Answer {
+    Data(Vec<u8>),
+    Refusal(Exception),
+    /// Nothing has come, or a gateway has said so.
+    Silence,
+}
+
+impl Answer {
+    pub fn new(response: Result<Vec<u8>, Exception>) -> Self {
+        match response {
+            Ok(data) => Self::Data(data),
+            Err(exception) if exception.is_from_gateway() => Self::Silence,
+            Err(exception) => Self::Refusal(exception),
+        }
+    }
+
+    /// Whether the read has failed, and may succeed a moment later.
+    pub fn may_pass(&self) -> bool {
+        match self {
+            Self::Data(_) => false,
+            Self::Refusal(exception) => exception.may_pass(),
+            Self::Silence => true,
+        }
+    }
+}
+
 /// The exception in a reply, if that is an exception reply.
 pub fn parse_exception(reply: &[u8]) -> Option<Exception> {
     if let [EXCEPTION_FLAG..=0xff, code] = *reply { Some(Exception(code)) } else { None }

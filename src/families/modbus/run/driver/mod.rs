@@ -4,6 +4,7 @@
 
 mod polls;
 mod reads;
+mod walks;
 mod writes;
 
 use std::collections::HashSet;
@@ -12,13 +13,14 @@ use std::time::Duration;
 
 use super::plan::BlockPlan;
 use super::reply_matcher::{Match, ReplyMatcher};
+use super::sunspec_state::SunSpecState;
 use super::task::{PointWrite, Purpose, Read, Task};
 use crate::driver::{
     Context, Driver, DueTimes, FrameKind, LineEvent, LineNeeds, Mismatch, PointStates, Setup, Step, Wait,
 };
 use crate::families::modbus::format::description::Description;
 use crate::families::modbus::wire::framing::Mode;
-use crate::families::modbus::wire::pdu::Exception;
+use crate::families::modbus::wire::pdu::{Answer, Exception};
 use crate::model::{Action, Command, ErrorCode, Outcome, Update, Value, format_hex};
 
 /// A unit goes offline once its gateway has reported this many times in a row that it cannot be reached.
@@ -29,10 +31,16 @@ const GATEWAY_RETRY: Duration = Duration::from_secs(10);
 const MAX_WARNINGS: usize = 256;
 /// Late replies can put off the repetition of a read with an ambiguous reply by at most this many timeouts.
 const MAX_QUIET_WAITS: u8 = 8;
+/// How long a busy unit is given before a read is repeated.
+const RETRY_PAUSE: Duration = Duration::from_millis(200);
 
 /// The driver of one Modbus unit.
 pub struct Unit {
+    /// For a SunSpec device, each walk of its chain may replace this.
     description: Arc<Description>,
+    /// `None` for any other device, and if only raw frames are sent.
+    sunspec: Option<Box<SunSpecState>>,
+    connect_delay: Duration,
     setup: Setup,
     matcher: ReplyMatcher,
     plan: BlockPlan,
@@ -61,7 +69,10 @@ fn exception_outcome(exception: Exception) -> Outcome {
 
 impl Unit {
     pub fn new(description: Arc<Description>, mode: Mode, unit_id: u8, setup: Setup) -> Self {
+        let is_walked = description.is_sunspec && !setup.raw_only;
         Self {
+            sunspec: is_walked.then(|| Box::new(SunSpecState::new(description.clone()))),
+            connect_delay: description.connect_delay,
             description,
             setup,
             matcher: ReplyMatcher::new(mode, unit_id),
@@ -79,6 +90,10 @@ impl Unit {
     fn send(&mut self, task: Task, request: Vec<u8>) -> Step {
         // The end of a pause is no timeout, so the job can go on if a trial is ignored.
         let wait = if matches!(&task, Task::Read(read) if read.choice.is_trial) { Wait::Pause } else { Wait::Reply };
+        self.send_and_wait(task, request, wait)
+    }
+
+    fn send_and_wait(&mut self, task: Task, request: Vec<u8>, wait: Wait) -> Step {
         self.task = task;
         self.quiet_waits = 0;
         self.matcher.send(request, wait)
@@ -110,6 +125,7 @@ impl Unit {
             Task::Read(Read { purpose: Purpose::Poll(block), choice, .. }) => {
                 return self.handle_unanswered_poll(block, choice.range, failure, cx);
             }
+            Task::Walk(walk) => return self.handle_unanswered_walk(*walk),
             Task::Write(write)
             | Task::ArmBackstop(write)
             | Task::Settle(write)
@@ -125,7 +141,7 @@ impl Unit {
     /// Handles a gateway's report that it cannot reach the unit, which stands for a timeout on the gateway's line.
     fn handle_gateway_exception(&mut self, task: Task, exception: Exception, cx: &mut Context) -> Step {
         self.gateway_exceptions = self.gateway_exceptions.saturating_add(1);
-        let is_poll = matches!(task, Task::Read(Read { purpose: Purpose::Poll(_), .. }));
+        let is_poll = matches!(task, Task::Read(Read { purpose: Purpose::Poll(_), .. }) | Task::Walk(_));
         let was_reached = self.is_ready || self.plan.polls.has_any_reply();
         self.handle_unanswered(task, &format!("failed with {exception}"), cx);
         if is_poll && (!was_reached || self.gateway_exceptions >= MAX_GATEWAY_EXCEPTIONS) {
@@ -146,6 +162,12 @@ impl Unit {
                 self.handle_ignored_trial(read, cx)
             }
             (Task::Read(read), Err(exception)) if self.should_retry(&read, exception) => self.await_retry(read),
+            (Task::Walk(walk), Err(exception))
+                if exception.is_from_gateway() && !(self.is_ready || walk.has_answer()) =>
+            {
+                self.handle_gateway_exception(Task::Walk(walk), exception, cx)
+            }
+            (Task::Walk(walk), response) => self.handle_walk_answer(*walk, Answer::new(response), cx),
             (task, Err(exception)) if exception.is_from_gateway() => self.handle_gateway_exception(task, exception, cx),
             (Task::Read(read), Ok(data)) => self.handle_read_data(read, &data, cx),
             (Task::Read(read), Err(exception)) => self.handle_read_exception(read, exception, cx),
@@ -188,6 +210,10 @@ impl Driver for Unit {
         self.gateway_exceptions = 0;
         self.assumed = PointStates::default();
         self.plan.restart(&self.description, &self.setup, cx.now);
+        // A SunSpec device keeps the identity and the points that it had, until it says otherwise.
+        if let Some(sunspec) = &mut self.sunspec {
+            return sunspec.reset();
+        }
         let points = self.description.registers.iter().map(|register| &register.point);
         let enabled = points.filter(|point| self.setup.wants(point)).cloned().collect();
         cx.emit(Update::Identity(self.description.header.identity()));
@@ -199,19 +225,23 @@ impl Driver for Unit {
     }
 
     fn due_times(&self) -> DueTimes {
-        DueTimes { poll: self.plan.polls.due_times().poll, background: None, timer: self.assumed.next_expiry() }
+        let background = self.sunspec.as_ref().and_then(|sunspec| sunspec.next_walk_at());
+        DueTimes { poll: self.plan.polls.due_times().poll, background, timer: self.assumed.next_expiry() }
     }
 
     fn line_needs(&self) -> LineNeeds {
         LineNeeds {
             is_out_of_step: self.matcher.is_out_of_step(),
-            connect_delay: self.description.connect_delay,
+            connect_delay: self.connect_delay,
             may_hang_up: true,
             ..LineNeeds::default()
         }
     }
 
-    fn start_poll(&mut self, _background: bool, cx: &mut Context) -> Step {
+    fn start_poll(&mut self, background: bool, cx: &mut Context) -> Step {
+        if let Some(step) = self.start_walk_read(background) {
+            return step;
+        }
         match self.plan.next_block(&self.description, &self.setup, cx.now) {
             Some(block) => self.send_read(Purpose::Poll(block), self.plan.ranges.for_poll(block.range)),
             None => Step::OK,
@@ -269,6 +299,10 @@ impl Driver for Unit {
             Task::Read(trial) => {
                 self.matcher.record_timeout();
                 self.handle_ignored_trial(trial, cx)
+            }
+            Task::Walk(walk) => {
+                self.matcher.record_timeout();
+                self.handle_walk_answer(*walk, Answer::Silence, cx)
             }
             Task::AwaitRetry(read) => {
                 let request = read.choice.range.read_request();

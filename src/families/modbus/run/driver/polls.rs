@@ -50,6 +50,9 @@ impl Unit {
                 Busy::SinceSplit => return self.split_busy_block(block, exception, cx),
             }
         }
+        if self.suspect_move(cx) {
+            return self.forget_block(block, exception, cx);
+        }
         let has_alternative = self.give_up_range(block, range);
         if has_alternative {
             let choice = Choice { is_trial: true, ..Choice::only(self.plan.ranges.for_poll(block.range).range) };
@@ -100,6 +103,7 @@ impl Unit {
         if !is_ignored {
             return;
         }
+        self.suspect_move(cx);
         self.plan.ranges.record_ignored_block(block.range);
         let has_alternative = self.give_up_range(block, range);
         if has_alternative {

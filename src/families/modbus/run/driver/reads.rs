@@ -1,8 +1,6 @@
 //! Sends a Modbus unit's reads, turns their replies into states, and makes a read that has failed in another way.
 
-use std::time::Duration;
-
-use super::{Unit, exception_outcome};
+use super::{RETRY_PAUSE, Unit, exception_outcome};
 use crate::driver::description::unlisted_code_warning;
 use crate::driver::{Context, Step};
 use crate::families::modbus::format::register::ReadData;
@@ -15,7 +13,6 @@ use crate::model::{ErrorCode, Outcome, Value};
 const MAX_RETRIES: u8 = 3;
 /// A gateway spends its own timeout on each try.
 const MAX_GATEWAY_RETRIES: u8 = 1;
-const RETRY_PAUSE: Duration = Duration::from_millis(200);
 
 impl Unit {
     pub(super) fn send_read(&mut self, purpose: Purpose, choice: Choice) -> Step {
@@ -32,6 +29,9 @@ impl Unit {
 
     pub(super) fn emit_values(&mut self, points: &[usize], data: ReadData, cx: &mut Context) {
         let description = self.description.clone();
+        let registers = points.iter().map(|point| &description.registers[*point]);
+        let with_value = registers.filter(|register| register.read(data) != Ok(Value::Unknown));
+        self.offer(with_value.map(|register| &register.point.name), cx);
         for &point in points {
             let register = &description.registers[point];
             let name = &register.point.name;
@@ -81,6 +81,7 @@ impl Unit {
 
     /// Handles a reply whose registers are not those that the description has at its addresses.
     fn handle_moved_section(&mut self, purpose: Purpose, reason: String, cx: &mut Context) -> Step {
+        self.suspect_move(cx);
         match purpose {
             Purpose::Poll(block) | Purpose::Alternative(block, _) | Purpose::LengthTest(block, _) => {
                 self.plan.polls.record_reply(&block);
