@@ -18,13 +18,14 @@ use crate::sim::{Bus, Endpoint, Server};
 use crate::tools::{described_bus, page};
 
 /// Each device's id, its family or built-in description, and the controls that set up its simulator.
-const DEVICES: [(&str, &str, &[&str]); 7] = [
+const DEVICES: [(&str, &str, &[&str]); 8] = [
     ("garage", "laurent", &["equip", "door 4 3"]),
     ("press", "om621", &[]),
     ("gate", "gsnet", &["nestor"]),
     ("panel", "swse", &[]),
     ("house", "swse", &[]),
     ("ups", "megatec", &[]),
+    ("solar", "sunspec", &[]),
     (
         "meter",
         "sdm120",
@@ -94,6 +95,13 @@ devices:
     model: sdm120
     port: ${meter}
     name: Energy meter
+  solar:
+    type: modbus
+    model: sunspec
+    port: ${solar}
+    name: Solar
+    points:
+      power_limit: {enabled: true}
 ";
 
 #[derive(clap::Args)]
@@ -117,7 +125,7 @@ fn choose_port(chosen: Option<u16>, default: u16) -> u16 {
 
 fn print_introduction(running: &RunningBridge) {
     let broker = format!("-h 127.0.0.1 -p {}", running.mqtt.embedded_address().port());
-    print_line("fieldbridge is running with seven simulated devices. Ctrl-C stops it.\n");
+    print_line("fieldbridge is running with eight simulated devices. Ctrl-C stops it.\n");
     if let Some(page) = running.page {
         print_line(format_args!("Status page: http://{page}/\n"));
     }
@@ -142,7 +150,7 @@ async fn print_changes(running: &RunningBridge) -> Result<(), String> {
         QueuedWriter::open(std::io::stdout(), drop).map_err(|error| format!("cannot start a thread: {error}"))?;
     let mut watcher = Watcher::subscribe(&running.mqtt, "fieldbridge/#".into()).await?;
     let mut awaited: HashSet<_> = DEVICES.iter().map(|(id, ..)| format!("fieldbridge/{id}/availability")).collect();
-    // The first values of some 130 points would push the introduction off the screen.
+    // The first values of some 150 points would push the introduction off the screen.
     let mut quiet_until = None;
     loop {
         let (topic, payload) = watcher.next_message().await?;

@@ -85,3 +85,12 @@ fn safe_outputs() {
         &[("house/relay_1", "stopped"), ("house/relay_1_position", "None"), ("house/relay_3_until", "None")],
     );
 }
+
+#[test]
+fn an_inverter() {
+    try_example(
+        "examples/solar.yaml",
+        &[("tcp://192.168.0.60:502", Sim::tcp("modbus --model sunspec", &[]))],
+        &[("solar/energy", "7654321"), ("solar/meter_power", "-1950"), ("solar/power_limit", "100")],
+    );
+}
