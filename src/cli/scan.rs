@@ -35,7 +35,7 @@ fn list_ports() -> Result<(), Failure> {
 
 pub async fn main(arguments: Arguments) -> Result<(), Failure> {
     let Some(port) = arguments.port.clone() else { return list_ports() };
-    let style = ProgressStyle::with_template("{msg:34} [{wide_bar}] {pos}/{len}, {eta} left")
+    let style = ProgressStyle::with_template("{msg:40} [{wide_bar}] {pos}/{len}, {eta} left")
         .map_err(|error| error.to_string())?;
     let bar = ProgressBar::no_length().with_style(style.progress_chars("=> "));
     let mut scan = plan(port, arguments, bar.clone(), |text| print_to_stderr(text)).map_err(Failure::usage)?;

@@ -31,7 +31,8 @@ pub struct Family {
     pub assumptions: &'static [Assumption],
     /// Makes the read-only sweeps that find devices of this family, over the given addresses or the default ones.
     pub sweeps: fn(Option<RangeInclusive<u16>>, LinkKind) -> Vec<Sweep>,
-    /// A scan looks for this family only on request, and then sends no byte of another protocol.
+    /// A scan for this family sends no byte of another protocol. Any other scan looks for it last, and only on a
+    /// line where no other has been heard.
     pub is_scanned_alone: bool,
 }
 

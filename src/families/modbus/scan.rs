@@ -9,6 +9,8 @@ use crate::driver::{FoundDevice, KnownFrame, LinkKind, Probe, ProbeResult, Seria
 
 const FIRST_REGISTER: AddressRange = AddressRange { table: Table::Holding, first: 0, last: 0 };
 const MAX_SERIAL_UNIT_ID: u8 = 247;
+/// After 1, the ids that people choose most and that makers preset.
+const LIKELY_UNIT_IDS: [u8; 14] = [255, 2, 3, 4, 5, 6, 7, 8, 9, 10, 71, 100, 126, 247];
 /// The specification reserves this id, so a Modbus TCP server that answers to it answers to any.
 const RESERVED_UNIT_ID: u8 = 251;
 
@@ -34,14 +36,15 @@ pub fn sweeps(addresses: Option<RangeInclusive<u16>>, link_kind: LinkKind) -> Ve
 }
 
 /// The ids to ask, in groups that each make a sweep. The likeliest come first, so that the baud rate is found early.
-fn unit_ids(mode: Mode, addresses: Option<&RangeInclusive<u16>>) -> [Vec<u8>; 3] {
+fn unit_ids(mode: Mode, addresses: Option<&RangeInclusive<u16>>) -> [Vec<u8>; 4] {
     let is_wanted = |unit_id: &u8| match (addresses, *unit_id) {
         // On a serial line, 0 is the broadcast.
         (_, 0) if mode != Mode::Tcp => false,
         (Some(wanted), unit_id) => wanted.contains(&unit_id.into()),
         (None, unit_id) => unit_id <= MAX_SERIAL_UNIT_ID || (unit_id == 255 && mode == Mode::Tcp),
     };
-    let groups: [Vec<u8>; 3] = [vec![1], [255].into_iter().chain(2..=32).collect(), (33..=254).chain([0]).collect()];
+    let rest = (33..=254).chain([0]).filter(|unit_id| !LIKELY_UNIT_IDS.contains(unit_id));
+    let groups: [Vec<u8>; 4] = [vec![1], LIKELY_UNIT_IDS.into(), (11..=32).collect(), rest.collect()];
     groups.map(|group| group.into_iter().filter(is_wanted).collect())
 }
 

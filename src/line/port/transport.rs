@@ -28,7 +28,7 @@ pub enum Transport {
 impl Transport {
     pub async fn open(port: &Port, format: SerialFormat, signals: Signals) -> Result<Self, String> {
         #[cfg(test)]
-        if let Some(opened) = super::mock::open(port) {
+        if let Some(opened) = super::mock::open(port, format) {
             return opened.map(Self::Mock);
         }
         let opened = match port {

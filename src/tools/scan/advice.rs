@@ -31,7 +31,7 @@ impl Advice<'_> {
         }
         if let Some(stream) = &self.heard.stream {
             let stream = self.show_sample(stream);
-            let advice = self.advice_on_settings(Vec::new());
+            let advice = self.advice_on_settings(None);
             return format!(
                 "something sends by itself{stream}, in no protocol that a scan knows. {OTHER_PROTOCOL}{advice}"
             );
@@ -39,7 +39,7 @@ impl Advice<'_> {
         if let Some(garbage) = &self.heard.garbage {
             let count = self.heard.garbage_count;
             let garbage = self.show_sample(garbage);
-            let advice = self.advice_on_settings(self.advice_on_type());
+            let advice = self.advice_on_settings(None);
             return format!(
                 "{count} bytes of garbage came{garbage}. Something is there, with other settings or another protocol{advice}"
             );
@@ -63,9 +63,10 @@ impl Advice<'_> {
     }
 
     fn explain_silence(&self) -> String {
-        let mut flags = self.advice_on_type();
-        flags.extend(self.advice_on_timeout());
-        let mut advice = self.advice_on_settings(flags);
+        let mut advice = self.advice_on_settings(self.advice_on_timeout());
+        if self.arguments.family.is_some() {
+            advice += ". The device may also be of another type";
+        }
         if self.arguments.addresses.is_some() {
             advice += ". The device may also have an address that was not asked";
         }
@@ -125,7 +126,7 @@ impl Advice<'_> {
         let name = heard.family.name;
         let is_other_family = match self.chosen_family() {
             Some(chosen) => chosen.name != name,
-            None => heard.family.is_scanned_alone,
+            None => heard.family.is_scanned_alone && self.heard.has_protocol_besides(heard.family),
         };
         let is_unasked = |sender: &&str| self.heard.asked_addresses(heard.family).all(|asked| asked != *sender);
         let unasked_sender = heard.frame.sender.as_deref().filter(|sender| !sender.is_empty()).filter(is_unasked);
@@ -155,15 +156,16 @@ impl Advice<'_> {
         (has_addresses && self.heard.asked_addresses(family).all(str::is_empty)).then_some(family)
     }
 
-    /// Further sentences, on the line's settings and on `other_flags`.
-    fn advice_on_settings(&self, other_flags: Vec<&'static str>) -> String {
+    /// Further sentences, on the line's settings and on `other_flag`.
+    fn advice_on_settings(&self, other_flag: Option<&'static str>) -> String {
         let is_serial = self.link == LinkKind::Serial;
         let has_tried_all_speeds = self.arguments.bauds().len() > 1;
         let mut flags = Vec::new();
         flags.extend((is_serial && self.arguments.baud.is_none()).then_some("--baud auto"));
         flags.extend(self.advice_on_parity());
-        flags.extend(other_flags);
-        let mut advice = match (self.arguments.baud.is_some() && !has_tried_all_speeds, &self.arguments.parity) {
+        flags.extend(other_flag);
+        let fixed_parity = self.arguments.parity.as_ref().filter(|_| self.arguments.parities().len() == 1);
+        let mut advice = match (self.arguments.baud.is_some() && !has_tried_all_speeds, fixed_parity) {
             _ if !is_serial => ". Check the port's number, and behind a serial server its speed and parity",
             (true, Some(_)) => ". Check the device's speed and parity",
             (true, None) => ". Check the device's speed",
@@ -180,15 +182,11 @@ impl Advice<'_> {
     }
 
     fn advice_on_parity(&self) -> Option<&'static str> {
-        (self.link == LinkKind::Serial && self.arguments.parity.is_none()).then_some("--parity even")
+        (self.link == LinkKind::Serial && self.arguments.parity.is_none()).then_some("--parity auto")
     }
 
     fn advice_on_timeout(&self) -> Option<&'static str> {
         self.arguments.timeout.is_none().then_some("a longer --timeout")
-    }
-
-    fn advice_on_type(&self) -> Vec<&'static str> {
-        if self.arguments.family.is_none() { vec!["--type modbus"] } else { Vec::new() }
     }
 
     fn show_speed(&self, baud: u32) -> String {

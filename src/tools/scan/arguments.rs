@@ -7,8 +7,10 @@ use crate::driver::{Parity, SerialFormat};
 use crate::line::Port;
 use crate::model::HumanDuration;
 
-/// The speeds that `--baud auto` tries, in this order.
-const COMMON_BAUDS: [u32; 8] = [9600, 19_200, 38_400, 4800, 2400, 1200, 57_600, 115_200];
+/// The speeds that `--baud auto` tries, the likeliest first.
+const COMMON_BAUDS: [u32; 8] = [9600, 19_200, 38_400, 2400, 4800, 115_200, 57_600, 1200];
+/// The parities that `--parity auto` tries, the likeliest first.
+pub(super) const PARITIES: [Parity; 3] = [Parity::None, Parity::Even, Parity::Odd];
 const MAX_ADDRESS: u16 = 999;
 const DEFAULT_TIMEOUT: Duration = Duration::from_millis(100);
 
@@ -17,7 +19,8 @@ const DEFAULT_TIMEOUT: Duration = Duration::from_millis(100);
 pub struct Arguments {
     /// A serial path, tcp://HOST:PORT or rfc2217://HOST:PORT. Without one, the serial ports are listed.
     pub port: Option<Port>,
-    /// Look for this family only: laurent, om621, gsnet, swse, or modbus, which is not looked for otherwise.
+    /// Look for this family: laurent, om621, gsnet, swse or modbus. A scan that finds no other goes on to Modbus
+    /// [default: all]
     #[arg(long = "type", value_name = "TYPE")]
     pub(super) family: Option<String>,
     /// Try only these addresses, such as 1-20 [default: OM 621 0-31, GS-NET 1-999, SWSE 0-20, Modbus 1-247,
@@ -27,8 +30,8 @@ pub struct Arguments {
     /// The line's speed, or `auto` to try the usual ones [default: 9600]
     #[arg(long, value_parser = parse_bauds)]
     pub(super) baud: Option<Bauds>,
-    /// The line's parity [default: none]
-    #[arg(long, value_parser = ["none", "even", "odd"])]
+    /// The line's parity, or `auto` to try each [default: none]
+    #[arg(long, value_parser = ["none", "even", "odd", "auto"])]
     pub(super) parity: Option<String>,
     /// The level of DTR, for a cable that draws power from it.
     #[arg(long, value_name = "true|false")]
@@ -46,12 +49,18 @@ impl Arguments {
         self.baud.as_ref().map_or(&[SerialFormat::DEFAULT.baud], |bauds| &bauds.0)
     }
 
-    pub(super) fn line_parity(&self) -> Parity {
+    pub(super) fn parities(&self) -> &'static [Parity] {
         match self.parity.as_deref() {
-            Some("even") => Parity::Even,
-            Some("odd") => Parity::Odd,
-            _ => Parity::None,
+            Some("auto") => &PARITIES,
+            Some("even") => &[Parity::Even],
+            Some("odd") => &[Parity::Odd],
+            _ => &[Parity::None],
         }
+    }
+
+    /// Whether more than one speed or parity is tried.
+    pub(super) fn has_several_formats(&self) -> bool {
+        self.bauds().len() > 1 || self.parities().len() > 1
     }
 
     pub(super) fn reply_timeout(&self) -> Duration {

@@ -84,6 +84,11 @@ impl Heard {
         })
     }
 
+    /// Whether something has come that is surely not from a device of this family.
+    pub fn has_protocol_besides(&self, family: &Family) -> bool {
+        self.text.is_some() || self.frames.iter().any(|heard| heard.family.name != family.name)
+    }
+
     pub fn has_only_garbage(&self) -> bool {
         self.garbage.is_some() && self.text.is_none() && self.frames.is_empty()
     }

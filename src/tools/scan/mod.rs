@@ -3,6 +3,7 @@
 mod advice;
 mod arguments;
 mod heard;
+mod passes;
 mod ports;
 mod search;
 #[cfg(test)]
@@ -19,23 +20,18 @@ pub use arguments::Arguments;
 pub use ports::{is_serial_port, serial_ports, stable_port_names};
 
 use crate::driver::{Family, FoundDevice, LinkKind, Parity, SerialFormat, Sweep};
-use crate::families::{self, FAMILIES};
+use crate::families;
 use crate::line::{Port, Scanner, Signals};
 use crate::model::HumanDuration;
 use advice::Advice;
 use heard::Heard;
+use passes::{Condition, Pass};
 use search::{Outcome, Search};
 
 /// How long a scan that has only heard garbage listens at its end, for a device that sends by itself.
 const STREAM_WAIT: Duration = Duration::from_secs(2);
 /// A device that takes longer than this to answer gets a `timeout` of its own, since some families wait only 300 ms.
 const MAX_USUAL_DELAY: Duration = Duration::from_millis(200);
-
-/// One of a family's sweeps, at one speed.
-struct Pass {
-    family: &'static Family,
-    sweep: Sweep,
-}
 
 enum PassResult {
     NoAnswer,
@@ -72,15 +68,16 @@ pub struct Scan {
 
 /// Checks the arguments, and decides which sweeps to run in which order. Nothing is sent until [`Scan::run`].
 pub fn plan(port: Port, arguments: Arguments, bar: ProgressBar, print: fn(&str)) -> Result<Scan, String> {
-    if arguments.bauds().len() > 1 && port.link_kind() != LinkKind::Serial {
-        return Err("a tcp:// port's speed is set in the serial server; use rfc2217:// for --baud auto".into());
+    if arguments.has_several_formats() && port.link_kind() != LinkKind::Serial {
+        return Err("a tcp:// port's speed and parity are set in the serial server; use rfc2217:// for `auto`".into());
     }
     let chosen = arguments.family.as_deref().map(families::find_family).transpose()?;
     if chosen.is_some_and(|family| (family.sweeps)(None, port.link_kind()).is_empty()) {
         return Err("this type cannot be scanned for; configure the device, and try it with `fieldbridge send`".into());
     }
-    let passes = plan_passes(&arguments, chosen, port.link_kind());
-    bar.set_length(passes.iter().map(|pass| pass.sweep.probes.len() as u64).sum());
+    let passes = passes::plan(&arguments, chosen, port.link_kind());
+    let expected = passes.iter().filter(|pass| pass.condition != Condition::FormatWorks);
+    bar.set_length(expected.map(|pass| pass.sweep.probes.len() as u64).sum());
     let heard = Heard::new(passes.iter().map(|pass| (pass.family, &pass.sweep)));
     Ok(Scan {
         port,
@@ -95,49 +92,6 @@ pub fn plan(port: Port, arguments: Arguments, bar: ProgressBar, print: fn(&str))
     })
 }
 
-fn plan_passes(arguments: &Arguments, chosen: Option<&Family>, link: LinkKind) -> Vec<Pass> {
-    let parity = arguments.line_parity();
-    let is_scanning_alone = chosen.is_some_and(|family| family.is_scanned_alone);
-    let mut passes = Vec::new();
-    for &baud in arguments.bauds() {
-        for family in FAMILIES {
-            let is_wanted = match chosen {
-                Some(chosen) => chosen.name == family.name,
-                None => !family.is_scanned_alone,
-            };
-            for sweep in (family.sweeps)(arguments.addresses.clone(), link) {
-                let is_needed_as_guard = sweep.guards_others && !is_scanning_alone;
-                if (is_wanted || is_needed_as_guard) && !sweep.probes.is_empty() {
-                    let format = SerialFormat { baud, parity, ..sweep.format };
-                    passes.push(Pass { family, sweep: Sweep { format, ..sweep } });
-                }
-            }
-        }
-    }
-    // The short sweeps of every speed go before the long ones of any speed. Ties keep the order of the families.
-    // A server may hang up on frames that are not its own, so on the network one protocol is finished first.
-    if link == LinkKind::Serial || !is_scanning_alone {
-        passes.sort_by_key(|pass| length_class(&pass.sweep));
-    }
-    // Sweeps of one protocol that follow each other become one, so that a late reply is still matched to its request.
-    passes.dedup_by(|next, first| {
-        let is_same = (next.sweep.title, next.sweep.format) == (first.sweep.title, first.sweep.format);
-        if is_same {
-            first.sweep.probes.append(&mut next.sweep.probes);
-        }
-        is_same
-    });
-    passes
-}
-
-fn length_class(sweep: &Sweep) -> u8 {
-    match sweep.probes.len() {
-        0..=1 => 0,
-        2..=100 => 1,
-        _ => 2,
-    }
-}
-
 impl Scan {
     /// Returns a receiver that is updated each time a device is found.
     pub fn watch_partial_result(&self) -> watch::Receiver<PartialResult> {
@@ -148,16 +102,22 @@ impl Scan {
     pub async fn run(&mut self) -> Result<(), String> {
         let mut open_port: Option<Scanner> = None;
         let mut working_settings = None;
+        let mut was_scanned_alone = false;
         for mut pass in std::mem::take(&mut self.passes) {
             // All devices on a line have one speed and one framing, so once one has answered no others are tried.
             let settings = (pass.sweep.format, pass.sweep.framing.name.clone());
-            if working_settings.as_ref().is_some_and(|working| *working != settings) {
-                self.bar.dec_length(pass.sweep.probes.len() as u64);
+            if !self.admit(&pass, working_settings.as_ref().map(|working| *working == settings)) {
                 continue;
             }
-            // A serial port must be closed and opened again for another format.
-            let is_serial = self.port.link_kind() == LinkKind::Serial;
-            let scanner = match open_port.take().filter(|scanner| !is_serial || scanner.format() == pass.sweep.format) {
+            // A serial port must be closed and opened again for another format. A server that has had the frames of
+            // other protocols may be out of step until it gets a new connection.
+            let is_reusable = |scanner: &Scanner| match self.port.link_kind() {
+                LinkKind::Serial => scanner.format() == pass.sweep.format,
+                _ => pass.family.is_scanned_alone == was_scanned_alone,
+            };
+            let reused = open_port.take().filter(is_reusable);
+            was_scanned_alone = pass.family.is_scanned_alone;
+            let scanner = match reused {
                 Some(scanner) => scanner,
                 None => Scanner::open(&self.port, pass.sweep.format, self.signals()).await?,
             };
@@ -175,6 +135,23 @@ impl Scan {
             self.report_other_replies();
         }
         Ok(())
+    }
+
+    /// Whether to run a pass, for which the bar's length is corrected. `has_working_settings` is `None` until some
+    /// device has answered.
+    fn admit(&self, pass: &Pass, has_working_settings: Option<bool>) -> bool {
+        let is_admitted = has_working_settings.unwrap_or_else(|| match pass.condition {
+            Condition::Always => true,
+            Condition::FormatWorks => false,
+            Condition::NoOtherFamily => !self.heard.has_protocol_besides(pass.family),
+        });
+        let probe_count = pass.sweep.probes.len() as u64;
+        match (pass.condition == Condition::FormatWorks, is_admitted) {
+            (true, true) => self.bar.inc_length(probe_count),
+            (false, false) => self.bar.dec_length(probe_count),
+            _ => {}
+        }
+        is_admitted
     }
 
     async fn run_pass(&mut self, pass: &mut Pass, scanner: &mut Scanner) -> Result<PassResult, String> {
@@ -228,6 +205,11 @@ impl Scan {
         let mut step = sweep.title.to_string();
         if self.port.link_kind() == LinkKind::Serial {
             step += &format!(" at {} baud", sweep.format.baud);
+        }
+        match sweep.format.parity {
+            Parity::None => {}
+            Parity::Even => step += ", even",
+            Parity::Odd => step += ", odd",
         }
         self.bar.set_message(step.clone());
         if self.bar.is_hidden() {

@@ -1,5 +1,7 @@
 //! Whole scans of simulated lines, on a simulated clock.
 
+mod formats;
+
 use std::collections::VecDeque;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -234,7 +236,7 @@ fn a_slow_link_that_echoes_is_no_obstacle() {
 
 #[test]
 fn an_empty_or_noisy_line_gets_the_short_wait_for_nearly_every_address() {
-    for (flags, max_seconds) in [("--type modbus", 28), ("--type om621", 11), ("", 135)] {
+    for (flags, max_seconds) in [("--type modbus", 28), ("--type om621", 11 + 3), ("", 135 + 28)] {
         let command_line = format!("/dev/x {flags}");
         assert!(scan(&command_line, silence()).time < Duration::from_secs(max_seconds), "{flags}");
         assert!(scan(&command_line, always(b"\xe3\xf8")).time < Duration::from_secs(max_seconds + 8), "{flags}");
@@ -298,7 +300,7 @@ fn what_came_is_named_and_shown_and_the_wiring_is_not_blamed() {
         (modbus, b"OK052RC0#1;022;045\r".into(), "`type: gsnet`"),
         (modbus, b"#M,RFID,40A3C7\r\n".into(), "a sound Laurent frame came, `#M,…`"),
         (modbus, b"ST,GS,+0012.50kg\r\n".into(), "readable text came, starting `ST,GS,+0012.50kg"),
-        ("/dev/x --addresses 1", hex("01 03 02 00 07 F9 86"), "Try --type modbus"),
+        ("/dev/x --type swse --addresses 1", hex("02 03 02 00 00 FC 44"), "a device of `type: modbus`"),
         (meter, b"a 12.5\x03\x00".into(), "its checksum (BCC) is wrong"),
         (meter, b"!07\r".into(), "from address 07"),
         ("/dev/x --type gsnet --addresses 1", b"PK001RC0\r".into(), "cannot reach the module"),
@@ -346,7 +348,15 @@ fn a_reply_under_a_neighbours_address_finds_no_device_and_is_named_beside_those_
 #[test]
 fn a_flag_that_was_given_is_never_advised() {
     let replies = [&b""[..], b"\xe3\xf8", b"\x01\x03\x02\x00\x07\xf9\x87", b"!07\r", b">12\r", b"OK052RC0#1\r"];
-    let flags = ["--baud auto", "--baud 9600", "--parity even", "--timeout 50ms", "--type swse", "--addresses 1"];
+    let flags = [
+        "--baud auto",
+        "--baud 9600",
+        "--parity even",
+        "--parity auto",
+        "--timeout 50ms",
+        "--type swse",
+        "--addresses 1",
+    ];
     for reply in replies {
         for flag in flags {
             let name = flag.split(' ').next().unwrap();
@@ -356,7 +366,7 @@ fn a_flag_that_was_given_is_never_advised() {
         }
     }
     let text = scan("/dev/x --addresses 1", silence()).text;
-    assert!(text.contains("Try --baud auto, --parity even, --type modbus or a longer --timeout"), "{text}");
+    assert!(text.contains("Try --baud auto, --parity auto or a longer --timeout"), "{text}");
 }
 
 #[test]
