@@ -1,10 +1,10 @@
-//! `fieldbridge scan` finds the devices on a port, and prints a configuration for them.
+//! `fieldbridge scan` finds the devices on a port, and prints a configuration for them or what is inside one.
 
 use indicatif::{ProgressBar, ProgressStyle};
 
 use super::{Failure, print_line, print_to_stderr};
 use crate::daemon::signals;
-use crate::tools::scan::{Arguments, plan, serial_ports};
+use crate::tools::scan::{Arguments, Scan, plan, serial_ports};
 
 /// The rest of a configuration, which is printed after the devices for the user to fill in.
 const CONFIG_TEMPLATE: &str = "\
@@ -38,16 +38,21 @@ pub async fn main(arguments: Arguments) -> Result<(), Failure> {
     let style = ProgressStyle::with_template("{msg:40} [{wide_bar}] {pos}/{len}, {eta} left")
         .map_err(|error| error.to_string())?;
     let bar = ProgressBar::no_length().with_style(style.progress_chars("=> "));
+    let looks_into_unit = arguments.looks_into_unit();
+    let output = |scan: &Scan| match looks_into_unit {
+        true => scan.to_listing(),
+        false => scan.to_yaml().map(|devices| format!("{devices}\n{CONFIG_TEMPLATE}")),
+    };
     let mut scan = plan(port, arguments, bar.clone(), |text| print_to_stderr(text)).map_err(Failure::usage)?;
     let stop = signals::stop()?;
     let result = tokio::select! {
-        result = scan.run() => result.and_then(|()| scan.to_yaml()),
+        result = scan.run() => result.and_then(|()| output(&scan)),
         () = stop => {
-            let yaml = scan.to_yaml().map_err(|_| "interrupted before anything was found".to_owned());
-            yaml.inspect(|_| print_to_stderr("Interrupted; this is what was found so far."))
+            let found = output(&scan).map_err(|_| "interrupted before anything was found".to_owned());
+            found.inspect(|_| print_to_stderr("Interrupted; this is what was found so far."))
         }
     };
     bar.finish_and_clear();
-    print_line(format_args!("{}\n{CONFIG_TEMPLATE}", result?));
+    print_line(result?);
     Ok(())
 }

@@ -1,12 +1,13 @@
 //! The `modbus` family, whose devices have their points listed in a YAML file.
 //!
 //! `format` reads and checks that description, `wire` builds and parses frames, and `run` is the driver. `sunspec`
-//! makes the description of a device that says which registers it has.
+//! makes the description of a device that says which registers it has, and `survey` finds them out by trying.
 
 mod format;
 mod run;
 mod scan;
 pub mod sunspec;
+pub mod survey;
 #[cfg(test)]
 mod tests;
 mod wire;
@@ -16,9 +17,9 @@ use std::sync::Arc;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-pub use format::description::Description;
+pub use format::description::{Description, MAX_REGISTERS_PER_READ};
 pub use format::source::{PointSource, Source};
-pub use wire::pdu::AddressRange;
+pub use wire::pdu::{AddressRange, Answer};
 
 use crate::driver::{DeviceTraits, Driver, Family, Framing, LinkKind, PollAlternative, PollLoad, Profile, Setup};
 use crate::model::entity::EntitiesBlock;

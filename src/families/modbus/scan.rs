@@ -184,7 +184,9 @@ impl UnitProbe {
             is_alone: is_for_any_id && answer == Answer::Data,
             settings,
             identity,
-            to_do: Some("add its `model`: a name from `fieldbridge models`, or a description's file"),
+            to_do: Some(
+                "add its `model`: a name from `fieldbridge models`, or a description's file. `scan --registers 0-199` shows what it has",
+            ),
         })
     }
 }

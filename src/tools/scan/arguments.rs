@@ -3,6 +3,7 @@
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
+use crate::driver::numbers::parse_integer;
 use crate::driver::{Parity, SerialFormat};
 use crate::line::Port;
 use crate::model::HumanDuration;
@@ -42,9 +43,25 @@ pub struct Arguments {
     /// How long to wait for each reply before asking the next address [default: 100ms]
     #[arg(long)]
     pub(super) timeout: Option<HumanDuration>,
+    /// List which of these addresses a Modbus unit has in each table, and what they hold, such as 0-199. Without
+    /// --addresses this is for the first unit that is found.
+    #[arg(long, value_name = "FIRST-LAST", value_parser = parse_registers, requires = "port")]
+    pub(super) registers: Option<RangeInclusive<u16>>,
+    /// Print the description of the first SunSpec device that is found, in place of a configuration.
+    #[arg(long, conflicts_with = "registers", requires = "port")]
+    pub(super) describe: bool,
 }
 
 impl Arguments {
+    /// Whether the scan is to list what is inside a Modbus unit, and not to print a configuration.
+    pub fn looks_into_unit(&self) -> bool {
+        self.registers.is_some() || self.describe
+    }
+
+    pub(super) fn only_address(&self) -> Option<u16> {
+        self.addresses.as_ref().filter(|addresses| addresses.len() == 1).map(|addresses| *addresses.start())
+    }
+
     pub(super) fn bauds(&self) -> &[u32] {
         self.baud.as_ref().map_or(&[SerialFormat::DEFAULT.baud], |bauds| &bauds.0)
     }
@@ -87,5 +104,13 @@ fn parse_range(text: &str) -> Result<RangeInclusive<u16>, &'static str> {
     match (first.parse(), last.parse()) {
         (Ok(first), Ok(last)) if first <= last && last <= MAX_ADDRESS => Ok(first..=last),
         _ => Err("write a number or a range from 0 to 999, such as 1-20"),
+    }
+}
+
+fn parse_registers(text: &str) -> Result<RangeInclusive<u16>, &'static str> {
+    let (first, last) = text.split_once('-').unwrap_or((text, text));
+    match [first, last].map(|address| u16::try_from(parse_integer(address)?).ok()) {
+        [Some(first), Some(last)] if first <= last => Ok(first..=last),
+        _ => Err("write a range of addresses from 0 to 65535, such as 0-199 or 0x100-0x1FF"),
     }
 }

@@ -89,6 +89,10 @@ impl Heard {
         self.text.is_some() || self.frames.iter().any(|heard| heard.family.name != family.name)
     }
 
+    pub fn is_silent(&self) -> bool {
+        self.garbage.is_none() && self.text.is_none() && self.frames.is_empty() && !self.has_hung_up
+    }
+
     pub fn has_only_garbage(&self) -> bool {
         self.garbage.is_some() && self.text.is_none() && self.frames.is_empty()
     }

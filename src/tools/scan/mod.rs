@@ -8,9 +8,12 @@ mod ports;
 mod search;
 #[cfg(test)]
 mod tests;
+mod unit_reader;
+mod units;
 
 use std::time::Duration;
 
+use indexmap::IndexMap;
 use indicatif::ProgressBar;
 use serde_json::{Map, Value as Json, json};
 use tokio::sync::watch;
@@ -20,13 +23,15 @@ pub use arguments::Arguments;
 pub use ports::{is_serial_port, serial_ports, stable_port_names};
 
 use crate::driver::{Family, FoundDevice, LinkKind, Parity, SerialFormat, Sweep};
-use crate::families;
+use crate::families::modbus::survey::Survey;
+use crate::families::{self, modbus};
 use crate::line::{Port, Scanner, Signals};
 use crate::model::HumanDuration;
 use advice::Advice;
 use heard::Heard;
 use passes::{Condition, Pass};
 use search::{Outcome, Search};
+use units::FoundUnit;
 
 /// How long a scan that has only heard garbage listens at its end, for a device that sends by itself.
 const STREAM_WAIT: Duration = Duration::from_secs(2);
@@ -37,7 +42,7 @@ enum PassResult {
     NoAnswer,
     /// A device or its gateway has answered.
     Answered,
-    /// A device has been found that has the line to itself.
+    /// A device has been found that has the line to itself, or that is all the scan was looking for.
     OnlyDevice,
 }
 
@@ -64,12 +69,24 @@ pub struct Scan {
     /// YAML comments that say what the user must still fill in.
     to_do_comments: Vec<String>,
     partial_result: watch::Sender<PartialResult>,
+    /// The Modbus units among the devices, until they have been looked into.
+    units: Vec<FoundUnit>,
+    /// What `--registers` has found, by the unit's id.
+    surveys: IndexMap<String, Survey>,
+    /// What `--describe` has found.
+    description: Option<String>,
 }
 
 /// Checks the arguments, and decides which sweeps to run in which order. Nothing is sent until [`Scan::run`].
-pub fn plan(port: Port, arguments: Arguments, bar: ProgressBar, print: fn(&str)) -> Result<Scan, String> {
+pub fn plan(port: Port, mut arguments: Arguments, bar: ProgressBar, print: fn(&str)) -> Result<Scan, String> {
     if arguments.has_several_formats() && port.link_kind() != LinkKind::Serial {
         return Err("a tcp:// port's speed and parity are set in the serial server; use rfc2217:// for `auto`".into());
+    }
+    if arguments.looks_into_unit() {
+        let named = families::find_family(arguments.family.get_or_insert_with(|| modbus::FAMILY.name.into()))?;
+        if named.name != modbus::FAMILY.name {
+            return Err("--registers and --describe are for --type modbus".into());
+        }
     }
     let chosen = arguments.family.as_deref().map(families::find_family).transpose()?;
     if chosen.is_some_and(|family| (family.sweeps)(None, port.link_kind()).is_empty()) {
@@ -89,7 +106,15 @@ pub fn plan(port: Port, arguments: Arguments, bar: ProgressBar, print: fn(&str))
         devices: Map::new(),
         to_do_comments: Vec::new(),
         partial_result: watch::Sender::default(),
+        units: Vec::new(),
+        surveys: IndexMap::new(),
+        description: None,
     })
+}
+
+/// The progress as it is printed where there is no terminal for a bar.
+fn progress_line(done: u64, total: u64, time_left: Duration, step: &str) -> String {
+    format!("[{done}/{total}, about {} left] {step}", HumanDuration::seconds(time_left.as_secs()))
 }
 
 impl Scan {
@@ -124,17 +149,19 @@ impl Scan {
             match self.run_pass(&mut pass, open_port.insert(scanner)).await? {
                 PassResult::NoAnswer => {}
                 PassResult::Answered => working_settings = Some(settings),
-                PassResult::OnlyDevice => return Ok(()),
+                PassResult::OnlyDevice => break,
             }
         }
-        if let Some(scanner) = open_port.as_mut().filter(|_| self.devices.is_empty() && self.heard.has_only_garbage()) {
+        let Some(scanner) = &mut open_port else { return Ok(()) };
+        if !self.devices.is_empty() {
+            self.report_other_replies();
+            return self.look_into_units(scanner).await;
+        }
+        if self.heard.has_only_garbage() {
             let unasked = scanner.listen(Instant::now() + STREAM_WAIT).await?;
             self.heard.record_stream(&unasked, scanner.format().baud);
         }
-        if !self.devices.is_empty() {
-            self.report_other_replies();
-        }
-        Ok(())
+        self.survey_unfound_unit(scanner).await
     }
 
     /// Whether to run a pass, for which the bar's length is corrected. `has_working_settings` is `None` until some
@@ -167,7 +194,8 @@ impl Scan {
                 Outcome::NoAnswer => {}
                 Outcome::Absent => result = PassResult::Answered,
                 Outcome::Found { device, delay } => {
-                    let is_alone = device.is_alone;
+                    let is_alone =
+                        device.is_alone || (self.arguments.registers.is_some() && self.arguments.addresses.is_none());
                     self.record_found_device(pass.family, format, device, delay);
                     if is_alone {
                         return Ok(PassResult::OnlyDevice);
@@ -190,10 +218,14 @@ impl Scan {
     /// Names the replies that have led to no device, which the devices that were found would otherwise hide.
     fn report_other_replies(&mut self) {
         for remark in self.advice().explain_other_replies() {
-            self.bar.suspend(|| (self.print)(&remark));
+            self.report(&remark);
             self.to_do_comments.push(format!("# {remark}\n"));
         }
         self.publish_partial_result();
+    }
+
+    fn report(&self, text: &str) {
+        self.bar.suspend(|| (self.print)(text));
     }
 
     fn publish_partial_result(&self) {
@@ -215,11 +247,8 @@ impl Scan {
         if self.bar.is_hidden() {
             let done = self.bar.position();
             let total = self.bar.length().unwrap_or_default();
-            let seconds_left = (self.arguments.reply_timeout() * (total - done) as u32).as_secs();
-            (self.print)(&format!(
-                "[{done}/{total}, about {} left] {step}",
-                HumanDuration(Duration::from_secs(seconds_left))
-            ));
+            let time_left = self.arguments.reply_timeout() * total.saturating_sub(done) as u32;
+            (self.print)(&progress_line(done, total, time_left, &step));
         }
     }
 
@@ -228,9 +257,9 @@ impl Scan {
         if self.devices.contains_key(&id) {
             return;
         }
-        self.bar.suspend(|| (self.print)(&format!("Found {id}: {}", found.identity)));
-        if let Some(to_do) = found.to_do {
-            self.bar.suspend(|| (self.print)(&format!("{id}: {to_do}")));
+        self.report(&format!("Found {id}: {}", found.identity));
+        if let Some(to_do) = found.to_do.filter(|_| !self.arguments.looks_into_unit()) {
+            self.report(&format!("{id}: {to_do}"));
             self.to_do_comments.push(format!("# {id}: {to_do}\n"));
         }
         let mut keys = self.line_keys(family, format);
@@ -241,6 +270,9 @@ impl Scan {
             keys["timeout"] = json!(HumanDuration(Duration::from_secs((delay * 2).as_secs() + 1)));
         }
         self.heard.record_found(family, &found.address);
+        if family.name == modbus::FAMILY.name {
+            self.units.push(FoundUnit { id: id.clone(), delay });
+        }
         self.devices.insert(id, keys);
         self.publish_partial_result();
     }

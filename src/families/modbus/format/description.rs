@@ -13,7 +13,7 @@ use crate::model::{ConfigError, OptionsByPoint, PointOptions, Row, Slots};
 
 const MAX_CONNECT_DELAY: Duration = Duration::from_secs(30);
 /// The protocol's limits for one read.
-const MAX_REGISTERS_PER_READ: u16 = 125;
+pub const MAX_REGISTERS_PER_READ: u16 = 125;
 const MAX_BITS_PER_READ: u16 = 2000;
 
 /// All that the driver needs to talk to a Modbus device. A point is known by its index in `registers`.

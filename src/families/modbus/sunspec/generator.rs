@@ -290,4 +290,19 @@ impl Generated {
         let points = self.points.iter().map(|(name, point)| point.to_source(name)).collect::<Result<_, _>>()?;
         Description::new(&Source { header: Header::default(), keys: parse(&self.keys)?, points })
     }
+
+    /// The description's file, with the points that are implemented.
+    pub fn to_file(&self, unit_id: u8) -> Json {
+        let Identity { manufacturer, model, .. } = &self.identity;
+        let head = json!({"format": 1, "protocol": "modbus", "manufacturer": manufacturer, "model": model, "address": unit_id});
+        let implemented = self.points.iter().filter(|(_, point)| point.is_implemented);
+        let points: Json = implemented.map(|(name, point)| (name, joined([&point.keys, &point.options]))).collect();
+        joined([&head, &self.keys, &json!({"points": points})])
+    }
+}
+
+/// One block with the keys of all of these that have a value.
+fn joined<const N: usize>(blocks: [&Json; N]) -> Json {
+    let entries = blocks.into_iter().filter_map(Json::as_object).flatten();
+    entries.filter(|(_, value)| !value.is_null()).map(|(key, value)| (key.clone(), value.clone())).collect()
 }

@@ -161,7 +161,7 @@ pub fn is_read(request: &[u8]) -> bool {
 pub struct Exception(u8);
 
 impl Exception {
-    const ILLEGAL_FUNCTION: Self = Self(1);
+    pub const ILLEGAL_FUNCTION: Self = Self(1);
     const ILLEGAL_DATA_ADDRESS: Self = Self(2);
     const ILLEGAL_DATA_VALUE: Self = Self(3);
     const SERVER_DEVICE_FAILURE: Self = Self(4);

@@ -1,6 +1,7 @@
 //! Whole scans of simulated lines, on a simulated clock.
 
 mod formats;
+mod units;
 
 use std::collections::VecDeque;
 use std::sync::{Arc, Mutex};
@@ -80,7 +81,9 @@ fn scan(command_line: &str, peer: Peer) -> Report {
     let mut scan = plan(arguments.port.clone().unwrap(), arguments, ProgressBar::hidden(), |_| {}).unwrap();
     runtime.block_on(async {
         let start = Instant::now();
-        let text = scan.run().await.and_then(|()| scan.to_yaml()).unwrap_or_else(|error| error);
+        let result = scan.run().await;
+        let output = |()| if scan.arguments.looks_into_unit() { scan.to_listing() } else { scan.to_yaml() };
+        let text = result.and_then(output).unwrap_or_else(|error| error);
         Report { devices: scan.devices.clone().into(), text, time: start.elapsed() }
     })
 }
