@@ -103,7 +103,11 @@ fn log_warnings(path: &Path, config: &Config) {
 
 impl ConfigFile {
     fn load(&self) -> Result<Config, Failure> {
-        let config = Config::load(&self.path).map_err(Failure::usage)?;
+        self.load_with(Config::load)
+    }
+
+    fn load_with(&self, load: fn(&Path) -> Result<Config, String>) -> Result<Config, Failure> {
+        let config = load(&self.path).map_err(Failure::usage)?;
         log_warnings(&self.path, &config);
         Ok(config)
     }

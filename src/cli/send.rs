@@ -4,6 +4,7 @@ use tokio::time::timeout;
 
 use super::{ConfigFile, Failure, print_line, print_to_stderr};
 use crate::bridge::{DeviceSettings, raw_command};
+use crate::config::Config;
 use crate::line::Recorder;
 use crate::model::{Command, DeviceErrorKind, ErrorCode, Outcome, Update, printable};
 use crate::tools::direct::{CONNECT_TIMEOUT, DirectLine, is_port_in_use, time_to_notice_delay};
@@ -69,7 +70,7 @@ async fn wait_until_online(direct: &mut DirectLine, device: &DeviceSettings) -> 
 }
 
 pub async fn main(arguments: Arguments) -> Result<(), Failure> {
-    let config = arguments.file.load()?;
+    let config = arguments.file.load_with(Config::load_for_raw_frames)?;
     let device = arguments.file.device(&config, &arguments.device)?;
     let command = raw_command(arguments.frame.as_bytes()).map_err(Failure::usage)?;
     if is_port_in_use(&config, device).await {

@@ -8,7 +8,9 @@ use super::files::{Environment, read_bounded};
 use super::warnings::Warnings;
 use super::yaml::document::Document;
 use super::yaml::reader::Reader;
+use super::yaml::tree::{Entry, Node};
 use super::{Config, top_level};
+use crate::families::{find_family, modbus};
 use crate::model::ConfigError;
 use crate::mqtt;
 
@@ -35,6 +37,22 @@ impl MainFile {
         let mut warnings = Warnings::default();
         let config = top_level::read_without_devices(&root, &mut warnings).map_err(|error| document.locate(error))?;
         Ok(Self { path: path.to_owned(), document, config, warnings })
+    }
+
+    /// Gives each Modbus device that has no `model` the one without registers, which is enough for a raw frame.
+    pub fn fill_in_missing_models(&mut self) {
+        let devices = self.document.tree.entries_mut().iter_mut().filter(|entry| entry.key == "devices");
+        for device in devices.flat_map(|devices| devices.value.entries_mut()) {
+            let family = device.value["type"].text().and_then(|name| find_family(name).ok());
+            if family.is_some_and(|family| family.name == modbus::FAMILY.name)
+                && device.value["model"] == Node::Null
+                && let Node::Map(keys) = &mut device.value
+            {
+                keys.retain(|entry| entry.key != "model");
+                let value = Node::Scalar(modbus::UNKNOWN_MODEL.into());
+                keys.push(Entry { key: "model".into(), index: device.index, value });
+            }
+        }
     }
 
     pub fn mqtt(&self) -> &mqtt::Settings {

@@ -60,7 +60,17 @@ pub struct Config {
 impl Config {
     /// Loads a configuration for a command that only looks at the stored data, and does not claim it.
     pub fn load(path: &Path) -> Result<Self, String> {
-        let file = MainFile::read(path).map_err(|error| error.to_string())?;
+        Self::load_with(path, |_| ())
+    }
+
+    /// Like [`Self::load`], but also takes a Modbus device as a scan prints it, before it has a `model`.
+    pub fn load_for_raw_frames(path: &Path) -> Result<Self, String> {
+        Self::load_with(path, MainFile::fill_in_missing_models)
+    }
+
+    fn load_with(path: &Path, prepare: fn(&mut MainFile)) -> Result<Self, String> {
+        let mut file = MainFile::read(path).map_err(|error| error.to_string())?;
+        prepare(&mut file);
         let data = file.data_request().resolve();
         file.finish(&data, None).map_err(|error| error.to_string())
     }

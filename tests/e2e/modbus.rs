@@ -70,3 +70,15 @@ fn an_inverter_keeps_its_entities_through_a_reload_and_a_restart_at_night() {
         [""; 0]
     );
 }
+
+#[test]
+fn send_works_on_what_a_scan_prints_and_check_still_asks_for_the_model() {
+    let (unit, site) = (Sim::tcp("modbus --address 7", &["holding 5 0x1234"]), Site::new());
+    let (_, printed, _) = run(&mut fieldbridge(&format!("scan {} --type modbus --addresses 7", unit.port)));
+    let own_broker = format!("127.0.0.1:{}", site.broker.port);
+    std::fs::write(site.path("bridge.yaml"), printed.replace("127.0.0.1:1883", &own_broker)).unwrap();
+    let tool = |words: &str| run(fieldbridge(words).current_dir(site.path("")));
+    assert_eq!(tool("send modbus_7 0300050001").1, "03 02 12 34");
+    let (code, _, error) = tool("check");
+    assert!(code == 2 && error.contains("`model` is missing"), "{error}");
+}

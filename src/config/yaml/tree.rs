@@ -68,6 +68,10 @@ impl Node {
         if let Self::Map(entries) = self { entries } else { &[] }
     }
 
+    pub fn entries_mut(&mut self) -> &mut [Entry] {
+        if let Self::Map(entries) = self { entries } else { &mut [] }
+    }
+
     /// The keys of a block that are text.
     pub fn keys(&self) -> impl Iterator<Item = &str> {
         self.entries().iter().map(|entry| entry.key.as_str()).filter(|key| *key != COMPLEX_KEY)

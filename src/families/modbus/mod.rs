@@ -49,12 +49,16 @@ const SUGGESTED_GAPS: [u16; 9] = [1, 2, 3, 4, 6, 10, 20, 50, 100];
 const SUNSPEC_POLL_EXCHANGES: u32 = 3;
 const SUNSPEC_POLL_BYTES: usize = 3 * 113;
 
+/// The built-in description for a unit whose registers are not known yet.
+pub const UNKNOWN_MODEL: &str = "unknown";
+
 /// The name and the text of each description that comes with the program.
-pub const BUILT_IN: [(&str, &str); 6] = [
+pub const BUILT_IN: [(&str, &str); 7] = [
     ("pzem004t", include_str!("models/pzem004t.yaml")),
     ("sdm120", include_str!("models/sdm120.yaml")),
     ("sdm630", include_str!("models/sdm630.yaml")),
     ("sunspec", include_str!("models/sunspec.yaml")),
+    (UNKNOWN_MODEL, include_str!("models/unknown.yaml")),
     ("waveshare_relay", include_str!("models/waveshare_relay.yaml")),
     ("xy_md02", include_str!("models/xy_md02.yaml")),
 ];
