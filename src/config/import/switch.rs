@@ -76,13 +76,17 @@ pub fn convert_switch(keys: &mut Keys, appearance: Option<&str>) -> Result<Vec<D
     } else {
         set_present(&mut point, "as", appearance);
         set_present(&mut point, "device_class", read_class(keys, "device_class"));
-        let read_back = verify.as_ref().filter(|verify| verify.is_read_back_of(place, commands));
-        let (on, off) = (read_back.map(|verify| &verify.on), read_back.map(|verify| &verify.off));
-        set_values(&mut point, with_command_first(commands.on, on), with_command_first(commands.off, off));
-        if let Some(verify) = read_back {
-            set_present(&mut point, "settle", verify.settle.clone());
-            point["poll"] = poll;
-            return Ok(vec![Draft::new("", point)]);
+        match &verify {
+            Some(verify) if verify.is_read_back_of(place, commands) => {
+                let on = with_command_first(commands.on, &verify.on);
+                set_values(&mut point, on, with_command_first(commands.off, &verify.off));
+                return Ok(vec![verify.complete(point, poll)]);
+            }
+            Some(verify) if !verify.on.is_empty() && !verify.off.is_empty() => {
+                verify.move_read(&mut point, place, commands);
+                return Ok(vec![verify.complete(point, poll)]);
+            }
+            _ => set_values(&mut point, vec![commands.on], vec![commands.off]),
         }
         point["write_only"] = true.into();
     }
@@ -136,6 +140,20 @@ impl Verify {
         self.place == written && !self.off.contains(&commands.on) && !self.on.contains(&commands.off)
     }
 
+    /// Makes a switch's `point` read here, and write the `commands` where it was.
+    fn move_read(&self, point: &mut Json, written: Place, commands: Commands) {
+        let address = point.as_object_mut().and_then(|keys| keys.shift_remove(written.table));
+        point[self.place.table] = address_value(self.place.address.into());
+        set_values(point, Vec::from_iter(self.on.clone()), Vec::from_iter(self.off.clone()));
+        point["write"] = json!({written.table: address, "values": {"ON": commands.on, "OFF": commands.off}});
+    }
+
+    fn complete(&self, mut point: Json, poll: Json) -> Draft {
+        set_present(&mut point, "settle", self.settle.clone());
+        point["poll"] = poll;
+        Draft::new("", point)
+    }
+
     /// A point of its own for a state that the output's point cannot show.
     fn into_binary_sensor(self, keys: &mut Keys, mut poll: Json) -> Json {
         // Home Assistant reads the state after each command. This point is only polled, so once is not enough.
@@ -143,7 +161,7 @@ impl Verify {
             poll = DEFAULT_POLL.into();
         }
         let reason = format!(
-            "it does not read what is written, so commands are not read back; the point that ends in `_state` has the \
+            "it cannot confirm each command, so those are not read back; the point that ends in `_state` has the \
              real state, every {}",
             poll.as_str().unwrap_or_default()
         );
@@ -156,8 +174,8 @@ impl Verify {
 }
 
 /// The codes of one state of a switch, of which the first is written.
-fn with_command_first(command: u16, read: Option<&BTreeSet<u16>>) -> Vec<u16> {
-    let others = read.into_iter().flatten().copied().filter(|code| *code != command);
+fn with_command_first(command: u16, read: &BTreeSet<u16>) -> Vec<u16> {
+    let others = read.iter().copied().filter(|code| *code != command);
     [command].into_iter().chain(others).collect()
 }
 

@@ -28,25 +28,30 @@ fn a_switch_writes_and_reads_the_codes_that_home_assistant_does() {
 }
 
 #[test]
-fn a_state_that_is_not_what_was_written_gets_a_point_of_its_own() {
-    for (keys, mut state) in [
-        ("verify: {state_on: 0, state_off: 1}", json!({"holding": 10, "values": {"ON": [0], "OFF": [1]}})),
-        ("verify: {state_on: [0, 2]}", json!({"holding": 10, "values": {"ON": [0, 2]}})),
-        ("verify: {address: 11}, scan_interval: 0", json!({"holding": 11})),
-        (
-            "verify: {input_type: discrete_input, state_on: 0}",
-            json!({"discrete": 10, "values": {"ON": [0], "OFF": [1]}}),
-        ),
+fn a_switch_that_is_verified_elsewhere_or_with_other_codes_is_read_back_there() {
+    let inverted = json!({"ON": [0], "OFF": [1]});
+    for (keys, mut expected) in [
+        ("verify: {state_on: 0, state_off: 1}", json!({"holding": 10, "values": inverted})),
+        ("verify: {address: 11, delay: 2}, scan_interval: 0", json!({"holding": 11, "settle": "2s", "poll": "once"})),
+        ("verify: {input_type: discrete_input, state_on: 0}", json!({"discrete": 10, "values": inverted})),
     ] {
-        state["type"] = "binary_sensor".into();
-        let (points, notes) = entity("switches", keys);
-        assert_eq!(
-            points,
-            json!({"a": {"type": "switch", "holding": 10, "write_only": true}, "a_state": state}),
-            "{keys}"
-        );
-        assert_notes(&notes, &["A: its `verify`"]);
+        expected["type"] = "switch".into();
+        expected["write"] = json!({"holding": 10, "values": {"ON": 1, "OFF": 0}});
+        assert_eq!(entity("switches", keys), (json!({"a": expected}), vec![]), "{keys}");
     }
+    let (points, _) = entity("lights", "write_type: coils, command_on: 0xFF00, verify: {address: 11}");
+    assert_eq!(
+        json!([points["a"]["coil"], points["a"]["write"]["coil"], points["a"]["write_function"]]),
+        json!([11, 10, 15])
+    );
+}
+
+#[test]
+fn a_verify_that_can_show_only_one_state_gets_a_point_of_its_own() {
+    let (points, notes) = entity("switches", "verify: {state_on: [0, 2]}");
+    let state = json!({"type": "binary_sensor", "holding": 10, "values": {"ON": [0, 2]}});
+    assert_eq!(points, json!({"a": {"type": "switch", "holding": 10, "write_only": true}, "a_state": state}));
+    assert_notes(&notes, &["A: its `verify`"]);
 }
 
 #[test]
