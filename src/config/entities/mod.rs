@@ -17,7 +17,7 @@ use crate::model::entity::{EntitiesBlock, EntityKeys, EntityType};
 use crate::model::{Catalog, ConfigError, Kind, OptionsByPoint, Point, find_row, is_valid_name};
 use members::{Members, Origin};
 
-const MAX_ENTITIES: usize = 200;
+pub const MAX_ENTITIES: usize = 200;
 
 /// Checks the entities of a description, whose `root` has them.
 pub fn check_description(
@@ -112,9 +112,13 @@ fn check_name(name: &str, catalog: &Catalog) -> Result<(), String> {
     if !is_valid_name(name) {
         return Err("an entity's name is made of A-Z a-z 0-9 _ -; put any other text in `name`".into());
     }
-    let is_reserved = RESERVED_NAMES.contains(&name) || [ACTED, CHANGED_EVENT, RECORD].contains(&name);
-    if is_reserved || find_row(catalog, name).is_some() {
+    if is_reserved(name) || find_row(catalog, name).is_some() {
         return Err(format!("`{name}` is a point or a topic of this device already; give the entity another name"));
     }
     Ok(())
+}
+
+/// Whether a device may have a topic of this name that is none of its points.
+pub fn is_reserved(name: &str) -> bool {
+    RESERVED_NAMES.contains(&name) || [ACTED, CHANGED_EVENT, RECORD].contains(&name)
 }

@@ -17,16 +17,22 @@ pub struct Draft {
     pub suffix: String,
     /// The keys of the point, or why this part of the entity has none.
     pub point: Result<Json, String>,
+    /// The key by which the entity's thermostat names this point, if it does.
+    pub member: Option<&'static str>,
 }
 
 impl Draft {
     pub fn new(suffix: &str, point: Json) -> Self {
-        Self { suffix: suffix.into(), point: Ok(point) }
+        Self { suffix: suffix.into(), point: Ok(point), member: None }
+    }
+
+    pub fn member(key: &'static str, suffix: &str, point: Result<Json, String>) -> Self {
+        Self { suffix: suffix.into(), point, member: Some(key) }
     }
 
     /// One of a row of points, which are numbered as Home Assistant numbers its virtual entities.
     pub fn numbered(index: usize, point: Result<Json, String>) -> Self {
-        Self { suffix: if index == 0 { String::new() } else { format!(" {index}") }, point }
+        Self { suffix: if index == 0 { String::new() } else { format!(" {index}") }, point, member: None }
     }
 }
 

@@ -1,8 +1,9 @@
 //! One entity of Home Assistant's Modbus integration: its platform, its unit and its name.
 
+use super::climate::convert_climate;
 use super::draft::Draft;
 use super::keys::{Keys, tag_argument};
-use super::sensor::{convert_binary_sensor, convert_climate, convert_sensor};
+use super::sensor::{convert_binary_sensor, convert_sensor};
 use super::switch::convert_switch;
 use crate::config::yaml::tree::Node;
 

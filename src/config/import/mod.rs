@@ -1,8 +1,9 @@
 //! Makes a Modbus description from the YAML of Home Assistant's Modbus integration.
 //!
-//! `hub` finds the entities, `sensor` and `switch` convert them to drafts, and `points` names and checks those.
+//! `hub` finds the entities, `sensor`, `switch` and `climate` convert them to drafts, and `points` names and checks those.
 //! What a key means follows the integration's source, as of Home Assistant 2026.12.
 
+mod climate;
 mod connection;
 mod draft;
 mod entity;
@@ -26,6 +27,7 @@ use crate::model::{format_list, printable};
 use connection::Connection;
 use entity::{Entity, Unit};
 use hub::{Hub, Hubs};
+use points::Converted;
 
 /// A note may quote keys and names of any length, so it is cut off after this many characters.
 const MAX_NOTE_LENGTH: usize = 1000;
@@ -66,7 +68,7 @@ fn convert(bytes: &[u8], selection: &Selection) -> Result<Import, String> {
     }
     remove_other_units(&mut entities, unit, &mut left_out);
     let Connection { mut header, device_keys } = Connection::convert(hub.keys, address, &mut left_out);
-    let points = points::convert_entities(entities, &mut left_out)?;
+    let Converted { points, thermostats } = points::convert_entities(entities, &mut left_out)?;
 
     let left_out: Vec<_> = left_out.iter().map(|note| as_one_line(note)).collect();
     let notes: String = left_out.iter().map(|note| format!("# Not carried over: {note}\n")).collect();
@@ -74,6 +76,9 @@ fn convert(bytes: &[u8], selection: &Selection) -> Result<Import, String> {
         return Err(format!("nothing in it can be carried over\n{}", notes.trim_end()));
     }
     header["points"] = points.into();
+    if !thermostats.is_empty() {
+        header["entities"] = thermostats.into();
+    }
     let device = as_one_line(&format!("{{type: modbus, model: ./THIS_FILE.yaml, {device_keys}}}"));
     let description = format!("# Its device is {device}\n{notes}{}", print(&header));
     if description.len() as u64 > MAX_FILE_SIZE {

@@ -5,6 +5,7 @@ use std::collections::{HashMap, HashSet};
 use deunicode::deunicode_char;
 use unicode_normalization::UnicodeNormalization;
 
+use crate::config::entities;
 use crate::driver::description::check_point_name;
 
 /// This leaves room for a number, and for the suffixes of the points that the bridge adds.
@@ -23,10 +24,19 @@ pub struct Names {
 impl Names {
     /// Gives out the name for a label, with a number appended if that name is taken or reserved.
     pub fn allocate(&mut self, label: &str) -> String {
+        self.allocate_unless(label, |name| check_point_name(name).is_err())
+    }
+
+    /// The same for a thermostat, for which more names are reserved.
+    pub fn allocate_entity(&mut self, label: &str) -> String {
+        self.allocate_unless(label, entities::is_reserved)
+    }
+
+    fn allocate_unless(&mut self, label: &str, is_reserved: impl Fn(&str) -> bool) -> String {
         let stem = entity_id(label);
         let mut name = stem.clone();
         let number = self.last_numbers.entry(stem.clone()).or_insert(1);
-        while self.taken.contains(&name) || check_point_name(&name).is_err() {
+        while self.taken.contains(&name) || is_reserved(&name) {
             *number += 1;
             name = format!("{stem}_{number}");
         }

@@ -4,19 +4,30 @@ use std::collections::HashSet;
 
 use serde_json::{Map, Value as Json, json};
 
-use super::draft::{Draft, MAX_POINTS};
+use super::draft::{Draft, MAX_POINTS, set_present};
 use super::entity::Entity;
 use super::names::Names;
 use crate::bridge::state_classes;
+use crate::config::entities::MAX_ENTITIES;
 use crate::config::{DescriptionFile, print};
 use crate::model::StateClass;
 
 /// The keys that a point can do without.
 const OPTIONAL_KEYS: [&str; 5] = ["state_class", "device_class", "precision", "step", "unit"];
 
-/// Converts entities to points, by name. The error is for a unit with too many.
-pub fn convert_entities(entities: Vec<Entity>, left_out: &mut Vec<String>) -> Result<Map<String, Json>, String> {
+/// Without one of these members, a thermostat would show a mode or a target that the unit does not have.
+const NEEDED_MEMBERS: [&str; 3] = ["target", "mode", "power"];
+
+/// The `points` and the `entities` of a description.
+pub struct Converted {
+    pub points: Map<String, Json>,
+    pub thermostats: Map<String, Json>,
+}
+
+/// The error is for a unit with too many points.
+pub fn convert_entities(entities: Vec<Entity>, left_out: &mut Vec<String>) -> Result<Converted, String> {
     let mut points = Map::new();
+    let mut thermostats = Vec::new();
     let mut names = Names::default();
     let mut labels = HashSet::new();
     // What is left out counts too, so that the limit also holds the time and the notes in bounds.
@@ -35,15 +46,43 @@ pub fn convert_entities(entities: Vec<Entity>, left_out: &mut Vec<String>) -> Re
             let reason = "an earlier entity has it, so Home Assistant skips this one; here it gets a number";
             left_out.push(format!("{label}: its `name`: {reason}"));
         }
-        for Draft { suffix, point } in drafts {
+        let mut members = Map::new();
+        let mut lacks_needed_member = false;
+        for Draft { suffix, point, member } in drafts {
             let label = format!("{label}{suffix}");
             match point.and_then(|point| make_valid(&label, point, left_out)) {
-                Ok(point) => _ = points.insert(names.allocate(&label), point),
-                Err(reason) => left_out.push(format!("{label}: all of it: {reason}")),
+                Ok(point) => {
+                    let name = names.allocate(&label);
+                    members.extend(member.map(|key| (key.to_owned(), name.as_str().into())));
+                    points.insert(name, point);
+                }
+                Err(reason) => {
+                    lacks_needed_member |= member.is_some_and(|key| NEEDED_MEMBERS.contains(&key));
+                    left_out.push(format!("{label}: all of it: {reason}"));
+                }
             }
         }
+        if lacks_needed_member || (members.contains_key("target") && thermostats.len() == MAX_ENTITIES) {
+            left_out
+                .push(format!("{label}: its thermostat, which lacks a point or is past the limit of {MAX_ENTITIES}"));
+        } else if members.contains_key("target") {
+            thermostats.push((label, members));
+        }
     }
-    Ok(points)
+    // Thermostats are named last, so that each point has the name that Home Assistant would give it.
+    let thermostats =
+        thermostats.into_iter().map(|(label, members)| (names.allocate_entity(label), thermostat(label, members)));
+    Ok(Converted { thermostats: thermostats.collect(), points })
+}
+
+fn thermostat(label: &str, members: Map<String, Json>) -> Json {
+    let mut keys = json!({"type": "climate", "name": label});
+    // That is the one mode of such an entity in Home Assistant.
+    set_present(&mut keys, "fixed_mode", (!members.contains_key("mode")).then_some("auto"));
+    for (key, point) in members {
+        keys[key] = point;
+    }
+    keys
 }
 
 fn make_valid(label: &str, mut point: Json, left_out: &mut Vec<String>) -> Result<Json, String> {

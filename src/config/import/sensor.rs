@@ -1,4 +1,4 @@
-//! Converts the entities that read values: sensors, binary sensors, and the two temperatures of a climate entity.
+//! Converts the entities that read values: sensors and binary sensors.
 
 use serde_json::{Value as Json, json};
 
@@ -10,7 +10,7 @@ use crate::driver::numbers::{ByteOrder, Encoding};
 use crate::model::{quoted, round_to};
 
 /// Home Assistant's name for each table, and ours.
-const REGISTER_TABLES: [(&str, &str); 2] = [("holding", "holding"), ("input", "input")];
+pub const REGISTER_TABLES: [(&str, &str); 2] = [("holding", "holding"), ("input", "input")];
 const ALL_TABLES: [(&str, &str); 4] =
     [("coil", "coil"), ("discrete_input", "discrete"), ("holding", "holding"), ("input", "input")];
 const SWAPS: [(&str, ByteOrder); 4] =
@@ -34,17 +34,17 @@ const DATA_TYPES: [(&str, &str); 12] = [
 const MAX_EXACT_FLOAT32: u128 = 1 << 24;
 
 /// The values in an entity's registers.
-struct Block {
-    structure: Structure,
+pub struct Block {
+    pub structure: Structure,
     /// The key that says what the values are.
-    key: &'static str,
+    pub key: &'static str,
     /// Home Assistant's `precision` for an entity that gives none.
-    default_precision: u8,
+    pub default_precision: u8,
 }
 
 /// How a number in the registers becomes the one that is shown.
 #[derive(Clone, Copy)]
-struct Scaling {
+pub struct Scaling {
     scale: Option<f64>,
     offset: Option<f64>,
     precision: Option<u8>,
@@ -110,61 +110,6 @@ pub fn convert_binary_sensor(keys: &mut Keys) -> Result<Vec<Draft>, String> {
     Ok((0..entities).map(at_index).collect())
 }
 
-/// A climate entity becomes two points: its current temperature and its target temperature.
-pub fn convert_climate(keys: &mut Keys) -> Result<Vec<Draft>, String> {
-    let table = keys.choice("input_type", &REGISTER_TABLES)?.unwrap_or("holding");
-    let address = usize::from(keys.address("address")?);
-    let block = read_block(keys)?;
-    let field = match &block.structure.fields[..] {
-        [field] if field.content != Content::Text && field.bits() == 16 * block.structure.registers => field,
-        _ => return Err(keys.message(block.key, "a temperature must be one number that fills its registers")),
-    };
-    let mut current = field.to_point().map_err(|reason| keys.message(block.key, reason))?;
-    current["unit"] = read_temperature_unit(keys)?.into();
-    current["device_class"] = "temperature".into();
-    current["poll"] = read_poll(keys);
-    let scaling = Scaling::read(keys)?;
-    let target = convert_target(keys, current.clone(), scaling);
-
-    let scaling = scaling.overridden(keys, "current_temp_scale", "current_temp_offset")?;
-    scaling.apply(&mut current, field, block.default_precision);
-    current[table] = address_value(address);
-    Ok(vec![Draft::new(" temperature", current), Draft { suffix: " target".into(), point: target }])
-}
-
-/// `point` has the keys that both temperatures share.
-fn convert_target(keys: &mut Keys, mut point: Json, scaling: Scaling) -> Result<Json, String> {
-    // Without a `precision` of its own, the target is not rounded, so that it shows each step that can be set.
-    scaling.overridden(keys, "target_temp_scale", "target_temp_offset")?.apply_given(&mut point);
-    point["type"] = "number".into();
-    // Home Assistant cuts the fractions off the limits.
-    point["min"] = number_value(keys.number("min_temp")?.unwrap_or(5.0).trunc());
-    point["max"] = number_value(keys.number("max_temp")?.unwrap_or(35.0).trunc());
-    point["step"] = number_value(keys.optional(|keys| keys.number("temp_step")).unwrap_or(0.5));
-    let is_written_as_multiple = keys.flag("target_temp_write_registers")? == Some(true);
-    set_present(&mut point, "write_function", is_written_as_multiple.then_some(16));
-    let mut addresses = keys.wholes::<u16>("target_temp_register")?.unwrap_or_default();
-    addresses.dedup();
-    point["holding"] = match addresses[..] {
-        [address] => address_value(address.into()),
-        [] => return Err("it has no `target_temp_register`".into()),
-        _ => return Err(keys.message("target_temp_register", "it depends on the mode; add a `number` for each")),
-    };
-    Ok(point)
-}
-
-fn read_temperature_unit(keys: &mut Keys) -> Result<&'static str, String> {
-    match keys.text("temperature_unit")? {
-        Some("F") => return Ok("°F"),
-        Some(other) if other.contains(['F', 'f']) => {
-            let reason = format!("Home Assistant takes {} for Celsius; write `F` for Fahrenheit", quoted(other));
-            keys.note("temperature_unit", &reason);
-        }
-        _ => {}
-    }
-    Ok("°C")
-}
-
 /// How many entities follow each other from the address on: the one that is listed, and its virtual ones.
 fn read_entity_count(keys: &mut Keys, points_of_each: usize) -> Result<usize, String> {
     let mut entities = 1;
@@ -178,7 +123,7 @@ fn read_entity_count(keys: &mut Keys, points_of_each: usize) -> Result<usize, St
     Ok(entities)
 }
 
-fn read_block(keys: &mut Keys) -> Result<Block, String> {
+pub fn read_block(keys: &mut Keys) -> Result<Block, String> {
     let count = keys.whole::<u16>("count")?.map(usize::from);
     // `reverse_order`, and a size that is left to `count`, are from files for earlier releases of Home Assistant.
     let old_swap = if keys.flag("reverse_order")? == Some(true) { ByteOrder::Cdab } else { ByteOrder::Abcd };
@@ -207,12 +152,17 @@ fn read_block(keys: &mut Keys) -> Result<Block, String> {
 }
 
 impl Scaling {
-    fn read(keys: &mut Keys) -> Result<Self, String> {
+    pub fn read(keys: &mut Keys) -> Result<Self, String> {
         let precision = keys.optional(|keys| keys.whole("precision"));
         Self { scale: None, offset: None, precision }.overridden(keys, "scale", "offset")
     }
 
-    fn overridden(self, keys: &mut Keys, scale_key: &'static str, offset_key: &'static str) -> Result<Self, String> {
+    pub fn overridden(
+        self,
+        keys: &mut Keys,
+        scale_key: &'static str,
+        offset_key: &'static str,
+    ) -> Result<Self, String> {
         Ok(Self {
             scale: keys.number(scale_key)?.or(self.scale),
             offset: keys.number(offset_key)?.or(self.offset),
@@ -220,14 +170,14 @@ impl Scaling {
         })
     }
 
-    fn apply_given(self, point: &mut Json) {
+    pub fn apply_given(self, point: &mut Json) {
         set_present(point, "scale", self.scale.map(number_value));
         set_present(point, "offset", self.offset.map(number_value));
         set_present(point, "precision", self.precision);
     }
 
     /// The default precision is written only where it can change a value.
-    fn apply(self, point: &mut Json, field: &Field, default_precision: u8) {
+    pub fn apply(self, point: &mut Json, field: &Field, default_precision: u8) {
         let Content::Number(encoding) = field.content else { return };
         let has_more_decimals = |number: f64| round_to(number, default_precision.into()) != number;
         let is_rounded =

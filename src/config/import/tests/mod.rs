@@ -1,5 +1,6 @@
 //! Tests of `fieldbridge import`. The expected values are those of Home Assistant 2026.12.
 
+mod climates;
 mod files;
 mod sensors;
 mod switches;

@@ -1,4 +1,4 @@
-//! Sensors, binary sensors and climate entities.
+//! Sensors and binary sensors.
 
 use super::*;
 
@@ -129,26 +129,4 @@ fn a_binary_sensor_is_a_coil_or_the_lowest_bit_of_a_register() {
     assert_eq!(points, json!({"a": {"type": "binary_sensor", "coil": 10, "poll": "once"}}));
     let (points, _) = entity("binary_sensors", "input_type: input, virtual_count: 300");
     assert_eq!(points["a_300"], json!({"type": "binary_sensor", "input": 310, "bit": 0}));
-}
-
-#[test]
-fn a_climate_entity_gives_its_two_temperatures() {
-    let keys = "target_temp_register: 11, scale: 0.1, max_temp: 80, temperature_unit: F, hvac_onoff_register: 12";
-    let (points, notes) = entity("climates", keys);
-    let expected = json!({
-        "a_temperature": {
-            "type": "sensor", "data": "int16", "holding": 10, "scale": 0.1, "precision": 0,
-            "unit": "°F", "device_class": "temperature",
-        },
-        "a_target": {
-            "type": "number", "data": "int16", "holding": 11, "scale": 0.1, "min": 5, "max": 80, "step": 0.5,
-            "unit": "°F", "device_class": "temperature",
-        },
-    });
-    assert_eq!(points, expected);
-    assert_notes(&notes, &["its `hvac_onoff_register`"]);
-
-    let (points, notes) = entity("climates", "target_temp_register: [1, 1, 2, 1, 1, 1, 1], temperature_unit: °F");
-    assert_eq!((&points["a_temperature"]["unit"], points.get("a_target")), (&json!("°C"), None));
-    assert_notes(&notes, &["its `temperature_unit`", "A target: all of it: its `target_temp_register`"]);
 }
