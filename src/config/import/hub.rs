@@ -1,9 +1,17 @@
 //! A hub of Home Assistant's Modbus integration: where a file has one, and its lists of entities.
 
 use super::entity::{Entity, Platform};
-use super::keys::tag_argument;
+use super::keys::{tag_argument, unread};
 use crate::config::yaml::tree::Node;
 use crate::model::format_list;
+
+/// Of the included files that were not read, only this many are named in one place.
+pub const MAX_NAMED_FILES: usize = 40;
+
+/// A key such as `modbus cellar:` means the same as `modbus:`.
+pub fn is_modbus_key(key: &str) -> bool {
+    key.split(' ').next() == Some("modbus")
+}
 
 /// One entry of Home Assistant's `modbus:` list.
 pub struct Hub<'a> {
@@ -17,8 +25,8 @@ pub struct Hub<'a> {
 #[derive(Default)]
 pub struct Hubs<'a> {
     pub found: Vec<Hub<'a>>,
-    /// The files and folders that are included where a hub could be.
-    pub included: Vec<&'a str>,
+    /// What is included where a hub could be, and has not been read.
+    pub included: Vec<String>,
 }
 
 impl<'a> Hubs<'a> {
@@ -32,14 +40,14 @@ impl<'a> Hubs<'a> {
         hubs
     }
 
-    /// Adds what is under `modbus:`, also in packages. A key such as `modbus cellar:` means the same.
+    /// Adds what is under `modbus:`, also in packages.
     fn add_integrations(&mut self, node: &'a Node) {
         for entry in node.entries() {
-            if entry.key.split(' ').next() == Some("modbus") {
+            if is_modbus_key(&entry.key) {
                 self.add_hubs(&entry.value);
             } else if entry.key == "packages" {
                 let packages = entry.value.entries().iter().map(|package| &package.value);
-                self.included.extend(packages.chain([&entry.value]).filter_map(tag_argument));
+                self.included.extend(packages.chain([&entry.value]).filter_map(unread));
             }
             self.add_integrations(&entry.value);
         }
@@ -52,7 +60,7 @@ impl<'a> Hubs<'a> {
             return;
         }
         for item in items {
-            if let Some(file) = tag_argument(item) {
+            if let Some(file) = unread(item) {
                 self.included.push(file);
             } else if Platform::BY_KEY.iter().any(|(key, _)| item.get(key).is_some()) {
                 self.found.push(Hub { keys: item, bare_entities: &[] });
@@ -89,12 +97,10 @@ fn as_list(node: &Node) -> &[Node] {
 
 /// The items that are blocks of keys. The others get a note that calls them `subject`.
 fn blocks<'a>(items: &'a [Node], subject: &str, left_out: &mut Vec<String>) -> Vec<&'a Node> {
-    let included: Vec<_> = items.iter().filter_map(tag_argument).collect();
+    let included: Vec<_> = items.iter().filter_map(unread).collect();
     let blocks: Vec<_> =
         items.iter().filter(|item| matches!(item, Node::Map(_)) && tag_argument(item).is_none()).collect();
-    if !included.is_empty() {
-        left_out.push(format!("{subject} in {}, which is not read: paste them in", format_list(&included)));
-    }
+    left_out.extend(included.iter().take(MAX_NAMED_FILES).map(|file| format!("{subject} in {file}")));
     if included.len() + blocks.len() < items.len() {
         left_out.push(format!("{subject} that are not blocks of keys, like {{name: Level, address: 0}}"));
     }

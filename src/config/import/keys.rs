@@ -6,6 +6,9 @@ use crate::model::{format_list, quoted};
 /// An entity's texts are copied to each of its points, so their length needs a limit.
 const MAX_TEXT_LENGTH: usize = 255;
 
+/// The block of an `!include` has the reason why that was not read under this key.
+pub const REASON_KEY: &str = "!reason";
+
 /// The keys of a hub, an entity or a `verify`.
 ///
 /// Each getter marks its key as used, and gives `None` for a key that is missing or empty. Its error names the key.
@@ -183,6 +186,12 @@ impl Whole for u32 {
 /// What follows the tag in a value such as `!include sensors.yaml` or `!secret unit`.
 pub fn tag_argument(node: &Node) -> Option<&str> {
     node.get(TAG_KEY).map(|argument| argument.text().unwrap_or_default())
+}
+
+/// If the node stands for something in another file: that file's name, and why it was not read.
+pub fn unread(node: &Node) -> Option<String> {
+    let reason = node[REASON_KEY].text().unwrap_or("only `!include` is followed");
+    Some(format!("`{}`, which is not read: {reason}", tag_argument(node)?))
 }
 
 fn parse_number(text: &str) -> Option<f64> {

@@ -8,6 +8,7 @@ mod connection;
 mod draft;
 mod entity;
 mod hub;
+mod includes;
 mod keys;
 mod names;
 mod points;
@@ -26,7 +27,7 @@ use super::{DescriptionFile, MAX_FILE_SIZE, print, read_bounded};
 use crate::model::{format_list, printable};
 use connection::Connection;
 use entity::{Entity, Unit};
-use hub::{Hub, Hubs};
+use hub::{Hub, Hubs, MAX_NAMED_FILES};
 use points::Converted;
 
 /// A note may quote keys and names of any length, so it is cut off after this many characters.
@@ -49,12 +50,14 @@ pub struct Import {
 
 pub fn import(path: &Path, selection: &Selection) -> Result<Import, String> {
     read_bounded(path)
-        .and_then(|bytes| convert(&bytes, selection))
+        .and_then(|bytes| convert(&bytes, path.parent().unwrap_or(path), selection))
         .map_err(|reason| format!("cannot import {}: {reason}", path.display()))
 }
 
-fn convert(bytes: &[u8], selection: &Selection) -> Result<Import, String> {
-    let root = parse_home_assistant(bytes)?;
+/// `folder` is the one in which the file lies.
+fn convert(bytes: &[u8], folder: &Path, selection: &Selection) -> Result<Import, String> {
+    let mut root = parse_home_assistant(bytes)?;
+    includes::resolve(&mut root, folder);
     let mut left_out = Vec::new();
     let hub = choose_hub(Hubs::find(&root), selection.hub.as_deref(), &mut left_out)?;
     let mut entities = hub.entities(&mut left_out);
@@ -98,10 +101,10 @@ fn as_one_line(text: &str) -> String {
 /// Picks the hub with the `wanted` name, or else the first. The others are listed in `left_out`.
 fn choose_hub<'a>(hubs: Hubs<'a>, wanted: Option<&str>, left_out: &mut Vec<String>) -> Result<Hub<'a>, String> {
     let Hubs { mut found, included } = hubs;
-    let included = (!included.is_empty()).then(|| as_one_line(&format_list(included)));
+    let mut included = included.iter().take(MAX_NAMED_FILES);
     if found.is_empty() {
-        let advice = match included {
-            Some(included) => format!("included files are not read, so give the one that lists them: {included}"),
+        let advice = match included.next() {
+            Some(file) => format!("one may be in {}", as_one_line(file)),
             None => "give the file that lists them".into(),
         };
         return Err(format!("it has no Modbus hub with `sensors`, `switches` or the like; {advice}"));
@@ -114,7 +117,7 @@ fn choose_hub<'a>(hubs: Hubs<'a>, wanted: Option<&str>, left_out: &mut Vec<Strin
     if !found.is_empty() {
         left_out.push(format!("the other hubs, {}: import each with --hub", names(&found)));
     }
-    left_out.extend(included.map(|included| format!("any hubs in {included}, which is not read: import it by itself")));
+    left_out.extend(included.map(|file| format!("any hubs in {file}")));
     Ok(chosen)
 }
 

@@ -11,7 +11,7 @@ use serde::de::{DeserializeSeed, Deserializer, EnumAccess, Error, MapAccess, Seq
 
 use super::limits::{self, MAX_NODES};
 use super::syntax_error::{Origin, SyntaxError, TAG_NOT_ALLOWED};
-use super::tree::{COMPLEX_KEY, Entry, Node, NodeIndex, TAG_KEY};
+use super::tree::{COMPLEX_KEY, Entry, Node, NodeIndex, TAG_KEY, TAG_NAME_KEY};
 
 /// The limit on the bytes in all scalars, with aliases expanded.
 const MAX_TEXT_SIZE: usize = 16 << 20;
@@ -164,7 +164,8 @@ impl<'de> Visitor<'de> for &Walk<'_> {
         let (tag, content): (String, _) = tagged.variant()?;
         self.text_size.set(self.text_size.get() + tag.len());
         let value = content.newtype_variant_seed(self)?;
-        Ok(Node::Map(vec![Entry { key: TAG_KEY.into(), index, value }]))
+        let name = Entry { key: TAG_NAME_KEY.into(), index, value: Node::Scalar(tag) };
+        Ok(Node::Map(vec![Entry { key: TAG_KEY.into(), index, value }, name]))
     }
 
     fn visit_seq<A: SeqAccess<'de>>(self, mut access: A) -> Result<Node, A::Error> {

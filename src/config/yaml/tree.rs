@@ -17,6 +17,8 @@ pub const SPLIT_SECRET: &str = "the key after the password or token is unknown, 
 /// In Home Assistant's files, `!secret name` or `!include name` becomes a block with the name under this key. The real
 /// value is in another file, so the name must not be taken for it, and serves only to tell such values apart.
 pub const TAG_KEY: &str = "!";
+/// Such a block has the tag itself, such as `include`, under this key.
+pub const TAG_NAME_KEY: &str = "!tag";
 /// In Home Assistant's files, an entry whose key is not text, as in an unquoted `{{ template }}`, gets this key.
 pub(super) const COMPLEX_KEY: &str = "?";
 

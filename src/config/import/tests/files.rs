@@ -77,8 +77,8 @@ fn hubs_are_found_in_packages_and_an_included_file_is_named() {
     }
     let (_, left_out) = imported(&format!("modbus: [{hub}, !include meter.yaml ]"), None);
     assert_notes(&left_out, &["`meter.yaml`"]);
-    assert!(refusal("modbus: !include hubs.yaml").ends_with("`hubs.yaml`"));
-    assert!(refusal("homeassistant: {packages: !include_dir_named extra }").ends_with("`extra`"));
+    assert!(refusal("modbus: !include hubs.yaml").contains("`hubs.yaml`, which is not read: No such file"));
+    assert!(refusal("homeassistant: {packages: !include_dir_named extra }").contains("`extra`, which is not read"));
     assert!(refusal("mqtt: {}").contains("no Modbus hub"));
 }
 

@@ -2,6 +2,7 @@
 
 mod climates;
 mod files;
+mod includes;
 mod sensors;
 mod switches;
 
@@ -9,6 +10,11 @@ use serde_json::{Value as Json, json};
 
 use super::*;
 use crate::config::yaml::parser::parse_as_json;
+
+/// Converts a file that lies in an empty folder.
+fn convert(bytes: &[u8], selection: &Selection) -> Result<Import, String> {
+    super::convert(bytes, tempfile::tempdir().unwrap().path(), selection)
+}
 
 fn imported(text: &str, unit: Option<u8>) -> (Json, Vec<String>) {
     let Import { description, left_out } = convert(text.as_bytes(), &Selection { hub: None, unit }).unwrap();
