@@ -91,6 +91,12 @@ class Process:
 
         return eventually(matching, lambda: f"{text} after {self.lines[-20:]}")[0]
 
+    def expect_lines(self, expected):
+        """Waits for each of these lines of the manual, in which `…` stands for any text."""
+        for line in expected:
+            pattern = re.compile(".*".join(map(re.escape, line.split("…"))))
+            eventually(lambda: any(map(pattern.fullmatch, self.lines)), lambda: f"{line} in {self.lines}")  # noqa: B023
+
     def end(self, how=signal.SIGKILL):
         if self.child.poll() is None:
             os.killpg(self.child.pid, how)

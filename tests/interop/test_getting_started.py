@@ -6,14 +6,10 @@ import shlex
 import subprocess
 from pathlib import Path
 
-from conftest import BINARY, ROOT, eventually, free_port
+from conftest import BINARY, ROOT, free_port
 from home_assistant import HomeAssistant
 
 PAGE = (ROOT / "docs/getting-started.md").read_text()
-
-
-def pattern(line):
-    return ".*".join(map(re.escape, line.split("…")))
 
 
 def test_the_walk_through_ends_with_a_light_and_a_door_in_home_assistant(site):
@@ -41,8 +37,7 @@ def test_the_walk_through_ends_with_a_light_and_a_door_in_home_assistant(site):
         process = site.start("bash", "-ec", *commands, **options)
         if commands != ["fieldbridge run"]:
             assert process.child.wait(60) == 0, process.lines
-        for line in expected:
-            eventually(lambda: any(re.fullmatch(pattern(line), got) for got in process.lines), process.lines)  # noqa: B023
+        process.expect_lines(expected)
 
     assert [done for done in module.done() if done.startswith("relay")] == ["relay_1 1"]
     ha = HomeAssistant(site)
