@@ -2,8 +2,8 @@ format: 1
 protocol: modbus
 model: SunSpec device
 tried: >-
-  Against pysunspec2, and against register dumps that owners have published of SMA, Fronius, SolarEdge, Fimer and OutBack
-  inverters and of Veris, Elkor and Accuenergy meters. Never against a real device.
+  Against pysunspec2, and against 21 register dumps that others have published, of SMA, Fronius, SolarEdge, Fimer, Solectria,
+  OutBack and Enphase inverters and of Veris, Elkor and Accuenergy meters. Never against a real device.
 
 poll: 2s
 timeout: 2s

@@ -105,7 +105,7 @@ fn text_in(model: &Model, (offset, count): (u16, u16)) -> Option<String> {
 enum Maker {
     /// It takes only function 6, and its meter counts the export downwards.
     Kostal,
-    /// It keeps the register that enables a limit in flash memory.
+    /// It keeps the register that enables a limit in flash memory, and has further ways to give no value.
     Sma,
     Other,
 }
@@ -118,6 +118,21 @@ impl Maker {
             Some("SMA") => Self::Sma,
             _ => Self::Other,
         }
+    }
+}
+
+fn allow_for_sma(field: Field, keys: &mut Json) {
+    if matches!(field.quantity, Quantity::PowerLimit { .. }) {
+        keys["enable"]["keep"] = true.into();
+    }
+    let Some(unknown) = keys["unknown"].as_array_mut() else { return };
+    // Early firmware marks an unsigned register as "not implemented" in the way of a signed one.
+    if field.data == Data::Uint16 {
+        unknown.push("0x8000".into());
+    }
+    // Later firmware has 0 in both of these while the inverter feeds in.
+    if matches!(field.name, "power_limit" | "grid_connection") {
+        unknown.push("0".into());
     }
 }
 
@@ -166,8 +181,8 @@ impl Generator {
         if field.is_writable() && !takes_only_single_writes {
             keys["write_function"] = 16.into();
         }
-        if self.maker == Maker::Sma && matches!(field.quantity, Quantity::PowerLimit { .. }) {
-            keys["enable"]["keep"] = true.into();
+        if self.maker == Maker::Sma {
+            allow_for_sma(field, keys);
         }
     }
 

@@ -102,6 +102,16 @@ fn a_limit_is_written_and_switched_on_as_each_maker_needs_it() {
     }
 }
 
+/// The registers are as in the published dumps of a Sunny Boy, with its first firmware and with a later one.
+#[test]
+fn what_an_sma_gives_in_place_of_a_value_is_unknown() {
+    for (maker, expected) in [("SMA", "None None None"), ("Fronius", "327.68 0 OFF")] {
+        let mut rig = inverter("points: {'*': {enabled: true}}", &[&format!("maker {maker}")]);
+        rig.control("holding 40074 0x8000").control("holding 40126 0 0").control("holding 40131 1");
+        assert_eq!(rig.run(1000).values("current_l2 power_limit grid_connection"), expected);
+    }
+}
+
 #[test]
 fn a_limit_that_reverts_is_shown_as_none_unless_it_is_rewritten() {
     for (options, expected) in [("", &["100", "60", "100"][..]), ("rewrite: 10s", &["100", "60"])] {
