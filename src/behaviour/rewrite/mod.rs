@@ -1,7 +1,7 @@
 //! Writes the last commanded value of a point again at intervals, for a device that forgets it.
 //!
-//! A rewrite does not pass the timers and the interlocks. So it only ever holds a timed or guarded switch where it is,
-//! and ends as soon as such a switch is seen to have changed.
+//! A rewrite does not pass the timers and the interlocks. So it only ever holds a timed or guarded switch where it is:
+//! it reads such a switch first, and ends as soon as that is seen to have changed.
 
 use std::collections::BTreeMap;
 use std::time::Instant;
@@ -15,7 +15,7 @@ struct Commanded {
     value: Value,
     /// A timer will switch the output back.
     is_timed: bool,
-    due_at: Instant,
+    written_at: Instant,
     /// The last rewrite has failed, and the log has said so.
     is_failing: bool,
 }
@@ -23,12 +23,25 @@ struct Commanded {
 #[derive(Clone, Debug)]
 struct RewrittenPoint {
     settings: RewriteSettings,
+    /// The point cannot be read.
+    is_assumed: bool,
     commanded: Option<Commanded>,
 }
 
-/// The write that is on the line.
+impl RewrittenPoint {
+    fn due_at(&self) -> Option<Instant> {
+        Some(self.commanded.as_ref()?.written_at + self.settings.every)
+    }
+
+    /// Whether the value may be written only while the point still has it.
+    fn is_only_held(&self) -> bool {
+        self.settings.has_guard || self.commanded.as_ref().is_some_and(|commanded| commanded.is_timed)
+    }
+}
+
+/// What is on the line.
 #[derive(Clone, Debug)]
-enum Write {
+enum Job {
     /// A command from above, whose value is kept if it succeeds.
     Command {
         point: String,
@@ -39,6 +52,10 @@ enum Write {
         /// The value before this one, which stands if the device refuses the command.
         previous: Option<Commanded>,
     },
+    /// The read before a rewrite that may only hold a value.
+    Check {
+        point: String,
+    },
     Rewrite {
         point: String,
     },
@@ -48,15 +65,15 @@ enum Write {
 #[derive(Clone, Debug)]
 pub struct Rewrites {
     points: BTreeMap<String, RewrittenPoint>,
-    write: Option<Write>,
+    job: Option<Job>,
 }
 
 impl Rewrites {
     pub fn new(settings: &[RewriteSettings]) -> Self {
         let entry = |settings: &RewriteSettings| {
-            (settings.point.clone(), RewrittenPoint { settings: settings.clone(), commanded: None })
+            (settings.point.clone(), RewrittenPoint { settings: settings.clone(), is_assumed: false, commanded: None })
         };
-        Self { points: settings.iter().map(entry).collect(), write: None }
+        Self { points: settings.iter().map(entry).collect(), job: None }
     }
 
     /// Takes over the values that mean the same after a reload.
@@ -72,32 +89,45 @@ impl Rewrites {
         if let Some(point) = self.points.get_mut(name) {
             point.commanded = None;
         }
-        self.write.take_if(|write| matches!(write, Write::Command { point, .. } if point == name));
+        self.job.take_if(|job| matches!(job, Job::Command { point, .. } if point == name));
     }
 
     fn start_due_rewrite(&mut self, now: Instant) -> Option<Command> {
-        let commanded = self.points.values_mut().filter_map(|point| Some((&point.settings, point.commanded.as_mut()?)));
-        let (settings, commanded) = commanded.min_by_key(|(_, commanded)| commanded.due_at)?;
-        commanded.due_at = now + settings.every;
-        self.write = Some(Write::Rewrite { point: settings.point.clone() });
-        Some(Command::new(&settings.point, Action::Set(commanded.value.clone())))
+        let commanded = self.points.values_mut().filter(|point| point.commanded.is_some());
+        let point = commanded.min_by_key(|point| point.due_at())?;
+        point.commanded.as_mut()?.written_at = now;
+        let name = point.settings.point.clone();
+        if point.is_only_held() && !point.is_assumed {
+            let read = Command::new(&name, Action::Read);
+            self.job = Some(Job::Check { point: name });
+            return Some(read);
+        }
+        self.rewrite(name)
     }
 
-    fn finish_write(&mut self, outcome: &Outcome, cx: &mut Context) {
-        match self.write.take() {
-            Some(Write::Command { point, value, is_timed, previous, .. }) => {
-                let Some(point) = self.points.get_mut(&point) else { return };
-                let due_at = cx.now + point.settings.every;
-                point.commanded = match &outcome.error {
-                    None => value.map(|value| Commanded { value, is_timed, due_at, is_failing: false }),
+    /// The write of the point's value, if it still has one.
+    fn rewrite(&mut self, name: String) -> Option<Command> {
+        let value = self.points.get(&name)?.commanded.as_ref()?.value.clone();
+        let write = Command::new(&name, Action::Set(value));
+        self.job = Some(Job::Rewrite { point: name });
+        Some(write)
+    }
+
+    /// Returns the job's next command, if it has one.
+    fn handle_outcome(&mut self, outcome: &Outcome, cx: &mut Context) -> Option<Command> {
+        match self.job.take()? {
+            Job::Command { point, value, is_timed, previous, .. } => {
+                self.points.get_mut(&point)?.commanded = match &outcome.error {
+                    None => value.map(|value| Commanded { value, is_timed, written_at: cx.now, is_failing: false }),
                     Some(_) if outcome.may_have_moved() || outcome.was_not_sent() => None,
                     // After an OFF that has failed, an ON must not be written again.
                     Some(_) => previous.filter(|previous| previous.value.as_bool().is_none()),
                 };
             }
-            Some(Write::Rewrite { point }) => self.report_failure(&point, outcome, cx),
-            None => {}
+            Job::Check { point } if outcome.error.is_none() => return self.rewrite(point),
+            Job::Check { point } | Job::Rewrite { point } => self.report_failure(&point, outcome, cx),
         }
+        None
     }
 
     /// Warns of the first of a run of failed rewrites.
@@ -116,16 +146,26 @@ impl Behaviour for Rewrites {
             Event::Host(
                 HostEvent::OffQueued(point) | HostEvent::OffFailed(point) | HostEvent::RewriteOutdated(point),
             ) => self.end(point),
-            Event::Command(CommandStatus::Cancelled | CommandStatus::Unanswered) => self.write = None,
+            Event::Command(CommandStatus::Cancelled | CommandStatus::Unanswered) => self.job = None,
+            // A reading from before a pause may be stale, so this rewrite is left out.
+            Event::Command(CommandStatus::Paused) => _ = self.job.take_if(|job| matches!(job, Job::Check { .. })),
+            Event::Points(points) => {
+                for point in points {
+                    if let Some(rewritten) = self.points.get_mut(&point.name) {
+                        rewritten.is_assumed = point.assumed;
+                    }
+                }
+            }
             _ => {}
         }
     }
 
     fn handle_value(&mut self, name: &str, reading: &Value, _cx: &mut Context) -> bool {
         let Some(rewritten) = self.points.get_mut(name) else { return false };
-        let has_guard = rewritten.settings.has_guard;
-        rewritten.commanded.take_if(|commanded| (has_guard || commanded.is_timed) && commanded.value != *reading);
-        if let Some(Write::Command { point, value, is_toggle: true, .. }) = &mut self.write
+        if rewritten.is_only_held() {
+            rewritten.commanded.take_if(|commanded| commanded.value != *reading);
+        }
+        if let Some(Job::Command { point, value, is_toggle: true, .. }) = &mut self.job
             && point == name
         {
             *value = Some(reading.clone()).filter(|reading| *reading != Value::Unknown);
@@ -145,7 +185,7 @@ impl Behaviour for Rewrites {
             return None;
         }
         let (point, is_timed) = (command.point.clone(), command.is_timed);
-        self.write = Some(Write::Command { point, is_toggle: value.is_none(), value, is_timed, previous });
+        self.job = Some(Job::Command { point, is_toggle: value.is_none(), value, is_timed, previous });
         Some(NextStep::Run(command.clone()))
     }
 
@@ -153,8 +193,7 @@ impl Behaviour for Rewrites {
         match event {
             JobEvent::Due => self.start_due_rewrite(cx.now).map_or(NextStep::Done(Outcome::OK), NextStep::Run),
             JobEvent::CommandDone(outcome) => {
-                self.finish_write(&outcome, cx);
-                NextStep::Done(outcome)
+                self.handle_outcome(&outcome, cx).map_or(NextStep::Done(outcome), NextStep::Run)
             }
         }
     }
@@ -163,7 +202,7 @@ impl Behaviour for Rewrites {
         if kind != Wakeup::RoutineJob {
             return None;
         }
-        self.points.values().filter_map(|point| Some(point.commanded.as_ref()?.due_at)).min()
+        self.points.values().filter_map(RewrittenPoint::due_at).min()
     }
 }
 

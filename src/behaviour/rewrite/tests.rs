@@ -7,7 +7,8 @@ use crate::test_support::{Rig, config};
 const DESCRIPTION: &str = "{format: 1, protocol: modbus, points: {
     surplus: {type: number, holding: 5, rewrite: 2s},
     pump: {type: switch, coil: 0, rewrite: 2s},
-    heater: {type: switch, coil: 1}}}";
+    heater: {type: switch, coil: 1},
+    blind: {type: switch, coil: 2, write_only: true, rewrite: 2s}}}";
 
 fn unit(points: &str) -> Rig {
     let mut model = tempfile::NamedTempFile::new().unwrap();
@@ -105,10 +106,30 @@ fn a_timed_or_guarded_output_that_has_gone_off_is_not_switched_on_again() {
         ("pump: {min_off: 1m}", "ON"),
         ("pump: {interlock: a}, heater: {interlock: a}", "ON"),
     ] {
-        let mut rig = unit(points);
-        assert_eq!(rig.run(61_000).set("pump", payload), "ok");
-        assert_eq!(next_writes(rig.control("coil 0 0")), "", "{points}");
+        for poll in ["500ms", "1h"] {
+            let mut rig = unit(&format!("'*': {{poll: {poll}}}, {points}"));
+            assert_eq!(rig.run(61_000).set("pump", payload), "ok");
+            assert_eq!(next_writes(&mut rig), "1 pump 1, 1 pump 1", "{poll} {points}");
+            assert_eq!(next_writes(rig.control("coil 0 0")), "", "{poll} {points}");
+            assert_eq!(rig.value("pump"), "OFF");
+        }
     }
+}
+
+#[test]
+fn a_guarded_output_is_not_rewritten_while_its_read_fails_unless_it_cannot_be_read_at_all() {
+    let mut rig = unit("pump: {max_on: 1h, poll: 1h}, blind: {max_on: 1h}");
+    assert_eq!([rig.set("pump", "ON"), rig.set("blind", "ON")], ["ok"; 2]);
+    assert_eq!(next_writes(rig.control("refuse 1 2")), "1 blind 1, 1 blind 1");
+}
+
+#[test]
+fn a_command_that_a_reload_has_cancelled_ends_the_rewriting() {
+    let mut rig = unit("");
+    rig.set("surplus", "1500");
+    rig.control("drop").submit("heater", "ON");
+    rig.run(10).reload();
+    assert_eq!(next_writes(rig.send_event(HostEvent::RewriteOutdated("surplus".into()))), "");
 }
 
 #[test]

@@ -145,7 +145,7 @@ point_options! {
     /// Set the output to a safe value when the broker or Home Assistant is unreachable, or the bridge stops.
     fail_safe: FailSafe { form: 160, scope: Scope::Output }
 
-    /// Write the last commanded value again this often, for a device that forgets it. Not for a setting in flash memory.
+    /// Write the last commanded value again this often, for a device that forgets it. Never for flash memory.
     rewrite: HumanDuration {
         form: 305,
         scope: Scope::OutputOrSelect,

@@ -15,13 +15,17 @@ pub struct Predecessor {
     /// The points that were given an OFF in the meantime. The predecessor's state does not know of those commands, and
     /// must not switch these points back on.
     missed_offs: BTreeSet<String>,
+    /// Likewise, the points whose last value must no longer be rewritten.
+    outdated_rewrites: BTreeSet<String>,
 }
 
 impl Predecessor {
     /// Remembers an event that must be applied again to the state that is taken over.
     pub fn record_event(&mut self, event: &HostEvent) {
-        if let HostEvent::OffQueued(point) | HostEvent::OffFailed(point) = event {
-            self.missed_offs.insert(point.clone());
+        match event {
+            HostEvent::OffQueued(point) | HostEvent::OffFailed(point) => _ = self.missed_offs.insert(point.clone()),
+            HostEvent::RewriteOutdated(point) => _ = self.outdated_rewrites.insert(point.clone()),
+            _ => {}
         }
     }
 }
@@ -29,7 +33,7 @@ impl Predecessor {
 impl Station {
     /// Makes this station replace the one with `key`, on the line that it is about to join, and take over its state.
     pub fn set_predecessor(&mut self, key: Key) {
-        self.predecessor = Some(Predecessor { key, missed_offs: BTreeSet::new() });
+        self.predecessor = Some(Predecessor { key, missed_offs: BTreeSet::new(), outdated_rewrites: BTreeSet::new() });
     }
 
     /// The key of the station that this one still waits to take over from.
@@ -50,8 +54,9 @@ impl Station {
         self.inherit_unsaved_state(previous, now);
         self.restore(&previous.saved_state(), Trust::Full, now);
         if let Some(predecessor) = self.predecessor.take() {
-            for point in predecessor.missed_offs {
-                self.behaviours.handle_event(HostEvent::OffFailed(point), now);
+            let offs = predecessor.missed_offs.into_iter().map(HostEvent::OffFailed);
+            for event in offs.chain(predecessor.outdated_rewrites.into_iter().map(HostEvent::RewriteOutdated)) {
+                self.behaviours.handle_event(event, now);
             }
         }
         self.flush_updates(now);
