@@ -206,8 +206,14 @@ impl Rig {
 
     /// Sets the device in focus up again, as a reload with other settings does.
     pub fn reload(&mut self) {
+        self.reload_with(|_| {});
+    }
+
+    /// Like [`Self::reload`], but lets `prepare` change the new station before it takes over.
+    pub fn reload_with(&mut self, prepare: impl FnOnce(&mut Station)) {
         let mut station = self.new_station();
         station.set_predecessor(self.focus);
+        prepare(&mut station);
         self.scheduler.add(station, self.now);
     }
 

@@ -124,15 +124,6 @@ fn a_guarded_output_is_not_rewritten_while_its_read_fails_unless_it_cannot_be_re
 }
 
 #[test]
-fn a_command_that_a_reload_has_cancelled_ends_the_rewriting() {
-    let mut rig = unit("");
-    rig.set("surplus", "1500");
-    rig.control("drop").submit("heater", "ON");
-    rig.run(10).reload();
-    assert_eq!(next_writes(rig.send_event(HostEvent::RewriteOutdated("surplus".into()))), "");
-}
-
-#[test]
 fn a_run_of_failed_rewrites_is_logged_once() {
     let mut rig = unit("");
     rig.set("surplus", "1500");

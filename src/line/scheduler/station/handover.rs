@@ -62,3 +62,20 @@ impl Station {
         self.flush_updates(now);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::test_support::Rig;
+
+    #[test]
+    fn a_value_that_is_given_up_before_the_hand_over_is_not_rewritten_after_it() {
+        for (point, rewrites) in [("relay_1", 0), ("relay_2", 2)] {
+            let mut rig = Rig::new("laurent", "points: {relay_1: {rewrite: 2s}}", &[]);
+            assert_eq!(rig.set("relay_1", "ON"), "ok");
+            let now = rig.now;
+            rig.reload_with(|station| station.handle_event(HostEvent::RewriteOutdated(point.into()), now));
+            assert_eq!(rig.run(5000).sent("$KE,REL,1,1") - 1, rewrites, "{point}");
+        }
+    }
+}
