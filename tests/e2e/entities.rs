@@ -10,6 +10,7 @@ points:
   setpoint: {type: number, holding: 0, min: 5, max: 30}
   mode: {type: select, holding: 1, values: {cool: 2, heat: 1}}
   running: {type: switch, coil: 0}
+  vent: {type: switch, coil: 1}
 entities:
   room: {type: climate, target: setpoint, mode: mode, power: running}";
 
@@ -61,6 +62,20 @@ fn an_off_that_overtakes_a_mode_is_not_undone() {
     site.client.wait_from(from, "d/room/result", |result| result.contains("superseded"));
     assert_eq!(site.client.set("d/setpoint", "20"), "ok");
     assert!(!unit.did().contains(&"1 coil_0 1".to_owned()), "{:?}", unit.did());
+}
+
+#[test]
+fn a_mode_gives_way_to_a_later_on_in_its_interlock_and_not_to_an_invalid_command() {
+    let (site, _unit, _bridge) = thermostat("points: {running: {interlock: a}, vent: {interlock: a}}");
+    for (later, result, [room, vent]) in
+        [(r#""vent":"ON""#, "superseded", ["off", "ON"]), (r#""running":"maybe""#, r#""ok":true"#, ["cool", "OFF"])]
+    {
+        let from = site.client.len();
+        site.client.publish("fieldbridge/d/set", format!(r#"{{"room":"cool",{later}}}"#), false);
+        site.client.wait_from(from, "d/room/result", |seen| seen.contains(result));
+        site.client.wait_from(from, "d/vent", |seen| seen == vent);
+        assert_eq!(site.client.latest("d/room").unwrap(), room);
+    }
 }
 
 #[test]

@@ -134,12 +134,29 @@ impl State {
         self.finish(ticket, outcome);
     }
 
-    /// Keeps earlier commands to entities from writing a point after this command has, as an ON after an OFF would.
-    pub(super) fn supersede_entity_commands(&mut self, device: &str, point: &str, reply: Option<&ReplyTo>) {
+    /// Keeps earlier commands to entities from undoing this one, as an ON would after an OFF, or after an ON to another
+    /// output of its interlock.
+    pub(super) fn supersede_entity_commands(
+        &mut self,
+        request: &CommandRequest,
+        reply: Option<&ReplyTo>,
+        is_off: bool,
+    ) {
+        if self.entity_commands.is_empty() || request.verb != Verb::Set {
+            return;
+        }
+        let CommandRequest { device, point, .. } = *request;
+        let Some(behaviours) = self.devices.get(device).map(|device| &device.settings.station.behaviours) else {
+            return;
+        };
         let own_ticket = if let Some(ReplyTo::Entity { ticket, .. }) = reply { *ticket } else { Ticket::MAX };
-        let writes_point = |part: &MemberCommand| part.point() == point && !matches!(part, MemberCommand::Read(_));
+        let would_undo = |part: &MemberCommand| match part {
+            MemberCommand::Read(_) => false,
+            _ if is_off => part.point() == point,
+            _ => behaviours.must_keep_order(point, part.point()),
+        };
         for (ticket, command) in &mut self.entity_commands {
-            if *ticket < own_ticket && *command.device == *device && command.remaining.iter().any(writes_point) {
+            if *ticket < own_ticket && *command.device == *device && command.remaining.iter().any(would_undo) {
                 command.is_superseded = true;
             }
         }

@@ -269,14 +269,12 @@ impl State {
         if request.verb == Verb::Set && !is_alarm_command {
             self.supersede_alarm_commands(request.device, request.point);
         }
-        if request.verb == Verb::Set {
-            self.supersede_entity_commands(request.device, request.point, requester.reply.as_ref());
-        }
         match self.submit_to_line(request, &requester) {
             Ok(AcceptedCommand { ticket, publications, is_off }) => {
                 if let Some(key) = &once {
                     self.once.mark_running(key.clone(), ticket);
                 }
+                self.supersede_entity_commands(request, requester.reply.as_ref(), is_off);
                 self.pending
                     .insert(ticket, PendingCommand { requester, publications, is_off, once, duplicates: Vec::new() });
                 self.advance_entity_command(ticket);
@@ -286,6 +284,7 @@ impl State {
                     self.once.mark_finished(key, &refusal);
                 }
                 if self.devices.get(request.device).is_some_and(|device| is_off(device, request)) {
+                    self.supersede_entity_commands(request, requester.reply.as_ref(), true);
                     self.handle_failed_off(&requester, &refusal);
                 }
                 self.end_outdated_rewrite(&requester, &refusal);

@@ -9,7 +9,7 @@ const MAX_UNSTATED_SPEED: f64 = 3000.0;
 /// The levels of a number that has no step.
 const STEPLESS_LEVELS: f64 = 100.0;
 
-pub fn build(keys: &EntityKeys, members: &Members) -> Result<Entity, ConfigError> {
+pub fn build(keys: &EntityKeys, members: &mut Members) -> Result<Entity, ConfigError> {
     let name =
         keys.speed.as_ref().ok_or("`speed` is missing; name a number or a select, or use `as: fan`".to_owned())?;
     let is_speed = |kind: &Kind| matches!(kind, Kind::Number(_) | Kind::Dimmer | Kind::Select(_));
@@ -27,6 +27,10 @@ pub fn build(keys: &EntityKeys, members: &Members) -> Result<Entity, ConfigError
     };
     if speed.levels.count() < 2 {
         return Err(ConfigError::at("speed", format!("`{name}` needs at least two speeds besides off")));
+    }
+    if keys.power.is_none() && speed.stop.is_none() {
+        let warning = format!("the fan is always shown as on, since it has no `power` and `{name}` has no 0 or `off`");
+        members.warnings.push(("speed", warning));
     }
     Ok(Entity {
         states: ["ON".to_owned(), "OFF".to_owned()].into(),

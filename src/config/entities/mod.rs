@@ -47,6 +47,10 @@ pub fn read(
     device.locate_error(check_count(own.len(), MAX_ENTITIES, "entities"))?;
     let mut merged = described.cloned().unwrap_or_default();
     for (name, keys) in own {
+        if keys.enabled == Some(false) && keys.kind.is_none() && !merged.contains_key(name) {
+            let warning = "the device's description has no entity of this name; check its spelling";
+            warnings.add(&device.child("entities").child(name), warning);
+        }
         let entry = merged.entry(name.clone()).or_default();
         *entry = keys.clone().or(std::mem::take(entry));
     }

@@ -58,6 +58,8 @@ fn check_names_the_line_and_the_cause_for_a_wrong_member() {
         ("type: climate, target: setpoint, mode: program", "it.mode: Home Assistant has no name for `Aus`, `Heizen`"),
         ("type: climate, target: setpoint, mode: program, modes: {Heizen: haet}", "did you mean `heat`"),
         ("type: climate, target: setpoint, mode: program, modes: {Heitzen: heat}", "did you mean `Heizen`"),
+        ("type: climate, target: setpoint, mode: program, modes: {heat: Heitzen}", "did you mean `Heizen`"),
+        ("type: climate, target: setpoint, mode: mode, modes: {Heizen: heat}", "the point has no state `Heizen`"),
         ("type: climate, target: setpoint, power: bell", "it.power: `bell` is only pulsed"),
         ("type: climate, target: setpoint, fixed_mode: auto, action: running", "it.action: say what its ON means"),
         ("type: water_heater, target: setpoint, fan: speed", "it.fan: a `water_heater` has no `fan`"),
@@ -74,6 +76,15 @@ fn check_names_the_line_and_the_cause_for_a_wrong_member() {
 fn an_unnamed_mode_and_a_target_without_limits_get_a_warning() {
     let warnings = device("type: climate, target: raw_number, mode: mode", "").unwrap().warnings;
     assert!(warnings[0].contains("from 0 to 65535") && warnings[1].contains("no name for `Comfort`"), "{warnings:?}");
+}
+
+#[test]
+fn a_fan_that_cannot_stop_and_a_misspelt_entity_get_a_warning() {
+    let warnings = device("type: fan, speed: program", "entities: {ti: {enabled: false}}").unwrap().warnings;
+    assert!(
+        warnings[0].contains("always shown as on") && warnings[1].contains("no entity of this name"),
+        "{warnings:?}"
+    );
 }
 
 #[test]
@@ -116,6 +127,7 @@ fn a_mode_is_set_before_the_power_and_off_is_only_the_switch() {
             ]
         );
     }
+    assert_eq!(commands(&entity("type: climate, target: setpoint, power: running"), "heat"), "running? running||=ON");
     let only_mode = entity("type: water_heater, target: setpoint, mode: program, modes: {Aus: 'off'}");
     assert_eq!(["off", "Heizen"].map(|payload| commands(&only_mode, payload)), ["program=Aus", "program=Heizen"]);
 }

@@ -15,6 +15,8 @@ struct Vocabulary {
     /// The key that maps other states to these names.
     key: &'static str,
     names: &'static [&'static str],
+    /// The name that a message gives as an example.
+    example: &'static str,
     /// Home Assistant takes any other name too.
     is_open: bool,
 }
@@ -22,16 +24,19 @@ struct Vocabulary {
 const CLIMATE_MODES: Vocabulary = Vocabulary {
     key: "modes",
     names: &["off", "heat", "cool", "heat_cool", "auto", "dry", "fan_only"],
+    example: "heat",
     is_open: false,
 };
 const WATER_HEATER_MODES: Vocabulary = Vocabulary {
     key: "modes",
     names: &["off", "eco", "electric", "gas", "heat_pump", "high_demand", "performance"],
+    example: "eco",
     is_open: true,
 };
 const ACTIONS: Vocabulary = Vocabulary {
     key: "actions",
     names: &["off", "idle", "heating", "cooling", "drying", "fan", "preheating", "defrosting"],
+    example: "heating",
     is_open: false,
 };
 
@@ -76,11 +81,13 @@ impl Vocabulary {
             let exact = states.iter().find(|state| *state == text);
             exact.or_else(|| states.iter().find(|state| state.eq_ignore_ascii_case(text))).cloned()
         };
-        match (find(left), find(right), self.name_for(right)) {
-            (Some(state), _, Some(name)) => Ok((state, name)),
-            (_, Some(state), _) => Ok((state, self.parse_name(left)?)),
-            (Some(state), None, None) => Ok((state, self.parse_name(right)?)),
-            (None, None, _) => Err(format!("the point has no state {}; {}", quoted(left), suggest(left, states))),
+        let no_state = |text: &str| format!("the point has no state {}; {}", quoted(text), suggest(text, states));
+        match (find(left), find(right), self.name_for(left), self.name_for(right)) {
+            (Some(state), _, _, Some(name)) | (_, Some(state), Some(name), _) => Ok((state, name)),
+            (Some(state), _, _, None) => Ok((state, self.parse_name(right)?)),
+            (None, Some(state), None, None) => Ok((state, self.parse_name(left)?)),
+            (None, None, Some(_), None) => Err(no_state(right)),
+            (None, ..) => Err(no_state(left)),
         }
     }
 
@@ -101,7 +108,7 @@ impl Vocabulary {
             named.point,
             format_list(self.names),
             self.key,
-            self.names[1]
+            self.example
         );
         if named.names.iter().all(|(_, name)| name == MODE_OFF) {
             return Err(ConfigError::at(key, advice));

@@ -218,7 +218,7 @@ impl Entity {
         let not_a_mode = || format!("{} is not one of: {}", quoted(text), self.states.join(", "));
         match (name, mode, &self.power) {
             (Some(MODE_OFF), _, Some(power)) => Ok(vec![MemberCommand::set(power, "OFF")]),
-            (Some(_), Mode::Fixed(_), Some(power)) => Ok(vec![MemberCommand::set(power, "ON")]),
+            (Some(_), Mode::Fixed(_), Some(power)) => Ok(MemberCommand::turn_on(power, "ON").into()),
             (Some(_), Mode::Fixed(_), None) => Ok(Vec::new()),
             (Some(name), Mode::Select(select), _) => {
                 let option = select.state_named(name).ok_or_else(not_a_mode)?;
