@@ -107,7 +107,7 @@ pub fn convert_climate(keys: &mut Keys) -> Result<Vec<Draft>, String> {
     if let (Some(Ok(mode)), Some(Ok(switch))) = (&mut mode, &power)
         && mode["holding"] == switch["holding"]
     {
-        add_off_mode(mode, &switch["values"]["OFF"]);
+        add_off_mode(keys, mode, &switch["values"]["OFF"]);
         power = None;
     }
     let modes = mode.as_ref().and_then(|mode| mode.as_ref().ok()?["values"].as_object());
@@ -189,10 +189,14 @@ fn convert_power(keys: &mut Keys) -> Result<Option<Json>, String> {
 }
 
 /// Where the on/off register is the mode's own, "off" is one more mode, and its code wins over any other's.
-fn add_off_mode(mode: &mut Json, code: &Json) {
+fn add_off_mode(keys: &mut Keys, mode: &mut Json, code: &Json) {
     let mut values = Map::from_iter([("off".to_owned(), json!([code]))]);
     for (name, codes) in mode["values"].as_object().into_iter().flatten().filter(|(name, _)| *name != "off") {
-        values.insert(name.clone(), codes.clone());
+        if codes[0] == *code {
+            keys.note("hvac_mode_register", &format!("the mode `{name}` has the code that switches the unit off"));
+        } else {
+            values.insert(name.clone(), codes.clone());
+        }
     }
     mode["values"] = values.into();
 }

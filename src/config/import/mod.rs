@@ -1,7 +1,7 @@
 //! Makes a Modbus description from the YAML of Home Assistant's Modbus integration.
 //!
-//! `hub` finds the entities, `sensor`, `switch` and `climate` convert them to drafts, and `points` names and checks those.
-//! What a key means follows the integration's source, as of Home Assistant 2026.12.
+//! `hub` finds the entities, `sensor`, `switch` and `climate` convert them to drafts, and `points` names and checks
+//! those. What a key means follows the integration's source, as of Home Assistant 2026.12.
 
 mod climate;
 mod connection;

@@ -60,6 +60,9 @@ fn an_on_off_register_that_is_the_modes_own_becomes_one_more_mode() {
     let mode = "target_temp_register: 11, hvac_mode_register: {address: 0, values: {state_heat: 2}}";
     let (points, _) = entity("climates", &format!("{mode}, hvac_onoff_register: 0"));
     assert_eq!((&points["a_mode"]["values"], points.get("a_power")), (&json!({"off": [0], "heat": [2]}), None));
+    let (points, notes) = entity("climates", &format!("{mode}, hvac_onoff_register: 0, hvac_off_value: 2"));
+    assert_eq!(points["a_mode"]["values"], json!({"off": [2]}));
+    assert!(notes[0].contains("`heat` has the code that switches the unit off"), "{notes:?}");
     assert_eq!(
         entity("climates", &format!("{mode}, hvac_onoff_coil: 0")).0["a_power"],
         json!({"type": "switch", "coil": 0})
