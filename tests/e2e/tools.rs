@@ -103,7 +103,8 @@ fn scan_finds_a_lone_board_whose_id_has_letters() {
 fn an_interrupted_scan_prints_what_it_has() {
     let sim = Sim::tcp("gsnet --address 2", &[]);
     let scan = Process::start(&mut fieldbridge(&format!("scan {} --type GS-NET", sim.port)));
-    assert!(scan.err.wait_for("left").contains("0/1000"));
+    // The last 29 probes are for the likeliest Modbus units, in case nothing else is found.
+    assert!(scan.err.wait_for("left").contains("0/1029"));
     scan.err.wait_for("Found gsnet_002");
     scan.signal("INT");
     assert_eq!(scan.exit_code(), 0);

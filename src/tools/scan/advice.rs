@@ -64,7 +64,7 @@ impl Advice<'_> {
 
     fn explain_silence(&self) -> String {
         let mut advice = self.advice_on_settings(self.advice_on_timeout());
-        if self.arguments.family.is_some() {
+        if self.arguments.family.is_some() && !self.arguments.looks_into_unit() {
             advice += ". The device may also be of another type";
         }
         if self.arguments.addresses.is_some() {

@@ -11,6 +11,8 @@ mod tests;
 mod unit_reader;
 mod units;
 
+use std::collections::VecDeque;
+use std::ops::ControlFlow;
 use std::time::Duration;
 
 use indexmap::IndexMap;
@@ -31,20 +33,11 @@ use advice::Advice;
 use heard::Heard;
 use passes::{Condition, Pass};
 use search::{Outcome, Search};
-use units::FoundUnit;
 
 /// How long a scan that has only heard garbage listens at its end, for a device that sends by itself.
 const STREAM_WAIT: Duration = Duration::from_secs(2);
 /// A device that takes longer than this to answer gets a `timeout` of its own, since some families wait only 300 ms.
 const MAX_USUAL_DELAY: Duration = Duration::from_millis(200);
-
-enum PassResult {
-    NoAnswer,
-    /// A device or its gateway has answered.
-    Answered,
-    /// A device has been found that has the line to itself, or that is all the scan was looking for.
-    OnlyDevice,
-}
 
 /// The devices that a running scan has found so far.
 #[derive(Clone, Default)]
@@ -58,7 +51,10 @@ pub struct PartialResult {
 /// A scan of one port, which [`plan`] makes.
 pub struct Scan {
     port: Port,
-    passes: Vec<Pass>,
+    /// The passes that are still to come.
+    passes: VecDeque<Pass>,
+    /// The format and the name of the framing in which a device has answered. All devices on a line have the same.
+    working_settings: Option<(SerialFormat, String)>,
     /// Prints what is found, and also the progress while the bar is hidden.
     print: fn(&str),
     arguments: Arguments,
@@ -69,8 +65,6 @@ pub struct Scan {
     /// YAML comments that say what the user must still fill in.
     to_do_comments: Vec<String>,
     partial_result: watch::Sender<PartialResult>,
-    /// The Modbus units among the devices, until they have been looked into.
-    units: Vec<FoundUnit>,
     /// What `--registers` has found, by the unit's id.
     surveys: IndexMap<String, Survey>,
     /// What `--describe` has found.
@@ -93,12 +87,11 @@ pub fn plan(port: Port, mut arguments: Arguments, bar: ProgressBar, print: fn(&s
         return Err("this type cannot be scanned for; configure the device, and try it with `fieldbridge send`".into());
     }
     let passes = passes::plan(&arguments, chosen, port.link_kind());
-    let expected = passes.iter().filter(|pass| pass.condition != Condition::FormatWorks);
-    bar.set_length(expected.map(|pass| pass.sweep.probes.len() as u64).sum());
     let heard = Heard::new(passes.iter().map(|pass| (pass.family, &pass.sweep)));
     Ok(Scan {
         port,
-        passes,
+        passes: passes.into(),
+        working_settings: None,
         print,
         arguments,
         bar,
@@ -106,7 +99,6 @@ pub fn plan(port: Port, mut arguments: Arguments, bar: ProgressBar, print: fn(&s
         devices: Map::new(),
         to_do_comments: Vec::new(),
         partial_result: watch::Sender::default(),
-        units: Vec::new(),
         surveys: IndexMap::new(),
         description: None,
     })
@@ -126,12 +118,9 @@ impl Scan {
     /// Runs the sweeps. What has been found stays available if this fails or is cancelled.
     pub async fn run(&mut self) -> Result<(), String> {
         let mut open_port: Option<Scanner> = None;
-        let mut working_settings = None;
         let mut was_scanned_alone = false;
-        for mut pass in std::mem::take(&mut self.passes) {
-            // All devices on a line have one speed and one framing, so once one has answered no others are tried.
-            let settings = (pass.sweep.format, pass.sweep.framing.name.clone());
-            if !self.admit(&pass, working_settings.as_ref().map(|working| *working == settings)) {
+        while let Some(mut pass) = self.passes.pop_front() {
+            if !self.is_admitted(&pass) {
                 continue;
             }
             // A serial port must be closed and opened again for another format. A server that has had the frames of
@@ -146,16 +135,14 @@ impl Scan {
                 Some(scanner) => scanner,
                 None => Scanner::open(&self.port, pass.sweep.format, self.signals()).await?,
             };
-            match self.run_pass(&mut pass, open_port.insert(scanner)).await? {
-                PassResult::NoAnswer => {}
-                PassResult::Answered => working_settings = Some(settings),
-                PassResult::OnlyDevice => break,
+            if self.run_pass(&mut pass, open_port.insert(scanner)).await?.is_break() {
+                break;
             }
         }
         let Some(scanner) = &mut open_port else { return Ok(()) };
         if !self.devices.is_empty() {
             self.report_other_replies();
-            return self.look_into_units(scanner).await;
+            return Ok(());
         }
         if self.heard.has_only_garbage() {
             let unasked = scanner.listen(Instant::now() + STREAM_WAIT).await?;
@@ -164,47 +151,46 @@ impl Scan {
         self.survey_unfound_unit(scanner).await
     }
 
-    /// Whether to run a pass, for which the bar's length is corrected. `has_working_settings` is `None` until some
-    /// device has answered.
-    fn admit(&self, pass: &Pass, has_working_settings: Option<bool>) -> bool {
-        let is_admitted = has_working_settings.unwrap_or_else(|| match pass.condition {
-            Condition::Always => true,
-            Condition::FormatWorks => false,
-            Condition::NoOtherFamily => !self.heard.has_protocol_besides(pass.family),
-        });
-        let probe_count = pass.sweep.probes.len() as u64;
-        match (pass.condition == Condition::FormatWorks, is_admitted) {
-            (true, true) => self.bar.inc_length(probe_count),
-            (false, false) => self.bar.dec_length(probe_count),
-            _ => {}
+    /// Whether a pass is run, by what is known so far.
+    fn is_admitted(&self, pass: &Pass) -> bool {
+        match (&self.working_settings, pass.condition) {
+            (Some(working), _) => *working == pass.settings(),
+            (None, Condition::Always) => true,
+            (None, Condition::FormatWorks) => false,
+            (None, Condition::NoOtherFamily) => !self.heard.has_protocol_besides(pass.family),
         }
-        is_admitted
     }
 
-    async fn run_pass(&mut self, pass: &mut Pass, scanner: &mut Scanner) -> Result<PassResult, String> {
-        self.show_progress(&pass.sweep);
-        let format = pass.sweep.format;
+    /// Sets the bar's length to the probes up to the end of the running pass, and those of the passes that will follow.
+    fn update_length(&self, end_of_pass: u64) {
+        let following = self.passes.iter().filter(|pass| self.is_admitted(pass));
+        self.bar.set_length(end_of_pass + following.map(|pass| pass.sweep.probes.len() as u64).sum::<u64>());
+    }
+
+    /// Breaks when a device has been found that has the line to itself, or that is all the scan was looking for.
+    async fn run_pass(&mut self, pass: &mut Pass, scanner: &mut Scanner) -> Result<ControlFlow<()>, String> {
         let probes_before = self.bar.position();
+        let end_of_pass = probes_before + pass.sweep.probes.len() as u64;
+        self.update_length(end_of_pass);
+        self.show_progress(&pass.sweep);
+        let (format, settings) = (pass.sweep.format, pass.settings());
         let mut search = Search::new(scanner, &mut pass.sweep, self.arguments.reply_timeout());
         search.start(!pass.family.is_scanned_alone, &mut self.heard).await?;
-        let mut result = PassResult::NoAnswer;
         while let Some(outcome) = search.run_next_probe(&mut self.heard).await? {
-            self.bar.set_position(probes_before + search.asked_count() as u64);
-            match outcome {
-                Outcome::NoAnswer => {}
-                Outcome::Absent => result = PassResult::Answered,
-                Outcome::Found { device, delay } => {
-                    let is_alone =
-                        device.is_alone || (self.arguments.registers.is_some() && self.arguments.addresses.is_none());
-                    self.record_found_device(pass.family, format, device, delay);
-                    if is_alone {
-                        return Ok(PassResult::OnlyDevice);
-                    }
-                    result = PassResult::Answered;
-                }
+            if !matches!(outcome, Outcome::NoAnswer) {
+                self.working_settings = Some(settings.clone());
             }
+            if let Outcome::Found { device, delay } = outcome {
+                let is_alone = device.is_alone;
+                self.handle_found_device(pass.family, format, device, delay, &mut search).await?;
+                if is_alone || self.has_listing() {
+                    return Ok(ControlFlow::Break(()));
+                }
+                self.update_length(end_of_pass);
+            }
+            self.bar.set_position(probes_before + search.asked_count() as u64);
         }
-        Ok(result)
+        Ok(ControlFlow::Continue(()))
     }
 
     fn signals(&self) -> Signals {
@@ -252,16 +238,19 @@ impl Scan {
         }
     }
 
-    fn record_found_device(&mut self, family: &Family, format: SerialFormat, found: FoundDevice, delay: Duration) {
+    async fn handle_found_device(
+        &mut self,
+        family: &Family,
+        format: SerialFormat,
+        found: FoundDevice,
+        delay: Duration,
+        search: &mut Search<'_>,
+    ) -> Result<(), String> {
         let id = format!("{}_{}", family.name, found.address).trim_end_matches('_').to_owned();
         if self.devices.contains_key(&id) {
-            return;
+            return Ok(());
         }
         self.report(&format!("Found {id}: {}", found.identity));
-        if let Some(to_do) = found.to_do.filter(|_| !self.arguments.looks_into_unit()) {
-            self.report(&format!("{id}: {to_do}"));
-            self.to_do_comments.push(format!("# {id}: {to_do}\n"));
-        }
         let mut keys = self.line_keys(family, format);
         for (key, value) in found.settings {
             keys[key] = value;
@@ -270,11 +259,18 @@ impl Scan {
             keys["timeout"] = json!(HumanDuration(Duration::from_secs((delay * 2).as_secs() + 1)));
         }
         self.heard.record_found(family, &found.address);
+        self.devices.insert(id.clone(), keys);
+        let mut to_do = found.to_do;
         if family.name == modbus::FAMILY.name {
-            self.units.push(FoundUnit { id: id.clone(), delay });
+            self.look_into_unit(&id, delay, search.lend_scanner().await?).await?;
+            to_do.take_if(|_| self.arguments.looks_into_unit() || self.devices[&id].get("model").is_some());
         }
-        self.devices.insert(id, keys);
+        if let Some(to_do) = to_do {
+            self.report(&format!("{id}: {to_do}"));
+            self.to_do_comments.push(format!("# {id}: {to_do}\n"));
+        }
         self.publish_partial_result();
+        Ok(())
     }
 
     /// Returns the keys by which the bridge reaches a device that has answered in this format.

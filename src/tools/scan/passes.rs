@@ -18,6 +18,13 @@ pub struct Pass {
     rank: u32,
 }
 
+impl Pass {
+    /// The pass's format, and the name of its framing.
+    pub fn settings(&self) -> (SerialFormat, String) {
+        (self.sweep.format, self.sweep.framing.name.to_string())
+    }
+}
+
 /// When a planned pass is run.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Condition {

@@ -92,6 +92,12 @@ impl<'a> Search<'a> {
         Ok(())
     }
 
+    /// Gives the line to other requests, once the replies to the sweep's own have had time to come.
+    pub async fn lend_scanner(&mut self) -> Result<&mut Scanner, String> {
+        self.await_unanswered(self.long_wait).await?;
+        Ok(self.scanner)
+    }
+
     /// Runs one probe, or returns `None` at the end of the sweep.
     pub async fn run_next_probe(&mut self, heard: &mut Heard) -> Result<Option<Outcome>, String> {
         if self.last_outcome == LastOutcome::Found {

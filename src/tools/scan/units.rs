@@ -18,13 +18,6 @@ use crate::model::printable;
 /// How often the progress of a survey is printed while the bar is hidden.
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(5);
 
-/// A unit that a sweep has found.
-pub struct FoundUnit {
-    pub id: String,
-    /// How long its reply took.
-    pub delay: Duration,
-}
-
 /// Walks a unit's SunSpec chain. The inner error says why it has none that can be used.
 async fn walk_chain(reader: &mut UnitReader<'_>) -> Result<Result<Generated, String>, String> {
     let mut walk = Walk::new(0, MAX_REGISTERS_PER_READ);
@@ -38,23 +31,32 @@ async fn walk_chain(reader: &mut UnitReader<'_>) -> Result<Result<Generated, Str
 }
 
 impl Scan {
-    /// `scanner` has the format and the framing in which the units were found.
-    pub(super) async fn look_into_units(&mut self, scanner: &mut Scanner) -> Result<(), String> {
-        for FoundUnit { id, delay } in std::mem::take(&mut self.units) {
-            let probe = ReadProbe::new(&self.devices[&id], self.port.link_kind());
-            let mut reader = UnitReader::new(scanner, probe, self.arguments.reply_timeout().max(delay * 2));
-            if let Some(wanted) = self.arguments.registers.clone() {
-                self.survey(&id, wanted, &mut reader).await?;
-                continue;
-            }
-            self.bar.set_message(format!("Looking for SunSpec in {id}"));
-            match walk_chain(&mut reader).await? {
-                Ok(generated) => self.record_sunspec(&id, &generated, reader.probe.unit_id),
-                Err(reason) if self.arguments.describe => self.report(&format!("{id} cannot be described: {reason}")),
-                Err(_) => {}
-            }
+    /// `delay` is how long the unit's reply took, and `scanner` has the format and the framing in which it came.
+    pub(super) async fn look_into_unit(
+        &mut self,
+        id: &str,
+        delay: Duration,
+        scanner: &mut Scanner,
+    ) -> Result<(), String> {
+        let probe = ReadProbe::new(&self.devices[id], self.port.link_kind());
+        let mut reader = UnitReader::new(scanner, probe, self.arguments.reply_timeout().max(delay * 2));
+        if let Some(wanted) = self.arguments.registers.clone() {
+            let sweep_step = self.bar.message();
+            self.survey(id, wanted, &mut reader).await?;
+            self.bar.set_message(sweep_step);
+            return Ok(());
+        }
+        match walk_chain(&mut reader).await? {
+            Ok(generated) => self.record_sunspec(id, &generated, reader.probe.unit_id),
+            Err(reason) if self.arguments.describe => self.report(&format!("{id} cannot be described: {reason}")),
+            Err(_) => {}
         }
         Ok(())
+    }
+
+    /// Whether `--registers` or `--describe` has all that it was asked for.
+    pub(super) fn has_listing(&self) -> bool {
+        self.description.is_some() || (!self.surveys.is_empty() && self.arguments.addresses.is_none())
     }
 
     /// Surveys the one unit that was asked for, although the sweep has not found it. It may ignore holding register 0.
@@ -118,10 +120,8 @@ impl Scan {
         let names = [&generated.identity.manufacturer, &generated.identity.model];
         let name = printable(names.into_iter().flatten().cloned().collect::<Vec<_>>().join(" ").as_bytes());
         self.report(&format!("{id} speaks SunSpec, and needs only `model: sunspec`: {name}"));
-        self.to_do_comments.retain(|comment| !comment.starts_with(&format!("# {id}:")));
         self.devices[id]["model"] = json!("sunspec");
-        self.publish_partial_result();
-        if self.arguments.describe && self.description.is_none() {
+        if self.arguments.describe {
             for note in &generated.notes {
                 self.report(&format!("{id}: {note}"));
             }

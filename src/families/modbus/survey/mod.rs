@@ -16,8 +16,8 @@ use super::wire::pdu::{AddressRange, Answer, Exception, Table};
 /// The tables in the order in which they are read and listed.
 const TABLES: [Table; 4] = [Table::Holding, Table::Input, Table::Coil, Table::Discrete];
 const MAX_LENGTH: u32 = 64;
-/// A table is given up after this many reads in a row without an answer, on a unit that otherwise refuses.
-const MAX_SILENCES: u8 = 4;
+/// A table is given up after this many reads in a row that find the unit busy, or silent although it otherwise refuses.
+const MAX_FAILURES: u8 = 4;
 
 /// One run through the wanted addresses of a table.
 #[derive(Clone, Copy)]
@@ -39,6 +39,7 @@ enum Stage {
 enum GivenUp {
     NoSuchFunction,
     SilentFrom(u16),
+    BusyFrom(u16),
 }
 
 pub struct Survey {
@@ -56,7 +57,7 @@ pub struct Survey {
     given_up: BTreeMap<Table, GivenUp>,
     has_refused: bool,
     gives_single_registers: bool,
-    silences: u8,
+    failures: u8,
 }
 
 impl Survey {
@@ -73,7 +74,7 @@ impl Survey {
             given_up: BTreeMap::new(),
             has_refused: false,
             gives_single_registers: false,
-            silences: 0,
+            failures: 0,
         }
     }
 
@@ -118,7 +119,7 @@ impl Survey {
         self.finished_sweeps += 1;
         self.next = (*self.wanted.start()).into();
         self.length = if matches!(self.stage, Stage::Singles) { MAX_LENGTH } else { 1 };
-        self.silences = 0;
+        self.failures = 0;
         if self.sweeps.is_empty() && matches!(self.stage, Stage::Singles) {
             let known_register = self.values.keys().find(|(table, _)| !table.has_bits());
             match known_register.filter(|_| !self.gives_single_registers && !self.is_fast_link) {
@@ -146,18 +147,23 @@ impl Survey {
         if matches!(self.stage, Stage::TryingOneRegister(_)) {
             return self.plan_pairs();
         }
-        self.silences = if *answer == Answer::Silence { self.silences.saturating_add(1) } else { 0 };
+        let is_busy = matches!(answer, Answer::Refusal(exception) if exception.is_busy());
+        self.failures = if is_busy || *answer == Answer::Silence { self.failures.saturating_add(1) } else { 0 };
         let has_table = self.values.range((range.table, 0)..=(range.table, u16::MAX)).next().is_some();
         match answer {
             Answer::Data(data) => self.record_data(range, data),
             Answer::Refusal(Exception::ILLEGAL_FUNCTION) if !has_table => {
                 self.give_up(range.table, GivenUp::NoSuchFunction);
             }
+            Answer::Refusal(_) if is_busy && self.failures >= MAX_FAILURES => {
+                self.give_up(range.table, GivenUp::BusyFrom(range.first));
+            }
+            Answer::Refusal(_) if is_busy => self.shorten(range, 8),
             Answer::Refusal(_) => {
                 self.has_refused = true;
                 self.shorten(range, 2);
             }
-            Answer::Silence if self.has_refused && self.silences >= MAX_SILENCES => {
+            Answer::Silence if self.has_refused && self.failures >= MAX_FAILURES => {
                 self.give_up(range.table, GivenUp::SilentFrom(range.first));
             }
             // Silence costs a whole wait, so fewer lengths are tried.

@@ -93,9 +93,13 @@ impl Survey {
         let addresses: Vec<_> = values.iter().map(|(address, _)| *address).collect();
         let ranges = if addresses.is_empty() { "none".to_owned() } else { format_ranges(&addresses) };
         let remark = match self.given_up.get(&table) {
+            None if self.sweeps.iter().any(|sweep| sweep.table == table) => {
+                "; the scan was interrupted before it had read all of this table".into()
+            }
             None => String::new(),
             Some(GivenUp::NoSuchFunction) => "; the unit does not have this table".into(),
             Some(GivenUp::SilentFrom(address)) => format!("; the unit did not answer from {address} on"),
+            Some(GivenUp::BusyFrom(address)) => format!("; the unit was busy from {address} on, so try again"),
         };
         writeln!(f, "{}: {ranges}{remark}", table.name())?;
         if table.has_bits() {

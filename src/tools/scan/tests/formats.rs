@@ -31,6 +31,13 @@ fn a_unit_in_a_likely_format_is_found_early_and_the_whole_line_is_then_asked_in_
 }
 
 #[test]
+fn once_a_unit_has_answered_the_progress_counts_only_its_format() {
+    let unit = unit_in_format("1", 9600, Parity::None);
+    let report = scan_for(Duration::from_secs(2), "/dev/x --type modbus --baud auto --parity auto", unit);
+    assert!((200..247).contains(&report.probes_left), "{}", report.probes_left);
+}
+
+#[test]
 fn a_scan_that_finds_nothing_else_goes_on_to_modbus() {
     for (flags, address) in [("", "90"), ("--type om621", "7")] {
         let report = scan(&format!("/dev/x {flags}"), devices("modbus", &[], &[(address, 10)]));

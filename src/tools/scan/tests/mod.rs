@@ -59,6 +59,8 @@ struct Report {
     text: String,
     /// The time on the simulated clock.
     time: Duration,
+    /// How many probes the progress bar still expects.
+    probes_left: u64,
 }
 
 impl Report {
@@ -70,6 +72,11 @@ impl Report {
 }
 
 fn scan(command_line: &str, peer: Peer) -> Report {
+    scan_for(Duration::MAX, command_line, peer)
+}
+
+/// A scan that is interrupted after this time.
+fn scan_for(time: Duration, command_line: &str, peer: Peer) -> Report {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build().unwrap();
     let peer = Arc::new(Mutex::new(peer));
     mock::install(move |_| {
@@ -81,10 +88,11 @@ fn scan(command_line: &str, peer: Peer) -> Report {
     let mut scan = plan(arguments.port.clone().unwrap(), arguments, ProgressBar::hidden(), |_| {}).unwrap();
     runtime.block_on(async {
         let start = Instant::now();
-        let result = scan.run().await;
+        let result = tokio::time::timeout(time, scan.run()).await.unwrap_or(Ok(()));
         let output = |()| if scan.arguments.looks_into_unit() { scan.to_listing() } else { scan.to_yaml() };
         let text = result.and_then(output).unwrap_or_else(|error| error);
-        Report { devices: scan.devices.clone().into(), text, time: start.elapsed() }
+        let probes_left = scan.bar.length().unwrap_or(0).saturating_sub(scan.bar.position());
+        Report { devices: scan.devices.clone().into(), text, time: start.elapsed(), probes_left }
     })
 }
 

@@ -78,6 +78,14 @@ fn lost_late_and_busy_replies_change_nothing_in_the_list() {
 }
 
 #[test]
+fn a_table_that_was_not_read_is_not_listed_as_empty() {
+    let interrupted = scan_for(Duration::from_secs(2), "/dev/x --addresses 7 --registers 0-199", unit(&UNIT, 5)).text;
+    assert!(ranges(&interrupted)[1].starts_with("input: none; the scan was interrupted"), "{interrupted}");
+    let busy = scan("/dev/x --registers 0-199", unit(&[&UNIT[..], &["refuse 4 6"]].concat(), 5)).text;
+    assert_eq!(ranges(&busy)[1..3], ["input: none; the unit was busy from 1 on, so try again", RANGES[2]]);
+}
+
+#[test]
 fn a_unit_that_ignores_what_it_lacks_is_looked_into_although_no_sweep_finds_it() {
     let silent = [&UNIT[..], &["sparse silent"]].concat();
     assert_eq!(ranges(&scan("/dev/x --addresses 7 --registers 0-199", unit(&silent, 5)).text), RANGES);
@@ -107,10 +115,11 @@ fn inverter() -> Peer {
 
 #[test]
 fn a_sunspec_device_is_recognised_and_its_printed_description_reads_the_same() {
-    let report = scan("/dev/x --type modbus", inverter());
+    let report = scan_for(Duration::from_secs(10), "/dev/x --type modbus", inverter());
     assert!(report.devices["modbus_126"]["model"] == "sunspec" && !report.text.contains("add its"), "{}", report.text);
 
-    let description = scan("/dev/x --describe", inverter()).text;
+    let Report { text: description, time, .. } = scan("/dev/x --describe", inverter());
+    assert!(time < Duration::from_secs(10), "{time:?}");
     assert_eq!(DescriptionFile::parse("printed", description.as_bytes()).unwrap().warnings, [""; 0]);
     let file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&file, description).unwrap();
