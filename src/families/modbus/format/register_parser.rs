@@ -35,6 +35,11 @@ pub fn parse_register(source: &PointSource, top_level: &Keys) -> Result<Register
     let unknown_codes = parse_unknown_codes(source, top_level, table)?;
     let write_target = parse_write_target(source, &content, &codes).map_err(|error| error.within("write"))?;
     let written = write_target.as_ref().map_or(addresses, |target| target.addresses);
+    let shares_register = matches!(content, Content::Number { mask: Some(_), .. });
+    if shares_register && write_target.is_some() && written == addresses {
+        let message = "it would overwrite the other bits of the point's own register; remove it";
+        return Err(ConfigError::at("write", message));
+    }
     check_write_function(keys, written.table)?;
     let write_function = keys.write_function.or(top_level.write_function);
     if write_function == Some(6) && written.quantity() > 1 && keys.is_written() {
@@ -73,23 +78,11 @@ impl PointKeys {
         by_table.filter_map(|(table, address)| Some((table, address.as_ref()?)))
     }
 
-    /// The key and the text of a warning, if the address looks like a manual's register number such as 40001.
+    /// The key and the text of a warning, if an address looks like a manual's register number such as 40001.
     pub fn register_number_warning(&self) -> Option<(&'static str, String)> {
-        let (table, address) = self.addresses().next()?;
-        let first_number: u16 = match table {
-            // Manuals number coils from 1, which cannot be told from an address.
-            Table::Coil => return None,
-            Table::Discrete => 10_001,
-            Table::Input => 30_001,
-            Table::Holding => 40_001,
-        };
-        let number: u16 = address.0.trim().parse().ok()?;
-        let meant = number.checked_sub(first_number).filter(|meant| *meant < 9999)?;
-        let warning = format!(
-            "is {number} a manual's way to write the address {meant}? Then write that. \
-             If it really is {number} on the wire, write {number:#06X}"
-        );
-        Some((table.name(), warning))
+        let own = self.addresses().map(|(table, address)| (table.name(), table, address));
+        let written = self.write.iter().filter_map(|write| Some(("write", Table::Holding, write.holding.as_ref()?)));
+        own.chain(written).find_map(|(key, table, address)| Some((key, register_number_warning(table, address)?)))
     }
 
     pub(super) fn is_binary(&self) -> bool {
@@ -104,6 +97,22 @@ impl PointKeys {
             PointType::Sensor | PointType::BinarySensor => self.write_only,
         }
     }
+}
+
+fn register_number_warning(table: Table, address: &Text) -> Option<String> {
+    let first_number: u16 = match table {
+        // Manuals number coils from 1, which cannot be told from an address.
+        Table::Coil => return None,
+        Table::Discrete => 10_001,
+        Table::Input => 30_001,
+        Table::Holding => 40_001,
+    };
+    let number: u16 = address.0.trim().parse().ok()?;
+    let meant = number.checked_sub(first_number).filter(|meant| *meant < 9999)?;
+    Some(format!(
+        "is {number} a manual's way to write the address {meant}? Then write that. \
+         If it really is {number} on the wire, write {number:#06X}"
+    ))
 }
 
 /// The `count` addresses from `first` on.

@@ -50,6 +50,7 @@ fn check_names_what_is_wrong_with_a_write() {
         ("type: switch, holding: 1, write_only: true, write: {coil: 2}", "p.write: a `write_only` point"),
         ("type: switch, holding: 1, write: {holding: 2, values: {'ON': 1}}", "both ON and OFF"),
         ("type: switch, holding: 1, write: {coil: 2}, write_function: 16", "p.write_function"),
+        ("type: switch, holding: 1, bit: 3, write: {holding: 1}", "p.write: it would overwrite the other bits"),
         ("type: number, holding: 1, write: {coil: 2}", "p.write.coil: a number cannot"),
         ("type: select, holding: 1, values: {low: 1, high: 2}, write: {coil: 2}", "only the codes 0 and 1"),
         ("type: select, holding: 1, values: {low: 1}, write: {holding: 2, values: {lwo: 1}}", "did you mean `low`"),
@@ -58,4 +59,11 @@ fn check_names_what_is_wrong_with_a_write() {
         let error = DescriptionFile::parse("unit.yaml", file.as_bytes()).err().unwrap();
         assert!(error.starts_with("unit.yaml:3: ") && error.contains(expected), "{keys}: {error}");
     }
+}
+
+#[test]
+fn a_manuals_register_number_as_the_write_address_gets_a_warning() {
+    let file = description_file("points: {p: {type: switch, holding: 1, write: {holding: 40021}}}");
+    let warnings = DescriptionFile::parse("unit.yaml", file.as_bytes()).unwrap().warnings;
+    assert!(warnings[0].contains("p.write: is 40021 a manual's way to write the address 20?"), "{warnings:?}");
 }
