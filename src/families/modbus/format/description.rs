@@ -113,6 +113,13 @@ impl Description {
         (fits && register.is_readable()).then_some(section.signature)
     }
 
+    /// The signature of the section in which a range begins, unless the range covers that too.
+    pub fn signature_outside(&self, range: AddressRange) -> Option<AddressRange> {
+        let start = AddressRange { last: range.first, ..range };
+        let section = self.sections.iter().find(|section| section.addresses.contains(start))?;
+        (!range.contains(section.signature)).then_some(section.signature)
+    }
+
     /// The maximum number of bits or registers that one read of this table may ask for.
     pub fn max_read_quantity(&self, table: Table) -> usize {
         usize::from(if table.has_bits() { self.max_bits } else { self.max_registers })

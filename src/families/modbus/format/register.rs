@@ -68,7 +68,7 @@ pub struct Enable {
 
 impl Enable {
     /// Returns `None` if the register is neither 0 nor 1, as in a device that does not implement it.
-    fn is_set(&self, (range, data): ReadData) -> Option<bool> {
+    pub fn is_set(&self, (range, data): ReadData) -> Option<bool> {
         match range.extract(self.address, data)? {
             [0, 0] => Some(false),
             [0, 1] => Some(true),
@@ -214,7 +214,7 @@ impl Register {
         let is_state = !target.codes.is_empty();
         if is_state && target.codes.iter().all(|(state, _)| *state != value) {
             let state = quoted(&value.to_string());
-            return Err(format!("the device shows {state}, but the point's `write` has no code for it"));
+            return Err(format!("{state} can be shown but not set, since the point's `write` has no code for it"));
         }
         let bytes = self.encode_number(&value, target.layout, &target.codes, current)?;
         let bytes = bytes.ok_or_else(|| does_not_fit(&value, target.addresses))?;

@@ -26,6 +26,15 @@ pub enum Layout {
     Suspect,
     /// A walk has found that such a failure had another cause.
     Confirmed,
+    /// A read has failed again since that walk, probably for the same cause.
+    StillFailing,
+}
+
+impl Layout {
+    /// Whether no read has failed since the last walk.
+    pub fn is_working(self) -> bool {
+        matches!(self, Self::Current | Self::Confirmed)
+    }
 }
 
 pub struct SunSpecState {
@@ -36,7 +45,7 @@ pub struct SunSpecState {
     pub offered: HashSet<String>,
     /// The walk that is under way, while none of its reads is on the line.
     pub walk: Option<Walk>,
-    /// Where the next walk looks first. It moves on while the device is silent, which may only be ignoring that address.
+    /// Where the next walk looks first. It moves on while the device is silent, which may only ignore that address.
     pub base: usize,
     next_walk_at: Option<Instant>,
     /// A failing read leads to no walk before this time.
@@ -84,10 +93,14 @@ impl SunSpecState {
     pub fn suspect_move(&mut self, now: Instant) -> bool {
         let walk_at = self.suspicion_ignored_until.map_or(now, |until| until.max(now));
         self.next_walk_at = Some(self.next_walk_at.map_or(walk_at, |planned| planned.min(walk_at)));
-        if self.layout == Layout::Current {
-            self.layout = Layout::Suspect;
-            // What a walk has read so far may be from before the move.
-            self.walk = None;
+        match self.layout {
+            Layout::Current => {
+                self.layout = Layout::Suspect;
+                // What a walk has read so far may be from before the move.
+                self.walk = None;
+            }
+            Layout::Confirmed => self.layout = Layout::StillFailing,
+            Layout::Unknown | Layout::Suspect | Layout::StillFailing => {}
         }
         self.layout == Layout::Suspect
     }
@@ -95,7 +108,7 @@ impl SunSpecState {
     /// Plans the next walk, after one that has given a description.
     pub fn finish_walk(&mut self, has_changed: bool, now: Instant) {
         self.failure_backoff.reset();
-        let was_suspect = matches!(self.layout, Layout::Suspect | Layout::Confirmed);
+        let was_suspect = matches!(self.layout, Layout::Suspect | Layout::StillFailing);
         if was_suspect && !has_changed {
             self.layout = Layout::Confirmed;
             self.suspicion_ignored_until = Some(now + self.suspicion_backoff.next());

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::plan::Block;
 use super::read_ranges::Choice;
 use crate::families::modbus::sunspec::Walk;
-use crate::families::modbus::wire::pdu::Exception;
+use crate::families::modbus::wire::pdu::{AddressRange, Exception};
 use crate::model::Value;
 
 /// A value to write to a point.
@@ -50,12 +50,20 @@ pub struct Read {
     pub retries: u8,
 }
 
+/// A reply from within a section, which is not used until a second read has shown that the section has not moved.
+pub struct UncheckedReply {
+    pub read: Read,
+    pub bytes: Vec<u8>,
+    pub signature: AddressRange,
+}
+
 /// What the driver is doing on the line.
 pub enum Task {
     Idle,
     Read(Read),
     /// Giving a busy unit time before this read is repeated.
     AwaitRetry(Read),
+    CheckSignature(Box<UncheckedReply>),
     Write(PointWrite),
     ArmBackstop(PointWrite),
     /// Giving the unit time to carry out a write.

@@ -1,7 +1,7 @@
 //! Walks the chain of a SunSpec device's models, one read at a time. This does no I/O.
 
 use super::models::{COMMON, content_of, registers_to_read};
-use crate::families::modbus::wire::pdu::{AddressRange, Answer, Table};
+use crate::families::modbus::wire::pdu::{AddressRange, Answer, Exception, Table};
 
 /// The addresses at which a chain may begin, the likeliest first.
 pub const BASES: [u16; 3] = [40_000, 50_000, 0];
@@ -79,6 +79,8 @@ pub struct Walk {
     chain: Chain,
     repeats: u8,
     has_answer: bool,
+    /// The exception with which a busy device has refused a read of the marker.
+    busy: Option<Exception>,
 }
 
 /// How a walk goes on after a read.
@@ -97,7 +99,7 @@ impl Walk {
     /// `base` is the index of the address to try first, and `max_read` the longest read to try.
     pub fn new(base: usize, max_read: u16) -> Self {
         let chain = Chain { base: base % BASES.len(), max_read, ..Chain::default() };
-        Self { stage: Stage::Marker { tried: 0 }, chain, repeats: 0, has_answer: false }
+        Self { stage: Stage::Marker { tried: 0 }, chain, repeats: 0, has_answer: false, busy: None }
     }
 
     /// Whether the device has answered any read, even with a refusal.
@@ -134,6 +136,9 @@ impl Walk {
         }
         match (std::mem::replace(&mut self.stage, Stage::Marker { tried: 0 }), answer) {
             (Stage::Marker { .. }, Answer::Data(data)) if data == MARKER => self.go_to(u32::from(read.last) + 1),
+            (Stage::Marker { tried }, Answer::Refusal(exception)) if exception.is_busy() => {
+                Self { busy: Some(exception), ..self }.try_next_base(tried + 1)
+            }
             (Stage::Marker { tried }, _) => self.try_next_base(tried + 1),
             (Stage::Header { address }, Answer::Data(data)) => self.handle_header(address, &data),
             (Stage::Header { address }, answer) => {
@@ -163,6 +168,10 @@ impl Walk {
 
     fn try_next_base(mut self, tried: usize) -> Progress {
         if tried == BASES.len() {
+            if let Some(exception) = self.busy {
+                let reason = format!("it answers {exception}; stop any other program that reads it");
+                return Progress::Done(Err(reason));
+            }
             let reason = "it has no SunSpec marker at holding 40000, 50000 or 0; switch SunSpec on in the device, and \
                           check `address`, which is 126 in an SMA and 71 in a Kostal";
             return Progress::Done(Err(reason.into()));
@@ -239,6 +248,6 @@ impl Chain {
             reason += &format!(", only {}", crate::model::format_list(ids.iter().map(u16::to_string)));
         }
         let faults: String = self.faults.iter().map(|fault| format!("; {fault}")).collect();
-        Err(format!("{reason}{faults}. Look into it with `fieldbridge scan --registers`"))
+        Err(format!("{reason}{faults}. Look into it with `fieldbridge scan PORT --registers 40000-40199`"))
     }
 }

@@ -121,18 +121,9 @@ impl Maker {
     }
 }
 
-fn allow_for_sma(field: Field, keys: &mut Json) {
-    if matches!(field.quantity, Quantity::PowerLimit { .. }) {
-        keys["enable"]["keep"] = true.into();
-    }
-    let Some(unknown) = keys["unknown"].as_array_mut() else { return };
-    // Early firmware marks an unsigned register as "not implemented" in the way of a signed one.
-    if field.data == Data::Uint16 {
-        unknown.push("0x8000".into());
-    }
-    // Later firmware has 0 in both of these while the inverter feeds in.
-    if matches!(field.name, "power_limit" | "grid_connection") {
-        unknown.push("0".into());
+fn add_unknown_code(keys: &mut Json, code: &str) {
+    if let Some(codes) = keys["unknown"].as_array_mut() {
+        codes.push(code.into());
     }
 }
 
@@ -169,6 +160,10 @@ impl Generator {
         self.allow_for_maker(field, &mut point.keys);
         let register = parse_register(&point.to_source(&name)?, &self.top_level)?;
         point.is_implemented = register.read((model.range(), &model.data)) != Ok(Value::Unknown);
+        // An SMA may have 0 in both of these while it feeds in. They can be written all the same.
+        if self.maker == Maker::Sma && matches!(field.name, "power_limit" | "grid_connection") {
+            add_unknown_code(&mut point.keys, "0");
+        }
         let is_better = |earlier: &PointKeys| point.is_implemented && !earlier.is_implemented;
         if self.generated.points.get(&name).is_none_or(is_better) {
             self.generated.points.insert(name, point);
@@ -181,8 +176,12 @@ impl Generator {
         if field.is_writable() && !takes_only_single_writes {
             keys["write_function"] = 16.into();
         }
-        if self.maker == Maker::Sma {
-            allow_for_sma(field, keys);
+        if self.maker == Maker::Sma && matches!(field.quantity, Quantity::PowerLimit { .. }) {
+            keys["enable"]["keep"] = true.into();
+        }
+        // Early firmware marks an unsigned register as "not implemented" in the way of a signed one.
+        if self.maker == Maker::Sma && field.data == Data::Uint16 {
+            add_unknown_code(keys, "0x8000");
         }
     }
 

@@ -20,6 +20,23 @@ fn a_section_that_has_moved_gives_no_reading_and_is_not_written() {
 }
 
 #[test]
+fn a_point_that_no_read_covers_with_its_signature_is_checked_by_a_second_read() {
+    let keys = "max_registers: 4
+sections: [{holding: 10, count: 20, signature: [123, 18]}]
+points: {far: {type: number, holding: 25}}";
+    for fault in ["holding 10 124", "hole holding 10", "sparse silent, hole holding 10"] {
+        let mut rig = unit(keys, &["holding 10 123 18", "holding 25 70"]);
+        assert_eq!(pdus(&rig), ["03 00 19 00 01", "03 00 0A 00 02"]);
+        for control in fault.split(", ").chain(["holding 25 9"]) {
+            rig.control(control);
+        }
+        assert_ne!(rig.set("far", "60"), "ok");
+        assert!(rig.run(60_000).history("far").iter().all(|seen| seen == "70" || seen == "None"), "{fault}");
+        assert_eq!(rig.device_actions(), [""; 0], "{fault}");
+    }
+}
+
+#[test]
 fn a_number_is_put_in_force_after_it_is_written_and_its_other_value_ends_that() {
     for (keys, enable, value, writes) in [
         ("", 0, "60", "1 limit 60, 1 holding_14 1"),
@@ -41,7 +58,9 @@ fn a_number_is_put_in_force_after_it_is_written_and_its_other_value_ends_that() 
 #[test]
 fn a_number_that_is_not_in_force_is_a_mismatch_and_one_that_cannot_be_read_is_unconfirmed() {
     assert_eq!(unit(&limit(""), &["holding 10 123 4", "stuck holding 14"]).set("limit", "60"), "mismatch");
-    let mut rig = unit(&limit(""), &["holding 10 123 4 0xFFFF 0 0xFFFF", "stuck holding 12"]);
-    let ticket = rig.submit("limit", "60");
-    assert_eq!(rig.outcome(ticket), crate::model::Outcome::UNCONFIRMED);
+    for controls in [&["holding 10 123 4 0xFFFF 0 1", "stuck holding 12"][..], &["holding 10 123 4 70 0 0xFFFF"]] {
+        let mut rig = unit(&limit(""), controls);
+        let ticket = rig.submit("limit", "60");
+        assert_eq!(rig.outcome(ticket), crate::model::Outcome::UNCONFIRMED, "{controls:?}");
+    }
 }

@@ -59,8 +59,8 @@ fn the_night_takes_no_point_away_and_the_morning_adds_those_that_were_missing() 
 
 #[test]
 fn a_chain_that_moves_is_followed_without_a_wrong_reading() {
-    for control in ["layout float", "base 0"] {
-        let mut rig = with_limit(&[]);
+    for (limit, control) in [(125, "layout float"), (125, "base 0"), (50, "layout float"), (64, "layout float")] {
+        let mut rig = with_limit(&[&format!("limit {limit}")]);
         assert_eq!(rig.control(control).run(3000).values(READINGS), BY_DAY, "{control}");
         for (point, value) in READINGS.split(' ').zip(BY_DAY.split(' ')) {
             assert!(rig.history(point).iter().all(|seen| seen == value || seen == "None"), "{point}");
@@ -82,6 +82,17 @@ fn a_meter_that_goes_becomes_unknown_and_one_that_comes_is_found() {
     assert_eq!((rig.count("meter_"), rig.control("meter on").run(30_000).value("meter_power")), (0, "-1950".into()));
     rig.control("meter off").run(3000);
     assert_eq!((rig.count("meter_"), rig.values("meter_power power")), (3, "None 2400".into()));
+}
+
+#[test]
+fn a_walk_that_a_busy_device_cuts_short_takes_no_point_away_even_after_a_refused_poll() {
+    let mut rig = inverter("", &[]);
+    rig.control("refuse 3 2 1").run(5000);
+    let is_reading_inverter_header = |rig: &Rig| pdus(rig).last().is_some_and(|pdu| pdu == "03 9C 86 00 02");
+    rig.run_until(120_000, is_reading_inverter_header);
+    rig.run_until(1000, |rig| !is_reading_inverter_header(rig));
+    rig.control("refuse 3 6 2").run(5000);
+    assert_eq!((rig.values(READINGS), rig.log().contains("chain has changed")), (BY_DAY.into(), false));
 }
 
 #[test]
@@ -113,6 +124,13 @@ fn what_an_sma_gives_in_place_of_a_value_is_unknown() {
 }
 
 #[test]
+fn a_limit_that_an_sma_does_not_show_is_written_and_unconfirmed() {
+    let mut rig = with_limit(&["maker SMA", "holding 40127 0", "holding 40131 1", "stuck holding 40127"]);
+    let ticket = rig.submit("power_limit", "60");
+    assert_eq!((rig.outcome(ticket), rig.device_actions()), (crate::model::Outcome::UNCONFIRMED, vec!["1 limit 6000"]));
+}
+
+#[test]
 fn a_limit_that_reverts_is_shown_as_none_unless_it_is_rewritten() {
     for (options, expected) in [("", &["100", "60", "100"][..]), ("rewrite: 10s", &["100", "60"])] {
         let points = format!("points: {{power_limit: {{enabled: true, {options}}}, '*_time': {{enabled: true}}}}");
@@ -138,6 +156,7 @@ fn a_chain_without_its_end_mark_is_used_with_one_warning() {
 fn a_device_without_a_usable_chain_is_named_and_costs_little() {
     for (control, reason, reads_per_walk) in [
         ("holding 40000 0", "no SunSpec marker", 3),
+        ("refuse 3 6", "it answers exception 6", 6),
         ("holding 40070 64001 65000", "leads past the last address", 4),
         ("holding 40070 0xFFFF", "no model of an inverter", 4),
     ] {

@@ -125,6 +125,7 @@ impl Unit {
             Task::Read(Read { purpose: Purpose::Poll(block), choice, .. }) => {
                 return self.handle_unanswered_poll(block, choice.range, failure, cx);
             }
+            Task::CheckSignature(reply) => return self.handle_unanswered(Task::Read(reply.read), failure, cx),
             Task::Walk(walk) => return self.handle_unanswered_walk(*walk),
             Task::Write(write)
             | Task::ArmBackstop(write)
@@ -158,6 +159,11 @@ impl Unit {
             self.gateway_exceptions = 0;
         }
         match (task, response) {
+            // Without its signature a reply is of no use, so the read has failed as a whole.
+            (Task::CheckSignature(unchecked), Err(exception)) => {
+                self.task = Task::Read(unchecked.read);
+                self.handle_reply(reply, Err(exception), cx)
+            }
             (Task::Read(read), Err(exception)) if read.choice.is_trial && exception.is_from_gateway() => {
                 self.handle_ignored_trial(read, cx)
             }
@@ -169,7 +175,8 @@ impl Unit {
             }
             (Task::Walk(walk), response) => self.handle_walk_answer(*walk, Answer::new(response), cx),
             (task, Err(exception)) if exception.is_from_gateway() => self.handle_gateway_exception(task, exception, cx),
-            (Task::Read(read), Ok(data)) => self.handle_read_data(read, &data, cx),
+            (Task::Read(read), Ok(data)) => self.handle_read_data(read, data, cx),
+            (Task::CheckSignature(reply), Ok(data)) => self.handle_signature(*reply, &data, cx),
             (Task::Read(read), Err(exception)) => self.handle_read_exception(read, exception, cx),
             (Task::Raw, response) => {
                 let outcome = response.err().map_or(Outcome::OK, exception_outcome);

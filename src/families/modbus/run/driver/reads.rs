@@ -5,7 +5,7 @@ use crate::driver::description::unlisted_code_warning;
 use crate::driver::{Context, Step};
 use crate::families::modbus::format::register::ReadData;
 use crate::families::modbus::run::read_ranges::Choice;
-use crate::families::modbus::run::task::{PointWrite, Purpose, Read, Task};
+use crate::families::modbus::run::task::{PointWrite, Purpose, Read, Task, UncheckedReply};
 use crate::families::modbus::wire::pdu::Exception;
 use crate::model::{ErrorCode, Outcome, Value};
 
@@ -57,14 +57,33 @@ impl Unit {
         self.description.registers[point].read(data).unwrap_or(Value::Unknown)
     }
 
-    pub(super) fn handle_read_data(&mut self, read: Read, bytes: &[u8], cx: &mut Context) -> Step {
-        self.plan.ranges.record_data(read.choice.range);
-        let data = (read.choice.range, bytes);
-        if let Some(section) = self.description.sections.iter().find(|section| section.has_moved(data)) {
-            let reason = format!("the registers at {} have moved: they lack their `signature`", section.signature);
+    pub(super) fn handle_read_data(&mut self, read: Read, bytes: Vec<u8>, cx: &mut Context) -> Step {
+        let range = read.choice.range;
+        self.plan.ranges.record_data(range);
+        if let Some(reason) = self.find_moved_section((range, &bytes)) {
             return self.handle_moved_section(read.purpose, reason, cx);
         }
-        match read.purpose {
+        let Some(signature) = self.description.signature_outside(range) else {
+            return self.use_data(read.purpose, (range, &bytes), cx);
+        };
+        self.send(Task::CheckSignature(Box::new(UncheckedReply { read, bytes, signature })), signature.read_request())
+    }
+
+    pub(super) fn handle_signature(&mut self, reply: UncheckedReply, bytes: &[u8], cx: &mut Context) -> Step {
+        match self.find_moved_section((reply.signature, bytes)) {
+            Some(reason) => self.handle_moved_section(reply.read.purpose, reason, cx),
+            None => self.use_data(reply.read.purpose, (reply.read.choice.range, &reply.bytes), cx),
+        }
+    }
+
+    /// Says which section has moved, if a reply shows that.
+    fn find_moved_section(&self, data: ReadData) -> Option<String> {
+        let section = self.description.sections.iter().find(|section| section.has_moved(data))?;
+        Some(format!("the registers at {} have moved: they lack their `signature`", section.signature))
+    }
+
+    fn use_data(&mut self, purpose: Purpose, data: ReadData, cx: &mut Context) -> Step {
+        match purpose {
             Purpose::Poll(block) | Purpose::Alternative(block, _) => self.handle_poll_data(block, data, cx),
             Purpose::LengthTest(block, exception) => self.split_busy_block(block, exception, cx),
             Purpose::Get(point) => {

@@ -57,7 +57,7 @@ impl Unit {
             Ok((chain, generated, description))
         });
         // While the polls work, a walk that has met with silence or a busy device shows nothing new.
-        let polls_work = sunspec.layout == Layout::Current;
+        let polls_work = sunspec.layout.is_working();
         match found {
             Ok((chain, generated, description)) => {
                 sunspec.base = chain.base;

@@ -19,7 +19,8 @@ impl Unit {
         let point = write.point;
         let register = &self.description.registers[point];
         let is_toggle = write.value.is_none();
-        if register.needs_read_before_write() || (is_toggle && register.is_readable()) {
+        let may_have_moved = self.description.signature_outside(register.addresses).is_some();
+        if register.needs_read_before_write() || ((is_toggle || may_have_moved) && register.is_readable()) {
             return self.read_point(Purpose::BeforeWrite(write), point);
         }
         let assumed = self.assumed.value(&register.point.name).clone();
@@ -104,7 +105,10 @@ impl Unit {
         if write.was_unreadable && state == Value::Unknown {
             return Outcome::UNCONFIRMED;
         }
-        Outcome::from_read_back(Some(state) == write.value)
+        let is_as_written = Some(state) == write.value;
+        let enable = &self.description.registers[write.point].enable;
+        let may_not_be_in_force = enable.as_ref().is_some_and(|enable| enable.is_set(data).is_none());
+        if is_as_written && may_not_be_in_force { Outcome::UNCONFIRMED } else { Outcome::from_read_back(is_as_written) }
     }
 
     /// A write may or may not have taken effect, so its point is read soon, or else becomes unknown.
