@@ -50,7 +50,7 @@ fn the_guides_description_is_checked_played_and_bridged_as_the_guide_says() {
 fn each_built_in_description_is_listed_and_its_printed_copy_works() {
     let site = Site::new();
     let listed = run(&mut fieldbridge("models")).1;
-    assert_eq!(listed.lines().count(), 16);
+    assert_eq!(listed.lines().count(), 18);
     let start = |line: &str| {
         let name = line.split(' ').next().unwrap();
         let family = if line.contains("(type: modbus)") { "modbus" } else { "custom" };
