@@ -10,7 +10,7 @@ use super::yaml::document::Document;
 use super::yaml::reader::Reader;
 use super::yaml::tree::{Entry, Node};
 use super::{Config, top_level};
-use crate::families::{find_family, modbus};
+use crate::families::find_family;
 use crate::model::ConfigError;
 use crate::mqtt;
 
@@ -39,17 +39,17 @@ impl MainFile {
         Ok(Self { path: path.to_owned(), document, config, warnings })
     }
 
-    /// Gives each Modbus device that has no `model` the one without registers, which is enough for a raw frame.
+    /// Gives each device that has no `model` yet its family's model for raw frames, if there is one.
     pub fn fill_in_missing_models(&mut self) {
         let devices = self.document.tree.entries_mut().iter_mut().filter(|entry| entry.key == "devices");
         for device in devices.flat_map(|devices| devices.value.entries_mut()) {
             let family = device.value["type"].text().and_then(|name| find_family(name).ok());
-            if family.is_some_and(|family| family.name == modbus::FAMILY.name)
+            if let Some(model) = family.and_then(|family| family.model_for_raw_frames)
                 && device.value["model"] == Node::Null
                 && let Node::Map(keys) = &mut device.value
             {
                 keys.retain(|entry| entry.key != "model");
-                let value = Node::Scalar(modbus::UNKNOWN_MODEL.into());
+                let value = Node::Scalar(model.into());
                 keys.push(Entry { key: "model".into(), index: device.index, value });
             }
         }

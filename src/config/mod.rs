@@ -63,7 +63,7 @@ impl Config {
         Self::load_with(path, |_| ())
     }
 
-    /// Like [`Self::load`], but also takes a Modbus device as a scan prints it, before it has a `model`.
+    /// Like [`Self::load`], but also takes a device as a scan prints it, before it has a `model`.
     pub fn load_for_raw_frames(path: &Path) -> Result<Self, String> {
         Self::load_with(path, MainFile::fill_in_missing_models)
     }

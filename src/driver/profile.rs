@@ -34,6 +34,8 @@ pub struct Family {
     /// A scan for this family sends no byte of another protocol. Any other scan looks for it last, and only on a
     /// line where no other has been heard.
     pub is_scanned_alone: bool,
+    /// The `model` with which a device that has none yet can take a raw frame, in a family that needs one.
+    pub model_for_raw_frames: Option<&'static str>,
 }
 
 /// The family-specific settings of one configured device, and all that follows from them without asking the device.

@@ -44,6 +44,7 @@ pub static FAMILY: Family = Family {
     // These devices cannot be scanned for, because a request that is harmless to one may start another.
     sweeps: |_, _| Vec::new(),
     is_scanned_alone: true,
+    model_for_raw_frames: None,
 };
 
 /// The length that is assumed for a field without a width, when the load on a line is estimated.

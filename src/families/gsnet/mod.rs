@@ -36,6 +36,7 @@ pub static FAMILY: Family = Family {
     assumptions: assumptions::ASSUMPTIONS,
     sweeps: |addresses, _| scan::sweeps(addresses),
     is_scanned_alone: false,
+    model_for_raw_frames: None,
 };
 
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]

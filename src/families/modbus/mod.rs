@@ -39,6 +39,7 @@ pub static FAMILY: Family = Family {
     schema: Settings::json_schema,
     sweeps: scan::sweeps,
     is_scanned_alone: true,
+    model_for_raw_frames: Some(UNKNOWN_MODEL),
 };
 
 const DEFAULT_UNIT: u8 = 1;
@@ -50,7 +51,7 @@ const SUNSPEC_POLL_EXCHANGES: u32 = 3;
 const SUNSPEC_POLL_BYTES: usize = 3 * 113;
 
 /// The built-in description for a unit whose registers are not known yet.
-pub const UNKNOWN_MODEL: &str = "unknown";
+const UNKNOWN_MODEL: &str = "unknown";
 
 /// The name and the text of each description that comes with the program.
 pub const BUILT_IN: [(&str, &str); 7] = [
