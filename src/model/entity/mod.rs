@@ -5,9 +5,10 @@
 
 mod keys;
 
+use std::sync::Arc;
+
 pub use keys::{EntitiesBlock, EntityKeys, EntityType};
 
-use super::kind::Choices;
 use super::{Range, Value, parse_user_number, quoted, unquoted};
 
 /// The mode in which a thermostat does nothing.
@@ -17,7 +18,7 @@ pub const MODE_OFF: &str = "off";
 #[derive(Debug, PartialEq)]
 pub struct Entity {
     /// The states that the entity can have: a thermostat's modes, or a fan's ON and OFF.
-    pub states: Choices,
+    pub states: Arc<[String]>,
     /// The switch that turns it on and off.
     pub power: Option<String>,
     pub preset: Option<NamedStates>,

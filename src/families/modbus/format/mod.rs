@@ -1,5 +1,6 @@
 //! The description of a Modbus device: `source` is what its file has, and `description` is the checked form.
 
+mod addresses_and_codes;
 pub mod description;
 pub mod register;
 pub mod register_parser;

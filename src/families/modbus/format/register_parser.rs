@@ -1,9 +1,10 @@
 //! Checks the keys of one Modbus point, and turns them into a [`Register`].
 
+use super::addresses_and_codes::{parse_address, parse_addresses, parse_fitting_states, register_number_warning};
 use super::register::{Content, Enable, Register, StateCodes, Timer};
 use super::source::{DataType, Keys, PointKeys, PointSource, PointType, Swap, TimerSource};
 use super::write_parser::parse_write_target;
-use crate::driver::description::{NamedCodes, Text, default_binary_codes, parse_states};
+use crate::driver::description::{Text, default_binary_codes};
 use crate::driver::numbers::{Encoding, Layout, parse_integer};
 use crate::families::modbus::wire::pdu::{AddressRange, Table};
 use crate::model::{BuiltInTimer, ConfigError, Kind, Range, TimerReplacement, Value, quoted};
@@ -97,42 +98,6 @@ impl PointKeys {
             PointType::Sensor | PointType::BinarySensor => self.write_only,
         }
     }
-}
-
-fn register_number_warning(table: Table, address: &Text) -> Option<String> {
-    let first_number: u16 = match table {
-        // Manuals number coils from 1, which cannot be told from an address.
-        Table::Coil => return None,
-        Table::Discrete => 10_001,
-        Table::Input => 30_001,
-        Table::Holding => 40_001,
-    };
-    let number: u16 = address.0.trim().parse().ok()?;
-    let meant = number.checked_sub(first_number).filter(|meant| *meant < 9999)?;
-    Some(format!(
-        "is {number} a manual's way to write the address {meant}? Then write that. \
-         If it really is {number} on the wire, write {number:#06X}"
-    ))
-}
-
-/// The `count` addresses from `first` on.
-pub(super) fn parse_addresses(table: Table, first: &Text, count: usize) -> Result<AddressRange, ConfigError> {
-    let first = parse_address(first, table.name())?;
-    let Some(last) = first.checked_add(count as u16 - 1) else {
-        return Err(ConfigError::at(table.name(), format!("its {count} registers go past the address 65535")));
-    };
-    Ok(AddressRange { table, first, last })
-}
-
-fn parse_address(text: &Text, key: &str) -> Result<u16, ConfigError> {
-    let Some(number) = parse_integer(&text.0) else {
-        return Err(ConfigError::at(key, format!("{} is not an address; write it like 12 or 0x0C", quoted(&text.0))));
-    };
-    u16::try_from(number).map_err(|_| {
-        let message =
-            format!("{number} is past the addresses 0 to 65535; where a manual writes 400001, the wire has 0");
-        ConfigError::at(key, message)
-    })
 }
 
 /// What the point's registers hold, and how many addresses it has.
@@ -247,21 +212,6 @@ fn parse_codes(source: &PointSource, layout: Layout) -> Result<Vec<StateCodes>, 
         None => Vec::new(),
     };
     parse_fitting_states(states, layout, keys.is_binary())
-}
-
-/// Parses the names of states, and checks that their codes fit the registers.
-pub(super) fn parse_fitting_states(
-    states: Vec<NamedCodes>,
-    layout: Layout,
-    is_binary: bool,
-) -> Result<Vec<StateCodes>, ConfigError> {
-    let fits = |code: &str| layout.write_code(code).is_some();
-    if let Some(code) = states.iter().flat_map(|(_, codes)| codes).find(|code| !fits(code)) {
-        let code = quoted(code);
-        let message = format!("{code} is no number that fits the point's `data`; write like {{Low: 1, High: 0x02}}");
-        return Err(ConfigError::at("values", message));
-    }
-    parse_states(states, is_binary, str::to_owned)
 }
 
 /// The codes of `unknown` that apply to the point. The description's own do not apply to coils and discrete inputs.

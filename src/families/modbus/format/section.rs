@@ -1,7 +1,7 @@
 //! A section of registers that begins with fixed numbers, as each SunSpec model begins with its id and its length.
 
+use super::addresses_and_codes::parse_addresses;
 use super::register::ReadData;
-use super::register_parser::parse_addresses;
 use super::source::SectionSource;
 use crate::driver::description::check_count;
 use crate::families::modbus::wire::pdu::{AddressRange, Table};

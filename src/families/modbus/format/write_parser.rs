@@ -1,7 +1,7 @@
 //! Checks the key `write` of a Modbus point, and turns it into a [`WriteTarget`].
 
+use super::addresses_and_codes::{parse_addresses, parse_fitting_states};
 use super::register::{Content, StateCodes, WriteTarget};
-use super::register_parser::{parse_addresses, parse_fitting_states};
 use super::source::{PointSource, PointType, WriteSource};
 use crate::driver::description::default_binary_codes;
 use crate::driver::numbers::{ByteOrder, Encoding, Layout, parse_integer};
