@@ -21,7 +21,7 @@ BROKEN_WORDS = """[...document.querySelectorAll('.topic')].flatMap((topic) => [.
 
 def test_values_controls_topics_and_frames(site, visit):
     page = visit(site.start_demo().wait_for("Status page:"))
-    expect(page.locator("nav .status")).to_have_text(["online"] * 7)
+    expect(page.locator("nav .status")).to_have_text(["online"] * 8)
     expect(page.locator("#point-adc_1 svg")).to_be_visible()
     relay = page.locator("#point-relay_2")
     relay.get_by_role("switch").click()
