@@ -28,10 +28,8 @@ impl Unit {
     }
 
     pub(super) fn emit_values(&mut self, points: &[usize], data: ReadData, cx: &mut Context) {
+        self.offer_new_points(points, data, cx);
         let description = self.description.clone();
-        let registers = points.iter().map(|point| &description.registers[*point]);
-        let with_value = registers.filter(|register| register.read(data) != Ok(Value::Unknown));
-        self.offer(with_value.map(|register| &register.point.name), cx);
         for &point in points {
             let register = &description.registers[point];
             let name = &register.point.name;

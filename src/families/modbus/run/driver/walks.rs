@@ -7,6 +7,7 @@ use std::sync::Arc;
 use super::{RETRY_PAUSE, Unit};
 use crate::driver::{Context, Step, Wait};
 use crate::families::modbus::format::description::Description;
+use crate::families::modbus::format::register::ReadData;
 use crate::families::modbus::run::plan::BlockPlan;
 use crate::families::modbus::run::sunspec_state::Layout;
 use crate::families::modbus::run::task::Task;
@@ -104,10 +105,13 @@ impl Unit {
         }
     }
 
-    /// Adds these points to those that a SunSpec device has, because they have a value now.
-    pub(super) fn offer<'a>(&mut self, names: impl Iterator<Item = &'a String>, cx: &mut Context) {
+    /// Adds those of these points to a SunSpec device's that have their first value in this reply.
+    pub(super) fn offer_new_points(&mut self, points: &[usize], data: ReadData, cx: &mut Context) {
         let Some(sunspec) = &mut self.sunspec else { return };
-        let new: Vec<_> = names.filter(|name| !sunspec.offered.contains(*name)).cloned().collect();
+        let registers = points.iter().map(|point| &self.description.registers[*point]);
+        let unoffered = registers.filter(|register| !sunspec.offered.contains(&register.point.name));
+        let with_value = unoffered.filter(|register| register.read(data) != Ok(Value::Unknown));
+        let new: Vec<_> = with_value.map(|register| register.point.name.clone()).collect();
         if !new.is_empty() {
             sunspec.offered.extend(new);
             self.emit_offered_points(cx);
