@@ -77,12 +77,12 @@ pub fn plan(port: Port, mut arguments: Arguments, bar: ProgressBar, print: fn(&s
         return Err("a tcp:// port's speed and parity are set in the serial server; use rfc2217:// for `auto`".into());
     }
     if arguments.looks_into_unit() {
-        let named = families::find_family(arguments.family.get_or_insert_with(|| modbus::FAMILY.name.into()))?;
-        if named.name != modbus::FAMILY.name {
-            return Err("--registers and --describe are for --type modbus".into());
-        }
+        arguments.family.get_or_insert_with(|| modbus::FAMILY.name.into());
     }
     let chosen = arguments.family.as_deref().map(families::find_family).transpose()?;
+    if arguments.looks_into_unit() && chosen.is_some_and(|family| family.name != modbus::FAMILY.name) {
+        return Err("--registers and --describe are for --type modbus".into());
+    }
     if chosen.is_some_and(|family| (family.sweeps)(None, port.link_kind()).is_empty()) {
         return Err("this type cannot be scanned for; configure the device, and try it with `fieldbridge send`".into());
     }

@@ -48,9 +48,8 @@ impl<'a> UnitReader<'a> {
         let mut was_missed = false;
         loop {
             let (answer, has_stray_bytes) = self.exchange(range, wait).await?;
-            let is_busy = matches!(answer, Answer::Refusal(exception) if exception.is_busy());
             let is_lost = answer == Answer::Silence && (has_stray_bytes || (expects_answer && repeats == 0));
-            if repeats == MAX_REPEATS || !(is_busy || is_lost) {
+            if repeats == MAX_REPEATS || !(answer.is_busy() || is_lost) {
                 self.misses += u32::from(was_missed && answer != Answer::Silence);
                 return Ok(answer);
             }

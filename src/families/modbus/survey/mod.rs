@@ -147,7 +147,7 @@ impl Survey {
         if matches!(self.stage, Stage::TryingOneRegister(_)) {
             return self.plan_pairs();
         }
-        let is_busy = matches!(answer, Answer::Refusal(exception) if exception.is_busy());
+        let is_busy = answer.is_busy();
         self.failures = if is_busy || *answer == Answer::Silence { self.failures.saturating_add(1) } else { 0 };
         let has_table = self.values.range((range.table, 0)..=(range.table, u16::MAX)).next().is_some();
         match answer {

@@ -231,6 +231,10 @@ impl Answer {
         }
     }
 
+    pub fn is_busy(&self) -> bool {
+        matches!(self, Self::Refusal(exception) if exception.is_busy())
+    }
+
     /// Whether the read has failed, and may succeed a moment later.
     pub fn may_pass(&self) -> bool {
         match self {
