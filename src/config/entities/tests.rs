@@ -88,6 +88,15 @@ fn a_fan_that_cannot_stop_and_a_misspelt_entity_get_a_warning() {
 }
 
 #[test]
+fn a_temperatures_unit_may_be_typed_as_any_points_may() {
+    let check = |unit: &str| {
+        let keys = format!("points: {{room: {{unit: {unit}}}}}, entities: {{it: {{}}}}");
+        device("type: climate, target: setpoint, temperature: room", &keys).is_ok()
+    };
+    assert_eq!(["C", "ºc", "°С", "℃", "degC", "F", "K"].map(check), [true, true, true, true, true, false, false]);
+}
+
+#[test]
 fn a_device_changes_or_drops_its_descriptions_entity() {
     let fan = "type: fan, speed: speed";
     let entities = |keys| device(fan, keys).unwrap().devices.remove(0).entities;

@@ -3,6 +3,7 @@
 use indexmap::{IndexMap, IndexSet};
 
 use super::members::Members;
+use crate::bridge::respell_unit;
 use crate::driver::description::parse_state;
 use crate::model::entity::{Control, Entity, EntityKeys, EntityType, MODE_OFF, Mode, NamedStates, Thermostat};
 use crate::model::{ConfigError, Kind, Point, Range, format_list, quoted, suggest};
@@ -50,9 +51,8 @@ impl Vocabulary {
         (self.is_open && parse_state(text, false).is_ok()).then(|| text.trim().to_owned())
     }
 
-    fn parse_name(&self, text: &str) -> Result<String, String> {
-        self.name_for(text)
-            .ok_or_else(|| format!("Home Assistant has no {}; {}", quoted(text), suggest(text, self.names)))
+    fn unknown_name_error(&self, text: &str) -> String {
+        format!("Home Assistant has no {}; {}", quoted(text), suggest(text, self.names))
     }
 
     /// Names each of a member's `states` that `given` maps, or that is a name already.
@@ -84,8 +84,8 @@ impl Vocabulary {
         let no_state = |text: &str| format!("the point has no state {}; {}", quoted(text), suggest(text, states));
         match (find(left), find(right), self.name_for(left), self.name_for(right)) {
             (Some(state), _, _, Some(name)) | (_, Some(state), Some(name), _) => Ok((state, name)),
-            (Some(state), _, _, None) => Ok((state, self.parse_name(right)?)),
-            (None, Some(state), None, None) => Ok((state, self.parse_name(left)?)),
+            (Some(_), _, _, None) => Err(self.unknown_name_error(right)),
+            (None, Some(_), None, None) => Err(self.unknown_name_error(left)),
             (None, None, Some(_), None) => Err(no_state(right)),
             (None, ..) => Err(no_state(left)),
         }
@@ -176,9 +176,9 @@ fn common_unit(target: &Point, temperature: Option<&Point>) -> Result<Option<cha
 
 fn temperature_unit(key: &str, point: &Point) -> Result<Option<char>, ConfigError> {
     let Some(unit) = point.unit.as_deref() else { return Ok(None) };
-    match unit.trim().trim_start_matches(['°', 'º']) {
-        "C" | "c" | "℃" | "С" => Ok(Some('C')),
-        "F" | "f" | "℉" => Ok(Some('F')),
+    match respell_unit("temperature", unit).unwrap_or(unit.trim()) {
+        "°C" | "℃" => Ok(Some('C')),
+        "°F" | "℉" => Ok(Some('F')),
         _ => Err(ConfigError::at(key, format!("`{}` is in {}; give it `unit: °C` or `°F`", point.name, quoted(unit)))),
     }
 }
@@ -189,10 +189,13 @@ fn build_mode(is_water_heater: bool, keys: &EntityKeys, members: &mut Members) -
         if keys.modes.is_some() {
             return Err(ConfigError::at("modes", "it is for the options of a `mode`; add that, or use `fixed_mode`"));
         }
-        let fixed = vocabulary.parse_name(keys.fixed_mode.as_deref().unwrap_or(default));
-        return match fixed {
-            Ok(name) if name == MODE_OFF => Err(ConfigError::at("fixed_mode", "name the mode in which the unit runs")),
-            other => other.map(Mode::Fixed).map_err(|message| ConfigError::at("fixed_mode", message)),
+        let fixed = keys.fixed_mode.as_deref().unwrap_or(default);
+        return match vocabulary.name_for(fixed) {
+            None => Err(ConfigError::at("fixed_mode", vocabulary.unknown_name_error(fixed))),
+            Some(name) if name == MODE_OFF => {
+                Err(ConfigError::at("fixed_mode", "name the mode in which the unit runs"))
+            }
+            Some(name) => Ok(Mode::Fixed(name)),
         };
     };
     if keys.fixed_mode.is_some() {
