@@ -33,8 +33,8 @@ impl RewrittenPoint {
         Some(self.commanded.as_ref()?.written_at + self.settings.every)
     }
 
-    /// Whether the value may be written only while the point still has it.
-    fn is_only_held(&self) -> bool {
+    /// Such a point's value may be written again only while the point still has it.
+    fn is_guarded_or_timed(&self) -> bool {
         self.settings.has_guard || self.commanded.as_ref().is_some_and(|commanded| commanded.is_timed)
     }
 }
@@ -52,7 +52,7 @@ enum Job {
         /// The value before this one, which stands if the device refuses the command.
         previous: Option<Commanded>,
     },
-    /// The read before a rewrite that may only hold a value.
+    /// The read before the rewrite of a guarded or timed point.
     Check {
         point: String,
     },
@@ -97,7 +97,7 @@ impl Rewrites {
         let point = commanded.min_by_key(|point| point.due_at())?;
         point.commanded.as_mut()?.written_at = now;
         let name = point.settings.point.clone();
-        if point.is_only_held() && !point.is_assumed {
+        if point.is_guarded_or_timed() && !point.is_assumed {
             let read = Command::new(&name, Action::Read);
             self.job = Some(Job::Check { point: name });
             return Some(read);
@@ -162,7 +162,7 @@ impl Behaviour for Rewrites {
 
     fn handle_value(&mut self, name: &str, reading: &Value, _cx: &mut Context) -> bool {
         let Some(rewritten) = self.points.get_mut(name) else { return false };
-        if rewritten.is_only_held() {
+        if rewritten.is_guarded_or_timed() {
             rewritten.commanded.take_if(|commanded| commanded.value != *reading);
         }
         if let Some(Job::Command { point, value, is_toggle: true, .. }) = &mut self.job

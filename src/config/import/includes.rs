@@ -47,13 +47,13 @@ fn unread_node(name: &str, reason: String) -> Node {
     Node::Map(vec![entry(TAG_KEY, Node::Scalar(name.to_owned())), entry(REASON_KEY, Node::Scalar(reason))])
 }
 
-fn size_of(node: &Node) -> usize {
+fn expanded_size(node: &Node) -> usize {
     BYTES_PER_VALUE
         + match node {
             Node::Null => 0,
             Node::Scalar(text) => text.len(),
-            Node::List(items) => items.iter().map(size_of).sum(),
-            Node::Map(entries) => entries.iter().map(|entry| entry.key.len() + size_of(&entry.value)).sum(),
+            Node::List(items) => items.iter().map(expanded_size).sum(),
+            Node::Map(entries) => entries.iter().map(|entry| entry.key.len() + expanded_size(&entry.value)).sum(),
         }
 }
 
@@ -107,7 +107,7 @@ impl Includes {
             return Err("it is no ordinary file, or holds secrets".into());
         }
         let mut tree = parse_home_assistant(&read_bounded(&real)?)?;
-        self.size += size_of(&tree);
+        self.size += expanded_size(&tree);
         self.resolve(&mut tree, path.parent().unwrap_or(path), depth + 1);
         Ok(tree)
     }

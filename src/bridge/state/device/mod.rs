@@ -51,7 +51,7 @@ pub struct Device {
     pub info: Arc<DeviceInfo>,
     /// The state of each point that the device has, by the point's name.
     pub slots: IndexMap<SmolStr, Slot>,
-    /// The sensors that a previous run announced and that are missing now. They keep their entities.
+    /// The sensors and intermittent points that were announced earlier and are missing now. They keep their entities.
     missing_sensors: Vec<String>,
     /// For each point that is a fan's speed, the last value at which the fan ran.
     pub last_speeds: HashMap<String, Value>,

@@ -40,6 +40,7 @@ pub struct Unit {
     description: Arc<Description>,
     /// `None` for any other device, and if only raw frames are sent.
     sunspec: Option<Box<SunSpecState>>,
+    /// This is from the device's `model`, since a walk's description has none.
     connect_delay: Duration,
     setup: Setup,
     matcher: ReplyMatcher,
