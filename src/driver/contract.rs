@@ -18,7 +18,7 @@ use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use super::Setup;
-use crate::model::{Command, ErrorCode, Event, Outcome, Update, Value};
+use crate::model::{Command, ErrorCode, Event, Outcome, RequestFailure, Update, Value};
 
 /// The protocol of one device, as a state machine. Each family's [`Profile`](super::Profile) makes its drivers.
 pub trait Driver: Any + Send {
@@ -171,6 +171,9 @@ pub struct Context {
     /// Damage in the frame that is being handled, which the line is to log and count although the driver has a use
     /// for the frame. It may ask for a repeat, or have found a sound frame behind the damaged bytes.
     pub damage: Option<Damage>,
+    /// The frame that is being handled is the reply, but says that the request has failed. A refusal that only shows
+    /// what a device does not have, as during its detection, is no failure.
+    pub failure: Option<RequestFailure>,
 }
 
 /// Received bytes that a driver has skipped.
@@ -182,11 +185,16 @@ pub struct Damage {
 
 impl Context {
     pub fn new(now: Instant) -> Self {
-        Self { now, input_age: Duration::ZERO, updates: Vec::new(), partial_reply: None, damage: None }
+        Self { now, input_age: Duration::ZERO, updates: Vec::new(), partial_reply: None, damage: None, failure: None }
     }
 
     pub fn emit(&mut self, update: Update) {
         self.updates.push(update);
+    }
+
+    /// Records that the device has answered the request with an error.
+    pub fn record_refusal(&mut self) {
+        self.failure = Some(RequestFailure::Refusal);
     }
 
     /// Emits a point's state, whether or not that has changed.

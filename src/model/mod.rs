@@ -53,7 +53,7 @@ pub use saved::{
 };
 pub use setting_types::{ByteSize, HumanDuration, Secret};
 pub use suggestions::{closest_match, format_list, suggest};
-pub use update::{AutoCommand, Cause, DeviceErrorKind, Event, Identity, Update};
+pub use update::{AutoCommand, Cause, DeviceErrorKind, Event, Identity, RequestFailure, Update};
 pub use value::{
     Value, format_hex, format_hex_digits, is_valid_name, parse_decimal, parse_flag, parse_hex, parse_unsigned,
     parse_user_number, parse_user_value, printable, quoted, round_to, to_decimal, unquoted,

@@ -84,6 +84,29 @@ pub enum DeviceErrorKind {
     Other,
 }
 
+/// The way in which a request has failed.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum RequestFailure {
+    /// Nothing came in time.
+    Silence,
+    /// Something came that was damaged, or was not the reply.
+    Noise,
+    /// The device answered with an error.
+    Refusal,
+}
+
+impl RequestFailure {
+    pub const ALL: [Self; 3] = [Self::Silence, Self::Noise, Self::Refusal];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Silence => "silence",
+            Self::Noise => "noise",
+            Self::Refusal => "refusal",
+        }
+    }
+}
+
 /// One message about a device, from its station. Values are in the device's own units.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Update {

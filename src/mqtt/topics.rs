@@ -143,7 +143,30 @@ impl Topics {
     }
 }
 
-/// Returns the name of a device's error count, which is a point of the bridge itself.
-pub fn errors_point(device: &str) -> String {
-    format!("{device}_errors")
+/// A figure about a device. It is a point of the bridge itself, and so is available while that device is offline.
+#[derive(Clone, Copy)]
+pub enum Statistic {
+    Errors,
+    FailedRequests,
+}
+
+impl Statistic {
+    pub const ALL: [Self; 2] = [Self::Errors, Self::FailedRequests];
+
+    fn suffix(self) -> &'static str {
+        match self {
+            Self::Errors => "_errors",
+            Self::FailedRequests => "_failed_requests",
+        }
+    }
+
+    /// Returns the name of the point that has this figure for a device.
+    pub fn point(self, device: &str) -> String {
+        [device, self.suffix()].concat()
+    }
+
+    /// Returns the device that one of the bridge's own points is about.
+    pub fn device_of(point: &str) -> Option<&str> {
+        Self::ALL.iter().find_map(|statistic| point.strip_suffix(statistic.suffix()))
+    }
 }

@@ -16,7 +16,7 @@ use super::access::Client;
 use super::{WebState, viewer};
 use crate::bridge::{CommandRequest, DeviceSettings, DeviceView, Payload, PointView, ReplyTo, Verb};
 use crate::line::{Entry, RecordedEvent};
-use crate::model::{self, Category, Kind, Point, PointSummary, is_valid_name, printable, quoted};
+use crate::model::{self, Category, Kind, Point, PointSummary, RequestFailure, is_valid_name, printable, quoted};
 
 fn millis(time: SystemTime) -> u64 {
     time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_millis() as u64
@@ -87,6 +87,15 @@ fn point_json(view: &PointView, device: &DeviceSettings, client: &Client) -> Val
     json
 }
 
+fn last_hour_json(device: &DeviceView) -> Value {
+    let counts = &device.last_hour;
+    let mut json = json!({"requests": counts.requests, "failed_percent": counts.failed_percent()});
+    for kind in RequestFailure::ALL {
+        json[kind.name()] = counts.failures(kind).into();
+    }
+    json
+}
+
 fn device_json(device: &DeviceView, client: &Client) -> Value {
     let mut json = json!({
         "id": &*device.info.id,
@@ -97,6 +106,7 @@ fn device_json(device: &DeviceView, client: &Client) -> Value {
         "online": device.online,
         "alarms": device.alarms,
         "errors": device.errors,
+        "last_hour": last_hour_json(device),
         "last_error": device.messages.last_error().map(message_json),
         "recent": device.messages.recent().map(message_json).collect::<Value>(),
         "outage": device.offline_reason,

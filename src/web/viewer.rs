@@ -20,7 +20,8 @@ pub const NO_TRANSCRIPT: &str = "# Frames may hold tags and codes, so they are s
 
 const BRIDGE_KEYS: [&str; 8] =
     ["version", "now", "base_topic", "may_act", "may_edit", "broker_connected", "record", "devices"];
-const DEVICE_KEYS: [&str; 8] = ["id", "name", "type", "identity", "online", "alarms", "errors", "line_busy_seconds"];
+const DEVICE_KEYS: [&str; 9] =
+    ["id", "name", "type", "identity", "online", "alarms", "errors", "last_hour", "line_busy_seconds"];
 const IDENTITY_KEYS: [&str; 3] = ["manufacturer", "model", "firmware"];
 const SCAN_KEYS: [&str; 5] = ["port", "running", "done", "total", "step"];
 const POINT_KEYS: [&str; 6] = ["id", "about", "primary", "group", "asks_first", "event_time"];

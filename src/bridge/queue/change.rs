@@ -29,6 +29,8 @@ pub enum Change {
     Availability(Arc<str>, bool),
     /// A device's total count of errors.
     Errors(Arc<str>, u64),
+    /// The per cent of a device's requests that have failed in the last hour, if it has had any.
+    FailedRequests(Arc<str>, Option<f64>),
     State {
         device: Arc<str>,
         point: Arc<Point>,
@@ -62,6 +64,7 @@ impl Change {
             | Self::Removed(device)
             | Self::Availability(device, _)
             | Self::Errors(device, _)
+            | Self::FailedRequests(device, _)
             | Self::State { device, .. }
             | Self::Event { device, .. }
             | Self::Result { device, .. } => device,

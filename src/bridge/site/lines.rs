@@ -459,6 +459,7 @@ impl State {
         self.devices[&id].reconfigure(settings, &mut self.changes);
         if is_new {
             self.changes.push(Change::Errors(id.clone(), 0));
+            self.changes.push(Change::FailedRequests(id.clone(), None));
             self.changes.push(Change::Availability(id, false));
         }
     }

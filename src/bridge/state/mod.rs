@@ -2,6 +2,7 @@
 
 pub mod device;
 pub mod known_settings;
+pub mod line_health;
 pub mod recent_messages;
 pub mod repeats;
 pub mod shared_points;

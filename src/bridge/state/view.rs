@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use super::device::Device;
+use super::line_health::RequestCounts;
 use super::recent_messages::RecentMessages;
 use super::slot::Slot;
 use crate::bridge::{Bridge, DeviceInfo, DeviceSettings};
@@ -24,6 +25,7 @@ pub struct DeviceView {
     pub errors: u64,
     pub last_seen: Option<SystemTime>,
     pub meters: Arc<StationMeters>,
+    pub last_hour: RequestCounts,
     pub dropped_events: u64,
     pub outcomes: BTreeMap<&'static str, u64>,
 }
@@ -43,6 +45,7 @@ impl DeviceView {
             errors: device.errors,
             last_seen: device.last_seen(),
             meters: device.meters.clone(),
+            last_hour: device.line_health.last_hour(&device.meters),
             dropped_events: device.dropped_events.get(),
             outcomes: device.outcomes.clone(),
         }

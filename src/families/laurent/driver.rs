@@ -144,6 +144,7 @@ impl Module {
         let is_logging_in = matches!(job, Job::Query { query: Query::Identify | Query::Login, .. });
         if body.starts_with(DENIED) && !is_logging_in {
             self.end_job();
+            cx.record_refusal();
             return Some(FrameKind::Reply(self.session.handle_access_denied(cx.now)));
         }
         let step = match job {
@@ -154,6 +155,7 @@ impl Module {
             Job::Write(write) if kind == ReplyKind::Accepted => self.handle_accepted_write(write.clone(), cx),
             Job::Write(_) => {
                 self.end_job();
+                cx.record_refusal();
                 self.session.schedule.check_for_lock();
                 Step::fail(ErrorCode::Refused, format!("the module answered #{}", text::label(body)))
             }

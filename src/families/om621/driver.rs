@@ -253,6 +253,7 @@ impl Meter {
         if !is_measurement {
             return None;
         }
+        cx.record_refusal();
         if self.gives_data {
             self.gives_data = false;
             return None;
@@ -312,6 +313,7 @@ impl Meter {
                 }
             }
             Job::CheckDisplay if data.is_none() => {
+                cx.record_refusal();
                 let reason = "the instrument refuses every reading; check that it is an OM 621, and not in its menu";
                 return Step::Unusable { reason: reason.into(), retry: RETRY_INTERVAL };
             }
@@ -320,7 +322,7 @@ impl Meter {
                 self.gives_data = true;
                 return Step::Done(refusal());
             }
-            Job::Write { .. } if answer == Answer::Refused => {}
+            Job::Write { .. } if answer == Answer::Refused => cx.record_refusal(),
             Job::Write { entry, value } => {
                 // One setting can change others.
                 self.read_again(&[PollClass::Setting], cx.now);

@@ -238,6 +238,7 @@ impl Board {
     /// Handles a `-` reply, whose data names the letter that the board stopped at.
     fn handle_refusal(&mut self, job: &Job, data: &[u8], last_refused_read: Option<Read>, cx: &mut Context) -> Step {
         self.needs_escape = true;
+        cx.record_refusal();
         let message = format!("the board refused the request at `{}`", printable(data));
         match job {
             // Noise on the line can damage a request so that the board refuses it, so a read is retried once.

@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use crate::line::Recorder;
+use crate::model::RequestFailure;
 
 /// A count, or a sum of times in microseconds.
 #[derive(Default)]
@@ -37,6 +38,7 @@ pub struct StationMeters {
     pub bad_frames: Counter,
     /// Of the bad frames, the sound ones that came in place of a reply.
     pub foreign_replies: Counter,
+    failures: [Counter; RequestFailure::ALL.len()],
     pub reply_time: Counter,
     last_seen: Mutex<Option<Instant>>,
     /// A histogram of reply times. Each reply counts for the first of `REPLY_BOUNDS` that it does not exceed, and the
@@ -47,6 +49,11 @@ pub struct StationMeters {
 impl StationMeters {
     /// The upper bounds of the histogram's buckets, in seconds.
     pub const REPLY_BOUNDS: [f64; 8] = [0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0];
+
+    /// The counter of the requests that have failed in this way.
+    pub fn failures(&self, kind: RequestFailure) -> &Counter {
+        &self.failures[kind as usize]
+    }
 
     /// Records that a reply or a report has come.
     pub fn record_seen(&self, now: Instant) {

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use super::Scheduler;
 use super::job::{Phase, Rejected};
 use crate::line::Key;
-use crate::model::{DeviceErrorKind, HumanDuration, Update};
+use crate::model::{DeviceErrorKind, HumanDuration, RequestFailure, Update};
 
 /// How much of a frame a message shows.
 const MAX_SHOWN_CHARACTERS: usize = 80;
@@ -53,12 +53,14 @@ impl Scheduler {
         if obstacle.is_none()
             && let Some((what_came, advice)) = self.take_what_came(asked_at..asked_at + timeout)
         {
+            self.stations[self.last_addressed].meters.failures(RequestFailure::Noise).add(1);
             let message = format!("bad reply on {}: what came was {what_came}; {advice}", self.settings.port);
             return Failure { kind: DeviceErrorKind::BadReply, summary: format!("what came was {what_came}"), message };
         }
         let is_awaiting = matches!(self.phase, Phase::Awaiting { .. });
         let station = &mut self.stations[self.last_addressed];
         station.meters.timeouts.add(1);
+        station.meters.failures(RequestFailure::Silence).add(1);
         if is_awaiting {
             station.lateness.record_silence(asked_at);
         }

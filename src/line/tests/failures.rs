@@ -1,5 +1,6 @@
 //! Tests that whatever comes in place of a reply is shown, named and counted as what it is.
 
+use crate::model::RequestFailure;
 use crate::test_support::Rig;
 
 /// A family, its settings, the controls of its simulator, and a point that can be read.
@@ -139,4 +140,39 @@ fn a_slow_neighbour_is_not_taken_for_a_second_master() {
     let log = rig.run(2000).inject("!01\r").run(1000).log();
     rig.focus = 1;
     assert_eq!((log.contains("slow reply"), rig.log()), (true, String::new()), "{log}");
+}
+
+fn failures(rig: &Rig) -> [u64; 3] {
+    RequestFailure::ALL.map(|kind| rig.station_meters().failures(kind).get())
+}
+
+#[test]
+fn a_healthy_device_has_no_failed_request_and_a_lost_reply_counts_as_silence() {
+    const MODBUS: Device = ("modbus", "model: pzem004t", &[], "energy");
+    const DESCRIBED: Device = ("custom", "model: korad", &[], "voltage");
+    for device in [LAURENT, OLD_LAURENT, ASCII, MESSBUS, GSNET, SWSE, MODBUS, DESCRIBED] {
+        let mut rig = started(device);
+        assert_eq!(failures(rig.run(700_000)), [0, 0, 0], "{device:?}");
+        rig.control("drop").get(device.3);
+        assert_eq!(failures(rig.run(4000)), [1, 0, 0], "{device:?}");
+    }
+}
+
+#[test]
+fn a_damaged_reply_counts_as_noise_and_an_error_as_a_refusal() {
+    let mut rig = started(SWSE);
+    rig.script(&[("?=\r", "+b=abcdefghijklmn\r")]).get("contact_a");
+    assert_eq!(failures(&rig), [0, 1, 0]);
+
+    let mut laurent = started(LAURENT);
+    laurent.script(&[("$KE,REL,1,1\r\n", "#ERR\r\n")]).set("relay_1", "ON");
+    let mut meter = started(ASCII);
+    meter.control("refuse 1L").set("limit_1_threshold", "5");
+    let mut gsnet = Rig::new("gsnet", "address: 52, relays: 2", &["relays 1"]);
+    gsnet.set("relay_2", "ON");
+    let mut modbus = Rig::new("modbus", "model: pzem004t, poll: 1h", &[]);
+    modbus.control("refuse 6 2").set("alarm_threshold", "500");
+    for rig in [laurent, meter, gsnet, modbus] {
+        assert_eq!(failures(&rig), [0, 0, 1], "{}", rig.devices()[0].family);
+    }
 }

@@ -9,7 +9,7 @@ use crate::bridge::{BATCH_POINT, Bridge, FAILURE_EVENT, OWN_ID, PointStatus, REL
 use crate::mqtt::Topics;
 use crate::mqtt::publish::platforms;
 use crate::mqtt::request::{Message, Role};
-use crate::mqtt::topics::{AVAILABILITY, errors_point};
+use crate::mqtt::topics::{AVAILABILITY, Statistic};
 
 /// The limit on how many retained messages are remembered.
 const MAX_FOUND: usize = 200_000;
@@ -118,7 +118,7 @@ fn device_and_point<'a>(topics: &Topics, topic: &'a str) -> Option<(&'a str, &'a
     let mut levels = topics.levels(topic)?;
     match (levels.next()?, levels.next()?, levels.next()) {
         (.., Some(_)) => None,
-        (OWN_ID, point, None) => Some((point.strip_suffix("_errors").unwrap_or(OWN_ID), WHOLE_DEVICE)),
+        (OWN_ID, point, None) => Some((Statistic::device_of(point).unwrap_or(OWN_ID), WHOLE_DEVICE)),
         (device, AVAILABILITY, None) => Some((device, WHOLE_DEVICE)),
         (device, point, None) => Some((device, point)),
     }
@@ -214,7 +214,10 @@ impl Leftovers {
             add(device, RELOAD, WHOLE_DEVICE, discovery_only(&["button"]));
         } else {
             add(device, AVAILABILITY, WHOLE_DEVICE, state_only);
-            add(OWN_ID, &errors_point(device), WHOLE_DEVICE, PreviousPoint { platforms: &["sensor"], has_state: true });
+            let sensor = PreviousPoint { platforms: &["sensor"], has_state: true };
+            for statistic in Statistic::ALL {
+                add(OWN_ID, &statistic.point(device), WHOLE_DEVICE, sensor);
+            }
         }
         if listed.json {
             add(device, SNAPSHOT, SNAPSHOT, state_only);

@@ -9,7 +9,7 @@ use super::previous_info::PreviousInfo;
 use crate::bridge::OWN_ID;
 use crate::model::is_valid_name;
 use crate::mqtt::Topics;
-use crate::mqtt::topics::errors_point;
+use crate::mqtt::topics::Statistic;
 use crate::mqtt::watcher::Watcher;
 
 /// A site with up to so many devices is small enough to be read with one wildcard for all of them.
@@ -109,7 +109,9 @@ impl Search {
             for point in found.found_points(device).filter(|point| is_valid_name(point)) {
                 filters.extend(self.discovery_filters("+", &format!("{device}-{point}")));
             }
-            filters.extend(self.discovery_filters("+", &format!("{OWN_ID}-{}", errors_point(device))));
+            for statistic in Statistic::ALL {
+                filters.extend(self.discovery_filters("+", &format!("{OWN_ID}-{}", statistic.point(device))));
+            }
         }
         // These points have no state by which they could have been found.
         for platform in STATELESS_PLATFORMS {

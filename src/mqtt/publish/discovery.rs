@@ -8,7 +8,7 @@ use crate::model::entity::EntityType;
 use crate::model::{Appearance, Category, Kind, Point};
 use crate::mqtt::Topics;
 use crate::mqtt::request::{Message, Role};
-use crate::mqtt::topics::{AVAILABILITY, OFFLINE, ONLINE, errors_point};
+use crate::mqtt::topics::{AVAILABILITY, OFFLINE, ONLINE, Statistic};
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 /// This template sends a user's text as a JSON string, so that the text can be empty or look like a command.
@@ -296,15 +296,24 @@ impl Topics {
         self.announce_own("event", FAILURE_EVENT, keys)
     }
 
-    /// Announces the sensor that counts a device's errors.
-    pub(super) fn announce_errors(&self, device: &DeviceInfo) -> Message {
-        let keys = json!({
-            "name": format!("{} errors", device.name),
-            "state_class": "total_increasing",
-            "icon": "mdi:alert-circle-outline",
-            "availability": [{"topic": self.bridge_state()}],
-        });
-        self.announce_own("sensor", &errors_point(&device.id), keys)
+    /// Announces the sensor that has a figure about a device.
+    pub(super) fn announce_statistic(&self, device: &DeviceInfo, statistic: Statistic) -> Message {
+        let keys = match statistic {
+            Statistic::Errors => json!({
+                "name": format!("{} errors", device.name),
+                "state_class": "total_increasing",
+                "icon": "mdi:alert-circle-outline",
+            }),
+            Statistic::FailedRequests => json!({
+                "name": format!("{} failed requests", device.name),
+                "state_class": "measurement",
+                "unit_of_measurement": "%",
+                "suggested_display_precision": 1,
+                "icon": "mdi:lan-disconnect",
+            }),
+        };
+        let availability = json!({"availability": [{"topic": self.bridge_state()}]});
+        self.announce_own("sensor", &statistic.point(&device.id), merged(keys, availability))
     }
 }
 

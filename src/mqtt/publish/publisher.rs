@@ -11,10 +11,10 @@ use indexmap::IndexSet;
 use super::discovery::platforms;
 use super::info::Info;
 use crate::bridge::{Bridge, Change, DeviceInfo, OWN_ID, SNAPSHOT, failure_point, timestamp};
-use crate::model::{Event, Kind, Point};
+use crate::model::{Event, Kind, Point, Value};
 use crate::mqtt::Topics;
 use crate::mqtt::request::{Message, Role};
-use crate::mqtt::topics::{AVAILABILITY, OFFLINE, ONLINE, errors_point};
+use crate::mqtt::topics::{AVAILABILITY, OFFLINE, ONLINE, Statistic};
 
 /// One more device is replayed at the same time for every so many changes in the bridge's queue.
 ///
@@ -242,7 +242,10 @@ impl Publisher {
             Change::Availability(ref device, online) => {
                 state(device, AVAILABILITY, if online { ONLINE } else { OFFLINE }.into())
             }
-            Change::Errors(device, count) => state(OWN_ID, &errors_point(&device), count.to_string()),
+            Change::Errors(device, count) => state(OWN_ID, &Statistic::Errors.point(&device), count.to_string()),
+            Change::FailedRequests(device, percent) => {
+                state(OWN_ID, &Statistic::FailedRequests.point(&device), Value::from(percent).to_string())
+            }
             Change::Event { ref device, ref event, time, .. } => {
                 let topic = self.topics.point(device, &event.point);
                 let json = event_json(event, time);
@@ -313,7 +316,7 @@ impl Publisher {
     /// Queues the discovery that differs between the `old` and the `new` device, or all of it if `is_forced`.
     fn queue_discovery(&mut self, old: &DeviceInfo, new: &Arc<DeviceInfo>, is_forced: bool) {
         if is_forced || old.name != new.name {
-            self.queue([self.topics.announce_errors(new)]);
+            self.queue(Statistic::ALL.map(|statistic| self.topics.announce_statistic(new, statistic)));
         }
         let announces_all = is_forced || !has_same_device_block(old, new);
         let old_points = points_by_name(old);
@@ -344,8 +347,10 @@ impl Publisher {
         }
         self.changed_devices.push(device.clone());
         self.info.point_lists.remove(device);
-        self.erase_discovery("sensor", OWN_ID, &errors_point(device));
-        self.erase_state(OWN_ID, &errors_point(device));
+        for point in Statistic::ALL.map(|statistic| statistic.point(device)) {
+            self.erase_discovery("sensor", OWN_ID, &point);
+            self.erase_state(OWN_ID, &point);
+        }
         self.erase_state(device, AVAILABILITY);
         if old.has_snapshot {
             self.erase_state(device, SNAPSHOT);

@@ -155,7 +155,8 @@ fn a_removed_device_is_erased_by_the_previous_info_and_no_extra_subscription_mat
     let mut bench = Bench::new(&[("b/bridge/info", info), (OWN_DISCOVERY, r#"{"state_topic":"b/bridge/state"}"#)]);
     let erased = bench.run(100).topics(|_, payload| payload.is_empty()).join(" ");
     let expected = "homeassistant/event/b/gone-command_failed/config homeassistant/light/b/gone-lamp/config \
-                    homeassistant/sensor/b/bridge-gone_errors/config b/bridge/gone_errors b/gone/availability b/gone/lamp";
+                    homeassistant/sensor/b/bridge-gone_errors/config homeassistant/sensor/b/bridge-gone_failed_requests/config \
+                    b/bridge/gone_errors b/bridge/gone_failed_requests b/gone/availability b/gone/lamp";
     assert_eq!(erased, expected);
     for command in ["b/d/set", "b/d/p/set", "b/d/p/get", "b/bridge/reload/set"] {
         assert_eq!(bench.subscribed.iter().filter(|(filter, _)| rumqttc::matches(command, filter)).count(), 1);

@@ -198,10 +198,19 @@ function showBridge(status, selectedDevice) {
   document.querySelector("aside").hidden = !status.may_act;
 }
 
+function describeLastHour({ requests, failed_percent, silence, noise, refusal }) {
+  if (requests === 0) {
+    return "No requests in the last hour.";
+  }
+  const kinds = `${silence} met silence, ${noise} noise and ${refusal} a refusal`;
+  return `In the last hour, ${failed_percent} % of ${requests} requests failed: ${kinds}.`;
+}
+
 function showDeviceSummary(device) {
   setText(byId("name"), device.name);
   setText(byId("identity"), Object.values(device.identity).filter(Boolean).join(" · "));
   setText(byId("line"), device.line);
+  setText(byId("line-health"), describeLastHour(device.last_hour));
   byId("download").href = resolveUrl(`api/devices/${device.id}/transcript`);
   byId("save-settings").href = resolveUrl(`api/devices/${device.id}/settings`);
   showProblems(device);

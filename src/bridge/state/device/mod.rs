@@ -10,7 +10,7 @@ mod shutters;
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use indexmap::IndexMap;
 use smol_str::SmolStr;
@@ -19,6 +19,7 @@ pub use points::PointStatus;
 pub use settings::DeviceSettings;
 
 use super::known_settings::KnownSettings;
+use super::line_health::LineHealth;
 use super::recent_messages::RecentMessages;
 use super::shared_points::SharedPoints;
 use super::slot::Slot;
@@ -75,6 +76,7 @@ pub struct Device {
     /// The number of timeouts, damaged frames and outages so far.
     pub errors: u64,
     pub meters: Arc<StationMeters>,
+    pub line_health: LineHealth,
     pub dropped_events: Arc<Counter>,
     /// The number of finished commands, by result code.
     pub outcomes: BTreeMap<&'static str, u64>,
@@ -85,6 +87,9 @@ pub struct Device {
 impl Device {
     /// The new device has neither a store entry nor a station until [`Self::replace_station`] is called.
     pub fn new(settings: Arc<DeviceSettings>, line: Arc<Line>) -> Self {
+        let meters = Arc::<StationMeters>::default();
+        let mut line_health = LineHealth::default();
+        line_health.advance(&meters, clock::now());
         Self {
             info: Arc::new(DeviceInfo { id: settings.station.id.clone(), ..DeviceInfo::default() }),
             settings,
@@ -108,7 +113,8 @@ impl Device {
             warned_points: HashSet::new(),
             given_mismatch_warnings: HashSet::new(),
             errors: 0,
-            meters: Arc::default(),
+            meters,
+            line_health,
             dropped_events: Arc::default(),
             outcomes: BTreeMap::new(),
             pending_commands: 0,
@@ -159,6 +165,7 @@ impl Device {
         }
         self.snapshot.replay(self.id(), self.last_seen(), changes);
         changes.push(Change::Errors(self.id().clone(), self.errors));
+        changes.push(Change::FailedRequests(self.id().clone(), self.line_health.published_percent));
         changes.push(Change::Availability(self.id().clone(), self.is_online()));
     }
 
@@ -244,6 +251,17 @@ impl Device {
         self.errors += 1;
         self.messages.record_error(message);
         changes.push(Change::Errors(self.id().clone(), self.errors));
+    }
+
+    /// Publishes the share of failed requests, if that has changed.
+    pub fn update_line_health(&mut self, now: Instant, changes: &mut ChangeQueue) {
+        self.line_health.advance(&self.meters, now);
+        let percent = self.line_health.last_hour(&self.meters).failed_percent();
+        // While a slow broker pauses the device's line, the queue must not grow.
+        if percent != self.line_health.published_percent && !changes.backpressure.is_paused(self.id()) {
+            self.line_health.published_percent = percent;
+            changes.push(Change::FailedRequests(self.id().clone(), percent));
+        }
     }
 
     /// Logs a warning about the device, and lists it on the status page.

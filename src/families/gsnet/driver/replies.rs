@@ -88,6 +88,7 @@ impl Module {
             _ => {}
         }
         if !reply.accepted {
+            cx.record_refusal();
             let message = "the module answered PK: it lacks this feature, or its interface did not respond";
             return Ok(Step::fail(ErrorCode::Refused, message));
         }

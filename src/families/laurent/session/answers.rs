@@ -66,6 +66,7 @@ impl Session {
 
     fn handle_refused(&mut self, query: &Query, cx: &mut Context) -> QueryResult {
         if *query == Query::Login {
+            cx.record_refusal();
             return QueryResult::EndJob(self.login.handle_rejection());
         }
         let is_probing_volts = *query == Query::Volts && self.inventory.facts.adc_channels == 0;

@@ -331,6 +331,9 @@ impl Readings<'_> {
         };
         let is_setting_known = detection_setting.as_ref().is_some_and(|name| self.inventory.facts.knows(name));
         let has_worked_before = self.inventory.has_value_from(query) || is_setting_known;
+        if has_worked_before {
+            self.cx.record_refusal();
+        }
         // Noise on the line can damage a request so that the module refuses it, so the request is retried once.
         if has_worked_before || !self.schedule.is_ready() {
             let is_confirmed = self.schedule.confirm_by_repeat(query);

@@ -203,6 +203,9 @@ impl Station {
         let mut cx = Context { input_age: self.input_age, ..Context::new(now) };
         self.has_session = true;
         let result = call(&mut *self.driver, &mut cx);
+        if let Some(failure) = cx.failure {
+            self.meters.failures(failure).add(1);
+        }
         if !cx.updates.is_empty() {
             self.behaviours.handle_updates(cx.updates, self.input_age, now);
             self.flush_updates(now);

@@ -55,7 +55,10 @@ impl Device {
                 match response {
                     Response::Values(readings) => self.handle_values(readings, text.is_empty(), cx),
                     Response::Accepted => FrameKind::Reply(self.handle_acceptance(cx)),
-                    Response::Refused => FrameKind::Reply(self.handle_refusal(masked, cx)),
+                    Response::Refused => {
+                        cx.record_refusal();
+                        FrameKind::Reply(self.handle_refusal(masked, cx))
+                    }
                 }
             }
             FrameClass::Reports(reports, _) if may_be_partial && !self.has_visible_start(&reports[0]) => {

@@ -21,7 +21,7 @@ use crate::driver::{
 use crate::families::modbus::format::description::Description;
 use crate::families::modbus::wire::framing::Mode;
 use crate::families::modbus::wire::pdu::{Answer, Exception};
-use crate::model::{Action, Command, ErrorCode, Outcome, Update, Value, format_hex};
+use crate::model::{Action, Command, ErrorCode, Outcome, RequestFailure, Update, Value, format_hex};
 
 /// A unit goes offline once its gateway has reported this many times in a row that it cannot be reached.
 const MAX_GATEWAY_EXCEPTIONS: u8 = 3;
@@ -159,6 +159,13 @@ impl Unit {
         if !response.as_ref().is_err_and(|exception| exception.is_from_gateway()) {
             self.gateway_exceptions = 0;
         }
+        cx.failure = match &response {
+            // A walk finds the start and the end of a chain by being refused.
+            Err(_) if matches!(task, Task::Walk(_)) => None,
+            Err(exception) if exception.is_from_gateway() => Some(RequestFailure::Silence),
+            Err(_) => Some(RequestFailure::Refusal),
+            Ok(_) => None,
+        };
         match (task, response) {
             // Without its signature a reply is of no use, so the read has failed as a whole.
             (Task::CheckSignature(unchecked), Err(exception)) => {
