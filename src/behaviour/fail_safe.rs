@@ -117,7 +117,9 @@ impl Behaviour for FailSafe {
 
     fn handle_job(&mut self, event: JobEvent, cx: &mut Context) -> NextStep {
         match event {
-            JobEvent::Due => NextStep::Run(self.settings.command.clone()),
+            JobEvent::Due => {
+                NextStep::Run(Command { origin: Some(Cause::FailSafe.into()), ..self.settings.command.clone() })
+            }
             JobEvent::CommandDone(outcome) => {
                 self.finish(&outcome, cx);
                 NextStep::Done(outcome)

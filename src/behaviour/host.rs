@@ -2,6 +2,7 @@
 //! last to the driver.
 
 use std::any::Any;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::alarm::NumberAlarm;
@@ -13,11 +14,12 @@ use super::rewrite::Rewrites;
 use super::saving::SaveTracker;
 use super::shutter::Shutter;
 use super::totals::Totals;
+use super::writes::Writes;
 use super::{
     Behaviour, Behaviours, CommandStatus, Context, Event, HostEvent, JobEvent, NextStep, Revision, Roles,
     ShutdownReason, Wakeup,
 };
-use crate::model::{Command, Identity, Outcome, Point, SavedState, Trust, Update, Value};
+use crate::model::{Command, Identity, Origin, Outcome, Point, SavedState, Trust, Update, Value};
 
 /// The behaviours of one device. Call [`Self::poll_updates`] after any input, to collect what is to be published and
 /// saved.
@@ -32,6 +34,7 @@ pub struct Host {
     /// The state in the last [`Update::Save`].
     saved: SavedState,
     saves: SaveTracker,
+    writes: Writes,
     updates: Vec<Update>,
 }
 
@@ -69,13 +72,14 @@ impl Host {
             is_online: false,
             saved: SavedState::default(),
             saves: SaveTracker::default(),
+            writes: Writes::default(),
             updates: Vec::new(),
         }
     }
 
     fn call<T>(&mut self, index: usize, now: Instant, call: impl FnOnce(&mut dyn Behaviour, &mut Context) -> T) -> T {
         let Self { behaviours, is_online, updates, saves, .. } = self;
-        let mut cx = Context { now, age: Duration::ZERO, is_online: *is_online, updates, saves };
+        let mut cx = Context { now, age: Duration::ZERO, origin: None, is_online: *is_online, updates, saves };
         call(&mut *behaviours[index], &mut cx)
     }
 
@@ -94,29 +98,51 @@ impl Host {
             self.updates.push(Update::ReadDelay(age));
         }
         for mut update in updates {
+            if let Update::Value(point, value) = update {
+                self.handle_value(point, value, age, now);
+                continue;
+            }
             // An update is published ahead of whatever the behaviours emit because of it.
             let position = self.updates.len();
-            let mut is_consumed = false;
             match &mut update {
                 Update::Points(points) | Update::PartialPoints(points) => {
                     self.call_all(now, |behaviour, cx| behaviour.handle_event(Event::Points(points), cx));
                     self.add_points(points);
                 }
-                Update::Value(point, value) if !self.accepts_value(point, value, now) => is_consumed = true,
-                Update::Value(point, value) => self.call_all(now, |behaviour, cx| {
-                    cx.age = age;
-                    is_consumed |= behaviour.handle_value(point, value, cx);
-                }),
                 Update::Identity(Identity { serial: Some(serial), .. }) => {
                     self.handle_event(HostEvent::SerialNumber(serial.clone()), now)
                 }
                 Update::Restarted => self.handle_event(HostEvent::DeviceRestarted, now),
                 _ => {}
             }
-            if !is_consumed {
-                self.updates.insert(position, update);
-            }
+            self.updates.insert(position, update);
         }
+    }
+
+    fn handle_value(&mut self, point: String, value: Value, age: Duration, now: Instant) {
+        if !self.accepts_value(&point, &value, now) {
+            return;
+        }
+        let origin = self.explain_value(&point, &value, now);
+        let position = self.updates.len();
+        let Self { behaviours, is_online, updates, saves, .. } = self;
+        let mut cx = Context { now, age, origin: origin.as_ref(), is_online: *is_online, updates, saves };
+        let mut is_consumed = false;
+        for behaviour in behaviours.iter_mut().rev() {
+            is_consumed |= behaviour.handle_value(&point, &value, &mut cx);
+        }
+        if !is_consumed {
+            let explanation = origin.map(|origin| Update::Explanation(point.clone(), origin));
+            self.updates.splice(position..position, explanation.into_iter().chain([Update::Value(point, value)]));
+        }
+    }
+
+    fn explain_value(&mut self, point: &str, value: &Value, now: Instant) -> Option<Arc<Origin>> {
+        if *value == Value::Unknown {
+            return None;
+        }
+        let by_write = self.writes.explain(point, value, now);
+        by_write.or_else(|| self.behaviours.iter_mut().find_map(|behaviour| behaviour.explain_value(point, value, now)))
     }
 
     fn accepts_value(&mut self, point: &str, value: &Value, now: Instant) -> bool {
@@ -172,6 +198,7 @@ impl Host {
                 return self.dispatch(index, next, now);
             }
         }
+        self.writes.handle_command(&command, now);
         NextStep::Run(command)
     }
 
@@ -192,6 +219,7 @@ impl Host {
 
     /// Passes the outcome of a command up to the behaviour that has issued it.
     pub fn handle_outcome(&mut self, outcome: Outcome, now: Instant) -> NextStep {
+        self.writes.handle_outcome(&outcome);
         let Some(index) = self.job_stack.pop() else { return NextStep::Done(outcome) };
         let next = self.call(index, now, |behaviour, cx| behaviour.handle_job(JobEvent::CommandDone(outcome), cx));
         self.dispatch(index, next, now)
@@ -199,6 +227,7 @@ impl Host {
 
     /// Informs each behaviour that waits for the running command, from the bottom up.
     pub fn handle_command_status(&mut self, status: CommandStatus, now: Instant) {
+        self.writes.handle_status(status);
         for level in (0..self.job_stack.len()).rev() {
             self.call(self.job_stack[level], now, |behaviour, cx| behaviour.handle_event(Event::Command(status), cx));
         }

@@ -16,9 +16,11 @@ mod saving;
 mod settings;
 mod shutter;
 mod totals;
+mod writes;
 
 use std::any::Any;
 use std::fmt::Debug;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use dyn_clone::DynClone;
@@ -33,7 +35,7 @@ pub use settings::{
     OutputSettings, RewriteSettings, ShutterSettings, TotalSettings, Trigger, ValueMeaning, Wiring,
 };
 
-use crate::model::{Command, Outcome, Point, SavedState, Trust, Update, Value};
+use crate::model::{Command, Origin, Outcome, Point, SavedState, Trust, Update, Value};
 use saving::SaveTracker;
 
 /// The next step of a job.
@@ -150,6 +152,8 @@ pub struct Context<'a> {
     now: Instant,
     /// How long the value that is being handled may have waited to be read.
     age: Duration,
+    /// What explains the value that is being handled.
+    origin: Option<&'a Arc<Origin>>,
     is_online: bool,
     updates: &'a mut Vec<Update>,
     saves: &'a mut SaveTracker,
@@ -162,6 +166,12 @@ impl Context<'_> {
 
     fn emit_value(&mut self, point: &str, value: impl Into<Value>) {
         self.emit(Update::Value(point.to_owned(), value.into()));
+    }
+
+    /// Emits a value together with what explains it, if anything does.
+    fn emit_explained(&mut self, point: &str, value: impl Into<Value>, origin: Option<Arc<Origin>>) {
+        self.updates.extend(origin.map(|origin| Update::Explanation(point.to_owned(), origin)));
+        self.emit_value(point, value);
     }
 }
 
@@ -176,6 +186,11 @@ trait Behaviour: Any + Debug + DynClone + Send {
     /// Returns false for a value from the driver that must not be believed. No behaviour then handles that value.
     fn accept_value(&mut self, _point: &str, _value: &Value, _now: Instant) -> bool {
         true
+    }
+
+    /// Says what explains a value from the driver that no write does, such as the end of the device's own timer.
+    fn explain_value(&mut self, _point: &str, _value: &Value, _now: Instant) -> Option<Arc<Origin>> {
+        None
     }
 
     /// Handles a value from the driver. Returns true if the behaviour consumes the value, which is then not published.

@@ -34,6 +34,7 @@ pub use options::form::forms;
 pub use options::presentation::{present, usable_icon};
 pub use queue::change::{Change, ReturnAddress};
 pub use site::lines::Lines;
+pub use state::causes::CauseLists;
 pub use state::device::{DeviceSettings, PointStatus};
 pub use state::known_settings::CHANGED_EVENT;
 pub use state::snapshot::{JsonOptions, SNAPSHOT};
@@ -41,7 +42,7 @@ pub use state::view::{DeviceView, PointView};
 
 use crate::behaviour::Outages;
 use crate::line::{Key, Observer};
-use crate::model::{Outage, Ticket, Update};
+use crate::model::{Cause, Outage, Ticket, Update, quoted};
 use crate::util::clock;
 use command::alarms::PendingAlarmCommand;
 use command::entity::EntityCommand;
@@ -223,9 +224,18 @@ impl Bridge {
         self.state().devices.values().map(|device| device.info.clone()).collect()
     }
 
-    /// Whether a command to this point may be free text or a raw frame, and so may contain a secret.
-    pub fn takes_text(&self, device: &str, point: &str) -> bool {
-        point == "raw" || self.state().devices.get(device).is_none_or(|device| device.takes_text(point))
+    /// Logs a command from the status page with who has sent it, since it may fail or change no output.
+    pub fn log_page_command(&self, id: &str, point: &str, payload: &Payload, sender: &str) {
+        let state = &mut *self.state();
+        let device = state.devices.get_mut(id);
+        // A free text or a raw frame may hold a secret, so it is kept out of the log.
+        let is_text = point == "raw" || device.as_ref().is_none_or(|device| device.takes_text(point));
+        let value = if is_text { "a text".into() } else { quoted(&payload.value()) };
+        let message = format!("`{point}` is sent {value} from the page, by {sender}");
+        match device.filter(|device| device.slots.contains_key(point)) {
+            Some(device) => device.log_about_point(point, Cause::Page, &message),
+            None => tracing::info!(device = id, "{message}"),
+        }
     }
 
     pub fn has_device(&self, id: &str) -> bool {

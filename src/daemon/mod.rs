@@ -1,5 +1,6 @@
 //! The bridge as a running process: its start, reloads, signals, log, local socket and stored data.
 
+pub mod cause_file;
 pub mod data_lock;
 pub mod durable;
 pub mod health;

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinHandle;
 
+use super::cause_file::CauseFile;
 use super::data_lock::DataAccess;
 use super::record_store::RecordStore;
 use super::socket::{Address, ReloadCaller, Server};
@@ -114,6 +115,10 @@ impl RunningBridge {
         // state would be written back.
         if let Some(file) = state_file {
             writers.push(spawn_writer("the state file's writer", |stopped| file.serve(bridge.clone(), stopped)));
+        }
+        if let Some(data) = data.as_ref().filter(|_| page.is_some()) {
+            let file = CauseFile::open(data.causes(), &bridge);
+            writers.push(spawn_writer("the writer of causes", |stopped| file.serve(bridge.clone(), stopped)));
         }
         let page_url = web.zip(page).and_then(|(web, address)| web.external_url(address));
         let topics = Topics { page_url, ..Topics::new(&mqtt.base_topic, home_assistant) };

@@ -1,8 +1,9 @@
 //! Commands, and the outcomes with which they end.
 
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::Value;
+use super::{Origin, Value};
 
 /// What a command asks a device to do.
 #[derive(Clone, Debug, PartialEq)]
@@ -45,6 +46,8 @@ pub struct Command {
     pub received_at: Option<Instant>,
     /// Commands that came in one message for several points have the same ticket here.
     pub batch: Option<Ticket>,
+    /// Where the command comes from, which becomes the cause of what it changes.
+    pub origin: Option<Arc<Origin>>,
 }
 
 impl Command {
@@ -63,6 +66,7 @@ impl Command {
             deadline: None,
             received_at: None,
             batch: None,
+            origin: None,
         }
     }
 

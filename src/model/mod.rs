@@ -5,6 +5,7 @@ mod alarm;
 mod appearance;
 mod built_in_timer;
 mod catalog;
+mod cause;
 mod command;
 mod config_error;
 pub mod convert;
@@ -32,6 +33,7 @@ pub use alarm::Alarm;
 pub use appearance::{Appearance, Category, StateClass};
 pub use built_in_timer::{BuiltInTimer, TimerReplacement};
 pub use catalog::{Catalog, find_row};
+pub use cause::{Cause, Origin};
 pub use command::{Action, Command, ErrorCode, Outcome, Ticket};
 pub use config_error::{ConfigError, Place};
 pub use fail_safe::{FailSafe, Outage};
@@ -53,7 +55,7 @@ pub use saved::{
 };
 pub use setting_types::{ByteSize, HumanDuration, Secret};
 pub use suggestions::{closest_match, format_list, suggest};
-pub use update::{AutoCommand, Cause, DeviceErrorKind, Event, Identity, RequestFailure, Update};
+pub use update::{AutoCommand, DeviceErrorKind, Event, Identity, RequestFailure, Update};
 pub use value::{
     Value, format_hex, format_hex_digits, is_valid_name, parse_decimal, parse_flag, parse_hex, parse_unsigned,
     parse_user_number, parse_user_value, printable, quoted, round_to, to_decimal, unquoted,

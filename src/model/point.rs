@@ -90,6 +90,12 @@ impl Point {
         self.category == Category::Config && self.kind.has_state() && self.kind.takes_commands()
     }
 
+    /// Whether the point moves something, and stays as it is until it is told otherwise. A counter does not.
+    pub fn is_output(&self) -> bool {
+        let is_settable_state = self.kind.has_state() && self.kind.takes_commands();
+        self.category == Category::Primary && is_settable_state && !matches!(self.kind, Kind::Counter(_))
+    }
+
     /// The name of the point's kind, or for a switch the name of what it drives.
     pub fn shown_as(&self) -> &'static str {
         if self.kind == Kind::Switch { self.appearance.name() } else { self.kind.name() }

@@ -1,11 +1,12 @@
 //! The updates with which a line reports about a device to the rest of the program.
 
 use std::borrow::Cow;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
-use super::{ErrorCode, Outcome, Point, SavedState, Ticket, Value};
+use super::{ErrorCode, Origin, Outcome, Point, SavedState, Ticket, Value};
 
 /// What a device reports about itself.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
@@ -30,34 +31,10 @@ pub struct Event {
     pub age: Duration,
 }
 
-/// Why the bridge has done something by itself.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Cause {
-    Timer,
-    MaxOn,
-    FailSafe,
-    Interlock,
-    Rule,
-}
-
-impl Cause {
-    pub const ALL: [Self; 5] = [Self::Timer, Self::MaxOn, Self::FailSafe, Self::Interlock, Self::Rule];
-
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Timer => "timer",
-            Self::MaxOn => "max_on",
-            Self::FailSafe => "fail_safe",
-            Self::Interlock => "interlock",
-            Self::Rule => "rule",
-        }
-    }
-}
-
 /// A command that the bridge has given by itself, and how it ended. Users get it as an `acted` event.
 #[derive(Clone, Debug, PartialEq)]
 pub struct AutoCommand {
-    pub cause: Cause,
+    pub origin: Arc<Origin>,
     pub point: String,
     /// The value as a user would write it.
     pub value: String,
@@ -65,8 +42,8 @@ pub struct AutoCommand {
 }
 
 impl AutoCommand {
-    pub fn new(cause: Cause, point: &str, value: impl ToString, outcome: &Outcome) -> Self {
-        Self { cause, point: point.to_owned(), value: value.to_string(), error: outcome.error.clone() }
+    pub fn new(origin: impl Into<Arc<Origin>>, point: &str, value: impl ToString, outcome: &Outcome) -> Self {
+        Self { origin: origin.into(), point: point.to_owned(), value: value.to_string(), error: outcome.error.clone() }
     }
 }
 
@@ -117,6 +94,8 @@ pub enum Update {
     Identity(Identity),
     /// The values that come with this update may have waited this long before they were read from the line.
     ReadDelay(Duration),
+    /// What explains the reading of this point that comes next. A reading that nothing explains has no such update.
+    Explanation(String, Arc<Origin>),
     /// A reading of the point with this name.
     Value(String, Value),
     /// The value of a point that holds a time, such as the end of a timer.

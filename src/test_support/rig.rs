@@ -256,7 +256,7 @@ impl Rig {
         self.updates(|update| {
             let Update::Acted(command) = update else { return None };
             let code = command.error.as_ref().map_or("ok", |(code, _)| code.name());
-            Some(format!("{} {} {} {code}", command.cause.name(), command.point, command.value))
+            Some(format!("{} {} {} {code}", command.origin.cause.name(), command.point, command.value))
         })
     }
 

@@ -122,6 +122,7 @@ impl<'a> Diagnosis<'a> {
             | Update::AlarmUnchanged(..)
             | Update::Save(..)
             | Update::CommandHeldUp
+            | Update::Explanation(..)
             | Update::Restarted => {}
         }
     }

@@ -16,7 +16,9 @@ use super::access::Client;
 use super::{WebState, viewer};
 use crate::bridge::{CommandRequest, DeviceSettings, DeviceView, Payload, PointView, ReplyTo, Verb};
 use crate::line::{Entry, RecordedEvent};
-use crate::model::{self, Category, Kind, Point, PointSummary, RequestFailure, is_valid_name, printable, quoted};
+use crate::model::{
+    self, Category, Cause, Kind, Origin, Point, PointSummary, RequestFailure, is_valid_name, printable,
+};
 
 fn millis(time: SystemTime) -> u64 {
     time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_millis() as u64
@@ -167,7 +169,7 @@ fn list_devices(web: &WebState, client: &Client) -> Json<Value> {
     Json(json)
 }
 
-/// `GET /api/devices/{device}`: a device's points, and the recent frames on its line.
+/// `GET /api/devices/{device}`: a device's points, their recent changes, and the recent frames on its line.
 pub async fn device(
     State(web): State<Arc<WebState>>,
     Extension(client): Extension<Client>,
@@ -182,9 +184,12 @@ fn device_details(web: &WebState, id: &str, client: &Client) -> Result<Json<Valu
     let device = devices_on_line.iter().find(|device| *device.station.id == *id).ok_or(StatusCode::NOT_FOUND)?;
     let entries = if client.may_act { line.meters.recorder.recent() } else { Vec::new() };
     let frames = entries.iter().filter_map(|(number, entry)| frame_json(*number, entry, &devices_on_line));
+    let mut changes = if client.may_act { web.bridge.causes_of(id) } else { Vec::new() };
+    changes.reverse();
     Ok(Json(json!({
         "now": millis(SystemTime::now()),
         "points": points.iter().map(|view| point_json(view, device, client)).collect::<Value>(),
+        "changes": changes,
         "trace": frames.collect::<Value>(),
     })))
 }
@@ -201,14 +206,13 @@ pub async fn command(
     if !is_valid_name(&device) || !is_valid_name(&point) {
         return Err(StatusCode::NOT_FOUND);
     }
+    let payload = Payload::parse(&body);
     if verb == Verb::Set {
-        // A free text or a raw frame may hold a secret, so it is kept out of the log.
-        let is_text = web.bridge.takes_text(&device, &point);
-        let logged_value = if is_text { "a text".into() } else { quoted(&Payload::parse(&body).value()) };
-        tracing::info!(device, "`{point}` is sent {logged_value} from the page, by {}", client.name);
+        web.bridge.log_page_command(&device, &point, &payload, &client.name);
     }
     let (reply, result) = oneshot::channel();
-    let request = CommandRequest::new(&device, &point, verb, Payload::parse(&body));
-    web.bridge.submit(CommandRequest { reply: Some(ReplyTo::Page(reply)), ..request });
+    let request = CommandRequest::new(&device, &point, verb, payload);
+    let origin = Origin { by: Some(client.name.into()), ..Origin::new(Cause::Page) };
+    web.bridge.submit(CommandRequest { reply: Some(ReplyTo::Page(reply)), origin, ..request });
     result.await.map(Json).map_err(|_| StatusCode::SERVICE_UNAVAILABLE)
 }

@@ -96,6 +96,7 @@ fn routes_open_to_viewers() -> Router<Arc<WebState>> {
         .route("/page.js", script(include_str!("page/page.js")))
         .route("/common.js", script(include_str!("page/common.js")))
         .route("/points.js", script(include_str!("page/points.js")))
+        .route("/causes.js", script(include_str!("page/causes.js")))
         .route("/scan.js", script(include_str!("page/scan.js")))
         .route("/edit.js", script(include_str!("page/edit.js")))
         .route("/fields.js", script(include_str!("page/fields.js")))

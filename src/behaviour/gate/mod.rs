@@ -6,18 +6,31 @@
 mod tests;
 mod travel;
 
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::alarm::GateAlarm;
 use super::saving::{BEST_EFFORT_SAVE_TIMEOUT, SaveProgress, WriteAhead};
 use super::{Behaviour, CommandStatus, Context, Event, GateSettings, HostEvent, JobEvent, NextStep, Trigger, Wakeup};
-use crate::model::{Action, Command, ErrorCode, GateRun, Kind, Outcome, Point, SavedGate, SavedState, Trust, Value};
+use crate::model::{
+    Action, Command, ErrorCode, GateRun, Kind, Origin, Outcome, Point, SavedGate, SavedState, Trust, Value,
+};
 use travel::Travel;
 
 /// How often the contact is read while the gate may be moving.
 const CONTACT_POLL_INTERVAL: Duration = Duration::from_millis(250);
 /// A planned pulse is dropped after this time, since its command has expired by then.
 const PLANNED_PULSE_TIMEOUT: Duration = Duration::from_secs(5);
+/// A gate that arrives up to this long after its `travel_time` has still been moved by the pulse.
+const ARRIVAL_MARGIN: Duration = Duration::from_secs(5);
+
+/// The change of the contact that a pulse is to bring about.
+#[derive(Clone, Debug)]
+struct ExpectedMove {
+    opens: bool,
+    until: Instant,
+    origin: Arc<Origin>,
+}
 
 /// What the command on the line is for.
 #[derive(Clone, Copy, Debug)]
@@ -49,6 +62,9 @@ pub struct Gate {
     planned_pulse: Option<WriteAhead>,
     alarm: GateAlarm,
     has_read_contact: bool,
+    /// Where the last command came from.
+    command_origin: Option<Arc<Origin>>,
+    expected_move: Option<ExpectedMove>,
 }
 
 impl Gate {
@@ -64,6 +80,8 @@ impl Gate {
             planned_pulse: None,
             alarm: GateAlarm::default(),
             has_read_contact: false,
+            command_origin: None,
+            expected_move: None,
         }
     }
 
@@ -76,10 +94,22 @@ impl Gate {
         Command::new(&self.settings.contact, Action::Read)
     }
 
-    fn emit_state(&self, cx: &mut Context) {
+    fn emit_state(&mut self, cx: &mut Context) {
         if self.has_relay {
-            cx.emit_value(&self.settings.point, self.is_open);
+            let origin = self.is_open.and_then(|is_open| self.explain_position(is_open, cx.now));
+            cx.emit_explained(&self.settings.point, self.is_open, origin);
         }
+    }
+
+    /// The origin of the pulse that has moved the gate to this position, if one has.
+    fn explain_position(&mut self, is_open: bool, now: Instant) -> Option<Arc<Origin>> {
+        let expected = self.expected_move.take_if(|expected| expected.opens == is_open)?;
+        (now <= expected.until).then_some(expected.origin)
+    }
+
+    fn undo_pulse(&mut self) {
+        self.travel.undo_pulse();
+        self.expected_move = None;
     }
 
     /// Watches the relay, because a pulse from the device's own rules or web page moves the gate too.
@@ -106,7 +136,11 @@ impl Gate {
                 Command { hold: Some(time), ..Command::new(&self.settings.point, Action::Set(true.into())) }
             }
         };
-        self.stage = Stage::Pulsing(self.is_open.map(|is_open| !is_open));
+        let opens = self.is_open.map(|is_open| !is_open);
+        let until = now + self.settings.travel_time + ARRIVAL_MARGIN;
+        self.expected_move =
+            opens.zip(self.command_origin.clone()).map(|(opens, origin)| ExpectedMove { opens, until, origin });
+        self.stage = Stage::Pulsing(opens);
         self.travel.record_pulse(now);
         NextStep::Run(command)
     }
@@ -168,7 +202,7 @@ impl Gate {
                 Some(ErrorCode::Invalid | ErrorCode::Refused | ErrorCode::UnknownPoint | ErrorCode::Busy),
             ) => {
                 self.planned_pulse = None;
-                self.travel.undo_pulse();
+                self.undo_pulse();
             }
             (Stage::Pulsing(opens), _) => self.record_pulse_end(opens, cx.now),
             _ => {}
@@ -179,7 +213,7 @@ impl Gate {
     fn handle_command_status(&mut self, status: CommandStatus, now: Instant) {
         match (&mut self.stage, status) {
             (Stage::CheckingPosition { is_stale, .. }, _) => *is_stale = true,
-            (Stage::Pulsing(_), CommandStatus::Cancelled | CommandStatus::Postponed(_)) => self.travel.undo_pulse(),
+            (Stage::Pulsing(_), CommandStatus::Cancelled | CommandStatus::Postponed(_)) => self.undo_pulse(),
             (&mut Stage::Pulsing(opens), CommandStatus::Unanswered) => self.record_pulse_end(opens, now),
             _ => {}
         }
@@ -224,6 +258,14 @@ impl Behaviour for Gate {
         }
     }
 
+    /// A gate that is pulsed by a button is a point of the driver's, which reads as its contact.
+    fn explain_value(&mut self, point: &str, value: &Value, now: Instant) -> Option<Arc<Origin>> {
+        if self.has_relay || point != self.settings.point {
+            return None;
+        }
+        self.explain_position(value.as_bool()? != self.settings.is_inverted, now)
+    }
+
     fn handle_value(&mut self, point: &str, value: &Value, cx: &mut Context) -> bool {
         let now = cx.now;
         let level = if let Value::Bool(level) = value { Some(*level) } else { None };
@@ -247,6 +289,7 @@ impl Behaviour for Gate {
     }
 
     fn handle_command(&mut self, command: &Command, cx: &mut Context) -> Option<NextStep> {
+        self.command_origin.clone_from(&command.origin);
         if command.action == Action::Press && self.is_button(&command.point) {
             return Some(self.pulse(cx));
         }

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use super::output::{CLOCK_DRIFT_DIVISOR, Output, PendingTimer, Replaceability, Write, tolerance};
 use crate::behaviour::saving::SAVE_TIMEOUT;
-use crate::model::{DeviceTimer, RunBy, TimerReplacement};
+use crate::model::{Cause, DeviceTimer, RunBy, TimerReplacement};
 
 /// A backstop ends at least this long after the bridge's timer.
 const BACKSTOP_MARGIN: Duration = Duration::from_secs(2);
@@ -19,9 +19,42 @@ pub struct Backstop {
     pub renew_at: Option<Instant>,
 }
 
+/// The change that the device's timer will make. Only the cause of a reading depends on this, and no write does.
+#[derive(Clone, Copy, Debug)]
+pub struct ExpectedEnd {
+    level: bool,
+    earliest: Instant,
+    latest: Instant,
+}
+
+impl ExpectedEnd {
+    /// The timer has started between `sent` and `now`.
+    pub fn new(level: bool, sent: Instant, hold: Duration, now: Instant) -> Self {
+        Self { level, earliest: sent + hold.saturating_sub(tolerance(hold)), latest: now + hold + tolerance(hold) }
+    }
+}
+
 impl Output {
+    /// The cause of a reading, if that is the device's timer.
+    pub fn explain_level(&mut self, level: bool, now: Instant) -> Option<Cause> {
+        let is_expected = self.expected_end.is_some_and(|end| end.level == level && end.earliest <= now);
+        self.expected_end.take_if(|end| is_expected || end.latest < now);
+        // The end of a timer that an OFF could not cancel may invert the output.
+        let may_be_inverted =
+            self.state.device_timer.is_some_and(|timer| timer.is_overridden && timer.earliest_end <= now);
+        if is_expected && self.max_on_end().is_some_and(|end| end <= now) {
+            return Some(Cause::MaxOn);
+        }
+        (is_expected || may_be_inverted).then_some(Cause::Timer)
+    }
+
     /// Updates what is known of the device's timer after a write. A timer that every write replaces needs no tracking.
     pub fn track_device_timer(&mut self, write: Write, now: Instant) {
+        if let Some(hold) = write.device_hold {
+            self.expected_end = Some(ExpectedEnd::new(self.level_for(!write.is_on), write.sent, hold, now));
+        } else if write.is_confirmed {
+            self.expected_end = None;
+        }
         if self.switch.replacement() == TimerReplacement::Always {
             return;
         }

@@ -69,7 +69,8 @@ pub fn read(point: &str) -> Command {
 }
 
 impl Job {
-    pub fn new(index: usize, command: Command, cause: Option<Cause>) -> Self {
+    pub fn new(index: usize, mut command: Command, cause: Option<Cause>) -> Self {
+        command.origin = cause.map(Into::into).or(command.origin);
         let stage = Stage::ReadingForToggle;
         Self { index, command, cause, stage, partners_off: Vec::new(), readings: 0, timer_setting: None, sent: None }
     }
@@ -193,7 +194,10 @@ impl Outputs {
     fn switch_partner_off(&mut self, job: Job, partner: usize, now: Instant) -> NextStep {
         let stage = Stage::SwitchingPartnerOff { partner, was_on: self.outputs[partner].is_on() };
         self.outputs[partner].prepare_off(now);
-        self.issue(job, stage, self.write_command(partner, false))
+        // A motor's other output goes off as a part of the shutter's command.
+        let origin =
+            if self.outputs[partner].is_motor() { job.command.origin.clone() } else { Some(Cause::Interlock.into()) };
+        self.issue(job, stage, Command { origin, ..self.write_command(partner, false) })
     }
 
     /// Whether to leave a timer to the device. The device's timer may outlast a later OFF and then invert the output,

@@ -18,6 +18,7 @@ mod switch;
 #[cfg(test)]
 mod tests;
 
+use std::sync::Arc;
 use std::time::Instant;
 
 pub use roles::Roles;
@@ -25,7 +26,9 @@ pub use roles::Roles;
 use super::{
     Behaviour, CommandStatus, Context, Event, HostEvent, JobEvent, NextStep, OutputSettings, ShutdownReason, Wakeup,
 };
-use crate::model::{Action, Command, ErrorCode, Kind, Outcome, Point, SavedState, TimerReplacement, Trust, Value};
+use crate::model::{
+    Action, Command, ErrorCode, Kind, Origin, Outcome, Point, SavedState, TimerReplacement, Trust, Value,
+};
 use job::Job;
 use output::Output;
 use schedule::Task;
@@ -225,6 +228,10 @@ impl Behaviour for Outputs {
             }
             Event::Restore(saved, Trust::MaybeOtherDevice) => self.restore_from_other_device(saved, cx),
         }
+    }
+
+    fn explain_value(&mut self, point: &str, value: &Value, now: Instant) -> Option<Arc<Origin>> {
+        self.find(point)?.explain_level(value.as_bool()?, now).map(Into::into)
     }
 
     fn handle_value(&mut self, point: &str, value: &Value, cx: &mut Context) -> bool {

@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant};
 
+use super::device_timer::ExpectedEnd;
 use super::roles::Roles;
 use super::switch::Switch;
 use crate::behaviour::retry::Retry;
@@ -90,6 +91,7 @@ pub struct Output {
     /// The duration of a device's timer whose request was not acknowledged. The request may still wait in the device,
     /// and start the timer late.
     pub unacknowledged_hold: Option<Duration>,
+    pub expected_end: Option<ExpectedEnd>,
     /// No level has been confirmed since the saved state was restored.
     pub is_just_restored: bool,
     published_until: PublishedUntil,
@@ -193,6 +195,7 @@ impl Output {
                 // A restart ends the device's timer. But an output that is being kept off stays guarded, because the
                 // sign of a restart is a single reading too, and may be wrong.
                 self.state.device_timer.take_if(|timer| !timer.is_overridden);
+                self.expected_end = None;
             }
             HostEvent::RolesChanged(roles) => self.apply_role(roles, cx),
             HostEvent::OffQueued(point) if point == self.name() => {

@@ -1,5 +1,6 @@
 //! What an output saves, and how it restores that after a reload or a restart.
 
+use super::device_timer::ExpectedEnd;
 use super::output::{Output, PendingTimer, safer_timer};
 use super::roles::Roles;
 use crate::behaviour::Context;
@@ -32,6 +33,11 @@ impl Output {
             let limit = Timer { at, end: End::Off, run_by: RunBy::Bridge };
             self.state.timer = safer_timer([saved.timer, Some(limit)], cx.now);
         }
+        let in_device = saved.timer.filter(|timer| timer.run_by != RunBy::Bridge);
+        self.expected_end = in_device.map(|timer| {
+            let remaining = timer.at.saturating_duration_since(cx.now);
+            ExpectedEnd::new(self.level_for(timer.end.is_on()), cx.now, remaining, cx.now)
+        });
         self.is_just_restored = true;
         self.renew_at = saved.needs_renewal.then_some(cx.now);
         self.apply_role(roles, cx);

@@ -4,15 +4,18 @@
 //! it reads such a switch first, and ends as soon as that is seen to have changed.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Instant;
 
 use super::{Behaviour, CommandStatus, Context, Event, HostEvent, JobEvent, NextStep, RewriteSettings, Wakeup};
-use crate::model::{Action, Command, Outcome, Update, Value};
+use crate::model::{Action, Command, Origin, Outcome, Update, Value};
 
 /// The value that a point is kept at.
 #[derive(Clone, Debug)]
 struct Commanded {
     value: Value,
+    /// A rewrite only repeats the command, so what it changes has the same cause.
+    origin: Option<Arc<Origin>>,
     /// A timer will switch the output back.
     is_timed: bool,
     written_at: Instant,
@@ -47,6 +50,7 @@ enum Job {
         point: String,
         /// The value that is set. For a toggle it is the last reading.
         value: Option<Value>,
+        origin: Option<Arc<Origin>>,
         is_toggle: bool,
         is_timed: bool,
         /// The value before this one, which stands if the device refuses the command.
@@ -107,8 +111,8 @@ impl Rewrites {
 
     /// The write of the point's value, if it still has one.
     fn rewrite(&mut self, name: String) -> Option<Command> {
-        let value = self.points.get(&name)?.commanded.as_ref()?.value.clone();
-        let write = Command::new(&name, Action::Set(value));
+        let Commanded { value, origin, .. } = self.points.get(&name)?.commanded.clone()?;
+        let write = Command { origin, ..Command::new(&name, Action::Set(value)) };
         self.job = Some(Job::Rewrite { point: name });
         Some(write)
     }
@@ -116,9 +120,11 @@ impl Rewrites {
     /// Returns the job's next command, if it has one.
     fn handle_outcome(&mut self, outcome: &Outcome, cx: &mut Context) -> Option<Command> {
         match self.job.take()? {
-            Job::Command { point, value, is_timed, previous, .. } => {
+            Job::Command { point, value, origin, is_timed, previous, .. } => {
                 self.points.get_mut(&point)?.commanded = match &outcome.error {
-                    None => value.map(|value| Commanded { value, is_timed, written_at: cx.now, is_failing: false }),
+                    None => {
+                        value.map(|value| Commanded { value, origin, is_timed, written_at: cx.now, is_failing: false })
+                    }
                     Some(_) if outcome.may_have_moved() || outcome.was_not_sent() => None,
                     // After an OFF that has failed, an ON must not be written again.
                     Some(_) => previous.filter(|previous| previous.value.as_bool().is_none()),
@@ -184,8 +190,8 @@ impl Behaviour for Rewrites {
         if command.hold.is_some() {
             return None;
         }
-        let (point, is_timed) = (command.point.clone(), command.is_timed);
-        self.job = Some(Job::Command { point, is_toggle: value.is_none(), value, is_timed, previous });
+        let (point, origin, is_timed) = (command.point.clone(), command.origin.clone(), command.is_timed);
+        self.job = Some(Job::Command { point, is_toggle: value.is_none(), value, origin, is_timed, previous });
         Some(NextStep::Run(command.clone()))
     }
 

@@ -55,7 +55,7 @@ impl Shutter {
         let (point, is_inverted) = &self.settings.outputs[output];
         let command = Command::new(point, Action::Set((is_on != *is_inverted).into()));
         self.stage = Some(stage);
-        NextStep::Run(Command { hold, ..command })
+        NextStep::Run(Command { hold, origin: self.command_origin.clone(), ..command })
     }
 
     fn wait_until(&mut self, until: Instant) -> NextStep {

@@ -6,11 +6,13 @@ mod position;
 #[cfg(test)]
 mod tests;
 
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::{Behaviour, CommandStatus, Context, Event, HostEvent, JobEvent, NextStep, ShutterSettings, Wakeup, Wiring};
 use crate::model::{
-    Action, Command, ErrorCode, Kind, Outcome, Point, SavedOutput, SavedShutter, SavedState, SecondRun, Trust, Value,
+    Action, Cause, Command, ErrorCode, Kind, Origin, Outcome, Point, SavedOutput, SavedShutter, SavedState, SecondRun,
+    Trust, Value,
 };
 use job::{Goal, Stage};
 use motor::{CLOSED, Direction, Motion, OPEN};
@@ -44,6 +46,10 @@ pub struct Shutter {
     not_before: Option<Instant>,
     stage: Option<Stage>,
     published: Option<Published>,
+    /// Where the last command came from, which is the cause of each write that it takes.
+    command_origin: Option<Arc<Origin>>,
+    /// What explains the levels that have come since the last tick, and so the state that follows from them.
+    level_origin: Option<Arc<Origin>>,
 }
 
 /// What was last published of the shutter, and when.
@@ -68,6 +74,9 @@ impl Shutter {
             not_before: None,
             stage: None,
             published: None,
+            // A second run that has outlasted a reload no longer knows its command.
+            command_origin: Some(Cause::Timer.into()),
+            level_origin: None,
         }
     }
 
@@ -141,7 +150,8 @@ impl Shutter {
         if let Some(point) = &self.settings.position_point {
             cx.emit_value(point, position);
         }
-        cx.emit_value(self.name(), state);
+        let origin = self.level_origin.take();
+        cx.emit_explained(self.name(), state, origin);
     }
 
     /// The second run starts once the first has stopped at an end, where the position is known.
@@ -187,6 +197,7 @@ impl Shutter {
         self.second_run.take_if(|run| run.latest_start < cx.now);
         if cx.is_online && self.has_outputs {
             self.emit_state(cx);
+            self.level_origin = None;
         } else {
             self.published = None;
         }
@@ -229,6 +240,7 @@ impl Behaviour for Shutter {
     fn handle_value(&mut self, point: &str, value: &Value, cx: &mut Context) -> bool {
         let Some(output) = self.output_named(point).filter(|_| self.has_outputs) else { return false };
         let is_inverted = self.settings.outputs[output].1;
+        self.level_origin = cx.origin.cloned().or(self.level_origin.take());
         self.handle_level(output, value.as_bool().map(|level| level != is_inverted), cx.now);
         output == FIRST
     }
@@ -249,6 +261,7 @@ impl Behaviour for Shutter {
             _ => Goal::Stop,
         };
         self.second_run = None;
+        self.command_origin.clone_from(&command.origin);
         Some(self.start(goal, cx.now))
     }
 

@@ -14,7 +14,7 @@ pub use file::{FORMAT, SavedSettings};
 pub use task::{SettingsOutcome, SettingsTask};
 
 use super::{Bridge, CommandRequest, DeviceSettings, Payload, ReplyTo, Verb, timestamp};
-use crate::model::{ErrorCode, Identity, Outcome, Point, PointOptions, Value, convert, quoted};
+use crate::model::{Cause, ErrorCode, Identity, Origin, Outcome, Point, PointOptions, Value, convert, quoted};
 
 /// Reads and writes the settings of one device, for a backup or a restore.
 pub struct SettingsBackup<'a> {
@@ -74,7 +74,8 @@ impl<'a> SettingsBackup<'a> {
     async fn send_command(&self, point: &Point, verb: Verb, payload: &str) -> Result<Outcome, String> {
         let (reply, outcome) = oneshot::channel();
         let request = CommandRequest::new(self.id(), &point.name, verb, Payload::parse(payload.as_bytes()));
-        self.bridge.submit(CommandRequest { reply: Some(ReplyTo::Backup(reply)), ..request });
+        let origin = Origin::new(Cause::Restore);
+        self.bridge.submit(CommandRequest { reply: Some(ReplyTo::Backup(reply)), origin, ..request });
         match outcome.await.map_err(|_| "the bridge has stopped")? {
             Outcome { error: Some((ErrorCode::Offline, reason)), .. } => Err(reason),
             outcome => Ok(outcome),

@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use super::payload::Payload;
 use super::request::{CommandRequest, ReplyTo, Verb};
-use super::rules::{Effect, Rule};
+use super::rules::{Effect, Rule, rule_origin};
 use crate::behaviour::Retry;
 use crate::bridge::State;
 use crate::bridge::site::device_record::AlarmCommands;
@@ -198,7 +198,8 @@ impl State {
             let request =
                 CommandRequest::new(&rule.device, &rule.point, Verb::Set, Payload::parse(rule.payload.as_bytes()));
             let reply = ReplyTo::Rule { payload: rule.payload.clone(), attempt: Some(attempt) };
-            self.submit(CommandRequest { reply: Some(reply), ..request }, Some(batch));
+            let origin = rule_origin(&owner, &rule.source, &rule.trigger);
+            self.submit(CommandRequest { reply: Some(reply), origin, ..request }, Some(batch));
         }
     }
 

@@ -7,12 +7,12 @@ use std::time::{Duration, Instant};
 use serde_json::{Value as Json, json};
 
 use super::payload::Payload;
-use super::request::{CommandRequest, ReplyTo, Source, Verb};
+use super::request::{CommandRequest, ReplyTo, Verb};
 use crate::bridge::State;
 use crate::bridge::site::store::EntryId;
 use crate::bridge::state::device::Device;
 use crate::model::entity::{Control, Entity, MemberCommand};
-use crate::model::{ErrorCode, Outcome, Ticket, Value};
+use crate::model::{ErrorCode, Origin, Outcome, Ticket, Value};
 use crate::util::clock;
 
 /// A command to an entity that has no outcome yet.
@@ -29,7 +29,7 @@ pub struct EntityCommand {
     is_unconfirmed: bool,
     /// A later command has come for a member that this one was still to write.
     is_superseded: bool,
-    source: Source,
+    origin: Origin,
     id: Option<Json>,
     /// How long the command may have waited before the bridge read it. This counts for its first part only.
     age: Duration,
@@ -41,7 +41,6 @@ impl EntityCommand {
         device: &Device,
         entity: Arc<Entity>,
         request: &CommandRequest,
-        source: Source,
         deadline: Option<Instant>,
     ) -> Result<Self, String> {
         let commands = match request.verb {
@@ -62,7 +61,7 @@ impl EntityCommand {
             running: None,
             is_unconfirmed: false,
             is_superseded: false,
-            source,
+            origin: request.origin.clone(),
             id: request.payload.id(),
             age: request.age,
             deadline,
@@ -110,10 +109,11 @@ impl State {
         command.running = Some(next.point().to_owned());
         let age = std::mem::take(&mut command.age);
         let lifetime = command.deadline.map(|deadline| deadline.saturating_duration_since(clock::now()) + age);
-        let reply = Some(ReplyTo::Entity { ticket, source: command.source });
+        let reply = Some(ReplyTo::Entity(ticket));
+        let origin = command.origin.clone();
         let device = command.device.clone();
         let request = CommandRequest::new(&device, next.point(), verb, Payload::parse(payload.as_bytes()));
-        self.submit(CommandRequest { lifetime, age, reply, ..request }, None);
+        self.submit(CommandRequest { lifetime, age, reply, origin, ..request }, None);
     }
 
     /// Handles the outcome of a member's command. An error ends the entity's command too.
@@ -149,7 +149,7 @@ impl State {
         let Some(behaviours) = self.devices.get(device).map(|device| &device.settings.station.behaviours) else {
             return;
         };
-        let own_ticket = if let Some(ReplyTo::Entity { ticket, .. }) = reply { *ticket } else { Ticket::MAX };
+        let own_ticket = if let Some(ReplyTo::Entity(ticket)) = reply { *ticket } else { Ticket::MAX };
         let would_undo = |part: &MemberCommand| match part {
             MemberCommand::Read(_) => false,
             _ if is_off => part.point() == point,

@@ -7,7 +7,7 @@ use tokio::sync::oneshot;
 
 use super::payload::Payload;
 use crate::bridge::ReturnAddress;
-use crate::model::{Outcome, Ticket};
+use crate::model::{Cause, Origin, Outcome, Ticket};
 
 /// Whether a command writes a point or reads it.
 #[derive(Clone, Copy, PartialEq)]
@@ -27,37 +27,6 @@ impl Verb {
     }
 }
 
-/// Where a command came from.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Source {
-    Mqtt,
-    Page,
-    Rule,
-    Restore,
-}
-
-impl Source {
-    /// Derives a command's source from where its result goes.
-    pub fn of(reply: Option<&ReplyTo>) -> Self {
-        match reply {
-            None | Some(ReplyTo::Address(_)) => Self::Mqtt,
-            Some(ReplyTo::Page(_)) => Self::Page,
-            Some(ReplyTo::Rule { .. }) => Self::Rule,
-            Some(ReplyTo::Backup(_)) => Self::Restore,
-            Some(ReplyTo::Entity { source, .. }) => *source,
-        }
-    }
-
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Mqtt => "mqtt",
-            Self::Page => "page",
-            Self::Rule => "rule",
-            Self::Restore => "restore",
-        }
-    }
-}
-
 /// Where a command's result goes, other than to the point's result topic.
 pub enum ReplyTo {
     /// A request from the status page is waiting for the result.
@@ -73,8 +42,8 @@ pub enum ReplyTo {
     /// A backup or restore of settings is waiting for the outcome, and no result is published. Its values are in the
     /// device's own units, and its points need not be enabled.
     Backup(oneshot::Sender<Outcome>),
-    /// The command is a part of the command to an entity that has this ticket, which came from `source`.
-    Entity { ticket: Ticket, source: Source },
+    /// The command is a part of the command to an entity that has this ticket.
+    Entity(Ticket),
 }
 
 /// A command as it arrived, not yet validated.
@@ -90,11 +59,14 @@ pub struct CommandRequest<'a> {
     /// How long the command may have waited before the bridge read it.
     pub age: Duration,
     pub reply: Option<ReplyTo>,
+    /// Where the command came from. The bridge adds the payload's `id`.
+    pub origin: Origin,
 }
 
 impl<'a> CommandRequest<'a> {
-    /// Creates a command that is not retained, has not waited, and needs only the usual result.
+    /// Creates a command from MQTT that is not retained, has not waited, and needs only the usual result.
     pub fn new(device: &'a str, point: &'a str, verb: Verb, payload: Payload<'a>) -> Self {
-        Self { device, point, verb, payload, retained: false, lifetime: None, age: Duration::ZERO, reply: None }
+        let origin = Origin::new(Cause::Mqtt);
+        Self { device, point, verb, payload, retained: false, lifetime: None, age: Duration::ZERO, reply: None, origin }
     }
 }

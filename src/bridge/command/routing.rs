@@ -9,14 +9,14 @@ use super::batch;
 use super::entity::EntityCommand;
 use super::once::{OnceKey, OnceStatus};
 use super::payload::{Payload, parse_configured_command};
-use super::request::{CommandRequest, ReplyTo, Source, Verb};
+use super::request::{CommandRequest, ReplyTo, Verb};
 use crate::behaviour::HostEvent;
 use crate::bridge::queue::change::Change;
 use crate::bridge::state::device::Device;
-use crate::bridge::state::known_settings::SettingWrite;
 use crate::bridge::{BATCH_POINT, Bridge, OWN_ID, RELOAD, State};
 use crate::model::{
-    Action, AutoCommand, Cause, Command, ErrorCode, Outcome, PointOptions, Ticket, closest_match, printable, quoted,
+    Action, AutoCommand, Cause, Command, ErrorCode, Origin, Outcome, PointOptions, Ticket, closest_match, printable,
+    quoted,
 };
 use crate::util::clock;
 
@@ -30,8 +30,8 @@ struct Requester {
     device: Arc<str>,
     point: String,
     verb: Verb,
-    /// The command's `id`, which is echoed in its result.
-    id: Option<Json>,
+    /// This has the command's `id`, which is echoed in its result.
+    origin: Arc<Origin>,
     reply: Option<ReplyTo>,
     /// Identifies the batch, if the command came together with others. Their results may share a response topic, so
     /// each names its point.
@@ -161,10 +161,13 @@ fn point_command(device: &Device, request: &CommandRequest) -> Result<Command, O
 }
 
 /// Returns the command to give to the line, or the outcome that refuses it.
-fn validate(device: &Device, request: &CommandRequest, source: Source) -> Result<Command, Outcome> {
+fn validate(device: &Device, request: &CommandRequest) -> Result<Command, Outcome> {
     let deadline = deadline(request)?;
-    let command =
-        if source == Source::Restore { backup_command(device, request)? } else { point_command(device, request)? };
+    let command = if request.origin.cause == Cause::Restore {
+        backup_command(device, request)?
+    } else {
+        point_command(device, request)?
+    };
     if !device.accepts_commands() && !command.can_wake {
         return Err(offline(device));
     }
@@ -194,7 +197,13 @@ impl Bridge {
                 _ => None,
             };
             state.submit(
-                CommandRequest { point, payload: Payload::parse(payload.as_bytes()), reply, ..request },
+                CommandRequest {
+                    point,
+                    payload: Payload::parse(payload.as_bytes()),
+                    reply,
+                    origin: request.origin.clone(),
+                    ..request
+                },
                 Some(batch),
             );
         }
@@ -212,7 +221,7 @@ impl State {
             device: known_id.unwrap_or_else(|| request.device.into()),
             point: request.point.to_owned(),
             verb: request.verb,
-            id: request.payload.id(),
+            origin: Arc::new(Origin { id: request.payload.id().map(Box::new), ..request.origin.clone() }),
             reply: request.reply.take(),
             batch,
         };
@@ -326,9 +335,8 @@ impl State {
             let reason = format!("there is no device {}; see `bridge/info`", quoted(request.device));
             return Err(ErrorCode::UnknownPoint.with_message(reason));
         };
-        let source = Source::of(requester.reply.as_ref());
         if let Some(entity) = device.settings.entity(request.point).cloned() {
-            let command = EntityCommand::new(device, entity, request, source, deadline(request)?)
+            let command = EntityCommand::new(device, entity, request, deadline(request)?)
                 .map_err(|reason| ErrorCode::Invalid.with_message(reason))?;
             if command.is_empty() && !device.is_online() {
                 return Err(offline(device));
@@ -338,21 +346,11 @@ impl State {
             let publications = device.slots.get(request.point).map(|slot| slot.publications);
             return Ok(AcceptedCommand { ticket, publications, is_off: false });
         }
-        let command = Command { batch: requester.batch, ..validate(device, request, source)? };
-        let changes_setting = request.verb == Verb::Set && device.setting(request.point).is_some();
-        let setting_write = changes_setting.then(|| SettingWrite {
-            ticket,
-            point: command.point.clone(),
-            action: command.action.clone(),
-            source,
-            id: requester.id.clone(),
-        });
+        let origin = Some(requester.origin.clone());
+        let command = Command { batch: requester.batch, origin, ..validate(device, request)? };
         let is_off = command.is_off;
         if !device.line.submit(device.key, ticket, command) {
             return Err(offline(device));
-        }
-        if let Some(setting_write) = setting_write {
-            device.known_settings.record_write(setting_write);
         }
         device.pending_commands += 1;
         let publications = device.slots.get(request.point).map(|slot| slot.publications);
@@ -371,7 +369,6 @@ impl State {
         self.end_outdated_rewrite(&requester, &outcome);
         if let Some(device) = self.devices.get_mut(&requester.device) {
             device.pending_commands = device.pending_commands.saturating_sub(1 + duplicates.len());
-            device.known_settings.handle_outcome(ticket, &outcome);
             // The sender is always shown the state, even if the change is within the deadband or there is none.
             let has_state = matches!(outcome.code(), None | Some(ErrorCode::Mismatch));
             if has_state && let Some(slot) = device.slots.get_mut(requester.point.as_str()) {
@@ -396,7 +393,7 @@ impl State {
         let failure = outcome.error.as_ref().filter(|(code, _)| ErrorCode::FAILURES.contains(code));
         match (self.devices.get_mut(device), verb, failure) {
             // A rule reports on `acted`, and an entity reports its members' failures as its own.
-            _ if matches!(requester.reply, Some(ReplyTo::Rule { .. } | ReplyTo::Entity { .. })) => {}
+            _ if matches!(requester.reply, Some(ReplyTo::Rule { .. } | ReplyTo::Entity(_))) => {}
             (Some(device), Verb::Set, _) => {
                 let outcome_name = outcome.code().map_or("ok", ErrorCode::name);
                 *device.outcomes.entry(outcome_name).or_default() += 1;
@@ -414,7 +411,7 @@ impl State {
     }
 
     fn send_result(&mut self, requester: Requester, outcome: &Outcome) {
-        let Requester { device, point, verb, id, reply, batch } = requester;
+        let Requester { device, point, verb, origin, reply, batch } = requester;
         if let Some(ReplyTo::Backup(backup)) = reply {
             _ = backup.send(outcome.clone());
             return;
@@ -425,12 +422,12 @@ impl State {
                 None => true,
             };
             if should_report && let Some(target) = self.devices.get_mut(&device) {
-                let auto_command = AutoCommand::new(Cause::Rule, &point, payload, outcome);
+                let auto_command = AutoCommand::new(origin, &point, payload, outcome);
                 target.report_auto_command(&auto_command, &self.settings, &mut self.changes);
             }
             return;
         }
-        let mut result = result_json(outcome, id);
+        let mut result = result_json(outcome, origin.id.as_deref().cloned());
         if batch.is_some() {
             result["point"] = point.as_str().into();
         }
@@ -444,7 +441,7 @@ impl State {
         match reply {
             Some(ReplyTo::Address(address)) => self.changes.push(result_change(Some(address))),
             Some(ReplyTo::Page(caller)) => _ = caller.send(result),
-            Some(ReplyTo::Entity { ticket, .. }) => self.handle_member_outcome(ticket, outcome),
+            Some(ReplyTo::Entity(ticket)) => self.handle_member_outcome(ticket, outcome),
             Some(ReplyTo::Rule { .. } | ReplyTo::Backup(_)) | None => {}
         }
     }

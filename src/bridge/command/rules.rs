@@ -9,7 +9,7 @@ use super::payload::Payload;
 use super::request::{CommandRequest, ReplyTo, Verb};
 use super::rule_limit::{MAX_BURST, QUIET_PERIOD, RuleAction, RuleLimit};
 use crate::bridge::State;
-use crate::model::{HumanDuration, Kind, Update, parse_hex};
+use crate::model::{Cause, HumanDuration, Kind, Origin, Secret, Update, parse_hex};
 use crate::util::clock;
 
 /// What a rule's command does, which decides whether it is safe to send twice.
@@ -43,6 +43,11 @@ impl std::fmt::Debug for Rule {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         write!(f, "{} to {}/{}", self.source, self.device, self.point)
     }
+}
+
+/// The origin of the commands that `trigger` on the point `source` of the device `owner` has set off.
+pub(super) fn rule_origin(owner: &str, source: &str, trigger: &str) -> Origin {
+    Origin { trigger: Some(format!("{owner}/{source} {trigger}").into()), ..Origin::new(Cause::Rule) }
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -117,7 +122,8 @@ impl State {
                     self.set_alarm_command_done(&owner, rule, true);
                 }
             }
-            SourceKind::Input | SourceKind::Tag => self.run_rules(&allowed, age),
+            SourceKind::Input => self.run_rules(&allowed, age, |rule| rule_origin(&owner, &source, &rule.trigger)),
+            SourceKind::Tag => self.run_rules(&allowed, age, |_| rule_origin(&owner, &source, Secret::MASK)),
         }
         if action == RuleAction::StopNow {
             self.stop_loop(position, &source);
@@ -146,7 +152,8 @@ impl State {
                 offs.push(Rule { payload: payload.to_owned(), ..rule.clone() });
             }
         }
-        self.run_rules(&offs, Duration::ZERO);
+        let origin = rule_origin(device.id(), source, "in a feedback loop");
+        self.run_rules(&offs, Duration::ZERO, |_| origin.clone());
     }
 
     /// Brings the state of the rules in line with a new configuration.
@@ -155,12 +162,12 @@ impl State {
         self.reload_alarm_commands();
     }
 
-    fn run_rules(&mut self, rules: &[Rule], age: Duration) {
+    fn run_rules(&mut self, rules: &[Rule], age: Duration, origin_of: impl Fn(&Rule) -> Origin) {
         let batch = self.next_ticket();
-        for Rule { device, point, payload, .. } in rules {
+        for rule @ Rule { device, point, payload, .. } in rules {
             let request = CommandRequest::new(device, point, Verb::Set, Payload::parse(payload.as_bytes()));
             let reply = ReplyTo::Rule { payload: payload.clone(), attempt: None };
-            self.submit(CommandRequest { age, reply: Some(reply), ..request }, Some(batch));
+            self.submit(CommandRequest { age, reply: Some(reply), origin: origin_of(rule), ..request }, Some(batch));
         }
     }
 }

@@ -11,7 +11,7 @@ use serde_json::{Value as Json, json};
 
 use super::Journal;
 use crate::model::convert::ExactJson;
-use crate::model::{Category, HumanDuration, Kind, NamePattern, Point, is_pattern};
+use crate::model::{Category, HumanDuration, Kind, NamePattern, Origin, Point, is_pattern};
 use crate::util::clock;
 
 /// The topic level under which a device's rows are published.
@@ -87,6 +87,8 @@ pub struct RowBuilder {
     last: HashMap<String, ExactJson>,
     /// The values of the row that is being built.
     values: IndexMap<String, ExactJson>,
+    /// The causes of the changes that are in no row yet.
+    causes: HashMap<String, Arc<Origin>>,
     age: Duration,
     /// Whether the device is online according to the rows so far. A row is added when `is_online` differs from this.
     recorded_online: Option<bool>,
@@ -101,6 +103,7 @@ impl RowBuilder {
             options,
             last: HashMap::new(),
             values: IndexMap::new(),
+            causes: HashMap::new(),
             age: Duration::ZERO,
             recorded_online: None,
             is_online: None,
@@ -126,6 +129,13 @@ impl RowBuilder {
         if self.includes(point) && self.last.get(&point.name) != Some(&value) {
             self.last.insert(point.name.clone(), value.clone());
             self.record_occurrence(point, value, journal);
+        }
+    }
+
+    /// Gives the point's change its cause, in the next row that has the point. Call this after [`Self::record_state`].
+    pub fn record_cause(&mut self, point: &str, origin: Arc<Origin>) {
+        if self.last.contains_key(point) {
+            self.causes.insert(point.to_owned(), origin);
         }
     }
 
@@ -178,6 +188,10 @@ impl RowBuilder {
         let values = std::mem::take(&mut self.values);
         if !values.is_empty() {
             keys.push(format!(r#""values":{}"#, serde_json::to_string(&values).unwrap_or_default()));
+        }
+        let causes: IndexMap<_, _> = values.keys().filter_map(|point| self.causes.remove_entry(point)).collect();
+        if !causes.is_empty() {
+            keys.push(format!(r#""causes":{}"#, json!(causes)));
         }
         if !keys.is_empty() {
             journal.add(&self.device, SystemTime::now() - self.age, keys.join(","), clock::now());

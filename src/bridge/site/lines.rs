@@ -469,6 +469,7 @@ impl State {
         self.store.entries.retain(|_, entry| entry.record.removal.is_none() || !entry.record.is_empty());
         self.store.mark_changed();
         self.reload_rules();
+        self.limit_cause_lists();
         self.timers_changed.notify_one();
     }
 }

@@ -1,5 +1,6 @@
 //! The latest state of each device and point.
 
+pub mod causes;
 pub mod device;
 pub mod known_settings;
 pub mod line_health;

@@ -7,7 +7,7 @@ use std::time::SystemTime;
 use crate::bridge::options::presentation::present;
 use crate::bridge::queue::change::Change;
 use crate::bridge::queue::changes::ChangeQueue;
-use crate::model::{Event, Point, PointOptions, Value, convert};
+use crate::model::{Cause, Event, Kind, Origin, Point, PointOptions, Value, convert};
 
 const MAX_HISTORY_LENGTH: usize = 60;
 
@@ -25,6 +25,10 @@ pub struct Slot {
     /// Counts publications and wraps round, so that a command can tell whether there was one while it ran.
     pub publications: u32,
     history: Option<Box<History>>,
+    /// An output's last reading that was not unknown. It is kept through an outage, to show what has changed meanwhile.
+    last_known: Value,
+    /// The device has restarted since the output's last reading.
+    is_after_restart: bool,
 }
 
 /// The recent past of a point, which only the status page needs.
@@ -46,16 +50,28 @@ impl Slot {
     /// Makes a point's slot. The `previous` slot is kept whole if nothing has changed. If only the options or the
     /// point's details have, its reading is kept, and is yet to be published under the new options.
     pub fn new(point: Arc<Point>, options: Option<Arc<PointOptions>>, previous: Option<Self>) -> Self {
-        let reading = match previous {
+        let (reading, last_known, is_after_restart) = match previous {
             Some(previous) if previous.point == point && previous.options == options => return previous,
-            Some(previous) if previous.point.kind == point.kind => previous.reading,
-            _ => None,
+            Some(previous) if previous.point.kind == point.kind => {
+                (previous.reading, previous.last_known, previous.is_after_restart)
+            }
+            _ => (None, Value::Unknown, false),
         };
         let shown = match &options {
             Some(options) => Arc::new(present(&point, options)),
             None => point.clone(),
         };
-        Self { point, shown, options, reading, published: None, publications: 0, history: None }
+        Self {
+            point,
+            shown,
+            options,
+            reading,
+            published: None,
+            publications: 0,
+            history: None,
+            last_known,
+            is_after_restart,
+        }
     }
 
     /// Stores a reading, and returns whether it differs from the previous one.
@@ -63,6 +79,33 @@ impl Slot {
         let has_changed = self.reading.as_ref() != Some(&value);
         self.reading = Some(value);
         has_changed
+    }
+
+    /// Lets a restart of the device explain the next reading. A restart does not move a gate.
+    pub fn mark_restarted(&mut self) {
+        self.is_after_restart = self.point.kind != Kind::Gate;
+    }
+
+    /// Returns the origin of the change, if this reading of an output is one. `origin` is what explains the reading.
+    pub fn track_output(&mut self, reading: &Value, origin: Option<Arc<Origin>>) -> Option<Arc<Origin>> {
+        if *reading == Value::Unknown {
+            // Such an output is known again only from a write, which may well have changed it.
+            if self.point.assumed {
+                self.last_known = Value::Unknown;
+            }
+            return None;
+        }
+        let is_after_restart = std::mem::take(&mut self.is_after_restart);
+        if *reading == self.last_known {
+            return None;
+        }
+        let previous = std::mem::replace(&mut self.last_known, reading.clone());
+        if previous == Value::Unknown {
+            return origin;
+        }
+        let state = |value| convert::published_state(value, &self.point.kind, self.options());
+        let unexplained = || if is_after_restart { Cause::Restart.into() } else { Cause::Device.into() };
+        (state(&previous) != state(reading)).then(|| origin.unwrap_or_else(unexplained))
     }
 
     /// Sets the reading to unknown if there is none, so that there is something to publish.

@@ -29,6 +29,11 @@ pub struct DataPaths {
 }
 
 impl DataPaths {
+    /// The file with the status page's list of changes and their causes.
+    pub fn causes(&self) -> PathBuf {
+        self.folder.join("causes.json")
+    }
+
     pub fn page_file(&self) -> PageFile {
         PageFile { path: self.page_devices.clone(), configuration: self.configuration.clone() }
     }

@@ -285,6 +285,8 @@ impl Driver for Module {
     }
 
     fn start_command(&mut self, command: Command, cx: &mut Context) -> Step {
+        // A command's read-back must not be held back.
+        self.session.inventory.settle_restart_check(cx);
         if let Action::Raw(frame) = &command.action {
             return self.send_raw(frame, cx);
         }
@@ -316,6 +318,7 @@ impl Driver for Module {
         let Some(body) = text_reply.or_else(|| frame::body(&line)) else {
             // A module prints `JConfig from FLASH` as it boots.
             return if line.contains("JConfig") {
+                self.session.suspect_reboot();
                 FrameKind::Report
             } else {
                 FrameKind::Garbled("it has no `#`".into())
@@ -348,7 +351,10 @@ impl Driver for Module {
     }
 
     fn resume_job(&mut self, cx: &mut Context) -> Step {
-        // A reboot is the only request that does not wait for a reply.
+        // Apart from the wait for the uptime, a reboot is the only request that gets no reply.
+        if self.job.is_none() {
+            return Step::OK;
+        }
         self.reset(cx);
         Step::Done(Outcome::UNCONFIRMED)
     }
@@ -370,10 +376,11 @@ impl Driver for Module {
         match event {
             LineEvent::IntervalsChanged(setup) => self.session.set_polls(setup, cx.now),
             LineEvent::DamagedFrame(frame) => self.sms.capture_damaged(frame),
-            LineEvent::TimerDue => self.session.expire_sensors(cx),
+            LineEvent::TimerDue => self.session.handle_timer(cx),
             LineEvent::Replaces(previous) => {
                 if let Some(previous) = previous.downcast_ref::<Self>() {
                     self.dimmers = previous.dimmers.clone();
+                    self.session.last_uptime = previous.session.last_uptime;
                 }
             }
             _ => {}

@@ -122,7 +122,7 @@ impl WireProtocol for Ascii {
         self.has_interference = false;
         match operation {
             Operation::Probe => self.send(Stage::Probing, PROBE_CODE),
-            Operation::Command { body, .. } => self.send(Stage::Commanding, &body),
+            Operation::Command { body, .. } => self.send(Stage::Commanding, &body).writes(true),
             Operation::Read(code) => {
                 let expected = match code.as_str() {
                     // The manual says that these two are answered at once, even where other selections are not.

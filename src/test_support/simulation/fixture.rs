@@ -1,9 +1,10 @@
-//! The fixture of the tests in `timed_outputs`: the real bridge and two simulated modules, each on a port of its own.
+//! A fixture with the real bridge and two simulated modules, each on a port of its own.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use fastrand::Rng;
+use serde_json::Value as Json;
 use tokio::task::JoinHandle;
 use tokio::time::{Instant, sleep_until};
 
@@ -71,6 +72,8 @@ pub struct Fixture {
     results: Vec<String>,
     /// Each event on `acted`, as its cause, value and outcome.
     pub acted_events: Vec<String>,
+    /// Each event on `changed`, without its time.
+    pub changed_events: Vec<Json>,
 }
 
 /// Port 0 has the first module, and port 1 the second. Port 2 is for the first to be moved to.
@@ -92,6 +95,7 @@ impl Fixture {
             levels: [false; 2],
             results: Vec::new(),
             acted_events: Vec::new(),
+            changed_events: Vec::new(),
         }
     }
 
@@ -112,6 +116,10 @@ impl Fixture {
                     let value = detail("value").unwrap();
                     let outcome = detail("error").unwrap_or("ok");
                     self.acted_events.push(format!("{} {value} {outcome}", event.kind));
+                }
+                Change::Event { event, .. } if event.point == "changed" => {
+                    let kind = ("event_type", event.kind.as_ref().into());
+                    self.changed_events.push(std::iter::once(kind).chain(event.details).collect());
                 }
                 _ => {}
             }
@@ -184,17 +192,16 @@ impl Fixture {
 
     /// Commands the output of the device with that id, and returns `ok` or the error's code.
     pub async fn set(&mut self, id: &str, payload: &str) -> String {
-        self.bridge.submit(CommandRequest::new(
-            id,
-            self.modules[0].output,
-            Verb::Set,
-            Payload::parse(payload.as_bytes()),
-        ));
+        self.set_point(id, self.modules[0].output, payload).await
+    }
+
+    pub async fn set_point(&mut self, id: &str, point: &str, payload: &str) -> String {
+        self.bridge.submit(CommandRequest::new(id, point, Verb::Set, Payload::parse(payload.as_bytes())));
         let deadline = Instant::now() + Duration::from_secs(60);
         while self.results.is_empty() && Instant::now() < deadline {
             self.run_for(0.01).await;
         }
-        let result: serde_json::Value = self.results.pop().expect("a result").parse().unwrap();
+        let result: Json = self.results.pop().expect("a result").parse().unwrap();
         result["error"].as_str().unwrap_or("ok").to_owned()
     }
 

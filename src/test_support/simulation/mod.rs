@@ -7,6 +7,7 @@
 //! A seed must always give the same run, so every random choice comes from `Simulation::random`.
 
 mod broker;
+mod causes;
 mod checker;
 mod fault_phase;
 mod fixture;
@@ -85,7 +86,7 @@ fn new_bridge() -> Arc<Bridge> {
     Bridge::new(Settings {
         event_expiry: Duration::from_secs(60),
         tag_expiry: Duration::from_secs(5),
-        has_status_page: false,
+        has_status_page: true,
     })
 }
 

@@ -5,9 +5,9 @@ use super::paused_runtime;
 use crate::util::clock;
 
 const PLAIN: Module = Module { family: "", keys: "", model: None, address: None, controls: &[], output: "relay_1" };
-const LAURENT: Module = Module { family: "laurent", keys: "password: Laurent", ..PLAIN };
+pub const LAURENT: Module = Module { family: "laurent", keys: "password: Laurent", ..PLAIN };
 const METER: Module = Module { family: "om621", address: Some("1"), controls: &["value 1x 10"], ..PLAIN };
-const MODULES: [Module; 6] = [
+pub const MODULES: [Module; 6] = [
     LAURENT,
     Module { controls: &["ke PPO,MOD,SET,1"], ..LAURENT },
     Module { family: "gsnet", keys: "relays: 2", address: Some("052"), ..PLAIN },
@@ -17,18 +17,18 @@ const MODULES: [Module; 6] = [
 ];
 
 /// A device's own timer takes only whole seconds, so on every family the second payload is timed by the bridge.
-const TIMED_ONS: [&str; 2] = [r#"{"value":"ON","for":30}"#, r#"{"value":"ON","for":29.9}"#];
+pub const TIMED_ONS: [&str; 2] = [r#"{"value":"ON","for":30}"#, r#"{"value":"ON","for":29.9}"#];
 const TIMED_OFFS: [&str; 2] = [r#"{"value":"OFF","for":30}"#, r#"{"value":"OFF","for":29.9}"#];
 /// The first module, with the id `a` and without options.
-const A: Device = ("a", 0, "");
+pub const A: Device = ("a", 0, "");
 
-fn run(modules: [Module; 2], test: impl AsyncFnOnce(&mut Fixture)) {
+pub fn run(modules: [Module; 2], test: impl AsyncFnOnce(&mut Fixture)) {
     paused_runtime().block_on(async { test(&mut Fixture::new(modules)).await });
 }
 
 /// Runs `test` for each kind of module and each payload. It begins with `devices` online, and with the payload carried
 /// out by the device `a`.
-fn on_every_family(devices: &[Device], payloads: &[&str], test: impl AsyncFn(&mut Fixture)) {
+pub fn on_every_family(devices: &[Device], payloads: &[&str], test: impl AsyncFn(&mut Fixture)) {
     for module in MODULES {
         for payload in payloads {
             println!("{payload} on {module:?}");

@@ -1,6 +1,7 @@
 // The page's entry point, which polls the bridge and shows its devices.
 
 import { byId, element, fetchJson, formatTime, resolveUrl, sendCommand, setBridgeTime, setText } from "./common.js";
+import { changeItem } from "./causes.js";
 import { showEditing } from "./edit.js";
 import { showPoints } from "./points.js";
 import { refreshScan } from "./scan.js";
@@ -137,6 +138,14 @@ function showProblems({ online, outage, recent }) {
   setItems(byId("recent"), recent.map(warningItem));
 }
 
+function showChanges({ changes, points }) {
+  const names = new Map(points.map(({ id, about }) => [id, about.name]));
+  const items = changes.map((change) => changeItem(change, names.get(change.point) ?? change.point));
+  byId("no-changes").hidden = items.length > 0;
+  byId("changes").hidden = items.length === 0;
+  setItems(byId("changes"), items);
+}
+
 function showBroker({ broker_connected, broker_outage }) {
   if (broker_connected) {
     setText(byId("broker"), "broker connected", "status good");
@@ -246,6 +255,7 @@ async function refresh() {
   if (device) {
     showDeviceSummary(device);
     showPoints(status.base_topic, { ...device, mayAct: status.may_act, isEditable }, details, requestedAt);
+    showChanges(details);
     showFrames(device.id, details.trace);
   }
 }

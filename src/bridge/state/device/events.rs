@@ -59,7 +59,8 @@ impl Device {
         }
     }
 
-    /// Reports a command that the bridge has given by itself: in the log, on the status page and as an `acted` event.
+    /// Reports a command that the bridge has given by itself as an `acted` event. It is logged too, unless the change
+    /// that it has made was.
     pub fn report_auto_command(&mut self, command: &AutoCommand, settings: &Settings, changes: &mut ChangeQueue) {
         let target = find_row(&self.settings.catalog, &command.point).map(|(_, point)| point);
         let masked = AutoCommand { value: Secret::MASK.into(), ..command.clone() };
@@ -68,10 +69,13 @@ impl Device {
         // A free text may hold a code, so it is kept out of the log.
         let is_text = target.is_some_and(|point| point.kind.takes_text());
         let message = acted_event::describe(if is_text { &masked } else { command });
+        let cause = command.origin.cause;
+        let was_reported =
+            self.last_reported.take().is_some_and(|(point, last)| point == command.point && last == cause);
         if command.error.is_some() {
             self.warn(message);
-        } else {
-            tracing::info!(device = &**self.id(), "{message}");
+        } else if !was_reported {
+            self.log_about_point(&command.point, cause, &message);
             self.messages.record_message(message);
         }
         // If a description has its own point named `acted`, the topic belongs to that point.

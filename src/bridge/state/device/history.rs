@@ -1,45 +1,14 @@
-//! What a device publishes for databases: its `json` snapshot, its record, repeated states, and changed settings.
+//! What a device publishes for databases: its `json` snapshot, its record, and repeated states.
 
-use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use super::Device;
-use crate::bridge::acted_event;
 use crate::bridge::queue::changes::ChangeQueue;
 use crate::bridge::record::RowBuilder;
-use crate::bridge::state::known_settings::{CHANGED_EVENT, ChangeNotice};
-use crate::model::{HumanDuration, Point, Value, find_row, printable};
+use crate::model::HumanDuration;
 use crate::util::clock;
 
 impl Device {
-    /// The device's setting with this name, whether or not its point is enabled.
-    pub fn setting(&self, name: &str) -> Option<Arc<Point>> {
-        let point = match self.slots.get(name) {
-            Some(slot) => slot.point.clone(),
-            None => Arc::new(find_row(&self.settings.catalog, name)?.1),
-        };
-        point.is_setting().then_some(point)
-    }
-
-    /// Reports a changed setting, if `name` is a setting and this reading changes it.
-    pub(super) fn track_setting(&mut self, name: &str, value: &Value, changes: &mut ChangeQueue) {
-        let Some(point) = self.setting(name) else { return };
-        let options = self.settings.options.merged(&point).unwrap_or_default();
-        if let Some(notice) = self.known_settings.handle_reading(&point, &options, value) {
-            self.publish_change_notice(notice, changes);
-        }
-    }
-
-    /// Reports a change in the log, on the status page and as a `changed` event.
-    pub(super) fn publish_change_notice(&mut self, notice: ChangeNotice, changes: &mut ChangeQueue) {
-        tracing::info!(device = &**self.id(), "{}", printable(notice.message.as_bytes()));
-        self.messages.record_message(notice.message);
-        // If a description has its own point named `changed`, the topic belongs to that point.
-        if find_row(&self.settings.catalog, CHANGED_EVENT).is_none() {
-            self.queue_event(notice.event, acted_event::EVENT_EXPIRY, changes);
-        }
-    }
-
     /// When the device last sent a frame.
     pub fn last_seen(&self) -> Option<SystemTime> {
         self.meters.last_seen().map(clock::date_of)

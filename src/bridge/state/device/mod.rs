@@ -1,6 +1,7 @@
 //! The bridge's state of one device, and how the updates from its line change that state.
 
 mod availability;
+mod causes;
 mod entities;
 mod events;
 mod history;
@@ -18,6 +19,7 @@ use smol_str::SmolStr;
 pub use points::PointStatus;
 pub use settings::DeviceSettings;
 
+use super::causes::{CauseList, LogLimit};
 use super::known_settings::KnownSettings;
 use super::line_health::LineHealth;
 use super::recent_messages::RecentMessages;
@@ -31,7 +33,7 @@ use crate::bridge::record::RowBuilder;
 use crate::bridge::site::store::EntryId;
 use crate::bridge::{DeviceInfo, Settings, timestamp};
 use crate::line::{Counter, Key, Line, StationMeters};
-use crate::model::{DeviceErrorKind, Identity, Update, Value, convert};
+use crate::model::{Cause, DeviceErrorKind, Identity, Origin, Update, Value, convert, printable};
 use crate::util::{LogThrottle, clock};
 use availability::Availability;
 
@@ -67,6 +69,12 @@ pub struct Device {
     /// `None` unless the device has the option `record`.
     recording: Option<Box<RowBuilder>>,
     pub known_settings: KnownSettings,
+    /// What explains the reading that comes next, with the name of its point.
+    explanation: Option<(String, Arc<Origin>)>,
+    pub causes: CauseList,
+    log_limit: LogLimit,
+    /// The point and the cause of the last change, whose line in the log makes one about its command needless.
+    last_reported: Option<(SmolStr, Cause)>,
     /// A cache of [`DeviceSettings::repeat_intervals`].
     pub repeat_intervals: HashSet<Duration>,
     /// The configured points that the device lacks and that a warning has named, so that none is named twice.
@@ -109,6 +117,10 @@ impl Device {
             snapshot: Snapshot::default(),
             recording: None,
             known_settings: KnownSettings::default(),
+            explanation: None,
+            causes: CauseList::default(),
+            log_limit: LogLimit::default(),
+            last_reported: None,
             repeat_intervals: HashSet::new(),
             warned_points: HashSet::new(),
             given_mismatch_warnings: HashSet::new(),
@@ -178,6 +190,7 @@ impl Device {
         changes: &mut ChangeQueue,
     ) {
         match update {
+            Update::Explanation(name, origin) => self.explanation = Some((name, origin)),
             Update::Value(name, value) => self.handle_reading(&name, value, settings, changes),
             Update::Time(name, time) => {
                 let value = time.map_or(Value::Unknown, |time| Value::Text(timestamp(clock::date_of(time))));
@@ -197,6 +210,7 @@ impl Device {
             Update::Online => self.handle_online(changes),
             Update::Offline(kind, reason) => self.handle_offline(kind, reason, changes),
             Update::Error(kind, message) => self.handle_error(kind, message, changes),
+            Update::Restarted => self.handle_restart(changes),
             Update::Stopped => self.go_offline(changes),
             Update::Warning(message) => self.warn(message),
             Update::CommandHeldUp => changes.prioritise_if_holding_line(self.id()),
@@ -205,15 +219,15 @@ impl Device {
             | Update::Triggered(..)
             | Update::AlarmUnchanged(..)
             | Update::Save(..)
-            | Update::Restarted
             | Update::SafetyAlert(_)
             | Update::UnexpectedFrame(_) => {}
         }
     }
 
     fn handle_reading(&mut self, name: &str, value: Value, settings: &Settings, changes: &mut ChangeQueue) {
+        let explanation = self.explanation.take().filter(|(point, _)| point == name).map(|(_, origin)| origin);
         // A setting is tracked even if its point is disabled, and so has no slot.
-        self.track_setting(name, &value, changes);
+        let origin = self.track_change(name, &value, explanation, settings, changes);
         let Some(slot) = self.slots.get_mut(name) else { return };
         if self.availability == Availability::Offline && value != Value::Unknown {
             self.availability = Availability::Starting;
@@ -227,12 +241,18 @@ impl Device {
             slot.add_to_history();
         }
         self.record_state(name, changes);
+        if let (Some(recording), Some(origin)) = (&mut self.recording, origin) {
+            recording.record_cause(name, origin);
+        }
         self.track_shutter_position(name, changes);
     }
 
     fn handle_identity(&mut self, identity: Identity, changes: &mut ChangeQueue) {
-        if let Some(notice) = self.known_settings.handle_identity(&identity, &self.settings.catalog) {
-            self.publish_change_notice(notice, changes);
+        if let Some(old) = self.known_settings.handle_identity(&identity, &self.settings.catalog) {
+            let (old, new) = (serde_json::json!(old), serde_json::json!(identity));
+            let message = format!("the device has been replaced: it was {old}, and is now {new}");
+            self.warn(printable(message.as_bytes()));
+            self.publish_changed_event("replaced", vec![("old", old), ("new", new)], changes);
         }
         self.announce(DeviceInfo { identity, ..(*self.info).clone() }, changes);
     }

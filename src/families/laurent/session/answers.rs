@@ -114,6 +114,8 @@ impl Session {
         }
         let facts = &mut self.inventory.facts;
         if answer.is_some() && identity != facts.identity {
+            // Another module's uptime says nothing of a reboot.
+            self.last_uptime.take_if(|_| facts.identity.serial.is_some() && identity.serial != facts.identity.serial);
             *facts = Facts { identity, ..Facts::default() };
         }
         cx.emit(Update::Identity(facts.identity.clone()));

@@ -24,6 +24,9 @@ use crate::driver::poll_plan::Recheck;
 use crate::driver::{Context, DueTimes, LinkKind, Setup, Step};
 use crate::model::{Update, Value};
 
+/// How long the session listens for the uptime before it looks again whether that has come.
+const UPTIME_WAIT: Duration = Duration::from_millis(50);
+
 /// How far the current connection has shown that its frames come from the module, and are recent.
 #[derive(Clone, Copy, PartialEq)]
 enum Connection {
@@ -50,8 +53,9 @@ pub struct Session {
     has_skipped_query: bool,
     /// When to ask again for what the module seems to lack.
     recheck: Recheck,
-    /// The last uptime in seconds. It is kept across connections, because a reboot also closes the connection.
-    last_uptime: Option<f64>,
+    /// The last uptime in seconds, and when it came. It is kept across connections, because a reboot also closes the
+    /// connection.
+    pub last_uptime: Option<(f64, Instant)>,
     pub inventory: Inventory,
     pub order: Order,
     pub schedule: Schedule,
@@ -107,6 +111,7 @@ impl Session {
 
     /// Starts the session over after a reconnect, a reboot, or the module locking itself.
     fn restart(&mut self, now: Instant) {
+        self.suspect_reboot();
         self.login.clear_just_logged_in();
         self.inventory.facts.values.remove("uptime");
         self.subscriptions = Subscriptions::default();
@@ -144,7 +149,8 @@ impl Session {
     }
 
     pub fn due_times(&self) -> DueTimes {
-        DueTimes { timer: self.sensors.next_timeout(), ..self.schedule.due_times() }
+        let timer = self.sensors.next_timeout().into_iter().chain(self.inventory.restart_check.deadline()).min();
+        DueTimes { timer, ..self.schedule.due_times() }
     }
 
     /// Applies a setup that differs from the current one only in its poll intervals.
@@ -156,8 +162,15 @@ impl Session {
         }
     }
 
+    pub fn handle_timer(&mut self, cx: &mut Context) {
+        if self.inventory.restart_check.deadline().is_some_and(|deadline| deadline <= cx.now) {
+            self.inventory.settle_restart_check(cx);
+        }
+        self.expire_sensors(cx);
+    }
+
     /// Makes the DS18B20 sensors unknown whose reports have timed out.
-    pub fn expire_sensors(&mut self, cx: &mut Context) {
+    fn expire_sensors(&mut self, cx: &mut Context) {
         let timed_out = self.sensors.remove_timed_out(cx.now);
         // Without reports a sensor gives a reading only when it is polled, and the poll shows whether it is missing.
         if !self.subscriptions.cover(&["1WT"]) {
@@ -193,7 +206,15 @@ impl Session {
                     self.schedule.enqueue_first(Task::Ask(Query::Detect { row, slot }));
                 }
                 Task::PlanPolls => self.plan_polls(cx),
-                Task::MarkReady => self.schedule.set_ready(),
+                // The module must not be online while its outputs still show what they were before.
+                Task::MarkReady if self.inventory.restart_check.deadline().is_some() => {
+                    self.schedule.enqueue_first(Task::MarkReady);
+                    return Next::EndJob(Step::pause(Some(UPTIME_WAIT)));
+                }
+                Task::MarkReady => {
+                    self.inventory.settle_restart_check(cx);
+                    self.schedule.set_ready();
+                }
                 Task::Invalidate(query) => {
                     self.has_skipped_query = true;
                     self.inventory.invalidate_readings(&query, cx);

@@ -8,6 +8,11 @@ use crate::families::laurent::values::readings::Origin;
 use crate::families::laurent::wire::{frame, reports};
 use crate::model::Update;
 
+/// A module's clock runs at least at this rate.
+const MIN_CLOCK_RATE: f64 = 0.98;
+/// By this many seconds an uptime may lag, since it is rounded down and takes time to arrive.
+const MAX_REPORT_DELAY: f64 = 5.0;
+
 impl Session {
     /// Records that a frame has arrived. The link works, so this is also the time to look for reports that have
     /// stopped.
@@ -68,19 +73,34 @@ impl Session {
         reports::to_frame_kind(result)
     }
 
-    /// Detects a reboot from a fall in the uptime, if `body` has one.
+    /// Holds back changed outputs until the next uptime shows whether the module has rebooted.
+    pub fn suspect_reboot(&mut self) {
+        if self.last_uptime.is_some() {
+            self.inventory.restart_check.open();
+        }
+    }
+
+    /// Detects a reboot from the uptime, if `body` has one.
     fn check_for_reboot(&mut self, body: &str, cx: &mut Context) {
         let Some(uptime) = reports::parse_uptime(body, self.inventory.facts.is_old) else { return };
-        let previous_uptime = self.last_uptime.replace(uptime);
-        if previous_uptime.is_some_and(|previous| uptime < previous) {
+        let read_at = cx.now - cx.input_age;
+        let uptime_in_session = self.inventory.facts.number("uptime");
+        let has_rebooted = self.last_uptime.replace((uptime, cx.now)).is_some_and(|(previous, seen_at)| {
+            // After a long outage, the uptime may have passed the previous one although it began again.
+            let expected = previous + read_at.saturating_duration_since(seen_at).as_secs_f64() * MIN_CLOCK_RATE;
+            uptime < previous || (uptime_in_session.is_none() && uptime + MAX_REPORT_DELAY < expected)
+        });
+        if has_rebooted {
             cx.emit(Update::Restarted);
+            // The restart explains each output's next reading, so that must come now.
+            self.clear_report_cache();
+            self.schedule.read_all_again(cx.now);
         }
         // A restart of the session clears the point's value, so one reboot does not restart the session twice.
-        let uptime_in_session = self.inventory.facts.number("uptime");
-        if uptime_in_session.is_some_and(|previous| uptime < previous) {
-            cx.emit(Update::Warning("the module has restarted; logging in and reading everything again".into()));
+        if has_rebooted && uptime_in_session.is_some() {
             self.restart(cx.now);
         }
+        self.inventory.settle_restart_check(cx);
         self.subscriptions.record_uptime(cx.now);
     }
 }

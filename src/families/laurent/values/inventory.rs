@@ -3,6 +3,7 @@
 use indexmap::IndexMap;
 use smol_str::SmolStr;
 
+use super::restart_check::RestartCheck;
 use crate::driver::{Context, Setup};
 use crate::families::laurent::points::{MAX_LINES, RESTORE_SETTINGS, TABLE};
 use crate::families::laurent::setup::facts::Facts;
@@ -34,6 +35,7 @@ pub struct Inventory {
     pub facts: Facts,
     /// The point that is being written. Its reports are ignored, because they may be older than the write.
     pub being_written: Option<String>,
+    pub restart_check: RestartCheck,
     /// The points that have been announced to the bridge.
     active: IndexMap<SmolStr, ActivePoint>,
     /// The disabled point that has most recently had a command; see [`Self::make_accessible`].
@@ -140,7 +142,18 @@ impl Inventory {
                  and interlocks; enable that point and send it OFF"
             )));
         }
-        if self.get(&name).is_some() {
+        let Some(active) = self.get(&name) else { return };
+        let is_output = active.spec().row.point.is_output() && !active.is_reversed;
+        let has_changed = value != Value::Unknown && previous.is_some_and(|previous| previous != value);
+        if !(is_output && self.restart_check.withholds(&name, has_changed, cx.now)) {
+            cx.emit_value(name, value);
+        }
+    }
+
+    /// Ends the check for a restart, and passes on the values that it has held back.
+    pub fn settle_restart_check(&mut self, cx: &mut Context) {
+        for name in self.restart_check.settle() {
+            let value = self.value_of(&name);
             cx.emit_value(name, value);
         }
     }

@@ -5,6 +5,7 @@ pub mod inventory;
 pub mod order;
 pub mod readings;
 mod reports;
+pub mod restart_check;
 pub mod saving;
 pub mod sensors;
 pub mod write;

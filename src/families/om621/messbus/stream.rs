@@ -51,7 +51,7 @@ impl WireProtocol for Stream {
         match operation {
             Operation::Command { body, .. } => {
                 self.stage = Stage::Commanding;
-                Step::send_without_reply(self.endpoint.command_frame(&body))
+                Step::send_without_reply(self.endpoint.command_frame(&body)).writes(true)
             }
             _ if self.is_display_selected => self.listen(),
             _ => self.select_display(Stage::Selecting),

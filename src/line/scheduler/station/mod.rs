@@ -222,7 +222,7 @@ impl Station {
     fn flush_updates(&mut self, now: Instant) {
         let mut updates = self.behaviours.poll_updates(now);
         if self.may_misread {
-            updates.retain(|update| !matches!(update, Update::Value(..)));
+            updates.retain(|update| !matches!(update, Update::Value(..) | Update::Explanation(..)));
         }
         for update in &mut updates {
             if let Update::Points(points) | Update::PartialPoints(points) = update {
