@@ -21,6 +21,7 @@ use indexmap::IndexMap;
 use tokio::sync::Notify;
 
 pub use acted_event::{ACTED, acted_point};
+pub use command::accept::ACCEPT_REPLACEMENT;
 pub use command::batch::{BATCH_POINT, SHARED_KEYS};
 pub use command::failures::{FAILURE_EVENT, failure_point};
 pub use command::payload::{MAX_PAYLOAD_BYTES, Payload, parse_configured_command, raw_command};
@@ -37,6 +38,7 @@ pub use site::lines::Lines;
 pub use state::causes::CauseLists;
 pub use state::device::{DeviceSettings, PointStatus};
 pub use state::known_settings::CHANGED_EVENT;
+pub use state::replacement::{Offer, SavedReplacement};
 pub use state::snapshot::{JsonOptions, SNAPSHOT};
 pub use state::view::{DeviceView, PointView};
 
@@ -86,6 +88,8 @@ pub struct Bridge {
     changed: Arc<Notify>,
     /// Wakes the writer of the state file.
     saved_state_changed: Arc<Notify>,
+    /// Lets only one settings task run at a time, so that two restores cannot mix their writes.
+    settings_tasks: tokio::sync::Mutex<()>,
 }
 
 struct State {
@@ -111,6 +115,8 @@ struct State {
     /// The key is the device and the point that trigger the rules.
     rule_limits: HashMap<(Arc<str>, String), RuleLimit>,
     store: StateStore,
+    /// What is stored about the devices that are about to be set up.
+    recalled: HashMap<Arc<str>, backup::Recalled>,
     /// Wakes [`Bridge::run_timers`].
     timers_changed: Arc<Notify>,
 }
@@ -138,9 +144,10 @@ impl Bridge {
             pending_alarm_commands: Vec::new(),
             rule_limits: HashMap::new(),
             store: StateStore::new(saved_state_changed.clone()),
+            recalled: HashMap::new(),
             timers_changed: Arc::default(),
         };
-        Arc::new(Self { state: Mutex::new(state), changed, saved_state_changed })
+        Arc::new(Self { state: Mutex::new(state), changed, saved_state_changed, settings_tasks: Default::default() })
     }
 
     fn state(&self) -> MutexGuard<'_, State> {

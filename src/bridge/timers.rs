@@ -1,5 +1,5 @@
-//! The bridge's own timers, which retry the commands of alarms, expire the records of removed devices, and keep
-//! each device's share of failed requests up to date.
+//! The bridge's own timers, which retry the commands of alarms, expire the records of removed devices, keep
+//! each device's share of failed requests up to date, and end the day after a replacement.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -25,6 +25,7 @@ impl Bridge {
                     next_check = now + DEVICE_CHECK_INTERVAL;
                     for device in state.devices.values_mut() {
                         device.update_line_health(now, &mut state.changes);
+                        device.expire_replacement(next_check, &mut state.changes);
                     }
                 }
                 let deadlines = [Some(next_check), state.store.next_expiry(), state.next_alarm_command_time()];

@@ -5,12 +5,13 @@ use std::path::PathBuf;
 use super::{ConfigFile, Failure, print_line, print_to_stderr};
 use crate::bridge::backup::{SettingsOutcome, SettingsTask};
 use crate::config::{load_saved_settings, print_saved_settings};
+use crate::daemon::settings_history::or_stored_copy;
 use crate::daemon::socket::{Address, Reply, Request, RequestError, send_request};
 use crate::tools::direct::{is_port_in_use, with_own_bridge};
 
 #[derive(clap::Subcommand)]
 pub enum Arguments {
-    /// Print a backup of the device's settings as YAML.
+    /// Print a backup of the device's settings as YAML. If the device is offline, print the bridge's last copy.
     Save(Device),
     /// List the differences between the device and a backup. Exit 1 if there are any.
     Diff {
@@ -62,7 +63,7 @@ impl Device {
             return Err(Failure::usage(format!("{} is held by another bridge or program; {advice}", device.line.port)));
         }
         let result = with_own_bridge(device, async |bridge| task.run(bridge, &self.id, &print_line).await).await;
-        result.map_err(Failure::usage)
+        or_stored_copy(task, result, config.data.as_ref(), Some(device.clone())).await.map_err(Failure::usage)
     }
 }
 
@@ -77,6 +78,10 @@ pub async fn main(arguments: Arguments) -> Result<(), Failure> {
     };
     match (device.run(task).await?, &arguments) {
         (SettingsOutcome::Saved(file), _) => print_line(print_saved_settings(&file).trim_end()),
+        (SettingsOutcome::Stored { copy, reason }, _) => {
+            print_to_stderr(format_args!("{reason}\nThis is the copy that the bridge stored at {}.", copy.saved));
+            print_line(print_saved_settings(&copy).trim_end());
+        }
         (SettingsOutcome::Compared { .. }, Arguments::Restore { yes: false, .. }) => {
             print_to_stderr("Nothing was written; add --yes for that.")
         }

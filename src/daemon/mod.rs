@@ -8,6 +8,7 @@ pub mod health;
 pub mod logging;
 pub mod queued_writer;
 pub mod record_store;
+pub mod settings_history;
 pub mod transcript_file;
 
 mod reserved_file;

@@ -10,6 +10,7 @@ use tokio::task::JoinHandle;
 use super::cause_file::CauseFile;
 use super::data_lock::DataAccess;
 use super::record_store::RecordStore;
+use super::settings_history::{self, SettingsFolder};
 use super::socket::{Address, ReloadCaller, Server};
 use super::state_file::StateFile;
 use crate::bridge::{self, Bridge, Lines};
@@ -19,9 +20,9 @@ use crate::mqtt::{self, OnlineFlag, Topics, Uplink};
 use crate::util::{critical_task, watch_for_pauses};
 use crate::web;
 
-/// Creates the status page's tools, such as the scanner and the editor. The paths of the stored data are given only if
-/// the page may edit the devices.
-pub type MakeTools = fn(Arc<Bridge>, Option<DataPaths>) -> Box<dyn web::Tools>;
+/// Creates the status page's tools, such as the scanner and the editor. They get the paths of the stored data, and
+/// whether the page may edit the devices.
+pub type MakeTools = fn(Arc<Bridge>, Option<DataPaths>, bool) -> Box<dyn web::Tools>;
 
 /// A bridge with all of its tasks.
 pub struct RunningBridge {
@@ -72,7 +73,7 @@ impl RunningBridge {
         if matches!(access, DataAccess::Denied(_)) {
             config.data = None;
         }
-        let edited_data = config.data.clone().filter(|_| config.is_editable());
+        let is_editable = config.is_editable();
         let Config { mut mqtt, home_assistant, web, devices, record_limit, data, .. } = config;
         let bridge = Bridge::new(bridge::Settings {
             event_expiry: mqtt.event_expiry.0,
@@ -80,7 +81,7 @@ impl RunningBridge {
             has_status_page: web.is_some(),
         });
         let online = OnlineFlag::default();
-        let (server, reload_callers) = Server::new(bridge.clone(), online.clone());
+        let (server, reload_callers) = Server::new(bridge.clone(), online.clone(), data.clone());
         if let Some(file) = config_file {
             server.listen(Address::of_config_file(file));
         }
@@ -91,7 +92,7 @@ impl RunningBridge {
         server.listen(mqtt_address);
         let page = match web.clone() {
             Some(web) => {
-                let tools = make_tools(bridge.clone(), edited_data);
+                let tools = make_tools(bridge.clone(), data.clone(), is_editable);
                 Some(web::start(web, mqtt.base_topic.clone(), bridge.clone(), tools).await?)
             }
             None => None,
@@ -106,6 +107,10 @@ impl RunningBridge {
             let file = StateFile::open(data.state_file.clone(), &devices);
             bridge.restore(file.restored(&data.configuration));
             state_file = Some(file);
+            let folder = SettingsFolder::of(data);
+            folder.recall_new_devices(&devices, &bridge);
+            let serve = |stopped| settings_history::serve(folder, bridge.clone(), stopped);
+            writers.push(spawn_writer("the keeper of settings", serve));
         }
         access.enforce(&bridge);
         let mut lines = Lines::new(bridge.clone());

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::data_lock::DataAccess;
 use super::running::{MakeTools, RunningBridge};
+use super::settings_history::SettingsFolder;
 use super::signals::Signals;
 use super::socket::ReloadCaller;
 use super::systemd;
@@ -88,6 +89,9 @@ async fn load(source: &ConfigSource<'_>, bridge: Arc<Bridge>) -> Result<LoadedCo
     let load = source.load.clone();
     run_parsing(move || {
         let config = load()?;
+        if let Some(data) = &config.data {
+            SettingsFolder::of(data).recall_new_devices(&config.devices, &bridge);
+        }
         let previous = bridge.device_infos().iter().filter_map(|device| bridge.settings_of(&device.id)).collect();
         Ok(LoadedConfig { config, previous })
     })

@@ -13,6 +13,7 @@ pub mod entity;
 mod fail_safe;
 mod flag_or;
 mod gestures;
+mod identity;
 mod kind;
 mod name_pattern;
 mod options;
@@ -39,6 +40,7 @@ pub use config_error::{ConfigError, Place};
 pub use fail_safe::{FailSafe, Outage};
 pub use flag_or::FlagOr;
 pub use gestures::{GESTURES, GestureTimes};
+pub use identity::Identity;
 pub use kind::Kind;
 pub use name_pattern::{NamePattern, is_pattern, matches_pattern};
 pub use options::{Declaration, PointOptions, RoleScope};
@@ -55,7 +57,7 @@ pub use saved::{
 };
 pub use setting_types::{ByteSize, HumanDuration, Secret};
 pub use suggestions::{closest_match, format_list, suggest};
-pub use update::{AutoCommand, DeviceErrorKind, Event, Identity, RequestFailure, Update};
+pub use update::{AutoCommand, DeviceErrorKind, Event, RequestFailure, Update};
 pub use value::{
     Value, format_hex, format_hex_digits, is_valid_name, parse_decimal, parse_flag, parse_hex, parse_unsigned,
     parse_user_number, parse_user_value, printable, quoted, round_to, to_decimal, unquoted,

@@ -68,6 +68,11 @@ impl OptionsByPoint {
         patterns.map(|(_, options)| options).chain(self.defaults.get(name))
     }
 
+    /// Whether the point has an entry of its own.
+    pub fn is_named(&self, name: &str) -> bool {
+        self.named.contains_key(name)
+    }
+
     /// Whether the user has asked for this very point, by its name or with `enabled`.
     pub fn is_requested(&self, name: &str) -> bool {
         self.named.contains_key(name) || self.lookup(name, |options| options.enabled) == Some(true)
@@ -82,6 +87,13 @@ impl OptionsByPoint {
     /// Whether the point is enabled, by an option or else by default.
     pub fn is_enabled(&self, point: &Point) -> bool {
         self.lookup(&point.name, |options| options.enabled).unwrap_or(!point.optional)
+    }
+
+    /// Whether the user has given the point `enabled: false`. A description's default does not count.
+    pub fn is_switched_off(&self, name: &str) -> bool {
+        let own = self.named.get(name).into_iter();
+        let patterns = self.patterns.iter().filter(|(pattern, _)| pattern.matches(name)).map(|(_, options)| options);
+        own.chain(patterns).find_map(|options| options.enabled) == Some(false)
     }
 
     pub fn is_inverted(&self, name: &str) -> bool {

@@ -90,6 +90,11 @@ impl Point {
         self.category == Category::Config && self.kind.has_state() && self.kind.takes_commands()
     }
 
+    /// Whether the point is a setting that a backup has.
+    pub fn is_backed_up(&self) -> bool {
+        self.is_setting() && !self.is_never_restored
+    }
+
     /// Whether the point moves something, and stays as it is until it is told otherwise. A counter does not.
     pub fn is_output(&self) -> bool {
         let is_settable_state = self.kind.has_state() && self.kind.takes_commands();

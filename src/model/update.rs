@@ -4,20 +4,7 @@ use std::borrow::Cow;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use serde::{Deserialize, Serialize};
-
-use super::{ErrorCode, Origin, Outcome, Point, SavedState, Ticket, Value};
-
-/// What a device reports about itself.
-#[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
-pub struct Identity {
-    /// Only a device that may be of any make reports this.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub manufacturer: Option<String>,
-    pub model: Option<String>,
-    pub firmware: Option<String>,
-    pub serial: Option<String>,
-}
+use super::{ErrorCode, Identity, Origin, Outcome, Point, SavedState, Ticket, Value};
 
 /// Something that has happened and leaves no state, such as a tag being read.
 #[derive(Clone, Debug, PartialEq)]

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use super::modbus::Unit;
 use super::{Device, Output, parse};
 
-const CONTROLS: &str = "sun WATTS, night, layout int|float, base ADDRESS, meter on|off, maker NAME";
+const CONTROLS: &str = "sun WATTS, night, layout int|float, base ADDRESS, meter on|off|other, maker NAME";
 const HOLDING: u8 = 3;
 const RATED_POWER: f64 = 5000.0;
 /// What the house takes, and the grid gives where the sun does not.
@@ -87,6 +87,8 @@ pub struct Inverter {
     base: u16,
     has_floats: bool,
     has_meter: bool,
+    /// The number in the meter's serial number.
+    meter_number: u32,
     /// What the strings could give, or `None` at night.
     sun: Option<f64>,
     /// The totals in Wh: what the inverter has made, and what the meter has seen in each direction.
@@ -110,6 +112,7 @@ impl Inverter {
             base: 40_000,
             has_floats: false,
             has_meter: true,
+            meter_number: 1,
             sun: Some(2400.0),
             energy: 7_654_321.0,
             imported: 1_200_000.0,
@@ -220,7 +223,7 @@ impl Inverter {
         words.extend(self.controls_model().0);
         words.extend(self.strings_model().0);
         if self.has_meter {
-            words.extend(self.common_model("Meter", "MTR0001").0);
+            words.extend(self.common_model("Meter", &format!("MTR{:04}", self.meter_number)).0);
             words.extend(self.meter_model().0);
         }
         words.extend([0xffff, 0]);
@@ -273,6 +276,11 @@ impl Device for Inverter {
             ["layout", layout @ ("int" | "float")] => self.has_floats = layout == "float",
             ["base", address] => self.base = parse(address)?,
             ["meter", state @ ("on" | "off")] => self.has_meter = state == "on",
+            ["meter", "other"] => {
+                self.meter_number += 1;
+                self.imported += 8_000_000.0;
+                self.exported += 8_000_000.0;
+            }
             ["maker", name] => self.maker = name.to_owned(),
             // The unit's error ends in a list of its controls.
             _ => return self.unit.control(words, out).map_err(|message| format!("{message}, {CONTROLS}")),

@@ -11,8 +11,9 @@ use super::editor::Editor;
 use super::scan::{self, PartialResult};
 use crate::bridge::Bridge;
 use crate::bridge::backup::SavedSettings;
-use crate::config::DataPaths;
+use crate::config::{DataPaths, load_saved_settings};
 use crate::daemon::logging;
+use crate::daemon::settings_history::SettingsFolder;
 use crate::driver::LinkKind;
 use crate::families::FAMILIES;
 use crate::line::Port;
@@ -100,14 +101,16 @@ fn parse_scan_arguments(request: &ScanRequest) -> Result<scan::Arguments, String
 
 struct PageTools {
     bridge: Arc<Bridge>,
+    data: Option<DataPaths>,
     editor: Option<Arc<dyn web::Editor>>,
     last_scan: Mutex<Option<Arc<BackgroundScan>>>,
 }
 
-/// Returns the tools for the status page. They include the editor if `editable_data` says where its devices are kept.
-pub fn tools(bridge: Arc<Bridge>, editable_data: Option<DataPaths>) -> Box<dyn Tools> {
+/// Returns the tools for the status page. The editor needs the stored data, where its devices are kept.
+pub fn tools(bridge: Arc<Bridge>, data: Option<DataPaths>, is_editable: bool) -> Box<dyn Tools> {
+    let editable_data = data.clone().filter(|_| is_editable);
     let editor = editable_data.map(|data| Arc::new(Editor::new(bridge.clone(), data)) as Arc<dyn web::Editor>);
-    Box::new(PageTools { bridge, editor, last_scan: Mutex::default() })
+    Box::new(PageTools { bridge, data, editor, last_scan: Mutex::default() })
 }
 
 impl PageTools {
@@ -149,6 +152,19 @@ impl Tools for PageTools {
 
     fn format_settings(&self, backup: &SavedSettings) -> String {
         crate::config::print_saved_settings(backup)
+    }
+
+    fn latest_settings(&self, device: &str) -> Option<SavedSettings> {
+        SettingsFolder::of(self.data.as_ref()?).latest_with_values(&self.bridge.settings_of(device)?)
+    }
+
+    fn offered_settings(&self, id: &str) -> Result<SavedSettings, String> {
+        let offered = || {
+            let path = SettingsFolder::of(self.data.as_ref()?).path_of_copy(id, &self.bridge.offered_copy(id)?)?;
+            Some((path, self.bridge.settings_of(id)?))
+        };
+        let (path, device) = offered().ok_or("no settings of an earlier unit are on offer for this device")?;
+        Ok(load_saved_settings(&path)?.with_typed_values(&device.catalog))
     }
 
     fn free_ports(&self) -> Vec<String> {

@@ -161,7 +161,7 @@ impl<'a> Diagnosis<'a> {
             Status::Undecided => "cannot be replayed, since this file lacks the start of its connection",
         };
         writeln!(f, "{id} ({} on {}) {state}.", self.device.family, line.port)?;
-        let Identity { manufacturer, model, firmware, serial } = &self.identity;
+        let Identity { manufacturer, model, firmware, serial, .. } = &self.identity;
         for (name, text) in
             [("Manufacturer", manufacturer), ("Model", model), ("Firmware", firmware), ("Serial number", serial)]
         {

@@ -111,6 +111,7 @@ fn device_json(device: &DeviceView, client: &Client) -> Value {
         "last_hour": last_hour_json(device),
         "last_error": device.messages.last_error().map(message_json),
         "recent": device.messages.recent().map(message_json).collect::<Value>(),
+        "replacement": device.replacement,
         "outage": device.offline_reason,
         "line_busy_seconds": device.line.meters.busy_time.seconds(),
     });

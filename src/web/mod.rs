@@ -97,6 +97,7 @@ fn routes_open_to_viewers() -> Router<Arc<WebState>> {
         .route("/common.js", script(include_str!("page/common.js")))
         .route("/points.js", script(include_str!("page/points.js")))
         .route("/causes.js", script(include_str!("page/causes.js")))
+        .route("/replacement.js", script(include_str!("page/replacement.js")))
         .route("/scan.js", script(include_str!("page/scan.js")))
         .route("/edit.js", script(include_str!("page/edit.js")))
         .route("/fields.js", script(include_str!("page/fields.js")))
@@ -113,6 +114,7 @@ fn routes_open_to_viewers() -> Router<Arc<WebState>> {
 fn routes(web: Arc<WebState>) -> Router {
     Router::new()
         .route("/api/devices/{device}/{point}/{verb}", post(api::command))
+        .route("/api/devices/{device}/old-settings", get(tools::old_settings).post(tools::restore_old_settings))
         .route("/api/scan", post(tools::start_scan).delete(tools::stop_scan))
         .route("/api/edit", get(editing::overview).post(editing::edit))
         .route("/api/edit/devices.yaml", get(editing::download))

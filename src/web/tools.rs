@@ -2,7 +2,7 @@
 //!
 //! The work needs layers above this one, so it is done by an implementation of [`Tools`].
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError};
 
 use axum::body::Bytes;
 use axum::extract::{Path, State};
@@ -14,7 +14,8 @@ use serde_json::json;
 
 use super::access::Client;
 use super::{Editor, WebState, viewer};
-use crate::bridge::backup::{SavedSettings, SettingsBackup};
+use crate::bridge::backup::{SavedSettings, SettingsBackup, SettingsOutcome, SettingsTask};
+use crate::util::run_blocking;
 
 /// The body of `POST /api/scan`. Each value is a text, as the flag of `fieldbridge scan` with that name takes it.
 #[derive(Deserialize)]
@@ -60,6 +61,12 @@ pub trait Tools: Send + Sync {
     /// Formats a backup of a device's settings as YAML.
     fn format_settings(&self, backup: &SavedSettings) -> String;
 
+    /// Returns the last copy of a device's settings that the bridge has stored. This call blocks.
+    fn latest_settings(&self, device: &str) -> Option<SavedSettings>;
+
+    /// Returns the settings of the unit that a device has replaced, while those are offered. This call blocks.
+    fn offered_settings(&self, device: &str) -> Result<SavedSettings, String>;
+
     /// Lists the serial ports that no device uses.
     fn free_ports(&self) -> Vec<String>;
 
@@ -94,7 +101,8 @@ pub(super) async fn transcript(
     .await
 }
 
-/// `GET /api/devices/{device}/settings`: reads the settings from the device, and returns them as a backup.
+/// `GET /api/devices/{device}/settings`: reads the settings from the device, and returns them as a backup. For a
+/// device that is offline, it returns the last stored copy.
 pub(super) async fn settings(
     State(web): State<Arc<WebState>>,
     Extension(client): Extension<Client>,
@@ -104,6 +112,7 @@ pub(super) async fn settings(
     let backup = async { SettingsBackup::new(&web.bridge, &id)?.save().await }.await;
     let headers = [(header::CONTENT_DISPOSITION, format!("attachment; filename=\"{id}-settings.yaml\""))];
     web.respond_blocking(move |web| {
+        let backup = backup.or_else(|reason| web.tools.latest_settings(&id).ok_or(reason));
         let backup = if client.may_act { backup } else { viewer::restrict_settings(backup.ok(), device) };
         match backup {
             Ok(backup) => Ok((headers, web.tools.format_settings(&backup))),
@@ -111,6 +120,33 @@ pub(super) async fn settings(
         }
     })
     .await
+}
+
+/// `GET /api/devices/{device}/old-settings`: the settings of the unit that the device has replaced.
+pub(super) async fn old_settings(State(web): State<Arc<WebState>>, Path(id): Path<String>) -> impl IntoResponse {
+    let headers = [(header::CONTENT_DISPOSITION, format!("attachment; filename=\"{id}-old-settings.yaml\""))];
+    web.respond_blocking(move |web| match web.tools.offered_settings(&id) {
+        Ok(backup) => Ok((headers, web.tools.format_settings(&backup))),
+        Err(message) => Err((StatusCode::CONFLICT, message)),
+    })
+    .await
+}
+
+/// `POST /api/devices/{device}/old-settings`: writes those settings to the device.
+pub(super) async fn restore_old_settings(
+    State(web): State<Arc<WebState>>,
+    Extension(client): Extension<Client>,
+    Path(id): Path<String>,
+) -> Result<Json<serde_json::Value>, (StatusCode, String)> {
+    let conflict = |message| (StatusCode::CONFLICT, message);
+    let (state, device) = (web.clone(), id.clone());
+    let backup = run_blocking(move || state.tools.offered_settings(&device)).await.map_err(conflict)?;
+    tracing::info!(device = id, "the old unit's settings are restored from the page, by {}", client.name);
+    let report = Mutex::new(Vec::new());
+    let on_progress = |line| report.lock().unwrap_or_else(PoisonError::into_inner).push(line);
+    let outcome = SettingsTask::Restore(backup).run(&web.bridge, &id, &on_progress).await.map_err(conflict)?;
+    let is_same = matches!(outcome, SettingsOutcome::Compared { is_same: true });
+    Ok(Json(json!({"ok": is_same, "report": report.into_inner().unwrap_or_default()})))
 }
 
 /// `GET /api/ports`: the choices in the form for a scan.

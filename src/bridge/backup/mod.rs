@@ -1,26 +1,41 @@
 //! Backs up, compares and restores a device's settings. The reads and writes take the same path as any other command.
 
+mod copies;
 mod file;
 mod restore;
+mod schedule;
 mod task;
 
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::Duration;
 
-use serde_json::{Value as Json, json};
+use serde_json::json;
 use tokio::sync::oneshot;
 
+pub use copies::{CopyTask, Recalled};
 pub use file::{FORMAT, SavedSettings};
+pub use schedule::{CopySchedule, Observed};
 pub use task::{SettingsOutcome, SettingsTask};
 
-use super::{Bridge, CommandRequest, DeviceSettings, Payload, ReplyTo, Verb, timestamp};
-use crate::model::{Cause, ErrorCode, Identity, Origin, Outcome, Point, PointOptions, Value, convert, quoted};
+use super::{Bridge, CommandRequest, DeviceSettings, Payload, ReplyTo, Verb};
+use crate::model::{Cause, ErrorCode, Identity, Origin, Outcome, Point, Value, quoted};
+use crate::util::clock;
+use file::backed_up_points;
+use schedule::ReadResult;
+
+/// After a read in the background, the line is left to others for this many times as long as the read took.
+const PAUSE_FACTOR: u32 = 3;
+const PAUSE_RANGE: (Duration, Duration) = (Duration::from_millis(5), Duration::from_secs(5));
+/// A read in the background ends after this many timeouts in a row. One more would take the device offline.
+const MAX_TIMEOUTS: u32 = 2;
 
 /// Reads and writes the settings of one device, for a backup or a restore.
 pub struct SettingsBackup<'a> {
     bridge: &'a Bridge,
-    device: DeviceSettings,
+    device: Arc<DeviceSettings>,
     identity: Identity,
+    /// Keeps the device from forgetting the settings that are being read.
+    _user: Arc<()>,
 }
 
 /// The result of reading one setting.
@@ -31,11 +46,18 @@ enum Reading {
     Absent,
 }
 
-fn to_saved_json(value: &Value, point: &Point) -> Json {
-    match value {
-        Value::Bool(_) => value.to_string().into(),
-        _ => convert::to_json(value, &point.kind, &PointOptions::default()),
+impl Reading {
+    fn add_to(self, file: &mut SavedSettings, point: &Point) {
+        match self {
+            Self::Known(value) => file.insert(point, &value),
+            Self::Unknown => file.insert_unknown(point),
+            Self::Absent => {}
+        }
     }
+}
+
+fn is_unanswered(outcome: &Outcome) -> bool {
+    matches!(outcome.code(), Some(ErrorCode::Timeout | ErrorCode::Expired | ErrorCode::Busy))
 }
 
 impl<'a> SettingsBackup<'a> {
@@ -49,7 +71,8 @@ impl<'a> SettingsBackup<'a> {
             let reason = device.offline_reason.as_deref().unwrap_or("it has not answered yet");
             return Err(format!("`{id}` is offline: {reason}"));
         }
-        Ok(Self { bridge, device: (*device.settings).clone(), identity: device.info.identity.clone() })
+        let (identity, _user) = (device.info.identity.clone(), device.copies.users.clone());
+        Ok(Self { bridge, device: device.settings.clone(), identity, _user })
     }
 
     fn id(&self) -> &Arc<str> {
@@ -58,16 +81,13 @@ impl<'a> SettingsBackup<'a> {
 
     /// The settings to back up, in the order of the family's table. For an enabled point, the driver's own version of
     /// the point takes precedence over the table's.
-    fn points(&self) -> Vec<Arc<Point>> {
-        let rows = self.device.catalog.iter().filter(|row| row.point.is_setting() && !row.point.is_never_restored);
-        let listed = rows.flat_map(|row| row.slots.all().into_iter().map(|slot| row.point(&slot)));
-        let state = self.bridge.state();
-        let Some(device) = state.devices.get(self.id()) else { return Vec::new() };
-        let prefer_enabled = |point: Point| match device.slots.get(point.name.as_str()) {
-            Some(slot) => slot.point.clone(),
-            None => Arc::new(point),
+    fn points(&self) -> impl Iterator<Item = Arc<Point>> {
+        let prefer_enabled = |point: Point| {
+            let state = self.bridge.state();
+            let slot = state.devices.get(self.id()).and_then(|device| device.slots.get(point.name.as_str()));
+            slot.map_or_else(|| Arc::new(point), |slot| slot.point.clone())
         };
-        listed.map(prefer_enabled).filter(|point| point.is_setting()).collect()
+        backed_up_points(&self.device.catalog).map(prefer_enabled).filter(|point| point.is_setting())
     }
 
     /// Sends a command and waits for its outcome. Fails only if the device has gone offline or the bridge has stopped.
@@ -85,51 +105,60 @@ impl<'a> SettingsBackup<'a> {
     /// Reads a setting from the device, with one retry after a timeout.
     async fn read(&self, point: &Point) -> Result<Reading, String> {
         let mut outcome = self.send_command(point, Verb::Get, "").await?;
-        if matches!(outcome.code(), Some(ErrorCode::Timeout | ErrorCode::Expired)) {
+        if is_unanswered(&outcome) {
             outcome = self.send_command(point, Verb::Get, "").await?;
         }
+        Ok(self.reading_after(point, &outcome))
+    }
+
+    fn reading_after(&self, point: &Point, outcome: &Outcome) -> Reading {
         let state = self.bridge.state();
         let value = state.devices.get(self.id()).and_then(|device| device.known_settings.value(&point.name));
-        Ok(match (outcome.code(), value) {
+        match (outcome.code(), value) {
             (None, Some(value)) => Reading::Known(value.clone()),
             (Some(ErrorCode::UnknownPoint), _) => Reading::Absent,
             _ => Reading::Unknown,
-        })
+        }
     }
 
     async fn write(&self, point: &Point, text: &str) -> Result<Outcome, String> {
         self.send_command(point, Verb::Set, &json!({"value": text}).to_string()).await
     }
 
-    /// The settings that the user must copy at the device itself.
-    fn by_hand(&self) -> Vec<String> {
-        self.device.station.profile.traits().copied_by_hand.iter().map(|item| (*item).to_owned()).collect()
-    }
-
     /// Reads all settings from the device.
     pub async fn save(&self) -> Result<SavedSettings, String> {
-        let mut file = SavedSettings {
-            format: FORMAT,
-            family: self.device.family.into(),
-            identity: self.identity.clone(),
-            saved: timestamp(SystemTime::now()),
-            by_hand: self.by_hand(),
-            ..SavedSettings::default()
-        };
+        let mut file = SavedSettings::new(&self.device, self.identity.clone());
         for point in self.points() {
-            let name = point.name.clone();
-            match self.read(&point).await? {
-                Reading::Known(value) => {
-                    if point.assumed {
-                        file.assumed.push(name.clone());
-                    }
-                    file.settings.insert(name, to_saved_json(&value, &point));
-                }
-                Reading::Unknown if point.assumed => file.write_only.push(name),
-                Reading::Unknown => file.unread.push(name),
-                Reading::Absent => {}
-            }
+            self.read(&point).await?.add_to(&mut file, &point);
         }
         Ok(file)
+    }
+
+    /// Reads the settings although nobody has asked, with pauses in between. One that the configuration switches off is
+    /// left alone, since the device may not stand that request.
+    async fn read_in_background(&self) -> Result<ReadResult, String> {
+        let mut file = SavedSettings::new(&self.device, self.identity.clone());
+        let mut unanswered = Vec::new();
+        let mut timeouts = 0;
+        for point in self.points() {
+            let is_switched_off = self.device.options.is_switched_off(&point.name);
+            if is_switched_off || timeouts == MAX_TIMEOUTS {
+                file.insert_unknown(&point);
+                unanswered.push(point.name.clone());
+                continue;
+            }
+            let start = clock::now();
+            let outcome = self.send_command(&point, Verb::Get, "").await?;
+            self.reading_after(&point, &outcome).add_to(&mut file, &point);
+            if is_unanswered(&outcome) {
+                unanswered.push(point.name.clone());
+                timeouts += 1;
+            } else if !point.assumed {
+                timeouts = 0;
+            }
+            let (shortest, longest) = PAUSE_RANGE;
+            tokio::time::sleep(((clock::now() - start) * PAUSE_FACTOR).clamp(shortest, longest)).await;
+        }
+        Ok(ReadResult { file, unanswered })
     }
 }

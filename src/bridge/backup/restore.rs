@@ -80,7 +80,7 @@ impl<'a> Restore<'a> {
     pub fn new(backup: SettingsBackup<'a>, file: &SavedSettings, on_progress: OnProgress<'a>) -> Result<Self, String> {
         check_same_type(&backup, file)?;
         let id = backup.id();
-        let points = backup.points();
+        let points: Vec<_> = backup.points().collect();
         let names = || points.iter().map(|point| &point.name);
         if let Some(name) = file.settings.keys().find(|name| names().all(|known| known != *name)) {
             return Err(format!(
@@ -124,7 +124,7 @@ impl<'a> Restore<'a> {
             }
         }
         (self.on_progress)(format!("{count} of {} settings differ.", self.targets.len()));
-        let by_hand = self.backup.by_hand();
+        let by_hand = self.backup.device.station.profile.traits().copied_by_hand;
         if !by_hand.is_empty() {
             (self.on_progress)(format!("Compare and copy these at the device itself: {}.", by_hand.join("; ")));
         }

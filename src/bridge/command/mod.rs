@@ -1,5 +1,6 @@
 //! Commands, from their arrival to their result. Each command gets exactly one result.
 
+pub mod accept;
 pub mod alarms;
 pub mod batch;
 pub mod entity;

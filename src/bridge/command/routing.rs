@@ -5,6 +5,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use serde_json::{Value as Json, json};
 
+use super::accept::accept_replacement;
 use super::batch;
 use super::entity::EntityCommand;
 use super::once::{OnceKey, OnceStatus};
@@ -274,6 +275,11 @@ impl State {
     }
 
     fn start(&mut self, request: &CommandRequest, requester: Requester, once: Option<OnceKey>) {
+        if let Some(device) = self.devices.get_mut(request.device)
+            && let Some(outcome) = accept_replacement(device, request, &mut self.changes)
+        {
+            return self.complete(requester, &outcome);
+        }
         let is_alarm_command = matches!(requester.reply, Some(ReplyTo::Rule { attempt: Some(_), .. }));
         if request.verb == Verb::Set && !is_alarm_command {
             self.supersede_alarm_commands(request.device, request.point);
@@ -369,9 +375,16 @@ impl State {
         self.end_outdated_rewrite(&requester, &outcome);
         if let Some(device) = self.devices.get_mut(&requester.device) {
             device.pending_commands = device.pending_commands.saturating_sub(1 + duplicates.len());
+            if requester.verb == Verb::Set && outcome.error.is_none() {
+                device.handle_loaded_total(&requester.point, &mut self.changes);
+            }
             // The sender is always shown the state, even if the change is within the deadband or there is none.
             let has_state = matches!(outcome.code(), None | Some(ErrorCode::Mismatch));
-            if has_state && let Some(slot) = device.slots.get_mut(requester.point.as_str()) {
+            let is_backup_read = requester.verb == Verb::Get && matches!(requester.reply, Some(ReplyTo::Backup(_)));
+            if has_state
+                && !is_backup_read
+                && let Some(slot) = device.slots.get_mut(requester.point.as_str())
+            {
                 let is_unpublished = publications == Some(slot.publications);
                 slot.publish_if(&requester.device, &mut self.changes, |last, new, _| is_unpublished || last != new);
                 device.record_state(&requester.point, &mut self.changes);

@@ -457,6 +457,9 @@ impl State {
     fn reconfigure_device(&mut self, settings: Arc<DeviceSettings>, is_new: bool) {
         let id = settings.station.id.clone();
         self.devices[&id].reconfigure(settings, &mut self.changes);
+        if let Some(recalled) = self.recalled.remove(&id) {
+            self.devices[&id].recall(recalled);
+        }
         if is_new {
             self.changes.push(Change::Errors(id.clone(), 0));
             self.changes.push(Change::FailedRequests(id.clone(), None));
@@ -468,6 +471,7 @@ impl State {
         self.store.trust = Trust::Full;
         self.store.entries.retain(|_, entry| entry.record.removal.is_none() || !entry.record.is_empty());
         self.store.mark_changed();
+        self.recalled = HashMap::new();
         self.reload_rules();
         self.limit_cause_lists();
         self.timers_changed.notify_one();

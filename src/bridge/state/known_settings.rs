@@ -14,24 +14,67 @@ pub const CHANGED_EVENT: &str = "changed";
 pub struct KnownSettings {
     values: HashMap<SmolStr, KnownValue>,
     identity: Identity,
+    /// All settings have been read since the device was last offline.
+    is_read_since_outage: bool,
 }
 
 struct KnownValue {
     /// The last reading that was not unknown.
     value: Value,
-    /// False if a later reading was unknown.
+    /// False if the value is only to be compared with: it is from a stored copy or from another unit, or a later
+    /// reading was unknown.
     is_current: bool,
+    is_from_before_outage: bool,
 }
 
 /// A reading that has changed a setting.
 pub struct SettingChange {
     pub old: Option<Value>,
+    /// The old value was read before the device or the bridge was last away.
+    pub spans_outage: bool,
 }
 
 impl KnownSettings {
+    pub fn identity(&self) -> &Identity {
+        &self.identity
+    }
+
     /// A setting's last reading, unless that was unknown.
     pub fn value(&self, point: &str) -> Option<&Value> {
         self.values.get(point).filter(|known| known.is_current).map(|known| &known.value)
+    }
+
+    /// Each setting whose last reading was not unknown.
+    pub fn values(&self) -> impl Iterator<Item = (&SmolStr, &Value)> {
+        self.values.iter().filter(|(_, known)| known.is_current).map(|(name, known)| (name, &known.value))
+    }
+
+    /// Takes the identity of a stored copy, to compare the device's with.
+    pub fn recall_identity(&mut self, identity: Identity) {
+        self.identity = identity;
+    }
+
+    /// Takes a stored copy's value of a setting that has not been read, to compare its first reading with.
+    pub fn recall(&mut self, name: &str, value: Value) {
+        let known = KnownValue { value, is_current: false, is_from_before_outage: !self.is_read_since_outage };
+        self.values.entry(name.into()).or_insert(known);
+    }
+
+    /// Frees the memory of the settings for which `is_needed` is false.
+    pub fn retain(&mut self, is_needed: impl Fn(&str) -> bool) {
+        self.values.retain(|name, _| is_needed(name));
+        self.values.shrink_to_fit();
+    }
+
+    pub fn mark_outage(&mut self) {
+        self.is_read_since_outage = false;
+        for known in self.values.values_mut() {
+            known.is_from_before_outage = true;
+        }
+    }
+
+    pub fn mark_all_read(&mut self) {
+        self.is_read_since_outage = true;
     }
 
     /// Stores a setting's reading, and returns the change if it is one. A first reading is a change only if it
@@ -43,33 +86,27 @@ impl KnownSettings {
             }
             return None;
         }
-        let previous = self.values.insert(name.into(), KnownValue { value: new.clone(), is_current: true });
-        let old = previous.map(|known| known.value);
-        let has_changed = old.as_ref().map_or(is_written, |old| old != new);
-        has_changed.then_some(SettingChange { old })
+        let known = KnownValue { value: new.clone(), is_current: true, is_from_before_outage: false };
+        let Some(previous) = self.values.insert(name.into(), known) else {
+            return is_written.then_some(SettingChange { old: None, spans_outage: false });
+        };
+        let spans_outage = previous.is_from_before_outage;
+        (previous.value != *new).then_some(SettingChange { old: Some(previous.value), spans_outage })
     }
 
-    /// Stores the identity that the device has reported. If that is of another unit, returns the old unit's.
-    pub fn handle_identity(&mut self, new: &Identity, catalog: &Catalog) -> Option<Identity> {
-        if *new == Identity::default() {
-            return None;
-        }
+    /// Stores the identity that the device has reported, and returns the one that it had.
+    pub fn replace_identity(&mut self, new: &Identity, catalog: &Catalog) -> Identity {
         let old = std::mem::replace(&mut self.identity, new.clone());
-        if !is_other_device(&old, new) {
-            return None;
+        if old.is_other_unit_than(new) {
+            // An assumed setting is only what was written to the old unit. The others stay, to be compared.
+            self.values.retain(|name, _| find_row(catalog, name).is_some_and(|(_, point)| !point.assumed));
+            self.values.values_mut().for_each(|known| known.is_current = false);
+        } else {
+            // A part that is missing for now may come back as another.
+            for (prefix, serial) in &old.parts {
+                self.identity.parts.entry(prefix.clone()).or_insert_with(|| serial.clone());
+            }
         }
-        // An assumed setting is only what was written to the old device. The others stay, to be compared.
-        self.values.retain(|name, _| find_row(catalog, name).is_some_and(|(_, point)| !point.assumed));
-        Some(old)
-    }
-}
-
-/// The serial numbers decide if both are known, so a firmware update is no replacement. Otherwise another model or
-/// firmware means another device.
-fn is_other_device(old: &Identity, new: &Identity) -> bool {
-    let differ = |old: &Option<String>, new: &Option<String>| old.is_some() && new.is_some() && old != new;
-    match (&old.serial, &new.serial) {
-        (Some(old_serial), Some(new_serial)) => old_serial != new_serial,
-        _ => differ(&old.model, &new.model) || differ(&old.firmware, &new.firmware),
+        old
     }
 }

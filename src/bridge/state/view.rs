@@ -4,9 +4,12 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::SystemTime;
 
+use serde::Serialize;
+
 use super::device::Device;
 use super::line_health::RequestCounts;
 use super::recent_messages::RecentMessages;
+use super::replacement::Offer;
 use super::slot::Slot;
 use crate::bridge::{Bridge, DeviceInfo, DeviceSettings};
 use crate::line::{Line, StationMeters};
@@ -26,8 +29,33 @@ pub struct DeviceView {
     pub last_seen: Option<SystemTime>,
     pub meters: Arc<StationMeters>,
     pub last_hour: RequestCounts,
+    pub replacement: Option<ReplacementView>,
     pub dropped_events: u64,
     pub outcomes: BTreeMap<&'static str, u64>,
+}
+
+/// What is left for the owner to do after a replacement.
+#[derive(Serialize)]
+pub struct ReplacementView {
+    /// False if only changed settings suggest that the unit is another.
+    is_certain: bool,
+    offers_settings: bool,
+    /// The labels of the totals that are published as unknown.
+    totals: Vec<String>,
+}
+
+impl ReplacementView {
+    fn new(device: &Device) -> Option<Self> {
+        let saved = &device.replacement.as_ref()?.saved;
+        let offers_settings = matches!(saved.offer, Offer::Open(_));
+        let totals: Vec<_> =
+            device.held_totals().iter().map(|name| device.slots[name.as_str()].shown.label.clone()).collect();
+        (offers_settings || !totals.is_empty()).then_some(Self {
+            is_certain: saved.old.is_some(),
+            offers_settings,
+            totals,
+        })
+    }
 }
 
 impl DeviceView {
@@ -46,6 +74,7 @@ impl DeviceView {
             last_seen: device.last_seen(),
             meters: device.meters.clone(),
             last_hour: device.line_health.last_hour(&device.meters),
+            replacement: ReplacementView::new(device),
             dropped_events: device.dropped_events.get(),
             outcomes: device.outcomes.clone(),
         }

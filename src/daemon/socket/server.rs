@@ -9,13 +9,15 @@ use std::time::Duration;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader, Lines, Take};
 use tokio::net::UnixStream;
 use tokio::net::unix::{OwnedReadHalf, OwnedWriteHalf};
-use tokio::sync::{Mutex, mpsc};
+use tokio::sync::mpsc;
 use tokio::time::timeout;
 
 use super::address::Address;
 use super::protocol::{MAX_SETTINGS_BYTES, Reply, Request, encode};
 use crate::bridge::Bridge;
 use crate::bridge::backup::SettingsTask;
+use crate::config::DataPaths;
+use crate::daemon::settings_history::or_stored_copy;
 use crate::model::Outcome;
 use crate::mqtt::OnlineFlag;
 use crate::util::{critical_task, run_blocking};
@@ -35,8 +37,7 @@ pub struct Server {
     online: OnlineFlag,
     reloads: mpsc::Sender<ReloadCaller>,
     has_started: AtomicBool,
-    /// Lets only one settings task run at a time, so that two restores cannot mix their writes.
-    settings_lock: Mutex<()>,
+    data: Option<DataPaths>,
 }
 
 /// A `fieldbridge reload` that is waiting for its reply.
@@ -54,10 +55,13 @@ impl ReloadCaller {
 
 impl Server {
     /// Also returns the queue of callers that ask for a reload, which the main loop must serve.
-    pub fn new(bridge: Arc<Bridge>, online: OnlineFlag) -> (Arc<Self>, mpsc::Receiver<ReloadCaller>) {
+    pub fn new(
+        bridge: Arc<Bridge>,
+        online: OnlineFlag,
+        data: Option<DataPaths>,
+    ) -> (Arc<Self>, mpsc::Receiver<ReloadCaller>) {
         let (reloads, reload_callers) = mpsc::channel(MAX_QUEUED_RELOADS);
-        let server =
-            Self { bridge, online, reloads, has_started: AtomicBool::new(false), settings_lock: Mutex::new(()) };
+        let server = Self { bridge, online, reloads, has_started: AtomicBool::new(false), data };
         (Arc::new(server), reload_callers)
     }
 
@@ -126,12 +130,12 @@ impl Server {
         if !self.has_started.load(Ordering::Relaxed) {
             return send_final_reply(writer, Reply::Starting).await;
         }
-        let _guard = self.settings_lock.lock().await;
         // The channel needs no bound, because a task reports at most a few lines for each setting.
         let (sender, mut replies) = mpsc::unbounded_channel();
         let run_task = async move {
             let on_progress = |text| _ = sender.send(Reply::Progress(text));
             let result = task.run(&self.bridge, device, &on_progress).await;
+            let result = or_stored_copy(task, result, self.data.as_ref(), self.bridge.settings_of(device)).await;
             _ = sender.send(Reply::Settings(result));
         };
         let write_replies = async {
@@ -177,7 +181,7 @@ mod tests {
 
         let bridge =
             Bridge::new(Settings { event_expiry: Duration::ZERO, tag_expiry: Duration::ZERO, has_status_page: false });
-        let (server, mut reload_callers) = Server::new(bridge, OnlineFlag::default());
+        let (server, mut reload_callers) = Server::new(bridge, OnlineFlag::default(), None);
         server.listen(address());
         tokio::task::yield_now().await;
         let _silent_caller = address().connect().await.unwrap();

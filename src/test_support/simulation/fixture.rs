@@ -1,10 +1,12 @@
 //! A fixture with the real bridge and two simulated modules, each on a port of its own.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use fastrand::Rng;
 use serde_json::Value as Json;
+use tokio::sync::oneshot;
 use tokio::task::JoinHandle;
 use tokio::time::{Instant, sleep_until};
 
@@ -13,6 +15,7 @@ use super::storage::MockStateFile;
 use super::wire::{self, Wire};
 use super::{HOUR, new_bridge};
 use crate::bridge::{Bridge, Change, CommandRequest, Lines, Payload, Verb};
+use crate::daemon::settings_history::{self, SettingsFolder};
 use crate::test_support::config;
 
 /// A kind of module, with what it takes to simulate and to configure one.
@@ -21,7 +24,7 @@ pub struct Module {
     pub family: &'static str,
     /// Further keys of the device's configuration, as YAML.
     pub keys: &'static str,
-    /// The name of the module's description in this folder, if it needs one.
+    /// The name of the module's description in this folder, or `sunspec`, if it needs one.
     pub model: Option<&'static str>,
     pub address: Option<&'static str>,
     /// The control lines that set its simulator up.
@@ -32,7 +35,7 @@ pub struct Module {
 
 impl Module {
     fn description_path(&self) -> Option<String> {
-        self.model.map(|model| format!("{FOLDER}/{model}.yaml"))
+        self.model.map(|model| if model == "sunspec" { model.into() } else { format!("{FOLDER}/{model}.yaml") })
     }
 
     fn connect_to(&self, port: String) -> Wire {
@@ -74,6 +77,12 @@ pub struct Fixture {
     pub acted_events: Vec<String>,
     /// Each event on `changed`, without its time.
     pub changed_events: Vec<Json>,
+    /// The states that each point has had, without repeats.
+    pub states: HashMap<String, Vec<String>>,
+    /// Where the bridge keeps copies of settings, if it does.
+    pub settings_folder: Option<SettingsFolder>,
+    /// The task that keeps them, and what would stop it cleanly.
+    settings_keeper: Option<(JoinHandle<()>, oneshot::Sender<()>)>,
 }
 
 /// Port 0 has the first module, and port 1 the second. Port 2 is for the first to be moved to.
@@ -96,6 +105,9 @@ impl Fixture {
             results: Vec::new(),
             acted_events: Vec::new(),
             changed_events: Vec::new(),
+            states: HashMap::new(),
+            settings_folder: None,
+            settings_keeper: None,
         }
     }
 
@@ -110,6 +122,11 @@ impl Fixture {
         }
         while let Some(change) = self.bridge.next_change() {
             match change {
+                Change::State { point, text, .. } => {
+                    let states = self.states.entry(point.name.clone()).or_default();
+                    states.push(text);
+                    states.dedup();
+                }
                 Change::Result { json, .. } => self.results.push(json),
                 Change::Event { event, .. } if event.point == "acted" => {
                     let detail = |name: &str| event.details.iter().find(|(key, _)| *key == name)?.1.as_str();
@@ -127,7 +144,7 @@ impl Fixture {
     }
 
     /// Runs the modules until `work` is done.
-    async fn run_until(&mut self, work: impl Future<Output = ()>) {
+    pub async fn run_until(&mut self, work: impl Future<Output = ()>) {
         let mut work = std::pin::pin!(work);
         loop {
             for wire in &mut self.wires {
@@ -168,6 +185,11 @@ impl Fixture {
         self.bridge.set_broker_outage(None);
         self.bridge.release_events();
         self.state_file_task = Some(self.state_file.serve(self.bridge.clone(), Rng::with_seed(1)));
+        if let Some(folder) = self.settings_folder.clone() {
+            let (stop, stopped) = oneshot::channel();
+            self.settings_keeper =
+                Some((tokio::spawn(settings_history::serve(folder, self.bridge.clone(), stopped)), stop));
+        }
         Lines::new(self.bridge.clone())
     }
 
@@ -179,6 +201,9 @@ impl Fixture {
             None => self.start_bridge(),
         };
         let config = config(format!("devices: {{{entries}}}").as_bytes()).unwrap();
+        if let Some(folder) = &self.settings_folder {
+            folder.recall_new_devices(&config.devices, &self.bridge);
+        }
         self.run_until(lines.apply(config.devices)).await;
         self.lines = Some(lines);
         self.run_for(2.0).await;
@@ -188,6 +213,9 @@ impl Fixture {
     pub fn crash(&mut self) {
         self.lines.take().unwrap().abort();
         self.state_file_task.take().unwrap().abort();
+        if let Some((keeper, _stop)) = self.settings_keeper.take() {
+            keeper.abort();
+        }
     }
 
     /// Commands the output of the device with that id, and returns `ok` or the error's code.

@@ -16,6 +16,7 @@ mod lifecycle;
 mod network;
 mod packets;
 mod quiet_phase;
+mod replacements;
 mod runs;
 mod site;
 mod site_changes;

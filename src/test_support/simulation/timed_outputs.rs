@@ -6,7 +6,7 @@ use crate::util::clock;
 
 const PLAIN: Module = Module { family: "", keys: "", model: None, address: None, controls: &[], output: "relay_1" };
 pub const LAURENT: Module = Module { family: "laurent", keys: "password: Laurent", ..PLAIN };
-const METER: Module = Module { family: "om621", address: Some("1"), controls: &["value 1x 10"], ..PLAIN };
+pub const METER: Module = Module { family: "om621", address: Some("1"), controls: &["value 1x 10"], ..PLAIN };
 pub const MODULES: [Module; 6] = [
     LAURENT,
     Module { controls: &["ke PPO,MOD,SET,1"], ..LAURENT },

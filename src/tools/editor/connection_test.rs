@@ -73,7 +73,7 @@ impl Findings {
 
     /// Returns what the device says that it is, or else the title of its family.
     fn device_name(&self, device: &DeviceSettings) -> String {
-        let Identity { manufacturer, model, firmware, serial } = &self.identity;
+        let Identity { manufacturer, model, firmware, serial, .. } = &self.identity;
         let parts: Vec<_> = [manufacturer, model, firmware, serial].into_iter().filter_map(Option::as_deref).collect();
         let name = parts.join(", ");
         if name.is_empty() { device.title.to_owned() } else { name }

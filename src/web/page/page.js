@@ -4,6 +4,7 @@ import { byId, element, fetchJson, formatTime, resolveUrl, sendCommand, setBridg
 import { changeItem } from "./causes.js";
 import { showEditing } from "./edit.js";
 import { showPoints } from "./points.js";
+import { showReplacement } from "./replacement.js";
 import { refreshScan } from "./scan.js";
 
 const REFRESH_INTERVAL_MS = 700;
@@ -123,8 +124,9 @@ function setItems(list, items) {
   }
 }
 
-function alarmItems({ id, name, alarms }) {
-  return alarms.map((alarm) => element("li", {}, element("a", { href: `#${id}` }, name), `: ${alarm}`));
+function alarmItems({ id, name, alarms, replacement }) {
+  const notices = replacement ? [replacement.is_certain ? "replaced" : "its settings have changed"] : [];
+  return [...alarms, ...notices].map((alarm) => element("li", {}, element("a", { href: `#${id}` }, name), `: ${alarm}`));
 }
 
 function warningItem({ time, message }) {
@@ -216,13 +218,15 @@ function describeLastHour({ requests, failed_percent, silence, noise, refusal })
 }
 
 function showDeviceSummary(device) {
+  const { manufacturer, model, firmware, serial } = device.identity;
   setText(byId("name"), device.name);
-  setText(byId("identity"), Object.values(device.identity).filter(Boolean).join(" · "));
+  setText(byId("identity"), [manufacturer, model, firmware, serial].filter(Boolean).join(" · "));
   setText(byId("line"), device.line);
   setText(byId("line-health"), describeLastHour(device.last_hour));
   byId("download").href = resolveUrl(`api/devices/${device.id}/transcript`);
   byId("save-settings").href = resolveUrl(`api/devices/${device.id}/settings`);
   showProblems(device);
+  showReplacement(device);
 }
 
 // Without contact to the bridge, every value is dimmed and every control is disabled.

@@ -10,6 +10,7 @@ use crate::bridge::state::slot::Slot;
 use crate::bridge::state::snapshot::Snapshot;
 use crate::line::{Key, Line};
 use crate::model::{DeviceErrorKind, Update};
+use crate::util::clock;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Availability {
@@ -64,7 +65,8 @@ impl Device {
         self.availability = Availability::Online;
         self.offline_reason = None;
         self.offline_kind = None;
-        for name in &self.missing_sensors {
+        self.copies.handle_change(clock::now());
+        for name in &self.missing_points {
             let Some(slot) = self.slots.get_mut(name.as_str()) else { continue };
             slot.default_to_unknown();
             slot.publish_if_unpublished(&id, changes);
@@ -99,7 +101,10 @@ impl Device {
         self.previous_key = None;
         self.slots.values_mut().for_each(Slot::clear);
         self.snapshot = Snapshot::default();
+        self.forget_withheld();
+        self.copies.secure(&self.known_settings);
         if was_online {
+            self.known_settings.mark_outage();
             self.record_outage(changes);
             changes.push(Change::Availability(self.id().clone(), false));
         }

@@ -73,6 +73,12 @@ impl Device {
         changes: &mut ChangeQueue,
     ) -> Option<Arc<Origin>> {
         let change = self.known_settings.handle_reading(&point.name, new, origin.is_some())?;
+        if point.is_backed_up() {
+            self.copies.handle_change(clock::now());
+            if change.spans_outage && origin.is_none() {
+                self.suspect_replacement();
+            }
+        }
         let origin = origin.unwrap_or_else(|| Cause::Device.into());
         let options = self.settings.options.merged(point).unwrap_or_default();
         let text = shown_text(new, point, &options);

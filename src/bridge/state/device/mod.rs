@@ -6,6 +6,7 @@ mod entities;
 mod events;
 mod history;
 mod points;
+mod replacement;
 mod settings;
 mod shutters;
 
@@ -23,9 +24,11 @@ use super::causes::{CauseList, LogLimit};
 use super::known_settings::KnownSettings;
 use super::line_health::LineHealth;
 use super::recent_messages::RecentMessages;
+use super::replacement::Replacement;
 use super::shared_points::SharedPoints;
 use super::slot::Slot;
 use super::snapshot::Snapshot;
+use crate::bridge::backup::CopySchedule;
 use crate::bridge::command::failures::FailureLog;
 use crate::bridge::queue::change::Change;
 use crate::bridge::queue::changes::ChangeQueue;
@@ -33,7 +36,7 @@ use crate::bridge::record::RowBuilder;
 use crate::bridge::site::store::EntryId;
 use crate::bridge::{DeviceInfo, Settings, timestamp};
 use crate::line::{Counter, Key, Line, StationMeters};
-use crate::model::{Cause, DeviceErrorKind, Identity, Origin, Update, Value, convert, printable};
+use crate::model::{Cause, DeviceErrorKind, Origin, Point, Update, Value, convert};
 use crate::util::{LogThrottle, clock};
 use availability::Availability;
 
@@ -54,8 +57,10 @@ pub struct Device {
     pub info: Arc<DeviceInfo>,
     /// The state of each point that the device has, by the point's name.
     pub slots: IndexMap<SmolStr, Slot>,
-    /// The sensors and intermittent points that were announced earlier and are missing now. They keep their entities.
-    missing_sensors: Vec<String>,
+    /// The points that were announced earlier, and keep their entities although the device lacks them now.
+    missing_points: Vec<String>,
+    /// Where a slot is kept as a replaced unit had it, the point as the new unit has it, and its reading there.
+    kept_points: Vec<(Arc<Point>, Value)>,
     /// For each point that is a fan's speed, the last value at which the fan ran.
     pub last_speeds: HashMap<String, Value>,
     availability: Availability,
@@ -69,6 +74,8 @@ pub struct Device {
     /// `None` unless the device has the option `record`.
     recording: Option<Box<RowBuilder>>,
     pub known_settings: KnownSettings,
+    pub copies: CopySchedule,
+    pub replacement: Option<Box<Replacement>>,
     /// What explains the reading that comes next, with the name of its point.
     explanation: Option<(String, Arc<Origin>)>,
     pub causes: CauseList,
@@ -106,7 +113,8 @@ impl Device {
             previous_key: None,
             line,
             slots: IndexMap::new(),
-            missing_sensors: Vec::new(),
+            missing_points: Vec::new(),
+            kept_points: Vec::new(),
             last_speeds: HashMap::new(),
             availability: Availability::Offline,
             messages: RecentMessages::default(),
@@ -117,6 +125,8 @@ impl Device {
             snapshot: Snapshot::default(),
             recording: None,
             known_settings: KnownSettings::default(),
+            copies: CopySchedule::default(),
+            replacement: None,
             explanation: None,
             causes: CauseList::default(),
             log_limit: LogLimit::default(),
@@ -155,6 +165,8 @@ impl Device {
             self.rebuild_slots(self.enabled_points(), self.info.is_complete, changes);
         } else {
             self.known_settings = KnownSettings::default();
+            self.copies = CopySchedule::default();
+            self.replacement = None;
             self.rebuild_slots(Vec::new(), false, changes);
         }
         // A station that has yet to start will report the device's points itself, and the warnings follow then.
@@ -226,35 +238,34 @@ impl Device {
 
     fn handle_reading(&mut self, name: &str, value: Value, settings: &Settings, changes: &mut ChangeQueue) {
         let explanation = self.explanation.take().filter(|(point, _)| point == name).map(|(_, origin)| origin);
+        let value = self.withhold(name, value, explanation.is_some());
         // A setting is tracked even if its point is disabled, and so has no slot.
         let origin = self.track_change(name, &value, explanation, settings, changes);
-        let Some(slot) = self.slots.get_mut(name) else { return };
-        if self.availability == Availability::Offline && value != Value::Unknown {
+        if self.availability == Availability::Offline && value != Value::Unknown && self.slots.contains_key(name) {
             self.availability = Availability::Starting;
         }
-        let has_changed = slot.set_reading(value);
+        let has_changed = self.publish_reading(name, value, changes);
         if !has_changed {
             return;
         }
-        slot.publish_if(&self.settings.station.id, changes, convert::has_changed);
         if settings.has_status_page {
-            slot.add_to_history();
+            self.slots[name].add_to_history();
         }
-        self.record_state(name, changes);
         if let (Some(recording), Some(origin)) = (&mut self.recording, origin) {
             recording.record_cause(name, origin);
         }
         self.track_shutter_position(name, changes);
     }
 
-    fn handle_identity(&mut self, identity: Identity, changes: &mut ChangeQueue) {
-        if let Some(old) = self.known_settings.handle_identity(&identity, &self.settings.catalog) {
-            let (old, new) = (serde_json::json!(old), serde_json::json!(identity));
-            let message = format!("the device has been replaced: it was {old}, and is now {new}");
-            self.warn(printable(message.as_bytes()));
-            self.publish_changed_event("replaced", vec![("old", old), ("new", new)], changes);
+    /// Stores a point's reading, and publishes and records it if it has changed. Returns whether it has.
+    fn publish_reading(&mut self, name: &str, value: Value, changes: &mut ChangeQueue) -> bool {
+        let Some(slot) = self.slots.get_mut(name) else { return false };
+        let has_changed = slot.set_reading(value);
+        if has_changed {
+            slot.publish_if(&self.settings.station.id, changes, convert::has_changed);
+            self.record_state(name, changes);
         }
-        self.announce(DeviceInfo { identity, ..(*self.info).clone() }, changes);
+        has_changed
     }
 
     /// Handles a timeout, a damaged frame or a similar error, after which the device's station carries on.

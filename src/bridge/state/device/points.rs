@@ -1,5 +1,6 @@
 //! Which points a device has, given what it reports and what the configuration enables.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use super::Device;
@@ -10,7 +11,8 @@ use crate::bridge::queue::change::Change;
 use crate::bridge::queue::changes::ChangeQueue;
 use crate::bridge::state::slot::Slot;
 use crate::bridge::state::snapshot::{SNAPSHOT, snapshot_point};
-use crate::model::{Point, PointOptions, Row, Slots, find_row, format_list};
+use crate::model::{Point, PointOptions, Row, Slots, Value, find_row, format_list};
+use crate::util::clock;
 
 /// Whether a device still has a point for which the broker holds a retained message.
 pub enum PointStatus {
@@ -21,8 +23,8 @@ pub enum PointStatus {
     Gone,
 }
 
-/// Whether a point keeps its entity while the device does not report it.
-fn may_be_missing(row: &Row, point: &Point) -> bool {
+/// Whether it is normal for a device to lack this point for a time.
+fn comes_and_goes(row: &Row, point: &Point) -> bool {
     row.slots == Slots::Rom || point.is_intermittent
 }
 
@@ -38,21 +40,35 @@ impl Device {
         points.filter(|point| self.enabled_point(&point.name).is_some()).cloned().collect()
     }
 
+    /// Whether an enabled point keeps its entity while the device does not report it. One that the user has named
+    /// does, since a new unit or a reset may lack it only until its settings are restored.
+    fn may_be_missing(&self, name: &str) -> bool {
+        let is_named = self.settings.options.is_named(name) && !self.settings.station.setup.hidden.contains(name);
+        self.enabled_point(name).is_some_and(|(row, point)| is_named || comes_and_goes(row, &point))
+    }
+
     /// Handles the list of points that the station has reported. `is_complete` says that no more will follow.
     pub(super) fn handle_points(&mut self, mut points: Vec<Arc<Point>>, is_complete: bool, changes: &mut ChangeQueue) {
-        let intermittent = self.slots.values().map(|slot| &slot.point).filter(|point| point.is_intermittent);
-        let unlisted = intermittent.filter(|point| !self.missing_sensors.contains(&point.name));
-        self.missing_sensors.extend(Vec::from_iter(unlisted.map(|point| point.name.clone())));
-        self.missing_sensors.retain(|name| points.iter().all(|point| point.name != *name));
-        for name in &self.missing_sensors {
-            // A reload may have given the name to a point of another description.
-            if let Some((_, sensor)) = self.enabled_point(name).filter(|(row, point)| may_be_missing(row, point)) {
-                points.push(Arc::new(sensor));
-            }
+        self.keep_kinds_of_named_points(&mut points);
+        let listed: HashSet<_> = points.iter().map(|point| point.name.as_str()).collect();
+        let is_missing =
+            |slot: &&Slot| !listed.contains(slot.point.name.as_str()) && self.may_be_missing(&slot.point.name);
+        let missing: Vec<_> = self.slots.values().filter(is_missing).map(|slot| slot.point.clone()).collect();
+        self.missing_points = missing.iter().map(|point| point.name.clone()).collect();
+        for point in &missing {
+            self.publish_reading(&point.name, Value::Unknown, changes);
         }
+        points.extend(missing);
         self.rebuild_slots(points, is_complete, changes);
+        for (kept, _) in self.kept_points.clone() {
+            self.publish_reading(&kept.name, Value::Unknown, changes);
+        }
         if is_complete {
             self.warn_of_mismatches();
+        }
+        // What a device has in use follows from its settings.
+        if self.is_online() {
+            self.copies.handle_change(clock::now());
         }
     }
 
@@ -73,7 +89,7 @@ impl Device {
         }
         self.announce(self.build_info(is_complete), changes);
         for (name, slot) in &mut self.slots {
-            if self.missing_sensors.iter().any(|missing| missing == name) {
+            if self.missing_points.iter().any(|missing| missing == name) {
                 slot.default_to_unknown();
             }
             slot.publish_if_unpublished(&self.info.id, changes);
@@ -119,8 +135,7 @@ impl Device {
 
     /// Says whether the device still has a point that a previous run has left on the broker.
     ///
-    /// A sensor that is named after its ROM id may only be unplugged, and an intermittent point may come back. Either
-    /// is added as a missing sensor, so that it keeps its entity.
+    /// A point that may be missing only for a time is added, so that it keeps its entity.
     pub fn resolve_retained_point(&mut self, name: &str, changes: &mut ChangeQueue) -> PointStatus {
         if name == FAILURE_EVENT {
             return PointStatus::Present(failure_point().clone());
@@ -132,22 +147,22 @@ impl Device {
             return PointStatus::Present(entity.clone());
         }
         if !self.slots.contains_key(name)
-            && let Some((row, point)) = self.enabled_point(name)
+            && let Some((_, point)) = self.enabled_point(name)
         {
             if !self.info.is_complete {
                 return PointStatus::Unknown;
             }
-            if may_be_missing(row, &point) {
-                self.add_missing_sensor(point, changes);
+            if self.may_be_missing(name) {
+                self.add_missing_point(point, changes);
             }
         }
         self.slots.get(name).map_or(PointStatus::Gone, |slot| PointStatus::Present(slot.shown.clone()))
     }
 
-    fn add_missing_sensor(&mut self, sensor: Point, changes: &mut ChangeQueue) {
-        self.missing_sensors.push(sensor.name.clone());
+    fn add_missing_point(&mut self, point: Point, changes: &mut ChangeQueue) {
+        self.missing_points.push(point.name.clone());
         let mut points = self.enabled_points();
-        points.push(Arc::new(sensor));
+        points.push(Arc::new(point));
         self.rebuild_slots(points, true, changes);
     }
 
@@ -163,8 +178,9 @@ impl Device {
         let mut with_enabled_option = Vec::new();
         let mut others = Vec::new();
         for (name, _) in options.named() {
-            if self.slots.contains_key(name) || self.warned_points.contains(name) || self.enabled_point(name).is_none()
-            {
+            let Some((row, point)) = self.enabled_point(name) else { continue };
+            let is_missing = self.missing_points.iter().any(|missing| missing == name) && !comes_and_goes(row, &point);
+            if (self.slots.contains_key(name) && !is_missing) || self.warned_points.contains(name) {
                 continue;
             }
             self.warned_points.insert(name.to_owned());

@@ -113,11 +113,11 @@ impl Description {
         (fits && register.is_readable()).then_some(section.signature)
     }
 
-    /// The signature of the section in which a range begins, unless the range covers that too.
-    pub fn signature_outside(&self, range: AddressRange) -> Option<AddressRange> {
+    /// The signatures of the sections in which a range begins, but for those that the range covers too.
+    pub fn signatures_outside(&self, range: AddressRange) -> Vec<AddressRange> {
         let start = AddressRange { last: range.first, ..range };
-        let section = self.sections.iter().find(|section| section.addresses.contains(start))?;
-        (!range.contains(section.signature)).then_some(section.signature)
+        let sections = self.sections.iter().filter(|section| section.addresses.contains(start));
+        sections.map(|section| section.signature).filter(|signature| !range.contains(*signature)).collect()
     }
 
     /// The maximum number of bits or registers that one read of this table may ask for.

@@ -10,15 +10,19 @@ use crate::model::ConfigError;
 const MAX_SECTIONS: usize = 100;
 const MAX_SIGNATURE_REGISTERS: usize = 8;
 
-#[derive(Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Section {
     pub addresses: AddressRange,
-    /// The first registers, and the bytes that they must hold.
+    /// The registers that show it to be in its place, and the bytes that they must hold.
     pub signature: AddressRange,
     expected: Vec<u8>,
 }
 
 impl Section {
+    pub fn new(addresses: AddressRange, signature: AddressRange, expected: &[u8]) -> Self {
+        Self { addresses, signature, expected: expected.to_vec() }
+    }
+
     pub fn parse_all(sources: &[SectionSource]) -> Result<Vec<Self>, ConfigError> {
         check_count(sources.len(), MAX_SECTIONS, "sections")?;
         let parse = |(index, source)| Self::parse(source).map_err(|error| error.within(&format!("sections.{index}")));

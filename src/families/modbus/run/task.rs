@@ -54,7 +54,9 @@ pub struct Read {
 pub struct UncheckedReply {
     pub read: Read,
     pub bytes: Vec<u8>,
+    /// The signature that is being read.
     pub signature: AddressRange,
+    pub further_signatures: Vec<AddressRange>,
 }
 
 /// What the driver is doing on the line.

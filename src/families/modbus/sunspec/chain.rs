@@ -91,7 +91,7 @@ pub enum Progress {
 }
 
 /// `count` is at least 1, and the range ends at the last address.
-fn holding(first: u16, count: u16) -> AddressRange {
+pub fn holding(first: u16, count: u16) -> AddressRange {
     AddressRange { table: Table::Holding, first, last: first.saturating_add(count.saturating_sub(1)) }
 }
 

@@ -6,7 +6,7 @@ use indexmap::IndexMap;
 use serde::Deserialize;
 use serde_json::{Value as Json, json};
 
-use super::chain::{Chain, HEADER_LENGTH, Model};
+use super::chain::{Chain, HEADER_LENGTH, Model, holding};
 use super::field::{Data, Field, Quantity, address_text};
 use super::models::{self, COMMON, Content, FIRST_MODULE, MAX_MODULES, MODULE_LENGTH, MODULE_NAME};
 use crate::driver::description::{Header, default_label};
@@ -14,6 +14,7 @@ use crate::driver::numbers::ByteOrder;
 use crate::families::modbus::format::description::Description;
 use crate::families::modbus::format::register::decode_text;
 use crate::families::modbus::format::register_parser::parse_register;
+use crate::families::modbus::format::section::Section;
 use crate::families::modbus::format::source::{Keys, PointSource, Source};
 use crate::model::{ConfigError, Identity, Value};
 
@@ -38,6 +39,8 @@ pub struct Generated {
     keys: Json,
     /// Every point that the device's models have.
     points: IndexMap<String, PointKeys>,
+    /// A section for each meter that has a serial number of its own, with that number as its signature.
+    meters: Vec<Section>,
 }
 
 fn parse<'a, T: Deserialize<'a>>(json: &'a Json) -> Result<T, ConfigError> {
@@ -94,10 +97,13 @@ pub fn all_points() -> Result<Vec<PointSource>, ConfigError> {
     fields.into_iter().map(source).collect()
 }
 
+fn bytes_in(model: &Model, (offset, count): (u16, u16)) -> Option<&[u8]> {
+    model.data.get(2 * usize::from(offset)..2 * usize::from(offset + count))
+}
+
 /// The text at this offset and with this many registers, if the model has one.
-fn text_in(model: &Model, (offset, count): (u16, u16)) -> Option<String> {
-    let bytes = model.data.get(2 * usize::from(offset)..2 * usize::from(offset + count))?;
-    if let Value::Text(text) = decode_text(bytes, ByteOrder::Abcd) { Some(text) } else { None }
+fn text_in(model: &Model, place: (u16, u16)) -> Option<String> {
+    if let Value::Text(text) = decode_text(bytes_in(model, place)?, ByteOrder::Abcd) { Some(text) } else { None }
 }
 
 /// A maker whose devices are known to depart from the specification.
@@ -134,6 +140,8 @@ struct Generator {
     max_read: u16,
     /// The maker of the device that the last common model has begun.
     maker: Maker,
+    /// The last common model.
+    common: Option<Model>,
     meter_count: usize,
 }
 
@@ -189,6 +197,17 @@ impl Generator {
         fields.iter().try_for_each(|field| self.add_point(prefix, *field, model))
     }
 
+    /// A meter is numbered by its place in the chain, so only its serial number shows that it has become another.
+    fn bind_to_serial_number(&mut self, prefix: &str, meter: &Model) {
+        let Some(common) = &self.common else { return };
+        let identity = &mut self.generated.identity;
+        let serial = text_in(common, models::SERIAL_NUMBER).filter(|serial| identity.serial.as_ref() != Some(serial));
+        let Some((serial, bytes)) = serial.zip(bytes_in(common, models::SERIAL_NUMBER)) else { return };
+        identity.parts.insert(prefix.to_owned(), serial);
+        let (offset, count) = models::SERIAL_NUMBER;
+        self.generated.meters.push(Section::new(meter.range(), holding(common.address + offset, count), bytes));
+    }
+
     fn add_meter(&mut self, fields: &[Field], model: &Model) -> Result<(), ConfigError> {
         self.meter_count += 1;
         if self.meter_count > MAX_METERS {
@@ -196,6 +215,7 @@ impl Generator {
             return Ok(());
         }
         let prefix = meter_prefix(self.meter_count);
+        self.bind_to_serial_number(&prefix, model);
         for field in fields {
             let is_negative = model.data.get(2 * usize::from(field.offset)).is_some_and(|byte| *byte >= 0x80);
             if self.maker == Maker::Kostal && field.data == Data::Acc32 && is_negative {
@@ -229,6 +249,7 @@ impl Generator {
     fn add_device(&mut self, models: &[Model], has_earlier_inverter: bool) -> Result<(), ConfigError> {
         if let Some(common) = models.first().filter(|model| model.id == COMMON) {
             self.maker = Maker::of(common);
+            self.common = Some(common.clone());
         }
         let is_further_inverter = has_earlier_inverter && has_inverter(models);
         if is_further_inverter {
@@ -259,6 +280,7 @@ fn identity_of(chain: &Chain) -> Identity {
         model: text(models::MODEL_NAME),
         firmware: text(models::VERSION),
         serial: text(models::SERIAL_NUMBER),
+        ..Identity::default()
     }
 }
 
@@ -283,9 +305,15 @@ impl Generated {
         let keys = json!({"protocol": "modbus", "max_registers": chain.max_read, "sections": sections_of(chain)});
         let notes = chain.faults.iter().map(|fault| format!("{fault}; the other models are read")).collect();
         let top_level = parse(&keys)?;
-        let generated = Self { identity: identity_of(chain), notes, keys, points: IndexMap::new() };
-        let mut generator =
-            Generator { generated, top_level, max_read: chain.max_read, maker: Maker::Other, meter_count: 0 };
+        let generated = Self { identity: identity_of(chain), notes, keys, points: IndexMap::new(), meters: Vec::new() };
+        let mut generator = Generator {
+            generated,
+            top_level,
+            max_read: chain.max_read,
+            maker: Maker::Other,
+            common: None,
+            meter_count: 0,
+        };
         let mut has_earlier_inverter = false;
         for device in chain.models.chunk_by(|_, next| next.id != COMMON) {
             generator.add_device(device, has_earlier_inverter)?;
@@ -302,7 +330,10 @@ impl Generated {
     /// The description with every point of the device's models, since one may have no value only for now.
     pub fn to_description(&self) -> Result<Description, ConfigError> {
         let points = self.points.iter().map(|(name, point)| point.to_source(name)).collect::<Result<_, _>>()?;
-        Description::new(&Source { header: Header::default(), keys: parse(&self.keys)?, points })
+        let mut description =
+            Description::new(&Source { header: Header::default(), keys: parse(&self.keys)?, points })?;
+        description.sections.extend(self.meters.iter().cloned());
+        Ok(description)
     }
 
     /// The description's file, with the points that are implemented.

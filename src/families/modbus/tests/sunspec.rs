@@ -36,11 +36,11 @@ fn what_is_implemented_is_offered_in_any_layout_and_at_any_base() {
 }
 
 #[test]
-fn a_poll_takes_one_read_for_each_model_with_its_header_and_scale_factors() {
+fn a_poll_takes_one_read_for_each_model_with_its_header_and_scale_factors_and_one_for_the_meters_serial_number() {
     let mut rig = with_limit(&[]);
     rig.wire_bytes.clear();
     rig.run(1000);
-    assert_eq!(pdus(&rig), ["03 9C 86 00 27", "03 9C BA 00 18", "03 9C D4 00 2C", "03 9D 4A 00 37"]);
+    assert_eq!(pdus(&rig), ["03 9C 86 00 27", "03 9C BA 00 18", "03 9C D4 00 2C", "03 9D 4A 00 37", "03 9D 38 00 10"]);
     assert_eq!(rig.control("sun 4321").run(1000).history("power"), ["2400", "4321"]);
     assert_eq!(rig.log(), "");
 }

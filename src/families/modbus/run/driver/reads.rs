@@ -6,7 +6,7 @@ use crate::driver::{Context, Step};
 use crate::families::modbus::format::register::ReadData;
 use crate::families::modbus::run::read_ranges::Choice;
 use crate::families::modbus::run::task::{PointWrite, Purpose, Read, Task, UncheckedReply};
-use crate::families::modbus::wire::pdu::Exception;
+use crate::families::modbus::wire::pdu::{AddressRange, Exception};
 use crate::model::{ErrorCode, Outcome, Value};
 
 /// A read that cannot wait for the next poll is repeated this often while the unit is busy, each time after `RETRY_PAUSE`.
@@ -61,16 +61,22 @@ impl Unit {
         if let Some(reason) = self.find_moved_section((range, &bytes)) {
             return self.handle_moved_section(read.purpose, reason, cx);
         }
-        let Some(signature) = self.description.signature_outside(range) else {
-            return self.use_data(read.purpose, (range, &bytes), cx);
+        self.check_signatures(read, bytes, self.description.signatures_outside(range), cx)
+    }
+
+    /// Reads one of these signatures, or uses the reply if none is left.
+    fn check_signatures(&mut self, read: Read, bytes: Vec<u8>, mut left: Vec<AddressRange>, cx: &mut Context) -> Step {
+        let Some(signature) = left.pop() else {
+            return self.use_data(read.purpose, (read.choice.range, &bytes), cx);
         };
-        self.send(Task::CheckSignature(Box::new(UncheckedReply { read, bytes, signature })), signature.read_request())
+        let reply = UncheckedReply { read, bytes, signature, further_signatures: left };
+        self.send(Task::CheckSignature(Box::new(reply)), signature.read_request())
     }
 
     pub(super) fn handle_signature(&mut self, reply: UncheckedReply, bytes: &[u8], cx: &mut Context) -> Step {
         match self.find_moved_section((reply.signature, bytes)) {
             Some(reason) => self.handle_moved_section(reply.read.purpose, reason, cx),
-            None => self.use_data(reply.read.purpose, (reply.read.choice.range, &reply.bytes), cx),
+            None => self.check_signatures(reply.read, reply.bytes, reply.further_signatures, cx),
         }
     }
 

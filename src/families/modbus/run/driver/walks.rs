@@ -69,6 +69,9 @@ impl Unit {
                 sunspec.finish_walk(has_changed, cx.now);
                 if has_changed {
                     self.follow(description, &generated, cx);
+                } else if !chain.is_cut_short {
+                    // Another unit of the same model has the same description.
+                    cx.emit(Update::Identity(generated.identity));
                 }
                 Step::OK
             }

@@ -19,7 +19,7 @@ impl Unit {
         let point = write.point;
         let register = &self.description.registers[point];
         let is_toggle = write.value.is_none();
-        let may_have_moved = self.description.signature_outside(register.addresses).is_some();
+        let may_have_moved = !self.description.signatures_outside(register.addresses).is_empty();
         if register.needs_read_before_write() || ((is_toggle || may_have_moved) && register.is_readable()) {
             return self.read_point(Purpose::BeforeWrite(write), point);
         }
