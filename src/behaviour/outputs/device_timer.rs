@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::output::{CLOCK_DRIFT_DIVISOR, Output, PendingTimer, Replaceability, Write, tolerance};
+use super::output::{CLOCK_DRIFT_DIVISOR, ExpectedEnd, Output, PendingTimer, Replaceability, Write, tolerance};
 use crate::behaviour::saving::SAVE_TIMEOUT;
 use crate::model::{Cause, DeviceTimer, RunBy, TimerReplacement};
 
@@ -17,21 +17,6 @@ pub struct Backstop {
     pub hold: Duration,
     /// When the backstop must be armed again, if the device cannot time the whole duration.
     pub renew_at: Option<Instant>,
-}
-
-/// The change that the device's timer will make. Only the cause of a reading depends on this, and no write does.
-#[derive(Clone, Copy, Debug)]
-pub struct ExpectedEnd {
-    level: bool,
-    earliest: Instant,
-    latest: Instant,
-}
-
-impl ExpectedEnd {
-    /// The timer has started between `sent` and `now`.
-    pub fn new(level: bool, sent: Instant, hold: Duration, now: Instant) -> Self {
-        Self { level, earliest: sent + hold.saturating_sub(tolerance(hold)), latest: now + hold + tolerance(hold) }
-    }
 }
 
 impl Output {

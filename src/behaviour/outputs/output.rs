@@ -2,7 +2,6 @@
 
 use std::time::{Duration, Instant};
 
-use super::device_timer::ExpectedEnd;
 use super::roles::Roles;
 use super::switch::Switch;
 use crate::behaviour::retry::Retry;
@@ -65,6 +64,21 @@ struct Expiries {
     timer: Option<Instant>,
     device_timer: Option<Instant>,
     min_off: Option<Instant>,
+}
+
+/// The change that the device's timer will make. Only the cause of a reading depends on this, and no write does.
+#[derive(Clone, Copy, Debug)]
+pub struct ExpectedEnd {
+    pub level: bool,
+    pub earliest: Instant,
+    pub latest: Instant,
+}
+
+impl ExpectedEnd {
+    /// The timer has started between `sent` and `now`.
+    pub fn new(level: bool, sent: Instant, hold: Duration, now: Instant) -> Self {
+        Self { level, earliest: sent + hold.saturating_sub(tolerance(hold)), latest: now + hold + tolerance(hold) }
+    }
 }
 
 /// A switch that has guards or has been timed. ON and OFF are the user's words here; a `level` is the device's.

@@ -1,7 +1,6 @@
 //! What an output saves, and how it restores that after a reload or a restart.
 
-use super::device_timer::ExpectedEnd;
-use super::output::{Output, PendingTimer, safer_timer};
+use super::output::{ExpectedEnd, Output, PendingTimer, safer_timer};
 use super::roles::Roles;
 use crate::behaviour::Context;
 use crate::model::{End, RunBy, SavedOutput, Timer};

@@ -6,7 +6,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::schedule::{Observed, ReadResult};
+use super::file::{Observed, ReadResult};
 use super::{SavedSettings, SettingsBackup};
 use crate::bridge::state::device::Device;
 use crate::bridge::state::replacement::{Offer, Replacement, SavedReplacement};

@@ -6,8 +6,8 @@ use std::time::SystemTime;
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 use serde_json::Value as Json;
+use smol_str::SmolStr;
 
-use super::schedule::{Observed, ReadResult};
 use crate::bridge::{DeviceSettings, timestamp};
 use crate::model::{Catalog, Identity, Point, PointOptions, Value, convert, find_row, parse_flag};
 
@@ -64,6 +64,22 @@ fn from_saved_json(json: &Json, point: &Point) -> Option<Value> {
 /// The setting with this name, if it is one that is backed up.
 fn backed_up(catalog: &Catalog, name: &str) -> Option<Point> {
     find_row(catalog, name).map(|(_, point)| point).filter(Point::is_backed_up)
+}
+
+/// The result of reading all settings.
+pub struct ReadResult {
+    pub file: SavedSettings,
+    /// Those of the file's `unread` settings that the device has not refused. They keep their last stored values.
+    pub unanswered: Vec<String>,
+}
+
+/// What is known of a device's settings at one moment.
+pub struct Observed {
+    pub identity: Identity,
+    /// A read of all settings, if one has ended since the last copy.
+    pub read: Option<Box<ReadResult>>,
+    /// The latest readings, which may be newer than that.
+    pub values: Vec<(SmolStr, Value)>,
 }
 
 impl SavedSettings {

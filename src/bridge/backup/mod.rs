@@ -13,15 +13,14 @@ use serde_json::json;
 use tokio::sync::oneshot;
 
 pub use copies::{CopyTask, Recalled};
-pub use file::{FORMAT, SavedSettings};
-pub use schedule::{CopySchedule, Observed};
+pub use file::{FORMAT, Observed, SavedSettings};
+pub use schedule::CopySchedule;
 pub use task::{SettingsOutcome, SettingsTask};
 
 use super::{Bridge, CommandRequest, DeviceSettings, Payload, ReplyTo, Verb};
 use crate::model::{Cause, ErrorCode, Identity, Origin, Outcome, Point, Value, quoted};
 use crate::util::clock;
-use file::backed_up_points;
-use schedule::ReadResult;
+use file::{ReadResult, backed_up_points};
 
 /// After a read in the background, the line is left to others for this many times as long as the read took.
 const PAUSE_FACTOR: u32 = 3;

@@ -3,11 +3,8 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use smol_str::SmolStr;
-
-use super::SavedSettings;
+use super::file::{Observed, ReadResult};
 use crate::bridge::state::known_settings::KnownSettings;
-use crate::model::{Identity, Value};
 
 /// A change is stored after this time, so that those of one visit to the keypad make one copy.
 const STORE_DELAY: Duration = Duration::from_secs(30);
@@ -20,22 +17,6 @@ const READ_INTERVAL: Duration = Duration::from_secs(3600);
 /// A setting that is changed all the time must not keep the line busy with reads of all others.
 const MIN_READ_INTERVAL: Duration = Duration::from_secs(300);
 const RETRY_DELAY: Duration = Duration::from_secs(60);
-
-/// The result of reading all settings.
-pub struct ReadResult {
-    pub file: SavedSettings,
-    /// Those of the file's `unread` settings that the device has not refused. They keep their last stored values.
-    pub unanswered: Vec<String>,
-}
-
-/// What is known of a device's settings at one moment.
-pub struct Observed {
-    pub identity: Identity,
-    /// A read of all settings, if one has ended since the last copy.
-    pub read: Option<Box<ReadResult>>,
-    /// The latest readings, which may be newer than that.
-    pub values: Vec<(SmolStr, Value)>,
-}
 
 #[derive(Clone, Copy, Default, PartialEq)]
 enum ReadState {
