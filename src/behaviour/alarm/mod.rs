@@ -63,9 +63,9 @@ impl Behaviour for NumberAlarm {
                 self.state.set(None, String::new, &self.settings, cx);
             }
             Event::Tick => self.evaluate(cx),
-            Event::Restore(saved, _) => {
+            Event::Restore(saved, trust) => {
                 if let Some(saved) = saved.alarms.get(&self.settings.subject) {
-                    self.breached_since = saved.since;
+                    self.breached_since = saved.trusted(trust).since;
                     self.state = AlarmState::restored(saved.is_raised);
                 }
             }

@@ -1,4 +1,4 @@
-use crate::model::Update;
+use crate::model::{Trust, Update};
 use crate::test_support::{Rig, config};
 
 fn tank(alarm: &str, volts: &str) -> Rig {
@@ -39,6 +39,15 @@ fn an_alarm_triggers_once_when_it_begins_and_once_when_it_ends_whatever_comes_be
         interrupt(&mut rig);
         assert_eq!(triggers(rig.run(3000)), "ON OFF");
     }
+}
+
+#[test]
+fn an_outdated_state_does_not_shorten_an_alarms_delay() {
+    let mut rig = tank("{above: 80, for: 60s}", "0.9");
+    let saved = rig.run(50_000).saved();
+    let now = rig.now;
+    rig.restart_with(|station| station.restore(&saved, Trust::MaybeOutdated, now));
+    assert_eq!((triggers(rig.run(50_000)), triggers(rig.run(15_000))), ("".into(), "ON".into()));
 }
 
 #[test]

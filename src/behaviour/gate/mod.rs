@@ -240,7 +240,7 @@ impl Gate {
         if self.settings.alarm.is_some()
             && let Some(alarm) = saved.alarms.get(point)
         {
-            self.alarm = GateAlarm::restored(*alarm);
+            self.alarm = GateAlarm::restored(alarm.trusted(trust));
         }
     }
 }

@@ -112,6 +112,11 @@ impl<Time> SavedAlarm<Time> {
     pub fn is_idle(&self) -> bool {
         !self.is_raised && self.since.is_none() && self.expected.is_none()
     }
+
+    /// The part that can be relied on. The times in an outdated state could raise the alarm, and run its rules, at once.
+    pub fn trusted(self, trust: Trust) -> Self {
+        if trust == Trust::MaybeOutdated { Self { since: None, expected: None, ..self } } else { self }
+    }
 }
 
 impl<Time> Default for SavedState<Time> {
