@@ -20,5 +20,6 @@ mod slow_work;
 mod stored_data;
 mod support;
 mod tools;
+mod upkeep;
 mod viewer;
 mod web;

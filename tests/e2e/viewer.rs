@@ -127,7 +127,7 @@ fn no_route_gives_a_viewer_or_a_stranger_a_tag_a_code_or_a_message() {
     assert!(paths().contains(&"/api/devices/door/transcript".into()));
     for path in paths() {
         let (status, body) = get(&path, VIEWER);
-        let is_closed = path.starts_with("/api/edit") || path.ends_with("/get");
+        let is_closed = path.starts_with("/api/edit") || path.ends_with("/get") || path.ends_with("/old-settings");
         assert_eq!([403, 405].contains(&status), is_closed, "{path}: {status}");
         assert_eq!(secrets_in(&body), [""; 0], "{path}");
         assert!(!SERIAL_NUMBERS.iter().any(|serial| body.contains(serial)), "{path}: {body}");

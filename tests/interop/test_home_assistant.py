@@ -225,6 +225,8 @@ def test_the_bridge_shows_its_connection_and_each_devices_errors(house):
     house.ha.entity("press-channel_a", "unavailable")
     errors = house.ha.entity("bridge-press_errors")
     assert int(errors["state"]) > 0 and errors["device"]["name"] == "fieldbridge"
+    eventually(lambda: float(house.ha.entity("bridge-press_failed_requests")["state"]) > 0, "a share of failures")
+    assert house.ha.entity("bridge-press_failed_requests")["attributes"]["unit_of_measurement"] == "%"
     house.press.control("power on")
     house.wait_until_whole()
 
