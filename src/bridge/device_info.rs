@@ -15,6 +15,8 @@ pub struct DeviceInfo {
     pub title: &'static str,
     pub manufacturer: Option<String>,
     pub identity: Identity,
+    /// Whether the device was added on the status page.
+    pub is_from_page: bool,
     pub points: Vec<Arc<Point>>,
     /// The shutters whose position was last published as unknown.
     pub shutters_without_position: BTreeSet<String>,

@@ -7,6 +7,7 @@ mod command;
 mod device_info;
 mod options;
 mod outages;
+mod page_devices;
 mod queue;
 pub mod record;
 pub mod site;
@@ -33,6 +34,7 @@ pub use options::check::{check_options, unused_options};
 pub use options::classes::{respell_unit, state_classes};
 pub use options::form::forms;
 pub use options::presentation::{present, usable_icon};
+pub use page_devices::MissingPageFile;
 pub use queue::change::{Change, ReturnAddress};
 pub use site::lines::Lines;
 pub use state::causes::CauseLists;
@@ -117,6 +119,7 @@ struct State {
     store: StateStore,
     /// What is stored about the devices that are about to be set up.
     recalled: HashMap<Arc<str>, backup::Recalled>,
+    page_devices: page_devices::PageDevices,
     /// Wakes [`Bridge::run_timers`].
     timers_changed: Arc<Notify>,
 }
@@ -145,6 +148,7 @@ impl Bridge {
             rule_limits: HashMap::new(),
             store: StateStore::new(saved_state_changed.clone()),
             recalled: HashMap::new(),
+            page_devices: Default::default(),
             timers_changed: Arc::default(),
         };
         Arc::new(Self { state: Mutex::new(state), changed, saved_state_changed, settings_tasks: Default::default() })

@@ -10,6 +10,7 @@ use super::yaml::document::Document;
 use super::yaml::reader::Reader;
 use super::yaml::tree::{Entry, Node};
 use super::{Config, top_level};
+use crate::bridge::MissingPageFile;
 use crate::families::find_family;
 use crate::model::ConfigError;
 use crate::mqtt;
@@ -88,7 +89,10 @@ impl MainFile {
             page_file::read_devices(Reader::root(&page.tree, &environment)).map_err(|error| page.locate(error))?;
 
         let root = Reader::root(&self.document.tree, &environment);
-        let config = Config { data: Some(data.clone()), ..self.config };
+        let missing =
+            MissingPageFile { path: page_file.path.display().to_string(), is_editable: self.config.is_editable() };
+        let missing_page_file = (draft.is_none() && page_file.is_missing()).then_some(missing);
+        let config = Config { data: Some(data.clone()), missing_page_file, ..self.config };
         top_level::add_devices(config, &root, page_devices.clone(), self.warnings).map_err(|error| {
             let is_in_page_file = page_devices.iter().any(|(_, device)| is_within(&error, device));
             let document = if is_in_page_file { &page } else { &self.document };

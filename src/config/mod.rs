@@ -33,7 +33,7 @@ pub use schema::{description_schema, schema};
 pub use summary::device_summary;
 pub use yaml::parser::print;
 
-use crate::bridge::DeviceSettings;
+use crate::bridge::{DeviceSettings, MissingPageFile};
 use crate::model::{ByteSize, ConfigError};
 use crate::{mqtt, web};
 use files::read_bounded;
@@ -53,6 +53,7 @@ pub struct Config {
     pub record_limit: ByteSize,
     /// Where the bridge's stored data is. This is `None` if the configuration does not come from a file.
     pub data: Option<DataPaths>,
+    pub missing_page_file: Option<MissingPageFile>,
     /// Messages about settings that are valid, but probably not what the user meant.
     pub warnings: Vec<String>,
 }

@@ -49,6 +49,7 @@ pub fn read_without_devices(root: &Reader, warnings: &mut Warnings) -> Result<Co
         state_file: state_file.map(|path| folder.join(path)),
         record_limit: record_limit.unwrap_or(DEFAULT_RECORD_LIMIT),
         data: None,
+        missing_page_file: None,
         warnings: Vec::new(),
     })
 }
@@ -89,6 +90,9 @@ pub fn add_devices<'a>(
         );
     }
     let entries = block.entries()?.chain(page_devices).collect();
-    let devices = devices::read(entries, &mut warnings)?;
+    let mut devices = devices::read(entries, &mut warnings)?;
+    for device in &mut devices {
+        device.is_from_page = !own_ids.contains(&*device.station.id);
+    }
     Ok(Config { devices, warnings: warnings.into_lines(), ..config })
 }

@@ -74,12 +74,13 @@ impl RunningBridge {
             config.data = None;
         }
         let is_editable = config.is_editable();
-        let Config { mut mqtt, home_assistant, web, devices, record_limit, data, .. } = config;
+        let Config { mut mqtt, home_assistant, web, devices, record_limit, data, missing_page_file, .. } = config;
         let bridge = Bridge::new(bridge::Settings {
             event_expiry: mqtt.event_expiry.0,
             tag_expiry: mqtt.tag_expiry.0,
             has_status_page: web.is_some(),
         });
+        bridge.set_missing_page_file(missing_page_file);
         let online = OnlineFlag::default();
         let (server, reload_callers) = Server::new(bridge.clone(), online.clone(), data.clone());
         if let Some(file) = config_file {

@@ -1,5 +1,6 @@
 //! The daemon's main loop, which runs the bridge until a signal stops it, and reloads it on request.
 
+use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -10,7 +11,7 @@ use super::signals::Signals;
 use super::socket::ReloadCaller;
 use super::systemd;
 use super::transcript_file::TranscriptFile;
-use crate::bridge::{Bridge, DeviceSettings, Lines};
+use crate::bridge::{Bridge, DeviceSettings, Lines, MissingPageFile};
 use crate::config::Config;
 use crate::model::{ByteSize, ErrorCode, Outcome, Ticket};
 use crate::util::{critical_task, run_blocking, run_parsing};
@@ -85,10 +86,24 @@ struct LoadedConfig {
     previous: Vec<DeviceSettings>,
 }
 
+/// A missing file is no wish to remove the page's devices, as an emptied one is.
+fn check_keeps_page_devices(config: &Config, bridge: &Bridge) -> Result<(), String> {
+    let Some(MissingPageFile { path, .. }) = &config.missing_page_file else { return Ok(()) };
+    let configured: HashSet<_> = config.devices.iter().map(|device| &device.station.id).collect();
+    match bridge.device_infos().iter().find(|device| device.is_from_page && !configured.contains(&device.id)) {
+        Some(device) => Err(format!(
+            "{path} is missing, which has the page's devices, such as `{}`; put it back, or create it empty to remove them",
+            device.id
+        )),
+        None => Ok(()),
+    }
+}
+
 async fn load(source: &ConfigSource<'_>, bridge: Arc<Bridge>) -> Result<LoadedConfig, String> {
     let load = source.load.clone();
     run_parsing(move || {
         let config = load()?;
+        check_keeps_page_devices(&config, &bridge)?;
         if let Some(data) = &config.data {
             SettingsFolder::of(data).recall_new_devices(&config.devices, &bridge);
         }

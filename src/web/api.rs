@@ -156,6 +156,7 @@ fn list_devices(web: &WebState, client: &Client) -> Json<Value> {
         "may_edit": client.may_act && web.tools.editor().is_some(),
         "broker_connected": web.bridge.is_connected(),
         "broker_outage": web.bridge.broker_outage(),
+        "missing_devices": web.bridge.missing_page_file_notice().filter(|_| client.may_act),
         "record": {
             "rows": backlog.rows,
             "since": backlog.since.map(millis),

@@ -457,6 +457,7 @@ impl State {
     fn reconfigure_device(&mut self, settings: Arc<DeviceSettings>, is_new: bool) {
         let id = settings.station.id.clone();
         self.devices[&id].reconfigure(settings, &mut self.changes);
+        self.page_devices.handle_configured(&id);
         if let Some(recalled) = self.recalled.remove(&id) {
             self.devices[&id].recall(recalled);
         }

@@ -32,10 +32,13 @@ pub struct PageFile {
 }
 
 impl PageFile {
+    pub(in crate::config) fn is_missing(&self) -> bool {
+        self.path.try_exists().is_ok_and(|exists| !exists) || self.path.parent().is_some_and(Path::is_file)
+    }
+
     /// Returns no bytes if there is no file.
     pub fn read(&self) -> Result<Vec<u8>, String> {
-        let is_missing = self.path.try_exists().is_ok_and(|exists| !exists);
-        if is_missing || self.path.parent().is_some_and(Path::is_file) {
+        if self.is_missing() {
             return Ok(Vec::new());
         }
         read_bounded(&self.path).map_err(|reason| {

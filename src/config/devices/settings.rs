@@ -46,6 +46,7 @@ pub fn build(draft: &Draft, line: LineSettings, behaviours: Behaviours) -> Devic
         manufacturer: traits.manufacturer.or(family.manufacturer.map(str::to_owned)),
         name: name.to_owned(),
         area: common.area.clone(),
+        is_from_page: false,
         raw: common.raw.unwrap_or(false),
         json: common.json(),
         record: common.record(),

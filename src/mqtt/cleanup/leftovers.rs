@@ -187,6 +187,13 @@ impl Leftovers {
         self.listed.keys().chain(self.found.keys()).cloned().collect()
     }
 
+    /// Returns those of [`Self::devices`] that are known to be ours.
+    pub fn own_devices(&self) -> impl Iterator<Item = &String> {
+        self.own_devices
+            .iter()
+            .filter(|id| *id != OWN_ID && (self.listed.contains_key(*id) || self.found.contains_key(*id)))
+    }
+
     /// Returns the point of each topic that was found for a device.
     pub fn found_points(&self, device: &str) -> impl Iterator<Item = &str> {
         self.found.get(device).into_iter().flat_map(ByTopic::values).map(|leftover| &*leftover.point)

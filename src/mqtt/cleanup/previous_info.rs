@@ -1,6 +1,6 @@
 //! Parses the previous run's `bridge/info`, from which the topics that it left retained can be worked out.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde::Deserialize;
 
@@ -14,6 +14,8 @@ pub struct PreviousInfo {
     /// What was left out to fit the broker's limit on the size of a packet.
     omitted: Option<String>,
     pub devices: BTreeMap<String, PreviousDevice>,
+    /// The devices of the status page's file. Releases up to 0.3.0 did not say which those are.
+    pub page_devices: Option<BTreeSet<String>>,
 }
 
 #[derive(Clone, Default, Deserialize)]
@@ -75,6 +77,7 @@ impl PreviousInfo {
         let unreadable = |_| Self { omitted: Some("devices".into()), ..Self::default() };
         let mut previous: Self = serde_json::from_slice(payload).unwrap_or_else(unreadable);
         previous.devices.retain(|id, _| is_valid_name(id));
+        previous.page_devices.iter_mut().for_each(|ids| ids.retain(|id| is_valid_name(id)));
         for device in previous.devices.values_mut() {
             device.points.retain(|name, _| is_valid_name(name));
         }
@@ -87,9 +90,11 @@ impl PreviousInfo {
         recorded.unwrap_or(HomeAssistant::DEFAULT_PREFIX)
     }
 
-    /// Whether the list was shortened to fit the broker, or a device had not yet reported its points.
+    /// Whether the list was shortened to fit the broker, a device had not yet reported its points, or the page's file
+    /// was missing.
     pub fn is_incomplete(&self) -> bool {
-        self.omitted.is_some() || self.devices.values().any(|device| device.points.is_empty())
+        let lacks_page_device = self.page_devices.iter().flatten().any(|id| !self.devices.contains_key(id));
+        self.omitted.is_some() || lacks_page_device || self.devices.values().any(|device| device.points.is_empty())
     }
 }
 

@@ -4,6 +4,7 @@
 //! previous run's `bridge/info`, and erases by that list. What the list lacks is left to a [`Search`], which runs on
 //! another connection.
 
+use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use super::leftovers::Leftovers;
@@ -12,9 +13,9 @@ use super::search::Search;
 use crate::bridge::Bridge;
 use crate::mqtt::Topics;
 use crate::mqtt::client::Delivery;
-use crate::mqtt::request::{Message, Purpose, Request};
+use crate::mqtt::request::{Message, Purpose, Request, Role};
 use crate::mqtt::self_check::DiscoveryOwner;
-use crate::mqtt::topics::OFFLINE;
+use crate::mqtt::topics::{AVAILABILITY, OFFLINE};
 
 /// How long a retained message may take to follow the answer to its subscription. If it is later, less is erased.
 const RETAINED_TIMEOUT: Duration = Duration::from_millis(500);
@@ -44,6 +45,8 @@ pub struct Cleanup {
     has_run_before: bool,
     /// The discovery under the previous run's prefix is ours.
     was_announced: bool,
+    /// The devices that the previous run had from the page's file, if its list says which those are.
+    page_devices: Option<BTreeSet<String>>,
     leftovers: Leftovers,
     search: Option<Search>,
 }
@@ -57,6 +60,7 @@ impl Cleanup {
             previous: None,
             has_run_before: false,
             was_announced: false,
+            page_devices: None,
             leftovers: Leftovers::default(),
             search: None,
         }
@@ -173,6 +177,7 @@ impl Cleanup {
             if self.was_announced {
                 self.leftovers.set_listed_prefix(previous.prefix());
             }
+            self.page_devices = previous.page_devices;
             self.leftovers.add_listed(previous.devices);
         } else {
             let configured = bridge.device_infos().into_iter().map(|device| device.id.to_string());
@@ -194,8 +199,22 @@ impl Cleanup {
         self.sweep_all(bridge)
     }
 
+    /// Keeps the devices that may be in a page's file that is missing. Returns the messages that make them unavailable,
+    /// since their last states would otherwise pass for readings.
+    fn keep_page_devices(&self, bridge: &Bridge) -> Vec<Message> {
+        let Some(file) = bridge.missing_page_file().filter(|_| self.stage == Stage::Done) else { return Vec::new() };
+        let mut kept: Vec<_> = match &self.page_devices {
+            Some(listed) => listed.iter().cloned().collect(),
+            None if file.is_editable => self.leftovers.own_devices().cloned().collect(),
+            None => Vec::new(),
+        };
+        kept.retain(|id| !bridge.has_device(id) && !bridge.is_page_device_awaited(id));
+        bridge.await_page_devices(&kept);
+        kept.iter().map(|id| Message::new(Role::State, self.topics.point(id, AVAILABILITY), OFFLINE)).collect()
+    }
+
     fn sweep_all(&mut self, bridge: &Bridge) -> Vec<Message> {
-        let mut erasures = Vec::new();
+        let mut erasures = self.keep_page_devices(bridge);
         for device in self.leftovers.devices() {
             erasures.extend(self.sweep(&device, bridge));
         }
@@ -205,6 +224,7 @@ impl Cleanup {
 
     /// Returns the erasures for one device. Call it again when the device has reported its points or was removed.
     pub fn sweep(&mut self, device: &str, bridge: &Bridge) -> Vec<Message> {
-        if self.is_done() { self.leftovers.sweep(device, &self.topics, bridge) } else { Vec::new() }
+        let may_erase = self.is_done() && !bridge.is_page_device_awaited(device);
+        if may_erase { self.leftovers.sweep(device, &self.topics, bridge) } else { Vec::new() }
     }
 }

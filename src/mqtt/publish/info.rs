@@ -1,5 +1,6 @@
 //! Builds `bridge/info`, the list of devices and points, and decides when to publish it.
 
+use std::collections::BTreeSet;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -26,6 +27,9 @@ struct Payload<'a> {
     #[serde(skip_serializing_if = "Option::is_none")]
     omitted: Option<Omitted>,
     devices: IndexMap<&'a str, Device<'a>>,
+    /// The devices that are in the status page's file. A later run that finds that file missing does not erase them.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    page_devices: Option<Vec<&'a str>>,
 }
 
 /// What is left out to fit a broker's limit.
@@ -59,6 +63,7 @@ fn serialize_points<S: serde::Serializer>(points: &Option<Arc<RawValue>>, serial
 
 fn build_message(
     device_infos: &[Arc<DeviceInfo>],
+    awaited: &BTreeSet<String>,
     lists: &mut PointLists,
     topics: &Topics,
     omitted: Option<Omitted>,
@@ -70,7 +75,16 @@ fn build_message(
         (&*device.id, Device { family, name, identity, json: *has_snapshot, points })
     });
     let discovery_prefix = &topics.home_assistant.discovery_prefix;
-    let payload = Payload { version: env!("CARGO_PKG_VERSION"), discovery_prefix, omitted, devices: devices.collect() };
+    let from_page = listed.iter().filter(|device| device.is_from_page).map(|device| &*device.id);
+    let page_devices = from_page.chain(awaited.iter().map(String::as_str)).collect();
+    let page_devices = (omitted != Some(Omitted::Devices)).then_some(page_devices);
+    let payload = Payload {
+        version: env!("CARGO_PKG_VERSION"),
+        discovery_prefix,
+        omitted,
+        devices: devices.collect(),
+        page_devices,
+    };
     let points: usize = listed.iter().map(|device| device.points.len()).sum();
     // The buffer is reserved at once, because growing it to megabytes would leave each smaller copy behind in the heap.
     let mut json = Vec::with_capacity(points * BYTES_PER_POINT);
@@ -118,20 +132,22 @@ impl Info {
     }
 
     /// Returns the fullest form of the info that fits into `max_bytes`, unless the broker has that already.
+    /// `awaited` are the devices of a page's file that is missing.
     pub fn next_message(
         &mut self,
         device_infos: &[Arc<DeviceInfo>],
+        awaited: &BTreeSet<String>,
         topics: &Topics,
         max_bytes: usize,
     ) -> Option<Message> {
         self.due = None;
-        let mut message = build_message(device_infos, &mut self.point_lists, topics, None);
+        let mut message = build_message(device_infos, awaited, &mut self.point_lists, topics, None);
         let full_bytes = message.packet_bytes();
         let mut omitted = None;
         for part in [Omitted::Points, Omitted::Devices] {
             if message.packet_bytes() > max_bytes {
                 omitted = Some(part);
-                message = build_message(device_infos, &mut self.point_lists, topics, omitted);
+                message = build_message(device_infos, awaited, &mut self.point_lists, topics, omitted);
             }
         }
         if omitted.is_some() && omitted != self.omitted {
@@ -169,7 +185,7 @@ mod tests {
         let points = (0..50).map(|number| Arc::new(Point::new(format!("p{number}"), "P", Kind::Sensor))).collect();
         let devices = [Arc::new(DeviceInfo { id: "d".into(), points, ..DeviceInfo::default() })];
         let publish = |info: &mut Info, limit| {
-            let message = info.next_message(&devices, &topics, limit)?;
+            let message = info.next_message(&devices, &BTreeSet::new(), &topics, limit)?;
             let json: Json = serde_json::from_slice(&message.payload).unwrap();
             Some((json["omitted"].clone(), json["devices"]["d"]["points"].as_object().map(|points| points.len())))
         };

@@ -183,7 +183,8 @@ impl Publisher {
 
     /// Queues `bridge/info` in a form that fits into `max_packet_bytes`, unless the broker has that already.
     pub fn publish_info(&mut self, max_packet_bytes: usize) {
-        let info = self.info.next_message(&self.bridge.device_infos(), &self.topics, max_packet_bytes);
+        let awaited = self.bridge.awaited_page_devices();
+        let info = self.info.next_message(&self.bridge.device_infos(), &awaited, &self.topics, max_packet_bytes);
         self.queue(info);
     }
 

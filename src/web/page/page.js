@@ -1,7 +1,7 @@
 // The page's entry point, which polls the bridge and shows its devices.
 
-import { byId, element, fetchJson, formatTime, resolveUrl, sendCommand, setBridgeTime, setText } from "./common.js";
 import { changeItem } from "./causes.js";
+import { byId, element, fetchJson, formatTime, resolveUrl, sendCommand, setBridgeTime, setText } from "./common.js";
 import { showEditing } from "./edit.js";
 import { showPoints } from "./points.js";
 import { showReplacement } from "./replacement.js";
@@ -126,7 +126,9 @@ function setItems(list, items) {
 
 function alarmItems({ id, name, alarms, replacement }) {
   const notices = replacement ? [replacement.is_certain ? "replaced" : "its settings have changed"] : [];
-  return [...alarms, ...notices].map((alarm) => element("li", {}, element("a", { href: `#${id}` }, name), `: ${alarm}`));
+  return [...alarms, ...notices].map((alarm) =>
+    element("li", {}, element("a", { href: `#${id}` }, name), `: ${alarm}`),
+  );
 }
 
 function warningItem({ time, message }) {
@@ -199,6 +201,7 @@ function showFirstStep(status) {
 function showBridge(status, selectedDevice) {
   setText(byId("version"), status.version);
   showBroker(status);
+  setText(byId("missing-devices"), status.missing_devices ?? "");
   showRecordBacklog(status.record);
   setItems(byId("alarms"), status.devices.flatMap(alarmItems));
   showCards(status.devices, selectedDevice);
@@ -266,7 +269,7 @@ async function refresh() {
 
 function showLostContact(error) {
   setText(byId("broker"), `no contact with the bridge: ${error.message}`, "status");
-  for (const id of ["broker-outage", "record", "offline"]) {
+  for (const id of ["broker-outage", "missing-devices", "record", "offline"]) {
     setText(byId(id), "");
   }
   for (const card of cards.values()) {

@@ -118,6 +118,7 @@ impl Device {
             title: settings.title,
             manufacturer: settings.manufacturer.clone(),
             identity: self.info.identity.clone(),
+            is_from_page: settings.is_from_page,
             points: self.shown_points(),
             shutters_without_position: self.info.shutters_without_position.clone(),
             has_snapshot: settings.json.is_some(),

@@ -23,6 +23,8 @@ pub struct DeviceSettings {
     pub manufacturer: Option<String>,
     pub name: String,
     pub area: Option<String>,
+    /// Whether the device was added on the status page.
+    pub is_from_page: bool,
     /// Whether the device accepts raw frames as commands.
     pub raw: bool,
     pub json: Option<JsonOptions>,
