@@ -13,7 +13,8 @@ use tokio::net::TcpStream;
 use url::{Position, Url};
 
 use super::{ConfigFile, Failure};
-use crate::daemon::durable::replace;
+use crate::daemon::durable::{replace, sync_folder_of};
+use crate::daemon::site_backup::Restore;
 use crate::web;
 
 /// The address that ingress requests come from, which is the same on every installation.
@@ -21,6 +22,7 @@ const SUPERVISOR_ADDRESS: IpAddr = IpAddr::V4(Ipv4Addr::new(172, 30, 32, 2));
 const TOKEN_VARIABLE: &str = "SUPERVISOR_TOKEN";
 const SUPERVISOR_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_RESPONSE_BYTES: u64 = 64 << 10;
+const WAITING_BACKUP: &str = "restore.tar.gz";
 
 const INITIAL_CONFIGURATION: &str = "\
 mqtt:                          # filled in from the Supervisor at each start
@@ -120,6 +122,24 @@ fn write_initial_configuration(path: &Path) -> Result<(), String> {
     Ok(())
 }
 
+/// Restores a backup if the owner has put one beside the configuration. An add-on's user has no shell.
+fn restore_waiting_backup(configuration: &Path, state_directory: &Path) -> Result<(), String> {
+    let waiting = configuration.with_file_name(WAITING_BACKUP);
+    if !waiting.exists() {
+        return Ok(());
+    }
+    // It is renamed first, so that no later start can put the site back once more.
+    let used = waiting.with_added_extension("used");
+    std::fs::rename(&waiting, &used).and_then(|()| sync_folder_of(&used)).map_err(|error| error.to_string())?;
+    let restore = Restore::check(&used, configuration, Some(state_directory))?;
+    let kept_folders = [Some(state_directory), configuration.parent()];
+    if !kept_folders.into_iter().flatten().any(|folder| restore.state_folder().starts_with(folder)) {
+        return Err("its `state_file` is in a folder that the add-on does not keep; make it without that key".into());
+    }
+    restore.apply(true)?.iter().for_each(|line| tracing::info!("{line}"));
+    Ok(())
+}
+
 fn log_level(options: &Path) -> Option<String> {
     let options: Options = serde_json::from_slice(&std::fs::read(options).ok()?).ok()?;
     Some(options.log_level)
@@ -127,15 +147,17 @@ fn log_level(options: &Path) -> Option<String> {
 
 pub async fn main(arguments: Arguments) -> Result<(), Failure> {
     let broker = fetch_broker(&arguments.supervisor).await?;
+    // The Supervisor keeps the folder of the add-on's options through updates, and includes it in backups.
+    let state_directory = arguments.options.parent().unwrap_or(Path::new("/"));
+    if let Err(reason) = restore_waiting_backup(&arguments.file.path, state_directory) {
+        tracing::error!("{WAITING_BACKUP} is not restored, and nothing has changed: {reason}");
+    }
     write_initial_configuration(&arguments.file.path)?;
     let scheme = if broker.ssl { "mqtts" } else { "mqtt" };
     let mut bridge = std::process::Command::new(std::env::args_os().next().unwrap_or_default());
     bridge.args(["run", "--ingress", &arguments.listen.to_string(), "--config"]).arg(&arguments.file.path);
     bridge.env_remove(TOKEN_VARIABLE);
-    // The Supervisor keeps the folder of the add-on's options through updates, and includes it in backups.
-    if let Some(folder) = arguments.options.parent() {
-        bridge.env("STATE_DIRECTORY", folder);
-    }
+    bridge.env("STATE_DIRECTORY", state_directory);
     bridge.envs([
         ("MQTT_URL", format!("{scheme}://{}:{}", broker.host, broker.port)),
         ("MQTT_USERNAME", broker.username.unwrap_or_default()),

@@ -1,6 +1,7 @@
 //! The command line: parses the arguments and prints the output. Each larger subcommand has its own file.
 
 mod addon;
+mod backup;
 mod check;
 mod demo;
 mod diagnose;
@@ -63,6 +64,10 @@ enum Command {
     /// Save a device's settings, compare them with a file, or restore them.
     #[command(subcommand)]
     Settings(settings::Arguments),
+    /// Write the configuration, the files that it names and all stored data to one archive.
+    Backup(backup::BackupArguments),
+    /// Unpack a backup at the place of the configuration.
+    Restore(backup::RestoreArguments),
     /// Test a device without switching any output, or read a transcript, and report how the device behaves.
     Diagnose(diagnose::Arguments),
     /// Check the bridge's health: exit 0 if the broker has the bridge as online.
@@ -164,6 +169,8 @@ async fn dispatch(command: Command) -> Result<(), Failure> {
         Command::Scan(arguments) => scan::main(arguments).await?,
         Command::Send(arguments) => send::main(arguments).await?,
         Command::Settings(arguments) => settings::main(arguments).await?,
+        Command::Backup(arguments) => backup::backup(arguments).await?,
+        Command::Restore(arguments) => backup::restore(arguments).await?,
         Command::Health(file) => match health::outage(&file.load()?).await? {
             Some(cause) => return Err(format!("the broker does not have the bridge as online: {cause}").into()),
             None => print_line("online"),

@@ -64,7 +64,9 @@ impl MainFile {
     pub fn data_request(&self) -> DataRequest {
         let (state_file, state_file_origin) = match &self.config.state_file {
             Some(named) => (named.clone(), StateFileOrigin::Configured),
-            None => (data::default_state_file(&self.path), StateFileOrigin::Default),
+            None => {
+                (data::default_state_file(&self.path, data::state_directory().as_deref()), StateFileOrigin::Default)
+            }
         };
         DataRequest {
             configuration: self.path.clone(),

@@ -1,34 +1,49 @@
 //! Makes files and folders so that they survive a power cut intact.
 
 use std::fs::File;
-use std::io::{self, Write};
+use std::io::{self, ErrorKind, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
 /// Replaces a file atomically: after a power cut it has either the old content or the new.
 pub fn replace(path: &Path, bytes: &[u8]) -> io::Result<()> {
-    replace_with_mode(0o666, path, bytes)
+    replace_with_mode(0o666, path, |file| file.write_all(bytes))
 }
 
 /// Like [`replace`], for a file that only the bridge's user may read.
 pub fn replace_privately(path: &Path, bytes: &[u8]) -> io::Result<()> {
-    replace_with_mode(0o600, path, bytes)
+    replace_privately_with(path, |file| file.write_all(bytes))
 }
 
-fn replace_with_mode(mode: u32, path: &Path, bytes: &[u8]) -> io::Result<()> {
+/// Like [`replace_privately`], with the content that `write` gives.
+pub fn replace_privately_with<T>(path: &Path, write: impl FnOnce(&mut File) -> io::Result<T>) -> io::Result<T> {
+    replace_with_mode(0o600, path, write)
+}
+
+fn replace_with_mode<T>(mode: u32, path: &Path, write: impl FnOnce(&mut File) -> io::Result<T>) -> io::Result<T> {
     let temporary = path.with_added_extension("new");
     // A temporary file that a killed process left behind would keep its own mode, so it is not reused.
     _ = std::fs::remove_file(&temporary);
     let written = File::options().write(true).create_new(true).mode(mode).open(&temporary).and_then(|mut file| {
-        file.write_all(bytes)?;
+        let result = write(&mut file)?;
         file.sync_all()?;
-        std::fs::rename(&temporary, path)
+        std::fs::rename(&temporary, path)?;
+        Ok(result)
     });
-    if let Err(error) = written {
-        _ = std::fs::remove_file(&temporary);
-        return Err(error);
-    }
-    sync_folder_of(path)
+    let result = written.inspect_err(|_| _ = std::fs::remove_file(&temporary))?;
+    sync_folder_of(path)?;
+    Ok(result)
+}
+
+/// The names in a folder, in their order. A folder that is missing has none.
+pub fn names_in(folder: &Path) -> io::Result<Vec<String>> {
+    let entries = match folder.read_dir() {
+        Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => return Ok(Vec::new()),
+        entries => entries?,
+    };
+    let mut names: Vec<_> = entries.flatten().filter_map(|entry| entry.file_name().into_string().ok()).collect();
+    names.sort_unstable();
+    Ok(names)
 }
 
 /// Creates a folder, unless it exists.

@@ -9,6 +9,7 @@ pub mod logging;
 pub mod queued_writer;
 pub mod record_store;
 pub mod settings_history;
+pub mod site_backup;
 pub mod transcript_file;
 
 mod reserved_file;

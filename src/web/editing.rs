@@ -91,6 +91,9 @@ pub trait Editor: Send + Sync {
     /// Returns the devices as YAML, without their secrets. This call blocks.
     fn download(&self) -> Result<String, EditError>;
 
+    /// Returns a backup of the whole site, with its secrets. This call blocks.
+    fn backup(&self) -> Result<Bytes, EditError>;
+
     /// Carries out an edit. `client_name` is for the log.
     fn edit(
         self: Arc<Self>,
@@ -130,6 +133,21 @@ pub(super) async fn download(State(web): State<Arc<WebState>>) -> Result<Respons
     let yaml = run_parsing(move || editor.download()).await;
     let headers = [(header::CONTENT_DISPOSITION, "attachment; filename=\"devices.yaml\"")];
     Ok(yaml.map(|yaml| (headers, yaml)).into_response())
+}
+
+/// `GET /api/edit/backup`
+pub(super) async fn backup(
+    State(web): State<Arc<WebState>>,
+    Extension(client): Extension<Client>,
+) -> Result<Response, HttpError> {
+    let editor = editor(&web)?;
+    tracing::info!("a backup is downloaded from the page, by {}", client.name);
+    let archive = run_blocking(move || editor.backup()).await;
+    let headers = [
+        (header::CONTENT_TYPE, "application/gzip"),
+        (header::CONTENT_DISPOSITION, "attachment; filename=\"fieldbridge-backup.tar.gz\""),
+    ];
+    Ok(archive.map(|archive| (headers, archive)).into_response())
 }
 
 /// `POST /api/edit`

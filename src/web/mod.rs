@@ -118,6 +118,7 @@ fn routes(web: Arc<WebState>) -> Router {
         .route("/api/scan", post(tools::start_scan).delete(tools::stop_scan))
         .route("/api/edit", get(editing::overview).post(editing::edit))
         .route("/api/edit/devices.yaml", get(editing::download))
+        .route("/api/edit/backup", get(editing::backup))
         .route("/api/edit/points/{device}", get(editing::points))
         .route("/api/edit/points/{device}/{point}", get(editing::point_form))
         .route_layer(middleware::from_fn(access::refuse_viewers))

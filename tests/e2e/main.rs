@@ -11,6 +11,7 @@ mod examples;
 mod failures;
 mod lines;
 mod modbus;
+mod moving;
 mod mqtt;
 mod released_files;
 mod reload;

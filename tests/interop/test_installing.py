@@ -120,6 +120,23 @@ def test_the_add_on_takes_its_broker_from_the_supervisor(site, supervisor):
     assert "$w" not in "".join(first.lines + second.lines) + file.read_text()
 
 
+def test_the_add_on_restores_a_backup_once_unless_its_data_would_be_lost(site, supervisor):
+    old = site.folder / "old"
+    old.mkdir()
+    board = {"type": "swse", "port": site.simulate("swse").port}
+    (old / "devices.yaml").write_text(json.dumps({"format": 1, "devices": {"panel": board}}))
+    mqtt = {"url": "${MQTT_URL}", "username": "${MQTT_USERNAME}", "password": "${MQTT_PASSWORD}"}
+    environment = supervisor | {"SUPERVISOR_TOKEN": "right", "ADDON_LISTEN": "127.0.0.1:0"}
+    for keys, outcome in [({"state_file": "/not/kept/state.json"}, "does not keep"), ({}, 'online device="panel"')]:
+        (old / "site.yaml").write_text(json.dumps({"mqtt": mqtt} | keys))
+        subprocess.run([BINARY, "backup", site.folder / "restore.tar.gz", "-c", old / "site.yaml"], check=True)
+        addon = site.start(BINARY, "addon", env=environment)
+        addon.wait_for(outcome)
+        addon.wait_for("connected to the broker")
+        addon.end()
+        assert not (site.folder / "restore.tar.gz").exists()
+
+
 def test_the_add_on_and_the_compose_file_name_this_version_and_the_ports_that_are_used():
     addon = yaml.safe_load((ROOT / "packaging/addon/config.yaml").read_text())
     assert (addon["version"], addon["map"]) == (VERSION, [{"type": "app_config", "read_only": False}])

@@ -7,11 +7,12 @@ mod tests;
 use std::path::{Path, PathBuf};
 
 pub use owners::Owners;
+use serde::{Deserialize, Serialize};
 
 use super::devices::page_file::PageFile;
 
 /// The paths of everything that one bridge stores.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 pub struct DataPaths {
     /// The configuration file, as the command line has named it.
     pub configuration: PathBuf,
@@ -32,6 +33,20 @@ impl DataPaths {
     /// The file with the status page's list of changes and their causes.
     pub fn causes(&self) -> PathBuf {
         self.folder.join("causes.json")
+    }
+
+    /// The same paths for a process with another working folder.
+    pub fn absolute(&self) -> Self {
+        let absolute = |path: &PathBuf| std::path::absolute(path).unwrap_or_else(|_| path.clone());
+        Self {
+            configuration: absolute(&self.configuration),
+            folder: absolute(&self.folder),
+            state_file: absolute(&self.state_file),
+            page_devices: absolute(&self.page_devices),
+            record: absolute(&self.record),
+            record_owner: self.record_owner.clone(),
+            lock: absolute(&self.lock),
+        }
     }
 
     pub fn page_file(&self) -> PageFile {
@@ -63,11 +78,15 @@ fn folder_of(file: &Path) -> &Path {
     file.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }
 
-/// The default is `state.json` in systemd's first state directory, or else a file beside the configuration.
-pub(super) fn default_state_file(configuration: &Path) -> PathBuf {
-    let folders = std::env::var_os("STATE_DIRECTORY").unwrap_or_default();
-    let folder = std::env::split_paths(&folders).find(|folder| !folder.as_os_str().is_empty());
-    match folder {
+/// The first folder in `STATE_DIRECTORY`, which systemd, the image and the add-on set.
+pub fn state_directory() -> Option<PathBuf> {
+    let folders = std::env::var_os("STATE_DIRECTORY")?;
+    std::env::split_paths(&folders).find(|folder| !folder.as_os_str().is_empty())
+}
+
+/// The default is `state.json` in the state directory, or else a file beside the configuration.
+pub(super) fn default_state_file(configuration: &Path, state_directory: Option<&Path>) -> PathBuf {
+    match state_directory {
         Some(folder) => folder.join("state.json"),
         None => configuration.with_added_extension("state.json"),
     }

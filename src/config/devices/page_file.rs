@@ -49,8 +49,8 @@ impl PageFile {
 
     /// Reads the file for a bridge without `web.edit`. Devices that the page has added earlier stay in use, but a file
     /// that is unreadable or belongs to another program counts as empty.
-    pub(in crate::config) fn read_if_written_by_page(&self) -> Vec<u8> {
-        self.read().ok().filter(|bytes| owner_in(bytes).is_some()).unwrap_or_default()
+    pub fn read_if_written_by_page(&self) -> Vec<u8> {
+        self.read().ok().filter(|bytes| owner_in(bytes).is_some() || has_only_own_keys(bytes)).unwrap_or_default()
     }
 
     /// Parses the file's bytes for editing. The devices are not validated.
@@ -74,6 +74,12 @@ impl PageFile {
 pub(in crate::config) fn owner_in(bytes: &[u8]) -> Option<&str> {
     let first_line = bytes.split(|byte| *byte == b'\n').next()?;
     str::from_utf8(first_line).ok()?.strip_prefix(FIRST_LINE_START)?.strip_suffix(FIRST_LINE_END)
+}
+
+/// Whether a file has the page's format, although an editor or a script has left out its first line.
+fn has_only_own_keys(bytes: &[u8]) -> bool {
+    let Ok(Document { tree, .. }) = Document::parse("", bytes) else { return false };
+    tree.entries().len() == 2 && tree["format"].text() == Some(&FORMAT.to_string()) && tree["devices"] != Node::Null
 }
 
 /// The id and the block of each device. Fails if a device has anything that the page may not set.

@@ -7,17 +7,18 @@ mod space;
 mod tests;
 
 use std::io;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use serde::{Deserialize, Serialize};
 use tokio::sync::{Notify, oneshot};
 
-use super::durable::{create_folder, set_aside};
+use super::durable::{create_folder, names_in, set_aside};
 use super::reserved_file::ReservedFile;
 use crate::bridge::Bridge;
 use crate::bridge::record::{Backlog, Ledger, MAX_SENT_BYTES, Row, StoreResult, StoreTask};
+use crate::config::DataPaths;
 use crate::util::{LogThrottle, clock, run_blocking};
 use segments::Segments;
 use space::{Appended, Space};
@@ -40,6 +41,31 @@ struct LedgerFile {
     /// The bridge stopped cleanly, so the ledger has every sequence number that was assigned.
     is_complete: bool,
     ledger: Ledger,
+}
+
+/// Whether the store writes a file of this name, and needs it again after a restart.
+pub fn is_own_file(name: &str) -> bool {
+    name == LEDGER_FILE || segments::number_of(name).is_some()
+}
+
+/// The store's files, in the order in which to copy them while it is in use. The ledger comes last, so that it covers
+/// the numbers of all rows that have been copied.
+pub fn own_files(folder: &Path) -> io::Result<Vec<String>> {
+    let mut names = names_in(folder)?;
+    names.retain(|name| is_own_file(name));
+    names.sort_by_key(|name| name == LEDGER_FILE);
+    Ok(names)
+}
+
+/// Makes a file from another bridge's store a file of the bridge with this data. Only the ledger names its owner.
+pub fn adopt(name: &str, bytes: Vec<u8>, data: &DataPaths) -> Vec<u8> {
+    match serde_json::from_slice(&bytes) {
+        Ok(serde_json::Value::Object(mut ledger)) if name == LEDGER_FILE => {
+            ledger.insert("owner".into(), data.record_owner.clone().into());
+            serde_json::to_vec_pretty(&ledger).unwrap_or(bytes)
+        }
+        _ => bytes,
+    }
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -92,7 +118,7 @@ impl RecordStore {
 
     /// Opens the store of a bridge that has this state file and shares its folder with no other bridge.
     #[cfg(test)]
-    pub fn open(state_file: &std::path::Path, limit: u64) -> (Self, Ledger) {
+    pub fn open(state_file: &Path, limit: u64) -> (Self, Ledger) {
         let owner = state_file.file_name().unwrap_or_default().to_string_lossy().into_owned();
         Self::open_folder(state_file.with_file_name("record"), owner, limit)
     }

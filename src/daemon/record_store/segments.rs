@@ -9,7 +9,7 @@ use std::time::{Duration, SystemTime};
 
 use super::block::{self, Block, HEADER_BYTES, Header};
 use crate::bridge::record::Row;
-use crate::daemon::durable::{create_empty, sync_folder_of};
+use crate::daemon::durable::{create_empty, names_in, sync_folder_of};
 
 const EXTENSION: &str = ".rows";
 /// The unit in which the usual file systems give space to a file.
@@ -71,6 +71,11 @@ pub struct Segments {
     dropped_rows: u64,
 }
 
+/// The number of the segment whose file has this name.
+pub fn number_of(name: &str) -> Option<u64> {
+    name.strip_suffix(EXTENSION)?.parse().ok()
+}
+
 pub fn is_disk_full<T>(result: &io::Result<T>) -> bool {
     result.as_ref().is_err_and(|error| matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded))
 }
@@ -90,9 +95,7 @@ fn ends_at(file: &mut BufReader<File>, offset: u64) -> bool {
 impl Segments {
     /// Finds the segments in the folder, and counts their rows.
     pub fn open(folder: PathBuf) -> Self {
-        let names = fs::read_dir(&folder).into_iter().flatten().flatten().map(|entry| entry.file_name());
-        let mut numbers: Vec<u64> =
-            names.filter_map(|name| name.to_str()?.strip_suffix(EXTENSION)?.parse().ok()).collect();
+        let mut numbers: Vec<u64> = names_in(&folder).iter().flatten().filter_map(|name| number_of(name)).collect();
         numbers.sort_unstable();
         let last_number = numbers.last().copied().unwrap_or(0);
         let mut segments = Self { folder, list: VecDeque::new(), last_number, dropped_rows: 0 };

@@ -1,15 +1,15 @@
 //! The folder `settings`, which has a subfolder of copies for each device, and a file for each replacement.
 
 use std::io;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
 use crate::bridge::backup::{Observed, Recalled, SavedSettings};
 use crate::bridge::{DeviceSettings, Offer, SavedReplacement};
 use crate::config::{DataPaths, load_saved_settings, print_saved_settings};
-use crate::daemon::durable::{create_folder, replace_privately, sync_folder_of};
-use crate::model::Identity;
+use crate::daemon::durable::{create_folder, names_in, replace_privately, sync_folder_of};
+use crate::model::{Identity, is_valid_name};
 
 const MAX_COPIES: usize = 10;
 const REPLACEMENT_FORMAT: u32 = 1;
@@ -31,9 +31,12 @@ fn number_of_copy(name: &str) -> Option<u64> {
     number.parse().ok().filter(|_| is_date)
 }
 
-fn names_in(folder: &Path) -> impl Iterator<Item = String> {
-    let entries = std::fs::read_dir(folder).into_iter().flatten().flatten();
-    entries.filter_map(|entry| entry.file_name().into_string().ok())
+/// Whether this path within the folder is that of a file which the bridge writes there.
+pub fn is_own_file(relative: &str) -> bool {
+    match relative.split_once('/') {
+        Some((device, name)) => is_valid_name(device) && number_of_copy(name).is_some(),
+        None => relative.strip_suffix(REPLACEMENT_SUFFIX).is_some_and(is_valid_name),
+    }
 }
 
 /// All methods block.
@@ -45,11 +48,25 @@ impl SettingsFolder {
         Self(data.folder.join("settings"))
     }
 
+    /// The path within the folder of each file that the bridge has written.
+    pub fn own_files(&self) -> io::Result<Vec<String>> {
+        let mut paths = Vec::new();
+        for name in names_in(&self.0)? {
+            paths.extend(names_in(&self.0.join(&name))?.iter().map(|inner| format!("{name}/{inner}")));
+            paths.push(name);
+        }
+        paths.retain(|relative| is_own_file(relative));
+        Ok(paths)
+    }
+
     /// The number and the path of each of a device's copies, the newest first.
     fn paths(&self, id: &str) -> Vec<(u64, PathBuf)> {
         let folder = self.0.join(id);
-        let mut paths: Vec<_> =
-            names_in(&folder).filter_map(|name| Some((number_of_copy(&name)?, folder.join(name)))).collect();
+        let mut paths: Vec<_> = names_in(&folder)
+            .into_iter()
+            .flatten()
+            .filter_map(|name| Some((number_of_copy(&name)?, folder.join(name))))
+            .collect();
         paths.sort_unstable_by(|one, other| other.cmp(one));
         paths
     }

@@ -8,7 +8,7 @@ use std::time::Duration;
 use tokio::sync::oneshot;
 use tokio::task::JoinSet;
 
-pub use folder::SettingsFolder;
+pub use folder::{SettingsFolder, is_own_file};
 
 use crate::bridge::backup::{CopyTask, SavedSettings, SettingsOutcome, SettingsTask};
 use crate::bridge::{Bridge, DeviceSettings};

@@ -11,6 +11,7 @@ use super::protocol::{MAX_SETTINGS_BYTES, Reply, Request, encode};
 const HEALTH_TIMEOUT: Duration = Duration::from_secs(2);
 const RELOAD_TIMEOUT: Duration = Duration::from_secs(60);
 const MAX_REPORT_BYTES: u64 = 1 << 20;
+const MAX_BACKUP_SOURCE_BYTES: u64 = 32 << 20;
 
 pub enum RequestError {
     /// No bridge listens at the address.
@@ -30,6 +31,7 @@ pub async fn send_request(
     let (time_limit, max_reply_bytes) = match request {
         Request::Health => (HEALTH_TIMEOUT, MAX_REPORT_BYTES),
         Request::Reload => (RELOAD_TIMEOUT, MAX_REPORT_BYTES),
+        Request::BackupSource => (RELOAD_TIMEOUT, MAX_BACKUP_SOURCE_BYTES),
         // This takes as long as the device needs. The user sees the progress, and can interrupt.
         Request::Settings { .. } => (Duration::MAX, MAX_SETTINGS_BYTES),
     };

@@ -6,8 +6,9 @@
 use serde::{Deserialize, Serialize};
 
 use crate::bridge::backup::{SettingsOutcome, SettingsTask};
+use crate::daemon::site_backup::Source;
 
-/// The limit on all that either side sends about a device's settings. No other message is as large.
+/// The limit on all that either side sends about a device's settings.
 pub(super) const MAX_SETTINGS_BYTES: u64 = 4 << 20;
 
 #[derive(Deserialize, Serialize)]
@@ -19,6 +20,8 @@ pub enum Request {
     Reload,
     /// Asks the bridge, which holds the device's port, to save, compare or restore the device's settings.
     Settings { device: String, task: Box<SettingsTask> },
+    /// Asks where the bridge's files are, and for what it has not written to them yet.
+    BackupSource,
 }
 
 #[derive(Deserialize, Serialize)]
@@ -34,6 +37,8 @@ pub enum Reply {
     /// The report of the reload, or the reason why nothing was reloaded.
     Reload(Result<String, String>),
     Settings(Result<SettingsOutcome, String>),
+    /// This is `None` for a bridge without stored data.
+    BackupSource(Option<Box<Source>>),
     /// The bridge has not set up its devices yet, so it cannot work on their settings.
     Starting,
 }

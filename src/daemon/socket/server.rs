@@ -18,6 +18,7 @@ use crate::bridge::Bridge;
 use crate::bridge::backup::SettingsTask;
 use crate::config::DataPaths;
 use crate::daemon::settings_history::or_stored_copy;
+use crate::daemon::site_backup::Source;
 use crate::model::Outcome;
 use crate::mqtt::OnlineFlag;
 use crate::util::{critical_task, run_blocking};
@@ -99,6 +100,7 @@ impl Server {
         match read_request(&mut reader).await {
             Some(Request::Health) => send_final_reply(writer, self.health()).await,
             Some(Request::Reload) => self.queue_reload(writer).await,
+            Some(Request::BackupSource) => self.send_backup_source(writer).await,
             Some(Request::Settings { device, task }) => {
                 tokio::select! {
                     () = self.handle_settings(&device, &task, writer) => {}
@@ -124,6 +126,14 @@ impl Server {
             let message = "the bridge is stopping, or busy with other reloads; try again";
             send_final_reply(writer, Reply::Reload(Err(message.into()))).await;
         }
+    }
+
+    async fn send_backup_source(self: Arc<Self>, mut writer: OwnedWriteHalf) {
+        let reply = run_blocking(move || {
+            let source = self.data.as_ref().map(|data| Source::of_running_bridge(&self.bridge, data));
+            encode(&Reply::BackupSource(source.map(Box::new)))
+        });
+        _ = timeout(REQUEST_TIMEOUT, writer.write_all(&reply.await)).await;
     }
 
     async fn handle_settings(&self, device: &str, task: &SettingsTask, mut writer: OwnedWriteHalf) {

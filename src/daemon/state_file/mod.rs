@@ -47,6 +47,12 @@ pub struct StateFile {
     has_warned: bool,
 }
 
+/// The path of a marker which says that the state file has missed a change. The marker is empty, so that it can be
+/// created even on a full disk.
+pub fn outdated_marker(state_file: &Path) -> PathBuf {
+    state_file.with_added_extension("outdated")
+}
+
 /// Counts the guarded outputs, gates and alarms, which can get saved state even if no command has a `for`.
 fn count_guards(devices: &[DeviceSettings]) -> u64 {
     let behaviours = devices.iter().map(|device| &device.station.behaviours);
@@ -63,7 +69,7 @@ impl StateFile {
         let capacity = (MIN_RESERVED_BYTES + guards * RESERVED_BYTES_PER_GUARD).min(MAX_FILE_BYTES / 2);
         let file = ReservedFile::new(path.clone(), capacity);
         let mut state_file = Self { path, file, stored: Vec::new(), status: FileStatus::UpToDate, has_warned: false };
-        if state_file.outdated_marker().exists() {
+        if outdated_marker(&state_file.path).exists() {
             state_file.status = FileStatus::Outdated;
         }
         match read(&state_file.path) {
@@ -80,12 +86,6 @@ impl StateFile {
             }
         }
         state_file
-    }
-
-    /// The path of a marker which says that the state file has missed a change. The marker is empty, so that it can be
-    /// created even on a full disk.
-    fn outdated_marker(&self) -> PathBuf {
-        self.path.with_added_extension("outdated")
     }
 
     fn handle_unreadable_file(&mut self, reason: &str) {
@@ -130,7 +130,7 @@ impl StateFile {
         if self.status == FileStatus::UpToDate {
             self.status = FileStatus::Outdated;
         }
-        _ = create_empty(&self.outdated_marker());
+        _ = create_empty(&outdated_marker(&self.path));
         reason
     }
 
@@ -148,7 +148,7 @@ impl StateFile {
         }
         if self.status != FileStatus::UpToDate {
             self.status = FileStatus::UpToDate;
-            _ = std::fs::remove_file(self.outdated_marker());
+            _ = std::fs::remove_file(outdated_marker(&self.path));
         }
         Ok(())
     }

@@ -125,7 +125,7 @@ fn a_file_that_has_missed_a_change_is_not_trusted_until_it_has_been_written_agai
     std::fs::remove_file(&spare).unwrap();
     std::fs::create_dir(&spare).unwrap();
     assert_eq!(trust(&StateFile::open(path.clone(), &[])), Trust::MaybeOutdated, "it cannot be written now");
-    std::fs::remove_file(file.outdated_marker()).unwrap();
+    std::fs::remove_file(outdated_marker(&file.path)).unwrap();
     file.store(Vec::new()).unwrap_err();
     std::fs::remove_dir(&spare).unwrap();
 

@@ -3,6 +3,7 @@
 //! Each edit is validated together with the whole configuration, written to the page's own file of devices, and then
 //! applied by an ordinary reload.
 
+mod backup;
 mod connection_test;
 mod models;
 mod secrets;
@@ -13,6 +14,7 @@ use std::hash::{BuildHasher, RandomState};
 use std::pin::Pin;
 use std::sync::Arc;
 
+use bytes::Bytes;
 use serde_json::{Value as Json, json};
 use tokio::sync::{Mutex, Semaphore, oneshot};
 
@@ -64,6 +66,7 @@ pub struct Editor {
     /// This lock is held throughout an edit, so that edits run one at a time.
     last_change: Arc<Mutex<Option<LastChange>>>,
     pending_edits: Semaphore,
+    backups: backup::Downloads,
 }
 
 impl Editor {
@@ -75,6 +78,7 @@ impl Editor {
             revision_hasher: RandomState::new(),
             last_change: Arc::default(),
             pending_edits: Semaphore::new(MAX_PENDING_EDITS),
+            backups: backup::Downloads::default(),
         }
     }
 
@@ -260,6 +264,10 @@ impl web::Editor for Editor {
             "models": models::list(&self.file.configuration),
             "schema": config::schema(),
         }))
+    }
+
+    fn backup(&self) -> Result<Bytes, EditError> {
+        self.backups.make(&self.bridge, &self.data)
     }
 
     fn download(&self) -> Result<String, EditError> {

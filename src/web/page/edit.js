@@ -411,6 +411,7 @@ export async function showEditing({ may_edit, devices }, selectedDevice) {
   byId("device-editing").hidden = !isEditable;
   byId("fixed").hidden = !may_edit || isEditable;
   byId("export").href = resolveUrl("api/edit/devices.yaml");
+  byId("backup").href = resolveUrl("api/edit/backup");
   if (may_edit && isFirstRefresh && devices.length === 0) {
     editDevice().catch(showEditError);
   }

@@ -17,7 +17,9 @@ function describe({ is_certain, offers_settings, totals }) {
     sentences.push("The earlier settings are kept, and nothing has been written.");
   }
   if (totals.length > 0) {
-    sentences.push(`Unknown until you load the dial's reading or go on without, for a day at most: ${totals.join(", ")}.`);
+    sentences.push(
+      `Unknown until you load the dial's reading or go on without, for a day at most: ${totals.join(", ")}.`,
+    );
   }
   return sentences.join(" ");
 }
