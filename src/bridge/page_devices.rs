@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use super::Bridge;
 use crate::model::format_list;
 
-/// The page's file, if it was not there at the start. That is also so where the page has never added a device.
+/// The page's file, if it could not be used at the start. That is also so where the page has never added a device.
 #[derive(Clone, Debug)]
 pub struct MissingPageFile {
     pub path: String,
@@ -59,7 +59,7 @@ impl Bridge {
         let path = &missing_file.as_ref().filter(|_| !awaited.is_empty())?.path;
         let names = format_list(awaited);
         Some(format!(
-            "the page's devices are missing, because {path} was not there at the start. Nothing of {names} is erased. \
+            "the page's devices are missing, because {path} was not there, not readable or not the page's at the start. Nothing of {names} is erased. \
              Put that file back and reload, or restore a backup. A start with a file that lacks them, even an empty \
              one, erases them"
         ))

@@ -133,7 +133,7 @@ fn restore_waiting_backup(configuration: &Path, state_directory: &Path) -> Resul
     std::fs::rename(&waiting, &used).and_then(|()| sync_folder_of(&used)).map_err(|error| error.to_string())?;
     let restore = Restore::check(&used, configuration, Some(state_directory))?;
     let kept_folders = [Some(state_directory), configuration.parent()];
-    if !kept_folders.into_iter().flatten().any(|folder| restore.state_folder().starts_with(folder)) {
+    if !kept_folders.into_iter().flatten().any(|folder| restore.stores_data_within(folder)) {
         return Err("its `state_file` is in a folder that the add-on does not keep; make it without that key".into());
     }
     restore.apply(true)?.iter().for_each(|line| tracing::info!("{line}"));

@@ -93,7 +93,8 @@ impl MainFile {
         let root = Reader::root(&self.document.tree, &environment);
         let missing =
             MissingPageFile { path: page_file.path.display().to_string(), is_editable: self.config.is_editable() };
-        let missing_page_file = (draft.is_none() && page_file.is_missing()).then_some(missing);
+        let missing_page_file =
+            (draft.is_none() && page_bytes.is_empty() && !page_file.is_emptied()).then_some(missing);
         let config = Config { data: Some(data.clone()), missing_page_file, ..self.config };
         top_level::add_devices(config, &root, page_devices.clone(), self.warnings).map_err(|error| {
             let is_in_page_file = page_devices.iter().any(|(_, device)| is_within(&error, device));

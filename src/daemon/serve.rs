@@ -92,7 +92,8 @@ fn check_keeps_page_devices(config: &Config, bridge: &Bridge) -> Result<(), Stri
     let configured: HashSet<_> = config.devices.iter().map(|device| &device.station.id).collect();
     match bridge.device_infos().iter().find(|device| device.is_from_page && !configured.contains(&device.id)) {
         Some(device) => Err(format!(
-            "{path} is missing, which has the page's devices, such as `{}`; put it back, or create it empty to remove them",
+            "{path} is missing or unreadable, and has the page's devices, such as `{}`; put it back, or create it empty \
+             to remove them",
             device.id
         )),
         None => Ok(()),

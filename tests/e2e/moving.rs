@@ -94,12 +94,16 @@ fn a_missing_page_file_erases_nothing_through_restarts_and_an_emptied_one_does()
     std::fs::rename(site.path("devices.yaml"), site.path("kept.yaml")).unwrap();
     let (code, _, error) = run(fieldbridge("reload -c").arg(site.path("bridge.yaml")));
     assert!(code == 2 && error.contains("devices.yaml is missing"), "{error}");
+    assert!(cli(&site, "backup", "site.tar.gz", "bridge.yaml").2.contains("devices.yaml is missing"));
     drop(bridge);
     let topics_of = |id: &str| site.client.retained().into_keys().filter(|topic| topic.contains(id)).count();
     let entities = topics_of("panel");
 
-    site.configure_with("", WEB, &[]);
-    for _ in 0..2 {
+    for is_editable in [true, false] {
+        site.configure_with("", &WEB.replace("true", &is_editable.to_string()), &[]);
+        if !is_editable {
+            std::fs::write(site.path("devices.yaml"), "'0x00158d': {friendly_name: lamp}").unwrap();
+        }
         let from = site.client.len();
         let bridge = site.start("bridge/state");
         bridge.err.wait_for("Nothing of `panel` is erased");

@@ -152,6 +152,14 @@ impl Owners {
         }
     }
 
+    /// The configuration of a different bridge that this request would share its data with, through `state_file`.
+    pub fn other_user_of_data(&self, request: &DataRequest) -> Option<PathBuf> {
+        let owner = &self.bridges[self.find(request)?];
+        let configuration = request.shared_folder().join(&owner.configuration);
+        let is_other = canonical(&configuration) != canonical(&request.configuration) && configuration.exists();
+        (is_other && owner.base_topic != request.base_topic).then_some(configuration)
+    }
+
     /// Finds the bridge's entry: by a state file that it names, by its configuration, or else as one that has moved.
     fn find(&self, request: &DataRequest) -> Option<usize> {
         let state_file = file_name(&request.state_file);

@@ -8,7 +8,7 @@ use crate::config::files::{Environment, read_bounded};
 use crate::config::yaml::document::Document;
 use crate::config::yaml::parser::print;
 use crate::config::yaml::reader::Reader;
-use crate::config::yaml::tree::Node;
+use crate::config::yaml::tree::{Entry, Node};
 use crate::families::{self, built_in_description, uses_descriptions};
 use crate::model::ConfigError;
 
@@ -32,7 +32,7 @@ pub struct PageFile {
 }
 
 impl PageFile {
-    pub(in crate::config) fn is_missing(&self) -> bool {
+    fn is_missing(&self) -> bool {
         self.path.try_exists().is_ok_and(|exists| !exists) || self.path.parent().is_some_and(Path::is_file)
     }
 
@@ -51,6 +51,16 @@ impl PageFile {
     /// that is unreadable or belongs to another program counts as empty.
     pub fn read_if_written_by_page(&self) -> Vec<u8> {
         self.read().ok().filter(|bytes| owner_in(bytes).is_some() || has_only_own_keys(bytes)).unwrap_or_default()
+    }
+
+    /// Whether the file is there and lists no device, as opposed to being missing, unreadable or another program's.
+    pub(in crate::config) fn is_emptied(&self) -> bool {
+        let Some(Document { tree, .. }) = self.read().ok().and_then(|bytes| Document::parse("", &bytes).ok()) else {
+            return false;
+        };
+        let is_own_key = |entry: &Entry| entry.key == "format" || entry.key == "devices";
+        let has_own_form = matches!(tree, Node::Null | Node::Map(_)) && tree.entries().iter().all(is_own_key);
+        !self.is_missing() && has_own_form && tree["devices"].entries().is_empty()
     }
 
     /// Parses the file's bytes for editing. The devices are not validated.

@@ -39,6 +39,10 @@ impl Manifest {
             format!("The backup lacks {}, which the configuration names. It was not there.", name.escape_debug())
         };
         let mut sentences: Vec<_> = missing.map(describe).collect();
+        if !self.files.iter().filter_map(|file| Member::parse(Path::new(file))).any(|member| member.is_stored_data()) {
+            let advice = "If the bridge has `STATE_DIRECTORY`, set that too, or make the backup while it runs";
+            sentences.push(format!("The backup has no stored data, and so no devices of the page. {advice}."));
+        }
         if !self.environment_variables.is_empty() {
             let names = Vec::from_iter(self.environment_variables.iter().map(|name| name.escape_debug().to_string()));
             let names = names.join(", ");
@@ -89,6 +93,10 @@ impl Member {
         }
     }
 
+    pub fn is_stored_data(&self) -> bool {
+        !matches!(self, Self::Manifest | Self::Configuration(_))
+    }
+
     pub fn max_bytes(&self) -> u64 {
         match self {
             Self::Configuration(_) | Self::PageDevices => MAX_FILE_SIZE,
@@ -109,13 +117,13 @@ impl Member {
         }
     }
 
-    /// The files that a bridge with this data may have stored. Another program's `devices.yaml` is not among them.
-    pub fn stored_in(data: &DataPaths, is_editable: bool) -> Result<Vec<Self>, String> {
+    /// The files that a bridge with this data may have stored. `devices.yaml` may be another program's, so it is among
+    /// them only if the page has written it, or with `claims_page_file`.
+    pub fn stored_in(data: &DataPaths, claims_page_file: bool) -> Result<Vec<Self>, String> {
         let cannot_list = |folder: &Path, error| {
             format!("cannot read {}: {error}; run this as root or as the bridge's user", folder.display())
         };
-        let page_file = data.page_file();
-        let has_page_file = is_editable || page_file.read().is_err() || !page_file.read_if_written_by_page().is_empty();
+        let has_page_file = claims_page_file || !data.page_file().read_if_written_by_page().is_empty();
         let folder = SettingsFolder::of(data);
         let settings = folder.own_files().map_err(|error| cannot_list(&folder.0, error))?;
         let record = record_store::own_files(&data.record).map_err(|error| cannot_list(&data.record, error))?;

@@ -111,6 +111,7 @@ fn a_site_arrives_whole_under_another_name_and_in_another_state_folder() {
     );
     std::fs::set_permissions(site.path("old/bridge.yaml"), PermissionsExt::from_mode(0o4755)).unwrap();
     std::fs::set_permissions(site.path("old/secret"), PermissionsExt::from_mode(0o600)).unwrap();
+    std::fs::set_permissions(site.path("old/models"), PermissionsExt::from_mode(0o700)).unwrap();
     site.restore(&site.backup(), false).unwrap();
 
     let names = |folder| Vec::from_iter(contents(&site.path(folder)).into_keys()).join(" ");
@@ -121,7 +122,13 @@ fn a_site_arrives_whole_under_another_name_and_in_another_state_folder() {
     assert_eq!(names("state"), state);
     assert!(contents(&site.path("state"))["record/ledger.json"].contains(r#""owner": "state.json""#));
     let mode = |name| site.path(name).metadata().unwrap().permissions().mode() & 0o7777;
-    assert_eq!(["new/site.yaml", "new/secret", "state/devices.yaml"].map(mode), [0o644, 0o600, 0o600]);
+    assert_eq!(
+        ["new/site.yaml", "new/secret", "new/models/p.yaml", "state/devices.yaml"].map(mode),
+        [0o644, 0o600, 0o600, 0o600]
+    );
+    std::fs::set_permissions(site.path("new/site.yaml"), PermissionsExt::from_mode(0o640)).unwrap();
+    site.restore(&site.backup(), true).unwrap();
+    assert_eq!(mode("new/site.yaml"), 0o640);
     assert_eq!(contents(&site.path("new"))["site.yaml"], CONFIGURATION);
 }
 
@@ -237,4 +244,34 @@ fn nothing_is_written_through_a_link_that_leads_out_of_the_folders() {
     std::fs::remove_file(site.path("new/models")).unwrap();
     site.restore(&site.backup(), true).unwrap();
     assert_eq!(Vec::from_iter(contents(&site.path("outside")).into_values()), ["", "mine", "mine"]);
+}
+
+#[test]
+fn force_takes_no_data_that_is_another_bridges_or_another_programs_or_that_the_backup_has_not_seen() {
+    let bare = Move::of(&[("bridge.yaml", "devices: {}")]).backup();
+    let site = Move::of(&SITE);
+    site.restore(&site.backup(), false).unwrap();
+    assert!(site.restore(&bare, true).unwrap().contains("has no stored data"));
+    assert!(site.path("state/devices.yaml").exists() && site.path("state/record/ledger.json").exists());
+
+    let with_state = |keys: &str| Move::of(&[("bridge.yaml", keys), ("s.json", "{}"), ("causes.json", "{}")]).backup();
+    std::fs::write(site.path("state/devices.yaml"), "x".repeat(3 << 20)).unwrap();
+    site.restore(&with_state("devices: {}"), true).unwrap();
+    assert!(site.path("state/devices.yaml").exists() && !site.path("state/record/ledger.json").exists());
+
+    std::fs::write(site.path("house"), with_state("{mqtt: {base_topic: house}, state_file: s.json}")).unwrap();
+    Restore::check(&site.path("house"), &site.path("new/house.yaml"), None).unwrap().apply(false).unwrap();
+    let barn = with_state("{mqtt: {base_topic: barn}, state_file: s.json}");
+    assert!(site.restore(&barn, true).unwrap_err().contains("house.yaml"));
+}
+
+#[test]
+fn a_file_from_elsewhere_never_takes_the_place_of_an_earlier_one() {
+    let configuration = "{mqtt: {password_file: from-elsewhere/1/key}, web: {token_file: ../key}}";
+    let site = Move::of(&[("bridge.yaml", configuration), ("from-elsewhere/1/key", "password"), ("../key", "token")]);
+    let archive = site.backup();
+    std::fs::write(site.path("key"), "other").unwrap();
+    assert!(site.restore(&archive, false).unwrap().contains("from-elsewhere/2/key\" there"));
+    let restored = contents(&site.path("new/from-elsewhere"));
+    assert_eq!([&restored["1/key"], &restored["2/key"]], ["password", "token"]);
 }

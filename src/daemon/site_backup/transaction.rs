@@ -104,7 +104,8 @@ impl Transaction {
             self.rename(staged_path(path), path.clone())?;
         }
         self.steps.clear();
-        for path in old {
+        // A restore that was killed may have left one of these for a file that was not in the way this time.
+        for path in old.iter().chain(new) {
             _ = fs::remove_file(replaced_path(path));
         }
         Ok(())
