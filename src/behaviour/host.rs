@@ -112,7 +112,10 @@ impl Host {
                 Update::Identity(Identity { serial: Some(serial), .. }) => {
                     self.handle_event(HostEvent::SerialNumber(serial.clone()), now)
                 }
-                Update::Restarted => self.handle_event(HostEvent::DeviceRestarted, now),
+                Update::Restarted => {
+                    self.writes.handle_restart();
+                    self.handle_event(HostEvent::DeviceRestarted, now);
+                }
                 _ => {}
             }
             self.updates.insert(position, update);
@@ -124,6 +127,7 @@ impl Host {
             return;
         }
         let origin = self.explain_value(&point, &value, now);
+        let written = self.writes.number_for(&point);
         let position = self.updates.len();
         let Self { behaviours, is_online, updates, saves, .. } = self;
         let mut cx = Context { now, age, origin: origin.as_ref(), is_online: *is_online, updates, saves };
@@ -132,7 +136,7 @@ impl Host {
             is_consumed |= behaviour.handle_value(&point, &value, &mut cx);
         }
         if !is_consumed {
-            let explanation = origin.map(|origin| Update::Explanation(point.clone(), origin));
+            let explanation = origin.map(|origin| Update::Explanation(point.clone(), origin, written));
             self.updates.splice(position..position, explanation.into_iter().chain([Update::Value(point, value)]));
         }
     }

@@ -170,7 +170,7 @@ impl Context<'_> {
 
     /// Emits a value together with what explains it, if anything does.
     fn emit_explained(&mut self, point: &str, value: impl Into<Value>, origin: Option<Arc<Origin>>) {
-        self.updates.extend(origin.map(|origin| Update::Explanation(point.to_owned(), origin)));
+        self.updates.extend(origin.map(|origin| Update::Explanation(point.to_owned(), origin, None)));
         self.emit_value(point, value);
     }
 }

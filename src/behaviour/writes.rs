@@ -25,6 +25,8 @@ struct Write {
     origin: Arc<Origin>,
     /// Until then the device passes through other levels on its way to the value.
     fade_end: Option<Instant>,
+    /// How far the fade's last level was from the value.
+    fade_distance: f64,
 }
 
 impl Write {
@@ -32,8 +34,20 @@ impl Write {
     fn has_given(&self, reading: &Value) -> bool {
         match (&self.value, reading) {
             (None, _) | (Some(Value::Bool(_)), Value::Number(_)) => true,
+            (Some(Value::Text(text)), Value::Text(read)) => text.trim().eq_ignore_ascii_case(read.trim()),
             (Some(value), _) => value == reading,
         }
+    }
+
+    fn number(&self) -> Option<f64> {
+        self.value.as_ref()?.as_number()
+    }
+
+    /// Whether the reading is a level on the way of a fade. One that moves away from the value has ended the fade.
+    fn is_fading_through(&mut self, reading: &Value, now: Instant) -> bool {
+        let distance = self.number().zip(reading.as_number()).map_or(0.0, |(value, level)| (value - level).abs());
+        let previous = std::mem::replace(&mut self.fade_distance, distance);
+        self.fade_end.is_some_and(|end| now < end) && distance <= previous
     }
 }
 
@@ -57,7 +71,7 @@ impl Writes {
         };
         let Some(origin) = command.origin.clone() else { return };
         let fade_end = command.transition.map(|fade| now + fade + FADE_MARGIN);
-        let write = Write { point: command.point.clone(), value, origin, fade_end };
+        let write = Write { point: command.point.clone(), value, origin, fade_end, fade_distance: f64::INFINITY };
         self.running = Some(Box::new((write, Progress::Issued)));
     }
 
@@ -85,19 +99,29 @@ impl Writes {
         }
     }
 
+    /// Handles a restart of the device, which has ended its fades and whatever it was about to do.
+    pub fn handle_restart(&mut self) {
+        self.ended.clear();
+    }
+
+    /// The number that is being written to this point, if one is.
+    pub fn number_for(&self, point: &str) -> Option<f64> {
+        self.running.as_deref().filter(|(write, _)| write.point == point)?.0.number()
+    }
+
     /// The origin of the write that explains this reading, if any does.
     pub fn explain(&mut self, point: &str, reading: &Value, now: Instant) -> Option<Arc<Origin>> {
         if let Some((write, progress)) = self.running.as_deref_mut()
             && write.point == point
             && *progress != Progress::Issued
-            // A device may round what it is given, so any number that is read back counts.
-            && (write.has_given(reading) || reading.as_bool().is_none())
+            // A device may round or limit a number. Whether that has come nearer shows only beside the last reading.
+            && (write.has_given(reading) || (write.number().is_some() && reading.as_number().is_some()))
         {
             *progress = Progress::Seen;
             return Some(write.origin.clone());
         }
         let index = self.ended.iter().position(|write| write.point == point)?;
-        if self.ended[index].fade_end.is_some_and(|end| now < end) {
+        if self.ended[index].is_fading_through(reading, now) {
             return Some(self.ended[index].origin.clone());
         }
         // The first reading after the write shows whether that has worked.

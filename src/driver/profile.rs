@@ -12,7 +12,7 @@ use serde::Serialize;
 use super::{Assumption, Driver, FramePrivacy, Framing, LinkKind, Pseudonyms, SerialFormat, Setup, Sweep};
 use crate::behaviour::GateSettings;
 use crate::model::entity::EntitiesBlock;
-use crate::model::{ConfigError, HumanDuration, OptionsByPoint, Row, printable};
+use crate::model::{ConfigError, HumanDuration, OptionsByPoint, Point, Row, Value, printable};
 
 /// A kind of device with a protocol of its own. Each family has one static value of this type.
 pub struct Family {
@@ -67,6 +67,11 @@ pub trait Profile: PlainSettings + Debug + Send + Sync {
     /// Where an output is in the device, for a family in which users choose the names of points.
     /// A saved timer then cannot move to another output when a name is given to that.
     fn output_address(&self, _point: &str) -> Option<String> {
+        None
+    }
+
+    /// The point whose kind this setting decides, as the device has it with this value.
+    fn point_decided_by(&self, _setting: &str, _value: &Value) -> Option<Point> {
         None
     }
 

@@ -21,11 +21,12 @@ pub struct Identity {
 
 impl Identity {
     /// The serial numbers decide if both are known, so a firmware update is no replacement. Otherwise another model or
-    /// firmware means another unit.
+    /// firmware means another unit. A model alone does not, since that may only be what a description calls the device.
     pub fn is_other_unit_than(&self, other: &Self) -> bool {
         let differ = |own: &Option<String>, other: &Option<String>| own.is_some() && other.is_some() && own != other;
         match (&self.serial, &other.serial) {
             (Some(own), Some(other)) => own != other,
+            _ if self.firmware.is_none() && other.firmware.is_none() => false,
             _ => differ(&self.model, &other.model) || differ(&self.firmware, &other.firmware),
         }
     }
@@ -50,6 +51,17 @@ impl Identity {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn another_model_is_another_unit_only_if_the_device_has_reported_it() {
+        let identity = |model: &str, firmware: Option<&str>| Identity {
+            model: Some(model.into()),
+            firmware: firmware.map(Into::into),
+            ..Identity::default()
+        };
+        assert!(!identity("SDM120", None).is_other_unit_than(&identity("Kitchen meter", None)));
+        assert!(identity("A", Some("V1")).is_other_unit_than(&identity("B", Some("V1"))));
+    }
 
     #[test]
     fn a_replaced_part_is_the_source_of_its_own_points_only() {

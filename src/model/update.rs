@@ -82,7 +82,8 @@ pub enum Update {
     /// The values that come with this update may have waited this long before they were read from the line.
     ReadDelay(Duration),
     /// What explains the reading of this point that comes next. A reading that nothing explains has no such update.
-    Explanation(String, Arc<Origin>),
+    /// If that is the write of a number, it comes with that number.
+    Explanation(String, Arc<Origin>, Option<f64>),
     /// A reading of the point with this name.
     Value(String, Value),
     /// The value of a point that holds a time, such as the end of a timer.

@@ -106,6 +106,7 @@ impl fmt::Display for Record {
             RecordedEvent::Sent(bytes) => write!(f, "> {}", escaped(bytes)),
             RecordedEvent::Received(bytes) => write!(f, "< {}", escaped(bytes)),
             RecordedEvent::Command(command) => write!(f, "! {} {}", command.point, command_json(command)),
+            RecordedEvent::Read(point) => write!(f, "! {point} {}", command_json(&Command::new("", Action::Read))),
         }
     }
 }

@@ -289,6 +289,8 @@ impl<'a> Replayer<'a> {
             RecordedEvent::Opened => self.scheduler.handle_opened(self.now),
             RecordedEvent::Closed => _ = self.scheduler.handle_peer_close("the connection was closed", self.now),
             RecordedEvent::Received(frame) | RecordedEvent::Sent(frame) => self.scheduler.receive(frame, self.now),
+            // A transcript that has been parsed has its reads as commands.
+            RecordedEvent::Read(_) => {}
             RecordedEvent::Command(command) => {
                 let key = key_of(self.devices, record).unwrap_or(0);
                 let ticket = self.replay.commands.len() as Ticket;

@@ -11,7 +11,7 @@ use super::{SavedSettings, SettingsBackup};
 use crate::bridge::state::device::Device;
 use crate::bridge::state::replacement::{Offer, Replacement, SavedReplacement};
 use crate::bridge::{Bridge, DeviceSettings, State};
-use crate::model::{Identity, find_row};
+use crate::model::{Identity, Point, find_row};
 use crate::util::clock;
 
 /// Reading all settings of this many devices at once bounds the memory and the load that it takes.
@@ -35,6 +35,8 @@ pub struct CopyTask {
 pub struct Recalled {
     pub settings: Option<SavedSettings>,
     pub replacement: Option<SavedReplacement>,
+    /// The points whose kind depends on a setting, as the unit had them that is or may turn out to be replaced.
+    pub earlier_points: Vec<Point>,
 }
 
 impl Device {
@@ -49,7 +51,8 @@ impl Device {
         }
     }
 
-    pub(in crate::bridge) fn recall(&mut self, Recalled { settings, replacement }: Recalled) {
+    pub(in crate::bridge) fn recall(&mut self, Recalled { settings, replacement, earlier_points }: Recalled) {
+        self.earlier_points = earlier_points;
         if let Some(copy) = settings {
             self.recall_settings(&copy);
             self.known_settings.recall_identity(copy.identity);
@@ -72,7 +75,7 @@ impl Device {
         let mut observed = Vec::from_iter(self.copies.take_secured());
         // The old unit's copy is chosen before the new unit gets one.
         if offer_of.is_none() {
-            observed.extend(self.copies.take_due(&self.known_settings, now));
+            observed.extend(self.copies.take_due(&self.known_settings, self.is_online(), now));
         }
         let stores_replacement = std::mem::take(&mut self.copies.is_replacement_unsaved);
         let reads = may_read && self.is_online() && self.copies.start_read_if_due(now);

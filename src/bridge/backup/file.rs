@@ -99,6 +99,12 @@ impl SavedSettings {
         })
     }
 
+    /// Those of the points that the user has named whose kind these settings decide.
+    pub fn named_points(&self, device: &DeviceSettings) -> Vec<Point> {
+        let decided = |(setting, value): (Point, Value)| device.station.profile.point_decided_by(&setting.name, &value);
+        self.values(&device.catalog).filter_map(decided).filter(|point| device.options.is_named(&point.name)).collect()
+    }
+
     /// The same backup with numbers as numbers. A file that has been read has only texts.
     pub fn with_typed_values(self, catalog: &Catalog) -> Self {
         let typed = self.values(catalog).map(|(point, value)| (point.name.clone(), to_saved_json(&value, &point)));

@@ -25,8 +25,12 @@ use file::{ReadResult, backed_up_points};
 /// After a read in the background, the line is left to others for this many times as long as the read took.
 const PAUSE_FACTOR: u32 = 3;
 const PAUSE_RANGE: (Duration, Duration) = (Duration::from_millis(5), Duration::from_secs(5));
-/// A read in the background ends after this many timeouts in a row. One more would take the device offline.
-const MAX_TIMEOUTS: u32 = 2;
+/// After this many timeouts in a row, a read in the background waits for a poll to succeed. One more would take the
+/// device offline.
+const MAX_TIMEOUTS_IN_A_ROW: u32 = 2;
+/// It leaves the remaining settings unread after this many in all, or if no poll succeeds within this many seconds.
+const MAX_TIMEOUTS: u32 = 16;
+const MAX_SECONDS_FOR_A_POLL: u32 = 60;
 
 /// Reads and writes the settings of one device, for a backup or a restore.
 pub struct SettingsBackup<'a> {
@@ -133,15 +137,28 @@ impl<'a> SettingsBackup<'a> {
         Ok(file)
     }
 
+    /// Returns whether the device has sent anything within the time that a poll may take to come.
+    async fn wait_for_sign_of_life(&self) -> bool {
+        let last_seen = || self.bridge.state().devices.get(self.id()).and_then(|device| device.meters.last_seen());
+        let before = last_seen();
+        for _ in 0..MAX_SECONDS_FOR_A_POLL {
+            tokio::time::sleep(Duration::from_secs(1)).await;
+            if last_seen() != before {
+                return true;
+            }
+        }
+        false
+    }
+
     /// Reads the settings although nobody has asked, with pauses in between. One that the configuration switches off is
     /// left alone, since the device may not stand that request.
     async fn read_in_background(&self) -> Result<ReadResult, String> {
         let mut file = SavedSettings::new(&self.device, self.identity.clone());
         let mut unanswered = Vec::new();
-        let mut timeouts = 0;
+        let (mut timeouts, mut timeouts_in_a_row) = (0, 0);
         for point in self.points() {
             let is_switched_off = self.device.options.is_switched_off(&point.name);
-            if is_switched_off || timeouts == MAX_TIMEOUTS {
+            if is_switched_off || timeouts == MAX_TIMEOUTS || timeouts_in_a_row == MAX_TIMEOUTS_IN_A_ROW {
                 file.insert_unknown(&point);
                 unanswered.push(point.name.clone());
                 continue;
@@ -152,8 +169,12 @@ impl<'a> SettingsBackup<'a> {
             if is_unanswered(&outcome) {
                 unanswered.push(point.name.clone());
                 timeouts += 1;
+                timeouts_in_a_row += 1;
             } else if !point.assumed {
-                timeouts = 0;
+                timeouts_in_a_row = 0;
+            }
+            if timeouts_in_a_row == MAX_TIMEOUTS_IN_A_ROW && self.wait_for_sign_of_life().await {
+                timeouts_in_a_row = 0;
             }
             let (shortest, longest) = PAUSE_RANGE;
             tokio::time::sleep(((clock::now() - start) * PAUSE_FACTOR).clamp(shortest, longest)).await;

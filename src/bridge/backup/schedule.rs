@@ -8,7 +8,7 @@ use crate::bridge::state::known_settings::KnownSettings;
 
 /// A change is stored after this time, so that those of one visit to the keypad make one copy.
 const STORE_DELAY: Duration = Duration::from_secs(30);
-/// A read that is under way will make a whole copy, so a change waits this much longer for it.
+/// A read that is under way, or waits for its turn, will make a whole copy, so a change waits this much longer for it.
 const WAIT_FOR_READ: Duration = Duration::from_secs(20);
 /// A device is read this long after it has come online or changed.
 const READ_DELAY: Duration = Duration::from_secs(10);
@@ -128,8 +128,9 @@ impl CopySchedule {
         self.secured.take().map(|secured| *secured)
     }
 
-    pub fn take_due(&mut self, known: &KnownSettings, now: Instant) -> Option<Observed> {
-        let wait = if self.is_reading() { WAIT_FOR_READ } else { Duration::ZERO };
+    pub fn take_due(&mut self, known: &KnownSettings, may_read: bool, now: Instant) -> Option<Observed> {
+        let is_read_coming = self.is_reading() || (may_read && matches!(self.read, ReadState::Due(at) if at <= now));
+        let wait = if is_read_coming { WAIT_FOR_READ } else { Duration::ZERO };
         (self.store_at? + wait <= now).then(|| self.observe(known))
     }
 }

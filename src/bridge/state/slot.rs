@@ -108,6 +108,11 @@ impl Slot {
         (state(&previous) != state(reading)).then(|| origin.unwrap_or_else(unexplained))
     }
 
+    /// An output's last reading that was not unknown.
+    pub fn last_known(&self) -> &Value {
+        &self.last_known
+    }
+
     /// Sets the reading to unknown if there is none, so that there is something to publish.
     pub fn default_to_unknown(&mut self) {
         self.reading.get_or_insert(Value::Unknown);

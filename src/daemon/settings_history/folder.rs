@@ -161,6 +161,13 @@ impl SettingsFolder {
 
     pub fn recall(&self, device: &DeviceSettings) -> Recalled {
         let settings = self.latest(device).map(|(_, latest)| latest);
-        Recalled { settings, replacement: self.read_replacement(&device.station.id) }
+        let replacement = self.read_replacement(&device.station.id);
+        let offered = match replacement.as_ref().map(|replacement| &replacement.offer) {
+            Some(Offer::Open(name)) => self.copies(device).find(|(path, _)| path.ends_with(name)),
+            _ => None,
+        };
+        let earlier = offered.as_ref().map(|(_, offered)| offered).or(settings.as_ref());
+        let earlier_points = earlier.map(|copy| copy.named_points(device)).unwrap_or_default();
+        Recalled { settings, replacement, earlier_points }
     }
 }

@@ -27,7 +27,7 @@ use crate::driver::pseudonyms::edit_as_text;
 use crate::driver::{
     DeviceTraits, DialInIdentity, Driver, Family, FramePrivacy, Framing, LinkKind, PollLoad, Profile, Pseudonyms, Setup,
 };
-use crate::model::{ConfigError, HumanDuration, Row, Secret, printable};
+use crate::model::{ConfigError, HumanDuration, Kind, Point, Row, Secret, Value, printable};
 use setup::detection;
 use wire::{frame, privacy, reports};
 
@@ -101,6 +101,17 @@ impl Profile for Settings {
         static ROWS: LazyLock<Arc<[Row]>> =
             LazyLock::new(|| points::TABLE.iter().map(|spec| spec.row.clone()).collect());
         ROWS.clone()
+    }
+
+    fn point_decided_by(&self, setting: &str, value: &Value) -> Option<Point> {
+        let name = setting.strip_suffix("_direction")?;
+        let point = points::TABLE.iter().find_map(|spec| Some(spec.row.point(spec.row.slot_of(name)?)))?;
+        let is_input = *value == Value::Text("input".into());
+        match point.kind {
+            Kind::Switch if is_input => Some(Point { kind: Kind::BinarySensor, timer: None, ..point }),
+            Kind::Switch => Some(point),
+            _ => None,
+        }
     }
 
     fn driver(&self, setup: Setup) -> Box<dyn Driver> {

@@ -65,6 +65,8 @@ pub struct Meter {
     startup: Startup,
     /// When to ask for the identification again, as long as the instrument has not given it.
     recheck: Recheck,
+    /// The identification that the instrument last gave.
+    identification: Option<String>,
     /// The instrument has given data since it last refused a measurement.
     gives_data: bool,
     /// The code that the job is reading, kept for a retry.
@@ -95,6 +97,7 @@ impl Meter {
             job: Job::Idle,
             startup: Startup::NeedsProbe,
             recheck: Recheck::default(),
+            identification: None,
             gives_data: false,
             read_code: String::new(),
             read_retries: 0,
@@ -300,9 +303,15 @@ impl Meter {
         match std::mem::take(&mut self.job) {
             Job::Idle => {}
             Job::Probe => self.finish_probe(cx),
+            // A damaged byte must not pass for another instrument, so a reply that differs is asked for again.
+            Job::Identify if data.zip(self.identification.as_deref()).is_some_and(|(new, old)| new != old) => {
+                self.identification = None;
+                return self.start(Job::Identify, Operation::Read(IDENTIFICATION.into()));
+            }
             Job::Identify => {
                 self.finish_identification();
-                if data.is_some() {
+                if let Some(data) = data {
+                    self.identification = Some(data.to_owned());
                     self.recheck = Recheck::default();
                 }
                 cx.emit(Update::Identity(Identity { firmware: data.map(text::label), ..Identity::default() }));

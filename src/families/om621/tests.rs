@@ -332,6 +332,17 @@ fn a_setting_that_was_refused_by_chance_is_soon_read_again() {
 }
 
 #[test]
+fn an_identification_that_differs_counts_only_if_it_comes_again() {
+    for (second_reply, expected) in [("OM 621 A", "|OM 621 A|"), ("OM 621 B", "|OM 621 B|")] {
+        let mut rig = meter("", &["value 1Y OM 621 A"]);
+        rig.run(3000).control("value 1Y OM 621 B").control("power off").run(20_000).control("power on");
+        rig.run_until(60_000, |rig| rig.sent("1Y") == 2);
+        rig.control(&format!("value 1Y {second_reply}"));
+        assert_eq!((rig.run(3000).identity(), rig.sent("1Y")), (expected.into(), 3));
+    }
+}
+
+#[test]
 fn a_missing_identification_is_retried_until_it_comes() {
     for fault in ["ignore", "refuse"] {
         let mut rig = meter("", &[&format!("{fault} 1Y")]);

@@ -4,9 +4,11 @@ use std::collections::{HashMap, VecDeque};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Instant;
 
+use smol_str::SmolStr;
+
 use crate::driver::{EchoMask, Framer, Framing, Profile};
 use crate::line::StationSettings;
-use crate::model::Command;
+use crate::model::{Action, Command};
 
 const MAX_RECENT_ENTRIES: usize = 200;
 /// How much memory the entries of one device's setup may take.
@@ -23,6 +25,17 @@ pub enum RecordedEvent {
     /// A frame with its delimiter and whatever came before it, or bytes that made no frame.
     Received(Vec<u8>),
     Command(Box<Command>),
+    /// A command that only reads this point. A read of all settings has hundreds, and this form takes no more memory.
+    Read(SmolStr),
+}
+
+impl RecordedEvent {
+    pub fn of_command(command: &Command) -> Self {
+        match command.action {
+            Action::Read => Self::Read(command.point.as_str().into()),
+            _ => Self::Command(Box::new(command.clone())),
+        }
+    }
 }
 
 /// One recorded event on a line.

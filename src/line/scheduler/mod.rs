@@ -355,7 +355,7 @@ impl Scheduler {
             self.stations[station].notify_driver(LineEvent::OtherDeviceServed, now);
         }
         if let Turn::Command { command, is_first_try: true, .. } = &turn {
-            self.record_for(station, now, || RecordedEvent::Command(Box::new(command.clone())));
+            self.record_for(station, now, || RecordedEvent::of_command(command));
         }
         let chosen_station = &mut self.stations[station];
         if self.framing.unsolicited && self.deframer.unframed_bytes().is_some() && matches!(turn, Turn::Poll { .. }) {

@@ -6,7 +6,7 @@ use serde_json::json;
 use tokio::sync::oneshot;
 
 use super::fixture::{Device, Fixture, Module};
-use super::timed_outputs::{A, LAURENT, MODULES, TIMED_ONS, on_every_family, run};
+use super::timed_outputs::{A, LAURENT, METER, MODULES, TIMED_ONS, on_every_family, run};
 use crate::daemon::cause_file::CauseFile;
 
 /// The device's listed changes, each as `value origin`.
@@ -176,6 +176,33 @@ fn a_fade_is_one_change() {
         assert_eq!(fixture.set_point("a", "pwm_4", r#"{"value":80,"transition":8}"#).await, "ok");
         fixture.run_for(20.0).await;
         assert_eq!(changes(fixture, "pwm_4"), ["80 mqtt"]);
+    });
+}
+
+#[test]
+fn a_fade_explains_no_level_once_the_device_has_left_its_way() {
+    on_laurent(A, async |fixture| {
+        assert_eq!(fixture.set_point("a", "pwm_4", r#"{"value":100,"transition":60}"#).await, "ok");
+        for control in ["ke PWM,4,SET,3", "ke PWM,4,SET,77"] {
+            fixture.run_for(10.0).await;
+            fixture.wires[0].control(control);
+        }
+        fixture.run_for(3.0).await;
+        assert_eq!(changes(fixture, "pwm_4").last().unwrap(), "77 device");
+    });
+}
+
+#[test]
+fn a_write_does_not_explain_a_number_that_has_moved_away_from_it() {
+    let meter = Module { controls: &["value 1K 20", "stuck 1L"], ..METER };
+    run([meter; 2], async |fixture| {
+        fixture.load(&[("a", 0, "")]).await;
+        fixture.run_for(5.0).await;
+        for (at_device, source) in [("5", "device"), ("21", "mqtt")] {
+            fixture.wires[0].control(&format!("value 1K {at_device}"));
+            assert_eq!(fixture.set_point("a", "limit_1_threshold", "22").await, "mismatch");
+            assert_eq!(fixture.changed_events.last().unwrap()["source"], source);
+        }
     });
 }
 

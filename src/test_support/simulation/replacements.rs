@@ -6,6 +6,7 @@ use tempfile::TempDir;
 
 use super::fixture::{Device, Fixture, Module};
 use super::timed_outputs::{LAURENT, METER, run};
+use crate::bridge::PointStatus;
 use crate::bridge::backup::SettingsTask;
 use crate::config::load_saved_settings;
 use crate::daemon::settings_history::SettingsFolder;
@@ -166,20 +167,26 @@ fn after_a_replacement_a_total_is_unknown_until_it_is_loaded_also_through_a_rest
 
 #[test]
 fn a_named_point_keeps_its_entity_and_its_kind_until_the_settings_are_restored() {
-    with_history([OLD, Module { controls: &["serial NEW", "ke IOD,SET,1,1"], ..NEW }], async |fixture, folder| {
-        replace_module(fixture, false).await;
-        let kinds = |fixture: &Fixture| {
-            let points = &fixture.bridge.device_infos()[0].points;
-            [WATER, "io_1"].map(|name| points.iter().find(|point| point.name == name).unwrap().kind.name())
-        };
-        assert_eq!(
-            (kinds(fixture), &fixture.states["io_1"][..]),
-            (["counter", "switch"], &["OFF", "None"].map(String::from)[..])
-        );
-        restore_offered(fixture, folder).await;
-        assert_eq!(kinds(fixture), ["counter", "switch"]);
-        assert_eq!(fixture.states["io_1"], ["OFF", "None", "OFF"]);
-    });
+    for is_bridge_stopped in [false, true] {
+        with_history([OLD, Module { controls: &["serial NEW", "ke IOD,SET,1,1"], ..NEW }], async |fixture, folder| {
+            replace_module(fixture, is_bridge_stopped).await;
+            let kinds = |fixture: &Fixture| {
+                [WATER, "io_1"].map(|name| match fixture.bridge.point_status("a", name) {
+                    PointStatus::Present(point) => point.kind.name(),
+                    _ => "missing",
+                })
+            };
+            assert_eq!(kinds(fixture), ["counter", "switch"]);
+            fixture.crash();
+            fixture.load(&[("a", 1, POINTS)]).await;
+            fixture.run_for(60.0).await;
+            assert_eq!(kinds(fixture), ["counter", "switch"]);
+            assert_eq!(fixture.states["io_1"], ["OFF", "None"]);
+            restore_offered(fixture, folder).await;
+            assert_eq!(kinds(fixture), ["counter", "switch"]);
+            assert_eq!(fixture.states["io_1"], ["OFF", "None", "OFF"]);
+        });
+    }
 }
 
 #[test]
@@ -215,5 +222,17 @@ fn the_totals_of_an_inverters_meter_are_never_those_of_another_meter_in_its_plac
         assert_eq!(fixture.states["energy"], ["7654321"]);
         assert_eq!(fixture.set_point("a", "accept_replacement", "PRESS").await, "ok");
         assert_eq!(fixture.states["meter_export_energy"].last().unwrap(), "13400000");
+    });
+}
+
+#[test]
+fn settings_that_a_device_ignores_do_not_keep_the_later_ones_out_of_its_copy() {
+    let controls = &["holding 0 1", "holding 400 7", "sparse silent"];
+    let unit = Module { family: "modbus", model: Some("settings"), controls, ..METER };
+    with_history([unit; 2], async |fixture, folder| {
+        fixture.load(&[("a", 0, "")]).await;
+        fixture.run_for(59.0).await;
+        let copy = load_saved_settings(copies(folder).last().unwrap()).unwrap();
+        assert_eq!((copy.settings["last"].as_str(), copy.unread.len()), (Some("7"), 3));
     });
 }

@@ -81,7 +81,7 @@ fn a_changed_setting_and_a_replaced_device_are_told() {
     assert_eq!(told(1)["source"], "device");
     ["serial AAAA-BBBB", "reboot"].into_iter().for_each(|control| sim.control(control));
     assert_eq!((&told(2)["event_type"], &told(2)["new"]["serial"]), (&json!("replaced"), &json!("AAAA-BBBB")));
-    bridge.err.wait_for("`pwm_frequency` has changed from 400 to 500 (cause: mqtt, id `shift 2`)");
+    bridge.err.wait_for("`pwm_frequency` has changed from 400 to 500 (source: mqtt, id `shift 2`)");
 }
 
 #[test]

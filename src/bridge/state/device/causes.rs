@@ -42,6 +42,16 @@ impl Device {
         point.is_setting().then_some(point)
     }
 
+    /// What the station has said explains this reading. A write does not explain a number that has moved away from it.
+    pub(super) fn take_explanation(&mut self, name: &str, reading: &Value) -> Option<Arc<Origin>> {
+        let (_, origin, written) = self.explanation.take().filter(|(point, ..)| point == name)?;
+        let distance = |value: &Value| Some((written? - value.as_number()?).abs());
+        let previous = self.known_settings.value(name).or(self.slots.get(name).map(|slot| slot.last_known()));
+        let has_moved_away =
+            previous.and_then(distance).zip(distance(reading)).is_some_and(|(before, now)| now > before);
+        (!has_moved_away).then_some(origin)
+    }
+
     /// Reports the change, if this reading changes an output or a setting. `origin` is what explains the reading, if
     /// anything does. Returns the change's origin.
     pub(super) fn track_change(

@@ -61,6 +61,8 @@ pub struct Device {
     missing_points: Vec<String>,
     /// Where a slot is kept as a replaced unit had it, the point as the new unit has it, and its reading there.
     kept_points: Vec<(Arc<Point>, Value)>,
+    /// Named points as a stored copy of the settings has them, until the device has reported its own.
+    pub earlier_points: Vec<Point>,
     /// For each point that is a fan's speed, the last value at which the fan ran.
     pub last_speeds: HashMap<String, Value>,
     availability: Availability,
@@ -77,7 +79,7 @@ pub struct Device {
     pub copies: CopySchedule,
     pub replacement: Option<Box<Replacement>>,
     /// What explains the reading that comes next, with the name of its point.
-    explanation: Option<(String, Arc<Origin>)>,
+    explanation: Option<(String, Arc<Origin>, Option<f64>)>,
     pub causes: CauseList,
     log_limit: LogLimit,
     /// The point and the cause of the last change, whose line in the log makes one about its command needless.
@@ -115,6 +117,7 @@ impl Device {
             slots: IndexMap::new(),
             missing_points: Vec::new(),
             kept_points: Vec::new(),
+            earlier_points: Vec::new(),
             last_speeds: HashMap::new(),
             availability: Availability::Offline,
             messages: RecentMessages::default(),
@@ -202,7 +205,7 @@ impl Device {
         changes: &mut ChangeQueue,
     ) {
         match update {
-            Update::Explanation(name, origin) => self.explanation = Some((name, origin)),
+            Update::Explanation(name, origin, written) => self.explanation = Some((name, origin, written)),
             Update::Value(name, value) => self.handle_reading(&name, value, settings, changes),
             Update::Time(name, time) => {
                 let value = time.map_or(Value::Unknown, |time| Value::Text(timestamp(clock::date_of(time))));
@@ -237,7 +240,7 @@ impl Device {
     }
 
     fn handle_reading(&mut self, name: &str, value: Value, settings: &Settings, changes: &mut ChangeQueue) {
-        let explanation = self.explanation.take().filter(|(point, _)| point == name).map(|(_, origin)| origin);
+        let explanation = self.take_explanation(name, &value);
         let value = self.withhold(name, value, explanation.is_some());
         // A setting is tracked even if its point is disabled, and so has no slot.
         let origin = self.track_change(name, &value, explanation, settings, changes);

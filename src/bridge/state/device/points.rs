@@ -64,6 +64,7 @@ impl Device {
             self.publish_reading(&kept.name, Value::Unknown, changes);
         }
         if is_complete {
+            self.earlier_points = Vec::new();
             self.warn_of_mismatches();
         }
         // What a device has in use follows from its settings.

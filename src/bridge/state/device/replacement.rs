@@ -162,10 +162,13 @@ impl Device {
             return;
         }
         for point in points.iter_mut().filter(|point| self.settings.options.is_named(&point.name)) {
-            let Some(slot) = self.slots.get(point.name.as_str()) else { continue };
-            if slot.point.kind.is_binary() && point.kind.is_binary() && slot.point.kind != point.kind {
+            let stored =
+                || self.earlier_points.iter().find(|earlier| earlier.name == point.name).cloned().map(Arc::new);
+            let shown = self.slots.get(point.name.as_str()).map(|slot| slot.point.clone());
+            let Some(earlier) = shown.or_else(stored) else { continue };
+            if earlier.kind.is_binary() && point.kind.is_binary() && earlier.kind != point.kind {
                 let reading = previous.iter().find(|(kept, _)| kept == point).map(|(_, reading)| reading.clone());
-                let actual = std::mem::replace(point, slot.point.clone());
+                let actual = std::mem::replace(point, earlier);
                 self.kept_points.push((actual, reading.unwrap_or(Value::Unknown)));
             }
         }

@@ -40,6 +40,8 @@ pub struct Inventory {
     active: IndexMap<SmolStr, ActivePoint>,
     /// The disabled point that has most recently had a command; see [`Self::make_accessible`].
     on_demand: Option<(String, ActivePoint)>,
+    /// That point's value is needed only for its command. A large site has no memory for all disabled settings.
+    forgets_on_demand: bool,
     /// The settings that would bring a guarded output back on after a power cut.
     unsafe_settings: Vec<&'static str>,
 }
@@ -78,7 +80,17 @@ impl Inventory {
         if self.active.contains_key(point) {
             return true;
         }
+        if let Some((previous, _)) = self.on_demand.take()
+            && self.forgets_on_demand
+            && !self.active.contains_key(previous.as_str())
+        {
+            self.facts.values.remove(previous.as_str());
+        }
         self.on_demand = self.find_disabled(point).map(|active| (point.to_owned(), active));
+        let is_plain_setting = |spec: &Spec| spec.row.point.is_setting() && spec.detect.is_none();
+        self.forgets_on_demand = !self.facts.values.contains_key(point)
+            && self.query_for(point).is_some()
+            && self.get(point).is_some_and(|active| is_plain_setting(active.spec()));
         self.on_demand.is_some()
     }
 
