@@ -268,6 +268,10 @@ impl Turns {
         self.commands_in_a_row = command.map_or(0, |_| self.commands_in_a_row.saturating_add(1));
         let Some((at, station)) = command else { return NextTurn::None };
         let Some(queued) = self.queue.remove(at) else { return NextTurn::None };
+        // Most lines are idle, and on a large site their empty queues add up.
+        if self.queue.is_empty() {
+            self.queue = VecDeque::new();
+        }
         let ticket = queued.ticket;
         let command = queued.command.clone();
         let is_first_try = queued.wait.is_none();

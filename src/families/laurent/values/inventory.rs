@@ -40,8 +40,8 @@ pub struct Inventory {
     active: IndexMap<SmolStr, ActivePoint>,
     /// The disabled point that has most recently had a command; see [`Self::make_accessible`].
     on_demand: Option<(String, ActivePoint)>,
-    /// That point's value is needed only for its command. A large site has no memory for all disabled settings.
-    forgets_on_demand: bool,
+    /// That point can be read, and had no value before its command.
+    is_on_demand_new: bool,
     /// The settings that would bring a guarded output back on after a power cut.
     unsafe_settings: Vec<&'static str>,
 }
@@ -80,18 +80,21 @@ impl Inventory {
         if self.active.contains_key(point) {
             return true;
         }
-        if let Some((previous, _)) = self.on_demand.take()
-            && self.forgets_on_demand
-            && !self.active.contains_key(previous.as_str())
-        {
-            self.facts.values.remove(previous.as_str());
-        }
+        self.release_on_demand();
         self.on_demand = self.find_disabled(point).map(|active| (point.to_owned(), active));
-        let is_plain_setting = |spec: &Spec| spec.row.point.is_setting() && spec.detect.is_none();
-        self.forgets_on_demand = !self.facts.values.contains_key(point)
-            && self.query_for(point).is_some()
-            && self.get(point).is_some_and(|active| is_plain_setting(active.spec()));
+        self.is_on_demand_new = !self.facts.values.contains_key(point) && self.query_for(point).is_some();
         self.on_demand.is_some()
+    }
+
+    /// Forgets a disabled setting that only its command has needed. A large site has no memory for all of those.
+    fn release_on_demand(&mut self) {
+        let Some((name, point)) = self.on_demand.take().filter(|_| self.is_on_demand_new) else { return };
+        let spec = point.spec();
+        let slot = point.slot.parse().unwrap_or(0);
+        let decides_points = spec.detect.as_ref().is_some_and(|is_worth_reading| is_worth_reading(&self.facts, slot));
+        if spec.row.point.is_setting() && !decides_points && !self.active.contains_key(name.as_str()) {
+            self.facts.values.remove(name.as_str());
+        }
     }
 
     fn find_disabled(&self, point: &str) -> Option<ActivePoint> {

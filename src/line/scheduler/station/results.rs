@@ -33,6 +33,9 @@ impl HeldResults {
     /// Removes the oldest result, if its write has finished or its deadline has passed.
     pub fn pop_ready(&mut self, behaviours: &Host, now: Instant) -> Option<Update> {
         let held = self.0.pop_front_if(|held| behaviours.is_write_finished(held.revision) || held.deadline <= now)?;
+        if self.0.is_empty() {
+            self.0 = VecDeque::new();
+        }
         Some(held.result)
     }
 
