@@ -1,9 +1,6 @@
 //! What the driver has found out about a module: its model, its firmware, its hardware and its settings.
 
-use std::collections::BTreeMap;
-
-use smol_str::SmolStr;
-
+use super::known_values::KnownValues;
 use crate::model::{Identity, Value};
 
 /// A group of I/O lines that is read as one string of bits.
@@ -52,7 +49,7 @@ pub enum VoltsCommand {
 #[derive(Default)]
 pub struct Facts {
     /// The last value of each point, settings included.
-    pub values: BTreeMap<SmolStr, Value>,
+    pub values: KnownValues,
     /// The number of relays, inputs and outputs, indexed by [`Bits`].
     pub line_counts: [usize; 3],
     pub adc_channels: usize,

@@ -2,6 +2,7 @@
 
 pub mod detection;
 pub mod facts;
+mod known_values;
 pub mod login;
 pub mod report_budget;
 pub mod schedule;

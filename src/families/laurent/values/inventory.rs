@@ -82,7 +82,7 @@ impl Inventory {
         }
         self.release_on_demand();
         self.on_demand = self.find_disabled(point).map(|active| (point.to_owned(), active));
-        self.is_on_demand_new = !self.facts.values.contains_key(point) && self.query_for(point).is_some();
+        self.is_on_demand_new = self.facts.values.get(point).is_none() && self.query_for(point).is_some();
         self.on_demand.is_some()
     }
 
@@ -149,7 +149,7 @@ impl Inventory {
             return;
         }
         let value = value.into();
-        let previous = self.facts.values.insert(name.as_str().into(), value.clone());
+        let previous = self.facts.values.insert(&name, value.clone());
         let has_turned_on = value == Value::Bool(true) && previous.as_ref() != Some(&value);
         if has_turned_on && self.unsafe_settings.contains(&name.as_str()) {
             cx.emit(Update::Warning(format!(

@@ -38,7 +38,7 @@ impl IdleSavers {
         if ![COUNT_SAVE_INTERVAL, RESTORE_INTERVAL].contains(&setting) {
             return;
         }
-        for switch in facts.values.keys().filter(|switch| interval_of(switch) == Some(setting) && is_idle(switch)) {
+        for switch in facts.values.names().filter(|switch| interval_of(switch) == Some(setting) && is_idle(switch)) {
             if self.0.iter().all(|named| named != switch) {
                 self.0.push(switch.to_string());
                 cx.emit(Update::Warning(format!(
