@@ -98,6 +98,7 @@ def test_every_point_becomes_an_entity(house):
     points = {f"fieldbridge-{id}-{point}" for id, device in info["devices"].items() for point in device["points"]}
     own = {"fieldbridge-bridge-state", "fieldbridge-bridge-reload", "fieldbridge-bridge-command_failed"}
     own |= {f"fieldbridge-{name}" for id in house.devices for name in (f"bridge-{id}_errors", f"{id}-command_failed")}
+    own |= {f"fieldbridge-bridge-{id}_failed_requests" for id in house.devices}
     eventually(lambda: set(house.ha.entities()) == points | own, lambda: (points | own) ^ set(house.ha.entities()))
     assert len(points) > 600
     platforms = {entity["platform"] for entity in house.ha.entities().values()}
