@@ -98,6 +98,13 @@ fn soak(name: &str, port: u16, mqtt: &str) {
     let client = Client::connect(port, "#");
     client.wait_from(0, "press/language", |_| true);
     client.wait_from(0, "bridge/info", |info| info.contains("temperature_28") && info.contains("contact_n"));
+    // The first read of all settings takes memory once, at a time that a slow run would otherwise have in its measure.
+    for id in ["garage", "press"] {
+        eventually(
+            || format!("a copy of the settings of `{id}`"),
+            || site.path("settings").join(id).is_dir().then_some(()),
+        );
+    }
     let topics = client.retained().into_keys().collect();
 
     let start = Instant::now();
