@@ -59,9 +59,9 @@ impl Bridge {
         let path = &missing_file.as_ref().filter(|_| !awaited.is_empty())?.path;
         let names = format_list(awaited);
         Some(format!(
-            "the page's devices are missing, because {path} was not there, not readable or not the page's at the start. Nothing of {names} is erased. \
-             Put that file back and reload, or restore a backup. A start with a file that lacks them, even an empty \
-             one, erases them"
+            "the page's devices are missing, because {path} was not there, not readable or not the page's at the \
+             start. Nothing of {names} is erased. Put that file back and reload, or restore a backup. A start with a \
+             file that lacks them, even an empty one, erases them"
         ))
     }
 }

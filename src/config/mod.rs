@@ -23,7 +23,7 @@ mod yaml;
 use std::path::{Path, PathBuf};
 
 pub use crate::families::AnyDescription;
-pub use data::{DataPaths, DataRequest, Owners, StateFileOrigin, state_directory};
+pub use data::{DataPaths, DataRequest, Owners, StateFileOrigin, folder_of, state_directory};
 pub use description_file::DescriptionFile;
 pub use devices::connection::read_connection;
 pub use devices::page_file::{PageDevices, PageFile};

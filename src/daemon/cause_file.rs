@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::oneshot;
 use tokio::time::sleep;
 
-use super::durable::{replace_privately, set_aside};
+use super::durable::{has_later_format, replace_privately, set_aside};
 use crate::bridge::{Bridge, CauseLists};
 use crate::util::run_blocking;
 
@@ -32,11 +32,7 @@ pub fn encode(devices: CauseLists) -> String {
 }
 
 fn decode(bytes: &[u8]) -> Result<CauseLists, &'static str> {
-    #[derive(Deserialize)]
-    struct Header {
-        format: u64,
-    }
-    if serde_json::from_slice(bytes).is_ok_and(|header: Header| header.format > FORMAT) {
+    if has_later_format(bytes, FORMAT) {
         return Err("it is from a later release");
     }
     serde_json::from_slice(bytes).map(|contents: Contents| contents.devices).map_err(|_| "it is damaged")

@@ -5,6 +5,8 @@ use std::io::{self, ErrorKind, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
+use crate::config::folder_of;
+
 /// Replaces a file atomically: after a power cut it has either the old content or the new.
 pub fn replace(path: &Path, bytes: &[u8]) -> io::Result<()> {
     replace_with_mode(0o666, path, |file| file.write_all(bytes))
@@ -63,8 +65,16 @@ pub fn create_empty(path: &Path) -> io::Result<()> {
 
 /// Makes the creation or renaming of a file survive a power cut.
 pub fn sync_folder_of(path: &Path) -> io::Result<()> {
-    let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty());
-    File::open(folder.unwrap_or(Path::new(".")))?.sync_all()
+    File::open(folder_of(path))?.sync_all()
+}
+
+/// Whether a stored file of JSON has a `format` above this one. Its other keys may then be unknown.
+pub fn has_later_format(json: &[u8], format: u64) -> bool {
+    #[derive(serde::Deserialize)]
+    struct Header {
+        format: u64,
+    }
+    serde_json::from_slice(json).is_ok_and(|header: Header| header.format > format)
 }
 
 /// Renames a file or folder that cannot be used to `<name>.unread-<number>`, and returns the new path.

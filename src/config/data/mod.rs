@@ -74,7 +74,7 @@ pub struct DataRequest {
 }
 
 /// The folder of a file. For a bare file name, this is the current folder.
-fn folder_of(file: &Path) -> &Path {
+pub fn folder_of(file: &Path) -> &Path {
     file.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }
 

@@ -8,10 +8,10 @@ use std::time::SystemTime;
 use flate2::Compression;
 use flate2::read::MultiGzDecoder;
 use flate2::write::GzEncoder;
-use serde::Deserialize;
 use tar::{Archive, Builder, Header};
 
 use super::layout::{FORMAT, Manifest, Member};
+use crate::daemon::durable::has_later_format;
 use crate::model::quoted;
 
 /// The limit on the unpacked files together. It is sixteen times the record's default limit.
@@ -112,11 +112,7 @@ fn damaged(error: io::Error) -> String {
 }
 
 fn parse_manifest(bytes: &[u8]) -> Result<Manifest, String> {
-    #[derive(Deserialize)]
-    struct Header {
-        format: u64,
-    }
-    if serde_json::from_slice(bytes).is_ok_and(|header: Header| header.format > FORMAT) {
+    if has_later_format(bytes, FORMAT) {
         return Err("a later release has made it; upgrade fieldbridge".into());
     }
     let manifest = serde_json::from_slice(bytes).ok().filter(|manifest: &Manifest| manifest.format == FORMAT);

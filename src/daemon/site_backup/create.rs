@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use super::archive::{Contents, Writer};
 use super::layout::{FORMAT, Manifest, Member, within_folder};
 use crate::bridge::Bridge;
-use crate::config::{DataPaths, Outline, state_directory};
+use crate::config::{DataPaths, Outline, folder_of, state_directory};
 use crate::daemon::cause_file;
 
 /// The folder within `configuration` for the named files that lie outside the configuration's folder.
@@ -163,7 +163,7 @@ fn add_stored_data(
 /// Writes a backup to `output`, and returns its manifest. This blocks.
 pub fn create(Source { data, causes, has_page_devices }: Source, output: impl Write) -> Result<Manifest, String> {
     let (configuration, outline) = read_configuration(&data.configuration)?;
-    let folder = data.configuration.parent().unwrap_or(Path::new("/"));
+    let folder = folder_of(&data.configuration);
     let mut writer = Writer::new(output);
     let mode = effective_mode(configuration.mode, &data.configuration, folder);
     writer.add(Member::Configuration(file_name(&data.configuration)), &Contents { mode, ..configuration })?;

@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use super::archive::{self, Contents};
 use super::layout::{Manifest, Member};
 use super::transaction::Transaction;
-use crate::config::{DataPaths, DataRequest, Outline, Owners};
+use crate::config::{DataPaths, DataRequest, Outline, Owners, folder_of};
 use crate::daemon::record_store;
 use crate::daemon::state_file::outdated_marker;
 
@@ -19,10 +19,6 @@ pub struct Restore {
     manifest: Manifest,
     members: Vec<Member>,
     request: DataRequest,
-}
-
-fn folder_of(path: &Path) -> &Path {
-    path.parent().unwrap_or(path)
 }
 
 fn exists(path: &Path) -> bool {

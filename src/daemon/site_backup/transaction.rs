@@ -5,6 +5,7 @@ use std::io::{self, Write};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt, chown};
 use std::path::{Path, PathBuf};
 
+use crate::config::folder_of;
 use crate::daemon::durable::sync_folder_of;
 
 /// A step that is taken back if the transaction is dropped before it is committed.
@@ -40,10 +41,6 @@ fn copy_owner(model: &Path, path: &Path) -> io::Result<()> {
     let created = path.metadata()?;
     let is_same = (owner.uid(), owner.gid()) == (created.uid(), created.gid());
     if is_same { Ok(()) } else { chown(path, Some(owner.uid()), Some(owner.gid())) }
-}
-
-fn folder_of(path: &Path) -> &Path {
-    path.parent().unwrap_or(path)
 }
 
 impl Transaction {
